@@ -1,0 +1,134 @@
+//! The header of a G-PDU: GSM 09.60 clause 6, TS 29.060 clause 6.
+
+use crate::{
+    ids::{FlowLabel, Teid, Tid, Version},
+    octets::{Octets, Span},
+    outcome::Outcome,
+    packet::Packet,
+};
+
+const G_PDU: u8 = 255;
+pub const V0_HEADER_LEN: usize = 20;
+pub const V1_HEADER_LEN: usize = 8;
+
+/// The length of the header that we put before a user's packet.
+#[inline(always)]
+pub const fn header_len(version: Version) -> usize {
+    match version {
+        Version::V0 => V0_HEADER_LEN,
+        Version::V1 => V1_HEADER_LEN,
+    }
+}
+
+/// What names the context of a received G-PDU.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tunnel {
+    V0(Tid),
+    V1(Teid),
+}
+
+/// Reads the UDP payload in `datagram`, which came to the port of `version`.
+/// Returns the tunnel and where the user's packet lies.
+#[inline(always)]
+pub fn parse<P: Packet + ?Sized>(
+    packet: &P,
+    datagram: Span,
+    version: Version,
+) -> Result<(Tunnel, Span), Outcome> {
+    if !datagram.holds(V1_HEADER_LEN) {
+        return Err(Outcome::MalformedGtp);
+    }
+    let &[flags, kind, len_high, len_low, teid @ ..] =
+        packet.at::<[u8; V1_HEADER_LEN]>(datagram.start).ok_or(Outcome::MalformedGtp)?;
+    // The version, and the protocol type that tells GTP from GTP'.
+    if flags >> 4 != (version as u8) << 1 | 1 || kind != G_PDU {
+        return Err(Outcome::Signalling);
+    }
+    let start = datagram.start + header_len(version);
+    let body = Span { start, end: start + usize::from(u16::from_be_bytes([len_high, len_low])) };
+    if body.end > datagram.end {
+        return Err(Outcome::MalformedGtp);
+    }
+    match version {
+        Version::V0 => {
+            let tid = packet.at(datagram.start + 12).ok_or(Outcome::MalformedGtp)?;
+            Ok((Tunnel::V0(Tid(u64::from_be_bytes(*tid))), body))
+        }
+        Version::V1 => {
+            let payload = skip_optional(packet, flags, body)?;
+            Ok((Tunnel::V1(Teid(u32::from_be_bytes(teid))), payload))
+        }
+    }
+}
+
+/// Steps over the optional fields and extension headers at the start of a GTPv1 message's body.
+#[inline(always)]
+pub fn skip_optional<P: Packet + ?Sized>(
+    packet: &P,
+    flags: u8,
+    mut body: Span,
+) -> Result<Span, Outcome> {
+    const E: u8 = 0b100;
+    const E_S_PN: u8 = 0b111;
+    if flags & E_S_PN == 0 {
+        return Ok(body);
+    }
+    if !body.holds(4) {
+        return Err(Outcome::MalformedGtp);
+    }
+    body.start += 4;
+    if flags & E != 0 {
+        body.start = packet.skip_extensions(body)?;
+    }
+    Ok(body)
+}
+
+/// Steps over up to `most` extension headers at the start of `body`, and returns the offset after
+/// them. The octet before `body` is the type of the first.
+#[inline(always)]
+pub fn skip_extensions<P: Octets + ?Sized>(
+    packet: &P,
+    mut body: Span,
+    most: usize,
+) -> Result<usize, Outcome> {
+    let mut walked = 0;
+    loop {
+        let &[kind] = packet.at(body.start - 1).ok_or(Outcome::MalformedExtension)?;
+        if kind == 0 {
+            return Ok(body.start);
+        }
+        if walked == most {
+            return Err(Outcome::LongHeader);
+        }
+        let &[words] = packet.at(body.start).ok_or(Outcome::MalformedExtension)?;
+        let len = usize::from(words) * 4;
+        if len == 0 || !body.holds(len) {
+            return Err(Outcome::MalformedExtension);
+        }
+        if !may_skip(kind) {
+            return Err(Outcome::UnknownExtension);
+        }
+        body.start += len;
+        walked += 1;
+    }
+}
+
+/// An endpoint must understand the types with bit 8 set. Those that TS 29.060 and TS 29.281 define
+/// carry radio-side numbers and containers, which ask nothing of a GGSN.
+#[inline(always)]
+pub const fn may_skip(extension: u8) -> bool {
+    matches!(extension, 0x00..=0x7f | 0x81..=0x85 | 0xc0..=0xc2)
+}
+
+#[inline(always)]
+pub fn v0_header(len: u16, sequence: u16, flow: FlowLabel, tid: Tid) -> [u8; V0_HEADER_LEN] {
+    let ([l0, l1], [s0, s1]) = (len.to_be_bytes(), sequence.to_be_bytes());
+    let ([f0, f1], [t0, t1, t2, t3, t4, t5, t6, t7]) = (flow.0.to_be_bytes(), tid.0.to_be_bytes());
+    [0x1e, G_PDU, l0, l1, s0, s1, f0, f1, 0xff, 0xff, 0xff, 0xff, t0, t1, t2, t3, t4, t5, t6, t7]
+}
+
+#[inline(always)]
+pub fn v1_header(len: u16, teid: Teid) -> [u8; V1_HEADER_LEN] {
+    let ([l0, l1], [t0, t1, t2, t3]) = (len.to_be_bytes(), teid.0.to_be_bytes());
+    [0x30, G_PDU, l0, l1, t0, t1, t2, t3]
+}

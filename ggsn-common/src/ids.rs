@@ -1,0 +1,88 @@
+//! The identifiers that both packet paths use.
+
+/// A GTP version, with the UDP port of its user plane.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Version {
+    V0 = 0,
+    V1 = 1,
+}
+
+impl Version {
+    /// GSM 09.60 9.1.1.3, TS 29.060 10.1.1.3.
+    #[inline(always)]
+    pub const fn user_port(self) -> u16 {
+        match self {
+            Self::V0 => 3386,
+            Self::V1 => 2152,
+        }
+    }
+}
+
+/// A GTPv1 Tunnel Endpoint Identifier.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Teid(pub u32);
+
+/// A GTPv0 Tunnel Identifier: the IMSI and NSAPI, as their eight octets read in network order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Tid(pub u64);
+
+/// A GTPv0 flow label.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct FlowLabel(pub u16);
+
+/// What the receiving end of a tunnel asked to have in the header of each message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Label {
+    V0(FlowLabel),
+    V1(Teid),
+}
+
+impl Label {
+    #[inline(always)]
+    pub const fn version(self) -> Version {
+        match self {
+            Self::V0(_) => Version::V0,
+            Self::V1(_) => Version::V1,
+        }
+    }
+
+    #[inline(always)]
+    pub const fn value(self) -> u32 {
+        match self {
+            Self::V0(FlowLabel(label)) => label as u32,
+            Self::V1(Teid(teid)) => teid,
+        }
+    }
+
+    /// For GTPv0 the label is the low half of `value`.
+    #[inline(always)]
+    pub const fn new(version: Version, value: u32) -> Self {
+        match version {
+            Version::V0 => Self::V0(FlowLabel(value as u16)),
+            Version::V1 => Self::V1(Teid(value)),
+        }
+    }
+}
+
+/// A PDP context's row in the uplink and downlink arrays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot(pub u32);
+
+/// An APN's row in the APN array.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ApnId(pub u16);
+
+/// The row of a peer's user-plane address in the path array.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PathId(pub u16);
+
+/// The largest inner IP packet that a mobile is told to send or expect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Mtu(pub u16);
+
+/// An IP version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Family {
+    V4,
+    V6,
+}

@@ -1,0 +1,146 @@
+//! From an end-user address or a TID to a slot. A TEID needs no index: it contains its slot.
+//!
+//! The index is an array of four-octet cells, and a key has exactly one cell. Neighbouring
+//! addresses have neighbouring cells, so a pool does not collide with itself and a million
+//! addresses lie in 4 MiB, however large the pools are. A key whose cell is taken goes to a hash
+//! map, the spill, and marks the cell; unmarked cells never cost a hash look-up.
+
+use crate::{
+    ids::{Family, Slot, Tid},
+    layout::{Geometry, Tables},
+    word::Word32,
+};
+
+#[repr(u32)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Kind {
+    Tid = 1,
+    Ipv4 = 2,
+    Prefix = 3,
+}
+
+/// A key of the index and of the spill.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Key {
+    value: u64,
+    kind: Kind,
+    /// The routing domain of an address. All APNs share domain 0.
+    domain: u32,
+}
+
+impl Key {
+    #[inline(always)]
+    pub const fn tid(tid: Tid) -> Self {
+        Self { value: tid.0, kind: Kind::Tid, domain: 0 }
+    }
+
+    /// `address` is an IPv4 address or the upper half of an IPv6 address.
+    #[inline(always)]
+    pub const fn address(family: Family, address: u64) -> Self {
+        let kind = match family {
+            Family::V4 => Kind::Ipv4,
+            Family::V6 => Kind::Prefix,
+        };
+        Self { value: address, kind, domain: 0 }
+    }
+
+    /// The number of this key's cell.
+    #[inline(always)]
+    pub const fn position(&self, geometry: Geometry) -> u32 {
+        const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+        let bits = geometry.index_bits & 31;
+        // The low bits of an address count through a pool. Those of a TID are BCD, and sparse.
+        let (run, rest) = match self.kind {
+            Kind::Tid => (0, self.value ^ (self.value >> 32)),
+            _ => (self.value, self.value >> bits),
+        };
+        let space = (self.kind as u64) << 60 | (self.domain as u64) << 44;
+        let start = (rest ^ space).wrapping_mul(GOLDEN) >> 32 >> (32 - bits);
+        (start.wrapping_add(run) & ((1 << bits) - 1)) as u32
+    }
+
+    /// The key as the kernel's hash map holds it.
+    pub fn to_words(self) -> [u64; 2] {
+        let mut tail = [0; 8];
+        tail[..4].copy_from_slice(&(self.kind as u32).to_ne_bytes());
+        tail[4..].copy_from_slice(&self.domain.to_ne_bytes());
+        [self.value, u64::from_ne_bytes(tail)]
+    }
+}
+
+/// What a cell says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cell {
+    pub slot: Option<Slot>,
+    /// Other keys of this cell are in the spill.
+    pub spills: bool,
+}
+
+const SPILLS: u32 = 1 << 31;
+
+/// A row of the index. It holds two cells, because the kernel pads array values to eight octets.
+#[repr(C, align(8))]
+#[derive(Default)]
+pub struct Cells([Word32; 2]);
+
+impl Cells {
+    #[inline(always)]
+    pub const fn row(position: u32) -> u32 {
+        position / 2
+    }
+
+    #[inline(always)]
+    pub fn get(&self, position: u32) -> Cell {
+        let word = self.0[position as usize % 2].get();
+        Cell { slot: (word & !SPILLS).checked_sub(1).map(Slot), spills: word & SPILLS != 0 }
+    }
+
+    #[cfg(not(target_arch = "bpf"))]
+    pub fn set(&self, position: u32, cell: Cell) {
+        let slot = cell.slot.map_or(0, |slot| slot.0 + 1);
+        self.0[position as usize % 2].set(if cell.spills { slot | SPILLS } else { slot });
+    }
+}
+
+/// Finds `key`. A cell does not say whose it is, so `confirm` checks the candidate's entry.
+#[inline(always)]
+pub fn find<T>(tables: &impl Tables, key: Key, confirm: impl Fn(Slot) -> Option<T>) -> Option<T> {
+    let position = key.position(tables.geometry());
+    let cell = tables.cells(Cells::row(position))?.get(position);
+    if let Some(slot) = cell.slot
+        && let Some(found) = confirm(slot)
+    {
+        return Some(found);
+    }
+    if cell.spills { confirm(tables.spilled(&key)?) } else { None }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    fn distinct_cells(keys: impl Iterator<Item = Key>) -> usize {
+        let geometry = Geometry::new(65_536);
+        keys.map(|key| key.position(geometry)).collect::<HashSet<_>>().len()
+    }
+
+    #[test]
+    fn a_pool_does_not_collide_with_itself() {
+        let pool = |family, first: u64| (0..65_536).map(move |n| Key::address(family, first + n));
+        assert_eq!(distinct_cells(pool(Family::V4, 0x0a2d_0000)), 65_536);
+        assert_eq!(distinct_cells(pool(Family::V6, 0x2001_0db8_0045_0000)), 65_536);
+    }
+
+    #[test]
+    fn consecutive_imsis_seldom_collide() {
+        let tids = (0..65_536).map(|n| {
+            let digits = u64::from_str_radix(&format!("001010{n:09}5"), 16).unwrap();
+            let swapped = digits.to_be_bytes().map(|octet| octet.rotate_left(4));
+            Key::tid(Tid(u64::from_be_bytes(swapped)))
+        });
+        assert!(distinct_cells(tids) > 65_536 * 8 / 10);
+    }
+}

@@ -1,0 +1,22 @@
+//! What the XDP program and the daemon's slow path share: the layout of the maps, and the rules
+//! that decide a packet's fate.
+//!
+//! Functions on the packet path are `#[inline(always)]`: BPF calls take five scalar arguments and
+//! return one, and the verifier follows packet pointers best within one frame.
+
+#![cfg_attr(not(test), no_std)]
+#![cfg_attr(target_arch = "bpf", feature(core_intrinsics))]
+#![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF's atomic add"))]
+
+pub mod checksum;
+pub mod gpdu;
+pub mod ids;
+pub mod index;
+pub mod ip;
+pub mod layout;
+pub mod mss;
+pub mod octets;
+pub mod outcome;
+pub mod packet;
+pub mod rules;
+pub mod word;

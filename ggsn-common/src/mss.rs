@@ -1,0 +1,59 @@
+//! Lowers the Maximum Segment Size option of a TCP SYN, so that segments fit the tunnel.
+
+use crate::{
+    checksum,
+    octets::{Octets, Span},
+};
+
+const SYN: u8 = 0x02;
+const END_OF_OPTIONS: u8 = 0;
+const NO_OPERATION: u8 = 1;
+const MAXIMUM_SEGMENT_SIZE: u8 = 2;
+/// Forty octets of options leave room for this many before and including an MSS.
+const MAX_STEPS: usize = 37;
+
+#[inline(always)]
+pub fn is_syn<P: Octets + ?Sized>(packet: &P, segment: Span) -> bool {
+    packet.at::<[u8; 1]>(segment.start + 13).is_some_and(|&[flags]| flags & SYN != 0)
+}
+
+/// A segment that has no MSS or has broken options is left as it is.
+#[inline(always)]
+pub fn clamp<P: Octets + ?Sized>(packet: &mut P, segment: Span, limit: u16) -> Option<()> {
+    let offset = find(packet, segment)?;
+    let field = packet.at_mut::<[u8; 2]>(segment.start + offset)?;
+    let old = u16::from_be_bytes(*field);
+    if old > limit {
+        *field = limit.to_be_bytes();
+        let check = packet.at_mut(segment.start + 16)?;
+        // A value at an odd offset straddles two words of the checksum.
+        match offset % 2 {
+            0 => checksum::replace(check, old, limit),
+            _ => checksum::replace(check, old.swap_bytes(), limit.swap_bytes()),
+        }
+    }
+    Some(())
+}
+
+/// The offset of the MSS value in the segment.
+#[inline(always)]
+fn find<P: Octets + ?Sized>(packet: &P, segment: Span) -> Option<usize> {
+    let &[words] = packet.at(segment.start + 12)?;
+    let header_len = usize::from(words >> 4) * 4;
+    if !segment.holds(header_len) {
+        return None;
+    }
+    let mut offset = 20;
+    for _ in 0..MAX_STEPS {
+        if offset + 4 > header_len {
+            return None;
+        }
+        match *packet.at::<[u8; 2]>(segment.start + offset)? {
+            [NO_OPERATION, _] => offset += 1,
+            [MAXIMUM_SEGMENT_SIZE, 4] => return Some(offset + 2),
+            [END_OF_OPTIONS, _] | [_, 0 | 1] => return None,
+            [_, len] => offset += usize::from(len),
+        }
+    }
+    None
+}

@@ -1,0 +1,138 @@
+//! Every way in which a packet's handling can end. Each has a counter on each path.
+
+/// What becomes of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Action {
+    Forward,
+    /// Handed on untouched: by XDP to the kernel, by the slow path to the signalling core.
+    Pass,
+    Drop,
+}
+
+impl Action {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Forward => "forward",
+            Self::Pass => "pass",
+            Self::Drop => "drop",
+        }
+    }
+}
+
+macro_rules! action {
+    (Never) => {
+        None
+    };
+    ($action:ident) => {
+        Some(Action::$action)
+    };
+}
+
+macro_rules! outcomes {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal, $xdp:ident, $slow:ident;)*) => {
+        /// The number of an outcome is its row in the pinned counter map: add new ones at the end.
+        ///
+        /// It is as wide as a pointer because a `Result` may keep it where `Ok` keeps one, and the
+        /// verifier refuses code that takes a pointer apart.
+        #[repr(u64)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub enum Outcome {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl Outcome {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            /// What XDP does with such a packet, or `None` if it never comes to this.
+            #[inline(always)]
+            pub const fn in_xdp(self) -> Option<Action> {
+                match self {
+                    $(Self::$variant => action!($xdp),)*
+                }
+            }
+
+            /// What the slow path does with such a packet, or `None` if it never comes to this.
+            pub const fn in_slow_path(self) -> Option<Action> {
+                match self {
+                    $(Self::$variant => action!($slow),)*
+                }
+            }
+        }
+    };
+}
+
+/// The rows of the counter map, with room for new outcomes.
+pub const COUNTER_ROWS: u32 = 64;
+const _: () = assert!(Outcome::ALL.len() <= COUNTER_ROWS as usize);
+
+outcomes! {
+    /// Decapsulated and sent toward Gi.
+    Uplink = "uplink", Forward, Forward;
+    /// Encapsulated and sent toward the SGSN.
+    Downlink = "downlink", Forward, Forward;
+    /// Moved from one tunnel to another.
+    MobileToMobile = "mobile-to-mobile", Forward, Forward;
+
+    /// Neither GTP nor for a subscriber.
+    OtherTraffic = "other-traffic", Pass, Drop;
+    /// GTP, but no G-PDU.
+    Signalling = "signalling", Pass, Pass;
+    /// A fragment of a UDP datagram for the Gn address.
+    Fragment = "fragment", Pass, Never;
+    /// No context has this TEID or TID.
+    UnknownTunnel = "unknown-tunnel", Pass, Drop;
+    /// An extension header that must be understood, and is not.
+    UnknownExtension = "unknown-extension", Pass, Drop;
+    /// More extension headers than XDP walks.
+    LongHeader = "long-header", Pass, Never;
+    /// For the subscriber's own link: link-local, multicast or broadcast.
+    LinkLocal = "link-local", Pass, Pass;
+    /// The TTL or hop limit ran out. The kernel answers with ICMP.
+    TtlExpired = "ttl-expired", Pass, Drop;
+    /// IPv4 options or IPv6 hop-by-hop options, which are the kernel's business.
+    IpOptions = "ip-options", Pass, Never;
+    /// Larger than the MTU of the route.
+    TooBig = "too-big", Pass, Never;
+    /// The next hop's link address is not known yet.
+    NoNeighbour = "no-neighbour", Pass, Never;
+    /// The kernel has no forwarding route: the destination is local, or unreachable.
+    NotRouted = "not-routed", Pass, Never;
+    /// The route leaves by an interface that is neither Gn nor Gi.
+    OtherInterface = "other-interface", Pass, Never;
+    /// The APN has `egress = "kernel"`.
+    KernelEgress = "kernel-egress", Pass, Never;
+    /// The driver left no room before the frame for the tunnel's headers.
+    NoHeadroom = "no-headroom", Pass, Never;
+
+    /// The UDP or GTP header is cut short, or its length is wrong.
+    MalformedGtp = "malformed-gtp", Drop, Drop;
+    /// An extension header of length 0, or one that overruns the G-PDU.
+    MalformedExtension = "malformed-extension", Drop, Drop;
+    /// The user's packet has a wrong version, length or header checksum.
+    MalformedIp = "malformed-ip", Drop, Drop;
+    /// The context has no address of the packet's IP version.
+    WrongFamily = "wrong-family", Drop, Drop;
+    /// The source is not the subscriber's address.
+    SpoofedSource = "spoofed-source", Drop, Drop;
+    /// An address that no router forwards, such as loopback.
+    MartianAddress = "martian-address", Drop, Drop;
+    /// The backbone marked congestion on a packet that cannot carry the mark.
+    Congestion = "congestion", Drop, Drop;
+    /// For a subscriber of another APN, or of an APN without mobile-to-mobile traffic.
+    Isolated = "isolated", Drop, Drop;
+
+    /// For an address of an APN that no subscriber has.
+    NoContext = "no-context", Never, Drop;
+    /// GTP that did not come in on Gn.
+    NotFromGn = "not-from-gn", Never, Drop;
+    /// A socket's buffer or a queue to the signalling core was full.
+    QueueFull = "queue-full", Never, Drop;
+    /// The kernel did not take the packet.
+    SendFailed = "send-failed", Never, Drop;
+}

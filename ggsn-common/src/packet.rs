@@ -1,0 +1,27 @@
+//! The loops over a packet's contents.
+//!
+//! The verifier follows every path through a loop, again for each path that leads to it. So XDP
+//! overrides each method with a call to a global function, which is verified just once and runs the
+//! same code.
+
+use crate::{
+    gpdu, mss,
+    octets::{Octets, Span},
+    outcome::Outcome,
+};
+
+pub trait Packet: Octets {
+    /// [`gpdu::skip_extensions`].
+    #[inline(always)]
+    fn skip_extensions(&self, body: Span) -> Result<usize, Outcome> {
+        gpdu::skip_extensions(self, body, usize::MAX)
+    }
+
+    /// [`mss::clamp`].
+    #[inline(always)]
+    fn clamp_mss(&mut self, segment: Span, limit: u16) {
+        mss::clamp(self, segment, limit);
+    }
+}
+
+impl Packet for [u8] {}

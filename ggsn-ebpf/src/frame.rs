@@ -1,0 +1,117 @@
+//! The one way to the octets of a frame.
+
+#![expect(unsafe_code, reason = "raw packet memory, and the helpers that resize it")]
+
+use aya_ebpf::programs::XdpContext;
+use ggsn_common::{
+    octets::{Header, Octets},
+    outcome::Outcome,
+};
+
+use crate::helpers::{XDP_ADJUST_HEAD, XDP_ADJUST_TAIL, call2};
+
+/// For a resized frame that is shorter than its own headers said. The lengths are checked before
+/// any change, but the verifier cannot know that.
+pub const CUT_SHORT: Outcome = Outcome::MalformedIp;
+
+pub struct Frame(XdpContext);
+
+impl Frame {
+    #[inline(always)]
+    pub fn new(context: XdpContext) -> Self {
+        Self(context)
+    }
+
+    #[inline(always)]
+    pub fn context(&self) -> &XdpContext {
+        &self.0
+    }
+
+    #[inline(always)]
+    pub fn ingress(&self) -> u32 {
+        self.0.ingress_ifindex() as u32
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> usize {
+        let len: usize;
+        // SAFETY: reads `data` and `data_end` of the context. As assembly, the difference is
+        // taken here: the compiler may not fold the two pointers into later arithmetic.
+        unsafe {
+            core::arch::asm!(
+                "{start} = *(u32 *)({context} + 0)",
+                "{len} = *(u32 *)({context} + 4)",
+                "{len} -= {start}",
+                context = in(reg) self.0.ctx,
+                start = out(reg) _,
+                len = out(reg) len,
+                options(nostack, readonly, pure),
+            );
+        }
+        len
+    }
+
+    /// Moves the start of the frame by `head` octets, and trims it to `len` octets.
+    #[inline(always)]
+    pub fn resize(&mut self, head: i32, len: usize) -> Result<(), Outcome> {
+        let context = self.0.ctx as usize;
+        // SAFETY: the context is the kernel's, and `&mut self` ends all references to the frame.
+        if head != 0 && unsafe { call2::<XDP_ADJUST_HEAD>(context, head as usize) } as i32 != 0 {
+            return Err(Outcome::NoHeadroom);
+        }
+        let tail = len as i32 - self.len() as i32;
+        // SAFETY: as above.
+        if tail != 0 && unsafe { call2::<XDP_ADJUST_TAIL>(context, tail as usize) } as i32 != 0 {
+            return Err(CUT_SHORT);
+        }
+        Ok(())
+    }
+
+    /// A pointer to a `T` at `offset`, or null if the frame ends before the `T` does.
+    ///
+    /// The verifier accepts an access only through the very register that was compared with the
+    /// end of the frame. The optimiser knows other ways to the same address, so this is assembly.
+    #[inline(always)]
+    fn pointer<T>(&self, offset: usize) -> *mut T {
+        /// Beyond any header that the rules read, and within what the verifier allows.
+        const MAX_OFFSET: usize = 0x3fff;
+        let pointer: *mut T;
+        // SAFETY: reads `data` and `data_end` of the context, and nothing of the frame.
+        unsafe {
+            core::arch::asm!(
+                "if {offset} > {max} goto 2f",
+                "{pointer} = *(u32 *)({context} + 0)",
+                "{pointer} += {offset}",
+                "{offset} = {pointer}",
+                "{offset} += {size}",
+                "{end} = *(u32 *)({context} + 4)",
+                "if {offset} <= {end} goto 3f",
+                "2:",
+                "{pointer} = 0",
+                "3:",
+                context = in(reg) self.0.ctx,
+                offset = inout(reg) offset => _,
+                pointer = out(reg) pointer,
+                end = out(reg) _,
+                max = const MAX_OFFSET,
+                size = const size_of::<T>(),
+                options(nostack, readonly),
+            );
+        }
+        pointer
+    }
+}
+
+impl Octets for Frame {
+    #[inline(always)]
+    fn at<T: Header>(&self, offset: usize) -> Option<&T> {
+        // SAFETY: the pointer is null or in bounds, and `Header` promises the rest.
+        unsafe { self.pointer::<T>(offset).as_ref() }
+    }
+
+    #[inline(always)]
+    fn at_mut<T: Header>(&mut self, offset: usize) -> Option<&mut T> {
+        // SAFETY: as in `at`; `&mut self` makes the reference the only one.
+        unsafe { self.pointer::<T>(offset).as_mut() }
+    }
+}

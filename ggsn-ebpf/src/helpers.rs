@@ -1,0 +1,65 @@
+//! Calls to the kernel's helpers.
+//!
+//! After a call the verifier forbids reading r1 to r5. LLVM may still copy or spill one of them, as
+//! the undefined payload of a `None` or an `Err`, and whether it does changes with each compiler
+//! release. Every call here leaves them defined, so the program loads whatever LLVM chooses.
+
+#![expect(unsafe_code, reason = "helper calls, as assembly")]
+
+use core::arch::asm;
+
+pub const MAP_LOOKUP_ELEM: u32 = 1;
+pub const REDIRECT: u32 = 23;
+pub const XDP_ADJUST_HEAD: u32 = 44;
+pub const XDP_ADJUST_TAIL: u32 = 65;
+pub const FIB_LOOKUP: u32 = 69;
+
+macro_rules! call {
+    ($helper:expr $(, $register:tt = $value:expr)*; $($unused:tt)*) => {{
+        let result;
+        // SAFETY: the caller passes what the helper needs, and all that it clobbers is declared.
+        unsafe {
+            asm!(
+                "call {helper}", "r1 = 0", "r2 = 0", "r3 = 0", "r4 = 0", "r5 = 0",
+                helper = const $helper,
+                out("r0") result,
+                $(inout($register) $value => _,)*
+                $(out($unused) _,)*
+                options(nostack),
+            );
+        }
+        result
+    }};
+}
+
+/// # Safety
+/// The arguments are those of the helper.
+#[inline(always)]
+pub unsafe fn call2<const HELPER: u32>(first: usize, second: usize) -> usize {
+    call!(HELPER, "r1" = first, "r2" = second; "r3" "r4" "r5")
+}
+
+/// # Safety
+/// The arguments are those of the helper.
+#[inline(always)]
+pub unsafe fn call4<const HELPER: u32>(
+    first: usize,
+    second: usize,
+    third: usize,
+    fourth: usize,
+) -> usize {
+    call!(HELPER, "r1" = first, "r2" = second, "r3" = third, "r4" = fourth; "r5")
+}
+
+/// Defines the registers that the entry to a function, or a call of one, leaves undefined.
+#[inline(always)]
+pub fn define_scratch_registers() {
+    // SAFETY: all that is written is declared.
+    unsafe {
+        asm!(
+            "r0 = 0", "r1 = 0", "r2 = 0", "r3 = 0", "r4 = 0", "r5 = 0",
+            out("r0") _, out("r1") _, out("r2") _, out("r3") _, out("r4") _, out("r5") _,
+            options(nostack, nomem),
+        );
+    }
+}

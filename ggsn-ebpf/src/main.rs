@@ -1,0 +1,27 @@
+//! The XDP program. The build script of `ggsn-userspace` compiles it for BPF and embeds it.
+//!
+//! It decides before it rewrites: a frame that it passes up is untouched and uncounted, so that
+//! the slow path can handle it from the start.
+
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
+
+cfg_select! {
+    target_arch = "bpf" => {
+        mod downlink;
+        mod frame;
+        mod helpers;
+        mod maps;
+        mod program;
+        mod route;
+        mod routines;
+        mod uplink;
+        mod verdict;
+    }
+    _ => {
+        // Lets `cargo build --workspace` and its kin work on the host.
+        fn main() -> std::process::ExitCode {
+            eprintln!("this is the kernel program; `cargo xtask build` builds it into `ggsn`");
+            std::process::ExitCode::FAILURE
+        }
+    }
+}

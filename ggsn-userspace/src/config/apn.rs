@@ -1,0 +1,179 @@
+//! The settings of one APN.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    time::Duration,
+};
+
+use ggsn_common::ids::{Family, Mtu};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use serde::Deserialize;
+
+use super::values::{
+    InterfaceName, Unsupported, addresses, parsed, parsed_option, prefix_option, prefixes,
+};
+use crate::wire::{apn::Apn, identity::Imsi};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct ApnConfig {
+    #[serde(deserialize_with = "parsed")]
+    pub name: Apn,
+    #[serde(default, deserialize_with = "prefixes")]
+    pub ipv4_pool: Vec<Ipv4Net>,
+    #[serde(default, deserialize_with = "prefixes")]
+    pub ipv6_pool: Vec<Ipv6Net>,
+    /// Routed to the APN, and given only to a mobile that asks for the address or is listed.
+    #[serde(default, deserialize_with = "prefixes")]
+    pub static_prefixes: Vec<IpNet>,
+    /// Routed to the APN, and handed out by a server.
+    #[serde(default, deserialize_with = "prefixes")]
+    pub external_prefixes: Vec<IpNet>,
+    #[serde(default, deserialize_with = "addresses")]
+    pub gateway_address: Vec<IpAddr>,
+    #[serde(default, deserialize_with = "addresses")]
+    pub dns: Vec<IpAddr>,
+    pub mtu: Option<u16>,
+    #[serde(default)]
+    pub egress: Egress,
+    #[serde(default = "yes")]
+    pub check_source: bool,
+    #[serde(default = "yes")]
+    pub mobile_to_mobile: bool,
+    #[serde(default, deserialize_with = "parsed_option")]
+    pub tun_device: Option<InterfaceName>,
+    #[serde(default)]
+    pub router_advertisements: RouterAdvertisements,
+    #[serde(default, rename = "subscriber")]
+    pub subscribers: Vec<Subscriber>,
+
+    #[serde(default, rename = "p-cscf")]
+    _p_cscf: Unsupported,
+    #[serde(default, rename = "radius")]
+    _radius: Unsupported,
+    #[serde(default, rename = "diameter")]
+    _diameter: Unsupported,
+    #[serde(default, rename = "dhcp")]
+    _dhcp: Unsupported,
+    #[serde(default, rename = "ppp")]
+    _ppp: Unsupported,
+    #[serde(default, rename = "multicast")]
+    _multicast: Unsupported,
+    #[serde(default, rename = "foreign-agent")]
+    _foreign_agent: Unsupported,
+}
+
+fn yes() -> bool {
+    true
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Egress {
+    #[default]
+    Direct,
+    /// Through netfilter.
+    Kernel,
+}
+
+/// A subscriber whose addresses never change.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Subscriber {
+    #[serde(deserialize_with = "parsed")]
+    pub imsi: Imsi,
+    pub ipv4_address: Option<Ipv4Addr>,
+    #[serde(default, deserialize_with = "prefix_option")]
+    pub ipv6_prefix: Option<Ipv6Net>,
+}
+
+/// The router variables of TS 29.061 11.2.1.3.4, in seconds.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+pub struct RouterAdvertisements {
+    pub max_interval: u16,
+    pub min_interval: Option<u16>,
+    pub initial_count: u8,
+    /// Between the first two. It doubles with each of the others.
+    pub initial_interval: u16,
+    pub valid_lifetime: u32,
+    pub preferred_lifetime: Option<u32>,
+}
+
+impl Default for RouterAdvertisements {
+    fn default() -> Self {
+        Self {
+            max_interval: 21_600,
+            min_interval: None,
+            // At 0, 2, 6, 14 and 30 s: the clause suggests an initial phase of 30 s.
+            initial_count: 5,
+            initial_interval: 2,
+            valid_lifetime: u32::MAX,
+            preferred_lifetime: None,
+        }
+    }
+}
+
+impl RouterAdvertisements {
+    pub fn longest_interval(&self) -> Duration {
+        Duration::from_secs(self.max_interval.into())
+    }
+
+    pub fn shortest_interval(&self) -> Duration {
+        let given = self.min_interval.map(|seconds| Duration::from_secs(seconds.into()));
+        given.unwrap_or(self.longest_interval() * 3 / 4)
+    }
+}
+
+impl ApnConfig {
+    /// RFC 8200 clause 5.
+    pub const MIN_IPV6_MTU: u16 = 1280;
+    /// RFC 791.
+    pub const MIN_IPV4_MTU: u16 = 576;
+
+    /// The prefixes that addresses are drawn from.
+    pub fn pools(&self) -> impl Iterator<Item = IpNet> {
+        let ipv4 = self.ipv4_pool.iter().copied().map(IpNet::V4);
+        ipv4.chain(self.ipv6_pool.iter().copied().map(IpNet::V6))
+    }
+
+    /// The prefixes whose addresses the gateway itself gives out.
+    pub fn own_prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.pools().chain(self.static_prefixes.iter().copied())
+    }
+
+    /// All that is routed to this APN.
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.own_prefixes().chain(self.external_prefixes.iter().copied())
+    }
+
+    pub fn routes(&self, family: Family) -> bool {
+        self.prefixes().any(|prefix| prefix.addr().is_ipv4() == (family == Family::V4))
+    }
+
+    pub fn min_mtu(&self) -> u16 {
+        if self.routes(Family::V6) { Self::MIN_IPV6_MTU } else { Self::MIN_IPV4_MTU }
+    }
+
+    /// The MTU to announce: the configured one, else what fits the Gn link in either GTP version,
+    /// since a context may move between them. TS 23.060 9.3 ends at 1500.
+    pub fn effective_mtu(&self, gn_mtu: u32) -> Mtu {
+        const IP_UDP_AND_GTP_V0: u32 = 20 + 8 + 20;
+        let fitting = gn_mtu.saturating_sub(IP_UDP_AND_GTP_V0).clamp(self.min_mtu().into(), 1500);
+        Mtu(self.mtu.unwrap_or(fitting as u16))
+    }
+
+    pub fn ipv4_dns(&self) -> impl Iterator<Item = Ipv4Addr> {
+        self.dns.iter().filter_map(|server| match server {
+            IpAddr::V4(server) => Some(*server),
+            IpAddr::V6(_) => None,
+        })
+    }
+
+    pub fn ipv6_dns(&self) -> impl Iterator<Item = Ipv6Addr> {
+        self.dns.iter().filter_map(|server| match server {
+            IpAddr::V4(_) => None,
+            IpAddr::V6(server) => Some(*server),
+        })
+    }
+}

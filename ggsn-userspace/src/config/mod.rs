@@ -1,0 +1,130 @@
+//! The config file, as typed and validated settings. `docs/configuration.md` lists the keys.
+
+mod apn;
+mod error;
+#[cfg(test)]
+mod tests;
+mod text;
+mod units;
+mod validate;
+mod values;
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::{Path, PathBuf},
+};
+
+pub use apn::{ApnConfig, Egress, RouterAdvertisements};
+pub use error::ConfigError;
+use ggsn_common::ids::ApnId;
+use serde::Deserialize;
+pub use units::{unit, units};
+pub use values::InterfaceName;
+use values::{Unsupported, parsed, parsed_option};
+
+use crate::wire::apn::Apn;
+
+pub const DEFAULT_PATH: &str = "/etc/ggsn/ggsn.toml";
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Config {
+    #[serde(default = "default_state_dir")]
+    pub state_dir: PathBuf,
+    #[serde(default = "default_pin_dir")]
+    pub pin_dir: PathBuf,
+    #[serde(default = "default_control_socket")]
+    pub control_socket: PathBuf,
+    #[serde(default = "default_max_contexts")]
+    pub max_contexts: u32,
+    #[serde(default, deserialize_with = "parsed_option")]
+    pub default_apn: Option<Apn>,
+    #[serde(default)]
+    pub datapath: Datapath,
+    pub gn: Gn,
+    pub gi: Gi,
+    pub metrics: Option<Metrics>,
+    #[serde(rename = "apn")]
+    pub apns: Vec<ApnConfig>,
+    #[serde(default, rename = "diameter")]
+    _diameter: Unsupported,
+}
+
+fn default_state_dir() -> PathBuf {
+    "/var/lib/ggsn".into()
+}
+
+fn default_pin_dir() -> PathBuf {
+    "/sys/fs/bpf/ggsn".into()
+}
+
+fn default_control_socket() -> PathBuf {
+    "/run/ggsn/control.sock".into()
+}
+
+fn default_max_contexts() -> u32 {
+    65_536
+}
+
+/// Where packets are forwarded.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Datapath {
+    /// The first of the others that works.
+    #[default]
+    Auto,
+    Native,
+    Generic,
+    Userspace,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Gn {
+    #[serde(deserialize_with = "parsed")]
+    pub interface: InterfaceName,
+    pub address: IpAddr,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Gi {
+    #[serde(deserialize_with = "parsed")]
+    pub interface: InterfaceName,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Metrics {
+    pub listen: SocketAddr,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        Self::parse(&text::read(path)?, path)
+    }
+
+    /// `path` only names the file in errors.
+    pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
+        let deserializer = toml::Deserializer::parse(text)
+            .map_err(|error| ConfigError::syntax(path, text, &error))?;
+        let config: Self = serde_path_to_error::deserialize(deserializer)
+            .map_err(|error| ConfigError::shape(path, text, &error))?;
+        validate::check(&config).map_err(|invalid| ConfigError::invalid(path, text, invalid))?;
+        Ok(config)
+    }
+
+    pub fn apn(&self, id: ApnId) -> &ApnConfig {
+        &self.apns[usize::from(id.0)]
+    }
+
+    /// The APNs, each with the number that the maps know it by.
+    pub fn numbered_apns(&self) -> impl Iterator<Item = (ApnId, &ApnConfig)> {
+        (0..).map(ApnId).zip(&self.apns)
+    }
+
+    /// The APN that `address` is routed to.
+    pub fn apn_of(&self, address: IpAddr) -> Option<(ApnId, &ApnConfig)> {
+        self.numbered_apns().find(|(_, apn)| apn.prefixes().any(|prefix| prefix.contains(&address)))
+    }
+}

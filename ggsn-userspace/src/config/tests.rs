@@ -1,0 +1,139 @@
+use std::path::Path;
+
+use super::*;
+
+const MINIMAL: &str = r#"[gn]
+interface = "eth0"
+address = "192.0.2.1"
+[gi]
+interface = "eth1"
+[[apn]]
+name = "internet"
+ipv4-pool = ["10.45.0.0/16"]
+ipv6-pool = ["2001:db8:45::/48"]
+"#;
+
+impl Config {
+    /// A gateway with the APN `internet`, which `more` goes on with.
+    pub fn example(more: &str) -> Self {
+        Self::example_with("", more)
+    }
+
+    /// `top` has top-level keys.
+    pub fn example_with(top: &str, more: &str) -> Self {
+        Self::parse(&format!("{top}\n{MINIMAL}{more}"), Path::new("ggsn.toml")).unwrap()
+    }
+}
+
+#[track_caller]
+fn assert_error(text: &str, expected: &str) {
+    let error = Config::parse(text, Path::new("ggsn.toml")).unwrap_err().to_string();
+    assert!(error.starts_with(&format!("ggsn.toml:{expected}")), "{error}");
+    assert!(!error.contains('\n'), "{error}");
+}
+
+#[test]
+fn the_defaults() {
+    let config = Config::example("");
+    assert_eq!(config.state_dir, Path::new("/var/lib/ggsn"));
+    assert_eq!(config.pin_dir, Path::new("/sys/fs/bpf/ggsn"));
+    assert_eq!(config.control_socket, Path::new("/run/ggsn/control.sock"));
+    assert_eq!(config.max_contexts, 65_536);
+    let apn = &config.apns[0];
+    assert!(apn.check_source && apn.mobile_to_mobile);
+    assert_eq!([1300, 1500, 9000].map(|link| apn.effective_mtu(link).0), [1280, 1452, 1500]);
+    let advertisements = apn.router_advertisements;
+    assert_eq!(advertisements.longest_interval().as_secs(), 21_600);
+    assert_eq!(advertisements.shortest_interval().as_secs(), 16_200);
+}
+
+#[test]
+fn a_wrong_value_is_named_by_line_and_key() {
+    for (from, to, expected) in [
+        ("192.0.2.1", "192.0.2", "3: gn.address: invalid IP address"),
+        ("192.0.2.1", "0.0.0.0", "3: gn.address: 0.0.0.0 is not the address of a host"),
+        ("\"eth1\"", "7", "5: gi.interface: invalid type: integer `7`, expected a string"),
+        ("\"eth1\"", "\"eth 1\"", "5: gi.interface: \"eth 1\" is no interface name"),
+        ("\"eth1\"", "eth1", "5: interface: string values must be quoted"),
+        ("interface = \"eth1\"", "", "4: gi.interface: required, and missing"),
+        ("[gi]\ninterface = \"eth1\"", "", "1: gi: required, and missing"),
+        ("name =", "nmae =", "7: apn[0].nmae: unknown key `nmae`, expected one of `name`"),
+        ("name =", "\"a\\nb\" =", "7: apn[0].a\\nb: unknown key"),
+        ("10.45.0.0/16", "10.45.0.1/16", "8: apn[0].ipv4-pool[0]: 10.45.0.1/16 has host bits set"),
+        ("10.45.0.0/16", "010.45.0.0/16", "8: apn[0].ipv4-pool[0]: \"010.45.0.0/16\" is no prefix"),
+        ("10.45.0.0/16", "2001:db8::/48", "8: apn[0].ipv4-pool[0]: 2001:db8::/48 is of the other"),
+        (
+            "10.45.0.0/16",
+            "192.0.2.0/24",
+            "8: apn[0].ipv4-pool[0]: 192.0.2.0/24 contains gn.address",
+        ),
+        (
+            "10.45.0.0/16",
+            "224.0.0.0/8",
+            "8: apn[0].ipv4-pool[0]: 224.0.0.0/8 has addresses that no",
+        ),
+        ("45::/48", "45::/96", "9: apn[0].ipv6-pool[0]: 2001:db8:45::/96 is too small"),
+        ("[gn]", "max-contexts = 0\n[gn]", "1: max-contexts: must be 1 to 4194304"),
+        ("[gn]", "default-apn = 'web'\n[gn]", "1: default-apn: no [[apn]] is named \"web\""),
+    ] {
+        assert_error(&MINIMAL.replace(from, to), expected);
+    }
+}
+
+#[test]
+fn values_that_do_not_go_together_are_named() {
+    let subscriber = "[[apn.subscriber]]\nimsi = '001010000000001'\n";
+    for (more, expected) in [
+        ("mtu = 1000", "10: apn[0].mtu: must be 1280 to 9000"),
+        ("dns = [\n'198.51.100.53',\n'dns.example']", "12: apn[0].dns[1]: \"dns.example\" is not"),
+        ("[[apn]]\nname = 'Internet'", "11: apn[1].name: apn[0] has this name too"),
+        ("[[apn]]\nname = 'b'", "10: apn[1].ipv4-pool: the APN has no addresses"),
+        (
+            "[[apn]]\nname = 'b'\nipv4-pool = '10.0.0.0/8'",
+            "12: apn[1].ipv4-pool[0]: 10.0.0.0/8 overlaps 10.45.0.0/16 of apn[0].ipv4-pool[0]",
+        ),
+        (
+            "[apn.router-advertisements]\nmin-interval = 21000",
+            "11: apn[0].router-advertisements.min-interval: must be 3 to 16200",
+        ),
+        (subscriber, "10: apn[0].subscriber[0]: needs an ipv4-address or an ipv6-prefix"),
+        (
+            &format!("{subscriber}ipv4-address = '10.46.0.1'"),
+            "12: apn[0].subscriber[0].ipv4-address: in none",
+        ),
+        (
+            &format!("{subscriber}ipv4-address = '10.45.0.0'"),
+            "12: apn[0].subscriber[0].ipv4-address: the network",
+        ),
+        (
+            "[apn.radius]\nauth = [{ secret = 'hunter2' }]",
+            "10: apn[0].radius: this version does not have",
+        ),
+    ] {
+        assert_error(&format!("{MINIMAL}{more}"), expected);
+    }
+}
+
+#[test]
+fn files_are_read_as_editors_save_them() {
+    let text = "# caf\u{e9}\na = 1\n";
+    let utf16 = |order: fn(u16) -> [u8; 2], text: &str| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
+    for saved in [
+        format!("\u{feff}{text}").into_bytes(),
+        text.replace('\n', "\r\n").into_bytes(),
+        utf16(u16::to_le_bytes, &format!("\u{feff}{text}")),
+        utf16(u16::to_be_bytes, text),
+        b"# caf\xe9\na = 1\n".to_vec(),
+    ] {
+        assert_eq!(text::decode(&saved).as_deref(), Ok(text));
+    }
+    assert_eq!(text::decode(b"a = 1\nb = '#caf\xe9'\n"), Err(2));
+    assert!(
+        Config::load(Path::new("/dev/zero"))
+            .unwrap_err()
+            .to_string()
+            .contains("larger than 16 MiB")
+    );
+}

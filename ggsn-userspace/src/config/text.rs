@@ -1,0 +1,61 @@
+//! From a file, as any editor saves it, to text.
+
+use std::{fs::File, io::Read, path::Path};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+
+use super::ConfigError;
+
+/// Room for some 150,000 static subscribers.
+const MAX_LEN: u64 = 16 << 20;
+
+pub fn read(path: &Path) -> Result<String, ConfigError> {
+    let mut octets = Vec::new();
+    File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut octets)).map_err(
+        |error| ConfigError::file(path, format!("{error}; name the config file with --config")),
+    )?;
+    if octets.len() as u64 > MAX_LEN {
+        return Err(ConfigError::file(path, "larger than 16 MiB, so not a config file".into()));
+    }
+    decode(&octets).map_err(|line| {
+        ConfigError::line(path, line, "a value that is not UTF-8: save the file as UTF-8".into())
+    })
+}
+
+/// `Err` is the number of a line whose characters cannot be known.
+pub fn decode(octets: &[u8]) -> Result<String, usize> {
+    // A TOML file starts with ASCII, so a zero octet there tells UTF-16 without a byte-order mark.
+    let (encoding, mark) = Encoding::for_bom(octets).unwrap_or(match octets {
+        [1..=127, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=127, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    let octets = &octets[mark..];
+    let (text, damaged) = encoding.decode_without_bom_handling(octets);
+    let text = if damaged && encoding == UTF_8 {
+        WINDOWS_1252.decode_without_bom_handling(octets).0
+    } else {
+        text
+    };
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    // The code page is a guess: harmless in a comment, but it could change a path or a secret.
+    match text.lines().position(|line| damaged && !before_comment(line).is_ascii()) {
+        Some(index) => Err(index + 1),
+        None => Ok(text),
+    }
+}
+
+fn before_comment(line: &str) -> &str {
+    let (mut quote, mut escaped) = (None, false);
+    for (offset, c) in line.char_indices() {
+        match (quote, c) {
+            _ if std::mem::take(&mut escaped) => {}
+            (None, '#') => return &line[..offset],
+            (None, '"' | '\'') => quote = Some(c),
+            (Some('"'), '\\') => escaped = true,
+            (Some(open), _) if open == c => quote = None,
+            _ => {}
+        }
+    }
+    line
+}

@@ -1,0 +1,21 @@
+//! What a context is given, as a number: an IPv4 address, or the upper half of an IPv6 address.
+
+use std::{net::IpAddr, ops::RangeInclusive};
+
+use ggsn_common::ids::Family;
+use ipnet::IpNet;
+
+pub fn unit(address: IpAddr) -> (Family, u64) {
+    match address {
+        IpAddr::V4(address) => (Family::V4, address.to_bits().into()),
+        IpAddr::V6(address) => (Family::V6, (address.to_bits() >> 64) as u64),
+    }
+}
+
+/// The units of `prefix` that a mobile may have. IPv4's network and broadcast addresses are left
+/// out, but for a /31 or /32, which have none.
+pub fn units(prefix: IpNet) -> RangeInclusive<u64> {
+    let ((family, first), (_, last)) = (unit(prefix.network()), unit(prefix.broadcast()));
+    let margin = u64::from(family == Family::V4 && prefix.prefix_len() <= 30);
+    first + margin..=last - margin
+}

@@ -1,0 +1,189 @@
+//! The checks that span values: ranges, overlaps and references.
+
+use std::collections::{HashMap, HashSet};
+
+use ggsn_common::{
+    ip::Scope,
+    layout::{Geometry, MAX_APNS},
+};
+use ipnet::IpNet;
+
+use super::{ApnConfig, Config, RouterAdvertisements, error::Invalid, unit, units};
+
+/// More would crowd the other answers out of the 251 octets of the PCO.
+const MAX_DNS_SERVERS: usize = 8;
+/// The size of `sun_path`, less its closing zero.
+const MAX_SOCKET_PATH: usize = 107;
+
+/// Fails for `$key` with the message unless `$condition` holds.
+macro_rules! require {
+    ($condition:expr, $key:expr, $($message:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err(Invalid { key: $key.to_string(), message: format!($($message)+) });
+        }
+    };
+}
+
+pub fn check(config: &Config) -> Result<(), Invalid> {
+    for (key, path) in [
+        ("state-dir", &config.state_dir),
+        ("pin-dir", &config.pin_dir),
+        ("control-socket", &config.control_socket),
+    ] {
+        require!(path.file_name().is_some(), key, "{path:?} names no file or directory");
+    }
+    let socket_len = config.control_socket.as_os_str().len();
+    require!(
+        socket_len <= MAX_SOCKET_PATH,
+        "control-socket",
+        "longer than {MAX_SOCKET_PATH} octets"
+    );
+    let most = Geometry::MAX_CONTEXTS;
+    require!((1..=most).contains(&config.max_contexts), "max-contexts", "must be 1 to {most}");
+
+    let gn = config.gn.address;
+    let is_host = !gn.is_unspecified() && !gn.is_multicast();
+    require!(is_host, "gn.address", "{gn} is not the address of a host: SGSNs are told to use it");
+    require!(gn.is_ipv4(), "gn.address", "this version carries GTP over IPv4 only");
+
+    let apns = config.apns.len();
+    require!((1..=MAX_APNS as usize).contains(&apns), "apn", "there must be 1 to {MAX_APNS} APNs");
+    for (index, apn) in config.apns.iter().enumerate() {
+        let key = format!("apn[{index}]");
+        for (other, earlier) in config.apns[..index].iter().enumerate() {
+            require!(
+                earlier.name != apn.name,
+                format!("{key}.name"),
+                "apn[{other}] has this name too"
+            );
+            require!(
+                apn.tun_device.is_none() || earlier.tun_device != apn.tun_device,
+                format!("{key}.tun-device"),
+                "apn[{other}] has this device too"
+            );
+        }
+        check_apn(apn, &key)?;
+    }
+    if let Some(name) = &config.default_apn {
+        let known = config.apns.iter().any(|apn| apn.name == *name);
+        require!(known, "default-apn", "no [[apn]] is named \"{name}\"");
+    }
+    check_prefixes(config)
+}
+
+fn check_apn(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
+    require!(
+        apn.prefixes().next().is_some(),
+        format!("{key}.ipv4-pool"),
+        "the APN has no addresses: give it an ipv4-pool, an ipv6-pool or static-prefixes"
+    );
+    if let Some(mtu) = apn.mtu {
+        let least = apn.min_mtu();
+        require!((least..=9000).contains(&mtu), format!("{key}.mtu"), "must be {least} to 9000");
+    }
+    require!(apn.dns.len() <= MAX_DNS_SERVERS, format!("{key}.dns"), "at most {MAX_DNS_SERVERS}");
+    check_advertisements(&apn.router_advertisements, &format!("{key}.router-advertisements"))?;
+    check_subscribers(apn, key)
+}
+
+fn check_advertisements(settings: &RouterAdvertisements, key: &str) -> Result<(), Invalid> {
+    // The lower bounds are those of RFC 4861 6.2.1.
+    require!(settings.max_interval >= 4, format!("{key}.max-interval"), "must be 4 or more");
+    let most = u32::from(settings.max_interval) * 3 / 4;
+    require!(
+        settings.min_interval.is_none_or(|seconds| (3..=most).contains(&seconds.into())),
+        format!("{key}.min-interval"),
+        "must be 3 to {most}, three quarters of max-interval"
+    );
+    require!(
+        (1..=16).contains(&settings.initial_count),
+        format!("{key}.initial-count"),
+        "must be 1 to 16"
+    );
+    require!(
+        settings.initial_interval >= 1,
+        format!("{key}.initial-interval"),
+        "must be 1 or more"
+    );
+    require!(
+        settings.valid_lifetime >= settings.max_interval.into(),
+        format!("{key}.valid-lifetime"),
+        "shorter than max-interval, so addresses would expire between advertisements"
+    );
+    require!(
+        settings.preferred_lifetime.is_none_or(|seconds| seconds <= settings.valid_lifetime),
+        format!("{key}.preferred-lifetime"),
+        "longer than valid-lifetime"
+    );
+    Ok(())
+}
+
+fn check_subscribers(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
+    let (mut imsis, mut owners) = (HashSet::new(), HashMap::new());
+    for (index, subscriber) in apn.subscribers.iter().enumerate() {
+        let key = format!("{key}.subscriber[{index}]");
+        require!(imsis.insert(subscriber.imsi), format!("{key}.imsi"), "listed twice in this APN");
+        let ipv4 =
+            subscriber.ipv4_address.map(|address| ("ipv4-address", IpNet::V4(address.into())));
+        let ipv6 = subscriber.ipv6_prefix.map(|prefix| ("ipv6-prefix", IpNet::V6(prefix)));
+        require!(ipv4.or(ipv6).is_some(), key, "needs an ipv4-address or an ipv6-prefix");
+        for (name, own) in ipv4.into_iter().chain(ipv6) {
+            let key = format!("{key}.{name}");
+            require!(own.addr().is_ipv4() || own.prefix_len() == 64, key, "must be a /64");
+            let Some(prefix) = apn.own_prefixes().find(|prefix| prefix.contains(&own)) else {
+                let message = "in none of the APN's pools or static-prefixes".into();
+                return Err(Invalid { key, message });
+            };
+            let usable = units(prefix).contains(&unit(own.addr()).1);
+            require!(usable, key, "the network or broadcast address of {prefix}");
+            let is_gateway = apn.gateway_address.iter().any(|address| own.contains(address));
+            require!(!is_gateway, key, "taken by gateway-address");
+            let owner = *owners.entry(own).or_insert(subscriber.imsi);
+            require!(owner == subscriber.imsi, key, "already given to {owner}");
+        }
+    }
+    Ok(())
+}
+
+fn check_prefixes(config: &Config) -> Result<(), Invalid> {
+    let mut all: Vec<(IpNet, String)> = Vec::new();
+    for (index, apn) in config.apns.iter().enumerate() {
+        for (name, prefixes) in [
+            ("ipv4-pool", apn.ipv4_pool.iter().copied().map(IpNet::V4).collect()),
+            ("ipv6-pool", apn.ipv6_pool.iter().copied().map(IpNet::V6).collect()),
+            ("static-prefixes", apn.static_prefixes.clone()),
+            ("external-prefixes", apn.external_prefixes.clone()),
+        ] {
+            let key = |position| format!("apn[{index}].{name}[{position}]");
+            all.extend(prefixes.into_iter().zip((0..).map(key)));
+        }
+    }
+    for (prefix, key) in &all {
+        let fits = prefix.addr().is_ipv4() || prefix.prefix_len() <= 64;
+        require!(fits, key, "{prefix} is too small: each context takes a /64");
+        require!(is_routable(*prefix), key, "{prefix} has addresses that no router forwards");
+        require!(!prefix.contains(&config.gn.address), key, "{prefix} contains gn.address");
+    }
+    // Once sorted, a prefix that contains others is followed by one of them.
+    let mut order: Vec<_> = (0..all.len()).collect();
+    order.sort_by_key(|&position| all[position].0);
+    for &[a, b] in order.array_windows() {
+        let ((earlier, earlier_key), (later, key)) = (&all[a.min(b)], &all[a.max(b)]);
+        require!(!all[a].0.contains(&all[b].0), key, "{later} overlaps {earlier} of {earlier_key}");
+    }
+    for (id, apn) in config.numbered_apns() {
+        for (position, &address) in apn.gateway_address.iter().enumerate() {
+            let key = format!("apn[{}].gateway-address[{position}]", id.0);
+            let foreign = config.apn_of(address).is_some_and(|(owner, _)| owner != id);
+            require!(!foreign, key, "{address} lies in another APN");
+            require!(address != config.gn.address, key, "subscribers must not reach gn.address");
+        }
+    }
+    Ok(())
+}
+
+fn is_routable(prefix: IpNet) -> bool {
+    let ends = [prefix.network(), prefix.broadcast()].map(unit);
+    ends.into_iter().all(|(family, end)| Scope::of(family, end) == Scope::Routable)
+}

@@ -1,0 +1,142 @@
+//! How single values are read.
+
+use std::{fmt, marker::PhantomData, net::IpAddr, str::FromStr};
+
+use ipnet::IpNet;
+use serde::{
+    Deserialize, Deserializer,
+    de::{self, SeqAccess, Visitor},
+};
+
+/// The name of a network device.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InterfaceName(String);
+
+impl InterfaceName {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl FromStr for InterfaceName {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let allowed = |c: char| c.is_ascii_graphic() && !"/:%".contains(c);
+        if !(1..=15).contains(&name.len()) || !name.chars().all(allowed) || name.starts_with('.') {
+            return Err(format!("{name:?} is no interface name: `ip link` lists them"));
+        }
+        Ok(Self(name.into()))
+    }
+}
+
+impl fmt::Display for InterfaceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A key that is reserved for a feature that the gateway lacks. To ignore it could let in
+/// subscribers whom the operator means to check.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Unsupported;
+
+impl<'de> Deserialize<'de> for Unsupported {
+    fn deserialize<D: Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
+        Err(de::Error::custom("this version does not have that feature: remove the key"))
+    }
+}
+
+pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<T, D::Error> {
+    String::deserialize(d)?.parse().map_err(de::Error::custom)
+}
+
+pub fn parsed_option<'de, D, T>(d: D) -> Result<Option<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err = String>,
+{
+    parsed(d).map(Some)
+}
+
+struct Address(IpAddr);
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.parse::<IpAddr>() {
+            Ok(address) if !address.is_unspecified() && !address.is_multicast() => {
+                Ok(Self(address))
+            }
+            _ => Err(format!("{text:?} is not the IP address of a host")),
+        }
+    }
+}
+
+pub fn addresses<'de, D: Deserializer<'de>>(d: D) -> Result<Vec<IpAddr>, D::Error> {
+    Ok(list(d)?.into_iter().map(|Address(address)| address).collect())
+}
+
+/// A prefix of the family or families that `N` holds.
+struct Prefix<N>(N);
+
+impl<N: FromStr> FromStr for Prefix<N> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // `IpNet` alone would take "010" for ten, where other tools read eight.
+        let strict =
+            text.split_once('/').is_some_and(|(address, _)| address.parse::<IpAddr>().is_ok());
+        let prefix = text.parse::<IpNet>().ok().filter(|_| strict).ok_or_else(|| {
+            format!("{text:?} is no prefix: write it like \"10.45.0.0/16\" or \"2001:db8:45::/48\"")
+        })?;
+        if prefix != prefix.trunc() {
+            return Err(format!("{prefix} has host bits set: the prefix is {}", prefix.trunc()));
+        }
+        text.parse().map(Self).map_err(|_| format!("{prefix} is of the other IP version"))
+    }
+}
+
+pub fn prefixes<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Vec<N>, D::Error> {
+    Ok(list(d)?.into_iter().map(|Prefix(prefix)| prefix).collect())
+}
+
+pub fn prefix_option<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Option<N>, D::Error> {
+    parsed(d).map(|Prefix(prefix)| Some(prefix))
+}
+
+/// A list of strings, or one string for a list of one.
+fn list<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<Vec<T>, D::Error> {
+    struct Item<T>(T);
+
+    impl<'de, T: FromStr<Err = String>> Deserialize<'de> for Item<T> {
+        fn deserialize<D: Deserializer<'de>>(d: D) -> Result<Self, D::Error> {
+            parsed(d).map(Self)
+        }
+    }
+
+    struct List<T>(PhantomData<T>);
+
+    impl<'de, T: FromStr<Err = String>> Visitor<'de> for List<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list of strings")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+            Ok(vec![text.parse().map_err(E::custom)?])
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let mut list = Vec::new();
+            while let Some(Item(item)) = items.next_element()? {
+                list.push(item);
+            }
+            Ok(list)
+        }
+    }
+
+    d.deserialize_any(List(PhantomData))
+}

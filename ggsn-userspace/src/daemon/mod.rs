@@ -1,0 +1,100 @@
+//! The tokio shell that wires the signalling core, the user plane and the API together.
+
+mod core;
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::{Notify, mpsc},
+    task::JoinSet,
+};
+use tracing::{info, warn};
+
+use self::core::Core;
+use crate::{
+    config::Config,
+    dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
+    gateway::{Boot, Gateway},
+    manage::server::{self, Api},
+    store::Store,
+};
+
+/// The limits of the queues to the core. What finds one full is counted as `queue-full`.
+const SIGNALLING_QUEUE: usize = 8192;
+const LINK_QUEUE: usize = 1024;
+const INSPECTION_QUEUE: usize = 16;
+
+/// Runs the gateway until it is told to stop.
+pub async fn run(config: Config) -> Result<()> {
+    let config = Arc::new(config);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+
+    // All that can be refused comes before anything in the kernel is changed.
+    dataplane::require_net_admin()?;
+    let store = Store::open(&config.state_dir)?.with_context(|| {
+        let path = config.state_dir.display();
+        format!("another gateway is using state-dir {path}; stop it, or give each gateway its own")
+    })?;
+    let restart_counter = store.next_restart_counter()?;
+    let host = Host::connect()?;
+    let interfaces = Interfaces::check(&config, store.path(), &host).await?;
+    let sockets = Sockets::bind(config.gn.address)?;
+    let (control, _socket_file) = server::bind_control(&config.control_socket)?;
+    let metrics = match &config.metrics {
+        Some(metrics) => Some(server::bind_metrics(metrics.listen).await?),
+        None => None,
+    };
+    store.save_restart_counter(restart_counter)?;
+    let dataplane =
+        Arc::new(Dataplane::start(&config, store.path(), host, &interfaces, sockets).await?);
+
+    let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
+    let (link, link_packets) = mpsc::channel(LINK_QUEUE);
+    let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
+    let boot = Boot { restart_counter, gn_mtu: interfaces.gn.mtu, seed: rand::random() };
+    let core = Core::new(config.clone(), Gateway::new(config.clone(), boot), dataplane.clone());
+    let stop = Arc::new(Notify::new());
+    let api = Api {
+        config: config.clone(),
+        dataplane: dataplane.clone(),
+        core: inspector,
+        stop: stop.clone(),
+    };
+
+    let mut tasks = JoinSet::new();
+    tasks.spawn(core.run(datagrams, link_packets, inspections));
+    dataplane.slow_path.spawn(&Queues { signalling, link }, &mut tasks);
+    if let Some(listener) = metrics {
+        tasks.spawn(api.clone().serve_metrics(listener));
+    }
+    tasks.spawn(api.serve_control(control));
+    warn!(
+        "any host that reaches {} on {} may create contexts",
+        config.gn.address, config.gn.interface
+    );
+    info!(
+        gn = %config.gn.interface,
+        address = %config.gn.address,
+        gi = %config.gi.interface,
+        datapath = %dataplane.mode().name(),
+        restart_counter = restart_counter.0,
+        "ready"
+    );
+
+    let (ended, unloading) = tokio::select! {
+        _ = interrupt.recv() => (Ok(()), false),
+        _ = terminate.recv() => (Ok(()), false),
+        () = stop.notified() => (Ok(()), true),
+        Some(ended) = tasks.join_next() => (ended.unwrap_or_else(|error| Err(anyhow!(error))), false),
+    };
+    tasks.shutdown().await;
+    if unloading || dataplane.mode() == Mode::Userspace {
+        info!("stopped");
+    } else {
+        info!("stopped; XDP forwards for the existing contexts until `ggsn unload` or `ggsn run`");
+    }
+    ended
+}

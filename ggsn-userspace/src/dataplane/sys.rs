@@ -1,0 +1,94 @@
+//! The system calls and memory mappings that no library wraps for us.
+
+#![expect(unsafe_code, reason = "shared mappings and raw system calls")]
+
+use std::{
+    ffi::CString,
+    io,
+    marker::PhantomData,
+    os::{
+        fd::{AsFd, AsRawFd, FromRawFd, OwnedFd},
+        unix::ffi::OsStrExt,
+    },
+    path::Path,
+};
+
+use ggsn_common::{layout::Settings, word::Shared};
+use memmap2::{MmapOptions, MmapRaw};
+use nix::libc;
+
+/// An array that the kernel, or another thread, may be using at the same time.
+pub struct SharedArray<T> {
+    memory: MmapRaw,
+    len: usize,
+    rows: PhantomData<T>,
+}
+
+impl<T: Shared> SharedArray<T> {
+    /// The rows of a BPF array map that has `len` values of type `T`.
+    pub fn of_map(map: impl AsFd, len: u32) -> io::Result<Self> {
+        // The kernel pads each value to a multiple of eight octets.
+        const { assert!(size_of::<T>().is_multiple_of(8)) };
+        Ok(Self::new(Self::options(len).map_raw(map.as_fd().as_raw_fd())?, len))
+    }
+
+    /// Zeroed rows that only the daemon sees.
+    pub fn anonymous(len: u32) -> io::Result<Self> {
+        Ok(Self::new(Self::options(len).map_anon()?.into(), len))
+    }
+
+    fn options(len: u32) -> MmapOptions {
+        let mut options = MmapOptions::new();
+        options.len(len as usize * size_of::<T>());
+        options
+    }
+
+    fn new(memory: MmapRaw, len: u32) -> Self {
+        Self { memory, len: len as usize, rows: PhantomData }
+    }
+
+    pub fn rows(&self) -> &[T] {
+        // SAFETY: the mapping is page-aligned, holds `len` rows and lives as long as `self`.
+        // `Shared` promises that any contents are valid and may change under the reference.
+        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.len) }
+    }
+}
+
+/// Lets aya copy the settings into the program.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+pub struct PodSettings(pub Settings);
+
+// SAFETY: `Settings` is `repr(C)`, and made of four-octet fields with no padding.
+unsafe impl aya::Pod for PodSettings {}
+
+/// Detaches the link pinned at `path` at once. To unpin it does so only some time later, and until
+/// then the interface takes no other program.
+pub fn detach_pinned_link(path: &Path) -> io::Result<()> {
+    const BPF_OBJ_GET: libc::c_int = 7;
+    const BPF_LINK_DETACH: libc::c_int = 34;
+
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    let link = bpf(BPF_OBJ_GET, &[path.as_ptr() as u64, 0])?;
+    // SAFETY: the kernel has just opened this descriptor for us.
+    let link = unsafe { OwnedFd::from_raw_fd(link) };
+    bpf(BPF_LINK_DETACH, &link.as_raw_fd()).map(drop)
+}
+
+fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<libc::c_int> {
+    // SAFETY: the kernel reads `size_of::<T>()` octets, and both callers' commands write nothing.
+    let result =
+        unsafe { libc::syscall(libc::SYS_bpf, command, &raw const *attributes, size_of::<T>()) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as libc::c_int) }
+}
+
+/// Makes an IPv4 socket send with DF clear.
+pub fn allow_fragmentation(socket: impl AsFd) -> io::Result<()> {
+    let (socket, mode) = (socket.as_fd().as_raw_fd(), libc::IP_PMTUDISC_DONT);
+    let (value, len) = ((&raw const mode).cast(), size_of_val(&mode) as libc::socklen_t);
+    // SAFETY: the descriptor is open, and the value is an `int` of the length given.
+    match unsafe { libc::setsockopt(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, value, len) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

@@ -1,0 +1,130 @@
+//! An APN's TUN device: where the slow path meets the kernel's routing.
+
+use std::{
+    fs,
+    io::{self, ErrorKind},
+    os::fd::AsFd,
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use ggsn_common::ids::Family;
+use tun_rs::{AsyncDevice, DeviceBuilder};
+
+use super::{
+    host::{Host, Interface},
+    preflight::Interfaces,
+};
+use crate::config::{ApnConfig, Config};
+
+/// Packets that wait for the daemon.
+const QUEUE_LEN: u32 = 4096;
+
+pub struct Tun {
+    pub device: AsyncDevice,
+    pub ifindex: u32,
+    pub name: String,
+}
+
+impl Tun {
+    /// Creates the device, with the APN's addresses and routes. All go when it is dropped.
+    pub async fn create(
+        host: &Host,
+        config: &Config,
+        apn: &ApnConfig,
+        owner: &Path,
+        interfaces: &Interfaces,
+    ) -> Result<Self> {
+        let derived =
+            || format!("ggsn{:08x}", digest(format!("{} {}", config.gn.address, apn.name)));
+        let name = apn.tun_device.as_ref().map_or_else(derived, ToString::to_string);
+        ensure!(
+            host.interfaces().await?.iter().all(|interface| interface.name != name),
+            "device {name} for APN \"{}\" exists and is not this gateway's; \
+             remove it with `ip link delete {name}`, or set tun-device",
+            apn.name
+        );
+        // Whatever Gi can deliver must reach the daemon, which fragments the tunnel instead.
+        let mtu = interfaces
+            .gi
+            .mtu
+            .max(apn.effective_mtu(interfaces.gn.mtu).0.into())
+            .clamp(1500, 65_000);
+        let builder = DeviceBuilder::new().name(&name).mtu(mtu as u16).tx_queue_len(QUEUE_LEN);
+        let device = builder.enable(false).build_async().map_err(|error| {
+            anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
+        })?;
+        let tun = Self { ifindex: device.if_index()?, device, name };
+        tun.configure(host, apn, owner).await?;
+        Ok(tun)
+    }
+
+    async fn configure(&self, host: &Host, apn: &ApnConfig, owner: &Path) -> Result<()> {
+        let name = &self.name;
+        let alias = format!("{}{}", alias_prefix(owner), apn.name);
+        host.set_alias(self.ifindex, &alias)
+            .await
+            .with_context(|| format!("cannot label {name}"))?;
+        let has_ipv6 = apn.routes(Family::V6) || apn.gateway_address.iter().any(|a| a.is_ipv6());
+        // The device has no link of its own to talk on. Where /proc/sys is read-only, as in most
+        // containers, the defaults do as well.
+        let disable_ipv6 = if has_ipv6 { "0" } else { "1" };
+        let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/addr_gen_mode"), "1");
+        let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), disable_ipv6);
+        let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/forwarding"), "1");
+        self.device.enabled(true).with_context(|| format!("cannot bring {name} up"))?;
+
+        for &address in &apn.gateway_address {
+            let added = host.add_address(self.ifindex, address).await;
+            added.with_context(|| format!("cannot add gateway-address {address} to {name}"))?;
+        }
+        for prefix in apn.prefixes() {
+            host.add_route(self.ifindex, prefix).await.map_err(|error| match error.kind() {
+                ErrorKind::AlreadyExists => anyhow!(
+                    "{prefix} of APN \"{}\" is routed elsewhere already; \
+                     choose another prefix, or run `ip route delete {prefix}`",
+                    apn.name
+                ),
+                _ => anyhow!("cannot route {prefix} to {name}: {error}"),
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Hands a packet to the kernel, which takes it at once or not at all.
+    pub fn write(&self, packet: &[u8]) -> io::Result<()> {
+        Ok(nix::unistd::write(self.device.as_fd(), packet).map(drop)?)
+    }
+
+    /// Keeps the device when the daemon ends.
+    pub fn persist(&self) -> Result<()> {
+        self.device.persist().with_context(|| format!("cannot make {} persistent", self.name))
+    }
+}
+
+/// FNV-1a. Names made from it must stay the same from release to release.
+fn digest(text: impl AsRef<[u8]>) -> u32 {
+    text.as_ref()
+        .iter()
+        .fold(0x811c_9dc5, |hash, &octet| (hash ^ u32::from(octet)).wrapping_mul(0x0100_0193))
+}
+
+/// A device's alias says which gateway made it, and for which APN.
+fn alias_prefix(owner: &Path) -> String {
+    format!("ggsn {:08x} apn ", digest(owner.as_os_str().as_encoded_bytes()))
+}
+
+pub fn belongs_to(device: &Interface, owner: &Path) -> bool {
+    device.alias.starts_with(&alias_prefix(owner))
+}
+
+/// Removes the gateway's devices, and with them its routes. Returns whether there were any.
+pub async fn remove_all(host: &Host, owner: &Path) -> Result<bool> {
+    let mut devices = host.interfaces().await?;
+    devices.retain(|device| belongs_to(device, owner));
+    for device in &devices {
+        let deleted = host.delete_interface(device.index).await;
+        deleted.with_context(|| format!("cannot delete {}", device.name))?;
+    }
+    Ok(!devices.is_empty())
+}

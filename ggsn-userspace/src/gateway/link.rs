@@ -1,0 +1,51 @@
+//! Joins a session to the services of its link.
+
+use std::time::Instant;
+
+use ggsn_common::ids::Slot;
+
+use super::{
+    Action, Gateway,
+    counters::bump,
+    session::{Session, SessionId},
+    timers::Timer,
+};
+use crate::{
+    config::Config,
+    link::router::{Link, LinkEvent},
+};
+
+fn link_of<'a>(config: &'a Config, session: &Session) -> Option<Link<'a>> {
+    Some(Link { apn: config.apn(session.apn), mobile: session.assigned.ipv6?, mtu: session.mtu })
+}
+
+impl Gateway {
+    /// Takes an IP packet that the mobile of the context in `slot` sent to its link.
+    pub fn handle_link_packet(&mut self, now: Instant, slot: Slot, packet: &[u8]) {
+        let session = self.sessions.in_slot(slot).and_then(|id| self.sessions.get_mut(id));
+        let handled = session.and_then(|session| {
+            let link = link_of(&self.config, session)?;
+            Some(session.router.handle_packet(now, link, packet))
+        });
+        let (event, answer) = handled.unwrap_or((LinkEvent::Unhandled, None));
+        bump(&mut self.counters.link, event);
+        self.actions.extend(answer.map(|answer| Action::ToMobile(slot, answer)));
+    }
+
+    pub(super) fn advertise(&mut self, now: Instant, id: SessionId) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let (Some(link), Some(context)) =
+            (link_of(&self.config, session), session.contexts.first())
+        else {
+            return;
+        };
+        let (packet, interval) = session.router.advertise(link, &mut self.rng);
+        self.actions.push_back(Action::ToMobile(context.slot, packet));
+        self.timers.set(
+            Timer::Advertise(id),
+            &mut session.next_advertisement,
+            Some(now + interval),
+        );
+        bump(&mut self.counters.link, LinkEvent::Advertised);
+    }
+}

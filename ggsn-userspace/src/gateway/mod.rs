@@ -1,0 +1,212 @@
+//! The signalling core: the life of a PDP context.
+//!
+//! A state machine with no socket and no clock. Events and the time go in through `handle_*`;
+//! what has to be done comes out of [`Gateway::poll_action`], and must be done in that order.
+
+mod addresses;
+mod answers;
+mod counters;
+mod create;
+mod delete;
+mod link;
+mod paths;
+mod peers;
+mod pool;
+mod receive;
+mod refusal;
+mod session;
+mod sessions;
+mod slots;
+#[cfg(test)]
+mod tests;
+mod timers;
+mod update;
+
+use std::{
+    collections::VecDeque,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub use counters::Counters;
+pub use delete::{Closed, Ending};
+use ggsn_common::{
+    ids::{ApnId, Family, Mtu, PathId, Slot},
+    layout::{Forwarding, Geometry},
+};
+use rand::{SeedableRng, rngs::StdRng};
+pub use session::{Context, Session};
+
+use self::{
+    addresses::Addresses,
+    answers::Answers,
+    paths::Paths,
+    peers::Peers,
+    sessions::Sessions,
+    slots::Slots,
+    timers::{Timer, Timers},
+};
+use crate::{
+    config::Config,
+    limit::{Limiter, LogLimit},
+    wire::gtp::{ChargingId, Port, RestartCounter},
+};
+
+/// How long a slot or a path rests before it is used again. A packet that found it just before it
+/// was withdrawn is long gone by then, and has been counted.
+const GRACE: Duration = Duration::from_millis(100);
+
+/// The most timers, and the most contexts of a restarted peer, that one call deals with.
+const BATCH: usize = 256;
+
+/// A UDP datagram, to or from `peer`, at the gateway's `port`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Datagram {
+    pub port: Port,
+    pub peer: SocketAddr,
+    pub payload: Vec<u8>,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Send(Datagram),
+    /// Send the gateway's own IP packet through a context's tunnel.
+    ToMobile(Slot, Vec<u8>),
+    SetPath(PathId, IpAddr),
+    Install(Forwarding),
+    /// The context has a new far end.
+    Move(Forwarding),
+    Withdraw(Forwarding),
+    /// The context's counts are final. Read them now: its slot is free from here on.
+    Closed(Box<Closed>),
+}
+
+/// What the gateway learns at start, besides its config.
+pub struct Boot {
+    pub restart_counter: RestartCounter,
+    pub gn_mtu: u32,
+    /// TEIDs are as hard to guess as this is.
+    pub seed: [u8; 32],
+}
+
+/// The contexts and addresses of an APN.
+#[derive(Clone, Copy, Debug)]
+pub struct ApnUse {
+    pub mtu: Mtu,
+    pub contexts: u64,
+    /// Used, and in all.
+    pub ipv4: (u64, u64),
+    pub ipv6: (u64, u64),
+}
+
+#[derive(Default)]
+struct Logs {
+    contexts: LogLimit,
+    refusals: LogLimit,
+    discards: LogLimit,
+    peers: LogLimit,
+}
+
+pub struct Gateway {
+    config: Arc<Config>,
+    restart_counter: RestartCounter,
+    gn_mtu: u32,
+    rng: StdRng,
+    sessions: Sessions,
+    /// By APN.
+    addresses: Vec<Addresses>,
+    slots: Slots,
+    paths: Paths,
+    peers: Peers,
+    answers: Answers,
+    timers: Timers,
+    /// Withdrawn contexts, oldest first, with the end of their grace.
+    closing: VecDeque<(Instant, Box<Closed>)>,
+    last_charging_id: ChargingId,
+    actions: VecDeque<Action>,
+    counters: Counters,
+    logs: Logs,
+    /// For what any stranger can make the gateway send.
+    notices: Limiter,
+}
+
+impl Gateway {
+    pub fn new(config: Arc<Config>, boot: Boot) -> Self {
+        let mut rng = StdRng::from_seed(boot.seed);
+        let geometry = Geometry::new(config.max_contexts);
+        Self {
+            restart_counter: boot.restart_counter,
+            gn_mtu: boot.gn_mtu,
+            sessions: Sessions::new(geometry, config.apns.len()),
+            addresses: config.apns.iter().map(Addresses::new).collect(),
+            slots: Slots::new(geometry, &mut rng),
+            paths: Paths::default(),
+            peers: Peers::default(),
+            answers: Answers::default(),
+            timers: Timers::default(),
+            closing: VecDeque::new(),
+            // Each start counts from another place, so that a restart does not repeat recent IDs.
+            last_charging_id: ChargingId(u32::from(boot.restart_counter.0) << 24),
+            actions: VecDeque::new(),
+            counters: Counters::default(),
+            logs: Logs::default(),
+            notices: Limiter::default(),
+            rng,
+            config,
+        }
+    }
+
+    pub fn poll_action(&mut self) -> Option<Action> {
+        self.actions.pop_front()
+    }
+
+    /// When [`Self::handle_timeout`] is next due. It may be in the past.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let closing = self.closing.front().map(|(at, _)| *at);
+        let deadlines =
+            [self.timers.next(), closing, self.peers.purge_due(), self.answers.next_expiry()];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Does a bounded share of the work that is due, so that signalling is never kept waiting.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            match self.timers.pop_due(now) {
+                Some(Timer::Advertise(session)) => self.advertise(now, session),
+                None => break,
+            }
+        }
+        self.purge(now);
+        self.reclaim(now);
+        self.answers.expire(now);
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    pub fn restart_counter(&self) -> RestartCounter {
+        self.restart_counter
+    }
+
+    pub fn apn_use(&self, apn: ApnId) -> ApnUse {
+        let addresses = &self.addresses[usize::from(apn.0)];
+        ApnUse {
+            mtu: self.mtu(apn),
+            contexts: self.sessions.contexts_in(apn),
+            ipv4: addresses.pool_use(Family::V4),
+            ipv6: addresses.pool_use(Family::V6),
+        }
+    }
+
+    /// The context in `slot`.
+    pub fn context(&self, slot: Slot) -> Option<(&Session, &Context)> {
+        let session = self.sessions.get(self.sessions.in_slot(slot)?)?;
+        Some((session, session.contexts.iter().find(|context| context.slot == slot)?))
+    }
+
+    fn mtu(&self, apn: ApnId) -> Mtu {
+        self.config.apn(apn).effective_mtu(self.gn_mtu)
+    }
+}

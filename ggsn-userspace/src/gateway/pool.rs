@@ -1,0 +1,157 @@
+//! A pool of IPv4 addresses or IPv6 /64s. Its memory grows with use, not with its size.
+
+use std::{
+    collections::{HashMap, HashSet, VecDeque},
+    ops::RangeInclusive,
+};
+
+/// A released address rests until so many others have, or until no unused one is left. That keeps
+/// a subscriber's late packets from the next one, and the addresses in use close together.
+const RESTING: usize = 16_384;
+
+#[derive(Clone, Copy, Default)]
+struct State {
+    taken: bool,
+    queued: bool,
+}
+
+/// Addresses are units, as in [`crate::config::unit`].
+pub struct Pool {
+    ranges: Vec<RangeInclusive<u64>>,
+    /// What is left of `ranges` that was never handed out.
+    unused: VecDeque<RangeInclusive<u64>>,
+    /// Never handed out, and not counted.
+    reserved: HashSet<u64>,
+    released: VecDeque<u64>,
+    /// Of the addresses that are taken or in `released`.
+    states: HashMap<u64, State>,
+    size: u64,
+    used: u64,
+}
+
+impl Pool {
+    pub fn new(ranges: Vec<RangeInclusive<u64>>, reserved: HashSet<u64>) -> Self {
+        let inside = |unit: &&u64| ranges.iter().any(|range| range.contains(unit));
+        let whole: u64 = ranges.iter().map(|range| range.end() - range.start() + 1).sum();
+        Self {
+            size: whole - reserved.iter().filter(inside).count() as u64,
+            unused: ranges.iter().cloned().collect(),
+            ranges,
+            reserved,
+            released: VecDeque::new(),
+            states: HashMap::new(),
+            used: 0,
+        }
+    }
+
+    /// How many dynamic addresses are in use, and how many there are.
+    pub fn usage(&self) -> (u64, u64) {
+        (self.used, self.size)
+    }
+
+    pub fn exists(&self) -> bool {
+        !self.ranges.is_empty()
+    }
+
+    pub fn allocate(&mut self) -> Option<u64> {
+        loop {
+            let unused = if self.released.len() < RESTING { self.next_unused() } else { None };
+            let unit = unused.or_else(|| self.next_released())?;
+            // A request for a static address may have got there first.
+            if !self.reserved.contains(&unit) && self.take(unit) {
+                return Some(unit);
+            }
+        }
+    }
+
+    fn next_unused(&mut self) -> Option<u64> {
+        loop {
+            match self.unused.front_mut()?.next() {
+                Some(unit) => return Some(unit),
+                None => drop(self.unused.pop_front()),
+            }
+        }
+    }
+
+    fn next_released(&mut self) -> Option<u64> {
+        let unit = self.released.pop_front()?;
+        self.states.entry(unit).or_default().queued = false;
+        Some(unit)
+    }
+
+    fn is_dynamic(&self, unit: u64) -> bool {
+        self.ranges.iter().any(|range| range.contains(&unit)) && !self.reserved.contains(&unit)
+    }
+
+    /// Takes one address, in the pool or not. False if it is taken already.
+    pub fn take(&mut self, unit: u64) -> bool {
+        let was_free = !std::mem::replace(&mut self.states.entry(unit).or_default().taken, true);
+        self.used += u64::from(was_free && self.is_dynamic(unit));
+        was_free
+    }
+
+    pub fn release(&mut self, unit: u64) {
+        let dynamic = self.is_dynamic(unit);
+        let Some(state) = self.states.get_mut(&unit).filter(|state| state.taken) else { return };
+        state.taken = false;
+        self.used -= u64::from(dynamic);
+        if !dynamic || self.unused.iter().any(|range| range.contains(&unit)) {
+            self.states.remove(&unit);
+        } else if !std::mem::replace(&mut state.queued, true) {
+            self.released.push_back(unit);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    #[test]
+    fn a_released_address_comes_last() {
+        let mut pool = Pool::new(vec![1..=2, 7..=8], [2].into());
+        assert_eq!(pool.allocate(), Some(1));
+        pool.release(1);
+        assert_eq!(std::iter::from_fn(|| pool.allocate()).collect::<Vec<_>>(), [7, 8, 1]);
+        assert_eq!(pool.usage(), (3, 3));
+    }
+
+    #[test]
+    fn churn_in_a_vast_pool_takes_bounded_memory() {
+        let mut pool = Pool::new(vec![1..=1 << 40], HashSet::new());
+        for _ in 0..3 * RESTING {
+            let unit = pool.allocate().unwrap();
+            pool.release(unit);
+        }
+        assert!(pool.states.len() <= RESTING && pool.released.len() <= RESTING);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn nothing_is_given_twice_or_lost(steps in vec((0..3u8, 0..14u64), 0..200)) {
+            let mut pool = Pool::new(vec![1..=4, 8..=11], [3].into());
+            let dynamic = [1, 2, 4, 8, 9, 10, 11];
+            let mut taken = HashSet::new();
+            for (operation, unit) in steps {
+                match operation {
+                    0 => match pool.allocate() {
+                        Some(unit) => prop_assert!(dynamic.contains(&unit) && taken.insert(unit)),
+                        None => prop_assert!(dynamic.iter().all(|unit| taken.contains(unit))),
+                    },
+                    1 => prop_assert_eq!(pool.take(unit), taken.insert(unit)),
+                    _ => {
+                        pool.release(unit);
+                        taken.remove(&unit);
+                    }
+                }
+                let used = dynamic.iter().filter(|unit| taken.contains(unit)).count();
+                prop_assert_eq!(pool.usage(), (used as u64, 7));
+                prop_assert!(pool.released.len() <= dynamic.len());
+            }
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Why a message was not acted on: in plain words, as a counter's name, and as a cause.
+
+use std::net::IpAddr;
+
+use ggsn_common::ids::Family;
+
+use crate::wire::{
+    apn::Apn,
+    gtp::{Cause, Fault, PdpType},
+};
+
+/// A request that is answered with a rejection.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    Malformed(#[from] Fault),
+    #[error("no APN is named \"{0}\", and there is no default-apn")]
+    UnknownApn(Apn),
+    #[error("the APN has no addresses for PDP type {0}")]
+    PdpType(PdpType),
+    #[error("static address {0} is reserved, or in none of the APN's pools and static-prefixes")]
+    AddressNotAllowed(IpAddr),
+    #[error("static address {0} is in use")]
+    AddressInUse(IpAddr),
+    #[error("the APN's {} is used up", if *.0 == Family::V4 { "ipv4-pool" } else { "ipv6-pool" })]
+    PoolEmpty(Family),
+    #[error("max-contexts is reached")]
+    TableFull,
+    #[error("the table of the peers' user-plane addresses is full")]
+    TooManyPeers,
+    #[error("{0} cannot be the address of an SGSN")]
+    PeerAddress(IpAddr),
+    #[error("{0} is not of the IP version of gn.address")]
+    PeerFamily(IpAddr),
+    #[error("there is no such context")]
+    NoContext,
+    #[error("secondary contexts are not supported")]
+    Secondary,
+}
+
+impl Refusal {
+    pub fn cause(&self) -> Cause {
+        self.describe().1
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.describe().0
+    }
+
+    fn describe(&self) -> (&'static str, Cause) {
+        match self {
+            Self::Malformed(fault @ Fault::Missing(_)) => ("element-missing", fault.cause()),
+            Self::Malformed(fault @ Fault::Incorrect(_)) => ("element-incorrect", fault.cause()),
+            Self::Malformed(fault @ Fault::UnknownExtension) => {
+                ("unknown-extension", fault.cause())
+            }
+            Self::Malformed(fault) => ("invalid-format", fault.cause()),
+            Self::UnknownApn(_) => ("unknown-apn", Cause::UNKNOWN_APN),
+            Self::PdpType(_) => ("pdp-type", Cause::UNKNOWN_ADDRESS_OR_TYPE),
+            Self::AddressNotAllowed(_) => ("address-not-allowed", Cause::UNKNOWN_ADDRESS_OR_TYPE),
+            Self::AddressInUse(_) => ("address-in-use", Cause::UNKNOWN_ADDRESS_OR_TYPE),
+            Self::PoolEmpty(_) => ("pool-empty", Cause::ALL_ADDRESSES_OCCUPIED),
+            Self::TableFull => ("table-full", Cause::NO_RESOURCES),
+            Self::TooManyPeers => ("too-many-peers", Cause::NO_RESOURCES),
+            Self::PeerAddress(_) => ("peer-address", Cause::MANDATORY_IE_INCORRECT),
+            Self::PeerFamily(_) => ("peer-family", Cause::SERVICE_NOT_SUPPORTED),
+            Self::NoContext => ("no-context", Cause::NON_EXISTENT),
+            Self::Secondary => ("secondary-context", Cause::SERVICE_NOT_SUPPORTED),
+        }
+    }
+}
+
+/// A message that gets no response of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Discard {
+    #[error("it is shorter than a GTP header")]
+    TooShort,
+    #[error("it is GTP', the charging protocol")]
+    NotGtp,
+    #[error("its GTP version is not that of the port")]
+    OtherVersion,
+    #[error("its type is unknown")]
+    Unknown,
+    #[error("a GGSN does not expect it here")]
+    Unexpected,
+    #[error("it would delete a session's only context without Teardown Ind (TS 29.060 7.3.5)")]
+    NoTeardown,
+}
+
+impl Discard {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::TooShort => "too-short",
+            Self::NotGtp => "not-gtp",
+            Self::OtherVersion => "other-version",
+            Self::Unknown => "unknown-type",
+            Self::Unexpected => "unexpected",
+            Self::NoTeardown => "no-teardown",
+        }
+    }
+}
+
+/// How a request fails.
+#[derive(Debug)]
+pub enum Failure {
+    Refused(Refusal),
+    Discarded(Discard),
+}
+
+impl<T: Into<Refusal>> From<T> for Failure {
+    fn from(refusal: T) -> Self {
+        Self::Refused(refusal.into())
+    }
+}

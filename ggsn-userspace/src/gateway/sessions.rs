@@ -1,0 +1,88 @@
+//! The table of sessions, and the ways into it. `max-contexts` bounds it.
+
+use std::collections::HashMap;
+
+use ggsn_common::{
+    ids::{ApnId, Slot, Teid, Tid},
+    layout::Geometry,
+};
+use rand::{Rng, RngExt};
+
+use super::session::{Session, SessionId};
+
+const NONE: SessionId = SessionId(Teid(0));
+
+pub struct Sessions {
+    by_id: HashMap<SessionId, Box<Session>>,
+    by_tid: HashMap<Tid, SessionId>,
+    by_slot: Vec<SessionId>,
+    /// How many contexts each APN has.
+    by_apn: Vec<u64>,
+}
+
+impl Sessions {
+    pub fn new(geometry: Geometry, apns: usize) -> Self {
+        // Sized at once: to grow a full table would pause signalling.
+        let slots = geometry.slots as usize;
+        Self {
+            by_id: HashMap::with_capacity(slots),
+            by_tid: HashMap::with_capacity(slots),
+            by_slot: vec![NONE; slots],
+            by_apn: vec![0; apns],
+        }
+    }
+
+    pub fn contexts(&self) -> usize {
+        self.by_tid.len()
+    }
+
+    pub fn contexts_in(&self, apn: ApnId) -> u64 {
+        self.by_apn[usize::from(apn.0)]
+    }
+
+    /// A random identifier that no session has.
+    pub fn new_id(&self, rng: &mut impl Rng) -> SessionId {
+        loop {
+            let id = SessionId(Teid(rng.random()));
+            if id != NONE && !self.by_id.contains_key(&id) {
+                return id;
+            }
+        }
+    }
+
+    pub fn get(&self, id: SessionId) -> Option<&Session> {
+        self.by_id.get(&id).map(Box::as_ref)
+    }
+
+    /// For changes that leave the set of contexts as it is.
+    pub fn get_mut(&mut self, id: SessionId) -> Option<&mut Session> {
+        self.by_id.get_mut(&id).map(Box::as_mut)
+    }
+
+    pub fn with_tid(&self, tid: Tid) -> Option<SessionId> {
+        self.by_tid.get(&tid).copied()
+    }
+
+    pub fn in_slot(&self, slot: Slot) -> Option<SessionId> {
+        self.by_slot.get(slot.0 as usize).copied().filter(|&id| id != NONE)
+    }
+
+    pub fn insert(&mut self, session: Session) {
+        for context in &session.contexts {
+            self.by_tid.insert(session.imsi.tid(context.nsapi), session.id);
+            self.by_slot[context.slot.0 as usize] = session.id;
+            self.by_apn[usize::from(session.apn.0)] += 1;
+        }
+        self.by_id.insert(session.id, Box::new(session));
+    }
+
+    pub fn remove(&mut self, id: SessionId) -> Option<Session> {
+        let session = *self.by_id.remove(&id)?;
+        for context in &session.contexts {
+            self.by_tid.remove(&session.imsi.tid(context.nsapi));
+            self.by_slot[context.slot.0 as usize] = NONE;
+            self.by_apn[usize::from(session.apn.0)] -= 1;
+        }
+        Some(session)
+    }
+}

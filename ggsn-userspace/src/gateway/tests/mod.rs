@@ -1,0 +1,122 @@
+//! The core in virtual time.
+
+mod activation;
+mod model;
+mod timing;
+
+use std::collections::HashMap;
+
+use ggsn_tests::{
+    gtp::Message,
+    sgsn::{self, Requests},
+};
+
+use super::*;
+
+/// A gateway, and what its actions have made of the maps.
+struct Bench {
+    gateway: Gateway,
+    now: Instant,
+    sgsn: Requests,
+    installed: HashMap<Slot, Forwarding>,
+    paths: HashMap<PathId, IpAddr>,
+    /// Withdrawn, and not yet closed.
+    resting: HashMap<Slot, Instant>,
+    to_mobiles: Vec<(Instant, Vec<u8>)>,
+}
+
+impl Bench {
+    /// The arguments are those of [`Config::example_with`].
+    fn new(top: &str, more: &str) -> Self {
+        let boot = Boot { restart_counter: RestartCounter(7), gn_mtu: 1500, seed: [1; 32] };
+        Self {
+            gateway: Gateway::new(Arc::new(Config::example_with(top, more)), boot),
+            now: Instant::now(),
+            sgsn: Requests::new([192, 0, 2, 2]),
+            installed: HashMap::new(),
+            paths: HashMap::new(),
+            resting: HashMap::new(),
+            to_mobiles: Vec::new(),
+        }
+    }
+
+    /// Carries out the actions, and returns the datagrams among them.
+    fn settle(&mut self) -> Vec<Datagram> {
+        let mut sent = Vec::new();
+        while let Some(action) = self.gateway.poll_action() {
+            match action {
+                Action::Send(datagram) => sent.push(datagram),
+                Action::ToMobile(slot, packet) => {
+                    assert!(self.installed.contains_key(&slot));
+                    self.to_mobiles.push((self.now, packet));
+                }
+                Action::SetPath(path, address) => {
+                    assert!(self.installed.values().all(|context| context.far_end.path != path));
+                    self.paths.insert(path, address);
+                }
+                Action::Install(context) => {
+                    assert!(!self.resting.contains_key(&context.slot));
+                    assert_eq!(self.installed.insert(context.slot, context), None);
+                }
+                Action::Move(context) => {
+                    let old = self.installed.insert(context.slot, context).unwrap();
+                    assert_eq!(Forwarding { far_end: context.far_end, ..old }, context);
+                }
+                Action::Withdraw(context) => {
+                    assert_eq!(self.installed.remove(&context.slot), Some(context));
+                    self.resting.insert(context.slot, self.now);
+                }
+                Action::Closed(closed) => {
+                    assert!(self.resting.remove(&closed.slot).unwrap() + GRACE <= self.now)
+                }
+            }
+        }
+        sent
+    }
+
+    fn send(&mut self, version: u8, payload: Vec<u8>) -> Option<Message> {
+        let port = if version == 0 { Port::V0 } else { Port::Control };
+        let peer = SocketAddr::new(self.sgsn.address, port.number());
+        self.gateway.handle_datagram(self.now, &Datagram { port, peer, payload });
+        let mut sent = self.settle();
+        assert!(
+            sent.len() <= 1
+                && sent.iter().all(|datagram| (datagram.port, datagram.peer) == (port, peer))
+        );
+        sent.pop().map(|datagram| Message::decode(&datagram.payload))
+    }
+
+    fn request(&mut self, request: &Message) -> Message {
+        self.send(request.version, request.encode()).expect("no response")
+    }
+
+    fn activate(&mut self, request: &Message) -> sgsn::Context {
+        sgsn::Context::new(request, self.request(request)).unwrap()
+    }
+
+    fn create(&mut self, version: u8, n: u32, pdp_type: u8) -> sgsn::Context {
+        self.activate(&self.sgsn.create_request(version, n, pdp_type))
+    }
+
+    /// Runs each timer at its time. Returns the datagrams that they send.
+    fn pass(&mut self, time: Duration) -> Vec<Datagram> {
+        let (end, mut sent) = (self.now + time, Vec::new());
+        while let Some(due) = self.gateway.poll_timeout().filter(|&due| due <= end) {
+            self.now = self.now.max(due);
+            self.gateway.handle_timeout(self.now);
+            sent.extend(self.settle());
+        }
+        self.now = end;
+        sent
+    }
+
+    fn counted(&self, result: &str) -> u64 {
+        self.gateway
+            .counters
+            .messages
+            .iter()
+            .filter(|(key, _)| key.result == result)
+            .map(|(_, n)| n)
+            .sum()
+    }
+}

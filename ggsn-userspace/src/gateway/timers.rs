@@ -1,0 +1,33 @@
+//! All timers, in the order in which they fall due. A session has at most one of each kind.
+
+use std::{collections::BTreeSet, time::Instant};
+
+use super::session::SessionId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Timer {
+    /// The next unsolicited Router Advertisement.
+    Advertise(SessionId),
+}
+
+#[derive(Default)]
+pub struct Timers(BTreeSet<(Instant, Timer)>);
+
+impl Timers {
+    /// Moves `timer` to `at`, or stops it. `current` is where its owner keeps the time it is due.
+    pub fn set(&mut self, timer: Timer, current: &mut Option<Instant>, at: Option<Instant>) {
+        if let Some(old) = std::mem::replace(current, at) {
+            self.0.remove(&(old, timer));
+        }
+        self.0.extend(at.map(|at| (at, timer)));
+    }
+
+    pub fn next(&self) -> Option<Instant> {
+        self.0.first().map(|(at, _)| *at)
+    }
+
+    pub fn pop_due(&mut self, now: Instant) -> Option<Timer> {
+        self.next().filter(|&at| at <= now)?;
+        self.0.pop_first().map(|(_, timer)| timer)
+    }
+}

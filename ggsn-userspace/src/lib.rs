@@ -1,0 +1,33 @@
+//! A GGSN: the gateway between a mobile core (GTP on Gn and Gp) and IP networks (Gi).
+//!
+//! The modules are listed from the top down, and each imports only from the groups below its own.
+//! The product's interfaces are the `ggsn` command, its config file and its control socket, so
+//! only the entry point is public.
+
+// The shell.
+pub mod cli;
+mod daemon;
+mod manage;
+
+// The kernel and the disk.
+mod dataplane;
+mod store;
+
+// State machines, with no socket and no clock.
+mod gateway;
+mod link;
+
+// Settings, codecs and helpers.
+mod config;
+mod limit;
+mod wire;
+
+#[cfg(test)]
+mod manual;
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { rng_seed: RngSeed::Fixed(2123), failure_persistence: None, ..Config::default() }
+}

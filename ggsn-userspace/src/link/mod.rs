@@ -1,0 +1,4 @@
+//! Services on the link between a mobile and the gateway.
+
+pub mod options;
+pub mod router;

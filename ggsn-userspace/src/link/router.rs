@@ -1,0 +1,137 @@
+//! The gateway as the IPv6 router of a mobile's link (TS 29.061 11.2.1.3).
+
+use std::{
+    net::Ipv6Addr,
+    time::{Duration, Instant},
+};
+
+use ggsn_common::ids::Mtu;
+use rand::{Rng, RngExt};
+
+use crate::{
+    config::{ApnConfig, RouterAdvertisements},
+    limit::{Limiter, Rate},
+    wire::ndp::{self, ALL_NODES, Received, Reply, Request, RouterAdvertisement},
+};
+
+const LINK_LOCAL: u128 = 0xfe80 << 112;
+const ANSWER_RATE: Rate = Rate { per_second: 2, burst: 20 };
+
+/// What happened on a link. Each has a counter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LinkEvent {
+    Advertised,
+    RouterSolicitation,
+    NeighbourSolicitation,
+    Echo,
+    /// Such as duplicate address detection, which gets no answer because there is no duplicate.
+    NotForUs,
+    Invalid,
+    RateLimited,
+    /// No service of the link takes it.
+    Unhandled,
+}
+
+impl LinkEvent {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Advertised => "router-advertised",
+            Self::RouterSolicitation => "router-solicitation-answered",
+            Self::NeighbourSolicitation => "neighbour-solicitation-answered",
+            Self::Echo => "echo-answered",
+            Self::NotForUs => "not-for-gateway",
+            Self::Invalid => "invalid",
+            Self::RateLimited => "rate-limited",
+            Self::Unhandled => "unhandled",
+        }
+    }
+}
+
+/// What the router needs to know of a link.
+#[derive(Clone, Copy)]
+pub struct Link<'a> {
+    pub apn: &'a ApnConfig,
+    /// The prefix and interface identifier that the mobile was given.
+    pub mobile: Ipv6Addr,
+    pub mtu: Mtu,
+}
+
+impl Link<'_> {
+    /// `fe80::1`, unless a static address took that identifier (11.2.1.3.1).
+    fn own_address(&self) -> Ipv6Addr {
+        Ipv6Addr::from_bits(LINK_LOCAL | if self.mobile.to_bits() as u64 == 1 { 2 } else { 1 })
+    }
+
+    fn advertisement(&self) -> Vec<u8> {
+        let settings = &self.apn.router_advertisements;
+        let dns: Vec<_> = self.apn.ipv6_dns().collect();
+        let advertisement = RouterAdvertisement {
+            // RFC 4861's three intervals, up to the limit of RFC 8319.
+            router_lifetime: settings.max_interval.saturating_mul(3),
+            prefix: Ipv6Addr::from_bits(self.mobile.to_bits() >> 64 << 64),
+            valid_lifetime: settings.valid_lifetime,
+            preferred_lifetime: settings.preferred_lifetime.unwrap_or(settings.valid_lifetime),
+            mtu: self.mtu,
+            dns: &dns,
+        };
+        Reply::RouterAdvertisement(advertisement).encode(self.own_address(), ALL_NODES)
+    }
+}
+
+/// The router's state for one link.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Router {
+    advertised: u8,
+    answers: Limiter,
+}
+
+impl Router {
+    /// An unsolicited advertisement, and the time until the next.
+    pub fn advertise(&mut self, link: Link, rng: &mut impl Rng) -> (Vec<u8>, Duration) {
+        self.advertised = self.advertised.saturating_add(1);
+        (link.advertisement(), self.interval(&link.apn.router_advertisements, rng))
+    }
+
+    fn interval(&self, settings: &RouterAdvertisements, rng: &mut impl Rng) -> Duration {
+        if self.advertised < settings.initial_count {
+            let doubled = u64::from(settings.initial_interval) << (self.advertised - 1);
+            Duration::from_secs(doubled).min(settings.longest_interval())
+        } else {
+            // At random, so that contexts made together do not stay in step.
+            rng.random_range(settings.shortest_interval()..=settings.longest_interval())
+        }
+    }
+
+    /// Takes a packet that the mobile sent to its link, and returns any answer.
+    pub fn handle_packet(
+        &mut self,
+        now: Instant,
+        link: Link,
+        packet: &[u8],
+    ) -> (LinkEvent, Option<Vec<u8>>) {
+        let Received { source, destination, request } = match Received::decode(packet) {
+            Ok(received) => received,
+            Err(ndp::Error::Other) => return (LinkEvent::Unhandled, None),
+            Err(ndp::Error::Invalid) => return (LinkEvent::Invalid, None),
+        };
+        let own = link.own_address();
+        let has_source = !source.is_unspecified();
+        let (event, answer) = match request {
+            Request::RouterSolicitation => (LinkEvent::RouterSolicitation, link.advertisement()),
+            Request::NeighbourSolicitation { target } if target == own => {
+                // RFC 4861 7.2.4.
+                let reply = Reply::NeighbourAdvertisement { target, solicited: has_source };
+                let to = if has_source { source } else { ALL_NODES };
+                (LinkEvent::NeighbourSolicitation, reply.encode(own, to))
+            }
+            Request::Echo(body) if destination == own && has_source => {
+                (LinkEvent::Echo, Reply::Echo(body).encode(own, source))
+            }
+            _ => return (LinkEvent::NotForUs, None),
+        };
+        match self.answers.admits(ANSWER_RATE, now) {
+            true => (event, Some(answer)),
+            false => (LinkEvent::RateLimited, None),
+        }
+    }
+}

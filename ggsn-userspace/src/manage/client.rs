@@ -1,0 +1,43 @@
+//! Calls the API of a running gateway.
+
+use std::{io::ErrorKind, path::Path, time::Duration};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Empty};
+use hyper::{Method, Request, client::conn::http1, header::HOST};
+use hyper_util::rt::TokioIo;
+use serde::de::DeserializeOwned;
+use tokio::net::UnixStream;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub async fn get<T: DeserializeOwned>(socket: &Path, route: &str) -> Result<T> {
+    serde_json::from_slice(&call(socket, Method::GET, route).await?)
+        .context("the gateway's answer cannot be read; use the ggsn binary that it runs")
+}
+
+pub async fn post(socket: &Path, route: &str) -> Result<()> {
+    call(socket, Method::POST, route).await.map(drop)
+}
+
+async fn call(socket: &Path, method: Method, route: &str) -> Result<Bytes> {
+    let name = socket.display();
+    let exchange = async {
+        let stream = UnixStream::connect(socket).await.map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => {
+                anyhow!("not permitted to use {name}; run as root or through sudo")
+            }
+            _ => anyhow!("no gateway is listening on {name}; start one with `ggsn run`"),
+        })?;
+        let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        let request = Request::builder().method(method).uri(route).header(HOST, "ggsn");
+        let response = sender.send_request(request.body(Empty::<Bytes>::new())?).await?;
+        let (status, body) = (response.status(), response.collect().await?.to_bytes());
+        ensure!(status.is_success(), "the gateway answers {status}: {}", body.escape_ascii());
+        Ok(body)
+    };
+    let late = |_| anyhow!("the gateway on {name} does not answer; see whether it is stopped");
+    tokio::time::timeout(PATIENCE, exchange).await.map_err(late)?
+}

@@ -1,0 +1,175 @@
+//! The JSON of the API. Fields are only ever added.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::Instant,
+};
+
+use ggsn_common::layout;
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    config::Config,
+    dataplane::{Mode, PacketCount},
+    gateway::{Context, Gateway, Session},
+};
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Status {
+    pub version: String,
+    /// "native", "generic" or "userspace".
+    pub datapath: String,
+    pub restart_counter: u8,
+    pub contexts: u64,
+    pub max_contexts: u32,
+    pub apns: Vec<ApnStatus>,
+    pub packets: Vec<Packets>,
+    pub messages: Vec<Messages>,
+    pub link_events: Vec<Named>,
+    pub contexts_ended: Vec<Named>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct ApnStatus {
+    pub name: String,
+    pub mtu: u16,
+    pub contexts: u64,
+    pub ipv4_pool: PoolUse,
+    pub ipv6_pool: PoolUse,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct PoolUse {
+    pub used: u64,
+    pub size: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Packets {
+    pub path: String,
+    pub action: String,
+    pub reason: String,
+    pub count: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Messages {
+    pub gtp_version: u8,
+    pub message: String,
+    pub result: String,
+    pub count: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Named {
+    pub name: String,
+    pub count: u64,
+}
+
+impl Status {
+    pub fn new(config: &Config, gateway: &Gateway, mode: Mode, packets: &[PacketCount]) -> Self {
+        let apns: Vec<_> = (config.numbered_apns())
+            .map(|(id, apn)| {
+                let (used, pool) = (gateway.apn_use(id), |(used, size)| PoolUse { used, size });
+                ApnStatus {
+                    name: apn.name.to_string(),
+                    mtu: used.mtu.0,
+                    contexts: used.contexts,
+                    ipv4_pool: pool(used.ipv4),
+                    ipv6_pool: pool(used.ipv6),
+                }
+            })
+            .collect();
+        let packets = packets.iter().map(|count| Packets {
+            path: count.path.into(),
+            action: count.action.name().into(),
+            reason: count.outcome.name().into(),
+            count: count.packets,
+        });
+        let counters = gateway.counters();
+        let messages = counters.messages.iter().map(|(key, &count)| Messages {
+            gtp_version: key.version as u8,
+            message: key.message.into(),
+            result: key.result.into(),
+            count,
+        });
+        let named = |name: &str, &count: &u64| Named { name: name.into(), count };
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            datapath: mode.name().into(),
+            restart_counter: gateway.restart_counter().0,
+            contexts: apns.iter().map(|apn| apn.contexts).sum(),
+            max_contexts: config.max_contexts,
+            apns,
+            packets: packets.collect(),
+            messages: messages.collect(),
+            link_events: counters.link.iter().map(|(event, n)| named(event.name(), n)).collect(),
+            contexts_ended: counters.endings.iter().map(|(why, n)| named(why.name(), n)).collect(),
+        }
+    }
+}
+
+/// One page of the contexts. `next` is the `from` of the next page.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Page {
+    pub contexts: Vec<ContextRow>,
+    pub next: Option<u32>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct ContextRow {
+    pub imsi: String,
+    pub nsapi: u8,
+    pub msisdn: Option<String>,
+    pub imei: Option<String>,
+    pub apn: String,
+    pub ipv4: Option<Ipv4Addr>,
+    pub ipv6_prefix: Option<String>,
+    pub gtp_version: u8,
+    pub sgsn_control_address: IpAddr,
+    pub sgsn_user_address: IpAddr,
+    pub charging_id: u32,
+    pub age_seconds: u64,
+    pub uplink: Volume,
+    pub downlink: Volume,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Volume {
+    pub packets: u64,
+    pub octets: u64,
+}
+
+impl From<layout::Volume> for Volume {
+    fn from(layout::Volume { packets, octets }: layout::Volume) -> Self {
+        Self { packets, octets }
+    }
+}
+
+impl ContextRow {
+    pub fn new(
+        now: Instant,
+        config: &Config,
+        (session, context): (&Session, &Context),
+        (uplink, downlink): (layout::Volume, layout::Volume),
+    ) -> Self {
+        let prefix = session.assigned.ipv6.map(|address| Ipv6Net::new_assert(address, 64).trunc());
+        Self {
+            imsi: session.imsi.to_string(),
+            nsapi: context.nsapi.value(),
+            msisdn: session.msisdn.map(|digits| digits.to_string()),
+            imei: session.imei.map(|digits| digits.to_string()),
+            apn: config.apn(session.apn).name.to_string(),
+            ipv4: session.assigned.ipv4,
+            ipv6_prefix: prefix.map(|prefix| prefix.to_string()),
+            gtp_version: session.version() as u8,
+            sgsn_control_address: session.peer,
+            sgsn_user_address: context.user_address,
+            charging_id: context.charging_id.0,
+            age_seconds: (now - context.started).as_secs(),
+            uplink: uplink.into(),
+            downlink: downlink.into(),
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! Keeps the manual's tables true.
+
+use ggsn_common::outcome::{Action, Outcome};
+
+use crate::config::Config;
+
+#[test]
+fn every_packet_counter_is_listed_with_its_actions() {
+    let manual = include_str!("../../docs/operations.md");
+    for outcome in Outcome::ALL {
+        let cell =
+            |action: Option<Action>| action.map_or(" ".into(), |a| format!(" {} ", a.name()));
+        let row = format!(
+            "| `{}` |{}|{}|",
+            outcome.name(),
+            cell(outcome.in_xdp()),
+            cell(outcome.in_slow_path())
+        );
+        assert!(manual.contains(&row), "{row}");
+    }
+}
+
+#[test]
+fn every_config_key_is_listed() {
+    let manual = include_str!("../../docs/configuration.md");
+    for table in [
+        "",
+        "[gn]",
+        "[gi]",
+        "[metrics]",
+        "[[apn]]",
+        "[[apn]]\n[[apn.subscriber]]",
+        "[[apn]]\n[apn.router-advertisements]",
+    ] {
+        // The error for an unknown key lists the known ones.
+        let error =
+            Config::parse(&format!("{table}\nx = 1"), "x".as_ref()).unwrap_err().to_string();
+        let (_, keys) = error.split_once("expected").unwrap();
+        for key in keys.split('`').skip(1).step_by(2) {
+            let forms = [format!("`{key}`"), format!(".{key}`"), format!("{key}]")];
+            assert!(forms.iter().any(|form| manual.contains(form)), "{key} of {table}");
+        }
+    }
+}

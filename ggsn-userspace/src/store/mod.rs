@@ -1,0 +1,117 @@
+//! The state directory: what has to outlive the daemon.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{ErrorKind, Write},
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::{Deserialize, Serialize};
+
+use crate::wire::gtp::RestartCounter;
+
+const FORMAT: u32 = 1;
+const STATE_FILE: &str = "state.toml";
+
+#[derive(Deserialize)]
+struct Versioned {
+    format: u32,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+struct State {
+    format: u32,
+    restart_counter: u8,
+}
+
+/// An open state directory. No other process can have it open.
+pub struct Store {
+    path: PathBuf,
+    directory: File,
+}
+
+impl Store {
+    /// Creates the directory if need be. `None` if another process has it.
+    pub fn open(path: &Path) -> Result<Option<Self>> {
+        let cure = |error| {
+            anyhow!("state-dir {}: {error}; run as root, or choose another", path.display())
+        };
+        DirBuilder::new().recursive(true).mode(0o750).create(path).map_err(cure)?;
+        let directory = File::open(path).map_err(cure)?;
+        match directory.try_lock() {
+            Ok(()) => Ok(Some(Self { path: path.canonicalize().map_err(cure)?, directory })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(cure(error)),
+        }
+    }
+
+    /// The directory's absolute path, which tells this gateway from others on the host.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The counter that this start has to announce (GSM 09.60 10.4).
+    pub fn next_restart_counter(&self) -> Result<RestartCounter> {
+        let path = self.path.join(STATE_FILE);
+        let text = match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(RestartCounter(1)),
+            other => other.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let damaged =
+            |_| anyhow!("{} is damaged; delete it to count restarts anew", path.display());
+        let Versioned { format } = toml::from_slice(&text).map_err(damaged)?;
+        if format != FORMAT {
+            bail!(
+                "{} has format {format}, and this ggsn reads {FORMAT}; run a newer ggsn",
+                path.display()
+            );
+        }
+        let state: State = toml::from_slice(&text).map_err(damaged)?;
+        Ok(RestartCounter(state.restart_counter.wrapping_add(1)))
+    }
+
+    /// On return the counter is on the disk. A crash before that leaves the old one whole.
+    pub fn save_restart_counter(
+        &self,
+        RestartCounter(restart_counter): RestartCounter,
+    ) -> Result<()> {
+        let text = toml::to_string(&State { format: FORMAT, restart_counter })?;
+        let (draft, path) = (self.path.join("state.toml.new"), self.path.join(STATE_FILE));
+        let write = || {
+            let mut file = File::create(&draft)?;
+            file.write_all(text.as_bytes())?;
+            file.sync_all()?;
+            fs::rename(&draft, &path)?;
+            self.directory.sync_all()
+        };
+        write().map_err(|error| anyhow!("cannot write {}: {error}; check its disk", path.display()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn next_after(contents: &str) -> Result<u8, String> {
+        let directory = tempfile::tempdir().unwrap();
+        fs::write(directory.path().join(STATE_FILE), contents).unwrap();
+        let store = Store::open(directory.path()).unwrap().unwrap();
+        store.next_restart_counter().map(|counter| counter.0).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn format_1_opens_and_the_counter_wraps() {
+        assert_eq!(next_after("format = 1\nrestart-counter = 41\n"), Ok(42));
+        assert_eq!(next_after("format = 1\nrestart-counter = 255\n"), Ok(0));
+    }
+
+    #[test]
+    fn what_cannot_be_read_is_refused() {
+        assert!(next_after("format = 2\nother = true").unwrap_err().contains("newer ggsn"));
+        assert!(next_after("").unwrap_err().contains("damaged"));
+        assert!(next_after("format = 1\nrestart-counter = 256").unwrap_err().contains("damaged"));
+    }
+}

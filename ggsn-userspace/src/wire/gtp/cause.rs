@@ -1,0 +1,36 @@
+//! Cause values: GSM 09.60 7.9.1, TS 29.060 7.7.1.
+
+use ggsn_common::ids::Version;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Cause(pub u8);
+
+impl Cause {
+    pub const ACCEPTED: Self = Self(128);
+    pub const NEW_TYPE_NETWORK_PREFERENCE: Self = Self(129);
+    pub const NEW_TYPE_SINGLE_ADDRESS_BEARER: Self = Self(130);
+    pub const NON_EXISTENT: Self = Self(192);
+    pub const INVALID_MESSAGE_FORMAT: Self = Self(193);
+    pub const NO_RESOURCES: Self = Self(199);
+    pub const SERVICE_NOT_SUPPORTED: Self = Self(200);
+    pub const MANDATORY_IE_INCORRECT: Self = Self(201);
+    pub const MANDATORY_IE_MISSING: Self = Self(202);
+    pub const CONTEXT_NOT_FOUND: Self = Self(210);
+    pub const ALL_ADDRESSES_OCCUPIED: Self = Self(211);
+    pub const UNKNOWN_MANDATORY_EXTENSION: Self = Self(214);
+    pub const UNKNOWN_APN: Self = Self(219);
+    pub const UNKNOWN_ADDRESS_OR_TYPE: Self = Self(220);
+
+    /// The nearest cause that `version` has. GTPv0 ends at 209; GSM 09.60 7.5.2 says what its
+    /// broader causes cover.
+    pub fn for_version(self, version: Version) -> Self {
+        match (version, self) {
+            (Version::V1, _) => self,
+            (Version::V0, Self(129..=191)) => Self::ACCEPTED,
+            (Version::V0, Self::CONTEXT_NOT_FOUND) => Self::NON_EXISTENT,
+            (Version::V0, Self::ALL_ADDRESSES_OCCUPIED) => Self::NO_RESOURCES,
+            (Version::V0, Self(210..)) => Self::SERVICE_NOT_SUPPORTED,
+            (Version::V0, _) => self,
+        }
+    }
+}

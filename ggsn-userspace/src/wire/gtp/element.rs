@@ -1,0 +1,176 @@
+//! Information elements: GSM 09.60 7.9, TS 29.060 7.7.
+
+use std::fmt;
+
+use bytes::BufMut;
+use ggsn_common::ids::Version;
+
+use super::Fault;
+
+/// The type of an information element.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ie(pub u8);
+
+macro_rules! elements {
+    ($($constant:ident = $value:literal, $name:literal;)*) => {
+        impl Ie {
+            $(pub const $constant: Self = Self($value);)*
+        }
+
+        impl fmt::Display for Ie {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                match self.0 {
+                    $($value => write!(f, "element {} ({})", $value, $name),)*
+                    other => write!(f, "element {other}"),
+                }
+            }
+        }
+    };
+}
+
+elements! {
+    CAUSE = 1, "Cause";
+    IMSI = 2, "IMSI";
+    QOS_V0 = 6, "QoS Profile";
+    REORDERING_REQUIRED = 8, "Reordering Required";
+    RECOVERY = 14, "Recovery";
+    SELECTION_MODE = 15, "Selection Mode";
+    DATA_LABEL = 16, "TEID or Flow Label Data I";
+    CONTROL_LABEL = 17, "TEID or Flow Label for signalling";
+    TEARDOWN = 19, "Teardown Ind";
+    NSAPI = 20, "NSAPI";
+    CHARGING_ID = 127, "Charging ID";
+    END_USER_ADDRESS = 128, "End User Address";
+    APN = 131, "Access Point Name";
+    PCO = 132, "Protocol Configuration Options";
+    GSN_ADDRESS = 133, "GSN Address";
+    MSISDN = 134, "MSISDN";
+    QOS_V1 = 135, "QoS Profile";
+    COMMON_FLAGS = 148, "Common Flags";
+    IMEI = 154, "IMEI(SV)";
+}
+
+impl Ie {
+    const fn has_length(self) -> bool {
+        self.0 >= 128
+    }
+
+    /// The length of an element without a length field.
+    const fn fixed_len(self, version: Version) -> Option<usize> {
+        Some(match (self.0, version) {
+            (1 | 8 | 11 | 13..=15, _) => 1,
+            (2, _) => 8,
+            (3, _) => 6,
+            (4 | 5 | 127, _) => 4,
+            (9, _) => 28,
+            (12, _) => 3,
+            (6 | 18, Version::V0) => 3,
+            (16 | 17, Version::V0) => 2,
+            // MS Not Reachable Reason, from Release 98.
+            (19, Version::V0) => 1,
+            (16 | 17, Version::V1) => 4,
+            (18, Version::V1) => 5,
+            (19..=21 | 23 | 24 | 29, Version::V1) => 1,
+            (22, Version::V1) => 9,
+            (25..=28, Version::V1) => 2,
+            _ => return None,
+        })
+    }
+}
+
+/// The elements of a message, unknown ones included.
+pub struct Elements<'a> {
+    list: Vec<(Ie, &'a [u8])>,
+    /// Why the rest of the message could not be read.
+    pub cut: Option<Fault>,
+}
+
+impl<'a> Elements<'a> {
+    pub fn decode(mut body: &'a [u8], version: Version) -> Self {
+        let mut list = Vec::with_capacity(24);
+        while let [kind, rest @ ..] = body {
+            let ie = Ie(*kind);
+            let split = match (ie.has_length(), ie.fixed_len(version), rest) {
+                (true, _, [high, low, rest @ ..]) => {
+                    rest.split_at_checked(u16::from_be_bytes([*high, *low]).into())
+                }
+                (true, ..) => None,
+                (false, Some(len), _) => rest.split_at_checked(len),
+                (false, None, _) => return Self { list, cut: Some(Fault::UnknownElement(ie)) },
+            };
+            let Some((value, rest)) = split else {
+                return Self { list, cut: Some(Fault::Truncated(ie)) };
+            };
+            list.push((ie, value));
+            body = rest;
+        }
+        Self { list, cut: None }
+    }
+
+    /// The first element whose type is lower than the one before it.
+    pub fn out_of_sequence(&self) -> Option<Ie> {
+        let mut types = self.list.iter().map(|(ie, _)| *ie);
+        let mut last = types.next()?;
+        types.find(|&ie| std::mem::replace(&mut last, ie) > ie)
+    }
+
+    /// The value of the `n`th element of a type, from 0. Unasked repetitions are ignored.
+    pub fn nth(&self, ie: Ie, n: usize) -> Option<&'a [u8]> {
+        self.list.iter().filter(|(kind, _)| *kind == ie).nth(n).map(|(_, value)| *value)
+    }
+
+    /// An incorrect optional element counts as absent.
+    pub fn optional<T>(&self, ie: Ie, decode: impl FnOnce(&'a [u8]) -> Option<T>) -> Option<T> {
+        decode(self.nth(ie, 0)?)
+    }
+
+    pub fn mandatory<T>(
+        &self,
+        ie: Ie,
+        decode: impl FnOnce(&'a [u8]) -> Option<T>,
+    ) -> Result<T, Fault> {
+        self.mandatory_nth(ie, 0, decode)
+    }
+
+    pub fn mandatory_nth<T>(
+        &self,
+        ie: Ie,
+        n: usize,
+        decode: impl FnOnce(&'a [u8]) -> Option<T>,
+    ) -> Result<T, Fault> {
+        decode(self.nth(ie, n).ok_or(Fault::Missing(ie))?).ok_or(Fault::Incorrect(ie))
+    }
+
+    /// Checks that each of `mandatory` is there, as often as it is listed. A missing element
+    /// outranks an incorrect one, so this comes before any is decoded.
+    pub fn require(&self, mandatory: &[Ie]) -> Result<(), Fault> {
+        for (position, &ie) in mandatory.iter().enumerate() {
+            let n = mandatory[..position].iter().filter(|&&earlier| earlier == ie).count();
+            self.nth(ie, n).ok_or(Fault::Missing(ie))?;
+        }
+        Ok(())
+    }
+}
+
+/// Collects elements in any order, and encodes them in the order of their types.
+#[derive(Default)]
+pub struct Writer(Vec<(Ie, Vec<u8>)>);
+
+impl Writer {
+    pub fn put(&mut self, ie: Ie, value: impl Into<Vec<u8>>) {
+        self.0.push((ie, value.into()));
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.0.sort_by_key(|(ie, _)| *ie);
+        let mut body = Vec::with_capacity(128);
+        for (ie, value) in self.0 {
+            body.put_u8(ie.0);
+            if ie.has_length() {
+                body.put_u16(value.len() as u16);
+            }
+            body.put_slice(&value);
+        }
+        body
+    }
+}

@@ -1,0 +1,60 @@
+//! GTP signalling: version 0 (GSM 09.60) and version 1 (TS 29.060).
+//!
+//! Both versions decode to the same requests and encode from the same responses.
+
+mod cause;
+mod element;
+mod header;
+mod message_type;
+mod request;
+mod response;
+#[cfg(test)]
+mod tests;
+mod values;
+
+pub use cause::Cause;
+pub use header::{Header, HeaderError, Message};
+pub use message_type::MessageType;
+pub use request::{Create, Delete, Fault, Primary, Request, SgsnEnd, Update};
+pub use response::{Grant, Response};
+pub use values::{ChargingId, EndUserAddress, PdpType, Qos, RestartCounter};
+
+use ggsn_common::ids::Version;
+
+/// A UDP port that the gateway listens on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Port {
+    /// GTPv0, both planes.
+    V0,
+    /// GTPv1-C.
+    Control,
+    /// GTPv1-U.
+    User,
+}
+
+impl Port {
+    pub const ALL: [Self; 3] = [Self::V0, Self::Control, Self::User];
+
+    pub const fn number(self) -> u16 {
+        match self {
+            Self::V0 => Version::V0.user_port(),
+            Self::Control => 2123,
+            Self::User => Version::V1.user_port(),
+        }
+    }
+
+    pub const fn version(self) -> Version {
+        match self {
+            Self::V0 => Version::V0,
+            Self::Control | Self::User => Version::V1,
+        }
+    }
+
+    /// The port that carries the G-PDUs of `version`.
+    pub const fn user_plane(version: Version) -> Self {
+        match version {
+            Version::V0 => Self::V0,
+            Version::V1 => Self::User,
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! The gateway's responses.
+
+use std::net::IpAddr;
+
+use ggsn_common::ids::{Label, Version};
+
+use super::{
+    Cause, ChargingId, EndUserAddress, Header, Qos, RestartCounter,
+    element::{Ie, Writer},
+    values::{encode_gsn_address, encode_label},
+};
+use crate::wire::pco::Pco;
+
+/// The gateway's end of a context, as the responses to Create and Update both give it.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    pub control_address: IpAddr,
+    /// In GTPv1 it is left out once the SGSN has used it.
+    pub control_label: Option<Label>,
+    pub user_address: IpAddr,
+    pub data_label: Label,
+    pub charging_id: ChargingId,
+    pub qos: Qos,
+}
+
+/// The elements of a response. Which are present follows from the request and its fate.
+#[derive(Clone, Debug, Default)]
+pub struct Response {
+    pub cause: Option<Cause>,
+    pub recovery: Option<RestartCounter>,
+    pub reordering_required: Option<bool>,
+    pub grant: Option<Grant>,
+    pub address: Option<EndUserAddress>,
+    pub pco: Option<Pco>,
+}
+
+impl Response {
+    pub fn with_cause(cause: Cause) -> Self {
+        Self { cause: Some(cause), ..Self::default() }
+    }
+
+    pub fn encode(&self, header: Header) -> Vec<u8> {
+        const SPARE_BITS: u8 = 0xfe;
+        let version = header.version();
+        let mut writer = Writer::default();
+        if let Some(cause) = self.cause {
+            writer.put(Ie::CAUSE, [cause.for_version(version).0]);
+        }
+        if let Some(RestartCounter(counter)) = self.recovery {
+            writer.put(Ie::RECOVERY, [counter]);
+        }
+        if let Some(required) = self.reordering_required {
+            writer.put(Ie::REORDERING_REQUIRED, [SPARE_BITS | u8::from(required)]);
+        }
+        if let Some(grant) = &self.grant {
+            let qos = if version == Version::V0 { Ie::QOS_V0 } else { Ie::QOS_V1 };
+            writer.put(qos, grant.qos.encode(version));
+            writer.put(Ie::DATA_LABEL, encode_label(grant.data_label));
+            if let Some(label) = grant.control_label {
+                writer.put(Ie::CONTROL_LABEL, encode_label(label));
+            }
+            writer.put(Ie::CHARGING_ID, grant.charging_id.0.to_be_bytes());
+            writer.put(Ie::GSN_ADDRESS, encode_gsn_address(grant.control_address));
+            writer.put(Ie::GSN_ADDRESS, encode_gsn_address(grant.user_address));
+        }
+        if let Some(address) = &self.address {
+            writer.put(Ie::END_USER_ADDRESS, address.encode());
+        }
+        if let Some(pco) = &self.pco {
+            writer.put(Ie::PCO, pco.encode());
+        }
+        header.encode(&writer.finish())
+    }
+}

@@ -1,0 +1,159 @@
+//! The values of information elements.
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
+
+use ggsn_common::ids::{Family, Label, Version};
+
+/// Changes when a GSN restarts and has lost its contexts (GSM 09.60 10.4).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RestartCounter(pub u8);
+
+/// Ties together the charging records that SGSN and GGSN write for a context.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ChargingId(pub u32);
+
+/// A QoS profile in the GTPv1 form: the allocation and retention priority, then the octets of
+/// TS 24.008 10.5.6.5. GTPv0 has the first three of those only.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Qos(Box<[u8]>);
+
+impl Qos {
+    const V0_LEN: usize = 3;
+
+    pub fn decode(value: &[u8], version: Version) -> Option<Self> {
+        match (version, value.len()) {
+            (Version::V0, Self::V0_LEN) => Some(Self([&[0], value].concat().into())),
+            (Version::V1, 4..=255) => Some(Self(value.into())),
+            _ => None,
+        }
+    }
+
+    pub fn encode(&self, version: Version) -> &[u8] {
+        match version {
+            Version::V0 => &self.0[1..=Self::V0_LEN],
+            Version::V1 => &self.0,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PdpType {
+    Ipv4,
+    Ipv6,
+    Ipv4v6,
+    Other { organisation: u8, number: u8 },
+}
+
+impl PdpType {
+    const IETF: u8 = 1;
+    const IP_TYPES: [(Self, u8); 3] =
+        [(Self::Ipv4, 0x21), (Self::Ipv6, 0x57), (Self::Ipv4v6, 0x8d)];
+
+    pub fn has(self, family: Family) -> bool {
+        matches!(
+            (self, family),
+            (Self::Ipv4v6, _) | (Self::Ipv4, Family::V4) | (Self::Ipv6, Family::V6)
+        )
+    }
+
+    fn from_code(organisation: u8, number: u8) -> Self {
+        let known = Self::IP_TYPES.iter().find(|(_, n)| (organisation, number) == (Self::IETF, *n));
+        known.map_or(Self::Other { organisation, number }, |(kind, _)| *kind)
+    }
+
+    fn code(self) -> (u8, u8) {
+        match self {
+            Self::Other { organisation, number } => (organisation, number),
+            _ => {
+                let known = Self::IP_TYPES.iter().find(|(kind, _)| *kind == self);
+                (Self::IETF, known.map_or(0, |(_, number)| *number))
+            }
+        }
+    }
+}
+
+impl fmt::Display for PdpType {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ipv4 => f.write_str("IPv4"),
+            Self::Ipv6 => f.write_str("IPv6"),
+            Self::Ipv4v6 => f.write_str("IPv4v6"),
+            Self::Other { organisation, number } => {
+                write!(f, "{number} of organisation {organisation}")
+            }
+        }
+    }
+}
+
+/// TS 29.060 7.7.27. In a request, an absent address asks for a dynamic one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct EndUserAddress {
+    pub pdp_type: PdpType,
+    pub ipv4: Option<Ipv4Addr>,
+    pub ipv6: Option<Ipv6Addr>,
+}
+
+impl EndUserAddress {
+    const SPARE: u8 = 0xf0;
+
+    /// An address of all zeros is read as none: some SGSNs ask for a dynamic address that way.
+    pub fn decode(value: &[u8]) -> Option<Self> {
+        let [organisation, number, addresses @ ..] = value else { return None };
+        let pdp_type = PdpType::from_code(organisation & !Self::SPARE, *number);
+        let (ipv4, ipv6) = match (pdp_type, addresses.len()) {
+            (PdpType::Other { .. }, _) | (_, 0) => (None, None),
+            (PdpType::Ipv4 | PdpType::Ipv4v6, 4) => (addresses.first_chunk(), None),
+            (PdpType::Ipv6 | PdpType::Ipv4v6, 16) => (None, addresses.first_chunk()),
+            (PdpType::Ipv4v6, 20) => (addresses.first_chunk(), addresses.last_chunk()),
+            _ => return None,
+        };
+        Some(Self {
+            pdp_type,
+            ipv4: ipv4
+                .map(|&octets: &[u8; 4]| octets.into())
+                .filter(|a: &Ipv4Addr| !a.is_unspecified()),
+            ipv6: ipv6
+                .map(|&octets: &[u8; 16]| octets.into())
+                .filter(|a: &Ipv6Addr| !a.is_unspecified()),
+        })
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let (organisation, number) = self.pdp_type.code();
+        let mut value = vec![Self::SPARE | organisation, number];
+        value.extend(self.ipv4.iter().flat_map(Ipv4Addr::octets));
+        value.extend(self.ipv6.iter().flat_map(Ipv6Addr::octets));
+        value
+    }
+}
+
+pub fn decode_gsn_address(value: &[u8]) -> Option<IpAddr> {
+    let ipv4 = <[u8; 4]>::try_from(value).map(IpAddr::from);
+    ipv4.or_else(|_| <[u8; 16]>::try_from(value).map(IpAddr::from)).ok()
+}
+
+pub fn encode_gsn_address(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
+}
+
+/// A flow label has two octets and a TEID four.
+pub fn decode_label(value: &[u8]) -> Option<Label> {
+    match *value {
+        [a, b] => Some(Label::new(Version::V0, u16::from_be_bytes([a, b]).into())),
+        [a, b, c, d] => Some(Label::new(Version::V1, u32::from_be_bytes([a, b, c, d]))),
+        _ => None,
+    }
+}
+
+pub fn encode_label(label: Label) -> Vec<u8> {
+    match label {
+        Label::V0(flow) => flow.0.to_be_bytes().into(),
+        Label::V1(teid) => teid.0.to_be_bytes().into(),
+    }
+}

@@ -1,0 +1,8 @@
+//! One codec for each protocol. `decode` never panics; `encode` takes only what can be sent.
+
+pub mod apn;
+pub mod gtp;
+pub mod identity;
+pub mod ndp;
+pub mod pco;
+pub mod ppp;

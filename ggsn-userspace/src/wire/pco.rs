@@ -1,0 +1,81 @@
+//! Protocol Configuration Options (TS 24.008 10.5.6.3): a list of containers.
+
+use bytes::BufMut;
+
+/// What a container holds: a PPP protocol number, or one of the additional parameters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ContainerId(pub u16);
+
+impl ContainerId {
+    pub const DNS_IPV6: Self = Self(0x0003);
+    pub const DNS_IPV4: Self = Self(0x000d);
+    pub const IPV4_LINK_MTU: Self = Self(0x0010);
+    pub const IPCP: Self = Self(0x8021);
+    pub const PAP: Self = Self(0xc023);
+    pub const CHAP: Self = Self(0xc223);
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Container {
+    pub id: ContainerId,
+    pub contents: Vec<u8>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Pco(pub Vec<Container>);
+
+impl Pco {
+    /// The radio interface carries 253 octets, two of which are the element's own header.
+    const MAX_LEN: usize = 251;
+    /// The extension bit, and PPP as the configuration protocol.
+    const FIRST_OCTET: u8 = 0x80;
+
+    /// Never fails: the first octet varies by release, and a last container may be cut short.
+    pub fn decode(value: &[u8]) -> Self {
+        let mut containers = Vec::new();
+        let mut rest = value.get(1..).unwrap_or_default();
+        while let [high, low, len, tail @ ..] = rest {
+            let contents;
+            (contents, rest) = tail.split_at(tail.len().min(usize::from(*len)));
+            let id = ContainerId(u16::from_be_bytes([*high, *low]));
+            containers.push(Container { id, contents: contents.to_vec() });
+        }
+        Self(containers)
+    }
+
+    /// Leaves out the containers that the mobile could not be sent.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut value = vec![Self::FIRST_OCTET];
+        for Container { id, contents } in &self.0 {
+            if value.len() + 3 + contents.len() <= Self::MAX_LEN {
+                value.put_u16(id.0);
+                value.put_u8(contents.len() as u8);
+                value.put_slice(contents);
+            }
+        }
+        value
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn containers_survive_a_round_trip(list in vec((any::<u16>(), vec(any::<u8>(), 0..20)), 0..10)) {
+            let container = |(id, contents)| Container { id: ContainerId(id), contents };
+            let pco = Pco(list.into_iter().map(container).collect());
+            prop_assert_eq!(Pco::decode(&pco.encode()), pco);
+        }
+
+        #[test]
+        fn whatever_is_decoded_fits_the_radio_interface(value in vec(any::<u8>(), 0..600)) {
+            prop_assert!(Pco::decode(&value).encode().len() <= 251);
+        }
+    }
+}

@@ -1,0 +1,142 @@
+//! The `ggsn` binary, running in the lab.
+
+use std::{
+    collections::BTreeMap,
+    env,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::LazyLock,
+};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use crate::{namespace::Namespace, process::Process, wait_until};
+
+/// Names the binary to test. Without it, the lab builds the release binary.
+pub const BINARY_VARIABLE: &str = "GGSN_BIN";
+
+pub fn binary() -> &'static Path {
+    static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
+        let path = env::var_os(BINARY_VARIABLE).map_or_else(build, PathBuf::from);
+        path.canonicalize().unwrap_or_else(|error| panic!("{}: {error}", path.display()))
+    });
+    &BINARY
+}
+
+fn build() -> PathBuf {
+    let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo
+        .args(["build", "--quiet", "--release", "--package", "ggsn-userspace"])
+        .current_dir(&workspace);
+    assert!(cargo.status().is_ok_and(|status| status.success()), "{cargo:?} failed");
+    workspace.join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into())).join("release/ggsn")
+}
+
+/// Packets and octets.
+pub type Volume = (u64, u64);
+
+pub struct Gateway {
+    pub process: Process,
+    /// Its log is not printed at the end.
+    pub quiet: bool,
+    host: Namespace,
+    config: PathBuf,
+}
+
+impl Gateway {
+    pub fn start(host: &Namespace, config: PathBuf, arguments: &[&str]) -> Result<Self> {
+        let mut command = host.command(binary());
+        command.arg("run").arg("--config").arg(&config).args(arguments);
+        Self::start_with(host, config, &mut command)
+    }
+
+    /// `command` comes to `ggsn run` with `config`.
+    pub fn start_with(host: &Namespace, config: PathBuf, command: &mut Command) -> Result<Self> {
+        let mut process = Process::spawn(command)?;
+        process.wait_for_output("INFO ready")?;
+        Ok(Self { process, quiet: false, host: host.clone(), config })
+    }
+
+    /// Runs another `ggsn` command with the same config, and returns what it prints.
+    pub fn cli(&self, arguments: &str) -> Result<String> {
+        let mut command = self.host.command(binary());
+        let output =
+            command.args(arguments.split(' ')).arg("--config").arg(&self.config).output()?;
+        ensure!(
+            output.status.success(),
+            "ggsn {arguments}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        Ok(String::from_utf8(output.stdout)?)
+    }
+
+    pub fn status(&self) -> Result<Value> {
+        Ok(serde_json::from_str(&self.cli("status --json")?)?)
+    }
+
+    pub fn sessions(&self) -> Result<Vec<Value>> {
+        Ok(self
+            .cli("sessions --json")?
+            .lines()
+            .map(serde_json::from_str)
+            .collect::<Result<_, _>>()?)
+    }
+
+    /// Every counter: `xdp pass fragment`, `v1 echo-request accepted`, `link invalid`, `ended deleted`.
+    pub fn counters(&self) -> Result<BTreeMap<String, u64>> {
+        let (status, mut counters) = (self.status()?, BTreeMap::new());
+        for (list, prefix, fields) in [
+            ("packets", "", &["path", "action", "reason"][..]),
+            ("messages", "v", &["gtp_version", "message", "result"]),
+            ("link_events", "link ", &["name"]),
+            ("contexts_ended", "ended ", &["name"]),
+        ] {
+            for row in status[list].as_array().context(list)? {
+                let words: Vec<_> =
+                    fields.iter().map(|field| row[field].to_string().replace('"', "")).collect();
+                counters.insert(
+                    format!("{prefix}{}", words.join(" ")),
+                    row["count"].as_u64().context("count")?,
+                );
+            }
+        }
+        Ok(counters)
+    }
+
+    pub fn counter(&self, name: &str) -> Result<u64> {
+        Ok(self.counters()?.get(name).copied().unwrap_or(0))
+    }
+
+    pub fn wait_for_counter(&self, name: &str, value: u64) -> Result<()> {
+        wait_until(&format!("{name} to be {value}"), || Ok(self.counter(name)? == value))
+    }
+
+    /// Uplink and downlink of every context, by `IMSI/NSAPI`.
+    pub fn all_volumes(&self) -> Result<BTreeMap<String, [Volume; 2]>> {
+        let volume =
+            |volume: &Value| Some((volume["packets"].as_u64()?, volume["octets"].as_u64()?));
+        let entry = |row: &Value| {
+            let name = format!("{}/{}", row["imsi"].as_str()?, row["nsapi"]);
+            Some((name, [volume(&row["uplink"])?, volume(&row["downlink"])?]))
+        };
+        self.sessions()?.iter().map(entry).collect::<Option<_>>().context("a field is missing")
+    }
+
+    /// Uplink and downlink of a subscriber's first context.
+    pub fn volumes(&self, imsi: &str) -> Result<[Volume; 2]> {
+        let found =
+            self.all_volumes()?.into_iter().find(|(name, _)| name.starts_with(&format!("{imsi}/")));
+        Ok(found.with_context(|| format!("no context for {imsi}"))?.1)
+    }
+}
+
+impl Drop for Gateway {
+    /// The test harness shows this only for a test that failed.
+    fn drop(&mut self) {
+        if !self.quiet {
+            eprintln!("{}", self.process.output());
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The lab's network.
+//!
+//! ```text
+//!  sgsn host               gateway host              net host
+//!  eth0 192.0.2.2, .3 ---- gn 192.0.2.1
+//!                          gi 198.51.100.1 --------- eth0 198.51.100.2
+//!                             2001:db8:100::1             2001:db8:100::2
+//! ```
+//!
+//! Every link has an MTU of 1500.
+
+use std::{
+    net::{Ipv4Addr, Ipv6Addr},
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use crate::{gateway::Gateway, namespace::Namespace, tap::Tap, wait_until};
+
+pub const GN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+pub const SGSN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
+pub const OTHER_SGSN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 3);
+pub const GI: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
+pub const SERVER: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
+pub const SERVER_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0x100, 0, 0, 0, 0, 2);
+
+pub type Mac = [u8; 6];
+pub const GN_MAC: Mac = [2, 0, 0, 0, 1, 1];
+pub const SGSN_MAC: Mac = [2, 0, 0, 0, 1, 2];
+pub const GI_MAC: Mac = [2, 0, 0, 0, 2, 1];
+pub const SERVER_MAC: Mac = [2, 0, 0, 0, 2, 2];
+
+/// The APN that most tests use. More keys may follow it.
+pub const INTERNET: &str = r#"
+[[apn]]
+name = "internet"
+ipv4-pool = ["10.45.0.0/16"]
+ipv6-pool = ["2001:db8:45::/48"]
+gateway-address = ["10.45.0.1"]
+dns = ["198.51.100.53", "2001:db8::53"]
+"#;
+
+pub fn mac_text(mac: Mac) -> String {
+    mac.map(|octet| format!("{octet:02x}")).join(":")
+}
+
+pub struct Lab {
+    pub gateway: Namespace,
+    pub sgsn: Namespace,
+    pub net: Namespace,
+    gi_interface: &'static str,
+    directory: TempDir,
+}
+
+impl Lab {
+    pub fn new() -> Result<Self> {
+        let lab = Self::hosts(Namespace::new()?, Namespace::new()?, "gi")?;
+        lab.connect("gn", GN_MAC, &lab.sgsn, SGSN_MAC)?;
+        lab.connect("gi", GI_MAC, &lab.net, SERVER_MAC)?;
+        lab.address()
+    }
+
+    /// Gn and Gi share the interface `gn`, and one host is both the SGSN and the net.
+    pub fn on_one_interface() -> Result<Self> {
+        let far = Namespace::new()?;
+        let lab = Self::hosts(far.clone(), far, "gn")?;
+        lab.connect("gn", GN_MAC, &lab.sgsn, SGSN_MAC)?;
+        lab.address()
+    }
+
+    fn hosts(sgsn: Namespace, net: Namespace, gi_interface: &'static str) -> Result<Self> {
+        let directory = TempDir::with_prefix("ggsn-lab-")?;
+        let gateway = Namespace::new()?;
+        gateway.set("ipv4/ip_forward", "1")?;
+        gateway.set("ipv6/conf/all/forwarding", "1")?;
+        Ok(Self { gateway, sgsn, net, gi_interface, directory })
+    }
+
+    /// Joins the gateway's `device` to `eth0` of `far`.
+    pub fn connect(&self, device: &str, mac: Mac, far: &Namespace, far_mac: Mac) -> Result<()> {
+        let (mac, far_mac, path) = (mac_text(mac), mac_text(far_mac), far.path());
+        self.gateway.run(&format!(
+            "ip link add {device} address {mac} type veth peer name eth0 address {far_mac} netns {path}"
+        ))?;
+        // A veth leaves checksums unfinished, and takes XDP frames only with GRO on. Its peer
+        // learns of that only if it is up at the time.
+        self.gateway.script(&format!("ethtool -K {device} tx off \n ip link set {device} up"))?;
+        far.script("ip link set eth0 up \n ethtool -K eth0 tx off gro on")?;
+        for (host, device) in [(&self.gateway, device), (far, "eth0")] {
+            wait_until("the link", || {
+                Ok(host.run(&format!("ip link show {device}"))?.contains("state UP"))
+            })?;
+        }
+        Ok(())
+    }
+
+    fn address(self) -> Result<Self> {
+        let gi = self.gi_interface;
+        self.gateway.script(&format!(
+            "ip address add {GN}/24 dev gn
+             ip address add {GI}/24 dev {gi}
+             ip address add 2001:db8:100::1/64 dev {gi} nodad"
+        ))?;
+        self.sgsn.script(&format!(
+            "ip address add {SGSN}/24 dev eth0
+             ip address add {OTHER_SGSN}/24 dev eth0"
+        ))?;
+        self.net.script(&format!(
+            "ip address add {SERVER}/24 dev eth0
+             ip address add {SERVER_V6}/64 dev eth0 nodad
+             ip route add 10.0.0.0/8 via {GI}
+             ip route add 2001:db8::/32 via 2001:db8:100::1"
+        ))?;
+        Ok(self)
+    }
+
+    /// Fills the neighbour tables, so that XDP can forward the very first packet.
+    pub fn resolve_neighbours(&self) -> Result<()> {
+        self.gateway.script(&format!(
+            "ping -c1 -W5 {SGSN} \n ping -c1 -W5 {OTHER_SGSN} \n ping -c1 -W5 {SERVER} \n ping -c1 -W5 {SERVER_V6}"
+        ))
+    }
+
+    /// A place for files, which goes with the lab.
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// Writes the config file. `settings` has any top-level keys, and then the APNs; `gn` has more
+    /// keys for `[gn]`.
+    pub fn write_config(&self, settings: &str, gn: &str) -> Result<PathBuf> {
+        let (directory, gi) = (self.directory().display(), self.gi_interface);
+        let text = format!(
+            "state-dir = \"{directory}/state\"\ncontrol-socket = \"{directory}/control.sock\"\n\
+             {settings}\n[gi]\ninterface = \"{gi}\"\n[gn]\ninterface = \"gn\"\naddress = \"{GN}\"\n{gn}"
+        );
+        let path = self.directory().join("ggsn.toml");
+        std::fs::write(&path, text)?;
+        Ok(path)
+    }
+
+    /// Starts the gateway with `settings`, as for [`Self::write_config`], and waits until it is ready.
+    pub fn start(&self, settings: &str) -> Result<Gateway> {
+        Gateway::start(&self.gateway, self.write_config(settings, "")?, &[])
+    }
+
+    /// Sees what the gateway sends on Gn.
+    pub fn tap_gn(&self) -> Result<Tap> {
+        Tap::open(&self.sgsn, "eth0")
+    }
+
+    /// Sees what the gateway sends on Gi.
+    pub fn tap_gi(&self) -> Result<Tap> {
+        Tap::open(&self.net, "eth0")
+    }
+}

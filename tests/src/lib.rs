@@ -1,0 +1,43 @@
+//! A lab for the real `ggsn` binary: hosts in network namespaces, peers to talk to it, and taps.
+//!
+//! It needs root. All traffic stays inside the namespaces, which have no way out.
+
+pub mod fixtures;
+pub mod gateway;
+pub mod gtp;
+pub mod lab;
+pub mod mobile;
+pub mod namespace;
+pub mod packet;
+pub mod process;
+pub mod sgsn;
+pub mod sgsnemu;
+pub mod tap;
+pub mod transfer;
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+
+/// How long anything may take. Only a failure waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Polls `probe` until it has a value.
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = probe()? {
+            return Ok(value);
+        }
+        ensure!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// Polls `probe` until it holds.
+pub fn wait_until(what: &str, mut probe: impl FnMut() -> Result<bool>) -> Result<()> {
+    wait_for(what, || Ok(probe()?.then_some(())))
+}

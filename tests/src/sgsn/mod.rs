@@ -1,0 +1,155 @@
+//! A simulated SGSN, for all that `sgsnemu` cannot do.
+
+mod context;
+mod requests;
+
+use std::{
+    net::{IpAddr, SocketAddr, UdpSocket},
+    ops::Deref,
+    time::Duration,
+};
+
+use anyhow::{Context as _, Result, ensure};
+use nix::sys::socket::{setsockopt, sockopt};
+
+pub use self::{context::Context, requests::*};
+use crate::{
+    PATIENCE,
+    gtp::{self, Message},
+    lab::{GN, Lab},
+    packet::icmp_type,
+};
+
+pub struct Sgsn {
+    requests: Requests,
+    pub ggsn: IpAddr,
+    pub v0: UdpSocket,
+    pub control: UdpSocket,
+    pub user: UdpSocket,
+    /// Sends GTPv0 requests, so that their responses do not mix with G-PDUs.
+    v0_requests: UdpSocket,
+}
+
+impl Deref for Sgsn {
+    type Target = Requests;
+
+    fn deref(&self) -> &Requests {
+        &self.requests
+    }
+}
+
+impl Sgsn {
+    pub fn new(lab: &Lab, address: impl Into<IpAddr>) -> Result<Self> {
+        let address = address.into();
+        lab.sgsn.enter(|| {
+            let bind = |port| {
+                let socket = UdpSocket::bind((address, port))?;
+                socket.set_read_timeout(Some(PATIENCE))?;
+                setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
+                anyhow::Ok(socket)
+            };
+            let (v0, control, user, v0_requests) =
+                (bind(3386)?, bind(2123)?, bind(2152)?, bind(0)?);
+            Ok(Self {
+                requests: Requests::new(address),
+                ggsn: GN.into(),
+                v0,
+                control,
+                user,
+                v0_requests,
+            })
+        })
+    }
+
+    fn signalling(&self, version: u8) -> (&UdpSocket, SocketAddr) {
+        match version {
+            0 => (&self.v0_requests, (self.ggsn, 3386).into()),
+            _ => (&self.control, (self.ggsn, 2123).into()),
+        }
+    }
+
+    /// Sends any octets to the signalling port of `version`.
+    pub fn send(&self, version: u8, octets: &[u8]) -> Result<()> {
+        let (socket, to) = self.signalling(version);
+        Ok(socket.send_to(octets, to).map(drop)?)
+    }
+
+    /// The next response, which has to come from the port that was asked.
+    pub fn response(&self, version: u8) -> Result<Message> {
+        let (socket, to) = self.signalling(version);
+        let (message, from) = receive(socket)?;
+        ensure!(from == to, "a response from {from}");
+        Ok(message)
+    }
+
+    pub fn request(&self, request: &Message) -> Result<Message> {
+        self.send(request.version, &request.encode())?;
+        let response = self.response(request.version)?;
+        let matches = (response.kind, response.sequence) == (request.kind + 1, request.sequence);
+        ensure!(matches, "{response:02x?} does not answer {request:02x?}");
+        Ok(response)
+    }
+
+    /// Sends a Create PDP Context Request that has to be accepted.
+    pub fn activate(&self, request: &Message) -> Result<Context> {
+        Context::new(request, self.request(request)?)
+    }
+
+    pub fn create(&self, version: u8, n: u32, pdp_type: u8) -> Result<Context> {
+        self.activate(&self.create_request(version, n, pdp_type))
+    }
+
+    /// The socket for G-PDUs, and where they go.
+    pub fn user_plane(&self, version: u8) -> (&UdpSocket, SocketAddr) {
+        match version {
+            0 => (&self.v0, (self.ggsn, 3386).into()),
+            _ => (&self.user, (self.ggsn, 2152).into()),
+        }
+    }
+
+    pub fn send_up(&self, context: &Context, packet: &[u8]) -> Result<()> {
+        let (socket, to) = self.user_plane(context.version);
+        Ok(socket.send_to(&context.g_pdu(packet), to).map(drop)?)
+    }
+
+    /// The next message on the user plane, whatever it is.
+    pub fn receive_any(&self, version: u8) -> Result<Message> {
+        Ok(receive(self.user_plane(version).0)?.0)
+    }
+
+    /// The next message on the user plane that is no Router Advertisement.
+    pub fn receive_down(&self, version: u8) -> Result<Message> {
+        loop {
+            let message = self.receive_any(version)?;
+            if message.kind != gtp::G_PDU || icmp_type(&message.payload) != Some(134) {
+                return Ok(message);
+            }
+        }
+    }
+
+    /// Pings `to` with `len` octets, and checks that the whole reply comes down the right tunnel.
+    pub fn ping(&self, context: &Context, to: impl Into<IpAddr>, len: usize) -> Result<()> {
+        let to = to.into();
+        let from = if to.is_ipv4() { context.v4().into() } else { IpAddr::from(context.v6()) };
+        self.send_up(context, &crate::packet::ip(from, to).ping(len))?;
+        let reply = self.receive_down(context.version).with_context(|| format!("pinging {to}"))?;
+        let is_reply =
+            matches!(icmp_type(&reply.payload), Some(0 | 129)) && reply.payload.len() == len;
+        ensure!(is_reply && reply.label == context.own_data, "{reply:02x?} is not the reply");
+        Ok(())
+    }
+}
+
+pub fn receive(socket: &UdpSocket) -> Result<(Message, SocketAddr)> {
+    let mut buffer = [0; 10_000];
+    let (len, from) = socket.recv_from(&mut buffer).context("nothing came from the gateway")?;
+    Ok((Message::decode(&buffer[..len]), from))
+}
+
+/// Whether nothing comes to `socket` for a moment.
+pub fn is_silent(socket: &UdpSocket) -> Result<bool> {
+    socket.set_read_timeout(Some(Duration::from_millis(200)))?;
+    let silent = socket.peek(&mut [0; 1]).is_err();
+    socket.set_read_timeout(Some(PATIENCE))?;
+    Ok(silent)
+}

@@ -1,0 +1,223 @@
+//! Runs frames through the gateway's own pinned program in the kernel, and compares every octet.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+    thread,
+};
+
+use anyhow::Result;
+use aya::programs::{TestRun, TestRunOptions, Xdp};
+use aya_obj::programs::XdpAttachType;
+use ggsn_tests::{
+    fixtures::{Fixture, HOST, Scene, Side, Verdict, from_gi, name_of, tunnelled},
+    packet::ip,
+    sgsn::IPV4,
+    tap::Capture,
+};
+use nix::{
+    sched::{CpuSet, sched_getaffinity, sched_setaffinity},
+    unistd::Pid,
+};
+
+use crate::feeder;
+
+const PROGRAM: &str = "/sys/fs/bpf/ggsn/v1/program";
+const XDP_DROP: u32 = 1;
+const XDP_PASS: u32 = 2;
+const XDP_TX: u32 = 3;
+const XDP_REDIRECT: u32 = 4;
+
+/// To be used on the gateway's host.
+pub struct Runner {
+    program: Xdp,
+    ifindexes: [u32; 2],
+}
+
+impl Runner {
+    pub fn new(pin: &str) -> Result<Self> {
+        let ifindex = nix::net::if_::if_nametoindex;
+        let program = Xdp::from_pin(pin, XdpAttachType::Interface)?;
+        Ok(Self { program, ifindexes: [ifindex("gn")?, ifindex("gi")?] })
+    }
+
+    /// The verdict, and the frame afterwards.
+    pub fn run(&self, side: Side, frame: &[u8]) -> Result<(u32, Vec<u8>)> {
+        let context = [0, frame.len() as u32, 0, self.ifindexes[side as usize], 0, 0];
+        let (context, mut output) = (context.map(u32::to_ne_bytes).concat(), vec![0; 4096]);
+        let result = self.program.test_run(TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut output),
+            ctx_in: Some(&context),
+            ..TestRunOptions::default()
+        })?;
+        output.truncate(result.data_size_out as usize);
+        Ok((result.return_value, output))
+    }
+}
+
+/// The hosts' own ARP and MLD would move the counters.
+fn silence(scene: &Scene) -> Result<()> {
+    for host in [&scene.lab.sgsn, &scene.lab.net] {
+        host.set("ipv6/conf/eth0/disable_ipv6", "1")?;
+        host.run("ip link set eth0 arp off")?;
+    }
+    Ok(())
+}
+
+fn check(scene: &Scene, runner: &Runner, fixture: &Fixture) -> Result<()> {
+    let (mut counters, mut volumes) = (scene.gateway.counters()?, scene.gateway.all_volumes()?);
+    let (verdict, output) = runner.run(fixture.side, &fixture.input)?;
+    let (expected, frame, action) = match &fixture.verdict {
+        Verdict::Drop => (XDP_DROP, &fixture.input, "drop"),
+        Verdict::Pass => (XDP_PASS, &fixture.input, "pass"),
+        Verdict::Forward(side, frame) if *side == fixture.side => (XDP_TX, frame, "forward"),
+        Verdict::Forward(_, frame) => (XDP_REDIRECT, frame, "forward"),
+    };
+    *counters.entry(format!("xdp {action} {}", fixture.reason)).or_default() += 1;
+    for (name, direction, octets) in &fixture.counted {
+        let volume = &mut volumes.get_mut(name).unwrap()[*direction as usize];
+        *volume = (volume.0 + 1, volume.1 + *octets as u64);
+    }
+    let mut wrong = scene.gateway.counters()?;
+    wrong.retain(|name, count| name.starts_with("xdp") && counters[name] != *count);
+    assert_eq!(wrong, BTreeMap::new(), "{}", fixture.description);
+    assert_eq!(
+        (verdict, hex::encode(output)),
+        (expected, hex::encode(frame)),
+        "{}",
+        fixture.description
+    );
+    assert_eq!(scene.gateway.all_volumes()?, volumes, "{}", fixture.description);
+    Ok(())
+}
+
+#[test]
+fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
+    let scene = Scene::new("datapath = 'native'")?;
+    silence(&scene)?;
+    let mut fixtures = scene.fixtures();
+    scene.lab.gateway.enter(|| {
+        let runner = Runner::new(PROGRAM)?;
+        fixtures.iter().try_for_each(|fixture| check(&scene, &runner, fixture))?;
+
+        let cramped = Fixture {
+            description: "no room for the headers".into(),
+            side: Side::Gi,
+            input: from_gi(&ip(HOST, scene.contexts.v0.v4()).udp(50)),
+            verdict: Verdict::Pass,
+            reason: "no-headroom",
+            invalid_for_linux: false,
+            counted: Vec::new(),
+        };
+        let _map = feeder::pin(runner.program.fd()?, 64, Path::new("/sys/fs/bpf/feeder"))?;
+        check(&scene, &Runner::new("/sys/fs/bpf/feeder")?, &cramped)?;
+        fixtures.push(cramped);
+        Ok(())
+    })?;
+
+    let counters = scene.gateway.counters()?;
+    let known = counters
+        .keys()
+        .filter(|name| name.starts_with("xdp"))
+        .filter_map(|name| name.split(' ').next_back());
+    assert_eq!(
+        known.collect::<BTreeSet<_>>(),
+        fixtures.iter().map(|fixture| fixture.reason).collect()
+    );
+    Ok(())
+}
+
+#[test]
+fn tshark_agrees_with_the_expected_frames() -> Result<()> {
+    // What a user sent wrong, or on ports that tshark takes for GTP, goes through as it is.
+    let as_sent = |fixture: &Fixture| {
+        ["length 0", "36 other", "not in a SYN", "to port"]
+            .iter()
+            .any(|words| fixture.description.contains(words))
+    };
+    let fixtures = Scene::new("")?.fixtures().into_iter().filter(|fixture| !as_sent(fixture));
+    let frames = fixtures.filter_map(|fixture| match fixture.verdict {
+        Verdict::Forward(_, frame) => Some(frame),
+        _ => None,
+    });
+    Capture::new(&frames.collect::<Vec<_>>())?.check()
+}
+
+#[test]
+fn counts_and_sequence_numbers_are_exact_across_cpus() -> Result<()> {
+    const ROUNDS: u64 = 32_768;
+    let scene = Scene::new("datapath = 'native'")?;
+    let context = &scene.contexts.v0;
+    let up = tunnelled(context, &ip(context.v4(), HOST).udp(100));
+    let down = from_gi(&ip(HOST, context.v4()).udp(200));
+
+    let (this, mut sequences) = (Pid::from_raw(0), Vec::new());
+    let allowed = sched_getaffinity(this)?;
+    let cpus: Vec<_> =
+        (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
+    let on_cpu = |cpu| {
+        scene.lab.gateway.enter(|| {
+            let (mut only, runner) = (CpuSet::new(), Runner::new(PROGRAM)?);
+            only.set(cpu)?;
+            sched_setaffinity(this, &only)?;
+            let round = |_| {
+                runner.run(Side::Gn, &up)?;
+                let (_, frame) = runner.run(Side::Gi, &down)?;
+                Ok(u16::from_be_bytes([frame[46], frame[47]]))
+            };
+            (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()
+        })
+    };
+    thread::scope(|scope| {
+        let threads = [cpus[0], cpus[cpus.len() - 1]].map(|cpu| scope.spawn(move || on_cpu(cpu)));
+        threads
+            .into_iter()
+            .try_for_each(|thread| thread.join().unwrap().map(|some| sequences.extend(some)))
+    })?;
+
+    let packets = 2 * ROUNDS;
+    assert_eq!(
+        scene.gateway.all_volumes()?[&name_of(context)],
+        [(packets, packets * 100), (packets, packets * 200)]
+    );
+    assert_eq!(scene.gateway.counter("xdp forward uplink")?, packets);
+    sequences.sort_unstable();
+    assert!(sequences.into_iter().eq(0..=u16::MAX));
+    let (_, wrapped) = scene.lab.gateway.enter(|| Runner::new(PROGRAM)?.run(Side::Gi, &down))?;
+    assert_eq!(wrapped[46..48], [0, 0]);
+    Ok(())
+}
+
+#[test]
+fn xdp_finds_keys_that_collide_in_the_index() -> Result<()> {
+    // Some 130 keys for 256 cells.
+    let scene = Scene::new("datapath = 'native'\nmax-contexts = 64")?;
+    let contexts = (100..156).map(|n| scene.sgsn.create(0, n, IPV4)).collect::<Result<Vec<_>>>()?;
+    let (gone, kept) = contexts.split_at(20);
+    gone.iter().try_for_each(|context| {
+        scene.sgsn.request(&scene.sgsn.delete_request(context)).map(drop)
+    })?;
+    scene.lab.gateway.enter(|| {
+        let spill =
+            aya::maps::Map::HashMap(aya::maps::MapData::from_pin("/sys/fs/bpf/ggsn/v1/spill")?);
+        assert!(aya::maps::HashMap::<_, [u64; 2], u32>::try_from(spill)?.keys().count() > 0);
+        let runner = Runner::new(PROGRAM)?;
+        for (contexts, verdict) in [(gone, XDP_PASS), (kept, XDP_REDIRECT)] {
+            for context in contexts {
+                assert_eq!(
+                    runner.run(Side::Gn, &tunnelled(context, &ip(context.v4(), HOST).udp(60)))?.0,
+                    verdict
+                );
+                assert_eq!(
+                    runner.run(Side::Gi, &from_gi(&ip(HOST, context.v4()).udp(70)))?.0,
+                    verdict
+                );
+            }
+        }
+        Ok(())
+    })?;
+    let volumes = scene.gateway.all_volumes()?;
+    assert!(kept.iter().all(|context| volumes[&name_of(context)] == [(1, 60), (1, 70)]));
+    Ok(())
+}

@@ -1,0 +1,229 @@
+//! Real hosts on both sides, in each mode and topology.
+
+use std::net::UdpSocket;
+
+use anyhow::Result;
+use ggsn_tests::{
+    PATIENCE,
+    gateway::Gateway,
+    lab::{GI, GN, INTERNET, Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN},
+    mobile::Mobile,
+    packet::{PORT, icmp_type, ip},
+    sgsn::{IPV4, IPV4V6, Sgsn, is_silent},
+    tap::checked_capture,
+    transfer::{Connection, file},
+    wait_until,
+};
+
+/// TCP and 1500-octet pings in both IP versions, billed as the mobile's own device counts them.
+fn carries_traffic(lab: &Lab, gateway: &Gateway, datapath: &str) -> Result<()> {
+    assert_eq!(gateway.status()?["datapath"], datapath);
+    let sgsn = Sgsn::new(lab, SGSN)?;
+    let context = sgsn.create(1, 1, IPV4V6)?;
+    sgsn.ping(&context, SERVER_V6, 1500)?;
+    sgsn.ping(&context, SERVER, 1500)?;
+    assert_eq!(gateway.volumes(&context.imsi)?, [(2, 3000); 2]);
+
+    let context = sgsn.create(0, 2, IPV4)?;
+    let mobile = Mobile::attach(&sgsn, &context)?;
+    mobile.host.set("ipv6/conf/tun0/disable_ipv6", "1")?;
+    Connection::open(&mobile.host, &lab.net, SERVER)?.send_both_ways(&file(2 << 20))?;
+    Connection::open(&lab.net, &mobile.host, context.v4())?.send_both_ways(&file(100_000))?;
+    wait_until("the counts to agree", || Ok(gateway.volumes(&context.imsi)? == mobile.volumes()?))?;
+    let path = if datapath == "userspace" { "slow" } else { "xdp" };
+    assert!(gateway.counter(&format!("{path} forward uplink"))? > 1400);
+    assert!(gateway.counter(&format!("{path} forward downlink"))? > 1400);
+    Ok(())
+}
+
+#[test]
+fn native_xdp_on_two_interfaces() -> Result<()> {
+    let lab = Lab::new()?;
+    // As most distributions have it.
+    lab.gateway.set("ipv4/conf/all/rp_filter", "1")?;
+    carries_traffic(&lab, &lab.start(INTERNET)?, "native")
+}
+
+#[test]
+fn native_xdp_on_one_interface() -> Result<()> {
+    let lab = Lab::on_one_interface()?;
+    carries_traffic(&lab, &lab.start(INTERNET)?, "native")
+}
+
+#[test]
+fn generic_xdp_on_one_interface() -> Result<()> {
+    let lab = Lab::on_one_interface()?;
+    carries_traffic(&lab, &lab.start(&format!("datapath = 'generic'{INTERNET}"))?, "generic")
+}
+
+#[test]
+fn falls_back_to_generic_where_the_driver_has_no_xdp() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.gateway.script(&format!(
+        "ip address flush dev gi
+         ip link set gi down
+         ip link set gi name port
+         ip link add gi address 02:00:00:00:02:01 type bridge
+         ip link set port master gi up
+         ethtool -K gi tx off
+         ip link set gi up
+         ip address add {GI}/24 dev gi
+         ip address add 2001:db8:100::1/64 dev gi nodad"
+    ))?;
+    let gateway = lab.start(INTERNET)?;
+    assert!(
+        gateway
+            .process
+            .output()
+            .contains("falling back to generic XDP, which is slower: the driver of gi")
+    );
+    lab.resolve_neighbours()?;
+    carries_traffic(&lab, &gateway, "generic")
+}
+
+#[test]
+fn falls_back_to_generic_where_a_veth_would_lose_the_frames() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.net.run("ethtool -K eth0 gro off")?;
+    let gateway = lab.start(INTERNET)?;
+    assert!(gateway.process.output().contains("far end of gi would drop XDP frames; run `ethtool"));
+    carries_traffic(&lab, &gateway, "generic")
+}
+
+#[test]
+fn falls_back_to_user_space_without_the_right_to_load_bpf() -> Result<()> {
+    let lab = Lab::new()?;
+    let config = lab.write_config(INTERNET, "")?;
+    let mut command = lab.gateway.command("setpriv");
+    command
+        .args(["--bounding-set", "-all,+net_admin,+dac_override"])
+        .arg(ggsn_tests::gateway::binary());
+    let gateway = Gateway::start_with(
+        &lab.gateway,
+        config.clone(),
+        command.arg("run").arg("-c").arg(config),
+    )?;
+    assert!(
+        gateway
+            .process
+            .output()
+            .contains("forwarding in user space, which is slower: not permitted")
+    );
+    carries_traffic(&lab, &gateway, "userspace")
+}
+
+#[test]
+fn a_missing_neighbour_delays_a_packet_that_is_counted_once() -> Result<()> {
+    let lab = Lab::new()?;
+    let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(0, 1, IPV4)?;
+    let server = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, PORT))?))?;
+    server.set_read_timeout(Some(PATIENCE))?;
+
+    for round in 0..2 {
+        sgsn.send_up(&context, &ip(context.v4(), SERVER).udp(128))?;
+        assert_eq!(server.recv(&mut [0; 200])?, 100);
+        if round == 0 {
+            lab.gateway.run("ip neighbour flush dev gn")?;
+        }
+        server.send_to(&[0; 72], (context.v4(), PORT))?;
+        // One series of numbers, over both paths.
+        assert_eq!(sgsn.receive_down(0)?.sequence, round);
+    }
+    assert_eq!(gateway.volumes(&context.imsi)?, [(2, 256), (2, 200)]);
+    let counters = gateway.counters()?;
+    assert_eq!(counters["xdp pass no-neighbour"], 2);
+    for name in [
+        "slow forward uplink",
+        "slow forward downlink",
+        "xdp forward uplink",
+        "xdp forward downlink",
+    ] {
+        assert_eq!(counters[name], 1, "{name}");
+    }
+    Ok(())
+}
+
+#[test]
+fn expired_ttls_get_icmp_both_ways() -> Result<()> {
+    let lab = Lab::new()?;
+    let (gateway, sgsn, gn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
+    let context = sgsn.create(1, 1, IPV4V6)?;
+    for (header, kind) in [(ip(context.v4(), SERVER), 11), (ip(context.v6(), SERVER_V6), 3)] {
+        sgsn.send_up(&context, &header.ttl(1).udp(60))?;
+        assert_eq!(icmp_type(&sgsn.receive_down(1)?.payload), Some(kind));
+        let ping = lab.net.run(&format!("ping -c1 -t1 -W5 {}", header.source)).unwrap_err();
+        assert!(ping.to_string().contains("exceeded"), "{ping}");
+    }
+    assert_eq!(gateway.volumes(&context.imsi)?[0], (0, 0));
+    assert_eq!(gateway.counter("slow drop ttl-expired")?, 2);
+
+    // The gateway's own address is no hop away.
+    sgsn.send_up(&context, &ip(context.v4(), [10, 45, 0, 1]).ttl(1).ping(60))?;
+    assert_eq!(icmp_type(&sgsn.receive_down(1)?.payload), Some(0));
+    checked_capture(&[&gn]).map(drop)
+}
+
+#[test]
+fn mobiles_reach_each_other_across_sgsns_and_versions() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let gateway = lab.start(INTERNET)?;
+    let sgsns = [Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, OTHER_SGSN)?];
+    let contexts = [sgsns[0].create(0, 1, IPV4)?, sgsns[1].create(1, 2, IPV4)?];
+    let (a, b) =
+        (Mobile::attach(&sgsns[0], &contexts[0])?, Mobile::attach(&sgsns[1], &contexts[1])?);
+    assert!(a.host.run(&format!("ping -c1 -W5 {}", contexts[1].v4()))?.contains("ttl=63"));
+    assert!(
+        b.host.run(&format!("ping -c1 -W5 -M do -s 1472 {}", contexts[0].v4()))?.contains("ttl=63")
+    );
+    assert_eq!(gateway.counter("xdp forward mobile-to-mobile")?, 2);
+    assert_eq!(gateway.counter("slow forward mobile-to-mobile")?, 2);
+    for context in &contexts {
+        assert_eq!(gateway.volumes(&context.imsi)?, [(2, 1584); 2]);
+    }
+    Connection::open(&a.host, &b.host, contexts[1].v4())?.send_both_ways(&file(500_000))
+}
+
+#[test]
+fn the_hosts_own_traffic_passes() -> Result<()> {
+    let lab = Lab::new()?;
+    let _gateway = lab.start(INTERNET)?;
+    // From empty neighbour tables, so ARP and ND have to work.
+    Connection::open(&lab.sgsn, &lab.gateway, GN)?.send_both_ways(&file(200_000))?;
+    Connection::open(&lab.gateway, &lab.net, SERVER_V6)?.send_both_ways(&file(200_000))
+}
+
+#[test]
+fn gtp_is_taken_from_gn_only() -> Result<()> {
+    let lab = Lab::new()?;
+    let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(1, 1, IPV4)?;
+    let request = sgsn.create_request(1, 2, IPV4).encode();
+
+    lab.net.run(&format!("ip route add {GN} via {GI}"))?;
+    let stranger = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 2123))?))?;
+    stranger.send_to(&request, (GN, 2123))?;
+    stranger.send_to(&context.g_pdu(&ip(context.v4(), SERVER).udp(60)), (GN, 2152))?;
+    gateway.wait_for_counter("slow drop not-from-gn", 2)?;
+    assert!(is_silent(&stranger)?);
+    assert_eq!(gateway.status()?["contexts"], 1);
+    Ok(())
+}
+
+#[test]
+fn kernel_egress_goes_through_netfilter() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.net.run("ip route delete 10.0.0.0/8")?;
+    lab.gateway.script(
+        "nft add table ip nat
+         nft add chain ip nat out { type nat hook postrouting priority srcnat ; }
+         nft add rule ip nat out ip saddr 10.45.0.0/16 oifname gi masquerade",
+    )?;
+    let (gateway, sgsn) =
+        (lab.start(&format!("{INTERNET}egress = 'kernel'"))?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(1, 1, IPV4)?;
+    (0..3).try_for_each(|_| sgsn.ping(&context, SERVER, 100))?;
+    assert_eq!(gateway.volumes(&context.imsi)?, [(3, 300); 2]);
+    Ok(())
+}

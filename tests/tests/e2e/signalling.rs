@@ -1,0 +1,224 @@
+//! Create, Update, Delete and Echo, on the wire.
+
+use anyhow::Result;
+use ggsn_tests::{
+    gtp::{self, Message, ie, octets},
+    lab::{GN, INTERNET, Lab, OTHER_SGSN, SERVER, SGSN},
+    packet::ip,
+    sgsn::{self, Context, IPV4, IPV4V6, IPV6, QOS, Sgsn, is_silent},
+    tap::checked_capture,
+};
+use nix::sys::signal::Signal;
+
+#[test]
+fn the_restart_counter_goes_up_with_each_start() -> Result<()> {
+    let lab = Lab::new()?;
+    let (sgsn, gn) = (Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
+    for (counter, signal) in [(1, Signal::SIGTERM), (2, Signal::SIGKILL), (3, Signal::SIGINT)] {
+        let mut gateway = lab.start(INTERNET)?;
+        for version in [0, 1] {
+            let response = sgsn.request(&sgsn.message(version, gtp::ECHO))?;
+            assert_eq!(response.elements, [(ie::RECOVERY, vec![counter])]);
+        }
+        sgsn.user.send_to(&sgsn.message(1, gtp::ECHO).encode(), (GN, 2152))?;
+        assert_eq!(sgsn.receive_any(1)?.elements, [(ie::RECOVERY, vec![0])]);
+
+        // Each start takes over the interfaces from the one before.
+        let context = sgsn.create(1, counter.into(), IPV4)?;
+        assert_eq!(context.response.get(ie::RECOVERY), Some(&[counter][..]));
+        sgsn.ping(&context, SERVER, 100)?;
+        assert_eq!(gateway.status()?["datapath"], "native");
+        gateway.process.signal(signal)?;
+        assert_eq!(gateway.process.wait()?.success(), signal != Signal::SIGKILL);
+    }
+    checked_capture(&[&gn]).map(drop)
+}
+
+fn life_of_a_context(version: u8) -> Result<()> {
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let (mut gateway, gn) = (lab.start(INTERNET)?, lab.tap_gn()?);
+    let (old, new) = (Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, OTHER_SGSN)?);
+
+    let create = old.create_request(version, 1, IPV4);
+    let context = old.activate(&create)?;
+    let response = &context.response;
+    assert_eq!((response.label, response.tid), (0x103, create.tid));
+    let types: &[u8] = match version {
+        0 => &[1, 6, 8, 14, 16, 17, 127, 128, 133, 133],
+        _ => &[1, 8, 14, 16, 17, 127, 128, 133, 133, 135],
+    };
+    assert_eq!(response.types(), types);
+    assert_eq!(&old.request(&create)?, response);
+    old.ping(&context, SERVER, 100)?;
+
+    let update = new.update_request(&context, 0x7000);
+    let updated = new.request(&update)?;
+    assert_eq!((updated.cause(), updated.label), (128, 0x7001));
+    for unchanged in [ie::DATA, ie::CHARGING_ID, ie::GSN_ADDRESS] {
+        assert_eq!(updated.get(unchanged), response.get(unchanged));
+    }
+    assert_eq!(new.request(&update)?, updated);
+    // The very next packet follows.
+    let context = Context { own_data: 0x7000, ..context };
+    new.ping(&context, SERVER, 100)?;
+    assert!(is_silent(old.user_plane(version).0)?);
+    assert_eq!(gateway.counter("xdp forward downlink")?, 2);
+
+    let delete = new.delete_request(&context);
+    let deleted = new.request(&delete)?;
+    assert_eq!((deleted.label, &deleted.elements[..]), (0x7001, &[(ie::CAUSE, vec![128])][..]));
+    assert_eq!(new.request(&delete)?, deleted);
+    gateway.process.wait_for_output(
+        "uplink_packets=2 uplink_octets=200 downlink_packets=2 downlink_octets=200",
+    )?;
+
+    let again = new.request(&new.delete_request(&context))?;
+    assert_eq!((again.cause(), again.label), (if version == 0 { 128 } else { 192 }, 0));
+    assert_eq!(new.request(&new.update_request(&context, 0x7000))?.cause(), 192);
+    new.send_up(&context, &ip(context.v4(), SERVER).ping(100))?;
+    gateway.wait_for_counter("slow drop unknown-tunnel", 1)?;
+    assert!(lab.net.run(&format!("ping -c1 -W0.1 {}", context.v4())).is_err());
+    gateway.wait_for_counter("slow drop no-context", 1)?;
+    assert_eq!(
+        gateway.counter(&format!("v{version} create-pdp-context-request retransmission"))?,
+        1
+    );
+    assert_eq!(gateway.status()?["apns"][0]["ipv4_pool"]["used"], 0);
+    checked_capture(&[&gn]).map(drop)
+}
+
+#[test]
+fn life_of_a_gtpv0_context() -> Result<()> {
+    life_of_a_context(0)
+}
+
+#[test]
+fn life_of_a_gtpv1_context() -> Result<()> {
+    life_of_a_context(1)
+}
+
+#[test]
+fn tshark_reads_the_configuration_options() -> Result<()> {
+    let lab = Lab::new()?;
+    let (_gateway, sgsn, gn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
+    let pco = "80 c02309 01010009 03616263 00  802116 01070016 030600000000 810600000000 830600000000 \
+               000d00 000300 001000";
+    let context = sgsn.activate(&sgsn.create_request(1, 1, IPV4V6).and(ie::PCO, octets(pco)))?;
+    assert_eq!(context.response.get(ie::QOS), Some(&QOS[..]));
+    let fields = [
+        ("gtp.user_ipv4", "10.45.0.2"),
+        ("pap.code", "2"),
+        ("ppp.code", "4,3"),
+        ("ppp.identifier", "7,7"),
+        ("ipcp.opt.ip_address", "10.45.0.2"),
+        ("ipcp.opt.pri_dns_address", "198.51.100.53"),
+        ("gsm_a.gm.sm.pco.dns.ipv4", "198.51.100.53"),
+        ("gsm_a.gm.sm.pco.dns.ipv6", "2001:db8::53"),
+        ("gsm_a.gm.sm.pco.ipv4_link_mtu_size", "1452"),
+    ];
+    let seen =
+        checked_capture(&[&gn])?.fields("gtp.message == 0x11", &fields.map(|(name, _)| name))?;
+    assert_eq!(seen, [fields.map(|(_, value)| value).join("|")]);
+    Ok(())
+}
+
+#[test]
+fn addresses_come_from_pools_requests_and_the_config() -> Result<()> {
+    let lab = Lab::new()?;
+    let gateway = lab.start(
+        r#"default-apn = "small"
+        [[apn]]
+        name = "small"
+        ipv4-pool = ["10.50.0.0/30"]
+        static-prefixes = ["10.51.0.0/24", "2001:db8:51::/56"]
+        [[apn.subscriber]]
+        imsi = "001010000000007"
+        ipv4-address = "10.51.0.7"
+        ipv6-prefix = "2001:db8:51:7::/64""#,
+    )?;
+    let (sgsn, gn) = (Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
+    let asking = |n, address: &str| {
+        sgsn.create_request(1, n, IPV4).with(ie::END_USER_ADDRESS, octets(address))
+    };
+
+    assert_eq!(sgsn.create(1, 1, IPV4)?.v4().to_string(), "10.50.0.1");
+    let second = sgsn.create(1, 2, IPV4V6)?;
+    assert_eq!(
+        (second.response.cause(), second.v4().to_string(), second.ipv6),
+        (129, "10.50.0.2".into(), None)
+    );
+    let (listed, asked) = (sgsn.create(1, 7, IPV4V6)?, sgsn.activate(&asking(8, "f121 0a330008"))?);
+    assert_eq!((listed.v4().to_string(), listed.v6().segments()[3]), ("10.51.0.7".into(), 7));
+    assert_eq!(asked.v4().to_string(), "10.51.0.8");
+    sgsn.ping(&asked, SERVER, 100)?;
+
+    for (request, cause) in [
+        (sgsn.create_request(1, 3, IPV4), 211),
+        (sgsn.create_request(0, 3, IPV4), 199),
+        (sgsn.create_request(1, 3, IPV6), 220),
+        (sgsn.create_request(0, 3, IPV6), 200),
+        (asking(3, "f121 0a330008"), 220),
+        (asking(3, "f121 0a340001"), 220),
+    ] {
+        let refusal = sgsn.request(&request)?;
+        assert_eq!((refusal.cause(), refusal.label, refusal.types()), (cause, 0x107, vec![1, 14]));
+    }
+    let log = gateway.process.output();
+    assert!(
+        log.contains("the APN's ipv4-pool is used up") && log.contains("imsi=001010000000003"),
+        "{log}"
+    );
+    assert!(log.contains("static address 10.51.0.8 is in use"));
+    checked_capture(&[&gn]).map(drop)
+}
+
+#[test]
+fn an_apn_from_the_network_stays_text_in_the_log() -> Result<()> {
+    let lab = Lab::new()?;
+    let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    for (version, cause) in [(0, 200), (1, 219)] {
+        let request = sgsn.create_request(version, 1, IPV4).with(ie::APN, gtp::apn("a\n\x1b[2Jb"));
+        assert_eq!(sgsn.request(&request)?.cause(), cause);
+    }
+    assert!(gateway.process.output().contains(r#"no APN is named "a\n\x1b[2jb""#));
+    Ok(())
+}
+
+#[test]
+fn thousands_of_contexts_come_and_go() -> Result<()> {
+    const COUNT: u32 = 3000;
+    let lab = Lab::new()?;
+    let (gateway, sgsn) =
+        (lab.start(&format!("max-contexts = {COUNT}{INTERNET}"))?, Sgsn::new(&lab, SGSN)?);
+    let contexts =
+        (0..COUNT).map(|n| sgsn.create((n % 2) as u8, n, IPV4)).collect::<Result<Vec<_>>>()?;
+    assert_eq!(sgsn.request(&sgsn.create_request(1, COUNT, IPV4))?.cause(), 199);
+    contexts.iter().try_for_each(|context| sgsn.ping(context, SERVER, 64))?;
+    let volumes = gateway.all_volumes()?;
+    assert_eq!(volumes.len(), COUNT as usize);
+    assert!(volumes.values().all(|volumes| *volumes == [(1, 64); 2]));
+
+    // The SGSN has restarted: its older contexts go, and the new one stays.
+    let context = sgsn.activate(&sgsn.create_request(1, COUNT, IPV4).with(ie::RECOVERY, [2]))?;
+    gateway.wait_for_counter("ended peer-restarted", COUNT.into())?;
+    sgsn.ping(&context, SERVER, 64)?;
+    assert_eq!(
+        gateway.sessions()?.iter().map(|row| &row["imsi"]).collect::<Vec<_>>(),
+        [&sgsn::imsi(COUNT)]
+    );
+    // The log of 6,000 events is cut down.
+    assert!(gateway.process.output().lines().count() < 1500);
+    Ok(())
+}
+
+#[test]
+fn other_versions_are_told_which_one_to_use() -> Result<()> {
+    let lab = Lab::new()?;
+    let (_gateway, sgsn, gn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
+    for version in [0, 1] {
+        sgsn.send(version, &octets("40 01 0009 000001 00 0300010007"))?;
+        assert_eq!(sgsn.response(version)?, Message::new(version, 3));
+    }
+    checked_capture(&[&gn]).map(drop)
+}
