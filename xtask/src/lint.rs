@@ -1,0 +1,22 @@
+//! `cargo xtask lint`.
+
+use std::fs;
+
+use anyhow::{Context, Result};
+
+use crate::{shell, toolchain::Toolchain};
+
+pub fn run() -> Result<()> {
+    shell::run(&mut shell::cargo("fmt --all --check"))?;
+    // rustfmt does not follow modules into `cfg_select!`.
+    let sources = fs::read_dir(shell::workspace().join("ggsn-ebpf/src"))?;
+    let sources = sources.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    shell::run(shell::cargo("fmt --check --").args(sources))?;
+    shell::run(&mut shell::cargo("clippy --workspace --all-targets --locked -- -D warnings"))?;
+
+    // The kernel program is linted for its own target, by its own toolchain.
+    let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
+    let mut clippy =
+        toolchain.command("cargo-clippy", "clippy", &shell::target_dir().join("lint-bpf"));
+    shell::run(clippy.args(["--locked", "--", "-D", "warnings"]).current_dir(shell::workspace()))
+}

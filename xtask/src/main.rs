@@ -1,0 +1,55 @@
+//! `cargo xtask`: one module for each command.
+
+mod build;
+mod demo;
+mod lint;
+mod load;
+mod setup;
+mod shell;
+mod test;
+#[path = "../../ggsn-userspace/build/toolchain.rs"]
+mod toolchain;
+mod unload;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Sets up, builds, runs and tests the GGSN. Steps that need root use sudo.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Command {
+    /// Install the BPF toolchain and the programs that the demo and the tests need
+    Setup(setup::Options),
+    /// Build target/release/ggsn, with the XDP program inside
+    Build,
+    /// Build the gateway, attach it to interfaces of this machine and run it
+    Load(load::Options),
+    /// Stop a loaded gateway, and remove its XDP program, pins, devices and routes
+    Unload(unload::Options),
+    /// Put a subscriber online in a lab of network namespaces
+    Demo(demo::Options),
+    /// Run every test
+    Test(test::Options),
+    /// Check the format, and run clippy on all code
+    Lint,
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Setup(options) => setup::run(&options),
+        Command::Build => build::run().map(|binary| println!("{}", binary.display())),
+        Command::Load(options) => load::run(&options),
+        Command::Unload(options) => unload::run(&options),
+        Command::Demo(options) => demo::run(options),
+        Command::Test(options) => test::run(&options),
+        Command::Lint => lint::run(),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! `cargo xtask setup`: installs what is missing, and says so first. It removes nothing.
+
+use std::{env, path::Path, process::Command};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::{
+    shell,
+    toolchain::{self, Toolchain, output},
+};
+
+const LINKER_VERSION: &str = "0.13.0";
+
+/// Debian's current Rust, which has a prebuilt `core` for BPF.
+const COMPILER: [&str; 4] =
+    ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
+
+/// Packages, and what each is for.
+const LAB: [(&str, &str); 6] = [
+    ("iproute2", "makes the lab's links"),
+    ("ethtool", "sets their offloads"),
+    ("iputils-ping", "pings through the gateway"),
+    ("osmo-ggsn", "has sgsnemu, the SGSN of the demo and the tests"),
+    ("tshark", "judges what the gateway sends, in the tests"),
+    ("nftables", "does NAT, in the tests"),
+];
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Install only what `cargo xtask build` needs
+    #[arg(long)]
+    build_only: bool,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let has_apt = output(Command::new("apt-get").arg("--version")).is_some();
+    if !has_apt {
+        let lab = LAB.map(|(package, _)| package).join(", ");
+        bail!(
+            "this is no Debian system; run `rustup toolchain install nightly --component rust-src` and \
+             `cargo install bpf-linker`, and for the demo and the tests install {lab}"
+        );
+    }
+    let mut apt = Apt { updated: false };
+    if Toolchain::find().is_none() {
+        apt.install(&COMPILER.map(|package| (package, "compiles the XDP program"))).context(
+            "Debian's compiler is not to be had; use `rustup toolchain install nightly --component rust-src`",
+        )?;
+    }
+    let toolchain = Toolchain::find().context("the installed compiler cannot build for BPF")?;
+    install_linker(&mut apt, &toolchain)?;
+    if !options.build_only {
+        let had_osmo_ggsn = is_installed("osmo-ggsn");
+        apt.install(&LAB)?;
+        if !had_osmo_ggsn && Path::new("/run/systemd/system").exists() {
+            println!(
+                "Switching off the osmo-ggsn service that came with sgsnemu: it is a GGSN too."
+            );
+            shell::run(shell::as_root("systemctl").args(["disable", "--now", "osmo-ggsn"]))?;
+        }
+    }
+    println!("All is set up. Try `cargo xtask demo`.");
+    Ok(())
+}
+
+/// The linker reads the compiler's bitcode, so it needs the compiler's LLVM or a newer one.
+fn install_linker(apt: &mut Apt, toolchain: &Toolchain) -> Result<()> {
+    if toolchain::has_linker() {
+        return Ok(());
+    }
+    let about = output(Command::new(&toolchain.rustc).arg("-Vv")).unwrap_or_default();
+    let llvm =
+        about.split_once("LLVM version: ").and_then(|(_, version)| version.split('.').next());
+    let llvm = llvm.context("the compiler does not tell its LLVM version")?;
+    let purpose = "is needed to build bpf-linker";
+    apt.install(&[
+        (&format!("llvm-{llvm}-dev"), purpose),
+        ("gcc", purpose),
+        ("libc6-dev", purpose),
+    ])?;
+
+    println!(
+        "Installing bpf-linker {LINKER_VERSION} with `cargo install`: it links the XDP program."
+    );
+    let prefix = format!("/usr/lib/llvm-{llvm}");
+    let mut install = shell::cargo(&format!(
+        "install bpf-linker --version {LINKER_VERSION} --locked --force --no-default-features --features llvm-{llvm}"
+    ));
+    let path = format!("{}:{prefix}/bin", env::var("PATH").unwrap_or_default());
+    shell::run(install.env("LLVM_PREFIX", prefix).env("PATH", path))?;
+    ensure!(
+        toolchain::has_linker(),
+        "bpf-linker is installed and not found; add its directory to PATH"
+    );
+    Ok(())
+}
+
+fn is_installed(package: &str) -> bool {
+    let status = output(Command::new("dpkg-query").args([
+        "--show",
+        "--showformat=${db:Status-Status}",
+        package,
+    ]));
+    status.as_deref() == Some("installed")
+}
+
+struct Apt {
+    updated: bool,
+}
+
+impl Apt {
+    fn install(&mut self, packages: &[(&str, &str)]) -> Result<()> {
+        let missing: Vec<_> =
+            packages.iter().filter(|(package, _)| !is_installed(package)).collect();
+        if missing.is_empty() {
+            return Ok(());
+        }
+        println!("Installing with apt:");
+        missing.iter().for_each(|(package, purpose)| println!("  {package:<26}{purpose}"));
+        let apt_get = |words: &[&str]| {
+            let mut command = shell::as_root("env");
+            shell::run(
+                command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet"]).args(words),
+            )
+        };
+        if !std::mem::replace(&mut self.updated, true) {
+            apt_get(&["update"])?;
+        }
+        let options = ["install", "--yes", "--no-install-recommends", "--no-remove"];
+        apt_get(
+            &options
+                .into_iter()
+                .chain(missing.iter().map(|(package, _)| *package))
+                .collect::<Vec<_>>(),
+        )
+    }
+}

@@ -1,0 +1,25 @@
+//! `cargo xtask test`.
+
+use anyhow::{Context, Result};
+use ggsn_tests::gateway::BINARY_VARIABLE;
+
+use crate::{build, shell};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// For the test harness, such as a part of a test's name
+    #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+    arguments: Vec<String>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let binary = build::run()?;
+    let binary = binary.to_str().context("the path of the workspace is not UTF-8")?;
+    let mut test = shell::cargo("test --workspace --locked --no-fail-fast");
+    if !shell::is_root() {
+        // Cargo builds as the user, and only the tests run as root.
+        let runner = format!("['sudo', 'env', '{BINARY_VARIABLE}={binary}']");
+        test.arg("--config").arg(format!("target.'cfg(all())'.runner = {runner}"));
+    }
+    shell::run(test.env(BINARY_VARIABLE, binary).arg("--").args(&options.arguments))
+}
