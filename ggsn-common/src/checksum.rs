@@ -1,7 +1,8 @@
 //! The Internet checksum (RFC 1071), and its update in place (RFC 1624).
 
+/// Adds the carries back in.
 #[inline(always)]
-const fn fold(sum: u32) -> u16 {
+pub const fn fold(sum: u32) -> u16 {
     let sum = (sum & 0xffff) + (sum >> 16);
     (sum + (sum >> 16)) as u16
 }

@@ -10,8 +10,9 @@ use crate::{
 const G_PDU: u8 = 255;
 pub const V0_HEADER_LEN: usize = 20;
 pub const V1_HEADER_LEN: usize = 8;
+pub const V1_NUMBERED_HEADER_LEN: usize = 12;
 
-/// The length of the header that we put before a user's packet.
+/// The length of the fixed part of the header.
 #[inline(always)]
 pub const fn header_len(version: Version) -> usize {
     match version {
@@ -131,4 +132,22 @@ pub fn v0_header(len: u16, sequence: u16, flow: FlowLabel, tid: Tid) -> [u8; V0_
 pub fn v1_header(len: u16, teid: Teid) -> [u8; V1_HEADER_LEN] {
     let ([l0, l1], [t0, t1, t2, t3]) = (len.to_be_bytes(), teid.0.to_be_bytes());
     [0x30, G_PDU, l0, l1, t0, t1, t2, t3]
+}
+
+#[inline(always)]
+pub fn v1_numbered_header(len: u16, sequence: u16, teid: Teid) -> [u8; V1_NUMBERED_HEADER_LEN] {
+    let ([_, kind, l0, l1, t0, t1, t2, t3], [s0, s1]) =
+        (v1_header(len.wrapping_add(4), teid), sequence.to_be_bytes());
+    [0x32, kind, l0, l1, t0, t1, t2, t3, s0, s1, 0, 0]
+}
+
+/// The sequence number of a G-PDU that [`parse`] has accepted, if it has one.
+pub fn sequence(datagram: &[u8], version: Version) -> Option<u16> {
+    const S: u8 = 0b010;
+    let offset = match version {
+        Version::V0 => 4,
+        Version::V1 if datagram.first()? & S != 0 => V1_HEADER_LEN,
+        Version::V1 => return None,
+    };
+    datagram.at(offset).copied().map(u16::from_be_bytes)
 }

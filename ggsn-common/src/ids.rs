@@ -1,5 +1,7 @@
 //! The identifiers that both packet paths use.
 
+use core::net::IpAddr;
+
 /// A GTP version, with the UDP port of its user plane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Version {
@@ -83,6 +85,63 @@ pub struct Mtu(pub u16);
 /// An IP version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Family {
-    V4,
-    V6,
+    V4 = 0,
+    V6 = 1,
+}
+
+/// A Differentiated Services code point, 0 to 63.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dscp(pub u8);
+
+/// The octets of an IP address as they lie in memory. An IPv4 address is the first four.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Address(pub [u64; 2]);
+
+impl Address {
+    #[inline(always)]
+    pub const fn v4([a, b, c, d]: [u8; 4]) -> Self {
+        Self([u64::from_ne_bytes([a, b, c, d, 0, 0, 0, 0]), 0])
+    }
+
+    #[inline(always)]
+    pub const fn v6(octets: &[u8; 16]) -> Self {
+        let &[a, b, c, d, e, f, g, h, second @ ..] = octets;
+        Self([u64::from_ne_bytes([a, b, c, d, e, f, g, h]), u64::from_ne_bytes(second)])
+    }
+
+    #[inline(always)]
+    pub const fn v4_octets(self) -> [u8; 4] {
+        let [a, b, c, d, ..] = self.0[0].to_ne_bytes();
+        [a, b, c, d]
+    }
+
+    #[inline(always)]
+    pub const fn octets(self) -> [u8; 16] {
+        let ([a, b, c, d, e, f, g, h], [i, j, k, l, m, n, o, p]) =
+            (self.0[0].to_ne_bytes(), self.0[1].to_ne_bytes());
+        [a, b, c, d, e, f, g, h, i, j, k, l, m, n, o, p]
+    }
+
+    pub fn to_ip(self, family: Family) -> IpAddr {
+        match family {
+            Family::V4 => self.v4_octets().into(),
+            Family::V6 => self.octets().into(),
+        }
+    }
+}
+
+impl From<IpAddr> for Address {
+    fn from(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self::v4(address.octets()),
+            IpAddr::V6(address) => Self::v6(&address.octets()),
+        }
+    }
+}
+
+impl Family {
+    pub const fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
 }

@@ -4,7 +4,7 @@ use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 
 use crate::{
     checksum,
-    ids::{Family, Mtu},
+    ids::{Address, Family, Mtu},
     mss,
     octets::{Octets, Span},
     outcome::Outcome,
@@ -61,9 +61,35 @@ impl Scope {
 
 /// The upper half of an IPv6 address.
 #[inline(always)]
-pub fn prefix_of(address: &[u8; 16]) -> u64 {
+fn prefix_of(address: &[u8; 16]) -> u64 {
     let &[a, b, c, d, e, f, g, h, ..] = address;
     u64::from_be_bytes([a, b, c, d, e, f, g, h])
+}
+
+/// The source and the destination of the header of `family` at `start`.
+#[inline(always)]
+pub fn addresses<P: Octets + ?Sized>(
+    packet: &P,
+    start: usize,
+    family: Family,
+) -> Option<[Address; 2]> {
+    match family {
+        Family::V4 => packet
+            .at(start)
+            .map(|ip: &Ipv4Hdr| [Address::v4(ip.src_addr), Address::v4(ip.dst_addr)]),
+        Family::V6 => packet
+            .at(start)
+            .map(|ip: &Ipv6Hdr| [Address::v6(&ip.src_addr), Address::v6(&ip.dst_addr)]),
+    }
+}
+
+/// [`IpPacket::destination`] of a header that is not checked yet.
+#[inline(always)]
+pub fn destination<P: Octets + ?Sized>(packet: &P, start: usize, family: Family) -> Option<u64> {
+    match family {
+        Family::V4 => packet.at(start).map(|ip: &Ipv4Hdr| u32::from_be_bytes(ip.dst_addr).into()),
+        Family::V6 => packet.at(start).map(|ip: &Ipv6Hdr| prefix_of(&ip.dst_addr)),
+    }
 }
 
 impl IpPacket {
@@ -117,6 +143,16 @@ impl IpPacket {
             source: prefix_of(&header.src_addr),
             destination: prefix_of(&header.dst_addr),
         })
+    }
+
+    /// The whole source and destination addresses of the packet at `start`.
+    #[inline(always)]
+    pub fn addresses<P: Octets + ?Sized>(
+        &self,
+        packet: &P,
+        start: usize,
+    ) -> Result<[Address; 2], Outcome> {
+        addresses(packet, start, self.family).ok_or(Outcome::MalformedIp)
     }
 
     /// Whether the packet has options that every router on its way must look at.

@@ -9,6 +9,8 @@
 #![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF's atomic add"))]
 
 pub mod checksum;
+pub mod classify;
+pub mod flow;
 pub mod gpdu;
 pub mod ids;
 pub mod index;
@@ -18,5 +20,7 @@ pub mod mss;
 pub mod octets;
 pub mod outcome;
 pub mod packet;
+pub mod police;
 pub mod rules;
+pub mod screen;
 pub mod word;

@@ -102,7 +102,7 @@ outcomes! {
     /// The next hop's link address is not known yet.
     NoNeighbour = "no-neighbour", Pass, Never;
     /// The kernel has no forwarding route: the destination is local, or unreachable.
-    NotRouted = "not-routed", Pass, Never;
+    NotRouted = "not-routed", Pass, Drop;
     /// The route leaves by an interface that is neither Gn nor Gi.
     OtherInterface = "other-interface", Pass, Never;
     /// The APN has `egress = "kernel"`.
@@ -131,8 +131,35 @@ outcomes! {
     NoContext = "no-context", Never, Drop;
     /// GTP that did not come in on Gn.
     NotFromGn = "not-from-gn", Never, Drop;
-    /// A socket's buffer or a queue to the signalling core was full.
+    /// A socket's buffer was full, or the UDP checksum was wrong.
+    SocketDropped = "socket-dropped", Never, Drop;
+    /// A TUN device or a queue to the signalling core was full.
     QueueFull = "queue-full", Never, Drop;
     /// The kernel did not take the packet.
     SendFailed = "send-failed", Never, Drop;
+
+    /// GTP from an address that is not among the peers.
+    UnknownPeer = "unknown-peer", Drop, Drop;
+    /// More signalling than its peer's rate limit.
+    PeerRateLimited = "peer-rate-limited", Never, Drop;
+    /// The APN's lists rule the destination out.
+    Denied = "denied", Drop, Drop;
+    /// For one of the peers, or routed by Gn.
+    ToBackbone = "to-backbone", Drop, Drop;
+    /// For an address of the host other than the APN's `gateway-address`.
+    ToHost = "to-host", Never, Drop;
+    /// A spoofed packet that goes up to be logged, and is dropped there.
+    SpoofReported = "spoof-reported", Pass, Never;
+    /// More than the context's maximum bit rate.
+    Policed = "policed", Drop, Drop;
+    /// Every context of the address has a template, and no filter matches.
+    NoFilter = "no-filter", Drop, Drop;
+    /// The filters or the context that it found were replaced meanwhile.
+    FiltersChanging = "filters-changing", Pass, Drop;
+    /// Its context requires reordering.
+    Reordering = "reordering", Pass, Never;
+    /// A duplicate, too late, or too far from the expected sequence number.
+    OutOfSequence = "out-of-sequence", Never, Drop;
+    /// For a subscriber who is not online, and can be asked to come.
+    Held = "held", Never, Pass;
 }

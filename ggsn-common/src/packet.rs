@@ -5,7 +5,11 @@
 //! same code.
 
 use crate::{
-    gpdu, mss,
+    classify::{self, PageKey},
+    gpdu,
+    ids::{Family, Slot},
+    layout::Tables,
+    mss,
     octets::{Octets, Span},
     outcome::Outcome,
 };
@@ -21,6 +25,20 @@ pub trait Packet: Octets {
     #[inline(always)]
     fn clamp_mss(&mut self, segment: Span, limit: u16) {
         mss::clamp(self, segment, limit);
+    }
+
+    /// [`classify::classify`].
+    #[inline(always)]
+    fn classify(
+        &self,
+        tables: &impl Tables,
+        span: Span,
+        family: Family,
+        key: PageKey,
+    ) -> Result<Slot, Outcome> {
+        classify::classify(tables, self, span, family, key, |flow, key| {
+            classify::search(key, |key| classify::on_page(tables, flow, key))
+        })
     }
 }
 

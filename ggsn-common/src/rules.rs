@@ -1,16 +1,16 @@
 //! The decisions that XDP and the slow path make alike.
 
-use core::net::Ipv4Addr;
-
 use crate::{
+    classify::PageKey,
     gpdu::{self, Tunnel},
     ids::{Family, Label, Slot, Version},
     index::{self, Key},
     ip::{self, IpPacket, Scope},
-    layout::{ApnRules, DownlinkEntry, Tables, UplinkEntry},
+    layout::{ApnRules, DownlinkEntry, DownlinkState, PathEntry, Tables, UplinkEntry},
     octets::{Octets, Span},
     outcome::Outcome,
     packet::Packet,
+    screen::{List, Listed, PrefixKey},
 };
 
 /// A user's packet that came out of a known tunnel.
@@ -26,8 +26,9 @@ pub struct FromMobile<'t> {
 #[derive(Clone, Copy)]
 pub struct ToMobile<'t> {
     pub entry: &'t DownlinkEntry,
-    pub peer: Ipv4Addr,
-    pub label: Label,
+    pub peer: &'t PathEntry,
+    /// As it was when the entry was found.
+    pub state: DownlinkState,
 }
 
 /// Where an uplink packet may go. No enum: its variants would overlay a pointer with integers.
@@ -37,16 +38,10 @@ pub struct Onward<'t> {
     pub mobile: Option<ToMobile<'t>>,
 }
 
-/// Finds the context and the user's packet of the G-PDU in `datagram`.
+/// Finds the context of a G-PDU.
 #[inline(always)]
-pub fn open<'t, P: Packet + ?Sized>(
-    tables: &'t impl Tables,
-    packet: &P,
-    datagram: Span,
-    version: Version,
-) -> Result<FromMobile<'t>, Outcome> {
-    let (tunnel, payload) = gpdu::parse(packet, datagram, version)?;
-    let (slot, entry) = match tunnel {
+pub fn by_tunnel(tables: &impl Tables, tunnel: Tunnel) -> Result<(Slot, &UplinkEntry), Outcome> {
+    match tunnel {
         Tunnel::V0(tid) => index::find(tables, Key::tid(tid), |slot| {
             Some((slot, tables.uplink(slot).filter(|entry| entry.answers_to_tid(tid))?))
         }),
@@ -55,18 +50,27 @@ pub fn open<'t, P: Packet + ?Sized>(
             tables.uplink(slot).filter(|entry| entry.answers_to_teid(teid)).map(|e| (slot, e))
         }
     }
-    .ok_or(Outcome::UnknownTunnel)?;
-    let ip = IpPacket::parse(packet, payload)?;
-    Ok(FromMobile { slot, entry, start: payload.start, ip })
+    .ok_or(Outcome::UnknownTunnel)
 }
 
 impl<'t> FromMobile<'t> {
+    /// `payload` is that of a G-PDU for `entry`.
+    #[inline(always)]
+    pub fn new<P: Packet + ?Sized>(
+        (slot, entry): (Slot, &'t UplinkEntry),
+        packet: &P,
+        payload: Span,
+    ) -> Result<Self, Outcome> {
+        Ok(Self { slot, entry, start: payload.start, ip: IpPacket::parse(packet, payload)? })
+    }
+
     /// Checks the addresses, takes over the outer header's congestion mark into `self.ip`, and
     /// says where the packet goes.
     #[inline(always)]
-    pub fn screen(
+    pub fn screen<P: Packet + ?Sized>(
         &mut self,
         tables: &'t impl Tables,
+        packet: &P,
         outer_tos: u8,
     ) -> Result<Onward<'t>, Outcome> {
         let IpPacket { family, source, destination, .. } = self.ip;
@@ -90,43 +94,90 @@ impl<'t> FromMobile<'t> {
                 return Err(Outcome::MartianAddress);
             }
         }
+        if rules.screens_destinations {
+            let [_, address] = self.ip.addresses(packet, self.start)?;
+            match tables.listed(&PrefixKey::host(List::destinations(apn, family), address)) {
+                None | Some(Listed::Allowed) => {}
+                Some(Listed::Denied) => return Err(Outcome::Denied),
+                Some(Listed::Backbone) => return Err(Outcome::ToBackbone),
+            }
+        }
         self.ip.tos = ip::decapsulated_tos(self.ip.tos, outer_tos)?;
-        let mobile = by_address(tables, family, destination);
-        if mobile.is_some_and(|to| !rules.mobile_to_mobile || to.entry.identity.apn() != apn) {
+        let Some(head) = by_address(tables, family, destination) else {
+            return Ok(Onward { apn: rules, mobile: None });
+        };
+        if !rules.mobile_to_mobile || head.1.identity.apn() != apn {
             return Err(Outcome::Isolated);
         }
-        Ok(Onward { apn: rules, mobile })
+        Ok(Onward {
+            apn: rules,
+            mobile: Some(ToMobile::choose(tables, head, packet, self.start, &self.ip)?),
+        })
     }
 }
 
-/// Finds the mobile that has `address`, which is in the form of [`IpPacket::destination`].
+/// Finds the first context of the mobile that has `address`, which is in the form of
+/// [`IpPacket::destination`].
 #[inline(always)]
-pub fn by_address(tables: &impl Tables, family: Family, address: u64) -> Option<ToMobile<'_>> {
+pub fn by_address(
+    tables: &impl Tables,
+    family: Family,
+    address: u64,
+) -> Option<(Slot, &DownlinkEntry)> {
     // In an entry, 0 stands for no address.
     if address == 0 {
         return None;
     }
-    let entry = index::find(tables, Key::address(family, address), |slot| {
-        tables.downlink(slot).filter(|entry| entry.identity.address(family) == address)
-    })?;
-    ToMobile::new(tables, entry)
+    index::find(tables, Key::address(family, address), |slot| {
+        let entry = tables.downlink(slot)?;
+        (entry.identity.address(family) == address && entry.state().is_live())
+            .then_some((slot, entry))
+    })
 }
 
 impl<'t> ToMobile<'t> {
     /// `None` if the entry is not live.
     #[inline(always)]
     pub fn new(tables: &'t impl Tables, entry: &'t DownlinkEntry) -> Option<Self> {
-        let far_end = entry.far_end()?;
-        Some(Self { entry, peer: tables.path(far_end.path)?.address(), label: far_end.label })
+        let state = entry.state();
+        if !state.is_live() {
+            return None;
+        }
+        Some(Self { entry, peer: tables.path(state.path())?, state })
+    }
+
+    /// Of the contexts that share the address of `head`, the one for the packet at `start`.
+    #[inline(always)]
+    pub fn choose<P: Packet + ?Sized>(
+        tables: &'t impl Tables,
+        (head, mut entry): (Slot, &'t DownlinkEntry),
+        packet: &P,
+        start: usize,
+        ip: &IpPacket,
+    ) -> Result<Self, Outcome> {
+        if let Some(bank) = entry.state().bank() {
+            let span = Span { start, end: start + usize::from(ip.len) };
+            let slot = packet.classify(tables, span, ip.family, PageKey::first(head, bank))?;
+            // Whatever a stale page or fragment says, no packet goes to another subscriber.
+            let chosen = tables
+                .downlink(slot)
+                .filter(|chosen| chosen.identity.address(ip.family) == ip.destination);
+            entry = chosen.ok_or(Outcome::FiltersChanging)?;
+        }
+        Self::new(tables, entry).ok_or(Outcome::FiltersChanging)
     }
 
     /// The length of the GTP header that [`Self::write_header`] writes.
     #[inline(always)]
     pub const fn header_len(&self) -> usize {
-        gpdu::header_len(self.label.version())
+        match (self.state.version(), self.state.is_ordered()) {
+            (Version::V0, _) => gpdu::V0_HEADER_LEN,
+            (Version::V1, false) => gpdu::V1_HEADER_LEN,
+            (Version::V1, true) => gpdu::V1_NUMBERED_HEADER_LEN,
+        }
     }
 
-    /// Writes the GTP header for a packet of `len` octets. For GTPv0 it takes a sequence number.
+    /// Writes the GTP header for a packet of `len` octets, and takes a sequence number if it has one.
     #[inline(always)]
     pub fn write_header<P: Octets + ?Sized>(
         &self,
@@ -134,11 +185,15 @@ impl<'t> ToMobile<'t> {
         start: usize,
         len: u16,
     ) -> Option<()> {
-        match self.label {
+        match self.state.label() {
             Label::V0(flow) => {
                 let tid = self.entry.identity.tid();
                 *packet.at_mut(start)? =
                     gpdu::v0_header(len, self.entry.next_sequence(), flow, tid);
+            }
+            Label::V1(teid) if self.state.is_ordered() => {
+                *packet.at_mut(start)? =
+                    gpdu::v1_numbered_header(len, self.entry.next_sequence(), teid);
             }
             Label::V1(teid) => *packet.at_mut(start)? = gpdu::v1_header(len, teid),
         }

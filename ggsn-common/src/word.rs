@@ -48,6 +48,12 @@ macro_rules! word {
                 unsafe { self.0.get().read_volatile() }
             }
 
+            #[inline(always)]
+            pub fn set(&self, value: $int) {
+                // SAFETY: the cell is valid, and an aligned BPF store is not torn.
+                unsafe { self.0.get().write_volatile(value) }
+            }
+
             /// Returns the value before the addition.
             #[inline(always)]
             pub fn add(&self, value: $int) -> $int {
@@ -82,4 +88,6 @@ const _: () = {
     unsafe impl Shared for PathEntry {}
     // SAFETY: see above.
     unsafe impl Shared for Cells {}
+    // SAFETY: see above.
+    unsafe impl Shared for Word64 {}
 };

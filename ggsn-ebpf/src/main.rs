@@ -10,10 +10,13 @@ cfg_select! {
         mod downlink;
         mod frame;
         mod helpers;
+        mod link;
         mod maps;
+        mod outer;
         mod program;
         mod route;
         mod routines;
+        mod settings;
         mod uplink;
         mod verdict;
     }

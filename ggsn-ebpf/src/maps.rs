@@ -1,33 +1,28 @@
 //! The maps. The loader sets the sizes that depend on `max-contexts`.
 
-#![expect(unsafe_code, reason = "map values are raw memory, and the loader finds symbols by name")]
+#![expect(unsafe_code, reason = "map values are raw memory")]
 
 use aya_ebpf::{
-    Global,
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
     macros::map,
-    maps::{Array, HashMap, PerCpuArray},
+    maps::{Array, HashMap, LpmTrie, PerCpuArray},
 };
 use ggsn_common::{
+    classify::{FRAGMENT_ROWS, Page, PageKey},
     ids::{ApnId, PathId, Slot},
     index::{Cells, Key},
     layout::{
-        ApnEntry, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Settings, Tables,
-        UplinkEntry,
+        ApnEntry, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Tables, UplinkEntry,
     },
     outcome::{COUNTER_ROWS, Outcome},
-    word::Shared,
+    screen::{Listed, PrefixKey},
+    word::{Shared, Word64},
 };
 
-use crate::helpers::{MAP_LOOKUP_ELEM, call2};
-
-#[unsafe(no_mangle)]
-static SETTINGS: Global<Settings> = Global::new(Settings {
-    geometry: Geometry::new(1),
-    gn_ifindex: 0,
-    gi_ifindex: 0,
-    gn_address: [0; 4],
-});
+use crate::{
+    helpers::{KTIME_GET_NS, MAP_LOOKUP_ELEM, call2},
+    settings::{constant, settings},
+};
 
 #[map]
 static UPLINK: Array<UplinkEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
@@ -42,12 +37,16 @@ static APNS: Array<ApnEntry> = Array::with_max_entries(MAX_APNS, BPF_F_MMAPABLE)
 #[map]
 static PATHS: Array<PathEntry> = Array::with_max_entries(MAX_PATHS, BPF_F_MMAPABLE);
 #[map]
+static PREFIXES: LpmTrie<[u8; 20], u32> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static FILTERS: HashMap<PageKey, Page> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static FRAGMENTS: Array<Word64> = Array::with_max_entries(FRAGMENT_ROWS, BPF_F_MMAPABLE);
+/// The Ethernet addresses of Gn and Gi, which may change.
+#[map]
+static LINKS: Array<Word64> = Array::with_max_entries(2, BPF_F_MMAPABLE);
+#[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(COUNTER_ROWS, 0);
-
-#[inline(always)]
-pub fn settings() -> Settings {
-    SETTINGS.load()
-}
 
 #[inline(always)]
 pub fn count(outcome: Outcome) {
@@ -74,12 +73,28 @@ fn row<T: Shared>(array: &'static Array<T>, index: u32) -> Option<&'static T> {
     unsafe { look_up::<T>(array, &index).as_ref() }
 }
 
+#[inline(always)]
+pub fn link_address(index: u32) -> Option<u64> {
+    row(&LINKS, index).map(Word64::get)
+}
+
 pub struct Maps;
 
 impl Tables for Maps {
     #[inline(always)]
     fn geometry(&self) -> Geometry {
-        settings().geometry
+        let Geometry { slots, slot_mask, index_bits } = &settings().geometry;
+        Geometry {
+            slots: constant(slots),
+            slot_mask: constant(slot_mask),
+            index_bits: constant(index_bits),
+        }
+    }
+
+    #[inline(always)]
+    fn now(&self) -> u64 {
+        // SAFETY: the helper takes no arguments.
+        unsafe { call2::<KTIME_GET_NS>(0, 0) as u64 }
     }
 
     #[inline(always)]
@@ -112,5 +127,23 @@ impl Tables for Maps {
         // SAFETY: the value is copied at once. Should its element have been reused by then, the
         // caller finds that the slot is another's.
         unsafe { look_up::<u32>(&SPILL, key).as_ref() }.map(|&slot| Slot(slot))
+    }
+
+    #[inline(always)]
+    fn listed(&self, key: &PrefixKey) -> Option<Listed> {
+        // SAFETY: the key has the trie's form, and the value is copied at once.
+        unsafe { look_up::<u32>(&PREFIXES, key).as_ref() }.map(|&word| Listed::from_word(word))
+    }
+
+    #[inline(always)]
+    fn page(&self, key: &PageKey) -> Option<&Page> {
+        // SAFETY: the types are the map's. Should the element be reused while it is read, the
+        // caller finds that the slot is another subscriber's.
+        unsafe { look_up::<Page>(&FILTERS, key).as_ref() }
+    }
+
+    #[inline(always)]
+    fn fragments(&self, index: u32) -> Option<&Word64> {
+        row(&FRAGMENTS, index)
     }
 }

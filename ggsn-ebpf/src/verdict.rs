@@ -15,7 +15,8 @@ use crate::{
 /// A frame that is rewritten and ready to leave.
 pub struct Sent {
     pub outcome: Outcome,
-    pub ifindex: u32,
+    /// The device that sends it.
+    pub port: u32,
 }
 
 /// `Err` is a frame to pass up or to drop.
@@ -24,13 +25,13 @@ pub type Handled = Result<Sent, Outcome>;
 #[inline(always)]
 pub fn conclude(frame: &Frame, handled: Handled) -> u32 {
     match handled {
-        Ok(Sent { outcome, ifindex }) => {
+        Ok(Sent { outcome, port }) => {
             maps::count(outcome);
-            if ifindex == frame.ingress() {
+            if port == frame.ingress() {
                 return XDP_TX;
             }
             // SAFETY: the helper takes plain integers.
-            unsafe { call2::<REDIRECT>(ifindex as usize, 0) as u32 }
+            unsafe { call2::<REDIRECT>(port as usize, 0) as u32 }
         }
         Err(outcome) => {
             maps::count(outcome);

@@ -69,8 +69,8 @@ impl Toolchain {
             &format!("--cfg=bpf_target_arch=\"{arch}\""),
             "-Clink-arg=--btf",
             "-Ctarget-cpu=v3",
-            // Header fields are unaligned. Without this they are read one octet at a time.
-            "-Clink-arg=--cpu-features=+allows-misaligned-mem-access",
+            // Without this, zeroing a struct is a call to a loop over its octets.
+            "-Clink-arg=--disable-expand-memcpy-in-order",
         ];
         command.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
         command.env("RUSTC", &self.rustc).env("RUSTC_BOOTSTRAP", "1");

@@ -14,6 +14,11 @@ pub struct Rate {
 pub struct Limiter(Option<Instant>);
 
 impl Limiter {
+    /// Whether it is as good as new.
+    pub fn is_at_rest(&self, now: Instant) -> bool {
+        self.0.is_none_or(|full_at| full_at <= now)
+    }
+
     pub fn admits(&mut self, rate: Rate, now: Instant) -> bool {
         let cost = Duration::from_secs(1) / rate.per_second.max(1);
         let full_at = self.0.map_or(now, |full_at| full_at.max(now)) + cost;

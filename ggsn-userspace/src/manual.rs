@@ -26,6 +26,10 @@ fn every_config_key_is_listed() {
     for table in [
         "",
         "[gn]",
+        "[gn.paths]",
+        "[gn.map-converter]",
+        "[[apn]]\n[apn.qos]",
+        "[[apn]]\n[apn.qos.dscp]",
         "[gi]",
         "[metrics]",
         "[[apn]]",
@@ -40,5 +44,30 @@ fn every_config_key_is_listed() {
             let forms = [format!("`{key}`"), format!(".{key}`"), format!("{key}]")];
             assert!(forms.iter().any(|form| manual.contains(form)), "{key} of {table}");
         }
+    }
+}
+
+#[test]
+fn every_message_result_ending_and_event_is_listed() {
+    let manual =
+        [include_str!("../../docs/signalling.md"), include_str!("../../docs/operations.md")]
+            .concat();
+    let sources = [
+        include_str!("gateway/refusal.rs"),
+        include_str!("gateway/delete.rs"),
+        include_str!("gateway/counters.rs"),
+        include_str!("link/router.rs"),
+    ];
+    let is_name = |text: &&str| {
+        !text.is_empty() && text.chars().all(|c| c.is_ascii_lowercase() || "-0".contains(c))
+    };
+    let names: Vec<_> = sources
+        .iter()
+        .flat_map(|source| source.split('"').skip(1).step_by(2))
+        .filter(is_name)
+        .collect();
+    assert!(names.len() > 50);
+    for name in names {
+        assert!(manual.contains(&format!("`{name}`")), "{name}");
     }
 }

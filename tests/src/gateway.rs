@@ -3,6 +3,8 @@
 use std::{
     collections::BTreeMap,
     env,
+    io::{Read, Write},
+    os::unix::net::UnixStream,
     path::{Path, PathBuf},
     process::Command,
     sync::LazyLock,
@@ -24,14 +26,21 @@ pub fn binary() -> &'static Path {
     &BINARY
 }
 
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests lie in the workspace")
+}
+
+pub fn target_dir() -> PathBuf {
+    workspace().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
+}
+
 fn build() -> PathBuf {
-    let workspace = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     let mut cargo = Command::new(env!("CARGO"));
     cargo
         .args(["build", "--quiet", "--release", "--package", "ggsn-userspace"])
-        .current_dir(&workspace);
+        .current_dir(workspace());
     assert!(cargo.status().is_ok_and(|status| status.success()), "{cargo:?} failed");
-    workspace.join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into())).join("release/ggsn")
+    target_dir().join("release/ggsn")
 }
 
 /// Packets and octets.
@@ -72,16 +81,27 @@ impl Gateway {
         Ok(String::from_utf8(output.stdout)?)
     }
 
+    /// Asks the API directly, which is quicker than a command.
+    fn get(&self, route: &str) -> Result<Value> {
+        let (mut socket, mut response) =
+            (UnixStream::connect(self.config.with_file_name("control.sock"))?, String::new());
+        socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())?;
+        socket.read_to_string(&mut response)?;
+        Ok(serde_json::from_str(response.split_once("\r\n\r\n").context("no body")?.1)?)
+    }
+
     pub fn status(&self) -> Result<Value> {
-        Ok(serde_json::from_str(&self.cli("status --json")?)?)
+        self.get("/v1/status")
     }
 
     pub fn sessions(&self) -> Result<Vec<Value>> {
-        Ok(self
-            .cli("sessions --json")?
-            .lines()
-            .map(serde_json::from_str)
-            .collect::<Result<_, _>>()?)
+        let (mut rows, mut next) = (Vec::new(), Some(0));
+        while let Some(from) = next {
+            let mut page = self.get(&format!("/v1/sessions?from={from}"))?;
+            rows.append(page["contexts"].as_array_mut().context("no contexts")?);
+            next = page["next"].as_u64();
+        }
+        Ok(rows)
     }
 
     /// Every counter: `xdp pass fragment`, `v1 echo-request accepted`, `link invalid`, `ended deleted`.
@@ -91,6 +111,7 @@ impl Gateway {
             ("packets", "", &["path", "action", "reason"][..]),
             ("messages", "v", &["gtp_version", "message", "result"]),
             ("link_events", "link ", &["name"]),
+            ("events", "event ", &["name"]),
             ("contexts_ended", "ended ", &["name"]),
         ] {
             for row in status[list].as_array().context(list)? {

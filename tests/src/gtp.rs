@@ -7,6 +7,15 @@ pub const ECHO: u8 = 1;
 pub const CREATE: u8 = 16;
 pub const UPDATE: u8 = 18;
 pub const DELETE: u8 = 20;
+pub const CREATE_AA: u8 = 22;
+pub const DELETE_AA: u8 = 24;
+pub const ERROR_INDICATION: u8 = 26;
+pub const PDU_NOTIFICATION: u8 = 27;
+pub const PDU_NOTIFICATION_REJECT: u8 = 29;
+pub const SUPPORTED_EXTENSIONS: u8 = 31;
+pub const SEND_ROUTEING_INFORMATION: u8 = 32;
+pub const FAILURE_REPORT: u8 = 34;
+pub const NOTE_MS_PRESENT: u8 = 36;
 pub const G_PDU: u8 = 255;
 
 pub mod ie {
@@ -14,6 +23,7 @@ pub mod ie {
     pub const IMSI: u8 = 2;
     pub const QOS_V0: u8 = 6;
     pub const REORDERING: u8 = 8;
+    pub const MAP_CAUSE: u8 = 11;
     pub const RECOVERY: u8 = 14;
     pub const SELECTION_MODE: u8 = 15;
     pub const DATA: u8 = 16;
@@ -27,7 +37,10 @@ pub mod ie {
     pub const GSN_ADDRESS: u8 = 133;
     pub const MSISDN: u8 = 134;
     pub const QOS: u8 = 135;
+    pub const TFT: u8 = 137;
+    pub const EXTENSION_TYPES: u8 = 141;
     pub const COMMON_FLAGS: u8 = 148;
+    pub const DIRECT_TUNNEL: u8 = 182;
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -46,6 +59,25 @@ pub struct Message {
 impl Message {
     pub fn new(version: u8, kind: u8) -> Self {
         Self { version, kind, ..Self::default() }
+    }
+
+    /// The response to this request: with `cause`, or for Echo with that as its restart counter.
+    pub fn answer(&self, cause: u8) -> Self {
+        let header = Self {
+            sequence: self.sequence,
+            tid: self.tid,
+            ..Self::new(self.version, self.kind + 1)
+        };
+        header.and(if self.kind == ECHO { ie::RECOVERY } else { ie::CAUSE }, [cause])
+    }
+
+    /// The last GSN Address: where there are two, that for user traffic.
+    pub fn user_address(&self) -> Option<IpAddr> {
+        let (_, value) = self.elements.iter().rfind(|(kind, _)| *kind == ie::GSN_ADDRESS)?;
+        <[u8; 4]>::try_from(&value[..])
+            .map(IpAddr::from)
+            .or(<[u8; 16]>::try_from(&value[..]).map(IpAddr::from))
+            .ok()
     }
 
     /// Adds an element, after those of its type and lower ones.
@@ -123,6 +155,7 @@ impl Message {
         }
         while let ([kind, rest @ ..], false) = (body, message.kind == G_PDU) {
             let (len, rest) = match (*kind, message.version) {
+                (ie::EXTENSION_TYPES, _) => (usize::from(rest[0]), &rest[1..]),
                 (128.., _) => (usize::from(u16::from_be_bytes([rest[0], rest[1]])), &rest[2..]),
                 (ie::IMSI, _) => (8, rest),
                 (ie::QOS_V0, 0) => (3, rest),

@@ -3,6 +3,7 @@
 //! ```text
 //!  sgsn host               gateway host              net host
 //!  eth0 192.0.2.2, .3 ---- gn 192.0.2.1
+//!       2001:db8:200::2       2001:db8:200::1
 //!                          gi 198.51.100.1 --------- eth0 198.51.100.2
 //!                             2001:db8:100::1             2001:db8:100::2
 //! ```
@@ -22,6 +23,8 @@ use crate::{gateway::Gateway, namespace::Namespace, tap::Tap, wait_until};
 pub const GN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 pub const SGSN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
 pub const OTHER_SGSN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 3);
+pub const GN_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0x200, 0, 0, 0, 0, 1);
+pub const SGSN_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0x200, 0, 0, 0, 0, 2);
 pub const GI: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
 pub const SERVER: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
 pub const SERVER_V6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0x100, 0, 0, 0, 0, 2);
@@ -50,6 +53,8 @@ pub struct Lab {
     pub gateway: Namespace,
     pub sgsn: Namespace,
     pub net: Namespace,
+    /// The VLAN tags that the frames of Gn and of Gi have on the wire.
+    pub tags: [&'static [u8]; 2],
     gi_interface: &'static str,
     directory: TempDir,
 }
@@ -70,12 +75,35 @@ impl Lab {
         lab.address()
     }
 
+    /// Gn and Gi are VLANs of the device `trunk`: Gn with one tag, and Gi with two. The SGSN's host
+    /// has the far end, and the net's host has only its VLAN.
+    pub fn on_vlans() -> Result<Self> {
+        let mut lab = Self::hosts(Namespace::new()?, Namespace::new()?, "gi")?;
+        lab.tags = [&[0x81, 0x00, 0, 100], &[0x88, 0xa8, 0, 200, 0x81, 0x00, 0, 201]];
+        lab.connect("trunk", [2, 0, 0, 0, 0, 1], &lab.sgsn, [2, 0, 0, 0, 0, 2])?;
+        // A veth would pass the tags beside the frame, where XDP does not see them.
+        lab.sgsn.script("ethtool -K eth0 txvlan off tx-vlan-stag-hw-insert off \n ip link set eth0 down \n ip link set eth0 name trunk up")?;
+        let vlans = |gn: &str, gn_mac, gi: &str, gi_mac| {
+            let (gn_mac, gi_mac) = (mac_text(gn_mac), mac_text(gi_mac));
+            format!(
+                "ip link add link trunk name {gn} address {gn_mac} up type vlan id 100
+                 ip link add link trunk name outer up type vlan proto 802.1ad id 200
+                 ip link add link outer name {gi} address {gi_mac} up type vlan id 201"
+            )
+        };
+        lab.gateway.script(&vlans("gn", GN_MAC, "gi", GI_MAC))?;
+        lab.sgsn.script(&vlans("eth0", SGSN_MAC, "net", SERVER_MAC))?;
+        lab.sgsn.run(&format!("ip link set net netns {} name eth0", lab.net.path()))?;
+        lab.net.run("ip link set eth0 up")?;
+        lab.address()
+    }
+
     fn hosts(sgsn: Namespace, net: Namespace, gi_interface: &'static str) -> Result<Self> {
         let directory = TempDir::with_prefix("ggsn-lab-")?;
         let gateway = Namespace::new()?;
         gateway.set("ipv4/ip_forward", "1")?;
         gateway.set("ipv6/conf/all/forwarding", "1")?;
-        Ok(Self { gateway, sgsn, net, gi_interface, directory })
+        Ok(Self { gateway, sgsn, net, tags: [&[]; 2], gi_interface, directory })
     }
 
     /// Joins the gateway's `device` to `eth0` of `far`.
@@ -100,11 +128,13 @@ impl Lab {
         let gi = self.gi_interface;
         self.gateway.script(&format!(
             "ip address add {GN}/24 dev gn
+             ip address add {GN_V6}/64 dev gn nodad
              ip address add {GI}/24 dev {gi}
              ip address add 2001:db8:100::1/64 dev {gi} nodad"
         ))?;
         self.sgsn.script(&format!(
             "ip address add {SGSN}/24 dev eth0
+             ip address add {SGSN_V6}/64 dev eth0 nodad
              ip address add {OTHER_SGSN}/24 dev eth0"
         ))?;
         self.net.script(&format!(
@@ -128,13 +158,16 @@ impl Lab {
         self.directory.path()
     }
 
-    /// Writes the config file. `settings` has any top-level keys, and then the APNs; `gn` has more
-    /// keys for `[gn]`.
-    pub fn write_config(&self, settings: &str, gn: &str) -> Result<PathBuf> {
+    /// Writes the config file. `settings` has any top-level keys, then the APNs, and after any `[gn]`
+    /// more keys for that table.
+    pub fn write_config(&self, settings: &str) -> Result<PathBuf> {
         let (directory, gi) = (self.directory().display(), self.gi_interface);
+        let (settings, gn) = settings.split_once("[gn]").unwrap_or((settings, ""));
+        let address =
+            if gn.contains("\naddress") { String::new() } else { format!("address = \"{GN}\"") };
         let text = format!(
             "state-dir = \"{directory}/state\"\ncontrol-socket = \"{directory}/control.sock\"\n\
-             {settings}\n[gi]\ninterface = \"{gi}\"\n[gn]\ninterface = \"gn\"\naddress = \"{GN}\"\n{gn}"
+             {settings}\n[gi]\ninterface = \"{gi}\"\n[gn]\ninterface = \"gn\"\n{address}\n{gn}"
         );
         let path = self.directory().join("ggsn.toml");
         std::fs::write(&path, text)?;
@@ -143,7 +176,7 @@ impl Lab {
 
     /// Starts the gateway with `settings`, as for [`Self::write_config`], and waits until it is ready.
     pub fn start(&self, settings: &str) -> Result<Gateway> {
-        Gateway::start(&self.gateway, self.write_config(settings, "")?, &[])
+        Gateway::start(&self.gateway, self.write_config(settings)?, &[])
     }
 
     /// Sees what the gateway sends on Gn.

@@ -14,6 +14,7 @@ pub mod sgsn;
 pub mod sgsnemu;
 pub mod tap;
 pub mod transfer;
+pub mod vm;
 
 use std::{
     thread,
@@ -27,7 +28,8 @@ pub const PATIENCE: Duration = Duration::from_secs(20);
 
 /// Polls `probe` until it has a value.
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    // Emulation is slow.
+    let deadline = Instant::now() + PATIENCE * if vm::is_guest() { 10 } else { 1 };
     loop {
         if let Some(value) = probe()? {
             return Ok(value);

@@ -19,6 +19,7 @@ pub struct Ip {
     pub tos: u8,
     pub ttl: u8,
     pub id: u16,
+    pub flow_label: u32,
     pub dont_fragment: bool,
     pub more_fragments: bool,
     /// In units of eight octets.
@@ -33,6 +34,7 @@ pub fn ip(source: impl Into<IpAddr>, destination: impl Into<IpAddr>) -> Ip {
         tos: 0,
         ttl: 64,
         id: 0x1234,
+        flow_label: 0x5678,
         dont_fragment: false,
         more_fragments: false,
         offset: 0,
@@ -75,7 +77,7 @@ impl Ip {
             (IpAddr::V6(source), IpAddr::V6(destination)) => {
                 let header = Ipv6Header {
                     traffic_class: self.tos,
-                    flow_label: u32::from(self.id).try_into().unwrap(),
+                    flow_label: self.flow_label.try_into().unwrap(),
                     hop_limit: self.ttl,
                     source: source.octets(),
                     destination: destination.octets(),

@@ -39,11 +39,17 @@ pub fn last_config() -> PathBuf {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let config = match (&options.config, &options.gn) {
+    let mut config = match (&options.config, &options.gn) {
         (Some(path), _) => path::absolute(path)?,
-        (None, gn) => write_config(options, gn.as_deref().context("name --gn or --config")?)?,
+        (None, gn) => write_draft(options, gn.as_deref().context("name --gn or --config")?)?,
     };
     let binary = build::run()?;
+    // `unload` needs the last config that was good.
+    shell::run(shell::as_root(&binary).arg("check").arg("--config").arg(&config))?;
+    if options.config.is_none() {
+        let kept = shell::target_dir().join("ggsn.toml");
+        fs::rename(std::mem::replace(&mut config, kept), &config)?;
+    }
     let _ = fs::remove_file(last_config());
     std::os::unix::fs::symlink(&config, last_config())?;
     println!(
@@ -53,7 +59,7 @@ pub fn run(options: &Options) -> Result<()> {
     Err(shell::become_command(shell::as_root(binary).arg("run").arg("--config").arg(config)))
 }
 
-fn write_config(Options { gi, address, apn, pool, .. }: &Options, gn: &str) -> Result<PathBuf> {
+fn write_draft(Options { gi, address, apn, pool, .. }: &Options, gn: &str) -> Result<PathBuf> {
     let address = address.map_or_else(|| first_address(gn), Ok)?;
     let gi = gi.as_deref().unwrap_or(gn);
     let (ipv6, ipv4): (Vec<_>, Vec<_>) = pool.iter().partition(|prefix| prefix.contains(':'));
@@ -61,7 +67,7 @@ fn write_config(Options { gi, address, apn, pool, .. }: &Options, gn: &str) -> R
         "default-apn = {apn:?}\n\n[gn]\ninterface = {gn:?}\naddress = \"{address}\"\n\n[gi]\ninterface = {gi:?}\n\n\
          [[apn]]\nname = {apn:?}\nipv4-pool = {ipv4:?}\nipv6-pool = {ipv6:?}\n"
     );
-    let path = shell::target_dir().join("ggsn.toml");
+    let path = shell::target_dir().join("draft.toml");
     fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
     Ok(path)
 }

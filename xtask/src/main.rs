@@ -2,6 +2,7 @@
 
 mod build;
 mod demo;
+mod guest;
 mod lint;
 mod load;
 mod setup;

@@ -41,7 +41,7 @@ pub fn run(options: &Options) -> Result<()> {
              `cargo install bpf-linker`, and for the demo and the tests install {lab}"
         );
     }
-    let mut apt = Apt { updated: false };
+    let mut apt = Apt::default();
     if Toolchain::find().is_none() {
         apt.install(&COMPILER.map(|package| (package, "compiles the XDP program"))).context(
             "Debian's compiler is not to be had; use `rustup toolchain install nightly --component rust-src`",
@@ -104,12 +104,13 @@ fn is_installed(package: &str) -> bool {
     status.as_deref() == Some("installed")
 }
 
-struct Apt {
+#[derive(Default)]
+pub struct Apt {
     updated: bool,
 }
 
 impl Apt {
-    fn install(&mut self, packages: &[(&str, &str)]) -> Result<()> {
+    pub fn install(&mut self, packages: &[(&str, &str)]) -> Result<()> {
         let missing: Vec<_> =
             packages.iter().filter(|(package, _)| !is_installed(package)).collect();
         if missing.is_empty() {
@@ -117,21 +118,22 @@ impl Apt {
         }
         println!("Installing with apt:");
         missing.iter().for_each(|(package, purpose)| println!("  {package:<26}{purpose}"));
-        let apt_get = |words: &[&str]| {
-            let mut command = shell::as_root("env");
-            shell::run(
-                command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet"]).args(words),
-            )
-        };
-        if !std::mem::replace(&mut self.updated, true) {
-            apt_get(&["update"])?;
-        }
+        self.update()?;
         let options = ["install", "--yes", "--no-install-recommends", "--no-remove"];
-        apt_get(
-            &options
-                .into_iter()
-                .chain(missing.iter().map(|(package, _)| *package))
-                .collect::<Vec<_>>(),
-        )
+        shell::run(apt_get().args(options).args(missing.iter().map(|(package, _)| package)))
     }
+
+    pub fn update(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.updated, true) {
+            Ok(())
+        } else {
+            shell::run(apt_get().arg("update"))
+        }
+    }
+}
+
+fn apt_get() -> Command {
+    let mut command = shell::as_root("env");
+    command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet"]);
+    command
 }

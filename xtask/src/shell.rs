@@ -1,22 +1,9 @@
 //! Running other programs.
 
-use std::{
-    env,
-    ffi::OsStr,
-    os::unix::process::CommandExt,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{env, ffi::OsStr, os::unix::process::CommandExt, process::Command};
 
 use anyhow::{Context, Error, Result, ensure};
-
-pub fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies in the workspace")
-}
-
-pub fn target_dir() -> PathBuf {
-    workspace().join(env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
-}
+pub use ggsn_tests::gateway::{target_dir, workspace};
 
 /// The cargo that runs xtask, in the workspace. `line` has words set apart by spaces.
 pub fn cargo(line: &str) -> Command {

@@ -1,9 +1,9 @@
 //! `cargo xtask test`.
 
 use anyhow::{Context, Result};
-use ggsn_tests::gateway::BINARY_VARIABLE;
+use ggsn_tests::{gateway::BINARY_VARIABLE, vm};
 
-use crate::{build, shell};
+use crate::{build, guest, shell};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -13,6 +13,9 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    if !vm::kernel_has_vlans() {
+        guest::prepare()?;
+    }
     let binary = build::run()?;
     let binary = binary.to_str().context("the path of the workspace is not UTF-8")?;
     let mut test = shell::cargo("test --workspace --locked --no-fail-fast");

@@ -1,5 +1,6 @@
 //! The `ggsn` command.
 
+mod change;
 mod show;
 mod unload;
 
@@ -51,6 +52,10 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// End a subscriber's contexts, and tell the SGSN
+    Disconnect(change::Contexts),
+    /// Ask the SGSN for new maximum bit rates for a subscriber's contexts
+    Modify(change::Rates),
     /// Stop the gateway, and remove its XDP program, pins, devices and routes
     Unload,
 }
@@ -89,11 +94,13 @@ fn execute(arguments: Arguments) -> Result<()> {
     match arguments.command {
         Command::Run { log_level } => {
             start_logging(log_level);
-            runtime()?.block_on(daemon::run(config))
+            daemon::run(runtime()?, config)
         }
         Command::Check => show::config(&config),
         Command::Status { json } => runtime()?.block_on(show::status(&config, json)),
         Command::Sessions { json } => runtime()?.block_on(show::sessions(&config, json)),
+        Command::Disconnect(contexts) => runtime()?.block_on(change::disconnect(&config, contexts)),
+        Command::Modify(rates) => runtime()?.block_on(change::modify(&config, rates)),
         Command::Unload => runtime()?.block_on(unload::run(&config)),
     }
 }

@@ -40,6 +40,9 @@ pub async fn status(config: &Config, json: bool) -> Result<()> {
         status.contexts,
         status.max_contexts
     )?;
+    if status.paths_down > 0 {
+        writeln!(out, "paths that are down: {} (the log names them)", status.paths_down)?;
+    }
     let pool =
         |PoolUse { used, size }| if size == 0 { "-".into() } else { format!("{used} of {size}") };
     let apns = status.apns.iter().map(|apn| {
@@ -54,9 +57,11 @@ pub async fn status(config: &Config, json: bool) -> Result<()> {
         [format!("v{}", row.gtp_version), row.message, row.result, row.count.to_string()]
     });
     table(&mut out, ["GTP", "MESSAGE", "RESULT", "COUNT"], messages)?;
-    for (title, rows) in
-        [("LINK EVENT", status.link_events), ("CONTEXTS ENDED", status.contexts_ended)]
-    {
+    for (title, rows) in [
+        ("LINK EVENT", status.link_events),
+        ("CONTEXTS ENDED", status.contexts_ended),
+        ("EVENT", status.events),
+    ] {
         table(
             &mut out,
             [title, "COUNT"],

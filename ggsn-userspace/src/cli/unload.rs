@@ -33,7 +33,7 @@ pub async fn run(config: &Config) -> Result<()> {
 /// The state directory comes free when the daemon has ended.
 async fn stop_daemon(config: &Config) -> Result<Store> {
     // The daemon may end before its answer is out.
-    let asked = client::post(&config.control_socket, "/v1/stop").await;
+    let asked = client::post::<()>(&config.control_socket, "/v1/stop", &()).await;
     let deadline = Instant::now() + PATIENCE;
     while Instant::now() < deadline {
         if let Some(store) = Store::open(&config.state_dir)? {

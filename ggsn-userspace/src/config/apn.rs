@@ -10,9 +10,15 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;
 
 use super::values::{
-    InterfaceName, Unsupported, addresses, parsed, parsed_option, prefix_option, prefixes,
+    InterfaceName, Unsupported, addresses, list, parsed, parsed_option, prefix_option, prefixes,
+    seconds,
 };
-use crate::wire::{apn::Apn, identity::Imsi};
+use super::{Gn, Gsn, QosConfig};
+use crate::wire::{
+    apn::Apn,
+    gtp::SelectionMode,
+    identity::{Imsi, ImsiPrefix},
+};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -40,6 +46,29 @@ pub struct ApnConfig {
     pub check_source: bool,
     #[serde(default = "yes")]
     pub mobile_to_mobile: bool,
+    #[serde(default = "yes")]
+    pub anonymous_access: bool,
+    /// If there are any, no other subscriber is let in.
+    #[serde(default, deserialize_with = "list")]
+    pub imsi_prefixes: Vec<ImsiPrefix>,
+    pub selection_modes: Option<Vec<SelectionMode>>,
+    /// If there are any, no other destination is allowed. The longest prefix of both lists decides.
+    #[serde(default, deserialize_with = "prefixes")]
+    pub allow_destinations: Vec<IpNet>,
+    #[serde(default, deserialize_with = "prefixes")]
+    pub deny_destinations: Vec<IpNet>,
+    /// Zero is none.
+    #[serde(default, deserialize_with = "seconds")]
+    pub idle_timeout: Duration,
+    #[serde(default, deserialize_with = "seconds")]
+    pub absolute_timeout: Duration,
+    #[serde(default)]
+    pub reordering_required: bool,
+    /// After a network-requested activation has failed. It doubles with each failure in a row.
+    #[serde(default = "default_activation_backoff", deserialize_with = "seconds")]
+    pub activation_backoff: Duration,
+    #[serde(default)]
+    pub qos: QosConfig,
     #[serde(default, deserialize_with = "parsed_option")]
     pub tun_device: Option<InterfaceName>,
     #[serde(default)]
@@ -61,6 +90,10 @@ pub struct ApnConfig {
     _multicast: Unsupported,
     #[serde(default, rename = "foreign-agent")]
     _foreign_agent: Unsupported,
+}
+
+fn default_activation_backoff() -> Duration {
+    Duration::from_secs(30)
 }
 
 fn yes() -> bool {
@@ -85,6 +118,19 @@ pub struct Subscriber {
     pub ipv4_address: Option<Ipv4Addr>,
     #[serde(default, deserialize_with = "prefix_option")]
     pub ipv6_prefix: Option<Ipv6Net>,
+    /// A packet for the subscriber makes the gateway ask it to come online.
+    #[serde(default)]
+    pub network_activation: bool,
+    /// Where to ask first.
+    pub sgsn: Option<Gsn>,
+}
+
+impl Subscriber {
+    /// For IPv6, the first address of the /64.
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        let ipv6 = self.ipv6_prefix.map(|prefix| prefix.addr().into());
+        self.ipv4_address.map(IpAddr::V4).into_iter().chain(ipv6)
+    }
 }
 
 /// The router variables of TS 29.061 11.2.1.3.4, in seconds.
@@ -157,9 +203,8 @@ impl ApnConfig {
 
     /// The MTU to announce: the configured one, else what fits the Gn link in either GTP version,
     /// since a context may move between them. TS 23.060 9.3 ends at 1500.
-    pub fn effective_mtu(&self, gn_mtu: u32) -> Mtu {
-        const IP_UDP_AND_GTP_V0: u32 = 20 + 8 + 20;
-        let fitting = gn_mtu.saturating_sub(IP_UDP_AND_GTP_V0).clamp(self.min_mtu().into(), 1500);
+    pub fn effective_mtu(&self, gn: &Gn, gn_mtu: u32) -> Mtu {
+        let fitting = gn_mtu.saturating_sub(gn.overhead()).clamp(self.min_mtu().into(), 1500);
         Mtu(self.mtu.unwrap_or(fitting as u16))
     }
 

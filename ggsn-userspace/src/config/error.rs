@@ -39,7 +39,13 @@ impl ConfigError {
         let is_bare =
             |key: &&str| key.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
         let key = key.filter(|key| !key.is_empty()).filter(is_bare).map(str::to_owned);
-        Self { key, ..Self::line(path, line, error.message().into()) }
+        let mut message = error.message().to_owned();
+        // Text that is pasted from a web page or a word processor looks right and is not.
+        let at = error.span().and_then(|span| text.get(span.start..)?.chars().next());
+        if let Some(odd) = at.filter(|c| !c.is_ascii()) {
+            message += &format!(", at U+{:04X}: type it again in plain ASCII", u32::from(odd));
+        }
+        Self { key, ..Self::line(path, line, message) }
     }
 
     pub(super) fn shape(

@@ -2,6 +2,8 @@
 
 mod apn;
 mod error;
+mod gn;
+mod qos;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -14,9 +16,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub use apn::{ApnConfig, Egress, RouterAdvertisements};
+pub use apn::{ApnConfig, Egress, RouterAdvertisements, Subscriber};
 pub use error::ConfigError;
 use ggsn_common::ids::ApnId;
+pub use gn::{Gn, Gsn};
+pub use qos::QosConfig;
 use serde::Deserialize;
 pub use units::{unit, units};
 pub use values::InterfaceName;
@@ -80,14 +84,6 @@ pub enum Datapath {
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
-pub struct Gn {
-    #[serde(deserialize_with = "parsed")]
-    pub interface: InterfaceName,
-    pub address: IpAddr,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Gi {
     #[serde(deserialize_with = "parsed")]
     pub interface: InterfaceName,
@@ -121,6 +117,16 @@ impl Config {
     /// The APNs, each with the number that the maps know it by.
     pub fn numbered_apns(&self) -> impl Iterator<Item = (ApnId, &ApnConfig)> {
         (0..).map(ApnId).zip(&self.apns)
+    }
+
+    /// Each address whose subscriber is asked to come online when a packet comes for it.
+    pub fn callable(&self) -> impl Iterator<Item = (ApnId, &Subscriber, IpAddr)> {
+        let subscribers =
+            self.numbered_apns().flat_map(|(id, apn)| apn.subscribers.iter().map(move |s| (id, s)));
+        let subscribers = subscribers.filter(|(_, subscriber)| subscriber.network_activation);
+        subscribers.flat_map(|(id, subscriber)| {
+            subscriber.addresses().map(move |address| (id, subscriber, address))
+        })
     }
 
     /// The APN that `address` is routed to.

@@ -19,9 +19,11 @@ impl Config {
         Self::example_with("", more)
     }
 
-    /// `top` has top-level keys.
+    /// `top` has top-level keys, and after any `[gn]` keys for that table.
     pub fn example_with(top: &str, more: &str) -> Self {
-        Self::parse(&format!("{top}\n{MINIMAL}{more}"), Path::new("ggsn.toml")).unwrap()
+        let (top, gn) = top.split_once("[gn]").unwrap_or((top, ""));
+        let minimal = MINIMAL.replace("[gi]", &format!("{gn}\n[gi]"));
+        Self::parse(&format!("{top}\n{minimal}{more}"), Path::new("ggsn.toml")).unwrap()
     }
 }
 
@@ -41,7 +43,10 @@ fn the_defaults() {
     assert_eq!(config.max_contexts, 65_536);
     let apn = &config.apns[0];
     assert!(apn.check_source && apn.mobile_to_mobile);
-    assert_eq!([1300, 1500, 9000].map(|link| apn.effective_mtu(link).0), [1280, 1452, 1500]);
+    assert_eq!(
+        [1300, 1500, 9000].map(|link| apn.effective_mtu(&config.gn, link).0),
+        [1280, 1452, 1500]
+    );
     let advertisements = apn.router_advertisements;
     assert_eq!(advertisements.longest_interval().as_secs(), 21_600);
     assert_eq!(advertisements.shortest_interval().as_secs(), 16_200);
@@ -73,6 +78,15 @@ fn a_wrong_value_is_named_by_line_and_key() {
             "8: apn[0].ipv4-pool[0]: 224.0.0.0/8 has addresses that no",
         ),
         ("45::/48", "45::/96", "9: apn[0].ipv6-pool[0]: 2001:db8:45::/96 is too small"),
+        ("name = ", "name =\u{a0}", "7: name: missing opening quote, expected `\"`, at U+00A0"),
+        ("[gi]", "user-address = '2001:db8::1'\n[gi]", "4: gn.user-address: not of the IP version"),
+        ("[gi]", "peers = ['192.0.2.0/24', '::/0']\n[gi]", "4: gn.peers[1]: not of the IP version"),
+        (
+            "[gi]",
+            "paths.t3-response = -1\n[gi]",
+            "4: gn.paths.t3-response: must be a number of seconds",
+        ),
+        ("[gi]", "paths.n3-requests = 0\n[gi]", "4: gn.paths.n3-requests: must be 1 to 16"),
         ("[gn]", "max-contexts = 0\n[gn]", "1: max-contexts: must be 1 to 4194304"),
         ("[gn]", "default-apn = 'web'\n[gn]", "1: default-apn: no [[apn]] is named \"web\""),
     ] {
@@ -84,6 +98,12 @@ fn a_wrong_value_is_named_by_line_and_key() {
 fn values_that_do_not_go_together_are_named() {
     let subscriber = "[[apn.subscriber]]\nimsi = '001010000000001'\n";
     for (more, expected) in [
+        ("qos.dscp.streaming = 64", "10: apn[0].qos.dscp.streaming: must be 0 to 63"),
+        ("imsi-prefixes = ['001-01']", "10: apn[0].imsi-prefixes[0]: \"001-01\" is no IMSI prefix"),
+        (
+            &format!("{subscriber}ipv4-address = '10.45.0.9'\nnetwork-activation = true"),
+            "13: apn[0].subscriber[0].network-activation: there is no one to ask",
+        ),
         ("mtu = 1000", "10: apn[0].mtu: must be 1280 to 9000"),
         ("dns = [\n'198.51.100.53',\n'dns.example']", "12: apn[0].dns[1]: \"dns.example\" is not"),
         ("[[apn]]\nname = 'Internet'", "11: apn[1].name: apn[0] has this name too"),

@@ -1,14 +1,18 @@
 //! The checks that span values: ranges, overlaps and references.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    net::IpAddr,
+};
 
 use ggsn_common::{
+    ids::Family,
     ip::Scope,
     layout::{Geometry, MAX_APNS},
 };
 use ipnet::IpNet;
 
-use super::{ApnConfig, Config, RouterAdvertisements, error::Invalid, unit, units};
+use super::{ApnConfig, Config, Gn, Gsn, RouterAdvertisements, error::Invalid, unit, units};
 
 /// More would crowd the other answers out of the 251 octets of the PCO.
 const MAX_DNS_SERVERS: usize = 8;
@@ -42,10 +46,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
     let most = Geometry::MAX_CONTEXTS;
     require!((1..=most).contains(&config.max_contexts), "max-contexts", "must be 1 to {most}");
 
-    let gn = config.gn.address;
-    let is_host = !gn.is_unspecified() && !gn.is_multicast();
-    require!(is_host, "gn.address", "{gn} is not the address of a host: SGSNs are told to use it");
-    require!(gn.is_ipv4(), "gn.address", "this version carries GTP over IPv4 only");
+    check_gn(&config.gn)?;
 
     let apns = config.apns.len();
     require!((1..=MAX_APNS as usize).contains(&apns), "apn", "there must be 1 to {MAX_APNS} APNs");
@@ -64,12 +65,59 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
             );
         }
         check_apn(apn, &key)?;
+        check_activation(&config.gn, apn, &key)?;
     }
     if let Some(name) = &config.default_apn {
         let known = config.apns.iter().any(|apn| apn.name == *name);
         require!(known, "default-apn", "no [[apn]] is named \"{name}\"");
     }
     check_prefixes(config)
+}
+
+fn check_gn(gn: &Gn) -> Result<(), Invalid> {
+    for (key, address) in gn.addresses() {
+        let is_host = !address.is_unspecified() && !address.is_multicast();
+        require!(is_host, key, "{address} is not the address of a host: SGSNs are told to use it");
+        let is_link_local =
+            matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
+        require!(!is_link_local, key, "{address} is link-local: SGSNs are told to use it");
+        require!(Family::of(address) == gn.family(), key, "not of the IP version of gn.address");
+    }
+    for (key, prefixes) in [("gn.peers", &gn.peers), ("gn.roaming-peers", &gn.roaming_peers)] {
+        let stranger = prefixes.iter().position(|prefix| Family::of(prefix.addr()) != gn.family());
+        let key = format!("{key}[{}]", stranger.unwrap_or(0));
+        require!(stranger.is_none(), key, "not of the IP version of gn.address");
+    }
+    let paths = &gn.paths;
+    require!(
+        (10..=60_000).contains(&paths.t3_response.as_millis()),
+        "gn.paths.t3-response",
+        "must be 0.01 to 60"
+    );
+    require!((1..=16).contains(&paths.n3_requests), "gn.paths.n3-requests", "must be 1 to 16");
+    let is_usable = paths.echo_interval.is_zero() || paths.echo_interval.as_millis() >= 100;
+    require!(is_usable, "gn.paths.echo-interval", "must be 0, or 0.1 or more");
+    gn.map_converter.map_or(Ok(()), |converter| check_gsn(gn, converter, "gn.map-converter"))
+}
+
+fn check_gsn(gn: &Gn, Gsn { address, .. }: Gsn, key: &str) -> Result<(), Invalid> {
+    let key = format!("{key}.address");
+    require!(Family::of(address) == gn.family(), key, "not of the IP version of gn.address");
+    require!(gn.allows(address), key, "{address} is in neither gn.peers nor gn.roaming-peers");
+    Ok(())
+}
+
+fn check_activation(gn: &Gn, apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
+    for (index, subscriber) in apn.subscribers.iter().enumerate() {
+        let key = format!("{key}.subscriber[{index}]");
+        subscriber.sgsn.map_or(Ok(()), |sgsn| check_gsn(gn, sgsn, &format!("{key}.sgsn")))?;
+        require!(
+            !subscriber.network_activation || subscriber.sgsn.or(gn.map_converter).is_some(),
+            format!("{key}.network-activation"),
+            "there is no one to ask: set the subscriber's sgsn, or gn.map-converter"
+        );
+    }
+    Ok(())
 }
 
 fn check_apn(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
@@ -83,6 +131,28 @@ fn check_apn(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
         require!((least..=9000).contains(&mtu), format!("{key}.mtu"), "must be {least} to 9000");
     }
     require!(apn.dns.len() <= MAX_DNS_SERVERS, format!("{key}.dns"), "at most {MAX_DNS_SERVERS}");
+    for (name, timeout) in
+        [("idle-timeout", apn.idle_timeout), ("absolute-timeout", apn.absolute_timeout)]
+    {
+        require!(
+            timeout.is_zero() || timeout.as_secs() >= 1,
+            format!("{key}.{name}"),
+            "must be 0, or 1 or more"
+        );
+    }
+    let none = apn.selection_modes.as_ref().is_some_and(Vec::is_empty);
+    require!(
+        !none,
+        format!("{key}.selection-modes"),
+        "would let no one in: remove the key to allow all"
+    );
+    let allowed: HashSet<_> = apn.allow_destinations.iter().collect();
+    if let Some(position) = apn.deny_destinations.iter().position(|prefix| allowed.contains(prefix))
+    {
+        let (key, message) =
+            (format!("{key}.deny-destinations[{position}]"), "in allow-destinations too".into());
+        return Err(Invalid { key, message });
+    }
     check_advertisements(&apn.router_advertisements, &format!("{key}.router-advertisements"))?;
     check_subscribers(apn, key)
 }
@@ -163,7 +233,9 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
         let fits = prefix.addr().is_ipv4() || prefix.prefix_len() <= 64;
         require!(fits, key, "{prefix} is too small: each context takes a /64");
         require!(is_routable(*prefix), key, "{prefix} has addresses that no router forwards");
-        require!(!prefix.contains(&config.gn.address), key, "{prefix} contains gn.address");
+        for (name, address) in config.gn.addresses() {
+            require!(!prefix.contains(&address), key, "{prefix} contains {name}");
+        }
     }
     // Once sorted, a prefix that contains others is followed by one of them.
     let mut order: Vec<_> = (0..all.len()).collect();
@@ -175,9 +247,12 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
     for (id, apn) in config.numbered_apns() {
         for (position, &address) in apn.gateway_address.iter().enumerate() {
             let key = format!("apn[{}].gateway-address[{position}]", id.0);
+            require!(!apn.gateway_address[..position].contains(&address), key, "listed twice");
             let foreign = config.apn_of(address).is_some_and(|(owner, _)| owner != id);
             require!(!foreign, key, "{address} lies in another APN");
-            require!(address != config.gn.address, key, "subscribers must not reach gn.address");
+            for (name, own) in config.gn.addresses() {
+                require!(address != own, key, "subscribers must not reach {name}");
+            }
         }
     }
     Ok(())

@@ -1,7 +1,8 @@
 //! How single values are read.
 
-use std::{fmt, marker::PhantomData, net::IpAddr, str::FromStr};
+use std::{fmt, marker::PhantomData, net::IpAddr, str::FromStr, time::Duration};
 
+use ggsn_common::ids::{Dscp, Version};
 use ipnet::IpNet;
 use serde::{
     Deserialize, Deserializer,
@@ -107,7 +108,7 @@ pub fn prefix_option<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Opti
 }
 
 /// A list of strings, or one string for a list of one.
-fn list<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<Vec<T>, D::Error> {
+pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<Vec<T>, D::Error> {
     struct Item<T>(T);
 
     impl<'de, T: FromStr<Err = String>> Deserialize<'de> for Item<T> {
@@ -139,4 +140,28 @@ fn list<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<Vec
     }
 
     d.deserialize_any(List(PhantomData))
+}
+
+/// Whole or not, up to a year.
+pub fn seconds<'de, D: Deserializer<'de>>(d: D) -> Result<Duration, D::Error> {
+    const YEAR: f64 = 366.0 * 86_400.0;
+    match f64::deserialize(d)? {
+        seconds @ 0.0..=YEAR => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err(de::Error::custom("must be a number of seconds, from 0 to a year")),
+    }
+}
+
+pub fn gtp_version<'de, D: Deserializer<'de>>(d: D) -> Result<Version, D::Error> {
+    match i64::deserialize(d)? {
+        0 => Ok(Version::V0),
+        1 => Ok(Version::V1),
+        _ => Err(de::Error::custom("must be 0 or 1")),
+    }
+}
+
+pub fn dscp<'de, D: Deserializer<'de>>(d: D) -> Result<Option<Dscp>, D::Error> {
+    match i64::deserialize(d)? {
+        value @ 0..=63 => Ok(Some(Dscp(value as u8))),
+        _ => Err(de::Error::custom("must be 0 to 63")),
+    }
 }

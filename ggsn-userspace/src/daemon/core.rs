@@ -3,13 +3,12 @@
 use std::{sync::Arc, time::Instant};
 
 use anyhow::Result;
-use ggsn_common::ids::Slot;
 use tokio::{sync::mpsc::Receiver, task::coop, time::sleep_until};
 use tracing::info;
 
 use crate::{
     config::Config,
-    dataplane::Dataplane,
+    dataplane::{Dataplane, UserEvent},
     gateway::{Action, Closed, Datagram, Gateway},
     limit::LogLimit,
     manage::server::Inspection,
@@ -30,7 +29,7 @@ impl Core {
     pub async fn run(
         mut self,
         mut datagrams: Receiver<Datagram>,
-        mut link_packets: Receiver<(Slot, Vec<u8>)>,
+        mut user_events: Receiver<UserEvent>,
         mut inspections: Receiver<Inspection>,
     ) -> Result<()> {
         loop {
@@ -40,15 +39,26 @@ impl Core {
                 Some(datagram) = datagrams.recv() => {
                     self.gateway.handle_datagram(Instant::now(), &datagram);
                 }
-                Some((slot, packet)) = link_packets.recv() => {
-                    self.gateway.handle_link_packet(Instant::now(), slot, &packet);
+                Some(event) = user_events.recv() => self.handle_user_event(event),
+                Some(inspection) = inspections.recv() => inspection(&mut self.gateway),
+                Some(()) = wait(deadline) => {
+                    self.gateway.handle_timeout(Instant::now(), &*self.dataplane.tables);
                 }
-                Some(inspection) = inspections.recv() => inspection(&self.gateway),
-                Some(()) = wait(deadline) => self.gateway.handle_timeout(Instant::now()),
                 else => return Ok(()),
             }
             while let Some(action) = self.gateway.poll_action() {
                 self.perform(action);
+            }
+        }
+    }
+
+    fn handle_user_event(&mut self, event: UserEvent) {
+        let (gateway, now) = (&mut self.gateway, Instant::now());
+        match event {
+            UserEvent::Link(slot, packet) => gateway.handle_link_packet(now, slot, &packet),
+            UserEvent::Held(destination, packet) => gateway.handle_held(now, destination, packet),
+            UserEvent::Spoofed { slot, source, destination } => {
+                gateway.handle_spoofing(now, slot, source, destination)
             }
         }
     }
@@ -60,9 +70,17 @@ impl Core {
             Action::ToMobile(slot, packet) => slow_path.send_to_mobile(slot, &packet),
             Action::SetPath(path, address) => tables.set_path(path, address),
             Action::Install(context) => tables.install(&context),
-            Action::Move(context) => tables.publish(&context),
+            Action::Change(context) => tables.publish(&context),
+            Action::Route { head, filters, is_new } => {
+                tables.route(&head, filters.as_deref(), is_new)
+            }
+            Action::Unroute(head) => tables.unroute(&head),
+            Action::Downlink(packet) => slow_path.send_held(packet),
             Action::Withdraw(context) => tables.withdraw(&context),
-            Action::Closed(closed) => self.log_closed(&closed),
+            Action::Closed(closed) => {
+                slow_path.forget(closed.slot);
+                self.log_closed(&closed);
+            }
         }
     }
 

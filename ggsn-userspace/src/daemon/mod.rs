@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use tokio::{
+    runtime::Runtime,
     signal::unix::{SignalKind, signal},
     sync::{Notify, mpsc},
     task::JoinSet,
@@ -23,36 +24,45 @@ use crate::{
 
 /// The limits of the queues to the core. What finds one full is counted as `queue-full`.
 const SIGNALLING_QUEUE: usize = 8192;
-const LINK_QUEUE: usize = 1024;
+const USER_QUEUE: usize = 1024;
 const INSPECTION_QUEUE: usize = 16;
 
-/// Runs the gateway until it is told to stop.
-pub async fn run(config: Config) -> Result<()> {
-    let config = Arc::new(config);
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-
-    // All that can be refused comes before anything in the kernel is changed.
+/// Runs the gateway on `runtime` until it is told to stop.
+pub fn run(runtime: Runtime, config: Config) -> Result<()> {
     dataplane::require_net_admin()?;
     let store = Store::open(&config.state_dir)?.with_context(|| {
         let path = config.state_dir.display();
         format!("another gateway is using state-dir {path}; stop it, or give each gateway its own")
     })?;
+    let ended = runtime.block_on(serve(Arc::new(config), &store));
+    // Whoever waits for the state directory expects the sockets and the pins to be free too.
+    drop(runtime);
+    ended
+}
+
+async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+
+    // What can be checked comes first, so that a start that fails leaves XDP forwarding.
     let restart_counter = store.next_restart_counter()?;
     let host = Host::connect()?;
     let interfaces = Interfaces::check(&config, store.path(), &host).await?;
-    let sockets = Sockets::bind(config.gn.address)?;
+    let sockets = Sockets::bind(&config.gn)?;
     let (control, _socket_file) = server::bind_control(&config.control_socket)?;
     let metrics = match &config.metrics {
         Some(metrics) => Some(server::bind_metrics(metrics.listen).await?),
         None => None,
     };
+    interfaces.check_devices(&config, store.path(), &host).await?;
     store.save_restart_counter(restart_counter)?;
-    let dataplane =
-        Arc::new(Dataplane::start(&config, store.path(), host, &interfaces, sockets).await?);
-
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
-    let (link, link_packets) = mpsc::channel(LINK_QUEUE);
+    let (users, user_events) = mpsc::channel(USER_QUEUE);
+    let queues = Queues { signalling, users };
+    let dataplane = Arc::new(
+        Dataplane::start(&config, store.path(), host, &interfaces, sockets, queues).await?,
+    );
+
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let boot = Boot { restart_counter, gn_mtu: interfaces.gn.mtu, seed: rand::random() };
     let core = Core::new(config.clone(), Gateway::new(config.clone(), boot), dataplane.clone());
@@ -65,16 +75,13 @@ pub async fn run(config: Config) -> Result<()> {
     };
 
     let mut tasks = JoinSet::new();
-    tasks.spawn(core.run(datagrams, link_packets, inspections));
-    dataplane.slow_path.spawn(&Queues { signalling, link }, &mut tasks);
+    tasks.spawn(core.run(datagrams, user_events, inspections));
+    dataplane.spawn(&mut tasks);
     if let Some(listener) = metrics {
         tasks.spawn(api.clone().serve_metrics(listener));
     }
     tasks.spawn(api.serve_control(control));
-    warn!(
-        "any host that reaches {} on {} may create contexts",
-        config.gn.address, config.gn.interface
-    );
+    warn_of_open_doors(&config);
     info!(
         gn = %config.gn.interface,
         address = %config.gn.address,
@@ -97,4 +104,19 @@ pub async fn run(config: Config) -> Result<()> {
         info!("stopped; XDP forwards for the existing contexts until `ggsn unload` or `ggsn run`");
     }
     ended
+}
+
+fn warn_of_open_doors(Config { gn, gi, .. }: &Config) {
+    if !gn.screens_peers() {
+        warn!(
+            "any host that reaches {} on {} may create contexts; list the SGSNs in gn.peers",
+            gn.address, gn.interface
+        );
+        if gn.interface == gi.interface {
+            warn!(
+                "Gn and Gi share {}, so subscribers can reach the SGSNs; list those in gn.peers",
+                gn.interface
+            );
+        }
+    }
 }

@@ -1,46 +1,76 @@
-//! Asks the kernel what a driver can do with XDP frames.
+//! A driver's features, by generic netlink.
 
 use std::error::Error;
 
 use neli::{
+    ToBytes,
     consts::{nl::NlmF, socket::NlFamily},
-    genl::{AttrTypeBuilder, Genlmsghdr, GenlmsghdrBuilder, NlattrBuilder},
+    genl::{AttrTypeBuilder, Genlmsghdr, GenlmsghdrBuilder, Nlattr, NlattrBuilder},
     nl::NlPayload,
     router::synchronous::NlRouter,
-    types::GenlBuffer,
+    types::{Buffer, GenlBuffer},
     utils::Groups,
 };
 
-const NETDEV_CMD_DEV_GET: u8 = 1;
-const NETDEV_A_DEV_IFINDEX: u16 = 1;
-const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
-const NETDEV_XDP_ACT_REDIRECT: u64 = 2;
-const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+type Attribute = Nlattr<u16, Buffer>;
 
 /// Whether the device can both redirect frames and send those redirected to it. If it cannot, they
 /// vanish without a trace. Many drivers say yes only once a program is attached, and kernels
 /// before 6.3 do not say.
 pub fn redirects(ifindex: u32) -> Option<bool> {
-    const BOTH: u64 = NETDEV_XDP_ACT_REDIRECT | NETDEV_XDP_ACT_NDO_XMIT;
-    features(ifindex).ok().map(|features| features & BOTH == BOTH)
+    const DEV_GET: u8 = 1;
+    const IFINDEX: u16 = 1;
+    const XDP_FEATURES: u16 = 3;
+    const REDIRECT_AND_NDO_XMIT: u64 = 2 | 4;
+    let reply = call("netdev", DEV_GET, vec![attribute(IFINDEX, ifindex).ok()?]).ok()?;
+    let features: u64 = reply.attrs().get_attr_handle().get_attr_payload_as(XDP_FEATURES).ok()?;
+    Some(features & REDIRECT_AND_NDO_XMIT == REDIRECT_AND_NDO_XMIT)
 }
 
-fn features(ifindex: u32) -> Result<u64, Box<dyn Error>> {
+/// Has the device leave VLAN tags in the frame, where XDP can see them. Returns whether it does.
+pub fn keep_vlan_tags(ifindex: u32) -> Result<bool> {
+    const FEATURES_SET: u8 = 12;
+    const HEADER: u16 = 1;
+    const DEV_INDEX: u16 = 1;
+    const WANTED: u16 = 3;
+    const BITS: u16 = 3;
+    const BIT: u16 = 1;
+    const NAME: u16 = 2;
+    // A bit that is named and has no value is to be cleared.
+    let bits = ["rx-vlan-hw-parse", "rx-vlan-stag-hw-parse"]
+        .map(|name| nested(BIT, [attribute(NAME, name)]));
+    let request = vec![
+        nested(HEADER, [attribute(DEV_INDEX, ifindex)])?,
+        nested(WANTED, [nested(BITS, bits)])?,
+    ];
+    // The reply lists those that are not as they were wanted.
+    let reply = call("ethtool", FEATURES_SET, request)?;
+    let (all, is_empty) =
+        (reply.attrs().get_attr_handle(), |bits: &Attribute| bits.nla_payload().is_empty());
+    Ok(all.get_nested_attributes::<u16>(WANTED)?.get_attribute(BITS).is_none_or(is_empty))
+}
+
+fn attribute(kind: u16, value: impl neli::Size + ToBytes) -> Result<Attribute> {
+    let kind = AttrTypeBuilder::default().nla_type(kind).build()?;
+    Ok(NlattrBuilder::default().nla_type(kind).nla_payload(value).build()?)
+}
+
+fn nested(kind: u16, inner: impl IntoIterator<Item = Result<Attribute>>) -> Result<Attribute> {
+    let kind = AttrTypeBuilder::default().nla_type(kind).nla_nested(true).build()?;
+    let empty = NlattrBuilder::default().nla_type(kind).nla_payload(()).build()?;
+    inner.into_iter().try_fold(empty, |outer, inner| Ok(outer.nest(&inner?)?))
+}
+
+fn call(family: &str, command: u8, attributes: Vec<Attribute>) -> Result<Genlmsghdr<u8, u16>> {
     let (router, _) = NlRouter::connect(NlFamily::Generic, None, Groups::empty())?;
-    let family = router.resolve_genl_family("netdev")?;
-    let kind = AttrTypeBuilder::default().nla_type(NETDEV_A_DEV_IFINDEX).build()?;
-    let attribute = NlattrBuilder::default().nla_type(kind).nla_payload(ifindex).build()?;
-    let request = GenlmsghdrBuilder::default()
-        .cmd(NETDEV_CMD_DEV_GET)
-        .version(1)
-        .attrs([attribute].into_iter().collect::<GenlBuffer<_, _>>())
-        .build()?;
+    let family = router.resolve_genl_family(family)?;
+    let attributes: GenlBuffer<_, _> = attributes.into_iter().collect();
+    let request = GenlmsghdrBuilder::default().cmd(command).version(1).attrs(attributes).build()?;
     let mut replies = router.send::<_, _, u16, Genlmsghdr<u8, u16>>(
         family,
         NlmF::empty(),
         NlPayload::Payload(request),
     )?;
-    let reply = replies.next().ok_or("no reply")??;
-    let attributes = reply.get_payload().ok_or("an empty reply")?.attrs().get_attr_handle();
-    Ok(attributes.get_attr_payload_as(NETDEV_A_DEV_XDP_FEATURES)?)
+    Ok(replies.next().ok_or("no reply")??.get_payload().ok_or("an empty reply")?.clone())
 }

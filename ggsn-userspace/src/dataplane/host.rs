@@ -1,6 +1,9 @@
 //! The host's links, addresses and routes, by netlink.
 
-use std::{io, net::IpAddr};
+use std::{
+    io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
@@ -9,7 +12,12 @@ use rtnetlink::{
     Handle, LinkUnspec, RouteMessageBuilder,
     packet_route::{
         address::AddressAttribute,
-        link::{InfoKind, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage},
+        link::{
+            InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
+            LinkMessage,
+        },
+        neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourState},
+        route::{RouteAddress, RouteAttribute, RouteHeader},
     },
 };
 
@@ -22,8 +30,13 @@ pub struct Interface {
     pub is_ethernet: bool,
     pub is_veth: bool,
     pub alias: String,
+    pub mac: [u8; 6],
+    /// Of a VLAN device: its tag, as in [`ggsn_common::layout::Attachment::tags`].
+    pub tag: Option<u32>,
+    /// The device under it, if that is in this network namespace.
+    pub parent: Option<u32>,
     /// Packets that found its transmit queue full.
-    dropped: u64,
+    pub dropped: u64,
 }
 
 impl From<LinkMessage> for Interface {
@@ -34,20 +47,36 @@ impl From<LinkMessage> for Interface {
             is_ethernet: message.header.link_layer_type == LinkLayerType::Ether,
             ..Self::default()
         };
+        let mut parent_is_elsewhere = false;
         for attribute in message.attributes {
             match attribute {
+                LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
+                LinkAttribute::Link(parent) => interface.parent = Some(parent),
+                LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
                 LinkAttribute::IfName(name) => interface.name = name,
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
                 LinkAttribute::IfAlias(alias) => interface.alias = alias,
                 LinkAttribute::Stats64(statistics) => interface.dropped = statistics.tx_dropped,
                 LinkAttribute::LinkInfo(info) => {
                     interface.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth));
+                    interface.tag = info.iter().find_map(vlan_tag);
                 }
                 _ => {}
             }
         }
+        interface.parent = interface.parent.filter(|_| !parent_is_elsewhere);
         interface
     }
+}
+
+fn vlan_tag(info: &LinkInfo) -> Option<u32> {
+    let LinkInfo::Data(InfoData::Vlan(details)) = info else { return None };
+    let part = |detail: &InfoVlan| match *detail {
+        InfoVlan::Protocol(protocol) => u32::from(u16::from(protocol)) << 16,
+        InfoVlan::Id(id) => id.into(),
+        _ => 0,
+    };
+    Some(details.iter().map(part).sum())
 }
 
 #[derive(Clone)]
@@ -65,10 +94,74 @@ impl Host {
         links.map_err(errno).context("cannot list the interfaces")
     }
 
-    /// The packets that a device could not queue. A device that is gone has none.
-    pub async fn dropped(&self, index: u32) -> u64 {
+    pub async fn interface(&self, index: u32) -> io::Result<Interface> {
         let link = self.0.link().get().match_index(index).execute().try_next().await;
-        link.ok().flatten().map_or(0, |link| Interface::from(link).dropped)
+        Ok(link.map_err(errno)?.ok_or(io::ErrorKind::NotFound)?.into())
+    }
+
+    /// The neighbours on `interfaces` that have not been heard from lately.
+    pub async fn stale_neighbours(&self, interfaces: &[u32]) -> io::Result<Vec<(u32, IpAddr)>> {
+        let stale = self.0.neighbours().get().execute().try_filter_map(async |message| {
+            let is_stale = message.header.state == NeighbourState::Stale
+                && interfaces.contains(&message.header.ifindex);
+            let address = message.attributes.iter().find_map(|attribute| match *attribute {
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => {
+                    Some(address.into())
+                }
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => {
+                    Some(address.into())
+                }
+                _ => None,
+            });
+            Ok(address.filter(|_| is_stale).map(|address| (message.header.ifindex, address)))
+        });
+        stale.try_collect().await.map_err(errno)
+    }
+
+    /// Has the kernel treat a neighbour as if it had a packet for it.
+    pub async fn use_neighbour(&self, index: u32, address: IpAddr) -> io::Result<()> {
+        let request = self.0.neighbours().add(index, address).state(NeighbourState::None);
+        request.flags(NeighbourFlags::Use).replace().execute().await.map_err(errno)
+    }
+
+    /// The routes of the main table that [`Self::add_route`] would run into for `prefixes`, each
+    /// with the index of its interface, or 0.
+    pub async fn routes_for(&self, prefixes: &[IpNet]) -> Result<Vec<(IpNet, u32)>> {
+        let mut found = Vec::new();
+        for any in [
+            RouteMessageBuilder::<Ipv4Addr>::new().build(),
+            RouteMessageBuilder::<Ipv6Addr>::new().build(),
+        ] {
+            let mut routes = self.0.route().get(any).execute();
+            while let Some(route) =
+                routes.try_next().await.map_err(errno).context("cannot list the routes")?
+            {
+                let (mut address, mut index, mut metric) = (None, 0, 0);
+                for attribute in &route.attributes {
+                    match *attribute {
+                        RouteAttribute::Destination(RouteAddress::Inet(to)) => {
+                            address = Some(IpAddr::V4(to))
+                        }
+                        RouteAttribute::Destination(RouteAddress::Inet6(to)) => {
+                            address = Some(IpAddr::V6(to))
+                        }
+                        RouteAttribute::Oif(out) => index = out,
+                        RouteAttribute::Priority(priority) => metric = priority,
+                        _ => {}
+                    }
+                }
+                let prefix = address
+                    .and_then(|to| IpNet::new(to, route.header.destination_prefix_length).ok());
+                // One with a higher metric than ours, such as a blackhole, is only a fallback.
+                let competes =
+                    |prefix: &IpNet| metric <= if prefix.addr().is_ipv4() { 0 } else { 1024 };
+                let prefix = prefix.filter(|prefix| {
+                    route.header.table == RouteHeader::RT_TABLE_MAIN && prefixes.contains(prefix)
+                });
+                found.extend(prefix.filter(competes).map(|prefix| (prefix, index)));
+            }
+        }
+        Ok(found)
     }
 
     /// The host's own addresses, each with the index of its interface.

@@ -10,6 +10,7 @@ mod socket;
 mod sys;
 mod tables;
 mod tun;
+mod upkeep;
 mod xdp;
 
 use std::{path::Path, sync::Arc};
@@ -21,12 +22,13 @@ use ggsn_common::{
 };
 pub use host::Host;
 pub use preflight::{Interfaces, require_net_admin};
-pub use slow_path::{Queues, SlowPath};
+pub use slow_path::{Queues, SlowPath, UserEvent};
 pub use socket::Sockets;
 pub use tables::ContextTables;
+use tokio::task::JoinSet;
 use tracing::warn;
 
-use self::{pins::Pins, tun::Tun, xdp::Xdp};
+use self::{pins::Pins, tables::Prefixes, tun::Tun, xdp::Xdp};
 use crate::config::{Config, Datapath, Egress};
 
 /// Where packets are being forwarded.
@@ -61,6 +63,8 @@ pub struct Dataplane {
     pub slow_path: Arc<SlowPath>,
     host: Host,
     xdp: Option<Xdp>,
+    /// The indexes of Gn and Gi.
+    interfaces: [u32; 2],
 }
 
 impl Dataplane {
@@ -72,32 +76,39 @@ impl Dataplane {
         host: Host,
         interfaces: &Interfaces,
         sockets: Sockets,
+        queues: Queues,
     ) -> Result<Self> {
+        // Before the old program goes, so that it keeps forwarding if the new one cannot be had.
+        let loaded = match config.datapath {
+            Datapath::Userspace => None,
+            wanted => or_user_space(Xdp::load(config, interfaces), wanted)?,
+        };
         Pins::remove(&config.pin_dir)?;
         tun::remove_all(&host, owner).await?;
         let mut tuns = Vec::new();
         for apn in &config.apns {
             tuns.push(Tun::create(&host, config, apn, owner, interfaces).await?);
         }
-
-        let geometry = Geometry::new(config.max_contexts);
-        let (xdp, tables) = match config.datapath {
-            Datapath::Userspace => (None, ContextTables::in_memory(geometry)?),
-            wanted => match Xdp::start(config, interfaces) {
-                Ok((xdp, tables)) => (Some(xdp), tables),
-                Err(xdp::Error::Unavailable(why)) if wanted == Datapath::Auto => {
-                    warn!("forwarding in user space, which is slower: {why}");
-                    (None, ContextTables::in_memory(geometry)?)
-                }
-                Err(error) => return Err(anyhow!("{error}")),
-            },
+        let attached = loaded
+            .map(|loaded| or_user_space(Xdp::attach(loaded, config, interfaces), config.datapath));
+        let (xdp, tables) = match attached.transpose()?.flatten() {
+            Some((xdp, tables)) => (Some(xdp), tables),
+            None => (
+                None,
+                ContextTables::in_memory(
+                    Geometry::new(config.max_contexts),
+                    Prefixes::new(config),
+                )?,
+            ),
         };
+
         for ((id, apn), tun) in config.numbered_apns().zip(&tuns) {
             let rules = ApnRules {
                 ifindex: tun.ifindex,
                 check_source: apn.check_source,
                 mobile_to_mobile: apn.mobile_to_mobile,
                 kernel_egress: apn.egress == Egress::Kernel,
+                screens_destinations: tables.prefixes.screens(id),
             };
             tables.set_apn(id, rules);
         }
@@ -106,9 +117,28 @@ impl Dataplane {
             tuns.iter().try_for_each(Tun::persist).inspect_err(|_| xdp.abandon())?;
         }
         let tables = Arc::new(tables);
-        let slow_path =
-            SlowPath::new(config.clone(), tables.clone(), sockets, tuns, interfaces.gn.index);
-        Ok(Self { tables, slow_path: Arc::new(slow_path), host, xdp })
+        let slow_path = Arc::new(SlowPath::new(
+            config.clone(),
+            tables.clone(),
+            (sockets, tuns),
+            queues,
+            interfaces,
+        )?);
+        Ok(Self {
+            tables,
+            slow_path,
+            host,
+            xdp,
+            interfaces: [interfaces.gn.index, interfaces.gi.index],
+        })
+    }
+
+    /// Starts the tasks of the user plane. None of them ends unless something breaks.
+    pub fn spawn(&self, tasks: &mut JoinSet<Result<()>>) {
+        self.slow_path.spawn(tasks);
+        if self.xdp.is_some() {
+            tasks.spawn(upkeep::run(self.host.clone(), self.tables.clone(), self.interfaces));
+        }
     }
 
     /// Removes all that a gateway leaves in the kernel. Returns whether there was anything.
@@ -139,11 +169,24 @@ impl Dataplane {
             let mut packets = self.slow_path.count(outcome);
             if outcome == Outcome::QueueFull {
                 for ifindex in self.slow_path.devices() {
-                    packets += self.host.dropped(ifindex).await;
+                    packets +=
+                        self.host.interface(ifindex).await.map_or(0, |device| device.dropped);
                 }
             }
             counts.push(PacketCount { path: "slow", action, outcome, packets });
         }
         Ok(counts)
+    }
+}
+
+/// `None` if XDP is not to be had, and the config lets the slow path do all the work.
+fn or_user_space<T>(result: Result<T, xdp::Error>, wanted: Datapath) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(xdp::Error::Unavailable(why)) if wanted == Datapath::Auto => {
+            warn!("forwarding in user space, which is slower: {why}");
+            Ok(None)
+        }
+        Err(error) => Err(anyhow!("{error}")),
     }
 }

@@ -14,7 +14,7 @@ use nix::{
     mount::{MsFlags, mount},
     sys::statfs::{BPF_FS_MAGIC, statfs},
 };
-use tracing::info;
+use tracing::{info, warn};
 
 use super::sys;
 
@@ -38,6 +38,13 @@ impl Pins {
             && mount(Some("bpf"), USUAL_MOUNT, Some("bpf"), flags, Some("mode=0700")).is_ok()
         {
             info!("mounted the BPF file system at {USUAL_MOUNT}");
+            let namespace = |process| fs::read_link(format!("/proc/{process}/ns/mnt")).ok();
+            if namespace("1").is_some_and(|first| Some(first) != namespace("self")) {
+                warn!(
+                    "that mount is in a private mount namespace, and XDP stops when the namespace \
+                     ends; mount it outside, and use `nsenter --net` instead of `ip netns exec`"
+                );
+            }
             return Ok(());
         }
         Err(format!(

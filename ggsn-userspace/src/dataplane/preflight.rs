@@ -1,13 +1,16 @@
 //! What the host must be like before the gateway starts. Each failure names its cause and its cure.
 
-use std::{fs, path::Path};
+use std::{fs, net::IpAddr, path::Path};
 
 use anyhow::{Result, bail, ensure};
-use ggsn_common::ids::Family;
+use ggsn_common::{ids::Family, layout::Attachment};
 use tracing::warn;
 
-use super::{host::Interface, tun};
-use crate::config::{Config, InterfaceName};
+use super::{
+    host::{Host, Interface},
+    tun,
+};
+use crate::config::{ApnConfig, Config, InterfaceName};
 
 /// A bit of the capability sets.
 #[derive(Clone, Copy)]
@@ -39,26 +42,60 @@ pub fn require_net_admin() -> Result<()> {
 pub struct Interfaces {
     pub gn: Interface,
     pub gi: Interface,
+    /// All of the host's.
+    all: Vec<Interface>,
 }
 
 impl Interfaces {
     /// Finds Gn and Gi, and checks that the host can forward between them.
-    pub async fn check(config: &Config, owner: &Path, host: &super::Host) -> Result<Self> {
+    pub async fn check(config: &Config, owner: &Path, host: &Host) -> Result<Self> {
         let all = host.interfaces().await?;
-        let gn = find(&all, "gn", &config.gn.interface)?;
-        let gi = find(&all, "gi", &config.gi.interface)?;
+        let (gn, gi) =
+            (find(&all, "gn", &config.gn.interface)?, find(&all, "gi", &config.gi.interface)?);
+        let interfaces = Self { gn, gi, all };
+        interfaces.check_addresses(config, owner, &host.addresses().await?)?;
 
-        let addresses = host.addresses().await?;
-        let address = config.gn.address;
-        ensure!(
-            address.is_loopback() || addresses.iter().any(|&(_, own)| own == address),
-            "gn.address {address} is not an address of this host; \
-             correct it, or add it with `ip address add {address}/LENGTH dev {}`",
-            gn.name
-        );
-        for (index, address) in addresses {
-            let device = all.iter().find(|device| device.index == index);
-            if let (Some(device), Some((_, apn))) = (device, config.apn_of(address))
+        // XDP's route look-up treats the tunnel's outer packets as forwarded ones too.
+        require_forwarding("ipv4/ip_forward")?;
+        require_forwarding(&format!("ipv4/conf/{}/forwarding", interfaces.gi.name))?;
+        if config.gn.family() == Family::V6 || config.apns.iter().any(|apn| apn.routes(Family::V6))
+        {
+            require_forwarding("ipv6/conf/all/forwarding")?;
+        }
+        let Interface { name, mtu, .. } = &interfaces.gn;
+        for apn in &config.apns {
+            let own = apn.effective_mtu(&config.gn, *mtu).0;
+            if u32::from(own) + config.gn.overhead() > *mtu {
+                warn!(
+                    "the MTU of APN \"{}\", {own}, does not fit a tunnel on {name} (MTU {mtu}), so large \
+                     packets take the slow path; lower apn.mtu, or raise the MTU of the link",
+                    apn.name
+                );
+            }
+        }
+        Ok(interfaces)
+    }
+
+    fn get(&self, index: u32) -> Option<&Interface> {
+        self.all.iter().find(|device| device.index == index)
+    }
+
+    fn check_addresses(
+        &self,
+        config: &Config,
+        owner: &Path,
+        addresses: &[(u32, IpAddr)],
+    ) -> Result<()> {
+        for (key, address) in config.gn.addresses() {
+            ensure!(
+                address.is_loopback() || addresses.iter().any(|&(_, own)| own == address),
+                "{key} {address} is not an address of this host; \
+                 correct it, or add it with `ip address add {address}/LENGTH dev {}`",
+                self.gn.name
+            );
+        }
+        for &(index, address) in addresses {
+            if let (Some(device), Some((_, apn))) = (self.get(index), config.apn_of(address))
                 && !tun::belongs_to(device, owner)
                 && !apn.gateway_address.contains(&address)
             {
@@ -70,30 +107,59 @@ impl Interfaces {
                 );
             }
         }
-
-        // The outer packets of the downlink are IPv4, and XDP's route look-up forwards them too.
-        require_forwarding("ipv4/ip_forward")?;
-        require_forwarding(&format!("ipv4/conf/{}/forwarding", gi.name))?;
-        if config.apns.iter().any(|apn| apn.routes(Family::V6)) {
-            require_forwarding("ipv6/conf/all/forwarding")?;
-        }
-        for apn in &config.apns {
-            let fitting = apn.effective_mtu(gn.mtu).0;
-            if u32::from(fitting) + 48 > gn.mtu {
-                warn!(
-                    "the MTU of APN \"{}\", {fitting}, does not fit a tunnel on {} (MTU {}), so large \
-                     packets take the slow path; lower apn.mtu, or raise the MTU of the link",
-                    apn.name, gn.name, gn.mtu
-                );
-            }
-        }
-        Ok(Self { gn, gi })
+        Ok(())
     }
 
-    /// Gn, and Gi if it is another interface.
-    pub fn distinct(&self) -> impl Iterator<Item = (&'static str, &Interface)> {
-        let gi = Some(("gi", &self.gi)).filter(|_| self.gi.index != self.gn.index);
-        [("gn", &self.gn)].into_iter().chain(gi)
+    /// Checks that nothing is in the way of the TUN devices but those of an earlier run.
+    pub async fn check_devices(&self, config: &Config, owner: &Path, host: &Host) -> Result<()> {
+        for apn in &config.apns {
+            let name = tun::name(config, apn);
+            ensure!(
+                self.all.iter().all(|device| device.name != name || tun::belongs_to(device, owner)),
+                "device {name} for APN \"{}\" exists and is not this gateway's; \
+                 remove it with `ip link delete {name}`, or set tun-device",
+                apn.name
+            );
+        }
+        let prefixes: Vec<_> = config.apns.iter().flat_map(ApnConfig::prefixes).collect();
+        for (prefix, index) in host.routes_for(&prefixes).await? {
+            ensure!(
+                self.get(index).is_some_and(|device| tun::belongs_to(device, owner)),
+                "{prefix} is routed elsewhere already; choose another prefix, or run `ip route delete {prefix}`"
+            );
+        }
+        Ok(())
+    }
+
+    /// The device that XDP runs on for `interface`, and how its frames are tagged there.
+    pub fn attachment<'a>(&'a self, interface: &'a Interface) -> (&'a Interface, Attachment) {
+        let (mut port, mut attachment) =
+            (interface, Attachment { ifindex: interface.index, ..Attachment::default() });
+        while let (Some(tag), Some(parent), 0 | 1) =
+            (port.tag, port.parent.and_then(|index| self.get(index)), attachment.tag_count)
+        {
+            (port, attachment.tags) = (parent, [tag, attachment.tags[0]]);
+            attachment.tag_count += 1;
+        }
+        (
+            port,
+            Attachment {
+                port: port.index,
+                row: u32::from(interface.index != self.gn.index),
+                ..attachment
+            },
+        )
+    }
+
+    /// The one or two devices that XDP runs on, each with the side that it is named after.
+    pub fn ports(&self) -> impl Iterator<Item = (&'static str, &Interface)> {
+        let [gn, gi] = [&self.gn, &self.gi].map(|interface| self.attachment(interface).0);
+        [("gn", gn)].into_iter().chain(Some(("gi", gi)).filter(|_| gi.index != gn.index))
+    }
+
+    /// Whether the host has a VLAN on `port`, be it the gateway's or not.
+    pub fn has_vlans(&self, port: &Interface) -> bool {
+        self.all.iter().any(|device| device.tag.is_some() && device.parent == Some(port.index))
     }
 }
 

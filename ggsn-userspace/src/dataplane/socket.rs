@@ -1,20 +1,24 @@
-//! The three GTP sockets.
+//! The GTP sockets.
 
 use std::{
     io::{self, ErrorKind, IoSlice, IoSliceMut},
-    net::{IpAddr, SocketAddr},
+    net::SocketAddr,
     os::fd::AsRawFd,
 };
 
 use anyhow::{Result, anyhow};
-use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
-    sockopt,
+use nix::{
+    libc,
+    sys::socket::{
+        ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg,
+        setsockopt, sockopt,
+    },
 };
 use socket2::{Domain, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket};
 
-use crate::wire::gtp::Port;
+use super::sys;
+use crate::{config::Gn, wire::gtp::Port};
 
 /// Of each socket, each way. It absorbs bursts, and holds what waits for a neighbour to resolve.
 const BUFFER_OCTETS: usize = 4 << 20;
@@ -25,31 +29,45 @@ pub struct Received {
     pub from: SocketAddr,
     pub tos: u8,
     pub ifindex: u32,
-    /// How many datagrams the socket has had no room for so far.
-    pub overflows: u32,
 }
 
-pub struct Sockets([UdpSocket; 3]);
+/// GTPv0 comes first, and stands in for its user plane unless that has an address of its own.
+pub struct Sockets(Vec<(Port, UdpSocket)>);
 
 impl Sockets {
-    pub fn bind(address: IpAddr) -> Result<Self> {
+    pub fn bind(gn: &Gn) -> Result<Self> {
+        let ports = Port::ALL
+            .into_iter()
+            .filter(|&port| port != Port::V0User || gn.user_address() != gn.address);
         let bind = |port: Port| {
-            let local = SocketAddr::new(address, port.number());
-            open(local).map_err(|error| match error.kind() {
+            let is_for_signalling = matches!(port, Port::V0 | Port::Control);
+            let local = SocketAddr::new(
+                if is_for_signalling { gn.address } else { gn.user_address() },
+                port.number(),
+            );
+            open(local).map(|socket| (port, socket)).map_err(|error| match error.kind() {
                 ErrorKind::AddrInUse => anyhow!(
                     "UDP port {local} is in use; stop the program that \
-                     `ss -ulpn sport = {}` shows, or choose another gn.address",
+                     `ss -ulpn sport = {}` shows, or choose another address",
                     local.port()
                 ),
-                _ => anyhow!("cannot listen on UDP port {local}: {error}; check gn.address"),
+                _ => anyhow!("cannot listen on UDP port {local}: {error}; check the address"),
             })
         };
-        let [first, second, third] = Port::ALL.map(bind);
-        Ok(Self([first?, second?, third?]))
+        ports.map(bind).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn ports(&self) -> impl Iterator<Item = Port> {
+        self.0.iter().map(|(port, _)| *port)
     }
 
     fn get(&self, port: Port) -> &UdpSocket {
-        &self.0[port as usize]
+        &self.0.iter().find(|(own, _)| *own == port).unwrap_or(&self.0[0]).1
+    }
+
+    /// The datagrams that found a socket full, or had a wrong checksum.
+    pub fn dropped(&self) -> u64 {
+        self.0.iter().filter_map(|(_, socket)| sys::socket_drops(socket).ok()).map(u64::from).sum()
     }
 
     pub async fn receive(&self, port: Port, buffer: &mut [u8]) -> io::Result<Received> {
@@ -59,20 +77,40 @@ impl Sockets {
 
     /// Sends `parts` as one datagram. It never waits: a full buffer is an error.
     pub fn send(&self, port: Port, to: SocketAddr, tos: u8, parts: &[IoSlice]) -> io::Result<()> {
-        let (socket, to) = (self.get(port).as_raw_fd(), SockaddrStorage::from(to));
-        sendmsg(socket, parts, &[ControlMessage::Ipv4Tos(&tos)], MsgFlags::empty(), Some(&to))?;
+        let class = i32::from(tos);
+        let marking = if to.is_ipv4() {
+            ControlMessage::Ipv4Tos(&tos)
+        } else {
+            ControlMessage::Ipv6TClass(&class)
+        };
+        sendmsg(
+            self.get(port).as_raw_fd(),
+            parts,
+            &[marking],
+            MsgFlags::empty(),
+            Some(&SockaddrStorage::from(to)),
+        )?;
         Ok(())
     }
 }
 
 fn open(local: SocketAddr) -> io::Result<UdpSocket> {
+    const UDP_NO_CHECK6_RX: libc::c_int = 102;
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
-    socket.set_recv_tos_v4(true)?;
-    setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
-    setsockopt(&socket, sockopt::RxqOvfl, &1)?;
-    // DF stays clear, as in XDP: backbone routers may fragment (GSM 09.60 12.2.2).
-    super::sys::allow_fragmentation(&socket)?;
+    if local.is_ipv4() {
+        socket.set_recv_tos_v4(true)?;
+        setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+        // DF stays clear, as in XDP: backbone routers may fragment (GSM 09.60 12.2.2).
+        sys::set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
+    } else {
+        socket.set_recv_tclass_v6(true)?;
+        setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+        // As in XDP: no flow label is sent, and a tunnel may do without a checksum (RFC 6936).
+        sys::set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
+        let is_user_plane = local.port() != Port::Control.number();
+        sys::set_option(&socket, libc::IPPROTO_UDP, UDP_NO_CHECK6_RX, is_user_plane.into())?;
+    }
     // In a user namespace only the host's limits are to be had.
     if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_OCTETS).is_err() {
         socket.set_recv_buffer_size(BUFFER_OCTETS)?;
@@ -92,14 +130,22 @@ fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<Received> {
         Some(&mut control),
         MsgFlags::empty(),
     )?;
-    let from = message.address.and_then(|from| from.as_sockaddr_in().copied());
-    let from = SocketAddr::V4(from.ok_or(ErrorKind::InvalidData)?.into());
-    let mut received = Received { len: message.bytes, from, tos: 0, ifindex: 0, overflows: 0 };
+    let from = message.address.and_then(|from| {
+        let ipv4 = from.as_sockaddr_in().map(|from| (from.ip(), from.port()).into());
+        ipv4.or(from.as_sockaddr_in6().map(|from| (from.ip(), from.port()).into()))
+    });
+    let mut received = Received {
+        len: message.bytes,
+        from: from.ok_or(ErrorKind::InvalidData)?,
+        tos: 0,
+        ifindex: 0,
+    };
     for control in message.cmsgs()? {
         match control {
             ControlMessageOwned::Ipv4Tos(tos) => received.tos = tos,
+            ControlMessageOwned::Ipv6TClass(class) => received.tos = class as u8,
             ControlMessageOwned::Ipv4PacketInfo(info) => received.ifindex = info.ipi_ifindex as u32,
-            ControlMessageOwned::RxqOvfl(overflows) => received.overflows = overflows,
+            ControlMessageOwned::Ipv6PacketInfo(info) => received.ifindex = info.ipi6_ifindex,
             _ => {}
         }
     }

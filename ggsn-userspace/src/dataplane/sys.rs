@@ -13,9 +13,9 @@ use std::{
     path::Path,
 };
 
-use ggsn_common::{layout::Settings, word::Shared};
+use ggsn_common::{classify::Page, layout::Settings, word::Shared};
 use memmap2::{MmapOptions, MmapRaw};
-use nix::libc;
+use nix::{errno::Errno, libc};
 
 /// An array that the kernel, or another thread, may be using at the same time.
 pub struct SharedArray<T> {
@@ -54,13 +54,15 @@ impl<T: Shared> SharedArray<T> {
     }
 }
 
-/// Lets aya copy the settings into the program.
+/// Lets aya copy a struct of `ggsn-common` into the kernel.
 #[repr(transparent)]
 #[derive(Clone, Copy)]
-pub struct PodSettings(pub Settings);
+pub struct Plain<T>(pub T);
 
-// SAFETY: `Settings` is `repr(C)`, and made of four-octet fields with no padding.
-unsafe impl aya::Pod for PodSettings {}
+// SAFETY: `Settings` is `repr(C)`, and made of integers with no padding.
+unsafe impl aya::Pod for Plain<Settings> {}
+// SAFETY: so is a `Filter`.
+unsafe impl aya::Pod for Plain<Page> {}
 
 /// Detaches the link pinned at `path` at once. To unpin it does so only some time later, and until
 /// then the interface takes no other program.
@@ -82,13 +84,34 @@ fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as libc::c_int) }
 }
 
-/// Makes an IPv4 socket send with DF clear.
-pub fn allow_fragmentation(socket: impl AsFd) -> io::Result<()> {
-    let (socket, mode) = (socket.as_fd().as_raw_fd(), libc::IP_PMTUDISC_DONT);
-    let (value, len) = ((&raw const mode).cast(), size_of_val(&mode) as libc::socklen_t);
+pub fn set_option(
+    socket: impl AsFd,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: libc::c_int,
+) -> io::Result<()> {
+    let (socket, len) = (socket.as_fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);
     // SAFETY: the descriptor is open, and the value is an `int` of the length given.
-    match unsafe { libc::setsockopt(socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, value, len) } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
+    Errno::result(unsafe {
+        libc::setsockopt(socket, level, name, (&raw const value).cast(), len)
+    })?;
+    Ok(())
+}
+
+/// How many datagrams the kernel has dropped on their way into `socket`.
+pub fn socket_drops(socket: impl AsFd) -> io::Result<u32> {
+    const SO_MEMINFO: libc::c_int = 55;
+    let mut values = [0u32; libc::SK_MEMINFO_DROPS as usize + 1];
+    let (socket, mut len) = (socket.as_fd().as_raw_fd(), size_of_val(&values) as libc::socklen_t);
+    // SAFETY: the descriptor is open, and the kernel writes no more than `len` octets.
+    Errno::result(unsafe {
+        libc::getsockopt(
+            socket,
+            libc::SOL_SOCKET,
+            SO_MEMINFO,
+            values.as_mut_ptr().cast(),
+            &raw mut len,
+        )
+    })?;
+    Ok(values[libc::SK_MEMINFO_DROPS as usize])
 }

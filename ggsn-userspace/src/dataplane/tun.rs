@@ -1,13 +1,8 @@
 //! An APN's TUN device: where the slow path meets the kernel's routing.
 
-use std::{
-    fs,
-    io::{self, ErrorKind},
-    os::fd::AsFd,
-    path::Path,
-};
+use std::{fs, io, os::fd::AsFd, path::Path};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use ggsn_common::ids::Family;
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
@@ -35,20 +30,12 @@ impl Tun {
         owner: &Path,
         interfaces: &Interfaces,
     ) -> Result<Self> {
-        let derived =
-            || format!("ggsn{:08x}", digest(format!("{} {}", config.gn.address, apn.name)));
-        let name = apn.tun_device.as_ref().map_or_else(derived, ToString::to_string);
-        ensure!(
-            host.interfaces().await?.iter().all(|interface| interface.name != name),
-            "device {name} for APN \"{}\" exists and is not this gateway's; \
-             remove it with `ip link delete {name}`, or set tun-device",
-            apn.name
-        );
+        let name = name(config, apn);
         // Whatever Gi can deliver must reach the daemon, which fragments the tunnel instead.
         let mtu = interfaces
             .gi
             .mtu
-            .max(apn.effective_mtu(interfaces.gn.mtu).0.into())
+            .max(apn.effective_mtu(&config.gn, interfaces.gn.mtu).0.into())
             .clamp(1500, 65_000);
         let builder = DeviceBuilder::new().name(&name).mtu(mtu as u16).tx_queue_len(QUEUE_LEN);
         let device = builder.enable(false).build_async().map_err(|error| {
@@ -72,6 +59,8 @@ impl Tun {
         let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/addr_gen_mode"), "1");
         let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), disable_ipv6);
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/forwarding"), "1");
+        // A source route would lead past the zones.
+        let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/accept_source_route"), "0");
         self.device.enabled(true).with_context(|| format!("cannot bring {name} up"))?;
 
         for &address in &apn.gateway_address {
@@ -79,14 +68,8 @@ impl Tun {
             added.with_context(|| format!("cannot add gateway-address {address} to {name}"))?;
         }
         for prefix in apn.prefixes() {
-            host.add_route(self.ifindex, prefix).await.map_err(|error| match error.kind() {
-                ErrorKind::AlreadyExists => anyhow!(
-                    "{prefix} of APN \"{}\" is routed elsewhere already; \
-                     choose another prefix, or run `ip route delete {prefix}`",
-                    apn.name
-                ),
-                _ => anyhow!("cannot route {prefix} to {name}: {error}"),
-            })?;
+            let added = host.add_route(self.ifindex, prefix).await;
+            added.with_context(|| format!("cannot route {prefix} to {name}"))?;
         }
         Ok(())
     }
@@ -100,6 +83,11 @@ impl Tun {
     pub fn persist(&self) -> Result<()> {
         self.device.persist().with_context(|| format!("cannot make {} persistent", self.name))
     }
+}
+
+pub fn name(config: &Config, apn: &ApnConfig) -> String {
+    let derived = || format!("ggsn{:08x}", digest(format!("{} {}", config.gn.address, apn.name)));
+    apn.tun_device.as_ref().map_or_else(derived, ToString::to_string)
 }
 
 /// FNV-1a. Names made from it must stay the same from release to release.

@@ -1,6 +1,6 @@
 //! Loads the kernel program, attaches it to Gn and Gi, and pins it.
 
-use std::{error::Error as StdError, io, net::IpAddr};
+use std::{error::Error as StdError, io};
 
 use anyhow::{Context, anyhow};
 use aya::{
@@ -13,22 +13,20 @@ use ggsn_common::{
     outcome::Outcome,
 };
 use nix::libc;
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::{
     Mode, debug as events, features,
     host::Interface,
     pins::Pins,
     preflight::{Capability, Interfaces},
-    sys::PodSettings,
-    tables::{ContextTables, map_sizes},
+    sys::Plain,
+    tables::{ContextTables, Prefixes, map_sizes},
 };
 use crate::config::{Config, Datapath};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const PROGRAM: &str = "ggsn";
-const PINNED_MAPS: [&str; 7] =
-    ["UPLINK", "DOWNLINK", "INDEX", "SPILL", "APNS", "PATHS", "COUNTERS"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -39,6 +37,13 @@ pub enum Error {
     Failed(#[from] anyhow::Error),
 }
 
+/// A program that the verifier has accepted, with its maps. It has changed nothing on the host.
+pub struct Loaded {
+    ebpf: Ebpf,
+    geometry: Geometry,
+    prefixes: Prefixes,
+}
+
 pub struct Xdp {
     pub mode: Mode,
     counters: PerCpuArray<MapData, u64>,
@@ -46,10 +51,22 @@ pub struct Xdp {
 }
 
 impl Xdp {
-    pub fn start(config: &Config, interfaces: &Interfaces) -> Result<(Self, ContextTables), Error> {
+    pub fn load(config: &Config, interfaces: &Interfaces) -> Result<Loaded, Error> {
         check(config, interfaces).map_err(Error::Unavailable)?;
-        let geometry = Geometry::new(config.max_contexts);
-        let mut ebpf = load(config, interfaces, geometry)?;
+        let (geometry, prefixes) = (Geometry::new(config.max_contexts), Prefixes::new(config));
+        Ok(Loaded { ebpf: load(config, interfaces, geometry, &prefixes)?, geometry, prefixes })
+    }
+
+    pub fn attach(
+        loaded: Loaded,
+        config: &Config,
+        interfaces: &Interfaces,
+    ) -> Result<(Self, ContextTables), Error> {
+        let Loaded { mut ebpf, geometry, prefixes } = loaded;
+        interfaces
+            .ports()
+            .filter(|(_, port)| interfaces.has_vlans(port))
+            .try_for_each(|(_, port)| show_tags(port))?;
         let (mode, links) = attach(program(&mut ebpf)?, config.datapath, interfaces)?;
 
         let pins = Pins::create(&config.pin_dir)?;
@@ -60,14 +77,20 @@ impl Xdp {
             }
             let counters =
                 ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?;
-            anyhow::Ok((counters.try_into()?, ContextTables::in_kernel(geometry, &mut ebpf)?))
+            anyhow::Ok((
+                counters.try_into()?,
+                ContextTables::in_kernel(geometry, prefixes, &mut ebpf)?,
+            ))
         };
         let (counters, tables) = finish().inspect_err(|_| pins.clear())?;
-        for (_, interface) in interfaces.distinct().filter(|(_, interface)| interface.is_veth) {
+        // Until the program knows its link addresses, it passes every frame up.
+        tables.set_link_address(0, interfaces.gn.mac);
+        tables.set_link_address(1, interfaces.gi.mac);
+        for (_, port) in interfaces.ports().filter(|(_, port)| port.is_veth) {
             warn!(
                 "{} is a veth: if ping works and TCP does not, run `ethtool -K DEVICE tx off` on \
                  its far end, whose checksums XDP would forward unfinished",
-                interface.name
+                port.name
             );
         }
         Ok((Self { mode, counters, pins }, tables))
@@ -85,7 +108,7 @@ impl Xdp {
 }
 
 fn check(config: &Config, interfaces: &Interfaces) -> Result<(), String> {
-    if let Some((_, other)) = interfaces.distinct().find(|(_, interface)| !interface.is_ethernet) {
+    if let Some((_, other)) = interfaces.ports().find(|(_, interface)| !interface.is_ethernet) {
         return Err(format!(
             "{} is not an Ethernet interface; XDP needs Gn and Gi to be",
             other.name
@@ -101,15 +124,31 @@ fn check(config: &Config, interfaces: &Interfaces) -> Result<(), String> {
     Pins::prepare(&config.pin_dir)
 }
 
-fn load(config: &Config, interfaces: &Interfaces, geometry: Geometry) -> Result<Ebpf, Error> {
-    let IpAddr::V4(gn_address) = config.gn.address else {
-        return Err(anyhow!("gn.address is not IPv4").into());
-    };
-    let settings = PodSettings(Settings {
+/// A device that strips VLAN tags would have XDP take every VLAN's frames for untagged ones.
+fn show_tags(Interface { name, index, .. }: &Interface) -> Result<(), Error> {
+    if !features::keep_vlan_tags(*index).is_ok_and(|done| done) {
+        let cure = format!("run `ethtool -K {name} rxvlan off`, or use another device");
+        return Err(Error::Unavailable(format!("{name} hides its VLAN tags from XDP; {cure}")));
+    }
+    info!("VLAN tag stripping is off on {name}, so that XDP sees the tags");
+    Ok(())
+}
+
+fn load(
+    config: &Config,
+    interfaces: &Interfaces,
+    geometry: Geometry,
+    prefixes: &Prefixes,
+) -> Result<Ebpf, Error> {
+    let settings = Plain(Settings {
+        control_address: config.gn.address.into(),
+        user_address: config.gn.user_address().into(),
         geometry,
-        gn_ifindex: interfaces.gn.index,
-        gi_ifindex: interfaces.gi.index,
-        gn_address: gn_address.octets(),
+        gn: interfaces.attachment(&interfaces.gn).1,
+        gi: interfaces.attachment(&interfaces.gi).1,
+        gn_is_ipv6: config.gn.address.is_ipv6().into(),
+        screens_peers: config.gn.screens_peers().into(),
+        spare: 0,
     });
     let level = events::level();
     let mut loader = EbpfLoader::new();
@@ -120,7 +159,7 @@ fn load(config: &Config, interfaces: &Interfaces, geometry: Geometry) -> Result<
         &level,
         true,
     );
-    for (name, rows) in map_sizes(geometry) {
+    for (name, rows) in map_sizes(geometry, prefixes) {
         loader.map_max_entries(name, rows);
     }
     let mut ebpf = loader.load(OBJECT).map_err(|error| refused("create the maps", &error))?;
@@ -130,6 +169,9 @@ fn load(config: &Config, interfaces: &Interfaces, geometry: Geometry) -> Result<
         }
         refused("load the XDP program", &error)
     })?;
+    let verified =
+        program(&mut ebpf)?.info().ok().and_then(|info| info.verified_instruction_count());
+    debug!(instructions = verified, "the verifier has accepted the XDP program");
     Ok(ebpf)
 }
 
@@ -178,12 +220,12 @@ fn attach_all(
     interfaces: &Interfaces,
 ) -> Result<Links, Error> {
     let attached = interfaces
-        .distinct()
+        .ports()
         .map(|(role, interface)| Ok((role, attach_one(program, mode, interface)?)));
     let links = attached.collect::<Result<Links, Error>>()?;
     // With one interface a frame leaves by XDP_TX, which needs nothing more, except on a veth.
     let redirecting =
-        interfaces.distinct().filter(|(_, interface)| links.len() > 1 || interface.is_veth);
+        interfaces.ports().filter(|(_, interface)| links.len() > 1 || interface.is_veth);
     for (_, Interface { name, index, is_veth, .. }) in redirecting {
         if mode == XdpMode::Driver && features::redirects(*index) == Some(false) {
             return Err(Error::Unavailable(match is_veth {
@@ -227,8 +269,10 @@ fn attach_one(
 
 fn pin(pins: &Pins, ebpf: &mut Ebpf, links: Links) -> anyhow::Result<()> {
     program(ebpf)?.pin(pins.path("program")).context("cannot pin the program")?;
-    for name in PINNED_MAPS {
-        let map = ebpf.map(name).with_context(|| format!("the kernel program has no {name}"))?;
+    // The others are the program's constants and its debug events.
+    for (name, map) in
+        ebpf.maps().filter(|(name, _)| !name.starts_with('.') && !name.starts_with("AYA"))
+    {
         map.pin(pins.path(&name.to_lowercase())).with_context(|| format!("cannot pin {name}"))?;
     }
     for (role, link) in links {

@@ -32,11 +32,7 @@ impl Source {
         let own =
             |address: IpAddr| Some(unit(address)).filter(|(f, _)| *f == family).map(|(_, u)| u);
         let listed: HashMap<_, _> = (apn.subscribers.iter())
-            .filter_map(|subscriber| {
-                let ipv4 = subscriber.ipv4_address.map(IpAddr::V4);
-                let ipv6 = subscriber.ipv6_prefix.map(|prefix| prefix.addr().into());
-                Some((subscriber.imsi, ipv4.into_iter().chain(ipv6).find_map(own)?))
-            })
+            .filter_map(|subscriber| Some((subscriber.imsi, subscriber.addresses().find_map(own)?)))
             .collect();
         let gateway = apn.gateway_address.iter().copied().filter_map(own);
         let reserved: HashSet<_> = gateway.chain(listed.values().copied()).collect();
@@ -45,19 +41,19 @@ impl Source {
     }
 
     /// Whether the mobile can be given an address that it did not name.
-    fn serves(&self, imsi: Imsi) -> bool {
-        self.pool.exists() || self.listed.contains_key(&imsi)
+    fn serves(&self, imsi: Option<Imsi>) -> bool {
+        self.pool.exists() || imsi.is_some_and(|imsi| self.listed.contains_key(&imsi))
     }
 
     /// `asked` is a static address, and `previous` one that the mobile should keep if it can.
     fn take(
         &mut self,
         apn: &ApnConfig,
-        imsi: Imsi,
+        imsi: Option<Imsi>,
         asked: Option<IpAddr>,
         previous: Option<IpAddr>,
     ) -> Result<u64, Refusal> {
-        let listed = self.listed.get(&imsi).copied();
+        let listed = imsi.and_then(|imsi| self.listed.get(&imsi).copied());
         let wanted = match (asked, listed) {
             (Some(address), _) => {
                 let wanted = unit(address).1;
@@ -97,11 +93,17 @@ impl Addresses {
         Self { ipv4: Source::new(apn, Family::V4), ipv6: Source::new(apn, Family::V6) }
     }
 
+    fn pool(&self, family: Family) -> &Pool {
+        if family == Family::V4 { &self.ipv4.pool } else { &self.ipv6.pool }
+    }
+
     pub fn pool_use(&self, family: Family) -> (u64, u64) {
-        match family {
-            Family::V4 => self.ipv4.pool.usage(),
-            Family::V6 => self.ipv6.pool.usage(),
-        }
+        self.pool(family).usage()
+    }
+
+    pub fn is_taken(&self, address: IpAddr) -> bool {
+        let (family, unit) = unit(address);
+        self.pool(family).is_taken(unit)
     }
 
     /// The PDP type to grant, and the cause that says why it is not the one asked (TS 29.060 7.3.2).
@@ -109,9 +111,9 @@ impl Addresses {
         let asked = request.address;
         // A static address is granted or refused, and never swapped for one of the other version.
         let ipv4 = asked.pdp_type.has(Family::V4)
-            && (asked.ipv4.is_some() || self.ipv4.serves(request.imsi));
+            && (asked.ipv4.is_some() || self.ipv4.serves(request.subscriber()));
         let ipv6 = asked.pdp_type.has(Family::V6)
-            && (asked.ipv6.is_some() || self.ipv6.serves(request.imsi));
+            && (asked.ipv6.is_some() || self.ipv6.serves(request.subscriber()));
         let (granted, cause) = match (ipv4, ipv6) {
             (false, false) => return Err(Refusal::PdpType(asked.pdp_type)),
             (true, true) if request.dual_address_bearer => (PdpType::Ipv4v6, Cause::ACCEPTED),
@@ -134,7 +136,7 @@ impl Addresses {
         rng: &mut impl Rng,
     ) -> Result<(Assigned, Cause), Refusal> {
         let (pdp_type, cause) = self.negotiate(request)?;
-        let (imsi, asked) = (request.imsi, request.address);
+        let (imsi, asked) = (request.subscriber(), request.address);
         let mut assigned = Assigned::default();
         if pdp_type.has(Family::V4) {
             let address = self.ipv4.take(

@@ -10,7 +10,7 @@ use std::{
 use super::Datagram;
 use crate::wire::gtp::Port;
 
-/// Longer than T3-RESPONSE times N3-REQUESTS at any usual SGSN.
+/// Longer than T3-RESPONSE times N3-REQUESTS at any usual SGSN. If ours come to more, that counts.
 pub const LIFETIME: Duration = Duration::from_secs(30);
 /// Beyond this the oldest goes early.
 const MAX_ANSWERS: usize = 262_144;
@@ -32,8 +32,8 @@ struct Answer {
     response: Box<[u8]>,
 }
 
-#[derive(Default)]
 pub struct Answers {
+    lifetime: Duration,
     answers: HashMap<Key, Answer>,
     /// Oldest first.
     order: VecDeque<(Instant, Key)>,
@@ -41,6 +41,15 @@ pub struct Answers {
 }
 
 impl Answers {
+    pub fn new(own_patience: Duration) -> Self {
+        Self {
+            lifetime: LIFETIME.max(own_patience),
+            answers: HashMap::new(),
+            order: VecDeque::new(),
+            hasher: RandomState::new(),
+        }
+    }
+
     fn identify(&self, request: &Datagram, sequence: u16) -> (Key, u64) {
         let key = Key { peer: request.peer, port: request.port, sequence };
         (key, self.hasher.hash_one(&request.payload))
@@ -56,7 +65,7 @@ impl Answers {
         if self.order.len() >= MAX_ANSWERS {
             self.forget_oldest();
         }
-        let ((key, digest), expires) = (self.identify(request, sequence), now + LIFETIME);
+        let ((key, digest), expires) = (self.identify(request, sequence), now + self.lifetime);
         self.answers.insert(key, Answer { digest, expires, response: response.into() });
         self.order.push_back((expires, key));
     }

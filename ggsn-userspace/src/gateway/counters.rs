@@ -20,6 +20,50 @@ pub struct Counters {
     pub messages: BTreeMap<MessageKey, u64>,
     pub link: BTreeMap<LinkEvent, u64>,
     pub endings: BTreeMap<Ending, u64>,
+    pub events: BTreeMap<Event, u64>,
+}
+
+impl Counters {
+    pub fn note(&mut self, event: Event) {
+        bump(&mut self.events, event);
+    }
+}
+
+/// What happens of the gateway's own accord.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Event {
+    RequestSent,
+    RequestRetransmitted,
+    RequestUnanswered,
+    /// Sent once, because too many were outstanding.
+    RequestUnwatched,
+    PathDown,
+    PathUp,
+    PeerRestarted,
+    ModificationFailed,
+    ActivationFailed,
+    HeldDelivered,
+    HeldOverflow,
+    HeldUnreachable,
+}
+
+impl Event {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::RequestSent => "request-sent",
+            Self::RequestRetransmitted => "request-retransmitted",
+            Self::RequestUnanswered => "request-unanswered",
+            Self::RequestUnwatched => "request-unwatched",
+            Self::PathDown => "path-down",
+            Self::PathUp => "path-up",
+            Self::PeerRestarted => "peer-restarted",
+            Self::ModificationFailed => "modification-failed",
+            Self::ActivationFailed => "activation-failed",
+            Self::HeldDelivered => "held-packet-delivered",
+            Self::HeldOverflow => "held-packet-overflow",
+            Self::HeldUnreachable => "held-packet-unreachable",
+        }
+    }
 }
 
 pub fn bump<K: Ord>(counters: &mut BTreeMap<K, u64>, key: K) {

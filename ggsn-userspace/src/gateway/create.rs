@@ -1,44 +1,78 @@
-//! Create PDP Context: GSM 09.60 7.5.1, TS 29.060 7.3.1.
+//! Create PDP Context: GSM 09.60 7.5.1 and 7.5.7, TS 29.060 7.3.1.
 
 use std::time::Instant;
 
-use ggsn_common::{
-    ids::{ApnId, Version},
-    layout::FarEnd,
-};
+use ggsn_common::ids::{ApnId, Label, Version};
 use tracing::info;
 
 use super::{
-    Action, Ending, Gateway,
+    Ending, Gateway,
+    qos::Negotiated,
     refusal::{Failure, Refusal},
-    session::{Assigned, Context, Session},
+    screening,
+    session::{Assigned, Session, SessionId},
+    templates,
+    timeouts::Watch,
     timers::Timer,
 };
 use crate::{
+    config::Gsn,
     link::{options::Offer, router::Router},
     wire::{
         apn::Apn,
-        gtp::{ChargingId, Create, Primary, Request, Response},
+        gtp::{Activation, Cause, Create, Primary, Request, Response},
+        identity::{Imsi, Nsapi},
     },
 };
 
 impl Gateway {
     pub(super) fn create(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
-        let mut create = request.create()?;
-        self.check_sgsn(&create.sgsn)?;
-        self.recovery(now, &create.sgsn, None);
-        let primary = create.primary.take().ok_or(Refusal::Secondary)?;
-        create.sgsn.recovery =
-            create.sgsn.recovery.or(self.peers.restart_counter(create.sgsn.control_address));
+        let (create, activation) = request.create()?;
+        self.check_sgsn(request.source, &create.sgsn)?;
+        let label = request.header.label;
+        // Only in GTPv1 does a Create point to a session.
+        let addressed = self.addressed(&request.header).filter(|_| label.version() == Version::V1);
+        self.recovery(now, create.sgsn.control_address, create.sgsn.recovery, addressed);
+        let addressed =
+            addressed.and_then(|id| self.sessions.get(id)).filter(|s| s.version() == Version::V1);
+        if addressed.is_some_and(|session| session.context(create.nsapi).is_some()) {
+            return Err(Refusal::NsapiInUse.into());
+        }
+        let nsapi = create.nsapi;
+        let (id, response) = match activation {
+            Activation::Primary(primary) => self.create_primary(now, create, &primary)?,
+            Activation::Secondary(linked) => {
+                let session = addressed.filter(|session| session.context(linked).is_some());
+                self.create_secondary(now, create, session.ok_or(Refusal::NoLinkedContext)?.id)?
+            }
+        };
 
-        // The SGSN knows the old context no more, so it goes even if the new one is refused.
-        let old = self.sessions.with_tid(primary.imsi.tid(create.nsapi));
-        let old = old.and_then(|id| self.end_session(now, id, Ending::Replaced));
-        let apn = self.find_apn(&primary.apn)?;
-        // GSM 09.60 7.5.1: the dynamic address should stay. In GTPv1 the session is a new one.
-        let keeps_address = request.header.version() == Version::V0;
-        let previous = old.filter(|&(old_apn, _)| keeps_address && old_apn == apn);
-        Ok(self.activate(now, create, &primary, apn, previous.unzip().1.unwrap_or_default())?)
+        let session = self.sessions.get(id).ok_or(Refusal::NoContext)?;
+        let (context, apn) =
+            (session.context(nsapi).ok_or(Refusal::NoContext)?, self.config.apn(session.apn));
+        self.logs.contexts.log(now, |suppressed| {
+            info!(
+                imsi = %session.imsi,
+                nsapi = nsapi.value(),
+                apn = %apn.name,
+                ipv4 = session.assigned.ipv4.map(display),
+                ipv6 = session.assigned.ipv6.map(display),
+                sgsn = %session.peer,
+                suppressed,
+                "context created"
+            );
+        });
+        let grant = Some(session.grant(context, &self.config, label));
+        Ok(Response { grant, reordering_required: Some(apn.reordering_required), ..response })
+    }
+
+    /// Ends the session that has a context with this IMSI and NSAPI. The SGSN knows it no more, so
+    /// it goes even if the new context is refused. Returns its APN and addresses.
+    fn replace(&mut self, now: Instant, imsi: Imsi, nsapi: Nsapi) -> Option<(ApnId, Assigned)> {
+        let session = self.sessions.get(self.sessions.with_tid(imsi.tid(nsapi))?)?;
+        let had = (session.apn, session.assigned);
+        self.end_session(now, session.id, Ending::Replaced);
+        Some(had)
     }
 
     fn find_apn(&self, asked: &Apn) -> Result<ApnId, Refusal> {
@@ -47,77 +81,100 @@ impl Gateway {
         found.map(|(id, _)| id).ok_or_else(|| Refusal::UnknownApn(asked.clone()))
     }
 
-    fn activate(
+    fn create_primary(
         &mut self,
         now: Instant,
-        Create { nsapi, sgsn, qos, .. }: Create,
+        Create { nsapi, sgsn, qos, tft }: Create,
         primary: &Primary,
-        apn: ApnId,
-        previous: Assigned,
-    ) -> Result<Response, Refusal> {
-        if self.sessions.contexts() >= self.config.max_contexts as usize || self.slots.is_empty() {
-            return Err(Refusal::TableFull);
-        }
-        let addresses = &mut self.addresses[usize::from(apn.0)];
-        let (assigned, cause) =
-            addresses.assign(self.config.apn(apn), primary, previous, &mut self.rng)?;
-        let path = self.paths.acquire(now, sgsn.user_address, &mut self.actions);
-        let path = path.inspect_err(|_| addresses.release(assigned))?;
-        let (slot, teid) = self.slots.take(&mut self.rng).ok_or(Refusal::TableFull)?;
+    ) -> Result<(SessionId, Response), Refusal> {
+        let old = self.replace(now, primary.imsi, nsapi);
+        let (config, apn_id) = (self.config.clone(), self.find_apn(&primary.apn)?);
+        let apn = config.apn(apn_id);
+        screening::admit(apn, primary)?;
+        let filters = templates::for_new_context(tft, &[])?;
+        self.check_room()?;
 
-        self.last_charging_id = ChargingId(self.last_charging_id.0.checked_add(1).unwrap_or(1));
-        let context = Context {
+        // GSM 09.60 7.5.1: the dynamic address should stay. In GTPv1 the session is a new one.
+        let version = sgsn.data_label.version();
+        let previous =
+            old.filter(|&(old_apn, _)| version == Version::V0 && old_apn == apn_id).unzip().1;
+        let index = usize::from(apn_id.0);
+        let (assigned, cause) = self.addresses[index].assign(
+            apn,
+            primary,
+            previous.unwrap_or_default(),
+            &mut self.rng,
+        )?;
+        let context = self.new_context(
+            now,
             nsapi,
-            slot,
-            teid,
-            charging_id: self.last_charging_id,
-            qos,
-            user_address: sgsn.user_address,
-            far_end: FarEnd { path, label: sgsn.data_label },
-            started: now,
-        };
+            &sgsn,
+            Negotiated::new(apn, [None; 2], qos, true),
+            filters,
+        );
+        let context = context.inspect_err(|_| self.addresses[index].release(assigned))?;
+
         let mut session = Session {
             id: self.sessions.new_id(&mut self.rng),
             imsi: primary.imsi,
+            is_anonymous: primary.is_anonymous,
             msisdn: primary.msisdn,
             imei: primary.imei,
-            apn,
+            apn: apn_id,
             assigned,
-            mtu: self.mtu(apn),
+            mtu: self.mtu(apn_id),
             peer: sgsn.control_address,
-            peer_label: sgsn.control_label.unwrap_or(sgsn.data_label),
+            peer_label: sgsn.control_label.unwrap_or(Label::new(version, 0)),
             router: Router::default(),
             next_advertisement: None,
+            watch: Watch::new(now),
             contexts: Vec::with_capacity(1),
         };
-        let offer = Offer { apn: self.config.apn(apn), ipv4: assigned.ipv4, mtu: session.mtu };
-        let response = Response {
-            reordering_required: Some(false),
-            grant: Some(session.grant(&context, self.config.gn.address)),
-            address: Some(assigned.end_user_address()),
-            pco: primary.pco.as_ref().and_then(|asked| offer.answer(asked)),
-            ..Response::with_cause(cause)
-        };
-        self.logs.contexts.log(now, |suppressed| {
-            info!(
-                imsi = %session.imsi,
-                nsapi = nsapi.value(),
-                apn = %offer.apn.name,
-                ipv4 = assigned.ipv4.map(display),
-                ipv6 = assigned.ipv6.map(display),
-                sgsn = %session.peer,
-                suppressed,
-                "context created"
-            );
-        });
-
-        self.actions.push_back(Action::Install(session.forwarding(&context)));
-        session.contexts.push(context);
+        let (id, offer) = (session.id, Offer { apn, ipv4: assigned.ipv4, mtu: session.mtu });
         // By a timer, so that the first advertisement follows the response (TS 29.061 11.2.1.3.2).
-        let first = assigned.ipv6.map(|_| now);
-        self.timers.set(Timer::Advertise(session.id), &mut session.next_advertisement, first);
-        self.peers.join(session.peer, sgsn.recovery, session.id);
+        self.timers.set(
+            Timer::Advertise(id),
+            &mut session.next_advertisement,
+            assigned.ipv6.map(|_| now),
+        );
+        session.watch.schedule(now, id, apn, &mut self.timers);
+        self.peers.join(session.peer, id);
+        self.supervisor.add_user(now, session.path(), &mut self.timers);
         self.sessions.insert(session);
-        Ok(response)
+        self.add_context(now, id, context);
+        if !primary.is_anonymous {
+            self.is_present(
+                now,
+                primary.imsi,
+                Gsn { address: sgsn.control_address, gtp_version: version },
+            );
+        }
+        let pco = primary.pco.as_ref().and_then(|asked| offer.answer(asked));
+        Ok((
+            id,
+            Response {
+                address: Some(assigned.end_user_address()),
+                pco,
+                ..Response::with_cause(cause)
+            },
+        ))
+    }
+
+    fn create_secondary(
+        &mut self,
+        now: Instant,
+        Create { nsapi, sgsn, qos, tft }: Create,
+        id: SessionId,
+    ) -> Result<(SessionId, Response), Refusal> {
+        let session = self.sessions.get(id).ok_or(Refusal::NoLinkedContext)?;
+        let filters = templates::for_new_context(tft, &session.contexts)?;
+        let qos = Negotiated::new(self.config.apn(session.apn), [None; 2], qos, true);
+        let (imsi, label) = (session.imsi, sgsn.control_label.unwrap_or(session.peer_label));
+        self.replace(now, imsi, nsapi);
+        self.check_room()?;
+        let context = self.new_context(now, nsapi, &sgsn, qos, filters)?;
+        self.move_session(now, id, sgsn.control_address, label);
+        self.add_context(now, id, context);
+        Ok((id, Response::with_cause(Cause::ACCEPTED)))
     }
 }

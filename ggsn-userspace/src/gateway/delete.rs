@@ -1,4 +1,5 @@
-//! The end of a context: Delete PDP Context (GSM 09.60 7.5.5, TS 29.060 7.3.5), and the others.
+//! The end of a context: Delete PDP Context from either side (GSM 09.60 7.5.5 and 7.5.9,
+//! TS 29.060 7.3.5), and the endings that need no message.
 
 use std::time::{Duration, Instant};
 
@@ -8,11 +9,12 @@ use super::{
     Action, BATCH, GRACE, Gateway,
     counters::bump,
     refusal::{Discard, Failure, Refusal},
-    session::{Assigned, SessionId},
+    session::{Context, Session, SessionId},
     timers::Timer,
+    transactions::Purpose,
 };
 use crate::wire::{
-    gtp::{Cause, Delete, Request, Response},
+    gtp::{Cause, Delete, Outgoing, Request, Response},
     identity::{Imsi, Nsapi},
 };
 
@@ -24,6 +26,19 @@ pub enum Ending {
     /// A new Create came for its IMSI and NSAPI.
     Replaced,
     PeerRestarted,
+    PathFailed,
+    /// The peer has said that it does not know the context.
+    UnknownToPeer,
+    /// The RNC has lost its direct tunnel, and the SGSN has given no other.
+    TunnelLost,
+    IdleTimeout,
+    AbsoluteTimeout,
+    /// Another context's template has displaced it.
+    TftConflict,
+    /// It shared its address with a context that moved to GTPv0.
+    MovedToGtpv0,
+    /// The operator asked.
+    Disconnected,
 }
 
 impl Ending {
@@ -32,6 +47,14 @@ impl Ending {
             Self::Deleted => "deleted",
             Self::Replaced => "replaced",
             Self::PeerRestarted => "peer-restarted",
+            Self::PathFailed => "path-failed",
+            Self::UnknownToPeer => "unknown-to-peer",
+            Self::TunnelLost => "tunnel-lost",
+            Self::IdleTimeout => "idle-timeout",
+            Self::AbsoluteTimeout => "absolute-timeout",
+            Self::TftConflict => "tft-conflict",
+            Self::MovedToGtpv0 => "moved-to-gtpv0",
+            Self::Disconnected => "disconnected",
         }
     }
 }
@@ -54,52 +77,91 @@ impl Gateway {
         let session = self.addressed(&request.header).and_then(|id| self.sessions.get(id));
         // A TID can be guessed, so it does not reach a context that is on GTPv1.
         let session = session.filter(|session| session.version() == request.header.version());
-        let session = session.filter(|session| session.context(nsapi).is_some());
-        let id = session.ok_or(Refusal::NoContext)?.id;
-        if !teardown {
-            return Err(Failure::Discarded(Discard::NoTeardown));
+        let session =
+            session.filter(|session| session.context(nsapi).is_some()).ok_or(Refusal::NoContext)?;
+        match (teardown, session.contexts.len()) {
+            (true, _) => self.end_session(now, session.id, Ending::Deleted),
+            (false, 1) => return Err(Failure::Discarded(Discard::NoTeardown)),
+            (false, _) => self.end_context(now, session.id, nsapi, Ending::Deleted),
         }
-        self.end_session(now, id, Ending::Deleted);
         Ok(Response::with_cause(Cause::ACCEPTED))
     }
 
-    /// Returns the APN and the addresses that the session had.
-    pub(super) fn end_session(
+    /// Deactivates a subscriber's context with `nsapi`, or all of them. Returns how many there were.
+    pub fn disconnect(&mut self, now: Instant, imsi: Imsi, nsapi: Option<Nsapi>) -> usize {
+        let contexts: Vec<_> = self.sessions.of_subscriber(imsi, nsapi).collect();
+        for &(id, _) in &contexts {
+            self.deactivate(now, id, nsapi, Ending::Disconnected);
+        }
+        contexts.len()
+    }
+
+    /// Ends one context of a session, or all, and tells the SGSN. Its answer changes nothing.
+    pub(super) fn deactivate(
         &mut self,
         now: Instant,
         id: SessionId,
+        only: Option<Nsapi>,
         ending: Ending,
-    ) -> Option<(ApnId, Assigned)> {
-        let mut session = self.sessions.remove(id)?;
-        self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, None);
-        self.peers.leave(session.peer, id);
-        self.addresses[usize::from(session.apn.0)].release(session.assigned);
-        for context in &session.contexts {
-            self.actions.push_back(Action::Withdraw(session.forwarding(context)));
-            self.paths.release(now, context.user_address);
-            bump(&mut self.counters.endings, ending);
-            let closed = Closed {
-                slot: context.slot,
-                teid: context.teid,
-                imsi: session.imsi,
-                nsapi: context.nsapi,
-                apn: session.apn,
-                duration: now - context.started,
-                ending,
-            };
-            self.closing.push_back((now + GRACE, Box::new(closed)));
+    ) {
+        let Some(session) = self.sessions.get(id) else { return };
+        let Some(nsapi) = only.or(session.contexts.first().map(|context| context.nsapi)) else {
+            return;
+        };
+        let teardown = only.is_none() || session.contexts.len() == 1;
+        let request = if session.is_anonymous {
+            Outgoing::DeleteAnonymous
+        } else {
+            Outgoing::Delete { nsapi, teardown }
+        };
+        self.request(now, session.path(), session.header(nsapi), &request, Purpose::Inform);
+        if teardown {
+            self.end_session(now, id, ending)
+        } else {
+            self.end_context(now, id, nsapi, ending)
         }
-        Some((session.apn, session.assigned))
     }
 
-    /// Ends a batch of the sessions that restarted peers have forgotten.
-    pub(super) fn purge(&mut self, now: Instant) {
-        for _ in 0..BATCH {
-            let Some(id) = self.peers.next_forgotten() else { break };
-            if self.sessions.get(id).is_some_and(|session| !self.peers.knows(session.peer, id)) {
-                self.end_session(now, id, Ending::PeerRestarted);
-            }
+    pub(super) fn end_context(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        nsapi: Nsapi,
+        ending: Ending,
+    ) {
+        if self.sessions.get(id).is_some_and(|session| session.contexts.len() == 1) {
+            return self.end_session(now, id, ending);
         }
+        let Some(context) = self.sessions.remove_context(id, nsapi) else { return };
+        // First, so that the address never leads to a context that is gone.
+        self.route(id, false);
+        if let Some(session) = self.sessions.get(id) {
+            let closed = Closed::new(now, session, &context, ending);
+            self.actions.push_back(Action::Withdraw(session.forwarding(&context, &self.config)));
+            self.close(now, &context, closed);
+        }
+    }
+
+    pub(super) fn end_session(&mut self, now: Instant, id: SessionId, ending: Ending) {
+        let Some(mut session) = self.sessions.remove(id) else { return };
+        self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, None);
+        session.watch.stop(id, &mut self.timers);
+        self.peers.leave(session.peer, id);
+        self.supervisor.remove_user(session.path(), &mut self.timers);
+        self.addresses[usize::from(session.apn.0)].release(session.assigned);
+        let head = session.contexts.first().map(|head| session.forwarding(head, &self.config));
+        self.actions.extend(head.map(Action::Unroute));
+        for context in &session.contexts {
+            self.actions.push_back(Action::Withdraw(session.forwarding(context, &self.config)));
+            self.close(now, context, Closed::new(now, &session, context, ending));
+        }
+    }
+
+    fn close(&mut self, now: Instant, context: &Context, closed: Closed) {
+        self.paths.release(now, context.tunnel(), context.slot);
+        self.supervisor.remove_user(context.path(), &mut self.timers);
+        bump(&mut self.counters.endings, closed.ending);
+        self.closing.push_back((now + GRACE, Box::new(closed)));
     }
 
     /// Frees a batch of the slots whose grace is over.
@@ -110,6 +172,21 @@ impl Gateway {
             };
             self.slots.release(closed.teid);
             self.actions.push_back(Action::Closed(closed));
+        }
+    }
+}
+
+impl Closed {
+    fn new(now: Instant, session: &Session, context: &Context, ending: Ending) -> Self {
+        let (Session { imsi, apn, .. }, Context { slot, teid, nsapi, .. }) = (session, context);
+        Self {
+            slot: *slot,
+            teid: *teid,
+            imsi: *imsi,
+            nsapi: *nsapi,
+            apn: *apn,
+            duration: now - context.started,
+            ending,
         }
     }
 }

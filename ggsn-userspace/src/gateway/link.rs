@@ -34,9 +34,9 @@ impl Gateway {
 
     pub(super) fn advertise(&mut self, now: Instant, id: SessionId) {
         let Some(session) = self.sessions.get_mut(id) else { return };
-        let (Some(link), Some(context)) =
-            (link_of(&self.config, session), session.contexts.first())
-        else {
+        // What no filter matches goes to the context without a template, if there is one.
+        let context = session.contexts.iter().min_by_key(|context| !context.filters.is_empty());
+        let (Some(link), Some(context)) = (link_of(&self.config, session), context) else {
             return;
         };
         let (packet, interval) = session.router.advertise(link, &mut self.rng);

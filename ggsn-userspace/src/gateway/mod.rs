@@ -5,21 +5,31 @@
 
 mod addresses;
 mod answers;
+mod contexts;
 mod counters;
 mod create;
 mod delete;
 mod link;
+mod modify;
+mod paging;
 mod paths;
 mod peers;
 mod pool;
+mod purge;
+mod qos;
 mod receive;
 mod refusal;
+mod screening;
 mod session;
 mod sessions;
 mod slots;
+mod supervision;
+mod templates;
 #[cfg(test)]
 mod tests;
+mod timeouts;
 mod timers;
+mod transactions;
 mod update;
 
 use std::{
@@ -32,20 +42,25 @@ use std::{
 pub use counters::Counters;
 pub use delete::{Closed, Ending};
 use ggsn_common::{
+    classify::Filter,
     ids::{ApnId, Family, Mtu, PathId, Slot},
     layout::{Forwarding, Geometry},
 };
-use rand::{SeedableRng, rngs::StdRng};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 pub use session::{Context, Session};
 
 use self::{
     addresses::Addresses,
     answers::Answers,
+    paging::Paging,
     paths::Paths,
     peers::Peers,
+    purge::Purges,
     sessions::Sessions,
     slots::Slots,
+    supervision::Supervisor,
     timers::{Timer, Timers},
+    transactions::Transactions,
 };
 use crate::{
     config::Config,
@@ -57,7 +72,7 @@ use crate::{
 /// was withdrawn is long gone by then, and has been counted.
 const GRACE: Duration = Duration::from_millis(100);
 
-/// The most timers, and the most contexts of a restarted peer, that one call deals with.
+/// The most timers, and the most contexts of a peer, that one call deals with.
 const BATCH: usize = 256;
 
 /// A UDP datagram, to or from `peer`, at the gateway's `port`.
@@ -75,11 +90,29 @@ pub enum Action {
     ToMobile(Slot, Vec<u8>),
     SetPath(PathId, IpAddr),
     Install(Forwarding),
-    /// The context has a new far end.
-    Move(Forwarding),
+    /// The context has a new far end or service.
+    Change(Forwarding),
+    /// The addresses of `head` lead to it from now on, and through any filters to the other
+    /// contexts that share them. With filters, a packet that matches none is dropped.
+    Route {
+        head: Forwarding,
+        filters: Option<Vec<Filter>>,
+        /// They led nowhere before.
+        is_new: bool,
+    },
+    /// The addresses of this context lead nowhere.
+    Unroute(Forwarding),
+    /// Forward a user's packet that was held.
+    Downlink(Vec<u8>),
     Withdraw(Forwarding),
     /// The context's counts are final. Read them now: its slot is free from here on.
     Closed(Box<Closed>),
+}
+
+/// Where the core reads how much a context has been used.
+pub trait Meters {
+    /// Both ways together.
+    fn packets(&self, slot: Slot) -> u64;
 }
 
 /// What the gateway learns at start, besides its config.
@@ -106,6 +139,7 @@ struct Logs {
     refusals: LogLimit,
     discards: LogLimit,
     peers: LogLimit,
+    security: LogLimit,
 }
 
 pub struct Gateway {
@@ -119,7 +153,11 @@ pub struct Gateway {
     slots: Slots,
     paths: Paths,
     peers: Peers,
+    supervisor: Supervisor,
+    purges: Purges,
     answers: Answers,
+    transactions: Transactions,
+    paging: Paging,
     timers: Timers,
     /// Withdrawn contexts, oldest first, with the end of their grace.
     closing: VecDeque<(Instant, Box<Closed>)>,
@@ -143,7 +181,11 @@ impl Gateway {
             slots: Slots::new(geometry, &mut rng),
             paths: Paths::default(),
             peers: Peers::default(),
-            answers: Answers::default(),
+            supervisor: Supervisor::new(config.gn.paths.echo_interval),
+            purges: Purges::default(),
+            answers: Answers::new(config.gn.paths.t3_response * config.gn.paths.n3_requests.into()),
+            transactions: Transactions::new(rng.random()),
+            paging: Paging::new(&config),
             timers: Timers::default(),
             closing: VecDeque::new(),
             // Each start counts from another place, so that a restart does not repeat recent IDs.
@@ -165,15 +207,20 @@ impl Gateway {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let closing = self.closing.front().map(|(at, _)| *at);
         let deadlines =
-            [self.timers.next(), closing, self.peers.purge_due(), self.answers.next_expiry()];
+            [self.timers.next(), closing, self.purges.due(), self.answers.next_expiry()];
         deadlines.into_iter().flatten().min()
     }
 
     /// Does a bounded share of the work that is due, so that signalling is never kept waiting.
-    pub fn handle_timeout(&mut self, now: Instant) {
+    pub fn handle_timeout(&mut self, now: Instant, meters: &impl Meters) {
         for _ in 0..BATCH {
             match self.timers.pop_due(now) {
                 Some(Timer::Advertise(session)) => self.advertise(now, session),
+                Some(Timer::Look(session)) => self.look(now, session, meters),
+                Some(Timer::Echo(path)) => self.send_echo(now, path),
+                Some(Timer::GiveUp(path)) => self.give_up(now, path),
+                Some(Timer::Retransmit(sequence)) => self.retransmit(now, sequence),
+                Some(Timer::Page(callee)) => self.page_timer(now, callee),
                 None => break,
             }
         }
@@ -188,6 +235,10 @@ impl Gateway {
 
     pub fn restart_counter(&self) -> RestartCounter {
         self.restart_counter
+    }
+
+    pub fn paths_down(&self) -> u64 {
+        self.supervisor.paths_down()
     }
 
     pub fn apn_use(&self, apn: ApnId) -> ApnUse {
@@ -207,6 +258,6 @@ impl Gateway {
     }
 
     fn mtu(&self, apn: ApnId) -> Mtu {
-        self.config.apn(apn).effective_mtu(self.gn_mtu)
+        self.config.apn(apn).effective_mtu(&self.config.gn, self.gn_mtu)
     }
 }

@@ -1,18 +1,24 @@
-//! Numbers the peers' user-plane addresses, so that a context can name one in two octets.
+//! The peers' user-plane addresses, and the tunnels to each. An address has a number, so that a
+//! context can name it in two octets.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeSet, HashMap, VecDeque},
     net::IpAddr,
+    ops::RangeInclusive,
     time::Instant,
 };
 
-use ggsn_common::{ids::PathId, layout::MAX_PATHS};
+use ggsn_common::{
+    ids::{Label, PathId, Slot, Version},
+    layout::MAX_PATHS,
+};
 
 use super::{Action, GRACE, refusal::Refusal};
 
 struct Path {
     id: PathId,
-    contexts: u32,
+    /// By the peer's label. An SGSN that has lost a context may give its label to another.
+    tunnels: BTreeSet<(Version, u32, Slot)>,
 }
 
 #[derive(Default)]
@@ -23,15 +29,16 @@ pub struct Paths {
 }
 
 impl Paths {
-    /// Counts one more context on the path to `address`.
     pub fn acquire(
         &mut self,
         now: Instant,
-        address: IpAddr,
+        (address, label): (IpAddr, Label),
+        slot: Slot,
         actions: &mut VecDeque<Action>,
     ) -> Result<PathId, Refusal> {
+        let tunnel = (label.version(), label.value(), slot);
         if let Some(path) = self.in_use.get_mut(&address) {
-            path.contexts += 1;
+            path.tunnels.insert(tunnel);
             return Ok(path.id);
         }
         let numbered = self.in_use.len() + self.resting.len();
@@ -40,17 +47,29 @@ impl Paths {
             None if numbered < MAX_PATHS as usize => PathId(numbered as u16),
             None => return Err(Refusal::TooManyPeers),
         };
-        self.in_use.insert(address, Path { id, contexts: 1 });
+        self.in_use.insert(address, Path { id, tunnels: [tunnel].into() });
         actions.push_back(Action::SetPath(id, address));
         Ok(id)
     }
 
-    pub fn release(&mut self, now: Instant, address: IpAddr) {
+    pub fn release(&mut self, now: Instant, (address, label): (IpAddr, Label), slot: Slot) {
         let Some(path) = self.in_use.get_mut(&address) else { return };
-        path.contexts -= 1;
-        if path.contexts == 0 {
+        path.tunnels.remove(&(label.version(), label.value(), slot));
+        if path.tunnels.is_empty() {
             self.resting.push_back((now + GRACE, path.id));
             self.in_use.remove(&address);
         }
+    }
+
+    /// The contexts whose downlink goes to `address` with one of `labels`.
+    pub fn tunnels(
+        &self,
+        address: IpAddr,
+        version: Version,
+        labels: RangeInclusive<u32>,
+    ) -> impl Iterator<Item = Slot> {
+        let range = (version, *labels.start(), Slot(0))..=(version, *labels.end(), Slot(u32::MAX));
+        let tunnels = self.in_use.get(&address).map(|path| path.tunnels.range(range));
+        tunnels.into_iter().flatten().map(|&(_, _, slot)| slot)
     }
 }

@@ -1,59 +1,73 @@
-//! The SGSNs that have sessions, by their signalling address. `max-contexts` bounds their number.
+//! The SGSNs, by their signalling address.
 
 use std::{
-    collections::{HashMap, HashSet, VecDeque, hash_set},
+    collections::{BTreeSet, HashMap, VecDeque},
+    mem,
     net::IpAddr,
-    time::Instant,
 };
 
 use super::session::SessionId;
 use crate::wire::gtp::RestartCounter;
 
+/// An SGSN tells its restart counter only once, so it is kept while the SGSN has no session: for
+/// this many SGSNs, and then the oldest is forgotten. Those with sessions are never forgotten.
+const MAX_IDLE: usize = 16_384;
+
 #[derive(Default)]
 struct Peer {
     restart_counter: Option<RestartCounter>,
-    sessions: HashSet<SessionId>,
+    /// A tree, because it grows without a pause.
+    sessions: BTreeSet<SessionId>,
+    is_in_idle_list: bool,
 }
 
 #[derive(Default)]
 pub struct Peers {
     peers: HashMap<IpAddr, Peer>,
-    /// The sessions that restarted peers have forgotten, and since when.
-    forgotten: VecDeque<(Instant, hash_set::IntoIter<SessionId>)>,
+    /// Those that have been without a session, oldest first.
+    idle: VecDeque<IpAddr>,
 }
 
 impl Peers {
-    /// Takes note of a Recovery element (GSM 09.60 7.4.2). If it shows a restart, returns how many
-    /// sessions the peer had, which are then due to be purged.
+    /// Takes note of a Recovery element (GSM 09.60 7.4.2). If it shows a restart, returns the
+    /// sessions that the peer has forgotten.
     pub fn recovery(
         &mut self,
-        now: Instant,
         address: IpAddr,
         counter: RestartCounter,
-    ) -> Option<usize> {
-        let peer = self.peers.get_mut(&address)?;
-        peer.restart_counter.replace(counter).filter(|&known| known != counter)?;
-        let sessions = self.peers.remove(&address)?.sessions;
-        let count = sessions.len();
-        self.forgotten.push_back((now, sessions.into_iter()));
-        Some(count)
+    ) -> Option<BTreeSet<SessionId>> {
+        let peer = self.peers.entry(address).or_default();
+        let has_restarted =
+            peer.restart_counter.replace(counter).is_some_and(|known| known != counter);
+        let forgotten = has_restarted.then(|| mem::take(&mut peer.sessions));
+        self.note_if_idle(address);
+        forgotten
     }
 
-    pub fn join(&mut self, address: IpAddr, counter: Option<RestartCounter>, session: SessionId) {
-        let peer = self.peers.entry(address).or_default();
-        peer.restart_counter = counter.or(peer.restart_counter);
-        peer.sessions.insert(session);
+    pub fn join(&mut self, address: IpAddr, session: SessionId) {
+        self.peers.entry(address).or_default().sessions.insert(session);
     }
 
     pub fn leave(&mut self, address: IpAddr, session: SessionId) {
-        let Some(peer) = self.peers.get_mut(&address) else { return };
-        if peer.sessions.remove(&session) && peer.sessions.is_empty() {
-            self.peers.remove(&address);
+        if self.peers.get_mut(&address).is_some_and(|peer| peer.sessions.remove(&session)) {
+            self.note_if_idle(address);
         }
     }
 
-    pub fn restart_counter(&self, address: IpAddr) -> Option<RestartCounter> {
-        self.peers.get(&address)?.restart_counter
+    fn note_if_idle(&mut self, address: IpAddr) {
+        let peer = self.peers.get_mut(&address).filter(|peer| peer.sessions.is_empty());
+        if peer.is_some_and(|peer| !mem::replace(&mut peer.is_in_idle_list, true)) {
+            self.idle.push_back(address);
+        }
+        if self.idle.len() > MAX_IDLE
+            && let Some(oldest) = self.idle.pop_front()
+            && let Some(peer) = self.peers.get_mut(&oldest)
+        {
+            peer.is_in_idle_list = false;
+            if peer.sessions.is_empty() {
+                self.peers.remove(&oldest);
+            }
+        }
     }
 
     /// Whether the peer at `address` has known `session` since its last restart.
@@ -61,17 +75,7 @@ impl Peers {
         self.peers.get(&address).is_some_and(|peer| peer.sessions.contains(&session))
     }
 
-    pub fn purge_due(&self) -> Option<Instant> {
-        self.forgotten.front().map(|(since, _)| *since)
-    }
-
-    /// A session that a peer has forgotten. It may have been deleted or moved since.
-    pub fn next_forgotten(&mut self) -> Option<SessionId> {
-        loop {
-            match self.forgotten.front_mut()?.1.next() {
-                Some(session) => return Some(session),
-                None => drop(self.forgotten.pop_front()),
-            }
-        }
+    pub fn sessions(&self, address: IpAddr) -> impl Iterator<Item = SessionId> {
+        self.peers.get(&address).into_iter().flat_map(|peer| &peer.sessions).copied()
     }
 }

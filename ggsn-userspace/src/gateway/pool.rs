@@ -83,6 +83,10 @@ impl Pool {
         self.ranges.iter().any(|range| range.contains(&unit)) && !self.reserved.contains(&unit)
     }
 
+    pub fn is_taken(&self, unit: u64) -> bool {
+        self.states.get(&unit).is_some_and(|state| state.taken)
+    }
+
     /// Takes one address, in the pool or not. False if it is taken already.
     pub fn take(&mut self, unit: u64) -> bool {
         let was_free = !std::mem::replace(&mut self.states.entry(unit).or_default().taken, true);

@@ -14,7 +14,8 @@ use super::{
 use crate::{
     limit::Rate,
     wire::gtp::{
-        Cause, Header, HeaderError, Message, MessageType, Port, Request, Response, RestartCounter,
+        Cause, Fault, Header, HeaderError, Message, MessageType, Outgoing, Port, Request, Response,
+        RestartCounter,
     },
 };
 
@@ -22,28 +23,84 @@ const NOTICE_RATE: Rate = Rate { per_second: 100, burst: 100 };
 
 type Procedure = fn(&mut Gateway, Instant, &Request) -> Result<Response, Failure>;
 
+/// The procedure for a request, and whether its response has a Recovery element. To send that
+/// every time spares knowing whom it has reached.
+fn procedure(kind: MessageType, port: Port) -> Option<(Procedure, bool)> {
+    Some(match (kind, port.version()) {
+        _ if port == Port::User => return None,
+        (MessageType::CREATE_REQUEST, _) | (MessageType::CREATE_AA_REQUEST, Version::V0) => {
+            (Gateway::create, true)
+        }
+        (MessageType::UPDATE_REQUEST, _) => (Gateway::update, true),
+        (MessageType::DELETE_REQUEST, _) | (MessageType::DELETE_AA_REQUEST, Version::V0) => {
+            (Gateway::delete, false)
+        }
+        (MessageType::PDU_NOTIFICATION_REJECT_REQUEST, _) => (Gateway::notification_reject, false),
+        (MessageType::NOTE_MS_PRESENT_REQUEST, _) => (Gateway::note_present, false),
+        _ => return None,
+    })
+}
+
 impl Gateway {
     pub fn handle_datagram(&mut self, now: Instant, datagram: &Datagram) {
-        let message = match Message::decode(&datagram.payload, datagram.port.version()) {
-            Ok(message) => message,
-            Err(HeaderError::TooShort) => {
-                return self.discard(now, datagram, None, Discard::TooShort);
+        let version = datagram.port.version();
+        let (name, result) = match Message::decode(&datagram.payload, version) {
+            Ok(message) => match message.header.kind.name(version) {
+                Some(name) => (name, self.dispatch(now, datagram, message)),
+                None => ("unknown", Err(Discard::Unknown)),
+            },
+            Err(HeaderError::TooShort) => ("unknown", Err(Discard::TooShort)),
+            Err(HeaderError::NotGtp) => ("unknown", Err(Discard::NotGtp)),
+            Err(HeaderError::OtherVersion(kind)) => {
+                // GSM 09.60 10.1.1, TS 29.060 11.1.1. GTP-U has no such message. It goes to the port
+                // that asked, which is where a GTPv2 node looks for it.
+                if datagram.port != Port::User && kind != MessageType::VERSION_NOT_SUPPORTED {
+                    self.notice(
+                        now,
+                        datagram,
+                        datagram.peer.port(),
+                        &Outgoing::VersionNotSupported,
+                    );
+                }
+                ("unknown", Err(Discard::OtherVersion))
             }
-            Err(HeaderError::NotGtp) => return self.discard(now, datagram, None, Discard::NotGtp),
-            Err(HeaderError::OtherVersion(kind)) => return self.other_version(now, datagram, kind),
         };
-        let kind = message.header.kind;
-        let procedure: Procedure = match (kind, datagram.port) {
-            (MessageType::ECHO_REQUEST, _) => return self.echo(datagram, message.header),
-            (MessageType::CREATE_REQUEST, Port::V0 | Port::Control) => Self::create,
-            (MessageType::UPDATE_REQUEST, Port::V0 | Port::Control) => Self::update,
-            (MessageType::DELETE_REQUEST, Port::V0 | Port::Control) => Self::delete,
-            _ if kind.name().is_none() => {
-                return self.discard(now, datagram, None, Discard::Unknown);
+        let result = result.unwrap_or_else(|why| {
+            self.logs.discards.log(now, |suppressed| {
+                warn!(peer = %datagram.peer, port = datagram.port.number(), suppressed, "discarded {name} message: {why}");
+            });
+            why.name()
+        });
+        bump(&mut self.counters.messages, MessageKey { version, message: name, result });
+    }
+
+    /// Returns the name of the result.
+    fn dispatch(
+        &mut self,
+        now: Instant,
+        datagram: &Datagram,
+        message: Message,
+    ) -> Result<&'static str, Discard> {
+        let Header { kind, .. } = message.header;
+        if message.fault == Some(Fault::UnknownExtension)
+            && kind != MessageType::SUPPORTED_EXTENSION_HEADERS
+        {
+            // TS 29.060 6 and 10.1.1.4.
+            self.notice(now, datagram, datagram.port.number(), &Outgoing::SupportedExtensions);
+        }
+        if let Some(procedure) = procedure(kind, datagram.port) {
+            return self.transact(now, datagram, message, procedure);
+        }
+        match kind {
+            MessageType::ECHO_REQUEST => self.echo(datagram, message.header),
+            MessageType::ERROR_INDICATION if datagram.port != Port::Control => {
+                self.error_indication(now, datagram, &message)?
             }
-            _ => return self.discard(now, datagram, Some(kind), Discard::Unexpected),
-        };
-        self.transact(now, datagram, message, procedure);
+            // The gateway sends no extension header, so there is nothing to stop sending.
+            MessageType::SUPPORTED_EXTENSION_HEADERS => {}
+            _ => self.response(now, datagram, &message)?,
+        }
+        Ok("accepted")
     }
 
     fn transact(
@@ -51,14 +108,14 @@ impl Gateway {
         now: Instant,
         datagram: &Datagram,
         message: Message,
-        procedure: Procedure,
-    ) {
+        (procedure, has_recovery): (Procedure, bool),
+    ) -> Result<&'static str, Discard> {
         let header = message.header;
         if let Some(response) = self.answers.get(now, datagram, header.sequence) {
             self.reply(datagram, response.to_vec());
-            return self.count(datagram, Some(header.kind), "retransmission");
+            return Ok("retransmission");
         }
-        let request = Request::new(message);
+        let request = Request::new(message, datagram.peer.ip());
         // Looked up first, since the procedure may end the session.
         let known = self.addressed(&header).and_then(|id| self.sessions.get(id));
         let known = known.filter(|session| session.version() == header.version());
@@ -66,31 +123,27 @@ impl Gateway {
 
         let (mut response, result) = match procedure(self, now, &request) {
             Ok(response) => (response, "accepted"),
-            Err(Failure::Discarded(why)) => {
-                return self.discard(now, datagram, Some(header.kind), why);
-            }
+            Err(Failure::Discarded(why)) => return Err(why),
             Err(Failure::Refused(refusal)) => {
                 self.log_refusal(now, datagram, &request, &refusal);
                 let mut cause = refusal.cause();
-                if refusal == Refusal::NoContext {
+                if matches!(refusal, Refusal::NoContext | Refusal::NoLinkedContext) {
                     // TS 29.060 8.2, unless the request itself says where to answer.
                     label = request.control_label();
-                    if (header.kind, header.version()) == (MessageType::DELETE_REQUEST, Version::V0)
+                    if header.version() == Version::V0 && header.kind != MessageType::UPDATE_REQUEST
                     {
-                        // GSM 09.60 7.5.6 has no other cause.
+                        // GSM 09.60 7.5.6 and 7.5.10 have no cause for it.
                         cause = Cause::ACCEPTED;
                     }
                 }
                 (Response::with_cause(cause), refusal.name())
             }
         };
-        // To send it every time spares knowing whom it has reached.
-        response.recovery =
-            (header.kind != MessageType::DELETE_REQUEST).then_some(self.restart_counter);
+        response.recovery = has_recovery.then_some(self.restart_counter);
         let response = response.encode(header.response(label));
         self.answers.insert(now, datagram, header.sequence, &response);
         self.reply(datagram, response);
-        self.count(datagram, Some(header.kind), result);
+        Ok(result)
     }
 
     /// The session that a header points to.
@@ -107,18 +160,15 @@ impl Gateway {
             if datagram.port == Port::User { RestartCounter(0) } else { self.restart_counter };
         let response = Response { recovery: Some(counter), ..Response::default() };
         self.reply(datagram, response.encode(Header { tid: Tid(0), ..header.response(None) }));
-        self.count(datagram, Some(header.kind), "accepted");
     }
 
-    /// GSM 09.60 10.1.1, TS 29.060 11.1.1. GTP-U has no such message.
-    fn other_version(&mut self, now: Instant, datagram: &Datagram, kind: MessageType) {
-        let is_answer = kind == MessageType::VERSION_NOT_SUPPORTED;
-        if datagram.port != Port::User && !is_answer && self.notices.admits(NOTICE_RATE, now) {
-            let label = Label::new(datagram.port.version(), 0);
-            let kind = MessageType::VERSION_NOT_SUPPORTED;
-            self.reply(datagram, Header { kind, sequence: 0, label, tid: Tid(0) }.encode(&[]));
+    /// Sends what any stranger can make the gateway send, unless there has been too much of it.
+    fn notice(&mut self, now: Instant, cause: &Datagram, to_port: u16, notice: &Outgoing) {
+        if self.notices.admits(NOTICE_RATE, now) {
+            let (peer, payload) =
+                ((cause.peer.ip(), to_port).into(), notice.encode_notice(cause.port.version()));
+            self.actions.push_back(Action::Send(Datagram { port: cause.port, peer, payload }));
         }
-        self.discard(now, datagram, None, Discard::OtherVersion);
     }
 
     fn reply(&mut self, request: &Datagram, payload: Vec<u8>) {
@@ -129,25 +179,6 @@ impl Gateway {
         }));
     }
 
-    fn count(&mut self, datagram: &Datagram, kind: Option<MessageType>, result: &'static str) {
-        let (version, message) = (datagram.port.version(), name_of(kind));
-        bump(&mut self.counters.messages, MessageKey { version, message, result });
-    }
-
-    fn discard(
-        &mut self,
-        now: Instant,
-        datagram: &Datagram,
-        kind: Option<MessageType>,
-        why: Discard,
-    ) {
-        self.count(datagram, kind, why.name());
-        self.logs.discards.log(now, |suppressed| {
-            let (peer, port) = (datagram.peer, datagram.port.number());
-            warn!(%peer, port, suppressed, "discarded {} message: {why}", name_of(kind));
-        });
-    }
-
     fn log_refusal(
         &mut self,
         now: Instant,
@@ -155,19 +186,16 @@ impl Gateway {
         request: &Request,
         refusal: &Refusal,
     ) {
+        let (Header { kind, .. }, version) = (request.header, request.header.version());
         self.logs.refusals.log(now, |suppressed| {
             warn!(
                 peer = %datagram.peer,
                 imsi = request.imsi().map(display),
-                cause = refusal.cause().for_version(request.header.version()).0,
+                cause = refusal.cause().for_version(version).0,
                 suppressed,
                 "refused {}: {refusal}",
-                name_of(Some(request.header.kind)),
+                kind.name(version).unwrap_or_default(),
             );
         });
     }
-}
-
-fn name_of(kind: Option<MessageType>) -> &'static str {
-    kind.and_then(MessageType::name).unwrap_or("unknown")
 }

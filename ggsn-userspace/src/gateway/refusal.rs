@@ -7,6 +7,7 @@ use ggsn_common::ids::Family;
 use crate::wire::{
     apn::Apn,
     gtp::{Cause, Fault, PdpType},
+    tft::TftError,
 };
 
 /// A request that is answered with a rejection.
@@ -34,8 +35,24 @@ pub enum Refusal {
     PeerFamily(IpAddr),
     #[error("there is no such context")]
     NoContext,
-    #[error("secondary contexts are not supported")]
-    Secondary,
+    #[error("{0} is in neither gn.peers nor gn.roaming-peers")]
+    PeerNotAllowed(IpAddr),
+    #[error("{0} is not in the sender's own prefix of gn.roaming-peers")]
+    PeerNotOwn(IpAddr),
+    #[error("the context that a secondary one is to be linked to does not exist")]
+    NoLinkedContext,
+    #[error("the session has a context with this NSAPI")]
+    NsapiInUse,
+    #[error("there is no TFT, and another context of the address has none")]
+    ContextWithoutTft,
+    #[error(transparent)]
+    Tft(#[from] TftError),
+    #[error("the APN has anonymous-access switched off")]
+    Anonymous,
+    #[error("the IMSI has none of the APN's imsi-prefixes")]
+    ImsiNotAllowed,
+    #[error("the selection mode is none of the APN's selection-modes")]
+    SelectionMode,
 }
 
 impl Refusal {
@@ -65,7 +82,16 @@ impl Refusal {
             Self::PeerAddress(_) => ("peer-address", Cause::MANDATORY_IE_INCORRECT),
             Self::PeerFamily(_) => ("peer-family", Cause::SERVICE_NOT_SUPPORTED),
             Self::NoContext => ("no-context", Cause::NON_EXISTENT),
-            Self::Secondary => ("secondary-context", Cause::SERVICE_NOT_SUPPORTED),
+            Self::PeerNotAllowed(_) | Self::PeerNotOwn(_) => {
+                ("peer-not-allowed", Cause::MANDATORY_IE_INCORRECT)
+            }
+            Self::NoLinkedContext => ("no-linked-context", Cause::CONTEXT_NOT_FOUND),
+            Self::NsapiInUse => ("nsapi-in-use", Cause::MANDATORY_IE_INCORRECT),
+            Self::ContextWithoutTft => ("context-without-tft", Cause::CONTEXT_WITHOUT_TFT),
+            Self::Tft(error) => ("tft", error.cause()),
+            Self::Anonymous => ("anonymous", Cause::SERVICE_NOT_SUPPORTED),
+            Self::ImsiNotAllowed => ("imsi-not-allowed", Cause::NO_SUBSCRIPTION),
+            Self::SelectionMode => ("selection-mode", Cause::NO_SUBSCRIPTION),
         }
     }
 }
@@ -85,6 +111,10 @@ pub enum Discard {
     Unexpected,
     #[error("it would delete a session's only context without Teardown Ind (TS 29.060 7.3.5)")]
     NoTeardown,
+    #[error("{0}")]
+    Malformed(Fault),
+    #[error("it names no tunnel to its sender")]
+    NoContext,
 }
 
 impl Discard {
@@ -96,6 +126,8 @@ impl Discard {
             Self::Unknown => "unknown-type",
             Self::Unexpected => "unexpected",
             Self::NoTeardown => "no-teardown",
+            Self::Malformed(_) => "invalid-format",
+            Self::NoContext => "no-context",
         }
     }
 }

@@ -6,15 +6,23 @@ use std::{
 };
 
 use ggsn_common::{
-    ids::{ApnId, FlowLabel, Label, Mtu, Slot, Teid, Version},
-    layout::{FarEnd, Forwarding},
+    ids::{ApnId, FlowLabel, Label, Mtu, Slot, Teid, Tid, Version},
+    layout::{FarEnd, Forwarding, Service},
+    police::BitRate,
 };
 
+use super::{
+    qos::{Negotiated, Rates},
+    supervision::PathKey,
+    timeouts::Watch,
+};
 use crate::{
+    config::Config,
     link::router::Router,
     wire::{
-        gtp::{ChargingId, EndUserAddress, Grant, PdpType, Qos},
+        gtp::{ChargingId, EndUserAddress, Grant, PdpType},
         identity::{Imei, Imsi, Msisdn, Nsapi},
+        tft::PacketFilter,
     },
 };
 
@@ -42,11 +50,21 @@ impl Assigned {
     }
 }
 
+impl From<IpAddr> for Assigned {
+    fn from(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self { ipv4: Some(address), ipv6: None },
+            IpAddr::V6(address) => Self { ipv4: None, ipv6: Some(address) },
+        }
+    }
+}
+
 /// A mobile's connection to an APN: what all contexts with the same address share.
 #[derive(Debug)]
 pub struct Session {
     pub id: SessionId,
     pub imsi: Imsi,
+    pub is_anonymous: bool,
     pub msisdn: Option<Msisdn>,
     pub imei: Option<Imei>,
     pub apn: ApnId,
@@ -58,6 +76,8 @@ pub struct Session {
     pub peer_label: Label,
     pub router: Router,
     pub next_advertisement: Option<Instant>,
+    pub watch: Watch,
+    /// Oldest first. The index of the maps leads to the first.
     pub contexts: Vec<Context>,
 }
 
@@ -69,11 +89,28 @@ pub struct Context {
     /// The gateway's user-plane TEID. It contains the slot.
     pub teid: Teid,
     pub charging_id: ChargingId,
-    pub qos: Qos,
-    /// The address for user traffic of the SGSN, or of the RNC in a direct tunnel.
+    pub qos: Negotiated,
+    /// The rates that the operator has set for this context.
+    pub limits: Rates,
+    /// Its Traffic Flow Template. It has none if this is empty.
+    pub filters: Vec<PacketFilter>,
+    /// The address for user traffic of the SGSN or, if `is_direct`, of the RNC.
     pub user_address: IpAddr,
     pub far_end: FarEnd,
+    pub is_direct: bool,
+    /// The RNC has lost the tunnel, and the SGSN has not named another yet.
+    pub is_suspended: bool,
     pub started: Instant,
+}
+
+impl Context {
+    pub fn tunnel(&self) -> (IpAddr, Label) {
+        (self.user_address, self.far_end.label)
+    }
+
+    pub fn path(&self) -> PathKey {
+        PathKey::user(self.user_address, self.far_end.label.version())
+    }
 }
 
 impl Session {
@@ -81,11 +118,27 @@ impl Session {
         self.peer_label.version()
     }
 
+    pub fn path(&self) -> PathKey {
+        PathKey::control(self.peer, self.version())
+    }
+
+    /// The header of a request about the context `nsapi`.
+    pub fn header(&self, nsapi: Nsapi) -> (Label, Tid) {
+        (self.peer_label, self.imsi.tid(nsapi))
+    }
+
     pub fn context(&self, nsapi: Nsapi) -> Option<&Context> {
         self.contexts.iter().find(|context| context.nsapi == nsapi)
     }
 
-    pub fn forwarding(&self, context: &Context) -> Forwarding {
+    pub fn context_mut(&mut self, nsapi: Nsapi) -> Option<&mut Context> {
+        self.contexts.iter_mut().find(|context| context.nsapi == nsapi)
+    }
+
+    pub fn forwarding(&self, context: &Context, config: &Config) -> Forwarding {
+        let service = context.qos.service(config.apn(self.apn));
+        let downlink =
+            if context.is_suspended { Some(BitRate { kbit: 0 }) } else { service.downlink };
         Forwarding {
             slot: context.slot,
             teid: context.teid,
@@ -95,23 +148,25 @@ impl Session {
             ipv4: self.assigned.ipv4,
             prefix: self.assigned.ipv6.map(|address| (address.to_bits() >> 64) as u64),
             far_end: context.far_end,
+            service: Service { downlink, ..service },
         }
     }
 
-    /// The gateway's end of `context`, at `address`.
-    pub fn grant(&self, context: &Context, address: IpAddr) -> Grant {
+    /// The gateway's end of `context`, for the response to a request that came with `label`.
+    pub fn grant(&self, context: &Context, config: &Config, label: Label) -> Grant {
         // GTPv0 finds contexts by TID, so a flow label only has to be other than 0.
-        let label = |teid: Teid| match self.version() {
+        let own = |teid: Teid| match self.version() {
             Version::V0 => Label::V0(FlowLabel((teid.0 % 0xffff) as u16 + 1)),
             Version::V1 => Label::V1(teid),
         };
         Grant {
-            control_address: address,
-            control_label: Some(label(self.id.0)),
-            user_address: address,
-            data_label: label(context.teid),
+            control_address: config.gn.address,
+            // TS 29.060 7.3.2: not once the SGSN has shown that it knows it.
+            control_label: Some(own(self.id.0)).filter(|_| label != Label::V1(self.id.0)),
+            user_address: config.gn.user_address(),
+            data_label: own(context.teid),
             charging_id: context.charging_id,
-            qos: context.qos.clone(),
+            qos: context.qos.profile.clone(),
         }
     }
 }

@@ -8,7 +8,8 @@ use ggsn_common::{
 };
 use rand::{Rng, RngExt};
 
-use super::session::{Session, SessionId};
+use super::session::{Context, Session, SessionId};
+use crate::wire::identity::{Imsi, Nsapi};
 
 const NONE: SessionId = SessionId(Teid(0));
 
@@ -67,22 +68,48 @@ impl Sessions {
         self.by_slot.get(slot.0 as usize).copied().filter(|&id| id != NONE)
     }
 
+    /// A subscriber's context with `nsapi`, or all of them.
+    pub fn of_subscriber(
+        &self,
+        imsi: Imsi,
+        nsapi: Option<Nsapi>,
+    ) -> impl Iterator<Item = (SessionId, Nsapi)> {
+        let asked = Nsapi::all().filter(move |&other| nsapi.is_none_or(|nsapi| nsapi == other));
+        asked.filter_map(move |nsapi| Some((self.with_tid(imsi.tid(nsapi))?, nsapi)))
+    }
+
+    /// The session has no context yet.
     pub fn insert(&mut self, session: Session) {
-        for context in &session.contexts {
-            self.by_tid.insert(session.imsi.tid(context.nsapi), session.id);
-            self.by_slot[context.slot.0 as usize] = session.id;
-            self.by_apn[usize::from(session.apn.0)] += 1;
-        }
         self.by_id.insert(session.id, Box::new(session));
+    }
+
+    pub fn add_context(&mut self, id: SessionId, context: Context) {
+        let Some(session) = self.by_id.get_mut(&id) else { return };
+        self.by_tid.insert(session.imsi.tid(context.nsapi), id);
+        self.by_slot[context.slot.0 as usize] = id;
+        self.by_apn[usize::from(session.apn.0)] += 1;
+        session.contexts.push(context);
+    }
+
+    pub fn remove_context(&mut self, id: SessionId, nsapi: Nsapi) -> Option<Context> {
+        let session = self.by_id.get_mut(&id)?;
+        let context = session
+            .contexts
+            .remove(session.contexts.iter().position(|context| context.nsapi == nsapi)?);
+        let (imsi, apn) = (session.imsi, session.apn);
+        self.forget(imsi, apn, &context);
+        Some(context)
     }
 
     pub fn remove(&mut self, id: SessionId) -> Option<Session> {
         let session = *self.by_id.remove(&id)?;
-        for context in &session.contexts {
-            self.by_tid.remove(&session.imsi.tid(context.nsapi));
-            self.by_slot[context.slot.0 as usize] = NONE;
-            self.by_apn[usize::from(session.apn.0)] -= 1;
-        }
+        session.contexts.iter().for_each(|context| self.forget(session.imsi, session.apn, context));
         Some(session)
+    }
+
+    fn forget(&mut self, imsi: Imsi, apn: ApnId, context: &Context) {
+        self.by_tid.remove(&imsi.tid(context.nsapi));
+        self.by_slot[context.slot.0 as usize] = NONE;
+        self.by_apn[usize::from(apn.0)] -= 1;
     }
 }

@@ -1,13 +1,22 @@
-//! All timers, in the order in which they fall due. A session has at most one of each kind.
+//! All timers, in the order in which they fall due. Nothing has two of one kind.
 
 use std::{collections::BTreeSet, time::Instant};
 
-use super::session::SessionId;
+use super::{paging::CalleeId, session::SessionId, supervision::PathKey, transactions::Sequence};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timer {
     /// The next unsolicited Router Advertisement.
     Advertise(SessionId),
+    /// Whether a session has run into a timeout.
+    Look(SessionId),
+    Echo(PathKey),
+    /// A path has been down for too long.
+    GiveUp(PathKey),
+    /// T3-RESPONSE.
+    Retransmit(Sequence),
+    /// The end of a step of network-requested activation.
+    Page(CalleeId),
 }
 
 #[derive(Default)]

@@ -73,6 +73,17 @@ pub fn render(status: &Status) -> String {
     let ended = status.contexts_ended.iter().map(|row| named("reason", row));
     metrics.counter("contexts_ended", "PDP contexts that have ended", ended);
 
+    metrics.counter(
+        "events",
+        "What the gateway did of its own accord",
+        status.events.iter().map(|row| named("event", row)),
+    );
+    metrics.gauge(
+        "paths_down",
+        "Paths in use on which Echo gets no answer",
+        [(Vec::new(), status.paths_down)],
+    );
+
     let mut text = String::new();
     // Writing to a string cannot fail.
     let _ = encode(&mut text, &metrics.0);

@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr},
+    num::NonZeroU32,
     time::Instant,
 };
 
@@ -28,6 +29,8 @@ pub struct Status {
     pub messages: Vec<Messages>,
     pub link_events: Vec<Named>,
     pub contexts_ended: Vec<Named>,
+    pub events: Vec<Named>,
+    pub paths_down: u64,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -102,12 +105,37 @@ impl Status {
             contexts: apns.iter().map(|apn| apn.contexts).sum(),
             max_contexts: config.max_contexts,
             apns,
+            events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
+            paths_down: gateway.paths_down(),
             packets: packets.collect(),
             messages: messages.collect(),
             link_events: counters.link.iter().map(|(event, n)| named(event.name(), n)).collect(),
             contexts_ended: counters.endings.iter().map(|(why, n)| named(why.name(), n)).collect(),
         }
     }
+}
+
+/// Which contexts a command is about.
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct Selection {
+    pub imsi: String,
+    /// Without it, all of the subscriber's.
+    pub nsapi: Option<u8>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewRates {
+    pub contexts: Selection,
+    pub max_uplink_kbit: Option<NonZeroU32>,
+    pub max_downlink_kbit: Option<NonZeroU32>,
+}
+
+/// How many contexts a command has found.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Found {
+    pub contexts: usize,
 }
 
 /// One page of the contexts. `next` is the `from` of the next page.
@@ -129,6 +157,12 @@ pub struct ContextRow {
     pub gtp_version: u8,
     pub sgsn_control_address: IpAddr,
     pub sgsn_user_address: IpAddr,
+    pub direct_tunnel: bool,
+    pub anonymous: bool,
+    pub packet_filters: usize,
+    /// `None` is no limit.
+    pub max_uplink_kbit: Option<u32>,
+    pub max_downlink_kbit: Option<u32>,
     pub charging_id: u32,
     pub age_seconds: u64,
     pub uplink: Volume,
@@ -166,6 +200,11 @@ impl ContextRow {
             gtp_version: session.version() as u8,
             sgsn_control_address: session.peer,
             sgsn_user_address: context.user_address,
+            direct_tunnel: context.is_direct,
+            anonymous: session.is_anonymous,
+            packet_filters: context.filters.len(),
+            max_uplink_kbit: context.qos.rates[0].map(|rate| rate.kbit),
+            max_downlink_kbit: context.qos.rates[1].map(|rate| rate.kbit),
             charging_id: context.charging_id.0,
             age_seconds: (now - context.started).as_secs(),
             uplink: uplink.into(),

@@ -19,7 +19,7 @@ use axum::{
     routing::{get, post},
     serve::Listener,
 };
-use ggsn_common::{ids::Slot, layout::Geometry};
+use ggsn_common::{ids::Slot, layout::Geometry, police::BitRate};
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use serde::Deserialize;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -30,9 +30,14 @@ use tokio::{
 
 use super::{
     metrics,
-    model::{ContextRow, Page, Status},
+    model::{ContextRow, Found, NewRates, Page, Selection, Status},
 };
-use crate::{config::Config, dataplane::Dataplane, gateway::Gateway};
+use crate::{
+    config::Config,
+    dataplane::Dataplane,
+    gateway::Gateway,
+    wire::identity::{Imsi, Nsapi},
+};
 
 /// Of each listener. More wait in its backlog.
 const MAX_CONNECTIONS: usize = 64;
@@ -42,8 +47,8 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const PAGE_CONTEXTS: usize = 500;
 const PAGE_SLOTS: u32 = 65_536;
 
-/// A look at the signalling core, which runs it between two events.
-pub type Inspection = Box<dyn FnOnce(&Gateway) + Send>;
+/// A look at the signalling core or an order to it, which it runs between two events.
+pub type Inspection = Box<dyn FnOnce(&mut Gateway) + Send>;
 
 #[derive(Clone)]
 pub struct Api {
@@ -60,7 +65,15 @@ impl Api {
         let routes = Router::new()
             .route("/v1/status", get(async |State(api): State<Self>| api.status().await.map(Json)))
             .route("/v1/sessions", get(sessions))
-            .route("/v1/stop", post(async |State(api): State<Self>| api.stop.notify_one()));
+            .route("/v1/disconnect", post(disconnect))
+            .route("/v1/modify", post(modify))
+            .route(
+                "/v1/stop",
+                post(async |State(api): State<Self>| {
+                    api.stop.notify_one();
+                    Json(())
+                }),
+            );
         serve(listener, routes.with_state(self)).await
     }
 
@@ -70,7 +83,7 @@ impl Api {
 
     async fn inspect<T: Send + 'static>(
         &self,
-        look: impl FnOnce(&Gateway) -> T + Send + 'static,
+        look: impl FnOnce(&mut Gateway) -> T + Send + 'static,
     ) -> Result<T, Failure> {
         let (sender, receiver) = oneshot::channel();
         let _ = self.core.send(Box::new(move |gateway| drop(sender.send(look(gateway))))).await;
@@ -109,6 +122,37 @@ async fn sessions(
         Page { contexts, next: Some(range.start).filter(|&next| next < slots) }
     });
     page.await.map(Json)
+}
+
+fn selected(Selection { imsi, nsapi }: &Selection) -> Result<(Imsi, Option<Nsapi>), Failure> {
+    let wrong = |why: String| (StatusCode::UNPROCESSABLE_ENTITY, why);
+    let known = |asked| {
+        Nsapi::all()
+            .find(|nsapi| nsapi.value() == asked)
+            .ok_or_else(|| wrong("an NSAPI is 0 to 15".into()))
+    };
+    Ok((imsi.parse().map_err(wrong)?, nsapi.map(known).transpose()?))
+}
+
+async fn disconnect(
+    State(api): State<Api>,
+    Json(selection): Json<Selection>,
+) -> Result<Json<Found>, Failure> {
+    let (imsi, nsapi) = selected(&selection)?;
+    api.inspect(move |gateway| {
+        Json(Found { contexts: gateway.disconnect(Instant::now(), imsi, nsapi) })
+    })
+    .await
+}
+
+async fn modify(State(api): State<Api>, Json(new): Json<NewRates>) -> Result<Json<Found>, Failure> {
+    let (imsi, nsapi) = selected(&new.contexts)?;
+    let rates = [new.max_uplink_kbit, new.max_downlink_kbit]
+        .map(|kbit| Some(BitRate { kbit: kbit?.get() }));
+    api.inspect(move |gateway| {
+        Json(Found { contexts: gateway.modify(Instant::now(), imsi, nsapi, rates) })
+    })
+    .await
 }
 
 async fn scrape(State(api): State<Api>) -> Result<impl IntoResponse, Failure> {

@@ -26,6 +26,14 @@ impl Apn {
         Some(Self::normalised(&parts.join(&b'.')))
     }
 
+    /// For a name from the config.
+    pub fn encode(&self) -> Vec<u8> {
+        self.0
+            .split(|&octet| octet == b'.')
+            .flat_map(|label| [&[label.len() as u8], label].concat())
+            .collect()
+    }
+
     fn normalised(name: &[u8]) -> Self {
         let name = name.to_ascii_lowercase();
         let mut labels: Vec<_> = name.split(|&octet| octet == b'.').collect();

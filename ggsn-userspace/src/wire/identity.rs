@@ -29,6 +29,14 @@ impl Imsi {
         (filled && (1..=15).contains(&digits)).then_some(Self(octets))
     }
 
+    pub fn encode(self) -> [u8; 8] {
+        self.0
+    }
+
+    pub fn starts_with(self, prefix: &ImsiPrefix) -> bool {
+        nibbles(&self.0).take(prefix.0.len()).eq(prefix.0.iter().copied())
+    }
+
     /// GSM 09.60 figure 3. The digits are not checked: a TID only has to be unique.
     pub fn from_tid(tid: Tid) -> (Self, Nsapi) {
         let mut octets = tid.0.to_be_bytes();
@@ -63,11 +71,33 @@ impl fmt::Display for Imsi {
     }
 }
 
+/// The first digits of IMSIs, such as a country code and a network code.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ImsiPrefix(Box<[u8]>);
+
+impl FromStr for ImsiPrefix {
+    type Err = String;
+
+    fn from_str(digits: &str) -> Result<Self, String> {
+        if !(1..=15).contains(&digits.len()) || !digits.bytes().all(|c| c.is_ascii_digit()) {
+            return Err(format!("{digits:?} is no IMSI prefix: it has 1 to 15 digits"));
+        }
+        Ok(Self(digits.bytes().map(|c| c - b'0').collect()))
+    }
+}
+
 /// Which of a mobile's contexts is meant. The reserved values 0 to 4 are accepted too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Nsapi(u8);
 
 impl Nsapi {
+    /// In a TID that names a mobile and none of its contexts (GSM 09.60 7.5.12).
+    pub const UNUSED: Self = Self(0x0f);
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..16).map(Self)
+    }
+
     /// The upper half of the octet is spare.
     pub fn decode(value: &[u8]) -> Option<Self> {
         Some(Self(value.first()? & 0x0f))

@@ -6,3 +6,5 @@ pub mod identity;
 pub mod ndp;
 pub mod pco;
 pub mod ppp;
+pub mod qos;
+pub mod tft;

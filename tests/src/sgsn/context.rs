@@ -1,6 +1,6 @@
 //! A context as the SGSN knows it.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use anyhow::{Context as _, Result, ensure};
 
@@ -14,6 +14,9 @@ pub struct Context {
     pub tid: [u8; 8],
     /// The SGSN's TEID or flow label for data.
     pub own_data: u32,
+    /// The two ends of the user plane.
+    pub own_address: IpAddr,
+    pub ggsn_address: IpAddr,
     pub ggsn_data: u32,
     pub ggsn_control: u32,
     pub ipv4: Option<Ipv4Addr>,
@@ -38,11 +41,25 @@ impl Context {
             nsapi: tid[7] >> 4,
             tid,
             own_data: request.number(ie::DATA).context("no label of ours")?,
+            own_address: request.user_address().context("no address of ours")?,
+            ggsn_address: response.user_address().context("no GSN Address")?,
             ggsn_data: response.number(ie::DATA).context("no label for data")?,
             ggsn_control: response.number(ie::CONTROL).context("no label for signalling")?,
             ipv4: addresses.first_chunk::<4>().filter(|_| addresses.len() != 16).map(|&a| a.into()),
             ipv6: addresses.last_chunk::<16>().map(|&a| a.into()),
             response,
+        })
+    }
+
+    /// The context that a secondary activation has added to this one.
+    pub fn secondary(&self, request: &Message, response: Message) -> Result<Self> {
+        ensure!(response.cause() < 192, "refused with cause {}", response.cause());
+        Ok(Self {
+            nsapi: request.get(ie::NSAPI).context("no NSAPI")?[0],
+            own_data: request.number(ie::DATA).context("no label of ours")?,
+            ggsn_data: response.number(ie::DATA).context("no label for data")?,
+            response,
+            ..self.clone()
         })
     }
 

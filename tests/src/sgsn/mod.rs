@@ -16,7 +16,7 @@ pub use self::{context::Context, requests::*};
 use crate::{
     PATIENCE,
     gtp::{self, Message},
-    lab::{GN, Lab},
+    lab::{GN, GN_V6, Lab},
     packet::icmp_type,
 };
 
@@ -52,7 +52,7 @@ impl Sgsn {
                 (bind(3386)?, bind(2123)?, bind(2152)?, bind(0)?);
             Ok(Self {
                 requests: Requests::new(address),
-                ggsn: GN.into(),
+                ggsn: if address.is_ipv4() { GN.into() } else { GN_V6.into() },
                 v0,
                 control,
                 user,
@@ -95,6 +95,28 @@ impl Sgsn {
         Context::new(request, self.request(request)?)
     }
 
+    pub fn activate_secondary(&self, linked: &Context, nsapi: u8, tft: &str) -> Result<Context> {
+        let request = self.secondary_request(linked, nsapi, tft);
+        linked.secondary(&request, self.request(&request)?)
+    }
+
+    /// The socket that the gateway's own requests come to.
+    fn listener(&self, version: u8) -> &UdpSocket {
+        if version == 0 { &self.v0 } else { &self.control }
+    }
+
+    /// The gateway's next request, which has to be of `kind`.
+    pub fn expect(&self, version: u8, kind: u8) -> Result<Message> {
+        let (request, _) = receive(self.listener(version))?;
+        ensure!(request.kind == kind, "{request:02x?} is not of type {kind}");
+        Ok(request)
+    }
+
+    pub fn respond(&self, response: &Message) -> Result<()> {
+        let to = self.signalling(response.version).1;
+        Ok(self.listener(response.version).send_to(&response.encode(), to).map(drop)?)
+    }
+
     pub fn create(&self, version: u8, n: u32, pdp_type: u8) -> Result<Context> {
         self.activate(&self.create_request(version, n, pdp_type))
     }
@@ -109,7 +131,7 @@ impl Sgsn {
 
     pub fn send_up(&self, context: &Context, packet: &[u8]) -> Result<()> {
         let (socket, to) = self.user_plane(context.version);
-        Ok(socket.send_to(&context.g_pdu(packet), to).map(drop)?)
+        Ok(socket.send_to(&context.g_pdu(packet), (context.ggsn_address, to.port())).map(drop)?)
     }
 
     /// The next message on the user plane, whatever it is.

@@ -85,6 +85,17 @@ impl Requests {
         }
     }
 
+    /// A Create PDP Context Request for a secondary context, with any `tft` in hexadecimal.
+    pub fn secondary_request(&self, linked: &Context, nsapi: u8, tft: &str) -> Message {
+        let request = self.with_own_end(
+            self.about(linked, gtp::CREATE),
+            linked.own_data + (u32::from(nsapi) << 24),
+        );
+        let request =
+            request.without(ie::CONTROL).with(ie::NSAPI, [nsapi]).and(ie::NSAPI, [linked.nsapi]);
+        if tft.is_empty() { request } else { request.and(ie::TFT, gtp::octets(tft)) }
+    }
+
     /// An Update PDP Context Request that brings `context` to this SGSN, with the label `data`.
     pub fn update_request(&self, context: &Context, data: u32) -> Message {
         self.with_own_end(self.about(context, gtp::UPDATE), data)

@@ -1,6 +1,11 @@
 //! The same frames go to a gateway with XDP and to one without. What comes out has to be the same.
 
-use std::{collections::BTreeMap, net::Ipv4Addr, thread, time::Duration};
+use std::{
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr},
+    thread,
+    time::Duration,
+};
 
 use anyhow::Result;
 use etherparse::{NetSlice, SlicedPacket, TransportSlice, defrag::IpDefragPool};
@@ -8,7 +13,7 @@ use ggsn_tests::{
     fixtures::{HOST, HOST_V6, Scene, Side, from_gi, from_sgsn},
     gateway::Volume,
     gtp::{self, G_PDU, Message},
-    lab::{GN, SGSN},
+    lab::{GN, Lab, SGSN, SGSN_V6},
     packet::{Ip, icmp_type, ip},
     tap::Tap,
     wait_until,
@@ -27,8 +32,8 @@ struct Observed {
 
 type Frames = Vec<(Side, Vec<u8>)>;
 
-fn observe(datapath: &str, input: impl Fn(&Scene) -> Frames) -> Result<Observed> {
-    let scene = Scene::new(&format!("datapath = '{datapath}'"))?;
+fn observe(datapath: &str, sgsn: IpAddr, input: impl Fn(&Scene) -> Frames) -> Result<Observed> {
+    let scene = Scene::on(Lab::new()?, &format!("datapath = '{datapath}'"), sgsn)?;
     // Whether an ICMP error is sent must not depend on timing.
     scene.lab.gateway.set("ipv4/icmp_ratemask", "0")?;
     scene.lab.gateway.set("ipv6/icmp/ratemask", "\n")?;
@@ -103,7 +108,14 @@ fn describe_gn(tap: &Tap) -> Result<Vec<String>> {
     let mut sequences = BTreeMap::<_, Vec<_>>::new();
     for frame in tap.drain()? {
         let sliced = SlicedPacket::from_ethernet(&frame)?;
-        let Some(NetSlice::Ipv4(outer)) = &sliced.net else { continue };
+        // The TOS, DF or flow label, the TTL, and the addresses.
+        let outer = match &sliced.net {
+            Some(NetSlice::Ipv4(_)) => {
+                [&[frame[15], frame[20] & 0x40, frame[22]], &frame[26..34]].concat()
+            }
+            Some(NetSlice::Ipv6(_)) => [&frame[14..18], &frame[21..54]].concat(),
+            _ => continue,
+        };
         let udp = match (&sliced.transport, pool.process_sliced_packet(&sliced, (), ())?) {
             (Some(TransportSlice::Udp(udp)), _) => udp.slice().to_vec(),
             (_, Some(whole)) => whole.payload,
@@ -115,11 +127,7 @@ fn describe_gn(tap: &Tap) -> Result<Vec<String>> {
                 .entry(message.tid)
                 .or_default()
                 .extend((message.version == 0).then_some(message.sequence));
-            // The Ethernet header; the TOS, DF, TTL and addresses; the ports.
-            let header = outer.header().slice();
-            let outer =
-                [&frame[..14], &[header[1], header[6] & 0x40, header[8]], &header[12..], &udp[..4]]
-                    .concat();
+            let outer = [&frame[..14], &outer, &udp[..4]].concat();
             let tunnel = (message.version, message.label, hex::encode(message.tid));
             packets.push(format!(
                 "Gn {} {tunnel:?} {}",
@@ -135,11 +143,11 @@ fn describe_gn(tap: &Tap) -> Result<Vec<String>> {
     Ok(packets)
 }
 
-fn compare(input: impl Fn(&Scene) -> Frames, least_forwarded: u64) -> Result<()> {
-    let reference = observe("userspace", &input)?;
+fn compare(sgsn: IpAddr, input: impl Fn(&Scene) -> Frames, least_forwarded: u64) -> Result<()> {
+    let reference = observe("userspace", sgsn, &input)?;
     assert_eq!(reference.forwarded_in_xdp, 0);
     for datapath in ["native", "generic"] {
-        let observed = observe(datapath, &input)?;
+        let observed = observe(datapath, sgsn, &input)?;
         let only = |a: &Observed, b: &Observed| -> Vec<_> {
             a.packets
                 .iter()
@@ -167,7 +175,8 @@ fn both_paths_agree_on_the_fixtures() -> Result<()> {
         let fixtures = scene.fixtures().into_iter().filter(|fixture| !fixture.invalid_for_linux);
         fixtures.map(|fixture| (fixture.side, fixture.input)).collect()
     };
-    compare(fixtures, 60)
+    compare(SGSN.into(), fixtures, 90)?;
+    compare(SGSN_V6.into(), fixtures, 200)
 }
 
 #[test]
@@ -176,12 +185,21 @@ fn both_paths_agree_on_random_packets() -> Result<()> {
         let mut rng = StdRng::seed_from_u64(3386);
         (0..3000).map(|_| random_frame(scene, &mut rng)).collect()
     };
-    compare(random, 1000)
+    compare(SGSN.into(), random, 1000)
 }
 
 fn random_frame(scene: &Scene, rng: &mut StdRng) -> (Side, Vec<u8>) {
     let contexts = &scene.contexts;
-    let all = [&contexts.v0, &contexts.v0_ipv6, &contexts.v1, &contexts.dual, &contexts.open[0]];
+    let all = [
+        &contexts.v0,
+        &contexts.v0_ipv6,
+        &contexts.v1,
+        &contexts.dual,
+        &contexts.open[0],
+        &contexts.primary,
+        &contexts.picky,
+        &contexts.marked,
+    ];
     let (context, other) = (*all.choose(rng).unwrap(), *all.choose(rng).unwrap());
     // An interface identifier of our own, which is the same in every lab.
     let address = |address: std::net::Ipv6Addr| {
@@ -197,7 +215,8 @@ fn random_frame(scene: &Scene, rng: &mut StdRng) -> (Side, Vec<u8>) {
             other.ipv6.filter(|_| rng.random_ratio(1, 3)).map_or(HOST_V6, address),
         ),
     };
-    (header.tos, header.id) = (rng.random(), rng.random());
+    (header.tos, header.id, header.flow_label) =
+        (rng.random(), rng.random(), rng.random_range(0xabcd0..0xabce0));
     header.ttl = if rng.random_ratio(1, 30) { 1 } else { rng.random_range(2..=255) };
     let is_downlink = rng.random_ratio(1, 3);
     if is_downlink {

@@ -1,24 +1,30 @@
 //! Real hosts on both sides, in each mode and topology.
 
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 
 use anyhow::Result;
 use ggsn_tests::{
     PATIENCE,
     gateway::Gateway,
-    lab::{GI, GN, INTERNET, Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN},
+    gtp::{self, ie},
+    lab::{GI, GN, GN_V6, INTERNET, Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN, SGSN_V6},
     mobile::Mobile,
     packet::{PORT, icmp_type, ip},
-    sgsn::{IPV4, IPV4V6, Sgsn, is_silent},
+    sgsn::{self, IPV4, IPV4V6, Sgsn, is_silent},
     tap::checked_capture,
     transfer::{Connection, file},
-    wait_until,
+    vm, wait_until,
 };
+use nix::sys::signal::Signal;
 
 /// TCP and 1500-octet pings in both IP versions, billed as the mobile's own device counts them.
 fn carries_traffic(lab: &Lab, gateway: &Gateway, datapath: &str) -> Result<()> {
+    carries_traffic_from(SGSN.into(), lab, gateway, datapath)
+}
+
+fn carries_traffic_from(sgsn: IpAddr, lab: &Lab, gateway: &Gateway, datapath: &str) -> Result<()> {
     assert_eq!(gateway.status()?["datapath"], datapath);
-    let sgsn = Sgsn::new(lab, SGSN)?;
+    let sgsn = Sgsn::new(lab, sgsn)?;
     let context = sgsn.create(1, 1, IPV4V6)?;
     sgsn.ping(&context, SERVER_V6, 1500)?;
     sgsn.ping(&context, SERVER, 1500)?;
@@ -93,7 +99,7 @@ fn falls_back_to_generic_where_a_veth_would_lose_the_frames() -> Result<()> {
 #[test]
 fn falls_back_to_user_space_without_the_right_to_load_bpf() -> Result<()> {
     let lab = Lab::new()?;
-    let config = lab.write_config(INTERNET, "")?;
+    let config = lab.write_config(INTERNET)?;
     let mut command = lab.gateway.command("setpriv");
     command
         .args(["--bounding-set", "-all,+net_admin,+dac_override"])
@@ -225,5 +231,126 @@ fn kernel_egress_goes_through_netfilter() -> Result<()> {
     let context = sgsn.create(1, 1, IPV4)?;
     (0..3).try_for_each(|_| sgsn.ping(&context, SERVER, 100))?;
     assert_eq!(gateway.volumes(&context.imsi)?, [(3, 300); 2]);
+    Ok(())
+}
+
+#[test]
+fn gtp_is_carried_over_ipv6() -> Result<()> {
+    for datapath in ["native", "userspace"] {
+        let lab = Lab::new()?;
+        let gateway =
+            lab.start(&format!("datapath = '{datapath}'{INTERNET}[gn]\naddress = '{GN_V6}'"))?;
+        let gn = lab.tap_gn()?;
+        carries_traffic_from(SGSN_V6.into(), &lab, &gateway, datapath)?;
+        assert_eq!(gateway.status()?["apns"][0]["mtu"], 1432);
+        // The SGSN's kernel has checked the UDP checksums too.
+        checked_capture(&[&gn])?;
+    }
+    Ok(())
+}
+
+#[test]
+fn gn_and_gi_are_vlans_of_one_device() -> Result<()> {
+    if !vm::kernel_has_vlans() {
+        return vm::run_this_test();
+    }
+    let lab = Lab::on_vlans()?;
+    let gateway = lab.start(INTERNET)?;
+    assert!(lab.gateway.run("ethtool -k trunk")?.contains("rx-vlan-offload: off"));
+    carries_traffic(&lab, &gateway, "native")
+}
+
+#[test]
+fn user_traffic_has_an_address_of_its_own() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.gateway.run("ip address add 192.0.2.9/24 dev gn")?;
+    lab.resolve_neighbours()?;
+    let (gateway, sgsn) = (
+        lab.start(&format!("{INTERNET}[gn]\nuser-address = '192.0.2.9'"))?,
+        Sgsn::new(&lab, SGSN)?,
+    );
+    for version in [0, 1] {
+        let context = sgsn.create(version, version.into(), IPV4)?;
+        assert_eq!(context.response.get(ie::GSN_ADDRESS), Some(&GN.octets()[..]));
+        for len in [100, 1500] {
+            sgsn.send_up(&context, &ip(context.v4(), SERVER).ping(len))?;
+            let (reply, from) = sgsn::receive(sgsn.user_plane(version).0)?;
+            assert_eq!((reply.payload.len(), from.ip().to_string()), (len, "192.0.2.9".into()));
+        }
+    }
+    assert_eq!(
+        (gateway.counter("xdp forward uplink")?, gateway.counter("slow forward uplink")?),
+        (2, 2)
+    );
+    Ok(())
+}
+
+#[test]
+fn new_link_addresses_are_followed() -> Result<()> {
+    let lab = Lab::new()?;
+    for (name, value) in [
+        ("base_reachable_time_ms", "200"),
+        ("delay_first_probe_time", "1"),
+        ("retrans_time_ms", "100"),
+    ] {
+        lab.gateway.set(&format!("ipv4/neigh/gi/{name}"), value)?;
+    }
+    let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(1, 1, IPV4)?;
+    let server = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, PORT))?))?;
+    let gets_through_xdp = || {
+        let before = gateway.counter("xdp forward uplink")?;
+        sgsn.send_up(&context, &ip(context.v4(), SERVER).udp(60))?;
+        let has_come = !is_silent(&server)? && server.recv(&mut [0; 64]).is_ok();
+        Ok(has_come && gateway.counter("xdp forward uplink")? > before)
+    };
+    wait_until("the first next hop", gets_through_xdp)?;
+    // Neither change is announced.
+    lab.net.run("ip link set eth0 address 02:00:00:00:02:77")?;
+    wait_until("the new next hop", gets_through_xdp)?;
+    lab.gateway.run("ip link set gn address 02:00:00:00:01:77")?;
+    lab.sgsn.run("ip neighbour flush dev eth0")?;
+    wait_until("the gateway's new address", gets_through_xdp)
+}
+
+#[test]
+fn the_uplink_is_put_in_order_where_that_is_required() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let (gateway, sgsn) =
+        (lab.start(&format!("{INTERNET}reordering-required = true"))?, Sgsn::new(&lab, SGSN)?);
+    let server = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, PORT))?))?;
+    server.set_read_timeout(Some(PATIENCE))?;
+    for version in [0, 1] {
+        let context = sgsn.create(version, version.into(), IPV4)?;
+        assert_eq!(context.response.get(ie::REORDERING), Some(&[0xff][..]));
+        // While the daemon is stopped, so that they reach it together. Number 4 is lost.
+        gateway.process.signal(Signal::SIGSTOP)?;
+        for number in [1u8, 0, 0, 3, 2, 6, 5, 1] {
+            let packet = ip(context.v4(), SERVER).udp_between(PORT, PORT, &[number]);
+            let mut g_pdu = gtp::v1(
+                0x32,
+                gtp::G_PDU,
+                context.ggsn_data,
+                &[&[0, number, 0, 0][..], &packet].concat(),
+            );
+            if version == 0 {
+                g_pdu = context.g_pdu(&packet);
+                g_pdu[5] = number;
+            }
+            let (socket, to) = sgsn.user_plane(version);
+            socket.send_to(&g_pdu, to)?;
+        }
+        gateway.process.signal(Signal::SIGCONT)?;
+        for (expected, sequence) in [0, 1, 2, 3, 5, 6].into_iter().zip(0..) {
+            let mut number = [0];
+            let (_, mobile) = server.recv_from(&mut number)?;
+            assert_eq!(number, [expected]);
+            server.send_to(&number, mobile)?;
+            assert_eq!(sgsn.receive_down(version)?.sequence, sequence);
+        }
+        assert_eq!(gateway.volumes(&context.imsi)?, [(6, 6 * 29); 2]);
+    }
+    assert_eq!(gateway.counter("slow drop out-of-sequence")?, 4);
     Ok(())
 }

@@ -30,7 +30,10 @@ fn status_sessions_and_metrics_tell_the_same() -> Result<()> {
     assert!(status.contains("xdp forward uplink 1"), "{status}");
     let row = "001010000000001 5 internet 10.45.0.2 2001:db8:45::/64 v1 192.0.2.2 1/100 1/100";
     assert!(words(gateway.cli("sessions")?).ends_with(row));
-    assert_eq!(gateway.sessions()?[0]["msisdn"], "15550000001");
+    let json =
+        |command| anyhow::Ok(serde_json::from_str::<serde_json::Value>(&gateway.cli(command)?)?);
+    assert_eq!(json("sessions --json")?["msisdn"], "15550000001");
+    assert_eq!(json("status --json")?["apns"], gateway.status()?["apns"]);
 
     let mut metrics = String::new();
     let mut stream = lab.gateway.enter(|| Ok(TcpStream::connect("127.0.0.1:9123")?))?;
@@ -58,7 +61,7 @@ fn kernel_state(lab: &Lab) -> Result<String> {
 fn unload_leaves_nothing_behind() -> Result<()> {
     let lab = Lab::new()?;
     let before = kernel_state(&lab)?;
-    for daemon_is_running in [true, false] {
+    for daemon_is_running in [true, true, true, false] {
         let mut gateway = lab.start(INTERNET)?;
         if !daemon_is_running {
             gateway.process.signal(Signal::SIGKILL)?;
@@ -91,10 +94,10 @@ fn debug_events_come_from_xdp_and_are_not_in_the_program_when_off() -> Result<()
     drop(quiet);
 
     let mut gateway =
-        Gateway::start(&lab.gateway, lab.write_config(INTERNET, "")?, &["--log-level", "debug"])?;
-    sgsn.send_up(&sgsn.create(1, 1, IPV4)?, &ip([10, 9, 9, 9], SERVER).udp(100))?;
+        Gateway::start(&lab.gateway, lab.write_config(INTERNET)?, &["--log-level", "debug"])?;
+    sgsn.send_up(&sgsn.create(1, 1, IPV4)?, &ip([10, 45, 0, 2], [127, 0, 0, 1]).udp(100))?;
     gateway.process.wait_for_output("XDP: frame of 150 octets")?;
-    assert!(gateway.process.output().contains(r#"action="drop" reason="spoofed-source""#));
+    assert!(gateway.process.output().contains(r#"action="drop" reason="martian-address""#));
     // A log call is well over a hundred instructions of eight octets.
     assert!(size()?.unwrap() > size_when_off + 800);
     Ok(())

@@ -78,6 +78,12 @@ fn life_of_a_context(version: u8) -> Result<()> {
     assert_eq!(new.request(&new.update_request(&context, 0x7000))?.cause(), 192);
     new.send_up(&context, &ip(context.v4(), SERVER).ping(100))?;
     gateway.wait_for_counter("slow drop unknown-tunnel", 1)?;
+    let indication = new.receive_any(version)?;
+    let named = if version == 0 { (context.tid, None) } else { ([0; 8], Some(context.ggsn_data)) };
+    assert_eq!(
+        (indication.kind, (indication.tid, indication.number(ie::DATA))),
+        (gtp::ERROR_INDICATION, named)
+    );
     assert!(lab.net.run(&format!("ping -c1 -W0.1 {}", context.v4())).is_err());
     gateway.wait_for_counter("slow drop no-context", 1)?;
     assert_eq!(
@@ -220,5 +226,107 @@ fn other_versions_are_told_which_one_to_use() -> Result<()> {
         sgsn.send(version, &octets("40 01 0009 000001 00 0300010007"))?;
         assert_eq!(sgsn.response(version)?, Message::new(version, 3));
     }
+    checked_capture(&[&gn]).map(drop)
+}
+
+#[test]
+fn a_context_moves_between_the_versions() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let (gateway, gn) = (lab.start(INTERNET)?, lab.tap_gn()?);
+    let (old, new) = (Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, OTHER_SGSN)?);
+    let v0 = old.create(0, 1, IPV4)?;
+    old.ping(&v0, SERVER, 100)?;
+
+    let update = new.update_request(&Context { version: 1, ggsn_control: 0, ..v0.clone() }, 0x7000);
+    let response = new.request(&update.and(ie::IMSI, gtp::packed(&v0.imsi, 8)))?;
+    assert_eq!(response.get(ie::CHARGING_ID), v0.response.get(ie::CHARGING_ID));
+    let (ggsn_data, ggsn_control) =
+        (response.number(ie::DATA).unwrap(), response.number(ie::CONTROL).unwrap());
+    let v1 = Context { version: 1, own_data: 0x7000, ggsn_data, ggsn_control, ..v0.clone() };
+    new.ping(&v1, SERVER, 100)?;
+    // The SGSN has now used the TEID for signalling, so it is not told again.
+    assert_eq!(new.request(&new.update_request(&v1, 0x7000))?.get(ie::CONTROL), None);
+
+    // GTPv0 has no secondary contexts.
+    new.activate_secondary(&v1, 6, "21 000102 3001")?;
+    assert_eq!(old.request(&old.update_request(&v0, v0.own_data))?.cause(), 128);
+    old.ping(&v0, SERVER, 100)?;
+    assert_eq!(gateway.all_volumes()?.into_values().collect::<Vec<_>>(), [[(3, 300); 2]]);
+    assert_eq!(gateway.counter("xdp forward downlink")?, 3);
+    checked_capture(&[&gn]).map(drop)
+}
+
+#[test]
+fn anonymous_access_gets_online() -> Result<()> {
+    let lab = Lab::new()?;
+    let settings = format!(
+        "{INTERNET}[[apn]]\nname = 'named'\nipv4-pool = '10.46.0.0/24'\nanonymous-access = false"
+    );
+    let (gateway, sgsn, gn) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
+    let create =
+        |n| Message { kind: gtp::CREATE_AA, ..sgsn.create_request(0, n, IPV4).without(ie::MSISDN) };
+    assert_eq!(sgsn.request(&create(1).with(ie::APN, gtp::apn("named")))?.cause(), 200);
+
+    let context = sgsn.activate(&create(1))?;
+    sgsn.ping(&context, SERVER, 100)?;
+    assert_eq!(gateway.sessions()?[0]["anonymous"], true);
+    assert_eq!(sgsn.request(&sgsn.about(&context, gtp::DELETE_AA))?.cause(), 202);
+    assert_eq!(
+        sgsn.request(&sgsn.about(&context, gtp::DELETE_AA).and(ie::CAUSE, [3]))?.cause(),
+        128
+    );
+
+    let context = sgsn.activate(&create(2))?;
+    gateway.cli(&format!("disconnect --imsi {}", context.imsi))?;
+    assert_eq!(sgsn.expect(0, gtp::DELETE_AA)?.cause(), 3);
+    assert_eq!(gateway.status()?["contexts"], 0);
+    checked_capture(&[&gn]).map(drop)
+}
+
+#[test]
+fn faulty_and_foreign_messages_get_what_they_are_owed() -> Result<()> {
+    let lab = Lab::new()?;
+    let (gateway, sgsn, gn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
+    for version in [0, 1] {
+        let create = || sgsn.create_request(version, 1, IPV4);
+        let mut disordered = create();
+        disordered.elements.reverse();
+        for (request, cause) in [
+            (create().without(ie::END_USER_ADDRESS), 202),
+            (create().with(ie::END_USER_ADDRESS, [0xf1, IPV4, 1]), 201),
+            (create().and(100, [0]), 193),
+            (disordered, 193),
+            (create().and(230, [1]).and(ie::APN, [9]), 128),
+        ] {
+            let response = sgsn.request(&request)?;
+            assert_eq!((response.cause(), response.label), (cause, 0x103));
+        }
+        for (kind, counter) in [
+            (50, "sgsn-context-request unexpected"),
+            (17, "create-pdp-context-response unexpected"),
+            (9, "unknown unknown-type"),
+        ] {
+            sgsn.send(version, &sgsn.message(version, kind).encode())?;
+            gateway.wait_for_counter(&format!("v{version} {counter}"), 1)?;
+        }
+    }
+    assert!(is_silent(&sgsn.control)?);
+
+    let extension = octets("0063 00 ee 01 ffff 00");
+    sgsn.send(
+        1,
+        &gtp::v1(
+            0x36,
+            gtp::CREATE,
+            0,
+            &[&extension, &sgsn.create_request(1, 2, IPV4).encode()[12..]].concat(),
+        ),
+    )?;
+    let notification = sgsn.expect(1, gtp::SUPPORTED_EXTENSIONS)?;
+    assert!(notification.get(ie::EXTENSION_TYPES).unwrap().contains(&0xc0));
+    assert_eq!(sgsn.response(1)?.cause(), 214);
+    sgsn.user.send_to(&gtp::v1(0x34, gtp::G_PDU, 1, &extension), (GN, 2152))?;
+    assert_eq!(sgsn.receive_any(1)?, notification);
     checked_capture(&[&gn]).map(drop)
 }

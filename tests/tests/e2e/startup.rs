@@ -5,8 +5,9 @@ use std::{fs, net::UdpSocket, process::Command};
 use anyhow::Result;
 use ggsn_tests::{
     gateway::binary,
-    lab::{GN, INTERNET, Lab},
+    lab::{GN, INTERNET, Lab, SERVER, SGSN},
     process::Process,
+    sgsn::{IPV4, Sgsn},
 };
 
 /// Runs the gateway under `setpriv` with `privileges`, and with `changes` made to its config.
@@ -16,7 +17,7 @@ fn refusal(
     settings: &str,
     changes: &[(&str, &str)],
 ) -> Result<String> {
-    let text = fs::read_to_string(lab.write_config(&format!("{settings}{INTERNET}"), "")?)?;
+    let text = fs::read_to_string(lab.write_config(&format!("{settings}{INTERNET}"))?)?;
     let path = lab.directory().join("changed.toml");
     fs::write(&path, changes.iter().fold(text, |text, (from, to)| text.replace(from, to)))?;
     let links = lab.gateway.run("ip link")?;
@@ -121,17 +122,36 @@ fn a_second_gateway_leaves_the_first_alone() -> Result<()> {
         ("/state", "/state2"),
         ("192.0.2.1", "192.0.2.9"),
         ("control.sock", "control2.sock"),
+        ("10.45.", "10.46."),
+        ("db8:45:", "db8:46:"),
         ("state-dir", "pin-dir = '/sys/fs/bpf/second'\nstate-dir"),
     ];
-    for (changes, cause) in
-        ["state-dir", "is in use", "control-socket", "pin-dir"].into_iter().enumerate()
-    {
+    for (changes, cause) in [
+        (0, "state-dir"),
+        (1, "is in use"),
+        (2, "control-socket"),
+        (3, "routed elsewhere"),
+        (5, "pin-dir"),
+    ] {
         assert_says(refusal(&lab, "+all", "", &apart[..changes])?, cause, "; ");
     }
-    let other_pools = [&apart[..], &[("10.45.", "10.46."), ("db8:45:", "db8:46:")]].concat();
-    assert_says(refusal(&lab, "+all", "", &other_pools)?, "gn has another XDP program", "unload");
+    assert_says(refusal(&lab, "+all", "", &apart)?, "gn has another XDP program", "unload");
     assert_eq!(first.status()?["datapath"], "native");
     Ok(())
+}
+
+#[test]
+fn a_start_that_fails_leaves_the_old_program_forwarding() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(1, 1, IPV4)?;
+    drop(gateway);
+    lab.gateway.run("ip route add 10.46.0.0/16 dev gi")?;
+    refusal(&lab, "+all", "", &[("10.45.", "10.46.")])?;
+    refusal(&lab, "+all", "", &[("dns =", "tun-device = 'gi'\ndns =")])?;
+    refusal(&lab, "-bpf,-sys_admin", "datapath = 'native'", &[])?;
+    sgsn.ping(&context, SERVER, 100)
 }
 
 #[test]

@@ -1,10 +1,13 @@
 //! The core in virtual time.
 
 mod activation;
+mod field;
 mod model;
+mod paging;
+mod paths;
 mod timing;
 
-use std::collections::HashMap;
+use std::{collections::HashMap, net::Ipv4Addr};
 
 use ggsn_tests::{
     gtp::Message,
@@ -22,7 +25,21 @@ struct Bench {
     paths: HashMap<PathId, IpAddr>,
     /// Withdrawn, and not yet closed.
     resting: HashMap<Slot, Instant>,
+    /// Where each session's addresses lead: the first context, and the filters.
+    routes: HashMap<Addresses, (Slot, Option<Vec<Filter>>)>,
     to_mobiles: Vec<(Instant, Vec<u8>)>,
+    /// How many held packets have been forwarded.
+    released: usize,
+    /// What the meter of every context reads.
+    packets: u64,
+}
+
+type Addresses = (Option<Ipv4Addr>, Option<u64>);
+
+impl Meters for u64 {
+    fn packets(&self, _: Slot) -> u64 {
+        *self
+    }
 }
 
 impl Bench {
@@ -36,7 +53,10 @@ impl Bench {
             installed: HashMap::new(),
             paths: HashMap::new(),
             resting: HashMap::new(),
+            routes: HashMap::new(),
             to_mobiles: Vec::new(),
+            released: 0,
+            packets: 0,
         }
     }
 
@@ -58,12 +78,34 @@ impl Bench {
                     assert!(!self.resting.contains_key(&context.slot));
                     assert_eq!(self.installed.insert(context.slot, context), None);
                 }
-                Action::Move(context) => {
+                Action::Change(context) => {
                     let old = self.installed.insert(context.slot, context).unwrap();
-                    assert_eq!(Forwarding { far_end: context.far_end, ..old }, context);
+                    assert_eq!(
+                        Forwarding { far_end: context.far_end, service: context.service, ..old },
+                        context
+                    );
                 }
+                Action::Route { head, filters, is_new } => {
+                    let mut slots =
+                        filters.iter().flatten().map(|filter| Slot(filter.slot)).chain([head.slot]);
+                    assert!(slots.all(|slot| self.installed.contains_key(&slot)));
+                    assert_eq!(
+                        self.routes
+                            .insert((head.ipv4, head.prefix), (head.slot, filters))
+                            .is_none(),
+                        is_new
+                    );
+                }
+                Action::Unroute(head) => {
+                    assert_eq!(self.routes.remove(&(head.ipv4, head.prefix)).unwrap().0, head.slot)
+                }
+                Action::Downlink(_) => self.released += 1,
                 Action::Withdraw(context) => {
-                    assert_eq!(self.installed.remove(&context.slot), Some(context));
+                    assert!(self.routes.values().all(|(head, _)| *head != context.slot));
+                    assert_eq!(
+                        self.installed.remove(&context.slot).map(|old| old.teid),
+                        Some(context.teid)
+                    );
                     self.resting.insert(context.slot, self.now);
                 }
                 Action::Closed(closed) => {
@@ -78,12 +120,21 @@ impl Bench {
         let port = if version == 0 { Port::V0 } else { Port::Control };
         let peer = SocketAddr::new(self.sgsn.address, port.number());
         self.gateway.handle_datagram(self.now, &Datagram { port, peer, payload });
-        let mut sent = self.settle();
-        assert!(
-            sent.len() <= 1
-                && sent.iter().all(|datagram| (datagram.port, datagram.peer) == (port, peer))
-        );
-        sent.pop().map(|datagram| Message::decode(&datagram.payload))
+        // Any requests of the gateway's own come before the response.
+        let response = self.settle().pop()?;
+        assert_eq!((response.port, response.peer), (port, peer));
+        Some(Message::decode(&response.payload))
+    }
+
+    /// Answers a request of the gateway's, and returns what that makes it send.
+    fn answer(
+        &mut self,
+        request: &Datagram,
+        response: impl FnOnce(Message) -> Message,
+    ) -> Vec<Datagram> {
+        let payload = response(Message::decode(&request.payload)).encode();
+        self.gateway.handle_datagram(self.now, &Datagram { payload, ..*request });
+        self.settle()
     }
 
     fn request(&mut self, request: &Message) -> Message {
@@ -103,7 +154,7 @@ impl Bench {
         let (end, mut sent) = (self.now + time, Vec::new());
         while let Some(due) = self.gateway.poll_timeout().filter(|&due| due <= end) {
             self.now = self.now.max(due);
-            self.gateway.handle_timeout(self.now);
+            self.gateway.handle_timeout(self.now, &self.packets);
             sent.extend(self.settle());
         }
         self.now = end;

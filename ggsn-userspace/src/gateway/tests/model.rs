@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use ggsn_tests::{
-    gtp::ie,
+    gtp::{CREATE, ie, octets, packed},
     sgsn::{IPV4, IPV4V6, IPV6},
 };
 use proptest::{collection::vec, prelude::*};
@@ -12,12 +12,48 @@ use super::*;
 
 #[derive(Clone, Debug)]
 enum Step {
-    Create { version: u8, n: u32, pdp_type: u8, restart_counter: u8 },
-    Update { context: usize, label: u32 },
-    Delete { context: usize },
+    Create {
+        version: u8,
+        n: u32,
+        pdp_type: u8,
+        restart_counter: u8,
+    },
+    Update {
+        context: usize,
+        label: u32,
+    },
+    Secondary {
+        context: usize,
+        nsapi: u8,
+        tft: String,
+    },
+    Template {
+        context: usize,
+        tft: String,
+    },
+    /// To the other GTP version.
+    Move {
+        context: usize,
+    },
+    Disconnect {
+        n: u32,
+    },
+    Delete {
+        context: usize,
+        teardown: bool,
+    },
     Repeat,
-    Damage { offset: usize, value: u8 },
-    Pass { milliseconds: u64 },
+    Damage {
+        offset: usize,
+        value: u8,
+    },
+    Pass {
+        milliseconds: u64,
+    },
+}
+
+fn tft() -> impl Strategy<Value = String> {
+    prop_oneof![4 => "(21|21|61|81) 0[0-2] 0[0-3] 02 3011", 1 => "40|a1 0[0-2]|"]
 }
 
 fn step() -> impl Strategy<Value = (Step, u8)> {
@@ -27,7 +63,11 @@ fn step() -> impl Strategy<Value = (Step, u8)> {
         4 => (0..2u8, 0..12u32, pdp_type, restart_counter)
             .prop_map(|(version, n, pdp_type, restart_counter)| Step::Create { version, n, pdp_type, restart_counter }),
         2 => (any::<usize>(), 1..1000u32).prop_map(|(context, label)| Step::Update { context, label }),
-        2 => any::<usize>().prop_map(|context| Step::Delete { context }),
+        4 => (any::<usize>(), 4..8u8, tft()).prop_map(|(context, nsapi, tft)| Step::Secondary { context, nsapi, tft }),
+        3 => (any::<usize>(), tft()).prop_map(|(context, tft)| Step::Template { context, tft }),
+        1 => any::<usize>().prop_map(|context| Step::Move { context }),
+        1 => (0..12u32).prop_map(|n| Step::Disconnect { n }),
+        2 => any::<(usize, bool)>().prop_map(|(context, teardown)| Step::Delete { context, teardown }),
         1 => Just(Step::Repeat),
         3 => any::<(usize, u8)>().prop_map(|(offset, value)| Step::Damage { offset, value }),
         1 => (0..3000u64).prop_map(|milliseconds| Step::Pass { milliseconds }),
@@ -37,24 +77,36 @@ fn step() -> impl Strategy<Value = (Step, u8)> {
 
 /// The maps say what the contexts say, and nothing is used twice or leaked.
 fn check(bench: &Bench) {
+    let distinct = |values: Vec<u64>| {
+        assert_eq!(values.iter().collect::<HashSet<_>>().len(), values.len());
+        values.len() as u64
+    };
     let gateway = &bench.gateway;
     assert_eq!(gateway.sessions.contexts(), bench.installed.len());
     assert!(bench.installed.len() <= 8);
     for (&slot, installed) in &bench.installed {
         let (session, context) = gateway.context(slot).unwrap();
-        assert_eq!(session.forwarding(context), *installed);
+        assert_eq!(session.forwarding(context, &gateway.config), *installed);
+        let route = (session.contexts[0].slot, templates::downlink_filters(&session.contexts));
+        assert_eq!(bench.routes[&(installed.ipv4, installed.prefix)], route);
+        assert!(session.contexts.iter().filter(|context| context.filters.is_empty()).count() <= 1);
+        distinct(
+            session
+                .contexts
+                .iter()
+                .flat_map(|context| &context.filters)
+                .map(|f| f.precedence.into())
+                .collect(),
+        );
         assert_eq!(bench.paths[&installed.far_end.path], context.user_address);
     }
-    let distinct = |values: Vec<u64>| {
-        assert_eq!(values.iter().collect::<HashSet<_>>().len(), values.len());
-        values.len() as u64
-    };
     let installed = || bench.installed.values();
     distinct(installed().map(|context| context.teid.0.into()).collect());
     distinct(installed().map(|context| context.tid.0).collect());
-    let ipv4 =
-        distinct(installed().filter_map(|context| Some(context.ipv4?.to_bits().into())).collect());
-    let ipv6 = distinct(installed().filter_map(|context| context.prefix).collect());
+    let ipv4 = distinct(
+        bench.routes.keys().filter_map(|(ipv4, _)| Some((*ipv4)?.to_bits().into())).collect(),
+    );
+    let ipv6 = distinct(bench.routes.keys().filter_map(|(_, prefix)| *prefix).collect());
     let pools = [ApnId(0), ApnId(1)].map(|apn| gateway.apn_use(apn));
     assert_eq!(
         (pools[0].ipv4.0 + pools[1].ipv4.0, pools[0].ipv6.0 + pools[1].ipv6.0),
@@ -80,7 +132,24 @@ proptest! {
                     Some(request.with(ie::APN, ggsn_tests::gtp::apn("small")))
                 }
                 (Step::Update { context, label }, _) => pick(context).map(|c| sgsn.update_request(c, label)),
-                (Step::Delete { context }, _) => pick(context).map(|context| sgsn.delete_request(context)),
+                (Step::Secondary { context, nsapi, tft }, _) => {
+                    let linked = pick(context).filter(|linked| linked.version == 1);
+                    linked.map(|linked| sgsn.secondary_request(linked, nsapi, &tft))
+                }
+                (Step::Template { context, tft }, _) => pick(context).map(|c| sgsn.update_request(c, 7).and(ie::TFT, octets(&tft))),
+                (Step::Move { context }, _) => pick(context).map(|context| {
+                    let moved = sgsn::Context { version: 1 - context.version, ggsn_control: 0, ..context.clone() };
+                    sgsn.update_request(&moved, 7).and(ie::IMSI, packed(&context.imsi, 8))
+                }),
+                (Step::Disconnect { n }, _) => {
+                    bench.gateway.disconnect(bench.now, sgsn::imsi(n).parse().unwrap(), None);
+                    bench.settle();
+                    None
+                }
+                (Step::Delete { context, teardown }, _) => pick(context).map(|context| {
+                    let request = sgsn.delete_request(context);
+                    if teardown { request } else { request.without(ie::TEARDOWN) }
+                }),
                 (Step::Repeat, Some((request, response))) => {
                     prop_assert_eq!(bench.request(&request), response);
                     None
@@ -98,23 +167,26 @@ proptest! {
                 }
                 _ => None,
             };
-            if let Some(request) = request {
-                let response = bench.request(&request);
-                if request.kind == ggsn_tests::gtp::CREATE {
-                    contexts.extend(sgsn::Context::new(&request, response.clone()));
-                }
+            if let Some(request) = request && let Some(response) = bench.send(request.version, request.encode()) {
+                let linked = contexts.iter().find(|linked| linked.version == 1 && linked.ggsn_control == request.label);
+                let created = match linked {
+                    Some(linked) => linked.secondary(&request, response.clone()),
+                    None => sgsn::Context::new(&request, response.clone()),
+                };
+                contexts.extend(created.ok().filter(|_| request.kind == CREATE));
                 last = Some((request, response));
             }
             check(&bench);
         }
 
         for slot in bench.installed.keys().copied().collect::<Vec<_>>() {
-            let id = bench.gateway.sessions.in_slot(slot);
-            id.map(|id| bench.gateway.end_session(bench.now, id, Ending::Deleted));
+            if let Some(id) = bench.gateway.sessions.in_slot(slot) {
+                bench.gateway.end_session(bench.now, id, Ending::Deleted);
+            }
         }
         bench.settle();
         bench.pass(Duration::from_hours(1));
         check(&bench);
-        prop_assert!(bench.resting.is_empty() && bench.gateway.poll_timeout().is_none());
+        prop_assert!(bench.resting.is_empty() && bench.routes.is_empty() && bench.gateway.poll_timeout().is_none());
     }
 }

@@ -7,7 +7,7 @@ use super::*;
 
 #[test]
 fn advertisements_come_early_and_then_seldom_until_the_context_ends() {
-    let mut bench = Bench::new("", "");
+    let mut bench = Bench::new("[gn]\npaths.echo-interval = 0", "");
     let (start, context) = (bench.now, bench.create(1, 1, IPV6));
     bench.create(1, 2, IPV4);
     bench.pass(Duration::from_hours(100));

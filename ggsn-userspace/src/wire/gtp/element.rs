@@ -33,12 +33,14 @@ elements! {
     IMSI = 2, "IMSI";
     QOS_V0 = 6, "QoS Profile";
     REORDERING_REQUIRED = 8, "Reordering Required";
+    MAP_CAUSE = 11, "MAP Cause";
     RECOVERY = 14, "Recovery";
     SELECTION_MODE = 15, "Selection Mode";
     DATA_LABEL = 16, "TEID or Flow Label Data I";
     CONTROL_LABEL = 17, "TEID or Flow Label for signalling";
     TEARDOWN = 19, "Teardown Ind";
     NSAPI = 20, "NSAPI";
+    NOT_REACHABLE_V1 = 29, "MS Not Reachable Reason";
     CHARGING_ID = 127, "Charging ID";
     END_USER_ADDRESS = 128, "End User Address";
     APN = 131, "Access Point Name";
@@ -46,11 +48,17 @@ elements! {
     GSN_ADDRESS = 133, "GSN Address";
     MSISDN = 134, "MSISDN";
     QOS_V1 = 135, "QoS Profile";
+    TFT = 137, "Traffic Flow Template";
+    EXTENSION_HEADER_TYPES = 141, "Extension Header Type List";
     COMMON_FLAGS = 148, "Common Flags";
     IMEI = 154, "IMEI(SV)";
+    DIRECT_TUNNEL_FLAGS = 182, "Direct Tunnel Flags";
 }
 
 impl Ie {
+    /// From Release 98.
+    pub const NOT_REACHABLE_V0: Self = Self(19);
+
     const fn has_length(self) -> bool {
         self.0 >= 128
     }
@@ -66,7 +74,6 @@ impl Ie {
             (12, _) => 3,
             (6 | 18, Version::V0) => 3,
             (16 | 17, Version::V0) => 2,
-            // MS Not Reachable Reason, from Release 98.
             (19, Version::V0) => 1,
             (16 | 17, Version::V1) => 4,
             (18, Version::V1) => 5,
@@ -91,6 +98,12 @@ impl<'a> Elements<'a> {
         while let [kind, rest @ ..] = body {
             let ie = Ie(*kind);
             let split = match (ie.has_length(), ie.fixed_len(version), rest) {
+                // The one element whose length field is a single octet (TS 29.060 7.7.40).
+                (true, _, [len, rest @ ..])
+                    if (ie, version) == (Ie::EXTENSION_HEADER_TYPES, Version::V1) =>
+                {
+                    rest.split_at_checked(usize::from(*len))
+                }
                 (true, _, [high, low, rest @ ..]) => {
                     rest.split_at_checked(u16::from_be_bytes([*high, *low]).into())
                 }
@@ -166,7 +179,9 @@ impl Writer {
         let mut body = Vec::with_capacity(128);
         for (ie, value) in self.0 {
             body.put_u8(ie.0);
-            if ie.has_length() {
+            if ie == Ie::EXTENSION_HEADER_TYPES {
+                body.put_u8(value.len() as u8);
+            } else if ie.has_length() {
                 body.put_u16(value.len() as u16);
             }
             body.put_slice(&value);

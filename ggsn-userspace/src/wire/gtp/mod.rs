@@ -5,7 +5,9 @@
 mod cause;
 mod element;
 mod header;
+mod incoming;
 mod message_type;
+mod outgoing;
 mod request;
 mod response;
 #[cfg(test)]
@@ -14,18 +16,22 @@ mod values;
 
 pub use cause::Cause;
 pub use header::{Header, HeaderError, Message};
+pub use incoming::Incoming;
 pub use message_type::MessageType;
-pub use request::{Create, Delete, Fault, Primary, Request, SgsnEnd, Update};
+pub use outgoing::Outgoing;
+pub use request::{Activation, Create, Delete, Fault, Primary, Request, SgsnEnd, Update};
 pub use response::{Grant, Response};
-pub use values::{ChargingId, EndUserAddress, PdpType, Qos, RestartCounter};
+pub use values::{ChargingId, EndUserAddress, PdpType, RestartCounter, SelectionMode};
 
 use ggsn_common::ids::Version;
 
 /// A UDP port that the gateway listens on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Port {
-    /// GTPv0, both planes.
+    /// GTPv0, at the address for signalling.
     V0,
+    /// GTPv0, at the address for user traffic if that is another.
+    V0User,
     /// GTPv1-C.
     Control,
     /// GTPv1-U.
@@ -33,11 +39,11 @@ pub enum Port {
 }
 
 impl Port {
-    pub const ALL: [Self; 3] = [Self::V0, Self::Control, Self::User];
+    pub const ALL: [Self; 4] = [Self::V0, Self::V0User, Self::Control, Self::User];
 
     pub const fn number(self) -> u16 {
         match self {
-            Self::V0 => Version::V0.user_port(),
+            Self::V0 | Self::V0User => Version::V0.user_port(),
             Self::Control => 2123,
             Self::User => Version::V1.user_port(),
         }
@@ -45,15 +51,23 @@ impl Port {
 
     pub const fn version(self) -> Version {
         match self {
-            Self::V0 => Version::V0,
+            Self::V0 | Self::V0User => Version::V0,
             Self::Control | Self::User => Version::V1,
+        }
+    }
+
+    /// The port that carries the signalling of `version`.
+    pub const fn control_plane(version: Version) -> Self {
+        match version {
+            Version::V0 => Self::V0,
+            Version::V1 => Self::Control,
         }
     }
 
     /// The port that carries the G-PDUs of `version`.
     pub const fn user_plane(version: Version) -> Self {
         match version {
-            Version::V0 => Self::V0,
+            Version::V0 => Self::V0User,
             Version::V1 => Self::User,
         }
     }

@@ -5,14 +5,16 @@ use std::net::IpAddr;
 use ggsn_common::ids::{Label, Version};
 
 use super::{
-    Cause, EndUserAddress, Header, Message, Qos, RestartCounter,
+    Cause, EndUserAddress, Header, Message, MessageType, RestartCounter, SelectionMode,
     element::{Elements, Ie},
-    values::{decode_gsn_address, decode_label},
+    values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
 };
 use crate::wire::{
     apn::Apn,
     identity::{Imei, Imsi, Msisdn, Nsapi},
     pco::Pco,
+    qos::Qos,
+    tft::{Tft, TftError},
 };
 
 /// What is wrong with the form of a message.
@@ -50,6 +52,8 @@ impl Fault {
 /// A request whose elements are found but not yet judged.
 pub struct Request<'a> {
     pub header: Header,
+    /// The address that it came from.
+    pub source: IpAddr,
     elements: Elements<'a>,
     fault: Option<Fault>,
 }
@@ -63,6 +67,8 @@ pub struct SgsnEnd {
     pub control_label: Option<Label>,
     pub user_address: IpAddr,
     pub data_label: Label,
+    /// The user plane ends at an RNC.
+    pub direct_tunnel: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -70,13 +76,22 @@ pub struct Create {
     pub nsapi: Nsapi,
     pub sgsn: SgsnEnd,
     pub qos: Qos,
-    /// `None` in a secondary activation, which shares these with the linked context.
-    pub primary: Option<Primary>,
+    pub tft: Option<Result<Tft, TftError>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Activation {
+    Primary(Primary),
+    /// It shares the address and the APN of the context with this NSAPI.
+    Secondary(Nsapi),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Primary {
+    /// In anonymous access only its country and network codes are real.
     pub imsi: Imsi,
+    pub is_anonymous: bool,
+    pub selection_mode: Option<SelectionMode>,
     pub msisdn: Option<Msisdn>,
     pub imei: Option<Imei>,
     pub apn: Apn,
@@ -86,6 +101,13 @@ pub struct Primary {
     pub pco: Option<Pco>,
 }
 
+impl Primary {
+    /// Who it is, unless it is anonymous.
+    pub fn subscriber(&self) -> Option<Imsi> {
+        Some(self.imsi).filter(|_| !self.is_anonymous)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Update {
     /// Always there in GTPv0. In GTPv1 it names the mobile after a move from GTPv0.
@@ -93,6 +115,9 @@ pub struct Update {
     pub nsapi: Nsapi,
     pub sgsn: SgsnEnd,
     pub qos: Qos,
+    /// False if the SGSN cannot take another profile in the response.
+    pub may_negotiate: bool,
+    pub tft: Option<Result<Tft, TftError>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,9 +133,9 @@ const V1_SGSN_END: [Ie; 5] =
     [Ie::DATA_LABEL, Ie::NSAPI, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS, Ie::QOS_V1];
 
 impl<'a> Request<'a> {
-    pub fn new(message: Message<'a>) -> Self {
+    pub fn new(message: Message<'a>, source: IpAddr) -> Self {
         let elements = Elements::decode(message.body, message.header.version());
-        Self { header: message.header, fault: message.fault.or(elements.cut), elements }
+        Self { header: message.header, fault: message.fault.or(elements.cut), elements, source }
     }
 
     /// Where the sender wants the response, if it says so. Even a faulty request may.
@@ -126,7 +151,7 @@ impl<'a> Request<'a> {
         }
     }
 
-    pub fn create(&self) -> Result<Create, Fault> {
+    pub fn create(&self) -> Result<(Create, Activation), Fault> {
         let secondary =
             self.header.version() == Version::V1 && self.elements.nth(Ie::NSAPI, 1).is_some();
         // GSM 09.60 makes the MSISDN mandatory too, but a SIM for data alone may have none.
@@ -136,26 +161,87 @@ impl<'a> Request<'a> {
             Version::V1 => &[Ie::IMSI, Ie::CONTROL_LABEL, Ie::END_USER_ADDRESS],
         };
         self.checked(&[self.sgsn_end_elements(), mandatory], || {
-            let primary = if secondary { None } else { Some(self.primary()?) };
-            Ok(Create { nsapi: self.nsapi()?, sgsn: self.sgsn_end()?, qos: self.qos()?, primary })
+            let kind = match secondary {
+                true => Activation::Secondary(self.elements.mandatory_nth(
+                    Ie::NSAPI,
+                    1,
+                    Nsapi::decode,
+                )?),
+                false => Activation::Primary(self.primary()?),
+            };
+            Ok((
+                Create {
+                    nsapi: self.nsapi()?,
+                    sgsn: self.sgsn_end()?,
+                    qos: self.qos()?,
+                    tft: self.tft(),
+                },
+                kind,
+            ))
         })
     }
 
     pub fn update(&self) -> Result<Update, Fault> {
+        const NO_QOS_NEGOTIATION: u8 = 0x10;
         // A context that comes from GTPv0 has no TEID on either side yet (TS 29.060 7.3.3).
         let from_v0 = self.header.label == Label::new(Version::V1, 0);
         let mandatory: &[_] =
             if from_v0 && self.imsi().is_some() { &[Ie::CONTROL_LABEL] } else { &[] };
         self.checked(&[self.sgsn_end_elements(), mandatory], || {
             let (nsapi, sgsn, qos) = (self.nsapi()?, self.sgsn_end()?, self.qos()?);
-            Ok(Update { imsi: self.imsi(), nsapi, sgsn, qos })
+            let may_negotiate = !self.has_flag(Ie::COMMON_FLAGS, NO_QOS_NEGOTIATION);
+            Ok(Update { imsi: self.imsi(), nsapi, sgsn, qos, may_negotiate, tft: self.tft() })
         })
     }
 
     pub fn delete(&self) -> Result<Delete, Fault> {
         let teardown = self.header.version() == Version::V0
             || self.elements.optional(Ie::TEARDOWN, flag(0x01)).unwrap_or(false);
-        self.checked(&[], || Ok(Delete { nsapi: self.nsapi()?, teardown }))
+        let mandatory: &[_] =
+            if self.header.kind == MessageType::DELETE_AA_REQUEST { &[Ie::CAUSE] } else { &[] };
+        self.checked(&[mandatory], || Ok(Delete { nsapi: self.nsapi()?, teardown }))
+    }
+
+    /// PDU Notification Reject: why the mobile did not come, and the address that it was to have.
+    pub fn notification_reject(&self) -> Result<(Cause, EndUserAddress), Fault> {
+        let more: &[_] =
+            if self.header.version() == Version::V1 { &[Ie::CONTROL_LABEL, Ie::APN] } else { &[] };
+        self.checked(&[&[Ie::CAUSE, Ie::END_USER_ADDRESS], more], || {
+            let cause =
+                self.elements.mandatory(Ie::CAUSE, |value| value.first().copied().map(Cause))?;
+            Ok((cause, self.elements.mandatory(Ie::END_USER_ADDRESS, EndUserAddress::decode)?))
+        })
+    }
+
+    /// Note MS Present: the mobile, and its SGSN.
+    pub fn note_present(&self) -> Result<(Imsi, IpAddr), Fault> {
+        self.checked(&[&[Ie::IMSI, Ie::GSN_ADDRESS]], || {
+            let imsi = self.elements.mandatory(Ie::IMSI, Imsi::decode)?;
+            Ok((imsi, self.elements.mandatory(Ie::GSN_ADDRESS, decode_gsn_address)?))
+        })
+    }
+
+    /// False in GTPv0, which has none of the elements with flags.
+    fn has_flag(&self, ie: Ie, bit: u8) -> bool {
+        self.header.version() == Version::V1 && self.elements.optional(ie, flag(bit)) == Some(true)
+    }
+
+    fn tft(&self) -> Option<Result<Tft, TftError>> {
+        self.elements
+            .nth(Ie::TFT, 0)
+            .filter(|_| self.header.version() == Version::V1)
+            .map(Tft::decode)
+    }
+
+    /// The `n`th GSN Address or, if only that is of our IP version, its alternative (TS 29.060 7.3.3).
+    fn gsn_address(&self, n: usize) -> Result<IpAddr, Fault> {
+        let first = self.elements.mandatory_nth(Ie::GSN_ADDRESS, n, decode_gsn_address)?;
+        let alternative = self.elements.nth(Ie::GSN_ADDRESS, n + 2).and_then(decode_gsn_address);
+        Ok([first]
+            .into_iter()
+            .chain(alternative)
+            .find(|&a| a.is_ipv4() == self.source.is_ipv4())
+            .unwrap_or(first))
     }
 
     /// Runs `decode` between the checks that outrank an incorrect element and those that do not.
@@ -195,10 +281,11 @@ impl<'a> Request<'a> {
         Ok(SgsnEnd {
             recovery: elements
                 .optional(Ie::RECOVERY, |value| Some(RestartCounter(*value.first()?))),
-            control_address: elements.mandatory_nth(Ie::GSN_ADDRESS, 0, decode_gsn_address)?,
+            control_address: self.gsn_address(0)?,
             control_label: self.control_label(),
-            user_address: elements.mandatory_nth(Ie::GSN_ADDRESS, 1, decode_gsn_address)?,
+            user_address: self.gsn_address(1)?,
             data_label: elements.mandatory(Ie::DATA_LABEL, decode_label)?,
+            direct_tunnel: self.has_flag(Ie::DIRECT_TUNNEL_FLAGS, DIRECT_TUNNEL),
         })
     }
 
@@ -207,20 +294,16 @@ impl<'a> Request<'a> {
         let elements = &self.elements;
         // Without the element the APN is empty, which the default APN or cause 219 answers.
         let apn = Apn::decode(elements.nth(Ie::APN, 0).unwrap_or_default());
-        let dual = elements.optional(Ie::COMMON_FLAGS, flag(DUAL_ADDRESS_BEARER));
         Ok(Primary {
             imsi: self.imsi().ok_or(Fault::Incorrect(Ie::IMSI))?,
+            is_anonymous: self.header.kind == MessageType::CREATE_AA_REQUEST,
+            selection_mode: elements.optional(Ie::SELECTION_MODE, SelectionMode::decode),
             msisdn: elements.optional(Ie::MSISDN, Msisdn::decode),
             imei: elements.optional(Ie::IMEI, Imei::decode),
             apn: apn.ok_or(Fault::Incorrect(Ie::APN))?,
             address: elements.mandatory(Ie::END_USER_ADDRESS, EndUserAddress::decode)?,
-            dual_address_bearer: self.header.version() == Version::V1 && dual == Some(true),
+            dual_address_bearer: self.has_flag(Ie::COMMON_FLAGS, DUAL_ADDRESS_BEARER),
             pco: elements.nth(Ie::PCO, 0).map(Pco::decode),
         })
     }
-}
-
-/// Reads one bit of an element's first octet.
-fn flag(bit: u8) -> impl Fn(&[u8]) -> Option<bool> {
-    move |value| Some(value.first()? & bit != 0)
 }

@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use ggsn_common::ids::{Label, Version};
 
 use super::{
-    Cause, ChargingId, EndUserAddress, Header, Qos, RestartCounter,
+    Cause, ChargingId, EndUserAddress, Header, RestartCounter,
     element::{Ie, Writer},
     values::{encode_gsn_address, encode_label},
 };
-use crate::wire::pco::Pco;
+use crate::wire::{pco::Pco, qos::Qos};
 
 /// The gateway's end of a context, as the responses to Create and Update both give it.
 #[derive(Clone, Debug)]

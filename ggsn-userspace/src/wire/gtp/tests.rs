@@ -10,16 +10,16 @@ fn create(version: u8) -> lab::Message {
     ggsn_tests::sgsn::Requests::new([192, 0, 2, 2]).create_request(version, 1, 0x21)
 }
 
-fn decode(octets: &[u8]) -> Result<Create, Fault> {
+fn decode(octets: &[u8]) -> Result<(Create, Activation), Fault> {
     let version = if octets[0] >> 5 == 0 { Version::V0 } else { Version::V1 };
-    Request::new(Message::decode(octets, version).unwrap()).create()
+    Request::new(Message::decode(octets, version).unwrap(), [192, 0, 2, 2].into()).create()
 }
 
 #[test]
 fn both_versions_decode_to_one_request() {
     let [v0, v1] = [0, 1].map(|version| decode(&create(version).encode()).unwrap());
-    for request in [&v0, &v1] {
-        let primary = request.primary.as_ref().unwrap();
+    for (request, activation) in [&v0, &v1] {
+        let Activation::Primary(primary) = activation else { panic!() };
         assert_eq!(
             (primary.imsi.to_string(), request.nsapi.value()),
             ("001010000000001".into(), 5)
@@ -29,7 +29,7 @@ fn both_versions_decode_to_one_request() {
         assert_eq!(request.sgsn.data_label.value(), 0x102);
         assert_eq!(request.sgsn.user_address.to_string(), "192.0.2.2");
     }
-    assert_eq!(v0.qos.encode(Version::V0), v1.qos.encode(Version::V0));
+    assert_eq!(v0.0.qos.encode(Version::V0), v1.0.qos.encode(Version::V0));
 }
 
 #[test]
@@ -67,7 +67,8 @@ fn extension_headers_are_skipped_or_refused() {
     assert_eq!(decode(&with("0001 00 01  00 ffff 00")), Err(Fault::BrokenExtension));
     let unknown = with("0001 00 ee  01 ffff 00");
     assert_eq!(decode(&unknown), Err(Fault::UnknownExtension));
-    let request = Request::new(Message::decode(&unknown, Version::V1).unwrap());
+    let request =
+        Request::new(Message::decode(&unknown, Version::V1).unwrap(), [192, 0, 2, 2].into());
     assert_eq!(request.control_label(), Some(Label::V1(Teid(0x103))));
 }
 
@@ -110,6 +111,6 @@ proptest! {
     fn a_request_that_is_cut_short_is_never_taken(version in 0..2u8, len in 0..70usize) {
         let octets = &create(version).encode()[..len];
         let version = if version == 0 { Version::V0 } else { Version::V1 };
-        prop_assert!(Message::decode(octets, version).map_or(true, |m| Request::new(m).create().is_err()));
+        prop_assert!(Message::decode(octets, version).map_or(true, |m| Request::new(m, [192, 0, 2, 2].into()).create().is_err()));
     }
 }

@@ -15,30 +15,6 @@ pub struct RestartCounter(pub u8);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ChargingId(pub u32);
 
-/// A QoS profile in the GTPv1 form: the allocation and retention priority, then the octets of
-/// TS 24.008 10.5.6.5. GTPv0 has the first three of those only.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Qos(Box<[u8]>);
-
-impl Qos {
-    const V0_LEN: usize = 3;
-
-    pub fn decode(value: &[u8], version: Version) -> Option<Self> {
-        match (version, value.len()) {
-            (Version::V0, Self::V0_LEN) => Some(Self([&[0], value].concat().into())),
-            (Version::V1, 4..=255) => Some(Self(value.into())),
-            _ => None,
-        }
-    }
-
-    pub fn encode(&self, version: Version) -> &[u8] {
-        match version {
-            Version::V0 => &self.0[1..=Self::V0_LEN],
-            Version::V1 => &self.0,
-        }
-    }
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PdpType {
     Ipv4,
@@ -155,5 +131,32 @@ pub fn encode_label(label: Label) -> Vec<u8> {
     match label {
         Label::V0(flow) => flow.0.to_be_bytes().into(),
         Label::V1(teid) => teid.0.to_be_bytes().into(),
+    }
+}
+
+/// The bit of the Direct Tunnel Flags that says that the user plane ends at an RNC.
+pub const DIRECT_TUNNEL: u8 = 0b001;
+
+/// Reads one bit of an element's first octet.
+pub fn flag(bit: u8) -> impl Fn(&[u8]) -> Option<bool> {
+    move |value| Some(value.first()? & bit != 0)
+}
+
+/// Where the APN of a request comes from, and whether the HLR has vouched for it (TS 29.060 7.7.12).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SelectionMode {
+    Verified,
+    MsProvided,
+    NetworkProvided,
+}
+
+impl SelectionMode {
+    pub fn decode(value: &[u8]) -> Option<Self> {
+        Some(match value.first()? & 3 {
+            0 => Self::Verified,
+            1 => Self::MsProvided,
+            _ => Self::NetworkProvided,
+        })
     }
 }

@@ -1,0 +1,122 @@
+//! What a packet filter can ask of a downlink packet (TS 23.060 15.3.2).
+
+use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
+
+use crate::{
+    ids::{Address, Family},
+    octets::{Octets, Span},
+};
+
+/// The places in [`Flow::fields`].
+pub mod field {
+    pub const FLOW_LABEL: u64 = 0xf_ffff;
+    pub const TOS_SHIFT: u32 = 20;
+    pub const PROTOCOL_SHIFT: u32 = 32;
+    pub const IS_IPV6: u64 = 1 << 40;
+    pub const HAS_PORTS: u64 = 1 << 41;
+    pub const HAS_SPI: u64 = 1 << 42;
+}
+
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const HOP_BY_HOP: u8 = 0;
+const DESTINATION_OPTIONS: u8 = 60;
+pub const ESP: u8 = 50;
+pub const AH: u8 = 51;
+
+/// RFC 8200 4.1 has room for five before the upper layer or IPsec.
+const MAX_IPV6_HEADERS: usize = 5;
+
+/// TCP, UDP, DCCP, SCTP and UDP-Lite all start with the two ports.
+#[inline(always)]
+pub const fn has_ports(protocol: u8) -> bool {
+    matches!(protocol, 6 | 17 | 33 | 132 | 136)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flow {
+    pub remote: Address,
+    pub local: Address,
+    pub fields: u64,
+    /// The remote and the local port, or the upper and the lower half of the SPI.
+    pub ports: [u16; 2],
+    /// Of a fragment: its datagram's identification.
+    pub identification: u32,
+    /// Of a fragment: bit 0 is set, and the others are its offset. Else 0.
+    pub fragment: u32,
+}
+
+impl Flow {
+    /// Fills a default flow from the packet in `span`, whose header is sound. What cannot be read
+    /// stays absent.
+    #[inline(always)]
+    pub fn read<P: Octets + ?Sized>(
+        &mut self,
+        packet: &P,
+        span: Span,
+        family: Family,
+    ) -> Option<()> {
+        let (protocol, start) = match family {
+            Family::V4 => self.read_v4(packet, span.start)?,
+            Family::V6 => self.read_v6(packet, span)?,
+        };
+        self.fields |= u64::from(protocol) << field::PROTOCOL_SHIFT;
+        let (kind, start) = match protocol {
+            _ if self.is_later_fragment() => return None,
+            ESP => (field::HAS_SPI, start),
+            AH => (field::HAS_SPI, start + 4),
+            _ if has_ports(protocol) => (field::HAS_PORTS, start),
+            _ => return None,
+        };
+        if start + 4 <= span.end {
+            let &[a, b, c, d] = packet.at(start)?;
+            self.ports = [u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])];
+            self.fields |= kind;
+        }
+        Some(())
+    }
+
+    #[inline(always)]
+    pub const fn is_later_fragment(&self) -> bool {
+        self.fragment > 1
+    }
+
+    #[inline(always)]
+    fn read_v4<P: Octets + ?Sized>(&mut self, packet: &P, start: usize) -> Option<(u8, usize)> {
+        let header: &Ipv4Hdr = packet.at(start)?;
+        (self.remote, self.local) = (Address::v4(header.src_addr), Address::v4(header.dst_addr));
+        self.fields = u64::from(header.tos) << field::TOS_SHIFT;
+        let more_and_offset = u32::from(u16::from_be_bytes(header.frags) & 0x3fff);
+        if more_and_offset != 0 {
+            self.identification = u16::from_be_bytes(header.id).into();
+            self.fragment = (more_and_offset & 0x1fff) << 3 | 1;
+        }
+        Some((header.proto, start + usize::from(header.vihl & 0x0f) * 4))
+    }
+
+    #[inline(always)]
+    fn read_v6<P: Octets + ?Sized>(&mut self, packet: &P, span: Span) -> Option<(u8, usize)> {
+        let header: &Ipv6Hdr = packet.at(span.start)?;
+        (self.remote, self.local) = (Address::v6(&header.src_addr), Address::v6(&header.dst_addr));
+        // The traffic class and the flow label lie as `field` has them.
+        self.fields = field::IS_IPV6 | u64::from(u32::from_be_bytes(header.vcf) & 0x0fff_ffff);
+        let (mut protocol, mut start) = (header.next_hdr, span.start + Ipv6Hdr::LEN);
+        for _ in 0..MAX_IPV6_HEADERS {
+            let is_extension =
+                matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS);
+            if !is_extension || start + 8 > span.end || self.is_later_fragment() {
+                break;
+            }
+            let &[next, units, high, low, identification @ ..] = packet.at::<[u8; 8]>(start)?;
+            start += 8;
+            if protocol == FRAGMENT {
+                self.identification = u32::from_be_bytes(identification);
+                self.fragment = u32::from(u16::from_be_bytes([high, low]) & 0xfff8) | 1;
+            } else {
+                start += usize::from(units) * 8;
+            }
+            protocol = next;
+        }
+        Some((protocol, start))
+    }
+}

@@ -1,0 +1,233 @@
+//! The two cache lines of a context, as the packet paths read them.
+
+use crate::{
+    classify::Bank,
+    ids::{ApnId, Family, Label, Mtu, PathId, Teid, Tid, Version},
+    layout::Tables,
+    outcome::Outcome,
+    police::police,
+    word::{Word32, Word64},
+};
+
+// The bits of an entry's first word. Its lower half is a label; the path lies above that.
+pub(super) const PATH_SHIFT: u32 = 32;
+pub(super) const LIVE: u64 = 1 << 48;
+pub(super) const GTP_V1: u64 = 1 << 49;
+/// Reordering is required.
+pub(super) const ORDERED: u64 = 1 << 50;
+/// The address has packet filters, in the second bank if the next bit is set too.
+pub(super) const FILTERED: u64 = 1 << 51;
+pub(super) const SECOND_BANK: u64 = 1 << 52;
+/// The top six bits are the DSCP for the outer header.
+pub(super) const MARKED: u64 = 1 << 53;
+pub(super) const DSCP_SHIFT: u32 = 58;
+
+/// Packets, and the octets of their inner IP packets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Volume {
+    pub packets: u64,
+    pub octets: u64,
+}
+
+/// A [`Volume`] that every CPU and both paths add to.
+#[repr(C)]
+#[derive(Default)]
+pub struct Meter {
+    pub(super) packets: Word64,
+    pub(super) octets: Word64,
+}
+
+impl Meter {
+    /// Returns how many packets came before this one.
+    #[inline(always)]
+    pub fn count(&self, octets: u16) -> u64 {
+        self.octets.add(octets.into());
+        self.packets.add(1)
+    }
+
+    pub fn read(&self) -> Volume {
+        Volume { packets: self.packets.get(), octets: self.octets.get() }
+    }
+}
+
+/// What both directions know of a context.
+#[repr(C)]
+#[derive(Default)]
+pub struct Identity {
+    pub(super) tid: Word64,
+    /// The upper half of the mobile's IPv6 addresses, or 0.
+    pub(super) prefix: Word64,
+    /// The mobile's IPv4 address, or 0.
+    pub(super) ipv4: Word32,
+    /// The APN in the upper half, the MTU in the lower.
+    pub(super) profile: Word32,
+}
+
+impl Identity {
+    #[inline(always)]
+    pub fn tid(&self) -> Tid {
+        Tid(self.tid.get())
+    }
+
+    /// The mobile's address in the form of [`crate::ip::IpPacket::source`], or 0 if it has none.
+    #[inline(always)]
+    pub fn address(&self, family: Family) -> u64 {
+        match family {
+            Family::V4 => self.ipv4.get().into(),
+            Family::V6 => self.prefix.get(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn apn(&self) -> ApnId {
+        ApnId((self.profile.get() >> 16) as u16)
+    }
+
+    #[inline(always)]
+    pub fn mtu(&self) -> Mtu {
+        Mtu(self.profile.get() as u16)
+    }
+}
+
+/// A context as G-PDUs from the mobile find it.
+#[repr(C, align(64))]
+#[derive(Default)]
+pub struct UplinkEntry {
+    /// The state bits and our TEID.
+    pub(super) near_end: Word64,
+    pub identity: Identity,
+    pub meter: Meter,
+    pub(super) bucket: Word64,
+    pub(super) rate: Word32,
+    /// In each half, the second in which one of the paths last reported a spoofed packet.
+    pub(super) reported: Word32,
+}
+
+impl UplinkEntry {
+    #[inline(always)]
+    pub fn answers_to_teid(&self, teid: Teid) -> bool {
+        self.near_end.get() & !ORDERED == LIVE | GTP_V1 | u64::from(teid.0)
+    }
+
+    #[inline(always)]
+    pub fn answers_to_tid(&self, tid: Tid) -> bool {
+        self.near_end.get() & (LIVE | GTP_V1) == LIVE && self.identity.tid() == tid
+    }
+
+    #[inline(always)]
+    pub fn is_ordered(&self) -> bool {
+        self.near_end.get() & ORDERED != 0
+    }
+
+    #[inline(always)]
+    pub fn police(&self, tables: &impl Tables, octets: u16) -> Result<(), Outcome> {
+        police(&self.rate, &self.bucket, || tables.now(), octets)
+    }
+
+    /// True for XDP about once a second: this spoofed packet is to go up, for the security log.
+    #[inline(always)]
+    pub fn report_is_due(&self, tables: &impl Tables) -> bool {
+        self.is_due(tables, 0)
+    }
+
+    /// True for the slow path about once a second: this spoofed packet is to be logged.
+    pub fn log_is_due(&self, tables: &impl Tables) -> bool {
+        self.is_due(tables, 16)
+    }
+
+    /// If the paths race for the word, the log has one line more.
+    #[inline(always)]
+    fn is_due(&self, tables: &impl Tables, shift: u32) -> bool {
+        let (second, word) = ((tables.now() >> 30) as u32 & 0x7fff | 0x8000, self.reported.get());
+        let due = word >> shift & 0xffff != second;
+        if due {
+            self.reported.set(word & !(0xffff << shift) | second << shift);
+        }
+        due
+    }
+}
+
+/// A context as packets toward the mobile find it.
+#[repr(C, align(64))]
+#[derive(Default)]
+pub struct DownlinkEntry {
+    /// A [`DownlinkState`].
+    pub(super) state: Word64,
+    pub identity: Identity,
+    pub meter: Meter,
+    pub(super) bucket: Word64,
+    pub(super) rate: Word32,
+    pub(super) sequence: Word32,
+}
+
+impl DownlinkEntry {
+    #[inline(always)]
+    pub fn state(&self) -> DownlinkState {
+        DownlinkState(self.state.get())
+    }
+
+    /// GSM 09.60 8.1.1.1: from 0, wrapping after 65535.
+    #[inline(always)]
+    pub fn next_sequence(&self) -> u16 {
+        self.sequence.add(1) as u16
+    }
+
+    #[inline(always)]
+    pub fn police(&self, tables: &impl Tables, octets: u16) -> Result<(), Outcome> {
+        police(&self.rate, &self.bucket, || tables.now(), octets)
+    }
+}
+
+/// Where and how a context's downlink goes. It is one word, so a move to another SGSN is one store.
+#[derive(Clone, Copy, Debug)]
+pub struct DownlinkState(u64);
+
+impl DownlinkState {
+    #[inline(always)]
+    pub const fn is_live(self) -> bool {
+        self.0 & LIVE != 0
+    }
+
+    #[inline(always)]
+    pub const fn version(self) -> Version {
+        if self.0 & GTP_V1 == 0 { Version::V0 } else { Version::V1 }
+    }
+
+    #[inline(always)]
+    pub const fn label(self) -> Label {
+        Label::new(self.version(), self.label_value())
+    }
+
+    #[inline(always)]
+    pub const fn label_value(self) -> u32 {
+        self.0 as u32
+    }
+
+    #[inline(always)]
+    pub const fn path(self) -> PathId {
+        PathId((self.0 >> PATH_SHIFT) as u16)
+    }
+
+    #[inline(always)]
+    pub const fn is_ordered(self) -> bool {
+        self.0 & ORDERED != 0
+    }
+
+    /// Where the packet filters of the context's address are, if the index leads here and it has any.
+    #[inline(always)]
+    pub const fn bank(self) -> Option<Bank> {
+        if self.0 & FILTERED == 0 { None } else { Some(Bank(self.0 & SECOND_BANK != 0)) }
+    }
+
+    /// The outer TOS for a packet with `inner`. The ECN field is always copied (RFC 6040 4.1).
+    #[inline(always)]
+    pub const fn outer_tos(self, inner: u8) -> u8 {
+        if self.0 & MARKED == 0 {
+            inner
+        } else {
+            ((self.0 >> DSCP_SHIFT) as u8) << 2 | inner & 0b11
+        }
+    }
+}
+
+const _: () = assert!(size_of::<UplinkEntry>() == 64 && size_of::<DownlinkEntry>() == 64);

@@ -1,0 +1,163 @@
+//! The layout of the maps.
+//!
+//! A context has one cache line for each direction. The daemon writes them through shared memory,
+//! without locks, and no reader sees half an update, because:
+//!
+//! - each thing that changes during a context's life is a single word, such as its far end;
+//! - all else is written before that word makes the entry live;
+//! - a slot or a path is not used again until every packet that could have seen it is gone.
+
+mod context;
+#[cfg(not(target_arch = "bpf"))]
+mod write;
+
+pub use context::{DownlinkEntry, DownlinkState, Identity, Meter, UplinkEntry, Volume};
+#[cfg(not(target_arch = "bpf"))]
+pub use write::{FarEnd, Forwarding, Service};
+
+use crate::{
+    classify::{Page, PageKey},
+    ids::{Address, ApnId, PathId, Slot, Teid},
+    index::{Cells, Key},
+    screen::{Listed, PrefixKey},
+    word::Word64,
+};
+
+/// Names the directory of the pins. It changes with any change to a map's keys or values.
+pub const LAYOUT_VERSION: u32 = 1;
+
+/// The rows of the APN array.
+pub const MAX_APNS: u32 = 256;
+
+/// The rows of the path array: how many user-plane addresses the peers may have between them.
+pub const MAX_PATHS: u32 = 16_384;
+
+/// Access to the maps and the clock, from the kernel or from the daemon.
+pub trait Tables {
+    fn geometry(&self) -> Geometry;
+    /// `CLOCK_MONOTONIC`, in nanoseconds.
+    fn now(&self) -> u64;
+    fn uplink(&self, slot: Slot) -> Option<&UplinkEntry>;
+    fn downlink(&self, slot: Slot) -> Option<&DownlinkEntry>;
+    fn apn(&self, apn: ApnId) -> Option<&ApnEntry>;
+    fn path(&self, path: PathId) -> Option<&PathEntry>;
+    fn cells(&self, row: u32) -> Option<&Cells>;
+    fn spilled(&self, key: &Key) -> Option<Slot>;
+    /// What the longest matching prefix says.
+    fn listed(&self, key: &PrefixKey) -> Option<Listed>;
+    fn page(&self, key: &PageKey) -> Option<&Page>;
+    fn fragments(&self, row: u32) -> Option<&Word64>;
+}
+
+/// The sizes of the arrays, which all follow from `max-contexts`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    pub slots: u32,
+    /// The bits of a TEID that are its slot. The others are random.
+    pub slot_mask: u32,
+    /// The index has `1 << index_bits` cells.
+    pub index_bits: u32,
+}
+
+impl Geometry {
+    /// Leaves nine random bits in a TEID.
+    pub const MAX_CONTEXTS: u32 = 4_194_304;
+
+    pub const fn new(max_contexts: u32) -> Self {
+        // The spare slots let a full gateway take a new context while deleted ones rest.
+        let slots = max_contexts + max_contexts / 8 + 1024;
+        Self {
+            slots,
+            slot_mask: slots.next_power_of_two() - 1,
+            index_bits: (4 * max_contexts).next_power_of_two().trailing_zeros(),
+        }
+    }
+
+    #[inline(always)]
+    pub const fn slot_of(self, teid: Teid) -> Slot {
+        Slot(teid.0 & self.slot_mask)
+    }
+}
+
+/// Where Gn or Gi meets the wire.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Attachment {
+    /// The interface that routes name.
+    pub ifindex: u32,
+    /// The device that XDP runs on: the same one, or the one under a VLAN.
+    pub port: u32,
+    /// Its row in the array of link addresses.
+    pub row: u32,
+    pub tag_count: u32,
+    /// The VLAN tags, outermost first: the protocol identifier in the upper half, the VLAN below.
+    pub tags: [u32; 2],
+}
+
+/// The program's constants. They are fixed at load, so the verifier removes what they rule out.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    pub control_address: Address,
+    pub user_address: Address,
+    pub geometry: Geometry,
+    pub gn: Attachment,
+    pub gi: Attachment,
+    /// Not 0 if GTP is carried over IPv6.
+    pub gn_is_ipv6: u32,
+    /// Not 0 if there is a list of peers.
+    pub screens_peers: u32,
+    /// Fills the struct to its alignment.
+    pub spare: u32,
+}
+
+/// How an APN's packets are treated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ApnRules {
+    /// The APN's TUN device. Both paths route uplink packets as if they came in on it.
+    pub ifindex: u32,
+    pub check_source: bool,
+    pub mobile_to_mobile: bool,
+    pub kernel_egress: bool,
+    /// It has a list of destinations.
+    pub screens_destinations: bool,
+}
+
+/// [`ApnRules`] in one word.
+#[repr(C)]
+#[derive(Default)]
+pub struct ApnEntry(Word64);
+
+impl ApnEntry {
+    const CHECK_SOURCE: u64 = 1 << 32;
+    const MOBILE_TO_MOBILE: u64 = 1 << 33;
+    const KERNEL_EGRESS: u64 = 1 << 34;
+    const SCREENS_DESTINATIONS: u64 = 1 << 35;
+
+    #[inline(always)]
+    pub fn rules(&self) -> ApnRules {
+        let word = self.0.get();
+        ApnRules {
+            ifindex: word as u32,
+            check_source: word & Self::CHECK_SOURCE != 0,
+            mobile_to_mobile: word & Self::MOBILE_TO_MOBILE != 0,
+            kernel_egress: word & Self::KERNEL_EGRESS != 0,
+            screens_destinations: word & Self::SCREENS_DESTINATIONS != 0,
+        }
+    }
+}
+
+/// A peer's user-plane address, shared by all its contexts.
+#[repr(C)]
+#[derive(Default)]
+pub struct PathEntry([Word64; 2]);
+
+impl PathEntry {
+    #[inline(always)]
+    pub fn address(&self) -> Address {
+        Address([self.0[0].get(), self.0[1].get()])
+    }
+}
+
+const _: () = assert!(size_of::<Settings>() == 104, "no padding");

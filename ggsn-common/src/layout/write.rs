@@ -1,0 +1,127 @@
+//! The daemon's side of the entries. One thread writes at a time.
+
+use core::net::Ipv4Addr;
+
+use super::{ApnEntry, ApnRules, PathEntry, context::*};
+use crate::{
+    classify::Bank,
+    ids::{Address, ApnId, Dscp, Label, Mtu, PathId, Slot, Teid, Tid, Version},
+    police::{self, BitRate},
+};
+
+/// Where a context's downlink goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FarEnd {
+    pub path: PathId,
+    pub label: Label,
+}
+
+/// What a context's QoS comes to on the packet paths.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Service {
+    /// `None` is no limit.
+    pub uplink: Option<BitRate>,
+    pub downlink: Option<BitRate>,
+    /// For the outer header. `None` copies the inner one.
+    pub dscp: Option<Dscp>,
+    /// Reordering is required.
+    pub ordered: bool,
+}
+
+/// All that the packet paths are told of a context. Only the last two fields ever change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Forwarding {
+    pub slot: Slot,
+    pub teid: Teid,
+    pub tid: Tid,
+    pub apn: ApnId,
+    pub mtu: Mtu,
+    pub ipv4: Option<Ipv4Addr>,
+    /// The upper half of the mobile's IPv6 addresses.
+    pub prefix: Option<u64>,
+    pub far_end: FarEnd,
+    pub service: Service,
+}
+
+const fn flag(on: bool, bit: u64) -> u64 {
+    if on { bit } else { 0 }
+}
+
+impl Forwarding {
+    fn state(&self) -> u64 {
+        LIVE | flag(self.far_end.label.version() == Version::V1, GTP_V1)
+            | flag(self.service.ordered, ORDERED)
+    }
+
+    fn prepare(&self, identity: &Identity, meter: &Meter) {
+        identity.tid.set(self.tid.0);
+        identity.prefix.set(self.prefix.unwrap_or(0));
+        identity.ipv4.set(self.ipv4.map_or(0, Ipv4Addr::to_bits));
+        identity.profile.set(u32::from(self.apn.0) << 16 | u32::from(self.mtu.0));
+        meter.packets.set(0);
+        meter.octets.set(0);
+    }
+}
+
+impl UplinkEntry {
+    /// Fills an entry that is not live.
+    pub fn prepare(&self, context: &Forwarding) {
+        context.prepare(&self.identity, &self.meter);
+        self.bucket.set(0);
+        self.reported.set(0);
+    }
+
+    pub fn publish(&self, context: &Forwarding) {
+        police::set_rate(&self.rate, &self.bucket, context.service.uplink);
+        self.near_end.set(context.state() | u64::from(context.teid.0));
+    }
+
+    pub fn withdraw(&self) {
+        self.near_end.set(0);
+    }
+}
+
+impl DownlinkEntry {
+    /// Fills an entry that is not live.
+    pub fn prepare(&self, context: &Forwarding) {
+        context.prepare(&self.identity, &self.meter);
+        self.bucket.set(0);
+        self.sequence.set(0);
+    }
+
+    pub fn publish(&self, context: &Forwarding) {
+        police::set_rate(&self.rate, &self.bucket, context.service.downlink);
+        let FarEnd { path, label } = context.far_end;
+        let place = u64::from(path.0) << PATH_SHIFT | u64::from(label.value());
+        let mark = context.service.dscp.map_or(0, |dscp| MARKED | u64::from(dscp.0) << DSCP_SHIFT);
+        let filters = self.state.get() & (FILTERED | SECOND_BANK);
+        self.state.set(context.state() | place | mark | filters);
+    }
+
+    pub fn set_bank(&self, bank: Option<Bank>) {
+        let filters = bank.map_or(0, |Bank(second)| FILTERED | flag(second, SECOND_BANK));
+        self.state.set(self.state.get() & !(FILTERED | SECOND_BANK) | filters);
+    }
+
+    pub fn withdraw(&self) {
+        self.state.set(0);
+    }
+}
+
+impl ApnEntry {
+    pub fn write(&self, rules: ApnRules) {
+        self.0.set(
+            u64::from(rules.ifindex)
+                | flag(rules.check_source, Self::CHECK_SOURCE)
+                | flag(rules.mobile_to_mobile, Self::MOBILE_TO_MOBILE)
+                | flag(rules.kernel_egress, Self::KERNEL_EGRESS)
+                | flag(rules.screens_destinations, Self::SCREENS_DESTINATIONS),
+        );
+    }
+}
+
+impl PathEntry {
+    pub fn write(&self, Address(halves): Address) {
+        self.0.iter().zip(halves).for_each(|(word, half)| word.set(half));
+    }
+}

@@ -1,0 +1,125 @@
+//! The settings of the interface toward the SGSNs.
+
+use std::{net::IpAddr, num::NonZeroU32, time::Duration};
+
+use ggsn_common::ids::{Family, Version};
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::values::{InterfaceName, gtp_version, parsed, prefixes, seconds};
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Gn {
+    #[serde(deserialize_with = "parsed")]
+    pub interface: InterfaceName,
+    /// For signalling, and for user traffic unless that has its own.
+    pub address: IpAddr,
+    user_address: Option<IpAddr>,
+    /// Trusted.
+    #[serde(default, deserialize_with = "prefixes")]
+    pub peers: Vec<IpNet>,
+    #[serde(default, deserialize_with = "prefixes")]
+    pub roaming_peers: Vec<IpNet>,
+    /// Messages a second from each address.
+    pub peer_rate: Option<NonZeroU32>,
+    #[serde(default = "default_roaming_peer_rate")]
+    pub roaming_peer_rate: NonZeroU32,
+    #[serde(default)]
+    pub paths: Paths,
+    pub map_converter: Option<Gsn>,
+}
+
+fn default_roaming_peer_rate() -> NonZeroU32 {
+    const { NonZeroU32::new(1000).unwrap() }
+}
+
+/// Another node of the backbone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+pub struct Gsn {
+    pub address: IpAddr,
+    #[serde(default = "latest", deserialize_with = "gtp_version")]
+    pub gtp_version: Version,
+}
+
+fn latest() -> Version {
+    Version::V1
+}
+
+/// GSM 09.60 7.8, 10.2 and 13.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+pub struct Paths {
+    #[serde(deserialize_with = "seconds")]
+    pub t3_response: Duration,
+    pub n3_requests: u8,
+    /// Zero sends none.
+    #[serde(deserialize_with = "seconds")]
+    pub echo_interval: Duration,
+    /// How long a path may be down before its contexts end.
+    #[serde(deserialize_with = "seconds")]
+    pub failure_hold: Duration,
+}
+
+impl Default for Paths {
+    fn default() -> Self {
+        Self {
+            t3_response: Duration::from_secs(3),
+            n3_requests: 5,
+            echo_interval: Duration::from_secs(60),
+            failure_hold: Duration::from_secs(600),
+        }
+    }
+}
+
+impl Gn {
+    pub fn user_address(&self) -> IpAddr {
+        self.user_address.unwrap_or(self.address)
+    }
+
+    /// The gateway's own addresses, each with its key.
+    pub fn addresses(&self) -> impl Iterator<Item = (&'static str, IpAddr)> + use<> {
+        let user = self.user_address.filter(|&user| user != self.address);
+        [("gn.address", self.address)].into_iter().chain(user.map(|user| ("gn.user-address", user)))
+    }
+
+    pub fn family(&self) -> Family {
+        Family::of(self.address)
+    }
+
+    /// The most that a tunnel adds to a packet: IP, UDP, and the header of GTPv0.
+    pub fn overhead(&self) -> u32 {
+        8 + 20 + if self.address.is_ipv4() { 20 } else { 40 }
+    }
+
+    /// The allow-list. If it is empty, any address is a peer.
+    pub fn all_peers(&self) -> impl Iterator<Item = IpNet> {
+        self.peers.iter().chain(&self.roaming_peers).copied()
+    }
+
+    pub fn screens_peers(&self) -> bool {
+        self.all_peers().next().is_some()
+    }
+
+    pub fn allows(&self, address: IpAddr) -> bool {
+        !self.screens_peers() || self.all_peers().any(|prefix| prefix.contains(&address))
+    }
+
+    /// Of a peer that is allowed.
+    fn is_trusted(&self, address: IpAddr) -> bool {
+        self.roaming_peers.is_empty() || self.peers.iter().any(|prefix| prefix.contains(&address))
+    }
+
+    /// Whether a message from the peer at `source` may be taken to come from the GSN at `named`.
+    pub fn may_speak_for(&self, source: IpAddr, named: IpAddr) -> bool {
+        let has_both = |prefix: &IpNet| prefix.contains(&source) && prefix.contains(&named);
+        self.is_trusted(source)
+            || (!self.is_trusted(named) && self.roaming_peers.iter().any(has_both))
+    }
+
+    /// The limit on the signalling of a peer that is allowed.
+    pub fn rate_of(&self, address: IpAddr) -> Option<NonZeroU32> {
+        if self.is_trusted(address) { self.peer_rate } else { Some(self.roaming_peer_rate) }
+    }
+}

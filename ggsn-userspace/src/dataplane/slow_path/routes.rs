@@ -1,0 +1,110 @@
+//! Asks the kernel where it would take an uplink packet, as XDP does with its own look-up.
+
+use std::{
+    collections::HashMap,
+    io,
+    net::IpAddr,
+    time::{Duration, Instant},
+};
+
+use ipnet::IpNet;
+use nix::libc;
+use rtnetlink::{
+    RouteMessageBuilder,
+    packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
+    packet_route::{
+        RouteNetlinkMessage,
+        route::{RouteAttribute, RouteMessage, RouteType},
+    },
+    sys::{Socket, protocols::NETLINK_ROUTE},
+};
+
+/// A change of the routes takes at most this long to have its effect on the zones.
+const LIFETIME: Duration = Duration::from_secs(1);
+const MAX_CACHED: usize = 16_384;
+
+/// Where a packet would end up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Zone {
+    Outside,
+    Host,
+    Backbone,
+    /// Nowhere. The kernel would answer with ICMP.
+    Unreachable,
+    /// Nowhere, and without a word: a blackhole, or a source that the kernel does not take.
+    Refused,
+}
+
+/// The device that the packet comes in on, its source and destination, and its DSCP.
+type Question = (u32, [IpAddr; 2], u8);
+
+pub struct Routes {
+    socket: Socket,
+    /// Gn, unless Gi shares it.
+    backbone: Option<u32>,
+    cache: HashMap<Question, Zone>,
+    emptied: Instant,
+}
+
+impl Routes {
+    pub fn new(backbone: Option<u32>) -> io::Result<Self> {
+        let socket = Socket::new(NETLINK_ROUTE)?;
+        // The kernel has queued its answer by the time the question is sent.
+        socket.set_non_blocking(true)?;
+        Ok(Self { socket, backbone, cache: HashMap::new(), emptied: Instant::now() })
+    }
+
+    pub fn zone(&mut self, now: Instant, ifindex: u32, addresses: [IpAddr; 2], tos: u8) -> Zone {
+        if self.cache.len() >= MAX_CACHED || self.emptied + LIFETIME <= now {
+            self.cache.clear();
+            self.emptied = now;
+        }
+        let question = (ifindex, addresses, tos & !0b11);
+        if let Some(&zone) = self.cache.get(&question) {
+            return zone;
+        }
+        let zone = match self.ask(question).map_err(|error| error.raw_os_error()) {
+            Ok(route) => self.judge(&route),
+            Err(Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::EACCES)) => Zone::Unreachable,
+            Err(_) => Zone::Refused,
+        };
+        // Such a packet is given to the kernel unbilled, so that answer must never be stale.
+        if zone != Zone::Unreachable {
+            self.cache.insert(question, zone);
+        }
+        zone
+    }
+
+    fn judge(&self, route: &RouteMessage) -> Zone {
+        let by_gn =
+            self.backbone.is_some_and(|gn| route.attributes.contains(&RouteAttribute::Oif(gn)));
+        match route.header.kind {
+            RouteType::Unicast if by_gn => Zone::Backbone,
+            RouteType::Unicast => Zone::Outside,
+            RouteType::Local | RouteType::Broadcast | RouteType::Anycast => Zone::Host,
+            RouteType::Unreachable | RouteType::Prohibit => Zone::Unreachable,
+            _ => Zone::Refused,
+        }
+    }
+
+    fn ask(&self, (ifindex, [source, destination], tos): Question) -> io::Result<RouteMessage> {
+        let whole = IpNet::from(source).prefix_len();
+        let question = (RouteMessageBuilder::<IpAddr>::new().source_prefix(source, whole))
+            .and_then(|route| route.destination_prefix(destination, whole))
+            .map_err(io::Error::other)?;
+        let question =
+            question.input_interface(ifindex).tos(if source.is_ipv4() { tos } else { 0 }).build();
+        let mut message = NetlinkMessage::from(RouteNetlinkMessage::GetRoute(question));
+        message.header.flags = NLM_F_REQUEST;
+        message.finalize();
+        let mut buffer = [0; 1024];
+        message.serialize(&mut buffer);
+        self.socket.send(&buffer[..message.buffer_len()], 0)?;
+        let len = self.socket.recv(&mut &mut buffer[..], 0)?;
+        match NetlinkMessage::deserialize(&buffer[..len]).map_err(io::Error::other)?.payload {
+            NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewRoute(route)) => Ok(route),
+            NetlinkPayload::Error(error) => Err(error.to_io()),
+            _ => Err(io::ErrorKind::InvalidData.into()),
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! From the sockets: signalling to the core, and G-PDUs to Gi or into another tunnel.
+
+use std::{net::IpAddr, sync::Arc, time::Instant};
+
+use anyhow::Result;
+use ggsn_common::{
+    gpdu::{self, Tunnel},
+    ids::{Label, Slot, Teid, Tid, Version},
+    ip::IpPacket,
+    layout::Tables,
+    octets::Span,
+    outcome::Outcome,
+    rules::{self, FromMobile},
+    screen::{List, PrefixKey},
+};
+
+use super::{Handled, SlowPath, UserEvent, lock, reorder, routes::Zone};
+use crate::{
+    dataplane::socket::Received,
+    gateway::Datagram,
+    wire::gtp::{MessageType, Outgoing, Port},
+};
+
+/// A G-PDU that waits for its turn.
+pub struct Waiting {
+    version: Version,
+    datagram: Vec<u8>,
+    tos: u8,
+}
+
+impl SlowPath {
+    pub(super) fn arrive(&self, port: Port, received: &Received, datagram: &mut [u8]) {
+        let (peer, version) = (received.from.ip(), port.version());
+        let parsed = self.screen_peer(received).and_then(|()| match port {
+            Port::Control => Err(Outcome::Signalling),
+            _ => gpdu::parse(datagram, Span::of(datagram), version),
+        });
+        let found = parsed.and_then(|(tunnel, _)| {
+            rules::by_tunnel(&self.tables.view(), tunnel)
+                .map(|(slot, entry)| (slot, entry.is_ordered()))
+        });
+        let handled = match (found, gpdu::sequence(datagram, version)) {
+            (Ok((slot, true)), Some(number)) => {
+                return self.reorder(
+                    slot,
+                    number,
+                    Waiting { version, datagram: datagram.into(), tos: received.tos },
+                );
+            }
+            (Ok(_), _) => self.uplink(version, datagram, received.tos),
+            (Err(Outcome::Signalling), _) => {
+                self.signal(Datagram { port, peer: received.from, payload: datagram.into() })
+            }
+            (Err(outcome), _) => {
+                self.object(port, peer, parsed.map(|(tunnel, _)| tunnel));
+                Err(outcome)
+            }
+        };
+        self.note(handled);
+    }
+
+    fn screen_peer(&self, received: &Received) -> Result<(), Outcome> {
+        if received.ifindex != self.gn_ifindex {
+            return Err(Outcome::NotFromGn);
+        }
+        let (gn, peer) = (&self.config.gn, received.from.ip().into());
+        match gn.screens_peers()
+            && self.tables.view().listed(&PrefixKey::host(List::peers(gn.family()), peer)).is_none()
+        {
+            true => Err(Outcome::UnknownPeer),
+            false => Ok(()),
+        }
+    }
+
+    /// The limit is applied before the queue, so that one peer cannot fill it.
+    fn signal(&self, datagram: Datagram) -> Handled {
+        let (peer, is_echo) =
+            (datagram.peer.ip(), datagram.payload.get(1) == Some(&MessageType::ECHO_REQUEST.0));
+        if let Some(rate) = self.config.gn.rate_of(peer)
+            && !lock(&self.admission).admits_signalling(Instant::now(), peer, is_echo, rate)
+        {
+            return Err(Outcome::PeerRateLimited);
+        }
+        self.queues.signalling.try_send(datagram).map_err(|_| Outcome::QueueFull)?;
+        Err(Outcome::Signalling)
+    }
+
+    /// Tells a peer why its G-PDU was not taken, if it is owed that: `Ok` is a tunnel that does not
+    /// exist. It is sent from here, and not by the core, so that it cannot fall behind a Create.
+    fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
+        let (label, own) = (Label::new(port.version(), 0), self.config.gn.user_address());
+        let (notice, tid) = match parsed {
+            Ok(Tunnel::V0(tid)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
+            // TS 29.281 7.3.1 has none for TEID 0.
+            Ok(Tunnel::V1(teid)) if teid != Teid(0) => {
+                (Outgoing::ErrorIndication { teid, own }, Tid(0))
+            }
+            Err(Outcome::UnknownExtension) => (Outgoing::SupportedExtensions, Tid(0)),
+            _ => return,
+        };
+        if lock(&self.admission).admits_notice(Instant::now(), peer) {
+            self.send_signalling(&Datagram {
+                port,
+                peer: (peer, port.number()).into(),
+                payload: notice.encode(label, tid, 0),
+            });
+        }
+    }
+
+    fn reorder(&self, slot: Slot, number: u16, g_pdu: Waiting) {
+        if !lock(&self.reorderer)
+            .accept(Instant::now(), slot, number, g_pdu, |g_pdu| self.release(g_pdu))
+        {
+            self.note(Err(Outcome::OutOfSequence));
+        }
+    }
+
+    fn release(&self, Waiting { version, mut datagram, tos }: Waiting) {
+        self.note(self.uplink(version, &mut datagram, tos));
+    }
+
+    pub(super) async fn release_overdue(self: Arc<Self>) -> Result<()> {
+        loop {
+            tokio::time::sleep(reorder::PATIENCE / 10).await;
+            lock(&self.reorderer).expire(Instant::now(), |g_pdu| self.release(g_pdu));
+        }
+    }
+
+    /// A context has ended, and its slot will be another's.
+    pub fn forget(&self, slot: Slot) {
+        let waiting = lock(&self.reorderer).remove(slot);
+        (0..waiting).for_each(|_| self.note(Err(Outcome::UnknownTunnel)));
+    }
+
+    fn uplink(&self, version: Version, datagram: &mut [u8], outer_tos: u8) -> Handled {
+        let tables = self.tables.view();
+        let (tunnel, payload) = gpdu::parse(datagram, Span::of(datagram), version)?;
+        let mut from = FromMobile::new(rules::by_tunnel(&tables, tunnel)?, datagram, payload)?;
+        let span = from.start..from.start + usize::from(from.ip.len);
+        if !from.ip.options_are_sound(&datagram[span.clone()]) {
+            return Err(Outcome::MalformedIp);
+        }
+        let onward = from.screen(&tables, datagram, outer_tos);
+        let (FromMobile { slot, entry, ip, .. }, packet) = (from, &mut datagram[span]);
+        let addresses @ [source, destination] =
+            ip.addresses(packet, 0)?.map(|address| address.to_ip(ip.family));
+        match onward {
+            Err(Outcome::LinkLocal) => self.tell(UserEvent::Link(slot, packet.into()))?,
+            // The packet is counted as spoofed whether or not there is room to log it.
+            Err(Outcome::SpoofedSource) if entry.log_is_due(&tables) => {
+                let _ = self.tell(UserEvent::Spoofed { slot, source, destination });
+            }
+            _ => {}
+        }
+        let (onward, apn) = (onward?, entry.identity.apn());
+
+        let for_gateway = self.config.apn(apn).gateway_address.contains(&destination);
+        let mut refusal = (ip.ttl <= 1 && !for_gateway).then_some(Outcome::TtlExpired);
+        if onward.mobile.is_none() && !for_gateway {
+            match lock(&self.routes).zone(Instant::now(), onward.apn.ifindex, addresses, ip.tos) {
+                Zone::Host => return Err(Outcome::ToHost),
+                Zone::Backbone => return Err(Outcome::ToBackbone),
+                _ if self.config.apn_of(destination).is_some() => return Err(Outcome::NoContext),
+                // Netfilter may yet give it another destination or a mark.
+                Zone::Unreachable if onward.apn.kernel_egress => {}
+                Zone::Unreachable => refusal = Some(Outcome::NotRouted),
+                Zone::Refused => return Err(Outcome::NotRouted),
+                Zone::Outside => {}
+            }
+        }
+        if let Some(refusal) = refusal {
+            // The kernel drops it, and sends ICMP at the rate that it allows.
+            self.write(apn, packet)?;
+            return Err(refusal);
+        }
+
+        entry.police(&tables, ip.len)?;
+        let outcome = if let Some(to) = onward.mobile {
+            self.deliver(&tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
+            Outcome::MobileToMobile
+        } else {
+            ip.rewrite(packet, 0, entry.identity.mtu());
+            self.write(apn, packet)?;
+            Outcome::Uplink
+        };
+        entry.meter.count(ip.len);
+        Ok(outcome)
+    }
+}

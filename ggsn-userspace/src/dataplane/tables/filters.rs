@@ -1,0 +1,55 @@
+//! Writes the pages of packet filters.
+
+use std::collections::HashMap;
+
+use aya::maps::{self, MapData};
+use ggsn_common::{
+    classify::{Bank, Filter, PAGE_FILTERS, Page, PageKey},
+    ids::Slot,
+    layout::DownlinkEntry,
+};
+
+use crate::dataplane::sys::Plain;
+
+#[derive(Default)]
+pub struct Filters {
+    pub pages: HashMap<PageKey, Box<Page>>,
+    pub kernel: Option<maps::HashMap<MapData, u64, Plain<Page>>>,
+}
+
+impl Filters {
+    /// Gives the context in `head` these filters, or none.
+    pub fn set(&mut self, head: Slot, entry: &DownlinkEntry, filters: Option<&[Filter]>) {
+        let old = entry.state().bank();
+        let new = filters.map(|filters| {
+            let bank = Bank(old == Some(Bank(false)));
+            self.write(PageKey::first(head, bank), filters);
+            bank
+        });
+        entry.set_bank(new);
+        let Some(mut key) = old.map(|bank| PageKey::first(head, bank)) else { return };
+        while self.pages.remove(&key).is_some() {
+            if let Some(kernel) = &mut self.kernel {
+                // It is absent only if it could not be inserted.
+                let _ = kernel.remove(&key.0);
+            }
+            key = key.next();
+        }
+    }
+
+    fn write(&mut self, mut key: PageKey, filters: &[Filter]) {
+        // A list has at least one filter to mark its end. This one's range of ports is empty.
+        let nothing = Filter { ports: [[1, 0]; 2], ..Filter::default() };
+        let mut filters = if filters.is_empty() { vec![nothing] } else { filters.to_vec() };
+        filters.last_mut().into_iter().for_each(|last| last.is_last = 1);
+        for chunk in filters.chunks(PAGE_FILTERS) {
+            let page: Page = std::array::from_fn(|n| chunk.get(n).copied().unwrap_or(nothing));
+            if let Some(kernel) = &mut self.kernel {
+                // Should the kernel be out of memory, XDP passes up what it cannot classify.
+                let _ = kernel.insert(key.0, Plain(page), 0);
+            }
+            self.pages.insert(key, Box::new(page));
+            key = key.next();
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! The daemon's side of the maps. Without BPF the same tables lie in ordinary memory.
+
+mod filters;
+mod index;
+mod prefixes;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    net::IpAddr,
+    sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+};
+
+use anyhow::{Context, Result, bail};
+use aya::{Ebpf, maps::Map};
+use ggsn_common::{
+    classify::{FRAGMENT_ROWS, Filter, Page, PageKey},
+    ids::{ApnId, Family, PathId, Slot, Version},
+    index::{Cells, Key},
+    layout::{
+        ApnEntry, ApnRules, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS, PathEntry,
+        Tables, UplinkEntry, Volume,
+    },
+    screen::{Listed, PrefixKey},
+    word::{Shared, Word64},
+};
+use nix::time::{ClockId, clock_gettime};
+pub use prefixes::Prefixes;
+
+use self::{filters::Filters, index::Spill};
+use super::sys::SharedArray;
+use crate::gateway::Meters;
+
+/// The daemon's copies of the maps that cannot be shared as memory.
+#[derive(Default)]
+struct Copies {
+    spill: Spill,
+    filters: Filters,
+}
+
+pub struct ContextTables {
+    geometry: Geometry,
+    uplink: SharedArray<UplinkEntry>,
+    downlink: SharedArray<DownlinkEntry>,
+    index: SharedArray<Cells>,
+    apns: SharedArray<ApnEntry>,
+    paths: SharedArray<PathEntry>,
+    fragments: SharedArray<Word64>,
+    links: SharedArray<Word64>,
+    pub prefixes: Prefixes,
+    /// The slow path reads under this lock, so once a context is withdrawn it counts no more.
+    copies: RwLock<Copies>,
+}
+
+/// The maps whose size depends on the config.
+pub fn map_sizes(geometry: Geometry, prefixes: &Prefixes) -> [(&'static str, u32); 6] {
+    [
+        ("UPLINK", geometry.slots),
+        ("DOWNLINK", geometry.slots),
+        ("INDEX", index_rows(geometry)),
+        // A TID and an address of each version.
+        ("SPILL", 3 * geometry.slots),
+        // A template has at most 16 filters. The spare slots cover a set that is being replaced.
+        ("FILTERS", 2 * geometry.slots),
+        ("PREFIXES", prefixes.len().max(1)),
+    ]
+}
+
+fn index_rows(geometry: Geometry) -> u32 {
+    Cells::row(1 << geometry.index_bits)
+}
+
+fn array<T: Shared>(ebpf: Option<&Ebpf>, name: &str, len: u32) -> Result<SharedArray<T>> {
+    match ebpf.map(|ebpf| ebpf.map(name)) {
+        None => SharedArray::anonymous(len),
+        Some(Some(Map::Array(map))) => SharedArray::of_map(map.fd(), len),
+        Some(_) => bail!("the kernel program has no array {name}"),
+    }
+    .with_context(|| format!("cannot map {name}; lower max-contexts"))
+}
+
+fn addresses(context: &Forwarding) -> impl Iterator<Item = (Family, u64)> {
+    let ipv4 = context.ipv4.map(|address| (Family::V4, address.to_bits().into()));
+    ipv4.into_iter().chain(context.prefix.map(|prefix| (Family::V6, prefix)))
+}
+
+fn address_keys(context: &Forwarding) -> impl Iterator<Item = Key> {
+    addresses(context).map(|(family, address)| Key::address(family, address))
+}
+
+impl ContextTables {
+    pub fn in_memory(geometry: Geometry, prefixes: Prefixes) -> Result<Self> {
+        Self::new(geometry, prefixes, None, Copies::default())
+    }
+
+    pub fn in_kernel(geometry: Geometry, prefixes: Prefixes, ebpf: &mut Ebpf) -> Result<Self> {
+        let missing = "a map is missing from the kernel program";
+        prefixes.write(ebpf.map_mut("PREFIXES").context(missing)?.try_into()?)?;
+        let mut copies = Copies::default();
+        copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
+        copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
+        Self::new(geometry, prefixes, Some(ebpf), copies)
+    }
+
+    fn new(
+        geometry: Geometry,
+        prefixes: Prefixes,
+        ebpf: Option<&Ebpf>,
+        copies: Copies,
+    ) -> Result<Self> {
+        Ok(Self {
+            geometry,
+            uplink: array(ebpf, "UPLINK", geometry.slots)?,
+            downlink: array(ebpf, "DOWNLINK", geometry.slots)?,
+            index: array(ebpf, "INDEX", index_rows(geometry))?,
+            apns: array(ebpf, "APNS", MAX_APNS)?,
+            paths: array(ebpf, "PATHS", MAX_PATHS)?,
+            fragments: array(ebpf, "FRAGMENTS", FRAGMENT_ROWS)?,
+            links: array(ebpf, "LINKS", 2)?,
+            prefixes,
+            copies: RwLock::new(copies),
+        })
+    }
+
+    /// For handling one packet. A thread must not hold two at once.
+    pub fn view(&self) -> View<'_> {
+        View { tables: self, copies: self.copies.read().unwrap_or_else(PoisonError::into_inner) }
+    }
+
+    fn lock(&self) -> RwLockWriteGuard<'_, Copies> {
+        self.copies.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn entries(&self, slot: Slot) -> (&UplinkEntry, &DownlinkEntry) {
+        (&self.uplink.rows()[slot.0 as usize], &self.downlink.rows()[slot.0 as usize])
+    }
+
+    pub fn set_apn(&self, apn: ApnId, rules: ApnRules) {
+        self.apns.rows()[usize::from(apn.0)].write(rules);
+    }
+
+    pub fn set_path(&self, path: PathId, address: IpAddr) {
+        self.paths.rows()[usize::from(path.0)].write(address.into());
+    }
+
+    /// `row` is 0 for Gn and 1 for Gi.
+    pub fn set_link_address(&self, row: usize, [a, b, c, d, e, f]: [u8; 6]) {
+        self.links.rows()[row].set(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
+    }
+
+    pub fn install(&self, context: &Forwarding) {
+        let (uplink, downlink) = self.entries(context.slot);
+        uplink.prepare(context);
+        downlink.prepare(context);
+        self.publish(context);
+    }
+
+    /// Makes a prepared context live, or gives a live one its new far end and service.
+    pub fn publish(&self, context: &Forwarding) {
+        let (spill, key) = (&mut self.lock().spill, Key::tid(context.tid));
+        let (uplink, downlink) = self.entries(context.slot);
+        let was_v0 = uplink.answers_to_tid(context.tid);
+        uplink.publish(context);
+        downlink.publish(context);
+        match (was_v0, context.far_end.label.version()) {
+            (false, Version::V0) => spill.link(self.cell(key), key, context.slot, false),
+            (true, Version::V1) => spill.unlink(self.cell(key), key),
+            _ => {}
+        }
+    }
+
+    /// Leads the addresses of `head` to it, and through any `filters` to other contexts.
+    /// Unless `is_new`, they lead to it or to one of those already.
+    pub fn route(&self, head: &Forwarding, filters: Option<&[Filter]>, is_new: bool) {
+        let copies = &mut *self.lock();
+        copies.filters.set(head.slot, self.entries(head.slot).1, filters);
+        for key in address_keys(head) {
+            copies.spill.link(self.cell(key), key, head.slot, !is_new);
+        }
+    }
+
+    pub fn unroute(&self, head: &Forwarding) {
+        let spill = &mut self.lock().spill;
+        address_keys(head).for_each(|key| spill.unlink(self.cell(key), key));
+    }
+
+    /// No address leads to the context any more.
+    pub fn withdraw(&self, context: &Forwarding) {
+        let (copies, key) = (&mut *self.lock(), Key::tid(context.tid));
+        let (uplink, downlink) = self.entries(context.slot);
+        if uplink.answers_to_tid(context.tid) {
+            copies.spill.unlink(self.cell(key), key);
+        }
+        uplink.withdraw();
+        copies.filters.set(context.slot, downlink, None);
+        downlink.withdraw();
+    }
+
+    /// Uplink and downlink, over both paths.
+    pub fn volumes(&self, slot: Slot) -> (Volume, Volume) {
+        let (uplink, downlink) = self.entries(slot);
+        (uplink.meter.read(), downlink.meter.read())
+    }
+
+    fn cell(&self, key: Key) -> (&Cells, u32) {
+        let position = key.position(self.geometry);
+        (&self.index.rows()[Cells::row(position) as usize], position)
+    }
+}
+
+impl Meters for ContextTables {
+    fn packets(&self, slot: Slot) -> u64 {
+        let (uplink, downlink) = self.volumes(slot);
+        uplink.packets + downlink.packets
+    }
+}
+
+pub struct View<'a> {
+    tables: &'a ContextTables,
+    copies: RwLockReadGuard<'a, Copies>,
+}
+
+impl Tables for View<'_> {
+    fn geometry(&self) -> Geometry {
+        self.tables.geometry
+    }
+
+    fn uplink(&self, slot: Slot) -> Option<&UplinkEntry> {
+        self.tables.uplink.rows().get(slot.0 as usize)
+    }
+
+    fn downlink(&self, slot: Slot) -> Option<&DownlinkEntry> {
+        self.tables.downlink.rows().get(slot.0 as usize)
+    }
+
+    fn apn(&self, apn: ApnId) -> Option<&ApnEntry> {
+        self.tables.apns.rows().get(usize::from(apn.0))
+    }
+
+    fn path(&self, path: PathId) -> Option<&PathEntry> {
+        self.tables.paths.rows().get(usize::from(path.0))
+    }
+
+    fn cells(&self, row: u32) -> Option<&Cells> {
+        self.tables.index.rows().get(row as usize)
+    }
+
+    fn spilled(&self, key: &Key) -> Option<Slot> {
+        self.copies.spill.keys.get(key).copied()
+    }
+
+    fn now(&self) -> u64 {
+        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map(std::time::Duration::from);
+        now.unwrap_or_default().as_nanos() as u64
+    }
+
+    fn listed(&self, key: &PrefixKey) -> Option<Listed> {
+        self.tables.prefixes.get(key)
+    }
+
+    fn page(&self, key: &PageKey) -> Option<&Page> {
+        self.copies.filters.pages.get(key).map(Box::as_ref)
+    }
+
+    fn fragments(&self, row: u32) -> Option<&Word64> {
+        self.tables.fragments.rows().get(row as usize)
+    }
+}

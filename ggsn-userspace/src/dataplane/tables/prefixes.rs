@@ -1,0 +1,92 @@
+//! The lists of peers and destinations, from the config.
+
+use std::collections::{BTreeSet, HashMap};
+
+use anyhow::Result;
+use aya::maps::{LpmTrie, MapData, lpm_trie::Key};
+use ggsn_common::{
+    ids::{ApnId, Family},
+    screen::{List, Listed, PrefixKey},
+};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+
+use crate::config::{ApnConfig, Config};
+
+#[derive(Default)]
+pub struct Prefixes {
+    entries: HashMap<(List, IpNet), Listed>,
+    /// The prefix lengths that each list has.
+    lengths: HashMap<List, BTreeSet<u8>>,
+}
+
+impl Prefixes {
+    pub fn new(config: &Config) -> Self {
+        let mut prefixes = Self::default();
+        for prefix in config.gn.all_peers() {
+            prefixes.insert(List::peers(config.gn.family()), prefix, Listed::Allowed);
+        }
+        // Where Gn has an interface of its own, the route tells the backbone.
+        let shares_interface = config.gn.interface == config.gi.interface;
+        let backbone: Vec<_> = config
+            .gn
+            .all_peers()
+            .filter(|peers| shares_interface && peers.prefix_len() > 0)
+            .collect();
+        for (id, apn) in config.numbered_apns() {
+            for (prefix, listed) in destinations(apn, &backbone) {
+                prefixes.insert(List::destinations(id, Family::of(prefix.addr())), prefix, listed);
+            }
+        }
+        prefixes
+    }
+
+    fn insert(&mut self, list: List, prefix: IpNet, listed: Listed) {
+        self.entries.insert((list, prefix), listed);
+        self.lengths.entry(list).or_default().insert(prefix.prefix_len());
+    }
+
+    pub fn len(&self) -> u32 {
+        self.entries.len() as u32
+    }
+
+    pub fn screens(&self, apn: ApnId) -> bool {
+        [Family::V4, Family::V6]
+            .iter()
+            .any(|&family| self.lengths.contains_key(&List::destinations(apn, family)))
+    }
+
+    pub fn get(&self, key: &PrefixKey) -> Option<Listed> {
+        let address = key.address.to_ip(key.list.family());
+        let listed = |&len: &u8| {
+            self.entries.get(&(key.list, IpNet::new(address, len).ok()?.trunc())).copied()
+        };
+        self.lengths.get(&key.list)?.iter().rev().find_map(listed)
+    }
+
+    pub fn write(&self, mut trie: LpmTrie<&mut MapData, [u8; 20], u32>) -> Result<()> {
+        for (&(list, prefix), &listed) in &self.entries {
+            let (bits, data) = PrefixKey::prefix(list, prefix.addr().into(), prefix.prefix_len());
+            trie.insert(&Key::new(bits, data), listed as u32, 0)?;
+        }
+        Ok(())
+    }
+}
+
+/// Of two entries for one prefix, the later counts.
+fn destinations(apn: &ApnConfig, backbone: &[IpNet]) -> Vec<(IpNet, Listed)> {
+    let mut entries = Vec::new();
+    if !apn.allow_destinations.is_empty() {
+        entries.extend(
+            [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())]
+                .map(|all| (all, Listed::Denied)),
+        );
+        // It is there to be reached, as a DNS server for one.
+        entries
+            .extend(apn.gateway_address.iter().map(|&address| (address.into(), Listed::Allowed)));
+    }
+    entries.extend(apn.allow_destinations.iter().map(|&prefix| (prefix, Listed::Allowed)));
+    entries.extend(apn.deny_destinations.iter().map(|&prefix| (prefix, Listed::Denied)));
+    entries.retain(|(prefix, _)| !backbone.iter().any(|peers| peers.contains(prefix)));
+    entries.extend(backbone.iter().map(|&peers| (peers, Listed::Backbone)));
+    entries
+}

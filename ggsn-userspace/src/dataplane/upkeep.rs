@@ -1,0 +1,33 @@
+//! Keeps true what XDP takes from the host, and cannot refresh itself.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::Result;
+use tracing::debug;
+
+use super::{host::Host, tables::ContextTables};
+
+const INTERVAL: Duration = Duration::from_secs(2);
+/// In one round. The others have their turn in the next.
+const MAX_PROBES: usize = 256;
+
+/// `interfaces` are the indexes of Gn and Gi.
+pub async fn run(host: Host, tables: Arc<ContextTables>, interfaces: [u32; 2]) -> Result<()> {
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        if let Err(error) = round(&host, &tables, interfaces).await {
+            debug!("cannot refresh the neighbours: {error}");
+        }
+    }
+}
+
+async fn round(host: &Host, tables: &ContextTables, interfaces: [u32; 2]) -> std::io::Result<()> {
+    for (row, index) in interfaces.into_iter().enumerate() {
+        tables.set_link_address(row, host.interface(index).await?.mac);
+    }
+    // XDP uses a stale entry for ever, where the kernel's own packets would have it probed.
+    for (index, address) in host.stale_neighbours(&interfaces).await?.into_iter().take(MAX_PROBES) {
+        host.use_neighbour(index, address).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,135 @@
+//! A context's place in the gateway's tables and in the maps, whichever procedure changes it.
+
+use std::{net::IpAddr, time::Instant};
+
+use ggsn_common::{ids::Label, layout::FarEnd};
+
+use super::{
+    Action, Ending, Gateway,
+    qos::Negotiated,
+    refusal::Refusal,
+    session::{Context, SessionId},
+    supervision::PathKey,
+    templates,
+};
+use crate::wire::{
+    gtp::{ChargingId, SgsnEnd},
+    identity::Nsapi,
+    tft::PacketFilter,
+};
+
+impl Gateway {
+    pub(super) fn check_room(&self) -> Result<(), Refusal> {
+        let is_full =
+            self.sessions.contexts() >= self.config.max_contexts as usize || self.slots.is_empty();
+        if is_full { Err(Refusal::TableFull) } else { Ok(()) }
+    }
+
+    /// Takes a slot and a path. The context has to go to [`Self::add_context`] next.
+    pub(super) fn new_context(
+        &mut self,
+        now: Instant,
+        nsapi: Nsapi,
+        sgsn: &SgsnEnd,
+        qos: Negotiated,
+        filters: Vec<PacketFilter>,
+    ) -> Result<Context, Refusal> {
+        let (slot, teid) = self.slots.take(&mut self.rng).ok_or(Refusal::TableFull)?;
+        let path =
+            self.paths.acquire(now, (sgsn.user_address, sgsn.data_label), slot, &mut self.actions);
+        let path = path.inspect_err(|_| self.slots.release(teid))?;
+        self.last_charging_id = ChargingId(self.last_charging_id.0.checked_add(1).unwrap_or(1));
+        Ok(Context {
+            nsapi,
+            slot,
+            teid,
+            charging_id: self.last_charging_id,
+            qos,
+            limits: [None; 2],
+            filters,
+            user_address: sgsn.user_address,
+            far_end: FarEnd { path, label: sgsn.data_label },
+            is_direct: sgsn.direct_tunnel,
+            is_suspended: false,
+            started: now,
+        })
+    }
+
+    pub(super) fn add_context(&mut self, now: Instant, id: SessionId, context: Context) {
+        let (Some(session), nsapi) = (self.sessions.get(id), context.nsapi) else { return };
+        self.supervisor.add_user(now, context.path(), &mut self.timers);
+        self.actions.push_back(Action::Install(session.forwarding(&context, &self.config)));
+        let is_first = session.contexts.is_empty();
+        self.sessions.add_context(id, context);
+        if is_first { self.route(id, true) } else { self.apply_template(now, id, nsapi) }
+    }
+
+    /// Puts the template of the context `nsapi` in force, and deactivates those that clash with it.
+    pub(super) fn apply_template(&mut self, now: Instant, id: SessionId, nsapi: Nsapi) {
+        let Some(session) = self.sessions.get(id) else { return };
+        for loser in templates::displaced(&session.contexts, nsapi) {
+            self.deactivate(now, id, Some(loser), Ending::TftConflict);
+        }
+        self.route(id, false);
+    }
+
+    /// Leads the session's addresses to its contexts.
+    pub(super) fn route(&mut self, id: SessionId, is_new: bool) {
+        if let Some(session) = self.sessions.get(id)
+            && let Some(head) = session.contexts.first()
+        {
+            let filters = templates::downlink_filters(&session.contexts);
+            self.actions.push_back(Action::Route {
+                head: session.forwarding(head, &self.config),
+                filters,
+                is_new,
+            });
+        }
+    }
+
+    /// Gives a context another far end, or the same again. The maps are told by [`Self::publish`].
+    pub(super) fn move_tunnel(
+        &mut self,
+        now: Instant,
+        (id, nsapi): (SessionId, Nsapi),
+        tunnel @ (address, label): (IpAddr, Label),
+        is_direct: bool,
+    ) -> Result<(), Refusal> {
+        let context = self.sessions.get_mut(id).and_then(|session| session.context_mut(nsapi));
+        let context = context.ok_or(Refusal::NoContext)?;
+        if context.tunnel() != tunnel {
+            let path = self.paths.acquire(now, tunnel, context.slot, &mut self.actions)?;
+            self.supervisor.add_user(
+                now,
+                PathKey::user(address, label.version()),
+                &mut self.timers,
+            );
+            self.paths.release(now, context.tunnel(), context.slot);
+            self.supervisor.remove_user(context.path(), &mut self.timers);
+            (context.user_address, context.far_end) = (address, FarEnd { path, label });
+        }
+        (context.is_direct, context.is_suspended) = (is_direct, false);
+        Ok(())
+    }
+
+    /// Gives a session another SGSN for signalling, or the same again.
+    pub(super) fn move_session(&mut self, now: Instant, id: SessionId, peer: IpAddr, label: Label) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        self.supervisor.add_user(now, PathKey::control(peer, label.version()), &mut self.timers);
+        self.supervisor.remove_user(session.path(), &mut self.timers);
+        if session.peer != peer {
+            self.peers.leave(session.peer, id);
+        }
+        self.peers.join(peer, id);
+        (session.peer, session.peer_label) = (peer, label);
+    }
+
+    /// Tells the maps of a change to a context's far end or QoS.
+    pub(super) fn publish(&mut self, id: SessionId, nsapi: Nsapi) {
+        if let Some(session) = self.sessions.get(id)
+            && let Some(context) = session.context(nsapi)
+        {
+            self.actions.push_back(Action::Change(session.forwarding(context, &self.config)));
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! Update PDP Context from the gateway (TS 29.060 7.3.3), and the Error Indication that may cause it.
+
+use std::time::Instant;
+
+use ggsn_common::ids::{Slot, Teid, Version};
+use tracing::warn;
+
+use super::{
+    Datagram, Ending, Gateway,
+    counters::Event,
+    qos::{self, DIRECTIONS, Negotiated, Rates},
+    refusal::Discard,
+    session::SessionId,
+    supervision::PathKey,
+    transactions::Purpose,
+};
+use crate::wire::{
+    gtp::{Cause, Incoming, Message, Outgoing},
+    identity::{Imsi, Nsapi},
+    qos::Qos,
+};
+
+/// An Update that the SGSN has not answered yet.
+#[derive(Debug)]
+pub struct Modification {
+    pub session: SessionId,
+    nsapi: Nsapi,
+    /// Tells the context from a later one with the same NSAPI.
+    teid: Teid,
+    /// The profile that was proposed, and the limits behind it. `None` asks for a new tunnel.
+    proposal: Option<(Qos, Rates)>,
+}
+
+impl Gateway {
+    /// Asks for new maximum bit rates for a subscriber's context with `nsapi`, or for all of them.
+    /// A rate that is not given stays. Returns how many contexts there are.
+    pub fn modify(
+        &mut self,
+        now: Instant,
+        imsi: Imsi,
+        nsapi: Option<Nsapi>,
+        limits: Rates,
+    ) -> usize {
+        let contexts: Vec<_> = self.sessions.of_subscriber(imsi, nsapi).collect();
+        for &(id, nsapi) in &contexts {
+            let Some(session) = self.sessions.get(id) else { continue };
+            let Some(context) = session.context(nsapi) else { continue };
+            let mut profile = context.qos.profile.clone();
+            qos::set_rates(&mut profile, limits);
+            if session.version() == Version::V0 {
+                // GTPv0 has no Update from the GGSN, nor bit rates to tell.
+                self.adopt(id, nsapi, (profile, limits), None);
+            } else {
+                let proposal = Some((profile, limits));
+                self.send_update(
+                    now,
+                    Modification { session: id, nsapi, teid: context.teid, proposal },
+                );
+            }
+        }
+        contexts.len()
+    }
+
+    /// GSM 09.60 7.5.11, TS 29.281 7.3.1. Only the peer that a tunnel leads to is believed.
+    pub(super) fn error_indication(
+        &mut self,
+        now: Instant,
+        datagram: &Datagram,
+        message: &Message,
+    ) -> Result<(), Discard> {
+        let (indication, source) =
+            (Incoming::decode(message).map_err(Discard::Malformed)?, datagram.peer.ip());
+        let slots: Vec<_> = match indication
+            .data_label
+            .filter(|_| message.header.version() == Version::V1)
+        {
+            Some(label) => {
+                let peer =
+                    indication.address.filter(|&named| self.config.gn.may_speak_for(source, named));
+                self.paths
+                    .tunnels(peer.unwrap_or(source), Version::V1, label.value()..=label.value())
+                    .collect()
+            }
+            None => {
+                let session = self.addressed(&message.header).and_then(|id| self.sessions.get(id));
+                let session = session.filter(|session| session.version() == Version::V0);
+                let contexts = session.into_iter().flat_map(|s| {
+                    s.contexts.iter().filter(|c| [s.peer, c.user_address].contains(&source))
+                });
+                contexts.map(|context| context.slot).collect()
+            }
+        };
+        for &slot in &slots {
+            match self.context(slot) {
+                Some((_, context)) if context.is_direct => self.recover_tunnel(now, slot),
+                Some((session, context)) => {
+                    self.end_context(now, session.id, context.nsapi, Ending::UnknownToPeer)
+                }
+                None => {}
+            }
+        }
+        if slots.is_empty() { Err(Discard::NoContext) } else { Ok(()) }
+    }
+
+    /// An RNC has lost a direct tunnel. The SGSN still has the context, and is asked to take the
+    /// downlink back; until it does, that is dropped.
+    pub(super) fn recover_tunnel(&mut self, now: Instant, slot: Slot) {
+        let Some(session) = self.sessions.in_slot(slot).and_then(|id| self.sessions.get_mut(id))
+        else {
+            return;
+        };
+        let context = session
+            .contexts
+            .iter_mut()
+            .find(|context| context.slot == slot && !context.is_suspended);
+        let Some(context) = context else { return };
+        context.is_suspended = true;
+        let modification = Modification {
+            session: session.id,
+            nsapi: context.nsapi,
+            teid: context.teid,
+            proposal: None,
+        };
+        self.publish(modification.session, modification.nsapi);
+        self.send_update(now, modification);
+    }
+
+    fn send_update(&mut self, now: Instant, modification: Modification) {
+        let Modification { session: id, nsapi, .. } = modification;
+        let Some(session) = self.sessions.get(id) else { return };
+        let qos = modification.proposal.as_ref().map(|(profile, _)| profile.clone());
+        let tunnel_lost = qos.is_none();
+        let request = Outgoing::Update { recovery: self.restart_counter, nsapi, qos, tunnel_lost };
+        let is_watched = self.request(
+            now,
+            session.path(),
+            session.header(nsapi),
+            &request,
+            Purpose::Modify(Box::new(modification)),
+        );
+        if tunnel_lost && !is_watched {
+            self.deactivate(now, id, Some(nsapi), Ending::TunnelLost);
+        }
+    }
+
+    /// The SGSN on `path` has answered, or never will.
+    pub(super) fn modified(
+        &mut self,
+        now: Instant,
+        path: PathKey,
+        modification: Modification,
+        response: Option<Incoming>,
+    ) {
+        let Modification { session: id, nsapi, teid, proposal } = modification;
+        // If the context has moved since, its new SGSN has had its say.
+        let Some(session) = self.sessions.get(id).filter(|session| session.path() == path) else {
+            return;
+        };
+        let Some(context) = session.context(nsapi).filter(|context| context.teid == teid) else {
+            return;
+        };
+        let (imsi, is_suspended, cause) =
+            (session.imsi, context.is_suspended, response.as_ref().and_then(|r| r.cause));
+        if cause == Some(Cause::NON_EXISTENT) {
+            return self.end_context(now, id, nsapi, Ending::UnknownToPeer);
+        }
+        let accepted = response.filter(Incoming::is_accepted);
+        let tunnel =
+            accepted.as_ref().and_then(|r| Some(((r.address?, r.data_label?), r.direct_tunnel)));
+        let has_moved = tunnel.is_some_and(|(tunnel, is_direct)| {
+            self.check_peer(tunnel.0)
+                .and_then(|()| self.move_tunnel(now, (id, nsapi), tunnel, is_direct))
+                .is_ok()
+        });
+        match (proposal, accepted) {
+            (Some(proposal), Some(response)) => self.adopt(id, nsapi, proposal, response.qos),
+            (Some(_), None) => {
+                self.counters.note(Event::ModificationFailed);
+                self.logs.refusals.log(now, |suppressed| {
+                    let how = if cause.is_some() { "refused" } else { "did not answer" };
+                    warn!(%imsi, sgsn = %path.address, cause = cause.map(|c| c.0), suppressed, "the SGSN {how} the new bit rates");
+                });
+            }
+            (None, _) if has_moved => self.publish(id, nsapi),
+            (None, _) if is_suspended => self.deactivate(now, id, Some(nsapi), Ending::TunnelLost),
+            (None, _) => {}
+        }
+    }
+
+    /// Puts a proposal in force, or as much of it as the SGSN has `granted`.
+    fn adopt(
+        &mut self,
+        id: SessionId,
+        nsapi: Nsapi,
+        (proposed, limits): (Qos, Rates),
+        granted: Option<Qos>,
+    ) {
+        let Some(context) =
+            self.sessions.get_mut(id).and_then(|session| session.context_mut(nsapi))
+        else {
+            return;
+        };
+        let profile = granted.unwrap_or_else(|| proposed.clone());
+        let rates = [0, 1].map(|way| {
+            let (granted, proposed) =
+                (profile.maximum(DIRECTIONS[way]), proposed.maximum(DIRECTIONS[way]));
+            granted.filter(|_| granted < proposed).or(limits[way]).or(context.qos.rates[way])
+        });
+        context.limits = [0, 1].map(|way| limits[way].or(context.limits[way]));
+        context.qos = Negotiated { profile, rates };
+        self.publish(id, nsapi);
+    }
+}

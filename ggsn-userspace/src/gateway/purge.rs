@@ -1,0 +1,106 @@
+//! Ends the contexts of a peer that has restarted or cannot be reached, a batch at a time.
+
+use std::{
+    collections::{VecDeque, btree_set},
+    net::IpAddr,
+    time::Instant,
+    vec,
+};
+
+use ggsn_common::ids::Slot;
+use tracing::warn;
+
+use super::{BATCH, Ending, Gateway, counters::Event, session::SessionId, supervision::PathKey};
+use crate::wire::gtp::{Port, RestartCounter};
+
+/// Each item is looked at again when its turn comes: it may have ended or moved since.
+enum Job {
+    Forgotten(btree_set::IntoIter<SessionId>),
+    Sessions(PathKey, vec::IntoIter<SessionId>),
+    Tunnels(PathKey, vec::IntoIter<Slot>),
+}
+
+/// The jobs, each with the time since which it has been due.
+#[derive(Default)]
+pub struct Purges(VecDeque<(Instant, Job)>);
+
+impl Purges {
+    pub fn due(&self) -> Option<Instant> {
+        self.0.front().map(|(since, _)| *since)
+    }
+}
+
+impl Gateway {
+    /// If the peer has restarted, its sessions go, but for the one that its message is about.
+    pub(super) fn recovery(
+        &mut self,
+        now: Instant,
+        peer: IpAddr,
+        counter: Option<RestartCounter>,
+        keep: Option<SessionId>,
+    ) {
+        let Some(sessions) = counter.and_then(|counter| self.peers.recovery(peer, counter)) else {
+            return;
+        };
+        self.counters.note(Event::PeerRestarted);
+        self.logs.peers.log(now, |suppressed| {
+            warn!(%peer, sessions = sessions.len(), suppressed, "the SGSN has restarted, so its sessions end");
+        });
+        if let Some(id) = keep.filter(|id| sessions.contains(id)) {
+            self.peers.join(peer, id);
+        }
+        self.purges.0.push_back((now, Job::Forgotten(sessions.into_iter())));
+        // The first at once: the request may need the room that they hold.
+        self.purge(now);
+    }
+
+    /// The path has been down for `failure-hold`.
+    pub(super) fn give_up(&mut self, now: Instant, key: PathKey) {
+        if key.port != Port::User {
+            let sessions: Vec<_> = self.peers.sessions(key.address).collect();
+            self.purges.0.push_back((now, Job::Sessions(key, sessions.into_iter())));
+        }
+        if key.port != Port::Control {
+            let slots: Vec<_> =
+                self.paths.tunnels(key.address, key.port.version(), 0..=u32::MAX).collect();
+            self.purges.0.push_back((now, Job::Tunnels(key, slots.into_iter())));
+        }
+    }
+
+    pub(super) fn purge(&mut self, now: Instant) {
+        let Some((since, mut job)) = self.purges.0.pop_front() else { return };
+        if (0..BATCH).all(|_| self.purge_one(now, &mut job).is_some()) {
+            self.purges.0.push_front((since, job));
+        }
+    }
+
+    /// `None` if the job is done.
+    fn purge_one(&mut self, now: Instant, job: &mut Job) -> Option<()> {
+        match job {
+            Job::Forgotten(sessions) => {
+                let id = sessions.next()?;
+                if self.sessions.get(id).is_some_and(|session| !self.peers.knows(session.peer, id))
+                {
+                    self.end_session(now, id, Ending::PeerRestarted);
+                }
+            }
+            Job::Sessions(key, sessions) => {
+                let id = sessions.next().filter(|_| self.supervisor.is_down(*key))?;
+                if self.sessions.get(id).is_some_and(|session| session.path() == *key) {
+                    self.end_session(now, id, Ending::PathFailed);
+                }
+            }
+            Job::Tunnels(key, slots) => {
+                let slot = slots.next().filter(|_| self.supervisor.is_down(*key))?;
+                match self.context(slot).filter(|(_, context)| context.path() == *key) {
+                    Some((_, context)) if context.is_direct => self.recover_tunnel(now, slot),
+                    Some((session, context)) => {
+                        self.deactivate(now, session.id, Some(context.nsapi), Ending::PathFailed)
+                    }
+                    None => {}
+                }
+            }
+        }
+        Some(())
+    }
+}

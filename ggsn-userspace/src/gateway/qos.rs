@@ -1,0 +1,55 @@
+//! What a requested QoS profile comes to under the limits of the APN and the operator.
+
+use ggsn_common::{layout::Service, police::BitRate};
+
+use crate::{
+    config::ApnConfig,
+    wire::qos::{Direction, Qos},
+};
+
+/// Uplink and downlink. `None` is no limit.
+pub type Rates = [Option<BitRate>; 2];
+
+pub const DIRECTIONS: [Direction; 2] = [Direction::Uplink, Direction::Downlink];
+
+/// The profile that the SGSN is told, and the rates that are enforced. A limit that falls between
+/// two steps of the profile's scale, or beyond its end, is enforced as it is.
+#[derive(Clone, Debug)]
+pub struct Negotiated {
+    pub profile: Qos,
+    pub rates: Rates,
+}
+
+impl Negotiated {
+    /// `limits` are the operator's for this context, and outrank the APN's. Unless `may_change`, the
+    /// profile stays as it is asked, and the limits are enforced all the same.
+    pub fn new(apn: &ApnConfig, limits: Rates, mut profile: Qos, may_change: bool) -> Self {
+        let limits = [0, 1].map(|way| limits[way].or(apn.qos.limits()[way]));
+        let asked = DIRECTIONS.map(|direction| profile.maximum(direction));
+        let rates = [0, 1].map(|way| asked[way].into_iter().chain(limits[way]).min());
+        if may_change {
+            profile.limit_traffic_class(apn.qos.max_traffic_class);
+            set_rates(
+                &mut profile,
+                [0, 1].map(|way| rates[way].filter(|_| rates[way] != asked[way])),
+            );
+            if let [Some(uplink), Some(downlink)] = limits {
+                profile.limit_peak_throughput(uplink.max(downlink));
+            }
+        }
+        Self { profile, rates }
+    }
+
+    pub fn service(&self, apn: &ApnConfig) -> Service {
+        let [uplink, downlink] = self.rates.map(|rate| rate.filter(|_| apn.qos.police));
+        let dscp = apn.qos.dscp.of(self.profile.traffic_class());
+        Service { uplink, downlink, dscp, ordered: apn.reordering_required }
+    }
+}
+
+/// Writes those of `rates` that are given.
+pub fn set_rates(profile: &mut Qos, rates: Rates) {
+    for (direction, rate) in DIRECTIONS.into_iter().zip(rates) {
+        rate.into_iter().for_each(|rate| profile.set_maximum(direction, rate));
+    }
+}

@@ -1,0 +1,89 @@
+//! Who may be a peer, and who may use an APN.
+
+use std::{net::IpAddr, time::Instant};
+
+use ggsn_common::ids::{Family, Slot};
+use tracing::warn;
+
+use super::{Gateway, refusal::Refusal};
+use crate::{
+    config::ApnConfig,
+    wire::gtp::{Primary, SgsnEnd},
+};
+
+impl Gateway {
+    /// Checks the addresses that a request from `source` names.
+    pub(super) fn check_sgsn(&self, source: IpAddr, sgsn: &SgsnEnd) -> Result<(), Refusal> {
+        self.check_peer(sgsn.control_address)?;
+        self.check_peer(sgsn.user_address)?;
+        // Else a roaming partner could end another network's contexts, by a false restart counter.
+        match self.config.gn.may_speak_for(source, sgsn.control_address) {
+            true => Ok(()),
+            false => Err(Refusal::PeerNotOwn(sgsn.control_address)),
+        }
+    }
+
+    /// Refuses what is not allowed, and what would turn the gateway's own packets back on itself.
+    pub(super) fn check_peer(&self, address: IpAddr) -> Result<(), Refusal> {
+        let gn = &self.config.gn;
+        if Family::of(address) != gn.family() {
+            return Err(Refusal::PeerFamily(address));
+        }
+        let is_host = match address {
+            IpAddr::V4(address) => !address.is_broadcast(),
+            IpAddr::V6(address) => {
+                !address.is_unicast_link_local() && address.to_ipv4_mapped().is_none()
+            }
+        };
+        let is_host = is_host && !address.is_unspecified() && !address.is_multicast();
+        let is_ours =
+            gn.addresses().any(|(_, own)| own == address) || self.config.apn_of(address).is_some();
+        if !is_host || is_ours || (address.is_loopback() && !gn.address.is_loopback()) {
+            return Err(Refusal::PeerAddress(address));
+        }
+        if gn.allows(address) { Ok(()) } else { Err(Refusal::PeerNotAllowed(address)) }
+    }
+
+    /// Writes the security log of TS 29.061 8A: the mobile in `slot` has sent from `source`.
+    pub fn handle_spoofing(
+        &mut self,
+        now: Instant,
+        slot: Slot,
+        source: IpAddr,
+        destination: IpAddr,
+    ) {
+        let Some(session) = self.sessions.in_slot(slot).and_then(|id| self.sessions.get(id)) else {
+            return;
+        };
+        self.logs.security.log(now, |suppressed| {
+            warn!(
+                log = "security",
+                imsi = %session.imsi,
+                msisdn = session.msisdn.map(display),
+                apn = %self.config.apn(session.apn).name,
+                %source,
+                %destination,
+                suppressed,
+                "dropped a packet with a spoofed source"
+            );
+        });
+    }
+}
+
+pub fn admit(apn: &ApnConfig, request: &Primary) -> Result<(), Refusal> {
+    if request.is_anonymous && !apn.anonymous_access {
+        return Err(Refusal::Anonymous);
+    }
+    if !apn.imsi_prefixes.is_empty()
+        && !apn.imsi_prefixes.iter().any(|prefix| request.imsi.starts_with(prefix))
+    {
+        return Err(Refusal::ImsiNotAllowed);
+    }
+    // A request that names no mode has none of those that are allowed.
+    match &apn.selection_modes {
+        Some(modes) if request.selection_mode.is_none_or(|mode| !modes.contains(&mode)) => {
+            Err(Refusal::SelectionMode)
+        }
+        _ => Ok(()),
+    }
+}

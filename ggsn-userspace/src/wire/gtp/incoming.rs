@@ -1,0 +1,61 @@
+//! The responses and notices that the gateway receives.
+
+use std::net::IpAddr;
+
+use ggsn_common::ids::{Label, Version};
+
+use super::{
+    Cause, Fault, Message, MessageType, RestartCounter,
+    element::{Elements, Ie},
+    values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
+};
+use crate::wire::qos::Qos;
+
+/// The elements of any response to a request of the gateway's, or of an Error Indication.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Incoming {
+    /// Absent only where the message has none.
+    pub cause: Option<Cause>,
+    pub recovery: Option<RestartCounter>,
+    pub data_label: Option<Label>,
+    pub address: Option<IpAddr>,
+    pub qos: Option<Qos>,
+    pub direct_tunnel: bool,
+    /// The HLR knows that the mobile cannot be reached, and will say when it can.
+    pub not_reachable: bool,
+}
+
+impl Incoming {
+    pub fn decode(message: &Message) -> Result<Self, Fault> {
+        /// TS 29.002: the MAP error "absent subscriber".
+        const ABSENT_SUBSCRIBER: &[u8] = &[27];
+        let version = message.header.version();
+        let elements = Elements::decode(message.body, version);
+        message.fault.or(elements.cut).map_or(Ok(()), Err)?;
+        elements.require(match (message.header.kind, version) {
+            (MessageType::ERROR_INDICATION, Version::V0) => &[],
+            (MessageType::ERROR_INDICATION, Version::V1) => &[Ie::DATA_LABEL],
+            (kind, _) if kind == MessageType::ECHO_REQUEST.response() => &[Ie::RECOVERY],
+            _ => &[Ie::CAUSE],
+        })?;
+        elements.out_of_sequence().map_or(Ok(()), |ie| Err(Fault::OutOfSequence(ie)))?;
+        let octet = |ie| elements.optional(ie, |value| value.first().copied());
+        let reason =
+            if version == Version::V0 { Ie::NOT_REACHABLE_V0 } else { Ie::NOT_REACHABLE_V1 };
+        Ok(Self {
+            cause: octet(Ie::CAUSE).map(Cause),
+            recovery: octet(Ie::RECOVERY).map(RestartCounter),
+            data_label: elements.optional(Ie::DATA_LABEL, decode_label),
+            address: elements.optional(Ie::GSN_ADDRESS, decode_gsn_address),
+            qos: elements.optional(Ie::QOS_V1, |value| Qos::decode(value, Version::V1)),
+            direct_tunnel: elements.optional(Ie::DIRECT_TUNNEL_FLAGS, flag(DIRECT_TUNNEL))
+                == Some(true),
+            not_reachable: octet(reason).is_some()
+                || elements.nth(Ie::MAP_CAUSE, 0) == Some(ABSENT_SUBSCRIBER),
+        })
+    }
+
+    pub fn is_accepted(&self) -> bool {
+        self.cause.is_some_and(Cause::is_acceptance)
+    }
+}

@@ -1,0 +1,120 @@
+//! The messages that the gateway sends of its own accord.
+
+use std::net::IpAddr;
+
+use ggsn_common::{
+    gpdu,
+    ids::{Label, Teid, Tid, Version},
+};
+
+use super::{
+    Cause, EndUserAddress, Header, MessageType, RestartCounter,
+    element::{Ie, Writer},
+    values::{encode_gsn_address, encode_label},
+};
+use crate::wire::{
+    apn::Apn,
+    identity::{Imsi, Nsapi},
+    qos::Qos,
+};
+
+#[derive(Clone, Debug)]
+pub enum Outgoing {
+    Echo,
+    VersionNotSupported,
+    /// TS 29.060 7.2.4.
+    SupportedExtensions,
+    /// TS 29.281 7.3.1. In GTPv0 the header's TID says it all (GSM 09.60 7.5.11).
+    ErrorIndication {
+        teid: Teid,
+        own: IpAddr,
+    },
+    /// GTPv1 only. `tunnel_lost` says that an RNC has sent an Error Indication.
+    Update {
+        recovery: RestartCounter,
+        nsapi: Nsapi,
+        qos: Option<Qos>,
+        tunnel_lost: bool,
+    },
+    Delete {
+        nsapi: Nsapi,
+        teardown: bool,
+    },
+    DeleteAnonymous,
+    PduNotification {
+        imsi: Imsi,
+        teid: Teid,
+        address: EndUserAddress,
+        apn: Apn,
+        own: IpAddr,
+    },
+    SendRouteingInformation(Imsi),
+    FailureReport(Imsi),
+}
+
+impl Outgoing {
+    pub fn kind(&self) -> MessageType {
+        match self {
+            Self::Echo => MessageType::ECHO_REQUEST,
+            Self::VersionNotSupported => MessageType::VERSION_NOT_SUPPORTED,
+            Self::SupportedExtensions => MessageType::SUPPORTED_EXTENSION_HEADERS,
+            Self::ErrorIndication { .. } => MessageType::ERROR_INDICATION,
+            Self::Update { .. } => MessageType::UPDATE_REQUEST,
+            Self::Delete { .. } => MessageType::DELETE_REQUEST,
+            Self::DeleteAnonymous => MessageType::DELETE_AA_REQUEST,
+            Self::PduNotification { .. } => MessageType::PDU_NOTIFICATION_REQUEST,
+            Self::SendRouteingInformation(_) => MessageType::SEND_ROUTEING_INFORMATION_REQUEST,
+            Self::FailureReport(_) => MessageType::FAILURE_REPORT_REQUEST,
+        }
+    }
+
+    /// For a message that is about no context, and gets no response.
+    pub fn encode_notice(&self, version: Version) -> Vec<u8> {
+        self.encode(Label::new(version, 0), Tid(0), 0)
+    }
+
+    pub fn encode(&self, label: Label, tid: Tid, sequence: u16) -> Vec<u8> {
+        const TUNNEL_LOST: u8 = 0b100;
+        let mut writer = Writer::default();
+        match (self, label.version()) {
+            (Self::Echo | Self::VersionNotSupported, _) => {}
+            (Self::SupportedExtensions, _) => {
+                writer.put(
+                    Ie::EXTENSION_HEADER_TYPES,
+                    (0x80..=0xff).filter(|&kind| gpdu::may_skip(kind)).collect::<Vec<_>>(),
+                );
+            }
+            (Self::ErrorIndication { .. } | Self::Delete { .. }, Version::V0) => {}
+            (Self::ErrorIndication { teid, own }, Version::V1) => {
+                writer.put(Ie::DATA_LABEL, encode_label(Label::V1(*teid)));
+                writer.put(Ie::GSN_ADDRESS, encode_gsn_address(*own));
+            }
+            (Self::Update { recovery, nsapi, qos, tunnel_lost }, version) => {
+                writer.put(Ie::RECOVERY, [recovery.0]);
+                writer.put(Ie::NSAPI, [nsapi.value()]);
+                qos.iter().for_each(|qos| writer.put(Ie::QOS_V1, qos.encode(version)));
+                if *tunnel_lost {
+                    writer.put(Ie::DIRECT_TUNNEL_FLAGS, [TUNNEL_LOST]);
+                }
+            }
+            (Self::Delete { nsapi, teardown }, Version::V1) => {
+                writer.put(Ie::TEARDOWN, [0xfe | u8::from(*teardown)]);
+                writer.put(Ie::NSAPI, [nsapi.value()]);
+            }
+            (Self::DeleteAnonymous, _) => writer.put(Ie::CAUSE, [Cause::NO_IDENTITY_NEEDED.0]),
+            (Self::PduNotification { imsi, teid, address, apn, own }, version) => {
+                writer.put(Ie::END_USER_ADDRESS, address.encode());
+                if version == Version::V1 {
+                    writer.put(Ie::IMSI, imsi.encode());
+                    writer.put(Ie::CONTROL_LABEL, encode_label(Label::V1(*teid)));
+                    writer.put(Ie::APN, apn.encode());
+                    writer.put(Ie::GSN_ADDRESS, encode_gsn_address(*own));
+                }
+            }
+            (Self::SendRouteingInformation(imsi) | Self::FailureReport(imsi), _) => {
+                writer.put(Ie::IMSI, imsi.encode())
+            }
+        }
+        Header { kind: self.kind(), sequence, label, tid }.encode(&writer.finish())
+    }
+}
