@@ -32,9 +32,13 @@ for module in /modules/*; do /busybox insmod $module; done
 exec /busybox switch_root /host /bin/sh -c '"$GGSN_VM_BINARY" --exact "$GGSN_VM_TEST"; echo b > /proc/sysrq-trigger'
 "#;
 
-/// Has `vmlinuz` and `initramfs`.
+/// Has `vmlinuz`, `initramfs`, and under `qemu` what the machine lacks of QEMU.
 pub fn directory() -> PathBuf {
     target_dir().join("vm")
+}
+
+pub fn is_made() -> bool {
+    directory().join("initramfs").exists()
 }
 
 pub fn is_guest() -> bool {
@@ -55,18 +59,22 @@ pub fn kernel_has_vlans() -> bool {
 pub fn run_this_test() -> Result<()> {
     ensure!(!is_guest(), "the guest's kernel lacks what the test needs too");
     let (image, name) = (directory(), std::thread::current().name().context("no test")?.to_owned());
-    ensure!(
-        image.join("initramfs").exists(),
-        "there is no guest yet: run the tests with `cargo xtask test`"
-    );
+    ensure!(is_made(), "there is no guest yet: run the tests with `cargo xtask test`");
     let (tests, gateway) = (env::current_exe()?, binary());
     let variables =
         format!("{TEST_VARIABLE}={name} GGSN_VM_BINARY={tests:?} {BINARY_VARIABLE}={gateway:?}");
     let mut qemu = Command::new("timeout");
+    let libraries = format!("qemu/usr/lib/{0}-linux-gnu:qemu/lib/{0}-linux-gnu", env::consts::ARCH);
+    qemu.env("PATH", "qemu/usr/bin:/usr/bin:/bin").env("LD_LIBRARY_PATH", libraries);
     qemu.args([TIME_LIMIT_SECONDS, "qemu-system-x86_64"]).current_dir(image).stdin(Stdio::null());
     qemu.args(
         "-accel tcg -m 1024 -nographic -no-reboot -nic none -kernel vmlinuz -initrd initramfs"
             .split(' '),
+    );
+    qemu.args(
+        ["seabios", "qemu"]
+            .into_iter()
+            .flat_map(|data| ["-L".into(), format!("qemu/usr/share/{data}")]),
     );
     qemu.args([
         "-virtfs",
@@ -81,7 +89,7 @@ pub fn run_this_test() -> Result<()> {
     Ok(())
 }
 
-/// Makes the guest from Debian's kernel package, unpacked in `package`.
+/// Makes the guest from Debian's kernel and busybox, unpacked in `package`.
 pub fn make_guest(package: &Path) -> Result<()> {
     let (image, root) = (directory(), package.join("initramfs"));
     let mut files = Vec::new();
@@ -117,7 +125,7 @@ pub fn make_guest(package: &Path) -> Result<()> {
             placed.push(module);
         }
     }
-    fs::copy("/bin/busybox", root.join("busybox")).context("/bin/busybox")?;
+    fs::copy(named(&|name| name == "busybox").context("no busybox")?, root.join("busybox"))?;
     fs::write(root.join("init"), INIT)?;
     let pack =
         "chmod +x init && find . | ./busybox cpio -o -H newc > \"$0.new\" && mv \"$0.new\" \"$0\"";
@@ -133,6 +141,10 @@ pub fn make_guest(package: &Path) -> Result<()> {
 fn walk(directory: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
     for entry in fs::read_dir(directory)? {
         let entry = entry?;
+        if entry.file_name() == "share" {
+            // Documents and hooks there have the names of programs.
+            continue;
+        }
         if entry.file_type()?.is_dir() {
             walk(&entry.path(), files)?
         } else {

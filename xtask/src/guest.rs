@@ -1,6 +1,9 @@
 //! Makes the guest that tests run in when the machine's kernel lacks a driver.
+//!
+//! Its packages are unpacked, not installed: a kernel would join the boot menu, and QEMU may
+//! conflict with the version of it that the machine has.
 
-use std::{fs, process::Command};
+use std::{fs, path::Path, process::Command};
 
 use anyhow::{Context, Result};
 use ggsn_tests::vm;
@@ -8,29 +11,48 @@ use ggsn_tests::vm;
 use crate::{setup::Apt, shell, toolchain::output};
 
 pub fn prepare() -> Result<()> {
-    let mut apt = Apt::default();
-    apt.install(&[("qemu-system-x86", "runs the tests that need a VLAN driver")])?;
-    if vm::directory().join("initramfs").exists() {
+    if vm::is_made() {
         return Ok(());
     }
-    apt.install(&[("busybox-static", "starts the guest")])?;
-    apt.update()?;
+    Apt::default().update()?;
     let depends = output(Command::new("apt-cache").args(["depends", "linux-image-amd64"]))
         .unwrap_or_default();
     let kernel = depends
         .split_whitespace()
         .find(|word| word.starts_with("linux-image-") && *word != "linux-image-amd64");
     let kernel = kernel.context("apt knows no linux-image-amd64")?;
+    // QEMU, and those of its libraries that the machine lacks.
+    let plan = ["install", "--simulate", "--no-install-recommends", "qemu-system-x86"];
+    let plan =
+        output(Command::new("apt-get").args(plan)).context("apt cannot resolve qemu-system-x86")?;
+    let qemu: Vec<_> =
+        plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next()).collect();
 
-    println!("Unpacking {kernel} into {}. It is not installed.", vm::directory().display());
-    let package = vm::directory().join("package");
-    let _ = fs::remove_dir_all(&package);
-    fs::create_dir_all(&package)?;
-    shell::run(
-        Command::new("apt-get").args(["--quiet", "download", kernel]).current_dir(&package),
-    )?;
-    let archive = fs::read_dir(&package)?.next().context("nothing was downloaded")??.path();
-    shell::run(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&package))?;
-    vm::make_guest(&package)?;
-    Ok(fs::remove_dir_all(package)?)
+    println!(
+        "Unpacking QEMU, busybox and {kernel} into {}, for the tests that need VLANs.",
+        vm::directory().display()
+    );
+    let guest = vm::directory().join("guest");
+    unpack(&qemu, &vm::directory().join("qemu"))?;
+    unpack(&[kernel, "busybox-static"], &guest)?;
+    vm::make_guest(&guest)?;
+    Ok(fs::remove_dir_all(guest)?)
+}
+
+fn unpack(packages: &[&str], root: &Path) -> Result<()> {
+    let archives = root.join("archives");
+    let _ = fs::remove_dir_all(root);
+    fs::create_dir_all(&archives)?;
+    if !packages.is_empty() {
+        shell::run(
+            Command::new("apt-get")
+                .args(["--quiet=2", "download"])
+                .args(packages)
+                .current_dir(&archives),
+        )?;
+    }
+    for archive in fs::read_dir(&archives)? {
+        shell::run(Command::new("dpkg-deb").arg("--extract").arg(archive?.path()).arg(root))?;
+    }
+    Ok(fs::remove_dir_all(archives)?)
 }

@@ -110,7 +110,7 @@ pub struct Apt {
 }
 
 impl Apt {
-    pub fn install(&mut self, packages: &[(&str, &str)]) -> Result<()> {
+    fn install(&mut self, packages: &[(&str, &str)]) -> Result<()> {
         let missing: Vec<_> =
             packages.iter().filter(|(package, _)| !is_installed(package)).collect();
         if missing.is_empty() {
