@@ -1,5 +1,7 @@
 //! Lowers the Maximum Segment Size option of a TCP SYN, so that segments fit the tunnel.
 
+use core::hint::black_box;
+
 use crate::{
     checksum,
     octets::{Octets, Span},
@@ -48,12 +50,17 @@ fn find<P: Octets + ?Sized>(packet: &P, segment: Span) -> Option<usize> {
         if offset + 4 > header_len {
             return None;
         }
-        match *packet.at::<[u8; 2]>(segment.start + offset)? {
-            [NO_OPERATION, _] => offset += 1,
-            [MAXIMUM_SEGMENT_SIZE, 4] => return Some(offset + 2),
-            [END_OF_OPTIONS, _] | [_, 0 | 1] => return None,
-            [_, len] => offset += usize::from(len),
+        let option @ [kind, len] = *packet.at(segment.start + offset)?;
+        if u16::from_ne_bytes(option) == u16::from_ne_bytes([MAXIMUM_SEGMENT_SIZE, 4]) {
+            return Some(offset + 2);
         }
+        // A mask, hidden from the optimiser, in place of a branch: with two ways round the loop,
+        // the verifier of Linux 6.1 gives up.
+        let is_nop = (black_box(u32::from(kind ^ NO_OPERATION).wrapping_sub(1)) >> 8) as u8;
+        if kind == END_OF_OPTIONS || len | is_nop < 2 {
+            return None;
+        }
+        offset += usize::from(len & !is_nop | 1 & is_nop);
     }
     None
 }

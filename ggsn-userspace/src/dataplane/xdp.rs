@@ -162,7 +162,7 @@ fn load(
     for (name, rows) in map_sizes(geometry, prefixes) {
         loader.map_max_entries(name, rows);
     }
-    let mut ebpf = loader.load(OBJECT).map_err(|error| refused("create the maps", &error))?;
+    let mut ebpf = loader.load(OBJECT).map_err(|error| refused(CREATE_MAPS, &error))?;
     program(&mut ebpf)?.load().map_err(|error| {
         if let ProgramError::LoadError { verifier_log, .. } = &error {
             debug!("the verifier says: {verifier_log}");
@@ -175,11 +175,15 @@ fn load(
     Ok(ebpf)
 }
 
+const CREATE_MAPS: &str = "create the maps";
+
 fn refused(what: &str, error: &(dyn StdError + 'static)) -> Error {
     let cause = os_error(error).map_or_else(|| error.to_string(), ToString::to_string);
     let cure = match os_error(error).and_then(io::Error::raw_os_error) {
         Some(libc::EPERM) => "run as root, outside any container or sandbox that forbids bpf()",
-        Some(libc::ENOMEM | libc::E2BIG) => "lower max-contexts, or free memory",
+        Some(libc::ENOMEM) => "lower max-contexts, or free memory",
+        // From the verifier it means a program that is too complex.
+        Some(libc::E2BIG) if what == CREATE_MAPS => "lower max-contexts",
         _ => "run Linux 6.1 or later, built with CONFIG_BPF_SYSCALL (--log-level debug says more)",
     };
     Error::Unavailable(format!("cannot {what}: {cause}; {cure}"))
