@@ -107,7 +107,7 @@ impl Gn {
     }
 
     /// Of a peer that is allowed.
-    fn is_trusted(&self, address: IpAddr) -> bool {
+    pub fn is_trusted(&self, address: IpAddr) -> bool {
         self.roaming_peers.is_empty() || self.peers.iter().any(|prefix| prefix.contains(&address))
     }
 
@@ -118,8 +118,14 @@ impl Gn {
             || (!self.is_trusted(named) && self.roaming_peers.iter().any(has_both))
     }
 
-    /// The limit on the signalling of a peer that is allowed.
-    pub fn rate_of(&self, address: IpAddr) -> Option<NonZeroU32> {
-        if self.is_trusted(address) { self.peer_rate } else { Some(self.roaming_peer_rate) }
+    /// The limit on the signalling of a peer that is allowed, and the address that it is kept under.
+    /// A roaming partner has one for its whole prefix, in which it may make addresses up.
+    pub fn rate_of(&self, address: IpAddr) -> Option<(IpAddr, NonZeroU32)> {
+        if self.is_trusted(address) {
+            return Some((address, self.peer_rate?));
+        }
+        let partners = self.roaming_peers.iter().filter(|prefix| prefix.contains(&address));
+        let partner = partners.max_by_key(|prefix| prefix.prefix_len());
+        Some((partner.map_or(address, IpNet::network), self.roaming_peer_rate))
     }
 }

@@ -12,6 +12,7 @@ use super::{
     supervision::PathKey,
     templates,
 };
+use crate::config::Gsn;
 use crate::wire::{
     gtp::{ChargingId, SgsnEnd},
     identity::Nsapi,
@@ -122,6 +123,9 @@ impl Gateway {
         }
         self.peers.join(peer, id);
         (session.peer, session.peer_label) = (peer, label);
+        if let Some(imsi) = Some(session.imsi).filter(|_| !session.is_anonymous) {
+            self.is_present(now, imsi, Gsn { address: peer, gtp_version: label.version() });
+        }
     }
 
     /// Tells the maps of a change to a context's far end or QoS.

@@ -1,8 +1,8 @@
 //! Create PDP Context: GSM 09.60 7.5.1 and 7.5.7, TS 29.060 7.3.1.
 
-use std::time::Instant;
+use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::ids::{ApnId, Label, Version};
+use ggsn_common::ids::{ApnId, Label, Tid, Version};
 use tracing::info;
 
 use super::{
@@ -21,7 +21,6 @@ use crate::{
     wire::{
         apn::Apn,
         gtp::{Activation, Cause, Create, Primary, Request, Response},
-        identity::{Imsi, Nsapi},
     },
 };
 
@@ -31,7 +30,9 @@ impl Gateway {
         self.check_sgsn(request.source, &create.sgsn)?;
         let label = request.header.label;
         // Only in GTPv1 does a Create point to a session.
-        let addressed = self.addressed(&request.header).filter(|_| label.version() == Version::V1);
+        let addressed = self
+            .addressed(&request.header, request.source)
+            .filter(|_| label.version() == Version::V1);
         self.recovery(now, create.sgsn.control_address, create.sgsn.recovery, addressed);
         let addressed =
             addressed.and_then(|id| self.sessions.get(id)).filter(|s| s.version() == Version::V1);
@@ -66,13 +67,20 @@ impl Gateway {
         Ok(Response { grant, reordering_required: Some(apn.reordering_required), ..response })
     }
 
-    /// Ends the session that has a context with this IMSI and NSAPI. The SGSN knows it no more, so
-    /// it goes even if the new context is refused. Returns its APN and addresses.
-    fn replace(&mut self, now: Instant, imsi: Imsi, nsapi: Nsapi) -> Option<(ApnId, Assigned)> {
-        let session = self.sessions.get(self.sessions.with_tid(imsi.tid(nsapi))?)?;
+    /// Ends the session of the network of `sgsn` that has a context with this TID. The SGSN knows it
+    /// no more, so it goes even if the new context is refused. Returns its APN and addresses.
+    fn replace(&mut self, now: Instant, tid: Tid, sgsn: IpAddr) -> Option<(ApnId, Assigned)> {
+        let session = self.sessions.get(self.with_tid(tid, sgsn)?)?;
         let had = (session.apn, session.assigned);
         self.end_session(now, session.id, Ending::Replaced);
         Some(had)
+    }
+
+    /// Ends another network's session with this TID, once the new one is admitted, and says so there.
+    fn displace(&mut self, now: Instant, tid: Tid) {
+        if let Some(id) = self.sessions.with_tid(tid) {
+            self.deactivate(now, id, None, Ending::Replaced);
+        }
     }
 
     fn find_apn(&self, asked: &Apn) -> Result<ApnId, Refusal> {
@@ -87,11 +95,17 @@ impl Gateway {
         Create { nsapi, sgsn, qos, tft }: Create,
         primary: &Primary,
     ) -> Result<(SessionId, Response), Refusal> {
-        let old = self.replace(now, primary.imsi, nsapi);
+        let tid = primary.imsi.tid(nsapi);
+        let holder = self.sessions.with_tid(tid).and_then(|id| self.sessions.get(id));
+        if primary.is_anonymous && holder.is_some_and(|session| !session.is_anonymous) {
+            return Err(Refusal::NsapiInUse);
+        }
+        let old = self.replace(now, tid, sgsn.control_address);
         let (config, apn_id) = (self.config.clone(), self.find_apn(&primary.apn)?);
         let apn = config.apn(apn_id);
         screening::admit(apn, primary)?;
         let filters = templates::for_new_context(tft, &[])?;
+        self.displace(now, tid);
         self.check_room()?;
 
         // GSM 09.60 7.5.1: the dynamic address should stay. In GTPv1 the session is a new one.
@@ -170,7 +184,8 @@ impl Gateway {
         let filters = templates::for_new_context(tft, &session.contexts)?;
         let qos = Negotiated::new(self.config.apn(session.apn), [None; 2], qos, true);
         let (imsi, label) = (session.imsi, sgsn.control_label.unwrap_or(session.peer_label));
-        self.replace(now, imsi, nsapi);
+        self.replace(now, imsi.tid(nsapi), sgsn.control_address);
+        self.displace(now, imsi.tid(nsapi));
         self.check_room()?;
         let context = self.new_context(now, nsapi, &sgsn, qos, filters)?;
         self.move_session(now, id, sgsn.control_address, label);

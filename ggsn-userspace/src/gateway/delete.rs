@@ -74,7 +74,8 @@ pub struct Closed {
 impl Gateway {
     pub(super) fn delete(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
         let Delete { nsapi, teardown } = request.delete()?;
-        let session = self.addressed(&request.header).and_then(|id| self.sessions.get(id));
+        let session =
+            self.addressed(&request.header, request.source).and_then(|id| self.sessions.get(id));
         // A TID can be guessed, so it does not reach a context that is on GTPv1.
         let session = session.filter(|session| session.version() == request.header.version());
         let session =

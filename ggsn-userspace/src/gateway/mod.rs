@@ -206,8 +206,12 @@ impl Gateway {
     /// When [`Self::handle_timeout`] is next due. It may be in the past.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let closing = self.closing.front().map(|(at, _)| *at);
-        let deadlines =
-            [self.timers.next(), closing, self.purges.due(), self.answers.next_expiry()];
+        let deadlines = [
+            self.timers.next(),
+            closing,
+            self.purges.due(&self.transactions),
+            self.answers.next_expiry(),
+        ];
         deadlines.into_iter().flatten().min()
     }
 

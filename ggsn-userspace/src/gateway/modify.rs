@@ -82,7 +82,8 @@ impl Gateway {
                     .collect()
             }
             None => {
-                let session = self.addressed(&message.header).and_then(|id| self.sessions.get(id));
+                let session =
+                    self.addressed(&message.header, source).and_then(|id| self.sessions.get(id));
                 let session = session.filter(|session| session.version() == Version::V0);
                 let contexts = session.into_iter().flat_map(|s| {
                     s.contexts.iter().filter(|c| [s.peer, c.user_address].contains(&source))
@@ -168,7 +169,7 @@ impl Gateway {
         let tunnel =
             accepted.as_ref().and_then(|r| Some(((r.address?, r.data_label?), r.direct_tunnel)));
         let has_moved = tunnel.is_some_and(|(tunnel, is_direct)| {
-            self.check_peer(tunnel.0)
+            self.check_user_plane(path.address, tunnel.0)
                 .and_then(|()| self.move_tunnel(now, (id, nsapi), tunnel, is_direct))
                 .is_ok()
         });

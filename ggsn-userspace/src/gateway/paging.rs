@@ -63,6 +63,8 @@ struct Callee {
     sgsn: Option<Gsn>,
     state: State,
     failures: u32,
+    /// In the present call.
+    has_changed_version: bool,
     timer: Option<Instant>,
     held: Vec<Vec<u8>>,
 }
@@ -90,6 +92,7 @@ impl Paging {
                 sgsn,
                 state: State::Idle,
                 failures: 0,
+                has_changed_version: false,
                 timer: None,
                 held: Vec::new(),
             });
@@ -137,6 +140,7 @@ impl Gateway {
             self.counters.note(Event::HeldOverflow);
         }
         if state == State::Idle {
+            self.paging.get(id).has_changed_version = false;
             let call = Call(id, Teid(self.rng.random_range(1..=u32::MAX)));
             self.enter(id, State::Calling { teid: call.1, asked_hlr: false }, None);
             self.notify(now, call);
@@ -248,6 +252,26 @@ impl Gateway {
             None if !asked_hlr => self.locate(now, call),
             _ => self.fail(now, id, "its SGSN refuses, or does not answer", false),
         }
+    }
+
+    /// The SGSN on `path` does not speak that version of GTP, so the other is tried, once in a call.
+    pub(super) fn notified_in_vain(
+        &mut self,
+        now: Instant,
+        call @ Call(id, _): Call,
+        path: PathKey,
+    ) {
+        if self.paging.asked_hlr(call).is_none() {
+            return;
+        }
+        let callee = self.paging.get(id);
+        if mem::replace(&mut callee.has_changed_version, true) {
+            return self.fail(now, id, "its SGSN speaks neither version of GTP", false);
+        }
+        let gtp_version =
+            if path.port.version() == Version::V1 { Version::V0 } else { Version::V1 };
+        callee.sgsn = Some(Gsn { address: path.address, gtp_version });
+        self.notify(now, call);
     }
 
     pub(super) fn notification_reject(

@@ -10,7 +10,10 @@ use std::{
 use ggsn_common::ids::Slot;
 use tracing::warn;
 
-use super::{BATCH, Ending, Gateway, counters::Event, session::SessionId, supervision::PathKey};
+use super::{
+    BATCH, Ending, Gateway, counters::Event, session::SessionId, supervision::PathKey,
+    transactions::Transactions,
+};
 use crate::wire::gtp::{Port, RestartCounter};
 
 /// Each item is looked at again when its turn comes: it may have ended or moved since.
@@ -25,8 +28,15 @@ enum Job {
 pub struct Purges(VecDeque<(Instant, Job)>);
 
 impl Purges {
-    pub fn due(&self) -> Option<Instant> {
-        self.0.front().map(|(since, _)| *since)
+    /// The first job that can go on. Tunnels wait for the answers to the requests that they cause.
+    fn next(&self, transactions: &Transactions) -> Option<usize> {
+        self.0
+            .iter()
+            .position(|(_, job)| !(matches!(job, Job::Tunnels(..)) && transactions.is_busy()))
+    }
+
+    pub fn due(&self, transactions: &Transactions) -> Option<Instant> {
+        self.next(transactions).map(|next| self.0[next].0)
     }
 }
 
@@ -68,7 +78,10 @@ impl Gateway {
     }
 
     pub(super) fn purge(&mut self, now: Instant) {
-        let Some((since, mut job)) = self.purges.0.pop_front() else { return };
+        let next = self.purges.next(&self.transactions);
+        let Some((since, mut job)) = next.and_then(|next| self.purges.0.remove(next)) else {
+            return;
+        };
         if (0..BATCH).all(|_| self.purge_one(now, &mut job).is_some()) {
             self.purges.0.push_front((since, job));
         }

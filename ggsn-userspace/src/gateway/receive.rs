@@ -1,6 +1,6 @@
 //! From a datagram to a procedure, and from its result to a response, a counter and a log line.
 
-use std::time::Instant;
+use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{Label, Tid, Version};
 use tracing::warn;
@@ -51,10 +51,14 @@ impl Gateway {
             },
             Err(HeaderError::TooShort) => ("unknown", Err(Discard::TooShort)),
             Err(HeaderError::NotGtp) => ("unknown", Err(Discard::NotGtp)),
-            Err(HeaderError::OtherVersion(kind)) => {
+            Err(HeaderError::OtherVersion(MessageType::VERSION_NOT_SUPPORTED)) => {
+                let name = MessageType::VERSION_NOT_SUPPORTED.name(version).unwrap_or_default();
+                (name, self.version_not_supported(now, datagram).map(|()| "accepted"))
+            }
+            Err(HeaderError::OtherVersion(_)) => {
                 // GSM 09.60 10.1.1, TS 29.060 11.1.1. GTP-U has no such message. It goes to the port
                 // that asked, which is where a GTPv2 node looks for it.
-                if datagram.port != Port::User && kind != MessageType::VERSION_NOT_SUPPORTED {
+                if datagram.port != Port::User {
                     self.notice(
                         now,
                         datagram,
@@ -98,6 +102,7 @@ impl Gateway {
             }
             // The gateway sends no extension header, so there is nothing to stop sending.
             MessageType::SUPPORTED_EXTENSION_HEADERS => {}
+            MessageType::VERSION_NOT_SUPPORTED => self.version_not_supported(now, datagram)?,
             _ => self.response(now, datagram, &message)?,
         }
         Ok("accepted")
@@ -117,7 +122,7 @@ impl Gateway {
         }
         let request = Request::new(message, datagram.peer.ip());
         // Looked up first, since the procedure may end the session.
-        let known = self.addressed(&header).and_then(|id| self.sessions.get(id));
+        let known = self.addressed(&header, request.source).and_then(|id| self.sessions.get(id));
         let known = known.filter(|session| session.version() == header.version());
         let mut label = request.control_label().or(known.map(|session| session.peer_label));
 
@@ -147,11 +152,17 @@ impl Gateway {
     }
 
     /// The session that a header points to.
-    pub(super) fn addressed(&self, header: &Header) -> Option<SessionId> {
+    pub(super) fn addressed(&self, header: &Header, source: IpAddr) -> Option<SessionId> {
         match header.label {
-            Label::V0(_) => self.sessions.with_tid(header.tid),
+            Label::V0(_) => self.with_tid(header.tid, source),
             Label::V1(teid) => Some(SessionId(teid)),
         }
+    }
+
+    /// Anybody can guess a TID, so it leads a roaming peer only to the sessions of its own network.
+    pub(super) fn with_tid(&self, tid: Tid, source: IpAddr) -> Option<SessionId> {
+        let session = self.sessions.get(self.sessions.with_tid(tid)?)?;
+        self.config.gn.may_speak_for(source, session.peer).then_some(session.id)
     }
 
     fn echo(&mut self, datagram: &Datagram, header: Header) {
@@ -165,8 +176,9 @@ impl Gateway {
     /// Sends what any stranger can make the gateway send, unless there has been too much of it.
     fn notice(&mut self, now: Instant, cause: &Datagram, to_port: u16, notice: &Outgoing) {
         if self.notices.admits(NOTICE_RATE, now) {
+            // Version Not Supported names the latest version, whichever port it leaves by.
             let (peer, payload) =
-                ((cause.peer.ip(), to_port).into(), notice.encode_notice(cause.port.version()));
+                ((cause.peer.ip(), to_port).into(), notice.encode_notice(Version::V1));
             self.actions.push_back(Action::Send(Datagram { port: cause.port, peer, payload }));
         }
     }

@@ -15,11 +15,21 @@ impl Gateway {
     /// Checks the addresses that a request from `source` names.
     pub(super) fn check_sgsn(&self, source: IpAddr, sgsn: &SgsnEnd) -> Result<(), Refusal> {
         self.check_peer(sgsn.control_address)?;
-        self.check_peer(sgsn.user_address)?;
+        self.check_user_plane(source, sgsn.user_address)?;
         // Else a roaming partner could end another network's contexts, by a false restart counter.
         match self.config.gn.may_speak_for(source, sgsn.control_address) {
             true => Ok(()),
             false => Err(Refusal::PeerNotOwn(sgsn.control_address)),
+        }
+    }
+
+    /// A roaming peer may not have user traffic sent into a tunnel of the home network.
+    pub(super) fn check_user_plane(&self, source: IpAddr, named: IpAddr) -> Result<(), Refusal> {
+        self.check_peer(named)?;
+        let gn = &self.config.gn;
+        match gn.is_trusted(source) || !gn.is_trusted(named) {
+            true => Ok(()),
+            false => Err(Refusal::PeerNotOwn(named)),
         }
     }
 
@@ -73,6 +83,11 @@ impl Gateway {
 pub fn admit(apn: &ApnConfig, request: &Primary) -> Result<(), Refusal> {
     if request.is_anonymous && !apn.anonymous_access {
         return Err(Refusal::Anonymous);
+    }
+    // GSM 09.60 7.5.7: an anonymous mobile has no static address.
+    let named = request.address.ipv4.map(IpAddr::V4).or(request.address.ipv6.map(IpAddr::V6));
+    if let Some(address) = named.filter(|_| request.is_anonymous) {
+        return Err(Refusal::AddressNotAllowed(address));
     }
     if !apn.imsi_prefixes.is_empty()
         && !apn.imsi_prefixes.iter().any(|prefix| request.imsi.starts_with(prefix))

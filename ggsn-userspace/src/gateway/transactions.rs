@@ -1,6 +1,9 @@
 //! The gateway's own requests, sent again until they are answered (GSM 09.60 7.8, TS 29.060 7.6).
 
-use std::{collections::HashMap, time::Instant};
+use std::{
+    collections::{BTreeSet, HashMap},
+    time::Instant,
+};
 
 use ggsn_common::ids::{Label, Tid};
 
@@ -38,13 +41,20 @@ struct Transaction {
 
 pub struct Transactions {
     outstanding: HashMap<Sequence, Transaction>,
+    /// The PDU Notifications among them.
+    notifications: BTreeSet<(PathKey, Sequence)>,
     last: Sequence,
 }
 
 impl Transactions {
     /// A random start keeps clear of the responses that a peer holds from before a restart.
     pub fn new(first: u16) -> Self {
-        Self { outstanding: HashMap::new(), last: Sequence(first) }
+        Self { outstanding: HashMap::new(), notifications: BTreeSet::new(), last: Sequence(first) }
+    }
+
+    /// Work in bulk waits while this holds, and so leaves room for all else.
+    pub fn is_busy(&self) -> bool {
+        self.outstanding.len() >= MAX_OUTSTANDING / 2
     }
 
     fn next_sequence(&mut self) -> Sequence {
@@ -92,11 +102,14 @@ impl Gateway {
     fn watch(&mut self, now: Instant, sequence: Sequence, mut transaction: Transaction) {
         let due = Some(now + self.config.gn.paths.t3_response);
         self.timers.set(Timer::Retransmit(sequence), &mut transaction.due, due);
+        if let Purpose::Notify(_) = transaction.purpose {
+            self.transactions.notifications.insert((transaction.path, sequence));
+        }
         self.transactions.outstanding.insert(sequence, transaction);
     }
 
     pub(super) fn retransmit(&mut self, now: Instant, sequence: Sequence) {
-        let Some(mut transaction) = self.transactions.outstanding.remove(&sequence) else { return };
+        let Some(mut transaction) = self.finish(sequence) else { return };
         if transaction.attempts < self.config.gn.paths.n3_requests {
             self.transmit(&mut transaction, Event::RequestRetransmitted);
             return self.watch(now, sequence, transaction);
@@ -130,9 +143,7 @@ impl Gateway {
             .ok_or(Discard::Unexpected)?;
         // A broken response is as good as none: the request is sent again.
         let response = Incoming::decode(message).map_err(Discard::Malformed)?;
-        let mut transaction =
-            self.transactions.outstanding.remove(&sequence).ok_or(Discard::Unexpected)?;
-        self.timers.set(Timer::Retransmit(sequence), &mut transaction.due, None);
+        let transaction = self.finish(sequence).ok_or(Discard::Unexpected)?;
         self.path_is_up(now, path);
         if path.port != Port::User {
             let about = match &transaction.purpose {
@@ -145,6 +156,32 @@ impl Gateway {
         }
         self.conclude(now, transaction, Some(response));
         Ok(())
+    }
+
+    /// Only a PDU Notification goes to a peer whose version is a guess. The message does not say
+    /// which request it answers, so all of them on the path are meant.
+    pub(super) fn version_not_supported(
+        &mut self,
+        now: Instant,
+        datagram: &Datagram,
+    ) -> Result<(), Discard> {
+        let path = PathKey { address: datagram.peer.ip(), port: datagram.port };
+        let range = (path, Sequence(0))..=(path, Sequence(u16::MAX));
+        let meant: Vec<_> = self.transactions.notifications.range(range).map(|key| key.1).collect();
+        for &sequence in &meant {
+            if let Some(Transaction { purpose: Purpose::Notify(call), .. }) = self.finish(sequence)
+            {
+                self.notified_in_vain(now, call, path);
+            }
+        }
+        if meant.is_empty() { Err(Discard::Unexpected) } else { Ok(()) }
+    }
+
+    fn finish(&mut self, sequence: Sequence) -> Option<Transaction> {
+        let mut transaction = self.transactions.outstanding.remove(&sequence)?;
+        self.transactions.notifications.remove(&(transaction.path, sequence));
+        self.timers.set(Timer::Retransmit(sequence), &mut transaction.due, None);
+        Some(transaction)
     }
 
     fn conclude(

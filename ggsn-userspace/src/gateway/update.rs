@@ -11,13 +11,13 @@ use super::{
     session::Session,
     templates,
 };
-use crate::wire::gtp::{Cause, Header, Request, Response, Update};
+use crate::wire::gtp::{Cause, Request, Response, Update};
 
 impl Gateway {
     pub(super) fn update(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
         let update = request.update()?;
         self.check_sgsn(request.source, &update.sgsn)?;
-        let id = self.to_be_updated(&request.header, &update).map(|session| session.id);
+        let id = self.to_be_updated(request, &update).map(|session| session.id);
         let Update { nsapi, sgsn, qos, may_negotiate, tft, .. } = update;
         self.recovery(now, sgsn.control_address, sgsn.recovery, id);
 
@@ -66,16 +66,16 @@ impl Gateway {
 
     fn to_be_updated(
         &self,
-        header: &Header,
+        Request { header, source, .. }: &Request,
         Update { imsi, nsapi, .. }: &Update,
     ) -> Option<&Session> {
         let session = match (header.label, imsi) {
             // By its IMSI alone, only a context can be found whose SGSN was told no TEID.
             (Label::V1(Teid(0)), Some(imsi)) => self
                 .sessions
-                .get(self.sessions.with_tid(imsi.tid(*nsapi))?)
+                .get(self.with_tid(imsi.tid(*nsapi), *source)?)
                 .filter(|s| s.version() == Version::V0),
-            _ => self.sessions.get(self.addressed(header)?),
+            _ => self.sessions.get(self.addressed(header, *source)?),
         };
         // GTPv1 has no anonymous access.
         let session =

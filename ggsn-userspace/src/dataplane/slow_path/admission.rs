@@ -7,11 +7,24 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::limit::{Limiter, Rate};
+use crate::{
+    limit::{Limiter, Rate},
+    wire::gtp::MessageType,
+};
 
 /// While there are this many limits that are not at rest, all further addresses share one.
 const MAX_LIMITS: usize = 65_536;
 const SWEEP: Duration = Duration::from_secs(1);
+
+const OWN_REQUESTS: [MessageType; 7] = [
+    MessageType::ECHO_REQUEST,
+    MessageType::UPDATE_REQUEST,
+    MessageType::DELETE_REQUEST,
+    MessageType::DELETE_AA_REQUEST,
+    MessageType::PDU_NOTIFICATION_REQUEST,
+    MessageType::SEND_ROUTEING_INFORMATION_REQUEST,
+    MessageType::FAILURE_REPORT_REQUEST,
+];
 
 const ECHO_RATE: Rate = Rate { per_second: 10, burst: 20 };
 const NOTICES_TO_EACH: Rate = Rate { per_second: 100, burst: 100 };
@@ -22,6 +35,8 @@ enum Kind {
     Signalling,
     /// Apart from the rest, so that a busy peer does not take its path for broken.
     Echo,
+    /// To the gateway's own requests: apart too, so that the gateway does not think so either.
+    Response,
     Notice,
 }
 
@@ -39,17 +54,19 @@ impl Admission {
         &mut self,
         now: Instant,
         peer: IpAddr,
-        is_echo: bool,
+        message: MessageType,
         per_second: NonZeroU32,
     ) -> bool {
-        match is_echo {
-            true => self.admits(now, (peer, Kind::Echo), ECHO_RATE),
-            false => self.admits(
-                now,
-                (peer, Kind::Signalling),
-                Rate { per_second: per_second.get(), burst: per_second.get() },
-            ),
-        }
+        let rate = Rate { per_second: per_second.get(), burst: per_second.get() };
+        let ample = if rate.per_second < ECHO_RATE.burst { ECHO_RATE } else { rate };
+        let (kind, rate) = match message {
+            MessageType::ECHO_REQUEST => (Kind::Echo, ample),
+            _ if OWN_REQUESTS.iter().any(|request| request.response() == message) => {
+                (Kind::Response, ample)
+            }
+            _ => (Kind::Signalling, rate),
+        };
+        self.admits(now, (peer, kind), rate)
     }
 
     pub fn admits_notice(&mut self, now: Instant, peer: IpAddr) -> bool {
@@ -73,11 +90,33 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_peer_over_its_limit_may_still_answer_and_ask_for_an_echo() {
+        let (mut admission, now) = (Admission::default(), Instant::now());
+        let mut admits = |kind| {
+            admission.admits_signalling(
+                now,
+                [192, 0, 2, 2].into(),
+                MessageType(kind),
+                NonZeroU32::MIN,
+            )
+        };
+        assert_eq!(
+            [16, 16, 20, 1, 2, 19, 21].map(&mut admits),
+            [true, false, false, true, true, true, true]
+        );
+    }
+
+    #[test]
     fn a_flood_from_many_addresses_is_bounded_and_spares_a_known_peer() {
         let (mut admission, now, rate) =
             (Admission::default(), Instant::now(), NonZeroU32::new(10).unwrap());
         let mut admits = |n: u32, at| {
-            admission.admits_signalling(at, std::net::Ipv4Addr::from_bits(n).into(), false, rate)
+            admission.admits_signalling(
+                at,
+                std::net::Ipv4Addr::from_bits(n).into(),
+                MessageType::CREATE_REQUEST,
+                rate,
+            )
         };
         assert_eq!((0..200_000).filter(|&n| admits(n, now)).count(), MAX_LIMITS + 10);
         assert_eq!((0..100).filter(|_| admits(7, now)).count(), 9);

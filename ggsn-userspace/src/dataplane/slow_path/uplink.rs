@@ -74,10 +74,9 @@ impl SlowPath {
 
     /// The limit is applied before the queue, so that one peer cannot fill it.
     fn signal(&self, datagram: Datagram) -> Handled {
-        let (peer, is_echo) =
-            (datagram.peer.ip(), datagram.payload.get(1) == Some(&MessageType::ECHO_REQUEST.0));
-        if let Some(rate) = self.config.gn.rate_of(peer)
-            && !lock(&self.admission).admits_signalling(Instant::now(), peer, is_echo, rate)
+        let kind = MessageType(datagram.payload.get(1).copied().unwrap_or_default());
+        if let Some((sender, rate)) = self.config.gn.rate_of(datagram.peer.ip())
+            && !lock(&self.admission).admits_signalling(Instant::now(), sender, kind, rate)
         {
             return Err(Outcome::PeerRateLimited);
         }

@@ -145,3 +145,14 @@ fn teids_are_not_in_sequence_and_do_not_come_back() {
     teids.dedup();
     assert_eq!(teids.len(), 3000);
 }
+
+#[test]
+fn a_repeated_nsapi_and_a_misplaced_unknown_element_are_ignored() {
+    let mut bench = Bench::new("", "");
+    bench.activate(&bench.sgsn.create_request(1, 1, IPV4).and(ie::NSAPI, [6]));
+
+    let mut request = bench.sgsn.create_request(1, 2, IPV4).encode();
+    request.splice(12..12, [230, 0, 0]);
+    request[3] += 3;
+    assert_eq!(bench.send(1, request).unwrap().cause(), 128);
+}

@@ -5,6 +5,7 @@ mod field;
 mod model;
 mod paging;
 mod paths;
+mod roaming;
 mod timing;
 
 use std::{collections::HashMap, net::Ipv4Addr};

@@ -103,3 +103,23 @@ fn a_mobile_that_refuses_or_never_comes_is_backed_off_from() {
     assert_eq!(bench.gateway.counters.events[&counters::Event::HeldUnreachable], 2);
     assert!(call(&mut bench).is_some());
 }
+
+#[test]
+fn the_sgsn_that_a_context_moved_to_is_the_last_known() {
+    let mut bench = bench("");
+    let context = bench.create(1, 7, IPV4);
+    bench.sgsn = Requests::new([192, 0, 2, 3]);
+    bench.request(&bench.sgsn.update_request(&context, 0x500));
+    bench.request(&bench.sgsn.delete_request(&context));
+    assert_eq!(call(&mut bench).unwrap().peer.to_string(), "192.0.2.3:2123");
+}
+
+#[test]
+fn version_not_supported_has_the_other_version_tried_once() {
+    let mut bench = bench("");
+    let first = call(&mut bench).unwrap();
+    let second = bench.answer(&first, |_| Message::new(0, 3)).remove(0);
+    assert_eq!((second.peer.port(), second.payload[1]), (3386, first.payload[1]));
+    assert_eq!(bench.answer(&second, |_| Message::new(0, 3)), []);
+    assert_eq!(bench.pass(Duration::from_secs(29)), []);
+}

@@ -139,7 +139,7 @@ fn half_a_million_contexts_are_purged_between_other_requests() {
     let other = Requests::new([192, 0, 2, 3]);
     let mut answered = 0;
     gateway.recovery(bench.now, bench.sgsn.address, Some(RestartCounter(2)), None);
-    while gateway.purges.due().is_some() {
+    while gateway.purges.due(&gateway.transactions).is_some() {
         let before = gateway.sessions.contexts();
         gateway.handle_timeout(bench.now, &0);
         assert!(before - gateway.sessions.contexts() <= BATCH);
@@ -154,4 +154,27 @@ fn half_a_million_contexts_are_purged_between_other_requests() {
     }
     assert!(answered >= COUNT / BATCH as u32 - 1);
     assert_eq!(gateway.sessions.contexts(), answered as usize);
+}
+
+#[test]
+fn the_deletes_for_a_failed_user_plane_wait_for_their_answers() {
+    let mut bench = Bench::new("[gn]\npaths.failure-hold = 0", "");
+    for n in 0..20_000 {
+        bench.create(1, n, IPV4);
+    }
+    let sent = bench.pass(Duration::from_secs(60));
+    bench.answer(sent.iter().find(|echo| echo.port == Port::Control).unwrap(), |echo| {
+        echo.answer(1)
+    });
+    // Past the bench, whose own checks would take quadratic time.
+    let (gateway, mut deletes) = (&mut bench.gateway, 0);
+    while let Some(due) =
+        gateway.poll_timeout().filter(|&due| due <= bench.now + Duration::from_secs(16))
+    {
+        gateway.handle_timeout(due, &0);
+        deletes += std::iter::from_fn(|| gateway.poll_action())
+            .filter(|action| matches!(action, Action::Send(sent) if sent.payload[1] == gtp::DELETE))
+            .count();
+    }
+    assert_eq!(deletes, 16_384);
 }

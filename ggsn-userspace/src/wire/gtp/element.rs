@@ -15,6 +15,10 @@ macro_rules! elements {
     ($($constant:ident = $value:literal, $name:literal;)*) => {
         impl Ie {
             $(pub const $constant: Self = Self($value);)*
+
+            const fn is_known(self) -> bool {
+                matches!(self.0, $($value)|*)
+            }
         }
 
         impl fmt::Display for Ie {
@@ -120,9 +124,10 @@ impl<'a> Elements<'a> {
         Self { list, cut: None }
     }
 
-    /// The first element whose type is lower than the one before it.
+    /// The first element whose type is lower than the one before it. One that the gateway has no
+    /// use for is skipped wherever it stands: TS 29.060 11.1.9 outranks 11.1.10.
     pub fn out_of_sequence(&self) -> Option<Ie> {
-        let mut types = self.list.iter().map(|(ie, _)| *ie);
+        let mut types = self.list.iter().map(|(ie, _)| *ie).filter(|ie| ie.is_known());
         let mut last = types.next()?;
         types.find(|&ie| std::mem::replace(&mut last, ie) > ie)
     }

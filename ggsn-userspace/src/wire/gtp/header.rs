@@ -48,7 +48,7 @@ pub struct Message<'a> {
 impl<'a> Message<'a> {
     /// Decodes a datagram that came to a port of `version`.
     pub fn decode(datagram: &'a [u8], version: Version) -> Result<Self, HeaderError> {
-        // No version has a shorter header, and a stranger is not answered with more than it sent.
+        // No version has a shorter header.
         let &[flags, kind, high, low, _, _, _, _, ..] = datagram else {
             return Err(HeaderError::TooShort);
         };

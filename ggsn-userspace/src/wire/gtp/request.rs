@@ -152,8 +152,12 @@ impl<'a> Request<'a> {
     }
 
     pub fn create(&self) -> Result<(Create, Activation), Fault> {
-        let secondary =
-            self.header.version() == Version::V1 && self.elements.nth(Ie::NSAPI, 1).is_some();
+        // In a request that is plainly for a new session, a second NSAPI is a mere repetition.
+        let is_new = self.header.label == Label::new(Version::V1, 0)
+            && self.elements.nth(Ie::END_USER_ADDRESS, 0).is_some();
+        let secondary = self.header.version() == Version::V1
+            && self.elements.nth(Ie::NSAPI, 1).is_some()
+            && !is_new;
         // GSM 09.60 makes the MSISDN mandatory too, but a SIM for data alone may have none.
         let mandatory: &[_] = match self.header.version() {
             Version::V0 => &[Ie::SELECTION_MODE, Ie::END_USER_ADDRESS, Ie::APN],
