@@ -86,9 +86,10 @@ impl Lab {
         let vlans = |gn: &str, gn_mac, gi: &str, gi_mac| {
             let (gn_mac, gi_mac) = (mac_text(gn_mac), mac_text(gi_mac));
             format!(
-                "ip link add link trunk name {gn} address {gn_mac} up type vlan id 100
+                "ip link set trunk mtu 1508
+                 ip link add link trunk name {gn} address {gn_mac} mtu 1500 up type vlan id 100
                  ip link add link trunk name outer up type vlan proto 802.1ad id 200
-                 ip link add link outer name {gi} address {gi_mac} up type vlan id 201"
+                 ip link add link outer name {gi} address {gi_mac} mtu 1500 up type vlan id 201"
             )
         };
         lab.gateway.script(&vlans("gn", GN_MAC, "gi", GI_MAC))?;

@@ -224,7 +224,7 @@ fn other_versions_are_told_which_one_to_use() -> Result<()> {
     let (_gateway, sgsn, gn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
     for version in [0, 1] {
         sgsn.send(version, &octets("40 01 0009 000001 00 0300010007"))?;
-        assert_eq!(sgsn.response(version)?, Message::new(version, 3));
+        assert_eq!(sgsn.response(version)?, Message::new(1, 3));
     }
     checked_capture(&[&gn]).map(drop)
 }
