@@ -25,6 +25,7 @@ pub struct FromMobile<'t> {
 /// A live context's way down.
 #[derive(Clone, Copy)]
 pub struct ToMobile<'t> {
+    pub slot: Slot,
     pub entry: &'t DownlinkEntry,
     pub peer: &'t PathEntry,
     /// As it was when the entry was found.
@@ -85,7 +86,7 @@ impl<'t> FromMobile<'t> {
         }
         let apn = self.entry.identity.apn();
         let rules = tables.apn(apn).ok_or(Outcome::UnknownTunnel)?.rules();
-        if source != own {
+        if source != own && tables.router(family, source) != Some(own) {
             // TS 29.061 8A. An IPv6 mobile may use any address of its prefix (11.2.1.3.2).
             if rules.check_source {
                 return Err(Outcome::SpoofedSource);
@@ -116,10 +117,22 @@ impl<'t> FromMobile<'t> {
     }
 }
 
-/// Finds the first context of the mobile that has `address`, which is in the form of
-/// [`IpPacket::destination`].
+/// Finds the first context of the mobile that has `address`, or a network with it. The address is
+/// in the form of [`IpPacket::destination`].
 #[inline(always)]
 pub fn by_address(
+    tables: &impl Tables,
+    family: Family,
+    address: u64,
+) -> Option<(Slot, &DownlinkEntry)> {
+    match by_own_address(tables, family, address) {
+        None => by_own_address(tables, family, tables.router(family, address)?),
+        found => found,
+    }
+}
+
+#[inline(always)]
+fn by_own_address(
     tables: &impl Tables,
     family: Family,
     address: u64,
@@ -138,33 +151,33 @@ pub fn by_address(
 impl<'t> ToMobile<'t> {
     /// `None` if the entry is not live.
     #[inline(always)]
-    pub fn new(tables: &'t impl Tables, entry: &'t DownlinkEntry) -> Option<Self> {
+    pub fn new(tables: &'t impl Tables, (slot, entry): (Slot, &'t DownlinkEntry)) -> Option<Self> {
         let state = entry.state();
         if !state.is_live() {
             return None;
         }
-        Some(Self { entry, peer: tables.path(state.path())?, state })
+        Some(Self { slot, entry, peer: tables.path(state.path())?, state })
     }
 
-    /// Of the contexts that share the address of `head`, the one for the packet at `start`.
+    /// Of the contexts that share the address of the one given, the one for the packet at `start`.
     #[inline(always)]
     pub fn choose<P: Packet + ?Sized>(
         tables: &'t impl Tables,
-        (head, mut entry): (Slot, &'t DownlinkEntry),
+        (mut slot, mut entry): (Slot, &'t DownlinkEntry),
         packet: &P,
         start: usize,
         ip: &IpPacket,
     ) -> Result<Self, Outcome> {
         if let Some(bank) = entry.state().bank() {
             let span = Span { start, end: start + usize::from(ip.len) };
-            let slot = packet.classify(tables, span, ip.family, PageKey::first(head, bank))?;
+            slot = packet.classify(tables, span, ip.family, PageKey::first(slot, bank))?;
             // Whatever a stale page or fragment says, no packet goes to another subscriber.
-            let chosen = tables
-                .downlink(slot)
-                .filter(|chosen| chosen.identity.address(ip.family) == ip.destination);
+            let chosen = tables.downlink(slot).filter(|chosen| {
+                chosen.identity.address(ip.family) == entry.identity.address(ip.family)
+            });
             entry = chosen.ok_or(Outcome::FiltersChanging)?;
         }
-        Self::new(tables, entry).ok_or(Outcome::FiltersChanging)
+        Self::new(tables, (slot, entry)).ok_or(Outcome::FiltersChanging)
     }
 
     /// The length of the GTP header that [`Self::write_header`] writes.

@@ -1,4 +1,4 @@
-//! The lists of prefixes: the peers, and each APN's destinations. All lie in one trie.
+//! The lists of prefixes: the peers, and each APN's destinations and classes. All lie in one trie.
 
 use crate::ids::{Address, ApnId, Family};
 
@@ -37,6 +37,12 @@ impl List {
     #[inline(always)]
     pub const fn destinations(apn: ApnId, family: Family) -> Self {
         Self((apn.0 as u32) << 1 | family as u32)
+    }
+
+    /// The APN's classes of destinations, for charging.
+    #[inline(always)]
+    pub const fn classes(apn: ApnId, family: Family) -> Self {
+        Self(1 << 18 | Self::destinations(apn, family).0)
     }
 
     pub const fn family(self) -> Family {

@@ -7,6 +7,7 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
     rules::{self, ToMobile},
+    tally::Way,
 };
 
 use crate::{
@@ -79,5 +80,6 @@ pub fn encapsulate(
     let first = (to.state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
     headers.identification = first.wrapping_add(to.entry.meter.count(ip.len) as u16);
     headers.write(frame, link.header_len())?;
+    routines::tally(frame, (to.slot, Way::Downlink), ip);
     Ok(link)
 }

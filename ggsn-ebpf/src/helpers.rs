@@ -9,6 +9,7 @@
 use core::arch::asm;
 
 pub const MAP_LOOKUP_ELEM: u32 = 1;
+pub const MAP_UPDATE_ELEM: u32 = 2;
 pub const KTIME_GET_NS: u32 = 5;
 pub const REDIRECT: u32 = 23;
 pub const XDP_ADJUST_HEAD: u32 = 44;

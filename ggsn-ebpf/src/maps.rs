@@ -3,24 +3,26 @@
 #![expect(unsafe_code, reason = "map values are raw memory")]
 
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST},
     macros::map,
     maps::{Array, HashMap, LpmTrie, PerCpuArray},
 };
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Page, PageKey},
-    ids::{ApnId, PathId, Slot},
+    ids::{ApnId, Family, PathId, Slot},
     index::{Cells, Key},
     layout::{
         ApnEntry, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Tables, UplinkEntry,
     },
+    network::{NetworkData, NetworkKey},
     outcome::{COUNTER_ROWS, Outcome},
-    screen::{Listed, PrefixKey},
+    screen::PrefixKey,
+    tally::{self, Counter, TallyKey},
     word::{Shared, Word64},
 };
 
 use crate::{
-    helpers::{KTIME_GET_NS, MAP_LOOKUP_ELEM, call2},
+    helpers::{KTIME_GET_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, call2, call4},
     settings::{constant, settings},
 };
 
@@ -42,6 +44,15 @@ static PREFIXES: LpmTrie<[u8; 20], u32> = LpmTrie::with_max_entries(1, BPF_F_NO_
 static FILTERS: HashMap<PageKey, Page> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static FRAGMENTS: Array<Word64> = Array::with_max_entries(FRAGMENT_ROWS, BPF_F_MMAPABLE);
+#[map]
+static NETWORKS: LpmTrie<NetworkData, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static TALLIES: HashMap<TallyKey, Counter> = HashMap::with_max_entries(1, 0);
+/// The list of each context's counters, and its length.
+#[map]
+static TALLY_LISTS: HashMap<u64, TallyKey> = HashMap::with_max_entries(1, 0);
+#[map]
+static TALLY_LENGTHS: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 /// The Ethernet addresses of Gn and Gi, which may change.
 #[map]
 static LINKS: Array<Word64> = Array::with_max_entries(2, BPF_F_MMAPABLE);
@@ -65,6 +76,34 @@ unsafe fn look_up<V>(map: &'static impl Sized, key: &impl Sized) -> *mut V {
     let (map, key) = (&raw const *map as usize, &raw const *key as usize);
     // SAFETY: the caller's promise.
     unsafe { call2::<MAP_LOOKUP_ELEM>(map, key) as *mut V }
+}
+
+/// Whether the key was new, and there was room for it.
+#[inline(always)]
+fn insert<K, V>(map: &'static HashMap<K, V>, key: &K, value: &V) -> bool {
+    let (map, key, value) =
+        (&raw const *map as usize, &raw const *key as usize, &raw const *value as usize);
+    // SAFETY: the types are the map's.
+    unsafe { call4::<MAP_UPDATE_ELEM>(map, key, value, BPF_NOEXIST as usize) as i32 == 0 }
+}
+
+/// Finds a counter, or makes it. If two CPUs make it at once, it is listed twice.
+#[inline(always)]
+pub fn counter(key: &TallyKey) -> Option<&'static Counter> {
+    // SAFETY: the types are the map's, and a counter goes only after its context's last packet.
+    let find = || unsafe { look_up::<Counter>(&TALLIES, key).as_ref() };
+    if let found @ Some(_) = find() {
+        return found;
+    }
+    let length = row(&TALLY_LENGTHS, key.slot)?;
+    if length.get() >= constant(&settings().counters_per_context).into() {
+        return None;
+    }
+    if !insert(&TALLY_LISTS, &tally::place(Slot(key.slot), length.add(1) as u32), key) {
+        return None;
+    }
+    insert(&TALLIES, key, &Counter::default());
+    find()
 }
 
 #[inline(always)]
@@ -130,9 +169,18 @@ impl Tables for Maps {
     }
 
     #[inline(always)]
-    fn listed(&self, key: &PrefixKey) -> Option<Listed> {
+    fn router(&self, family: Family, address: u64) -> Option<u64> {
+        if constant(&settings().has_networks) == 0 {
+            return None;
+        }
         // SAFETY: the key has the trie's form, and the value is copied at once.
-        unsafe { look_up::<u32>(&PREFIXES, key).as_ref() }.map(|&word| Listed::from_word(word))
+        unsafe { look_up::<u64>(&NETWORKS, &NetworkKey::host(family, address)).as_ref() }.copied()
+    }
+
+    #[inline(always)]
+    fn prefix(&self, key: &PrefixKey) -> Option<u32> {
+        // SAFETY: the key has the trie's form, and the value is copied at once.
+        unsafe { look_up::<u32>(&PREFIXES, key).as_ref() }.copied()
     }
 
     #[inline(always)]

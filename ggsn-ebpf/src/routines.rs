@@ -10,14 +10,21 @@ use ggsn_common::{
     flow::Flow,
     gpdu,
     ids::{Family, Slot},
+    ip::{self, IpPacket},
     layout::Tables,
     mss,
     octets::{Octets, Span},
     outcome::Outcome,
     packet::Packet,
+    tally::{self, Way},
 };
 
-use crate::{frame::Frame, helpers::define_scratch_registers, maps::Maps};
+use crate::{
+    frame::Frame,
+    helpers::define_scratch_registers,
+    maps::{self, Maps},
+    settings::{constant, settings},
+};
 
 /// A G-PDU with more takes the slow path.
 const MAX_EXTENSIONS: usize = 8;
@@ -92,6 +99,31 @@ pub fn sum(frame: &Frame, span: Span) -> u16 {
     define_scratch_registers();
     // A sum of words in the host's order is the right sum in the host's order (RFC 1071 2B).
     u16::from_be(checksum::fold(chunks + rest))
+}
+
+/// Counts the user's packet, with which the frame ends, by where it goes.
+#[inline(always)]
+pub fn tally(frame: &Frame, (slot, way): (Slot, Way), ip: &IpPacket) {
+    if constant(&settings().counters_per_context) != 0 {
+        ggsn_tally(frame.context().ctx, slot.0, way as u32, ip.family as u32, ip.len.into());
+        define_scratch_registers();
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_tally(context: *mut xdp_md, slot: u32, way: u32, family: u32, len: u32) -> i32 {
+    let (frame, _) = enter(context, 0, 0);
+    let family = if family == Family::V4 as u32 { Family::V4 } else { Family::V6 };
+    let way = if way == Way::Uplink as u32 { Way::Uplink } else { Way::Downlink };
+    let Some(addresses) = ip::addresses(&frame, frame.len().wrapping_sub(len as usize), family)
+    else {
+        return 0;
+    };
+    let Some(key) = tally::key(&Maps, (Slot(slot), way), family, addresses) else { return 0 };
+    let Some([uplink, downlink]) = maps::counter(&key) else { return 0 };
+    if way == Way::Uplink { uplink } else { downlink }.count(len as u16);
+    1
 }
 
 #[inline(always)]

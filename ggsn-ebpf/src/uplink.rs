@@ -4,6 +4,7 @@ use ggsn_common::{
     gpdu,
     outcome::Outcome,
     rules::{self, FromMobile, Onward},
+    tally::Way,
 };
 
 use crate::{
@@ -12,6 +13,7 @@ use crate::{
     maps::Maps,
     outer,
     route::{self, Route},
+    routines,
     verdict::{Handled, Sent},
 };
 
@@ -58,5 +60,6 @@ pub fn handle(frame: &mut Frame, start: usize) -> Handled {
         }
     };
     entry.meter.count(ip.len);
+    routines::tally(frame, (from.slot, Way::Uplink), &ip);
     Ok(Sent { outcome, port: link.port() })
 }

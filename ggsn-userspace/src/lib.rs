@@ -14,6 +14,8 @@ mod dataplane;
 mod store;
 
 // State machines, with no socket and no clock.
+mod aaa;
+mod charging;
 mod gateway;
 mod link;
 

@@ -31,6 +31,10 @@ fn every_config_key_is_listed() {
         "[[apn]]\n[apn.qos]",
         "[[apn]]\n[apn.qos.dscp]",
         "[gi]",
+        "[charging]",
+        "[[apn]]\n[apn.charging]",
+        "[[apn]]\n[apn.radius]",
+        "[[apn]]\n[[apn.radius.auth]]",
         "[metrics]",
         "[[apn]]",
         "[[apn]]\n[[apn.subscriber]]",
@@ -49,12 +53,17 @@ fn every_config_key_is_listed() {
 
 #[test]
 fn every_message_result_ending_and_event_is_listed() {
-    let manual =
-        [include_str!("../../docs/signalling.md"), include_str!("../../docs/operations.md")]
-            .concat();
+    let manual = [
+        include_str!("../../docs/signalling.md"),
+        include_str!("../../docs/operations.md"),
+        include_str!("../../docs/radius.md"),
+    ]
+    .concat();
     let sources = [
         include_str!("gateway/refusal.rs"),
-        include_str!("gateway/delete.rs"),
+        include_str!("gateway/ending.rs"),
+        include_str!("aaa/radius/servers.rs"),
+        include_str!("aaa/radius/orders.rs"),
         include_str!("gateway/counters.rs"),
         include_str!("link/router.rs"),
     ];

@@ -17,9 +17,10 @@ pub use write::{FarEnd, Forwarding, Service};
 
 use crate::{
     classify::{Page, PageKey},
-    ids::{Address, ApnId, PathId, Slot, Teid},
+    ids::{Address, ApnId, Family, PathId, Slot, Teid},
     index::{Cells, Key},
     screen::{Listed, PrefixKey},
+    tally::Accuracy,
     word::Word64,
 };
 
@@ -44,9 +45,17 @@ pub trait Tables {
     fn cells(&self, row: u32) -> Option<&Cells>;
     fn spilled(&self, key: &Key) -> Option<Slot>;
     /// What the longest matching prefix says.
-    fn listed(&self, key: &PrefixKey) -> Option<Listed>;
+    fn prefix(&self, key: &PrefixKey) -> Option<u32>;
+    /// The address of the mobile that `address` lies behind.
+    fn router(&self, family: Family, address: u64) -> Option<u64>;
     fn page(&self, key: &PageKey) -> Option<&Page>;
     fn fragments(&self, row: u32) -> Option<&Word64>;
+
+    /// For a list of peers or destinations.
+    #[inline(always)]
+    fn listed(&self, key: &PrefixKey) -> Option<Listed> {
+        self.prefix(key).map(Listed::from_word)
+    }
 }
 
 /// The sizes of the arrays, which all follow from `max-contexts`.
@@ -108,6 +117,10 @@ pub struct Settings {
     pub gn_is_ipv6: u32,
     /// Not 0 if there is a list of peers.
     pub screens_peers: u32,
+    /// Not 0 if a mobile may have a network behind it.
+    pub has_networks: u32,
+    /// How many counters of [`crate::tally`] a context may have. 0 if no APN wants any.
+    pub counters_per_context: u32,
     /// Fills the struct to its alignment.
     pub spare: u32,
 }
@@ -122,6 +135,7 @@ pub struct ApnRules {
     pub kernel_egress: bool,
     /// It has a list of destinations.
     pub screens_destinations: bool,
+    pub accuracy: Accuracy,
 }
 
 /// [`ApnRules`] in one word.
@@ -134,6 +148,7 @@ impl ApnEntry {
     const MOBILE_TO_MOBILE: u64 = 1 << 33;
     const KERNEL_EGRESS: u64 = 1 << 34;
     const SCREENS_DESTINATIONS: u64 = 1 << 35;
+    const ACCURACY_SHIFT: u32 = 40;
 
     #[inline(always)]
     pub fn rules(&self) -> ApnRules {
@@ -144,6 +159,7 @@ impl ApnEntry {
             mobile_to_mobile: word & Self::MOBILE_TO_MOBILE != 0,
             kernel_egress: word & Self::KERNEL_EGRESS != 0,
             screens_destinations: word & Self::SCREENS_DESTINATIONS != 0,
+            accuracy: Accuracy((word >> Self::ACCURACY_SHIFT) as u32),
         }
     }
 }
@@ -160,4 +176,4 @@ impl PathEntry {
     }
 }
 
-const _: () = assert!(size_of::<Settings>() == 104, "no padding");
+const _: () = assert!(size_of::<Settings>() == 112, "no padding");

@@ -112,6 +112,7 @@ impl ApnEntry {
     pub fn write(&self, rules: ApnRules) {
         self.0.set(
             u64::from(rules.ifindex)
+                | u64::from(rules.accuracy.0) << Self::ACCURACY_SHIFT
                 | flag(rules.check_source, Self::CHECK_SOURCE)
                 | flag(rules.mobile_to_mobile, Self::MOBILE_TO_MOBILE)
                 | flag(rules.kernel_egress, Self::KERNEL_EGRESS)

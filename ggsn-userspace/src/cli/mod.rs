@@ -87,7 +87,10 @@ pub fn main() -> ExitCode {
 }
 
 fn execute(arguments: Arguments) -> Result<()> {
-    let config = Config::load(&arguments.config)?;
+    let config = match arguments.command {
+        Command::Run { .. } | Command::Check => Config::load_with_secrets(&arguments.config)?,
+        _ => Config::load(&arguments.config)?,
+    };
     // Signalling, uplink and downlink can each have a thread.
     let runtime =
         || tokio::runtime::Builder::new_multi_thread().worker_threads(3).enable_all().build();

@@ -43,6 +43,16 @@ pub async fn status(config: &Config, json: bool) -> Result<()> {
     if status.paths_down > 0 {
         writeln!(out, "paths that are down: {} (the log names them)", status.paths_down)?;
     }
+    if status.store_fails {
+        writeln!(out, "the store cannot be written (the log says why)")?;
+    }
+    if status.records_filed + status.records_waiting > 0 {
+        writeln!(
+            out,
+            "charging records: {} filed, {} waiting",
+            status.records_filed, status.records_waiting
+        )?;
+    }
     let pool =
         |PoolUse { used, size }| if size == 0 { "-".into() } else { format!("{used} of {size}") };
     let apns = status.apns.iter().map(|apn| {
@@ -50,6 +60,24 @@ pub async fn status(config: &Config, json: bool) -> Result<()> {
         [apn.name.clone(), contexts, pool(apn.ipv4_pool), pool(apn.ipv6_pool), mtu]
     });
     table(&mut out, ["APN", "CONTEXTS", "IPV4 POOL", "IPV6 POOL", "MTU"], apns)?;
+    let servers = status.radius.servers.into_iter().map(|row| {
+        let events: Vec<_> =
+            row.events.iter().map(|event| format!("{} {}", event.count, event.name)).collect();
+        [
+            row.apn,
+            row.role,
+            row.address.to_string(),
+            if row.up { "up" } else { "down" }.into(),
+            events.join(", "),
+        ]
+    });
+    table(&mut out, ["APN", "RADIUS", "SERVER", "STATE", "REQUESTS"], servers)?;
+    let spools = status
+        .radius
+        .spools
+        .into_iter()
+        .map(|row| [row.apn, row.role, row.waiting.to_string(), row.dropped.to_string()]);
+    table(&mut out, ["APN", "SPOOL", "WAITING", "DROPPED"], spools)?;
     let packets = status.packets.into_iter().filter(|row| row.count > 0);
     let packets = packets.map(|row| [row.path, row.action, row.reason, row.count.to_string()]);
     table(&mut out, ["PATH", "ACTION", "REASON", "PACKETS"], packets)?;
@@ -61,6 +89,7 @@ pub async fn status(config: &Config, json: bool) -> Result<()> {
         ("LINK EVENT", status.link_events),
         ("CONTEXTS ENDED", status.contexts_ended),
         ("EVENT", status.events),
+        ("DISCONNECT OR COA", status.radius.orders),
     ] {
         table(
             &mut out,

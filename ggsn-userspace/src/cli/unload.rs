@@ -9,12 +9,14 @@ use anyhow::{Result, bail};
 
 use crate::{
     config::Config,
-    dataplane::{self, Dataplane, Host},
+    daemon::orphans,
+    dataplane::{self, Dataplane, Host, Leftovers},
     manage::client,
-    store::Store,
+    store::{Database, Store},
 };
 
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The daemon deactivates every context first.
+const PATIENCE: Duration = Duration::from_secs(120);
 
 pub async fn run(config: &Config) -> Result<()> {
     dataplane::require_net_admin()?;
@@ -22,7 +24,15 @@ pub async fn run(config: &Config) -> Result<()> {
         Some(store) => (store, false),
         None => (stop_daemon(config).await?, true),
     };
-    let removed = Dataplane::unload(config, store.path(), &Host::connect()?).await?;
+    let mut database =
+        Database::exists(store.path()).then(|| Database::open(store.path())).transpose()?;
+    let leftovers = Leftovers::open(&config.pin_dir);
+    let removed = Dataplane::unload(config, store.path(), &Host::connect()?).await;
+    if let Some(database) = &mut database {
+        // The next run closes the accounts, with these volumes.
+        orphans::catch_up(database, leftovers)?;
+    }
+    let removed = removed?;
     Ok(writeln!(
         io::stdout(),
         "{}",
@@ -34,7 +44,7 @@ pub async fn run(config: &Config) -> Result<()> {
 async fn stop_daemon(config: &Config) -> Result<Store> {
     // The daemon may end before its answer is out.
     let asked = client::post::<()>(&config.control_socket, "/v1/stop", &()).await;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + if asked.is_ok() { PATIENCE } else { PATIENCE / 12 };
     while Instant::now() < deadline {
         if let Some(store) = Store::open(&config.state_dir)? {
             return Ok(store);

@@ -1,7 +1,8 @@
 //! The settings of one APN.
 
 use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    collections::BTreeMap,
+    net::{IpAddr, Ipv4Addr},
     time::Duration,
 };
 
@@ -10,10 +11,10 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;
 
 use super::values::{
-    InterfaceName, Unsupported, addresses, list, parsed, parsed_option, prefix_option, prefixes,
-    seconds,
+    InterfaceName, PrefixList, Unsupported, addresses, list, parsed, parsed_option, prefix_option,
+    prefixes, seconds,
 };
-use super::{Gn, Gsn, QosConfig};
+use super::{ApnCharging, Gn, Gsn, QosConfig, RadiusConfig, Role};
 use crate::wire::{
     apn::Apn,
     gtp::SelectionMode,
@@ -32,6 +33,9 @@ pub struct ApnConfig {
     /// Routed to the APN, and given only to a mobile that asks for the address or is listed.
     #[serde(default, deserialize_with = "prefixes")]
     pub static_prefixes: Vec<IpNet>,
+    /// Drawn from only for a subscriber whom a server sends there.
+    #[serde(default)]
+    pub named_pools: BTreeMap<String, PrefixList>,
     /// Routed to the APN, and handed out by a server.
     #[serde(default, deserialize_with = "prefixes")]
     pub external_prefixes: Vec<IpNet>,
@@ -75,11 +79,11 @@ pub struct ApnConfig {
     pub router_advertisements: RouterAdvertisements,
     #[serde(default, rename = "subscriber")]
     pub subscribers: Vec<Subscriber>,
+    pub radius: Option<RadiusConfig>,
+    pub(super) charging: Option<ApnCharging>,
 
     #[serde(default, rename = "p-cscf")]
     _p_cscf: Unsupported,
-    #[serde(default, rename = "radius")]
-    _radius: Unsupported,
     #[serde(default, rename = "diameter")]
     _diameter: Unsupported,
     #[serde(default, rename = "dhcp")]
@@ -190,7 +194,13 @@ impl ApnConfig {
 
     /// All that is routed to this APN.
     pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
-        self.own_prefixes().chain(self.external_prefixes.iter().copied())
+        let named = self.named_pools.values().flat_map(|pool| &pool.0);
+        self.own_prefixes().chain(named.chain(&self.external_prefixes).copied())
+    }
+
+    /// The RADIUS settings, if there is a server for `role`.
+    pub fn radius_for(&self, role: Role) -> Option<&RadiusConfig> {
+        self.radius.as_ref().filter(|radius| radius.has(role))
     }
 
     pub fn routes(&self, family: Family) -> bool {
@@ -206,19 +216,5 @@ impl ApnConfig {
     pub fn effective_mtu(&self, gn: &Gn, gn_mtu: u32) -> Mtu {
         let fitting = gn_mtu.saturating_sub(gn.overhead()).clamp(self.min_mtu().into(), 1500);
         Mtu(self.mtu.unwrap_or(fitting as u16))
-    }
-
-    pub fn ipv4_dns(&self) -> impl Iterator<Item = Ipv4Addr> {
-        self.dns.iter().filter_map(|server| match server {
-            IpAddr::V4(server) => Some(*server),
-            IpAddr::V6(_) => None,
-        })
-    }
-
-    pub fn ipv6_dns(&self) -> impl Iterator<Item = Ipv6Addr> {
-        self.dns.iter().filter_map(|server| match server {
-            IpAddr::V4(_) => None,
-            IpAddr::V6(server) => Some(*server),
-        })
     }
 }

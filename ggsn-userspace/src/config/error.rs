@@ -60,6 +60,13 @@ impl ConfigError {
             key = Some(key.map_or_else(|| missing.into(), |table| format!("{table}.{missing}")));
             message = "required, and missing".into();
         }
+        // The message would quote the value, which may be a secret.
+        if key.as_ref().is_some_and(|key| key.contains(".radius"))
+            && message.starts_with("invalid type")
+            && let Some((_, expected)) = message.rsplit_once(", expected ")
+        {
+            message = format!("invalid type, expected {expected}");
+        }
         let offset = error.inner().span().map(|span| span.start);
         // The span of an item of a list is that of the whole list.
         let offset = offset.max(key.as_deref().and_then(|key| locate(text, key)));

@@ -1,9 +1,11 @@
 //! The config file, as typed and validated settings. `docs/configuration.md` lists the keys.
 
 mod apn;
+mod charging;
 mod error;
 mod gn;
 mod qos;
+mod radius;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -17,14 +19,16 @@ use std::{
 };
 
 pub use apn::{ApnConfig, Egress, RouterAdvertisements, Subscriber};
+pub use charging::{ApnCharging, Charging, Plmn};
 pub use error::ConfigError;
-use ggsn_common::ids::ApnId;
+use ggsn_common::{ids::ApnId, tally::Accuracy};
 pub use gn::{Gn, Gsn};
 pub use qos::QosConfig;
+pub use radius::{RadiusConfig, Role, WaitForStart};
 use serde::Deserialize;
-pub use units::{unit, units};
+pub use units::{is_routable, overlap, unit, units};
 pub use values::InterfaceName;
-use values::{Unsupported, parsed, parsed_option};
+use values::{Unsupported, list, parsed, parsed_option};
 
 use crate::wire::apn::Apn;
 
@@ -48,6 +52,10 @@ pub struct Config {
     pub gn: Gn,
     pub gi: Gi,
     pub metrics: Option<Metrics>,
+    /// The gateway's own network, and then any others whose subscribers it serves.
+    #[serde(default, deserialize_with = "list")]
+    pub plmns: Vec<Plmn>,
+    charging: Option<Charging>,
     #[serde(rename = "apn")]
     pub apns: Vec<ApnConfig>,
     #[serde(default, rename = "diameter")]
@@ -100,6 +108,19 @@ impl Config {
         Self::parse(&text::read(path)?, path)
     }
 
+    /// Reads the files with secrets too, which only the daemon has to be able to.
+    pub fn load_with_secrets(path: &Path) -> Result<Self, ConfigError> {
+        let text = text::read(path)?;
+        let mut config = Self::parse(&text, path)?;
+        for (index, apn) in config.apns.iter_mut().enumerate() {
+            if let Some(radius) = &mut apn.radius {
+                let read = radius.read_secrets(&format!("apn[{index}].radius"));
+                read.map_err(|invalid| ConfigError::invalid(path, &text, invalid))?;
+            }
+        }
+        Ok(config)
+    }
+
     /// `path` only names the file in errors.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
         let deserializer = toml::Deserializer::parse(text)
@@ -112,6 +133,41 @@ impl Config {
 
     pub fn apn(&self, id: ApnId) -> &ApnConfig {
         &self.apns[usize::from(id.0)]
+    }
+
+    pub fn apn_named(&self, name: &str) -> Option<(ApnId, &ApnConfig)> {
+        self.numbered_apns().find(|(_, apn)| apn.name.as_str() == name)
+    }
+
+    /// How many networks there may be behind mobiles.
+    pub fn max_networks(&self) -> u32 {
+        2 * self.max_contexts
+    }
+
+    pub fn charging(&self) -> &Charging {
+        static DEFAULT: Charging = Charging::DEFAULT;
+        self.charging.as_ref().unwrap_or(&DEFAULT)
+    }
+
+    pub fn records_directory(&self) -> PathBuf {
+        self.charging().directory.clone().unwrap_or_else(|| self.state_dir.join("records"))
+    }
+
+    /// `None` if the APN's contexts have no charging records.
+    pub fn charging_of(&self, id: ApnId) -> Option<&ApnCharging> {
+        static DEFAULT: ApnCharging = ApnCharging::DEFAULT;
+        let of_all = self.charging.as_ref().map(|_| &DEFAULT);
+        self.apn(id).charging.as_ref().or(of_all).filter(|charging| charging.records)
+    }
+
+    pub fn accuracy_of(&self, id: ApnId) -> Accuracy {
+        self.charging_of(id).map_or(Accuracy::TOTAL, ApnCharging::accuracy)
+    }
+
+    /// Whether anyone is told of the APN's contexts and their volumes.
+    pub fn keeps_accounts(&self, id: ApnId) -> bool {
+        let has = |role| self.apn(id).radius_for(role).is_some();
+        self.charging_of(id).is_some() || has(Role::Accounting) || has(Role::Presence)
     }
 
     /// The APNs, each with the number that the maps know it by.

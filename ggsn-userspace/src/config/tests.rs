@@ -125,10 +125,7 @@ fn values_that_do_not_go_together_are_named() {
             &format!("{subscriber}ipv4-address = '10.45.0.0'"),
             "12: apn[0].subscriber[0].ipv4-address: the network",
         ),
-        (
-            "[apn.radius]\nauth = [{ secret = 'hunter2' }]",
-            "10: apn[0].radius: this version does not have",
-        ),
+        ("[apn.dhcp]\nmode = 'client'", "10: apn[0].dhcp: this version does not have"),
     ] {
         assert_error(&format!("{MINIMAL}{more}"), expected);
     }
@@ -156,4 +153,50 @@ fn files_are_read_as_editors_save_them() {
             .to_string()
             .contains("larger than 16 MiB")
     );
+}
+
+#[test]
+fn radius_and_charging_errors_are_named_and_quote_no_secret() {
+    let server = |more| format!("radius.auth = [{{ address = '198.51.100.2:1812'{more} }}]\n");
+    let good = server(", secret = 's'");
+    for (more, expected) in [
+        (server(""), "10: apn[0].radius.auth[0].secret: give either"),
+        (
+            server(", secret = 's', secret-file = 'f'"),
+            "10: apn[0].radius.auth[0].secret: give either",
+        ),
+        (
+            server(", secret = 7777"),
+            "10: apn[0].radius.auth[0].secret: invalid type, expected a string",
+        ),
+        (
+            "radius.auth = ['198.51.100.2 7777']".into(),
+            "10: apn[0].radius.auth[0]: invalid type, expected",
+        ),
+        (
+            "radius.auth = [{ address = '198.51.100.2' }]".into(),
+            "10: apn[0].radius.auth[0].address: write a host's address and a port",
+        ),
+        ("radius.timeout = 1".into(), "10: apn[0].radius.auth: list a server"),
+        (
+            format!("{good}radius.password = '7777{{imei}}'"),
+            "11: apn[0].radius.password: the only placeholders",
+        ),
+        (
+            format!("{good}radius.wait-for-start = 'data'"),
+            "11: apn[0].radius.wait-for-start: there is no accounting",
+        ),
+        ("charging.accuracy = 'class'".into(), "10: apn[0].charging.classes: classes and accuracy"),
+        (
+            "named-pools.gold = '10.45.1.0/24'".into(),
+            "10: apn[0].named-pools.gold: 10.45.1.0/24 overlaps",
+        ),
+    ] {
+        let text = format!("{MINIMAL}{more}");
+        assert_error(&text, expected);
+        assert!(!Config::parse(&text, Path::new("")).unwrap_err().to_string().contains("7777"));
+    }
+    let config =
+        Config::example(&format!("{}radius.password = '7777'", server(", secret = '7777'")));
+    assert!(!format!("{config:?}").contains("7777"));
 }

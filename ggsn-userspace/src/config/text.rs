@@ -22,6 +22,19 @@ pub fn read(path: &Path) -> Result<String, ConfigError> {
     })
 }
 
+/// The only line of a file, without the white space around it.
+pub fn read_line(path: &Path) -> Result<String, String> {
+    const MAX_LINE: u64 = 4096;
+    let mut octets = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_LINE + 1).read_to_end(&mut octets));
+    read.map_err(|error| error.to_string())?;
+    let text = decode(&octets).map_err(|_| "not UTF-8")?;
+    let line = text.trim();
+    let is_one =
+        octets.len() as u64 <= MAX_LINE && !line.is_empty() && !line.contains(['\n', '\0']);
+    if is_one { Ok(line.into()) } else { Err("it must have one line, of up to 4 KiB".into()) }
+}
+
 /// `Err` is the number of a line whose characters cannot be known.
 pub fn decode(octets: &[u8]) -> Result<String, usize> {
     // A TOML file starts with ASCII, so a zero octet there tells UTF-16 without a byte-order mark.

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, ops::RangeInclusive};
 
-use ggsn_common::ids::Family;
+use ggsn_common::{ids::Family, ip::Scope};
 use ipnet::IpNet;
 
 pub fn unit(address: IpAddr) -> (Family, u64) {
@@ -18,4 +18,14 @@ pub fn units(prefix: IpNet) -> RangeInclusive<u64> {
     let ((family, first), (_, last)) = (unit(prefix.network()), unit(prefix.broadcast()));
     let margin = u64::from(family == Family::V4 && prefix.prefix_len() <= 30);
     first + margin..=last - margin
+}
+
+pub fn is_routable(prefix: IpNet) -> bool {
+    let ends = [prefix.network(), prefix.broadcast()].map(unit);
+    ends.into_iter().all(|(family, end)| Scope::of(family, end) == Scope::Routable)
+}
+
+/// Of two prefixes that overlap, one contains the other.
+pub fn overlap(one: IpNet, other: IpNet) -> bool {
+    one.contains(&other) || other.contains(&one)
 }

@@ -7,12 +7,13 @@ use std::{
 
 use ggsn_common::{
     ids::Family,
-    ip::Scope,
     layout::{Geometry, MAX_APNS},
 };
 use ipnet::IpNet;
 
-use super::{ApnConfig, Config, Gn, Gsn, RouterAdvertisements, error::Invalid, unit, units};
+use super::{
+    ApnConfig, Config, Gn, Gsn, RouterAdvertisements, error::Invalid, is_routable, unit, units,
+};
 
 /// More would crowd the other answers out of the 251 octets of the PCO.
 const MAX_DNS_SERVERS: usize = 8;
@@ -28,6 +29,7 @@ macro_rules! require {
         }
     };
 }
+pub(super) use require;
 
 pub fn check(config: &Config) -> Result<(), Invalid> {
     for (key, path) in [
@@ -47,6 +49,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
     require!((1..=most).contains(&config.max_contexts), "max-contexts", "must be 1 to {most}");
 
     check_gn(&config.gn)?;
+    config.charging().check()?;
 
     let apns = config.apns.len();
     require!((1..=MAX_APNS as usize).contains(&apns), "apn", "there must be 1 to {MAX_APNS} APNs");
@@ -66,6 +69,8 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         }
         check_apn(apn, &key)?;
         check_activation(&config.gn, apn, &key)?;
+        apn.radius.iter().try_for_each(|radius| radius.check(&format!("{key}.radius")))?;
+        apn.charging.iter().try_for_each(|own| own.check(&format!("{key}.charging")))?;
     }
     if let Some(name) = &config.default_apn {
         let known = config.apns.iter().any(|apn| apn.name == *name);
@@ -124,7 +129,7 @@ fn check_apn(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
     require!(
         apn.prefixes().next().is_some(),
         format!("{key}.ipv4-pool"),
-        "the APN has no addresses: give it an ipv4-pool, an ipv6-pool or static-prefixes"
+        "the APN has no addresses: give it an ipv4-pool, an ipv6-pool, static-prefixes or external-prefixes"
     );
     if let Some(mtu) = apn.mtu {
         let least = apn.min_mtu();
@@ -228,6 +233,11 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
             let key = |position| format!("apn[{index}].{name}[{position}]");
             all.extend(prefixes.into_iter().zip((0..).map(key)));
         }
+        for (name, pool) in &apn.named_pools {
+            all.extend(
+                pool.0.iter().map(|&prefix| (prefix, format!("apn[{index}].named-pools.{name}"))),
+            );
+        }
     }
     for (prefix, key) in &all {
         let fits = prefix.addr().is_ipv4() || prefix.prefix_len() <= 64;
@@ -256,9 +266,4 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
         }
     }
     Ok(())
-}
-
-fn is_routable(prefix: IpNet) -> bool {
-    let ends = [prefix.network(), prefix.broadcast()].map(unit);
-    ends.into_iter().all(|(family, end)| Scope::of(family, end) == Scope::Routable)
 }

@@ -103,6 +103,10 @@ pub fn prefixes<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Vec<N>, D
     Ok(list(d)?.into_iter().map(|Prefix(prefix)| prefix).collect())
 }
 
+/// Prefixes as a value in a table of names.
+#[derive(Clone, Debug, Deserialize)]
+pub struct PrefixList(#[serde(deserialize_with = "prefixes")] pub Vec<IpNet>);
+
 pub fn prefix_option<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Option<N>, D::Error> {
     parsed(d).map(|Prefix(prefix)| Some(prefix))
 }

@@ -1,53 +1,158 @@
-//! The task that owns the signalling core: it feeds it events and carries out its actions.
+//! The task that owns the state machines: it feeds them events and carries out what they put out.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
-use tokio::{sync::mpsc::Receiver, task::coop, time::sleep_until};
-use tracing::info;
+use ggsn_common::ids::ApnId;
+use ipnet::IpNet;
+use tokio::{
+    sync::{mpsc::Receiver, oneshot},
+    task::coop,
+    time::sleep_until,
+};
+use tracing::{info, warn};
 
+use super::{
+    billing::{Billing, wall_time},
+    sockets::Incoming,
+};
 use crate::{
+    aaa::radius,
+    charging::Present,
     config::Config,
-    dataplane::{Dataplane, UserEvent},
+    dataplane::{ContextTables, Dataplane, UserEvent},
     gateway::{Action, Closed, Datagram, Gateway},
     limit::LogLimit,
     manage::server::Inspection,
 };
 
+/// So many datagrams that are there already share one commit of the store.
+const BATCH: usize = 64;
+/// At the end, how long the accounting servers get. What they have not answered stays in the store.
+const LAST_CALL: Duration = Duration::from_secs(3);
+
+pub struct Inputs {
+    pub datagrams: Receiver<Datagram>,
+    pub user_events: Receiver<UserEvent>,
+    pub radius: Receiver<Incoming>,
+    pub inspections: Receiver<Inspection>,
+}
+
+/// How the daemon ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stop {
+    /// XDP goes on forwarding and counting.
+    Leave,
+    /// Every context is deactivated and accounted for.
+    WindDown,
+}
+
 pub struct Core {
     config: Arc<Config>,
     gateway: Gateway,
+    billing: Billing,
     dataplane: Arc<Dataplane>,
+    /// Sent once the store has what they promise.
+    outbox: Vec<Datagram>,
     closings: LogLimit,
+    route_failures: LogLimit,
+}
+
+fn present(meters: &ContextTables) -> Present<'_> {
+    Present { now: Instant::now(), time: wall_time(), meters }
 }
 
 impl Core {
-    pub fn new(config: Arc<Config>, gateway: Gateway, dataplane: Arc<Dataplane>) -> Self {
-        Self { config, gateway, dataplane, closings: LogLimit::default() }
+    pub fn new(
+        config: Arc<Config>,
+        gateway: Gateway,
+        billing: Billing,
+        dataplane: Arc<Dataplane>,
+    ) -> Self {
+        let (outbox, closings, route_failures) = Default::default();
+        Self { config, gateway, billing, dataplane, outbox, closings, route_failures }
     }
 
     pub async fn run(
         mut self,
-        mut datagrams: Receiver<Datagram>,
-        mut user_events: Receiver<UserEvent>,
-        mut inspections: Receiver<Inspection>,
+        mut inputs: Inputs,
+        mut stop: oneshot::Receiver<Stop>,
     ) -> Result<()> {
-        loop {
-            let deadline = self.gateway.poll_timeout();
-            // The choice among ready branches is random, so no source starves another.
+        self.billing.radius.switch(true, wall_time());
+        let stop = loop {
+            self.settle().await;
             tokio::select! {
-                Some(datagram) = datagrams.recv() => {
+                () = self.take_events(&mut inputs) => {}
+                stop = &mut stop => break stop.unwrap_or(Stop::Leave),
+            }
+        };
+        if stop == Stop::WindDown {
+            self.wind_down(&mut inputs).await;
+        }
+        self.billing.try_commit()?;
+        self.billing.database.sync()
+    }
+
+    async fn wind_down(&mut self, inputs: &mut Inputs) {
+        self.gateway.wind_down(Instant::now());
+        while !self.gateway.is_empty() {
+            self.take_events(inputs).await;
+            self.settle().await;
+        }
+        self.billing.radius.switch(false, wall_time());
+        self.settle().await;
+        let deadline = Instant::now() + LAST_CALL;
+        while !self.billing.is_settled() {
+            if tokio::time::timeout_at(deadline.into(), self.take_events(inputs)).await.is_err()
+                || deadline <= Instant::now()
+            {
+                self.settle().await;
+                return warn!("accounting records wait in the store for the next `ggsn run`");
+            }
+            self.settle().await;
+        }
+    }
+
+    /// If it is cancelled, it has taken none.
+    async fn take_events(&mut self, inputs: &mut Inputs) {
+        let deadline =
+            self.gateway.poll_timeout().into_iter().chain(self.billing.poll_timeout()).min();
+        // The choice among ready branches is random, so no source starves another.
+        tokio::select! {
+            Some(first) = inputs.datagrams.recv() => {
+                for datagram in batch(first, &mut inputs.datagrams) {
                     self.gateway.handle_datagram(Instant::now(), &datagram);
                 }
-                Some(event) = user_events.recv() => self.handle_user_event(event),
-                Some(inspection) = inspections.recv() => inspection(&mut self.gateway),
-                Some(()) = wait(deadline) => {
-                    self.gateway.handle_timeout(Instant::now(), &*self.dataplane.tables);
-                }
-                else => return Ok(()),
             }
-            while let Some(action) = self.gateway.poll_action() {
-                self.perform(action);
+            Some(first) = inputs.radius.recv() => {
+                batch(first, &mut inputs.radius).for_each(|incoming| self.handle_radius(incoming));
+            }
+            Some(event) = inputs.user_events.recv() => self.handle_user_event(event),
+            Some(inspection) = inputs.inspections.recv() => inspection(&mut self.gateway, self.billing.books()),
+            () = wait(deadline) => {
+                let present = present(&self.dataplane.tables);
+                self.gateway.handle_timeout(present.now, &*self.dataplane.tables);
+                self.billing.accountant.handle_timeout(&present);
+                self.billing.radius.handle_timeout(present.now);
+            }
+        }
+    }
+
+    fn handle_radius(&mut self, incoming: Incoming) {
+        let (Billing { radius, sockets, .. }, now) = (&mut self.billing, Instant::now());
+        match incoming {
+            Incoming::Answer(lane, from, octets) => {
+                radius.client.handle_datagram(now, lane, from, &octets)
+            }
+            Incoming::Order(arrival) => {
+                if let Some(answer) = radius.handle_order((now, wall_time()), &arrival, |order| {
+                    self.gateway.obey(now, order)
+                }) {
+                    sockets.answer(&arrival, &answer);
+                }
             }
         }
     }
@@ -63,10 +168,42 @@ impl Core {
         }
     }
 
-    fn perform(&mut self, action: Action) {
-        let Dataplane { tables, slow_path, .. } = &*self.dataplane;
+    /// Carries out all that the events have led to.
+    async fn settle(&mut self) {
+        self.drain().await;
+        self.billing.commit(Instant::now(), &mut self.gateway);
+        // The commit has only let accounting records go.
+        self.billing.carry_out(Instant::now(), drop);
+        for datagram in self.outbox.drain(..) {
+            self.dataplane.slow_path.send_signalling(&datagram);
+        }
+    }
+
+    async fn drain(&mut self) {
+        let mut has_told = true;
+        while std::mem::take(&mut has_told) {
+            while let Some(action) = self.gateway.poll_action() {
+                self.perform(action).await;
+            }
+            let (gateway, now) = (&mut self.gateway, Instant::now());
+            self.billing.carry_out(now, |output| {
+                has_told = true;
+                match output {
+                    radius::Output::Verdict(id, verdict) => {
+                        gateway.handle_verdict(now, id, verdict)
+                    }
+                    radius::Output::Started(id) => gateway.handle_started(now, id),
+                    _ => {}
+                }
+            });
+        }
+    }
+
+    async fn perform(&mut self, action: Action) {
+        let (Dataplane { tables, slow_path, .. }, Billing { accountant, radius, .. }) =
+            (&*self.dataplane, &mut self.billing);
         match action {
-            Action::Send(datagram) => slow_path.send_signalling(&datagram),
+            Action::Send(datagram) => self.outbox.push(datagram),
             Action::ToMobile(slot, packet) => slow_path.send_to_mobile(slot, &packet),
             Action::SetPath(path, address) => tables.set_path(path, address),
             Action::Install(context) => tables.install(&context),
@@ -76,11 +213,37 @@ impl Core {
             }
             Action::Unroute(head) => tables.unroute(&head),
             Action::Downlink(packet) => slow_path.send_held(packet),
-            Action::Withdraw(context) => tables.withdraw(&context),
+            Action::Network(apn, network, router) => {
+                tables.set_network(network, router);
+                self.route(apn, network, router.is_some()).await;
+            }
+            Action::Authenticate(question) => radius.authenticate(Instant::now(), *question),
+            Action::State(statement) => accountant.handle_statement(&present(tables), *statement),
+            Action::Withdraw(context) => {
+                tables.withdraw(&context);
+                accountant.handle_withdrawn(context.slot);
+            }
             Action::Closed(closed) => {
+                let end = closed.ending.for_accounts(closed.is_last);
+                accountant.handle_closed(&present(tables), closed.slot, closed.duration, end);
+                tables.clear_tallies(closed.slot);
                 slow_path.forget(closed.slot);
                 self.log_closed(&closed);
             }
+        }
+    }
+
+    /// The slow path needs the kernel's route, which the APN's own prefixes have already.
+    async fn route(&mut self, apn: ApnId, network: IpNet, is_wanted: bool) {
+        if self.config.apn_of(network.addr()).is_none()
+            && let Err(error) = self.dataplane.route(apn, network, is_wanted).await
+        {
+            self.route_failures.log(Instant::now(), |suppressed| {
+                warn!(
+                    suppressed,
+                    "cannot change the route for {network}, which lies behind a mobile: {error}"
+                );
+            });
         }
     }
 
@@ -104,11 +267,15 @@ impl Core {
     }
 }
 
-/// Waits for a deadline, if there is one. Work that is due does not wait for the timer's next tick.
-async fn wait(deadline: Option<Instant>) -> Option<()> {
-    match deadline? {
-        due if due <= Instant::now() => coop::consume_budget().await,
-        later => sleep_until(later.into()).await,
+fn batch<T>(first: T, more: &mut Receiver<T>) -> impl Iterator<Item = T> {
+    [first].into_iter().chain(std::iter::from_fn(|| more.try_recv().ok())).take(BATCH)
+}
+
+/// Work that is due does not wait for the timer's next tick.
+async fn wait(deadline: Option<Instant>) {
+    match deadline {
+        None => std::future::pending().await,
+        Some(due) if due <= Instant::now() => coop::consume_budget().await,
+        Some(later) => sleep_until(later.into()).await,
     }
-    Some(())
 }

@@ -1,6 +1,9 @@
 //! The tokio shell that wires the signalling core, the user plane and the API together.
 
+mod billing;
 mod core;
+pub mod orphans;
+mod sockets;
 
 use std::sync::Arc;
 
@@ -8,18 +11,22 @@ use anyhow::{Context, Result, anyhow};
 use tokio::{
     runtime::Runtime,
     signal::unix::{SignalKind, signal},
-    sync::{Notify, mpsc},
+    sync::{Notify, mpsc, oneshot},
     task::JoinSet,
 };
 use tracing::{info, warn};
 
-use self::core::Core;
+use self::{
+    billing::Billing,
+    core::{Core, Inputs, Stop},
+    sockets::RadiusSockets,
+};
 use crate::{
     config::Config,
-    dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
+    dataplane::{self, Dataplane, Host, Interfaces, Leftovers, Mode, Queues, Sockets},
     gateway::{Boot, Gateway},
     manage::server::{self, Api},
-    store::Store,
+    store::{Database, Store},
 };
 
 /// The limits of the queues to the core. What finds one full is counted as `queue-full`.
@@ -55,17 +62,34 @@ async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
         None => None,
     };
     interfaces.check_devices(&config, store.path(), &host).await?;
+    let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
+    let (mut billing, charging_id) =
+        Billing::new(config.clone(), Database::open(store.path())?, radius_sockets)?;
+    let host_addresses = host.addresses().await?.into_iter().map(|(_, address)| address).collect();
     store.save_restart_counter(restart_counter)?;
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
     let (users, user_events) = mpsc::channel(USER_QUEUE);
     let queues = Queues { signalling, users };
-    let dataplane = Arc::new(
-        Dataplane::start(&config, store.path(), host, &interfaces, sockets, queues).await?,
-    );
+    let leftovers = Leftovers::open(&config.pin_dir);
+    let started = Dataplane::start(&config, store.path(), host, &interfaces, sockets, queues).await;
+    // Even a start that fails may have removed the old maps.
+    orphans::catch_up(&mut billing.database, leftovers)?;
+    let dataplane = Arc::new(started?);
+    orphans::close(&mut billing)?;
 
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
-    let boot = Boot { restart_counter, gn_mtu: interfaces.gn.mtu, seed: rand::random() };
-    let core = Core::new(config.clone(), Gateway::new(config.clone(), boot), dataplane.clone());
+    let boot = Boot {
+        restart_counter,
+        gn_mtu: interfaces.gn.mtu,
+        charging_id,
+        host_addresses,
+        seed: rand::random(),
+    };
+    let core =
+        Core::new(config.clone(), Gateway::new(config.clone(), boot), billing, dataplane.clone());
+    let (stop_core, core_stops) = oneshot::channel();
+    let mut core =
+        tokio::spawn(core.run(Inputs { datagrams, user_events, radius, inspections }, core_stops));
     let stop = Arc::new(Notify::new());
     let api = Api {
         config: config.clone(),
@@ -75,7 +99,6 @@ async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
     };
 
     let mut tasks = JoinSet::new();
-    tasks.spawn(core.run(datagrams, user_events, inspections));
     dataplane.spawn(&mut tasks);
     if let Some(listener) = metrics {
         tasks.spawn(api.clone().serve_metrics(listener));
@@ -96,9 +119,13 @@ async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
         _ = terminate.recv() => (Ok(()), false),
         () = stop.notified() => (Ok(()), true),
         Some(ended) = tasks.join_next() => (ended.unwrap_or_else(|error| Err(anyhow!(error))), false),
+        ended = &mut core => return ended?,
     };
+    let forwarding_ends = unloading || dataplane.mode() == Mode::Userspace;
+    let _ = stop_core.send(if forwarding_ends { Stop::WindDown } else { Stop::Leave });
+    let ended = ended.and(core.await?);
     tasks.shutdown().await;
-    if unloading || dataplane.mode() == Mode::Userspace {
+    if forwarding_ends {
         info!("stopped");
     } else {
         info!("stopped; XDP forwards for the existing contexts until `ggsn unload` or `ggsn run`");

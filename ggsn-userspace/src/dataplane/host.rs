@@ -17,7 +17,7 @@ use rtnetlink::{
             LinkMessage,
         },
         neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourState},
-        route::{RouteAddress, RouteAttribute, RouteHeader},
+        route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage},
     },
 };
 
@@ -198,11 +198,18 @@ impl Host {
     }
 
     pub async fn add_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
-        let route = RouteMessageBuilder::<IpAddr>::new()
-            .destination_prefix(prefix.addr(), prefix.prefix_len())
-            .map_err(io::Error::other)?;
-        self.0.route().add(route.output_interface(index).build()).execute().await.map_err(errno)
+        self.0.route().add(route(index, prefix)?).execute().await.map_err(errno)
     }
+
+    pub async fn delete_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
+        self.0.route().del(route(index, prefix)?).execute().await.map_err(errno)
+    }
+}
+
+fn route(index: u32, prefix: IpNet) -> io::Result<RouteMessage> {
+    let route =
+        RouteMessageBuilder::<IpAddr>::new().destination_prefix(prefix.addr(), prefix.prefix_len());
+    Ok(route.map_err(io::Error::other)?.output_interface(index).build())
 }
 
 fn errno(error: rtnetlink::Error) -> io::Error {

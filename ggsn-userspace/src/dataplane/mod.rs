@@ -3,6 +3,7 @@
 mod debug;
 mod features;
 mod host;
+mod leftovers;
 mod pins;
 mod preflight;
 mod slow_path;
@@ -13,14 +14,17 @@ mod tun;
 mod upkeep;
 mod xdp;
 
-use std::{path::Path, sync::Arc};
+use std::{io, path::Path, sync::Arc};
 
 use anyhow::{Result, anyhow};
 use ggsn_common::{
-    layout::{ApnRules, Geometry},
+    ids::ApnId,
+    layout::ApnRules,
     outcome::{Action, Outcome},
 };
 pub use host::Host;
+use ipnet::IpNet;
+pub use leftovers::Leftovers;
 pub use preflight::{Interfaces, require_net_admin};
 pub use slow_path::{Queues, SlowPath, UserEvent};
 pub use socket::Sockets;
@@ -28,7 +32,7 @@ pub use tables::ContextTables;
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use self::{pins::Pins, tables::Prefixes, tun::Tun, xdp::Xdp};
+use self::{pins::Pins, tables::Plan, tun::Tun, xdp::Xdp};
 use crate::config::{Config, Datapath, Egress};
 
 /// Where packets are being forwarded.
@@ -93,13 +97,7 @@ impl Dataplane {
             .map(|loaded| or_user_space(Xdp::attach(loaded, config, interfaces), config.datapath));
         let (xdp, tables) = match attached.transpose()?.flatten() {
             Some((xdp, tables)) => (Some(xdp), tables),
-            None => (
-                None,
-                ContextTables::in_memory(
-                    Geometry::new(config.max_contexts),
-                    Prefixes::new(config),
-                )?,
-            ),
+            None => (None, ContextTables::in_memory(Plan::new(config))?),
         };
 
         for ((id, apn), tun) in config.numbered_apns().zip(&tuns) {
@@ -109,6 +107,7 @@ impl Dataplane {
                 mobile_to_mobile: apn.mobile_to_mobile,
                 kernel_egress: apn.egress == Egress::Kernel,
                 screens_destinations: tables.prefixes.screens(id),
+                accuracy: config.accuracy_of(id),
             };
             tables.set_apn(id, rules);
         }
@@ -138,6 +137,15 @@ impl Dataplane {
         self.slow_path.spawn(tasks);
         if self.xdp.is_some() {
             tasks.spawn(upkeep::run(self.host.clone(), self.tables.clone(), self.interfaces));
+        }
+    }
+
+    /// Routes a network behind a mobile to its APN's device, or no longer.
+    pub async fn route(&self, apn: ApnId, network: IpNet, is_wanted: bool) -> io::Result<()> {
+        let device = self.slow_path.devices().nth(apn.0.into()).ok_or(io::ErrorKind::NotFound)?;
+        match is_wanted {
+            true => self.host.add_route(device, network).await,
+            false => self.host.delete_route(device, network).await,
         }
     }
 

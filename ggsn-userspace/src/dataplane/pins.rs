@@ -86,7 +86,7 @@ impl Pins {
     }
 }
 
-fn versioned(pin_dir: &Path) -> PathBuf {
+pub fn versioned(pin_dir: &Path) -> PathBuf {
     pin_dir.join(format!("v{LAYOUT_VERSION}"))
 }
 

@@ -13,7 +13,7 @@ use std::{
     path::Path,
 };
 
-use ggsn_common::{classify::Page, layout::Settings, word::Shared};
+use ggsn_common::{classify::Page, layout::Settings, tally::TallyKey, word::Shared};
 use memmap2::{MmapOptions, MmapRaw};
 use nix::{errno::Errno, libc};
 
@@ -63,6 +63,8 @@ pub struct Plain<T>(pub T);
 unsafe impl aya::Pod for Plain<Settings> {}
 // SAFETY: so is a `Filter`.
 unsafe impl aya::Pod for Plain<Page> {}
+// SAFETY: and so is this.
+unsafe impl aya::Pod for Plain<TallyKey> {}
 
 /// Detaches the link pinned at `path` at once. To unpin it does so only some time later, and until
 /// then the interface takes no other program.

@@ -8,10 +8,7 @@ use aya::{
     maps::{MapData, PerCpuArray},
     programs::{self, ProgramError, XdpMode, links::FdLink},
 };
-use ggsn_common::{
-    layout::{Geometry, Settings},
-    outcome::Outcome,
-};
+use ggsn_common::{layout::Settings, outcome::Outcome};
 use nix::libc;
 use tracing::{debug, info, warn};
 
@@ -21,7 +18,7 @@ use super::{
     pins::Pins,
     preflight::{Capability, Interfaces},
     sys::Plain,
-    tables::{ContextTables, Prefixes, map_sizes},
+    tables::{ContextTables, Plan},
 };
 use crate::config::{Config, Datapath};
 
@@ -40,8 +37,7 @@ pub enum Error {
 /// A program that the verifier has accepted, with its maps. It has changed nothing on the host.
 pub struct Loaded {
     ebpf: Ebpf,
-    geometry: Geometry,
-    prefixes: Prefixes,
+    plan: Plan,
 }
 
 pub struct Xdp {
@@ -53,8 +49,8 @@ pub struct Xdp {
 impl Xdp {
     pub fn load(config: &Config, interfaces: &Interfaces) -> Result<Loaded, Error> {
         check(config, interfaces).map_err(Error::Unavailable)?;
-        let (geometry, prefixes) = (Geometry::new(config.max_contexts), Prefixes::new(config));
-        Ok(Loaded { ebpf: load(config, interfaces, geometry, &prefixes)?, geometry, prefixes })
+        let plan = Plan::new(config);
+        Ok(Loaded { ebpf: load(config, interfaces, &plan)?, plan })
     }
 
     pub fn attach(
@@ -62,7 +58,7 @@ impl Xdp {
         config: &Config,
         interfaces: &Interfaces,
     ) -> Result<(Self, ContextTables), Error> {
-        let Loaded { mut ebpf, geometry, prefixes } = loaded;
+        let Loaded { mut ebpf, plan } = loaded;
         interfaces
             .ports()
             .filter(|(_, port)| interfaces.has_vlans(port))
@@ -77,10 +73,7 @@ impl Xdp {
             }
             let counters =
                 ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?;
-            anyhow::Ok((
-                counters.try_into()?,
-                ContextTables::in_kernel(geometry, prefixes, &mut ebpf)?,
-            ))
+            anyhow::Ok((counters.try_into()?, ContextTables::in_kernel(plan, &mut ebpf)?))
         };
         let (counters, tables) = finish().inspect_err(|_| pins.clear())?;
         // Until the program knows its link addresses, it passes every frame up.
@@ -134,20 +127,17 @@ fn show_tags(Interface { name, index, .. }: &Interface) -> Result<(), Error> {
     Ok(())
 }
 
-fn load(
-    config: &Config,
-    interfaces: &Interfaces,
-    geometry: Geometry,
-    prefixes: &Prefixes,
-) -> Result<Ebpf, Error> {
+fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, Error> {
     let settings = Plain(Settings {
         control_address: config.gn.address.into(),
         user_address: config.gn.user_address().into(),
-        geometry,
+        geometry: plan.geometry,
         gn: interfaces.attachment(&interfaces.gn).1,
         gi: interfaces.attachment(&interfaces.gi).1,
         gn_is_ipv6: config.gn.address.is_ipv6().into(),
         screens_peers: config.gn.screens_peers().into(),
+        has_networks: plan.networks,
+        counters_per_context: plan.room.each_context,
         spare: 0,
     });
     let level = events::level();
@@ -159,7 +149,7 @@ fn load(
         &level,
         true,
     );
-    for (name, rows) in map_sizes(geometry, prefixes) {
+    for (name, rows) in plan.map_sizes() {
         loader.map_max_entries(name, rows);
     }
     let mut ebpf = loader.load(OBJECT).map_err(|error| refused(CREATE_MAPS, &error))?;

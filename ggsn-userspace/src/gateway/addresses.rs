@@ -1,15 +1,17 @@
 //! The addresses of one APN: which PDP type a mobile gets, and which addresses of that type.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
 use ggsn_common::ids::Family;
+use ipnet::IpNet;
 use rand::{Rng, RngExt};
 
 use super::{pool::Pool, refusal::Refusal, session::Assigned};
 use crate::{
+    aaa::Authorization,
     config::{ApnConfig, unit, units},
     wire::{
         gtp::{Cause, PdpType, Primary},
@@ -21,6 +23,8 @@ use crate::{
 struct Source {
     family: Family,
     pool: Pool,
+    /// Those of `named-pools` that have addresses of this version.
+    named: BTreeMap<String, Pool>,
     /// The subscribers that the config lists.
     listed: HashMap<Imsi, u64>,
     /// Theirs, and the gateway's own.
@@ -36,44 +40,71 @@ impl Source {
             .collect();
         let gateway = apn.gateway_address.iter().copied().filter_map(own);
         let reserved: HashSet<_> = gateway.chain(listed.values().copied()).collect();
-        let ranges = apn.pools().filter(|prefix| own(prefix.addr()).is_some()).map(units);
-        Self { family, pool: Pool::new(ranges.collect(), reserved.clone()), listed, reserved }
+        let pool = |prefixes: &mut dyn Iterator<Item = IpNet>| {
+            let ranges = prefixes.filter(|prefix| own(prefix.addr()).is_some()).map(units);
+            Pool::new(ranges.collect(), reserved.clone())
+        };
+        let named = apn
+            .named_pools
+            .iter()
+            .map(|(name, list)| (name.clone(), pool(&mut list.0.iter().copied())));
+        let named = named.filter(|(_, pool)| pool.exists()).collect();
+        Self { family, pool: pool(&mut apn.pools()), named, listed, reserved }
+    }
+
+    /// The pool that knows whether `unit` is taken.
+    fn keeper(&mut self, unit: u64) -> &mut Pool {
+        self.named.values_mut().find(|pool| pool.is_dynamic(unit)).unwrap_or(&mut self.pool)
     }
 
     /// Whether the mobile can be given an address that it did not name.
-    fn serves(&self, imsi: Option<Imsi>) -> bool {
-        self.pool.exists() || imsi.is_some_and(|imsi| self.listed.contains_key(&imsi))
+    fn serves(&self, imsi: Option<Imsi>, given: &Authorization) -> bool {
+        self.pool.exists()
+            || imsi.is_some_and(|imsi| self.listed.contains_key(&imsi))
+            || given.address(self.family).is_some()
+            || given.pool(self.family).is_some_and(|name| self.named.contains_key(name))
     }
 
-    /// `asked` is a static address, and `previous` one that the mobile should keep if it can.
+    /// `asked` is a static address, and `previous` one that the mobile should keep if it can. An
+    /// address from a server outranks all else.
     fn take(
         &mut self,
         apn: &ApnConfig,
-        imsi: Option<Imsi>,
+        (imsi, given): (Option<Imsi>, &Authorization),
         asked: Option<IpAddr>,
         previous: Option<IpAddr>,
     ) -> Result<u64, Refusal> {
         let listed = imsi.and_then(|imsi| self.listed.get(&imsi).copied());
+        let is_reserved = |wanted| self.reserved.contains(&wanted) && listed != Some(wanted);
         let wanted = match (asked, listed) {
+            _ if let Some(address) = given.address(self.family) => {
+                if is_reserved(unit(address).1)
+                    || !apn.prefixes().any(|prefix| prefix.contains(&address))
+                {
+                    return Err(Refusal::GivenAddress(address));
+                }
+                unit(address).1
+            }
             (Some(address), _) => {
                 let wanted = unit(address).1;
                 let ours =
                     apn.own_prefixes().any(|p| p.contains(&address) && units(p).contains(&wanted));
-                if !ours || (self.reserved.contains(&wanted) && listed != Some(wanted)) {
+                if !ours || is_reserved(wanted) {
                     return Err(Refusal::AddressNotAllowed(address));
                 }
                 wanted
             }
             (None, Some(listed)) => listed,
             (None, None) => {
-                let dynamic = previous.filter(|address| apn.pools().any(|p| p.contains(address)));
-                let kept = dynamic.map(|address| unit(address).1).filter(|&u| self.pool.take(u));
-                return kept
-                    .or_else(|| self.pool.allocate())
-                    .ok_or(Refusal::PoolEmpty(self.family));
+                let named = given.pool(self.family).and_then(|name| self.named.get_mut(name));
+                let pool = named.unwrap_or(&mut self.pool);
+                let kept = previous
+                    .map(|address| unit(address).1)
+                    .filter(|&u| pool.is_dynamic(u) && pool.take(u));
+                return kept.or_else(|| pool.allocate()).ok_or(Refusal::PoolEmpty(self.family));
             }
         };
-        match self.pool.take(wanted) {
+        match self.keeper(wanted).take(wanted) {
             true => Ok(wanted),
             false => Err(Refusal::AddressInUse(match self.family {
                 Family::V4 => Ipv4Addr::from_bits(wanted as u32).into(),
@@ -93,27 +124,36 @@ impl Addresses {
         Self { ipv4: Source::new(apn, Family::V4), ipv6: Source::new(apn, Family::V6) }
     }
 
-    fn pool(&self, family: Family) -> &Pool {
-        if family == Family::V4 { &self.ipv4.pool } else { &self.ipv6.pool }
+    fn source(&self, family: Family) -> &Source {
+        if family == Family::V4 { &self.ipv4 } else { &self.ipv6 }
     }
 
+    /// Over all pools, the named ones too.
     pub fn pool_use(&self, family: Family) -> (u64, u64) {
-        self.pool(family).usage()
+        let Source { pool, named, .. } = self.source(family);
+        named
+            .values()
+            .map(Pool::usage)
+            .fold(pool.usage(), |sum, one| (sum.0 + one.0, sum.1 + one.1))
     }
 
     pub fn is_taken(&self, address: IpAddr) -> bool {
         let (family, unit) = unit(address);
-        self.pool(family).is_taken(unit)
+        self.source(family).pool.is_taken(unit)
     }
 
     /// The PDP type to grant, and the cause that says why it is not the one asked (TS 29.060 7.3.2).
-    fn negotiate(&self, request: &Primary) -> Result<(PdpType, Cause), Refusal> {
+    fn negotiate(
+        &self,
+        request: &Primary,
+        given: &Authorization,
+    ) -> Result<(PdpType, Cause), Refusal> {
         let asked = request.address;
         // A static address is granted or refused, and never swapped for one of the other version.
         let ipv4 = asked.pdp_type.has(Family::V4)
-            && (asked.ipv4.is_some() || self.ipv4.serves(request.subscriber()));
+            && (asked.ipv4.is_some() || self.ipv4.serves(request.subscriber(), given));
         let ipv6 = asked.pdp_type.has(Family::V6)
-            && (asked.ipv6.is_some() || self.ipv6.serves(request.subscriber()));
+            && (asked.ipv6.is_some() || self.ipv6.serves(request.subscriber(), given));
         let (granted, cause) = match (ipv4, ipv6) {
             (false, false) => return Err(Refusal::PdpType(asked.pdp_type)),
             (true, true) if request.dual_address_bearer => (PdpType::Ipv4v6, Cause::ACCEPTED),
@@ -131,17 +171,22 @@ impl Addresses {
     pub fn assign(
         &mut self,
         apn: &ApnConfig,
-        request: &Primary,
+        (request, given): (&Primary, &Authorization),
         previous: Assigned,
         rng: &mut impl Rng,
     ) -> Result<(Assigned, Cause), Refusal> {
-        let (pdp_type, cause) = self.negotiate(request)?;
+        let mut names =
+            [Family::V4, Family::V6].into_iter().filter_map(|family| given.pool(family));
+        if let Some(unknown) = names.find(|&name| !apn.named_pools.contains_key(name)) {
+            return Err(Refusal::UnknownPool(unknown.into()));
+        }
+        let (pdp_type, cause) = self.negotiate(request, given)?;
         let (imsi, asked) = (request.subscriber(), request.address);
         let mut assigned = Assigned::default();
         if pdp_type.has(Family::V4) {
             let address = self.ipv4.take(
                 apn,
-                imsi,
+                (imsi, given),
                 asked.ipv4.map(Into::into),
                 previous.ipv4.map(Into::into),
             )?;
@@ -150,14 +195,15 @@ impl Addresses {
         if pdp_type.has(Family::V6) {
             let prefix = self.ipv6.take(
                 apn,
-                imsi,
+                (imsi, given),
                 asked.ipv6.map(Into::into),
                 previous.ipv6.map(Into::into),
             );
             let prefix = prefix.inspect_err(|_| self.release(assigned))?;
             // Clear of the gateway's own identifier, and of those that RFC 5453 reserves.
-            let given = asked.ipv6.map(|address| address.to_bits() as u64).filter(|&id| id != 0);
-            let identifier = given.unwrap_or_else(|| rng.random_range(1 << 16..1 << 56));
+            let own = asked.ipv6.map(|address| address.to_bits() as u64).filter(|&id| id != 0);
+            let identifier =
+                given.interface_id.or(own).unwrap_or_else(|| rng.random_range(1 << 16..1 << 56));
             assigned.ipv6 =
                 Some(Ipv6Addr::from_bits(u128::from(prefix) << 64 | u128::from(identifier)));
         }
@@ -165,11 +211,10 @@ impl Addresses {
     }
 
     pub fn release(&mut self, assigned: Assigned) {
-        if let Some(address) = assigned.ipv4 {
-            self.ipv4.pool.release(unit(address.into()).1);
-        }
-        if let Some(address) = assigned.ipv6 {
-            self.ipv6.pool.release(unit(address.into()).1);
+        for (family, unit) in assigned.prefixes().map(|prefix| unit(prefix.addr())) {
+            if family == Family::V4 { &mut self.ipv4 } else { &mut self.ipv6 }
+                .keeper(unit)
+                .release(unit);
         }
     }
 }

@@ -2,11 +2,14 @@
 
 use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::{ids::Label, layout::FarEnd};
+use ggsn_common::{
+    ids::{ApnId, Label},
+    layout::FarEnd,
+};
 
 use super::{
     Action, Ending, Gateway,
-    qos::Negotiated,
+    qos::{Negotiated, Rates},
     refusal::Refusal,
     session::{Context, SessionId},
     supervision::PathKey,
@@ -14,13 +17,19 @@ use super::{
 };
 use crate::config::Gsn;
 use crate::wire::{
-    gtp::{ChargingId, SgsnEnd},
+    gtp::{ChargingId, Create},
     identity::Nsapi,
     tft::PacketFilter,
 };
 
 impl Gateway {
-    pub(super) fn check_room(&self) -> Result<(), Refusal> {
+    pub(super) fn check_room(&self, apn: ApnId) -> Result<(), Refusal> {
+        if self.is_winding_down {
+            return Err(Refusal::Stopping);
+        }
+        if !self.is_billable[usize::from(apn.0)] {
+            return Err(Refusal::NotBillable);
+        }
         let is_full =
             self.sessions.contexts() >= self.config.max_contexts as usize || self.slots.is_empty();
         if is_full { Err(Refusal::TableFull) } else { Ok(()) }
@@ -30,30 +39,32 @@ impl Gateway {
     pub(super) fn new_context(
         &mut self,
         now: Instant,
-        nsapi: Nsapi,
-        sgsn: &SgsnEnd,
-        qos: Negotiated,
+        Create { nsapi, sgsn, qos, .. }: &Create,
+        (apn, limits): (ApnId, Rates),
         filters: Vec<PacketFilter>,
+        charging_id: ChargingId,
     ) -> Result<Context, Refusal> {
         let (slot, teid) = self.slots.take(&mut self.rng).ok_or(Refusal::TableFull)?;
         let path =
             self.paths.acquire(now, (sgsn.user_address, sgsn.data_label), slot, &mut self.actions);
         let path = path.inspect_err(|_| self.slots.release(teid))?;
-        self.last_charging_id = ChargingId(self.last_charging_id.0.checked_add(1).unwrap_or(1));
-        Ok(Context {
-            nsapi,
+        let mut context = Context {
+            nsapi: *nsapi,
             slot,
             teid,
-            charging_id: self.last_charging_id,
-            qos,
-            limits: [None; 2],
+            charging_id,
+            qos: Negotiated::new(self.config.apn(apn), limits, qos.clone(), true),
+            limits,
             filters,
             user_address: sgsn.user_address,
             far_end: FarEnd { path, label: sgsn.data_label },
             is_direct: sgsn.direct_tunnel,
             is_suspended: false,
+            awaits_start: None,
             started: now,
-        })
+        };
+        self.await_start(now, apn, &mut context);
+        Ok(context)
     }
 
     pub(super) fn add_context(&mut self, now: Instant, id: SessionId, context: Context) {
@@ -62,7 +73,12 @@ impl Gateway {
         self.actions.push_back(Action::Install(session.forwarding(&context, &self.config)));
         let is_first = session.contexts.is_empty();
         self.sessions.add_context(id, context);
-        if is_first { self.route(id, true) } else { self.apply_template(now, id, nsapi) }
+        if is_first {
+            self.route(id, true)
+        } else {
+            self.apply_template(now, id, nsapi)
+        }
+        self.state(id, nsapi, false);
     }
 
     /// Puts the template of the context `nsapi` in force, and deactivates those that clash with it.

@@ -45,6 +45,7 @@ pub enum Event {
     HeldDelivered,
     HeldOverflow,
     HeldUnreachable,
+    StartUnanswered,
 }
 
 impl Event {
@@ -62,6 +63,7 @@ impl Event {
             Self::HeldDelivered => "held-packet-delivered",
             Self::HeldOverflow => "held-packet-overflow",
             Self::HeldUnreachable => "held-packet-unreachable",
+            Self::StartUnanswered => "start-unanswered",
         }
     }
 }

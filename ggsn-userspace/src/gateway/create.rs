@@ -6,23 +6,39 @@ use ggsn_common::ids::{ApnId, Label, Tid, Version};
 use tracing::info;
 
 use super::{
-    Ending, Gateway,
-    qos::Negotiated,
+    Action, Ending, Gateway, accounting,
     refusal::{Failure, Refusal},
     screening,
-    session::{Assigned, Session, SessionId},
+    session::{Assigned, SessionId},
     templates,
-    timeouts::Watch,
-    timers::Timer,
+    waiting::{Stage, Wait},
 };
 use crate::{
-    config::Gsn,
-    link::{options::Offer, router::Router},
+    aaa::Question,
+    config::{Role, WaitForStart},
     wire::{
         apn::Apn,
-        gtp::{Activation, Cause, Create, Primary, Request, Response},
+        gtp::{Activation, Cause, ChargingId, Create, Primary, Request, Response, RestartCounter},
+        identity::Nsapi,
+        tft::PacketFilter,
     },
 };
+
+/// A request for a new session that the gateway itself has nothing against.
+#[derive(Debug)]
+pub struct Admitted {
+    pub create: Create,
+    pub primary: Primary,
+    /// Of its header.
+    pub label: Label,
+    pub apn: ApnId,
+    pub charging_id: ChargingId,
+    pub filters: Vec<PacketFilter>,
+    /// The addresses that the mobile should keep if it can.
+    pub previous: Assigned,
+    /// The SGSN's, when the request came.
+    pub restart_counter: Option<RestartCounter>,
+}
 
 impl Gateway {
     pub(super) fn create(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
@@ -39,15 +55,40 @@ impl Gateway {
         if addressed.is_some_and(|session| session.context(create.nsapi).is_some()) {
             return Err(Refusal::NsapiInUse.into());
         }
-        let nsapi = create.nsapi;
-        let (id, response) = match activation {
-            Activation::Primary(primary) => self.create_primary(now, create, &primary)?,
+        let admitted = match activation {
+            Activation::Primary(primary) => self.admit(now, create, primary, label)?,
             Activation::Secondary(linked) => {
                 let session = addressed.filter(|session| session.context(linked).is_some());
-                self.create_secondary(now, create, session.ok_or(Refusal::NoLinkedContext)?.id)?
+                let (id, nsapi) = (session.ok_or(Refusal::NoLinkedContext)?.id, create.nsapi);
+                self.create_secondary(now, create, id)?;
+                return self.accept(now, (id, nsapi), label, Response::with_cause(Cause::ACCEPTED));
             }
         };
 
+        let (apn, settings) = (admitted.apn, self.config.apn(admitted.apn));
+        let credentials = settings
+            .radius_for(Role::Auth)
+            .and_then(|_| accounting::credentials(settings, &admitted.primary));
+        let Some(credentials) = credentials else { return self.establish(now, admitted, None) };
+        self.check_room(apn)?;
+        let facts = admitted.facts(&self.config);
+        let (charging_id, tid) = (facts.charging_id, facts.imsi.tid(facts.nsapi));
+        self.actions.push_back(Action::Authenticate(Box::new(Question {
+            apn,
+            facts,
+            proof: credentials.proof,
+        })));
+        Err(Failure::Waits(Box::new(Wait { charging_id, tid, stage: Stage::Verdict(admitted) })))
+    }
+
+    /// Completes the response for a new context, to a request that came with `label`.
+    pub(super) fn accept(
+        &mut self,
+        now: Instant,
+        (id, nsapi): (SessionId, Nsapi),
+        label: Label,
+        response: Response,
+    ) -> Result<Response, Failure> {
         let session = self.sessions.get(id).ok_or(Refusal::NoContext)?;
         let (context, apn) =
             (session.context(nsapi).ok_or(Refusal::NoContext)?, self.config.apn(session.apn));
@@ -64,12 +105,24 @@ impl Gateway {
             );
         });
         let grant = Some(session.grant(context, &self.config, label));
-        Ok(Response { grant, reordering_required: Some(apn.reordering_required), ..response })
+        let response =
+            Response { grant, reordering_required: Some(apn.reordering_required), ..response };
+        if apn.radius.as_ref().is_some_and(|radius| radius.wait_for_start == WaitForStart::Response)
+        {
+            let (charging_id, tid) = (context.charging_id, session.imsi.tid(nsapi));
+            return Err(Failure::Waits(Box::new(Wait {
+                charging_id,
+                tid,
+                stage: Stage::Start(response),
+            })));
+        }
+        Ok(response)
     }
 
     /// Ends the session of the network of `sgsn` that has a context with this TID. The SGSN knows it
     /// no more, so it goes even if the new context is refused. Returns its APN and addresses.
     fn replace(&mut self, now: Instant, tid: Tid, sgsn: IpAddr) -> Option<(ApnId, Assigned)> {
+        self.abandon(now, tid, sgsn);
         let session = self.sessions.get(self.with_tid(tid, sgsn)?)?;
         let had = (session.apn, session.assigned);
         self.end_session(now, session.id, Ending::Replaced);
@@ -77,7 +130,7 @@ impl Gateway {
     }
 
     /// Ends another network's session with this TID, once the new one is admitted, and says so there.
-    fn displace(&mut self, now: Instant, tid: Tid) {
+    pub(super) fn displace(&mut self, now: Instant, tid: Tid) {
         if let Some(id) = self.sessions.with_tid(tid) {
             self.deactivate(now, id, None, Ending::Replaced);
         }
@@ -89,107 +142,56 @@ impl Gateway {
         found.map(|(id, _)| id).ok_or_else(|| Refusal::UnknownApn(asked.clone()))
     }
 
-    fn create_primary(
+    fn admit(
         &mut self,
         now: Instant,
-        Create { nsapi, sgsn, qos, tft }: Create,
-        primary: &Primary,
-    ) -> Result<(SessionId, Response), Refusal> {
-        let tid = primary.imsi.tid(nsapi);
+        mut create: Create,
+        primary: Primary,
+        label: Label,
+    ) -> Result<Admitted, Refusal> {
+        let (tid, sgsn) = (primary.imsi.tid(create.nsapi), create.sgsn.control_address);
         let holder = self.sessions.with_tid(tid).and_then(|id| self.sessions.get(id));
         if primary.is_anonymous && holder.is_some_and(|session| !session.is_anonymous) {
             return Err(Refusal::NsapiInUse);
         }
-        let old = self.replace(now, tid, sgsn.control_address);
-        let (config, apn_id) = (self.config.clone(), self.find_apn(&primary.apn)?);
-        let apn = config.apn(apn_id);
-        screening::admit(apn, primary)?;
-        let filters = templates::for_new_context(tft, &[])?;
-        self.displace(now, tid);
-        self.check_room()?;
-
+        let old = self.replace(now, tid, sgsn);
+        let apn = self.find_apn(&primary.apn)?;
+        screening::admit(self.config.apn(apn), &primary)?;
         // GSM 09.60 7.5.1: the dynamic address should stay. In GTPv1 the session is a new one.
-        let version = sgsn.data_label.version();
-        let previous =
-            old.filter(|&(old_apn, _)| version == Version::V0 && old_apn == apn_id).unzip().1;
-        let index = usize::from(apn_id.0);
-        let (assigned, cause) = self.addresses[index].assign(
-            apn,
+        let previous = old.filter(|&(old_apn, _)| label.version() == Version::V0 && old_apn == apn);
+        Ok(Admitted {
+            filters: templates::for_new_context(create.tft.take(), &[])?,
+            previous: previous.map(|(_, assigned)| assigned).unwrap_or_default(),
+            restart_counter: self.peers.restart_counter(sgsn),
+            charging_id: self.new_charging_id(),
+            create,
             primary,
-            previous.unwrap_or_default(),
-            &mut self.rng,
-        )?;
-        let context = self.new_context(
-            now,
-            nsapi,
-            &sgsn,
-            Negotiated::new(apn, [None; 2], qos, true),
-            filters,
-        );
-        let context = context.inspect_err(|_| self.addresses[index].release(assigned))?;
-
-        let mut session = Session {
-            id: self.sessions.new_id(&mut self.rng),
-            imsi: primary.imsi,
-            is_anonymous: primary.is_anonymous,
-            msisdn: primary.msisdn,
-            imei: primary.imei,
-            apn: apn_id,
-            assigned,
-            mtu: self.mtu(apn_id),
-            peer: sgsn.control_address,
-            peer_label: sgsn.control_label.unwrap_or(Label::new(version, 0)),
-            router: Router::default(),
-            next_advertisement: None,
-            watch: Watch::new(now),
-            contexts: Vec::with_capacity(1),
-        };
-        let (id, offer) = (session.id, Offer { apn, ipv4: assigned.ipv4, mtu: session.mtu });
-        // By a timer, so that the first advertisement follows the response (TS 29.061 11.2.1.3.2).
-        self.timers.set(
-            Timer::Advertise(id),
-            &mut session.next_advertisement,
-            assigned.ipv6.map(|_| now),
-        );
-        session.watch.schedule(now, id, apn, &mut self.timers);
-        self.peers.join(session.peer, id);
-        self.supervisor.add_user(now, session.path(), &mut self.timers);
-        self.sessions.insert(session);
-        self.add_context(now, id, context);
-        if !primary.is_anonymous {
-            self.is_present(
-                now,
-                primary.imsi,
-                Gsn { address: sgsn.control_address, gtp_version: version },
-            );
-        }
-        let pco = primary.pco.as_ref().and_then(|asked| offer.answer(asked));
-        Ok((
-            id,
-            Response {
-                address: Some(assigned.end_user_address()),
-                pco,
-                ..Response::with_cause(cause)
-            },
-        ))
+            label,
+            apn,
+        })
     }
 
     fn create_secondary(
         &mut self,
         now: Instant,
-        Create { nsapi, sgsn, qos, tft }: Create,
+        mut create: Create,
         id: SessionId,
-    ) -> Result<(SessionId, Response), Refusal> {
+    ) -> Result<(), Refusal> {
         let session = self.sessions.get(id).ok_or(Refusal::NoLinkedContext)?;
-        let filters = templates::for_new_context(tft, &session.contexts)?;
-        let qos = Negotiated::new(self.config.apn(session.apn), [None; 2], qos, true);
-        let (imsi, label) = (session.imsi, sgsn.control_label.unwrap_or(session.peer_label));
-        self.replace(now, imsi.tid(nsapi), sgsn.control_address);
-        self.displace(now, imsi.tid(nsapi));
-        self.check_room()?;
-        let context = self.new_context(now, nsapi, &sgsn, qos, filters)?;
-        self.move_session(now, id, sgsn.control_address, label);
+        let filters = templates::for_new_context(create.tft.take(), &session.contexts)?;
+        let (tid, terms) = (session.imsi.tid(create.nsapi), (session.apn, session.limits()));
+        let (sgsn, label) =
+            (create.sgsn.control_address, create.sgsn.control_label.unwrap_or(session.peer_label));
+        self.replace(now, tid, sgsn);
+        self.displace(now, tid);
+        self.check_room(terms.0)?;
+        let charging_id = self.new_charging_id();
+        let context = self.new_context(now, &create, terms, filters, charging_id)?;
+        if let Some(session) = self.sessions.get_mut(id) {
+            session.learn(sgsn, create.sgsn.circumstances);
+        }
+        self.move_session(now, id, sgsn, label);
         self.add_context(now, id, context);
-        Ok((id, Response::with_cause(Cause::ACCEPTED)))
+        Ok(())
     }
 }

@@ -3,10 +3,10 @@
 
 use std::time::{Duration, Instant};
 
-use ggsn_common::ids::{ApnId, Slot, Teid};
+use ggsn_common::ids::{ApnId, Slot, Teid, Version};
 
 use super::{
-    Action, BATCH, GRACE, Gateway,
+    Action, BATCH, Ending, GRACE, Gateway,
     counters::bump,
     refusal::{Discard, Failure, Refusal},
     session::{Context, Session, SessionId},
@@ -18,47 +18,6 @@ use crate::wire::{
     identity::{Imsi, Nsapi},
 };
 
-/// Why a context ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Ending {
-    /// The SGSN asked.
-    Deleted,
-    /// A new Create came for its IMSI and NSAPI.
-    Replaced,
-    PeerRestarted,
-    PathFailed,
-    /// The peer has said that it does not know the context.
-    UnknownToPeer,
-    /// The RNC has lost its direct tunnel, and the SGSN has given no other.
-    TunnelLost,
-    IdleTimeout,
-    AbsoluteTimeout,
-    /// Another context's template has displaced it.
-    TftConflict,
-    /// It shared its address with a context that moved to GTPv0.
-    MovedToGtpv0,
-    /// The operator asked.
-    Disconnected,
-}
-
-impl Ending {
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Deleted => "deleted",
-            Self::Replaced => "replaced",
-            Self::PeerRestarted => "peer-restarted",
-            Self::PathFailed => "path-failed",
-            Self::UnknownToPeer => "unknown-to-peer",
-            Self::TunnelLost => "tunnel-lost",
-            Self::IdleTimeout => "idle-timeout",
-            Self::AbsoluteTimeout => "absolute-timeout",
-            Self::TftConflict => "tft-conflict",
-            Self::MovedToGtpv0 => "moved-to-gtpv0",
-            Self::Disconnected => "disconnected",
-        }
-    }
-}
-
 /// What is left of a context that has ended.
 #[derive(Debug)]
 pub struct Closed {
@@ -69,11 +28,16 @@ pub struct Closed {
     pub apn: ApnId,
     pub duration: Duration,
     pub ending: Ending,
+    /// The session has ended with it.
+    pub is_last: bool,
 }
 
 impl Gateway {
     pub(super) fn delete(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
         let Delete { nsapi, teardown } = request.delete()?;
+        if request.header.version() == Version::V0 {
+            self.abandon(now, request.header.tid, request.source);
+        }
         let session =
             self.addressed(&request.header, request.source).and_then(|id| self.sessions.get(id));
         // A TID can be guessed, so it does not reach a context that is on GTPv1.
@@ -152,13 +116,26 @@ impl Gateway {
         self.addresses[usize::from(session.apn.0)].release(session.assigned);
         let head = session.contexts.first().map(|head| session.forwarding(head, &self.config));
         self.actions.extend(head.map(Action::Unroute));
-        for context in &session.contexts {
+        self.networks.release(self.config.apn(session.apn), session.assigned, session.networks());
+        self.actions.extend(
+            session.networks().iter().map(|&network| Action::Network(session.apn, network, None)),
+        );
+        for (index, context) in session.contexts.iter().enumerate() {
+            let is_last = index + 1 == session.contexts.len();
             self.actions.push_back(Action::Withdraw(session.forwarding(context, &self.config)));
-            self.close(now, context, Closed::new(now, &session, context, ending));
+            self.close(
+                now,
+                context,
+                Closed { is_last, ..Closed::new(now, &session, context, ending) },
+            );
         }
     }
 
     fn close(&mut self, now: Instant, context: &Context, closed: Closed) {
+        if context.awaits_start.is_some() {
+            self.timers.set(Timer::Start(context.charging_id), &mut { context.awaits_start }, None);
+            self.end_wait(now, context.charging_id, Some(Refusal::Abandoned));
+        }
         self.paths.release(now, context.tunnel(), context.slot);
         self.supervisor.remove_user(context.path(), &mut self.timers);
         bump(&mut self.counters.endings, closed.ending);
@@ -188,6 +165,7 @@ impl Closed {
             apn: *apn,
             duration: now - context.started,
             ending,
+            is_last: false,
         }
     }
 }

@@ -12,11 +12,23 @@ use super::{
 };
 use crate::{
     config::Config,
-    link::router::{Link, LinkEvent},
+    link::{
+        names::NONE_GIVEN,
+        router::{Link, LinkEvent, Router},
+    },
 };
 
-fn link_of<'a>(config: &'a Config, session: &Session) -> Option<Link<'a>> {
-    Some(Link { apn: config.apn(session.apn), mobile: session.assigned.ipv6?, mtu: session.mtu })
+/// The router apart from the rest of its session.
+fn link_of<'a>(config: &'a Config, session: &'a mut Session) -> Option<(&'a mut Router, Link<'a>)> {
+    let names =
+        session.subscription.as_ref().map_or(&NONE_GIVEN, |subscription| &subscription.names);
+    let link = Link {
+        apn: config.apn(session.apn),
+        mobile: session.assigned.ipv6?,
+        mtu: session.mtu,
+        names,
+    };
+    Some((&mut session.router, link))
 }
 
 impl Gateway {
@@ -24,8 +36,8 @@ impl Gateway {
     pub fn handle_link_packet(&mut self, now: Instant, slot: Slot, packet: &[u8]) {
         let session = self.sessions.in_slot(slot).and_then(|id| self.sessions.get_mut(id));
         let handled = session.and_then(|session| {
-            let link = link_of(&self.config, session)?;
-            Some(session.router.handle_packet(now, link, packet))
+            let (router, link) = link_of(&self.config, session)?;
+            Some(router.handle_packet(now, link, packet))
         });
         let (event, answer) = handled.unwrap_or((LinkEvent::Unhandled, None));
         bump(&mut self.counters.link, event);
@@ -36,11 +48,13 @@ impl Gateway {
         let Some(session) = self.sessions.get_mut(id) else { return };
         // What no filter matches goes to the context without a template, if there is one.
         let context = session.contexts.iter().min_by_key(|context| !context.filters.is_empty());
-        let (Some(link), Some(context)) = (link_of(&self.config, session), context) else {
+        let (Some(slot), Some((router, link))) =
+            (context.map(|context| context.slot), link_of(&self.config, session))
+        else {
             return;
         };
-        let (packet, interval) = session.router.advertise(link, &mut self.rng);
-        self.actions.push_back(Action::ToMobile(context.slot, packet));
+        let (packet, interval) = router.advertise(link, &mut self.rng);
+        self.actions.push_back(Action::ToMobile(slot, packet));
         self.timers.set(
             Timer::Advertise(id),
             &mut session.next_advertisement,

@@ -3,14 +3,19 @@
 //! A state machine with no socket and no clock. Events and the time go in through `handle_*`;
 //! what has to be done comes out of [`Gateway::poll_action`], and must be done in that order.
 
+mod accounting;
 mod addresses;
 mod answers;
 mod contexts;
 mod counters;
 mod create;
 mod delete;
+mod ending;
+mod establish;
 mod link;
 mod modify;
+mod networks;
+mod orders;
 mod paging;
 mod paths;
 mod peers;
@@ -31,6 +36,7 @@ mod timeouts;
 mod timers;
 mod transactions;
 mod update;
+mod waiting;
 
 use std::{
     collections::VecDeque,
@@ -40,18 +46,21 @@ use std::{
 };
 
 pub use counters::Counters;
-pub use delete::{Closed, Ending};
+pub use delete::Closed;
+pub use ending::Ending;
 use ggsn_common::{
     classify::Filter,
     ids::{ApnId, Family, Mtu, PathId, Slot},
     layout::{Forwarding, Geometry},
 };
+use ipnet::IpNet;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 pub use session::{Context, Session};
 
 use self::{
     addresses::Addresses,
     answers::Answers,
+    networks::Networks,
     paging::Paging,
     paths::Paths,
     peers::Peers,
@@ -61,8 +70,11 @@ use self::{
     supervision::Supervisor,
     timers::{Timer, Timers},
     transactions::Transactions,
+    waiting::Waiting,
 };
 use crate::{
+    aaa::Question,
+    charging::Statement,
     config::Config,
     limit::{Limiter, LogLimit},
     wire::gtp::{ChargingId, Port, RestartCounter},
@@ -104,6 +116,12 @@ pub enum Action {
     Unroute(Forwarding),
     /// Forward a user's packet that was held.
     Downlink(Vec<u8>),
+    /// A network of the APN lies behind the mobile with this address, or no longer behind any.
+    Network(ApnId, IpNet, Option<IpAddr>),
+    /// Ask the APN's servers, and then call [`Gateway::handle_verdict`].
+    Authenticate(Box<Question>),
+    /// Open a context's account, or bring it up to date.
+    State(Box<Statement>),
     Withdraw(Forwarding),
     /// The context's counts are final. Read them now: its slot is free from here on.
     Closed(Box<Closed>),
@@ -119,6 +137,10 @@ pub trait Meters {
 pub struct Boot {
     pub restart_counter: RestartCounter,
     pub gn_mtu: u32,
+    /// The last that an earlier run may have given out.
+    pub charging_id: ChargingId,
+    /// All that the machine has.
+    pub host_addresses: Vec<IpAddr>,
     /// TEIDs are as hard to guess as this is.
     pub seed: [u8; 32],
 }
@@ -150,6 +172,10 @@ pub struct Gateway {
     sessions: Sessions,
     /// By APN.
     addresses: Vec<Addresses>,
+    is_billable: Vec<bool>,
+    is_winding_down: bool,
+    networks: Networks,
+    waiting: Waiting,
     slots: Slots,
     paths: Paths,
     peers: Peers,
@@ -178,6 +204,10 @@ impl Gateway {
             gn_mtu: boot.gn_mtu,
             sessions: Sessions::new(geometry, config.apns.len()),
             addresses: config.apns.iter().map(Addresses::new).collect(),
+            is_billable: vec![true; config.apns.len()],
+            is_winding_down: false,
+            networks: Networks::new(&config, &boot.host_addresses),
+            waiting: Waiting::default(),
             slots: Slots::new(geometry, &mut rng),
             paths: Paths::default(),
             peers: Peers::default(),
@@ -188,8 +218,7 @@ impl Gateway {
             paging: Paging::new(&config),
             timers: Timers::default(),
             closing: VecDeque::new(),
-            // Each start counts from another place, so that a restart does not repeat recent IDs.
-            last_charging_id: ChargingId(u32::from(boot.restart_counter.0) << 24),
+            last_charging_id: boot.charging_id,
             actions: VecDeque::new(),
             counters: Counters::default(),
             logs: Logs::default(),
@@ -225,6 +254,7 @@ impl Gateway {
                 Some(Timer::GiveUp(path)) => self.give_up(now, path),
                 Some(Timer::Retransmit(sequence)) => self.retransmit(now, sequence),
                 Some(Timer::Page(callee)) => self.page_timer(now, callee),
+                Some(Timer::Start(id)) => self.start_is_overdue(now, id),
                 None => break,
             }
         }

@@ -29,6 +29,8 @@ pub struct Modification {
     teid: Teid,
     /// The profile that was proposed, and the limits behind it. `None` asks for a new tunnel.
     proposal: Option<(Qos, Rates)>,
+    /// The limits were put in force when it was sent, and may have been replaced since.
+    is_in_force: bool,
 }
 
 impl Gateway {
@@ -42,23 +44,41 @@ impl Gateway {
         limits: Rates,
     ) -> usize {
         let contexts: Vec<_> = self.sessions.of_subscriber(imsi, nsapi).collect();
-        for &(id, nsapi) in &contexts {
-            let Some(session) = self.sessions.get(id) else { continue };
-            let Some(context) = session.context(nsapi) else { continue };
-            let mut profile = context.qos.profile.clone();
-            qos::set_rates(&mut profile, limits);
-            if session.version() == Version::V0 {
-                // GTPv0 has no Update from the GGSN, nor bit rates to tell.
-                self.adopt(id, nsapi, (profile, limits), None);
-            } else {
-                let proposal = Some((profile, limits));
-                self.send_update(
-                    now,
-                    Modification { session: id, nsapi, teid: context.teid, proposal },
-                );
-            }
+        for &context in &contexts {
+            self.change_rates(now, context, limits, false);
         }
         contexts.len()
+    }
+
+    /// Tells the SGSN of new rates. They are enforced `at_once`, or else when it has agreed.
+    pub(super) fn change_rates(
+        &mut self,
+        now: Instant,
+        (id, nsapi): (SessionId, Nsapi),
+        limits: Rates,
+        at_once: bool,
+    ) {
+        let Some(session) = self.sessions.get(id) else { return };
+        let Some(context) = session.context(nsapi) else { return };
+        let (mut profile, teid) = (context.qos.profile.clone(), context.teid);
+        qos::set_rates(&mut profile, limits);
+        // GTPv0 has no Update from the GGSN, nor bit rates to tell.
+        let can_tell = session.version() == Version::V1;
+        if at_once || !can_tell {
+            self.adopt(id, nsapi, (profile.clone(), limits), None);
+        }
+        if can_tell {
+            self.send_update(
+                now,
+                Modification {
+                    session: id,
+                    nsapi,
+                    teid,
+                    proposal: Some((profile, limits)),
+                    is_in_force: at_once,
+                },
+            );
+        }
     }
 
     /// GSM 09.60 7.5.11, TS 29.281 7.3.1. Only the peer that a tunnel leads to is believed.
@@ -121,6 +141,7 @@ impl Gateway {
             nsapi: context.nsapi,
             teid: context.teid,
             proposal: None,
+            is_in_force: false,
         };
         self.publish(modification.session, modification.nsapi);
         self.send_update(now, modification);
@@ -152,7 +173,7 @@ impl Gateway {
         modification: Modification,
         response: Option<Incoming>,
     ) {
-        let Modification { session: id, nsapi, teid, proposal } = modification;
+        let Modification { session: id, nsapi, teid, proposal, is_in_force } = modification;
         // If the context has moved since, its new SGSN has had its say.
         let Some(session) = self.sessions.get(id).filter(|session| session.path() == path) else {
             return;
@@ -160,6 +181,10 @@ impl Gateway {
         let Some(context) = session.context(nsapi).filter(|context| context.teid == teid) else {
             return;
         };
+        let is_replaced = |(_, limits): &(Qos, Rates)| {
+            (0..2).any(|way| limits[way].is_some_and(|rate| Some(rate) != context.limits[way]))
+        };
+        let is_outdated = is_in_force && proposal.as_ref().is_some_and(is_replaced);
         let (imsi, is_suspended, cause) =
             (session.imsi, context.is_suspended, response.as_ref().and_then(|r| r.cause));
         if cause == Some(Cause::NON_EXISTENT) {
@@ -174,6 +199,7 @@ impl Gateway {
                 .is_ok()
         });
         match (proposal, accepted) {
+            _ if is_outdated => {}
             (Some(proposal), Some(response)) => self.adopt(id, nsapi, proposal, response.qos),
             (Some(_), None) => {
                 self.counters.note(Event::ModificationFailed);
@@ -210,5 +236,6 @@ impl Gateway {
         context.limits = [0, 1].map(|way| limits[way].or(context.limits[way]));
         context.qos = Negotiated { profile, rates };
         self.publish(id, nsapi);
+        self.state(id, nsapi, false);
     }
 }

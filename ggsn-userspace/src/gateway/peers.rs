@@ -44,6 +44,10 @@ impl Peers {
         forgotten
     }
 
+    pub fn restart_counter(&self, address: IpAddr) -> Option<RestartCounter> {
+        self.peers.get(&address)?.restart_counter
+    }
+
     pub fn join(&mut self, address: IpAddr, session: SessionId) {
         self.peers.entry(address).or_default().sessions.insert(session);
     }

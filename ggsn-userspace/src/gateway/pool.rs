@@ -79,7 +79,7 @@ impl Pool {
         Some(unit)
     }
 
-    fn is_dynamic(&self, unit: u64) -> bool {
+    pub fn is_dynamic(&self, unit: u64) -> bool {
         self.ranges.iter().any(|range| range.contains(&unit)) && !self.reserved.contains(&unit)
     }
 

@@ -1,4 +1,4 @@
-//! Ends the contexts of a peer that has restarted or cannot be reached, a batch at a time.
+//! Ends the contexts of a peer that has restarted or cannot be reached, or all of them, a batch at a time.
 
 use std::{
     collections::{VecDeque, btree_set},
@@ -21,6 +21,7 @@ enum Job {
     Forgotten(btree_set::IntoIter<SessionId>),
     Sessions(PathKey, vec::IntoIter<SessionId>),
     Tunnels(PathKey, vec::IntoIter<Slot>),
+    All(vec::IntoIter<SessionId>),
 }
 
 /// The jobs, each with the time since which it has been due.
@@ -64,6 +65,19 @@ impl Gateway {
         self.purge(now);
     }
 
+    /// Deactivates every context, and takes no new one.
+    pub fn wind_down(&mut self, now: Instant) {
+        self.is_winding_down = true;
+        self.purges
+            .0
+            .push_back((now, Job::All(self.sessions.ids().collect::<Vec<_>>().into_iter())));
+    }
+
+    /// Whether there is no context, nor one whose counts are not final.
+    pub fn is_empty(&self) -> bool {
+        self.sessions.contexts() == 0 && self.closing.is_empty()
+    }
+
     /// The path has been down for `failure-hold`.
     pub(super) fn give_up(&mut self, now: Instant, key: PathKey) {
         if key.port != Port::User {
@@ -103,6 +117,7 @@ impl Gateway {
                     self.end_session(now, id, Ending::PathFailed);
                 }
             }
+            Job::All(sessions) => self.deactivate(now, sessions.next()?, None, Ending::Unloaded),
             Job::Tunnels(key, slots) => {
                 let slot = slots.next().filter(|_| self.supervisor.is_down(*key))?;
                 match self.context(slot).filter(|(_, context)| context.path() == *key) {

@@ -17,6 +17,7 @@ use crate::{
         Cause, Fault, Header, HeaderError, Message, MessageType, Outgoing, Port, Request, Response,
         RestartCounter,
     },
+    wire::identity::Imsi,
 };
 
 const NOTICE_RATE: Rate = Rate { per_second: 100, burst: 100 };
@@ -41,6 +42,20 @@ fn procedure(kind: MessageType, port: Port) -> Option<(Procedure, bool)> {
     })
 }
 
+/// What the response to a request takes from it.
+#[derive(Clone, Copy, Debug)]
+pub struct Asker {
+    pub header: Header,
+    /// Where it wants the response, by its own word and by that of its session.
+    own_label: Option<Label>,
+    known_label: Option<Label>,
+    imsi: Option<Imsi>,
+    has_recovery: bool,
+}
+
+/// The name of a message's result. `None` while it has none yet.
+type Handled = Result<Option<&'static str>, Discard>;
+
 impl Gateway {
     pub fn handle_datagram(&mut self, now: Instant, datagram: &Datagram) {
         let version = datagram.port.version();
@@ -53,7 +68,7 @@ impl Gateway {
             Err(HeaderError::NotGtp) => ("unknown", Err(Discard::NotGtp)),
             Err(HeaderError::OtherVersion(MessageType::VERSION_NOT_SUPPORTED)) => {
                 let name = MessageType::VERSION_NOT_SUPPORTED.name(version).unwrap_or_default();
-                (name, self.version_not_supported(now, datagram).map(|()| "accepted"))
+                (name, self.version_not_supported(now, datagram).map(|()| Some("accepted")))
             }
             Err(HeaderError::OtherVersion(_)) => {
                 // GSM 09.60 10.1.1, TS 29.060 11.1.1. GTP-U has no such message. It goes to the port
@@ -73,18 +88,14 @@ impl Gateway {
             self.logs.discards.log(now, |suppressed| {
                 warn!(peer = %datagram.peer, port = datagram.port.number(), suppressed, "discarded {name} message: {why}");
             });
-            why.name()
+            Some(why.name())
         });
-        bump(&mut self.counters.messages, MessageKey { version, message: name, result });
+        if let Some(result) = result {
+            bump(&mut self.counters.messages, MessageKey { version, message: name, result });
+        }
     }
 
-    /// Returns the name of the result.
-    fn dispatch(
-        &mut self,
-        now: Instant,
-        datagram: &Datagram,
-        message: Message,
-    ) -> Result<&'static str, Discard> {
+    fn dispatch(&mut self, now: Instant, datagram: &Datagram, message: Message) -> Handled {
         let Header { kind, .. } = message.header;
         if message.fault == Some(Fault::UnknownExtension)
             && kind != MessageType::SUPPORTED_EXTENSION_HEADERS
@@ -105,7 +116,7 @@ impl Gateway {
             MessageType::VERSION_NOT_SUPPORTED => self.version_not_supported(now, datagram)?,
             _ => self.response(now, datagram, &message)?,
         }
-        Ok("accepted")
+        Ok(Some("accepted"))
     }
 
     fn transact(
@@ -114,41 +125,77 @@ impl Gateway {
         datagram: &Datagram,
         message: Message,
         (procedure, has_recovery): (Procedure, bool),
-    ) -> Result<&'static str, Discard> {
+    ) -> Handled {
         let header = message.header;
         if let Some(response) = self.answers.get(now, datagram, header.sequence) {
             self.reply(datagram, response.to_vec());
-            return Ok("retransmission");
+            return Ok(Some("retransmission"));
+        }
+        if self.waiting.has(datagram, header.sequence) {
+            return Ok(Some("retransmission"));
         }
         let request = Request::new(message, datagram.peer.ip());
         // Looked up first, since the procedure may end the session.
         let known = self.addressed(&header, request.source).and_then(|id| self.sessions.get(id));
         let known = known.filter(|session| session.version() == header.version());
-        let mut label = request.control_label().or(known.map(|session| session.peer_label));
+        let (own_label, known_label) =
+            (request.control_label(), known.map(|session| session.peer_label));
+        let asker = Asker { header, own_label, known_label, imsi: request.imsi(), has_recovery };
+        let result = procedure(self, now, &request);
+        self.respond(now, datagram, asker, result)
+    }
 
-        let (mut response, result) = match procedure(self, now, &request) {
+    /// For a request that has waited.
+    pub(super) fn respond_late(
+        &mut self,
+        now: Instant,
+        datagram: &Datagram,
+        asker: Asker,
+        result: Result<Response, Failure>,
+    ) {
+        if let Ok(Some(result)) = self.respond(now, datagram, asker, result) {
+            let version = asker.header.version();
+            let message = asker.header.kind.name(version).unwrap_or_default();
+            bump(&mut self.counters.messages, MessageKey { version, message, result });
+        }
+    }
+
+    fn respond(
+        &mut self,
+        now: Instant,
+        datagram: &Datagram,
+        asker: Asker,
+        result: Result<Response, Failure>,
+    ) -> Handled {
+        let (header, mut label) = (asker.header, asker.own_label.or(asker.known_label));
+        let (mut response, result) = match result {
             Ok(response) => (response, "accepted"),
             Err(Failure::Discarded(why)) => return Err(why),
+            Err(Failure::Waits(wait)) => {
+                self.waiting.insert(datagram, asker, wait);
+                return Ok(None);
+            }
             Err(Failure::Refused(refusal)) => {
-                self.log_refusal(now, datagram, &request, &refusal);
-                let mut cause = refusal.cause();
+                self.log_refusal(now, datagram, &asker, &refusal);
+                let (mut cause, name) = (refusal.cause(), refusal.name());
                 if matches!(refusal, Refusal::NoContext | Refusal::NoLinkedContext) {
                     // TS 29.060 8.2, unless the request itself says where to answer.
-                    label = request.control_label();
+                    label = asker.own_label;
                     if header.version() == Version::V0 && header.kind != MessageType::UPDATE_REQUEST
                     {
                         // GSM 09.60 7.5.6 and 7.5.10 have no cause for it.
                         cause = Cause::ACCEPTED;
                     }
                 }
-                (Response::with_cause(cause), refusal.name())
+                let pco = if let Refusal::Denied(_, pco) = refusal { pco } else { None };
+                (Response { pco, ..Response::with_cause(cause) }, name)
             }
         };
-        response.recovery = has_recovery.then_some(self.restart_counter);
+        response.recovery = asker.has_recovery.then_some(self.restart_counter);
         let response = response.encode(header.response(label));
         self.answers.insert(now, datagram, header.sequence, &response);
         self.reply(datagram, response);
-        Ok(result)
+        Ok(Some(result))
     }
 
     /// The session that a header points to.
@@ -195,14 +242,14 @@ impl Gateway {
         &mut self,
         now: Instant,
         datagram: &Datagram,
-        request: &Request,
+        request: &Asker,
         refusal: &Refusal,
     ) {
         let (Header { kind, .. }, version) = (request.header, request.header.version());
         self.logs.refusals.log(now, |suppressed| {
             warn!(
                 peer = %datagram.peer,
-                imsi = request.imsi().map(display),
+                imsi = request.imsi.map(display),
                 cause = refusal.cause().for_version(version).0,
                 suppressed,
                 "refused {}: {refusal}",

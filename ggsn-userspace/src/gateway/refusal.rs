@@ -3,11 +3,17 @@
 use std::net::IpAddr;
 
 use ggsn_common::ids::Family;
+use ipnet::IpNet;
 
-use crate::wire::{
-    apn::Apn,
-    gtp::{Cause, Fault, PdpType},
-    tft::TftError,
+use super::waiting::Wait;
+use crate::{
+    aaa::Denial,
+    wire::{
+        apn::Apn,
+        gtp::{Cause, Fault, PdpType},
+        pco::Pco,
+        tft::TftError,
+    },
 };
 
 /// A request that is answered with a rejection.
@@ -21,7 +27,7 @@ pub enum Refusal {
     PdpType(PdpType),
     #[error("static address {0} is reserved, or in none of the APN's pools and static-prefixes")]
     AddressNotAllowed(IpAddr),
-    #[error("static address {0} is in use")]
+    #[error("address {0} is in use")]
     AddressInUse(IpAddr),
     #[error("the APN's {} is used up", if *.0 == Family::V4 { "ipv4-pool" } else { "ipv6-pool" })]
     PoolEmpty(Family),
@@ -53,6 +59,31 @@ pub enum Refusal {
     ImsiNotAllowed,
     #[error("the selection mode is none of the APN's selection-modes")]
     SelectionMode,
+    /// With what the mobile is told of it.
+    #[error("{0}")]
+    Denied(Denial, Option<Pco>),
+    #[error(
+        "the AAA server gave {0}, which is reserved, or in none of the APN's prefixes; add it to external-prefixes"
+    )]
+    GivenAddress(IpAddr),
+    #[error("the AAA server named the pool {0:?}, which is not in the APN's named-pools")]
+    UnknownPool(String),
+    #[error(
+        "the AAA server gave the network {0}, which is too large, or overlaps a pool, a peer, a server or this host"
+    )]
+    NetworkNotAllowed(IpNet),
+    #[error("the AAA server gave {0}, which overlaps what another subscriber has")]
+    NetworkInUse(IpNet),
+    #[error("the AAA server gave more networks than a session, or the gateway, can have")]
+    TooManyNetworks,
+    #[error("its records could not be kept: too many wait, or the store cannot be written")]
+    NotBillable,
+    #[error("no accounting server has answered the Start, and the APN has require-start")]
+    StartUnanswered,
+    #[error("it was replaced or ended, or its SGSN restarted, while it waited for an AAA server")]
+    Abandoned,
+    #[error("the gateway is being unloaded")]
+    Stopping,
 }
 
 impl Refusal {
@@ -92,6 +123,22 @@ impl Refusal {
             Self::Anonymous => ("anonymous", Cause::SERVICE_NOT_SUPPORTED),
             Self::ImsiNotAllowed => ("imsi-not-allowed", Cause::NO_SUBSCRIPTION),
             Self::SelectionMode => ("selection-mode", Cause::NO_SUBSCRIPTION),
+            Self::Denied(Denial::Rejected(_), _) => ("aaa-rejected", Cause::AUTHENTICATION_FAILED),
+            Self::Denied(Denial::Challenged, _) => ("aaa-challenged", Cause::AUTHENTICATION_FAILED),
+            Self::Denied(Denial::Silence, _) => ("aaa-silent", Cause::AUTHENTICATION_FAILED),
+            Self::Denied(Denial::Busy, _) => ("aaa-busy", Cause::NO_RESOURCES),
+            Self::Denied(Denial::Unusable(_), _) | Self::UnknownPool(_) => {
+                ("aaa-unusable", Cause::AUTHENTICATION_FAILED)
+            }
+            Self::GivenAddress(_) | Self::NetworkNotAllowed(_) => {
+                ("address-not-allowed", Cause::UNKNOWN_ADDRESS_OR_TYPE)
+            }
+            Self::NetworkInUse(_) => ("address-in-use", Cause::UNKNOWN_ADDRESS_OR_TYPE),
+            Self::TooManyNetworks => ("too-many-networks", Cause::NO_RESOURCES),
+            Self::NotBillable => ("not-billable", Cause::NO_RESOURCES),
+            Self::StartUnanswered => ("start-unanswered", Cause::NO_RESOURCES),
+            Self::Abandoned => ("abandoned", Cause::NO_RESOURCES),
+            Self::Stopping => ("stopping", Cause::NO_RESOURCES),
         }
     }
 }
@@ -132,11 +179,12 @@ impl Discard {
     }
 }
 
-/// How a request fails.
+/// Why a request is not accepted at once.
 #[derive(Debug)]
 pub enum Failure {
     Refused(Refusal),
     Discarded(Discard),
+    Waits(Box<Wait>),
 }
 
 impl<T: Into<Refusal>> From<T> for Failure {

@@ -46,8 +46,9 @@ impl Gateway {
             }
         };
         let is_host = is_host && !address.is_unspecified() && !address.is_multicast();
-        let is_ours =
-            gn.addresses().any(|(_, own)| own == address) || self.config.apn_of(address).is_some();
+        let is_ours = gn.addresses().any(|(_, own)| own == address)
+            || self.config.apn_of(address).is_some()
+            || self.networks.overlaps(address.into());
         if !is_host || is_ours || (address.is_loopback() && !gn.address.is_loopback()) {
             return Err(Refusal::PeerAddress(address));
         }

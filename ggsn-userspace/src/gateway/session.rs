@@ -10,8 +10,10 @@ use ggsn_common::{
     layout::{FarEnd, Forwarding, Service},
     police::BitRate,
 };
+use ipnet::IpNet;
 
 use super::{
+    accounting::Subscription,
     qos::{Negotiated, Rates},
     supervision::PathKey,
     timeouts::Watch,
@@ -20,7 +22,7 @@ use crate::{
     config::Config,
     link::router::Router,
     wire::{
-        gtp::{ChargingId, EndUserAddress, Grant, PdpType},
+        gtp::{ChargingId, Circumstances, EndUserAddress, Grant, PdpType},
         identity::{Imei, Imsi, Msisdn, Nsapi},
         tft::PacketFilter,
     },
@@ -40,6 +42,17 @@ pub struct Assigned {
 }
 
 impl Assigned {
+    /// The /32 and the /64.
+    pub fn prefixes(self) -> impl Iterator<Item = IpNet> {
+        let ipv6 = self.ipv6.map(|address| IpNet::new_assert(address.into(), 64).trunc());
+        self.ipv4.map(|address| IpNet::V4(address.into())).into_iter().chain(ipv6)
+    }
+
+    /// The address of the IP version of `network`.
+    pub fn router_of(self, network: IpNet) -> Option<IpAddr> {
+        if network.addr().is_ipv4() { self.ipv4.map(Into::into) } else { self.ipv6.map(Into::into) }
+    }
+
     pub fn end_user_address(self) -> EndUserAddress {
         let pdp_type = match (self.ipv4, self.ipv6) {
             (Some(_), Some(_)) => PdpType::Ipv4v6,
@@ -77,6 +90,7 @@ pub struct Session {
     pub router: Router,
     pub next_advertisement: Option<Instant>,
     pub watch: Watch,
+    pub subscription: Option<Box<Subscription>>,
     /// Oldest first. The index of the maps leads to the first.
     pub contexts: Vec<Context>,
 }
@@ -100,6 +114,8 @@ pub struct Context {
     pub is_direct: bool,
     /// The RNC has lost the tunnel, and the SGSN has not named another yet.
     pub is_suspended: bool,
+    /// It carries no traffic until its Start is answered, or until then.
+    pub awaits_start: Option<Instant>,
     pub started: Instant,
 }
 
@@ -135,10 +151,28 @@ impl Session {
         self.contexts.iter_mut().find(|context| context.nsapi == nsapi)
     }
 
+    pub fn networks(&self) -> &[IpNet] {
+        self.subscription.as_ref().map_or(&[], |subscription| &subscription.networks)
+    }
+
+    /// The rates that a new context starts with.
+    pub fn limits(&self) -> Rates {
+        self.subscription.as_ref().map_or([None; 2], |subscription| subscription.rates)
+    }
+
+    /// Takes what an SGSN at `peer` says of the mobile, before the session moves there.
+    pub fn learn(&mut self, peer: IpAddr, circumstances: Circumstances) {
+        if let Some(subscription) = &mut self.subscription {
+            subscription.facts.circumstances.update(circumstances, peer != self.peer);
+        }
+    }
+
     pub fn forwarding(&self, context: &Context, config: &Config) -> Forwarding {
         let service = context.qos.service(config.apn(self.apn));
+        let unless = |is_held: bool, rate| if is_held { Some(BitRate { kbit: 0 }) } else { rate };
+        let uplink = unless(context.awaits_start.is_some(), service.uplink);
         let downlink =
-            if context.is_suspended { Some(BitRate { kbit: 0 }) } else { service.downlink };
+            unless(context.awaits_start.is_some() || context.is_suspended, service.downlink);
         Forwarding {
             slot: context.slot,
             teid: context.teid,
@@ -148,7 +182,7 @@ impl Session {
             ipv4: self.assigned.ipv4,
             prefix: self.assigned.ipv6.map(|address| (address.to_bits() >> 64) as u64),
             far_end: context.far_end,
-            service: Service { downlink, ..service },
+            service: Service { uplink, downlink, ..service },
         }
     }
 

@@ -9,7 +9,10 @@ use ggsn_common::{
 use rand::{Rng, RngExt};
 
 use super::session::{Context, Session, SessionId};
-use crate::wire::identity::{Imsi, Nsapi};
+use crate::wire::{
+    gtp::ChargingId,
+    identity::{Imsi, Nsapi},
+};
 
 const NONE: SessionId = SessionId(Teid(0));
 
@@ -17,6 +20,7 @@ pub struct Sessions {
     by_id: HashMap<SessionId, Box<Session>>,
     by_tid: HashMap<Tid, SessionId>,
     by_slot: Vec<SessionId>,
+    by_charging_id: HashMap<ChargingId, (SessionId, Nsapi)>,
     /// How many contexts each APN has.
     by_apn: Vec<u64>,
 }
@@ -28,6 +32,7 @@ impl Sessions {
         Self {
             by_id: HashMap::with_capacity(slots),
             by_tid: HashMap::with_capacity(slots),
+            by_charging_id: HashMap::with_capacity(slots),
             by_slot: vec![NONE; slots],
             by_apn: vec![0; apns],
         }
@@ -64,6 +69,14 @@ impl Sessions {
         self.by_tid.get(&tid).copied()
     }
 
+    pub fn with_charging_id(&self, id: ChargingId) -> Option<(SessionId, Nsapi)> {
+        self.by_charging_id.get(&id).copied()
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = SessionId> {
+        self.by_id.keys().copied()
+    }
+
     pub fn in_slot(&self, slot: Slot) -> Option<SessionId> {
         self.by_slot.get(slot.0 as usize).copied().filter(|&id| id != NONE)
     }
@@ -85,6 +98,7 @@ impl Sessions {
 
     pub fn add_context(&mut self, id: SessionId, context: Context) {
         let Some(session) = self.by_id.get_mut(&id) else { return };
+        self.by_charging_id.insert(context.charging_id, (id, context.nsapi));
         self.by_tid.insert(session.imsi.tid(context.nsapi), id);
         self.by_slot[context.slot.0 as usize] = id;
         self.by_apn[usize::from(session.apn.0)] += 1;
@@ -108,6 +122,7 @@ impl Sessions {
     }
 
     fn forget(&mut self, imsi: Imsi, apn: ApnId, context: &Context) {
+        self.by_charging_id.remove(&context.charging_id);
         self.by_tid.remove(&imsi.tid(context.nsapi));
         self.by_slot[context.slot.0 as usize] = NONE;
         self.by_apn[usize::from(apn.0)] -= 1;

@@ -1,13 +1,13 @@
-//! An APN's idle and absolute timeouts.
+//! A session's idle and absolute timeouts: the APN's, or those that a server has set.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::{
     Ending, Gateway, Meters,
     session::SessionId,
     timers::{Timer, Timers},
 };
-use crate::config::ApnConfig;
+use crate::{aaa::Terms, config::ApnConfig};
 
 /// The packet paths keep no time, so the counts are read this often within the idle timeout. A
 /// session ends between one timeout and one and a quarter after its last packet.
@@ -15,23 +15,39 @@ const LOOKS: u32 = 4;
 
 #[derive(Debug)]
 pub struct Watch {
-    pub started: Instant,
+    started: Instant,
+    /// Zero is none.
+    idle: Duration,
+    end: Option<Instant>,
     /// The packets of all the session's contexts, and when that sum was first seen.
     packets: u64,
     since: Instant,
     next_look: Option<Instant>,
 }
 
+fn after(from: Instant, timeout: Duration) -> Option<Instant> {
+    (!timeout.is_zero()).then(|| from + timeout)
+}
+
 impl Watch {
-    pub fn new(now: Instant) -> Self {
-        Self { started: now, packets: 0, since: now, next_look: None }
+    pub fn new(now: Instant, apn: &ApnConfig) -> Self {
+        let (idle, end) = (apn.idle_timeout, after(now, apn.absolute_timeout));
+        Self { started: now, idle, end, packets: 0, since: now, next_look: None }
     }
 
-    pub fn schedule(&mut self, now: Instant, id: SessionId, apn: &ApnConfig, timers: &mut Timers) {
-        let (idle, absolute) = (apn.idle_timeout, apn.absolute_timeout);
-        let look = (!idle.is_zero()).then(|| (now + idle / LOOKS).min(self.since + idle));
-        let end = (!absolute.is_zero()).then(|| self.started + absolute);
-        timers.set(Timer::Look(id), &mut self.next_look, look.into_iter().chain(end).min());
+    /// Each timeout that is given counts from now.
+    pub fn set(&mut self, now: Instant, apn: &ApnConfig, terms: &Terms) {
+        if let Some(idle) = terms.idle_timeout {
+            (self.idle, self.since) = (if idle.is_zero() { apn.idle_timeout } else { idle }, now);
+        }
+        if let Some(timeout) = terms.session_timeout {
+            self.end = after(now, timeout).or(after(self.started, apn.absolute_timeout));
+        }
+    }
+
+    pub fn schedule(&mut self, now: Instant, id: SessionId, timers: &mut Timers) {
+        let look = after(self.since, self.idle).map(|idle| idle.min(now + self.idle / LOOKS));
+        timers.set(Timer::Look(id), &mut self.next_look, look.into_iter().chain(self.end).min());
     }
 
     pub fn stop(&mut self, id: SessionId, timers: &mut Timers) {
@@ -42,21 +58,18 @@ impl Watch {
 impl Gateway {
     pub(super) fn look(&mut self, now: Instant, id: SessionId, meters: &impl Meters) {
         let Some(session) = self.sessions.get_mut(id) else { return };
-        let (apn, watch) = (self.config.apn(session.apn), &mut session.watch);
+        let watch = &mut session.watch;
         let packets = session.contexts.iter().map(|context| meters.packets(context.slot)).sum();
         if packets != watch.packets {
             (watch.packets, watch.since) = (packets, now);
         }
         let timeouts = [
-            (apn.absolute_timeout, watch.started, Ending::AbsoluteTimeout),
-            (apn.idle_timeout, watch.since, Ending::IdleTimeout),
+            (watch.end, Ending::AbsoluteTimeout),
+            (after(watch.since, watch.idle), Ending::IdleTimeout),
         ];
-        match timeouts
-            .into_iter()
-            .find(|&(timeout, from, _)| !timeout.is_zero() && from + timeout <= now)
-        {
-            Some((.., ending)) => self.deactivate(now, id, None, ending),
-            None => watch.schedule(now, id, apn, &mut self.timers),
+        match timeouts.into_iter().find(|(at, _)| at.is_some_and(|at| at <= now)) {
+            Some((_, ending)) => self.deactivate(now, id, None, ending),
+            None => watch.schedule(now, id, &mut self.timers),
         }
     }
 }

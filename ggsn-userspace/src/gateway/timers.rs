@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, time::Instant};
 
 use super::{paging::CalleeId, session::SessionId, supervision::PathKey, transactions::Sequence};
+use crate::wire::gtp::ChargingId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timer {
@@ -17,6 +18,8 @@ pub enum Timer {
     Retransmit(Sequence),
     /// The end of a step of network-requested activation.
     Page(CalleeId),
+    /// The accounting server has had its time to answer a context's Start.
+    Start(ChargingId),
 }
 
 #[derive(Default)]

@@ -32,12 +32,22 @@ impl Gateway {
             session.contexts.iter().map(|context| context.nsapi).filter(|&other| other != nsapi);
         let dropped: Vec<_> = others.filter(|_| version == Version::V0).collect();
 
+        // TS 29.061 16.3.3: that a direct tunnel comes or goes is no news to the accounting server.
+        let is_news = !session.context(nsapi).is_some_and(|context| {
+            (context.is_direct || sgsn.direct_tunnel)
+                && context.tunnel() != (sgsn.user_address, sgsn.data_label)
+        });
+
         self.move_tunnel(
             now,
             (id, nsapi),
             (sgsn.user_address, sgsn.data_label),
             sgsn.direct_tunnel,
         )?;
+        self.sessions
+            .get_mut(id)
+            .ok_or(Refusal::NoContext)?
+            .learn(sgsn.control_address, sgsn.circumstances);
         self.move_session(now, id, sgsn.control_address, label);
         let session = self.sessions.get_mut(id).ok_or(Refusal::NoContext)?;
         let apn = self.config.apn(session.apn);
@@ -50,6 +60,7 @@ impl Gateway {
         };
         let has_new_template = std::mem::replace(&mut context.filters, filters) != context.filters;
         self.publish(id, nsapi);
+        self.state(id, nsapi, is_news);
         dropped
             .into_iter()
             .for_each(|other| self.end_context(now, id, other, Ending::MovedToGtpv0));

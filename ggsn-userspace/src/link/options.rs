@@ -4,6 +4,7 @@ use std::net::Ipv4Addr;
 
 use ggsn_common::ids::Mtu;
 
+use super::names::NameServers;
 use crate::{
     config::ApnConfig,
     wire::{
@@ -17,6 +18,7 @@ pub struct Offer<'a> {
     pub apn: &'a ApnConfig,
     pub ipv4: Option<Ipv4Addr>,
     pub mtu: Mtu,
+    pub names: &'a NameServers,
 }
 
 impl Offer<'_> {
@@ -35,13 +37,17 @@ impl Offer<'_> {
 
     fn replies(&self, id: ContainerId, contents: &[u8]) -> Vec<Vec<u8>> {
         match (id, Packet::decode(contents)) {
-            (ContainerId::DNS_IPV4, _) => self.apn.ipv4_dns().map(|a| a.octets().into()).collect(),
-            (ContainerId::DNS_IPV6, _) => self.apn.ipv6_dns().map(|a| a.octets().into()).collect(),
+            (ContainerId::DNS_IPV4, _) => {
+                self.names.ipv4_dns(self.apn).iter().map(|a| a.octets().into()).collect()
+            }
+            (ContainerId::DNS_IPV6, _) => {
+                self.names.ipv6_dns(self.apn).iter().map(|a| a.octets().into()).collect()
+            }
             (ContainerId::IPV4_LINK_MTU, _) => vec![self.mtu.0.to_be_bytes().into()],
             (ContainerId::IPCP, Some(packet)) if packet.code == ppp::CONFIGURE_REQUEST => {
                 self.configure(&packet)
             }
-            // The APN asks for no credentials, but some modems wait until theirs are accepted.
+            // Even where the APN asks for none, some modems wait until theirs are accepted.
             (ContainerId::PAP, Some(packet)) if packet.code == pap::REQUEST => {
                 vec![Packet { code: pap::ACK, data: &[0], ..packet }.encode()]
             }
@@ -55,11 +61,14 @@ impl Offer<'_> {
     /// At most one each of Reject, Nak and Ack, which between them hold every option asked.
     fn configure(&self, request: &Packet) -> Vec<Vec<u8>> {
         let (mut reject, mut nak, mut ack) = (Vec::new(), Vec::new(), Vec::new());
+        let dns = self.names.ipv4_dns(self.apn);
         for option in request.options() {
             let ours = match option {
                 [ipcp::ADDRESS, ..] => self.ipv4,
-                [ipcp::PRIMARY_DNS, ..] => self.apn.ipv4_dns().next(),
-                [ipcp::SECONDARY_DNS, ..] => self.apn.ipv4_dns().nth(1),
+                [ipcp::PRIMARY_DNS, ..] => dns.first().copied(),
+                [ipcp::SECONDARY_DNS, ..] => dns.get(1).copied(),
+                [ipcp::PRIMARY_NBNS, ..] => self.names.nbns.first().copied(),
+                [ipcp::SECONDARY_NBNS, ..] => self.names.nbns.get(1).copied(),
                 _ => None,
             };
             match ours.map(|address| address.octets()) {
@@ -79,6 +88,20 @@ impl Offer<'_> {
     }
 }
 
+/// Tells a mobile that has sent credentials that they are refused.
+pub fn refusal(asked: &Pco) -> Option<Pco> {
+    let answer = |Container { id, contents }: &Container| {
+        let packet = Packet::decode(contents)?;
+        let (code, data): (_, &[u8]) = match (*id, packet.code) {
+            (ContainerId::PAP, pap::REQUEST) => (pap::NAK, &[0]),
+            (ContainerId::CHAP, chap::RESPONSE) => (chap::FAILURE, &[]),
+            _ => return None,
+        };
+        Some(Container { id: *id, contents: Packet { code, data, ..packet }.encode() })
+    };
+    Some(Pco(asked.0.iter().filter_map(answer).collect())).filter(|pco| !pco.0.is_empty())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -87,8 +110,12 @@ mod tests {
     /// The answer to `asked`, both in hexadecimal, from an APN with one DNS server a family.
     fn answer(asked: &str) -> String {
         let config = Config::example("dns = ['198.51.100.53', '2001:db8::53']");
-        let offer =
-            Offer { apn: &config.apns[0], ipv4: Some([10, 45, 0, 2].into()), mtu: Mtu(1452) };
+        let offer = Offer {
+            apn: &config.apns[0],
+            ipv4: Some([10, 45, 0, 2].into()),
+            mtu: Mtu(1452),
+            names: &NameServers::default(),
+        };
         let asked = Pco::decode(&hex::decode(asked.replace(' ', "")).unwrap());
         offer.answer(&asked).map(|pco| hex::encode(pco.encode())).unwrap_or_default()
     }

@@ -8,6 +8,7 @@ use std::{
 use ggsn_common::ids::Mtu;
 use rand::{Rng, RngExt};
 
+use super::names::NameServers;
 use crate::{
     config::{ApnConfig, RouterAdvertisements},
     limit::{Limiter, Rate},
@@ -54,6 +55,7 @@ pub struct Link<'a> {
     /// The prefix and interface identifier that the mobile was given.
     pub mobile: Ipv6Addr,
     pub mtu: Mtu,
+    pub names: &'a NameServers,
 }
 
 impl Link<'_> {
@@ -64,7 +66,7 @@ impl Link<'_> {
 
     fn advertisement(&self) -> Vec<u8> {
         let settings = &self.apn.router_advertisements;
-        let dns: Vec<_> = self.apn.ipv6_dns().collect();
+        let dns = self.names.ipv6_dns(self.apn);
         let advertisement = RouterAdvertisement {
             // RFC 4861's three intervals, up to the limit of RFC 8319.
             router_lifetime: settings.max_interval.saturating_mul(3),

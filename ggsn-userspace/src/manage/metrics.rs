@@ -6,7 +6,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::model::{Named, Status};
+use super::model::{Named, ServerStatus, SpoolStatus, Status};
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -84,8 +84,55 @@ pub fn render(status: &Status) -> String {
         [(Vec::new(), status.paths_down)],
     );
 
+    add_billing(&mut metrics, status);
+
     let mut text = String::new();
     // Writing to a string cannot fail.
     let _ = encode(&mut text, &metrics.0);
     text
+}
+
+fn add_billing(metrics: &mut Metrics, status: &Status) {
+    let radius = &status.radius;
+    let of_server = |row: &ServerStatus| {
+        vec![
+            ("apn", row.apn.clone()),
+            ("role", row.role.clone()),
+            ("server", row.address.to_string()),
+        ]
+    };
+    let up = radius.servers.iter().map(|row| (of_server(row), row.up.into()));
+    metrics.gauge("radius_server_up", "0 while a RADIUS server gives no answers", up);
+    let events = radius.servers.iter().flat_map(|row| {
+        row.events.iter().map(|event| {
+            ([of_server(row), vec![("event", event.name.clone())]].concat(), event.count)
+        })
+    });
+    metrics.counter("radius_requests", "What has become of RADIUS requests", events);
+    let strays = [(Vec::new(), radius.stray_answers)].into_iter();
+    metrics.counter(
+        "radius_stray_answers",
+        "RADIUS answers that are malformed, late or unasked",
+        strays,
+    );
+    let orders = radius.orders.iter().map(|row| (vec![("result", row.name.clone())], row.count));
+    metrics.counter("radius_orders", "Disconnect and CoA requests, by what became of them", orders);
+
+    let of_spool = |row: &SpoolStatus| vec![("apn", row.apn.clone()), ("role", row.role.clone())];
+    let waiting = radius.spools.iter().map(|row| (of_spool(row), row.waiting));
+    metrics.gauge("spool_waiting", "Accounting records that no server has acknowledged", waiting);
+    let dropped = radius.spools.iter().map(|row| (of_spool(row), row.dropped));
+    metrics.counter("spool_dropped", "Accounting records that were not kept", dropped);
+    let filed = [(Vec::new(), status.records_filed)].into_iter();
+    metrics.counter("records_filed", "Charging records written to files, in all runs", filed);
+    metrics.gauge(
+        "records_waiting",
+        "Charging records that are in no file yet",
+        [(Vec::new(), status.records_waiting)],
+    );
+    metrics.gauge(
+        "store_fails",
+        "1 while the store cannot be written",
+        [(Vec::new(), status.store_fails.into())],
+    );
 }

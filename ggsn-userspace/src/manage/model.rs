@@ -1,16 +1,21 @@
 //! The JSON of the API. Fields are only ever added.
 
 use std::{
-    net::{IpAddr, Ipv4Addr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     num::NonZeroU32,
     time::Instant,
 };
 
 use ggsn_common::layout;
-use ipnet::Ipv6Net;
+use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
+use super::server::Books;
 use crate::{
+    aaa::{
+        Facts, Volume,
+        radius::{Group, Radius},
+    },
     config::Config,
     dataplane::{Mode, PacketCount},
     gateway::{Context, Gateway, Session},
@@ -31,6 +36,62 @@ pub struct Status {
     pub contexts_ended: Vec<Named>,
     pub events: Vec<Named>,
     pub paths_down: u64,
+    pub radius: RadiusStatus,
+    pub records_filed: u64,
+    pub records_waiting: u64,
+    pub store_fails: bool,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct RadiusStatus {
+    pub servers: Vec<ServerStatus>,
+    pub spools: Vec<SpoolStatus>,
+    /// Disconnect-Requests and CoA-Requests, by their result.
+    pub orders: Vec<Named>,
+    pub stray_answers: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct ServerStatus {
+    pub apn: String,
+    pub role: String,
+    pub address: SocketAddr,
+    pub up: bool,
+    pub events: Vec<Named>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct SpoolStatus {
+    pub apn: String,
+    pub role: String,
+    pub waiting: u64,
+    pub dropped: u64,
+}
+
+fn named(name: &str, &count: &u64) -> Named {
+    Named { name: name.into(), count }
+}
+
+impl RadiusStatus {
+    fn new(config: &Config, radius: &Radius) -> Self {
+        let names =
+            |group: Group| (config.apn(group.apn).name.to_string(), group.role.name().to_owned());
+        let servers = radius.client.servers().map(|(group, address, health)| {
+            let ((apn, role), events) = (names(group), health.events.iter());
+            let events = events.map(|(event, n)| named(event.name(), n)).collect();
+            ServerStatus { apn, role, address, up: health.is_up(), events }
+        });
+        let spools = radius.queues.iter().map(|(&group, queue)| {
+            let (apn, role) = names(group);
+            SpoolStatus { apn, role, waiting: queue.waiting(), dropped: queue.dropped }
+        });
+        Self {
+            servers: servers.collect(),
+            spools: spools.collect(),
+            orders: radius.orders.results.iter().map(|(name, n)| named(name, n)).collect(),
+            stray_answers: radius.client.strays,
+        }
+    }
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -71,7 +132,13 @@ pub struct Named {
 }
 
 impl Status {
-    pub fn new(config: &Config, gateway: &Gateway, mode: Mode, packets: &[PacketCount]) -> Self {
+    pub fn new(
+        config: &Config,
+        gateway: &Gateway,
+        books: &Books,
+        mode: Mode,
+        packets: &[PacketCount],
+    ) -> Self {
         let apns: Vec<_> = (config.numbered_apns())
             .map(|(id, apn)| {
                 let (used, pool) = (gateway.apn_use(id), |(used, size)| PoolUse { used, size });
@@ -97,7 +164,6 @@ impl Status {
             result: key.result.into(),
             count,
         });
-        let named = |name: &str, &count: &u64| Named { name: name.into(), count };
         Self {
             version: env!("CARGO_PKG_VERSION").into(),
             datapath: mode.name().into(),
@@ -107,6 +173,10 @@ impl Status {
             apns,
             events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
             paths_down: gateway.paths_down(),
+            radius: RadiusStatus::new(config, books.radius),
+            records_filed: books.records_filed,
+            records_waiting: books.records_waiting,
+            store_fails: books.store_fails,
             packets: packets.collect(),
             messages: messages.collect(),
             link_events: counters.link.iter().map(|(event, n)| named(event.name(), n)).collect(),
@@ -164,21 +234,14 @@ pub struct ContextRow {
     pub max_uplink_kbit: Option<u32>,
     pub max_downlink_kbit: Option<u32>,
     pub charging_id: u32,
+    /// What RADIUS servers know it by.
+    pub user_name: Option<String>,
+    pub session_id: Option<String>,
+    /// Behind the mobile.
+    pub networks: Vec<IpNet>,
     pub age_seconds: u64,
     pub uplink: Volume,
     pub downlink: Volume,
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
-pub struct Volume {
-    pub packets: u64,
-    pub octets: u64,
-}
-
-impl From<layout::Volume> for Volume {
-    fn from(layout::Volume { packets, octets }: layout::Volume) -> Self {
-        Self { packets, octets }
-    }
 }
 
 impl ContextRow {
@@ -188,6 +251,7 @@ impl ContextRow {
         (session, context): (&Session, &Context),
         (uplink, downlink): (layout::Volume, layout::Volume),
     ) -> Self {
+        let facts = session.facts(context, config).filter(|facts| !facts.user_name.is_empty());
         let prefix = session.assigned.ipv6.map(|address| Ipv6Net::new_assert(address, 64).trunc());
         Self {
             imsi: session.imsi.to_string(),
@@ -206,6 +270,9 @@ impl ContextRow {
             max_uplink_kbit: context.qos.rates[0].map(|rate| rate.kbit),
             max_downlink_kbit: context.qos.rates[1].map(|rate| rate.kbit),
             charging_id: context.charging_id.0,
+            user_name: facts.as_ref().map(|facts| String::from_utf8_lossy(&facts.user_name).into()),
+            session_id: facts.as_ref().map(Facts::session_id),
+            networks: session.networks().into(),
             age_seconds: (now - context.started).as_secs(),
             uplink: uplink.into(),
             downlink: downlink.into(),

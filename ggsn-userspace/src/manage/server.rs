@@ -33,6 +33,7 @@ use super::{
     model::{ContextRow, Found, NewRates, Page, Selection, Status},
 };
 use crate::{
+    aaa::radius::Radius,
     config::Config,
     dataplane::Dataplane,
     gateway::Gateway,
@@ -48,7 +49,15 @@ const PAGE_CONTEXTS: usize = 500;
 const PAGE_SLOTS: u32 = 65_536;
 
 /// A look at the signalling core or an order to it, which it runs between two events.
-pub type Inspection = Box<dyn FnOnce(&mut Gateway) + Send>;
+pub type Inspection = Box<dyn FnOnce(&mut Gateway, Books) + Send>;
+
+/// How accounting and charging stand.
+pub struct Books<'a> {
+    pub radius: &'a Radius,
+    pub records_filed: u64,
+    pub records_waiting: u64,
+    pub store_fails: bool,
+}
 
 #[derive(Clone)]
 pub struct Api {
@@ -83,10 +92,13 @@ impl Api {
 
     async fn inspect<T: Send + 'static>(
         &self,
-        look: impl FnOnce(&mut Gateway) -> T + Send + 'static,
+        look: impl FnOnce(&mut Gateway, Books) -> T + Send + 'static,
     ) -> Result<T, Failure> {
         let (sender, receiver) = oneshot::channel();
-        let _ = self.core.send(Box::new(move |gateway| drop(sender.send(look(gateway))))).await;
+        let _ = self
+            .core
+            .send(Box::new(move |gateway, books| drop(sender.send(look(gateway, books)))))
+            .await;
         receiver
             .await
             .map_err(|_| (StatusCode::SERVICE_UNAVAILABLE, "the gateway is stopping".into()))
@@ -97,7 +109,8 @@ impl Api {
         let packets =
             packets.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}")))?;
         let (config, mode) = (self.config.clone(), self.dataplane.mode());
-        self.inspect(move |gateway| Status::new(&config, gateway, mode, &packets)).await
+        self.inspect(move |gateway, books| Status::new(&config, gateway, &books, mode, &packets))
+            .await
     }
 }
 
@@ -112,7 +125,7 @@ async fn sessions(
     Query(cursor): Query<Cursor>,
 ) -> Result<Json<Page>, Failure> {
     let (config, tables) = (api.config.clone(), api.dataplane.tables.clone());
-    let page = api.inspect(move |gateway| {
+    let page = api.inspect(move |gateway, _| {
         let (now, slots) = (Instant::now(), Geometry::new(config.max_contexts).slots);
         let mut range = cursor.from..slots.min(cursor.from.saturating_add(PAGE_SLOTS));
         let rows = range.by_ref().map(Slot).filter_map(|slot| {
@@ -139,7 +152,7 @@ async fn disconnect(
     Json(selection): Json<Selection>,
 ) -> Result<Json<Found>, Failure> {
     let (imsi, nsapi) = selected(&selection)?;
-    api.inspect(move |gateway| {
+    api.inspect(move |gateway, _| {
         Json(Found { contexts: gateway.disconnect(Instant::now(), imsi, nsapi) })
     })
     .await
@@ -149,7 +162,7 @@ async fn modify(State(api): State<Api>, Json(new): Json<NewRates>) -> Result<Jso
     let (imsi, nsapi) = selected(&new.contexts)?;
     let rates = [new.max_uplink_kbit, new.max_downlink_kbit]
         .map(|kbit| Some(BitRate { kbit: kbit?.get() }));
-    api.inspect(move |gateway| {
+    api.inspect(move |gateway, _| {
         Json(Found { contexts: gateway.modify(Instant::now(), imsi, nsapi, rates) })
     })
     .await

@@ -1,5 +1,8 @@
 //! The state directory: what has to outlive the daemon.
 
+mod database;
+mod files;
+
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
     io::{ErrorKind, Write},
@@ -8,6 +11,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
+pub use database::{Database, Destination};
+pub use files::Filer;
 use serde::{Deserialize, Serialize};
 
 use crate::wire::gtp::RestartCounter;

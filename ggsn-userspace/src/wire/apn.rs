@@ -27,6 +27,11 @@ impl Apn {
     }
 
     /// For a name from the config.
+    /// A name from the config is ASCII. One from the network that is no text comes to nothing.
+    pub fn as_str(&self) -> &str {
+        str::from_utf8(&self.0).unwrap_or_default()
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         self.0
             .split(|&octet| octet == b'.')

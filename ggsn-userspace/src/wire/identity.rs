@@ -3,6 +3,7 @@
 use std::{fmt, str::FromStr};
 
 use ggsn_common::ids::Tid;
+use serde::{Deserialize, Serialize};
 
 const FILLER: u8 = 0x0f;
 
@@ -17,7 +18,7 @@ fn write_digits(f: &mut fmt::Formatter<'_>, octets: &[u8]) -> fmt::Result {
 }
 
 /// An International Mobile Subscriber Identity: up to 15 digits, then fillers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub struct Imsi([u8; 8]);
 
 impl Imsi {
@@ -27,6 +28,11 @@ impl Imsi {
         let digits = nibbles(&octets).take_while(|&digit| digit <= 9).count();
         let filled = nibbles(&octets).skip(digits).all(|digit| digit == FILLER);
         (filled && (1..=15).contains(&digits)).then_some(Self(octets))
+    }
+
+    /// Undoes [`Self::encode`], also for the made-up IMSI of an anonymous mobile.
+    pub fn from_octets(octets: [u8; 8]) -> Self {
+        Self(octets)
     }
 
     pub fn encode(self) -> [u8; 8] {
@@ -87,7 +93,7 @@ impl FromStr for ImsiPrefix {
 }
 
 /// Which of a mobile's contexts is meant. The reserved values 0 to 4 are accepted too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
 pub struct Nsapi(u8);
 
 impl Nsapi {
@@ -109,7 +115,7 @@ impl Nsapi {
 }
 
 /// Up to 16 packed digits: a telephone number, or an IMEI with or without its software version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 struct Digits([u8; 8]);
 
 impl Digits {
@@ -122,7 +128,7 @@ impl Digits {
 }
 
 /// A subscriber's telephone number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Msisdn(Digits);
 
 impl Msisdn {
@@ -139,7 +145,7 @@ impl fmt::Display for Msisdn {
 }
 
 /// The identity of the equipment: an IMEI or an IMEISV.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Imei(Digits);
 
 impl Imei {

@@ -1,10 +1,12 @@
 //! One codec for each protocol. `decode` never panics; `encode` takes only what can be sent.
 
 pub mod apn;
+pub mod credentials;
 pub mod gtp;
 pub mod identity;
 pub mod ndp;
 pub mod pco;
 pub mod ppp;
 pub mod qos;
+pub mod radius;
 pub mod tft;

@@ -11,19 +11,24 @@ pub const CONFIGURE_REJECT: u8 = 4;
 pub mod pap {
     pub const REQUEST: u8 = 1;
     pub const ACK: u8 = 2;
+    pub const NAK: u8 = 3;
 }
 
 /// RFC 1994 clause 4.
 pub mod chap {
+    pub const CHALLENGE: u8 = 1;
     pub const RESPONSE: u8 = 2;
     pub const SUCCESS: u8 = 3;
+    pub const FAILURE: u8 = 4;
 }
 
 /// Option types of RFC 1332 and RFC 1877.
 pub mod ipcp {
     pub const ADDRESS: u8 = 3;
     pub const PRIMARY_DNS: u8 = 129;
+    pub const PRIMARY_NBNS: u8 = 130;
     pub const SECONDARY_DNS: u8 = 131;
+    pub const SECONDARY_NBNS: u8 = 132;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

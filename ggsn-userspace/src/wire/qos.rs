@@ -1,11 +1,11 @@
 //! The Quality of Service profile (TS 24.008 10.5.6.5).
 
 use ggsn_common::{ids::Version, police::BitRate};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 /// A profile in the GTPv1 form: the allocation and retention priority, then the octets of
 /// TS 24.008 from its third on. Each release has added some; GTPv0 has the first three only.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Qos(Box<[u8]>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

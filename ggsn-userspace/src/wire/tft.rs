@@ -60,6 +60,7 @@ pub struct PacketFilter {
     pub is_downlink: bool,
     /// Its slot is not set.
     pub filter: Filter,
+    pub components: Components,
 }
 
 impl Tft {
@@ -107,7 +108,8 @@ fn decode_filters(listed: &[&[u8]]) -> Result<Vec<PacketFilter>, TftError> {
     let mut filters: Vec<PacketFilter> = Vec::new();
     for octets in listed {
         let (id, precedence) = (FilterId(octets[0] & 0x0f), octets[1]);
-        let filter = Components::decode(&octets[3..])?.filter()?;
+        let components = Components::decode(&octets[3..])?;
+        let filter = components.filter()?;
         if filters.iter().any(|other| other.id == id || other.precedence == precedence) {
             return Err(FilterSyntax("two have the same identifier or precedence"));
         }
@@ -116,6 +118,7 @@ fn decode_filters(listed: &[&[u8]]) -> Result<Vec<PacketFilter>, TftError> {
             precedence,
             is_downlink: octets[0] >> 4 & 3 != UPLINK_ONLY,
             filter,
+            components,
         });
     }
     Ok(filters)
@@ -124,16 +127,16 @@ fn decode_filters(listed: &[&[u8]]) -> Result<Vec<PacketFilter>, TftError> {
 /// An address and its mask, which need not be a prefix.
 type Masked = (IpAddr, IpAddr);
 
-#[derive(Default)]
-struct Components {
-    remote: Option<Masked>,
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Components {
+    pub remote: Option<Masked>,
     local: Option<Masked>,
-    protocol: Option<u8>,
-    local_ports: Option<[u16; 2]>,
-    remote_ports: Option<[u16; 2]>,
-    spi: Option<[u16; 2]>,
-    tos: Option<[u8; 2]>,
-    flow_label: Option<u32>,
+    pub protocol: Option<u8>,
+    pub local_ports: Option<[u16; 2]>,
+    pub remote_ports: Option<[u16; 2]>,
+    pub spi: Option<[u16; 2]>,
+    pub tos: Option<[u8; 2]>,
+    pub flow_label: Option<u32>,
 }
 
 fn take<const N: usize>(octets: &mut &[u8]) -> Result<[u8; N], TftError> {

@@ -175,7 +175,7 @@ fn addresses_come_from_pools_requests_and_the_config() -> Result<()> {
         log.contains("the APN's ipv4-pool is used up") && log.contains("imsi=001010000000003"),
         "{log}"
     );
-    assert!(log.contains("static address 10.51.0.8 is in use"));
+    assert!(log.contains("address 10.51.0.8 is in use"));
     checked_capture(&[&gn]).map(drop)
 }
 

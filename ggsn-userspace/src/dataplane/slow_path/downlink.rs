@@ -10,6 +10,7 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
     rules::{self, ToMobile},
+    tally::Way,
 };
 
 use super::{Handled, SlowPath, UserEvent, lock};
@@ -63,6 +64,7 @@ impl SlowPath {
         ip.rewrite(packet, 0, to.entry.identity.mtu());
         self.encapsulate(to, ip.tos, packet)?;
         to.entry.meter.count(ip.len);
+        self.tally(tables, (to.slot, Way::Downlink), ip, packet);
         Ok(())
     }
 
@@ -80,7 +82,7 @@ impl SlowPath {
     /// Sends a packet of the gateway's own on a mobile's link. The subscriber is not charged for it.
     pub fn send_to_mobile(&self, slot: Slot, packet: &[u8]) {
         let tables = self.tables.view();
-        let to = tables.downlink(slot).and_then(|entry| ToMobile::new(&tables, entry));
+        let to = tables.downlink(slot).and_then(|entry| ToMobile::new(&tables, (slot, entry)));
         if let Err(outcome) =
             to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate(&to, 0, packet))
         {

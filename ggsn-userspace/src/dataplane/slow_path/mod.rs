@@ -24,7 +24,10 @@ use std::{
 use anyhow::{Context, Result};
 use ggsn_common::{
     ids::{ApnId, Family, Slot},
+    ip::IpPacket,
+    layout::Tables,
     outcome::Outcome,
+    tally::{self, Way},
 };
 use tokio::{sync::mpsc::Sender, task::JoinSet};
 use tracing::warn;
@@ -158,6 +161,15 @@ impl SlowPath {
             })?;
             let packet = &mut buffer[..len];
             self.note(self.downlink(packet).or_else(|outcome| self.hold(outcome, packet)));
+        }
+    }
+
+    /// Counts a user's packet by where it goes.
+    fn tally(&self, tables: &impl Tables, (slot, way): (Slot, Way), ip: &IpPacket, packet: &[u8]) {
+        if let Ok(addresses) = ip.addresses(packet, 0)
+            && let Some(key) = tally::key(tables, (slot, way), ip.family, addresses)
+        {
+            self.tables.tally(key, way, ip.len);
         }
     }
 

@@ -12,6 +12,7 @@ use ggsn_common::{
     outcome::Outcome,
     rules::{self, FromMobile},
     screen::{List, PrefixKey},
+    tally::Way,
 };
 
 use super::{Handled, SlowPath, UserEvent, lock, reorder, routes::Zone};
@@ -183,6 +184,7 @@ impl SlowPath {
             Outcome::Uplink
         };
         entry.meter.count(ip.len);
+        self.tally(&tables, (slot, Way::Uplink), &ip, packet);
         Ok(outcome)
     }
 }

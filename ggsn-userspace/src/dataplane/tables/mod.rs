@@ -2,13 +2,16 @@
 
 mod filters;
 mod index;
+mod networks;
 mod prefixes;
+mod tallies;
 #[cfg(test)]
 mod tests;
 
 use std::{
+    collections::BTreeMap,
     net::IpAddr,
-    sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
 
 use anyhow::{Context, Result, bail};
@@ -21,21 +24,30 @@ use ggsn_common::{
         ApnEntry, ApnRules, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS, PathEntry,
         Tables, UplinkEntry, Volume,
     },
-    screen::{Listed, PrefixKey},
+    screen::PrefixKey,
+    tally::{TallyKey, Way},
     word::{Shared, Word64},
 };
+use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
 pub use prefixes::Prefixes;
+pub use tallies::Room;
 
-use self::{filters::Filters, index::Spill};
+use self::{filters::Filters, index::Spill, networks::Networks, tallies::Tallies};
 use super::sys::SharedArray;
-use crate::gateway::Meters;
+use crate::{
+    aaa::Volumes,
+    charging,
+    config::{Config, Role, unit},
+    gateway::Meters,
+};
 
 /// The daemon's copies of the maps that cannot be shared as memory.
 #[derive(Default)]
 struct Copies {
     spill: Spill,
     filters: Filters,
+    networks: Networks,
 }
 
 pub struct ContextTables {
@@ -50,20 +62,47 @@ pub struct ContextTables {
     pub prefixes: Prefixes,
     /// The slow path reads under this lock, so once a context is withdrawn it counts no more.
     copies: RwLock<Copies>,
+    tallies: Mutex<Tallies>,
 }
 
-/// The maps whose size depends on the config.
-pub fn map_sizes(geometry: Geometry, prefixes: &Prefixes) -> [(&'static str, u32); 6] {
-    [
-        ("UPLINK", geometry.slots),
-        ("DOWNLINK", geometry.slots),
-        ("INDEX", index_rows(geometry)),
-        // A TID and an address of each version.
-        ("SPILL", 3 * geometry.slots),
-        // A template has at most 16 filters. The spare slots cover a set that is being replaced.
-        ("FILTERS", 2 * geometry.slots),
-        ("PREFIXES", prefixes.len().max(1)),
-    ]
+/// What the config makes of the maps.
+pub struct Plan {
+    pub geometry: Geometry,
+    pub prefixes: Prefixes,
+    pub room: Room,
+    /// How many networks there may be behind mobiles.
+    pub networks: u32,
+}
+
+impl Plan {
+    pub fn new(config: &Config) -> Self {
+        let has_networks = config.apns.iter().any(|apn| apn.radius_for(Role::Auth).is_some());
+        Self {
+            geometry: Geometry::new(config.max_contexts),
+            prefixes: Prefixes::new(config),
+            room: Room::new(config),
+            networks: if has_networks { config.max_networks() } else { 0 },
+        }
+    }
+
+    pub fn map_sizes(&self) -> [(&'static str, u32); 10] {
+        let Self { geometry, prefixes, room, networks } = self;
+        [
+            ("UPLINK", geometry.slots),
+            ("DOWNLINK", geometry.slots),
+            ("INDEX", index_rows(*geometry)),
+            // A TID and an address of each version.
+            ("SPILL", 3 * geometry.slots),
+            // A template has at most 16 filters. The spare slots cover a set that is being replaced.
+            ("FILTERS", 2 * geometry.slots),
+            ("PREFIXES", prefixes.len()),
+            ("NETWORKS", *networks),
+            ("TALLIES", room.in_all),
+            ("TALLY_LISTS", room.in_all),
+            ("TALLY_LENGTHS", room.lists(geometry.slots)),
+        ]
+        .map(|(name, rows)| (name, rows.max(1)))
+    }
 }
 
 fn index_rows(geometry: Geometry) -> u32 {
@@ -89,25 +128,24 @@ fn address_keys(context: &Forwarding) -> impl Iterator<Item = Key> {
 }
 
 impl ContextTables {
-    pub fn in_memory(geometry: Geometry, prefixes: Prefixes) -> Result<Self> {
-        Self::new(geometry, prefixes, None, Copies::default())
+    pub fn in_memory(plan: Plan) -> Result<Self> {
+        Self::new(plan, None, Copies::default())
     }
 
-    pub fn in_kernel(geometry: Geometry, prefixes: Prefixes, ebpf: &mut Ebpf) -> Result<Self> {
+    pub fn in_kernel(plan: Plan, ebpf: &mut Ebpf) -> Result<Self> {
         let missing = "a map is missing from the kernel program";
-        prefixes.write(ebpf.map_mut("PREFIXES").context(missing)?.try_into()?)?;
+        plan.prefixes.write(ebpf.map_mut("PREFIXES").context(missing)?.try_into()?)?;
         let mut copies = Copies::default();
         copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
         copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
-        Self::new(geometry, prefixes, Some(ebpf), copies)
+        copies.networks.kernel = Some(ebpf.take_map("NETWORKS").context(missing)?.try_into()?);
+        Self::new(plan, Some(ebpf), copies)
     }
 
-    fn new(
-        geometry: Geometry,
-        prefixes: Prefixes,
-        ebpf: Option<&Ebpf>,
-        copies: Copies,
-    ) -> Result<Self> {
+    fn new(plan: Plan, mut ebpf: Option<&mut Ebpf>, copies: Copies) -> Result<Self> {
+        let Plan { geometry, prefixes, room, .. } = plan;
+        let tallies = Mutex::new(Tallies::new(room, geometry.slots, ebpf.as_deref_mut())?);
+        let ebpf = ebpf.as_deref();
         Ok(Self {
             geometry,
             uplink: array(ebpf, "UPLINK", geometry.slots)?,
@@ -119,6 +157,7 @@ impl ContextTables {
             links: array(ebpf, "LINKS", 2)?,
             prefixes,
             copies: RwLock::new(copies),
+            tallies,
         })
     }
 
@@ -196,6 +235,25 @@ impl ContextTables {
         downlink.withdraw();
     }
 
+    /// Leads `network` to the mobile with the address `router`, or nowhere.
+    pub fn set_network(&self, network: IpNet, router: Option<IpAddr>) {
+        self.lock().networks.set(network, router.map(|router| unit(router).1));
+    }
+
+    fn lock_tallies(&self) -> MutexGuard<'_, Tallies> {
+        self.tallies.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// For the slow path.
+    pub fn tally(&self, key: TallyKey, way: Way, octets: u16) {
+        self.lock_tallies().count(key, way, octets);
+    }
+
+    /// Makes a slot ready for its next context.
+    pub fn clear_tallies(&self, slot: Slot) {
+        self.lock_tallies().clear(slot);
+    }
+
     /// Uplink and downlink, over both paths.
     pub fn volumes(&self, slot: Slot) -> (Volume, Volume) {
         let (uplink, downlink) = self.entries(slot);
@@ -212,6 +270,16 @@ impl Meters for ContextTables {
     fn packets(&self, slot: Slot) -> u64 {
         let (uplink, downlink) = self.volumes(slot);
         uplink.packets + downlink.packets
+    }
+}
+
+impl charging::Meters for ContextTables {
+    fn volumes(&self, slot: Slot) -> Volumes {
+        self.volumes(slot).into()
+    }
+
+    fn tallies(&self, slot: Slot) -> BTreeMap<TallyKey, Volumes> {
+        self.lock_tallies().read(slot)
     }
 }
 
@@ -254,7 +322,11 @@ impl Tables for View<'_> {
         now.unwrap_or_default().as_nanos() as u64
     }
 
-    fn listed(&self, key: &PrefixKey) -> Option<Listed> {
+    fn router(&self, family: Family, address: u64) -> Option<u64> {
+        self.copies.networks.router(family, address)
+    }
+
+    fn prefix(&self, key: &PrefixKey) -> Option<u32> {
         self.tables.prefixes.get(key)
     }
 

@@ -1,4 +1,4 @@
-//! The lists of peers and destinations, from the config.
+//! The lists of peers, destinations and classes, from the config.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -10,11 +10,11 @@ use ggsn_common::{
 };
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use crate::config::{ApnConfig, Config};
+use crate::config::{ApnCharging, ApnConfig, Config};
 
 #[derive(Default)]
 pub struct Prefixes {
-    entries: HashMap<(List, IpNet), Listed>,
+    entries: HashMap<(List, IpNet), u32>,
     /// The prefix lengths that each list has.
     lengths: HashMap<List, BTreeSet<u8>>,
 }
@@ -23,7 +23,7 @@ impl Prefixes {
     pub fn new(config: &Config) -> Self {
         let mut prefixes = Self::default();
         for prefix in config.gn.all_peers() {
-            prefixes.insert(List::peers(config.gn.family()), prefix, Listed::Allowed);
+            prefixes.insert(List::peers(config.gn.family()), prefix, Listed::Allowed as u32);
         }
         // Where Gn has an interface of its own, the route tells the backbone.
         let shares_interface = config.gn.interface == config.gi.interface;
@@ -34,14 +34,23 @@ impl Prefixes {
             .collect();
         for (id, apn) in config.numbered_apns() {
             for (prefix, listed) in destinations(apn, &backbone) {
-                prefixes.insert(List::destinations(id, Family::of(prefix.addr())), prefix, listed);
+                prefixes.insert(
+                    List::destinations(id, Family::of(prefix.addr())),
+                    prefix,
+                    listed as u32,
+                );
+            }
+            for (class, prefix) in
+                config.charging_of(id).into_iter().flat_map(ApnCharging::class_prefixes)
+            {
+                prefixes.insert(List::classes(id, Family::of(prefix.addr())), prefix, class);
             }
         }
         prefixes
     }
 
-    fn insert(&mut self, list: List, prefix: IpNet, listed: Listed) {
-        self.entries.insert((list, prefix), listed);
+    fn insert(&mut self, list: List, prefix: IpNet, value: u32) {
+        self.entries.insert((list, prefix), value);
         self.lengths.entry(list).or_default().insert(prefix.prefix_len());
     }
 
@@ -55,7 +64,7 @@ impl Prefixes {
             .any(|&family| self.lengths.contains_key(&List::destinations(apn, family)))
     }
 
-    pub fn get(&self, key: &PrefixKey) -> Option<Listed> {
+    pub fn get(&self, key: &PrefixKey) -> Option<u32> {
         let address = key.address.to_ip(key.list.family());
         let listed = |&len: &u8| {
             self.entries.get(&(key.list, IpNet::new(address, len).ok()?.trunc())).copied()
@@ -64,9 +73,9 @@ impl Prefixes {
     }
 
     pub fn write(&self, mut trie: LpmTrie<&mut MapData, [u8; 20], u32>) -> Result<()> {
-        for (&(list, prefix), &listed) in &self.entries {
+        for (&(list, prefix), &value) in &self.entries {
             let (bits, data) = PrefixKey::prefix(list, prefix.addr().into(), prefix.prefix_len());
-            trie.insert(&Key::new(bits, data), listed as u32, 0)?;
+            trie.insert(&Key::new(bits, data), value, 0)?;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The core in virtual time.
 
 mod activation;
+mod authentication;
 mod field;
 mod model;
 mod paging;
@@ -28,6 +29,9 @@ struct Bench {
     resting: HashMap<Slot, Instant>,
     /// Where each session's addresses lead: the first context, and the filters.
     routes: HashMap<Addresses, (Slot, Option<Vec<Filter>>)>,
+    networks: HashMap<IpNet, IpAddr>,
+    questions: Vec<Question>,
+    statements: Vec<Statement>,
     to_mobiles: Vec<(Instant, Vec<u8>)>,
     /// How many held packets have been forwarded.
     released: usize,
@@ -46,7 +50,13 @@ impl Meters for u64 {
 impl Bench {
     /// The arguments are those of [`Config::example_with`].
     fn new(top: &str, more: &str) -> Self {
-        let boot = Boot { restart_counter: RestartCounter(7), gn_mtu: 1500, seed: [1; 32] };
+        let boot = Boot {
+            restart_counter: RestartCounter(7),
+            gn_mtu: 1500,
+            charging_id: ChargingId(0),
+            host_addresses: vec![[198, 51, 100, 1].into()],
+            seed: [1; 32],
+        };
         Self {
             gateway: Gateway::new(Arc::new(Config::example_with(top, more)), boot),
             now: Instant::now(),
@@ -55,6 +65,9 @@ impl Bench {
             paths: HashMap::new(),
             resting: HashMap::new(),
             routes: HashMap::new(),
+            networks: HashMap::new(),
+            questions: Vec::new(),
+            statements: Vec::new(),
             to_mobiles: Vec::new(),
             released: 0,
             packets: 0,
@@ -99,6 +112,17 @@ impl Bench {
                 }
                 Action::Unroute(head) => {
                     assert_eq!(self.routes.remove(&(head.ipv4, head.prefix)).unwrap().0, head.slot)
+                }
+                Action::Network(_, network, Some(router)) => {
+                    assert_eq!(self.networks.insert(network, router), None)
+                }
+                Action::Network(_, network, None) => {
+                    assert!(self.networks.remove(&network).is_some())
+                }
+                Action::Authenticate(question) => self.questions.push(*question),
+                Action::State(statement) => {
+                    assert!(self.installed.contains_key(&statement.slot));
+                    self.statements.push(*statement);
                 }
                 Action::Downlink(_) => self.released += 1,
                 Action::Withdraw(context) => {

@@ -20,6 +20,7 @@ impl Cause {
     pub const SERVICE_NOT_SUPPORTED: Self = Self(200);
     pub const MANDATORY_IE_INCORRECT: Self = Self(201);
     pub const MANDATORY_IE_MISSING: Self = Self(202);
+    pub const AUTHENTICATION_FAILED: Self = Self(209);
     pub const CONTEXT_NOT_FOUND: Self = Self(210);
     pub const ALL_ADDRESSES_OCCUPIED: Self = Self(211);
     pub const UNKNOWN_MANDATORY_EXTENSION: Self = Self(214);

@@ -35,6 +35,7 @@ macro_rules! elements {
 elements! {
     CAUSE = 1, "Cause";
     IMSI = 2, "IMSI";
+    ROUTEING_AREA = 3, "Routeing Area Identity";
     QOS_V0 = 6, "QoS Profile";
     REORDERING_REQUIRED = 8, "Reordering Required";
     MAP_CAUSE = 11, "MAP Cause";
@@ -44,6 +45,7 @@ elements! {
     CONTROL_LABEL = 17, "TEID or Flow Label for signalling";
     TEARDOWN = 19, "Teardown Ind";
     NSAPI = 20, "NSAPI";
+    CHARGING_CHARACTERISTICS = 26, "Charging Characteristics";
     NOT_REACHABLE_V1 = 29, "MS Not Reachable Reason";
     CHARGING_ID = 127, "Charging ID";
     END_USER_ADDRESS = 128, "End User Address";
@@ -55,7 +57,11 @@ elements! {
     TFT = 137, "Traffic Flow Template";
     EXTENSION_HEADER_TYPES = 141, "Extension Header Type List";
     COMMON_FLAGS = 148, "Common Flags";
+    RAT_TYPE = 151, "RAT Type";
+    LOCATION = 152, "User Location Information";
+    TIME_ZONE = 153, "MS Time Zone";
     IMEI = 154, "IMEI(SV)";
+    CAMEL = 155, "CAMEL Charging Information Container";
     DIRECT_TUNNEL_FLAGS = 182, "Direct Tunnel Flags";
 }
 

@@ -3,6 +3,7 @@
 //! Both versions decode to the same requests and encode from the same responses.
 
 mod cause;
+mod circumstances;
 mod element;
 mod header;
 mod incoming;
@@ -15,6 +16,7 @@ mod tests;
 mod values;
 
 pub use cause::Cause;
+pub use circumstances::Circumstances;
 pub use header::{Header, HeaderError, Message};
 pub use incoming::Incoming;
 pub use message_type::MessageType;

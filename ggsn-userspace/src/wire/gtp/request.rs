@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use ggsn_common::ids::{Label, Version};
 
 use super::{
-    Cause, EndUserAddress, Header, Message, MessageType, RestartCounter, SelectionMode,
+    Cause, Circumstances, EndUserAddress, Header, Message, MessageType, RestartCounter,
+    SelectionMode,
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
 };
@@ -69,6 +70,7 @@ pub struct SgsnEnd {
     pub data_label: Label,
     /// The user plane ends at an RNC.
     pub direct_tunnel: bool,
+    pub circumstances: Circumstances,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -290,6 +292,7 @@ impl<'a> Request<'a> {
             user_address: self.gsn_address(1)?,
             data_label: elements.mandatory(Ie::DATA_LABEL, decode_label)?,
             direct_tunnel: self.has_flag(Ie::DIRECT_TUNNEL_FLAGS, DIRECT_TUNNEL),
+            circumstances: Circumstances::decode(elements),
         })
     }
 

@@ -6,16 +6,17 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Label, Version};
+use serde::{Deserialize, Serialize};
 
 /// Changes when a GSN restarts and has lost its contexts (GSM 09.60 10.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RestartCounter(pub u8);
 
 /// Ties together the charging records that SGSN and GGSN write for a context.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
 pub struct ChargingId(pub u32);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub enum PdpType {
     Ipv4,
     Ipv6,
@@ -143,7 +144,7 @@ pub fn flag(bit: u8) -> impl Fn(&[u8]) -> Option<bool> {
 }
 
 /// Where the APN of a request comes from, and whether the HLR has vouched for it (TS 29.060 7.7.12).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SelectionMode {
     Verified,

@@ -1,0 +1,91 @@
+//! What servers and charging records are told of a context.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{
+    gtp::{ChargingId, Circumstances, PdpType, SelectionMode},
+    identity::{Imei, Imsi, Msisdn, Nsapi},
+};
+
+/// The store keeps these with each open account, so a change to them is a change of its format.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Facts {
+    pub apn: Box<str>,
+    pub imsi: Imsi,
+    pub is_anonymous: bool,
+    pub msisdn: Option<Msisdn>,
+    pub imei: Option<Imei>,
+    pub nsapi: Nsapi,
+    pub charging_id: ChargingId,
+    pub ggsn: IpAddr,
+    pub sgsn: IpAddr,
+    pub pdp_type: PdpType,
+    pub ipv4: Option<Ipv4Addr>,
+    /// The /64 and the interface identifier.
+    pub ipv6: Option<Ipv6Addr>,
+    /// The mobile has named its address.
+    pub is_static: bool,
+    /// The octets of TS 24.008 10.5.6.5, from the third on.
+    pub qos: Box<[u8]>,
+    pub dscp: Option<u8>,
+    pub selection_mode: Option<SelectionMode>,
+    pub circumstances: Circumstances,
+    /// Each in the form of TS 29.061 16.4.7.2, sub-attribute 25.
+    pub packet_filters: Vec<Vec<u8>>,
+    /// Empty on an APN without servers.
+    pub user_name: Box<[u8]>,
+    pub class: Vec<Box<[u8]>>,
+    pub is_authenticated: bool,
+}
+
+impl Facts {
+    /// Who it is, unless it is anonymous.
+    pub fn subscriber(&self) -> Option<Imsi> {
+        Some(self.imsi).filter(|_| !self.is_anonymous)
+    }
+
+    pub fn ipv6_prefix(&self) -> Option<Ipv6Net> {
+        self.ipv6.map(|address| Ipv6Net::new_assert(address, 64).trunc())
+    }
+
+    /// TS 29.061 16.4.3: the gateway's address and the charging ID, in hexadecimal.
+    pub fn session_id(&self) -> String {
+        let address = match self.ggsn {
+            IpAddr::V4(address) => hex::encode_upper(address.octets()),
+            IpAddr::V6(address) => hex::encode_upper(address.octets()),
+        };
+        format!("{address}{:08X}", self.charging_id.0)
+    }
+
+    /// TS 29.061 16.4.7.2, sub-attribute 5: the release, and as many octets as it has.
+    pub fn qos_text(&self) -> String {
+        let (release, len) = match self.qos.len() {
+            ..11 => ("98", 3),
+            11 => ("99", 11),
+            12..=14 => ("05", 14),
+            15.. => ("07", 16),
+        };
+        // An extended octet of zero means that the earlier ones count.
+        let mut octets = self.qos.to_vec();
+        octets.resize(len, 0);
+        format!("{release}-{}", hex::encode(octets))
+    }
+}
+
+#[cfg(test)]
+impl Facts {
+    /// Of subscriber `n`, in format 1 of the store.
+    pub fn example(n: u8) -> Self {
+        let stored = format!(
+            r#"{{"apn":"internet","imsi":[0,1,1,0,0,0,{n},241],"is_anonymous":false,"msisdn":[81,85,255,255,255,255,255,255],
+            "imei":null,"nsapi":5,"charging_id":{n},"ggsn":"192.0.2.1","sgsn":"192.0.2.2","pdp_type":"Ipv4",
+            "ipv4":"10.45.0.2","ipv6":null,"is_static":false,"qos":[11,146,31],"dscp":null,"selection_mode":"verified",
+            "circumstances":{{"charging_characteristics":[8,0],"network":null,"rat_type":1,"location":null,"time_zone":null,"camel":null}},
+            "packet_filters":[],"user_name":[97],"class":[[1]],"is_authenticated":true}}"#
+        );
+        serde_json::from_str(&stored).unwrap()
+    }
+}

@@ -1,0 +1,65 @@
+//! What a server may ask for of its own accord.
+
+use std::net::Ipv4Addr;
+
+use ggsn_common::ids::ApnId;
+use ipnet::Ipv6Net;
+
+use super::{Facts, Terms};
+use crate::wire::{gtp::ChargingId, identity::Imsi};
+
+#[derive(Debug)]
+pub struct Order {
+    /// Those that have the sender as a server.
+    pub apns: Vec<ApnId>,
+    pub target: Target,
+    pub command: Command,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// With `teardown`, all contexts that share the address go.
+    Disconnect {
+        teardown: bool,
+    },
+    Change(Terms),
+}
+
+/// The contexts that an order is about. They are found by one of the first two fields, and have to
+/// agree with all that are given.
+#[derive(Debug, Default)]
+pub struct Target {
+    pub session_id: Option<String>,
+    pub imsi: Option<Imsi>,
+    pub nsapi: Option<u8>,
+    pub user_name: Option<Box<[u8]>>,
+    pub msisdn: Option<String>,
+    pub apn: Option<String>,
+    pub ipv4: Option<Ipv4Addr>,
+    pub ipv6: Option<Ipv6Net>,
+    pub interface_id: Option<u64>,
+}
+
+impl Target {
+    pub fn charging_id(&self) -> Option<ChargingId> {
+        let id = self.session_id.as_ref()?;
+        u32::from_str_radix(id.get(id.len().checked_sub(8)?..)?, 16).ok().map(ChargingId)
+    }
+
+    pub fn matches(&self, facts: &Facts) -> bool {
+        self.session_id.as_ref().is_none_or(|id| id.eq_ignore_ascii_case(&facts.session_id()))
+            && self.imsi.is_none_or(|imsi| Some(imsi) == facts.subscriber())
+            && self.nsapi.is_none_or(|nsapi| nsapi == facts.nsapi.value())
+            && self.user_name.as_ref().is_none_or(|name| *name == facts.user_name)
+            && self
+                .msisdn
+                .as_ref()
+                .is_none_or(|given| facts.msisdn.is_some_and(|own| own.to_string() == *given))
+            && self.apn.as_ref().is_none_or(|apn| apn.eq_ignore_ascii_case(&facts.apn))
+            && self.ipv4.is_none_or(|address| Some(address) == facts.ipv4)
+            && self.ipv6.is_none_or(|prefix| facts.ipv6.is_some_and(|own| prefix.contains(&own)))
+            && self
+                .interface_id
+                .is_none_or(|id| facts.ipv6.is_some_and(|own| own.to_bits() as u64 == id))
+    }
+}

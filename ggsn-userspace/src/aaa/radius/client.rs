@@ -1,0 +1,359 @@
+//! Requests and their answers: retransmission, fail-over and verification.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use ggsn_common::ids::ApnId;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use tracing::{info, warn};
+
+use super::{
+    identifiers::{Ticket, Tickets},
+    servers::{self, Event, Health},
+};
+use crate::{
+    config::{Config, RadiusConfig, Role},
+    limit::LogLimit,
+    wire::radius::{Attributes, Authenticator, Code, Packet, Secret, Untrusted, kind},
+};
+
+/// For each APN and role.
+const MAX_IN_FLIGHT: usize = 8192;
+const BATCH: usize = 256;
+
+/// A list of servers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Group {
+    pub apn: ApnId,
+    pub role: Role,
+}
+
+/// One of the gateway's sockets. The address may be the unspecified one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Lane(pub IpAddr, pub u8);
+
+impl Lane {
+    pub fn toward(server: SocketAddr, radius: &RadiusConfig, number: u8) -> Self {
+        let any = if server.is_ipv4() {
+            Ipv4Addr::UNSPECIFIED.into()
+        } else {
+            Ipv6Addr::UNSPECIFIED.into()
+        };
+        Self(
+            radius.nas_address.filter(|own| own.is_ipv4() == server.is_ipv4()).unwrap_or(any),
+            number,
+        )
+    }
+}
+
+pub struct Request {
+    pub group: Group,
+    /// The caller's name for it.
+    pub tag: u64,
+    pub attributes: Attributes,
+    pub password: Option<Secret>,
+    /// For accounting: how old its event was at that time.
+    pub age: Option<(Duration, Instant)>,
+}
+
+#[derive(Debug)]
+pub enum Outcome {
+    Answer(Packet),
+    Silence,
+    Busy,
+}
+
+pub enum Output {
+    Send(Lane, SocketAddr, Vec<u8>),
+    Done(Group, u64, Outcome),
+}
+
+type Key = (SocketAddr, Ticket);
+
+/// A request at one server.
+struct Exchange {
+    request: Request,
+    server: usize,
+    /// A bit for each server, this one included.
+    tried: u8,
+    authenticator: Authenticator,
+    octets: Vec<u8>,
+    attempts: u8,
+    since: Instant,
+    due: Instant,
+}
+
+struct Servers {
+    health: Vec<Health>,
+    in_flight: usize,
+}
+
+pub struct Client {
+    config: Arc<Config>,
+    host_name: String,
+    rng: StdRng,
+    groups: BTreeMap<Group, Servers>,
+    tickets: HashMap<SocketAddr, Tickets>,
+    exchanges: HashMap<Key, Exchange>,
+    timers: BTreeSet<(Instant, Key)>,
+    outputs: VecDeque<Output>,
+    log: LogLimit,
+    /// Datagrams that are malformed, or answer no request.
+    pub strays: u64,
+}
+
+fn settings(config: &Config, group: Group) -> &RadiusConfig {
+    config.apn(group.apn).radius.as_ref().expect("a group is made from its settings")
+}
+
+impl Client {
+    /// `own_address` says which address the host has toward a server.
+    pub fn new(
+        config: Arc<Config>,
+        host_name: String,
+        seed: [u8; 32],
+        own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+    ) -> Self {
+        let mut groups = BTreeMap::new();
+        for (apn, settings) in config.numbered_apns() {
+            for (role, radius) in
+                Role::ALL.into_iter().filter_map(|role| Some((role, settings.radius_for(role)?)))
+            {
+                let servers = radius.servers(role).iter();
+                let health = servers.map(|server| {
+                    Health::new(radius.nas_address.or_else(|| own_address(server.address)))
+                });
+                groups.insert(
+                    Group { apn, role },
+                    Servers { health: health.collect(), in_flight: 0 },
+                );
+            }
+        }
+        Self {
+            config,
+            host_name,
+            rng: StdRng::from_seed(seed),
+            groups,
+            tickets: HashMap::new(),
+            exchanges: HashMap::new(),
+            timers: BTreeSet::new(),
+            outputs: VecDeque::new(),
+            log: LogLimit::default(),
+            strays: 0,
+        }
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = Group> {
+        self.groups.keys().copied()
+    }
+
+    pub fn servers(&self) -> impl Iterator<Item = (Group, SocketAddr, &Health)> {
+        self.groups.iter().flat_map(|(&group, servers)| {
+            let listed = settings(&self.config, group).servers(group.role).iter();
+            listed.zip(&servers.health).map(move |(server, health)| (group, server.address, health))
+        })
+    }
+
+    /// The name and the addresses by which an APN's servers know the gateway.
+    pub fn identity(&self, apn: ApnId) -> (&str, Vec<IpAddr>) {
+        let name = self
+            .config
+            .apn(apn)
+            .radius
+            .as_ref()
+            .and_then(|radius| radius.nas_identifier.as_deref());
+        let of_role = |role| self.groups.get(&Group { apn, role });
+        let health = Role::ALL.into_iter().filter_map(of_role).flat_map(|servers| &servers.health);
+        (name.unwrap_or(&self.host_name), health.filter_map(|health| health.nas_address).collect())
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.first().map(|(at, _)| *at)
+    }
+
+    /// Exactly one [`Output::Done`] follows.
+    pub fn request(&mut self, now: Instant, request: Request) {
+        match self
+            .groups
+            .get(&request.group)
+            .is_some_and(|servers| servers.in_flight < MAX_IN_FLIGHT)
+        {
+            true => self.try_next(now, request, 0, Outcome::Busy),
+            false => {
+                self.outputs.push_back(Output::Done(request.group, request.tag, Outcome::Busy))
+            }
+        }
+    }
+
+    /// Sends `request` to the next server. If none is left, it comes to `otherwise`.
+    fn try_next(&mut self, now: Instant, request: Request, mut tried: u8, otherwise: Outcome) {
+        let (group, radius) = (request.group, settings(&self.config, request.group));
+        let Some(servers) = self.groups.get_mut(&group) else { return };
+        while let Some(index) = servers::choose(&mut servers.health, tried, now, radius.dead_time) {
+            tried |= 1 << index;
+            let (server, health) = (&radius.servers(group.role)[index], &mut servers.health[index]);
+            let Some(ticket) = self.tickets.entry(server.address).or_default().take() else {
+                continue;
+            };
+
+            let (code, authenticator) = match group.role {
+                Role::Auth => (Code::ACCESS_REQUEST, Authenticator(self.rng.random())),
+                _ => (Code::ACCOUNTING_REQUEST, Authenticator::default()),
+            };
+            let mut attributes = request.attributes.clone();
+            let hidden = request
+                .password
+                .as_ref()
+                .map(|password| server.secret.hide(password, authenticator));
+            attributes.put_some(kind::USER_PASSWORD, hidden);
+            attributes.put(
+                kind::NAS_IDENTIFIER,
+                radius.nas_identifier.as_ref().unwrap_or(&self.host_name),
+            );
+            if let Some(address) = health.nas_address {
+                attributes.put_address([kind::NAS_IP_ADDRESS, kind::NAS_IPV6_ADDRESS], address);
+            }
+            if let Some((age, at)) = request.age {
+                // A retransmission keeps this, so that the server can tell it for one.
+                attributes.put_integer(kind::ACCT_DELAY_TIME, (age + (now - at)).as_secs() as u32);
+            }
+            let octets = Packet { code, identifier: ticket.identifier, authenticator, attributes }
+                .seal(&server.secret);
+            let authenticator = Authenticator(std::array::from_fn(|n| octets[4 + n]));
+
+            health.note(Event::Sent);
+            servers.in_flight += 1;
+            let (key, due) = ((server.address, ticket), now + radius.timeout);
+            let lane = Lane::toward(server.address, radius, ticket.lane);
+            self.outputs.push_back(Output::Send(lane, server.address, octets.clone()));
+            self.timers.insert((due, key));
+            let exchange = Exchange {
+                request,
+                server: index,
+                tried,
+                authenticator,
+                octets,
+                attempts: 1,
+                since: now,
+                due,
+            };
+            self.exchanges.insert(key, exchange);
+            return;
+        }
+        self.outputs.push_back(Output::Done(group, request.tag, otherwise));
+    }
+
+    fn finish(&mut self, key @ (address, ticket): Key) -> Option<Exchange> {
+        let exchange = self.exchanges.remove(&key)?;
+        self.timers.remove(&(exchange.due, key));
+        self.tickets.get_mut(&address)?.release(ticket);
+        self.groups.get_mut(&exchange.request.group)?.in_flight -= 1;
+        Some(exchange)
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            let Some(&(_, key)) = self.timers.first().filter(|(at, _)| *at <= now) else { return };
+            self.timers.pop_first();
+            self.time_out(now, key);
+        }
+    }
+
+    fn time_out(&mut self, now: Instant, key @ (address, ticket): Key) -> Option<()> {
+        let exchange = self.exchanges.get_mut(&key)?;
+        let group = exchange.request.group;
+        let (radius, health) = (
+            settings(&self.config, group),
+            &mut self.groups.get_mut(&group)?.health[exchange.server],
+        );
+        if exchange.attempts < radius.attempts {
+            (exchange.attempts, exchange.due) = (exchange.attempts + 1, now + radius.timeout);
+            self.timers.insert((exchange.due, key));
+            health.note(Event::Retransmitted);
+            let lane = Lane::toward(address, radius, ticket.lane);
+            self.outputs.push_back(Output::Send(lane, address, exchange.octets.clone()));
+            return Some(());
+        }
+        if health.unanswered(now, exchange.since, radius.dead_time) {
+            let apn = &self.config.apn(group.apn).name;
+            self.log.log(now, |suppressed| {
+                warn!(
+                    %apn, role = %group.role.name(), server = %address, suppressed,
+                    "the RADIUS server does not answer; check that it runs, and has this gateway as a client with this secret"
+                );
+            });
+        }
+        let Exchange { request, tried, .. } = self.finish(key)?;
+        self.try_next(now, request, tried, Outcome::Silence);
+        Some(())
+    }
+
+    pub fn handle_datagram(&mut self, now: Instant, lane: Lane, from: SocketAddr, datagram: &[u8]) {
+        if self.take_answer(now, lane, from, datagram).is_none() {
+            self.strays += 1;
+        }
+    }
+
+    /// `None` if it is for no request. What fails verification leaves its request waiting.
+    fn take_answer(
+        &mut self,
+        now: Instant,
+        Lane(_, lane): Lane,
+        from: SocketAddr,
+        datagram: &[u8],
+    ) -> Option<()> {
+        let answer = Packet::decode(datagram)?;
+        let key = (from, Ticket { lane, identifier: answer.identifier });
+        let exchange = self.exchanges.get(&key)?;
+        let group @ Group { role, .. } = exchange.request.group;
+        let (radius, health) = (
+            settings(&self.config, group),
+            &mut self.groups.get_mut(&group)?.health[exchange.server],
+        );
+        let (server, apn) =
+            (&radius.servers(role)[exchange.server], &self.config.apn(group.apn).name);
+        let codes: &[_] = match role {
+            Role::Auth => &[Code::ACCESS_ACCEPT, Code::ACCESS_REJECT, Code::ACCESS_CHALLENGE],
+            _ => &[Code::ACCOUNTING_RESPONSE],
+        };
+        let required =
+            server.require_message_authenticator.unwrap_or(radius.require_message_authenticator);
+        let (event, why) = match answer.verify(
+            &server.secret,
+            exchange.authenticator,
+            required && role == Role::Auth,
+        ) {
+            _ if !codes.contains(&answer.code) => {
+                (Event::WrongCode, "it is of the wrong kind; check the port")
+            }
+            Err(Untrusted::WrongAuthenticator) => {
+                (Event::WrongAuthenticator, "its authenticator is wrong; check the secret")
+            }
+            Err(Untrusted::NoMessageAuthenticator) => (
+                Event::NoMessageAuthenticator,
+                "it has no Message-Authenticator (CVE-2024-3596); update the server, or set require-message-authenticator = false",
+            ),
+            Ok(()) => {
+                if health.answered(now) {
+                    self.log.log(now, |suppressed| {
+                        info!(%apn, role = %role.name(), server = %from, suppressed, "the RADIUS server answers again");
+                    });
+                }
+                let tag = self.finish(key)?.request.tag;
+                self.outputs.push_back(Output::Done(group, tag, Outcome::Answer(answer)));
+                return Some(());
+            }
+        };
+        health.note(event);
+        self.log.log(now, |suppressed| warn!(%apn, server = %from, suppressed, "discarded a RADIUS answer: {why}"));
+        Some(())
+    }
+}

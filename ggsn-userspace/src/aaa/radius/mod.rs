@@ -1,0 +1,253 @@
+//! The RADIUS client of TS 29.061 clauses 16 and 18: a state machine with no socket and no clock.
+
+mod accept;
+mod client;
+mod identifiers;
+mod orders;
+mod requests;
+mod servers;
+mod spool;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub use client::{Client, Group, Lane};
+use ggsn_common::ids::ApnId;
+use jiff::Timestamp;
+pub use orders::Arrival;
+pub use requests::packet_filter;
+pub use spool::{Record, RecordId};
+use tracing::warn;
+
+use self::{
+    client::{Outcome, Request},
+    orders::Orders,
+    spool::Spool,
+};
+use super::{Denial, Order, Question, Report, Status, Verdict};
+use crate::{
+    config::{Config, Role},
+    limit::LogLimit,
+    wire::{credentials::Proof, gtp::ChargingId},
+};
+
+/// How long records rest when a server has no identifier left for them.
+const BUSY_REST: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub enum Output {
+    Send(Lane, SocketAddr, Vec<u8>),
+    Verdict(ChargingId, Verdict),
+    /// Put it at the end of the group's queue in the store, and then call [`Radius::stored`].
+    Store(Group, Record),
+    /// Take it out of the store.
+    Discard(Group, RecordId),
+    /// The accounting server has the context's Start.
+    Started(ChargingId),
+}
+
+#[derive(Default)]
+pub struct Queue {
+    spool: Spool,
+    /// Records that were not kept, because it was full or they were given up.
+    pub dropped: u64,
+}
+
+impl Queue {
+    pub fn waiting(&self) -> u64 {
+        self.spool.waiting
+    }
+}
+
+pub struct Radius {
+    config: Arc<Config>,
+    pub client: Client,
+    pub queues: BTreeMap<Group, Queue>,
+    pub orders: Orders,
+    outputs: VecDeque<Output>,
+    resting_until: Option<Instant>,
+    log: LogLimit,
+}
+
+impl Radius {
+    pub fn new(config: Arc<Config>, client: Client) -> Self {
+        let queues = client
+            .groups()
+            .filter(|group| group.role != Role::Auth)
+            .map(|group| (group, Queue::default()));
+        Self {
+            queues: queues.collect(),
+            config,
+            client,
+            orders: Orders::default(),
+            outputs: VecDeque::new(),
+            resting_until: None,
+            log: LogLimit::default(),
+        }
+    }
+
+    /// Exactly one [`Output::Verdict`] follows.
+    pub fn authenticate(&mut self, now: Instant, question: Question) {
+        let Some(radius) = &self.config.apn(question.apn).radius else { return };
+        let request = Request {
+            group: Group { apn: question.apn, role: Role::Auth },
+            tag: question.facts.charging_id.0.into(),
+            attributes: requests::access(&question, radius, &self.config.plmns),
+            password: if let Proof::Password(password) = question.proof {
+                Some(password)
+            } else {
+                None
+            },
+            age: None,
+        };
+        self.client.request(now, request);
+    }
+
+    pub fn is_full(&self, group: Group) -> bool {
+        let limit =
+            self.config.apn(group.apn).radius.as_ref().map(|radius| radius.max_spooled.get());
+        self.queues
+            .get(&group)
+            .zip(limit)
+            .is_some_and(|(queue, limit)| queue.waiting() >= limit.into())
+    }
+
+    /// A full queue takes no Interim, whose counts the Stop has too, and nothing for a presence agent.
+    pub fn report(&mut self, now: Instant, report: &Report) {
+        let config = self.config.clone();
+        let Some((apn, settings)) = config.apn_named(&report.facts.apn) else { return };
+        for role in [Role::Accounting, Role::Presence] {
+            let attributes = settings
+                .radius_for(role)
+                .and_then(|radius| requests::accounting(report, role, radius, &config.plmns));
+            let (Some(attributes), group) = (attributes, Group { apn, role }) else { continue };
+            if self.is_full(group) && (role == Role::Presence || report.status == Status::Interim) {
+                self.note_dropped(now, group, "max-spooled records wait");
+                continue;
+            }
+            let starts = (role == Role::Accounting && report.status == Status::Start)
+                .then_some(report.facts.charging_id);
+            let record = Record {
+                subscriber: Some(report.facts.imsi),
+                starts,
+                time: report.time,
+                attributes,
+            };
+            self.outputs.push_back(Output::Store(group, record));
+        }
+    }
+
+    fn note_dropped(&mut self, now: Instant, group: Group, why: &str) {
+        self.queues.entry(group).or_default().dropped += 1;
+        let apn = &self.config.apn(group.apn).name;
+        self.log.log(now, |suppressed| warn!(%apn, role = %group.role.name(), suppressed, "dropped a record: {why}"));
+    }
+
+    /// Accounting-On or Accounting-Off, for each APN.
+    pub fn switch(&mut self, is_on: bool, time: Timestamp) {
+        for (apn, settings) in self.config.numbered_apns() {
+            if settings.radius_for(Role::Accounting).is_some_and(|radius| radius.on_off) {
+                let attributes = requests::switch(is_on, settings.name.as_str(), time);
+                let record = Record { subscriber: None, starts: None, time, attributes };
+                self.outputs
+                    .push_back(Output::Store(Group { apn, role: Role::Accounting }, record));
+            }
+        }
+    }
+
+    /// So many more records are in the store.
+    pub fn stored(&mut self, group: Group, records: u64) {
+        self.queues.entry(group).or_default().spool.waiting += records;
+    }
+
+    /// Sends the records that may go. `load` reads up to so many of a group's, after the one given.
+    pub fn feed<E>(
+        &mut self,
+        (now, time): (Instant, Timestamp),
+        mut load: impl FnMut(Group, RecordId, usize) -> Result<Vec<(RecordId, Record)>, E>,
+    ) -> Result<(), E> {
+        if self.resting_until.is_some() {
+            return Ok(());
+        }
+        for (&group, Queue { spool, .. }) in &mut self.queues {
+            if let Some((after, most)) = spool.wants() {
+                spool.load(now, time, load(group, after, most)?);
+            }
+            while let Some((RecordId(tag), held)) = spool.next() {
+                let (attributes, age) = (held.record.attributes.clone(), Some(held.age));
+                self.client.request(now, Request { group, tag, attributes, password: None, age });
+            }
+        }
+        Ok(())
+    }
+
+    /// See [`Orders::handle`].
+    pub fn handle_order(
+        &mut self,
+        now: (Instant, Timestamp),
+        arrival: &Arrival,
+        obey: impl FnOnce(&Order) -> bool,
+    ) -> Option<Vec<u8>> {
+        self.orders.handle(now, (&self.config, &self.client), arrival, obey)
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.client.poll_timeout().into_iter().chain(self.resting_until).min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.resting_until.take_if(|until| *until <= now);
+        self.client.handle_timeout(now);
+    }
+
+    pub fn poll_output(&mut self, now: Instant) -> Option<Output> {
+        while self.outputs.is_empty() {
+            match self.client.poll_output()? {
+                client::Output::Send(lane, to, octets) => {
+                    return Some(Output::Send(lane, to, octets));
+                }
+                client::Output::Done(Group { apn, role: Role::Auth }, tag, outcome) => {
+                    return Some(Output::Verdict(
+                        ChargingId(tag as u32),
+                        self.verdict(apn, outcome),
+                    ));
+                }
+                client::Output::Done(group, tag, outcome) => {
+                    self.settle(now, group, RecordId(tag), &outcome)
+                }
+            }
+        }
+        self.outputs.pop_front()
+    }
+
+    fn verdict(&self, apn: ApnId, outcome: Outcome) -> Verdict {
+        match (outcome, &self.config.apn(apn).radius) {
+            (Outcome::Answer(answer), Some(radius)) => accept::verdict(&answer, radius),
+            (Outcome::Busy, _) => Err(Denial::Busy),
+            _ => Err(Denial::Silence),
+        }
+    }
+
+    fn settle(&mut self, now: Instant, group: Group, id: RecordId, outcome: &Outcome) {
+        let spool = &mut self.queues.entry(group).or_default().spool;
+        if let Outcome::Answer(_) = outcome {
+            self.outputs.push_back(Output::Discard(group, id));
+            return self
+                .outputs
+                .extend(spool.remove(id).and_then(|record| record.starts).map(Output::Started));
+        }
+        if let Some(switch) = spool.retry(now, id) {
+            self.outputs.push_back(Output::Discard(group, switch));
+            self.note_dropped(now, group, "an Accounting-On or -Off has waited for five minutes");
+        }
+        if let Outcome::Busy = outcome {
+            self.resting_until = Some(now + BUSY_REST);
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! Disconnect-Request and CoA-Request: RFC 5176, TS 29.061 16.4.9.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Instant,
+};
+
+use ggsn_common::ids::ApnId;
+use jiff::Timestamp;
+use tracing::{info, warn};
+
+use super::{accept, client::Client};
+use crate::{
+    aaa::{Command, Order, Target, Terms},
+    config::{Config, Role},
+    limit::LogLimit,
+    wire::radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
+};
+
+/// RFC 5176 6.4: a request with a time stamp further off than this may be a replay.
+const MAX_SKEW_SECONDS: u64 = 300;
+/// Answers are kept for retransmissions: this many, and for so long.
+const MAX_ANSWERS: usize = 4096;
+const ANSWER_SECONDS: u64 = 30;
+
+const IDENTIFYING: [Kind; 17] = [
+    ACCT_SESSION_ID,
+    IMSI,
+    NSAPI,
+    USER_NAME,
+    CALLING_STATION_ID,
+    CALLED_STATION_ID,
+    FRAMED_IP_ADDRESS,
+    FRAMED_IPV6_PREFIX,
+    FRAMED_INTERFACE_ID,
+    NAS_IDENTIFIER,
+    NAS_IP_ADDRESS,
+    NAS_IPV6_ADDRESS,
+    NAS_PORT_TYPE,
+    EVENT_TIMESTAMP,
+    MESSAGE_AUTHENTICATOR,
+    PROXY_STATE,
+    REPLY_MESSAGE,
+];
+const CHANGEABLE: [Kind; 6] = [
+    SESSION_TIMEOUT,
+    IDLE_TIMEOUT,
+    ACCT_INTERIM_INTERVAL,
+    BANDWIDTH_MAX_UP,
+    BANDWIDTH_MAX_DOWN,
+    QOS_PROFILE,
+];
+
+/// Why a request is not carried out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+enum Failure {
+    #[error("it is no Disconnect-Request or CoA-Request")]
+    Malformed,
+    #[error("its sender is no server of an APN that listens here")]
+    Stranger,
+    #[error("its authenticator is wrong; check the secret")]
+    WrongAuthenticator,
+    #[error("its Event-Timestamp is more than five minutes off; check both clocks")]
+    Stale,
+    #[error("{0} cannot be changed")]
+    Unsupported(Kind),
+    #[error("it has neither Acct-Session-Id nor 3GPP-IMSI, or asks for no change")]
+    Missing,
+    #[error("it names another gateway")]
+    OtherGateway,
+    #[error("{0} is malformed")]
+    Invalid(Kind),
+    #[error("no context of the sender's APNs agrees with all that it names")]
+    NoContext,
+}
+
+impl Failure {
+    /// The name of its counter, and its Error-Cause if it is answered.
+    const fn describe(self) -> (&'static str, Option<u32>) {
+        match self {
+            Self::Malformed => ("malformed", None),
+            Self::Stranger => ("unknown-sender", None),
+            Self::WrongAuthenticator => ("wrong-authenticator", None),
+            Self::Stale => ("stale", None),
+            Self::Unsupported(_) => ("unsupported-attribute", Some(401)),
+            Self::Missing => ("missing-attribute", Some(402)),
+            Self::OtherGateway => ("other-gateway", Some(403)),
+            Self::Invalid(_) => ("invalid-attribute", Some(407)),
+            Self::NoContext => ("no-context", Some(503)),
+        }
+    }
+}
+
+/// A datagram at one of the `disconnect-listen` addresses.
+pub struct Arrival {
+    pub at: SocketAddr,
+    pub from: SocketAddr,
+    pub octets: Vec<u8>,
+}
+
+type Key = (SocketAddr, u8, Authenticator);
+
+#[derive(Default)]
+pub struct Orders {
+    answers: HashMap<Key, Vec<u8>>,
+    /// Oldest first.
+    order: VecDeque<(Instant, Key)>,
+    pub results: BTreeMap<&'static str, u64>,
+    log: LogLimit,
+}
+
+impl Orders {
+    /// `obey` carries an order out, and says whether it has found a context. Returns any answer.
+    pub fn handle(
+        &mut self,
+        (now, time): (Instant, Timestamp),
+        (config, client): (&Config, &Client),
+        arrival: &Arrival,
+        obey: impl FnOnce(&Order) -> bool,
+    ) -> Option<Vec<u8>> {
+        let (request, secret, apns) = match authenticate(config, time, arrival) {
+            Ok(verified) => verified,
+            Err(failure) => return self.note(now, arrival, Err(failure)).and(None),
+        };
+        while let Some((_, key)) = (self.order).pop_front_if(|(at, _)| {
+            (now - *at).as_secs() >= ANSWER_SECONDS || self.answers.len() >= MAX_ANSWERS
+        }) {
+            self.answers.remove(&key);
+        }
+        let key = (arrival.from, request.identifier, request.authenticator);
+        if let Some(answer) = self.answers.get(&key) {
+            *self.results.entry("retransmission").or_default() += 1;
+            return Some(answer.clone());
+        }
+
+        let result = order(&request, apns, client)
+            .and_then(|order| obey(&order).then_some(order.command).ok_or(Failure::NoContext));
+        let mut attributes = Attributes::default();
+        attributes.put_some(ERROR_CAUSE, self.note(now, arrival, result).map(u32::to_be_bytes));
+        request.attributes.all(PROXY_STATE).for_each(|state| attributes.put(PROXY_STATE, state));
+        let answer = Packet { code: request.code.answer(result.is_ok()), attributes, ..request }
+            .seal(secret);
+        self.answers.insert(key, answer.clone());
+        self.order.push_back((now, key));
+        Some(answer)
+    }
+
+    /// Returns any Error-Cause.
+    fn note(
+        &mut self,
+        now: Instant,
+        arrival: &Arrival,
+        result: Result<Command, Failure>,
+    ) -> Option<u32> {
+        let (name, cause) = match result {
+            Ok(Command::Disconnect { .. }) => ("disconnected", None),
+            Ok(Command::Change(_)) => ("changed", None),
+            Err(failure) => failure.describe(),
+        };
+        *self.results.entry(name).or_default() += 1;
+        self.log.log(now, |suppressed| match result {
+            Ok(_) => {
+                info!(server = %arrival.from, suppressed, "{name} a context for a RADIUS server")
+            }
+            Err(why) => {
+                warn!(server = %arrival.from, suppressed, "refused a RADIUS request: {why}")
+            }
+        });
+        cause
+    }
+}
+
+/// The request, its secret, and the APNs that have its sender as a server with that secret.
+fn authenticate<'a>(
+    config: &'a Config,
+    time: Timestamp,
+    Arrival { at, from, octets }: &Arrival,
+) -> Result<(Packet, &'a Secret, Vec<ApnId>), Failure> {
+    let request = Packet::decode(octets)
+        .filter(|p| [Code::DISCONNECT_REQUEST, Code::COA_REQUEST].contains(&p.code));
+    let request = request.ok_or(Failure::Malformed)?;
+    let (mut failure, mut secret, mut apns) = (Failure::Stranger, None, Vec::new());
+    for (id, apn) in config.numbered_apns() {
+        let Some(radius) =
+            apn.radius.as_ref().filter(|radius| radius.disconnect_listen == Some(*at))
+        else {
+            continue;
+        };
+        // A presence agent only listens.
+        let servers = radius.servers(Role::Auth).iter().chain(radius.servers(Role::Accounting));
+        for server in servers.filter(|server| server.address.ip() == from.ip().to_canonical()) {
+            failure = Failure::WrongAuthenticator;
+            if request.verify(&server.secret, Authenticator::default(), false).is_ok() {
+                secret = Some(&server.secret);
+                apns.push(id);
+            }
+        }
+    }
+    let secret = secret.ok_or(failure)?;
+    match request.attributes.integer(EVENT_TIMESTAMP) {
+        Ok(Some(stamp)) if time.as_second().abs_diff(stamp.into()) > MAX_SKEW_SECONDS => {
+            Err(Failure::Stale)
+        }
+        _ => Ok((request, secret, apns)),
+    }
+}
+
+fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Order, Failure> {
+    let list = &request.attributes;
+    let name = list.get(NAS_IDENTIFIER);
+    let ipv4 = list.fixed::<4, Ipv4Addr>(NAS_IP_ADDRESS).map_err(Failure::Invalid)?.map(IpAddr::V4);
+    let ipv6 =
+        list.fixed::<16, Ipv6Addr>(NAS_IPV6_ADDRESS).map_err(Failure::Invalid)?.map(IpAddr::V6);
+    apns.retain(|&apn| {
+        let (own_name, own) = client.identity(apn);
+        // A server fills in a missing address from the datagram.
+        let is_own = |named| own.is_empty() || own.contains(&named);
+        name.is_none_or(|name| name == own_name.as_bytes())
+            && ipv4.into_iter().chain(ipv6).all(is_own)
+    });
+    if apns.is_empty() {
+        return Err(Failure::OtherGateway);
+    }
+    let command = if request.code == Code::COA_REQUEST {
+        // RFC 5176 2.3: all of a change is made, or none of it.
+        if let Some((kind, _)) =
+            list.iter().find(|(kind, _)| !IDENTIFYING.contains(kind) && !CHANGEABLE.contains(kind))
+        {
+            return Err(Failure::Unsupported(kind));
+        }
+        Command::Change(accept::terms(list).map_err(Failure::Invalid)?)
+    } else {
+        // Some dictionaries make an integer of the indicator.
+        let indicator = list.get(TEARDOWN_INDICATOR).and_then(<[u8]>::last);
+        Command::Disconnect { teardown: indicator.is_some_and(|octet| octet & 1 == 1) }
+    };
+    let target = target(list).map_err(Failure::Invalid)?;
+    if (target.session_id.is_none() && target.imsi.is_none())
+        || command == Command::Change(Terms::default())
+    {
+        return Err(Failure::Missing);
+    }
+    Ok(Order { apns, target, command })
+}
+
+fn target(list: &Attributes) -> Result<Target, Kind> {
+    Ok(Target {
+        session_id: list.read(ACCT_SESSION_ID, accept::text)?,
+        imsi: list.read(IMSI, |value| accept::text(value)?.parse().ok())?,
+        nsapi: list.read(NSAPI, |value| u8::from_str_radix(&accept::text(value)?, 16).ok())?,
+        user_name: list.get(USER_NAME).map(Into::into),
+        msisdn: list.read(CALLING_STATION_ID, accept::text)?,
+        apn: list.read(CALLED_STATION_ID, accept::text)?,
+        // TS 29.061 16.3.4: zero stands for an address that the server does not know.
+        ipv4: list
+            .fixed::<4, Ipv4Addr>(FRAMED_IP_ADDRESS)?
+            .filter(|address| !address.is_unspecified()),
+        ipv6: list
+            .read(FRAMED_IPV6_PREFIX, accept::ipv6_prefix)?
+            .filter(|prefix| !prefix.addr().is_unspecified()),
+        interface_id: list.fixed::<8, _>(FRAMED_INTERFACE_ID)?.map(u64::from_be_bytes),
+    })
+}

@@ -1,0 +1,92 @@
+//! The servers of one APN for one role: which of them to ask, and how they have fared.
+
+use std::{
+    collections::BTreeMap,
+    net::IpAddr,
+    time::{Duration, Instant},
+};
+
+/// What becomes of requests. Each has a counter for each server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Event {
+    Sent,
+    Retransmitted,
+    Answered,
+    Unanswered,
+    WrongAuthenticator,
+    NoMessageAuthenticator,
+    WrongCode,
+}
+
+impl Event {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Sent => "sent",
+            Self::Retransmitted => "retransmitted",
+            Self::Answered => "answered",
+            Self::Unanswered => "unanswered",
+            Self::WrongAuthenticator => "wrong-authenticator",
+            Self::NoMessageAuthenticator => "no-message-authenticator",
+            Self::WrongCode => "wrong-code",
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Health {
+    /// The gateway's address toward the server.
+    pub nas_address: Option<IpAddr>,
+    /// Set while it is down: when it gets its next chance.
+    next_probe: Option<Instant>,
+    last_answer: Option<Instant>,
+    pub events: BTreeMap<Event, u64>,
+}
+
+impl Health {
+    pub fn new(nas_address: Option<IpAddr>) -> Self {
+        Self { nas_address, ..Self::default() }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.next_probe.is_none()
+    }
+
+    pub fn note(&mut self, event: Event) {
+        *self.events.entry(event).or_default() += 1;
+    }
+
+    /// Returns whether it was down.
+    pub fn answered(&mut self, now: Instant) -> bool {
+        self.note(Event::Answered);
+        self.last_answer = Some(now);
+        self.next_probe.take().is_some()
+    }
+
+    /// A request that was first sent at `since` has had no answer. The server is down only if no
+    /// other has had one either. Returns whether it has gone down just now.
+    pub fn unanswered(&mut self, now: Instant, since: Instant, dead_time: Duration) -> bool {
+        self.note(Event::Unanswered);
+        let goes_down = self.is_up() && self.last_answer.is_none_or(|answer| answer < since);
+        if goes_down {
+            self.next_probe = Some(now + dead_time);
+        }
+        goes_down
+    }
+}
+
+/// Of the servers that are not `tried`, the first that is up or is due one request as a probe. If
+/// all are down, they are asked all the same.
+pub fn choose(
+    servers: &mut [Health],
+    tried: u8,
+    now: Instant,
+    dead_time: Duration,
+) -> Option<usize> {
+    let mut untried = (0..servers.len()).filter(|index| tried >> index & 1 == 0);
+    let usable =
+        untried.clone().find(|&index| servers[index].next_probe.is_none_or(|at| at <= now));
+    if let Some(probe) = usable.and_then(|index| servers[index].next_probe.as_mut()) {
+        *probe = now + dead_time;
+    }
+    usable.or_else(|| untried.next())
+}

@@ -1,0 +1,129 @@
+//! The head of one destination's queue of accounting records. The rest waits in the store.
+//!
+//! A subscriber's records go one at a time and in order, so that the Stop of an old context comes
+//! before the Start of a new one with the same address.
+
+use std::{
+    collections::{BTreeMap, HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use jiff::Timestamp;
+
+use crate::wire::{gtp::ChargingId, identity::Imsi, radius::Attributes};
+
+/// How many records are held in memory.
+const WINDOW: usize = 1024;
+/// More at once would overflow a server's socket of the usual size.
+const MAX_IN_FLIGHT: usize = 128;
+/// An On or an Off holds up all that follows it for this long, and is then given up: some servers
+/// never answer them, and each context has a Stop of its own.
+pub const SWITCH_PATIENCE: Duration = Duration::from_secs(300);
+
+/// A record's place in the order of all.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RecordId(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    /// `None` for an On or an Off, which goes after all before it, and before all after it.
+    pub subscriber: Option<Imsi>,
+    /// The context that it is the Start of.
+    pub starts: Option<ChargingId>,
+    pub time: Timestamp,
+    pub attributes: Attributes,
+}
+
+pub struct Held {
+    pub record: Record,
+    /// How old it was when it was loaded, and when that was.
+    pub age: (Duration, Instant),
+}
+
+#[derive(Default)]
+pub struct Spool {
+    /// In the store, those in the window too.
+    pub waiting: u64,
+    last_loaded: RecordId,
+    window: BTreeMap<RecordId, Held>,
+    by_subscriber: HashMap<Imsi, VecDeque<RecordId>>,
+    /// May be sent. One that has had no answer goes to the back.
+    ready: VecDeque<RecordId>,
+    in_flight: usize,
+    /// The On or Off that the window ends with, and whether it has had its turn.
+    switch: Option<(RecordId, bool)>,
+}
+
+impl Spool {
+    /// After which record to load, and how many.
+    pub fn wants(&self) -> Option<(RecordId, usize)> {
+        let (held, has_more) = (self.window.len(), self.waiting > self.window.len() as u64);
+        let is_hungry = self.ready.len() < MAX_IN_FLIGHT && held < WINDOW;
+        (has_more && is_hungry && self.switch.is_none())
+            .then(|| (self.last_loaded, (WINDOW - held).min(2 * MAX_IN_FLIGHT)))
+    }
+
+    pub fn load(&mut self, now: Instant, time: Timestamp, records: Vec<(RecordId, Record)>) {
+        for (id, record) in records {
+            match record.subscriber {
+                _ if self.switch.is_some() => return,
+                None => self.switch = Some((id, false)),
+                Some(imsi) => {
+                    let queue = self.by_subscriber.entry(imsi).or_default();
+                    self.ready.extend(queue.is_empty().then_some(id));
+                    queue.push_back(id);
+                }
+            }
+            let age = time.duration_since(record.time).try_into().unwrap_or_default();
+            self.window.insert(id, Held { record, age: (age, now) });
+            self.last_loaded = id;
+        }
+    }
+
+    /// The next record to send. It has to come back to [`Self::remove`] or [`Self::retry`].
+    pub fn next(&mut self) -> Option<(RecordId, &Held)> {
+        if let (Some((id, has_gone @ false)), 1) = (&mut self.switch, self.window.len()) {
+            *has_gone = true;
+            self.ready.push_back(*id);
+        }
+        let id = self.ready.pop_front_if(|_| self.in_flight < MAX_IN_FLIGHT)?;
+        self.in_flight += 1;
+        Some((id, self.window.get(&id)?))
+    }
+
+    /// A record has had no answer. Returns any On or Off that is given up.
+    pub fn retry(&mut self, now: Instant, id: RecordId) -> Option<RecordId> {
+        self.in_flight -= 1;
+        self.ready.push_back(id);
+        let (switch, has_gone) = self.switch?;
+        if (has_gone && switch != id) || now < self.window.get(&switch)?.age.1 + SWITCH_PATIENCE {
+            return None;
+        }
+        self.ready.retain(|&other| other != switch);
+        self.forget(switch);
+        Some(switch)
+    }
+
+    /// A record has been acknowledged.
+    pub fn remove(&mut self, id: RecordId) -> Option<Record> {
+        self.in_flight -= 1;
+        self.forget(id)
+    }
+
+    fn forget(&mut self, id: RecordId) -> Option<Record> {
+        let Held { record, .. } = self.window.remove(&id)?;
+        self.waiting -= 1;
+        match record.subscriber {
+            None => self.switch = None,
+            Some(imsi) => {
+                let queue = self.by_subscriber.get_mut(&imsi)?;
+                queue.pop_front();
+                match queue.front() {
+                    Some(&next) => self.ready.push_back(next),
+                    None => drop(self.by_subscriber.remove(&imsi)),
+                }
+            }
+        }
+        Some(record)
+    }
+}

@@ -1,0 +1,82 @@
+//! Whether a subscriber is let in, and on what terms.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
+
+use ggsn_common::{
+    ids::{ApnId, Family},
+    police::BitRate,
+};
+use ipnet::{IpNet, Ipv6Net};
+
+use super::Facts;
+use crate::wire::credentials::Proof;
+
+/// Its charging ID names it.
+#[derive(Debug)]
+pub struct Question {
+    pub apn: ApnId,
+    pub facts: Facts,
+    pub proof: Proof,
+}
+
+pub type Verdict = Result<Box<Authorization>, Denial>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    /// With the server's own words.
+    #[error("the AAA server rejects it{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
+    Rejected(Option<String>),
+    #[error("the AAA server sent a challenge, which a mobile cannot answer (TS 29.061 16.3.1)")]
+    Challenged,
+    #[error("no AAA server gave a valid answer")]
+    Silence,
+    #[error("too many requests wait for the APN's AAA servers")]
+    Busy,
+    #[error("the AAA server's answer cannot be carried out: {0}")]
+    Unusable(String),
+}
+
+/// What a server may set at the start, and change later. `None` leaves a value as it is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Terms {
+    /// From now. Zero is the APN's, as for the next two.
+    pub session_timeout: Option<Duration>,
+    pub idle_timeout: Option<Duration>,
+    pub interim_interval: Option<Duration>,
+    /// Uplink and downlink.
+    pub rates: [Option<BitRate>; 2],
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Authorization {
+    pub user_name: Option<Box<[u8]>>,
+    pub class: Vec<Box<[u8]>>,
+    pub ipv4: Option<Ipv4Addr>,
+    /// A /64.
+    pub ipv6: Option<Ipv6Net>,
+    pub interface_id: Option<u64>,
+    pub ipv4_pool: Option<String>,
+    pub ipv6_pool: Option<String>,
+    /// Behind the mobile.
+    pub networks: Vec<IpNet>,
+    pub dns: Vec<IpAddr>,
+    pub nbns: Vec<Ipv4Addr>,
+    pub mtu: Option<u32>,
+    pub terms: Terms,
+}
+
+impl Authorization {
+    pub fn address(&self, family: Family) -> Option<IpAddr> {
+        match family {
+            Family::V4 => self.ipv4.map(Into::into),
+            Family::V6 => self.ipv6.map(|prefix| prefix.addr().into()),
+        }
+    }
+
+    pub fn pool(&self, family: Family) -> Option<&str> {
+        if family == Family::V4 { &self.ipv4_pool } else { &self.ipv6_pool }.as_deref()
+    }
+}

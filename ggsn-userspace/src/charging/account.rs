@@ -1,0 +1,110 @@
+//! A context's open account: all that it takes to close it, in this run or in the next.
+
+use std::{mem, sync::Arc, time::Duration};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::record::{Breakdown, Container, Record, Share};
+use crate::aaa::{Facts, Report, Status, Volumes};
+
+/// A look at a context's meters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Reading {
+    pub time: Timestamp,
+    /// By a clock that is never set.
+    pub age_ms: u64,
+    pub volumes: Volumes,
+}
+
+impl Reading {
+    pub fn age(&self) -> Duration {
+        Duration::from_millis(self.age_ms)
+    }
+}
+
+/// A charging record that is still open.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Draft {
+    number: u32,
+    pub opened: Reading,
+    pub containers: Vec<Container>,
+}
+
+/// The store keeps it as JSON, so a change to it is a change of the store's format.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Account {
+    pub slot: u32,
+    pub facts: Arc<Facts>,
+    /// The latest.
+    pub reading: Reading,
+    /// Its Start has been reported.
+    pub is_announced: bool,
+    /// `None` on an APN without charging records.
+    pub draft: Option<Box<Draft>>,
+}
+
+impl Account {
+    pub fn new(slot: u32, facts: Facts, time: Timestamp, has_records: bool) -> Self {
+        let reading = Reading { time, age_ms: 0, volumes: Volumes::default() };
+        let draft = has_records
+            .then(|| Box::new(Draft { number: 1, opened: reading, containers: Vec::new() }));
+        Self { slot, facts: facts.into(), reading, is_announced: false, draft }
+    }
+
+    pub fn report(&self, status: Status) -> Report {
+        let Reading { time, volumes, .. } = self.reading;
+        Report { status, facts: self.facts.clone(), time, duration: self.reading.age(), volumes }
+    }
+
+    /// Takes the volumes that the kernel has counted up to `time`, with no daemon looking on.
+    pub fn catch_up(&mut self, time: Timestamp, volumes: Volumes) {
+        let since = time.duration_since(self.reading.time).as_millis().try_into().unwrap_or(0);
+        let volumes = volumes.combine(self.reading.volumes, u64::max);
+        self.reading = Reading { time, age_ms: self.reading.age_ms + since, volumes };
+    }
+
+    /// Puts what has passed since the last container, up to the latest reading, in a new one.
+    pub fn close_container(&mut self) {
+        let Some(draft) = &mut self.draft else { return };
+        let before =
+            draft.containers.iter().fold(draft.opened.volumes, |sum, one| sum.plus(one.volumes));
+        draft.containers.push(Container::new(
+            &self.facts,
+            self.reading.time,
+            self.reading.volumes.minus(before),
+        ));
+    }
+
+    /// Closes the record at the latest reading, and opens the next. Its last container is closed.
+    pub fn close_record(
+        &mut self,
+        cause: &'static str,
+        is_final: bool,
+        shares: Option<Vec<Share>>,
+    ) -> Option<Record> {
+        let (draft, closed) = (self.draft.as_deref_mut()?, self.reading);
+        let next = Draft { number: draft.number + 1, opened: closed, containers: Vec::new() };
+        let Draft { number, opened, containers } = mem::replace(draft, next);
+        let mut sgsn_addresses: Vec<_> = containers.iter().map(|one| one.sgsn_address).collect();
+        sgsn_addresses.dedup();
+        let volumes = closed.volumes.minus(opened.volumes);
+        let breakdown = shares.map(|shares| Breakdown {
+            other: shares.iter().fold(volumes, |rest, share| rest.minus(share.volumes)),
+            shares,
+        });
+        Some(Record {
+            identities: (&*self.facts).into(),
+            record_number: number,
+            opened: opened.time,
+            closed: closed.time,
+            duration_ms: closed.age_ms.saturating_sub(opened.age_ms),
+            cause,
+            is_final,
+            volumes,
+            sgsn_addresses,
+            containers,
+            breakdown,
+        })
+    }
+}

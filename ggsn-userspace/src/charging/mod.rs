@@ -1,0 +1,354 @@
+//! Keeps an account for each context, and makes accounting reports and charging records of it.
+//! A state machine with no socket and no clock.
+
+mod account;
+mod record;
+mod shares;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{
+        BTreeMap, BTreeSet, VecDeque,
+        hash_map::{self, HashMap},
+    },
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub use account::Account;
+use ggsn_common::{
+    ids::{ApnId, Slot},
+    tally::Accuracy,
+};
+use jiff::{SignedDuration, Timestamp};
+pub use record::Record;
+
+use self::{account::Reading, record::Container, shares::Tallies};
+use crate::{
+    aaa::{Facts, Report, Status, Termination, Volumes},
+    config::{Config, Role},
+    wire::{gtp::ChargingId, identity::Imsi},
+};
+
+/// A record is closed when so many changes have each closed a container.
+const MAX_CONTAINERS: usize = 8;
+/// Volumes that have changed are stored at least this often, for a crash that the maps do not survive.
+const CHECKPOINT: Duration = Duration::from_secs(300);
+/// With `partial-octets`, a busy context's meters are read this often, and an idle one's less so.
+const QUICKEST_LOOK: Duration = Duration::from_secs(1);
+const SLOWEST_LOOK: Duration = Duration::from_secs(16);
+/// How soon a Start is tried again that waits for the Stop of the subscriber's last context.
+const START_DELAY: Duration = Duration::from_millis(20);
+const BATCH: usize = 256;
+
+/// Where the volumes are read.
+pub trait Meters {
+    fn volumes(&self, slot: Slot) -> Volumes;
+    fn tallies(&self, slot: Slot) -> Tallies;
+}
+
+/// What the accountant is given with each event.
+pub struct Present<'a> {
+    pub now: Instant,
+    pub time: Timestamp,
+    pub meters: &'a dyn Meters,
+}
+
+/// All that one event leads to has to reach the store together, or not at all.
+#[derive(Debug)]
+pub enum Output {
+    Save(Account),
+    Forget(ChargingId),
+    Report(Report),
+    Record(Box<Record>),
+}
+
+/// How a context has ended.
+#[derive(Clone, Copy, Debug)]
+pub struct End {
+    pub name: &'static str,
+    pub cause: Termination,
+    /// No other context has its address.
+    pub is_last: bool,
+}
+
+/// What the gateway says of a context, when it starts and when it changes.
+#[derive(Debug)]
+pub struct Statement {
+    pub slot: Slot,
+    pub apn: ApnId,
+    pub facts: Facts,
+    /// What a server has asked for. Zero is the APN's.
+    pub interim_interval: Duration,
+    /// Its SGSN has sent an Update that is worth an Interim, even if the facts are the same.
+    pub is_update: bool,
+}
+
+struct Open {
+    account: Account,
+    apn: ApnId,
+    started: Instant,
+    interim_interval: Duration,
+    last_interim: Instant,
+    /// When the account was last saved, and with what volumes.
+    saved: (Instant, Volumes),
+    look: Duration,
+    /// As they were at the last partial record.
+    tallies: Tallies,
+    due: Option<Instant>,
+}
+
+pub struct Accountant {
+    config: Arc<Config>,
+    open: BTreeMap<u32, Box<Open>>,
+    timers: BTreeSet<(Instant, u32)>,
+    /// How many of each subscriber's contexts have ended, and wait for their last packets.
+    closing: HashMap<Imsi, u8>,
+    outputs: VecDeque<Output>,
+    /// While the store takes nothing, only what closes an account is put out.
+    pub is_paused: bool,
+}
+
+impl Accountant {
+    pub fn new(config: Arc<Config>) -> Self {
+        Self {
+            config,
+            open: BTreeMap::new(),
+            timers: BTreeSet::new(),
+            closing: HashMap::new(),
+            outputs: VecDeque::new(),
+            is_paused: false,
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.first().map(|(at, _)| *at)
+    }
+
+    /// Takes an account out of the tables. It goes back by [`Self::keep`].
+    fn take(&mut self, slot: u32) -> Option<Box<Open>> {
+        let mut open = self.open.remove(&slot)?;
+        open.due.take().map(|due| self.timers.remove(&(due, slot)));
+        Some(open)
+    }
+
+    fn keep(&mut self, now: Instant, mut open: Box<Open>, has_changed: bool) {
+        if has_changed
+            || (open.saved.0 + CHECKPOINT <= now && open.saved.1 != open.account.reading.volumes)
+        {
+            self.outputs.push_back(Output::Save(open.account.clone()));
+            open.saved = (now, open.account.reading.volumes);
+        } else if open.saved.0 + CHECKPOINT <= now {
+            open.saved.0 = now;
+        }
+        let by_volume =
+            self.config.charging_of(open.apn).and_then(|charging| charging.partial_octets);
+        let due = [
+            Some(now + START_DELAY).filter(|_| !open.account.is_announced),
+            self.interim_due(&open),
+            self.partial_due(&open),
+            by_volume.map(|_| now + open.look),
+        ];
+        let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
+        // While paused, what is due stays so.
+        let due = if self.is_paused { due.max(now + QUICKEST_LOOK) } else { due };
+        self.timers.insert((*open.due.insert(due), open.account.slot));
+        self.open.insert(open.account.slot, open);
+    }
+
+    fn interim_due(&self, open: &Open) -> Option<Instant> {
+        let radius = self.config.apn(open.apn).radius_for(Role::Accounting)?;
+        let interval =
+            [open.interim_interval, radius.interim_interval].into_iter().find(|i| !i.is_zero());
+        Some(open.last_interim + interval?)
+    }
+
+    fn partial_due(&self, open: &Open) -> Option<Instant> {
+        let interval =
+            Some(self.config.charging_of(open.apn)?.partial_interval).filter(|i| !i.is_zero());
+        Some(open.started + open.account.draft.as_ref()?.opened.age() + interval?)
+    }
+
+    /// Opens a context's account, or changes it.
+    pub fn handle_statement(&mut self, present: &Present, statement: Statement) {
+        let (Statement { slot: Slot(slot), apn, facts, interim_interval, is_update }, now) =
+            (statement, present.now);
+        let Some(mut open) = self.take(slot) else {
+            let account =
+                Account::new(slot, facts, present.time, self.config.charging_of(apn).is_some());
+            let mut open = Box::new(Open {
+                account,
+                apn,
+                started: now,
+                interim_interval,
+                last_interim: now,
+                saved: (now, Volumes::default()),
+                look: QUICKEST_LOOK,
+                tallies: Tallies::new(),
+                due: None,
+            });
+            // Else a server would take the old context's Stop for the end of the new one's address.
+            if !self.closing.contains_key(&open.account.facts.imsi) {
+                self.announce(&mut open.account);
+            }
+            return self.keep(now, open, true);
+        };
+
+        open.interim_interval = interim_interval;
+        let has_changed = *open.account.facts != facts;
+        if has_changed || is_update {
+            self.announce(&mut open.account);
+            open.read(present);
+            let container = |facts| Container::new(facts, present.time, Volumes::default());
+            let containers = open.account.draft.as_ref().map_or(0, |draft| draft.containers.len());
+            if container(&open.account.facts) != container(&facts) {
+                match containers + 1 < MAX_CONTAINERS {
+                    true => open.account.close_container(),
+                    false if self.is_paused => {}
+                    false => self.close_record(present, &mut open, "max-changes", false),
+                }
+            }
+            open.account.facts = facts.into();
+            let radius = self.config.apn(apn).radius_for(Role::Accounting);
+            if radius.is_some_and(|radius| radius.interim_on_update) && !self.is_paused {
+                self.outputs.push_back(Output::Report(open.account.report(Status::Interim)));
+            }
+        }
+        self.keep(now, open, has_changed || is_update);
+    }
+
+    /// Reports the Start, unless that has been done. Returns whether it had not.
+    fn announce(&mut self, account: &mut Account) -> bool {
+        let is_new = !std::mem::replace(&mut account.is_announced, true);
+        self.outputs.extend(is_new.then(|| Output::Report(account.report(Status::Start))));
+        is_new
+    }
+
+    fn close_record(
+        &mut self,
+        present: &Present,
+        open: &mut Open,
+        cause: &'static str,
+        is_final: bool,
+    ) {
+        let charging = self
+            .config
+            .charging_of(open.apn)
+            .filter(|charging| charging.accuracy() != Accuracy::TOTAL);
+        let shares = charging.map(|charging| {
+            let tallies = present.meters.tallies(Slot(open.account.slot));
+            let shares = shares::between(&open.tallies, &tallies, charging);
+            open.tallies = tallies;
+            shares
+        });
+        open.account.close_container();
+        let record = open.account.close_record(cause, is_final, shares);
+        self.outputs.extend(record.map(|record| Output::Record(record.into())));
+    }
+
+    pub fn handle_timeout(&mut self, present: &Present) {
+        for _ in 0..BATCH {
+            let due = self.timers.first().filter(|(at, _)| *at <= present.now);
+            let Some(mut open) = due.copied().and_then(|(_, slot)| self.take(slot)) else { return };
+            let has_changed = self.look(present, &mut open);
+            self.keep(present.now, open, has_changed);
+        }
+    }
+
+    /// Does what is due. Returns whether the account has to be saved.
+    fn look(&mut self, present: &Present, open: &mut Open) -> bool {
+        if !open.account.is_announced {
+            let is_overdue = open.started + QUICKEST_LOOK <= present.now;
+            let may_start = is_overdue || !self.closing.contains_key(&open.account.facts.imsi);
+            return may_start && self.announce(&mut open.account);
+        }
+        let (before, now) = (open.account.reading.volumes, present.now);
+        open.read(present);
+        let volumes = open.account.reading.volumes;
+        open.look = if volumes == before { SLOWEST_LOOK.min(open.look * 2) } else { QUICKEST_LOOK };
+        if self.is_paused {
+            return false;
+        }
+
+        let is_interim = self.interim_due(open).is_some_and(|due| due <= now);
+        if is_interim {
+            open.last_interim = now;
+            self.outputs.push_back(Output::Report(open.account.report(Status::Interim)));
+        }
+        let limit = self.config.charging_of(open.apn).and_then(|charging| charging.partial_octets);
+        let used = open
+            .account
+            .draft
+            .as_ref()
+            .map_or(0, |draft| volumes.minus(draft.opened.volumes).octets());
+        let by_volume = limit.filter(|limit| used >= limit.get()).map(|_| "volume-limit");
+        let cause =
+            by_volume.or(self.partial_due(open).filter(|&due| due <= now).map(|_| "time-limit"));
+        cause.inspect(|cause| self.close_record(present, open, cause, false)).is_some()
+            || is_interim
+    }
+
+    /// The context in `slot` has ended. [`Self::handle_closed`] follows, when its counts are final.
+    pub fn handle_withdrawn(&mut self, Slot(slot): Slot) {
+        if let Some(open) = self.open.get(&slot) {
+            let count = self.closing.entry(open.account.facts.imsi).or_default();
+            *count = count.saturating_add(1);
+        }
+    }
+
+    /// The context has lasted for `duration`.
+    pub fn handle_closed(
+        &mut self,
+        present: &Present,
+        Slot(slot): Slot,
+        duration: Duration,
+        end: End,
+    ) {
+        let Some(mut open) = self.take(slot) else { return };
+        if let hash_map::Entry::Occupied(mut count) = self.closing.entry(open.account.facts.imsi) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+        self.announce(&mut open.account);
+        let earlier = open.account.reading.age_ms;
+        open.read(present);
+        // It ended before its grace, unless it has been read since.
+        let reading = &mut open.account.reading;
+        let grace = reading.age_ms.saturating_sub(earlier.max(duration.as_millis() as u64));
+        reading.age_ms -= grace;
+        reading.time -= SignedDuration::from_millis(grace as i64);
+        self.close_record(present, &mut open, end.name, true);
+        self.stop(&open.account, end);
+    }
+
+    /// Closes an account that an earlier run has left open, at its latest reading.
+    pub fn handle_orphan(&mut self, mut account: Account, end: End) {
+        self.announce(&mut account);
+        account.close_container();
+        let record = account.close_record(end.name, true, None);
+        self.outputs.extend(record.map(|record| Output::Record(record.into())));
+        self.stop(&account, end);
+    }
+
+    fn stop(&mut self, account: &Account, End { cause, is_last, .. }: End) {
+        self.outputs.push_back(Output::Report(account.report(Status::Stop { cause, is_last })));
+        self.outputs.push_back(Output::Forget(account.facts.charging_id));
+    }
+}
+
+impl Open {
+    fn read(&mut self, present: &Present) {
+        let (age_ms, volumes) = (
+            (present.now - self.started).as_millis() as u64,
+            present.meters.volumes(Slot(self.account.slot)),
+        );
+        self.account.reading = Reading { time: present.time, age_ms, volumes };
+    }
+}

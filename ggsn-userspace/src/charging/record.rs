@@ -1,0 +1,145 @@
+//! The G-CDR, as `docs/charging.md` describes it. Within a version, fields are only ever added.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::{IpNet, Ipv6Net};
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    aaa::{Facts, Volumes},
+    wire::gtp::{PdpType, SelectionMode},
+};
+
+const VERSION: u32 = 1;
+
+/// The traffic of a time in which nothing changed that a tariff may depend on.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Container {
+    pub until: Timestamp,
+    pub sgsn_address: IpAddr,
+    pub sgsn_mcc_mnc: Option<String>,
+    pub rat_type: Option<u8>,
+    pub location: Option<String>,
+    pub qos: String,
+    #[serde(flatten)]
+    pub volumes: Volumes,
+}
+
+impl Container {
+    pub fn new(facts: &Facts, until: Timestamp, volumes: Volumes) -> Self {
+        Self {
+            until,
+            sgsn_address: facts.sgsn,
+            sgsn_mcc_mnc: facts.circumstances.mcc_mnc(),
+            rat_type: facts.circumstances.rat_type,
+            location: facts.circumstances.location.as_ref().map(hex::encode),
+            qos: facts.qos_text(),
+            volumes,
+        }
+    }
+}
+
+/// A part of a record's traffic, by where it went.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Share {
+    #[serde(flatten)]
+    pub place: Place,
+    #[serde(flatten)]
+    pub volumes: Volumes,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(untagged)]
+pub enum Place {
+    Class { class: String },
+    Ends { local: IpNet, remote: IpNet },
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Breakdown {
+    pub shares: Vec<Share>,
+    /// What is in no class, or has found no counter.
+    pub other: Volumes,
+}
+
+/// All but the sequence number, which the store gives it.
+#[derive(Clone, Debug, Serialize)]
+pub struct Record {
+    #[serde(flatten)]
+    pub identities: Identities,
+    /// From 1, among the context's.
+    pub record_number: u32,
+    pub opened: Timestamp,
+    pub closed: Timestamp,
+    pub duration_ms: u64,
+    pub cause: &'static str,
+    #[serde(rename = "final")]
+    pub is_final: bool,
+    #[serde(flatten)]
+    pub volumes: Volumes,
+    pub sgsn_addresses: Vec<IpAddr>,
+    pub containers: Vec<Container>,
+    pub breakdown: Option<Breakdown>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Identities {
+    ggsn_address: IpAddr,
+    charging_id: u32,
+    session_id: String,
+    imsi: Option<String>,
+    msisdn: Option<String>,
+    imei: Option<String>,
+    user_name: Option<String>,
+    nsapi: u8,
+    apn: Box<str>,
+    selection_mode: Option<SelectionMode>,
+    charging_characteristics: Option<String>,
+    pdp_type: &'static str,
+    ipv4: Option<Ipv4Addr>,
+    ipv6_prefix: Option<Ipv6Net>,
+    static_address: bool,
+}
+
+impl From<&Facts> for Identities {
+    fn from(facts: &Facts) -> Self {
+        Self {
+            ggsn_address: facts.ggsn,
+            charging_id: facts.charging_id.0,
+            session_id: facts.session_id(),
+            imsi: facts.subscriber().map(|imsi| imsi.to_string()),
+            msisdn: facts.msisdn.map(|msisdn| msisdn.to_string()),
+            imei: facts.imei.map(|imei| imei.to_string()),
+            user_name: Some(String::from_utf8_lossy(&facts.user_name).into_owned())
+                .filter(|name| !name.is_empty()),
+            nsapi: facts.nsapi.value(),
+            apn: facts.apn.clone(),
+            selection_mode: facts.selection_mode,
+            charging_characteristics: facts.circumstances.charging_characteristics.map(hex::encode),
+            pdp_type: match facts.pdp_type {
+                PdpType::Ipv4 => "ipv4",
+                PdpType::Ipv6 => "ipv6",
+                PdpType::Ipv4v6 => "ipv4v6",
+                PdpType::Other { .. } => "other",
+            },
+            ipv4: facts.ipv4,
+            ipv6_prefix: facts.ipv6_prefix(),
+            static_address: facts.is_static,
+        }
+    }
+}
+
+impl Record {
+    /// One line of JSON, without its end.
+    pub fn line(&self, sequence: u64) -> serde_json::Result<String> {
+        #[derive(Serialize)]
+        struct Line<'a> {
+            version: u32,
+            sequence: u64,
+            #[serde(flatten)]
+            record: &'a Record,
+        }
+        serde_json::to_string(&Line { version: VERSION, sequence, record: self })
+    }
+}

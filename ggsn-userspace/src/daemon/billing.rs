@@ -1,0 +1,207 @@
+//! Joins the accountant and the RADIUS client to the store and the sockets.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use ggsn_common::ids::ApnId;
+use jiff::Timestamp;
+use tracing::{error, info, warn};
+
+use super::sockets::{self, RadiusSockets};
+use crate::{
+    aaa::radius::{self, Client, Group, Radius},
+    charging::{self, Accountant},
+    config::{Config, Role},
+    gateway::Gateway,
+    manage::server::Books,
+    store::{Database, Destination, Filer},
+    wire::gtp::ChargingId,
+};
+
+/// So many charging IDs are noted as used ahead of time: more than are given out between two syncs.
+const RESERVED_IDS: u32 = 1 << 18;
+/// How soon the store is tried again, and how often an APN that cannot be billed is looked at.
+const RETRY: Duration = Duration::from_secs(1);
+
+pub struct Billing {
+    config: Arc<Config>,
+    pub accountant: Accountant,
+    pub radius: Radius,
+    pub sockets: RadiusSockets,
+    pub database: Database,
+    filer: Filer,
+    /// How many records each group has among the changes that are not committed.
+    uncommitted: BTreeMap<Group, u64>,
+    reserved: ChargingId,
+    /// Set while the store fails: when it is tried again.
+    failing_until: Option<Instant>,
+    /// The APNs with accounts.
+    billed: Vec<ApnId>,
+    next_look: Option<Instant>,
+}
+
+/// The wall clock, to the millisecond.
+pub fn wall_time() -> Timestamp {
+    Timestamp::from_millisecond(Timestamp::now().as_millisecond()).unwrap_or_default()
+}
+
+fn destination(config: &Config, Group { apn, role }: Group) -> Destination {
+    (config.apn(apn).name.to_string(), role.name().into())
+}
+
+impl Billing {
+    /// Also returns the last charging ID that may have been used.
+    pub fn new(
+        config: Arc<Config>,
+        mut database: Database,
+        sockets: RadiusSockets,
+    ) -> Result<(Self, ChargingId)> {
+        let host_name = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
+        let host_name = host_name.filter(|name| !name.is_empty()).unwrap_or("ggsn".into());
+        let mut radius = Radius::new(
+            config.clone(),
+            Client::new(config.clone(), host_name, rand::random(), sockets::own_address),
+        );
+        for (waiting_for, records) in database.spool_lengths()? {
+            match radius.queues.keys().find(|&&group| destination(&config, group) == waiting_for) {
+                Some(&group) => radius.stored(group, records),
+                None => {
+                    let (apn, role) = waiting_for;
+                    warn!(
+                        records,
+                        "accounting records wait for APN {apn:?}, which has no {role} server now; they are kept until it has"
+                    );
+                }
+            }
+        }
+
+        let used = database.reserved_charging_ids()?;
+        let reserved = ChargingId(used.0.wrapping_add(RESERVED_IDS));
+        database.reserve_charging_ids(reserved);
+        let name = database.path.display().to_string();
+        database
+            .commit()
+            .and_then(|()| database.sync())
+            .with_context(|| format!("cannot write {name}"))?;
+        let billing = Self {
+            accountant: Accountant::new(config.clone()),
+            radius,
+            sockets,
+            filer: Filer::start(config.clone(), &database.path)?,
+            database,
+            uncommitted: BTreeMap::new(),
+            reserved,
+            failing_until: None,
+            billed: config
+                .numbered_apns()
+                .map(|(id, _)| id)
+                .filter(|&id| config.keeps_accounts(id))
+                .collect(),
+            next_look: None,
+            config,
+        };
+        Ok((billing, used))
+    }
+
+    pub fn books(&self) -> Books<'_> {
+        let (made, filed) = (self.database.last_record(), self.filer.filing.last_filed());
+        Books {
+            radius: &self.radius,
+            records_filed: filed,
+            records_waiting: made.saturating_sub(filed),
+            store_fails: self.failing_until.is_some(),
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let deadlines = [
+            self.accountant.poll_timeout(),
+            self.radius.poll_timeout(),
+            self.failing_until,
+            self.next_look,
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Carries out the outputs of the accountant and of the RADIUS client. `tell` takes those that
+    /// are for the gateway.
+    pub fn carry_out(&mut self, now: Instant, mut tell: impl FnMut(radius::Output)) {
+        while let Some(output) = self.accountant.poll_output() {
+            match output {
+                charging::Output::Save(account) => self.database.save(account),
+                charging::Output::Forget(id) => self.database.forget(id),
+                charging::Output::Report(report) => self.radius.report(now, &report),
+                charging::Output::Record(record) => self.database.add_record(record),
+            }
+        }
+        while let Some(output) = self.radius.poll_output(now) {
+            match output {
+                radius::Output::Send(lane, to, octets) => self.sockets.request(lane, to, &octets),
+                radius::Output::Store(group, record) => {
+                    *self.uncommitted.entry(group).or_default() += 1;
+                    self.database.spool(destination(&self.config, group), record);
+                }
+                radius::Output::Discard(group, id) => {
+                    self.database.unspool(destination(&self.config, group), id)
+                }
+                other => tell(other),
+            }
+        }
+    }
+
+    pub fn try_commit(&mut self) -> Result<()> {
+        self.database
+            .commit()
+            .with_context(|| format!("cannot write {}", self.database.path.display()))?;
+        for (group, records) in std::mem::take(&mut self.uncommitted) {
+            self.radius.stored(group, records);
+        }
+        Ok(())
+    }
+
+    /// Stores what has changed, starts the records that may go, and tells the gateway which APNs can
+    /// be billed. If the store fails, the changes stay in memory, and no new context adds to them.
+    pub fn commit(&mut self, now: Instant, gateway: &mut Gateway) {
+        let last = gateway.last_charging_id().0;
+        if !(RESERVED_IDS / 2..=RESERVED_IDS).contains(&self.reserved.0.wrapping_sub(last)) {
+            self.reserved = ChargingId(last.wrapping_add(RESERVED_IDS));
+            self.database.reserve_charging_ids(self.reserved);
+        }
+        if self.failing_until.is_none_or(|until| until <= now) {
+            let committed = self.try_commit();
+            let (config, database) = (&self.config, &self.database);
+            let fed = self.radius.feed((now, wall_time()), |group, after, most| {
+                database.spooled(&destination(config, group), after, most)
+            });
+            let result = committed.and(fed);
+            match (&result, self.failing_until) {
+                (Err(why), None) => error!(
+                    "{why:#}; APNs with accounting or charging take no new context until that is mended"
+                ),
+                (Ok(()), Some(_)) => info!("the store works again, and nothing was lost"),
+                _ => {}
+            }
+            self.failing_until = result.err().map(|_| now + RETRY);
+            self.accountant.is_paused = self.failing_until.is_some();
+        }
+
+        let Books { records_waiting, store_fails, .. } = self.books();
+        let records_are_full = records_waiting >= self.config.charging().max_waiting.get().into();
+        // The filer wakes nobody.
+        self.next_look = records_are_full.then_some(now + RETRY);
+        for &apn in &self.billed {
+            let is_full = self.radius.is_full(Group { apn, role: Role::Accounting })
+                || (records_are_full && self.config.charging_of(apn).is_some());
+            gateway.set_billable(apn, !store_fails && !is_full);
+        }
+    }
+
+    /// Whether every accounting record has been acknowledged.
+    pub fn is_settled(&self) -> bool {
+        self.uncommitted.is_empty() && self.radius.queues.values().all(|queue| queue.waiting() == 0)
+    }
+}

@@ -1,0 +1,133 @@
+//! The counters of a context's traffic by where it goes. Each path has its own, and they are added
+//! up when they are read.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result};
+use aya::{
+    Ebpf,
+    maps::{HashMap, MapData},
+};
+use ggsn_common::{
+    ids::Slot,
+    layout::Volume,
+    tally::{self, Accuracy, TallyKey, Way},
+    word::Word64,
+};
+
+use super::array;
+use crate::{
+    aaa::Volumes,
+    config::Config,
+    dataplane::sys::{Plain, SharedArray},
+};
+
+/// How many counters each path may have. Both are 0 if no APN wants any.
+#[derive(Clone, Copy, Default)]
+pub struct Room {
+    pub each_context: u32,
+    pub in_all: u32,
+}
+
+impl Room {
+    pub fn new(config: &Config) -> Self {
+        let is_wanted =
+            config.numbered_apns().any(|(id, _)| config.accuracy_of(id) != Accuracy::TOTAL);
+        let (each_context, in_all) =
+            (config.charging().counters_per_context, config.charging().max_counters);
+        if is_wanted {
+            Self { each_context: each_context.get().into(), in_all: in_all.get() }
+        } else {
+            Self::default()
+        }
+    }
+
+    /// The rows of the array of list lengths.
+    pub fn lists(self, slots: u32) -> u32 {
+        if self.in_all == 0 { 1 } else { slots }
+    }
+}
+
+struct Kernel {
+    counters: HashMap<MapData, Plain<TallyKey>, [u64; 4]>,
+    lists: HashMap<MapData, u64, Plain<TallyKey>>,
+    lengths: SharedArray<Word64>,
+}
+
+impl Kernel {
+    fn length(&self, slot: Slot) -> u32 {
+        self.lengths.rows().get(slot.0 as usize).map_or(0, |length| length.get() as u32)
+    }
+
+    fn keys(&self, slot: Slot) -> BTreeSet<TallyKey> {
+        (0..self.length(slot))
+            .filter_map(|n| Some(self.lists.get(&tally::place(slot, n), 0).ok()?.0))
+            .collect()
+    }
+}
+
+#[derive(Default)]
+pub struct Tallies {
+    room: Room,
+    kernel: Option<Kernel>,
+    /// The slow path's.
+    own: BTreeMap<u32, BTreeMap<TallyKey, Volumes>>,
+    own_len: u32,
+}
+
+impl Tallies {
+    pub fn new(room: Room, slots: u32, ebpf: Option<&mut Ebpf>) -> Result<Self> {
+        let kernel = ebpf.map(|ebpf| {
+            let missing = "a map is missing from the kernel program";
+            anyhow::Ok(Kernel {
+                counters: ebpf.take_map("TALLIES").context(missing)?.try_into()?,
+                lists: ebpf.take_map("TALLY_LISTS").context(missing)?.try_into()?,
+                lengths: array(Some(ebpf), "TALLY_LENGTHS", room.lists(slots))?,
+            })
+        });
+        Ok(Self { room, kernel: kernel.transpose()?, ..Self::default() })
+    }
+
+    pub fn count(&mut self, key: TallyKey, way: Way, octets: u16) {
+        let counters = self.own.entry(key.slot).or_default();
+        if !counters.contains_key(&key) {
+            if counters.len() as u32 >= self.room.each_context || self.own_len >= self.room.in_all {
+                return;
+            }
+            self.own_len += 1;
+        }
+        let (packet, none) = (Volume { packets: 1, octets: octets.into() }, Volume::default());
+        let packet = if way == Way::Uplink { (packet, none) } else { (none, packet) };
+        let counter = counters.entry(key).or_default();
+        *counter = counter.plus(packet.into());
+    }
+
+    pub fn read(&self, slot: Slot) -> BTreeMap<TallyKey, Volumes> {
+        let mut all = self.own.get(&slot.0).cloned().unwrap_or_default();
+        let Some(kernel) = &self.kernel else { return all };
+        for key in kernel.keys(slot) {
+            if let Ok([a, b, c, d]) = kernel.counters.get(&Plain(key), 0) {
+                let counted = (Volume { packets: a, octets: b }, Volume { packets: c, octets: d });
+                let counter = all.entry(key).or_default();
+                *counter = counter.plus(counted.into());
+            }
+        }
+        all
+    }
+
+    /// The context's last packet has been counted.
+    pub fn clear(&mut self, slot: Slot) {
+        self.own_len -= self.own.remove(&slot.0).map_or(0, |counters| counters.len() as u32);
+        let Some(kernel) = self.kernel.as_mut().filter(|kernel| kernel.length(slot) > 0) else {
+            return;
+        };
+        // What is absent found the map full.
+        for key in kernel.keys(slot) {
+            let _ = kernel.counters.remove(&Plain(key));
+        }
+        for n in 0..kernel.length(slot) {
+            let _ = kernel.lists.remove(&tally::place(slot, n));
+        }
+        kernel.lengths.rows()[slot.0 as usize].set(0);
+    }
+}

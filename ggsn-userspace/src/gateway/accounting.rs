@@ -1,0 +1,196 @@
+//! What the gateway says of its contexts to servers and to the accountant, and the wait for a Start.
+
+use std::time::{Duration, Instant};
+
+use ggsn_common::ids::{ApnId, Version};
+use ipnet::IpNet;
+
+use super::{
+    Action, Ending, Gateway,
+    counters::Event,
+    create::Admitted,
+    qos::{Negotiated, Rates},
+    refusal::Refusal,
+    session::{Context, Session, SessionId},
+    timers::Timer,
+};
+use crate::{
+    aaa::{Facts, radius::packet_filter},
+    charging::Statement,
+    config::{ApnConfig, Config, Role, WaitForStart},
+    link::names::NameServers,
+    wire::{
+        credentials::{Credentials, Proof},
+        gtp::{ChargingId, Primary},
+        identity::Nsapi,
+        radius::Secret,
+    },
+};
+
+/// What a session has on an APN with servers or charging records.
+#[derive(Debug)]
+pub struct Subscription {
+    /// Those that belong to a context are the first one's, and may be out of date.
+    pub facts: Facts,
+    pub names: NameServers,
+    pub networks: Vec<IpNet>,
+    /// What a server has set, for every context.
+    pub rates: Rates,
+    pub interim_interval: Duration,
+}
+
+/// The mobile's own, or else the APN's (TS 29.061 16.4.1).
+pub fn credentials(apn: &ApnConfig, request: &Primary) -> Option<Credentials> {
+    let radius = apn.radius.as_ref()?;
+    // The IMSI of an anonymous mobile is whatever its SGSN likes.
+    let imsi = request.subscriber().map_or("anonymous".into(), |imsi| imsi.to_string());
+    let msisdn = request.msisdn.map_or("unknown".into(), |msisdn| msisdn.to_string());
+    let password = Proof::Password(Secret::new(radius.password.fill(&imsi, &msisdn)));
+    Some(
+        match request.pco.as_ref().filter(|_| radius.mobile_credentials).and_then(Credentials::of) {
+            Some(Credentials { user_name, proof: Proof::Password(own) }) if own.is_empty() => {
+                Credentials { user_name, proof: password }
+            }
+            Some(own) => own,
+            None => Credentials {
+                user_name: radius.user_name.fill(&imsi, &msisdn).into(),
+                proof: password,
+            },
+        },
+    )
+}
+
+fn qos_octets(qos: &Negotiated, version: Version) -> Box<[u8]> {
+    // The allocation and retention priority is GTP's own.
+    qos.profile.encode(version)[usize::from(version == Version::V1)..].into()
+}
+
+impl Admitted {
+    /// As they are before a server has had its say.
+    pub fn facts(&self, config: &Config) -> Facts {
+        let (Self { create, primary, .. }, apn) = (self, config.apn(self.apn));
+        let qos = Negotiated::new(apn, [None; 2], create.qos.clone(), true);
+        Facts {
+            apn: apn.name.as_str().into(),
+            imsi: primary.imsi,
+            is_anonymous: primary.is_anonymous,
+            msisdn: primary.msisdn,
+            imei: primary.imei,
+            nsapi: create.nsapi,
+            charging_id: self.charging_id,
+            ggsn: config.gn.address,
+            sgsn: create.sgsn.control_address,
+            pdp_type: primary.address.pdp_type,
+            ipv4: primary.address.ipv4,
+            ipv6: primary.address.ipv6,
+            is_static: primary.address.ipv4.is_some() || primary.address.ipv6.is_some(),
+            qos: qos_octets(&qos, self.label.version()),
+            dscp: qos.service(apn).dscp.map(|dscp| dscp.0),
+            selection_mode: primary.selection_mode,
+            circumstances: create.sgsn.circumstances.clone(),
+            packet_filters: Vec::new(),
+            user_name: credentials(apn, primary)
+                .map(|own| own.user_name.into())
+                .unwrap_or_default(),
+            class: Vec::new(),
+            is_authenticated: false,
+        }
+    }
+}
+
+impl Session {
+    pub fn facts(&self, context: &Context, config: &Config) -> Option<Facts> {
+        Some(Facts {
+            nsapi: context.nsapi,
+            charging_id: context.charging_id,
+            sgsn: self.peer,
+            qos: qos_octets(&context.qos, self.version()),
+            dscp: context.qos.service(config.apn(self.apn)).dscp.map(|dscp| dscp.0),
+            packet_filters: context.filters.iter().map(packet_filter).collect(),
+            ..self.subscription.as_ref()?.facts.clone()
+        })
+    }
+}
+
+impl Gateway {
+    /// While its accounts cannot be kept, an APN takes no new context.
+    pub fn set_billable(&mut self, apn: ApnId, is_billable: bool) {
+        self.is_billable[usize::from(apn.0)] = is_billable;
+    }
+
+    pub fn last_charging_id(&self) -> ChargingId {
+        self.last_charging_id
+    }
+
+    /// Never 0, and never that of a context that has lasted while the count went round.
+    pub(super) fn new_charging_id(&mut self) -> ChargingId {
+        loop {
+            self.last_charging_id = ChargingId(self.last_charging_id.0.checked_add(1).unwrap_or(1));
+            if self.sessions.with_charging_id(self.last_charging_id).is_none() {
+                return self.last_charging_id;
+            }
+        }
+    }
+
+    /// Tells the accountant how a context stands.
+    pub(super) fn state(&mut self, id: SessionId, nsapi: Nsapi, is_update: bool) {
+        if let Some(session) =
+            self.sessions.get(id).filter(|session| self.config.keeps_accounts(session.apn))
+            && let (Some(context), Some(subscription)) =
+                (session.context(nsapi), &session.subscription)
+            && let Some(facts) = session.facts(context, &self.config)
+        {
+            let (slot, apn, interim_interval) =
+                (context.slot, session.apn, subscription.interim_interval);
+            self.actions.push_back(Action::State(Box::new(Statement {
+                slot,
+                apn,
+                facts,
+                interim_interval,
+                is_update,
+            })));
+        }
+    }
+
+    /// Holds a new context's traffic until its Start is answered, if the APN wants that.
+    pub(super) fn await_start(&mut self, now: Instant, apn: ApnId, context: &mut Context) {
+        let radius = self
+            .config
+            .apn(apn)
+            .radius
+            .as_ref()
+            .filter(|radius| radius.wait_for_start != WaitForStart::No);
+        let until = radius.map(|radius| now + radius.patience(Role::Accounting));
+        self.timers.set(Timer::Start(context.charging_id), &mut context.awaits_start, until);
+    }
+
+    /// The accounting server has answered the context's Start.
+    pub fn handle_started(&mut self, now: Instant, charging_id: ChargingId) {
+        if let Some((id, nsapi)) = self.sessions.with_charging_id(charging_id)
+            && let Some(session) = self.sessions.get_mut(id)
+            && let Some(context) =
+                session.context_mut(nsapi).filter(|context| context.awaits_start.is_some())
+        {
+            self.timers.set(Timer::Start(charging_id), &mut context.awaits_start, None);
+            // The first advertisement has waited too.
+            let first = session.next_advertisement.map(|_| now);
+            self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, first);
+            self.publish(id, nsapi);
+            self.end_wait(now, charging_id, None);
+        }
+    }
+
+    pub(super) fn start_is_overdue(&mut self, now: Instant, charging_id: ChargingId) {
+        let Some((id, nsapi)) = self.sessions.with_charging_id(charging_id) else { return };
+        self.counters.note(Event::StartUnanswered);
+        let radius =
+            self.sessions.get(id).and_then(|session| self.config.apn(session.apn).radius.as_ref());
+        if !radius.is_some_and(|radius| radius.require_start) {
+            self.handle_started(now, charging_id);
+        } else if self.end_wait(now, charging_id, Some(Refusal::StartUnanswered)) {
+            self.end_context(now, id, nsapi, Ending::StartUnanswered);
+        } else {
+            self.deactivate(now, id, Some(nsapi), Ending::StartUnanswered);
+        }
+    }
+}

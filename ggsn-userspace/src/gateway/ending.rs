@@ -1,0 +1,64 @@
+//! Why a context ends, as logs, counters, accounting and charging records say it.
+
+use crate::{aaa::Termination, charging::End};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Ending {
+    /// The SGSN asked.
+    Deleted,
+    /// A new Create came for its IMSI and NSAPI.
+    Replaced,
+    PeerRestarted,
+    PathFailed,
+    /// The peer has said that it does not know the context.
+    UnknownToPeer,
+    /// The RNC has lost its direct tunnel, and the SGSN has given no other.
+    TunnelLost,
+    IdleTimeout,
+    AbsoluteTimeout,
+    /// Another context's template has displaced it.
+    TftConflict,
+    /// It shared its address with a context that moved to GTPv0.
+    MovedToGtpv0,
+    /// The operator asked.
+    Disconnected,
+    /// An AAA server asked.
+    DisconnectRequest,
+    /// The APN requires an answer to the accounting Start.
+    StartUnanswered,
+    /// The gateway was unloaded.
+    Unloaded,
+    /// The gateway has started again, without it.
+    Restarted,
+}
+
+impl Ending {
+    pub const fn name(self) -> &'static str {
+        self.describe().0
+    }
+
+    /// `is_last` says that no other context has the address.
+    pub const fn for_accounts(self, is_last: bool) -> End {
+        End { name: self.name(), cause: self.describe().1, is_last }
+    }
+
+    const fn describe(self) -> (&'static str, Termination) {
+        match self {
+            Self::Deleted => ("deleted", Termination::UserRequest),
+            Self::Replaced => ("replaced", Termination::LostService),
+            Self::PeerRestarted => ("peer-restarted", Termination::LostService),
+            Self::PathFailed => ("path-failed", Termination::LostCarrier),
+            Self::UnknownToPeer => ("unknown-to-peer", Termination::LostService),
+            Self::TunnelLost => ("tunnel-lost", Termination::LostCarrier),
+            Self::IdleTimeout => ("idle-timeout", Termination::IdleTimeout),
+            Self::AbsoluteTimeout => ("absolute-timeout", Termination::SessionTimeout),
+            Self::TftConflict => ("tft-conflict", Termination::NasRequest),
+            Self::MovedToGtpv0 => ("moved-to-gtpv0", Termination::NasRequest),
+            Self::Disconnected => ("disconnected", Termination::AdminReset),
+            Self::DisconnectRequest => ("disconnect-request", Termination::AdminReset),
+            Self::StartUnanswered => ("start-unanswered", Termination::NasRequest),
+            Self::Unloaded => ("unloaded", Termination::AdminReboot),
+            Self::Restarted => ("restarted", Termination::NasReboot),
+        }
+    }
+}

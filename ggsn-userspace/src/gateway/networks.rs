@@ -1,0 +1,101 @@
+//! The addresses that servers hand out beyond the pools, and the networks behind mobiles. No two
+//! sessions' overlap.
+
+use std::{collections::BTreeSet, net::IpAddr};
+
+use ipnet::IpNet;
+
+use super::{refusal::Refusal, session::Assigned};
+use crate::config::{ApnConfig, Config, Role, is_routable, overlap};
+
+const MAX_EACH: usize = 16;
+
+pub struct Networks {
+    held: BTreeSet<IpNet>,
+    /// How many more may lie behind mobiles.
+    room: usize,
+    /// What no mobile's network may overlap.
+    forbidden: Vec<IpNet>,
+}
+
+/// What a session holds: its networks, and those of its own addresses that are in no pool.
+fn claims(apn: &ApnConfig, assigned: Assigned, networks: &[IpNet]) -> Vec<IpNet> {
+    let is_external = |own: &IpNet| apn.external_prefixes.iter().any(|prefix| prefix.contains(own));
+    let own = assigned
+        .prefixes()
+        .filter(|own| is_external(own) && !networks.iter().any(|network| network.contains(own)));
+    own.chain(networks.iter().copied()).collect()
+}
+
+impl Networks {
+    /// `host` has the addresses of the gateway's machine.
+    pub fn new(config: &Config, host: &[IpAddr]) -> Self {
+        let radius = config.apns.iter().filter_map(|apn| apn.radius.as_ref());
+        let servers =
+            radius.flat_map(|radius| Role::ALL.into_iter().flat_map(|role| radius.servers(role)));
+        let own = config.apns.iter().flat_map(|apn| &apn.gateway_address).chain(host).copied();
+        let hosts = servers.map(|server| server.address.ip()).chain(own).map(IpNet::from);
+        let peers = config.gn.all_peers().filter(|peers| peers.prefix_len() > 0);
+        Self {
+            held: BTreeSet::new(),
+            room: config.max_networks() as usize,
+            forbidden: hosts.chain(peers).collect(),
+        }
+    }
+
+    pub fn overlaps(&self, network: IpNet) -> bool {
+        let neighbours =
+            [self.held.range(..network).next_back(), self.held.range(network..).next()];
+        neighbours.into_iter().flatten().any(|&held| overlap(held, network))
+    }
+
+    /// Takes all that a session is to hold, or nothing. Returns the networks behind the mobile.
+    pub fn claim(
+        &mut self,
+        (config, apn): (&Config, &ApnConfig),
+        assigned: Assigned,
+        given: &[IpNet],
+    ) -> Result<Vec<IpNet>, Refusal> {
+        // A network of an IP version that the context lacks has nowhere to go.
+        let is_routed = |network: &IpNet| {
+            assigned.router_of(*network).is_some()
+                && !assigned.prefixes().any(|own| own.contains(network))
+        };
+        let mut networks: Vec<_> = given.iter().copied().filter(is_routed).collect();
+        networks.sort();
+        networks.dedup_by(|later, earlier| earlier.contains(&*later));
+        for &network in &networks {
+            let is_own = |prefix: &IpNet| {
+                apn.external_prefixes.contains(prefix) && prefix.contains(&network)
+            };
+            let of_apns =
+                config.apns.iter().flat_map(ApnConfig::prefixes).filter(|prefix| !is_own(prefix));
+            let lengths = if network.addr().is_ipv4() { 8..=32 } else { 16..=64 };
+            if !lengths.contains(&network.prefix_len())
+                || !is_routable(network)
+                || of_apns
+                    .chain(self.forbidden.iter().copied())
+                    .any(|other| overlap(other, network))
+            {
+                return Err(Refusal::NetworkNotAllowed(network));
+            }
+        }
+        if networks.len() > MAX_EACH.min(self.room) {
+            return Err(Refusal::TooManyNetworks);
+        }
+        let claims = claims(apn, assigned, &networks);
+        if let Some(&taken) = claims.iter().find(|&&claim| self.overlaps(claim)) {
+            return Err(Refusal::NetworkInUse(taken));
+        }
+        self.room -= networks.len();
+        self.held.extend(claims);
+        Ok(networks)
+    }
+
+    pub fn release(&mut self, apn: &ApnConfig, assigned: Assigned, networks: &[IpNet]) {
+        self.room += networks.len();
+        for claim in claims(apn, assigned, networks) {
+            self.held.remove(&claim);
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Carries out what an AAA server asks of its own accord (TS 29.061 16.3.4, RFC 5176).
+
+use std::time::Instant;
+
+use super::{Ending, Gateway, session::SessionId};
+use crate::{
+    aaa::{Command, Order, Terms},
+    wire::identity::Nsapi,
+};
+
+impl Gateway {
+    /// Returns whether the order has found a context.
+    pub fn obey(&mut self, now: Instant, Order { apns, target, command }: &Order) -> bool {
+        let mut found: Vec<_> = match (target.charging_id(), target.imsi) {
+            (Some(id), _) => self.sessions.with_charging_id(id).into_iter().collect(),
+            (None, Some(imsi)) => self.sessions.of_subscriber(imsi, None).collect(),
+            (None, None) => Vec::new(),
+        };
+        found.retain(|&(id, nsapi)| {
+            let session = self.sessions.get(id).filter(|session| apns.contains(&session.apn));
+            let facts =
+                session.and_then(|session| session.facts(session.context(nsapi)?, &self.config));
+            facts.is_some_and(|facts| target.matches(&facts))
+        });
+        for &(id, nsapi) in &found {
+            match *command {
+                Command::Disconnect { teardown } => self.deactivate(
+                    now,
+                    id,
+                    Some(nsapi).filter(|_| !teardown),
+                    Ending::DisconnectRequest,
+                ),
+                Command::Change(terms) => self.change_terms(now, id, nsapi, terms),
+            }
+        }
+        !found.is_empty()
+    }
+
+    /// The bit rates are the context's, and those of any that join it later. All else is the session's.
+    fn change_terms(&mut self, now: Instant, id: SessionId, nsapi: Nsapi, terms: Terms) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        session.watch.set(now, self.config.apn(session.apn), &terms);
+        session.watch.schedule(now, id, &mut self.timers);
+        if let Some(subscription) = &mut session.subscription {
+            subscription.interim_interval =
+                terms.interim_interval.unwrap_or(subscription.interim_interval);
+            subscription.rates = [0, 1].map(|way| terms.rates[way].or(subscription.rates[way]));
+        }
+        let all: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
+        if terms.rates != [None; 2] {
+            self.change_rates(now, (id, nsapi), terms.rates, true);
+        }
+        all.into_iter().for_each(|nsapi| self.state(id, nsapi, false));
+    }
+}

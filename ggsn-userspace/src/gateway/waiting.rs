@@ -1,0 +1,115 @@
+//! The Create requests whose response waits for an AAA server.
+
+use std::{collections::HashMap, net::SocketAddr, time::Instant};
+
+use ggsn_common::ids::Tid;
+
+use super::{
+    Datagram, Gateway,
+    create::Admitted,
+    receive::Asker,
+    refusal::{Failure, Refusal},
+};
+use crate::{
+    aaa::Verdict,
+    link::options,
+    wire::gtp::{ChargingId, Port, Response},
+};
+
+#[derive(Debug)]
+pub struct Wait {
+    pub charging_id: ChargingId,
+    pub tid: Tid,
+    pub stage: Stage,
+}
+
+#[derive(Debug)]
+pub enum Stage {
+    Verdict(Admitted),
+    /// The context is there, and this is sent when its Start has been answered.
+    Start(Response),
+}
+
+type RequestKey = (SocketAddr, Port, u16);
+
+fn request_key(datagram: &Datagram, asker: &Asker) -> RequestKey {
+    (datagram.peer, datagram.port, asker.header.sequence)
+}
+
+/// One for each request that a server has not answered, and the RADIUS client limits those, or for
+/// each context.
+#[derive(Default)]
+pub struct Waiting {
+    all: HashMap<ChargingId, (Datagram, Asker, Box<Wait>)>,
+    by_request: HashMap<RequestKey, ChargingId>,
+    by_tid: HashMap<Tid, ChargingId>,
+}
+
+impl Waiting {
+    pub fn has(&self, datagram: &Datagram, sequence: u16) -> bool {
+        let id = self.by_request.get(&(datagram.peer, datagram.port, sequence));
+        id.and_then(|id| self.all.get(id)).is_some_and(|(first, ..)| first == datagram)
+    }
+
+    pub fn insert(&mut self, datagram: &Datagram, asker: Asker, wait: Box<Wait>) {
+        self.by_request.insert(request_key(datagram, &asker), wait.charging_id);
+        self.by_tid.insert(wait.tid, wait.charging_id);
+        self.all.insert(wait.charging_id, (datagram.clone(), asker, wait));
+    }
+
+    fn remove(&mut self, id: ChargingId) -> Option<(Datagram, Asker, Stage)> {
+        let (datagram, asker, wait) = self.all.remove(&id)?;
+        let key = request_key(&datagram, &asker);
+        // A later request may have taken either place.
+        if self.by_request.get(&key) == Some(&id) {
+            self.by_request.remove(&key);
+        }
+        if self.by_tid.get(&wait.tid) == Some(&id) {
+            self.by_tid.remove(&wait.tid);
+        }
+        Some((datagram, asker, wait.stage))
+    }
+}
+
+impl Gateway {
+    pub fn handle_verdict(&mut self, now: Instant, id: ChargingId, verdict: Verdict) {
+        let Some((datagram, asker, Stage::Verdict(admitted))) = self.waiting.remove(id) else {
+            return;
+        };
+        let result = match verdict {
+            Ok(authorization) => self.establish(now, admitted, Some(*authorization)),
+            Err(denial) => {
+                let pco = admitted.primary.pco.as_ref().and_then(options::refusal);
+                Err(Refusal::Denied(denial, pco).into())
+            }
+        };
+        self.respond_late(now, &datagram, asker, result);
+    }
+
+    /// Ends the wait for the Start of `id`, if its Create has no response yet. Returns whether so.
+    pub(super) fn end_wait(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        refusal: Option<Refusal>,
+    ) -> bool {
+        let Some((datagram, asker, stage)) = self.waiting.remove(id) else { return false };
+        let result = match (stage, refusal) {
+            (Stage::Start(response), None) => Ok(response),
+            (_, refusal) => Err(Failure::Refused(refusal.unwrap_or(Refusal::Abandoned))),
+        };
+        self.respond_late(now, &datagram, asker, result);
+        true
+    }
+
+    /// Refuses any Create for `tid` that is being authenticated, if `sgsn` has a say in it.
+    pub(super) fn abandon(&mut self, now: Instant, tid: Tid, sgsn: std::net::IpAddr) {
+        if let Some(&id) = self.waiting.by_tid.get(&tid)
+            && let Some((datagram, _, wait)) = self.waiting.all.get(&id)
+            && matches!(wait.stage, Stage::Verdict(_))
+            && self.config.gn.may_speak_for(sgsn, datagram.peer.ip())
+        {
+            self.end_wait(now, id, Some(Refusal::Abandoned));
+        }
+    }
+}

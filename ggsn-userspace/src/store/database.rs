@@ -1,0 +1,265 @@
+//! The embedded store: open accounts, and the records that have not been handed over yet.
+//!
+//! Changes are gathered and committed together. A commit survives the end of the process at once,
+//! and a loss of power after the next sync, which [`super::Filer`] does each second.
+
+use std::{
+    collections::HashMap,
+    fs::OpenOptions,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
+use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
+
+use crate::{
+    aaa::radius::{self, RecordId},
+    charging::{self, Account},
+    wire::{gtp::ChargingId, identity::Imsi, radius::Attributes},
+};
+
+const FILE: &str = "store.db";
+const FORMAT: u32 = 1;
+const SCHEMA: &str = "
+    CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE accounts (charging_id INTEGER PRIMARY KEY, account TEXT NOT NULL);
+    CREATE TABLE records (sequence INTEGER PRIMARY KEY, line TEXT NOT NULL);
+    CREATE TABLE spool (
+        apn TEXT, role TEXT, id INTEGER,
+        imsi BLOB, starts INTEGER, time_ms INTEGER NOT NULL, attributes BLOB NOT NULL,
+        PRIMARY KEY (apn, role, id)
+    ) WITHOUT ROWID;
+";
+
+/// No charging ID beyond this one has been given out.
+const CHARGING_IDS: &str = "charging-ids";
+/// The sequence number of the last charging record.
+pub(super) const LAST_RECORD: &str = "last-record";
+
+/// An APN's name, and that of a role of its servers.
+pub type Destination = (String, String);
+
+enum Change {
+    Spool(Destination, RecordId, radius::Record),
+    Unspool(Destination, RecordId),
+    Record(Box<charging::Record>),
+}
+
+pub struct Database {
+    pub path: PathBuf,
+    connection: Connection,
+    /// Not yet committed. Only the last state of an account counts; `None` removes it.
+    accounts: HashMap<ChargingId, Option<Account>>,
+    changes: Vec<Change>,
+    charging_ids: Option<ChargingId>,
+    last_spooled: RecordId,
+    last_record: u64,
+}
+
+pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    let connection = Connection::open(path)?;
+    connection.busy_timeout(Duration::from_secs(1))?;
+    Ok(connection)
+}
+
+pub(super) fn counter(connection: &Connection, name: &str) -> rusqlite::Result<u64> {
+    let mut query = connection.prepare_cached("SELECT value FROM counters WHERE name = ?")?;
+    Ok(query.query_row([name], |row| row.get(0)).optional()?.unwrap_or(0))
+}
+
+pub(super) fn set_counter(connection: &Connection, name: &str, value: u64) -> rusqlite::Result<()> {
+    connection
+        .prepare_cached("REPLACE INTO counters VALUES (?, ?)")?
+        .execute(params![name, value])
+        .map(drop)
+}
+
+impl Database {
+    pub fn exists(state_dir: &Path) -> bool {
+        state_dir.join(FILE).exists()
+    }
+
+    pub fn open(state_dir: &Path) -> Result<Self> {
+        let path = state_dir.join(FILE);
+        Self::open_file(path.clone()).with_context(|| format!("cannot open {}", path.display()))
+    }
+
+    fn open_file(path: PathBuf) -> Result<Self> {
+        // It holds who was online where.
+        OpenOptions::new().create(true).append(true).mode(0o600).open(&path)?;
+        let connection = connect(&path)?;
+        let format: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        ensure!(
+            format <= FORMAT,
+            "it has format {format}, and this ggsn reads {FORMAT}; run a newer ggsn"
+        );
+        // This connection syncs only if the other cannot keep the log short.
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
+             PRAGMA wal_autocheckpoint = 16384; PRAGMA journal_size_limit = 67108864;",
+        )?;
+        if format == 0 {
+            connection.execute_batch(&format!(
+                "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"
+            ))?;
+        }
+        let last_spooled =
+            connection.query_row("SELECT coalesce(max(id), 0) FROM spool", [], |row| row.get(0))?;
+        Ok(Self {
+            last_spooled: RecordId(last_spooled),
+            last_record: counter(&connection, LAST_RECORD)?,
+            path,
+            connection,
+            accounts: HashMap::new(),
+            changes: Vec::new(),
+            charging_ids: None,
+        })
+    }
+
+    /// The last charging ID that an earlier run may have given out.
+    pub fn reserved_charging_ids(&self) -> Result<ChargingId> {
+        Ok(ChargingId(counter(&self.connection, CHARGING_IDS)? as u32))
+    }
+
+    pub fn reserve_charging_ids(&mut self, last: ChargingId) {
+        self.charging_ids = Some(last);
+    }
+
+    pub fn save(&mut self, account: Account) {
+        self.accounts.insert(account.facts.charging_id, Some(account));
+    }
+
+    pub fn forget(&mut self, id: ChargingId) {
+        self.accounts.insert(id, None);
+    }
+
+    pub fn spool(&mut self, destination: Destination, record: radius::Record) {
+        self.last_spooled.0 += 1;
+        self.changes.push(Change::Spool(destination, self.last_spooled, record));
+    }
+
+    pub fn unspool(&mut self, destination: Destination, id: RecordId) {
+        self.changes.push(Change::Unspool(destination, id));
+    }
+
+    pub fn add_record(&mut self, record: Box<charging::Record>) {
+        self.changes.push(Change::Record(record));
+    }
+
+    /// The sequence number of the last charging record that is committed.
+    pub fn last_record(&self) -> u64 {
+        self.last_record
+    }
+
+    /// If it fails, all the changes are kept for the next try.
+    pub fn commit(&mut self) -> Result<()> {
+        if self.accounts.is_empty() && self.changes.is_empty() && self.charging_ids.is_none() {
+            return Ok(());
+        }
+        let transaction =
+            Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
+        let last_record = self.write()?;
+        transaction.commit()?;
+        (self.last_record, self.charging_ids) = (last_record, None);
+        (self.accounts, self.changes) = Default::default();
+        Ok(())
+    }
+
+    /// Returns the sequence number of the last charging record.
+    fn write(&self) -> Result<u64> {
+        let (prepare, mut sequence) = (|sql| self.connection.prepare_cached(sql), self.last_record);
+        for (ChargingId(id), account) in &self.accounts {
+            match account {
+                Some(account) => prepare("REPLACE INTO accounts VALUES (?, ?)")?
+                    .execute(params![id, serde_json::to_string(account)?])?,
+                None => prepare("DELETE FROM accounts WHERE charging_id = ?")?.execute([id])?,
+            };
+        }
+        for change in &self.changes {
+            match change {
+                Change::Spool(
+                    (apn, role),
+                    id,
+                    radius::Record { subscriber, starts, time, attributes },
+                ) => {
+                    let (imsi, starts) = (subscriber.map(Imsi::encode), starts.map(|id| id.0));
+                    let row = params![
+                        apn,
+                        role,
+                        id.0,
+                        imsi,
+                        starts,
+                        time.as_millisecond(),
+                        attributes.octets()
+                    ];
+                    prepare("INSERT INTO spool VALUES (?, ?, ?, ?, ?, ?, ?)")?.execute(row)?
+                }
+                Change::Unspool((apn, role), id) => {
+                    prepare("DELETE FROM spool WHERE apn = ? AND role = ? AND id = ?")?
+                        .execute(params![apn, role, id.0])?
+                }
+                Change::Record(record) => {
+                    sequence += 1;
+                    prepare("INSERT INTO records VALUES (?, ?)")?
+                        .execute(params![sequence, record.line(sequence)?])?
+                }
+            };
+        }
+        if sequence != self.last_record {
+            set_counter(&self.connection, LAST_RECORD, sequence)?;
+        }
+        if let Some(ChargingId(last)) = self.charging_ids {
+            set_counter(&self.connection, CHARGING_IDS, last.into())?;
+        }
+        Ok(sequence)
+    }
+
+    /// Makes all that is committed survive a loss of power.
+    pub fn sync(&self) -> Result<()> {
+        Ok(self.connection.execute_batch("PRAGMA wal_checkpoint(FULL)")?)
+    }
+
+    /// Up to `most` open accounts, from the one after `after`.
+    pub fn accounts(&self, after: ChargingId, most: usize) -> Result<Vec<Account>> {
+        let sql = "SELECT account FROM accounts WHERE charging_id > ? ORDER BY charging_id LIMIT ?";
+        let mut query = self.connection.prepare_cached(sql)?;
+        let rows = query.query_and_then(params![after.0, most], |row| {
+            Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?)
+        })?;
+        rows.collect()
+    }
+
+    /// How many records wait for each destination.
+    pub fn spool_lengths(&self) -> Result<Vec<(Destination, u64)>> {
+        let mut query =
+            self.connection.prepare("SELECT apn, role, count(*) FROM spool GROUP BY apn, role")?;
+        query.query_and_then([], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?.collect()
+    }
+
+    /// Up to `most` of a destination's records, from the one after `after`.
+    pub fn spooled(
+        &self,
+        (apn, role): &Destination,
+        after: RecordId,
+        most: usize,
+    ) -> Result<Vec<(RecordId, radius::Record)>> {
+        let mut query = self.connection.prepare_cached(
+            "SELECT id, imsi, starts, time_ms, attributes FROM spool
+             WHERE apn = ? AND role = ? AND id > ? ORDER BY id LIMIT ?",
+        )?;
+        let rows = query.query_and_then(params![apn, role, after.0, most], |row| {
+            let record = radius::Record {
+                subscriber: row.get::<_, Option<[u8; 8]>>(1)?.map(Imsi::from_octets),
+                starts: row.get::<_, Option<u32>>(2)?.map(ChargingId),
+                time: Timestamp::from_millisecond(row.get(3)?)?,
+                attributes: Attributes::decode(row.get_ref(4)?.as_blob()?)
+                    .context("a record is damaged")?,
+            };
+            Ok((RecordId(row.get(0)?), record))
+        })?;
+        rows.collect()
+    }
+}

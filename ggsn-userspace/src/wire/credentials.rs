@@ -1,0 +1,72 @@
+//! The user name and password that a mobile gives in its PCO (TS 29.061 11.2.1.2).
+
+use super::{
+    pco::{ContainerId, Pco},
+    ppp::{Packet, chap, pap},
+    radius::Secret,
+};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Credentials {
+    pub user_name: Vec<u8>,
+    pub proof: Proof,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Proof {
+    Password(Secret),
+    Chap { identifier: u8, challenge: Vec<u8>, response: [u8; 16] },
+}
+
+/// A field with a length octet, and what follows it. Modems get the length wrong.
+fn field(data: &[u8]) -> (&[u8], &[u8]) {
+    let Some((&len, rest)) = data.split_first() else { return (&[], &[]) };
+    rest.split_at(rest.len().min(len.into()))
+}
+
+impl Credentials {
+    /// CHAP if it is complete, else PAP. Many modems send either with no name: that counts as none.
+    pub fn of(pco: &Pco) -> Option<Self> {
+        let packets = |id, code| {
+            let containers = pco.0.iter().filter(move |container| container.id == id);
+            containers.filter_map(|c| Packet::decode(&c.contents)).filter(move |p| p.code == code)
+        };
+        let by_chap = packets(ContainerId::CHAP, chap::RESPONSE).filter_map(|answer| {
+            let (identifier, (response, name)) = (answer.identifier, field(answer.data));
+            let challenges = packets(ContainerId::CHAP, chap::CHALLENGE);
+            let challenge = challenges.min_by_key(|packet| packet.identifier != identifier)?;
+            let (challenge, response) = (field(challenge.data).0.into(), response.try_into().ok()?);
+            Some((name, Proof::Chap { identifier, challenge, response }))
+        });
+        let by_pap = packets(ContainerId::PAP, pap::REQUEST).map(|request| {
+            let (name, rest) = field(request.data);
+            (name, Proof::Password(Secret::new(field(rest).0)))
+        });
+        let (name, proof) = by_chap.chain(by_pap).find(|(name, _)| !name.is_empty())?;
+        Some(Self { user_name: name.into(), proof })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn of(pco: &str) -> Option<Credentials> {
+        Credentials::of(&Pco::decode(&hex::decode(pco.replace(' ', "")).unwrap()))
+    }
+
+    #[test]
+    fn whole_chap_outranks_pap_and_no_name_is_no_credentials() {
+        let (pap, challenge) = ("c02308 01010008 0161 0162", "c22307 01020007 02aabb");
+        let response = format!("c22316 02020016 10{} 63", "11".repeat(16));
+        let by_pap =
+            Credentials { user_name: b"a".into(), proof: Proof::Password(Secret::new("b")) };
+        assert_eq!(of(&format!("80 {response} {pap}")), Some(by_pap));
+        let proof =
+            Proof::Chap { identifier: 2, challenge: vec![0xaa, 0xbb], response: [0x11; 16] };
+        let by_chap = Credentials { user_name: b"c".into(), proof };
+        assert_eq!(of(&format!("80 {pap} {challenge} {response}")), Some(by_chap));
+        assert_eq!(of("80 c02306 01010006 0000"), None);
+        assert_eq!(of("80 c02304 01010004"), None);
+    }
+}

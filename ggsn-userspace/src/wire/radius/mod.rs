@@ -1,0 +1,159 @@
+//! RADIUS packets and their authenticators: RFC 2865, 2866, 3579 (3.2) and 5176.
+
+mod attributes;
+pub mod kind;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+
+pub use attributes::Attributes;
+use hmac::{Hmac, KeyInit, Mac};
+use md5::{Digest, Md5};
+use subtle::ConstantTimeEq;
+
+pub const MAX_LEN: usize = 4096;
+const HEADER_LEN: usize = 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Code(pub u8);
+
+impl Code {
+    pub const ACCESS_REQUEST: Self = Self(1);
+    pub const ACCESS_ACCEPT: Self = Self(2);
+    pub const ACCESS_REJECT: Self = Self(3);
+    pub const ACCOUNTING_REQUEST: Self = Self(4);
+    pub const ACCOUNTING_RESPONSE: Self = Self(5);
+    pub const ACCESS_CHALLENGE: Self = Self(11);
+    pub const DISCONNECT_REQUEST: Self = Self(40);
+    pub const COA_REQUEST: Self = Self(43);
+
+    /// The ACK or the NAK for a request of RFC 5176.
+    pub const fn answer(self, is_done: bool) -> Self {
+        Self(self.0 + if is_done { 1 } else { 2 })
+    }
+}
+
+/// A shared secret or a password. It cannot be printed.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Secret(Box<[u8]>);
+
+impl Secret {
+    pub fn new(octets: impl AsRef<[u8]>) -> Self {
+        Self(octets.as_ref().into())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// `password` as the value of User-Password (RFC 2865 5.2).
+    pub fn hide(&self, password: &Secret, Authenticator(mut last): Authenticator) -> Vec<u8> {
+        let mut hidden = password.0.to_vec();
+        hidden.resize(hidden.len().next_multiple_of(16).max(16), 0);
+        for block in hidden.as_chunks_mut::<16>().0 {
+            let key = Md5::new().chain_update(&self.0).chain_update(last).finalize();
+            block.iter_mut().zip(key).for_each(|(octet, key)| *octet ^= key);
+            last = *block;
+        }
+        hidden
+    }
+
+    fn digest(&self, packet: &[u8]) -> [u8; 16] {
+        Md5::new().chain_update(packet).chain_update(&self.0).finalize().into()
+    }
+
+    fn hmac(&self, packet: &[u8]) -> [u8; 16] {
+        let hmac = Hmac::<Md5>::new_from_slice(&self.0).expect("HMAC takes a key of any length");
+        hmac.chain_update(packet).finalize().into_bytes().into()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Authenticator(pub [u8; 16]);
+
+/// Why a packet is not believed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Untrusted {
+    WrongAuthenticator,
+    NoMessageAuthenticator,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Packet {
+    pub code: Code,
+    pub identifier: u8,
+    pub authenticator: Authenticator,
+    pub attributes: Attributes,
+}
+
+impl Packet {
+    /// Octets beyond the packet's length are padding.
+    pub fn decode(datagram: &[u8]) -> Option<Self> {
+        let (&[code, identifier, high, low], rest) = datagram.split_first_chunk()?;
+        let len =
+            Some(usize::from(u16::from_be_bytes([high, low]))).filter(|&len| len <= MAX_LEN)?;
+        Some(Self {
+            code: Code(code),
+            identifier,
+            authenticator: Authenticator(*rest.first_chunk()?),
+            attributes: Attributes::decode(datagram.get(HEADER_LEN..len)?)?,
+        })
+    }
+
+    fn encode(&self, Authenticator(authenticator): Authenticator, first: &[u8]) -> Vec<u8> {
+        let attributes = self.attributes.octets();
+        let len = ((HEADER_LEN + first.len() + attributes.len()) as u16).to_be_bytes();
+        [&[self.code.0, self.identifier], &len[..], &authenticator, first, attributes].concat()
+    }
+
+    /// The packet as it is sent. Its `authenticator` is random in an Access-Request, zero in any
+    /// other request, and the request's in an answer. Message-Authenticator comes first, so that no
+    /// chosen prefix precedes it (CVE-2024-3596); accounting has none.
+    pub fn seal(&self, secret: &Secret) -> Vec<u8> {
+        let mut blank = [0; 18];
+        blank[..2].copy_from_slice(&[kind::MESSAGE_AUTHENTICATOR.number, 18]);
+        let is_signed = ![Code::ACCOUNTING_REQUEST, Code::ACCOUNTING_RESPONSE].contains(&self.code);
+        let mut octets = self.encode(self.authenticator, if is_signed { &blank } else { &[] });
+        if is_signed {
+            let signature = secret.hmac(&octets);
+            octets[HEADER_LEN + 2..][..16].copy_from_slice(&signature);
+        }
+        if self.code != Code::ACCESS_REQUEST {
+            let digest = secret.digest(&octets);
+            octets[4..HEADER_LEN].copy_from_slice(&digest);
+        }
+        octets
+    }
+
+    /// Checks an answer against the authenticator of its request, or a request of RFC 5176 against
+    /// zero. A Message-Authenticator that is there must be right, `required` or not.
+    pub fn verify(
+        &self,
+        secret: &Secret,
+        basis: Authenticator,
+        required: bool,
+    ) -> Result<(), Untrusted> {
+        let mut octets = self.encode(basis, &[]);
+        let mut is_right = secret.digest(&octets).ct_eq(&self.authenticator.0);
+        let signature = self.attributes.get(kind::MESSAGE_AUTHENTICATOR);
+        // What goes into the signature of an Accounting-Response is not standardised.
+        if let Some(signature) = signature.filter(|_| self.code != Code::ACCOUNTING_RESPONSE)
+            && let Some(offset) = self.attributes.offset_of(kind::MESSAGE_AUTHENTICATOR)
+        {
+            octets[HEADER_LEN + offset..][..signature.len()].fill(0);
+            is_right &= secret.hmac(&octets)[..].ct_eq(signature);
+        }
+        match (bool::from(is_right), signature) {
+            (false, _) => Err(Untrusted::WrongAuthenticator),
+            (true, None) if required => Err(Untrusted::NoMessageAuthenticator),
+            (true, _) => Ok(()),
+        }
+    }
+}
