@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    env,
+    env, fs,
     io::{Read, Write},
     os::unix::net::UnixStream,
     path::{Path, PathBuf},
@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use crate::{namespace::Namespace, process::Process, wait_until};
+use crate::{namespace::Namespace, process::Process, wait_for, wait_until};
 
 /// Names the binary to test. Without it, the lab builds the release binary.
 pub const BINARY_VARIABLE: &str = "GGSN_BIN";
@@ -45,6 +45,12 @@ fn build() -> PathBuf {
 
 /// Packets and octets.
 pub type Volume = (u64, u64);
+
+/// Uplink and downlink of a context, a charging record or a part of one.
+pub fn volumes_in(row: &Value) -> Option<[Volume; 2]> {
+    let volume = |way: &str| Some((row[way]["packets"].as_u64()?, row[way]["octets"].as_u64()?));
+    Some([volume("uplink")?, volume("downlink")?])
+}
 
 pub struct Gateway {
     pub process: Process,
@@ -104,6 +110,19 @@ impl Gateway {
         Ok(rows)
     }
 
+    /// Waits until `count` charging records have been filed, and returns all of them.
+    pub fn records(&self, count: usize) -> Result<Vec<Value>> {
+        wait_for(&format!("{count} charging records"), || {
+            let files = fs::read_dir(self.config.with_file_name("state/records"))?;
+            let mut files = files.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+            files.retain(|file| file.extension().is_some_and(|extension| extension == "jsonl"));
+            files.sort();
+            let text = files.iter().map(fs::read_to_string).collect::<Result<String, _>>()?;
+            let records = text.lines().map(serde_json::from_str).collect::<Result<Vec<_>, _>>()?;
+            Ok((records.len() >= count).then_some(records))
+        })
+    }
+
     /// Every counter: `xdp pass fragment`, `v1 echo-request accepted`, `link invalid`, `ended deleted`.
     pub fn counters(&self) -> Result<BTreeMap<String, u64>> {
         let (status, mut counters) = (self.status()?, BTreeMap::new());
@@ -136,11 +155,9 @@ impl Gateway {
 
     /// Uplink and downlink of every context, by `IMSI/NSAPI`.
     pub fn all_volumes(&self) -> Result<BTreeMap<String, [Volume; 2]>> {
-        let volume =
-            |volume: &Value| Some((volume["packets"].as_u64()?, volume["octets"].as_u64()?));
         let entry = |row: &Value| {
             let name = format!("{}/{}", row["imsi"].as_str()?, row["nsapi"]);
-            Some((name, [volume(&row["uplink"])?, volume(&row["downlink"])?]))
+            Some((name, volumes_in(row)?))
         };
         self.sessions()?.iter().map(entry).collect::<Option<_>>().context("a field is missing")
     }

@@ -21,6 +21,7 @@ pub const G_PDU: u8 = 255;
 pub mod ie {
     pub const CAUSE: u8 = 1;
     pub const IMSI: u8 = 2;
+    pub const ROUTEING_AREA: u8 = 3;
     pub const QOS_V0: u8 = 6;
     pub const REORDERING: u8 = 8;
     pub const MAP_CAUSE: u8 = 11;
@@ -30,6 +31,7 @@ pub mod ie {
     pub const CONTROL: u8 = 17;
     pub const TEARDOWN: u8 = 19;
     pub const NSAPI: u8 = 20;
+    pub const CHARGING_CHARACTERISTICS: u8 = 26;
     pub const CHARGING_ID: u8 = 127;
     pub const END_USER_ADDRESS: u8 = 128;
     pub const APN: u8 = 131;
@@ -40,6 +42,11 @@ pub mod ie {
     pub const TFT: u8 = 137;
     pub const EXTENSION_TYPES: u8 = 141;
     pub const COMMON_FLAGS: u8 = 148;
+    pub const RAT_TYPE: u8 = 151;
+    pub const LOCATION: u8 = 152;
+    pub const TIME_ZONE: u8 = 153;
+    pub const IMEI: u8 = 154;
+    pub const CAMEL: u8 = 155;
     pub const DIRECT_TUNNEL: u8 = 182;
 }
 

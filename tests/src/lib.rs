@@ -3,6 +3,7 @@
 //! It needs root. All traffic stays inside the namespaces, which have no way out.
 
 pub mod fixtures;
+pub mod freeradius;
 pub mod gateway;
 pub mod gtp;
 pub mod lab;

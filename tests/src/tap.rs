@@ -100,8 +100,8 @@ impl Capture {
     /// Fails if tshark finds a malformed frame or a wrong checksum, warns of anything else, or
     /// finds no GTP at all.
     pub fn check(&self) -> Result<()> {
-        // A segment that TCP has sent twice is no fault of form.
-        let wrong = "_ws.malformed || (_ws.expert.severity >= warning && !tcp.options.sack.dsack)";
+        // Linux sends some segments twice, and writes a checksum of zero as 0xffff.
+        let wrong = "_ws.malformed || (_ws.expert.severity >= warning && !tcp.options.sack.dsack && !tcp.checksum.ffff)";
         let complaints =
             self.fields(wrong, &["frame.number", "_ws.col.Info", "_ws.expert.message"])?;
         ensure!(complaints.is_empty(), "tshark complains:\n{}", complaints.join("\n"));

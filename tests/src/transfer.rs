@@ -1,7 +1,7 @@
 //! TCP between two hosts of the lab.
 
 use std::{
-    io::{Read, Write},
+    io::{self, Read, Write},
     net::{IpAddr, Shutdown, SocketAddr, TcpListener, TcpStream},
     thread,
 };
@@ -10,6 +10,9 @@ use anyhow::{Result, ensure};
 use socket2::SockRef;
 
 use crate::{PATIENCE, namespace::Namespace, packet::PORT};
+
+/// If it is set, the test of exact accounting carries more than 4 GiB.
+pub const LARGE_VARIABLE: &str = "GGSN_LARGE";
 
 /// Both ends of a connection.
 pub struct Connection {
@@ -39,6 +42,16 @@ impl Connection {
     pub fn send_both_ways(&self, file: &[u8]) -> Result<()> {
         send(&self.client, &self.server, file)?;
         send(&self.server, &self.client, file)
+    }
+
+    /// Sends `len` zero octets to the client, and closes both ends.
+    pub fn download(self, len: u64) -> Result<()> {
+        let Self { mut client, mut server } = self;
+        let sender = thread::spawn(move || io::copy(&mut io::repeat(0).take(len), &mut server));
+        let received = io::copy(&mut client, &mut io::sink())?;
+        sender.join().expect("the sender panicked")?;
+        ensure!(received == len, "{received} octets arrived");
+        Ok(())
     }
 
     /// Makes a transfer that is under way fail at once.

@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use ggsn_tests::{
+    freeradius::{self, FreeRadius},
     gateway::{BINARY_VARIABLE, Gateway},
     lab::{GN, INTERNET, Lab, SERVER, SGSN},
     sgsnemu::{IMSI, Sgsnemu},
@@ -60,8 +61,10 @@ fn show(version: u8) -> Result<()> {
     let lab = Lab::new()?;
     lab.resolve_neighbours()?;
 
-    step("Starting the gateway")?;
-    let mut gateway = lab.start(INTERNET)?;
+    step("Starting FreeRADIUS on the server, and the gateway")?;
+    let radius = FreeRadius::start(&lab, freeradius::ANYONE)?;
+    let mut gateway =
+        lab.start(&format!("charging.file-interval = 1{INTERNET}{}", freeradius::settings()))?;
     gateway.quiet = true;
     print_log(&gateway, "ready");
 
@@ -96,6 +99,13 @@ fn show(version: u8) -> Result<()> {
     sgsnemu.detach()?;
     gateway.process.wait_for_output("context ended")?;
     print_log(&gateway, "context ended");
+
+    step("The subscriber's charging record")?;
+    println!("{}", gateway.records(1)?[0]);
+    step("The subscriber's accounting record, as FreeRADIUS has it")?;
+    for (name, value) in &radius.wait_for("Stop", 1)?[0].0 {
+        println!("{name} = {value}");
+    }
     Ok(())
 }
 

@@ -16,11 +16,13 @@ const COMPILER: [&str; 4] =
     ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
 
 /// Packages, and what each is for.
-const LAB: [(&str, &str); 6] = [
+const LAB: [(&str, &str); 8] = [
     ("iproute2", "makes the lab's links"),
     ("ethtool", "sets their offloads"),
     ("iputils-ping", "pings through the gateway"),
     ("osmo-ggsn", "has sgsnemu, the SGSN of the demo and the tests"),
+    ("freeradius", "is the AAA server of the demo and the tests"),
+    ("freeradius-utils", "has radclient, which sends Disconnect and CoA in the tests"),
     ("tshark", "judges what the gateway sends, in the tests"),
     ("nftables", "does NAT, in the tests"),
 ];
@@ -50,13 +52,14 @@ pub fn run(options: &Options) -> Result<()> {
     let toolchain = Toolchain::find().context("the installed compiler cannot build for BPF")?;
     install_linker(&mut apt, &toolchain)?;
     if !options.build_only {
-        let had_osmo_ggsn = is_installed("osmo-ggsn");
+        let new: Vec<_> =
+            ["osmo-ggsn", "freeradius"].into_iter().filter(|name| !is_installed(name)).collect();
         apt.install(&LAB)?;
-        if !had_osmo_ggsn && Path::new("/run/systemd/system").exists() {
+        for service in new.into_iter().filter(|_| Path::new("/run/systemd/system").exists()) {
             println!(
-                "Switching off the osmo-ggsn service that came with sgsnemu: it is a GGSN too."
+                "Switching off the {service} service that came with its package: the lab starts its own."
             );
-            shell::run(shell::as_root("systemctl").args(["disable", "--now", "osmo-ggsn"]))?;
+            shell::run(shell::as_root("systemctl").args(["disable", "--now", service]))?;
         }
     }
     println!("All is set up. Try `cargo xtask demo`.");
