@@ -87,7 +87,7 @@ fn insert<K, V>(map: &'static HashMap<K, V>, key: &K, value: &V) -> bool {
     unsafe { call4::<MAP_UPDATE_ELEM>(map, key, value, BPF_NOEXIST as usize) as i32 == 0 }
 }
 
-/// Finds a counter, or makes it. If two CPUs make it at once, it is listed twice.
+/// Finds a counter, or makes it.
 #[inline(always)]
 pub fn counter(key: &TallyKey) -> Option<&'static Counter> {
     // SAFETY: the types are the map's, and a counter goes only after its context's last packet.
@@ -99,10 +99,10 @@ pub fn counter(key: &TallyKey) -> Option<&'static Counter> {
     if length.get() >= constant(&settings().counters_per_context).into() {
         return None;
     }
-    if !insert(&TALLY_LISTS, &tally::place(Slot(key.slot), length.add(1) as u32), key) {
-        return None;
+    // Of two CPUs, only the one that has made it lists it. The list has room for every counter.
+    if insert(&TALLIES, key, &Counter::default()) {
+        insert(&TALLY_LISTS, &tally::place(Slot(key.slot), length.add(1) as u32), key);
     }
-    insert(&TALLIES, key, &Counter::default());
     find()
 }
 

@@ -25,11 +25,12 @@ pub enum Command {
     Change(Terms),
 }
 
-/// The contexts that an order is about. They are found by one of the first two fields, and have to
+/// The contexts that an order is about. They are found by one of the first three fields, and have to
 /// agree with all that are given.
 #[derive(Debug, Default)]
 pub struct Target {
     pub session_id: Option<String>,
+    pub charging_id: Option<ChargingId>,
     pub imsi: Option<Imsi>,
     pub nsapi: Option<u8>,
     pub user_name: Option<Box<[u8]>>,
@@ -42,12 +43,13 @@ pub struct Target {
 
 impl Target {
     pub fn charging_id(&self) -> Option<ChargingId> {
-        let id = self.session_id.as_ref()?;
+        let Some(id) = &self.session_id else { return self.charging_id };
         u32::from_str_radix(id.get(id.len().checked_sub(8)?..)?, 16).ok().map(ChargingId)
     }
 
     pub fn matches(&self, facts: &Facts) -> bool {
         self.session_id.as_ref().is_none_or(|id| id.eq_ignore_ascii_case(&facts.session_id()))
+            && self.charging_id.is_none_or(|id| id == facts.charging_id)
             && self.imsi.is_none_or(|imsi| Some(imsi) == facts.subscriber())
             && self.nsapi.is_none_or(|nsapi| nsapi == facts.nsapi.value())
             && self.user_name.as_ref().is_none_or(|name| *name == facts.user_name)

@@ -60,7 +60,7 @@ impl Volumes {
 }
 
 /// The values of Acct-Terminate-Cause (RFC 2866 5.10).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub enum Termination {
     UserRequest = 1,
     LostCarrier = 2,
@@ -69,6 +69,7 @@ pub enum Termination {
     SessionTimeout = 5,
     AdminReset = 6,
     AdminReboot = 7,
+    NasError = 9,
     NasRequest = 10,
     NasReboot = 11,
 }

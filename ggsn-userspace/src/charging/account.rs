@@ -1,12 +1,12 @@
 //! A context's open account: all that it takes to close it, in this run or in the next.
 
-use std::{mem, sync::Arc, time::Duration};
+use std::{borrow::Cow, mem, sync::Arc, time::Duration};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::record::{Breakdown, Container, Record, Share};
-use crate::aaa::{Facts, Report, Status, Volumes};
+use super::record::{Breakdown, Container, Record};
+use crate::aaa::{Facts, Report, Status, Termination, Volumes};
 
 /// A look at a context's meters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -21,6 +21,15 @@ impl Reading {
     pub fn age(&self) -> Duration {
         Duration::from_millis(self.age_ms)
     }
+}
+
+/// How a context has ended.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct End {
+    pub name: Cow<'static, str>,
+    pub cause: Termination,
+    /// No other context has its address.
+    pub is_last: bool,
 }
 
 /// A charging record that is still open.
@@ -40,16 +49,34 @@ pub struct Account {
     pub reading: Reading,
     /// Its Start has been reported.
     pub is_announced: bool,
+    /// Its APN had an accounting server then.
+    pub is_reported: bool,
+    /// Set once the context has ended, which it did at the time of `reading`.
+    pub end: Option<End>,
     /// `None` on an APN without charging records.
     pub draft: Option<Box<Draft>>,
 }
 
 impl Account {
-    pub fn new(slot: u32, facts: Facts, time: Timestamp, has_records: bool) -> Self {
+    pub fn new(
+        slot: u32,
+        facts: Facts,
+        time: Timestamp,
+        is_reported: bool,
+        has_records: bool,
+    ) -> Self {
         let reading = Reading { time, age_ms: 0, volumes: Volumes::default() };
         let draft = has_records
             .then(|| Box::new(Draft { number: 1, opened: reading, containers: Vec::new() }));
-        Self { slot, facts: facts.into(), reading, is_announced: false, draft }
+        Self {
+            slot,
+            facts: facts.into(),
+            reading,
+            is_announced: false,
+            is_reported,
+            end: None,
+            draft,
+        }
     }
 
     pub fn report(&self, status: Status) -> Report {
@@ -61,7 +88,10 @@ impl Account {
     pub fn catch_up(&mut self, time: Timestamp, volumes: Volumes) {
         let since = time.duration_since(self.reading.time).as_millis().try_into().unwrap_or(0);
         let volumes = volumes.combine(self.reading.volumes, u64::max);
-        self.reading = Reading { time, age_ms: self.reading.age_ms + since, volumes };
+        self.reading = match self.end {
+            Some(_) => Reading { volumes, ..self.reading },
+            None => Reading { time, age_ms: self.reading.age_ms + since, volumes },
+        };
     }
 
     /// Puts what has passed since the last container, up to the latest reading, in a new one.
@@ -79,9 +109,9 @@ impl Account {
     /// Closes the record at the latest reading, and opens the next. Its last container is closed.
     pub fn close_record(
         &mut self,
-        cause: &'static str,
+        cause: Cow<'static, str>,
         is_final: bool,
-        shares: Option<Vec<Share>>,
+        breakdown: Option<Breakdown>,
     ) -> Option<Record> {
         let (draft, closed) = (self.draft.as_deref_mut()?, self.reading);
         let next = Draft { number: draft.number + 1, opened: closed, containers: Vec::new() };
@@ -89,10 +119,6 @@ impl Account {
         let mut sgsn_addresses: Vec<_> = containers.iter().map(|one| one.sgsn_address).collect();
         sgsn_addresses.dedup();
         let volumes = closed.volumes.minus(opened.volumes);
-        let breakdown = shares.map(|shares| Breakdown {
-            other: shares.iter().fold(volumes, |rest, share| rest.minus(share.volumes)),
-            shares,
-        });
         Some(Record {
             identities: (&*self.facts).into(),
             record_number: number,

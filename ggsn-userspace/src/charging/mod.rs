@@ -8,6 +8,7 @@ mod shares;
 mod tests;
 
 use std::{
+    borrow::Cow,
     collections::{
         BTreeMap, BTreeSet, VecDeque,
         hash_map::{self, HashMap},
@@ -16,17 +17,21 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use account::Account;
+pub use account::{Account, End};
 use ggsn_common::{
     ids::{ApnId, Slot},
     tally::Accuracy,
 };
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 pub use record::Record;
 
-use self::{account::Reading, record::Container, shares::Tallies};
+use self::{
+    account::Reading,
+    record::Container,
+    shares::{Itemised, Tallies},
+};
 use crate::{
-    aaa::{Facts, Report, Status, Termination, Volumes},
+    aaa::{Facts, Report, Status, Volumes},
     config::{Config, Role},
     wire::{gtp::ChargingId, identity::Imsi},
 };
@@ -64,15 +69,6 @@ pub enum Output {
     Record(Box<Record>),
 }
 
-/// How a context has ended.
-#[derive(Clone, Copy, Debug)]
-pub struct End {
-    pub name: &'static str,
-    pub cause: Termination,
-    /// No other context has its address.
-    pub is_last: bool,
-}
-
 /// What the gateway says of a context, when it starts and when it changes.
 #[derive(Debug)]
 pub struct Statement {
@@ -94,8 +90,7 @@ struct Open {
     /// When the account was last saved, and with what volumes.
     saved: (Instant, Volumes),
     look: Duration,
-    /// As they were at the last partial record.
-    tallies: Tallies,
+    itemised: Itemised,
     due: Option<Instant>,
 }
 
@@ -104,7 +99,7 @@ pub struct Accountant {
     open: BTreeMap<u32, Box<Open>>,
     timers: BTreeSet<(Instant, u32)>,
     /// How many of each subscriber's contexts have ended, and wait for their last packets.
-    closing: HashMap<Imsi, u8>,
+    closing: HashMap<Imsi, u32>,
     outputs: VecDeque<Output>,
     /// While the store takes nothing, only what closes an account is put out.
     pub is_paused: bool,
@@ -179,8 +174,14 @@ impl Accountant {
         let (Statement { slot: Slot(slot), apn, facts, interim_interval, is_update }, now) =
             (statement, present.now);
         let Some(mut open) = self.take(slot) else {
-            let account =
-                Account::new(slot, facts, present.time, self.config.charging_of(apn).is_some());
+            let is_reported = self.config.apn(apn).radius_for(Role::Accounting).is_some();
+            let account = Account::new(
+                slot,
+                facts,
+                present.time,
+                is_reported,
+                self.config.charging_of(apn).is_some(),
+            );
             let mut open = Box::new(Open {
                 account,
                 apn,
@@ -189,7 +190,7 @@ impl Accountant {
                 last_interim: now,
                 saved: (now, Volumes::default()),
                 look: QUICKEST_LOOK,
-                tallies: Tallies::new(),
+                itemised: Itemised::default(),
                 due: None,
             });
             // Else a server would take the old context's Stop for the end of the new one's address.
@@ -210,7 +211,7 @@ impl Accountant {
                 match containers + 1 < MAX_CONTAINERS {
                     true => open.account.close_container(),
                     false if self.is_paused => {}
-                    false => self.close_record(present, &mut open, "max-changes", false),
+                    false => self.close_record(present, &mut open, "max-changes".into(), false),
                 }
             }
             open.account.facts = facts.into();
@@ -233,21 +234,19 @@ impl Accountant {
         &mut self,
         present: &Present,
         open: &mut Open,
-        cause: &'static str,
+        cause: Cow<'static, str>,
         is_final: bool,
     ) {
         let charging = self
             .config
             .charging_of(open.apn)
             .filter(|charging| charging.accuracy() != Accuracy::TOTAL);
-        let shares = charging.map(|charging| {
+        let breakdown = charging.map(|charging| {
             let tallies = present.meters.tallies(Slot(open.account.slot));
-            let shares = shares::between(&open.tallies, &tallies, charging);
-            open.tallies = tallies;
-            shares
+            open.itemised.advance(open.account.reading.volumes, tallies, charging)
         });
         open.account.close_container();
-        let record = open.account.close_record(cause, is_final, shares);
+        let record = open.account.close_record(cause, is_final, breakdown);
         self.outputs.extend(record.map(|record| Output::Record(record.into())));
     }
 
@@ -289,55 +288,83 @@ impl Accountant {
         let by_volume = limit.filter(|limit| used >= limit.get()).map(|_| "volume-limit");
         let cause =
             by_volume.or(self.partial_due(open).filter(|&due| due <= now).map(|_| "time-limit"));
-        cause.inspect(|cause| self.close_record(present, open, cause, false)).is_some()
+        cause.inspect(|&cause| self.close_record(present, open, cause.into(), false)).is_some()
             || is_interim
     }
 
-    /// The context in `slot` has ended. [`Self::handle_closed`] follows, when its counts are final.
-    pub fn handle_withdrawn(&mut self, Slot(slot): Slot) {
-        if let Some(open) = self.open.get(&slot) {
-            let count = self.closing.entry(open.account.facts.imsi).or_default();
-            *count = count.saturating_add(1);
-        }
+    /// Whether a context of the subscriber has ended, and its Stop is still to come.
+    pub fn is_closing(&self, imsi: Imsi) -> bool {
+        self.closing.contains_key(&imsi)
     }
 
-    /// The context has lasted for `duration`.
-    pub fn handle_closed(
-        &mut self,
-        present: &Present,
-        Slot(slot): Slot,
-        duration: Duration,
-        end: End,
-    ) {
+    /// Whether the context in `slot` has an account.
+    pub fn knows(&self, Slot(slot): Slot) -> bool {
+        self.open.contains_key(&slot)
+    }
+
+    /// The context in `slot` has ended. [`Self::handle_closed`] follows, when its counts are final.
+    pub fn handle_ended(&mut self, present: &Present, Slot(slot): Slot, end: End) {
         let Some(mut open) = self.take(slot) else { return };
+        *self.closing.entry(open.account.facts.imsi).or_default() += 1;
+        self.announce(&mut open.account);
+        open.read(present);
+        open.account.end = Some(end);
+        self.outputs.push_back(Output::Save(open.account.clone()));
+        self.open.insert(slot, open);
+    }
+
+    pub fn handle_closed(&mut self, present: &Present, Slot(slot): Slot) {
+        let Some(mut open) = self.take(slot) else { return };
+        let Some(end) = open.account.end.clone() else { return };
         if let hash_map::Entry::Occupied(mut count) = self.closing.entry(open.account.facts.imsi) {
             *count.get_mut() -= 1;
             if *count.get() == 0 {
                 count.remove();
             }
         }
-        self.announce(&mut open.account);
-        let earlier = open.account.reading.age_ms;
-        open.read(present);
-        // It ended before its grace, unless it has been read since.
-        let reading = &mut open.account.reading;
-        let grace = reading.age_ms.saturating_sub(earlier.max(duration.as_millis() as u64));
-        reading.age_ms -= grace;
-        reading.time -= SignedDuration::from_millis(grace as i64);
-        self.close_record(present, &mut open, end.name, true);
-        self.stop(&open.account, end);
+        open.account.catch_up(present.time, present.meters.volumes(Slot(slot)));
+        self.close_record(present, &mut open, end.name.clone(), true);
+        self.stop(&open.account, &end);
     }
 
-    /// Closes an account that an earlier run has left open, at its latest reading.
-    pub fn handle_orphan(&mut self, mut account: Account, end: End) {
-        self.announce(&mut account);
+    /// Saves up to `most` accounts as they stand now, and leaves them to the next run. Returns
+    /// whether there are more.
+    pub fn leave(&mut self, present: &Present, most: usize) -> bool {
+        for (slot, mut open) in std::iter::from_fn(|| self.open.pop_first()).take(most) {
+            match open.account.end {
+                Some(_) => open.account.catch_up(present.time, present.meters.volumes(Slot(slot))),
+                None => open.read(present),
+            }
+            self.outputs.push_back(Output::Save(open.account));
+        }
+        !self.open.is_empty()
+    }
+
+    /// Closes an account that an earlier run has left open, at its latest reading, with `otherwise`
+    /// if its context had not ended. Returns false if its Stop has no server to go to, and is kept.
+    pub fn handle_orphan(&mut self, mut account: Account, otherwise: End) -> bool {
+        let end = account.end.get_or_insert(otherwise).clone();
         account.close_container();
-        let record = account.close_record(end.name, true, None);
+        let record = account.close_record(end.name.clone(), true, None);
         self.outputs.extend(record.map(|record| Output::Record(record.into())));
-        self.stop(&account, end);
+        let apn = self.config.apn_named(&account.facts.apn);
+        if account.is_reported
+            && apn.and_then(|(_, apn)| apn.radius_for(Role::Accounting)).is_none()
+        {
+            // No map has such a slot, so its volumes stay as they are.
+            self.outputs.push_back(Output::Save(Account {
+                slot: u32::MAX,
+                draft: None,
+                ..account
+            }));
+            return false;
+        }
+        self.announce(&mut account);
+        self.stop(&account, &end);
+        true
     }
 
-    fn stop(&mut self, account: &Account, End { cause, is_last, .. }: End) {
+    fn stop(&mut self, account: &Account, &End { cause, is_last, .. }: &End) {
         self.outputs.push_back(Output::Report(account.report(Status::Stop { cause, is_last })));
         self.outputs.push_back(Output::Forget(account.facts.charging_id));
     }

@@ -1,6 +1,9 @@
 //! The G-CDR, as `docs/charging.md` describes it. Within a version, fields are only ever added.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::{
+    borrow::Cow,
+    net::{IpAddr, Ipv4Addr},
+};
 
 use ipnet::{IpNet, Ipv6Net};
 use jiff::Timestamp;
@@ -73,7 +76,7 @@ pub struct Record {
     pub opened: Timestamp,
     pub closed: Timestamp,
     pub duration_ms: u64,
-    pub cause: &'static str,
+    pub cause: Cow<'static, str>,
     #[serde(rename = "final")]
     pub is_final: bool,
     #[serde(flatten)]

@@ -8,7 +8,7 @@ use ggsn_common::{
 };
 use ipnet::IpNet;
 
-use super::record::{Place, Share};
+use super::record::{Breakdown, Place, Share};
 use crate::{aaa::Volumes, config::ApnCharging};
 
 pub type Tallies = BTreeMap<TallyKey, Volumes>;
@@ -25,12 +25,52 @@ fn place(key: &TallyKey, charging: &ApnCharging) -> Option<Place> {
     Some(Place::Ends { local: local?, remote: remote? })
 }
 
-/// What has been counted between two readings.
-pub fn between(earlier: &Tallies, later: &Tallies, charging: &ApnCharging) -> Vec<Share> {
-    let share = |(key, total): (&TallyKey, &Volumes)| {
-        let volumes = total.minus(earlier.get(key).copied().unwrap_or_default());
-        Some(Share { place: place(key, charging)?, volumes })
-            .filter(|_| volumes != Volumes::default())
-    };
-    later.iter().filter_map(share).collect()
+/// What a context's records have had so far.
+#[derive(Default)]
+pub struct Itemised {
+    tallies: Tallies,
+    other: Volumes,
+}
+
+impl Itemised {
+    /// For the next record. `totals` were read before `tallies`, so the rest is never taken for more
+    /// than it is, and all the records together add up.
+    pub fn advance(
+        &mut self,
+        totals: Volumes,
+        tallies: Tallies,
+        charging: &ApnCharging,
+    ) -> Breakdown {
+        let share = |(key, total): (&TallyKey, &Volumes)| {
+            let volumes = total.minus(self.tallies.get(key).copied().unwrap_or_default());
+            Some(Share { place: place(key, charging)?, volumes })
+                .filter(|_| volumes != Volumes::default())
+        };
+        let shares = tallies.iter().filter_map(share).collect();
+        let other = tallies.values().copied().fold(totals, Volumes::minus).minus(self.other);
+        *self = Self { tallies, other: self.other.plus(other) };
+        Breakdown { shares, other }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{aaa::Volume, config::Config};
+
+    #[test]
+    fn a_packet_between_the_two_readings_is_not_billed_twice() {
+        let config = Config::example("charging.accuracy = 'pair'");
+        let (charging, mut itemised) =
+            (config.charging_of(ggsn_common::ids::ApnId(0)).unwrap(), Itemised::default());
+        let volumes =
+            |packets| Volumes { uplink: Volume { packets, octets: packets }, ..Volumes::default() };
+        let parts = [(10, 12), (25, 20)].map(|(total, tallied)| {
+            let tallies =
+                [(TallyKey { slot: 0, tag: 0, ends: [[0; 2]; 2] }, volumes(tallied))].into();
+            let Breakdown { shares, other } = itemised.advance(volumes(total), tallies, charging);
+            (shares[0].volumes.uplink.packets, other.uplink.packets)
+        });
+        assert_eq!(parts, [(12, 0), (8, 5)]);
+    }
 }

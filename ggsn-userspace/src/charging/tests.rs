@@ -1,9 +1,10 @@
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::aaa::Volume;
+use crate::aaa::{Termination, Volume};
 
-const END: End = End { name: "deleted", cause: Termination::UserRequest, is_last: true };
+const END: End =
+    End { name: Cow::Borrowed("deleted"), cause: Termination::UserRequest, is_last: true };
 
 impl Meters for Volumes {
     fn volumes(&self, _: Slot) -> Volumes {
@@ -69,11 +70,8 @@ impl Bench {
     }
 
     fn close(&mut self, slot: u32) {
-        let duration = self.now - self.start;
-        self.accountant.handle_withdrawn(Slot(slot));
-        self.with(|accountant, present| {
-            accountant.handle_closed(present, Slot(slot), duration, END)
-        });
+        self.with(|accountant, present| accountant.handle_ended(present, Slot(slot), END));
+        self.with(|accountant, present| accountant.handle_closed(present, Slot(slot)));
     }
 
     fn carry(&mut self, octets: u64) {
@@ -93,7 +91,7 @@ fn interims_and_partial_records_keep_their_times() {
     let seconds: Vec<_> = bench.reports.iter().map(|report| report.duration.as_secs()).collect();
     assert_eq!(seconds, [0, 600, 1200, 1800, 2100]);
     let records: Vec<_> =
-        bench.records.iter().map(|record| (record.cause, record.duration_ms / 1000)).collect();
+        bench.records.iter().map(|record| (&*record.cause, record.duration_ms / 1000)).collect();
     assert_eq!(records, [("time-limit", 1000), ("time-limit", 1000), ("deleted", 100)]);
 }
 
@@ -101,12 +99,10 @@ fn interims_and_partial_records_keep_their_times() {
 fn a_start_waits_for_the_stop_of_the_context_that_it_replaces() {
     let mut bench = Bench::new("");
     bench.state(0, Facts::example(1));
-    bench.accountant.handle_withdrawn(Slot(0));
+    bench.with(|accountant, present| accountant.handle_ended(present, Slot(0), END));
     bench.state(1, Facts { charging_id: ChargingId(2), ..Facts::example(1) });
     bench.pass(Duration::from_millis(100));
-    bench.with(|accountant, present| {
-        accountant.handle_closed(present, Slot(0), Duration::ZERO, END)
-    });
+    bench.with(|accountant, present| accountant.handle_closed(present, Slot(0)));
     bench.pass(START_DELAY);
     let order: Vec<_> = bench
         .reports
@@ -132,11 +128,11 @@ fn an_account_of_format_1_is_closed_into_a_record_of_version_1() {
     let (facts, opened, latest) =
         (serde_json::to_string(&Facts::example(7)).unwrap(), reading(1, 10), reading(3, 50));
     let stored = format!(
-        r#"{{"slot":3,"facts":{facts},"reading":{latest},"is_announced":true,"draft":{{"number":2,"opened":{opened},"containers":[]}}}}"#
+        r#"{{"slot":3,"facts":{facts},"reading":{latest},"is_announced":true,"is_reported":true,"end":null,"draft":{{"number":2,"opened":{opened},"containers":[]}}}}"#
     );
     let mut bench = Bench::new("");
     bench.with(|accountant, _| {
-        accountant.handle_orphan(serde_json::from_str(&stored).unwrap(), END)
+        assert!(accountant.handle_orphan(serde_json::from_str(&stored).unwrap(), END))
     });
     let used = r#""uplink":{"packets":0,"octets":40},"downlink":{"packets":0,"octets":40}"#;
     let expected = [
@@ -151,6 +147,31 @@ fn an_account_of_format_1_is_closed_into_a_record_of_version_1() {
         ),
     ];
     assert_eq!(bench.records[0].line(9).unwrap(), expected.concat());
+}
+
+#[test]
+fn an_orphan_keeps_its_own_end_and_waits_for_a_server() {
+    let mut bench = Bench::new("");
+    bench.state(0, Facts::example(1));
+    bench.pass(Duration::from_secs(5));
+    bench.with(|accountant, present| accountant.handle_ended(present, Slot(0), END));
+    bench.now += Duration::from_secs(100);
+    bench.carry(7);
+    let configs = [Config::example("").into(), bench.accountant.config.clone()];
+    for (config, is_closed) in configs.into_iter().zip([false, true]) {
+        let mut account: Account = serde_json::from_str(bench.saved.as_ref().unwrap()).unwrap();
+        bench.accountant = Accountant::new(config);
+        bench.with(|accountant, present| {
+            account.catch_up(present.time, present.meters.volumes(Slot(0)));
+            assert_eq!(
+                accountant.handle_orphan(account, End { cause: Termination::NasReboot, ..END }),
+                is_closed
+            );
+        });
+    }
+    let stop = &bench.reports[1];
+    assert_eq!(stop.status, Status::Stop { cause: Termination::UserRequest, is_last: true });
+    assert_eq!((stop.duration.as_secs(), stop.volumes, bench.saved), (5, bench.volumes, None));
 }
 
 proptest! {

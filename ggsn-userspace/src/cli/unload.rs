@@ -10,7 +10,7 @@ use anyhow::{Result, bail};
 use crate::{
     config::Config,
     daemon::orphans,
-    dataplane::{self, Dataplane, Host, Leftovers},
+    dataplane::{self, Dataplane, Host},
     manage::client,
     store::{Database, Store},
 };
@@ -24,15 +24,15 @@ pub async fn run(config: &Config) -> Result<()> {
         Some(store) => (store, false),
         None => (stop_daemon(config).await?, true),
     };
-    let mut database =
-        Database::exists(store.path()).then(|| Database::open(store.path())).transpose()?;
-    let leftovers = Leftovers::open(&config.pin_dir);
-    let removed = Dataplane::unload(config, store.path(), &Host::connect()?).await;
-    if let Some(database) = &mut database {
-        // The next run closes the accounts, with these volumes.
-        orphans::catch_up(database, leftovers)?;
-    }
-    let removed = removed?;
+    let host = Host::connect()?;
+    let unload = Dataplane::unload(config, store.path(), &host);
+    let removed = match Database::exists(store.path()) {
+        // The next run closes any accounts that are open.
+        true => {
+            orphans::rescue(&mut Database::open(store.path())?, &config.pin_dir, unload).await?
+        }
+        false => unload.await?,
+    };
     Ok(writeln!(
         io::stdout(),
         "{}",

@@ -14,7 +14,7 @@ use tracing::{error, info, warn};
 use super::sockets::{self, RadiusSockets};
 use crate::{
     aaa::radius::{self, Client, Group, Radius},
-    charging::{self, Accountant},
+    charging::{self, Accountant, Present},
     config::{Config, Role},
     gateway::Gateway,
     manage::server::Books,
@@ -57,7 +57,7 @@ impl Billing {
     /// Also returns the last charging ID that may have been used.
     pub fn new(
         config: Arc<Config>,
-        mut database: Database,
+        database: Database,
         sockets: RadiusSockets,
     ) -> Result<(Self, ChargingId)> {
         let host_name = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
@@ -80,13 +80,6 @@ impl Billing {
         }
 
         let used = database.reserved_charging_ids()?;
-        let reserved = ChargingId(used.0.wrapping_add(RESERVED_IDS));
-        database.reserve_charging_ids(reserved);
-        let name = database.path.display().to_string();
-        database
-            .commit()
-            .and_then(|()| database.sync())
-            .with_context(|| format!("cannot write {name}"))?;
         let billing = Self {
             accountant: Accountant::new(config.clone()),
             radius,
@@ -94,7 +87,7 @@ impl Billing {
             filer: Filer::start(config.clone(), &database.path)?,
             database,
             uncommitted: BTreeMap::new(),
-            reserved,
+            reserved: used,
             failing_until: None,
             billed: config
                 .numbered_apns()
@@ -107,13 +100,43 @@ impl Billing {
         Ok((billing, used))
     }
 
+    /// Notes the charging IDs up to `last` as used, and makes that and all else survive a loss of power.
+    fn sync(&mut self, last: ChargingId) -> Result<()> {
+        self.reserved = last;
+        self.database.reserve_charging_ids(last);
+        self.try_commit()?;
+        self.database.sync()
+    }
+
+    /// The gateway is about to take contexts.
+    pub fn begin(&mut self) -> Result<()> {
+        self.radius.switch(true, wall_time());
+        self.carry_out(Instant::now(), drop);
+        self.sync(ChargingId(self.reserved.0.wrapping_add(RESERVED_IDS)))
+    }
+
+    /// Saves the accounts that are open as they stand, in case the maps do not last until the next run.
+    pub fn finish(&mut self, present: &Present, last_used: ChargingId) -> Result<()> {
+        let mut has_more = true;
+        while has_more {
+            has_more = self.accountant.leave(present, 4096);
+            self.carry_out(present.now, drop);
+            self.try_commit()?;
+        }
+        self.sync(last_used)
+    }
+
+    pub fn store_fails(&self) -> bool {
+        self.failing_until.is_some()
+    }
+
     pub fn books(&self) -> Books<'_> {
         let (made, filed) = (self.database.last_record(), self.filer.filing.last_filed());
         Books {
             radius: &self.radius,
             records_filed: filed,
             records_waiting: made.saturating_sub(filed),
-            store_fails: self.failing_until.is_some(),
+            store_fails: self.store_fails(),
         }
     }
 
@@ -174,8 +197,8 @@ impl Billing {
         if self.failing_until.is_none_or(|until| until <= now) {
             let committed = self.try_commit();
             let (config, database) = (&self.config, &self.database);
-            let fed = self.radius.feed((now, wall_time()), |group, after, most| {
-                database.spooled(&destination(config, group), after, most)
+            let fed = self.radius.feed((now, wall_time()), |group, want| {
+                database.spooled(&destination(config, group), want)
             });
             let result = committed.and(fed);
             match (&result, self.failing_until) {
@@ -185,8 +208,8 @@ impl Billing {
                 (Ok(()), Some(_)) => info!("the store works again, and nothing was lost"),
                 _ => {}
             }
-            self.failing_until = result.err().map(|_| now + RETRY);
-            self.accountant.is_paused = self.failing_until.is_some();
+            self.failing_until = result.err().map(|_| Instant::now() + RETRY);
+            self.accountant.is_paused = self.store_fails();
         }
 
         let Books { records_waiting, store_fails, .. } = self.books();

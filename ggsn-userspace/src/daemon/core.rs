@@ -24,9 +24,10 @@ use crate::{
     charging::Present,
     config::Config,
     dataplane::{ContextTables, Dataplane, UserEvent},
-    gateway::{Action, Closed, Datagram, Gateway},
+    gateway::{Action, Closed, Datagram, Ending, Gateway},
     limit::LogLimit,
     manage::server::Inspection,
+    wire::gtp::ChargingId,
 };
 
 /// So many datagrams that are there already share one commit of the store.
@@ -57,6 +58,8 @@ pub struct Core {
     dataplane: Arc<Dataplane>,
     /// Sent once the store has what they promise.
     outbox: Vec<Datagram>,
+    /// The contexts whose accounts are not in the store yet.
+    opened: Vec<ChargingId>,
     closings: LogLimit,
     route_failures: LogLimit,
 }
@@ -72,8 +75,8 @@ impl Core {
         billing: Billing,
         dataplane: Arc<Dataplane>,
     ) -> Self {
-        let (outbox, closings, route_failures) = Default::default();
-        Self { config, gateway, billing, dataplane, outbox, closings, route_failures }
+        let (outbox, opened, closings, route_failures) = Default::default();
+        Self { config, gateway, billing, dataplane, outbox, opened, closings, route_failures }
     }
 
     pub async fn run(
@@ -81,7 +84,6 @@ impl Core {
         mut inputs: Inputs,
         mut stop: oneshot::Receiver<Stop>,
     ) -> Result<()> {
-        self.billing.radius.switch(true, wall_time());
         let stop = loop {
             self.settle().await;
             tokio::select! {
@@ -92,8 +94,7 @@ impl Core {
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await;
         }
-        self.billing.try_commit()?;
-        self.billing.database.sync()
+        self.billing.finish(&present(&self.dataplane.tables), self.gateway.last_charging_id())
     }
 
     async fn wind_down(&mut self, inputs: &mut Inputs) {
@@ -172,6 +173,14 @@ impl Core {
     async fn settle(&mut self) {
         self.drain().await;
         self.billing.commit(Instant::now(), &mut self.gateway);
+        let opened = std::mem::take(&mut self.opened);
+        if self.billing.store_fails() {
+            // They end before their SGSN knows of them, so they carry nothing that a crash could lose.
+            opened
+                .into_iter()
+                .for_each(|id| self.gateway.abort(Instant::now(), id, Ending::NotBillable));
+            self.drain().await;
+        }
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         for datagram in self.outbox.drain(..) {
@@ -214,18 +223,23 @@ impl Core {
             Action::Unroute(head) => tables.unroute(&head),
             Action::Downlink(packet) => slow_path.send_held(packet),
             Action::Network(apn, network, router) => {
-                tables.set_network(network, router);
-                self.route(apn, network, router.is_some()).await;
+                tables.set_network(network, router.map(|(address, _)| address));
+                self.route(apn, network, router.map(|(_, context)| context)).await;
             }
-            Action::Authenticate(question) => radius.authenticate(Instant::now(), *question),
-            Action::State(statement) => accountant.handle_statement(&present(tables), *statement),
-            Action::Withdraw(context) => {
-                tables.withdraw(&context);
-                accountant.handle_withdrawn(context.slot);
+            Action::Authenticate(question) => {
+                let after_stop = accountant.is_closing(question.facts.imsi);
+                radius.authenticate(Instant::now(), *question, after_stop);
             }
+            Action::State(statement) => {
+                self.opened.extend(
+                    Some(statement.facts.charging_id).filter(|_| !accountant.knows(statement.slot)),
+                );
+                accountant.handle_statement(&present(tables), *statement);
+            }
+            Action::Withdraw(context) => tables.withdraw(&context),
+            Action::Ended(slot, end) => accountant.handle_ended(&present(tables), slot, end),
             Action::Closed(closed) => {
-                let end = closed.ending.for_accounts(closed.is_last);
-                accountant.handle_closed(&present(tables), closed.slot, closed.duration, end);
+                accountant.handle_closed(&present(tables), closed.slot);
                 tables.clear_tallies(closed.slot);
                 slow_path.forget(closed.slot);
                 self.log_closed(&closed);
@@ -234,16 +248,18 @@ impl Core {
     }
 
     /// The slow path needs the kernel's route, which the APN's own prefixes have already.
-    async fn route(&mut self, apn: ApnId, network: IpNet, is_wanted: bool) {
+    async fn route(&mut self, apn: ApnId, network: IpNet, context: Option<ChargingId>) {
         if self.config.apn_of(network.addr()).is_none()
-            && let Err(error) = self.dataplane.route(apn, network, is_wanted).await
+            // A route that cannot be deleted was never added.
+            && let (Err(error), Some(context)) = (self.dataplane.route(apn, network, context.is_some()).await, context)
         {
             self.route_failures.log(Instant::now(), |suppressed| {
                 warn!(
                     suppressed,
-                    "cannot change the route for {network}, which lies behind a mobile: {error}"
+                    "cannot route {network} to its mobile: {error}; see `ip route show {network}`"
                 );
             });
+            self.gateway.abort(Instant::now(), context, Ending::RouteFailed);
         }
     }
 

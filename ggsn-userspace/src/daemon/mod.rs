@@ -4,6 +4,7 @@ mod billing;
 mod core;
 pub mod orphans;
 mod sockets;
+mod udp;
 
 use std::sync::Arc;
 
@@ -23,7 +24,7 @@ use self::{
 };
 use crate::{
     config::Config,
-    dataplane::{self, Dataplane, Host, Interfaces, Leftovers, Mode, Queues, Sockets},
+    dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
     gateway::{Boot, Gateway},
     manage::server::{self, Api},
     store::{Database, Store},
@@ -65,24 +66,26 @@ async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
     let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
     let (mut billing, charging_id) =
         Billing::new(config.clone(), Database::open(store.path())?, radius_sockets)?;
-    let host_addresses = host.addresses().await?.into_iter().map(|(_, address)| address).collect();
+    let mut host_prefixes: Vec<_> =
+        host.addresses().await?.into_iter().map(|(_, address)| address.into()).collect();
+    if interfaces.gn.index != interfaces.gi.index {
+        host_prefixes.extend(host.routes_by(interfaces.gn.index).await?);
+    }
     store.save_restart_counter(restart_counter)?;
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
     let (users, user_events) = mpsc::channel(USER_QUEUE);
     let queues = Queues { signalling, users };
-    let leftovers = Leftovers::open(&config.pin_dir);
-    let started = Dataplane::start(&config, store.path(), host, &interfaces, sockets, queues).await;
-    // Even a start that fails may have removed the old maps.
-    orphans::catch_up(&mut billing.database, leftovers)?;
-    let dataplane = Arc::new(started?);
+    let start = Dataplane::start(&config, store.path(), host, &interfaces, sockets, queues);
+    let dataplane = Arc::new(orphans::rescue(&mut billing.database, &config.pin_dir, start).await?);
     orphans::close(&mut billing)?;
+    billing.begin()?;
 
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let boot = Boot {
         restart_counter,
         gn_mtu: interfaces.gn.mtu,
         charging_id,
-        host_addresses,
+        host_prefixes,
         seed: rand::random(),
     };
     let core =

@@ -9,14 +9,13 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use nix::sys::socket::{setsockopt, sockopt::RcvBufForce};
 use tokio::{
-    net::UdpSocket,
     sync::mpsc::{self, Receiver, Sender},
     task::JoinSet,
 };
 use tracing::warn;
 
+use super::udp::{Received, Udp};
 use crate::{
     aaa::radius::{Arrival, Lane},
     config::{Config, Role},
@@ -26,8 +25,6 @@ use crate::{
 
 /// Beyond this, datagrams wait in their sockets.
 const QUEUE: usize = 1024;
-/// Room for an answer to each of a socket's 256 requests.
-const RECEIVE_BUFFER: usize = 1 << 20;
 
 pub enum Incoming {
     Answer(Lane, SocketAddr, Vec<u8>),
@@ -35,8 +32,8 @@ pub enum Incoming {
 }
 
 pub struct RadiusSockets {
-    lanes: HashMap<Lane, Arc<UdpSocket>>,
-    listeners: HashMap<SocketAddr, Arc<UdpSocket>>,
+    lanes: HashMap<Lane, Arc<Udp>>,
+    listeners: HashMap<SocketAddr, Arc<Udp>>,
     readers: JoinSet<()>,
     queue: Sender<Incoming>,
     failures: LogLimit,
@@ -60,8 +57,9 @@ impl RadiusSockets {
             if let Some(at) =
                 radius.disconnect_listen.filter(|at| !sockets.listeners.contains_key(at))
             {
-                let socket = sockets
-                    .open(at, move |from, octets| Incoming::Order(Arrival { at, from, octets }));
+                let socket = sockets.open(at, move |Received { from, to, octets }| {
+                    Incoming::Order(Arrival { at, to, from, octets })
+                });
                 let socket = socket.map_err(|error| {
                     anyhow!("cannot listen on {at}: {error}; check disconnect-listen")
                 })?;
@@ -80,20 +78,16 @@ impl RadiusSockets {
     fn open(
         &mut self,
         at: SocketAddr,
-        wrap: impl Fn(SocketAddr, Vec<u8>) -> Incoming + Send + 'static,
-    ) -> io::Result<Arc<UdpSocket>> {
-        let socket = std::net::UdpSocket::bind(at)?;
-        socket.set_nonblocking(true)?;
-        // The default does as well, with more retransmissions.
-        let _ = setsockopt(&socket, RcvBufForce, &RECEIVE_BUFFER);
-        let socket = Arc::new(UdpSocket::from_std(socket)?);
+        wrap: impl Fn(Received) -> Incoming + Send + 'static,
+    ) -> io::Result<Arc<Udp>> {
+        let socket = Arc::new(Udp::bind(at)?);
         let (reader, queue) = (socket.clone(), self.queue.clone());
         self.readers.spawn(async move {
             let mut buffer = vec![0; MAX_LEN];
             loop {
                 // An error is about one datagram.
-                if let Ok((len, from)) = reader.recv_from(&mut buffer).await
-                    && queue.send(wrap(from, buffer[..len].into())).await.is_err()
+                if let Ok(received) = reader.receive(&mut buffer).await
+                    && queue.send(wrap(received)).await.is_err()
                 {
                     return;
                 }
@@ -102,31 +96,30 @@ impl RadiusSockets {
         Ok(socket)
     }
 
-    fn lane(&mut self, lane: Lane) -> io::Result<Arc<UdpSocket>> {
+    fn lane(&mut self, lane: Lane) -> io::Result<Arc<Udp>> {
         if let Entry::Occupied(known) = self.lanes.entry(lane) {
             return Ok(known.get().clone());
         }
-        let socket = self
-            .open((lane.0, 0).into(), move |from, octets| Incoming::Answer(lane, from, octets))?;
+        let socket = self.open((lane.0, 0).into(), move |Received { from, octets, .. }| {
+            Incoming::Answer(lane, from, octets)
+        })?;
         self.lanes.insert(lane, socket.clone());
         Ok(socket)
     }
 
     pub fn request(&mut self, lane: Lane, to: SocketAddr, octets: &[u8]) {
         let socket = self.lane(lane);
-        self.send(socket, to, octets);
+        self.send(socket, lane.0, to, octets);
     }
 
     pub fn answer(&mut self, request: &Arrival, octets: &[u8]) {
         let socket = self.listeners.get(&request.at).cloned().ok_or(io::ErrorKind::NotFound.into());
-        self.send(socket, request.from, octets);
+        self.send(socket, request.to, request.from, octets);
     }
 
     /// Never waits: what is not sent is as good as lost, and is sent again.
-    fn send(&mut self, socket: io::Result<Arc<UdpSocket>>, to: SocketAddr, octets: &[u8]) {
-        if let Err(error) =
-            socket.and_then(|socket| socket2::SockRef::from(&*socket).send_to(octets, &to.into()))
-        {
+    fn send(&mut self, socket: io::Result<Arc<Udp>>, from: IpAddr, to: SocketAddr, octets: &[u8]) {
+        if let Err(error) = socket.and_then(|socket| socket.send(from, to, octets)) {
             self.failures.log(Instant::now(), |suppressed| {
                 warn!(suppressed, "cannot send RADIUS to {to}: {error}")
             });

@@ -127,6 +127,25 @@ impl Host {
     /// The routes of the main table that [`Self::add_route`] would run into for `prefixes`, each
     /// with the index of its interface, or 0.
     pub async fn routes_for(&self, prefixes: &[IpNet]) -> Result<Vec<(IpNet, u32)>> {
+        // One with a higher metric than ours, such as a blackhole, is only a fallback.
+        self.routes(|prefix, _, metric| {
+            prefixes.contains(&prefix) && metric <= if prefix.addr().is_ipv4() { 0 } else { 1024 }
+        })
+        .await
+    }
+
+    /// What the main table routes by an interface, but for any default route.
+    pub async fn routes_by(&self, interface: u32) -> Result<Vec<IpNet>> {
+        let routes =
+            self.routes(|prefix, index, _| index == interface && prefix.prefix_len() > 0).await?;
+        Ok(routes.into_iter().map(|(prefix, _)| prefix).collect())
+    }
+
+    /// `is_wanted` is given the prefix, the interface and the metric of each route of the main table.
+    async fn routes(
+        &self,
+        is_wanted: impl Fn(IpNet, u32, u32) -> bool,
+    ) -> Result<Vec<(IpNet, u32)>> {
         let mut found = Vec::new();
         for any in [
             RouteMessageBuilder::<Ipv4Addr>::new().build(),
@@ -152,13 +171,11 @@ impl Host {
                 }
                 let prefix = address
                     .and_then(|to| IpNet::new(to, route.header.destination_prefix_length).ok());
-                // One with a higher metric than ours, such as a blackhole, is only a fallback.
-                let competes =
-                    |prefix: &IpNet| metric <= if prefix.addr().is_ipv4() { 0 } else { 1024 };
-                let prefix = prefix.filter(|prefix| {
-                    route.header.table == RouteHeader::RT_TABLE_MAIN && prefixes.contains(prefix)
+                let prefix = prefix.filter(|&prefix| {
+                    route.header.table == RouteHeader::RT_TABLE_MAIN
+                        && is_wanted(prefix, index, metric)
                 });
-                found.extend(prefix.filter(competes).map(|prefix| (prefix, index)));
+                found.extend(prefix.map(|prefix| (prefix, index)));
             }
         }
         Ok(found)

@@ -66,7 +66,7 @@ impl Source {
     }
 
     /// `asked` is a static address, and `previous` one that the mobile should keep if it can. An
-    /// address from a server outranks all else.
+    /// address or a pool from a server outranks all else.
     fn take(
         &mut self,
         apn: &ApnConfig,
@@ -76,6 +76,12 @@ impl Source {
     ) -> Result<u64, Refusal> {
         let listed = imsi.and_then(|imsi| self.listed.get(&imsi).copied());
         let is_reserved = |wanted| self.reserved.contains(&wanted) && listed != Some(wanted);
+        let draw = |pool: &mut Pool| {
+            let kept = previous
+                .map(|address| unit(address).1)
+                .filter(|&u| pool.is_dynamic(u) && pool.take(u));
+            kept.or_else(|| pool.allocate()).ok_or(Refusal::PoolEmpty(self.family))
+        };
         let wanted = match (asked, listed) {
             _ if let Some(address) = given.address(self.family) => {
                 if is_reserved(unit(address).1)
@@ -84,6 +90,16 @@ impl Source {
                     return Err(Refusal::GivenAddress(address));
                 }
                 unit(address).1
+            }
+            _ if let Some(name) =
+                given.pool(self.family).filter(|&name| !apn.named_pools.contains_key(name)) =>
+            {
+                return Err(Refusal::UnknownPool(name.into()));
+            }
+            _ if let Some(pool) =
+                given.pool(self.family).and_then(|name| self.named.get_mut(name)) =>
+            {
+                return draw(pool);
             }
             (Some(address), _) => {
                 let wanted = unit(address).1;
@@ -95,14 +111,7 @@ impl Source {
                 wanted
             }
             (None, Some(listed)) => listed,
-            (None, None) => {
-                let named = given.pool(self.family).and_then(|name| self.named.get_mut(name));
-                let pool = named.unwrap_or(&mut self.pool);
-                let kept = previous
-                    .map(|address| unit(address).1)
-                    .filter(|&u| pool.is_dynamic(u) && pool.take(u));
-                return kept.or_else(|| pool.allocate()).ok_or(Refusal::PoolEmpty(self.family));
-            }
+            (None, None) => return draw(&mut self.pool),
         };
         match self.keeper(wanted).take(wanted) {
             true => Ok(wanted),
@@ -175,11 +184,6 @@ impl Addresses {
         previous: Assigned,
         rng: &mut impl Rng,
     ) -> Result<(Assigned, Cause), Refusal> {
-        let mut names =
-            [Family::V4, Family::V6].into_iter().filter_map(|family| given.pool(family));
-        if let Some(unknown) = names.find(|&name| !apn.named_pools.contains_key(name)) {
-            return Err(Refusal::UnknownPool(unknown.into()));
-        }
         let (pdp_type, cause) = self.negotiate(request, given)?;
         let (imsi, asked) = (request.subscriber(), request.address);
         let mut assigned = Assigned::default();

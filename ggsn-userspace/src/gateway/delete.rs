@@ -14,7 +14,7 @@ use super::{
     transactions::Purpose,
 };
 use crate::wire::{
-    gtp::{Cause, Delete, Outgoing, Request, Response},
+    gtp::{Cause, ChargingId, Delete, Outgoing, Request, Response},
     identity::{Imsi, Nsapi},
 };
 
@@ -28,8 +28,6 @@ pub struct Closed {
     pub apn: ApnId,
     pub duration: Duration,
     pub ending: Ending,
-    /// The session has ended with it.
-    pub is_last: bool,
 }
 
 impl Gateway {
@@ -59,6 +57,13 @@ impl Gateway {
             self.deactivate(now, id, nsapi, Ending::Disconnected);
         }
         contexts.len()
+    }
+
+    /// Deactivates a new context whose actions could not all be carried out.
+    pub fn abort(&mut self, now: Instant, charging_id: ChargingId, ending: Ending) {
+        if let Some((id, nsapi)) = self.sessions.with_charging_id(charging_id) {
+            self.deactivate(now, id, Some(nsapi), ending);
+        }
     }
 
     /// Ends one context of a session, or all, and tells the SGSN. Its answer changes nothing.
@@ -103,7 +108,7 @@ impl Gateway {
         if let Some(session) = self.sessions.get(id) {
             let closed = Closed::new(now, session, &context, ending);
             self.actions.push_back(Action::Withdraw(session.forwarding(&context, &self.config)));
-            self.close(now, &context, closed);
+            self.close(now, &context, closed, false);
         }
     }
 
@@ -123,15 +128,12 @@ impl Gateway {
         for (index, context) in session.contexts.iter().enumerate() {
             let is_last = index + 1 == session.contexts.len();
             self.actions.push_back(Action::Withdraw(session.forwarding(context, &self.config)));
-            self.close(
-                now,
-                context,
-                Closed { is_last, ..Closed::new(now, &session, context, ending) },
-            );
+            self.close(now, context, Closed::new(now, &session, context, ending), is_last);
         }
     }
 
-    fn close(&mut self, now: Instant, context: &Context, closed: Closed) {
+    fn close(&mut self, now: Instant, context: &Context, closed: Closed, is_last: bool) {
+        self.actions.push_back(Action::Ended(closed.slot, closed.ending.for_accounts(is_last)));
         if context.awaits_start.is_some() {
             self.timers.set(Timer::Start(context.charging_id), &mut { context.awaits_start }, None);
             self.end_wait(now, context.charging_id, Some(Refusal::Abandoned));
@@ -165,7 +167,6 @@ impl Closed {
             apn: *apn,
             duration: now - context.started,
             ending,
-            is_last: false,
         }
     }
 }

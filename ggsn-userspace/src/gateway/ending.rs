@@ -1,5 +1,7 @@
 //! Why a context ends, as logs, counters, accounting and charging records say it.
 
+use std::borrow::Cow;
+
 use crate::{aaa::Termination, charging::End};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +28,10 @@ pub enum Ending {
     DisconnectRequest,
     /// The APN requires an answer to the accounting Start.
     StartUnanswered,
+    /// Its account could not be stored.
+    NotBillable,
+    /// The kernel would not route a network behind the mobile.
+    RouteFailed,
     /// The gateway was unloaded.
     Unloaded,
     /// The gateway has started again, without it.
@@ -39,7 +45,7 @@ impl Ending {
 
     /// `is_last` says that no other context has the address.
     pub const fn for_accounts(self, is_last: bool) -> End {
-        End { name: self.name(), cause: self.describe().1, is_last }
+        End { name: Cow::Borrowed(self.name()), cause: self.describe().1, is_last }
     }
 
     const fn describe(self) -> (&'static str, Termination) {
@@ -57,6 +63,8 @@ impl Ending {
             Self::Disconnected => ("disconnected", Termination::AdminReset),
             Self::DisconnectRequest => ("disconnect-request", Termination::AdminReset),
             Self::StartUnanswered => ("start-unanswered", Termination::NasRequest),
+            Self::NotBillable => ("not-billable", Termination::NasError),
+            Self::RouteFailed => ("route-failed", Termination::NasError),
             Self::Unloaded => ("unloaded", Termination::AdminReboot),
             Self::Restarted => ("restarted", Termination::NasReboot),
         }

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::ids::{Label, Mtu};
+use ipnet::IpNet;
 
 use super::{
     Action, Gateway,
@@ -49,6 +50,15 @@ impl Gateway {
         {
             return Err(Refusal::Abandoned.into());
         }
+        let has_peer = |network: &&IpNet| {
+            let mut peers = self.supervisor.addresses().chain([peer, create.sgsn.user_address]);
+            peers.any(|address| network.contains(&address))
+        };
+        if let Some(&network) =
+            authorization.iter().flat_map(|given| &given.networks).find(has_peer)
+        {
+            return Err(Refusal::NetworkNotAllowed(network).into());
+        }
         self.displace(now, primary.imsi.tid(nsapi));
         self.check_room(apn_id)?;
 
@@ -76,7 +86,13 @@ impl Gateway {
         let pco = primary.pco.as_ref().and_then(|asked| offer.answer(asked));
         let routes: Vec<_> = networks
             .iter()
-            .map(|&network| Action::Network(apn_id, network, assigned.router_of(network)))
+            .map(|&network| {
+                Action::Network(
+                    apn_id,
+                    network,
+                    assigned.router_of(network).map(|router| (router, charging_id)),
+                )
+            })
             .collect();
         let subscription = facts.map(|facts| Subscription {
             facts: Facts {

@@ -74,7 +74,7 @@ use self::{
 };
 use crate::{
     aaa::Question,
-    charging::Statement,
+    charging::{End, Statement},
     config::Config,
     limit::{Limiter, LogLimit},
     wire::gtp::{ChargingId, Port, RestartCounter},
@@ -116,13 +116,16 @@ pub enum Action {
     Unroute(Forwarding),
     /// Forward a user's packet that was held.
     Downlink(Vec<u8>),
-    /// A network of the APN lies behind the mobile with this address, or no longer behind any.
-    Network(ApnId, IpNet, Option<IpAddr>),
+    /// A network of the APN lies behind the mobile with this address and context, or no longer
+    /// behind any.
+    Network(ApnId, IpNet, Option<(IpAddr, ChargingId)>),
     /// Ask the APN's servers, and then call [`Gateway::handle_verdict`].
     Authenticate(Box<Question>),
     /// Open a context's account, or bring it up to date.
     State(Box<Statement>),
     Withdraw(Forwarding),
+    /// For the accountant. Packets that are under way may still be counted.
+    Ended(Slot, End),
     /// The context's counts are final. Read them now: its slot is free from here on.
     Closed(Box<Closed>),
 }
@@ -139,8 +142,8 @@ pub struct Boot {
     pub gn_mtu: u32,
     /// The last that an earlier run may have given out.
     pub charging_id: ChargingId,
-    /// All that the machine has.
-    pub host_addresses: Vec<IpAddr>,
+    /// The machine's own addresses, and what it routes by Gn.
+    pub host_prefixes: Vec<IpNet>,
     /// TEIDs are as hard to guess as this is.
     pub seed: [u8; 32],
 }
@@ -206,7 +209,7 @@ impl Gateway {
             addresses: config.apns.iter().map(Addresses::new).collect(),
             is_billable: vec![true; config.apns.len()],
             is_winding_down: false,
-            networks: Networks::new(&config, &boot.host_addresses),
+            networks: Networks::new(&config, &boot.host_prefixes),
             waiting: Waiting::default(),
             slots: Slots::new(geometry, &mut rng),
             paths: Paths::default(),

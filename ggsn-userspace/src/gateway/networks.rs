@@ -1,7 +1,7 @@
 //! The addresses that servers hand out beyond the pools, and the networks behind mobiles. No two
 //! sessions' overlap.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::collections::BTreeSet;
 
 use ipnet::IpNet;
 
@@ -28,18 +28,17 @@ fn claims(apn: &ApnConfig, assigned: Assigned, networks: &[IpNet]) -> Vec<IpNet>
 }
 
 impl Networks {
-    /// `host` has the addresses of the gateway's machine.
-    pub fn new(config: &Config, host: &[IpAddr]) -> Self {
+    pub fn new(config: &Config, host: &[IpNet]) -> Self {
         let radius = config.apns.iter().filter_map(|apn| apn.radius.as_ref());
         let servers =
             radius.flat_map(|radius| Role::ALL.into_iter().flat_map(|role| radius.servers(role)));
-        let own = config.apns.iter().flat_map(|apn| &apn.gateway_address).chain(host).copied();
+        let own = config.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
         let hosts = servers.map(|server| server.address.ip()).chain(own).map(IpNet::from);
         let peers = config.gn.all_peers().filter(|peers| peers.prefix_len() > 0);
         Self {
             held: BTreeSet::new(),
             room: config.max_networks() as usize,
-            forbidden: hosts.chain(peers).collect(),
+            forbidden: hosts.chain(peers).chain(host.iter().copied()).collect(),
         }
     }
 

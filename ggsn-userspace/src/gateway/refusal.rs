@@ -69,7 +69,7 @@ pub enum Refusal {
     #[error("the AAA server named the pool {0:?}, which is not in the APN's named-pools")]
     UnknownPool(String),
     #[error(
-        "the AAA server gave the network {0}, which is too large, or overlaps a pool, a peer, a server or this host"
+        "the AAA server gave the network {0}, which is too large, or overlaps a pool, the backbone, a server or this host"
     )]
     NetworkNotAllowed(IpNet),
     #[error("the AAA server gave {0}, which overlaps what another subscriber has")]

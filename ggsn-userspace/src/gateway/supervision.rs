@@ -66,6 +66,11 @@ impl Supervisor {
         Self { monitors: HashMap::new(), interval, down: 0 }
     }
 
+    /// Of every path in use.
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.monitors.keys().map(|key| key.address)
+    }
+
     pub fn paths_down(&self) -> u64 {
         self.down
     }

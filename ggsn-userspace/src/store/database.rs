@@ -5,7 +5,8 @@
 
 use std::{
     collections::HashMap,
-    fs::OpenOptions,
+    fs::{File, OpenOptions},
+    io,
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     time::Duration,
@@ -16,7 +17,7 @@ use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
 
 use crate::{
-    aaa::radius::{self, RecordId},
+    aaa::radius::{self, RecordId, Want},
     charging::{self, Account},
     wire::{gtp::ChargingId, identity::Imsi, radius::Attributes},
 };
@@ -33,6 +34,9 @@ const SCHEMA: &str = "
         PRIMARY KEY (apn, role, id)
     ) WITHOUT ROWID;
 ";
+
+/// For the other connection's transactions, which are short and never sync.
+const PATIENCE: Duration = Duration::from_millis(200);
 
 /// No charging ID beyond this one has been given out.
 const CHARGING_IDS: &str = "charging-ids";
@@ -61,8 +65,14 @@ pub struct Database {
 
 pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let connection = Connection::open(path)?;
-    connection.busy_timeout(Duration::from_secs(1))?;
+    connection.busy_timeout(PATIENCE)?;
     Ok(connection)
+}
+
+/// Makes all that is committed survive a loss of power, and holds no lock meanwhile. SQLite takes
+/// none on its log either, so to close that releases none.
+pub(super) fn sync(database: &Path) -> io::Result<()> {
+    File::open(database.with_extension("db-wal"))?.sync_all()
 }
 
 pub(super) fn counter(connection: &Connection, name: &str) -> rusqlite::Result<u64> {
@@ -159,6 +169,13 @@ impl Database {
         if self.accounts.is_empty() && self.changes.is_empty() && self.charging_ids.is_none() {
             return Ok(());
         }
+        let committed = self.commit_once();
+        // Signalling waits for this, so a lock that someone else holds is waited for only once.
+        self.connection.busy_timeout(if committed.is_ok() { PATIENCE } else { Duration::ZERO })?;
+        committed
+    }
+
+    fn commit_once(&mut self) -> Result<()> {
         let transaction =
             Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
         let last_record = self.write()?;
@@ -219,7 +236,7 @@ impl Database {
 
     /// Makes all that is committed survive a loss of power.
     pub fn sync(&self) -> Result<()> {
-        Ok(self.connection.execute_batch("PRAGMA wal_checkpoint(FULL)")?)
+        Ok(sync(&self.path)?)
     }
 
     /// Up to `most` open accounts, from the one after `after`.
@@ -239,27 +256,27 @@ impl Database {
         query.query_and_then([], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?.collect()
     }
 
-    /// Up to `most` of a destination's records, from the one after `after`.
     pub fn spooled(
         &self,
         (apn, role): &Destination,
-        after: RecordId,
-        most: usize,
+        want: Want,
     ) -> Result<Vec<(RecordId, radius::Record)>> {
         let mut query = self.connection.prepare_cached(
             "SELECT id, imsi, starts, time_ms, attributes FROM spool
-             WHERE apn = ? AND role = ? AND id > ? ORDER BY id LIMIT ?",
+             WHERE apn = ?1 AND role = ?2 AND id > ?3 AND (?4 IS NULL OR imsi = ?4) ORDER BY id LIMIT ?5",
         )?;
-        let rows = query.query_and_then(params![apn, role, after.0, most], |row| {
-            let record = radius::Record {
-                subscriber: row.get::<_, Option<[u8; 8]>>(1)?.map(Imsi::from_octets),
-                starts: row.get::<_, Option<u32>>(2)?.map(ChargingId),
-                time: Timestamp::from_millisecond(row.get(3)?)?,
-                attributes: Attributes::decode(row.get_ref(4)?.as_blob()?)
-                    .context("a record is damaged")?,
-            };
-            Ok((RecordId(row.get(0)?), record))
-        })?;
+        let imsi = want.subscriber.map(Imsi::encode);
+        let rows =
+            query.query_and_then(params![apn, role, want.after.0, imsi, want.most], |row| {
+                let record = radius::Record {
+                    subscriber: row.get::<_, Option<[u8; 8]>>(1)?.map(Imsi::from_octets),
+                    starts: row.get::<_, Option<u32>>(2)?.map(ChargingId),
+                    time: Timestamp::from_millisecond(row.get(3)?)?,
+                    attributes: Attributes::decode(row.get_ref(4)?.as_blob()?)
+                        .context("a record is damaged")?,
+                };
+                Ok((RecordId(row.get(0)?), record))
+            })?;
         rows.collect()
     }
 }

@@ -49,6 +49,7 @@ pub struct Filer {
 
 struct Clerk {
     connection: Connection,
+    database: PathBuf,
     config: Arc<Config>,
     directory: PathBuf,
     filing: Filing,
@@ -93,12 +94,21 @@ impl Drop for Filer {
 impl Clerk {
     fn new(config: Arc<Config>, database: &Path) -> Result<Self> {
         let connection = database::connect(database)?;
+        connection.busy_timeout(5 * TICK)?;
         connection.execute_batch("PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;")?;
         let filing = Filing(Arc::new(database::counter(&connection, LAST_FILED)?.into()));
-        Ok(Self { connection, directory: config.records_directory(), config, filing, since: None })
+        Ok(Self {
+            connection,
+            database: database.into(),
+            directory: config.records_directory(),
+            config,
+            filing,
+            since: None,
+        })
     }
 
     fn work(&mut self, is_last_call: bool) -> Result<()> {
+        database::sync(&self.database)?;
         self.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?;
         let (last, charging) =
             (database::counter(&self.connection, LAST_RECORD)?, self.config.charging());
@@ -147,12 +157,10 @@ impl Clerk {
         Ok(File::open(&self.directory)?.sync_all()?)
     }
 
-    /// On return, that is on the disk.
     fn note_filed(&self, last: u64) -> Result<()> {
-        self.connection.execute_batch("PRAGMA synchronous = FULL")?;
-        let noted = database::set_counter(&self.connection, LAST_FILED, last);
-        noted.inspect(|()| self.filing.0.store(last, Relaxed))?;
-        Ok(self.connection.execute_batch("PRAGMA synchronous = NORMAL")?)
+        database::set_counter(&self.connection, LAST_FILED, last)?;
+        self.filing.0.store(last, Relaxed);
+        Ok(())
     }
 
     /// Publishes the drafts whose records are noted as filed, removes the others, and deletes those
@@ -168,6 +176,7 @@ impl Clerk {
             });
             match first {
                 Some(first) if first <= filed => {
+                    database::sync(&self.database)?;
                     let (gateway, time) =
                         (self.config.gn.address, Timestamp::now().strftime("%Y%m%dT%H%M%SZ"));
                     let name = format!("gcdr-{gateway}-{first:012}-{time}.jsonl").replace(':', "_");

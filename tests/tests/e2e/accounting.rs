@@ -252,24 +252,61 @@ fn a_full_disk_refuses_new_contexts_and_loses_nothing() -> Result<()> {
     fs::create_dir(&state)?;
     lab.gateway.run(&format!("mount -t tmpfs -o size=2m state {}", state.display()))?;
     let radius = FreeRadius::start(&lab, ANYONE)?;
-    let (gateway, sgsn) = start(&lab, "")?;
+    let (mut gateway, sgsn) = start(&lab, "")?;
     let context = sgsn.create(1, 1, IPV4)?;
     sgsn.ping(&context, SERVER, 100)?;
+    radius.wait_for("Start", 1)?;
     let filler = state.join("filler");
     assert!(lab.gateway.enter(|| Ok(fs::write(&filler, vec![0; 2 << 20])?)).is_err());
-    // The store's log has some room of its own.
+    // The store's log has some room of its own. The context that finds none is ended at once.
     let mut n = 1;
-    wait_until("a refusal", || {
+    while gateway.status()?["store_fails"] == false {
         n += 1;
-        Ok(sgsn.request(&sgsn.create_request(1, n, IPV4))?.cause() == 199)
-    })?;
-    assert_eq!(gateway.status()?["store_fails"], true);
+        assert!(sgsn.create(1, n, IPV4).is_ok() && n < 1000);
+    }
+    sgsn.respond(&sgsn.expect(1, gtp::DELETE)?.answer(128))?;
+    assert_eq!(gateway.counter("ended not-billable")?, 1);
+    assert_eq!(sgsn.request(&sgsn.create_request(1, 0, IPV4))?.cause(), 199);
     sgsn.request(&sgsn.delete_request(&context))?;
 
     lab.gateway.enter(|| Ok(fs::remove_file(&filler)?))?;
-    assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 100); 2]);
-    radius.wait_for("Start", n as usize - 1)?;
-    sgsn.create(1, 0, IPV4).map(drop)
+    let stops = radius.wait_for("Stop", 2)?;
+    assert!(stops.iter().any(|stop| stop.volumes().ok() == Some([(1, 100); 2])));
+    radius.wait_for("Start", n as usize)?;
+
+    // Nor does an unload give up the maps while their volumes cannot be saved.
+    let context = sgsn.create(1, 0, IPV4)?;
+    gateway.process.signal(Signal::SIGTERM)?;
+    gateway.process.wait()?;
+    assert!(lab.gateway.enter(|| Ok(fs::write(&filler, vec![0; 2 << 20])?)).is_err());
+    assert!(gateway.cli("unload").is_err());
+    sgsn.ping(&context, SERVER, 700)?;
+    lab.gateway.enter(|| Ok(fs::remove_file(&filler)?))?;
+    let _gateway = lab.start(&settings("", ""))?;
+    let stops = radius.wait_for("Stop", n as usize + 1)?;
+    assert!(stops.iter().any(|stop| stop.volumes().ok() == Some([(1, 700); 2])));
+    Ok(())
+}
+
+#[test]
+fn a_reboot_after_sigterm_loses_nothing_and_skips_no_charging_id() -> Result<()> {
+    let lab = Lab::new()?;
+    let radius = FreeRadius::start(&lab, ANYONE)?;
+    let (gateway, sgsn) = start(&lab, "")?;
+    sgsn.ping(&sgsn.create(1, 1, IPV4)?, SERVER, 300)?;
+    sgsn.request(&sgsn.delete_request(&sgsn.create(1, 2, IPV4)?))?;
+    end(gateway, Signal::SIGTERM)?;
+    lab.gateway.run("rm /sys/fs/bpf/ggsn/v1/uplink /sys/fs/bpf/ggsn/v1/downlink")?;
+
+    let _gateway = lab.start(&settings("", ""))?;
+    let mut stops = radius.wait_for("Stop", 2)?;
+    stops.sort_by_key(|stop| stop.get("3GPP-IMSI").to_owned());
+    assert_eq!(
+        (stops[0].volumes()?, stops[1].get("Acct-Terminate-Cause")),
+        ([(1, 300); 2], "User-Request")
+    );
+    assert_eq!(sgsn.create(1, 1, IPV4)?.response.number(ie::CHARGING_ID), Some(3));
+    Ok(())
 }
 
 #[test]

@@ -212,3 +212,26 @@ fn a_closed_contexts_counters_are_free_for_the_next() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn a_full_map_costs_a_context_none_of_its_own_counters() -> Result<()> {
+    let lab = Lab::new()?;
+    let (gateway, sgsn) = start(
+        &lab,
+        "charging.max-counters = 1\ncharging.counters-per-context = 2",
+        "charging.accuracy = 'pair'",
+    )?;
+    let contexts = [sgsn.create(1, 1, IPV4)?, sgsn.create(1, 2, IPV4)?];
+    for (context, n) in contexts.iter().zip(1..) {
+        sgsn.ping(context, SERVER, 100)?;
+        (0..3).try_for_each(|_| sgsn.ping(&contexts[1], SERVER, 200))?;
+        sgsn.request(&sgsn.delete_request(context))?;
+        gateway.records(n)?;
+    }
+    let breakdown = &gateway.records(2)?[1]["breakdown"];
+    assert_eq!(
+        [&breakdown["shares"][0], &breakdown["other"]].map(volumes_in),
+        [Some([(4, 700); 2]), Some([(3, 600); 2])]
+    );
+    Ok(())
+}

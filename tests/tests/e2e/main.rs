@@ -2,6 +2,7 @@
 
 mod accounting;
 mod authentication;
+mod authorization;
 mod charging;
 mod differential;
 mod feeder;
@@ -15,6 +16,7 @@ mod paths;
 mod qos;
 mod screening;
 mod secondary;
+mod servers;
 mod sgsnemu;
 mod signalling;
 mod startup;

@@ -29,6 +29,8 @@ fn a_disconnect_ends_one_context_or_with_teardown_all() -> Result<()> {
     for (attributes, cause) in [
         ("Framed-IP-Address = 10.45.0.9", "Session-Context-Not-Found"),
         ("User-Name = somebody", "Session-Context-Not-Found"),
+        ("3GPP-Charging-ID = 999", "Session-Context-Not-Found"),
+        ("NAS-Port-Id = x", "Unsupported-Attribute"),
         ("NAS-Identifier = another", "NAS-Identification-Mismatch"),
     ] {
         assert_eq!(
@@ -122,6 +124,10 @@ fn a_coa_changes_rates_and_timeouts() -> Result<()> {
         coa(0, "WISPr-Bandwidth-Max-Up = 64000, Filter-Id = x")?,
         "CoA-NAK Unsupported-Attribute"
     );
+    assert_eq!(
+        coa(0, "WISPr-Bandwidth-Max-Up = 0, Idle-Timeout = 1")?,
+        "CoA-NAK Invalid-Attribute-Value"
+    );
     assert_eq!(rates()?, [None; 2]);
     assert_eq!(
         coa(0, "WISPr-Bandwidth-Max-Up = 64000, WISPr-Bandwidth-Max-Down = 128000")?,
@@ -136,7 +142,28 @@ fn a_coa_changes_rates_and_timeouts() -> Result<()> {
     assert_eq!(coa(0, "3GPP-GPRS-Negotiated-QoS-profile = 99-0b921f7396808074fbffff")?, "CoA-ACK");
     assert_eq!(rates()?, [Some(576); 2]);
 
-    assert_eq!([coa(0, "Session-Timeout = 1")?, coa(1, "Idle-Timeout = 1")?], ["CoA-ACK"; 2]);
+    assert_eq!(
+        [
+            coa(0, "Session-Timeout = 1, Service-Type = Framed-User, NAS-Port = 1")?,
+            coa(1, "Idle-Timeout = 1")?
+        ],
+        ["CoA-ACK"; 2]
+    );
     gateway.wait_for_counter("ended absolute-timeout", 1)?;
     gateway.wait_for_counter("ended idle-timeout", 1)
+}
+
+#[test]
+fn a_wildcard_listener_answers_from_the_address_that_was_asked() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.gateway.run(&format!("ip route add {SERVER} dev gi src 192.0.2.1"))?;
+    for any in ["0.0.0.0", "[::]"] {
+        let settings = freeradius::settings().replace(&GI.to_string(), any);
+        let _gateway = lab.start(&format!("{INTERNET}{settings}on-off = false"))?;
+        assert_eq!(
+            radclient(&lab, "disconnect", SECRET, "NAS-Port = 7")?,
+            "Disconnect-NAK Session-Context-Not-Found"
+        );
+    }
+    Ok(())
 }

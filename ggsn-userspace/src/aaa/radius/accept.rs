@@ -44,16 +44,21 @@ pub fn ipv6_prefix(value: &[u8]) -> Option<Ipv6Net> {
     Ipv6Net::new(octets.into(), len).ok().filter(|_| given.len() * 8 >= len.into())
 }
 
-/// The first word of a Framed-Route. The gateway and the metrics after it can only be the mobile.
+/// The network of a Framed-Route. The gateway and the metrics after it can only be the mobile.
 fn route(value: &[u8]) -> Option<IpNet> {
     let text = text(value)?;
-    let word = text.split_whitespace().next()?;
-    // RFC 2865 5.22: without a length, that of the address's class.
-    let classful = || {
-        let address: Ipv4Addr = word.parse().ok()?;
-        IpNet::new(address.into(), 8 + 8 * address.octets()[0].leading_ones().min(2) as u8).ok()
+    let mut words = text.split_whitespace();
+    let word = words.next()?;
+    if let Ok(network) = word.parse::<IpNet>() {
+        return Some(network.trunc());
+    }
+    // Many servers write a netmask next. Else RFC 2865 5.22 has the length of the address's class.
+    let address: Ipv4Addr = word.parse().ok()?;
+    let network = match words.next().filter(|next| next.starts_with("255.")) {
+        Some(mask) => Ipv4Net::with_netmask(address, mask.parse().ok()?),
+        None => Ipv4Net::new(address, 8 + 8 * address.octets()[0].leading_ones().min(2) as u8),
     };
-    word.parse().ok().or_else(classful).map(|network: IpNet| network.trunc())
+    network.ok().filter(|network| network.network() == address).map(IpNet::V4)
 }
 
 /// The maximum bit rates of a profile in the form of sub-attribute 5.

@@ -2,6 +2,7 @@
 
 mod accept;
 mod client;
+mod deferral;
 mod identifiers;
 mod orders;
 mod requests;
@@ -22,11 +23,12 @@ use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 pub use orders::Arrival;
 pub use requests::packet_filter;
-pub use spool::{Record, RecordId};
+pub use spool::{Record, RecordId, Want};
 use tracing::warn;
 
 use self::{
     client::{Outcome, Request},
+    deferral::Deferrals,
     orders::Orders,
     spool::Spool,
 };
@@ -34,7 +36,7 @@ use super::{Denial, Order, Question, Report, Status, Verdict};
 use crate::{
     config::{Config, Role},
     limit::LogLimit,
-    wire::{credentials::Proof, gtp::ChargingId},
+    wire::{credentials::Proof, gtp::ChargingId, radius::kind},
 };
 
 /// How long records rest when a server has no identifier left for them.
@@ -71,6 +73,7 @@ pub struct Radius {
     pub queues: BTreeMap<Group, Queue>,
     pub orders: Orders,
     outputs: VecDeque<Output>,
+    deferrals: Deferrals,
     resting_until: Option<Instant>,
     log: LogLimit,
 }
@@ -87,13 +90,24 @@ impl Radius {
             client,
             orders: Orders::default(),
             outputs: VecDeque::new(),
+            deferrals: Deferrals::default(),
             resting_until: None,
             log: LogLimit::default(),
         }
     }
 
-    /// Exactly one [`Output::Verdict`] follows.
-    pub fn authenticate(&mut self, now: Instant, question: Question) {
+    /// Exactly one [`Output::Verdict`] follows. `after_stop` says that the subscriber has one to come.
+    pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
+        let waits =
+            after_stop && self.config.apn(question.apn).radius_for(Role::Accounting).is_some();
+        if let Some(question) =
+            if waits { self.deferrals.defer(now, question) } else { Some(question) }
+        {
+            self.ask(now, question);
+        }
+    }
+
+    fn ask(&mut self, now: Instant, question: Question) {
         let Some(radius) = &self.config.apn(question.apn).radius else { return };
         let request = Request {
             group: Group { apn: question.apn, role: Role::Auth },
@@ -166,18 +180,22 @@ impl Radius {
         self.queues.entry(group).or_default().spool.waiting += records;
     }
 
-    /// Sends the records that may go. `load` reads up to so many of a group's, after the one given.
+    /// Sends the records that may go. `load` reads a group's from the store.
     pub fn feed<E>(
         &mut self,
         (now, time): (Instant, Timestamp),
-        mut load: impl FnMut(Group, RecordId, usize) -> Result<Vec<(RecordId, Record)>, E>,
+        mut load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
     ) -> Result<(), E> {
         if self.resting_until.is_some() {
             return Ok(());
         }
         for (&group, Queue { spool, .. }) in &mut self.queues {
-            if let Some((after, most)) = spool.wants() {
-                spool.load(now, time, load(group, after, most)?);
+            while let Some(want) = spool.wants() {
+                let records = load(group, want).inspect_err(|_| spool.unwant(want))?;
+                if records.is_empty() {
+                    break;
+                }
+                spool.load((now, time), want, records);
             }
             while let Some((RecordId(tag), held)) = spool.next() {
                 let (attributes, age) = (held.record.attributes.clone(), Some(held.age));
@@ -198,11 +216,19 @@ impl Radius {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.client.poll_timeout().into_iter().chain(self.resting_until).min()
+        self.client
+            .poll_timeout()
+            .into_iter()
+            .chain(self.resting_until)
+            .chain(self.deferrals.next_deadline())
+            .min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.resting_until.take_if(|until| *until <= now);
+        while let Some(question) = self.deferrals.pop_overdue(now) {
+            self.ask(now, question);
+        }
         self.client.handle_timeout(now);
     }
 
@@ -238,9 +264,18 @@ impl Radius {
         let spool = &mut self.queues.entry(group).or_default().spool;
         if let Outcome::Answer(_) = outcome {
             self.outputs.push_back(Output::Discard(group, id));
-            return self
-                .outputs
-                .extend(spool.remove(id).and_then(|record| record.starts).map(Output::Started));
+            let Some(Record { subscriber, starts, attributes, .. }) = spool.remove(id) else {
+                return;
+            };
+            self.outputs.extend(starts.map(Output::Started));
+            let is_stop = group.role == Role::Accounting
+                && attributes.integer(kind::ACCT_STATUS_TYPE) == Ok(Some(requests::STOP));
+            if let Some(question) =
+                subscriber.filter(|_| is_stop).and_then(|imsi| self.deferrals.release(imsi))
+            {
+                self.ask(now, question);
+            }
+            return;
         }
         if let Some(switch) = spool.retry(now, id) {
             self.outputs.push_back(Output::Discard(group, switch));

@@ -10,11 +10,12 @@ use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 use tracing::{info, warn};
 
-use super::{accept, client::Client};
+use super::{accept, client::Client, requests::FRAMED};
 use crate::{
     aaa::{Command, Order, Target, Terms},
     config::{Config, Role},
     limit::LogLimit,
+    wire::gtp::ChargingId,
     wire::radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
 };
 
@@ -24,7 +25,11 @@ const MAX_SKEW_SECONDS: u64 = 300;
 const MAX_ANSWERS: usize = 4096;
 const ANSWER_SECONDS: u64 = 30;
 
-const IDENTIFYING: [Kind; 17] = [
+const IDENTIFYING: [Kind; 21] = [
+    CHARGING_ID,
+    NAS_PORT,
+    SERVICE_TYPE,
+    FRAMED_PROTOCOL,
     ACCT_SESSION_ID,
     IMSI,
     NSAPI,
@@ -43,6 +48,8 @@ const IDENTIFYING: [Kind; 17] = [
     PROXY_STATE,
     REPLY_MESSAGE,
 ];
+/// They name a session by what the gateway never sends.
+const FOREIGN: [Kind; 3] = [ACCT_MULTI_SESSION_ID, NAS_PORT_ID, CHARGEABLE_USER_IDENTITY];
 const CHANGEABLE: [Kind; 6] = [
     SESSION_TIMEOUT,
     IDLE_TIMEOUT,
@@ -63,13 +70,13 @@ enum Failure {
     WrongAuthenticator,
     #[error("its Event-Timestamp is more than five minutes off; check both clocks")]
     Stale,
-    #[error("{0} cannot be changed")]
+    #[error("{0} is not supported")]
     Unsupported(Kind),
-    #[error("it has neither Acct-Session-Id nor 3GPP-IMSI, or asks for no change")]
+    #[error("it has no Acct-Session-Id, 3GPP-Charging-Id or 3GPP-IMSI, or asks for no change")]
     Missing,
     #[error("it names another gateway")]
     OtherGateway,
-    #[error("{0} is malformed")]
+    #[error("{0} has a value that cannot be used")]
     Invalid(Kind),
     #[error("no context of the sender's APNs agrees with all that it names")]
     NoContext,
@@ -95,6 +102,8 @@ impl Failure {
 /// A datagram at one of the `disconnect-listen` addresses.
 pub struct Arrival {
     pub at: SocketAddr,
+    /// Its destination, which differs if `at` has the unspecified address.
+    pub to: IpAddr,
     pub from: SocketAddr,
     pub octets: Vec<u8>,
 }
@@ -175,7 +184,7 @@ impl Orders {
 fn authenticate<'a>(
     config: &'a Config,
     time: Timestamp,
-    Arrival { at, from, octets }: &Arrival,
+    Arrival { at, from, octets, .. }: &Arrival,
 ) -> Result<(Packet, &'a Secret, Vec<ApnId>), Failure> {
     let request = Packet::decode(octets)
         .filter(|p| [Code::DISCONNECT_REQUEST, Code::COA_REQUEST].contains(&p.code));
@@ -222,12 +231,25 @@ fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Orde
     if apns.is_empty() {
         return Err(Failure::OtherGateway);
     }
+    if let Some(&kind) = FOREIGN.iter().find(|&&kind| list.get(kind).is_some()) {
+        return Err(Failure::Unsupported(kind));
+    }
+    if list.get(SERVICE_TYPE).is_some_and(|service| service != FRAMED.to_be_bytes()) {
+        return Err(Failure::Unsupported(SERVICE_TYPE));
+    }
     let command = if request.code == Code::COA_REQUEST {
         // RFC 5176 2.3: all of a change is made, or none of it.
         if let Some((kind, _)) =
             list.iter().find(|(kind, _)| !IDENTIFYING.contains(kind) && !CHANGEABLE.contains(kind))
         {
             return Err(Failure::Unsupported(kind));
+        }
+        // The rate that the mobile had asked for is not kept, so zero cannot bring it back.
+        if let Some(kind) = [BANDWIDTH_MAX_UP, BANDWIDTH_MAX_DOWN]
+            .into_iter()
+            .find(|&kind| list.integer(kind) == Ok(Some(0)))
+        {
+            return Err(Failure::Invalid(kind));
         }
         Command::Change(accept::terms(list).map_err(Failure::Invalid)?)
     } else {
@@ -236,7 +258,7 @@ fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Orde
         Command::Disconnect { teardown: indicator.is_some_and(|octet| octet & 1 == 1) }
     };
     let target = target(list).map_err(Failure::Invalid)?;
-    if (target.session_id.is_none() && target.imsi.is_none())
+    if (target.session_id.is_none() && target.charging_id.is_none() && target.imsi.is_none())
         || command == Command::Change(Terms::default())
     {
         return Err(Failure::Missing);
@@ -247,6 +269,7 @@ fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Orde
 fn target(list: &Attributes) -> Result<Target, Kind> {
     Ok(Target {
         session_id: list.read(ACCT_SESSION_ID, accept::text)?,
+        charging_id: list.integer(CHARGING_ID)?.or(list.integer(NAS_PORT)?).map(ChargingId),
         imsi: list.read(IMSI, |value| accept::text(value)?.parse().ok())?,
         nsapi: list.read(NSAPI, |value| u8::from_str_radix(&accept::text(value)?, 16).ok())?,
         user_name: list.get(USER_NAME).map(Into::into),

@@ -15,8 +15,9 @@ use crate::{
     },
 };
 
-const FRAMED: u32 = 2;
+pub const FRAMED: u32 = 2;
 const GPRS_PDP_CONTEXT: u32 = 7;
+pub const STOP: u32 = 2;
 const WIRELESS_OTHER: u32 = 18;
 
 /// The countries whose network codes have three digits (ITU-T E.212).
@@ -45,6 +46,8 @@ fn about(facts: &Facts, radius: &RadiusConfig, plmns: &[Plmn]) -> Attributes {
         facts.msisdn.filter(|_| radius.send_msisdn).map(|m| m.to_string()),
     );
     list.put(ACCT_SESSION_ID, facts.session_id());
+    // The tables lack it, but FreeRADIUS's address pools tell sessions apart by it.
+    list.put_integer(NAS_PORT, facts.charging_id.0);
     list.put_integer(NAS_PORT_TYPE, WIRELESS_OTHER);
 
     list.put_some(IMSI, facts.subscriber().map(|imsi| imsi.to_string()));
@@ -121,7 +124,7 @@ pub fn accounting(
     let Report { status, facts, time, duration, volumes } = report;
     let code = match (status, role) {
         (Status::Start, _) => 1,
-        (Status::Stop { .. }, _) => 2,
+        (Status::Stop { .. }, _) => STOP,
         (Status::Interim, Role::Presence) => return None,
         (Status::Interim, _) => 3,
     };

@@ -14,6 +14,8 @@ use crate::wire::{gtp::ChargingId, identity::Imsi, radius::Attributes};
 
 /// How many records are held in memory.
 const WINDOW: usize = 1024;
+/// How many of them may be one subscriber's, so that a record that is never answered stalls no other.
+const WINDOW_EACH: usize = 4;
 /// More at once would overflow a server's socket of the usual size.
 const MAX_IN_FLIGHT: usize = 128;
 /// An On or an Off holds up all that follows it for this long, and is then given up: some servers
@@ -40,13 +42,34 @@ pub struct Held {
     pub age: (Duration, Instant),
 }
 
+/// Which records to read from the store: the next after one, of one subscriber or of all.
+#[derive(Clone, Copy)]
+pub struct Want {
+    pub after: RecordId,
+    pub subscriber: Option<Imsi>,
+    pub most: usize,
+}
+
+/// One subscriber's records.
+#[derive(Default)]
+struct Line {
+    held: VecDeque<RecordId>,
+    last_held: RecordId,
+    /// Passed over, and left in the store.
+    parked: u64,
+}
+
 #[derive(Default)]
 pub struct Spool {
     /// In the store, those in the window too.
     pub waiting: u64,
     last_loaded: RecordId,
     window: BTreeMap<RecordId, Held>,
-    by_subscriber: HashMap<Imsi, VecDeque<RecordId>>,
+    by_subscriber: HashMap<Imsi, Line>,
+    /// The sum over all lines.
+    parked: u64,
+    /// Those who have only parked records.
+    starved: Vec<Imsi>,
     /// May be sent. One that has had no answer goes to the back.
     ready: VecDeque<RecordId>,
     in_flight: usize,
@@ -55,34 +78,64 @@ pub struct Spool {
 }
 
 impl Spool {
-    /// After which record to load, and how many.
-    pub fn wants(&self) -> Option<(RecordId, usize)> {
-        let (held, has_more) = (self.window.len(), self.waiting > self.window.len() as u64);
-        let is_hungry = self.ready.len() < MAX_IN_FLIGHT && held < WINDOW;
-        (has_more && is_hungry && self.switch.is_none())
-            .then(|| (self.last_loaded, (WINDOW - held).min(2 * MAX_IN_FLIGHT)))
+    /// What it wants has to go to [`Self::load`] or [`Self::unwant`].
+    pub fn wants(&mut self) -> Option<Want> {
+        if let Some(imsi) = self.starved.pop() {
+            let line = self.by_subscriber.get(&imsi)?;
+            return Some(Want {
+                after: line.last_held,
+                subscriber: Some(imsi),
+                most: WINDOW_EACH.min(line.parked as usize),
+            });
+        }
+        let held = self.window.len();
+        let has_more = self.waiting > held as u64 + self.parked;
+        let is_hungry = self.ready.len() < MAX_IN_FLIGHT && held < WINDOW && self.switch.is_none();
+        let most = WINDOW.saturating_sub(held).min(2 * MAX_IN_FLIGHT);
+        (has_more && is_hungry).then_some(Want { after: self.last_loaded, subscriber: None, most })
     }
 
-    pub fn load(&mut self, now: Instant, time: Timestamp, records: Vec<(RecordId, Record)>) {
+    /// It could not be read.
+    pub fn unwant(&mut self, want: Want) {
+        self.starved.extend(want.subscriber);
+    }
+
+    pub fn load(
+        &mut self,
+        (now, time): (Instant, Timestamp),
+        want: Want,
+        records: Vec<(RecordId, Record)>,
+    ) {
+        let was_parked = want.subscriber.is_some();
         for (id, record) in records {
-            match record.subscriber {
-                _ if self.switch.is_some() => return,
-                None => self.switch = Some((id, false)),
-                Some(imsi) => {
-                    let queue = self.by_subscriber.entry(imsi).or_default();
-                    self.ready.extend(queue.is_empty().then_some(id));
-                    queue.push_back(id);
+            if self.switch.is_some() && !was_parked {
+                return;
+            }
+            self.last_loaded = self.last_loaded.max(id);
+            if let Some(imsi) = record.subscriber {
+                let line = self.by_subscriber.entry(imsi).or_default();
+                if was_parked {
+                    (line.parked, self.parked) = (line.parked - 1, self.parked - 1);
+                } else if line.parked > 0 || line.held.len() >= WINDOW_EACH {
+                    (line.parked, self.parked) = (line.parked + 1, self.parked + 1);
+                    continue;
                 }
+                self.ready.extend(line.held.is_empty().then_some(id));
+                line.held.push_back(id);
+                line.last_held = id;
+            } else {
+                self.switch = Some((id, false));
             }
             let age = time.duration_since(record.time).try_into().unwrap_or_default();
             self.window.insert(id, Held { record, age: (age, now) });
-            self.last_loaded = id;
         }
     }
 
     /// The next record to send. It has to come back to [`Self::remove`] or [`Self::retry`].
     pub fn next(&mut self) -> Option<(RecordId, &Held)> {
-        if let (Some((id, has_gone @ false)), 1) = (&mut self.switch, self.window.len()) {
+        if let (Some((id, has_gone @ false)), 1, 0) =
+            (&mut self.switch, self.window.len(), self.parked)
+        {
             *has_gone = true;
             self.ready.push_back(*id);
         }
@@ -116,10 +169,11 @@ impl Spool {
         match record.subscriber {
             None => self.switch = None,
             Some(imsi) => {
-                let queue = self.by_subscriber.get_mut(&imsi)?;
-                queue.pop_front();
-                match queue.front() {
+                let line = self.by_subscriber.get_mut(&imsi)?;
+                line.held.pop_front();
+                match line.held.front() {
                     Some(&next) => self.ready.push_back(next),
+                    None if line.parked > 0 => self.starved.push(imsi),
                     None => drop(self.by_subscriber.remove(&imsi)),
                 }
             }

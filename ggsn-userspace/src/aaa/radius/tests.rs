@@ -57,14 +57,14 @@ impl Bench {
                     Output::Started(_) => {}
                 }
             }
-            let load = |_, RecordId(after), most| {
-                Ok::<_, Infallible>(
-                    self.store
-                        .range(RecordId(after + 1)..)
-                        .take(most)
-                        .map(|(id, r)| (*id, r.clone()))
-                        .collect(),
-                )
+            let load = |_, Want { after, subscriber, most }| {
+                let later = self
+                    .store
+                    .range(RecordId(after.0 + 1)..)
+                    .map(|(id, record)| (*id, record.clone()));
+                let wanted = later
+                    .filter(|(_, record)| subscriber.is_none() || record.subscriber == subscriber);
+                Ok::<_, Infallible>(wanted.take(most).collect())
             };
             let Ok(()) = self.radius.feed((self.now, Timestamp::UNIX_EPOCH), load);
         }
@@ -84,8 +84,11 @@ impl Bench {
 
     fn ask(&mut self) -> Vec<Sent> {
         let proof = Proof::Password(Secret::new("p"));
-        self.radius
-            .authenticate(self.now, Question { apn: ApnId(0), facts: Facts::example(1), proof });
+        self.radius.authenticate(
+            self.now,
+            Question { apn: ApnId(0), facts: Facts::example(1), proof },
+            false,
+        );
         self.settle()
     }
 
@@ -197,6 +200,44 @@ fn an_on_that_is_never_answered_holds_up_the_rest_for_five_minutes() {
 }
 
 #[test]
+fn a_subscriber_whose_record_is_never_answered_stalls_no_other() {
+    let mut bench = Bench::new("");
+    (0..3000).for_each(|n| bench.report(1, Status::Interim, n, Volumes::default()));
+    bench.report(2, Status::Start, 0, Volumes::default());
+    let mut sent = bench.pass(0);
+    assert_eq!(
+        sent.iter().map(|sent| integer(sent, kind::CHARGING_ID)).collect::<Vec<_>>(),
+        [1, 2]
+    );
+    for n in 0..3000 {
+        assert_eq!(integer(&sent[0], kind::ACCT_SESSION_TIME), n);
+        sent = bench.answer(&sent[0]);
+    }
+    assert_eq!(bench.store.len(), 1);
+}
+
+#[test]
+fn a_question_waits_for_its_subscribers_stop_but_not_for_long() {
+    let mut bench = Bench::new("");
+    let question = || Question {
+        apn: ApnId(0),
+        facts: Facts::example(1),
+        proof: Proof::Password(Secret::new("p")),
+    };
+    bench.radius.authenticate(bench.now, question(), true);
+    bench.report(
+        1,
+        Status::Stop { cause: Termination::LostService, is_last: true },
+        0,
+        Volumes::default(),
+    );
+    let stop = bench.pass(0);
+    assert_eq!((stop.len(), bench.answer(&stop[0])[0].2.code), (1, Code::ACCESS_REQUEST));
+    bench.radius.authenticate(bench.now, question(), true);
+    assert_eq!((bench.pass(0).len(), bench.pass(1).len()), (0, 1));
+}
+
+#[test]
 fn a_full_spool_takes_stops_and_no_interims() {
     let mut bench = Bench::new("max-spooled = 2");
     let stop = Status::Stop { cause: Termination::UserRequest, is_last: true };
@@ -212,6 +253,8 @@ fn a_full_spool_takes_stops_and_no_interims() {
 fn what_an_accept_cannot_mean_is_refused_by_name() {
     for (kind, value, is_usable) in [
         (kind::FRAMED_ROUTE, &b"192.168.7.0 0.0.0.0 1"[..], true),
+        (kind::FRAMED_ROUTE, b"192.168.7.0 255.255.255.0 0.0.0.0 1", true),
+        (kind::FRAMED_ROUTE, b"172.16.5.0 0.0.0.0 1", false),
         (kind::FRAMED_ROUTE, b"nowhere", false),
         (kind::FRAMED_IP_ADDRESS, &[10, 45, 0], false),
         (kind::FRAMED_IPV6_PREFIX, &[0, 64, 0x20, 0x01], false),

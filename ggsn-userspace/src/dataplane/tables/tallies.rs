@@ -121,12 +121,13 @@ impl Tallies {
         let Some(kernel) = self.kernel.as_mut().filter(|kernel| kernel.length(slot) > 0) else {
             return;
         };
-        // What is absent found the map full.
-        for key in kernel.keys(slot) {
-            let _ = kernel.counters.remove(&Plain(key));
-        }
+        // The list first, so that there is room to list any counter that XDP finds room for.
+        let keys = kernel.keys(slot);
         for n in 0..kernel.length(slot) {
             let _ = kernel.lists.remove(&tally::place(slot, n));
+        }
+        for key in keys {
+            let _ = kernel.counters.remove(&Plain(key));
         }
         kernel.lengths.rows()[slot.0 as usize].set(0);
     }

@@ -54,7 +54,7 @@ impl Bench {
             restart_counter: RestartCounter(7),
             gn_mtu: 1500,
             charging_id: ChargingId(0),
-            host_addresses: vec![[198, 51, 100, 1].into()],
+            host_prefixes: vec!["198.51.100.1/32".parse().unwrap()],
             seed: [1; 32],
         };
         Self {
@@ -113,7 +113,7 @@ impl Bench {
                 Action::Unroute(head) => {
                     assert_eq!(self.routes.remove(&(head.ipv4, head.prefix)).unwrap().0, head.slot)
                 }
-                Action::Network(_, network, Some(router)) => {
+                Action::Network(_, network, Some((router, _))) => {
                     assert_eq!(self.networks.insert(network, router), None)
                 }
                 Action::Network(_, network, None) => {
@@ -124,6 +124,7 @@ impl Bench {
                     assert!(self.installed.contains_key(&statement.slot));
                     self.statements.push(*statement);
                 }
+                Action::Ended(slot, _) => assert!(self.resting.contains_key(&slot)),
                 Action::Downlink(_) => self.released += 1,
                 Action::Withdraw(context) => {
                     assert!(self.routes.values().all(|(head, _)| *head != context.slot));

@@ -1,0 +1,99 @@
+//! A UDP socket that can answer from the address that it was asked at.
+
+use std::{
+    io::{self, IoSlice, IoSliceMut},
+    net::{IpAddr, SocketAddr},
+    os::fd::AsRawFd,
+};
+
+use nix::{
+    libc::{in_addr, in_pktinfo, in6_addr, in6_pktinfo},
+    sys::socket::{
+        ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg,
+        setsockopt, sockopt,
+    },
+};
+use tokio::{io::Interest, net::UdpSocket};
+
+/// Room for an answer to each of a socket's 256 requests.
+const RECEIVE_BUFFER: usize = 1 << 20;
+/// What waits for a dead neighbour counts against this, up to the kernel's limit for each. It is
+/// never to fill, or one APN's dead servers would hold up another's requests.
+const SEND_BUFFER: usize = 1 << 29;
+
+pub struct Udp(UdpSocket);
+
+pub struct Received {
+    pub from: SocketAddr,
+    pub to: IpAddr,
+    pub octets: Vec<u8>,
+}
+
+impl Udp {
+    pub fn bind(at: SocketAddr) -> io::Result<Self> {
+        let socket = std::net::UdpSocket::bind(at)?;
+        socket.set_nonblocking(true)?;
+        match at {
+            SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
+            SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
+        }
+        // In a user namespace the defaults have to do.
+        let _ = setsockopt(&socket, sockopt::RcvBufForce, &RECEIVE_BUFFER);
+        let _ = setsockopt(&socket, sockopt::SndBufForce, &SEND_BUFFER);
+        UdpSocket::from_std(socket).map(Self)
+    }
+
+    pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
+        self.0.async_io(Interest::READABLE, || self.try_receive(buffer)).await
+    }
+
+    fn try_receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
+        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], [0; 128]);
+        let message = recvmsg::<SockaddrStorage>(
+            self.0.as_raw_fd(),
+            &mut parts,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )?;
+        let from = message.address.and_then(|from| {
+            from.as_sockaddr_in()
+                .map(|&from| from.into())
+                .or(from.as_sockaddr_in6().map(|&from| from.into()))
+        });
+        let to = message.cmsgs()?.find_map(|control| match control {
+            ControlMessageOwned::Ipv4PacketInfo(info) => {
+                Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into())
+            }
+            ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
+            _ => None,
+        });
+        let ((from, to), len) = (from.zip(to).ok_or(io::ErrorKind::InvalidData)?, message.bytes);
+        Ok(Received { from, to, octets: buffer[..len].into() })
+    }
+
+    /// Never waits. With the unspecified address as `from`, the kernel chooses.
+    pub fn send(&self, from: IpAddr, to: SocketAddr, octets: &[u8]) -> io::Result<()> {
+        let (ipv4, ipv6);
+        let source = match from {
+            IpAddr::V4(from) => {
+                let ipi_spec_dst = in_addr { s_addr: u32::from_ne_bytes(from.octets()) };
+                ipv4 = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr: in_addr { s_addr: 0 } };
+                ControlMessage::Ipv4PacketInfo(&ipv4)
+            }
+            IpAddr::V6(from) => {
+                ipv6 =
+                    in6_pktinfo { ipi6_ifindex: 0, ipi6_addr: in6_addr { s6_addr: from.octets() } };
+                ControlMessage::Ipv6PacketInfo(&ipv6)
+            }
+        };
+        let to = SockaddrStorage::from(to);
+        Ok(sendmsg(
+            self.0.as_raw_fd(),
+            &[IoSlice::new(octets)],
+            &[source],
+            MsgFlags::empty(),
+            Some(&to),
+        )
+        .map(drop)?)
+    }
+}
