@@ -135,9 +135,9 @@ impl Gateway {
         self.supervisor.add_user(now, PathKey::control(peer, label.version()), &mut self.timers);
         self.supervisor.remove_user(session.path(), &mut self.timers);
         if session.peer != peer {
-            self.peers.leave(session.peer, id);
+            self.peers.leave(session.peer, session.member());
         }
-        self.peers.join(peer, id);
+        self.peers.join(peer, session.member());
         (session.peer, session.peer_label) = (peer, label);
         if let Some(imsi) = Some(session.imsi).filter(|_| !session.is_anonymous) {
             self.is_present(now, imsi, Gsn { address: peer, gtp_version: label.version() });

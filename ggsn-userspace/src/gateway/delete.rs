@@ -116,7 +116,7 @@ impl Gateway {
         let Some(mut session) = self.sessions.remove(id) else { return };
         self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, None);
         session.watch.stop(id, &mut self.timers);
-        self.peers.leave(session.peer, id);
+        self.peers.leave(session.peer, session.member());
         self.supervisor.remove_user(session.path(), &mut self.timers);
         self.addresses[usize::from(session.apn.0)].release(session.assigned);
         let head = session.contexts.first().map(|head| session.forwarding(head, &self.config));

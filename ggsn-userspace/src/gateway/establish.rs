@@ -113,6 +113,7 @@ impl Gateway {
         let id = self.sessions.new_id(&mut self.rng);
         let mut session = Session {
             id,
+            first_charging_id: charging_id,
             imsi: primary.imsi,
             is_anonymous: primary.is_anonymous,
             msisdn: primary.msisdn,
@@ -133,7 +134,7 @@ impl Gateway {
         self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, first);
         session.watch.set(now, apn, &given.terms);
         session.watch.schedule(now, id, &mut self.timers);
-        self.peers.join(peer, id);
+        self.peers.join(peer, session.member());
         self.supervisor.add_user(now, session.path(), &mut self.timers);
         self.sessions.insert(session);
         self.add_context(now, id, context);

@@ -7,17 +7,22 @@ use std::{
 };
 
 use super::session::SessionId;
-use crate::wire::gtp::RestartCounter;
+use crate::wire::gtp::{ChargingId, RestartCounter};
 
 /// An SGSN tells its restart counter only once, so it is kept while the SGSN has no session: for
 /// this many SGSNs, and then the oldest is forgotten. Those with sessions are never forgotten.
 const MAX_IDLE: usize = 16_384;
 
+/// A session, with the charging ID of its first context. Sessions are ended in this order, which is
+/// that of the store: at random, each would cost it a page of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Member(pub ChargingId, pub SessionId);
+
 #[derive(Default)]
 struct Peer {
     restart_counter: Option<RestartCounter>,
     /// A tree, because it grows without a pause.
-    sessions: BTreeSet<SessionId>,
+    sessions: BTreeSet<Member>,
     is_in_idle_list: bool,
 }
 
@@ -35,7 +40,7 @@ impl Peers {
         &mut self,
         address: IpAddr,
         counter: RestartCounter,
-    ) -> Option<BTreeSet<SessionId>> {
+    ) -> Option<BTreeSet<Member>> {
         let peer = self.peers.entry(address).or_default();
         let has_restarted =
             peer.restart_counter.replace(counter).is_some_and(|known| known != counter);
@@ -48,11 +53,11 @@ impl Peers {
         self.peers.get(&address)?.restart_counter
     }
 
-    pub fn join(&mut self, address: IpAddr, session: SessionId) {
+    pub fn join(&mut self, address: IpAddr, session: Member) {
         self.peers.entry(address).or_default().sessions.insert(session);
     }
 
-    pub fn leave(&mut self, address: IpAddr, session: SessionId) {
+    pub fn leave(&mut self, address: IpAddr, session: Member) {
         if self.peers.get_mut(&address).is_some_and(|peer| peer.sessions.remove(&session)) {
             self.note_if_idle(address);
         }
@@ -75,11 +80,15 @@ impl Peers {
     }
 
     /// Whether the peer at `address` has known `session` since its last restart.
-    pub fn knows(&self, address: IpAddr, session: SessionId) -> bool {
+    pub fn knows(&self, address: IpAddr, session: Member) -> bool {
         self.peers.get(&address).is_some_and(|peer| peer.sessions.contains(&session))
     }
 
-    pub fn sessions(&self, address: IpAddr) -> impl Iterator<Item = SessionId> {
+    pub fn all_sessions(&self) -> impl Iterator<Item = Member> {
+        self.peers.values().flat_map(|peer| &peer.sessions).copied()
+    }
+
+    pub fn sessions(&self, address: IpAddr) -> impl Iterator<Item = Member> {
         self.peers.get(&address).into_iter().flat_map(|peer| &peer.sessions).copied()
     }
 }

@@ -11,17 +11,21 @@ use ggsn_common::ids::Slot;
 use tracing::warn;
 
 use super::{
-    BATCH, Ending, Gateway, counters::Event, session::SessionId, supervision::PathKey,
+    BATCH, Ending, Gateway,
+    counters::Event,
+    peers::Member,
+    session::{Session, SessionId},
+    supervision::PathKey,
     transactions::Transactions,
 };
 use crate::wire::gtp::{Port, RestartCounter};
 
 /// Each item is looked at again when its turn comes: it may have ended or moved since.
 enum Job {
-    Forgotten(btree_set::IntoIter<SessionId>),
-    Sessions(PathKey, vec::IntoIter<SessionId>),
+    Forgotten(btree_set::IntoIter<Member>),
+    Sessions(PathKey, vec::IntoIter<Member>),
     Tunnels(PathKey, vec::IntoIter<Slot>),
-    All(vec::IntoIter<SessionId>),
+    All(vec::IntoIter<Member>),
 }
 
 /// The jobs, each with the time since which it has been due.
@@ -57,8 +61,9 @@ impl Gateway {
         self.logs.peers.log(now, |suppressed| {
             warn!(%peer, sessions = sessions.len(), suppressed, "the SGSN has restarted, so its sessions end");
         });
-        if let Some(id) = keep.filter(|id| sessions.contains(id)) {
-            self.peers.join(peer, id);
+        let keep = keep.and_then(|id| self.sessions.get(id)).map(Session::member);
+        if let Some(member) = keep.filter(|member| sessions.contains(member)) {
+            self.peers.join(peer, member);
         }
         self.purges.0.push_back((now, Job::Forgotten(sessions.into_iter())));
         // The first at once: the request may need the room that they hold.
@@ -70,7 +75,7 @@ impl Gateway {
         self.is_winding_down = true;
         self.purges
             .0
-            .push_back((now, Job::All(self.sessions.ids().collect::<Vec<_>>().into_iter())));
+            .push_back((now, Job::All(self.peers.all_sessions().collect::<Vec<_>>().into_iter())));
     }
 
     /// Whether there is no context, nor one whose counts are not final.
@@ -105,19 +110,22 @@ impl Gateway {
     fn purge_one(&mut self, now: Instant, job: &mut Job) -> Option<()> {
         match job {
             Job::Forgotten(sessions) => {
-                let id = sessions.next()?;
-                if self.sessions.get(id).is_some_and(|session| !self.peers.knows(session.peer, id))
+                let Member(_, id) = sessions.next()?;
+                if self
+                    .sessions
+                    .get(id)
+                    .is_some_and(|session| !self.peers.knows(session.peer, session.member()))
                 {
                     self.end_session(now, id, Ending::PeerRestarted);
                 }
             }
             Job::Sessions(key, sessions) => {
-                let id = sessions.next().filter(|_| self.supervisor.is_down(*key))?;
+                let Member(_, id) = sessions.next().filter(|_| self.supervisor.is_down(*key))?;
                 if self.sessions.get(id).is_some_and(|session| session.path() == *key) {
                     self.end_session(now, id, Ending::PathFailed);
                 }
             }
-            Job::All(sessions) => self.deactivate(now, sessions.next()?, None, Ending::Unloaded),
+            Job::All(sessions) => self.deactivate(now, sessions.next()?.1, None, Ending::Unloaded),
             Job::Tunnels(key, slots) => {
                 let slot = slots.next().filter(|_| self.supervisor.is_down(*key))?;
                 match self.context(slot).filter(|(_, context)| context.path() == *key) {

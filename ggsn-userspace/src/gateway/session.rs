@@ -14,6 +14,7 @@ use ipnet::IpNet;
 
 use super::{
     accounting::Subscription,
+    peers::Member,
     qos::{Negotiated, Rates},
     supervision::PathKey,
     timeouts::Watch,
@@ -76,6 +77,7 @@ impl From<IpAddr> for Assigned {
 #[derive(Debug)]
 pub struct Session {
     pub id: SessionId,
+    pub first_charging_id: ChargingId,
     pub imsi: Imsi,
     pub is_anonymous: bool,
     pub msisdn: Option<Msisdn>,
@@ -130,6 +132,10 @@ impl Context {
 }
 
 impl Session {
+    pub fn member(&self) -> Member {
+        Member(self.first_charging_id, self.id)
+    }
+
     pub fn version(&self) -> Version {
         self.peer_label.version()
     }

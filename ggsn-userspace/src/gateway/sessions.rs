@@ -73,10 +73,6 @@ impl Sessions {
         self.by_charging_id.get(&id).copied()
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = SessionId> {
-        self.by_id.keys().copied()
-    }
-
     pub fn in_slot(&self, slot: Slot) -> Option<SessionId> {
         self.by_slot.get(slot.0 as usize).copied().filter(|&id| id != NONE)
     }

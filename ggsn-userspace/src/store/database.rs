@@ -1,7 +1,7 @@
 //! The embedded store: open accounts, and the records that have not been handed over yet.
 //!
 //! Changes are gathered and committed together. A commit survives the end of the process at once,
-//! and a loss of power after the next sync, which [`super::Filer`] does each second.
+//! and a loss of power after the next sync, which a thread does each second.
 
 use std::{
     collections::HashMap,
@@ -16,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
 
+use super::worker::{TICK, Worker};
 use crate::{
     aaa::radius::{self, RecordId, Want},
     charging::{self, Account},
@@ -61,6 +62,7 @@ pub struct Database {
     charging_ids: Option<ChargingId>,
     last_spooled: RecordId,
     last_record: u64,
+    _syncer: Worker,
 }
 
 pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
@@ -73,6 +75,22 @@ pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
 /// none on its log either, so to close that releases none.
 pub(super) fn sync(database: &Path) -> io::Result<()> {
     File::open(database.with_extension("db-wal"))?.sync_all()
+}
+
+/// Copies the log into the database. Under load it does so without a pause, so that little is left
+/// when the log is full and a commit has to finish the job.
+fn start_syncing(path: PathBuf) -> Result<Worker> {
+    const MANY_PAGES: i64 = 1000;
+    let (connection, mut last) = (connect(&path)?, 0);
+    connection.execute_batch("PRAGMA synchronous = NORMAL")?;
+    let round = move |_| {
+        sync(&path)?;
+        let pages: i64 =
+            connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get(1))?;
+        let is_busy = std::mem::replace(&mut last, pages) != pages && pages > MANY_PAGES;
+        Ok(if is_busy { TICK / 50 } else { TICK })
+    };
+    Ok(Worker::start("syncing the store", round)?)
 }
 
 pub(super) fn counter(connection: &Connection, name: &str) -> rusqlite::Result<u64> {
@@ -121,6 +139,7 @@ impl Database {
         Ok(Self {
             last_spooled: RecordId(last_spooled),
             last_record: counter(&connection, LAST_RECORD)?,
+            _syncer: start_syncing(path.clone())?,
             path,
             connection,
             accounts: HashMap::new(),

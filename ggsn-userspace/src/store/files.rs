@@ -1,4 +1,4 @@
-//! Moves charging records from the store into files, and syncs the store, on a thread of its own.
+//! Moves charging records from the store into files, on a thread of its own.
 //!
 //! A file is written under a hidden name and synced; then the store notes that its records are
 //! filed; then it is renamed. Wherever a crash falls, each record appears in exactly one file.
@@ -11,23 +11,23 @@ use std::{
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
-        mpsc::{self, RecvTimeoutError},
     },
-    thread::{self, JoinHandle},
+    thread,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
 use rusqlite::{Connection, params};
-use tracing::{info, warn};
 
-use super::database::{self, LAST_RECORD};
+use super::{
+    database::{self, LAST_RECORD},
+    worker::{TICK, Worker},
+};
 use crate::config::Config;
 
 /// The sequence number of the last record that is in a file.
 const LAST_FILED: &str = "last-filed";
-const TICK: Duration = Duration::from_secs(1);
 /// So few are deleted at once that the daemon's own commits do not wait long.
 const DELETE_BATCH: u64 = 256;
 
@@ -44,7 +44,7 @@ impl Filing {
 /// When it is dropped, it files what is left.
 pub struct Filer {
     pub filing: Filing,
-    thread: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+    _worker: Worker,
 }
 
 struct Clerk {
@@ -64,30 +64,9 @@ impl Filer {
             let name = clerk.directory.display().to_string();
             clerk.tidy().with_context(|| format!("cannot use {name}; check charging.directory"))?;
         }
-        let (filing, (stop, stopped)) = (clerk.filing.clone(), mpsc::channel());
-        let thread = thread::Builder::new().name("filer".into()).spawn(move || {
-            let (mut goes_on, mut has_failed) = (true, false);
-            while goes_on {
-                goes_on = stopped.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout);
-                let result = clerk.work(!goes_on);
-                match (&result, has_failed) {
-                    (Err(error), false) => warn!("charging records wait in the store: {error:#}"),
-                    (Ok(()), true) => info!("charging records are being filed again"),
-                    _ => {}
-                }
-                has_failed = result.is_err();
-            }
-        })?;
-        Ok(Self { filing, thread: Some((stop, thread)) })
-    }
-}
-
-impl Drop for Filer {
-    fn drop(&mut self) {
-        if let Some((stop, thread)) = self.thread.take() {
-            drop(stop);
-            let _ = thread.join();
-        }
+        let filing = clerk.filing.clone();
+        let work = move |is_last_call| clerk.work(is_last_call).map(|()| TICK);
+        Ok(Self { filing, _worker: Worker::start("filing charging records", work)? })
     }
 }
 
@@ -108,8 +87,6 @@ impl Clerk {
     }
 
     fn work(&mut self, is_last_call: bool) -> Result<()> {
-        database::sync(&self.database)?;
-        self.connection.execute_batch("PRAGMA wal_checkpoint(PASSIVE)")?;
         let (last, charging) =
             (database::counter(&self.connection, LAST_RECORD)?, self.config.charging());
         let (most, interval) = (u64::from(charging.file_records.get()), charging.file_interval);

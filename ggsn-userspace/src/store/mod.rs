@@ -2,6 +2,7 @@
 
 mod database;
 mod files;
+mod worker;
 
 use std::{
     fs::{self, DirBuilder, File, TryLockError},

@@ -114,7 +114,7 @@ fn records_wait_while_their_directory_cannot_be_written() -> Result<()> {
     fs::remove_dir(&directory)?;
     fs::write(&directory, "")?;
     sgsn.request(&sgsn.delete_request(&sgsn.create(1, 1, IPV4)?))?;
-    gateway.process.wait_for_output("charging records wait in the store")?;
+    gateway.process.wait_for_output("filing charging records has failed")?;
     assert_eq!(sgsn.request(&sgsn.create_request(1, 2, IPV4))?.cause(), 199);
     fs::remove_file(&directory)?;
     wait_until("room", || Ok(sgsn.request(&sgsn.create_request(1, 2, IPV4))?.cause() == 128))?;
