@@ -24,6 +24,8 @@ mod config;
 mod limit;
 mod wire;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 #[cfg(test)]
 mod manual;
 

@@ -6,11 +6,12 @@ use std::{
     io::{Read, Write},
     os::unix::net::UnixStream,
     path::{Path, PathBuf},
-    process::Command,
+    process::{Command, ExitStatus},
     sync::LazyLock,
 };
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::{namespace::Namespace, process::Process, wait_for, wait_until};
@@ -72,6 +73,12 @@ impl Gateway {
         let mut process = Process::spawn(command)?;
         process.wait_for_output("INFO ready")?;
         Ok(Self { process, quiet: false, host: host.clone(), config })
+    }
+
+    /// Sends the daemon `signal`, and waits until it has ended.
+    pub fn end(&mut self, signal: Signal) -> Result<ExitStatus> {
+        self.process.signal(signal)?;
+        self.process.wait()
     }
 
     /// Runs another `ggsn` command with the same config, and returns what it prints.

@@ -13,12 +13,13 @@
 use std::{
     net::{Ipv4Addr, Ipv6Addr},
     path::{Path, PathBuf},
+    process::Command,
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use crate::{gateway::Gateway, namespace::Namespace, tap::Tap, wait_until};
+use crate::{gateway::Gateway, namespace::Namespace, tap::Tap, vm, wait_until};
 
 pub const GN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 pub const SGSN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
@@ -96,6 +97,26 @@ impl Lab {
         lab.sgsn.script(&vlans("eth0", SGSN_MAC, "net", SERVER_MAC))?;
         lab.sgsn.run(&format!("ip link set net netns {} name eth0", lab.net.path()))?;
         lab.net.run("ip link set eth0 up")?;
+        lab.address()
+    }
+
+    /// On the virtio-net devices of the guest.
+    pub fn on_virtio() -> Result<Self> {
+        ensure!(vm::is_guest(), "the devices of a real machine are not the lab's");
+        let lab = Self::hosts(Namespace::new()?, Namespace::new()?, "gi")?;
+        let ends = [
+            (&lab.gateway, "gn", GN_MAC),
+            (&lab.sgsn, "eth0", SGSN_MAC),
+            (&lab.gateway, "gi", GI_MAC),
+            (&lab.net, "eth0", SERVER_MAC),
+        ];
+        for (n, (host, name, mac)) in ends.into_iter().enumerate() {
+            let moved = Command::new("ip")
+                .args(["link", "set", &format!("eth{n}"), "netns", &host.path(), "name", name])
+                .status()?;
+            ensure!(moved.success(), "cannot move eth{n}");
+            host.run(&format!("ip link set {name} address {} up", mac_text(mac)))?;
+        }
         lab.address()
     }
 

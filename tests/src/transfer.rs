@@ -11,8 +11,12 @@ use socket2::SockRef;
 
 use crate::{PATIENCE, namespace::Namespace, packet::PORT};
 
-/// If it is set, the test of exact accounting carries more than 4 GiB.
+/// If it is set, the tests that are cut short for CI run at full length.
 pub const LARGE_VARIABLE: &str = "GGSN_LARGE";
+
+pub fn is_large() -> bool {
+    std::env::var_os(LARGE_VARIABLE).is_some_and(|value| !value.is_empty())
+}
 
 /// Both ends of a connection.
 pub struct Connection {

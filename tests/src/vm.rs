@@ -1,6 +1,7 @@
-//! Runs a test under Debian's own kernel in QEMU, for the drivers that the machine's kernel lacks.
+//! Runs a test under Debian's own kernel in QEMU: it is the oldest that is supported, and has
+//! drivers that the machine's may lack.
 //!
-//! The guest has no network device. Its root is the machine's file system, read-only.
+//! The guest's network devices lead only to each other: `eth0` to `eth1`, and `eth2` to `eth3`. Its root is the machine's file system, read-only.
 
 use std::{
     env, fs,
@@ -13,7 +14,8 @@ use anyhow::{Context, Result, ensure};
 use crate::gateway::{BINARY_VARIABLE, binary, target_dir};
 
 /// For the root file system, and for the lab.
-const MODULES: [&str; 7] = ["virtio_pci", "9pnet_virtio", "9p", "veth", "tun", "8021q", "bridge"];
+const MODULES: [&str; 8] =
+    ["virtio_pci", "virtio_net", "9pnet_virtio", "9p", "veth", "tun", "8021q", "bridge"];
 const TIME_LIMIT_SECONDS: &str = "600";
 /// Set in the guest.
 const TEST_VARIABLE: &str = "GGSN_VM_TEST";
@@ -38,7 +40,9 @@ pub fn directory() -> PathBuf {
 }
 
 pub fn is_made() -> bool {
+    let modules = fs::read_to_string(directory().join("modules"));
     directory().join("initramfs").exists()
+        && modules.is_ok_and(|modules| modules == MODULES.join(" "))
 }
 
 pub fn is_guest() -> bool {
@@ -76,6 +80,10 @@ pub fn run_this_test() -> Result<()> {
             .into_iter()
             .flat_map(|data| ["-L".into(), format!("qemu/usr/share/{data}")]),
     );
+    for n in 0..4 {
+        qemu.args(["-netdev", &format!("hubport,id=n{n},hubid={}", n / 2)]);
+        qemu.args(["-device", &format!("virtio-net-pci,netdev=n{n},romfile=")]);
+    }
     qemu.args([
         "-virtfs",
         "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
@@ -135,7 +143,7 @@ pub fn make_guest(package: &Path) -> Result<()> {
         .current_dir(root)
         .status()?;
     ensure!(packed.success(), "cannot pack the initramfs");
-    Ok(())
+    Ok(fs::write(image.join("modules"), MODULES.join(" "))?)
 }
 
 fn walk(directory: &Path, files: &mut Vec<PathBuf>) -> Result<()> {

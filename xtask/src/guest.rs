@@ -1,4 +1,4 @@
-//! Makes the guest that tests run in when the machine's kernel lacks a driver.
+//! Makes the guest that tests run in for the oldest supported kernel, or for a driver.
 //!
 //! Its packages are unpacked, not installed: a kernel would join the boot menu, and QEMU may
 //! conflict with the version of it that the machine has.
@@ -29,7 +29,7 @@ pub fn prepare() -> Result<()> {
         plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next()).collect();
 
     println!(
-        "Unpacking QEMU, busybox and {kernel} into {}, for the tests that need VLANs.",
+        "Unpacking QEMU, busybox and {kernel} into {}, for the tests that boot it.",
         vm::directory().display()
     );
     let guest = vm::directory().join("guest");

@@ -2,6 +2,7 @@
 
 mod build;
 mod demo;
+mod fuzz;
 mod guest;
 mod lint;
 mod load;
@@ -32,6 +33,8 @@ enum Command {
     Demo(demo::Options),
     /// Run every test
     Test(test::Options),
+    /// Fuzz the parsers
+    Fuzz(fuzz::Options),
     /// Check the format, and run clippy on all code
     Lint,
 }
@@ -44,6 +47,7 @@ fn main() -> ExitCode {
         Command::Unload(options) => unload::run(&options),
         Command::Demo(options) => demo::run(options),
         Command::Test(options) => test::run(&options),
+        Command::Fuzz(options) => fuzz::run(&options),
         Command::Lint => lint::run(),
     };
     match result {

@@ -16,7 +16,7 @@ const COMPILER: [&str; 4] =
     ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
 
 /// Packages, and what each is for.
-const LAB: [(&str, &str); 8] = [
+const LAB: [(&str, &str); 9] = [
     ("iproute2", "makes the lab's links"),
     ("ethtool", "sets their offloads"),
     ("iputils-ping", "pings through the gateway"),
@@ -24,6 +24,7 @@ const LAB: [(&str, &str); 8] = [
     ("freeradius", "is the AAA server of the demo and the tests"),
     ("freeradius-utils", "has radclient, which sends Disconnect and CoA in the tests"),
     ("tshark", "judges what the gateway sends, in the tests"),
+    ("libfaketime", "sets the gateway's wall clock, in the tests"),
     ("nftables", "does NAT, in the tests"),
 ];
 

@@ -1,13 +1,16 @@
 //! `cargo xtask test`.
 
 use anyhow::{Context, Result};
-use ggsn_tests::{gateway::BINARY_VARIABLE, transfer::LARGE_VARIABLE, vm};
+use ggsn_tests::{gateway::BINARY_VARIABLE, transfer::LARGE_VARIABLE};
 
 use crate::{build, guest, shell};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Carry more than 4 GiB in the test of exact accounting
+    /// Run only the tests that boot the oldest supported kernel in QEMU
+    #[arg(long)]
+    vm: bool,
+    /// Carry more than 4 GiB in the test of exact accounting, and kill the daemon 100 times in that of chaos
     #[arg(long)]
     large: bool,
     /// For the test harness, such as a part of a test's name
@@ -16,9 +19,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    if !vm::kernel_has_vlans() {
-        guest::prepare()?;
-    }
+    guest::prepare()?;
     let binary = build::run()?;
     let binary = binary.to_str().context("the path of the workspace is not UTF-8")?;
     let mut test = shell::cargo("test --workspace --locked --no-fail-fast");
@@ -33,6 +34,7 @@ pub fn run(options: &Options) -> Result<()> {
         test.env(BINARY_VARIABLE, binary)
             .env(LARGE_VARIABLE, large)
             .arg("--")
+            .args(options.vm.then_some("oldest_kernel::"))
             .args(&options.arguments),
     )
 }

@@ -78,9 +78,14 @@ impl Geometry {
         let slots = max_contexts + max_contexts / 8 + 1024;
         Self {
             slots,
-            slot_mask: slots.next_power_of_two() - 1,
+            slot_mask: Self::mask_of(slots),
             index_bits: (4 * max_contexts).next_power_of_two().trailing_zeros(),
         }
+    }
+
+    /// That of the arrays which have so many rows.
+    pub const fn mask_of(slots: u32) -> u32 {
+        slots.next_power_of_two() - 1
     }
 
     #[inline(always)]

@@ -98,6 +98,11 @@ impl DownlinkEntry {
         self.state.set(context.state() | place | mark | filters);
     }
 
+    /// Goes on numbering where `old` has got to, if that is further.
+    pub fn follow(&self, old: &Self) {
+        self.sequence.set(self.sequence.get().max(old.sequence.get()));
+    }
+
     pub fn set_bank(&self, bank: Option<Bank>) {
         let filters = bank.map_or(0, |Bank(second)| FILTERED | flag(second, SECOND_BANK));
         self.state.set(self.state.get() & !(FILTERED | SECOND_BANK) | filters);
@@ -105,6 +110,20 @@ impl DownlinkEntry {
 
     pub fn withdraw(&self) {
         self.state.set(0);
+    }
+}
+
+impl Meter {
+    pub fn add(&self, volume: Volume) {
+        self.octets.add(volume.octets);
+        self.packets.add(volume.packets);
+    }
+
+    /// Moves the counts of a meter that nothing adds to any more.
+    pub fn drain(&self, old: &Meter) {
+        self.add(old.read());
+        old.octets.set(0);
+        old.packets.set(0);
     }
 }
 

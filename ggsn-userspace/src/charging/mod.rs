@@ -75,6 +75,7 @@ pub struct Statement {
     pub slot: Slot,
     pub apn: ApnId,
     pub facts: Facts,
+    pub started: Instant,
     /// What a server has asked for. Zero is the APN's.
     pub interim_interval: Duration,
     /// Its SGSN has sent an Update that is worth an Interim, even if the facts are the same.
@@ -171,7 +172,7 @@ impl Accountant {
 
     /// Opens a context's account, or changes it.
     pub fn handle_statement(&mut self, present: &Present, statement: Statement) {
-        let (Statement { slot: Slot(slot), apn, facts, interim_interval, is_update }, now) =
+        let (Statement { slot: Slot(slot), apn, facts, interim_interval, is_update, .. }, now) =
             (statement, present.now);
         let Some(mut open) = self.take(slot) else {
             let is_reported = self.config.apn(apn).radius_for(Role::Accounting).is_some();
@@ -182,17 +183,7 @@ impl Accountant {
                 is_reported,
                 self.config.charging_of(apn).is_some(),
             );
-            let mut open = Box::new(Open {
-                account,
-                apn,
-                started: now,
-                interim_interval,
-                last_interim: now,
-                saved: (now, Volumes::default()),
-                look: QUICKEST_LOOK,
-                itemised: Itemised::default(),
-                due: None,
-            });
+            let mut open = Open::new(now, account, apn, interim_interval);
             // Else a server would take the old context's Stop for the end of the new one's address.
             if !self.closing.contains_key(&open.account.facts.imsi) {
                 self.announce(&mut open.account);
@@ -221,6 +212,18 @@ impl Accountant {
             }
         }
         self.keep(now, open, has_changed || is_update);
+    }
+
+    /// Goes on with the account of a context that has outlasted the last run. Its meters have all
+    /// that it has used.
+    pub fn resume(&mut self, present: &Present, mut account: Account, statement: Statement) {
+        let has_moved = std::mem::replace(&mut account.slot, statement.slot.0) != statement.slot.0;
+        account.keep_records(self.config.charging_of(statement.apn).is_some());
+        let (age, last) = (present.now - statement.started, account.reading.age());
+        let mut open = Open::new(present.now, account, statement.apn, statement.interim_interval);
+        open.started = present.now.checked_sub(age.max(last)).unwrap_or(present.now);
+        open.last_interim = open.started + last;
+        self.keep(present.now, open, has_moved);
     }
 
     /// Reports the Start, unless that has been done. Returns whether it had not.
@@ -371,6 +374,22 @@ impl Accountant {
 }
 
 impl Open {
+    fn new(now: Instant, account: Account, apn: ApnId, interim_interval: Duration) -> Box<Self> {
+        let in_records =
+            account.draft.as_ref().map(|draft| draft.opened.volumes).unwrap_or_default();
+        Box::new(Self {
+            apn,
+            started: now,
+            interim_interval,
+            last_interim: now,
+            saved: (now, account.reading.volumes),
+            look: QUICKEST_LOOK,
+            itemised: Itemised::after(in_records),
+            due: None,
+            account,
+        })
+    }
+
     fn read(&mut self, present: &Present) {
         let (age_ms, volumes) = (
             (present.now - self.started).as_millis() as u64,

@@ -33,6 +33,11 @@ pub struct Itemised {
 }
 
 impl Itemised {
+    /// With new counters, for a context whose records have had `volumes`.
+    pub fn after(volumes: Volumes) -> Self {
+        Self { tallies: Tallies::new(), other: volumes }
+    }
+
     /// For the next record. `totals` were read before `tallies`, so the rest is never taken for more
     /// than it is, and all the records together add up.
     pub fn advance(

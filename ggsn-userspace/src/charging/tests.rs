@@ -55,6 +55,7 @@ impl Bench {
             apn: ApnId(0),
             facts,
             interim_interval: Duration::ZERO,
+            started: self.start,
             is_update: false,
         };
         self.with(|accountant, present| accountant.handle_statement(present, statement));

@@ -104,7 +104,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Sessions { json } => runtime()?.block_on(show::sessions(&config, json)),
         Command::Disconnect(contexts) => runtime()?.block_on(change::disconnect(&config, contexts)),
         Command::Modify(rates) => runtime()?.block_on(change::modify(&config, rates)),
-        Command::Unload => runtime()?.block_on(unload::run(&config)),
+        Command::Unload => runtime()?.block_on(unload::run(&config, &arguments.config)),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, Write},
+    path::Path,
     time::{Duration, Instant},
 };
 
@@ -9,7 +10,7 @@ use anyhow::{Result, bail};
 
 use crate::{
     config::Config,
-    daemon::orphans,
+    daemon::{self, orphans},
     dataplane::{self, Dataplane, Host},
     manage::client,
     store::{Database, Store},
@@ -18,25 +19,35 @@ use crate::{
 /// The daemon deactivates every context first.
 const PATIENCE: Duration = Duration::from_secs(120);
 
-pub async fn run(config: &Config) -> Result<()> {
+pub async fn run(config: &Config, path: &Path) -> Result<()> {
     dataplane::require_net_admin()?;
     let (store, was_running) = match Store::open(&config.state_dir)? {
         Some(store) => (store, false),
         None => (stop_daemon(config).await?, true),
     };
+    let open = || Database::exists(store.path()).then(|| Database::open(store.path())).transpose();
+    let has_run = open().ok().flatten().is_some_and(|database| database.has_run().unwrap_or(false));
+    if has_run
+        && let Err(why) =
+            async { daemon::wind_down(Config::load_with_secrets(path)?, &store).await }.await
+    {
+        writeln!(io::stderr(), "warning: the SGSNs and the servers have not been told: {why:#}")?;
+    }
+
     let host = Host::connect()?;
     let unload = Dataplane::unload(config, store.path(), &host);
-    let removed = match Database::exists(store.path()) {
-        // The next run closes any accounts that are open.
-        true => {
-            orphans::rescue(&mut Database::open(store.path())?, &config.pin_dir, unload).await?
+    let removed = match open()? {
+        // The next run closes any accounts that are still open.
+        Some(mut database) => {
+            let removed = orphans::rescue(&mut database, &config.pin_dir, unload).await?;
+            database.end_run().map(|()| removed)?
         }
-        false => unload.await?,
+        None => unload.await?,
     };
     Ok(writeln!(
         io::stdout(),
         "{}",
-        if removed || was_running { "unloaded" } else { "nothing to unload" }
+        if removed || was_running || has_run { "unloaded" } else { "nothing to unload" }
     )?)
 }
 

@@ -26,6 +26,8 @@ pub use gn::{Gn, Gsn};
 pub use qos::QosConfig;
 pub use radius::{RadiusConfig, Role, WaitForStart};
 use serde::Deserialize;
+#[cfg(any(test, fuzzing))]
+pub use text::decode;
 pub use units::{is_routable, overlap, unit, units};
 pub use values::InterfaceName;
 use values::{Unsupported, list, parsed, parsed_option};

@@ -1,4 +1,4 @@
-//! Joins the accountant and the RADIUS client to the store and the sockets.
+//! Joins the state machines to the store, and the RADIUS client to its sockets.
 
 use std::{
     collections::BTreeMap,
@@ -7,7 +7,6 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 use tracing::{error, info, warn};
 
@@ -16,7 +15,7 @@ use crate::{
     aaa::radius::{self, Client, Group, Radius},
     charging::{self, Accountant, Present},
     config::{Config, Role},
-    gateway::Gateway,
+    gateway::{Epoch, Gateway},
     manage::server::Books,
     store::{Database, Destination, Filer},
     wire::gtp::ChargingId,
@@ -39,8 +38,7 @@ pub struct Billing {
     reserved: ChargingId,
     /// Set while the store fails: when it is tried again.
     failing_until: Option<Instant>,
-    /// The APNs with accounts.
-    billed: Vec<ApnId>,
+    pub epoch: Epoch,
     next_look: Option<Instant>,
 }
 
@@ -59,6 +57,7 @@ impl Billing {
         config: Arc<Config>,
         database: Database,
         sockets: RadiusSockets,
+        epoch: Epoch,
     ) -> Result<(Self, ChargingId)> {
         let host_name = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
         let host_name = host_name.filter(|name| !name.is_empty()).unwrap_or("ggsn".into());
@@ -89,11 +88,7 @@ impl Billing {
             uncommitted: BTreeMap::new(),
             reserved: used,
             failing_until: None,
-            billed: config
-                .numbered_apns()
-                .map(|(id, _)| id)
-                .filter(|&id| config.keeps_accounts(id))
-                .collect(),
+            epoch,
             next_look: None,
             config,
         };
@@ -109,8 +104,10 @@ impl Billing {
     }
 
     /// The gateway is about to take contexts.
-    pub fn begin(&mut self) -> Result<()> {
-        self.radius.switch(true, wall_time());
+    pub fn begin(&mut self, is_warm: bool) -> Result<()> {
+        if !is_warm {
+            self.radius.switch(true, wall_time());
+        }
         self.carry_out(Instant::now(), drop);
         self.sync(ChargingId(self.reserved.0.wrapping_add(RESERVED_IDS)))
     }
@@ -189,6 +186,7 @@ impl Billing {
     /// Stores what has changed, starts the records that may go, and tells the gateway which APNs can
     /// be billed. If the store fails, the changes stay in memory, and no new context adds to them.
     pub fn commit(&mut self, now: Instant, gateway: &mut Gateway) {
+        self.database.sessions.add(self.epoch.stamp(now), gateway.take_changes(now, self.epoch));
         let last = gateway.last_charging_id().0;
         if !(RESERVED_IDS / 2..=RESERVED_IDS).contains(&self.reserved.0.wrapping_sub(last)) {
             self.reserved = ChargingId(last.wrapping_add(RESERVED_IDS));
@@ -202,9 +200,7 @@ impl Billing {
             });
             let result = committed.and(fed);
             match (&result, self.failing_until) {
-                (Err(why), None) => error!(
-                    "{why:#}; APNs with accounting or charging take no new context until that is mended"
-                ),
+                (Err(why), None) => error!("{why:#}; no new context is taken until that is mended"),
                 (Ok(()), Some(_)) => info!("the store works again, and nothing was lost"),
                 _ => {}
             }
@@ -216,7 +212,7 @@ impl Billing {
         let records_are_full = records_waiting >= self.config.charging().max_waiting.get().into();
         // The filer wakes nobody.
         self.next_look = records_are_full.then_some(now + RETRY);
-        for &apn in &self.billed {
+        for (apn, _) in self.config.numbered_apns() {
             let is_full = self.radius.is_full(Group { apn, role: Role::Accounting })
                 || (records_are_full && self.config.charging_of(apn).is_some());
             gateway.set_billable(apn, !store_fails && !is_full);

@@ -45,7 +45,7 @@ pub struct Inputs {
 /// How the daemon ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stop {
-    /// XDP goes on forwarding and counting.
+    /// The contexts stay for the next run. XDP goes on forwarding and counting.
     Leave,
     /// Every context is deactivated and accounted for.
     WindDown,
@@ -58,13 +58,29 @@ pub struct Core {
     dataplane: Arc<Dataplane>,
     /// Sent once the store has what they promise.
     outbox: Vec<Datagram>,
-    /// The contexts whose accounts are not in the store yet.
+    /// The contexts that are not in the store yet.
     opened: Vec<ChargingId>,
     closings: LogLimit,
     route_failures: LogLimit,
 }
 
-fn present(meters: &ContextTables) -> Present<'_> {
+/// Carries out what an action asks of the maps.
+pub fn program(tables: &ContextTables, action: &Action) {
+    match action {
+        Action::SetPath(path, address) => tables.set_path(*path, *address),
+        Action::Install(context) => tables.install(context),
+        Action::Change(context) => tables.publish(context),
+        Action::Route { head, filters, is_new } => tables.route(head, filters.as_deref(), *is_new),
+        Action::Unroute(head) => tables.unroute(head),
+        Action::Network(_, network, router) => {
+            tables.set_network(*network, router.map(|(address, _)| address))
+        }
+        Action::Withdraw(context) => tables.withdraw(context),
+        _ => {}
+    }
+}
+
+pub fn present(meters: &ContextTables) -> Present<'_> {
     Present { now: Instant::now(), time: wall_time(), meters }
 }
 
@@ -74,8 +90,9 @@ impl Core {
         gateway: Gateway,
         billing: Billing,
         dataplane: Arc<Dataplane>,
+        outbox: Vec<Datagram>,
     ) -> Self {
-        let (outbox, opened, closings, route_failures) = Default::default();
+        let (opened, closings, route_failures) = Default::default();
         Self { config, gateway, billing, dataplane, outbox, opened, closings, route_failures }
     }
 
@@ -94,7 +111,13 @@ impl Core {
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await;
         }
-        self.billing.finish(&present(&self.dataplane.tables), self.gateway.last_charging_id())
+        self.billing.finish(&present(&self.dataplane.tables), self.gateway.last_charging_id())?;
+        match stop {
+            Stop::Leave => {
+                self.billing.database.leave_run(self.billing.epoch.stamp(Instant::now()))
+            }
+            Stop::WindDown => self.billing.database.end_run(),
+        }
     }
 
     async fn wind_down(&mut self, inputs: &mut Inputs) {
@@ -180,6 +203,7 @@ impl Core {
                 .into_iter()
                 .for_each(|id| self.gateway.abort(Instant::now(), id, Ending::NotBillable));
             self.drain().await;
+            self.billing.commit(Instant::now(), &mut self.gateway);
         }
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
@@ -211,32 +235,27 @@ impl Core {
     async fn perform(&mut self, action: Action) {
         let (Dataplane { tables, slow_path, .. }, Billing { accountant, radius, .. }) =
             (&*self.dataplane, &mut self.billing);
+        program(tables, &action);
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
             Action::ToMobile(slot, packet) => slow_path.send_to_mobile(slot, &packet),
-            Action::SetPath(path, address) => tables.set_path(path, address),
-            Action::Install(context) => tables.install(&context),
-            Action::Change(context) => tables.publish(&context),
-            Action::Route { head, filters, is_new } => {
-                tables.route(&head, filters.as_deref(), is_new)
-            }
-            Action::Unroute(head) => tables.unroute(&head),
+            Action::Install(context) => self
+                .opened
+                .extend(self.gateway.context(context.slot).map(|(_, own)| own.charging_id)),
+            Action::SetPath(..)
+            | Action::Change(_)
+            | Action::Route { .. }
+            | Action::Unroute(_)
+            | Action::Withdraw(_) => {}
             Action::Downlink(packet) => slow_path.send_held(packet),
             Action::Network(apn, network, router) => {
-                tables.set_network(network, router.map(|(address, _)| address));
-                self.route(apn, network, router.map(|(_, context)| context)).await;
+                self.route(apn, network, router.map(|(_, context)| context)).await
             }
             Action::Authenticate(question) => {
                 let after_stop = accountant.is_closing(question.facts.imsi);
                 radius.authenticate(Instant::now(), *question, after_stop);
             }
-            Action::State(statement) => {
-                self.opened.extend(
-                    Some(statement.facts.charging_id).filter(|_| !accountant.knows(statement.slot)),
-                );
-                accountant.handle_statement(&present(tables), *statement);
-            }
-            Action::Withdraw(context) => tables.withdraw(&context),
+            Action::State(statement) => accountant.handle_statement(&present(tables), *statement),
             Action::Ended(slot, end) => accountant.handle_ended(&present(tables), slot, end),
             Action::Closed(closed) => {
                 accountant.handle_closed(&present(tables), closed.slot);

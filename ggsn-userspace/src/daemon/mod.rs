@@ -4,9 +4,10 @@ mod billing;
 mod core;
 pub mod orphans;
 mod sockets;
+mod takeover;
 mod udp;
 
-use std::sync::Arc;
+use std::{env, os::unix::process::CommandExt, process::Command, sync::Arc};
 
 use anyhow::{Context, Result, anyhow};
 use tokio::{
@@ -25,15 +26,23 @@ use self::{
 use crate::{
     config::Config,
     dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
-    gateway::{Boot, Gateway},
+    gateway::{self, Boot, Gateway},
     manage::server::{self, Api},
-    store::{Database, Store},
+    store::Store,
 };
 
 /// The limits of the queues to the core. What finds one full is counted as `queue-full`.
 const SIGNALLING_QUEUE: usize = 8192;
 const USER_QUEUE: usize = 1024;
 const INSPECTION_QUEUE: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Exit {
+    Stop,
+    Unload,
+    /// Gn or Gi has been created anew.
+    Renew,
+}
 
 /// Runs the gateway on `runtime` until it is told to stop.
 pub fn run(runtime: Runtime, config: Config) -> Result<()> {
@@ -42,18 +51,31 @@ pub fn run(runtime: Runtime, config: Config) -> Result<()> {
         let path = config.state_dir.display();
         format!("another gateway is using state-dir {path}; stop it, or give each gateway its own")
     })?;
-    let ended = runtime.block_on(serve(Arc::new(config), &store));
+    let ended = runtime.block_on(serve(Arc::new(config), &store, false));
     // Whoever waits for the state directory expects the sockets and the pins to be free too.
     drop(runtime);
-    ended
+    if ended? != Exit::Renew {
+        return Ok(());
+    }
+    // The same process and arguments. It takes over from itself as from any earlier run.
+    let mut arguments = env::args_os();
+    let error = Command::new("/proc/self/exe")
+        .arg0(arguments.next().unwrap_or_default())
+        .args(arguments)
+        .exec();
+    Err(error).context("cannot start again on the new interface; run `ggsn run`")
 }
 
-async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
+/// Takes over the contexts of a daemon that is gone, just to end them and account for them.
+pub async fn wind_down(config: Config, store: &Store) -> Result<()> {
+    serve(Arc::new(config), store, true).await.map(drop)
+}
+
+async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result<Exit> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
 
     // What can be checked comes first, so that a start that fails leaves XDP forwarding.
-    let restart_counter = store.next_restart_counter()?;
     let host = Host::connect()?;
     let interfaces = Interfaces::check(&config, store.path(), &host).await?;
     let sockets = Sockets::bind(&config.gn)?;
@@ -64,36 +86,56 @@ async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
     };
     interfaces.check_devices(&config, store.path(), &host).await?;
     let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
+    let (database, inheritance) = store.inherit(&config)?;
+    let restart_counter = inheritance.restart_counter;
     let (mut billing, charging_id) =
-        Billing::new(config.clone(), Database::open(store.path())?, radius_sockets)?;
+        Billing::new(config.clone(), database, radius_sockets, inheritance.epoch)?;
     let mut host_prefixes: Vec<_> =
         host.addresses().await?.into_iter().map(|(_, address)| address.into()).collect();
     if interfaces.gn.index != interfaces.gi.index {
         host_prefixes.extend(host.routes_by(interfaces.gn.index).await?);
     }
-    store.save_restart_counter(restart_counter)?;
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
     let (users, user_events) = mpsc::channel(USER_QUEUE);
-    let queues = Queues { signalling, users };
-    let start = Dataplane::start(&config, store.path(), host, &interfaces, sockets, queues);
-    let dataplane = Arc::new(orphans::rescue(&mut billing.database, &config.pin_dir, start).await?);
-    orphans::close(&mut billing)?;
-    billing.begin()?;
+    let (geometry, ends) = (
+        gateway::geometry(config.max_contexts, &inheritance.sessions),
+        (sockets, Queues { signalling, users }),
+    );
+    let mut dataplane =
+        Dataplane::prepare((&config, geometry), store.path(), host.clone(), &interfaces, ends)
+            .await?;
+    if !inheritance.is_warm {
+        store.save_restart_counter(restart_counter)?;
+    }
+    billing.database.begin_run(&config, &inheritance)?;
 
-    let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let boot = Boot {
         restart_counter,
         gn_mtu: interfaces.gn.mtu,
+        geometry,
         charging_id,
         host_prefixes,
         seed: rand::random(),
     };
-    let core =
-        Core::new(config.clone(), Gateway::new(config.clone(), boot), billing, dataplane.clone());
+    let mut gateway = Gateway::new(config.clone(), boot);
+    let requests = takeover::take_over(
+        (&config, &interfaces),
+        inheritance,
+        &mut gateway,
+        &mut dataplane,
+        &mut billing,
+    )
+    .await?;
+    let dataplane = Arc::new(dataplane);
+    let core = Core::new(config.clone(), gateway, billing, dataplane.clone(), requests);
+    let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let (stop_core, core_stops) = oneshot::channel();
     let mut core =
         tokio::spawn(core.run(Inputs { datagrams, user_events, radius, inspections }, core_stops));
     let stop = Arc::new(Notify::new());
+    if ends_at_once {
+        stop.notify_one();
+    }
     let api = Api {
         config: config.clone(),
         dataplane: dataplane.clone(),
@@ -117,23 +159,34 @@ async fn serve(config: Arc<Config>, store: &Store) -> Result<()> {
         "ready"
     );
 
-    let (ended, unloading) = tokio::select! {
-        _ = interrupt.recv() => (Ok(()), false),
-        _ = terminate.recv() => (Ok(()), false),
-        () = stop.notified() => (Ok(()), true),
-        Some(ended) = tasks.join_next() => (ended.unwrap_or_else(|error| Err(anyhow!(error))), false),
-        ended = &mut core => return ended?,
+    let (ended, exit) = tokio::select! {
+        _ = interrupt.recv() => (Ok(()), Exit::Stop),
+        _ = terminate.recv() => (Ok(()), Exit::Stop),
+        () = stop.notified() => (Ok(()), Exit::Unload),
+        () = interfaces.until_replaced(&config, store.path(), &host) => (Ok(()), Exit::Renew),
+        Some(ended) = tasks.join_next() => (ended.unwrap_or_else(|error| Err(anyhow!(error))), Exit::Stop),
+        ended = &mut core => return ended?.map(|()| Exit::Stop),
     };
-    let forwarding_ends = unloading || dataplane.mode() == Mode::Userspace;
-    let _ = stop_core.send(if forwarding_ends { Stop::WindDown } else { Stop::Leave });
+    if exit != Exit::Unload {
+        // The slow path stops first, so that the accounts are saved with all that it has forwarded.
+        tasks.shutdown().await;
+    }
+    let _ = stop_core.send(if exit == Exit::Unload { Stop::WindDown } else { Stop::Leave });
     let ended = ended.and(core.await?);
     tasks.shutdown().await;
-    if forwarding_ends {
-        info!("stopped");
-    } else {
-        info!("stopped; XDP forwards for the existing contexts until `ggsn unload` or `ggsn run`");
+    match (exit, dataplane.mode()) {
+        (Exit::Unload, _) => info!("stopped"),
+        (Exit::Renew, _) => {
+            info!("an interface has been created anew, so the gateway starts again")
+        }
+        (_, Mode::Userspace) => {
+            info!("stopped; the contexts carry nothing until the next `ggsn run`")
+        }
+        _ => info!(
+            "stopped; XDP forwards for the existing contexts until `ggsn unload` or `ggsn run`"
+        ),
     }
-    ended
+    ended.map(|()| exit)
 }
 
 fn warn_of_open_doors(Config { gn, gi, .. }: &Config) {

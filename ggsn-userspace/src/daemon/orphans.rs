@@ -1,24 +1,21 @@
 //! The accounts that an earlier run has left open.
 
-use std::{
-    collections::HashMap,
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, path::Path, time::Instant};
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::Slot;
 use tracing::warn;
 
-use super::billing::{Billing, wall_time};
+use super::{
+    billing::{Billing, wall_time},
+    takeover::GRACE,
+};
 use crate::{
     charging::Account, dataplane::Leftovers, gateway::Ending, store::Database,
     wire::gtp::ChargingId,
 };
 
 const PAGE: usize = 4096;
-/// A packet that was in the old program when it was detached has been counted by then.
-const GRACE: Duration = Duration::from_millis(10);
 
 /// The next page of accounts, if there is one.
 fn page(database: &Database, after: &mut ChargingId) -> Result<Option<Vec<Account>>> {
@@ -36,7 +33,7 @@ pub async fn rescue<T>(
     pin_dir: &Path,
     remove: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    let Some(leftovers) = Leftovers::open(pin_dir) else { return remove.await };
+    let leftovers = Leftovers::open(pin_dir);
     let path = database.path.display().to_string();
     catch_up(database, &leftovers, true).with_context(|| {
         format!("the maps are left as they are: cannot save their volumes in {path}")
@@ -65,33 +62,38 @@ fn catch_up(database: &mut Database, leftovers: &Leftovers, idle_too: bool) -> R
     database.sync()
 }
 
-/// Gives each its Stop and its last charging record.
-pub fn close(billing: &mut Billing) -> Result<()> {
-    let (mut last_of_session, mut after, mut closed, mut kept) =
-        (HashMap::new(), ChargingId(0), 0, 0);
+/// Offers each account to `resume`, and gives those that come back their Stop and their last record.
+pub fn close(
+    billing: &mut Billing,
+    leftovers: &Leftovers,
+    mut resume: impl FnMut(&mut Billing, Account) -> Option<Account>,
+) -> Result<()> {
+    let (mut last_of_session, mut orphans, mut after) = (HashMap::new(), Vec::new(), ChargingId(0));
     let session = |account: &Account| (account.facts.imsi, account.facts.ipv4, account.facts.ipv6);
     while let Some(accounts) = page(&billing.database, &mut after)? {
-        last_of_session.extend(
-            accounts
-                .iter()
-                .filter(|account| account.end.is_none())
-                .map(|account| (session(account), account.facts.charging_id)),
-        );
+        orphans.extend(accounts.into_iter().filter_map(|account| resume(billing, account)));
     }
-    after = ChargingId(0);
-    while let Some(accounts) = page(&billing.database, &mut after)? {
-        for account in accounts {
-            let is_last =
-                last_of_session.get(&session(&account)) == Some(&account.facts.charging_id);
-            match billing.accountant.handle_orphan(account, Ending::Restarted.for_accounts(is_last))
-            {
-                true => closed += 1,
-                false => kept += 1,
-            }
+    let open = orphans.iter().filter(|account| account.end.is_none());
+    last_of_session.extend(open.map(|account| (session(account), account.facts.charging_id)));
+
+    let (time, mut closed, mut kept) = (wall_time(), 0, 0);
+    for mut account in orphans {
+        if let Some(volumes) =
+            leftovers.volumes(Slot(account.slot), account.facts.imsi.tid(account.facts.nsapi))
+        {
+            account.catch_up(time, volumes);
         }
-        billing.carry_out(Instant::now(), drop);
-        billing.try_commit()?;
+        let is_last = last_of_session.get(&session(&account)) == Some(&account.facts.charging_id);
+        match billing.accountant.handle_orphan(account, Ending::Restarted.for_accounts(is_last)) {
+            true => closed += 1,
+            false => kept += 1,
+        }
+        if (closed + kept) % PAGE == 0 {
+            billing.carry_out(Instant::now(), drop);
+            billing.try_commit()?;
+        }
     }
+    billing.carry_out(Instant::now(), drop);
     if closed > 0 {
         warn!(contexts = closed, "closed the accounts that the last run left open");
     }

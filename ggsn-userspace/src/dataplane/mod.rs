@@ -19,7 +19,7 @@ use std::{io, path::Path, sync::Arc};
 use anyhow::{Result, anyhow};
 use ggsn_common::{
     ids::ApnId,
-    layout::ApnRules,
+    layout::{ApnRules, Geometry},
     outcome::{Action, Outcome},
 };
 pub use host::Host;
@@ -32,7 +32,12 @@ pub use tables::ContextTables;
 use tokio::task::JoinSet;
 use tracing::warn;
 
-use self::{pins::Pins, tables::Plan, tun::Tun, xdp::Xdp};
+use self::{
+    pins::Pins,
+    tables::Plan,
+    tun::Tun,
+    xdp::{Loaded, Xdp},
+};
 use crate::config::{Config, Datapath, Egress};
 
 /// Where packets are being forwarded.
@@ -66,39 +71,42 @@ pub struct Dataplane {
     pub tables: Arc<ContextTables>,
     pub slow_path: Arc<SlowPath>,
     host: Host,
+    loaded: Option<Loaded>,
     xdp: Option<Xdp>,
+    pins: Option<Pins>,
     /// The indexes of Gn and Gi.
     interfaces: [u32; 2],
 }
 
 impl Dataplane {
-    /// Replaces whatever an earlier run of the gateway whose state is in `owner` has left. If it
-    /// fails, it leaves nothing of its own.
-    pub async fn start(
-        config: &Arc<Config>,
+    /// Makes new tables, and opens the devices of the gateway whose state is in `owner`. Any earlier
+    /// run's program goes on forwarding until [`Self::take_over`].
+    pub async fn prepare(
+        (config, geometry): (&Arc<Config>, Geometry),
         owner: &Path,
         host: Host,
         interfaces: &Interfaces,
-        sockets: Sockets,
-        queues: Queues,
+        (sockets, queues): (Sockets, Queues),
     ) -> Result<Self> {
-        // Before the old program goes, so that it keeps forwarding if the new one cannot be had.
         let loaded = match config.datapath {
             Datapath::Userspace => None,
-            wanted => or_user_space(Xdp::load(config, interfaces), wanted)?,
+            wanted => {
+                or_user_space(Xdp::load(config, interfaces, Plan::new(config, geometry)), wanted)?
+            }
         };
-        Pins::remove(&config.pin_dir)?;
-        tun::remove_all(&host, owner).await?;
+        let (loaded, tables, pins) = match loaded {
+            Some((loaded, tables, pins)) => (Some(loaded), tables, Some(pins)),
+            None => (
+                None,
+                ContextTables::in_memory(Plan::new(config, geometry))?,
+                Pins::open(&config.pin_dir)?,
+            ),
+        };
+        tun::remove_unwanted(&host, config, owner).await?;
         let mut tuns = Vec::new();
         for apn in &config.apns {
-            tuns.push(Tun::create(&host, config, apn, owner, interfaces).await?);
+            tuns.push(Tun::open(&host, config, apn, owner, interfaces).await?);
         }
-        let attached = loaded
-            .map(|loaded| or_user_space(Xdp::attach(loaded, config, interfaces), config.datapath));
-        let (xdp, tables) = match attached.transpose()?.flatten() {
-            Some((xdp, tables)) => (Some(xdp), tables),
-            None => (None, ContextTables::in_memory(Plan::new(config))?),
-        };
 
         for ((id, apn), tun) in config.numbered_apns().zip(&tuns) {
             let rules = ApnRules {
@@ -110,10 +118,6 @@ impl Dataplane {
                 accuracy: config.accuracy_of(id),
             };
             tables.set_apn(id, rules);
-        }
-        if let Some(xdp) = &xdp {
-            // XDP routes by way of these devices, so they have to last as long as it does.
-            tuns.iter().try_for_each(Tun::persist).inspect_err(|_| xdp.abandon())?;
         }
         let tables = Arc::new(tables);
         let slow_path = Arc::new(SlowPath::new(
@@ -127,9 +131,40 @@ impl Dataplane {
             tables,
             slow_path,
             host,
-            xdp,
+            loaded,
+            xdp: None,
+            pins,
             interfaces: [interfaces.gn.index, interfaces.gi.index],
         })
+    }
+
+    /// Routes the APNs' prefixes, and the `networks` behind their mobiles.
+    pub async fn set_routes(&self, config: &Config, networks: &[(ApnId, IpNet)]) -> Result<()> {
+        tun::set_routes(&self.host, config, &self.slow_path.devices().collect::<Vec<_>>(), networks)
+            .await
+    }
+
+    /// From here on, packets are forwarded by the new tables.
+    pub fn take_over(&mut self, config: &Config, interfaces: &Interfaces) -> Result<()> {
+        let Some(pins) = &self.pins else { return Ok(()) };
+        if let Some(loaded) = self.loaded.take() {
+            self.xdp =
+                or_user_space(Xdp::attach(loaded, pins, config, interfaces), config.datapath)?;
+        }
+        match self.xdp {
+            // XDP routes by way of these devices, so they have to last as long as it does.
+            Some(_) => self.slow_path.persist_devices(),
+            None => Ok(pins.unpin(|name| name.starts_with(pins::LINK))?),
+        }
+    }
+
+    /// What the earlier runs' maps have counted is safe elsewhere.
+    pub fn discard_leftovers(&mut self) -> Result<()> {
+        if let Some(pins) = &self.pins {
+            pins.unpin(|name| self.xdp.is_none() || name.starts_with(pins::OLD))?;
+        }
+        self.pins.take_if(|_| self.xdp.is_none());
+        Ok(())
     }
 
     /// Starts the tasks of the user plane. None of them ends unless something breaks.

@@ -1,6 +1,7 @@
 //! The pin directory, which keeps the program, its links and its maps when the daemon ends.
 //!
-//! All pins lie in `v<layout version>` inside it. Links are named `link-*`.
+//! All pins lie in `v<layout version>` inside it. Links are named `link-*`. While a run takes over,
+//! its own maps are `new-*`, and then the meters of the run before are `old-N-*`.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -19,6 +20,11 @@ use tracing::{info, warn};
 use super::sys;
 
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
+
+pub const LINK: &str = "link-";
+pub const OLD: &str = "old-";
+const NEW: &str = "new-";
+const METERS: [&str; 2] = ["uplink", "downlink"];
 
 pub struct Pins {
     versioned: PathBuf,
@@ -58,16 +64,49 @@ impl Pins {
         let versioned = versioned(pin_dir);
         fs::create_dir_all(&versioned)
             .with_context(|| format!("cannot create {}; run as root", versioned.display()))?;
-        Ok(Self { _lock: lock(pin_dir)?, versioned })
+        let pins = Self { _lock: lock(pin_dir)?, versioned };
+        pins.unpin(|name| name.starts_with(NEW))?;
+        Ok(pins)
+    }
+
+    /// `None` if no run has left any.
+    pub fn open(pin_dir: &Path) -> Result<Option<Self>> {
+        is_bpf_fs(&versioned(pin_dir)).then(|| Self::create(pin_dir)).transpose()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.versioned.join(name)
     }
 
-    /// Undoes a start that failed half way.
-    pub fn clear(&self) {
-        let _ = clear(&self.versioned);
+    /// Where the program or a map is pinned until [`Self::promote`].
+    pub fn staged(&self, name: &str) -> PathBuf {
+        self.path(&format!("{NEW}{name}"))
+    }
+
+    /// Also detaches, if it is a link.
+    pub fn unpin(&self, is_meant: impl Fn(&str) -> bool) -> io::Result<()> {
+        unpin(&self.versioned, is_meant)
+    }
+
+    pub fn links(&self) -> Vec<String> {
+        names(&self.versioned).into_iter().filter(|name| name.starts_with(LINK)).collect()
+    }
+
+    /// Gives the staged pins their proper names. The meters that had those stay under others.
+    pub fn promote(&self) -> io::Result<()> {
+        let names = names(&self.versioned);
+        for name in
+            names.iter().filter(|name| ![LINK, NEW, OLD].iter().any(|kind| name.starts_with(kind)))
+        {
+            let unused =
+                (0..).map(|n| self.path(&format!("{OLD}{n}-{name}"))).find(|path| !path.exists());
+            match unused.filter(|_| METERS.contains(&name.as_str())) {
+                Some(old) => fs::rename(self.path(name), old)?,
+                None => fs::remove_file(self.path(name))?,
+            }
+        }
+        let mut staged = names.iter().filter_map(|name| name.strip_prefix(NEW));
+        staged.try_for_each(|name| fs::rename(self.staged(name), self.path(name)))
     }
 
     /// Detaches and removes what a gateway that has ended left. Returns whether there was anything.
@@ -77,16 +116,37 @@ impl Pins {
             return Ok(false);
         }
         let _lock = lock(pin_dir)?;
-        clear(&versioned).with_context(|| {
-            format!("cannot remove the pins in {}; run as root", versioned.display())
-        })?;
+        unpin(&versioned, |_| true).and_then(|()| fs::remove_dir(&versioned)).with_context(
+            || format!("cannot remove the pins in {}; run as root", versioned.display()),
+        )?;
         // It stays if it is a mount point or holds something else.
         let _ = fs::remove_dir(pin_dir);
         Ok(true)
     }
 }
 
-pub fn versioned(pin_dir: &Path) -> PathBuf {
+impl Drop for Pins {
+    /// A start that has failed leaves nothing of its own, and an empty directory goes.
+    fn drop(&mut self) {
+        let _ = self.unpin(|name| name.starts_with(NEW));
+        let _ =
+            fs::remove_dir(&self.versioned).map(|()| self.versioned.parent().map(fs::remove_dir));
+    }
+}
+
+/// The pins of the map `name`, of every run that has had contexts in it.
+pub fn meters(pin_dir: &Path, name: &str) -> Vec<PathBuf> {
+    let (versioned, ending) = (versioned(pin_dir), format!("-{name}"));
+    let is_it = |pin: &String| pin == name || (pin.starts_with(OLD) && pin.ends_with(&ending));
+    names(&versioned).into_iter().filter(is_it).map(|pin| versioned.join(pin)).collect()
+}
+
+fn names(directory: &Path) -> Vec<String> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+}
+
+fn versioned(pin_dir: &Path) -> PathBuf {
     pin_dir.join(format!("v{LAYOUT_VERSION}"))
 }
 
@@ -107,13 +167,12 @@ fn lock(pin_dir: &Path) -> Result<File> {
     }
 }
 
-fn clear(versioned: &Path) -> io::Result<()> {
-    for pin in fs::read_dir(versioned)? {
-        let pin = pin?;
-        if pin.file_name().as_encoded_bytes().starts_with(b"link-") {
-            sys::detach_pinned_link(&pin.path())?;
+fn unpin(versioned: &Path, is_meant: impl Fn(&str) -> bool) -> io::Result<()> {
+    for name in names(versioned).iter().filter(|name| is_meant(name)) {
+        if name.starts_with(LINK) {
+            sys::detach_pinned_link(&versioned.join(name))?;
         }
-        fs::remove_file(pin.path())?;
+        fs::remove_file(versioned.join(name))?;
     }
-    fs::remove_dir(versioned)
+    Ok(())
 }

@@ -1,9 +1,10 @@
 //! What the host must be like before the gateway starts. Each failure names its cause and its cure.
 
-use std::{fs, net::IpAddr, path::Path};
+use std::{fs, net::IpAddr, path::Path, time::Duration};
 
 use anyhow::{Result, bail, ensure};
 use ggsn_common::{ids::Family, layout::Attachment};
+use nix::libc;
 use tracing::warn;
 
 use super::{
@@ -111,6 +112,29 @@ impl Interfaces {
     }
 
     /// Checks that nothing is in the way of the TUN devices but those of an earlier run.
+    /// Ends when Gn or Gi has been created anew, and both are fit for use.
+    pub async fn until_replaced(&self, config: &Config, owner: &Path, host: &Host) {
+        let mut has_warned = false;
+        loop {
+            tokio::time::sleep(Duration::from_millis(500)).await;
+            let mut gone = None;
+            for interface in [&self.gn, &self.gi] {
+                let missing = host.interface(interface.index).await.err();
+                gone = gone.or(missing
+                    .filter(|error| error.raw_os_error() == Some(libc::ENODEV))
+                    .map(|_| &interface.name));
+            }
+            let Some(name) = gone else { continue };
+            match Self::check(config, owner, host).await {
+                Ok(_) => return,
+                Err(why) if !std::mem::replace(&mut has_warned, true) => {
+                    warn!("{name} is gone, and the contexts are kept until it is back: {why:#}");
+                }
+                Err(_) => {}
+            }
+        }
+    }
+
     pub async fn check_devices(&self, config: &Config, owner: &Path, host: &Host) -> Result<()> {
         for apn in &config.apns {
             let name = tun::name(config, apn);

@@ -1,9 +1,11 @@
 //! An APN's TUN device: where the slow path meets the kernel's routing.
 
-use std::{fs, io, os::fd::AsFd, path::Path};
+use std::{collections::HashSet, fs, io, net::IpAddr, os::fd::AsFd, path::Path};
 
 use anyhow::{Context, Result, anyhow};
-use ggsn_common::ids::Family;
+use ggsn_common::ids::{ApnId, Family};
+use ipnet::IpNet;
+use nix::net::if_::if_nametoindex;
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
 use super::{
@@ -22,8 +24,8 @@ pub struct Tun {
 }
 
 impl Tun {
-    /// Creates the device, with the APN's addresses and routes. All go when it is dropped.
-    pub async fn create(
+    /// Opens the device, or creates it, with the APN's addresses. One that is new goes when it is dropped.
+    pub async fn open(
         host: &Host,
         config: &Config,
         apn: &ApnConfig,
@@ -38,7 +40,8 @@ impl Tun {
             .max(apn.effective_mtu(&config.gn, interfaces.gn.mtu).0.into())
             .clamp(1500, 65_000);
         let builder = DeviceBuilder::new().name(&name).mtu(mtu as u16).tx_queue_len(QUEUE_LEN);
-        let device = builder.enable(false).build_async().map_err(|error| {
+        // To take an existing one down would take its routes, which XDP is using.
+        let device = builder.enable(if_nametoindex(name.as_str()).is_ok()).build_async().map_err(|error| {
             anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
         })?;
         let tun = Self { ifindex: device.if_index()?, device, name };
@@ -63,13 +66,14 @@ impl Tun {
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/accept_source_route"), "0");
         self.device.enabled(true).with_context(|| format!("cannot bring {name} up"))?;
 
-        for &address in &apn.gateway_address {
+        let present = host.addresses().await?;
+        for &address in apn
+            .gateway_address
+            .iter()
+            .filter(|&&address| !present.contains(&(self.ifindex, address)))
+        {
             let added = host.add_address(self.ifindex, address).await;
             added.with_context(|| format!("cannot add gateway-address {address} to {name}"))?;
-        }
-        for prefix in apn.prefixes() {
-            let added = host.add_route(self.ifindex, prefix).await;
-            added.with_context(|| format!("cannot route {prefix} to {name}"))?;
         }
         Ok(())
     }
@@ -106,10 +110,63 @@ pub fn belongs_to(device: &Interface, owner: &Path) -> bool {
     device.alias.starts_with(&alias_prefix(owner))
 }
 
+/// Removes those of the gateway's devices that `config` has no use for as they are.
+pub async fn remove_unwanted(host: &Host, config: &Config, owner: &Path) -> Result<()> {
+    let addresses = host.addresses().await?;
+    let is_wanted = |device: &Interface| {
+        let mut own = addresses
+            .iter()
+            .filter(|(index, address)| *index == device.index && !is_link_local(address));
+        let apn = config.apns.iter().find(|apn| name(config, apn) == device.name);
+        apn.is_some_and(|apn| own.all(|(_, address)| apn.gateway_address.contains(address)))
+    };
+    remove(host, |device| belongs_to(device, owner) && !is_wanted(device)).await.map(drop)
+}
+
+fn is_link_local(address: &IpAddr) -> bool {
+    matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}
+
+/// Makes the routes of each APN's device its prefixes and the `networks` behind its mobiles.
+pub async fn set_routes(
+    host: &Host,
+    config: &Config,
+    devices: &[u32],
+    networks: &[(ApnId, IpNet)],
+) -> Result<()> {
+    let mut missing = Vec::new();
+    for ((id, apn), &device) in config.numbered_apns().zip(devices) {
+        let behind = networks
+            .iter()
+            .filter(|&&(of, network)| of == id && config.apn_of(network.addr()).is_none());
+        let mut wanted: HashSet<_> =
+            apn.prefixes().chain(behind.map(|&(_, network)| network)).collect();
+        for prefix in host.routes_by(device).await? {
+            let is_kernels = is_link_local(&prefix.addr())
+                || apn.gateway_address.iter().any(|&own| prefix == own.into());
+            if !wanted.remove(&prefix) && !is_kernels {
+                // One that cannot be deleted this way is the operator's.
+                let _ = host.delete_route(device, prefix).await;
+            }
+        }
+        missing.extend(wanted.into_iter().map(|prefix| (apn, device, prefix)));
+    }
+    // Only now, since a prefix may have gone from one APN to another.
+    for (apn, device, prefix) in missing {
+        let added = host.add_route(device, prefix).await;
+        added.with_context(|| format!("cannot route {prefix} to {}", name(config, apn)))?;
+    }
+    Ok(())
+}
+
 /// Removes the gateway's devices, and with them its routes. Returns whether there were any.
 pub async fn remove_all(host: &Host, owner: &Path) -> Result<bool> {
+    remove(host, |device| belongs_to(device, owner)).await
+}
+
+async fn remove(host: &Host, is_meant: impl Fn(&Interface) -> bool) -> Result<bool> {
     let mut devices = host.interfaces().await?;
-    devices.retain(|device| belongs_to(device, owner));
+    devices.retain(is_meant);
     for device in &devices {
         let deleted = host.delete_interface(device.index).await;
         deleted.with_context(|| format!("cannot delete {}", device.name))?;

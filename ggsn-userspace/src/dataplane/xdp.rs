@@ -6,7 +6,10 @@ use anyhow::{Context, anyhow};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{MapData, PerCpuArray},
-    programs::{self, ProgramError, XdpMode, links::FdLink},
+    programs::{
+        self, ProgramError, XdpMode,
+        links::{FdLink, PinnedLink},
+    },
 };
 use ggsn_common::{layout::Settings, outcome::Outcome};
 use nix::libc;
@@ -15,7 +18,7 @@ use tracing::{debug, info, warn};
 use super::{
     Mode, debug as events, features,
     host::Interface,
-    pins::Pins,
+    pins::{LINK, Pins},
     preflight::{Capability, Interfaces},
     sys::Plain,
     tables::{ContextTables, Plan},
@@ -34,51 +37,65 @@ pub enum Error {
     Failed(#[from] anyhow::Error),
 }
 
-/// A program that the verifier has accepted, with its maps. It has changed nothing on the host.
+/// A program that the verifier has accepted. It is attached to nothing.
 pub struct Loaded {
     ebpf: Ebpf,
-    plan: Plan,
+    counters: PerCpuArray<MapData, u64>,
 }
 
 pub struct Xdp {
     pub mode: Mode,
     counters: PerCpuArray<MapData, u64>,
-    pins: Pins,
 }
 
 impl Xdp {
-    pub fn load(config: &Config, interfaces: &Interfaces) -> Result<Loaded, Error> {
-        check(config, interfaces).map_err(Error::Unavailable)?;
-        let plan = Plan::new(config);
-        Ok(Loaded { ebpf: load(config, interfaces, &plan)?, plan })
-    }
-
-    pub fn attach(
-        loaded: Loaded,
+    /// The program and its maps are pinned beside those of any earlier run, which goes on forwarding.
+    pub fn load(
         config: &Config,
         interfaces: &Interfaces,
-    ) -> Result<(Self, ContextTables), Error> {
-        let Loaded { mut ebpf, plan } = loaded;
+        plan: Plan,
+    ) -> Result<(Loaded, ContextTables, Pins), Error> {
+        check(config, interfaces).map_err(Error::Unavailable)?;
+        let mut ebpf = load(config, interfaces, &plan)?;
+        let pins = Pins::create(&config.pin_dir)?;
+        stage(&pins, &mut ebpf)?;
+        if events::is_wanted() {
+            events::forward(&mut ebpf)?;
+        }
+        let counters = ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?;
+        let counters = counters.try_into().map_err(anyhow::Error::from)?;
+        let tables = ContextTables::in_kernel(plan, &mut ebpf)?;
+        tables.set_link_address(0, interfaces.gn.mac);
+        tables.set_link_address(1, interfaces.gi.mac);
+        Ok((Loaded { ebpf, counters }, tables, pins))
+    }
+
+    /// Puts the program in the place of the earlier run's: at once, if the links can stay.
+    pub fn attach(
+        loaded: Loaded,
+        pins: &Pins,
+        config: &Config,
+        interfaces: &Interfaces,
+    ) -> Result<Self, Error> {
+        let Loaded { mut ebpf, counters } = loaded;
         interfaces
             .ports()
             .filter(|(_, port)| interfaces.has_vlans(port))
             .try_for_each(|(_, port)| show_tags(port))?;
-        let (mode, links) = attach(program(&mut ebpf)?, config.datapath, interfaces)?;
-
-        let pins = Pins::create(&config.pin_dir)?;
-        let finish = || {
-            pin(&pins, &mut ebpf, links)?;
-            if events::is_wanted() {
-                events::forward(&mut ebpf)?;
+        pins.promote().context("cannot rename the pins")?;
+        let program = program(&mut ebpf)?;
+        let mode = match take_over(program, pins, config.datapath, interfaces) {
+            Some(mode) => mode,
+            None => {
+                pins.unpin(|name| name.starts_with(LINK))
+                    .context("cannot detach the old program")?;
+                let (mode, links) = attach(program, config.datapath, interfaces)?;
+                for (link, name) in links.into_iter().zip(link_names(mode, interfaces)) {
+                    link.pin(pins.path(&name)).context("cannot pin a link")?;
+                }
+                mode
             }
-            let counters =
-                ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?;
-            anyhow::Ok((counters.try_into()?, ContextTables::in_kernel(plan, &mut ebpf)?))
         };
-        let (counters, tables) = finish().inspect_err(|_| pins.clear())?;
-        // Until the program knows its link addresses, it passes every frame up.
-        tables.set_link_address(0, interfaces.gn.mac);
-        tables.set_link_address(1, interfaces.gi.mac);
         for (_, port) in interfaces.ports().filter(|(_, port)| port.is_veth) {
             warn!(
                 "{} is a veth: if ping works and TCP does not, run `ethtool -K DEVICE tx off` on \
@@ -86,12 +103,7 @@ impl Xdp {
                 port.name
             );
         }
-        Ok((Self { mode, counters, pins }, tables))
-    }
-
-    /// Detaches the program again.
-    pub fn abandon(&self) {
-        self.pins.clear();
+        Ok(Self { mode, counters })
     }
 
     /// The sum over all CPUs.
@@ -188,7 +200,8 @@ fn program(ebpf: &mut Ebpf) -> anyhow::Result<&mut programs::Xdp> {
     Ok(ebpf.program_mut(PROGRAM).context("the object has no program")?.try_into()?)
 }
 
-type Links = Vec<(&'static str, FdLink)>;
+/// In the order of the ports.
+type Links = Vec<FdLink>;
 
 /// Both interfaces get the same mode: a native program cannot redirect to a driver without XDP.
 fn attach(
@@ -213,9 +226,7 @@ fn attach_all(
     mode: XdpMode,
     interfaces: &Interfaces,
 ) -> Result<Links, Error> {
-    let attached = interfaces
-        .ports()
-        .map(|(role, interface)| Ok((role, attach_one(program, mode, interface)?)));
+    let attached = interfaces.ports().map(|(_, interface)| attach_one(program, mode, interface));
     let links = attached.collect::<Result<Links, Error>>()?;
     // With one interface a frame leaves by XDP_TX, which needs nothing more, except on a veth.
     let redirecting =
@@ -261,16 +272,41 @@ fn attach_one(
     })
 }
 
-fn pin(pins: &Pins, ebpf: &mut Ebpf, links: Links) -> anyhow::Result<()> {
-    program(ebpf)?.pin(pins.path("program")).context("cannot pin the program")?;
+/// A link does not tell its device and its mode, so its pin does.
+fn link_names(mode: Mode, interfaces: &Interfaces) -> Vec<String> {
+    interfaces.ports().map(|(_, port)| format!("{LINK}{}-{}", port.index, mode.name())).collect()
+}
+
+/// Updates the pinned links, if they are just those that are wanted.
+fn take_over(
+    program: &mut programs::Xdp,
+    pins: &Pins,
+    wanted: Datapath,
+    interfaces: &Interfaces,
+) -> Option<Mode> {
+    let modes = [(Mode::Native, Datapath::Native), (Mode::Generic, Datapath::Generic)];
+    let (pinned, mut modes) = (
+        pins.links(),
+        modes.into_iter().filter(|&(_, only)| [only, Datapath::Auto].contains(&wanted)),
+    );
+    let (mode, _) = modes.find(|&(mode, _)| {
+        let names = link_names(mode, interfaces);
+        names.len() == pinned.len() && names.iter().all(|name| pinned.contains(name))
+    })?;
+    for name in &pinned {
+        let link = FdLink::from(PinnedLink::from_pin(pins.path(name)).ok()?);
+        program.attach_to_link(link.try_into().ok()?).ok()?;
+    }
+    Some(mode)
+}
+
+fn stage(pins: &Pins, ebpf: &mut Ebpf) -> anyhow::Result<()> {
+    program(ebpf)?.pin(pins.staged("program")).context("cannot pin the program")?;
     // The others are the program's constants and its debug events.
     for (name, map) in
         ebpf.maps().filter(|(name, _)| !name.starts_with('.') && !name.starts_with("AYA"))
     {
-        map.pin(pins.path(&name.to_lowercase())).with_context(|| format!("cannot pin {name}"))?;
-    }
-    for (role, link) in links {
-        link.pin(pins.path(&format!("link-{role}"))).context("cannot pin a link")?;
+        map.pin(pins.staged(&name.to_lowercase())).with_context(|| format!("cannot pin {name}"))?;
     }
     Ok(())
 }

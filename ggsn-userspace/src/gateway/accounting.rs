@@ -113,7 +113,7 @@ impl Session {
 }
 
 impl Gateway {
-    /// While its accounts cannot be kept, an APN takes no new context.
+    /// While its contexts or their accounts cannot be kept, an APN takes no new context.
     pub fn set_billable(&mut self, apn: ApnId, is_billable: bool) {
         self.is_billable[usize::from(apn.0)] = is_billable;
     }
@@ -134,22 +134,33 @@ impl Gateway {
 
     /// Tells the accountant how a context stands.
     pub(super) fn state(&mut self, id: SessionId, nsapi: Nsapi, is_update: bool) {
-        if let Some(session) =
-            self.sessions.get(id).filter(|session| self.config.keeps_accounts(session.apn))
-            && let (Some(context), Some(subscription)) =
-                (session.context(nsapi), &session.subscription)
-            && let Some(facts) = session.facts(context, &self.config)
-        {
-            let (slot, apn, interim_interval) =
-                (context.slot, session.apn, subscription.interim_interval);
-            self.actions.push_back(Action::State(Box::new(Statement {
-                slot,
-                apn,
-                facts,
-                interim_interval,
-                is_update,
-            })));
-        }
+        let statement = self
+            .sessions
+            .get(id)
+            .and_then(|session| self.statement(session, session.context(nsapi)?));
+        self.actions.extend(
+            statement
+                .map(|statement| Action::State(Box::new(Statement { is_update, ..statement }))),
+        );
+    }
+
+    /// `None` on an APN without accounts.
+    pub fn statement(&self, session: &Session, context: &Context) -> Option<Statement> {
+        let subscription =
+            session.subscription.as_ref().filter(|_| self.config.keeps_accounts(session.apn))?;
+        Some(Statement {
+            slot: context.slot,
+            apn: session.apn,
+            facts: session.facts(context, &self.config)?,
+            started: context.started,
+            interim_interval: subscription.interim_interval,
+            is_update: false,
+        })
+    }
+
+    pub fn with_charging_id(&self, charging_id: ChargingId) -> Option<(&Session, &Context)> {
+        let (id, nsapi) = self.sessions.with_charging_id(charging_id)?;
+        self.sessions.get(id).and_then(|session| Some((session, session.context(nsapi)?)))
     }
 
     /// Holds a new context's traffic until its Start is answered, if the APN wants that.

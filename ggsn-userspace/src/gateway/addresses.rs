@@ -6,7 +6,7 @@ use std::{
 };
 
 use ggsn_common::ids::Family;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 use rand::{Rng, RngExt};
 
 use super::{pool::Pool, refusal::Refusal, session::Assigned};
@@ -212,6 +212,25 @@ impl Addresses {
                 Some(Ipv6Addr::from_bits(u128::from(prefix) << 64 | u128::from(identifier)));
         }
         Ok((assigned, cause))
+    }
+
+    /// Takes the addresses that a session had in an earlier run, all or none.
+    pub fn retake(
+        &mut self,
+        apn: &ApnConfig,
+        imsi: Option<Imsi>,
+        assigned: Assigned,
+    ) -> Result<(), Refusal> {
+        let ipv6 = assigned.ipv6.map(|address| Ipv6Net::new_assert(address, 64).trunc());
+        let given = Authorization { ipv4: assigned.ipv4, ipv6, ..Authorization::default() };
+        if assigned.ipv4.is_some() {
+            self.ipv4.take(apn, (imsi, &given), None, None)?;
+        }
+        if assigned.ipv6.is_some() {
+            let taken = self.ipv6.take(apn, (imsi, &given), None, None);
+            taken.inspect_err(|_| self.release(Assigned { ipv6: None, ..assigned }))?;
+        }
+        Ok(())
     }
 
     pub fn release(&mut self, assigned: Assigned) {

@@ -2,12 +2,17 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    hash::{BuildHasher, RandomState},
     net::SocketAddr,
     time::{Duration, Instant},
 };
 
-use super::Datagram;
+use md5::{Digest, Md5};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Datagram,
+    saved::{Epoch, Stamp},
+};
 use crate::wire::gtp::Port;
 
 /// Longer than T3-RESPONSE times N3-REQUESTS at any usual SGSN. If ours come to more, that counts.
@@ -18,7 +23,7 @@ const MAX_ANSWERS: usize = 262_144;
 const SWEEP: Duration = Duration::from_secs(1);
 
 /// A sequence number names one request at a time on its path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 struct Key {
     peer: SocketAddr,
     port: Port,
@@ -32,12 +37,22 @@ struct Answer {
     response: Box<[u8]>,
 }
 
+/// A change to it is a change of the store's format.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct SavedAnswer {
+    key: Key,
+    digest: u64,
+    pub expires: Stamp,
+    response: Box<[u8]>,
+}
+
 pub struct Answers {
     lifetime: Duration,
     answers: HashMap<Key, Answer>,
     /// Oldest first.
     order: VecDeque<(Instant, Key)>,
-    hasher: RandomState,
+    /// Those that the store is to have.
+    unsaved: Vec<Key>,
 }
 
 impl Answers {
@@ -46,28 +61,65 @@ impl Answers {
             lifetime: LIFETIME.max(own_patience),
             answers: HashMap::new(),
             order: VecDeque::new(),
-            hasher: RandomState::new(),
+            unsaved: Vec::new(),
         }
     }
 
     fn identify(&self, request: &Datagram, sequence: u16) -> (Key, u64) {
         let key = Key { peer: request.peer, port: request.port, sequence };
-        (key, self.hasher.hash_one(&request.payload))
+        (key, u128::from_le_bytes(Md5::digest(&request.payload).into()) as u64)
     }
 
     pub fn get(&self, now: Instant, request: &Datagram, sequence: u16) -> Option<&[u8]> {
-        let (key, digest) = self.identify(request, sequence);
-        let answer = self.answers.get(&key)?;
-        (answer.digest == digest && now < answer.expires).then_some(&answer.response)
+        let answer = self.answers.get(&Key { peer: request.peer, port: request.port, sequence })?;
+        (now < answer.expires && answer.digest == self.identify(request, sequence).1)
+            .then_some(&answer.response)
     }
 
-    pub fn insert(&mut self, now: Instant, request: &Datagram, sequence: u16, response: &[u8]) {
+    /// A refusal has changed nothing, and need not outlast the daemon: the request may be judged anew.
+    pub fn insert(
+        &mut self,
+        now: Instant,
+        (request, sequence): (&Datagram, u16),
+        response: &[u8],
+        is_acceptance: bool,
+    ) {
+        let (key, digest) = self.identify(request, sequence);
+        self.keep(key, Answer { digest, expires: now + self.lifetime, response: response.into() });
+        self.unsaved.extend(is_acceptance.then_some(key));
+    }
+
+    fn keep(&mut self, key: Key, answer: Answer) {
         if self.order.len() >= MAX_ANSWERS {
             self.forget_oldest();
         }
-        let ((key, digest), expires) = (self.identify(request, sequence), now + self.lifetime);
-        self.answers.insert(key, Answer { digest, expires, response: response.into() });
-        self.order.push_back((expires, key));
+        self.order.push_back((answer.expires, key));
+        self.answers.insert(key, answer);
+    }
+
+    pub fn take_unsaved(&mut self, epoch: Epoch) -> Vec<SavedAnswer> {
+        let save = |key| {
+            let Answer { digest, expires, response } = self.answers.get(&key)?;
+            Some(SavedAnswer {
+                key,
+                digest: *digest,
+                expires: epoch.stamp(*expires),
+                response: response.clone(),
+            })
+        };
+        self.unsaved.drain(..).filter_map(save).collect()
+    }
+
+    /// The oldest first.
+    pub fn restore(
+        &mut self,
+        now: Instant,
+        epoch: Epoch,
+        SavedAnswer { key, digest, expires, response }: SavedAnswer,
+    ) {
+        if let Some(expires) = Some(epoch.instant(expires)).filter(|&expires| now < expires) {
+            self.keep(key, Answer { digest, expires, response });
+        }
     }
 
     pub fn next_expiry(&self) -> Option<Instant> {

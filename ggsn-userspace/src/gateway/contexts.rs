@@ -11,7 +11,7 @@ use super::{
     Action, Ending, Gateway,
     qos::{Negotiated, Rates},
     refusal::Refusal,
-    session::{Context, SessionId},
+    session::{Context, Session, SessionId},
     supervision::PathKey,
     templates,
 };
@@ -67,12 +67,26 @@ impl Gateway {
         Ok(context)
     }
 
-    pub(super) fn add_context(&mut self, now: Instant, id: SessionId, context: Context) {
-        let (Some(session), nsapi) = (self.sessions.get(id), context.nsapi) else { return };
+    /// The session has no context yet.
+    pub(super) fn add_session(&mut self, now: Instant, mut session: Session) {
+        session.watch.schedule(now, session.id, &mut self.timers);
+        self.peers.join(session.peer, session.member());
+        self.supervisor.add_user(now, session.path(), &mut self.timers);
+        self.sessions.insert(session);
+    }
+
+    /// No address leads to the context yet.
+    pub(super) fn install(&mut self, now: Instant, id: SessionId, context: Context) {
+        let Some(session) = self.sessions.get(id) else { return };
         self.supervisor.add_user(now, context.path(), &mut self.timers);
         self.actions.push_back(Action::Install(session.forwarding(&context, &self.config)));
-        let is_first = session.contexts.is_empty();
         self.sessions.add_context(id, context);
+    }
+
+    pub(super) fn add_context(&mut self, now: Instant, id: SessionId, context: Context) {
+        let (Some(session), nsapi) = (self.sessions.get(id), context.nsapi) else { return };
+        let is_first = session.contexts.is_empty();
+        self.install(now, id, context);
         if is_first {
             self.route(id, true)
         } else {
@@ -92,6 +106,7 @@ impl Gateway {
 
     /// Leads the session's addresses to its contexts.
     pub(super) fn route(&mut self, id: SessionId, is_new: bool) {
+        self.touch(id);
         if let Some(session) = self.sessions.get(id)
             && let Some(head) = session.contexts.first()
         {
@@ -146,6 +161,7 @@ impl Gateway {
 
     /// Tells the maps of a change to a context's far end or QoS.
     pub(super) fn publish(&mut self, id: SessionId, nsapi: Nsapi) {
+        self.touch(id);
         if let Some(session) = self.sessions.get(id)
             && let Some(context) = session.context(nsapi)
         {

@@ -46,6 +46,7 @@ pub enum Event {
     HeldOverflow,
     HeldUnreachable,
     StartUnanswered,
+    NotRestored,
 }
 
 impl Event {
@@ -64,6 +65,7 @@ impl Event {
             Self::HeldOverflow => "held-packet-overflow",
             Self::HeldUnreachable => "held-packet-unreachable",
             Self::StartUnanswered => "start-unanswered",
+            Self::NotRestored => "not-restored",
         }
     }
 }

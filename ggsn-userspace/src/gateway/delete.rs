@@ -113,6 +113,7 @@ impl Gateway {
     }
 
     pub(super) fn end_session(&mut self, now: Instant, id: SessionId, ending: Ending) {
+        self.touch(id);
         let Some(mut session) = self.sessions.remove(id) else { return };
         self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, None);
         session.watch.stop(id, &mut self.timers);

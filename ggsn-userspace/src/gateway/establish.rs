@@ -133,10 +133,7 @@ impl Gateway {
         let first = assigned.ipv6.map(|_| context.awaits_start.unwrap_or(now));
         self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, first);
         session.watch.set(now, apn, &given.terms);
-        session.watch.schedule(now, id, &mut self.timers);
-        self.peers.join(peer, session.member());
-        self.supervisor.add_user(now, session.path(), &mut self.timers);
-        self.sessions.insert(session);
+        self.add_session(now, session);
         self.add_context(now, id, context);
         self.actions.extend(routes);
         if !primary.is_anonymous {

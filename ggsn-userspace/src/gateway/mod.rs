@@ -24,6 +24,8 @@ mod purge;
 mod qos;
 mod receive;
 mod refusal;
+mod restore;
+mod saved;
 mod screening;
 mod session;
 mod sessions;
@@ -39,12 +41,13 @@ mod update;
 mod waiting;
 
 use std::{
-    collections::VecDeque,
+    collections::{BTreeSet, VecDeque},
     net::{IpAddr, SocketAddr},
     sync::Arc,
     time::{Duration, Instant},
 };
 
+pub use answers::SavedAnswer;
 pub use counters::Counters;
 pub use delete::Closed;
 pub use ending::Ending;
@@ -55,6 +58,8 @@ use ggsn_common::{
 };
 use ipnet::IpNet;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
+pub use restore::{Changes, SessionKey};
+pub use saved::{Epoch, SavedSession, Stamp, geometry};
 pub use session::{Context, Session};
 
 use self::{
@@ -63,7 +68,7 @@ use self::{
     networks::Networks,
     paging::Paging,
     paths::Paths,
-    peers::Peers,
+    peers::{Member, Peers},
     purge::Purges,
     sessions::Sessions,
     slots::Slots,
@@ -140,6 +145,7 @@ pub trait Meters {
 pub struct Boot {
     pub restart_counter: RestartCounter,
     pub gn_mtu: u32,
+    pub geometry: Geometry,
     /// The last that an earlier run may have given out.
     pub charging_id: ChargingId,
     /// The machine's own addresses, and what it routes by Gn.
@@ -172,7 +178,10 @@ pub struct Gateway {
     restart_counter: RestartCounter,
     gn_mtu: u32,
     rng: StdRng,
+    geometry: Geometry,
     sessions: Sessions,
+    /// Since the store was last told.
+    changed: BTreeSet<Member>,
     /// By APN.
     addresses: Vec<Addresses>,
     is_billable: Vec<bool>,
@@ -201,17 +210,19 @@ pub struct Gateway {
 impl Gateway {
     pub fn new(config: Arc<Config>, boot: Boot) -> Self {
         let mut rng = StdRng::from_seed(boot.seed);
-        let geometry = Geometry::new(config.max_contexts);
+        let geometry = boot.geometry;
         Self {
             restart_counter: boot.restart_counter,
             gn_mtu: boot.gn_mtu,
+            geometry,
+            changed: BTreeSet::new(),
             sessions: Sessions::new(geometry, config.apns.len()),
             addresses: config.apns.iter().map(Addresses::new).collect(),
             is_billable: vec![true; config.apns.len()],
             is_winding_down: false,
             networks: Networks::new(&config, &boot.host_prefixes),
             waiting: Waiting::default(),
-            slots: Slots::new(geometry, &mut rng),
+            slots: Slots::new(geometry, Geometry::new(config.max_contexts).slots, &mut rng),
             paths: Paths::default(),
             peers: Peers::default(),
             supervisor: Supervisor::new(config.gn.paths.echo_interval),
@@ -286,6 +297,17 @@ impl Gateway {
             ipv4: addresses.pool_use(Family::V4),
             ipv6: addresses.pool_use(Family::V6),
         }
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    /// Every context, in no order.
+    pub fn contexts(&self) -> impl Iterator<Item = (&Session, &Context)> {
+        self.sessions
+            .all()
+            .flat_map(|session| session.contexts.iter().map(move |context| (session, context)))
     }
 
     /// The context in `slot`.

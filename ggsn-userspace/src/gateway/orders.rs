@@ -38,6 +38,7 @@ impl Gateway {
 
     /// The bit rates are the context's, and those of any that join it later. All else is the session's.
     fn change_terms(&mut self, now: Instant, id: SessionId, nsapi: Nsapi, terms: Terms) {
+        self.touch(id);
         let Some(session) = self.sessions.get_mut(id) else { return };
         session.watch.set(now, self.config.apn(session.apn), &terms);
         session.watch.schedule(now, id, &mut self.timers);

@@ -64,6 +64,7 @@ impl Gateway {
         let keep = keep.and_then(|id| self.sessions.get(id)).map(Session::member);
         if let Some(member) = keep.filter(|member| sessions.contains(member)) {
             self.peers.join(peer, member);
+            self.changed.insert(member);
         }
         self.purges.0.push_back((now, Job::Forgotten(sessions.into_iter())));
         // The first at once: the request may need the room that they hold.

@@ -193,7 +193,7 @@ impl Gateway {
         };
         response.recovery = asker.has_recovery.then_some(self.restart_counter);
         let response = response.encode(header.response(label));
-        self.answers.insert(now, datagram, header.sequence, &response);
+        self.answers.insert(now, (datagram, header.sequence), &response, result == "accepted");
         self.reply(datagram, response);
         Ok(Some(result))
     }

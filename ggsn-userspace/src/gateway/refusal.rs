@@ -76,7 +76,9 @@ pub enum Refusal {
     NetworkInUse(IpNet),
     #[error("the AAA server gave more networks than a session, or the gateway, can have")]
     TooManyNetworks,
-    #[error("its records could not be kept: too many wait, or the store cannot be written")]
+    #[error(
+        "it could not be kept or billed: too many records wait, or the store cannot be written"
+    )]
     NotBillable,
     #[error("no accounting server has answered the Start, and the APN has require-start")]
     StartUnanswered,

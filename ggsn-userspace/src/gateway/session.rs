@@ -157,6 +157,10 @@ impl Session {
         self.contexts.iter_mut().find(|context| context.nsapi == nsapi)
     }
 
+    pub fn numbers_downlink(&self, config: &Config) -> bool {
+        self.version() == Version::V0 || config.apn(self.apn).reordering_required
+    }
+
     pub fn networks(&self) -> &[IpNet] {
         self.subscription.as_ref().map_or(&[], |subscription| &subscription.networks)
     }

@@ -73,6 +73,10 @@ impl Sessions {
         self.by_charging_id.get(&id).copied()
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &Session> {
+        self.by_id.values().map(Box::as_ref)
+    }
+
     pub fn in_slot(&self, slot: Slot) -> Option<SessionId> {
         self.by_slot.get(slot.0 as usize).copied().filter(|&id| id != NONE)
     }

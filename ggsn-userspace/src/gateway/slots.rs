@@ -10,16 +10,18 @@ use rand::{Rng, RngExt, seq::SliceRandom};
 
 pub struct Slots {
     geometry: Geometry,
+    usable: u32,
     /// The last TEID of each free slot. The order starts out random, so that one TEID tells
     /// nothing of the next, and is first in, first out, so that a slot rests as long as it can.
     free: VecDeque<Teid>,
 }
 
 impl Slots {
-    pub fn new(geometry: Geometry, rng: &mut impl Rng) -> Self {
-        let mut free: Vec<_> = (0..geometry.slots).map(Teid).collect();
+    /// Slots from `usable` on are only for the contexts of an earlier run.
+    pub fn new(geometry: Geometry, usable: u32, rng: &mut impl Rng) -> Self {
+        let mut free: Vec<_> = (0..usable).map(Teid).collect();
         free.shuffle(rng);
-        Self { geometry, free: free.into() }
+        Self { geometry, usable, free: free.into() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -38,6 +40,10 @@ impl Slots {
     }
 
     pub fn release(&mut self, teid: Teid) {
-        self.free.push_back(teid);
+        self.free.extend(Some(teid).filter(|&teid| self.geometry.slot_of(teid).0 < self.usable));
+    }
+
+    pub fn retain(&mut self, is_free: impl Fn(Slot) -> bool) {
+        self.free.retain(|&teid| is_free(self.geometry.slot_of(teid)));
     }
 }

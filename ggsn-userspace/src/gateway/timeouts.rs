@@ -35,6 +35,19 @@ impl Watch {
         Self { started: now, idle, end, packets: 0, since: now, next_look: None }
     }
 
+    /// The start, the idle timeout and the end.
+    pub fn terms(&self) -> (Instant, Duration, Option<Instant>) {
+        (self.started, self.idle, self.end)
+    }
+
+    /// Nothing has watched the session meanwhile, so it is idle from `now` at the earliest.
+    pub fn resume(
+        now: Instant,
+        (started, idle, end): (Instant, Duration, Option<Instant>),
+    ) -> Self {
+        Self { started, idle, end, packets: 0, since: now, next_look: None }
+    }
+
     /// Each timeout that is given counts from now.
     pub fn set(&mut self, now: Instant, apn: &ApnConfig, terms: &Terms) {
         if let Some(idle) = terms.idle_timeout {

@@ -88,6 +88,12 @@ pub struct Router {
 }
 
 impl Router {
+    /// For a link that has had its first advertisements. Also returns the time until its next.
+    pub fn resume(settings: &RouterAdvertisements, rng: &mut impl Rng) -> (Self, Duration) {
+        let router = Self { advertised: settings.initial_count, ..Self::default() };
+        (router, rng.random_range(Duration::ZERO..=settings.shortest_interval()))
+    }
+
     /// An unsolicited advertisement, and the time until the next.
     pub fn advertise(&mut self, link: Link, rng: &mut impl Rng) -> (Vec<u8>, Duration) {
         self.advertised = self.advertised.saturating_add(1);

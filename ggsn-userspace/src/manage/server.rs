@@ -19,7 +19,7 @@ use axum::{
     routing::{get, post},
     serve::Listener,
 };
-use ggsn_common::{ids::Slot, layout::Geometry, police::BitRate};
+use ggsn_common::{ids::Slot, police::BitRate};
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use serde::Deserialize;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -126,7 +126,7 @@ async fn sessions(
 ) -> Result<Json<Page>, Failure> {
     let (config, tables) = (api.config.clone(), api.dataplane.tables.clone());
     let page = api.inspect(move |gateway, _| {
-        let (now, slots) = (Instant::now(), Geometry::new(config.max_contexts).slots);
+        let (now, slots) = (Instant::now(), gateway.geometry().slots);
         let mut range = cursor.from..slots.min(cursor.from.saturating_add(PAGE_SLOTS));
         let rows = range.by_ref().map(Slot).filter_map(|slot| {
             Some(ContextRow::new(now, &config, gateway.context(slot)?, tables.volumes(slot)))

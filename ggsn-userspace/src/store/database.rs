@@ -1,4 +1,4 @@
-//! The embedded store: open accounts, and the records that have not been handed over yet.
+//! The embedded store: sessions, open accounts, and the records that have not been handed over yet.
 //!
 //! Changes are gathered and committed together. A commit survives the end of the process at once,
 //! and a loss of power after the next sync, which a thread does each second.
@@ -16,17 +16,22 @@ use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
 
-use super::worker::{TICK, Worker};
+use super::{
+    sessions::Sessions,
+    worker::{TICK, Worker},
+};
 use crate::{
     aaa::radius::{self, RecordId, Want},
     charging::{self, Account},
     wire::{gtp::ChargingId, identity::Imsi, radius::Attributes},
 };
 
-const FILE: &str = "store.db";
+pub(super) const FILE: &str = "store.db";
 const FORMAT: u32 = 1;
 const SCHEMA: &str = "
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
+    CREATE TABLE sessions (key INTEGER PRIMARY KEY, session BLOB NOT NULL);
+    CREATE TABLE answers (id INTEGER PRIMARY KEY, expires INTEGER NOT NULL, answers BLOB NOT NULL);
     CREATE TABLE accounts (charging_id INTEGER PRIMARY KEY, account TEXT NOT NULL);
     CREATE TABLE records (sequence INTEGER PRIMARY KEY, line TEXT NOT NULL);
     CREATE TABLE spool (
@@ -55,7 +60,8 @@ enum Change {
 
 pub struct Database {
     pub path: PathBuf,
-    connection: Connection,
+    pub(super) connection: Connection,
+    pub sessions: Sessions,
     /// Not yet committed. Only the last state of an account counts; `None` removes it.
     accounts: HashMap<ChargingId, Option<Account>>,
     changes: Vec<Change>,
@@ -142,6 +148,7 @@ impl Database {
             _syncer: start_syncing(path.clone())?,
             path,
             connection,
+            sessions: Sessions::default(),
             accounts: HashMap::new(),
             changes: Vec::new(),
             charging_ids: None,
@@ -185,11 +192,18 @@ impl Database {
 
     /// If it fails, all the changes are kept for the next try.
     pub fn commit(&mut self) -> Result<()> {
-        if self.accounts.is_empty() && self.changes.is_empty() && self.charging_ids.is_none() {
+        if self.sessions.is_empty()
+            && self.accounts.is_empty()
+            && self.changes.is_empty()
+            && self.charging_ids.is_none()
+        {
             return Ok(());
         }
         let committed = self.commit_once();
         // Signalling waits for this, so a lock that someone else holds is waited for only once.
+        if committed.is_err() {
+            self.sessions.drop_answers();
+        }
         self.connection.busy_timeout(if committed.is_ok() { PATIENCE } else { Duration::ZERO })?;
         committed
     }
@@ -200,13 +214,14 @@ impl Database {
         let last_record = self.write()?;
         transaction.commit()?;
         (self.last_record, self.charging_ids) = (last_record, None);
-        (self.accounts, self.changes) = Default::default();
+        (self.sessions, self.accounts, self.changes) = Default::default();
         Ok(())
     }
 
     /// Returns the sequence number of the last charging record.
     fn write(&self) -> Result<u64> {
         let (prepare, mut sequence) = (|sql| self.connection.prepare_cached(sql), self.last_record);
+        self.sessions.write(&self.connection)?;
         for (ChargingId(id), account) in &self.accounts {
             match account {
                 Some(account) => prepare("REPLACE INTO accounts VALUES (?, ?)")?

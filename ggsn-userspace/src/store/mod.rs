@@ -2,6 +2,8 @@
 
 mod database;
 mod files;
+mod sessions;
+mod succession;
 mod worker;
 
 use std::{
@@ -15,6 +17,7 @@ use anyhow::{Context, Result, anyhow, bail};
 pub use database::{Database, Destination};
 pub use files::Filer;
 use serde::{Deserialize, Serialize};
+pub use succession::Inheritance;
 
 use crate::wire::gtp::RestartCounter;
 
@@ -59,11 +62,11 @@ impl Store {
         &self.path
     }
 
-    /// The counter that this start has to announce (GSM 09.60 10.4).
-    pub fn next_restart_counter(&self) -> Result<RestartCounter> {
+    /// The counter that the last run has announced (GSM 09.60 10.4).
+    fn last_restart_counter(&self) -> Result<Option<RestartCounter>> {
         let path = self.path.join(STATE_FILE);
         let text = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(RestartCounter(1)),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other.with_context(|| format!("cannot read {}", path.display()))?,
         };
         let damaged =
@@ -76,7 +79,7 @@ impl Store {
             );
         }
         let state: State = toml::from_slice(&text).map_err(damaged)?;
-        Ok(RestartCounter(state.restart_counter.wrapping_add(1)))
+        Ok(Some(RestartCounter(state.restart_counter)))
     }
 
     /// On return the counter is on the disk. A crash before that leaves the old one whole.
@@ -105,7 +108,10 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         fs::write(directory.path().join(STATE_FILE), contents).unwrap();
         let store = Store::open(directory.path()).unwrap().unwrap();
-        store.next_restart_counter().map(|counter| counter.0).map_err(|error| error.to_string())
+        let inherited = store.inherit(&crate::config::Config::example(""));
+        inherited
+            .map(|(_, inheritance)| inheritance.restart_counter.0)
+            .map_err(|error| error.to_string())
     }
 
     #[test]

@@ -8,6 +8,7 @@ use ggsn_common::{
     ids::{Address, Family, Slot},
 };
 use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
 
 use super::gtp::Cause;
 
@@ -127,7 +128,7 @@ fn decode_filters(listed: &[&[u8]]) -> Result<Vec<PacketFilter>, TftError> {
 /// An address and its mask, which need not be a prefix.
 type Masked = (IpAddr, IpAddr);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Components {
     pub remote: Option<Masked>,
     local: Option<Masked>,
@@ -217,7 +218,7 @@ impl Components {
         }
     }
 
-    fn filter(&self) -> Result<Filter, TftError> {
+    pub fn filter(&self) -> Result<Filter, TftError> {
         let ports = [self.remote_ports, self.local_ports];
         let has_ports = ports.iter().any(Option::is_some);
         if ports.iter().flatten().any(|[low, high]| low > high) {

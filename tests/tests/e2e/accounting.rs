@@ -1,6 +1,6 @@
 //! RADIUS accounting, against FreeRADIUS.
 
-use std::{collections::HashSet, env, fs};
+use std::{collections::HashSet, fs};
 
 use anyhow::Result;
 use ggsn_tests::{
@@ -12,7 +12,7 @@ use ggsn_tests::{
     packet::ip,
     sgsn::{self, IPV4, IPV4V6, Sgsn},
     tap::checked_capture,
-    transfer::{Connection, LARGE_VARIABLE},
+    transfer::{Connection, is_large},
     wait_until,
 };
 use nix::sys::signal::Signal;
@@ -20,7 +20,7 @@ use nix::sys::signal::Signal;
 use crate::authentication::detailed;
 
 /// Accounting alone, and charging records that are filed at once.
-fn settings(top: &str, more: &str) -> String {
+pub fn settings(top: &str, more: &str) -> String {
     let accounting = servers(&[(SERVER, 1813).into()]);
     format!(
         "charging.file-interval = 1\n{top}{INTERNET}[apn.radius]\naccounting = {accounting}\n{more}"
@@ -33,8 +33,7 @@ fn start(lab: &Lab, more: &str) -> Result<(Gateway, Sgsn)> {
 }
 
 fn end(mut gateway: Gateway, signal: Signal) -> Result<()> {
-    gateway.process.signal(signal)?;
-    gateway.process.wait().map(drop)
+    gateway.end(signal).map(drop)
 }
 
 #[test]
@@ -110,8 +109,7 @@ fn a_session_is_accounted_from_on_to_off() -> Result<()> {
 
 #[test]
 fn a_transfer_is_counted_exactly() -> Result<()> {
-    let is_large = env::var_os(LARGE_VARIABLE).is_some_and(|value| !value.is_empty());
-    let len = if is_large { 4400 << 20 } else { 16 << 20 };
+    let len = if is_large() { 4400 << 20 } else { 16 << 20 };
     let lab = Lab::new()?;
     let radius = FreeRadius::start(&lab, ANYONE)?;
     let (gateway, sgsn) = start(&lab, "interim-interval = 1")?;
@@ -174,9 +172,11 @@ fn records_outlast_an_outage_and_kill_9_in_order() -> Result<()> {
 
     let radius = FreeRadius::start(&lab, ANYONE)?;
     let gateway = lab.start(&settings("", ""))?;
+    sgsn.request(&sgsn.delete_request(&contexts[0]))?;
     let id = sgsn.create(1, 0, IPV4)?.response.number(ie::CHARGING_ID);
     assert!(id > contexts[199].response.number(ie::CHARGING_ID));
     radius.wait_for("Start", 201)?;
+    radius.wait_for("Stop", 200)?;
     let log = radius.accounted();
     let of = |n| log.iter().filter(move |request| request.get("3GPP-IMSI") == sgsn::imsi(n));
     for n in 1..200 {
@@ -188,10 +188,10 @@ fn records_outlast_an_outage_and_kill_9_in_order() -> Result<()> {
     let first: Vec<_> = of(0).collect();
     assert_eq!(
         (first[1].volumes()?, first[1].get("Acct-Terminate-Cause")),
-        ([(2, 600); 2], "NAS-Reboot")
+        ([(2, 600); 2], "User-Request")
     );
     assert!(first[0].get("Acct-Delay-Time").parse::<u32>()? >= 1);
-    assert_eq!([0, log.len() - 2].map(|n| log[n].status()), ["Accounting-On"; 2]);
+    assert_eq!(log.iter().rposition(|request| request.status() == "Accounting-On"), Some(0));
 
     let records = gateway.records(200)?;
     assert!(records.iter().zip(1..).all(|(record, n)| record["sequence"] == n));
@@ -201,29 +201,9 @@ fn records_outlast_an_outage_and_kill_9_in_order() -> Result<()> {
     );
     assert_eq!(
         (volumes_in(&records[199]), &records[199]["cause"]),
-        (Some([(2, 600); 2]), &"restarted".into())
+        (Some([(2, 600); 2]), &"deleted".into())
     );
     wait_until("an empty spool", || Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0))
-}
-
-#[test]
-fn nothing_is_lost_to_an_unload_without_a_daemon_or_to_sigterm_in_user_space() -> Result<()> {
-    let lab = Lab::new()?;
-    let radius = FreeRadius::start(&lab, ANYONE)?;
-    let (mut gateway, sgsn) = start(&lab, "")?;
-    let context = sgsn.create(1, 1, IPV4)?;
-    gateway.process.signal(Signal::SIGTERM)?;
-    assert!(gateway.process.wait()?.success());
-    sgsn.ping(&context, SERVER, 300)?;
-    gateway.cli("unload")?;
-
-    let gateway = lab.start(&settings("datapath = 'userspace'", ""))?;
-    assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 300); 2]);
-    sgsn.ping(&sgsn.create(1, 2, IPV4)?, SERVER, 400)?;
-    end(gateway, Signal::SIGTERM)?;
-    assert_eq!(radius.wait_for("Stop", 2)?[1].volumes()?, [(1, 400); 2]);
-    assert_eq!(radius.statuses().last().map(String::as_str), Some("Accounting-Off"));
-    Ok(())
 }
 
 #[test]
@@ -282,30 +262,9 @@ fn a_full_disk_refuses_new_contexts_and_loses_nothing() -> Result<()> {
     assert!(gateway.cli("unload").is_err());
     sgsn.ping(&context, SERVER, 700)?;
     lab.gateway.enter(|| Ok(fs::remove_file(&filler)?))?;
-    let _gateway = lab.start(&settings("", ""))?;
+    gateway.cli("unload")?;
     let stops = radius.wait_for("Stop", n as usize + 1)?;
     assert!(stops.iter().any(|stop| stop.volumes().ok() == Some([(1, 700); 2])));
-    Ok(())
-}
-
-#[test]
-fn a_reboot_after_sigterm_loses_nothing_and_skips_no_charging_id() -> Result<()> {
-    let lab = Lab::new()?;
-    let radius = FreeRadius::start(&lab, ANYONE)?;
-    let (gateway, sgsn) = start(&lab, "")?;
-    sgsn.ping(&sgsn.create(1, 1, IPV4)?, SERVER, 300)?;
-    sgsn.request(&sgsn.delete_request(&sgsn.create(1, 2, IPV4)?))?;
-    end(gateway, Signal::SIGTERM)?;
-    lab.gateway.run("rm /sys/fs/bpf/ggsn/v1/uplink /sys/fs/bpf/ggsn/v1/downlink")?;
-
-    let _gateway = lab.start(&settings("", ""))?;
-    let mut stops = radius.wait_for("Stop", 2)?;
-    stops.sort_by_key(|stop| stop.get("3GPP-IMSI").to_owned());
-    assert_eq!(
-        (stops[0].volumes()?, stops[1].get("Acct-Terminate-Cause")),
-        ([(1, 300); 2], "User-Request")
-    );
-    assert_eq!(sgsn.create(1, 1, IPV4)?.response.number(ie::CHARGING_ID), Some(3));
     Ok(())
 }
 

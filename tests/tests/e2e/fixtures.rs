@@ -68,7 +68,7 @@ fn hash_map<K: Pod, V: Pod>(name: &str) -> Result<HashMap<MapData, K, V>> {
 }
 
 /// Checks all the fixtures of a scene, and returns them.
-fn check_all(scene: &Scene) -> Result<Vec<Fixture>> {
+pub fn check_all(scene: &Scene) -> Result<Vec<Fixture>> {
     // The hosts' own ARP and MLD would move the counters.
     for host in [&scene.lab.sgsn, &scene.lab.net] {
         host.set("ipv6/conf/all/disable_ipv6", "1")?;

@@ -18,7 +18,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 
 /// TCP and 1500-octet pings in both IP versions, billed as the mobile's own device counts them.
-fn carries_traffic(lab: &Lab, gateway: &Gateway, datapath: &str) -> Result<()> {
+pub fn carries_traffic(lab: &Lab, gateway: &Gateway, datapath: &str) -> Result<()> {
     carries_traffic_from(SGSN.into(), lab, gateway, datapath)
 }
 

@@ -11,10 +11,12 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 
 #[test]
-fn the_restart_counter_goes_up_with_each_start() -> Result<()> {
+fn the_restart_counter_goes_up_only_after_an_unload() -> Result<()> {
     let lab = Lab::new()?;
     let (sgsn, gn) = (Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
-    for (counter, signal) in [(1, Signal::SIGTERM), (2, Signal::SIGKILL), (3, Signal::SIGINT)] {
+    for (counter, signal) in
+        [(1, Signal::SIGTERM), (1, Signal::SIGKILL), (1, Signal::SIGINT), (2, Signal::SIGTERM)]
+    {
         let mut gateway = lab.start(INTERNET)?;
         for version in [0, 1] {
             let response = sgsn.request(&sgsn.message(version, gtp::ECHO))?;
@@ -30,6 +32,10 @@ fn the_restart_counter_goes_up_with_each_start() -> Result<()> {
         assert_eq!(gateway.status()?["datapath"], "native");
         gateway.process.signal(signal)?;
         assert_eq!(gateway.process.wait()?.success(), signal != Signal::SIGKILL);
+        if signal == Signal::SIGINT {
+            gateway.cli("unload")?;
+            sgsn.expect(1, gtp::DELETE)?;
+        }
     }
     checked_capture(&[&gn]).map(drop)
 }

@@ -48,6 +48,16 @@ pub struct Admission {
     swept: Option<Instant>,
 }
 
+fn is_response(message: MessageType) -> bool {
+    OWN_REQUESTS.iter().any(|request| request.response() == message)
+}
+
+pub fn is_urgent(message: MessageType) -> bool {
+    let requests =
+        [MessageType::ECHO_REQUEST, MessageType::DELETE_REQUEST, MessageType::DELETE_AA_REQUEST];
+    requests.contains(&message) || is_response(message)
+}
+
 impl Admission {
     /// A second's worth of messages may come at once.
     pub fn admits_signalling(
@@ -61,9 +71,7 @@ impl Admission {
         let ample = if rate.per_second < ECHO_RATE.burst { ECHO_RATE } else { rate };
         let (kind, rate) = match message {
             MessageType::ECHO_REQUEST => (Kind::Echo, ample),
-            _ if OWN_REQUESTS.iter().any(|request| request.response() == message) => {
-                (Kind::Response, ample)
-            }
+            _ if is_response(message) => (Kind::Response, ample),
             _ => (Kind::Signalling, rate),
         };
         self.admits(now, (peer, kind), rate)

@@ -138,6 +138,10 @@ impl SlowPath {
         self.tuns.iter().map(|tun| tun.ifindex)
     }
 
+    pub(super) fn persist_devices(&self) -> Result<()> {
+        self.tuns.iter().try_for_each(Tun::persist)
+    }
+
     fn note(&self, handled: Handled) {
         self.counters[handled.unwrap_or_else(|outcome| outcome) as usize].fetch_add(1, Relaxed);
     }

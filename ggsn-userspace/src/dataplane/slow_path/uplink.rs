@@ -15,7 +15,7 @@ use ggsn_common::{
     tally::Way,
 };
 
-use super::{Handled, SlowPath, UserEvent, lock, reorder, routes::Zone};
+use super::{Handled, SlowPath, UserEvent, admission, lock, reorder, routes::Zone};
 use crate::{
     dataplane::socket::Received,
     gateway::Datagram,
@@ -81,7 +81,12 @@ impl SlowPath {
         {
             return Err(Outcome::PeerRateLimited);
         }
-        self.queues.signalling.try_send(datagram).map_err(|_| Outcome::QueueFull)?;
+        // In a flood, what frees resources or keeps a path up still finds room. One queue keeps the order.
+        let queue = &self.queues.signalling;
+        if queue.capacity() < queue.max_capacity() / 4 && !admission::is_urgent(kind) {
+            return Err(Outcome::QueueFull);
+        }
+        queue.try_send(datagram).map_err(|_| Outcome::QueueFull)?;
         Err(Outcome::Signalling)
     }
 

@@ -75,10 +75,10 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub fn new(config: &Config) -> Self {
+    pub fn new(config: &Config, geometry: Geometry) -> Self {
         let has_networks = config.apns.iter().any(|apn| apn.radius_for(Role::Auth).is_some());
         Self {
-            geometry: Geometry::new(config.max_contexts),
+            geometry,
             prefixes: Prefixes::new(config),
             room: Room::new(config),
             networks: if has_networks { config.max_networks() } else { 0 },
@@ -170,7 +170,7 @@ impl ContextTables {
         self.copies.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn entries(&self, slot: Slot) -> (&UplinkEntry, &DownlinkEntry) {
+    pub(super) fn entries(&self, slot: Slot) -> (&UplinkEntry, &DownlinkEntry) {
         (&self.uplink.rows()[slot.0 as usize], &self.downlink.rows()[slot.0 as usize])
     }
 
@@ -252,6 +252,14 @@ impl ContextTables {
     /// Makes a slot ready for its next context.
     pub fn clear_tallies(&self, slot: Slot) {
         self.lock_tallies().clear(slot);
+    }
+
+    /// For what a context has used in an earlier run whose maps are gone.
+    pub fn credit(&self, slot: Slot, Volumes { uplink, downlink }: Volumes) {
+        let (up, down) = self.entries(slot);
+        for (meter, volume) in [(&up.meter, uplink), (&down.meter, downlink)] {
+            meter.add(Volume { packets: volume.packets, octets: volume.octets });
+        }
     }
 
     /// Uplink and downlink, over both paths.

@@ -32,7 +32,7 @@ proptest! {
     /// Thirty-six keys share four cells.
     #[test]
     fn the_index_finds_just_the_live_contexts(steps in vec((0..12u32, 0..3u8, any::<bool>(), 0..20usize), 0..100)) {
-        let tables = ContextTables::in_memory(Plan::new(&Config::example_with("max-contexts = 1", ""))).unwrap();
+        let tables = ContextTables::in_memory(Plan::new(&Config::example(""), Geometry::new(1))).unwrap();
         let mut live = HashMap::<u32, Forwarding>::new();
         for (n, operation, second, filters) in steps {
             let new = context(n, second, if operation == 0 { Version::V0 } else { Version::V1 });

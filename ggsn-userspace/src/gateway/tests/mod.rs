@@ -6,10 +6,14 @@ mod field;
 mod model;
 mod paging;
 mod paths;
+mod restart;
 mod roaming;
 mod timing;
 
-use std::{collections::HashMap, net::Ipv4Addr};
+use std::{
+    collections::{BTreeMap, HashMap},
+    net::Ipv4Addr,
+};
 
 use ggsn_tests::{
     gtp::Message,
@@ -31,12 +35,17 @@ struct Bench {
     routes: HashMap<Addresses, (Slot, Option<Vec<Filter>>)>,
     networks: HashMap<IpNet, IpAddr>,
     questions: Vec<Question>,
-    statements: Vec<Statement>,
     to_mobiles: Vec<(Instant, Vec<u8>)>,
     /// How many held packets have been forwarded.
     released: usize,
     /// What the meter of every context reads.
     packets: u64,
+    /// What the store has, as it would be after a crash.
+    stored: BTreeMap<SessionKey, Vec<u8>>,
+    answers: Vec<SavedAnswer>,
+    epoch: Epoch,
+    /// The contexts that have been stated and have not ended: each has a Start and no Stop.
+    accounts: HashMap<Slot, ChargingId>,
 }
 
 type Addresses = (Option<Ipv4Addr>, Option<u64>);
@@ -50,15 +59,26 @@ impl Meters for u64 {
 impl Bench {
     /// The arguments are those of [`Config::example_with`].
     fn new(top: &str, more: &str) -> Self {
+        Self::with(Config::example_with(top, more).into(), &[])
+    }
+
+    /// Its tables have room for `sessions`.
+    fn with(config: Arc<Config>, sessions: &[SavedSession]) -> Self {
+        let last_used = sessions
+            .iter()
+            .flat_map(|session| &session.contexts)
+            .map(|context| context.charging_id)
+            .max();
         let boot = Boot {
             restart_counter: RestartCounter(7),
             gn_mtu: 1500,
-            charging_id: ChargingId(0),
+            geometry: geometry(config.max_contexts, sessions),
+            charging_id: last_used.unwrap_or(ChargingId(0)),
             host_prefixes: vec!["198.51.100.1/32".parse().unwrap()],
             seed: [1; 32],
         };
         Self {
-            gateway: Gateway::new(Arc::new(Config::example_with(top, more)), boot),
+            gateway: Gateway::new(config, boot),
             now: Instant::now(),
             sgsn: Requests::new([192, 0, 2, 2]),
             installed: HashMap::new(),
@@ -67,10 +87,13 @@ impl Bench {
             routes: HashMap::new(),
             networks: HashMap::new(),
             questions: Vec::new(),
-            statements: Vec::new(),
             to_mobiles: Vec::new(),
             released: 0,
             packets: 0,
+            stored: BTreeMap::new(),
+            answers: Vec::new(),
+            epoch: Epoch(Instant::now(), Stamp(1 << 40)),
+            accounts: HashMap::new(),
         }
     }
 
@@ -122,9 +145,18 @@ impl Bench {
                 Action::Authenticate(question) => self.questions.push(*question),
                 Action::State(statement) => {
                     assert!(self.installed.contains_key(&statement.slot));
-                    self.statements.push(*statement);
+                    let id = statement.facts.charging_id;
+                    assert_eq!(*self.accounts.entry(statement.slot).or_insert(id), id);
                 }
-                Action::Ended(slot, _) => assert!(self.resting.contains_key(&slot)),
+                Action::Ended(slot, _) => {
+                    let (is_accounted, config) =
+                        (self.accounts.remove(&slot).is_some(), &self.gateway.config);
+                    assert!(self.resting.contains_key(&slot));
+                    assert!(
+                        is_accounted
+                            || config.numbered_apns().any(|(apn, _)| !config.keeps_accounts(apn))
+                    );
+                }
                 Action::Downlink(_) => self.released += 1,
                 Action::Withdraw(context) => {
                     assert!(self.routes.values().all(|(head, _)| *head != context.slot));
@@ -139,6 +171,34 @@ impl Bench {
                 }
             }
         }
+        let Changes { sessions, answers } = self.gateway.take_changes(self.now, self.epoch);
+        for (key, session) in sessions {
+            match session {
+                Some(session) => self.stored.insert(key, postcard::to_stdvec(&session).unwrap()),
+                None => self.stored.remove(&key),
+            };
+        }
+        self.answers.extend(answers);
+        sent
+    }
+
+    /// Another gateway takes over from what the store has. Returns what it sends.
+    fn crash(&mut self, config: Arc<Config>) -> Vec<Datagram> {
+        let sessions: Vec<_> =
+            self.stored.values().map(|saved| postcard::from_bytes(saved).unwrap()).collect();
+        let mut next = Self::with(config, &sessions);
+        next.gateway.last_charging_id = self.gateway.last_charging_id;
+        next.gateway.restore((self.now, self.epoch), sessions, self.answers.clone(), |_| ());
+        (self.gateway, self.installed, self.paths, self.resting) =
+            (next.gateway, next.installed, next.paths, next.resting);
+        (self.routes, self.networks, self.questions) = Default::default();
+        let sent = self.settle();
+        let accounts = self
+            .gateway
+            .contexts()
+            .filter_map(|(session, context)| self.gateway.statement(session, context));
+        self.accounts =
+            accounts.map(|statement| (statement.slot, statement.facts.charging_id)).collect();
         sent
     }
 
@@ -147,8 +207,7 @@ impl Bench {
         let peer = SocketAddr::new(self.sgsn.address, port.number());
         self.gateway.handle_datagram(self.now, &Datagram { port, peer, payload });
         // Any requests of the gateway's own come before the response.
-        let response = self.settle().pop()?;
-        assert_eq!((response.port, response.peer), (port, peer));
+        let response = self.settle().pop().filter(|sent| (sent.port, sent.peer) == (port, peer))?;
         Some(Message::decode(&response.payload))
     }
 

@@ -1,7 +1,9 @@
-//! Random requests, some of them damaged, with the invariants checked after each.
+//! Random requests, some of them damaged or repeated, late verdicts and crashes, with the invariants
+//! checked after each. No request of the gateway's is answered.
 
 use std::collections::HashSet;
 
+use ggsn_common::layout::FarEnd;
 use ggsn_tests::{
     gtp::{CREATE, ie, octets, packed},
     sgsn::{IPV4, IPV4V6, IPV6},
@@ -9,6 +11,7 @@ use ggsn_tests::{
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
+use crate::aaa::Denial;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -43,6 +46,12 @@ enum Step {
         teardown: bool,
     },
     Repeat,
+    /// A server answers one of the open questions, late and out of order.
+    Verdict {
+        question: usize,
+        accepts: bool,
+    },
+    Crash,
     Damage {
         offset: usize,
         value: u8,
@@ -68,7 +77,9 @@ fn step() -> impl Strategy<Value = (Step, u8)> {
         1 => any::<usize>().prop_map(|context| Step::Move { context }),
         1 => (0..12u32).prop_map(|n| Step::Disconnect { n }),
         2 => any::<(usize, bool)>().prop_map(|(context, teardown)| Step::Delete { context, teardown }),
-        1 => Just(Step::Repeat),
+        2 => Just(Step::Repeat),
+        4 => (any::<usize>(), prop::bool::weighted(0.8)).prop_map(|(question, accepts)| Step::Verdict { question, accepts }),
+        2 => Just(Step::Crash),
         3 => any::<(usize, u8)>().prop_map(|(offset, value)| Step::Damage { offset, value }),
         1 => (0..3000u64).prop_map(|milliseconds| Step::Pass { milliseconds }),
     ];
@@ -84,6 +95,8 @@ fn check(bench: &Bench) {
     let gateway = &bench.gateway;
     assert_eq!(gateway.sessions.contexts(), bench.installed.len());
     assert!(bench.installed.len() <= 8);
+    let live = gateway.contexts().map(|(_, context)| (context.slot, context.charging_id));
+    assert_eq!(bench.accounts, live.collect());
     for (&slot, installed) in &bench.installed {
         let (session, context) = gateway.context(slot).unwrap();
         assert_eq!(session.forwarding(context, &gateway.config), *installed);
@@ -118,9 +131,11 @@ proptest! {
     #![proptest_config(crate::seeded())]
 
     #[test]
-    fn nothing_is_used_twice_or_leaked(steps in vec(step(), 0..80)) {
+    fn nothing_is_used_twice_or_leaked(steps in vec(step(), 0..80), authenticates: bool) {
         let small = "[[apn]]\nname = 'small'\nipv4-pool = '10.4.0.0/29'\nipv6-pool = '2001:db8:4::/62'";
-        let mut bench = Bench::new("max-contexts = 8", small);
+        let radius = "\nradius.auth = [{ address = '198.51.100.2:1812', secret = 's' }]".repeat(authenticates.into());
+        let mut bench = Bench::new("max-contexts = 8\ncharging = {}", &format!("{small}{radius}"));
+        let mut asked = Vec::new();
         let sgsns = [2, 3, 4].map(|host| Requests::new([192, 0, 2, host]));
         let (mut contexts, mut last) = (Vec::<sgsn::Context>::new(), None::<(Message, Message)>);
         for (step, from) in steps {
@@ -154,6 +169,31 @@ proptest! {
                     prop_assert_eq!(bench.request(&request), response);
                     None
                 }
+                (Step::Verdict { question, accepts }, _) if !bench.questions.is_empty() => {
+                    let id = bench.questions.remove(question % bench.questions.len()).facts.charging_id;
+                    bench.gateway.handle_verdict(bench.now, id, accepts.then(Box::default).ok_or(Denial::Silence));
+                    if let Some(sent) = bench.settle().pop() {
+                        let response = Message::decode(&sent.payload);
+                        let request = asked.iter().find(|(from, request): &&(IpAddr, Message)| (*from, request.sequence) == (sent.peer.ip(), response.sequence));
+                        contexts.extend(request.and_then(|(_, request)| sgsn::Context::new(request, response).ok()));
+                    }
+                    None
+                }
+                (Step::Crash, answered) => {
+                    // The numbers of paths are the run's own.
+                    let state = |bench: &Bench| {
+                        let one = |context: &Forwarding| {
+                            let far_end = FarEnd { path: PathId(0), ..context.far_end };
+                            (context.slot, (Forwarding { far_end, ..*context }, bench.paths[&context.far_end.path]))
+                        };
+                        (bench.installed.values().map(one).collect::<HashMap<_, _>>(), bench.routes.clone(), bench.accounts.clone())
+                    };
+                    let before = state(&bench);
+                    bench.crash(bench.gateway.config.clone());
+                    prop_assert_eq!(state(&bench), before);
+                    last = answered.filter(|(_, response)| response.cause() < 192 && response.types().len() > 1);
+                    None
+                }
                 (Step::Damage { offset, value }, Some((request, _))) => {
                     let mut octets = request.encode();
                     let offset = offset % octets.len();
@@ -167,7 +207,11 @@ proptest! {
                 }
                 _ => None,
             };
-            if let Some(request) = request && let Some(response) = bench.send(request.version, request.encode()) {
+            asked.extend(request.clone().map(|request| (sgsn.address, request)));
+            bench.sgsn = Requests::new(if request.is_some() { sgsn.address } else { bench.sgsn.address });
+            if let Some(request) = request && let Some(response) = bench.send(request.version, request.encode())
+                && (response.kind, response.sequence) == (request.kind + 1, request.sequence)
+            {
                 let linked = contexts.iter().find(|linked| linked.version == 1 && linked.ggsn_control == request.label);
                 let created = match linked {
                     Some(linked) => linked.secondary(&request, response.clone()),
@@ -187,6 +231,6 @@ proptest! {
         bench.settle();
         bench.pass(Duration::from_hours(1));
         check(&bench);
-        prop_assert!(bench.resting.is_empty() && bench.routes.is_empty() && bench.gateway.poll_timeout().is_none());
+        prop_assert!(bench.resting.is_empty() && bench.routes.is_empty() && bench.stored.is_empty() && bench.gateway.poll_timeout().is_none());
     }
 }

@@ -28,7 +28,9 @@ pub use values::{ChargingId, EndUserAddress, PdpType, RestartCounter, SelectionM
 use ggsn_common::ids::Version;
 
 /// A UDP port that the gateway listens on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Deserialize, serde::Serialize,
+)]
 pub enum Port {
     /// GTPv0, at the address for signalling.
     V0,

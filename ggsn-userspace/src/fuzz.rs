@@ -1,0 +1,208 @@
+//! The bodies of the targets in `fuzz`: every parser that we wrote, with the code that it feeds.
+//! None may panic, whatever the input.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, LazyLock},
+    time::{Duration, Instant},
+};
+
+use ggsn_common::{
+    flow::Flow,
+    gpdu,
+    ids::{ApnId, Mtu, Slot, Version},
+    ip::IpPacket,
+    layout::Geometry,
+    octets::Span,
+};
+use jiff::Timestamp;
+
+use crate::{
+    aaa::radius::{Arrival, Client, Output, Radius},
+    config::Config,
+    gateway::{Action, Boot, Datagram, Epoch, Gateway, Meters, SavedSession, Stamp, geometry},
+    link::{
+        names::NONE_GIVEN,
+        options::{self, Offer},
+        router::{Link, Router},
+    },
+    wire::{
+        credentials::Credentials,
+        gtp::{ChargingId, Port, RestartCounter},
+        pco::Pco,
+        radius::{Attributes, Authenticator, Code, Packet, Secret},
+        tft::Tft,
+    },
+};
+
+static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
+    let text = "max-contexts = 4\ncharging = {}\ndefault-apn = 'internet'
+        gn = { interface = 'gn', address = '192.0.2.1' }\ngi.interface = 'gi'
+        [[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/29'\nipv6-pool = '2001:db8:45::/62'\ndns = '198.51.100.53'
+        [[apn]]\nname = 'aaa'\nipv4-pool = '10.46.0.0/29'\nexternal-prefixes = ['10.67.0.0/24', '2001:db8:67::/48']
+        radius = { auth = [{ address = '198.51.100.2:1812', secret = 's' }], disconnect-listen = '198.51.100.1:3799' }";
+    Config::parse(text, "fuzz".as_ref()).expect("it is valid").into()
+});
+
+/// A Create for an IPv4v6 context on the APN `aaa`.
+const CREATE: &str = "32100046000000000001000002000101000000 00f1 1000000001 1100000002 1405 800002f18d 83000403616161 \
+    850004c0000202 850004c0000202 87000c020b921f7396000074fbffff";
+
+struct Idle;
+
+impl Meters for Idle {
+    fn packets(&self, _: Slot) -> u64 {
+        0
+    }
+}
+
+fn gateway(geometry: Geometry) -> Gateway {
+    let (restart_counter, charging_id) = (RestartCounter(1), ChargingId(0));
+    Gateway::new(
+        CONFIG.clone(),
+        Boot {
+            restart_counter,
+            gn_mtu: 1500,
+            geometry,
+            charging_id,
+            host_prefixes: Vec::new(),
+            seed: [0; 32],
+        },
+    )
+}
+
+fn receive(gateway: &mut Gateway, now: Instant, port: Port, payload: Vec<u8>) -> Vec<Action> {
+    gateway.handle_datagram(
+        now,
+        &Datagram { port, peer: ([192, 0, 2, 2], port.number()).into(), payload },
+    );
+    gateway.handle_timeout(now, &Idle);
+    std::iter::from_fn(|| gateway.poll_action()).collect()
+}
+
+/// Datagrams, each after an octet for its port and one for its length. A TEID of all ones stands
+/// for that of a session. What they leave has to survive a restart.
+pub fn gtp(mut input: &[u8]) {
+    let (mut first, mut now) = (gateway(Geometry::new(4)), Instant::now());
+    while let [port, len, rest @ ..] = input {
+        let datagram;
+        (datagram, input) = rest.split_at(rest.len().min((*len).into()));
+        let mut payload = datagram.to_vec();
+        if let (Some(teid @ [255, 255, 255, 255]), Some(id)) =
+            (payload.get_mut(4..8), first.contexts().map(|(s, _)| s.id).min())
+        {
+            teid.copy_from_slice(&id.0.0.to_be_bytes());
+        }
+        now += Duration::from_secs((port >> 2).into());
+        receive(&mut first, now, Port::ALL[usize::from(port & 3)], payload);
+    }
+    let epoch = Epoch(now, Stamp(1 << 40));
+    let changes = first.take_changes(now, epoch);
+    let sessions: Vec<SavedSession> =
+        changes.sessions.into_iter().filter_map(|(_, session)| session).collect();
+    let mut second = gateway(geometry(4, &sessions));
+    second.restore((now, epoch), sessions, changes.answers, |_| ());
+    assert_eq!(second.contexts().count(), first.contexts().count());
+}
+
+pub fn pco(input: &[u8]) {
+    let (asked, ipv4) = (Pco::decode(input), Some([10, 45, 0, 2].into()));
+    Credentials::of(&asked);
+    let offer = Offer { apn: CONFIG.apn(ApnId(0)), ipv4, mtu: Mtu(1400), names: &NONE_GIVEN };
+    for answer in offer.answer(&asked).into_iter().chain(options::refusal(&asked)) {
+        assert!(answer.encode().len() <= 251);
+    }
+}
+
+pub fn tft(input: &[u8]) {
+    if let Ok(Tft::Create(filters) | Tft::Put(filters)) = Tft::decode(input) {
+        assert!(
+            filters.iter().all(|filter| crate::aaa::radius::packet_filter(filter).len() <= 246)
+        );
+    }
+}
+
+/// A G-PDU of either version, a user's packet, and a packet for the link's router.
+pub fn packet(input: &[u8]) {
+    let payloads =
+        [Version::V0, Version::V1].map(|version| gpdu::parse(input, Span::of(input), version).ok());
+    for span in payloads.into_iter().flatten().map(|(_, span)| span).chain([Span::of(input)]) {
+        let Ok(ip) = IpPacket::parse(input, span) else { continue };
+        let span = Span { start: span.start, end: span.start + usize::from(ip.len) };
+        ip.options_are_sound(&input[span.start..span.end]);
+        Flow::default().read(input, span, ip.family);
+        let mut rewritten = input.to_vec();
+        ip.rewrite(&mut rewritten[..], span.start, Mtu(1280));
+        assert!(
+            rewritten[..span.start] == input[..span.start]
+                && rewritten[span.end..] == input[span.end..]
+        );
+    }
+    let link = Link {
+        apn: CONFIG.apn(ApnId(0)),
+        mobile: [0x2001, 0xdb8, 0x45, 0, 0, 0, 0, 9].into(),
+        mtu: Mtu(1400),
+        names: &NONE_GIVEN,
+    };
+    Router::default().handle_packet(Instant::now(), link, input);
+}
+
+/// As a datagram, and as the attributes of a genuine Access-Accept, CoA-Request and Disconnect-Request.
+pub fn radius(input: &[u8]) {
+    let (secret, now) = (Secret::new("s"), Instant::now());
+    let _ =
+        Packet::decode(input).map(|packet| packet.verify(&secret, Authenticator::default(), true));
+    let Some(attributes) = Attributes::decode(input).filter(|_| input.len() < 4000) else { return };
+    let (mut gateway, client) =
+        (gateway(Geometry::new(4)), Client::new(CONFIG.clone(), "host".into(), [0; 32], |_| None));
+    let mut radius = Radius::new(CONFIG.clone(), client);
+    let mut create = hex::decode(CREATE.replace(' ', "")).expect("it is hexadecimal");
+    create[3] = create.len() as u8 - 8;
+    let Some(Action::Authenticate(question)) =
+        receive(&mut gateway, now, Port::Control, create).pop()
+    else {
+        panic!("no question")
+    };
+    radius.authenticate(now, *question, false);
+    let Some(Output::Send(lane, server, request)) = radius.poll_output(now) else {
+        panic!("no request")
+    };
+    let request = Packet::decode(&request).expect("it is ours");
+    let accept = Packet { code: Code::ACCESS_ACCEPT, attributes, ..request };
+    radius.client.handle_datagram(now, lane, server, &accept.seal(&secret));
+    let Some(Output::Verdict(id, verdict)) = radius.poll_output(now) else { panic!("no verdict") };
+    gateway.handle_verdict(now, id, verdict);
+
+    let at = SocketAddr::from(([198, 51, 100, 1], 3799));
+    for code in [Code::COA_REQUEST, Code::DISCONNECT_REQUEST] {
+        let octets = Packet { code, authenticator: Authenticator::default(), ..accept.clone() }
+            .seal(&secret);
+        let arrival = Arrival { at, to: at.ip(), from: server, octets };
+        radius
+            .handle_order((now, Timestamp::UNIX_EPOCH), &arrival, |order| gateway.obey(now, order));
+    }
+}
+
+/// An error is one line.
+pub fn config(input: &[u8]) {
+    if let Ok(text) = crate::config::decode(input)
+        && let Err(error) = Config::parse(&text, "fuzz".as_ref())
+    {
+        assert!(!error.to_string().contains('\n'));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{collection::vec, prelude::*};
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_target_fails_its_own_checks(input in vec(prop_oneof![0..9u8, any::<u8>()], 0..24)) {
+            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config];
+            targets.iter().for_each(|target| target(&input));
+        }
+    }
+}

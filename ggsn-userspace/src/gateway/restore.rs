@@ -1,0 +1,271 @@
+//! Hands the store what has changed, and takes back what an earlier run has left in it.
+
+use std::{collections::HashMap, mem, time::Instant};
+
+use ggsn_common::{
+    ids::{Mtu, Teid},
+    layout::FarEnd,
+};
+use tracing::warn;
+
+use super::{
+    Action, Gateway,
+    accounting::Subscription,
+    answers::SavedAnswer,
+    counters::Event,
+    peers::Member,
+    qos::Negotiated,
+    saved::{Epoch, SavedContext, SavedSession, label, load_rates},
+    session::{Assigned, Context, Session, SessionId},
+    supervision::PathKey,
+    timeouts::Watch,
+    timers::Timer,
+    transactions::Purpose,
+};
+use crate::{
+    config::Gsn,
+    link::{names::NameServers, router::Router},
+    wire::{
+        gtp::{Outgoing, RestartCounter},
+        tft::{FilterId, PacketFilter},
+    },
+};
+
+/// Names a session in the store, which keeps them in the order of their creation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SessionKey(pub i64);
+
+impl From<Member> for SessionKey {
+    fn from(Member(charging_id, SessionId(id)): Member) -> Self {
+        Self(i64::from(charging_id.0) << 32 | i64::from(id.0))
+    }
+}
+
+/// What has to be in the store before the responses go out.
+#[derive(Debug, Default)]
+pub struct Changes {
+    /// `None` has ended.
+    pub sessions: Vec<(SessionKey, Option<SavedSession>)>,
+    pub answers: Vec<SavedAnswer>,
+}
+
+impl Gateway {
+    /// Notes that a session is new, has changed or is about to end.
+    pub(super) fn touch(&mut self, id: SessionId) {
+        self.changed.extend(self.sessions.get(id).map(Session::member));
+    }
+
+    pub fn take_changes(&mut self, now: Instant, epoch: Epoch) -> Changes {
+        let sessions = mem::take(&mut self.changed).into_iter().map(|member @ Member(_, id)| {
+            // One that its SGSN has forgotten only waits for its turn to end.
+            let session =
+                self.sessions.get(id).filter(|session| self.peers.knows(session.peer, member));
+            let saved = session.map(|session| {
+                session.save(now, epoch, &self.config, self.peers.restart_counter(session.peer))
+            });
+            (member.into(), saved)
+        });
+        Changes { sessions: sessions.collect(), answers: self.answers.take_unsaved(epoch) }
+    }
+
+    /// For a gateway that has done nothing yet, and whose geometry fits `sessions`. Its actions
+    /// rebuild the maps; `carry_out` is called whenever some are waiting.
+    pub fn restore(
+        &mut self,
+        (now, epoch): (Instant, Epoch),
+        sessions: Vec<SavedSession>,
+        answers: Vec<SavedAnswer>,
+        mut carry_out: impl FnMut(&mut Self),
+    ) {
+        answers.into_iter().for_each(|answer| self.answers.restore(now, epoch, answer));
+        let mut latest = HashMap::new();
+        for session in sessions.iter().filter(|session| session.peer_restart_counter.is_some()) {
+            let known = (session.at, session.first_charging_id, session.peer_restart_counter);
+            latest
+                .entry(session.peer)
+                .and_modify(|other| *other = known.max(*other))
+                .or_insert(known);
+        }
+        for (&peer, &(.., counter)) in &latest {
+            counter.map(|counter| self.peers.recovery(peer, RestartCounter(counter)));
+        }
+
+        let mut lost = Vec::new();
+        for saved in sessions {
+            let member = Member(saved.first_charging_id, SessionId(Teid(saved.id)));
+            let counter = latest.get(&saved.peer).and_then(|&(.., counter)| counter);
+            if saved.peer_restart_counter.is_some() && saved.peer_restart_counter != counter {
+                // The last run was ending the sessions of an SGSN that had restarted.
+                lost.push(member);
+            } else if let Err(why) = self.restore_session((now, epoch), &saved) {
+                self.give_up_session(now, &saved, why);
+                lost.push(member);
+            }
+            self.changed.clear();
+            carry_out(self);
+        }
+        self.changed.extend(lost);
+        self.slots.retain(|slot| self.sessions.in_slot(slot).is_none());
+    }
+
+    fn give_up_session(&mut self, now: Instant, saved: &SavedSession, why: &str) {
+        self.counters.note(Event::NotRestored);
+        self.logs.refusals.log(now, |suppressed| {
+            warn!(imsi = %saved.imsi, apn = ?saved.apn, suppressed, "a session of the last run ends: {why}");
+        });
+        let label = label(saved.is_v1, saved.peer_label);
+        if let Some(&SavedContext { nsapi, .. }) =
+            saved.contexts.first().filter(|_| self.check_peer(saved.peer).is_ok())
+        {
+            let request = if saved.is_anonymous {
+                Outgoing::DeleteAnonymous
+            } else {
+                Outgoing::Delete { nsapi, teardown: true }
+            };
+            let path = PathKey::control(saved.peer, label.version());
+            self.request(now, path, (label, saved.imsi.tid(nsapi)), &request, Purpose::Inform);
+        }
+    }
+
+    /// `Err` is why the config has no place for it now.
+    fn restore_session(
+        &mut self,
+        (now, epoch): (Instant, Epoch),
+        saved: &SavedSession,
+    ) -> Result<(), &'static str> {
+        let (config, id) = (self.config.clone(), SessionId(Teid(saved.id)));
+        let (apn_id, apn) = config.apn_named(&saved.apn).ok_or("its APN is gone")?;
+        if config.keeps_accounts(apn_id) && saved.subscription.is_none() {
+            return Err("its APN has accounting or charging now, and it has no account");
+        }
+        let mut peers =
+            saved.contexts.iter().map(|context| context.user_address).chain([saved.peer]);
+        if peers.any(|address| self.check_peer(address).is_err()) {
+            return Err("its SGSN is no longer allowed");
+        }
+        let is_free = |context: &SavedContext| {
+            self.sessions.in_slot(self.geometry.slot_of(Teid(context.teid))).is_none()
+                && self.sessions.with_tid(saved.imsi.tid(context.nsapi)).is_none()
+        };
+        if saved.contexts.is_empty()
+            || self.sessions.get(id).is_some()
+            || !saved.contexts.iter().all(is_free)
+        {
+            return Err("the store has another in its place");
+        }
+
+        let (assigned, addresses) = (
+            Assigned { ipv4: saved.ipv4, ipv6: saved.ipv6 },
+            &mut self.addresses[usize::from(apn_id.0)],
+        );
+        let subscriber = Some(saved.imsi).filter(|_| !saved.is_anonymous);
+        addresses
+            .retake(apn, subscriber, assigned)
+            .map_err(|_| "its address is reserved now, or no longer the APN's")?;
+        let networks = saved.subscription.as_ref().map_or(&[][..], |own| &own.networks);
+        let networks = self.networks.claim((&config, apn), assigned, networks).map_err(|_| {
+            addresses.release(assigned);
+            "a network behind it is no longer allowed"
+        })?;
+        let routes = networks.iter().map(|&network| {
+            Action::Network(
+                apn_id,
+                network,
+                assigned.router_of(network).map(|router| (router, saved.first_charging_id)),
+            )
+        });
+        self.actions.extend(routes);
+
+        let (router, pause) = Router::resume(&apn.router_advertisements, &mut self.rng);
+        let subscription = saved.subscription.as_ref().map(|own| Subscription {
+            facts: own.facts.clone(),
+            names: NameServers { dns: own.dns.clone(), nbns: own.nbns.clone() },
+            networks,
+            rates: load_rates(own.rates),
+            interim_interval: own.interim_interval,
+        });
+        let terms = (
+            epoch.instant(saved.started),
+            saved.idle_timeout,
+            saved.end.map(|end| epoch.instant(end)),
+        );
+        let mut session = Session {
+            id,
+            first_charging_id: saved.first_charging_id,
+            imsi: saved.imsi,
+            is_anonymous: saved.is_anonymous,
+            msisdn: saved.msisdn,
+            imei: saved.imei,
+            apn: apn_id,
+            assigned,
+            mtu: Mtu(saved.mtu),
+            peer: saved.peer,
+            peer_label: label(saved.is_v1, saved.peer_label),
+            router,
+            next_advertisement: None,
+            watch: Watch::resume(now, terms),
+            subscription: subscription.map(Box::new),
+            contexts: Vec::with_capacity(saved.contexts.len()),
+        };
+        self.timers.set(
+            Timer::Advertise(id),
+            &mut session.next_advertisement,
+            assigned.ipv6.map(|_| now + pause),
+        );
+        let sgsn = Gsn { address: session.peer, gtp_version: session.version() };
+        self.add_session(now, session);
+        saved.contexts.iter().for_each(|context| self.restore_context((now, epoch), id, context));
+        self.route(id, true);
+        subscriber.into_iter().for_each(|imsi| self.is_present(now, imsi, sgsn));
+        for context in saved.contexts.iter().filter(|context| context.is_suspended) {
+            self.recover_tunnel(now, self.geometry.slot_of(Teid(context.teid)));
+        }
+        Ok(())
+    }
+
+    fn restore_context(
+        &mut self,
+        (now, epoch): (Instant, Epoch),
+        id: SessionId,
+        saved: &SavedContext,
+    ) {
+        let (teid, label) = (Teid(saved.teid), label(saved.is_v1, saved.label));
+        let (slot, apn) =
+            (self.geometry.slot_of(teid), self.sessions.get(id).map(|session| session.apn));
+        // The last run had room for all these paths.
+        let (Ok(path), Some(apn)) =
+            (self.paths.acquire(now, (saved.user_address, label), slot, &mut self.actions), apn)
+        else {
+            return;
+        };
+        let filters =
+            saved.filters.iter().filter_map(|&(id, precedence, is_downlink, components)| {
+                Some(PacketFilter {
+                    id: FilterId(id),
+                    precedence,
+                    is_downlink,
+                    filter: components.filter().ok()?,
+                    components,
+                })
+            });
+        let mut context = Context {
+            nsapi: saved.nsapi,
+            slot,
+            teid,
+            charging_id: saved.charging_id,
+            qos: Negotiated { profile: saved.qos.clone(), rates: load_rates(saved.rates) },
+            limits: load_rates(saved.limits),
+            filters: filters.collect(),
+            user_address: saved.user_address,
+            far_end: FarEnd { path, label },
+            is_direct: saved.is_direct,
+            is_suspended: false,
+            awaits_start: None,
+            started: epoch.instant(saved.started),
+        };
+        if saved.awaits_start {
+            self.await_start(now, apn, &mut context);
+        }
+        self.install(now, id, context);
+    }
+}

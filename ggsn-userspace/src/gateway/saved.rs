@@ -1,0 +1,213 @@
+//! Sessions as the store keeps them. The encoding goes by the order of fields and variants, here and
+//! in the types that these use, so any change to one is a change of the store's format.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    time::{Duration, Instant},
+};
+
+use ggsn_common::{
+    ids::{Label, Version},
+    layout::Geometry,
+    police::BitRate,
+};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    qos::Rates,
+    session::{Context, Session},
+};
+use crate::{
+    aaa::Facts,
+    config::Config,
+    wire::{
+        gtp::{ChargingId, RestartCounter},
+        identity::{Imei, Imsi, Msisdn, Nsapi},
+        qos::Qos,
+        tft::Components,
+    },
+};
+
+/// Milliseconds on a clock that is never set, and that goes on from one run to the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub struct Stamp(pub u64);
+
+/// One moment on both clocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Epoch(pub Instant, pub Stamp);
+
+impl Epoch {
+    pub fn stamp(self, at: Instant) -> Stamp {
+        let Self(instant, Stamp(stamp)) = self;
+        let [after, before] = [at - instant, instant - at].map(|span| span.as_millis() as u64);
+        Stamp((stamp + after).saturating_sub(before))
+    }
+
+    pub fn instant(self, Stamp(at): Stamp) -> Instant {
+        let Self(instant, Stamp(stamp)) = self;
+        let [after, before] =
+            [at.saturating_sub(stamp), stamp.saturating_sub(at)].map(Duration::from_millis);
+        instant.checked_add(after).and_then(|later| later.checked_sub(before)).unwrap_or(instant)
+    }
+}
+
+/// In kbit/s.
+pub type SavedRates = [Option<u32>; 2];
+
+fn save_rates(rates: Rates) -> SavedRates {
+    rates.map(|rate| Some(rate?.kbit))
+}
+
+pub fn load_rates(rates: SavedRates) -> Rates {
+    rates.map(|kbit| Some(BitRate { kbit: kbit? }))
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct SavedSession {
+    pub at: Stamp,
+    pub id: u32,
+    pub first_charging_id: ChargingId,
+    pub imsi: Imsi,
+    pub is_anonymous: bool,
+    pub msisdn: Option<Msisdn>,
+    pub imei: Option<Imei>,
+    pub apn: Box<str>,
+    pub ipv4: Option<Ipv4Addr>,
+    pub ipv6: Option<Ipv6Addr>,
+    pub mtu: u16,
+    pub is_v1: bool,
+    pub peer: IpAddr,
+    pub peer_label: u32,
+    /// As it was known `at` that time.
+    pub peer_restart_counter: Option<u8>,
+    pub started: Stamp,
+    pub idle_timeout: Duration,
+    pub end: Option<Stamp>,
+    pub subscription: Option<Box<SavedSubscription>>,
+    pub contexts: Vec<SavedContext>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct SavedSubscription {
+    pub facts: Facts,
+    pub dns: Vec<IpAddr>,
+    pub nbns: Vec<Ipv4Addr>,
+    pub networks: Vec<IpNet>,
+    pub rates: SavedRates,
+    pub interim_interval: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct SavedContext {
+    pub nsapi: Nsapi,
+    pub teid: u32,
+    pub charging_id: ChargingId,
+    pub qos: Qos,
+    pub rates: SavedRates,
+    pub limits: SavedRates,
+    /// The identifier, the precedence, and whether it is for the downlink.
+    pub filters: Vec<(u8, u8, bool, Components)>,
+    pub user_address: IpAddr,
+    /// While a session moves between the versions of GTP, its contexts' may differ.
+    pub is_v1: bool,
+    pub label: u32,
+    pub is_direct: bool,
+    pub is_suspended: bool,
+    pub awaits_start: bool,
+    pub started: Stamp,
+}
+
+pub fn label(is_v1: bool, value: u32) -> Label {
+    Label::new(if is_v1 { Version::V1 } else { Version::V0 }, value)
+}
+
+impl Session {
+    pub fn save(
+        &self,
+        now: Instant,
+        epoch: Epoch,
+        config: &Config,
+        counter: Option<RestartCounter>,
+    ) -> SavedSession {
+        let (started, idle_timeout, end) = self.watch.terms();
+        let subscription = self.subscription.as_ref().map(|own| SavedSubscription {
+            facts: own.facts.clone(),
+            dns: own.names.dns.clone(),
+            nbns: own.names.nbns.clone(),
+            networks: own.networks.clone(),
+            rates: save_rates(own.rates),
+            interim_interval: own.interim_interval,
+        });
+        SavedSession {
+            at: epoch.stamp(now),
+            id: self.id.0.0,
+            first_charging_id: self.first_charging_id,
+            imsi: self.imsi,
+            is_anonymous: self.is_anonymous,
+            msisdn: self.msisdn,
+            imei: self.imei,
+            apn: config.apn(self.apn).name.as_str().into(),
+            ipv4: self.assigned.ipv4,
+            ipv6: self.assigned.ipv6,
+            mtu: self.mtu.0,
+            is_v1: self.version() == Version::V1,
+            peer: self.peer,
+            peer_label: self.peer_label.value(),
+            peer_restart_counter: counter.map(|counter| counter.0),
+            started: epoch.stamp(started),
+            idle_timeout,
+            end: end.map(|end| epoch.stamp(end)),
+            subscription: subscription.map(Box::new),
+            contexts: self.contexts.iter().map(|context| context.save(epoch)).collect(),
+        }
+    }
+}
+
+impl Context {
+    fn save(&self, epoch: Epoch) -> SavedContext {
+        SavedContext {
+            nsapi: self.nsapi,
+            teid: self.teid.0,
+            charging_id: self.charging_id,
+            qos: self.qos.profile.clone(),
+            rates: save_rates(self.qos.rates),
+            limits: save_rates(self.limits),
+            filters: self
+                .filters
+                .iter()
+                .map(|own| (own.id.0, own.precedence, own.is_downlink, own.components))
+                .collect(),
+            user_address: self.user_address,
+            is_v1: self.far_end.label.version() == Version::V1,
+            label: self.far_end.label.value(),
+            is_direct: self.is_direct,
+            is_suspended: self.is_suspended,
+            awaits_start: self.awaits_start.is_some(),
+            started: epoch.stamp(self.started),
+        }
+    }
+}
+
+/// The geometry for `max_contexts`, made as much larger as the TEIDs of `sessions` need: each holds
+/// its slot, and the SGSNs go on using them.
+pub fn geometry(max_contexts: u32, sessions: &[SavedSession]) -> Geometry {
+    let teids =
+        || sessions.iter().flat_map(|session| &session.contexts).map(|context| context.teid);
+    let mut geometry = Geometry::new(
+        max_contexts.max(teids().count().min(Geometry::MAX_CONTEXTS as usize) as u32),
+    );
+    let are_apart = |mask: u32| {
+        let mut is_taken = vec![false; mask as usize + 1];
+        teids().all(|teid| !std::mem::replace(&mut is_taken[(teid & mask) as usize], true))
+    };
+    while geometry.slot_mask < Geometry::new(Geometry::MAX_CONTEXTS).slot_mask
+        && !are_apart(geometry.slot_mask)
+    {
+        geometry.slot_mask = geometry.slot_mask << 1 | 1;
+    }
+    let needed = teids().map(|teid| (teid & geometry.slot_mask) + 1).max().unwrap_or(0);
+    // The next run tells the mask from the number of rows.
+    geometry.slots = geometry.slots.max(needed).max(geometry.slot_mask / 2 + 2);
+    geometry
+}

@@ -1,0 +1,99 @@
+use ggsn_tests::{
+    gtp::{self, ie},
+    sgsn::{IPV4, IPV4V6},
+};
+
+use super::*;
+
+const QUIET: &str = "[gn]\npaths.echo-interval = 0";
+
+fn config(top: &str, more: &str) -> Arc<Config> {
+    Config::example_with(&format!("{top}\n{QUIET}"), more).into()
+}
+
+#[test]
+fn timeouts_keep_their_end_and_advertisements_do_not_start_over() {
+    let mut bench = Bench::new(QUIET, "absolute-timeout = 1000");
+    bench.create(1, 1, IPV4V6);
+    bench.pass(Duration::from_secs(400));
+    let advertised = bench.to_mobiles.len();
+    bench.crash(config("", ""));
+    assert_eq!(bench.pass(Duration::from_secs(599)), []);
+    assert_eq!(bench.pass(Duration::from_millis(1002))[0].payload[1], gtp::DELETE);
+    assert!(bench.to_mobiles.len() <= advertised + 1);
+}
+
+#[test]
+fn the_sgsns_restart_counter_is_remembered_and_a_purge_is_finished() {
+    let mut bench = Bench::new(QUIET, "");
+    for n in 0..300 {
+        bench.create(1, n, IPV4);
+    }
+    bench.crash(config("", ""));
+    bench.activate(&bench.sgsn.create_request(1, 999, IPV4).with(ie::RECOVERY, [2]));
+    assert_eq!(bench.installed.len(), 300 - BATCH + 1);
+    assert_eq!(
+        (bench.crash(config("", "")), bench.installed.len(), bench.stored.len()),
+        (Vec::new(), 1, 1)
+    );
+}
+
+#[test]
+fn a_session_that_the_config_has_no_place_for_is_deleted_at_its_sgsn() {
+    for more in [
+        "",
+        "[[apn]]\nname = 'other'\nipv4-pool = '10.5.0.0/24'",
+        "[[apn]]\nname = 'other'\nipv4-pool = '10.4.0.0/24'\ncharging = {}",
+    ] {
+        let mut bench = Bench::new(QUIET, "[[apn]]\nname = 'other'\nipv4-pool = '10.4.0.0/24'");
+        bench.create(1, 1, IPV4);
+        bench.activate(&bench.sgsn.create_request(1, 2, IPV4).with(ie::APN, gtp::apn("other")));
+        let sent = bench.crash(config("", more));
+        assert_eq!(
+            (sent.len(), sent[0].payload[1], bench.installed.len(), bench.stored.len()),
+            (1, gtp::DELETE, 1, 1)
+        );
+    }
+}
+
+#[test]
+fn teids_outlast_any_change_of_max_contexts_and_the_tables_shrink_once_they_may() {
+    let mut bench = Bench::new(&format!("max-contexts = 5000\n{QUIET}"), "");
+    let contexts: Vec<_> = (0..200).map(|n| bench.create(1, n, IPV4)).collect();
+    for max_contexts in [100_000, 10, 5000, 10] {
+        bench.crash(config(&format!("max-contexts = {max_contexts}"), ""));
+        let geometry = bench.gateway.geometry();
+        assert_eq!(Geometry::mask_of(geometry.slots), geometry.slot_mask);
+        for context in &contexts {
+            let slot = geometry.slot_of(ggsn_common::ids::Teid(context.ggsn_data));
+            assert!(slot.0 < geometry.slots && bench.installed[&slot].teid.0 == context.ggsn_data);
+        }
+    }
+    assert_eq!(bench.request(&bench.sgsn.create_request(1, 999, IPV4)).cause(), 199);
+    contexts.iter().for_each(|context| drop(bench.request(&bench.sgsn.delete_request(context))));
+    bench.create(1, 999, IPV4);
+    bench.crash(config("max-contexts = 10", ""));
+    assert_eq!(bench.gateway.geometry(), Geometry::new(10));
+}
+
+#[test]
+fn a_session_of_format_1_opens() {
+    let saved: SavedSession = postcard::from_bytes(
+        &hex::decode(include_str!("session-1.hex").replace('\n', "")).unwrap(),
+    )
+    .unwrap();
+    let mut bench = Bench::new(QUIET, "");
+    bench.stored.insert(SessionKey(1), postcard::to_stdvec(&saved).unwrap());
+    bench.crash(config("charging = {}", ""));
+    let (session, context) =
+        bench.gateway.contexts().find(|(_, context)| !context.filters.is_empty()).unwrap();
+    let facts = session.facts(context, &bench.gateway.config).unwrap();
+    assert_eq!(
+        (facts.imsi.to_string(), facts.nsapi.value(), facts.qos_text()),
+        (sgsn::imsi(1), 6, "99-0b921f7396000074fbffff".into())
+    );
+    assert_eq!(
+        (session.assigned.ipv4, context.far_end.label.value()),
+        (Some([10, 45, 0, 1].into()), 0x0600_0102)
+    );
+}

@@ -1,0 +1,215 @@
+//! Whether a run can go on where the last one stopped.
+
+use std::{
+    fs,
+    io::ErrorKind,
+    net::IpAddr,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail};
+use jiff::Timestamp;
+use md5::{Digest, Md5};
+use nix::time::{ClockId, clock_gettime};
+use rusqlite::{Connection, ErrorCode};
+use tracing::warn;
+
+use super::{
+    Database, Store,
+    database::{self, counter, set_counter},
+    sessions,
+};
+use crate::{
+    config::Config,
+    gateway::{Epoch, SavedAnswer, SavedSession, Stamp},
+    wire::gtp::{ChargingId, RestartCounter},
+};
+
+/// A digest of what the SGSNs know the gateway by. 0 if they know it no more.
+const IDENTITY: &str = "identity";
+/// A digest of the kernel's boot ID, and what is added to its clock to make a [`Stamp`].
+const BOOT: &str = "boot";
+const CLOCK_OFFSET: &str = "clock-offset";
+/// When the last run stopped in good order, as a stamp and by the wall clock. 0 while one runs.
+const LEFT_AT: &str = "left-at";
+const LEFT_AT_WALL: &str = "left-at-wall";
+/// Longer than any host has been up, so that no offset is negative.
+const FIRST_OFFSET: u64 = 1 << 50;
+
+/// What a run starts from.
+pub struct Inheritance {
+    pub restart_counter: RestartCounter,
+    pub epoch: Epoch,
+    /// The SGSNs notice nothing.
+    pub is_warm: bool,
+    pub sessions: Vec<SavedSession>,
+    pub answers: Vec<SavedAnswer>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Damaged(String);
+
+/// Never 0, and within what SQLite takes for an integer.
+fn digest(text: &str) -> u64 {
+    u128::from_le_bytes(Md5::digest(text).into()) as u64 >> 1 | 1
+}
+
+fn identity(config: &Config, RestartCounter(counter): RestartCounter) -> u64 {
+    let addresses: [IpAddr; 2] = [config.gn.address, config.gn.user_address()];
+    digest(&format!("{} {} {counter}", addresses[0], addresses[1]))
+}
+
+/// Without it, every start after a crash is taken to follow a loss of power.
+fn boot() -> Option<u64> {
+    fs::read_to_string("/proc/sys/kernel/random/boot_id").ok().map(|id| digest(&id))
+}
+
+fn uptime_ms() -> u64 {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default().as_millis()
+        as u64
+}
+
+fn wall_ms() -> u64 {
+    Timestamp::now().as_millisecond().try_into().unwrap_or(0)
+}
+
+fn is_damage(error: &anyhow::Error) -> bool {
+    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+    matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+        || error.is::<Damaged>()
+}
+
+impl Store {
+    /// Opens the database. One that is damaged is put aside, and a new one takes its place.
+    pub fn inherit(&self, config: &Config) -> Result<(Database, Inheritance)> {
+        let last = self.last_restart_counter()?;
+        let open = || {
+            let database = Database::open(self.path())?;
+            inherit(&database.connection, config, last).map(|inheritance| (database, inheritance))
+        };
+        let error = match open() {
+            Err(error) if is_damage(&error) => error,
+            other => return other,
+        };
+        let aside = self
+            .path()
+            .join(format!("damaged-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
+        put_aside(self.path(), &aside)
+            .with_context(|| format!("cannot move the damaged store to {}", aside.display()))?;
+        warn!(
+            "starting cold: the store is damaged ({error:#}); it is kept in {}, with the accounts and records that were in it",
+            aside.display()
+        );
+        let (mut database, inheritance) = open()?;
+        // Which charging IDs have been used is lost with it.
+        database.reserve_charging_ids(ChargingId(rand::random()));
+        database.commit()?;
+        Ok((database, inheritance))
+    }
+}
+
+fn put_aside(state_dir: &Path, aside: &Path) -> std::io::Result<()> {
+    fs::create_dir(aside)?;
+    for name in ["-wal", "-shm", ""].map(|ending| format!("{}{ending}", database::FILE)) {
+        match fs::rename(state_dir.join(&name), aside.join(&name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            moved => moved?,
+        }
+    }
+    Ok(())
+}
+
+fn inherit(
+    connection: &Connection,
+    config: &Config,
+    last: Option<RestartCounter>,
+) -> Result<Inheritance> {
+    let get = |name| counter(connection, name);
+    let (known_as, left_at, is_same_boot) =
+        (get(IDENTITY)?, get(LEFT_AT)?, Some(get(BOOT)?) == boot());
+    let stamp = match (is_same_boot, left_at) {
+        (true, _) => uptime_ms() + get(CLOCK_OFFSET)?,
+        (false, 0) => uptime_ms() + FIRST_OFFSET,
+        (false, _) => left_at + wall_ms().saturating_sub(get(LEFT_AT_WALL)?),
+    };
+    let mut inheritance = Inheritance {
+        restart_counter: RestartCounter(last.map_or(1, |last| last.0.wrapping_add(1))),
+        epoch: Epoch(Instant::now(), Stamp(stamp)),
+        is_warm: false,
+        sessions: Vec::new(),
+        answers: Vec::new(),
+    };
+    let why_cold = match last.filter(|&last| identity(config, last) == known_as) {
+        _ if known_as == 0 => return Ok(inheritance),
+        _ if !is_same_boot && left_at == 0 => {
+            "the host has gone down under the last run, so the store may lack its last second"
+                .into()
+        }
+        None => "the addresses on Gn, or state.toml, are not those of the last run".into(),
+        Some(last) => match sessions::read_sessions(connection)
+            .and_then(|all| Ok((all, sessions::read_answers(connection, Stamp(stamp))?)))
+        {
+            Ok(both) => {
+                (inheritance.sessions, inheritance.answers) = both;
+                return Ok(Inheritance { restart_counter: last, is_warm: true, ..inheritance });
+            }
+            Err(error) if error.is::<postcard::Error>() => {
+                format!("a session in the store cannot be read ({error})")
+            }
+            Err(error) => return Err(error),
+        },
+    };
+    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+    if verdict != "ok" {
+        bail!(Damaged(verdict.replace('\n', " ")));
+    }
+    warn!("starting cold, with a new restart counter and no contexts: {why_cold}");
+    Ok(inheritance)
+}
+
+impl Database {
+    fn set_counters(&self, first: &str, values: &[(&str, u64)]) -> Result<()> {
+        let write = || {
+            let transaction = self.connection.unchecked_transaction()?;
+            self.connection.execute_batch(first)?;
+            values
+                .iter()
+                .try_for_each(|&(name, value)| set_counter(&self.connection, name, value))?;
+            transaction.commit()?;
+            self.sync()
+        };
+        write().with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    /// From here on the store is this run's.
+    pub fn begin_run(&self, config: &Config, inheritance: &Inheritance) -> Result<()> {
+        let offset = inheritance.epoch.stamp(Instant::now()).0.saturating_sub(uptime_ms());
+        let values = [
+            (IDENTITY, identity(config, inheritance.restart_counter)),
+            (BOOT, boot().unwrap_or(0)),
+            (CLOCK_OFFSET, offset),
+            (LEFT_AT, 0),
+        ];
+        self.set_counters(
+            if inheritance.is_warm { "" } else { "DELETE FROM sessions; DELETE FROM answers" },
+            &values,
+        )
+    }
+
+    /// All is committed, so the next run may go on from here even after a reboot.
+    pub fn leave_run(&self, Stamp(now): Stamp) -> Result<()> {
+        self.set_counters("", &[(LEFT_AT, now), (LEFT_AT_WALL, wall_ms())])
+    }
+
+    /// The next run starts cold.
+    pub fn end_run(&self) -> Result<()> {
+        self.set_counters("DELETE FROM sessions; DELETE FROM answers", &[(IDENTITY, 0)])
+    }
+
+    /// Whether a run has left without being unloaded.
+    pub fn has_run(&self) -> Result<bool> {
+        Ok(counter(&self.connection, IDENTITY)? != 0)
+    }
+}

@@ -1,0 +1,247 @@
+//! A new run takes over from one that was stopped or killed.
+
+use std::{
+    fs::{self, OpenOptions},
+    os::unix::fs::FileExt,
+};
+
+use anyhow::Result;
+use ggsn_tests::{
+    freeradius::{self, FreeRadius, SECRET, radclient},
+    gateway::{Gateway, volumes_in},
+    gtp::{self, ie},
+    lab::{INTERNET, Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN},
+    packet::ip,
+    sgsn::{self, IPV4, IPV4V6, Sgsn},
+};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::accounting::settings;
+
+fn lab() -> Result<(Lab, FreeRadius, Sgsn)> {
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let users = "DEFAULT Auth-Type := Accept\n\tClass = 0x07, WISPr-Bandwidth-Max-Up = 9000000, Fall-Through = Yes\n\
+                 001010000000001\n\tFramed-Route = 10.77.0.0/24, Framed-IPv6-Route = 2001:db8:77::/48";
+    let (radius, sgsn) = (FreeRadius::start(&lab, users)?, Sgsn::new(&lab, SGSN)?);
+    Ok((lab, radius, sgsn))
+}
+
+/// The contexts, less what time changes.
+fn listing(gateway: &Gateway) -> Result<Vec<Value>> {
+    let mut rows = gateway.sessions()?;
+    rows.iter_mut().for_each(|row| row["age_seconds"] = 0.into());
+    rows.sort_by_key(|row| row["charging_id"].as_u64());
+    Ok(rows)
+}
+
+fn restart_counter(sgsn: &Sgsn) -> Result<Option<u32>> {
+    Ok(sgsn.request(&sgsn.message(1, gtp::ECHO))?.get(ie::RECOVERY).map(|value| value[0].into()))
+}
+
+/// Sets a counter of the store, as a reboot changes what it is compared with.
+fn reboot(lab: &Lab) -> Result<()> {
+    let database = rusqlite::Connection::open(lab.directory().join("state/store.db"))?;
+    database.execute("UPDATE counters SET value = 2 WHERE name = 'boot'", [])?;
+    lab.gateway.run("rm -r /sys/fs/bpf/ggsn")?;
+    // An unpinned link goes a moment later.
+    ggsn_tests::wait_until("XDP to go", || Ok(!lab.gateway.run("ip link")?.contains("xdp")))
+}
+
+#[test]
+fn every_context_goes_on_through_kills_stops_and_other_sizes_and_datapaths() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let other = Sgsn::new(&lab, OTHER_SGSN)?;
+    let start = |top: &str| {
+        lab.start(&format!("charging.file-interval = 1\n{top}{INTERNET}{}", freeradius::settings()))
+    };
+    let mut gateway = start("")?;
+    let create = sgsn.create_request(1, 1, IPV4V6);
+    let first = sgsn.activate(&create)?;
+    let second = sgsn.activate_secondary(&first, 6, "21 01 01 02 303a")?;
+    let mut old = sgsn.create(0, 2, IPV4)?;
+    other.request(&other.update_request(&old, 9))?;
+    old.own_data = 9;
+    let behind = sgsn::Context { ipv4: Some([10, 77, 0, 9].into()), ..first.clone() };
+    let by_filter = sgsn::Context { own_data: second.own_data, ..first.clone() };
+    let traffic = || {
+        sgsn.ping(&behind, SERVER, 100)?;
+        sgsn.ping(&by_filter, SERVER_V6, 200)?;
+        other.send_up(&old, &ip(old.v4(), SERVER).ping(300))?;
+        // The downlink of GTPv0 is numbered.
+        anyhow::Ok(other.receive_down(0)?.sequence)
+    };
+
+    let mut rounds = 0;
+    for (signal, top) in [
+        (Signal::SIGKILL, ""),
+        (Signal::SIGTERM, "max-contexts = 300000"),
+        (Signal::SIGKILL, "max-contexts = 10"),
+        (Signal::SIGKILL, "datapath = 'generic'"),
+        (Signal::SIGKILL, "datapath = 'userspace'"),
+        (Signal::SIGTERM, ""),
+    ] {
+        let number = traffic()?;
+        assert_eq!(u64::from(number), rounds);
+        rounds += 1;
+        ggsn_tests::wait_until("the counts", || {
+            Ok(gateway.volumes(&old.imsi)? == [(rounds, rounds * 300); 2])
+        })?;
+        let before = listing(&gateway)?;
+        gateway.end(signal)?;
+        gateway = start(top)?;
+        assert_eq!((listing(&gateway)?, restart_counter(&sgsn)?), (before, Some(1)), "{top}");
+        assert_eq!(sgsn.request(&create)?, first.response);
+    }
+    sgsn.ping(&behind, SERVER, 1500)?;
+    assert_eq!(sgsn.create(1, 3, IPV4)?.v4().octets(), [10, 45, 0, 4]);
+
+    assert_eq!(
+        radclient(&lab, "disconnect", SECRET, "NAS-Port = 1, 3GPP-Teardown-Indicator = 1")?,
+        "Disconnect-ACK"
+    );
+    let stops = radius.wait_for("Stop", 2)?;
+    assert_eq!(
+        [stops[0].volumes()?, stops[1].volumes()?],
+        [[(13, 3300), (7, 2100)], [(0, 0), (6, 1200)]]
+    );
+    stops[0].assert_has("Class = 0x07");
+    assert_eq!(volumes_in(&gateway.records(1)?[0]), Some([(13, 3300), (7, 2100)]));
+    assert_eq!((radius.asked().len(), radius.wait_for("Accounting-On", 1)?.len()), (3, 1));
+    Ok(())
+}
+
+#[test]
+fn interims_and_timeouts_go_on() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let config = settings("", "interim-interval = 1")
+        .replace("[apn.radius]", "absolute-timeout = 5\n[apn.radius]");
+    let mut gateway = lab.start(&config)?;
+    sgsn.create(1, 2, IPV4)?;
+    radius.wait_for("Interim-Update", 1)?;
+    gateway.end(Signal::SIGKILL)?;
+    let _gateway = lab.start(&config)?;
+    sgsn.expect(1, gtp::DELETE)?;
+    let stop = &radius.wait_for("Stop", 1)?[0];
+    assert!(
+        stop.get("Acct-Terminate-Cause") == "Session-Timeout"
+            && stop.get("Acct-Session-Time").parse::<u32>()? >= 4
+    );
+    radius.wait_for("Interim-Update", 2).map(drop)
+}
+
+#[test]
+fn after_a_stop_and_a_reboot_the_maps_are_rebuilt() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let mut gateway = lab.start(&settings("", ""))?;
+    let context = sgsn.create(1, 2, IPV4)?;
+    sgsn.ping(&context, SERVER, 300)?;
+    sgsn.request(&sgsn.delete_request(&sgsn.create(1, 3, IPV4)?))?;
+    gateway.end(Signal::SIGTERM)?;
+    reboot(&lab)?;
+
+    let _gateway = lab.start(&settings("", ""))?;
+    radius.wait_for("Stop", 1)?[0]
+        .assert_has("3GPP-IMSI = 001010000000003 \n Acct-Terminate-Cause = User-Request");
+    sgsn.ping(&context, SERVER, 100)?;
+    sgsn.request(&sgsn.delete_request(&context))?;
+    assert_eq!(radius.wait_for("Stop", 2)?[1].volumes()?, [(2, 400); 2]);
+    assert_eq!(
+        (sgsn.create(1, 2, IPV4)?.response.number(ie::CHARGING_ID), restart_counter(&sgsn)?),
+        (Some(3), Some(1))
+    );
+    Ok(())
+}
+
+#[test]
+fn after_a_loss_of_power_it_starts_cold_and_closes_the_accounts() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let mut gateway = lab.start(&settings("", "interim-interval = 1"))?;
+    sgsn.ping(&sgsn.create(1, 2, IPV4)?, SERVER, 300)?;
+    ggsn_tests::wait_until("a checkpoint", || {
+        Ok(radius
+            .wait_for("Interim-Update", 1)?
+            .iter()
+            .any(|interim| interim.get("Acct-Output-Octets") == "300"))
+    })?;
+    gateway.end(Signal::SIGKILL)?;
+    reboot(&lab)?;
+
+    let gateway = lab.start(&settings("", ""))?;
+    assert!(gateway.process.output().contains(
+        "starting cold, with a new restart counter and no contexts: the host has gone down"
+    ));
+    assert_eq!((gateway.sessions()?.len(), restart_counter(&sgsn)?), (0, Some(2)));
+    radius.wait_for("Accounting-On", 2)?;
+    let stop = &radius.wait_for("Stop", 1)?[0];
+    assert_eq!((stop.volumes()?, stop.get("Acct-Terminate-Cause")), ([(1, 300); 2], "NAS-Reboot"));
+    assert_eq!(gateway.records(1)?[0]["cause"], "restarted");
+    Ok(())
+}
+
+#[test]
+fn a_damaged_store_is_put_aside_and_a_newer_one_is_left_alone() -> Result<()> {
+    let (lab, _radius, sgsn) = lab()?;
+    let store = lab.directory().join("state/store.db");
+    // The header, and the first page of a table.
+    for (offset, counter) in [(0, 2), (2 * 4096, 3)] {
+        let mut gateway = lab.start(INTERNET)?;
+        sgsn.create(1, 2, IPV4)?;
+        gateway.end(Signal::SIGTERM)?;
+        rusqlite::Connection::open(&store)?.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+        OpenOptions::new().write(true).open(&store)?.write_all_at(&[0x55; 100], offset)?;
+        let mut gateway = lab.start(INTERNET)?;
+        assert!(gateway.process.output().contains("the store is damaged"));
+        assert_eq!((gateway.sessions()?.len(), restart_counter(&sgsn)?), (0, Some(counter)));
+        gateway.end(Signal::SIGTERM)?;
+    }
+    let aside = fs::read_dir(lab.directory().join("state"))?
+        .flatten()
+        .filter(|entry| entry.path().join("store.db").exists());
+    assert_eq!(aside.count(), 2);
+
+    rusqlite::Connection::open(&store)?
+        .execute_batch("PRAGMA user_version = 99; PRAGMA wal_checkpoint(TRUNCATE)")?;
+    let before = fs::read(&store)?;
+    let refusal = lab.start(INTERNET).err().map(|error| format!("{error:#}")).unwrap_or_default();
+    assert!(refusal.contains("run a newer ggsn") && fs::read(&store)? == before, "{refusal}");
+    Ok(())
+}
+
+#[test]
+fn an_unload_without_a_daemon_tells_the_sgsn_and_the_server() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let mut gateway = lab.start(&settings("", ""))?;
+    let context = sgsn.create(1, 2, IPV4)?;
+    gateway.end(Signal::SIGKILL)?;
+    sgsn.ping(&context, SERVER, 300)?;
+    gateway.cli("unload")?;
+    sgsn.expect(1, gtp::DELETE)?;
+    assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 300); 2]);
+    assert_eq!(radius.statuses().last().map(String::as_str), Some("Accounting-Off"));
+    assert_eq!(gateway.records(1)?[0]["cause"], "unloaded");
+    Ok(())
+}
+
+#[test]
+fn a_changed_config_takes_effect_and_ends_only_what_has_no_place() -> Result<()> {
+    let (lab, _radius, sgsn) = lab()?;
+    let apn = |name, pools| format!("[[apn]]\nname = '{name}'\nipv4-pool = {pools}\n");
+    let mut gateway = lab.start(
+        &[apn("gone", "'10.46.0.0/24'"), apn("internet", "['10.45.0.0/24', '10.47.0.0/24']")]
+            .concat(),
+    )?;
+    let kept = sgsn.create(1, 2, IPV4)?;
+    let lost = sgsn.activate(&sgsn.create_request(1, 3, IPV4).with(ie::APN, gtp::apn("gone")))?;
+    gateway.end(Signal::SIGKILL)?;
+    let gateway = lab.start(&apn("internet", "['10.45.0.0/24', '10.46.0.0/24']"))?;
+    assert_eq!(
+        (sgsn.expect(1, gtp::DELETE)?.label, gateway.counter("event not-restored")?),
+        (lost.own_data + 1, 1)
+    );
+    sgsn.ping(&kept, SERVER, 1500)?;
+    let routes = lab.gateway.run("ip route")?;
+    assert!(routes.contains("10.46.0.0/24") && !routes.contains("10.47."), "{routes}");
+    Ok(())
+}

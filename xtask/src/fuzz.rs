@@ -1,0 +1,104 @@
+//! `cargo xtask fuzz`.
+
+use std::fs;
+
+use anyhow::Result;
+use ggsn_tests::{
+    gtp::{self, Message, ie, octets},
+    packet::ip,
+    sgsn::{IPV4V6, Requests},
+};
+
+use crate::{shell, toolchain::output};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// How long each target runs
+    #[arg(long, default_value_t = 60)]
+    seconds: u32,
+    /// Only this one
+    target: Option<String>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    if output(&mut shell::cargo("fuzz --version")).is_none() {
+        println!("Installing cargo-fuzz. It needs a C++ compiler, such as Debian's g++.");
+        shell::run(&mut shell::cargo("install --locked cargo-fuzz"))?;
+    }
+    let root = shell::workspace();
+    // The same versions of everything as the gateway has.
+    fs::copy(root.join("Cargo.lock"), root.join("fuzz/Cargo.lock"))?;
+    for (target, seeds) in seeds()?
+        .into_iter()
+        .filter(|(name, _)| options.target.as_ref().is_none_or(|only| only == name))
+    {
+        let corpus = root.join("fuzz/corpus").join(target);
+        fs::create_dir_all(&corpus)?;
+        seeds
+            .iter()
+            .enumerate()
+            .try_for_each(|(n, seed)| fs::write(corpus.join(format!("seed-{n}")), seed))?;
+        // The parsers are safe code, so no sanitizer is needed, and with that no nightly compiler.
+        let mut fuzz =
+            shell::cargo(&format!("fuzz run --sanitizer none --codegen-units 16 {target} --"));
+        shell::run(
+            fuzz.arg(format!("-max_total_time={}", options.seconds))
+                .args(["-verbosity=0", "-print_final_stats=1"]),
+        )?;
+    }
+    Ok(())
+}
+
+type Seeds = Vec<Vec<u8>>;
+
+/// Good inputs for each target to start from.
+fn seeds() -> Result<[(&'static str, Seeds); 6]> {
+    let (tft, pco) = (
+        "21 03 07 13 10c6336402ffffffff 3011 401389 5100010009",
+        "80 c02308 01010008 0161 0162 80210a 0100000a 810600000000 000d00",
+    );
+    let sgsn = Requests::new([192, 0, 2, 2]);
+    let life = |version: u8| {
+        let create = sgsn
+            .create_request(version, 1, IPV4V6)
+            .and(ie::PCO, octets(pco))
+            .and(ie::LOCATION, octets("0113006200010002"));
+        let about =
+            |kind| Message { kind, label: u32::MAX >> (16 - 16 * version), ..create.clone() };
+        let secondary =
+            about(gtp::CREATE).with(ie::NSAPI, [6]).and(ie::NSAPI, [5]).and(ie::TFT, octets(tft));
+        let messages = [
+            create.clone(),
+            secondary,
+            about(gtp::UPDATE),
+            about(gtp::ERROR_INDICATION),
+            about(gtp::DELETE),
+        ];
+        messages
+            .iter()
+            .map(Message::encode)
+            .flat_map(|datagram| [vec![2 * version, datagram.len() as u8], datagram].concat())
+            .collect()
+    };
+    let (ipv4, ipv6) = (
+        ip([10, 45, 0, 2], [198, 51, 100, 2]),
+        ip([0xfe80, 0, 0, 0, 0, 0, 0, 9u16], [0xfe80, 0, 0, 0, 0, 0, 0, 1u16]),
+    );
+    let syn = ipv4.tcp(true, &octets("01010101 020405b4"));
+    let packets = vec![
+        gtp::v1(0x30, gtp::G_PDU, 1, &syn),
+        syn,
+        ipv6.ping(60),
+        ipv6.ttl(255).icmp(133, &[0; 4]),
+        ipv6.raw(44, &octets("1100000100000001")),
+    ];
+    let accept = "0806 0a430005 160d 31302e37372e302e302f38 610c 003820010db800670100 1b06 00000009 1a0c000028af 0206 00000001";
+    Ok([
+        ("config", vec![fs::read(shell::workspace().join("docs/ggsn.toml"))?]),
+        ("gtp", vec![life(0), life(1)]),
+        ("packet", packets),
+        ("pco", vec![octets(pco)]),
+        ("radius", vec![octets(accept), octets("0506 00000001 1c06 00000001")]),
+        ("tft", vec![octets(tft)]),
+    ])
+}
