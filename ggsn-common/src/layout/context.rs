@@ -231,3 +231,11 @@ impl DownlinkState {
 }
 
 const _: () = assert!(size_of::<UplinkEntry>() == 64 && size_of::<DownlinkEntry>() == 64);
+
+// A run reads these in the rows of its predecessor, whatever the layout's version. They never move.
+const _: () = {
+    use core::mem::offset_of;
+    assert!(offset_of!(UplinkEntry, identity.tid) == 8 && offset_of!(UplinkEntry, meter) == 32);
+    assert!(offset_of!(DownlinkEntry, identity.tid) == 8 && offset_of!(DownlinkEntry, meter) == 32);
+    assert!(offset_of!(DownlinkEntry, sequence) == 60);
+};

@@ -121,9 +121,11 @@ impl Meter {
 
     /// Moves the counts of a meter that nothing adds to any more.
     pub fn drain(&self, old: &Meter) {
-        self.add(old.read());
+        // In this order, a kill between the steps cannot bill anything twice.
+        let volume = old.read();
         old.octets.set(0);
         old.packets.set(0);
+        self.add(volume);
     }
 }
 

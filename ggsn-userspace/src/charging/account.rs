@@ -66,24 +66,16 @@ impl Account {
         has_records: bool,
     ) -> Self {
         let reading = Reading { time, age_ms: 0, volumes: Volumes::default() };
-        let mut account = Self {
+        let draft = has_records
+            .then(|| Box::new(Draft { number: 1, opened: reading, containers: Vec::new() }));
+        Self {
             slot,
             facts: facts.into(),
             reading,
             is_announced: false,
             is_reported,
             end: None,
-            draft: None,
-        };
-        account.keep_records(has_records);
-        account
-    }
-
-    /// Opens a record at the latest reading, if one is wanted and there is none.
-    pub fn keep_records(&mut self, is_wanted: bool) {
-        if is_wanted && self.draft.is_none() {
-            self.draft =
-                Some(Box::new(Draft { number: 1, opened: self.reading, containers: Vec::new() }));
+            draft,
         }
     }
 

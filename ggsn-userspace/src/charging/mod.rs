@@ -218,7 +218,6 @@ impl Accountant {
     /// that it has used.
     pub fn resume(&mut self, present: &Present, mut account: Account, statement: Statement) {
         let has_moved = std::mem::replace(&mut account.slot, statement.slot.0) != statement.slot.0;
-        account.keep_records(self.config.charging_of(statement.apn).is_some());
         let (age, last) = (present.now - statement.started, account.reading.age());
         let mut open = Open::new(present.now, account, statement.apn, statement.interim_interval);
         open.started = present.now.checked_sub(age.max(last)).unwrap_or(present.now);

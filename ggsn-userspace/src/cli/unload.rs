@@ -13,7 +13,7 @@ use crate::{
     daemon::{self, orphans},
     dataplane::{self, Dataplane, Host},
     manage::client,
-    store::{Database, Store},
+    store::{Database, Store, is_damage},
 };
 
 /// The daemon deactivates every context first.
@@ -25,7 +25,11 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
         Some(store) => (store, false),
         None => (stop_daemon(config).await?, true),
     };
-    let open = || Database::exists(store.path()).then(|| Database::open(store.path())).transpose();
+    // A damaged store is for the next run to put aside.
+    let open = || match Database::exists(store.path()).then(|| Database::open(store.path())) {
+        Some(Err(error)) if is_damage(&error) => Ok(None),
+        other => other.transpose(),
+    };
     let has_run = open().ok().flatten().is_some_and(|database| database.has_run().unwrap_or(false));
     if has_run
         && let Err(why) =

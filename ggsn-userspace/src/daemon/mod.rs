@@ -105,9 +105,9 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
         Dataplane::prepare((&config, geometry), store.path(), host.clone(), &interfaces, ends)
             .await?;
     if !inheritance.is_warm {
+        billing.database.end_run()?;
         store.save_restart_counter(restart_counter)?;
     }
-    billing.database.begin_run(&config, &inheritance)?;
 
     let boot = Boot {
         restart_counter,

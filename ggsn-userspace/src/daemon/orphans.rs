@@ -44,7 +44,7 @@ pub async fn rescue<T>(
     removed
 }
 
-fn catch_up(database: &mut Database, leftovers: &Leftovers, idle_too: bool) -> Result<()> {
+pub fn catch_up(database: &mut Database, leftovers: &Leftovers, idle_too: bool) -> Result<()> {
     let (time, mut after) = (wall_time(), ChargingId(0));
     while let Some(accounts) = page(database, &mut after)? {
         for mut account in accounts {

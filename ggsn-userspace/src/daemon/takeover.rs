@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     config::Config,
-    dataplane::{Dataplane, Interfaces, Leftovers},
+    dataplane::{Dataplane, Interfaces, Leftovers, Mode},
     gateway::{Action, Context, Datagram, Gateway, Session},
     store::Inheritance,
 };
@@ -35,7 +35,7 @@ pub async fn take_over(
     dataplane: &mut Dataplane,
     billing: &mut Billing,
 ) -> Result<Vec<Datagram>> {
-    let Inheritance { epoch, is_warm, sessions, answers, .. } = inheritance;
+    let Inheritance { restart_counter, epoch, is_warm, sessions, answers } = inheritance;
     let (tables, mut networks, mut requests) = (dataplane.tables.clone(), Vec::new(), Vec::new());
     gateway.restore((Instant::now(), epoch), sessions, answers, |gateway| {
         while let Some(action) = gateway.poll_action() {
@@ -55,6 +55,10 @@ pub async fn take_over(
     dataplane.take_over(config, interfaces)?;
     if !leftovers.is_empty() {
         tokio::time::sleep(GRACE).await;
+        if dataplane.mode() == Mode::Userspace {
+            // No pinned map will have these counts.
+            orphans::catch_up(&mut billing.database, &leftovers, false)?;
+        }
     }
 
     orphans::close(billing, &leftovers, |billing, account| {
@@ -82,6 +86,7 @@ pub async fn take_over(
         }
     }
     billing.begin(is_warm)?;
+    billing.database.begin_run(config, restart_counter, epoch)?;
     dataplane.discard_leftovers()?;
     if is_warm {
         info!(contexts, "resumed where the last run stopped");

@@ -61,10 +61,13 @@ impl Pins {
     }
 
     pub fn create(pin_dir: &Path) -> Result<Self> {
-        let versioned = versioned(pin_dir);
-        fs::create_dir_all(&versioned)
-            .with_context(|| format!("cannot create {}; run as root", versioned.display()))?;
+        let (found, versioned) = (versioned(pin_dir), pin_dir.join(format!("v{LAYOUT_VERSION}")));
+        fs::create_dir_all(&found)
+            .with_context(|| format!("cannot create {}; run as root", found.display()))?;
         let pins = Self { _lock: lock(pin_dir)?, versioned };
+        // Of another layout only the links and the meters are used, and those are the same in all.
+        fs::rename(&found, &pins.versioned)
+            .with_context(|| format!("cannot take over {}", found.display()))?;
         pins.unpin(|name| name.starts_with(NEW))?;
         Ok(pins)
     }
@@ -146,8 +149,14 @@ fn names(directory: &Path) -> Vec<String> {
     entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
 }
 
+/// The directory that an earlier run has left, of whichever layout, or else that of this one's.
 fn versioned(pin_dir: &Path) -> PathBuf {
-    pin_dir.join(format!("v{LAYOUT_VERSION}"))
+    let is_layout =
+        |name: &String| name.strip_prefix('v').is_some_and(|number| number.parse::<u32>().is_ok());
+    let is_a_gateways =
+        |name: &String| names(&pin_dir.join(name)).iter().any(|pin| pin.ends_with(METERS[0]));
+    let found = names(pin_dir).into_iter().filter(is_layout).find(is_a_gateways);
+    pin_dir.join(found.unwrap_or_else(|| format!("v{LAYOUT_VERSION}")))
 }
 
 fn is_bpf_fs(path: &Path) -> bool {

@@ -87,13 +87,19 @@ impl Xdp {
         let mode = match take_over(program, pins, config.datapath, interfaces) {
             Some(mode) => mode,
             None => {
+                let was_generic =
+                    pins.links().iter().any(|name| name.ends_with(Mode::Generic.name()));
+                let had = (!pins.links().is_empty()).then_some(if was_generic {
+                    Datapath::Generic
+                } else {
+                    Datapath::Native
+                });
                 pins.unpin(|name| name.starts_with(LINK))
                     .context("cannot detach the old program")?;
-                let (mode, links) = attach(program, config.datapath, interfaces)?;
-                for (link, name) in links.into_iter().zip(link_names(mode, interfaces)) {
-                    link.pin(pins.path(&name)).context("cannot pin a link")?;
-                }
-                mode
+                attach_and_pin(program, pins, config.datapath, interfaces).inspect_err(|_| {
+                    // The start may fail now, and is then to leave the contexts forwarded as they were.
+                    let _ = had.map(|had| attach_and_pin(program, pins, had, interfaces));
+                })?
             }
         };
         for (_, port) in interfaces.ports().filter(|(_, port)| port.is_veth) {
@@ -275,6 +281,19 @@ fn attach_one(
 /// A link does not tell its device and its mode, so its pin does.
 fn link_names(mode: Mode, interfaces: &Interfaces) -> Vec<String> {
     interfaces.ports().map(|(_, port)| format!("{LINK}{}-{}", port.index, mode.name())).collect()
+}
+
+fn attach_and_pin(
+    program: &mut programs::Xdp,
+    pins: &Pins,
+    wanted: Datapath,
+    interfaces: &Interfaces,
+) -> Result<Mode, Error> {
+    let (mode, links) = attach(program, wanted, interfaces)?;
+    for (link, name) in links.into_iter().zip(link_names(mode, interfaces)) {
+        link.pin(pins.path(&name)).context("cannot pin a link")?;
+    }
+    Ok(mode)
 }
 
 /// Updates the pinned links, if they are just those that are wanted.

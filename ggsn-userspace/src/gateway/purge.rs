@@ -54,6 +54,10 @@ impl Gateway {
         counter: Option<RestartCounter>,
         keep: Option<SessionId>,
     ) {
+        if counter.is_some() && self.peers.restart_counter(peer).is_none() {
+            // The store has it only with sessions, and these were saved without.
+            self.changed.extend(self.peers.sessions(peer).take(BATCH));
+        }
         let Some(sessions) = counter.and_then(|counter| self.peers.recovery(peer, counter)) else {
             return;
         };

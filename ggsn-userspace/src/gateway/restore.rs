@@ -15,7 +15,7 @@ use super::{
     counters::Event,
     peers::Member,
     qos::Negotiated,
-    saved::{Epoch, SavedContext, SavedSession, label, load_rates},
+    saved::{Epoch, SavedContext, SavedSession, billing, label, load_rates},
     session::{Assigned, Context, Session, SessionId},
     supervision::PathKey,
     timeouts::Watch,
@@ -135,8 +135,8 @@ impl Gateway {
     ) -> Result<(), &'static str> {
         let (config, id) = (self.config.clone(), SessionId(Teid(saved.id)));
         let (apn_id, apn) = config.apn_named(&saved.apn).ok_or("its APN is gone")?;
-        if config.keeps_accounts(apn_id) && saved.subscription.is_none() {
-            return Err("its APN has accounting or charging now, and it has no account");
+        if saved.billing != billing(&config, apn_id) {
+            return Err("accounting or charging has been switched on or off for its APN");
         }
         let mut peers =
             saved.contexts.iter().map(|context| context.user_address).chain([saved.peer]);

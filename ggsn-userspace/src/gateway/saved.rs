@@ -7,7 +7,7 @@ use std::{
 };
 
 use ggsn_common::{
-    ids::{Label, Version},
+    ids::{ApnId, Label, Version},
     layout::Geometry,
     police::BitRate,
 };
@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     aaa::Facts,
-    config::Config,
+    config::{Config, Role},
     wire::{
         gtp::{ChargingId, RestartCounter},
         identity::{Imei, Imsi, Msisdn, Nsapi},
@@ -84,6 +84,8 @@ pub struct SavedSession {
     pub started: Stamp,
     pub idle_timeout: Duration,
     pub end: Option<Stamp>,
+    /// See [`billing`].
+    pub billing: [bool; 3],
     pub subscription: Option<Box<SavedSubscription>>,
     pub contexts: Vec<SavedContext>,
 }
@@ -116,6 +118,16 @@ pub struct SavedContext {
     pub is_suspended: bool,
     pub awaits_start: bool,
     pub started: Stamp,
+}
+
+/// Whether an APN has accounts, accounting servers and charging records. An account cannot follow a
+/// change of these: it would have a Stop without a Start, or be billed from its start again.
+pub fn billing(config: &Config, apn: ApnId) -> [bool; 3] {
+    [
+        config.keeps_accounts(apn),
+        config.apn(apn).radius_for(Role::Accounting).is_some(),
+        config.charging_of(apn).is_some(),
+    ]
 }
 
 pub fn label(is_v1: bool, value: u32) -> Label {
@@ -158,6 +170,7 @@ impl Session {
             started: epoch.stamp(started),
             idle_timeout,
             end: end.map(|end| epoch.stamp(end)),
+            billing: billing(config, self.apn),
             subscription: subscription.map(Box::new),
             contexts: self.contexts.iter().map(|context| context.save(epoch)).collect(),
         }

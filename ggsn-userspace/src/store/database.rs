@@ -15,6 +15,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
+use tracing::warn;
 
 use super::{
     sessions::Sessions,
@@ -61,6 +62,8 @@ enum Change {
 pub struct Database {
     pub path: PathBuf,
     pub(super) connection: Connection,
+    /// It has been created just now.
+    pub(super) is_new: bool,
     pub sessions: Sessions,
     /// Not yet committed. Only the last state of an account counts; `None` removes it.
     accounts: HashMap<ChargingId, Option<Account>>,
@@ -148,6 +151,7 @@ impl Database {
             _syncer: start_syncing(path.clone())?,
             path,
             connection,
+            is_new: format == 0,
             sessions: Sessions::default(),
             accounts: HashMap::new(),
             changes: Vec::new(),
@@ -275,12 +279,22 @@ impl Database {
 
     /// Up to `most` open accounts, from the one after `after`.
     pub fn accounts(&self, after: ChargingId, most: usize) -> Result<Vec<Account>> {
-        let sql = "SELECT account FROM accounts WHERE charging_id > ? ORDER BY charging_id LIMIT ?";
+        let sql =
+            "SELECT charging_id, account FROM accounts WHERE charging_id > ? ORDER BY charging_id";
         let mut query = self.connection.prepare_cached(sql)?;
-        let rows = query.query_and_then(params![after.0, most], |row| {
-            Ok(serde_json::from_str(row.get_ref(0)?.as_str()?)?)
-        })?;
-        rows.collect()
+        let (mut rows, mut accounts) = (query.query([after.0])?, Vec::new());
+        while accounts.len() < most
+            && let Some(row) = rows.next()?
+        {
+            match serde_json::from_slice(row.get_ref(1)?.as_bytes()?) {
+                Ok(account) => accounts.push(account),
+                Err(error) => warn!(
+                    charging_id = row.get::<_, u32>(0)?,
+                    "an account cannot be read, and is left in the store: {error}"
+                ),
+            }
+        }
+        Ok(accounts)
     }
 
     /// How many records wait for each destination.

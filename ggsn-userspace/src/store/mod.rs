@@ -17,7 +17,7 @@ use anyhow::{Context, Result, anyhow, bail};
 pub use database::{Database, Destination};
 pub use files::Filer;
 use serde::{Deserialize, Serialize};
-pub use succession::Inheritance;
+pub use succession::{Inheritance, is_damage};
 
 use crate::wire::gtp::RestartCounter;
 

@@ -75,7 +75,7 @@ fn wall_ms() -> u64 {
     Timestamp::now().as_millisecond().try_into().unwrap_or(0)
 }
 
-fn is_damage(error: &anyhow::Error) -> bool {
+pub fn is_damage(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
     matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
         || error.is::<Damaged>()
@@ -91,6 +91,10 @@ impl Store {
         };
         let error = match open() {
             Err(error) if is_damage(&error) => error,
+            Ok((database, inheritance)) if last.is_some() && database.is_new => {
+                warn!("starting cold: {} was missing or empty", database.path.display());
+                return Ok((with_fresh_charging_ids(database)?, inheritance));
+            }
             other => return other,
         };
         let aside = self
@@ -102,12 +106,15 @@ impl Store {
             "starting cold: the store is damaged ({error:#}); it is kept in {}, with the accounts and records that were in it",
             aside.display()
         );
-        let (mut database, inheritance) = open()?;
-        // Which charging IDs have been used is lost with it.
-        database.reserve_charging_ids(ChargingId(rand::random()));
-        database.commit()?;
-        Ok((database, inheritance))
+        let (database, inheritance) = open()?;
+        Ok((with_fresh_charging_ids(database)?, inheritance))
     }
+}
+
+/// Which have been used is lost with the old store.
+fn with_fresh_charging_ids(mut database: Database) -> Result<Database> {
+    database.reserve_charging_ids(ChargingId(rand::random()));
+    database.commit().map(|()| database)
 }
 
 fn put_aside(state_dir: &Path, aside: &Path) -> std::io::Result<()> {
@@ -126,6 +133,10 @@ fn inherit(
     config: &Config,
     last: Option<RestartCounter>,
 ) -> Result<Inheritance> {
+    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+    if verdict != "ok" {
+        bail!(Damaged(verdict.replace('\n', " ")));
+    }
     let get = |name| counter(connection, name);
     let (known_as, left_at, is_same_boot) =
         (get(IDENTITY)?, get(LEFT_AT)?, Some(get(BOOT)?) == boot());
@@ -161,10 +172,6 @@ fn inherit(
             Err(error) => return Err(error),
         },
     };
-    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-    if verdict != "ok" {
-        bail!(Damaged(verdict.replace('\n', " ")));
-    }
     warn!("starting cold, with a new restart counter and no contexts: {why_cold}");
     Ok(inheritance)
 }
@@ -183,18 +190,24 @@ impl Database {
         write().with_context(|| format!("cannot write {}", self.path.display()))
     }
 
-    /// From here on the store is this run's.
-    pub fn begin_run(&self, config: &Config, inheritance: &Inheritance) -> Result<()> {
-        let offset = inheritance.epoch.stamp(Instant::now()).0.saturating_sub(uptime_ms());
-        let values = [
-            (IDENTITY, identity(config, inheritance.restart_counter)),
-            (BOOT, boot().unwrap_or(0)),
-            (CLOCK_OFFSET, offset),
-            (LEFT_AT, 0),
-        ];
+    /// This run has taken over, and is about to answer. A start that fails before this has changed
+    /// nothing about how the next one judges the store.
+    pub fn begin_run(
+        &self,
+        config: &Config,
+        restart_counter: RestartCounter,
+        epoch: Epoch,
+    ) -> Result<()> {
+        let offset = epoch.stamp(Instant::now()).0.saturating_sub(uptime_ms());
+        let identity = identity(config, restart_counter);
         self.set_counters(
-            if inheritance.is_warm { "" } else { "DELETE FROM sessions; DELETE FROM answers" },
-            &values,
+            "",
+            &[
+                (IDENTITY, identity),
+                (BOOT, boot().unwrap_or(0)),
+                (CLOCK_OFFSET, offset),
+                (LEFT_AT, 0),
+            ],
         )
     }
 

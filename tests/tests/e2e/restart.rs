@@ -90,6 +90,10 @@ fn every_context_goes_on_through_kills_stops_and_other_sizes_and_datapaths() -> 
         })?;
         let before = listing(&gateway)?;
         gateway.end(signal)?;
+        if rounds == 2 {
+            // As a binary with another layout would have left them.
+            lab.gateway.run("mv /sys/fs/bpf/ggsn/v1 /sys/fs/bpf/ggsn/v0")?;
+        }
         gateway = start(top)?;
         assert_eq!((listing(&gateway)?, restart_counter(&sgsn)?), (before, Some(1)), "{top}");
         assert_eq!(sgsn.request(&create)?, first.response);
@@ -184,8 +188,8 @@ fn after_a_loss_of_power_it_starts_cold_and_closes_the_accounts() -> Result<()> 
 fn a_damaged_store_is_put_aside_and_a_newer_one_is_left_alone() -> Result<()> {
     let (lab, _radius, sgsn) = lab()?;
     let store = lab.directory().join("state/store.db");
-    // The header, and the first page of a table.
-    for (offset, counter) in [(0, 2), (2 * 4096, 3)] {
+    // The header, and the first pages of the sessions and of the accounts.
+    for (offset, counter) in [(0, 2), (2 * 4096, 3), (4 * 4096, 4)] {
         let mut gateway = lab.start(INTERNET)?;
         sgsn.create(1, 2, IPV4)?;
         gateway.end(Signal::SIGTERM)?;
@@ -199,7 +203,12 @@ fn a_damaged_store_is_put_aside_and_a_newer_one_is_left_alone() -> Result<()> {
     let aside = fs::read_dir(lab.directory().join("state"))?
         .flatten()
         .filter(|entry| entry.path().join("store.db").exists());
-    assert_eq!(aside.count(), 2);
+    assert_eq!(aside.count(), 3);
+    fs::write(&store, "")?;
+    let mut gateway = lab.start(INTERNET)?;
+    assert!(gateway.process.output().contains("was missing or empty"));
+    assert_ne!(sgsn.create(1, 2, IPV4)?.response.number(ie::CHARGING_ID), Some(1));
+    gateway.end(Signal::SIGTERM)?;
 
     rusqlite::Connection::open(&store)?
         .execute_batch("PRAGMA user_version = 99; PRAGMA wal_checkpoint(TRUNCATE)")?;
@@ -243,5 +252,26 @@ fn a_changed_config_takes_effect_and_ends_only_what_has_no_place() -> Result<()>
     sgsn.ping(&kept, SERVER, 1500)?;
     let routes = lab.gateway.run("ip route")?;
     assert!(routes.contains("10.46.0.0/24") && !routes.contains("10.47."), "{routes}");
+    Ok(())
+}
+
+#[test]
+fn a_mode_that_cannot_be_had_leaves_the_contexts_forwarded_and_counted() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let mut gateway = lab.start(&settings("datapath = 'generic'", ""))?;
+    let context = sgsn.create(1, 2, IPV4)?;
+    sgsn.ping(&context, SERVER, 100)?;
+    gateway.end(Signal::SIGTERM)?;
+    // Native XDP takes no frame larger than a page.
+    lab.gateway.run("ip link set gi mtu 9000")?;
+    lab.net.run("ip link set eth0 mtu 9000")?;
+    assert!(lab.start(&settings("datapath = 'native'", "")).is_err());
+    sgsn.ping(&context, SERVER, 200)?;
+
+    // Nor does a move to user space put what XDP has counted at the mercy of a kill.
+    lab.start(&settings("datapath = 'userspace'", ""))?.end(Signal::SIGKILL)?;
+    let _gateway = lab.start(&settings("datapath = 'generic'", ""))?;
+    sgsn.request(&sgsn.delete_request(&context))?;
+    assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(2, 300); 2]);
     Ok(())
 }

@@ -97,3 +97,29 @@ fn a_session_of_format_1_opens() {
         (Some([10, 45, 0, 1].into()), 0x0600_0102)
     );
 }
+
+#[test]
+fn a_restart_counter_that_is_learnt_late_is_remembered() {
+    let mut bench = Bench::new(QUIET, "");
+    bench.activate(&bench.sgsn.create_request(1, 1, IPV4).without(ie::RECOVERY));
+    bench.request(&bench.sgsn.create_request(1, 2, IPV4).with(ie::APN, gtp::apn("other")));
+    bench.crash(config("", ""));
+    bench.activate(&bench.sgsn.create_request(1, 3, IPV4).with(ie::RECOVERY, [2]));
+    assert_eq!(bench.installed.len(), 1);
+}
+
+#[test]
+fn a_session_does_not_outlast_its_billing() {
+    let radius = "radius.accounting = [{ address = '198.51.100.2:1813', secret = 's' }]";
+    let both = format!("charging = {{}}\n{radius}");
+    for (before, after) in [
+        ("charging = {}", ""),
+        ("charging = {}", &both[..]),
+        (&both, "charging = {}"),
+        (radius, &both),
+    ] {
+        let mut bench = Bench::new(QUIET, before);
+        bench.create(1, 1, IPV4);
+        assert_eq!((bench.crash(config("", after)).len(), bench.installed.len()), (1, 0));
+    }
+}
