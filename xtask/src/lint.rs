@@ -8,8 +8,9 @@ use crate::{shell, toolchain::Toolchain};
 
 pub fn run() -> Result<()> {
     shell::run(&mut shell::cargo("fmt --all --check"))?;
-    // rustfmt does not follow modules into `cfg_select!`.
+    // rustfmt does not follow modules into `cfg_select!`, and the fuzz targets are outside the workspace.
     let sources = fs::read_dir(shell::workspace().join("ggsn-ebpf/src"))?;
+    let sources = sources.chain(fs::read_dir(shell::workspace().join("fuzz/src/bin"))?);
     let sources = sources.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
     shell::run(shell::cargo("fmt --check --").args(sources))?;
     shell::run(&mut shell::cargo("clippy --workspace --all-targets --locked -- -D warnings"))?;

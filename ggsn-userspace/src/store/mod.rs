@@ -2,6 +2,7 @@
 
 mod database;
 mod files;
+mod salvage;
 mod sessions;
 mod succession;
 mod worker;

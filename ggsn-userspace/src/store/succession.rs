@@ -2,9 +2,7 @@
 
 use std::{
     fs,
-    io::ErrorKind,
     net::IpAddr,
-    path::Path,
     time::{Duration, Instant},
 };
 
@@ -17,7 +15,8 @@ use tracing::warn;
 
 use super::{
     Database, Store,
-    database::{self, counter, set_counter},
+    database::{counter, set_counter},
+    salvage::{put_aside, salvage},
     sessions,
 };
 use crate::{
@@ -102,12 +101,18 @@ impl Store {
             .join(format!("damaged-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
         put_aside(self.path(), &aside)
             .with_context(|| format!("cannot move the damaged store to {}", aside.display()))?;
+        let new = Database::open(self.path())?;
+        let saved = salvage(&aside, &new.connection)?;
+        new.end_run()?;
+        drop(new);
         warn!(
-            "starting cold: the store is damaged ({error:#}); it is kept in {}, with the accounts and records that were in it",
+            ?saved,
+            "starting cold: the store is damaged ({error:#}); it is kept in {}",
             aside.display()
         );
         let (database, inheritance) = open()?;
-        Ok((with_fresh_charging_ids(database)?, inheritance))
+        let knows_ids = saved.contains(&"counters");
+        Ok((if knows_ids { database } else { with_fresh_charging_ids(database)? }, inheritance))
     }
 }
 
@@ -115,17 +120,6 @@ impl Store {
 fn with_fresh_charging_ids(mut database: Database) -> Result<Database> {
     database.reserve_charging_ids(ChargingId(rand::random()));
     database.commit().map(|()| database)
-}
-
-fn put_aside(state_dir: &Path, aside: &Path) -> std::io::Result<()> {
-    fs::create_dir(aside)?;
-    for name in ["-wal", "-shm", ""].map(|ending| format!("{}{ending}", database::FILE)) {
-        match fs::rename(state_dir.join(&name), aside.join(&name)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {}
-            moved => moved?,
-        }
-    }
-    Ok(())
 }
 
 fn inherit(

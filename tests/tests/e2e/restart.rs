@@ -275,3 +275,22 @@ fn a_mode_that_cannot_be_had_leaves_the_contexts_forwarded_and_counted() -> Resu
     assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(2, 300); 2]);
     Ok(())
 }
+
+#[test]
+fn the_accounts_in_a_damaged_store_are_closed_if_they_can_be_read() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let (mut gateway, store) =
+        (lab.start(&settings("", ""))?, lab.directory().join("state/store.db"));
+    let context = sgsn.create(1, 2, IPV4)?;
+    gateway.end(Signal::SIGTERM)?;
+    sgsn.ping(&context, SERVER, 300)?;
+    rusqlite::Connection::open(&store)?.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
+    // The first page of the sessions.
+    OpenOptions::new().write(true).open(&store)?.write_all_at(&[0x55; 100], 2 * 4096)?;
+
+    let gateway = lab.start(&settings("", ""))?;
+    assert!(gateway.process.output().contains("the store is damaged"));
+    assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 300); 2]);
+    assert_eq!(sgsn.create(1, 2, IPV4)?.response.number(ie::CHARGING_ID), Some(2));
+    Ok(())
+}

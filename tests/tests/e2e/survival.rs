@@ -138,13 +138,13 @@ fn a_step_of_the_wall_clock_changes_no_timer_and_no_duration() -> Result<()> {
 #[test]
 fn in_a_flood_echo_and_delete_are_answered_and_memory_is_bounded() -> Result<()> {
     let lab = Lab::new()?;
-    let (gateway, sgsn) = start(&lab, &format!("max-contexts = 1000{INTERNET}"))?;
-    let contexts = (0..20).map(|n| sgsn.create(1, n, IPV4)).collect::<Result<Vec<_>>>()?;
+    let (gateway, sgsn) = start(&lab, &format!("charging = {{}}{INTERNET}"))?;
+    let contexts = (0..6).map(|n| sgsn.create(1, n, IPV4)).collect::<Result<Vec<_>>>()?;
     let (flooder, stop) = (Sgsn::new(&lab, OTHER_SGSN)?, AtomicBool::new(false));
-    // Each replaces a context, and has hundreds of elements to be read.
+    // Each replaces a context, which makes a charging record, and has hundreds of elements to be read.
     let padded = |n: u32| {
-        (0..300).fold(flooder.create_request(1, 100 + n % 500, IPV4), |request, _| {
-            request.and(ie::RAT_TYPE, [1])
+        (0..680).fold(flooder.create_request(1, 100 + n % 500, IPV4), |request, _| {
+            request.and(ie::RECOVERY, [1])
         })
     };
     let requests: Vec<_> = (0..4000).map(|n| padded(n).encode()).collect();
