@@ -5,9 +5,12 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
-use crate::wire::{
-    gtp::{ChargingId, Circumstances, PdpType, SelectionMode},
-    identity::{Imei, Imsi, Msisdn, Nsapi},
+use crate::{
+    config::link_prefix,
+    wire::{
+        gtp::{ChargingId, Circumstances, PdpType, SelectionMode},
+        identity::{Imei, Imsi, Msisdn, Nsapi},
+    },
 };
 
 /// The store keeps these with each open account, so a change to them is a change of its format.
@@ -48,7 +51,7 @@ impl Facts {
     }
 
     pub fn ipv6_prefix(&self) -> Option<Ipv6Net> {
-        self.ipv6.map(|address| Ipv6Net::new_assert(address, 64).trunc())
+        self.ipv6.map(link_prefix)
     }
 
     /// TS 29.061 16.4.3: the gateway's address and the charging ID, in hexadecimal.

@@ -28,7 +28,7 @@ pub use radius::{RadiusConfig, Role, WaitForStart};
 use serde::Deserialize;
 #[cfg(any(test, fuzzing))]
 pub use text::decode;
-pub use units::{is_routable, overlap, unit, units};
+pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
 pub use values::InterfaceName;
 use values::{Unsupported, list, parsed, parsed_option};
 

@@ -13,7 +13,7 @@ use serde::{Deserialize, Deserializer, de};
 
 use super::{
     error::Invalid,
-    text,
+    is_host, text,
     validate::require,
     values::{addresses, parsed, seconds},
 };
@@ -136,10 +136,9 @@ pub struct Server {
 }
 
 fn server_address<'de, D: Deserializer<'de>>(d: D) -> Result<SocketAddr, D::Error> {
-    let is_host =
-        |ip: IpAddr| !ip.is_unspecified() && !ip.is_multicast() && ip.to_canonical() == ip;
+    let is_usable = |ip: IpAddr| is_host(ip) && ip.to_canonical() == ip;
     let address = String::deserialize(d)?.parse::<SocketAddr>().ok();
-    address.filter(|address| address.port() != 0 && is_host(address.ip())).ok_or_else(|| {
+    address.filter(|address| address.port() != 0 && is_usable(address.ip())).ok_or_else(|| {
         de::Error::custom(r#"write a host's address and a port, like "198.51.100.2:1812" or "[2001:db8::2]:1812""#)
     })
 }
@@ -237,9 +236,11 @@ impl RadiusConfig {
         require!((1..=16).contains(&self.attempts), key("attempts"), "must be 1 to 16");
         let fits = self.nas_identifier.as_ref().is_none_or(|name| (1..=253).contains(&name.len()));
         require!(fits, key("nas-identifier"), "must have 1 to 253 octets");
-        let is_host =
-            self.nas_address.is_none_or(|own| !own.is_unspecified() && !own.is_multicast());
-        require!(is_host, key("nas-address"), "not the address of a host");
+        require!(
+            self.nas_address.is_none_or(is_host),
+            key("nas-address"),
+            "not the address of a host"
+        );
         require!(
             self.disconnect_listen.is_none_or(|at| at.port() != 0),
             key("disconnect-listen"),

@@ -1,9 +1,12 @@
 //! What a context is given, as a number: an IPv4 address, or the upper half of an IPv6 address.
 
-use std::{net::IpAddr, ops::RangeInclusive};
+use std::{
+    net::{IpAddr, Ipv6Addr},
+    ops::RangeInclusive,
+};
 
 use ggsn_common::{ids::Family, ip::Scope};
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 
 pub fn unit(address: IpAddr) -> (Family, u64) {
     match address {
@@ -28,4 +31,13 @@ pub fn is_routable(prefix: IpNet) -> bool {
 /// Of two prefixes that overlap, one contains the other.
 pub fn overlap(one: IpNet, other: IpNet) -> bool {
     one.contains(&other) || other.contains(&one)
+}
+
+/// The /64 that `address` lies in.
+pub fn link_prefix(address: Ipv6Addr) -> Ipv6Net {
+    Ipv6Net::new_assert(address, 64).trunc()
+}
+
+pub fn is_host(address: IpAddr) -> bool {
+    !address.is_unspecified() && !address.is_multicast()
 }

@@ -12,7 +12,8 @@ use ggsn_common::{
 use ipnet::IpNet;
 
 use super::{
-    ApnConfig, Config, Gn, Gsn, RouterAdvertisements, error::Invalid, is_routable, unit, units,
+    ApnConfig, Config, Gn, Gsn, RouterAdvertisements, error::Invalid, is_host, is_routable, unit,
+    units,
 };
 
 /// More would crowd the other answers out of the 251 octets of the PCO.
@@ -81,8 +82,11 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
 
 fn check_gn(gn: &Gn) -> Result<(), Invalid> {
     for (key, address) in gn.addresses() {
-        let is_host = !address.is_unspecified() && !address.is_multicast();
-        require!(is_host, key, "{address} is not the address of a host: SGSNs are told to use it");
+        require!(
+            is_host(address),
+            key,
+            "{address} is not the address of a host: SGSNs are told to use it"
+        );
         let is_link_local =
             matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
         require!(!is_link_local, key, "{address} is link-local: SGSNs are told to use it");

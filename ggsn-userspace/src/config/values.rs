@@ -67,9 +67,7 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.parse::<IpAddr>() {
-            Ok(address) if !address.is_unspecified() && !address.is_multicast() => {
-                Ok(Self(address))
-            }
+            Ok(address) if super::is_host(address) => Ok(Self(address)),
             _ => Err(format!("{text:?} is not the IP address of a host")),
         }
     }

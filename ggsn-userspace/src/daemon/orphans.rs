@@ -11,7 +11,7 @@ use super::{
     takeover::GRACE,
 };
 use crate::{
-    charging::Account, dataplane::Leftovers, gateway::Ending, store::Database,
+    aaa::Volumes, charging::Account, dataplane::Leftovers, gateway::Ending, store::Database,
     wire::gtp::ChargingId,
 };
 
@@ -24,6 +24,10 @@ fn page(database: &Database, after: &mut ChargingId) -> Result<Option<Vec<Accoun
         *after = last;
         accounts
     }))
+}
+
+fn counted(leftovers: &Leftovers, account: &Account) -> Option<Volumes> {
+    leftovers.volumes(Slot(account.slot), account.facts.imsi.tid(account.facts.nsapi))
 }
 
 /// Runs `remove`, which may remove the maps in `pin_dir`, and keeps what they have counted. That is
@@ -48,8 +52,7 @@ pub fn catch_up(database: &mut Database, leftovers: &Leftovers, idle_too: bool) 
     let (time, mut after) = (wall_time(), ChargingId(0));
     while let Some(accounts) = page(database, &mut after)? {
         for mut account in accounts {
-            let volumes =
-                leftovers.volumes(Slot(account.slot), account.facts.imsi.tid(account.facts.nsapi));
+            let volumes = counted(leftovers, &account);
             if let Some(volumes) =
                 volumes.filter(|&volumes| idle_too || volumes != account.reading.volumes)
             {
@@ -78,9 +81,7 @@ pub fn close(
 
     let (time, mut closed, mut kept) = (wall_time(), 0, 0);
     for mut account in orphans {
-        if let Some(volumes) =
-            leftovers.volumes(Slot(account.slot), account.facts.imsi.tid(account.facts.nsapi))
-        {
+        if let Some(volumes) = counted(leftovers, &account) {
             account.catch_up(time, volumes);
         }
         let is_last = last_of_session.get(&session(&account)) == Some(&account.facts.charging_id);

@@ -6,13 +6,13 @@ use std::{
 };
 
 use ggsn_common::ids::Family;
-use ipnet::{IpNet, Ipv6Net};
+use ipnet::IpNet;
 use rand::{Rng, RngExt};
 
 use super::{pool::Pool, refusal::Refusal, session::Assigned};
 use crate::{
     aaa::Authorization,
-    config::{ApnConfig, unit, units},
+    config::{ApnConfig, link_prefix, unit, units},
     wire::{
         gtp::{Cause, PdpType, Primary},
         identity::Imsi,
@@ -221,7 +221,7 @@ impl Addresses {
         imsi: Option<Imsi>,
         assigned: Assigned,
     ) -> Result<(), Refusal> {
-        let ipv6 = assigned.ipv6.map(|address| Ipv6Net::new_assert(address, 64).trunc());
+        let ipv6 = assigned.ipv6.map(link_prefix);
         let given = Authorization { ipv4: assigned.ipv4, ipv6, ..Authorization::default() };
         if assigned.ipv4.is_some() {
             self.ipv4.take(apn, (imsi, &given), None, None)?;

@@ -79,11 +79,7 @@ impl Gateway {
             return;
         };
         let teardown = only.is_none() || session.contexts.len() == 1;
-        let request = if session.is_anonymous {
-            Outgoing::DeleteAnonymous
-        } else {
-            Outgoing::Delete { nsapi, teardown }
-        };
+        let request = Outgoing::delete(session.is_anonymous, nsapi, teardown);
         self.request(now, session.path(), session.header(nsapi), &request, Purpose::Inform);
         if teardown {
             self.end_session(now, id, ending)

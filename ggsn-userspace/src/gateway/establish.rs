@@ -6,7 +6,7 @@ use ggsn_common::ids::{Label, Mtu};
 use ipnet::IpNet;
 
 use super::{
-    Action, Gateway,
+    Gateway,
     accounting::Subscription,
     create::Admitted,
     refusal::{Failure, Refusal},
@@ -84,16 +84,7 @@ impl Gateway {
             (NameServers { dns: given.dns, nbns: given.nbns }, assigned.end_user_address());
         let offer = Offer { apn, ipv4: assigned.ipv4, mtu, names: &names };
         let pco = primary.pco.as_ref().and_then(|asked| offer.answer(asked));
-        let routes: Vec<_> = networks
-            .iter()
-            .map(|&network| {
-                Action::Network(
-                    apn_id,
-                    network,
-                    assigned.router_of(network).map(|router| (router, charging_id)),
-                )
-            })
-            .collect();
+        let routes: Vec<_> = assigned.routes(apn_id, charging_id, &networks).collect();
         let subscription = facts.map(|facts| Subscription {
             facts: Facts {
                 pdp_type: address.pdp_type,

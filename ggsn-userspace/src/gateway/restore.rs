@@ -9,7 +9,7 @@ use ggsn_common::{
 use tracing::warn;
 
 use super::{
-    Action, Gateway,
+    Gateway,
     accounting::Subscription,
     answers::SavedAnswer,
     counters::Event,
@@ -117,11 +117,7 @@ impl Gateway {
         if let Some(&SavedContext { nsapi, .. }) =
             saved.contexts.first().filter(|_| self.check_peer(saved.peer).is_ok())
         {
-            let request = if saved.is_anonymous {
-                Outgoing::DeleteAnonymous
-            } else {
-                Outgoing::Delete { nsapi, teardown: true }
-            };
+            let request = Outgoing::delete(saved.is_anonymous, nsapi, true);
             let path = PathKey::control(saved.peer, label.version());
             self.request(now, path, (label, saved.imsi.tid(nsapi)), &request, Purpose::Inform);
         }
@@ -167,14 +163,7 @@ impl Gateway {
             addresses.release(assigned);
             "a network behind it is no longer allowed"
         })?;
-        let routes = networks.iter().map(|&network| {
-            Action::Network(
-                apn_id,
-                network,
-                assigned.router_of(network).map(|router| (router, saved.first_charging_id)),
-            )
-        });
-        self.actions.extend(routes);
+        self.actions.extend(assigned.routes(apn_id, saved.first_charging_id, &networks));
 
         let (router, pause) = Router::resume(&apn.router_advertisements, &mut self.rng);
         let subscription = saved.subscription.as_ref().map(|own| Subscription {

@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::{Gateway, refusal::Refusal};
 use crate::{
-    config::ApnConfig,
+    config::{self, ApnConfig},
     wire::gtp::{Primary, SgsnEnd},
 };
 
@@ -45,7 +45,7 @@ impl Gateway {
                 !address.is_unicast_link_local() && address.to_ipv4_mapped().is_none()
             }
         };
-        let is_host = is_host && !address.is_unspecified() && !address.is_multicast();
+        let is_host = is_host && config::is_host(address);
         let is_ours = gn.addresses().any(|(_, own)| own == address)
             || self.config.apn_of(address).is_some()
             || self.networks.overlaps(address.into());

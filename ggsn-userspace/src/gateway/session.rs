@@ -13,6 +13,7 @@ use ggsn_common::{
 use ipnet::IpNet;
 
 use super::{
+    Action,
     accounting::Subscription,
     peers::Member,
     qos::{Negotiated, Rates},
@@ -20,7 +21,7 @@ use super::{
     timeouts::Watch,
 };
 use crate::{
-    config::Config,
+    config::{Config, link_prefix},
     link::router::Router,
     wire::{
         gtp::{ChargingId, Circumstances, EndUserAddress, Grant, PdpType},
@@ -45,8 +46,19 @@ pub struct Assigned {
 impl Assigned {
     /// The /32 and the /64.
     pub fn prefixes(self) -> impl Iterator<Item = IpNet> {
-        let ipv6 = self.ipv6.map(|address| IpNet::new_assert(address.into(), 64).trunc());
+        let ipv6 = self.ipv6.map(|address| IpNet::V6(link_prefix(address)));
         self.ipv4.map(|address| IpNet::V4(address.into())).into_iter().chain(ipv6)
+    }
+
+    /// Leads each of `networks` to these addresses.
+    pub(super) fn routes(
+        self,
+        apn: ApnId,
+        context: ChargingId,
+        networks: &[IpNet],
+    ) -> impl Iterator<Item = Action> {
+        let router = move |network| self.router_of(network).map(|address| (address, context));
+        networks.iter().map(move |&network| Action::Network(apn, network, router(network)))
     }
 
     /// The address of the IP version of `network`.

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ggsn_common::layout;
-use ipnet::{IpNet, Ipv6Net};
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::server::Books;
@@ -16,7 +16,7 @@ use crate::{
         Facts, Volume,
         radius::{Group, Radius},
     },
-    config::Config,
+    config::{Config, link_prefix},
     dataplane::{Mode, PacketCount},
     gateway::{Context, Gateway, Session},
 };
@@ -252,7 +252,7 @@ impl ContextRow {
         (uplink, downlink): (layout::Volume, layout::Volume),
     ) -> Self {
         let facts = session.facts(context, config).filter(|facts| !facts.user_name.is_empty());
-        let prefix = session.assigned.ipv6.map(|address| Ipv6Net::new_assert(address, 64).trunc());
+        let prefix = session.assigned.ipv6.map(link_prefix);
         Self {
             imsi: session.imsi.to_string(),
             nsapi: context.nsapi.value(),

@@ -32,10 +32,6 @@ fn start(lab: &Lab, more: &str) -> Result<(Gateway, Sgsn)> {
     Ok((lab.start(&settings("", more))?, Sgsn::new(lab, SGSN)?))
 }
 
-fn end(mut gateway: Gateway, signal: Signal) -> Result<()> {
-    gateway.end(signal).map(drop)
-}
-
 #[test]
 fn a_session_is_accounted_from_on_to_off() -> Result<()> {
     let lab = Lab::new()?;
@@ -157,7 +153,7 @@ fn the_packets_that_race_a_delete_are_billed_if_they_are_delivered() -> Result<(
 #[test]
 fn records_outlast_an_outage_and_kill_9_in_order() -> Result<()> {
     let lab = Lab::new()?;
-    let (gateway, sgsn) = start(&lab, "timeout = 0.5")?;
+    let (mut gateway, sgsn) = start(&lab, "timeout = 0.5")?;
     let contexts = (0..200).map(|n| sgsn.create(1, n, IPV4)).collect::<Result<Vec<_>>>()?;
     for context in &contexts[1..] {
         sgsn.request(&sgsn.update_request(context, 9))?;
@@ -165,7 +161,7 @@ fn records_outlast_an_outage_and_kill_9_in_order() -> Result<()> {
     }
     gateway.records(199)?;
     sgsn.ping(&contexts[0], SERVER, 100)?;
-    end(gateway, Signal::SIGKILL)?;
+    gateway.end(Signal::SIGKILL)?;
     // XDP goes on forwarding, and that is billed too.
     sgsn.ping(&contexts[0], SERVER, 500)?;
     std::thread::sleep(std::time::Duration::from_secs(1));

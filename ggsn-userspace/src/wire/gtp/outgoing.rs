@@ -53,6 +53,11 @@ pub enum Outgoing {
 }
 
 impl Outgoing {
+    /// An anonymous context has a message of its own.
+    pub fn delete(is_anonymous: bool, nsapi: Nsapi, teardown: bool) -> Self {
+        if is_anonymous { Self::DeleteAnonymous } else { Self::Delete { nsapi, teardown } }
+    }
+
     pub fn kind(&self) -> MessageType {
         match self {
             Self::Echo => MessageType::ECHO_REQUEST,
