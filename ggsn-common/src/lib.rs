@@ -20,6 +20,7 @@ pub mod mss;
 pub mod network;
 pub mod octets;
 pub mod outcome;
+pub mod overload;
 pub mod packet;
 pub mod police;
 pub mod rules;

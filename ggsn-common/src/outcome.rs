@@ -162,4 +162,6 @@ outcomes! {
     OutOfSequence = "out-of-sequence", Never, Drop;
     /// For a subscriber who is not online, and can be asked to come.
     Held = "held", Never, Pass;
+    /// Signalling that can wait, while the daemon has more than it can handle.
+    Overload = "overload", Drop, Drop;
 }

@@ -87,6 +87,8 @@ const _: () = {
     // SAFETY: see above.
     unsafe impl Shared for PathEntry {}
     // SAFETY: see above.
+    unsafe impl Shared for Board {}
+    // SAFETY: see above.
     unsafe impl Shared for Cells {}
     // SAFETY: see above.
     unsafe impl Shared for Word64 {}

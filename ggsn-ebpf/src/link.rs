@@ -55,7 +55,7 @@ impl Link {
         }
         // A bridge floods other hosts' frames, and a router forwards no link-layer multicast.
         let destination = u64::from_be_bytes(*frame.at(0)?) >> 16;
-        if Some(destination) != maps::link_address(constant(&self.0.row)) {
+        if destination != maps::board()?.link_addresses[constant(&self.0.row) as usize & 1].get() {
             return None;
         }
         for n in 0..2 {

@@ -12,7 +12,8 @@ use ggsn_common::{
     ids::{ApnId, Family, PathId, Slot},
     index::{Cells, Key},
     layout::{
-        ApnEntry, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Tables, UplinkEntry,
+        ApnEntry, Board, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Tables,
+        UplinkEntry,
     },
     network::{NetworkData, NetworkKey},
     outcome::{COUNTER_ROWS, Outcome},
@@ -53,9 +54,8 @@ static TALLIES: HashMap<TallyKey, Counter> = HashMap::with_max_entries(1, 0);
 static TALLY_LISTS: HashMap<u64, TallyKey> = HashMap::with_max_entries(1, 0);
 #[map]
 static TALLY_LENGTHS: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
-/// The Ethernet addresses of Gn and Gi, which may change.
 #[map]
-static LINKS: Array<Word64> = Array::with_max_entries(2, BPF_F_MMAPABLE);
+static BOARD: Array<Board> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(COUNTER_ROWS, 0);
 
@@ -113,8 +113,8 @@ fn row<T: Shared>(array: &'static Array<T>, index: u32) -> Option<&'static T> {
 }
 
 #[inline(always)]
-pub fn link_address(index: u32) -> Option<u64> {
-    row(&LINKS, index).map(Word64::get)
+pub fn board() -> Option<&'static Board> {
+    row(&BOARD, 0)
 }
 
 pub struct Maps;

@@ -3,13 +3,14 @@
 #![expect(unsafe_code, reason = "the loader finds the licence by its section")]
 
 use aya_ebpf::{macros::xdp, programs::XdpContext};
-use ggsn_common::outcome::Outcome;
+use ggsn_common::{layout::Tables, octets::Octets, outcome::Outcome, overload};
 
 use crate::{
     downlink,
     frame::Frame,
     helpers::define_scratch_registers,
     link::Link,
+    maps::{self, Maps},
     outer,
     settings::gn_family,
     uplink,
@@ -38,8 +39,20 @@ pub fn ggsn(context: XdpContext) -> u32 {
 fn handle(frame: &mut Frame) -> Handled {
     let (gn, gi) = (Link::gn(), Link::gi());
     if gn.claims(frame) == Some(gn_family()) && outer::is_for_gateway(frame, gn.header_len()) {
-        return uplink::handle(frame, gn.header_len());
+        return match uplink::handle(frame, gn.header_len()) {
+            Err(Outcome::Signalling) if is_shed(frame, gn.header_len()) => Err(Outcome::Overload),
+            handled => handled,
+        };
     }
     let family = gi.claims(frame).ok_or(Outcome::OtherTraffic)?;
     downlink::handle(frame, gi.header_len(), family)
+}
+
+/// Whether the daemon has no time for the signalling message in the packet at `start`.
+#[inline(always)]
+fn is_shed(frame: &Frame, start: usize) -> bool {
+    frame
+        .at::<[u8; 2]>(start + outer::headers_len())
+        .is_some_and(|&[_, kind]| !overload::is_urgent(kind))
+        && maps::board().is_some_and(|board| Maps.now() < board.overloaded_until.get())
 }

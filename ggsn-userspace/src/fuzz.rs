@@ -20,7 +20,7 @@ use jiff::Timestamp;
 use crate::{
     aaa::radius::{Arrival, Client, Output, Radius},
     config::Config,
-    gateway::{Action, Boot, Datagram, Epoch, Gateway, Meters, SavedSession, Stamp, geometry},
+    gateway::{Action, Boot, Datagram, Epoch, Gateway, Legacy, Meters, Stamp},
     link::{
         names::NONE_GIVEN,
         options::{self, Offer},
@@ -98,11 +98,13 @@ pub fn gtp(mut input: &[u8]) {
     }
     let epoch = Epoch(now, Stamp(1 << 40));
     let changes = first.take_changes(now, epoch);
-    let sessions: Vec<SavedSession> =
-        changes.sessions.into_iter().filter_map(|(_, session)| session).collect();
-    let mut second = gateway(geometry(4, &sessions));
+    let mut sessions = Legacy::default();
+    for session in changes.sessions.into_iter().filter_map(|(_, session)| session) {
+        sessions.add(&postcard::to_stdvec(&session).unwrap()).unwrap();
+    }
+    let mut second = gateway(sessions.geometry(4));
     second.restore((now, epoch), sessions, changes.answers, |_| ());
-    assert_eq!(second.contexts().count(), first.contexts().count());
+    assert_eq!(second.context_count(), first.context_count());
 }
 
 pub fn pco(input: &[u8]) {

@@ -22,6 +22,7 @@ mod link;
 // Settings, codecs and helpers.
 mod config;
 mod limit;
+mod sharded;
 mod wire;
 
 #[cfg(any(test, fuzzing))]

@@ -18,6 +18,8 @@ use crate::{namespace::Namespace, process::Process, wait_for, wait_until};
 
 /// Names the binary to test. Without it, the lab builds the release binary.
 pub const BINARY_VARIABLE: &str = "GGSN_BIN";
+/// Names another binary, which the one under test is to take over from.
+pub const EARLIER_VARIABLE: &str = "GGSN_EARLIER_BIN";
 
 pub fn binary() -> &'static Path {
     static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {

@@ -1,7 +1,12 @@
 //! `cargo xtask test`.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result};
-use ggsn_tests::{gateway::BINARY_VARIABLE, transfer::LARGE_VARIABLE};
+use ggsn_tests::{
+    gateway::{BINARY_VARIABLE, EARLIER_VARIABLE},
+    transfer::LARGE_VARIABLE,
+};
 
 use crate::{build, guest, shell};
 
@@ -13,6 +18,9 @@ pub struct Options {
     /// Carry more than 4 GiB in the test of exact accounting, and kill the daemon 100 times in that of chaos
     #[arg(long)]
     large: bool,
+    /// Have the test of chaos start with this `ggsn`, such as the last release, and upgrade from it
+    #[arg(long, value_name = "BINARY")]
+    upgrade_from: Option<PathBuf>,
     /// For the test harness, such as a part of a test's name
     #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
     arguments: Vec<String>,
@@ -24,15 +32,19 @@ pub fn run(options: &Options) -> Result<()> {
     let binary = binary.to_str().context("the path of the workspace is not UTF-8")?;
     let mut test = shell::cargo("test --workspace --locked --no-fail-fast");
     let large = if options.large { "1" } else { "" };
+    let earlier = options.upgrade_from.as_ref().map(|path| path.canonicalize()).transpose();
+    let earlier = earlier.context("--upgrade-from")?.unwrap_or_default().display().to_string();
     if !shell::is_root() {
         // Cargo builds as the user, and only the tests run as root.
-        let runner =
-            format!("['sudo', 'env', '{BINARY_VARIABLE}={binary}', '{LARGE_VARIABLE}={large}']");
+        let runner = format!(
+            "['sudo', 'env', '{BINARY_VARIABLE}={binary}', '{LARGE_VARIABLE}={large}', '{EARLIER_VARIABLE}={earlier}']"
+        );
         test.arg("--config").arg(format!("target.'cfg(all())'.runner = {runner}"));
     }
     shell::run(
         test.env(BINARY_VARIABLE, binary)
             .env(LARGE_VARIABLE, large)
+            .env(EARLIER_VARIABLE, earlier)
             .arg("--")
             .args(options.vm.then_some("oldest_kernel::"))
             .args(&options.arguments),

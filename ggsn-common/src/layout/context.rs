@@ -29,6 +29,9 @@ pub struct Volume {
     pub octets: u64,
 }
 
+/// In each word of a context's meter: it includes all that the maps of earlier runs have counted.
+pub(super) const WHOLE: u64 = 1 << 63;
+
 /// A [`Volume`] that every CPU and both paths add to.
 #[repr(C)]
 #[derive(Default)]
@@ -38,7 +41,7 @@ pub struct Meter {
 }
 
 impl Meter {
-    /// Returns how many packets came before this one.
+    /// Returns a number that goes up by one with each packet.
     #[inline(always)]
     pub fn count(&self, octets: u16) -> u64 {
         self.octets.add(octets.into());
@@ -46,7 +49,7 @@ impl Meter {
     }
 
     pub fn read(&self) -> Volume {
-        Volume { packets: self.packets.get(), octets: self.octets.get() }
+        Volume { packets: self.packets.get() & !WHOLE, octets: self.octets.get() & !WHOLE }
     }
 }
 
@@ -107,6 +110,11 @@ impl UplinkEntry {
     #[inline(always)]
     pub fn answers_to_teid(&self, teid: Teid) -> bool {
         self.near_end.get() & !ORDERED == LIVE | GTP_V1 | u64::from(teid.0)
+    }
+
+    /// `None` if it is not live.
+    pub fn teid(&self) -> Option<Teid> {
+        Some(self.near_end.get()).filter(|word| word & LIVE != 0).map(|word| Teid(word as u32))
     }
 
     #[inline(always)]

@@ -130,6 +130,16 @@ pub struct Settings {
     pub spare: u32,
 }
 
+/// What the daemon tells the program as things change.
+#[repr(C)]
+#[derive(Default)]
+pub struct Board {
+    /// The Ethernet addresses of Gn and Gi.
+    pub link_addresses: [Word64; 2],
+    /// Until this time, signalling that is not urgent is dropped.
+    pub overloaded_until: Word64,
+}
+
 /// How an APN's packets are treated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ApnRules {

@@ -7,6 +7,7 @@ use crate::{
     classify::Bank,
     ids::{Address, ApnId, Dscp, Label, Mtu, PathId, Slot, Teid, Tid, Version},
     police::{self, BitRate},
+    word::Word64,
 };
 
 /// Where a context's downlink goes.
@@ -114,18 +115,24 @@ impl DownlinkEntry {
 }
 
 impl Meter {
-    pub fn add(&self, volume: Volume) {
-        self.octets.add(volume.octets);
-        self.packets.add(volume.packets);
+    /// Adds what was counted `before` this meter was made, unless that has been done. One atomic step
+    /// both adds a count and notes that it is added, so a kill can neither lose nor repeat it.
+    pub fn complete(&self, before: Volume) {
+        for (word, count) in [(&self.packets, before.packets), (&self.octets, before.octets)] {
+            if word.get() & WHOLE == 0 {
+                word.add(count | WHOLE);
+            }
+        }
     }
 
-    /// Moves the counts of a meter that nothing adds to any more.
-    pub fn drain(&self, old: &Meter) {
-        // In this order, a kill between the steps cannot bill anything twice.
-        let volume = old.read();
-        old.octets.set(0);
-        old.packets.set(0);
-        self.add(volume);
+    /// What a context has used by its meters in the maps of several runs, the latest first.
+    pub fn total<'m>(meters: impl Iterator<Item = &'m Self>) -> Volume {
+        let add = |sum: u64, word: &Word64| {
+            if sum & WHOLE == 0 { sum.wrapping_add(word.get()) } else { sum }
+        };
+        let sums = meters
+            .fold((0, 0), |sums, meter| (add(sums.0, &meter.packets), add(sums.1, &meter.octets)));
+        Volume { packets: sums.0 & !WHOLE, octets: sums.1 & !WHOLE }
     }
 }
 
@@ -145,5 +152,33 @@ impl ApnEntry {
 impl PathEntry {
     pub fn write(&self, Address(halves): Address) {
         self.0.iter().zip(halves).for_each(|(word, half)| word.set(half));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Three runs count a packet each. The second is killed after `words` of its two steps.
+    #[test]
+    fn wherever_a_takeover_is_killed_each_packet_is_counted_once() {
+        for words in 0..=2 {
+            let [first, second, third]: [Meter; 3] = Default::default();
+            first.complete(Volume::default());
+            first.count(100);
+            second.count(20);
+            for (word, count) in
+                [(&second.packets, 1), (&second.octets, 100)].into_iter().take(words)
+            {
+                word.add(count | WHOLE);
+            }
+            third.count(3);
+            (0..2).for_each(|_| third.complete(Meter::total([&second, &first].into_iter())));
+            let all = Volume { packets: 3, octets: 123 };
+            assert_eq!(
+                (third.read(), Meter::total([&third, &second, &first].into_iter())),
+                (all, all)
+            );
+        }
     }
 }

@@ -80,7 +80,7 @@ impl Facts {
 
 #[cfg(test)]
 impl Facts {
-    /// Of subscriber `n`, in format 1 of the store.
+    /// Of subscriber `n`.
     pub fn example(n: u8) -> Self {
         let stored = format!(
             r#"{{"apn":"internet","imsi":[0,1,1,0,0,0,{n},241],"is_anonymous":false,"msisdn":[81,85,255,255,255,255,255,255],

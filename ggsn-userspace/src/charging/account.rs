@@ -2,6 +2,7 @@
 
 use std::{borrow::Cow, mem, sync::Arc, time::Duration};
 
+use ggsn_common::ids::Teid;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
@@ -11,6 +12,7 @@ use crate::aaa::{Facts, Report, Status, Termination, Volumes};
 /// A look at a context's meters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Reading {
+    #[serde(with = "jiff::fmt::serde::timestamp::millisecond::required")]
     pub time: Timestamp,
     /// By a clock that is never set.
     pub age_ms: u64,
@@ -40,10 +42,11 @@ pub struct Draft {
     pub containers: Vec<Container>,
 }
 
-/// The store keeps it as JSON, so a change to it is a change of the store's format.
+/// The store keeps it, by the order of its fields, so a change to it is a change of the store's format.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Account {
-    pub slot: u32,
+    /// The gateway's for the context, which leads to its meters in the maps of any run.
+    pub teid: Option<u32>,
     pub facts: Arc<Facts>,
     /// The latest.
     pub reading: Reading,
@@ -52,15 +55,15 @@ pub struct Account {
     /// Its APN had an accounting server then.
     pub is_reported: bool,
     /// Set once the context has ended, which it did at the time of `reading`.
-    pub end: Option<End>,
+    pub end: Option<Box<End>>,
     /// `None` on an APN without charging records.
     pub draft: Option<Box<Draft>>,
 }
 
 impl Account {
     pub fn new(
-        slot: u32,
-        facts: Facts,
+        Teid(teid): Teid,
+        facts: Arc<Facts>,
         time: Timestamp,
         is_reported: bool,
         has_records: bool,
@@ -69,8 +72,8 @@ impl Account {
         let draft = has_records
             .then(|| Box::new(Draft { number: 1, opened: reading, containers: Vec::new() }));
         Self {
-            slot,
-            facts: facts.into(),
+            teid: Some(teid),
+            facts,
             reading,
             is_announced: false,
             is_reported,
@@ -98,7 +101,7 @@ impl Account {
     pub fn close_container(&mut self) {
         let Some(draft) = &mut self.draft else { return };
         let before =
-            draft.containers.iter().fold(draft.opened.volumes, |sum, one| sum.plus(one.volumes));
+            draft.containers.iter().fold(draft.opened.volumes, |sum, one| sum.plus(one.volumes()));
         draft.containers.push(Container::new(
             &self.facts,
             self.reading.time,

@@ -9,17 +9,14 @@ mod tests;
 
 use std::{
     borrow::Cow,
-    collections::{
-        BTreeMap, BTreeSet, VecDeque,
-        hash_map::{self, HashMap},
-    },
+    collections::{BTreeMap, BTreeSet, VecDeque, btree_map::Entry},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 pub use account::{Account, End};
 use ggsn_common::{
-    ids::{ApnId, Slot},
+    ids::{ApnId, Slot, Teid},
     tally::Accuracy,
 };
 use jiff::Timestamp;
@@ -42,7 +39,7 @@ const MAX_CONTAINERS: usize = 8;
 const CHECKPOINT: Duration = Duration::from_secs(300);
 /// With `partial-octets`, a busy context's meters are read this often, and an idle one's less so.
 const QUICKEST_LOOK: Duration = Duration::from_secs(1);
-const SLOWEST_LOOK: Duration = Duration::from_secs(16);
+const SLOWEST_LOOK_SECONDS: u8 = 16;
 /// How soon a Start is tried again that waits for the Stop of the subscriber's last context.
 const START_DELAY: Duration = Duration::from_millis(20);
 const BATCH: usize = 256;
@@ -73,8 +70,9 @@ pub enum Output {
 #[derive(Debug)]
 pub struct Statement {
     pub slot: Slot,
+    pub teid: Teid,
     pub apn: ApnId,
-    pub facts: Facts,
+    pub facts: Arc<Facts>,
     pub started: Instant,
     /// What a server has asked for. Zero is the APN's.
     pub interim_interval: Duration,
@@ -84,23 +82,26 @@ pub struct Statement {
 
 struct Open {
     account: Account,
+    slot: Slot,
     apn: ApnId,
     started: Instant,
     interim_interval: Duration,
     last_interim: Instant,
-    /// When the account was last saved, and with what volumes.
-    saved: (Instant, Volumes),
-    look: Duration,
-    itemised: Itemised,
+    /// When the account was last saved, and with how many octets.
+    saved: (Instant, u64),
+    /// Seconds until the meters are read again.
+    look: u8,
+    itemised: Option<Box<Itemised>>,
     due: Option<Instant>,
 }
 
 pub struct Accountant {
     config: Arc<Config>,
-    open: BTreeMap<u32, Box<Open>>,
-    timers: BTreeSet<(Instant, u32)>,
+    /// By slot.
+    open: Vec<Option<Box<Open>>>,
+    timers: BTreeSet<(Instant, Slot)>,
     /// How many of each subscriber's contexts have ended, and wait for their last packets.
-    closing: HashMap<Imsi, u32>,
+    closing: BTreeMap<Imsi, u32>,
     outputs: VecDeque<Output>,
     /// While the store takes nothing, only what closes an account is put out.
     pub is_paused: bool,
@@ -110,9 +111,9 @@ impl Accountant {
     pub fn new(config: Arc<Config>) -> Self {
         Self {
             config,
-            open: BTreeMap::new(),
+            open: Vec::new(),
             timers: BTreeSet::new(),
-            closing: HashMap::new(),
+            closing: BTreeMap::new(),
             outputs: VecDeque::new(),
             is_paused: false,
         }
@@ -127,18 +128,23 @@ impl Accountant {
     }
 
     /// Takes an account out of the tables. It goes back by [`Self::keep`].
-    fn take(&mut self, slot: u32) -> Option<Box<Open>> {
-        let mut open = self.open.remove(&slot)?;
+    fn take(&mut self, slot: Slot) -> Option<Box<Open>> {
+        let mut open = self.open.get_mut(slot.0 as usize)?.take()?;
         open.due.take().map(|due| self.timers.remove(&(due, slot)));
         Some(open)
     }
 
+    fn put(&mut self, open: Box<Open>) {
+        let index = open.slot.0 as usize;
+        self.open.resize_with(self.open.len().max(index + 1), || None);
+        self.open[index] = Some(open);
+    }
+
     fn keep(&mut self, now: Instant, mut open: Box<Open>, has_changed: bool) {
-        if has_changed
-            || (open.saved.0 + CHECKPOINT <= now && open.saved.1 != open.account.reading.volumes)
-        {
+        let octets = open.account.reading.volumes.octets();
+        if has_changed || (open.saved.0 + CHECKPOINT <= now && open.saved.1 != octets) {
             self.outputs.push_back(Output::Save(open.account.clone()));
-            open.saved = (now, open.account.reading.volumes);
+            open.saved = (now, octets);
         } else if open.saved.0 + CHECKPOINT <= now {
             open.saved.0 = now;
         }
@@ -148,13 +154,13 @@ impl Accountant {
             Some(now + START_DELAY).filter(|_| !open.account.is_announced),
             self.interim_due(&open),
             self.partial_due(&open),
-            by_volume.map(|_| now + open.look),
+            by_volume.map(|_| now + Duration::from_secs(open.look.into())),
         ];
         let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
         // While paused, what is due stays so.
         let due = if self.is_paused { due.max(now + QUICKEST_LOOK) } else { due };
-        self.timers.insert((*open.due.insert(due), open.account.slot));
-        self.open.insert(open.account.slot, open);
+        self.timers.insert((*open.due.insert(due), open.slot));
+        self.put(open);
     }
 
     fn interim_due(&self, open: &Open) -> Option<Instant> {
@@ -172,18 +178,18 @@ impl Accountant {
 
     /// Opens a context's account, or changes it.
     pub fn handle_statement(&mut self, present: &Present, statement: Statement) {
-        let (Statement { slot: Slot(slot), apn, facts, interim_interval, is_update, .. }, now) =
+        let (Statement { slot, teid, apn, facts, interim_interval, is_update, .. }, now) =
             (statement, present.now);
         let Some(mut open) = self.take(slot) else {
             let is_reported = self.config.apn(apn).radius_for(Role::Accounting).is_some();
             let account = Account::new(
-                slot,
+                teid,
                 facts,
                 present.time,
                 is_reported,
                 self.config.charging_of(apn).is_some(),
             );
-            let mut open = Open::new(now, account, apn, interim_interval);
+            let mut open = Open::new(now, account, (slot, apn), interim_interval);
             // Else a server would take the old context's Stop for the end of the new one's address.
             if !self.closing.contains_key(&open.account.facts.imsi) {
                 self.announce(&mut open.account);
@@ -192,7 +198,7 @@ impl Accountant {
         };
 
         open.interim_interval = interim_interval;
-        let has_changed = *open.account.facts != facts;
+        let has_changed = open.account.facts != facts;
         if has_changed || is_update {
             self.announce(&mut open.account);
             open.read(present);
@@ -205,24 +211,33 @@ impl Accountant {
                     false => self.close_record(present, &mut open, "max-changes".into(), false),
                 }
             }
-            open.account.facts = facts.into();
+            open.account.facts = facts.clone();
             let radius = self.config.apn(apn).radius_for(Role::Accounting);
             if radius.is_some_and(|radius| radius.interim_on_update) && !self.is_paused {
                 self.outputs.push_back(Output::Report(open.account.report(Status::Interim)));
             }
         }
+        // Equal ones too, so that the session and the account have one copy between them.
+        open.account.facts = facts;
         self.keep(now, open, has_changed || is_update);
     }
 
-    /// Goes on with the account of a context that has outlasted the last run. Its meters have all
-    /// that it has used.
+    /// Goes on with the account of a context that has outlasted the last run. Its meters are not
+    /// read before the next event.
     pub fn resume(&mut self, present: &Present, mut account: Account, statement: Statement) {
-        let has_moved = std::mem::replace(&mut account.slot, statement.slot.0) != statement.slot.0;
+        if account.facts == statement.facts {
+            account.facts = statement.facts;
+        }
         let (age, last) = (present.now - statement.started, account.reading.age());
-        let mut open = Open::new(present.now, account, statement.apn, statement.interim_interval);
+        let mut open = Open::new(
+            present.now,
+            account,
+            (statement.slot, statement.apn),
+            statement.interim_interval,
+        );
         open.started = present.now.checked_sub(age.max(last)).unwrap_or(present.now);
         open.last_interim = open.started + last;
-        self.keep(present.now, open, has_moved);
+        self.keep(present.now, open, false);
     }
 
     /// Reports the Start, unless that has been done. Returns whether it had not.
@@ -244,8 +259,14 @@ impl Accountant {
             .charging_of(open.apn)
             .filter(|charging| charging.accuracy() != Accuracy::TOTAL);
         let breakdown = charging.map(|charging| {
-            let tallies = present.meters.tallies(Slot(open.account.slot));
-            open.itemised.advance(open.account.reading.volumes, tallies, charging)
+            let tallies = present.meters.tallies(open.slot);
+            let in_records = open.account.draft.as_ref().map(|draft| draft.opened.volumes);
+            let first = || Itemised::after(in_records.unwrap_or_default()).into();
+            open.itemised.get_or_insert_with(first).advance(
+                open.account.reading.volumes,
+                tallies,
+                charging,
+            )
         });
         open.account.close_container();
         let record = open.account.close_record(cause, is_final, breakdown);
@@ -271,7 +292,7 @@ impl Accountant {
         let (before, now) = (open.account.reading.volumes, present.now);
         open.read(present);
         let volumes = open.account.reading.volumes;
-        open.look = if volumes == before { SLOWEST_LOOK.min(open.look * 2) } else { QUICKEST_LOOK };
+        open.look = if volumes == before { SLOWEST_LOOK_SECONDS.min(open.look * 2) } else { 1 };
         if self.is_paused {
             return false;
         }
@@ -299,32 +320,32 @@ impl Accountant {
         self.closing.contains_key(&imsi)
     }
 
-    /// Whether the context in `slot` has an account.
-    pub fn knows(&self, Slot(slot): Slot) -> bool {
-        self.open.contains_key(&slot)
+    /// The volumes of the context in `slot` as they were last read, if it has an account.
+    pub fn last_read(&self, Slot(slot): Slot) -> Option<Volumes> {
+        Some(self.open.get(slot as usize)?.as_ref()?.account.reading.volumes)
     }
 
     /// The context in `slot` has ended. [`Self::handle_closed`] follows, when its counts are final.
-    pub fn handle_ended(&mut self, present: &Present, Slot(slot): Slot, end: End) {
+    pub fn handle_ended(&mut self, present: &Present, slot: Slot, end: End) {
         let Some(mut open) = self.take(slot) else { return };
         *self.closing.entry(open.account.facts.imsi).or_default() += 1;
         self.announce(&mut open.account);
         open.read(present);
-        open.account.end = Some(end);
+        open.account.end = Some(end.into());
         self.outputs.push_back(Output::Save(open.account.clone()));
-        self.open.insert(slot, open);
+        self.put(open);
     }
 
-    pub fn handle_closed(&mut self, present: &Present, Slot(slot): Slot) {
+    pub fn handle_closed(&mut self, present: &Present, slot: Slot) {
         let Some(mut open) = self.take(slot) else { return };
         let Some(end) = open.account.end.clone() else { return };
-        if let hash_map::Entry::Occupied(mut count) = self.closing.entry(open.account.facts.imsi) {
+        if let Entry::Occupied(mut count) = self.closing.entry(open.account.facts.imsi) {
             *count.get_mut() -= 1;
             if *count.get() == 0 {
                 count.remove();
             }
         }
-        open.account.catch_up(present.time, present.meters.volumes(Slot(slot)));
+        open.account.catch_up(present.time, present.meters.volumes(slot));
         self.close_record(present, &mut open, end.name.clone(), true);
         self.stop(&open.account, &end);
     }
@@ -332,9 +353,9 @@ impl Accountant {
     /// Saves up to `most` accounts as they stand now, and leaves them to the next run. Returns
     /// whether there are more.
     pub fn leave(&mut self, present: &Present, most: usize) -> bool {
-        for (slot, mut open) in std::iter::from_fn(|| self.open.pop_first()).take(most) {
+        for mut open in std::iter::from_fn(|| self.open.pop()).flatten().take(most) {
             match open.account.end {
-                Some(_) => open.account.catch_up(present.time, present.meters.volumes(Slot(slot))),
+                Some(_) => open.account.catch_up(present.time, present.meters.volumes(open.slot)),
                 None => open.read(present),
             }
             self.outputs.push_back(Output::Save(open.account));
@@ -345,7 +366,7 @@ impl Accountant {
     /// Closes an account that an earlier run has left open, at its latest reading, with `otherwise`
     /// if its context had not ended. Returns false if its Stop has no server to go to, and is kept.
     pub fn handle_orphan(&mut self, mut account: Account, otherwise: End) -> bool {
-        let end = account.end.get_or_insert(otherwise).clone();
+        let end = account.end.get_or_insert(otherwise.into()).clone();
         account.close_container();
         let record = account.close_record(end.name.clone(), true, None);
         self.outputs.extend(record.map(|record| Output::Record(record.into())));
@@ -353,12 +374,7 @@ impl Accountant {
         if account.is_reported
             && apn.and_then(|(_, apn)| apn.radius_for(Role::Accounting)).is_none()
         {
-            // No map has such a slot, so its volumes stay as they are.
-            self.outputs.push_back(Output::Save(Account {
-                slot: u32::MAX,
-                draft: None,
-                ..account
-            }));
+            self.outputs.push_back(Output::Save(Account { teid: None, draft: None, ..account }));
             return false;
         }
         self.announce(&mut account);
@@ -373,27 +389,29 @@ impl Accountant {
 }
 
 impl Open {
-    fn new(now: Instant, account: Account, apn: ApnId, interim_interval: Duration) -> Box<Self> {
-        let in_records =
-            account.draft.as_ref().map(|draft| draft.opened.volumes).unwrap_or_default();
+    fn new(
+        now: Instant,
+        account: Account,
+        (slot, apn): (Slot, ApnId),
+        interim_interval: Duration,
+    ) -> Box<Self> {
         Box::new(Self {
+            slot,
             apn,
             started: now,
             interim_interval,
             last_interim: now,
-            saved: (now, account.reading.volumes),
-            look: QUICKEST_LOOK,
-            itemised: Itemised::after(in_records),
+            saved: (now, account.reading.volumes.octets()),
+            look: 1,
+            itemised: None,
             due: None,
             account,
         })
     }
 
     fn read(&mut self, present: &Present) {
-        let (age_ms, volumes) = (
-            (present.now - self.started).as_millis() as u64,
-            present.meters.volumes(Slot(self.account.slot)),
-        );
+        let (age_ms, volumes) =
+            ((present.now - self.started).as_millis() as u64, present.meters.volumes(self.slot));
         self.account.reading = Reading { time: present.time, age_ms, volumes };
     }
 }

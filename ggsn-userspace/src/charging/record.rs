@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    aaa::{Facts, Volumes},
+    aaa::{Facts, Volume, Volumes},
     wire::gtp::{PdpType, SelectionMode},
 };
 
@@ -25,8 +25,8 @@ pub struct Container {
     pub rat_type: Option<u8>,
     pub location: Option<String>,
     pub qos: String,
-    #[serde(flatten)]
-    pub volumes: Volumes,
+    uplink: Volume,
+    downlink: Volume,
 }
 
 impl Container {
@@ -38,8 +38,13 @@ impl Container {
             rat_type: facts.circumstances.rat_type,
             location: facts.circumstances.location.as_ref().map(hex::encode),
             qos: facts.qos_text(),
-            volumes,
+            uplink: volumes.uplink,
+            downlink: volumes.downlink,
         }
+    }
+
+    pub fn volumes(&self) -> Volumes {
+        Volumes { uplink: self.uplink, downlink: self.downlink }
     }
 }
 

@@ -23,7 +23,7 @@ struct Bench {
     now: Instant,
     volumes: Volumes,
     /// As the store has it.
-    saved: Option<String>,
+    saved: Option<Vec<u8>>,
     reports: Vec<Report>,
     records: Vec<Record>,
 }
@@ -41,7 +41,7 @@ impl Bench {
         event(&mut self.accountant, &Present { now: self.now, time, meters: &self.volumes });
         while let Some(output) = self.accountant.poll_output() {
             match output {
-                Output::Save(account) => self.saved = serde_json::to_string(&account).ok(),
+                Output::Save(account) => self.saved = postcard::to_stdvec(&account).ok(),
                 Output::Forget(_) => self.saved = None,
                 Output::Report(report) => self.reports.push(report),
                 Output::Record(record) => self.records.push(*record),
@@ -53,7 +53,8 @@ impl Bench {
         let statement = Statement {
             slot: Slot(slot),
             apn: ApnId(0),
-            facts,
+            teid: Teid(slot),
+            facts: facts.into(),
             interim_interval: Duration::ZERO,
             started: self.start,
             is_update: false,
@@ -116,24 +117,11 @@ fn a_start_waits_for_the_stop_of_the_context_that_it_replaces() {
 
 #[test]
 fn an_account_of_format_1_is_closed_into_a_record_of_version_1() {
-    let volumes = |n| {
-        format!(r#""uplink":{{"packets":1,"octets":{n}}},"downlink":{{"packets":2,"octets":{n}}}"#)
-    };
-    let reading = |second, n| {
-        format!(
-            r#"{{"time":"2026-01-01T00:00:0{second}Z","age_ms":{second}000,"volumes":{{{}}}}}"#,
-            volumes(n)
-        )
-    };
     let container = r#""sgsn_address":"192.0.2.2","sgsn_mcc_mnc":null,"rat_type":1,"location":null,"qos":"98-0b921f""#;
-    let (facts, opened, latest) =
-        (serde_json::to_string(&Facts::example(7)).unwrap(), reading(1, 10), reading(3, 50));
-    let stored = format!(
-        r#"{{"slot":3,"facts":{facts},"reading":{latest},"is_announced":true,"is_reported":true,"end":null,"draft":{{"number":2,"opened":{opened},"containers":[]}}}}"#
-    );
+    let stored = hex::decode(include_str!("account-1.hex").replace('\n', "")).unwrap();
     let mut bench = Bench::new("");
     bench.with(|accountant, _| {
-        assert!(accountant.handle_orphan(serde_json::from_str(&stored).unwrap(), END))
+        assert!(accountant.handle_orphan(postcard::from_bytes(&stored).unwrap(), END))
     });
     let used = r#""uplink":{"packets":0,"octets":40},"downlink":{"packets":0,"octets":40}"#;
     let expected = [
@@ -160,7 +148,7 @@ fn an_orphan_keeps_its_own_end_and_waits_for_a_server() {
     bench.carry(7);
     let configs = [Config::example("").into(), bench.accountant.config.clone()];
     for (config, is_closed) in configs.into_iter().zip([false, true]) {
-        let mut account: Account = serde_json::from_str(bench.saved.as_ref().unwrap()).unwrap();
+        let mut account: Account = postcard::from_bytes(bench.saved.as_ref().unwrap()).unwrap();
         bench.accountant = Accountant::new(config);
         bench.with(|accountant, present| {
             account.catch_up(present.time, present.meters.volumes(Slot(0)));
@@ -193,7 +181,7 @@ proptest! {
         }
         bench.carry(1);
         if crashes {
-            let mut account: Account = serde_json::from_str(bench.saved.as_ref().unwrap()).unwrap();
+            let mut account: Account = postcard::from_bytes(bench.saved.as_ref().unwrap()).unwrap();
             bench.with(|accountant, present| {
                 account.catch_up(present.time, present.meters.volumes(Slot(0)));
                 accountant.handle_orphan(account, END);
@@ -207,7 +195,7 @@ proptest! {
         prop_assert_eq!(bench.records.iter().map(|record| record.duration_ms).sum::<u64>(), (bench.now - bench.start).as_millis() as u64);
         for (record, number) in bench.records.iter().zip(1..) {
             prop_assert_eq!((record.record_number, record.is_final), (number, number as usize == bench.records.len()));
-            prop_assert_eq!(sum(&mut record.containers.iter().map(|container| container.volumes)), record.volumes);
+            prop_assert_eq!(sum(&mut record.containers.iter().map(Container::volumes)), record.volumes);
             prop_assert!(record.containers.len() <= MAX_CONTAINERS);
         }
         prop_assert!(bench.reports.is_sorted_by_key(|report| report.volumes.octets()));

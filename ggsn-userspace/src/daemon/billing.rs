@@ -38,6 +38,7 @@ pub struct Billing {
     reserved: ChargingId,
     /// Set while the store fails: when it is tried again.
     failing_until: Option<Instant>,
+    has_room: bool,
     pub epoch: Epoch,
     next_look: Option<Instant>,
 }
@@ -88,6 +89,7 @@ impl Billing {
             uncommitted: BTreeMap::new(),
             reserved: used,
             failing_until: None,
+            has_room: true,
             epoch,
             next_look: None,
             config,
@@ -123,8 +125,23 @@ impl Billing {
         self.sync(last_used)
     }
 
-    pub fn store_fails(&self) -> bool {
+    pub fn commit_has_failed(&self) -> bool {
         self.failing_until.is_some()
+    }
+
+    /// For before any event that may make a context. The last of the disk is for those that exist.
+    pub fn look_for_room(&mut self, gateway: &mut Gateway) {
+        let has_room = self.database.has_room();
+        if has_room != std::mem::replace(&mut self.has_room, has_room) {
+            let path = self.database.path.display();
+            match has_room {
+                true => info!("the disk of {path} has room again"),
+                false => {
+                    error!("the disk of {path} is full; no new context is taken until it has room")
+                }
+            }
+            self.tell_billable(Instant::now(), gateway);
+        }
     }
 
     pub fn books(&self) -> Books<'_> {
@@ -133,7 +150,7 @@ impl Billing {
             radius: &self.radius,
             records_filed: filed,
             records_waiting: made.saturating_sub(filed),
-            store_fails: self.store_fails(),
+            store_fails: self.commit_has_failed() || !self.has_room,
         }
     }
 
@@ -205,13 +222,20 @@ impl Billing {
                 _ => {}
             }
             self.failing_until = result.err().map(|_| Instant::now() + RETRY);
-            self.accountant.is_paused = self.store_fails();
+            self.accountant.is_paused = self.commit_has_failed();
         }
+        if self.next_look.is_some_and(|look| look <= now) {
+            self.look_for_room(gateway);
+        }
+        self.tell_billable(now, gateway);
+    }
 
+    fn tell_billable(&mut self, now: Instant, gateway: &mut Gateway) {
         let Books { records_waiting, store_fails, .. } = self.books();
         let records_are_full = records_waiting >= self.config.charging().max_waiting.get().into();
-        // The filer wakes nobody.
-        self.next_look = records_are_full.then_some(now + RETRY);
+        // Neither the filer nor the disk wakes anybody.
+        let look = self.next_look.filter(|&look| now < look).unwrap_or(now + RETRY);
+        self.next_look = (records_are_full || !self.has_room).then_some(look);
         for (apn, _) in self.config.numbered_apns() {
             let is_full = self.radius.is_full(Group { apn, role: Role::Accounting })
                 || (records_are_full && self.config.charging_of(apn).is_some());

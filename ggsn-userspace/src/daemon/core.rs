@@ -58,8 +58,6 @@ pub struct Core {
     dataplane: Arc<Dataplane>,
     /// Sent once the store has what they promise.
     outbox: Vec<Datagram>,
-    /// The contexts that are not in the store yet.
-    opened: Vec<ChargingId>,
     closings: LogLimit,
     route_failures: LogLimit,
 }
@@ -92,8 +90,8 @@ impl Core {
         dataplane: Arc<Dataplane>,
         outbox: Vec<Datagram>,
     ) -> Self {
-        let (opened, closings, route_failures) = Default::default();
-        Self { config, gateway, billing, dataplane, outbox, opened, closings, route_failures }
+        let (closings, route_failures) = Default::default();
+        Self { config, gateway, billing, dataplane, outbox, closings, route_failures }
     }
 
     pub async fn run(
@@ -147,11 +145,13 @@ impl Core {
         // The choice among ready branches is random, so no source starves another.
         tokio::select! {
             Some(first) = inputs.datagrams.recv() => {
+                self.billing.look_for_room(&mut self.gateway);
                 for datagram in batch(first, &mut inputs.datagrams) {
                     self.gateway.handle_datagram(Instant::now(), &datagram);
                 }
             }
             Some(first) = inputs.radius.recv() => {
+                self.billing.look_for_room(&mut self.gateway);
                 batch(first, &mut inputs.radius).for_each(|incoming| self.handle_radius(incoming));
             }
             Some(event) = inputs.user_events.recv() => self.handle_user_event(event),
@@ -196,15 +196,12 @@ impl Core {
     async fn settle(&mut self) {
         self.drain().await;
         self.billing.commit(Instant::now(), &mut self.gateway);
-        let opened = std::mem::take(&mut self.opened);
-        if self.billing.store_fails() {
-            // They end before their SGSN knows of them, so they carry nothing that a crash could lose.
-            opened
-                .into_iter()
-                .for_each(|id| self.gateway.abort(Instant::now(), id, Ending::NotBillable));
+        if self.billing.commit_has_failed() {
+            self.gateway.handle_store_failure(Instant::now(), &mut self.outbox);
             self.drain().await;
             self.billing.commit(Instant::now(), &mut self.gateway);
         }
+        self.gateway.handle_stored();
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         for datagram in self.outbox.drain(..) {
@@ -239,10 +236,8 @@ impl Core {
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
             Action::ToMobile(slot, packet) => slow_path.send_to_mobile(slot, &packet),
-            Action::Install(context) => self
-                .opened
-                .extend(self.gateway.context(context.slot).map(|(_, own)| own.charging_id)),
             Action::SetPath(..)
+            | Action::Install(_)
             | Action::Change(_)
             | Action::Route { .. }
             | Action::Unroute(_)

@@ -26,7 +26,7 @@ use self::{
 use crate::{
     config::Config,
     dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
-    gateway::{self, Boot, Gateway},
+    gateway::{Boot, Gateway},
     manage::server::{self, Api},
     store::Store,
 };
@@ -98,7 +98,7 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
     let (users, user_events) = mpsc::channel(USER_QUEUE);
     let (geometry, ends) = (
-        gateway::geometry(config.max_contexts, &inheritance.sessions),
+        inheritance.sessions.geometry(config.max_contexts),
         (sockets, Queues { signalling, users }),
     );
     let mut dataplane =

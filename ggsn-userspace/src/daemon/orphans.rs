@@ -1,9 +1,11 @@
 //! The accounts that an earlier run has left open.
 
-use std::{collections::HashMap, path::Path, time::Instant};
+use std::{
+    collections::HashMap, panic::resume_unwind, path::Path, sync::mpsc, thread, time::Instant,
+};
 
 use anyhow::{Context, Result};
-use ggsn_common::ids::Slot;
+use ggsn_common::ids::Teid;
 use tracing::warn;
 
 use super::{
@@ -11,7 +13,11 @@ use super::{
     takeover::GRACE,
 };
 use crate::{
-    aaa::Volumes, charging::Account, dataplane::Leftovers, gateway::Ending, store::Database,
+    aaa::Volumes,
+    charging::{Account, Present},
+    dataplane::Leftovers,
+    gateway::{Ending, Gateway},
+    store::Database,
     wire::gtp::ChargingId,
 };
 
@@ -27,7 +33,7 @@ fn page(database: &Database, after: &mut ChargingId) -> Result<Option<Vec<Accoun
 }
 
 fn counted(leftovers: &Leftovers, account: &Account) -> Option<Volumes> {
-    leftovers.volumes(Slot(account.slot), account.facts.imsi.tid(account.facts.nsapi))
+    leftovers.volumes(Teid(account.teid?), account.facts.imsi.tid(account.facts.nsapi))
 }
 
 /// Runs `remove`, which may remove the maps in `pin_dir`, and keeps what they have counted. That is
@@ -65,19 +71,39 @@ pub fn catch_up(database: &mut Database, leftovers: &Leftovers, idle_too: bool) 
     database.sync()
 }
 
-/// Offers each account to `resume`, and gives those that come back their Stop and their last record.
-pub fn close(
+/// Resumes the accounts of the contexts that `gateway` has, and returns the others.
+pub fn sort_out(
     billing: &mut Billing,
-    leftovers: &Leftovers,
-    mut resume: impl FnMut(&mut Billing, Account) -> Option<Account>,
-) -> Result<()> {
-    let (mut last_of_session, mut orphans, mut after) = (HashMap::new(), Vec::new(), ChargingId(0));
+    gateway: &Gateway,
+    present: &Present,
+) -> Result<Vec<Account>> {
+    let (Billing { database, accountant, .. }, mut orphans) = (billing, Vec::new());
+    thread::scope(|scope| {
+        let (pages, received) = mpsc::sync_channel(4);
+        let reader = scope.spawn(move || {
+            let mut after = ChargingId(0);
+            while let Some(accounts) = page(database, &mut after)? {
+                pages.send(accounts)?;
+            }
+            anyhow::Ok(())
+        });
+        for account in received.into_iter().flatten() {
+            match gateway.statement_for(&account) {
+                Some(statement) => accountant.resume(present, account, statement),
+                None => orphans.push(account),
+            }
+        }
+        reader.join().unwrap_or_else(|panic| resume_unwind(panic))
+    })?;
+    Ok(orphans)
+}
+
+/// Gives each its Stop and its last record.
+pub fn close(billing: &mut Billing, leftovers: &Leftovers, orphans: Vec<Account>) -> Result<()> {
     let session = |account: &Account| (account.facts.imsi, account.facts.ipv4, account.facts.ipv6);
-    while let Some(accounts) = page(&billing.database, &mut after)? {
-        orphans.extend(accounts.into_iter().filter_map(|account| resume(billing, account)));
-    }
     let open = orphans.iter().filter(|account| account.end.is_none());
-    last_of_session.extend(open.map(|account| (session(account), account.facts.charging_id)));
+    let last_of_session: HashMap<_, _> =
+        open.map(|account| (session(account), account.facts.charging_id)).collect();
 
     let (time, mut closed, mut kept) = (wall_time(), 0, 0);
     for mut account in orphans {

@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use ggsn_common::ids::{Slot, Teid, Tid};
+use ggsn_common::ids::Slot;
 use tracing::info;
 
 use super::{
@@ -16,16 +16,12 @@ use super::{
 use crate::{
     config::Config,
     dataplane::{Dataplane, Interfaces, Leftovers, Mode},
-    gateway::{Action, Context, Datagram, Gateway, Session},
+    gateway::{Action, Datagram, Gateway},
     store::Inheritance,
 };
 
 /// A packet that was in the old program when it was replaced has been counted by then.
 pub const GRACE: Duration = Duration::from_millis(20);
-
-fn place((session, context): (&Session, &Context)) -> (Slot, Teid, Tid) {
-    (context.slot, context.teid, session.imsi.tid(context.nsapi))
-}
 
 /// Returns the requests that the gateway has for its peers.
 pub async fn take_over(
@@ -36,60 +32,58 @@ pub async fn take_over(
     billing: &mut Billing,
 ) -> Result<Vec<Datagram>> {
     let Inheritance { restart_counter, epoch, is_warm, sessions, answers } = inheritance;
+    let keeps_accounts = config.numbered_apns().any(|(apn, _)| config.keeps_accounts(apn));
     let (tables, mut networks, mut requests) = (dataplane.tables.clone(), Vec::new(), Vec::new());
     gateway.restore((Instant::now(), epoch), sessions, answers, |gateway| {
         while let Some(action) = gateway.poll_action() {
-            program(&tables, &action);
             match action {
-                Action::Network(apn, network, _) => networks.push((apn, network)),
+                Action::Install(context) => tables.reinstall(&context),
                 Action::Send(datagram) => requests.push(datagram),
-                _ => {}
+                _ => {
+                    program(&tables, &action);
+                    if let Action::Network(apn, network, _) = action {
+                        networks.push((apn, network));
+                    }
+                }
             }
         }
     });
-    dataplane.set_routes(config, &networks).await?;
-
+    let orphans = orphans::sort_out(billing, gateway, &present(&tables))?;
     let leftovers = Leftovers::open(&config.pin_dir);
-    let numbered = gateway.contexts().filter(|&(session, _)| session.numbers_downlink(config));
-    numbered.for_each(|context| leftovers.follow(&tables, place(context)));
+    // Contexts are to keep their routes if the start fails. With none, it is to leave no program.
+    if !is_warm {
+        dataplane.set_routes(config, &networks).await?;
+    }
+    leftovers.prepare(&tables, |slot| billing.accountant.last_read(slot));
     dataplane.take_over(config, interfaces)?;
+    if is_warm {
+        dataplane.set_routes(config, &networks).await?;
+    }
     if !leftovers.is_empty() {
         tokio::time::sleep(GRACE).await;
+        leftovers.finish(&tables, |slot| billing.accountant.last_read(slot));
         if dataplane.mode() == Mode::Userspace {
             // No pinned map will have these counts.
             orphans::catch_up(&mut billing.database, &leftovers, false)?;
         }
     }
+    orphans::close(billing, &leftovers, orphans)?;
 
-    orphans::close(billing, &leftovers, |billing, account| {
-        let found =
-            gateway.with_charging_id(account.facts.charging_id).filter(|_| account.end.is_none());
-        let Some((context, statement)) =
-            found.and_then(|(s, c)| Some(((s, c), gateway.statement(s, c)?)))
-        else {
-            return Some(account);
-        };
-        let counted = leftovers.drain(&tables, place(context));
-        tables.credit(statement.slot, account.reading.volumes.minus(counted));
-        billing.accountant.resume(&present(&tables), account, statement);
-        None
-    })?;
-    let mut contexts = 0;
-    for context @ (session, own) in gateway.contexts() {
-        contexts += 1;
-        if !billing.accountant.knows(own.slot) {
-            leftovers.drain(&tables, place(context));
-            gateway
-                .statement(session, own)
-                .into_iter()
-                .for_each(|new| billing.accountant.handle_statement(&present(&tables), new));
+    // A context whose account could not be read gets a new one.
+    for slot in (0..gateway.geometry().slots).map(Slot) {
+        if billing.accountant.last_read(slot).is_none()
+            && keeps_accounts
+            && let Some(statement) =
+                gateway.context(slot).and_then(|(session, own)| gateway.statement(session, own))
+        {
+            billing.accountant.handle_statement(&present(&tables), statement);
         }
     }
     billing.begin(is_warm)?;
     billing.database.begin_run(config, restart_counter, epoch)?;
     dataplane.discard_leftovers()?;
     if is_warm {
-        info!(contexts, "resumed where the last run stopped");
+        info!(contexts = gateway.context_count(), "resumed where the last run stopped");
     }
     Ok(requests)
 }

@@ -1,18 +1,19 @@
 //! The meters in the maps that earlier runs have left pinned. There are those of several runs if
-//! one was ended while it took over. They stay readable once unpinned.
+//! one was ended while it took over. They stay readable once unpinned, and are never written.
 
 use std::path::Path;
 
 use aya::maps::MapData;
 use ggsn_common::{
     ids::{Slot, Teid, Tid},
-    layout::{DownlinkEntry, Geometry, Identity, Meter, UplinkEntry},
+    layout::{DownlinkEntry, Geometry, Identity, Meter, UplinkEntry, Volume},
     word::Shared,
 };
 
 use super::{ContextTables, pins, sys::SharedArray};
-use crate::aaa::Volumes;
+use crate::aaa::{self, Volumes};
 
+/// The latest first.
 pub struct Leftovers {
     uplinks: Vec<SharedArray<UplinkEntry>>,
     downlinks: Vec<SharedArray<DownlinkEntry>>,
@@ -31,7 +32,7 @@ fn arrays<T: Shared>(pin_dir: &Path, name: &str) -> Vec<SharedArray<T>> {
 /// are its slot.
 fn rows<T: Shared>(
     arrays: &[SharedArray<T>],
-    place: u32,
+    Teid(place): Teid,
     tid: Tid,
     identity: fn(&T) -> &Identity,
 ) -> impl Iterator<Item = &T> {
@@ -50,37 +51,66 @@ impl Leftovers {
         self.uplinks.is_empty() && self.downlinks.is_empty()
     }
 
-    fn meters(
+    /// Uplink and downlink, each if any map has a meter of the context.
+    fn totals(&self, teid: Teid, tid: Tid) -> [Option<Volume>; 2] {
+        [
+            total(rows(&self.uplinks, teid, tid, |row| &row.identity).map(|row| &row.meter)),
+            total(rows(&self.downlinks, teid, tid, |row| &row.identity).map(|row| &row.meter)),
+        ]
+    }
+
+    /// What the context with `tid` has used, if the slot in `teid` was last its own.
+    pub fn volumes(&self, teid: Teid, tid: Tid) -> Option<Volumes> {
+        let [uplink, downlink] = self.totals(teid, tid);
+        uplink
+            .or(downlink)
+            .map(|_| (uplink.unwrap_or_default(), downlink.unwrap_or_default()).into())
+    }
+
+    /// For before `tables` take over: the downlink goes on with its sequence numbers, and the meters
+    /// that no old program counts for get their `saved` volumes. So every meter that is ever in use
+    /// is whole, or has one before it that is.
+    pub fn prepare(&self, tables: &ContextTables, saved: impl Fn(Slot) -> Option<Volumes>) {
+        self.complete(tables, saved, false);
+        for (_, teid, _, new) in tables.live() {
+            rows(&self.downlinks, teid, new.identity.tid(), |row| &row.identity)
+                .for_each(|old| new.follow(old));
+        }
+    }
+
+    /// For when no old program runs any more: the other meters get their counts.
+    pub fn finish(&self, tables: &ContextTables, saved: impl Fn(Slot) -> Option<Volumes>) {
+        self.complete(tables, saved, true);
+    }
+
+    fn complete(
         &self,
-        place: u32,
-        tid: Tid,
-    ) -> (impl Iterator<Item = &Meter>, impl Iterator<Item = &Meter>) {
-        let uplink = rows(&self.uplinks, place, tid, |row| &row.identity).map(|row| &row.meter);
-        (uplink, rows(&self.downlinks, place, tid, |row| &row.identity).map(|row| &row.meter))
+        tables: &ContextTables,
+        saved: impl Fn(Slot) -> Option<Volumes>,
+        are_final: bool,
+    ) {
+        for (slot, teid, uplink, downlink) in tables.live() {
+            let totals = self.totals(teid, uplink.identity.tid());
+            if totals.iter().all(|total| total.is_some() != are_final) {
+                continue;
+            }
+            let saved = saved(slot).unwrap_or_default();
+            let meters = [(&uplink.meter, saved.uplink), (&downlink.meter, saved.downlink)];
+            for ((meter, aaa::Volume { packets, octets }), total) in meters.into_iter().zip(totals)
+            {
+                if total.is_some() == are_final {
+                    let total = total.unwrap_or_default();
+                    meter.complete(Volume {
+                        packets: total.packets.max(packets),
+                        octets: total.octets.max(octets),
+                    });
+                }
+            }
+        }
     }
+}
 
-    /// What the context with `tid` has used, if `slot` was last its own.
-    pub fn volumes(&self, Slot(slot): Slot, tid: Tid) -> Option<Volumes> {
-        let (uplink, downlink) = self.meters(slot, tid);
-        let uplink = uplink.map(|meter| (meter.read(), Default::default()).into());
-        let all = uplink.chain(downlink.map(|meter| (Default::default(), meter.read()).into()));
-        all.reduce(Volumes::plus).filter(|_| slot != u32::MAX)
-    }
-
-    /// Has a context's downlink go on with its sequence numbers.
-    pub fn follow(&self, tables: &ContextTables, (slot, teid, tid): (Slot, Teid, Tid)) {
-        rows(&self.downlinks, teid.0, tid, |row| &row.identity)
-            .for_each(|old| tables.entries(slot).1.follow(old));
-    }
-
-    /// Moves a context's counts to `tables`, and returns them. No old program runs any more. Each is
-    /// taken out as it is added, so that a start that is cut short adds none twice.
-    pub fn drain(&self, tables: &ContextTables, (slot, teid, tid): (Slot, Teid, Tid)) -> Volumes {
-        let volumes = self.volumes(Slot(teid.0), tid).unwrap_or_default();
-        let ((uplink, downlink), (new_uplink, new_downlink)) =
-            (self.meters(teid.0, tid), tables.entries(slot));
-        uplink.for_each(|old| new_uplink.meter.drain(old));
-        downlink.for_each(|old| new_downlink.meter.drain(old));
-        volumes
-    }
+fn total<'m>(meters: impl Iterator<Item = &'m Meter>) -> Option<Volume> {
+    let mut meters = meters.peekable();
+    meters.peek().is_some().then(|| Meter::total(meters))
 }

@@ -4,6 +4,7 @@
 //! its own maps are `new-*`, and then the meters of the run before are `old-N-*`.
 
 use std::{
+    cmp::Reverse,
     fs::{self, File, TryLockError},
     io,
     path::{Path, PathBuf},
@@ -98,14 +99,14 @@ impl Pins {
     /// Gives the staged pins their proper names. The meters that had those stay under others.
     pub fn promote(&self) -> io::Result<()> {
         let names = names(&self.versioned);
+        let next =
+            names.iter().filter_map(|name| Some(number_of_old(name)? + 1)).max().unwrap_or(0);
         for name in
             names.iter().filter(|name| ![LINK, NEW, OLD].iter().any(|kind| name.starts_with(kind)))
         {
-            let unused =
-                (0..).map(|n| self.path(&format!("{OLD}{n}-{name}"))).find(|path| !path.exists());
-            match unused.filter(|_| METERS.contains(&name.as_str())) {
-                Some(old) => fs::rename(self.path(name), old)?,
-                None => fs::remove_file(self.path(name))?,
+            match METERS.contains(&name.as_str()) {
+                true => fs::rename(self.path(name), self.path(&format!("{OLD}{next}-{name}")))?,
+                false => fs::remove_file(self.path(name))?,
             }
         }
         let mut staged = names.iter().filter_map(|name| name.strip_prefix(NEW));
@@ -137,11 +138,17 @@ impl Drop for Pins {
     }
 }
 
-/// The pins of the map `name`, of every run that has had contexts in it.
+/// The pins of the map `name`, of every run that has had contexts in it, the latest first.
 pub fn meters(pin_dir: &Path, name: &str) -> Vec<PathBuf> {
     let (versioned, ending) = (versioned(pin_dir), format!("-{name}"));
     let is_it = |pin: &String| pin == name || (pin.starts_with(OLD) && pin.ends_with(&ending));
-    names(&versioned).into_iter().filter(is_it).map(|pin| versioned.join(pin)).collect()
+    let mut pins: Vec<_> = names(&versioned).into_iter().filter(is_it).collect();
+    pins.sort_by_key(|pin| number_of_old(pin).map(Reverse));
+    pins.into_iter().map(|pin| versioned.join(pin)).collect()
+}
+
+fn number_of_old(pin: &str) -> Option<u64> {
+    pin.strip_prefix(OLD)?.split_once('-')?.0.parse().ok()
 }
 
 fn names(directory: &Path) -> Vec<String> {

@@ -1,6 +1,9 @@
 //! What the gateway says of its contexts to servers and to the accountant, and the wait for a Start.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use ggsn_common::ids::{ApnId, Version};
 use ipnet::IpNet;
@@ -16,7 +19,7 @@ use super::{
 };
 use crate::{
     aaa::{Facts, radius::packet_filter},
-    charging::Statement,
+    charging::{Account, Statement},
     config::{ApnConfig, Config, Role, WaitForStart},
     link::names::NameServers,
     wire::{
@@ -27,16 +30,21 @@ use crate::{
     },
 };
 
-/// What a session has on an APN with servers or charging records.
-#[derive(Debug)]
+/// What a server has set for a session.
+#[derive(Debug, Default, PartialEq, Eq)]
 pub struct Subscription {
-    /// Those that belong to a context are the first one's, and may be out of date.
-    pub facts: Facts,
     pub names: NameServers,
     pub networks: Vec<IpNet>,
-    /// What a server has set, for every context.
+    /// For every context.
     pub rates: Rates,
     pub interim_interval: Duration,
+}
+
+impl Subscription {
+    /// Most sessions have none, and take no memory for it.
+    pub fn boxed(self) -> Option<Box<Self>> {
+        (self != Self::default()).then(|| Box::new(self))
+    }
 }
 
 /// The mobile's own, or else the APN's (TS 29.061 16.4.1).
@@ -99,16 +107,20 @@ impl Admitted {
 }
 
 impl Session {
-    pub fn facts(&self, context: &Context, config: &Config) -> Option<Facts> {
-        Some(Facts {
-            nsapi: context.nsapi,
-            charging_id: context.charging_id,
-            sgsn: self.peer,
-            qos: qos_octets(&context.qos, self.version()),
-            dscp: context.qos.service(config.apn(self.apn)).dscp.map(|dscp| dscp.0),
-            packet_filters: context.filters.iter().map(packet_filter).collect(),
-            ..self.subscription.as_ref()?.facts.clone()
-        })
+    /// The session's own, if they are true of `context`.
+    pub fn facts_of(&self, context: &Context, config: &Config) -> Option<Arc<Facts>> {
+        let (known, &Context { nsapi, charging_id, .. }) = (self.facts.as_ref()?, context);
+        let (sgsn, qos) = (self.peer, qos_octets(&context.qos, self.version()));
+        let dscp = context.qos.service(config.apn(self.apn)).dscp.map(|dscp| dscp.0);
+        let packet_filters: Vec<_> = context.filters.iter().map(packet_filter).collect();
+        if (known.nsapi, known.charging_id, known.sgsn, known.dscp)
+            == (nsapi, charging_id, sgsn, dscp)
+            && (&known.qos, &known.packet_filters) == (&qos, &packet_filters)
+        {
+            return Some(known.clone());
+        }
+        let known = Facts::clone(known);
+        Some(Facts { nsapi, charging_id, sgsn, qos, dscp, packet_filters, ..known }.into())
     }
 }
 
@@ -138,29 +150,35 @@ impl Gateway {
             .sessions
             .get(id)
             .and_then(|session| self.statement(session, session.context(nsapi)?));
-        self.actions.extend(
-            statement
-                .map(|statement| Action::State(Box::new(Statement { is_update, ..statement }))),
-        );
+        let (Some(statement), Some(session)) = (statement, self.sessions.get_mut(id)) else {
+            return;
+        };
+        if session.contexts[0].nsapi == nsapi {
+            session.facts = Some(statement.facts.clone());
+        }
+        self.actions.push_back(Action::State(Box::new(Statement { is_update, ..statement })));
     }
 
     /// `None` on an APN without accounts.
     pub fn statement(&self, session: &Session, context: &Context) -> Option<Statement> {
-        let subscription =
-            session.subscription.as_ref().filter(|_| self.config.keeps_accounts(session.apn))?;
+        self.config.keeps_accounts(session.apn).then_some(())?;
+        let interval = session.subscription.as_ref().map(|own| own.interim_interval);
         Some(Statement {
             slot: context.slot,
+            teid: context.teid,
             apn: session.apn,
-            facts: session.facts(context, &self.config)?,
+            facts: session.facts_of(context, &self.config)?,
             started: context.started,
-            interim_interval: subscription.interim_interval,
+            interim_interval: interval.unwrap_or_default(),
             is_update: false,
         })
     }
 
-    pub fn with_charging_id(&self, charging_id: ChargingId) -> Option<(&Session, &Context)> {
-        let (id, nsapi) = self.sessions.with_charging_id(charging_id)?;
-        self.sessions.get(id).and_then(|session| Some((session, session.context(nsapi)?)))
+    /// For an account of an earlier run, if its context has outlasted that.
+    pub fn statement_for(&self, account: &Account) -> Option<Statement> {
+        let (id, nsapi) = self.sessions.with_charging_id(account.facts.charging_id)?;
+        let session = self.sessions.get(id).filter(|_| account.end.is_none())?;
+        self.statement(session, session.context(nsapi)?)
     }
 
     /// Holds a new context's traffic until its Start is answered, if the APN wants that.

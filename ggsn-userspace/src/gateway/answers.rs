@@ -1,7 +1,7 @@
 //! Recent responses, so that a retransmitted request gets the same octets again (TS 29.060 7.6).
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::VecDeque,
     net::SocketAddr,
     time::{Duration, Instant},
 };
@@ -13,7 +13,7 @@ use super::{
     Datagram,
     saved::{Epoch, Stamp},
 };
-use crate::wire::gtp::Port;
+use crate::{sharded::ShardedMap, wire::gtp::Port};
 
 /// Longer than T3-RESPONSE times N3-REQUESTS at any usual SGSN. If ours come to more, that counts.
 pub const LIFETIME: Duration = Duration::from_secs(30);
@@ -48,7 +48,7 @@ pub struct SavedAnswer {
 
 pub struct Answers {
     lifetime: Duration,
-    answers: HashMap<Key, Answer>,
+    answers: ShardedMap<Key, Answer>,
     /// Oldest first.
     order: VecDeque<(Instant, Key)>,
     /// Those that the store is to have.
@@ -59,7 +59,7 @@ impl Answers {
     pub fn new(own_patience: Duration) -> Self {
         Self {
             lifetime: LIFETIME.max(own_patience),
-            answers: HashMap::new(),
+            answers: ShardedMap::default(),
             order: VecDeque::new(),
             unsaved: Vec::new(),
         }
@@ -87,6 +87,19 @@ impl Answers {
         let (key, digest) = self.identify(request, sequence);
         self.keep(key, Answer { digest, expires: now + self.lifetime, response: response.into() });
         self.unsaved.extend(is_acceptance.then_some(key));
+    }
+
+    /// Puts `new` in the place of the response `old`, if that is still there.
+    pub fn replace(
+        &mut self,
+        (peer, port, sequence): (SocketAddr, Port, u16),
+        old: &[u8],
+        new: &[u8],
+    ) {
+        let answer = self.answers.get_mut(&Key { peer, port, sequence });
+        if let Some(answer) = answer.filter(|answer| *answer.response == *old) {
+            answer.response = new.into();
+        }
     }
 
     fn keep(&mut self, key: Key, answer: Answer) {

@@ -86,6 +86,7 @@ impl Gateway {
     pub(super) fn add_context(&mut self, now: Instant, id: SessionId, context: Context) {
         let (Some(session), nsapi) = (self.sessions.get(id), context.nsapi) else { return };
         let is_first = session.contexts.is_empty();
+        self.unstored.insert(context.charging_id, None);
         self.install(now, id, context);
         if is_first {
             self.route(id, true)

@@ -85,21 +85,21 @@ impl Gateway {
         let offer = Offer { apn, ipv4: assigned.ipv4, mtu, names: &names };
         let pco = primary.pco.as_ref().and_then(|asked| offer.answer(asked));
         let routes: Vec<_> = assigned.routes(apn_id, charging_id, &networks).collect();
-        let subscription = facts.map(|facts| Subscription {
-            facts: Facts {
-                pdp_type: address.pdp_type,
-                ipv4: assigned.ipv4,
-                ipv6: assigned.ipv6,
-                user_name: given.user_name.unwrap_or(facts.user_name),
-                class: given.class,
-                is_authenticated,
-                ..facts
-            },
+        let facts = facts.map(|facts| Facts {
+            pdp_type: address.pdp_type,
+            ipv4: assigned.ipv4,
+            ipv6: assigned.ipv6,
+            user_name: given.user_name.unwrap_or(facts.user_name),
+            class: given.class,
+            is_authenticated,
+            ..facts
+        });
+        let subscription = Subscription {
             names,
             networks,
             rates: given.terms.rates,
             interim_interval: given.terms.interim_interval.unwrap_or_default(),
-        });
+        };
 
         let id = self.sessions.new_id(&mut self.rng);
         let mut session = Session {
@@ -117,7 +117,8 @@ impl Gateway {
             router: Router::default(),
             next_advertisement: None,
             watch: Watch::new(now, apn),
-            subscription: subscription.map(Box::new),
+            facts: facts.map(Into::into),
+            subscription: subscription.boxed(),
             contexts: Vec::with_capacity(1),
         };
         // By a timer, so that the first advertisement follows the response (TS 29.061 11.2.1.3.2).

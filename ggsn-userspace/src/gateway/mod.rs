@@ -12,6 +12,7 @@ mod create;
 mod delete;
 mod ending;
 mod establish;
+mod legacy;
 mod link;
 mod modify;
 mod networks;
@@ -22,6 +23,7 @@ mod peers;
 mod pool;
 mod purge;
 mod qos;
+mod recant;
 mod receive;
 mod refusal;
 mod restore;
@@ -57,9 +59,10 @@ use ggsn_common::{
     layout::{Forwarding, Geometry},
 };
 use ipnet::IpNet;
+pub use legacy::Legacy;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 pub use restore::{Changes, SessionKey};
-pub use saved::{Epoch, SavedSession, Stamp, geometry};
+pub use saved::{Epoch, SavedSession, Stamp};
 pub use session::{Context, Session};
 
 use self::{
@@ -70,6 +73,7 @@ use self::{
     paths::Paths,
     peers::{Member, Peers},
     purge::Purges,
+    recant::Unstored,
     sessions::Sessions,
     slots::Slots,
     supervision::Supervisor,
@@ -182,6 +186,7 @@ pub struct Gateway {
     sessions: Sessions,
     /// Since the store was last told.
     changed: BTreeSet<Member>,
+    unstored: Unstored,
     /// By APN.
     addresses: Vec<Addresses>,
     is_billable: Vec<bool>,
@@ -216,6 +221,7 @@ impl Gateway {
             gn_mtu: boot.gn_mtu,
             geometry,
             changed: BTreeSet::new(),
+            unstored: Unstored::new(),
             sessions: Sessions::new(geometry, config.apns.len()),
             addresses: config.apns.iter().map(Addresses::new).collect(),
             is_billable: vec![true; config.apns.len()],
@@ -303,7 +309,12 @@ impl Gateway {
         self.geometry
     }
 
+    pub fn context_count(&self) -> usize {
+        self.sessions.contexts()
+    }
+
     /// Every context, in no order.
+    #[cfg(test)]
     pub fn contexts(&self) -> impl Iterator<Item = (&Session, &Context)> {
         self.sessions
             .all()

@@ -19,7 +19,7 @@ impl Gateway {
         found.retain(|&(id, nsapi)| {
             let session = self.sessions.get(id).filter(|session| apns.contains(&session.apn));
             let facts =
-                session.and_then(|session| session.facts(session.context(nsapi)?, &self.config));
+                session.and_then(|session| session.facts_of(session.context(nsapi)?, &self.config));
             facts.is_some_and(|facts| target.matches(&facts))
         });
         for &(id, nsapi) in &found {
@@ -42,11 +42,10 @@ impl Gateway {
         let Some(session) = self.sessions.get_mut(id) else { return };
         session.watch.set(now, self.config.apn(session.apn), &terms);
         session.watch.schedule(now, id, &mut self.timers);
-        if let Some(subscription) = &mut session.subscription {
-            subscription.interim_interval =
-                terms.interim_interval.unwrap_or(subscription.interim_interval);
-            subscription.rates = [0, 1].map(|way| terms.rates[way].or(subscription.rates[way]));
-        }
+        let subscription = session.subscription.get_or_insert_default();
+        subscription.interim_interval =
+            terms.interim_interval.unwrap_or(subscription.interim_interval);
+        subscription.rates = [0, 1].map(|way| terms.rates[way].or(subscription.rates[way]));
         let all: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
         if terms.rates != [None; 2] {
             self.change_rates(now, (id, nsapi), terms.rates, true);

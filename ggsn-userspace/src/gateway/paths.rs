@@ -2,12 +2,13 @@
 //! context can name it in two octets.
 
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, VecDeque},
     net::IpAddr,
     ops::RangeInclusive,
     time::Instant,
 };
 
+use foldhash::HashMap;
 use ggsn_common::{
     ids::{Label, PathId, Slot, Version},
     layout::MAX_PATHS,

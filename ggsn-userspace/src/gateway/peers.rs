@@ -1,10 +1,12 @@
 //! The SGSNs, by their signalling address.
 
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, VecDeque},
     mem,
     net::IpAddr,
 };
+
+use foldhash::HashMap;
 
 use super::session::SessionId;
 use crate::wire::gtp::{ChargingId, RestartCounter};

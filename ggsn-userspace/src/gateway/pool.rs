@@ -1,7 +1,7 @@
 //! A pool of IPv4 addresses or IPv6 /64s. Its memory grows with use, not with its size.
 
 use std::{
-    collections::{HashMap, HashSet, VecDeque},
+    collections::{BTreeMap, HashSet, VecDeque, btree_map::Entry},
     ops::RangeInclusive,
 };
 
@@ -9,10 +9,27 @@ use std::{
 /// a subscriber's late packets from the next one, and the addresses in use close together.
 const RESTING: usize = 16_384;
 
-#[derive(Clone, Copy, Default)]
-struct State {
-    taken: bool,
-    queued: bool,
+/// A set of units, as bitmaps of 64 neighbours each.
+#[derive(Default)]
+struct Units(BTreeMap<u64, u64>);
+
+impl Units {
+    fn contains(&self, unit: u64) -> bool {
+        self.0.get(&(unit / 64)).is_some_and(|bits| bits >> (unit % 64) & 1 != 0)
+    }
+
+    /// Returns whether it was absent.
+    fn insert(&mut self, unit: u64) -> bool {
+        let bits = self.0.entry(unit / 64).or_default();
+        std::mem::replace(bits, *bits | 1 << (unit % 64)) != *bits
+    }
+
+    /// Returns whether it was present.
+    fn remove(&mut self, unit: u64) -> bool {
+        let Entry::Occupied(mut bits) = self.0.entry(unit / 64) else { return false };
+        let rest = bits.get() & !(1 << (unit % 64));
+        (if rest == 0 { bits.remove() } else { bits.insert(rest) }) != rest
+    }
 }
 
 /// Addresses are units, as in [`crate::config::unit`].
@@ -23,8 +40,9 @@ pub struct Pool {
     /// Never handed out, and not counted.
     reserved: HashSet<u64>,
     released: VecDeque<u64>,
-    /// Of the addresses that are taken or in `released`.
-    states: HashMap<u64, State>,
+    /// The same as `released`.
+    queued: Units,
+    taken: Units,
     size: u64,
     used: u64,
 }
@@ -39,7 +57,8 @@ impl Pool {
             ranges,
             reserved,
             released: VecDeque::new(),
-            states: HashMap::new(),
+            queued: Units::default(),
+            taken: Units::default(),
             used: 0,
         }
     }
@@ -75,7 +94,7 @@ impl Pool {
 
     fn next_released(&mut self) -> Option<u64> {
         let unit = self.released.pop_front()?;
-        self.states.entry(unit).or_default().queued = false;
+        self.queued.remove(unit);
         Some(unit)
     }
 
@@ -84,25 +103,22 @@ impl Pool {
     }
 
     pub fn is_taken(&self, unit: u64) -> bool {
-        self.states.get(&unit).is_some_and(|state| state.taken)
+        self.taken.contains(unit)
     }
 
     /// Takes one address, in the pool or not. False if it is taken already.
     pub fn take(&mut self, unit: u64) -> bool {
-        let was_free = !std::mem::replace(&mut self.states.entry(unit).or_default().taken, true);
+        let was_free = self.taken.insert(unit);
         self.used += u64::from(was_free && self.is_dynamic(unit));
         was_free
     }
 
     pub fn release(&mut self, unit: u64) {
-        let dynamic = self.is_dynamic(unit);
-        let Some(state) = self.states.get_mut(&unit).filter(|state| state.taken) else { return };
-        state.taken = false;
-        self.used -= u64::from(dynamic);
-        if !dynamic || self.unused.iter().any(|range| range.contains(&unit)) {
-            self.states.remove(&unit);
-        } else if !std::mem::replace(&mut state.queued, true) {
-            self.released.push_back(unit);
+        if self.taken.remove(unit) && self.is_dynamic(unit) {
+            self.used -= 1;
+            if !self.unused.iter().any(|range| range.contains(&unit)) && self.queued.insert(unit) {
+                self.released.push_back(unit);
+            }
         }
     }
 }
@@ -129,7 +145,9 @@ mod tests {
             let unit = pool.allocate().unwrap();
             pool.release(unit);
         }
-        assert!(pool.states.len() <= RESTING && pool.released.len() <= RESTING);
+        assert!(
+            pool.taken.0.len() + pool.queued.0.len() <= RESTING && pool.released.len() <= RESTING
+        );
     }
 
     proptest! {

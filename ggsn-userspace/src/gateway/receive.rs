@@ -8,6 +8,7 @@ use tracing::warn;
 use super::{
     Action, Datagram, Gateway,
     counters::{MessageKey, bump},
+    recant::Promise,
     refusal::{Discard, Failure, Refusal},
     session::SessionId,
 };
@@ -192,7 +193,17 @@ impl Gateway {
             }
         };
         response.recovery = asker.has_recovery.then_some(self.restart_counter);
+        let granted = response.grant.as_ref().map(|grant| grant.charging_id);
         let response = response.encode(header.response(label));
+        if let Some(promise @ None) = granted.and_then(|id| self.unstored.get_mut(&id)) {
+            *promise = Some(Promise {
+                peer: datagram.peer,
+                port: datagram.port,
+                header: header.response(label),
+                request: header.kind.name(header.version()).unwrap_or_default(),
+                payload: response.clone(),
+            });
+        }
         self.answers.insert(now, (datagram, header.sequence), &response, result == "accepted");
         self.reply(datagram, response);
         Ok(Some(result))

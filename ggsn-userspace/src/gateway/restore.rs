@@ -1,6 +1,6 @@
 //! Hands the store what has changed, and takes back what an earlier run has left in it.
 
-use std::{collections::HashMap, mem, time::Instant};
+use std::{mem, time::Instant};
 
 use ggsn_common::{
     ids::{Mtu, Teid},
@@ -9,7 +9,7 @@ use ggsn_common::{
 use tracing::warn;
 
 use super::{
-    Gateway,
+    Gateway, Legacy,
     accounting::Subscription,
     answers::SavedAnswer,
     counters::Event,
@@ -26,7 +26,7 @@ use crate::{
     config::Gsn,
     link::{names::NameServers, router::Router},
     wire::{
-        gtp::{Outgoing, RestartCounter},
+        gtp::Outgoing,
         tft::{FilterId, PacketFilter},
     },
 };
@@ -73,28 +73,20 @@ impl Gateway {
     pub fn restore(
         &mut self,
         (now, epoch): (Instant, Epoch),
-        sessions: Vec<SavedSession>,
+        sessions: Legacy,
         answers: Vec<SavedAnswer>,
         mut carry_out: impl FnMut(&mut Self),
     ) {
         answers.into_iter().for_each(|answer| self.answers.restore(now, epoch, answer));
-        let mut latest = HashMap::new();
-        for session in sessions.iter().filter(|session| session.peer_restart_counter.is_some()) {
-            let known = (session.at, session.first_charging_id, session.peer_restart_counter);
-            latest
-                .entry(session.peer)
-                .and_modify(|other| *other = known.max(*other))
-                .or_insert(known);
+        for (peer, counter) in sessions.restart_counters() {
+            self.peers.recovery(peer, counter);
         }
-        for (&peer, &(.., counter)) in &latest {
-            counter.map(|counter| self.peers.recovery(peer, RestartCounter(counter)));
-        }
+        self.sessions.reserve(sessions.contexts());
 
         let mut lost = Vec::new();
-        for saved in sessions {
+        for (saved, is_forgotten) in sessions.sessions() {
             let member = Member(saved.first_charging_id, SessionId(Teid(saved.id)));
-            let counter = latest.get(&saved.peer).and_then(|&(.., counter)| counter);
-            if saved.peer_restart_counter.is_some() && saved.peer_restart_counter != counter {
+            if is_forgotten {
                 // The last run was ending the sessions of an SGSN that had restarted.
                 lost.push(member);
             } else if let Err(why) = self.restore_session((now, epoch), &saved) {
@@ -167,7 +159,6 @@ impl Gateway {
 
         let (router, pause) = Router::resume(&apn.router_advertisements, &mut self.rng);
         let subscription = saved.subscription.as_ref().map(|own| Subscription {
-            facts: own.facts.clone(),
             names: NameServers { dns: own.dns.clone(), nbns: own.nbns.clone() },
             networks,
             rates: load_rates(own.rates),
@@ -193,7 +184,8 @@ impl Gateway {
             router,
             next_advertisement: None,
             watch: Watch::resume(now, terms),
-            subscription: subscription.map(Box::new),
+            facts: saved.subscription.as_ref().map(|own| own.facts.clone()),
+            subscription: subscription.and_then(Subscription::boxed),
             contexts: Vec::with_capacity(saved.contexts.len()),
         };
         self.timers.set(

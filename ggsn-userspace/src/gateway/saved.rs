@@ -3,18 +3,19 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use ggsn_common::{
     ids::{ApnId, Label, Version},
-    layout::Geometry,
     police::BitRate,
 };
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    accounting::Subscription,
     qos::Rates,
     session::{Context, Session},
 };
@@ -86,13 +87,13 @@ pub struct SavedSession {
     pub end: Option<Stamp>,
     /// See [`billing`].
     pub billing: [bool; 3],
-    pub subscription: Option<Box<SavedSubscription>>,
+    pub subscription: Option<SavedSubscription>,
     pub contexts: Vec<SavedContext>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct SavedSubscription {
-    pub facts: Facts,
+    pub facts: Arc<Facts>,
     pub dns: Vec<IpAddr>,
     pub nbns: Vec<Ipv4Addr>,
     pub networks: Vec<IpNet>,
@@ -143,8 +144,10 @@ impl Session {
         counter: Option<RestartCounter>,
     ) -> SavedSession {
         let (started, idle_timeout, end) = self.watch.terms();
-        let subscription = self.subscription.as_ref().map(|own| SavedSubscription {
-            facts: own.facts.clone(),
+        let none = Subscription::default();
+        let own = self.subscription.as_deref().unwrap_or(&none);
+        let subscription = self.facts.clone().map(|facts| SavedSubscription {
+            facts,
             dns: own.names.dns.clone(),
             nbns: own.names.nbns.clone(),
             networks: own.networks.clone(),
@@ -171,7 +174,7 @@ impl Session {
             idle_timeout,
             end: end.map(|end| epoch.stamp(end)),
             billing: billing(config, self.apn),
-            subscription: subscription.map(Box::new),
+            subscription,
             contexts: self.contexts.iter().map(|context| context.save(epoch)).collect(),
         }
     }
@@ -200,27 +203,4 @@ impl Context {
             started: epoch.stamp(self.started),
         }
     }
-}
-
-/// The geometry for `max_contexts`, made as much larger as the TEIDs of `sessions` need: each holds
-/// its slot, and the SGSNs go on using them.
-pub fn geometry(max_contexts: u32, sessions: &[SavedSession]) -> Geometry {
-    let teids =
-        || sessions.iter().flat_map(|session| &session.contexts).map(|context| context.teid);
-    let mut geometry = Geometry::new(
-        max_contexts.max(teids().count().min(Geometry::MAX_CONTEXTS as usize) as u32),
-    );
-    let are_apart = |mask: u32| {
-        let mut is_taken = vec![false; mask as usize + 1];
-        teids().all(|teid| !std::mem::replace(&mut is_taken[(teid & mask) as usize], true))
-    };
-    while geometry.slot_mask < Geometry::new(Geometry::MAX_CONTEXTS).slot_mask
-        && !are_apart(geometry.slot_mask)
-    {
-        geometry.slot_mask = geometry.slot_mask << 1 | 1;
-    }
-    let needed = teids().map(|teid| (teid & geometry.slot_mask) + 1).max().unwrap_or(0);
-    // The next run tells the mask from the number of rows.
-    geometry.slots = geometry.slots.max(needed).max(geometry.slot_mask / 2 + 2);
-    geometry
 }

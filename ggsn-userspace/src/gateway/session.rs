@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    sync::Arc,
     time::Instant,
 };
 
@@ -21,6 +22,7 @@ use super::{
     timeouts::Watch,
 };
 use crate::{
+    aaa::Facts,
     config::{Config, link_prefix},
     link::router::Router,
     wire::{
@@ -104,6 +106,9 @@ pub struct Session {
     pub router: Router,
     pub next_advertisement: Option<Instant>,
     pub watch: Watch,
+    /// On an APN with servers or charging records. Those that belong to a context may be out of date.
+    /// The account of the first context shares them.
+    pub facts: Option<Arc<Facts>>,
     pub subscription: Option<Box<Subscription>>,
     /// Oldest first. The index of the maps leads to the first.
     pub contexts: Vec<Context>,
@@ -169,10 +174,6 @@ impl Session {
         self.contexts.iter_mut().find(|context| context.nsapi == nsapi)
     }
 
-    pub fn numbers_downlink(&self, config: &Config) -> bool {
-        self.version() == Version::V0 || config.apn(self.apn).reordering_required
-    }
-
     pub fn networks(&self) -> &[IpNet] {
         self.subscription.as_ref().map_or(&[], |subscription| &subscription.networks)
     }
@@ -184,8 +185,8 @@ impl Session {
 
     /// Takes what an SGSN at `peer` says of the mobile, before the session moves there.
     pub fn learn(&mut self, peer: IpAddr, circumstances: Circumstances) {
-        if let Some(subscription) = &mut self.subscription {
-            subscription.facts.circumstances.update(circumstances, peer != self.peer);
+        if let Some(facts) = &mut self.facts {
+            Arc::make_mut(facts).circumstances.update(circumstances, peer != self.peer);
         }
     }
 

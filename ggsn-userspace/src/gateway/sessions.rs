@@ -1,6 +1,6 @@
 //! The table of sessions, and the ways into it. `max-contexts` bounds it.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use ggsn_common::{
     ids::{ApnId, Slot, Teid, Tid},
@@ -9,37 +9,44 @@ use ggsn_common::{
 use rand::{Rng, RngExt};
 
 use super::session::{Context, Session, SessionId};
-use crate::wire::{
-    gtp::ChargingId,
-    identity::{Imsi, Nsapi},
+use crate::{
+    sharded::ShardedMap,
+    wire::{
+        gtp::ChargingId,
+        identity::{Imsi, Nsapi},
+    },
 };
 
 const NONE: SessionId = SessionId(Teid(0));
 
 pub struct Sessions {
-    by_id: HashMap<SessionId, Box<Session>>,
-    by_tid: HashMap<Tid, SessionId>,
+    by_id: ShardedMap<SessionId, Box<Session>>,
+    by_tid: ShardedMap<Tid, SessionId>,
     by_slot: Vec<SessionId>,
-    by_charging_id: HashMap<ChargingId, (SessionId, Nsapi)>,
+    /// A tree, since these come in order.
+    by_charging_id: BTreeMap<ChargingId, (SessionId, Nsapi)>,
     /// How many contexts each APN has.
     by_apn: Vec<u64>,
 }
 
 impl Sessions {
     pub fn new(geometry: Geometry, apns: usize) -> Self {
-        // Sized at once: to grow a full table would pause signalling.
-        let slots = geometry.slots as usize;
         Self {
-            by_id: HashMap::with_capacity(slots),
-            by_tid: HashMap::with_capacity(slots),
-            by_charging_id: HashMap::with_capacity(slots),
-            by_slot: vec![NONE; slots],
+            by_id: ShardedMap::default(),
+            by_tid: ShardedMap::default(),
+            by_charging_id: BTreeMap::new(),
+            by_slot: vec![NONE; geometry.slots as usize],
             by_apn: vec![0; apns],
         }
     }
 
+    pub fn reserve(&mut self, contexts: usize) {
+        self.by_id.reserve(contexts);
+        self.by_tid.reserve(contexts);
+    }
+
     pub fn contexts(&self) -> usize {
-        self.by_tid.len()
+        self.by_charging_id.len()
     }
 
     pub fn contexts_in(&self, apn: ApnId) -> u64 {
@@ -50,7 +57,7 @@ impl Sessions {
     pub fn new_id(&self, rng: &mut impl Rng) -> SessionId {
         loop {
             let id = SessionId(Teid(rng.random()));
-            if id != NONE && !self.by_id.contains_key(&id) {
+            if id != NONE && self.by_id.get(&id).is_none() {
                 return id;
             }
         }
@@ -73,6 +80,7 @@ impl Sessions {
         self.by_charging_id.get(&id).copied()
     }
 
+    #[cfg(test)]
     pub fn all(&self) -> impl Iterator<Item = &Session> {
         self.by_id.values().map(Box::as_ref)
     }

@@ -1,12 +1,12 @@
 //! Echo on the paths in use, and path failure (GSM 09.60 7.4.1 and 10.2, TS 29.060 7.2.1 and 11.2).
 
 use std::{
-    collections::HashMap,
     fmt,
     net::{IpAddr, SocketAddr},
     time::{Duration, Instant},
 };
 
+use foldhash::HashMap;
 use ggsn_common::ids::{Label, Tid, Version};
 use tracing::{info, warn};
 
@@ -63,7 +63,7 @@ pub struct Supervisor {
 
 impl Supervisor {
     pub fn new(interval: Duration) -> Self {
-        Self { monitors: HashMap::new(), interval, down: 0 }
+        Self { monitors: HashMap::default(), interval, down: 0 }
     }
 
     /// Of every path in use.

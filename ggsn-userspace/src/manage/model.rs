@@ -251,7 +251,7 @@ impl ContextRow {
         (session, context): (&Session, &Context),
         (uplink, downlink): (layout::Volume, layout::Volume),
     ) -> Self {
-        let facts = session.facts(context, config).filter(|facts| !facts.user_name.is_empty());
+        let facts = session.facts_of(context, config).filter(|facts| !facts.user_name.is_empty());
         let prefix = session.assigned.ipv6.map(link_prefix);
         Self {
             imsi: session.imsi.to_string(),
@@ -271,7 +271,7 @@ impl ContextRow {
             max_downlink_kbit: context.qos.rates[1].map(|rate| rate.kbit),
             charging_id: context.charging_id.0,
             user_name: facts.as_ref().map(|facts| String::from_utf8_lossy(&facts.user_name).into()),
-            session_id: facts.as_ref().map(Facts::session_id),
+            session_id: facts.as_deref().map(Facts::session_id),
             networks: session.networks().into(),
             age_seconds: (now - context.started).as_secs(),
             uplink: uplink.into(),

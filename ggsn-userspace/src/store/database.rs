@@ -4,7 +4,7 @@
 //! and a loss of power after the next sync, which a thread does each second.
 
 use std::{
-    collections::HashMap,
+    collections::BTreeMap,
     fs::{File, OpenOptions},
     io,
     os::unix::fs::OpenOptionsExt,
@@ -14,10 +14,13 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
-use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
+use rusqlite::{
+    Connection, OptionalExtension, Transaction, TransactionBehavior, config::DbConfig, params,
+};
 use tracing::warn;
 
 use super::{
+    room::Room,
     sessions::Sessions,
     worker::{TICK, Worker},
 };
@@ -33,7 +36,7 @@ const SCHEMA: &str = "
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE sessions (key INTEGER PRIMARY KEY, session BLOB NOT NULL);
     CREATE TABLE answers (id INTEGER PRIMARY KEY, expires INTEGER NOT NULL, answers BLOB NOT NULL);
-    CREATE TABLE accounts (charging_id INTEGER PRIMARY KEY, account TEXT NOT NULL);
+    CREATE TABLE accounts (charging_id INTEGER PRIMARY KEY, account BLOB NOT NULL);
     CREATE TABLE records (sequence INTEGER PRIMARY KEY, line TEXT NOT NULL);
     CREATE TABLE spool (
         apn TEXT, role TEXT, id INTEGER,
@@ -66,17 +69,20 @@ pub struct Database {
     pub(super) is_new: bool,
     pub sessions: Sessions,
     /// Not yet committed. Only the last state of an account counts; `None` removes it.
-    accounts: HashMap<ChargingId, Option<Account>>,
+    accounts: BTreeMap<ChargingId, Option<Account>>,
     changes: Vec<Change>,
     charging_ids: Option<ChargingId>,
     last_spooled: RecordId,
     last_record: u64,
     _syncer: Worker,
+    room: Room,
 }
 
 pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let connection = Connection::open(path)?;
     connection.busy_timeout(PATIENCE)?;
+    // The log stays, with its blocks: on a full disk there might be none for a new one.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     Ok(connection)
 }
 
@@ -149,14 +155,20 @@ impl Database {
             last_spooled: RecordId(last_spooled),
             last_record: counter(&connection, LAST_RECORD)?,
             _syncer: start_syncing(path.clone())?,
+            room: Room::new(&path)?,
             path,
             connection,
             is_new: format == 0,
             sessions: Sessions::default(),
-            accounts: HashMap::new(),
+            accounts: BTreeMap::new(),
             changes: Vec::new(),
             charging_ids: None,
         })
+    }
+
+    /// Whether the disk can take new contexts.
+    pub fn has_room(&mut self) -> bool {
+        self.room.is_left()
     }
 
     /// The last charging ID that an earlier run may have given out.
@@ -229,7 +241,7 @@ impl Database {
         for (ChargingId(id), account) in &self.accounts {
             match account {
                 Some(account) => prepare("REPLACE INTO accounts VALUES (?, ?)")?
-                    .execute(params![id, serde_json::to_string(account)?])?,
+                    .execute(params![id, postcard::to_stdvec(account)?])?,
                 None => prepare("DELETE FROM accounts WHERE charging_id = ?")?.execute([id])?,
             };
         }
@@ -286,7 +298,7 @@ impl Database {
         while accounts.len() < most
             && let Some(row) = rows.next()?
         {
-            match serde_json::from_slice(row.get_ref(1)?.as_bytes()?) {
+            match postcard::from_bytes(row.get_ref(1)?.as_bytes()?) {
                 Ok(account) => accounts.push(account),
                 Err(error) => warn!(
                     charging_id = row.get::<_, u32>(0)?,

@@ -2,6 +2,7 @@
 
 mod database;
 mod files;
+mod room;
 mod salvage;
 mod sessions;
 mod succession;
@@ -20,6 +21,7 @@ pub use files::Filer;
 use serde::{Deserialize, Serialize};
 pub use succession::{Inheritance, is_damage};
 
+use self::succession::Damaged;
 use crate::wire::gtp::RestartCounter;
 
 const FORMAT: u32 = 1;
@@ -70,10 +72,9 @@ impl Store {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other.with_context(|| format!("cannot read {}", path.display()))?,
         };
-        let damaged =
-            |_| anyhow!("{} is damaged; delete it to count restarts anew", path.display());
+        let damaged = |_| Damaged(format!("{} is damaged", path.display()));
         let Versioned { format } = toml::from_slice(&text).map_err(damaged)?;
-        if format != FORMAT {
+        if format > FORMAT {
             bail!(
                 "{} has format {format}, and this ggsn reads {FORMAT}; run a newer ggsn",
                 path.display()
@@ -122,9 +123,8 @@ mod tests {
     }
 
     #[test]
-    fn what_cannot_be_read_is_refused() {
+    fn a_later_format_is_refused_and_damage_is_not() {
         assert!(next_after("format = 2\nother = true").unwrap_err().contains("newer ggsn"));
-        assert!(next_after("").unwrap_err().contains("damaged"));
-        assert!(next_after("format = 1\nrestart-counter = 256").unwrap_err().contains("damaged"));
+        assert!(next_after("").is_ok() && next_after("format = 1\nrestart-counter = 256").is_ok());
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 use rusqlite::{Connection, params};
 
-use crate::gateway::{Changes, SavedAnswer, SavedSession, SessionKey, Stamp};
+use crate::gateway::{Changes, Legacy, SavedAnswer, SavedSession, SessionKey, Stamp};
 
 /// What is not committed yet. Only the last state of a session counts.
 #[derive(Default)]
@@ -51,9 +51,13 @@ impl Sessions {
     }
 }
 
-pub(super) fn read_sessions(connection: &Connection) -> Result<Vec<SavedSession>> {
+pub(super) fn read_sessions(connection: &Connection) -> Result<Legacy> {
     let mut query = connection.prepare("SELECT session FROM sessions ORDER BY key")?;
-    query.query_and_then([], |row| Ok(postcard::from_bytes(row.get_ref(0)?.as_blob()?)?))?.collect()
+    let (mut rows, mut legacy) = (query.query([])?, Legacy::default());
+    while let Some(row) = rows.next()? {
+        legacy.add(row.get_ref(0)?.as_blob()?)?;
+    }
+    Ok(legacy)
 }
 
 /// Those that have not expired by `now`, the oldest first.

@@ -3,6 +3,9 @@
 use std::{
     fs,
     net::IpAddr,
+    panic::resume_unwind,
+    path::{Path, PathBuf},
+    thread,
     time::{Duration, Instant},
 };
 
@@ -10,23 +13,25 @@ use anyhow::{Context, Result, bail};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
 use nix::time::{ClockId, clock_gettime};
-use rusqlite::{Connection, ErrorCode};
+use rusqlite::{Connection, ErrorCode, types::FromSqlError};
 use tracing::warn;
 
 use super::{
-    Database, Store,
-    database::{counter, set_counter},
+    Database, STATE_FILE, Store,
+    database::{connect, counter, set_counter},
     salvage::{put_aside, salvage},
     sessions,
 };
 use crate::{
     config::Config,
-    gateway::{Epoch, SavedAnswer, SavedSession, Stamp},
+    gateway::{Epoch, Legacy, SavedAnswer, Stamp},
     wire::gtp::{ChargingId, RestartCounter},
 };
 
 /// A digest of what the SGSNs know the gateway by. 0 if they know it no more.
 const IDENTITY: &str = "identity";
+/// A copy of that in `state.toml`, plus 256.
+const RESTART_COUNTER: &str = "restart-counter";
 /// A digest of the kernel's boot ID, and what is added to its clock to make a [`Stamp`].
 const BOOT: &str = "boot";
 const CLOCK_OFFSET: &str = "clock-offset";
@@ -42,13 +47,13 @@ pub struct Inheritance {
     pub epoch: Epoch,
     /// The SGSNs notice nothing.
     pub is_warm: bool,
-    pub sessions: Vec<SavedSession>,
+    pub sessions: Legacy,
     pub answers: Vec<SavedAnswer>,
 }
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-struct Damaged(String);
+pub(super) struct Damaged(pub String);
 
 /// Never 0, and within what SQLite takes for an integer.
 fn digest(text: &str) -> u64 {
@@ -78,15 +83,25 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
     matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
         || error.is::<Damaged>()
+        || error.is::<postcard::Error>()
+        || error.is::<FromSqlError>()
 }
 
 impl Store {
     /// Opens the database. One that is damaged is put aside, and a new one takes its place.
     pub fn inherit(&self, config: &Config) -> Result<(Database, Inheritance)> {
-        let last = self.last_restart_counter()?;
+        let last = match self.last_restart_counter() {
+            Err(error) if is_damage(&error) => Some(self.recover_restart_counter(&error)?),
+            other => other?,
+        };
         let open = || {
             let database = Database::open(self.path())?;
-            inherit(&database.connection, config, last).map(|inheritance| (database, inheritance))
+            let inheritance = thread::scope(|scope| {
+                let checked = scope.spawn(|| check(&database.path));
+                let inherited = inherit(&database.connection, config, last);
+                checked.join().unwrap_or_else(|panic| resume_unwind(panic)).and(inherited)
+            })?;
+            anyhow::Ok((database, inheritance))
         };
         let error = match open() {
             Err(error) if is_damage(&error) => error,
@@ -96,9 +111,7 @@ impl Store {
             }
             other => return other,
         };
-        let aside = self
-            .path()
-            .join(format!("damaged-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ")));
+        let aside = self.place_for_damage();
         put_aside(self.path(), &aside)
             .with_context(|| format!("cannot move the damaged store to {}", aside.display()))?;
         let new = Database::open(self.path())?;
@@ -114,6 +127,30 @@ impl Store {
         let knows_ids = saved.contains(&"counters");
         Ok((if knows_ids { database } else { with_fresh_charging_ids(database)? }, inheritance))
     }
+
+    fn place_for_damage(&self) -> PathBuf {
+        self.path().join(format!("damaged-{}", Timestamp::now().strftime("%Y%m%dT%H%M%S%.6fZ")))
+    }
+
+    /// Keeps a copy of a damaged `state.toml`, and takes the counter from the database. Any other
+    /// than the last tells the SGSNs of a restart, so a random one does if that is lost too.
+    fn recover_restart_counter(&self, damage: &anyhow::Error) -> Result<RestartCounter> {
+        let copy = match Database::open(self.path()).and_then(|database| {
+            database.end_run()?;
+            Ok(counter(&database.connection, RESTART_COUNTER)?)
+        }) {
+            Err(error) if is_damage(&error) => 0,
+            other => other?,
+        };
+        let last = RestartCounter(if copy == 0 { rand::random() } else { copy as u8 });
+        let aside = self.place_for_damage();
+        fs::create_dir(&aside)
+            .and_then(|()| fs::copy(self.path().join(STATE_FILE), aside.join(STATE_FILE)))
+            .with_context(|| format!("cannot keep the damaged file in {}", aside.display()))?;
+        self.save_restart_counter(last)?;
+        warn!("starting cold: {damage}; it is kept in {}", aside.display());
+        Ok(last)
+    }
 }
 
 /// Which have been used is lost with the old store.
@@ -122,15 +159,20 @@ fn with_fresh_charging_ids(mut database: Database) -> Result<Database> {
     database.commit().map(|()| database)
 }
 
+fn check(database: &Path) -> Result<()> {
+    let verdict: String =
+        connect(database)?.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+    if verdict != "ok" {
+        bail!(Damaged(verdict.replace('\n', " ")));
+    }
+    Ok(())
+}
+
 fn inherit(
     connection: &Connection,
     config: &Config,
     last: Option<RestartCounter>,
 ) -> Result<Inheritance> {
-    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-    if verdict != "ok" {
-        bail!(Damaged(verdict.replace('\n', " ")));
-    }
     let get = |name| counter(connection, name);
     let (known_as, left_at, is_same_boot) =
         (get(IDENTITY)?, get(LEFT_AT)?, Some(get(BOOT)?) == boot());
@@ -143,28 +185,21 @@ fn inherit(
         restart_counter: RestartCounter(last.map_or(1, |last| last.0.wrapping_add(1))),
         epoch: Epoch(Instant::now(), Stamp(stamp)),
         is_warm: false,
-        sessions: Vec::new(),
+        sessions: Legacy::default(),
         answers: Vec::new(),
     };
     let why_cold = match last.filter(|&last| identity(config, last) == known_as) {
         _ if known_as == 0 => return Ok(inheritance),
         _ if !is_same_boot && left_at == 0 => {
             "the host has gone down under the last run, so the store may lack its last second"
-                .into()
         }
-        None => "the addresses on Gn, or state.toml, are not those of the last run".into(),
-        Some(last) => match sessions::read_sessions(connection)
-            .and_then(|all| Ok((all, sessions::read_answers(connection, Stamp(stamp))?)))
-        {
-            Ok(both) => {
-                (inheritance.sessions, inheritance.answers) = both;
-                return Ok(Inheritance { restart_counter: last, is_warm: true, ..inheritance });
-            }
-            Err(error) if error.is::<postcard::Error>() => {
-                format!("a session in the store cannot be read ({error})")
-            }
-            Err(error) => return Err(error),
-        },
+        None => "the addresses on Gn, or state.toml, are not those of the last run",
+        Some(last) => {
+            inheritance.sessions = sessions::read_sessions(connection).context("a session")?;
+            inheritance.answers =
+                sessions::read_answers(connection, Stamp(stamp)).context("an answer")?;
+            return Ok(Inheritance { restart_counter: last, is_warm: true, ..inheritance });
+        }
     };
     warn!("starting cold, with a new restart counter and no contexts: {why_cold}");
     Ok(inheritance)
@@ -198,6 +233,7 @@ impl Database {
             "",
             &[
                 (IDENTITY, identity),
+                (RESTART_COUNTER, 256 + u64::from(restart_counter.0)),
                 (BOOT, boot().unwrap_or(0)),
                 (CLOCK_OFFSET, offset),
                 (LEFT_AT, 0),

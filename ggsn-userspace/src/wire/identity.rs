@@ -18,7 +18,7 @@ fn write_digits(f: &mut fmt::Formatter<'_>, octets: &[u8]) -> fmt::Result {
 }
 
 /// An International Mobile Subscriber Identity: up to 15 digits, then fillers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
 pub struct Imsi([u8; 8]);
 
 impl Imsi {

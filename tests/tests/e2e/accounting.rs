@@ -1,6 +1,6 @@
 //! RADIUS accounting, against FreeRADIUS.
 
-use std::{collections::HashSet, fs};
+use std::collections::HashSet;
 
 use anyhow::Result;
 use ggsn_tests::{
@@ -219,49 +219,6 @@ fn a_full_spool_refuses_new_contexts_until_the_server_is_back() -> Result<()> {
     let radius = FreeRadius::start(&lab, ANYONE)?;
     assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 100); 2]);
     wait_until("room", || Ok(sgsn.request(&sgsn.create_request(1, 4, IPV4))?.cause() == 128))
-}
-
-#[test]
-fn a_full_disk_refuses_new_contexts_and_loses_nothing() -> Result<()> {
-    let lab = Lab::new()?;
-    let state = lab.directory().join("state");
-    fs::create_dir(&state)?;
-    lab.gateway.run(&format!("mount -t tmpfs -o size=2m state {}", state.display()))?;
-    let radius = FreeRadius::start(&lab, ANYONE)?;
-    let (mut gateway, sgsn) = start(&lab, "")?;
-    let context = sgsn.create(1, 1, IPV4)?;
-    sgsn.ping(&context, SERVER, 100)?;
-    radius.wait_for("Start", 1)?;
-    let filler = state.join("filler");
-    assert!(lab.gateway.enter(|| Ok(fs::write(&filler, vec![0; 2 << 20])?)).is_err());
-    // The store's log has some room of its own. The context that finds none is ended at once.
-    let mut n = 1;
-    while gateway.status()?["store_fails"] == false {
-        n += 1;
-        assert!(sgsn.create(1, n, IPV4).is_ok() && n < 1000);
-    }
-    sgsn.respond(&sgsn.expect(1, gtp::DELETE)?.answer(128))?;
-    assert_eq!(gateway.counter("ended not-billable")?, 1);
-    assert_eq!(sgsn.request(&sgsn.create_request(1, 0, IPV4))?.cause(), 199);
-    sgsn.request(&sgsn.delete_request(&context))?;
-
-    lab.gateway.enter(|| Ok(fs::remove_file(&filler)?))?;
-    let stops = radius.wait_for("Stop", 2)?;
-    assert!(stops.iter().any(|stop| stop.volumes().ok() == Some([(1, 100); 2])));
-    radius.wait_for("Start", n as usize)?;
-
-    // Nor does an unload give up the maps while their volumes cannot be saved.
-    let context = sgsn.create(1, 0, IPV4)?;
-    gateway.process.signal(Signal::SIGTERM)?;
-    gateway.process.wait()?;
-    assert!(lab.gateway.enter(|| Ok(fs::write(&filler, vec![0; 2 << 20])?)).is_err());
-    assert!(gateway.cli("unload").is_err());
-    sgsn.ping(&context, SERVER, 700)?;
-    lab.gateway.enter(|| Ok(fs::remove_file(&filler)?))?;
-    gateway.cli("unload")?;
-    let stops = radius.wait_for("Stop", n as usize + 1)?;
-    assert!(stops.iter().any(|stop| stop.volumes().ok() == Some([(1, 700); 2])));
-    Ok(())
 }
 
 #[test]

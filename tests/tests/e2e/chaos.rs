@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    env,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::Duration,
@@ -10,7 +11,7 @@ use std::{
 use anyhow::{Context as _, Result, ensure};
 use ggsn_tests::{
     freeradius::{ANYONE, FreeRadius},
-    gateway::{binary, volumes_in},
+    gateway::{EARLIER_VARIABLE, Gateway, binary, volumes_in},
     gtp::{self, Message},
     lab::{Lab, OTHER_SGSN, SERVER, SGSN},
     process::Process,
@@ -67,7 +68,12 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
             "interim-interval = 1\n[gn]\npaths.echo-interval = 0",
         )
     };
-    let mut gateway = lab.start(&config(1000))?;
+    // The first run is of an earlier release, if one is named.
+    let earlier = env::var_os(EARLIER_VARIABLE).filter(|path| !path.is_empty());
+    let (path, mut first) =
+        (lab.write_config(&config(1000))?, lab.gateway.command(earlier.unwrap_or(binary().into())));
+    first.args(["run", "--config"]).arg(&path);
+    let mut gateway = Gateway::start_with(&lab.gateway, path, &mut first)?;
     let (steady, busy) = (Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, OTHER_SGSN)?);
     let contexts = [steady.create(0, 0, IPV4)?, steady.create(1, 1, IPV4)?];
     let (stop, mut rng, kills) =

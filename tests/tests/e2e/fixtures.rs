@@ -9,14 +9,15 @@ use std::{
 use anyhow::Result;
 use aya::{
     Pod,
-    maps::{HashMap, Map, MapData},
+    maps::{Array, HashMap, Map, MapData},
     programs::{TestRun, TestRunOptions, Xdp},
 };
 use aya_obj::programs::XdpAttachType;
 use ggsn_tests::{
     fixtures::{Fixture, HOST, Scene, Side, Verdict, from_gi, name_of, tunnelled},
-    lab::{Lab, SGSN, SGSN_V6},
-    packet::ip,
+    gtp::{ECHO, Message},
+    lab::{GN, GN_MAC, Lab, SGSN, SGSN_MAC, SGSN_V6},
+    packet::{frame, ip},
     sgsn::{Context, IPV4},
     tap::Capture,
     vm,
@@ -135,6 +136,20 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
     };
     let cramped = passed("no room for the headers", &scene.contexts.v0, "no-headroom");
     let late = passed("the filters are gone", &scene.contexts.primary, "filters-changing");
+    let signalling = |description, request: Message, reason, verdict| Fixture {
+        side: Side::Gn,
+        input: frame(SGSN_MAC, GN_MAC, &ip(SGSN, GN).udp_between(2123, 2123, &request.encode())),
+        verdict,
+        ..passed(description, &scene.contexts.v0, reason)
+    };
+    let shed = signalling(
+        "a Create in a flood",
+        scene.sgsn.create_request(1, 99, IPV4),
+        "overload",
+        Verdict::Drop,
+    );
+    let urgent =
+        signalling("an Echo in a flood", scene.sgsn.message(1, ECHO), "signalling", Verdict::Pass);
     scene.lab.gateway.enter(|| {
         let runner = Runner::new(PROGRAM)?;
         let _map = feeder::pin(runner.program.fd()?, 64, Path::new("/sys/fs/bpf/feeder"))?;
@@ -147,9 +162,16 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
             .collect::<Result<Vec<_>, _>>()?
             .iter()
             .try_for_each(|key| pages.remove(key))?;
-        check(&scene, &runner, &late)
+        check(&scene, &runner, &late)?;
+
+        let board = MapData::from_pin(Path::new(PROGRAM).with_file_name("board"))?;
+        let mut board: Array<_, [u64; 3]> = Map::Array(board).try_into()?;
+        let mut words = board.get(&0, 0)?;
+        words[2] = u64::MAX;
+        board.set(0, words, 0)?;
+        [&shed, &urgent].into_iter().try_for_each(|fixture| check(&scene, &runner, fixture))
     })?;
-    fixtures.extend([cramped, late]);
+    fixtures.extend([cramped, late, shed]);
 
     let counters = scene.gateway.counters()?;
     let known = counters

@@ -6,6 +6,7 @@ mod authorization;
 mod chaos;
 mod charging;
 mod differential;
+mod disk;
 mod feeder;
 mod fixtures;
 mod forwarding;

@@ -219,6 +219,30 @@ fn a_damaged_store_is_put_aside_and_a_newer_one_is_left_alone() -> Result<()> {
 }
 
 #[test]
+fn a_session_or_a_counter_that_cannot_be_read_is_kept_aside_and_the_start_is_cold() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let (mut gateway, state) = (lab.start(&settings("", ""))?, lab.directory().join("state"));
+    for (round, file) in (1..).zip(["store.db", "state.toml"]) {
+        sgsn.ping(&sgsn.create(1, 2, IPV4)?, SERVER, 300)?;
+        gateway.end(Signal::SIGKILL)?;
+        match file {
+            "store.db" => rusqlite::Connection::open(state.join(file))?
+                .execute_batch("UPDATE sessions SET session = x'ff'")?,
+            _ => fs::write(state.join(file), "form")?,
+        }
+        gateway = lab.start(&settings("", ""))?;
+        assert!(gateway.process.output().contains("starting cold"));
+        assert_eq!((gateway.sessions()?.len(), restart_counter(&sgsn)?), (0, Some(round + 1)));
+        assert!(fs::read_dir(&state)?.flatten().any(|entry| entry.path().join(file).exists()));
+        assert_eq!(
+            radius.wait_for("Stop", round as usize)?[round as usize - 1].volumes()?,
+            [(1, 300); 2]
+        );
+    }
+    Ok(())
+}
+
+#[test]
 fn an_unload_without_a_daemon_tells_the_sgsn_and_the_server() -> Result<()> {
     let (lab, radius, sgsn) = lab()?;
     let mut gateway = lab.start(&settings("", ""))?;

@@ -1,12 +1,12 @@
-//! What a running gateway has to put up with. A full disk is in `accounting`.
+//! What a running gateway has to put up with. A full disk is in `disk`.
 
 use std::{
     env, fs,
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     thread,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ggsn_tests::{
     gateway::{Gateway, binary},
     gtp::{self, ie},
@@ -18,6 +18,7 @@ use ggsn_tests::{
     sgsn::{IPV4, Sgsn},
     wait_until,
 };
+use nix::sys::socket::{setsockopt, sockopt};
 
 fn start(lab: &Lab, settings: &str) -> Result<(Gateway, Sgsn)> {
     lab.resolve_neighbours()?;
@@ -136,7 +137,7 @@ fn a_step_of_the_wall_clock_changes_no_timer_and_no_duration() -> Result<()> {
 }
 
 #[test]
-fn in_a_flood_echo_and_delete_are_answered_and_memory_is_bounded() -> Result<()> {
+fn in_a_tenfold_flood_echo_and_delete_are_answered_and_memory_is_bounded() -> Result<()> {
     let lab = Lab::new()?;
     let (gateway, sgsn) = start(&lab, &format!("charging = {{}}{INTERNET}"))?;
     let contexts = (0..6).map(|n| sgsn.create(1, n, IPV4)).collect::<Result<Vec<_>>>()?;
@@ -147,35 +148,38 @@ fn in_a_flood_echo_and_delete_are_answered_and_memory_is_bounded() -> Result<()>
             request.and(ie::RECOVERY, [1])
         })
     };
-    let requests: Vec<_> = (0..4000).map(|n| padded(n).encode()).collect();
+    let mut trains: Vec<Vec<_>> =
+        (0..100).map(|train| (0..40).map(|n| padded(train * 40 + n).encode()).collect()).collect();
+    setsockopt(&flooder.control, sockopt::UdpGsoSegment, &(trains[0][0].len() as i32))?;
+    let (offered, handled) =
+        (AtomicU64::new(0), || gateway.counter("v1 create-pdp-context-request accepted"));
     thread::scope(|scope| {
         scope.spawn(|| {
-            for (request, n) in
-                requests.iter().cycle().zip(0..20_000_000u32).take_while(|_| !stop.load(Relaxed))
-            {
+            for n in (0..500_000).take_while(|_| !stop.load(Relaxed)) {
                 // No two are the same, so none is taken for a retransmission.
-                let _ = flooder
-                    .send(1, &[&request[..8], &(n as u16).to_be_bytes(), &request[10..]].concat());
+                let train = &mut trains[n % 100];
+                train.iter_mut().for_each(|request| request[8] = (n / 100) as u8);
+                offered.fetch_add(flooder.send(1, &train.concat()).map_or(0, |()| 40), Relaxed);
             }
         });
-        let outcome = wait_until("the queue to overflow", || {
-            Ok(gateway.counter("slow drop queue-full")? > 20_000)
-        })
-        .and_then(|()| {
+        let outcome = (|| {
+            wait_until("an overload", || Ok(gateway.counter("xdp drop overload")? > 20_000))?;
+            let before = (offered.load(Relaxed), handled()?);
             for context in &contexts {
-                crate::chaos::insist(&sgsn, &sgsn.message(1, gtp::ECHO))?;
-                assert_eq!(
-                    crate::chaos::insist(&sgsn, &sgsn.delete_request(context))?.cause(),
-                    128
-                );
+                sgsn.request(&sgsn.message(1, gtp::ECHO))?;
+                assert_eq!(sgsn.request(&sgsn.delete_request(context))?.cause(), 128);
             }
+            let (offered, handled) = (offered.load(Relaxed) - before.0, handled()? - before.1);
+            println!("{offered} requests were offered, and {handled} handled");
+            ensure!(
+                handled > 0 && offered >= 10 * handled,
+                "the flood was not ten times the capacity"
+            );
             Ok(())
-        });
+        })();
         stop.store(true, Relaxed);
         outcome
     })?;
-    let counters = gateway.counters()?;
-    println!("{:?}", counters.iter().filter(|(_, count)| **count > 0).collect::<Vec<_>>());
     let status = fs::read_to_string(format!("/proc/{}/status", gateway.process.id()))?;
     let peak = status.lines().find_map(|line| {
         line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()

@@ -52,12 +52,6 @@ fn is_response(message: MessageType) -> bool {
     OWN_REQUESTS.iter().any(|request| request.response() == message)
 }
 
-pub fn is_urgent(message: MessageType) -> bool {
-    let requests =
-        [MessageType::ECHO_REQUEST, MessageType::DELETE_REQUEST, MessageType::DELETE_AA_REQUEST];
-    requests.contains(&message) || is_response(message)
-}
-
 impl Admission {
     /// A second's worth of messages may come at once.
     pub fn admits_signalling(
@@ -112,6 +106,19 @@ mod tests {
             [16, 16, 20, 1, 2, 19, 21].map(&mut admits),
             [true, false, false, true, true, true, true]
         );
+    }
+
+    #[test]
+    fn echo_delete_and_responses_are_urgent() {
+        let requests = [
+            MessageType::ECHO_REQUEST,
+            MessageType::DELETE_REQUEST,
+            MessageType::DELETE_AA_REQUEST,
+        ];
+        for kind in (0..=u8::MAX).map(MessageType) {
+            let is_urgent = requests.contains(&kind) || is_response(kind);
+            assert_eq!(ggsn_common::overload::is_urgent(kind.0), is_urgent, "{kind:?}");
+        }
     }
 
     #[test]

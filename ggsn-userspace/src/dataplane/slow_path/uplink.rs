@@ -1,6 +1,10 @@
 //! From the sockets: signalling to the core, and G-PDUs to Gi or into another tunnel.
 
-use std::{net::IpAddr, sync::Arc, time::Instant};
+use std::{
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 use ggsn_common::{
@@ -10,17 +14,21 @@ use ggsn_common::{
     layout::Tables,
     octets::Span,
     outcome::Outcome,
+    overload,
     rules::{self, FromMobile},
     screen::{List, PrefixKey},
     tally::Way,
 };
 
-use super::{Handled, SlowPath, UserEvent, admission, lock, reorder, routes::Zone};
+use super::{Handled, SlowPath, UserEvent, lock, reorder, routes::Zone};
 use crate::{
     dataplane::socket::Received,
     gateway::Datagram,
     wire::gtp::{MessageType, Outgoing, Port},
 };
+
+/// Much less than the core takes to empty its queue.
+const SHEDDING: Duration = Duration::from_millis(20);
 
 /// A G-PDU that waits for its turn.
 pub struct Waiting {
@@ -83,8 +91,9 @@ impl SlowPath {
         }
         // In a flood, what frees resources or keeps a path up still finds room. One queue keeps the order.
         let queue = &self.queues.signalling;
-        if queue.capacity() < queue.max_capacity() / 4 && !admission::is_urgent(kind) {
-            return Err(Outcome::QueueFull);
+        if queue.capacity() < queue.max_capacity() / 4 && !overload::is_urgent(kind.0) {
+            self.tables.shed_signalling(SHEDDING);
+            return Err(Outcome::Overload);
         }
         queue.try_send(datagram).map_err(|_| Outcome::QueueFull)?;
         Err(Outcome::Signalling)

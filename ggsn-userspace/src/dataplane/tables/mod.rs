@@ -12,17 +12,18 @@ use std::{
     collections::BTreeMap,
     net::IpAddr,
     sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, bail};
 use aya::{Ebpf, maps::Map};
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Filter, Page, PageKey},
-    ids::{ApnId, Family, PathId, Slot, Version},
+    ids::{ApnId, Family, PathId, Slot, Teid, Version},
     index::{Cells, Key},
     layout::{
-        ApnEntry, ApnRules, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS, PathEntry,
-        Tables, UplinkEntry, Volume,
+        ApnEntry, ApnRules, Board, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS,
+        PathEntry, Tables, UplinkEntry, Volume,
     },
     screen::PrefixKey,
     tally::{TallyKey, Way},
@@ -58,7 +59,7 @@ pub struct ContextTables {
     apns: SharedArray<ApnEntry>,
     paths: SharedArray<PathEntry>,
     fragments: SharedArray<Word64>,
-    links: SharedArray<Word64>,
+    board: SharedArray<Board>,
     pub prefixes: Prefixes,
     /// The slow path reads under this lock, so once a context is withdrawn it counts no more.
     copies: RwLock<Copies>,
@@ -103,6 +104,12 @@ impl Plan {
         ]
         .map(|(name, rows)| (name, rows.max(1)))
     }
+}
+
+/// As the kernel program reads the clock.
+fn now() -> u64 {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default().as_nanos()
+        as u64
 }
 
 fn index_rows(geometry: Geometry) -> u32 {
@@ -154,7 +161,7 @@ impl ContextTables {
             apns: array(ebpf, "APNS", MAX_APNS)?,
             paths: array(ebpf, "PATHS", MAX_PATHS)?,
             fragments: array(ebpf, "FRAGMENTS", FRAGMENT_ROWS)?,
-            links: array(ebpf, "LINKS", 2)?,
+            board: array(ebpf, "BOARD", 1)?,
             prefixes,
             copies: RwLock::new(copies),
             tallies,
@@ -184,10 +191,23 @@ impl ContextTables {
 
     /// `row` is 0 for Gn and 1 for Gi.
     pub fn set_link_address(&self, row: usize, [a, b, c, d, e, f]: [u8; 6]) {
-        self.links.rows()[row].set(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
+        self.board.rows()[0].link_addresses[row].set(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
+    }
+
+    /// Has XDP drop the signalling that is not urgent, for `time` from now.
+    pub fn shed_signalling(&self, time: Duration) {
+        self.board.rows()[0].overloaded_until.set(now() + time.as_nanos() as u64);
     }
 
     pub fn install(&self, context: &Forwarding) {
+        self.reinstall(context);
+        let (uplink, downlink) = self.entries(context.slot);
+        uplink.meter.complete(Volume::default());
+        downlink.meter.complete(Volume::default());
+    }
+
+    /// For a context of an earlier run. Its meters lack what it has used so far.
+    pub fn reinstall(&self, context: &Forwarding) {
         let (uplink, downlink) = self.entries(context.slot);
         uplink.prepare(context);
         downlink.prepare(context);
@@ -254,12 +274,12 @@ impl ContextTables {
         self.lock_tallies().clear(slot);
     }
 
-    /// For what a context has used in an earlier run whose maps are gone.
-    pub fn credit(&self, slot: Slot, Volumes { uplink, downlink }: Volumes) {
-        let (up, down) = self.entries(slot);
-        for (meter, volume) in [(&up.meter, uplink), (&down.meter, downlink)] {
-            meter.add(Volume { packets: volume.packets, octets: volume.octets });
-        }
+    /// Every context, in the order of the rows.
+    pub(super) fn live(&self) -> impl Iterator<Item = (Slot, Teid, &UplinkEntry, &DownlinkEntry)> {
+        let rows = (0..).zip(self.uplink.rows().iter().zip(self.downlink.rows()));
+        rows.filter_map(|(slot, (uplink, downlink))| {
+            Some((Slot(slot), uplink.teid()?, uplink, downlink))
+        })
     }
 
     /// Uplink and downlink, over both paths.
@@ -326,8 +346,7 @@ impl Tables for View<'_> {
     }
 
     fn now(&self) -> u64 {
-        let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map(std::time::Duration::from);
-        now.unwrap_or_default().as_nanos() as u64
+        now()
     }
 
     fn router(&self, family: Family, address: u64) -> Option<u64> {

@@ -2,6 +2,7 @@
 
 mod activation;
 mod authentication;
+mod books;
 mod field;
 mod model;
 mod paging;
@@ -16,11 +17,13 @@ use std::{
 };
 
 use ggsn_tests::{
-    gtp::Message,
+    gtp::{self, Message},
     sgsn::{self, Requests},
 };
 
+use self::books::Books;
 use super::*;
+use crate::charging::Accountant;
 
 /// A gateway, and what its actions have made of the maps.
 struct Bench {
@@ -35,6 +38,8 @@ struct Bench {
     routes: HashMap<Addresses, (Slot, Option<Vec<Filter>>)>,
     networks: HashMap<IpNet, IpAddr>,
     questions: Vec<Question>,
+    /// The gateway's own.
+    requests: Vec<Datagram>,
     to_mobiles: Vec<(Instant, Vec<u8>)>,
     /// How many held packets have been forwarded.
     released: usize,
@@ -46,6 +51,7 @@ struct Bench {
     epoch: Epoch,
     /// The contexts that have been stated and have not ended: each has a Start and no Stop.
     accounts: HashMap<Slot, ChargingId>,
+    books: Books,
 }
 
 type Addresses = (Option<Ipv4Addr>, Option<u64>);
@@ -59,25 +65,21 @@ impl Meters for u64 {
 impl Bench {
     /// The arguments are those of [`Config::example_with`].
     fn new(top: &str, more: &str) -> Self {
-        Self::with(Config::example_with(top, more).into(), &[])
+        Self::with(Config::example_with(top, more).into(), &Legacy::default())
     }
 
     /// Its tables have room for `sessions`.
-    fn with(config: Arc<Config>, sessions: &[SavedSession]) -> Self {
-        let last_used = sessions
-            .iter()
-            .flat_map(|session| &session.contexts)
-            .map(|context| context.charging_id)
-            .max();
+    fn with(config: Arc<Config>, sessions: &Legacy) -> Self {
         let boot = Boot {
             restart_counter: RestartCounter(7),
             gn_mtu: 1500,
-            geometry: geometry(config.max_contexts, sessions),
-            charging_id: last_used.unwrap_or(ChargingId(0)),
+            geometry: sessions.geometry(config.max_contexts),
+            charging_id: ChargingId(0),
             host_prefixes: vec!["198.51.100.1/32".parse().unwrap()],
             seed: [1; 32],
         };
         Self {
+            books: Books::new(config.clone()),
             gateway: Gateway::new(config, boot),
             now: Instant::now(),
             sgsn: Requests::new([192, 0, 2, 2]),
@@ -87,6 +89,7 @@ impl Bench {
             routes: HashMap::new(),
             networks: HashMap::new(),
             questions: Vec::new(),
+            requests: Vec::new(),
             to_mobiles: Vec::new(),
             released: 0,
             packets: 0,
@@ -102,7 +105,12 @@ impl Bench {
         let mut sent = Vec::new();
         while let Some(action) = self.gateway.poll_action() {
             match action {
-                Action::Send(datagram) => sent.push(datagram),
+                Action::Send(datagram) => {
+                    self.requests.extend(Some(datagram.clone()).filter(|sent| {
+                        [gtp::ECHO, gtp::UPDATE, gtp::DELETE].contains(&sent.payload[1])
+                    }));
+                    sent.push(datagram);
+                }
                 Action::ToMobile(slot, packet) => {
                     assert!(self.installed.contains_key(&slot));
                     self.to_mobiles.push((self.now, packet));
@@ -147,8 +155,14 @@ impl Bench {
                     assert!(self.installed.contains_key(&statement.slot));
                     let id = statement.facts.charging_id;
                     assert_eq!(*self.accounts.entry(statement.slot).or_insert(id), id);
+                    self.books.with(self.now, |accountant, present| {
+                        accountant.handle_statement(present, *statement)
+                    });
                 }
-                Action::Ended(slot, _) => {
+                Action::Ended(slot, end) => {
+                    self.books.with(self.now, |accountant, present| {
+                        accountant.handle_ended(present, slot, end)
+                    });
                     let (is_accounted, config) =
                         (self.accounts.remove(&slot).is_some(), &self.gateway.config);
                     assert!(self.resting.contains_key(&slot));
@@ -167,7 +181,10 @@ impl Bench {
                     self.resting.insert(context.slot, self.now);
                 }
                 Action::Closed(closed) => {
-                    assert!(self.resting.remove(&closed.slot).unwrap() + GRACE <= self.now)
+                    assert!(self.resting.remove(&closed.slot).unwrap() + GRACE <= self.now);
+                    self.books.with(self.now, |accountant, present| {
+                        accountant.handle_closed(present, closed.slot)
+                    });
                 }
             }
         }
@@ -179,19 +196,21 @@ impl Bench {
             };
         }
         self.answers.extend(answers);
+        self.gateway.handle_stored();
         sent
     }
 
     /// Another gateway takes over from what the store has. Returns what it sends.
     fn crash(&mut self, config: Arc<Config>) -> Vec<Datagram> {
-        let sessions: Vec<_> =
-            self.stored.values().map(|saved| postcard::from_bytes(saved).unwrap()).collect();
+        let mut sessions = Legacy::default();
+        self.stored.values().for_each(|saved| sessions.add(saved).unwrap());
         let mut next = Self::with(config, &sessions);
         next.gateway.last_charging_id = self.gateway.last_charging_id;
         next.gateway.restore((self.now, self.epoch), sessions, self.answers.clone(), |_| ());
         (self.gateway, self.installed, self.paths, self.resting) =
             (next.gateway, next.installed, next.paths, next.resting);
         (self.routes, self.networks, self.questions) = Default::default();
+        self.books.take_over(self.now, &self.gateway);
         let sent = self.settle();
         let accounts = self
             .gateway
@@ -202,10 +221,16 @@ impl Bench {
         sent
     }
 
-    fn send(&mut self, version: u8, payload: Vec<u8>) -> Option<Message> {
+    /// Its actions are left waiting. Returns where it came to, and from.
+    fn deliver(&mut self, version: u8, payload: Vec<u8>) -> (Port, SocketAddr) {
         let port = if version == 0 { Port::V0 } else { Port::Control };
         let peer = SocketAddr::new(self.sgsn.address, port.number());
         self.gateway.handle_datagram(self.now, &Datagram { port, peer, payload });
+        (port, peer)
+    }
+
+    fn send(&mut self, version: u8, payload: Vec<u8>) -> Option<Message> {
+        let (port, peer) = self.deliver(version, payload);
         // Any requests of the gateway's own come before the response.
         let response = self.settle().pop().filter(|sent| (sent.port, sent.peer) == (port, peer))?;
         Some(Message::decode(&response.payload))
@@ -243,6 +268,7 @@ impl Bench {
             sent.extend(self.settle());
         }
         self.now = end;
+        self.books.with(end, Accountant::handle_timeout);
         sent
     }
 

@@ -1,5 +1,5 @@
-//! Random requests, some of them damaged or repeated, late verdicts and crashes, with the invariants
-//! checked after each. No request of the gateway's is answered.
+//! Random requests, some of them damaged or repeated, late verdicts, lost answers and crashes, with
+//! the invariants checked after each.
 
 use std::collections::HashSet;
 
@@ -52,6 +52,13 @@ enum Step {
         accepts: bool,
     },
     Crash,
+    /// The next request has its effect in a daemon that is killed before its commit, and comes again.
+    CrashInRequest,
+    /// The SGSN answers one of the gateway's requests. The others are lost.
+    Answer {
+        request: usize,
+        cause: u8,
+    },
     Damage {
         offset: usize,
         value: u8,
@@ -80,8 +87,10 @@ fn step() -> impl Strategy<Value = (Step, u8)> {
         2 => Just(Step::Repeat),
         4 => (any::<usize>(), prop::bool::weighted(0.8)).prop_map(|(question, accepts)| Step::Verdict { question, accepts }),
         2 => Just(Step::Crash),
+        2 => Just(Step::CrashInRequest),
+        2 => (any::<usize>(), prop_oneof![Just(128), Just(192), Just(1)]).prop_map(|(request, cause)| Step::Answer { request, cause }),
         3 => any::<(usize, u8)>().prop_map(|(offset, value)| Step::Damage { offset, value }),
-        1 => (0..3000u64).prop_map(|milliseconds| Step::Pass { milliseconds }),
+        2 => prop_oneof![0..3000u64, 0..70_000u64].prop_map(|milliseconds| Step::Pass { milliseconds }),
     ];
     (step, 0..3u8)
 }
@@ -97,6 +106,9 @@ fn check(bench: &Bench) {
     assert!(bench.installed.len() <= 8);
     let live = gateway.contexts().map(|(_, context)| (context.slot, context.charging_id));
     assert_eq!(bench.accounts, live.collect());
+    let unstopped = bench.books.reported.values().filter(|&&is_stopped| !is_stopped).count();
+    assert!(unstopped <= bench.installed.len() + bench.resting.len());
+    assert!(bench.accounts.values().all(|id| bench.books.reported.get(id) != Some(&true)));
     for (&slot, installed) in &bench.installed {
         let (session, context) = gateway.context(slot).unwrap();
         assert_eq!(session.forwarding(context, &gateway.config), *installed);
@@ -134,8 +146,8 @@ proptest! {
     fn nothing_is_used_twice_or_leaked(steps in vec(step(), 0..80), authenticates: bool) {
         let small = "[[apn]]\nname = 'small'\nipv4-pool = '10.4.0.0/29'\nipv6-pool = '2001:db8:4::/62'";
         let radius = "\nradius.auth = [{ address = '198.51.100.2:1812', secret = 's' }]".repeat(authenticates.into());
-        let mut bench = Bench::new("max-contexts = 8\ncharging = {}", &format!("{small}{radius}"));
-        let mut asked = Vec::new();
+        let mut bench = Bench::new("max-contexts = 8\ncharging = {}", &format!("{small}{radius}\nradius.accounting = [{{ address = '198.51.100.2:1813', secret = 's' }}]"));
+        let (mut asked, mut is_doomed) = (Vec::new(), false);
         let sgsns = [2, 3, 4].map(|host| Requests::new([192, 0, 2, host]));
         let (mut contexts, mut last) = (Vec::<sgsn::Context>::new(), None::<(Message, Message)>);
         for (step, from) in steps {
@@ -194,6 +206,15 @@ proptest! {
                     last = answered.filter(|(_, response)| response.cause() < 192 && response.types().len() > 1);
                     None
                 }
+                (Step::CrashInRequest, _) => {
+                    is_doomed = true;
+                    None
+                }
+                (Step::Answer { request, cause }, _) if !bench.requests.is_empty() => {
+                    let request = bench.requests.remove(request % bench.requests.len());
+                    bench.answer(&request, |request| request.answer(cause));
+                    None
+                }
                 (Step::Damage { offset, value }, Some((request, _))) => {
                     let mut octets = request.encode();
                     let offset = offset % octets.len();
@@ -209,6 +230,11 @@ proptest! {
             };
             asked.extend(request.clone().map(|request| (sgsn.address, request)));
             bench.sgsn = Requests::new(if request.is_some() { sgsn.address } else { bench.sgsn.address });
+            if let Some(request) = &request && std::mem::take(&mut is_doomed) {
+                bench.deliver(request.version, request.encode());
+                bench.crash(bench.gateway.config.clone());
+                check(&bench);
+            }
             if let Some(request) = request && let Some(response) = bench.send(request.version, request.encode())
                 && (response.kind, response.sequence) == (request.kind + 1, request.sequence)
             {
@@ -231,6 +257,7 @@ proptest! {
         bench.settle();
         bench.pass(Duration::from_hours(1));
         check(&bench);
+        prop_assert!(bench.books.reported.values().all(|&is_stopped| is_stopped));
         prop_assert!(bench.resting.is_empty() && bench.routes.is_empty() && bench.stored.is_empty() && bench.gateway.poll_timeout().is_none());
     }
 }

@@ -87,7 +87,7 @@ fn a_session_of_format_1_opens() {
     bench.crash(config("charging = {}", ""));
     let (session, context) =
         bench.gateway.contexts().find(|(_, context)| !context.filters.is_empty()).unwrap();
-    let facts = session.facts(context, &bench.gateway.config).unwrap();
+    let facts = session.facts_of(context, &bench.gateway.config).unwrap();
     assert_eq!(
         (facts.imsi.to_string(), facts.nsapi.value(), facts.qos_text()),
         (sgsn::imsi(1), 6, "99-0b921f7396000074fbffff".into())
@@ -122,4 +122,32 @@ fn a_session_does_not_outlast_its_billing() {
         bench.create(1, 1, IPV4);
         assert_eq!((bench.crash(config("", after)).len(), bench.installed.len()), (1, 0));
     }
+}
+
+#[test]
+fn a_context_that_the_store_does_not_take_is_refused_now_and_when_asked_again() {
+    let mut bench = Bench::new(QUIET, "");
+    let kept = bench.create(1, 1, IPV4);
+    for request in [
+        bench.sgsn.create_request(0, 2, IPV4),
+        bench.sgsn.secondary_request(&kept, 6, "21 01 01 02 3011"),
+    ] {
+        for _ in 0..2 {
+            bench.deliver(request.version, request.encode());
+        }
+        let unstored = std::mem::take(&mut bench.gateway.unstored);
+        let mut unsent = bench.settle();
+        bench.gateway.unstored = unstored;
+        bench.gateway.handle_store_failure(bench.now, &mut unsent);
+        assert_eq!((bench.settle(), bench.installed.len(), bench.stored.len()), (Vec::new(), 1, 1));
+        let again = bench.request(&request);
+        assert!(
+            again.cause() == 199
+                && unsent
+                    .iter()
+                    .map(|sent| Message::decode(&sent.payload))
+                    .eq([again.clone(), again])
+        );
+    }
+    assert_eq!((bench.counted("accepted"), bench.counted("not-billable")), (1, 2));
 }

@@ -1,0 +1,8 @@
+//! In a flood of signalling, what frees resources or keeps a path up goes first.
+
+/// Echo, the two kinds of Delete, and the responses to the gateway's own requests: Update, PDU
+/// Notification, Send Routeing Information and Failure Report (TS 29.060 7.1).
+#[inline(always)]
+pub const fn is_urgent(message_type: u8) -> bool {
+    matches!(message_type, 1 | 2 | 19..=21 | 24 | 25 | 28 | 33 | 35)
+}

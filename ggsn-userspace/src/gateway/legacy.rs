@@ -1,0 +1,75 @@
+//! The sessions that an earlier run has left. They stay encoded until they are restored, which
+//! takes a third of the memory.
+
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use ggsn_common::layout::Geometry;
+
+use super::saved::{SavedSession, Stamp};
+use crate::wire::gtp::{ChargingId, RestartCounter};
+
+#[derive(Default)]
+pub struct Legacy {
+    octets: Vec<u8>,
+    teids: Vec<u32>,
+    /// The latest that is known of each SGSN's restart counter.
+    counters: HashMap<IpAddr, (Stamp, ChargingId, u8)>,
+}
+
+impl Legacy {
+    /// `octets` are a [`SavedSession`].
+    pub fn add(&mut self, octets: &[u8]) -> postcard::Result<()> {
+        let (session, rest): (SavedSession, _) = postcard::take_from_bytes(octets)?;
+        self.octets.extend_from_slice(&octets[..octets.len() - rest.len()]);
+        self.teids.extend(session.contexts.iter().map(|context| context.teid));
+        if let Some(counter) = session.peer_restart_counter {
+            let known = (session.at, session.first_charging_id, counter);
+            let latest = self.counters.entry(session.peer).or_insert(known);
+            *latest = known.max(*latest);
+        }
+        Ok(())
+    }
+
+    pub fn contexts(&self) -> usize {
+        self.teids.len()
+    }
+
+    pub(super) fn restart_counters(&self) -> impl Iterator<Item = (IpAddr, RestartCounter)> {
+        self.counters.iter().map(|(&peer, &(.., counter))| (peer, RestartCounter(counter)))
+    }
+
+    /// Each with whether its SGSN has restarted since.
+    pub(super) fn sessions(&self) -> impl Iterator<Item = (SavedSession, bool)> {
+        let mut octets = &self.octets[..];
+        std::iter::from_fn(move || {
+            let session: SavedSession;
+            (session, octets) = postcard::take_from_bytes(octets).ok()?;
+            let latest = self.counters.get(&session.peer).map(|&(.., counter)| counter);
+            let is_forgotten = session.peer_restart_counter.is_some_and(|own| Some(own) != latest);
+            Some((session, is_forgotten))
+        })
+    }
+
+    /// The geometry for `max_contexts`, made as much larger as the TEIDs need: each holds
+    /// its slot, and the SGSNs go on using them.
+    pub fn geometry(&self, max_contexts: u32) -> Geometry {
+        let teids = || self.teids.iter();
+        let mut geometry = Geometry::new(
+            max_contexts.max(self.contexts().min(Geometry::MAX_CONTEXTS as usize) as u32),
+        );
+        let are_apart = |mask: u32| {
+            let mut is_taken = vec![false; mask as usize + 1];
+            teids().all(|teid| !std::mem::replace(&mut is_taken[(teid & mask) as usize], true))
+        };
+        while geometry.slot_mask < Geometry::new(Geometry::MAX_CONTEXTS).slot_mask
+            && !are_apart(geometry.slot_mask)
+        {
+            geometry.slot_mask = geometry.slot_mask << 1 | 1;
+        }
+        let needed = teids().map(|teid| (teid & geometry.slot_mask) + 1).max().unwrap_or(0);
+        // The next run tells the mask from the number of rows.
+        geometry.slots = geometry.slots.max(needed).max(geometry.slot_mask / 2 + 2);
+        geometry
+    }
+}

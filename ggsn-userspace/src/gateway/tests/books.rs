@@ -1,0 +1,61 @@
+//! The accountant behind the gateway, with what it has stored and reported.
+
+use super::*;
+use crate::{
+    aaa::{Status, Volumes},
+    charging::{Output, Present},
+};
+
+pub struct Books {
+    accountant: Accountant,
+    stored: BTreeMap<ChargingId, Vec<u8>>,
+    /// Whether each context that has had its Start has had its Stop.
+    pub reported: BTreeMap<ChargingId, bool>,
+}
+
+impl Books {
+    pub fn new(config: Arc<Config>) -> Self {
+        Self {
+            accountant: Accountant::new(config),
+            stored: BTreeMap::new(),
+            reported: BTreeMap::new(),
+        }
+    }
+
+    /// Panics at a second Start or Stop, and at an Interim or a Stop that has no Start.
+    pub fn with(&mut self, now: Instant, event: impl FnOnce(&mut Accountant, &Present)) {
+        event(
+            &mut self.accountant,
+            &Present { now, time: jiff::Timestamp::UNIX_EPOCH, meters: &Volumes::default() },
+        );
+        while let Some(output) = self.accountant.poll_output() {
+            match output {
+                Output::Save(account) => {
+                    self.stored
+                        .insert(account.facts.charging_id, postcard::to_stdvec(&account).unwrap());
+                }
+                Output::Forget(id) => assert!(self.stored.remove(&id).is_some()),
+                Output::Report(report) => {
+                    let is_stop = matches!(report.status, Status::Stop { .. });
+                    let before = self.reported.insert(report.facts.charging_id, is_stop);
+                    assert_eq!(before, (report.status != Status::Start).then_some(false));
+                }
+                Output::Record(_) => {}
+            }
+        }
+    }
+
+    /// A new accountant goes on with the accounts of `gateway`'s contexts, and closes the others.
+    pub fn take_over(&mut self, now: Instant, gateway: &Gateway) {
+        self.accountant = Accountant::new(gateway.config.clone());
+        for stored in self.stored.clone().values() {
+            let account = postcard::from_bytes(stored).unwrap();
+            self.with(now, |accountant, present| match gateway.statement_for(&account) {
+                Some(statement) => accountant.resume(present, account, statement),
+                None => {
+                    drop(accountant.handle_orphan(account, Ending::Restarted.for_accounts(true)))
+                }
+            });
+        }
+    }
+}
