@@ -50,6 +50,12 @@ impl Facts {
         Some(self.imsi).filter(|_| !self.is_anonymous)
     }
 
+    /// For two of one context: nothing else changes while it lives.
+    pub fn agree_with(&self, other: &Self) -> bool {
+        (self.sgsn, &self.qos, self.dscp, &self.circumstances, &self.packet_filters)
+            == (other.sgsn, &other.qos, other.dscp, &other.circumstances, &other.packet_filters)
+    }
+
     pub fn ipv6_prefix(&self) -> Option<Ipv6Net> {
         self.ipv6.map(link_prefix)
     }

@@ -2,6 +2,7 @@
 //! A state machine with no socket and no clock.
 
 mod account;
+mod heritage;
 mod record;
 mod shares;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use ggsn_common::{
     ids::{ApnId, Slot, Teid},
     tally::Accuracy,
 };
+pub use heritage::Heritage;
 use jiff::Timestamp;
 pub use record::Record;
 
@@ -99,7 +101,8 @@ pub struct Accountant {
     config: Arc<Config>,
     /// By slot.
     open: Vec<Option<Box<Open>>>,
-    timers: BTreeSet<(Instant, Slot)>,
+    /// With the charging ID, so that those of a restart are added in order.
+    timers: BTreeSet<(Instant, ChargingId, Slot)>,
     /// How many of each subscriber's contexts have ended, and wait for their last packets.
     closing: BTreeMap<Imsi, u32>,
     outputs: VecDeque<Output>,
@@ -124,13 +127,13 @@ impl Accountant {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.timers.first().map(|(at, _)| *at)
+        self.timers.first().map(|(at, ..)| *at)
     }
 
     /// Takes an account out of the tables. It goes back by [`Self::keep`].
     fn take(&mut self, slot: Slot) -> Option<Box<Open>> {
         let mut open = self.open.get_mut(slot.0 as usize)?.take()?;
-        open.due.take().map(|due| self.timers.remove(&(due, slot)));
+        open.due.take().map(|due| self.timers.remove(&(due, open.account.facts.charging_id, slot)));
         Some(open)
     }
 
@@ -159,7 +162,7 @@ impl Accountant {
         let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
         // While paused, what is due stays so.
         let due = if self.is_paused { due.max(now + QUICKEST_LOOK) } else { due };
-        self.timers.insert((*open.due.insert(due), open.slot));
+        self.timers.insert((*open.due.insert(due), open.account.facts.charging_id, open.slot));
         self.put(open);
     }
 
@@ -198,7 +201,7 @@ impl Accountant {
         };
 
         open.interim_interval = interim_interval;
-        let has_changed = open.account.facts != facts;
+        let has_changed = !open.account.facts.agree_with(&facts);
         if has_changed || is_update {
             self.announce(&mut open.account);
             open.read(present);
@@ -224,8 +227,8 @@ impl Accountant {
 
     /// Goes on with the account of a context that has outlasted the last run. Its meters are not
     /// read before the next event.
-    pub fn resume(&mut self, present: &Present, mut account: Account, statement: Statement) {
-        if account.facts == statement.facts {
+    fn resume(&mut self, present: &Present, mut account: Account, statement: Statement) {
+        if account.facts.agree_with(&statement.facts) {
             account.facts = statement.facts;
         }
         let (age, last) = (present.now - statement.started, account.reading.age());
@@ -275,8 +278,10 @@ impl Accountant {
 
     pub fn handle_timeout(&mut self, present: &Present) {
         for _ in 0..BATCH {
-            let due = self.timers.first().filter(|(at, _)| *at <= present.now);
-            let Some(mut open) = due.copied().and_then(|(_, slot)| self.take(slot)) else { return };
+            let due = self.timers.first().filter(|(at, ..)| *at <= present.now);
+            let Some(mut open) = due.copied().and_then(|(.., slot)| self.take(slot)) else {
+                return;
+            };
             let has_changed = self.look(present, &mut open);
             self.keep(present.now, open, has_changed);
         }

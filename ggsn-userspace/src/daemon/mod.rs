@@ -16,7 +16,7 @@ use tokio::{
     sync::{Notify, mpsc, oneshot},
     task::JoinSet,
 };
-use tracing::{info, warn};
+use tracing::{debug, info, warn};
 
 use self::{
     billing::Billing,
@@ -87,6 +87,7 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
     interfaces.check_devices(&config, store.path(), &host).await?;
     let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
     let (database, inheritance) = store.inherit(&config)?;
+    debug!(contexts = inheritance.sessions.contexts(), "the store is checked and read");
     let restart_counter = inheritance.restart_counter;
     let (mut billing, charging_id) =
         Billing::new(config.clone(), database, radius_sockets, inheritance.epoch)?;
@@ -104,6 +105,7 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
     let mut dataplane =
         Dataplane::prepare((&config, geometry), store.path(), host.clone(), &interfaces, ends)
             .await?;
+    debug!("the maps and the devices are made");
     if !inheritance.is_warm {
         billing.database.end_run()?;
         store.save_restart_counter(restart_counter)?;

@@ -1,8 +1,6 @@
 //! The accounts that an earlier run has left open.
 
-use std::{
-    collections::HashMap, panic::resume_unwind, path::Path, sync::mpsc, thread, time::Instant,
-};
+use std::{collections::HashMap, path::Path, time::Instant};
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::Teid;
@@ -13,11 +11,7 @@ use super::{
     takeover::GRACE,
 };
 use crate::{
-    aaa::Volumes,
-    charging::{Account, Present},
-    dataplane::Leftovers,
-    gateway::{Ending, Gateway},
-    store::Database,
+    aaa::Volumes, charging::Account, dataplane::Leftovers, gateway::Ending, store::Database,
     wire::gtp::ChargingId,
 };
 
@@ -71,31 +65,17 @@ pub fn catch_up(database: &mut Database, leftovers: &Leftovers, idle_too: bool) 
     database.sync()
 }
 
-/// Resumes the accounts of the contexts that `gateway` has, and returns the others.
-pub fn sort_out(
-    billing: &mut Billing,
-    gateway: &Gateway,
-    present: &Present,
-) -> Result<Vec<Account>> {
-    let (Billing { database, accountant, .. }, mut orphans) = (billing, Vec::new());
-    thread::scope(|scope| {
-        let (pages, received) = mpsc::sync_channel(4);
-        let reader = scope.spawn(move || {
-            let mut after = ChargingId(0);
-            while let Some(accounts) = page(database, &mut after)? {
-                pages.send(accounts)?;
-            }
-            anyhow::Ok(())
-        });
-        for account in received.into_iter().flatten() {
-            match gateway.statement_for(&account) {
-                Some(statement) => accountant.resume(present, account, statement),
-                None => orphans.push(account),
-            }
-        }
-        reader.join().unwrap_or_else(|panic| resume_unwind(panic))
-    })?;
-    Ok(orphans)
+/// Every account, in the order of the charging IDs. A failure ends them early, and is left in `result`.
+pub fn stored<'a>(
+    database: &'a Database,
+    result: &'a mut Result<()>,
+) -> impl Iterator<Item = Account> + 'a {
+    let mut after = ChargingId(0);
+    std::iter::from_fn(move || {
+        page(database, &mut after).map_err(|error| *result = Err(error)).ok()?
+    })
+    .fuse()
+    .flatten()
 }
 
 /// Gives each its Stop and its last record.

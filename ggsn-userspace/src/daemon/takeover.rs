@@ -2,11 +2,17 @@
 //! the counts across. To make the maps anew each time covers a crash, an upgrade, another
 //! `max-contexts` and lost pins alike. Wherever this is cut short, the next start can do it again.
 
-use std::time::{Duration, Instant};
+use std::{
+    panic::resume_unwind,
+    sync::mpsc,
+    thread,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
-use ggsn_common::ids::Slot;
-use tracing::info;
+use ggsn_common::ids::ApnId;
+use ipnet::IpNet;
+use tracing::{debug, info};
 
 use super::{
     billing::Billing,
@@ -14,14 +20,52 @@ use super::{
     orphans,
 };
 use crate::{
+    charging::{Account, Heritage},
     config::Config,
-    dataplane::{Dataplane, Interfaces, Leftovers, Mode},
+    dataplane::{ContextTables, Dataplane, Interfaces, Leftovers, Mode},
     gateway::{Action, Datagram, Gateway},
     store::Inheritance,
 };
 
 /// A packet that was in the old program when it was replaced has been counted by then.
 pub const GRACE: Duration = Duration::from_millis(20);
+
+/// So many actions are handed to the other thread at once.
+const BATCH: usize = 1024;
+
+/// What is left to do once the tables and the accounts are rebuilt.
+#[derive(Default)]
+struct Rest {
+    networks: Vec<(ApnId, IpNet)>,
+    requests: Vec<Datagram>,
+    orphans: Vec<Account>,
+}
+
+/// Carries out the actions of a gateway that restores its sessions.
+fn rebuild(
+    actions: impl Iterator<Item = Action>,
+    tables: &ContextTables,
+    billing: &mut Billing,
+) -> Result<Rest> {
+    let (mut rest, mut result, present) = (Rest::default(), Ok(()), present(tables));
+    let mut heritage = Heritage::new(orphans::stored(&billing.database, &mut result));
+    for action in actions {
+        match action {
+            Action::Install(context) => tables.reinstall(&context),
+            Action::State(statement) => {
+                heritage.settle(&mut billing.accountant, &present, *statement)
+            }
+            Action::Send(datagram) => rest.requests.push(datagram),
+            Action::Network(apn, network, _) => {
+                program(tables, &action);
+                rest.networks.push((apn, network));
+            }
+            _ => program(tables, &action),
+        }
+    }
+    rest.orphans = heritage.orphans();
+    result.map(|()| rest)
+}
 
 /// Returns the requests that the gateway has for its peers.
 pub async fn take_over(
@@ -32,23 +76,23 @@ pub async fn take_over(
     billing: &mut Billing,
 ) -> Result<Vec<Datagram>> {
     let Inheritance { restart_counter, epoch, is_warm, sessions, answers } = inheritance;
-    let keeps_accounts = config.numbered_apns().any(|(apn, _)| config.keeps_accounts(apn));
-    let (tables, mut networks, mut requests) = (dataplane.tables.clone(), Vec::new(), Vec::new());
-    gateway.restore((Instant::now(), epoch), sessions, answers, |gateway| {
-        while let Some(action) = gateway.poll_action() {
-            match action {
-                Action::Install(context) => tables.reinstall(&context),
-                Action::Send(datagram) => requests.push(datagram),
-                _ => {
-                    program(&tables, &action);
-                    if let Action::Network(apn, network, _) = action {
-                        networks.push((apn, network));
-                    }
-                }
+    let tables = dataplane.tables.clone();
+    let Rest { networks, requests, orphans } = thread::scope(|scope| {
+        let ((batches, received), mut batch) = (mpsc::sync_channel(64), Vec::new());
+        let rebuilt = scope.spawn(|| rebuild(received.into_iter().flatten(), &tables, billing));
+        // A send fails only after a panic, which the join reports.
+        gateway.restore((Instant::now(), epoch), sessions, answers, |gateway| {
+            batch.extend(std::iter::from_fn(|| gateway.poll_action()));
+            if batch.len() >= BATCH {
+                let _ = batches.send(std::mem::replace(&mut batch, Vec::with_capacity(2 * BATCH)));
             }
-        }
-    });
-    let orphans = orphans::sort_out(billing, gateway, &present(&tables))?;
+        });
+        let _ = batches.send(batch);
+        drop(batches);
+        rebuilt.join().unwrap_or_else(|panic| resume_unwind(panic))
+    })?;
+    debug!(orphans = orphans.len(), "the sessions and the accounts are restored");
+
     let leftovers = Leftovers::open(&config.pin_dir);
     // Contexts are to keep their routes if the start fails. With none, it is to leave no program.
     if !is_warm {
@@ -67,18 +111,8 @@ pub async fn take_over(
             orphans::catch_up(&mut billing.database, &leftovers, false)?;
         }
     }
+    debug!("the new tables forward, and have the counts");
     orphans::close(billing, &leftovers, orphans)?;
-
-    // A context whose account could not be read gets a new one.
-    for slot in (0..gateway.geometry().slots).map(Slot) {
-        if billing.accountant.last_read(slot).is_none()
-            && keeps_accounts
-            && let Some(statement) =
-                gateway.context(slot).and_then(|(session, own)| gateway.statement(session, own))
-        {
-            billing.accountant.handle_statement(&present(&tables), statement);
-        }
-    }
     billing.begin(is_warm)?;
     billing.database.begin_run(config, restart_counter, epoch)?;
     dataplane.discard_leftovers()?;

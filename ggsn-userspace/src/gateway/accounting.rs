@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     aaa::{Facts, radius::packet_filter},
-    charging::{Account, Statement},
+    charging::Statement,
     config::{ApnConfig, Config, Role, WaitForStart},
     link::names::NameServers,
     wire::{
@@ -160,7 +160,7 @@ impl Gateway {
     }
 
     /// `None` on an APN without accounts.
-    pub fn statement(&self, session: &Session, context: &Context) -> Option<Statement> {
+    pub(super) fn statement(&self, session: &Session, context: &Context) -> Option<Statement> {
         self.config.keeps_accounts(session.apn).then_some(())?;
         let interval = session.subscription.as_ref().map(|own| own.interim_interval);
         Some(Statement {
@@ -172,13 +172,6 @@ impl Gateway {
             interim_interval: interval.unwrap_or_default(),
             is_update: false,
         })
-    }
-
-    /// For an account of an earlier run, if its context has outlasted that.
-    pub fn statement_for(&self, account: &Account) -> Option<Statement> {
-        let (id, nsapi) = self.sessions.with_charging_id(account.facts.charging_id)?;
-        let session = self.sessions.get(id).filter(|_| account.end.is_none())?;
-        self.statement(session, session.context(nsapi)?)
     }
 
     /// Holds a new context's traffic until its Start is answered, if the APN wants that.

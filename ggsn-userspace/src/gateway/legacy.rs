@@ -9,9 +9,12 @@ use ggsn_common::layout::Geometry;
 use super::saved::{SavedSession, Stamp};
 use crate::wire::gtp::{ChargingId, RestartCounter};
 
+const PIECE: usize = 60 << 10;
+
 #[derive(Default)]
 pub struct Legacy {
-    octets: Vec<u8>,
+    /// In pieces, so that the memory of those that are restored serves for the next.
+    pieces: Vec<Vec<u8>>,
     teids: Vec<u32>,
     /// The latest that is known of each SGSN's restart counter.
     counters: HashMap<IpAddr, (Stamp, ChargingId, u8)>,
@@ -21,7 +24,11 @@ impl Legacy {
     /// `octets` are a [`SavedSession`].
     pub fn add(&mut self, octets: &[u8]) -> postcard::Result<()> {
         let (session, rest): (SavedSession, _) = postcard::take_from_bytes(octets)?;
-        self.octets.extend_from_slice(&octets[..octets.len() - rest.len()]);
+        let octets = &octets[..octets.len() - rest.len()];
+        match self.pieces.last_mut().filter(|piece| piece.len() + octets.len() <= PIECE) {
+            Some(piece) => piece.extend_from_slice(octets),
+            None => self.pieces.push_mut(Vec::with_capacity(PIECE)).extend_from_slice(octets),
+        }
         self.teids.extend(session.contexts.iter().map(|context| context.teid));
         if let Some(counter) = session.peer_restart_counter {
             let known = (session.at, session.first_charging_id, counter);
@@ -40,14 +47,20 @@ impl Legacy {
     }
 
     /// Each with whether its SGSN has restarted since.
-    pub(super) fn sessions(&self) -> impl Iterator<Item = (SavedSession, bool)> {
-        let mut octets = &self.octets[..];
-        std::iter::from_fn(move || {
-            let session: SavedSession;
-            (session, octets) = postcard::take_from_bytes(octets).ok()?;
+    pub(super) fn sessions(self) -> impl Iterator<Item = (SavedSession, bool)> {
+        let decode = |piece: Vec<u8>| {
+            let mut start = 0;
+            std::iter::from_fn(move || {
+                let (session, rest) =
+                    postcard::take_from_bytes::<SavedSession>(&piece[start..]).ok()?;
+                start = piece.len() - rest.len();
+                Some(session)
+            })
+        };
+        self.pieces.into_iter().flat_map(decode).map(move |session| {
             let latest = self.counters.get(&session.peer).map(|&(.., counter)| counter);
             let is_forgotten = session.peer_restart_counter.is_some_and(|own| Some(own) != latest);
-            Some((session, is_forgotten))
+            (session, is_forgotten)
         })
     }
 

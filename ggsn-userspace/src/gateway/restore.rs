@@ -69,7 +69,7 @@ impl Gateway {
     }
 
     /// For a gateway that has done nothing yet, and whose geometry fits `sessions`. Its actions
-    /// rebuild the maps; `carry_out` is called whenever some are waiting.
+    /// rebuild the maps and state the contexts; `carry_out` is called whenever some are waiting.
     pub fn restore(
         &mut self,
         (now, epoch): (Instant, Epoch),
@@ -248,5 +248,6 @@ impl Gateway {
             self.await_start(now, apn, &mut context);
         }
         self.install(now, id, context);
+        self.state(id, saved.nsapi, false);
     }
 }

@@ -16,6 +16,12 @@ const LOOKS: u32 = 4;
 #[derive(Debug)]
 pub struct Watch {
     started: Instant,
+    /// Most sessions have no timeout, and take no memory for one.
+    timeouts: Option<Box<Timeouts>>,
+}
+
+#[derive(Debug)]
+struct Timeouts {
     /// Zero is none.
     idle: Duration,
     end: Option<Instant>,
@@ -29,15 +35,21 @@ fn after(from: Instant, timeout: Duration) -> Option<Instant> {
     (!timeout.is_zero()).then(|| from + timeout)
 }
 
+impl Timeouts {
+    fn new(now: Instant, idle: Duration, end: Option<Instant>) -> Box<Self> {
+        Box::new(Self { idle, end, packets: 0, since: now, next_look: None })
+    }
+}
+
 impl Watch {
     pub fn new(now: Instant, apn: &ApnConfig) -> Self {
-        let (idle, end) = (apn.idle_timeout, after(now, apn.absolute_timeout));
-        Self { started: now, idle, end, packets: 0, since: now, next_look: None }
+        Self::resume(now, (now, apn.idle_timeout, after(now, apn.absolute_timeout)))
     }
 
     /// The start, the idle timeout and the end.
     pub fn terms(&self) -> (Instant, Duration, Option<Instant>) {
-        (self.started, self.idle, self.end)
+        let (idle, end) = self.timeouts.as_ref().map(|own| (own.idle, own.end)).unwrap_or_default();
+        (self.started, idle, end)
     }
 
     /// Nothing has watched the session meanwhile, so it is idle from `now` at the earliest.
@@ -45,33 +57,41 @@ impl Watch {
         now: Instant,
         (started, idle, end): (Instant, Duration, Option<Instant>),
     ) -> Self {
-        Self { started, idle, end, packets: 0, since: now, next_look: None }
+        let has_any = !idle.is_zero() || end.is_some();
+        Self { started, timeouts: has_any.then(|| Timeouts::new(now, idle, end)) }
     }
 
     /// Each timeout that is given counts from now.
     pub fn set(&mut self, now: Instant, apn: &ApnConfig, terms: &Terms) {
+        if terms.idle_timeout.or(terms.session_timeout).is_none() {
+            return;
+        }
+        let own = self.timeouts.get_or_insert_with(|| Timeouts::new(now, Duration::ZERO, None));
         if let Some(idle) = terms.idle_timeout {
-            (self.idle, self.since) = (if idle.is_zero() { apn.idle_timeout } else { idle }, now);
+            (own.idle, own.since) = (if idle.is_zero() { apn.idle_timeout } else { idle }, now);
         }
         if let Some(timeout) = terms.session_timeout {
-            self.end = after(now, timeout).or(after(self.started, apn.absolute_timeout));
+            own.end = after(now, timeout).or(after(self.started, apn.absolute_timeout));
         }
     }
 
     pub fn schedule(&mut self, now: Instant, id: SessionId, timers: &mut Timers) {
-        let look = after(self.since, self.idle).map(|idle| idle.min(now + self.idle / LOOKS));
-        timers.set(Timer::Look(id), &mut self.next_look, look.into_iter().chain(self.end).min());
+        let Some(own) = &mut self.timeouts else { return };
+        let look = after(own.since, own.idle).map(|idle| idle.min(now + own.idle / LOOKS));
+        timers.set(Timer::Look(id), &mut own.next_look, look.into_iter().chain(own.end).min());
     }
 
     pub fn stop(&mut self, id: SessionId, timers: &mut Timers) {
-        timers.set(Timer::Look(id), &mut self.next_look, None);
+        if let Some(own) = &mut self.timeouts {
+            timers.set(Timer::Look(id), &mut own.next_look, None);
+        }
     }
 }
 
 impl Gateway {
     pub(super) fn look(&mut self, now: Instant, id: SessionId, meters: &impl Meters) {
         let Some(session) = self.sessions.get_mut(id) else { return };
-        let watch = &mut session.watch;
+        let Some(watch) = &mut session.watch.timeouts else { return };
         let packets = session.contexts.iter().map(|context| meters.packets(context.slot)).sum();
         if packets != watch.packets {
             (watch.packets, watch.since) = (packets, now);
@@ -82,7 +102,7 @@ impl Gateway {
         ];
         match timeouts.into_iter().find(|(at, _)| at.is_some_and(|at| at <= now)) {
             Some((_, ending)) => self.deactivate(now, id, None, ending),
-            None => watch.schedule(now, id, &mut self.timers),
+            None => session.watch.schedule(now, id, &mut self.timers),
         }
     }
 }

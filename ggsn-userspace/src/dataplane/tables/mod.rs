@@ -92,10 +92,9 @@ impl Plan {
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
             ("INDEX", index_rows(*geometry)),
-            // A TID and an address of each version.
-            ("SPILL", 3 * geometry.slots),
-            // A template has at most 16 filters. The spare slots cover a set that is being replaced.
-            ("FILTERS", 2 * geometry.slots),
+            // An empty hash map takes 16 octets for each entry. What does not fit takes the slow path.
+            ("SPILL", geometry.slots / 8 * 7),
+            ("FILTERS", geometry.slots / 8 * 7),
             ("PREFIXES", prefixes.len()),
             ("NETWORKS", *networks),
             ("TALLIES", room.in_all),

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     aaa::{Status, Volumes},
-    charging::{Output, Present},
+    charging::{Heritage, Output, Present},
 };
 
 pub struct Books {
@@ -45,17 +45,19 @@ impl Books {
         }
     }
 
-    /// A new accountant goes on with the accounts of `gateway`'s contexts, and closes the others.
-    pub fn take_over(&mut self, now: Instant, gateway: &Gateway) {
-        self.accountant = Accountant::new(gateway.config.clone());
-        for stored in self.stored.clone().values() {
-            let account = postcard::from_bytes(stored).unwrap();
-            self.with(now, |accountant, present| match gateway.statement_for(&account) {
-                Some(statement) => accountant.resume(present, account, statement),
-                None => {
-                    drop(accountant.handle_orphan(account, Ending::Restarted.for_accounts(true)))
-                }
-            });
-        }
+    /// A new accountant goes on with the accounts of the `restored` contexts, and closes the others.
+    pub fn take_over(&mut self, now: Instant, config: Arc<Config>, restored: Vec<Statement>) {
+        self.accountant = Accountant::new(config);
+        let stored = self.stored.clone().into_values();
+        let mut heritage =
+            Heritage::new(stored.map(|stored| postcard::from_bytes(&stored).unwrap()));
+        self.with(now, |accountant, present| {
+            restored
+                .into_iter()
+                .for_each(|statement| heritage.settle(accountant, present, statement));
+            for account in heritage.orphans() {
+                accountant.handle_orphan(account, Ending::Restarted.for_accounts(true));
+            }
+        });
     }
 }

@@ -210,15 +210,16 @@ impl Bench {
         (self.gateway, self.installed, self.paths, self.resting) =
             (next.gateway, next.installed, next.paths, next.resting);
         (self.routes, self.networks, self.questions) = Default::default();
-        self.books.take_over(self.now, &self.gateway);
-        let sent = self.settle();
-        let accounts = self
-            .gateway
-            .contexts()
-            .filter_map(|(session, context)| self.gateway.statement(session, context));
-        self.accounts =
-            accounts.map(|statement| (statement.slot, statement.facts.charging_id)).collect();
-        sent
+        let (mut restored, actions) = (Vec::new(), std::mem::take(&mut self.gateway.actions));
+        for action in actions {
+            match action {
+                Action::State(statement) => restored.push(*statement),
+                other => self.gateway.actions.push_back(other),
+            }
+        }
+        self.accounts = restored.iter().map(|one| (one.slot, one.facts.charging_id)).collect();
+        self.books.take_over(self.now, self.gateway.config.clone(), restored);
+        self.settle()
     }
 
     /// Its actions are left waiting. Returns where it came to, and from.
