@@ -1,10 +1,32 @@
 //! The Internet checksum (RFC 1071), and its update in place (RFC 1624).
 
+use crate::octets::Window;
+
 /// Adds the carries back in.
 #[inline(always)]
 pub const fn fold(sum: u32) -> u16 {
     let sum = (sum & 0xffff) + (sum >> 16);
     (sum + (sum >> 16)) as u16
+}
+
+/// The checksum of 32-bit words that add up to `sum`. It is in the order that they were read in (RFC 1071 2B).
+#[inline(always)]
+pub const fn of_sum(sum: u64) -> u16 {
+    let sum = (sum & 0xffff_ffff) + (sum >> 32);
+    !fold((sum & 0xffff) as u32 + (sum >> 16) as u32)
+}
+
+/// [`of_header`], for one without options.
+#[inline(always)]
+pub fn of_short_header<const N: usize>(header: &Window<N>) -> u16 {
+    let words = [
+        header.u32::<0>(),
+        header.u32::<4>(),
+        header.u32::<8>(),
+        header.u32::<12>(),
+        header.u32::<16>(),
+    ];
+    of_sum(words.map(u64::from).iter().sum())
 }
 
 /// The checksum of an IPv4 header: 0 if the header has the right one in it.
@@ -14,9 +36,8 @@ pub fn of_header(header: &[u8]) -> u16 {
     !fold(words.iter().map(|word| u32::from(u16::from_be_bytes(*word))).sum())
 }
 
-/// Corrects `check` for a 16-bit word that went from `old` to `new`.
+/// The checksum `check`, as it lies in a packet, after a 16-bit word has gone from `old` to `new`.
 #[inline(always)]
-pub fn replace(check: &mut [u8; 2], old: u16, new: u16) {
-    let sum = u32::from(!u16::from_be_bytes(*check)) + u32::from(!old) + u32::from(new);
-    *check = (!fold(sum)).to_be_bytes();
+pub const fn replaced(check: u16, old: u16, new: u16) -> u16 {
+    (!fold(!u16::from_be(check) as u32 + !old as u32 + new as u32)).to_be()
 }

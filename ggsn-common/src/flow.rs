@@ -4,7 +4,7 @@ use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 
 use crate::{
     ids::{Address, Family},
-    octets::{Octets, Span},
+    octets::{Octets, Span, Window},
 };
 
 /// The places in [`Flow::fields`].
@@ -69,8 +69,8 @@ impl Flow {
             _ => return None,
         };
         if start + 4 <= span.end {
-            let &[a, b, c, d] = packet.at(start)?;
-            self.ports = [u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d])];
+            let ports: &Window<4> = packet.at(start)?;
+            self.ports = [u16::from_be(ports.u16::<0>()), u16::from_be(ports.u16::<2>())];
             self.fields |= kind;
         }
         Some(())
@@ -83,24 +83,26 @@ impl Flow {
 
     #[inline(always)]
     fn read_v4<P: Octets + ?Sized>(&mut self, packet: &P, start: usize) -> Option<(u8, usize)> {
-        let header: &Ipv4Hdr = packet.at(start)?;
-        (self.remote, self.local) = (Address::v4(header.src_addr), Address::v4(header.dst_addr));
-        self.fields = u64::from(header.tos) << field::TOS_SHIFT;
-        let more_and_offset = u32::from(u16::from_be_bytes(header.frags) & 0x3fff);
+        let header: &Window<{ Ipv4Hdr::LEN }> = packet.at(start)?;
+        (self.remote, self.local) =
+            (Address::v4_word(header.u32::<12>()), Address::v4_word(header.u32::<16>()));
+        self.fields = u64::from(header[1]) << field::TOS_SHIFT;
+        let more_and_offset = u32::from(u16::from_be(header.u16::<6>()) & 0x3fff);
         if more_and_offset != 0 {
-            self.identification = u16::from_be_bytes(header.id).into();
+            self.identification = u16::from_be(header.u16::<4>()).into();
             self.fragment = (more_and_offset & 0x1fff) << 3 | 1;
         }
-        Some((header.proto, start + usize::from(header.vihl & 0x0f) * 4))
+        Some((header[9], start + usize::from(header[0] & 0x0f) * 4))
     }
 
     #[inline(always)]
     fn read_v6<P: Octets + ?Sized>(&mut self, packet: &P, span: Span) -> Option<(u8, usize)> {
-        let header: &Ipv6Hdr = packet.at(span.start)?;
-        (self.remote, self.local) = (Address::v6(&header.src_addr), Address::v6(&header.dst_addr));
+        let header: &Window<{ Ipv6Hdr::LEN }> = packet.at(span.start)?;
+        self.remote = Address([header.u64::<8>(), header.u64::<16>()]);
+        self.local = Address([header.u64::<24>(), header.u64::<32>()]);
         // The traffic class and the flow label lie as `field` has them.
-        self.fields = field::IS_IPV6 | u64::from(u32::from_be_bytes(header.vcf) & 0x0fff_ffff);
-        let (mut protocol, mut start) = (header.next_hdr, span.start + Ipv6Hdr::LEN);
+        self.fields = field::IS_IPV6 | u64::from(u32::from_be(header.u32::<0>()) & 0x0fff_ffff);
+        let (mut protocol, mut start) = (header[6], span.start + Ipv6Hdr::LEN);
         for _ in 0..MAX_IPV6_HEADERS {
             let is_extension =
                 matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS);

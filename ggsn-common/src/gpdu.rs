@@ -2,7 +2,7 @@
 
 use crate::{
     ids::{FlowLabel, Teid, Tid, Version},
-    octets::{Octets, Span},
+    octets::{Octets, Span, Window},
     outcome::Outcome,
     packet::Packet,
 };
@@ -39,25 +39,25 @@ pub fn parse<P: Packet + ?Sized>(
     if !datagram.holds(V1_HEADER_LEN) {
         return Err(Outcome::MalformedGtp);
     }
-    let &[flags, kind, len_high, len_low, teid @ ..] =
-        packet.at::<[u8; V1_HEADER_LEN]>(datagram.start).ok_or(Outcome::MalformedGtp)?;
+    let header: &Window<V1_HEADER_LEN> = packet.at(datagram.start).ok_or(Outcome::MalformedGtp)?;
+    let (flags, kind, teid) = (header[0], header[1], u32::from_be(header.u32::<4>()));
     // The version, and the protocol type that tells GTP from GTP'.
     if flags >> 4 != (version as u8) << 1 | 1 || kind != G_PDU {
         return Err(Outcome::Signalling);
     }
     let start = datagram.start + header_len(version);
-    let body = Span { start, end: start + usize::from(u16::from_be_bytes([len_high, len_low])) };
+    let body = Span { start, end: start + usize::from(u16::from_be(header.u16::<2>())) };
     if body.end > datagram.end {
         return Err(Outcome::MalformedGtp);
     }
     match version {
         Version::V0 => {
-            let tid = packet.at(datagram.start + 12).ok_or(Outcome::MalformedGtp)?;
-            Ok((Tunnel::V0(Tid(u64::from_be_bytes(*tid))), body))
+            let tid: &Window<8> = packet.at(datagram.start + 12).ok_or(Outcome::MalformedGtp)?;
+            Ok((Tunnel::V0(Tid(u64::from_be(tid.u64::<0>()))), body))
         }
         Version::V1 => {
             let payload = skip_optional(packet, flags, body)?;
-            Ok((Tunnel::V1(Teid(u32::from_be_bytes(teid))), payload))
+            Ok((Tunnel::V1(Teid(teid)), payload))
         }
     }
 }
@@ -121,24 +121,42 @@ pub const fn may_skip(extension: u8) -> bool {
     matches!(extension, 0x00..=0x7f | 0x81..=0x85 | 0xc0..=0xc2)
 }
 
+/// The first four octets of any header.
 #[inline(always)]
-pub fn v0_header(len: u16, sequence: u16, flow: FlowLabel, tid: Tid) -> [u8; V0_HEADER_LEN] {
-    let ([l0, l1], [s0, s1]) = (len.to_be_bytes(), sequence.to_be_bytes());
-    let ([f0, f1], [t0, t1, t2, t3, t4, t5, t6, t7]) = (flow.0.to_be_bytes(), tid.0.to_be_bytes());
-    [0x1e, G_PDU, l0, l1, s0, s1, f0, f1, 0xff, 0xff, 0xff, 0xff, t0, t1, t2, t3, t4, t5, t6, t7]
+const fn first_word(flags: u8, len: u16) -> u32 {
+    ((flags as u32) << 24 | (G_PDU as u32) << 16 | len as u32).to_be()
 }
 
 #[inline(always)]
-pub fn v1_header(len: u16, teid: Teid) -> [u8; V1_HEADER_LEN] {
-    let ([l0, l1], [t0, t1, t2, t3]) = (len.to_be_bytes(), teid.0.to_be_bytes());
-    [0x30, G_PDU, l0, l1, t0, t1, t2, t3]
+pub fn write_v0(
+    header: &mut Window<V0_HEADER_LEN>,
+    len: u16,
+    sequence: u16,
+    flow: FlowLabel,
+    tid: Tid,
+) {
+    header.set_u32::<0>(first_word(0x1e, len));
+    header.set_u32::<4>((u32::from(sequence) << 16 | u32::from(flow.0)).to_be());
+    header.set_u32::<8>(u32::MAX);
+    header.set_u64::<12>(tid.0.to_be());
 }
 
 #[inline(always)]
-pub fn v1_numbered_header(len: u16, sequence: u16, teid: Teid) -> [u8; V1_NUMBERED_HEADER_LEN] {
-    let ([_, kind, l0, l1, t0, t1, t2, t3], [s0, s1]) =
-        (v1_header(len.wrapping_add(4), teid), sequence.to_be_bytes());
-    [0x32, kind, l0, l1, t0, t1, t2, t3, s0, s1, 0, 0]
+pub fn write_v1(header: &mut Window<V1_HEADER_LEN>, len: u16, teid: Teid) {
+    header.set_u32::<0>(first_word(0x30, len));
+    header.set_u32::<4>(teid.0.to_be());
+}
+
+#[inline(always)]
+pub fn write_v1_numbered(
+    header: &mut Window<V1_NUMBERED_HEADER_LEN>,
+    len: u16,
+    sequence: u16,
+    teid: Teid,
+) {
+    header.set_u32::<0>(first_word(0x32, len.wrapping_add(4)));
+    header.set_u32::<4>(teid.0.to_be());
+    header.set_u32::<8>((u32::from(sequence) << 16).to_be());
 }
 
 /// The sequence number of a G-PDU that [`parse`] has accepted, if it has one.

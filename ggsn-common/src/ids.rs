@@ -104,6 +104,18 @@ impl Address {
         Self([u64::from_ne_bytes([a, b, c, d, 0, 0, 0, 0]), 0])
     }
 
+    /// From the four octets as they lie in memory.
+    #[inline(always)]
+    pub const fn v4_word(word: u32) -> Self {
+        Self([if cfg!(target_endian = "big") { (word as u64) << 32 } else { word as u64 }, 0])
+    }
+
+    /// Undoes [`Self::v4_word`].
+    #[inline(always)]
+    pub const fn word(self) -> u32 {
+        (if cfg!(target_endian = "big") { self.0[0] >> 32 } else { self.0[0] }) as u32
+    }
+
     #[inline(always)]
     pub const fn v6(octets: &[u8; 16]) -> Self {
         let &[a, b, c, d, e, f, g, h, second @ ..] = octets;

@@ -11,6 +11,8 @@ use crate::{
     word::Word32,
 };
 
+const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Kind {
@@ -47,17 +49,20 @@ impl Key {
 
     /// The number of this key's cell.
     #[inline(always)]
-    pub const fn position(&self, geometry: Geometry) -> u32 {
-        const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+    pub fn position(&self, geometry: Geometry) -> u32 {
         let bits = geometry.index_bits & 31;
-        // The low bits of an address count through a pool. Those of a TID are BCD, and sparse.
-        let (run, rest) = match self.kind {
-            Kind::Tid => (0, self.value ^ (self.value >> 32)),
-            _ => (self.value, self.value >> bits),
+        let spread = |value: u64| {
+            (value ^ (self.domain as u64) << 44).wrapping_mul(GOLDEN) >> 32 >> (32 - bits)
         };
-        let space = (self.kind as u64) << 60 | (self.domain as u64) << 44;
-        let start = (rest ^ space).wrapping_mul(GOLDEN) >> 32 >> (32 - bits);
-        (start.wrapping_add(run) & ((1 << bits) - 1)) as u32
+        // The low bits of an address count through a pool, and each IP version has half of the cells.
+        let in_half =
+            spread(self.value >> (bits - 1)).wrapping_add(self.value) & ((1 << (bits - 1)) - 1);
+        (match self.kind {
+            Kind::Ipv4 => in_half,
+            Kind::Prefix => in_half | 1 << (bits - 1),
+            // Those of a TID are BCD, and sparse.
+            Kind::Tid => spread(self.value ^ (self.value >> 32)),
+        }) as u32
     }
 
     /// The key as the kernel's hash map holds it.
@@ -101,6 +106,26 @@ impl Cells {
         let slot = cell.slot.map_or(0, |slot| slot.0 + 1);
         self.0[position as usize % 2].set(if cell.spills { slot | SPILLS } else { slot });
     }
+}
+
+/// The rows of the array that has a bit for each region of the address space.
+pub const REGION_ROWS: u32 = 1024;
+
+/// The row and the bit of the /16 or the /40 that `address` lies in.
+#[inline(always)]
+pub const fn region(family: Family, address: u64) -> (u32, u64) {
+    let number = match family {
+        Family::V4 => address >> 16,
+        Family::V6 => (address >> 24).wrapping_mul(GOLDEN) >> 48,
+    };
+    ((number / 64) as u32, 1 << (number % 64))
+}
+
+/// False if no mobile has ever had an address near this one. It spares most of the uplink a cache miss.
+#[inline(always)]
+pub fn may_have(tables: &impl Tables, family: Family, address: u64) -> bool {
+    let (row, bit) = region(family, address);
+    tables.regions(row).is_some_and(|bits| bits.get() & bit != 0)
 }
 
 /// Finds `key`. A cell does not say whose it is, so `confirm` checks the candidate's entry.

@@ -6,14 +6,20 @@ use crate::{
     checksum,
     ids::{Address, Family, Mtu},
     mss,
-    octets::{Octets, Span},
+    octets::{Octets, Span, Window},
     outcome::Outcome,
     packet::Packet,
 };
 
 const HOP_BY_HOP: u8 = 0;
 const TCP: u8 = 6;
+const UDP: u8 = 17;
+const FRAGMENT_OFFSET: u16 = 0x1fff;
+const MORE_FRAGMENTS: u16 = 0x2000;
 const TCP_HEADER_LEN: u16 = 20;
+
+type Ipv4 = Window<{ Ipv4Hdr::LEN }>;
+type Ipv6 = Window<{ Ipv6Hdr::LEN }>;
 
 /// The summary of a packet whose header is sound.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,8 +32,8 @@ pub struct IpPacket {
     pub tos: u8,
     pub ttl: u8,
     pub protocol: u8,
-    /// A fragment other than the first, and so without a transport header.
-    pub later_fragment: bool,
+    /// Of IPv4: the flag that more fragments follow, and the offset, as they lie in the header.
+    pub fragment: u16,
     /// An IPv4 address, or the upper half of an IPv6 address: what identifies a mobile.
     pub source: u64,
     pub destination: u64,
@@ -59,13 +65,6 @@ impl Scope {
     }
 }
 
-/// The upper half of an IPv6 address.
-#[inline(always)]
-fn prefix_of(address: &[u8; 16]) -> u64 {
-    let &[a, b, c, d, e, f, g, h, ..] = address;
-    u64::from_be_bytes([a, b, c, d, e, f, g, h])
-}
-
 /// The source and the destination of the header of `family` at `start`.
 #[inline(always)]
 pub fn addresses<P: Octets + ?Sized>(
@@ -74,12 +73,12 @@ pub fn addresses<P: Octets + ?Sized>(
     family: Family,
 ) -> Option<[Address; 2]> {
     match family {
-        Family::V4 => packet
-            .at(start)
-            .map(|ip: &Ipv4Hdr| [Address::v4(ip.src_addr), Address::v4(ip.dst_addr)]),
-        Family::V6 => packet
-            .at(start)
-            .map(|ip: &Ipv6Hdr| [Address::v6(&ip.src_addr), Address::v6(&ip.dst_addr)]),
+        Family::V4 => {
+            packet.at(start).map(|ip: &Ipv4| [ip.u32::<12>(), ip.u32::<16>()].map(Address::v4_word))
+        }
+        Family::V6 => packet.at(start).map(|ip: &Ipv6| {
+            [Address([ip.u64::<8>(), ip.u64::<16>()]), Address([ip.u64::<24>(), ip.u64::<32>()])]
+        }),
     }
 }
 
@@ -87,8 +86,8 @@ pub fn addresses<P: Octets + ?Sized>(
 #[inline(always)]
 pub fn destination<P: Octets + ?Sized>(packet: &P, start: usize, family: Family) -> Option<u64> {
     match family {
-        Family::V4 => packet.at(start).map(|ip: &Ipv4Hdr| u32::from_be_bytes(ip.dst_addr).into()),
-        Family::V6 => packet.at(start).map(|ip: &Ipv6Hdr| prefix_of(&ip.dst_addr)),
+        Family::V4 => packet.at(start).map(|ip: &Ipv4| u32::from_be(ip.u32::<16>()).into()),
+        Family::V6 => packet.at(start).map(|ip: &Ipv6| u64::from_be(ip.u64::<24>())),
     }
 }
 
@@ -109,40 +108,53 @@ impl IpPacket {
 
     #[inline(always)]
     fn parse_v4<P: Octets + ?Sized>(packet: &P, start: usize) -> Option<Self> {
-        let sum = checksum::of_header(packet.at::<[u8; Ipv4Hdr::LEN]>(start)?);
-        let header: &Ipv4Hdr = packet.at(start)?;
-        let header_len = (header.vihl & 0x0f) * 4;
-        let len = u16::from_be_bytes(header.tot_len);
-        if header_len < 20 || len < header_len.into() || (header_len == 20 && sum != 0) {
+        let header: &Ipv4 = packet.at(start)?;
+        let (header_len, len) = ((header[0] & 0x0f) * 4, u16::from_be(header.u16::<2>()));
+        let is_damaged = header_len == 20 && checksum::of_short_header(header) != 0;
+        if header_len < 20 || len < header_len.into() || is_damaged {
             return None;
         }
         Some(Self {
             family: Family::V4,
             len,
             header_len,
-            tos: header.tos,
-            ttl: header.ttl,
-            protocol: header.proto,
-            later_fragment: u16::from_be_bytes(header.frags) & 0x1fff != 0,
-            source: u32::from_be_bytes(header.src_addr).into(),
-            destination: u32::from_be_bytes(header.dst_addr).into(),
+            tos: header[1],
+            ttl: header[8],
+            protocol: header[9],
+            fragment: u16::from_be(header.u16::<6>()) & (MORE_FRAGMENTS | FRAGMENT_OFFSET),
+            source: u32::from_be(header.u32::<12>()).into(),
+            destination: u32::from_be(header.u32::<16>()).into(),
         })
     }
 
     #[inline(always)]
     fn parse_v6<P: Octets + ?Sized>(packet: &P, start: usize) -> Option<Self> {
-        let header: &Ipv6Hdr = packet.at(start)?;
+        let header: &Ipv6 = packet.at(start)?;
         Some(Self {
             family: Family::V6,
-            len: u16::from_be_bytes(header.payload_len).checked_add(Ipv6Hdr::LEN as u16)?,
+            len: u16::from_be(header.u16::<4>()).checked_add(Ipv6Hdr::LEN as u16)?,
             header_len: Ipv6Hdr::LEN as u8,
-            tos: header.vcf[0] << 4 | header.vcf[1] >> 4,
-            ttl: header.hop_limit,
-            protocol: header.next_hdr,
-            later_fragment: false,
-            source: prefix_of(&header.src_addr),
-            destination: prefix_of(&header.dst_addr),
+            tos: (u16::from_be(header.u16::<0>()) >> 4) as u8,
+            ttl: header[7],
+            protocol: header[6],
+            fragment: 0,
+            source: u64::from_be(header.u64::<8>()),
+            destination: u64::from_be(header.u64::<24>()),
         })
+    }
+
+    /// Both ports of the packet at `start`, as they lie in it, if it is TCP or UDP and no fragment. Else 0.
+    #[inline(always)]
+    pub fn ports<P: Octets + ?Sized>(&self, packet: &P, start: usize) -> u32 {
+        let has_ports = matches!(self.protocol, TCP | UDP)
+            && self.fragment == 0
+            && self.len >= u16::from(self.header_len) + 4;
+        let ports = if has_ports {
+            packet.at::<Window<4>>(start + usize::from(self.header_len))
+        } else {
+            None
+        };
+        ports.map_or(0, Window::u32::<0>)
     }
 
     /// The whole source and destination addresses of the packet at `start`.
@@ -175,27 +187,27 @@ impl IpPacket {
     pub fn rewrite<P: Packet + ?Sized>(&self, packet: &mut P, start: usize, mtu: Mtu) {
         let fixed_header = match self.family {
             Family::V4 => {
-                if let Some(header) = packet.at_mut::<Ipv4Hdr>(start) {
+                if let Some(header) = packet.at_mut::<Ipv4>(start) {
                     // The TOS is the low octet of its word and the TTL the high octet of its own.
-                    let old = u16::from_be_bytes([header.ttl, header.tos]);
+                    let old = u16::from_be_bytes([header[8], header[1]]);
                     let new = u16::from_be_bytes([self.ttl, self.tos]);
                     if old != new {
-                        checksum::replace(&mut header.check, old, new);
-                        (header.ttl, header.tos) = (self.ttl, self.tos);
+                        header.set_u16::<10>(checksum::replaced(header.u16::<10>(), old, new));
+                        (header[8], header[1]) = (self.ttl, self.tos);
                     }
                 }
                 Ipv4Hdr::LEN as u16
             }
             Family::V6 => {
-                if let Some(header) = packet.at_mut::<Ipv6Hdr>(start) {
-                    header.vcf[0] = 0x60 | self.tos >> 4;
-                    header.vcf[1] = self.tos << 4 | header.vcf[1] & 0x0f;
-                    header.hop_limit = self.ttl;
+                if let Some(header) = packet.at_mut::<Ipv6>(start) {
+                    header[0] = 0x60 | self.tos >> 4;
+                    header[1] = self.tos << 4 | header[1] & 0x0f;
+                    header[7] = self.ttl;
                 }
                 Ipv6Hdr::LEN as u16
             }
         };
-        if self.protocol == TCP && !self.later_fragment {
+        if self.protocol == TCP && self.fragment & FRAGMENT_OFFSET == 0 {
             let segment = Span {
                 start: start + usize::from(self.header_len),
                 end: start + usize::from(self.len),

@@ -5,7 +5,7 @@
 //! return one, and the verifier follows packet pointers best within one frame.
 
 #![cfg_attr(not(test), no_std)]
-#![cfg_attr(target_arch = "bpf", feature(core_intrinsics))]
+#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch, core_intrinsics))]
 #![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF's atomic add"))]
 
 pub mod checksum;
@@ -23,6 +23,7 @@ pub mod outcome;
 pub mod overload;
 pub mod packet;
 pub mod police;
+pub mod ranges;
 pub mod rules;
 pub mod screen;
 pub mod tally;

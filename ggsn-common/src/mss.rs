@@ -4,7 +4,7 @@ use core::hint::black_box;
 
 use crate::{
     checksum,
-    octets::{Octets, Span},
+    octets::{Octets, Span, Window},
 };
 
 const SYN: u8 = 0x02;
@@ -27,12 +27,11 @@ pub fn clamp<P: Octets + ?Sized>(packet: &mut P, segment: Span, limit: u16) -> O
     let old = u16::from_be_bytes(*field);
     if old > limit {
         *field = limit.to_be_bytes();
-        let check = packet.at_mut(segment.start + 16)?;
+        let check: &mut Window<2> = packet.at_mut(segment.start + 16)?;
         // A value at an odd offset straddles two words of the checksum.
-        match offset % 2 {
-            0 => checksum::replace(check, old, limit),
-            _ => checksum::replace(check, old.swap_bytes(), limit.swap_bytes()),
-        }
+        let (old, new) =
+            if offset % 2 == 0 { (old, limit) } else { (old.swap_bytes(), limit.swap_bytes()) };
+        check.set_u16::<0>(checksum::replaced(check.u16::<0>(), old, new));
     }
     Some(())
 }

@@ -2,12 +2,6 @@
 
 #![expect(unsafe_code, reason = "headers are laid over packet memory")]
 
-use network_types::{
-    eth::EthHdr,
-    ip::{Ipv4Hdr, Ipv6Hdr},
-    udp::UdpHdr,
-};
-
 /// A header that may be laid over any octets.
 ///
 /// # Safety
@@ -16,14 +10,84 @@ pub unsafe trait Header {}
 
 // SAFETY: octets.
 unsafe impl<const N: usize> Header for [u8; N] {}
-// SAFETY: packed, and made of integers.
-unsafe impl Header for EthHdr {}
-// SAFETY: made of octets and arrays of them.
-unsafe impl Header for Ipv4Hdr {}
-// SAFETY: made of octets and arrays of them.
-unsafe impl Header for Ipv6Hdr {}
-// SAFETY: made of arrays of octets.
-unsafe impl Header for UdpHdr {}
+// SAFETY: octets.
+unsafe impl<const N: usize> Header for Window<N> {}
+
+/// `N` octets of a packet, which are read and written as integers in the host's order.
+///
+/// For BPF the compiler takes an integer that may be unaligned an octet at a time. The verifier
+/// allows it in one step, but not on the stack: so this type is only ever laid over a packet.
+#[repr(transparent)]
+pub struct Window<const N: usize>([u8; N]);
+
+macro_rules! access {
+    ($get:ident, $set:ident, $int:ty, $class:ident, $load:literal, $store:literal) => {
+        impl<const N: usize> Window<N> {
+            #[inline(always)]
+            pub fn $get<const AT: usize>(&self) -> $int {
+                const { assert!(AT + size_of::<$int>() <= N) };
+                let value;
+                // SAFETY: it lies within the window.
+                unsafe {
+                    cfg_select! {
+                        target_arch = "bpf" => {
+                            core::arch::asm!($load, out($class) value, in(reg) self, const AT, options(nostack, readonly, pure));
+                        }
+                        _ => {
+                            value = self.0.as_ptr().add(AT).cast::<$int>().read_unaligned();
+                        }
+                    }
+                }
+                value
+            }
+
+            #[inline(always)]
+            pub fn $set<const AT: usize>(&mut self, value: $int) {
+                const { assert!(AT + size_of::<$int>() <= N) };
+                // SAFETY: it lies within the window.
+                unsafe {
+                    cfg_select! {
+                        target_arch = "bpf" => {
+                            core::arch::asm!($store, in(reg) self, const AT, in($class) value, options(nostack));
+                        }
+                        _ => {
+                            self.0.as_mut_ptr().add(AT).cast::<$int>().write_unaligned(value);
+                        }
+                    }
+                }
+            }
+        }
+    };
+}
+
+access!(u16, set_u16, u16, wreg, "{} = *(u16 *)({} + {})", "*(u16 *)({} + {}) = {}");
+access!(u32, set_u32, u32, wreg, "{} = *(u32 *)({} + {})", "*(u32 *)({} + {}) = {}");
+access!(u64, set_u64, u64, reg, "{} = *(u64 *)({} + {})", "*(u64 *)({} + {}) = {}");
+
+impl<const N: usize> Window<N> {
+    /// Each four octets.
+    #[inline(always)]
+    pub fn words(&self) -> impl Iterator<Item = &Window<4>> {
+        // SAFETY: a window is its octets.
+        self.0.as_chunks::<4>().0.iter().map(|word| unsafe { &*word.as_ptr().cast() })
+    }
+}
+
+impl<const N: usize> core::ops::Deref for Window<N> {
+    type Target = [u8; N];
+
+    #[inline(always)]
+    fn deref(&self) -> &[u8; N] {
+        &self.0
+    }
+}
+
+impl<const N: usize> core::ops::DerefMut for Window<N> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [u8; N] {
+        &mut self.0
+    }
+}
 
 pub trait Octets {
     fn at<T: Header>(&self, offset: usize) -> Option<&T>;

@@ -7,6 +7,8 @@ pub enum Action {
     /// Handed on untouched: by XDP to the kernel, by the slow path to the signalling core.
     Pass,
     Drop,
+    /// Handed to another CPU.
+    Queue,
 }
 
 impl Action {
@@ -15,6 +17,7 @@ impl Action {
             Self::Forward => "forward",
             Self::Pass => "pass",
             Self::Drop => "drop",
+            Self::Queue => "queue",
         }
     }
 }
@@ -164,4 +167,12 @@ outcomes! {
     Held = "held", Never, Pass;
     /// Signalling that can wait, while the daemon has more than it can handle.
     Overload = "overload", Drop, Drop;
+    /// A frame of several buffers that a driver cannot send, or whose first is too short for the headers.
+    MultiBuffer = "multi-buffer", Pass, Never;
+    /// An Error Indication for the source port of a G-PDU. It goes up with the port of GTP.
+    StrayIndication = "stray-indication", Pass, Never;
+    /// Handed to its tunnel's CPU, where it comes to another outcome.
+    ToCpu = "to-cpu", Queue, Never;
+    /// Handed to a CPU that has never taken it. The program counts those that are taken.
+    CpuQueueFull = "cpu-queue-full", Drop, Never;
 }

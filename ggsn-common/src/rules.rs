@@ -104,9 +104,11 @@ impl<'t> FromMobile<'t> {
             }
         }
         self.ip.tos = ip::decapsulated_tos(self.ip.tos, outer_tos)?;
-        let Some(head) = by_address(tables, family, destination) else {
-            return Ok(Onward { apn: rules, mobile: None });
+        let owner = match tables.router(family, destination) {
+            None if !index::may_have(tables, family, destination) => None,
+            router => by_own_or(tables, family, destination, || router),
         };
+        let Some(head) = owner else { return Ok(Onward { apn: rules, mobile: None }) };
         if !rules.mobile_to_mobile || head.1.identity.apn() != apn {
             return Err(Outcome::Isolated);
         }
@@ -125,8 +127,18 @@ pub fn by_address(
     family: Family,
     address: u64,
 ) -> Option<(Slot, &DownlinkEntry)> {
+    by_own_or(tables, family, address, || tables.router(family, address))
+}
+
+#[inline(always)]
+fn by_own_or(
+    tables: &impl Tables,
+    family: Family,
+    address: u64,
+    router: impl FnOnce() -> Option<u64>,
+) -> Option<(Slot, &DownlinkEntry)> {
     match by_own_address(tables, family, address) {
-        None => by_own_address(tables, family, tables.router(family, address)?),
+        None => by_own_address(tables, family, router()?),
         found => found,
     }
 }
@@ -201,14 +213,17 @@ impl<'t> ToMobile<'t> {
         match self.state.label() {
             Label::V0(flow) => {
                 let tid = self.entry.identity.tid();
-                *packet.at_mut(start)? =
-                    gpdu::v0_header(len, self.entry.next_sequence(), flow, tid);
+                gpdu::write_v0(packet.at_mut(start)?, len, self.entry.next_sequence(), flow, tid);
             }
             Label::V1(teid) if self.state.is_ordered() => {
-                *packet.at_mut(start)? =
-                    gpdu::v1_numbered_header(len, self.entry.next_sequence(), teid);
+                gpdu::write_v1_numbered(
+                    packet.at_mut(start)?,
+                    len,
+                    self.entry.next_sequence(),
+                    teid,
+                );
             }
-            Label::V1(teid) => *packet.at_mut(start)? = gpdu::v1_header(len, teid),
+            Label::V1(teid) => gpdu::write_v1(packet.at_mut(start)?, len, teid),
         }
         Some(())
     }

@@ -68,6 +68,21 @@ macro_rules! word {
 word!(Word32, u32, AtomicU32, 4);
 word!(Word64, u64, AtomicU64, 8);
 
+/// The optimiser makes an "or" of a sum if it can, and the verifier of Linux 6.1 loses the bounds of that.
+#[inline(always)]
+pub fn plain_sum(mut sum: u64, more: u64) -> u64 {
+    cfg_select! {
+        target_arch = "bpf" => {
+            // SAFETY: it only adds.
+            unsafe { core::arch::asm!("{} += {}", inout(reg) sum, in(reg) more, options(nomem, nostack, pure)) };
+        }
+        _ => {
+            sum += more;
+        }
+    }
+    sum
+}
+
 /// A type that may be laid over a memory-mapped array.
 ///
 /// # Safety
@@ -77,7 +92,7 @@ pub unsafe trait Shared: Sync {}
 
 // SAFETY: each of these is `repr(C)` and made of words, directly or through such a struct.
 const _: () = {
-    use crate::{index::Cells, layout::*};
+    use crate::{index::Cells, layout::*, ranges::Ranges};
     // SAFETY: see above.
     unsafe impl Shared for UplinkEntry {}
     // SAFETY: see above.
@@ -88,6 +103,8 @@ const _: () = {
     unsafe impl Shared for PathEntry {}
     // SAFETY: see above.
     unsafe impl Shared for Board {}
+    // SAFETY: see above.
+    unsafe impl Shared for Ranges {}
     // SAFETY: see above.
     unsafe impl Shared for Cells {}
     // SAFETY: see above.

@@ -15,9 +15,9 @@ use crate::{
     link::Link,
     maps::Maps,
     outer::{self, Headers},
-    route::{self, Route},
-    routines,
+    route, routines,
     settings::gn_family,
+    sum,
     verdict::{Handled, Sent},
 };
 
@@ -30,7 +30,8 @@ pub fn handle(frame: &mut Frame, start: usize, family: Family) -> Handled {
     if Maps.apn(entry.identity.apn()).is_none_or(|apn| apn.rules().kernel_egress) {
         return Err(Outcome::KernelEgress);
     }
-    let ip = IpPacket::parse(frame, Span { start, end: frame.len() })?;
+    let ip = IpPacket::parse(frame, Span { start, end: u32::MAX as usize })?;
+    frame.reaches(start + usize::from(ip.len), Outcome::MalformedIp)?;
     if ip.family != family {
         return Err(Outcome::MalformedIp);
     }
@@ -39,40 +40,44 @@ pub fn handle(frame: &mut Frame, start: usize, family: Family) -> Handled {
     }
     let ip = route::one_hop_on(ip)?;
     let to = ToMobile::choose(&Maps, head, frame, start, &ip)?;
-    let link = encapsulate(frame, start, &ip, &to, &mut Route::new(), || Ok(()))?;
-    Ok(Sent { outcome: Outcome::Downlink, port: link.port() })
+    encapsulate(frame, start, &ip, &to, || Ok(()))?;
+    Ok(Sent::by(Link::gn(), Outcome::Downlink))
 }
 
 /// Makes the frame a G-PDU around the user's packet at `start`, and counts it. `police_sender` is
-/// called once the frame can no longer be passed up. Returns the link that it leaves by.
+/// called once the frame can no longer be passed up.
 #[inline(always)]
 pub fn encapsulate(
     frame: &mut Frame,
     start: usize,
     ip: &IpPacket,
     to: &ToMobile,
-    route: &mut Route,
     police_sender: impl FnOnce() -> Result<(), Outcome>,
-) -> Result<Link, Outcome> {
+) -> Result<(), Outcome> {
     let len = usize::from(ip.len) + outer::headers_len() + to.header_len();
-    if len > routines::MAX_SUMMED {
+    if len > sum::MAX_SUMMED {
         return Err(Outcome::TooBig);
     }
+    let port = to.state.version().user_port();
     let mut headers = Headers {
         peer: to.peer.address(),
-        port: to.state.version().user_port(),
+        port,
+        // A tunnel that is to stay in order takes one queue.
+        source_port: outer::source_port(frame, start, ip)
+            .filter(|_| !to.state.is_ordered())
+            .unwrap_or(port),
         tos: to.state.outer_tos(ip.tos),
         len: len as u16,
         identification: 0,
     };
-    let link = route.of_peer(frame, &headers)?;
+    let (link, next) = (Link::gn(), route::of_peer(frame, &headers)?);
 
     let gtp = link.header_len() + outer::headers_len();
     let inner = gtp + to.header_len();
     frame.resize(start as i32 - inner as i32, inner + usize::from(ip.len))?;
     police_sender()?;
     to.entry.police(&Maps, ip.len)?;
-    route.address(frame, link, gn_family())?;
+    link.write_header(frame, next, gn_family())?;
     to.write_header(frame, gtp, ip.len).ok_or(CUT_SHORT)?;
     ip.rewrite(frame, inner, to.entry.identity.mtu());
 
@@ -80,6 +85,6 @@ pub fn encapsulate(
     let first = (to.state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
     headers.identification = first.wrapping_add(to.entry.meter.count(ip.len) as u16);
     headers.write(frame, link.header_len())?;
-    routines::tally(frame, (to.slot, Way::Downlink), ip);
-    Ok(link)
+    routines::tally(frame, inner, (to.slot, Way::Downlink), ip);
+    Ok(())
 }

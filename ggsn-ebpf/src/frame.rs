@@ -4,11 +4,15 @@
 
 use aya_ebpf::programs::XdpContext;
 use ggsn_common::{
+    layout::Tables,
     octets::{Header, Octets},
     outcome::Outcome,
 };
 
-use crate::helpers::{XDP_ADJUST_HEAD, XDP_ADJUST_TAIL, call2};
+use crate::{
+    helpers::{XDP_ADJUST_HEAD, XDP_ADJUST_TAIL, XDP_GET_BUFF_LEN, XDP_LOAD_BYTES, call2, call4},
+    maps::Maps,
+};
 
 /// For a resized frame that is shorter than its own headers said. The lengths are checked before
 /// any change, but the verifier cannot know that.
@@ -32,6 +36,43 @@ impl Frame {
         self.0.ingress_ifindex() as u32
     }
 
+    /// With all its buffers.
+    #[inline(always)]
+    pub fn whole_len(&self) -> usize {
+        // SAFETY: the context is the kernel's.
+        unsafe { call2::<XDP_GET_BUFF_LEN>(self.0.ctx as usize, 0) }
+    }
+
+    /// Checks that the frame is at least `len` octets long, or else gives `otherwise`, and that it
+    /// can be forwarded even if that takes several buffers.
+    #[inline(always)]
+    pub fn reaches(&self, len: usize, otherwise: Outcome) -> Result<(), Outcome> {
+        /// Room for the headers that the rules read.
+        const LEAST_FIRST_BUFFER: usize = 512;
+        if len <= self.len() {
+            return Ok(());
+        }
+        if len > self.whole_len() {
+            return Err(otherwise);
+        }
+        let can_send = Maps.board().is_some_and(|board| board.sends_chains.get() != 0);
+        if can_send && self.len() >= LEAST_FIRST_BUFFER {
+            Ok(())
+        } else {
+            Err(Outcome::MultiBuffer)
+        }
+    }
+
+    /// Copies `to.len()` octets, from whichever buffers.
+    #[inline(always)]
+    pub fn read(&self, offset: usize, to: &mut [u8]) -> Option<()> {
+        let (context, start) = (self.0.ctx as usize, to.as_mut_ptr() as usize);
+        // SAFETY: the context is the kernel's, and the buffer has the length given.
+        (unsafe { call4::<XDP_LOAD_BYTES>(context, offset, start, to.len()) } as i32 == 0)
+            .then_some(())
+    }
+
+    /// Of the first buffer, which is the only one unless it is a jumbo frame.
     #[inline(always)]
     pub fn len(&self) -> usize {
         let len: usize;
@@ -59,7 +100,7 @@ impl Frame {
         if head != 0 && unsafe { call2::<XDP_ADJUST_HEAD>(context, head as usize) } as i32 != 0 {
             return Err(Outcome::NoHeadroom);
         }
-        let tail = len as i32 - self.len() as i32;
+        let tail = if len == self.len() { 0 } else { len as i32 - self.whole_len() as i32 };
         // SAFETY: as above.
         if tail != 0 && unsafe { call2::<XDP_ADJUST_TAIL>(context, tail as usize) } as i32 != 0 {
             return Err(CUT_SHORT);

@@ -1,11 +1,17 @@
 //! The Ethernet header and the VLAN tags of Gn and Gi.
 
-use ggsn_common::{ids::Family, layout::Attachment, octets::Octets, outcome::Outcome};
+use ggsn_common::{
+    ids::Family,
+    layout::{Attachment, Tables},
+    octets::{Octets, Window},
+    outcome::Outcome,
+};
 use network_types::eth::{EthHdr, EtherType};
 
 use crate::{
     frame::{CUT_SHORT, Frame},
-    maps,
+    hops::NextHop,
+    maps::Maps,
     settings::{constant, settings},
 };
 
@@ -39,6 +45,12 @@ impl Link {
         constant(&self.0.port)
     }
 
+    /// Among the devices and their addresses.
+    #[inline(always)]
+    pub fn row(self) -> u32 {
+        constant(&self.0.row)
+    }
+
     /// Where the IP header starts.
     #[inline(always)]
     pub fn header_len(self) -> usize {
@@ -54,19 +66,20 @@ impl Link {
             return None;
         }
         // A bridge floods other hosts' frames, and a router forwards no link-layer multicast.
-        let destination = u64::from_be_bytes(*frame.at(0)?) >> 16;
-        if destination != maps::board()?.link_addresses[constant(&self.0.row) as usize & 1].get() {
+        let destination = u64::from_be(frame.at::<Window<8>>(0)?.u64::<0>()) >> 16;
+        if destination != Maps.board()?.link_addresses[self.row() as usize & 1].get() {
             return None;
         }
         for n in 0..2 {
             if n < constant(&self.0.tag_count) as usize {
-                let tag = u32::from_be_bytes(*frame.at(ADDRESSES_LEN + TAG_LEN * n)?);
+                let tag =
+                    u32::from_be(frame.at::<Window<4>>(ADDRESSES_LEN + TAG_LEN * n)?.u32::<0>());
                 if tag & TAG_IDENTITY != constant(&self.0.tags[n]) {
                     return None;
                 }
             }
         }
-        match u16::from_ne_bytes(*frame.at(self.header_len() - 2)?) {
+        match frame.at::<Window<2>>(self.header_len() - 2)?.u16::<0>() {
             IPV4 => Some(Family::V4),
             IPV6 => Some(Family::V6),
             _ => None,
@@ -77,23 +90,27 @@ impl Link {
     pub fn write_header(
         self,
         frame: &mut Frame,
-        source: &[u8; 6],
-        destination: &[u8; 6],
+        next: NextHop,
         family: Family,
     ) -> Result<(), Outcome> {
-        let ethernet: &mut EthHdr = frame.at_mut(0).ok_or(CUT_SHORT)?;
-        (ethernet.dst_addr, ethernet.src_addr) = (*destination, *source);
+        let addresses: &mut Window<ADDRESSES_LEN> = frame.at_mut(0).ok_or(CUT_SHORT)?;
+        addresses.set_u64::<0>(next.front);
+        addresses.set_u32::<8>(next.rest);
         for n in 0..2 {
             if n < constant(&self.0.tag_count) as usize {
-                let tag = frame.at_mut(ADDRESSES_LEN + TAG_LEN * n).ok_or(CUT_SHORT)?;
-                *tag = constant(&self.0.tags[n]).to_be_bytes();
+                let tag: &mut Window<4> =
+                    frame.at_mut(ADDRESSES_LEN + TAG_LEN * n).ok_or(CUT_SHORT)?;
+                tag.set_u32::<0>(constant(&self.0.tags[n]).to_be());
             }
         }
         let ether_type = match family {
             Family::V4 => EtherType::Ipv4,
             Family::V6 => EtherType::Ipv6,
         };
-        *frame.at_mut(self.header_len() - 2).ok_or(CUT_SHORT)? = (ether_type as u16).to_ne_bytes();
+        frame
+            .at_mut::<Window<2>>(self.header_len() - 2)
+            .ok_or(CUT_SHORT)?
+            .set_u16::<0>(ether_type as u16);
         Ok(())
     }
 }

@@ -8,8 +8,10 @@
 cfg_select! {
     target_arch = "bpf" => {
         mod downlink;
+        mod fib;
         mod frame;
         mod helpers;
+        mod hops;
         mod link;
         mod maps;
         mod outer;
@@ -17,6 +19,7 @@ cfg_select! {
         mod route;
         mod routines;
         mod settings;
+        mod sum;
         mod uplink;
         mod verdict;
     }

@@ -5,26 +5,29 @@
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST},
     macros::map,
-    maps::{Array, HashMap, LpmTrie, PerCpuArray},
+    maps::{Array, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray},
 };
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Page, PageKey},
     ids::{ApnId, Family, PathId, Slot},
-    index::{Cells, Key},
+    index::{Cells, Key, REGION_ROWS},
     layout::{
         ApnEntry, Board, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Tables,
         UplinkEntry,
     },
     network::{NetworkData, NetworkKey},
     outcome::{COUNTER_ROWS, Outcome},
+    ranges::{self, Ranges},
     screen::PrefixKey,
     tally::{self, Counter, TallyKey},
     word::{Shared, Word64},
 };
 
 use crate::{
-    helpers::{KTIME_GET_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, call2, call4},
+    helpers::{KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, call2, call4},
+    hops::{self, Hop},
     settings::{constant, settings},
+    sum::Scratch,
 };
 
 #[map]
@@ -57,14 +60,56 @@ static TALLY_LENGTHS: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE)
 #[map]
 static BOARD: Array<Board> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
+static REGIONS: Array<Word64> = Array::with_max_entries(REGION_ROWS, BPF_F_MMAPABLE);
+#[map]
+static RANGES: Array<Ranges> = Array::with_max_entries(ranges::ROWS, BPF_F_MMAPABLE);
+#[map]
+static HOPS: PerCpuArray<Hop> = PerCpuArray::with_max_entries(hops::ROWS, 0);
+#[map]
+static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
+/// The devices of Gn and Gi.
+#[map]
+static PORTS: DevMap = DevMap::with_max_entries(2, 0);
+#[map]
+static CPUS: CpuMap = CpuMap::with_max_entries(1, 0);
+#[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(COUNTER_ROWS, 0);
+
+/// This CPU's row. The caller holds no other reference to it.
+#[inline(always)]
+fn own_row<T>(array: &'static PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
+    // SAFETY: the types are the map's, and XDP does not preempt XDP.
+    unsafe { look_up::<T>(array, &index).as_mut() }
+}
 
 #[inline(always)]
 pub fn count(outcome: Outcome) {
-    // SAFETY: the types are the map's. The row is this CPU's own, and XDP does not preempt XDP.
-    if let Some(counter) = unsafe { look_up::<u64>(&COUNTERS, &(outcome as u32)).as_mut() } {
+    if let Some(counter) = own_row(&COUNTERS, outcome as u32) {
         *counter += 1;
     }
+}
+
+#[inline(always)]
+pub fn hop(index: u32) -> Option<&'static mut Hop> {
+    own_row(&HOPS, index)
+}
+
+#[inline(always)]
+pub fn scratch() -> Option<&'static mut Scratch> {
+    own_row(&SCRATCH, 0)
+}
+
+/// The verdict that sends the frame by a row of the devices. The kernel sends such frames in bulk.
+#[inline(always)]
+pub fn redirect_to_port(row: u32) -> u32 {
+    // SAFETY: the map is of a kind that the helper takes.
+    unsafe { call4::<REDIRECT_MAP>(&raw const PORTS as usize, row as usize, 0, 0) as u32 }
+}
+
+#[inline(always)]
+pub fn redirect_to_cpu(cpu: u32) -> u32 {
+    // SAFETY: the map is of a kind that the helper takes.
+    unsafe { call4::<REDIRECT_MAP>(&raw const CPUS as usize, cpu as usize, 0, 0) as u32 }
 }
 
 /// The value for `key`, or null.
@@ -112,11 +157,6 @@ fn row<T: Shared>(array: &'static Array<T>, index: u32) -> Option<&'static T> {
     unsafe { look_up::<T>(array, &index).as_ref() }
 }
 
-#[inline(always)]
-pub fn board() -> Option<&'static Board> {
-    row(&BOARD, 0)
-}
-
 pub struct Maps;
 
 impl Tables for Maps {
@@ -133,7 +173,7 @@ impl Tables for Maps {
     #[inline(always)]
     fn now(&self) -> u64 {
         // SAFETY: the helper takes no arguments.
-        unsafe { call2::<KTIME_GET_NS>(0, 0) as u64 }
+        unsafe { call2::<KTIME_GET_COARSE_NS>(0, 0) as u64 }
     }
 
     #[inline(always)]
@@ -159,6 +199,21 @@ impl Tables for Maps {
     #[inline(always)]
     fn cells(&self, index: u32) -> Option<&Cells> {
         row(&INDEX, index)
+    }
+
+    #[inline(always)]
+    fn regions(&self, index: u32) -> Option<&Word64> {
+        row(&REGIONS, index)
+    }
+
+    #[inline(always)]
+    fn board(&self) -> Option<&Board> {
+        row(&BOARD, 0)
+    }
+
+    #[inline(always)]
+    fn ranges(&self, index: u32) -> Option<&Ranges> {
+        row(&RANGES, index)
     }
 
     #[inline(always)]

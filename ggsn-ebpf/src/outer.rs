@@ -3,8 +3,9 @@
 use ggsn_common::{
     checksum,
     ids::{Address, Family, Version},
+    ip::IpPacket,
     layout::Tables,
-    octets::{Octets, Span},
+    octets::{Octets, Span, Window},
     outcome::Outcome,
     screen::{List, PrefixKey},
 };
@@ -16,8 +17,8 @@ use network_types::{
 use crate::{
     frame::{CUT_SHORT, Frame},
     maps::Maps,
-    routines,
     settings::{address, constant, gn_family, settings},
+    sum,
 };
 
 const GTP_C_PORT: u16 = 2123;
@@ -25,6 +26,9 @@ const V0_PORT: u16 = Version::V0.user_port();
 const V1_PORT: u16 = Version::V1.user_port();
 const UDP: u8 = IpProto::Udp as u8;
 const TTL: u8 = 64;
+/// G-PDUs are sent from this port and above: the dynamic ones of RFC 6335.
+const FIRST_SOURCE_PORT: u16 = 0xc000;
+const ERROR_INDICATION: u8 = 26;
 
 /// The length of both headers.
 #[inline(always)]
@@ -62,9 +66,9 @@ pub fn read(frame: &Frame, start: usize) -> Result<Datagram, Outcome> {
         Family::V6 => read_v6(frame, start)?,
     };
     let udp_start = start + headers_len() - UdpHdr::LEN;
-    let udp: &UdpHdr = frame.at(udp_start).ok_or(Outcome::OtherTraffic)?;
+    let udp: &Window<{ UdpHdr::LEN }> = frame.at(udp_start).ok_or(Outcome::OtherTraffic)?;
     let (port, end) =
-        (u16::from_be_bytes(udp.dst), udp_start + usize::from(u16::from_be_bytes(udp.len)));
+        (u16::from_be(udp.u16::<2>()), udp_start + usize::from(u16::from_be(udp.u16::<4>())));
     if !matches!(port, V0_PORT | V1_PORT | GTP_C_PORT) {
         return Err(Outcome::OtherTraffic);
     }
@@ -76,9 +80,10 @@ pub fn read(frame: &Frame, start: usize) -> Result<Datagram, Outcome> {
     if port == GTP_C_PORT || destination != address(&settings().user_address) {
         return Err(Outcome::Signalling);
     }
-    if end > start + ip_len || start + ip_len > frame.len() || !is_intact {
+    if end > start + ip_len || !is_intact {
         return Err(Outcome::MalformedGtp);
     }
+    frame.reaches(start + ip_len, Outcome::MalformedGtp)?;
     let version = if port == V0_PORT { Version::V0 } else { Version::V1 };
     Ok(Datagram { version, payload: Span { start: udp_start + UdpHdr::LEN, end }, tos })
 }
@@ -87,37 +92,79 @@ pub fn read(frame: &Frame, start: usize) -> Result<Datagram, Outcome> {
 #[inline(always)]
 fn read_v4(frame: &Frame, start: usize) -> Result<(usize, u8, bool), Outcome> {
     const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff;
-    let sum =
-        checksum::of_header(frame.at::<[u8; Ipv4Hdr::LEN]>(start).ok_or(Outcome::OtherTraffic)?);
-    let ip: &Ipv4Hdr = frame.at(start).ok_or(Outcome::OtherTraffic)?;
-    if ip.proto != UDP || ip.vihl >> 4 != 4 {
+    let ip: &Window<{ Ipv4Hdr::LEN }> = frame.at(start).ok_or(Outcome::OtherTraffic)?;
+    if ip[9] != UDP || ip[0] >> 4 != 4 {
         return Err(Outcome::OtherTraffic);
     }
-    if u16::from_be_bytes(ip.frags) & MORE_FRAGMENTS_OR_OFFSET != 0 {
+    if ip.u16::<6>() & MORE_FRAGMENTS_OR_OFFSET.to_be() != 0 {
         return Err(Outcome::Fragment);
     }
-    if ip.vihl != 0x45 {
+    if ip[0] != 0x45 {
         return Err(Outcome::IpOptions);
     }
-    Ok((u16::from_be_bytes(ip.tot_len).into(), ip.tos, sum == 0))
+    Ok((u16::from_be(ip.u16::<2>()).into(), ip[1], checksum::of_short_header(ip) == 0))
 }
 
 #[inline(always)]
 fn read_v6(frame: &Frame, start: usize) -> Result<(usize, u8, bool), Outcome> {
     const FRAGMENT: u8 = IpProto::Ipv6Frag as u8;
-    let ip: &Ipv6Hdr = frame.at(start).ok_or(Outcome::OtherTraffic)?;
-    let len = Ipv6Hdr::LEN + usize::from(u16::from_be_bytes(ip.payload_len));
-    match ip.next_hdr {
-        UDP => Ok((len, ip.vcf[0] << 4 | ip.vcf[1] >> 4, ip.vcf[0] >> 4 == 6)),
+    let ip: &Window<{ Ipv6Hdr::LEN }> = frame.at(start).ok_or(Outcome::OtherTraffic)?;
+    let (first, len) =
+        (u16::from_be(ip.u16::<0>()), Ipv6Hdr::LEN + usize::from(u16::from_be(ip.u16::<4>())));
+    match ip[6] {
+        UDP => Ok((len, (first >> 4) as u8, first >> 12 == 6)),
         FRAGMENT => Err(Outcome::Fragment),
         _ => Err(Outcome::OtherTraffic),
     }
+}
+
+/// Some peers send an Error Indication to the port that the G-PDU came from, against TS 29.060
+/// 10.1.1.4. If the packet at `start` is one, this gives it the port that the daemon listens on.
+#[inline(always)]
+pub fn take_stray_indication(frame: &mut Frame, start: usize) -> Option<()> {
+    let is_plain_udp =
+        if gn_family() == Family::V4 { read_v4(frame, start) } else { read_v6(frame, start) }
+            .is_ok();
+    if !is_plain_udp || constant(&settings().varies_source_port) == 0 {
+        return None;
+    }
+    let udp: &mut Window<{ UdpHdr::LEN + 2 }> =
+        frame.at_mut(start + headers_len() - UdpHdr::LEN)?;
+    let (source, destination, check) =
+        (u16::from_be(udp.u16::<0>()), u16::from_be(udp.u16::<2>()), udp.u16::<6>());
+    let is_gtp = matches!((source, udp[8] >> 4), (V0_PORT, 0b0001) | (V1_PORT, 0b0011));
+    if !is_gtp || udp[9] != ERROR_INDICATION || destination < FIRST_SOURCE_PORT {
+        return None;
+    }
+    udp.set_u16::<2>(source.to_be());
+    if check != 0 {
+        udp.set_u16::<6>(not_zero(checksum::replaced(check, destination, source)));
+    }
+    Some(())
+}
+
+/// In UDP a checksum of 0 is none (RFC 768).
+#[inline(always)]
+const fn not_zero(check: u16) -> u16 {
+    if check == 0 { u16::MAX } else { check }
+}
+
+/// The source port for a G-PDU with the packet at `start`, if it is to be other than that of GTP. It is
+/// the same for a whole flow, and lets the receiver spread flows over its queues (TS 29.060 10.1.1.3).
+#[inline(always)]
+pub fn source_port(frame: &Frame, start: usize, ip: &IpPacket) -> Option<u16> {
+    (constant(&settings().varies_source_port) != 0).then(|| {
+        let flow =
+            ip.source.rotate_left(32) ^ ip.destination ^ u64::from(ip.ports(frame, start)) << 16;
+        FIRST_SOURCE_PORT | ((flow ^ flow >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 50) as u16
+    })
 }
 
 /// The headers of a G-PDU to be sent.
 pub struct Headers {
     pub peer: Address,
     pub port: u16,
+    pub source_port: u16,
     pub tos: u8,
     /// Of the whole outer packet.
     pub len: u16,
@@ -129,42 +176,42 @@ impl Headers {
     #[inline(always)]
     pub fn write(&self, frame: &mut Frame, start: usize) -> Result<(), Outcome> {
         let (own, ip_len) = (address(&settings().user_address), headers_len() - UdpHdr::LEN);
-        let (port, udp_len) = (self.port.to_be_bytes(), self.len - ip_len as u16);
-        *frame.at_mut(start + ip_len).ok_or(CUT_SHORT)? =
-            UdpHdr { src: port, dst: port, len: udp_len.to_be_bytes(), check: [0; 2] };
+        let udp_len = self.len - ip_len as u16;
+        let pair = |high: u16, low: u16| (u32::from(high) << 16 | u32::from(low)).to_be();
+        let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
+        udp.set_u32::<0>(pair(self.source_port, self.port));
+        udp.set_u32::<4>(pair(udp_len, 0));
         if gn_family() == Family::V4 {
             // Backbone routers may fragment (GSM 09.60 12.2.2), so DF is clear.
-            *frame.at_mut(start).ok_or(CUT_SHORT)? = Ipv4Hdr {
-                vihl: 0x45,
-                tos: self.tos,
-                tot_len: self.len.to_be_bytes(),
-                id: self.identification.to_be_bytes(),
-                frags: [0; 2],
-                ttl: TTL,
-                proto: UDP,
-                check: [0; 2],
-                src_addr: own.v4_octets(),
-                dst_addr: self.peer.v4_octets(),
-            };
-            let header = frame.at_mut::<[u8; Ipv4Hdr::LEN]>(start).ok_or(CUT_SHORT)?;
-            [header[10], header[11]] = checksum::of_header(header).to_be_bytes();
+            let words = [
+                pair(0x4500 | u16::from(self.tos), self.len),
+                pair(self.identification, 0),
+                pair(u16::from_be_bytes([TTL, UDP]), 0),
+                own.word(),
+                self.peer.word(),
+            ];
+            let ip: &mut Window<{ Ipv4Hdr::LEN }> = frame.at_mut(start).ok_or(CUT_SHORT)?;
+            ip.set_u32::<0>(words[0]);
+            ip.set_u32::<4>(words[1]);
+            ip.set_u32::<8>(words[2]);
+            ip.set_u16::<10>(checksum::of_sum(words.map(u64::from).iter().sum()));
+            ip.set_u32::<12>(words[3]);
+            ip.set_u32::<16>(words[4]);
             return Ok(());
         }
 
-        *frame.at_mut(start).ok_or(CUT_SHORT)? = Ipv6Hdr {
-            vcf: (6 << 28 | u32::from(self.tos) << 20).to_be_bytes(),
-            payload_len: udp_len.to_be_bytes(),
-            next_hdr: UDP,
-            hop_limit: TTL,
-            src_addr: own.octets(),
-            dst_addr: self.peer.octets(),
-        };
+        let ip: &mut Window<{ Ipv6Hdr::LEN }> = frame.at_mut(start).ok_or(CUT_SHORT)?;
+        ip.set_u32::<0>(pair(6 << 12 | u16::from(self.tos) << 4, 0));
+        ip.set_u32::<4>(pair(udp_len, u16::from_be_bytes([UDP, TTL])));
+        ip.set_u64::<8>(own.0[0]);
+        ip.set_u64::<16>(own.0[1]);
+        ip.set_u64::<24>(self.peer.0[0]);
+        ip.set_u64::<32>(self.peer.0[1]);
         // RFC 8200 8.1: the checksum is mandatory. The addresses lie just before the UDP header.
-        let sum =
-            routines::sum(frame, Span { start: start + 8, end: start + usize::from(self.len) });
+        let sum = sum::of(frame, Span { start: start + 8, end: start + usize::from(self.len) });
         let check = !checksum::fold(u32::from(sum) + u32::from(udp_len) + u32::from(UDP));
-        let udp: &mut UdpHdr = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
-        udp.check = if check == 0 { [0xff; 2] } else { check.to_be_bytes() };
+        let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
+        udp.set_u16::<6>(not_zero(check).to_be());
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The entry point: which direction a frame belongs to.
+//! The entry points, and which direction a frame belongs to.
 
 #![expect(unsafe_code, reason = "the loader finds the licence by its section")]
 
@@ -27,19 +27,34 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
     loop {}
 }
 
-#[xdp]
+#[xdp(frags)]
 pub fn ggsn(context: XdpContext) -> u32 {
     define_scratch_registers();
     let mut frame = Frame::new(context);
     let handled = handle(&mut frame);
-    verdict::conclude(&frame, handled)
+    verdict::conclude(&frame, handled, true)
+}
+
+/// For the G-PDUs that [`ggsn`] has handed to this CPU.
+#[xdp(frags, map = "cpumap")]
+pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
+    define_scratch_registers();
+    maps::count(Outcome::CpuQueueFull);
+    let mut frame = Frame::new(context);
+    let handled = uplink::handle(&mut frame, Link::gn().header_len(), false);
+    verdict::conclude(&frame, handled, false)
 }
 
 #[inline(always)]
 fn handle(frame: &mut Frame) -> Handled {
     let (gn, gi) = (Link::gn(), Link::gi());
     if gn.claims(frame) == Some(gn_family()) && outer::is_for_gateway(frame, gn.header_len()) {
-        return match uplink::handle(frame, gn.header_len()) {
+        return match uplink::handle(frame, gn.header_len(), true) {
+            Err(Outcome::OtherTraffic)
+                if outer::take_stray_indication(frame, gn.header_len()).is_some() =>
+            {
+                Err(Outcome::StrayIndication)
+            }
             Err(Outcome::Signalling) if is_shed(frame, gn.header_len()) => Err(Outcome::Overload),
             handled => handled,
         };
@@ -54,5 +69,5 @@ fn is_shed(frame: &Frame, start: usize) -> bool {
     frame
         .at::<[u8; 2]>(start + outer::headers_len())
         .is_some_and(|&[_, kind]| !overload::is_urgent(kind))
-        && maps::board().is_some_and(|board| Maps.now() < board.overloaded_until.get())
+        && Maps.board().is_some_and(|board| Maps.now() < board.overloaded_until.get())
 }

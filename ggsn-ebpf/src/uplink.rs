@@ -1,7 +1,9 @@
 //! From the tunnel: to Gi, or into another tunnel.
 
 use ggsn_common::{
-    gpdu,
+    gpdu::{self, Tunnel},
+    ids::{Teid, Tid},
+    layout::Tables,
     outcome::Outcome,
     rules::{self, FromMobile, Onward},
     tally::Way,
@@ -10,18 +12,22 @@ use ggsn_common::{
 use crate::{
     downlink,
     frame::Frame,
+    link::Link,
     maps::Maps,
-    outer,
-    route::{self, Route},
-    routines,
+    outer, route, routines,
+    settings::{constant, settings},
     verdict::{Handled, Sent},
 };
 
-/// Handles a frame from Gn whose packet, at `start`, is for the gateway.
+/// Handles a frame from Gn whose packet, at `start`, is for the gateway. If `may_move`, it may
+/// be handed to another CPU instead.
 #[inline(always)]
-pub fn handle(frame: &mut Frame, start: usize) -> Handled {
+pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
     let datagram = outer::read(frame, start)?;
     let (tunnel, payload) = gpdu::parse(frame, datagram.payload, datagram.version)?;
+    if may_move && let Some(cpu) = cpu_of(tunnel) {
+        return Ok(Sent::to_cpu(cpu));
+    }
     let context @ (_, entry) = rules::by_tunnel(&Maps, tunnel)?;
     if entry.is_ordered() {
         return Err(Outcome::Reordering);
@@ -39,27 +45,39 @@ pub fn handle(frame: &mut Frame, start: usize) -> Handled {
         screened => screened?,
     };
     let ip = route::one_hop_on(from.ip)?;
-    let mut route = Route::new();
-    let (outcome, link) = match mobile {
+    let (sent, inner) = match mobile {
         None if apn.kernel_egress => return Err(Outcome::KernelEgress),
         None => {
-            let link = route.of_packet(frame, from.start, &ip, apn.ifindex)?;
+            let (link, next) = (Link::gi(), route::of_packet(frame, from.start, &ip, apn.ifindex)?);
             let inner = link.header_len();
             frame.resize(from.start as i32 - inner as i32, inner + usize::from(ip.len))?;
             entry.police(&Maps, ip.len)?;
-            route.address(frame, link, ip.family)?;
+            link.write_header(frame, next, ip.family)?;
             ip.rewrite(frame, inner, entry.identity.mtu());
-            (Outcome::Uplink, link)
+            (Sent::by(link, Outcome::Uplink), inner)
         }
         Some(to) => {
-            let police = || entry.police(&Maps, ip.len);
-            (
-                Outcome::MobileToMobile,
-                downlink::encapsulate(frame, from.start, &ip, &to, &mut route, police)?,
-            )
+            downlink::encapsulate(frame, from.start, &ip, &to, || entry.police(&Maps, ip.len))?;
+            let inner = Link::gn().header_len() + outer::headers_len() + to.header_len();
+            (Sent::by(Link::gn(), Outcome::MobileToMobile), inner)
         }
     };
     entry.meter.count(ip.len);
-    routines::tally(frame, (from.slot, Way::Uplink), &ip);
-    Ok(Sent { outcome, port: link.port() })
+    routines::tally(frame, inner, (from.slot, Way::Uplink), &ip);
+    Ok(sent)
+}
+
+/// All of a tunnel goes to one CPU, and so stays in order.
+#[inline(always)]
+fn cpu_of(tunnel: Tunnel) -> Option<u32> {
+    let count = u64::from(constant(&settings().cpu_count));
+    if count == 0 || Maps.board()?.may_spread.get() == 0 {
+        return None;
+    }
+    let key = match tunnel {
+        Tunnel::V0(Tid(tid)) => tid ^ tid >> 32,
+        Tunnel::V1(Teid(teid)) => teid.into(),
+    };
+    let index = ((key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * count) >> 32;
+    settings().cpus.get(index as usize).map(constant)
 }

@@ -1,37 +1,45 @@
 //! The one place where an outcome becomes a counter and a verdict.
 
-#![expect(unsafe_code, reason = "the redirect helper")]
-
 use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_log_ebpf::debug;
 use ggsn_common::outcome::{Action, Outcome};
 
-use crate::{
-    frame::Frame,
-    helpers::{REDIRECT, call2},
-    maps,
-};
+use crate::{frame::Frame, link::Link, maps};
 
-/// A frame that is rewritten and ready to leave.
+/// A frame that is ready to leave.
 pub struct Sent {
-    pub outcome: Outcome,
-    /// The device that sends it.
-    pub port: u32,
+    outcome: Outcome,
+    /// The row of a device, or a CPU.
+    to: u32,
+    port: u32,
+}
+
+impl Sent {
+    #[inline(always)]
+    pub fn by(link: Link, outcome: Outcome) -> Self {
+        Self { outcome, to: link.row(), port: link.port() }
+    }
+
+    #[inline(always)]
+    pub fn to_cpu(cpu: u32) -> Self {
+        Self { outcome: Outcome::ToCpu, to: cpu, port: 0 }
+    }
 }
 
 /// `Err` is a frame to pass up or to drop.
 pub type Handled = Result<Sent, Outcome>;
 
+/// `is_in_driver` unless the frame has been handed to this CPU. Only a driver can send it straight back.
 #[inline(always)]
-pub fn conclude(frame: &Frame, handled: Handled) -> u32 {
+pub fn conclude(frame: &Frame, handled: Handled, is_in_driver: bool) -> u32 {
     match handled {
-        Ok(Sent { outcome, port }) => {
+        Ok(Sent { outcome, to, port }) => {
             maps::count(outcome);
-            if port == frame.ingress() {
-                return XDP_TX;
+            match outcome {
+                Outcome::ToCpu => maps::redirect_to_cpu(to),
+                _ if is_in_driver && port == frame.ingress() => XDP_TX,
+                _ => maps::redirect_to_port(to),
             }
-            // SAFETY: the helper takes plain integers.
-            unsafe { call2::<REDIRECT>(port as usize, 0) as u32 }
         }
         Err(outcome) => {
             maps::count(outcome);

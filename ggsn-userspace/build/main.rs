@@ -7,7 +7,9 @@ use std::{env, fs, path::PathBuf, process::ExitCode};
 use toolchain::{RUSTC_VARIABLE, TARGET, Toolchain};
 
 fn main() -> ExitCode {
-    for input in ["../ggsn-ebpf", "../ggsn-common", "../Cargo.toml", "build"] {
+    for input in
+        ["../ggsn-ebpf/src", "../ggsn-ebpf/Cargo.toml", "../ggsn-common", "../Cargo.toml", "build"]
+    {
         println!("cargo::rerun-if-changed={input}");
     }
     println!("cargo::rerun-if-env-changed={RUSTC_VARIABLE}");

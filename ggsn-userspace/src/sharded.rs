@@ -50,6 +50,11 @@ impl<K: Eq + Hash, V> ShardedMap<K, V> {
     }
 
     #[cfg(test)]
+    pub fn is_empty(&self) -> bool {
+        self.values().next().is_none()
+    }
+
+    #[cfg(test)]
     pub fn values(&self) -> impl Iterator<Item = &V> {
         self.shards.iter().flat_map(HashMap::values)
     }

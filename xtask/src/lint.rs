@@ -19,5 +19,9 @@ pub fn run() -> Result<()> {
     let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
     let mut clippy =
         toolchain.command("cargo-clippy", "clippy", &shell::target_dir().join("lint-bpf"));
-    shell::run(clippy.args(["--locked", "--", "-D", "warnings"]).current_dir(shell::workspace()))
+    shell::run(
+        clippy
+            .args(["--locked", "--bins", "--examples", "--", "-D", "warnings"])
+            .current_dir(shell::workspace()),
+    )
 }

@@ -1,5 +1,6 @@
 //! `cargo xtask`: one module for each command.
 
+mod bench;
 mod build;
 mod demo;
 mod fuzz;
@@ -33,6 +34,8 @@ enum Command {
     Demo(demo::Options),
     /// Run every test
     Test(test::Options),
+    /// Measure the gateway beside a plain router and osmo-ggsn
+    Bench(bench::Options),
     /// Fuzz the parsers
     Fuzz(fuzz::Options),
     /// Check the format, and run clippy on all code
@@ -47,6 +50,7 @@ fn main() -> ExitCode {
         Command::Unload(options) => unload::run(&options),
         Command::Demo(options) => demo::run(options),
         Command::Test(options) => test::run(&options),
+        Command::Bench(options) => bench::run(&options),
         Command::Fuzz(options) => fuzz::run(&options),
         Command::Lint => lint::run(),
     };

@@ -19,6 +19,7 @@ use crate::{
     classify::{Page, PageKey},
     ids::{Address, ApnId, Family, PathId, Slot, Teid},
     index::{Cells, Key},
+    ranges::Ranges,
     screen::{Listed, PrefixKey},
     tally::Accuracy,
     word::Word64,
@@ -33,16 +34,22 @@ pub const MAX_APNS: u32 = 256;
 /// The rows of the path array: how many user-plane addresses the peers may have between them.
 pub const MAX_PATHS: u32 = 16_384;
 
+/// How many CPUs the uplink may be spread over.
+pub const MAX_CPUS: usize = 63;
+
 /// Access to the maps and the clock, from the kernel or from the daemon.
 pub trait Tables {
     fn geometry(&self) -> Geometry;
-    /// `CLOCK_MONOTONIC`, in nanoseconds.
+    /// `CLOCK_MONOTONIC`, in nanoseconds. It may lag by a tick of the kernel.
     fn now(&self) -> u64;
     fn uplink(&self, slot: Slot) -> Option<&UplinkEntry>;
     fn downlink(&self, slot: Slot) -> Option<&DownlinkEntry>;
     fn apn(&self, apn: ApnId) -> Option<&ApnEntry>;
     fn path(&self, path: PathId) -> Option<&PathEntry>;
     fn cells(&self, row: u32) -> Option<&Cells>;
+    fn regions(&self, row: u32) -> Option<&Word64>;
+    fn board(&self) -> Option<&Board>;
+    fn ranges(&self, row: u32) -> Option<&Ranges>;
     fn spilled(&self, key: &Key) -> Option<Slot>;
     /// What the longest matching prefix says.
     fn prefix(&self, key: &PrefixKey) -> Option<u32>;
@@ -126,8 +133,11 @@ pub struct Settings {
     pub has_networks: u32,
     /// How many counters of [`crate::tally`] a context may have. 0 if no APN wants any.
     pub counters_per_context: u32,
-    /// Fills the struct to its alignment.
-    pub spare: u32,
+    /// Not 0 if the source port of a G-PDU depends on the flow in it.
+    pub varies_source_port: u32,
+    /// How many of `cpus` the uplink is spread over. With 0 it stays where it comes in.
+    pub cpu_count: u32,
+    pub cpus: [u32; MAX_CPUS],
 }
 
 /// What the daemon tells the program as things change.
@@ -138,6 +148,14 @@ pub struct Board {
     pub link_addresses: [Word64; 2],
     /// Until this time, signalling that is not urgent is dropped.
     pub overloaded_until: Word64,
+    /// A [`crate::ranges::Edition`].
+    pub edition: Word64,
+    /// The ranges are not trusted after this time: nothing may be watching the routes any more.
+    pub lease: Word64,
+    /// Not 0 if the drivers send frames of several buffers.
+    pub sends_chains: Word64,
+    /// Not 0 in native XDP. In generic XDP, the kernel loses a frame that another CPU passes up.
+    pub may_spread: Word64,
 }
 
 /// How an APN's packets are treated.
@@ -191,4 +209,4 @@ impl PathEntry {
     }
 }
 
-const _: () = assert!(size_of::<Settings>() == 112, "no padding");
+const _: () = assert!(size_of::<Settings>() == 112 + 4 + 4 * MAX_CPUS, "no padding");

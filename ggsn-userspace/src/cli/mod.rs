@@ -91,9 +91,10 @@ fn execute(arguments: Arguments) -> Result<()> {
         Command::Run { .. } | Command::Check => Config::load_with_secrets(&arguments.config)?,
         _ => Config::load(&arguments.config)?,
     };
-    // Signalling, uplink and downlink can each have a thread.
+    // Signalling has a thread even if each queue of the slow path is busy both ways.
+    let threads = 2 * config.slow_path_queues + 1;
     let runtime =
-        || tokio::runtime::Builder::new_multi_thread().worker_threads(3).enable_all().build();
+        || tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
     match arguments.command {
         Command::Run { log_level } => {
             start_logging(log_level);

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::values::{
     InterfaceName, PrefixList, Unsupported, addresses, list, parsed, parsed_option, prefix_option,
-    prefixes, seconds,
+    prefixes, seconds, yes,
 };
 use super::{ApnCharging, Gn, Gsn, QosConfig, RadiusConfig, Role};
 use crate::wire::{
@@ -98,10 +98,6 @@ pub struct ApnConfig {
 
 fn default_activation_backoff() -> Duration {
     Duration::from_secs(30)
-}
-
-fn yes() -> bool {
-    true
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -6,7 +6,7 @@ use ggsn_common::ids::{Family, Version};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::values::{InterfaceName, gtp_version, parsed, prefixes, seconds};
+use super::values::{InterfaceName, gtp_version, parsed, prefixes, seconds, yes};
 
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -28,6 +28,11 @@ pub struct Gn {
     #[serde(default)]
     pub paths: Paths,
     pub map_converter: Option<Gsn>,
+    #[serde(default = "yes")]
+    pub vary_source_port: bool,
+    /// Those that the uplink is spread over, by tunnel.
+    #[serde(default)]
+    pub uplink_cpus: Vec<u32>,
 }
 
 fn default_roaming_peer_rate() -> NonZeroU32 {

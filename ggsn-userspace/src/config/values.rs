@@ -167,3 +167,8 @@ pub fn dscp<'de, D: Deserializer<'de>>(d: D) -> Result<Option<Dscp>, D::Error> {
         _ => Err(de::Error::custom("must be 0 to 63")),
     }
 }
+
+/// The default of a switch that is on.
+pub fn yes() -> bool {
+    true
+}

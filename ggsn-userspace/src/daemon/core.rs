@@ -210,9 +210,13 @@ impl Core {
     }
 
     async fn drain(&mut self) {
-        let mut has_told = true;
+        let (mut has_told, mut has_settled) = (true, false);
         while std::mem::take(&mut has_told) {
             while let Some(action) = self.gateway.poll_action() {
+                if matches!(action, Action::Closed(_)) && !std::mem::replace(&mut has_settled, true)
+                {
+                    self.dataplane.tables.settle();
+                }
                 self.perform(action).await;
             }
             let (gateway, now) = (&mut self.gateway, Instant::now());
@@ -242,7 +246,7 @@ impl Core {
             | Action::Route { .. }
             | Action::Unroute(_)
             | Action::Withdraw(_) => {}
-            Action::Downlink(packet) => slow_path.send_held(packet),
+            Action::Downlink(packet) => slow_path.send_held(&packet),
             Action::Network(apn, network, router) => {
                 self.route(apn, network, router.map(|(_, context)| context)).await
             }

@@ -78,7 +78,7 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
     // What can be checked comes first, so that a start that fails leaves XDP forwarding.
     let host = Host::connect()?;
     let interfaces = Interfaces::check(&config, store.path(), &host).await?;
-    let sockets = Sockets::bind(&config.gn)?;
+    let sockets = Sockets::bind(&config.gn, config.slow_path_queues)?;
     let (control, _socket_file) = server::bind_control(&config.control_socket)?;
     let metrics = match &config.metrics {
         Some(metrics) => Some(server::bind_metrics(metrics.listen).await?),
@@ -146,7 +146,7 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
     };
 
     let mut tasks = JoinSet::new();
-    dataplane.spawn(&mut tasks);
+    dataplane.spawn(&config, &mut tasks);
     if let Some(listener) = metrics {
         tasks.spawn(api.clone().serve_metrics(listener));
     }

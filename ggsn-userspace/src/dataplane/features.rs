@@ -19,13 +19,23 @@ type Attribute = Nlattr<u16, Buffer>;
 /// vanish without a trace. Many drivers say yes only once a program is attached, and kernels
 /// before 6.3 do not say.
 pub fn redirects(ifindex: u32) -> Option<bool> {
+    const REDIRECT_AND_NDO_XMIT: u64 = 2 | 4;
+    has_xdp_features(ifindex, REDIRECT_AND_NDO_XMIT)
+}
+
+/// Whether the device sends a frame of several buffers that is redirected to it. Before Linux 6.3 none does.
+pub fn sends_chains(ifindex: u32) -> bool {
+    const NDO_XMIT_SG: u64 = 64;
+    has_xdp_features(ifindex, NDO_XMIT_SG) == Some(true)
+}
+
+fn has_xdp_features(ifindex: u32, wanted: u64) -> Option<bool> {
     const DEV_GET: u8 = 1;
     const IFINDEX: u16 = 1;
     const XDP_FEATURES: u16 = 3;
-    const REDIRECT_AND_NDO_XMIT: u64 = 2 | 4;
     let reply = call("netdev", DEV_GET, vec![attribute(IFINDEX, ifindex).ok()?]).ok()?;
     let features: u64 = reply.attrs().get_attr_handle().get_attr_payload_as(XDP_FEATURES).ok()?;
-    Some(features & REDIRECT_AND_NDO_XMIT == REDIRECT_AND_NDO_XMIT)
+    Some(features & wanted == wanted)
 }
 
 /// Has the device leave VLAN tags in the frame, where XDP can see them. Returns whether it does.

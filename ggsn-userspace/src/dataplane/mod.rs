@@ -1,13 +1,16 @@
 //! The user plane: the XDP program, its maps, the TUN devices and the slow path.
 
+mod buffers;
 mod debug;
 mod features;
 mod host;
 mod leftovers;
 mod pins;
 mod preflight;
+mod routing;
 mod slow_path;
 mod socket;
+mod steering;
 mod sys;
 mod tables;
 mod tun;
@@ -38,7 +41,7 @@ use self::{
     tun::Tun,
     xdp::{Loaded, Xdp},
 };
-use crate::config::{Config, Datapath, Egress};
+use crate::config::{ApnConfig, Config, Datapath, Egress};
 
 /// Where packets are being forwarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -151,9 +154,16 @@ impl Dataplane {
             self.xdp =
                 or_user_space(Xdp::attach(loaded, pins, config, interfaces), config.datapath)?;
         }
-        match self.xdp {
-            // XDP routes by way of these devices, so they have to last as long as it does.
-            Some(_) => self.slow_path.persist_devices(),
+        self.tables.board().may_spread.set((self.mode() == Mode::Native).into());
+        if self.mode() != Mode::Native && !config.gn.uplink_cpus.is_empty() {
+            warn!("gn.uplink-cpus needs native XDP, and has no effect");
+        }
+        match &self.xdp {
+            Some(xdp) => {
+                self.tables.board().sends_chains.set(xdp.sends_chains(interfaces).into());
+                // XDP routes by way of these devices, so they have to last as long as it does.
+                self.slow_path.persist_devices()
+            }
             None => Ok(pins.unpin(|name| name.starts_with(pins::LINK))?),
         }
     }
@@ -168,8 +178,15 @@ impl Dataplane {
     }
 
     /// Starts the tasks of the user plane. None of them ends unless something breaks.
-    pub fn spawn(&self, tasks: &mut JoinSet<Result<()>>) {
+    pub fn spawn(&self, config: &Config, tasks: &mut JoinSet<Result<()>>) {
         self.slow_path.spawn(tasks);
+        let pools = config.apns.iter().flat_map(ApnConfig::prefixes).collect();
+        let host = routing::Own {
+            gi: self.interfaces[1],
+            devices: self.slow_path.devices().collect(),
+            pools,
+        };
+        tasks.spawn(routing::watch(self.tables.clone(), host));
         if self.xdp.is_some() {
             tasks.spawn(upkeep::run(self.host.clone(), self.tables.clone(), self.interfaces));
         }
@@ -196,6 +213,7 @@ impl Dataplane {
 
     /// Every counter of both paths, those at zero too.
     pub async fn packet_counts(&self) -> Result<Vec<PacketCount>> {
+        self.tables.settle();
         let mut counts = Vec::new();
         for &outcome in Outcome::ALL {
             if let (Some(xdp), Some(action)) = (&self.xdp, outcome.in_xdp()) {
@@ -203,7 +221,7 @@ impl Dataplane {
                     path: "xdp",
                     action,
                     outcome,
-                    packets: xdp.count(outcome)?,
+                    packets: xdp.count(outcome).await?,
                 });
             }
         }

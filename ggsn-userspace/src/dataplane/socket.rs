@@ -7,17 +7,18 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use ggsn_common::ids::Version;
 use nix::{
     libc,
     sys::socket::{
-        ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg,
-        setsockopt, sockopt,
+        ControlMessage, ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, SockaddrStorage,
+        recvmmsg, sendmsg, setsockopt, sockopt,
     },
 };
 use socket2::{Domain, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket};
 
-use super::sys;
+use super::{buffers, sys};
 use crate::{config::Gn, wire::gtp::Port};
 
 /// Of each socket, each way. It absorbs bursts, and holds what waits for a neighbour to resolve.
@@ -25,79 +26,136 @@ const BUFFER_OCTETS: usize = 4 << 20;
 
 /// What the kernel knows of a received datagram.
 pub struct Received {
-    pub len: usize,
+    len: usize,
     pub from: SocketAddr,
     pub tos: u8,
     pub ifindex: u32,
 }
 
-/// GTPv0 comes first, and stands in for its user plane unless that has an address of its own.
-pub struct Sockets(Vec<(Port, UdpSocket)>);
+/// GTPv0 comes first, and stands in for its user plane unless that has an address of its own. A port
+/// that takes G-PDUs has a socket for each queue.
+pub struct Sockets(Vec<(Port, Vec<UdpSocket>)>);
 
 impl Sockets {
-    pub fn bind(gn: &Gn) -> Result<Self> {
-        let ports = Port::ALL
-            .into_iter()
-            .filter(|&port| port != Port::V0User || gn.user_address() != gn.address);
+    pub fn bind(gn: &Gn, queues: usize) -> Result<Self> {
+        let is_shared = gn.user_address() == gn.address;
+        let ports = Port::ALL.into_iter().filter(|&port| port != Port::V0User || !is_shared);
         let bind = |port: Port| {
             let is_for_signalling = matches!(port, Port::V0 | Port::Control);
             let local = SocketAddr::new(
                 if is_for_signalling { gn.address } else { gn.user_address() },
                 port.number(),
             );
-            open(local).map(|socket| (port, socket)).map_err(|error| match error.kind() {
-                ErrorKind::AddrInUse => anyhow!(
-                    "UDP port {local} is in use; stop the program that \
+            let count =
+                if !is_for_signalling || (port == Port::V0 && is_shared) { queues } else { 1 };
+            open_group(local, port.version(), count).map(|group| (port, group)).map_err(|error| {
+                match error.kind() {
+                    ErrorKind::AddrInUse => anyhow!(
+                        "UDP port {local} is in use; stop the program that \
                      `ss -ulpn sport = {}` shows, or choose another address",
-                    local.port()
-                ),
-                _ => anyhow!("cannot listen on UDP port {local}: {error}; check the address"),
+                        local.port()
+                    ),
+                    _ => anyhow!("cannot listen on UDP port {local}: {error}; check the address"),
+                }
             })
         };
         ports.map(bind).collect::<Result<_>>().map(Self)
     }
 
-    pub fn ports(&self) -> impl Iterator<Item = Port> {
-        self.0.iter().map(|(port, _)| *port)
+    /// Each socket's port and queue.
+    pub fn all(&self) -> impl Iterator<Item = (Port, usize)> {
+        self.0.iter().flat_map(|(port, group)| (0..group.len()).map(|queue| (*port, queue)))
     }
 
-    fn get(&self, port: Port) -> &UdpSocket {
-        &self.0.iter().find(|(own, _)| *own == port).unwrap_or(&self.0[0]).1
+    fn get(&self, (port, queue): (Port, usize)) -> &UdpSocket {
+        let (_, group) = self.0.iter().find(|(own, _)| *own == port).unwrap_or(&self.0[0]);
+        &group[queue % group.len()]
     }
 
     /// The datagrams that found a socket full, or had a wrong checksum.
     pub fn dropped(&self) -> u64 {
-        self.0.iter().filter_map(|(_, socket)| sys::socket_drops(socket).ok()).map(u64::from).sum()
+        let sockets = self.0.iter().flat_map(|(_, group)| group);
+        sockets.filter_map(|socket| sys::socket_drops(socket).ok()).map(u64::from).sum()
     }
 
-    pub async fn receive(&self, port: Port, buffer: &mut [u8]) -> io::Result<Received> {
-        let socket = self.get(port);
-        socket.async_io(Interest::READABLE, || receive(socket, buffer)).await
+    /// Waits for datagrams, and gives a batch of them to `take`.
+    pub async fn receive(
+        &self,
+        which: (Port, usize),
+        mut take: impl FnMut(&Received, &mut [u8]),
+    ) -> io::Result<()> {
+        let socket = self.get(which);
+        socket
+            .async_io(Interest::READABLE, || {
+                buffers::with(|room| receive(socket, room, &mut take))?
+            })
+            .await
     }
 
-    /// Sends `parts` as one datagram. It never waits: a full buffer is an error.
-    pub fn send(&self, port: Port, to: SocketAddr, tos: u8, parts: &[IoSlice]) -> io::Result<()> {
-        let class = i32::from(tos);
+    /// Sends `parts` as one datagram or, with `each`, as a train of datagrams of that length. It never
+    /// waits: a full buffer is an error.
+    pub fn send(
+        &self,
+        from: (Port, usize),
+        (to, tos): (SocketAddr, u8),
+        parts: &[IoSlice],
+        each: Option<u16>,
+    ) -> io::Result<()> {
+        let (class, len) = (i32::from(tos), each.unwrap_or(0));
         let marking = if to.is_ipv4() {
             ControlMessage::Ipv4Tos(&tos)
         } else {
             ControlMessage::Ipv6TClass(&class)
         };
-        sendmsg(
-            self.get(port).as_raw_fd(),
-            parts,
-            &[marking],
-            MsgFlags::empty(),
-            Some(&SockaddrStorage::from(to)),
-        )?;
-        Ok(())
+        let controls = [marking, ControlMessage::UdpGsoSegments(&len)];
+        let (controls, to) =
+            (&controls[..1 + usize::from(each.is_some())], SockaddrStorage::from(to));
+        Ok(sendmsg(self.get(from).as_raw_fd(), parts, controls, MsgFlags::empty(), Some(&to))
+            .map(drop)?)
     }
 }
 
-fn open(local: SocketAddr) -> io::Result<UdpSocket> {
+fn open_group(local: SocketAddr, version: Version, count: usize) -> io::Result<Vec<UdpSocket>> {
+    // The first is bound without sharing, so that it fails if another program has the port.
+    let mut group = vec![open(local, false)?];
+    if count > 1 {
+        setsockopt(&group[0], sockopt::ReusePort, &true)?;
+        for _ in 1..count {
+            group.push(open(local, true)?);
+        }
+        steer_by_tunnel(&group[0], version, count as u32)?;
+    }
+    Ok(group)
+}
+
+/// A peer sends all from one port, which would lead to one socket. Signalling still does, to the first.
+fn steer_by_tunnel(socket: &UdpSocket, version: Version, count: u32) -> io::Result<()> {
+    use libc::{
+        BPF_A, BPF_ABS, BPF_ALU, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_MOD, BPF_MUL, BPF_RET,
+        BPF_RSH, BPF_W,
+    };
+    const G_PDU: u32 = 255;
+    let step = |code: u32, k| libc::sock_filter { code: code as u16, jt: 0, jf: 0, k };
+    let mut steps = [
+        step(BPF_LD | BPF_B | BPF_ABS, 1),
+        libc::sock_filter { jt: 1, ..step(BPF_JMP | BPF_JEQ, G_PDU) },
+        step(BPF_RET, 0),
+        // The TEID, or the end of the TID.
+        step(BPF_LD | BPF_W | BPF_ABS, if version == Version::V1 { 4 } else { 16 }),
+        step(BPF_ALU | BPF_MUL, 0x9e37_79b9),
+        step(BPF_ALU | BPF_RSH, 16),
+        step(BPF_ALU | BPF_MOD, count),
+        step(BPF_RET | BPF_A, 0),
+    ];
+    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+    Ok(setsockopt(socket, sockopt::AttachReusePortCbpf, &program)?)
+}
+
+fn open(local: SocketAddr, shares_port: bool) -> io::Result<UdpSocket> {
     const UDP_NO_CHECK6_RX: libc::c_int = 102;
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
+    socket.set_reuse_port(shares_port)?;
     if local.is_ipv4() {
         socket.set_recv_tos_v4(true)?;
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
@@ -122,14 +180,23 @@ fn open(local: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(socket.into())
 }
 
-fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<Received> {
-    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], [0; 128]);
-    let message = recvmsg::<SockaddrStorage>(
-        socket.as_raw_fd(),
-        &mut parts,
-        Some(&mut control),
-        MsgFlags::empty(),
-    )?;
+fn receive(
+    socket: &UdpSocket,
+    room: &mut [u8],
+    take: &mut impl FnMut(&Received, &mut [u8]),
+) -> io::Result<()> {
+    let mut parts: Vec<_> =
+        room.chunks_exact_mut(buffers::LEN).map(|one| [IoSliceMut::new(one)]).collect();
+    let mut headers = MultiHeaders::preallocate(parts.len(), Some(vec![0; 128]));
+    let messages = recvmmsg(socket.as_raw_fd(), &mut headers, &mut parts, MsgFlags::empty(), None)?;
+    let all = messages.map(describe).collect::<io::Result<Vec<_>>>()?;
+    for (received, buffer) in all.iter().zip(room.chunks_exact_mut(buffers::LEN)) {
+        take(received, &mut buffer[..received.len]);
+    }
+    Ok(())
+}
+
+fn describe(message: RecvMsg<SockaddrStorage>) -> io::Result<Received> {
     let from = message.address.and_then(|from| {
         let ipv4 = from.as_sockaddr_in().map(|from| (from.ip(), from.port()).into());
         ipv4.or(from.as_sockaddr_in6().map(|from| (from.ip(), from.port()).into()))

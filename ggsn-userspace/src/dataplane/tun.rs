@@ -9,16 +9,18 @@ use nix::net::if_::if_nametoindex;
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
 use super::{
+    buffers,
     host::{Host, Interface},
     preflight::Interfaces,
 };
 use crate::config::{ApnConfig, Config};
 
-/// Packets that wait for the daemon.
+/// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;
 
 pub struct Tun {
-    pub device: AsyncDevice,
+    /// At least one.
+    queues: Vec<AsyncDevice>,
     pub ifindex: u32,
     pub name: String,
 }
@@ -39,12 +41,26 @@ impl Tun {
             .mtu
             .max(apn.effective_mtu(&config.gn, interfaces.gn.mtu).0.into())
             .clamp(1500, 65_000);
-        let builder = DeviceBuilder::new().name(&name).mtu(mtu as u16).tx_queue_len(QUEUE_LEN);
-        // To take an existing one down would take its routes, which XDP is using.
-        let device = builder.enable(if_nametoindex(name.as_str()).is_ok()).build_async().map_err(|error| {
+        let open = |has_queues| {
+            let builder = DeviceBuilder::new().name(&name).mtu(mtu as u16).tx_queue_len(QUEUE_LEN);
+            // To take an existing one down would take its routes, which XDP is using.
+            builder
+                .multi_queue(has_queues)
+                .enable(if_nametoindex(name.as_str()).is_ok())
+                .build_async()
+                .map(|device| (device, has_queues))
+        };
+        // One that was made with a single queue stays so.
+        let (device, has_queues) = open(true).or_else(|_| open(false)).map_err(|error| {
             anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
         })?;
-        let tun = Self { ifindex: device.if_index()?, device, name };
+        let mut queues = vec![device];
+        for _ in (1..config.slow_path_queues).filter(|_| has_queues) {
+            queues.push(queues[0].try_clone().with_context(|| {
+                format!("cannot add a queue to {name}; lower slow-path-queues")
+            })?);
+        }
+        let tun = Self { ifindex: queues[0].if_index()?, queues, name };
         tun.configure(host, apn, owner).await?;
         Ok(tun)
     }
@@ -64,7 +80,7 @@ impl Tun {
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/forwarding"), "1");
         // A source route would lead past the zones.
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/accept_source_route"), "0");
-        self.device.enabled(true).with_context(|| format!("cannot bring {name} up"))?;
+        self.queues[0].enabled(true).with_context(|| format!("cannot bring {name} up"))?;
 
         let present = host.addresses().await?;
         for &address in apn
@@ -79,13 +95,40 @@ impl Tun {
     }
 
     /// Hands a packet to the kernel, which takes it at once or not at all.
-    pub fn write(&self, packet: &[u8]) -> io::Result<()> {
-        Ok(nix::unistd::write(self.device.as_fd(), packet).map(drop)?)
+    pub fn write(&self, queue: usize, packet: &[u8]) -> io::Result<()> {
+        Ok(nix::unistd::write(self.queues[queue % self.queues.len()].as_fd(), packet).map(drop)?)
+    }
+
+    pub fn queues(&self) -> usize {
+        self.queues.len()
+    }
+
+    /// Waits for packets, and gives a batch of them to `take`. Each comes after `headroom` spare octets.
+    pub async fn read(
+        &self,
+        queue: usize,
+        headroom: usize,
+        take: impl FnOnce(Vec<&mut [u8]>),
+    ) -> io::Result<()> {
+        let device = &self.queues[queue];
+        device.readable().await?;
+        buffers::with(|room| {
+            let mut packets = Vec::with_capacity(buffers::COUNT);
+            for buffer in room.chunks_exact_mut(buffers::LEN) {
+                match device.try_recv(&mut buffer[headroom..]) {
+                    Ok(len) => packets.push(&mut buffer[..headroom + len]),
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                    Err(error) => return Err(error),
+                }
+            }
+            take(packets);
+            Ok(())
+        })?
     }
 
     /// Keeps the device when the daemon ends.
     pub fn persist(&self) -> Result<()> {
-        self.device.persist().with_context(|| format!("cannot make {} persistent", self.name))
+        self.queues[0].persist().with_context(|| format!("cannot make {} persistent", self.name))
     }
 }
 

@@ -1,6 +1,10 @@
 //! Loads the kernel program, attaches it to Gn and Gi, and pins it.
 
-use std::{error::Error as StdError, io};
+use std::{
+    error::Error as StdError,
+    io,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+};
 
 use anyhow::{Context, anyhow};
 use aya::{
@@ -20,6 +24,7 @@ use super::{
     host::Interface,
     pins::{LINK, Pins},
     preflight::{Capability, Interfaces},
+    steering,
     sys::Plain,
     tables::{ContextTables, Plan},
 };
@@ -27,6 +32,7 @@ use crate::config::{Config, Datapath};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const PROGRAM: &str = "ggsn";
+const PROGRAM_ON_CPU: &str = "ggsn_on_cpu";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -46,6 +52,7 @@ pub struct Loaded {
 pub struct Xdp {
     pub mode: Mode,
     counters: PerCpuArray<MapData, u64>,
+    lost_to_cpus: AtomicU64,
 }
 
 impl Xdp {
@@ -83,7 +90,7 @@ impl Xdp {
             .filter(|(_, port)| interfaces.has_vlans(port))
             .try_for_each(|(_, port)| show_tags(port))?;
         pins.promote().context("cannot rename the pins")?;
-        let program = program(&mut ebpf)?;
+        let program = program(&mut ebpf, PROGRAM)?;
         let mode = match take_over(program, pins, config.datapath, interfaces) {
             Some(mode) => mode,
             None => {
@@ -109,11 +116,30 @@ impl Xdp {
                 port.name
             );
         }
-        Ok(Self { mode, counters })
+        Ok(Self { mode, counters, lost_to_cpus: AtomicU64::new(0) })
     }
 
-    /// The sum over all CPUs.
-    pub fn count(&self, outcome: Outcome) -> anyhow::Result<u64> {
+    /// Whether a frame of several buffers can leave by every device.
+    pub fn sends_chains(&self, interfaces: &Interfaces) -> bool {
+        self.mode == Mode::Generic
+            || interfaces.ports().all(|(_, port)| features::sends_chains(port.index))
+    }
+
+    pub async fn count(&self, outcome: Outcome) -> anyhow::Result<u64> {
+        if outcome != Outcome::CpuQueueFull {
+            return self.sum(outcome);
+        }
+        // The kernel does not count what a CPU's queue refuses. Its row has what the CPUs have taken.
+        let handed = self.sum(Outcome::ToCpu)?;
+        if handed > self.sum(outcome)? + self.lost_to_cpus.load(Relaxed) {
+            tokio::time::sleep(steering::LONGEST_WAIT).await;
+            self.lost_to_cpus.fetch_max(handed.saturating_sub(self.sum(outcome)?), Relaxed);
+        }
+        Ok(self.lost_to_cpus.load(Relaxed))
+    }
+
+    /// Over all CPUs.
+    fn sum(&self, outcome: Outcome) -> anyhow::Result<u64> {
         Ok(self.counters.get(&(outcome as u32), 0)?.iter().sum())
     }
 }
@@ -146,6 +172,7 @@ fn show_tags(Interface { name, index, .. }: &Interface) -> Result<(), Error> {
 }
 
 fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, Error> {
+    let cpus = &config.gn.uplink_cpus;
     let settings = Plain(Settings {
         control_address: config.gn.address.into(),
         user_address: config.gn.user_address().into(),
@@ -156,7 +183,9 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
         screens_peers: config.gn.screens_peers().into(),
         has_networks: plan.networks,
         counters_per_context: plan.room.each_context,
-        spare: 0,
+        varies_source_port: config.gn.vary_source_port.into(),
+        cpu_count: cpus.len() as u32,
+        cpus: std::array::from_fn(|n| cpus.get(n).copied().unwrap_or(0)),
     });
     let level = events::level();
     let mut loader = EbpfLoader::new();
@@ -170,17 +199,27 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
     for (name, rows) in plan.map_sizes() {
         loader.map_max_entries(name, rows);
     }
+    loader.map_max_entries("CPUS", steering::rows_for(cpus)?);
     let mut ebpf = loader.load(OBJECT).map_err(|error| refused(CREATE_MAPS, &error))?;
-    program(&mut ebpf)?.load().map_err(|error| {
+    verify(program(&mut ebpf, PROGRAM)?)?;
+    if !cpus.is_empty() {
+        verify(program(&mut ebpf, PROGRAM_ON_CPU)?)?;
+        steering::open_cpus(&mut ebpf, PROGRAM_ON_CPU, cpus)?;
+    }
+    steering::open_ports(&mut ebpf, interfaces)?;
+    Ok(ebpf)
+}
+
+fn verify(program: &mut programs::Xdp) -> Result<(), Error> {
+    program.load().map_err(|error| {
         if let ProgramError::LoadError { verifier_log, .. } = &error {
             debug!("the verifier says: {verifier_log}");
         }
         refused("load the XDP program", &error)
     })?;
-    let verified =
-        program(&mut ebpf)?.info().ok().and_then(|info| info.verified_instruction_count());
+    let verified = program.info().ok().and_then(|info| info.verified_instruction_count());
     debug!(instructions = verified, "the verifier has accepted the XDP program");
-    Ok(ebpf)
+    Ok(())
 }
 
 const CREATE_MAPS: &str = "create the maps";
@@ -202,8 +241,8 @@ fn os_error<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a io::Error> {
         .find_map(|error| error.downcast_ref())
 }
 
-fn program(ebpf: &mut Ebpf) -> anyhow::Result<&mut programs::Xdp> {
-    Ok(ebpf.program_mut(PROGRAM).context("the object has no program")?.try_into()?)
+pub(super) fn program<'e>(ebpf: &'e mut Ebpf, name: &str) -> anyhow::Result<&'e mut programs::Xdp> {
+    Ok(ebpf.program_mut(name).context("the object has no program")?.try_into()?)
 }
 
 /// In the order of the ports.
@@ -268,7 +307,7 @@ fn attach_one(
             )),
             _ => Error::Unavailable(format!(
                 "the driver of {name} refuses the XDP program: {cause}; \
-                 use one with XDP support, with an MTU that fits a page and LRO off"
+                 use one with XDP support, with LRO off, and with an MTU that fits a page unless it takes frames of several buffers"
             )),
         }
     })?;
@@ -320,7 +359,7 @@ fn take_over(
 }
 
 fn stage(pins: &Pins, ebpf: &mut Ebpf) -> anyhow::Result<()> {
-    program(ebpf)?.pin(pins.staged("program")).context("cannot pin the program")?;
+    program(ebpf, PROGRAM)?.pin(pins.staged("program")).context("cannot pin the program")?;
     // The others are the program's constants and its debug events.
     for (name, map) in
         ebpf.maps().filter(|(name, _)| !name.starts_with('.') && !name.starts_with("AYA"))

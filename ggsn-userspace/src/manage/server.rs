@@ -125,6 +125,7 @@ async fn sessions(
     Query(cursor): Query<Cursor>,
 ) -> Result<Json<Page>, Failure> {
     let (config, tables) = (api.config.clone(), api.dataplane.tables.clone());
+    tables.settle();
     let page = api.inspect(move |gateway, _| {
         let (now, slots) = (Instant::now(), gateway.geometry().slots);
         let mut range = cursor.from..slots.min(cursor.from.saturating_add(PAGE_SLOTS));

@@ -79,6 +79,9 @@ pub fn pin(program: impl AsFd, len: i32, path: &Path) -> Result<OwnedFd> {
         instructions.as_ptr() as u64,
         c"Dual MIT/GPL".as_ptr() as u64,
     ]);
+    // And to take frames of several buffers, or not, alike.
+    const HAS_FRAGS: u32 = 1 << 5;
+    attributes[5] = pair(0, HAS_FRAGS);
     attributes[8] = pair(0, ATTACH_XDP);
     let feeder = open(PROG_LOAD, &attributes)?;
     let path = std::ffi::CString::new(path.as_os_str().as_encoded_bytes())?;

@@ -34,7 +34,7 @@ pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v1/program";
 const XDP_DROP: u32 = 1;
 const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
-const XDP_REDIRECT: u32 = 4;
+pub const XDP_REDIRECT: u32 = 4;
 
 /// To be used on the gateway's host.
 pub struct Runner {
@@ -165,7 +165,7 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
         check(&scene, &runner, &late)?;
 
         let board = MapData::from_pin(Path::new(PROGRAM).with_file_name("board"))?;
-        let mut board: Array<_, [u64; 3]> = Map::Array(board).try_into()?;
+        let mut board: Array<_, [u64; 7]> = Map::Array(board).try_into()?;
         let mut words = board.get(&0, 0)?;
         words[2] = u64::MAX;
         board.set(0, words, 0)?;
@@ -177,7 +177,11 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
     let known = counters
         .keys()
         .filter(|name| name.starts_with("xdp"))
-        .filter_map(|name| name.split(' ').next_back());
+        .filter_map(|name| name.split(' ').next_back())
+        // These take real devices, and are in `scaling`.
+        .filter(|reason| {
+            !["multi-buffer", "stray-indication", "to-cpu", "cpu-queue-full"].contains(reason)
+        });
     assert_eq!(
         known.collect::<BTreeSet<_>>(),
         fixtures.iter().map(|fixture| fixture.reason).collect()

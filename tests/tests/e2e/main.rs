@@ -18,6 +18,8 @@ mod paging;
 mod paths;
 mod qos;
 mod restart;
+mod routing;
+mod scaling;
 mod screening;
 mod secondary;
 mod servers;

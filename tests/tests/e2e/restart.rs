@@ -286,9 +286,8 @@ fn a_mode_that_cannot_be_had_leaves_the_contexts_forwarded_and_counted() -> Resu
     let context = sgsn.create(1, 2, IPV4)?;
     sgsn.ping(&context, SERVER, 100)?;
     gateway.end(Signal::SIGTERM)?;
-    // Native XDP takes no frame larger than a page.
-    lab.gateway.run("ip link set gi mtu 9000")?;
-    lab.net.run("ip link set eth0 mtu 9000")?;
+    // A veth takes no frame from native XDP without it.
+    lab.net.run("ethtool -K eth0 gro off")?;
     assert!(lab.start(&settings("datapath = 'native'", "")).is_err());
     sgsn.ping(&context, SERVER, 200)?;
 

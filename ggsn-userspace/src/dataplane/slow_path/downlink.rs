@@ -1,6 +1,8 @@
 //! From the TUN devices and the core into the tunnels.
 
-use std::{io::IoSlice, net::SocketAddr, time::Instant};
+use std::{
+    io::IoSlice, net::SocketAddr, ops::Range, sync::atomic::Ordering::Relaxed, time::Instant,
+};
 
 use ggsn_common::{
     gpdu,
@@ -18,23 +20,103 @@ use crate::{limit::Rate, wire::gtp::Port};
 
 const HOLDING_RATE: Rate = Rate { per_second: 2000, burst: 500 };
 
+/// Before each packet from a TUN device, for the header of GTP.
+pub const HEADROOM: usize = gpdu::V0_HEADER_LEN;
+/// A train is one packet until it is cut, so it has to fit the length field of one.
+const MAX_TRAIN_OCTETS: usize = 65_000;
+
+/// A G-PDU that is ready to be sent, and has not been counted.
+struct Ready<'a> {
+    to: ToMobile<'a>,
+    ip: IpPacket,
+    way: Route,
+    g_pdu: &'a [u8],
+}
+
+/// The port that a G-PDU leaves by, where it goes, and its outer TOS.
+type Route = (Port, (SocketAddr, u8));
+
 impl SlowPath {
-    pub(super) fn downlink(&self, packet: &mut [u8]) -> Handled {
+    /// Each packet comes after [`HEADROOM`].
+    pub(super) fn downlink(&self, queue: usize, packets: Vec<&mut [u8]>) {
+        let tables = self.tables.view();
+        let mut ready = Vec::with_capacity(packets.len());
+        for buffer in packets {
+            match self.prepare(&tables, buffer) {
+                Ok((to, ip, span)) => {
+                    ready.push(Ready { way: self.route(&to, ip.tos), to, ip, g_pdu: &buffer[span] })
+                }
+                Err(outcome) => self.note(self.hold(outcome, &buffer[HEADROOM..])),
+            }
+        }
+        for alike in
+            ready.chunk_by(|one, next| (one.way, one.g_pdu.len()) == (next.way, next.g_pdu.len()))
+        {
+            for train in alike.chunks((MAX_TRAIN_OCTETS / alike[0].g_pdu.len()).max(1)) {
+                self.send_train(&tables, queue, train);
+            }
+        }
+    }
+
+    /// Polices the packet in `buffer`, and makes a G-PDU of it. Returns where in `buffer` that lies.
+    fn prepare<'t>(
+        &self,
+        tables: &'t impl Tables,
+        buffer: &mut [u8],
+    ) -> Result<(ToMobile<'t>, IpPacket, Range<usize>), Outcome> {
+        let packet = &mut buffer[HEADROOM..];
         let ip = IpPacket::parse(packet, Span::of(packet))?;
         if Scope::of(ip.family, ip.destination) != Scope::Routable {
             // The kernel's own multicast, such as MLD.
             return Err(Outcome::OtherTraffic);
         }
-        let tables = self.tables.view();
         let head =
-            rules::by_address(&tables, ip.family, ip.destination).ok_or(Outcome::NoContext)?;
-        let to = ToMobile::choose(&tables, head, packet, 0, &ip)?;
-        self.deliver(&tables, &to, &ip, &mut packet[..ip.len.into()])?;
-        Ok(Outcome::Downlink)
+            rules::by_address(tables, ip.family, ip.destination).ok_or(Outcome::NoContext)?;
+        let to = ToMobile::choose(tables, head, packet, 0, &ip)?;
+        to.entry.police(tables, ip.len)?;
+        ip.rewrite(packet, 0, to.entry.identity.mtu());
+        let start = HEADROOM - to.header_len();
+        to.write_header(buffer, start, ip.len).ok_or(Outcome::SendFailed)?;
+        Ok((to, ip, start..HEADROOM + usize::from(ip.len)))
+    }
+
+    /// G-PDUs of one length and one way pass the kernel's stack as one, if it will have that. It will
+    /// not if they need fragments.
+    fn send_train(&self, tables: &impl Tables, queue: usize, train: &[Ready]) {
+        let (parts, (port, to)): (Vec<_>, _) =
+            (train.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), train[0].way);
+        let mut has_left = false;
+        if train.len() > 1 && !self.refuses_trains.load(Relaxed) {
+            let sent = self.sockets.send((port, queue), to, &parts, Some(parts[0].len() as u16));
+            has_left = sent.is_ok();
+            if sent.is_err_and(|error| error.raw_os_error() == Some(nix::libc::EIO)) {
+                self.refuses_trains.store(true, Relaxed);
+            }
+        }
+        for (Ready { to: mobile, ip, g_pdu, .. }, part) in train.iter().zip(parts) {
+            let sent = if has_left { Ok(()) } else { self.send((port, queue), to, &[part]) };
+            let sent = sent.inspect(|()| {
+                self.count_delivered(tables, mobile, ip, &g_pdu[mobile.header_len()..])
+            });
+            self.note(sent.map(|()| Outcome::Downlink));
+        }
+    }
+
+    fn count_delivered(&self, tables: &impl Tables, to: &ToMobile, ip: &IpPacket, packet: &[u8]) {
+        to.entry.meter.count(ip.len);
+        self.tally(tables, (to.slot, Way::Downlink), ip, packet);
+    }
+
+    fn route(&self, to: &ToMobile, inner_tos: u8) -> Route {
+        let (port, peer) = (
+            Port::user_plane(to.state.version()),
+            to.peer.address().to_ip(self.config.gn.family()),
+        );
+        (port, (SocketAddr::new(peer, port.number()), to.state.outer_tos(inner_tos)))
     }
 
     /// Gives the core a packet that has come to `outcome`, if its subscriber can be called.
-    pub(super) fn hold(&self, outcome: Outcome, packet: &[u8]) -> Handled {
+    fn hold(&self, outcome: Outcome, packet: &[u8]) -> Handled {
         let ip = IpPacket::parse(packet, Span::of(packet))?;
         if outcome != Outcome::NoContext || !self.callable.contains(&(ip.family, ip.destination)) {
             return Err(outcome);
@@ -48,35 +130,35 @@ impl SlowPath {
     }
 
     /// Forwards a packet that the core has held.
-    pub fn send_held(&self, mut packet: Vec<u8>) {
-        self.note(self.downlink(&mut packet));
+    pub fn send_held(&self, packet: &[u8]) {
+        self.downlink(0, vec![&mut [&[0; HEADROOM], packet].concat()]);
     }
 
-    /// Polices a user's packet, sends it down a tunnel, and counts it.
+    /// Polices another mobile's packet, sends it down a tunnel, and counts it.
     pub(super) fn deliver(
         &self,
         tables: &impl Tables,
-        to: &ToMobile,
+        (to, queue): (&ToMobile, usize),
         ip: &IpPacket,
         packet: &mut [u8],
     ) -> Result<(), Outcome> {
         to.entry.police(tables, ip.len)?;
         ip.rewrite(packet, 0, to.entry.identity.mtu());
-        self.encapsulate(to, ip.tos, packet)?;
-        to.entry.meter.count(ip.len);
-        self.tally(tables, (to.slot, Way::Downlink), ip, packet);
+        self.encapsulate((to, queue), ip.tos, packet)?;
+        self.count_delivered(tables, to, ip, packet);
         Ok(())
     }
 
-    fn encapsulate(&self, to: &ToMobile, tos: u8, packet: &[u8]) -> Result<(), Outcome> {
+    fn encapsulate(
+        &self,
+        (to, queue): (&ToMobile, usize),
+        tos: u8,
+        packet: &[u8],
+    ) -> Result<(), Outcome> {
         let mut header = [0; gpdu::V0_HEADER_LEN];
         to.write_header(&mut header[..], 0, packet.len() as u16).ok_or(Outcome::SendFailed)?;
-        let (port, peer) = (
-            Port::user_plane(to.state.version()),
-            to.peer.address().to_ip(self.config.gn.family()),
-        );
-        let parts = [IoSlice::new(&header[..to.header_len()]), IoSlice::new(packet)];
-        self.send(port, SocketAddr::new(peer, port.number()), to.state.outer_tos(tos), &parts)
+        let ((port, way), header) = (self.route(to, tos), &header[..to.header_len()]);
+        self.send((port, queue), way, &[IoSlice::new(header), IoSlice::new(packet)])
     }
 
     /// Sends a packet of the gateway's own on a mobile's link. The subscriber is not charged for it.
@@ -84,7 +166,7 @@ impl SlowPath {
         let tables = self.tables.view();
         let to = tables.downlink(slot).and_then(|entry| ToMobile::new(&tables, (slot, entry)));
         if let Err(outcome) =
-            to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate(&to, 0, packet))
+            to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate((&to, 0), 0, packet))
         {
             self.note(Err(outcome));
         }

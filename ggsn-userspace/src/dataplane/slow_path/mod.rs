@@ -16,7 +16,7 @@ use std::{
     net::{IpAddr, SocketAddr},
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Instant,
 };
@@ -29,7 +29,10 @@ use ggsn_common::{
     outcome::Outcome,
     tally::{self, Way},
 };
-use tokio::{sync::mpsc::Sender, task::JoinSet};
+use tokio::{
+    sync::mpsc::Sender,
+    task::{JoinSet, yield_now},
+};
 use tracing::warn;
 
 use self::{admission::Admission, reorder::Reorderer, routes::Routes};
@@ -40,9 +43,6 @@ use crate::{
     limit::{Limiter, LogLimit},
     wire::gtp::Port,
 };
-
-/// The largest IP packet.
-const BUFFER_LEN: usize = 65_535;
 
 /// What the signalling core is told of the users' traffic.
 pub enum UserEvent {
@@ -78,7 +78,10 @@ pub struct SlowPath {
     callable: HashSet<(Family, u64)>,
     counters: [AtomicU64; Outcome::ALL.len()],
     admission: Mutex<Admission>,
-    routes: Mutex<Routes>,
+    /// By queue.
+    routes: Vec<Mutex<Routes>>,
+    /// The kernel or the device takes no trains of datagrams.
+    refuses_trains: AtomicBool,
     reorderer: Mutex<Reorderer<uplink::Waiting>>,
     /// For the packets that anyone on Gi can make the core hold.
     holding: Mutex<Limiter>,
@@ -99,8 +102,11 @@ impl SlowPath {
         interfaces: &Interfaces,
     ) -> Result<Self> {
         let backbone = Some(interfaces.gn.index).filter(|&gn| gn != interfaces.gi.index);
+        let routes = (0..config.slow_path_queues).map(|_| Routes::new(backbone).map(Mutex::new));
         Ok(Self {
             callable: config.callable().map(|(.., address)| unit(address)).collect(),
+            routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
+            refuses_trains: AtomicBool::new(false),
             config,
             tables,
             sockets,
@@ -109,20 +115,21 @@ impl SlowPath {
             gn_ifindex: interfaces.gn.index,
             counters: [const { AtomicU64::new(0) }; _],
             admission: Mutex::default(),
-            routes: Mutex::new(Routes::new(backbone).context("cannot open netlink")?),
             reorderer: Mutex::default(),
             holding: Mutex::default(),
             failures: Mutex::default(),
         })
     }
 
-    /// Starts a task for each socket and device. A task ends only if its source breaks.
+    /// Starts a task for each socket and each queue of a device. A task ends only if its source breaks.
     pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) {
-        for port in self.sockets.ports() {
-            tasks.spawn(self.clone().read_socket(port));
+        for which in self.sockets.all() {
+            tasks.spawn(self.clone().read_socket(which));
         }
-        for (apn, _) in self.config.numbered_apns() {
-            tasks.spawn(self.clone().read_device(apn));
+        for ((apn, _), tun) in self.config.numbered_apns().zip(&self.tuns) {
+            for queue in 0..tun.queues() {
+                tasks.spawn(self.clone().read_device(apn, queue));
+            }
         }
         if self.config.apns.iter().any(|apn| apn.reordering_required) {
             tasks.spawn(self.clone().release_overdue());
@@ -146,25 +153,25 @@ impl SlowPath {
         self.counters[handled.unwrap_or_else(|outcome| outcome) as usize].fetch_add(1, Relaxed);
     }
 
-    async fn read_socket(self: Arc<Self>, port: Port) -> Result<()> {
-        let mut buffer = vec![0; BUFFER_LEN];
+    async fn read_socket(self: Arc<Self>, which @ (port, _): (Port, usize)) -> Result<()> {
         loop {
-            let received = self.sockets.receive(port, &mut buffer).await;
-            let received =
-                received.with_context(|| format!("cannot read UDP port {}", port.number()))?;
-            self.arrive(port, &received, &mut buffer[..received.len]);
+            let read = self
+                .sockets
+                .receive(which, |received, datagram| self.arrive(which, received, datagram));
+            read.await.with_context(|| format!("cannot read UDP port {}", port.number()))?;
+            // The core, if this has woken it, waits for this thread.
+            yield_now().await;
         }
     }
 
-    async fn read_device(self: Arc<Self>, apn: ApnId) -> Result<()> {
-        let mut buffer = vec![0; BUFFER_LEN];
+    async fn read_device(self: Arc<Self>, apn: ApnId, queue: usize) -> Result<()> {
+        let tun = &self.tuns[usize::from(apn.0)];
         loop {
-            let len = self.tuns[usize::from(apn.0)].device.recv(&mut buffer).await;
-            let len = len.with_context(|| {
+            let read = tun.read(queue, downlink::HEADROOM, |packets| self.downlink(queue, packets));
+            read.await.with_context(|| {
                 format!("the TUN device of APN \"{}\" is gone", self.config.apn(apn).name)
             })?;
-            let packet = &mut buffer[..len];
-            self.note(self.downlink(packet).or_else(|outcome| self.hold(outcome, packet)));
+            yield_now().await;
         }
     }
 
@@ -182,18 +189,23 @@ impl SlowPath {
     }
 
     pub fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
-        if let Err(outcome) = self.send(*port, *peer, 0, &[IoSlice::new(payload)]) {
+        if let Err(outcome) = self.send((*port, 0), (*peer, 0), &[IoSlice::new(payload)]) {
             self.note(Err(outcome));
         }
     }
 
-    fn send(&self, port: Port, to: SocketAddr, tos: u8, parts: &[IoSlice]) -> Result<(), Outcome> {
-        self.sockets.send(port, to, tos, parts).map_err(|error| self.failed(&to, &error))
+    fn send(
+        &self,
+        from: (Port, usize),
+        to: (SocketAddr, u8),
+        parts: &[IoSlice],
+    ) -> Result<(), Outcome> {
+        self.sockets.send(from, to, parts, None).map_err(|error| self.failed(&to.0, &error))
     }
 
-    fn write(&self, apn: ApnId, packet: &[u8]) -> Result<(), Outcome> {
+    fn write(&self, (apn, queue): (ApnId, usize), packet: &[u8]) -> Result<(), Outcome> {
         let tun = &self.tuns[usize::from(apn.0)];
-        tun.write(packet).map_err(|error| self.failed(&tun.name, &error))
+        tun.write(queue, packet).map_err(|error| self.failed(&tun.name, &error))
     }
 
     fn failed(&self, to: &dyn std::fmt::Display, error: &std::io::Error) -> Outcome {

@@ -1,12 +1,13 @@
 //! Asks the kernel where it would take an uplink packet, as XDP does with its own look-up.
 
 use std::{
-    collections::HashMap,
     io,
     net::IpAddr,
     time::{Duration, Instant},
 };
 
+use foldhash::{HashMap, HashSet};
+use ggsn_common::ranges::Class;
 use ipnet::IpNet;
 use nix::libc;
 use rtnetlink::{
@@ -35,7 +36,7 @@ pub enum Zone {
     Refused,
 }
 
-/// The device that the packet comes in on, its source and destination, and its DSCP.
+/// The device that the packet comes in on, its source and destination, and its TOS.
 type Question = (u32, [IpAddr; 2], u8);
 
 pub struct Routes {
@@ -43,6 +44,8 @@ pub struct Routes {
     /// Gn, unless Gi shares it.
     backbone: Option<u32>,
     cache: HashMap<Question, Zone>,
+    /// The classes of packets that go outside.
+    outside: HashSet<Class>,
     emptied: Instant,
 }
 
@@ -51,13 +54,28 @@ impl Routes {
         let socket = Socket::new(NETLINK_ROUTE)?;
         // The kernel has queued its answer by the time the question is sent.
         socket.set_non_blocking(true)?;
-        Ok(Self { socket, backbone, cache: HashMap::new(), emptied: Instant::now() })
+        Ok(Self {
+            socket,
+            backbone,
+            cache: HashMap::default(),
+            outside: HashSet::default(),
+            emptied: Instant::now(),
+        })
     }
 
-    pub fn zone(&mut self, now: Instant, ifindex: u32, addresses: [IpAddr; 2], tos: u8) -> Zone {
-        if self.cache.len() >= MAX_CACHED || self.emptied + LIFETIME <= now {
+    pub fn zone(
+        &mut self,
+        now: Instant,
+        class: Option<Class>,
+        (ifindex, addresses, tos): Question,
+    ) -> Zone {
+        if self.cache.len() + self.outside.len() >= MAX_CACHED || self.emptied + LIFETIME <= now {
             self.cache.clear();
+            self.outside.clear();
             self.emptied = now;
+        }
+        if class.is_some_and(|class| self.outside.contains(&class)) {
+            return Zone::Outside;
         }
         let question = (ifindex, addresses, tos & !0b11);
         if let Some(&zone) = self.cache.get(&question) {
@@ -68,9 +86,11 @@ impl Routes {
             Err(Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::EACCES)) => Zone::Unreachable,
             Err(_) => Zone::Refused,
         };
-        // Such a packet is given to the kernel unbilled, so that answer must never be stale.
-        if zone != Zone::Unreachable {
-            self.cache.insert(question, zone);
+        match (zone, class) {
+            // Such a packet is given to the kernel unbilled, so that answer must never be stale.
+            (Zone::Unreachable, _) => {}
+            (Zone::Outside, Some(class)) => self.outside.extend([class]),
+            _ => self.cache.extend([(question, zone)]),
         }
         zone
     }

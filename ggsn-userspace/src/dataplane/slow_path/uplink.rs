@@ -15,6 +15,7 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
     overload,
+    ranges::Class,
     rules::{self, FromMobile},
     screen::{List, PrefixKey},
     tally::Way,
@@ -32,13 +33,19 @@ const SHEDDING: Duration = Duration::from_millis(20);
 
 /// A G-PDU that waits for its turn.
 pub struct Waiting {
+    queue: usize,
     version: Version,
     datagram: Vec<u8>,
     tos: u8,
 }
 
 impl SlowPath {
-    pub(super) fn arrive(&self, port: Port, received: &Received, datagram: &mut [u8]) {
+    pub(super) fn arrive(
+        &self,
+        (port, queue): (Port, usize),
+        received: &Received,
+        datagram: &mut [u8],
+    ) {
         let (peer, version) = (received.from.ip(), port.version());
         let parsed = self.screen_peer(received).and_then(|()| match port {
             Port::Control => Err(Outcome::Signalling),
@@ -53,10 +60,10 @@ impl SlowPath {
                 return self.reorder(
                     slot,
                     number,
-                    Waiting { version, datagram: datagram.into(), tos: received.tos },
+                    Waiting { queue, version, datagram: datagram.into(), tos: received.tos },
                 );
             }
-            (Ok(_), _) => self.uplink(version, datagram, received.tos),
+            (Ok(_), _) => self.uplink((version, queue), datagram, received.tos),
             (Err(Outcome::Signalling), _) => {
                 self.signal(Datagram { port, peer: received.from, payload: datagram.into() })
             }
@@ -129,8 +136,8 @@ impl SlowPath {
         }
     }
 
-    fn release(&self, Waiting { version, mut datagram, tos }: Waiting) {
-        self.note(self.uplink(version, &mut datagram, tos));
+    fn release(&self, Waiting { queue, version, mut datagram, tos }: Waiting) {
+        self.note(self.uplink((version, queue), &mut datagram, tos));
     }
 
     pub(super) async fn release_overdue(self: Arc<Self>) -> Result<()> {
@@ -146,7 +153,12 @@ impl SlowPath {
         (0..waiting).for_each(|_| self.note(Err(Outcome::UnknownTunnel)));
     }
 
-    fn uplink(&self, version: Version, datagram: &mut [u8], outer_tos: u8) -> Handled {
+    fn uplink(
+        &self,
+        (version, queue): (Version, usize),
+        datagram: &mut [u8],
+        outer_tos: u8,
+    ) -> Handled {
         let tables = self.tables.view();
         let (tunnel, payload) = gpdu::parse(datagram, Span::of(datagram), version)?;
         let mut from = FromMobile::new(rules::by_tunnel(&tables, tunnel)?, datagram, payload)?;
@@ -171,7 +183,15 @@ impl SlowPath {
         let for_gateway = self.config.apn(apn).gateway_address.contains(&destination);
         let mut refusal = (ip.ttl <= 1 && !for_gateway).then_some(Outcome::TtlExpired);
         if onward.mobile.is_none() && !for_gateway {
-            match lock(&self.routes).zone(Instant::now(), onward.apn.ifindex, addresses, ip.tos) {
+            let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
+            // The kernel may refuse a source that is not checked, whatever its class.
+            let class = Class::of(&tables, (ifindex, ip.tos), ends, || Some(destination.into()))
+                .filter(|_| onward.apn.check_source);
+            match lock(&self.routes[queue]).zone(
+                Instant::now(),
+                class,
+                (ifindex, addresses, ip.tos),
+            ) {
                 Zone::Host => return Err(Outcome::ToHost),
                 Zone::Backbone => return Err(Outcome::ToBackbone),
                 _ if self.config.apn_of(destination).is_some() => return Err(Outcome::NoContext),
@@ -184,17 +204,17 @@ impl SlowPath {
         }
         if let Some(refusal) = refusal {
             // The kernel drops it, and sends ICMP at the rate that it allows.
-            self.write(apn, packet)?;
+            self.write((apn, queue), packet)?;
             return Err(refusal);
         }
 
         entry.police(&tables, ip.len)?;
         let outcome = if let Some(to) = onward.mobile {
-            self.deliver(&tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
+            self.deliver(&tables, (&to, queue), &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
             Outcome::MobileToMobile
         } else {
             ip.rewrite(packet, 0, entry.identity.mtu());
-            self.write(apn, packet)?;
+            self.write((apn, queue), packet)?;
             Outcome::Uplink
         };
         entry.meter.count(ip.len);

@@ -1,7 +1,5 @@
 //! Writes the pages of packet filters.
 
-use std::collections::HashMap;
-
 use aya::maps::{self, MapData};
 use ggsn_common::{
     classify::{Bank, Filter, PAGE_FILTERS, Page, PageKey},
@@ -9,11 +7,11 @@ use ggsn_common::{
     layout::DownlinkEntry,
 };
 
-use crate::dataplane::sys::Plain;
+use crate::{dataplane::sys::Plain, sharded::ShardedMap};
 
 #[derive(Default)]
 pub struct Filters {
-    pub pages: HashMap<PageKey, Box<Page>>,
+    pub pages: ShardedMap<PageKey, Box<Page>>,
     pub kernel: Option<maps::HashMap<MapData, u64, Plain<Page>>>,
 }
 
@@ -45,7 +43,7 @@ impl Filters {
         for chunk in filters.chunks(PAGE_FILTERS) {
             let page: Page = std::array::from_fn(|n| chunk.get(n).copied().unwrap_or(nothing));
             if let Some(kernel) = &mut self.kernel {
-                // Should the kernel be out of memory, XDP passes up what it cannot classify.
+                // Should the map be full, XDP passes up what it cannot classify.
                 let _ = kernel.insert(key.0, Plain(page), 0);
             }
             self.pages.insert(key, Box::new(page));

@@ -1,57 +1,68 @@
 //! Writes the index, and its spill.
 
-use std::collections::HashMap;
-
 use aya::maps::{self, MapData};
 use ggsn_common::{
     ids::Slot,
     index::{Cell, Cells, Key},
+    layout::Tables,
 };
+
+use super::ContextTables;
+use crate::sharded::ShardedMap;
 
 /// The keys that found their cell taken.
 #[derive(Default)]
 pub struct Spill {
-    pub keys: HashMap<Key, Slot>,
+    pub keys: ShardedMap<Key, Slot>,
     /// How many of them each cell has.
-    pub by_cell: HashMap<u32, u32>,
+    pub by_cell: ShardedMap<u32, u32>,
     pub kernel: Option<maps::HashMap<MapData, [u64; 2], u32>>,
 }
 
-impl Spill {
-    /// `cells` is the row that has the cell `position` of `key`. If `is_linked`, the key leads
-    /// somewhere already.
-    pub fn link(
-        &mut self,
-        (cells, position): (&Cells, u32),
-        key: Key,
-        slot: Slot,
-        is_linked: bool,
-    ) {
-        let cell = cells.get(position);
-        if !self.keys.contains_key(&key) && (is_linked || cell.slot.is_none()) {
+impl ContextTables {
+    /// The row that has the cell of `key`, the cell's position, and what it says.
+    fn cell(&self, key: Key) -> (&Cells, u32, Cell) {
+        let position = key.position(self.geometry);
+        let cells = &self.index.rows()[Cells::row(position) as usize];
+        (cells, position, cells.get(position))
+    }
+
+    fn is_spilled(&self, key: Key, cell: Cell) -> bool {
+        cell.spills && self.view().spilled(&key).is_some()
+    }
+
+    /// If `is_linked`, the key leads somewhere already.
+    pub(super) fn link(&self, key: Key, slot: Slot, is_linked: bool) {
+        let (cells, position, cell) = self.cell(key);
+        if !self.is_spilled(key, cell) && (is_linked || cell.slot.is_none()) {
             return cells.set(position, Cell { slot: Some(slot), ..cell });
         }
-        if self.keys.insert(key, slot).is_none() {
-            *self.by_cell.entry(position).or_default() += 1;
+        let spill = &mut self.lock().spill;
+        if spill.keys.insert(key, slot).is_none() {
+            spill.by_cell.insert(position, spill.by_cell.get(&position).unwrap_or(&0) + 1);
         }
-        if let Some(kernel) = &mut self.kernel {
-            // Should the kernel be out of memory, XDP passes up what it cannot find.
+        if let Some(kernel) = &mut spill.kernel {
+            // Should the map be full, XDP passes up what it cannot find.
             let _ = kernel.insert(key.to_words(), slot.0, 0);
         }
         cells.set(position, Cell { spills: true, ..cell });
     }
 
-    pub fn unlink(&mut self, (cells, position): (&Cells, u32), key: Key) {
-        let cell = cells.get(position);
-        if self.keys.remove(&key).is_none() {
+    pub(super) fn unlink(&self, key: Key) {
+        let (cells, position, cell) = self.cell(key);
+        if !self.is_spilled(key, cell) {
             return cells.set(position, Cell { slot: None, ..cell });
         }
-        if let Some(kernel) = &mut self.kernel {
+        let spill = &mut self.lock().spill;
+        spill.keys.remove(&key);
+        if let Some(kernel) = &mut spill.kernel {
             // It is absent only if it could not be inserted.
             let _ = kernel.remove(&key.to_words());
         }
-        let left = self.by_cell.remove(&position).unwrap_or(1) - 1;
-        self.by_cell.extend((left > 0).then_some((position, left)));
+        let left = spill.by_cell.remove(&position).unwrap_or(1) - 1;
+        if left > 0 {
+            spill.by_cell.insert(position, left);
+        }
         cells.set(position, Cell { spills: left > 0, ..cell });
     }
 }

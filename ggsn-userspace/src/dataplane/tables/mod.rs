@@ -20,11 +20,12 @@ use aya::{Ebpf, maps::Map};
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Filter, Page, PageKey},
     ids::{ApnId, Family, PathId, Slot, Teid, Version},
-    index::{Cells, Key},
+    index::{Cells, Key, REGION_ROWS, region},
     layout::{
         ApnEntry, ApnRules, Board, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS,
         PathEntry, Tables, UplinkEntry, Volume,
     },
+    ranges::{self, Ranges},
     screen::PrefixKey,
     tally::{TallyKey, Way},
     word::{Shared, Word64},
@@ -60,8 +61,10 @@ pub struct ContextTables {
     paths: SharedArray<PathEntry>,
     fragments: SharedArray<Word64>,
     board: SharedArray<Board>,
+    regions: SharedArray<Word64>,
+    ranges: SharedArray<Ranges>,
     pub prefixes: Prefixes,
-    /// The slow path reads under this lock, so once a context is withdrawn it counts no more.
+    /// The slow path holds this for a whole batch, so the writer takes it only to change a copy.
     copies: RwLock<Copies>,
     tallies: Mutex<Tallies>,
 }
@@ -106,7 +109,7 @@ impl Plan {
 }
 
 /// As the kernel program reads the clock.
-fn now() -> u64 {
+pub(super) fn now() -> u64 {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default().as_nanos()
         as u64
 }
@@ -127,10 +130,6 @@ fn array<T: Shared>(ebpf: Option<&Ebpf>, name: &str, len: u32) -> Result<SharedA
 fn addresses(context: &Forwarding) -> impl Iterator<Item = (Family, u64)> {
     let ipv4 = context.ipv4.map(|address| (Family::V4, address.to_bits().into()));
     ipv4.into_iter().chain(context.prefix.map(|prefix| (Family::V6, prefix)))
-}
-
-fn address_keys(context: &Forwarding) -> impl Iterator<Item = Key> {
-    addresses(context).map(|(family, address)| Key::address(family, address))
 }
 
 impl ContextTables {
@@ -161,19 +160,26 @@ impl ContextTables {
             paths: array(ebpf, "PATHS", MAX_PATHS)?,
             fragments: array(ebpf, "FRAGMENTS", FRAGMENT_ROWS)?,
             board: array(ebpf, "BOARD", 1)?,
+            regions: array(ebpf, "REGIONS", REGION_ROWS)?,
+            ranges: array(ebpf, "RANGES", ranges::ROWS)?,
             prefixes,
             copies: RwLock::new(copies),
             tallies,
         })
     }
 
-    /// For handling one packet. A thread must not hold two at once.
+    /// For handling a packet or a batch. A thread must not hold two at once.
     pub fn view(&self) -> View<'_> {
         View { tables: self, copies: self.copies.read().unwrap_or_else(PoisonError::into_inner) }
     }
 
     fn lock(&self) -> RwLockWriteGuard<'_, Copies> {
         self.copies.write().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits until the slow path has counted all that it has sent.
+    pub fn settle(&self) {
+        drop(self.lock());
     }
 
     pub(super) fn entries(&self, slot: Slot) -> (&UplinkEntry, &DownlinkEntry) {
@@ -188,14 +194,22 @@ impl ContextTables {
         self.paths.rows()[usize::from(path.0)].write(address.into());
     }
 
+    pub(super) fn board(&self) -> &Board {
+        &self.board.rows()[0]
+    }
+
+    pub(super) fn ranges(&self, row: u32) -> &Ranges {
+        &self.ranges.rows()[row as usize]
+    }
+
     /// `row` is 0 for Gn and 1 for Gi.
     pub fn set_link_address(&self, row: usize, [a, b, c, d, e, f]: [u8; 6]) {
-        self.board.rows()[0].link_addresses[row].set(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
+        self.board().link_addresses[row].set(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
     }
 
     /// Has XDP drop the signalling that is not urgent, for `time` from now.
     pub fn shed_signalling(&self, time: Duration) {
-        self.board.rows()[0].overloaded_until.set(now() + time.as_nanos() as u64);
+        self.board().overloaded_until.set(now() + time.as_nanos() as u64);
     }
 
     pub fn install(&self, context: &Forwarding) {
@@ -215,14 +229,13 @@ impl ContextTables {
 
     /// Makes a prepared context live, or gives a live one its new far end and service.
     pub fn publish(&self, context: &Forwarding) {
-        let (spill, key) = (&mut self.lock().spill, Key::tid(context.tid));
         let (uplink, downlink) = self.entries(context.slot);
         let was_v0 = uplink.answers_to_tid(context.tid);
         uplink.publish(context);
         downlink.publish(context);
         match (was_v0, context.far_end.label.version()) {
-            (false, Version::V0) => spill.link(self.cell(key), key, context.slot, false),
-            (true, Version::V1) => spill.unlink(self.cell(key), key),
+            (false, Version::V0) => self.link(Key::tid(context.tid), context.slot, false),
+            (true, Version::V1) => self.unlink(Key::tid(context.tid)),
             _ => {}
         }
     }
@@ -230,28 +243,37 @@ impl ContextTables {
     /// Leads the addresses of `head` to it, and through any `filters` to other contexts.
     /// Unless `is_new`, they lead to it or to one of those already.
     pub fn route(&self, head: &Forwarding, filters: Option<&[Filter]>, is_new: bool) {
-        let copies = &mut *self.lock();
-        copies.filters.set(head.slot, self.entries(head.slot).1, filters);
-        for key in address_keys(head) {
-            copies.spill.link(self.cell(key), key, head.slot, !is_new);
+        self.set_filters(head.slot, filters);
+        for (family, address) in addresses(head) {
+            let (row, bit) = region(family, address);
+            let bits = &self.regions.rows()[row as usize];
+            if bits.get() & bit == 0 {
+                bits.set(bits.get() | bit);
+            }
+            self.link(Key::address(family, address), head.slot, !is_new);
         }
     }
 
     pub fn unroute(&self, head: &Forwarding) {
-        let spill = &mut self.lock().spill;
-        address_keys(head).for_each(|key| spill.unlink(self.cell(key), key));
+        addresses(head).for_each(|(family, address)| self.unlink(Key::address(family, address)));
     }
 
     /// No address leads to the context any more.
     pub fn withdraw(&self, context: &Forwarding) {
-        let (copies, key) = (&mut *self.lock(), Key::tid(context.tid));
         let (uplink, downlink) = self.entries(context.slot);
         if uplink.answers_to_tid(context.tid) {
-            copies.spill.unlink(self.cell(key), key);
+            self.unlink(Key::tid(context.tid));
         }
         uplink.withdraw();
-        copies.filters.set(context.slot, downlink, None);
+        self.set_filters(context.slot, None);
         downlink.withdraw();
+    }
+
+    fn set_filters(&self, head: Slot, filters: Option<&[Filter]>) {
+        let entry = self.entries(head).1;
+        if filters.is_some() || entry.state().bank().is_some() {
+            self.lock().filters.set(head, entry, filters);
+        }
     }
 
     /// Leads `network` to the mobile with the address `router`, or nowhere.
@@ -285,11 +307,6 @@ impl ContextTables {
     pub fn volumes(&self, slot: Slot) -> (Volume, Volume) {
         let (uplink, downlink) = self.entries(slot);
         (uplink.meter.read(), downlink.meter.read())
-    }
-
-    fn cell(&self, key: Key) -> (&Cells, u32) {
-        let position = key.position(self.geometry);
-        (&self.index.rows()[Cells::row(position) as usize], position)
     }
 }
 
@@ -338,6 +355,18 @@ impl Tables for View<'_> {
 
     fn cells(&self, row: u32) -> Option<&Cells> {
         self.tables.index.rows().get(row as usize)
+    }
+
+    fn regions(&self, row: u32) -> Option<&Word64> {
+        self.tables.regions.rows().get(row as usize)
+    }
+
+    fn board(&self) -> Option<&Board> {
+        Some(self.tables.board())
+    }
+
+    fn ranges(&self, row: u32) -> Option<&Ranges> {
+        self.tables.ranges.rows().get(row as usize)
     }
 
     fn spilled(&self, key: &Key) -> Option<Slot> {

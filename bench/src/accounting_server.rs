@@ -1,0 +1,52 @@
+//! A RADIUS accounting server that only acknowledges, and so keeps up with a million Starts.
+
+use std::{
+    net::UdpSocket,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    thread,
+    time::Duration,
+};
+
+use anyhow::Result;
+use ggsn_tests::lab::{Lab, SERVER};
+use md5::{Digest, Md5};
+
+const SECRET: &str = "benchmark";
+const RESPONSE: u8 = 5;
+
+/// It ends when it is dropped.
+pub struct AccountingServer(Arc<AtomicU64>);
+
+impl AccountingServer {
+    pub fn start(lab: &Lab) -> Result<Self> {
+        let (socket, answered) =
+            (lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 1813))?))?, Arc::new(AtomicU64::new(0)));
+        socket.set_read_timeout(Some(Duration::from_millis(200)))?;
+        let count = Arc::downgrade(&answered);
+        thread::spawn(move || {
+            let mut request = [0; 4096];
+            while let Some(count) = count.upgrade() {
+                let Ok((20.., from)) = socket.recv_from(&mut request) else { continue };
+                // RFC 2866 3.
+                let header = [RESPONSE, request[1], 0, 20];
+                let authenticator =
+                    Md5::digest([&header, &request[4..20], SECRET.as_bytes()].concat());
+                let sent = socket.send_to(&[&header[..], &authenticator].concat(), from);
+                count.fetch_add(sent.is_ok().into(), Relaxed);
+            }
+        });
+        Ok(Self(answered))
+    }
+
+    /// The key of an APN that uses it.
+    pub fn setting() -> String {
+        format!("radius.accounting = [{{ address = '{SERVER}:1813', secret = '{SECRET}' }}]\n")
+    }
+
+    pub fn answered(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}

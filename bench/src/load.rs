@@ -1,0 +1,101 @@
+//! Sends requests as fast as they are answered.
+
+use std::{
+    net::UdpSocket,
+    ops::Range,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context as _, Result, ensure};
+use ggsn_tests::{
+    PATIENCE,
+    gtp::Message,
+    lab::{GN, Lab, SGSN},
+    sgsn::{Context, Sgsn},
+};
+use nix::sys::socket::{setsockopt, sockopt};
+
+/// So many requests are outstanding at most. They fit a default socket buffer.
+const WINDOW: usize = 128;
+/// So many leave in one system call, so that the sender is not the limit.
+const TRAIN: usize = 16;
+
+pub struct Exchange {
+    pub responses: Vec<Message>,
+    /// Of each request, in seconds.
+    pub latencies: Vec<f64>,
+    /// When each response came, in the order of their coming.
+    arrivals: Vec<Duration>,
+}
+
+impl Exchange {
+    /// Responses a second, for those in `range`.
+    pub fn rate(&self, range: Range<usize>) -> f64 {
+        let start =
+            range.start.checked_sub(1).map_or(Duration::ZERO, |before| self.arrivals[before]);
+        range.len() as f64 / (self.arrivals[range.end - 1] - start).as_secs_f64()
+    }
+}
+
+/// Has `socket` cut what it sends into datagrams of `len` octets.
+pub fn send_in_trains(socket: &UdpSocket, len: usize) -> Result<()> {
+    Ok(setsockopt(socket, sockopt::UdpGsoSegment, &(len as i32))?)
+}
+
+/// The requests have one version and one length, and consecutive sequence numbers. All must be accepted.
+pub fn exchange(lab: &Lab, requests: &[Message]) -> Result<Exchange> {
+    let (first, socket) = (&requests[0], lab.sgsn.enter(|| Ok(UdpSocket::bind((SGSN, 0))?))?);
+    let (port, at) = if first.version == 0 { (3386, 4) } else { (2123, 8) };
+    socket.connect((GN, port))?;
+    socket.set_read_timeout(Some(PATIENCE))?;
+    send_in_trains(&socket, first.encode().len())?;
+    let trains: Vec<Vec<u8>> = requests
+        .chunks(TRAIN)
+        .map(|train| train.iter().flat_map(Message::encode).collect())
+        .collect();
+
+    let mut responses = vec![([0; 192], 0); requests.len()];
+    let (mut sent, mut latencies, mut arrivals) = (Vec::new(), Vec::new(), Vec::new());
+    let start = Instant::now();
+    while arrivals.len() < requests.len() {
+        while sent.len() < trains.len() && (sent.len() + 1) * TRAIN <= arrivals.len() + WINDOW {
+            let now = start.elapsed();
+            socket.send(&trains[sent.len()])?;
+            sent.push(now);
+        }
+        let mut octets = [0; 192];
+        let len = socket.recv(&mut octets).context("a request has no response")?;
+        let (now, last) = (start.elapsed(), requests.len().min(sent.len() * TRAIN) - 1);
+        let sequence = u16::from_be_bytes([octets[at], octets[at + 1]]);
+        let index =
+            last - usize::from(first.sequence.wrapping_add(last as u16).wrapping_sub(sequence));
+        responses[index] = (octets, len);
+        latencies.push((now - sent[index / TRAIN]).as_secs_f64());
+        arrivals.push(now);
+    }
+    let responses: Vec<_> =
+        responses.iter().map(|(octets, len)| Message::decode(&octets[..*len])).collect();
+    let refusal = responses.iter().map(Message::cause).find(|&cause| cause >= 192);
+    ensure!(refusal.is_none(), "a request was refused with cause {}", refusal.unwrap_or_default());
+    Ok(Exchange { responses, latencies, arrivals })
+}
+
+pub fn contexts(requests: &[Message], exchange: Exchange) -> Result<Vec<Context>> {
+    requests
+        .iter()
+        .zip(exchange.responses)
+        .map(|(request, response)| Context::new(request, response))
+        .collect()
+}
+
+pub fn creates(
+    sgsn: &Sgsn,
+    (version, pdp_type): (u8, u8),
+    subscribers: Range<u32>,
+) -> Vec<Message> {
+    subscribers.map(|n| sgsn.create_request(version, n, pdp_type)).collect()
+}
+
+pub fn activate(lab: &Lab, requests: &[Message]) -> Result<Vec<Context>> {
+    contexts(requests, exchange(lab, requests)?)
+}

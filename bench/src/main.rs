@@ -1,0 +1,80 @@
+//! The benchmark. It knows the gateway only as a binary, and makes its contexts by signalling.
+//! `docs/performance.md` has the method.
+
+mod accounting_server;
+mod chart;
+mod idle;
+mod load;
+mod machine;
+mod packets;
+mod report;
+mod setting;
+mod signalling;
+mod stopwatch;
+mod wire;
+
+use std::{fs, path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum};
+
+use self::report::Report;
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    /// The time of the XDP program for a packet
+    Xdp,
+    /// Activations, memory and the restart
+    Signalling,
+    /// The cost of contexts that carry nothing
+    Idle,
+    /// Packets, TCP and latency through the lab's links
+    Wire,
+}
+
+/// Measures the gateway beside a plain router and osmo-ggsn, in network namespaces.
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask bench", args_override_self = true)]
+struct Options {
+    /// Run only these parts
+    parts: Vec<Part>,
+    /// The most contexts to measure with. A million need 4 GiB of memory
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=1_000_000))]
+    contexts: u32,
+    /// The directory for results.json and chart.svg; `cargo xtask bench` names target/bench
+    #[arg(long)]
+    output: PathBuf,
+    #[arg(long, hide = true)]
+    yardsticks: PathBuf,
+}
+
+fn main() -> ExitCode {
+    match run(&Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(Options { parts, contexts, output, yardsticks }: &Options) -> Result<()> {
+    fs::create_dir_all(output).with_context(|| format!("cannot create {}", output.display()))?;
+    let mut report = Report::new()?;
+    for part in
+        Part::value_variants().iter().filter(|part| parts.is_empty() || parts.contains(part))
+    {
+        match part {
+            Part::Xdp => {
+                let curves = packets::run(&mut report, &fs::read(yardsticks)?, *contexts)?;
+                chart::draw(&output.join("chart.svg"), &curves)?;
+            }
+            Part::Signalling => signalling::run(&mut report, *contexts)?,
+            Part::Idle => idle::run(&mut report, *contexts)?,
+            Part::Wire => wire::run(&mut report)?,
+        }
+        report.save(&output.join("results.json"))?;
+    }
+    report.conclude(output);
+    Ok(())
+}

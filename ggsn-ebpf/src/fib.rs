@@ -1,0 +1,195 @@
+//! Asks the kernel's routing and neighbour tables, in global functions as in `routines`.
+
+#![expect(unsafe_code, reason = "the look-up helper and its parameter block")]
+
+use aya_ebpf::bindings::{
+    BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS,
+    bpf_fib_lookup as Query, xdp_md,
+};
+use ggsn_common::{
+    ids::{Address, Family},
+    ip::IpPacket,
+    octets::Span,
+    outcome::Outcome,
+    ranges::Class,
+};
+use network_types::ip::IpProto;
+
+use crate::{
+    frame::Frame,
+    helpers::{FIB_LOOKUP, call4},
+    hops::{self, NextHop},
+    link::Link,
+    outer::Headers,
+    routines::{enter, pack, unpack},
+    settings::{address, gn_family, settings},
+};
+
+const AF_INET: u8 = 2;
+const AF_INET6: u8 = 10;
+/// Routing rules see the packets that a host sends itself as coming in on its loopback device.
+const LOOPBACK_IFINDEX: u32 = 1;
+/// What is not to be remembered.
+const NO_CLASS: Class = Class([0; 3]);
+
+/// The class that the answer is remembered for, and the place for the answer.
+#[repr(C)]
+struct Inquiry(Class, NextHop);
+
+impl Inquiry {
+    #[inline(always)]
+    fn make(class: Class, ask: impl FnOnce(*mut Self) -> i32) -> Result<NextHop, Outcome> {
+        use Outcome::{NoNeighbour, NotRouted, OtherInterface, ToBackbone, TooBig};
+        let mut inquiry = Self(class, NextHop { front: 0, rest: 0, mtu: 0 });
+        unpack(ask(&mut inquiry), [NoNeighbour, OtherInterface, ToBackbone, TooBig], NotRouted)
+            .map(|_| inquiry.1)
+    }
+
+    #[inline(always)]
+    fn answer(this: *mut Self, find: impl FnOnce(Class) -> Result<NextHop, Outcome>) -> i32 {
+        // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
+        let Some(Self(class, next)) = (unsafe { this.as_mut() }) else {
+            return pack(Err(Outcome::NotRouted));
+        };
+        pack(find(*class).map(|found| {
+            *next = found;
+            if class.0[2] != NO_CLASS.0[2] {
+                hops::remember(*class, found);
+            }
+            0
+        }))
+    }
+}
+
+/// For the user's packet at `start`, as if it had come in on the device `ifindex`.
+#[inline(always)]
+pub fn of_packet(
+    frame: &Frame,
+    class: Option<Class>,
+    start: usize,
+    ifindex: u32,
+) -> Result<NextHop, Outcome> {
+    Inquiry::make(class.unwrap_or(NO_CLASS), |inquiry| {
+        ggsn_route_packet(frame.context().ctx, inquiry, start as u32, ifindex)
+    })
+}
+
+/// `class` is that of the peer.
+#[inline(always)]
+pub fn of_peer(
+    frame: &Frame,
+    class: Class,
+    &Headers { port, tos, len, .. }: &Headers,
+) -> Result<NextHop, Outcome> {
+    Inquiry::make(class, |inquiry| {
+        ggsn_route_peer(frame.context().ctx, inquiry, port.into(), tos.into(), len.into())
+    })
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_route_packet(
+    context: *mut xdp_md,
+    inquiry: *mut Inquiry,
+    start: u32,
+    ifindex: u32,
+) -> i32 {
+    let (frame, span @ Span { start, .. }) = enter(context, start, u32::MAX);
+    Inquiry::answer(inquiry, |_| {
+        let ip = IpPacket::parse(&frame, span)?;
+        let mut question = Question::new(
+            ip.family,
+            ip.addresses(&frame, start)?,
+            (ip.protocol, ip.ports(&frame, start)),
+            ip.tos,
+        );
+        match question.ask(&frame, ip.len, ifindex)? {
+            (out, next) if out == Link::gi().ifindex() => next.ok_or(Outcome::NoNeighbour),
+            (out, _) if out == Link::gn().ifindex() => Err(Outcome::ToBackbone),
+            // Only on Gn and Gi is the driver known to send XDP frames.
+            _ => Err(Outcome::OtherInterface),
+        }
+    })
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_route_peer(
+    context: *mut xdp_md,
+    inquiry: *mut Inquiry,
+    port: u32,
+    tos: u32,
+    len: u32,
+) -> i32 {
+    let (frame, _) = enter(context, 0, 0);
+    Inquiry::answer(inquiry, |Class([first, second, _])| {
+        let ends = [address(&settings().user_address), Address([first, second])];
+        let ports = u32::from((port as u16).to_be()) * 0x1_0001;
+        let mut question = Question::new(gn_family(), ends, (IpProto::Udp as u8, ports), tos as u8);
+        match question.ask(&frame, len as u16, LOOPBACK_IFINDEX)? {
+            (out, next) if out == Link::gn().ifindex() => next.ok_or(Outcome::NoNeighbour),
+            _ => Err(Outcome::OtherInterface),
+        }
+    })
+}
+
+#[repr(align(8))]
+struct Question(Query);
+
+impl Question {
+    /// `ports` are as they lie in a packet.
+    #[inline(always)]
+    fn new(
+        family: Family,
+        [source, destination]: [Address; 2],
+        (protocol, ports): (u8, u32),
+        tos: u8,
+    ) -> Self {
+        // SAFETY: the block is made of integers.
+        let mut query: Query = unsafe { core::mem::zeroed() };
+        // SAFETY: the sizes are equal, and every bit pattern is valid.
+        let words = |address| unsafe { core::mem::transmute::<Address, [u32; 4]>(address) };
+        // An IPv4 address is the first word of either union.
+        query.__bindgen_anon_3.ipv6_src = words(source);
+        query.__bindgen_anon_4.ipv6_dst = words(destination);
+        let [a, b, c, d] = ports.to_ne_bytes();
+        (query.l4_protocol, query.sport, query.dport) =
+            (protocol, u16::from_ne_bytes([a, b]), u16::from_ne_bytes([c, d]));
+        match family {
+            Family::V4 => (query.family, query.__bindgen_anon_2.tos) = (AF_INET, tos),
+            Family::V6 => {
+                (query.family, query.__bindgen_anon_2.flowinfo) =
+                    (AF_INET6, (u32::from(tos) << 20).to_be())
+            }
+        }
+        Self(query)
+    }
+
+    /// The interface that the route leaves by, and the next hop if its link address is known.
+    #[inline(always)]
+    fn ask(
+        &mut self,
+        frame: &Frame,
+        len: u16,
+        ifindex: u32,
+    ) -> Result<(u32, Option<NextHop>), Outcome> {
+        self.0.__bindgen_anon_1.tot_len = len;
+        self.0.ifindex = ifindex;
+        let (context, query) = (frame.context().ctx as usize, &raw mut self.0 as usize);
+        // SAFETY: the context is the kernel's, and the block has the size given.
+        match unsafe { call4::<FIB_LOOKUP>(context, query, size_of::<Query>(), 0) } as u32 {
+            BPF_FIB_LKUP_RET_SUCCESS => {}
+            BPF_FIB_LKUP_RET_NO_NEIGH => return Ok((self.0.ifindex, None)),
+            BPF_FIB_LKUP_RET_FRAG_NEEDED => return Err(Outcome::TooBig),
+            _ => return Err(Outcome::NotRouted),
+        }
+        let ([d0, d1, d2, d3, d4, d5], [s0, s1, rest @ ..]) = (self.0.dmac, self.0.smac);
+        let next = NextHop {
+            front: u64::from_ne_bytes([d0, d1, d2, d3, d4, d5, s0, s1]),
+            rest: u32::from_ne_bytes(rest),
+            // SAFETY: both fields of the union are integers of one size.
+            mtu: unsafe { self.0.__bindgen_anon_1.mtu_result }.into(),
+        };
+        Ok((self.0.ifindex, Some(next)))
+    }
+}

@@ -1,0 +1,12 @@
+//! The programs that the benchmark times the gateway with, and against. They are not shipped.
+
+#![cfg_attr(target_arch = "bpf", no_std, no_main)]
+
+#[cfg(target_arch = "bpf")]
+mod programs;
+
+#[cfg(not(target_arch = "bpf"))]
+fn main() -> std::process::ExitCode {
+    eprintln!("these are kernel programs; `cargo xtask bench` builds and runs them");
+    std::process::ExitCode::FAILURE
+}

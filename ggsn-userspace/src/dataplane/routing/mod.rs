@@ -1,0 +1,129 @@
+//! Watches the host's routes and rules, and tells the packet paths which packets are routed alike.
+
+mod partition;
+mod survey;
+
+use std::{
+    io,
+    os::fd::AsFd,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result};
+use ggsn_common::{
+    ids::Family,
+    ranges::{Edition, Ranges},
+};
+use ipnet::IpNet;
+use nix::{
+    libc,
+    poll::{PollFd, PollFlags, poll},
+};
+use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+use tokio::sync::oneshot;
+use tracing::{info, warn};
+
+use self::survey::Survey;
+use super::tables::{self, ContextTables};
+
+/// Should the daemon end, the ranges are trusted no longer than this.
+const LEASE: Duration = Duration::from_secs(1);
+const RENEWAL_MS: u8 = 250;
+/// The least time from one survey to the next: every packet has left the old bank by then.
+const LEAST_PAUSE: Duration = Duration::from_millis(20);
+/// Surveys take no more than one part in so many of a core.
+const THRIFT: u32 = 100;
+
+/// What is the gateway's own.
+pub struct Own {
+    pub gi: u32,
+    /// The TUN devices. Their routes come and go with the mobiles' networks, which are never looked up.
+    pub devices: Vec<u32>,
+    pub pools: Vec<IpNet>,
+}
+
+fn subscribe() -> io::Result<Socket> {
+    const RTNLGRP_NEXTHOP: u32 = 32;
+    let mut socket = Socket::new(NETLINK_ROUTE)?;
+    socket.bind(&SocketAddr::new(0, 0))?;
+    socket.set_non_blocking(true)?;
+    for group in [
+        libc::RTNLGRP_IPV4_ROUTE,
+        libc::RTNLGRP_IPV6_ROUTE,
+        libc::RTNLGRP_IPV4_RULE,
+        libc::RTNLGRP_IPV6_RULE,
+        RTNLGRP_NEXTHOP,
+    ] {
+        socket.add_membership(group)?;
+    }
+    Ok(socket)
+}
+
+/// Takes the news that waits. Returns whether it may change the ranges.
+fn has_news(socket: &Socket, own: &Own) -> bool {
+    let (mut buffer, mut matters) = ([0; 8192], false);
+    // A routing daemon may never fall silent.
+    for _ in 0..4096 {
+        match socket.recv(&mut &mut buffer[..], 0) {
+            Ok(len) => matters = matters || survey::matters(&buffer[..len.min(buffer.len())], own),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return matters,
+            // Some has been lost.
+            Err(_) => matters = true,
+        }
+    }
+    true
+}
+
+/// Ends only if it breaks. The work is on a thread of its own, so that no load delays it.
+pub async fn watch(tables: Arc<ContextTables>, own: Own) -> Result<()> {
+    let (news, (alive, broken)) =
+        (subscribe().context("cannot watch the routes")?, oneshot::channel::<()>());
+    thread::Builder::new()
+        .name("watching routes".into())
+        .spawn(move || follow(&tables, &own, &news, || !alive.is_closed()))?;
+    broken.await.context("the routes are no longer watched")
+}
+
+/// While no ranges are in force, the kernel is asked about each uplink packet.
+fn follow(tables: &ContextTables, own: &Own, news: &Socket, goes_on: impl Fn() -> bool) {
+    let (board, mut count, mut is_second_bank, mut has_failed) = (tables.board(), 0, false, false);
+    while goes_on() {
+        has_news(news, own);
+        let start = Instant::now();
+        let survey = Survey::take(own);
+        let next = Instant::now() + (start.elapsed() * THRIFT).max(LEAST_PAUSE);
+        match (&survey, std::mem::replace(&mut has_failed, survey.is_err())) {
+            (Err(why), false) => {
+                warn!("the route of each uplink packet is looked up, which is slower: {why}")
+            }
+            (Ok(_), true) => info!("the routes of the uplink are remembered again"),
+            _ => {}
+        }
+        if let Ok(survey) = survey {
+            is_second_bank ^= true;
+            let by_source = write(tables, &survey, is_second_bank);
+            while goes_on() && !has_news(news, own) {
+                count += 1;
+                board.lease.set(tables::now() + LEASE.as_nanos() as u64);
+                board.edition.set(Edition::new(count, is_second_bank, by_source).0);
+                // If it is interrupted, the lease is renewed early.
+                let _ = poll(&mut [PollFd::new(news.as_fd(), PollFlags::POLLIN)], RENEWAL_MS);
+            }
+            board.edition.set(Edition::NONE.0);
+        }
+        thread::sleep(next.saturating_duration_since(Instant::now()));
+    }
+}
+
+/// Returns for each IP version whether sources matter.
+fn write(tables: &ContextTables, survey: &Survey, is_second_bank: bool) -> [bool; 2] {
+    let edition = Edition::new(0, is_second_bank, [false; 2]);
+    [Family::V4, Family::V6].map(|family| {
+        let [destinations, sources] = &survey.0[family as usize];
+        tables.ranges(Ranges::row(edition, family, false)).write(&destinations.ranges());
+        tables.ranges(Ranges::row(edition, family, true)).write(&sources.ranges());
+        !sources.is_empty()
+    })
+}

@@ -1,0 +1,179 @@
+//! Reads every route of every table, and every rule, for what a route can depend on.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use anyhow::{Result, bail, ensure};
+use ggsn_common::{ids::Family, ranges::Depends};
+use ipnet::IpNet;
+use rtnetlink::{
+    packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
+    packet_route::{
+        AddressFamily, RouteNetlinkMessage as Message,
+        route::{RouteAddress, RouteAttribute, RouteMessage, RouteType},
+        rule::{RuleAttribute, RuleMessage},
+    },
+    sys::{Socket, protocols::NETLINK_ROUTE},
+};
+
+use super::{Own, partition::Partition};
+
+/// Of each IP version. A full table of the internet has too few wide ranges to be worth its reading.
+const MAX_ROUTES: usize = 50_000;
+
+/// By IP version: the destinations, and the sources.
+#[derive(Default)]
+pub struct Survey(pub [[Partition; 2]; 2]);
+
+fn is_own(route: &RouteMessage, own: &Own) -> bool {
+    route
+        .attributes
+        .iter()
+        .any(|attribute| matches!(attribute, RouteAttribute::Oif(out) if own.devices.contains(out)))
+        && route.header.kind == RouteType::Unicast
+        && route.header.destination_prefix_length > 0
+        && route.header.table == rtnetlink::packet_route::route::RouteHeader::RT_TABLE_MAIN
+}
+
+/// Whether a notification may change a survey.
+pub fn matters(octets: &[u8], own: &Own) -> bool {
+    match NetlinkMessage::deserialize(octets).map(|message| message.payload) {
+        Ok(NetlinkPayload::InnerMessage(Message::NewRoute(route) | Message::DelRoute(route))) => {
+            !is_own(&route, own)
+        }
+        _ => true,
+    }
+}
+
+fn dump(request: Message, mut take: impl FnMut(Message)) -> Result<()> {
+    let (socket, mut request) = (Socket::new(NETLINK_ROUTE)?, NetlinkMessage::from(request));
+    request.header.flags = NLM_F_REQUEST | NLM_F_DUMP;
+    request.finalize();
+    let (mut buffer, mut count) = (vec![0; 1 << 16], 0);
+    request.serialize(&mut buffer);
+    socket.send(&buffer[..request.buffer_len()], 0)?;
+    loop {
+        let len = socket.recv(&mut &mut buffer[..], 0)?;
+        let mut rest = &buffer[..len];
+        while !rest.is_empty() {
+            let message = NetlinkMessage::<Message>::deserialize(rest)?;
+            rest = rest
+                .get((message.header.length as usize).next_multiple_of(4).max(4)..)
+                .unwrap_or_default();
+            count += 1;
+            ensure!(count <= MAX_ROUTES, "the host has more than {MAX_ROUTES} routes");
+            match message.payload {
+                NetlinkPayload::InnerMessage(inner) => take(inner),
+                NetlinkPayload::Done(_) => return Ok(()),
+                // A kernel without IPv6, or without rules, has none.
+                NetlinkPayload::Error(error)
+                    if [nix::libc::EAFNOSUPPORT, nix::libc::EOPNOTSUPP]
+                        .contains(&-error.raw_code()) =>
+                {
+                    return Ok(());
+                }
+                NetlinkPayload::Error(error) => bail!("cannot list the routes: {}", error.to_io()),
+                _ => {}
+            }
+        }
+    }
+}
+
+/// The prefixes of a route or a rule: its destination, and its source.
+struct Ends([IpAddr; 2], [u8; 2]);
+
+impl Ends {
+    fn new(family: AddressFamily, lengths: [u8; 2]) -> Option<Self> {
+        match family {
+            AddressFamily::Inet => Some(Self([Ipv4Addr::UNSPECIFIED.into(); 2], lengths)),
+            AddressFamily::Inet6 => Some(Self([Ipv6Addr::UNSPECIFIED.into(); 2], lengths)),
+            _ => None,
+        }
+    }
+
+    fn set(&mut self, end: usize, address: &RouteAddress) {
+        match *address {
+            RouteAddress::Inet(address) => self.0[end] = address.into(),
+            RouteAddress::Inet6(address) => self.0[end] = address.into(),
+            _ => {}
+        }
+    }
+}
+
+impl Survey {
+    pub fn take(own: &Own) -> Result<Self> {
+        let mut survey = Self::default();
+        for &pool in &own.pools {
+            survey.0[Family::of(pool.addr()) as usize][0].add(pool, Depends::OnNothing);
+        }
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let (mut routes, mut rules) = (RouteMessage::default(), RuleMessage::default());
+            (routes.header.address_family, rules.header.family) = (family, family);
+            for request in [Message::GetRoute(routes), Message::GetRule(rules)] {
+                dump(request, |message| match message {
+                    Message::NewRoute(route) if !is_own(&route, own) => {
+                        survey.add_route(&route, own.gi)
+                    }
+                    Message::NewRule(rule) => survey.add_rule(&rule),
+                    _ => {}
+                })?;
+            }
+        }
+        Ok(survey)
+    }
+
+    fn add(&mut self, Ends(addresses, lengths): Ends, depends: Depends) {
+        let [destinations, sources] = &mut self.0[Family::of(addresses[0]) as usize];
+        let prefix =
+            |end: usize| IpNet::new(addresses[end], lengths[end]).unwrap_or(addresses[end].into());
+        destinations.add(prefix(0), depends);
+        sources.add(prefix(1), Depends::OnNothing);
+    }
+
+    fn add_route(&mut self, RouteMessage { header, attributes, .. }: &RouteMessage, gi: u32) {
+        let lengths = [header.destination_prefix_length, header.source_prefix_length];
+        let Some(mut ends) = Ends::new(header.address_family, lengths) else { return };
+        let (mut out, mut has_gateway) = (None, false);
+        for attribute in attributes {
+            match attribute {
+                RouteAttribute::Destination(address) => ends.set(0, address),
+                RouteAttribute::Source(address) => ends.set(1, address),
+                RouteAttribute::Oif(index) => out = Some(*index),
+                RouteAttribute::Gateway(_) | RouteAttribute::Via(_) => has_gateway = true,
+                _ => {}
+            }
+        }
+        let depends = match (header.kind, out) {
+            // It has several next hops, or names a group of them.
+            (RouteType::Unicast, None) => Depends::OnFlow,
+            // Only next hops on Gi are remembered.
+            (RouteType::Unicast, Some(out)) if out == gi && !has_gateway => Depends::OnAddress,
+            _ => Depends::OnNothing,
+        };
+        self.add(ends, depends);
+    }
+
+    fn add_rule(&mut self, RuleMessage { header, attributes, .. }: &RuleMessage) {
+        use RuleAttribute::*;
+        let Some(mut ends) = Ends::new(header.family, [header.dst_len, header.src_len]) else {
+            return;
+        };
+        let mut is_by_flow = false;
+        for attribute in attributes {
+            match attribute {
+                Destination(address) => ends.0[0] = *address,
+                Source(address) => ends.0[1] = *address,
+                // These say what the rule does, or are the same for all of an APN's packets.
+                Iifname(_) | Oifname(_) | FwMark(_) | FwMask(_) | UidRange(_) | TunId(_)
+                | L3MDev(_) | Goto(_) | Priority(_) | Realm(_) | SuppressIfGroup(_)
+                | SuppressPrefixLen(_) | Table(_) | Protocol(_) => {}
+                // The protocol, the ports, and whatever a later kernel may match.
+                _ => is_by_flow = true,
+            }
+        }
+        if is_by_flow {
+            // A rule may be inverted, so its own prefixes do not bound it.
+            self.add(Ends(ends.0, [0; 2]), Depends::OnFlow);
+        }
+        self.add(ends, Depends::OnNothing);
+    }
+}

@@ -1,0 +1,54 @@
+//! Where the kernel program may redirect frames to: the devices, and any CPUs.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use aya::{
+    Ebpf,
+    maps::{CpuMap, DevMap},
+};
+
+use super::{preflight::Interfaces, xdp};
+
+/// The frames that may wait for each CPU.
+const QUEUE_LEN: u32 = 4096;
+/// A frame that no CPU has taken after this time is counted as lost.
+pub const LONGEST_WAIT: Duration = Duration::from_millis(20);
+
+pub fn open_ports(ebpf: &mut Ebpf, interfaces: &Interfaces) -> Result<()> {
+    let mut ports =
+        DevMap::try_from(ebpf.map_mut("PORTS").context("the kernel program has no PORTS")?)?;
+    for (port, attachment) in [&interfaces.gn, &interfaces.gi].map(|one| interfaces.attachment(one))
+    {
+        ports
+            .set(attachment.row, port.index, None, 0)
+            .with_context(|| format!("cannot redirect to {}", port.name))?;
+    }
+    Ok(())
+}
+
+/// The size of the map of CPUs.
+pub fn rows_for(cpus: &[u32]) -> Result<u32> {
+    let Some(last) = cpus.iter().max() else { return Ok(1) };
+    let online =
+        aya::util::online_cpus().map_err(|(path, error)| anyhow!("cannot read {path}: {error}"))?;
+    match cpus.iter().find(|cpu| !online.contains(cpu)) {
+        Some(absent) => {
+            Err(anyhow!("gn.uplink-cpus names CPU {absent}, which is not online; see `lscpu`"))
+        }
+        None => Ok(last + 1),
+    }
+}
+
+/// Starts a thread of the kernel on each of `cpus`, which runs `program`.
+pub fn open_cpus(ebpf: &mut Ebpf, program: &str, cpus: &[u32]) -> Result<()> {
+    let program = xdp::program(ebpf, program)?.fd()?.try_clone()?;
+    let mut queues =
+        CpuMap::try_from(ebpf.map_mut("CPUS").context("the kernel program has no CPUS")?)?;
+    for &cpu in cpus {
+        queues
+            .set(cpu, QUEUE_LEN, Some(&program), 0)
+            .with_context(|| format!("cannot hand the uplink to CPU {cpu}"))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,161 @@
+//! XDP remembers next hops. Each packet must still go where the kernel's tables say.
+
+use std::{net::IpAddr, path::Path, thread, time::Duration};
+
+use anyhow::{Context as _, Result};
+use aya::maps::{Array, Map, MapData, PerCpuArray};
+use ggsn_tests::{
+    fixtures::{Side, from_gi, tunnelled},
+    lab::{INTERNET, Lab, Mac, SERVER, SGSN, mac_text},
+    packet::ip,
+    sgsn::{Context, IPV4V6, Sgsn},
+    wait_until,
+};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+
+use crate::fixtures::{PROGRAM, Runner, XDP_REDIRECT};
+
+const DESTINATIONS: [&str; 12] = [
+    "8.8.8.8",
+    "203.0.112.255",
+    "203.0.113.0",
+    "203.0.113.9",
+    "203.0.113.200",
+    "203.0.114.0",
+    "198.51.100.11",
+    "198.51.100.12",
+    "2001:db8:9::1",
+    "2001:db8:9::2",
+    "2001:db8:a::1",
+    "2001:db8:100::11",
+];
+
+/// Each comes on top of those before it.
+const CHANGES: [&str; 11] = [
+    "ip route add default via 198.51.100.11 \n ip route add default via 2001:db8:100::11",
+    "ip route add 203.0.113.0/24 via 198.51.100.12 \n ip route add 2001:db8:9::2/128 via 2001:db8:100::12",
+    "ip route add blackhole 203.0.113.9 \n ip route add prohibit 2001:db8:a::/48",
+    "ip route add default via 198.51.100.13 table 7 \n ip rule add from 10.45.0.3 table 7",
+    "ip route add default via 2001:db8:100::13 table 7 \n ip -6 rule add from 2001:db8:45:1::/64 table 7",
+    "ip rule add iif apn0 to 203.0.113.128/25 table 7",
+    "ip rule add tos 0x10 table 7",
+    "ip route replace default nexthop via 198.51.100.11 nexthop via 198.51.100.12",
+    "ip route replace default via 198.51.100.12 \n ip address add 8.8.8.8/32 dev lo",
+    "ip rule add ipproto udp dport 53 table 7",
+    "ip rule delete ipproto udp dport 53 table 7 \n ip route replace default via 198.51.100.13",
+];
+
+fn mac_of(hop: IpAddr) -> Mac {
+    let last = hop.to_string().rsplit(['.', ':']).next().and_then(|last| last.parse().ok());
+    [2, 0, 0, 9, hop.is_ipv6().into(), last.unwrap_or(0)]
+}
+
+fn pinned(name: &str) -> Result<MapData> {
+    Ok(MapData::from_pin(Path::new(PROGRAM).with_file_name(name))?)
+}
+
+/// Frames, each with the link address that the kernel would send its packet to by Gi.
+fn probes(lab: &Lab, contexts: &[Context]) -> Result<Vec<(String, Vec<u8>, Option<Mac>)>> {
+    let mut probes = Vec::new();
+    for (context, destination) in
+        contexts.iter().flat_map(|context| DESTINATIONS.map(|to| (context, to)))
+    {
+        let to: IpAddr = destination.parse()?;
+        let from = if to.is_ipv4() { IpAddr::from(context.v4()) } else { context.v6().into() };
+        for (tos, port) in [(0, 80), (0x10, 80), (0, 53)] {
+            let question =
+                format!("{to} from {from} iif apn0 tos {tos:#x} ipproto udp sport 9 dport {port}");
+            let route =
+                lab.gateway.run(&format!("ip -json route get {question}")).unwrap_or("[]".into());
+            let route = &serde_json::from_str::<Value>(&route)?[0];
+            let hop = route["gateway"].as_str().unwrap_or(destination).parse()?;
+            let frame = tunnelled(context, &ip(from, to).tos(tos).udp_between(9, port, b"probe"));
+            probes.push((question, frame, (route["dev"] == "gi").then(|| mac_of(hop))));
+        }
+    }
+    Ok(probes)
+}
+
+/// Many follow each other within a tick of the kernel.
+fn check(lab: &Lab, probes: &[(String, Vec<u8>, Option<Mac>)], change: &str) -> Result<()> {
+    lab.gateway.enter(|| {
+        let runner = Runner::new(PROGRAM)?;
+        for (question, frame, expected) in probes.iter().cycle().take(10 * probes.len()) {
+            let (verdict, sent) = runner.run(Side::Gn, frame)?;
+            let sent_to = sent.first_chunk().copied().filter(|_| verdict == XDP_REDIRECT);
+            assert_eq!(sent_to, *expected, "{question}, after {change}");
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daemon() -> Result<()> {
+    let lab = Lab::new()?;
+    let mut gateway = lab.start(&format!("{INTERNET}tun-device = 'apn0'"))?;
+    let sgsn = Sgsn::new(&lab, SGSN)?;
+    let contexts = [sgsn.create(1, 1, IPV4V6)?, sgsn.create(1, 2, IPV4V6)?];
+    for hop in (11..=13).flat_map(|n| [format!("198.51.100.{n}"), format!("2001:db8:100::{n}")]) {
+        lab.gateway.run(&format!(
+            "ip neighbour replace {hop} lladdr {} dev gi",
+            mac_text(mac_of(hop.parse()?))
+        ))?;
+    }
+    let edition = || {
+        lab.gateway.enter(|| {
+            Ok(Array::<_, [u64; 7]>::try_from(Map::Array(pinned("board")?))?.get(&0, 0)?[3])
+        })
+    };
+    for change in CHANGES {
+        lab.gateway.script(change)?;
+        let probes = probes(&lab, &contexts)?;
+        wait_until("the ranges", || Ok(edition()? != 0))?;
+        check(&lab, &probes, change)?;
+    }
+    let remembered = lab.gateway.enter(|| {
+        let hops = PerCpuArray::<_, [u64; 6]>::try_from(Map::PerCpuArray(pinned("hops")?))?;
+        Ok(hops.iter().flatten().filter(|row| row.iter().any(|hop| hop[3] != 0)).count())
+    })?;
+    assert!(remembered > 10, "only {remembered} next hops were ever remembered");
+
+    gateway.end(Signal::SIGKILL)?;
+    thread::sleep(Duration::from_millis(1100));
+    let change = "ip route add 203.0.114.0/32 via 198.51.100.11 \n ip rule add from 10.45.0.2 to 203.0.113.0/25 table 7";
+    lab.gateway.script(change)?;
+    check(&lab, &probes(&lab, &contexts)?, change)
+}
+
+#[test]
+fn the_downlink_follows_each_peers_route_and_its_mtu() -> Result<()> {
+    let lab = Lab::new()?;
+    let _gateway = lab.start(INTERNET)?;
+    let (near, far) = (Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, ggsn_tests::lab::OTHER_SGSN)?);
+    let contexts = [near.create(1, 1, IPV4V6)?, far.create(1, 2, IPV4V6)?];
+    for (hop, mtu) in [(11, 1500), (12, 1000)] {
+        let mac = mac_of([192, 0, 2, hop].into());
+        lab.gateway.script(&format!(
+            "ip neighbour replace 192.0.2.{hop} lladdr {} dev gn \n ip route replace 192.0.2.3 via 192.0.2.{hop} mtu lock {mtu}",
+            mac_text(mac)
+        ))?;
+        thread::sleep(Duration::from_millis(20));
+        lab.gateway.enter(|| {
+            let runner = Runner::new(PROGRAM)?;
+            for (n, len) in [(0, 100), (1, 100), (1, 1200), (0, 1200)].into_iter().cycle().take(200)
+            {
+                let (verdict, sent) =
+                    runner.run(Side::Gi, &from_gi(&ip(SERVER, contexts[n].v4()).udp(len)))?;
+                let sent_to =
+                    (verdict == XDP_REDIRECT).then_some(*sent.first_chunk().context("no frame")?);
+                let expected = if n == 0 {
+                    Some(ggsn_tests::lab::SGSN_MAC)
+                } else {
+                    (len < mtu).then_some(mac)
+                };
+                assert_eq!(sent_to, expected);
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}

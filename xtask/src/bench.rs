@@ -1,0 +1,38 @@
+//! `cargo xtask bench`.
+
+use anyhow::{Context, Result};
+use ggsn_tests::gateway::BINARY_VARIABLE;
+
+use crate::{
+    build, shell,
+    toolchain::{TARGET, Toolchain},
+};
+
+#[derive(clap::Args)]
+#[command(disable_help_flag = true)]
+pub struct Options {
+    /// For the benchmark itself; see `--help`
+    #[arg(allow_hyphen_values = true, trailing_var_arg = true)]
+    arguments: Vec<String>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let (binary, target) = (build::run()?, shell::target_dir());
+    shell::run(&mut shell::cargo("build --release --locked --package ggsn-bench"))?;
+    let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
+    let mut yardsticks = toolchain.command("cargo", "build", &target.join("yardsticks"));
+    shell::run(
+        yardsticks.args(["--locked", "--example", "yardsticks"]).current_dir(shell::workspace()),
+    )?;
+
+    // The build is the user's, and the lab is root's.
+    let mut bench = shell::as_root("env");
+    bench
+        .arg(format!("{BINARY_VARIABLE}={}", binary.display()))
+        .arg(target.join("release/ggsn-bench"));
+    bench
+        .arg("--yardsticks")
+        .arg(target.join("yardsticks").join(TARGET).join("bpf/examples/yardsticks"));
+    bench.arg("--output").arg(target.join("bench"));
+    Err(shell::become_command(bench.args(&options.arguments)))
+}
