@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, ensure};
 use ggsn_tests::{
     gtp::{self, ECHO, ie},
-    sgsn::IPV4V6,
+    sgsn::{IPV4, IPV4V6},
 };
 
 use crate::{
@@ -22,6 +22,8 @@ use crate::{
 };
 
 const INTERIM_SECONDS: u32 = 900;
+/// The default, which is that of TS 29.061 11.2.1.3.4.
+const ADVERTISEMENT_SECONDS: u32 = 21_600;
 /// The stand-ins' interval between Interims, and how long each measurement lasts.
 const CYCLE_SECONDS: u32 = 15;
 
@@ -31,8 +33,9 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
     let (server, accounting) = (AccountingServer::start(&lab)?, AccountingServer::setting());
     let (stand_ins, cycle) =
         (count * CYCLE_SECONDS / INTERIM_SECONDS, Duration::from_secs(CYCLE_SECONDS.into()));
-    // Advertisements come about as often as Interims, which is twenty times their default.
     let advertisement = CYCLE_SECONDS * 4 / 3;
+    // So few have IPv6 that they get as many advertisements as all would at the default interval.
+    let ipv6_share = count * advertisement / ADVERTISEMENT_SECONDS;
     let settings = format!(
         "{APN}{accounting}radius.interim-interval = {INTERIM_SECONDS}
         [[apn]]
@@ -55,7 +58,8 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
     let start = Instant::now();
     for n in 0..stand_ins {
         thread::sleep((cycle * n / stand_ins).saturating_sub(start.elapsed()));
-        sgsn.activate(&sgsn.create_request(1, n, IPV4V6).with(ie::APN, gtp::apn("stand-in")))?;
+        let pdp_type = if n * ipv6_share % stand_ins < ipv6_share { IPV4V6 } else { IPV4 };
+        sgsn.activate(&sgsn.create_request(1, n, pdp_type).with(ie::APN, gtp::apn("stand-in")))?;
     }
     thread::sleep(cycle / 3);
     let counts = || {

@@ -24,6 +24,8 @@ pub fn lab() -> Result<(Lab, Sgsn)> {
     lab.gateway.script(&format!(
         "ip route add default via {SERVER} \n ip route add default via {SERVER_V6}"
     ))?;
+    // As on any real card.
+    lab.gateway.script("ethtool -K gn gro on \n ethtool -K gi gro on")?;
     lab.resolve_neighbours()?;
     let sgsn = Sgsn::new(&lab, SGSN)?;
     Ok((lab, sgsn))

@@ -46,6 +46,7 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
         "MiB",
         Target::AtMost(50.),
     );
+    report.note("  of which in the maps", maps / MIB, "MiB");
 
     for (top, with) in [("", ""), ("charging = {}\n", ", with charging records")] {
         report.doing(format!("activating {count} contexts{with}"));

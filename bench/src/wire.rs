@@ -27,7 +27,7 @@ use crate::{
 
 const INNER_LEN: usize = 64;
 const TRAIN: usize = 32;
-const BURST: Duration = Duration::from_secs(1);
+const BURST: Duration = Duration::from_millis(500);
 const DOWNLOAD: u64 = 100 << 20;
 
 /// What goes through, and how it is sent.
@@ -47,7 +47,8 @@ struct Throughput {
 }
 
 impl Path<'_> {
-    /// Sends `trains` in turn as fast as one thread can, and counts what comes to `far`.
+    /// Sends `trains` in turn at rising rates, up to the most that one thread can, and counts what comes to
+    /// `far`. Returns the best: a sender that offers too much takes the CPU from the gateway.
     fn flood(
         &self,
         socket: &UdpSocket,
@@ -55,30 +56,43 @@ impl Path<'_> {
         far: &Namespace,
     ) -> Result<Throughput> {
         load::send_in_trains(socket, trains[0].1.len() / TRAIN)?;
-        let read = || {
-            anyhow::Ok((
-                device_volumes(far, "eth0")?[1].0,
-                self.daemon.map(machine::cpu_time).transpose()?.unwrap_or_default(),
-            ))
-        };
-        let burst = |_| {
+        let cpu_time =
+            || self.daemon.map(machine::cpu_time).transpose().map(Option::unwrap_or_default);
+        let read = || anyhow::Ok((device_volumes(far, "eth0")?[1].0, cpu_time()?));
+        let burst = |rate: f64| {
             let (before, start, mut sent) = (read()?, Instant::now(), 0);
             for (to, train) in trains.iter().cycle().take_while(|_| start.elapsed() < BURST) {
+                if sent as f64 > rate * start.elapsed().as_secs_f64() {
+                    thread::sleep(Duration::from_millis(1));
+                }
                 sent += socket.send_to(train, to).map_or(0, |_| TRAIN);
             }
-            // What still waits in a queue has taken its time too.
+            // What has left a queue meanwhile has taken its time too.
             let (after, seconds) = (read()?, start.elapsed().as_secs_f64());
             thread::sleep(BURST / 5);
             let delivered = (after.0 - before.0) as f64;
-            Ok([
-                sent as f64 / seconds,
-                delivered / seconds,
-                (after.1 - before.1).as_nanos() as f64 / delivered,
-            ])
+            let cpu = (after.1 - before.1).as_nanos() as f64 / delivered;
+            anyhow::Ok(Throughput {
+                offered: sent as f64 / seconds,
+                delivered: delivered / seconds,
+                cpu,
+            })
         };
-        let bursts = (0..5).map(burst).collect::<Result<Vec<_>>>()?;
-        let [offered, delivered, cpu] =
-            [0, 1, 2].map(|n| median(bursts.iter().map(|burst| burst[n]).collect()));
+        let (mut rate, mut best) = (150_000., (0., 0.));
+        loop {
+            let Throughput { offered, delivered, .. } = burst(rate)?;
+            best = if delivered > best.0 { (delivered, rate) } else { best };
+            if offered < 0.8 * rate || delivered < 0.75 * offered {
+                break;
+            }
+            rate *= 1.1;
+        }
+        let unpaced = burst(f64::INFINITY)?.delivered;
+        best = if unpaced > best.0 { (unpaced, f64::INFINITY) } else { best };
+        let bursts = (0..5).map(|_| burst(best.1)).collect::<Result<Vec<_>>>()?;
+        let middle = |of: fn(&Throughput) -> f64| median(bursts.iter().map(of).collect());
+        let (offered, delivered, cpu) =
+            (middle(|one| one.offered), middle(|one| one.delivered), middle(|one| one.cpu));
         Ok(Throughput { offered, delivered, cpu })
     }
 
@@ -152,8 +166,11 @@ impl Path<'_> {
         report.note(format!("{name}: TCP download"), self.tcp()?, "Mbit/s");
         let both = [("uplink", self.uplink()?), ("downlink", self.downlink()?)];
         Ok(both.map(|(way, Throughput { offered, delivered, cpu })| {
-            let limit =
-                if delivered > 0.95 * offered { ", the sender being the limit" } else { "" };
+            let limit = if self.daemon.is_none() && delivered > 0.95 * offered {
+                ", the sender being the limit"
+            } else {
+                ""
+            };
             report.note(format!("{name}: {way} offered"), offered / 1e3, "kpps");
             report.note(format!("{name}: {way} delivered{limit}"), delivered / 1e3, "kpps");
             if self.daemon.is_some() {

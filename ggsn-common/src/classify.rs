@@ -38,7 +38,6 @@ impl PageKey {
 }
 
 /// A packet filter. A flow matches if it has each value under its mask, and each port in its range.
-#[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Filter {
     pub fields: u64,
@@ -50,33 +49,78 @@ pub struct Filter {
     pub local: Address,
     pub local_mask: Address,
     pub slot: u32,
-    /// Not 0 if no filter follows.
-    pub is_last: u32,
 }
-
-pub type Page = [Filter; PAGE_FILTERS];
-
-const _: () = assert!(size_of::<Filter>() == 96, "no padding");
 
 impl Filter {
     /// The filter that every packet matches.
     pub fn any(slot: Slot) -> Self {
         Self { ports: [[0, u16::MAX]; 2], slot: slot.0, ..Self::default() }
     }
+}
 
+/// A filter but for its addresses.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+struct Front {
+    fields: u64,
+    fields_mask: u64,
+    ports: [[u16; 2]; 2],
+    slot: u32,
+    has_addresses: u32,
+}
+
+/// The addresses lie apart, so that a search reads few cache lines.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Page {
+    /// Not 0 if another page follows.
+    goes_on: u64,
+    fronts: [Front; PAGE_FILTERS],
+    /// The remote and the local address, each with its mask.
+    addresses: [[[Address; 2]; 2]; PAGE_FILTERS],
+}
+
+const _: () = assert!(size_of::<Page>() == 8 + 96 * PAGE_FILTERS, "no padding");
+
+impl Page {
+    /// Of the first [`PAGE_FILTERS`].
+    pub fn new(filters: &[Filter], goes_on: bool) -> Self {
+        // Its range of ports is empty.
+        let nothing = Filter { ports: [[1, 0]; 2], ..Filter::default() };
+        let filters: [_; PAGE_FILTERS] =
+            core::array::from_fn(|n| filters.get(n).copied().unwrap_or(nothing));
+        let front =
+            |Filter { fields, fields_mask, ports, slot, remote_mask, local_mask, .. }| {
+                let has_addresses = [remote_mask, local_mask] != [Address::default(); 2];
+                Front { fields, fields_mask, ports, slot, has_addresses: has_addresses.into() }
+            };
+        let addresses = |own: Filter| [[own.remote, own.remote_mask], [own.local, own.local_mask]];
+        Self {
+            goes_on: goes_on.into(),
+            fronts: filters.map(front),
+            addresses: filters.map(addresses),
+        }
+    }
+
+    /// The slot of the first filter that `flow` matches.
     #[inline(always)]
-    pub fn matches(&self, flow: &Flow) -> bool {
-        let within =
-            |n: usize| self.ports[n][0] <= flow.ports[n] && flow.ports[n] <= self.ports[n][1];
-        let differs = |a: Address, b: Address, mask: Address| {
+    pub fn find(&self, flow: &Flow) -> Option<Slot> {
+        let differs = |a: Address, [b, mask]: &[Address; 2]| {
             (a.0[0] ^ b.0[0]) & mask.0[0] | (a.0[1] ^ b.0[1]) & mask.0[1]
         };
-        (flow.fields ^ self.fields) & self.fields_mask == 0
-            && within(0)
-            && within(1)
-            && differs(flow.remote, self.remote, self.remote_mask)
-                | differs(flow.local, self.local, self.local_mask)
-                == 0
+        for (front, [remote, local]) in self.fronts.iter().zip(&self.addresses) {
+            let within =
+                |n: usize| front.ports[n][0] <= flow.ports[n] && flow.ports[n] <= front.ports[n][1];
+            if within(1)
+                && within(0)
+                && (flow.fields ^ front.fields) & front.fields_mask == 0
+                && (front.has_addresses == 0
+                    || differs(flow.remote, remote) | differs(flow.local, local) == 0)
+            {
+                return Some(Slot(front.slot));
+            }
+        }
+        None
     }
 }
 
@@ -150,13 +194,9 @@ pub fn search(
 /// `None` if the search goes on with the next page.
 #[inline(always)]
 pub fn on_page(tables: &impl Tables, flow: &Flow, key: PageKey) -> Result<Option<Slot>, Outcome> {
-    for filter in tables.page(&key).ok_or(Outcome::FiltersChanging)? {
-        if filter.matches(flow) {
-            return Ok(Some(Slot(filter.slot)));
-        }
-        if filter.is_last != 0 {
-            return Err(Outcome::NoFilter);
-        }
+    let page = tables.page(&key).ok_or(Outcome::FiltersChanging)?;
+    match page.find(flow) {
+        None if page.goes_on == 0 => Err(Outcome::NoFilter),
+        found => Ok(found),
     }
-    Ok(None)
 }

@@ -44,7 +44,9 @@ const QUICKEST_LOOK: Duration = Duration::from_secs(1);
 const SLOWEST_LOOK_SECONDS: u8 = 16;
 /// How soon a Start is tried again that waits for the Stop of the subscriber's last context.
 const START_DELAY: Duration = Duration::from_millis(20);
-const BATCH: usize = 256;
+const BATCH: usize = 128;
+/// What falls due within this time is done together, and so shares a wake-up and a commit.
+const PACE: Duration = Duration::from_millis(50);
 
 /// Where the volumes are read.
 pub trait Meters {
@@ -106,6 +108,7 @@ pub struct Accountant {
     /// How many of each subscriber's contexts have ended, and wait for their last packets.
     closing: BTreeMap<Imsi, u32>,
     outputs: VecDeque<Output>,
+    resting_until: Option<Instant>,
     /// While the store takes nothing, only what closes an account is put out.
     pub is_paused: bool,
 }
@@ -118,6 +121,7 @@ impl Accountant {
             timers: BTreeSet::new(),
             closing: BTreeMap::new(),
             outputs: VecDeque::new(),
+            resting_until: None,
             is_paused: false,
         }
     }
@@ -127,7 +131,7 @@ impl Accountant {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.timers.first().map(|(at, ..)| *at)
+        self.timers.first().map(|&(at, ..)| self.resting_until.map_or(at, |until| at.max(until)))
     }
 
     /// Takes an account out of the tables. It goes back by [`Self::keep`].
@@ -277,9 +281,13 @@ impl Accountant {
     }
 
     pub fn handle_timeout(&mut self, present: &Present) {
+        if self.poll_timeout().is_none_or(|due| present.now < due) {
+            return;
+        }
         for _ in 0..BATCH {
             let due = self.timers.first().filter(|(at, ..)| *at <= present.now);
             let Some(mut open) = due.copied().and_then(|(.., slot)| self.take(slot)) else {
+                self.resting_until = Some(present.now + PACE);
                 return;
             };
             let has_changed = self.look(present, &mut open);

@@ -105,7 +105,7 @@ fn a_start_waits_for_the_stop_of_the_context_that_it_replaces() {
     bench.state(1, Facts { charging_id: ChargingId(2), ..Facts::example(1) });
     bench.pass(Duration::from_millis(100));
     bench.with(|accountant, present| accountant.handle_closed(present, Slot(0)));
-    bench.pass(START_DELAY);
+    bench.pass(PACE);
     let order: Vec<_> = bench
         .reports
         .iter()

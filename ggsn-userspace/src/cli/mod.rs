@@ -68,6 +68,9 @@ enum LogLevel {
     Debug,
 }
 
+/// Huge pages make large tables quicker. For small ones they would mostly lie empty.
+const HUGE_PAGES_FROM: u32 = 200_000;
+
 pub fn main() -> ExitCode {
     match execute(Arguments::parse()) {
         Ok(()) => ExitCode::SUCCESS,
@@ -98,6 +101,10 @@ fn execute(arguments: Arguments) -> Result<()> {
     match arguments.command {
         Command::Run { log_level } => {
             start_logging(log_level);
+            if config.max_contexts < HUGE_PAGES_FROM {
+                // A kernel that refuses has none.
+                let _ = nix::sys::prctl::set_thp_disable(true);
+            }
             daemon::run(runtime()?, config)
         }
         Command::Check => show::config(&config),

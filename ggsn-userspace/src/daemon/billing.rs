@@ -25,6 +25,7 @@ use crate::{
 const RESERVED_IDS: u32 = 1 << 18;
 /// How soon the store is tried again, and how often an APN that cannot be billed is looked at.
 const RETRY: Duration = Duration::from_secs(1);
+const LINGER: Duration = Duration::from_millis(10);
 
 pub struct Billing {
     config: Arc<Config>,
@@ -41,6 +42,7 @@ pub struct Billing {
     has_room: bool,
     pub epoch: Epoch,
     next_look: Option<Instant>,
+    put_off_until: Option<Instant>,
 }
 
 /// The wall clock, to the millisecond.
@@ -92,6 +94,7 @@ impl Billing {
             has_room: true,
             epoch,
             next_look: None,
+            put_off_until: None,
             config,
         };
         Ok((billing, used))
@@ -160,6 +163,7 @@ impl Billing {
             self.radius.poll_timeout(),
             self.failing_until,
             self.next_look,
+            self.put_off_until,
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -210,7 +214,7 @@ impl Billing {
             self.database.reserve_charging_ids(self.reserved);
         }
         if self.failing_until.is_none_or(|until| until <= now) {
-            let committed = self.try_commit();
+            let committed = if self.may_put_off(now) { Ok(()) } else { self.try_commit() };
             let (config, database) = (&self.config, &self.database);
             let fed = self.radius.feed((now, wall_time()), |group, want| {
                 database.spooled(&destination(config, group), want)
@@ -228,6 +232,17 @@ impl Billing {
             self.look_for_room(gateway);
         }
         self.tell_billable(now, gateway);
+    }
+
+    /// Acknowledgements wait a moment for others that are on their way. A crash meanwhile only
+    /// repeats their records.
+    fn may_put_off(&mut self, now: Instant) -> bool {
+        let may_wait = self.database.has_only_acknowledgements()
+            && !self.commit_has_failed()
+            && self.radius.queues.values().any(|queue| queue.has_any_in_flight());
+        let until = self.put_off_until.unwrap_or(now + LINGER);
+        self.put_off_until = Some(until).filter(|&until| may_wait && now < until);
+        self.put_off_until.is_some()
     }
 
     fn tell_billable(&mut self, now: Instant, gateway: &mut Gateway) {

@@ -204,9 +204,8 @@ impl Core {
         self.gateway.handle_stored();
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
-        for datagram in self.outbox.drain(..) {
-            self.dataplane.slow_path.send_signalling(&datagram);
-        }
+        self.dataplane.slow_path.send_all_signalling(&self.outbox);
+        self.outbox.clear();
     }
 
     async fn drain(&mut self) {

@@ -128,6 +128,8 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
         &mut billing,
     )
     .await?;
+    // Loading alone has taken tens of megabytes.
+    dataplane::release_freed_memory();
     let dataplane = Arc::new(dataplane);
     let core = Core::new(config.clone(), gateway, billing, dataplane.clone(), requests);
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);

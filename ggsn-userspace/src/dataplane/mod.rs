@@ -31,6 +31,7 @@ pub use leftovers::Leftovers;
 pub use preflight::{Interfaces, require_net_admin};
 pub use slow_path::{Queues, SlowPath, UserEvent};
 pub use socket::Sockets;
+pub use sys::release_freed_memory;
 pub use tables::ContextTables;
 use tokio::task::JoinSet;
 use tracing::warn;

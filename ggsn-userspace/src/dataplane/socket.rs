@@ -3,6 +3,7 @@
 use std::{
     io::{self, ErrorKind, IoSlice, IoSliceMut},
     net::SocketAddr,
+    num::NonZeroUsize,
     os::fd::AsRawFd,
 };
 
@@ -27,6 +28,8 @@ const BUFFER_OCTETS: usize = 4 << 20;
 /// What the kernel knows of a received datagram.
 pub struct Received {
     len: usize,
+    /// Of each datagram but the last, if it is a train.
+    each: Option<NonZeroUsize>,
     pub from: SocketAddr,
     pub tos: u8,
     pub ifindex: u32,
@@ -156,6 +159,8 @@ fn open(local: SocketAddr, shares_port: bool) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
     socket.set_reuse_port(shares_port)?;
+    // The kernel may then hand over a train of datagrams as one.
+    setsockopt(&socket, sockopt::UdpGroSegment, &(local.port() == Port::User.number()))?;
     if local.is_ipv4() {
         socket.set_recv_tos_v4(true)?;
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
@@ -191,7 +196,13 @@ fn receive(
     let messages = recvmmsg(socket.as_raw_fd(), &mut headers, &mut parts, MsgFlags::empty(), None)?;
     let all = messages.map(describe).collect::<io::Result<Vec<_>>>()?;
     for (received, buffer) in all.iter().zip(room.chunks_exact_mut(buffers::LEN)) {
-        take(received, &mut buffer[..received.len]);
+        let octets = &mut buffer[..received.len];
+        match received.each {
+            None => take(received, octets),
+            Some(each) => {
+                octets.chunks_mut(each.get()).for_each(|datagram| take(received, datagram))
+            }
+        }
     }
     Ok(())
 }
@@ -203,12 +214,16 @@ fn describe(message: RecvMsg<SockaddrStorage>) -> io::Result<Received> {
     });
     let mut received = Received {
         len: message.bytes,
+        each: None,
         from: from.ok_or(ErrorKind::InvalidData)?,
         tos: 0,
         ifindex: 0,
     };
     for control in message.cmsgs()? {
         match control {
+            ControlMessageOwned::UdpGroSegments(each) => {
+                received.each = NonZeroUsize::new(each as usize)
+            }
             ControlMessageOwned::Ipv4Tos(tos) => received.tos = tos,
             ControlMessageOwned::Ipv6TClass(class) => received.tos = class as u8,
             ControlMessageOwned::Ipv4PacketInfo(info) => received.ifindex = info.ipi_ifindex as u32,

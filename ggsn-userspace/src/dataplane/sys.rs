@@ -61,7 +61,7 @@ pub struct Plain<T>(pub T);
 
 // SAFETY: `Settings` is `repr(C)`, and made of integers with no padding.
 unsafe impl aya::Pod for Plain<Settings> {}
-// SAFETY: so is a `Filter`.
+// SAFETY: so is a `Page`.
 unsafe impl aya::Pod for Plain<Page> {}
 // SAFETY: and so is this.
 unsafe impl aya::Pod for Plain<TallyKey> {}
@@ -84,6 +84,24 @@ fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<libc::c_int> {
     let result =
         unsafe { libc::syscall(libc::SYS_bpf, command, &raw const *attributes, size_of::<T>()) };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as libc::c_int) }
+}
+
+/// Has the kernel give a queue of a TUN device no packets. It still takes them from it.
+pub fn detach_tun_queue(queue: impl AsFd) -> io::Result<()> {
+    // SAFETY: the request is made of integers.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    request.ifr_ifru.ifru_flags = libc::IFF_DETACH_QUEUE as libc::c_short;
+    // SAFETY: the descriptor is open, and the kernel reads an `ifreq`.
+    Errno::result(unsafe {
+        libc::ioctl(queue.as_fd().as_raw_fd(), libc::TUNSETQUEUE, &raw const request)
+    })?;
+    Ok(())
+}
+
+/// Gives back what this thread has freed. The allocator would wait until it is next busy.
+pub fn release_freed_memory() {
+    // SAFETY: it may be called at any time.
+    unsafe { libmimalloc_sys::mi_collect(true) }
 }
 
 pub fn set_option(

@@ -1,6 +1,12 @@
 //! An APN's TUN device: where the slow path meets the kernel's routing.
 
-use std::{collections::HashSet, fs, io, net::IpAddr, os::fd::AsFd, path::Path};
+use std::{
+    collections::HashSet,
+    fs, io,
+    net::IpAddr,
+    os::fd::{AsFd, OwnedFd},
+    path::Path,
+};
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::ids::{ApnId, Family};
@@ -12,6 +18,7 @@ use super::{
     buffers,
     host::{Host, Interface},
     preflight::Interfaces,
+    sys,
 };
 use crate::config::{ApnConfig, Config};
 
@@ -21,6 +28,9 @@ const QUEUE_LEN: u32 = 4096;
 pub struct Tun {
     /// At least one.
     queues: Vec<AsyncDevice>,
+    /// With several queues, one more for each, just to write to. The kernel would note the queue of each
+    /// flow that is written to the others, which takes time, and move the flow's downlink there.
+    inlets: Vec<OwnedFd>,
     pub ifindex: u32,
     pub name: String,
 }
@@ -54,13 +64,20 @@ impl Tun {
         let (device, has_queues) = open(true).or_else(|_| open(false)).map_err(|error| {
             anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
         })?;
-        let mut queues = vec![device];
-        for _ in (1..config.slow_path_queues).filter(|_| has_queues) {
-            queues.push(queues[0].try_clone().with_context(|| {
-                format!("cannot add a queue to {name}; lower slow-path-queues")
-            })?);
-        }
-        let tun = Self { ifindex: queues[0].if_index()?, queues, name };
+        let count =
+            if has_queues && config.slow_path_queues > 1 { config.slow_path_queues } else { 0 };
+        let inlet = |_| {
+            let inlet = device.try_clone()?.as_fd().try_clone_to_owned()?;
+            sys::detach_tun_queue(&inlet).map(|()| inlet)
+        };
+        let cure = || format!("cannot add a queue to {name}; lower slow-path-queues");
+        let inlets = (0..count).map(inlet).collect::<io::Result<_>>().with_context(cure)?;
+        let mut queues = (1..count)
+            .map(|_| device.try_clone())
+            .collect::<io::Result<Vec<_>>>()
+            .with_context(cure)?;
+        queues.insert(0, device);
+        let tun = Self { ifindex: queues[0].if_index()?, queues, inlets, name };
         tun.configure(host, apn, owner).await?;
         Ok(tun)
     }
@@ -96,7 +113,8 @@ impl Tun {
 
     /// Hands a packet to the kernel, which takes it at once or not at all.
     pub fn write(&self, queue: usize, packet: &[u8]) -> io::Result<()> {
-        Ok(nix::unistd::write(self.queues[queue % self.queues.len()].as_fd(), packet).map(drop)?)
+        let inlet = self.inlets.get(queue).map_or(self.queues[0].as_fd(), AsFd::as_fd);
+        Ok(nix::unistd::write(inlet, packet).map(drop)?)
     }
 
     pub fn queues(&self) -> usize {

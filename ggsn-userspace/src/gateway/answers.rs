@@ -6,8 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use md5::{Digest, Md5};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Datagram,
@@ -67,7 +67,7 @@ impl Answers {
 
     fn identify(&self, request: &Datagram, sequence: u16) -> (Key, u64) {
         let key = Key { peer: request.peer, port: request.port, sequence };
-        (key, u128::from_le_bytes(Md5::digest(&request.payload).into()) as u64)
+        (key, xxh3_64(&request.payload))
     }
 
     pub fn get(&self, now: Instant, request: &Datagram, sequence: u16) -> Option<&[u8]> {

@@ -206,13 +206,20 @@ impl Database {
         self.last_record
     }
 
+    /// Whether there are changes, and all are of records that a server has acknowledged.
+    pub fn has_only_acknowledgements(&self) -> bool {
+        !self.changes.is_empty()
+            && self.has_only_records()
+            && self.changes.iter().all(|change| matches!(change, Change::Unspool(..)))
+    }
+
+    fn has_only_records(&self) -> bool {
+        self.sessions.is_empty() && self.accounts.is_empty() && self.charging_ids.is_none()
+    }
+
     /// If it fails, all the changes are kept for the next try.
     pub fn commit(&mut self) -> Result<()> {
-        if self.sessions.is_empty()
-            && self.accounts.is_empty()
-            && self.changes.is_empty()
-            && self.charging_ids.is_none()
-        {
+        if self.has_only_records() && self.changes.is_empty() {
             return Ok(());
         }
         let committed = self.commit_once();

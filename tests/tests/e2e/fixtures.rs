@@ -156,7 +156,7 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
         check(&scene, &Runner::new("/sys/fs/bpf/feeder")?, &cramped)?;
 
         // As a packet finds it that has read the context's entry just before its filters changed.
-        let mut pages = hash_map::<u64, [u8; 768]>("filters")?;
+        let mut pages = hash_map::<u64, [u8; 776]>("filters")?;
         pages
             .keys()
             .collect::<Result<Vec<_>, _>>()?

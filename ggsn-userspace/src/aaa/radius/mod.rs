@@ -62,6 +62,10 @@ pub struct Queue {
 }
 
 impl Queue {
+    pub fn has_any_in_flight(&self) -> bool {
+        self.spool.has_any_in_flight()
+    }
+
     pub fn waiting(&self) -> u64 {
         self.spool.waiting
     }

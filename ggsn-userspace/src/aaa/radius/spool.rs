@@ -95,6 +95,10 @@ impl Spool {
         (has_more && is_hungry).then_some(Want { after: self.last_loaded, subscriber: None, most })
     }
 
+    pub fn has_any_in_flight(&self) -> bool {
+        self.in_flight > 0
+    }
+
     /// It could not be read.
     pub fn unwant(&mut self, want: Want) {
         self.starved.extend(want.subscriber);

@@ -1,8 +1,6 @@
 //! From the TUN devices and the core into the tunnels.
 
-use std::{
-    io::IoSlice, net::SocketAddr, ops::Range, sync::atomic::Ordering::Relaxed, time::Instant,
-};
+use std::{io::IoSlice, net::SocketAddr, ops::Range, time::Instant};
 
 use ggsn_common::{
     gpdu,
@@ -80,19 +78,10 @@ impl SlowPath {
         Ok((to, ip, start..HEADROOM + usize::from(ip.len)))
     }
 
-    /// G-PDUs of one length and one way pass the kernel's stack as one, if it will have that. It will
-    /// not if they need fragments.
     fn send_train(&self, tables: &impl Tables, queue: usize, train: &[Ready]) {
         let (parts, (port, to)): (Vec<_>, _) =
             (train.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), train[0].way);
-        let mut has_left = false;
-        if train.len() > 1 && !self.refuses_trains.load(Relaxed) {
-            let sent = self.sockets.send((port, queue), to, &parts, Some(parts[0].len() as u16));
-            has_left = sent.is_ok();
-            if sent.is_err_and(|error| error.raw_os_error() == Some(nix::libc::EIO)) {
-                self.refuses_trains.store(true, Relaxed);
-            }
-        }
+        let has_left = self.try_train((port, queue), to, &parts);
         for (Ready { to: mobile, ip, g_pdu, .. }, part) in train.iter().zip(parts) {
             let sent = if has_left { Ok(()) } else { self.send((port, queue), to, &[part]) };
             let sent = sent.inspect(|()| {

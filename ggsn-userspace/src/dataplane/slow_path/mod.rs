@@ -27,7 +27,7 @@ use ggsn_common::{
     ip::IpPacket,
     layout::Tables,
     outcome::Outcome,
-    tally::{self, Way},
+    tally::{self, Accuracy, Way},
 };
 use tokio::{
     sync::mpsc::Sender,
@@ -36,7 +36,7 @@ use tokio::{
 use tracing::warn;
 
 use self::{admission::Admission, reorder::Reorderer, routes::Routes};
-use super::{preflight::Interfaces, socket::Sockets, tables::ContextTables, tun::Tun};
+use super::{buffers, preflight::Interfaces, socket::Sockets, tables::ContextTables, tun::Tun};
 use crate::{
     config::{Config, unit},
     gateway::Datagram,
@@ -74,6 +74,7 @@ pub struct SlowPath {
     tuns: Vec<Tun>,
     queues: Queues,
     gn_ifindex: u32,
+    has_tallies: bool,
     /// The addresses of the subscribers with `network-activation`.
     callable: HashSet<(Family, u64)>,
     counters: [AtomicU64; Outcome::ALL.len()],
@@ -103,7 +104,10 @@ impl SlowPath {
     ) -> Result<Self> {
         let backbone = Some(interfaces.gn.index).filter(|&gn| gn != interfaces.gi.index);
         let routes = (0..config.slow_path_queues).map(|_| Routes::new(backbone).map(Mutex::new));
+        let has_tallies =
+            config.numbered_apns().any(|(apn, _)| config.accuracy_of(apn) != Accuracy::TOTAL);
         Ok(Self {
+            has_tallies,
             callable: config.callable().map(|(.., address)| unit(address)).collect(),
             routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
             refuses_trains: AtomicBool::new(false),
@@ -177,7 +181,8 @@ impl SlowPath {
 
     /// Counts a user's packet by where it goes.
     fn tally(&self, tables: &impl Tables, (slot, way): (Slot, Way), ip: &IpPacket, packet: &[u8]) {
-        if let Ok(addresses) = ip.addresses(packet, 0)
+        if self.has_tallies
+            && let Ok(addresses) = ip.addresses(packet, 0)
             && let Some(key) = tally::key(tables, (slot, way), ip.family, addresses)
         {
             self.tables.tally(key, way, ip.len);
@@ -188,10 +193,41 @@ impl SlowPath {
         self.queues.users.try_send(event).map_err(|_| Outcome::QueueFull)
     }
 
-    pub fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
+    fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
         if let Err(outcome) = self.send((*port, 0), (*peer, 0), &[IoSlice::new(payload)]) {
             self.note(Err(outcome));
         }
+    }
+
+    /// In order. Only in a storm do any leave as trains, which a capture on this host shows as one packet.
+    pub fn send_all_signalling(&self, datagrams: &[Datagram]) {
+        const STORM: usize = 8;
+        let way = |datagram: &Datagram| (datagram.port, datagram.peer, datagram.payload.len());
+        for train in datagrams
+            .chunk_by(|one, next| way(one) == way(next))
+            .flat_map(|alike| alike.chunks(buffers::COUNT))
+        {
+            let parts =
+                || train.iter().map(|datagram| IoSlice::new(&datagram.payload)).collect::<Vec<_>>();
+            if train.len() < STORM
+                || !self.try_train((train[0].port, 0), (train[0].peer, 0), &parts())
+            {
+                train.iter().for_each(|datagram| self.send_signalling(datagram));
+            }
+        }
+    }
+
+    /// Datagrams of one length and one way pass the kernel's stack as one, if it will have that. It will
+    /// not if they need fragments. Returns whether they have left.
+    fn try_train(&self, from: (Port, usize), to: (SocketAddr, u8), parts: &[IoSlice]) -> bool {
+        if parts.len() < 2 || self.refuses_trains.load(Relaxed) {
+            return false;
+        }
+        let sent = self.sockets.send(from, to, parts, Some(parts[0].len() as u16));
+        if sent.as_ref().is_err_and(|error| error.raw_os_error() == Some(nix::libc::EIO)) {
+            self.refuses_trains.store(true, Relaxed);
+        }
+        sent.is_ok()
     }
 
     fn send(

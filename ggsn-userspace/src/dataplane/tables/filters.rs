@@ -36,12 +36,10 @@ impl Filters {
     }
 
     fn write(&mut self, mut key: PageKey, filters: &[Filter]) {
-        // A list has at least one filter to mark its end. This one's range of ports is empty.
-        let nothing = Filter { ports: [[1, 0]; 2], ..Filter::default() };
-        let mut filters = if filters.is_empty() { vec![nothing] } else { filters.to_vec() };
-        filters.last_mut().into_iter().for_each(|last| last.is_last = 1);
-        for chunk in filters.chunks(PAGE_FILTERS) {
-            let page: Page = std::array::from_fn(|n| chunk.get(n).copied().unwrap_or(nothing));
+        // A page marks the end of the list, even of an empty one.
+        let pages = filters.len().div_ceil(PAGE_FILTERS).max(1);
+        for n in 0..pages {
+            let page = Page::new(&filters[n * PAGE_FILTERS..], n + 1 < pages);
             if let Some(kernel) = &mut self.kernel {
                 // Should the map be full, XDP passes up what it cannot classify.
                 let _ = kernel.insert(key.0, Plain(page), 0);
