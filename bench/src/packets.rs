@@ -26,7 +26,7 @@ use crate::{
     stopwatch::Stopwatch,
 };
 
-const ROUNDS: usize = 25;
+const ROUNDS: usize = 9;
 const INNER_LEN: usize = 64;
 const FEW: u32 = 1000;
 

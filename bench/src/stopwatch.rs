@@ -17,7 +17,7 @@ pub struct Stopwatch {
     ebpf: Ebpf,
     first: Vec<u8>,
     ingress: u32,
-    /// In one run, which goes on where the last has stopped.
+    /// In one run: so many that the caches are as under lasting load.
     pub packets: u32,
 }
 
@@ -47,7 +47,12 @@ impl Stopwatch {
             [0, count, first.len() as u32],
             0,
         )?;
-        Ok(Self { ebpf, first, ingress: if_nametoindex(device)?, packets: 50_021 })
+        Ok(Self {
+            ebpf,
+            first,
+            ingress: if_nametoindex(device)?,
+            packets: (3 * count).max(200_000),
+        })
     }
 
     fn program(&self, name: &str) -> Result<&Xdp> {

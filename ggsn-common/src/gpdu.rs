@@ -24,7 +24,7 @@ pub const fn header_len(version: Version) -> usize {
 /// What names the context of a received G-PDU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tunnel {
-    V0(Tid),
+    V0(Tid, FlowLabel),
     V1(Teid),
 }
 
@@ -53,7 +53,8 @@ pub fn parse<P: Packet + ?Sized>(
     match version {
         Version::V0 => {
             let tid: &Window<8> = packet.at(datagram.start + 12).ok_or(Outcome::MalformedGtp)?;
-            Ok((Tunnel::V0(Tid(u64::from_be(tid.u64::<0>()))), body))
+            // The flow label lies where GTPv1 has the end of its TEID.
+            Ok((Tunnel::V0(Tid(u64::from_be(tid.u64::<0>())), FlowLabel(teid as u16)), body))
         }
         Version::V1 => {
             let payload = skip_optional(packet, flags, body)?;

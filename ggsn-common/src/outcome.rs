@@ -169,8 +169,8 @@ outcomes! {
     Overload = "overload", Drop, Drop;
     /// A frame of several buffers that a driver cannot send, or whose first is too short for the headers.
     MultiBuffer = "multi-buffer", Pass, Never;
-    /// An Error Indication for the source port of a G-PDU. It goes up with the port of GTP.
-    StrayIndication = "stray-indication", Pass, Never;
+    /// An Error Indication or a Packet Too Big about the source port of a G-PDU. It goes up with that of GTP.
+    StrayError = "stray-error", Pass, Never;
     /// Handed to its tunnel's CPU, where it comes to another outcome.
     ToCpu = "to-cpu", Queue, Never;
     /// Handed to a CPU that has never taken it. The program counts those that are taken.

@@ -43,9 +43,14 @@ pub struct Onward<'t> {
 #[inline(always)]
 pub fn by_tunnel(tables: &impl Tables, tunnel: Tunnel) -> Result<(Slot, &UplinkEntry), Outcome> {
     match tunnel {
-        Tunnel::V0(tid) => index::find(tables, Key::tid(tid), |slot| {
-            Some((slot, tables.uplink(slot).filter(|entry| entry.answers_to_tid(tid))?))
-        }),
+        Tunnel::V0(tid, label) => {
+            let confirm =
+                |slot| Some((slot, tables.uplink(slot).filter(|entry| entry.answers_to_tid(tid))?));
+            match confirm(tables.geometry().likely_slot(tid, label)) {
+                None => index::find(tables, Key::tid(tid), confirm),
+                found => found,
+            }
+        }
         Tunnel::V1(teid) => {
             let slot = tables.geometry().slot_of(teid);
             tables.uplink(slot).filter(|entry| entry.answers_to_teid(teid)).map(|e| (slot, e))

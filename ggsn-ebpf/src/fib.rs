@@ -7,6 +7,7 @@ use aya_ebpf::bindings::{
     bpf_fib_lookup as Query, xdp_md,
 };
 use ggsn_common::{
+    flow::{Flow, field},
     ids::{Address, Family},
     ip::IpPacket,
     octets::Span,
@@ -97,12 +98,12 @@ extern "C" fn ggsn_route_packet(
     let (frame, span @ Span { start, .. }) = enter(context, start, u32::MAX);
     Inquiry::answer(inquiry, |_| {
         let ip = IpPacket::parse(&frame, span)?;
-        let mut question = Question::new(
-            ip.family,
-            ip.addresses(&frame, start)?,
-            (ip.protocol, ip.ports(&frame, start)),
-            ip.tos,
-        );
+        let mut flow = Flow::default();
+        flow.read(&frame, Span { start, end: start + usize::from(ip.len) }, ip.family);
+        // As the kernel dissects a packet: no fragment has ports.
+        let has_ports = flow.fields & field::HAS_PORTS != 0 && flow.fragment == 0;
+        let ports = if has_ports { flow.ports } else { [0; 2] };
+        let mut question = Question::new(ip.family, [flow.remote, flow.local], ports, flow.fields);
         match question.ask(&frame, ip.len, ifindex)? {
             (out, next) if out == Link::gi().ifindex() => next.ok_or(Outcome::NoNeighbour),
             (out, _) if out == Link::gn().ifindex() => Err(Outcome::ToBackbone),
@@ -124,8 +125,9 @@ extern "C" fn ggsn_route_peer(
     let (frame, _) = enter(context, 0, 0);
     Inquiry::answer(inquiry, |Class([first, second, _])| {
         let ends = [address(&settings().user_address), Address([first, second])];
-        let ports = u32::from((port as u16).to_be()) * 0x1_0001;
-        let mut question = Question::new(gn_family(), ends, (IpProto::Udp as u8, ports), tos as u8);
+        let fields = (IpProto::Udp as u64) << field::PROTOCOL_SHIFT
+            | u64::from(tos as u8) << field::TOS_SHIFT;
+        let mut question = Question::new(gn_family(), ends, [port as u16; 2], fields);
         match question.ask(&frame, len as u16, LOOPBACK_IFINDEX)? {
             (out, next) if out == Link::gn().ifindex() => next.ok_or(Outcome::NoNeighbour),
             _ => Err(Outcome::OtherInterface),
@@ -137,13 +139,13 @@ extern "C" fn ggsn_route_peer(
 struct Question(Query);
 
 impl Question {
-    /// `ports` are as they lie in a packet.
+    /// `fields` are those of a [`Flow`].
     #[inline(always)]
     fn new(
         family: Family,
         [source, destination]: [Address; 2],
-        (protocol, ports): (u8, u32),
-        tos: u8,
+        ports: [u16; 2],
+        fields: u64,
     ) -> Self {
         // SAFETY: the block is made of integers.
         let mut query: Query = unsafe { core::mem::zeroed() };
@@ -152,14 +154,16 @@ impl Question {
         // An IPv4 address is the first word of either union.
         query.__bindgen_anon_3.ipv6_src = words(source);
         query.__bindgen_anon_4.ipv6_dst = words(destination);
-        let [a, b, c, d] = ports.to_ne_bytes();
-        (query.l4_protocol, query.sport, query.dport) =
-            (protocol, u16::from_ne_bytes([a, b]), u16::from_ne_bytes([c, d]));
+        (query.sport, query.dport) = (ports[0].to_be(), ports[1].to_be());
+        query.l4_protocol = (fields >> field::PROTOCOL_SHIFT) as u8;
         match family {
-            Family::V4 => (query.family, query.__bindgen_anon_2.tos) = (AF_INET, tos),
+            Family::V4 => {
+                (query.family, query.__bindgen_anon_2.tos) =
+                    (AF_INET, (fields >> field::TOS_SHIFT) as u8)
+            }
             Family::V6 => {
                 (query.family, query.__bindgen_anon_2.flowinfo) =
-                    (AF_INET6, (u32::from(tos) << 20).to_be())
+                    (AF_INET6, (fields as u32).to_be())
             }
         }
         Self(query)

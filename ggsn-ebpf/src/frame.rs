@@ -18,6 +18,9 @@ use crate::{
 /// any change, but the verifier cannot know that.
 pub const CUT_SHORT: Outcome = Outcome::MalformedIp;
 
+/// Room for the headers that the rules read. A driver that fills its first buffer has more.
+const LEAST_FIRST_BUFFER: usize = 512;
+
 pub struct Frame(XdpContext);
 
 impl Frame {
@@ -47,8 +50,6 @@ impl Frame {
     /// can be forwarded even if that takes several buffers.
     #[inline(always)]
     pub fn reaches(&self, len: usize, otherwise: Outcome) -> Result<(), Outcome> {
-        /// Room for the headers that the rules read.
-        const LEAST_FIRST_BUFFER: usize = 512;
         if len <= self.len() {
             return Ok(());
         }
@@ -61,6 +62,12 @@ impl Frame {
         } else {
             Err(Outcome::MultiBuffer)
         }
+    }
+
+    /// Whether even the outermost headers may lie beyond the first buffer.
+    #[inline(always)]
+    pub fn is_headless(&self) -> bool {
+        self.len() < 64 && self.whole_len() > self.len()
     }
 
     /// Copies `to.len()` octets, from whichever buffers.
@@ -100,7 +107,8 @@ impl Frame {
         if head != 0 && unsafe { call2::<XDP_ADJUST_HEAD>(context, head as usize) } as i32 != 0 {
             return Err(Outcome::NoHeadroom);
         }
-        let tail = if len == self.len() { 0 } else { len as i32 - self.whole_len() as i32 };
+        let is_exact = len == self.len() && len < LEAST_FIRST_BUFFER;
+        let tail = if is_exact { 0 } else { len as i32 - self.whole_len() as i32 };
         // SAFETY: as above.
         if tail != 0 && unsafe { call2::<XDP_ADJUST_TAIL>(context, tail as usize) } as i32 != 0 {
             return Err(CUT_SHORT);

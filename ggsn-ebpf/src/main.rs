@@ -19,6 +19,7 @@ cfg_select! {
         mod route;
         mod routines;
         mod settings;
+        mod stray;
         mod sum;
         mod uplink;
         mod verdict;

@@ -22,13 +22,12 @@ use crate::{
 };
 
 const GTP_C_PORT: u16 = 2123;
-const V0_PORT: u16 = Version::V0.user_port();
-const V1_PORT: u16 = Version::V1.user_port();
+pub const V0_PORT: u16 = Version::V0.user_port();
+pub const V1_PORT: u16 = Version::V1.user_port();
 const UDP: u8 = IpProto::Udp as u8;
 const TTL: u8 = 64;
 /// G-PDUs are sent from this port and above: the dynamic ones of RFC 6335.
-const FIRST_SOURCE_PORT: u16 = 0xc000;
-const ERROR_INDICATION: u8 = 26;
+pub const FIRST_SOURCE_PORT: u16 = 0xc000;
 
 /// The length of both headers.
 #[inline(always)]
@@ -118,34 +117,9 @@ fn read_v6(frame: &Frame, start: usize) -> Result<(usize, u8, bool), Outcome> {
     }
 }
 
-/// Some peers send an Error Indication to the port that the G-PDU came from, against TS 29.060
-/// 10.1.1.4. If the packet at `start` is one, this gives it the port that the daemon listens on.
-#[inline(always)]
-pub fn take_stray_indication(frame: &mut Frame, start: usize) -> Option<()> {
-    let is_plain_udp =
-        if gn_family() == Family::V4 { read_v4(frame, start) } else { read_v6(frame, start) }
-            .is_ok();
-    if !is_plain_udp || constant(&settings().varies_source_port) == 0 {
-        return None;
-    }
-    let udp: &mut Window<{ UdpHdr::LEN + 2 }> =
-        frame.at_mut(start + headers_len() - UdpHdr::LEN)?;
-    let (source, destination, check) =
-        (u16::from_be(udp.u16::<0>()), u16::from_be(udp.u16::<2>()), udp.u16::<6>());
-    let is_gtp = matches!((source, udp[8] >> 4), (V0_PORT, 0b0001) | (V1_PORT, 0b0011));
-    if !is_gtp || udp[9] != ERROR_INDICATION || destination < FIRST_SOURCE_PORT {
-        return None;
-    }
-    udp.set_u16::<2>(source.to_be());
-    if check != 0 {
-        udp.set_u16::<6>(not_zero(checksum::replaced(check, destination, source)));
-    }
-    Some(())
-}
-
 /// In UDP a checksum of 0 is none (RFC 768).
 #[inline(always)]
-const fn not_zero(check: u16) -> u16 {
+pub const fn not_zero(check: u16) -> u16 {
     if check == 0 { u16::MAX } else { check }
 }
 

@@ -13,7 +13,7 @@ use crate::{
     maps::{self, Maps},
     outer,
     settings::gn_family,
-    uplink,
+    stray, uplink,
     verdict::{self, Handled},
 };
 
@@ -50,16 +50,16 @@ fn handle(frame: &mut Frame) -> Handled {
     let (gn, gi) = (Link::gn(), Link::gi());
     if gn.claims(frame) == Some(gn_family()) && outer::is_for_gateway(frame, gn.header_len()) {
         return match uplink::handle(frame, gn.header_len(), true) {
-            Err(Outcome::OtherTraffic)
-                if outer::take_stray_indication(frame, gn.header_len()).is_some() =>
-            {
-                Err(Outcome::StrayIndication)
+            Err(Outcome::OtherTraffic) if stray::take(frame, gn.header_len()) => {
+                Err(Outcome::StrayError)
             }
             Err(Outcome::Signalling) if is_shed(frame, gn.header_len()) => Err(Outcome::Overload),
             handled => handled,
         };
     }
-    let family = gi.claims(frame).ok_or(Outcome::OtherTraffic)?;
+    let Some(family) = gi.claims(frame) else {
+        return Err(if frame.is_headless() { Outcome::MultiBuffer } else { Outcome::OtherTraffic });
+    };
     downlink::handle(frame, gi.header_len(), family)
 }
 

@@ -75,7 +75,7 @@ fn cpu_of(tunnel: Tunnel) -> Option<u32> {
         return None;
     }
     let key = match tunnel {
-        Tunnel::V0(Tid(tid)) => tid ^ tid >> 32,
+        Tunnel::V0(Tid(tid), _) => tid ^ tid >> 32,
         Tunnel::V1(Teid(teid)) => teid.into(),
     };
     let index = ((key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * count) >> 32;

@@ -17,7 +17,7 @@ pub use write::{FarEnd, Forwarding, Service};
 
 use crate::{
     classify::{Page, PageKey},
-    ids::{Address, ApnId, Family, PathId, Slot, Teid},
+    ids::{Address, ApnId, Family, FlowLabel, PathId, Slot, Teid, Tid},
     index::{Cells, Key},
     ranges::Ranges,
     screen::{Listed, PrefixKey},
@@ -72,7 +72,7 @@ pub struct Geometry {
     pub slots: u32,
     /// The bits of a TEID that are its slot. The others are random.
     pub slot_mask: u32,
-    /// The index has `1 << index_bits` cells.
+    /// Each of the three parts of the index has `1 << index_bits` cells.
     pub index_bits: u32,
 }
 
@@ -86,7 +86,7 @@ impl Geometry {
         Self {
             slots,
             slot_mask: Self::mask_of(slots),
-            index_bits: (4 * max_contexts).next_power_of_two().trailing_zeros(),
+            index_bits: (2 * max_contexts).next_power_of_two().trailing_zeros(),
         }
     }
 
@@ -98,6 +98,34 @@ impl Geometry {
     #[inline(always)]
     pub const fn slot_of(self, teid: Teid) -> Slot {
         Slot(teid.0 & self.slot_mask)
+    }
+
+    /// A flow label is too short for a slot. So the slots fall into classes, a GTPv0 context gets one
+    /// of the class of its TID if it can, and its flow label says which.
+    #[inline(always)]
+    pub const fn classes(self) -> u32 {
+        (self.slots >> 15) + 1
+    }
+
+    #[inline(always)]
+    pub const fn class_of(self, Tid(tid): Tid) -> u32 {
+        ((((tid ^ tid >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * self.classes() as u64)
+            >> 32) as u32
+    }
+
+    /// Never 0.
+    pub const fn flow_label(self, slot: Slot) -> FlowLabel {
+        FlowLabel((slot.0 / self.classes() + 1) as u16)
+    }
+
+    /// Only a guess: the context may be older than the geometry, and its SGSN may send any label.
+    #[inline(always)]
+    pub const fn likely_slot(self, tid: Tid, FlowLabel(label): FlowLabel) -> Slot {
+        Slot(
+            (label.wrapping_sub(1) as u32)
+                .wrapping_mul(self.classes())
+                .wrapping_add(self.class_of(tid)),
+        )
     }
 }
 

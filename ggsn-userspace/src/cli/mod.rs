@@ -95,7 +95,7 @@ fn execute(arguments: Arguments) -> Result<()> {
         _ => Config::load(&arguments.config)?,
     };
     // Signalling has a thread even if each queue of the slow path is busy both ways.
-    let threads = 2 * config.slow_path_queues + 1;
+    let threads = 2 * config.slow_path_queues + 2;
     let runtime =
         || tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
     match arguments.command {

@@ -32,8 +32,9 @@ pub struct Billing {
     pub accountant: Accountant,
     pub radius: Radius,
     pub sockets: RadiusSockets,
-    pub database: Database,
+    /// Before the database, whose end releases the locks of all connections.
     filer: Filer,
+    pub database: Database,
     /// How many records each group has among the changes that are not committed.
     uncommitted: BTreeMap<Group, u64>,
     reserved: ChargingId,
@@ -204,10 +205,15 @@ impl Billing {
         Ok(())
     }
 
+    /// They go with the next commit.
+    pub fn note_changes(&mut self, now: Instant, gateway: &mut Gateway) {
+        self.database.sessions.add(self.epoch.stamp(now), gateway.take_changes(now, self.epoch));
+    }
+
     /// Stores what has changed, starts the records that may go, and tells the gateway which APNs can
     /// be billed. If the store fails, the changes stay in memory, and no new context adds to them.
     pub fn commit(&mut self, now: Instant, gateway: &mut Gateway) {
-        self.database.sessions.add(self.epoch.stamp(now), gateway.take_changes(now, self.epoch));
+        self.note_changes(now, gateway);
         let last = gateway.last_charging_id().0;
         if !(RESERVED_IDS / 2..=RESERVED_IDS).contains(&self.reserved.0.wrapping_sub(last)) {
             self.reserved = ChargingId(last.wrapping_add(RESERVED_IDS));
@@ -226,6 +232,7 @@ impl Billing {
                 _ => {}
             }
             self.failing_until = result.err().map(|_| Instant::now() + RETRY);
+            self.put_off_until.take_if(|_| self.failing_until.is_some());
             self.accountant.is_paused = self.commit_has_failed();
         }
         if self.next_look.is_some_and(|look| look <= now) {

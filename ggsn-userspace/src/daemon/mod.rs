@@ -78,7 +78,7 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
     // What can be checked comes first, so that a start that fails leaves XDP forwarding.
     let host = Host::connect()?;
     let interfaces = Interfaces::check(&config, store.path(), &host).await?;
-    let sockets = Sockets::bind(&config.gn, config.slow_path_queues)?;
+    let sockets = Sockets::bind(&config.gn)?;
     let (control, _socket_file) = server::bind_control(&config.control_socket)?;
     let metrics = match &config.metrics {
         Some(metrics) => Some(server::bind_metrics(metrics.listen).await?),

@@ -104,7 +104,8 @@ pub async fn take_over(
         dataplane.set_routes(config, &networks).await?;
     }
     if !leftovers.is_empty() {
-        tokio::time::sleep(GRACE).await;
+        // A frame that waits for another CPU is counted by the old program.
+        tokio::time::sleep(if config.gn.uplink_cpus.is_empty() { GRACE } else { 10 * GRACE }).await;
         leftovers.finish(&tables, |slot| billing.accountant.last_read(slot));
         if dataplane.mode() == Mode::Userspace {
             // No pinned map will have these counts.
@@ -112,6 +113,8 @@ pub async fn take_over(
         }
     }
     debug!("the new tables forward, and have the counts");
+    // A session that is given up leaves the store no later than its account.
+    billing.note_changes(Instant::now(), gateway);
     orphans::close(billing, &leftovers, orphans)?;
     billing.begin(is_warm)?;
     billing.database.begin_run(config, restart_counter, epoch)?;

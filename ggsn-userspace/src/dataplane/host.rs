@@ -17,9 +17,12 @@ use rtnetlink::{
             LinkMessage,
         },
         neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourState},
-        route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage},
+        route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol},
     },
 };
+
+/// Marks the routes that a gateway has added. No routing daemon is registered for it.
+pub const OWN_ROUTES: RouteProtocol = RouteProtocol::Other(152);
 
 #[derive(Clone, Debug, Default)]
 pub struct Interface {
@@ -226,7 +229,7 @@ impl Host {
 fn route(index: u32, prefix: IpNet) -> io::Result<RouteMessage> {
     let route =
         RouteMessageBuilder::<IpAddr>::new().destination_prefix(prefix.addr(), prefix.prefix_len());
-    Ok(route.map_err(io::Error::other)?.output_interface(index).build())
+    Ok(route.map_err(io::Error::other)?.output_interface(index).protocol(OWN_ROUTES).build())
 }
 
 fn errno(error: rtnetlink::Error) -> io::Error {

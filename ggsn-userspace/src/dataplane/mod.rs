@@ -155,10 +155,10 @@ impl Dataplane {
             self.xdp =
                 or_user_space(Xdp::attach(loaded, pins, config, interfaces), config.datapath)?;
         }
-        self.tables.board().may_spread.set((self.mode() == Mode::Native).into());
-        if self.mode() != Mode::Native && !config.gn.uplink_cpus.is_empty() {
-            warn!("gn.uplink-cpus needs native XDP, and has no effect");
-        }
+        self.tables
+            .board()
+            .may_spread
+            .set(steering::may_spread(&config.gn.uplink_cpus, self.mode(), interfaces).into());
         match &self.xdp {
             Some(xdp) => {
                 self.tables.board().sends_chains.set(xdp.sends_chains(interfaces).into());

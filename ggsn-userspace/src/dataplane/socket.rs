@@ -8,7 +8,6 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use ggsn_common::ids::Version;
 use nix::{
     libc,
     sys::socket::{
@@ -26,6 +25,7 @@ use crate::{config::Gn, wire::gtp::Port};
 const BUFFER_OCTETS: usize = 4 << 20;
 
 /// What the kernel knows of a received datagram.
+#[derive(Clone, Copy)]
 pub struct Received {
     len: usize,
     /// Of each datagram but the last, if it is a train.
@@ -35,59 +35,52 @@ pub struct Received {
     pub ifindex: u32,
 }
 
-/// GTPv0 comes first, and stands in for its user plane unless that has an address of its own. A port
-/// that takes G-PDUs has a socket for each queue.
-pub struct Sockets(Vec<(Port, Vec<UdpSocket>)>);
+/// GTPv0 comes first, and stands in for its user plane unless that has an address of its own.
+pub struct Sockets(Vec<(Port, UdpSocket)>);
 
 impl Sockets {
-    pub fn bind(gn: &Gn, queues: usize) -> Result<Self> {
-        let is_shared = gn.user_address() == gn.address;
-        let ports = Port::ALL.into_iter().filter(|&port| port != Port::V0User || !is_shared);
+    pub fn bind(gn: &Gn) -> Result<Self> {
+        let ports = Port::ALL
+            .into_iter()
+            .filter(|&port| port != Port::V0User || gn.user_address() != gn.address);
         let bind = |port: Port| {
             let is_for_signalling = matches!(port, Port::V0 | Port::Control);
             let local = SocketAddr::new(
                 if is_for_signalling { gn.address } else { gn.user_address() },
                 port.number(),
             );
-            let count =
-                if !is_for_signalling || (port == Port::V0 && is_shared) { queues } else { 1 };
-            open_group(local, port.version(), count).map(|group| (port, group)).map_err(|error| {
-                match error.kind() {
-                    ErrorKind::AddrInUse => anyhow!(
-                        "UDP port {local} is in use; stop the program that \
+            open(local).map(|socket| (port, socket)).map_err(|error| match error.kind() {
+                ErrorKind::AddrInUse => anyhow!(
+                    "UDP port {local} is in use; stop the program that \
                      `ss -ulpn sport = {}` shows, or choose another address",
-                        local.port()
-                    ),
-                    _ => anyhow!("cannot listen on UDP port {local}: {error}; check the address"),
-                }
+                    local.port()
+                ),
+                _ => anyhow!("cannot listen on UDP port {local}: {error}; check the address"),
             })
         };
         ports.map(bind).collect::<Result<_>>().map(Self)
     }
 
-    /// Each socket's port and queue.
-    pub fn all(&self) -> impl Iterator<Item = (Port, usize)> {
-        self.0.iter().flat_map(|(port, group)| (0..group.len()).map(|queue| (*port, queue)))
+    pub fn ports(&self) -> impl Iterator<Item = Port> {
+        self.0.iter().map(|(port, _)| *port)
     }
 
-    fn get(&self, (port, queue): (Port, usize)) -> &UdpSocket {
-        let (_, group) = self.0.iter().find(|(own, _)| *own == port).unwrap_or(&self.0[0]);
-        &group[queue % group.len()]
+    fn get(&self, port: Port) -> &UdpSocket {
+        &self.0.iter().find(|(own, _)| *own == port).unwrap_or(&self.0[0]).1
     }
 
-    /// The datagrams that found a socket full, or had a wrong checksum.
+    /// The datagrams, or trains of them, that found a socket full or had a wrong checksum.
     pub fn dropped(&self) -> u64 {
-        let sockets = self.0.iter().flat_map(|(_, group)| group);
-        sockets.filter_map(|socket| sys::socket_drops(socket).ok()).map(u64::from).sum()
+        self.0.iter().filter_map(|(_, socket)| sys::socket_drops(socket).ok()).map(u64::from).sum()
     }
 
     /// Waits for datagrams, and gives a batch of them to `take`.
     pub async fn receive(
         &self,
-        which: (Port, usize),
+        port: Port,
         mut take: impl FnMut(&Received, &mut [u8]),
     ) -> io::Result<()> {
-        let socket = self.get(which);
+        let socket = self.get(port);
         socket
             .async_io(Interest::READABLE, || {
                 buffers::with(|room| receive(socket, room, &mut take))?
@@ -99,7 +92,7 @@ impl Sockets {
     /// waits: a full buffer is an error.
     pub fn send(
         &self,
-        from: (Port, usize),
+        from: Port,
         (to, tos): (SocketAddr, u8),
         parts: &[IoSlice],
         each: Option<u16>,
@@ -118,49 +111,12 @@ impl Sockets {
     }
 }
 
-fn open_group(local: SocketAddr, version: Version, count: usize) -> io::Result<Vec<UdpSocket>> {
-    // The first is bound without sharing, so that it fails if another program has the port.
-    let mut group = vec![open(local, false)?];
-    if count > 1 {
-        setsockopt(&group[0], sockopt::ReusePort, &true)?;
-        for _ in 1..count {
-            group.push(open(local, true)?);
-        }
-        steer_by_tunnel(&group[0], version, count as u32)?;
-    }
-    Ok(group)
-}
-
-/// A peer sends all from one port, which would lead to one socket. Signalling still does, to the first.
-fn steer_by_tunnel(socket: &UdpSocket, version: Version, count: u32) -> io::Result<()> {
-    use libc::{
-        BPF_A, BPF_ABS, BPF_ALU, BPF_B, BPF_JEQ, BPF_JMP, BPF_LD, BPF_MOD, BPF_MUL, BPF_RET,
-        BPF_RSH, BPF_W,
-    };
-    const G_PDU: u32 = 255;
-    let step = |code: u32, k| libc::sock_filter { code: code as u16, jt: 0, jf: 0, k };
-    let mut steps = [
-        step(BPF_LD | BPF_B | BPF_ABS, 1),
-        libc::sock_filter { jt: 1, ..step(BPF_JMP | BPF_JEQ, G_PDU) },
-        step(BPF_RET, 0),
-        // The TEID, or the end of the TID.
-        step(BPF_LD | BPF_W | BPF_ABS, if version == Version::V1 { 4 } else { 16 }),
-        step(BPF_ALU | BPF_MUL, 0x9e37_79b9),
-        step(BPF_ALU | BPF_RSH, 16),
-        step(BPF_ALU | BPF_MOD, count),
-        step(BPF_RET | BPF_A, 0),
-    ];
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    Ok(setsockopt(socket, sockopt::AttachReusePortCbpf, &program)?)
-}
-
-fn open(local: SocketAddr, shares_port: bool) -> io::Result<UdpSocket> {
+fn open(local: SocketAddr) -> io::Result<UdpSocket> {
     const UDP_NO_CHECK6_RX: libc::c_int = 102;
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
-    socket.set_reuse_port(shares_port)?;
     // The kernel may then hand over a train of datagrams as one.
-    setsockopt(&socket, sockopt::UdpGroSegment, &(local.port() == Port::User.number()))?;
+    setsockopt(&socket, sockopt::UdpGroSegment, &(local.port() != Port::Control.number()))?;
     if local.is_ipv4() {
         socket.set_recv_tos_v4(true)?;
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;

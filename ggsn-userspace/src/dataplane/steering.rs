@@ -1,5 +1,6 @@
 //! Where the kernel program may redirect frames to: the devices, and any CPUs.
 
+use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -8,11 +9,13 @@ use aya::{
     maps::{CpuMap, DevMap},
 };
 
-use super::{preflight::Interfaces, xdp};
+use tracing::warn;
+
+use super::{Mode, features, preflight::Interfaces, xdp};
 
 /// The frames that may wait for each CPU.
 const QUEUE_LEN: u32 = 4096;
-/// A frame that no CPU has taken after this time is counted as lost.
+/// Counts that stand still for so long say that no frame waits for a CPU.
 pub const LONGEST_WAIT: Duration = Duration::from_millis(20);
 
 pub fn open_ports(ebpf: &mut Ebpf, interfaces: &Interfaces) -> Result<()> {
@@ -51,4 +54,34 @@ pub fn open_cpus(ebpf: &mut Ebpf, program: &str, cpus: &[u32]) -> Result<()> {
             .with_context(|| format!("cannot hand the uplink to CPU {cpu}"))?;
     }
     Ok(())
+}
+
+/// The queues of `cpus`, and the batches on each side of them.
+pub fn room(cpus: &[u32]) -> u64 {
+    cpus.len() as u64 * u64::from(QUEUE_LEN + 256)
+}
+
+/// Whether the uplink may be handed to `cpus`. Warns of what stands in the way.
+pub fn may_spread(cpus: &[u32], mode: Mode, interfaces: &Interfaces) -> bool {
+    let Some(&last) = cpus.iter().max() else { return false };
+    if mode != Mode::Native
+        || interfaces.ports().any(|(_, port)| features::redirects(port.index) == Some(false))
+    {
+        warn!("gn.uplink-cpus needs native XDP and drivers that redirect, and has no effect");
+        return false;
+    }
+    for (_, port) in interfaces.ports().filter(|(_, port)| !port.is_veth) {
+        let queues = format!("/sys/class/net/{}/queues", port.name);
+        if fs::exists(&queues).unwrap_or(false)
+            && !fs::exists(format!("{queues}/tx-{last}")).unwrap_or(true)
+        {
+            warn!(
+                "{0} has no queue for CPU {last} of gn.uplink-cpus, and some drivers then lose its frames; \
+                 run `ethtool -L {0} combined {1}`",
+                port.name,
+                last + 1
+            );
+        }
+    }
+    true
 }

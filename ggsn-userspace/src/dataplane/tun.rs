@@ -64,6 +64,8 @@ impl Tun {
         let (device, has_queues) = open(true).or_else(|_| open(false)).map_err(|error| {
             anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
         })?;
+        // The kernel chooses a queue by flow, which would put a tunnel's numbers out of order.
+        let has_queues = has_queues && !apn.reordering_required;
         let count =
             if has_queues && config.slow_path_queues > 1 { config.slow_path_queues } else { 0 };
         let inlet = |_| {

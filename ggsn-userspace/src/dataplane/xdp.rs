@@ -53,6 +53,8 @@ pub struct Xdp {
     pub mode: Mode,
     counters: PerCpuArray<MapData, u64>,
     lost_to_cpus: AtomicU64,
+    /// How many frames may be on their way to other CPUs.
+    queue_room: u64,
 }
 
 impl Xdp {
@@ -116,7 +118,12 @@ impl Xdp {
                 port.name
             );
         }
-        Ok(Self { mode, counters, lost_to_cpus: AtomicU64::new(0) })
+        Ok(Self {
+            mode,
+            counters,
+            lost_to_cpus: AtomicU64::new(0),
+            queue_room: steering::room(&config.gn.uplink_cpus),
+        })
     }
 
     /// Whether a frame of several buffers can leave by every device.
@@ -130,10 +137,12 @@ impl Xdp {
             return self.sum(outcome);
         }
         // The kernel does not count what a CPU's queue refuses. Its row has what the CPUs have taken.
-        let handed = self.sum(Outcome::ToCpu)?;
-        if handed > self.sum(outcome)? + self.lost_to_cpus.load(Relaxed) {
+        let counts = || anyhow::Ok((self.sum(Outcome::ToCpu)?, self.sum(outcome)?));
+        let before @ (handed, taken) = counts()?;
+        if handed > taken + self.lost_to_cpus.load(Relaxed) {
             tokio::time::sleep(steering::LONGEST_WAIT).await;
-            self.lost_to_cpus.fetch_max(handed.saturating_sub(self.sum(outcome)?), Relaxed);
+            let queued = if counts()? == before { 0 } else { self.queue_room };
+            self.lost_to_cpus.fetch_max((handed - taken).saturating_sub(queued), Relaxed);
         }
         Ok(self.lost_to_cpus.load(Relaxed))
     }

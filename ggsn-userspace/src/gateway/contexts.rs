@@ -3,7 +3,7 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::{
-    ids::{ApnId, Label},
+    ids::{ApnId, Label, Version},
     layout::FarEnd,
 };
 
@@ -18,7 +18,7 @@ use super::{
 use crate::config::Gsn;
 use crate::wire::{
     gtp::{ChargingId, Create},
-    identity::Nsapi,
+    identity::{Imsi, Nsapi},
     tft::PacketFilter,
 };
 
@@ -40,11 +40,12 @@ impl Gateway {
         &mut self,
         now: Instant,
         Create { nsapi, sgsn, qos, .. }: &Create,
-        (apn, limits): (ApnId, Rates),
+        (imsi, apn, limits): (Imsi, ApnId, Rates),
         filters: Vec<PacketFilter>,
         charging_id: ChargingId,
     ) -> Result<Context, Refusal> {
-        let (slot, teid) = self.slots.take(&mut self.rng).ok_or(Refusal::TableFull)?;
+        let tid = (sgsn.data_label.version() == Version::V0).then(|| imsi.tid(*nsapi));
+        let (slot, teid) = self.slots.take(tid, &mut self.rng).ok_or(Refusal::TableFull)?;
         let path =
             self.paths.acquire(now, (sgsn.user_address, sgsn.data_label), slot, &mut self.actions);
         let path = path.inspect_err(|_| self.slots.release(teid))?;

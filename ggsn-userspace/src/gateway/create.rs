@@ -104,7 +104,7 @@ impl Gateway {
                 "context created"
             );
         });
-        let grant = Some(session.grant(context, &self.config, label));
+        let grant = Some(session.grant(context, (&self.config, self.geometry), label));
         let response =
             Response { grant, reordering_required: Some(apn.reordering_required), ..response };
         if apn.radius.as_ref().is_some_and(|radius| radius.wait_for_start == WaitForStart::Response)
@@ -179,12 +179,13 @@ impl Gateway {
     ) -> Result<(), Refusal> {
         let session = self.sessions.get(id).ok_or(Refusal::NoLinkedContext)?;
         let filters = templates::for_new_context(create.tft.take(), &session.contexts)?;
-        let (tid, terms) = (session.imsi.tid(create.nsapi), (session.apn, session.limits()));
+        let (tid, terms) =
+            (session.imsi.tid(create.nsapi), (session.imsi, session.apn, session.limits()));
         let (sgsn, label) =
             (create.sgsn.control_address, create.sgsn.control_label.unwrap_or(session.peer_label));
         self.replace(now, tid, sgsn);
         self.displace(now, tid);
-        self.check_room(terms.0)?;
+        self.check_room(terms.1)?;
         let charging_id = self.new_charging_id();
         let context = self.new_context(now, &create, terms, filters, charging_id)?;
         if let Some(session) = self.sessions.get_mut(id) {

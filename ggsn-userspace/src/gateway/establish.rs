@@ -68,8 +68,13 @@ impl Gateway {
             self.addresses[index].assign(apn, (&primary, &given), previous, &mut self.rng)?;
         let networks = self.networks.claim((&config, apn), assigned, &given.networks);
         let networks = networks.inspect_err(|_| self.addresses[index].release(assigned))?;
-        let context =
-            self.new_context(now, &create, (apn_id, given.terms.rates), filters, charging_id);
+        let context = self.new_context(
+            now,
+            &create,
+            (primary.imsi, apn_id, given.terms.rates),
+            filters,
+            charging_id,
+        );
         let context = context.inspect_err(|_| {
             self.addresses[index].release(assigned);
             self.networks.release(apn, assigned, &networks);

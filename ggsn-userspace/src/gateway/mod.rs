@@ -275,6 +275,7 @@ impl Gateway {
                 Some(Timer::Retransmit(sequence)) => self.retransmit(now, sequence),
                 Some(Timer::Page(callee)) => self.page_timer(now, callee),
                 Some(Timer::Start(id)) => self.start_is_overdue(now, id),
+                Some(Timer::Recover(slot)) => self.recover_tunnel(now, slot),
                 None => break,
             }
         }

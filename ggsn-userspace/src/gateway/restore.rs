@@ -199,7 +199,9 @@ impl Gateway {
         self.route(id, true);
         subscriber.into_iter().for_each(|imsi| self.is_present(now, imsi, sgsn));
         for context in saved.contexts.iter().filter(|context| context.is_suspended) {
-            self.recover_tunnel(now, self.geometry.slot_of(Teid(context.teid)));
+            // By a timer, since that may end the context, and its meters are not whole yet.
+            let slot = self.geometry.slot_of(Teid(context.teid));
+            self.timers.set(Timer::Recover(slot), &mut None, Some(now));
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::{
 
 use ggsn_common::{
     ids::{ApnId, FlowLabel, Label, Mtu, Slot, Teid, Tid, Version},
-    layout::{FarEnd, Forwarding, Service},
+    layout::{FarEnd, Forwarding, Geometry, Service},
     police::BitRate,
 };
 use ipnet::IpNet;
@@ -210,18 +210,26 @@ impl Session {
     }
 
     /// The gateway's end of `context`, for the response to a request that came with `label`.
-    pub fn grant(&self, context: &Context, config: &Config, label: Label) -> Grant {
-        // GTPv0 finds contexts by TID, so a flow label only has to be other than 0.
-        let own = |teid: Teid| match self.version() {
-            Version::V0 => Label::V0(FlowLabel((teid.0 % 0xffff) as u16 + 1)),
-            Version::V1 => Label::V1(teid),
+    pub fn grant(
+        &self,
+        context: &Context,
+        (config, geometry): (&Config, Geometry),
+        label: Label,
+    ) -> Grant {
+        let (control, data_label) = match self.version() {
+            // Signalling finds contexts by TID, so its flow label only has to be other than 0.
+            Version::V0 => (
+                Label::V0(FlowLabel((self.id.0.0 % 0xffff) as u16 + 1)),
+                Label::V0(geometry.flow_label(context.slot)),
+            ),
+            Version::V1 => (Label::V1(self.id.0), Label::V1(context.teid)),
         };
         Grant {
             control_address: config.gn.address,
             // TS 29.060 7.3.2: not once the SGSN has shown that it knows it.
-            control_label: Some(own(self.id.0)).filter(|_| label != Label::V1(self.id.0)),
+            control_label: Some(control).filter(|_| label != Label::V1(self.id.0)),
             user_address: config.gn.user_address(),
-            data_label: own(context.teid),
+            data_label,
             charging_id: context.charging_id,
             qos: context.qos.profile.clone(),
         }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use ggsn_common::{
-    ids::{Slot, Teid},
+    ids::{Slot, Teid, Tid},
     layout::Geometry,
 };
 use rand::{Rng, RngExt, seq::SliceRandom};
@@ -11,25 +11,35 @@ use rand::{Rng, RngExt, seq::SliceRandom};
 pub struct Slots {
     geometry: Geometry,
     usable: u32,
-    /// The last TEID of each free slot. The order starts out random, so that one TEID tells
+    /// By class, the last TEID of each free slot. The order starts out random, so that one TEID tells
     /// nothing of the next, and is first in, first out, so that a slot rests as long as it can.
-    free: VecDeque<Teid>,
+    free: Vec<VecDeque<Teid>>,
 }
 
 impl Slots {
     /// Slots from `usable` on are only for the contexts of an earlier run.
     pub fn new(geometry: Geometry, usable: u32, rng: &mut impl Rng) -> Self {
-        let mut free: Vec<_> = (0..usable).map(Teid).collect();
-        free.shuffle(rng);
-        Self { geometry, usable, free: free.into() }
+        let class = |class| {
+            let mut free: Vec<_> =
+                (class..usable).step_by(geometry.classes() as usize).map(Teid).collect();
+            free.shuffle(rng);
+            free.into()
+        };
+        Self { geometry, usable, free: (0..geometry.classes()).map(class).collect() }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.free.is_empty()
+        self.free.iter().all(VecDeque::is_empty)
     }
 
-    pub fn take(&mut self, rng: &mut impl Rng) -> Option<(Slot, Teid)> {
-        let last = self.free.pop_front()?;
+    /// `tid` is that of a GTPv0 context.
+    pub fn take(&mut self, tid: Option<Tid>, rng: &mut impl Rng) -> Option<(Slot, Teid)> {
+        let classes = self.geometry.classes();
+        let first =
+            tid.map_or_else(|| rng.random_range(0..classes), |tid| self.geometry.class_of(tid));
+        let last = (first..classes)
+            .chain(0..first)
+            .find_map(|class| self.free[class as usize].pop_front())?;
         let slot = self.geometry.slot_of(last);
         loop {
             let teid = Teid(rng.random::<u32>() & !self.geometry.slot_mask | slot.0);
@@ -40,10 +50,36 @@ impl Slots {
     }
 
     pub fn release(&mut self, teid: Teid) {
-        self.free.extend(Some(teid).filter(|&teid| self.geometry.slot_of(teid).0 < self.usable));
+        let Slot(slot) = self.geometry.slot_of(teid);
+        if slot < self.usable {
+            self.free[(slot % self.geometry.classes()) as usize].push_back(teid);
+        }
     }
 
     pub fn retain(&mut self, is_free: impl Fn(Slot) -> bool) {
-        self.free.retain(|&teid| is_free(self.geometry.slot_of(teid)));
+        for class in &mut self.free {
+            class.retain(|&teid| is_free(self.geometry.slot_of(teid)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::{SeedableRng, rngs::StdRng};
+
+    use super::*;
+
+    #[test]
+    fn a_tid_and_its_flow_label_lead_to_the_slot_until_the_gateway_is_full() {
+        for most in [10, 65_536, 200_000] {
+            let (geometry, mut rng) = (Geometry::new(most), StdRng::seed_from_u64(1));
+            let mut slots = Slots::new(geometry, geometry.slots, &mut rng);
+            for tid in (0..most).map(|n| Tid(0x0001_0100_0000_0050 | u64::from(n) << 8)) {
+                let (slot, _) = slots.take(Some(tid), &mut rng).unwrap();
+                assert_eq!(geometry.likely_slot(tid, geometry.flow_label(slot)), slot);
+            }
+            let left = std::iter::from_fn(|| slots.take(Some(Tid(1)), &mut rng)).count();
+            assert!(left as u32 == geometry.slots - most && slots.is_empty());
+        }
     }
 }

@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeSet, time::Instant};
 
+use ggsn_common::ids::Slot;
+
 use super::{paging::CalleeId, session::SessionId, supervision::PathKey, transactions::Sequence};
 use crate::wire::gtp::ChargingId;
 
@@ -20,6 +22,8 @@ pub enum Timer {
     Page(CalleeId),
     /// The accounting server has had its time to answer a context's Start.
     Start(ChargingId),
+    /// An earlier run was asking for a direct tunnel to be replaced.
+    Recover(Slot),
 }
 
 #[derive(Default)]

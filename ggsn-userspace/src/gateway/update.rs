@@ -69,9 +69,9 @@ impl Gateway {
         }
 
         let session = self.sessions.get(id).ok_or(Refusal::NoContext)?;
-        let grant = session
-            .context(nsapi)
-            .map(|context| session.grant(context, &self.config, request.header.label));
+        let grant = session.context(nsapi).map(|context| {
+            session.grant(context, (&self.config, self.geometry), request.header.label)
+        });
         Ok(Response { grant, ..Response::with_cause(Cause::ACCEPTED) })
     }
 

@@ -17,7 +17,6 @@ use jiff::Timestamp;
 use rusqlite::{
     Connection, OptionalExtension, Transaction, TransactionBehavior, config::DbConfig, params,
 };
-use tracing::warn;
 
 use super::{
     room::Room,
@@ -49,7 +48,7 @@ const SCHEMA: &str = "
 const PATIENCE: Duration = Duration::from_millis(200);
 
 /// No charging ID beyond this one has been given out.
-const CHARGING_IDS: &str = "charging-ids";
+pub(super) const CHARGING_IDS: &str = "charging-ids";
 /// The sequence number of the last charging record.
 pub(super) const LAST_RECORD: &str = "last-record";
 
@@ -84,6 +83,17 @@ pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
     // The log stays, with its blocks: on a full disk there might be none for a new one.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     Ok(connection)
+}
+
+/// Connects, to a new file if need be.
+pub(super) fn create(path: &Path) -> Result<Connection> {
+    // It holds who was online where.
+    OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
+    Ok(connect(path)?)
+}
+
+pub(super) fn write_schema(connection: &Connection) -> rusqlite::Result<()> {
+    connection.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"))
 }
 
 /// Makes all that is committed survive a loss of power, and holds no lock meanwhile. SQLite takes
@@ -131,9 +141,7 @@ impl Database {
     }
 
     fn open_file(path: PathBuf) -> Result<Self> {
-        // It holds who was online where.
-        OpenOptions::new().create(true).append(true).mode(0o600).open(&path)?;
-        let connection = connect(&path)?;
+        let connection = create(&path)?;
         let format: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
         ensure!(
             format <= FORMAT,
@@ -145,9 +153,7 @@ impl Database {
              PRAGMA wal_autocheckpoint = 16384; PRAGMA journal_size_limit = 67108864;",
         )?;
         if format == 0 {
-            connection.execute_batch(&format!(
-                "BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"
-            ))?;
+            write_schema(&connection)?;
         }
         let last_spooled =
             connection.query_row("SELECT coalesce(max(id), 0) FROM spool", [], |row| row.get(0))?;
@@ -298,20 +304,13 @@ impl Database {
 
     /// Up to `most` open accounts, from the one after `after`.
     pub fn accounts(&self, after: ChargingId, most: usize) -> Result<Vec<Account>> {
-        let sql =
-            "SELECT charging_id, account FROM accounts WHERE charging_id > ? ORDER BY charging_id";
+        let sql = "SELECT account FROM accounts WHERE charging_id > ? ORDER BY charging_id";
         let mut query = self.connection.prepare_cached(sql)?;
         let (mut rows, mut accounts) = (query.query([after.0])?, Vec::new());
         while accounts.len() < most
             && let Some(row) = rows.next()?
         {
-            match postcard::from_bytes(row.get_ref(1)?.as_bytes()?) {
-                Ok(account) => accounts.push(account),
-                Err(error) => warn!(
-                    charging_id = row.get::<_, u32>(0)?,
-                    "an account cannot be read, and is left in the store: {error}"
-                ),
-            }
+            accounts.push(postcard::from_bytes(row.get_ref(0)?.as_blob()?).context("an account")?);
         }
         Ok(accounts)
     }

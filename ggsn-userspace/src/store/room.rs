@@ -8,6 +8,7 @@ use std::{
 };
 
 use nix::{
+    errno::Errno,
     fcntl::{FallocateFlags, fallocate},
     sys::statvfs::fstatvfs,
     unistd::Uid,
@@ -44,13 +45,13 @@ impl Room {
             let len = file.metadata().map_or(0, |metadata| metadata.len());
             if then.is_none_or(|then| then.abs_diff(len) > self.reserve / 4) {
                 // The blocks lie beyond the end, where SQLite does not see them. Not every file system can.
-                let _ = fallocate(
+                let made = fallocate(
                     &*file,
                     FallocateFlags::FALLOC_FL_KEEP_SIZE,
                     len as i64,
                     self.reserve as i64,
                 );
-                *then = Some(len);
+                *then = Some(len).filter(|_| made != Err(Errno::ENOSPC));
             }
         }
         true

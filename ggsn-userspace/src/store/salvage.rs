@@ -1,23 +1,59 @@
 //! Puts a damaged store aside, and takes over from it what is owed to others and can still be read.
 
-use std::{fs, io, path::Path};
+use std::{
+    fs::{self, File},
+    io,
+    path::Path,
+};
 
-use rusqlite::{Connection, OpenFlags, params_from_iter, types::Value};
+use anyhow::Result;
+use rusqlite::{Connection, OpenFlags, Row, params_from_iter, types::Value};
 
-use super::database::FILE;
+use super::{
+    database::{self, CHARGING_IDS, FILE, set_counter},
+    succession::IDENTITY,
+};
+use crate::{charging::Account, wire::radius::Attributes};
 
-pub fn put_aside(state_dir: &Path, aside: &Path) -> io::Result<()> {
-    fs::create_dir(aside)?;
-    for name in ["-wal", "-shm", ""].map(|ending| format!("{FILE}{ending}")) {
-        match fs::rename(state_dir.join(&name), aside.join(&name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            moved => moved?,
+/// A new store while it is being filled, and once it is whole. Wherever a crash falls, the next start
+/// finds the damaged store as it was, or the whole one.
+const DRAFT: &str = "draft.db";
+const SALVAGED: &str = "salvaged.db";
+
+/// The tables whose rows SQLite cannot judge, and that are not read at the start.
+pub const ENCODED: [&str; 2] = ["accounts", "spool"];
+
+/// Whether the daemon could use a row of `table`.
+pub fn is_readable(table: &str, row: &Row) -> bool {
+    let blob = |column| row.get_ref(column).ok().and_then(|value| value.as_blob().ok());
+    match table {
+        "accounts" => {
+            blob(1).is_some_and(|account| postcard::from_bytes::<Account>(account).is_ok())
         }
+        "spool" => blob(6).and_then(Attributes::decode).is_some(),
+        _ => true,
     }
-    Ok(())
 }
 
-/// Copies rows up to the first that cannot be read.
+/// If a salvaged store waits, puts it in place and the damaged one in `aside`. Returns whether so.
+pub fn replace(state_dir: &Path, aside: &Path) -> io::Result<bool> {
+    if !fs::exists(state_dir.join(SALVAGED))? {
+        return Ok(false);
+    }
+    fs::create_dir(aside)?;
+    for name in ["-wal", "-shm", ""].map(|ending| format!("{FILE}{ending}")) {
+        unless_absent(fs::rename(state_dir.join(&name), aside.join(&name)))?;
+    }
+    fs::rename(state_dir.join(SALVAGED), state_dir.join(FILE))?;
+    File::open(state_dir)?.sync_all().map(|()| true)
+}
+
+fn unless_absent(result: io::Result<()>) -> io::Result<()> {
+    result
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+/// Copies rows up to the first that SQLite cannot read.
 fn copy(old: &Connection, new: &Connection, table: &str) -> rusqlite::Result<()> {
     let mut query = old.prepare(&format!("SELECT * FROM {table}"))?;
     let columns = query.column_count();
@@ -27,26 +63,74 @@ fn copy(old: &Connection, new: &Connection, table: &str) -> rusqlite::Result<()>
     while let Some(row) = rows.next()? {
         let values =
             (0..columns).map(|column| row.get(column)).collect::<Result<Vec<Value>, _>>()?;
-        insert.execute(params_from_iter(values))?;
+        if is_readable(table, row) {
+            insert.execute(params_from_iter(values))?;
+        }
     }
     Ok(())
 }
 
-/// Returns the tables that have been saved whole. `new` is empty.
-pub fn salvage(aside: &Path, new: &Connection) -> rusqlite::Result<Vec<&'static str>> {
-    let Ok(old) = Connection::open_with_flags(aside.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY)
-    else {
-        return Ok(Vec::new());
-    };
+/// Makes a store for [`replace`] from the damaged one. Returns the tables that have been saved whole.
+pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
+    let draft = state_dir.join(DRAFT);
+    unless_absent(fs::remove_file(&draft))?;
+    let new = database::create(&draft)?;
+    new.execute_batch("PRAGMA journal_mode = MEMORY")?;
+    database::write_schema(&new)?;
+    let old = Connection::open_with_flags(state_dir.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY);
     let (transaction, mut whole) = (new.unchecked_transaction()?, Vec::new());
     for table in ["counters", "accounts", "spool", "records"] {
         // Without the counters, it is not known which records are in a file already.
-        if (table != "records" || whole.contains(&"counters")) && copy(&old, new, table).is_ok() {
-            whole.push(table);
+        let is_wanted = table != "records" || whole.contains(&"counters");
+        match old.as_ref().ok().filter(|_| is_wanted).map(|old| copy(old, &new, table)) {
+            Some(Ok(())) => whole.push(table),
+            // That is no fault of the old one, which is not to be given up for it.
+            Some(Err(error))
+                if error.sqlite_error_code() == Some(rusqlite::ErrorCode::DiskFull) =>
+            {
+                return Err(error.into());
+            }
+            _ => {}
         }
     }
     if !whole.contains(&"counters") {
         new.execute("DELETE FROM counters", [])?;
+        // Which have been used is lost.
+        set_counter(&new, CHARGING_IDS, rand::random::<u32>().into())?;
     }
-    transaction.commit().map(|()| whole)
+    set_counter(&new, IDENTITY, 0)?;
+    transaction.commit()?;
+    drop((old, new));
+    fs::rename(draft, state_dir.join(SALVAGED))?;
+    Ok(whole)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{config::Config, store::Store, wire::gtp::ChargingId};
+
+    #[test]
+    fn wherever_a_crash_falls_the_readable_accounts_are_saved() {
+        for steps in 0..4 {
+            let directory = tempfile::tempdir().unwrap();
+            let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
+            let account = include_str!("../charging/account-1.hex").replace('\n', "");
+            let rows = format!("INSERT INTO accounts VALUES (1, x'ff'), (7, x'{account}')");
+            database::Database::open(path).unwrap().connection.execute_batch(&rows).unwrap();
+            match steps {
+                0 => {}
+                1 => fs::write(path.join(DRAFT), "half").unwrap(),
+                _ => drop(salvage(path).unwrap()),
+            }
+            if steps == 3 {
+                fs::remove_file(path.join(FILE)).unwrap();
+            }
+            let (database, inheritance) = store.inherit(&Config::example("")).unwrap();
+            let accounts = database.accounts(ChargingId(0), 9).unwrap();
+            assert!(
+                !inheritance.is_warm && accounts.len() == 1 && accounts[0].facts.charging_id.0 == 7
+            );
+        }
+    }
 }

@@ -4,23 +4,22 @@ use std::{
     fs,
     net::IpAddr,
     panic::resume_unwind,
-    path::{Path, PathBuf},
+    path::PathBuf,
     thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
 use nix::time::{ClockId, clock_gettime};
 use rusqlite::{Connection, ErrorCode, types::FromSqlError};
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::{
     Database, STATE_FILE, Store,
     database::{connect, counter, set_counter},
-    salvage::{put_aside, salvage},
-    sessions,
+    salvage, sessions,
 };
 use crate::{
     config::Config,
@@ -29,7 +28,7 @@ use crate::{
 };
 
 /// A digest of what the SGSNs know the gateway by. 0 if they know it no more.
-const IDENTITY: &str = "identity";
+pub(super) const IDENTITY: &str = "identity";
 /// A copy of that in `state.toml`, plus 256.
 const RESTART_COUNTER: &str = "restart-counter";
 /// A digest of the kernel's boot ID, and what is added to its clock to make a [`Stamp`].
@@ -90,6 +89,7 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
 impl Store {
     /// Opens the database. One that is damaged is put aside, and a new one takes its place.
     pub fn inherit(&self, config: &Config) -> Result<(Database, Inheritance)> {
+        self.replace_damaged()?;
         let last = match self.last_restart_counter() {
             Err(error) if is_damage(&error) => Some(self.recover_restart_counter(&error)?),
             other => other?,
@@ -97,9 +97,13 @@ impl Store {
         let open = || {
             let database = Database::open(self.path())?;
             let inheritance = thread::scope(|scope| {
-                let checked = scope.spawn(|| check(&database.path));
+                let path = &database.path;
+                let checks = [check_pages, check_rows]
+                    .map(|check| scope.spawn(move || check(&connect(path)?)));
                 let inherited = inherit(&database.connection, config, last);
-                checked.join().unwrap_or_else(|panic| resume_unwind(panic)).and(inherited)
+                let checked =
+                    checks.map(|check| check.join().unwrap_or_else(|panic| resume_unwind(panic)));
+                checked.into_iter().collect::<Result<()>>().and(inherited)
             })?;
             anyhow::Ok((database, inheritance))
         };
@@ -111,21 +115,22 @@ impl Store {
             }
             other => return other,
         };
+        warn!("the store is damaged: {error:#}");
+        let saved = salvage::salvage(self.path()).context("cannot salvage the damaged store")?;
+        info!(tables = ?saved, "salvaged whole");
+        self.replace_damaged()?;
+        open()
+    }
+
+    fn replace_damaged(&self) -> Result<()> {
         let aside = self.place_for_damage();
-        put_aside(self.path(), &aside)
-            .with_context(|| format!("cannot move the damaged store to {}", aside.display()))?;
-        let new = Database::open(self.path())?;
-        let saved = salvage(&aside, &new.connection)?;
-        new.end_run()?;
-        drop(new);
-        warn!(
-            ?saved,
-            "starting cold: the store is damaged ({error:#}); it is kept in {}",
-            aside.display()
-        );
-        let (database, inheritance) = open()?;
-        let knows_ids = saved.contains(&"counters");
-        Ok((if knows_ids { database } else { with_fresh_charging_ids(database)? }, inheritance))
+        let replaced = salvage::replace(self.path(), &aside);
+        if replaced
+            .with_context(|| format!("cannot move the damaged store to {}", aside.display()))?
+        {
+            warn!("starting cold: the damaged store is kept in {}", aside.display());
+        }
+        Ok(())
     }
 
     fn place_for_damage(&self) -> PathBuf {
@@ -159,11 +164,24 @@ fn with_fresh_charging_ids(mut database: Database) -> Result<Database> {
     database.commit().map(|()| database)
 }
 
-fn check(database: &Path) -> Result<()> {
-    let verdict: String =
-        connect(database)?.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+fn check_pages(connection: &Connection) -> Result<()> {
+    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
     if verdict != "ok" {
         bail!(Damaged(verdict.replace('\n', " ")));
+    }
+    Ok(())
+}
+
+fn check_rows(connection: &Connection) -> Result<()> {
+    for table in salvage::ENCODED {
+        let mut query = connection.prepare(&format!("SELECT * FROM {table}"))?;
+        let mut rows = query.query([])?;
+        while let Some(row) = rows.next()? {
+            ensure!(
+                salvage::is_readable(table, row),
+                Damaged(format!("a row of its {table} cannot be read"))
+            );
+        }
     }
     Ok(())
 }

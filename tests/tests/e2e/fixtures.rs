@@ -180,7 +180,7 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
         .filter_map(|name| name.split(' ').next_back())
         // These take real devices, and are in `scaling`.
         .filter(|reason| {
-            !["multi-buffer", "stray-indication", "to-cpu", "cpu-queue-full"].contains(reason)
+            !["multi-buffer", "stray-error", "to-cpu", "cpu-queue-full"].contains(reason)
         });
     assert_eq!(
         known.collect::<BTreeSet<_>>(),
@@ -270,7 +270,7 @@ fn counts_and_sequence_numbers_are_exact_across_cpus() -> Result<()> {
 
 #[test]
 fn xdp_finds_keys_that_collide_in_the_index() -> Result<()> {
-    // Some 130 keys for 256 cells.
+    // Some 50 TIDs for 128 cells.
     let scene = Scene::new("datapath = 'native'\nmax-contexts = 64")?;
     let contexts = (100..148).map(|n| scene.sgsn.create(0, n, IPV4)).collect::<Result<Vec<_>>>()?;
     let (gone, kept) = contexts.split_at(20);
@@ -282,6 +282,8 @@ fn xdp_finds_keys_that_collide_in_the_index() -> Result<()> {
         let runner = Runner::new(PROGRAM)?;
         for (contexts, verdict) in [(gone, XDP_PASS), (kept, XDP_REDIRECT)] {
             for context in contexts {
+                // With a flow label that is not the gateway's, only the index finds it.
+                let context = &Context { ggsn_data: 0, ..context.clone() };
                 assert_eq!(
                     runner.run(Side::Gn, &tunnelled(context, &ip(context.v4(), HOST).udp(60)))?.0,
                     verdict

@@ -32,7 +32,7 @@ const DESTINATIONS: [&str; 12] = [
 ];
 
 /// Each comes on top of those before it.
-const CHANGES: [&str; 11] = [
+const CHANGES: [&str; 12] = [
     "ip route add default via 198.51.100.11 \n ip route add default via 2001:db8:100::11",
     "ip route add 203.0.113.0/24 via 198.51.100.12 \n ip route add 2001:db8:9::2/128 via 2001:db8:100::12",
     "ip route add blackhole 203.0.113.9 \n ip route add prohibit 2001:db8:a::/48",
@@ -40,6 +40,7 @@ const CHANGES: [&str; 11] = [
     "ip route add default via 2001:db8:100::13 table 7 \n ip -6 rule add from 2001:db8:45:1::/64 table 7",
     "ip rule add iif apn0 to 203.0.113.128/25 table 7",
     "ip rule add tos 0x10 table 7",
+    "ip route add 203.0.114.0/24 dev apn0",
     "ip route replace default nexthop via 198.51.100.11 nexthop via 198.51.100.12",
     "ip route replace default via 198.51.100.12 \n ip address add 8.8.8.8/32 dev lo",
     "ip rule add ipproto udp dport 53 table 7",
@@ -113,6 +114,26 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
         wait_until("the ranges", || Ok(edition()? != 0))?;
         check(&lab, &probes, change)?;
     }
+    // A rule sees the protocol and the ports behind an extension header.
+    lab.gateway.run("ip -6 rule add ipproto udp dport 25 prohibit")?;
+    let behind_options = |port: u16| {
+        let payload =
+            [&[17, 0, 1, 4, 0, 0, 0, 0, 0, 9][..], &port.to_be_bytes(), &[0, 8, 0, 0]].concat();
+        tunnelled(
+            &contexts[0],
+            &ip(contexts[0].v6(), "2001:db8:9::1".parse::<IpAddr>().unwrap()).raw(60, &payload),
+        )
+    };
+    let hop = mac_of("2001:db8:100::11".parse()?);
+    thread::sleep(Duration::from_millis(100));
+    check(
+        &lab,
+        &[
+            ("port 25".into(), behind_options(25), None),
+            ("port 26".into(), behind_options(26), Some(hop)),
+        ],
+        "a rule",
+    )?;
     let remembered = lab.gateway.enter(|| {
         let hops = PerCpuArray::<_, [u64; 6]>::try_from(Map::PerCpuArray(pinned("hops")?))?;
         Ok(hops.iter().flatten().filter(|row| row.iter().any(|hop| hop[3] != 0)).count())
@@ -121,7 +142,7 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
 
     gateway.end(Signal::SIGKILL)?;
     thread::sleep(Duration::from_millis(1100));
-    let change = "ip route add 203.0.114.0/32 via 198.51.100.11 \n ip rule add from 10.45.0.2 to 203.0.113.0/25 table 7";
+    let change = "ip route add 203.0.112.255/32 via 198.51.100.11 \n ip rule add from 10.45.0.2 to 203.0.113.0/25 table 7";
     lab.gateway.script(change)?;
     check(&lab, &probes(&lab, &contexts)?, change)
 }

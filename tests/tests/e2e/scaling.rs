@@ -10,8 +10,8 @@ use ggsn_tests::{
     PATIENCE,
     gateway::Gateway,
     gtp::{self, ERROR_INDICATION, Message, ie},
-    lab::{GN_V6, INTERNET, Lab, SERVER, SERVER_V6, SGSN, SGSN_V6},
-    packet::{PORT, ip},
+    lab::{GN_MAC, GN_V6, INTERNET, Lab, SERVER, SERVER_V6, SGSN, SGSN_MAC, SGSN_V6},
+    packet::{PORT, frame, ip},
     sgsn::{self, IPV4, IPV4V6, Sgsn},
     wait_until,
 };
@@ -64,9 +64,28 @@ fn each_flow_has_a_source_port_and_an_error_indication_may_come_back_to_it() -> 
         };
         socket.send_to(&indication.encode(), all.first().unwrap())?;
         gateway.wait_for_counter("ended unknown-to-peer", 1)?;
-        assert_eq!(gateway.counter("xdp pass stray-indication")?, 1);
+        assert_eq!(gateway.counter("xdp pass stray-error")?, 1);
     }
     Ok(())
+}
+
+#[test]
+fn the_mtu_of_an_ipv6_path_is_learnt_whatever_the_source_port() -> Result<()> {
+    let lab = Lab::new()?;
+    let ((gateway, sgsn), tap) = (start(&lab, PEERS[1], "", "")?, lab.tap_gn()?);
+    let context = sgsn.create(1, 1, IPV4)?;
+    sgsn.ping(&context, SERVER, 1400)?;
+    let sent = tap.drain()?.into_iter().find(|frame| frame.len() > 1400).expect("no G-PDU");
+    let too_big =
+        ip(SGSN_V6, GN_V6).icmp(2, &[&1300u32.to_be_bytes()[..], &sent[14..1000]].concat());
+    tap.send(&frame(SGSN_MAC, GN_MAC, &too_big))?;
+    wait_until("the MTU", || {
+        Ok(lab.gateway.run(&format!("ip route get {SGSN_V6}"))?.contains("mtu 1300"))
+    })?;
+    wait_until("the slow path", || {
+        sgsn.ping(&context, SERVER, 1400)?;
+        Ok(gateway.counter("xdp pass too-big")? > 0)
+    })
 }
 
 #[test]
@@ -110,6 +129,7 @@ fn burst(lab: &Lab, gateway: &Gateway, sgsn: &Sgsn) -> Result<()> {
     let contexts =
         (0..8).map(|n| sgsn.create((n % 2) as u8, n, IPV4)).collect::<Result<Vec<_>>>()?;
     let (server, mut buffer, mut next) = (server(lab, PORT)?, [0; 2000], BTreeMap::new());
+    gateway.process.signal(Signal::SIGSTOP)?;
     // Runs of one length, and some that need fragments.
     let payload = |n: u8| vec![n; [100, 100, 101, 1472][usize::from(n / 4 % 4)]];
     for (n, context) in (0..EACH).flat_map(|n| contexts.iter().map(move |context| (n, context))) {
@@ -118,6 +138,7 @@ fn burst(lab: &Lab, gateway: &Gateway, sgsn: &Sgsn) -> Result<()> {
             &ip(context.v4(), SERVER).udp_between(PORT, PORT, &payload(n)[..100]),
         )?;
     }
+    gateway.process.signal(Signal::SIGCONT)?;
     for _ in 0..usize::from(EACH) * contexts.len() {
         let (_, from) = server.recv_from(&mut buffer)?;
         let expected: &mut u8 = next.entry(from).or_default();
@@ -152,10 +173,10 @@ fn burst(lab: &Lab, gateway: &Gateway, sgsn: &Sgsn) -> Result<()> {
 fn the_slow_path_keeps_order_and_counts_over_its_queues_and_batches() -> Result<()> {
     for peer in PEERS {
         let lab = Lab::new()?;
+        lab.gateway.run("ethtool -K gn gro on")?;
         let (gateway, sgsn) =
             start(&lab, peer, "datapath = 'userspace'\nslow-path-queues = 3", "")?;
         burst(&lab, &gateway, &sgsn)?;
-        assert_eq!(lab.gateway.run("ss -uln sport = 2152")?.lines().count(), 1 + 3);
     }
     Ok(())
 }

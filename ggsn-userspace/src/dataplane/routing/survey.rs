@@ -16,6 +16,7 @@ use rtnetlink::{
 };
 
 use super::{Own, partition::Partition};
+use crate::dataplane::host::OWN_ROUTES;
 
 /// Of each IP version. A full table of the internet has too few wide ranges to be worth its reading.
 const MAX_ROUTES: usize = 50_000;
@@ -29,9 +30,7 @@ fn is_own(route: &RouteMessage, own: &Own) -> bool {
         .attributes
         .iter()
         .any(|attribute| matches!(attribute, RouteAttribute::Oif(out) if own.devices.contains(out)))
-        && route.header.kind == RouteType::Unicast
-        && route.header.destination_prefix_length > 0
-        && route.header.table == rtnetlink::packet_route::route::RouteHeader::RT_TABLE_MAIN
+        && route.header.protocol == OWN_ROUTES
 }
 
 /// Whether a notification may change a survey.

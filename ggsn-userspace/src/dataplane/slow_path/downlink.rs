@@ -36,7 +36,7 @@ type Route = (Port, (SocketAddr, u8));
 
 impl SlowPath {
     /// Each packet comes after [`HEADROOM`].
-    pub(super) fn downlink(&self, queue: usize, packets: Vec<&mut [u8]>) {
+    pub(super) fn downlink(&self, packets: Vec<&mut [u8]>) {
         let tables = self.tables.view();
         let mut ready = Vec::with_capacity(packets.len());
         for buffer in packets {
@@ -51,7 +51,7 @@ impl SlowPath {
             ready.chunk_by(|one, next| (one.way, one.g_pdu.len()) == (next.way, next.g_pdu.len()))
         {
             for train in alike.chunks((MAX_TRAIN_OCTETS / alike[0].g_pdu.len()).max(1)) {
-                self.send_train(&tables, queue, train);
+                self.send_train(&tables, train);
             }
         }
     }
@@ -78,12 +78,12 @@ impl SlowPath {
         Ok((to, ip, start..HEADROOM + usize::from(ip.len)))
     }
 
-    fn send_train(&self, tables: &impl Tables, queue: usize, train: &[Ready]) {
+    fn send_train(&self, tables: &impl Tables, train: &[Ready]) {
         let (parts, (port, to)): (Vec<_>, _) =
             (train.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), train[0].way);
-        let has_left = self.try_train((port, queue), to, &parts);
+        let has_left = self.try_train(port, to, &parts);
         for (Ready { to: mobile, ip, g_pdu, .. }, part) in train.iter().zip(parts) {
-            let sent = if has_left { Ok(()) } else { self.send((port, queue), to, &[part]) };
+            let sent = if has_left { Ok(()) } else { self.send(port, to, &[part]) };
             let sent = sent.inspect(|()| {
                 self.count_delivered(tables, mobile, ip, &g_pdu[mobile.header_len()..])
             });
@@ -120,34 +120,29 @@ impl SlowPath {
 
     /// Forwards a packet that the core has held.
     pub fn send_held(&self, packet: &[u8]) {
-        self.downlink(0, vec![&mut [&[0; HEADROOM], packet].concat()]);
+        self.downlink(vec![&mut [&[0; HEADROOM], packet].concat()]);
     }
 
     /// Polices another mobile's packet, sends it down a tunnel, and counts it.
     pub(super) fn deliver(
         &self,
         tables: &impl Tables,
-        (to, queue): (&ToMobile, usize),
+        to: &ToMobile,
         ip: &IpPacket,
         packet: &mut [u8],
     ) -> Result<(), Outcome> {
         to.entry.police(tables, ip.len)?;
         ip.rewrite(packet, 0, to.entry.identity.mtu());
-        self.encapsulate((to, queue), ip.tos, packet)?;
+        self.encapsulate(to, ip.tos, packet)?;
         self.count_delivered(tables, to, ip, packet);
         Ok(())
     }
 
-    fn encapsulate(
-        &self,
-        (to, queue): (&ToMobile, usize),
-        tos: u8,
-        packet: &[u8],
-    ) -> Result<(), Outcome> {
+    fn encapsulate(&self, to: &ToMobile, tos: u8, packet: &[u8]) -> Result<(), Outcome> {
         let mut header = [0; gpdu::V0_HEADER_LEN];
         to.write_header(&mut header[..], 0, packet.len() as u16).ok_or(Outcome::SendFailed)?;
         let ((port, way), header) = (self.route(to, tos), &header[..to.header_len()]);
-        self.send((port, queue), way, &[IoSlice::new(header), IoSlice::new(packet)])
+        self.send(port, way, &[IoSlice::new(header), IoSlice::new(packet)])
     }
 
     /// Sends a packet of the gateway's own on a mobile's link. The subscriber is not charged for it.
@@ -155,7 +150,7 @@ impl SlowPath {
         let tables = self.tables.view();
         let to = tables.downlink(slot).and_then(|entry| ToMobile::new(&tables, (slot, entry)));
         if let Err(outcome) =
-            to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate((&to, 0), 0, packet))
+            to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate(&to, 0, packet))
         {
             self.note(Err(outcome));
         }

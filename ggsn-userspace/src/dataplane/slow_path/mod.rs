@@ -6,6 +6,7 @@
 
 mod admission;
 mod downlink;
+mod lanes;
 mod reorder;
 mod routes;
 mod uplink;
@@ -35,7 +36,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use self::{admission::Admission, reorder::Reorderer, routes::Routes};
+use self::{admission::Admission, lanes::Lane, reorder::Reorderer, routes::Routes};
 use super::{buffers, preflight::Interfaces, socket::Sockets, tables::ContextTables, tun::Tun};
 use crate::{
     config::{Config, unit},
@@ -80,6 +81,7 @@ pub struct SlowPath {
     counters: [AtomicU64; Outcome::ALL.len()],
     admission: Mutex<Admission>,
     /// By queue.
+    lanes: Vec<Lane>,
     routes: Vec<Mutex<Routes>>,
     /// The kernel or the device takes no trains of datagrams.
     refuses_trains: AtomicBool,
@@ -108,6 +110,7 @@ impl SlowPath {
             config.numbered_apns().any(|(apn, _)| config.accuracy_of(apn) != Accuracy::TOTAL);
         Ok(Self {
             has_tallies,
+            lanes: (0..config.slow_path_queues).map(|_| Lane::default()).collect(),
             callable: config.callable().map(|(.., address)| unit(address)).collect(),
             routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
             refuses_trains: AtomicBool::new(false),
@@ -125,10 +128,13 @@ impl SlowPath {
         })
     }
 
-    /// Starts a task for each socket and each queue of a device. A task ends only if its source breaks.
+    /// Starts a task for each socket, lane and queue of a device. A task ends only if its source breaks.
     pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) {
-        for which in self.sockets.all() {
-            tasks.spawn(self.clone().read_socket(which));
+        for port in self.sockets.ports() {
+            tasks.spawn(self.clone().read_socket(port));
+        }
+        for lane in 0..self.lanes.len() {
+            tasks.spawn(self.clone().work_lane(lane));
         }
         for ((apn, _), tun) in self.config.numbered_apns().zip(&self.tuns) {
             for queue in 0..tun.queues() {
@@ -157,21 +163,10 @@ impl SlowPath {
         self.counters[handled.unwrap_or_else(|outcome| outcome) as usize].fetch_add(1, Relaxed);
     }
 
-    async fn read_socket(self: Arc<Self>, which @ (port, _): (Port, usize)) -> Result<()> {
-        loop {
-            let read = self
-                .sockets
-                .receive(which, |received, datagram| self.arrive(which, received, datagram));
-            read.await.with_context(|| format!("cannot read UDP port {}", port.number()))?;
-            // The core, if this has woken it, waits for this thread.
-            yield_now().await;
-        }
-    }
-
     async fn read_device(self: Arc<Self>, apn: ApnId, queue: usize) -> Result<()> {
         let tun = &self.tuns[usize::from(apn.0)];
         loop {
-            let read = tun.read(queue, downlink::HEADROOM, |packets| self.downlink(queue, packets));
+            let read = tun.read(queue, downlink::HEADROOM, |packets| self.downlink(packets));
             read.await.with_context(|| {
                 format!("the TUN device of APN \"{}\" is gone", self.config.apn(apn).name)
             })?;
@@ -194,7 +189,7 @@ impl SlowPath {
     }
 
     fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
-        if let Err(outcome) = self.send((*port, 0), (*peer, 0), &[IoSlice::new(payload)]) {
+        if let Err(outcome) = self.send(*port, (*peer, 0), &[IoSlice::new(payload)]) {
             self.note(Err(outcome));
         }
     }
@@ -209,9 +204,7 @@ impl SlowPath {
         {
             let parts =
                 || train.iter().map(|datagram| IoSlice::new(&datagram.payload)).collect::<Vec<_>>();
-            if train.len() < STORM
-                || !self.try_train((train[0].port, 0), (train[0].peer, 0), &parts())
-            {
+            if train.len() < STORM || !self.try_train(train[0].port, (train[0].peer, 0), &parts()) {
                 train.iter().for_each(|datagram| self.send_signalling(datagram));
             }
         }
@@ -219,7 +212,7 @@ impl SlowPath {
 
     /// Datagrams of one length and one way pass the kernel's stack as one, if it will have that. It will
     /// not if they need fragments. Returns whether they have left.
-    fn try_train(&self, from: (Port, usize), to: (SocketAddr, u8), parts: &[IoSlice]) -> bool {
+    fn try_train(&self, from: Port, to: (SocketAddr, u8), parts: &[IoSlice]) -> bool {
         if parts.len() < 2 || self.refuses_trains.load(Relaxed) {
             return false;
         }
@@ -230,12 +223,7 @@ impl SlowPath {
         sent.is_ok()
     }
 
-    fn send(
-        &self,
-        from: (Port, usize),
-        to: (SocketAddr, u8),
-        parts: &[IoSlice],
-    ) -> Result<(), Outcome> {
+    fn send(&self, from: Port, to: (SocketAddr, u8), parts: &[IoSlice]) -> Result<(), Outcome> {
         self.sockets.send(from, to, parts, None).map_err(|error| self.failed(&to.0, &error))
     }
 

@@ -111,7 +111,7 @@ impl SlowPath {
     fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
         let (label, own) = (Label::new(port.version(), 0), self.config.gn.user_address());
         let (notice, tid) = match parsed {
-            Ok(Tunnel::V0(tid)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
+            Ok(Tunnel::V0(tid, _)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
             // TS 29.281 7.3.1 has none for TEID 0.
             Ok(Tunnel::V1(teid)) if teid != Teid(0) => {
                 (Outgoing::ErrorIndication { teid, own }, Tid(0))
@@ -210,7 +210,7 @@ impl SlowPath {
 
         entry.police(&tables, ip.len)?;
         let outcome = if let Some(to) = onward.mobile {
-            self.deliver(&tables, (&to, queue), &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
+            self.deliver(&tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
             Outcome::MobileToMobile
         } else {
             ip.rewrite(packet, 0, entry.identity.mtu());

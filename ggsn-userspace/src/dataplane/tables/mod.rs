@@ -115,7 +115,7 @@ pub(super) fn now() -> u64 {
 }
 
 fn index_rows(geometry: Geometry) -> u32 {
-    Cells::row(1 << geometry.index_bits)
+    Cells::row(3 << geometry.index_bits)
 }
 
 fn array<T: Shared>(ebpf: Option<&Ebpf>, name: &str, len: u32) -> Result<SharedArray<T>> {

@@ -29,7 +29,7 @@ fn context(n: u32, second: bool, version: Version) -> Forwarding {
 proptest! {
     #![proptest_config(crate::seeded())]
 
-    /// Thirty-six keys share four cells.
+    /// Thirty-six keys share six cells.
     #[test]
     fn the_index_finds_just_the_live_contexts(steps in vec((0..12u32, 0..3u8, any::<bool>(), 0..20usize), 0..100)) {
         let tables = ContextTables::in_memory(Plan::new(&Config::example(""), Geometry::new(1))).unwrap();

@@ -1,0 +1,123 @@
+//! Spreads the G-PDUs from a socket over several tasks. A tunnel keeps to one, and so stays in order.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::SeqCst},
+};
+
+use anyhow::{Context, Result};
+use ggsn_common::{ids::Version, outcome::Outcome};
+use tokio::{
+    sync::{
+        Mutex,
+        mpsc::{self, UnboundedReceiver, UnboundedSender},
+    },
+    task::yield_now,
+};
+
+use super::SlowPath;
+use crate::{dataplane::socket::Received, wire::gtp::Port};
+
+/// Of what waits in one lane, each G-PDU with its [`OVERHEAD`].
+const MAX_OCTETS: usize = 2 << 20;
+const OVERHEAD: usize = 128;
+/// So few are not worth waking another thread.
+const FEW: usize = 4;
+/// A task lets others run after so many.
+const TURN: usize = 64;
+
+/// G-PDUs that have come together.
+struct Parcel {
+    port: Port,
+    octets: Vec<u8>,
+    each: Vec<(Received, usize)>,
+}
+
+impl Parcel {
+    fn new(port: Port) -> Self {
+        Self { port, octets: Vec::new(), each: Vec::new() }
+    }
+
+    fn weight(&self) -> usize {
+        self.octets.len() + self.each.len() * OVERHEAD
+    }
+
+    fn g_pdus(&mut self) -> impl Iterator<Item = (&Received, &mut [u8])> {
+        let mut rest = &mut self.octets[..];
+        self.each
+            .iter()
+            .filter_map(move |(received, len)| Some((received, rest.split_off_mut(..*len)?)))
+    }
+}
+
+pub struct Lane {
+    sender: UnboundedSender<Parcel>,
+    receiver: Mutex<UnboundedReceiver<Parcel>>,
+    /// That of the parcels that are not done yet.
+    weight: AtomicUsize,
+}
+
+impl Default for Lane {
+    fn default() -> Self {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        Self { sender, receiver: receiver.into(), weight: AtomicUsize::new(0) }
+    }
+}
+
+/// `None` unless it is a G-PDU.
+fn lane_of(port: Port, datagram: &[u8], lanes: usize) -> Option<usize> {
+    const G_PDU: u8 = 255;
+    // The TEID, or the end of the TID.
+    let key = datagram.get(if port.version() == Version::V1 { 4 } else { 16 }..)?.first_chunk()?;
+    let mixed = u32::from_be_bytes(*key).wrapping_mul(0x9e37_79b9) >> 16;
+    (port != Port::Control && datagram[1] == G_PDU).then_some(mixed as usize % lanes)
+}
+
+impl SlowPath {
+    /// Signalling does not wait behind G-PDUs, nor is it dropped with them.
+    pub(super) async fn read_socket(self: Arc<Self>, port: Port) -> Result<()> {
+        let mut parcels: Vec<_> = self.lanes.iter().map(|_| Parcel::new(port)).collect();
+        loop {
+            let read = self.sockets.receive(port, |received, datagram| {
+                let Some(n) = lane_of(port, datagram, parcels.len()) else {
+                    return self.arrive((port, 0), received, datagram);
+                };
+                if self.lanes[n].weight.load(SeqCst) + parcels[n].weight() >= MAX_OCTETS {
+                    return self.note(Err(Outcome::QueueFull));
+                }
+                parcels[n].octets.extend_from_slice(datagram);
+                parcels[n].each.push((*received, datagram.len()));
+            });
+            read.await.with_context(|| format!("cannot read UDP port {}", port.number()))?;
+            for (n, (lane, parcel)) in self.lanes.iter().zip(&mut parcels).enumerate() {
+                let mut parcel = std::mem::replace(parcel, Parcel::new(port));
+                if parcel.each.len() <= FEW && lane.weight.load(SeqCst) == 0 {
+                    parcel
+                        .g_pdus()
+                        .for_each(|(received, g_pdu)| self.arrive((port, n), received, g_pdu));
+                } else if !parcel.each.is_empty() {
+                    lane.weight.fetch_add(parcel.weight(), SeqCst);
+                    // The receiver lives as long as the sender.
+                    let _ = lane.sender.send(parcel);
+                }
+            }
+            // A task that this has woken waits for this thread.
+            yield_now().await;
+        }
+    }
+
+    pub(super) async fn work_lane(self: Arc<Self>, n: usize) -> Result<()> {
+        let mut receiver = self.lanes[n].receiver.lock().await;
+        while let Some(mut parcel) = receiver.recv().await {
+            let which = (parcel.port, n);
+            for (count, (received, g_pdu)) in (1..).zip(parcel.g_pdus()) {
+                self.arrive(which, received, g_pdu);
+                if count % TURN == 0 {
+                    yield_now().await;
+                }
+            }
+            self.lanes[n].weight.fetch_sub(parcel.weight(), SeqCst);
+        }
+        Ok(())
+    }
+}
