@@ -76,6 +76,7 @@ static CPUS: CpuMap = CpuMap::with_max_entries(1, 0);
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(COUNTER_ROWS, 0);
 
 /// This CPU's row. The caller holds no other reference to it.
+#[expect(clippy::mut_from_ref, reason = "the map is only a name for the kernel's memory")]
 #[inline(always)]
 fn own_row<T>(array: &'static PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
     // SAFETY: the types are the map's, and XDP does not preempt XDP.

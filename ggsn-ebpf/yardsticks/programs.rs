@@ -52,7 +52,7 @@ pub fn feeder(context: XdpContext) -> u32 {
     unsafe {
         bpf_xdp_adjust_head(context.ctx, bpf_xdp_get_buff_len(context.ctx) as i32 - len as i32);
         bpf_xdp_store_bytes(context.ctx, 0, frame.cast(), len as u32);
-        let _ = SUBJECT.tail_call(&context, 0);
+        SUBJECT.tail_call(&context, 0);
     }
     XDP_ABORTED
 }

@@ -3,6 +3,7 @@
 
 mod account;
 mod heritage;
+mod open;
 mod record;
 mod shares;
 #[cfg(test)]
@@ -25,7 +26,7 @@ use jiff::Timestamp;
 pub use record::Record;
 
 use self::{
-    account::Reading,
+    open::Open,
     record::Container,
     shares::{Itemised, Tallies},
 };
@@ -82,21 +83,6 @@ pub struct Statement {
     pub interim_interval: Duration,
     /// Its SGSN has sent an Update that is worth an Interim, even if the facts are the same.
     pub is_update: bool,
-}
-
-struct Open {
-    account: Account,
-    slot: Slot,
-    apn: ApnId,
-    started: Instant,
-    interim_interval: Duration,
-    last_interim: Instant,
-    /// When the account was last saved, and with how many octets.
-    saved: (Instant, u64),
-    /// Seconds until the meters are read again.
-    look: u8,
-    itemised: Option<Box<Itemised>>,
-    due: Option<Instant>,
 }
 
 pub struct Accountant {
@@ -159,8 +145,8 @@ impl Accountant {
             self.config.charging_of(open.apn).and_then(|charging| charging.partial_octets);
         let due = [
             Some(now + START_DELAY).filter(|_| !open.account.is_announced),
-            self.interim_due(&open),
-            self.partial_due(&open),
+            open.interim_due(&self.config),
+            open.partial_due(&self.config),
             by_volume.map(|_| now + Duration::from_secs(open.look.into())),
         ];
         let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
@@ -168,19 +154,6 @@ impl Accountant {
         let due = if self.is_paused { due.max(now + QUICKEST_LOOK) } else { due };
         self.timers.insert((*open.due.insert(due), open.account.facts.charging_id, open.slot));
         self.put(open);
-    }
-
-    fn interim_due(&self, open: &Open) -> Option<Instant> {
-        let radius = self.config.apn(open.apn).radius_for(Role::Accounting)?;
-        let interval =
-            [open.interim_interval, radius.interim_interval].into_iter().find(|i| !i.is_zero());
-        Some(open.last_interim + interval?)
-    }
-
-    fn partial_due(&self, open: &Open) -> Option<Instant> {
-        let interval =
-            Some(self.config.charging_of(open.apn)?.partial_interval).filter(|i| !i.is_zero());
-        Some(open.started + open.account.draft.as_ref()?.opened.age() + interval?)
     }
 
     /// Opens a context's account, or changes it.
@@ -310,7 +283,7 @@ impl Accountant {
             return false;
         }
 
-        let is_interim = self.interim_due(open).is_some_and(|due| due <= now);
+        let is_interim = open.interim_due(&self.config).is_some_and(|due| due <= now);
         if is_interim {
             open.last_interim = now;
             self.outputs.push_back(Output::Report(open.account.report(Status::Interim)));
@@ -322,8 +295,8 @@ impl Accountant {
             .as_ref()
             .map_or(0, |draft| volumes.minus(draft.opened.volumes).octets());
         let by_volume = limit.filter(|limit| used >= limit.get()).map(|_| "volume-limit");
-        let cause =
-            by_volume.or(self.partial_due(open).filter(|&due| due <= now).map(|_| "time-limit"));
+        let cause = by_volume
+            .or(open.partial_due(&self.config).filter(|&due| due <= now).map(|_| "time-limit"));
         cause.inspect(|&cause| self.close_record(present, open, cause.into(), false)).is_some()
             || is_interim
     }
@@ -398,33 +371,5 @@ impl Accountant {
     fn stop(&mut self, account: &Account, &End { cause, is_last, .. }: &End) {
         self.outputs.push_back(Output::Report(account.report(Status::Stop { cause, is_last })));
         self.outputs.push_back(Output::Forget(account.facts.charging_id));
-    }
-}
-
-impl Open {
-    fn new(
-        now: Instant,
-        account: Account,
-        (slot, apn): (Slot, ApnId),
-        interim_interval: Duration,
-    ) -> Box<Self> {
-        Box::new(Self {
-            slot,
-            apn,
-            started: now,
-            interim_interval,
-            last_interim: now,
-            saved: (now, account.reading.volumes.octets()),
-            look: 1,
-            itemised: None,
-            due: None,
-            account,
-        })
-    }
-
-    fn read(&mut self, present: &Present) {
-        let (age_ms, volumes) =
-            ((present.now - self.started).as_millis() as u64, present.meters.volumes(self.slot));
-        self.account.reading = Reading { time: present.time, age_ms, volumes };
     }
 }

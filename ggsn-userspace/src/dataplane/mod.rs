@@ -222,7 +222,7 @@ impl Dataplane {
                     path: "xdp",
                     action,
                     outcome,
-                    packets: xdp.count(outcome).await?,
+                    packets: xdp.counters.count(outcome).await?,
                 });
             }
         }

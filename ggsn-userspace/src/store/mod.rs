@@ -1,5 +1,6 @@
 //! The state directory: what has to outlive the daemon.
 
+mod damage;
 mod database;
 mod files;
 mod room;
@@ -16,12 +17,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
+pub use damage::is_damage;
 pub use database::{Database, Destination};
 pub use files::Filer;
 use serde::{Deserialize, Serialize};
-pub use succession::{Inheritance, is_damage};
+pub use succession::Inheritance;
 
-use self::succession::Damaged;
+use self::damage::Damaged;
 use crate::wire::gtp::RestartCounter;
 
 const FORMAT: u32 = 1;

@@ -9,15 +9,16 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
 use nix::time::{ClockId, clock_gettime};
-use rusqlite::{Connection, ErrorCode, types::FromSqlError};
+use rusqlite::Connection;
 use tracing::{info, warn};
 
 use super::{
     Database, STATE_FILE, Store,
+    damage::{check_pages, check_rows, is_damage},
     database::{connect, counter, set_counter},
     salvage, sessions,
 };
@@ -50,10 +51,6 @@ pub struct Inheritance {
     pub answers: Vec<SavedAnswer>,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(super) struct Damaged(pub String);
-
 /// Never 0, and within what SQLite takes for an integer.
 fn digest(text: &str) -> u64 {
     u128::from_le_bytes(Md5::digest(text).into()) as u64 >> 1 | 1
@@ -76,14 +73,6 @@ fn uptime_ms() -> u64 {
 
 fn wall_ms() -> u64 {
     Timestamp::now().as_millisecond().try_into().unwrap_or(0)
-}
-
-pub fn is_damage(error: &anyhow::Error) -> bool {
-    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
-    matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
-        || error.is::<Damaged>()
-        || error.is::<postcard::Error>()
-        || error.is::<FromSqlError>()
 }
 
 impl Store {
@@ -162,28 +151,6 @@ impl Store {
 fn with_fresh_charging_ids(mut database: Database) -> Result<Database> {
     database.reserve_charging_ids(ChargingId(rand::random()));
     database.commit().map(|()| database)
-}
-
-fn check_pages(connection: &Connection) -> Result<()> {
-    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-    if verdict != "ok" {
-        bail!(Damaged(verdict.replace('\n', " ")));
-    }
-    Ok(())
-}
-
-fn check_rows(connection: &Connection) -> Result<()> {
-    for table in salvage::ENCODED {
-        let mut query = connection.prepare(&format!("SELECT * FROM {table}"))?;
-        let mut rows = query.query([])?;
-        while let Some(row) = rows.next()? {
-            ensure!(
-                salvage::is_readable(table, row),
-                Damaged(format!("a row of its {table} cannot be read"))
-            );
-        }
-    }
-    Ok(())
 }
 
 fn inherit(

@@ -32,7 +32,7 @@ use crate::feeder;
 
 pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v1/program";
 const XDP_DROP: u32 = 1;
-const XDP_PASS: u32 = 2;
+pub const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
 pub const XDP_REDIRECT: u32 = 4;
 
@@ -52,7 +52,7 @@ impl Runner {
     /// The verdict, and the frame afterwards.
     pub fn run(&self, side: Side, frame: &[u8]) -> Result<(u32, Vec<u8>)> {
         let context = [0, frame.len() as u32, 0, self.ifindexes[side as usize], 0, 0];
-        let (context, mut output) = (context.map(u32::to_ne_bytes).concat(), vec![0; 4096]);
+        let (context, mut output) = (context.map(u32::to_ne_bytes).concat(), vec![0; 10_000]);
         let result = self.program.test_run(TestRunOptions {
             data_in: Some(frame),
             data_out: Some(&mut output),
@@ -64,8 +64,29 @@ impl Runner {
     }
 }
 
+pub fn pinned(name: &str) -> Result<MapData> {
+    Ok(MapData::from_pin(Path::new(PROGRAM).with_file_name(name))?)
+}
+
 fn hash_map<K: Pod, V: Pod>(name: &str) -> Result<HashMap<MapData, K, V>> {
-    Ok(Map::HashMap(MapData::from_pin(Path::new(PROGRAM).with_file_name(name))?).try_into()?)
+    Ok(Map::HashMap(pinned(name)?).try_into()?)
+}
+
+/// Places in the one row of the map `board`.
+pub enum BoardWord {
+    OverloadedUntil = 2,
+    Edition = 3,
+    SendsChains = 5,
+}
+
+pub fn board() -> Result<Array<MapData, [u64; 7]>> {
+    Ok(Map::Array(pinned("board")?).try_into()?)
+}
+
+pub fn set_board(word: BoardWord, value: u64) -> Result<()> {
+    let mut words = board()?.get(&0, 0)?;
+    words[word as usize] = value;
+    Ok(board()?.set(0, words, 0)?)
 }
 
 /// Checks all the fixtures of a scene, and returns them.
@@ -164,11 +185,7 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
             .try_for_each(|key| pages.remove(key))?;
         check(&scene, &runner, &late)?;
 
-        let board = MapData::from_pin(Path::new(PROGRAM).with_file_name("board"))?;
-        let mut board: Array<_, [u64; 7]> = Map::Array(board).try_into()?;
-        let mut words = board.get(&0, 0)?;
-        words[2] = u64::MAX;
-        board.set(0, words, 0)?;
+        set_board(BoardWord::OverloadedUntil, u64::MAX)?;
         [&shed, &urgent].into_iter().try_for_each(|fixture| check(&scene, &runner, fixture))
     })?;
     fixtures.extend([cramped, late, shed]);

@@ -1,9 +1,9 @@
 //! XDP remembers next hops. Each packet must still go where the kernel's tables say.
 
-use std::{net::IpAddr, path::Path, thread, time::Duration};
+use std::{net::IpAddr, thread, time::Duration};
 
 use anyhow::{Context as _, Result};
-use aya::maps::{Array, Map, MapData, PerCpuArray};
+use aya::maps::{Map, PerCpuArray};
 use ggsn_tests::{
     fixtures::{Side, from_gi, tunnelled},
     lab::{INTERNET, Lab, Mac, SERVER, SGSN, mac_text},
@@ -14,7 +14,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::fixtures::{PROGRAM, Runner, XDP_REDIRECT};
+use crate::fixtures::{BoardWord, PROGRAM, Runner, XDP_REDIRECT, board, pinned};
 
 const DESTINATIONS: [&str; 12] = [
     "8.8.8.8",
@@ -52,12 +52,10 @@ fn mac_of(hop: IpAddr) -> Mac {
     [2, 0, 0, 9, hop.is_ipv6().into(), last.unwrap_or(0)]
 }
 
-fn pinned(name: &str) -> Result<MapData> {
-    Ok(MapData::from_pin(Path::new(PROGRAM).with_file_name(name))?)
-}
+/// A description, a frame, and the link address that the kernel would send its packet to by Gi.
+type Probe = (String, Vec<u8>, Option<Mac>);
 
-/// Frames, each with the link address that the kernel would send its packet to by Gi.
-fn probes(lab: &Lab, contexts: &[Context]) -> Result<Vec<(String, Vec<u8>, Option<Mac>)>> {
+fn probes(lab: &Lab, contexts: &[Context]) -> Result<Vec<Probe>> {
     let mut probes = Vec::new();
     for (context, destination) in
         contexts.iter().flat_map(|context| DESTINATIONS.map(|to| (context, to)))
@@ -79,7 +77,7 @@ fn probes(lab: &Lab, contexts: &[Context]) -> Result<Vec<(String, Vec<u8>, Optio
 }
 
 /// Many follow each other within a tick of the kernel.
-fn check(lab: &Lab, probes: &[(String, Vec<u8>, Option<Mac>)], change: &str) -> Result<()> {
+fn check(lab: &Lab, probes: &[Probe], change: &str) -> Result<()> {
     lab.gateway.enter(|| {
         let runner = Runner::new(PROGRAM)?;
         for (question, frame, expected) in probes.iter().cycle().take(10 * probes.len()) {
@@ -103,11 +101,7 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
             mac_text(mac_of(hop.parse()?))
         ))?;
     }
-    let edition = || {
-        lab.gateway.enter(|| {
-            Ok(Array::<_, [u64; 7]>::try_from(Map::Array(pinned("board")?))?.get(&0, 0)?[3])
-        })
-    };
+    let edition = || lab.gateway.enter(|| Ok(board()?.get(&0, 0)?[BoardWord::Edition as usize]));
     for change in CHANGES {
         lab.gateway.script(change)?;
         let probes = probes(&lab, &contexts)?;

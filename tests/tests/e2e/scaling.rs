@@ -8,6 +8,7 @@ use std::{
 use anyhow::Result;
 use ggsn_tests::{
     PATIENCE,
+    fixtures::{Side, from_gi, tunnelled},
     gateway::Gateway,
     gtp::{self, ERROR_INDICATION, Message, ie},
     lab::{GN_MAC, GN_V6, INTERNET, Lab, SERVER, SERVER_V6, SGSN, SGSN_MAC, SGSN_V6},
@@ -19,6 +20,8 @@ use nix::sys::{
     signal::Signal,
     socket::{setsockopt, sockopt},
 };
+
+use crate::fixtures::{BoardWord, PROGRAM, Runner, XDP_PASS, set_board};
 
 const PEERS: [IpAddr; 2] = [IpAddr::V4(SGSN), IpAddr::V6(SGSN_V6)];
 
@@ -120,6 +123,25 @@ fn jumbo_frames_stay_in_xdp() -> Result<()> {
             "{counters:?}"
         );
     }
+    Ok(())
+}
+
+/// A test run gives its verdict, and sends nothing.
+#[test]
+fn what_no_driver_could_send_is_passed_up_and_what_no_cpu_takes_is_counted() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.gateway.script("ip link set gn mtu 9000 \n ip link set gi mtu 9000")?;
+    let (gateway, sgsn) = start(&lab, PEERS[0], "datapath = 'native'", "uplink-cpus = [0]")?;
+    let context = sgsn.create(1, 1, IPV4)?;
+    lab.gateway.enter(|| {
+        let (runner, jumbo) = (Runner::new(PROGRAM)?, from_gi(&ip(SERVER, context.v4()).udp(6000)));
+        set_board(BoardWord::SendsChains, 0)?;
+        assert_eq!(runner.run(Side::Gi, &jumbo)?, (XDP_PASS, jumbo));
+        runner.run(Side::Gn, &tunnelled(&context, &ip(context.v4(), SERVER).udp(60)))
+    })?;
+    let counts =
+        ["xdp pass multi-buffer", "xdp drop cpu-queue-full"].map(|name| gateway.counter(name).ok());
+    assert_eq!((counts, gateway.volumes(&context.imsi)?), ([Some(1); 2], [(0, 0); 2]));
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use ggsn_common::{
     gpdu::{self, Tunnel},
     ids::{Label, Slot, Teid, Tid, Version},
     ip::IpPacket,
-    layout::Tables,
+    layout::{Tables, UplinkEntry},
     octets::Span,
     outcome::Outcome,
     overload,
@@ -51,19 +51,17 @@ impl SlowPath {
             Port::Control => Err(Outcome::Signalling),
             _ => gpdu::parse(datagram, Span::of(datagram), version),
         });
-        let found = parsed.and_then(|(tunnel, _)| {
-            rules::by_tunnel(&self.tables.view(), tunnel)
-                .map(|(slot, entry)| (slot, entry.is_ordered()))
-        });
+        let tables = self.tables.view();
+        let found =
+            parsed.and_then(|(tunnel, payload)| Ok((rules::by_tunnel(&tables, tunnel)?, payload)));
         let handled = match (found, gpdu::sequence(datagram, version)) {
-            (Ok((slot, true)), Some(number)) => {
-                return self.reorder(
-                    slot,
-                    number,
-                    Waiting { queue, version, datagram: datagram.into(), tos: received.tos },
-                );
+            (Ok(((slot, entry), _)), Some(number)) if entry.is_ordered() => {
+                drop(tables);
+                let g_pdu =
+                    Waiting { queue, version, datagram: datagram.into(), tos: received.tos };
+                return self.reorder(slot, number, g_pdu);
             }
-            (Ok(_), _) => self.uplink((version, queue), datagram, received.tos),
+            (Ok(found), _) => self.uplink((&tables, queue), found, datagram, received.tos),
             (Err(Outcome::Signalling), _) => {
                 self.signal(Datagram { port, peer: received.from, payload: datagram.into() })
             }
@@ -137,7 +135,18 @@ impl SlowPath {
     }
 
     fn release(&self, Waiting { queue, version, mut datagram, tos }: Waiting) {
-        self.note(self.uplink((version, queue), &mut datagram, tos));
+        let (tables, datagram) = (self.tables.view(), &mut datagram[..]);
+        // The context may have ended meanwhile.
+        let handled =
+            gpdu::parse(datagram, Span::of(datagram), version).and_then(|(tunnel, payload)| {
+                self.uplink(
+                    (&tables, queue),
+                    (rules::by_tunnel(&tables, tunnel)?, payload),
+                    datagram,
+                    tos,
+                )
+            });
+        self.note(handled);
     }
 
     pub(super) async fn release_overdue(self: Arc<Self>) -> Result<()> {
@@ -153,27 +162,26 @@ impl SlowPath {
         (0..waiting).for_each(|_| self.note(Err(Outcome::UnknownTunnel)));
     }
 
-    fn uplink(
+    fn uplink<'t>(
         &self,
-        (version, queue): (Version, usize),
+        (tables, queue): (&'t impl Tables, usize),
+        (context, payload): ((Slot, &'t UplinkEntry), Span),
         datagram: &mut [u8],
         outer_tos: u8,
     ) -> Handled {
-        let tables = self.tables.view();
-        let (tunnel, payload) = gpdu::parse(datagram, Span::of(datagram), version)?;
-        let mut from = FromMobile::new(rules::by_tunnel(&tables, tunnel)?, datagram, payload)?;
+        let mut from = FromMobile::new(context, datagram, payload)?;
         let span = from.start..from.start + usize::from(from.ip.len);
         if !from.ip.options_are_sound(&datagram[span.clone()]) {
             return Err(Outcome::MalformedIp);
         }
-        let onward = from.screen(&tables, datagram, outer_tos);
+        let onward = from.screen(tables, datagram, outer_tos);
         let (FromMobile { slot, entry, ip, .. }, packet) = (from, &mut datagram[span]);
         let addresses @ [source, destination] =
             ip.addresses(packet, 0)?.map(|address| address.to_ip(ip.family));
         match onward {
             Err(Outcome::LinkLocal) => self.tell(UserEvent::Link(slot, packet.into()))?,
             // The packet is counted as spoofed whether or not there is room to log it.
-            Err(Outcome::SpoofedSource) if entry.log_is_due(&tables) => {
+            Err(Outcome::SpoofedSource) if entry.log_is_due(tables) => {
                 let _ = self.tell(UserEvent::Spoofed { slot, source, destination });
             }
             _ => {}
@@ -185,7 +193,7 @@ impl SlowPath {
         if onward.mobile.is_none() && !for_gateway {
             let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
             // The kernel may refuse a source that is not checked, whatever its class.
-            let class = Class::of(&tables, (ifindex, ip.tos), ends, || Some(destination.into()))
+            let class = Class::of(tables, (ifindex, ip.tos), ends, || Some(destination.into()))
                 .filter(|_| onward.apn.check_source);
             match lock(&self.routes[queue]).zone(
                 Instant::now(),
@@ -208,9 +216,9 @@ impl SlowPath {
             return Err(refusal);
         }
 
-        entry.police(&tables, ip.len)?;
+        entry.police(tables, ip.len)?;
         let outcome = if let Some(to) = onward.mobile {
-            self.deliver(&tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
+            self.deliver(tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
             Outcome::MobileToMobile
         } else {
             ip.rewrite(packet, 0, entry.identity.mtu());
@@ -218,7 +226,7 @@ impl SlowPath {
             Outcome::Uplink
         };
         entry.meter.count(ip.len);
-        self.tally(&tables, (slot, Way::Uplink), &ip, packet);
+        self.tally(tables, (slot, Way::Uplink), &ip, packet);
         Ok(outcome)
     }
 }

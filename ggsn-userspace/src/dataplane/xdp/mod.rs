@@ -1,34 +1,30 @@
 //! Loads the kernel program, attaches it to Gn and Gi, and pins it.
 
-use std::{
-    error::Error as StdError,
-    io,
-    sync::atomic::{AtomicU64, Ordering::Relaxed},
-};
+mod counters;
+mod links;
 
-use anyhow::{Context, anyhow};
+use std::{error::Error as StdError, io};
+
+use anyhow::Context;
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{MapData, PerCpuArray},
-    programs::{
-        self, ProgramError, XdpMode,
-        links::{FdLink, PinnedLink},
-    },
+    programs::{self, ProgramError},
 };
-use ggsn_common::{layout::Settings, outcome::Outcome};
+use ggsn_common::layout::Settings;
 use nix::libc;
 use tracing::{debug, info, warn};
 
+use self::counters::Counters;
 use super::{
     Mode, debug as events, features,
     host::Interface,
-    pins::{LINK, Pins},
+    pins::Pins,
     preflight::{Capability, Interfaces},
     steering,
     sys::Plain,
     tables::{ContextTables, Plan},
 };
-use crate::config::{Config, Datapath};
+use crate::config::Config;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const PROGRAM: &str = "ggsn";
@@ -46,15 +42,12 @@ pub enum Error {
 /// A program that the verifier has accepted. It is attached to nothing.
 pub struct Loaded {
     ebpf: Ebpf,
-    counters: PerCpuArray<MapData, u64>,
+    counters: Counters,
 }
 
 pub struct Xdp {
     pub mode: Mode,
-    counters: PerCpuArray<MapData, u64>,
-    lost_to_cpus: AtomicU64,
-    /// How many frames may be on their way to other CPUs.
-    queue_room: u64,
+    pub counters: Counters,
 }
 
 impl Xdp {
@@ -71,15 +64,14 @@ impl Xdp {
         if events::is_wanted() {
             events::forward(&mut ebpf)?;
         }
-        let counters = ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?;
-        let counters = counters.try_into().map_err(anyhow::Error::from)?;
+        let counters = Counters::new(&mut ebpf, &config.gn.uplink_cpus)?;
         let tables = ContextTables::in_kernel(plan, &mut ebpf)?;
         tables.set_link_address(0, interfaces.gn.mac);
         tables.set_link_address(1, interfaces.gi.mac);
         Ok((Loaded { ebpf, counters }, tables, pins))
     }
 
-    /// Puts the program in the place of the earlier run's: at once, if the links can stay.
+    /// Puts the program in the place of the earlier run's.
     pub fn attach(
         loaded: Loaded,
         pins: &Pins,
@@ -92,25 +84,7 @@ impl Xdp {
             .filter(|(_, port)| interfaces.has_vlans(port))
             .try_for_each(|(_, port)| show_tags(port))?;
         pins.promote().context("cannot rename the pins")?;
-        let program = program(&mut ebpf, PROGRAM)?;
-        let mode = match take_over(program, pins, config.datapath, interfaces) {
-            Some(mode) => mode,
-            None => {
-                let was_generic =
-                    pins.links().iter().any(|name| name.ends_with(Mode::Generic.name()));
-                let had = (!pins.links().is_empty()).then_some(if was_generic {
-                    Datapath::Generic
-                } else {
-                    Datapath::Native
-                });
-                pins.unpin(|name| name.starts_with(LINK))
-                    .context("cannot detach the old program")?;
-                attach_and_pin(program, pins, config.datapath, interfaces).inspect_err(|_| {
-                    // The start may fail now, and is then to leave the contexts forwarded as they were.
-                    let _ = had.map(|had| attach_and_pin(program, pins, had, interfaces));
-                })?
-            }
-        };
+        let mode = links::install(program(&mut ebpf, PROGRAM)?, pins, config.datapath, interfaces)?;
         for (_, port) in interfaces.ports().filter(|(_, port)| port.is_veth) {
             warn!(
                 "{} is a veth: if ping works and TCP does not, run `ethtool -K DEVICE tx off` on \
@@ -118,38 +92,13 @@ impl Xdp {
                 port.name
             );
         }
-        Ok(Self {
-            mode,
-            counters,
-            lost_to_cpus: AtomicU64::new(0),
-            queue_room: steering::room(&config.gn.uplink_cpus),
-        })
+        Ok(Self { mode, counters })
     }
 
     /// Whether a frame of several buffers can leave by every device.
     pub fn sends_chains(&self, interfaces: &Interfaces) -> bool {
         self.mode == Mode::Generic
             || interfaces.ports().all(|(_, port)| features::sends_chains(port.index))
-    }
-
-    pub async fn count(&self, outcome: Outcome) -> anyhow::Result<u64> {
-        if outcome != Outcome::CpuQueueFull {
-            return self.sum(outcome);
-        }
-        // The kernel does not count what a CPU's queue refuses. Its row has what the CPUs have taken.
-        let counts = || anyhow::Ok((self.sum(Outcome::ToCpu)?, self.sum(outcome)?));
-        let before @ (handed, taken) = counts()?;
-        if handed > taken + self.lost_to_cpus.load(Relaxed) {
-            tokio::time::sleep(steering::LONGEST_WAIT).await;
-            let queued = if counts()? == before { 0 } else { self.queue_room };
-            self.lost_to_cpus.fetch_max((handed - taken).saturating_sub(queued), Relaxed);
-        }
-        Ok(self.lost_to_cpus.load(Relaxed))
-    }
-
-    /// Over all CPUs.
-    fn sum(&self, outcome: Outcome) -> anyhow::Result<u64> {
-        Ok(self.counters.get(&(outcome as u32), 0)?.iter().sum())
     }
 }
 
@@ -252,119 +201,6 @@ fn os_error<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a io::Error> {
 
 pub(super) fn program<'e>(ebpf: &'e mut Ebpf, name: &str) -> anyhow::Result<&'e mut programs::Xdp> {
     Ok(ebpf.program_mut(name).context("the object has no program")?.try_into()?)
-}
-
-/// In the order of the ports.
-type Links = Vec<FdLink>;
-
-/// Both interfaces get the same mode: a native program cannot redirect to a driver without XDP.
-fn attach(
-    program: &mut programs::Xdp,
-    wanted: Datapath,
-    interfaces: &Interfaces,
-) -> Result<(Mode, Links), Error> {
-    if wanted != Datapath::Generic {
-        match attach_all(program, XdpMode::Driver, interfaces) {
-            Ok(links) => return Ok((Mode::Native, links)),
-            Err(Error::Unavailable(why)) if wanted == Datapath::Auto => {
-                warn!("falling back to generic XDP, which is slower: {why}");
-            }
-            Err(error) => return Err(error),
-        }
-    }
-    Ok((Mode::Generic, attach_all(program, XdpMode::Skb, interfaces)?))
-}
-
-fn attach_all(
-    program: &mut programs::Xdp,
-    mode: XdpMode,
-    interfaces: &Interfaces,
-) -> Result<Links, Error> {
-    let attached = interfaces.ports().map(|(_, interface)| attach_one(program, mode, interface));
-    let links = attached.collect::<Result<Links, Error>>()?;
-    // With one interface a frame leaves by XDP_TX, which needs nothing more, except on a veth.
-    let redirecting =
-        interfaces.ports().filter(|(_, interface)| links.len() > 1 || interface.is_veth);
-    for (_, Interface { name, index, is_veth, .. }) in redirecting {
-        if mode == XdpMode::Driver && features::redirects(*index) == Some(false) {
-            return Err(Error::Unavailable(match is_veth {
-                true => format!(
-                    "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
-                     while it is up and GRO is off"
-                ),
-                false => {
-                    format!("the driver of {name} cannot redirect XDP frames; use one that can")
-                }
-            }));
-        }
-    }
-    Ok(links)
-}
-
-fn attach_one(
-    program: &mut programs::Xdp,
-    mode: XdpMode,
-    interface: &Interface,
-) -> Result<FdLink, Error> {
-    let name = &interface.name;
-    let id = program.attach_to_if_index(interface.index, mode).map_err(|error| {
-        let cause = os_error(&error).map_or_else(|| error.to_string(), ToString::to_string);
-        match os_error(&error).and_then(io::Error::raw_os_error) {
-            Some(libc::EBUSY | libc::EEXIST) => Error::Failed(anyhow!(
-                "{name} has another XDP program; unload the gateway that owns it, \
-                 or run `ip link set {name} xdp off`"
-            )),
-            _ => Error::Unavailable(format!(
-                "the driver of {name} refuses the XDP program: {cause}; \
-                 use one with XDP support, with LRO off, and with an MTU that fits a page unless it takes frames of several buffers"
-            )),
-        }
-    })?;
-    let link = program.take_link(id).map_err(anyhow::Error::from)?;
-    link.try_into().map_err(|_| {
-        Error::Unavailable(format!("the kernel has no XDP link for {name}; run Linux 6.1 or later"))
-    })
-}
-
-/// A link does not tell its device and its mode, so its pin does.
-fn link_names(mode: Mode, interfaces: &Interfaces) -> Vec<String> {
-    interfaces.ports().map(|(_, port)| format!("{LINK}{}-{}", port.index, mode.name())).collect()
-}
-
-fn attach_and_pin(
-    program: &mut programs::Xdp,
-    pins: &Pins,
-    wanted: Datapath,
-    interfaces: &Interfaces,
-) -> Result<Mode, Error> {
-    let (mode, links) = attach(program, wanted, interfaces)?;
-    for (link, name) in links.into_iter().zip(link_names(mode, interfaces)) {
-        link.pin(pins.path(&name)).context("cannot pin a link")?;
-    }
-    Ok(mode)
-}
-
-/// Updates the pinned links, if they are just those that are wanted.
-fn take_over(
-    program: &mut programs::Xdp,
-    pins: &Pins,
-    wanted: Datapath,
-    interfaces: &Interfaces,
-) -> Option<Mode> {
-    let modes = [(Mode::Native, Datapath::Native), (Mode::Generic, Datapath::Generic)];
-    let (pinned, mut modes) = (
-        pins.links(),
-        modes.into_iter().filter(|&(_, only)| [only, Datapath::Auto].contains(&wanted)),
-    );
-    let (mode, _) = modes.find(|&(mode, _)| {
-        let names = link_names(mode, interfaces);
-        names.len() == pinned.len() && names.iter().all(|name| pinned.contains(name))
-    })?;
-    for name in &pinned {
-        let link = FdLink::from(PinnedLink::from_pin(pins.path(name)).ok()?);
-        program.attach_to_link(link.try_into().ok()?).ok()?;
-    }
-    Some(mode)
 }
 
 fn stage(pins: &Pins, ebpf: &mut Ebpf) -> anyhow::Result<()> {

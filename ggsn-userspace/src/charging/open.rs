@@ -1,0 +1,64 @@
+//! An account with what only this run knows of it: its meters and its times.
+
+use std::time::{Duration, Instant};
+
+use ggsn_common::ids::{ApnId, Slot};
+
+use super::{Account, Present, account::Reading, shares::Itemised};
+use crate::config::{Config, Role};
+
+pub struct Open {
+    pub account: Account,
+    pub slot: Slot,
+    pub apn: ApnId,
+    pub started: Instant,
+    pub interim_interval: Duration,
+    pub last_interim: Instant,
+    /// When the account was last saved, and with how many octets.
+    pub saved: (Instant, u64),
+    /// Seconds until the meters are read again.
+    pub look: u8,
+    pub itemised: Option<Box<Itemised>>,
+    pub due: Option<Instant>,
+}
+
+impl Open {
+    pub fn new(
+        now: Instant,
+        account: Account,
+        (slot, apn): (Slot, ApnId),
+        interim_interval: Duration,
+    ) -> Box<Self> {
+        Box::new(Self {
+            slot,
+            apn,
+            started: now,
+            interim_interval,
+            last_interim: now,
+            saved: (now, account.reading.volumes.octets()),
+            look: 1,
+            itemised: None,
+            due: None,
+            account,
+        })
+    }
+
+    pub fn read(&mut self, present: &Present) {
+        let (age_ms, volumes) =
+            ((present.now - self.started).as_millis() as u64, present.meters.volumes(self.slot));
+        self.account.reading = Reading { time: present.time, age_ms, volumes };
+    }
+
+    pub fn interim_due(&self, config: &Config) -> Option<Instant> {
+        let radius = config.apn(self.apn).radius_for(Role::Accounting)?;
+        let interval =
+            [self.interim_interval, radius.interim_interval].into_iter().find(|i| !i.is_zero());
+        Some(self.last_interim + interval?)
+    }
+
+    pub fn partial_due(&self, config: &Config) -> Option<Instant> {
+        let interval =
+            Some(config.charging_of(self.apn)?.partial_interval).filter(|i| !i.is_zero());
+        Some(self.started + self.account.draft.as_ref()?.opened.age() + interval?)
+    }
+}

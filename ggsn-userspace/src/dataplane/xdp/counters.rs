@@ -1,0 +1,48 @@
+//! The program's count of each outcome.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use anyhow::Context;
+use aya::{
+    Ebpf,
+    maps::{MapData, PerCpuArray},
+};
+use ggsn_common::outcome::Outcome;
+
+use crate::dataplane::steering;
+
+pub struct Counters {
+    rows: PerCpuArray<MapData, u64>,
+    lost_to_cpus: AtomicU64,
+    /// How many frames may be on their way to other CPUs.
+    queue_room: u64,
+}
+
+impl Counters {
+    /// `cpus` are those of the uplink.
+    pub fn new(ebpf: &mut Ebpf, cpus: &[u32]) -> anyhow::Result<Self> {
+        let rows =
+            ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?.try_into()?;
+        Ok(Self { rows, lost_to_cpus: AtomicU64::new(0), queue_room: steering::room(cpus) })
+    }
+
+    pub async fn count(&self, outcome: Outcome) -> anyhow::Result<u64> {
+        if outcome != Outcome::CpuQueueFull {
+            return self.sum(outcome);
+        }
+        // The kernel does not count what a CPU's queue refuses. Its row has what the CPUs have taken.
+        let counts = || anyhow::Ok((self.sum(Outcome::ToCpu)?, self.sum(outcome)?));
+        let before @ (handed, taken) = counts()?;
+        if handed > taken + self.lost_to_cpus.load(Relaxed) {
+            tokio::time::sleep(steering::LONGEST_WAIT).await;
+            let queued = if counts()? == before { 0 } else { self.queue_room };
+            self.lost_to_cpus.fetch_max((handed - taken).saturating_sub(queued), Relaxed);
+        }
+        Ok(self.lost_to_cpus.load(Relaxed))
+    }
+
+    /// Over all CPUs.
+    fn sum(&self, outcome: Outcome) -> anyhow::Result<u64> {
+        Ok(self.rows.get(&(outcome as u32), 0)?.iter().sum())
+    }
+}

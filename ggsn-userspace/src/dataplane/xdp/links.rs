@@ -1,0 +1,160 @@
+//! The pinned links that hold the program to Gn and Gi.
+
+use std::io;
+
+use anyhow::{Context, anyhow};
+use aya::programs::{
+    self, XdpMode,
+    links::{FdLink, PinnedLink},
+};
+use nix::libc;
+use tracing::warn;
+
+use super::{Error, os_error};
+use crate::{
+    config::Datapath,
+    dataplane::{
+        Mode, features,
+        host::Interface,
+        pins::{LINK, Pins},
+        preflight::Interfaces,
+    },
+};
+
+/// Puts `program` in the place of any earlier run's: at once, if the links can stay.
+pub fn install(
+    program: &mut programs::Xdp,
+    pins: &Pins,
+    wanted: Datapath,
+    interfaces: &Interfaces,
+) -> Result<Mode, Error> {
+    Ok(match take_over(program, pins, wanted, interfaces) {
+        Some(mode) => mode,
+        None => {
+            let was_generic = pins.links().iter().any(|name| name.ends_with(Mode::Generic.name()));
+            let had = (!pins.links().is_empty()).then_some(if was_generic {
+                Datapath::Generic
+            } else {
+                Datapath::Native
+            });
+            pins.unpin(|name| name.starts_with(LINK)).context("cannot detach the old program")?;
+            attach_and_pin(program, pins, wanted, interfaces).inspect_err(|_| {
+                // The start may fail now, and is then to leave the contexts forwarded as they were.
+                let _ = had.map(|had| attach_and_pin(program, pins, had, interfaces));
+            })?
+        }
+    })
+}
+
+/// In the order of the ports.
+type Links = Vec<FdLink>;
+
+/// Both interfaces get the same mode: a native program cannot redirect to a driver without XDP.
+fn attach(
+    program: &mut programs::Xdp,
+    wanted: Datapath,
+    interfaces: &Interfaces,
+) -> Result<(Mode, Links), Error> {
+    if wanted != Datapath::Generic {
+        match attach_all(program, XdpMode::Driver, interfaces) {
+            Ok(links) => return Ok((Mode::Native, links)),
+            Err(Error::Unavailable(why)) if wanted == Datapath::Auto => {
+                warn!("falling back to generic XDP, which is slower: {why}");
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok((Mode::Generic, attach_all(program, XdpMode::Skb, interfaces)?))
+}
+
+fn attach_all(
+    program: &mut programs::Xdp,
+    mode: XdpMode,
+    interfaces: &Interfaces,
+) -> Result<Links, Error> {
+    let attached = interfaces.ports().map(|(_, interface)| attach_one(program, mode, interface));
+    let links = attached.collect::<Result<Links, Error>>()?;
+    // With one interface a frame leaves by XDP_TX, which needs nothing more, except on a veth.
+    let redirecting =
+        interfaces.ports().filter(|(_, interface)| links.len() > 1 || interface.is_veth);
+    for (_, Interface { name, index, is_veth, .. }) in redirecting {
+        if mode == XdpMode::Driver && features::redirects(*index) == Some(false) {
+            return Err(Error::Unavailable(match is_veth {
+                true => format!(
+                    "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
+                     while it is up and GRO is off"
+                ),
+                false => {
+                    format!("the driver of {name} cannot redirect XDP frames; use one that can")
+                }
+            }));
+        }
+    }
+    Ok(links)
+}
+
+fn attach_one(
+    program: &mut programs::Xdp,
+    mode: XdpMode,
+    interface: &Interface,
+) -> Result<FdLink, Error> {
+    let name = &interface.name;
+    let id = program.attach_to_if_index(interface.index, mode).map_err(|error| {
+        let cause = os_error(&error).map_or_else(|| error.to_string(), ToString::to_string);
+        match os_error(&error).and_then(io::Error::raw_os_error) {
+            Some(libc::EBUSY | libc::EEXIST) => Error::Failed(anyhow!(
+                "{name} has another XDP program; unload the gateway that owns it, \
+                 or run `ip link set {name} xdp off`"
+            )),
+            _ => Error::Unavailable(format!(
+                "the driver of {name} refuses the XDP program: {cause}; \
+                 use one with XDP support and LRO off, and try an MTU that fits a page"
+            )),
+        }
+    })?;
+    let link = program.take_link(id).map_err(anyhow::Error::from)?;
+    link.try_into().map_err(|_| {
+        Error::Unavailable(format!("the kernel has no XDP link for {name}; run Linux 6.1 or later"))
+    })
+}
+
+/// A link does not tell its device and its mode, so its pin does.
+fn link_names(mode: Mode, interfaces: &Interfaces) -> Vec<String> {
+    interfaces.ports().map(|(_, port)| format!("{LINK}{}-{}", port.index, mode.name())).collect()
+}
+
+fn attach_and_pin(
+    program: &mut programs::Xdp,
+    pins: &Pins,
+    wanted: Datapath,
+    interfaces: &Interfaces,
+) -> Result<Mode, Error> {
+    let (mode, links) = attach(program, wanted, interfaces)?;
+    for (link, name) in links.into_iter().zip(link_names(mode, interfaces)) {
+        link.pin(pins.path(&name)).context("cannot pin a link")?;
+    }
+    Ok(mode)
+}
+
+/// Updates the pinned links, if they are just those that are wanted.
+fn take_over(
+    program: &mut programs::Xdp,
+    pins: &Pins,
+    wanted: Datapath,
+    interfaces: &Interfaces,
+) -> Option<Mode> {
+    let modes = [(Mode::Native, Datapath::Native), (Mode::Generic, Datapath::Generic)];
+    let (pinned, mut modes) = (
+        pins.links(),
+        modes.into_iter().filter(|&(_, only)| [only, Datapath::Auto].contains(&wanted)),
+    );
+    let (mode, _) = modes.find(|&(mode, _)| {
+        let names = link_names(mode, interfaces);
+        names.len() == pinned.len() && names.iter().all(|name| pinned.contains(name))
+    })?;
+    for name in &pinned {
+        let link = FdLink::from(PinnedLink::from_pin(pins.path(name)).ok()?);
+        program.attach_to_link(link.try_into().ok()?).ok()?;
+    }
+    Some(mode)
+}

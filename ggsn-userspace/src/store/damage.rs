@@ -1,0 +1,40 @@
+//! Tells a damaged store from a sound one, and damage from other failures.
+
+use anyhow::{Result, bail, ensure};
+use rusqlite::{Connection, ErrorCode, types::FromSqlError};
+
+use super::salvage;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct Damaged(pub String);
+
+pub fn is_damage(error: &anyhow::Error) -> bool {
+    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+    matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+        || error.is::<Damaged>()
+        || error.is::<postcard::Error>()
+        || error.is::<FromSqlError>()
+}
+
+pub(super) fn check_pages(connection: &Connection) -> Result<()> {
+    let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+    if verdict != "ok" {
+        bail!(Damaged(verdict.replace('\n', " ")));
+    }
+    Ok(())
+}
+
+pub(super) fn check_rows(connection: &Connection) -> Result<()> {
+    for table in salvage::ENCODED {
+        let mut query = connection.prepare(&format!("SELECT * FROM {table}"))?;
+        let mut rows = query.query([])?;
+        while let Some(row) = rows.next()? {
+            ensure!(
+                salvage::is_readable(table, row),
+                Damaged(format!("a row of its {table} cannot be read"))
+            );
+        }
+    }
+    Ok(())
+}
