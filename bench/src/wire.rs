@@ -167,7 +167,7 @@ impl Path<'_> {
         let both = [("uplink", self.uplink()?), ("downlink", self.downlink()?)];
         Ok(both.map(|(way, Throughput { offered, delivered, cpu })| {
             let limit = if self.daemon.is_none() && delivered > 0.95 * offered {
-                ", the sender being the limit"
+                ", the sender's core being the limit"
             } else {
                 ""
             };

@@ -13,7 +13,7 @@ use crate::{
     daemon::{self, orphans},
     dataplane::{self, Dataplane, Host},
     manage::client,
-    store::{Database, Store, is_damage},
+    store::Store,
 };
 
 /// The daemon deactivates every context first.
@@ -25,12 +25,15 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
         Some(store) => (store, false),
         None => (stop_daemon(config).await?, true),
     };
-    // A damaged store is for the next run to put aside.
-    let open = || match Database::exists(store.path()).then(|| Database::open(store.path())) {
-        Some(Err(error)) if is_damage(&error) => Ok(None),
-        other => other.transpose(),
-    };
-    let has_run = open().ok().flatten().is_some_and(|database| database.has_run().unwrap_or(false));
+    let (database, damage) = store.open_database()?;
+    if let Some(damage) = damage {
+        let place = config.state_dir.display();
+        writeln!(
+            io::stderr(),
+            "warning: the store is damaged, and is put aside in {place}: {damage:#}"
+        )?;
+    }
+    let has_run = database.is_some_and(|database| database.has_run().unwrap_or(false));
     if has_run
         && let Err(why) =
             async { daemon::wind_down(Config::load_with_secrets(path)?, &store).await }.await
@@ -40,7 +43,7 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
 
     let host = Host::connect()?;
     let unload = Dataplane::unload(config, store.path(), &host);
-    let removed = match open()? {
+    let removed = match store.open_database()?.0 {
         // The next run closes any accounts that are still open.
         Some(mut database) => {
             let removed = orphans::rescue(&mut database, &config.pin_dir, unload).await?;

@@ -27,8 +27,9 @@ use crate::{
     store::Inheritance,
 };
 
-/// A packet that was in the old program when it was replaced has been counted by then.
-pub const GRACE: Duration = Duration::from_millis(20);
+/// A packet that was in the old program when it was replaced, or waited for one of its CPUs, has
+/// been counted by then.
+pub const GRACE: Duration = Duration::from_millis(100);
 
 /// So many actions are handed to the other thread at once.
 const BATCH: usize = 1024;
@@ -104,8 +105,7 @@ pub async fn take_over(
         dataplane.set_routes(config, &networks).await?;
     }
     if !leftovers.is_empty() {
-        // A frame that waits for another CPU is counted by the old program.
-        tokio::time::sleep(if config.gn.uplink_cpus.is_empty() { GRACE } else { 10 * GRACE }).await;
+        tokio::time::sleep(GRACE).await;
         leftovers.finish(&tables, |slot| billing.accountant.last_read(slot));
         if dataplane.mode() == Mode::Userspace {
             // No pinned map will have these counts.

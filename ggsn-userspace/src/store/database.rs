@@ -15,7 +15,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use rusqlite::{
-    Connection, OptionalExtension, Transaction, TransactionBehavior, config::DbConfig, params,
+    Connection, OptionalExtension, Row, Transaction, TransactionBehavior, config::DbConfig, params,
 };
 
 use super::{
@@ -328,21 +328,24 @@ impl Database {
         want: Want,
     ) -> Result<Vec<(RecordId, radius::Record)>> {
         let mut query = self.connection.prepare_cached(
-            "SELECT id, imsi, starts, time_ms, attributes FROM spool
+            "SELECT * FROM spool
              WHERE apn = ?1 AND role = ?2 AND id > ?3 AND (?4 IS NULL OR imsi = ?4) ORDER BY id LIMIT ?5",
         )?;
         let imsi = want.subscriber.map(Imsi::encode);
-        let rows =
-            query.query_and_then(params![apn, role, want.after.0, imsi, want.most], |row| {
-                let record = radius::Record {
-                    subscriber: row.get::<_, Option<[u8; 8]>>(1)?.map(Imsi::from_octets),
-                    starts: row.get::<_, Option<u32>>(2)?.map(ChargingId),
-                    time: Timestamp::from_millisecond(row.get(3)?)?,
-                    attributes: Attributes::decode(row.get_ref(4)?.as_blob()?)
-                        .context("a record is damaged")?,
-                };
-                Ok((RecordId(row.get(0)?), record))
-            })?;
-        rows.collect()
+        query
+            .query_and_then(params![apn, role, want.after.0, imsi, want.most], read_spooled)?
+            .collect()
     }
+}
+
+/// From a whole row of its table.
+pub(super) fn read_spooled(row: &Row) -> Result<(RecordId, radius::Record)> {
+    let record = radius::Record {
+        subscriber: row.get::<_, Option<[u8; 8]>>(3)?.map(Imsi::from_octets),
+        starts: row.get::<_, Option<u32>>(4)?.map(ChargingId),
+        time: Timestamp::from_millisecond(row.get(5)?)?,
+        attributes: Attributes::decode(row.get_ref(6)?.as_blob()?)
+            .context("a record is damaged")?,
+    };
+    Ok((RecordId(row.get(2)?), record))
 }

@@ -17,7 +17,6 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
-pub use damage::is_damage;
 pub use database::{Database, Destination};
 pub use files::Filer;
 use serde::{Deserialize, Serialize};

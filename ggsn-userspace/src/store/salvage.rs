@@ -7,13 +7,13 @@ use std::{
 };
 
 use anyhow::Result;
-use rusqlite::{Connection, OpenFlags, Row, params_from_iter, types::Value};
+use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params_from_iter, types::Value};
 
 use super::{
     database::{self, CHARGING_IDS, FILE, set_counter},
     succession::IDENTITY,
 };
-use crate::{charging::Account, wire::radius::Attributes};
+use crate::charging::Account;
 
 /// A new store while it is being filled, and once it is whole. Wherever a crash falls, the next start
 /// finds the damaged store as it was, or the whole one.
@@ -21,16 +21,18 @@ const DRAFT: &str = "draft.db";
 const SALVAGED: &str = "salvaged.db";
 
 /// The tables whose rows SQLite cannot judge, and that are not read at the start.
-pub const ENCODED: [&str; 2] = ["accounts", "spool"];
+pub const ENCODED: [&str; 3] = ["accounts", "spool", "records"];
 
 /// Whether the daemon could use a row of `table`.
 pub fn is_readable(table: &str, row: &Row) -> bool {
     let blob = |column| row.get_ref(column).ok().and_then(|value| value.as_blob().ok());
+    let is_text = |column| row.get_ref(column).is_ok_and(|value| value.as_str().is_ok());
     match table {
         "accounts" => {
             blob(1).is_some_and(|account| postcard::from_bytes::<Account>(account).is_ok())
         }
-        "spool" => blob(6).and_then(Attributes::decode).is_some(),
+        "spool" => is_text(0) && is_text(1) && database::read_spooled(row).is_ok(),
+        "records" => is_text(1),
         _ => true,
     }
 }
@@ -53,21 +55,34 @@ fn unless_absent(result: io::Result<()>) -> io::Result<()> {
         .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
-/// Copies rows up to the first that SQLite cannot read.
-fn copy(old: &Connection, new: &Connection, table: &str) -> rusqlite::Result<()> {
-    let mut query = old.prepare(&format!("SELECT * FROM {table}"))?;
-    let columns = query.column_count();
-    let mut insert =
-        new.prepare(&format!("INSERT INTO {table} VALUES (?{})", ", ?".repeat(columns - 1)))?;
-    let mut rows = query.query([])?;
-    while let Some(row) = rows.next()? {
-        let values =
-            (0..columns).map(|column| row.get(column)).collect::<Result<Vec<Value>, _>>()?;
-        if is_readable(table, row) {
-            insert.execute(params_from_iter(values))?;
+/// Copies the rows that can be read, up to the first damaged page. Returns whether there was none.
+/// `Err` is a failure of the new store.
+fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlite::Result<bool> {
+    let Ok(mut query) = old.prepare(&format!("SELECT * FROM {table} {order}")) else {
+        return Ok(false);
+    };
+    let columns = new.prepare(&format!("SELECT * FROM {table}"))?.column_count();
+    let mut insert = new.prepare(&format!(
+        "INSERT OR IGNORE INTO {table} VALUES (?{})",
+        ", ?".repeat(columns - 1)
+    ))?;
+    let Ok(mut rows) = query.query([]) else { return Ok(false) };
+    loop {
+        let row = match rows.next() {
+            Ok(Some(row)) => row,
+            end => return Ok(end.is_ok()),
+        };
+        if is_readable(table, row)
+            && let Ok(values) =
+                (0..columns).map(|column| row.get(column)).collect::<Result<Vec<Value>, _>>()
+        {
+            match insert.execute(params_from_iter(values)) {
+                // A key that is no number.
+                Err(error) if error.sqlite_error_code() == Some(ErrorCode::TypeMismatch) => {}
+                other => drop(other?),
+            }
         }
     }
-    Ok(())
 }
 
 /// Makes a store for [`replace`] from the damaged one. Returns the tables that have been saved whole.
@@ -82,15 +97,13 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
     for table in ["counters", "accounts", "spool", "records"] {
         // Without the counters, it is not known which records are in a file already.
         let is_wanted = table != "records" || whole.contains(&"counters");
-        match old.as_ref().ok().filter(|_| is_wanted).map(|old| copy(old, &new, table)) {
-            Some(Ok(())) => whole.push(table),
-            // That is no fault of the old one, which is not to be given up for it.
-            Some(Err(error))
-                if error.sqlite_error_code() == Some(rusqlite::ErrorCode::DiskFull) =>
-            {
-                return Err(error.into());
-            }
-            _ => {}
+        let Some(old) = old.as_ref().ok().filter(|_| is_wanted) else { continue };
+        if copy(old, &new, table, "")? {
+            whole.push(table);
+        } else {
+            // Those beyond the damage.
+            let key = if table == "spool" { "1 DESC, 2 DESC, 3" } else { "1" };
+            copy(old, &new, table, &format!("ORDER BY {key} DESC"))?;
         }
     }
     if !whole.contains(&"counters") {
@@ -109,6 +122,24 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
 mod tests {
     use super::*;
     use crate::{config::Config, store::Store, wire::gtp::ChargingId};
+
+    #[test]
+    fn the_records_on_both_sides_of_a_damaged_page_are_saved() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
+        let rows = "WITH RECURSIVE n(i) AS (VALUES (1) UNION SELECT i + 1 FROM n WHERE i < 1000)
+            INSERT INTO records SELECT i, printf('%100d', i) FROM n;
+            UPDATE records SET line = CAST(x'ff' AS TEXT) WHERE sequence = 2; PRAGMA wal_checkpoint(TRUNCATE)";
+        database::Database::open(path).unwrap().connection.execute_batch(rows).unwrap();
+        let mut octets = fs::read(path.join(FILE)).unwrap();
+        octets[20 * 4096..][..100].fill(0x55);
+        fs::write(path.join(FILE), octets).unwrap();
+        let (database, _) = store.inherit(&Config::example("")).unwrap();
+        let sql = "SELECT count(*), max(sequence), sum(sequence = 2) FROM records";
+        let found =
+            database.connection.query_row(sql, [], |row| <(u32, u32, u32)>::try_from(row)).unwrap();
+        assert!(matches!(found, (950..999, 1000, 0)), "{found:?}");
+    }
 
     #[test]
     fn wherever_a_crash_falls_the_readable_accounts_are_saved() {

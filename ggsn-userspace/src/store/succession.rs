@@ -104,11 +104,28 @@ impl Store {
             }
             other => return other,
         };
-        warn!("the store is damaged: {error:#}");
+        self.salvage(&error)?;
+        open()
+    }
+
+    /// The database, if there is one, for a run that takes no context. Also returns any damage that
+    /// has kept it from opening, and has been salvaged.
+    pub fn open_database(&self) -> Result<(Option<Database>, Option<anyhow::Error>)> {
+        self.replace_damaged()?;
+        match Database::exists(self.path()).then(|| Database::open(self.path())).transpose() {
+            Err(error) if is_damage(&error) => {
+                self.salvage(&error)?;
+                Ok((Some(Database::open(self.path())?), Some(error)))
+            }
+            other => Ok((other?, None)),
+        }
+    }
+
+    fn salvage(&self, damage: &anyhow::Error) -> Result<()> {
+        warn!("the store is damaged: {damage:#}");
         let saved = salvage::salvage(self.path()).context("cannot salvage the damaged store")?;
         info!(tables = ?saved, "salvaged whole");
-        self.replace_damaged()?;
-        open()
+        self.replace_damaged()
     }
 
     fn replace_damaged(&self) -> Result<()> {

@@ -33,8 +33,6 @@ const LEASE: Duration = Duration::from_secs(1);
 const RENEWAL_MS: u8 = 250;
 /// The least time from one survey to the next: every packet has left the old bank by then.
 const LEAST_PAUSE: Duration = Duration::from_millis(20);
-/// A listing may skip a route while the mobiles' networks come and go, so none is trusted for ever.
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 /// Surveys take no more than one part in so many of a core.
 const THRIFT: u32 = 100;
 
@@ -92,9 +90,7 @@ pub async fn watch(tables: Arc<ContextTables>, own: Own) -> Result<()> {
 fn follow(tables: &ContextTables, own: &Own, news: &Socket, goes_on: impl Fn() -> bool) {
     let (board, mut count, mut is_second_bank, mut has_failed) = (tables.board(), 0, false, false);
     while goes_on() {
-        if has_news(news, own) {
-            board.edition.set(Edition::NONE.0);
-        }
+        has_news(news, own);
         let start = Instant::now();
         let survey = Survey::take(own);
         let next = Instant::now() + (start.elapsed() * THRIFT).max(LEAST_PAUSE);
@@ -105,27 +101,19 @@ fn follow(tables: &ContextTables, own: &Own, news: &Socket, goes_on: impl Fn() -
             (Ok(_), true) => info!("the routes of the uplink are remembered again"),
             _ => {}
         }
-        let mut is_current = false;
-        if let Ok(survey) = survey {
+        if let Ok(Some(survey)) = survey {
             is_second_bank ^= true;
-            let (by_source, until) =
-                (write(tables, &survey, is_second_bank), next.max(start + LONGEST_PAUSE));
-            loop {
-                is_current = !has_news(news, own);
-                if !is_current || !goes_on() || until <= Instant::now() {
-                    break;
-                }
+            let by_source = write(tables, &survey, is_second_bank);
+            while goes_on() && !has_news(news, own) {
                 count += 1;
                 board.lease.set(tables::now() + LEASE.as_nanos() as u64);
                 board.edition.set(Edition::new(count, is_second_bank, by_source).0);
                 // If it is interrupted, the lease is renewed early.
                 let _ = poll(&mut [PollFd::new(news.as_fd(), PollFlags::POLLIN)], RENEWAL_MS);
             }
-        }
-        if !is_current {
             board.edition.set(Edition::NONE.0);
-            thread::sleep(next.saturating_duration_since(Instant::now()));
         }
+        thread::sleep(next.saturating_duration_since(Instant::now()));
     }
 }
 

@@ -11,7 +11,7 @@ use crate::config::unit;
 const END: u64 = 1 << 61;
 
 /// At each edge, by how many the prefixes that depend on the address, and on the flow, become more.
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq)]
 pub struct Partition(BTreeMap<u64, [i32; 2]>);
 
 impl Partition {

@@ -22,7 +22,7 @@ use crate::dataplane::host::OWN_ROUTES;
 const MAX_ROUTES: usize = 50_000;
 
 /// By IP version: the destinations, and the sources.
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq)]
 pub struct Survey(pub [[Partition; 2]; 2]);
 
 fn is_own(route: &RouteMessage, own: &Own) -> bool {
@@ -99,7 +99,13 @@ impl Ends {
 }
 
 impl Survey {
-    pub fn take(own: &Own) -> Result<Self> {
+    /// A listing may skip a route while others come and go. `None` if two do not agree.
+    pub fn take(own: &Own) -> Result<Option<Self>> {
+        let first = Self::list(own)?;
+        Ok((first == Self::list(own)?).then_some(first))
+    }
+
+    fn list(own: &Own) -> Result<Self> {
         let mut survey = Self::default();
         for &pool in &own.pools {
             survey.0[Family::of(pool.addr()) as usize][0].add(pool, Depends::OnNothing);

@@ -89,9 +89,10 @@ impl SlowPath {
                 parcels[n].each.push((*received, datagram.len()));
             });
             read.await.with_context(|| format!("cannot read UDP port {}", port.number()))?;
+            let are_few = parcels.iter().map(|parcel| parcel.each.len()).sum::<usize>() <= FEW;
             for (n, (lane, parcel)) in self.lanes.iter().zip(&mut parcels).enumerate() {
                 let mut parcel = std::mem::replace(parcel, Parcel::new(port));
-                if parcel.each.len() <= FEW && lane.weight.load(SeqCst) == 0 {
+                if are_few && lane.weight.load(SeqCst) == 0 {
                     parcel
                         .g_pdus()
                         .for_each(|(received, g_pdu)| self.arrive((port, n), received, g_pdu));
