@@ -14,6 +14,10 @@ pub fn run() -> Result<()> {
     let sources = sources.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
     shell::run(shell::cargo("fmt --check --").args(sources))?;
     shell::run(&mut shell::cargo("clippy --workspace --all-targets --locked -- -D warnings"))?;
+    // As the fuzz targets see the library.
+    shell::run(&mut shell::cargo(
+        "clippy --package ggsn-userspace --lib --locked -- --cfg fuzzing -D warnings",
+    ))?;
 
     // The kernel program is linted for its own target, by its own toolchain.
     let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;

@@ -31,7 +31,7 @@ pub struct Gn {
     #[serde(default = "yes")]
     pub vary_source_port: bool,
     /// Those that the uplink is spread over, by tunnel.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "super::cpus::cpus")]
     pub uplink_cpus: Vec<u32>,
 }
 

@@ -2,6 +2,7 @@
 
 mod apn;
 mod charging;
+mod cpus;
 mod error;
 mod gn;
 mod qos;

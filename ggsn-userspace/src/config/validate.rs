@@ -7,7 +7,7 @@ use std::{
 
 use ggsn_common::{
     ids::Family,
-    layout::{Geometry, MAX_APNS, MAX_CPUS},
+    layout::{Geometry, MAX_APNS},
 };
 use ipnet::IpNet;
 
@@ -93,12 +93,6 @@ fn check_gn(gn: &Gn) -> Result<(), Invalid> {
             matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
         require!(!is_link_local, key, "{address} is link-local: SGSNs are told to use it");
         require!(Family::of(address) == gn.family(), key, "not of the IP version of gn.address");
-    }
-    require!(gn.uplink_cpus.len() <= MAX_CPUS, "gn.uplink-cpus", "must be at most {MAX_CPUS} CPUs");
-    for (n, cpu) in gn.uplink_cpus.iter().enumerate() {
-        let key = format!("gn.uplink-cpus[{n}]");
-        require!(*cpu < 8192, &key, "Linux has no CPU {cpu}");
-        require!(!gn.uplink_cpus[..n].contains(cpu), &key, "CPU {cpu} is named twice");
     }
     for (key, prefixes) in [("gn.peers", &gn.peers), ("gn.roaming-peers", &gn.roaming_peers)] {
         let stranger = prefixes.iter().position(|prefix| Family::of(prefix.addr()) != gn.family());

@@ -315,7 +315,7 @@ impl Gateway {
     }
 
     /// Every context, in no order.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn contexts(&self) -> impl Iterator<Item = (&Session, &Context)> {
         self.sessions
             .all()
