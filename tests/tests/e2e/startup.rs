@@ -8,6 +8,7 @@ use ggsn_tests::{
     lab::{GN, INTERNET, Lab, SERVER, SGSN},
     process::Process,
     sgsn::{IPV4, Sgsn},
+    wait_until,
 };
 
 /// Runs the gateway under `setpriv` with `privileges`, and with `changes` made to its config.
@@ -147,6 +148,10 @@ fn a_start_that_fails_leaves_the_old_program_forwarding() -> Result<()> {
     let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
     let context = sgsn.create(1, 1, IPV4)?;
     drop(gateway);
+    // The kernel reports this a moment after the daemon's end, which `refusal` would take for a change.
+    wait_until("the TUN device to lose its carrier", || {
+        Ok(lab.gateway.run("ip link")?.contains("NO-CARRIER"))
+    })?;
     lab.gateway.run("ip route add 10.46.0.0/16 dev gi")?;
     refusal(&lab, "+all", "", &[("10.45.", "10.46.")])?;
     refusal(&lab, "+all", "", &[("dns =", "tun-device = 'gi'\ndns =")])?;
