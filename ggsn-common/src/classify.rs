@@ -7,6 +7,7 @@
 use crate::{
     flow::Flow,
     ids::{Address, Family, Slot},
+    index::GOLDEN,
     layout::Tables,
     octets::{Octets, Span},
     outcome::Outcome,
@@ -169,9 +170,7 @@ const SLOT_BITS: u64 = 0xff_ffff;
 /// Of what the fragments of a datagram have in common. It is not 0, and clear of [`SLOT_BITS`].
 #[inline(always)]
 fn digest(flow: &Flow, key: PageKey) -> u64 {
-    let mix = |digest: u64, word: u64| {
-        (digest.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-    };
+    let mix = |digest: u64, word: u64| (digest.rotate_left(29) ^ word).wrapping_mul(GOLDEN);
     let digest = mix(mix(mix(key.0, flow.remote.0[0]), flow.remote.0[1]), flow.local.0[1]);
     (mix(digest, flow.identification.into()) | 1 << 24) & !SLOT_BITS
 }

@@ -2,12 +2,13 @@
 
 use crate::{
     ids::{FlowLabel, Teid, Tid, Version},
+    index::GOLDEN,
     octets::{Octets, Span, Window},
     outcome::Outcome,
     packet::Packet,
 };
 
-const G_PDU: u8 = 255;
+pub const G_PDU: u8 = 255;
 pub const V0_HEADER_LEN: usize = 20;
 pub const V1_HEADER_LEN: usize = 8;
 pub const V1_NUMBERED_HEADER_LEN: usize = 12;
@@ -26,6 +27,18 @@ pub const fn header_len(version: Version) -> usize {
 pub enum Tunnel {
     V0(Tid, FlowLabel),
     V1(Teid),
+}
+
+impl Tunnel {
+    /// Which of `count` equal shares of all tunnels this one is in.
+    #[inline(always)]
+    pub const fn share(self, count: u32) -> u32 {
+        let key = match self {
+            Self::V0(Tid(tid), _) => tid ^ tid >> 32,
+            Self::V1(Teid(teid)) => teid as u64,
+        };
+        (((key.wrapping_mul(GOLDEN) >> 32) * count as u64) >> 32) as u32
+    }
 }
 
 /// Reads the UDP payload in `datagram`, which came to the port of `version`.

@@ -99,11 +99,6 @@ pub struct Dscp(pub u8);
 pub struct Address(pub [u64; 2]);
 
 impl Address {
-    #[inline(always)]
-    pub const fn v4([a, b, c, d]: [u8; 4]) -> Self {
-        Self([u64::from_ne_bytes([a, b, c, d, 0, 0, 0, 0]), 0])
-    }
-
     /// From the four octets as they lie in memory.
     #[inline(always)]
     pub const fn v4_word(word: u32) -> Self {
@@ -123,12 +118,6 @@ impl Address {
     }
 
     #[inline(always)]
-    pub const fn v4_octets(self) -> [u8; 4] {
-        let [a, b, c, d, ..] = self.0[0].to_ne_bytes();
-        [a, b, c, d]
-    }
-
-    #[inline(always)]
     pub const fn octets(self) -> [u8; 16] {
         let ([a, b, c, d, e, f, g, h], [i, j, k, l, m, n, o, p]) =
             (self.0[0].to_ne_bytes(), self.0[1].to_ne_bytes());
@@ -137,7 +126,7 @@ impl Address {
 
     pub fn to_ip(self, family: Family) -> IpAddr {
         match family {
-            Family::V4 => self.v4_octets().into(),
+            Family::V4 => self.word().to_ne_bytes().into(),
             Family::V6 => self.octets().into(),
         }
     }
@@ -146,7 +135,7 @@ impl Address {
 impl From<IpAddr> for Address {
     fn from(address: IpAddr) -> Self {
         match address {
-            IpAddr::V4(address) => Self::v4(address.octets()),
+            IpAddr::V4(address) => Self::v4_word(u32::from_ne_bytes(address.octets())),
             IpAddr::V6(address) => Self::v6(&address.octets()),
         }
     }

@@ -11,7 +11,8 @@ use crate::{
     word::Word32,
 };
 
-const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
+/// A product with this has all the bits of the other factor mixed into its upper half.
+pub const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[repr(u32)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

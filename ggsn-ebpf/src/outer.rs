@@ -3,6 +3,7 @@
 use ggsn_common::{
     checksum,
     ids::{Address, Family, Version},
+    index::GOLDEN,
     ip::IpPacket,
     layout::Tables,
     octets::{Octets, Span, Window},
@@ -24,7 +25,7 @@ use crate::{
 const GTP_C_PORT: u16 = 2123;
 pub const V0_PORT: u16 = Version::V0.user_port();
 pub const V1_PORT: u16 = Version::V1.user_port();
-const UDP: u8 = IpProto::Udp as u8;
+pub const UDP: u8 = IpProto::Udp as u8;
 const TTL: u8 = 64;
 /// G-PDUs are sent from this port and above: the dynamic ones of RFC 6335.
 pub const FIRST_SOURCE_PORT: u16 = 0xc000;
@@ -130,7 +131,7 @@ pub fn source_port(frame: &Frame, start: usize, ip: &IpPacket) -> Option<u16> {
     (constant(&settings().varies_source_port) != 0).then(|| {
         let flow =
             ip.source.rotate_left(32) ^ ip.destination ^ u64::from(ip.ports(frame, start)) << 16;
-        FIRST_SOURCE_PORT | ((flow ^ flow >> 29).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 50) as u16
+        FIRST_SOURCE_PORT | ((flow ^ flow >> 29).wrapping_mul(GOLDEN) >> 50) as u16
     })
 }
 

@@ -2,6 +2,7 @@
 
 use ggsn_common::{
     checksum,
+    gpdu::G_PDU,
     ids::Family,
     octets::{Octets, Window},
 };
@@ -12,11 +13,10 @@ use network_types::{
 
 use crate::{
     frame::Frame,
-    outer::{FIRST_SOURCE_PORT, V0_PORT, V1_PORT, not_zero},
+    outer::{FIRST_SOURCE_PORT, UDP, V0_PORT, V1_PORT, not_zero},
     settings::{constant, gn_family, settings},
 };
 
-const UDP: u8 = IpProto::Udp as u8;
 const ICMPV6: u8 = IpProto::Ipv6Icmp as u8;
 
 /// Returns whether the packet at `start`, which is for the gateway, was one and is mended.
@@ -58,7 +58,6 @@ fn error_indication(frame: &mut Frame, start: usize) -> Option<()> {
 #[inline(always)]
 fn packet_too_big(frame: &mut Frame, start: usize) -> Option<()> {
     const PACKET_TOO_BIG: u8 = 2;
-    const G_PDU: u8 = 255;
     const QUOTED: usize = 8;
     const PORTS: usize = QUOTED + Ipv6Hdr::LEN;
     let icmp: &mut Window<{ PORTS + UdpHdr::LEN + 2 }> = frame.at_mut(start)?;

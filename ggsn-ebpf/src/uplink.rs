@@ -2,7 +2,6 @@
 
 use ggsn_common::{
     gpdu::{self, Tunnel},
-    ids::{Teid, Tid},
     layout::Tables,
     outcome::Outcome,
     rules::{self, FromMobile, Onward},
@@ -70,14 +69,9 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
 /// All of a tunnel goes to one CPU, and so stays in order.
 #[inline(always)]
 fn cpu_of(tunnel: Tunnel) -> Option<u32> {
-    let count = u64::from(constant(&settings().cpu_count));
+    let count = constant(&settings().cpu_count);
     if count == 0 || Maps.board()?.may_spread.get() == 0 {
         return None;
     }
-    let key = match tunnel {
-        Tunnel::V0(Tid(tid), _) => tid ^ tid >> 32,
-        Tunnel::V1(Teid(teid)) => teid.into(),
-    };
-    let index = ((key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * count) >> 32;
-    settings().cpus.get(index as usize).map(constant)
+    settings().cpus.get(tunnel.share(count) as usize).map(constant)
 }

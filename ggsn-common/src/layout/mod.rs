@@ -17,6 +17,7 @@ pub use write::{FarEnd, Forwarding, Service};
 
 use crate::{
     classify::{Page, PageKey},
+    gpdu::Tunnel,
     ids::{Address, ApnId, Family, FlowLabel, PathId, Slot, Teid, Tid},
     index::{Cells, Key},
     ranges::Ranges,
@@ -108,9 +109,8 @@ impl Geometry {
     }
 
     #[inline(always)]
-    pub const fn class_of(self, Tid(tid): Tid) -> u32 {
-        ((((tid ^ tid >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) * self.classes() as u64)
-            >> 32) as u32
+    pub const fn class_of(self, tid: Tid) -> u32 {
+        Tunnel::V0(tid, FlowLabel(0)).share(self.classes())
     }
 
     /// Never 0.

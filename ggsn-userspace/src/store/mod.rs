@@ -75,7 +75,7 @@ impl Store {
         };
         let damaged = |_| Damaged(format!("{} is damaged", path.display()));
         let Versioned { format } = toml::from_slice(&text).map_err(damaged)?;
-        if format > FORMAT {
+        if format != FORMAT {
             bail!(
                 "{} has format {format}, and this ggsn reads {FORMAT}; run a newer ggsn",
                 path.display()

@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use anyhow::{Context, Result};
-use ggsn_common::{ids::Version, outcome::Outcome};
+use ggsn_common::outcome::Outcome;
 use tokio::{
     sync::{
         Mutex,
@@ -15,7 +15,7 @@ use tokio::{
     task::yield_now,
 };
 
-use super::SlowPath;
+use super::{SlowPath, uplink};
 use crate::{dataplane::socket::Received, wire::gtp::Port};
 
 /// Of what waits in one lane, each G-PDU with its [`OVERHEAD`].
@@ -64,13 +64,10 @@ impl Default for Lane {
     }
 }
 
-/// `None` unless it is a G-PDU.
+/// `None` unless it is a sound G-PDU.
 fn lane_of(port: Port, datagram: &[u8], lanes: usize) -> Option<usize> {
-    const G_PDU: u8 = 255;
-    // The TEID, or the end of the TID.
-    let key = datagram.get(if port.version() == Version::V1 { 4 } else { 16 }..)?.first_chunk()?;
-    let mixed = u32::from_be_bytes(*key).wrapping_mul(0x9e37_79b9) >> 16;
-    (port != Port::Control && datagram[1] == G_PDU).then_some(mixed as usize % lanes)
+    let (tunnel, _) = uplink::parse(port, datagram).ok()?;
+    Some(tunnel.share(lanes as u32) as usize)
 }
 
 impl SlowPath {

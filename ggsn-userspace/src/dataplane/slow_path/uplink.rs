@@ -39,6 +39,14 @@ pub struct Waiting {
     tos: u8,
 }
 
+/// The tunnel and the payload of a datagram that has come to `port`, if it is a G-PDU.
+pub fn parse(port: Port, datagram: &[u8]) -> Result<(Tunnel, Span), Outcome> {
+    match port {
+        Port::Control => Err(Outcome::Signalling),
+        _ => gpdu::parse(datagram, Span::of(datagram), port.version()),
+    }
+}
+
 impl SlowPath {
     pub(super) fn arrive(
         &self,
@@ -47,10 +55,7 @@ impl SlowPath {
         datagram: &mut [u8],
     ) {
         let (peer, version) = (received.from.ip(), port.version());
-        let parsed = self.screen_peer(received).and_then(|()| match port {
-            Port::Control => Err(Outcome::Signalling),
-            _ => gpdu::parse(datagram, Span::of(datagram), version),
-        });
+        let parsed = self.screen_peer(received).and_then(|()| parse(port, datagram));
         let tables = self.tables.view();
         let found =
             parsed.and_then(|(tunnel, payload)| Ok((rules::by_tunnel(&tables, tunnel)?, payload)));
