@@ -8,6 +8,7 @@
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch, core_intrinsics))]
 #![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF's atomic add"))]
 
+pub mod capture;
 pub mod checksum;
 pub mod classify;
 pub mod flow;

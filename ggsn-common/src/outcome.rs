@@ -32,7 +32,7 @@ macro_rules! action {
 }
 
 macro_rules! outcomes {
-    ($($(#[$doc:meta])* $variant:ident = $name:literal, $xdp:ident, $slow:ident;)*) => {
+    ($(#[doc = $doc:literal] $variant:ident = $name:literal, $xdp:ident, $slow:ident;)*) => {
         /// The number of an outcome is its row in the pinned counter map: add new ones at the end.
         ///
         /// It is as wide as a pointer because a `Result` may keep it where `Ok` keeps one, and the
@@ -40,7 +40,7 @@ macro_rules! outcomes {
         #[repr(u64)]
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub enum Outcome {
-            $($(#[$doc])* $variant,)*
+            $(#[doc = $doc] $variant,)*
         }
 
         impl Outcome {
@@ -49,6 +49,13 @@ macro_rules! outcomes {
             pub const fn name(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)*
+                }
+            }
+
+            /// In plain words.
+            pub const fn meaning(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $doc.trim_ascii(),)*
                 }
             }
 
@@ -153,7 +160,7 @@ outcomes! {
     ToHost = "to-host", Never, Drop;
     /// A spoofed packet that goes up to be logged, and is dropped there.
     SpoofReported = "spoof-reported", Pass, Never;
-    /// More than the context's maximum bit rate.
+    /// More than the context's maximum bit rate, or the context waits for its SGSN or its Start.
     Policed = "policed", Drop, Drop;
     /// Every context of the address has a template, and no filter matches.
     NoFilter = "no-filter", Drop, Drop;
@@ -173,6 +180,7 @@ outcomes! {
     StrayError = "stray-error", Pass, Never;
     /// Handed to its tunnel's CPU, where it comes to another outcome.
     ToCpu = "to-cpu", Queue, Never;
-    /// Handed to a CPU that has never taken it. The program counts those that are taken.
+    /// Handed to a CPU whose queue was full.
+    // The program counts those that are taken.
     CpuQueueFull = "cpu-queue-full", Drop, Never;
 }

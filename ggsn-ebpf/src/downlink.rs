@@ -1,6 +1,7 @@
 //! From Gi into the tunnel.
 
 use ggsn_common::{
+    capture::Part,
     ids::Family,
     ip::{self, IpPacket, Scope},
     layout::Tables,
@@ -17,7 +18,7 @@ use crate::{
     outer::{self, Headers},
     route, routines,
     settings::gn_family,
-    sum,
+    sum, trace,
     verdict::{Handled, Sent},
 };
 
@@ -27,6 +28,9 @@ pub fn handle(frame: &mut Frame, start: usize, family: Family) -> Handled {
     let destination = ip::destination(frame, start, family).ok_or(Outcome::OtherTraffic)?;
     let head @ (_, entry) =
         rules::by_address(&Maps, family, destination).ok_or(Outcome::OtherTraffic)?;
+    if entry.state().is_traced() {
+        trace::notice(frame, Part::Receiver, entry.identity.tid());
+    }
     if Maps.apn(entry.identity.apn()).is_none_or(|apn| apn.rules().kernel_egress) {
         return Err(Outcome::KernelEgress);
     }

@@ -10,11 +10,13 @@ use core::arch::asm;
 
 pub const MAP_LOOKUP_ELEM: u32 = 1;
 pub const MAP_UPDATE_ELEM: u32 = 2;
+pub const KTIME_GET_NS: u32 = 5;
 pub const XDP_ADJUST_HEAD: u32 = 44;
 pub const REDIRECT_MAP: u32 = 51;
 pub const XDP_ADJUST_TAIL: u32 = 65;
 pub const FIB_LOOKUP: u32 = 69;
 pub const JIFFIES64: u32 = 118;
+pub const RINGBUF_OUTPUT: u32 = 130;
 pub const KTIME_GET_COARSE_NS: u32 = 160;
 pub const XDP_GET_BUFF_LEN: u32 = 188;
 pub const XDP_LOAD_BYTES: u32 = 189;

@@ -21,6 +21,7 @@ cfg_select! {
         mod settings;
         mod stray;
         mod sum;
+        mod trace;
         mod uplink;
         mod verdict;
     }

@@ -3,11 +3,12 @@
 #![expect(unsafe_code, reason = "map values are raw memory")]
 
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST},
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP},
     macros::map,
-    maps::{Array, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray},
+    maps::{Array, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf},
 };
 use ggsn_common::{
+    capture::{Capture, CaptureHeader, RING_OCTETS},
     classify::{FRAGMENT_ROWS, Page, PageKey},
     ids::{ApnId, Family, PathId, Slot},
     index::{Cells, Key, REGION_ROWS},
@@ -24,7 +25,10 @@ use ggsn_common::{
 };
 
 use crate::{
-    helpers::{KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, call2, call4},
+    helpers::{
+        KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, RINGBUF_OUTPUT, call2,
+        call4,
+    },
     hops::{self, Hop},
     settings::{constant, settings},
     sum::Scratch,
@@ -74,6 +78,10 @@ static PORTS: DevMap = DevMap::with_max_entries(2, 0);
 static CPUS: CpuMap = CpuMap::with_max_entries(1, 0);
 #[map]
 static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(COUNTER_ROWS, 0);
+#[map]
+static CAPTURE: PerCpuArray<Capture> = PerCpuArray::with_max_entries(1, 0);
+#[map]
+static CAPTURES: RingBuf = RingBuf::with_byte_size(RING_OCTETS, 0);
 
 /// This CPU's row. The caller holds no other reference to it.
 #[expect(clippy::mut_from_ref, reason = "the map is only a name for the kernel's memory")]
@@ -98,6 +106,20 @@ pub fn hop(index: u32) -> Option<&'static mut Hop> {
 #[inline(always)]
 pub fn scratch() -> Option<&'static mut Scratch> {
     own_row(&SCRATCH, 0)
+}
+
+#[inline(always)]
+pub fn capture() -> Option<&'static mut Capture> {
+    own_row(&CAPTURE, 0)
+}
+
+/// Hands the header and `len` octets to the daemon, which polls. Returns whether there was room.
+#[inline(always)]
+pub fn send_capture(capture: &Capture, len: usize) -> bool {
+    let (ring, data) = (&raw const CAPTURES as usize, &raw const *capture as usize);
+    let (len, flags) = (size_of::<CaptureHeader>() + len, BPF_RB_NO_WAKEUP as usize);
+    // SAFETY: the map is a ring, and the verifier checks the length against the row.
+    unsafe { call4::<RINGBUF_OUTPUT>(ring, data, len, flags) as i32 == 0 }
 }
 
 /// The verdict that sends the frame by a row of the devices. The kernel sends such frames in bulk.
@@ -226,7 +248,7 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn router(&self, family: Family, address: u64) -> Option<u64> {
-        if constant(&settings().has_networks) == 0 {
+        if self.board()?.has_networks.get() == 0 {
             return None;
         }
         // SAFETY: the key has the trie's form, and the value is copied at once.

@@ -73,7 +73,7 @@ pub fn read(frame: &Frame, start: usize) -> Result<Datagram, Outcome> {
         return Err(Outcome::OtherTraffic);
     }
     let [source, destination] = addresses(frame, start).ok_or(Outcome::OtherTraffic)?;
-    if constant(&settings().screens_peers) != 0 {
+    if Maps.board().is_some_and(|board| board.screens_peers.get() != 0) {
         Maps.listed(&PrefixKey::host(List::peers(gn_family()), source))
             .ok_or(Outcome::UnknownPeer)?;
     }

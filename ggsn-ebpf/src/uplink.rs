@@ -1,6 +1,7 @@
 //! From the tunnel: to Gi, or into another tunnel.
 
 use ggsn_common::{
+    capture::Part,
     gpdu::{self, Tunnel},
     layout::Tables,
     outcome::Outcome,
@@ -15,6 +16,7 @@ use crate::{
     maps::Maps,
     outer, route, routines,
     settings::{constant, settings},
+    trace,
     verdict::{Handled, Sent},
 };
 
@@ -28,6 +30,9 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
         return Ok(Sent::to_cpu(cpu));
     }
     let context @ (_, entry) = rules::by_tunnel(&Maps, tunnel)?;
+    if entry.is_traced() {
+        trace::notice(frame, Part::Sender, entry.identity.tid());
+    }
     if entry.is_ordered() {
         return Err(Outcome::Reordering);
     }
@@ -43,6 +48,9 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
         }
         screened => screened?,
     };
+    if let Some(to) = mobile.filter(|to| to.state.is_traced()) {
+        trace::notice(frame, Part::Neighbour, to.entry.identity.tid());
+    }
     let ip = route::one_hop_on(from.ip)?;
     let (sent, inner) = match mobile {
         None if apn.kernel_egress => return Err(Outcome::KernelEgress),

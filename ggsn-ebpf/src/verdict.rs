@@ -4,7 +4,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use aya_log_ebpf::debug;
 use ggsn_common::outcome::{Action, Outcome};
 
-use crate::{frame::Frame, link::Link, maps};
+use crate::{frame::Frame, link::Link, maps, trace};
 
 /// A frame that is ready to leave.
 pub struct Sent {
@@ -35,6 +35,7 @@ pub fn conclude(frame: &Frame, handled: Handled, is_in_driver: bool) -> u32 {
     match handled {
         Ok(Sent { outcome, to, port }) => {
             maps::count(outcome);
+            trace::conclude(frame, outcome, true);
             match outcome {
                 Outcome::ToCpu => maps::redirect_to_cpu(to),
                 _ if is_in_driver && port == frame.ingress() => XDP_TX,
@@ -44,6 +45,7 @@ pub fn conclude(frame: &Frame, handled: Handled, is_in_driver: bool) -> u32 {
         Err(outcome) => {
             maps::count(outcome);
             if outcome != Outcome::OtherTraffic {
+                trace::conclude(frame, outcome, false);
                 log(frame, outcome);
             }
             if outcome.in_xdp() == Some(Action::Pass) { XDP_PASS } else { XDP_DROP }

@@ -7,6 +7,7 @@
 // The shell.
 pub mod cli;
 mod daemon;
+mod doctor;
 mod manage;
 
 // The kernel and the disk.

@@ -2,7 +2,7 @@
 
 use ggsn_common::outcome::{Action, Outcome};
 
-use crate::config::Config;
+use crate::config::known_keys;
 
 #[test]
 fn every_packet_counter_is_listed_with_its_actions() {
@@ -23,31 +23,20 @@ fn every_packet_counter_is_listed_with_its_actions() {
 #[test]
 fn every_config_key_is_listed() {
     let manual = include_str!("../../docs/configuration.md");
-    for table in [
-        "",
-        "[gn]",
-        "[gn.paths]",
-        "[gn.map-converter]",
-        "[[apn]]\n[apn.qos]",
-        "[[apn]]\n[apn.qos.dscp]",
-        "[gi]",
-        "[charging]",
-        "[[apn]]\n[apn.charging]",
-        "[[apn]]\n[apn.radius]",
-        "[[apn]]\n[[apn.radius.auth]]",
-        "[metrics]",
-        "[[apn]]",
-        "[[apn]]\n[[apn.subscriber]]",
-        "[[apn]]\n[apn.router-advertisements]",
-    ] {
-        // The error for an unknown key lists the known ones.
-        let error =
-            Config::parse(&format!("{table}\nx = 1"), "x".as_ref()).unwrap_err().to_string();
-        let (_, keys) = error.split_once("expected").unwrap();
-        for key in keys.split('`').skip(1).step_by(2) {
-            let forms = [format!("`{key}`"), format!(".{key}`"), format!("{key}]")];
-            assert!(forms.iter().any(|form| manual.contains(form)), "{key} of {table}");
-        }
+    for (table, key) in known_keys() {
+        let forms = [format!("`{key}`"), format!(".{key}`"), format!("{key}]")];
+        assert!(forms.iter().any(|form| manual.contains(form)), "{key} of {table}");
+    }
+    // And the tables of the manual have no key that the gateway lacks.
+    let known: Vec<_> = known_keys().map(|(_, key)| key).collect();
+    let cells = manual.lines().filter_map(|line| line.strip_prefix("| ")?.split('|').next());
+    let listed: Vec<_> = cells
+        .filter(|cell| cell.starts_with('`'))
+        .flat_map(|cell| cell.split('`').skip(1).step_by(2))
+        .collect();
+    assert!(listed.len() > 80);
+    for part in listed.into_iter().flat_map(|key| key.split('.')) {
+        assert!(known.iter().any(|key| key == part), "{part}");
     }
 }
 

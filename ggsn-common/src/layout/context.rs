@@ -20,6 +20,8 @@ pub(super) const FILTERED: u64 = 1 << 51;
 pub(super) const SECOND_BANK: u64 = 1 << 52;
 /// The top six bits are the DSCP for the outer header.
 pub(super) const MARKED: u64 = 1 << 53;
+/// Its frames are copied to the daemon.
+pub(super) const TRACED: u64 = 1 << 54;
 pub(super) const DSCP_SHIFT: u32 = 58;
 
 /// Packets, and the octets of their inner IP packets.
@@ -109,7 +111,7 @@ pub struct UplinkEntry {
 impl UplinkEntry {
     #[inline(always)]
     pub fn answers_to_teid(&self, teid: Teid) -> bool {
-        self.near_end.get() & !ORDERED == LIVE | GTP_V1 | u64::from(teid.0)
+        self.near_end.get() & !(ORDERED | TRACED) == LIVE | GTP_V1 | u64::from(teid.0)
     }
 
     /// `None` if it is not live.
@@ -125,6 +127,11 @@ impl UplinkEntry {
     #[inline(always)]
     pub fn is_ordered(&self) -> bool {
         self.near_end.get() & ORDERED != 0
+    }
+
+    #[inline(always)]
+    pub fn is_traced(&self) -> bool {
+        self.near_end.get() & TRACED != 0
     }
 
     #[inline(always)]
@@ -219,6 +226,11 @@ impl DownlinkState {
     #[inline(always)]
     pub const fn is_ordered(self) -> bool {
         self.0 & ORDERED != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_traced(self) -> bool {
+        self.0 & TRACED != 0
     }
 
     /// Where the packet filters of the context's address are, if the index leads here and it has any.

@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// Names the directory of the pins. It changes with any change to a map's keys or values.
-pub const LAYOUT_VERSION: u32 = 1;
+pub const LAYOUT_VERSION: u32 = 2;
 
 /// The rows of the APN array.
 pub const MAX_APNS: u32 = 256;
@@ -155,10 +155,6 @@ pub struct Settings {
     pub gi: Attachment,
     /// Not 0 if GTP is carried over IPv6.
     pub gn_is_ipv6: u32,
-    /// Not 0 if there is a list of peers.
-    pub screens_peers: u32,
-    /// Not 0 if a mobile may have a network behind it.
-    pub has_networks: u32,
     /// How many counters of [`crate::tally`] a context may have. 0 if no APN wants any.
     pub counters_per_context: u32,
     /// Not 0 if the source port of a G-PDU depends on the flow in it.
@@ -184,6 +180,16 @@ pub struct Board {
     pub sends_chains: Word64,
     /// Not 0 in native XDP. In generic XDP, the kernel loses a frame that another CPU passes up.
     pub may_spread: Word64,
+    /// Not 0 if there is a list of peers.
+    pub screens_peers: Word64,
+    /// Not 0 if a mobile has a network behind it.
+    pub has_networks: Word64,
+    /// 0 while no subscriber is traced, and another number each time that one is again.
+    pub tracing: Word64,
+    /// What XDP writes is kept off the cache lines that every packet reads.
+    _apart: [Word64; 6],
+    /// The frames of traced subscribers that have found the ring full.
+    pub captures_lost: Word64,
 }
 
 /// How an APN's packets are treated.
@@ -237,4 +243,4 @@ impl PathEntry {
     }
 }
 
-const _: () = assert!(size_of::<Settings>() == 112 + 4 + 4 * MAX_CPUS, "no padding");
+const _: () = assert!(size_of::<Settings>() == 104 + 4 + 4 * MAX_CPUS, "no padding");

@@ -74,7 +74,12 @@ impl UplinkEntry {
 
     pub fn publish(&self, context: &Forwarding) {
         police::set_rate(&self.rate, &self.bucket, context.service.uplink);
-        self.near_end.set(context.state() | u64::from(context.teid.0));
+        let traced = self.near_end.get() & TRACED;
+        self.near_end.set(context.state() | traced | u64::from(context.teid.0));
+    }
+
+    pub fn set_traced(&self, is_traced: bool) {
+        self.near_end.set(self.near_end.get() & !TRACED | flag(is_traced, TRACED));
     }
 
     pub fn withdraw(&self) {
@@ -95,8 +100,12 @@ impl DownlinkEntry {
         let FarEnd { path, label } = context.far_end;
         let place = u64::from(path.0) << PATH_SHIFT | u64::from(label.value());
         let mark = context.service.dscp.map_or(0, |dscp| MARKED | u64::from(dscp.0) << DSCP_SHIFT);
-        let filters = self.state.get() & (FILTERED | SECOND_BANK);
-        self.state.set(context.state() | place | mark | filters);
+        let kept = self.state.get() & (FILTERED | SECOND_BANK | TRACED);
+        self.state.set(context.state() | place | mark | kept);
+    }
+
+    pub fn set_traced(&self, is_traced: bool) {
+        self.state.set(self.state.get() & !TRACED | flag(is_traced, TRACED));
     }
 
     /// Goes on numbering where `old` has got to, if that is further.

@@ -4,12 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use ggsn_common::layout;
 use jiff::Timestamp;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Facts;
 
 /// Packets, and the octets of their inner IP packets.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 pub struct Volume {
     pub packets: u64,
     pub octets: u64,

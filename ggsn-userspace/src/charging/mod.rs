@@ -112,6 +112,11 @@ impl Accountant {
         }
     }
 
+    /// An open account follows new intervals from its next look, within five minutes.
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        self.config = config;
+    }
+
     pub fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }

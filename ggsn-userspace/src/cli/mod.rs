@@ -1,131 +1,113 @@
 //! The `ggsn` command.
 
+mod arguments;
 mod change;
-mod show;
+mod check;
+mod contexts;
+mod doctor;
+mod draft;
+mod init;
+mod logging;
+mod network;
+mod osmo;
+mod pages;
+mod pcapng;
+mod print;
+mod status;
+mod top;
+mod trace;
 mod unload;
 
 use std::{
-    io::{self, IsTerminal, Write},
-    path::PathBuf,
+    io::{self, Write},
+    path::Path,
     process::ExitCode,
 };
 
 use anyhow::Result;
-use clap::{Parser, Subcommand, ValueEnum};
-use tracing::Level;
+use clap::Parser;
+use tokio::runtime::{Builder, Runtime};
 
-use crate::{
-    config::{self, Config},
-    daemon,
-};
-
-/// A GGSN that forwards in XDP
-#[derive(Parser)]
-#[command(name = "ggsn", version)]
-struct Arguments {
-    /// The config file
-    #[arg(long, short, global = true, value_name = "FILE", default_value = config::DEFAULT_PATH)]
-    config: PathBuf,
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Subcommand)]
-enum Command {
-    /// Run the gateway in the foreground
-    Run {
-        /// How much to log; debug adds each packet that XDP drops or passes up
-        #[arg(long, value_enum, default_value_t = LogLevel::Info, env = "GGSN_LOG_LEVEL")]
-        log_level: LogLevel,
-    },
-    /// Check the config file
-    Check,
-    /// Show the running gateway's APNs and counters
-    Status {
-        /// Print JSON, with the counters that are zero too
-        #[arg(long)]
-        json: bool,
-    },
-    /// List the running gateway's PDP contexts
-    Sessions {
-        /// Print one JSON object a line
-        #[arg(long)]
-        json: bool,
-    },
-    /// End a subscriber's contexts, and tell the SGSN
-    Disconnect(change::Contexts),
-    /// Ask the SGSN for new maximum bit rates for a subscriber's contexts
-    Modify(change::Rates),
-    /// Stop the gateway, and remove its XDP program, pins, devices and routes
-    Unload,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum LogLevel {
-    Error,
-    Warn,
-    Info,
-    Debug,
-}
+use self::arguments::{Arguments, Command, Order};
+use crate::{config::Config, daemon, manage::client::Client};
 
 /// Huge pages make large tables quicker. For small ones they would mostly lie empty.
 const HUGE_PAGES_FROM: u32 = 200_000;
 
+/// A failure that the command has put into words itself.
+#[derive(Debug, thiserror::Error)]
+#[error("see above")]
+struct Reported;
+
 pub fn main() -> ExitCode {
-    match execute(Arguments::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        // The reader of a listing, such as `head`, has had enough.
-        Err(error)
-            if error
-                .downcast_ref()
-                .is_some_and(|e: &io::Error| e.kind() == io::ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
+    let Err(error) = execute(Arguments::parse()) else { return ExitCode::SUCCESS };
+    let is_broken_pipe = |cause: &(dyn std::error::Error + 'static)| {
+        cause
+            .downcast_ref()
+            .is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe)
+    };
+    // The reader of a listing, such as `head`, has had enough.
+    if is_broken_pipe(error.as_ref()) {
+        return ExitCode::SUCCESS;
+    }
+    if !error.is::<Reported>() && !logging::log_last_words(&error) {
+        let _ = writeln!(io::stderr(), "error: {}", print::plain(&format!("{error:#}")));
+    }
+    ExitCode::FAILURE
+}
+
+fn execute(Arguments { config: path, command }: Arguments) -> Result<()> {
+    let path = path.as_path();
+    let small = || Builder::new_current_thread().enable_all().build();
+    match command {
+        Command::Run(options) => run(path, &options),
+        Command::Init(options) => small()?.block_on(init::run(path, options)),
+        Command::ImportOsmo(options) => small()?.block_on(osmo::run(path, options)),
+        Command::Check(output) => check::run(path, output),
+        Command::Doctor(output) => small()?.block_on(doctor::run(path, output)),
+        Command::Order(order) => {
+            let client = Client { socket: Config::control_socket_in(path)? };
+            small()?.block_on(give(&client, order))
         }
-        Err(error) => {
-            let _ = writeln!(io::stderr(), "error: {error:#}");
-            ExitCode::FAILURE
+        Command::Unload => {
+            let config = Config::load(path)?;
+            runtime(&config)?.block_on(unload::run(&config, path))
         }
+        Command::Completions { shell } => pages::completions(shell),
+        Command::Man { directory } => pages::manual(&directory),
+        Command::Openapi => pages::openapi(),
     }
 }
 
-fn execute(arguments: Arguments) -> Result<()> {
-    let config = match arguments.command {
-        Command::Run { .. } | Command::Check => Config::load_with_secrets(&arguments.config)?,
-        _ => Config::load(&arguments.config)?,
-    };
+async fn give(client: &Client, order: Order) -> Result<()> {
+    match order {
+        Order::Status(output) => status::run(client, output).await,
+        Order::Top(options) => top::run(client, options).await,
+        Order::Sessions(options) => contexts::list(client, options).await,
+        Order::Context(contexts) => contexts::detail(client, contexts).await,
+        Order::Apns(output) => network::apns(client, output).await,
+        Order::Peers(output) => network::peers(client, output).await,
+        Order::Refusals(options) => network::refusals(client, options).await,
+        Order::Trace(options) => trace::run(client, options).await,
+        Order::Reload(output) => change::reload(client, output).await,
+        Order::Disconnect(contexts) => change::disconnect(client, contexts).await,
+        Order::Modify(rates) => change::modify(client, rates).await,
+        Order::Drain(options) => change::drain(client, options).await,
+        Order::Resume(apn) => change::resume(client, apn).await,
+    }
+}
+
+fn runtime(config: &Config) -> io::Result<Runtime> {
     // Signalling has a thread even if each queue of the slow path is busy both ways.
-    let threads = 2 * config.slow_path_queues + 2;
-    let runtime =
-        || tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build();
-    match arguments.command {
-        Command::Run { log_level } => {
-            start_logging(log_level);
-            if config.max_contexts < HUGE_PAGES_FROM {
-                // A kernel that refuses has none.
-                let _ = nix::sys::prctl::set_thp_disable(true);
-            }
-            daemon::run(runtime()?, config)
-        }
-        Command::Check => show::config(&config),
-        Command::Status { json } => runtime()?.block_on(show::status(&config, json)),
-        Command::Sessions { json } => runtime()?.block_on(show::sessions(&config, json)),
-        Command::Disconnect(contexts) => runtime()?.block_on(change::disconnect(&config, contexts)),
-        Command::Modify(rates) => runtime()?.block_on(change::modify(&config, rates)),
-        Command::Unload => runtime()?.block_on(unload::run(&config, &arguments.config)),
-    }
+    Builder::new_multi_thread().worker_threads(2 * config.slow_path_queues + 2).enable_all().build()
 }
 
-fn start_logging(level: LogLevel) {
-    let level = match level {
-        LogLevel::Error => Level::ERROR,
-        LogLevel::Warn => Level::WARN,
-        LogLevel::Info => Level::INFO,
-        LogLevel::Debug => Level::DEBUG,
-    };
-    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let logger =
-        tracing_subscriber::fmt().with_max_level(level).with_target(false).with_ansi(colour);
-    // A log that cannot be written must not stop the gateway.
-    logger.log_internal_errors(false).with_writer(io::stderr).init();
+fn run(path: &Path, options: &logging::Options) -> Result<()> {
+    logging::start(options);
+    let config = Config::load_with_secrets(path)?;
+    if config.max_contexts < HUGE_PAGES_FROM {
+        // A kernel that refuses has none.
+        let _ = nix::sys::prctl::set_thp_disable(true);
+    }
+    daemon::run(runtime(&config)?, config, path)
 }

@@ -12,7 +12,7 @@ use crate::{
     config::Config,
     daemon::{self, orphans},
     dataplane::{self, Dataplane, Host},
-    manage::client,
+    manage::client::Client,
     store::Store,
 };
 
@@ -36,7 +36,7 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
     let has_run = database.is_some_and(|database| database.has_run().unwrap_or(false));
     if has_run
         && let Err(why) =
-            async { daemon::wind_down(Config::load_with_secrets(path)?, &store).await }.await
+            async { daemon::wind_down(Config::load_with_secrets(path)?, path, &store).await }.await
     {
         writeln!(io::stderr(), "warning: the SGSNs and the servers have not been told: {why:#}")?;
     }
@@ -61,7 +61,7 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
 /// The state directory comes free when the daemon has ended.
 async fn stop_daemon(config: &Config) -> Result<Store> {
     // The daemon may end before its answer is out.
-    let asked = client::post::<()>(&config.control_socket, "/v1/stop", &()).await;
+    let asked = Client { socket: config.control_socket.clone() }.post::<()>("/v1/stop", &()).await;
     let deadline = Instant::now() + if asked.is_ok() { PATIENCE } else { PATIENCE / 12 };
     while Instant::now() < deadline {
         if let Some(store) = Store::open(&config.state_dir)? {

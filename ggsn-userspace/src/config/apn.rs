@@ -11,8 +11,8 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;
 
 use super::values::{
-    InterfaceName, PrefixList, Unsupported, addresses, list, parsed, parsed_option, prefix_option,
-    prefixes, seconds, yes,
+    InterfaceName, PrefixList, Unsupported, addresses, list, one_or_more, parsed, parsed_option,
+    prefix_option, prefixes, seconds, some_or_more, yes,
 };
 use super::{ApnCharging, Gn, Gsn, QosConfig, RadiusConfig, Role};
 use crate::wire::{
@@ -21,7 +21,7 @@ use crate::wire::{
     identity::{Imsi, ImsiPrefix},
 };
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct ApnConfig {
     #[serde(deserialize_with = "parsed")]
@@ -55,6 +55,7 @@ pub struct ApnConfig {
     /// If there are any, no other subscriber is let in.
     #[serde(default, deserialize_with = "list")]
     pub imsi_prefixes: Vec<ImsiPrefix>,
+    #[serde(default, deserialize_with = "some_or_more")]
     pub selection_modes: Option<Vec<SelectionMode>>,
     /// If there are any, no other destination is allowed. The longest prefix of both lists decides.
     #[serde(default, deserialize_with = "prefixes")]
@@ -77,10 +78,17 @@ pub struct ApnConfig {
     pub tun_device: Option<InterfaceName>,
     #[serde(default)]
     pub router_advertisements: RouterAdvertisements,
-    #[serde(default, rename = "subscriber")]
+    #[serde(default, rename = "subscriber", deserialize_with = "one_or_more")]
     pub subscribers: Vec<Subscriber>,
     pub radius: Option<RadiusConfig>,
     pub(super) charging: Option<ApnCharging>,
+
+    #[serde(skip)]
+    pub standing: Standing,
+    /// A reload has taken them from the APN. They stay routed to it for the contexts that have
+    /// addresses in them, and no more are given out.
+    #[serde(skip)]
+    pub retiring_prefixes: Vec<IpNet>,
 
     #[serde(default, rename = "p-cscf")]
     _p_cscf: Unsupported,
@@ -94,6 +102,17 @@ pub struct ApnConfig {
     _multicast: Unsupported,
     #[serde(default, rename = "foreign-agent")]
     _foreign_agent: Unsupported,
+}
+
+/// What reloads have made of an APN.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Standing {
+    #[default]
+    Listed,
+    /// The file has it no more, and it lasts as long as its contexts and their records.
+    Retiring,
+    /// Only its number is left, for a later APN.
+    Vacant,
 }
 
 fn default_activation_backoff() -> Duration {
@@ -110,7 +129,7 @@ pub enum Egress {
 }
 
 /// A subscriber whose addresses never change.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Subscriber {
     #[serde(deserialize_with = "parsed")]
@@ -134,7 +153,7 @@ impl Subscriber {
 }
 
 /// The router variables of TS 29.061 11.2.1.3.4, in seconds.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct RouterAdvertisements {
     pub max_interval: u16,
@@ -190,6 +209,11 @@ impl ApnConfig {
 
     /// All that is routed to this APN.
     pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.listed_prefixes().chain(self.retiring_prefixes.iter().copied())
+    }
+
+    /// Those that a new context may have an address in.
+    pub fn listed_prefixes(&self) -> impl Iterator<Item = IpNet> {
         let named = self.named_pools.values().flat_map(|pool| &pool.0);
         self.own_prefixes().chain(named.chain(&self.external_prefixes).copied())
     }

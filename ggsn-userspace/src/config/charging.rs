@@ -18,7 +18,7 @@ use super::{
     values::{PrefixList, seconds},
 };
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct Charging {
     pub directory: Option<PathBuf>,
@@ -63,7 +63,7 @@ impl Default for Charging {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct ApnCharging {
     pub records: bool,
@@ -158,7 +158,7 @@ impl Default for ApnCharging {
 }
 
 /// A mobile network: its country code and its network code.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Plmn(pub String);
 
 impl FromStr for Plmn {

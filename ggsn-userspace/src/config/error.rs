@@ -7,12 +7,14 @@ use std::{
 
 use toml::de::{DeTable, DeValue};
 
+use super::keys;
+
 #[derive(Debug, thiserror::Error)]
 pub struct ConfigError {
-    path: PathBuf,
-    line: Option<usize>,
-    key: Option<String>,
-    message: String,
+    pub path: PathBuf,
+    pub line: Option<usize>,
+    pub key: Option<String>,
+    pub message: String,
 }
 
 /// A value that has the right type and makes no sense.
@@ -55,13 +57,15 @@ impl ConfigError {
     ) -> Self {
         let mut key = error.path().iter().next().map(|_| error.path().to_string());
         let mut message = error.inner().message().replace("unknown field", "unknown key");
+        message = message.replace("unknown variant", "unknown value");
+        message = keys::suggest(&message).unwrap_or(message);
         if let Some(missing) = message.strip_prefix("missing field `") {
             let missing = missing.trim_end_matches('`');
             key = Some(key.map_or_else(|| missing.into(), |table| format!("{table}.{missing}")));
             message = "required, and missing".into();
         }
         // The message would quote the value, which may be a secret.
-        if key.as_ref().is_some_and(|key| key.contains(".radius"))
+        if key.as_ref().is_some_and(|key| key.contains("radius"))
             && message.starts_with("invalid type")
             && let Some((_, expected)) = message.rsplit_once(", expected ")
         {
@@ -88,7 +92,12 @@ fn locate(text: &str, key: &str) -> Option<usize> {
     let root = DeValue::Table(DeTable::parse(text).ok()?.into_inner());
     let (mut value, mut offset) = (&root, None);
     for step in key.split(['.', '[', ']']).filter(|step| !step.is_empty()) {
-        let next = step.parse::<usize>().map_or_else(|_| value.get(step), |index| value.get(index));
+        let next = match step.parse::<usize>() {
+            // One item may stand for a list of one.
+            Ok(0) if !value.is_array() => continue,
+            Ok(index) => value.get(index),
+            Err(_) => value.get(step),
+        };
         let Some(next) = next else { break };
         (value, offset) = (next.get_ref(), Some(next.span().start));
     }

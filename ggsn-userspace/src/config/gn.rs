@@ -1,14 +1,19 @@
 //! The settings of the interface toward the SGSNs.
 
-use std::{net::IpAddr, num::NonZeroU32, time::Duration};
+use std::{
+    net::{IpAddr, SocketAddr},
+    num::NonZeroU32,
+    time::Duration,
+};
 
 use ggsn_common::ids::{Family, Version};
 use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::values::{InterfaceName, gtp_version, parsed, prefixes, seconds, yes};
+use crate::wire::gtp::Port;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Gn {
     #[serde(deserialize_with = "parsed")]
@@ -53,7 +58,7 @@ fn latest() -> Version {
 }
 
 /// GSM 09.60 7.8, 10.2 and 13.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct Paths {
     #[serde(deserialize_with = "seconds")]
@@ -81,6 +86,15 @@ impl Default for Paths {
 impl Gn {
     pub fn user_address(&self) -> IpAddr {
         self.user_address.unwrap_or(self.address)
+    }
+
+    /// Where the gateway listens for `port`.
+    pub fn socket_address(&self, port: Port) -> SocketAddr {
+        let is_for_signalling = matches!(port, Port::V0 | Port::Control);
+        SocketAddr::new(
+            if is_for_signalling { self.address } else { self.user_address() },
+            port.number(),
+        )
     }
 
     /// The gateway's own addresses, each with its key.

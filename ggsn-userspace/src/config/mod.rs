@@ -5,8 +5,10 @@ mod charging;
 mod cpus;
 mod error;
 mod gn;
+mod keys;
 mod qos;
 mod radius;
+mod reload;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -19,25 +21,29 @@ use std::{
     path::{Path, PathBuf},
 };
 
-pub use apn::{ApnConfig, Egress, RouterAdvertisements, Subscriber};
+pub use apn::{ApnConfig, Egress, RouterAdvertisements, Standing, Subscriber};
 pub use charging::{ApnCharging, Charging, Plmn};
 pub use error::ConfigError;
 use ggsn_common::{ids::ApnId, tally::Accuracy};
 pub use gn::{Gn, Gsn};
+#[cfg(test)]
+pub use keys::known_keys;
 pub use qos::QosConfig;
-pub use radius::{RadiusConfig, Role, WaitForStart};
+pub use radius::{RadiusConfig, Role, Server, WaitForStart};
+pub use reload::InUse;
 use serde::Deserialize;
 #[cfg(any(test, fuzzing))]
 pub use text::decode;
+pub use text::read_or as read_text;
 pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
 pub use values::InterfaceName;
-use values::{Unsupported, list, parsed, parsed_option};
+use values::{Unsupported, list, one_or_more, parsed, parsed_option};
 
 use crate::wire::apn::Apn;
 
 pub const DEFAULT_PATH: &str = "/etc/ggsn/ggsn.toml";
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Config {
     #[serde(default = "default_state_dir")]
@@ -61,7 +67,7 @@ pub struct Config {
     #[serde(default, deserialize_with = "list")]
     pub plmns: Vec<Plmn>,
     charging: Option<Charging>,
-    #[serde(rename = "apn")]
+    #[serde(rename = "apn", deserialize_with = "one_or_more")]
     pub apns: Vec<ApnConfig>,
     #[serde(default, rename = "diameter")]
     _diameter: Unsupported,
@@ -99,14 +105,14 @@ pub enum Datapath {
     Userspace,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Gi {
     #[serde(deserialize_with = "parsed")]
     pub interface: InterfaceName,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Metrics {
     pub listen: SocketAddr,
@@ -115,6 +121,23 @@ pub struct Metrics {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
         Self::parse(&text::read(path)?, path)
+    }
+
+    /// Only the control socket, so that a mistake elsewhere in the file does not cut the operator off
+    /// from the running gateway. Whoever may use the default socket need not be able to read the file.
+    pub fn control_socket_in(path: &Path) -> Result<PathBuf, ConfigError> {
+        let text = match text::read(path) {
+            Err(_) if path == Path::new(DEFAULT_PATH) => return Ok(default_control_socket()),
+            other => other?,
+        };
+        let (table, errors) = toml::de::DeTable::parse_recoverable(&text);
+        match table.get_ref().get("control-socket").and_then(|value| value.get_ref().as_str()) {
+            Some(socket) => Ok(socket.into()),
+            None if errors.is_empty() || !text.contains("control-socket") => {
+                Ok(default_control_socket())
+            }
+            None => Err(ConfigError::syntax(path, &text, &errors[0])),
+        }
     }
 
     /// Reads the files with secrets too, which only the daemon has to be able to.
@@ -179,9 +202,21 @@ impl Config {
         self.charging_of(id).is_some() || has(Role::Accounting) || has(Role::Presence)
     }
 
+    /// Whether an APN has accounts, accounting servers and charging records. An account cannot follow a
+    /// change of these: it would have a Stop without a Start, or be billed from its start again.
+    pub fn billing_of(&self, id: ApnId) -> [bool; 3] {
+        let is_reported = self.apn(id).radius_for(Role::Accounting).is_some();
+        [self.keeps_accounts(id), is_reported, self.charging_of(id).is_some()]
+    }
+
+    /// Whether any APN counts traffic by where it goes.
+    pub fn has_tallies(&self) -> bool {
+        self.numbered_apns().any(|(id, _)| self.accuracy_of(id) != Accuracy::TOTAL)
+    }
+
     /// The APNs, each with the number that the maps know it by.
     pub fn numbered_apns(&self) -> impl Iterator<Item = (ApnId, &ApnConfig)> {
-        (0..).map(ApnId).zip(&self.apns)
+        (0..).map(ApnId).zip(&self.apns).filter(|(_, apn)| apn.standing != Standing::Vacant)
     }
 
     /// Each address whose subscriber is asked to come online when a packet comes for it.

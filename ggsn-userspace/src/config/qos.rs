@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::values::dscp;
 use crate::wire::qos::TrafficClass;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct QosConfig {
     max_uplink_kbit: Option<NonZeroU32>,
@@ -39,7 +39,7 @@ impl QosConfig {
 }
 
 /// The outer DSCP for each traffic class.
-#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct Marks {
     #[serde(deserialize_with = "dscp")]

@@ -15,7 +15,7 @@ use super::{
     error::Invalid,
     is_host, text,
     validate::require,
-    values::{addresses, parsed, seconds},
+    values::{addresses, one_or_more, parsed, seconds},
 };
 use crate::wire::radius::Secret;
 
@@ -25,11 +25,14 @@ const MAX_PASSWORD: usize = 128;
 /// The most that a placeholder comes to.
 const MAX_DIGITS: usize = 16;
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct RadiusConfig {
+    #[serde(deserialize_with = "one_or_more")]
     auth: Vec<Server>,
+    #[serde(deserialize_with = "one_or_more")]
     accounting: Vec<Server>,
+    #[serde(deserialize_with = "one_or_more")]
     presence: Vec<Server>,
     pub disconnect_listen: Option<SocketAddr>,
     #[serde(deserialize_with = "seconds")]
@@ -124,7 +127,7 @@ pub enum WaitForStart {
     Response,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Server {
     #[serde(deserialize_with = "server_address")]
@@ -148,7 +151,7 @@ fn secret<'de, D: Deserializer<'de>>(d: D) -> Result<Secret, D::Error> {
 }
 
 /// Text in which `{imsi}` and `{msisdn}` stand for a subscriber's. It may be a password.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Template(String);
 
 impl Template {

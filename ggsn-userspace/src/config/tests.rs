@@ -62,7 +62,29 @@ fn a_wrong_value_is_named_by_line_and_key() {
         ("\"eth1\"", "eth1", "5: interface: string values must be quoted"),
         ("interface = \"eth1\"", "", "4: gi.interface: required, and missing"),
         ("[gi]\ninterface = \"eth1\"", "", "1: gi: required, and missing"),
-        ("name =", "nmae =", "7: apn[0].nmae: unknown key `nmae`, expected one of `name`"),
+        ("name =", "nmae =", "7: apn[0].nmae: unknown key `nmae`; did you mean `name`?"),
+        (
+            "ipv4-pool",
+            "IPv4_Pools",
+            "8: apn[0].IPv4_Pools: unknown key `IPv4_Pools`; did you mean `ipv4-pool`?",
+        ),
+        (
+            "ipv4-pool",
+            "dns-servers",
+            "8: apn[0].dns-servers: unknown key `dns-servers`; did you mean `dns`?",
+        ),
+        ("ipv4-pool", "colour", "8: apn[0].colour: unknown key `colour`, expected one of `name`"),
+        (
+            "[gi]",
+            "max-contexts = 9\n[gi]",
+            "4: gn.max-contexts: unknown key `max-contexts` here; its place is the top",
+        ),
+        (
+            "[gn]",
+            "datapath = 'Nativ'\n[gn]",
+            "1: datapath: unknown value `Nativ`; did you mean `native`?",
+        ),
+        ("[[apn]]", "[apn]\nmtu = 1", "7: apn[0].mtu: must be"),
         ("name =", "\"a\\nb\" =", "7: apn[0].a\\nb: unknown key"),
         ("10.45.0.0/16", "10.45.0.1/16", "8: apn[0].ipv4-pool[0]: 10.45.0.1/16 has host bits set"),
         ("10.45.0.0/16", "010.45.0.0/16", "8: apn[0].ipv4-pool[0]: \"010.45.0.0/16\" is no prefix"),
@@ -110,7 +132,7 @@ fn values_that_do_not_go_together_are_named() {
         ("[[apn]]\nname = 'b'", "10: apn[1].ipv4-pool: the APN has no addresses"),
         (
             "[[apn]]\nname = 'b'\nipv4-pool = '10.0.0.0/8'",
-            "12: apn[1].ipv4-pool[0]: 10.0.0.0/8 overlaps 10.45.0.0/16 of apn[0].ipv4-pool[0]",
+            "12: apn[1].ipv4-pool[0]: 10.0.0.0/8 of APN \"b\" overlaps 10.45.0.0/16 of APN \"internet\" (apn[0].ipv4-pool[0])",
         ),
         (
             "[apn.router-advertisements]\nmin-interval = 21000",
@@ -129,6 +151,18 @@ fn values_that_do_not_go_together_are_named() {
     ] {
         assert_error(&format!("{MINIMAL}{more}"), expected);
     }
+}
+
+#[test]
+fn one_item_stands_for_a_list_of_one() {
+    let (modes, server) = ("'verified'", "{ address = '198.51.100.2:1812', secret = 's' }");
+    let subscriber = "{ imsi = '001010000000001', ipv4-address = '10.45.0.9' }";
+    let with = |a, b| {
+        format!(
+            "selection-modes = {a}{modes}{b}\nradius.auth = {a}{server}{b}\nsubscriber = {a}{subscriber}{b}"
+        )
+    };
+    assert_eq!(Config::example(&with("", "")), Config::example(&with("[", "]")));
 }
 
 #[test]
@@ -189,7 +223,7 @@ fn radius_and_charging_errors_are_named_and_quote_no_secret() {
         ("charging.accuracy = 'class'".into(), "10: apn[0].charging.classes: classes and accuracy"),
         (
             "named-pools.gold = '10.45.1.0/24'".into(),
-            "10: apn[0].named-pools.gold: 10.45.1.0/24 overlaps",
+            "10: apn[0].named-pools.gold: 10.45.1.0/24 of APN \"internet\" overlaps",
         ),
     ] {
         let text = format!("{MINIMAL}{more}");

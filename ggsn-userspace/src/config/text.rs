@@ -1,6 +1,10 @@
 //! From a file, as any editor saves it, to text.
 
-use std::{fs::File, io::Read, path::Path};
+use std::{
+    fs::File,
+    io::{ErrorKind, Read},
+    path::Path,
+};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
@@ -10,9 +14,21 @@ use super::ConfigError;
 const MAX_LEN: u64 = 16 << 20;
 
 pub fn read(path: &Path) -> Result<String, ConfigError> {
+    read_or(path, "name the config file with --config, or write one with `ggsn init`")
+}
+
+/// `if_missing` is the cure for that.
+pub fn read_or(path: &Path, if_missing: &str) -> Result<String, ConfigError> {
     let mut octets = Vec::new();
     File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut octets)).map_err(
-        |error| ConfigError::file(path, format!("{error}; name the config file with --config")),
+        |error| {
+            let cure = match error.kind() {
+                ErrorKind::PermissionDenied => "run as root or through sudo",
+                ErrorKind::NotFound => if_missing,
+                _ => "name another file",
+            };
+            ConfigError::file(path, format!("{error}; {cure}"))
+        },
     )?;
     if octets.len() as u64 > MAX_LEN {
         return Err(ConfigError::file(path, "larger than 16 MiB, so not a config file".into()));

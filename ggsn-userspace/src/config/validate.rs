@@ -15,6 +15,7 @@ use super::{
     ApnConfig, Config, Gn, Gsn, RouterAdvertisements, error::Invalid, is_host, is_routable, unit,
     units,
 };
+use crate::wire::apn::Apn;
 
 /// More would crowd the other answers out of the 251 octets of the PCO.
 const MAX_DNS_SERVERS: usize = 8;
@@ -228,7 +229,7 @@ fn check_subscribers(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
 }
 
 fn check_prefixes(config: &Config) -> Result<(), Invalid> {
-    let mut all: Vec<(IpNet, String)> = Vec::new();
+    let mut all: Vec<(IpNet, String, &Apn)> = Vec::new();
     for (index, apn) in config.apns.iter().enumerate() {
         for (name, prefixes) in [
             ("ipv4-pool", apn.ipv4_pool.iter().copied().map(IpNet::V4).collect()),
@@ -237,15 +238,19 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
             ("external-prefixes", apn.external_prefixes.clone()),
         ] {
             let key = |position| format!("apn[{index}].{name}[{position}]");
-            all.extend(prefixes.into_iter().zip((0..).map(key)));
+            all.extend(
+                prefixes.into_iter().zip(0..).map(|(prefix, n)| (prefix, key(n), &apn.name)),
+            );
         }
         for (name, pool) in &apn.named_pools {
             all.extend(
-                pool.0.iter().map(|&prefix| (prefix, format!("apn[{index}].named-pools.{name}"))),
+                pool.0
+                    .iter()
+                    .map(|&prefix| (prefix, format!("apn[{index}].named-pools.{name}"), &apn.name)),
             );
         }
     }
-    for (prefix, key) in &all {
+    for (prefix, key, _) in &all {
         let fits = prefix.addr().is_ipv4() || prefix.prefix_len() <= 64;
         require!(fits, key, "{prefix} is too small: each context takes a /64");
         require!(is_routable(*prefix), key, "{prefix} has addresses that no router forwards");
@@ -257,8 +262,13 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
     let mut order: Vec<_> = (0..all.len()).collect();
     order.sort_by_key(|&position| all[position].0);
     for &[a, b] in order.array_windows() {
-        let ((earlier, earlier_key), (later, key)) = (&all[a.min(b)], &all[a.max(b)]);
-        require!(!all[a].0.contains(&all[b].0), key, "{later} overlaps {earlier} of {earlier_key}");
+        let ((earlier, earlier_key, first), (later, key, second)) =
+            (&all[a.min(b)], &all[a.max(b)]);
+        require!(
+            !all[a].0.contains(&all[b].0),
+            key,
+            "{later} of APN \"{second}\" overlaps {earlier} of APN \"{first}\" ({earlier_key})"
+        );
     }
     for (id, apn) in config.numbered_apns() {
         for (position, &address) in apn.gateway_address.iter().enumerate() {

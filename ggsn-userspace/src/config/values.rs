@@ -6,7 +6,10 @@ use ggsn_common::ids::{Dscp, Version};
 use ipnet::IpNet;
 use serde::{
     Deserialize, Deserializer,
-    de::{self, SeqAccess, Visitor},
+    de::{
+        self, MapAccess, SeqAccess, Visitor,
+        value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer},
+    },
 };
 
 /// The name of a network device.
@@ -39,7 +42,7 @@ impl fmt::Display for InterfaceName {
 
 /// A key that is reserved for a feature that the gateway lacks. To ignore it could let in
 /// subscribers whom the operator means to check.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Unsupported;
 
 impl<'de> Deserialize<'de> for Unsupported {
@@ -102,7 +105,7 @@ pub fn prefixes<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Vec<N>, D
 }
 
 /// Prefixes as a value in a table of names.
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct PrefixList(#[serde(deserialize_with = "prefixes")] pub Vec<IpNet>);
 
 pub fn prefix_option<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Option<N>, D::Error> {
@@ -142,6 +145,41 @@ pub fn list<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result
     }
 
     d.deserialize_any(List(PhantomData))
+}
+
+/// A list of tables or of names, or one of them for a list of one.
+pub fn one_or_more<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    d: D,
+) -> Result<Vec<T>, D::Error> {
+    struct Items<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Items<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a list")
+        }
+
+        fn visit_str<E: de::Error>(self, text: &str) -> Result<Vec<T>, E> {
+            Ok(vec![T::deserialize(StrDeserializer::new(text))?])
+        }
+
+        fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Vec<T>, A::Error> {
+            Ok(vec![T::deserialize(MapAccessDeserializer::new(table))?])
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
+            Vec::deserialize(SeqAccessDeserializer::new(items))
+        }
+    }
+
+    d.deserialize_any(Items(PhantomData))
+}
+
+pub fn some_or_more<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    d: D,
+) -> Result<Option<Vec<T>>, D::Error> {
+    one_or_more(d).map(Some)
 }
 
 /// Whole or not, up to a year.

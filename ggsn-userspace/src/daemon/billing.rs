@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -12,11 +13,12 @@ use tracing::{error, info, warn};
 
 use super::sockets::{self, RadiusSockets};
 use crate::{
-    aaa::radius::{self, Client, Group, Radius},
+    aaa::radius::{self, Client, Group, Lane, Radius},
     charging::{self, Accountant, Present},
     config::{Config, Role},
+    dataplane::recorder::{Direction, Recorder, Side},
     gateway::{Epoch, Gateway},
-    manage::server::Books,
+    manage::api::Books,
     store::{Database, Destination, Filer},
     wire::gtp::ChargingId,
 };
@@ -44,6 +46,8 @@ pub struct Billing {
     pub epoch: Epoch,
     next_look: Option<Instant>,
     put_off_until: Option<Instant>,
+    /// There is none until the user plane is made.
+    pub recorder: Option<Arc<Recorder>>,
 }
 
 /// The wall clock, to the millisecond.
@@ -54,6 +58,31 @@ pub fn wall_time() -> Timestamp {
 fn destination(config: &Config, Group { apn, role }: Group) -> Destination {
     (config.apn(apn).name.to_string(), role.name().into())
 }
+
+/// Tells the queues of `new` groups what the store has for them.
+fn count_spooled(
+    config: &Config,
+    radius: &mut Radius,
+    new: &[Group],
+    lengths: Vec<(Destination, u64)>,
+) {
+    for (waiting_for, records) in lengths {
+        match radius.queues.keys().find(|&&group| destination(config, group) == waiting_for) {
+            Some(&group) if new.contains(&group) => radius.stored(group, records),
+            Some(_) => {}
+            None => {
+                let (apn, role) = waiting_for;
+                warn!(
+                    records,
+                    "accounting records wait for APN {apn:?}, which has no {role} server now; they are kept until it has"
+                );
+            }
+        }
+    }
+}
+
+/// The lengths of the queues in the store, if they are needed.
+pub struct Prepared(Vec<(Destination, u64)>);
 
 impl Billing {
     /// Also returns the last charging ID that may have been used.
@@ -69,18 +98,8 @@ impl Billing {
             config.clone(),
             Client::new(config.clone(), host_name, rand::random(), sockets::own_address),
         );
-        for (waiting_for, records) in database.spool_lengths()? {
-            match radius.queues.keys().find(|&&group| destination(&config, group) == waiting_for) {
-                Some(&group) => radius.stored(group, records),
-                None => {
-                    let (apn, role) = waiting_for;
-                    warn!(
-                        records,
-                        "accounting records wait for APN {apn:?}, which has no {role} server now; they are kept until it has"
-                    );
-                }
-            }
-        }
+        let groups: Vec<_> = radius.queues.keys().copied().collect();
+        count_spooled(&config, &mut radius, &groups, database.spool_lengths()?);
 
         let used = database.reserved_charging_ids()?;
         let billing = Self {
@@ -96,9 +115,37 @@ impl Billing {
             epoch,
             next_look: None,
             put_off_until: None,
+            recorder: None,
             config,
         };
         Ok((billing, used))
+    }
+
+    /// The part of a reload that can fail. It changes nothing that the old config would notice.
+    pub fn prepare(&mut self, config: &Config) -> Result<Prepared> {
+        self.try_commit()?;
+        self.sockets.open_all(config)?;
+        let queues = |config: &Config| {
+            let roles = config.numbered_apns().flat_map(|(id, apn)| {
+                Role::ALL.map(|role| (id, role, apn.radius_for(role).is_some()))
+            });
+            roles
+                .filter(|&(_, role, has_servers)| has_servers && role != Role::Auth)
+                .collect::<Vec<_>>()
+        };
+        Ok(Prepared(if queues(config) == queues(&self.config) {
+            Vec::new()
+        } else {
+            self.database.spool_lengths()?
+        }))
+    }
+
+    /// No Accounting-On goes to a new server: many would close the sessions of the other APNs for it.
+    pub fn reconfigure(&mut self, config: Arc<Config>, Prepared(lengths): Prepared) {
+        let new = self.radius.reconfigure(Instant::now(), config.clone(), sockets::own_address);
+        count_spooled(&config, &mut self.radius, &new, lengths);
+        self.accountant.reconfigure(config.clone());
+        self.config = config;
     }
 
     /// Notes the charging IDs up to `last` as used, and makes that and all else survive a loss of power.
@@ -182,7 +229,10 @@ impl Billing {
         }
         while let Some(output) = self.radius.poll_output(now) {
             match output {
-                radius::Output::Send(lane, to, octets) => self.sockets.request(lane, to, &octets),
+                radius::Output::Send(lane, to, octets) => {
+                    self.sockets.request(lane, to, &octets);
+                    self.witness((lane, to), Direction::Out, &octets);
+                }
                 radius::Output::Store(group, record) => {
                     *self.uncommitted.entry(group).or_default() += 1;
                     self.database.spool(destination(&self.config, group), record);
@@ -192,6 +242,17 @@ impl Billing {
                 }
                 other => tell(other),
             }
+        }
+    }
+
+    /// Records a request or its answer, if that is about a traced subscriber.
+    pub fn witness(&self, (lane, server): (Lane, SocketAddr), direction: Direction, octets: &[u8]) {
+        if let Some(recorder) = self.recorder.as_ref().filter(|recorder| recorder.is_on())
+            && let Some(imsi) = self.radius.client.subscriber(lane, server, octets)
+            && recorder.wants(imsi)
+        {
+            let ends = (self.sockets.local(lane, server), server);
+            recorder.record_datagram(imsi, (Side::Aaa, direction), ends, octets);
         }
     }
 

@@ -17,17 +17,20 @@ use tracing::{info, warn};
 
 use super::{
     billing::{Billing, wall_time},
+    reload::Change,
     sockets::Incoming,
 };
 use crate::{
     aaa::radius,
     charging::Present,
-    config::Config,
-    dataplane::{ContextTables, Dataplane, UserEvent},
+    dataplane::{
+        ContextTables, Dataplane, UserEvent,
+        recorder::{Direction, Recorder, Seen, Side},
+    },
     gateway::{Action, Closed, Datagram, Ending, Gateway},
     limit::LogLimit,
-    manage::server::Inspection,
-    wire::gtp::ChargingId,
+    manage::api::Inspection,
+    wire::{gtp::ChargingId, identity::Imsi},
 };
 
 /// So many datagrams that are there already share one commit of the store.
@@ -52,10 +55,9 @@ pub enum Stop {
 }
 
 pub struct Core {
-    config: Arc<Config>,
-    gateway: Gateway,
-    billing: Billing,
-    dataplane: Arc<Dataplane>,
+    pub(super) gateway: Gateway,
+    pub(super) billing: Billing,
+    pub(super) dataplane: Arc<Dataplane>,
     /// Sent once the store has what they promise.
     outbox: Vec<Datagram>,
     closings: LogLimit,
@@ -84,28 +86,31 @@ pub fn present(meters: &ContextTables) -> Present<'_> {
 
 impl Core {
     pub fn new(
-        config: Arc<Config>,
         gateway: Gateway,
-        billing: Billing,
+        mut billing: Billing,
         dataplane: Arc<Dataplane>,
         outbox: Vec<Datagram>,
     ) -> Self {
         let (closings, route_failures) = Default::default();
-        Self { config, gateway, billing, dataplane, outbox, closings, route_failures }
+        billing.recorder = Some(dataplane.recorder.clone());
+        Self { gateway, billing, dataplane, outbox, closings, route_failures }
     }
 
     pub async fn run(
         mut self,
         mut inputs: Inputs,
+        mut changes: Receiver<Change>,
         mut stop: oneshot::Receiver<Stop>,
     ) -> Result<()> {
         let stop = loop {
             self.settle().await;
             tokio::select! {
                 () = self.take_events(&mut inputs) => {}
+                Some(change) = changes.recv() => self.change(change).await,
                 stop = &mut stop => break stop.unwrap_or(Stop::Leave),
             }
         };
+        drop(changes);
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await;
         }
@@ -147,7 +152,11 @@ impl Core {
             Some(first) = inputs.datagrams.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
                 for datagram in batch(first, &mut inputs.datagrams) {
+                    if let Some(imsi) = self.gateway.traced_in(&datagram) {
+                        self.witness(imsi, Direction::In, &datagram);
+                    }
                     self.gateway.handle_datagram(Instant::now(), &datagram);
+                    self.record_notes();
                 }
             }
             Some(first) = inputs.radius.recv() => {
@@ -166,18 +175,51 @@ impl Core {
     }
 
     fn handle_radius(&mut self, incoming: Incoming) {
-        let (Billing { radius, sockets, .. }, now) = (&mut self.billing, Instant::now());
+        let now = Instant::now();
         match incoming {
             Incoming::Answer(lane, from, octets) => {
-                radius.client.handle_datagram(now, lane, from, &octets)
+                self.billing.witness((lane, from), Direction::In, &octets);
+                self.billing.radius.client.handle_datagram(now, lane, from, &octets)
             }
             Incoming::Order(arrival) => {
-                if let Some(answer) = radius.handle_order((now, wall_time()), &arrival, |order| {
-                    self.gateway.obey(now, order)
-                }) {
-                    sockets.answer(&arrival, &answer);
+                let mut subject = None;
+                let answer =
+                    self.billing.radius.handle_order((now, wall_time()), &arrival, |order| {
+                        subject = self.gateway.subject_of(order);
+                        self.gateway.obey(now, order)
+                    });
+                let Some(answer) = answer else { return };
+                self.billing.sockets.answer(&arrival, &answer);
+                if let Some(imsi) = subject.filter(|&imsi| self.gateway.is_traced(imsi)) {
+                    let (recorder, ends) = (
+                        &self.dataplane.recorder,
+                        ((arrival.to, arrival.at.port()).into(), arrival.from),
+                    );
+                    recorder.record_datagram(
+                        imsi,
+                        (Side::Aaa, Direction::In),
+                        ends,
+                        &arrival.octets,
+                    );
+                    recorder.record_datagram(imsi, (Side::Aaa, Direction::Out), ends, &answer);
                 }
             }
+        }
+    }
+
+    fn witness(
+        &self,
+        imsi: Imsi,
+        direction: Direction,
+        Datagram { port, peer, payload }: &Datagram,
+    ) {
+        let ends = (self.gateway.config().gn.socket_address(*port), *peer);
+        self.dataplane.recorder.record_datagram(imsi, (Side::Gn, direction), ends, payload);
+    }
+
+    fn record_notes(&mut self) {
+        for (imsi, note) in self.gateway.take_notes() {
+            self.dataplane.recorder.record(Recorder::now(), imsi, Seen::Note(note));
         }
     }
 
@@ -204,6 +246,12 @@ impl Core {
         self.gateway.handle_stored();
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
+        self.record_notes();
+        for datagram in &self.outbox {
+            if let Some(imsi) = self.gateway.traced_out(datagram) {
+                self.witness(imsi, Direction::Out, datagram);
+            }
+        }
         self.dataplane.slow_path.send_all_signalling(&self.outbox);
         self.outbox.clear();
     }
@@ -233,14 +281,18 @@ impl Core {
     }
 
     async fn perform(&mut self, action: Action) {
-        let (Dataplane { tables, slow_path, .. }, Billing { accountant, radius, .. }) =
+        let (Dataplane { tables, slow_path, recorder, .. }, Billing { accountant, radius, .. }) =
             (&*self.dataplane, &mut self.billing);
         program(tables, &action);
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
             Action::ToMobile(slot, packet) => slow_path.send_to_mobile(slot, &packet),
+            Action::Install(context) => {
+                if recorder.wants_packets(Imsi::from_tid(context.tid).0) {
+                    tables.set_traced(context.slot, true);
+                }
+            }
             Action::SetPath(..)
-            | Action::Install(_)
             | Action::Change(_)
             | Action::Route { .. }
             | Action::Unroute(_)
@@ -257,7 +309,7 @@ impl Core {
             Action::Ended(slot, end) => accountant.handle_ended(&present(tables), slot, end),
             Action::Closed(closed) => {
                 accountant.handle_closed(&present(tables), closed.slot);
-                tables.clear_tallies(closed.slot);
+                tables.close(closed.slot);
                 slow_path.forget(closed.slot);
                 self.log_closed(&closed);
             }
@@ -266,7 +318,7 @@ impl Core {
 
     /// The slow path needs the kernel's route, which the APN's own prefixes have already.
     async fn route(&mut self, apn: ApnId, network: IpNet, context: Option<ChargingId>) {
-        if self.config.apn_of(network.addr()).is_none()
+        if self.gateway.config().apn_of(network.addr()).is_none()
             // A route that cannot be deleted was never added.
             && let (Err(error), Some(context)) = (self.dataplane.route(apn, network, context.is_some()).await, context)
         {
@@ -286,7 +338,7 @@ impl Core {
             info!(
                 imsi = %closed.imsi,
                 nsapi = closed.nsapi.value(),
-                apn = %self.config.apn(closed.apn).name,
+                apn = %self.gateway.config().apn(closed.apn).name,
                 reason = %closed.ending.name(),
                 seconds = closed.duration.as_secs(),
                 uplink_packets = uplink.packets,

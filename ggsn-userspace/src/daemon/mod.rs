@@ -3,11 +3,20 @@
 mod billing;
 mod core;
 pub mod orphans;
+mod reload;
+mod service;
 mod sockets;
 mod takeover;
 mod udp;
 
-use std::{env, os::unix::process::CommandExt, process::Command, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    env,
+    os::unix::process::CommandExt,
+    path::{self, Path},
+    process::Command,
+    sync::Arc,
+};
 
 use anyhow::{Context, Result, anyhow};
 use tokio::{
@@ -21,14 +30,15 @@ use tracing::{debug, info, warn};
 use self::{
     billing::Billing,
     core::{Core, Inputs, Stop},
+    reload::Reloader,
     sockets::RadiusSockets,
 };
 use crate::{
     config::Config,
     dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
     gateway::{Boot, Gateway},
-    manage::server::{self, Api},
-    store::Store,
+    manage::{api::Api, routes, server, trace},
+    store::{Store, drained},
 };
 
 /// The limits of the queues to the core. What finds one full is counted as `queue-full`.
@@ -44,14 +54,14 @@ enum Exit {
     Renew,
 }
 
-/// Runs the gateway on `runtime` until it is told to stop.
-pub fn run(runtime: Runtime, config: Config) -> Result<()> {
+/// Runs the gateway on `runtime` until it is told to stop. `config` has come from `file`.
+pub fn run(runtime: Runtime, config: Config, file: &Path) -> Result<()> {
     dataplane::require_net_admin()?;
     let store = Store::open(&config.state_dir)?.with_context(|| {
         let path = config.state_dir.display();
         format!("another gateway is using state-dir {path}; stop it, or give each gateway its own")
     })?;
-    let ended = runtime.block_on(serve(Arc::new(config), &store, false));
+    let ended = runtime.block_on(serve((Arc::new(config), file), &store, false));
     // Whoever waits for the state directory expects the sockets and the pins to be free too.
     drop(runtime);
     if ended? != Exit::Renew {
@@ -67,17 +77,22 @@ pub fn run(runtime: Runtime, config: Config) -> Result<()> {
 }
 
 /// Takes over the contexts of a daemon that is gone, just to end them and account for them.
-pub async fn wind_down(config: Config, store: &Store) -> Result<()> {
-    serve(Arc::new(config), store, true).await.map(drop)
+pub async fn wind_down(config: Config, file: &Path, store: &Store) -> Result<()> {
+    serve((Arc::new(config), file), store, true).await.map(drop)
 }
 
-async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result<Exit> {
+async fn serve(
+    (config, file): (Arc<Config>, &Path),
+    store: &Store,
+    ends_at_once: bool,
+) -> Result<Exit> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
+    let (hangups, started) = (signal(SignalKind::hangup())?, billing::wall_time());
 
     // What can be checked comes first, so that a start that fails leaves XDP forwarding.
     let host = Host::connect()?;
-    let interfaces = Interfaces::check(&config, store.path(), &host).await?;
+    let interfaces = Arc::new(Interfaces::check(&config, store.path(), &host).await?);
     let sockets = Sockets::bind(&config.gn)?;
     let (control, _socket_file) = server::bind_control(&config.control_socket)?;
     let metrics = match &config.metrics {
@@ -120,6 +135,7 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
         seed: rand::random(),
     };
     let mut gateway = Gateway::new(config.clone(), boot);
+    gateway.set_drained(drained_apns(&config, store));
     let requests = takeover::take_over(
         (&config, &interfaces),
         inheritance,
@@ -128,31 +144,61 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
         &mut billing,
     )
     .await?;
+    dataplane.tables.start_totals();
     // Loading alone has taken tens of megabytes.
     dataplane::release_freed_memory();
     let dataplane = Arc::new(dataplane);
-    let core = Core::new(config.clone(), gateway, billing, dataplane.clone(), requests);
+    let core = Core::new(gateway, billing, dataplane.clone(), requests);
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let (stop_core, core_stops) = oneshot::channel();
-    let mut core =
-        tokio::spawn(core.run(Inputs { datagrams, user_events, radius, inspections }, core_stops));
-    let stop = Arc::new(Notify::new());
-    if ends_at_once {
-        stop.notify_one();
-    }
-    let api = Api {
-        config: config.clone(),
+    let (changer, changes) = mpsc::channel(1);
+    let mut core = tokio::spawn(core.run(
+        Inputs { datagrams, user_events, radius, inspections },
+        changes,
+        core_stops,
+    ));
+    let ((reloader, reloads), (tracer, traces)) = (mpsc::channel(1), mpsc::channel(1));
+    let api = Arc::new(Api {
         dataplane: dataplane.clone(),
         core: inspector,
-        stop: stop.clone(),
+        reloader,
+        tracer,
+        stop: Notify::new(),
+        config_file: path::absolute(file)?,
+        state_dir: store.path().into(),
+        started,
+        reloads: Default::default(),
+        draining: Default::default(),
+        sampling: Default::default(),
+    });
+    let (file, running) = (config.clone(), config.clone());
+    let reloader = Reloader {
+        api: api.clone(),
+        host: host.clone(),
+        core: changer,
+        file,
+        interfaces: interfaces.clone(),
+        running,
     };
 
     let mut tasks = JoinSet::new();
-    dataplane.spawn(&config, &mut tasks);
+    dataplane.spawn(&mut tasks);
     if let Some(listener) = metrics {
-        tasks.spawn(api.clone().serve_metrics(listener));
+        tasks.spawn(server::serve(
+            listener,
+            routes::for_metrics(api.clone()),
+            server::METRICS_TIME,
+        ));
     }
-    tasks.spawn(api.serve_control(control));
+    tasks.spawn(server::serve(control, routes::for_control(api.clone()), server::CONTROL_TIME));
+    tasks.spawn(reloader.run(reloads, hangups));
+    tasks.spawn(trace::run(api.clone(), traces));
+    if ends_at_once {
+        api.stop.notify_one();
+    } else {
+        tasks.spawn(service::feed_watchdog(api.clone()));
+        service::ready();
+    }
     warn_of_open_doors(&config);
     info!(
         gn = %config.gn.interface,
@@ -166,11 +212,14 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
     let (ended, exit) = tokio::select! {
         _ = interrupt.recv() => (Ok(()), Exit::Stop),
         _ = terminate.recv() => (Ok(()), Exit::Stop),
-        () = stop.notified() => (Ok(()), Exit::Unload),
+        () = api.stop.notified() => (Ok(()), Exit::Unload),
         () = interfaces.until_replaced(&config, store.path(), &host) => (Ok(()), Exit::Renew),
         Some(ended) = tasks.join_next() => (ended.unwrap_or_else(|error| Err(anyhow!(error))), Exit::Stop),
         ended = &mut core => return ended?.map(|()| Exit::Stop),
     };
+    if exit != Exit::Renew && !ends_at_once {
+        service::stopping();
+    }
     if exit != Exit::Unload {
         // The slow path stops first, so that the accounts are saved with all that it has forwarded.
         tasks.shutdown().await;
@@ -191,6 +240,16 @@ async fn serve(config: Arc<Config>, store: &Store, ends_at_once: bool) -> Result
         ),
     }
     ended.map(|()| exit)
+}
+
+fn drained_apns(config: &Config, store: &Store) -> BTreeSet<String> {
+    let names = drained::read(store.path())
+        .inspect_err(|why| warn!("every APN is open: {why:#}"))
+        .unwrap_or_default();
+    for apn in names.iter().filter(|name| config.apn_named(name).is_some()) {
+        warn!("APN \"{apn}\" is drained, and takes no new session until `ggsn resume {apn}`");
+    }
+    names
 }
 
 fn warn_of_open_doors(Config { gn, gi, .. }: &Config) {

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, anyhow};
 use tokio::{
     sync::mpsc::{self, Receiver, Sender},
-    task::JoinSet,
+    task::JoinHandle,
 };
 use tracing::warn;
 
@@ -31,10 +31,20 @@ pub enum Incoming {
     Order(Arrival),
 }
 
+struct Open {
+    socket: Arc<Udp>,
+    reader: JoinHandle<()>,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.reader.abort();
+    }
+}
+
 pub struct RadiusSockets {
-    lanes: HashMap<Lane, Arc<Udp>>,
-    listeners: HashMap<SocketAddr, Arc<Udp>>,
-    readers: JoinSet<()>,
+    lanes: HashMap<Lane, Open>,
+    listeners: HashMap<SocketAddr, Open>,
     queue: Sender<Incoming>,
     failures: LogLimit,
 }
@@ -51,38 +61,58 @@ pub fn own_address(server: SocketAddr) -> Option<IpAddr> {
 impl RadiusSockets {
     pub fn bind(config: &Config) -> Result<(Self, Receiver<Incoming>)> {
         let (queue, incoming) = mpsc::channel(QUEUE);
-        let (lanes, listeners, readers, failures) = Default::default();
-        let mut sockets = Self { lanes, listeners, readers, queue, failures };
+        let (lanes, listeners, failures) = Default::default();
+        let mut sockets = Self { lanes, listeners, queue, failures };
+        sockets.open_all(config)?;
+        Ok((sockets, incoming))
+    }
+
+    /// Those that `config` needs, and that are not open yet.
+    pub fn open_all(&mut self, config: &Config) -> Result<()> {
         for radius in config.apns.iter().filter_map(|apn| apn.radius.as_ref()) {
-            if let Some(at) =
-                radius.disconnect_listen.filter(|at| !sockets.listeners.contains_key(at))
+            if let Some(at) = radius.disconnect_listen.filter(|at| !self.listeners.contains_key(at))
             {
-                let socket = sockets.open(at, move |Received { from, to, octets }| {
+                let socket = self.open(at, move |Received { from, to, octets }| {
                     Incoming::Order(Arrival { at, to, from, octets })
                 });
                 let socket = socket.map_err(|error| {
-                    anyhow!("cannot listen on {at}: {error}; check disconnect-listen")
+                    let is_ours = self.listeners.keys().any(|own| own.port() == at.port());
+                    let cure = if is_ours {
+                        "this change of disconnect-listen needs a restart"
+                    } else {
+                        "check disconnect-listen"
+                    };
+                    anyhow!("cannot listen on {at}: {error}; {cure}")
                 })?;
-                sockets.listeners.insert(at, socket);
+                self.listeners.insert(at, socket);
             }
             for server in Role::ALL.into_iter().flat_map(|role| radius.servers(role)) {
                 let lane @ Lane(own, _) = Lane::toward(server.address, radius, 0);
-                sockets.lane(lane).map_err(|error| {
+                self.lane(lane).map_err(|error| {
                     anyhow!("cannot send RADIUS from {own}: {error}; check nas-address")
                 })?;
             }
         }
-        Ok((sockets, incoming))
+        Ok(())
+    }
+
+    /// Closes those that `config` has no use for.
+    pub fn close_others(&mut self, config: &Config) {
+        let all = || config.apns.iter().filter_map(|apn| apn.radius.as_ref());
+        self.listeners.retain(|&at, _| all().any(|radius| radius.disconnect_listen == Some(at)));
+        self.lanes.retain(|Lane(own, _), _| {
+            own.is_unspecified() || all().any(|radius| radius.nas_address == Some(*own))
+        });
     }
 
     fn open(
-        &mut self,
+        &self,
         at: SocketAddr,
         wrap: impl Fn(Received) -> Incoming + Send + 'static,
-    ) -> io::Result<Arc<Udp>> {
+    ) -> io::Result<Open> {
         let socket = Arc::new(Udp::bind(at)?);
         let (reader, queue) = (socket.clone(), self.queue.clone());
-        self.readers.spawn(async move {
+        let reader = tokio::spawn(async move {
             let mut buffer = vec![0; MAX_LEN];
             loop {
                 // An error is about one datagram.
@@ -93,18 +123,26 @@ impl RadiusSockets {
                 }
             }
         });
-        Ok(socket)
+        Ok(Open { socket, reader })
+    }
+
+    /// The gateway's end of what goes by `lane` to `server`.
+    pub fn local(&self, lane @ Lane(own, _): Lane, server: SocketAddr) -> SocketAddr {
+        let address = Some(own).filter(|own| !own.is_unspecified()).or_else(|| own_address(server));
+        SocketAddr::new(
+            address.unwrap_or(own),
+            self.lanes.get(&lane).map_or(0, |open| open.socket.port()),
+        )
     }
 
     fn lane(&mut self, lane: Lane) -> io::Result<Arc<Udp>> {
         if let Entry::Occupied(known) = self.lanes.entry(lane) {
-            return Ok(known.get().clone());
+            return Ok(known.get().socket.clone());
         }
         let socket = self.open((lane.0, 0).into(), move |Received { from, octets, .. }| {
             Incoming::Answer(lane, from, octets)
         })?;
-        self.lanes.insert(lane, socket.clone());
-        Ok(socket)
+        Ok(self.lanes.entry(lane).or_insert(socket).socket.clone())
     }
 
     pub fn request(&mut self, lane: Lane, to: SocketAddr, octets: &[u8]) {
@@ -113,7 +151,11 @@ impl RadiusSockets {
     }
 
     pub fn answer(&mut self, request: &Arrival, octets: &[u8]) {
-        let socket = self.listeners.get(&request.at).cloned().ok_or(io::ErrorKind::NotFound.into());
+        let socket = self
+            .listeners
+            .get(&request.at)
+            .map(|open| open.socket.clone())
+            .ok_or(io::ErrorKind::NotFound.into());
         self.send(socket, request.to, request.from, octets);
     }
 

@@ -43,6 +43,10 @@ impl Udp {
         UdpSocket::from_std(socket).map(Self)
     }
 
+    pub fn port(&self) -> u16 {
+        self.0.local_addr().map_or(0, |own| own.port())
+    }
+
     pub async fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
         self.0.async_io(Interest::READABLE, || self.try_receive(buffer)).await
     }

@@ -1,4 +1,4 @@
-//! A driver's features, by generic netlink.
+//! A driver's features.
 
 use std::error::Error;
 
@@ -11,6 +11,8 @@ use neli::{
     types::{Buffer, GenlBuffer},
     utils::Groups,
 };
+
+use super::sys;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 type Attribute = Nlattr<u16, Buffer>;
@@ -27,6 +29,33 @@ pub fn redirects(ifindex: u32) -> Option<bool> {
 pub fn sends_chains(ifindex: u32) -> bool {
     const NDO_XMIT_SG: u64 = 64;
     has_xdp_features(ifindex, NDO_XMIT_SG) == Some(true)
+}
+
+/// Whether the driver runs XDP itself. Kernels before 6.3 do not say.
+pub fn runs_xdp(ifindex: u32) -> Option<bool> {
+    const BASIC_AND_REDIRECT: u64 = 1 | 2;
+    has_xdp_features(ifindex, BASIC_AND_REDIRECT)
+}
+
+pub fn driver(device: &str) -> Option<String> {
+    const GET_DRIVER_INFO: u32 = 0x03;
+    let words = sys::ask_ethtool(device, GET_DRIVER_INFO).ok()?;
+    let name =
+        words[..8].iter().flat_map(|word| word.to_ne_bytes()).take_while(|&octet| octet != 0);
+    Some(name.map(char::from).collect())
+}
+
+/// Whether the card merges the packets that it receives.
+pub fn has_lro(device: &str) -> bool {
+    const GET_FLAGS: u32 = 0x25;
+    const LRO: u32 = 1 << 15;
+    sys::ask_ethtool(device, GET_FLAGS).is_ok_and(|[flags, ..]| flags & LRO != 0)
+}
+
+/// Whether the kernel leaves checksums to the device.
+pub fn offloads_checksums(device: &str) -> bool {
+    const GET_TX_CHECKSUM: u32 = 0x16;
+    sys::ask_ethtool(device, GET_TX_CHECKSUM).is_ok_and(|[is_on, ..]| is_on != 0)
 }
 
 fn has_xdp_features(ifindex: u32, wanted: u64) -> Option<bool> {

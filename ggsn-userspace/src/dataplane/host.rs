@@ -1,4 +1,4 @@
-//! The host's links, addresses and routes, by netlink.
+//! The host's links, addresses and neighbours, by netlink.
 
 use std::{
     io,
@@ -9,15 +9,15 @@ use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use rtnetlink::{
-    Handle, LinkUnspec, RouteMessageBuilder,
+    AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder,
     packet_route::{
         address::AddressAttribute,
         link::{
             InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
-            LinkMessage,
+            LinkMessage, LinkXdp,
         },
         neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourState},
-        route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteProtocol},
+        route::{RouteMessage, RouteProtocol},
     },
 };
 
@@ -30,8 +30,13 @@ pub struct Interface {
     pub index: u32,
     pub mtu: u32,
     pub is_up: bool,
+    pub has_carrier: bool,
     pub is_ethernet: bool,
     pub is_veth: bool,
+    /// Of a virtual device, such as "bridge".
+    pub kind: Option<String>,
+    /// Whose ever it is.
+    pub has_xdp_program: bool,
     pub alias: String,
     pub mac: [u8; 6],
     /// Of a VLAN device: its tag, as in [`ggsn_common::layout::Attachment::tags`].
@@ -47,6 +52,7 @@ impl From<LinkMessage> for Interface {
         let mut interface = Self {
             index: message.header.index,
             is_up: message.header.flags.contains(LinkFlags::Up),
+            has_carrier: message.header.flags.contains(LinkFlags::LowerUp),
             is_ethernet: message.header.link_layer_type == LinkLayerType::Ether,
             ..Self::default()
         };
@@ -63,6 +69,13 @@ impl From<LinkMessage> for Interface {
                 LinkAttribute::LinkInfo(info) => {
                     interface.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth));
                     interface.tag = info.iter().find_map(vlan_tag);
+                    interface.kind = info.iter().find_map(|info| {
+                        if let LinkInfo::Kind(kind) = info { Some(kind.to_string()) } else { None }
+                    });
+                }
+                LinkAttribute::Xdp(details) => {
+                    interface.has_xdp_program =
+                        details.iter().any(|detail| matches!(detail, LinkXdp::ProgId(1..)))
                 }
                 _ => {}
             }
@@ -82,8 +95,17 @@ fn vlan_tag(info: &LinkInfo) -> Option<u32> {
     Some(details.iter().map(part).sum())
 }
 
+pub struct Neighbour {
+    pub interface: u32,
+    pub address: IpAddr,
+    /// `None` until it is resolved.
+    pub mac: Option<[u8; 6]>,
+    /// It has not been heard from lately.
+    pub is_stale: bool,
+}
+
 #[derive(Clone)]
-pub struct Host(Handle);
+pub struct Host(pub(super) Handle);
 
 impl Host {
     pub fn connect() -> Result<Self> {
@@ -102,86 +124,32 @@ impl Host {
         Ok(link.map_err(errno)?.ok_or(io::ErrorKind::NotFound)?.into())
     }
 
-    /// The neighbours on `interfaces` that have not been heard from lately.
-    pub async fn stale_neighbours(&self, interfaces: &[u32]) -> io::Result<Vec<(u32, IpAddr)>> {
-        let stale = self.0.neighbours().get().execute().try_filter_map(async |message| {
-            let is_stale = message.header.state == NeighbourState::Stale
-                && interfaces.contains(&message.header.ifindex);
-            let address = message.attributes.iter().find_map(|attribute| match *attribute {
-                NeighbourAttribute::Destination(NeighbourAddress::Inet(address)) => {
-                    Some(address.into())
+    pub async fn neighbours(&self) -> io::Result<Vec<Neighbour>> {
+        let all = self.0.neighbours().get().execute().try_filter_map(async |message| {
+            let (mut address, mut mac) = (None, None);
+            for attribute in message.attributes {
+                match attribute {
+                    NeighbourAttribute::Destination(NeighbourAddress::Inet(own)) => {
+                        address = Some(own.into())
+                    }
+                    NeighbourAttribute::Destination(NeighbourAddress::Inet6(own)) => {
+                        address = Some(own.into())
+                    }
+                    NeighbourAttribute::LinkLayerAddress(own) => mac = own.try_into().ok(),
+                    _ => {}
                 }
-                NeighbourAttribute::Destination(NeighbourAddress::Inet6(address)) => {
-                    Some(address.into())
-                }
-                _ => None,
-            });
-            Ok(address.filter(|_| is_stale).map(|address| (message.header.ifindex, address)))
+            }
+            let (interface, is_stale) =
+                (message.header.ifindex, message.header.state == NeighbourState::Stale);
+            Ok(address.map(|address| Neighbour { interface, address, mac, is_stale }))
         });
-        stale.try_collect().await.map_err(errno)
+        all.try_collect().await.map_err(errno)
     }
 
     /// Has the kernel treat a neighbour as if it had a packet for it.
     pub async fn use_neighbour(&self, index: u32, address: IpAddr) -> io::Result<()> {
         let request = self.0.neighbours().add(index, address).state(NeighbourState::None);
         request.flags(NeighbourFlags::Use).replace().execute().await.map_err(errno)
-    }
-
-    /// The routes of the main table that [`Self::add_route`] would run into for `prefixes`, each
-    /// with the index of its interface, or 0.
-    pub async fn routes_for(&self, prefixes: &[IpNet]) -> Result<Vec<(IpNet, u32)>> {
-        // One with a higher metric than ours, such as a blackhole, is only a fallback.
-        self.routes(|prefix, _, metric| {
-            prefixes.contains(&prefix) && metric <= if prefix.addr().is_ipv4() { 0 } else { 1024 }
-        })
-        .await
-    }
-
-    /// What the main table routes by an interface, but for any default route.
-    pub async fn routes_by(&self, interface: u32) -> Result<Vec<IpNet>> {
-        let routes =
-            self.routes(|prefix, index, _| index == interface && prefix.prefix_len() > 0).await?;
-        Ok(routes.into_iter().map(|(prefix, _)| prefix).collect())
-    }
-
-    /// `is_wanted` is given the prefix, the interface and the metric of each route of the main table.
-    async fn routes(
-        &self,
-        is_wanted: impl Fn(IpNet, u32, u32) -> bool,
-    ) -> Result<Vec<(IpNet, u32)>> {
-        let mut found = Vec::new();
-        for any in [
-            RouteMessageBuilder::<Ipv4Addr>::new().build(),
-            RouteMessageBuilder::<Ipv6Addr>::new().build(),
-        ] {
-            let mut routes = self.0.route().get(any).execute();
-            while let Some(route) =
-                routes.try_next().await.map_err(errno).context("cannot list the routes")?
-            {
-                let (mut address, mut index, mut metric) = (None, 0, 0);
-                for attribute in &route.attributes {
-                    match *attribute {
-                        RouteAttribute::Destination(RouteAddress::Inet(to)) => {
-                            address = Some(IpAddr::V4(to))
-                        }
-                        RouteAttribute::Destination(RouteAddress::Inet6(to)) => {
-                            address = Some(IpAddr::V6(to))
-                        }
-                        RouteAttribute::Oif(out) => index = out,
-                        RouteAttribute::Priority(priority) => metric = priority,
-                        _ => {}
-                    }
-                }
-                let prefix = address
-                    .and_then(|to| IpNet::new(to, route.header.destination_prefix_length).ok());
-                let prefix = prefix.filter(|&prefix| {
-                    route.header.table == RouteHeader::RT_TABLE_MAIN
-                        && is_wanted(prefix, index, metric)
-                });
-                found.extend(prefix.map(|prefix| (prefix, index)));
-            }
-        }
-        Ok(found)
     }
 
     /// The host's own addresses, each with the index of its interface.
@@ -217,6 +185,18 @@ impl Host {
         self.0.address().add(index, address, whole).execute().await.map_err(errno)
     }
 
+    pub async fn delete_address(&self, index: u32, address: IpAddr) -> io::Result<()> {
+        let message = match address {
+            IpAddr::V4(own) => {
+                AddressMessageBuilder::<Ipv4Addr>::new().index(index).address(own, 32).build()
+            }
+            IpAddr::V6(own) => {
+                AddressMessageBuilder::<Ipv6Addr>::new().index(index).address(own, 128).build()
+            }
+        };
+        self.0.address().del(message).execute().await.map_err(errno)
+    }
+
     pub async fn add_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
         self.0.route().add(route(index, prefix)?).execute().await.map_err(errno)
     }
@@ -232,7 +212,7 @@ fn route(index: u32, prefix: IpNet) -> io::Result<RouteMessage> {
     Ok(route.map_err(io::Error::other)?.output_interface(index).protocol(OWN_ROUTES).build())
 }
 
-fn errno(error: rtnetlink::Error) -> io::Error {
+pub(super) fn errno(error: rtnetlink::Error) -> io::Error {
     match error {
         rtnetlink::Error::NetlinkError(message) => message.to_io(),
         other => io::Error::other(other),

@@ -2,11 +2,14 @@
 
 mod buffers;
 mod debug;
-mod features;
+pub mod features;
 mod host;
+mod host_routes;
 mod leftovers;
 mod pins;
 mod preflight;
+pub mod recorder;
+mod reload;
 mod routing;
 mod slow_path;
 mod socket;
@@ -20,29 +23,34 @@ mod xdp;
 use std::{io, path::Path, sync::Arc};
 
 use anyhow::{Result, anyhow};
+use arc_swap::ArcSwap;
 use ggsn_common::{
     ids::ApnId,
-    layout::{ApnRules, Geometry},
+    layout::Geometry,
     outcome::{Action, Outcome},
 };
-pub use host::Host;
+pub use host::{Host, Interface};
+pub use host_routes::Route;
 use ipnet::IpNet;
 pub use leftovers::Leftovers;
-pub use preflight::{Interfaces, require_net_admin};
+pub use pins::Pins;
+pub use preflight::{Interfaces, check_forwarding, require_net_admin};
+pub use reload::{Obsolete, Scene};
 pub use slow_path::{Queues, SlowPath, UserEvent};
 pub use socket::Sockets;
 pub use sys::release_freed_memory;
-pub use tables::ContextTables;
+pub use tables::{ContextTables, Sample};
 use tokio::task::JoinSet;
 use tracing::warn;
+pub use xdp::rehearse as rehearse_xdp;
 
 use self::{
-    pins::Pins,
+    recorder::Recorder,
     tables::Plan,
     tun::Tun,
     xdp::{Loaded, Xdp},
 };
-use crate::config::{ApnConfig, Config, Datapath, Egress};
+use crate::config::{ApnConfig, Config, Datapath};
 
 /// Where packets are being forwarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +82,8 @@ pub struct PacketCount {
 pub struct Dataplane {
     pub tables: Arc<ContextTables>,
     pub slow_path: Arc<SlowPath>,
+    pub recorder: Arc<Recorder>,
+    own: Arc<ArcSwap<routing::Own>>,
     host: Host,
     loaded: Option<Loaded>,
     xdp: Option<Xdp>,
@@ -98,7 +108,7 @@ impl Dataplane {
                 or_user_space(Xdp::load(config, interfaces, Plan::new(config, geometry)), wanted)?
             }
         };
-        let (loaded, tables, pins) = match loaded {
+        let (mut loaded, tables, pins) = match loaded {
             Some((loaded, tables, pins)) => (Some(loaded), tables, Some(pins)),
             None => (
                 None,
@@ -107,33 +117,26 @@ impl Dataplane {
             ),
         };
         tun::remove_unwanted(&host, config, owner).await?;
-        let mut tuns = Vec::new();
+        let mut devices = Vec::new();
         for apn in &config.apns {
-            tuns.push(Tun::open(&host, config, apn, owner, interfaces).await?);
+            devices.push(Arc::new(Tun::open(&host, config, apn, owner, interfaces).await?));
         }
-
-        for ((id, apn), tun) in config.numbered_apns().zip(&tuns) {
-            let rules = ApnRules {
-                ifindex: tun.ifindex,
-                check_source: apn.check_source,
-                mobile_to_mobile: apn.mobile_to_mobile,
-                kernel_egress: apn.egress == Egress::Kernel,
-                screens_destinations: tables.prefixes.screens(id),
-                accuracy: config.accuracy_of(id),
-            };
-            tables.set_apn(id, rules);
-        }
-        let tables = Arc::new(tables);
+        tables.configure(config, |apn| devices[usize::from(apn.0)].ifindex)?;
+        let (tables, devices) = (Arc::new(tables), devices.into_iter().map(Some).collect());
+        let captures = loaded.as_mut().map(Loaded::take_captures).transpose()?;
+        let recorder = Arc::new(Recorder::new(tables.clone(), captures));
         let slow_path = Arc::new(SlowPath::new(
             config.clone(),
-            tables.clone(),
-            (sockets, tuns),
+            (tables.clone(), recorder.clone()),
+            (sockets, devices),
             queues,
             interfaces,
         )?);
         Ok(Self {
             tables,
             slow_path,
+            recorder,
+            own: Arc::default(),
             host,
             loaded,
             xdp: None,
@@ -144,8 +147,7 @@ impl Dataplane {
 
     /// Routes the APNs' prefixes, and the `networks` behind their mobiles.
     pub async fn set_routes(&self, config: &Config, networks: &[(ApnId, IpNet)]) -> Result<()> {
-        tun::set_routes(&self.host, config, &self.slow_path.devices().collect::<Vec<_>>(), networks)
-            .await
+        tun::set_routes(&self.host, config, &self.slow_path.setup().devices, networks).await
     }
 
     /// From here on, packets are forwarded by the new tables.
@@ -162,10 +164,35 @@ impl Dataplane {
         match &self.xdp {
             Some(xdp) => {
                 self.tables.board().sends_chains.set(xdp.sends_chains(interfaces).into());
-                // XDP routes by way of these devices, so they have to last as long as it does.
-                self.slow_path.persist_devices()
+                self.persist_devices()
             }
             None => Ok(pins.unpin(|name| name.starts_with(pins::LINK))?),
+        }
+    }
+
+    /// XDP routes by way of these devices, so they have to last as long as it does.
+    fn persist_devices(&self) -> Result<()> {
+        self.slow_path
+            .setup()
+            .tuns()
+            .filter(|_| self.xdp.is_some())
+            .try_for_each(|tun| tun.persist())
+    }
+
+    /// The name of an APN's TUN device.
+    pub fn device_name(&self, apn: ApnId) -> Option<String> {
+        Some(self.slow_path.setup().device(apn)?.name.clone())
+    }
+
+    fn tell_routing(&self) {
+        let setup = self.slow_path.setup();
+        let own = routing::Own {
+            gi: self.interfaces[1],
+            devices: setup.tuns().map(|tun| tun.ifindex).collect(),
+            pools: setup.config.apns.iter().flat_map(ApnConfig::prefixes).collect(),
+        };
+        if **self.own.load() != own {
+            self.own.store(own.into());
         }
     }
 
@@ -179,15 +206,10 @@ impl Dataplane {
     }
 
     /// Starts the tasks of the user plane. None of them ends unless something breaks.
-    pub fn spawn(&self, config: &Config, tasks: &mut JoinSet<Result<()>>) {
+    pub fn spawn(&self, tasks: &mut JoinSet<Result<()>>) {
         self.slow_path.spawn(tasks);
-        let pools = config.apns.iter().flat_map(ApnConfig::prefixes).collect();
-        let host = routing::Own {
-            gi: self.interfaces[1],
-            devices: self.slow_path.devices().collect(),
-            pools,
-        };
-        tasks.spawn(routing::watch(self.tables.clone(), host));
+        self.tell_routing();
+        tasks.spawn(routing::watch(self.tables.clone(), self.own.clone()));
         if self.xdp.is_some() {
             tasks.spawn(upkeep::run(self.host.clone(), self.tables.clone(), self.interfaces));
         }
@@ -195,7 +217,7 @@ impl Dataplane {
 
     /// Routes a network behind a mobile to its APN's device, or no longer.
     pub async fn route(&self, apn: ApnId, network: IpNet, is_wanted: bool) -> io::Result<()> {
-        let device = self.slow_path.devices().nth(apn.0.into()).ok_or(io::ErrorKind::NotFound)?;
+        let device = self.slow_path.setup().device(apn).ok_or(io::ErrorKind::NotFound)?.ifindex;
         match is_wanted {
             true => self.host.add_route(device, network).await,
             false => self.host.delete_route(device, network).await,
@@ -230,9 +252,9 @@ impl Dataplane {
             let Some(action) = outcome.in_slow_path() else { continue };
             let mut packets = self.slow_path.count(outcome);
             if outcome == Outcome::QueueFull {
-                for ifindex in self.slow_path.devices() {
+                for tun in self.slow_path.setup().tuns() {
                     packets +=
-                        self.host.interface(ifindex).await.map_or(0, |device| device.dropped);
+                        self.host.interface(tun.ifindex).await.map_or(0, |device| device.dropped);
                 }
             }
             counts.push(PacketCount { path: "slow", action, outcome, packets });

@@ -18,7 +18,7 @@ use nix::{
 };
 use tracing::{info, warn};
 
-use super::sys;
+use super::{preflight::Capability, sys};
 
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
 
@@ -34,9 +34,23 @@ pub struct Pins {
 }
 
 impl Pins {
+    /// Whether a gateway's program is attached from `pin_dir`. `None` if that cannot be read.
+    pub fn has_links(pin_dir: &Path) -> Option<bool> {
+        let is_hidden = fs::read_dir(pin_dir)
+            .is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied);
+        (!is_hidden).then(|| names(&versioned(pin_dir)).iter().any(|name| name.starts_with(LINK)))
+    }
+
+    /// Whether `pin_dir` can hold pins, or will once [`Self::prepare`] has mounted the file system.
+    pub fn check(pin_dir: &Path) -> Result<(), String> {
+        let existing = nearest_existing(pin_dir);
+        let may_mount = existing == Path::new(USUAL_MOUNT) && Capability::SysAdmin.is_held();
+        if is_bpf_fs(existing) || may_mount { Ok(()) } else { Err(misplaced(pin_dir)) }
+    }
+
     /// Checks that `pin_dir` can hold pins. At the usual place, mounts the file system if need be.
     pub fn prepare(pin_dir: &Path) -> Result<(), String> {
-        let existing = pin_dir.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+        let existing = nearest_existing(pin_dir);
         if is_bpf_fs(existing) {
             return Ok(());
         }
@@ -54,11 +68,7 @@ impl Pins {
             }
             return Ok(());
         }
-        Err(format!(
-            "pin-dir {} is not on a BPF file system; run `mount -t bpf bpf {USUAL_MOUNT}`, \
-             and set pin-dir to a directory in it",
-            pin_dir.display()
-        ))
+        Err(misplaced(pin_dir))
     }
 
     pub fn create(pin_dir: &Path) -> Result<Self> {
@@ -145,6 +155,18 @@ pub fn meters(pin_dir: &Path, name: &str) -> Vec<PathBuf> {
     let mut pins: Vec<_> = names(&versioned).into_iter().filter(is_it).collect();
     pins.sort_by_key(|pin| number_of_old(pin).map(Reverse));
     pins.into_iter().map(|pin| versioned.join(pin)).collect()
+}
+
+fn nearest_existing(path: &Path) -> &Path {
+    path.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."))
+}
+
+fn misplaced(pin_dir: &Path) -> String {
+    format!(
+        "pin-dir {} is not on a BPF file system; run `mount -t bpf bpf {USUAL_MOUNT}`, \
+             and set pin-dir to a directory in it",
+        pin_dir.display()
+    )
 }
 
 fn number_of_old(pin: &str) -> Option<u64> {

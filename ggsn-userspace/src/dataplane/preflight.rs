@@ -9,6 +9,7 @@ use tracing::warn;
 
 use super::{
     host::{Host, Interface},
+    host_routes::Route,
     tun,
 };
 use crate::config::{ApnConfig, Config, InterfaceName};
@@ -32,6 +33,10 @@ impl Capability {
     }
 }
 
+pub fn may_load_bpf() -> bool {
+    Capability::SysAdmin.is_held() || Capability::Bpf.is_held() && Capability::Perfmon.is_held()
+}
+
 pub fn require_net_admin() -> Result<()> {
     ensure!(
         Capability::NetAdmin.is_held(),
@@ -50,38 +55,46 @@ pub struct Interfaces {
 impl Interfaces {
     /// Finds Gn and Gi, and checks that the host can forward between them.
     pub async fn check(config: &Config, owner: &Path, host: &Host) -> Result<Self> {
-        let all = host.interfaces().await?;
-        let (gn, gi) =
-            (find(&all, "gn", &config.gn.interface)?, find(&all, "gi", &config.gi.interface)?);
-        let interfaces = Self { gn, gi, all };
+        let interfaces = Self::find(config, host).await?;
         interfaces.check_addresses(config, owner, &host.addresses().await?)?;
-
-        // XDP's route look-up treats the tunnel's outer packets as forwarded ones too.
-        require_forwarding("ipv4/ip_forward")?;
-        require_forwarding(&format!("ipv4/conf/{}/forwarding", interfaces.gi.name))?;
-        if config.gn.family() == Family::V6 || config.apns.iter().any(|apn| apn.routes(Family::V6))
-        {
-            require_forwarding("ipv6/conf/all/forwarding")?;
-        }
-        let Interface { name, mtu, .. } = &interfaces.gn;
-        for apn in &config.apns {
-            let own = apn.effective_mtu(&config.gn, *mtu).0;
-            if u32::from(own) + config.gn.overhead() > *mtu {
-                warn!(
-                    "the MTU of APN \"{}\", {own}, does not fit a tunnel on {name} (MTU {mtu}), so large \
-                     packets take the slow path; lower apn.mtu, or raise the MTU of the link",
-                    apn.name
-                );
-            }
-        }
+        check_forwarding(config).collect::<Result<()>>()?;
+        interfaces.misfits(config).for_each(|misfit| warn!("{misfit}"));
         Ok(interfaces)
     }
 
-    fn get(&self, index: u32) -> Option<&Interface> {
+    /// Both have to be up.
+    pub async fn find(config: &Config, host: &Host) -> Result<Self> {
+        let all = host.interfaces().await?;
+        let (gn, gi) =
+            (find(&all, "gn", &config.gn.interface)?, find(&all, "gi", &config.gi.interface)?);
+        Ok(Self { gn, gi, all })
+    }
+
+    /// The APNs whose MTU is too large for Gn, each in words.
+    pub fn misfits(&self, config: &Config) -> impl Iterator<Item = String> {
+        let Interface { name, mtu, .. } = &self.gn;
+        config.apns.iter().filter_map(move |apn| {
+            let own = apn.effective_mtu(&config.gn, *mtu).0;
+            (u32::from(own) + config.gn.overhead() > *mtu).then(|| {
+                format!(
+                    "the MTU of APN \"{}\", {own}, does not fit a tunnel on {name} (MTU {mtu}), so large \
+                     packets take the slow path; lower apn.mtu, or raise the MTU of the link",
+                    apn.name
+                )
+            })
+        })
+    }
+
+    /// The APN's TUN device, if a run has made it.
+    pub fn device_of(&self, config: &Config, apn: &ApnConfig) -> Option<&Interface> {
+        self.all.iter().find(|device| device.name == tun::name(config, apn))
+    }
+
+    pub fn get(&self, index: u32) -> Option<&Interface> {
         self.all.iter().find(|device| device.index == index)
     }
 
-    fn check_addresses(
+    pub fn check_addresses(
         &self,
         config: &Config,
         owner: &Path,
@@ -111,7 +124,6 @@ impl Interfaces {
         Ok(())
     }
 
-    /// Checks that nothing is in the way of the TUN devices but those of an earlier run.
     /// Ends when Gn or Gi has been created anew, and both are fit for use.
     pub async fn until_replaced(&self, config: &Config, owner: &Path, host: &Host) {
         let mut has_warned = false;
@@ -135,6 +147,7 @@ impl Interfaces {
         }
     }
 
+    /// Checks that nothing is in the way of the TUN devices but those of an earlier run.
     pub async fn check_devices(&self, config: &Config, owner: &Path, host: &Host) -> Result<()> {
         for apn in &config.apns {
             let name = tun::name(config, apn);
@@ -146,7 +159,7 @@ impl Interfaces {
             );
         }
         let prefixes: Vec<_> = config.apns.iter().flat_map(ApnConfig::prefixes).collect();
-        for (prefix, index) in host.routes_for(&prefixes).await? {
+        for Route { prefix, interface: index, .. } in host.routes_for(&prefixes).await? {
             ensure!(
                 self.get(index).is_some_and(|device| tun::belongs_to(device, owner)),
                 "{prefix} is routed elsewhere already; choose another prefix, or run `ip route delete {prefix}`"
@@ -194,6 +207,17 @@ fn find(all: &[Interface], table: &str, name: &InterfaceName) -> Result<Interfac
     };
     ensure!(interface.is_up, "{table}.interface \"{name}\" is down; run `ip link set {name} up`");
     Ok(interface.clone())
+}
+
+/// One result for each switch.
+pub fn check_forwarding(config: &Config) -> impl Iterator<Item = Result<()>> {
+    let has_ipv6 =
+        config.gn.family() == Family::V6 || config.apns.iter().any(|apn| apn.routes(Family::V6));
+    // XDP's route look-up treats the tunnel's outer packets as forwarded ones too.
+    let ipv4 = require_forwarding("ipv4/ip_forward").and_then(|()| {
+        require_forwarding(&format!("ipv4/conf/{}/forwarding", config.gi.interface))
+    });
+    [ipv4].into_iter().chain(has_ipv6.then(|| require_forwarding("ipv6/conf/all/forwarding")))
 }
 
 fn require_forwarding(setting: &str) -> Result<()> {

@@ -44,11 +44,7 @@ impl Sockets {
             .into_iter()
             .filter(|&port| port != Port::V0User || gn.user_address() != gn.address);
         let bind = |port: Port| {
-            let is_for_signalling = matches!(port, Port::V0 | Port::Control);
-            let local = SocketAddr::new(
-                if is_for_signalling { gn.address } else { gn.user_address() },
-                port.number(),
-            );
+            let local = gn.socket_address(port);
             open(local).map(|socket| (port, socket)).map_err(|error| match error.kind() {
                 ErrorKind::AddrInUse => anyhow!(
                     "UDP port {local} is in use; stop the program that \

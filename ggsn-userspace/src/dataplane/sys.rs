@@ -13,7 +13,9 @@ use std::{
     path::Path,
 };
 
-use ggsn_common::{classify::Page, layout::Settings, tally::TallyKey, word::Shared};
+use ggsn_common::{
+    capture::CaptureHeader, classify::Page, layout::Settings, tally::TallyKey, word::Shared,
+};
 use memmap2::{MmapOptions, MmapRaw};
 use nix::{errno::Errno, libc};
 
@@ -66,6 +68,13 @@ unsafe impl aya::Pod for Plain<Page> {}
 // SAFETY: and so is this.
 unsafe impl aya::Pod for Plain<TallyKey> {}
 
+/// An item of the ring of captures, as its header and its frame.
+pub fn split_capture(item: &[u8]) -> Option<(CaptureHeader, &[u8])> {
+    let (header, frame) = item.split_at_checked(size_of::<CaptureHeader>())?;
+    // SAFETY: there are octets enough, and the header is made of integers.
+    Some((unsafe { header.as_ptr().cast::<CaptureHeader>().read_unaligned() }, frame))
+}
+
 /// Detaches the link pinned at `path` at once. To unpin it does so only some time later, and until
 /// then the interface takes no other program.
 pub fn detach_pinned_link(path: &Path) -> io::Result<()> {
@@ -96,6 +105,25 @@ pub fn detach_tun_queue(queue: impl AsFd) -> io::Result<()> {
         libc::ioctl(queue.as_fd().as_raw_fd(), libc::TUNSETQUEUE, &raw const request)
     })?;
     Ok(())
+}
+
+/// What a command of ethtool's that only reads puts after its own number.
+pub fn ask_ethtool(device: &str, command: u32) -> io::Result<[u32; 48]> {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
+    // As large as `ethtool_drvinfo`, the largest that is asked for.
+    let mut answer = [command; 49];
+    // SAFETY: the request is made of integers.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    request
+        .ifr_name
+        .iter_mut()
+        .zip(device.bytes().take(15))
+        .for_each(|(to, octet)| *to = octet as libc::c_char);
+    request.ifr_ifru.ifru_data = answer.as_mut_ptr().cast();
+    // SAFETY: the descriptor is open, and the kernel reads an `ifreq` and fills what that points to.
+    Errno::result(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) })?;
+    let [_, rest @ ..] = answer;
+    Ok(rest)
 }
 
 /// Gives back what this thread has freed. The allocator would wait until it is next busy.

@@ -18,6 +18,7 @@ use super::{
     buffers,
     host::{Host, Interface},
     preflight::Interfaces,
+    slow_path::Devices,
     sys,
 };
 use crate::config::{ApnConfig, Config};
@@ -45,14 +46,9 @@ impl Tun {
         interfaces: &Interfaces,
     ) -> Result<Self> {
         let name = name(config, apn);
-        // Whatever Gi can deliver must reach the daemon, which fragments the tunnel instead.
-        let mtu = interfaces
-            .gi
-            .mtu
-            .max(apn.effective_mtu(&config.gn, interfaces.gn.mtu).0.into())
-            .clamp(1500, 65_000);
+        let mtu = mtu(config, apn, interfaces);
         let open = |has_queues| {
-            let builder = DeviceBuilder::new().name(&name).mtu(mtu as u16).tx_queue_len(QUEUE_LEN);
+            let builder = DeviceBuilder::new().name(&name).mtu(mtu).tx_queue_len(QUEUE_LEN);
             // To take an existing one down would take its routes, which XDP is using.
             builder
                 .multi_queue(has_queues)
@@ -82,6 +78,30 @@ impl Tun {
         let tun = Self { ifindex: queues[0].if_index()?, queues, inlets, name };
         tun.configure(host, apn, owner).await?;
         Ok(tun)
+    }
+
+    /// The APN has had the settings `old` so far. Without its last address, the device loses its routes.
+    pub async fn reconfigure(
+        &self,
+        host: &Host,
+        config: &Config,
+        [old, apn]: [&ApnConfig; 2],
+        owner: &Path,
+        interfaces: &Interfaces,
+    ) -> Result<()> {
+        let name = &self.name;
+        self.queues[0]
+            .set_mtu(mtu(config, apn, interfaces))
+            .with_context(|| format!("cannot set the MTU of {name}"))?;
+        self.configure(host, apn, owner).await?;
+        for &address in old.gateway_address.iter().filter(|own| !apn.gateway_address.contains(own))
+        {
+            match host.delete_address(self.ifindex, address).await {
+                Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {}
+                deleted => deleted.with_context(|| format!("cannot take {address} from {name}"))?,
+            }
+        }
+        Ok(())
     }
 
     async fn configure(&self, host: &Host, apn: &ApnConfig, owner: &Path) -> Result<()> {
@@ -152,6 +172,11 @@ impl Tun {
     }
 }
 
+/// Whatever Gi can deliver must reach the daemon, which fragments the tunnel instead.
+fn mtu(config: &Config, apn: &ApnConfig, Interfaces { gn, gi, .. }: &Interfaces) -> u16 {
+    gi.mtu.max(apn.effective_mtu(&config.gn, gn.mtu).0.into()).clamp(1500, 65_000) as u16
+}
+
 pub fn name(config: &Config, apn: &ApnConfig) -> String {
     let derived = || format!("ggsn{:08x}", digest(format!("{} {}", config.gn.address, apn.name)));
     apn.tun_device.as_ref().map_or_else(derived, ToString::to_string)
@@ -194,11 +219,14 @@ fn is_link_local(address: &IpAddr) -> bool {
 pub async fn set_routes(
     host: &Host,
     config: &Config,
-    devices: &[u32],
+    devices: &Devices,
     networks: &[(ApnId, IpNet)],
 ) -> Result<()> {
     let mut missing = Vec::new();
-    for ((id, apn), &device) in config.numbered_apns().zip(devices) {
+    // An APN that has gone has no prefixes, and may still have its device.
+    for ((id, apn), tun) in (0..).map(ApnId).zip(&config.apns).zip(devices) {
+        let Some(tun) = tun else { continue };
+        let device = tun.ifindex;
         let behind = networks
             .iter()
             .filter(|&&(of, network)| of == id && config.apn_of(network.addr()).is_none());
@@ -212,12 +240,12 @@ pub async fn set_routes(
                 let _ = host.delete_route(device, prefix).await;
             }
         }
-        missing.extend(wanted.into_iter().map(|prefix| (apn, device, prefix)));
+        missing.extend(wanted.into_iter().map(|prefix| (tun, prefix)));
     }
     // Only now, since a prefix may have gone from one APN to another.
-    for (apn, device, prefix) in missing {
-        let added = host.add_route(device, prefix).await;
-        added.with_context(|| format!("cannot route {prefix} to {}", name(config, apn)))?;
+    for (tun, prefix) in missing {
+        let added = host.add_route(tun.ifindex, prefix).await;
+        added.with_context(|| format!("cannot route {prefix} to {}", tun.name))?;
     }
     Ok(())
 }

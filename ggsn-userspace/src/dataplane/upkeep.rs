@@ -26,8 +26,12 @@ async fn round(host: &Host, tables: &ContextTables, interfaces: [u32; 2]) -> std
         tables.set_link_address(row, host.interface(index).await?.mac);
     }
     // XDP uses a stale entry for ever, where the kernel's own packets would have it probed.
-    for (index, address) in host.stale_neighbours(&interfaces).await?.into_iter().take(MAX_PROBES) {
-        host.use_neighbour(index, address).await?;
+    let neighbours = host.neighbours().await?.into_iter();
+    for stale in neighbours
+        .filter(|one| one.is_stale && interfaces.contains(&one.interface))
+        .take(MAX_PROBES)
+    {
+        host.use_neighbour(stale.interface, stale.address).await?;
     }
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    ops::RangeInclusive,
 };
 
 use ggsn_common::ids::Family;
@@ -52,6 +53,10 @@ impl Source {
         Self { family, pool: pool(&mut apn.pools()), named, listed, reserved }
     }
 
+    fn taken_in(&self, range: RangeInclusive<u64>) -> impl Iterator<Item = u64> {
+        self.named.values().chain([&self.pool]).flat_map(move |pool| pool.taken_in(range.clone()))
+    }
+
     /// The pool that knows whether `unit` is taken.
     fn keeper(&mut self, unit: u64) -> &mut Pool {
         self.named.values_mut().find(|pool| pool.is_dynamic(unit)).unwrap_or(&mut self.pool)
@@ -85,7 +90,7 @@ impl Source {
         let wanted = match (asked, listed) {
             _ if let Some(address) = given.address(self.family) => {
                 if is_reserved(unit(address).1)
-                    || !apn.prefixes().any(|prefix| prefix.contains(&address))
+                    || !apn.listed_prefixes().any(|prefix| prefix.contains(&address))
                 {
                     return Err(Refusal::GivenAddress(address));
                 }
@@ -131,6 +136,35 @@ pub struct Addresses {
 impl Addresses {
     pub fn new(apn: &ApnConfig) -> Self {
         Self { ipv4: Source::new(apn, Family::V4), ipv6: Source::new(apn, Family::V6) }
+    }
+
+    /// Goes on with the pools of `apn`. What is taken stays so, in them or not.
+    pub fn reconfigure(&mut self, apn: &ApnConfig) {
+        for source in [&mut self.ipv4, &mut self.ipv6] {
+            let old = std::mem::replace(source, Source::new(apn, source.family));
+            for unit in old.taken_in(0..=u64::MAX) {
+                source.keeper(unit).take(unit);
+            }
+        }
+    }
+
+    /// Whether an address is taken in `prefix`, and in none of `except`.
+    pub fn uses(&self, prefix: IpNet, except: &[IpNet]) -> bool {
+        let span = |prefix: &IpNet| unit(prefix.network()).1..=unit(prefix.broadcast()).1;
+        let family = Family::of(prefix.addr());
+        let except: Vec<_> =
+            except.iter().filter(|other| Family::of(other.addr()) == family).map(span).collect();
+        self.source(family)
+            .taken_in(span(&prefix))
+            .any(|unit| !except.iter().any(|span| span.contains(&unit)))
+    }
+
+    /// Of the APN's own pool of an IP version, or of one of its `named-pools`.
+    pub fn use_of(&self, name: Option<&str>, family: Family) -> Option<(u64, u64)> {
+        let Source { pool, named, .. } = self.source(family);
+        name.map_or(Some(pool), |name| named.get(name))
+            .filter(|pool| pool.exists())
+            .map(Pool::usage)
     }
 
     fn source(&self, family: Family) -> &Source {

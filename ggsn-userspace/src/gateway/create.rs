@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     aaa::Question,
-    config::{Role, WaitForStart},
+    config::{Role, Standing, WaitForStart},
     wire::{
         apn::Apn,
         gtp::{Activation, Cause, ChargingId, Create, Primary, Request, Response, RestartCounter},
@@ -104,6 +104,16 @@ impl Gateway {
                 "context created"
             );
         });
+        self.tracing.note(session.imsi, || {
+            let addresses: Vec<_> =
+                session.assigned.prefixes().map(|own| own.to_string()).collect();
+            format!(
+                "context {} created on APN {} with {}",
+                nsapi.value(),
+                apn.name,
+                addresses.join(" and ")
+            )
+        });
         let grant = Some(session.grant(context, (&self.config, self.geometry), label));
         let response =
             Response { grant, reordering_required: Some(apn.reordering_required), ..response };
@@ -137,7 +147,11 @@ impl Gateway {
     }
 
     fn find_apn(&self, asked: &Apn) -> Result<ApnId, Refusal> {
-        let named = |name: &Apn| self.config.numbered_apns().find(|(_, apn)| apn.name == *name);
+        let named = |name: &Apn| {
+            self.config
+                .numbered_apns()
+                .find(|(_, apn)| apn.name == *name && apn.standing == Standing::Listed)
+        };
         let found = named(asked).or_else(|| named(self.config.default_apn.as_ref()?));
         found.map(|(id, _)| id).ok_or_else(|| Refusal::UnknownApn(asked.clone()))
     }
@@ -156,6 +170,7 @@ impl Gateway {
         }
         let old = self.replace(now, tid, sgsn);
         let apn = self.find_apn(&primary.apn)?;
+        self.check_open(apn)?;
         screening::admit(self.config.apn(apn), &primary)?;
         // GSM 09.60 7.5.1: the dynamic address should stay. In GTPv1 the session is a new one.
         let previous = old.filter(|&(old_apn, _)| label.version() == Version::V0 && old_apn == apn);

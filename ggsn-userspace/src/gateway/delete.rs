@@ -118,7 +118,7 @@ impl Gateway {
         self.addresses[usize::from(session.apn.0)].release(session.assigned);
         let head = session.contexts.first().map(|head| session.forwarding(head, &self.config));
         self.actions.extend(head.map(Action::Unroute));
-        self.networks.release(self.config.apn(session.apn), session.assigned, session.networks());
+        self.networks.release(session.assigned, session.networks());
         self.actions.extend(
             session.networks().iter().map(|&network| Action::Network(session.apn, network, None)),
         );
@@ -138,6 +138,9 @@ impl Gateway {
         self.paths.release(now, context.tunnel(), context.slot);
         self.supervisor.remove_user(context.path(), &mut self.timers);
         bump(&mut self.counters.endings, closed.ending);
+        self.tracing.note(closed.imsi, || {
+            format!("context {} ended: {}", closed.nsapi.value(), closed.ending.name())
+        });
         self.closing.push_back((now + GRACE, Box::new(closed)));
     }
 

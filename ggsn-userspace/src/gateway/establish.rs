@@ -59,6 +59,7 @@ impl Gateway {
         {
             return Err(Refusal::NetworkNotAllowed(network).into());
         }
+        self.check_open(apn_id)?;
         self.displace(now, primary.imsi.tid(nsapi));
         self.check_room(apn_id)?;
 
@@ -66,7 +67,7 @@ impl Gateway {
             (authorization.is_some(), authorization.unwrap_or_default());
         let (assigned, cause) =
             self.addresses[index].assign(apn, (&primary, &given), previous, &mut self.rng)?;
-        let networks = self.networks.claim((&config, apn), assigned, &given.networks);
+        let networks = self.networks.claim((&config, apn_id), assigned, &given.networks);
         let networks = networks.inspect_err(|_| self.addresses[index].release(assigned))?;
         let context = self.new_context(
             now,
@@ -77,7 +78,7 @@ impl Gateway {
         );
         let context = context.inspect_err(|_| {
             self.addresses[index].release(assigned);
-            self.networks.release(apn, assigned, &networks);
+            self.networks.release(assigned, &networks);
         })?;
 
         // A server may lower the MTU. More than the APN's would not fit the tunnel.

@@ -17,6 +17,7 @@ mod link;
 mod modify;
 mod networks;
 mod orders;
+mod overview;
 mod paging;
 mod paths;
 mod peers;
@@ -26,6 +27,8 @@ mod qos;
 mod recant;
 mod receive;
 mod refusal;
+mod refusals;
+mod reload;
 mod restore;
 mod saved;
 mod screening;
@@ -38,6 +41,7 @@ mod templates;
 mod tests;
 mod timeouts;
 mod timers;
+mod traces;
 mod transactions;
 mod update;
 mod waiting;
@@ -55,12 +59,14 @@ pub use delete::Closed;
 pub use ending::Ending;
 use ggsn_common::{
     classify::Filter,
-    ids::{ApnId, Family, Mtu, PathId, Slot},
-    layout::{Forwarding, Geometry},
+    ids::{ApnId, Mtu, PathId, Slot},
+    layout::{Forwarding, Geometry, MAX_APNS},
 };
 use ipnet::IpNet;
 pub use legacy::Legacy;
+pub use overview::PeerUse;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
+pub use refusals::Refused;
 pub use restore::{Changes, SessionKey};
 pub use saved::{Epoch, SavedSession, Stamp};
 pub use session::{Context, Session};
@@ -74,10 +80,12 @@ use self::{
     peers::{Member, Peers},
     purge::Purges,
     recant::Unstored,
+    refusals::Refusals,
     sessions::Sessions,
     slots::Slots,
     supervision::Supervisor,
     timers::{Timer, Timers},
+    traces::Tracing,
     transactions::Transactions,
     waiting::Waiting,
 };
@@ -158,16 +166,6 @@ pub struct Boot {
     pub seed: [u8; 32],
 }
 
-/// The contexts and addresses of an APN.
-#[derive(Clone, Copy, Debug)]
-pub struct ApnUse {
-    pub mtu: Mtu,
-    pub contexts: u64,
-    /// Used, and in all.
-    pub ipv4: (u64, u64),
-    pub ipv6: (u64, u64),
-}
-
 #[derive(Default)]
 struct Logs {
     contexts: LogLimit,
@@ -190,6 +188,8 @@ pub struct Gateway {
     /// By APN.
     addresses: Vec<Addresses>,
     is_billable: Vec<bool>,
+    /// By name, so that it holds for an APN that comes back.
+    drained: BTreeSet<String>,
     is_winding_down: bool,
     networks: Networks,
     waiting: Waiting,
@@ -207,6 +207,8 @@ pub struct Gateway {
     last_charging_id: ChargingId,
     actions: VecDeque<Action>,
     counters: Counters,
+    refusals: Refusals,
+    tracing: Tracing,
     logs: Logs,
     /// For what any stranger can make the gateway send.
     notices: Limiter,
@@ -222,11 +224,12 @@ impl Gateway {
             geometry,
             changed: BTreeSet::new(),
             unstored: Unstored::new(),
-            sessions: Sessions::new(geometry, config.apns.len()),
+            sessions: Sessions::new(geometry),
             addresses: config.apns.iter().map(Addresses::new).collect(),
-            is_billable: vec![true; config.apns.len()],
+            is_billable: vec![true; MAX_APNS as usize],
+            drained: BTreeSet::new(),
             is_winding_down: false,
-            networks: Networks::new(&config, &boot.host_prefixes),
+            networks: Networks::new(&config, boot.host_prefixes),
             waiting: Waiting::default(),
             slots: Slots::new(geometry, Geometry::new(config.max_contexts).slots, &mut rng),
             paths: Paths::default(),
@@ -241,6 +244,8 @@ impl Gateway {
             last_charging_id: boot.charging_id,
             actions: VecDeque::new(),
             counters: Counters::default(),
+            refusals: Refusals::default(),
+            tracing: Tracing::default(),
             logs: Logs::default(),
             notices: Limiter::default(),
             rng,
@@ -284,6 +289,10 @@ impl Gateway {
         self.answers.expire(now);
     }
 
+    pub fn config(&self) -> &Arc<Config> {
+        &self.config
+    }
+
     pub fn counters(&self) -> &Counters {
         &self.counters
     }
@@ -294,16 +303,6 @@ impl Gateway {
 
     pub fn paths_down(&self) -> u64 {
         self.supervisor.paths_down()
-    }
-
-    pub fn apn_use(&self, apn: ApnId) -> ApnUse {
-        let addresses = &self.addresses[usize::from(apn.0)];
-        ApnUse {
-            mtu: self.mtu(apn),
-            contexts: self.sessions.contexts_in(apn),
-            ipv4: addresses.pool_use(Family::V4),
-            ipv6: addresses.pool_use(Family::V6),
-        }
     }
 
     pub fn geometry(&self) -> Geometry {

@@ -88,12 +88,28 @@ impl Gateway {
         datagram: &Datagram,
         message: &Message,
     ) -> Result<(), Discard> {
+        let slots = self.indicated(datagram, message)?;
+        for &slot in &slots {
+            match self.context(slot) {
+                Some((_, context)) if context.is_direct => self.recover_tunnel(now, slot),
+                Some((session, context)) => {
+                    self.end_context(now, session.id, context.nsapi, Ending::UnknownToPeer)
+                }
+                None => {}
+            }
+        }
+        if slots.is_empty() { Err(Discard::NoContext) } else { Ok(()) }
+    }
+
+    /// The contexts that an Error Indication is about.
+    pub(super) fn indicated(
+        &self,
+        datagram: &Datagram,
+        message: &Message,
+    ) -> Result<Vec<Slot>, Discard> {
         let (indication, source) =
             (Incoming::decode(message).map_err(Discard::Malformed)?, datagram.peer.ip());
-        let slots: Vec<_> = match indication
-            .data_label
-            .filter(|_| message.header.version() == Version::V1)
-        {
+        Ok(match indication.data_label.filter(|_| message.header.version() == Version::V1) {
             Some(label) => {
                 let peer =
                     indication.address.filter(|&named| self.config.gn.may_speak_for(source, named));
@@ -110,17 +126,7 @@ impl Gateway {
                 });
                 contexts.map(|context| context.slot).collect()
             }
-        };
-        for &slot in &slots {
-            match self.context(slot) {
-                Some((_, context)) if context.is_direct => self.recover_tunnel(now, slot),
-                Some((session, context)) => {
-                    self.end_context(now, session.id, context.nsapi, Ending::UnknownToPeer)
-                }
-                None => {}
-            }
-        }
-        if slots.is_empty() { Err(Discard::NoContext) } else { Ok(()) }
+        })
     }
 
     /// An RNC has lost a direct tunnel. The SGSN still has the context, and is asked to take the

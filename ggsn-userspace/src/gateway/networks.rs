@@ -1,8 +1,9 @@
 //! The addresses that servers hand out beyond the pools, and the networks behind mobiles. No two
 //! sessions' overlap.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use ggsn_common::ids::ApnId;
 use ipnet::IpNet;
 
 use super::{refusal::Refusal, session::Assigned};
@@ -12,8 +13,10 @@ const MAX_EACH: usize = 16;
 
 pub struct Networks {
     held: BTreeSet<IpNet>,
-    /// How many more may lie behind mobiles.
-    room: usize,
+    /// Those of them that lie behind mobiles.
+    behind: BTreeMap<IpNet, ApnId>,
+    /// The machine's own addresses, and what it routes by Gn.
+    host: Vec<IpNet>,
     /// What no mobile's network may overlap.
     forbidden: Vec<IpNet>,
 }
@@ -28,18 +31,25 @@ fn claims(apn: &ApnConfig, assigned: Assigned, networks: &[IpNet]) -> Vec<IpNet>
 }
 
 impl Networks {
-    pub fn new(config: &Config, host: &[IpNet]) -> Self {
+    pub fn new(config: &Config, host: Vec<IpNet>) -> Self {
+        let (held, behind, forbidden) = Default::default();
+        let mut networks = Self { held, behind, host, forbidden };
+        networks.reconfigure(config);
+        networks
+    }
+
+    pub fn reconfigure(&mut self, config: &Config) {
         let radius = config.apns.iter().filter_map(|apn| apn.radius.as_ref());
         let servers =
             radius.flat_map(|radius| Role::ALL.into_iter().flat_map(|role| radius.servers(role)));
         let own = config.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
         let hosts = servers.map(|server| server.address.ip()).chain(own).map(IpNet::from);
         let peers = config.gn.all_peers().filter(|peers| peers.prefix_len() > 0);
-        Self {
-            held: BTreeSet::new(),
-            room: config.max_networks() as usize,
-            forbidden: hosts.chain(peers).chain(host.iter().copied()).collect(),
-        }
+        self.forbidden = hosts.chain(peers).chain(self.host.iter().copied()).collect();
+    }
+
+    pub fn behind_mobiles(&self) -> impl Iterator<Item = (ApnId, IpNet)> {
+        self.behind.iter().map(|(&network, &apn)| (apn, network))
     }
 
     pub fn overlaps(&self, network: IpNet) -> bool {
@@ -51,10 +61,11 @@ impl Networks {
     /// Takes all that a session is to hold, or nothing. Returns the networks behind the mobile.
     pub fn claim(
         &mut self,
-        (config, apn): (&Config, &ApnConfig),
+        (config, id): (&Config, ApnId),
         assigned: Assigned,
         given: &[IpNet],
     ) -> Result<Vec<IpNet>, Refusal> {
+        let apn = config.apn(id);
         // A network of an IP version that the context lacks has nowhere to go.
         let is_routed = |network: &IpNet| {
             assigned.router_of(*network).is_some()
@@ -79,22 +90,23 @@ impl Networks {
                 return Err(Refusal::NetworkNotAllowed(network));
             }
         }
-        if networks.len() > MAX_EACH.min(self.room) {
+        if networks.len() > MAX_EACH.min(config.max_networks() as usize - self.behind.len()) {
             return Err(Refusal::TooManyNetworks);
         }
         let claims = claims(apn, assigned, &networks);
         if let Some(&taken) = claims.iter().find(|&&claim| self.overlaps(claim)) {
             return Err(Refusal::NetworkInUse(taken));
         }
-        self.room -= networks.len();
+        self.behind.extend(networks.iter().map(|&network| (network, id)));
         self.held.extend(claims);
         Ok(networks)
     }
 
-    pub fn release(&mut self, apn: &ApnConfig, assigned: Assigned, networks: &[IpNet]) {
-        self.room += networks.len();
-        for claim in claims(apn, assigned, networks) {
+    /// Whether or not its addresses are in `external-prefixes` now: a reload may have changed those.
+    pub fn release(&mut self, assigned: Assigned, networks: &[IpNet]) {
+        for claim in assigned.prefixes().chain(networks.iter().copied()) {
             self.held.remove(&claim);
+            self.behind.remove(&claim);
         }
     }
 }

@@ -5,10 +5,16 @@ use std::time::Instant;
 use super::{Ending, Gateway, session::SessionId};
 use crate::{
     aaa::{Command, Order, Terms},
-    wire::identity::Nsapi,
+    wire::identity::{Imsi, Nsapi},
 };
 
 impl Gateway {
+    /// Whom an order is meant for, even if it does not match.
+    pub fn subject_of(&self, Order { target, .. }: &Order) -> Option<Imsi> {
+        let found = target.charging_id().and_then(|id| self.sessions.with_charging_id(id));
+        found.and_then(|(id, _)| Some(self.sessions.get(id)?.imsi)).or(target.imsi)
+    }
+
     /// Returns whether the order has found a context.
     pub fn obey(&mut self, now: Instant, Order { apns, target, command }: &Order) -> bool {
         let mut found: Vec<_> = match (target.charging_id(), target.imsi) {

@@ -4,7 +4,7 @@
 //! have the mobile activate a context.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet, hash_map::Entry},
     mem,
     net::IpAddr,
     time::{Duration, Instant},
@@ -19,7 +19,7 @@ use super::{
     timers::Timer, transactions::Purpose,
 };
 use crate::{
-    config::{Config, Gsn, unit},
+    config::{Config, Gsn, Subscriber, unit},
     wire::{
         gtp::{Cause, Incoming, Outgoing, Request, Response},
         identity::{Imsi, Nsapi},
@@ -34,7 +34,7 @@ const MAX_BACKOFF: Duration = Duration::from_hours(1);
 /// Should the HLR's word that the mobile is back get lost, the MNRG flag lapses after this.
 const MNRG_TIME: Duration = Duration::from_hours(24);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CalleeId(u32);
 
 /// One attempt to bring a subscriber online. A response to an earlier one is ignored.
@@ -71,7 +71,9 @@ struct Callee {
 
 #[derive(Default)]
 pub struct Paging {
-    callees: Vec<Callee>,
+    callees: HashMap<CalleeId, Callee>,
+    /// No number is given twice, so what still comes for a callee that a reload has removed finds none.
+    numbered: u32,
     by_address: HashMap<(Family, u64), CalleeId>,
     by_imsi: HashMap<Imsi, Vec<CalleeId>>,
     held_octets: usize,
@@ -80,33 +82,41 @@ pub struct Paging {
 impl Paging {
     pub fn new(config: &Config) -> Self {
         let mut paging = Self::default();
-        for (apn, subscriber, address) in config.callable() {
-            let (id, imsi, sgsn) =
-                (CalleeId(paging.callees.len() as u32), subscriber.imsi, subscriber.sgsn);
-            paging.by_address.insert(unit(address), id);
-            paging.by_imsi.entry(imsi).or_default().push(id);
-            paging.callees.push(Callee {
-                imsi,
-                apn,
-                address,
-                sgsn,
-                state: State::Idle,
-                failures: 0,
-                has_changed_version: false,
-                timer: None,
-                held: Vec::new(),
-            });
-        }
+        paging.add(config);
         paging
     }
 
+    /// Those of `config` that are not there yet.
+    fn add(&mut self, config: &Config) {
+        for (apn, &Subscriber { imsi, sgsn, .. }, address) in config.callable() {
+            let Entry::Vacant(place) = self.by_address.entry(unit(address)) else { continue };
+            let id = *place.insert(CalleeId(self.numbered));
+            self.numbered += 1;
+            self.by_imsi.entry(imsi).or_default().push(id);
+            self.callees.insert(
+                id,
+                Callee {
+                    imsi,
+                    apn,
+                    address,
+                    sgsn,
+                    state: State::Idle,
+                    failures: 0,
+                    has_changed_version: false,
+                    timer: None,
+                    held: Vec::new(),
+                },
+            );
+        }
+    }
+
     fn get(&mut self, id: CalleeId) -> &mut Callee {
-        &mut self.callees[id.0 as usize]
+        self.callees.get_mut(&id).expect("a callee goes with its timer and its index entries")
     }
 
     /// Whether the HLR has been asked in `call`, if that is still going on.
     fn asked_hlr(&mut self, Call(id, call): Call) -> Option<bool> {
-        match self.get(id).state {
+        match self.callees.get(&id)?.state {
             State::Calling { teid, asked_hlr } if teid == call => Some(asked_hlr),
             _ => None,
         }
@@ -120,6 +130,31 @@ impl Paging {
 }
 
 impl Gateway {
+    /// Those who stay callable at the same address keep their calls.
+    pub(super) fn reconfigure_paging(&mut self, old: &Config) {
+        let key = |(apn, subscriber, address): (ApnId, &Subscriber, IpAddr)| {
+            (
+                apn,
+                subscriber.imsi,
+                address,
+                subscriber.sgsn.map(|sgsn| (sgsn.address, sgsn.gtp_version)),
+            )
+        };
+        let wanted: HashSet<_> = self.config.callable().map(key).collect();
+        for (_, imsi, address, _) in old.callable().map(key).filter(|had| !wanted.contains(had)) {
+            let Some(id) = self.paging.by_address.remove(&unit(address)) else { continue };
+            self.paging
+                .take_held(id)
+                .iter()
+                .for_each(|_| self.counters.note(Event::HeldUnreachable));
+            self.enter(id, State::Idle, None);
+            self.paging.callees.remove(&id);
+            self.paging.by_imsi.entry(imsi).or_default().retain(|&other| other != id);
+        }
+        self.paging.by_imsi.retain(|_, ids| !ids.is_empty());
+        self.paging.add(&self.config);
+    }
+
     /// Takes a packet for `destination`, which had no context when the packet came.
     pub fn handle_held(&mut self, now: Instant, destination: IpAddr, packet: Vec<u8>) {
         let Some(&id) = self.paging.by_address.get(&unit(destination)) else { return };
@@ -218,10 +253,11 @@ impl Gateway {
         call @ Call(id, _): Call,
         response: Option<Incoming>,
     ) {
-        let (Some(_), Some(converter)) =
-            (self.paging.asked_hlr(call), self.config.gn.map_converter)
-        else {
+        if self.paging.asked_hlr(call).is_none() {
             return;
+        }
+        let Some(converter) = self.config.gn.map_converter else {
+            return self.fail(now, id, "gn.map-converter has been removed", false);
         };
         match response.filter(Incoming::is_accepted) {
             Some(Incoming { not_reachable: true, .. }) => {
@@ -355,6 +391,7 @@ impl Gateway {
             rest = MNRG_TIME;
         }
         self.enter(id, State::Resting, Some(now + rest));
+        self.tracing.note(imsi, || format!("cannot be brought online: {why}"));
         self.logs.refusals.log(
             now,
             |suppressed| warn!(%imsi, suppressed, "cannot bring the subscriber online: {why}"),

@@ -62,6 +62,11 @@ impl Paths {
         }
     }
 
+    /// Each address, and how many tunnels lead there.
+    pub fn all(&self) -> impl Iterator<Item = (IpAddr, usize)> {
+        self.in_use.iter().map(|(&address, path)| (address, path.tunnels.len()))
+    }
+
     /// The contexts whose downlink goes to `address` with one of `labels`.
     pub fn tunnels(
         &self,

@@ -86,6 +86,13 @@ impl Peers {
         self.peers.get(&address).is_some_and(|peer| peer.sessions.contains(&session))
     }
 
+    /// Each with its restart counter, and how many sessions it has.
+    pub fn all(&self) -> impl Iterator<Item = (IpAddr, Option<RestartCounter>, usize)> {
+        self.peers
+            .iter()
+            .map(|(&address, peer)| (address, peer.restart_counter, peer.sessions.len()))
+    }
+
     pub fn all_sessions(&self) -> impl Iterator<Item = Member> {
         self.peers.values().flat_map(|peer| &peer.sessions).copied()
     }

@@ -18,6 +18,14 @@ impl Units {
         self.0.get(&(unit / 64)).is_some_and(|bits| bits >> (unit % 64) & 1 != 0)
     }
 
+    fn within(&self, range: RangeInclusive<u64>) -> impl Iterator<Item = u64> {
+        let words = self.0.range(range.start() / 64..=range.end() / 64);
+        let units = words.flat_map(|(&word, &bits)| {
+            (0..64).filter(move |n| bits >> n & 1 != 0).map(move |n| word * 64 + n)
+        });
+        units.filter(move |unit| range.contains(unit))
+    }
+
     /// Returns whether it was absent.
     fn insert(&mut self, unit: u64) -> bool {
         let bits = self.0.entry(unit / 64).or_default();
@@ -104,6 +112,10 @@ impl Pool {
 
     pub fn is_taken(&self, unit: u64) -> bool {
         self.taken.contains(unit)
+    }
+
+    pub fn taken_in(&self, range: RangeInclusive<u64>) -> impl Iterator<Item = u64> {
+        self.taken.within(range)
     }
 
     /// Takes one address, in the pool or not. False if it is taken already.

@@ -7,7 +7,7 @@ use std::{
     vec,
 };
 
-use ggsn_common::ids::Slot;
+use ggsn_common::ids::{ApnId, Slot};
 use tracing::warn;
 
 use super::{
@@ -26,6 +26,8 @@ enum Job {
     Sessions(PathKey, vec::IntoIter<Member>),
     Tunnels(PathKey, vec::IntoIter<Slot>),
     All(vec::IntoIter<Member>),
+    /// Those of them that are of a drained APN.
+    Drained(ApnId, vec::IntoIter<Member>),
 }
 
 /// The jobs, each with the time since which it has been due.
@@ -33,11 +35,11 @@ enum Job {
 pub struct Purges(VecDeque<(Instant, Job)>);
 
 impl Purges {
-    /// The first job that can go on. Tunnels wait for the answers to the requests that they cause.
+    /// The first job that can go on. Some wait for the answers to the requests that they cause.
     fn next(&self, transactions: &Transactions) -> Option<usize> {
-        self.0
-            .iter()
-            .position(|(_, job)| !(matches!(job, Job::Tunnels(..)) && transactions.is_busy()))
+        self.0.iter().position(|(_, job)| {
+            !(matches!(job, Job::Tunnels(..) | Job::Drained(..)) && transactions.is_busy())
+        })
     }
 
     pub fn due(&self, transactions: &Transactions) -> Option<Instant> {
@@ -81,6 +83,13 @@ impl Gateway {
         self.purges
             .0
             .push_back((now, Job::All(self.peers.all_sessions().collect::<Vec<_>>().into_iter())));
+    }
+
+    /// Deactivates the contexts of an APN, for as long as it is closed to new ones.
+    pub fn disconnect_apn(&mut self, now: Instant, apn: ApnId) {
+        self.purges.0.retain(|(_, job)| !matches!(job, Job::Drained(of, _) if *of == apn));
+        let sessions: Vec<_> = self.peers.all_sessions().collect();
+        self.purges.0.push_back((now, Job::Drained(apn, sessions.into_iter())));
     }
 
     /// Whether there is no context, nor one whose counts are not final.
@@ -131,6 +140,12 @@ impl Gateway {
                 }
             }
             Job::All(sessions) => self.deactivate(now, sessions.next()?.1, None, Ending::Unloaded),
+            Job::Drained(apn, sessions) => {
+                let Member(_, id) = sessions.next().filter(|_| self.check_open(*apn).is_err())?;
+                if self.sessions.get(id).is_some_and(|session| session.apn == *apn) {
+                    self.deactivate(now, id, None, Ending::Disconnected);
+                }
+            }
             Job::Tunnels(key, slots) => {
                 let slot = slots.next().filter(|_| self.supervisor.is_down(*key))?;
                 match self.context(slot).filter(|(_, context)| context.path() == *key) {

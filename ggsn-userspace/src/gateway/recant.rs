@@ -6,8 +6,12 @@ use super::{
     Datagram, Ending, Gateway,
     counters::{MessageKey, bump},
     refusal::Refusal,
+    refusals::Refused,
 };
-use crate::wire::gtp::{ChargingId, Header, Port, Response};
+use crate::wire::{
+    gtp::{ChargingId, Header, Port, Response},
+    identity::Imsi,
+};
 
 /// A response that has granted a context, and has not been sent.
 pub struct Promise {
@@ -15,6 +19,7 @@ pub struct Promise {
     pub port: Port,
     pub header: Header,
     pub request: &'static str,
+    pub imsi: Option<Imsi>,
     pub payload: Vec<u8>,
 }
 
@@ -34,7 +39,9 @@ impl Gateway {
             if let Some((id, nsapi)) = self.sessions.with_charging_id(charging_id) {
                 self.end_context(now, id, nsapi, Ending::NotBillable);
             }
-            let Some(Promise { peer, port, header, request, payload }) = promise else { continue };
+            let Some(Promise { peer, port, header, request, imsi, payload }) = promise else {
+                continue;
+            };
             let refusal = Response::with_cause(Refusal::NotBillable.cause());
             let refusal =
                 Response { recovery: Some(self.restart_counter), ..refusal }.encode(header);
@@ -42,6 +49,18 @@ impl Gateway {
             for datagram in unsent.iter_mut().filter(|datagram| datagram.payload == payload) {
                 datagram.payload.clone_from(&refusal);
             }
+            let (version, refusal) = (header.version(), Refusal::NotBillable);
+            let (peer, cause) = (peer.ip(), refusal.cause());
+            self.note_refusal(Refused {
+                at: now,
+                peer,
+                version,
+                message: request,
+                imsi,
+                apn: None,
+                cause,
+                refusal,
+            });
             let key =
                 MessageKey { version: header.version(), message: request, result: "accepted" };
             self.counters.messages.entry(key).and_modify(|count| *count -= 1);

@@ -10,6 +10,7 @@ use super::{
     counters::{MessageKey, bump},
     recant::Promise,
     refusal::{Discard, Failure, Refusal},
+    refusals::Refused,
     session::SessionId,
 };
 use crate::{
@@ -89,6 +90,9 @@ impl Gateway {
             self.logs.discards.log(now, |suppressed| {
                 warn!(peer = %datagram.peer, port = datagram.port.number(), suppressed, "discarded {name} message: {why}");
             });
+            if let Some(imsi) = self.traced_in(datagram) {
+                self.tracing.note(imsi, || format!("discarded {name}: {why}"));
+            }
             Some(why.name())
         });
         if let Some(result) = result {
@@ -141,7 +145,8 @@ impl Gateway {
         let known = known.filter(|session| session.version() == header.version());
         let (own_label, known_label) =
             (request.control_label(), known.map(|session| session.peer_label));
-        let asker = Asker { header, own_label, known_label, imsi: request.imsi(), has_recovery };
+        let imsi = request.imsi().or(known.map(|session| session.imsi));
+        let asker = Asker { header, own_label, known_label, imsi, has_recovery };
         let result = procedure(self, now, &request);
         self.respond(now, datagram, asker, result)
     }
@@ -176,8 +181,7 @@ impl Gateway {
                 self.waiting.insert(datagram, asker, wait);
                 return Ok(None);
             }
-            Err(Failure::Refused(refusal)) => {
-                self.log_refusal(now, datagram, &asker, &refusal);
+            Err(Failure::Refused(mut refusal)) => {
                 let (mut cause, name) = (refusal.cause(), refusal.name());
                 if matches!(refusal, Refusal::NoContext | Refusal::NoLinkedContext) {
                     // TS 29.060 8.2, unless the request itself says where to answer.
@@ -188,7 +192,20 @@ impl Gateway {
                         cause = Cause::ACCEPTED;
                     }
                 }
-                let pco = if let Refusal::Denied(_, pco) = refusal { pco } else { None };
+                let pco =
+                    if let Refusal::Denied(_, pco) = &mut refusal { pco.take() } else { None };
+                let (peer, version) = (datagram.peer.ip(), header.version());
+                let request = Message::decode(&datagram.payload, version).ok();
+                self.note_refusal(Refused {
+                    at: now,
+                    peer,
+                    version,
+                    message: header.kind.name(version).unwrap_or_default(),
+                    imsi: asker.imsi,
+                    apn: request.and_then(|message| Request::new(message, peer).apn()),
+                    cause: cause.for_version(version),
+                    refusal,
+                });
                 (Response { pco, ..Response::with_cause(cause) }, name)
             }
         };
@@ -201,6 +218,7 @@ impl Gateway {
                 port: datagram.port,
                 header: header.response(label),
                 request: header.kind.name(header.version()).unwrap_or_default(),
+                imsi: asker.imsi,
                 payload: response.clone(),
             });
         }
@@ -247,25 +265,5 @@ impl Gateway {
             peer: request.peer,
             payload,
         }));
-    }
-
-    fn log_refusal(
-        &mut self,
-        now: Instant,
-        datagram: &Datagram,
-        request: &Asker,
-        refusal: &Refusal,
-    ) {
-        let (Header { kind, .. }, version) = (request.header, request.header.version());
-        self.logs.refusals.log(now, |suppressed| {
-            warn!(
-                peer = %datagram.peer,
-                imsi = request.imsi.map(display),
-                cause = refusal.cause().for_version(version).0,
-                suppressed,
-                "refused {}: {refusal}",
-                kind.name(version).unwrap_or_default(),
-            );
-        });
     }
 }

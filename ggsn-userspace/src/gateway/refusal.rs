@@ -86,6 +86,10 @@ pub enum Refusal {
     Abandoned,
     #[error("the gateway is being unloaded")]
     Stopping,
+    #[error("the APN is drained; `ggsn resume` opens it again")]
+    Drained,
+    #[error("the APN was removed while the request waited for an AAA server")]
+    ApnRemoved,
 }
 
 impl Refusal {
@@ -140,6 +144,8 @@ impl Refusal {
             Self::NotBillable => ("not-billable", Cause::NO_RESOURCES),
             Self::StartUnanswered => ("start-unanswered", Cause::NO_RESOURCES),
             Self::Abandoned => ("abandoned", Cause::NO_RESOURCES),
+            Self::Drained => ("drained", Cause::NO_RESOURCES),
+            Self::ApnRemoved => ("unknown-apn", Cause::UNKNOWN_APN),
             Self::Stopping => ("stopping", Cause::NO_RESOURCES),
         }
     }

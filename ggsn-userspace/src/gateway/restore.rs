@@ -15,7 +15,7 @@ use super::{
     counters::Event,
     peers::Member,
     qos::Negotiated,
-    saved::{Epoch, SavedContext, SavedSession, billing, label, load_rates},
+    saved::{Epoch, SavedContext, SavedSession, label, load_rates},
     session::{Assigned, Context, Session, SessionId},
     supervision::PathKey,
     timeouts::Watch,
@@ -123,7 +123,7 @@ impl Gateway {
     ) -> Result<(), &'static str> {
         let (config, id) = (self.config.clone(), SessionId(Teid(saved.id)));
         let (apn_id, apn) = config.apn_named(&saved.apn).ok_or("its APN is gone")?;
-        if saved.billing != billing(&config, apn_id) {
+        if saved.billing != config.billing_of(apn_id) {
             return Err("accounting or charging has been switched on or off for its APN");
         }
         let mut peers =
@@ -151,10 +151,11 @@ impl Gateway {
             .retake(apn, subscriber, assigned)
             .map_err(|_| "its address is reserved now, or no longer the APN's")?;
         let networks = saved.subscription.as_ref().map_or(&[][..], |own| &own.networks);
-        let networks = self.networks.claim((&config, apn), assigned, networks).map_err(|_| {
-            addresses.release(assigned);
-            "a network behind it is no longer allowed"
-        })?;
+        let networks =
+            self.networks.claim((&config, apn_id), assigned, networks).map_err(|_| {
+                addresses.release(assigned);
+                "a network behind it is no longer allowed"
+            })?;
         self.actions.extend(assigned.routes(apn_id, saved.first_charging_id, &networks));
 
         let (router, pause) = Router::resume(&apn.router_advertisements, &mut self.rng);

@@ -8,7 +8,7 @@ use std::{
 };
 
 use ggsn_common::{
-    ids::{ApnId, Label, Version},
+    ids::{Label, Version},
     police::BitRate,
 };
 use ipnet::IpNet;
@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     aaa::Facts,
-    config::{Config, Role},
+    config::Config,
     wire::{
         gtp::{ChargingId, RestartCounter},
         identity::{Imei, Imsi, Msisdn, Nsapi},
@@ -85,7 +85,7 @@ pub struct SavedSession {
     pub started: Stamp,
     pub idle_timeout: Duration,
     pub end: Option<Stamp>,
-    /// See [`billing`].
+    /// See [`Config::billing_of`].
     pub billing: [bool; 3],
     pub subscription: Option<SavedSubscription>,
     pub contexts: Vec<SavedContext>,
@@ -119,16 +119,6 @@ pub struct SavedContext {
     pub is_suspended: bool,
     pub awaits_start: bool,
     pub started: Stamp,
-}
-
-/// Whether an APN has accounts, accounting servers and charging records. An account cannot follow a
-/// change of these: it would have a Stop without a Start, or be billed from its start again.
-pub fn billing(config: &Config, apn: ApnId) -> [bool; 3] {
-    [
-        config.keeps_accounts(apn),
-        config.apn(apn).radius_for(Role::Accounting).is_some(),
-        config.charging_of(apn).is_some(),
-    ]
 }
 
 pub fn label(is_v1: bool, value: u32) -> Label {
@@ -173,7 +163,7 @@ impl Session {
             started: epoch.stamp(started),
             idle_timeout,
             end: end.map(|end| epoch.stamp(end)),
-            billing: billing(config, self.apn),
+            billing: config.billing_of(self.apn),
             subscription,
             contexts: self.contexts.iter().map(|context| context.save(epoch)).collect(),
         }

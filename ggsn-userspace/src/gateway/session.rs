@@ -209,6 +209,18 @@ impl Session {
         }
     }
 
+    /// The gateway's, for signalling and for user traffic.
+    pub fn own_labels(&self, context: &Context, geometry: Geometry) -> [Label; 2] {
+        match self.version() {
+            // Signalling finds contexts by TID, so its flow label only has to be other than 0.
+            Version::V0 => {
+                [FlowLabel((self.id.0.0 % 0xffff) as u16 + 1), geometry.flow_label(context.slot)]
+                    .map(Label::V0)
+            }
+            Version::V1 => [self.id.0, context.teid].map(Label::V1),
+        }
+    }
+
     /// The gateway's end of `context`, for the response to a request that came with `label`.
     pub fn grant(
         &self,
@@ -216,14 +228,7 @@ impl Session {
         (config, geometry): (&Config, Geometry),
         label: Label,
     ) -> Grant {
-        let (control, data_label) = match self.version() {
-            // Signalling finds contexts by TID, so its flow label only has to be other than 0.
-            Version::V0 => (
-                Label::V0(FlowLabel((self.id.0.0 % 0xffff) as u16 + 1)),
-                Label::V0(geometry.flow_label(context.slot)),
-            ),
-            Version::V1 => (Label::V1(self.id.0), Label::V1(context.teid)),
-        };
+        let [control, data_label] = self.own_labels(context, geometry);
         Grant {
             control_address: config.gn.address,
             // TS 29.060 7.3.2: not once the SGSN has shown that it knows it.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ggsn_common::{
     ids::{ApnId, Slot, Teid, Tid},
-    layout::Geometry,
+    layout::{Geometry, MAX_APNS},
 };
 use rand::{Rng, RngExt};
 
@@ -30,13 +30,13 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    pub fn new(geometry: Geometry, apns: usize) -> Self {
+    pub fn new(geometry: Geometry) -> Self {
         Self {
             by_id: ShardedMap::default(),
             by_tid: ShardedMap::default(),
             by_charging_id: BTreeMap::new(),
             by_slot: vec![NONE; geometry.slots as usize],
-            by_apn: vec![0; apns],
+            by_apn: vec![0; MAX_APNS as usize],
         }
     }
 

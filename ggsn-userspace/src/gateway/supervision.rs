@@ -66,6 +66,10 @@ impl Supervisor {
         Self { monitors: HashMap::default(), interval, down: 0 }
     }
 
+    pub fn paths(&self) -> impl Iterator<Item = PathKey> {
+        self.monitors.keys().copied()
+    }
+
     /// Of every path in use.
     pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
         self.monitors.keys().map(|key| key.address)

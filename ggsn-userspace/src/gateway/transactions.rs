@@ -11,7 +11,10 @@ use super::{
     Action, Datagram, Gateway, counters::Event, modify::Modification, paging::Call,
     refusal::Discard, supervision::PathKey, timers::Timer,
 };
-use crate::wire::gtp::{Incoming, Message, MessageType, Outgoing, Port};
+use crate::wire::{
+    gtp::{Header, Incoming, Message, MessageType, Outgoing, Port},
+    identity::Imsi,
+};
 
 /// Half the sequence numbers, so that a free one is never far. Beyond this a request is sent once.
 const MAX_OUTSTANDING: usize = 32_768;
@@ -33,6 +36,7 @@ pub enum Purpose {
 struct Transaction {
     path: PathKey,
     kind: MessageType,
+    imsi: Option<Imsi>,
     payload: Vec<u8>,
     attempts: u8,
     due: Option<Instant>,
@@ -57,6 +61,16 @@ impl Transactions {
         self.outstanding.len() >= MAX_OUTSTANDING / 2
     }
 
+    /// Whom an outstanding request, or the response to one, is about.
+    pub fn subject(&self, datagram: &Datagram, header: &Header, is_response: bool) -> Option<Imsi> {
+        let Transaction { path, kind, imsi, .. } =
+            *self.outstanding.get(&Sequence(header.sequence))?;
+        let kind = if is_response { kind.response() } else { kind };
+        imsi.filter(|_| {
+            (path.address, path.port, kind) == (datagram.peer.ip(), datagram.port, header.kind)
+        })
+    }
+
     fn next_sequence(&mut self) -> Sequence {
         loop {
             self.last.0 = self.last.0.wrapping_add(1);
@@ -79,8 +93,20 @@ impl Gateway {
     ) -> bool {
         let sequence = self.transactions.next_sequence();
         let payload = request.encode(label, tid, sequence.0);
-        let mut transaction =
-            Transaction { path, kind: request.kind(), payload, attempts: 0, due: None, purpose };
+        let imsi = match request {
+            Outgoing::Echo => None,
+            Outgoing::SendRouteingInformation(imsi) | Outgoing::FailureReport(imsi) => Some(*imsi),
+            _ => Some(Imsi::from_tid(tid).0),
+        };
+        let mut transaction = Transaction {
+            path,
+            imsi,
+            kind: request.kind(),
+            payload,
+            attempts: 0,
+            due: None,
+            purpose,
+        };
         self.transmit(&mut transaction, Event::RequestSent);
         if self.transactions.outstanding.len() >= MAX_OUTSTANDING {
             self.counters.note(Event::RequestUnwatched);

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, net::SocketAddr, time::Instant};
 
-use ggsn_common::ids::Tid;
+use ggsn_common::ids::{ApnId, Tid};
 
 use super::{
     Datagram, Gateway,
@@ -49,6 +49,12 @@ impl Waiting {
     pub fn has(&self, datagram: &Datagram, sequence: u16) -> bool {
         let id = self.by_request.get(&(datagram.peer, datagram.port, sequence));
         id.and_then(|id| self.all.get(id)).is_some_and(|(first, ..)| first == datagram)
+    }
+
+    pub fn has_any_for(&self, apn: ApnId) -> bool {
+        self.all.values().any(
+            |(.., wait)| matches!(&wait.stage, Stage::Verdict(admitted) if admitted.apn == apn),
+        )
     }
 
     pub fn insert(&mut self, datagram: &Datagram, asker: Asker, wait: Box<Wait>) {

@@ -1,12 +1,13 @@
 //! Calls the API of a running gateway.
 
-use std::{io::ErrorKind, path::Path, time::Duration};
+use std::{io::ErrorKind, path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, anyhow, ensure};
-use bytes::Bytes;
+use anyhow::{Context, Result, anyhow, bail};
+use bytes::{Bytes, BytesMut};
 use http_body_util::{BodyExt, Full};
 use hyper::{
     Method, Request,
+    body::Incoming,
     client::conn::http1,
     header::{CONTENT_TYPE, HOST},
 };
@@ -14,49 +15,121 @@ use hyper_util::rt::TokioIo;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::net::UnixStream;
 
+use super::{model::Problem, server::CONTROL_TIME};
+
+/// For a look. An order may take as long as the server gives it.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-pub async fn get<T: DeserializeOwned>(socket: &Path, route: &str) -> Result<T> {
-    call(socket, Method::GET, route, Vec::new()).await
+#[derive(Clone)]
+pub struct Client {
+    pub socket: PathBuf,
 }
 
-pub async fn post<T: DeserializeOwned>(
-    socket: &Path,
-    route: &str,
-    body: &impl Serialize,
-) -> Result<T> {
-    call(socket, Method::POST, route, serde_json::to_vec(body)?).await
+/// Why there is no connection.
+#[derive(Debug, thiserror::Error)]
+pub enum Unreachable {
+    #[error("no gateway is listening on {0}; start one with `ggsn run`")]
+    NotRunning(PathBuf),
+    #[error(
+        "not permitted to use {0}; run as root or through sudo, or join the group of its owner"
+    )]
+    NotPermitted(PathBuf),
 }
 
-async fn call<T: DeserializeOwned>(
-    socket: &Path,
-    method: Method,
-    route: &str,
-    body: Vec<u8>,
-) -> Result<T> {
-    let name = socket.display();
-    let exchange = async {
-        let stream = UnixStream::connect(socket).await.map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => {
-                anyhow!("not permitted to use {name}; run as root or through sudo")
-            }
-            _ => anyhow!("no gateway is listening on {name}; start one with `ggsn run`"),
-        })?;
+/// What the gateway has answered, if that was not 200.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refused(String);
+
+/// An answer that comes a line at a time.
+pub struct Lines {
+    body: Incoming,
+    buffer: BytesMut,
+}
+
+fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
+    serde_json::from_slice(json)
+        .context("the gateway's answer cannot be read; use the ggsn binary that it runs")
+}
+
+impl Client {
+    pub async fn get<T: DeserializeOwned>(&self, route: &str, query: &impl Serialize) -> Result<T> {
+        let answer = async { decode(&self.open(route, query).await?.collect().await?.to_bytes()) };
+        self.within(PATIENCE, answer).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(&self, route: &str, body: &impl Serialize) -> Result<T> {
+        let body = serde_json::to_vec(body)?;
+        let answer = async {
+            decode(&self.call(Method::POST, route, body).await?.collect().await?.to_bytes())
+        };
+        self.within(CONTROL_TIME, answer).await
+    }
+
+    pub async fn follow(&self, route: &str, query: &impl Serialize) -> Result<Lines> {
+        Ok(Lines {
+            body: self.within(PATIENCE, self.open(route, query)).await?,
+            buffer: BytesMut::new(),
+        })
+    }
+
+    async fn open(&self, route: &str, query: &impl Serialize) -> Result<Incoming> {
+        self.call(
+            Method::GET,
+            &format!("{route}?{}", serde_urlencoded::to_string(query)?),
+            Vec::new(),
+        )
+        .await
+    }
+
+    async fn within<T>(&self, time: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let late = |_| {
+            anyhow!(
+                "the gateway on {} does not answer; see whether it is stopped",
+                self.socket.display()
+            )
+        };
+        tokio::time::timeout(time, work).await.map_err(late)?
+    }
+
+    async fn call(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Incoming> {
+        let stream =
+            UnixStream::connect(&self.socket).await.map_err(|error| match error.kind() {
+                ErrorKind::PermissionDenied => Unreachable::NotPermitted(self.socket.clone()),
+                _ => Unreachable::NotRunning(self.socket.clone()),
+            })?;
         let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
         let request = Request::builder().method(method).uri(route).header(HOST, "ggsn");
-        let response = sender
-            .send_request(
-                request
-                    .header(CONTENT_TYPE, "application/json")
-                    .body(Full::new(Bytes::from(body)))?,
-            )
-            .await?;
-        let (status, body) = (response.status(), response.collect().await?.to_bytes());
-        ensure!(status.is_success(), "{} ({status})", String::from_utf8_lossy(&body));
-        serde_json::from_slice(&body)
-            .context("the gateway's answer cannot be read; use the ggsn binary that it runs")
-    };
-    let late = |_| anyhow!("the gateway on {name} does not answer; see whether it is stopped");
-    tokio::time::timeout(PATIENCE, exchange).await.map_err(late)?
+        let request =
+            request.header(CONTENT_TYPE, "application/json").body(Full::new(Bytes::from(body)))?;
+        let response = sender.send_request(request).await.context("the gateway has stopped")?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response.into_body());
+        }
+        match decode(&response.collect().await?.to_bytes()) {
+            Ok(Problem { error }) => bail!(Refused(error)),
+            Err(error) => Err(error.context(status)),
+        }
+    }
+}
+
+impl Lines {
+    /// Whether [`Self::next`] would have to wait.
+    pub fn is_dry(&self) -> bool {
+        !self.buffer.contains(&b'\n')
+    }
+
+    /// If it is cancelled, it has taken none.
+    pub async fn next<T: DeserializeOwned>(&mut self) -> Result<T> {
+        loop {
+            if let Some(end) = self.buffer.iter().position(|&octet| octet == b'\n') {
+                return decode(&self.buffer.split_to(end + 1));
+            }
+            let frame =
+                self.body.frame().await.and_then(Result::ok).context("the gateway has stopped")?;
+            self.buffer.extend_from_slice(&frame.into_data().unwrap_or_default());
+        }
+    }
 }

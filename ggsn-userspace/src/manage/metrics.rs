@@ -6,9 +6,32 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::model::{Named, ServerStatus, SpoolStatus, Status};
+use super::model::{ApnState, Named, ServerStatus, SpoolStatus, Status};
 
-pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    OpenMetrics,
+    /// Version 0.0.4, which every tool reads.
+    Classic,
+}
+
+impl Format {
+    /// By the Accept header.
+    pub fn accepted(types: &str) -> Self {
+        if types.contains("application/openmetrics-text") {
+            Self::OpenMetrics
+        } else {
+            Self::Classic
+        }
+    }
+
+    pub const fn content_type(self) -> &'static str {
+        match self {
+            Self::OpenMetrics => "application/openmetrics-text; version=1.0.0; charset=utf-8",
+            Self::Classic => "text/plain; version=0.0.4; charset=utf-8",
+        }
+    }
+}
 
 /// Label values are not escaped: they are fixed names, or APN names, which need none.
 type Labels = Vec<(&'static str, String)>;
@@ -33,7 +56,7 @@ impl Metrics {
     }
 }
 
-pub fn render(status: &Status) -> String {
+pub fn render(status: &Status, format: Format) -> String {
     let mut metrics = Metrics(Registry::with_prefix("ggsn"));
     let labels = vec![("version", status.version.clone()), ("datapath", status.datapath.clone())];
     metrics.gauge(
@@ -85,11 +108,73 @@ pub fn render(status: &Status) -> String {
     );
 
     add_billing(&mut metrics, status);
+    add_operation(&mut metrics, status);
 
     let mut text = String::new();
     // Writing to a string cannot fail.
     let _ = encode(&mut text, &metrics.0);
-    text
+    match format {
+        Format::OpenMetrics => text,
+        Format::Classic => classic(&text),
+    }
+}
+
+/// There, a counter is described under the name of its samples, and nothing marks the end.
+fn classic(open_metrics: &str) -> String {
+    let counters: Vec<_> = open_metrics
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"))
+        .collect();
+    let convert = |line: &str| match line.splitn(4, ' ').collect::<Vec<_>>()[..] {
+        ["#", "EOF"] => String::new(),
+        ["#", key, name, rest] if counters.contains(&name) => {
+            format!("# {key} {name}_total {rest}\n")
+        }
+        _ => format!("{line}\n"),
+    };
+    open_metrics.lines().map(convert).collect()
+}
+
+fn add_operation(metrics: &mut Metrics, status: &Status) {
+    let alone = |value: u64| [(Vec::new(), value)];
+    metrics.gauge(
+        "max_contexts",
+        "How many PDP contexts there may be",
+        alone(status.max_contexts.into()),
+    );
+    metrics.gauge(
+        "start_time_seconds",
+        "When the daemon started",
+        alone(status.started.as_second().unsigned_abs()),
+    );
+    metrics.gauge(
+        "reload_refused",
+        "1 if the last reload has changed nothing",
+        alone(status.reload_error.is_some().into()),
+    );
+    let reloads = status.reloads.iter().map(|row| (vec![("result", row.name.clone())], row.count));
+    metrics.counter("reloads", "Reloads of the config file", reloads);
+    let open = status
+        .apns
+        .iter()
+        .map(|apn| (vec![("apn", apn.name.clone())], (apn.state == ApnState::Open).into()));
+    metrics.gauge("apn_open", "0 while an APN is drained or retiring", open);
+    let volumes = || {
+        status.apns.iter().flat_map(|apn| {
+            let labels = |way: &str| vec![("apn", apn.name.clone()), ("direction", way.into())];
+            [(labels("uplink"), apn.uplink), (labels("downlink"), apn.downlink)]
+        })
+    };
+    metrics.counter(
+        "user_bytes",
+        "Octets of the subscribers' IP packets",
+        volumes().map(|(labels, volume)| (labels, volume.octets)),
+    );
+    metrics.counter(
+        "user_packets",
+        "The subscribers' IP packets",
+        volumes().map(|(labels, volume)| (labels, volume.packets)),
+    );
 }
 
 fn add_billing(metrics: &mut Metrics, status: &Status) {

@@ -1,6 +1,14 @@
 //! The control socket's API, and the metrics. One snapshot of the state feeds both.
 
+pub mod api;
 pub mod client;
+mod contexts;
+mod describe;
 mod metrics;
 pub mod model;
+mod openapi;
+mod orders;
+mod overview;
+pub mod routes;
 pub mod server;
+pub mod trace;

@@ -2,6 +2,7 @@
 
 mod damage;
 mod database;
+pub mod drained;
 mod files;
 mod room;
 mod salvage;
@@ -43,7 +44,7 @@ struct State {
 /// An open state directory. No other process can have it open.
 pub struct Store {
     path: PathBuf,
-    directory: File,
+    _lock: File,
 }
 
 impl Store {
@@ -55,7 +56,7 @@ impl Store {
         DirBuilder::new().recursive(true).mode(0o750).create(path).map_err(cure)?;
         let directory = File::open(path).map_err(cure)?;
         match directory.try_lock() {
-            Ok(()) => Ok(Some(Self { path: path.canonicalize().map_err(cure)?, directory })),
+            Ok(()) => Ok(Some(Self { path: path.canonicalize().map_err(cure)?, _lock: directory })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(cure(error)),
         }
@@ -85,22 +86,26 @@ impl Store {
         Ok(Some(RestartCounter(state.restart_counter)))
     }
 
-    /// On return the counter is on the disk. A crash before that leaves the old one whole.
     pub fn save_restart_counter(
         &self,
         RestartCounter(restart_counter): RestartCounter,
     ) -> Result<()> {
         let text = toml::to_string(&State { format: FORMAT, restart_counter })?;
-        let (draft, path) = (self.path.join("state.toml.new"), self.path.join(STATE_FILE));
-        let write = || {
-            let mut file = File::create(&draft)?;
-            file.write_all(text.as_bytes())?;
-            file.sync_all()?;
-            fs::rename(&draft, &path)?;
-            self.directory.sync_all()
-        };
-        write().map_err(|error| anyhow!("cannot write {}: {error}; check its disk", path.display()))
+        replace_file(&self.path, STATE_FILE, &text)
     }
+}
+
+/// On return the text is on the disk. A crash before that leaves the old file whole.
+fn replace_file(directory: &Path, name: &str, text: &str) -> Result<()> {
+    let (draft, path) = (directory.join(format!("{name}.new")), directory.join(name));
+    let write = || {
+        let mut file = File::create(&draft)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, &path)?;
+        File::open(directory)?.sync_all()
+    };
+    write().map_err(|error| anyhow!("cannot write {}: {error}; check its disk", path.display()))
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! The user name and password that a mobile gives in its PCO (TS 29.061 11.2.1.2).
 
 use super::{
-    pco::{ContainerId, Pco},
+    pco::{Container, ContainerId, Pco},
     ppp::{Packet, chap, pap},
     radius::Secret,
 };
@@ -22,6 +22,24 @@ pub enum Proof {
 fn field(data: &[u8]) -> (&[u8], &[u8]) {
     let Some((&len, rest)) = data.split_first() else { return (&[], &[]) };
     rest.split_at(rest.len().min(len.into()))
+}
+
+/// Overwrites the PAP password and the CHAP response in the value of a PCO.
+pub fn mask(pco: &mut [u8]) {
+    const DATA: usize = 4;
+    let mut start = 1;
+    for Container { id, contents } in Pco::decode(pco).0 {
+        let own = &mut pco[start + 3..][..contents.len()];
+        start += 3 + contents.len();
+        let first_field = 1 + field(contents.get(DATA..).unwrap_or_default()).0.len();
+        let secret = match (id, contents.first()) {
+            // To the end, whatever the lengths say.
+            (ContainerId::PAP, Some(&pap::REQUEST)) => own.get_mut(DATA + first_field + 1..),
+            (ContainerId::CHAP, Some(&chap::RESPONSE)) => own.get_mut(DATA + 1..DATA + first_field),
+            _ => None,
+        };
+        secret.unwrap_or_default().fill(b'*');
+    }
 }
 
 impl Credentials {
@@ -53,6 +71,25 @@ mod tests {
 
     fn of(pco: &str) -> Option<Credentials> {
         Credentials::of(&Pco::decode(&hex::decode(pco.replace(' ', "")).unwrap()))
+    }
+
+    #[test]
+    fn the_password_and_the_response_are_masked_and_nothing_else() {
+        let masked = |pco: &str| {
+            let mut octets = hex::decode(pco.replace(' ', "")).unwrap();
+            mask(&mut octets);
+            hex::encode(octets)
+        };
+        assert_eq!(
+            masked("80 c02309 01010009 0161 026263 000d00"),
+            "80c02309010100090161022a2a000d00"
+        );
+        assert_eq!(masked("80 c22308 02020008 02aabb 63"), "80c2230802020008022a2a63");
+        for whole in
+            ["", "80", "80c023", "80c02304010100", "80c2230502020005ff", "80c223070102000702aabb"]
+        {
+            assert_eq!(masked(whole), whole);
+        }
     }
 
     #[test]

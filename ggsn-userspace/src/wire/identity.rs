@@ -1,6 +1,6 @@
 //! Who a subscriber is, in the packed digits of TS 29.002.
 
-use std::{fmt, str::FromStr};
+use std::{fmt, ops::RangeInclusive, str::FromStr};
 
 use ggsn_common::ids::Tid;
 use serde::{Deserialize, Serialize};
@@ -15,6 +15,13 @@ fn nibbles(octets: &[u8]) -> impl Iterator<Item = u8> {
 /// Writes all but the fillers. A value above 9 is kept, as a hexadecimal digit.
 fn write_digits(f: &mut fmt::Formatter<'_>, octets: &[u8]) -> fmt::Result {
     nibbles(octets).filter(|&digit| digit != FILLER).try_for_each(|digit| write!(f, "{digit:x}"))
+}
+
+/// `None` unless there are only digits, and so many.
+fn pack(digits: &str, count: RangeInclusive<usize>) -> Option<[u8; 8]> {
+    let digit = |n| digits.as_bytes().get(n).map_or(FILLER, |c| c - b'0');
+    (count.contains(&digits.len()) && digits.bytes().all(|c| c.is_ascii_digit()))
+        .then(|| std::array::from_fn(|n| digit(2 * n + 1) << 4 | digit(2 * n)))
 }
 
 /// An International Mobile Subscriber Identity: up to 15 digits, then fillers.
@@ -63,11 +70,9 @@ impl FromStr for Imsi {
     type Err = String;
 
     fn from_str(digits: &str) -> Result<Self, String> {
-        if !(6..=15).contains(&digits.len()) || !digits.bytes().all(|c| c.is_ascii_digit()) {
-            return Err(format!("{digits:?} is no IMSI: it has 6 to 15 digits"));
-        }
-        let digit = |n| digits.as_bytes().get(n).map_or(FILLER, |c| c - b'0');
-        Ok(Self(std::array::from_fn(|n| digit(2 * n + 1) << 4 | digit(2 * n))))
+        pack(digits, 6..=15)
+            .map(Self)
+            .ok_or_else(|| format!("{digits:?} is no IMSI: it has 6 to 15 digits"))
     }
 }
 
@@ -135,6 +140,17 @@ impl Msisdn {
     /// The first octet is the type of number and the numbering plan.
     pub fn decode(value: &[u8]) -> Option<Self> {
         Digits::decode(value.get(1..)?).map(Self)
+    }
+}
+
+impl FromStr for Msisdn {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let digits = text.strip_prefix('+').unwrap_or(text);
+        let packed = pack(digits, 1..=16)
+            .ok_or_else(|| format!("{text:?} is no MSISDN: it has 1 to 16 digits"))?;
+        Ok(Self(Digits(packed)))
     }
 }
 

@@ -131,7 +131,7 @@ type Masked = (IpAddr, IpAddr);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Components {
     pub remote: Option<Masked>,
-    local: Option<Masked>,
+    pub local: Option<Masked>,
     pub protocol: Option<u8>,
     pub local_ports: Option<[u16; 2]>,
     pub remote_ports: Option<[u16; 2]>,

@@ -30,7 +30,7 @@ use nix::{
 
 use crate::feeder;
 
-pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v1/program";
+pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v2/program";
 const XDP_DROP: u32 = 1;
 pub const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
@@ -79,7 +79,7 @@ pub enum BoardWord {
     SendsChains = 5,
 }
 
-pub fn board() -> Result<Array<MapData, [u64; 7]>> {
+pub fn board() -> Result<Array<MapData, [u64; 17]>> {
     Ok(Map::Array(pinned("board")?).try_into()?)
 }
 

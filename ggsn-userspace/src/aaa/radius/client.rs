@@ -18,6 +18,7 @@ use super::{
 use crate::{
     config::{Config, RadiusConfig, Role},
     limit::LogLimit,
+    wire::identity::Imsi,
     wire::radius::{Attributes, Authenticator, Code, Packet, Secret, Untrusted, kind},
 };
 
@@ -54,6 +55,7 @@ pub struct Request {
     pub group: Group,
     /// The caller's name for it.
     pub tag: u64,
+    pub subscriber: Option<Imsi>,
     pub attributes: Attributes,
     pub password: Option<Secret>,
     /// For accounting: how old its event was at that time.
@@ -110,6 +112,25 @@ fn settings(config: &Config, group: Group) -> &RadiusConfig {
     config.apn(group.apn).radius.as_ref().expect("a group is made from its settings")
 }
 
+fn groups(
+    config: &Config,
+    own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+) -> BTreeMap<Group, Servers> {
+    let mut groups = BTreeMap::new();
+    for (apn, settings) in config.numbered_apns() {
+        for (role, radius) in
+            Role::ALL.into_iter().filter_map(|role| Some((role, settings.radius_for(role)?)))
+        {
+            let servers = radius.servers(role).iter();
+            let health = servers.map(|server| {
+                Health::new(radius.nas_address.or_else(|| own_address(server.address)))
+            });
+            groups.insert(Group { apn, role }, Servers { health: health.collect(), in_flight: 0 });
+        }
+    }
+    groups
+}
+
 impl Client {
     /// `own_address` says which address the host has toward a server.
     pub fn new(
@@ -118,21 +139,7 @@ impl Client {
         seed: [u8; 32],
         own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
     ) -> Self {
-        let mut groups = BTreeMap::new();
-        for (apn, settings) in config.numbered_apns() {
-            for (role, radius) in
-                Role::ALL.into_iter().filter_map(|role| Some((role, settings.radius_for(role)?)))
-            {
-                let servers = radius.servers(role).iter();
-                let health = servers.map(|server| {
-                    Health::new(radius.nas_address.or_else(|| own_address(server.address)))
-                });
-                groups.insert(
-                    Group { apn, role },
-                    Servers { health: health.collect(), in_flight: 0 },
-                );
-            }
-        }
+        let groups = groups(&config, own_address);
         Self {
             config,
             host_name,
@@ -145,6 +152,70 @@ impl Client {
             log: LogLimit::default(),
             strays: 0,
         }
+    }
+
+    /// Goes on with other servers. One that stays keeps its health and, unless its secret has changed,
+    /// its requests. The other requests start anew, or end if their group has gone.
+    pub fn reconfigure(
+        &mut self,
+        now: Instant,
+        config: Arc<Config>,
+        own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+    ) {
+        let (old, mut moved) = (self.config.clone(), Vec::new());
+        for key in self.exchanges.keys().copied().collect::<Vec<_>>() {
+            let Some(exchange) = self.exchanges.get_mut(&key) else { continue };
+            let group = exchange.request.group;
+            let server = &settings(&old, group).servers(group.role)[exchange.server];
+            let servers =
+                config.apn(group.apn).radius.iter().flat_map(|radius| radius.servers(group.role));
+            match servers
+                .zip(0..)
+                .find(|(own, _)| (own.address, &own.secret) == (server.address, &server.secret))
+            {
+                Some((_, index)) if index == exchange.server => {}
+                Some((_, index)) => (exchange.server, exchange.tried) = (index, 1 << index),
+                None => moved.extend(self.finish(key).map(|exchange| exchange.request)),
+            }
+        }
+        let mut groups = groups(&config, own_address);
+        for (group, servers) in &mut groups {
+            let Some(had) = self.groups.remove(group) else { continue };
+            servers.in_flight = had.in_flight;
+            let listed = settings(&config, *group).servers(group.role);
+            for (server, health) in
+                settings(&old, *group).servers(group.role).iter().zip(had.health)
+            {
+                if let Some(index) = listed.iter().position(|own| own.address == server.address) {
+                    servers.health[index]
+                        .continue_from(health, listed[index].secret == server.secret);
+                }
+            }
+        }
+        (self.config, self.groups) = (config, groups);
+        for request in moved {
+            match self.groups.contains_key(&request.group) {
+                true => self.try_next(now, request, 0, Outcome::Busy),
+                false if request.group.role == Role::Auth => self.outputs.push_back(Output::Done(
+                    request.group,
+                    request.tag,
+                    Outcome::Silence,
+                )),
+                // Its record stays in the store.
+                false => {}
+            }
+        }
+    }
+
+    /// Whom the outstanding request is about that a datagram to or from `server` belongs to.
+    pub fn subscriber(
+        &self,
+        Lane(_, lane): Lane,
+        server: SocketAddr,
+        datagram: &[u8],
+    ) -> Option<Imsi> {
+        let ticket = Ticket { lane, identifier: *datagram.get(1)? };
+        self.exchanges.get(&(server, ticket))?.request.subscriber
     }
 
     pub fn groups(&self) -> impl Iterator<Item = Group> {

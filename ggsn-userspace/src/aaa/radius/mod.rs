@@ -13,7 +13,7 @@ mod tests;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -100,6 +100,29 @@ impl Radius {
         }
     }
 
+    /// Returns the groups that are new. Those that have gone leave their records in the store.
+    pub fn reconfigure(
+        &mut self,
+        now: Instant,
+        config: Arc<Config>,
+        own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+    ) -> Vec<Group> {
+        self.client.reconfigure(now, config.clone(), own_address);
+        self.config = config;
+        let groups: Vec<_> =
+            self.client.groups().filter(|group| group.role != Role::Auth).collect();
+        self.queues.retain(|group, _| groups.contains(group));
+        let new: Vec<_> =
+            groups.into_iter().filter(|group| !self.queues.contains_key(group)).collect();
+        self.queues.extend(new.iter().map(|&group| (group, Queue::default())));
+        new
+    }
+
+    /// Whether records of the APN wait for a server.
+    pub fn has_records(&self, apn: ApnId) -> bool {
+        self.queues.iter().any(|(group, queue)| group.apn == apn && queue.waiting() > 0)
+    }
+
     /// Exactly one [`Output::Verdict`] follows. `after_stop` says that the subscriber has one to come.
     pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
         let waits =
@@ -112,10 +135,16 @@ impl Radius {
     }
 
     fn ask(&mut self, now: Instant, question: Question) {
-        let Some(radius) = &self.config.apn(question.apn).radius else { return };
+        let Some(radius) = self.config.apn(question.apn).radius_for(Role::Auth) else {
+            // A reload has taken the servers away while the question waited.
+            return self
+                .outputs
+                .push_back(Output::Verdict(question.facts.charging_id, Err(Denial::Silence)));
+        };
         let request = Request {
             group: Group { apn: question.apn, role: Role::Auth },
             tag: question.facts.charging_id.0.into(),
+            subscriber: Some(question.facts.imsi),
             attributes: requests::access(&question, radius, &self.config.plmns),
             password: if let Proof::Password(password) = question.proof {
                 Some(password)
@@ -203,7 +232,11 @@ impl Radius {
             }
             while let Some((RecordId(tag), held)) = spool.next() {
                 let (attributes, age) = (held.record.attributes.clone(), Some(held.age));
-                self.client.request(now, Request { group, tag, attributes, password: None, age });
+                let subscriber = held.record.subscriber;
+                self.client.request(
+                    now,
+                    Request { group, tag, subscriber, attributes, password: None, age },
+                );
             }
         }
         Ok(())

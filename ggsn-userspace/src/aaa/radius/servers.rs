@@ -47,6 +47,12 @@ impl Health {
         Self { nas_address, ..Self::default() }
     }
 
+    /// With another secret, a server that was down gets its chance at once.
+    pub fn continue_from(&mut self, old: Self, has_same_secret: bool) {
+        let next_probe = old.next_probe.filter(|_| has_same_secret);
+        *self = Self { nas_address: self.nas_address.or(old.nas_address), next_probe, ..old };
+    }
+
     pub fn is_up(&self) -> bool {
         self.next_probe.is_none()
     }

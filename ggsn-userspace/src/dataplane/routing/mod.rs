@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
 use ggsn_common::{
     ids::Family,
     ranges::{Edition, Ranges},
@@ -37,6 +38,7 @@ const LEAST_PAUSE: Duration = Duration::from_millis(20);
 const THRIFT: u32 = 100;
 
 /// What is the gateway's own.
+#[derive(Default, PartialEq)]
 pub struct Own {
     pub gi: u32,
     /// The TUN devices. Their routes come and go with the mobiles' networks, which are never looked up.
@@ -77,7 +79,7 @@ fn has_news(socket: &Socket, own: &Own) -> bool {
 }
 
 /// Ends only if it breaks. The work is on a thread of its own, so that no load delays it.
-pub async fn watch(tables: Arc<ContextTables>, own: Own) -> Result<()> {
+pub async fn watch(tables: Arc<ContextTables>, own: Arc<ArcSwap<Own>>) -> Result<()> {
     let (news, (alive, broken)) =
         (subscribe().context("cannot watch the routes")?, oneshot::channel::<()>());
     thread::Builder::new()
@@ -87,9 +89,15 @@ pub async fn watch(tables: Arc<ContextTables>, own: Own) -> Result<()> {
 }
 
 /// While no ranges are in force, the kernel is asked about each uplink packet.
-fn follow(tables: &ContextTables, own: &Own, news: &Socket, goes_on: impl Fn() -> bool) {
+fn follow(
+    tables: &ContextTables,
+    latest: &ArcSwap<Own>,
+    news: &Socket,
+    goes_on: impl Fn() -> bool,
+) {
     let (board, mut count, mut is_second_bank, mut has_failed) = (tables.board(), 0, false, false);
     while goes_on() {
+        let own = &latest.load_full();
         has_news(news, own);
         let start = Instant::now();
         let survey = Survey::take(own);
@@ -104,7 +112,7 @@ fn follow(tables: &ContextTables, own: &Own, news: &Socket, goes_on: impl Fn() -
         if let Ok(Some(survey)) = survey {
             is_second_bank ^= true;
             let by_source = write(tables, &survey, is_second_bank);
-            while goes_on() && !has_news(news, own) {
+            while goes_on() && !has_news(news, own) && Arc::ptr_eq(own, &latest.load()) {
                 count += 1;
                 board.lease.set(tables::now() + LEASE.as_nanos() as u64);
                 board.edition.set(Edition::new(count, is_second_bank, by_source).0);

@@ -1,6 +1,6 @@
 //! From the TUN devices and the core into the tunnels.
 
-use std::{io::IoSlice, net::SocketAddr, ops::Range, time::Instant};
+use std::{cell::Cell, io::IoSlice, net::SocketAddr, ops::Range, time::Instant};
 
 use ggsn_common::{
     gpdu,
@@ -13,8 +13,15 @@ use ggsn_common::{
     tally::Way,
 };
 
-use super::{Handled, SlowPath, UserEvent, lock};
-use crate::{limit::Rate, wire::gtp::Port};
+use super::{
+    Handled, SlowPath, UserEvent, lock,
+    witness::{Arrival, imsi_of},
+};
+use crate::{
+    dataplane::recorder::{Framing, Side},
+    limit::Rate,
+    wire::gtp::Port,
+};
 
 const HOLDING_RATE: Rate = Rate { per_second: 2000, burst: 500 };
 
@@ -29,6 +36,7 @@ struct Ready<'a> {
     ip: IpPacket,
     way: Route,
     g_pdu: &'a [u8],
+    arrival: Cell<Option<Arrival>>,
 }
 
 /// The port that a G-PDU leaves by, where it goes, and its outer TOS.
@@ -40,11 +48,17 @@ impl SlowPath {
         let tables = self.tables.view();
         let mut ready = Vec::with_capacity(packets.len());
         for buffer in packets {
+            let arrival = self.packet_arrives(&tables, &buffer[HEADROOM..]);
             match self.prepare(&tables, buffer) {
                 Ok((to, ip, span)) => {
-                    ready.push(Ready { way: self.route(&to, ip.tos), to, ip, g_pdu: &buffer[span] })
+                    let (way, arrival) = (self.route(&to, ip.tos), Cell::new(arrival));
+                    ready.push(Ready { way, to, ip, g_pdu: &buffer[span], arrival })
                 }
-                Err(outcome) => self.note(self.hold(outcome, &buffer[HEADROOM..])),
+                Err(outcome) => {
+                    let handled = self.hold(outcome, &buffer[HEADROOM..]);
+                    self.witness(arrival, handled);
+                    self.note(handled);
+                }
             }
         }
         for alike in
@@ -82,12 +96,17 @@ impl SlowPath {
         let (parts, (port, to)): (Vec<_>, _) =
             (train.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), train[0].way);
         let has_left = self.try_train(port, to, &parts);
-        for (Ready { to: mobile, ip, g_pdu, .. }, part) in train.iter().zip(parts) {
+        for (Ready { to: mobile, ip, g_pdu, arrival, .. }, part) in train.iter().zip(parts) {
             let sent = if has_left { Ok(()) } else { self.send(port, to, &[part]) };
             let sent = sent.inspect(|()| {
                 self.count_delivered(tables, mobile, ip, &g_pdu[mobile.header_len()..])
             });
-            self.note(sent.map(|()| Outcome::Downlink));
+            let handled = sent.map(|()| Outcome::Downlink);
+            self.witness(arrival.take(), handled);
+            if handled.is_ok() {
+                self.witness_g_pdu(mobile, train[0].way, &[g_pdu], handled);
+            }
+            self.note(handled);
         }
     }
 
@@ -97,17 +116,17 @@ impl SlowPath {
     }
 
     fn route(&self, to: &ToMobile, inner_tos: u8) -> Route {
-        let (port, peer) = (
-            Port::user_plane(to.state.version()),
-            to.peer.address().to_ip(self.config.gn.family()),
-        );
+        let (port, peer) =
+            (Port::user_plane(to.state.version()), to.peer.address().to_ip(self.gn_family));
         (port, (SocketAddr::new(peer, port.number()), to.state.outer_tos(inner_tos)))
     }
 
     /// Gives the core a packet that has come to `outcome`, if its subscriber can be called.
     fn hold(&self, outcome: Outcome, packet: &[u8]) -> Handled {
         let ip = IpPacket::parse(packet, Span::of(packet))?;
-        if outcome != Outcome::NoContext || !self.callable.contains(&(ip.family, ip.destination)) {
+        if outcome != Outcome::NoContext
+            || !self.setup.load().callable.contains_key(&(ip.family, ip.destination))
+        {
             return Err(outcome);
         }
         if !lock(&self.holding).admits(HOLDING_RATE, Instant::now()) {
@@ -133,24 +152,47 @@ impl SlowPath {
     ) -> Result<(), Outcome> {
         to.entry.police(tables, ip.len)?;
         ip.rewrite(packet, 0, to.entry.identity.mtu());
-        self.encapsulate(to, ip.tos, packet)?;
+        self.encapsulate(to, ip.tos, packet, Outcome::MobileToMobile)?;
         self.count_delivered(tables, to, ip, packet);
         Ok(())
     }
 
-    fn encapsulate(&self, to: &ToMobile, tos: u8, packet: &[u8]) -> Result<(), Outcome> {
+    fn witness_g_pdu(
+        &self,
+        to: &ToMobile,
+        (port, (peer, _)): Route,
+        parts: &[&[u8]],
+        handled: Handled,
+    ) {
+        if to.state.is_traced() {
+            let framing = Framing::Udp(self.local(port), peer);
+            self.witness_leaving(imsi_of(&to.entry.identity), (Side::Gn, framing), parts, handled);
+        }
+    }
+
+    /// A trace shows it as `outcome`.
+    fn encapsulate(
+        &self,
+        to: &ToMobile,
+        tos: u8,
+        packet: &[u8],
+        outcome: Outcome,
+    ) -> Result<(), Outcome> {
         let mut header = [0; gpdu::V0_HEADER_LEN];
         to.write_header(&mut header[..], 0, packet.len() as u16).ok_or(Outcome::SendFailed)?;
         let ((port, way), header) = (self.route(to, tos), &header[..to.header_len()]);
-        self.send(port, way, &[IoSlice::new(header), IoSlice::new(packet)])
+        let sent = self.send(port, way, &[IoSlice::new(header), IoSlice::new(packet)]);
+        self.witness_g_pdu(to, (port, way), &[header, packet], sent.map(|()| outcome));
+        sent
     }
 
     /// Sends a packet of the gateway's own on a mobile's link. The subscriber is not charged for it.
     pub fn send_to_mobile(&self, slot: Slot, packet: &[u8]) {
         let tables = self.tables.view();
         let to = tables.downlink(slot).and_then(|entry| ToMobile::new(&tables, (slot, entry)));
-        if let Err(outcome) =
-            to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate(&to, 0, packet))
+        if let Err(outcome) = to
+            .ok_or(Outcome::NoContext)
+            .and_then(|to| self.encapsulate(&to, 0, packet, Outcome::LinkLocal))
         {
             self.note(Err(outcome));
         }

@@ -9,10 +9,11 @@ mod downlink;
 mod lanes;
 mod reorder;
 mod routes;
+mod setup;
 mod uplink;
+mod witness;
 
 use std::{
-    collections::HashSet,
     io::IoSlice,
     net::{IpAddr, SocketAddr},
     sync::{
@@ -23,23 +24,28 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use arc_swap::ArcSwap;
 use ggsn_common::{
     ids::{ApnId, Family, Slot},
     ip::IpPacket,
     layout::Tables,
     outcome::Outcome,
-    tally::{self, Accuracy, Way},
+    tally::{self, Way},
 };
 use tokio::{
-    sync::mpsc::Sender,
+    sync::{Notify, mpsc::Sender},
     task::{JoinSet, yield_now},
 };
 use tracing::warn;
 
+pub(super) use self::setup::{Devices, Setup};
 use self::{admission::Admission, lanes::Lane, reorder::Reorderer, routes::Routes};
-use super::{buffers, preflight::Interfaces, socket::Sockets, tables::ContextTables, tun::Tun};
+use super::{
+    buffers, preflight::Interfaces, recorder::Recorder, socket::Sockets, tables::ContextTables,
+    tun::Tun,
+};
 use crate::{
-    config::{Config, unit},
+    config::Config,
     gateway::Datagram,
     limit::{Limiter, LogLimit},
     wire::gtp::Port,
@@ -68,16 +74,16 @@ pub struct Queues {
 type Handled = Result<Outcome, Outcome>;
 
 pub struct SlowPath {
-    config: Arc<Config>,
+    setup: ArcSwap<Setup>,
+    /// Wakes the task that gives each device its readers.
+    has_new_setup: Notify,
+    recorder: Arc<Recorder>,
+    gn_family: Family,
     tables: Arc<ContextTables>,
     sockets: Sockets,
-    /// By APN.
-    tuns: Vec<Tun>,
     queues: Queues,
     gn_ifindex: u32,
     has_tallies: bool,
-    /// The addresses of the subscribers with `network-activation`.
-    callable: HashSet<(Family, u64)>,
     counters: [AtomicU64; Outcome::ALL.len()],
     admission: Mutex<Admission>,
     /// By queue.
@@ -99,25 +105,24 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl SlowPath {
     pub(super) fn new(
         config: Arc<Config>,
-        tables: Arc<ContextTables>,
-        (sockets, tuns): (Sockets, Vec<Tun>),
+        (tables, recorder): (Arc<ContextTables>, Arc<Recorder>),
+        (sockets, devices): (Sockets, Devices),
         queues: Queues,
         interfaces: &Interfaces,
     ) -> Result<Self> {
         let backbone = Some(interfaces.gn.index).filter(|&gn| gn != interfaces.gi.index);
         let routes = (0..config.slow_path_queues).map(|_| Routes::new(backbone).map(Mutex::new));
-        let has_tallies =
-            config.numbered_apns().any(|(apn, _)| config.accuracy_of(apn) != Accuracy::TOTAL);
         Ok(Self {
-            has_tallies,
+            has_tallies: config.has_tallies(),
             lanes: (0..config.slow_path_queues).map(|_| Lane::default()).collect(),
-            callable: config.callable().map(|(.., address)| unit(address)).collect(),
             routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
             refuses_trains: AtomicBool::new(false),
-            config,
+            gn_family: config.gn.family(),
+            setup: ArcSwap::from_pointee(Setup::new(config, devices)),
+            has_new_setup: Notify::new(),
+            recorder,
             tables,
             sockets,
-            tuns,
             queues,
             gn_ifindex: interfaces.gn.index,
             counters: [const { AtomicU64::new(0) }; _],
@@ -136,14 +141,40 @@ impl SlowPath {
         for lane in 0..self.lanes.len() {
             tasks.spawn(self.clone().work_lane(lane));
         }
-        for ((apn, _), tun) in self.config.numbered_apns().zip(&self.tuns) {
-            for queue in 0..tun.queues() {
-                tasks.spawn(self.clone().read_device(apn, queue));
+        tasks.spawn(self.clone().tend_devices());
+    }
+
+    /// Ends if a device breaks.
+    async fn tend_devices(self: Arc<Self>) -> Result<()> {
+        let (mut tasks, mut known, mut reorders) = (JoinSet::new(), None::<Arc<Setup>>, false);
+        loop {
+            let setup = self.setup();
+            for tun in setup.tuns().filter(|tun| known.as_ref().is_none_or(|known| !known.has(tun)))
+            {
+                for queue in 0..tun.queues() {
+                    tasks.spawn(self.clone().read_device(tun.clone(), queue));
+                }
+            }
+            if setup.config.apns.iter().any(|apn| apn.reordering_required)
+                && !std::mem::replace(&mut reorders, true)
+            {
+                tasks.spawn(self.clone().release_overdue());
+            }
+            known = Some(setup);
+            tokio::select! {
+                () = self.has_new_setup.notified() => {}
+                Some(ended) = tasks.join_next() => ended??,
             }
         }
-        if self.config.apns.iter().any(|apn| apn.reordering_required) {
-            tasks.spawn(self.clone().release_overdue());
-        }
+    }
+
+    pub(super) fn setup(&self) -> Arc<Setup> {
+        self.setup.load_full()
+    }
+
+    pub(super) fn replace_setup(&self, setup: Arc<Setup>) {
+        self.setup.store(setup);
+        self.has_new_setup.notify_one();
     }
 
     pub(super) fn count(&self, outcome: Outcome) -> u64 {
@@ -151,25 +182,17 @@ impl SlowPath {
         self.counters[outcome as usize].load(Relaxed) + in_sockets
     }
 
-    pub(super) fn devices(&self) -> impl Iterator<Item = u32> {
-        self.tuns.iter().map(|tun| tun.ifindex)
-    }
-
-    pub(super) fn persist_devices(&self) -> Result<()> {
-        self.tuns.iter().try_for_each(Tun::persist)
-    }
-
     fn note(&self, handled: Handled) {
         self.counters[handled.unwrap_or_else(|outcome| outcome) as usize].fetch_add(1, Relaxed);
     }
 
-    async fn read_device(self: Arc<Self>, apn: ApnId, queue: usize) -> Result<()> {
-        let tun = &self.tuns[usize::from(apn.0)];
+    async fn read_device(self: Arc<Self>, tun: Arc<Tun>, queue: usize) -> Result<()> {
         loop {
-            let read = tun.read(queue, downlink::HEADROOM, |packets| self.downlink(packets));
-            read.await.with_context(|| {
-                format!("the TUN device of APN \"{}\" is gone", self.config.apn(apn).name)
-            })?;
+            match tun.read(queue, downlink::HEADROOM, |packets| self.downlink(packets)).await {
+                // A reload has removed it.
+                Err(_) if !self.setup().has(&tun) => return Ok(()),
+                read => read.with_context(|| format!("the TUN device {} is gone", tun.name))?,
+            }
             yield_now().await;
         }
     }
@@ -228,7 +251,8 @@ impl SlowPath {
     }
 
     fn write(&self, (apn, queue): (ApnId, usize), packet: &[u8]) -> Result<(), Outcome> {
-        let tun = &self.tuns[usize::from(apn.0)];
+        let setup = self.setup.load();
+        let tun = setup.device(apn).ok_or(Outcome::SendFailed)?;
         tun.write(queue, packet).map_err(|error| self.failed(&tun.name, &error))
     }
 

@@ -9,7 +9,7 @@ use std::{
 use anyhow::Result;
 use ggsn_common::{
     gpdu::{self, Tunnel},
-    ids::{Label, Slot, Teid, Tid, Version},
+    ids::{Label, Slot, Teid, Tid},
     ip::IpPacket,
     layout::{Tables, UplinkEntry},
     octets::Span,
@@ -21,9 +21,12 @@ use ggsn_common::{
     tally::Way,
 };
 
-use super::{Handled, SlowPath, UserEvent, lock, reorder, routes::Zone};
+use super::{Handled, SlowPath, UserEvent, lock, reorder, routes::Zone, witness::imsi_of};
 use crate::{
-    dataplane::socket::Received,
+    dataplane::{
+        recorder::{Framing, Side},
+        socket::Received,
+    },
     gateway::Datagram,
     wire::gtp::{MessageType, Outgoing, Port},
 };
@@ -34,9 +37,9 @@ const SHEDDING: Duration = Duration::from_millis(20);
 /// A G-PDU that waits for its turn.
 pub struct Waiting {
     queue: usize,
-    version: Version,
+    port: Port,
+    received: Received,
     datagram: Vec<u8>,
-    tos: u8,
 }
 
 /// The tunnel and the payload of a datagram that has come to `port`, if it is a G-PDU.
@@ -55,18 +58,26 @@ impl SlowPath {
         datagram: &mut [u8],
     ) {
         let (peer, version) = (received.from.ip(), port.version());
-        let parsed = self.screen_peer(received).and_then(|()| parse(port, datagram));
         let tables = self.tables.view();
+        let parsed = self.screen_peer(&tables, received).and_then(|()| parse(port, datagram));
         let found =
             parsed.and_then(|(tunnel, payload)| Ok((rules::by_tunnel(&tables, tunnel)?, payload)));
         let handled = match (found, gpdu::sequence(datagram, version)) {
             (Ok(((slot, entry), _)), Some(number)) if entry.is_ordered() => {
+                let arrival = entry.is_traced().then(|| {
+                    self.g_pdu_arrives(imsi_of(&entry.identity), (port, received.from), datagram)
+                });
                 drop(tables);
-                let g_pdu =
-                    Waiting { queue, version, datagram: datagram.into(), tos: received.tos };
-                return self.reorder(slot, number, g_pdu);
+                let g_pdu = Waiting { queue, port, received: *received, datagram: datagram.into() };
+                if lock(&self.reorderer)
+                    .accept(Instant::now(), slot, number, g_pdu, |g_pdu| self.release(g_pdu))
+                {
+                    return;
+                }
+                self.witness(arrival, Err(Outcome::OutOfSequence));
+                return self.note(Err(Outcome::OutOfSequence));
             }
-            (Ok(found), _) => self.uplink((&tables, queue), found, datagram, received.tos),
+            (Ok(found), _) => self.uplink((&tables, queue), found, (port, received), datagram),
             (Err(Outcome::Signalling), _) => {
                 self.signal(Datagram { port, peer: received.from, payload: datagram.into() })
             }
@@ -78,13 +89,13 @@ impl SlowPath {
         self.note(handled);
     }
 
-    fn screen_peer(&self, received: &Received) -> Result<(), Outcome> {
+    fn screen_peer(&self, tables: &impl Tables, received: &Received) -> Result<(), Outcome> {
         if received.ifindex != self.gn_ifindex {
             return Err(Outcome::NotFromGn);
         }
-        let (gn, peer) = (&self.config.gn, received.from.ip().into());
-        match gn.screens_peers()
-            && self.tables.view().listed(&PrefixKey::host(List::peers(gn.family()), peer)).is_none()
+        let key = PrefixKey::host(List::peers(self.gn_family), received.from.ip().into());
+        match tables.board().is_some_and(|board| board.screens_peers.get() != 0)
+            && tables.listed(&key).is_none()
         {
             true => Err(Outcome::UnknownPeer),
             false => Ok(()),
@@ -94,7 +105,7 @@ impl SlowPath {
     /// The limit is applied before the queue, so that one peer cannot fill it.
     fn signal(&self, datagram: Datagram) -> Handled {
         let kind = MessageType(datagram.payload.get(1).copied().unwrap_or_default());
-        if let Some((sender, rate)) = self.config.gn.rate_of(datagram.peer.ip())
+        if let Some((sender, rate)) = self.setup.load().config.gn.rate_of(datagram.peer.ip())
             && !lock(&self.admission).admits_signalling(Instant::now(), sender, kind, rate)
         {
             return Err(Outcome::PeerRateLimited);
@@ -112,7 +123,7 @@ impl SlowPath {
     /// Tells a peer why its G-PDU was not taken, if it is owed that: `Ok` is a tunnel that does not
     /// exist. It is sent from here, and not by the core, so that it cannot fall behind a Create.
     fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
-        let (label, own) = (Label::new(port.version(), 0), self.config.gn.user_address());
+        let (label, own) = (Label::new(port.version(), 0), self.local(Port::User).ip());
         let (notice, tid) = match parsed {
             Ok(Tunnel::V0(tid, _)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
             // TS 29.281 7.3.1 has none for TEID 0.
@@ -131,26 +142,19 @@ impl SlowPath {
         }
     }
 
-    fn reorder(&self, slot: Slot, number: u16, g_pdu: Waiting) {
-        if !lock(&self.reorderer)
-            .accept(Instant::now(), slot, number, g_pdu, |g_pdu| self.release(g_pdu))
-        {
-            self.note(Err(Outcome::OutOfSequence));
-        }
-    }
-
-    fn release(&self, Waiting { queue, version, mut datagram, tos }: Waiting) {
+    fn release(&self, Waiting { queue, port, received, mut datagram }: Waiting) {
         let (tables, datagram) = (self.tables.view(), &mut datagram[..]);
         // The context may have ended meanwhile.
-        let handled =
-            gpdu::parse(datagram, Span::of(datagram), version).and_then(|(tunnel, payload)| {
+        let handled = gpdu::parse(datagram, Span::of(datagram), port.version()).and_then(
+            |(tunnel, payload)| {
                 self.uplink(
                     (&tables, queue),
                     (rules::by_tunnel(&tables, tunnel)?, payload),
+                    (port, &received),
                     datagram,
-                    tos,
                 )
-            });
+            },
+        );
         self.note(handled);
     }
 
@@ -168,6 +172,31 @@ impl SlowPath {
     }
 
     fn uplink<'t>(
+        &self,
+        tables: (&'t impl Tables, usize),
+        found @ ((_, entry), payload): ((Slot, &'t UplinkEntry), Span),
+        (port, received): (Port, &Received),
+        datagram: &mut [u8],
+    ) -> Handled {
+        if !entry.is_traced() {
+            return self.forward(tables, found, datagram, received.tos);
+        }
+        let imsi = imsi_of(&entry.identity);
+        let arrival = self.g_pdu_arrives(imsi, (port, received.from), datagram);
+        let handled = self.forward(tables, found, datagram, received.tos);
+        self.witness(Some(arrival), handled);
+        if handled == Ok(Outcome::Uplink) {
+            self.witness_leaving(
+                imsi,
+                (Side::Gi, Framing::Ip),
+                &[&datagram[payload.start..payload.end]],
+                handled,
+            );
+        }
+        handled
+    }
+
+    fn forward<'t>(
         &self,
         (tables, queue): (&'t impl Tables, usize),
         (context, payload): ((Slot, &'t UplinkEntry), Span),
@@ -193,7 +222,8 @@ impl SlowPath {
         }
         let (onward, apn) = (onward?, entry.identity.apn());
 
-        let for_gateway = self.config.apn(apn).gateway_address.contains(&destination);
+        let config = &self.setup.load().config;
+        let for_gateway = config.apn(apn).gateway_address.contains(&destination);
         let mut refusal = (ip.ttl <= 1 && !for_gateway).then_some(Outcome::TtlExpired);
         if onward.mobile.is_none() && !for_gateway {
             let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
@@ -207,7 +237,7 @@ impl SlowPath {
             ) {
                 Zone::Host => return Err(Outcome::ToHost),
                 Zone::Backbone => return Err(Outcome::ToBackbone),
-                _ if self.config.apn_of(destination).is_some() => return Err(Outcome::NoContext),
+                _ if config.apn_of(destination).is_some() => return Err(Outcome::NoContext),
                 // Netfilter may yet give it another destination or a mark.
                 Zone::Unreachable if onward.apn.kernel_egress => {}
                 Zone::Unreachable => refusal = Some(Outcome::NotRouted),

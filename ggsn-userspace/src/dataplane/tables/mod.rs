@@ -2,6 +2,8 @@
 
 mod filters;
 mod index;
+mod ledger;
+mod lists;
 mod networks;
 mod prefixes;
 mod tallies;
@@ -22,8 +24,8 @@ use ggsn_common::{
     ids::{ApnId, Family, PathId, Slot, Teid, Version},
     index::{Cells, Key, REGION_ROWS, region},
     layout::{
-        ApnEntry, ApnRules, Board, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS,
-        PathEntry, Tables, UplinkEntry, Volume,
+        ApnEntry, Board, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS, PathEntry,
+        Tables, UplinkEntry, Volume,
     },
     ranges::{self, Ranges},
     screen::PrefixKey,
@@ -31,16 +33,23 @@ use ggsn_common::{
     word::{Shared, Word64},
 };
 use ipnet::IpNet;
+pub use ledger::Sample;
 use nix::time::{ClockId, clock_gettime};
-pub use prefixes::Prefixes;
 pub use tallies::Room;
 
-use self::{filters::Filters, index::Spill, networks::Networks, tallies::Tallies};
+use self::{
+    filters::Filters,
+    index::Spill,
+    ledger::Ledger,
+    networks::Networks,
+    prefixes::{MAX_PREFIXES, Prefixes, Trie},
+    tallies::Tallies,
+};
 use super::sys::SharedArray;
 use crate::{
     aaa::Volumes,
     charging,
-    config::{Config, Role, unit},
+    config::{Config, unit},
     gateway::Meters,
 };
 
@@ -50,6 +59,7 @@ struct Copies {
     spill: Spill,
     filters: Filters,
     networks: Networks,
+    prefixes: Prefixes,
 }
 
 pub struct ContextTables {
@@ -63,7 +73,8 @@ pub struct ContextTables {
     board: SharedArray<Board>,
     regions: SharedArray<Word64>,
     ranges: SharedArray<Ranges>,
-    pub prefixes: Prefixes,
+    trie: Mutex<Option<Trie>>,
+    ledger: Ledger,
     /// The slow path holds this for a whole batch, so the writer takes it only to change a copy.
     copies: RwLock<Copies>,
     tallies: Mutex<Tallies>,
@@ -72,7 +83,6 @@ pub struct ContextTables {
 /// What the config makes of the maps.
 pub struct Plan {
     pub geometry: Geometry,
-    pub prefixes: Prefixes,
     pub room: Room,
     /// How many networks there may be behind mobiles.
     pub networks: u32,
@@ -80,17 +90,11 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(config: &Config, geometry: Geometry) -> Self {
-        let has_networks = config.apns.iter().any(|apn| apn.radius_for(Role::Auth).is_some());
-        Self {
-            geometry,
-            prefixes: Prefixes::new(config),
-            room: Room::new(config),
-            networks: if has_networks { config.max_networks() } else { 0 },
-        }
+        Self { geometry, room: Room::new(config), networks: config.max_networks() }
     }
 
     pub fn map_sizes(&self) -> [(&'static str, u32); 10] {
-        let Self { geometry, prefixes, room, networks } = self;
+        let Self { geometry, room, networks } = self;
         [
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
@@ -98,7 +102,7 @@ impl Plan {
             // An empty hash map takes 16 octets for each entry. What does not fit takes the slow path.
             ("SPILL", geometry.slots / 8 * 7),
             ("FILTERS", geometry.slots / 8 * 7),
-            ("PREFIXES", prefixes.len()),
+            ("PREFIXES", MAX_PREFIXES),
             ("NETWORKS", *networks),
             ("TALLIES", room.in_all),
             ("TALLY_LISTS", room.in_all),
@@ -139,16 +143,16 @@ impl ContextTables {
 
     pub fn in_kernel(plan: Plan, ebpf: &mut Ebpf) -> Result<Self> {
         let missing = "a map is missing from the kernel program";
-        plan.prefixes.write(ebpf.map_mut("PREFIXES").context(missing)?.try_into()?)?;
+        let trie = Mutex::new(Some(ebpf.take_map("PREFIXES").context(missing)?.try_into()?));
         let mut copies = Copies::default();
         copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
         copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
         copies.networks.kernel = Some(ebpf.take_map("NETWORKS").context(missing)?.try_into()?);
-        Self::new(plan, Some(ebpf), copies)
+        Ok(Self { trie, ..Self::new(plan, Some(ebpf), copies)? })
     }
 
     fn new(plan: Plan, mut ebpf: Option<&mut Ebpf>, copies: Copies) -> Result<Self> {
-        let Plan { geometry, prefixes, room, .. } = plan;
+        let Plan { geometry, room, .. } = plan;
         let tallies = Mutex::new(Tallies::new(room, geometry.slots, ebpf.as_deref_mut())?);
         let ebpf = ebpf.as_deref();
         Ok(Self {
@@ -162,7 +166,8 @@ impl ContextTables {
             board: array(ebpf, "BOARD", 1)?,
             regions: array(ebpf, "REGIONS", REGION_ROWS)?,
             ranges: array(ebpf, "RANGES", ranges::ROWS)?,
-            prefixes,
+            trie: Mutex::default(),
+            ledger: Ledger::new(geometry.slots),
             copies: RwLock::new(copies),
             tallies,
         })
@@ -184,10 +189,6 @@ impl ContextTables {
 
     pub(super) fn entries(&self, slot: Slot) -> (&UplinkEntry, &DownlinkEntry) {
         (&self.uplink.rows()[slot.0 as usize], &self.downlink.rows()[slot.0 as usize])
-    }
-
-    pub fn set_apn(&self, apn: ApnId, rules: ApnRules) {
-        self.apns.rows()[usize::from(apn.0)].write(rules);
     }
 
     pub fn set_path(&self, path: PathId, address: IpAddr) {
@@ -224,6 +225,7 @@ impl ContextTables {
         let (uplink, downlink) = self.entries(context.slot);
         uplink.prepare(context);
         downlink.prepare(context);
+        self.ledger.open(context.slot);
         self.publish(context);
     }
 
@@ -258,6 +260,13 @@ impl ContextTables {
         addresses(head).for_each(|(family, address)| self.unlink(Key::address(family, address)));
     }
 
+    /// For a live context.
+    pub fn set_traced(&self, slot: Slot, is_traced: bool) {
+        let (uplink, downlink) = self.entries(slot);
+        uplink.set_traced(is_traced);
+        downlink.set_traced(is_traced);
+    }
+
     /// No address leads to the context any more.
     pub fn withdraw(&self, context: &Forwarding) {
         let (uplink, downlink) = self.entries(context.slot);
@@ -278,7 +287,9 @@ impl ContextTables {
 
     /// Leads `network` to the mobile with the address `router`, or nowhere.
     pub fn set_network(&self, network: IpNet, router: Option<IpAddr>) {
-        self.lock().networks.set(network, router.map(|router| unit(router).1));
+        let networks = &mut self.lock().networks;
+        networks.set(network, router.map(|router| unit(router).1));
+        self.board().has_networks.set((!networks.is_empty()).into());
     }
 
     fn lock_tallies(&self) -> MutexGuard<'_, Tallies> {
@@ -291,7 +302,8 @@ impl ContextTables {
     }
 
     /// Makes a slot ready for its next context.
-    pub fn clear_tallies(&self, slot: Slot) {
+    pub fn close(&self, slot: Slot) {
+        self.close_in_ledger(slot);
         self.lock_tallies().clear(slot);
     }
 
@@ -382,7 +394,7 @@ impl Tables for View<'_> {
     }
 
     fn prefix(&self, key: &PrefixKey) -> Option<u32> {
-        self.tables.prefixes.get(key)
+        self.copies.prefixes.get(key)
     }
 
     fn page(&self, key: &PageKey) -> Option<&Page> {

@@ -37,6 +37,10 @@ impl Networks {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.ranges.is_empty()
+    }
+
     pub fn router(&self, family: Family, address: u64) -> Option<u64> {
         let before = (family as u32, 0)..=(family as u32, address);
         let (_, &(last, router)) = self.ranges.range(before).next_back()?;

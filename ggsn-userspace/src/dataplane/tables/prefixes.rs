@@ -1,6 +1,9 @@
 //! The lists of peers, destinations and classes, from the config.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeSet, HashMap},
+};
 
 use anyhow::Result;
 use aya::maps::{LpmTrie, MapData, lpm_trie::Key};
@@ -11,6 +14,11 @@ use ggsn_common::{
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::config::{ApnCharging, ApnConfig, Config};
+
+/// The trie takes memory only for the entries that it has.
+pub const MAX_PREFIXES: u32 = 1 << 22;
+
+pub type Trie = LpmTrie<MapData, [u8; 20], u32>;
 
 #[derive(Default)]
 pub struct Prefixes {
@@ -54,10 +62,6 @@ impl Prefixes {
         self.lengths.entry(list).or_default().insert(prefix.prefix_len());
     }
 
-    pub fn len(&self) -> u32 {
-        self.entries.len() as u32
-    }
-
     pub fn screens(&self, apn: ApnId) -> bool {
         [Family::V4, Family::V6]
             .iter()
@@ -72,13 +76,32 @@ impl Prefixes {
         self.lengths.get(&key.list)?.iter().rev().find_map(listed)
     }
 
-    pub fn write(&self, mut trie: LpmTrie<&mut MapData, [u8; 20], u32>) -> Result<()> {
-        for (&(list, prefix), &value) in &self.entries {
-            let (bits, data) = PrefixKey::prefix(list, prefix.addr().into(), prefix.prefix_len());
-            trie.insert(&Key::new(bits, data), value, 0)?;
-        }
+    /// Adds to the kernel's trie what `old` lacks. The longest go first, and [`Self::remove_from`] takes
+    /// the shortest first: so each address has its old answer until it has its new one.
+    pub fn add_to(&self, trie: &mut Trie, old: &Self) -> Result<()> {
+        let mut new: Vec<_> = self
+            .entries
+            .iter()
+            .filter(|&(key, value)| old.entries.get(key) != Some(value))
+            .collect();
+        new.sort_unstable_by_key(|((_, prefix), _)| Reverse(prefix.prefix_len()));
+        new.into_iter().try_for_each(|(&entry, value)| trie.insert(&key(entry), value, 0))?;
         Ok(())
     }
+
+    /// Removes from the kernel's trie what only `old` has.
+    pub fn remove_from(&self, trie: &mut Trie, old: &Self) {
+        let mut gone: Vec<_> =
+            old.entries.keys().filter(|key| !self.entries.contains_key(key)).collect();
+        gone.sort_unstable_by_key(|(_, prefix)| prefix.prefix_len());
+        // One that cannot be removed was never added.
+        gone.into_iter().for_each(|&entry| drop(trie.remove(&key(entry))));
+    }
+}
+
+fn key((list, prefix): (List, IpNet)) -> Key<[u8; 20]> {
+    let (bits, data) = PrefixKey::prefix(list, prefix.addr().into(), prefix.prefix_len());
+    Key::new(bits, data)
 }
 
 /// Of two entries for one prefix, the later counts.

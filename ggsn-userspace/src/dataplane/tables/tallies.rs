@@ -11,7 +11,7 @@ use aya::{
 use ggsn_common::{
     ids::Slot,
     layout::Volume,
-    tally::{self, Accuracy, TallyKey, Way},
+    tally::{self, TallyKey, Way},
     word::Word64,
 };
 
@@ -31,11 +31,9 @@ pub struct Room {
 
 impl Room {
     pub fn new(config: &Config) -> Self {
-        let is_wanted =
-            config.numbered_apns().any(|(id, _)| config.accuracy_of(id) != Accuracy::TOTAL);
         let (each_context, in_all) =
             (config.charging().counters_per_context, config.charging().max_counters);
-        if is_wanted {
+        if config.has_tallies() {
             Self { each_context: each_context.get().into(), in_all: in_all.get() }
         } else {
             Self::default()

@@ -8,9 +8,10 @@ use std::{error::Error as StdError, io};
 use anyhow::Context;
 use aya::{
     Ebpf, EbpfLoader,
+    maps::{MapData, RingBuf},
     programs::{self, ProgramError},
 };
-use ggsn_common::layout::Settings;
+use ggsn_common::layout::{Geometry, Settings};
 use nix::libc;
 use tracing::{debug, info, warn};
 
@@ -19,7 +20,7 @@ use super::{
     Mode, debug as events, features,
     host::Interface,
     pins::Pins,
-    preflight::{Capability, Interfaces},
+    preflight::{Interfaces, may_load_bpf},
     steering,
     sys::Plain,
     tables::{ContextTables, Plan},
@@ -45,6 +46,17 @@ pub struct Loaded {
     counters: Counters,
 }
 
+impl Loaded {
+    /// The ring by which the frames of traced subscribers come.
+    pub fn take_captures(&mut self) -> anyhow::Result<RingBuf<MapData>> {
+        Ok(self
+            .ebpf
+            .take_map("CAPTURES")
+            .context("the kernel program has no CAPTURES")?
+            .try_into()?)
+    }
+}
+
 pub struct Xdp {
     pub mode: Mode,
     pub counters: Counters,
@@ -57,7 +69,9 @@ impl Xdp {
         interfaces: &Interfaces,
         plan: Plan,
     ) -> Result<(Loaded, ContextTables, Pins), Error> {
-        check(config, interfaces).map_err(Error::Unavailable)?;
+        check(interfaces)
+            .and_then(|()| Pins::prepare(&config.pin_dir))
+            .map_err(Error::Unavailable)?;
         let mut ebpf = load(config, interfaces, &plan)?;
         let pins = Pins::create(&config.pin_dir)?;
         stage(&pins, &mut ebpf)?;
@@ -102,21 +116,25 @@ impl Xdp {
     }
 }
 
-fn check(config: &Config, interfaces: &Interfaces) -> Result<(), String> {
+/// Whether a start would get as far as attaching the program. This leaves nothing behind.
+pub fn rehearse(config: &Config, interfaces: &Interfaces) -> Result<(), Error> {
+    check(interfaces).and_then(|()| Pins::check(&config.pin_dir)).map_err(Error::Unavailable)?;
+    load(config, interfaces, &Plan::new(config, Geometry::new(1))).map(drop)
+}
+
+fn check(interfaces: &Interfaces) -> Result<(), String> {
     if let Some((_, other)) = interfaces.ports().find(|(_, interface)| !interface.is_ethernet) {
         return Err(format!(
             "{} is not an Ethernet interface; XDP needs Gn and Gi to be",
             other.name
         ));
     }
-    if !(Capability::SysAdmin.is_held()
-        || Capability::Bpf.is_held() && Capability::Perfmon.is_held())
-    {
+    if !may_load_bpf() {
         return Err(
             "not permitted to load BPF; run as root, or grant CAP_BPF and CAP_PERFMON".into()
         );
     }
-    Pins::prepare(&config.pin_dir)
+    Ok(())
 }
 
 /// A device that strips VLAN tags would have XDP take every VLAN's frames for untagged ones.
@@ -138,8 +156,6 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
         gn: interfaces.attachment(&interfaces.gn).1,
         gi: interfaces.attachment(&interfaces.gi).1,
         gn_is_ipv6: config.gn.address.is_ipv6().into(),
-        screens_peers: config.gn.screens_peers().into(),
-        has_networks: plan.networks,
         counters_per_context: plan.room.each_context,
         varies_source_port: config.gn.vary_source_port.into(),
         cpu_count: cpus.len() as u32,

@@ -145,6 +145,11 @@ impl<'a> Request<'a> {
         self.elements.optional(Ie::CONTROL_LABEL, decode_label)
     }
 
+    /// The APN that the request names, if it names one.
+    pub fn apn(&self) -> Option<Apn> {
+        self.elements.optional(Ie::APN, Apn::decode)
+    }
+
     /// The mobile that the request names, if it names one.
     pub fn imsi(&self) -> Option<Imsi> {
         match self.header.version() {

@@ -25,8 +25,27 @@ impl Code {
     pub const ACCOUNTING_REQUEST: Self = Self(4);
     pub const ACCOUNTING_RESPONSE: Self = Self(5);
     pub const ACCESS_CHALLENGE: Self = Self(11);
+    pub const STATUS_SERVER: Self = Self(12);
     pub const DISCONNECT_REQUEST: Self = Self(40);
     pub const COA_REQUEST: Self = Self(43);
+
+    pub const fn name(self) -> &'static str {
+        match self.0 {
+            1 => "Access-Request",
+            2 => "Access-Accept",
+            3 => "Access-Reject",
+            4 => "Accounting-Request",
+            5 => "Accounting-Response",
+            11 => "Access-Challenge",
+            40 => "Disconnect-Request",
+            41 => "Disconnect-ACK",
+            42 => "Disconnect-NAK",
+            43 => "CoA-Request",
+            44 => "CoA-ACK",
+            45 => "CoA-NAK",
+            _ => "unknown",
+        }
+    }
 
     /// The ACK or the NAK for a request of RFC 5176.
     pub const fn answer(self, is_done: bool) -> Self {
@@ -93,6 +112,22 @@ pub struct Packet {
     pub attributes: Attributes,
 }
 
+/// Overwrites the passwords in a datagram, for a trace. Whoever has the secret could read them.
+pub fn mask_passwords(datagram: &mut [u8]) {
+    const TUNNEL_PASSWORD: u8 = 69;
+    let mut rest = datagram.get_mut(HEADER_LEN..).unwrap_or_default();
+    while let Some(&mut [number, len @ 2..=255]) = rest.first_chunk_mut() {
+        let Some(attribute) = rest.split_off_mut(..usize::from(len).min(rest.len())) else {
+            return;
+        };
+        if [kind::USER_PASSWORD.number, kind::CHAP_PASSWORD.number, TUNNEL_PASSWORD]
+            .contains(&number)
+        {
+            attribute[2..].fill(b'*');
+        }
+    }
+}
+
 impl Packet {
     /// Octets beyond the packet's length are padding.
     pub fn decode(datagram: &[u8]) -> Option<Self> {
@@ -125,7 +160,7 @@ impl Packet {
             let signature = secret.hmac(&octets);
             octets[HEADER_LEN + 2..][..16].copy_from_slice(&signature);
         }
-        if self.code != Code::ACCESS_REQUEST {
+        if ![Code::ACCESS_REQUEST, Code::STATUS_SERVER].contains(&self.code) {
             let digest = secret.digest(&octets);
             octets[4..HEADER_LEN].copy_from_slice(&digest);
         }

@@ -1,0 +1,107 @@
+//! Copies a traced subscriber's frames to the daemon: each as it came, with its outcome, and again
+//! as it leaves. Any other frame pays for one bit of a word that is read anyway, and one of the board.
+
+#![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
+
+use aya_ebpf::bindings::xdp_md;
+use ggsn_common::{
+    capture::{Capture, CaptureHeader, Part, SNAP_LEN},
+    ids::Tid,
+    layout::Tables,
+    outcome::Outcome,
+};
+
+use crate::{
+    frame::Frame,
+    helpers::{KTIME_GET_NS, call2, define_scratch_registers},
+    maps::{self, Maps},
+    routines::enter,
+};
+
+/// The frame, which is still untouched, has turned out to be of the traced context `tid`.
+#[inline(always)]
+pub fn notice(frame: &Frame, part: Part, tid: Tid) {
+    ggsn_trace_notice(frame.context().ctx, part as u32, tid.0);
+    define_scratch_registers();
+}
+
+/// For every frame. `leaves` if it has been rewritten to be sent.
+#[inline(always)]
+pub fn conclude(frame: &Frame, outcome: Outcome, leaves: bool) {
+    if let Some(trace @ 1..) = Maps.board().map(|board| board.tracing.get())
+        && maps::capture().is_some_and(|capture| capture.header.trace == trace)
+    {
+        ggsn_trace_conclude(frame.context().ctx, outcome as u32, leaves.into());
+        define_scratch_registers();
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_trace_notice(context: *mut xdp_md, part: u32, tid: u64) -> i32 {
+    let (frame, _) = enter(context, 0, 0);
+    let (Some(board), Some(capture)) = (Maps.board(), maps::capture()) else { return 0 };
+    let trace = board.tracing.get();
+    if capture.header.trace != trace {
+        capture.header = CaptureHeader { trace, ..CaptureHeader::default() };
+        copy(&frame, capture);
+    }
+    for (n, own) in (0..).zip(&mut capture.header.tids) {
+        *own = if n == part { tid } else { *own };
+    }
+    1
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_trace_conclude(context: *mut xdp_md, outcome: u32, leaves: u32) -> i32 {
+    let (frame, _) = enter(context, 0, 0);
+    let Some(capture) = maps::capture() else { return 0 };
+    (capture.header.trace, capture.header.outcome) = (0, outcome as u16);
+    send(capture);
+    if leaves != 0 {
+        capture.header.is_leaving = 1;
+        copy(&frame, capture);
+        send(capture);
+    }
+    1
+}
+
+/// 1 to [`SNAP_LEN`], in a way that the verifier follows.
+#[inline(always)]
+fn snapped(len: u32) -> usize {
+    let mut len = len as usize;
+    // SAFETY: it only compares and assigns.
+    unsafe {
+        core::arch::asm!(
+            "if {len} > 0 goto 2f",
+            "{len} = 1",
+            "2:",
+            "if {len} <= {most} goto 3f",
+            "{len} = {most}",
+            "3:",
+            len = inout(reg) len,
+            most = const SNAP_LEN,
+            options(nomem, nostack, pure),
+        );
+        core::hint::assert_unchecked(len <= SNAP_LEN);
+    }
+    len
+}
+
+#[inline(always)]
+fn copy(frame: &Frame, Capture { header, octets }: &mut Capture) {
+    // SAFETY: the helper takes no arguments.
+    header.time = unsafe { call2::<KTIME_GET_NS>(0, 0) } as u64;
+    header.len = frame.whole_len() as u32;
+    frame.read(0, &mut octets[..snapped(header.len)]);
+}
+
+#[inline(always)]
+fn send(capture: &Capture) {
+    if !maps::send_capture(capture, snapped(capture.header.len))
+        && let Some(board) = Maps.board()
+    {
+        board.captures_lost.add(1);
+    }
+}

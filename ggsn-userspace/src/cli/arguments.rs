@@ -1,0 +1,125 @@
+//! The commands, and the options that several of them have.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use super::{change, contexts, init, logging, network, osmo, top, trace};
+use crate::{config, manage::model::Selection, wire::identity::Imsi};
+
+const FIRST_STEPS: &str = "\
+To begin: `ggsn init` writes a config, `ggsn doctor` checks this host, and `ggsn run` starts.
+If a subscriber has no traffic: `ggsn refusals`, then `ggsn trace --imsi IMSI`.";
+
+/// A GGSN that forwards in XDP
+#[derive(Parser)]
+#[command(name = "ggsn", version, after_help = FIRST_STEPS)]
+pub struct Arguments {
+    /// The config file
+    #[arg(long, short, global = true, value_name = "FILE", default_value = config::DEFAULT_PATH, display_order = 100)]
+    pub config: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Write a commented config file for this host
+    Init(init::Options),
+    /// Convert the config file of osmo-ggsn
+    ImportOsmo(osmo::Options),
+    /// Check the config file
+    Check(Output),
+    /// Check this host, its next hops and the AAA servers
+    ///
+    /// It works with or without a running gateway, names the cure for each finding, and exits with 1
+    /// if one of them blocks traffic. It changes nothing. It pings the routers on Gi, and sends each
+    /// RADIUS server a Status-Server or, if that gets no answer, an Access-Request for "ggsn-doctor".
+    Doctor(Output),
+    /// Run the gateway in the foreground
+    ///
+    /// SIGHUP reloads the config file. SIGTERM and SIGINT end the daemon and keep the contexts: XDP
+    /// goes on forwarding until the next run takes over, or until `ggsn unload`.
+    Run(logging::Options),
+    #[command(flatten)]
+    Order(Order),
+    /// Stop the gateway, and remove its XDP program, pins, devices and routes
+    Unload,
+    /// Print the completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    #[command(hide = true)]
+    Man { directory: PathBuf },
+    /// Print the OpenAPI description of the control socket
+    Openapi,
+}
+
+// Those that need a running gateway.
+#[derive(Subcommand)]
+pub enum Order {
+    /// Show the APNs, the servers and the counters
+    Status(Output),
+    /// Watch rates, drops, pools and the busiest subscribers
+    Top(top::Options),
+    /// List the PDP contexts
+    Sessions(contexts::Options),
+    /// Show a subscriber's contexts in detail
+    #[command(alias = "session", alias = "show")]
+    Context(Contexts),
+    /// List the APNs and their pools
+    Apns(Output),
+    /// List the SGSNs and RNCs
+    Peers(Output),
+    /// List the latest refused requests, each with its reason
+    Refusals(network::RefusalOptions),
+    /// Follow one subscriber's signalling, AAA and packets, in XDP too
+    ///
+    /// It may be started before the subscriber attaches. Each packet is shown as it came, with what
+    /// became of it and why, and again as it left. Passwords in signalling are overwritten.
+    Trace(trace::Options),
+    /// Take up the changes in the config file, and keep the contexts
+    ///
+    /// The gateway reads the file that it was started with. If that has an error, or changes a key
+    /// that needs a restart, nothing changes.
+    Reload(Output),
+    /// End a subscriber's contexts, and tell the SGSN
+    Disconnect(Contexts),
+    /// Ask the SGSN for new maximum bit rates for a subscriber's contexts
+    Modify(change::Rates),
+    /// Close an APN to new sessions
+    Drain(change::DrainOptions),
+    /// Open a drained APN again
+    Resume(change::Apn),
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Output {
+    /// Print JSON
+    #[arg(long, display_order = 99)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Contexts {
+    /// The subscriber
+    #[arg(long)]
+    pub imsi: Imsi,
+    /// Only the context with this NSAPI
+    #[arg(long)]
+    nsapi: Option<u8>,
+    #[command(flatten)]
+    pub output: Output,
+}
+
+impl Contexts {
+    pub fn selection(&self) -> Selection {
+        Selection { imsi: self.imsi.to_string(), nsapi: self.nsapi }
+    }
+
+    pub fn not_found(&self) -> String {
+        format!("{} has no such context; `ggsn sessions` lists them", self.imsi)
+    }
+}

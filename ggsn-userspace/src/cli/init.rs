@@ -1,0 +1,204 @@
+//! `ggsn init`.
+
+use std::{
+    fs,
+    io::{self, Write},
+    net::{IpAddr, Ipv4Addr},
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow};
+use clap::Args;
+use ipnet::IpNet;
+
+use super::{
+    draft::{self, Surroundings, array, quoted},
+    print,
+};
+use crate::{
+    config::{Config, is_routable, overlap},
+    dataplane::Interface,
+};
+
+#[derive(Args)]
+pub struct Options {
+    /// The interface toward the SGSNs [default: one with an address, other than Gi if there is one]
+    #[arg(long, value_name = "INTERFACE")]
+    gn: Option<String>,
+    /// The interface toward the internet [default: that of the default route]
+    #[arg(long, value_name = "INTERFACE")]
+    gi: Option<String>,
+    /// The address for GTP [default: the first of Gn]
+    #[arg(long)]
+    address: Option<IpAddr>,
+    /// The APN, which also takes the requests for any other
+    #[arg(long, default_value = "internet")]
+    apn: String,
+    /// An IPv4 or IPv6 prefix for the subscribers; may be repeated [default: a /16 that this host has no route for]
+    #[arg(long, value_name = "PREFIX")]
+    pool: Vec<IpNet>,
+    /// Print the config, and write no file
+    #[arg(long)]
+    stdout: bool,
+    /// Replace the config file if it exists
+    #[arg(long, conflicts_with = "stdout")]
+    force: bool,
+}
+
+fn named<'h>(host: &'h Surroundings, name: &str) -> Result<&'h Interface> {
+    let found = host.interfaces.iter().find(|interface| interface.name == name);
+    let names = || print::list(host.interfaces.iter().take(16).map(|interface| &interface.name));
+    found.with_context(|| format!("interface {name:?} does not exist; name one of {}", names()))
+}
+
+/// IPv4 if it has that.
+fn address_of(host: &Surroundings, interface: &Interface) -> Option<IpAddr> {
+    let own = host
+        .addresses
+        .iter()
+        .filter(|&&(index, _)| index == interface.index)
+        .map(|&(_, address)| address);
+    own.filter(|&address| is_routable(address.into()) || address.is_loopback())
+        .min_by_key(IpAddr::is_ipv6)
+}
+
+/// Gn and Gi.
+fn choose<'h>(host: &'h Surroundings, options: &Options) -> Result<[&'h Interface; 2]> {
+    let [gn, gi] = [&options.gn, &options.gi]
+        .map(|name| name.as_ref().map(|name| named(host, name)).transpose());
+    let (gn, gi) = (gn?.or_else(|| host.having(options.address?)), gi?.or(host.toward_internet()));
+    let other_than = |taken: Option<&Interface>| {
+        let usable = host.interfaces.iter().filter(|one| {
+            one.is_up && one.has_carrier && one.is_ethernet && address_of(host, one).is_some()
+        });
+        // A bridge is more often that of containers than the way to a backbone.
+        let other = usable.filter(|one| {
+            taken.is_none_or(|taken| {
+                taken.index != one.index && one.kind.as_deref() != Some("bridge")
+            })
+        });
+        other.min_by_key(|one| one.index)
+    };
+    let gn = gn
+        .or(other_than(gi))
+        .or(gi)
+        .context("no interface is up and has an address; name one with --gn")?;
+    Ok([gn, gi.or(other_than(Some(gn))).unwrap_or(gn)])
+}
+
+fn free_pool(host: &Surroundings) -> Option<IpNet> {
+    let private = (45..=254)
+        .map(|n| Ipv4Addr::new(10, n, 0, 0))
+        .chain((20..=31).map(|n| Ipv4Addr::new(172, n, 0, 0)));
+    let mut pools = private
+        .chain((64..128).map(|n| Ipv4Addr::new(100, n, 0, 0)))
+        .map(|first| IpNet::new_assert(first.into(), 16));
+    // A gateway's own route is that of an earlier config.
+    let taken = || {
+        host.routes
+            .iter()
+            .filter(|route| route.prefix.prefix_len() > 1 && !route.is_gateways)
+            .map(|route| route.prefix)
+    };
+    pools.find(|&pool| {
+        !taken()
+            .chain(host.addresses.iter().map(|&(_, own)| own.into()))
+            .any(|other| overlap(other, pool))
+    })
+}
+
+/// Those of this host, if subscribers could reach them.
+fn name_servers(host: &Surroundings) -> Vec<IpAddr> {
+    let listed = |path| {
+        let text = fs::read_to_string(path).unwrap_or_default();
+        let servers = text
+            .lines()
+            .filter_map(|line| line.strip_prefix("nameserver")?.trim().parse::<IpAddr>().ok());
+        servers
+            .filter(|&server| is_routable(server.into()) && host.having(server).is_none())
+            .take(4)
+            .collect::<Vec<_>>()
+    };
+    // systemd-resolved puts itself into the first, and the real ones into the second.
+    ["/etc/resolv.conf", "/run/systemd/resolve/resolv.conf"]
+        .into_iter()
+        .map(listed)
+        .find(|servers| !servers.is_empty())
+        .unwrap_or_default()
+}
+
+/// Commented out, with `example`, if it has no value.
+fn key(name: &str, values: Vec<impl ToString>, example: &str) -> String {
+    if values.is_empty() {
+        format!("# {name} = {}", array([example]))
+    } else {
+        format!("{name} = {}", array(values))
+    }
+}
+
+pub async fn run(path: &Path, options: Options) -> Result<()> {
+    let host = Surroundings::look().await?;
+    let [gn, gi] = choose(&host, &options)?;
+    let address = options.address.or(address_of(&host, gn));
+    let address = address.with_context(|| {
+        format!("{} has no address; add one, or name one with --address", gn.name)
+    })?;
+    let pools = match &options.pool[..] {
+        [] => vec![
+            free_pool(&host)
+                .context("this host has routes for all the usual pools; name one with --pool")?,
+        ],
+        given => given.to_vec(),
+    };
+    let (ipv4, ipv6): (Vec<IpNet>, _) = pools.iter().partition(|pool| pool.addr().is_ipv4());
+    let link = host
+        .routes
+        .iter()
+        .map(|route| route.prefix)
+        .filter(|prefix| prefix.prefix_len() > 0 && prefix.contains(&address));
+    let servers = name_servers(&host);
+    let has_dns = !servers.is_empty();
+
+    let values = [
+        ("gn", quoted(&gn.name)),
+        ("gi", quoted(&gi.name)),
+        ("address", quoted(address)),
+        ("peers", array([link.max_by_key(IpNet::prefix_len).unwrap_or(address.into())])),
+        (
+            "pools",
+            [key("ipv4-pool", ipv4, "10.45.0.0/16"), key("ipv6-pool", ipv6, "2001:db8:45::/48")]
+                .join("\n"),
+        ),
+        ("dns", key("dns", servers, "198.51.100.53")),
+        ("apn", quoted(&options.apn)),
+    ];
+    let text =
+        values.into_iter().fold(include_str!("init.toml").to_owned(), |text, (name, value)| {
+            text.replace(&format!("{{{name}}}"), &value)
+        });
+    Config::parse(&text, path)
+        .map_err(|error| anyhow!("{}: {}", error.key.unwrap_or_default(), error.message))?;
+    let mut out = io::stdout();
+    if options.stdout {
+        return Ok(out.write_all(text.as_bytes())?);
+    }
+    draft::save(path, &text, options.force)?;
+    writeln!(out, "wrote {}", path.display())?;
+    writeln!(
+        out,
+        "  Gn   {address} on {} (--gn chooses another)\n  Gi   {} (--gi)",
+        gn.name, gi.name
+    )?;
+    writeln!(out, "  APN  {} with {} (--apn, --pool)", options.apn, print::list(&pools))?;
+    if !has_dns {
+        writeln!(
+            out,
+            "This host knows no name server that subscribers could reach: set `dns` in the file."
+        )?;
+    }
+    Ok(writeln!(
+        out,
+        "Next, `ggsn doctor{}` says what the host still needs.",
+        draft::option_for(path)
+    )?)
+}

@@ -1,0 +1,97 @@
+//! `ggsn status`.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use jiff::Timestamp;
+
+use super::{
+    arguments::Output,
+    print::{self, section},
+};
+use crate::manage::{
+    client::Client,
+    model::{ApnState, PoolUse, Status},
+};
+
+pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
+    let status: Status = client.get("/v1/status", &()).await?;
+    let mut out = io::stdout().lock();
+    if json {
+        return Ok(print::json(&mut out, &status)?);
+    }
+    writeln!(
+        out,
+        "ggsn {}, datapath {}, restart counter {}, {} of {} contexts, up {}",
+        status.version,
+        status.datapath,
+        status.restart_counter,
+        status.contexts,
+        status.max_contexts,
+        print::duration(Timestamp::now().duration_since(status.started).as_secs().max(0) as u64)
+    )?;
+    if let Some(why) = &status.reload_error {
+        writeln!(out, "the last reload has changed nothing: {}", print::plain(why))?;
+    }
+    for apn in status.apns.iter().filter(|apn| apn.state != ApnState::Open) {
+        writeln!(out, "APN {} is {}, and takes no new session", apn.name, apn.state.name())?;
+    }
+    if status.paths_down > 0 {
+        writeln!(out, "paths that are down: {} (`ggsn peers` names them)", status.paths_down)?;
+    }
+    if status.store_fails {
+        writeln!(out, "the store cannot be written (the log says why)")?;
+    }
+    if status.records_filed + status.records_waiting > 0 {
+        writeln!(
+            out,
+            "charging records: {} filed, {} waiting",
+            status.records_filed, status.records_waiting
+        )?;
+    }
+    let pool =
+        |PoolUse { used, size }| if size == 0 { "-".into() } else { format!("{used} of {size}") };
+    let apns = status.apns.iter().map(|apn| {
+        let (contexts, mtu) = (apn.contexts.to_string(), apn.mtu.to_string());
+        [apn.name.clone(), contexts, pool(apn.ipv4_pool), pool(apn.ipv6_pool), mtu]
+    });
+    section(&mut out, ["APN", "CONTEXTS", "IPV4 POOL", "IPV6 POOL", "MTU"], apns)?;
+    let servers = status.radius.servers.into_iter().map(|row| {
+        let events: Vec<_> =
+            row.events.iter().map(|event| format!("{} {}", event.count, event.name)).collect();
+        [
+            row.apn,
+            row.role,
+            row.address.to_string(),
+            if row.up { "up" } else { "down" }.into(),
+            events.join(", "),
+        ]
+    });
+    section(&mut out, ["APN", "RADIUS", "SERVER", "STATE", "REQUESTS"], servers)?;
+    let spools = status
+        .radius
+        .spools
+        .into_iter()
+        .map(|row| [row.apn, row.role, row.waiting.to_string(), row.dropped.to_string()]);
+    section(&mut out, ["APN", "SPOOL", "WAITING", "DROPPED"], spools)?;
+    let packets = status.packets.into_iter().filter(|row| row.count > 0);
+    let packets = packets.map(|row| [row.path, row.action, row.reason, row.count.to_string()]);
+    section(&mut out, ["PATH", "ACTION", "REASON", "PACKETS"], packets)?;
+    let messages = (status.messages.into_iter()).map(|row| {
+        [format!("v{}", row.gtp_version), row.message, row.result, row.count.to_string()]
+    });
+    section(&mut out, ["GTP", "MESSAGE", "RESULT", "COUNT"], messages)?;
+    for (title, rows) in [
+        ("LINK EVENT", status.link_events),
+        ("CONTEXTS ENDED", status.contexts_ended),
+        ("EVENT", status.events),
+        ("DISCONNECT OR COA", status.radius.orders),
+    ] {
+        section(
+            &mut out,
+            [title, "COUNT"],
+            rows.into_iter().map(|row| [row.name, row.count.to_string()]),
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,230 @@
+//! What a running gateway makes of a new config: what it cannot follow, and what has to stay of the
+//! old one for the contexts that live.
+
+use ggsn_common::{ids::ApnId, layout::MAX_APNS};
+use ipnet::IpNet;
+
+use super::{ApnConfig, Config, Standing, overlap};
+
+/// What the running gateway has.
+pub trait InUse {
+    /// Those that are being set up or closed count too.
+    fn has_contexts(&self, apn: ApnId) -> bool;
+    /// Accounting records that no server has acknowledged.
+    fn has_records(&self, apn: ApnId) -> bool;
+    /// Whether a context has an address or a network in `prefix`, and in none of `except`.
+    fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool;
+    /// What else `prefix` would take from live contexts if it were given to `apn`.
+    fn obstacle(&self, apn: ApnId, prefix: IpNet) -> Option<String>;
+}
+
+/// The names of the fields that differ.
+macro_rules! differing {
+    ($old:expr, $new:expr; $($key:literal: $($field:ident).+,)*) => {
+        [$(($key, $old.$($field).+ != $new.$($field).+),)*]
+            .into_iter()
+            .filter_map(|(key, differs)| differs.then_some(key))
+    };
+}
+
+impl ApnConfig {
+    /// It gives out no address any more.
+    fn retired(&self, standing: Standing) -> Self {
+        let mut apn = self.clone();
+        apn.standing = standing;
+        (apn.ipv4_pool, apn.ipv6_pool, apn.named_pools, apn.subscribers) = Default::default();
+        (apn.static_prefixes, apn.external_prefixes, apn.retiring_prefixes) = Default::default();
+        if standing == Standing::Vacant {
+            (apn.radius, apn.gateway_address, apn.tun_device) = Default::default();
+        }
+        apn
+    }
+
+    /// Whether it has the same addresses to give out, and the same that it must not.
+    pub fn has_addresses_of(&self, other: &Self) -> bool {
+        (&self.ipv4_pool, &self.ipv6_pool, &self.named_pools)
+            == (&other.ipv4_pool, &other.ipv6_pool, &other.named_pools)
+            && (&self.subscribers, &self.gateway_address)
+                == (&other.subscribers, &other.gateway_address)
+    }
+}
+
+impl Config {
+    /// The keys that differ in `new`, and that only a start reads.
+    pub fn keys_for_restart(&self, new: &Self) -> Vec<String> {
+        let general = differing!(self, new;
+            "state-dir": state_dir,
+            "pin-dir": pin_dir,
+            "control-socket": control_socket,
+            "max-contexts": max_contexts,
+            "datapath": datapath,
+            "slow-path-queues": slow_path_queues,
+            "gn.interface": gn.interface,
+            "gn.address": gn.address,
+            "gn.vary-source-port": gn.vary_source_port,
+            "gn.uplink-cpus": gn.uplink_cpus,
+            "gn.paths": gn.paths,
+            "gi.interface": gi.interface,
+            "metrics.listen": metrics,
+        );
+        let user_address = (self.gn.address == new.gn.address
+            && self.gn.user_address() != new.gn.user_address())
+        .then_some("gn.user-address");
+        let charging = differing!(self.charging(), new.charging();
+            "charging.directory": directory,
+            "charging.file-records": file_records,
+            "charging.file-interval": file_interval,
+            "charging.max-counters": max_counters,
+            "charging.counters-per-context": counters_per_context,
+        );
+        // The maps for it are made only if some APN wants them.
+        let accuracy =
+            (new.has_tallies() && !self.has_tallies()).then_some("the first apn.charging.accuracy");
+        let mut keys: Vec<_> =
+            general.chain(user_address).chain(charging).chain(accuracy).map(String::from).collect();
+        for apn in &new.apns {
+            for (_, old) in self.numbered_apns() {
+                let own = differing!(old, apn; "tun-device": tun_device, "reordering-required": reordering_required,);
+                let taken = (apn.tun_device.is_some() && old.tun_device == apn.tun_device)
+                    .then_some("tun-device");
+                let named = |key| format!("{key} of APN \"{}\"", apn.name);
+                match old.name == apn.name {
+                    true => keys.extend(own.map(named)),
+                    false => keys.extend(taken.map(named)),
+                }
+            }
+        }
+        keys
+    }
+
+    /// The config to run with once the file has become `new`. Each APN keeps its number. `Err` is
+    /// what live contexts stand in the way of.
+    pub fn succeeded_by(&self, new: &Self, live: &impl InUse) -> Result<Self, String> {
+        let mut apns: Vec<_> =
+            (0..).map(ApnId).zip(&self.apns).map(|old| successor(old, new, live)).collect();
+        // A number that has come free only now may still be in the maps and the queues.
+        let mut vacant =
+            (0..self.apns.len()).filter(|&n| self.apns[n].standing == Standing::Vacant);
+        for apn in new.apns.iter().filter(|apn| self.apn_named(apn.name.as_str()).is_none()) {
+            match vacant.next() {
+                Some(number) => apns[number] = apn.clone(),
+                None => apns.push(apn.clone()),
+            }
+        }
+        if apns.len() > MAX_APNS as usize {
+            return Err(format!(
+                "the new APNs and those that go are more than {MAX_APNS}; remove first, and add with a second reload"
+            ));
+        }
+        let next = Self { apns, ..new.clone() };
+        for (id, apn) in next.numbered_apns() {
+            self.check_billing(&next, id, live)?;
+            self.check_addresses(&next, (id, apn), live)?;
+        }
+        Ok(next)
+    }
+
+    fn check_billing(&self, next: &Self, id: ApnId, live: &impl InUse) -> Result<(), String> {
+        let terms = |config: &Self| {
+            let classes = config.charging_of(id).map(|charging| charging.classes.clone());
+            (config.billing_of(id), config.accuracy_of(id), classes)
+        };
+        if live.has_contexts(id) && terms(self) != terms(next) {
+            let name = &next.apn(id).name;
+            return Err(format!(
+                "APN \"{name}\" has contexts, which cannot be billed exactly if accounting or charging is switched \
+                 on or off under them, or gets another accuracy or other classes; {}",
+                empty_first(next.apn(id))
+            ));
+        }
+        Ok(())
+    }
+
+    fn check_addresses(
+        &self,
+        next: &Self,
+        (id, apn): (ApnId, &ApnConfig),
+        live: &impl InUse,
+    ) -> Result<(), String> {
+        let (name, old) = (&apn.name, self.apn_named(apn.name.as_str()).map(|(_, old)| old));
+        let prefixes = apn
+            .prefixes()
+            .filter(|prefix| old.is_none_or(|old| old.prefixes().all(|had| had != *prefix)));
+        let own = apn
+            .gateway_address
+            .iter()
+            .filter(|own| old.is_none_or(|old| !old.gateway_address.contains(own)));
+        for (prefix, is_own) in
+            prefixes.map(|prefix| (prefix, false)).chain(own.map(|&own| (own.into(), true)))
+        {
+            let holds = |other: &ApnConfig| {
+                let own =
+                    other.gateway_address.iter().filter(|_| other.standing == Standing::Retiring);
+                other
+                    .retiring_prefixes
+                    .iter()
+                    .copied()
+                    .chain(own.map(|&own| own.into()))
+                    .any(|held| overlap(held, prefix))
+            };
+            if let Some((_, other)) =
+                next.numbered_apns().find(|&(of, other)| of != id && holds(other))
+            {
+                return Err(format!(
+                    "{prefix} cannot go to APN \"{name}\" while contexts of APN \"{}\" have addresses there; {}",
+                    other.name,
+                    empty_first(other)
+                ));
+            }
+            if is_own && old.is_some() && live.uses(id, prefix, &[]) {
+                let address = prefix.addr();
+                return Err(format!(
+                    "a subscriber has gateway-address {address} of APN \"{name}\"; `ggsn sessions --address {address}` says who"
+                ));
+            }
+            if let Some(obstacle) = live.obstacle(id, prefix).filter(|_| !is_own) {
+                return Err(format!("{prefix} of APN \"{name}\" overlaps {obstacle}"));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn agrees_outside_apns(&self, other: &Self) -> bool {
+        (&self.default_apn, &self.gn, &self.plmns, &self.charging)
+            == (&other.default_apn, &other.gn, &other.plmns, &other.charging)
+    }
+
+    /// Whether anything stays only for live contexts.
+    pub fn has_remnants(&self) -> bool {
+        self.apns
+            .iter()
+            .any(|apn| apn.standing == Standing::Retiring || !apn.retiring_prefixes.is_empty())
+    }
+}
+
+fn empty_first(apn: &ApnConfig) -> String {
+    format!("end them first with `ggsn drain {} --disconnect`", apn.name)
+}
+
+fn successor((id, old): (ApnId, &ApnConfig), new: &Config, live: &impl InUse) -> ApnConfig {
+    let listed = new.apn_named(old.name.as_str()).map(|(_, apn)| apn.clone());
+    let mut apn = match listed {
+        _ if old.standing == Standing::Vacant => return old.clone(),
+        Some(apn) => apn,
+        None if live.has_contexts(id) => old.retired(Standing::Retiring),
+        None if live.has_records(id) => {
+            let mut apn = old.retired(Standing::Retiring);
+            apn.gateway_address.clear();
+            apn
+        }
+        None => return old.retired(Standing::Vacant),
+    };
+    let mut routed: Vec<_> = apn.listed_prefixes().collect();
+    for prefix in old.prefixes() {
+        if !routed.iter().any(|own| own.contains(&prefix)) && live.uses(id, prefix, &routed) {
+            routed.push(prefix);
+            apn.retiring_prefixes.push(prefix);
+        }
+    }
+    apn
+}

@@ -1,0 +1,40 @@
+//! What a service manager is told. Without `NOTIFY_SOCKET` all of this does nothing.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use sd_notify::NotifyState;
+use tracing::debug;
+
+use crate::manage::api::Api;
+
+fn tell(states: &[NotifyState]) {
+    if let Err(why) = sd_notify::notify(states) {
+        debug!("cannot reach the service manager: {why}");
+    }
+}
+
+pub fn ready() {
+    tell(&[NotifyState::Ready]);
+}
+
+pub fn reloading() {
+    let now = NotifyState::monotonic_usec_now();
+    tell(&[NotifyState::Reloading].into_iter().chain(now).collect::<Vec<_>>());
+}
+
+pub fn stopping() {
+    tell(&[NotifyState::Stopping]);
+}
+
+/// Gives a sign of life only while the signalling core does. Never ends.
+pub async fn feed_watchdog(api: Arc<Api>) -> Result<()> {
+    if let Some(timeout) = sd_notify::watchdog_enabled() {
+        while let Ok(contexts) = api.inspect(|gateway, _| gateway.context_count()).await {
+            let status = format!("datapath {}, contexts: {contexts}", api.dataplane.mode().name());
+            tell(&[NotifyState::Watchdog, NotifyState::Status(&status)]);
+            tokio::time::sleep(timeout / 4).await;
+        }
+    }
+    std::future::pending().await
+}

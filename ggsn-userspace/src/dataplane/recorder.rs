@@ -1,0 +1,223 @@
+//! Collects what XDP, the slow path and the core see of the traced subscribers.
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
+
+use aya::maps::{MapData, RingBuf};
+use ggsn_common::{
+    capture::{CaptureHeader, Part},
+    ids::Tid,
+    outcome::{Action, Outcome},
+};
+
+use super::{ContextTables, sys, tables::now};
+use crate::wire::identity::Imsi;
+
+/// Of what waits to be collected, each sighting with its [`OVERHEAD`].
+const MAX_OCTETS: usize = 4 << 20;
+const OVERHEAD: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Gn,
+    Gi,
+    Aaa,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    In,
+    Out,
+}
+
+/// What the octets of a packet begin with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// XDP has seen it, and it had this length.
+    Ethernet(u32),
+    Ip,
+    /// The payload of a datagram, which has this source and destination.
+    Udp(SocketAddr, SocketAddr),
+}
+
+#[derive(Clone, Debug)]
+pub struct Packet {
+    pub side: Side,
+    pub direction: Direction,
+    pub framing: Framing,
+    /// Only a user's packet has one.
+    pub fate: Option<(Action, Outcome)>,
+    pub octets: Vec<u8>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Seen {
+    Packet(Packet),
+    Note(String),
+}
+
+#[derive(Clone, Debug)]
+pub struct Sighting {
+    /// `CLOCK_MONOTONIC`, in nanoseconds.
+    pub time: u64,
+    pub imsi: Imsi,
+    pub seen: Seen,
+}
+
+#[derive(Default)]
+struct State {
+    /// Each with whether its own packets are wanted too.
+    subscribers: Vec<(Imsi, bool)>,
+    /// How often tracing has been switched on.
+    traces: u64,
+    waiting: Vec<Sighting>,
+    octets: usize,
+    lost: u64,
+}
+
+/// The ring, and how many frames had found it full when it was last read.
+type Kernel = (RingBuf<MapData>, u64);
+
+pub struct Recorder {
+    tables: Arc<ContextTables>,
+    is_on: AtomicBool,
+    state: Mutex<State>,
+    kernel: Mutex<Option<Kernel>>,
+}
+
+impl Recorder {
+    pub(super) fn new(tables: Arc<ContextTables>, ring: Option<RingBuf<MapData>>) -> Self {
+        let kernel = Mutex::new(ring.map(|ring| (ring, 0)));
+        Self { tables, is_on: AtomicBool::new(false), state: Mutex::default(), kernel }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn set_subscribers(&self, subscribers: Vec<(Imsi, bool)>) {
+        let (mut state, is_on) = (self.lock(), !subscribers.is_empty());
+        state.traces += u64::from(is_on && state.subscribers.is_empty());
+        self.tables.board().tracing.set(if is_on { state.traces } else { 0 });
+        self.is_on.store(is_on, Relaxed);
+        state.subscribers = subscribers;
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.is_on.load(Relaxed)
+    }
+
+    pub fn wants(&self, imsi: Imsi) -> bool {
+        self.is_on() && self.lock().subscribers.iter().any(|&(traced, _)| traced == imsi)
+    }
+
+    pub fn wants_packets(&self, imsi: Imsi) -> bool {
+        self.is_on() && self.lock().subscribers.contains(&(imsi, true))
+    }
+
+    /// The clock of the sightings.
+    pub fn now() -> u64 {
+        now()
+    }
+
+    /// Does nothing unless the subscriber is traced.
+    pub fn record(&self, time: u64, imsi: Imsi, seen: Seen) {
+        let weight =
+            OVERHEAD + if let Seen::Packet(packet) = &seen { packet.octets.len() } else { 0 };
+        let mut state = self.lock();
+        // A flood of a user's packets leaves room for the signalling.
+        let is_users = matches!(seen, Seen::Packet(Packet { fate: Some(_), .. }));
+        if state.subscribers.iter().all(|&(traced, _)| traced != imsi) {
+            return;
+        }
+        if state.octets + weight > if is_users { MAX_OCTETS / 2 } else { MAX_OCTETS } {
+            state.lost += 1;
+        } else {
+            state.octets += weight;
+            state.waiting.push(Sighting { time, imsi, seen });
+        }
+    }
+
+    /// For signalling, between the gateway's own address and a remote one.
+    pub fn record_datagram(
+        &self,
+        imsi: Imsi,
+        (side, direction): (Side, Direction),
+        (own, remote): (SocketAddr, SocketAddr),
+        octets: &[u8],
+    ) {
+        let framing = if direction == Direction::In {
+            Framing::Udp(remote, own)
+        } else {
+            Framing::Udp(own, remote)
+        };
+        self.record(
+            now(),
+            imsi,
+            Seen::Packet(Packet { side, direction, framing, fate: None, octets: octets.into() }),
+        );
+    }
+
+    /// What has been seen since the last call, in no order, and how much has found no room.
+    pub fn collect(&self) -> (Vec<Sighting>, u64) {
+        let mut state = self.lock();
+        let (mut all, mut lost) =
+            (std::mem::take(&mut state.waiting), std::mem::take(&mut state.lost));
+        state.octets = 0;
+        drop(state);
+        if let Some((ring, known)) =
+            &mut *self.kernel.lock().unwrap_or_else(PoisonError::into_inner)
+        {
+            let mut octets = 0;
+            // XDP may fill it as fast as it is read.
+            while let Some(item) = ring.next() {
+                all.extend(
+                    sys::split_capture(&item)
+                        .into_iter()
+                        .flat_map(|(header, frame)| sightings(header, frame)),
+                );
+                octets += item.len();
+                if octets >= MAX_OCTETS {
+                    break;
+                }
+            }
+            let in_all = self.tables.board().captures_lost.get();
+            lost += in_all - std::mem::replace(known, in_all);
+        }
+        (all, lost)
+    }
+}
+
+/// One for each subscriber that the frame is of.
+fn sightings(header: CaptureHeader, frame: &[u8]) -> impl Iterator<Item = Sighting> {
+    let outcome = Outcome::ALL.get(usize::from(header.outcome)).copied();
+    let (side, direction) = match (header.is_leaving, outcome) {
+        (0, _) if header.tids[Part::Receiver as usize] != 0 => (Side::Gi, Direction::In),
+        (0, _) => (Side::Gn, Direction::In),
+        (_, Some(Outcome::Uplink)) => (Side::Gi, Direction::Out),
+        (_, _) => (Side::Gn, Direction::Out),
+    };
+    let fate = outcome.and_then(|outcome| Some((outcome.in_xdp()?, outcome)));
+    let mut subscribers: Vec<_> = header
+        .tids
+        .into_iter()
+        .filter(|&tid| tid != 0)
+        .map(|tid| Imsi::from_tid(Tid(tid)).0)
+        .collect();
+    subscribers.dedup();
+    subscribers.into_iter().map(move |imsi| {
+        let packet = Packet {
+            side,
+            direction,
+            framing: Framing::Ethernet(header.len),
+            fate,
+            octets: frame.into(),
+        };
+        Sighting { time: header.time, imsi, seen: Seen::Packet(packet) }
+    })
+}

@@ -1,0 +1,103 @@
+//! Takes the user plane from one config to the next, while it forwards.
+
+use std::{path::Path, sync::Arc};
+
+use anyhow::Result;
+use ggsn_common::ids::ApnId;
+use ipnet::IpNet;
+use tracing::error;
+
+use super::{
+    Dataplane, Interfaces,
+    slow_path::{Devices, Setup},
+    tun::{self, Tun},
+};
+use crate::config::{ApnConfig, Config, Standing};
+
+/// What both configs are applied to.
+pub struct Scene<'a> {
+    pub owner: &'a Path,
+    pub interfaces: &'a Interfaces,
+    /// Those behind mobiles.
+    pub networks: &'a [(ApnId, IpNet)],
+}
+
+/// The devices of APNs that have gone. To delete one takes the kernel tens of milliseconds.
+#[must_use]
+#[derive(Default)]
+pub struct Obsolete(Vec<Arc<Tun>>);
+
+fn has_device_of(one: &ApnConfig, other: &ApnConfig) -> bool {
+    (one.mtu, &one.gateway_address) == (other.mtu, &other.gateway_address)
+        && one.prefixes().eq(other.prefixes())
+}
+
+impl Dataplane {
+    /// If this fails, all is as it was.
+    pub async fn reconfigure(&self, config: &Arc<Config>, scene: &Scene<'_>) -> Result<Obsolete> {
+        let old = self.slow_path.setup();
+        let mut devices = old.devices.clone();
+        devices.resize(config.apns.len(), None);
+        for (id, apn) in config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()) {
+            let tun = Tun::open(&self.host, config, apn, scene.owner, scene.interfaces).await?;
+            devices[usize::from(id.0)] = Some(tun.into());
+        }
+        let index = |id: ApnId| devices[usize::from(id.0)].as_ref().map_or(0, |tun| tun.ifindex);
+        let applied = async {
+            self.set_devices([&old.config, config], &devices, scene).await?;
+            self.tables.configure(config, index)
+        };
+        if let Err(why) = applied.await {
+            // The new ones take their routes with them.
+            drop(devices);
+            if let Err(stuck) = self.set_devices([config, &old.config], &old.devices, scene).await {
+                error!(
+                    "the devices are not as they were before the reload: {stuck:#}; restart the gateway"
+                );
+            }
+            return Err(why);
+        }
+
+        let mut obsolete = Obsolete::default();
+        for ((id, apn), device) in (0..).map(ApnId).zip(&config.apns).zip(&mut devices) {
+            if let Some(tun) = device.take_if(|_| apn.standing == Standing::Vacant) {
+                self.tables.forget_total(id);
+                obsolete.0.push(tun);
+            }
+        }
+        self.slow_path.replace_setup(Setup::new(config.clone(), devices).into());
+        self.tell_routing();
+        if let Err(why) = self.persist_devices() {
+            error!("{why:#}; XDP forwards for its APN only while the daemon runs");
+        }
+        Ok(obsolete)
+    }
+
+    async fn set_devices(
+        &self,
+        [from, to]: [&Config; 2],
+        devices: &Devices,
+        scene: &Scene<'_>,
+    ) -> Result<()> {
+        let mut has_changed = from.apns.len() != to.apns.len();
+        for ((old, apn), tun) in from.apns.iter().zip(&to.apns).zip(devices) {
+            if let Some(tun) = tun.as_ref().filter(|_| !has_device_of(old, apn)) {
+                tun.reconfigure(&self.host, to, [old, apn], scene.owner, scene.interfaces).await?;
+                has_changed = true;
+            }
+        }
+        if has_changed {
+            tun::set_routes(&self.host, to, devices, scene.networks).await
+        } else {
+            Ok(())
+        }
+    }
+
+    pub async fn delete(&self, Obsolete(devices): Obsolete) {
+        for tun in devices {
+            if let Err(why) = self.host.delete_interface(tun.ifindex).await {
+                error!("cannot delete {0}: {why}; run `ip link delete {0}`", tun.name);
+            }
+        }
+    }
+}

@@ -1,0 +1,41 @@
+//! What the slow path has from the config. A reload replaces it as a whole.
+
+use std::{collections::HashMap, sync::Arc};
+
+use ggsn_common::ids::{ApnId, Family};
+
+use crate::{
+    config::{Config, unit},
+    dataplane::tun::Tun,
+    wire::identity::Imsi,
+};
+
+/// By APN. A vacant number has none.
+pub type Devices = Vec<Option<Arc<Tun>>>;
+
+pub struct Setup {
+    pub config: Arc<Config>,
+    pub devices: Devices,
+    /// The addresses of the subscribers with `network-activation`.
+    pub callable: HashMap<(Family, u64), Imsi>,
+}
+
+impl Setup {
+    pub fn new(config: Arc<Config>, devices: Devices) -> Self {
+        let callable =
+            config.callable().map(|(_, subscriber, address)| (unit(address), subscriber.imsi));
+        Self { callable: callable.collect(), config, devices }
+    }
+
+    pub fn device(&self, apn: ApnId) -> Option<&Arc<Tun>> {
+        self.devices.get(usize::from(apn.0))?.as_ref()
+    }
+
+    pub fn tuns(&self) -> impl Iterator<Item = &Arc<Tun>> {
+        self.devices.iter().flatten()
+    }
+
+    pub fn has(&self, tun: &Arc<Tun>) -> bool {
+        self.tuns().any(|own| Arc::ptr_eq(own, tun))
+    }
+}

@@ -1,0 +1,102 @@
+//! Tells the recorder of a traced subscriber's packets on the slow path.
+
+use std::net::SocketAddr;
+
+use ggsn_common::{
+    ip::IpPacket,
+    layout::{Identity, Tables},
+    octets::Span,
+    outcome::{Action, Outcome},
+    rules,
+};
+
+use super::{Handled, SlowPath};
+use crate::{
+    dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side},
+    wire::{gtp::Port, identity::Imsi},
+};
+
+/// A packet as it came, while its outcome is not known.
+pub struct Arrival {
+    time: u64,
+    imsi: Imsi,
+    side: Side,
+    framing: Framing,
+    octets: Vec<u8>,
+}
+
+pub fn imsi_of(identity: &Identity) -> Imsi {
+    Imsi::from_tid(identity.tid()).0
+}
+
+impl SlowPath {
+    /// The gateway's own end of a datagram.
+    pub(super) fn local(&self, port: Port) -> SocketAddr {
+        self.setup.load().config.gn.socket_address(port)
+    }
+
+    pub(super) fn g_pdu_arrives(
+        &self,
+        imsi: Imsi,
+        (port, from): (Port, SocketAddr),
+        datagram: &[u8],
+    ) -> Arrival {
+        let framing = Framing::Udp(from, self.local(port));
+        Arrival { time: Recorder::now(), imsi, side: Side::Gn, framing, octets: datagram.into() }
+    }
+
+    /// `None` unless the packet is for a traced subscriber, online or callable.
+    pub(super) fn packet_arrives(&self, tables: &impl Tables, packet: &[u8]) -> Option<Arrival> {
+        if !self.recorder.is_on() {
+            return None;
+        }
+        let IpPacket { family, destination, .. } =
+            IpPacket::parse(packet, Span::of(packet)).ok()?;
+        let imsi = match rules::by_address(tables, family, destination) {
+            Some((_, entry)) => entry.state().is_traced().then(|| imsi_of(&entry.identity))?,
+            None => *self
+                .setup
+                .load()
+                .callable
+                .get(&(family, destination))
+                .filter(|&&imsi| self.recorder.wants_packets(imsi))?,
+        };
+        Some(Arrival {
+            time: Recorder::now(),
+            imsi,
+            side: Side::Gi,
+            framing: Framing::Ip,
+            octets: packet.into(),
+        })
+    }
+
+    pub(super) fn witness(&self, arrival: Option<Arrival>, handled: Handled) {
+        if let Some(Arrival { time, imsi, side, framing, octets }) = arrival {
+            let packet =
+                Packet { side, direction: Direction::In, framing, fate: fate(handled), octets };
+            self.recorder.record(time, imsi, Seen::Packet(packet));
+        }
+    }
+
+    pub(super) fn witness_leaving(
+        &self,
+        imsi: Imsi,
+        (side, framing): (Side, Framing),
+        parts: &[&[u8]],
+        handled: Handled,
+    ) {
+        let packet = Packet {
+            side,
+            direction: Direction::Out,
+            framing,
+            fate: fate(handled),
+            octets: parts.concat(),
+        };
+        self.recorder.record(Recorder::now(), imsi, Seen::Packet(packet));
+    }
+}
+
+fn fate(handled: Handled) -> Option<(Action, Outcome)> {
+    let outcome = handled.unwrap_or_else(|outcome| outcome);
+    Some((outcome.in_slow_path().unwrap_or(Action::Drop), outcome))
+}

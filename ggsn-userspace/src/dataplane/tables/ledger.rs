@@ -1,0 +1,132 @@
+//! The traffic of each APN, and the busiest contexts. Both are read off the contexts' own meters,
+//! so they cost a packet nothing, and signalling waits for one stride of a reading at the most.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use ggsn_common::{
+    ids::{ApnId, Slot, Tid},
+    layout::MAX_APNS,
+};
+
+use super::ContextTables;
+use crate::aaa::Volumes;
+
+/// So many words of 64 slots are read at a time.
+const STRIDE: usize = 16;
+
+/// By APN. The sums wrap.
+type Totals = Vec<Volumes>;
+
+struct State {
+    /// A bit for each slot whose meters count: from its context's start until they are final.
+    open: Vec<u64>,
+    /// Of the contexts that have ended, less what earlier runs have counted.
+    closed: Totals,
+    /// During a reading: the next word of `open`, and the totals so far.
+    reading: Option<(usize, Totals)>,
+}
+
+pub struct Ledger {
+    state: Mutex<State>,
+    /// One reading at a time.
+    reader: Mutex<()>,
+}
+
+/// A context's meters at one moment.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub slot: Slot,
+    pub tid: Tid,
+    pub volumes: Volumes,
+}
+
+fn add(total: &mut Volumes, more: Volumes) {
+    *total = total.combine(more, u64::wrapping_add);
+}
+
+impl Ledger {
+    pub fn new(slots: u32) -> Self {
+        let (open, closed) =
+            (vec![0; slots.div_ceil(64) as usize], vec![Volumes::default(); MAX_APNS as usize]);
+        Self { state: Mutex::new(State { open, closed, reading: None }), reader: Mutex::default() }
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn open(&self, Slot(slot): Slot) {
+        self.lock().open[slot as usize / 64] |= 1 << (slot % 64);
+    }
+}
+
+/// The open slots of the stride that starts at the word `first`.
+fn stride(open: &[u64], first: usize) -> impl Iterator<Item = Slot> {
+    let words =
+        (first as u32..).zip(open.iter().skip(first).take(STRIDE)).filter(|&(_, &bits)| bits != 0);
+    words.flat_map(|(word, bits)| {
+        (0..64).filter(move |n| bits >> n & 1 != 0).map(move |n| Slot(word * 64 + n))
+    })
+}
+
+impl ContextTables {
+    fn apn_in(&self, slot: Slot) -> usize {
+        self.entries(slot).0.identity.apn().0.into()
+    }
+
+    /// The counts of the context in `slot` are final.
+    pub(super) fn close_in_ledger(&self, slot: Slot) {
+        let (apn, volumes, word) =
+            (self.apn_in(slot), self.volumes(slot).into(), slot.0 as usize / 64);
+        let mut state = self.ledger.lock();
+        state.open[word] &= !(1 << (slot.0 % 64));
+        add(&mut state.closed[apn], volumes);
+        if let Some((_, totals)) = state.reading.as_mut().filter(|(next, _)| word >= *next) {
+            add(&mut totals[apn], volumes);
+        }
+    }
+
+    /// By APN, since [`Self::start_totals`]. It takes some 20 ms for a million contexts.
+    pub fn totals(&self) -> Totals {
+        let _turn = self.ledger.reader.lock().unwrap_or_else(PoisonError::into_inner);
+        loop {
+            // The lock is not fair, and this lets a thread that waits for it have it.
+            std::thread::yield_now();
+            let State { open, closed, reading } = &mut *self.ledger.lock();
+            let (next, mut totals) = reading.take().unwrap_or_else(|| (0, closed.clone()));
+            for slot in stride(open, next) {
+                add(&mut totals[self.apn_in(slot)], self.volumes(slot).into());
+            }
+            if next + STRIDE >= open.len() {
+                return totals;
+            }
+            *reading = Some((next + STRIDE, totals));
+        }
+    }
+
+    /// Counts from zero, whatever the contexts have brought from earlier runs.
+    pub fn start_totals(&self) {
+        let totals = self.totals();
+        for (closed, total) in self.ledger.lock().closed.iter_mut().zip(totals) {
+            *closed = closed.combine(total, u64::wrapping_sub);
+        }
+    }
+
+    /// The APN has gone, and its number may be another's.
+    pub fn forget_total(&self, ApnId(apn): ApnId) {
+        self.ledger.lock().closed[usize::from(apn)] = Volumes::default();
+    }
+
+    /// Every context that has carried traffic, in the order of the slots.
+    pub fn samples(&self) -> impl Iterator<Item = Sample> {
+        let firsts = (0..self.geometry.slots.div_ceil(64) as usize).step_by(STRIDE);
+        let slots =
+            firsts.flat_map(|first| stride(&self.ledger.lock().open, first).collect::<Vec<_>>());
+        let sample = |slot| Sample {
+            slot,
+            tid: self.entries(slot).0.identity.tid(),
+            volumes: self.volumes(slot).into(),
+        };
+        slots.map(sample).filter(|sample| sample.volumes != Volumes::default())
+    }
+}

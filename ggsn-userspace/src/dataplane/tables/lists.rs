@@ -1,0 +1,44 @@
+//! Writes what the config says: the lists of prefixes, and each APN's rules.
+
+use anyhow::{Context, Result};
+use ggsn_common::{ids::ApnId, layout::ApnRules};
+
+use super::{ContextTables, prefixes::Prefixes};
+use crate::config::{Config, Egress};
+
+impl ContextTables {
+    /// `devices` has the index of each APN's TUN device. If this fails, it has changed nothing.
+    pub fn configure(&self, config: &Config, devices: impl Fn(ApnId) -> u32) -> Result<()> {
+        let new = Prefixes::new(config);
+        let mut trie = self.trie.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        if let Some(trie) = &mut *trie {
+            let old = &self.view().copies.prefixes;
+            let added = new.add_to(trie, old).inspect_err(|_| {
+                let _ = old.add_to(trie, &new);
+                old.remove_from(trie, &new);
+            });
+            added.context(
+                "the kernel does not take the lists of prefixes; shorten them, or free memory",
+            )?;
+        }
+        // The slow path sees the switches and its own copy change together.
+        let mut copies = self.lock();
+        self.board().screens_peers.set(config.gn.screens_peers().into());
+        for (id, apn) in config.numbered_apns() {
+            self.apns.rows()[usize::from(id.0)].write(ApnRules {
+                ifindex: devices(id),
+                check_source: apn.check_source,
+                mobile_to_mobile: apn.mobile_to_mobile,
+                kernel_egress: apn.egress == Egress::Kernel,
+                screens_destinations: new.screens(id),
+                accuracy: config.accuracy_of(id),
+            });
+        }
+        let old = std::mem::replace(&mut copies.prefixes, new);
+        drop(copies);
+        if let Some(trie) = &mut *trie {
+            self.view().copies.prefixes.remove_from(trie, &old);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,196 @@
+//! What a running gateway tells of itself.
+
+use std::net::IpAddr;
+
+use ggsn_common::outcome::Outcome;
+
+use super::{Findings, Level};
+use crate::{
+    config::{ApnConfig, Config},
+    dataplane::Pins,
+    manage::{
+        client::{Client, Unreachable},
+        model::{ApnState, Page, Peers, PoolUse, Search, Status},
+    },
+};
+
+pub enum Live {
+    Answers(Box<Answers>),
+    /// It is there, and cannot be asked.
+    Silent,
+}
+
+pub struct Answers {
+    client: Client,
+    pub status: Status,
+    peers: Peers,
+}
+
+/// Drops that a wrong setting causes more often than a subscriber does, and what to look at.
+const SUSPECTS: [(Outcome, &str); 6] = [
+    (Outcome::UnknownPeer, "list every SGSN and RNC in gn.peers"),
+    (Outcome::NotFromGn, "set gn.interface to the interface that GTP comes in on"),
+    (Outcome::NotRouted, "give the host a route to the subscribers' destinations, by Gi"),
+    (Outcome::ToBackbone, "route the subscribers' destinations by Gi, and not by Gn"),
+    (Outcome::ToHost, "list the address that they are to reach in gateway-address"),
+    (Outcome::SendFailed, "the log says why"),
+];
+
+impl Live {
+    pub async fn find(config: &Config, found: &mut Findings) -> Option<Self> {
+        let client = Client { socket: config.control_socket.clone() };
+        let asked = async {
+            anyhow::Ok((
+                client.get::<Status>("/v1/status", &()).await?,
+                client.get("/v1/peers", &()).await?,
+            ))
+        };
+        let why = match asked.await {
+            Ok((status, peers)) => {
+                found.ok(
+                    "daemon",
+                    format!(
+                        "ggsn {} runs, with {} of {} contexts",
+                        status.version, status.contexts, status.max_contexts
+                    ),
+                );
+                return Some(Self::Answers(Answers { client, status, peers }.into()));
+            }
+            Err(why) => why,
+        };
+        match why.downcast_ref() {
+            Some(Unreachable::NotRunning(_)) => {
+                let state = match Pins::has_links(&config.pin_dir) {
+                    Some(true) => {
+                        "none is running, and XDP forwards only for the contexts of the last"
+                    }
+                    _ => "none is running",
+                };
+                found.add(
+                    "daemon",
+                    Level::Note,
+                    format!("{state}; start one with `ggsn run`, or `systemctl start ggsn`"),
+                );
+                return None;
+            }
+            Some(Unreachable::NotPermitted(_)) => found.add("daemon", Level::Note, why),
+            None => found.add("daemon", Level::Blocks, why),
+        }
+        Some(Self::Silent)
+    }
+}
+
+impl Answers {
+    pub fn busy_peers(&self) -> impl Iterator<Item = IpAddr> {
+        self.peers
+            .peers
+            .iter()
+            .filter(|peer| peer.sessions + peer.tunnels > 0)
+            .map(|peer| peer.address)
+    }
+
+    pub fn has_downlink(&self, apn: &ApnConfig) -> bool {
+        self.status.apns.iter().any(|own| own.name == apn.name.as_str() && own.downlink.packets > 0)
+    }
+
+    /// Whether a subscriber has `address`.
+    pub async fn is_taken(&self, address: IpAddr) -> Option<bool> {
+        let mut search = Search { address: Some(address.to_string()), ..Search::default() };
+        loop {
+            match self.client.get("/v1/sessions", &search).await.ok()? {
+                Page { contexts, next: Some(next) } if contexts.is_empty() => search.from = next,
+                Page { contexts, .. } => return Some(!contexts.is_empty()),
+            }
+        }
+    }
+
+    pub fn examine(&self, config: &Config, found: &mut Findings) {
+        let (status, mut add) =
+            (&self.status, |level, words: String| found.add("gateway", level, words));
+        if status.store_fails {
+            add(
+                Level::Blocks,
+                format!(
+                    "the store cannot be written, so no new context is taken; make room in {}, and see the log",
+                    config.state_dir.display()
+                ),
+            );
+        }
+        if status.contexts >= status.max_contexts.into() {
+            add(Level::Blocks, "max-contexts is reached; raise it, and restart the gateway".into());
+        }
+        if let Some(why) = &status.reload_error {
+            add(
+                Level::Warning,
+                format!("the last reload was refused, so the file is not in force; {why}"),
+            );
+        }
+        if !config.gn.screens_peers() {
+            add(
+                Level::Warning,
+                format!(
+                    "any host that reaches {} may create contexts; list the SGSNs in gn.peers",
+                    config.gn.address
+                ),
+            );
+        }
+        for peer in &self.peers.peers {
+            let address = peer.address;
+            if peer.trust == "not-allowed" && peer.sessions + peer.tunnels > 0 {
+                add(
+                    Level::Blocks,
+                    format!(
+                        "{address} has contexts, and its packets are dropped; list it in gn.peers, and reload"
+                    ),
+                );
+            }
+            for path in peer.paths.iter().filter(|path| !path.up) {
+                add(
+                    Level::Warning,
+                    format!(
+                        "{address} answers no Echo on {}; check that it runs, and any firewall on the way",
+                        path.protocol
+                    ),
+                );
+            }
+        }
+        for apn in &status.apns {
+            let name = &apn.name;
+            if apn.state == ApnState::Drained {
+                add(Level::Warning, format!("APN \"{name}\" is drained; run `ggsn resume {name}`"));
+            }
+            for (key, PoolUse { used, size }) in
+                [("ipv4-pool", apn.ipv4_pool), ("ipv6-pool", apn.ipv6_pool)]
+            {
+                if size > 0 && used >= size - size / 10 {
+                    add(
+                        Level::blocks_if(used == size),
+                        format!(
+                            "APN \"{name}\" has {used} of {size} of its {key} in use; add a prefix, and run `ggsn reload`"
+                        ),
+                    );
+                }
+            }
+            if apn.uplink.packets > 0 && apn.downlink.packets == 0 {
+                let words = format!(
+                    "APN \"{name}\" has sent {} packets and had none back; give the router on Gi a route back to its pools through this host",
+                    apn.uplink.packets
+                );
+                add(Level::Warning, words);
+            }
+        }
+        for (outcome, cure) in SUSPECTS {
+            let rows = status
+                .packets
+                .iter()
+                .filter(|row| row.action == "drop" && row.reason == outcome.name());
+            if let count @ 1.. = rows.map(|row| row.count).sum::<u64>() {
+                add(
+                    Level::Warning,
+                    format!("dropped as {} since the start: {count}; {cure}", outcome.name()),
+                );
+            }
+        }
+        found.else_ok("gateway", "its paths, pools and counters show no trouble");
+    }
+}

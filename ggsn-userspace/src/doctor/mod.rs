@@ -1,0 +1,126 @@
+//! Finds what keeps traffic from flowing, and says how to mend it. It changes nothing.
+
+mod aaa;
+mod hops;
+mod links;
+mod live;
+mod ping;
+mod routes;
+mod system;
+
+use std::{fmt::Display, path::Path};
+
+use serde::Serialize;
+
+use self::live::Live;
+use crate::{
+    config::Config,
+    dataplane::{Host, Interfaces},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Level {
+    Ok,
+    /// It could not be checked, or is worth knowing.
+    Note,
+    /// It slows traffic, or stops some.
+    Warning,
+    Blocks,
+}
+
+impl Level {
+    fn blocks_if(does: bool) -> Self {
+        if does { Self::Blocks } else { Self::Warning }
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub check: &'static str,
+    pub level: Level,
+    pub finding: String,
+    /// Every finding has one, unless it is ok.
+    pub cure: Option<String>,
+}
+
+#[derive(Default)]
+struct Findings(Vec<Finding>);
+
+impl Findings {
+    fn ok(&mut self, check: &'static str, finding: impl Display) {
+        self.0.push(Finding { check, level: Level::Ok, finding: finding.to_string(), cure: None });
+    }
+
+    /// `words` have the form of all errors here: the cause, a semicolon, and the cure.
+    fn add(&mut self, check: &'static str, level: Level, words: impl Display) {
+        let words = format!("{words:#}");
+        let (finding, cure) =
+            words.split_once("; ").unwrap_or((&words, "mend that, and run `ggsn doctor` again"));
+        if !self.0.iter().any(|known| known.finding == finding) {
+            self.0.push(Finding { check, level, finding: finding.into(), cure: Some(cure.into()) });
+        }
+    }
+
+    /// Unless the check has found anything.
+    fn else_ok(&mut self, check: &'static str, finding: impl Display) {
+        if self.0.iter().all(|known| known.check != check) {
+            self.ok(check, finding);
+        }
+    }
+}
+
+/// What the checks of the network have at hand.
+struct Patient<'a> {
+    config: &'a Config,
+    host: &'a Host,
+    interfaces: &'a Interfaces,
+    live: Option<&'a Live>,
+}
+
+pub async fn examine(path: &Path) -> Vec<Finding> {
+    let mut found = Findings::default();
+    let (config, has_secrets) = match Config::load_with_secrets(path) {
+        Ok(config) => (Ok(config), true),
+        Err(why) => {
+            let config = Config::load(path);
+            // The daemon may be able to read a secret that this user is not.
+            let is_fatal = config.is_err() || !why.message.contains("Permission denied");
+            found.add("config", Level::blocks_if(is_fatal), why);
+            (config, false)
+        }
+    };
+    found.else_ok("config", path.display());
+    system::kernel(&mut found);
+    let Ok(config) = config else { return found.0 };
+
+    let live = Live::find(&config, &mut found).await;
+    system::privileges(&config, live.as_ref(), &mut found);
+    system::forwarding(&config, &mut found);
+    let network = async {
+        let host = Host::connect()?;
+        anyhow::Ok((Interfaces::find(&config, &host).await?, host))
+    };
+    match network.await {
+        Ok((interfaces, host)) => {
+            let patient = Patient {
+                config: &config,
+                host: &host,
+                interfaces: &interfaces,
+                live: live.as_ref(),
+            };
+            links::examine(&patient, &mut found).await;
+            let hops = routes::examine(&patient, &mut found).await;
+            hops::examine(&patient, hops, &mut found).await;
+        }
+        Err(why) => found.add("interfaces", Level::Blocks, why),
+    }
+    system::firewall(&config, &mut found);
+    if has_secrets {
+        aaa::examine(&config, &mut found).await;
+    }
+    if let Some(Live::Answers(answers)) = &live {
+        answers.examine(&config, &mut found);
+    }
+    found.0
+}

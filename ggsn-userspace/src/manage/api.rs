@@ -1,0 +1,101 @@
+//! What the routes of the API have at hand.
+
+use std::{
+    path::PathBuf,
+    sync::{Arc, Mutex},
+};
+
+use axum::{
+    Json,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use jiff::Timestamp;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use super::{
+    model::{Problem, Reloaded},
+    trace::Listener,
+};
+use crate::{aaa::radius::Radius, dataplane::Dataplane, gateway::Gateway};
+
+/// A look at the signalling core or an order to it, which it runs between two events.
+pub type Inspection = Box<dyn FnOnce(&mut Gateway, Books) + Send>;
+
+/// How accounting and charging stand.
+pub struct Books<'a> {
+    pub radius: &'a Radius,
+    pub records_filed: u64,
+    pub records_waiting: u64,
+    pub store_fails: bool,
+}
+
+/// Where the result of a reload goes.
+pub type ReloadRequest = oneshot::Sender<Result<Reloaded, String>>;
+
+#[derive(Clone, Default)]
+pub struct Reloads {
+    pub applied: u64,
+    pub refused: u64,
+    pub last_error: Option<String>,
+}
+
+pub struct Api {
+    pub dataplane: Arc<Dataplane>,
+    pub core: mpsc::Sender<Inspection>,
+    pub reloader: mpsc::Sender<ReloadRequest>,
+    pub tracer: mpsc::Sender<Listener>,
+    pub stop: Notify,
+    pub config_file: PathBuf,
+    pub state_dir: PathBuf,
+    pub started: Timestamp,
+    pub reloads: Mutex<Reloads>,
+    /// Held while the drained APNs are changed.
+    pub draining: tokio::sync::Mutex<()>,
+    /// Held while the top talkers are measured, which takes 48 octets for each busy context.
+    pub sampling: tokio::sync::Mutex<()>,
+}
+
+#[derive(Debug)]
+pub struct Failure(pub StatusCode, pub String);
+
+pub type Answer<T> = Result<T, Failure>;
+
+impl Failure {
+    pub fn wrong(why: impl Into<String>) -> Self {
+        Self(StatusCode::UNPROCESSABLE_ENTITY, why.into())
+    }
+
+    pub fn stopping<E>(_: E) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, "the gateway is stopping".into())
+    }
+
+    pub fn internal(error: anyhow::Error) -> Self {
+        Self(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}"))
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.0, Json(Problem { error: self.1 })).into_response()
+    }
+}
+
+impl Api {
+    pub async fn inspect<T: Send + 'static>(
+        &self,
+        look: impl FnOnce(&mut Gateway, Books) -> T + Send + 'static,
+    ) -> Answer<T> {
+        let (sender, receiver) = oneshot::channel();
+        let _ = self
+            .core
+            .send(Box::new(move |gateway, books| drop(sender.send(look(gateway, books)))))
+            .await;
+        receiver.await.map_err(Failure::stopping)
+    }
+}
+
+/// For what takes milliseconds, and must not hold up a thread that forwards.
+pub async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
+    tokio::task::spawn_blocking(work).await.map_err(Failure::stopping)
+}

@@ -1,0 +1,156 @@
+//! The routes that show contexts.
+
+use std::{
+    cmp::Reverse,
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use ggsn_common::ids::{ApnId, Slot};
+use ipnet::IpNet;
+
+use super::{
+    api::{Answer, Api, Failure, aside},
+    model::{
+        ContextDetail, ContextRow, Details, Page, Rate, Sampling, Search, Selection, Talker,
+        Talkers,
+    },
+    orders::{apn_named, selected},
+};
+use crate::{
+    aaa::Volumes,
+    config::overlap,
+    dataplane::{ContextTables, Sample},
+    gateway::{Context, Session},
+    wire::identity::{Imsi, Msisdn},
+};
+
+/// A page ends when it has so many contexts, or has looked at so many, or at so many slots: so that
+/// a listing never holds up signalling for more than a millisecond or so.
+const PAGE_CONTEXTS: usize = 500;
+const PAGE_LOOKS: usize = 2048;
+const PAGE_SLOTS: u32 = 65_536;
+
+struct Filter {
+    msisdn: Option<Msisdn>,
+    apn: Option<ApnId>,
+    address: Option<IpNet>,
+    peer: Option<IpNet>,
+}
+
+impl Filter {
+    fn admits(&self, (session, context): (&Session, &Context)) -> bool {
+        let mut own = session.assigned.prefixes().chain(session.networks().iter().copied());
+        self.msisdn.is_none_or(|msisdn| session.msisdn == Some(msisdn))
+            && self.apn.is_none_or(|apn| session.apn == apn)
+            && self.address.is_none_or(|wanted| own.any(|own| overlap(own, wanted)))
+            && self.peer.is_none_or(|peer| {
+                peer.contains(&session.peer) || peer.contains(&context.user_address)
+            })
+    }
+}
+
+fn prefix(text: String) -> Answer<IpNet> {
+    let parsed = text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse());
+    parsed
+        .map(|prefix: IpNet| prefix.trunc())
+        .map_err(|_| Failure::wrong(format!("{text:?} is no address or prefix")))
+}
+
+pub async fn sessions(api: Arc<Api>, search: Search) -> Answer<Page> {
+    let Search { from, imsi, msisdn, apn, address, peer } = search;
+    let imsi: Option<Imsi> =
+        imsi.map(|digits| digits.parse()).transpose().map_err(Failure::wrong)?;
+    let msisdn = msisdn.map(|digits| digits.parse()).transpose().map_err(Failure::wrong)?;
+    let (address, peer) = (address.map(prefix).transpose()?, peer.map(prefix).transpose()?);
+    let tables = api.dataplane.tables.clone();
+    tables.settle();
+    let page = api.inspect(move |gateway, _| {
+        let apn = apn.map(|name| apn_named(gateway, &name)).transpose()?;
+        let (filter, now, slots) =
+            (Filter { msisdn, apn, address, peer }, Instant::now(), gateway.geometry().slots);
+        let row = |found: (&Session, &Context)| {
+            filter.admits(found).then(|| {
+                ContextRow::new(now, gateway.config(), found, tables.volumes(found.1.slot))
+            })
+        };
+        if let Some(imsi) = imsi {
+            return Ok(Page {
+                contexts: gateway.contexts_of(imsi, None).filter_map(row).collect(),
+                next: None,
+            });
+        }
+        let mut range = from..slots.min(from.saturating_add(PAGE_SLOTS));
+        let looked_at =
+            range.by_ref().filter_map(|slot| gateway.context(Slot(slot))).take(PAGE_LOOKS);
+        let contexts = looked_at.filter_map(row).take(PAGE_CONTEXTS).collect();
+        Ok(Page { contexts, next: Some(range.start).filter(|&next| next < slots) })
+    });
+    page.await?
+}
+
+pub async fn details(api: Arc<Api>, selection: Selection) -> Answer<Details> {
+    let ((imsi, nsapi), tables) = (selected(&selection)?, api.dataplane.tables.clone());
+    tables.settle();
+    api.inspect(move |gateway, _| {
+        let detail = |found: (&Session, &Context)| {
+            ContextDetail::new(Instant::now(), gateway, found, tables.volumes(found.1.slot))
+        };
+        Details { contexts: gateway.contexts_of(imsi, nsapi).map(detail).collect() }
+    })
+    .await
+}
+
+/// What the `count` busiest contexts have used since `before`.
+fn busiest(tables: &ContextTables, before: Vec<Sample>, count: usize) -> Vec<Sample> {
+    let (mut before, mut top) = (before.into_iter().peekable(), Vec::new());
+    let cut = |top: &mut Vec<Sample>| {
+        top.sort_by_key(|sample| Reverse(sample.volumes.octets()));
+        top.truncate(count);
+    };
+    for sample in tables.samples() {
+        while before.next_if(|old| old.slot < sample.slot).is_some() {}
+        let old = before.next_if(|old| old.slot == sample.slot).filter(|old| old.tid == sample.tid);
+        let volumes = sample
+            .volumes
+            .combine(old.map_or(Volumes::default(), |old| old.volumes), u64::saturating_sub);
+        top.extend((volumes.octets() > 0).then_some(Sample { volumes, ..sample }));
+        if top.len() >= 1024 {
+            cut(&mut top);
+        }
+    }
+    cut(&mut top);
+    top
+}
+
+pub async fn talkers(api: Arc<Api>, Sampling { milliseconds, count }: Sampling) -> Answer<Talkers> {
+    if !(100..=5000).contains(&milliseconds) || !(1..=100).contains(&count) {
+        return Err(Failure::wrong("milliseconds is 100 to 5000, and count 1 to 100"));
+    }
+    let (_turn, start) = (api.sampling.lock().await, Instant::now());
+    let [first, second, tables] = [(); 3].map(|()| api.dataplane.tables.clone());
+    let before = aside(move || first.samples().collect()).await?;
+    tokio::time::sleep_until((start + Duration::from_millis(milliseconds.into())).into()).await;
+    let seconds = start.elapsed().as_secs_f64();
+    let top = aside(move || busiest(&second, before, count.into())).await?;
+    api.inspect(move |gateway, _| {
+        let talkers = top.into_iter().filter_map(|Sample { slot, tid, volumes }| {
+            let found = gateway
+                .context(slot)
+                .filter(|(session, context)| session.imsi.tid(context.nsapi) == tid)?;
+            Some(Talker {
+                context: ContextRow::new(
+                    Instant::now(),
+                    gateway.config(),
+                    found,
+                    tables.volumes(slot),
+                ),
+                uplink: Rate::new(volumes.uplink, seconds),
+                downlink: Rate::new(volumes.downlink, seconds),
+            })
+        });
+        Talkers { talkers: talkers.collect() }
+    })
+    .await
+}

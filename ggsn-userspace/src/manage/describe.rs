@@ -1,0 +1,273 @@
+//! Puts the events of a trace into words, and their packets into a form that Wireshark reads.
+
+use std::{
+    fmt::Write,
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use etherparse::{
+    Icmpv4Type, Icmpv6Type, LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice,
+};
+use ggsn_common::{
+    gpdu::{self, Tunnel},
+    ids::{Label, Version},
+    octets::Span,
+    outcome::Action,
+};
+use jiff::Timestamp;
+
+use super::{
+    model::{EventKind, TraceEvent, TracedPacket},
+    trace::Event,
+};
+use crate::{
+    dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side, Sighting},
+    wire::{
+        gtp::{self, Incoming, Message, Port, Request},
+        radius::{self, kind},
+    },
+};
+
+pub fn event(event: Event) -> TraceEvent {
+    let blank = |time, kind, summary| TraceEvent { time, kind, summary, packet: None, lost: None };
+    let Sighting { time, seen, .. } = match event {
+        Event::Seen(sighting) => sighting,
+        Event::Lost(count) => {
+            let summary = format!("{count} events are lost: they came faster than they were read");
+            return TraceEvent {
+                lost: Some(count),
+                ..blank(Timestamp::now(), EventKind::Lost, summary)
+            };
+        }
+    };
+    let time = wall_time(time);
+    let Packet { side, direction, framing, fate, mut octets } = match seen {
+        Seen::Note(note) => return blank(time, EventKind::Note, note),
+        Seen::Packet(packet) => packet,
+    };
+    let (kind, mut summary) = match (framing, fate) {
+        (Framing::Udp(from, to), None) if side == Side::Aaa => {
+            radius::mask_passwords(&mut octets);
+            (EventKind::Aaa, format!("{from} > {to} {}", aaa(&octets)))
+        }
+        (Framing::Udp(from, to), None) => {
+            let version = version_of(if direction == Direction::In { to } else { from }.port());
+            gtp::mask_passwords(&mut octets, version);
+            (
+                EventKind::Signalling,
+                format!("{from} > {to} {}", signalling(&octets, version, from.ip())),
+            )
+        }
+        _ => (EventKind::User, String::new()),
+    };
+    if let Framing::Udp(from, to) = framing {
+        octets = with_headers(from, to, &octets);
+    }
+    let (ethernet, length, path) = match framing {
+        Framing::Ethernet(length) => (true, length, "xdp"),
+        _ => (false, octets.len() as u32, if fate.is_some() { "slow" } else { "daemon" }),
+    };
+    if let Some((action, outcome)) = fate {
+        let sliced = if ethernet {
+            LaxSlicedPacket::from_ethernet(&octets).ok()
+        } else {
+            LaxSlicedPacket::from_ip(&octets).ok()
+        };
+        summary = sliced
+            .map_or("no IP packet".into(), |sliced| user(&sliced, side == Side::Gn, direction));
+        if action != Action::Forward && (direction == Direction::In || action == Action::Drop) {
+            let _ = write!(summary, ". {}", outcome.meaning());
+        }
+    }
+    // What leaves has been sent, whatever its counter is called.
+    let fate = fate.map(|(action, outcome)| match (direction, action) {
+        (Direction::Out, Action::Pass) => (Action::Forward, outcome),
+        _ => (action, outcome),
+    });
+    let interface = match side {
+        Side::Gn => "gn",
+        Side::Gi => "gi",
+        Side::Aaa => "aaa",
+    };
+    let packet = TracedPacket {
+        interface: interface.into(),
+        direction: if direction == Direction::In { "in" } else { "out" }.into(),
+        path: path.into(),
+        action: fate.map(|(action, _)| action.name().into()),
+        reason: fate.map(|(_, outcome)| outcome.name().into()),
+        ethernet,
+        length,
+        octets: hex::encode(octets),
+    };
+    TraceEvent { packet: Some(packet), ..blank(time, kind, summary) }
+}
+
+/// The two clocks are compared once, so that the events keep their order and their distances.
+fn wall_time(monotonic: u64) -> Timestamp {
+    static START: std::sync::Mutex<Option<Timestamp>> = std::sync::Mutex::new(None);
+    let (measured, mut known) = (
+        Timestamp::now() - Duration::from_nanos(Recorder::now()),
+        START.lock().unwrap_or_else(std::sync::PoisonError::into_inner),
+    );
+    // Unless the wall clock has been set since.
+    known.take_if(|known| {
+        known.duration_since(measured).unsigned_abs() > Duration::from_millis(100)
+    });
+    *known.get_or_insert(measured) + Duration::from_nanos(monotonic)
+}
+
+fn version_of(own_port: u16) -> Version {
+    if own_port == Port::V0.number() { Version::V0 } else { Version::V1 }
+}
+
+fn with_headers(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Vec<u8> {
+    let ipv6 = |address| match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    };
+    let ip = match (from.ip(), to.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), 64),
+        (from, to) => PacketBuilder::ipv6(ipv6(from), ipv6(to), 64),
+    };
+    let mut packet = Vec::new();
+    // The payload has come in a datagram, or left in one, so it fits.
+    let _ = ip.udp(from.port(), to.port()).write(&mut packet, payload);
+    packet
+}
+
+fn signalling(datagram: &[u8], version: Version, source: IpAddr) -> String {
+    let Ok(message) = Message::decode(datagram, version) else { return "no GTP message".into() };
+    let header = message.header;
+    let mut words =
+        format!("{}, sequence {}", header.kind.name(version).unwrap_or("unknown"), header.sequence);
+    let _ = match header.label {
+        Label::V0(_) => write!(words, ", GTPv0"),
+        Label::V1(teid) => write!(words, ", TEID {:#010x}", teid.0),
+    };
+    if let Some(apn) = Request::new(message, source).apn() {
+        let _ = write!(words, ", APN \"{apn}\"");
+    }
+    if let Some(cause) = Incoming::decode(&message).ok().and_then(|incoming| incoming.cause) {
+        let _ = write!(
+            words,
+            ", cause {}{}",
+            cause.0,
+            if cause.is_acceptance() { " (accepted)" } else { "" }
+        );
+    }
+    words
+}
+
+fn aaa(datagram: &[u8]) -> String {
+    let Some(radius::Packet { code, identifier, attributes, .. }) =
+        radius::Packet::decode(datagram)
+    else {
+        return "no RADIUS packet".into();
+    };
+    let status =
+        attributes.integer(kind::ACCT_STATUS_TYPE).ok().flatten().map(|status| match status {
+            1 => " Start",
+            2 => " Stop",
+            3 => " Interim-Update",
+            _ => "",
+        });
+    let mut words = format!("{}{}, id {identifier}", code.name(), status.unwrap_or_default());
+    for (name, kind) in [("user", kind::USER_NAME), ("reply", kind::REPLY_MESSAGE)] {
+        if let Some(text) = attributes.get(kind) {
+            let _ = write!(words, ", {name} {:?}", String::from_utf8_lossy(text));
+        }
+    }
+    if let Ok(Some(address)) = attributes.fixed::<4, IpAddr>(kind::FRAMED_IP_ADDRESS) {
+        let _ = write!(words, ", address {address}");
+    }
+    if let Ok(Some(cause)) = attributes.integer(kind::ERROR_CAUSE) {
+        let _ = write!(words, ", Error-Cause {cause}");
+    }
+    words
+}
+
+/// The source, the destination, the length and the protocol.
+fn network(packet: &LaxSlicedPacket) -> Option<(IpAddr, IpAddr, usize, u8)> {
+    match packet.net.as_ref()? {
+        LaxNetSlice::Ipv4(ip) => {
+            let header = ip.header();
+            Some((
+                header.source().into(),
+                header.destination().into(),
+                header.total_len().into(),
+                ip.payload_ip_number().0,
+            ))
+        }
+        LaxNetSlice::Ipv6(ip) => {
+            let header = ip.header();
+            Some((
+                header.source().into(),
+                header.destination().into(),
+                40 + usize::from(header.payload_length()),
+                ip.payload().ip_number.0,
+            ))
+        }
+        LaxNetSlice::Arp(_) => None,
+    }
+}
+
+fn user(packet: &LaxSlicedPacket, is_g_pdu: bool, direction: Direction) -> String {
+    let (true, Some(TransportSlice::Udp(udp)), Some((from, to, ..))) =
+        (is_g_pdu, &packet.transport, network(packet))
+    else {
+        return flow(packet);
+    };
+    let Ok((tunnel, span)) =
+        gpdu::parse(udp.payload(), Span::of(udp.payload()), version_of(udp.destination_port()))
+    else {
+        return format!("a G-PDU, {from} > {to}");
+    };
+    let inner = udp
+        .payload()
+        .get(span.start..span.end)
+        .and_then(|inner| LaxSlicedPacket::from_ip(inner).ok());
+    let inner = inner.map_or("no IP packet".into(), |inner| flow(&inner));
+    let way = if direction == Direction::In { format!("from {from}") } else { format!("to {to}") };
+    match tunnel {
+        Tunnel::V0(..) => format!("{inner}, in GTPv0 {way}"),
+        Tunnel::V1(teid) => format!("{inner}, in TEID {:#010x} {way}", teid.0),
+    }
+}
+
+fn flow(packet: &LaxSlicedPacket) -> String {
+    let Some((from, to, len, protocol)) = network(packet) else { return "no IP packet".into() };
+    let ends = |source, destination| {
+        format!("{} > {}", SocketAddr::new(from, source), SocketAddr::new(to, destination))
+    };
+    let words = match &packet.transport {
+        Some(TransportSlice::Udp(udp)) => {
+            format!("{} UDP", ends(udp.source_port(), udp.destination_port()))
+        }
+        Some(TransportSlice::Tcp(tcp)) => {
+            let flags = [
+                (tcp.syn(), " SYN"),
+                (tcp.fin(), " FIN"),
+                (tcp.rst(), " RST"),
+                (tcp.ack(), " ACK"),
+            ];
+            let flags: String =
+                flags.into_iter().filter_map(|(is_set, name)| is_set.then_some(name)).collect();
+            format!("{} TCP{flags}", ends(tcp.source_port(), tcp.destination_port()))
+        }
+        Some(TransportSlice::Icmpv4(icmp)) => match icmp.icmp_type() {
+            Icmpv4Type::EchoRequest(_) => format!("{from} > {to} ICMP echo request"),
+            Icmpv4Type::EchoReply(_) => format!("{from} > {to} ICMP echo reply"),
+            _ => format!("{from} > {to} ICMP type {} code {}", icmp.type_u8(), icmp.code_u8()),
+        },
+        Some(TransportSlice::Icmpv6(icmp)) => match (icmp.icmp_type(), icmp.type_u8()) {
+            (Icmpv6Type::EchoRequest(_), _) => format!("{from} > {to} ICMPv6 echo request"),
+            (Icmpv6Type::EchoReply(_), _) => format!("{from} > {to} ICMPv6 echo reply"),
+            (_, 133) => format!("{from} > {to} Router Solicitation"),
+            (_, 134) => format!("{from} > {to} Router Advertisement"),
+            (_, kind) => format!("{from} > {to} ICMPv6 type {kind} code {}", icmp.code_u8()),
+        },
+        _ => format!("{from} > {to} protocol {protocol}"),
+    };
+    format!("{words}, {len} octets")
+}

@@ -1,0 +1,248 @@
+//! The contexts: as rows of a list, in detail, and by their traffic.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::Instant,
+};
+
+use ggsn_common::layout;
+use ipnet::IpNet;
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{filters, wall_time};
+use crate::{
+    aaa::{Facts, Volume},
+    config::{Config, link_prefix},
+    gateway::{Context, Gateway, Session},
+};
+
+/// A context has to match all that is given.
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Search {
+    /// The `next` of the last page.
+    #[serde(default)]
+    pub from: u32,
+    #[schemars(pattern("^[0-9]{6,15}$"))]
+    pub imsi: Option<String>,
+    /// With or without a plus sign.
+    pub msisdn: Option<String>,
+    pub apn: Option<String>,
+    /// An address or a prefix: the mobile's own, or behind it.
+    pub address: Option<String>,
+    /// An address or a prefix: the SGSN's, or the RNC's.
+    pub peer: Option<String>,
+}
+
+/// One page of the contexts. `next` is the `from` of the next page.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Page {
+    pub contexts: Vec<ContextRow>,
+    pub next: Option<u32>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct ContextRow {
+    pub imsi: String,
+    pub nsapi: u8,
+    pub msisdn: Option<String>,
+    pub imei: Option<String>,
+    pub apn: String,
+    pub ipv4: Option<Ipv4Addr>,
+    pub ipv6_prefix: Option<String>,
+    pub gtp_version: u8,
+    pub sgsn_control_address: IpAddr,
+    pub sgsn_user_address: IpAddr,
+    pub direct_tunnel: bool,
+    pub anonymous: bool,
+    pub packet_filters: usize,
+    /// Null is no limit.
+    pub max_uplink_kbit: Option<u32>,
+    pub max_downlink_kbit: Option<u32>,
+    pub charging_id: u32,
+    /// What RADIUS servers know it by.
+    pub user_name: Option<String>,
+    pub session_id: Option<String>,
+    /// Behind the mobile.
+    #[schemars(with = "Vec<String>")]
+    pub networks: Vec<IpNet>,
+    pub age_seconds: u64,
+    pub uplink: Volume,
+    pub downlink: Volume,
+}
+
+impl ContextRow {
+    pub fn new(
+        now: Instant,
+        config: &Config,
+        (session, context): (&Session, &Context),
+        (uplink, downlink): (layout::Volume, layout::Volume),
+    ) -> Self {
+        let facts = session.facts_of(context, config).filter(|facts| !facts.user_name.is_empty());
+        let prefix = session.assigned.ipv6.map(link_prefix);
+        Self {
+            imsi: session.imsi.to_string(),
+            nsapi: context.nsapi.value(),
+            msisdn: session.msisdn.map(|digits| digits.to_string()),
+            imei: session.imei.map(|digits| digits.to_string()),
+            apn: config.apn(session.apn).name.to_string(),
+            ipv4: session.assigned.ipv4,
+            ipv6_prefix: prefix.map(|prefix| prefix.to_string()),
+            gtp_version: session.version() as u8,
+            sgsn_control_address: session.peer,
+            sgsn_user_address: context.user_address,
+            direct_tunnel: context.is_direct,
+            anonymous: session.is_anonymous,
+            packet_filters: context.filters.len(),
+            max_uplink_kbit: context.qos.rates[0].map(|rate| rate.kbit),
+            max_downlink_kbit: context.qos.rates[1].map(|rate| rate.kbit),
+            charging_id: context.charging_id.0,
+            user_name: facts.as_ref().map(|facts| String::from_utf8_lossy(&facts.user_name).into()),
+            session_id: facts.as_deref().map(Facts::session_id),
+            networks: session.networks().into(),
+            age_seconds: (now - context.started).as_secs(),
+            uplink: uplink.into(),
+            downlink: downlink.into(),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Details {
+    pub contexts: Vec<ContextDetail>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct ContextDetail {
+    #[serde(flatten)]
+    pub row: ContextRow,
+    /// "active"; or it drops traffic, as "awaiting-start" or "tunnel-lost".
+    pub state: String,
+    #[schemars(with = "String", extend("format" = "date-time"))]
+    pub started: Timestamp,
+    pub mtu: u16,
+    pub control: TunnelEnds,
+    pub user: TunnelEnds,
+    /// The octets of the negotiated profile, in hexadecimal.
+    pub qos_profile: String,
+    pub traffic_class: String,
+    pub dscp: Option<u8>,
+    /// Each packet filter in words, in the order of precedence.
+    pub filters: Vec<String>,
+    pub dns: Vec<IpAddr>,
+    pub idle_timeout_seconds: Option<u64>,
+    pub ends_in_seconds: Option<u64>,
+    /// Known only on an APN with RADIUS or charging.
+    pub radio: Option<String>,
+    pub serving_network: Option<String>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct TunnelEnds {
+    /// TEIDs or, in GTPv0, flow labels.
+    pub own_label: u32,
+    pub peer_label: u32,
+    /// False while Echo gets no answer.
+    pub path_up: bool,
+}
+
+/// TS 29.060 7.7.50.
+fn radio(rat_type: u8) -> String {
+    const NAMES: [&str; 7] = ["", "UTRAN", "GERAN", "WLAN", "GAN", "HSPA Evolution", "E-UTRAN"];
+    let name = NAMES.get(usize::from(rat_type)).filter(|name| !name.is_empty());
+    name.map_or_else(|| format!("RAT type {rat_type}"), |&name| name.into())
+}
+
+impl ContextDetail {
+    pub fn new(
+        now: Instant,
+        gateway: &Gateway,
+        (session, context): (&Session, &Context),
+        volumes: (layout::Volume, layout::Volume),
+    ) -> Self {
+        let (config, [control_up, user_up]) =
+            (gateway.config(), gateway.paths_are_up(session, context));
+        let (apn, [own_control, own_user]) =
+            (config.apn(session.apn), session.own_labels(context, gateway.geometry()));
+        let (_, idle, end) = session.watch.terms();
+        let given =
+            session.subscription.as_ref().map(|own| &own.names.dns).filter(|dns| !dns.is_empty());
+        let circumstances = session.facts.as_ref().map(|facts| &facts.circumstances);
+        let mut filters: Vec<_> = context.filters.iter().collect();
+        filters.sort_by_key(|filter| filter.precedence);
+        let state = match context {
+            Context { awaits_start: Some(_), .. } => "awaiting-start",
+            Context { is_suspended: true, .. } => "tunnel-lost",
+            _ => "active",
+        };
+        Self {
+            row: ContextRow::new(now, config, (session, context), volumes),
+            state: state.into(),
+            started: wall_time(context.started),
+            mtu: session.mtu.0,
+            control: TunnelEnds {
+                own_label: own_control.value(),
+                peer_label: session.peer_label.value(),
+                path_up: control_up,
+            },
+            user: TunnelEnds {
+                own_label: own_user.value(),
+                peer_label: context.far_end.label.value(),
+                path_up: user_up,
+            },
+            qos_profile: hex::encode(context.qos.profile.encode(session.version())),
+            traffic_class: format!("{:?}", context.qos.profile.traffic_class().0).to_lowercase(),
+            dscp: context.qos.service(apn).dscp.map(|dscp| dscp.0),
+            filters: filters.into_iter().map(filters::describe).collect(),
+            dns: given.unwrap_or(&apn.dns).clone(),
+            idle_timeout_seconds: (!idle.is_zero()).then_some(idle.as_secs()),
+            ends_in_seconds: end.map(|end| end.saturating_duration_since(now).as_secs()),
+            radio: circumstances.and_then(|known| known.rat_type).map(radio),
+            serving_network: circumstances.and_then(|known| known.mcc_mnc()),
+        }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Sampling {
+    /// How long to measure.
+    #[schemars(range(min = 100, max = 5000))]
+    pub milliseconds: u16,
+    #[schemars(range(min = 1, max = 100))]
+    pub count: u8,
+}
+
+impl Default for Sampling {
+    fn default() -> Self {
+        Self { milliseconds: 1000, count: 20 }
+    }
+}
+
+/// The busiest first.
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
+pub struct Talkers {
+    pub talkers: Vec<Talker>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Talker {
+    pub context: ContextRow,
+    pub uplink: Rate,
+    pub downlink: Rate,
+}
+
+/// Each second.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, JsonSchema)]
+pub struct Rate {
+    pub packets: f64,
+    pub bits: f64,
+}
+
+impl Rate {
+    pub fn new(Volume { packets, octets }: Volume, seconds: f64) -> Self {
+        Self { packets: packets as f64 / seconds, bits: octets as f64 * 8.0 / seconds }
+    }
+}

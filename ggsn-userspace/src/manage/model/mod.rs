@@ -1,0 +1,20 @@
+//! The JSON of the API. Fields are only ever added. Their comments go into its OpenAPI description.
+
+mod contexts;
+mod filters;
+mod network;
+mod orders;
+mod status;
+mod trace;
+
+pub use contexts::*;
+pub use network::*;
+pub use orders::*;
+pub use status::*;
+pub use trace::*;
+
+/// The time on the wall clock of a moment that is past.
+fn wall_time(at: std::time::Instant) -> jiff::Timestamp {
+    let time = jiff::Timestamp::now() - at.elapsed();
+    jiff::Timestamp::from_millisecond(time.as_millisecond()).unwrap_or(time)
+}

@@ -1,0 +1,216 @@
+//! The state of the gateway as a whole.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use ggsn_common::ids::ApnId;
+use jiff::Timestamp;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::ApnState;
+use crate::{
+    aaa::{
+        Volume, Volumes,
+        radius::{Group, Radius},
+    },
+    config::Config,
+    dataplane::{Mode, PacketCount},
+    gateway::Gateway,
+    manage::api::{Books, Reloads},
+};
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Status {
+    pub version: String,
+    /// "native", "generic" or "userspace".
+    pub datapath: String,
+    pub restart_counter: u8,
+    pub contexts: u64,
+    pub max_contexts: u32,
+    pub apns: Vec<ApnStatus>,
+    pub packets: Vec<Packets>,
+    pub messages: Vec<Messages>,
+    pub link_events: Vec<Named>,
+    pub contexts_ended: Vec<Named>,
+    pub events: Vec<Named>,
+    pub paths_down: u64,
+    pub radius: RadiusStatus,
+    pub records_filed: u64,
+    pub records_waiting: u64,
+    pub store_fails: bool,
+    /// The file that a reload reads.
+    pub config_file: PathBuf,
+    #[schemars(with = "String", extend("format" = "date-time"))]
+    pub started: Timestamp,
+    /// Why the last reload has changed nothing, if so.
+    pub reload_error: Option<String>,
+    /// How many reloads were `applied`, and how many `refused`.
+    pub reloads: Vec<Named>,
+}
+
+/// What is known outside the signalling core.
+pub struct Outside {
+    pub mode: Mode,
+    pub packets: Vec<PacketCount>,
+    /// By APN.
+    pub totals: Vec<Volumes>,
+    pub config_file: PathBuf,
+    pub started: Timestamp,
+    pub reloads: Reloads,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct RadiusStatus {
+    pub servers: Vec<ServerStatus>,
+    pub spools: Vec<SpoolStatus>,
+    /// Disconnect-Requests and CoA-Requests, by their result.
+    pub orders: Vec<Named>,
+    pub stray_answers: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct ServerStatus {
+    pub apn: String,
+    pub role: String,
+    pub address: SocketAddr,
+    pub up: bool,
+    pub events: Vec<Named>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct SpoolStatus {
+    pub apn: String,
+    pub role: String,
+    pub waiting: u64,
+    pub dropped: u64,
+}
+
+fn named(name: &str, &count: &u64) -> Named {
+    Named { name: name.into(), count }
+}
+
+impl RadiusStatus {
+    fn new(config: &Config, radius: &Radius) -> Self {
+        let names =
+            |group: Group| (config.apn(group.apn).name.to_string(), group.role.name().to_owned());
+        let servers = radius.client.servers().map(|(group, address, health)| {
+            let ((apn, role), events) = (names(group), health.events.iter());
+            let events = events.map(|(event, n)| named(event.name(), n)).collect();
+            ServerStatus { apn, role, address, up: health.is_up(), events }
+        });
+        let spools = radius.queues.iter().map(|(&group, queue)| {
+            let (apn, role) = names(group);
+            SpoolStatus { apn, role, waiting: queue.waiting(), dropped: queue.dropped }
+        });
+        Self {
+            servers: servers.collect(),
+            spools: spools.collect(),
+            orders: radius.orders.results.iter().map(|(name, n)| named(name, n)).collect(),
+            stray_answers: radius.client.strays,
+        }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct ApnStatus {
+    pub name: String,
+    pub mtu: u16,
+    pub contexts: u64,
+    pub ipv4_pool: PoolUse,
+    pub ipv6_pool: PoolUse,
+    pub state: ApnState,
+    /// Of all its contexts, since the daemon started.
+    pub uplink: Volume,
+    pub downlink: Volume,
+}
+
+impl ApnStatus {
+    pub fn new(gateway: &Gateway, id: ApnId, totals: &[Volumes]) -> Self {
+        let (used, pool) = (gateway.apn_use(id), |(used, size)| PoolUse { used, size });
+        let Volumes { uplink, downlink } = totals[usize::from(id.0)];
+        Self {
+            name: gateway.config().apn(id).name.to_string(),
+            mtu: used.mtu.0,
+            contexts: used.contexts,
+            ipv4_pool: pool(used.ipv4),
+            ipv6_pool: pool(used.ipv6),
+            state: ApnState::of(gateway, id),
+            uplink,
+            downlink,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, JsonSchema)]
+pub struct PoolUse {
+    pub used: u64,
+    pub size: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Packets {
+    /// "xdp" or "slow".
+    pub path: String,
+    /// "forward", "pass", "drop" or "queue".
+    pub action: String,
+    pub reason: String,
+    pub count: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Messages {
+    pub gtp_version: u8,
+    pub message: String,
+    pub result: String,
+    pub count: u64,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Named {
+    pub name: String,
+    pub count: u64,
+}
+
+impl Status {
+    pub fn new(gateway: &Gateway, books: &Books, outside: Outside) -> Self {
+        let (Outside { mode, packets, totals, config_file, started, reloads }, config) =
+            (outside, gateway.config());
+        let apns: Vec<_> =
+            config.numbered_apns().map(|(id, _)| ApnStatus::new(gateway, id, &totals)).collect();
+        let packets = packets.iter().map(|count| Packets {
+            path: count.path.into(),
+            action: count.action.name().into(),
+            reason: count.outcome.name().into(),
+            count: count.packets,
+        });
+        let counters = gateway.counters();
+        let messages = counters.messages.iter().map(|(key, &count)| Messages {
+            gtp_version: key.version as u8,
+            message: key.message.into(),
+            result: key.result.into(),
+            count,
+        });
+        Self {
+            version: env!("CARGO_PKG_VERSION").into(),
+            datapath: mode.name().into(),
+            restart_counter: gateway.restart_counter().0,
+            contexts: apns.iter().map(|apn| apn.contexts).sum(),
+            max_contexts: config.max_contexts,
+            apns,
+            events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
+            paths_down: gateway.paths_down(),
+            radius: RadiusStatus::new(config, books.radius),
+            records_filed: books.records_filed,
+            records_waiting: books.records_waiting,
+            store_fails: books.store_fails,
+            config_file,
+            started,
+            reloads: vec![named("applied", &reloads.applied), named("refused", &reloads.refused)],
+            reload_error: reloads.last_error,
+            packets: packets.collect(),
+            messages: messages.collect(),
+            link_events: counters.link.iter().map(|(event, n)| named(event.name(), n)).collect(),
+            contexts_ended: counters.endings.iter().map(|(why, n)| named(why.name(), n)).collect(),
+        }
+    }
+}

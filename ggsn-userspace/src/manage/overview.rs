@@ -1,0 +1,115 @@
+//! The routes that show the gateway as a whole.
+
+use std::{
+    cmp::Reverse,
+    sync::{Arc, PoisonError},
+    time::Duration,
+};
+
+use axum::http::StatusCode;
+
+use super::{
+    api::{Answer, Api, Failure, aside},
+    model::{
+        ApnDetail, ApnState, ApnStatus, Apns, Health, Nothing, Outside, Peer, Peers, Pool,
+        RefusalSearch, Refusals, Status,
+    },
+};
+use crate::{aaa::Volumes, wire::identity::Imsi};
+
+const MAX_PEERS: usize = 4096;
+/// A core that takes longer over a look is stuck.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+async fn totals(api: &Api) -> Answer<Vec<Volumes>> {
+    let tables = api.dataplane.tables.clone();
+    aside(move || tables.totals()).await
+}
+
+pub async fn status(api: Arc<Api>, _: Nothing) -> Answer<Status> {
+    let reloads = api.reloads.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    let outside = Outside {
+        mode: api.dataplane.mode(),
+        packets: api.dataplane.packet_counts().await.map_err(Failure::internal)?,
+        totals: totals(&api).await?,
+        config_file: api.config_file.clone(),
+        started: api.started,
+        reloads,
+    };
+    api.inspect(move |gateway, books| Status::new(gateway, &books, outside)).await
+}
+
+pub async fn apns(api: Arc<Api>, _: Nothing) -> Answer<Apns> {
+    let (totals, dataplane) = (totals(&api).await?, api.dataplane.clone());
+    api.inspect(move |gateway, _| {
+        let config = gateway.config();
+        let apns = config.numbered_apns().map(|(id, apn)| ApnDetail {
+            status: ApnStatus::new(gateway, id, &totals),
+            is_default: config.default_apn.as_ref() == Some(&apn.name),
+            tun_device: dataplane.device_name(id),
+            pools: Pool::all_of(gateway, id),
+        });
+        Apns { apns: apns.collect() }
+    })
+    .await
+}
+
+pub async fn peers(api: Arc<Api>, _: Nothing) -> Answer<Peers> {
+    let (config, all) =
+        api.inspect(|gateway, _| (gateway.config().clone(), gateway.peer_use())).await?;
+    let mut peers: Vec<_> =
+        all.into_iter().map(|(address, used)| Peer::new(&config.gn, address, used)).collect();
+    peers.sort_by_key(|peer| Reverse(peer.sessions.max(peer.tunnels)));
+    let omitted = peers.len().saturating_sub(MAX_PEERS);
+    peers.truncate(MAX_PEERS);
+    Ok(Peers { peers, omitted })
+}
+
+pub async fn refusals(
+    api: Arc<Api>,
+    RefusalSearch { imsi, count }: RefusalSearch,
+) -> Answer<Refusals> {
+    let imsi: Option<Imsi> =
+        imsi.map(|digits| digits.parse()).transpose().map_err(Failure::wrong)?;
+    let latest = api.inspect(move |gateway, _| {
+        let found = gateway
+            .refusals()
+            .iter()
+            .rev()
+            .filter(|refused| imsi.is_none() || refused.imsi == imsi);
+        found.take(count.map_or(usize::MAX, usize::from)).cloned().collect::<Vec<_>>()
+    });
+    Ok(Refusals { refusals: latest.await?.into_iter().rev().map(Into::into).collect() })
+}
+
+fn unwell(why: &str) -> Failure {
+    Failure(StatusCode::SERVICE_UNAVAILABLE, why.into())
+}
+
+pub async fn health(api: Arc<Api>, _: Nothing) -> Answer<Health> {
+    let answered = tokio::time::timeout(PATIENCE, api.inspect(|_, _| ())).await;
+    answered.map_err(|_| unwell("the signalling core does not answer"))??;
+    Ok(Health { status: "ok".into() })
+}
+
+pub async fn readiness(api: Arc<Api>, nothing: Nothing) -> Answer<Health> {
+    let health = health(api.clone(), nothing).await?;
+    let obstacle = api.inspect(|gateway, books| {
+        let mut open = gateway
+            .config()
+            .numbered_apns()
+            .map(|(id, _)| id)
+            .filter(|&id| ApnState::of(gateway, id) == ApnState::Open)
+            .peekable();
+        match open.peek() {
+            _ if books.store_fails => Some("the store cannot be written".into()),
+            None => Some("every APN is drained".into()),
+            Some(_) => {
+                open.map(|apn| gateway.obstacle(apn)).reduce(|one, other| one.and(other)).flatten()
+            }
+        }
+    });
+    obstacle
+        .await?
+        .map_or(Ok(health), |why: String| Err(unwell(&format!("no new context is taken: {why}"))))
+}

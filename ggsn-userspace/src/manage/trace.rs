@@ -1,0 +1,184 @@
+//! Hands what the recorder has seen to those who follow a subscriber.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use axum::{
+    Extension,
+    body::Body,
+    extract::{Query, State, rejection::QueryRejection},
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use futures_util::stream;
+use tokio::sync::{mpsc, oneshot};
+use tracing::info;
+
+use super::{
+    api::{Answer, Api, Failure},
+    describe,
+    model::TraceRequest,
+    routes::query,
+    server::Connection,
+};
+use crate::{
+    dataplane::recorder::{Packet, Recorder, Seen, Sighting},
+    wire::identity::Imsi,
+};
+
+pub const CONTENT_TYPE: &str = "application/x-ndjson";
+const MAX_TRACES: usize = 8;
+/// The events that wait for one reader. The last quarter is kept from the user's packets.
+const QUEUE: usize = 4096;
+const TICK: Duration = Duration::from_millis(10);
+/// What began within so many nanoseconds may not have been recorded yet, and would come out of order.
+const LAG: u64 = 5_000_000;
+
+pub enum Event {
+    Seen(Sighting),
+    Lost(u64),
+}
+
+pub struct Listener {
+    imsi: Imsi,
+    signalling_only: bool,
+    events: mpsc::Sender<Event>,
+    /// It is told whether there is room for it.
+    admitted: Option<oneshot::Sender<bool>>,
+    /// Since it was last told so.
+    lost: u64,
+}
+
+impl Listener {
+    fn offer(&mut self, sighting: &Sighting) {
+        let is_users = matches!(sighting.seen, Seen::Packet(Packet { fate: Some(_), .. }));
+        if sighting.imsi == self.imsi && !(is_users && self.signalling_only) {
+            let has_room = !is_users || self.events.capacity() > QUEUE / 4;
+            self.lost += u64::from(
+                !has_room || self.events.try_send(Event::Seen(sighting.clone())).is_err(),
+            );
+        }
+    }
+
+    fn own_up(&mut self) {
+        if self.lost > 0
+            && self.events.capacity() > QUEUE / 4
+            && self.events.try_send(Event::Lost(self.lost)).is_ok()
+        {
+            self.lost = 0;
+        }
+    }
+}
+
+pub async fn follow(
+    State(api): State<Arc<Api>>,
+    Extension(connection): Extension<Connection>,
+    asked: Result<Query<TraceRequest>, QueryRejection>,
+) -> Answer<impl IntoResponse> {
+    let TraceRequest { imsi, signalling_only } = query(asked)?;
+    let imsi = imsi.parse().map_err(Failure::wrong)?;
+    let ((events, receiver), (admitted, verdict)) = (mpsc::channel(QUEUE), oneshot::channel());
+    let listener = Listener { imsi, signalling_only, events, admitted: Some(admitted), lost: 0 };
+    api.tracer.send(listener).await.map_err(Failure::stopping)?;
+    if !verdict.await.map_err(Failure::stopping)? {
+        return Err(Failure(
+            StatusCode::TOO_MANY_REQUESTS,
+            format!("{MAX_TRACES} traces are running; end one of them"),
+        ));
+    }
+    connection.let_last();
+    // Events are put into words only as fast as they are read.
+    let lines = stream::unfold(receiver, async |mut receiver| {
+        let (mut events, mut lines) = (Vec::new(), Vec::new());
+        receiver.recv_many(&mut events, 64).await;
+        for event in events {
+            serde_json::to_writer(&mut lines, &describe::event(event)).ok()?;
+            lines.push(b'\n');
+        }
+        (!lines.is_empty()).then_some((Ok::<_, Infallible>(lines), receiver))
+    });
+    Ok(([(header::CONTENT_TYPE, CONTENT_TYPE)], Body::from_stream(lines)))
+}
+
+/// Never ends.
+pub async fn run(api: Arc<Api>, mut newcomers: mpsc::Receiver<Listener>) -> Result<()> {
+    let (mut listeners, mut early) = (Vec::<Listener>::new(), Vec::new());
+    let mut ticks = tokio::time::interval(TICK);
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        let mut newcomer = tokio::select! {
+            newcomer = newcomers.recv() => newcomer,
+            _ = ticks.tick(), if !listeners.is_empty() => None,
+        };
+        hand_out(&api.dataplane.recorder, &mut early, &mut listeners);
+
+        let ended: Vec<_> =
+            listeners.extract_if(.., |listener| listener.events.is_closed()).collect();
+        ended.iter().for_each(|listener| info!(imsi = %listener.imsi, "a trace has ended"));
+        let verdict = newcomer.as_mut().and_then(|listener| listener.admitted.take());
+        let newcomer = newcomer.filter(|_| listeners.len() < MAX_TRACES);
+        if newcomer.is_some() || !ended.is_empty() {
+            let wanted = listeners
+                .iter()
+                .chain(&newcomer)
+                .map(|listener| (listener.imsi, !listener.signalling_only));
+            if arm(&api, wanted.collect(), ended.iter().map(|listener| listener.imsi).collect())
+                .await
+                .is_err()
+            {
+                return std::future::pending().await;
+            }
+        }
+        if let Some(verdict) = verdict {
+            let _ = verdict.send(newcomer.is_some());
+        }
+        if let Some(mut listener) = newcomer {
+            let imsi = listener.imsi;
+            info!(%imsi, "a trace has begun");
+            let contexts =
+                api.inspect(move |gateway, _| gateway.contexts_of(imsi, None).count()).await;
+            let note = match contexts.unwrap_or(0) {
+                0 => format!("tracing {imsi}, who has no context yet"),
+                1 => format!("tracing {imsi}, who has 1 context"),
+                more => format!("tracing {imsi}, who has {more} contexts"),
+            };
+            listener.offer(&Sighting { time: Recorder::now(), imsi, seen: Seen::Note(note) });
+            listeners.push(listener);
+        }
+        if listeners.is_empty() {
+            early.clear();
+            api.dataplane.recorder.collect();
+        }
+    }
+}
+
+fn hand_out(recorder: &Recorder, early: &mut Vec<Sighting>, listeners: &mut [Listener]) {
+    let until = Recorder::now() - LAG;
+    let (sightings, lost) = recorder.collect();
+    early.extend(sightings);
+    early.sort_by_key(|sighting| sighting.time);
+    for sighting in early.drain(..early.partition_point(|sighting| sighting.time <= until)) {
+        listeners.iter_mut().for_each(|listener| listener.offer(&sighting));
+    }
+    for listener in listeners {
+        listener.lost += if listener.signalling_only { 0 } else { lost };
+        listener.own_up();
+    }
+}
+
+/// `wanted` says of each subscriber whether its own packets are. Only the core writes the contexts' rows.
+async fn arm(api: &Api, wanted: Vec<(Imsi, bool)>, ended: Vec<Imsi>) -> Answer<()> {
+    let dataplane = api.dataplane.clone();
+    api.inspect(move |gateway, _| {
+        let subscribers: Vec<_> = wanted.iter().map(|&(imsi, _)| imsi).collect();
+        dataplane.recorder.set_subscribers(wanted);
+        for &imsi in subscribers.iter().chain(&ended) {
+            let is_traced = dataplane.recorder.wants_packets(imsi);
+            gateway
+                .contexts_of(imsi, None)
+                .for_each(|(_, context)| dataplane.tables.set_traced(context.slot, is_traced));
+        }
+        gateway.set_traced(subscribers);
+    })
+    .await
+}
