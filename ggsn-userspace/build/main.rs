@@ -6,6 +6,18 @@ use std::{env, fs, path::PathBuf, process::ExitCode};
 
 use toolchain::{RUSTC_VARIABLE, TARGET, Toolchain};
 
+/// Whoever runs `cargo install` has no checkout, and so no xtask.
+const CURE: &str = "\
+The XDP program needs a Rust compiler for BPF, and bpf-linker. In a checkout, `cargo xtask setup`
+installs both. Without one, on Debian 12, where N is the LLVM version that `/usr/bin/rustc -Vv` tells:
+    apt-get install rustc-web cargo-web libstd-rust-web-dev-bpf
+    apt-get install llvm-N-dev
+    PATH=$PATH:/usr/lib/llvm-N/bin LLVM_PREFIX=/usr/lib/llvm-N \\
+        cargo install bpf-linker --version 0.13.0 --locked --no-default-features --features llvm-N
+Elsewhere:
+    rustup toolchain install nightly --component rust-src
+    cargo install bpf-linker";
+
 fn main() -> ExitCode {
     for input in
         ["../ggsn-ebpf/src", "../ggsn-ebpf/Cargo.toml", "../ggsn-common", "../Cargo.toml", "build"]
@@ -23,12 +35,9 @@ fn main() -> ExitCode {
 }
 
 fn build() -> Result<(), String> {
-    let toolchain = Toolchain::find().ok_or(
-        "no Rust compiler for BPF: on Debian run `cargo xtask setup`, elsewhere \
-         `rustup toolchain install nightly --component rust-src`",
-    )?;
+    let toolchain = Toolchain::find().ok_or(format!("no Rust compiler for BPF.\n{CURE}"))?;
     if !toolchain::has_linker() {
-        return Err("no bpf-linker: run `cargo xtask setup` or `cargo install bpf-linker`".into());
+        return Err(format!("no bpf-linker.\n{CURE}"));
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);
     // The outer build holds the lock of its own target directory.

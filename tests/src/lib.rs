@@ -9,6 +9,7 @@ pub mod gtp;
 pub mod lab;
 pub mod mobile;
 pub mod namespace;
+pub mod package;
 pub mod packet;
 pub mod process;
 pub mod sgsn;

@@ -3,11 +3,11 @@
 use std::{
     fs,
     net::Ipv4Addr,
-    path::{self, PathBuf},
+    path::{self, Path, PathBuf},
+    process::{Command, Stdio},
 };
 
-use anyhow::{Context, Result, ensure};
-use nix::ifaddrs::getifaddrs;
+use anyhow::Result;
 
 use crate::{build, shell};
 
@@ -39,11 +39,11 @@ pub fn last_config() -> PathBuf {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let mut config = match (&options.config, &options.gn) {
-        (Some(path), _) => path::absolute(path)?,
-        (None, gn) => write_draft(options, gn.as_deref().context("name --gn or --config")?)?,
-    };
     let binary = build::run()?;
+    let mut config = match &options.config {
+        Some(path) => path::absolute(path)?,
+        None => write_draft(&binary, options)?,
+    };
     // `unload` needs the last config that was good.
     shell::run(shell::as_root(&binary).arg("check").arg("--config").arg(&config))?;
     if options.config.is_none() {
@@ -59,24 +59,18 @@ pub fn run(options: &Options) -> Result<()> {
     Err(shell::become_command(shell::as_root(binary).arg("run").arg("--config").arg(config)))
 }
 
-fn write_draft(Options { gi, address, apn, pool, .. }: &Options, gn: &str) -> Result<PathBuf> {
-    let address = address.map_or_else(|| first_address(gn), Ok)?;
-    let gi = gi.as_deref().unwrap_or(gn);
-    let (ipv6, ipv4): (Vec<_>, Vec<_>) = pool.iter().partition(|prefix| prefix.contains(':'));
-    let text = format!(
-        "default-apn = {apn:?}\n\n[gn]\ninterface = {gn:?}\naddress = \"{address}\"\n\n[gi]\ninterface = {gi:?}\n\n\
-         [[apn]]\nname = {apn:?}\nipv4-pool = {ipv4:?}\nipv6-pool = {ipv6:?}\n"
-    );
+fn write_draft(binary: &Path, options: &Options) -> Result<PathBuf> {
+    let Options { gn, gi, address, apn, pool, .. } = options;
     let path = shell::target_dir().join("draft.toml");
-    fs::write(&path, text).with_context(|| format!("cannot write {}", path.display()))?;
-    Ok(path)
-}
-
-fn first_address(interface: &str) -> Result<Ipv4Addr> {
-    let entries: Vec<_> = getifaddrs()?.filter(|entry| entry.interface_name == interface).collect();
-    ensure!(!entries.is_empty(), "interface \"{interface}\" does not exist; `ip link` lists them");
-    let address = entries.iter().find_map(|entry| Some(entry.address?.as_sockaddr_in()?.ip()));
-    address.with_context(|| {
-        format!("{interface} has no IPv4 address; add one, or name one with --address")
-    })
+    let mut init = Command::new(binary);
+    init.args(["init", "--force", "--apn", apn, "--config"]).arg(&path).stdout(Stdio::null());
+    let address = address.map(|address| address.to_string());
+    for (option, value) in [
+        ("--gn", gn.as_ref()),
+        ("--gi", gi.as_ref().or(gn.as_ref())),
+        ("--address", address.as_ref()),
+    ] {
+        init.args(value.into_iter().flat_map(|value| [option, value]));
+    }
+    shell::run(init.args(pool.iter().flat_map(|prefix| ["--pool", prefix]))).map(|()| path)
 }

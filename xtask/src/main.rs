@@ -5,8 +5,10 @@ mod build;
 mod demo;
 mod fuzz;
 mod guest;
+mod install;
 mod lint;
 mod load;
+mod package;
 mod setup;
 mod shell;
 mod test;
@@ -26,6 +28,8 @@ enum Command {
     Setup(setup::Options),
     /// Build target/release/ggsn, with the XDP program inside
     Build,
+    /// Build a .deb, with a systemd unit, man pages and completions
+    Package,
     /// Build the gateway, attach it to interfaces of this machine and run it
     Load(load::Options),
     /// Stop a loaded gateway, and remove its XDP program, pins, devices and routes
@@ -46,6 +50,7 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Setup(options) => setup::run(&options),
         Command::Build => build::run().map(|binary| println!("{}", binary.display())),
+        Command::Package => package::run().map(|package| println!("{}", package.display())),
         Command::Load(options) => load::run(&options),
         Command::Unload(options) => unload::run(&options),
         Command::Demo(options) => demo::run(options),

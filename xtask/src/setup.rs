@@ -16,7 +16,7 @@ const COMPILER: [&str; 4] =
     ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
 
 /// Packages, and what each is for.
-const LAB: [(&str, &str); 9] = [
+const LAB: [(&str, &str); 15] = [
     ("iproute2", "makes the lab's links"),
     ("ethtool", "sets their offloads"),
     ("iputils-ping", "pings through the gateway"),
@@ -26,6 +26,12 @@ const LAB: [(&str, &str); 9] = [
     ("tshark", "judges what the gateway sends, in the tests"),
     ("libfaketime", "sets the gateway's wall clock, in the tests"),
     ("nftables", "does NAT, in the tests"),
+    ("prometheus", "scrapes the metrics and runs the dashboard's queries, in the tests"),
+    ("python3-jsonschema", "holds the API's answers against its description, in the tests"),
+    ("tmux", "is the terminal of `ggsn top`, in the tests"),
+    ("systemd", "runs the package's service in a virtual machine, in the tests"),
+    ("git", "makes the repository for `cargo install --git`, in the tests"),
+    ("dpkg-dev", "builds the package"),
 ];
 
 #[derive(clap::Args)]
@@ -53,8 +59,10 @@ pub fn run(options: &Options) -> Result<()> {
     let toolchain = Toolchain::find().context("the installed compiler cannot build for BPF")?;
     install_linker(&mut apt, &toolchain)?;
     if !options.build_only {
-        let new: Vec<_> =
-            ["osmo-ggsn", "freeradius"].into_iter().filter(|name| !is_installed(name)).collect();
+        let new: Vec<_> = ["osmo-ggsn", "freeradius", "prometheus"]
+            .into_iter()
+            .filter(|name| !is_installed(name))
+            .collect();
         apt.install(&LAB)?;
         for service in new.into_iter().filter(|_| Path::new("/run/systemd/system").exists()) {
             println!(

@@ -8,7 +8,7 @@ use ggsn_tests::{
     transfer::LARGE_VARIABLE,
 };
 
-use crate::{build, guest, shell};
+use crate::{build, guest, install, package, shell};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -18,6 +18,9 @@ pub struct Options {
     /// Carry more than 4 GiB in the test of exact accounting, and kill the daemon 100 times in that of chaos
     #[arg(long)]
     large: bool,
+    /// Test a binary from `cargo install --git`, with sgsnemu only
+    #[arg(long, conflicts_with = "vm")]
+    installed: bool,
     /// Have the test of chaos start with this `ggsn`, such as the last release, and upgrade from it
     #[arg(long, value_name = "BINARY")]
     upgrade_from: Option<PathBuf>,
@@ -28,7 +31,8 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     guest::prepare()?;
-    let binary = build::run()?;
+    package::run()?;
+    let binary = if options.installed { install::run()? } else { build::run()? };
     let binary = binary.to_str().context("the path of the workspace is not UTF-8")?;
     let mut test = shell::cargo("test --workspace --locked --no-fail-fast");
     let large = if options.large { "1" } else { "" };
@@ -47,6 +51,7 @@ pub fn run(options: &Options) -> Result<()> {
             .env(EARLIER_VARIABLE, earlier)
             .arg("--")
             .args(options.vm.then_some("oldest_kernel::"))
+            .args(options.installed.then_some("sgsnemu::"))
             .args(&options.arguments),
     )
 }

@@ -1,0 +1,119 @@
+# Alert rules for Prometheus. The first expects the scrape job to be named "ggsn".
+groups:
+  - name: ggsn
+    rules:
+      - alert: GgsnDown
+        expr: up{job="ggsn"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The daemon on {{ $labels.instance }} does not answer"
+          description: "XDP goes on forwarding for the existing contexts, and no new one is made. See `systemctl status ggsn`."
+
+      - alert: GgsnStoreFails
+        expr: ggsn_store_fails == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The store cannot be written, so no new context is taken"
+          description: "Make room on the disk of state-dir. The log has the error."
+
+      - alert: GgsnNotInXdp
+        expr: ggsn_running{datapath="userspace"} == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Packets are forwarded in user space, which is slow"
+          description: "`ggsn doctor` says why."
+
+      - alert: GgsnPoolNearlyFull
+        expr: ggsn_pool_used / (ggsn_pool_size > 0) > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.family }} pool of APN {{ $labels.apn }} is {{ $value | humanizePercentage }} full"
+          description: "Add a prefix, and run `ggsn reload`."
+
+      - alert: GgsnTableNearlyFull
+        expr: sum without (apn) (ggsn_contexts) / ggsn_max_contexts > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of max-contexts is in use"
+          description: "Raise it, and restart. The contexts are kept."
+
+      - alert: GgsnActivationsRefused
+        expr: |
+          sum without (gtp_version, message, result) (rate(ggsn_messages_total{message=~"create.*",result!~"accepted|retransmission"}[10m]))
+          / sum without (gtp_version, message, result) (rate(ggsn_messages_total{message=~"create.*",result!="retransmission"}[10m]))
+          > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the activations are refused"
+          description: "`ggsn refusals` has the reasons."
+
+      - alert: GgsnNoDownlink
+        expr: |
+          rate(ggsn_user_packets_total{direction="uplink"}[10m]) > 1
+          and ignoring (direction) rate(ggsn_user_packets_total{direction="downlink"}[10m]) == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "APN {{ $labels.apn }} sends packets, and gets none back"
+          description: "The router on Gi may have lost its route to the pools. Run `ggsn doctor`."
+
+      - alert: GgsnPathDown
+        expr: ggsn_paths_down > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "An SGSN or an RNC answers no Echo"
+          description: "`ggsn peers` names it. Its contexts end after gn.paths.failure-hold."
+
+      - alert: GgsnOverloaded
+        expr: sum without (path, action) (rate(ggsn_packets_total{reason=~"overload|queue-full|socket-dropped|cpu-queue-full"}[5m])) > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Packets are dropped as {{ $labels.reason }}"
+          description: "`ggsn top` shows the load, and `ggsn status` why packets take the slow path."
+
+      - alert: GgsnRadiusServerDown
+        expr: ggsn_radius_server_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.role }} server {{ $labels.server }} of APN {{ $labels.apn }} does not answer"
+          description: "`ggsn doctor` probes it."
+
+      - alert: GgsnAccountingBacklog
+        expr: min_over_time(ggsn_spool_waiting[10m]) > 1000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Accounting records of APN {{ $labels.apn }} pile up"
+          description: "They are kept until a server answers. At max-spooled, the APN takes no new context."
+
+      - alert: GgsnAccountingDropped
+        expr: increase(ggsn_spool_dropped_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Accounting records of APN {{ $labels.apn }} were dropped"
+          description: "The log says which."
+
+      - alert: GgsnRecordsNotFiled
+        expr: ggsn_records_waiting > 0 and increase(ggsn_records_filed_total[30m]) == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Charging records wait, and none is filed"
+          description: "The log says why charging.directory cannot be written."
+
+      - alert: GgsnReloadRefused
+        expr: ggsn_reload_refused == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The config file is not in force"
+          description: "`ggsn status` says why the last reload was refused."
