@@ -3,6 +3,7 @@
 
 mod accounting_server;
 mod chart;
+mod commands;
 mod idle;
 mod load;
 mod machine;

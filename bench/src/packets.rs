@@ -14,7 +14,9 @@ use ggsn_tests::{
     gateway::Gateway,
     lab::{GN_MAC, Lab, SGSN_MAC},
     packet::{PORT, frame, ip},
-    sgsn::{Context, IPV4, IPV6, Sgsn},
+    process::Process,
+    sgsn::{Context, IPV4, IPV6, Sgsn, imsi},
+    wait_until,
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
@@ -137,6 +139,17 @@ impl<'y> Stand<'y> {
         Ok(median(ratios))
     }
 
+    fn extra_for_trace(&self, way: Way) -> Result<f64> {
+        let count_of = |words: &str| self.gateway.process.output().matches(words).count();
+        let (plain, ended) = (self.cost(way)?, count_of("a trace has ended"));
+        let mut trace = Process::spawn(&mut self.lab.ggsn(&format!("trace --imsi {}", imsi(FEW))))?;
+        trace.wait_for_output("tracing")?;
+        let traced = self.cost(way)?;
+        drop(trace);
+        wait_until("the trace to end", || Ok(count_of("a trace has ended") > ended))?;
+        Ok(traced - plain)
+    }
+
     /// The packets a second of two cores, each with its `shares` of the contexts, over those of one.
     fn scaling(&self, way: Way, shares: [&[Context]; 2], cpus: [usize; 2]) -> Result<f64> {
         let barrier = Barrier::new(2);
@@ -233,6 +246,15 @@ fn features(report: &mut Report, yardsticks: &[u8]) -> Result<()> {
             extra,
             "x router",
             Target::AtMost(0.4),
+        );
+    }
+    for way in Way::BOTH {
+        let extra = median((0..5).map(|_| stand.extra_for_trace(way)).collect::<Result<_>>()?);
+        report.judge(
+            format!("extra while another subscriber is traced, {}", way.name()),
+            extra,
+            "x router",
+            Target::AtMost(0.05),
         );
     }
     if let [first, .., last] = machine::cpus()?[..] {

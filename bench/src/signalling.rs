@@ -12,7 +12,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 
 use crate::{
-    load, machine,
+    commands, load, machine,
     report::{Report, Target, median, quantile},
     setting::{self, APN},
 };
@@ -109,6 +109,10 @@ fn fill_and_restart(
         aim(Target::AtMost(1024.)).filter(|_| is_full),
     );
     report.note(format!("  of which in the maps{with}"), maps / f64::from(count), "octets");
+
+    if with.is_empty() {
+        commands::run(report, lab, sgsn, count)?;
+    }
 
     let mut pauses = Vec::new();
     for _ in 0..3 {

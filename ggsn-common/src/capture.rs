@@ -1,10 +1,15 @@
 //! What XDP tells the daemon of a traced subscriber's frames.
 
+use crate::ids::Tid;
+
 /// So much of a frame is copied: all of a jumbo frame.
 pub const SNAP_LEN: usize = 9216 + 128;
 
 /// Of the ring that leads to the daemon.
 pub const RING_OCTETS: u32 = 2 << 20;
+
+/// In place of a TID: signalling that XDP drops. Only the daemon can tell whom it is about.
+pub const ANYONE: Tid = Tid(u64::MAX);
 
 /// What a traced subscriber has to do with a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

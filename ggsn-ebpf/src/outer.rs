@@ -60,7 +60,7 @@ pub struct Datagram {
 
 /// Reads the headers of the packet at `start`, which is for the gateway.
 #[inline(always)]
-pub fn read(frame: &Frame, start: usize) -> Result<Datagram, Outcome> {
+pub fn read(frame: &Frame, start: usize, checks_peer: bool) -> Result<Datagram, Outcome> {
     let (ip_len, tos, is_intact) = match gn_family() {
         Family::V4 => read_v4(frame, start)?,
         Family::V6 => read_v6(frame, start)?,
@@ -73,7 +73,7 @@ pub fn read(frame: &Frame, start: usize) -> Result<Datagram, Outcome> {
         return Err(Outcome::OtherTraffic);
     }
     let [source, destination] = addresses(frame, start).ok_or(Outcome::OtherTraffic)?;
-    if Maps.board().is_some_and(|board| board.screens_peers.get() != 0) {
+    if checks_peer && Maps.board().is_some_and(|board| board.screens_peers.get() != 0) {
         Maps.listed(&PrefixKey::host(List::peers(gn_family()), source))
             .ok_or(Outcome::UnknownPeer)?;
     }

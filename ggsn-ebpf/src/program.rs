@@ -13,7 +13,7 @@ use crate::{
     maps::{self, Maps},
     outer,
     settings::gn_family,
-    stray, uplink,
+    stray, trace, uplink,
     verdict::{self, Handled},
 };
 
@@ -53,7 +53,14 @@ fn handle(frame: &mut Frame) -> Handled {
             Err(Outcome::OtherTraffic) if stray::take(frame, gn.header_len()) => {
                 Err(Outcome::StrayError)
             }
-            Err(Outcome::Signalling) if is_shed(frame, gn.header_len()) => Err(Outcome::Overload),
+            Err(Outcome::Signalling) if is_shed(frame, gn.header_len()) => {
+                trace::notice_unread(frame, gn.header_len());
+                Err(Outcome::Overload)
+            }
+            Err(Outcome::UnknownPeer) => {
+                trace::notice_unread(frame, gn.header_len());
+                Err(Outcome::UnknownPeer)
+            }
             handled => handled,
         };
     }

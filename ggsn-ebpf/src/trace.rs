@@ -5,16 +5,20 @@
 
 use aya_ebpf::bindings::xdp_md;
 use ggsn_common::{
-    capture::{Capture, CaptureHeader, Part, SNAP_LEN},
+    capture::{ANYONE, Capture, CaptureHeader, Part, SNAP_LEN},
+    gpdu,
     ids::Tid,
     layout::Tables,
+    octets::Span,
     outcome::Outcome,
+    rules,
 };
 
 use crate::{
     frame::Frame,
     helpers::{KTIME_GET_NS, call2, define_scratch_registers},
     maps::{self, Maps},
+    outer,
     routines::enter,
 };
 
@@ -23,6 +27,30 @@ use crate::{
 pub fn notice(frame: &Frame, part: Part, tid: Tid) {
     ggsn_trace_notice(frame.context().ctx, part as u32, tid.0);
     define_scratch_registers();
+}
+
+/// The GTP in the packet at `start` is dropped before anything has asked whose it is.
+#[inline(always)]
+pub fn notice_unread(frame: &Frame, start: usize) {
+    if Maps.board().is_some_and(|board| board.tracing.get() != 0) {
+        ggsn_trace_unread(frame.context().ctx, start as u32);
+        define_scratch_registers();
+    }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_trace_unread(context: *mut xdp_md, start: u32) -> i32 {
+    let (frame, Span { start, .. }) = enter(context, start, 0);
+    let tunnel = outer::read(&frame, start, false)
+        .and_then(|udp| gpdu::parse(&frame, udp.payload, udp.version));
+    let tid = match tunnel.and_then(|(tunnel, _)| rules::by_tunnel(&Maps, tunnel)) {
+        Ok((_, entry)) if entry.is_traced() => entry.identity.tid(),
+        Err(Outcome::Signalling) => ANYONE,
+        _ => return 0,
+    };
+    notice(&frame, Part::Sender, tid);
+    1
 }
 
 /// For every frame. `leaves` if it has been rewritten to be sent.

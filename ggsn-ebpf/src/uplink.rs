@@ -24,7 +24,7 @@ use crate::{
 /// be handed to another CPU instead.
 #[inline(always)]
 pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
-    let datagram = outer::read(frame, start)?;
+    let datagram = outer::read(frame, start, true)?;
     let (tunnel, payload) = gpdu::parse(frame, datagram.payload, datagram.version)?;
     if may_move && let Some(cpu) = cpu_of(tunnel) {
         return Ok(Sent::to_cpu(cpu));

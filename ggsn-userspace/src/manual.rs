@@ -69,3 +69,13 @@ fn every_message_result_ending_and_event_is_listed() {
         assert!(manual.contains(&format!("`{name}`")), "{name}");
     }
 }
+
+#[test]
+fn the_description_of_the_api_is_up_to_date() {
+    let written: serde_json::Value =
+        serde_json::from_str(include_str!("../../docs/openapi.json")).unwrap();
+    assert!(
+        written == crate::manage::routes::description(),
+        "run `ggsn openapi > docs/openapi.json`"
+    );
+}

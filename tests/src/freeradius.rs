@@ -30,6 +30,7 @@ log {
 }
 security {
     reject_delay = 0
+    status_server = yes
 }
 thread pool {
     start_servers = 2

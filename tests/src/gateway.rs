@@ -96,8 +96,21 @@ impl Gateway {
         Ok(String::from_utf8(output.stdout)?)
     }
 
+    /// What a command that has to fail says.
+    pub fn refusal(&self, arguments: &str) -> Result<String> {
+        Ok(self
+            .cli(arguments)
+            .err()
+            .with_context(|| format!("ggsn {arguments} has succeeded"))?
+            .to_string())
+    }
+
+    pub fn json(&self, arguments: &str) -> Result<Value> {
+        Ok(serde_json::from_str(&self.cli(&format!("{arguments} --json"))?)?)
+    }
+
     /// Asks the API directly, which is quicker than a command.
-    fn get(&self, route: &str) -> Result<Value> {
+    pub fn get(&self, route: &str) -> Result<Value> {
         let (mut socket, mut response) =
             (UnixStream::connect(self.config.with_file_name("control.sock"))?, String::new());
         socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())?;

@@ -19,7 +19,12 @@ use std::{
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
-use crate::{gateway::Gateway, namespace::Namespace, tap::Tap, vm, wait_until};
+use crate::{
+    gateway::{Gateway, binary},
+    namespace::Namespace,
+    tap::Tap,
+    vm, wait_until,
+};
 
 pub const GN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 pub const SGSN: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
@@ -199,6 +204,13 @@ impl Lab {
     /// Starts the gateway with `settings`, as for [`Self::write_config`], and waits until it is ready.
     pub fn start(&self, settings: &str) -> Result<Gateway> {
         Gateway::start(&self.gateway, self.write_config(settings)?, &[])
+    }
+
+    /// A `ggsn` command on the gateway's host, with the lab's config file.
+    pub fn ggsn(&self, arguments: &str) -> Command {
+        let mut command = self.gateway.command(binary());
+        command.args(arguments.split(' ')).arg("--config").arg(self.directory().join("ggsn.toml"));
+        command
     }
 
     /// Sees what the gateway sends on Gn.

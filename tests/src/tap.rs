@@ -69,8 +69,13 @@ impl Capture {
             file.extend([0, number, len, len].map(u32::to_le_bytes).concat());
             file.extend(frame);
         }
+        Self::of_file(&file)
+    }
+
+    /// From the octets of a file in any format.
+    pub fn of_file(octets: &[u8]) -> Result<Self> {
         let mut capture = NamedTempFile::new()?;
-        capture.write_all(&file)?;
+        capture.write_all(octets)?;
         Ok(Self(capture))
     }
 

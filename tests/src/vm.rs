@@ -14,8 +14,8 @@ use anyhow::{Context, Result, ensure};
 use crate::gateway::{BINARY_VARIABLE, binary, target_dir};
 
 /// For the root file system, and for the lab.
-const MODULES: [&str; 8] =
-    ["virtio_pci", "virtio_net", "9pnet_virtio", "9p", "veth", "tun", "8021q", "bridge"];
+const MODULES: [&str; 9] =
+    ["virtio_pci", "virtio_net", "9pnet_virtio", "9p", "veth", "tun", "8021q", "bridge", "overlay"];
 const TIME_LIMIT_SECONDS: &str = "600";
 /// Set in the guest.
 const TEST_VARIABLE: &str = "GGSN_VM_TEST";

@@ -1,26 +1,38 @@
 //! Tables, numbers and text, for a terminal.
 
-use std::io::{self, Write};
+use std::{
+    borrow::Cow,
+    io::{self, Write},
+};
 
 use serde::Serialize;
 
-/// Whatever it came from, it cannot steer a terminal.
-pub fn plain(text: &str) -> String {
-    let reorders = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-    let shown = |c: char| {
-        if c.is_control() || reorders(c) { c.escape_default().collect() } else { c.to_string() }
-    };
-    if text.bytes().all(|octet| (b' '..=b'~').contains(&octet)) {
-        text.into()
-    } else {
-        text.chars().map(shown).collect()
+fn steers_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn escaped(text: &str, escape: fn(char) -> String) -> Cow<'_, str> {
+    match text.contains(steers_terminal) {
+        true => text
+            .chars()
+            .map(|c| if steers_terminal(c) { escape(c) } else { c.to_string() })
+            .collect(),
+        false => text.into(),
     }
 }
 
-/// On one line.
+/// Whatever it came from, it cannot steer a terminal.
+pub fn plain(text: &str) -> String {
+    escaped(text, |c| c.escape_default().collect()).into()
+}
+
+/// On one line, and as harmless as [`plain`].
 pub fn json(out: &mut impl Write, value: &impl Serialize) -> io::Result<()> {
-    serde_json::to_writer(&mut *out, value)?;
-    writeln!(out)
+    writeln!(
+        out,
+        "{}",
+        escaped(&serde_json::to_string(value)?, |c| format!("\\u{:04x}", u32::from(c)))
+    )
 }
 
 pub fn table<const N: usize>(
@@ -115,5 +127,8 @@ mod tests {
             ["59 s", "1 min 1 s", "1 h 1 min", "1 d 1 h"]
         );
         assert_eq!(plain("é\x1b[2J\n\u{9b}\u{202e}"), r"é\u{1b}[2J\n\u{9b}\u{202e}");
+        let mut line = Vec::new();
+        json(&mut line, &"\n\u{9b}").unwrap();
+        assert_eq!(line, b"\"\\n\\u009b\"\n");
     }
 }

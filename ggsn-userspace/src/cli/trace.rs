@@ -5,12 +5,17 @@ use std::{
     io::{self, BufWriter, IsTerminal, Write},
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
+    process, thread,
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    runtime::Builder,
+    signal::unix::{SignalKind, signal},
+    sync::oneshot,
+};
 
 use super::{arguments::Output, pcapng::Capture, print};
 use crate::{
@@ -118,6 +123,30 @@ fn line(event: &TraceEvent) -> String {
     }
 }
 
+/// Says when it is time. It has a thread of its own, since a reader that stalls blocks the other.
+fn watch_for_stop(seconds: Option<u32>) -> io::Result<oneshot::Receiver<()>> {
+    let (runtime, (tell, stop)) =
+        (Builder::new_current_thread().enable_all().build()?, oneshot::channel());
+    let (mut interrupt, mut terminate) = {
+        let _inside = runtime.enter();
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?)
+    };
+    let time = seconds.map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into()));
+    thread::spawn(move || {
+        runtime.block_on(async {
+            tokio::select! {
+                _ = interrupt.recv() => {}
+                _ = terminate.recv() => {}
+                () = tokio::time::sleep(time) => {}
+            }
+        });
+        let _ = tell.send(());
+        thread::sleep(Duration::from_secs(2));
+        process::exit(1)
+    });
+    Ok(stop)
+}
+
 pub async fn run(client: &Client, options: Options) -> Result<()> {
     let Options { imsi, write, signalling_only, count, seconds, output } = options;
     let mut events = client
@@ -125,12 +154,7 @@ pub async fn run(client: &Client, options: Options) -> Result<()> {
         .await?;
     let mut sink = Sink::open(write.as_deref(), output)?;
     // Only now, since a named pipe waits for its reader.
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let end = tokio::time::sleep(
-        seconds.map_or(Duration::MAX, |seconds| Duration::from_secs(seconds.into())),
-    );
-    tokio::pin!(end);
+    let mut stop = watch_for_stop(seconds)?;
     let (mut packets, mut lost, mut is_first) = (0, 0, true);
     let ended = loop {
         if events.is_dry() {
@@ -138,9 +162,7 @@ pub async fn run(client: &Client, options: Options) -> Result<()> {
         }
         let event: TraceEvent = tokio::select! {
             biased;
-            _ = interrupt.recv() => break Ok(()),
-            _ = terminate.recv() => break Ok(()),
-            () = &mut end => break Ok(()),
+            _ = &mut stop => break Ok(()),
             event = events.next() => match event {
                 Ok(event) => event,
                 Err(error) => break Err(error),

@@ -11,8 +11,8 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;
 
 use super::values::{
-    InterfaceName, PrefixList, Unsupported, addresses, list, one_or_more, parsed, parsed_option,
-    prefix_option, prefixes, seconds, some_or_more, yes,
+    InterfaceName, PrefixList, Unsupported, addresses, hosts_or_prefixes, list, one_or_more,
+    parsed, parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
 };
 use super::{ApnCharging, Gn, Gsn, QosConfig, RadiusConfig, Role};
 use crate::wire::{
@@ -58,9 +58,9 @@ pub struct ApnConfig {
     #[serde(default, deserialize_with = "some_or_more")]
     pub selection_modes: Option<Vec<SelectionMode>>,
     /// If there are any, no other destination is allowed. The longest prefix of both lists decides.
-    #[serde(default, deserialize_with = "prefixes")]
+    #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub allow_destinations: Vec<IpNet>,
-    #[serde(default, deserialize_with = "prefixes")]
+    #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub deny_destinations: Vec<IpNet>,
     /// Zero is none.
     #[serde(default, deserialize_with = "seconds")]

@@ -10,7 +10,7 @@ use ggsn_common::ids::{Family, Version};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::values::{InterfaceName, gtp_version, parsed, prefixes, seconds, yes};
+use super::values::{InterfaceName, gtp_version, hosts_or_prefixes, parsed, seconds, yes};
 use crate::wire::gtp::Port;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -22,9 +22,9 @@ pub struct Gn {
     pub address: IpAddr,
     user_address: Option<IpAddr>,
     /// Trusted.
-    #[serde(default, deserialize_with = "prefixes")]
+    #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub peers: Vec<IpNet>,
-    #[serde(default, deserialize_with = "prefixes")]
+    #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub roaming_peers: Vec<IpNet>,
     /// Messages a second from each address.
     pub peer_rate: Option<NonZeroU32>,

@@ -26,6 +26,7 @@ pub use charging::{ApnCharging, Charging, Plmn};
 pub use error::ConfigError;
 use ggsn_common::{ids::ApnId, tally::Accuracy};
 pub use gn::{Gn, Gsn};
+use ipnet::IpNet;
 #[cfg(test)]
 pub use keys::known_keys;
 pub use qos::QosConfig;
@@ -34,7 +35,7 @@ pub use reload::InUse;
 use serde::Deserialize;
 #[cfg(any(test, fuzzing))]
 pub use text::decode;
-pub use text::read_or as read_text;
+pub use text::read_foreign;
 pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
 pub use values::InterfaceName;
 use values::{Unsupported, list, one_or_more, parsed, parsed_option};
@@ -227,6 +228,16 @@ impl Config {
         subscribers.flat_map(|(id, subscriber)| {
             subscriber.addresses().map(move |address| (id, subscriber, address))
         })
+    }
+
+    /// The servers, the peers and the APNs' own addresses: what no mobile may have behind it.
+    pub fn infrastructure(&self) -> impl Iterator<Item = IpNet> {
+        let radius = self.apns.iter().filter_map(|apn| apn.radius.as_ref());
+        let servers =
+            radius.flat_map(|radius| Role::ALL.into_iter().flat_map(|role| radius.servers(role)));
+        let own = self.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
+        let hosts = servers.map(|server| server.address.ip()).chain(own).map(IpNet::from);
+        hosts.chain(self.gn.all_peers().filter(|peers| peers.prefix_len() > 0))
     }
 
     /// The APN that `address` is routed to.

@@ -1,6 +1,8 @@
 //! What a running gateway makes of a new config: what it cannot follow, and what has to stay of the
 //! old one for the contexts that live.
 
+use std::net::IpAddr;
+
 use ggsn_common::{ids::ApnId, layout::MAX_APNS};
 use ipnet::IpNet;
 
@@ -14,8 +16,10 @@ pub trait InUse {
     fn has_records(&self, apn: ApnId) -> bool;
     /// Whether a context has an address or a network in `prefix`, and in none of `except`.
     fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool;
-    /// What else `prefix` would take from live contexts if it were given to `apn`.
-    fn obstacle(&self, apn: ApnId, prefix: IpNet) -> Option<String>;
+    /// Those behind mobiles that overlap `prefix`.
+    fn networks_in(&self, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)>;
+    /// An SGSN or an RNC with contexts.
+    fn peer_in(&self, prefix: IpNet) -> Option<IpAddr>;
 }
 
 /// The names of the fields that differ.
@@ -121,6 +125,14 @@ impl Config {
             self.check_billing(&next, id, live)?;
             self.check_addresses(&next, (id, apn), live)?;
         }
+        let own = next.apns.iter().flat_map(|apn| {
+            apn.listed_prefixes().filter(|prefix| !apn.external_prefixes.contains(prefix))
+        });
+        for prefix in own.chain(next.infrastructure()) {
+            live.networks_in(prefix)
+                .next()
+                .map_or(Ok(()), |(_, network)| behind_mobile(prefix, network))?;
+        }
         Ok(next)
     }
 
@@ -182,9 +194,16 @@ impl Config {
                     "a subscriber has gateway-address {address} of APN \"{name}\"; `ggsn sessions --address {address}` says who"
                 ));
             }
-            if let Some(obstacle) = live.obstacle(id, prefix).filter(|_| !is_own) {
-                return Err(format!("{prefix} of APN \"{name}\" overlaps {obstacle}"));
+            if let Some(peer) = live.peer_in(prefix).filter(|_| !is_own) {
+                return Err(format!(
+                    "{prefix} of APN \"{name}\" has the address of the peer {peer}"
+                ));
             }
+            // Only an external prefix may have networks in it, and only its own APN's.
+            let mut networks = live.networks_in(prefix);
+            networks
+                .find(|(of, network)| *of != id || !prefix.contains(network))
+                .map_or(Ok(()), |(_, network)| behind_mobile(prefix, network))?;
         }
         Ok(())
     }
@@ -200,6 +219,12 @@ impl Config {
             .iter()
             .any(|apn| apn.standing == Standing::Retiring || !apn.retiring_prefixes.is_empty())
     }
+}
+
+fn behind_mobile(prefix: IpNet, network: IpNet) -> Result<(), String> {
+    Err(format!(
+        "{prefix} overlaps {network}, which lies behind a mobile; `ggsn sessions --address {network}` says which"
+    ))
 }
 
 fn empty_first(apn: &ApnConfig) -> String {

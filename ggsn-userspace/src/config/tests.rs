@@ -166,6 +166,13 @@ fn one_item_stands_for_a_list_of_one() {
 }
 
 #[test]
+fn an_address_stands_for_itself_among_peers_and_not_as_a_pool() {
+    let with = |peer| Config::example_with(&format!("[gn]\npeers = '{peer}'"), "");
+    assert_eq!(with("192.0.2.2"), with("192.0.2.2/32"));
+    assert_error(&MINIMAL.replace("/16", ""), "8: apn[0].ipv4-pool[0]: \"10.45.0.0\" is no prefix");
+}
+
+#[test]
 fn files_are_read_as_editors_save_them() {
     let text = "# caf\u{e9}\na = 1\n";
     let utf16 = |order: fn(u16) -> [u8; 2], text: &str| {

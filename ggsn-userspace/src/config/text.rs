@@ -14,11 +14,20 @@ use super::ConfigError;
 const MAX_LEN: u64 = 16 << 20;
 
 pub fn read(path: &Path) -> Result<String, ConfigError> {
-    read_or(path, "name the config file with --config, or write one with `ggsn init`")
+    let octets =
+        read_octets(path, "name the config file with --config, or write one with `ggsn init`")?;
+    decode(&octets).map_err(|line| {
+        ConfigError::line(path, line, "a value that is not UTF-8: save the file as UTF-8".into())
+    })
+}
+
+/// For another program's file, in which only comments are more than ASCII.
+pub fn read_foreign(path: &Path, if_missing: &str) -> Result<String, ConfigError> {
+    Ok(guess(&read_octets(path, if_missing)?).0)
 }
 
 /// `if_missing` is the cure for that.
-pub fn read_or(path: &Path, if_missing: &str) -> Result<String, ConfigError> {
+fn read_octets(path: &Path, if_missing: &str) -> Result<Vec<u8>, ConfigError> {
     let mut octets = Vec::new();
     File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut octets)).map_err(
         |error| {
@@ -30,12 +39,10 @@ pub fn read_or(path: &Path, if_missing: &str) -> Result<String, ConfigError> {
             ConfigError::file(path, format!("{error}; {cure}"))
         },
     )?;
-    if octets.len() as u64 > MAX_LEN {
-        return Err(ConfigError::file(path, "larger than 16 MiB, so not a config file".into()));
+    match octets.len() as u64 > MAX_LEN {
+        true => Err(ConfigError::file(path, "larger than 16 MiB, so not a config file".into())),
+        false => Ok(octets),
     }
-    decode(&octets).map_err(|line| {
-        ConfigError::line(path, line, "a value that is not UTF-8: save the file as UTF-8".into())
-    })
 }
 
 /// The only line of a file, without the white space around it.
@@ -51,8 +58,8 @@ pub fn read_line(path: &Path) -> Result<String, String> {
     if is_one { Ok(line.into()) } else { Err("it must have one line, of up to 4 KiB".into()) }
 }
 
-/// `Err` is the number of a line whose characters cannot be known.
-pub fn decode(octets: &[u8]) -> Result<String, usize> {
+/// Also says whether some characters may be others than were meant.
+fn guess(octets: &[u8]) -> (String, bool) {
     // A TOML file starts with ASCII, so a zero octet there tells UTF-16 without a byte-order mark.
     let (encoding, mark) = Encoding::for_bom(octets).unwrap_or(match octets {
         [1..=127, 0, ..] => (UTF_16LE, 0),
@@ -66,7 +73,12 @@ pub fn decode(octets: &[u8]) -> Result<String, usize> {
     } else {
         text
     };
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    (text.replace("\r\n", "\n").replace('\r', "\n"), damaged)
+}
+
+/// `Err` is the number of a line whose characters cannot be known.
+pub fn decode(octets: &[u8]) -> Result<String, usize> {
+    let (text, damaged) = guess(octets);
     // The code page is a guess: harmless in a comment, but it could change a path or a secret.
     match text.lines().position(|line| damaged && !before_comment(line).is_ascii()) {
         Some(index) => Err(index + 1),

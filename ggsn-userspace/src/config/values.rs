@@ -104,6 +104,22 @@ pub fn prefixes<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Vec<N>, D
     Ok(list(d)?.into_iter().map(|Prefix(prefix)| prefix).collect())
 }
 
+/// Where a single address may stand for itself.
+pub fn hosts_or_prefixes<'de, D: Deserializer<'de>>(d: D) -> Result<Vec<IpNet>, D::Error> {
+    struct Either(IpNet);
+
+    impl FromStr for Either {
+        type Err = String;
+
+        fn from_str(text: &str) -> Result<Self, String> {
+            let host = text.parse().map(|Address(address)| address.into());
+            host.or_else(|_| text.parse().map(|Prefix(prefix)| prefix)).map(Self)
+        }
+    }
+
+    Ok(list(d)?.into_iter().map(|Either(prefix)| prefix).collect())
+}
+
 /// Prefixes as a value in a table of names.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct PrefixList(#[serde(deserialize_with = "prefixes")] pub Vec<IpNet>);

@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 use tracing::{error, info, warn};
 
@@ -124,6 +125,7 @@ impl Billing {
     /// The part of a reload that can fail. It changes nothing that the old config would notice.
     pub fn prepare(&mut self, config: &Config) -> Result<Prepared> {
         self.try_commit()?;
+        Filer::check_directory(config)?;
         self.sockets.open_all(config)?;
         let queues = |config: &Config| {
             let roles = config.numbered_apns().flat_map(|(id, apn)| {
@@ -324,6 +326,17 @@ impl Billing {
                 || (records_are_full && self.config.charging_of(apn).is_some());
             gateway.set_billable(apn, !store_fails && !is_full);
         }
+    }
+
+    /// Whether accounting records of the APN wait, for the store or for a server.
+    pub fn has_records(&self, apn: ApnId) -> bool {
+        let stored = self
+            .radius
+            .queues
+            .iter()
+            .filter(|(_, queue)| queue.waiting() > 0)
+            .map(|(group, _)| group);
+        stored.chain(self.uncommitted.keys()).any(|group| group.apn == apn)
     }
 
     /// Whether every accounting record has been acknowledged.

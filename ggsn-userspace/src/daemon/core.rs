@@ -277,6 +277,7 @@ impl Core {
                     _ => {}
                 }
             });
+            self.record_notes();
         }
     }
 

@@ -170,6 +170,7 @@ async fn serve(
         reloads: Default::default(),
         draining: Default::default(),
         sampling: Default::default(),
+        totalling: Default::default(),
     });
     let (file, running) = (config.clone(), config.clone());
     let reloader = Reloader {

@@ -39,8 +39,11 @@ impl Core {
     pub(super) async fn change(&mut self, Change { file, interfaces, api, result }: Change) {
         let changed = async {
             let old = self.gateway.config().clone();
-            let live = (&self.gateway, |apn| self.billing.radius.has_records(apn));
-            let config = Arc::new(old.succeeded_by(&file, &live).map_err(|why| anyhow!(why))?);
+
+            let config = Arc::new(
+                old.succeeded_by(&file, &(&self.gateway, |apn| self.billing.has_records(apn)))
+                    .map_err(|why| anyhow!(why))?,
+            );
             if config == old {
                 return Ok((old, Obsolete::default()));
             }
@@ -137,7 +140,12 @@ impl Reloader {
         }
         let peers = self.api.inspect(|gateway, _| gateway.peer_use()).await.unwrap_or_default();
         let busy = peers.into_iter().filter(|(_, used)| used.sessions + used.tunnels > 0);
-        let warnings = warnings(&self.running, busy.map(|(address, _)| address));
+        let mut warnings = warnings(&self.running, busy.map(|(address, _)| address));
+        let displaced =
+            self.api.inspect(|gateway, _| gateway.displaced().take(16).collect::<Vec<_>>());
+        warnings.extend(displaced.await.unwrap_or_default().into_iter().map(|(imsi, address)| {
+            format!("{imsi} gets {address} only once the context that has it ends, as it would at a restart")
+        }));
         Ok(Reloaded {
             config_file: self.api.config_file.clone(),
             warnings,
@@ -188,7 +196,7 @@ fn warnings(running: &Config, peers: impl Iterator<Item = IpAddr>) -> Vec<String
         let (name, prefixes) = (&apn.name, apn.retiring_prefixes.iter());
         match apn.standing {
             Standing::Retiring => warnings
-                .push(format!("APN \"{name}\" stays for its contexts and their records; {UNTIL}")),
+                .push(format!("APN \"{name}\" stays for its contexts and their records; {UNTIL}, and keep the records until the APN is back")),
             _ => warnings.extend(prefixes.map(|prefix| {
                 format!("{prefix} stays routed to APN \"{name}\" for its contexts; {UNTIL}")
             })),

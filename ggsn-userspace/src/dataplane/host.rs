@@ -102,6 +102,8 @@ pub struct Neighbour {
     pub mac: Option<[u8; 6]>,
     /// It has not been heard from lately.
     pub is_stale: bool,
+    /// The kernel is finding out whether it is still there.
+    pub is_probed: bool,
 }
 
 #[derive(Clone)]
@@ -141,9 +143,23 @@ impl Host {
             }
             let (interface, is_stale) =
                 (message.header.ifindex, message.header.state == NeighbourState::Stale);
-            Ok(address.map(|address| Neighbour { interface, address, mac, is_stale }))
+            let is_probed =
+                matches!(message.header.state, NeighbourState::Delay | NeighbourState::Probe);
+            Ok(address.map(|address| Neighbour { interface, address, mac, is_stale, is_probed }))
         });
         all.try_collect().await.map_err(errno)
+    }
+
+    /// Has the kernel ask a neighbour at once whether it is still there.
+    pub async fn probe_neighbour(&self, index: u32, address: IpAddr) -> io::Result<()> {
+        self.0
+            .neighbours()
+            .add(index, address)
+            .state(NeighbourState::Probe)
+            .replace()
+            .execute()
+            .await
+            .map_err(errno)
     }
 
     /// Has the kernel treat a neighbour as if it had a packet for it.

@@ -1,7 +1,7 @@
 //! Collects what XDP, the slow path and the core see of the traced subscribers.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     sync::{
         Arc, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -9,14 +9,18 @@ use std::{
 };
 
 use aya::maps::{MapData, RingBuf};
+use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use ggsn_common::{
-    capture::{CaptureHeader, Part},
+    capture::{ANYONE, CaptureHeader, Part},
     ids::Tid,
     outcome::{Action, Outcome},
 };
 
 use super::{ContextTables, sys, tables::now};
-use crate::wire::identity::Imsi;
+use crate::wire::{
+    gtp::{Message, Port, Request},
+    identity::Imsi,
+};
 
 /// Of what waits to be collected, each sighting with its [`OVERHEAD`].
 const MAX_OCTETS: usize = 4 << 20;
@@ -163,6 +167,15 @@ impl Recorder {
         );
     }
 
+    /// For signalling that has come to `port`, and that the slow path drops.
+    pub fn record_dropped(&self, (from, port): (IpAddr, Port), datagram: &[u8], outcome: Outcome) {
+        if let Some(Sighting { time, imsi, seen }) =
+            dropped_signalling(now(), (from, port.number()), datagram, outcome)
+        {
+            self.record(time, imsi, seen);
+        }
+    }
+
     /// What has been seen since the last call, in no order, and how much has found no room.
     pub fn collect(&self) -> (Vec<Sighting>, u64) {
         let mut state = self.lock();
@@ -176,11 +189,8 @@ impl Recorder {
             let mut octets = 0;
             // XDP may fill it as fast as it is read.
             while let Some(item) = ring.next() {
-                all.extend(
-                    sys::split_capture(&item)
-                        .into_iter()
-                        .flat_map(|(header, frame)| sightings(header, frame)),
-                );
+                sys::split_capture(&item)
+                    .and_then(|(header, frame)| add_sightings(&mut all, header, frame));
                 octets += item.len();
                 if octets >= MAX_OCTETS {
                     break;
@@ -193,24 +203,50 @@ impl Recorder {
     }
 }
 
-/// One for each subscriber that the frame is of.
-fn sightings(header: CaptureHeader, frame: &[u8]) -> impl Iterator<Item = Sighting> {
-    let outcome = Outcome::ALL.get(usize::from(header.outcome)).copied();
+/// A note on signalling that is dropped before the core sees it, if it names its subscriber.
+fn dropped_signalling(
+    time: u64,
+    (from, port): (IpAddr, u16),
+    datagram: &[u8],
+    outcome: Outcome,
+) -> Option<Sighting> {
+    let version = Port::version_at(port);
+    let message = Message::decode(datagram, version).ok()?;
+    let (name, imsi) = (message.header.kind.name(version)?, Request::new(message, from).imsi()?);
+    let note = format!("dropped {name} from {from} as {}: {}", outcome.name(), outcome.meaning());
+    Some(Sighting { time, imsi, seen: Seen::Note(note) })
+}
+
+/// Adds one for each subscriber that the frame is of.
+fn add_sightings(all: &mut Vec<Sighting>, header: CaptureHeader, frame: &[u8]) -> Option<()> {
+    let (outcome, CaptureHeader { time, mut tids, .. }) =
+        (*Outcome::ALL.get(usize::from(header.outcome))?, header);
+    if tids[Part::Sender as usize] == ANYONE.0 {
+        let LaxSlicedPacket { net, transport, .. } = LaxSlicedPacket::from_ethernet(frame).ok()?;
+        let from = match net? {
+            LaxNetSlice::Ipv4(ip) => ip.header().source().into(),
+            LaxNetSlice::Ipv6(ip) => ip.header().source().into(),
+            LaxNetSlice::Arp(_) => return None,
+        };
+        let TransportSlice::Udp(udp) = transport? else { return None };
+        all.push(dropped_signalling(time, (from, udp.destination_port()), udp.payload(), outcome)?);
+        return Some(());
+    }
     let (side, direction) = match (header.is_leaving, outcome) {
-        (0, _) if header.tids[Part::Receiver as usize] != 0 => (Side::Gi, Direction::In),
+        (0, _) if tids[Part::Receiver as usize] != 0 => (Side::Gi, Direction::In),
         (0, _) => (Side::Gn, Direction::In),
-        (_, Some(Outcome::Uplink)) => (Side::Gi, Direction::Out),
+        (_, Outcome::Uplink) => (Side::Gi, Direction::Out),
         (_, _) => (Side::Gn, Direction::Out),
     };
-    let fate = outcome.and_then(|outcome| Some((outcome.in_xdp()?, outcome)));
-    let mut subscribers: Vec<_> = header
-        .tids
-        .into_iter()
-        .filter(|&tid| tid != 0)
-        .map(|tid| Imsi::from_tid(Tid(tid)).0)
-        .collect();
+    if outcome == Outcome::MobileToMobile {
+        // Each is shown its own tunnel.
+        tids[if direction == Direction::In { Part::Neighbour } else { Part::Sender } as usize] = 0;
+    }
+    let fate = Some((outcome.in_xdp()?, outcome));
+    let mut subscribers: Vec<_> =
+        tids.into_iter().filter(|&tid| tid != 0).map(|tid| Imsi::from_tid(Tid(tid)).0).collect();
     subscribers.dedup();
-    subscribers.into_iter().map(move |imsi| {
+    all.extend(subscribers.into_iter().map(|imsi| {
         let packet = Packet {
             side,
             direction,
@@ -218,6 +254,7 @@ fn sightings(header: CaptureHeader, frame: &[u8]) -> impl Iterator<Item = Sighti
             fate,
             octets: frame.into(),
         };
-        Sighting { time: header.time, imsi, seen: Seen::Packet(packet) }
-    })
+        Sighting { time, imsi, seen: Seen::Packet(packet) }
+    }));
+    Some(())
 }

@@ -1,8 +1,8 @@
 //! Takes the user plane from one config to the next, while it forwards.
 
-use std::{path::Path, sync::Arc};
+use std::{io::ErrorKind, path::Path, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use ggsn_common::ids::ApnId;
 use ipnet::IpNet;
 use tracing::error;
@@ -73,24 +73,56 @@ impl Dataplane {
         Ok(obsolete)
     }
 
+    /// The core waits for this, so it asks the kernel for no list of routes. What is as it should be
+    /// already is no error, so that it can undo a part of itself.
     async fn set_devices(
         &self,
-        [from, to]: [&Config; 2],
+        configs @ [from, to]: [&Config; 2],
         devices: &Devices,
         scene: &Scene<'_>,
     ) -> Result<()> {
-        let mut has_changed = from.apns.len() != to.apns.len();
-        for ((old, apn), tun) in from.apns.iter().zip(&to.apns).zip(devices) {
-            if let Some(tun) = tun.as_ref().filter(|_| !has_device_of(old, apn)) {
+        let (mut gone, mut new) = (Vec::new(), Vec::new());
+        for (id, tun) in
+            (0..).map(ApnId).zip(devices).filter_map(|(id, tun)| Some((id, tun.as_ref()?)))
+        {
+            let apns = configs.map(|config| config.apns.get(usize::from(id.0)));
+            let mut has_lost_routes = false;
+            if let [Some(old), Some(apn)] = apns {
+                if has_device_of(old, apn) {
+                    continue;
+                }
                 tun.reconfigure(&self.host, to, [old, apn], scene.owner, scene.interfaces).await?;
-                has_changed = true;
+                has_lost_routes = old.gateway_address.iter().any(|own| own.is_ipv4())
+                    && !apn.gateway_address.iter().any(|own| own.is_ipv4());
+            }
+            let [had, wanted] = [from, to].map(|config| tun::routes(config, id, scene.networks));
+            gone.extend(had.difference(&wanted).map(|&prefix| (tun, prefix)));
+            new.extend(
+                wanted
+                    .iter()
+                    .filter(|prefix| has_lost_routes || !had.contains(prefix))
+                    .map(|&prefix| (tun, prefix)),
+            );
+        }
+        // A prefix that grows or shrinks is routed throughout. One that moves has to go first.
+        let (moved, gone): (Vec<_>, Vec<_>) = gone.into_iter().partition(|(_, prefix)| {
+            to.apns.iter().any(|apn| apn.prefixes().any(|own| own == *prefix))
+        });
+        for (is_wanted, routes) in [(false, moved), (true, new), (false, gone)] {
+            for (tun, prefix) in routes {
+                let done = if is_wanted {
+                    self.host.add_route(tun.ifindex, prefix).await
+                } else {
+                    self.host.delete_route(tun.ifindex, prefix).await
+                };
+                if let Some(why) =
+                    done.err().filter(|why| is_wanted && why.kind() != ErrorKind::AlreadyExists)
+                {
+                    bail!("cannot route {prefix} to {}: {why}", tun.name);
+                }
             }
         }
-        if has_changed {
-            tun::set_routes(&self.host, to, devices, scene.networks).await
-        } else {
-            Ok(())
-        }
+        Ok(())
     }
 
     pub async fn delete(&self, Obsolete(devices): Obsolete) {

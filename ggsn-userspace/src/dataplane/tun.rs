@@ -17,6 +17,7 @@ use tun_rs::{AsyncDevice, DeviceBuilder};
 use super::{
     buffers,
     host::{Host, Interface},
+    host_routes::Route,
     preflight::Interfaces,
     slow_path::Devices,
     sys,
@@ -215,29 +216,35 @@ fn is_link_local(address: &IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
-/// Makes the routes of each APN's device its prefixes and the `networks` behind its mobiles.
+/// Those of an APN's device: its prefixes, and those of `networks` that lie behind its mobiles.
+pub fn routes(config: &Config, id: ApnId, networks: &[(ApnId, IpNet)]) -> HashSet<IpNet> {
+    let Some(apn) = config.apns.get(usize::from(id.0)) else { return HashSet::new() };
+    let behind = networks
+        .iter()
+        .filter(|&&(of, network)| of == id && config.apn_of(network.addr()).is_none());
+    apn.prefixes().chain(behind.map(|&(_, network)| network)).collect()
+}
+
+/// Gives each APN's device its [`routes`], whatever an earlier run has left.
 pub async fn set_routes(
     host: &Host,
     config: &Config,
     devices: &Devices,
     networks: &[(ApnId, IpNet)],
 ) -> Result<()> {
-    let mut missing = Vec::new();
-    // An APN that has gone has no prefixes, and may still have its device.
-    for ((id, apn), tun) in (0..).map(ApnId).zip(&config.apns).zip(devices) {
-        let Some(tun) = tun else { continue };
-        let device = tun.ifindex;
-        let behind = networks
-            .iter()
-            .filter(|&&(of, network)| of == id && config.apn_of(network.addr()).is_none());
-        let mut wanted: HashSet<_> =
-            apn.prefixes().chain(behind.map(|&(_, network)| network)).collect();
-        for prefix in host.routes_by(device).await? {
+    let is_own = |route: &Route| {
+        route.prefix.prefix_len() > 0
+            && devices.iter().flatten().any(|tun| tun.ifindex == route.interface)
+    };
+    let (present, mut missing) = (host.routes(is_own).await?, Vec::new());
+    for ((id, apn), tun) in config.numbered_apns().zip(devices.iter().flatten()) {
+        let mut wanted = routes(config, id, networks);
+        for &Route { prefix, .. } in present.iter().filter(|route| route.interface == tun.ifindex) {
             let is_kernels = is_link_local(&prefix.addr())
                 || apn.gateway_address.iter().any(|&own| prefix == own.into());
             if !wanted.remove(&prefix) && !is_kernels {
                 // One that cannot be deleted this way is the operator's.
-                let _ = host.delete_route(device, prefix).await;
+                let _ = host.delete_route(tun.ifindex, prefix).await;
             }
         }
         missing.extend(wanted.into_iter().map(|prefix| (tun, prefix)));

@@ -14,6 +14,8 @@ use crate::{
 /// Servers hold a rejection back for a second.
 const PATIENCE: Duration = Duration::from_millis(1500);
 
+const MAY_LACK: &str = ", unless it just lacks Status-Server";
+
 /// `Err` is the cause and the cure.
 type Probed = Result<(), String>;
 
@@ -38,7 +40,8 @@ pub async fn examine(config: &Config, found: &mut Findings) {
     results.sort_by_key(|&(key, ..)| key);
     for group in results.chunk_by(|(one, ..), (next, ..)| one.0 == next.0) {
         let (apn, role, is_needed) = groups[group[0].0.0];
-        let level = Level::blocks_if(is_needed && group.iter().all(|(.., result)| result.is_err()));
+        let level = // Silence to a Status-Server proves nothing.
+Level::blocks_if(is_needed && group.iter().all(|(.., result)| result.as_ref().is_err_and(|why| !why.ends_with(MAY_LACK))));
         for (_, address, result) in group {
             let server = format!("{} server {address} of APN \"{apn}\"", role.name());
             match result {
@@ -86,6 +89,11 @@ async fn probe(radius: &RadiusConfig, role: Role, server: &Server) -> Probed {
             }
         };
         match timeout(PATIENCE, exchange).await {
+            // A server may sign its verdicts, and not its status.
+            Ok(Ok(packet))
+                if code != second
+                    && packet.attributes.get(kind::MESSAGE_AUTHENTICATOR).is_none()
+                    && packet.code == Code::ACCESS_ACCEPT => {}
             Ok(Ok(packet)) => return judge(&packet, authenticator, (radius, role, server)),
             Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => {
                 return Err("is not listening on that port; start it, or correct the port".into());
@@ -99,7 +107,7 @@ async fn probe(radius: &RadiusConfig, role: Role, server: &Server) -> Probed {
         }
     }
     let own = socket.local_addr().map_or(own, |own| own.ip());
-    let unless = if role == Role::Auth { "" } else { ", unless it just lacks Status-Server" };
+    let unless = if role == Role::Auth { "" } else { MAY_LACK };
     Err(format!(
         "does not answer; check that it runs, and has {own} as a client with this secret{unless}"
     ))
@@ -115,6 +123,7 @@ fn judge(
     match answer.verify(&server.secret, asked, is_required) {
         Err(Untrusted::WrongAuthenticator) => Err("answers with another secret; make the two the same".into()),
         _ if role == Role::Auth && answer.code == Code::ACCOUNTING_RESPONSE => Err("is the port for accounting; correct it, usually to 1812".into()),
+        _ if role != Role::Auth && answer.code != Code::ACCOUNTING_RESPONSE => Err("is the port for authentication; correct it, usually to 1813".into()),
         Err(Untrusted::NoMessageAuthenticator) => {
             Err("sends no Message-Authenticator; update it, or set require-message-authenticator = false".into())
         }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    io::ErrorKind,
     net::{IpAddr, Ipv6Addr},
     time::{Duration, Instant},
 };
@@ -11,91 +12,118 @@ use ipnet::IpNet;
 
 use super::{
     Findings, Level, Patient,
+    firewall::Rules,
     live::Live,
     ping::{self, Ping},
 };
 use crate::config::{ApnConfig, Egress, is_routable};
 
-/// The kernel asks three times, a second apart.
-const RESOLVING: Duration = Duration::from_millis(2500);
+/// The kernel asks three times, a second apart: first at the link address that it knows, then all.
+const RESOLVING: Duration = Duration::from_millis(3200);
 /// So many prefixes are tried at each router.
 const MAX_PREFIXES: usize = 32;
 
 #[derive(Clone, Copy)]
-pub struct Hop {
+pub struct Hop<'a> {
     pub interface: u32,
     pub address: IpAddr,
-    /// Without it next to nothing flows.
+    /// The APN whose packets go there. `None` is toward a peer.
+    pub apn: Option<&'a ApnConfig>,
+    /// It is the APN's way to the internet; or no peer is reached but by such hops.
     pub is_vital: bool,
-    pub is_toward_gi: bool,
 }
 
-pub async fn examine(patient: &Patient<'_>, all: Vec<Hop>, found: &mut Findings) {
-    let mut hops = BTreeMap::new();
-    for hop in all {
-        let known = hops.entry((hop.interface, hop.address)).or_insert(hop);
-        (known.is_vital, known.is_toward_gi) =
-            (known.is_vital || hop.is_vital, known.is_toward_gi || hop.is_toward_gi);
+type Key = (u32, IpAddr);
+
+pub async fn examine(
+    patient: &Patient<'_>,
+    all: Vec<Hop<'_>>,
+    rules: Option<&Rules>,
+    found: &mut Findings,
+) {
+    let (mut hops, device) =
+        (BTreeMap::<Key, Vec<Hop>>::new(), |index| patient.interfaces.get(index));
+    for hop in
+        all.into_iter().filter(|hop| device(hop.interface).is_some_and(|device| device.is_ethernet))
+    {
+        hops.entry((hop.interface, hop.address)).or_default().push(hop);
     }
-    let device = |hop: &Hop| patient.interfaces.get(hop.interface);
-    let hops: Vec<_> = hops
-        .into_values()
-        .filter(|hop| device(hop).is_some_and(|device| device.is_ethernet))
-        .collect();
     if hops.is_empty() {
         return found
             .ok("next hops", "none is known yet: there is no router, and no peer with contexts");
     }
-    let Some(macs) = resolve(patient, &hops).await else {
+    let Some(macs) = resolve(patient, hops.keys().copied().collect()).await else {
         return found.add(
             "next hops",
             Level::Note,
             "this user may not have them resolved; run `ggsn doctor` as root",
         );
     };
-    for (hop, _) in hops.iter().zip(&macs).filter(|(_, mac)| mac.is_none()) {
-        let (address, name) =
-            (hop.address, device(hop).map(|device| device.name.as_str()).unwrap_or_default());
+    let reaches_a_peer = hops
+        .iter()
+        .any(|(key, uses)| macs.contains_key(key) && uses.iter().any(|hop| hop.apn.is_none()));
+    for (&(index, address), uses) in hops.iter().filter(|(key, _)| !macs.contains_key(key)) {
+        let name = device(index).map(|device| device.name.as_str()).unwrap_or_default();
         let words = format!(
             "{address} does not answer on {name}; check that it is up and on that link or VLAN, or correct the route to it"
         );
-        found.add("next hops", Level::blocks_if(hop.is_vital), words);
+        found.add(
+            "next hops",
+            Level::blocks_if(
+                uses.iter().any(|hop| hop.is_vital && (hop.apn.is_some() || !reaches_a_peer)),
+            ),
+            words,
+        );
     }
     found.else_ok(
         "next hops",
         format!(
             "resolved: {}",
-            hops.iter().map(|hop| hop.address.to_string()).collect::<Vec<_>>().join(", ")
+            hops.keys().map(|(_, address)| address.to_string()).collect::<Vec<_>>().join(", ")
         ),
     );
-    for (hop, mac) in hops.iter().zip(macs).filter(|(hop, _)| hop.is_toward_gi).take(8) {
-        if let Some(mac) = mac {
-            route_back(patient, hop, mac, found).await;
-        }
+    let toward_gi = hops.iter().filter(|(_, uses)| uses.iter().any(|hop| hop.apn.is_some()));
+    for (uses, mac) in toward_gi.filter_map(|(key, uses)| Some((uses, *macs.get(key)?))).take(8) {
+        route_back(patient, (uses, mac), rules, found).await;
     }
 }
 
-/// `None` if the kernel may not be asked to.
-async fn resolve(Patient { host, .. }: &Patient<'_>, hops: &[Hop]) -> Option<Vec<Option<[u8; 6]>>> {
-    let (start, mut has_asked) = (Instant::now(), false);
-    loop {
+/// The link addresses of those that are there. `None` if the kernel may not be asked to look.
+async fn resolve(
+    Patient { host, .. }: &Patient<'_>,
+    mut open: Vec<Key>,
+) -> Option<BTreeMap<Key, [u8; 6]>> {
+    // Whether each has been asked for by its link address, and without one; and when.
+    let (mut macs, mut asked) = (BTreeMap::new(), BTreeMap::new());
+    while !open.is_empty() {
         let neighbours = host.neighbours().await.ok()?;
-        let mac = |hop: &Hop| {
-            neighbours
-                .iter()
-                .find(|one| (one.interface, one.address) == (hop.interface, hop.address))?
-                .mac
-        };
-        let macs: Vec<_> = hops.iter().map(mac).collect();
-        if macs.iter().all(Option::is_some) || start.elapsed() >= RESOLVING {
-            return Some(macs);
+        for key @ (index, address) in std::mem::take(&mut open) {
+            let known = neighbours.iter().find(|one| (one.interface, one.address) == key);
+            let (mac, is_sure) =
+                known.map_or((None, false), |one| (one.mac, !one.is_stale && !one.is_probed));
+            match (mac, asked.get(&(key, mac.is_some())).map(Instant::elapsed)) {
+                (Some(mac), _) if is_sure => _ = macs.insert(key, mac),
+                (None, Some(time)) if time >= RESOLVING / 2 => {}
+                // The kernel has been told to take longer.
+                (Some(mac), Some(time)) if time >= 2 * RESOLVING => _ = macs.insert(key, mac),
+                (_, Some(_)) => open.push(key),
+                (_, None) => {
+                    let done = if mac.is_some() {
+                        host.probe_neighbour(index, address).await
+                    } else {
+                        host.use_neighbour(index, address).await
+                    };
+                    done.err()
+                        .filter(|error| error.kind() == ErrorKind::PermissionDenied)
+                        .map_or(Some(()), |_| None)?;
+                    asked.insert((key, mac.is_some()), Instant::now());
+                    open.push(key);
+                }
+            }
         }
-        for (hop, _) in hops.iter().zip(macs).filter(|(_, mac)| mac.is_none() && !has_asked) {
-            host.use_neighbour(hop.interface, hop.address).await.ok()?;
-        }
-        has_asked = true;
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        tokio::time::sleep(Duration::from_millis(20)).await;
     }
+    Some(macs)
 }
 
 /// An address of `prefix` that is given out last or never, so that no subscriber gets the answer.
@@ -109,7 +137,13 @@ fn spare_address(prefix: IpNet) -> IpAddr {
 }
 
 /// Pings the router from the host's own address, and from each pool.
-async fn route_back(patient: &Patient<'_>, hop: &Hop, mac: [u8; 6], found: &mut Findings) {
+async fn route_back(
+    patient: &Patient<'_>,
+    (uses, mac): (&[Hop<'_>], [u8; 6]),
+    rules: Option<&Rules>,
+    found: &mut Findings,
+) {
+    let Some(hop) = uses.first() else { return };
     let (Patient { config, host, interfaces, live }, router) = (patient, hop.address);
     let answers = if let Some(Live::Answers(answers)) = live { Some(answers) } else { None };
     let is_of_family = |address: IpAddr| Family::of(address) == Family::of(router);
@@ -120,7 +154,14 @@ async fn route_back(patient: &Patient<'_>, hop: &Hop, mac: [u8; 6], found: &mut 
 
     let mut pools: Vec<(&ApnConfig, IpNet)> = Vec::new();
     // With NAT on this host, no pool is seen on Gi.
-    let direct = config.apns.iter().filter(|apn| apn.egress == Egress::Direct);
+    let is_seen =
+        |apn: &ApnConfig| apn.egress == Egress::Direct || !rules.is_some_and(Rules::has_nat);
+    let uses_of = |apn: &ApnConfig| {
+        uses.iter()
+            .filter(|hop| hop.apn.is_some_and(|own| own.name == apn.name))
+            .collect::<Vec<_>>()
+    };
+    let direct = config.apns.iter().filter(|apn| is_seen(apn) && !uses_of(apn).is_empty());
     for (apn, prefix) in direct
         .flat_map(|apn| apn.prefixes().map(move |prefix| (apn, prefix)))
         .filter(|(_, prefix)| is_of_family(prefix.addr()))
@@ -160,12 +201,14 @@ async fn route_back(patient: &Patient<'_>, hop: &Hop, mac: [u8; 6], found: &mut 
     {
         let words = format!(
             "{router} answers this host and not {prefix} of APN \"{}\", so it seems to have no route back; \
-             there, route {prefix} to {own}; or set egress = \"kernel\" and masquerade here",
+             there, route {prefix} to {own}; or masquerade here, with egress = \"kernel\"",
             apn.name
         );
-        // It may only filter pings, if traffic has come down.
+        // It may only filter pings, if traffic has come down; and NAT may be in rules that cannot be read.
         let has_downlink = answers.is_some_and(|answers| answers.has_downlink(apn));
-        found.add("route back", Level::blocks_if(hop.is_vital && !has_downlink), words);
+        let is_sure = !has_downlink && (apn.egress == Egress::Direct || rules.is_some());
+        let is_vital = uses_of(apn).iter().any(|hop| hop.is_vital);
+        found.add("route back", Level::blocks_if(is_vital && is_sure), words);
     }
     if answered[1..].iter().all(|&is_answered| is_answered) {
         found.ok("route back", format!("{router} answers pings from the pools"));

@@ -2,7 +2,7 @@
 
 use super::{Findings, Level, Patient, live::Live};
 use crate::{
-    config::Datapath,
+    config::{Datapath, Egress},
     dataplane::{self, Interface, Pins, features},
 };
 
@@ -140,7 +140,7 @@ fn xdp(Patient { config, interfaces, live, .. }: &Patient, found: &mut Findings)
     }
 }
 
-fn offloads(Patient { interfaces, .. }: &Patient, found: &mut Findings) {
+fn offloads(Patient { config, interfaces, .. }: &Patient, found: &mut Findings) {
     for (_, port @ Interface { name, .. }) in interfaces.ports() {
         if features::has_lro(name) {
             found.add("offloads", Level::Warning, format!("{name} merges packets (LRO), which rules native XDP out; run `ethtool -K {name} lro off`"));
@@ -151,7 +151,15 @@ fn offloads(Patient { interfaces, .. }: &Patient, found: &mut Findings) {
                 let words = format!(
                     "{far}, the far end of {name}, leaves checksums unfinished, so ping works and TCP does not; run `ethtool -K {far} tx off`"
                 );
-                found.add("offloads", Level::Blocks, words);
+                // On Gn, the checksum that is left is mostly the tunnel's own.
+                let is_direct = config.apns.iter().any(|apn| apn.egress == Egress::Direct);
+                if is_direct {
+                    found.add(
+                        "offloads",
+                        Level::blocks_if(port.index == interfaces.gi.index),
+                        words,
+                    );
+                }
             }
             Some(_) => {}
             None => {

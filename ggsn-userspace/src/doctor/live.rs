@@ -33,7 +33,7 @@ const SUSPECTS: [(Outcome, &str); 6] = [
     (Outcome::NotRouted, "give the host a route to the subscribers' destinations, by Gi"),
     (Outcome::ToBackbone, "route the subscribers' destinations by Gi, and not by Gn"),
     (Outcome::ToHost, "list the address that they are to reach in gateway-address"),
-    (Outcome::SendFailed, "the log says why"),
+    (Outcome::SendFailed, "mend what the log names"),
 ];
 
 impl Live {
@@ -179,18 +179,36 @@ impl Answers {
                 add(Level::Warning, words);
             }
         }
+        found.else_ok("gateway", "its store, paths and pools show no trouble");
+    }
+
+    /// Only those that go on while the doctor runs are worth a warning.
+    pub async fn examine_drops(&self, found: &mut Findings) {
+        let latest = self.client.get::<Status>("/v1/status", &()).await;
         for (outcome, cure) in SUSPECTS {
-            let rows = status
-                .packets
-                .iter()
-                .filter(|row| row.action == "drop" && row.reason == outcome.name());
-            if let count @ 1.. = rows.map(|row| row.count).sum::<u64>() {
-                add(
-                    Level::Warning,
-                    format!("dropped as {} since the start: {count}; {cure}", outcome.name()),
+            let [before, now] =
+                [&self.status, latest.as_ref().unwrap_or(&self.status)].map(|status| {
+                    let rows = status
+                        .packets
+                        .iter()
+                        .filter(|row| row.action == "drop" && row.reason == outcome.name());
+                    rows.map(|row| row.count).sum::<u64>()
+                });
+            let (level, when) = if now > before {
+                (Level::Warning, ", and more just now")
+            } else {
+                (Level::Note, "")
+            };
+            if now > 0 {
+                found.add(
+                    "drops",
+                    level,
+                    format!(
+                        "{}: {now} since the start{when}; if they are meant to pass, {cure}",
+                        outcome.name()
+                    ),
                 );
             }
         }
-        found.else_ok("gateway", "its paths, pools and counters show no trouble");
     }
 }

@@ -1,6 +1,7 @@
 //! Finds what keeps traffic from flowing, and says how to mend it. It changes nothing.
 
 mod aaa;
+mod firewall;
 mod hops;
 mod links;
 mod live;
@@ -12,7 +13,7 @@ use std::{fmt::Display, path::Path};
 
 use serde::Serialize;
 
-use self::live::Live;
+use self::{firewall::Rules, live::Live};
 use crate::{
     config::Config,
     dataplane::{Host, Interfaces},
@@ -97,6 +98,7 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
     let live = Live::find(&config, &mut found).await;
     system::privileges(&config, live.as_ref(), &mut found);
     system::forwarding(&config, &mut found);
+    let rules = Rules::read();
     let network = async {
         let host = Host::connect()?;
         anyhow::Ok((Interfaces::find(&config, &host).await?, host))
@@ -111,16 +113,17 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
             };
             links::examine(&patient, &mut found).await;
             let hops = routes::examine(&patient, &mut found).await;
-            hops::examine(&patient, hops, &mut found).await;
+            hops::examine(&patient, hops, rules.as_ref(), &mut found).await;
         }
         Err(why) => found.add("interfaces", Level::Blocks, why),
     }
-    system::firewall(&config, &mut found);
+    firewall::examine(&config, rules.as_ref(), &mut found);
     if has_secrets {
         aaa::examine(&config, &mut found).await;
     }
     if let Some(Live::Answers(answers)) = &live {
         answers.examine(&config, &mut found);
+        answers.examine_drops(&mut found).await;
     }
     found.0
 }

@@ -57,7 +57,7 @@ fn loosen(Interface { name, .. }: &Interface) -> String {
 }
 
 /// Returns the next hops.
-pub async fn examine(patient: &Patient<'_>, found: &mut Findings) -> Vec<Hop> {
+pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
     let mut hops = toward_peers(patient, found).await;
     for apn in &patient.config.apns {
         for family in [Family::V4, Family::V6] {
@@ -74,18 +74,6 @@ pub async fn examine(patient: &Patient<'_>, found: &mut Findings) -> Vec<Hop> {
         }
     }
     let Patient { interfaces, .. } = patient;
-    let routers = patient
-        .host
-        .routes(|route| route.interface == interfaces.gi.index)
-        .await
-        .unwrap_or_default();
-    let routers = routers.into_iter().filter_map(|route| route.router).take(MAX_TARGETS);
-    hops.extend(routers.map(|address| Hop {
-        interface: interfaces.gi.index,
-        address,
-        is_vital: false,
-        is_toward_gi: true,
-    }));
     found.else_ok("routes", "the peers are reached by Gn, and the subscribers' destinations by Gi");
     let mode = |device| {
         ["off", "strict", "loose"].get(usize::from(rp_filter(device))).copied().unwrap_or("loose")
@@ -108,8 +96,8 @@ fn name_of(patient: &Patient, route: &Route) -> String {
         .map_or("no interface".into(), |device| device.name.clone())
 }
 
-async fn toward_peers(patient: &Patient<'_>, found: &mut Findings) -> Vec<Hop> {
-    let (Patient { config, host, interfaces, live }, mut hops) = (patient, Vec::new());
+async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
+    let Patient { config, host, interfaces, live } = patient;
     let busy = if let Some(Live::Answers(answers)) = live {
         answers.busy_peers().map(IpNet::from).collect()
     } else {
@@ -120,48 +108,60 @@ async fn toward_peers(patient: &Patient<'_>, found: &mut Findings) -> Vec<Hop> {
         .all_peers()
         .filter(|prefix| prefix.prefix_len() > 0 && !busy.iter().any(|peer| prefix.contains(peer)));
     let peers: BTreeSet<_> = busy.iter().copied().chain(listed).take(MAX_TARGETS).collect();
-    let gn = &interfaces.gn;
+    let (gn, by_gn) =
+        (&interfaces.gn, host.routes_by(interfaces.gn.index).await.unwrap_or_default());
+    let (mut hops, mut cut_off) = (Vec::new(), Vec::new());
     for &prefix in &peers {
-        let (address, is_host) =
-            (a_host_in(prefix), prefix.prefix_len() == prefix.max_prefix_len());
         // A prefix may be routed only where it has nodes.
-        let level = Level::blocks_if(busy.contains(&prefix) || (is_host && peers.len() == 1));
+        let part = by_gn.iter().find(|&part| prefix.contains(part)).unwrap_or(&prefix);
+        let (address, is_host) = (a_host_in(*part), prefix.prefix_len() == prefix.max_prefix_len());
         let peer = if is_host { address.to_string() } else { prefix.to_string() };
+        let cure = format!("run `ip route add {prefix} via ROUTER dev {}`", gn.name);
         let Ok(route) = host.route_to(address, None).await else {
-            found.add("routes", level, format!("there is no route to the peer {peer}; run `ip route add {prefix} via ROUTER dev {}`", gn.name));
+            cut_off.push((
+                prefix,
+                "routes",
+                format!("there is no route to the peer {peer}; {cure}"),
+            ));
             continue;
         };
-        if route.is_local {
-            continue;
-        }
-        if route.interface != gn.index {
+        if route.interface != gn.index && !route.is_local {
             let other = name_of(patient, &route);
-            let cure = format!("run `ip route add {prefix} via ROUTER dev {}`", gn.name);
-            match host.route_to(config.gn.address, Some((address, gn.index))).await {
-                Err(_) if rp_filter(gn) == 1 => {
-                    let words = format!("it is strict on {}, and drops the signalling of {peer}, which is routed by {other}; {cure}, or {}", gn.name, loosen(gn));
-                    found.add("rp_filter", level, words);
-                }
-                _ => found.add("routes", Level::Warning, format!("the peer {peer} is routed by {other}, so its downlink takes the slow path; {cure}")),
+            if rp_filter(gn) == 1
+                && host.route_to(config.gn.address, Some((address, gn.index))).await.is_err()
+            {
+                let words = format!(
+                    "it is strict on {}, and drops the signalling of {peer}, which is routed by {other}; {cure}, or {}",
+                    gn.name,
+                    loosen(gn)
+                );
+                cut_off.push((prefix, "rp_filter", words));
+                continue;
             }
+            found.add("routes", Level::Warning, format!("the peer {peer} is routed by {other}, so its downlink takes the slow path; {cure}"));
         }
-        let next = route.router.or(Some(address).filter(|_| is_host));
+        let next = route.router.or(Some(address).filter(|_| is_host && !route.is_local));
         hops.extend(next.map(|address| Hop {
             interface: route.interface,
             address,
-            is_vital: peers.len() == 1,
-            is_toward_gi: false,
+            apn: None,
+            is_vital: false,
         }));
     }
-    hops
+    let (are_all_known, are_all_cut_off) =
+        (hops.len() + cut_off.len() == peers.len(), cut_off.len() == peers.len());
+    for (prefix, check, words) in cut_off {
+        found.add(check, Level::blocks_if(are_all_cut_off || busy.contains(&prefix)), words);
+    }
+    hops.into_iter().map(|hop| Hop { is_vital: are_all_known, ..hop }).collect()
 }
 
-async fn toward_gi(
+async fn toward_gi<'a>(
     patient: &Patient<'_>,
-    apn: &ApnConfig,
+    apn: &'a ApnConfig,
     family: Family,
     found: &mut Findings,
-) -> Vec<Hop> {
+) -> Vec<Hop<'a>> {
     let (Patient { config, host, interfaces, .. }, mut hops) = (patient, Vec::new());
     let is_own = |address: IpAddr| Family::of(address) == family;
     let Some(mobile) = apn.prefixes().map(a_host_in).find(|&address| is_own(address)) else {
@@ -196,7 +196,8 @@ async fn toward_gi(
         {
             Ok(route) => route,
             Err(_) => {
-                if !std::mem::replace(&mut lacks_default, is_internet) {
+                if !lacks_default {
+                    lacks_default = is_internet;
                     let words = format!(
                         "APN \"{name}\" has no route to {what}; {cure}, unless it is to reach only what Gi has routes for"
                     );
@@ -213,7 +214,7 @@ async fn toward_gi(
         } else if route.interface == gn.index && gn.index != gi.index {
             // An APN may be meant for the networks on Gi alone, and then has routers there.
             let has_routers = host
-                .routes(|route| route.interface == gi.index && route.router.is_some())
+                .routes(|route| route.interface == gi.index && route.router.is_some_and(is_own))
                 .await
                 .is_ok_and(|all| !all.is_empty());
             let words = format!(
@@ -243,10 +244,25 @@ async fn toward_gi(
             hops.extend(next.map(|address| Hop {
                 interface: gi.index,
                 address,
+                apn: Some(apn),
                 is_vital: is_internet,
-                is_toward_gi: true,
             }));
         }
+    }
+    // Without a way to the internet, the APN is for whatever lies behind the routers on Gi.
+    if apn.allow_destinations.is_empty() && hops.iter().all(|hop| !hop.is_vital) {
+        let routers = host.routes(|route| route.interface == gi.index).await.unwrap_or_default();
+        let routers = routers
+            .into_iter()
+            .filter_map(|route| route.router)
+            .filter(|&router| is_own(router))
+            .take(MAX_TARGETS);
+        hops.extend(routers.map(|address| Hop {
+            interface: gi.index,
+            address,
+            apn: Some(apn),
+            is_vital: false,
+        }));
     }
     hops
 }

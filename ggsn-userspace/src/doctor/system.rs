@@ -1,10 +1,10 @@
-//! The kernel, the privileges, forwarding and the firewall.
+//! The kernel, the privileges and forwarding.
 
-use std::{fs, path::Path, process::Command};
+use std::{fs, path::Path};
 
 use super::{Findings, Level, live::Live};
 use crate::{
-    config::{Config, Egress},
+    config::Config,
     dataplane::{self, Sockets},
 };
 
@@ -70,40 +70,4 @@ pub fn forwarding(config: &Config, found: &mut Findings) {
         );
     }
     found.else_ok("forwarding", "it is on");
-}
-
-/// Rules are not evaluated: only a chain that drops by default is worth a word.
-pub fn firewall(config: &Config, found: &mut Findings) {
-    let list = |program| Command::new(program).args(["--terse", "list", "ruleset"]).output().ok();
-    let Some(rules) =
-        list("nft").or_else(|| list("/usr/sbin/nft")).filter(|output| output.status.success())
-    else {
-        return;
-    };
-    let rules = String::from_utf8_lossy(&rules.stdout);
-    let drops = |hook: &str| {
-        rules
-            .lines()
-            .any(|line| line.contains(&format!("hook {hook} ")) && line.contains("policy drop"))
-    };
-    let (gn, gi) = (&config.gn.interface, &config.gi.interface);
-    if drops("input") && !rules.contains("2123") {
-        let words = format!(
-            "nftables drops input by default, and no rule names port 2123; accept UDP ports 2123, 2152 and 3386 on {gn}"
-        );
-        found.add("firewall", Level::Warning, words);
-    }
-    if drops("forward") {
-        let has_kernel_egress = config.apns.iter().any(|apn| apn.egress == Egress::Kernel);
-        let hit = if has_kernel_egress {
-            "egress = \"kernel\""
-        } else {
-            "the packets that XDP passes up"
-        };
-        let words = format!(
-            "nftables drops forwarded packets by default, which hits {hit}; accept those between {gi} and the APNs' devices"
-        );
-        found.add("firewall", Level::Warning, words);
-    }
-    found.else_ok("firewall", "no chain of nftables drops GTP or forwarded packets by default");
 }

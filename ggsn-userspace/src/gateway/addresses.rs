@@ -59,7 +59,7 @@ impl Source {
 
     /// The pool that knows whether `unit` is taken.
     fn keeper(&mut self, unit: u64) -> &mut Pool {
-        self.named.values_mut().find(|pool| pool.is_dynamic(unit)).unwrap_or(&mut self.pool)
+        self.named.values_mut().find(|pool| pool.spans(unit)).unwrap_or(&mut self.pool)
     }
 
     /// Whether the mobile can be given an address that it did not name.
@@ -139,11 +139,20 @@ impl Addresses {
     }
 
     /// Goes on with the pools of `apn`. What is taken stays so, in them or not.
-    pub fn reconfigure(&mut self, apn: &ApnConfig) {
+    pub fn reconfigure(&mut self, apn: &ApnConfig, has_same_named_pools: bool) {
         for source in [&mut self.ipv4, &mut self.ipv6] {
             let old = std::mem::replace(source, Source::new(apn, source.family));
-            for unit in old.taken_in(0..=u64::MAX) {
-                source.keeper(unit).take(unit);
+            if has_same_named_pools {
+                source.pool.succeed(old.pool);
+                source
+                    .named
+                    .values_mut()
+                    .zip(old.named.into_values())
+                    .for_each(|(pool, old)| pool.succeed(old));
+            } else {
+                for unit in old.taken_in(0..=u64::MAX) {
+                    source.keeper(unit).take(unit);
+                }
             }
         }
     }

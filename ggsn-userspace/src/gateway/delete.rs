@@ -118,7 +118,7 @@ impl Gateway {
         self.addresses[usize::from(session.apn.0)].release(session.assigned);
         let head = session.contexts.first().map(|head| session.forwarding(head, &self.config));
         self.actions.extend(head.map(Action::Unroute));
-        self.networks.release(session.assigned, session.networks());
+        self.networks.release(session.networks());
         self.actions.extend(
             session.networks().iter().map(|&network| Action::Network(session.apn, network, None)),
         );

@@ -67,7 +67,11 @@ impl Gateway {
             (authorization.is_some(), authorization.unwrap_or_default());
         let (assigned, cause) =
             self.addresses[index].assign(apn, (&primary, &given), previous, &mut self.rng)?;
-        let networks = self.networks.claim((&config, apn_id), assigned, &given.networks);
+        let networks = self.networks.claim(
+            (&config, apn_id),
+            (assigned, &self.addresses[index]),
+            &given.networks,
+        );
         let networks = networks.inspect_err(|_| self.addresses[index].release(assigned))?;
         let context = self.new_context(
             now,
@@ -78,7 +82,7 @@ impl Gateway {
         );
         let context = context.inspect_err(|_| {
             self.addresses[index].release(assigned);
-            self.networks.release(assigned, &networks);
+            self.networks.release(&networks);
         })?;
 
         // A server may lower the MTU. More than the APN's would not fit the tunnel.

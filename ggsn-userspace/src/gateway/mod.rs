@@ -229,7 +229,7 @@ impl Gateway {
             is_billable: vec![true; MAX_APNS as usize],
             drained: BTreeSet::new(),
             is_winding_down: false,
-            networks: Networks::new(&config, boot.host_prefixes),
+            networks: Networks::new(boot.host_prefixes),
             waiting: Waiting::default(),
             slots: Slots::new(geometry, Geometry::new(config.max_contexts).slots, &mut rng),
             paths: Paths::default(),

@@ -162,9 +162,11 @@ impl Gateway {
             return self.actions.push_back(Action::Downlink(packet));
         }
         let has_room = self.paging.held_octets + packet.len() <= MAX_HELD_OCTETS;
+        let Callee { apn, state, .. } = *self.paging.get(id);
+        // A call to a closed APN would be refused, and make the next one wait.
+        let is_closed = state == State::Idle && self.check_open(apn).is_err();
         let callee = self.paging.get(id);
-        let state = callee.state;
-        if state == State::Resting {
+        if state == State::Resting || is_closed {
             return self.counters.note(Event::HeldUnreachable);
         }
         if has_room && callee.held.len() < MAX_HELD_EACH {

@@ -26,6 +26,17 @@ impl Units {
         units.filter(move |unit| range.contains(unit))
     }
 
+    fn count(&self, range: &RangeInclusive<u64>) -> u64 {
+        let inside = |(&word, &bits): (&u64, &u64)| {
+            let (before, after) = (
+                range.start().saturating_sub(word * 64),
+                (word * 64 + 63).saturating_sub(*range.end()),
+            );
+            u64::from((bits & u64::MAX << before & u64::MAX >> after).count_ones())
+        };
+        self.0.range(range.start() / 64..=range.end() / 64).map(inside).sum()
+    }
+
     /// Returns whether it was absent.
     fn insert(&mut self, unit: u64) -> bool {
         let bits = self.0.entry(unit / 64).or_default();
@@ -71,6 +82,29 @@ impl Pool {
         }
     }
 
+    /// Takes over from the pool that this new one replaces: what is taken, what rests, and how far
+    /// each range that stays has been used.
+    pub fn succeed(&mut self, old: Self) {
+        let rest = |range: &RangeInclusive<u64>| match old.ranges.contains(range) {
+            true => old.unused.iter().find(|rest| rest.end() == range.end()).cloned(),
+            false => Some(range.clone()),
+        };
+        self.unused = self.ranges.iter().filter_map(rest).collect();
+        self.taken = old.taken;
+        let reserved = self
+            .reserved
+            .iter()
+            .filter(|&&unit| self.spans(unit) && self.taken.contains(unit))
+            .count();
+        self.used =
+            self.ranges.iter().map(|range| self.taken.count(range)).sum::<u64>() - reserved as u64;
+        for unit in old.reserved.into_iter().chain(old.released) {
+            if self.is_dynamic(unit) && !self.taken.contains(unit) {
+                self.rest(unit);
+            }
+        }
+    }
+
     /// How many dynamic addresses are in use, and how many there are.
     pub fn usage(&self) -> (u64, u64) {
         (self.used, self.size)
@@ -106,8 +140,12 @@ impl Pool {
         Some(unit)
     }
 
+    pub fn spans(&self, unit: u64) -> bool {
+        self.ranges.iter().any(|range| range.contains(&unit))
+    }
+
     pub fn is_dynamic(&self, unit: u64) -> bool {
-        self.ranges.iter().any(|range| range.contains(&unit)) && !self.reserved.contains(&unit)
+        self.spans(unit) && !self.reserved.contains(&unit)
     }
 
     pub fn is_taken(&self, unit: u64) -> bool {
@@ -128,9 +166,13 @@ impl Pool {
     pub fn release(&mut self, unit: u64) {
         if self.taken.remove(unit) && self.is_dynamic(unit) {
             self.used -= 1;
-            if !self.unused.iter().any(|range| range.contains(&unit)) && self.queued.insert(unit) {
-                self.released.push_back(unit);
-            }
+            self.rest(unit);
+        }
+    }
+
+    fn rest(&mut self, unit: u64) {
+        if !self.unused.iter().any(|range| range.contains(&unit)) && self.queued.insert(unit) {
+            self.released.push_back(unit);
         }
     }
 }
@@ -166,24 +208,33 @@ mod tests {
         #![proptest_config(crate::seeded())]
 
         #[test]
-        fn nothing_is_given_twice_or_lost(steps in vec((0..3u8, 0..14u64), 0..200)) {
-            let mut pool = Pool::new(vec![1..=4, 8..=11], [3].into());
-            let dynamic = [1, 2, 4, 8, 9, 10, 11];
-            let mut taken = HashSet::new();
+        fn nothing_is_given_twice_or_lost(steps in vec((0..7u8, 58..72u64), 0..200)) {
+            let new = |n: u64| {
+                let ranges = [vec![59..=62, 66..=69], vec![59..=62], vec![59..=69], vec![66..=69, 63..=65]];
+                let ranges = ranges[n as usize % 4].clone();
+                let dynamic: Vec<_> = ranges.iter().cloned().flatten().filter(|&unit| unit != n).collect();
+                (Pool::new(ranges, [n].into()), dynamic)
+            };
+            let ((mut pool, mut dynamic), mut taken) = (new(60), HashSet::new());
             for (operation, unit) in steps {
                 match operation {
-                    0 => match pool.allocate() {
+                    0..=2 => match pool.allocate() {
                         Some(unit) => prop_assert!(dynamic.contains(&unit) && taken.insert(unit)),
                         None => prop_assert!(dynamic.iter().all(|unit| taken.contains(unit))),
                     },
-                    1 => prop_assert_eq!(pool.take(unit), taken.insert(unit)),
+                    3 => prop_assert_eq!(pool.take(unit), taken.insert(unit)),
+                    4 => {
+                        let old = pool;
+                        (pool, dynamic) = new(unit);
+                        pool.succeed(old);
+                    }
                     _ => {
                         pool.release(unit);
                         taken.remove(&unit);
                     }
                 }
                 let used = dynamic.iter().filter(|unit| taken.contains(unit)).count();
-                prop_assert_eq!(pool.usage(), (used as u64, 7));
+                prop_assert_eq!(pool.usage(), (used as u64, dynamic.len() as u64));
                 prop_assert!(pool.released.len() <= dynamic.len());
             }
         }

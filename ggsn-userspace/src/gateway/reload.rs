@@ -1,12 +1,13 @@
 //! What the operator changes under a running gateway: its config, and which APNs are open.
 
-use std::{collections::BTreeSet, mem, sync::Arc};
+use std::{collections::BTreeSet, mem, net::IpAddr, sync::Arc};
 
 use ggsn_common::ids::ApnId;
 use ipnet::IpNet;
 
-use super::{Gateway, addresses::Addresses, refusal::Refusal};
-use crate::config::{Config, InUse, Standing, overlap};
+use super::{Gateway, Session, addresses::Addresses, refusal::Refusal};
+use crate::config::{Config, InUse, Standing};
+use crate::wire::identity::Imsi;
 
 impl Gateway {
     /// `config` comes from [`Config::succeeded_by`], with no event since.
@@ -16,10 +17,11 @@ impl Gateway {
             match old.apns.get(number) {
                 None => self.addresses.push(Addresses::new(apn)),
                 Some(old) if old.has_addresses_of(apn) => {}
-                Some(_) => self.addresses[number].reconfigure(apn),
+                Some(old) => {
+                    self.addresses[number].reconfigure(apn, old.named_pools == apn.named_pools)
+                }
             }
         }
-        self.networks.reconfigure(&self.config);
         self.reconfigure_paging(&old);
     }
 
@@ -45,8 +47,24 @@ impl Gateway {
         }
     }
 
+    /// The listed subscribers whose address another has: one that it got before they were listed.
+    pub fn displaced(&self) -> impl Iterator<Item = (Imsi, IpAddr)> {
+        self.config.numbered_apns().flat_map(move |(id, apn)| {
+            let all = apn.subscribers.iter().flat_map(|subscriber| {
+                subscriber.addresses().map(|address| (subscriber.imsi, address))
+            });
+            all.filter(move |&(imsi, address)| {
+                let is_own = |(session, _): (&Session, _)| {
+                    session.assigned.prefixes().any(|own| own.contains(&address))
+                };
+                self.addresses[usize::from(id.0)].is_taken(address)
+                    && !self.contexts_of(imsi, None).any(is_own)
+            })
+        })
+    }
+
     pub fn networks_behind_mobiles(&self) -> impl Iterator<Item = (ApnId, IpNet)> {
-        self.networks.behind_mobiles()
+        self.networks.all()
     }
 }
 
@@ -64,22 +82,17 @@ impl<F: Fn(ApnId) -> bool> InUse for (&Gateway, F) {
     }
 
     fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool {
-        let is_meant = |network: &IpNet| {
-            overlap(prefix, *network) && !except.iter().any(|own| own.contains(network))
-        };
         self.0.addresses[usize::from(apn.0)].uses(prefix, except)
-            || self.0.networks_behind_mobiles().any(|(of, network)| of == apn && is_meant(&network))
+            || self
+                .networks_in(prefix)
+                .any(|(of, network)| of == apn && !except.iter().any(|own| own.contains(&network)))
     }
 
-    fn obstacle(&self, apn: ApnId, prefix: IpNet) -> Option<String> {
-        let gateway = self.0;
-        // One that lies in a prefix of its APN has been there all along.
-        let is_inside =
-            |network: IpNet| gateway.config.apn_of(network.addr()).is_some_and(|(of, _)| of == apn);
-        let mut networks = gateway.networks_behind_mobiles().map(|(_, network)| network);
-        let network = networks.find(|&network| overlap(prefix, network) && !is_inside(network));
-        let peer = || gateway.supervisor.addresses().find(|peer| prefix.contains(peer));
-        (network.map(|network| format!("{network}, which lies behind a mobile")))
-            .or_else(|| peer().map(|peer| format!("the address of the peer {peer}")))
+    fn networks_in(&self, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)> {
+        self.0.networks.overlapping(prefix)
+    }
+
+    fn peer_in(&self, prefix: IpNet) -> Option<IpAddr> {
+        self.0.supervisor.addresses().find(|peer| prefix.contains(peer))
     }
 }

@@ -151,8 +151,10 @@ impl Gateway {
             .retake(apn, subscriber, assigned)
             .map_err(|_| "its address is reserved now, or no longer the APN's")?;
         let networks = saved.subscription.as_ref().map_or(&[][..], |own| &own.networks);
-        let networks =
-            self.networks.claim((&config, apn_id), assigned, networks).map_err(|_| {
+        let networks = self
+            .networks
+            .claim((&config, apn_id), (assigned, addresses), networks)
+            .map_err(|_| {
                 addresses.release(assigned);
                 "a network behind it is no longer allowed"
             })?;

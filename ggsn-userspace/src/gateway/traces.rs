@@ -2,6 +2,8 @@
 
 use std::{collections::VecDeque, net::SocketAddr};
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::{Datagram, Gateway};
 use crate::wire::{
     gtp::{Header, Message, MessageType, Port, Request},
@@ -17,8 +19,8 @@ type Exchange = (SocketAddr, Port, u16, MessageType);
 #[derive(Default)]
 pub struct Tracing {
     subscribers: Vec<Imsi>,
-    /// Their latest requests, each by the type of its response.
-    requests: VecDeque<(Exchange, Imsi)>,
+    /// Their latest requests, each by the type of its response, and with a hash of its octets.
+    requests: VecDeque<(Exchange, Imsi, u64)>,
     /// They are taken after each event.
     notes: Vec<(Imsi, String)>,
 }
@@ -30,15 +32,23 @@ impl Tracing {
         }
     }
 
-    fn asker(&self, datagram: &Datagram, header: &Header, response: MessageType) -> Option<Imsi> {
+    fn asker(
+        &self,
+        datagram: &Datagram,
+        header: &Header,
+        response: MessageType,
+    ) -> Option<(Imsi, u64)> {
         let wanted = (datagram.peer, datagram.port, header.sequence, response);
-        self.requests.iter().rfind(|(exchange, _)| *exchange == wanted).map(|&(_, imsi)| imsi)
+        self.requests
+            .iter()
+            .rfind(|(exchange, ..)| *exchange == wanted)
+            .map(|&(_, imsi, hash)| (imsi, hash))
     }
 }
 
 impl Gateway {
     pub fn set_traced(&mut self, subscribers: Vec<Imsi>) {
-        self.tracing.requests.retain(|(_, imsi)| subscribers.contains(imsi));
+        self.tracing.requests.retain(|(_, imsi, _)| subscribers.contains(imsi));
         self.tracing.subscribers = subscribers;
     }
 
@@ -74,15 +84,17 @@ impl Gateway {
         let addressed = || Some(self.sessions.get(self.addressed(&header, source)?)?.imsi);
         // A Delete that is sent again finds no session.
         let earlier = self.tracing.asker(datagram, &header, header.kind.response());
-        let subject = named.or_else(addressed).or(earlier).filter(|&imsi| self.is_traced(imsi));
+        let hash = xxh3_64(&datagram.payload);
+        let again = earlier.filter(|&(_, first)| first == hash).map(|(imsi, _)| imsi);
+        let subject = named.or_else(addressed).or(again).filter(|&imsi| self.is_traced(imsi));
         let exchange = (datagram.peer, datagram.port, header.sequence, header.kind.response());
-        if subject != earlier {
+        if subject.map(|imsi| (imsi, hash)) != earlier {
             // The sequence numbers may have come round to another subscriber.
-            self.tracing.requests.retain(|(other, _)| *other != exchange);
+            self.tracing.requests.retain(|(other, ..)| *other != exchange);
             if self.tracing.requests.len() == MAX_REQUESTS {
                 self.tracing.requests.pop_front();
             }
-            self.tracing.requests.extend(subject.map(|imsi| (exchange, imsi)));
+            self.tracing.requests.extend(subject.map(|imsi| (exchange, imsi, hash)));
         }
         subject
     }
@@ -93,6 +105,6 @@ impl Gateway {
         let subject = self.transactions.subject(datagram, &header, false);
         subject
             .filter(|&imsi| self.is_traced(imsi))
-            .or_else(|| self.tracing.asker(datagram, &header, header.kind))
+            .or_else(|| self.tracing.asker(datagram, &header, header.kind).map(|(imsi, _)| imsi))
     }
 }

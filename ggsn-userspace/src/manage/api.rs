@@ -53,7 +53,9 @@ pub struct Api {
     /// Held while the drained APNs are changed.
     pub draining: tokio::sync::Mutex<()>,
     /// Held while the top talkers are measured, which takes 48 octets for each busy context.
-    pub sampling: tokio::sync::Mutex<()>,
+    pub sampling: Arc<tokio::sync::Mutex<()>>,
+    /// Held by the thread that adds the meters up, so that clients who go away leave no work queued.
+    pub totalling: Arc<tokio::sync::Mutex<()>>,
 }
 
 #[derive(Debug)]

@@ -128,12 +128,12 @@ pub async fn talkers(api: Arc<Api>, Sampling { milliseconds, count }: Sampling) 
     if !(100..=5000).contains(&milliseconds) || !(1..=100).contains(&count) {
         return Err(Failure::wrong("milliseconds is 100 to 5000, and count 1 to 100"));
     }
-    let (_turn, start) = (api.sampling.lock().await, Instant::now());
+    let (turn, start) = (api.sampling.clone().lock_owned().await, Instant::now());
     let [first, second, tables] = [(); 3].map(|()| api.dataplane.tables.clone());
-    let before = aside(move || first.samples().collect()).await?;
+    let (before, turn) = aside(move || (first.samples().collect(), turn)).await?;
     tokio::time::sleep_until((start + Duration::from_millis(milliseconds.into())).into()).await;
     let seconds = start.elapsed().as_secs_f64();
-    let top = aside(move || busiest(&second, before, count.into())).await?;
+    let top = aside(move || (busiest(&second, before, count.into()), turn).0).await?;
     api.inspect(move |gateway, _| {
         let talkers = top.into_iter().filter_map(|Sample { slot, tid, volumes }| {
             let found = gateway

@@ -52,7 +52,8 @@ pub fn event(event: Event) -> TraceEvent {
             (EventKind::Aaa, format!("{from} > {to} {}", aaa(&octets)))
         }
         (Framing::Udp(from, to), None) => {
-            let version = version_of(if direction == Direction::In { to } else { from }.port());
+            let version =
+                Port::version_at(if direction == Direction::In { to } else { from }.port());
             gtp::mask_passwords(&mut octets, version);
             (
                 EventKind::Signalling,
@@ -115,10 +116,6 @@ fn wall_time(monotonic: u64) -> Timestamp {
         known.duration_since(measured).unsigned_abs() > Duration::from_millis(100)
     });
     *known.get_or_insert(measured) + Duration::from_nanos(monotonic)
-}
-
-fn version_of(own_port: u16) -> Version {
-    if own_port == Port::V0.number() { Version::V0 } else { Version::V1 }
 }
 
 fn with_headers(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Vec<u8> {
@@ -218,9 +215,11 @@ fn user(packet: &LaxSlicedPacket, is_g_pdu: bool, direction: Direction) -> Strin
     else {
         return flow(packet);
     };
-    let Ok((tunnel, span)) =
-        gpdu::parse(udp.payload(), Span::of(udp.payload()), version_of(udp.destination_port()))
-    else {
+    let Ok((tunnel, span)) = gpdu::parse(
+        udp.payload(),
+        Span::of(udp.payload()),
+        Port::version_at(udp.destination_port()),
+    ) else {
         return format!("a G-PDU, {from} > {to}");
     };
     let inner = udp

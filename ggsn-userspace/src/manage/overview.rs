@@ -22,8 +22,8 @@ const MAX_PEERS: usize = 4096;
 const PATIENCE: Duration = Duration::from_secs(5);
 
 async fn totals(api: &Api) -> Answer<Vec<Volumes>> {
-    let tables = api.dataplane.tables.clone();
-    aside(move || tables.totals()).await
+    let (tables, turn) = (api.dataplane.tables.clone(), api.totalling.clone().lock_owned().await);
+    aside(move || (tables.totals(), turn).0).await
 }
 
 pub async fn status(api: Arc<Api>, _: Nothing) -> Answer<Status> {

@@ -18,6 +18,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
+use nix::unistd::{AccessFlags, access};
 use rusqlite::{Connection, params};
 
 use super::{
@@ -57,12 +58,29 @@ struct Clerk {
     since: Option<Instant>,
 }
 
+fn unusable(directory: &Path) -> String {
+    format!("cannot use {}; check charging.directory", directory.display())
+}
+
 impl Filer {
+    /// Makes the directory if any APN has records, and returns whether one has.
+    pub fn check_directory(config: &Config) -> Result<bool> {
+        let (is_needed, directory) = (
+            config.numbered_apns().any(|(id, _)| config.charging_of(id).is_some()),
+            config.records_directory(),
+        );
+        if is_needed {
+            let made = DirBuilder::new().recursive(true).mode(0o750).create(&directory);
+            made.and_then(|()| Ok(access(&directory, AccessFlags::W_OK)?))
+                .with_context(|| unusable(&directory))?;
+        }
+        Ok(is_needed)
+    }
+
     pub fn start(config: Arc<Config>, database: &Path) -> Result<Self> {
         let mut clerk = Clerk::new(config, database)?;
-        if clerk.config.numbered_apns().any(|(id, _)| clerk.config.charging_of(id).is_some()) {
-            let name = clerk.directory.display().to_string();
-            clerk.tidy().with_context(|| format!("cannot use {name}; check charging.directory"))?;
+        if Self::check_directory(&clerk.config)? {
+            clerk.tidy().with_context(|| unusable(&clerk.directory))?;
         }
         let filing = clerk.filing.clone();
         let work = move |is_last_call| clerk.work(is_last_call).map(|()| TICK);

@@ -77,6 +77,7 @@ pub enum BoardWord {
     OverloadedUntil = 2,
     Edition = 3,
     SendsChains = 5,
+    Tracing = 9,
 }
 
 pub fn board() -> Result<Array<MapData, [u64; 17]>> {

@@ -1,22 +1,28 @@
 //! End-to-end tests of the real binary. Each has a lab of its own.
 
 mod accounting;
+mod api;
 mod authentication;
 mod authorization;
 mod chaos;
 mod charging;
 mod differential;
 mod disk;
+mod doctor;
 mod feeder;
+mod first_config;
 mod fixtures;
 mod forwarding;
 mod ipv6;
+mod monitoring;
 mod oldest_kernel;
 mod operation;
 mod orders;
+mod package;
 mod paging;
 mod paths;
 mod qos;
+mod reload;
 mod restart;
 mod routing;
 mod scaling;
@@ -27,3 +33,5 @@ mod sgsnemu;
 mod signalling;
 mod startup;
 mod survival;
+mod top;
+mod trace;

@@ -118,11 +118,6 @@ impl Radius {
         new
     }
 
-    /// Whether records of the APN wait for a server.
-    pub fn has_records(&self, apn: ApnId) -> bool {
-        self.queues.iter().any(|(group, queue)| group.apn == apn && queue.waiting() > 0)
-    }
-
     /// Exactly one [`Output::Verdict`] follows. `after_stop` says that the subscriber has one to come.
     pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
         let waits =

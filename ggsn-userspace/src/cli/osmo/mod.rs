@@ -53,7 +53,7 @@ impl Remark {
 pub async fn run(path: &Path, options: Options) -> Result<()> {
     let name = options.file.display();
     let (instances, mut remarks) =
-        parse::parse(&config::read_text(&options.file, "name the config file of osmo-ggsn")?);
+        parse::parse(&config::read_foreign(&options.file, "name the config file of osmo-ggsn")?);
     let Some(ggsn) = instances
         .iter()
         .find(|ggsn| options.instance.as_ref().is_none_or(|name| ggsn.name == *name))
@@ -109,12 +109,14 @@ pub async fn run(path: &Path, options: Options) -> Result<()> {
     let text = format!(
         "# Converted from osmo-ggsn. ggsn.toml(5) has every key.\n# {title}\n{comments}\n{body}"
     );
-    let checked = Config::parse(&text, if options.write { path } else { Path::new("line") });
+    let checked = Config::parse(&text, Path::new("line"));
     match options {
         Options { output: Output { json: true }, .. } => {
             print::json(&mut io::stdout(), &json!({ "config": text, "not_carried_over": remarks }))?
         }
         Options { write, force, .. } => {
+            // A config that is wrong replaces none.
+            let write = write && checked.is_ok();
             if write {
                 draft::save(path, &text, force)?
             } else {

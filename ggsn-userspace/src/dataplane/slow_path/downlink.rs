@@ -18,7 +18,7 @@ use super::{
     witness::{Arrival, imsi_of},
 };
 use crate::{
-    dataplane::recorder::{Framing, Side},
+    dataplane::recorder::{Framing, Recorder, Side},
     limit::Rate,
     wire::gtp::Port,
 };
@@ -166,7 +166,12 @@ impl SlowPath {
     ) {
         if to.state.is_traced() {
             let framing = Framing::Udp(self.local(port), peer);
-            self.witness_leaving(imsi_of(&to.entry.identity), (Side::Gn, framing), parts, handled);
+            self.witness_leaving(
+                (Recorder::now(), imsi_of(&to.entry.identity)),
+                (Side::Gn, framing),
+                parts,
+                handled,
+            );
         }
     }
 

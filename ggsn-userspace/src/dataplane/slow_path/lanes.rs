@@ -80,6 +80,12 @@ impl SlowPath {
                     return self.arrive((port, 0), received, datagram);
                 };
                 if self.lanes[n].weight.load(SeqCst) + parcels[n].weight() >= MAX_OCTETS {
+                    self.witness_unread(
+                        &self.tables.view(),
+                        (port, received.from),
+                        datagram,
+                        Outcome::QueueFull,
+                    );
                     return self.note(Err(Outcome::QueueFull));
                 }
                 parcels[n].octets.extend_from_slice(datagram);

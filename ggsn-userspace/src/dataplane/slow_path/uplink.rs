@@ -86,6 +86,17 @@ impl SlowPath {
                 Err(outcome)
             }
         };
+        if let Err(
+            outcome @ (Outcome::NotFromGn
+            | Outcome::UnknownPeer
+            | Outcome::PeerRateLimited
+            | Outcome::Overload
+            | Outcome::QueueFull),
+        ) = handled
+            && found.is_err()
+        {
+            self.witness_unread(&tables, (port, received.from), datagram, outcome);
+        }
         self.note(handled);
     }
 
@@ -184,10 +195,12 @@ impl SlowPath {
         let imsi = imsi_of(&entry.identity);
         let arrival = self.g_pdu_arrives(imsi, (port, received.from), datagram);
         let handled = self.forward(tables, found, datagram, received.tos);
+        let time = arrival.time;
         self.witness(Some(arrival), handled);
         if handled == Ok(Outcome::Uplink) {
+            // The answer to it may have been seen by now.
             self.witness_leaving(
-                imsi,
+                (time + 1, imsi),
                 (Side::Gi, Framing::Ip),
                 &[&datagram[payload.start..payload.end]],
                 handled,

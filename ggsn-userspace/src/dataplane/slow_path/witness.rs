@@ -10,7 +10,7 @@ use ggsn_common::{
     rules,
 };
 
-use super::{Handled, SlowPath};
+use super::{Handled, SlowPath, uplink};
 use crate::{
     dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side},
     wire::{gtp::Port, identity::Imsi},
@@ -18,7 +18,7 @@ use crate::{
 
 /// A packet as it came, while its outcome is not known.
 pub struct Arrival {
-    time: u64,
+    pub time: u64,
     imsi: Imsi,
     side: Side,
     framing: Framing,
@@ -78,9 +78,35 @@ impl SlowPath {
         }
     }
 
+    /// For a datagram that is dropped before anything has asked whose it is.
+    pub(super) fn witness_unread(
+        &self,
+        tables: &impl Tables,
+        ends @ (port, from): (Port, SocketAddr),
+        datagram: &[u8],
+        outcome: Outcome,
+    ) {
+        if !self.recorder.is_on() {
+            return;
+        }
+        match uplink::parse(port, datagram).and_then(|(tunnel, _)| rules::by_tunnel(tables, tunnel))
+        {
+            Ok((_, entry)) if entry.is_traced() => {
+                self.witness(
+                    Some(self.g_pdu_arrives(imsi_of(&entry.identity), ends, datagram)),
+                    Err(outcome),
+                );
+            }
+            Err(Outcome::Signalling) => {
+                self.recorder.record_dropped((from.ip(), port), datagram, outcome)
+            }
+            _ => {}
+        }
+    }
+
     pub(super) fn witness_leaving(
         &self,
-        imsi: Imsi,
+        (time, imsi): (u64, Imsi),
         (side, framing): (Side, Framing),
         parts: &[&[u8]],
         handled: Handled,
@@ -92,7 +118,7 @@ impl SlowPath {
             fate: fate(handled),
             octets: parts.concat(),
         };
-        self.recorder.record(Recorder::now(), imsi, Seen::Packet(packet));
+        self.recorder.record(time, imsi, Seen::Packet(packet));
     }
 }
 

@@ -7,6 +7,7 @@ mod field;
 mod model;
 mod paging;
 mod paths;
+mod reload;
 mod restart;
 mod roaming;
 mod timing;

@@ -11,11 +11,42 @@ use crate::wire::credentials;
 pub fn mask_passwords(datagram: &mut [u8], version: Version) {
     let Ok(message) = Message::decode(datagram, version) else { return };
     let elements = Elements::decode(message.body, version);
+    let is_broken = message.fault.or(elements.cut).is_some();
     let all = (0..).map_while(|n| elements.nth(Ie::PCO, n)).filter_map(|pco| {
         let start = datagram.element_offset(pco.first()?)?;
         Some(start..start + pco.len())
     });
     for pco in all.collect::<Vec<_>>() {
         credentials::mask(&mut datagram[pco]);
+    }
+    // Where a PCO would be is not known, so all goes that follows what looks like PAP or CHAP.
+    let is_proof = |start: &[u8]| matches!(start, [0xc0, 0x23, _, 1] | [0xc2, 0x23, _, 2]);
+    if let Some(start) = datagram.windows(4).position(is_proof).filter(|_| is_broken) {
+        datagram[start + 4..].fill(b'*');
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ggsn_tests::{
+        gtp::ie,
+        sgsn::{IPV4, Requests},
+    };
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn no_password_is_left_however_the_message_is_cut(cut in 0..80usize, has_unknown: bool, is_v1: bool) {
+            let pco = [&[0x80, 0xc0, 0x23, 13, 1, 1, 0, 13, 1, b'a', 6][..], b"sesame"].concat();
+            let request = Requests::new([192, 0, 2, 2]).create_request(is_v1.into(), 1, IPV4).and(ie::PCO, pco);
+            let mut octets = if has_unknown { request.and(99, [0]) } else { request }.encode();
+            octets.truncate(octets.len().saturating_sub(cut));
+            mask_passwords(&mut octets, if is_v1 { Version::V1 } else { Version::V0 });
+            prop_assert!(!octets.windows(3).any(|window| window == b"ses"));
+        }
     }
 }

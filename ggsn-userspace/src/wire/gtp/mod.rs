@@ -62,6 +62,11 @@ impl Port {
         }
     }
 
+    /// That of the port with this number.
+    pub const fn version_at(number: u16) -> Version {
+        if number == Self::V0.number() { Version::V0 } else { Version::V1 }
+    }
+
     /// The port that carries the signalling of `version`.
     pub const fn control_plane(version: Version) -> Self {
         match version {

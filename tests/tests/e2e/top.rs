@@ -1,0 +1,113 @@
+//! `ggsn top`, in a real terminal.
+
+use std::{
+    process::Command,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use ggsn_tests::{
+    PATIENCE,
+    gateway::binary,
+    lab::{INTERNET, Lab, SERVER, SGSN},
+    packet::ip,
+    process::Process,
+    sgsn::{IPV4, Sgsn},
+    wait_until,
+};
+use nix::sys::signal::Signal;
+
+fn tmux(lab: &Lab) -> Command {
+    let mut command = lab.gateway.command("tmux");
+    command
+        .args(["-u", "-f", "/dev/null", "-S"])
+        .arg(lab.directory().join("tmux"))
+        .env("LANG", "C.UTF-8")
+        .env_remove("TMUX");
+    command
+}
+
+fn tell(lab: &Lab, arguments: &[&str]) -> Result<String> {
+    let output = tmux(lab).args(arguments).output()?;
+    ensure!(output.status.success(), "tmux: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn wait_for_screen(lab: &Lab, parts: &[&str]) -> Result<String> {
+    let mut screen = String::new();
+    let waited = wait_until(&format!("{parts:?}"), || {
+        screen = tell(lab, &["capture-pane", "-p"])?;
+        Ok(parts.iter().all(|part| screen.contains(part)))
+    });
+    waited.context(screen.clone()).map(|()| screen)
+}
+
+#[test]
+fn it_shows_rates_drops_pools_and_talkers_and_outlasts_a_restart() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let (mut gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let [light, heavy, idle] = [1, 2, 3].map(|n| sgsn.create(1, n, IPV4).expect("a context"));
+    assert!(gateway.refusal("top")?.contains("needs a terminal"));
+
+    // In the foreground, so that it ends with the test.
+    let _server = Process::spawn(tmux(&lab).arg("-D"))?;
+    let top = format!(
+        "{} top --config {}/ggsn.toml; echo ended with $?; sleep 60",
+        binary().display(),
+        lab.directory().display()
+    );
+    wait_until("tmux", || Ok(lab.directory().join("tmux").exists()))?;
+    tell(&lab, &["new-session", "-d", "-x", "80", "-y", "24", &top])?;
+
+    let (is_done, start) = (AtomicBool::new(false), Instant::now());
+    let (screen, rates) = thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) && start.elapsed() < 2 * PATIENCE {
+                for (context, to, len) in [
+                    (&light, SERVER, 100),
+                    (&heavy, SERVER, 1000),
+                    (&idle, [127, 0, 0, 1].into(), 100),
+                ] {
+                    let _ = sgsn.send_up(context, &ip(context.v4(), to).udp(len));
+                }
+                thread::sleep(Duration::from_millis(10));
+            }
+        });
+        let seen = (
+            wait_for_screen(
+                &lab,
+                &["3 of 65536", "martian-address", "kbit/s", "internet", &light.imsi],
+            ),
+            gateway.json("top -n 1"),
+        );
+        is_done.store(true, Relaxed);
+        seen
+    });
+    let (screen, rates) = (screen?, rates?);
+    assert!(
+        screen.find(&heavy.imsi) < screen.find(&light.imsi) && !screen.contains(&idle.imsi),
+        "{screen}"
+    );
+    let talker = &rates["talkers"][0]["uplink"];
+    let octets_each = talker["bits"]
+        .as_f64()
+        .zip(talker["packets"].as_f64())
+        .map(|(bits, packets)| (bits / packets / 800.).round());
+    assert_eq!((octets_each, &rates["drops"][0]["reason"]), (Some(10.), &"martian-address".into()));
+
+    gateway.end(Signal::SIGTERM)?;
+    wait_for_screen(&lab, &["no gateway is listening"])?;
+    let gateway = lab.start(INTERNET)?;
+    gateway.cli("drain internet")?;
+    for (width, height) in [("3", "2"), ("200", "60")] {
+        tell(&lab, &["resize-window", "-x", width, "-y", height])?;
+        thread::sleep(Duration::from_millis(100));
+    }
+    wait_for_screen(&lab, &["internet is drained"])?;
+    tell(&lab, &["send-keys", "q"])?;
+    assert!(!wait_for_screen(&lab, &["ended with 0"])?.contains("talkers"));
+    Ok(())
+}
