@@ -59,10 +59,15 @@ impl ConfigError {
         let mut message = error.inner().message().replace("unknown field", "unknown key");
         message = message.replace("unknown variant", "unknown value");
         message = keys::suggest(&message).unwrap_or(message);
+        if let Some((start, kind)) = message.rsplit_once(", expected ") {
+            message = format!("{start}, expected {}", in_words(kind));
+        }
         if let Some(missing) = message.strip_prefix("missing field `") {
             let missing = missing.trim_end_matches('`');
             key = Some(key.map_or_else(|| missing.into(), |table| format!("{table}.{missing}")));
-            message = "required, and missing".into();
+            let cure =
+                if text.trim().is_empty() { "; `ggsn init --force` writes a config" } else { "" };
+            message = format!("required, and missing{cure}");
         }
         // The message would quote the value, which may be a secret.
         if key.as_ref().is_some_and(|key| key.contains("radius"))
@@ -80,6 +85,19 @@ impl ConfigError {
     pub(super) fn invalid(path: &Path, text: &str, Invalid { key, message }: Invalid) -> Self {
         let line = line_at(text, locate(text, &key).unwrap_or(0));
         Self { key: Some(key), ..Self::line(path, line, message) }
+    }
+}
+
+/// serde names the types of Rust.
+fn in_words(kind: &str) -> &str {
+    match kind {
+        "f64" => "a number, without quotes",
+        "u8" => "a whole number up to 255",
+        "u16" => "a whole number up to 65535",
+        "u32" | "usize" | "i64" => "a whole number",
+        _ if kind.starts_with("a nonzero") => "a whole number, 1 or more",
+        _ if kind.starts_with("struct ") => "a table",
+        _ => kind,
     }
 }
 
@@ -111,9 +129,11 @@ impl fmt::Display for ConfigError {
         let key = self.key.iter().map(|key| format!("{key}: ")).collect::<String>();
         f.write_str(": ")?;
         // A quoted key can hold anything, and the error stays one line.
-        key.chars().chain(self.message.chars()).try_for_each(|c| match c.is_control() {
-            true => write!(f, "{}", c.escape_default()),
-            false => write!(f, "{c}"),
+        key.chars().take(200).chain(self.message.chars().take(1000)).try_for_each(|c| {
+            match c.is_control() {
+                true => write!(f, "{}", c.escape_default()),
+                false => write!(f, "{c}"),
+            }
         })
     }
 }

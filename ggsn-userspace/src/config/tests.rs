@@ -126,6 +126,10 @@ fn values_that_do_not_go_together_are_named() {
             &format!("{subscriber}ipv4-address = '10.45.0.9'\nnetwork-activation = true"),
             "13: apn[0].subscriber[0].network-activation: there is no one to ask",
         ),
+        (
+            "idle-timeout = '5'",
+            "10: apn[0].idle-timeout: invalid type: string \"5\", expected a number, without",
+        ),
         ("mtu = 1000", "10: apn[0].mtu: must be 1280 to 9000"),
         ("dns = [\n'198.51.100.53',\n'dns.example']", "12: apn[0].dns[1]: \"dns.example\" is not"),
         ("[[apn]]\nname = 'Internet'", "11: apn[1].name: apn[0] has this name too"),

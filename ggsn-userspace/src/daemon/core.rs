@@ -23,10 +23,7 @@ use super::{
 use crate::{
     aaa::radius,
     charging::Present,
-    dataplane::{
-        ContextTables, Dataplane, UserEvent,
-        recorder::{Direction, Recorder, Seen, Side},
-    },
+    dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
     gateway::{Action, Closed, Datagram, Ending, Gateway},
     limit::LogLimit,
     manage::api::Inspection,
@@ -190,36 +187,8 @@ impl Core {
                     });
                 let Some(answer) = answer else { return };
                 self.billing.sockets.answer(&arrival, &answer);
-                if let Some(imsi) = subject.filter(|&imsi| self.gateway.is_traced(imsi)) {
-                    let (recorder, ends) = (
-                        &self.dataplane.recorder,
-                        ((arrival.to, arrival.at.port()).into(), arrival.from),
-                    );
-                    recorder.record_datagram(
-                        imsi,
-                        (Side::Aaa, Direction::In),
-                        ends,
-                        &arrival.octets,
-                    );
-                    recorder.record_datagram(imsi, (Side::Aaa, Direction::Out), ends, &answer);
-                }
+                self.witness_order(subject, &arrival, &answer);
             }
-        }
-    }
-
-    fn witness(
-        &self,
-        imsi: Imsi,
-        direction: Direction,
-        Datagram { port, peer, payload }: &Datagram,
-    ) {
-        let ends = (self.gateway.config().gn.socket_address(*port), *peer);
-        self.dataplane.recorder.record_datagram(imsi, (Side::Gn, direction), ends, payload);
-    }
-
-    fn record_notes(&mut self) {
-        for (imsi, note) in self.gateway.take_notes() {
-            self.dataplane.recorder.record(Recorder::now(), imsi, Seen::Note(note));
         }
     }
 

@@ -8,6 +8,7 @@ mod service;
 mod sockets;
 mod takeover;
 mod udp;
+mod witness;
 
 use std::{
     collections::BTreeSet,

@@ -141,6 +141,11 @@ impl Reloader {
         let peers = self.api.inspect(|gateway, _| gateway.peer_use()).await.unwrap_or_default();
         let busy = peers.into_iter().filter(|(_, used)| used.sessions + used.tunnels > 0);
         let mut warnings = warnings(&self.running, busy.map(|(address, _)| address));
+        let drained =
+            self.api.inspect(|gateway, _| gateway.drained().clone()).await.unwrap_or_default();
+        for name in drained.iter().filter(|name| file.apn_named(name).is_some()) {
+            warnings.push(format!("APN \"{name}\" is drained until `ggsn resume {name}`"));
+        }
         let displaced =
             self.api.inspect(|gateway, _| gateway.displaced().take(16).collect::<Vec<_>>());
         warnings.extend(displaced.await.unwrap_or_default().into_iter().map(|(imsi, address)| {

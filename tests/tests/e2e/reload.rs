@@ -258,6 +258,7 @@ fn a_drained_apn_keeps_its_contexts_and_stays_closed_across_a_restart() -> Resul
     let (mut gateway, sgsn) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?);
     let context = sgsn.create(1, 1, IPV4)?;
     assert!(gateway.cli("drain Internet")?.ends_with("keeping 1 context\n"));
+    assert!(gateway.cli("reload")?.ends_with("is drained until `ggsn resume internet`\n"));
     assert!(gateway.refusal("drain web")?.contains("no APN is named \"web\""));
     gateway.end(Signal::SIGKILL)?;
 

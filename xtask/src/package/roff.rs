@@ -13,10 +13,17 @@ fn escaped(text: &str) -> String {
 /// A row of a table becomes a paragraph under its first cell.
 pub fn config_page(markdown: &str) -> String {
     let (mut page, mut text, mut cells) = (HEAD.to_owned(), String::new(), Vec::new());
+    let mut target = String::new();
     for event in Parser::new_ext(markdown, Options::ENABLE_TABLES) {
         match event {
             Event::Text(words) => text += &escaped(&words),
             Event::Code(words) => text += &format!("\\fB{}\\fR", escaped(&words)),
+            Event::Start(Tag::Link { dest_url, .. }) => {
+                target = dest_url.split('#').next().unwrap_or_default().to_owned()
+            }
+            Event::End(TagEnd::Link) if target.ends_with(".md") => {
+                text += &format!(" ({})", escaped(&target))
+            }
             Event::SoftBreak => text.push('\n'),
             Event::Start(
                 Tag::Paragraph

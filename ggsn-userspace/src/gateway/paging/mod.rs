@@ -3,8 +3,10 @@
 //! A packet for a listed subscriber who is not online is held while its SGSN is found and asked to
 //! have the mobile activate a context.
 
+mod reload;
+
 use std::{
-    collections::{HashMap, HashSet, hash_map::Entry},
+    collections::{HashMap, hash_map::Entry},
     mem,
     net::IpAddr,
     time::{Duration, Instant},
@@ -130,31 +132,6 @@ impl Paging {
 }
 
 impl Gateway {
-    /// Those who stay callable at the same address keep their calls.
-    pub(super) fn reconfigure_paging(&mut self, old: &Config) {
-        let key = |(apn, subscriber, address): (ApnId, &Subscriber, IpAddr)| {
-            (
-                apn,
-                subscriber.imsi,
-                address,
-                subscriber.sgsn.map(|sgsn| (sgsn.address, sgsn.gtp_version)),
-            )
-        };
-        let wanted: HashSet<_> = self.config.callable().map(key).collect();
-        for (_, imsi, address, _) in old.callable().map(key).filter(|had| !wanted.contains(had)) {
-            let Some(id) = self.paging.by_address.remove(&unit(address)) else { continue };
-            self.paging
-                .take_held(id)
-                .iter()
-                .for_each(|_| self.counters.note(Event::HeldUnreachable));
-            self.enter(id, State::Idle, None);
-            self.paging.callees.remove(&id);
-            self.paging.by_imsi.entry(imsi).or_default().retain(|&other| other != id);
-        }
-        self.paging.by_imsi.retain(|_, ids| !ids.is_empty());
-        self.paging.add(&self.config);
-    }
-
     /// Takes a packet for `destination`, which had no context when the packet came.
     pub fn handle_held(&mut self, now: Instant, destination: IpAddr, packet: Vec<u8>) {
         let Some(&id) = self.paging.by_address.get(&unit(destination)) else { return };
