@@ -16,7 +16,7 @@ use nix::{
 };
 use serde::Serialize;
 
-pub const PINS: &str = "/sys/fs/bpf/ggsn/v2";
+pub const PINS: &str = "/sys/fs/bpf/ggsn/v3";
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 #[derive(Serialize)]

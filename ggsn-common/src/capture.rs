@@ -35,7 +35,9 @@ pub struct CaptureHeader {
     pub len: u32,
     pub outcome: u16,
     /// 0 for the frame as it came, and 1 for the frame as it leaves.
-    pub is_leaving: u16,
+    pub is_leaving: u8,
+    /// 0 if XDP has seen it.
+    pub is_in_tc: u8,
 }
 
 #[repr(C)]

@@ -74,6 +74,36 @@ pub struct Slot(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ApnId(pub u16);
 
+/// A space of addresses: that which APNs share, or one APN's own (TS 29.061 11.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Domain(pub u32);
+
+impl Domain {
+    pub const SHARED: Self = Self(0);
+
+    #[inline(always)]
+    pub const fn of(apn: ApnId, is_private: bool) -> Self {
+        if is_private { Self(apn.0 as u32 + 1) } else { Self::SHARED }
+    }
+
+    /// `None` for the shared one.
+    #[inline(always)]
+    pub const fn apn(self) -> Option<ApnId> {
+        if self.0 == 0 { None } else { Some(ApnId((self.0 - 1) as u16)) }
+    }
+}
+
+/// What a context's G-PDUs carry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Payload {
+    Ip = 0,
+    /// PPP frames without the address and control fields.
+    BarePpp = 1,
+    Ppp = 2,
+    /// PPP frames that the gateway only passes on.
+    Relayed = 3,
+}
+
 /// The row of a peer's user-plane address in the path array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PathId(pub u16);

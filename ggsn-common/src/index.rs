@@ -6,7 +6,7 @@
 //! map, the spill, and marks the cell; unmarked cells never cost a hash look-up.
 
 use crate::{
-    ids::{Family, Slot, Tid},
+    ids::{Domain, Family, Slot, Tid},
     layout::{Geometry, Tables},
     word::Word32,
 };
@@ -28,7 +28,7 @@ enum Kind {
 pub struct Key {
     value: u64,
     kind: Kind,
-    /// The routing domain of an address. All APNs share domain 0.
+    /// The [`Domain`] of an address.
     domain: u32,
 }
 
@@ -40,12 +40,12 @@ impl Key {
 
     /// `address` is an IPv4 address or the upper half of an IPv6 address.
     #[inline(always)]
-    pub const fn address(family: Family, address: u64) -> Self {
+    pub const fn address(Domain(domain): Domain, family: Family, address: u64) -> Self {
         let kind = match family {
             Family::V4 => Kind::Ipv4,
             Family::V6 => Kind::Prefix,
         };
-        Self { value: address, kind, domain: 0 }
+        Self { value: address, kind, domain }
     }
 
     /// The number of this key's cell.
@@ -152,7 +152,9 @@ mod tests {
 
     #[test]
     fn a_pool_does_not_collide_with_itself() {
-        let pool = |family, first: u64| (0..65_536).map(move |n| Key::address(family, first + n));
+        let pool = |family, first: u64| {
+            (0..65_536).map(move |n| Key::address(Domain::SHARED, family, first + n))
+        };
         assert_eq!(distinct_cells(pool(Family::V4, 0x0a2d_0000)), 65_536);
         assert_eq!(distinct_cells(pool(Family::V6, 0x2001_0db8_0045_0000)), 65_536);
     }

@@ -45,7 +45,7 @@ pub enum Scope {
     Routable,
     /// Link-local, multicast or broadcast.
     Link,
-    /// Unspecified or loopback; for IPv6 all of `::/64`.
+    /// Unspecified or loopback; for IPv6 all of `::/32`.
     Martian,
 }
 
@@ -58,11 +58,29 @@ impl Scope {
             (Family::V4, 0xa9fe_0000..=0xa9fe_ffff | 0xe000_0000..=0xefff_ffff | 0xffff_ffff) => {
                 Self::Link
             }
-            (Family::V6, 0) => Self::Martian,
+            (Family::V6, 0..=0xffff_ffff) => Self::Martian,
             (Family::V6, _) if address >> 56 == 0xff || address >> 54 == 0x3fa => Self::Link,
             _ => Self::Routable,
         }
     }
+}
+
+/// Whether this stands in for the prefix of a mobile that has only single addresses, or none yet.
+/// No packet has such a prefix; the trie of the networks leads to it.
+#[inline(always)]
+pub const fn is_alias(family: Family, address: u64) -> bool {
+    matches!(family, Family::V6) && address >> 32 == 0
+}
+
+/// Fills a header from its five words as they are to lie in it, but for the checksum.
+#[inline(always)]
+pub fn write_v4(header: &mut Window<{ Ipv4Hdr::LEN }>, words: [u32; 5]) {
+    header.set_u32::<0>(words[0]);
+    header.set_u32::<4>(words[1]);
+    header.set_u32::<8>(words[2]);
+    header.set_u16::<10>(checksum::of_sum(words.map(u64::from).iter().sum()));
+    header.set_u32::<12>(words[3]);
+    header.set_u32::<16>(words[4]);
 }
 
 /// The source and the destination of the header of `family` at `start`.
@@ -157,6 +175,22 @@ impl IpPacket {
         ports.map_or(0, Window::u32::<0>)
     }
 
+    /// False if the packet at `start` is surely not for the port of a DHCP server, nor the first
+    /// fragment of such a one.
+    #[inline(always)]
+    pub fn may_be_dhcp<P: Octets + ?Sized>(&self, packet: &P, start: usize) -> bool {
+        if self.protocol != UDP {
+            // An extension header may hide UDP.
+            return self.family == Family::V6
+                && matches!(self.protocol, HOP_BY_HOP | 43 | 44 | 51 | 60);
+        }
+        let ports = packet.at::<Window<4>>(start + usize::from(self.header_len));
+        self.fragment & FRAGMENT_OFFSET == 0
+            && ports.is_some_and(|ports| {
+                u16::from_be(ports.u16::<2>()) == dhcp_server_port(self.family)
+            })
+    }
+
     /// The whole source and destination addresses of the packet at `start`.
     #[inline(always)]
     pub fn addresses<P: Octets + ?Sized>(
@@ -218,6 +252,11 @@ impl IpPacket {
             }
         }
     }
+}
+
+#[inline(always)]
+pub const fn dhcp_server_port(family: Family) -> u16 {
+    if matches!(family, Family::V4) { 67 } else { 547 }
 }
 
 /// The TOS of a packet that leaves a tunnel whose outer header had `outer` (RFC 6040 4.2).

@@ -11,6 +11,7 @@
 pub mod capture;
 pub mod checksum;
 pub mod classify;
+pub mod domain;
 pub mod flow;
 pub mod gpdu;
 pub mod ids;
@@ -24,6 +25,7 @@ pub mod outcome;
 pub mod overload;
 pub mod packet;
 pub mod police;
+pub mod ppp;
 pub mod ranges;
 pub mod rules;
 pub mod screen;

@@ -1,30 +1,30 @@
-//! The networks behind mobile routers. A trie leads from each to its mobile's own address, which
-//! stays the same while contexts come and go.
+//! The networks behind mobile routers, and the single IPv6 addresses of mobiles. A trie leads from
+//! each to its mobile's own address, which stays the same while contexts come and go.
 
-use crate::ids::Family;
+use crate::ids::{Address, Domain, Family};
 
 /// A key of the trie, as the kernel wants it: the length in bits of what follows comes first.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct NetworkKey {
-    pub bits: u32,
-    pub data: NetworkData,
+    bits: u32,
+    /// The domain, and in the lowest bit the IP version.
+    pub space: u32,
+    pub address: Address,
 }
 
-/// The IP version in four octets, then an address in the form of [`crate::ip::IpPacket::source`].
-pub type NetworkData = [u32; 3];
+/// All of a key but its length.
+pub type NetworkData = [u8; 20];
 
 impl NetworkKey {
     /// For looking `address` up.
     #[inline(always)]
-    pub const fn host(family: Family, address: u64) -> Self {
-        let data = [family as u32, ((address >> 32) as u32).to_be(), (address as u32).to_be()];
-        Self { bits: 96, data }
+    pub const fn host(domain: Domain, family: Family, address: Address) -> Self {
+        Self { bits: u32::BITS + 128, space: domain.0 << 1 | family as u32, address }
     }
 
-    /// For the network of `len` bits that starts at `address`.
-    pub const fn prefix(family: Family, address: u64, len: u8) -> Self {
-        let before = if matches!(family, Family::V4) { 64 } else { 32 };
-        Self { bits: before + len as u32, ..Self::host(family, address) }
+    /// The length and the data of the key for the network of `len` bits that starts here.
+    pub fn prefix(self, len: u8) -> (u32, NetworkData) {
+        crate::screen::trie_key(self.space, self.address, len)
     }
 }

@@ -77,7 +77,25 @@ macro_rules! outcomes {
     };
 }
 
-/// The rows of the counter map, with room for new outcomes.
+impl Outcome {
+    /// Those that the TC program can come to. It acts on them as XDP does.
+    pub const IN_TC: &[Self] = &[
+        Self::Downlink,
+        Self::OtherTraffic,
+        Self::TooBig,
+        Self::NoNeighbour,
+        Self::NotRouted,
+        Self::OtherInterface,
+        Self::NoHeadroom,
+        Self::MalformedIp,
+        Self::Policed,
+        Self::NoFilter,
+        Self::FiltersChanging,
+        Self::MultiBuffer,
+    ];
+}
+
+/// The rows that XDP has in the counter map, with room for new outcomes. As many for TC follow them.
 pub const COUNTER_ROWS: u32 = 64;
 const _: () = assert!(Outcome::ALL.len() <= COUNTER_ROWS as usize);
 
@@ -134,7 +152,7 @@ outcomes! {
     MartianAddress = "martian-address", Drop, Drop;
     /// The backbone marked congestion on a packet that cannot carry the mark.
     Congestion = "congestion", Drop, Drop;
-    /// For a subscriber of another APN, or of an APN without mobile-to-mobile traffic.
+    /// For another APN's subscriber or routing domain, or for a subscriber without mobile-to-mobile traffic.
     Isolated = "isolated", Drop, Drop;
 
     /// For an address of an APN that no subscriber has.
@@ -183,4 +201,14 @@ outcomes! {
     /// Handed to a CPU whose queue was full.
     // The program counts those that are taken.
     CpuQueueFull = "cpu-queue-full", Drop, Never;
+    /// A PPP frame that carries no IP packet.
+    PppControl = "ppp-control", Pass, Pass;
+    /// A PPP frame of a context that is relayed by L2TP.
+    L2tp = "l2tp", Pass, Never;
+    /// It is for a DHCP server or, in XDP, may be.
+    Dhcp = "dhcp", Pass, Pass;
+    /// L2TP data for which there is no call.
+    UnknownCall = "unknown-call", Never, Drop;
+    /// IP-in-IP or GRE that is damaged, or of no APN's tunnel.
+    ForeignTunnel = "foreign-tunnel", Never, Drop;
 }

@@ -12,6 +12,7 @@ use crate::{
     mss,
     octets::{Octets, Span},
     outcome::Outcome,
+    ppp,
 };
 
 pub trait Packet: Octets {
@@ -19,6 +20,12 @@ pub trait Packet: Octets {
     #[inline(always)]
     fn skip_extensions(&self, body: Span) -> Result<usize, Outcome> {
         gpdu::skip_extensions(self, body, usize::MAX)
+    }
+
+    /// [`ppp::skip_header`].
+    #[inline(always)]
+    fn skip_ppp_header(&self, frame: Span) -> Result<usize, Outcome> {
+        ppp::skip_header(self, frame)
     }
 
     /// [`mss::clamp`].

@@ -3,13 +3,15 @@
 use crate::{
     classify::PageKey,
     gpdu::{self, Tunnel},
-    ids::{Family, Label, Slot, Version},
+    ids::{Domain, Family, Label, Payload, Slot, Version},
     index::{self, Key},
     ip::{self, IpPacket, Scope},
     layout::{ApnRules, DownlinkEntry, DownlinkState, PathEntry, Tables, UplinkEntry},
+    network::NetworkKey,
     octets::{Octets, Span},
     outcome::Outcome,
     packet::Packet,
+    ppp,
     screen::{List, Listed, PrefixKey},
 };
 
@@ -65,8 +67,13 @@ impl<'t> FromMobile<'t> {
     pub fn new<P: Packet + ?Sized>(
         (slot, entry): (Slot, &'t UplinkEntry),
         packet: &P,
-        payload: Span,
+        mut payload: Span,
     ) -> Result<Self, Outcome> {
+        match entry.payload() {
+            Payload::Ip => {}
+            Payload::BarePpp | Payload::Ppp => payload.start = packet.skip_ppp_header(payload)?,
+            Payload::Relayed => return Err(Outcome::L2tp),
+        }
         Ok(Self { slot, entry, start: payload.start, ip: IpPacket::parse(packet, payload)? })
     }
 
@@ -91,7 +98,10 @@ impl<'t> FromMobile<'t> {
         }
         let apn = self.entry.identity.apn();
         let rules = tables.apn(apn).ok_or(Outcome::UnknownTunnel)?.rules();
-        if source != own && tables.router(family, source) != Some(own) {
+        let (domain, start) = (self.entry.identity.domain(), self.start);
+        if (source != own || ip::is_alias(family, own))
+            && router::<SOURCE, _>(tables, (domain, family), packet, start) != Some(own)
+        {
             // TS 29.061 8A. An IPv6 mobile may use any address of its prefix (11.2.1.3.2).
             if rules.check_source {
                 return Err(Outcome::SpoofedSource);
@@ -109,9 +119,9 @@ impl<'t> FromMobile<'t> {
             }
         }
         self.ip.tos = ip::decapsulated_tos(self.ip.tos, outer_tos)?;
-        let owner = match tables.router(family, destination) {
+        let owner = match router::<DESTINATION, _>(tables, (domain, family), packet, start) {
             None if !index::may_have(tables, family, destination) => None,
-            router => by_own_or(tables, family, destination, || router),
+            router => by_own_or(tables, (domain, family), destination, || router),
         };
         let Some(head) = owner else { return Ok(Onward { apn: rules, mobile: None }) };
         if !rules.mobile_to_mobile || head.1.identity.apn() != apn {
@@ -124,44 +134,64 @@ impl<'t> FromMobile<'t> {
     }
 }
 
-/// Finds the first context of the mobile that has `address`, or a network with it. The address is
-/// in the form of [`IpPacket::destination`].
+const SOURCE: usize = 0;
+const DESTINATION: usize = 1;
+
+/// The address of the mobile that one end of the packet at `start` lies behind.
 #[inline(always)]
-pub fn by_address(
+fn router<const END: usize, P: Octets + ?Sized>(
     tables: &impl Tables,
-    family: Family,
-    address: u64,
-) -> Option<(Slot, &DownlinkEntry)> {
-    by_own_or(tables, family, address, || tables.router(family, address))
+    (domain, family): (Domain, Family),
+    packet: &P,
+    start: usize,
+) -> Option<u64> {
+    if tables.board()?.has_networks.get() == 0 {
+        return None;
+    }
+    tables.router(&NetworkKey::host(domain, family, ip::addresses(packet, start, family)?[END]))
+}
+
+/// Finds the first context of the mobile that has the destination of the packet at `start`, or a
+/// network with it. The header need not be checked yet.
+#[inline(always)]
+pub fn by_destination<'t, P: Octets + ?Sized>(
+    tables: &'t impl Tables,
+    space @ (_, family): (Domain, Family),
+    packet: &P,
+    start: usize,
+) -> Option<(Slot, &'t DownlinkEntry)> {
+    let address = ip::destination(packet, start, family).filter(|&to| !ip::is_alias(family, to))?;
+    by_own_or(tables, space, address, || router::<DESTINATION, _>(tables, space, packet, start))
 }
 
 #[inline(always)]
 fn by_own_or(
     tables: &impl Tables,
-    family: Family,
+    space: (Domain, Family),
     address: u64,
     router: impl FnOnce() -> Option<u64>,
 ) -> Option<(Slot, &DownlinkEntry)> {
-    match by_own_address(tables, family, address) {
-        None => by_own_address(tables, family, router()?),
+    match by_own_address(tables, space, address) {
+        None => by_own_address(tables, space, router()?),
         found => found,
     }
 }
 
+/// `address` is in the form of [`IpPacket::destination`].
 #[inline(always)]
-fn by_own_address(
+pub fn by_own_address(
     tables: &impl Tables,
-    family: Family,
+    (domain, family): (Domain, Family),
     address: u64,
 ) -> Option<(Slot, &DownlinkEntry)> {
     // In an entry, 0 stands for no address.
     if address == 0 {
         return None;
     }
-    index::find(tables, Key::address(family, address), |slot| {
+    index::find(tables, Key::address(domain, family, address), |slot| {
         let entry = tables.downlink(slot)?;
-        (entry.identity.address(family) == address && entry.state().is_live())
-            .then_some((slot, entry))
+        let is_it = entry.identity.address(family) == address && entry.identity.domain() == domain;
+        (is_it && entry.state().is_live()).then_some((slot, entry))
     })
 }
 
@@ -191,15 +221,21 @@ impl<'t> ToMobile<'t> {
             // Whatever a stale page or fragment says, no packet goes to another subscriber.
             let chosen = tables.downlink(slot).filter(|chosen| {
                 chosen.identity.address(ip.family) == entry.identity.address(ip.family)
+                    && chosen.identity.apn() == entry.identity.apn()
             });
             entry = chosen.ok_or(Outcome::FiltersChanging)?;
         }
         Self::new(tables, (slot, entry)).ok_or(Outcome::FiltersChanging)
     }
 
-    /// The length of the GTP header that [`Self::write_header`] writes.
+    /// The length of what [`Self::write_header`] writes.
     #[inline(always)]
     pub const fn header_len(&self) -> usize {
+        self.gtp_len() + ppp::header_len(self.state.payload())
+    }
+
+    #[inline(always)]
+    const fn gtp_len(&self) -> usize {
         match (self.state.version(), self.state.is_ordered()) {
             (Version::V0, _) => gpdu::V0_HEADER_LEN,
             (Version::V1, false) => gpdu::V1_HEADER_LEN,
@@ -207,14 +243,19 @@ impl<'t> ToMobile<'t> {
         }
     }
 
-    /// Writes the GTP header for a packet of `len` octets, and takes a sequence number if it has one.
+    /// Writes the GTP header for a packet of `len` octets, and any of PPP. It takes a sequence number
+    /// if it has one.
     #[inline(always)]
     pub fn write_header<P: Octets + ?Sized>(
         &self,
         packet: &mut P,
         start: usize,
-        len: u16,
+        (family, mut len): (Family, u16),
     ) -> Option<()> {
+        if let payload @ (Payload::BarePpp | Payload::Ppp) = self.state.payload() {
+            ppp::write_header(packet, start + self.gtp_len(), payload, family)?;
+            len = len.checked_add(ppp::header_len(payload) as u16)?;
+        }
         match self.state.label() {
             Label::V0(flow) => {
                 let tid = self.entry.identity.tid();

@@ -68,9 +68,14 @@ impl PrefixKey {
 
     /// The length and the data of the key for a prefix of `len` bits.
     pub fn prefix(list: List, address: Address, len: u8) -> (u32, [u8; 20]) {
-        let mut data = [0; 20];
-        data[..4].copy_from_slice(&list.0.to_ne_bytes());
-        data[4..].copy_from_slice(&address.octets());
-        (u32::BITS + u32::from(len), data)
+        trie_key(list.0, address, len)
     }
+}
+
+/// For a trie whose keys are a word and an address.
+pub(crate) fn trie_key(word: u32, address: Address, len: u8) -> (u32, [u8; 20]) {
+    let mut data = [0; 20];
+    data[..4].copy_from_slice(&word.to_ne_bytes());
+    data[4..].copy_from_slice(&address.octets());
+    (u32::BITS + u32::from(len), data)
 }

@@ -2,8 +2,8 @@
 
 use ggsn_common::{
     capture::Part,
-    ids::Family,
-    ip::{self, IpPacket, Scope},
+    ids::{Domain, Family},
+    ip::{IpPacket, Scope},
     layout::Tables,
     octets::Span,
     outcome::Outcome,
@@ -13,25 +13,29 @@ use ggsn_common::{
 
 use crate::{
     frame::{CUT_SHORT, Frame},
+    hook::Hook,
     link::Link,
     maps::Maps,
     outer::{self, Headers},
     route, routines,
     settings::gn_family,
     sum, trace,
-    verdict::{Handled, Sent},
 };
 
-/// Handles a frame from Gi whose Ethernet type says `family`, and whose packet is at `start`.
+/// Handles a frame from Gi whose Ethernet type says `family`, and whose packet is at `start`. TC
+/// gets what the kernel has routed already.
 #[inline(always)]
-pub fn handle(frame: &mut Frame, start: usize, family: Family) -> Handled {
-    let destination = ip::destination(frame, start, family).ok_or(Outcome::OtherTraffic)?;
+pub fn handle<H: Hook>(
+    frame: &mut Frame<H>,
+    start: usize,
+    space @ (_, family): (Domain, Family),
+) -> Result<(), Outcome> {
     let head @ (_, entry) =
-        rules::by_address(&Maps, family, destination).ok_or(Outcome::OtherTraffic)?;
+        rules::by_destination(&Maps, space, frame, start).ok_or(Outcome::OtherTraffic)?;
     if entry.state().is_traced() {
         trace::notice(frame, Part::Receiver, entry.identity.tid());
     }
-    if Maps.apn(entry.identity.apn()).is_none_or(|apn| apn.rules().kernel_egress) {
+    if H::IS_XDP && Maps.apn(entry.identity.apn()).is_none_or(|apn| apn.rules().kernel_egress) {
         return Err(Outcome::KernelEgress);
     }
     let ip = IpPacket::parse(frame, Span { start, end: u32::MAX as usize })?;
@@ -39,20 +43,19 @@ pub fn handle(frame: &mut Frame, start: usize, family: Family) -> Handled {
     if ip.family != family {
         return Err(Outcome::MalformedIp);
     }
-    if Scope::of(family, ip.source) != Scope::Routable {
+    if H::IS_XDP && Scope::of(family, ip.source) != Scope::Routable {
         return Err(Outcome::MartianAddress);
     }
-    let ip = route::one_hop_on(ip)?;
+    let ip = if H::IS_XDP { route::one_hop_on(ip)? } else { ip };
     let to = ToMobile::choose(&Maps, head, frame, start, &ip)?;
-    encapsulate(frame, start, &ip, &to, || Ok(()))?;
-    Ok(Sent::by(Link::gn(), Outcome::Downlink))
+    encapsulate(frame, start, &ip, &to, || Ok(()))
 }
 
 /// Makes the frame a G-PDU around the user's packet at `start`, and counts it. `police_sender` is
 /// called once the frame can no longer be passed up.
 #[inline(always)]
-pub fn encapsulate(
-    frame: &mut Frame,
+pub fn encapsulate<H: Hook>(
+    frame: &mut Frame<H>,
     start: usize,
     ip: &IpPacket,
     to: &ToMobile,
@@ -74,7 +77,7 @@ pub fn encapsulate(
         len: len as u16,
         identification: 0,
     };
-    let (link, next) = (Link::gn(), route::of_peer(frame, &headers)?);
+    let (link, next) = (Link::gn_from::<H>(), route::of_peer(frame, &headers)?);
 
     let gtp = link.header_len() + outer::headers_len();
     let inner = gtp + to.header_len();
@@ -82,7 +85,7 @@ pub fn encapsulate(
     police_sender()?;
     to.entry.police(&Maps, ip.len)?;
     link.write_header(frame, next, gn_family())?;
-    to.write_header(frame, gtp, ip.len).ok_or(CUT_SHORT)?;
+    to.write_header(frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
     ip.rewrite(frame, inner, to.entry.identity.mtu());
 
     // The identification counts the tunnel's packets, from a start that depends on the tunnel.

@@ -7,8 +7,9 @@ use aya_ebpf::bindings::{
     bpf_fib_lookup as Query, xdp_md,
 };
 use ggsn_common::{
+    domain::Outlet,
     flow::{Flow, field},
-    ids::{Address, Family},
+    ids::{Address, Domain, Family},
     ip::IpPacket,
     octets::Span,
     outcome::Outcome,
@@ -19,10 +20,12 @@ use network_types::ip::IpProto;
 use crate::{
     frame::Frame,
     helpers::{FIB_LOOKUP, call4},
+    hook::{Hook, Xdp, routine},
     hops::{self, NextHop},
     link::Link,
+    maps,
     outer::Headers,
-    routines::{enter, pack, unpack},
+    routines::{pack, span, unpack},
     settings::{address, gn_family, settings},
 };
 
@@ -68,23 +71,21 @@ pub fn of_packet(
     frame: &Frame,
     class: Option<Class>,
     start: usize,
-    ifindex: u32,
+    (ifindex, domain): (u32, Domain),
 ) -> Result<NextHop, Outcome> {
     Inquiry::make(class.unwrap_or(NO_CLASS), |inquiry| {
-        ggsn_route_packet(frame.context().ctx, inquiry, start as u32, ifindex)
+        ggsn_route_packet(frame.context(), inquiry, start as u32, ifindex, domain.0)
     })
 }
 
 /// `class` is that of the peer.
 #[inline(always)]
 pub fn of_peer(
-    frame: &Frame,
+    frame: &Frame<impl Hook>,
     class: Class,
     &Headers { port, tos, len, .. }: &Headers,
 ) -> Result<NextHop, Outcome> {
-    Inquiry::make(class, |inquiry| {
-        ggsn_route_peer(frame.context().ctx, inquiry, port.into(), tos.into(), len.into())
-    })
+    Inquiry::make(class, |inquiry| route_peer(frame, inquiry, port.into(), tos.into(), len.into()))
 }
 
 #[unsafe(no_mangle)]
@@ -94,8 +95,9 @@ extern "C" fn ggsn_route_packet(
     inquiry: *mut Inquiry,
     start: u32,
     ifindex: u32,
+    domain: u32,
 ) -> i32 {
-    let (frame, span @ Span { start, .. }) = enter(context, start, u32::MAX);
+    let (frame, span @ Span { start, .. }) = (Frame::<Xdp>::enter(context), span(start, u32::MAX));
     Inquiry::answer(inquiry, |_| {
         let ip = IpPacket::parse(&frame, span)?;
         let mut flow = Flow::default();
@@ -104,35 +106,57 @@ extern "C" fn ggsn_route_packet(
         let has_ports = flow.fields & field::HAS_PORTS != 0 && flow.fragment == 0;
         let ports = if has_ports { flow.ports } else { [0; 2] };
         let mut question = Question::new(ip.family, [flow.remote, flow.local], ports, flow.fields);
-        match question.ask(&frame, ip.len, ifindex)? {
-            (out, next) if out == Link::gi().ifindex() => next.ok_or(Outcome::NoNeighbour),
-            (out, _) if out == Link::gn().ifindex() => Err(Outcome::ToBackbone),
-            // Only on Gn and Gi is the driver known to send XDP frames.
+        let (out, next) = question.ask(&frame, ip.len, ifindex)?;
+        match maps::outlet(Domain(domain)) {
+            None if out == Link::gi().ifindex() && domain == Domain::SHARED.0 => {
+                next.ok_or(Outcome::NoNeighbour)
+            }
+            Some(outlet) if out == outlet.device => match outlet.way.overhead() {
+                0 => next.ok_or(Outcome::NoNeighbour),
+                _ => of_tunnel(&frame, &mut question, outlet, &ip),
+            },
+            _ if out == Link::gn().ifindex() => Err(Outcome::ToBackbone),
+            // Only on those is the driver known to send XDP frames.
             _ => Err(Outcome::OtherInterface),
         }
     })
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_route_peer(
-    context: *mut xdp_md,
-    inquiry: *mut Inquiry,
-    port: u32,
-    tos: u32,
-    len: u32,
-) -> i32 {
-    let (frame, _) = enter(context, 0, 0);
-    Inquiry::answer(inquiry, |Class([first, second, _])| {
-        let ends = [address(&settings().user_address), Address([first, second])];
-        let fields = (IpProto::Udp as u64) << field::PROTOCOL_SHIFT
-            | u64::from(tos as u8) << field::TOS_SHIFT;
-        let mut question = Question::new(gn_family(), ends, [port as u16; 2], fields);
-        match question.ask(&frame, len as u16, LOOPBACK_IFINDEX)? {
-            (out, next) if out == Link::gn().ifindex() => next.ok_or(Outcome::NoNeighbour),
-            _ => Err(Outcome::OtherInterface),
+/// The next hop on Gi of a domain's tunnel around `ip`. `question` is only for its room.
+#[inline(always)]
+fn of_tunnel(
+    frame: &Frame,
+    question: &mut Question,
+    outlet: &Outlet,
+    ip: &IpPacket,
+) -> Result<NextHop, Outcome> {
+    let (ends, overhead) =
+        (outlet.way.ends().ok_or(Outcome::NotRouted)?, outlet.way.overhead() as u16);
+    let fields = u64::from(outlet.way.protocol(ip.family)) << field::PROTOCOL_SHIFT
+        | u64::from(ip.tos) << field::TOS_SHIFT;
+    *question = Question::new(Family::V4, ends.map(Address::v4_word), [0; 2], fields);
+    match question.ask(frame, ip.len.saturating_add(overhead), LOOPBACK_IFINDEX)? {
+        (out, Some(next)) if out == Link::gi().ifindex() => {
+            Ok(NextHop { mtu: next.mtu.saturating_sub(overhead.into()), ..next })
         }
-    })
+        (_, None) => Err(Outcome::NoNeighbour),
+        _ => Err(Outcome::OtherInterface),
+    }
+}
+
+routine! {
+    fn route_peer[ggsn_route_peer, ggsn_tc_route_peer](frame, inquiry: *mut Inquiry, port: u32, tos: u32, len: u32) -> i32 {
+        Inquiry::answer(inquiry, |Class([first, second, _])| {
+            let ends = [address(&settings().user_address), Address([first, second])];
+            let fields = (IpProto::Udp as u64) << field::PROTOCOL_SHIFT
+                | u64::from(tos as u8) << field::TOS_SHIFT;
+            let mut question = Question::new(gn_family(), ends, [port as u16; 2], fields);
+            match question.ask(frame, len as u16, LOOPBACK_IFINDEX)? {
+                (out, next) if out == Link::gn().ifindex() => next.ok_or(Outcome::NoNeighbour),
+                _ => Err(Outcome::OtherInterface),
+            }
+        })
+    }
 }
 
 #[repr(align(8))]
@@ -173,13 +197,13 @@ impl Question {
     #[inline(always)]
     fn ask(
         &mut self,
-        frame: &Frame,
+        frame: &Frame<impl Hook>,
         len: u16,
         ifindex: u32,
     ) -> Result<(u32, Option<NextHop>), Outcome> {
         self.0.__bindgen_anon_1.tot_len = len;
         self.0.ifindex = ifindex;
-        let (context, query) = (frame.context().ctx as usize, &raw mut self.0 as usize);
+        let (context, query) = (frame.context::<()>() as usize, &raw mut self.0 as usize);
         // SAFETY: the context is the kernel's, and the block has the size given.
         match unsafe { call4::<FIB_LOOKUP>(context, query, size_of::<Query>(), 0) } as u32 {
             BPF_FIB_LKUP_RET_SUCCESS => {}

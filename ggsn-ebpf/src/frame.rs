@@ -2,16 +2,27 @@
 
 #![expect(unsafe_code, reason = "raw packet memory, and the helpers that resize it")]
 
-use aya_ebpf::programs::XdpContext;
+use core::marker::PhantomData;
+
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_ENCAP_L3_IPV6,
+    bpf_adj_room_mode::BPF_ADJ_ROOM_MAC, xdp_md,
+};
 use ggsn_common::{
+    ids::Family,
     layout::Tables,
     octets::{Header, Octets},
     outcome::Outcome,
 };
 
 use crate::{
-    helpers::{XDP_ADJUST_HEAD, XDP_ADJUST_TAIL, XDP_GET_BUFF_LEN, XDP_LOAD_BYTES, call2, call4},
+    helpers::{
+        SKB_ADJUST_ROOM, SKB_LOAD_BYTES, XDP_ADJUST_HEAD, XDP_ADJUST_TAIL, XDP_GET_BUFF_LEN,
+        XDP_LOAD_BYTES, call2, call4, define_scratch_registers,
+    },
+    hook::{Hook, Tc, Xdp},
     maps::Maps,
+    settings::gn_family,
 };
 
 /// For a resized frame that is shorter than its own headers said. The lengths are checked before
@@ -21,29 +32,47 @@ pub const CUT_SHORT: Outcome = Outcome::MalformedIp;
 /// Room for the headers that the rules read. A driver that fills its first buffer has more.
 const LEAST_FIRST_BUFFER: usize = 512;
 
-pub struct Frame(XdpContext);
+pub struct Frame<H = Xdp>(*mut (), PhantomData<H>);
 
-impl Frame {
+impl Frame<Xdp> {
+    /// For the start of a program or a global function.
     #[inline(always)]
-    pub fn new(context: XdpContext) -> Self {
-        Self(context)
-    }
-
-    #[inline(always)]
-    pub fn context(&self) -> &XdpContext {
-        &self.0
+    pub fn enter(context: *mut xdp_md) -> Self {
+        define_scratch_registers();
+        Self(context.cast(), PhantomData)
     }
 
     #[inline(always)]
     pub fn ingress(&self) -> u32 {
-        self.0.ingress_ifindex() as u32
+        // SAFETY: the context is the kernel's.
+        unsafe { (*self.context::<xdp_md>()).ingress_ifindex }
+    }
+}
+
+impl Frame<Tc> {
+    /// For the start of a program or a global function.
+    #[inline(always)]
+    pub fn enter(context: *mut __sk_buff) -> Self {
+        define_scratch_registers();
+        Self(context.cast(), PhantomData)
+    }
+}
+
+impl<H: Hook> Frame<H> {
+    #[inline(always)]
+    pub fn context<T>(&self) -> *mut T {
+        self.0.cast()
     }
 
     /// With all its buffers.
     #[inline(always)]
     pub fn whole_len(&self) -> usize {
-        // SAFETY: the context is the kernel's.
-        unsafe { call2::<XDP_GET_BUFF_LEN>(self.0.ctx as usize, 0) }
+        match H::IS_XDP {
+            // SAFETY: the context is the kernel's.
+            true => unsafe { call2::<XDP_GET_BUFF_LEN>(self.0 as usize, 0) },
+            // SAFETY: as above.
+            false => unsafe { (*self.context::<__sk_buff>()).len as usize },
+        }
     }
 
     /// Checks that the frame is at least `len` octets long, or else gives `otherwise`, and that it
@@ -73,10 +102,15 @@ impl Frame {
     /// Copies `to.len()` octets, from whichever buffers.
     #[inline(always)]
     pub fn read(&self, offset: usize, to: &mut [u8]) -> Option<()> {
-        let (context, start) = (self.0.ctx as usize, to.as_mut_ptr() as usize);
+        let (context, start) = (self.0 as usize, to.as_mut_ptr() as usize);
         // SAFETY: the context is the kernel's, and the buffer has the length given.
-        (unsafe { call4::<XDP_LOAD_BYTES>(context, offset, start, to.len()) } as i32 == 0)
-            .then_some(())
+        let result = unsafe {
+            match H::IS_XDP {
+                true => call4::<XDP_LOAD_BYTES>(context, offset, start, to.len()),
+                false => call4::<SKB_LOAD_BYTES>(context, offset, start, to.len()),
+            }
+        };
+        (result as i32 == 0).then_some(())
     }
 
     /// Of the first buffer, which is the only one unless it is a jumbo frame.
@@ -87,10 +121,12 @@ impl Frame {
         // taken here: the compiler may not fold the two pointers into later arithmetic.
         unsafe {
             core::arch::asm!(
-                "{start} = *(u32 *)({context} + 0)",
-                "{len} = *(u32 *)({context} + 4)",
+                "{start} = *(u32 *)({context} + {data})",
+                "{len} = *(u32 *)({context} + {data_end})",
                 "{len} -= {start}",
-                context = in(reg) self.0.ctx,
+                context = in(reg) self.0,
+                data = const H::DATA,
+                data_end = const H::DATA + 4,
                 start = out(reg) _,
                 len = out(reg) len,
                 options(nostack, readonly, pure),
@@ -102,7 +138,24 @@ impl Frame {
     /// Moves the start of the frame by `head` octets, and trims it to `len` octets.
     #[inline(always)]
     pub fn resize(&mut self, head: i32, len: usize) -> Result<(), Outcome> {
-        let context = self.0.ctx as usize;
+        let context = self.0 as usize;
+        if !H::IS_XDP {
+            // TC only ever puts a tunnel around a packet, which the kernel has trimmed.
+            let outer = match gn_family() {
+                Family::V4 => BPF_F_ADJ_ROOM_ENCAP_L3_IPV4,
+                Family::V6 => BPF_F_ADJ_ROOM_ENCAP_L3_IPV6,
+            };
+            // SAFETY: the context is the kernel's, and `&mut self` ends all references to the frame.
+            let result = unsafe {
+                call4::<SKB_ADJUST_ROOM>(
+                    context,
+                    -head as usize,
+                    BPF_ADJ_ROOM_MAC as usize,
+                    outer as usize,
+                )
+            };
+            return if result as i32 == 0 { Ok(()) } else { Err(Outcome::NoHeadroom) };
+        }
         // SAFETY: the context is the kernel's, and `&mut self` ends all references to the frame.
         if head != 0 && unsafe { call2::<XDP_ADJUST_HEAD>(context, head as usize) } as i32 != 0 {
             return Err(Outcome::NoHeadroom);
@@ -129,16 +182,18 @@ impl Frame {
         unsafe {
             core::arch::asm!(
                 "if {offset} > {max} goto 2f",
-                "{pointer} = *(u32 *)({context} + 0)",
+                "{pointer} = *(u32 *)({context} + {data})",
                 "{pointer} += {offset}",
                 "{offset} = {pointer}",
                 "{offset} += {size}",
-                "{end} = *(u32 *)({context} + 4)",
+                "{end} = *(u32 *)({context} + {data_end})",
                 "if {offset} <= {end} goto 3f",
                 "2:",
                 "{pointer} = 0",
                 "3:",
-                context = in(reg) self.0.ctx,
+                context = in(reg) self.0,
+                data = const H::DATA,
+                data_end = const H::DATA + 4,
                 offset = inout(reg) offset => _,
                 pointer = out(reg) pointer,
                 end = out(reg) _,
@@ -151,7 +206,7 @@ impl Frame {
     }
 }
 
-impl Octets for Frame {
+impl<H: Hook> Octets for Frame<H> {
     #[inline(always)]
     fn at<T: Header>(&self, offset: usize) -> Option<&T> {
         // SAFETY: the pointer is null or in bounds, and `Header` promises the rest.

@@ -1,6 +1,7 @@
-//! The Ethernet header and the VLAN tags of Gn and Gi.
+//! The Ethernet header and the VLAN tags of Gn, Gi and the links of private domains.
 
 use ggsn_common::{
+    domain::ether_type,
     ids::Family,
     layout::{Attachment, Tables},
     octets::{Octets, Window},
@@ -10,6 +11,7 @@ use network_types::eth::{EthHdr, EtherType};
 
 use crate::{
     frame::{CUT_SHORT, Frame},
+    hook::Hook,
     hops::NextHop,
     maps::Maps,
     settings::{constant, settings},
@@ -18,16 +20,21 @@ use crate::{
 const ADDRESSES_LEN: usize = 12;
 const TAG_LEN: usize = 4;
 /// The priority and the drop-eligible bit do not say which VLAN it is.
-const TAG_IDENTITY: u32 = 0xffff_0fff;
+pub const TAG_IDENTITY: u32 = 0xffff_0fff;
 
-/// Gn or Gi.
 #[derive(Clone, Copy)]
-pub struct Link(&'static Attachment);
+pub struct Link(pub &'static Attachment);
 
 impl Link {
     #[inline(always)]
     pub fn gn() -> Self {
         Self(&settings().gn)
+    }
+
+    /// As a frame leaves by it from `H`.
+    #[inline(always)]
+    pub fn gn_from<H: Hook>() -> Self {
+        Self(if H::IS_XDP { &settings().gn } else { &settings().gn_device })
     }
 
     #[inline(always)]
@@ -60,14 +67,11 @@ impl Link {
     /// The IP version of a frame that came in on this link, with just its tags, and for this host.
     #[inline(always)]
     pub fn claims(self, frame: &Frame) -> Option<Family> {
-        const IPV4: u16 = EtherType::Ipv4 as u16;
-        const IPV6: u16 = EtherType::Ipv6 as u16;
         if frame.ingress() != self.port() {
             return None;
         }
         // A bridge floods other hosts' frames, and a router forwards no link-layer multicast.
-        let destination = u64::from_be(frame.at::<Window<8>>(0)?.u64::<0>()) >> 16;
-        if destination != Maps.board()?.link_addresses[self.row() as usize & 1].get() {
+        if destination(frame)? != Maps.board()?.link_addresses[self.row() as usize & 1].get() {
             return None;
         }
         for n in 0..2 {
@@ -79,23 +83,17 @@ impl Link {
                 }
             }
         }
-        match frame.at::<Window<2>>(self.header_len() - 2)?.u16::<0>() {
-            IPV4 => Some(Family::V4),
-            IPV6 => Some(Family::V6),
-            _ => None,
-        }
+        family_before(frame, self.header_len())
     }
 
     #[inline(always)]
     pub fn write_header(
         self,
-        frame: &mut Frame,
+        frame: &mut Frame<impl Hook>,
         next: NextHop,
         family: Family,
     ) -> Result<(), Outcome> {
-        let addresses: &mut Window<ADDRESSES_LEN> = frame.at_mut(0).ok_or(CUT_SHORT)?;
-        addresses.set_u64::<0>(next.front);
-        addresses.set_u32::<8>(next.rest);
+        write_addresses(frame, next)?;
         for n in 0..2 {
             if n < constant(&self.0.tag_count) as usize {
                 let tag: &mut Window<4> =
@@ -103,14 +101,43 @@ impl Link {
                 tag.set_u32::<0>(constant(&self.0.tags[n]).to_be());
             }
         }
-        let ether_type = match family {
-            Family::V4 => EtherType::Ipv4,
-            Family::V6 => EtherType::Ipv6,
-        };
-        frame
-            .at_mut::<Window<2>>(self.header_len() - 2)
-            .ok_or(CUT_SHORT)?
-            .set_u16::<0>(ether_type as u16);
-        Ok(())
+        write_type(frame, self.header_len(), family)
     }
+}
+
+/// As the board has addresses.
+#[inline(always)]
+pub fn destination(frame: &Frame<impl Hook>) -> Option<u64> {
+    Some(u64::from_be(frame.at::<Window<8>>(0)?.u64::<0>()) >> 16)
+}
+
+/// What the Ethernet type says of the packet at `start`.
+#[inline(always)]
+pub fn family_before(frame: &Frame<impl Hook>, start: usize) -> Option<Family> {
+    const IPV4: u16 = EtherType::Ipv4 as u16;
+    const IPV6: u16 = EtherType::Ipv6 as u16;
+    match frame.at::<Window<2>>(start - 2)?.u16::<0>() {
+        IPV4 => Some(Family::V4),
+        IPV6 => Some(Family::V6),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+pub fn write_addresses(frame: &mut Frame<impl Hook>, next: NextHop) -> Result<(), Outcome> {
+    let addresses: &mut Window<ADDRESSES_LEN> = frame.at_mut(0).ok_or(CUT_SHORT)?;
+    addresses.set_u64::<0>(next.front);
+    addresses.set_u32::<8>(next.rest);
+    Ok(())
+}
+
+/// For the packet at `start`.
+#[inline(always)]
+pub fn write_type(
+    frame: &mut Frame<impl Hook>,
+    start: usize,
+    family: Family,
+) -> Result<(), Outcome> {
+    frame.at_mut::<Window<2>>(start - 2).ok_or(CUT_SHORT)?.set_u16::<0>(ether_type(family).to_be());
+    Ok(())
 }

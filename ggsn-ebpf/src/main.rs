@@ -1,4 +1,5 @@
-//! The XDP program. The build script of `ggsn-userspace` compiles it for BPF and embeds it.
+//! The XDP program, and the TC programs that join it to netfilter. The build script of
+//! `ggsn-userspace` compiles them for BPF and embeds them.
 //!
 //! It decides before it rewrites: a frame that it passes up is untouched and uncounted, so that
 //! the slow path can handle it from the start.
@@ -7,10 +8,13 @@
 
 cfg_select! {
     target_arch = "bpf" => {
+        mod conduit;
+        mod domain;
         mod downlink;
         mod fib;
         mod frame;
         mod helpers;
+        mod hook;
         mod hops;
         mod link;
         mod maps;

@@ -10,7 +10,8 @@ use aya_ebpf::{
 use ggsn_common::{
     capture::{Capture, CaptureHeader, RING_OCTETS},
     classify::{FRAGMENT_ROWS, Page, PageKey},
-    ids::{ApnId, Family, PathId, Slot},
+    domain::{FIRST_DOMAIN_ROW, Intake, Outlet},
+    ids::{ApnId, Domain, PathId, Slot},
     index::{Cells, Key, REGION_ROWS},
     layout::{
         ApnEntry, Board, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Tables,
@@ -29,6 +30,7 @@ use crate::{
         KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, RINGBUF_OUTPUT, call2,
         call4,
     },
+    hook::Hook,
     hops::{self, Hop},
     settings::{constant, settings},
     sum::Scratch,
@@ -71,13 +73,19 @@ static RANGES: Array<Ranges> = Array::with_max_entries(ranges::ROWS, BPF_F_MMAPA
 static HOPS: PerCpuArray<Hop> = PerCpuArray::with_max_entries(hops::ROWS, 0);
 #[map]
 static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
-/// The devices of Gn and Gi.
+/// To the APN.
 #[map]
-static PORTS: DevMap = DevMap::with_max_entries(2, 0);
+static INTAKES: HashMap<Intake, u32> = HashMap::with_max_entries(4 * MAX_APNS, 0);
+/// By APN.
+#[map]
+static OUTLETS: Array<Outlet> = Array::with_max_entries(MAX_APNS, 0);
+/// The devices of Gn, Gi, the conduit and the domains.
+#[map]
+static PORTS: DevMap = DevMap::with_max_entries(FIRST_DOMAIN_ROW + MAX_APNS, 0);
 #[map]
 static CPUS: CpuMap = CpuMap::with_max_entries(1, 0);
 #[map]
-static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(COUNTER_ROWS, 0);
+static COUNTERS: PerCpuArray<u64> = PerCpuArray::with_max_entries(2 * COUNTER_ROWS, 0);
 #[map]
 static CAPTURE: PerCpuArray<Capture> = PerCpuArray::with_max_entries(1, 0);
 #[map]
@@ -87,15 +95,31 @@ static CAPTURES: RingBuf = RingBuf::with_byte_size(RING_OCTETS, 0);
 #[expect(clippy::mut_from_ref, reason = "the map is only a name for the kernel's memory")]
 #[inline(always)]
 fn own_row<T>(array: &'static PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
-    // SAFETY: the types are the map's, and XDP does not preempt XDP.
+    // SAFETY: the types are the map's, and neither hook preempts the other or itself.
     unsafe { look_up::<T>(array, &index).as_mut() }
 }
 
 #[inline(always)]
-pub fn count(outcome: Outcome) {
-    if let Some(counter) = own_row(&COUNTERS, outcome as u32) {
+pub fn count<H: Hook>(outcome: Outcome) {
+    if let Some(counter) =
+        own_row(&COUNTERS, outcome as u32 + if H::IS_XDP { 0 } else { COUNTER_ROWS })
+    {
         *counter += 1;
     }
+}
+
+#[inline(always)]
+pub fn intake(key: &Intake) -> Option<ApnId> {
+    // SAFETY: the types are the map's, and the value is copied at once.
+    unsafe { look_up::<u32>(&INTAKES, key).as_ref() }.map(|&apn| ApnId(apn as u16))
+}
+
+/// `None` for the shared domain.
+#[inline(always)]
+pub fn outlet(domain: Domain) -> Option<&'static Outlet> {
+    // SAFETY: the types are the map's, and its rows are never freed. Under contexts, only the
+    // Ethernet address changes, and half of one matches no frame.
+    unsafe { look_up::<Outlet>(&OUTLETS, &u32::from(domain.apn()?.0)).as_ref() }
 }
 
 #[inline(always)]
@@ -247,12 +271,9 @@ impl Tables for Maps {
     }
 
     #[inline(always)]
-    fn router(&self, family: Family, address: u64) -> Option<u64> {
-        if self.board()?.has_networks.get() == 0 {
-            return None;
-        }
+    fn router(&self, key: &NetworkKey) -> Option<u64> {
         // SAFETY: the key has the trie's form, and the value is copied at once.
-        unsafe { look_up::<u64>(&NETWORKS, &NetworkKey::host(family, address)).as_ref() }.copied()
+        unsafe { look_up::<u64>(&NETWORKS, key).as_ref() }.copied()
     }
 
     #[inline(always)]

@@ -17,6 +17,7 @@ use network_types::{
 
 use crate::{
     frame::{CUT_SHORT, Frame},
+    hook::Hook,
     maps::Maps,
     settings::{address, constant, gn_family, settings},
     sum,
@@ -127,7 +128,7 @@ pub const fn not_zero(check: u16) -> u16 {
 /// The source port for a G-PDU with the packet at `start`, if it is to be other than that of GTP. It is
 /// the same for a whole flow, and lets the receiver spread flows over its queues (TS 29.060 10.1.1.3).
 #[inline(always)]
-pub fn source_port(frame: &Frame, start: usize, ip: &IpPacket) -> Option<u16> {
+pub fn source_port(frame: &Frame<impl Hook>, start: usize, ip: &IpPacket) -> Option<u16> {
     (constant(&settings().varies_source_port) != 0).then(|| {
         let flow =
             ip.source.rotate_left(32) ^ ip.destination ^ u64::from(ip.ports(frame, start)) << 16;
@@ -149,7 +150,7 @@ pub struct Headers {
 impl Headers {
     /// Writes them at `start`. All that follows them must be final.
     #[inline(always)]
-    pub fn write(&self, frame: &mut Frame, start: usize) -> Result<(), Outcome> {
+    pub fn write(&self, frame: &mut Frame<impl Hook>, start: usize) -> Result<(), Outcome> {
         let (own, ip_len) = (address(&settings().user_address), headers_len() - UdpHdr::LEN);
         let udp_len = self.len - ip_len as u16;
         let pair = |high: u16, low: u16| (u32::from(high) << 16 | u32::from(low)).to_be();
@@ -165,13 +166,7 @@ impl Headers {
                 own.word(),
                 self.peer.word(),
             ];
-            let ip: &mut Window<{ Ipv4Hdr::LEN }> = frame.at_mut(start).ok_or(CUT_SHORT)?;
-            ip.set_u32::<0>(words[0]);
-            ip.set_u32::<4>(words[1]);
-            ip.set_u32::<8>(words[2]);
-            ip.set_u16::<10>(checksum::of_sum(words.map(u64::from).iter().sum()));
-            ip.set_u32::<12>(words[3]);
-            ip.set_u32::<16>(words[4]);
+            ggsn_common::ip::write_v4(frame.at_mut(start).ok_or(CUT_SHORT)?, words);
             return Ok(());
         }
 

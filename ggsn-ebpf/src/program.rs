@@ -1,20 +1,20 @@
-//! The entry points, and which direction a frame belongs to.
+//! XDP's entry points, and which direction a frame belongs to.
 
 #![expect(unsafe_code, reason = "the loader finds the licence by its section")]
 
 use aya_ebpf::{macros::xdp, programs::XdpContext};
-use ggsn_common::{layout::Tables, octets::Octets, outcome::Outcome, overload};
+use ggsn_common::{ids::Domain, layout::Tables, octets::Octets, outcome::Outcome, overload};
 
 use crate::{
-    downlink,
+    domain, downlink,
     frame::Frame,
-    helpers::define_scratch_registers,
+    hook::Xdp,
     link::Link,
     maps::{self, Maps},
     outer,
     settings::gn_family,
     stray, trace, uplink,
-    verdict::{self, Handled},
+    verdict::{self, Handled, Sent},
 };
 
 #[unsafe(link_section = "license")]
@@ -29,8 +29,7 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
 
 #[xdp(frags)]
 pub fn ggsn(context: XdpContext) -> u32 {
-    define_scratch_registers();
-    let mut frame = Frame::new(context);
+    let mut frame = Frame::<Xdp>::enter(context.ctx);
     let handled = handle(&mut frame);
     verdict::conclude(&frame, handled, true)
 }
@@ -38,9 +37,8 @@ pub fn ggsn(context: XdpContext) -> u32 {
 /// For the G-PDUs that [`ggsn`] has handed to this CPU.
 #[xdp(frags, map = "cpumap")]
 pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
-    define_scratch_registers();
-    maps::count(Outcome::CpuQueueFull);
-    let mut frame = Frame::new(context);
+    let mut frame = Frame::<Xdp>::enter(context.ctx);
+    maps::count::<Xdp>(Outcome::CpuQueueFull);
     let handled = uplink::handle(&mut frame, Link::gn().header_len(), false);
     verdict::conclude(&frame, handled, false)
 }
@@ -64,10 +62,12 @@ fn handle(frame: &mut Frame) -> Handled {
             handled => handled,
         };
     }
-    let Some(family) = gi.claims(frame) else {
+    let Some((space, start)) = domain::intake(frame)
+        .or_else(|| Some(((Domain::SHARED, gi.claims(frame)?), gi.header_len())))
+    else {
         return Err(if frame.is_headless() { Outcome::MultiBuffer } else { Outcome::OtherTraffic });
     };
-    downlink::handle(frame, gi.header_len(), family)
+    downlink::handle(frame, start, space).map(|()| Sent::by(gn, Outcome::Downlink))
 }
 
 /// Whether the daemon has no time for the signalling message in the packet at `start`.

@@ -1,10 +1,11 @@
 //! The next hop: as it is remembered, or else as the kernel says.
 
-use ggsn_common::{ip::IpPacket, outcome::Outcome, ranges::Class};
+use ggsn_common::{ids::Domain, ip::IpPacket, outcome::Outcome, ranges::Class};
 
 use crate::{
     fib,
     frame::Frame,
+    hook::Hook,
     hops::{self, NextHop},
     maps::Maps,
     outer::Headers,
@@ -22,26 +23,27 @@ pub fn one_hop_on(ip: IpPacket) -> Result<IpPacket, Outcome> {
     Ok(IpPacket { ttl: ip.ttl - 1, ..ip })
 }
 
-/// The next hop on Gi of the user's packet at `start`, as if it had come in on the device `ifindex`.
+/// The next hop of the user's packet at `start`, or of its domain's tunnel, as if it had come in on
+/// the device `ifindex`.
 #[inline(always)]
 pub fn of_packet(
     frame: &Frame,
     start: usize,
     ip: &IpPacket,
-    ifindex: u32,
+    (ifindex, domain): (u32, Domain),
 ) -> Result<NextHop, Outcome> {
     let destination = || ip.addresses(frame, start).ok().map(|[_, destination]| destination);
     let class =
         Class::of(&Maps, (ifindex, ip.tos), (ip.family, [ip.source, ip.destination]), destination);
     match class.and_then(|class| hops::recall(class, ip.len)) {
         Some(next) => Ok(next),
-        None => fib::of_packet(frame, class, start, ifindex),
+        None => fib::of_packet(frame, class, start, (ifindex, domain)),
     }
 }
 
 /// The next hop on Gn of a G-PDU, as the daemon's socket would route it.
 #[inline(always)]
-pub fn of_peer(frame: &Frame, headers: &Headers) -> Result<NextHop, Outcome> {
+pub fn of_peer(frame: &Frame<impl Hook>, headers: &Headers) -> Result<NextHop, Outcome> {
     let class = Class::of_peer(headers.peer, headers.port, headers.tos);
     match hops::recall(class, headers.len) {
         Some(next) => Ok(next),

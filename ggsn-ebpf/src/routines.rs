@@ -3,7 +3,6 @@
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
-use aya_ebpf::{bindings::xdp_md, programs::XdpContext};
 use ggsn_common::{
     classify::{self, PageKey},
     flow::Flow,
@@ -15,12 +14,14 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
     packet::Packet,
+    ppp,
     tally::{self, Way},
 };
 
 use crate::{
     frame::Frame,
     helpers::define_scratch_registers,
+    hook::{Hook, routine},
     maps::{self, Maps},
     settings::{constant, settings},
 };
@@ -53,18 +54,34 @@ fn unpack_slot(packed: i32) -> Result<Slot, Outcome> {
     unpack(packed, [Outcome::NoFilter], Outcome::FiltersChanging).map(Slot)
 }
 
-impl Packet for Frame {
+#[inline(always)]
+pub const fn span(start: u32, end: u32) -> Span {
+    Span { start: start as usize, end: end as usize }
+}
+
+/// From its lowest bit.
+#[inline(always)]
+pub const fn family(number: u32) -> Family {
+    if number & 1 == Family::V4 as u32 { Family::V4 } else { Family::V6 }
+}
+
+impl<H: Hook> Packet for Frame<H> {
     #[inline(always)]
     fn skip_extensions(&self, body: Span) -> Result<usize, Outcome> {
-        let packed = ggsn_skip_extensions(self.context().ctx, body.start as u32, body.end as u32);
+        let packed = skip_extensions(self, body.start as u32, body.end as u32);
         let failures = [Outcome::LongHeader, Outcome::UnknownExtension];
         unpack(packed, failures, Outcome::MalformedExtension).map(|start| start as usize)
     }
 
     #[inline(always)]
+    fn skip_ppp_header(&self, frame: Span) -> Result<usize, Outcome> {
+        let packed = skip_ppp_header(self, frame.start as u32, frame.end as u32);
+        unpack(packed, [], Outcome::PppControl).map(|start| start as usize)
+    }
+
+    #[inline(always)]
     fn clamp_mss(&mut self, segment: Span, limit: u16) {
-        ggsn_clamp_mss(self.context().ctx, segment.start as u32, segment.end as u32, limit.into());
-        define_scratch_registers();
+        clamp_mss(self, segment.start as u32, segment.end as u32, limit.into());
     }
 
     #[inline(always)]
@@ -75,79 +92,59 @@ impl Packet for Frame {
         family: Family,
         key: PageKey,
     ) -> Result<Slot, Outcome> {
-        unpack_slot(ggsn_classify(
-            self.context().ctx,
-            span.start as u32,
-            span.end as u32,
-            family as u32,
-            key.0,
-        ))
+        unpack_slot(classify(self, span.start as u32, span.end as u32, family as u32, key.0))
     }
 }
 
 /// Counts the user's packet at `start` by where it goes.
 #[inline(always)]
-pub fn tally(frame: &Frame, start: usize, (slot, way): (Slot, Way), ip: &IpPacket) {
+pub fn tally(frame: &Frame<impl Hook>, start: usize, (slot, way): (Slot, Way), ip: &IpPacket) {
     if constant(&settings().counters_per_context) != 0 {
-        let kind = (way as u32) << 1 | ip.family as u32;
-        ggsn_tally(frame.context().ctx, start as u32, slot.0, kind, ip.len.into());
-        define_scratch_registers();
+        count(frame, start as u32, slot.0, (way as u32) << 1 | ip.family as u32, ip.len.into());
     }
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_tally(context: *mut xdp_md, start: u32, slot: u32, kind: u32, len: u32) -> i32 {
-    let (frame, _) = enter(context, 0, 0);
-    let family = if kind & 1 == Family::V4 as u32 { Family::V4 } else { Family::V6 };
-    let way = if kind >> 1 == Way::Uplink as u32 { Way::Uplink } else { Way::Downlink };
-    let Some(addresses) = ip::addresses(&frame, start as usize, family) else {
-        return 0;
-    };
-    let Some(key) = tally::key(&Maps, (Slot(slot), way), family, addresses) else { return 0 };
-    let Some([uplink, downlink]) = maps::counter(&key) else { return 0 };
-    if way == Way::Uplink { uplink } else { downlink }.count(len as u16);
-    1
+routine! {
+    fn count[ggsn_tally, ggsn_tc_tally](frame, start: u32, slot: u32, kind: u32, len: u32) -> i32 {
+        let way = if kind >> 1 == Way::Uplink as u32 { Way::Uplink } else { Way::Downlink };
+        let Some(addresses) = ip::addresses(frame, start as usize, family(kind)) else { return 0 };
+        let Some(key) = tally::key(&Maps, (Slot(slot), way), family(kind), addresses) else { return 0 };
+        let Some([uplink, downlink]) = maps::counter(&key) else { return 0 };
+        if way == Way::Uplink { uplink } else { downlink }.count(len as u16);
+        1
+    }
 }
 
-#[inline(always)]
-pub fn enter(context: *mut xdp_md, start: u32, end: u32) -> (Frame, Span) {
-    define_scratch_registers();
-    (Frame::new(XdpContext::new(context)), Span { start: start as usize, end: end as usize })
+routine! {
+    fn skip_extensions[ggsn_skip_extensions, ggsn_tc_skip_extensions](frame, start: u32, end: u32) -> i32 {
+        pack(gpdu::skip_extensions(frame, span(start, end), MAX_EXTENSIONS).map(|start| start as u32))
+    }
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_skip_extensions(context: *mut xdp_md, start: u32, end: u32) -> i32 {
-    let (frame, body) = enter(context, start, end);
-    pack(gpdu::skip_extensions(&frame, body, MAX_EXTENSIONS).map(|start| start as u32))
+routine! {
+    /// It has no loop, but each of its results would have the verifier follow the uplink anew.
+    fn skip_ppp_header[ggsn_skip_ppp_header, ggsn_tc_skip_ppp_header](frame, start: u32, end: u32) -> i32 {
+        pack(ppp::skip_header(frame, span(start, end)).map(|start| start as u32))
+    }
 }
 
-/// The verifier wants a result, though there is none to give.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_clamp_mss(context: *mut xdp_md, start: u32, end: u32, limit: u32) -> i32 {
-    let (mut frame, segment) = enter(context, start, end);
-    mss::clamp(&mut frame, segment, limit as u16).is_some().into()
+routine! {
+    /// The verifier wants a result, though there is none to give.
+    fn clamp_mss[ggsn_clamp_mss, ggsn_tc_clamp_mss](frame, start: u32, end: u32, limit: u32) -> i32 {
+        mss::clamp(frame, span(start, end), limit as u16).is_some().into()
+    }
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_classify(
-    context: *mut xdp_md,
-    start: u32,
-    end: u32,
-    family: u32,
-    key: u64,
-) -> i32 {
-    let (frame, span) = enter(context, start, end);
-    let family = if family == Family::V4 as u32 { Family::V4 } else { Family::V6 };
-    // The first page is nearly always the only one, and is worth the saving of two calls.
-    let search = |flow: &Flow, key: PageKey| match classify::on_page(&Maps, flow, key)? {
-        Some(slot) => Ok(slot),
-        None => unpack_slot(ggsn_search(flow, key.next().0)),
-    };
-    pack(classify::classify(&Maps, &frame, span, family, PageKey(key), search).map(|slot| slot.0))
+routine! {
+    fn classify[ggsn_classify, ggsn_tc_classify](frame, start: u32, end: u32, version: u32, key: u64) -> i32 {
+        // The first page is nearly always the only one, and is worth the saving of two calls.
+        let search = |flow: &Flow, key: PageKey| match classify::on_page(&Maps, flow, key)? {
+            Some(slot) => Ok(slot),
+            None => unpack_slot(ggsn_search(flow, key.next().0)),
+        };
+        let found = classify::classify(&Maps, frame, span(start, end), family(version), PageKey(key), search);
+        pack(found.map(|slot| slot.0))
+    }
 }
 
 /// What `ggsn_on_page` returns if the search goes on.

@@ -2,13 +2,17 @@
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
-use aya_ebpf::bindings::xdp_md;
 use ggsn_common::{
     checksum,
     octets::{Octets, Span, Window},
 };
 
-use crate::{frame::Frame, helpers::define_scratch_registers, maps, routines::enter};
+use crate::{
+    frame::Frame,
+    hook::{Hook, routine},
+    maps,
+    routines::span,
+};
 
 const CHUNK: usize = 64;
 /// The longest run of octets that [`of`] takes: a jumbo frame.
@@ -21,24 +25,21 @@ pub struct Scratch([[u32; CHUNK / 4]; SCRATCH_LEN / CHUNK]);
 
 /// The one's complement sum of the 16-bit words in `span`.
 #[inline(always)]
-pub fn of(frame: &Frame, span: Span) -> u16 {
-    let (context, whole) =
-        (frame.context().ctx, span.start + (span.end - span.start) / CHUNK * CHUNK);
+pub fn of(frame: &Frame<impl Hook>, span: Span) -> u16 {
+    let whole = span.start + (span.end - span.start) / CHUNK * CHUNK;
     let sum = if span.end > frame.len() {
-        ggsn_sum_chain(context, span.start as u32, span.end as u32)
+        of_chain(frame, span.start as u32, span.end as u32)
     } else {
-        let chunks = ggsn_sum_chunks(context, span.start as u32, whole as u32);
-        define_scratch_registers();
-        chunks + ggsn_sum_rest(context, whole as u32, span.end as u32)
+        of_chunks(frame, span.start as u32, whole as u32)
+            + of_rest(frame, whole as u32, span.end as u32)
     };
-    define_scratch_registers();
     // A sum of words in the host's order is the right sum in the host's order (RFC 1071 2B).
     u16::from_be(checksum::fold(sum))
 }
 
 /// The sum of the 32-bit words in `N` octets.
 #[inline(always)]
-fn add<const N: usize>(frame: &Frame, offset: usize) -> Option<u64> {
+fn add<const N: usize>(frame: &Frame<impl Hook>, offset: usize) -> Option<u64> {
     Some(frame.at::<Window<N>>(offset)?.words().map(|word| u64::from(word.u32::<0>())).sum())
 }
 
@@ -50,45 +51,44 @@ fn narrow(sum: Option<u64>) -> u32 {
     })
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_sum_chunks(context: *mut xdp_md, start: u32, end: u32) -> u32 {
-    let (frame, span) = enter(context, start, end);
-    let offsets = (0..MAX_SUMMED / CHUNK).map(|n| span.start + n * CHUNK);
-    let mut offsets = offsets.take_while(|&offset| offset < span.end);
-    narrow(offsets.try_fold(0, |sum, offset| Some(sum + add::<CHUNK>(&frame, offset)?)))
+routine! {
+    fn of_chunks[ggsn_sum_chunks, ggsn_tc_sum_chunks](frame, start: u32, end: u32) -> u32 {
+        let span = span(start, end);
+        let offsets = (0..MAX_SUMMED / CHUNK).map(|n| span.start + n * CHUNK);
+        let mut offsets = offsets.take_while(|&offset| offset < span.end);
+        narrow(offsets.try_fold(0, |sum, offset| Some(sum + add::<CHUNK>(frame, offset)?)))
+    }
 }
 
-/// For less than a chunk.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_sum_rest(context: *mut xdp_md, start: u32, end: u32) -> u32 {
-    let (frame, span) = enter(context, start, end);
-    narrow(sum_rest(&frame, span))
+routine! {
+    /// For less than a chunk.
+    fn of_rest[ggsn_sum_rest, ggsn_tc_sum_rest](frame, start: u32, end: u32) -> u32 {
+        narrow(sum_rest(frame, span(start, end)))
+    }
 }
 
-/// For a span that goes on beyond the first buffer.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_sum_chain(context: *mut xdp_md, start: u32, end: u32) -> u32 {
-    let (frame, span) = enter(context, start, end);
-    let Some(Scratch(scratch)) = maps::scratch() else { return 0 };
-    // In a form whose bounds the verifier sees.
-    let len = (span.end.wrapping_sub(span.start + 1) & (SCRATCH_LEN - 1)) + 1;
-    let last = (len - 1) / CHUNK;
-    scratch[last] = [0; _];
-    // SAFETY: the sizes are equal, and any octets are integers.
-    let octets = unsafe { &mut *scratch.as_mut_ptr().cast::<[u8; SCRATCH_LEN]>() };
-    let sum = |scratch: &[[u32; CHUNK / 4]]| {
-        let chunks =
-            scratch.iter().take(MAX_SUMMED / CHUNK).enumerate().take_while(|&(n, _)| n <= last);
-        chunks.map(|(_, chunk)| chunk.iter().copied().map(u64::from).sum::<u64>()).sum()
-    };
-    narrow(frame.read(span.start, &mut octets[..len]).map(|()| sum(scratch)))
+routine! {
+    /// For a span that goes on beyond the first buffer.
+    fn of_chain[ggsn_sum_chain, ggsn_tc_sum_chain](frame, start: u32, end: u32) -> u32 {
+        let span = span(start, end);
+        let Some(Scratch(scratch)) = maps::scratch() else { return 0 };
+        // In a form whose bounds the verifier sees.
+        let len = (span.end.wrapping_sub(span.start + 1) & (SCRATCH_LEN - 1)) + 1;
+        let last = (len - 1) / CHUNK;
+        scratch[last] = [0; _];
+        // SAFETY: the sizes are equal, and any octets are integers.
+        let octets = unsafe { &mut *scratch.as_mut_ptr().cast::<[u8; SCRATCH_LEN]>() };
+        let sum = |scratch: &[[u32; CHUNK / 4]]| {
+            let chunks =
+                scratch.iter().take(MAX_SUMMED / CHUNK).enumerate().take_while(|&(n, _)| n <= last);
+            chunks.map(|(_, chunk)| chunk.iter().copied().map(u64::from).sum::<u64>()).sum()
+        };
+        narrow(frame.read(span.start, &mut octets[..len]).map(|()| sum(scratch)))
+    }
 }
 
 #[inline(always)]
-fn sum_rest(frame: &Frame, span: Span) -> Option<u64> {
+fn sum_rest(frame: &Frame<impl Hook>, span: Span) -> Option<u64> {
     let len = span.end.wrapping_sub(span.start);
     // Each bit of the length stands for a run, which follows those of the higher bits.
     let run = |bit: usize| (len & bit != 0).then_some(span.start + (len & (CHUNK - 2 * bit)));

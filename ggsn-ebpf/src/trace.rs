@@ -9,7 +9,6 @@ use ggsn_common::{
     gpdu,
     ids::Tid,
     layout::Tables,
-    octets::Span,
     outcome::Outcome,
     rules,
 };
@@ -17,23 +16,22 @@ use ggsn_common::{
 use crate::{
     frame::Frame,
     helpers::{KTIME_GET_NS, call2, define_scratch_registers},
+    hook::{Hook, Xdp, routine},
     maps::{self, Maps},
     outer,
-    routines::enter,
 };
 
 /// The frame, which is still untouched, has turned out to be of the traced context `tid`.
 #[inline(always)]
-pub fn notice(frame: &Frame, part: Part, tid: Tid) {
-    ggsn_trace_notice(frame.context().ctx, part as u32, tid.0);
-    define_scratch_registers();
+pub fn notice(frame: &Frame<impl Hook>, part: Part, tid: Tid) {
+    keep(frame, part as u32, tid.0);
 }
 
 /// The GTP in the packet at `start` is dropped before anything has asked whose it is.
 #[inline(always)]
 pub fn notice_unread(frame: &Frame, start: usize) {
     if Maps.board().is_some_and(|board| board.tracing.get() != 0) {
-        ggsn_trace_unread(frame.context().ctx, start as u32);
+        ggsn_trace_unread(frame.context(), start as u32);
         define_scratch_registers();
     }
 }
@@ -41,7 +39,7 @@ pub fn notice_unread(frame: &Frame, start: usize) {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn ggsn_trace_unread(context: *mut xdp_md, start: u32) -> i32 {
-    let (frame, Span { start, .. }) = enter(context, start, 0);
+    let (frame, start) = (Frame::<Xdp>::enter(context), start as usize);
     let tunnel = outer::read(&frame, start, false)
         .and_then(|udp| gpdu::parse(&frame, udp.payload, udp.version));
     let tid = match tunnel.and_then(|(tunnel, _)| rules::by_tunnel(&Maps, tunnel)) {
@@ -55,44 +53,41 @@ extern "C" fn ggsn_trace_unread(context: *mut xdp_md, start: u32) -> i32 {
 
 /// For every frame. `leaves` if it has been rewritten to be sent.
 #[inline(always)]
-pub fn conclude(frame: &Frame, outcome: Outcome, leaves: bool) {
+pub fn conclude(frame: &Frame<impl Hook>, outcome: Outcome, leaves: bool) {
     if let Some(trace @ 1..) = Maps.board().map(|board| board.tracing.get())
         && maps::capture().is_some_and(|capture| capture.header.trace == trace)
     {
-        ggsn_trace_conclude(frame.context().ctx, outcome as u32, leaves.into());
-        define_scratch_registers();
+        report(frame, outcome as u32, leaves.into());
     }
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_trace_notice(context: *mut xdp_md, part: u32, tid: u64) -> i32 {
-    let (frame, _) = enter(context, 0, 0);
-    let (Some(board), Some(capture)) = (Maps.board(), maps::capture()) else { return 0 };
-    let trace = board.tracing.get();
-    if capture.header.trace != trace {
-        capture.header = CaptureHeader { trace, ..CaptureHeader::default() };
-        copy(&frame, capture);
+routine! {
+    fn keep[ggsn_trace_notice, ggsn_tc_trace_notice](frame, part: u32, tid: u64) -> i32 {
+        let (Some(board), Some(capture)) = (Maps.board(), maps::capture()) else { return 0 };
+        let trace = board.tracing.get();
+        if capture.header.trace != trace {
+            capture.header = CaptureHeader { trace, ..CaptureHeader::default() };
+            copy(frame, capture);
+        }
+        for (n, own) in (0..).zip(&mut capture.header.tids) {
+            *own = if n == part { tid } else { *own };
+        }
+        1
     }
-    for (n, own) in (0..).zip(&mut capture.header.tids) {
-        *own = if n == part { tid } else { *own };
-    }
-    1
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn ggsn_trace_conclude(context: *mut xdp_md, outcome: u32, leaves: u32) -> i32 {
-    let (frame, _) = enter(context, 0, 0);
-    let Some(capture) = maps::capture() else { return 0 };
-    (capture.header.trace, capture.header.outcome) = (0, outcome as u16);
-    send(capture);
-    if leaves != 0 {
-        capture.header.is_leaving = 1;
-        copy(&frame, capture);
+routine! {
+    fn report[ggsn_trace_conclude, ggsn_tc_trace_conclude](frame, outcome: u32, leaves: u32) -> i32 {
+        let Some(capture) = maps::capture() else { return 0 };
+        (capture.header.trace, capture.header.outcome) = (0, outcome as u16);
         send(capture);
+        if leaves != 0 {
+            capture.header.is_leaving = 1;
+            copy(frame, capture);
+            send(capture);
+        }
+        1
     }
-    1
 }
 
 /// 1 to [`SNAP_LEN`], in a way that the verifier follows.
@@ -118,7 +113,8 @@ fn snapped(len: u32) -> usize {
 }
 
 #[inline(always)]
-fn copy(frame: &Frame, Capture { header, octets }: &mut Capture) {
+fn copy<H: Hook>(frame: &Frame<H>, Capture { header, octets }: &mut Capture) {
+    header.is_in_tc = (!H::IS_XDP).into();
     // SAFETY: the helper takes no arguments.
     header.time = unsafe { call2::<KTIME_GET_NS>(0, 0) } as u64;
     header.len = frame.whole_len() as u32;

@@ -3,6 +3,7 @@
 use ggsn_common::{
     capture::Part,
     gpdu::{self, Tunnel},
+    ids::Domain,
     layout::Tables,
     outcome::Outcome,
     rules::{self, FromMobile, Onward},
@@ -10,7 +11,7 @@ use ggsn_common::{
 };
 
 use crate::{
-    downlink,
+    domain, downlink,
     frame::Frame,
     link::Link,
     maps::Maps,
@@ -41,6 +42,11 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
         // Before any verdict, since only the slow path checks the header's checksum over them.
         return Err(Outcome::IpOptions);
     }
+    if from.ip.may_be_dhcp(frame, from.start)
+        && Maps.apn(entry.identity.apn()).is_some_and(|apn| apn.rules().guards_dhcp)
+    {
+        return Err(Outcome::Dhcp);
+    }
     let Onward { apn, mobile } = match from.screen(&Maps, frame, datagram.tos) {
         // The daemon knows who the subscriber is, and writes the security log.
         Err(Outcome::SpoofedSource) if entry.report_is_due(&Maps) => {
@@ -51,17 +57,24 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
     if let Some(to) = mobile.filter(|to| to.state.is_traced()) {
         trace::notice(frame, Part::Neighbour, to.entry.identity.tid());
     }
-    let ip = route::one_hop_on(from.ip)?;
+    let mut ip = route::one_hop_on(from.ip)?;
     let (sent, inner) = match mobile {
-        None if apn.kernel_egress => return Err(Outcome::KernelEgress),
         None => {
-            let (link, next) = (Link::gi(), route::of_packet(frame, from.start, &ip, apn.ifindex)?);
-            let inner = link.header_len();
-            frame.resize(from.start as i32 - inner as i32, inner + usize::from(ip.len))?;
+            let domain = entry.identity.domain();
+            let next = route::of_packet(frame, from.start, &ip, (apn.ifindex, domain))?;
+            let (sent, inner) = if apn.kernel_egress || domain != Domain::SHARED {
+                // The kernel will count its own hop.
+                ip.ttl += u8::from(apn.kernel_egress);
+                domain::leave(frame, from.start, &ip, (from.slot, next))?
+            } else {
+                let (link, inner) = (Link::gi(), Link::gi().header_len());
+                frame.resize(from.start as i32 - inner as i32, inner + usize::from(ip.len))?;
+                link.write_header(frame, next, ip.family)?;
+                (Sent::by(link, Outcome::Uplink), inner)
+            };
             entry.police(&Maps, ip.len)?;
-            link.write_header(frame, next, ip.family)?;
             ip.rewrite(frame, inner, entry.identity.mtu());
-            (Sent::by(link, Outcome::Uplink), inner)
+            (sent, inner)
         }
         Some(to) => {
             downlink::encapsulate(frame, from.start, &ip, &to, || entry.police(&Maps, ip.len))?;

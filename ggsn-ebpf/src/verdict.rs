@@ -1,10 +1,18 @@
 //! The one place where an outcome becomes a counter and a verdict.
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
+use aya_ebpf::{
+    bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX},
+    programs::XdpContext,
+};
 use aya_log_ebpf::debug;
 use ggsn_common::outcome::{Action, Outcome};
 
-use crate::{frame::Frame, link::Link, maps, trace};
+use crate::{
+    frame::Frame,
+    hook::{Hook, Xdp},
+    link::Link,
+    maps, trace,
+};
 
 /// A frame that is ready to leave.
 pub struct Sent {
@@ -20,6 +28,12 @@ impl Sent {
         Self { outcome, to: link.row(), port: link.port() }
     }
 
+    /// `port` need only be right if the frame has come in by it.
+    #[inline(always)]
+    pub fn by_row(row: u32, port: u32) -> Self {
+        Self { outcome: Outcome::Uplink, to: row, port }
+    }
+
     #[inline(always)]
     pub fn to_cpu(cpu: u32) -> Self {
         Self { outcome: Outcome::ToCpu, to: cpu, port: 0 }
@@ -29,13 +43,22 @@ impl Sent {
 /// `Err` is a frame to pass up or to drop.
 pub type Handled = Result<Sent, Outcome>;
 
+/// Counts the frame and reports it to any trace. Returns what is to become of it.
+#[inline(always)]
+pub fn note<H: Hook>(frame: &Frame<H>, outcome: Outcome, leaves: bool) -> Option<Action> {
+    maps::count::<H>(outcome);
+    if outcome != Outcome::OtherTraffic {
+        trace::conclude(frame, outcome, leaves);
+    }
+    outcome.in_xdp()
+}
+
 /// `is_in_driver` unless the frame has been handed to this CPU. Only a driver can send it straight back.
 #[inline(always)]
-pub fn conclude(frame: &Frame, handled: Handled, is_in_driver: bool) -> u32 {
+pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32 {
     match handled {
         Ok(Sent { outcome, to, port }) => {
-            maps::count(outcome);
-            trace::conclude(frame, outcome, true);
+            note(frame, outcome, true);
             match outcome {
                 Outcome::ToCpu => maps::redirect_to_cpu(to),
                 _ if is_in_driver && port == frame.ingress() => XDP_TX,
@@ -43,12 +66,11 @@ pub fn conclude(frame: &Frame, handled: Handled, is_in_driver: bool) -> u32 {
             }
         }
         Err(outcome) => {
-            maps::count(outcome);
+            let action = note(frame, outcome, false);
             if outcome != Outcome::OtherTraffic {
-                trace::conclude(frame, outcome, false);
                 log(frame, outcome);
             }
-            if outcome.in_xdp() == Some(Action::Pass) { XDP_PASS } else { XDP_DROP }
+            if action == Some(Action::Pass) { XDP_PASS } else { XDP_DROP }
         }
     }
 }
@@ -58,7 +80,7 @@ pub fn conclude(frame: &Frame, handled: Handled, is_in_driver: bool) -> u32 {
 #[inline(always)]
 fn log(frame: &Frame, outcome: Outcome) {
     debug!(
-        frame.context(),
+        &XdpContext::new(frame.context()),
         "{} frame of {} octets on interface {}",
         outcome as u32,
         frame.len() as u32,

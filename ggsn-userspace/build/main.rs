@@ -18,6 +18,9 @@ Elsewhere:
     rustup toolchain install nightly --component rust-src
     cargo install bpf-linker";
 
+/// Lets all builds in a checkout share what they compile for BPF.
+const TARGET_DIR_VARIABLE: &str = "GGSN_BPF_TARGET_DIR";
+
 fn main() -> ExitCode {
     for input in
         ["../ggsn-ebpf/src", "../ggsn-ebpf/Cargo.toml", "../ggsn-common", "../Cargo.toml", "build"]
@@ -41,7 +44,8 @@ fn build() -> Result<(), String> {
     }
     let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);
     // The outer build holds the lock of its own target directory.
-    let target_dir = out.join("target");
+    let target_dir =
+        env::var_os(TARGET_DIR_VARIABLE).map_or_else(|| out.join("target"), PathBuf::from);
     let mut command = toolchain.command("cargo", "build", &target_dir);
     match command.status() {
         Ok(status) if status.success() => {}

@@ -24,6 +24,7 @@ mod link;
 mod config;
 mod limit;
 mod sharded;
+mod time;
 mod wire;
 
 #[cfg(any(test, fuzzing))]

@@ -46,6 +46,10 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("../../docs/signalling.md"),
         include_str!("../../docs/operations.md"),
         include_str!("../../docs/radius.md"),
+        include_str!("../../docs/dhcp-client.md"),
+        include_str!("../../docs/dhcp-relay.md"),
+        include_str!("../../docs/ppp.md"),
+        include_str!("../../docs/l2tp.md"),
     ]
     .concat();
     let sources = [
@@ -54,7 +58,7 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("aaa/radius/servers.rs"),
         include_str!("aaa/radius/orders.rs"),
         include_str!("gateway/counters.rs"),
-        include_str!("link/router.rs"),
+        include_str!("link/event.rs"),
     ];
     let is_name = |text: &&str| {
         !text.is_empty() && text.chars().all(|c| c.is_ascii_lowercase() || "-0".contains(c))

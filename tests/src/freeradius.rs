@@ -44,6 +44,11 @@ client ipv4 {
     secret = "@secret"
     require_message_authenticator = yes
 }
+client lns {
+    ipaddr = 127.0.0.1
+    secret = "@secret"
+    require_message_authenticator = no
+}
 client ipv6 {
     ipv6addr = ::/0
     secret = "@secret"
@@ -87,6 +92,15 @@ server default {
             }
         }
         if (&User-Name == "challenged") {
+            update control {
+                &Response-Packet-Type := Access-Challenge
+            }
+            handled
+        }
+        if (&User-Name == "twice" && !&State) {
+            update reply {
+                &State := 0x6f6e6365
+            }
             update control {
                 &Response-Packet-Type := Access-Challenge
             }

@@ -132,6 +132,19 @@ impl Gateway {
         Ok(rows)
     }
 
+    /// Waits for a refusal of that `reason`, and returns its explanation.
+    pub fn wait_for_refusal(&self, reason: &str) -> Result<String> {
+        wait_for(&format!("the refusal {reason}"), || {
+            let list = self.get("/v1/refusals")?;
+            let found = list["refusals"]
+                .as_array()
+                .context("no list")?
+                .iter()
+                .find(|row| row["result"] == reason);
+            Ok(found.map(|row| row.to_string()))
+        })
+    }
+
     /// Waits until `count` charging records have been filed, and returns all of them.
     pub fn records(&self, count: usize) -> Result<Vec<Value>> {
         wait_for(&format!("{count} charging records"), || {

@@ -2,15 +2,18 @@
 //!
 //! It needs root. All traffic stays inside the namespaces, which have no way out.
 
+pub mod dhcp;
 pub mod fixtures;
 pub mod freeradius;
 pub mod gateway;
 pub mod gtp;
 pub mod lab;
+pub mod manual;
 pub mod mobile;
 pub mod namespace;
 pub mod package;
 pub mod packet;
+pub mod ppp;
 pub mod process;
 pub mod sgsn;
 pub mod sgsnemu;

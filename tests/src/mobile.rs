@@ -12,13 +12,17 @@ use std::{
 
 use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, poll};
-use tun_rs::DeviceBuilder;
+use tun_rs::{DeviceBuilder, Layer};
 
 use crate::{
     gtp::G_PDU,
+    lab::{Mac, mac_text},
     namespace::Namespace,
+    packet::frame,
     sgsn::{self, Context, Sgsn},
 };
+
+const MAC: Mac = [2, 0, 0, 0, 9, 9];
 
 pub struct Mobile {
     pub host: Namespace,
@@ -31,10 +35,26 @@ impl Mobile {
     /// address, as a modem would do, and has to learn the rest. While the mobile lives, it takes
     /// all that comes down to `sgsn` in its GTP version.
     pub fn attach(sgsn: &Sgsn, context: &Context) -> Result<Self> {
+        Self::new(sgsn, context, Layer::L3)
+    }
+
+    /// The same with a device that looks like Ethernet, as a DHCP client wants it.
+    pub fn attach_as_ethernet(sgsn: &Sgsn, context: &Context) -> Result<Self> {
+        Self::new(sgsn, context, Layer::L2)
+    }
+
+    fn new(sgsn: &Sgsn, context: &Context, layer: Layer) -> Result<Self> {
         let host = Namespace::new()?;
         host.set("ipv6/conf/default/addr_gen_mode", "1")?;
-        let tun = host.enter(|| Ok(DeviceBuilder::new().name("tun0").mtu(1500).build_sync()?))?;
-        if let Some(address) = context.ipv4 {
+        let tun = host.enter(|| {
+            Ok(DeviceBuilder::new().name("tun0").layer(layer).mtu(1500).build_sync()?)
+        })?;
+        let header_len = if layer == Layer::L2 { 14 } else { 0 };
+        if layer == Layer::L2 {
+            // Every mobile has the same address, which the gateway must not go by.
+            host.run(&format!("ip link set tun0 arp off address {}", mac_text(MAC)))?;
+        }
+        if let Some(address) = context.ipv4.filter(|address| !address.is_unspecified()) {
             host.script(&format!(
                 "ip address add {address} dev tun0 \n ip route add default dev tun0"
             ))?;
@@ -58,12 +78,12 @@ impl Mobile {
                 poll(&mut sources, 20u8)?;
                 if sources[0].any() == Some(true) {
                     let len = tun.recv(&mut buffer)?;
-                    socket.send_to(&context.g_pdu(&buffer[..len]), ggsn)?;
+                    socket.send_to(&context.g_pdu(&buffer[header_len..len]), ggsn)?;
                 }
                 if sources[1].any() == Some(true) {
                     let (message, _) = sgsn::receive(&socket)?;
                     if message.kind == G_PDU {
-                        tun.send(&message.payload)?;
+                        tun.send(&frame([2; 6], MAC, &message.payload)[14 - header_len..])?;
                     }
                 }
             }

@@ -14,8 +14,23 @@ use anyhow::{Context, Result, ensure};
 use crate::gateway::{BINARY_VARIABLE, binary, target_dir};
 
 /// For the root file system, and for the lab.
-const MODULES: [&str; 9] =
-    ["virtio_pci", "virtio_net", "9pnet_virtio", "9p", "veth", "tun", "8021q", "bridge", "overlay"];
+const MODULES: [&str; 15] = [
+    "virtio_pci",
+    "virtio_net",
+    "9pnet_virtio",
+    "9p",
+    "veth",
+    "tun",
+    "8021q",
+    "bridge",
+    "overlay",
+    "sch_ingress",
+    "cls_bpf",
+    "ppp_async",
+    "ipip",
+    "ip_gre",
+    "sit",
+];
 const TIME_LIMIT_SECONDS: &str = "600";
 /// Set in the guest.
 const TEST_VARIABLE: &str = "GGSN_VM_TEST";
@@ -29,7 +44,8 @@ for module in /modules/*; do /busybox insmod $module; done
 /busybox mount -t proc proc /host/proc
 /busybox mount -t sysfs sysfs /host/sys
 /busybox mount -t devtmpfs dev /host/dev
-/busybox mkdir /host/dev/shm
+/busybox mkdir /host/dev/shm /host/dev/pts
+/busybox mount -t devpts pts /host/dev/pts
 /busybox mount -t tmpfs shm /host/dev/shm
 exec /busybox switch_root /host /bin/sh -c '"$GGSN_VM_BINARY" --exact "$GGSN_VM_TEST"; echo b > /proc/sysrq-trigger'
 "#;

@@ -20,7 +20,7 @@ pub fn run(options: &Options) -> Result<()> {
     let (binary, target) = (build::run()?, shell::target_dir());
     shell::run(&mut shell::cargo("build --release --locked --package ggsn-bench"))?;
     let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
-    let mut yardsticks = toolchain.command("cargo", "build", &target.join("yardsticks"));
+    let mut yardsticks = toolchain.command("cargo", "build", &shell::kernel_target_dir());
     shell::run(
         yardsticks.args(["--locked", "--example", "yardsticks"]).current_dir(shell::workspace()),
     )?;
@@ -32,7 +32,7 @@ pub fn run(options: &Options) -> Result<()> {
         .arg(target.join("release/ggsn-bench"));
     bench
         .arg("--yardsticks")
-        .arg(target.join("yardsticks").join(TARGET).join("bpf/examples/yardsticks"));
+        .arg(shell::kernel_target_dir().join(TARGET).join("bpf/examples/yardsticks"));
     bench.arg("--output").arg(target.join("bench"));
     Err(shell::become_command(bench.args(&options.arguments)))
 }

@@ -21,8 +21,7 @@ pub fn run() -> Result<()> {
 
     // The kernel program is linted for its own target, by its own toolchain.
     let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
-    let mut clippy =
-        toolchain.command("cargo-clippy", "clippy", &shell::target_dir().join("lint-bpf"));
+    let mut clippy = toolchain.command("cargo-clippy", "clippy", &shell::kernel_target_dir());
     shell::run(
         clippy
             .args(["--locked", "--bins", "--examples", "--", "-D", "warnings"])

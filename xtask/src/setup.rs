@@ -16,7 +16,7 @@ const COMPILER: [&str; 4] =
     ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
 
 /// Packages, and what each is for.
-const LAB: [(&str, &str); 15] = [
+const LAB: [(&str, &str); 21] = [
     ("iproute2", "makes the lab's links"),
     ("ethtool", "sets their offloads"),
     ("iputils-ping", "pings through the gateway"),
@@ -26,6 +26,12 @@ const LAB: [(&str, &str); 15] = [
     ("tshark", "judges what the gateway sends, in the tests"),
     ("libfaketime", "sets the gateway's wall clock, in the tests"),
     ("nftables", "does NAT, in the tests"),
+    ("dnsmasq-base", "is the DHCP server of the tests"),
+    ("kea-dhcp6-server", "delegates prefixes, in the tests"),
+    ("busybox", "has udhcpc, a mobile's DHCPv4 client in the tests"),
+    ("isc-dhcp-client", "has dhclient, a mobile's DHCPv6 client in the tests"),
+    ("ppp", "has pppd, a mobile's PPP in a virtual machine"),
+    ("l2tpns", "is the L2TP network server of the tests"),
     ("prometheus", "scrapes the metrics and runs the dashboard's queries, in the tests"),
     ("python3-jsonschema", "holds the API's answers against its description, in the tests"),
     ("tmux", "is the terminal of `ggsn top`, in the tests"),
@@ -59,7 +65,7 @@ pub fn run(options: &Options) -> Result<()> {
     let toolchain = Toolchain::find().context("the installed compiler cannot build for BPF")?;
     install_linker(&mut apt, &toolchain)?;
     if !options.build_only {
-        let new: Vec<_> = ["osmo-ggsn", "freeradius", "prometheus"]
+        let new: Vec<_> = ["osmo-ggsn", "freeradius", "prometheus", "kea-dhcp6-server", "l2tpns"]
             .into_iter()
             .filter(|name| !is_installed(name))
             .collect();

@@ -50,3 +50,8 @@ fn cannot_run(command: &Command) -> String {
     let cure = if command.get_program() == "sudo" { " (install sudo, or run as root)" } else { "" };
     format!("cannot run {command:?}{cure}")
 }
+
+/// Where the kernel programs are built. `.cargo/config.toml` tells the build script the same.
+pub fn kernel_target_dir() -> std::path::PathBuf {
+    workspace().join("target/kernel")
+}

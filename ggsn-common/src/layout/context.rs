@@ -2,7 +2,7 @@
 
 use crate::{
     classify::Bank,
-    ids::{ApnId, Family, Label, Mtu, PathId, Teid, Tid, Version},
+    ids::{ApnId, Domain, Family, Label, Mtu, PathId, Payload, Teid, Tid, Version},
     layout::Tables,
     outcome::Outcome,
     police::police,
@@ -22,7 +22,22 @@ pub(super) const SECOND_BANK: u64 = 1 << 52;
 pub(super) const MARKED: u64 = 1 << 53;
 /// Its frames are copied to the daemon.
 pub(super) const TRACED: u64 = 1 << 54;
+/// Two bits are a [`Payload`].
+pub(super) const PAYLOAD_SHIFT: u32 = 55;
 pub(super) const DSCP_SHIFT: u32 = 58;
+
+/// In a profile: the APN has a routing domain of its own.
+pub(super) const PRIVATE: u32 = 1 << 31;
+
+#[inline(always)]
+const fn payload(word: u64) -> Payload {
+    match word >> PAYLOAD_SHIFT & 3 {
+        0 => Payload::Ip,
+        1 => Payload::BarePpp,
+        2 => Payload::Ppp,
+        _ => Payload::Relayed,
+    }
+}
 
 /// Packets, and the octets of their inner IP packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,11 +75,11 @@ impl Meter {
 #[derive(Default)]
 pub struct Identity {
     pub(super) tid: Word64,
-    /// The upper half of the mobile's IPv6 addresses, or 0.
+    /// The upper half of the mobile's IPv6 addresses, or [an alias](crate::ip::is_alias), or 0.
     pub(super) prefix: Word64,
     /// The mobile's IPv4 address, or 0.
     pub(super) ipv4: Word32,
-    /// The APN in the upper half, the MTU in the lower.
+    /// The APN and a flag in the upper half, the MTU in the lower.
     pub(super) profile: Word32,
 }
 
@@ -85,7 +100,12 @@ impl Identity {
 
     #[inline(always)]
     pub fn apn(&self) -> ApnId {
-        ApnId((self.profile.get() >> 16) as u16)
+        ApnId(((self.profile.get() & !PRIVATE) >> 16) as u16)
+    }
+
+    #[inline(always)]
+    pub fn domain(&self) -> Domain {
+        Domain::of(self.apn(), self.profile.get() & PRIVATE != 0)
     }
 
     #[inline(always)]
@@ -111,7 +131,8 @@ pub struct UplinkEntry {
 impl UplinkEntry {
     #[inline(always)]
     pub fn answers_to_teid(&self, teid: Teid) -> bool {
-        self.near_end.get() & !(ORDERED | TRACED) == LIVE | GTP_V1 | u64::from(teid.0)
+        self.near_end.get() & !(ORDERED | TRACED | 3 << PAYLOAD_SHIFT)
+            == LIVE | GTP_V1 | u64::from(teid.0)
     }
 
     /// `None` if it is not live.
@@ -132,6 +153,11 @@ impl UplinkEntry {
     #[inline(always)]
     pub fn is_traced(&self) -> bool {
         self.near_end.get() & TRACED != 0
+    }
+
+    #[inline(always)]
+    pub fn payload(&self) -> Payload {
+        payload(self.near_end.get())
     }
 
     #[inline(always)]
@@ -231,6 +257,16 @@ impl DownlinkState {
     #[inline(always)]
     pub const fn is_traced(self) -> bool {
         self.0 & TRACED != 0
+    }
+
+    #[inline(always)]
+    pub const fn payload(self) -> Payload {
+        payload(self.0)
+    }
+
+    /// For what is a whole PPP frame already.
+    pub const fn without_framing(self) -> Self {
+        Self(self.0 & !(3 << PAYLOAD_SHIFT))
     }
 
     /// Where the packet filters of the context's address are, if the index leads here and it has any.

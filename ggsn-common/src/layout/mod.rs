@@ -18,8 +18,9 @@ pub use write::{FarEnd, Forwarding, Service};
 use crate::{
     classify::{Page, PageKey},
     gpdu::Tunnel,
-    ids::{Address, ApnId, Family, FlowLabel, PathId, Slot, Teid, Tid},
+    ids::{Address, ApnId, FlowLabel, PathId, Slot, Teid, Tid},
     index::{Cells, Key},
+    network::NetworkKey,
     ranges::Ranges,
     screen::{Listed, PrefixKey},
     tally::Accuracy,
@@ -27,7 +28,7 @@ use crate::{
 };
 
 /// Names the directory of the pins. It changes with any change to a map's keys or values.
-pub const LAYOUT_VERSION: u32 = 2;
+pub const LAYOUT_VERSION: u32 = 3;
 
 /// The rows of the APN array.
 pub const MAX_APNS: u32 = 256;
@@ -54,8 +55,8 @@ pub trait Tables {
     fn spilled(&self, key: &Key) -> Option<Slot>;
     /// What the longest matching prefix says.
     fn prefix(&self, key: &PrefixKey) -> Option<u32>;
-    /// The address of the mobile that `address` lies behind.
-    fn router(&self, family: Family, address: u64) -> Option<u64>;
+    /// The address of the mobile that the key's lies behind.
+    fn router(&self, key: &NetworkKey) -> Option<u64>;
     fn page(&self, key: &PageKey) -> Option<&Page>;
     fn fragments(&self, row: u32) -> Option<&Word64>;
 
@@ -153,6 +154,8 @@ pub struct Settings {
     pub geometry: Geometry,
     pub gn: Attachment,
     pub gi: Attachment,
+    /// Gn for the TC program, which leaves any tags to the kernel.
+    pub gn_device: Attachment,
     /// Not 0 if GTP is carried over IPv6.
     pub gn_is_ipv6: u32,
     /// How many counters of [`crate::tally`] a context may have. 0 if no APN wants any.
@@ -186,8 +189,14 @@ pub struct Board {
     pub has_networks: Word64,
     /// 0 while no subscriber is traced, and another number each time that one is again.
     pub tracing: Word64,
+    /// Not 0 if an APN has a routing domain of its own.
+    pub has_domains: Word64,
+    /// The indexes of the conduit's near and far end, which joins the programs to netfilter.
+    pub conduit: [Word64; 2],
+    /// Not 0 if XDP can redirect to the conduit.
+    pub has_conduit: Word64,
     /// What XDP writes is kept off the cache lines that every packet reads.
-    _apart: [Word64; 6],
+    _apart: [Word64; 10],
     /// The frames of traced subscribers that have found the ring full.
     pub captures_lost: Word64,
 }
@@ -202,6 +211,8 @@ pub struct ApnRules {
     pub kernel_egress: bool,
     /// It has a list of destinations.
     pub screens_destinations: bool,
+    /// The slow path looks at all that may be DHCP.
+    pub guards_dhcp: bool,
     pub accuracy: Accuracy,
 }
 
@@ -215,6 +226,7 @@ impl ApnEntry {
     const MOBILE_TO_MOBILE: u64 = 1 << 33;
     const KERNEL_EGRESS: u64 = 1 << 34;
     const SCREENS_DESTINATIONS: u64 = 1 << 35;
+    const GUARDS_DHCP: u64 = 1 << 36;
     const ACCURACY_SHIFT: u32 = 40;
 
     #[inline(always)]
@@ -226,6 +238,7 @@ impl ApnEntry {
             mobile_to_mobile: word & Self::MOBILE_TO_MOBILE != 0,
             kernel_egress: word & Self::KERNEL_EGRESS != 0,
             screens_destinations: word & Self::SCREENS_DESTINATIONS != 0,
+            guards_dhcp: word & Self::GUARDS_DHCP != 0,
             accuracy: Accuracy((word >> Self::ACCURACY_SHIFT) as u32),
         }
     }
@@ -243,4 +256,4 @@ impl PathEntry {
     }
 }
 
-const _: () = assert!(size_of::<Settings>() == 104 + 4 + 4 * MAX_CPUS, "no padding");
+const _: () = assert!(size_of::<Settings>() == 128 + 4 + 4 * MAX_CPUS, "no padding");

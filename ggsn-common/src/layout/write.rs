@@ -5,7 +5,7 @@ use core::net::Ipv4Addr;
 use super::{ApnEntry, ApnRules, PathEntry, context::*};
 use crate::{
     classify::Bank,
-    ids::{Address, ApnId, Dscp, Label, Mtu, PathId, Slot, Teid, Tid, Version},
+    ids::{Address, ApnId, Domain, Dscp, Label, Mtu, PathId, Payload, Slot, Teid, Tid, Version},
     police::{self, BitRate},
     word::Word64,
 };
@@ -29,16 +29,18 @@ pub struct Service {
     pub ordered: bool,
 }
 
-/// All that the packet paths are told of a context. Only the last two fields ever change.
+/// All that the packet paths are told of a context. The first five fields never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Forwarding {
     pub slot: Slot,
     pub teid: Teid,
     pub tid: Tid,
     pub apn: ApnId,
+    pub domain: Domain,
+    pub payload: Payload,
     pub mtu: Mtu,
     pub ipv4: Option<Ipv4Addr>,
-    /// The upper half of the mobile's IPv6 addresses.
+    /// The upper half of the mobile's IPv6 addresses, or an alias.
     pub prefix: Option<u64>,
     pub far_end: FarEnd,
     pub service: Service,
@@ -52,15 +54,21 @@ impl Forwarding {
     fn state(&self) -> u64 {
         LIVE | flag(self.far_end.label.version() == Version::V1, GTP_V1)
             | flag(self.service.ordered, ORDERED)
+            | (self.payload as u64) << PAYLOAD_SHIFT
     }
 
     fn prepare(&self, identity: &Identity, meter: &Meter) {
         identity.tid.set(self.tid.0);
-        identity.prefix.set(self.prefix.unwrap_or(0));
-        identity.ipv4.set(self.ipv4.map_or(0, Ipv4Addr::to_bits));
-        identity.profile.set(u32::from(self.apn.0) << 16 | u32::from(self.mtu.0));
         meter.packets.set(0);
         meter.octets.set(0);
+    }
+
+    /// Each word stands for itself.
+    fn publish(&self, identity: &Identity) {
+        let private = if self.domain == Domain::SHARED { 0 } else { PRIVATE };
+        identity.profile.set(private | u32::from(self.apn.0) << 16 | u32::from(self.mtu.0));
+        identity.prefix.set(self.prefix.unwrap_or(0));
+        identity.ipv4.set(self.ipv4.map_or(0, Ipv4Addr::to_bits));
     }
 }
 
@@ -73,6 +81,7 @@ impl UplinkEntry {
     }
 
     pub fn publish(&self, context: &Forwarding) {
+        context.publish(&self.identity);
         police::set_rate(&self.rate, &self.bucket, context.service.uplink);
         let traced = self.near_end.get() & TRACED;
         self.near_end.set(context.state() | traced | u64::from(context.teid.0));
@@ -96,6 +105,7 @@ impl DownlinkEntry {
     }
 
     pub fn publish(&self, context: &Forwarding) {
+        context.publish(&self.identity);
         police::set_rate(&self.rate, &self.bucket, context.service.downlink);
         let FarEnd { path, label } = context.far_end;
         let place = u64::from(path.0) << PATH_SHIFT | u64::from(label.value());
@@ -153,6 +163,7 @@ impl ApnEntry {
                 | flag(rules.check_source, Self::CHECK_SOURCE)
                 | flag(rules.mobile_to_mobile, Self::MOBILE_TO_MOBILE)
                 | flag(rules.kernel_egress, Self::KERNEL_EGRESS)
+                | flag(rules.guards_dhcp, Self::GUARDS_DHCP)
                 | flag(rules.screens_destinations, Self::SCREENS_DESTINATIONS),
         );
     }

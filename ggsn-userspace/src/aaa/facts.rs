@@ -29,8 +29,7 @@ pub struct Facts {
     pub ipv4: Option<Ipv4Addr>,
     /// The /64 and the interface identifier.
     pub ipv6: Option<Ipv6Addr>,
-    /// The mobile has named its address.
-    pub is_static: bool,
+    pub origin: Origin,
     /// The octets of TS 24.008 10.5.6.5, from the third on.
     pub qos: Box<[u8]>,
     pub dscp: Option<u8>,
@@ -44,7 +43,42 @@ pub struct Facts {
     pub is_authenticated: bool,
 }
 
+/// Where the addresses have come from.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Origin {
+    Dynamic,
+    /// The mobile has named one.
+    Static,
+    Relayed(Box<Relayed>),
+}
+
+/// What the mobile's own DHCPv6 client has leased.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Relayed {
+    pub is_static: bool,
+    /// Of the /64, it has only the one address.
+    pub has_address: bool,
+    pub delegated: Option<Ipv6Net>,
+}
+
 impl Facts {
+    pub fn is_static(&self) -> bool {
+        self.origin == Origin::Static || self.relayed().is_some_and(|relayed| relayed.is_static)
+    }
+
+    fn relayed(&self) -> Option<&Relayed> {
+        if let Origin::Relayed(relayed) = &self.origin { Some(relayed) } else { None }
+    }
+
+    /// The mobile's single IPv6 address, if it has no /64 of its own.
+    pub fn ipv6_address(&self) -> Option<Ipv6Addr> {
+        self.ipv6.filter(|_| self.relayed().is_some_and(|relayed| relayed.has_address))
+    }
+
+    pub fn delegated_prefix(&self) -> Option<Ipv6Net> {
+        self.relayed()?.delegated
+    }
+
     /// Who it is, unless it is anonymous.
     pub fn subscriber(&self) -> Option<Imsi> {
         Some(self.imsi).filter(|_| !self.is_anonymous)
@@ -54,6 +88,7 @@ impl Facts {
     pub fn agree_with(&self, other: &Self) -> bool {
         (self.sgsn, &self.qos, self.dscp, &self.circumstances, &self.packet_filters)
             == (other.sgsn, &other.qos, other.dscp, &other.circumstances, &other.packet_filters)
+            && (self.ipv4, self.ipv6, &self.origin) == (other.ipv4, other.ipv6, &other.origin)
     }
 
     pub fn ipv6_prefix(&self) -> Option<Ipv6Net> {
@@ -91,7 +126,7 @@ impl Facts {
         let stored = format!(
             r#"{{"apn":"internet","imsi":[0,1,1,0,0,0,{n},241],"is_anonymous":false,"msisdn":[81,85,255,255,255,255,255,255],
             "imei":null,"nsapi":5,"charging_id":{n},"ggsn":"192.0.2.1","sgsn":"192.0.2.2","pdp_type":"Ipv4",
-            "ipv4":"10.45.0.2","ipv6":null,"is_static":false,"qos":[11,146,31],"dscp":null,"selection_mode":"verified",
+            "ipv4":"10.45.0.2","ipv6":null,"origin":"Dynamic","qos":[11,146,31],"dscp":null,"selection_mode":"verified",
             "circumstances":{{"charging_characteristics":[8,0],"network":null,"rat_type":1,"location":null,"time_zone":null,"camel":null}},
             "packet_filters":[],"user_name":[97],"class":[[1]],"is_authenticated":true}}"#
         );

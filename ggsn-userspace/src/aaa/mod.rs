@@ -7,7 +7,7 @@ pub mod radius;
 mod usage;
 mod verdict;
 
-pub use facts::Facts;
+pub use facts::{Facts, Origin, Relayed};
 pub use order::{Command, Order, Target};
 pub use usage::{Report, Status, Termination, Volume, Volumes};
-pub use verdict::{Authorization, Denial, Question, Terms, Verdict};
+pub use verdict::{Authorization, Challenge, Denial, Question, Terms, Verdict};

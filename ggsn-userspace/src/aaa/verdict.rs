@@ -12,7 +12,7 @@ use ggsn_common::{
 use ipnet::{IpNet, Ipv6Net};
 
 use super::Facts;
-use crate::wire::credentials::Proof;
+use crate::{config::link_prefix, wire::credentials::Proof};
 
 /// Its charging ID names it.
 #[derive(Debug)]
@@ -20,6 +20,8 @@ pub struct Question {
     pub apn: ApnId,
     pub facts: Facts,
     pub proof: Proof,
+    /// From the server's last [`Challenge`].
+    pub state: Option<Vec<u8>>,
 }
 
 pub type Verdict = Result<Box<Authorization>, Denial>;
@@ -29,14 +31,24 @@ pub enum Denial {
     /// With the server's own words.
     #[error("the AAA server rejects it{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
     Rejected(Option<String>),
-    #[error("the AAA server sent a challenge, which a mobile cannot answer (TS 29.061 16.3.1)")]
-    Challenged,
+    #[error(
+        "the AAA server sent a challenge, which a mobile can answer only by CHAP over PPP, four times (TS 29.061 16.3)"
+    )]
+    Challenged(Challenge),
     #[error("no AAA server gave a valid answer")]
     Silence,
     #[error("too many requests wait for the APN's AAA servers")]
     Busy,
     #[error("the AAA server's answer cannot be carried out: {0}")]
     Unusable(String),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Challenge {
+    /// To be sent back.
+    pub state: Option<Vec<u8>>,
+    /// What the mobile is to be asked, if the server cares.
+    pub value: Option<Vec<u8>>,
 }
 
 /// What a server may set at the start, and change later. `None` leaves a value as it is.
@@ -52,6 +64,8 @@ pub struct Terms {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Authorization {
+    /// False if no AAA server was asked.
+    pub is_authenticated: bool,
     pub user_name: Option<Box<[u8]>>,
     pub class: Vec<Box<[u8]>>,
     pub ipv4: Option<Ipv4Addr>,
@@ -73,6 +87,17 @@ impl Authorization {
         match family {
             Family::V4 => self.ipv4.map(Into::into),
             Family::V6 => self.ipv6.map(|prefix| prefix.addr().into()),
+        }
+    }
+
+    /// The link takes the first /64 of a shorter prefix, and the rest lies behind the mobile.
+    pub fn give(&mut self, prefix: IpNet) {
+        match prefix {
+            IpNet::V4(prefix) => self.ipv4 = Some(prefix.addr()),
+            IpNet::V6(prefix) => {
+                self.ipv6 = Some(link_prefix(prefix.network()));
+                self.networks.extend((prefix.prefix_len() < 64).then(|| IpNet::V6(prefix.trunc())));
+            }
         }
     }
 

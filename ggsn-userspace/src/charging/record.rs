@@ -2,7 +2,7 @@
 
 use std::{
     borrow::Cow,
-    net::{IpAddr, Ipv4Addr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
 use ipnet::{IpNet, Ipv6Net};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     aaa::{Facts, Volume, Volumes},
-    wire::gtp::{PdpType, SelectionMode},
+    wire::gtp::SelectionMode,
 };
 
 const VERSION: u32 = 1;
@@ -107,6 +107,8 @@ pub struct Identities {
     pdp_type: &'static str,
     ipv4: Option<Ipv4Addr>,
     ipv6_prefix: Option<Ipv6Net>,
+    ipv6_address: Option<Ipv6Addr>,
+    delegated_prefix: Option<Ipv6Net>,
     static_address: bool,
 }
 
@@ -125,15 +127,12 @@ impl From<&Facts> for Identities {
             apn: facts.apn.clone(),
             selection_mode: facts.selection_mode,
             charging_characteristics: facts.circumstances.charging_characteristics.map(hex::encode),
-            pdp_type: match facts.pdp_type {
-                PdpType::Ipv4 => "ipv4",
-                PdpType::Ipv6 => "ipv6",
-                PdpType::Ipv4v6 => "ipv4v6",
-                PdpType::Other { .. } => "other",
-            },
+            pdp_type: facts.pdp_type.name(),
             ipv4: facts.ipv4,
             ipv6_prefix: facts.ipv6_prefix(),
-            static_address: facts.is_static,
+            ipv6_address: facts.ipv6_address(),
+            delegated_prefix: facts.delegated_prefix(),
+            static_address: facts.is_static(),
         }
     }
 }

@@ -126,6 +126,10 @@ fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
     let far =
         format!("{} {}", if row.direct_tunnel { "RNC" } else { "SGSN" }, row.sgsn_user_address);
     let dscp = detail.dscp.map(|dscp| format!(", DSCP {dscp}")).unwrap_or_default();
+    let leases = detail.leases.iter().map(|lease| {
+        let rest = lease.ends_in_seconds.map_or("ever".into(), print::duration);
+        format!("{} from {} for {rest}", lease.prefix, lease.server)
+    });
     let first = [
         ("IMSI", Some(format!("{}{}", row.imsi, if row.anonymous { " (anonymous)" } else { "" }))),
         ("NSAPI", Some(row.nsapi.to_string())),
@@ -138,9 +142,17 @@ fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
         ("IMEI", row.imei),
         ("user name", row.user_name),
         ("APN", Some(row.apn)),
+        ("PDP type", Some(row.pdp_type)),
         ("IPv4", row.ipv4.map(|address| address.to_string())),
         ("IPv6", row.ipv6_prefix),
         ("behind it", Some(print::list(row.networks))),
+        ("DHCP", Some(print::list(leases))),
+        (
+            "L2TP",
+            detail.call.map(|call| {
+                format!("LNS {}, its tunnel {} and session {}", call.lns, call.tunnel, call.session)
+            }),
+        ),
         ("DNS", Some(print::list(detail.dns))),
         ("MTU", Some(detail.mtu.to_string())),
         ("GTP", Some(format!("v{}", row.gtp_version))),

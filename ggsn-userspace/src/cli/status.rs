@@ -74,6 +74,16 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
         .into_iter()
         .map(|row| [row.apn, row.role, row.waiting.to_string(), row.dropped.to_string()]);
     section(&mut out, ["APN", "SPOOL", "WAITING", "DROPPED"], spools)?;
+    let lns = status.lns.into_iter().map(|row| {
+        [
+            row.apn,
+            row.address.to_string(),
+            if row.up { "up" } else { "down" }.into(),
+            row.tunnels.to_string(),
+            row.calls.to_string(),
+        ]
+    });
+    section(&mut out, ["APN", "LNS", "STATE", "TUNNELS", "CALLS"], lns)?;
     let packets = status.packets.into_iter().filter(|row| row.count > 0);
     let packets = packets.map(|row| [row.path, row.action, row.reason, row.count.to_string()]);
     section(&mut out, ["PATH", "ACTION", "REASON", "PACKETS"], packets)?;

@@ -14,7 +14,9 @@ use super::values::{
     InterfaceName, PrefixList, Unsupported, addresses, hosts_or_prefixes, list, one_or_more,
     parsed, parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
 };
-use super::{ApnCharging, Gn, Gsn, QosConfig, RadiusConfig, Role};
+use super::{
+    ApnCharging, DhcpConfig, DomainConfig, Gn, Gsn, PppConfig, QosConfig, RadiusConfig, Role, Table,
+};
 use crate::wire::{
     apn::Apn,
     gtp::SelectionMode,
@@ -81,6 +83,9 @@ pub struct ApnConfig {
     #[serde(default, rename = "subscriber", deserialize_with = "one_or_more")]
     pub subscribers: Vec<Subscriber>,
     pub radius: Option<RadiusConfig>,
+    pub dhcp: Option<DhcpConfig>,
+    pub ppp: Option<PppConfig>,
+    pub domain: Option<DomainConfig>,
     pub(super) charging: Option<ApnCharging>,
 
     #[serde(skip)]
@@ -94,10 +99,6 @@ pub struct ApnConfig {
     _p_cscf: Unsupported,
     #[serde(default, rename = "diameter")]
     _diameter: Unsupported,
-    #[serde(default, rename = "dhcp")]
-    _dhcp: Unsupported,
-    #[serde(default, rename = "ppp")]
-    _ppp: Unsupported,
     #[serde(default, rename = "multicast")]
     _multicast: Unsupported,
     #[serde(default, rename = "foreign-agent")]
@@ -225,6 +226,26 @@ impl ApnConfig {
 
     pub fn routes(&self, family: Family) -> bool {
         self.prefixes().any(|prefix| prefix.addr().is_ipv4() == (family == Family::V4))
+    }
+
+    /// Where its routes are.
+    pub fn table(&self) -> Table {
+        self.domain.as_ref().map_or(Table::MAIN, |domain| domain.table)
+    }
+
+    pub fn has(&self, address: IpAddr) -> bool {
+        self.prefixes().any(|prefix| prefix.contains(&address))
+    }
+
+    /// The servers that it talks to, and the far end of its tunnel.
+    pub fn servers(&self) -> impl Iterator<Item = IpAddr> {
+        let radius =
+            self.radius.iter().flat_map(|radius| Role::ALL.map(|role| radius.servers(role)));
+        let lns = self.ppp.iter().flat_map(|ppp| &ppp.lns).map(|lns| lns.address.ip());
+        let dhcp = self.dhcp.iter().flat_map(|dhcp| &dhcp.servers).copied();
+        let remote =
+            self.domain.as_ref().and_then(DomainConfig::ends).map(|[_, remote]| remote.into());
+        radius.flatten().map(|server| server.address.ip()).chain(lns).chain(dhcp).chain(remote)
     }
 
     pub fn min_mtu(&self) -> u16 {

@@ -3,7 +3,7 @@
 use super::Config;
 
 /// Each table as a user writes it, and the lines that lead into it.
-const TABLES: [(&str, &str); 15] = [
+const TABLES: [(&str, &str); 19] = [
     ("the top of the file, before any table", ""),
     ("[gn]", "[gn]"),
     ("[gn.paths]", "[gn.paths]"),
@@ -17,6 +17,10 @@ const TABLES: [(&str, &str); 15] = [
     ("[apn.charging]", "[apn.charging]"),
     ("[apn.radius]", "[apn.radius]"),
     ("a server of [apn.radius]", "[apn.radius.auth]"),
+    ("[apn.dhcp]", "[apn.dhcp]"),
+    ("[apn.ppp]", "[apn.ppp]"),
+    ("an lns of [apn.ppp]", "[apn.ppp.lns]"),
+    ("[apn.domain]", "[apn.domain]"),
     ("[[apn.subscriber]]", "[apn.subscriber]"),
     ("[apn.router-advertisements]", "[apn.router-advertisements]"),
 ];

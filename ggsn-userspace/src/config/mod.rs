@@ -3,9 +3,12 @@
 mod apn;
 mod charging;
 mod cpus;
+mod dhcp;
+mod domain;
 mod error;
 mod gn;
 mod keys;
+mod ppp;
 mod qos;
 mod radius;
 mod reload;
@@ -23,12 +26,18 @@ use std::{
 
 pub use apn::{ApnConfig, Egress, RouterAdvertisements, Standing, Subscriber};
 pub use charging::{ApnCharging, Charging, Plmn};
+pub use dhcp::{DhcpConfig, DhcpMode};
+pub use domain::{DomainConfig, Table};
 pub use error::ConfigError;
-use ggsn_common::{ids::ApnId, tally::Accuracy};
+use ggsn_common::{
+    ids::{ApnId, Domain},
+    tally::Accuracy,
+};
 pub use gn::{Gn, Gsn};
 use ipnet::IpNet;
 #[cfg(test)]
 pub use keys::known_keys;
+pub use ppp::{Authentication, Lns, PppConfig, PppMode};
 pub use qos::QosConfig;
 pub use radius::{RadiusConfig, Role, Server, WaitForStart};
 pub use reload::InUse;
@@ -146,10 +155,11 @@ impl Config {
         let text = text::read(path)?;
         let mut config = Self::parse(&text, path)?;
         for (index, apn) in config.apns.iter_mut().enumerate() {
-            if let Some(radius) = &mut apn.radius {
-                let read = radius.read_secrets(&format!("apn[{index}].radius"));
-                read.map_err(|invalid| ConfigError::invalid(path, &text, invalid))?;
-            }
+            let radius =
+                apn.radius.as_mut().map(|own| own.read_secrets(&format!("apn[{index}].radius")));
+            let ppp = apn.ppp.as_mut().map(|own| own.read_secrets(&format!("apn[{index}].ppp")));
+            let read: Result<(), _> = radius.into_iter().chain(ppp).collect();
+            read.map_err(|invalid| ConfigError::invalid(path, &text, invalid))?;
         }
         Ok(config)
     }
@@ -230,18 +240,35 @@ impl Config {
         })
     }
 
-    /// The servers, the peers and the APNs' own addresses: what no mobile may have behind it.
-    pub fn infrastructure(&self) -> impl Iterator<Item = IpNet> {
-        let radius = self.apns.iter().filter_map(|apn| apn.radius.as_ref());
-        let servers =
-            radius.flat_map(|radius| Role::ALL.into_iter().flat_map(|role| radius.servers(role)));
-        let own = self.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
-        let hosts = servers.map(|server| server.address.ip()).chain(own).map(IpNet::from);
-        hosts.chain(self.gn.all_peers().filter(|peers| peers.prefix_len() > 0))
+    pub fn domain(&self, id: ApnId) -> Domain {
+        Domain::of(id, self.apn(id).domain.is_some())
     }
 
-    /// The APN that `address` is routed to.
+    pub fn apns_in(&self, domain: Domain) -> impl Iterator<Item = (ApnId, &ApnConfig)> {
+        self.numbered_apns().filter(move |&(id, _)| self.domain(id) == domain)
+    }
+
+    /// The servers, the peers and the APNs' own addresses: what no mobile of `domain` may have behind it.
+    pub fn infrastructure(&self, domain: Domain) -> impl Iterator<Item = IpNet> {
+        let is_shared = domain == Domain::SHARED;
+        let apns =
+            self.numbered_apns().filter(move |&(id, _)| is_shared || Some(id) == domain.apn());
+        let own = self.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
+        let hosts = apns.flat_map(|(_, apn)| apn.servers()).chain(own).map(IpNet::from);
+        hosts.chain(self.gn.all_peers().filter(move |peers| is_shared && peers.prefix_len() > 0))
+    }
+
+    /// The APN that `address` is routed to in the shared domain.
     pub fn apn_of(&self, address: IpAddr) -> Option<(ApnId, &ApnConfig)> {
-        self.numbered_apns().find(|(_, apn)| apn.prefixes().any(|prefix| prefix.contains(&address)))
+        self.apn_in(Domain::SHARED, address)
+    }
+
+    pub fn apn_in(&self, domain: Domain, address: IpAddr) -> Option<(ApnId, &ApnConfig)> {
+        self.apns_in(domain).find(|(_, apn)| apn.has(address))
+    }
+
+    /// Whether the APN's subscribers could reach a DHCP server that the gateway speaks to for others.
+    pub fn guards_dhcp(&self, id: ApnId) -> bool {
+        self.apns_in(self.domain(id)).any(|(_, apn)| apn.dhcp.is_some())
     }
 }

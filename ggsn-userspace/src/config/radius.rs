@@ -4,7 +4,7 @@ use std::{
     fmt,
     net::{IpAddr, SocketAddr},
     num::NonZeroU32,
-    path::PathBuf,
+    path::{Path, PathBuf},
     str::FromStr,
     time::Duration,
 };
@@ -15,7 +15,7 @@ use super::{
     error::Invalid,
     is_host, text,
     validate::require,
-    values::{addresses, one_or_more, parsed, seconds},
+    values::{addresses, one_of_each, one_or_more, parsed, seconds},
 };
 use crate::wire::radius::Secret;
 
@@ -138,7 +138,7 @@ pub struct Server {
     pub require_message_authenticator: Option<bool>,
 }
 
-fn server_address<'de, D: Deserializer<'de>>(d: D) -> Result<SocketAddr, D::Error> {
+pub(super) fn server_address<'de, D: Deserializer<'de>>(d: D) -> Result<SocketAddr, D::Error> {
     let is_usable = |ip: IpAddr| is_host(ip) && ip.to_canonical() == ip;
     let address = String::deserialize(d)?.parse::<SocketAddr>().ok();
     address.filter(|address| address.port() != 0 && is_usable(address.ip())).ok_or_else(|| {
@@ -146,7 +146,7 @@ fn server_address<'de, D: Deserializer<'de>>(d: D) -> Result<SocketAddr, D::Erro
     })
 }
 
-fn secret<'de, D: Deserializer<'de>>(d: D) -> Result<Secret, D::Error> {
+pub(super) fn secret<'de, D: Deserializer<'de>>(d: D) -> Result<Secret, D::Error> {
     String::deserialize(d).map(Secret::new)
 }
 
@@ -249,9 +249,8 @@ impl RadiusConfig {
             key("disconnect-listen"),
             "needs a port, such as 3799"
         );
-        let ipv4 = self.charging_gateway.iter().filter(|address| address.is_ipv4()).count();
         require!(
-            ipv4 <= 1 && self.charging_gateway.len() - ipv4 <= 1,
+            one_of_each(&self.charging_gateway),
             key("charging-gateway"),
             "at most one of each IP version"
         );
@@ -271,21 +270,28 @@ impl RadiusConfig {
         Ok(())
     }
 
-    /// A `secret-file` has one line.
     pub(super) fn read_secrets(&mut self, key: &str) -> Result<(), Invalid> {
         let lists = [&mut self.auth, &mut self.accounting, &mut self.presence];
         for (role, servers) in Role::ALL.into_iter().zip(lists) {
             for (index, server) in servers.iter_mut().enumerate() {
-                let Some(path) = &server.secret_file else { continue };
                 let key = format!("{key}.{}[{index}].secret-file", role.name());
-                let line = text::read_line(path);
-                let line = line.map_err(|why| Invalid {
-                    key,
-                    message: format!("{}: {why}", path.display()),
-                })?;
-                server.secret = Secret::new(line);
+                read_secret(&mut server.secret, server.secret_file.as_deref(), key)?;
             }
         }
         Ok(())
     }
+}
+
+/// A `secret-file` has one line.
+pub(super) fn read_secret(
+    secret: &mut Secret,
+    file: Option<&Path>,
+    key: String,
+) -> Result<(), Invalid> {
+    let Some(path) = file else { return Ok(()) };
+    let line = text::read_line(path);
+    *secret = Secret::new(
+        line.map_err(|why| Invalid { key, message: format!("{}: {why}", path.display()) })?,
+    );
+    Ok(())
 }

@@ -1,12 +1,15 @@
 //! What a running gateway makes of a new config: what it cannot follow, and what has to stay of the
 //! old one for the contexts that live.
 
-use std::net::IpAddr;
+use std::{collections::BTreeSet, net::IpAddr};
 
-use ggsn_common::{ids::ApnId, layout::MAX_APNS};
+use ggsn_common::{
+    ids::{ApnId, Domain, Family},
+    layout::MAX_APNS,
+};
 use ipnet::IpNet;
 
-use super::{ApnConfig, Config, Standing, overlap};
+use super::{ApnConfig, Config, DomainConfig, Standing, overlap};
 
 /// What the running gateway has.
 pub trait InUse {
@@ -17,7 +20,7 @@ pub trait InUse {
     /// Whether a context has an address or a network in `prefix`, and in none of `except`.
     fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool;
     /// Those behind mobiles that overlap `prefix`.
-    fn networks_in(&self, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)>;
+    fn networks_in(&self, domain: Domain, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)>;
     /// An SGSN or an RNC with contexts.
     fn peer_in(&self, prefix: IpNet) -> Option<IpAddr>;
 }
@@ -40,6 +43,7 @@ impl ApnConfig {
         (apn.static_prefixes, apn.external_prefixes, apn.retiring_prefixes) = Default::default();
         if standing == Standing::Vacant {
             (apn.radius, apn.gateway_address, apn.tun_device) = Default::default();
+            (apn.dhcp, apn.ppp, apn.domain) = Default::default();
         }
         apn
     }
@@ -91,9 +95,12 @@ impl Config {
                 let own = differing!(old, apn; "tun-device": tun_device, "reordering-required": reordering_required,);
                 let taken = (apn.tun_device.is_some() && old.tun_device == apn.tun_device)
                     .then_some("tun-device");
+                let [had, has] =
+                    [old, apn].map(|apn| apn.domain.as_ref().map(DomainConfig::identity));
+                let domain = (had != has).then_some("domain");
                 let named = |key| format!("{key} of APN \"{}\"", apn.name);
                 match old.name == apn.name {
-                    true => keys.extend(own.map(named)),
+                    true => keys.extend(own.chain(domain).map(named)),
                     false => keys.extend(taken.map(named)),
                 }
             }
@@ -123,15 +130,19 @@ impl Config {
         let next = Self { apns, ..new.clone() };
         for (id, apn) in next.numbered_apns() {
             self.check_billing(&next, id, live)?;
+            self.check_modes(&next, (id, apn), live)?;
             self.check_addresses(&next, (id, apn), live)?;
         }
-        let own = next.apns.iter().flat_map(|apn| {
-            apn.listed_prefixes().filter(|prefix| !apn.external_prefixes.contains(prefix))
-        });
-        for prefix in own.chain(next.infrastructure()) {
-            live.networks_in(prefix)
-                .next()
-                .map_or(Ok(()), |(_, network)| behind_mobile(prefix, network))?;
+        let domains: BTreeSet<_> = next.numbered_apns().map(|(id, _)| next.domain(id)).collect();
+        for domain in domains {
+            let own = next.apns_in(domain).flat_map(|(_, apn)| {
+                apn.listed_prefixes().filter(|prefix| !apn.external_prefixes.contains(prefix))
+            });
+            for prefix in own.chain(next.infrastructure(domain)) {
+                live.networks_in(domain, prefix)
+                    .next()
+                    .map_or(Ok(()), |(_, network)| behind_mobile(prefix, network))?;
+            }
         }
         Ok(next)
     }
@@ -152,12 +163,49 @@ impl Config {
         Ok(())
     }
 
+    /// A context stays with the kind of server that it has started with, and a domain with its APN.
+    fn check_modes(
+        &self,
+        next: &Self,
+        (id, apn): (ApnId, &ApnConfig),
+        live: &impl InUse,
+    ) -> Result<(), String> {
+        let modes = |apn: &ApnConfig| {
+            let dhcp = apn.dhcp.as_ref().map(|own| {
+                (own.mode, own.stateful, [Family::V4, Family::V6].map(|family| own.serves(family)))
+            });
+            (dhcp, apn.ppp.as_ref().map(|own| own.mode))
+        };
+        let (old, new) =
+            (self.apns.get(usize::from(id.0)).map(modes).unwrap_or_default(), modes(apn));
+        if live.has_contexts(id)
+            && ((old.0.is_some() && old.0 != new.0) || (old.1.is_some() && old.1 != new.1))
+        {
+            return Err(format!(
+                "APN \"{}\" has contexts, which cannot follow to another mode of DHCP or PPP, or to DHCP for other IP versions; {}",
+                apn.name,
+                empty_first(apn)
+            ));
+        }
+        let clash = |other: &ApnConfig| apn.domain.as_ref()?.clash(other.domain.as_ref()?);
+        let mut others =
+            self.numbered_apns().chain(next.numbered_apns()).filter(|&(other, _)| other != id);
+        match others.find_map(|(_, other)| Some((other, clash(other)?))) {
+            Some((other, key)) => Err(format!(
+                "APN \"{}\" cannot have the domain's {key} of APN \"{}\" until that is gone; remove first, and add with a second reload",
+                apn.name, other.name
+            )),
+            None => Ok(()),
+        }
+    }
+
     fn check_addresses(
         &self,
         next: &Self,
         (id, apn): (ApnId, &ApnConfig),
         live: &impl InUse,
     ) -> Result<(), String> {
+        let domain = next.domain(id);
         let (name, old) = (&apn.name, self.apn_named(apn.name.as_str()).map(|(_, old)| old));
         let prefixes = apn
             .prefixes()
@@ -179,9 +227,9 @@ impl Config {
                     .chain(own.map(|&own| own.into()))
                     .any(|held| overlap(held, prefix))
             };
-            if let Some((_, other)) =
-                next.numbered_apns().find(|&(of, other)| of != id && holds(other))
-            {
+            if let Some((_, other)) = next.numbered_apns().find(|&(of, other)| {
+                of != id && (is_own || next.domain(of) == domain) && holds(other)
+            }) {
                 return Err(format!(
                     "{prefix} cannot go to APN \"{name}\" while contexts of APN \"{}\" have addresses there; {}",
                     other.name,
@@ -194,13 +242,14 @@ impl Config {
                     "a subscriber has gateway-address {address} of APN \"{name}\"; `ggsn sessions --address {address}` says who"
                 ));
             }
-            if let Some(peer) = live.peer_in(prefix).filter(|_| !is_own) {
+            if let Some(peer) = live.peer_in(prefix).filter(|_| !is_own && domain == Domain::SHARED)
+            {
                 return Err(format!(
                     "{prefix} of APN \"{name}\" has the address of the peer {peer}"
                 ));
             }
             // Only an external prefix may have networks in it, and only its own APN's.
-            let mut networks = live.networks_in(prefix);
+            let mut networks = live.networks_in(domain, prefix);
             networks
                 .find(|(of, network)| *of != id || !prefix.contains(network))
                 .map_or(Ok(()), |(_, network)| behind_mobile(prefix, network))?;

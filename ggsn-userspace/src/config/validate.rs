@@ -12,10 +12,9 @@ use ggsn_common::{
 use ipnet::IpNet;
 
 use super::{
-    ApnConfig, Config, Gn, Gsn, RouterAdvertisements, error::Invalid, is_host, is_routable, unit,
-    units,
+    ApnConfig, Config, Gn, Gsn, PppMode, RouterAdvertisements, error::Invalid, is_host,
+    is_routable, unit, units,
 };
-use crate::wire::apn::Apn;
 
 /// More would crowd the other answers out of the 251 octets of the PCO.
 const MAX_DNS_SERVERS: usize = 8;
@@ -74,6 +73,12 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         check_apn(apn, &key)?;
         check_activation(&config.gn, apn, &key)?;
         apn.radius.iter().try_for_each(|radius| radius.check(&format!("{key}.radius")))?;
+        apn.dhcp.iter().try_for_each(|dhcp| dhcp.check(apn, &format!("{key}.dhcp")))?;
+        apn.ppp.iter().try_for_each(|ppp| ppp.check(apn, &format!("{key}.ppp")))?;
+        let earlier = &config.apns[..index];
+        apn.domain
+            .iter()
+            .try_for_each(|own| own.check(config, earlier, &format!("{key}.domain")))?;
         apn.charging.iter().try_for_each(|own| own.check(&format!("{key}.charging")))?;
     }
     if let Some(name) = &config.default_apn {
@@ -134,7 +139,7 @@ fn check_activation(gn: &Gn, apn: &ApnConfig, key: &str) -> Result<(), Invalid> 
 
 fn check_apn(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
     require!(
-        apn.prefixes().next().is_some(),
+        apn.prefixes().next().is_some() || apn.ppp_in(PppMode::L2tp).is_some(),
         format!("{key}.ipv4-pool"),
         "the APN has no addresses: give it an ipv4-pool, an ipv6-pool, static-prefixes or external-prefixes"
     );
@@ -229,7 +234,7 @@ fn check_subscribers(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
 }
 
 fn check_prefixes(config: &Config) -> Result<(), Invalid> {
-    let mut all: Vec<(IpNet, String, &Apn)> = Vec::new();
+    let mut all: Vec<(IpNet, String, &ApnConfig)> = Vec::new();
     for (index, apn) in config.apns.iter().enumerate() {
         for (name, prefixes) in [
             ("ipv4-pool", apn.ipv4_pool.iter().copied().map(IpNet::V4).collect()),
@@ -238,15 +243,13 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
             ("external-prefixes", apn.external_prefixes.clone()),
         ] {
             let key = |position| format!("apn[{index}].{name}[{position}]");
-            all.extend(
-                prefixes.into_iter().zip(0..).map(|(prefix, n)| (prefix, key(n), &apn.name)),
-            );
+            all.extend(prefixes.into_iter().zip(0..).map(|(prefix, n)| (prefix, key(n), apn)));
         }
         for (name, pool) in &apn.named_pools {
             all.extend(
                 pool.0
                     .iter()
-                    .map(|&prefix| (prefix, format!("apn[{index}].named-pools.{name}"), &apn.name)),
+                    .map(|&prefix| (prefix, format!("apn[{index}].named-pools.{name}"), apn)),
             );
         }
     }
@@ -260,22 +263,34 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
     }
     // Once sorted, a prefix that contains others is followed by one of them.
     let mut order: Vec<_> = (0..all.len()).collect();
-    order.sort_by_key(|&position| all[position].0);
+    order.sort_by_key(|&position| (all[position].2.table().0, all[position].0));
     for &[a, b] in order.array_windows() {
         let ((earlier, earlier_key, first), (later, key, second)) =
             (&all[a.min(b)], &all[a.max(b)]);
         require!(
-            !all[a].0.contains(&all[b].0),
+            first.table() != second.table() || !all[a].0.contains(&all[b].0),
             key,
-            "{later} of APN \"{second}\" overlaps {earlier} of APN \"{first}\" ({earlier_key})"
+            "{later} of APN \"{}\" overlaps {earlier} of APN \"{}\" ({earlier_key})",
+            second.name,
+            first.name
         );
     }
     for (id, apn) in config.numbered_apns() {
         for (position, &address) in apn.gateway_address.iter().enumerate() {
             let key = format!("apn[{}].gateway-address[{position}]", id.0);
             require!(!apn.gateway_address[..position].contains(&address), key, "listed twice");
-            let foreign = config.apn_of(address).is_some_and(|(owner, _)| owner != id);
-            require!(!foreign, key, "{address} lies in another APN");
+            // An address of the host is the host's in every domain.
+            let others =
+                || config.numbered_apns().filter(|&(other, _)| other != id).map(|(_, other)| other);
+            require!(
+                !others().any(|other| other.has(address)),
+                key,
+                "{address} lies in another APN"
+            );
+            let is_elsewhere = others().any(|other| {
+                other.table() != apn.table() && other.gateway_address.contains(&address)
+            });
+            require!(!is_elsewhere, key, "an APN of another domain has {address} too");
             for (name, own) in config.gn.addresses() {
                 require!(address != own, key, "subscribers must not reach {name}");
             }

@@ -207,6 +207,16 @@ pub fn seconds<'de, D: Deserializer<'de>>(d: D) -> Result<Duration, D::Error> {
     }
 }
 
+pub fn seconds_option<'de, D: Deserializer<'de>>(d: D) -> Result<Option<Duration>, D::Error> {
+    seconds(d).map(Some)
+}
+
+/// Whether there is at most one address of each IP version.
+pub fn one_of_each(addresses: &[IpAddr]) -> bool {
+    let ipv4 = addresses.iter().filter(|address| address.is_ipv4()).count();
+    ipv4 <= 1 && addresses.len() - ipv4 <= 1
+}
+
 pub fn gtp_version<'de, D: Deserializer<'de>>(d: D) -> Result<Version, D::Error> {
     match i64::deserialize(d)? {
         0 => Ok(Version::V0),

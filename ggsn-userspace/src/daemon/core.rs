@@ -18,6 +18,7 @@ use tracing::{info, warn};
 use super::{
     billing::{Billing, wall_time},
     reload::Change,
+    servers::ServerSockets,
     sockets::Incoming,
 };
 use crate::{
@@ -26,6 +27,7 @@ use crate::{
     dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
     gateway::{Action, Closed, Datagram, Ending, Gateway},
     limit::LogLimit,
+    link::{Outgoing, ServerDatagram},
     manage::api::Inspection,
     wire::{gtp::ChargingId, identity::Imsi},
 };
@@ -39,6 +41,7 @@ pub struct Inputs {
     pub datagrams: Receiver<Datagram>,
     pub user_events: Receiver<UserEvent>,
     pub radius: Receiver<Incoming>,
+    pub servers: Receiver<ServerDatagram>,
     pub inspections: Receiver<Inspection>,
 }
 
@@ -55,8 +58,12 @@ pub struct Core {
     pub(super) gateway: Gateway,
     pub(super) billing: Billing,
     pub(super) dataplane: Arc<Dataplane>,
+    pub(super) servers: ServerSockets,
+    /// What the takeover has left to do.
+    inherited: Vec<Action>,
     /// Sent once the store has what they promise.
     outbox: Vec<Datagram>,
+    for_servers: Vec<Outgoing>,
     closings: LogLimit,
     route_failures: LogLimit,
 }
@@ -69,8 +76,8 @@ pub fn program(tables: &ContextTables, action: &Action) {
         Action::Change(context) => tables.publish(context),
         Action::Route { head, filters, is_new } => tables.route(head, filters.as_deref(), *is_new),
         Action::Unroute(head) => tables.unroute(head),
-        Action::Network(_, network, router) => {
-            tables.set_network(*network, router.map(|(address, _)| address))
+        Action::Network((_, domain), network, router) => {
+            tables.set_network(*domain, *network, router.map(|(address, _)| address))
         }
         Action::Withdraw(context) => tables.withdraw(context),
         _ => {}
@@ -85,12 +92,22 @@ impl Core {
     pub fn new(
         gateway: Gateway,
         mut billing: Billing,
-        dataplane: Arc<Dataplane>,
-        outbox: Vec<Datagram>,
+        (dataplane, servers): (Arc<Dataplane>, ServerSockets),
+        inherited: Vec<Action>,
     ) -> Self {
-        let (closings, route_failures) = Default::default();
+        let (outbox, for_servers, closings, route_failures) = Default::default();
         billing.recorder = Some(dataplane.recorder.clone());
-        Self { gateway, billing, dataplane, outbox, closings, route_failures }
+        Self {
+            gateway,
+            billing,
+            dataplane,
+            servers,
+            inherited,
+            outbox,
+            for_servers,
+            closings,
+            route_failures,
+        }
     }
 
     pub async fn run(
@@ -99,6 +116,9 @@ impl Core {
         mut changes: Receiver<Change>,
         mut stop: oneshot::Receiver<Stop>,
     ) -> Result<()> {
+        for action in std::mem::take(&mut self.inherited) {
+            self.perform(action).await;
+        }
         let stop = loop {
             self.settle().await;
             tokio::select! {
@@ -126,6 +146,7 @@ impl Core {
             self.take_events(inputs).await;
             self.settle().await;
         }
+        self.gateway.close_tunnels(Instant::now());
         self.billing.radius.switch(false, wall_time());
         self.settle().await;
         let deadline = Instant::now() + LAST_CALL;
@@ -159,6 +180,13 @@ impl Core {
             Some(first) = inputs.radius.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
                 batch(first, &mut inputs.radius).for_each(|incoming| self.handle_radius(incoming));
+            }
+            Some(first) = inputs.servers.recv() => {
+                self.billing.look_for_room(&mut self.gateway);
+                for datagram in batch(first, &mut inputs.servers) {
+                    let subscriber = self.gateway.handle_server(Instant::now(), &datagram);
+                    self.witness_server(Direction::In, &datagram, subscriber);
+                }
             }
             Some(event) = inputs.user_events.recv() => self.handle_user_event(event),
             Some(inspection) = inputs.inspections.recv() => inspection(&mut self.gateway, self.billing.books()),
@@ -196,6 +224,7 @@ impl Core {
         let (gateway, now) = (&mut self.gateway, Instant::now());
         match event {
             UserEvent::Link(slot, packet) => gateway.handle_link_packet(now, slot, &packet),
+            UserEvent::Frame(slot, frame) => gateway.handle_frame(now, slot, &frame),
             UserEvent::Held(destination, packet) => gateway.handle_held(now, destination, packet),
             UserEvent::Spoofed { slot, source, destination } => {
                 gateway.handle_spoofing(now, slot, source, destination)
@@ -223,6 +252,10 @@ impl Core {
         }
         self.dataplane.slow_path.send_all_signalling(&self.outbox);
         self.outbox.clear();
+        for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
+            self.witness_server(Direction::Out, &datagram, subscriber);
+            self.servers.send(&datagram);
+        }
     }
 
     async fn drain(&mut self) {
@@ -257,6 +290,13 @@ impl Core {
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
             Action::ToMobile(slot, packet) => slow_path.send_to_mobile(slot, &packet),
+            Action::FrameToMobile(slot, frame) => slow_path.send_frame(slot, &frame),
+            Action::ToServer(outgoing) => self.for_servers.push(*outgoing),
+            Action::Relay(slot, circuit) => self
+                .servers
+                .sender(circuit.socket)
+                .into_iter()
+                .for_each(|socket| slow_path.start_relaying(slot, *circuit, socket)),
             Action::Install(context) => {
                 if recorder.wants_packets(Imsi::from_tid(context.tid).0) {
                     tables.set_traced(context.slot, true);
@@ -267,8 +307,8 @@ impl Core {
             | Action::Route { .. }
             | Action::Unroute(_)
             | Action::Withdraw(_) => {}
-            Action::Downlink(packet) => slow_path.send_held(&packet),
-            Action::Network(apn, network, router) => {
+            Action::Downlink(domain, packet) => slow_path.send_held(domain, &packet),
+            Action::Network((apn, _), network, router) => {
                 self.route(apn, network, router.map(|(_, context)| context)).await
             }
             Action::Authenticate(question) => {
@@ -288,7 +328,7 @@ impl Core {
 
     /// The slow path needs the kernel's route, which the APN's own prefixes have already.
     async fn route(&mut self, apn: ApnId, network: IpNet, context: Option<ChargingId>) {
-        if self.gateway.config().apn_of(network.addr()).is_none()
+        if !self.gateway.config().apn(apn).has(network.addr())
             // A route that cannot be deleted was never added.
             && let (Err(error), Some(context)) = (self.dataplane.route(apn, network, context.is_some()).await, context)
         {

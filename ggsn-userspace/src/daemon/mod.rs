@@ -4,6 +4,7 @@ mod billing;
 mod core;
 pub mod orphans;
 mod reload;
+mod servers;
 mod service;
 mod sockets;
 mod takeover;
@@ -32,6 +33,7 @@ use self::{
     billing::Billing,
     core::{Core, Inputs, Stop},
     reload::Reloader,
+    servers::ServerSockets,
     sockets::RadiusSockets,
 };
 use crate::{
@@ -62,7 +64,7 @@ pub fn run(runtime: Runtime, config: Config, file: &Path) -> Result<()> {
         let path = config.state_dir.display();
         format!("another gateway is using state-dir {path}; stop it, or give each gateway its own")
     })?;
-    let ended = runtime.block_on(serve((Arc::new(config), file), &store, false));
+    let ended = runtime.block_on(serve((config, file), &store, false));
     // Whoever waits for the state directory expects the sockets and the pins to be free too.
     drop(runtime);
     if ended? != Exit::Renew {
@@ -79,20 +81,16 @@ pub fn run(runtime: Runtime, config: Config, file: &Path) -> Result<()> {
 
 /// Takes over the contexts of a daemon that is gone, just to end them and account for them.
 pub async fn wind_down(config: Config, file: &Path, store: &Store) -> Result<()> {
-    serve((Arc::new(config), file), store, true).await.map(drop)
+    serve((config, file), store, true).await.map(drop)
 }
 
-async fn serve(
-    (config, file): (Arc<Config>, &Path),
-    store: &Store,
-    ends_at_once: bool,
-) -> Result<Exit> {
+async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: bool) -> Result<Exit> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let (hangups, started) = (signal(SignalKind::hangup())?, billing::wall_time());
 
     // What can be checked comes first, so that a start that fails leaves XDP forwarding.
-    let host = Host::connect()?;
+    let (config, host) = (Arc::new(servers::with_relay_addresses(config)?), Host::connect()?);
     let interfaces = Arc::new(Interfaces::check(&config, store.path(), &host).await?);
     let sockets = Sockets::bind(&config.gn)?;
     let (control, _socket_file) = server::bind_control(&config.control_socket)?;
@@ -122,6 +120,7 @@ async fn serve(
         Dataplane::prepare((&config, geometry), store.path(), host.clone(), &interfaces, ends)
             .await?;
     debug!("the maps and the devices are made");
+    let (server_sockets, servers) = ServerSockets::bind(&config, dataplane.slow_path.clone())?;
     if !inheritance.is_warm {
         billing.database.end_run()?;
         store.save_restart_counter(restart_counter)?;
@@ -149,12 +148,12 @@ async fn serve(
     // Loading alone has taken tens of megabytes.
     dataplane::release_freed_memory();
     let dataplane = Arc::new(dataplane);
-    let core = Core::new(gateway, billing, dataplane.clone(), requests);
+    let core = Core::new(gateway, billing, (dataplane.clone(), server_sockets), requests);
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let (stop_core, core_stops) = oneshot::channel();
     let (changer, changes) = mpsc::channel(1);
     let mut core = tokio::spawn(core.run(
-        Inputs { datagrams, user_events, radius, inspections },
+        Inputs { datagrams, user_events, radius, servers, inspections },
         changes,
         core_stops,
     ));

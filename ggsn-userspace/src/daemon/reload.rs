@@ -3,7 +3,7 @@
 use std::{
     net::IpAddr,
     sync::{Arc, PoisonError},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -13,7 +13,7 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use super::{core::Core, service, warn_of_open_doors};
+use super::{core::Core, servers, service, warn_of_open_doors};
 use crate::{
     config::{Config, Standing},
     dataplane::{Host, Interfaces, Obsolete, Scene},
@@ -48,16 +48,18 @@ impl Core {
                 return Ok((old, Obsolete::default()));
             }
             let prepared = self.billing.prepare(&config)?;
+            self.servers.open_all(&config)?;
             let networks: Vec<_> = self.gateway.networks_behind_mobiles().collect();
             let scene =
                 Scene { owner: &api.state_dir, interfaces: &interfaces, networks: &networks };
             let obsolete = self.dataplane.reconfigure(&config, &scene).await?;
-            self.gateway.reconfigure(config.clone());
+            self.gateway.reconfigure(Instant::now(), config.clone());
             self.billing.reconfigure(config.clone(), prepared);
             Ok((config, obsolete))
         };
         let changed = changed.await;
         self.billing.sockets.close_others(self.gateway.config());
+        self.servers.close_others(self.gateway.config(), self.gateway.services().l2tp.sockets());
         let _ = result.send(changed);
     }
 }
@@ -120,8 +122,8 @@ impl Reloader {
 
     async fn try_reload(&mut self) -> Result<Reloaded> {
         let path = self.api.config_file.clone();
-        let file =
-            Arc::new(tokio::task::spawn_blocking(move || Config::load_with_secrets(&path)).await??);
+        let file = tokio::task::spawn_blocking(move || Config::load_with_secrets(&path)).await??;
+        let file = Arc::new(servers::with_relay_addresses(file)?);
         let keys = self.running.keys_for_restart(&file);
         ensure!(
             keys.is_empty(),

@@ -9,13 +9,10 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use tokio::{
-    sync::mpsc::{self, Receiver, Sender},
-    task::JoinHandle,
-};
+use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
 
-use super::udp::{Received, Udp};
+use super::udp::{Open, Received, Udp};
 use crate::{
     aaa::radius::{Arrival, Lane},
     config::{Config, Role},
@@ -29,17 +26,6 @@ const QUEUE: usize = 1024;
 pub enum Incoming {
     Answer(Lane, SocketAddr, Vec<u8>),
     Order(Arrival),
-}
-
-struct Open {
-    socket: Arc<Udp>,
-    reader: JoinHandle<()>,
-}
-
-impl Drop for Open {
-    fn drop(&mut self) {
-        self.reader.abort();
-    }
 }
 
 pub struct RadiusSockets {
@@ -110,20 +96,9 @@ impl RadiusSockets {
         at: SocketAddr,
         wrap: impl Fn(Received) -> Incoming + Send + 'static,
     ) -> io::Result<Open> {
-        let socket = Arc::new(Udp::bind(at)?);
-        let (reader, queue) = (socket.clone(), self.queue.clone());
-        let reader = tokio::spawn(async move {
-            let mut buffer = vec![0; MAX_LEN];
-            loop {
-                // An error is about one datagram.
-                if let Ok(received) = reader.receive(&mut buffer).await
-                    && queue.send(wrap(received)).await.is_err()
-                {
-                    return;
-                }
-            }
-        });
-        Ok(Open { socket, reader })
+        Ok(Open::new(Udp::bind(at)?, MAX_LEN, self.queue.clone(), move |received| {
+            Some(wrap(received))
+        }))
     }
 
     /// The gateway's end of what goes by `lane` to `server`.

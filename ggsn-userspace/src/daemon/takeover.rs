@@ -23,7 +23,7 @@ use crate::{
     charging::{Account, Heritage},
     config::Config,
     dataplane::{ContextTables, Dataplane, Interfaces, Leftovers, Mode},
-    gateway::{Action, Datagram, Gateway},
+    gateway::{Action, Gateway},
     store::Inheritance,
 };
 
@@ -38,7 +38,8 @@ const BATCH: usize = 1024;
 #[derive(Default)]
 struct Rest {
     networks: Vec<(ApnId, IpNet)>,
-    requests: Vec<Datagram>,
+    /// For the core, once it runs.
+    requests: Vec<Action>,
     orphans: Vec<Account>,
 }
 
@@ -56,8 +57,8 @@ fn rebuild(
             Action::State(statement) => {
                 heritage.settle(&mut billing.accountant, &present, *statement)
             }
-            Action::Send(datagram) => rest.requests.push(datagram),
-            Action::Network(apn, network, _) => {
+            Action::Send(_) | Action::ToServer(_) | Action::Relay(..) => rest.requests.push(action),
+            Action::Network((apn, _), network, _) => {
                 program(tables, &action);
                 rest.networks.push((apn, network));
             }
@@ -68,14 +69,14 @@ fn rebuild(
     result.map(|()| rest)
 }
 
-/// Returns the requests that the gateway has for its peers.
+/// Returns what is left for the core to do, such as requests to peers.
 pub async fn take_over(
     (config, interfaces): (&Config, &Interfaces),
     inheritance: Inheritance,
     gateway: &mut Gateway,
     dataplane: &mut Dataplane,
     billing: &mut Billing,
-) -> Result<Vec<Datagram>> {
+) -> Result<Vec<Action>> {
     let Inheritance { restart_counter, epoch, is_warm, sessions, answers } = inheritance;
     let tables = dataplane.tables.clone();
     let Rest { networks, requests, orphans } = thread::scope(|scope| {
@@ -100,7 +101,7 @@ pub async fn take_over(
         dataplane.set_routes(config, &networks).await?;
     }
     leftovers.prepare(&tables, |slot| billing.accountant.last_read(slot));
-    dataplane.take_over(config, interfaces)?;
+    dataplane.take_over(config, interfaces).await?;
     if is_warm {
         dataplane.set_routes(config, &networks).await?;
     }

@@ -3,7 +3,8 @@
 use std::{
     io::{self, IoSlice, IoSliceMut},
     net::{IpAddr, SocketAddr},
-    os::fd::AsRawFd,
+    os::fd::{AsFd, AsRawFd},
+    sync::Arc,
 };
 
 use nix::{
@@ -13,7 +14,8 @@ use nix::{
         setsockopt, sockopt,
     },
 };
-use tokio::{io::Interest, net::UdpSocket};
+use socket2::{Domain, Socket, Type};
+use tokio::{io::Interest, net::UdpSocket, sync::mpsc::Sender, task::JoinHandle};
 
 /// Room for an answer to each of a socket's 256 requests.
 const RECEIVE_BUFFER: usize = 1 << 20;
@@ -29,11 +31,69 @@ pub struct Received {
     pub octets: Vec<u8>,
 }
 
+/// A socket, and the task that reads it.
+pub struct Open {
+    pub socket: Arc<Udp>,
+    reader: JoinHandle<()>,
+}
+
+impl Open {
+    /// What `wrap` makes of a datagram of up to `max_len` octets goes to `queue`, or waits in the socket.
+    pub fn new<T: Send + 'static>(
+        socket: Udp,
+        max_len: usize,
+        queue: Sender<T>,
+        wrap: impl Fn(Received) -> Option<T> + Send + 'static,
+    ) -> Self {
+        let socket = Arc::new(socket);
+        let own = socket.clone();
+        let reader = tokio::spawn(async move {
+            let mut buffer = vec![0; max_len];
+            loop {
+                // An error is about one datagram.
+                if let Some(item) = own.receive(&mut buffer).await.ok().and_then(&wrap)
+                    && queue.send(item).await.is_err()
+                {
+                    return;
+                }
+            }
+        });
+        Self { socket, reader }
+    }
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.reader.abort();
+    }
+}
+
 impl Udp {
     pub fn bind(at: SocketAddr) -> io::Result<Self> {
-        let socket = std::net::UdpSocket::bind(at)?;
+        Self::new(std::net::UdpSocket::bind(at)?)
+    }
+
+    /// For a well-known port. `is_shared` lets it be bound before its address exists, and beside a
+    /// server of the host's that listens on all addresses.
+    pub fn bind_service(at: SocketAddr, is_shared: bool) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(at), Type::DGRAM, None)?;
+        socket.set_reuse_address(is_shared)?;
+        socket.set_freebind_v4(is_shared)?;
+        if at.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        socket.bind(&at.into())?;
+        Self::new(socket.into())
+    }
+
+    /// Another handle, for a thread that is not tokio's.
+    pub fn try_clone(&self) -> io::Result<std::net::UdpSocket> {
+        Ok(self.0.as_fd().try_clone_to_owned()?.into())
+    }
+
+    fn new(socket: std::net::UdpSocket) -> io::Result<Self> {
         socket.set_nonblocking(true)?;
-        match at {
+        match socket.local_addr()? {
             SocketAddr::V4(_) => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
             SocketAddr::V6(_) => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
         }

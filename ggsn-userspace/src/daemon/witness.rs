@@ -5,6 +5,7 @@ use crate::{
     aaa::radius::Arrival,
     dataplane::recorder::{Direction, Recorder, Seen, Side},
     gateway::Datagram,
+    link::ServerDatagram,
     wire::identity::Imsi,
 };
 
@@ -17,6 +18,22 @@ impl Core {
     ) {
         let ends = (self.gateway.config().gn.socket_address(*port), *peer);
         self.dataplane.recorder.record_datagram(imsi, (Side::Gn, direction), ends, payload);
+    }
+
+    pub(super) fn witness_server(
+        &self,
+        direction: Direction,
+        ServerDatagram { own, server, payload, .. }: &ServerDatagram,
+        subscriber: Option<Imsi>,
+    ) {
+        if let Some(imsi) = subscriber.filter(|&imsi| self.gateway.is_traced(imsi)) {
+            self.dataplane.recorder.record_datagram(
+                imsi,
+                (Side::Gi, direction),
+                (*own, *server),
+                payload,
+            );
+        }
     }
 
     pub(super) fn record_notes(&mut self) {

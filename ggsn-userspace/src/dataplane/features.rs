@@ -39,7 +39,7 @@ pub fn runs_xdp(ifindex: u32) -> Option<bool> {
 
 pub fn driver(device: &str) -> Option<String> {
     const GET_DRIVER_INFO: u32 = 0x03;
-    let words = sys::ask_ethtool(device, GET_DRIVER_INFO).ok()?;
+    let words = sys::ethtool(device, GET_DRIVER_INFO, 0).ok()?;
     let name =
         words[..8].iter().flat_map(|word| word.to_ne_bytes()).take_while(|&octet| octet != 0);
     Some(name.map(char::from).collect())
@@ -49,13 +49,29 @@ pub fn driver(device: &str) -> Option<String> {
 pub fn has_lro(device: &str) -> bool {
     const GET_FLAGS: u32 = 0x25;
     const LRO: u32 = 1 << 15;
-    sys::ask_ethtool(device, GET_FLAGS).is_ok_and(|[flags, ..]| flags & LRO != 0)
+    sys::ethtool(device, GET_FLAGS, 0).is_ok_and(|[flags, ..]| flags & LRO != 0)
 }
 
 /// Whether the kernel leaves checksums to the device.
 pub fn offloads_checksums(device: &str) -> bool {
     const GET_TX_CHECKSUM: u32 = 0x16;
-    sys::ask_ethtool(device, GET_TX_CHECKSUM).is_ok_and(|[is_on, ..]| is_on != 0)
+    sys::ethtool(device, GET_TX_CHECKSUM, 0).is_ok_and(|[is_on, ..]| is_on != 0)
+}
+
+/// Has the kernel finish each packet before the device gets it: in one buffer, and with its checksum.
+pub fn switch_offloads_off(device: &str) -> std::io::Result<()> {
+    const SET_TX_CHECKSUM: u32 = 0x17;
+    const SET_SCATTER_GATHER: u32 = 0x19;
+    const SET_SEGMENTATION: u32 = 0x1f;
+    [SET_SEGMENTATION, SET_SCATTER_GATHER, SET_TX_CHECKSUM]
+        .into_iter()
+        .try_for_each(|command| sys::ethtool(device, command, 0).map(drop))
+}
+
+/// Only then does a veth take the frames that XDP redirects to its peer.
+pub fn switch_gro_on(device: &str) -> std::io::Result<()> {
+    const SET_GRO: u32 = 0x2c;
+    sys::ethtool(device, SET_GRO, 1).map(drop)
 }
 
 fn has_xdp_features(ifindex: u32, wanted: u64) -> Option<bool> {

@@ -21,7 +21,9 @@ use rtnetlink::{
     },
 };
 
-/// Marks the routes that a gateway has added. No routing daemon is registered for it.
+use crate::config::Table;
+
+/// Marks the routes and the rules that a gateway has added. No routing daemon is registered for it.
 pub const OWN_ROUTES: RouteProtocol = RouteProtocol::Other(152);
 
 #[derive(Clone, Debug, Default)]
@@ -170,6 +172,11 @@ impl Host {
 
     /// The host's own addresses, each with the index of its interface.
     pub async fn addresses(&self) -> Result<Vec<(u32, IpAddr)>> {
+        Ok(self.subnets().await?.into_iter().map(|(index, own)| (index, own.addr())).collect())
+    }
+
+    /// The same, with the lengths of their prefixes.
+    pub async fn subnets(&self) -> Result<Vec<(u32, IpNet)>> {
         let messages: Result<Vec<_>, _> = self.0.address().get().execute().try_collect().await;
         let messages = messages.map_err(errno).context("cannot list the addresses")?;
         let own = messages.iter().filter_map(|message| {
@@ -182,7 +189,10 @@ impl Host {
                     _ => {}
                 }
             }
-            Some((message.header.index, local.or(address)?))
+            Some((
+                message.header.index,
+                IpNet::new(local.or(address)?, message.header.prefix_len).ok()?,
+            ))
         });
         Ok(own.collect())
     }
@@ -213,19 +223,42 @@ impl Host {
         self.0.address().del(message).execute().await.map_err(errno)
     }
 
-    pub async fn add_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
-        self.0.route().add(route(index, prefix)?).execute().await.map_err(errno)
+    pub async fn add_route(&self, route: &OwnRoute) -> io::Result<()> {
+        self.0.route().add(route.message()?).execute().await.map_err(errno)
     }
 
-    pub async fn delete_route(&self, index: u32, prefix: IpNet) -> io::Result<()> {
-        self.0.route().del(route(index, prefix)?).execute().await.map_err(errno)
+    pub async fn delete_route(&self, route: &OwnRoute) -> io::Result<()> {
+        self.0.route().del(route.message()?).execute().await.map_err(errno)
     }
 }
 
-fn route(index: u32, prefix: IpNet) -> io::Result<RouteMessage> {
-    let route =
-        RouteMessageBuilder::<IpAddr>::new().destination_prefix(prefix.addr(), prefix.prefix_len());
-    Ok(route.map_err(io::Error::other)?.output_interface(index).protocol(OWN_ROUTES).build())
+/// One that a gateway adds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct OwnRoute {
+    pub table: Table,
+    pub prefix: IpNet,
+    pub interface: u32,
+    /// It is taken to be on the link.
+    pub router: Option<IpAddr>,
+}
+
+impl OwnRoute {
+    fn message(&self) -> io::Result<RouteMessage> {
+        let route = RouteMessageBuilder::<IpAddr>::new()
+            .destination_prefix(self.prefix.addr(), self.prefix.prefix_len());
+        let route = match self.router {
+            Some(router) => {
+                route.and_then(|route| route.gateway(router)).map(RouteMessageBuilder::onlink)
+            }
+            None => route,
+        };
+        Ok(route
+            .map_err(io::Error::other)?
+            .output_interface(self.interface)
+            .table_id(self.table.0)
+            .protocol(OWN_ROUTES)
+            .build())
+    }
 }
 
 pub(super) fn errno(error: rtnetlink::Error) -> io::Error {

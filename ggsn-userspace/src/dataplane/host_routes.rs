@@ -13,11 +13,13 @@ use rtnetlink::{
     packet_route::route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteType},
 };
 
-use super::host::{Host, OWN_ROUTES, errno};
+use super::host::{Host, OWN_ROUTES, OwnRoute, errno};
+use crate::config::Table;
 
 /// Of several next hops, it has the first.
 #[derive(Clone, Copy, Debug)]
 pub struct Route {
+    pub table: Table,
     pub prefix: IpNet,
     /// 0 if it has none.
     pub interface: u32,
@@ -37,6 +39,12 @@ fn address(address: &RouteAddress) -> Option<IpAddr> {
     }
 }
 
+impl From<&Route> for OwnRoute {
+    fn from(&Route { table, prefix, interface, router, .. }: &Route) -> Self {
+        Self { table, prefix, interface, router }
+    }
+}
+
 impl Route {
     /// A default route names no destination, and gets `any`.
     fn new(message: &RouteMessage, any: IpAddr) -> Option<Self> {
@@ -47,8 +55,10 @@ impl Route {
         };
         let (mut to, mut interface, mut metric, mut next) =
             (any, 0, 0, router(&message.attributes));
+        let mut table = message.header.table.into();
         for attribute in &message.attributes {
             match attribute {
+                RouteAttribute::Table(number) => table = *number,
                 RouteAttribute::Destination(destination) => to = address(destination)?,
                 RouteAttribute::Oif(out) => interface = *out,
                 RouteAttribute::Priority(priority) => metric = *priority,
@@ -60,6 +70,7 @@ impl Route {
         }
         let RouteHeader { destination_prefix_length, kind, protocol, .. } = message.header;
         Some(Self {
+            table: Table(table),
             prefix: IpNet::new(to, destination_prefix_length).ok()?,
             interface,
             router: next,
@@ -90,6 +101,10 @@ impl Host {
 
     /// Of the main table.
     pub async fn routes(&self, is_wanted: impl Fn(&Route) -> bool) -> Result<Vec<Route>> {
+        self.all_routes(|route| route.table == Table::MAIN && is_wanted(route)).await
+    }
+
+    pub async fn all_routes(&self, is_wanted: impl Fn(&Route) -> bool) -> Result<Vec<Route>> {
         let mut found = Vec::new();
         for (all, any) in [
             (RouteMessageBuilder::<Ipv4Addr>::new().build(), Ipv4Addr::UNSPECIFIED.into()),
@@ -99,8 +114,7 @@ impl Host {
             while let Some(message) =
                 routes.try_next().await.map_err(errno).context("cannot list the routes")?
             {
-                let is_main = message.header.table == RouteHeader::RT_TABLE_MAIN;
-                found.extend(Route::new(&message, any).filter(|route| is_main && is_wanted(route)));
+                found.extend(Route::new(&message, any).filter(&is_wanted));
             }
         }
         Ok(found)

@@ -1,10 +1,13 @@
 //! The user plane: the XDP program, its maps, the TUN devices and the slow path.
 
 mod buffers;
+mod conduit;
 mod debug;
+mod domains;
 pub mod features;
 mod host;
 mod host_routes;
+mod joins;
 mod leftovers;
 mod pins;
 mod preflight;
@@ -16,11 +19,16 @@ mod socket;
 mod steering;
 mod sys;
 mod tables;
+mod tc;
 mod tun;
 mod upkeep;
 mod xdp;
 
-use std::{io, path::Path, sync::Arc};
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use anyhow::{Result, anyhow};
 use arc_swap::ArcSwap;
@@ -46,12 +54,14 @@ pub use tun::name as device_name;
 pub use xdp::rehearse as rehearse_xdp;
 
 use self::{
+    domains::Domains,
+    joins::Joins,
     recorder::Recorder,
     tables::Plan,
     tun::Tun,
     xdp::{Loaded, Xdp},
 };
-use crate::config::{ApnConfig, Config, Datapath};
+use crate::config::{ApnConfig, Config, Datapath, Egress};
 
 /// Where packets are being forwarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +83,7 @@ impl Mode {
 
 /// How many packets came to one outcome on one path.
 pub struct PacketCount {
-    /// "xdp" or "slow".
+    /// "xdp", "tc" or "slow".
     pub path: &'static str,
     pub action: Action,
     pub outcome: Outcome,
@@ -85,6 +95,8 @@ pub struct Dataplane {
     pub slow_path: Arc<SlowPath>,
     pub recorder: Arc<Recorder>,
     own: Arc<ArcSwap<routing::Own>>,
+    joins: tokio::sync::Mutex<Joins>,
+    owner: PathBuf,
     host: Host,
     loaded: Option<Loaded>,
     xdp: Option<Xdp>,
@@ -123,7 +135,9 @@ impl Dataplane {
             devices.push(Arc::new(Tun::open(&host, config, apn, owner, interfaces).await?));
         }
         tables.configure(config, |apn| devices[usize::from(apn.0)].ifindex)?;
-        let (tables, devices) = (Arc::new(tables), devices.into_iter().map(Some).collect());
+        let (tables, devices): (_, Vec<_>) =
+            (Arc::new(tables), devices.into_iter().map(Some).collect());
+        loaded.iter_mut().try_for_each(|loaded| loaded.set_ways((config, &devices), interfaces))?;
         let captures = loaded.as_mut().map(Loaded::take_captures).transpose()?;
         let recorder = Arc::new(Recorder::new(tables.clone(), captures));
         let slow_path = Arc::new(SlowPath::new(
@@ -138,6 +152,8 @@ impl Dataplane {
             slow_path,
             recorder,
             own: Arc::default(),
+            joins: Default::default(),
+            owner: owner.into(),
             host,
             loaded,
             xdp: None,
@@ -152,7 +168,16 @@ impl Dataplane {
     }
 
     /// From here on, packets are forwarded by the new tables.
-    pub fn take_over(&mut self, config: &Config, interfaces: &Interfaces) -> Result<()> {
+    pub async fn take_over(&mut self, config: &Config, interfaces: &Interfaces) -> Result<()> {
+        let setup = self.slow_path.setup();
+        let apns = (config, &setup.devices);
+        // What can fail comes while the earlier run's program still forwards.
+        self.join(&mut *self.joins.lock().await, apns, (&self.owner, interfaces), false).await?;
+        self.attach(config, interfaces)?;
+        self.join(&mut *self.joins.lock().await, apns, (&self.owner, interfaces), true).await
+    }
+
+    fn attach(&mut self, config: &Config, interfaces: &Interfaces) -> Result<()> {
         let Some(pins) = &self.pins else { return Ok(()) };
         if let Some(loaded) = self.loaded.take() {
             self.xdp =
@@ -188,7 +213,17 @@ impl Dataplane {
     fn tell_routing(&self) {
         let setup = self.slow_path.setup();
         let own = routing::Own {
-            gi: self.interfaces[1],
+            links: self
+                .slow_path
+                .own_exits()
+                .into_iter()
+                .filter(|&exit| {
+                    setup
+                        .tuns()
+                        .all(|tun| tun.outlet.as_ref().is_none_or(|own| own.ifindex != exit))
+                })
+                .chain([self.interfaces[1]])
+                .collect(),
             devices: setup.tuns().map(|tun| tun.ifindex).collect(),
             pools: setup.config.apns.iter().flat_map(ApnConfig::prefixes).collect(),
         };
@@ -207,28 +242,36 @@ impl Dataplane {
     }
 
     /// Starts the tasks of the user plane. None of them ends unless something breaks.
-    pub fn spawn(&self, tasks: &mut JoinSet<Result<()>>) {
+    pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) {
         self.slow_path.spawn(tasks);
         self.tell_routing();
         tasks.spawn(routing::watch(self.tables.clone(), self.own.clone()));
         if self.xdp.is_some() {
-            tasks.spawn(upkeep::run(self.host.clone(), self.tables.clone(), self.interfaces));
+            tasks.spawn(upkeep::run(
+                self.host.clone(),
+                self.tables.clone(),
+                self.interfaces,
+                self.own.clone(),
+            ));
         }
+        tasks.spawn(self.clone().tend_domains());
     }
 
     /// Routes a network behind a mobile to its APN's device, or no longer.
     pub async fn route(&self, apn: ApnId, network: IpNet, is_wanted: bool) -> io::Result<()> {
-        let device = self.slow_path.setup().device(apn).ok_or(io::ErrorKind::NotFound)?.ifindex;
+        let route =
+            self.slow_path.setup().device(apn).ok_or(io::ErrorKind::NotFound)?.route(network);
         match is_wanted {
-            true => self.host.add_route(device, network).await,
-            false => self.host.delete_route(device, network).await,
+            true => self.host.add_route(&route).await,
+            false => self.host.delete_route(&route).await,
         }
     }
 
     /// Removes all that a gateway leaves in the kernel. Returns whether there was anything.
     pub async fn unload(config: &Config, owner: &Path, host: &Host) -> Result<bool> {
         let pins = Pins::remove(&config.pin_dir)?;
-        Ok(tun::remove_all(host, owner).await? || pins)
+        let devices = tun::remove_all(host, owner).await?;
+        Ok(Domains::remove(host, owner).await? || devices || pins)
     }
 
     pub fn mode(&self) -> Mode {
@@ -249,13 +292,40 @@ impl Dataplane {
                 });
             }
         }
+        if let Some(xdp) = self.xdp.as_ref().filter(|_| {
+            self.slow_path.setup().config.apns.iter().any(|apn| apn.egress == Egress::Kernel)
+        }) {
+            for (outcome, action) in
+                Outcome::IN_TC.iter().filter_map(|&outcome| Some((outcome, outcome.in_xdp()?)))
+            {
+                counts.push(PacketCount {
+                    path: "tc",
+                    action,
+                    outcome,
+                    packets: xdp.counters.count_in_tc(outcome)?,
+                });
+            }
+        }
         for &outcome in Outcome::ALL {
             let Some(action) = outcome.in_slow_path() else { continue };
             let mut packets = self.slow_path.count(outcome);
             if outcome == Outcome::QueueFull {
-                for tun in self.slow_path.setup().tuns() {
-                    packets +=
-                        self.host.interface(tun.ifindex).await.map_or(0, |device| device.dropped);
+                let setup = self.slow_path.setup();
+                let conduit = self
+                    .tables
+                    .board()
+                    .conduit
+                    .iter()
+                    .map(|end| end.get() as u32)
+                    .filter(|&end| end != 0);
+                for device in setup
+                    .tuns()
+                    .flat_map(|tun| tun.with_outlet())
+                    .map(|tun| tun.ifindex)
+                    .chain(conduit)
+                    .collect::<Vec<_>>()
+                {
+                    packets += self.host.interface(device).await.map_or(0, |device| device.dropped);
                 }
             }
             counts.push(PacketCount { path: "slow", action, outcome, packets });

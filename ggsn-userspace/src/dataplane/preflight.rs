@@ -1,9 +1,12 @@
 //! What the host must be like before the gateway starts. Each failure names its cause and its cure.
 
-use std::{fs, net::IpAddr, path::Path, time::Duration};
+use std::{collections::HashSet, fs, net::IpAddr, path::Path, time::Duration};
 
 use anyhow::{Result, bail, ensure};
-use ggsn_common::{ids::Family, layout::Attachment};
+use ggsn_common::{
+    ids::{Domain, Family},
+    layout::Attachment,
+};
 use nix::libc;
 use tracing::warn;
 
@@ -48,6 +51,8 @@ pub fn require_net_admin() -> Result<()> {
 pub struct Interfaces {
     pub gn: Interface,
     pub gi: Interface,
+    /// Those of the APNs' own domains.
+    links: Vec<Interface>,
     /// All of the host's.
     all: Vec<Interface>,
 }
@@ -67,7 +72,43 @@ impl Interfaces {
         let all = host.interfaces().await?;
         let (gn, gi) =
             (find(&all, "gn", &config.gn.interface)?, find(&all, "gi", &config.gi.interface)?);
-        Ok(Self { gn, gi, all })
+        let mut found = Self { gn, gi, links: Vec::new(), all };
+        found.links = config.apns.iter().filter_map(|apn| found.of_domain(apn)).cloned().collect();
+        Ok(found)
+    }
+
+    pub fn all(&self) -> &[Interface] {
+        &self.all
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Interface> {
+        self.all.iter().find(|device| device.name == name)
+    }
+
+    /// That of the APN's own domain, if it has one and that exists.
+    pub fn of_domain(&self, apn: &ApnConfig) -> Option<&Interface> {
+        self.named(apn.domain.as_ref()?.interface.as_ref()?.as_str())
+    }
+
+    /// What is wrong with the interfaces and the tunnels of the domains.
+    fn check_domains(&self, config: &Config, addresses: &[(u32, IpAddr)]) -> Result<()> {
+        for (apn, domain) in config.apns.iter().filter_map(|apn| Some((apn, apn.domain.as_ref()?)))
+        {
+            if let (Some(name), None) = (&domain.interface, self.of_domain(apn)) {
+                bail!(
+                    "the interface \"{name}\" of the domain of APN \"{}\" does not exist; make it, or correct the name",
+                    apn.name
+                );
+            }
+            if let Some([local, _]) = domain.ends() {
+                ensure!(
+                    addresses.iter().any(|&(_, own)| own == local),
+                    "{local}, the local end of the tunnel of APN \"{}\", is not an address of this host",
+                    apn.name
+                );
+            }
+        }
+        Ok(())
     }
 
     /// The APNs whose MTU is too large for Gn, each in words.
@@ -87,7 +128,7 @@ impl Interfaces {
 
     /// The APN's TUN device, if a run has made it.
     pub fn device_of(&self, config: &Config, apn: &ApnConfig) -> Option<&Interface> {
-        self.all.iter().find(|device| device.name == tun::name(config, apn))
+        self.named(&tun::name(config, apn))
     }
 
     pub fn get(&self, index: u32) -> Option<&Interface> {
@@ -108,8 +149,11 @@ impl Interfaces {
                 self.gn.name
             );
         }
+        self.check_domains(config, addresses)?;
         for &(index, address) in addresses {
-            if let (Some(device), Some((_, apn))) = (self.get(index), config.apn_of(address))
+            // It is the host's in every domain.
+            if let (Some(device), Some(apn)) =
+                (self.get(index), config.apns.iter().find(|apn| apn.has(address)))
                 && !tun::belongs_to(device, owner)
                 && !apn.gateway_address.contains(&address)
             {
@@ -158,7 +202,8 @@ impl Interfaces {
                 apn.name
             );
         }
-        let prefixes: Vec<_> = config.apns.iter().flat_map(ApnConfig::prefixes).collect();
+        let prefixes: Vec<_> =
+            config.apns_in(Domain::SHARED).flat_map(|(_, apn)| apn.prefixes()).collect();
         for Route { prefix, interface: index, .. } in host.routes_for(&prefixes).await? {
             ensure!(
                 self.get(index).is_some_and(|device| tun::belongs_to(device, owner)),
@@ -188,10 +233,14 @@ impl Interfaces {
         )
     }
 
-    /// The one or two devices that XDP runs on, each with the side that it is named after.
+    /// The devices that XDP runs on, each with the side that it is named after.
     pub fn ports(&self) -> impl Iterator<Item = (&'static str, &Interface)> {
-        let [gn, gi] = [&self.gn, &self.gi].map(|interface| self.attachment(interface).0);
-        [("gn", gn)].into_iter().chain(Some(("gi", gi)).filter(|_| gi.index != gn.index))
+        // XDP cannot run on a tunnel of the kernel's, whose domain then takes the slow path.
+        let links = self.links.iter().filter(|link| link.is_ethernet).map(|link| ("domain", link));
+        let mut seen = HashSet::new();
+        let all = [("gn", &self.gn), ("gi", &self.gi)].into_iter().chain(links);
+        all.map(|(side, interface)| (side, self.attachment(interface).0))
+            .filter(move |(_, port)| seen.insert(port.index))
     }
 
     /// Whether the host has a VLAN on `port`, be it the gateway's or not.

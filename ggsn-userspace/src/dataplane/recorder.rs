@@ -42,8 +42,8 @@ pub enum Direction {
 /// What the octets of a packet begin with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
-    /// XDP has seen it, and it had this length.
-    Ethernet(u32),
+    /// It had this length, and a kernel program has seen it: "xdp" or "tc".
+    Ethernet(u32, &'static str),
     Ip,
     /// The payload of a datagram, which has this source and destination.
     Udp(SocketAddr, SocketAddr),
@@ -250,7 +250,7 @@ fn add_sightings(all: &mut Vec<Sighting>, header: CaptureHeader, frame: &[u8]) -
         let packet = Packet {
             side,
             direction,
-            framing: Framing::Ethernet(header.len),
+            framing: Framing::Ethernet(header.len, if header.is_in_tc == 0 { "xdp" } else { "tc" }),
             fate,
             octets: frame.into(),
         };

@@ -35,7 +35,8 @@ fn has_device_of(one: &ApnConfig, other: &ApnConfig) -> bool {
 impl Dataplane {
     /// If this fails, all is as it was.
     pub async fn reconfigure(&self, config: &Arc<Config>, scene: &Scene<'_>) -> Result<Obsolete> {
-        let old = self.slow_path.setup();
+        let (mut joins, old) = (self.joins.lock().await, self.slow_path.setup());
+        let place = (scene.owner, scene.interfaces);
         let mut devices = old.devices.clone();
         devices.resize(config.apns.len(), None);
         for (id, apn) in config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()) {
@@ -45,12 +46,17 @@ impl Dataplane {
         let index = |id: ApnId| devices[usize::from(id.0)].as_ref().map_or(0, |tun| tun.ifindex);
         let applied = async {
             self.set_devices([&old.config, config], &devices, scene).await?;
+            self.join(&mut joins, (config, &devices), place, true).await?;
             self.tables.configure(config, index)
         };
         if let Err(why) = applied.await {
             // The new ones take their routes with them.
             drop(devices);
-            if let Err(stuck) = self.set_devices([config, &old.config], &old.devices, scene).await {
+            let undone = async {
+                self.set_devices([config, &old.config], &old.devices, scene).await?;
+                self.join(&mut joins, (&old.config, &old.devices), place, true).await
+            };
+            if let Err(stuck) = undone.await {
                 error!(
                     "the devices are not as they were before the reload: {stuck:#}; restart the gateway"
                 );
@@ -111,9 +117,9 @@ impl Dataplane {
         for (is_wanted, routes) in [(false, moved), (true, new), (false, gone)] {
             for (tun, prefix) in routes {
                 let done = if is_wanted {
-                    self.host.add_route(tun.ifindex, prefix).await
+                    self.host.add_route(&tun.route(prefix)).await
                 } else {
-                    self.host.delete_route(tun.ifindex, prefix).await
+                    self.host.delete_route(&tun.route(prefix)).await
                 };
                 if let Some(why) =
                     done.err().filter(|why| is_wanted && why.kind() != ErrorKind::AlreadyExists)
@@ -126,7 +132,7 @@ impl Dataplane {
     }
 
     pub async fn delete(&self, Obsolete(devices): Obsolete) {
-        for tun in devices {
+        for tun in devices.iter().flat_map(|tun| tun.with_outlet()) {
             if let Err(why) = self.host.delete_interface(tun.ifindex).await {
                 error!("cannot delete {0}: {why}; run `ip link delete {0}`", tun.name);
             }

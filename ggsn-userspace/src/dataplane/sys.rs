@@ -14,7 +14,12 @@ use std::{
 };
 
 use ggsn_common::{
-    capture::CaptureHeader, classify::Page, layout::Settings, tally::TallyKey, word::Shared,
+    capture::CaptureHeader,
+    classify::Page,
+    domain::{Intake, Outlet},
+    layout::Settings,
+    tally::TallyKey,
+    word::Shared,
 };
 use memmap2::{MmapOptions, MmapRaw};
 use nix::{errno::Errno, libc};
@@ -67,6 +72,10 @@ unsafe impl aya::Pod for Plain<Settings> {}
 unsafe impl aya::Pod for Plain<Page> {}
 // SAFETY: and so is this.
 unsafe impl aya::Pod for Plain<TallyKey> {}
+// SAFETY: and this.
+unsafe impl aya::Pod for Plain<Intake> {}
+// SAFETY: and this.
+unsafe impl aya::Pod for Plain<Outlet> {}
 
 /// An item of the ring of captures, as its header and its frame.
 pub fn split_capture(item: &[u8]) -> Option<(CaptureHeader, &[u8])> {
@@ -88,8 +97,38 @@ pub fn detach_pinned_link(path: &Path) -> io::Result<()> {
     bpf(BPF_LINK_DETACH, &link.as_raw_fd()).map(drop)
 }
 
+/// Loads a TC program that gives each packet `mark`. It needs no map, and nothing of XDP.
+pub fn load_marker(mark: u32) -> io::Result<OwnedFd> {
+    const BPF_PROG_LOAD: libc::c_int = 5;
+    const SCHED_CLS: u32 = 3;
+
+    /// The code, the two registers, an offset and a constant.
+    #[repr(C)]
+    struct Instruction(u8, u8, i16, i32);
+    /// The type, the length, the instructions and the licence.
+    #[repr(C)]
+    struct Load(u32, u32, u64, u64);
+
+    let to_r1 = if cfg!(target_endian = "big") { 0x10 } else { 0x01 };
+    // w0 = mark; skb->mark = w0; return TC_ACT_UNSPEC.
+    let program = [
+        Instruction(0xb4, 0, 0, mark as i32),
+        Instruction(0x63, to_r1, 8, 0),
+        Instruction(0xb7, 0, 0, -1),
+        Instruction(0x95, 0, 0, 0),
+    ];
+    let load = Load(
+        SCHED_CLS,
+        program.len() as u32,
+        program.as_ptr() as u64,
+        c"Dual MIT/GPL".as_ptr() as u64,
+    );
+    // SAFETY: the kernel has just opened this descriptor for us.
+    bpf(BPF_PROG_LOAD, &load).map(|program| unsafe { OwnedFd::from_raw_fd(program) })
+}
+
 fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<libc::c_int> {
-    // SAFETY: the kernel reads `size_of::<T>()` octets, and both callers' commands write nothing.
+    // SAFETY: the kernel reads `size_of::<T>()` octets, and the callers' commands write nothing.
     let result =
         unsafe { libc::syscall(libc::SYS_bpf, command, &raw const *attributes, size_of::<T>()) };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as libc::c_int) }
@@ -107,11 +146,12 @@ pub fn detach_tun_queue(queue: impl AsFd) -> io::Result<()> {
     Ok(())
 }
 
-/// What a command of ethtool's that only reads puts after its own number.
-pub fn ask_ethtool(device: &str, command: u32) -> io::Result<[u32; 48]> {
+/// Gives a command of ethtool's one value, and returns what it puts in the place of that.
+pub fn ethtool(device: &str, command: u32, value: u32) -> io::Result<[u32; 48]> {
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
     // As large as `ethtool_drvinfo`, the largest that is asked for.
-    let mut answer = [command; 49];
+    let mut answer = [value; 49];
+    answer[0] = command;
     // SAFETY: the request is made of integers.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
     request

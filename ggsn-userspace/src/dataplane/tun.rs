@@ -6,6 +6,7 @@ use std::{
     net::IpAddr,
     os::fd::{AsFd, OwnedFd},
     path::Path,
+    sync::Arc,
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -16,13 +17,13 @@ use tun_rs::{AsyncDevice, DeviceBuilder};
 
 use super::{
     buffers,
-    host::{Host, Interface},
+    host::{Host, Interface, OwnRoute},
     host_routes::Route,
     preflight::Interfaces,
     slow_path::Devices,
     sys,
 };
-use crate::config::{ApnConfig, Config};
+use crate::config::{ApnConfig, Config, DomainConfig, Table};
 
 /// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;
@@ -35,6 +36,10 @@ pub struct Tun {
     inlets: Vec<OwnedFd>,
     pub ifindex: u32,
     pub name: String,
+    /// Where its routes are.
+    pub table: Table,
+    /// If the APN's domain is a tunnel: the device that stands for that in the table.
+    pub outlet: Option<Arc<Tun>>,
 }
 
 impl Tun {
@@ -46,8 +51,22 @@ impl Tun {
         owner: &Path,
         interfaces: &Interfaces,
     ) -> Result<Self> {
-        let name = name(config, apn);
-        let mtu = mtu(config, apn, interfaces);
+        // The kernel chooses a queue by flow, which would put a tunnel's numbers out of order.
+        let queues = if apn.reordering_required { 1 } else { config.slow_path_queues };
+        let mut tun =
+            Self::create(name(config, apn), mtu(config, apn, interfaces), queues, apn.table())?;
+        tun.configure(host, apn, owner).await?;
+        if let Some(tunnel) = apn.domain.as_ref().and_then(DomainConfig::tunnel) {
+            let mtu =
+                interfaces.gi.mtu.saturating_sub(tunnel.overhead() as u32).clamp(1280, 65_000);
+            let outlet = Self::create(outlet_name(config, apn), mtu as u16, 1, apn.table())?;
+            outlet.bring_up(host, (owner, &format!("{} tunnel", apn.name)), true).await?;
+            tun.outlet = Some(outlet.into());
+        }
+        Ok(tun)
+    }
+
+    fn create(name: String, mtu: u16, queues: usize, table: Table) -> Result<Self> {
         let open = |has_queues| {
             let builder = DeviceBuilder::new().name(&name).mtu(mtu).tx_queue_len(QUEUE_LEN);
             // To take an existing one down would take its routes, which XDP is using.
@@ -61,10 +80,7 @@ impl Tun {
         let (device, has_queues) = open(true).or_else(|_| open(false)).map_err(|error| {
             anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
         })?;
-        // The kernel chooses a queue by flow, which would put a tunnel's numbers out of order.
-        let has_queues = has_queues && !apn.reordering_required;
-        let count =
-            if has_queues && config.slow_path_queues > 1 { config.slow_path_queues } else { 0 };
+        let count = if has_queues && queues > 1 { queues } else { 0 };
         let inlet = |_| {
             let inlet = device.try_clone()?.as_fd().try_clone_to_owned()?;
             sys::detach_tun_queue(&inlet).map(|()| inlet)
@@ -76,9 +92,16 @@ impl Tun {
             .collect::<io::Result<Vec<_>>>()
             .with_context(cure)?;
         queues.insert(0, device);
-        let tun = Self { ifindex: queues[0].if_index()?, queues, inlets, name };
-        tun.configure(host, apn, owner).await?;
-        Ok(tun)
+        Ok(Self { ifindex: queues[0].if_index()?, queues, inlets, name, table, outlet: None })
+    }
+
+    pub fn route(&self, prefix: IpNet) -> OwnRoute {
+        OwnRoute { table: self.table, prefix, interface: self.ifindex, router: None }
+    }
+
+    /// Itself, and any outlet.
+    pub fn with_outlet(&self) -> impl Iterator<Item = &Self> {
+        [self].into_iter().chain(self.outlet.as_deref())
     }
 
     /// The APN has had the settings `old` so far. Without its last address, the device loses its routes.
@@ -105,13 +128,11 @@ impl Tun {
         Ok(())
     }
 
-    async fn configure(&self, host: &Host, apn: &ApnConfig, owner: &Path) -> Result<()> {
+    async fn bring_up(&self, host: &Host, label: (&Path, &str), has_ipv6: bool) -> Result<()> {
         let name = &self.name;
-        let alias = format!("{}{}", alias_prefix(owner), apn.name);
-        host.set_alias(self.ifindex, &alias)
+        set_label(host, self.ifindex, label)
             .await
             .with_context(|| format!("cannot label {name}"))?;
-        let has_ipv6 = apn.routes(Family::V6) || apn.gateway_address.iter().any(|a| a.is_ipv6());
         // The device has no link of its own to talk on. Where /proc/sys is read-only, as in most
         // containers, the defaults do as well.
         let disable_ipv6 = if has_ipv6 { "0" } else { "1" };
@@ -120,8 +141,13 @@ impl Tun {
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/forwarding"), "1");
         // A source route would lead past the zones.
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/accept_source_route"), "0");
-        self.queues[0].enabled(true).with_context(|| format!("cannot bring {name} up"))?;
+        self.queues[0].enabled(true).with_context(|| format!("cannot bring {name} up"))
+    }
 
+    async fn configure(&self, host: &Host, apn: &ApnConfig, owner: &Path) -> Result<()> {
+        let (name, has_ipv6) =
+            (&self.name, apn.routes(Family::V6) || apn.gateway_address.iter().any(|a| a.is_ipv6()));
+        self.bring_up(host, (owner, apn.name.as_str()), has_ipv6).await?;
         let present = host.addresses().await?;
         for &address in apn
             .gateway_address
@@ -169,7 +195,9 @@ impl Tun {
 
     /// Keeps the device when the daemon ends.
     pub fn persist(&self) -> Result<()> {
-        self.queues[0].persist().with_context(|| format!("cannot make {} persistent", self.name))
+        self.with_outlet().try_for_each(|tun| {
+            tun.queues[0].persist().with_context(|| format!("cannot make {} persistent", tun.name))
+        })
     }
 }
 
@@ -181,6 +209,15 @@ fn mtu(config: &Config, apn: &ApnConfig, Interfaces { gn, gi, .. }: &Interfaces)
 pub fn name(config: &Config, apn: &ApnConfig) -> String {
     let derived = || format!("ggsn{:08x}", digest(format!("{} {}", config.gn.address, apn.name)));
     apn.tun_device.as_ref().map_or_else(derived, ToString::to_string)
+}
+
+pub fn outlet_name(config: &Config, apn: &ApnConfig) -> String {
+    format!("ggsnt{:08x}", digest(format!("{} {}", config.gn.address, apn.name)))
+}
+
+/// The near and the far end of the conduit.
+pub fn conduit_names(config: &Config) -> [String; 2] {
+    ['n', 'f'].map(|end| format!("ggsn{end}{:08x}", digest(config.gn.address.to_string())))
 }
 
 /// FNV-1a. Names made from it must stay the same from release to release.
@@ -195,6 +232,14 @@ fn alias_prefix(owner: &Path) -> String {
     format!("ggsn {:08x} apn ", digest(owner.as_os_str().as_encoded_bytes()))
 }
 
+pub async fn set_label(host: &Host, device: u32, (owner, what): (&Path, &str)) -> io::Result<()> {
+    host.set_alias(device, &format!("{}{what}", alias_prefix(owner))).await
+}
+
+pub fn belongs_to_another(device: &Interface, owner: &Path) -> bool {
+    device.alias.starts_with("ggsn ") && !belongs_to(device, owner)
+}
+
 pub fn belongs_to(device: &Interface, owner: &Path) -> bool {
     device.alias.starts_with(&alias_prefix(owner))
 }
@@ -207,7 +252,15 @@ pub async fn remove_unwanted(host: &Host, config: &Config, owner: &Path) -> Resu
             .iter()
             .filter(|(index, address)| *index == device.index && !is_link_local(address));
         let apn = config.apns.iter().find(|apn| name(config, apn) == device.name);
+        let has_tunnel =
+            |apn: &&ApnConfig| apn.domain.as_ref().and_then(DomainConfig::tunnel).is_some();
         apn.is_some_and(|apn| own.all(|(_, address)| apn.gateway_address.contains(address)))
+            || config
+                .apns
+                .iter()
+                .filter(has_tunnel)
+                .any(|apn| outlet_name(config, apn) == device.name)
+            || conduit_names(config).contains(&device.name)
     };
     remove(host, |device| belongs_to(device, owner) && !is_wanted(device)).await.map(drop)
 }
@@ -219,9 +272,7 @@ fn is_link_local(address: &IpAddr) -> bool {
 /// Those of an APN's device: its prefixes, and those of `networks` that lie behind its mobiles.
 pub fn routes(config: &Config, id: ApnId, networks: &[(ApnId, IpNet)]) -> HashSet<IpNet> {
     let Some(apn) = config.apns.get(usize::from(id.0)) else { return HashSet::new() };
-    let behind = networks
-        .iter()
-        .filter(|&&(of, network)| of == id && config.apn_of(network.addr()).is_none());
+    let behind = networks.iter().filter(|&&(of, network)| of == id && !apn.has(network.addr()));
     apn.prefixes().chain(behind.map(|&(_, network)| network)).collect()
 }
 
@@ -234,24 +285,27 @@ pub async fn set_routes(
 ) -> Result<()> {
     let is_own = |route: &Route| {
         route.prefix.prefix_len() > 0
+            && (route.is_gateways || route.table == Table::MAIN)
             && devices.iter().flatten().any(|tun| tun.ifindex == route.interface)
     };
-    let (present, mut missing) = (host.routes(is_own).await?, Vec::new());
+    let (present, mut missing) = (host.all_routes(is_own).await?, Vec::new());
     for ((id, apn), tun) in config.numbered_apns().zip(devices.iter().flatten()) {
         let mut wanted = routes(config, id, networks);
-        for &Route { prefix, .. } in present.iter().filter(|route| route.interface == tun.ifindex) {
+        for route @ &Route { prefix, table, .. } in
+            present.iter().filter(|route| route.interface == tun.ifindex)
+        {
             let is_kernels = is_link_local(&prefix.addr())
                 || apn.gateway_address.iter().any(|&own| prefix == own.into());
-            if !wanted.remove(&prefix) && !is_kernels {
+            if !((table == tun.table && wanted.remove(&prefix)) || is_kernels) {
                 // One that cannot be deleted this way is the operator's.
-                let _ = host.delete_route(tun.ifindex, prefix).await;
+                let _ = host.delete_route(&route.into()).await;
             }
         }
         missing.extend(wanted.into_iter().map(|prefix| (tun, prefix)));
     }
     // Only now, since a prefix may have gone from one APN to another.
     for (tun, prefix) in missing {
-        let added = host.add_route(tun.ifindex, prefix).await;
+        let added = host.add_route(&tun.route(prefix)).await;
         added.with_context(|| format!("cannot route {prefix} to {}", tun.name))?;
     }
     Ok(())
@@ -266,8 +320,11 @@ async fn remove(host: &Host, is_meant: impl Fn(&Interface) -> bool) -> Result<bo
     let mut devices = host.interfaces().await?;
     devices.retain(is_meant);
     for device in &devices {
-        let deleted = host.delete_interface(device.index).await;
-        deleted.with_context(|| format!("cannot delete {}", device.name))?;
+        match host.delete_interface(device.index).await {
+            // One end of a veth pair takes the other with it.
+            Err(error) if error.raw_os_error() == Some(nix::libc::ENODEV) => {}
+            deleted => deleted.with_context(|| format!("cannot delete {}", device.name))?,
+        }
     }
     Ok(!devices.is_empty())
 }

@@ -14,18 +14,18 @@ use super::{
     create::Admitted,
     qos::{Negotiated, Rates},
     refusal::Refusal,
-    session::{Context, Session, SessionId},
+    session::{Assigned, Context, Session, SessionId},
     timers::Timer,
 };
 use crate::{
-    aaa::{Facts, radius::packet_filter},
+    aaa::{Facts, Origin, Relayed, radius::packet_filter},
     charging::Statement,
     config::{ApnConfig, Config, Role, WaitForStart},
     link::names::NameServers,
     wire::{
         credentials::{Credentials, Proof},
-        gtp::{ChargingId, Primary},
-        identity::Nsapi,
+        gtp::ChargingId,
+        identity::{Imsi, Msisdn, Nsapi},
         radius::Secret,
     },
 };
@@ -47,25 +47,26 @@ impl Subscription {
     }
 }
 
-/// The mobile's own, or else the APN's (TS 29.061 16.4.1).
-pub fn credentials(apn: &ApnConfig, request: &Primary) -> Option<Credentials> {
+/// The mobile's `own`, or else the APN's (TS 29.061 16.4.1). `imsi` is `None` for an anonymous
+/// mobile, whose IMSI is whatever its SGSN likes.
+pub fn credentials(
+    apn: &ApnConfig,
+    (imsi, msisdn): (Option<Imsi>, Option<Msisdn>),
+    own: impl FnOnce() -> Option<Credentials>,
+) -> Option<Credentials> {
     let radius = apn.radius.as_ref()?;
-    // The IMSI of an anonymous mobile is whatever its SGSN likes.
-    let imsi = request.subscriber().map_or("anonymous".into(), |imsi| imsi.to_string());
-    let msisdn = request.msisdn.map_or("unknown".into(), |msisdn| msisdn.to_string());
+    let imsi = imsi.map_or("anonymous".into(), |imsi| imsi.to_string());
+    let msisdn = msisdn.map_or("unknown".into(), |msisdn| msisdn.to_string());
     let password = Proof::Password(Secret::new(radius.password.fill(&imsi, &msisdn)));
-    Some(
-        match request.pco.as_ref().filter(|_| radius.mobile_credentials).and_then(Credentials::of) {
-            Some(Credentials { user_name, proof: Proof::Password(own) }) if own.is_empty() => {
-                Credentials { user_name, proof: password }
-            }
-            Some(own) => own,
-            None => Credentials {
-                user_name: radius.user_name.fill(&imsi, &msisdn).into(),
-                proof: password,
-            },
-        },
-    )
+    Some(match radius.mobile_credentials.then(own).flatten() {
+        Some(Credentials { user_name, proof: Proof::Password(own) }) if own.is_empty() => {
+            Credentials { user_name, proof: password }
+        }
+        Some(own) => own,
+        None => {
+            Credentials { user_name: radius.user_name.fill(&imsi, &msisdn).into(), proof: password }
+        }
+    })
 }
 
 fn qos_octets(qos: &Negotiated, version: Version) -> Box<[u8]> {
@@ -74,6 +75,13 @@ fn qos_octets(qos: &Negotiated, version: Version) -> Box<[u8]> {
 }
 
 impl Admitted {
+    pub fn credentials(&self, apn: &ApnConfig) -> Option<Credentials> {
+        let request = &self.primary;
+        credentials(apn, (request.subscriber(), request.msisdn), || {
+            request.pco.as_ref().and_then(Credentials::of)
+        })
+    }
+
     /// As they are before a server has had its say.
     pub fn facts(&self, config: &Config) -> Facts {
         let (Self { create, primary, .. }, apn) = (self, config.apn(self.apn));
@@ -91,15 +99,17 @@ impl Admitted {
             pdp_type: primary.address.pdp_type,
             ipv4: primary.address.ipv4,
             ipv6: primary.address.ipv6,
-            is_static: primary.address.ipv4.is_some() || primary.address.ipv6.is_some(),
+            origin: if primary.address.ipv4.is_some() || primary.address.ipv6.is_some() {
+                Origin::Static
+            } else {
+                Origin::Dynamic
+            },
             qos: qos_octets(&qos, self.label.version()),
             dscp: qos.service(apn).dscp.map(|dscp| dscp.0),
             selection_mode: primary.selection_mode,
             circumstances: create.sgsn.circumstances.clone(),
             packet_filters: Vec::new(),
-            user_name: credentials(apn, primary)
-                .map(|own| own.user_name.into())
-                .unwrap_or_default(),
+            user_name: self.credentials(apn).map(|own| own.user_name.into()).unwrap_or_default(),
             class: Vec::new(),
             is_authenticated: false,
         }
@@ -107,6 +117,26 @@ impl Admitted {
 }
 
 impl Session {
+    /// Brings the facts up to date with its addresses.
+    pub fn note_addresses(&mut self) {
+        let (Assigned { ipv4, ipv6 }, single, pdp_type) =
+            (self.assigned.granted(), self.ipv6_address(), self.end_user_address().pdp_type);
+        let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
+        (facts.pdp_type, facts.ipv4, facts.ipv6) = (pdp_type, ipv4, single.or(ipv6));
+    }
+
+    /// For what its DHCPv6 client leases or loses.
+    pub fn note_relayed(&mut self, change: impl FnOnce(&mut Relayed)) {
+        let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
+        let mut relayed = Relayed {
+            is_static: facts.is_static(),
+            has_address: facts.ipv6_address().is_some(),
+            delegated: facts.delegated_prefix(),
+        };
+        change(&mut relayed);
+        facts.origin = Origin::Relayed(relayed.into());
+    }
+
     /// The session's own, if they are true of `context`.
     pub fn facts_of(&self, context: &Context, config: &Config) -> Option<Arc<Facts>> {
         let (known, &Context { nsapi, charging_id, .. }) = (self.facts.as_ref()?, context);
@@ -138,7 +168,9 @@ impl Gateway {
     pub(super) fn new_charging_id(&mut self) -> ChargingId {
         loop {
             self.last_charging_id = ChargingId(self.last_charging_id.0.checked_add(1).unwrap_or(1));
-            if self.sessions.with_charging_id(self.last_charging_id).is_none() {
+            if self.sessions.with_charging_id(self.last_charging_id).is_none()
+                && !self.services.has(self.last_charging_id)
+            {
                 return self.last_charging_id;
             }
         }
@@ -159,9 +191,9 @@ impl Gateway {
         self.actions.push_back(Action::State(Box::new(Statement { is_update, ..statement })));
     }
 
-    /// `None` on an APN without accounts.
+    /// `None` on an APN without accounts, and while the session has no address.
     pub(super) fn statement(&self, session: &Session, context: &Context) -> Option<Statement> {
-        self.config.keeps_accounts(session.apn).then_some(())?;
+        (self.config.keeps_accounts(session.apn) && session.is_provided()).then_some(())?;
         let interval = session.subscription.as_ref().map(|own| own.interim_interval);
         Some(Statement {
             slot: context.slot,
@@ -175,7 +207,13 @@ impl Gateway {
     }
 
     /// Holds a new context's traffic until its Start is answered, if the APN wants that.
-    pub(super) fn await_start(&mut self, now: Instant, apn: ApnId, context: &mut Context) {
+    pub(super) fn await_start(
+        &mut self,
+        now: Instant,
+        apn: ApnId,
+        context: ChargingId,
+        current: &mut Option<Instant>,
+    ) {
         let radius = self
             .config
             .apn(apn)
@@ -183,7 +221,7 @@ impl Gateway {
             .as_ref()
             .filter(|radius| radius.wait_for_start != WaitForStart::No);
         let until = radius.map(|radius| now + radius.patience(Role::Accounting));
-        self.timers.set(Timer::Start(context.charging_id), &mut context.awaits_start, until);
+        self.timers.set(Timer::Start(context), current, until);
     }
 
     /// The accounting server has answered the context's Start.

@@ -13,12 +13,33 @@ use rand::{Rng, RngExt};
 use super::{pool::Pool, refusal::Refusal, session::Assigned};
 use crate::{
     aaa::Authorization,
-    config::{ApnConfig, link_prefix, unit, units},
+    config::{ApnConfig, DhcpMode, link_prefix, unit, units},
+    link::router::LINK_LOCAL,
     wire::{
-        gtp::{Cause, PdpType, Primary},
+        gtp::{Cause, EndUserAddress, PdpType, Primary},
         identity::Imsi,
     },
 };
+
+/// The addresses that a mobile asks for.
+#[derive(Clone, Copy)]
+pub struct Wish {
+    /// `None` if it is anonymous.
+    pub imsi: Option<Imsi>,
+    pub address: EndUserAddress,
+    /// It can have one of each IP version.
+    pub is_dual: bool,
+}
+
+impl From<&Primary> for Wish {
+    fn from(request: &Primary) -> Self {
+        Self {
+            imsi: request.subscriber(),
+            address: request.address,
+            is_dual: request.dual_address_bearer,
+        }
+    }
+}
 
 /// The addresses of one IP version.
 struct Source {
@@ -63,11 +84,31 @@ impl Source {
     }
 
     /// Whether the mobile can be given an address that it did not name.
-    fn serves(&self, imsi: Option<Imsi>, given: &Authorization) -> bool {
+    fn serves(&self, apn: &ApnConfig, imsi: Option<Imsi>, given: &Authorization) -> bool {
         self.pool.exists()
+            || apn.dhcp.as_ref().is_some_and(|dhcp| dhcp.assigns(self.family))
             || imsi.is_some_and(|imsi| self.listed.contains_key(&imsi))
             || given.address(self.family).is_some()
             || given.pool(self.family).is_some_and(|name| self.named.contains_key(name))
+    }
+
+    /// Whether the address is to come by DHCP in `mode`, since nothing else says which it is.
+    fn leaves_to(
+        &self,
+        apn: &ApnConfig,
+        mode: DhcpMode,
+        (wish, given): (Wish, &Authorization),
+    ) -> bool {
+        let is_named = if self.family == Family::V4 {
+            wish.address.ipv4.is_some()
+        } else {
+            wish.address.ipv6.is_some()
+        };
+        apn.dhcp_in(mode).is_some_and(|dhcp| dhcp.assigns(self.family))
+            && !is_named
+            && wish.imsi.is_none_or(|imsi| !self.listed.contains_key(&imsi))
+            && given.address(self.family).is_none()
+            && given.pool(self.family).is_none()
     }
 
     /// `asked` is a static address, and `previous` one that the mobile should keep if it can. An
@@ -197,18 +238,18 @@ impl Addresses {
     /// The PDP type to grant, and the cause that says why it is not the one asked (TS 29.060 7.3.2).
     fn negotiate(
         &self,
-        request: &Primary,
-        given: &Authorization,
+        apn: &ApnConfig,
+        (wish, given): (Wish, &Authorization),
     ) -> Result<(PdpType, Cause), Refusal> {
-        let asked = request.address;
+        let asked = wish.address;
         // A static address is granted or refused, and never swapped for one of the other version.
         let ipv4 = asked.pdp_type.has(Family::V4)
-            && (asked.ipv4.is_some() || self.ipv4.serves(request.subscriber(), given));
+            && (asked.ipv4.is_some() || self.ipv4.serves(apn, wish.imsi, given));
         let ipv6 = asked.pdp_type.has(Family::V6)
-            && (asked.ipv6.is_some() || self.ipv6.serves(request.subscriber(), given));
+            && (asked.ipv6.is_some() || self.ipv6.serves(apn, wish.imsi, given));
         let (granted, cause) = match (ipv4, ipv6) {
             (false, false) => return Err(Refusal::PdpType(asked.pdp_type)),
-            (true, true) if request.dual_address_bearer => (PdpType::Ipv4v6, Cause::ACCEPTED),
+            (true, true) if wish.is_dual => (PdpType::Ipv4v6, Cause::ACCEPTED),
             (true, true) if asked.ipv4.is_none() && asked.ipv6.is_some() => {
                 (PdpType::Ipv6, Cause::NEW_TYPE_SINGLE_ADDRESS_BEARER)
             }
@@ -219,18 +260,34 @@ impl Addresses {
         Ok((granted, if granted == asked.pdp_type { Cause::ACCEPTED } else { cause }))
     }
 
+    /// By IP version, whether the gateway has to lease the address first.
+    pub fn to_lease(
+        &self,
+        apn: &ApnConfig,
+        asked: (Wish, &Authorization),
+    ) -> Result<[bool; 2], Refusal> {
+        let (pdp_type, _) = self.negotiate(apn, asked)?;
+        Ok([&self.ipv4, &self.ipv6].map(|source| {
+            pdp_type.has(source.family) && source.leaves_to(apn, DhcpMode::Client, asked)
+        }))
+    }
+
     /// Takes all the addresses that the mobile is due, or none.
     pub fn assign(
         &mut self,
         apn: &ApnConfig,
-        (request, given): (&Primary, &Authorization),
+        (wish, given): (Wish, &Authorization),
         previous: Assigned,
         rng: &mut impl Rng,
     ) -> Result<(Assigned, Cause), Refusal> {
-        let (pdp_type, cause) = self.negotiate(request, given)?;
-        let (imsi, asked) = (request.subscriber(), request.address);
+        let (pdp_type, cause) = self.negotiate(apn, (wish, given))?;
+        let (imsi, asked) = (wish.imsi, wish.address);
         let mut assigned = Assigned::default();
-        if pdp_type.has(Family::V4) {
+        let is_relayed = [&self.ipv4, &self.ipv6]
+            .map(|source| source.leaves_to(apn, DhcpMode::Relay, (wish, given)));
+        if pdp_type.has(Family::V4) && is_relayed[0] {
+            assigned.ipv4 = Some(Ipv4Addr::UNSPECIFIED);
+        } else if pdp_type.has(Family::V4) {
             let address = self.ipv4.take(
                 apn,
                 (imsi, given),
@@ -240,12 +297,15 @@ impl Addresses {
             assigned.ipv4 = Some(Ipv4Addr::from_bits(address as u32));
         }
         if pdp_type.has(Family::V6) {
-            let prefix = self.ipv6.take(
-                apn,
-                (imsi, given),
-                asked.ipv6.map(Into::into),
-                previous.ipv6.map(Into::into),
-            );
+            let prefix = match is_relayed[1] {
+                true => Ok((LINK_LOCAL >> 64) as u64),
+                false => self.ipv6.take(
+                    apn,
+                    (imsi, given),
+                    asked.ipv6.map(Into::into),
+                    previous.ipv6.map(Into::into),
+                ),
+            };
             let prefix = prefix.inspect_err(|_| self.release(assigned))?;
             // Clear of the gateway's own identifier, and of those that RFC 5453 reserves.
             let own = asked.ipv6.map(|address| address.to_bits() as u64).filter(|&id| id != 0);
@@ -257,13 +317,14 @@ impl Addresses {
         Ok((assigned, cause))
     }
 
-    /// Takes the addresses that a session had in an earlier run, all or none.
+    /// Takes just these addresses, all or none: those of an earlier run, or one that a mobile has leased.
     pub fn retake(
         &mut self,
         apn: &ApnConfig,
         imsi: Option<Imsi>,
         assigned: Assigned,
     ) -> Result<(), Refusal> {
+        let assigned = assigned.granted();
         let ipv6 = assigned.ipv6.map(link_prefix);
         let given = Authorization { ipv4: assigned.ipv4, ipv6, ..Authorization::default() };
         if assigned.ipv4.is_some() {

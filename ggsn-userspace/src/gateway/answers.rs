@@ -9,10 +9,7 @@ use std::{
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{
-    Datagram,
-    saved::{Epoch, Stamp},
-};
+use super::{Datagram, Epoch, Stamp};
 use crate::{sharded::ShardedMap, wire::gtp::Port};
 
 /// Longer than T3-RESPONSE times N3-REQUESTS at any usual SGSN. If ours come to more, that counts.

@@ -4,7 +4,7 @@ use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::{
     ids::{ApnId, Label, Version},
-    layout::FarEnd,
+    layout::{FarEnd, Forwarding},
 };
 
 use super::{
@@ -14,13 +14,14 @@ use super::{
     session::{Context, Session, SessionId},
     supervision::PathKey,
     templates,
+    timers::Timer,
 };
-use crate::config::Gsn;
 use crate::wire::{
     gtp::{ChargingId, Create},
     identity::{Imsi, Nsapi},
     tft::PacketFilter,
 };
+use crate::{config::Gsn, link::router::Router};
 
 impl Gateway {
     pub(super) fn check_room(&self, apn: ApnId) -> Result<(), Refusal> {
@@ -49,7 +50,7 @@ impl Gateway {
         let path =
             self.paths.acquire(now, (sgsn.user_address, sgsn.data_label), slot, &mut self.actions);
         let path = path.inspect_err(|_| self.slots.release(teid))?;
-        let mut context = Context {
+        Ok(Context {
             nsapi: *nsapi,
             slot,
             teid,
@@ -63,9 +64,7 @@ impl Gateway {
             is_suspended: false,
             awaits_start: None,
             started: now,
-        };
-        self.await_start(now, apn, &mut context);
-        Ok(context)
+        })
     }
 
     /// The session has no context yet.
@@ -84,9 +83,12 @@ impl Gateway {
         self.sessions.add_context(id, context);
     }
 
-    pub(super) fn add_context(&mut self, now: Instant, id: SessionId, context: Context) {
+    pub(super) fn add_context(&mut self, now: Instant, id: SessionId, mut context: Context) {
         let (Some(session), nsapi) = (self.sessions.get(id), context.nsapi) else { return };
         let is_first = session.contexts.is_empty();
+        if session.is_provided() {
+            self.await_start(now, session.apn, context.charging_id, &mut context.awaits_start);
+        }
         self.unstored.insert(context.charging_id, None);
         self.install(now, id, context);
         if is_first {
@@ -119,6 +121,59 @@ impl Gateway {
                 is_new,
             });
         }
+    }
+
+    /// Makes a change to a session's addresses, or to what it carries, and has all else follow.
+    pub(super) fn readdress(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        change: impl FnOnce(&mut Session),
+    ) {
+        let config = self.config.clone();
+        let head = |session: &Session| {
+            session.contexts.first().map(|head| session.forwarding(head, &config))
+        };
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        let (old, was_provided) = (head(session), session.is_provided());
+        change(session);
+        session.note_addresses();
+        let (Some(old), Some(new), apn) = (old, head(session), session.apn) else { return };
+        let without = |own: Forwarding, other: Forwarding| Forwarding {
+            ipv4: own.ipv4.filter(|_| own.ipv4 != other.ipv4),
+            prefix: own.prefix.filter(|_| own.prefix != other.prefix),
+            ..own
+        };
+        if old.prefix != new.prefix {
+            session.router = Router::default();
+            self.timers.set(
+                Timer::Advertise(id),
+                &mut session.next_advertisement,
+                new.prefix.map(|_| now),
+            );
+        }
+        let (filters, opens_accounts) = (
+            templates::downlink_filters(&session.contexts),
+            session.is_provided() && !was_provided,
+        );
+        let contexts: Vec<_> =
+            session.contexts.iter().map(|context| (context.nsapi, context.charging_id)).collect();
+        self.actions.push_back(Action::Unroute(without(old, new)));
+        for (nsapi, charging_id) in contexts {
+            let mut until = None;
+            if opens_accounts {
+                self.await_start(now, apn, charging_id, &mut until);
+            }
+            if let Some(context) =
+                self.sessions.get_mut(id).and_then(|session| session.context_mut(nsapi))
+            {
+                context.awaits_start = context.awaits_start.or(until);
+            }
+            // No packet passes before there is an account to bill it to.
+            self.state(id, nsapi, false);
+            self.publish(id, nsapi);
+        }
+        self.actions.push_back(Action::Route { head: without(new, old), filters, is_new: true });
     }
 
     /// Gives a context another far end, or the same again. The maps are told by [`Self::publish`].

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ggsn_common::ids::Version;
 
 use super::Ending;
-use crate::link::router::LinkEvent;
+use crate::link::LinkEvent;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct MessageKey {

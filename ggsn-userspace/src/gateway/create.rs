@@ -6,7 +6,7 @@ use ggsn_common::ids::{ApnId, Label, Tid, Version};
 use tracing::info;
 
 use super::{
-    Action, Ending, Gateway, accounting,
+    Access, Action, Ending, Gateway,
     refusal::{Failure, Refusal},
     screening,
     session::{Assigned, SessionId},
@@ -14,7 +14,7 @@ use super::{
     waiting::{Stage, Wait},
 };
 use crate::{
-    aaa::Question,
+    aaa::{Authorization, Question},
     config::{Role, Standing, WaitForStart},
     wire::{
         apn::Apn,
@@ -32,12 +32,27 @@ pub struct Admitted {
     /// Of its header.
     pub label: Label,
     pub apn: ApnId,
+    pub access: Access,
     pub charging_id: ChargingId,
     pub filters: Vec<PacketFilter>,
     /// The addresses that the mobile should keep if it can.
     pub previous: Assigned,
     /// The SGSN's, when the request came.
     pub restart_counter: Option<RestartCounter>,
+}
+
+impl Admitted {
+    pub fn tid(&self) -> Tid {
+        self.primary.imsi.tid(self.create.nsapi)
+    }
+
+    pub fn wait(self, stage: impl FnOnce(Self) -> Stage) -> Failure {
+        Failure::Waits(Box::new(Wait {
+            charging_id: self.charging_id,
+            tid: self.tid(),
+            stage: stage(self),
+        }))
+    }
 }
 
 impl Gateway {
@@ -66,19 +81,24 @@ impl Gateway {
         };
 
         let (apn, settings) = (admitted.apn, self.config.apn(admitted.apn));
+        // TS 29.061 16.3.2: PPP that ends here authenticates after the response.
+        let is_later = matches!(admitted.access, Access::Ppp(_));
         let credentials = settings
             .radius_for(Role::Auth)
-            .and_then(|_| accounting::credentials(settings, &admitted.primary));
-        let Some(credentials) = credentials else { return self.establish(now, admitted, None) };
+            .filter(|_| !is_later)
+            .and_then(|_| admitted.credentials(settings));
+        let Some(credentials) = credentials else {
+            return self.provide(now, admitted, Authorization::default());
+        };
         self.check_room(apn)?;
-        let facts = admitted.facts(&self.config);
-        let (charging_id, tid) = (facts.charging_id, facts.imsi.tid(facts.nsapi));
-        self.actions.push_back(Action::Authenticate(Box::new(Question {
+        let question = Question {
             apn,
-            facts,
+            facts: admitted.facts(&self.config),
             proof: credentials.proof,
-        })));
-        Err(Failure::Waits(Box::new(Wait { charging_id, tid, stage: Stage::Verdict(admitted) })))
+            state: None,
+        };
+        self.actions.push_back(Action::Authenticate(Box::new(question)));
+        Err(admitted.wait(Stage::Verdict))
     }
 
     /// Completes the response for a new context, to a request that came with `label`.
@@ -97,8 +117,8 @@ impl Gateway {
                 imsi = %session.imsi,
                 nsapi = nsapi.value(),
                 apn = %apn.name,
-                ipv4 = session.assigned.ipv4.map(display),
-                ipv6 = session.assigned.ipv6.map(display),
+                ipv4 = session.assigned.granted().ipv4.map(display),
+                ipv6 = session.assigned.granted().ipv6.map(display),
                 sgsn = %session.peer,
                 suppressed,
                 "context created"
@@ -111,13 +131,17 @@ impl Gateway {
                 "context {} created on APN {} with {}",
                 nsapi.value(),
                 apn.name,
-                addresses.join(" and ")
+                if addresses.is_empty() { "no address".into() } else { addresses.join(" and ") }
             )
         });
         let grant = Some(session.grant(context, (&self.config, self.geometry), label));
         let response =
             Response { grant, reordering_required: Some(apn.reordering_required), ..response };
-        if apn.radius.as_ref().is_some_and(|radius| radius.wait_for_start == WaitForStart::Response)
+        if context.awaits_start.is_some()
+            && apn
+                .radius
+                .as_ref()
+                .is_some_and(|radius| radius.wait_for_start == WaitForStart::Response)
         {
             let (charging_id, tid) = (context.charging_id, session.imsi.tid(nsapi));
             return Err(Failure::Waits(Box::new(Wait {
@@ -175,8 +199,9 @@ impl Gateway {
         // GSM 09.60 7.5.1: the dynamic address should stay. In GTPv1 the session is a new one.
         let previous = old.filter(|&(old_apn, _)| label.version() == Version::V0 && old_apn == apn);
         Ok(Admitted {
+            access: Access::of(self.config.apn(apn), primary.address.pdp_type)?,
             filters: templates::for_new_context(create.tft.take(), &[])?,
-            previous: previous.map(|(_, assigned)| assigned).unwrap_or_default(),
+            previous: previous.map(|(_, assigned)| assigned.granted()).unwrap_or_default(),
             restart_counter: self.peers.restart_counter(sgsn),
             charging_id: self.new_charging_id(),
             create,
@@ -193,6 +218,9 @@ impl Gateway {
         id: SessionId,
     ) -> Result<(), Refusal> {
         let session = self.sessions.get(id).ok_or(Refusal::NoLinkedContext)?;
+        if session.access == Access::L2tp {
+            return Err(Refusal::SecondaryOfRelayed);
+        }
         let filters = templates::for_new_context(create.tft.take(), &session.contexts)?;
         let (tid, terms) =
             (session.imsi.tid(create.nsapi), (session.imsi, session.apn, session.limits()));

@@ -79,6 +79,13 @@ impl Gateway {
             return;
         };
         let teardown = only.is_none() || session.contexts.len() == 1;
+        let farewell = self.services.ppp.farewell(session.first_charging_id).filter(|_| teardown);
+        self.actions.extend(
+            session
+                .link_slot()
+                .zip(farewell)
+                .map(|(slot, frame)| Action::FrameToMobile(slot, frame)),
+        );
         let request = Outgoing::delete(session.is_anonymous, nsapi, teardown);
         self.request(now, session.path(), session.header(nsapi), &request, Purpose::Inform);
         if teardown {
@@ -115,17 +122,19 @@ impl Gateway {
         session.watch.stop(id, &mut self.timers);
         self.peers.leave(session.peer, session.member());
         self.supervisor.remove_user(session.path(), &mut self.timers);
-        self.addresses[usize::from(session.apn.0)].release(session.assigned);
+        self.release_addresses(session.apn, session.assigned, session.networks());
         let head = session.contexts.first().map(|head| session.forwarding(head, &self.config));
         self.actions.extend(head.map(Action::Unroute));
-        self.networks.release(session.networks());
-        self.actions.extend(
-            session.networks().iter().map(|&network| Action::Network(session.apn, network, None)),
-        );
+        let apn = (session.apn, self.config.domain(session.apn));
+        self.actions
+            .extend(session.networks().iter().map(|&network| Action::Network(apn, network, None)));
         for (index, context) in session.contexts.iter().enumerate() {
             let is_last = index + 1 == session.contexts.len();
             self.actions.push_back(Action::Withdraw(session.forwarding(context, &self.config)));
             self.close(now, context, Closed::new(now, &session, context, ending), is_last);
+        }
+        if self.services.has(session.first_charging_id) {
+            self.release_services(now, session.first_charging_id);
         }
     }
 

@@ -36,6 +36,24 @@ pub enum Ending {
     Unloaded,
     /// The gateway has started again, without it.
     Restarted,
+    LeaseExpired,
+    /// The DHCP server would not renew it.
+    LeaseRefused,
+    /// The DHCP server has renewed it with another address.
+    LeaseChanged,
+    /// By the mobile.
+    LeaseReleased,
+    /// The mobile has leased what it cannot have.
+    LeaseUnusable,
+    /// The link has not come up.
+    PppFailed,
+    /// By the mobile.
+    PppTerminated,
+    PppSilent,
+    /// By the LNS.
+    CallCleared,
+    /// The tunnel to the LNS has failed.
+    CallLost,
 }
 
 impl Ending {
@@ -67,6 +85,16 @@ impl Ending {
             Self::RouteFailed => ("route-failed", Termination::NasError),
             Self::Unloaded => ("unloaded", Termination::AdminReboot),
             Self::Restarted => ("restarted", Termination::NasReboot),
+            Self::LeaseExpired => ("lease-expired", Termination::SessionTimeout),
+            Self::LeaseRefused => ("lease-refused", Termination::LostService),
+            Self::LeaseChanged => ("lease-changed", Termination::LostService),
+            Self::LeaseReleased => ("lease-released", Termination::UserRequest),
+            Self::LeaseUnusable => ("lease-unusable", Termination::NasError),
+            Self::PppFailed => ("ppp-failed", Termination::NasRequest),
+            Self::PppTerminated => ("ppp-terminated", Termination::UserRequest),
+            Self::PppSilent => ("ppp-silent", Termination::LostCarrier),
+            Self::CallCleared => ("call-cleared", Termination::NasRequest),
+            Self::CallLost => ("call-lost", Termination::LostService),
         }
     }
 }

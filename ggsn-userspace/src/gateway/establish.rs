@@ -1,42 +1,128 @@
 //! Makes the session for a request that is admitted, on the terms of any server.
 
-use std::time::Instant;
+use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::ids::{Label, Mtu};
+use ggsn_common::ids::{ApnId, Domain, Label, Mtu};
 use ipnet::IpNet;
 
 use super::{
-    Gateway,
+    Access, Gateway,
     accounting::Subscription,
+    addresses::Wish,
     create::Admitted,
     refusal::{Failure, Refusal},
-    session::Session,
+    session::{Assigned, Session},
     timeouts::Watch,
     timers::Timer,
 };
 use crate::{
-    aaa::{Authorization, Facts},
-    config::Gsn,
-    link::{names::NameServers, options::Offer, router::Router},
-    wire::gtp::Response,
+    aaa::Authorization,
+    config::{ApnConfig, Gsn},
+    link::{
+        names::{NONE_GIVEN, NameServers},
+        options::Offer,
+        router::Router,
+    },
+    wire::gtp::{Cause, Response},
 };
 
+/// The addresses and the networks that a session has taken.
+pub type Holdings = (Assigned, Vec<IpNet>);
+
+impl Session {
+    /// Gives it its addresses, and all else that the servers have said but the bit rates of its contexts.
+    pub fn equip(
+        &mut self,
+        now: Instant,
+        apn: &ApnConfig,
+        given: Authorization,
+        (assigned, networks): Holdings,
+    ) {
+        self.assigned = assigned;
+        // A server may lower the MTU. More than the APN's would not fit the tunnel.
+        self.mtu = given.mtu.map_or(self.mtu, |mtu| {
+            Mtu(mtu.max(apn.min_mtu().into()).min(self.mtu.0.into()) as u16)
+        });
+        self.watch.set(now, apn, &given.terms);
+        if let Some(facts) = self.facts.as_mut().map(std::sync::Arc::make_mut) {
+            facts.user_name =
+                given.user_name.unwrap_or_else(|| std::mem::take(&mut facts.user_name));
+            (facts.class, facts.is_authenticated) = (given.class, given.is_authenticated);
+        }
+        let subscription = Subscription {
+            names: NameServers { dns: given.dns, nbns: given.nbns },
+            networks,
+            rates: given.terms.rates,
+            interim_interval: given.terms.interim_interval.unwrap_or_default(),
+        };
+        self.subscription = subscription.boxed();
+        self.note_addresses();
+    }
+
+    pub fn offer<'a>(&'a self, apn: &'a ApnConfig) -> Offer<'a> {
+        let names =
+            self.subscription.as_ref().map_or(&NONE_GIVEN, |subscription| &subscription.names);
+        Offer { apn, ipv4: self.assigned.granted().ipv4, mtu: self.mtu, names }
+    }
+}
+
 impl Gateway {
+    /// Takes all that a mobile is due, or nothing. `peers` may not be among the gateway's yet.
+    pub(super) fn take_addresses(
+        &mut self,
+        apn: ApnId,
+        asked @ (_, given): (Wish, &Authorization),
+        previous: Assigned,
+        peers: &[IpAddr],
+    ) -> Result<(Holdings, Cause), Refusal> {
+        given
+            .networks
+            .iter()
+            .try_for_each(|&network| self.check_clear_of_peers(apn, network, peers))?;
+        let addresses = &mut self.addresses[usize::from(apn.0)];
+        let (assigned, cause) =
+            addresses.assign(self.config.apn(apn), asked, previous, &mut self.rng)?;
+        let networks =
+            self.networks.claim((&self.config, apn), (assigned, addresses), &given.networks);
+        Ok(((assigned, networks.inspect_err(|_| addresses.release(assigned))?), cause))
+    }
+
+    pub(super) fn check_clear_of_peers(
+        &self,
+        apn: ApnId,
+        network: IpNet,
+        more: &[IpAddr],
+    ) -> Result<(), Refusal> {
+        let mut peers = self.supervisor.addresses().chain(more.iter().copied());
+        match self.config.domain(apn) == Domain::SHARED
+            && peers.any(|address| network.contains(&address))
+        {
+            true => Err(Refusal::NetworkNotAllowed(network)),
+            false => Ok(()),
+        }
+    }
+
+    pub(super) fn release_addresses(&mut self, apn: ApnId, assigned: Assigned, networks: &[IpNet]) {
+        self.addresses[usize::from(apn.0)].release(assigned);
+        self.networks.release(self.config.domain(apn), networks);
+    }
+
     pub(super) fn establish(
         &mut self,
         now: Instant,
         admitted: Admitted,
-        authorization: Option<Authorization>,
+        given: Authorization,
     ) -> Result<Response, Failure> {
         let config = self.config.clone();
-        let (apn_id, apn, index) =
-            (admitted.apn, config.apn(admitted.apn), usize::from(admitted.apn.0));
-        let facts = (apn.radius.is_some() || config.keeps_accounts(apn_id))
-            .then(|| admitted.facts(&config));
+        let (apn_id, apn, tid) = (admitted.apn, config.apn(admitted.apn), admitted.tid());
+        // The store keeps what servers have given only beside the facts.
+        let has_servers = apn.radius.is_some() || apn.dhcp.is_some();
+        let facts = (has_servers || config.keeps_accounts(apn_id)).then(|| admitted.facts(&config));
         let Admitted {
             create,
             primary,
             label,
+            access,
             charging_id,
             filters,
             previous,
@@ -50,29 +136,19 @@ impl Gateway {
         {
             return Err(Refusal::Abandoned.into());
         }
-        let has_peer = |network: &&IpNet| {
-            let mut peers = self.supervisor.addresses().chain([peer, create.sgsn.user_address]);
-            peers.any(|address| network.contains(&address))
-        };
-        if let Some(&network) =
-            authorization.iter().flat_map(|given| &given.networks).find(has_peer)
-        {
-            return Err(Refusal::NetworkNotAllowed(network).into());
-        }
         self.check_open(apn_id)?;
-        self.displace(now, primary.imsi.tid(nsapi));
+        self.displace(now, tid);
         self.check_room(apn_id)?;
 
-        let (is_authenticated, given) =
-            (authorization.is_some(), authorization.unwrap_or_default());
-        let (assigned, cause) =
-            self.addresses[index].assign(apn, (&primary, &given), previous, &mut self.rng)?;
-        let networks = self.networks.claim(
-            (&config, apn_id),
-            (assigned, &self.addresses[index]),
-            &given.networks,
-        );
-        let networks = networks.inspect_err(|_| self.addresses[index].release(assigned))?;
+        let (holdings, cause) = match access {
+            Access::Ip => self.take_addresses(
+                apn_id,
+                ((&primary).into(), &given),
+                previous,
+                &[peer, create.sgsn.user_address],
+            )?,
+            _ => (Holdings::default(), Cause::ACCEPTED),
+        };
         let context = self.new_context(
             now,
             &create,
@@ -80,36 +156,8 @@ impl Gateway {
             filters,
             charging_id,
         );
-        let context = context.inspect_err(|_| {
-            self.addresses[index].release(assigned);
-            self.networks.release(&networks);
-        })?;
-
-        // A server may lower the MTU. More than the APN's would not fit the tunnel.
-        let most = self.mtu(apn_id);
-        let mtu = given
-            .mtu
-            .map_or(most, |mtu| Mtu(mtu.max(apn.min_mtu().into()).min(most.0.into()) as u16));
-        let (names, address) =
-            (NameServers { dns: given.dns, nbns: given.nbns }, assigned.end_user_address());
-        let offer = Offer { apn, ipv4: assigned.ipv4, mtu, names: &names };
-        let pco = primary.pco.as_ref().and_then(|asked| offer.answer(asked));
-        let routes: Vec<_> = assigned.routes(apn_id, charging_id, &networks).collect();
-        let facts = facts.map(|facts| Facts {
-            pdp_type: address.pdp_type,
-            ipv4: assigned.ipv4,
-            ipv6: assigned.ipv6,
-            user_name: given.user_name.unwrap_or(facts.user_name),
-            class: given.class,
-            is_authenticated,
-            ..facts
-        });
-        let subscription = Subscription {
-            names,
-            networks,
-            rates: given.terms.rates,
-            interim_interval: given.terms.interim_interval.unwrap_or_default(),
-        };
+        let context =
+            context.inspect_err(|_| self.release_addresses(apn_id, holdings.0, &holdings.1))?;
 
         let id = self.sessions.new_id(&mut self.rng);
         let mut session = Session {
@@ -120,24 +168,34 @@ impl Gateway {
             msisdn: primary.msisdn,
             imei: primary.imei,
             apn: apn_id,
-            assigned,
-            mtu,
+            assigned: Assigned::default(),
+            access,
+            mtu: access.fit(apn, self.mtu(apn_id)),
             peer,
             peer_label: create.sgsn.control_label.unwrap_or(Label::new(version, 0)),
             router: Router::default(),
             next_advertisement: None,
             watch: Watch::new(now, apn),
             facts: facts.map(Into::into),
-            subscription: subscription.boxed(),
+            subscription: None,
             contexts: Vec::with_capacity(1),
         };
-        // By a timer, so that the first advertisement follows the response (TS 29.061 11.2.1.3.2).
-        let first = assigned.ipv6.map(|_| context.awaits_start.unwrap_or(now));
-        self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, first);
-        session.watch.set(now, apn, &given.terms);
+        session.equip(now, apn, given, holdings);
+        let pco = primary.pco.as_ref().and_then(|asked| session.offer(apn).answer(asked));
+        let (address, routes): (_, Vec<_>) =
+            (session.end_user_address(), session.routes(&config, session.networks()).collect());
         self.add_session(now, session);
         self.add_context(now, id, context);
         self.actions.extend(routes);
+        if let Some(session) =
+            self.sessions.get_mut(id).filter(|session| session.assigned.ipv6.is_some())
+        {
+            // By a timer, so that the first advertisement follows the response (TS 29.061 11.2.1.3.2).
+            let first =
+                session.contexts.first().and_then(|context| context.awaits_start).unwrap_or(now);
+            self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, Some(first));
+        }
+        self.open_services(now, id, tid);
         if !primary.is_anonymous {
             self.is_present(now, primary.imsi, Gsn { address: peer, gtp_version: version });
         }

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use foldhash::HashMap;
 use ggsn_common::layout::Geometry;
 
-use super::saved::{SavedSession, Stamp};
+use super::{SavedSession, Stamp};
+use crate::link::l2tp::SavedTunnel;
 use crate::wire::gtp::{ChargingId, RestartCounter};
 
 const PIECE: usize = 60 << 10;
@@ -16,14 +17,22 @@ pub struct Legacy {
     /// In pieces, so that the memory of those that are restored serves for the next.
     pieces: Vec<Vec<u8>>,
     teids: Vec<u32>,
+    pub tunnels: Vec<SavedTunnel>,
     /// The latest that is known of each SGSN's restart counter.
     counters: HashMap<IpAddr, (Stamp, ChargingId, u8)>,
 }
 
 impl Legacy {
-    /// `octets` are a [`SavedSession`].
+    /// `octets` are a [`SavedSession`], of either format.
     pub fn add(&mut self, octets: &[u8]) -> postcard::Result<()> {
-        let (session, rest): (SavedSession, _) = postcard::take_from_bytes(octets)?;
+        let completed;
+        let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
+        if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
+            // One of format 1 lacks the last field, which is then `None`.
+            completed = [octets, &[0]].concat();
+            (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
+        }
+        let (session, rest): (SavedSession, _) = decoded?;
         let octets = &octets[..octets.len() - rest.len()];
         match self.pieces.last_mut().filter(|piece| piece.len() + octets.len() <= PIECE) {
             Some(piece) => piece.extend_from_slice(octets),

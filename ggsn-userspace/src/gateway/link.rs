@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use ggsn_common::ids::Slot;
+use ggsn_common::ids::{Mtu, Slot};
 
 use super::{
     Action, Gateway,
@@ -11,10 +11,11 @@ use super::{
     timers::Timer,
 };
 use crate::{
-    config::Config,
+    config::{ApnConfig, Config},
     link::{
+        LinkEvent,
         names::NONE_GIVEN,
-        router::{Link, LinkEvent, Router},
+        router::{Link, Router},
     },
 };
 
@@ -25,15 +26,29 @@ fn link_of<'a>(config: &'a Config, session: &'a mut Session) -> Option<(&'a mut 
     let link = Link {
         apn: config.apn(session.apn),
         mobile: session.assigned.ipv6?,
-        mtu: session.mtu,
+        mtu: session.access.limit(session.mtu).max(Mtu(ApnConfig::MIN_IPV6_MTU).min(session.mtu)),
         names,
     };
     Some((&mut session.router, link))
 }
 
+impl Session {
+    /// Of the context for the gateway's own packets: what no filter matches goes to the one without a
+    /// template, if there is one.
+    pub fn link_slot(&self) -> Option<Slot> {
+        self.contexts
+            .iter()
+            .min_by_key(|context| !context.filters.is_empty())
+            .map(|context| context.slot)
+    }
+}
+
 impl Gateway {
     /// Takes an IP packet that the mobile of the context in `slot` sent to its link.
     pub fn handle_link_packet(&mut self, now: Instant, slot: Slot, packet: &[u8]) {
+        if self.relay_dhcp(now, slot, packet) {
+            return;
+        }
         let session = self.sessions.in_slot(slot).and_then(|id| self.sessions.get_mut(id));
         let handled = session.and_then(|session| {
             let (router, link) = link_of(&self.config, session)?;
@@ -46,10 +61,8 @@ impl Gateway {
 
     pub(super) fn advertise(&mut self, now: Instant, id: SessionId) {
         let Some(session) = self.sessions.get_mut(id) else { return };
-        // What no filter matches goes to the context without a template, if there is one.
-        let context = session.contexts.iter().min_by_key(|context| !context.filters.is_empty());
         let (Some(slot), Some((router, link))) =
-            (context.map(|context| context.slot), link_of(&self.config, session))
+            (session.link_slot(), link_of(&self.config, session))
         else {
             return;
         };

@@ -3,6 +3,7 @@
 //! A state machine with no socket and no clock. Events and the time go in through `handle_*`;
 //! what has to be done comes out of [`Gateway::poll_action`], and must be done in that order.
 
+mod access;
 mod accounting;
 mod addresses;
 mod answers;
@@ -53,13 +54,15 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use crate::time::{Epoch, Stamp};
+pub use access::Access;
 pub use answers::SavedAnswer;
 pub use counters::Counters;
 pub use delete::Closed;
 pub use ending::Ending;
 use ggsn_common::{
     classify::Filter,
-    ids::{ApnId, Mtu, PathId, Slot},
+    ids::{ApnId, Domain, Mtu, PathId, Slot},
     layout::{Forwarding, Geometry, MAX_APNS},
 };
 use ipnet::IpNet;
@@ -68,10 +71,11 @@ pub use overview::PeerUse;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 pub use refusals::Refused;
 pub use restore::{Changes, SessionKey};
-pub use saved::{Epoch, SavedSession, Stamp};
+pub use saved::SavedSession;
 pub use session::{Context, Session};
 
 use self::{
+    access::Services,
     addresses::Addresses,
     answers::Answers,
     networks::Networks,
@@ -94,6 +98,7 @@ use crate::{
     charging::{End, Statement},
     config::Config,
     limit::{Limiter, LogLimit},
+    link::{Outgoing, l2tp::Circuit},
     wire::gtp::{ChargingId, Port, RestartCounter},
 };
 
@@ -117,9 +122,15 @@ pub enum Action {
     Send(Datagram),
     /// Send the gateway's own IP packet through a context's tunnel.
     ToMobile(Slot, Vec<u8>),
+    /// The same for a whole PPP frame.
+    FrameToMobile(Slot, Vec<u8>),
+    /// Like [`Self::Send`], it waits for the store.
+    ToServer(Box<Outgoing>),
+    /// Relay the frames of a context, until it is closed.
+    Relay(Slot, Box<Circuit>),
     SetPath(PathId, IpAddr),
     Install(Forwarding),
-    /// The context has a new far end or service.
+    /// The context has a new far end, service or address.
     Change(Forwarding),
     /// The addresses of `head` lead to it from now on, and through any filters to the other
     /// contexts that share them. With filters, a packet that matches none is dropped.
@@ -132,10 +143,10 @@ pub enum Action {
     /// The addresses of this context lead nowhere.
     Unroute(Forwarding),
     /// Forward a user's packet that was held.
-    Downlink(Vec<u8>),
-    /// A network of the APN lies behind the mobile with this address and context, or no longer
-    /// behind any.
-    Network(ApnId, IpNet, Option<(IpAddr, ChargingId)>),
+    Downlink(Domain, Vec<u8>),
+    /// A network of the APN lies behind the mobile with this address, as the maps have it, and this
+    /// context. Or it no longer lies behind any.
+    Network((ApnId, Domain), IpNet, Option<(u64, ChargingId)>),
     /// Ask the APN's servers, and then call [`Gateway::handle_verdict`].
     Authenticate(Box<Question>),
     /// Open a context's account, or bring it up to date.
@@ -193,6 +204,7 @@ pub struct Gateway {
     is_winding_down: bool,
     networks: Networks,
     waiting: Waiting,
+    services: Services,
     slots: Slots,
     paths: Paths,
     peers: Peers,
@@ -231,6 +243,7 @@ impl Gateway {
             is_winding_down: false,
             networks: Networks::new(boot.host_prefixes),
             waiting: Waiting::default(),
+            services: Services::new(&config, &mut rng),
             slots: Slots::new(geometry, Geometry::new(config.max_contexts).slots, &mut rng),
             paths: Paths::default(),
             peers: Peers::default(),
@@ -265,6 +278,7 @@ impl Gateway {
             closing,
             self.purges.due(&self.transactions),
             self.answers.next_expiry(),
+            self.services.poll_timeout(),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -284,6 +298,7 @@ impl Gateway {
                 None => break,
             }
         }
+        self.services_timeout(now);
         self.purge(now);
         self.reclaim(now);
         self.answers.expire(now);

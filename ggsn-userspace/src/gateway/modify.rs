@@ -10,12 +10,12 @@ use super::{
     counters::Event,
     qos::{self, DIRECTIONS, Negotiated, Rates},
     refusal::Discard,
-    session::SessionId,
+    session::{Context, SessionId},
     supervision::PathKey,
     transactions::Purpose,
 };
 use crate::wire::{
-    gtp::{Cause, Incoming, Message, Outgoing},
+    gtp::{Cause, EndUserAddress, Incoming, Message, Outgoing},
     identity::{Imsi, Nsapi},
     qos::Qos,
 };
@@ -31,6 +31,8 @@ pub struct Modification {
     proposal: Option<(Qos, Rates)>,
     /// The limits were put in force when it was sent, and may have been replaced since.
     is_in_force: bool,
+    /// It tells this, and asks for nothing.
+    address: Option<EndUserAddress>,
 }
 
 impl Gateway {
@@ -76,8 +78,30 @@ impl Gateway {
                     teid,
                     proposal: Some((profile, limits)),
                     is_in_force: at_once,
+                    address: None,
                 },
             );
+        }
+    }
+
+    /// Tells the SGSN the address that the mobile has leased (TS 29.061 13.2.1). GTPv0 has no way to.
+    pub(super) fn announce_address(&mut self, now: Instant, id: SessionId) {
+        let Some(session) =
+            self.sessions.get(id).filter(|session| session.version() == Version::V1)
+        else {
+            return;
+        };
+        let address = Some(session.end_user_address());
+        let each = |context: &Context| Modification {
+            session: id,
+            nsapi: context.nsapi,
+            teid: context.teid,
+            proposal: None,
+            is_in_force: false,
+            address,
+        };
+        for modification in session.contexts.iter().map(each).collect::<Vec<_>>() {
+            self.send_update(now, modification);
         }
     }
 
@@ -148,17 +172,19 @@ impl Gateway {
             teid: context.teid,
             proposal: None,
             is_in_force: false,
+            address: None,
         };
         self.publish(modification.session, modification.nsapi);
         self.send_update(now, modification);
     }
 
     fn send_update(&mut self, now: Instant, modification: Modification) {
-        let Modification { session: id, nsapi, .. } = modification;
+        let Modification { session: id, nsapi, address, .. } = modification;
         let Some(session) = self.sessions.get(id) else { return };
         let qos = modification.proposal.as_ref().map(|(profile, _)| profile.clone());
-        let tunnel_lost = qos.is_none();
-        let request = Outgoing::Update { recovery: self.restart_counter, nsapi, qos, tunnel_lost };
+        let tunnel_lost = qos.is_none() && address.is_none();
+        let request =
+            Outgoing::Update { recovery: self.restart_counter, nsapi, address, qos, tunnel_lost };
         let is_watched = self.request(
             now,
             session.path(),
@@ -179,7 +205,8 @@ impl Gateway {
         modification: Modification,
         response: Option<Incoming>,
     ) {
-        let Modification { session: id, nsapi, teid, proposal, is_in_force } = modification;
+        let Modification { session: id, nsapi, teid, proposal, is_in_force, address } =
+            modification;
         // If the context has moved since, its new SGSN has had its say.
         let Some(session) = self.sessions.get(id).filter(|session| session.path() == path) else {
             return;
@@ -207,16 +234,19 @@ impl Gateway {
         match (proposal, accepted) {
             _ if is_outdated => {}
             (Some(proposal), Some(response)) => self.adopt(id, nsapi, proposal, response.qos),
-            (Some(_), None) => {
+            (proposal, None) if proposal.is_some() || address.is_some() => {
                 self.counters.note(Event::ModificationFailed);
                 self.logs.refusals.log(now, |suppressed| {
                     let how = if cause.is_some() { "refused" } else { "did not answer" };
-                    warn!(%imsi, sgsn = %path.address, cause = cause.map(|c| c.0), suppressed, "the SGSN {how} the new bit rates");
+                    let what = if address.is_some() { "address" } else { "bit rates" };
+                    warn!(%imsi, sgsn = %path.address, cause = cause.map(|c| c.0), suppressed, "the SGSN {how} the new {what}");
                 });
             }
             (None, _) if has_moved => self.publish(id, nsapi),
-            (None, _) if is_suspended => self.deactivate(now, id, Some(nsapi), Ending::TunnelLost),
-            (None, _) => {}
+            (None, _) if is_suspended && address.is_none() => {
+                self.deactivate(now, id, Some(nsapi), Ending::TunnelLost)
+            }
+            _ => {}
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ggsn_common::ids::ApnId;
+use ggsn_common::ids::{ApnId, Domain, Family};
 use ipnet::IpNet;
 
 use super::{addresses::Addresses, refusal::Refusal, session::Assigned};
@@ -11,7 +11,7 @@ use crate::config::{Config, is_routable, overlap};
 const MAX_EACH: usize = 16;
 
 pub struct Networks {
-    held: BTreeMap<IpNet, ApnId>,
+    held: BTreeMap<(Domain, IpNet), ApnId>,
     /// The machine's own addresses, and what it routes by Gn.
     host: Vec<IpNet>,
 }
@@ -22,20 +22,25 @@ impl Networks {
     }
 
     pub fn all(&self) -> impl Iterator<Item = (ApnId, IpNet)> {
-        self.held.iter().map(|(&network, &apn)| (apn, network))
+        self.held.iter().map(|(&(_, network), &apn)| (apn, network))
     }
 
-    pub fn overlapping(&self, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)> {
-        let overlaps = move |&(&held, _): &(&IpNet, _)| overlap(held, prefix);
-        let around = self.held.range(..prefix).next_back().filter(overlaps);
+    pub fn overlapping(
+        &self,
+        domain: Domain,
+        prefix: IpNet,
+    ) -> impl Iterator<Item = (ApnId, IpNet)> {
+        let overlaps =
+            move |&(&(of, held), _): &(&(Domain, IpNet), _)| of == domain && overlap(held, prefix);
+        let around = self.held.range(..(domain, prefix)).next_back().filter(overlaps);
         around
             .into_iter()
-            .chain(self.held.range(prefix..).take_while(overlaps))
-            .map(|(&network, &apn)| (apn, network))
+            .chain(self.held.range((domain, prefix)..).take_while(overlaps))
+            .map(|(&(_, network), &apn)| (apn, network))
     }
 
-    pub fn overlaps(&self, prefix: IpNet) -> bool {
-        self.overlapping(prefix).next().is_some()
+    pub fn overlaps(&self, domain: Domain, prefix: IpNet) -> bool {
+        self.overlapping(domain, prefix).next().is_some()
     }
 
     /// Takes all that a session is to hold, or nothing. It has `assigned` from `addresses` already.
@@ -46,9 +51,10 @@ impl Networks {
         (assigned, addresses): (Assigned, &Addresses),
         given: &[IpNet],
     ) -> Result<Vec<IpNet>, Refusal> {
+        let domain = config.domain(id);
         // A network of an IP version that the context lacks has nowhere to go.
         let is_routed = |network: &IpNet| {
-            assigned.router_of(*network).is_some()
+            assigned.has(Family::of(network.addr()))
                 && !assigned.prefixes().any(|own| own.contains(network))
         };
         let mut networks: Vec<_> = given.iter().copied().filter(is_routed).collect();
@@ -58,11 +64,15 @@ impl Networks {
             // No other prefix overlaps an external one, but for the APN's own that retire.
             let is_own =
                 config.apn(id).external_prefixes.iter().any(|prefix| prefix.contains(&network));
-            let of_apns = config.apns.iter().flat_map(|apn| apn.prefixes()).filter(|_| !is_own);
-            let mut others =
-                of_apns.chain(config.infrastructure()).chain(self.host.iter().copied());
+            let of_apns =
+                config.apns_in(domain).flat_map(|(_, apn)| apn.prefixes()).filter(|_| !is_own);
+            let mut others = of_apns
+                .chain(config.infrastructure(domain))
+                .chain(self.host.iter().copied().filter(|_| domain == Domain::SHARED));
             let lengths = if network.addr().is_ipv4() { 8..=32 } else { 16..=64 };
-            if !lengths.contains(&network.prefix_len())
+            let is_single =
+                network.prefix_len() == 128 && assigned.granted().ipv6.is_none() && is_own;
+            if !(lengths.contains(&network.prefix_len()) || is_single)
                 || !is_routable(network)
                 || others.any(|other| overlap(other, network))
             {
@@ -74,18 +84,22 @@ impl Networks {
         }
         let has_others =
             |network| addresses.uses(network, &assigned.prefixes().collect::<Vec<_>>());
-        let taken =
-            networks.iter().copied().find(|&network| self.overlaps(network) || has_others(network));
-        if let Some(taken) = taken.or_else(|| assigned.prefixes().find(|&own| self.overlaps(own))) {
+        let taken = networks
+            .iter()
+            .copied()
+            .find(|&network| self.overlaps(domain, network) || has_others(network));
+        if let Some(taken) =
+            taken.or_else(|| assigned.prefixes().find(|&own| self.overlaps(domain, own)))
+        {
             return Err(Refusal::NetworkInUse(taken));
         }
-        self.held.extend(networks.iter().map(|&network| (network, id)));
+        self.held.extend(networks.iter().map(|&network| ((domain, network), id)));
         Ok(networks)
     }
 
-    pub fn release(&mut self, networks: &[IpNet]) {
-        for network in networks {
-            self.held.remove(network);
+    pub fn release(&mut self, domain: Domain, networks: &[IpNet]) {
+        for &network in networks {
+            self.held.remove(&(domain, network));
         }
     }
 }

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use super::waiting::Wait;
 use crate::{
     aaa::Denial,
+    link::{dhcp, l2tp, ppp},
     wire::{
         apn::Apn,
         gtp::{Cause, Fault, PdpType},
@@ -63,16 +64,16 @@ pub enum Refusal {
     #[error("{0}")]
     Denied(Denial, Option<Pco>),
     #[error(
-        "the AAA server gave {0}, which is reserved, or in none of the APN's prefixes; add it to external-prefixes"
+        "a server gave {0}, which is reserved, or in none of the APN's prefixes; add it to external-prefixes"
     )]
     GivenAddress(IpAddr),
     #[error("the AAA server named the pool {0:?}, which is not in the APN's named-pools")]
     UnknownPool(String),
     #[error(
-        "the AAA server gave the network {0}, which is too large, or overlaps a pool, the backbone, a server or this host"
+        "a server gave the network {0}, which is too large, or overlaps a pool, the backbone, a server or this host"
     )]
     NetworkNotAllowed(IpNet),
-    #[error("the AAA server gave {0}, which overlaps what another subscriber has")]
+    #[error("a server gave {0}, which overlaps what another subscriber has")]
     NetworkInUse(IpNet),
     #[error("the AAA server gave more networks than a session, or the gateway, can have")]
     TooManyNetworks,
@@ -82,14 +83,24 @@ pub enum Refusal {
     NotBillable,
     #[error("no accounting server has answered the Start, and the APN has require-start")]
     StartUnanswered,
-    #[error("it was replaced or ended, or its SGSN restarted, while it waited for an AAA server")]
+    #[error("it was replaced or ended, or its SGSN restarted, while it waited for a server")]
     Abandoned,
     #[error("the gateway is being unloaded")]
     Stopping,
     #[error("the APN is drained; `ggsn resume` opens it again")]
     Drained,
-    #[error("the APN was removed while the request waited for an AAA server")]
+    #[error("the APN was removed while the request waited for a server")]
     ApnRemoved,
+    #[error(transparent)]
+    Dhcp(#[from] dhcp::Problem),
+    #[error(transparent)]
+    Ppp(#[from] ppp::Problem),
+    #[error(transparent)]
+    L2tp(#[from] l2tp::Problem),
+    #[error("the APN does not take PDP type PPP; give it an [apn.ppp]")]
+    NoPpp,
+    #[error("the frames of a session that L2TP relays are not classified, so it has one context")]
+    SecondaryOfRelayed,
 }
 
 impl Refusal {
@@ -130,7 +141,9 @@ impl Refusal {
             Self::ImsiNotAllowed => ("imsi-not-allowed", Cause::NO_SUBSCRIPTION),
             Self::SelectionMode => ("selection-mode", Cause::NO_SUBSCRIPTION),
             Self::Denied(Denial::Rejected(_), _) => ("aaa-rejected", Cause::AUTHENTICATION_FAILED),
-            Self::Denied(Denial::Challenged, _) => ("aaa-challenged", Cause::AUTHENTICATION_FAILED),
+            Self::Denied(Denial::Challenged(_), _) => {
+                ("aaa-challenged", Cause::AUTHENTICATION_FAILED)
+            }
             Self::Denied(Denial::Silence, _) => ("aaa-silent", Cause::AUTHENTICATION_FAILED),
             Self::Denied(Denial::Busy, _) => ("aaa-busy", Cause::NO_RESOURCES),
             Self::Denied(Denial::Unusable(_), _) | Self::UnknownPool(_) => {
@@ -146,6 +159,24 @@ impl Refusal {
             Self::Abandoned => ("abandoned", Cause::NO_RESOURCES),
             Self::Drained => ("drained", Cause::NO_RESOURCES),
             Self::ApnRemoved => ("unknown-apn", Cause::UNKNOWN_APN),
+            Self::Dhcp(dhcp::Problem::Silence) => ("dhcp-silent", Cause::NO_RESOURCES),
+            Self::Dhcp(dhcp::Problem::Busy) => ("dhcp-busy", Cause::NO_RESOURCES),
+            Self::Dhcp(dhcp::Problem::Refused(_)) => {
+                ("dhcp-no-address", Cause::ALL_ADDRESSES_OCCUPIED)
+            }
+            Self::Dhcp(dhcp::Problem::Foreign(_)) => {
+                ("address-not-allowed", Cause::UNKNOWN_ADDRESS_OR_TYPE)
+            }
+            Self::Ppp(ppp::Problem::NoMethod) => ("ppp-no-method", Cause::AUTHENTICATION_FAILED),
+            Self::Ppp(_) => ("ppp-unfinished", Cause::SERVICE_NOT_SUPPORTED),
+            Self::L2tp(l2tp::Problem::Silence(_)) => ("lns-silent", Cause::NO_RESOURCES),
+            Self::L2tp(l2tp::Problem::Busy) => ("lns-busy", Cause::NO_RESOURCES),
+            Self::L2tp(l2tp::Problem::WrongSecret(_)) => {
+                ("lns-secret", Cause::AUTHENTICATION_FAILED)
+            }
+            Self::L2tp(_) => ("lns-refused", Cause::NO_RESOURCES),
+            Self::NoPpp => ("pdp-type", Cause::UNKNOWN_ADDRESS_OR_TYPE),
+            Self::SecondaryOfRelayed => ("secondary-of-relayed", Cause::SERVICE_NOT_SUPPORTED),
             Self::Stopping => ("stopping", Cause::NO_RESOURCES),
         }
     }

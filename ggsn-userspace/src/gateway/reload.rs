@@ -1,8 +1,8 @@
 //! What the operator changes under a running gateway: its config, and which APNs are open.
 
-use std::{collections::BTreeSet, mem, net::IpAddr, sync::Arc};
+use std::{collections::BTreeSet, mem, net::IpAddr, sync::Arc, time::Instant};
 
-use ggsn_common::ids::ApnId;
+use ggsn_common::ids::{ApnId, Domain};
 use ipnet::IpNet;
 
 use super::{Gateway, Session, addresses::Addresses, refusal::Refusal};
@@ -11,7 +11,7 @@ use crate::wire::identity::Imsi;
 
 impl Gateway {
     /// `config` comes from [`Config::succeeded_by`], with no event since.
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
+    pub fn reconfigure(&mut self, now: Instant, config: Arc<Config>) {
         let old = mem::replace(&mut self.config, config);
         for (number, apn) in self.config.apns.iter().enumerate() {
             match old.apns.get(number) {
@@ -23,6 +23,7 @@ impl Gateway {
             }
         }
         self.reconfigure_paging(&old);
+        self.reconfigure_services(now);
     }
 
     /// The names of the APNs that take no new session.
@@ -84,12 +85,12 @@ impl<F: Fn(ApnId) -> bool> InUse for (&Gateway, F) {
     fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool {
         self.0.addresses[usize::from(apn.0)].uses(prefix, except)
             || self
-                .networks_in(prefix)
+                .networks_in(self.0.config.domain(apn), prefix)
                 .any(|(of, network)| of == apn && !except.iter().any(|own| own.contains(&network)))
     }
 
-    fn networks_in(&self, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)> {
-        self.0.networks.overlapping(prefix)
+    fn networks_in(&self, domain: Domain, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)> {
+        self.0.networks.overlapping(domain, prefix)
     }
 
     fn peer_in(&self, prefix: IpNet) -> Option<IpAddr> {

@@ -3,19 +3,19 @@
 use std::{mem, time::Instant};
 
 use ggsn_common::{
-    ids::{Mtu, Teid},
+    ids::{Family, Mtu, Teid},
     layout::FarEnd,
 };
 use tracing::warn;
 
 use super::{
-    Gateway, Legacy,
+    Access, Epoch, Gateway, Legacy,
     accounting::Subscription,
     answers::SavedAnswer,
     counters::Event,
     peers::Member,
     qos::Negotiated,
-    saved::{Epoch, SavedContext, SavedSession, label, load_rates},
+    saved::{SavedContext, SavedSession, label, load_rates},
     session::{Assigned, Context, Session, SessionId},
     supervision::PathKey,
     timeouts::Watch,
@@ -24,9 +24,10 @@ use super::{
 };
 use crate::{
     config::Gsn,
-    link::{names::NameServers, router::Router},
+    link::{l2tp::SavedTunnel, names::NameServers, router::Router},
     wire::{
         gtp::Outgoing,
+        l2tp::TunnelId,
         tft::{FilterId, PacketFilter},
     },
 };
@@ -47,6 +48,7 @@ pub struct Changes {
     /// `None` has ended.
     pub sessions: Vec<(SessionKey, Option<SavedSession>)>,
     pub answers: Vec<SavedAnswer>,
+    pub tunnels: Vec<(TunnelId, Option<SavedTunnel>)>,
 }
 
 impl Gateway {
@@ -61,11 +63,20 @@ impl Gateway {
             let session =
                 self.sessions.get(id).filter(|session| self.peers.knows(session.peer, member));
             let saved = session.map(|session| {
-                session.save(now, epoch, &self.config, self.peers.restart_counter(session.peer))
+                session.save(
+                    now,
+                    epoch,
+                    &self.config,
+                    (self.peers.restart_counter(session.peer), self.services.save(session, epoch)),
+                )
             });
             (member.into(), saved)
         });
-        Changes { sessions: sessions.collect(), answers: self.answers.take_unsaved(epoch) }
+        Changes {
+            sessions: sessions.collect(),
+            answers: self.answers.take_unsaved(epoch),
+            tunnels: self.services.l2tp.take_changes(),
+        }
     }
 
     /// For a gateway that has done nothing yet, and whose geometry fits `sessions`. Its actions
@@ -73,7 +84,7 @@ impl Gateway {
     pub fn restore(
         &mut self,
         (now, epoch): (Instant, Epoch),
-        sessions: Legacy,
+        mut sessions: Legacy,
         answers: Vec<SavedAnswer>,
         mut carry_out: impl FnMut(&mut Self),
     ) {
@@ -83,19 +94,29 @@ impl Gateway {
         }
         self.sessions.reserve(sessions.contexts());
 
+        mem::take(&mut sessions.tunnels)
+            .into_iter()
+            .for_each(|tunnel| self.services.l2tp.restore_tunnel(now, tunnel));
+
         let mut lost = Vec::new();
         for (saved, is_forgotten) in sessions.sessions() {
             let member = Member(saved.first_charging_id, SessionId(Teid(saved.id)));
-            if is_forgotten {
-                // The last run was ending the sessions of an SGSN that had restarted.
-                lost.push(member);
-            } else if let Err(why) = self.restore_session((now, epoch), &saved) {
+            // First, so that what a lost session has had of a server is released.
+            let access = self.restore_services((now, epoch), &saved);
+            // If it is forgotten, the last run was ending the sessions of an SGSN that had restarted.
+            let restored =
+                (!is_forgotten).then(|| self.restore_session((now, epoch), &saved, access));
+            if let Some(Err(why)) = restored {
                 self.give_up_session(now, &saved, why);
+            }
+            if restored != Some(Ok(())) {
+                self.release_services(now, saved.first_charging_id);
                 lost.push(member);
             }
             self.changed.clear();
             carry_out(self);
         }
+        self.serve(now);
         self.changed.extend(lost);
         self.slots.retain(|slot| self.sessions.in_slot(slot).is_none());
     }
@@ -120,9 +141,11 @@ impl Gateway {
         &mut self,
         (now, epoch): (Instant, Epoch),
         saved: &SavedSession,
+        access: Result<Access, &'static str>,
     ) -> Result<(), &'static str> {
         let (config, id) = (self.config.clone(), SessionId(Teid(saved.id)));
         let (apn_id, apn) = config.apn_named(&saved.apn).ok_or("its APN is gone")?;
+        let access = access?;
         if saved.billing != config.billing_of(apn_id) {
             return Err("accounting or charging has been switched on or off for its APN");
         }
@@ -158,7 +181,6 @@ impl Gateway {
                 addresses.release(assigned);
                 "a network behind it is no longer allowed"
             })?;
-        self.actions.extend(assigned.routes(apn_id, saved.first_charging_id, &networks));
 
         let (router, pause) = Router::resume(&apn.router_advertisements, &mut self.rng);
         let subscription = saved.subscription.as_ref().map(|own| Subscription {
@@ -181,6 +203,7 @@ impl Gateway {
             imei: saved.imei,
             apn: apn_id,
             assigned,
+            access,
             mtu: Mtu(saved.mtu),
             peer: saved.peer,
             peer_label: label(saved.is_v1, saved.peer_label),
@@ -194,12 +217,14 @@ impl Gateway {
         self.timers.set(
             Timer::Advertise(id),
             &mut session.next_advertisement,
-            assigned.ipv6.map(|_| now + pause),
+            assigned.ipv6.filter(|_| access.carries(Family::V6)).map(|_| now + pause),
         );
         let sgsn = Gsn { address: session.peer, gtp_version: session.version() };
+        self.actions.extend(session.routes(&config, session.networks()));
         self.add_session(now, session);
         saved.contexts.iter().for_each(|context| self.restore_context((now, epoch), id, context));
         self.route(id, true);
+        saved.services.iter().for_each(|services| self.resume_services(now, id, services));
         subscriber.into_iter().for_each(|imsi| self.is_present(now, imsi, sgsn));
         for context in saved.contexts.iter().filter(|context| context.is_suspended) {
             // By a timer, since that may end the context, and its meters are not whole yet.
@@ -250,7 +275,7 @@ impl Gateway {
             started: epoch.instant(saved.started),
         };
         if saved.awaits_start {
-            self.await_start(now, apn, &mut context);
+            self.await_start(now, apn, context.charging_id, &mut context.awaits_start);
         }
         self.install(now, id, context);
         self.state(id, saved.nsapi, false);

@@ -15,6 +15,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    access::SavedServices,
     accounting::Subscription,
     qos::Rates,
     session::{Context, Session},
@@ -22,6 +23,7 @@ use super::{
 use crate::{
     aaa::Facts,
     config::Config,
+    time::{Epoch, Stamp},
     wire::{
         gtp::{ChargingId, RestartCounter},
         identity::{Imei, Imsi, Msisdn, Nsapi},
@@ -29,29 +31,6 @@ use crate::{
         tft::Components,
     },
 };
-
-/// Milliseconds on a clock that is never set, and that goes on from one run to the next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
-pub struct Stamp(pub u64);
-
-/// One moment on both clocks.
-#[derive(Clone, Copy, Debug)]
-pub struct Epoch(pub Instant, pub Stamp);
-
-impl Epoch {
-    pub fn stamp(self, at: Instant) -> Stamp {
-        let Self(instant, Stamp(stamp)) = self;
-        let [after, before] = [at - instant, instant - at].map(|span| span.as_millis() as u64);
-        Stamp((stamp + after).saturating_sub(before))
-    }
-
-    pub fn instant(self, Stamp(at): Stamp) -> Instant {
-        let Self(instant, Stamp(stamp)) = self;
-        let [after, before] =
-            [at.saturating_sub(stamp), stamp.saturating_sub(at)].map(Duration::from_millis);
-        instant.checked_add(after).and_then(|later| later.checked_sub(before)).unwrap_or(instant)
-    }
-}
 
 /// In kbit/s.
 pub type SavedRates = [Option<u32>; 2];
@@ -89,6 +68,8 @@ pub struct SavedSession {
     pub billing: [bool; 3],
     pub subscription: Option<SavedSubscription>,
     pub contexts: Vec<SavedContext>,
+    /// Format 1 ends before this.
+    pub services: Option<Box<SavedServices>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -131,7 +112,7 @@ impl Session {
         now: Instant,
         epoch: Epoch,
         config: &Config,
-        counter: Option<RestartCounter>,
+        (counter, services): (Option<RestartCounter>, Option<Box<SavedServices>>),
     ) -> SavedSession {
         let (started, idle_timeout, end) = self.watch.terms();
         let none = Subscription::default();
@@ -166,6 +147,7 @@ impl Session {
             billing: config.billing_of(self.apn),
             subscription,
             contexts: self.contexts.iter().map(|context| context.save(epoch)).collect(),
+            services,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::ids::{Family, Slot};
+use ggsn_common::ids::{Domain, Family, Slot};
 use tracing::warn;
 
 use super::{Gateway, refusal::Refusal};
@@ -48,7 +48,7 @@ impl Gateway {
         let is_host = is_host && config::is_host(address);
         let is_ours = gn.addresses().any(|(_, own)| own == address)
             || self.config.apn_of(address).is_some()
-            || self.networks.overlaps(address.into());
+            || self.networks.overlaps(Domain::SHARED, address.into());
         if !is_host || is_ours || (address.is_loopback() && !gn.address.is_loopback()) {
             return Err(Refusal::PeerAddress(address));
         }

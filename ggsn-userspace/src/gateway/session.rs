@@ -7,14 +7,14 @@ use std::{
 };
 
 use ggsn_common::{
-    ids::{ApnId, FlowLabel, Label, Mtu, Slot, Teid, Tid, Version},
+    ids::{ApnId, Family, FlowLabel, Label, Mtu, Slot, Teid, Tid, Version},
     layout::{FarEnd, Forwarding, Geometry, Service},
     police::BitRate,
 };
 use ipnet::IpNet;
 
 use super::{
-    Action,
+    Access, Action,
     accounting::Subscription,
     peers::Member,
     qos::{Negotiated, Rates},
@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     aaa::Facts,
-    config::{Config, link_prefix},
+    config::{Config, link_prefix, unit},
     link::router::Router,
     wire::{
         gtp::{ChargingId, Circumstances, EndUserAddress, Grant, PdpType},
@@ -40,32 +40,31 @@ pub struct SessionId(pub Teid);
 /// The addresses of a mobile on an APN.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Assigned {
+    /// 0.0.0.0 until the mobile's DHCP client has leased one.
     pub ipv4: Option<Ipv4Addr>,
-    /// The /64, and the interface identifier for the mobile's link-local address.
+    /// The /64, and the interface identifier for the mobile's link-local address. With the link-local
+    /// prefix, the mobile has only what its DHCP client leases: those are among its networks.
     pub ipv6: Option<Ipv6Addr>,
 }
 
 impl Assigned {
+    /// Without those that are left to the mobile's DHCP client.
+    pub fn granted(self) -> Self {
+        Self {
+            ipv4: self.ipv4.filter(|address| !address.is_unspecified()),
+            ipv6: self.ipv6.filter(|address| !address.is_unicast_link_local()),
+        }
+    }
+
     /// The /32 and the /64.
     pub fn prefixes(self) -> impl Iterator<Item = IpNet> {
-        let ipv6 = self.ipv6.map(|address| IpNet::V6(link_prefix(address)));
-        self.ipv4.map(|address| IpNet::V4(address.into())).into_iter().chain(ipv6)
+        let Self { ipv4, ipv6 } = self.granted();
+        let ipv6 = ipv6.map(|address| IpNet::V6(link_prefix(address)));
+        ipv4.map(|address| IpNet::V4(address.into())).into_iter().chain(ipv6)
     }
 
-    /// Leads each of `networks` to these addresses.
-    pub(super) fn routes(
-        self,
-        apn: ApnId,
-        context: ChargingId,
-        networks: &[IpNet],
-    ) -> impl Iterator<Item = Action> {
-        let router = move |network| self.router_of(network).map(|address| (address, context));
-        networks.iter().map(move |&network| Action::Network(apn, network, router(network)))
-    }
-
-    /// The address of the IP version of `network`.
-    pub fn router_of(self, network: IpNet) -> Option<IpAddr> {
-        if network.addr().is_ipv4() { self.ipv4.map(Into::into) } else { self.ipv6.map(Into::into) }
+    pub fn has(self, family: Family) -> bool {
+        if family == Family::V4 { self.ipv4.is_some() } else { self.ipv6.is_some() }
     }
 
     pub fn end_user_address(self) -> EndUserAddress {
@@ -98,6 +97,7 @@ pub struct Session {
     pub imei: Option<Imei>,
     pub apn: ApnId,
     pub assigned: Assigned,
+    pub access: Access,
     pub mtu: Mtu,
     /// The SGSN's address for signalling.
     pub peer: IpAddr,
@@ -178,6 +178,61 @@ impl Session {
         self.subscription.as_ref().map_or(&[], |subscription| &subscription.networks)
     }
 
+    /// Its single address from DHCPv6.
+    pub fn ipv6_address(&self) -> Option<Ipv6Addr> {
+        self.networks().iter().find_map(|network| match network {
+            IpNet::V6(own) if own.prefix_len() == 128 && self.assigned.granted().ipv6.is_none() => {
+                Some(own.addr())
+            }
+            _ => None,
+        })
+    }
+
+    /// As the SGSN is to know it.
+    pub fn end_user_address(&self) -> EndUserAddress {
+        match self.access {
+            Access::Ip => {
+                Assigned { ipv6: self.ipv6_address().or(self.assigned.ipv6), ..self.assigned }
+                    .end_user_address()
+            }
+            _ => EndUserAddress { pdp_type: PdpType::PPP, ipv4: None, ipv6: None },
+        }
+    }
+
+    /// Whether it can carry anything yet. Its accounts open only then, so that a Start has the address.
+    pub fn is_provided(&self) -> bool {
+        self.access == Access::L2tp
+            || self.assigned.granted() != Assigned::default()
+            || !self.networks().is_empty()
+    }
+
+    /// Its address of `family` as the maps have it, or 0.
+    fn unit(&self, family: Family) -> u64 {
+        match (family, self.assigned.ipv4, self.assigned.ipv6) {
+            (Family::V4, Some(address), _) => unit(address.into()).1,
+            (Family::V6, _, Some(address)) if address.is_unicast_link_local() => self.id.0.0.into(),
+            (Family::V6, _, Some(address)) => unit(address.into()).1,
+            _ => 0,
+        }
+    }
+
+    /// Leads each of `networks` to the session, if that has an address for it.
+    pub(super) fn routes(
+        &self,
+        config: &Config,
+        networks: &[IpNet],
+    ) -> impl Iterator<Item = Action> {
+        let (apn, context) = (
+            (self.apn, config.domain(self.apn)),
+            self.contexts.first().map_or(self.first_charging_id, |head| head.charging_id),
+        );
+        let routed = networks
+            .iter()
+            .map(|&network| (network, self.unit(Family::of(network.addr()))))
+            .filter(|&(_, own)| own != 0);
+        routed.map(move |(network, own)| Action::Network(apn, network, Some((own, context))))
+    }
+
     /// The rates that a new context starts with.
     pub fn limits(&self) -> Rates {
         self.subscription.as_ref().map_or([None; 2], |subscription| subscription.rates)
@@ -196,14 +251,18 @@ impl Session {
         let uplink = unless(context.awaits_start.is_some(), service.uplink);
         let downlink =
             unless(context.awaits_start.is_some() || context.is_suspended, service.downlink);
+        let address =
+            |family| Some(self.unit(family)).filter(|&own| own != 0 && self.access.carries(family));
         Forwarding {
             slot: context.slot,
             teid: context.teid,
             tid: self.imsi.tid(context.nsapi),
             apn: self.apn,
-            mtu: self.mtu,
-            ipv4: self.assigned.ipv4,
-            prefix: self.assigned.ipv6.map(|address| (address.to_bits() >> 64) as u64),
+            domain: config.domain(self.apn),
+            payload: self.access.payload(),
+            mtu: self.access.limit(self.mtu),
+            ipv4: address(Family::V4).map(|address| Ipv4Addr::from_bits(address as u32)),
+            prefix: address(Family::V6),
             far_end: context.far_end,
             service: Service { uplink, downlink, ..service },
         }

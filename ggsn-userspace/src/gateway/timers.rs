@@ -1,6 +1,4 @@
-//! All timers, in the order in which they fall due. Nothing has two of one kind.
-
-use std::{collections::BTreeSet, time::Instant};
+//! The core's own timers. Nothing has two of one kind.
 
 use ggsn_common::ids::Slot;
 
@@ -26,24 +24,4 @@ pub enum Timer {
     Recover(Slot),
 }
 
-#[derive(Default)]
-pub struct Timers(BTreeSet<(Instant, Timer)>);
-
-impl Timers {
-    /// Moves `timer` to `at`, or stops it. `current` is where its owner keeps the time it is due.
-    pub fn set(&mut self, timer: Timer, current: &mut Option<Instant>, at: Option<Instant>) {
-        if let Some(old) = std::mem::replace(current, at) {
-            self.0.remove(&(old, timer));
-        }
-        self.0.extend(at.map(|at| (at, timer)));
-    }
-
-    pub fn next(&self) -> Option<Instant> {
-        self.0.first().map(|(at, _)| *at)
-    }
-
-    pub fn pop_due(&mut self, now: Instant) -> Option<Timer> {
-        self.next().filter(|&at| at <= now)?;
-        self.0.pop_first().map(|(_, timer)| timer)
-    }
-}
+pub type Timers = crate::time::Timers<Timer>;

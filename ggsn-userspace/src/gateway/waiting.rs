@@ -1,4 +1,4 @@
-//! The Create requests whose response waits for an AAA server.
+//! The Create requests whose response waits for a server.
 
 use std::{collections::HashMap, net::SocketAddr, time::Instant};
 
@@ -11,7 +11,7 @@ use super::{
     refusal::{Failure, Refusal},
 };
 use crate::{
-    aaa::Verdict,
+    aaa::{Authorization, Verdict},
     link::options,
     wire::gtp::{ChargingId, Port, Response},
 };
@@ -26,8 +26,20 @@ pub struct Wait {
 #[derive(Debug)]
 pub enum Stage {
     Verdict(Admitted),
+    /// For a lease or a call, with what any AAA server has said.
+    Provider(Admitted, Box<Authorization>),
     /// The context is there, and this is sent when its Start has been answered.
     Start(Response),
+}
+
+impl Stage {
+    /// `None` once the context is there.
+    fn admitted(&self) -> Option<&Admitted> {
+        match self {
+            Self::Verdict(admitted) | Self::Provider(admitted, _) => Some(admitted),
+            Self::Start(_) => None,
+        }
+    }
 }
 
 type RequestKey = (SocketAddr, Port, u16);
@@ -36,7 +48,7 @@ fn request_key(datagram: &Datagram, asker: &Asker) -> RequestKey {
     (datagram.peer, datagram.port, asker.header.sequence)
 }
 
-/// One for each request that a server has not answered, and the RADIUS client limits those, or for
+/// One for each request that a server has not answered, and each client limits those, or for
 /// each context.
 #[derive(Default)]
 pub struct Waiting {
@@ -52,9 +64,9 @@ impl Waiting {
     }
 
     pub fn has_any_for(&self, apn: ApnId) -> bool {
-        self.all.values().any(
-            |(.., wait)| matches!(&wait.stage, Stage::Verdict(admitted) if admitted.apn == apn),
-        )
+        self.all
+            .values()
+            .any(|(.., wait)| wait.stage.admitted().is_some_and(|admitted| admitted.apn == apn))
     }
 
     pub fn insert(&mut self, datagram: &Datagram, asker: Asker, wait: Box<Wait>) {
@@ -79,16 +91,40 @@ impl Waiting {
 
 impl Gateway {
     pub fn handle_verdict(&mut self, now: Instant, id: ChargingId, verdict: Verdict) {
+        if self.services.has(id) {
+            return self.ppp_verdict(now, id, verdict);
+        }
         let Some((datagram, asker, Stage::Verdict(admitted))) = self.waiting.remove(id) else {
             return;
         };
         let result = match verdict {
-            Ok(authorization) => self.establish(now, admitted, Some(*authorization)),
-            Err(denial) => {
-                let pco = admitted.primary.pco.as_ref().and_then(options::refusal);
-                Err(Refusal::Denied(denial, pco).into())
-            }
+            Ok(given) => self.provide(now, admitted, *given),
+            Err(denial) => Err(Refusal::Denied(
+                denial,
+                admitted.primary.pco.as_ref().and_then(options::refusal),
+            )
+            .into()),
         };
+        self.respond_late(now, &datagram, asker, result);
+    }
+
+    /// A lease or a call has come about, or not. `add` puts what it has given beside the rest.
+    pub(super) fn provided(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        add: impl FnOnce(&mut Authorization) -> Result<(), Refusal>,
+    ) {
+        let Some((datagram, asker, Stage::Provider(admitted, mut given))) = self.waiting.remove(id)
+        else {
+            return;
+        };
+        let result = add(&mut given)
+            .map_err(Failure::from)
+            .and_then(|()| self.establish(now, admitted, *given));
+        if !self.services.has(id) {
+            self.release_services(now, id);
+        }
         self.respond_late(now, &datagram, asker, result);
     }
 
@@ -100,6 +136,9 @@ impl Gateway {
         refusal: Option<Refusal>,
     ) -> bool {
         let Some((datagram, asker, stage)) = self.waiting.remove(id) else { return false };
+        if let Stage::Provider(..) = stage {
+            self.release_services(now, id);
+        }
         let result = match (stage, refusal) {
             (Stage::Start(response), None) => Ok(response),
             (_, refusal) => Err(Failure::Refused(refusal.unwrap_or(Refusal::Abandoned))),
@@ -108,11 +147,11 @@ impl Gateway {
         true
     }
 
-    /// Refuses any Create for `tid` that is being authenticated, if `sgsn` has a say in it.
+    /// Refuses any Create for `tid` that has no context yet, if `sgsn` has a say in it.
     pub(super) fn abandon(&mut self, now: Instant, tid: Tid, sgsn: std::net::IpAddr) {
         if let Some(&id) = self.waiting.by_tid.get(&tid)
             && let Some((datagram, _, wait)) = self.waiting.all.get(&id)
-            && matches!(wait.stage, Stage::Verdict(_))
+            && wait.stage.admitted().is_some()
             && self.config.gn.may_speak_for(sgsn, datagram.peer.ip())
         {
             self.end_wait(now, id, Some(Refusal::Abandoned));

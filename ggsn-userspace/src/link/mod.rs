@@ -1,5 +1,37 @@
-//! Services on the link between a mobile and the gateway.
+//! Services on the link between a mobile and the gateway, and the clients of the servers behind them.
 
+pub mod dhcp;
+mod event;
+pub mod l2tp;
 pub mod names;
 pub mod options;
+pub mod ppp;
 pub mod router;
+
+use std::net::SocketAddr;
+
+pub use event::LinkEvent;
+
+use crate::wire::identity::Imsi;
+
+/// The most timers that one call deals with.
+const BATCH: usize = 256;
+
+/// Between the gateway and a DHCP server or an LNS.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ServerDatagram {
+    pub service: Service,
+    /// What the gateway's socket is bound to.
+    pub own: SocketAddr,
+    pub server: SocketAddr,
+    pub payload: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    Dhcp,
+    L2tp,
+}
+
+/// With whom it is about, for a trace.
+pub type Outgoing = (ServerDatagram, Option<Imsi>);

@@ -21,7 +21,36 @@ pub struct Offer<'a> {
     pub names: &'a NameServers,
 }
 
+/// The addresses that IPCP tells.
+#[derive(Clone, Debug, Default)]
+pub struct IpcpValues {
+    pub address: Option<Ipv4Addr>,
+    dns: Vec<Ipv4Addr>,
+    nbns: Vec<Ipv4Addr>,
+}
+
+impl IpcpValues {
+    pub fn value(&self, option: u8) -> Option<Ipv4Addr> {
+        match option {
+            ipcp::ADDRESS => self.address,
+            ipcp::PRIMARY_DNS => self.dns.first().copied(),
+            ipcp::SECONDARY_DNS => self.dns.get(1).copied(),
+            ipcp::PRIMARY_NBNS => self.nbns.first().copied(),
+            ipcp::SECONDARY_NBNS => self.nbns.get(1).copied(),
+            _ => None,
+        }
+    }
+}
+
 impl Offer<'_> {
+    pub fn ipcp(&self) -> IpcpValues {
+        IpcpValues {
+            address: self.ipv4,
+            dns: self.names.ipv4_dns(self.apn),
+            nbns: self.names.nbns.clone(),
+        }
+    }
+
     /// `None` if nothing that was asked has an answer.
     pub fn answer(&self, asked: &Pco) -> Option<Pco> {
         let mut answers: Vec<Container> = Vec::new();
@@ -61,16 +90,9 @@ impl Offer<'_> {
     /// At most one each of Reject, Nak and Ack, which between them hold every option asked.
     fn configure(&self, request: &Packet) -> Vec<Vec<u8>> {
         let (mut reject, mut nak, mut ack) = (Vec::new(), Vec::new(), Vec::new());
-        let dns = self.names.ipv4_dns(self.apn);
+        let ipcp = self.ipcp();
         for option in request.options() {
-            let ours = match option {
-                [ipcp::ADDRESS, ..] => self.ipv4,
-                [ipcp::PRIMARY_DNS, ..] => dns.first().copied(),
-                [ipcp::SECONDARY_DNS, ..] => dns.get(1).copied(),
-                [ipcp::PRIMARY_NBNS, ..] => self.names.nbns.first().copied(),
-                [ipcp::SECONDARY_NBNS, ..] => self.names.nbns.get(1).copied(),
-                _ => None,
-            };
+            let ours = ipcp.value(option[0]);
             match ours.map(|address| address.octets()) {
                 None => reject.extend(option),
                 Some(value) if option[2..] == value => ack.extend(option),

@@ -5,78 +5,54 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ggsn_common::ids::Mtu;
+use ggsn_common::ids::{Family, Mtu};
 use rand::{Rng, RngExt};
 
-use super::names::NameServers;
+use super::{LinkEvent, names::NameServers};
 use crate::{
-    config::{ApnConfig, RouterAdvertisements},
+    config::{ApnConfig, DhcpMode, RouterAdvertisements},
     limit::{Limiter, Rate},
     wire::ndp::{self, ALL_NODES, Received, Reply, Request, RouterAdvertisement},
 };
 
-const LINK_LOCAL: u128 = 0xfe80 << 112;
+pub const LINK_LOCAL: u128 = 0xfe80 << 112;
 const ANSWER_RATE: Rate = Rate { per_second: 2, burst: 20 };
-
-/// What happened on a link. Each has a counter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum LinkEvent {
-    Advertised,
-    RouterSolicitation,
-    NeighbourSolicitation,
-    Echo,
-    /// Such as duplicate address detection, which gets no answer because there is no duplicate.
-    NotForUs,
-    Invalid,
-    RateLimited,
-    /// No service of the link takes it.
-    Unhandled,
-}
-
-impl LinkEvent {
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Advertised => "router-advertised",
-            Self::RouterSolicitation => "router-solicitation-answered",
-            Self::NeighbourSolicitation => "neighbour-solicitation-answered",
-            Self::Echo => "echo-answered",
-            Self::NotForUs => "not-for-gateway",
-            Self::Invalid => "invalid",
-            Self::RateLimited => "rate-limited",
-            Self::Unhandled => "unhandled",
-        }
-    }
-}
 
 /// What the router needs to know of a link.
 #[derive(Clone, Copy)]
 pub struct Link<'a> {
     pub apn: &'a ApnConfig,
-    /// The prefix and interface identifier that the mobile was given.
+    /// The prefix and interface identifier that the mobile was given. With the link-local prefix, it
+    /// gets its address by DHCPv6.
     pub mobile: Ipv6Addr,
     pub mtu: Mtu,
     pub names: &'a NameServers,
 }
 
-impl Link<'_> {
-    /// `fe80::1`, unless a static address took that identifier (11.2.1.3.1).
-    fn own_address(&self) -> Ipv6Addr {
-        Ipv6Addr::from_bits(LINK_LOCAL | if self.mobile.to_bits() as u64 == 1 { 2 } else { 1 })
-    }
+/// `fe80::1`, unless the mobile's static address took that identifier (11.2.1.3.1).
+pub fn own_address(mobile: Ipv6Addr) -> Ipv6Addr {
+    Ipv6Addr::from_bits(LINK_LOCAL | if mobile.to_bits() as u64 == 1 { 2 } else { 1 })
+}
 
+impl Link<'_> {
     fn advertisement(&self) -> Vec<u8> {
         let settings = &self.apn.router_advertisements;
         let dns = self.names.ipv6_dns(self.apn);
         let advertisement = RouterAdvertisement {
             // RFC 4861's three intervals, up to the limit of RFC 8319.
             router_lifetime: settings.max_interval.saturating_mul(3),
-            prefix: Ipv6Addr::from_bits(self.mobile.to_bits() >> 64 << 64),
+            prefix: Some(Ipv6Addr::from_bits(self.mobile.to_bits() >> 64 << 64))
+                .filter(|prefix| !prefix.is_unicast_link_local()),
+            has_other: self
+                .apn
+                .dhcp_in(DhcpMode::Relay)
+                .is_some_and(|dhcp| dhcp.serves(Family::V6)),
             valid_lifetime: settings.valid_lifetime,
             preferred_lifetime: settings.preferred_lifetime.unwrap_or(settings.valid_lifetime),
             mtu: self.mtu,
             dns: &dns,
         };
-        Reply::RouterAdvertisement(advertisement).encode(self.own_address(), ALL_NODES)
+        Reply::RouterAdvertisement(advertisement).encode(own_address(self.mobile), ALL_NODES)
     }
 }
 
@@ -122,7 +98,7 @@ impl Router {
             Err(ndp::Error::Other) => return (LinkEvent::Unhandled, None),
             Err(ndp::Error::Invalid) => return (LinkEvent::Invalid, None),
         };
-        let own = link.own_address();
+        let own = own_address(link.mobile);
         let has_source = !source.is_unspecified();
         let (event, answer) = match request {
             Request::RouterSolicitation => (LinkEvent::RouterSolicitation, link.advertisement()),

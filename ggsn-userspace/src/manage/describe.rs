@@ -6,18 +6,18 @@ use std::{
     time::Duration,
 };
 
-use etherparse::{
-    Icmpv4Type, Icmpv6Type, LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice,
-};
+use etherparse::{Icmpv4Type, Icmpv6Type, LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use ggsn_common::{
     gpdu::{self, Tunnel},
     ids::{Label, Version},
     octets::Span,
     outcome::Action,
+    ppp,
 };
 use jiff::Timestamp;
 
 use super::{
+    describe_links as links,
     model::{EventKind, TraceEvent, TracedPacket},
     trace::Event,
 };
@@ -25,7 +25,9 @@ use crate::{
     dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side, Sighting},
     wire::{
         gtp::{self, Incoming, Message, Port, Request},
+        l2tp,
         radius::{self, kind},
+        udp,
     },
 };
 
@@ -51,6 +53,10 @@ pub fn event(event: Event) -> TraceEvent {
             radius::mask_passwords(&mut octets);
             (EventKind::Aaa, format!("{from} > {to} {}", aaa(&octets)))
         }
+        (Framing::Udp(from, to), None) if side == Side::Gi => (
+            EventKind::Signalling,
+            format!("{from} > {to} {}", links::with_server(to.port(), &octets)),
+        ),
         (Framing::Udp(from, to), None) => {
             let version =
                 Port::version_at(if direction == Direction::In { to } else { from }.port());
@@ -60,13 +66,16 @@ pub fn event(event: Event) -> TraceEvent {
                 format!("{from} > {to} {}", signalling(&octets, version, from.ip())),
             )
         }
-        _ => (EventKind::User, String::new()),
+        _ => {
+            links::mask_passwords(&mut octets, side, framing);
+            (EventKind::User, String::new())
+        }
     };
     if let Framing::Udp(from, to) = framing {
-        octets = with_headers(from, to, &octets);
+        octets = udp::Datagram { from, to, payload: &octets }.encode();
     }
     let (ethernet, length, path) = match framing {
-        Framing::Ethernet(length) => (true, length, "xdp"),
+        Framing::Ethernet(length, path) => (true, length, path),
         _ => (false, octets.len() as u32, if fate.is_some() { "slow" } else { "daemon" }),
     };
     if let Some((action, outcome)) = fate {
@@ -75,8 +84,19 @@ pub fn event(event: Event) -> TraceEvent {
         } else {
             LaxSlicedPacket::from_ip(&octets).ok()
         };
-        summary = sliced
-            .map_or("no IP packet".into(), |sliced| user(&sliced, side == Side::Gn, direction));
+        summary = match (sliced.as_ref(), framing) {
+            (
+                Some(LaxSlicedPacket { transport: Some(TransportSlice::Udp(udp)), .. }),
+                Framing::Udp(from, to),
+            ) if side == Side::Gi => {
+                format!(
+                    "{}, in L2TP {from} > {to}",
+                    carried(l2tp::Header::decode(udp.payload()).map_or(&[], |(_, frame)| frame))
+                )
+            }
+            (Some(sliced), _) => user(sliced, side == Side::Gn, direction),
+            (None, _) => "no IP packet".into(),
+        };
         if action != Action::Forward && (direction == Direction::In || action == Action::Drop) {
             let _ = write!(summary, ". {}", outcome.meaning());
         }
@@ -116,21 +136,6 @@ fn wall_time(monotonic: u64) -> Timestamp {
         known.duration_since(measured).unsigned_abs() > Duration::from_millis(100)
     });
     *known.get_or_insert(measured) + Duration::from_nanos(monotonic)
-}
-
-fn with_headers(from: SocketAddr, to: SocketAddr, payload: &[u8]) -> Vec<u8> {
-    let ipv6 = |address| match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => address.octets(),
-    };
-    let ip = match (from.ip(), to.ip()) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), 64),
-        (from, to) => PacketBuilder::ipv6(ipv6(from), ipv6(to), 64),
-    };
-    let mut packet = Vec::new();
-    // The payload has come in a datagram, or left in one, so it fits.
-    let _ = ip.udp(from.port(), to.port()).write(&mut packet, payload);
-    packet
 }
 
 fn signalling(datagram: &[u8], version: Version, source: IpAddr) -> String {
@@ -222,16 +227,25 @@ fn user(packet: &LaxSlicedPacket, is_g_pdu: bool, direction: Direction) -> Strin
     ) else {
         return format!("a G-PDU, {from} > {to}");
     };
-    let inner = udp
-        .payload()
-        .get(span.start..span.end)
-        .and_then(|inner| LaxSlicedPacket::from_ip(inner).ok());
-    let inner = inner.map_or("no IP packet".into(), |inner| flow(&inner));
+    let inner = carried(udp.payload().get(span.start..span.end).unwrap_or_default());
     let way = if direction == Direction::In { format!("from {from}") } else { format!("to {to}") };
     match tunnel {
         Tunnel::V0(..) => format!("{inner}, in GTPv0 {way}"),
         Tunnel::V1(teid) => format!("{inner}, in TEID {:#010x} {way}", teid.0),
     }
+}
+
+/// What a G-PDU or an L2TP message has in it: an IP packet, or a PPP frame.
+fn carried(octets: &[u8]) -> String {
+    let packet = |octets| LaxSlicedPacket::from_ip(octets).ok().map(|packet| flow(&packet));
+    let in_frame = || {
+        packet(&octets[ppp::skip_header(octets, Span::of(octets)).ok()?..])
+            .map(|flow| format!("{flow} in PPP"))
+    };
+    packet(octets)
+        .or_else(in_frame)
+        .or_else(|| links::frame(octets))
+        .unwrap_or("no IP packet".into())
 }
 
 fn flow(packet: &LaxSlicedPacket) -> String {
@@ -241,7 +255,9 @@ fn flow(packet: &LaxSlicedPacket) -> String {
     };
     let words = match &packet.transport {
         Some(TransportSlice::Udp(udp)) => {
-            format!("{} UDP", ends(udp.source_port(), udp.destination_port()))
+            let protocol =
+                links::dhcp(udp.destination_port(), udp.payload()).unwrap_or("UDP".into());
+            format!("{} {protocol}", ends(udp.source_port(), udp.destination_port()))
         }
         Some(TransportSlice::Tcp(tcp)) => {
             let flags = [

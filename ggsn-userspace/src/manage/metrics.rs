@@ -6,7 +6,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::model::{ApnState, Named, ServerStatus, SpoolStatus, Status};
+use super::model::{ApnState, LnsStatus, Named, ServerStatus, SpoolStatus, Status};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -106,6 +106,19 @@ pub fn render(status: &Status, format: Format) -> String {
         "Paths in use on which Echo gets no answer",
         [(Vec::new(), status.paths_down)],
     );
+
+    let lns = |value: fn(&LnsStatus) -> u64| {
+        status.lns.iter().map(move |row| {
+            (vec![("apn", row.apn.clone()), ("server", row.address.to_string())], value(row))
+        })
+    };
+    metrics.gauge(
+        "lns_up",
+        "0 while an L2TP network server is passed over",
+        lns(|row| row.up.into()),
+    );
+    metrics.gauge("lns_tunnels", "Open L2TP tunnels", lns(|row| row.tunnels));
+    metrics.gauge("lns_calls", "Calls in them", lns(|row| row.calls));
 
     add_billing(&mut metrics, status);
     add_operation(&mut metrics, status);

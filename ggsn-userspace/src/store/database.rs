@@ -30,7 +30,9 @@ use crate::{
 };
 
 pub(super) const FILE: &str = "store.db";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
+/// What format 2 has added. It has also added a field to sessions, which are read with or without.
+const TUNNELS: &str = "CREATE TABLE tunnels (id INTEGER PRIMARY KEY, tunnel BLOB NOT NULL);";
 const SCHEMA: &str = "
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
     CREATE TABLE sessions (key INTEGER PRIMARY KEY, session BLOB NOT NULL);
@@ -93,7 +95,9 @@ pub(super) fn create(path: &Path) -> Result<Connection> {
 }
 
 pub(super) fn write_schema(connection: &Connection) -> rusqlite::Result<()> {
-    connection.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"))
+    connection.execute_batch(&format!(
+        "BEGIN; {SCHEMA} {TUNNELS} PRAGMA user_version = {FORMAT}; COMMIT;"
+    ))
 }
 
 /// Makes all that is committed survive a loss of power, and holds no lock meanwhile. SQLite takes
@@ -152,8 +156,12 @@ impl Database {
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
              PRAGMA wal_autocheckpoint = 16384; PRAGMA journal_size_limit = 67108864;",
         )?;
-        if format == 0 {
-            write_schema(&connection)?;
+        match format {
+            0 => write_schema(&connection)?,
+            1 => connection.execute_batch(&format!(
+                "BEGIN; {TUNNELS} PRAGMA user_version = {FORMAT}; COMMIT;"
+            ))?,
+            _ => {}
         }
         let last_spooled =
             connection.query_row("SELECT coalesce(max(id), 0) FROM spool", [], |row| row.get(0))?;

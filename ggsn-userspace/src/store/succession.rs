@@ -250,7 +250,10 @@ impl Database {
 
     /// The next run starts cold.
     pub fn end_run(&self) -> Result<()> {
-        self.set_counters("DELETE FROM sessions; DELETE FROM answers", &[(IDENTITY, 0)])
+        self.set_counters(
+            "DELETE FROM sessions; DELETE FROM tunnels; DELETE FROM answers",
+            &[(IDENTITY, 0)],
+        )
     }
 
     /// Whether a run has left without being unloaded.

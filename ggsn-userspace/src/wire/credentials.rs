@@ -2,7 +2,7 @@
 
 use super::{
     pco::{Container, ContainerId, Pco},
-    ppp::{Packet, chap, pap},
+    ppp::{Frame, Packet, Protocol, chap, pap},
     radius::Secret,
 };
 
@@ -19,27 +19,38 @@ pub enum Proof {
 }
 
 /// A field with a length octet, and what follows it. Modems get the length wrong.
-fn field(data: &[u8]) -> (&[u8], &[u8]) {
+pub fn field(data: &[u8]) -> (&[u8], &[u8]) {
     let Some((&len, rest)) = data.split_first() else { return (&[], &[]) };
     rest.split_at(rest.len().min(len.into()))
 }
 
 /// Overwrites the PAP password and the CHAP response in the value of a PCO.
 pub fn mask(pco: &mut [u8]) {
-    const DATA: usize = 4;
     let mut start = 1;
     for Container { id, contents } in Pco::decode(pco).0 {
-        let own = &mut pco[start + 3..][..contents.len()];
+        mask_packet(Protocol(id.0), &mut pco[start + 3..][..contents.len()]);
         start += 3 + contents.len();
-        let first_field = 1 + field(contents.get(DATA..).unwrap_or_default()).0.len();
-        let secret = match (id, contents.first()) {
-            // To the end, whatever the lengths say.
-            (ContainerId::PAP, Some(&pap::REQUEST)) => own.get_mut(DATA + first_field + 1..),
-            (ContainerId::CHAP, Some(&chap::RESPONSE)) => own.get_mut(DATA + 1..DATA + first_field),
-            _ => None,
-        };
-        secret.unwrap_or_default().fill(b'*');
     }
+}
+
+/// The same in a PPP frame.
+pub fn mask_frame(frame: &mut [u8]) {
+    if let Some(Frame { protocol, information, .. }) = Frame::decode(frame) {
+        let start = frame.len() - information.len();
+        mask_packet(protocol, &mut frame[start..]);
+    }
+}
+
+fn mask_packet(protocol: Protocol, packet: &mut [u8]) {
+    const DATA: usize = 4;
+    let first_field = 1 + field(packet.get(DATA..).unwrap_or_default()).0.len();
+    let secret = match (protocol, packet.first()) {
+        // To the end, whatever the lengths say.
+        (Protocol::PAP, Some(&pap::REQUEST)) => packet.get_mut(DATA + first_field + 1..),
+        (Protocol::CHAP, Some(&chap::RESPONSE)) => packet.get_mut(DATA + 1..DATA + first_field),
+        _ => None,
+    };
+    secret.unwrap_or_default().fill(b'*');
 }
 
 impl Credentials {

@@ -2,11 +2,14 @@
 
 pub mod apn;
 pub mod credentials;
+pub mod dhcp;
 pub mod gtp;
 pub mod identity;
+pub mod l2tp;
 pub mod ndp;
 pub mod pco;
 pub mod ppp;
 pub mod qos;
 pub mod radius;
 pub mod tft;
+pub mod udp;

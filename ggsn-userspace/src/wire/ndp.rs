@@ -82,8 +82,10 @@ fn options_are_sound(mut options: &[u8]) -> bool {
 #[derive(Clone, Copy, Debug)]
 pub struct RouterAdvertisement<'a> {
     pub router_lifetime: u16,
-    /// The first address of the /64.
-    pub prefix: Ipv6Addr,
+    /// The first address of the /64. Without one, the mobile is to get its address by DHCPv6.
+    pub prefix: Option<Ipv6Addr>,
+    /// DHCPv6 has other settings.
+    pub has_other: bool,
     pub valid_lifetime: u32,
     pub preferred_lifetime: u32,
     pub mtu: Mtu,
@@ -134,7 +136,8 @@ impl Reply<'_> {
 }
 
 impl RouterAdvertisement<'_> {
-    /// TS 29.061 11.2.1.3.2: M is clear, and the one prefix has A set and L clear.
+    /// TS 29.061 11.2.1.3.2: M is clear, and the one prefix has A set and L clear. Or else M is set
+    /// (11.2.1.3.3).
     fn encode(&self, icmp: &mut Vec<u8>) {
         const HOP_LIMIT: u8 = 64;
         const PREFIX_INFORMATION: u8 = 3;
@@ -142,16 +145,19 @@ impl RouterAdvertisement<'_> {
         const RECURSIVE_DNS_SERVER: u8 = 25;
         const AUTONOMOUS: u8 = 0x40;
 
-        icmp.put_slice(&[ROUTER_ADVERTISEMENT, 0, 0, 0, HOP_LIMIT, 0]);
+        let flags = u8::from(self.prefix.is_none()) << 7 | u8::from(self.has_other) << 6;
+        icmp.put_slice(&[ROUTER_ADVERTISEMENT, 0, 0, 0, HOP_LIMIT, flags]);
         icmp.put_u16(self.router_lifetime);
         // The reachable time and the retransmission timer are left to the mobile.
         icmp.put_u64(0);
 
-        icmp.put_slice(&[PREFIX_INFORMATION, 4, 64, AUTONOMOUS]);
-        icmp.put_u32(self.valid_lifetime);
-        icmp.put_u32(self.preferred_lifetime);
-        icmp.put_u32(0);
-        icmp.put_slice(&self.prefix.octets());
+        if let Some(prefix) = self.prefix {
+            icmp.put_slice(&[PREFIX_INFORMATION, 4, 64, AUTONOMOUS]);
+            icmp.put_u32(self.valid_lifetime);
+            icmp.put_u32(self.preferred_lifetime);
+            icmp.put_u32(0);
+            icmp.put_slice(&prefix.octets());
+        }
 
         icmp.put_slice(&[MTU, 1, 0, 0]);
         icmp.put_u32(self.mtu.0.into());

@@ -1,11 +1,73 @@
-//! The packet form that LCP, IPCP, PAP and CHAP share (RFC 1661 clauses 5 and 6).
+//! PPP frames, and the packet form that LCP, the NCPs, PAP and CHAP share (RFC 1661 clauses 5 and 6).
 
 use bytes::BufMut;
+use ggsn_common::{
+    octets::Span,
+    ppp::{self, ADDRESS_AND_CONTROL},
+};
 
 pub const CONFIGURE_REQUEST: u8 = 1;
 pub const CONFIGURE_ACK: u8 = 2;
 pub const CONFIGURE_NAK: u8 = 3;
 pub const CONFIGURE_REJECT: u8 = 4;
+pub const TERMINATE_REQUEST: u8 = 5;
+pub const TERMINATE_ACK: u8 = 6;
+pub const CODE_REJECT: u8 = 7;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Protocol(pub u16);
+
+impl Protocol {
+    pub const IPCP: Self = Self(0x8021);
+    pub const IPV6CP: Self = Self(0x8057);
+    pub const LCP: Self = Self(0xc021);
+    pub const PAP: Self = Self(0xc023);
+    pub const CHAP: Self = Self(0xc223);
+}
+
+/// With no flag, escape or checksum: GTP frames it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Frame<'a> {
+    /// It lacks the address and control fields.
+    pub is_bare: bool,
+    pub protocol: Protocol,
+    pub information: &'a [u8],
+}
+
+impl<'a> Frame<'a> {
+    pub fn decode(octets: &'a [u8]) -> Option<Self> {
+        let (protocol, start) = ppp::parse(octets, Span::of(octets))?;
+        Some(Self {
+            is_bare: !octets.starts_with(&ADDRESS_AND_CONTROL),
+            protocol: Protocol(protocol),
+            information: &octets[start..],
+        })
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let front = if self.is_bare { &[][..] } else { &ADDRESS_AND_CONTROL };
+        [front, &self.protocol.0.to_be_bytes(), self.information].concat()
+    }
+}
+
+/// The codes and option types of RFC 1661, RFC 1662 and RFC 1570.
+pub mod lcp {
+    pub const PROTOCOL_REJECT: u8 = 8;
+    pub const ECHO_REQUEST: u8 = 9;
+    pub const ECHO_REPLY: u8 = 10;
+    pub const DISCARD_REQUEST: u8 = 11;
+
+    pub const MRU: u8 = 1;
+    pub const CONTROL_CHARACTER_MAP: u8 = 2;
+    pub const AUTHENTICATION: u8 = 3;
+    pub const MAGIC_NUMBER: u8 = 5;
+    pub const PROTOCOL_COMPRESSION: u8 = 7;
+    pub const ADDRESS_COMPRESSION: u8 = 8;
+    pub const FCS_ALTERNATIVES: u8 = 9;
+}
+
+/// RFC 5072 4.1.
+pub const INTERFACE_IDENTIFIER: u8 = 1;
 
 /// RFC 1334 2.2.
 pub mod pap {

@@ -75,6 +75,11 @@ impl Requests {
             .and(ie::COMMON_FLAGS, [0x80])
     }
 
+    /// The same for PDP type PPP.
+    pub fn ppp_request(&self, version: u8, n: u32) -> Message {
+        self.create_request(version, n, IPV4).with(ie::END_USER_ADDRESS, [0xf0, 1])
+    }
+
     /// A message about `context`, in its version.
     pub fn about(&self, context: &Context, kind: u8) -> Message {
         let message =

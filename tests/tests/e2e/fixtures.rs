@@ -30,7 +30,7 @@ use nix::{
 
 use crate::feeder;
 
-pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v2/program";
+pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v3/program";
 const XDP_DROP: u32 = 1;
 pub const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
@@ -80,7 +80,7 @@ pub enum BoardWord {
     Tracing = 9,
 }
 
-pub fn board() -> Result<Array<MapData, [u64; 17]>> {
+pub fn board() -> Result<Array<MapData, [u64; 25]>> {
     Ok(Map::Array(pinned("board")?).try_into()?)
 }
 
@@ -196,6 +196,8 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
         .keys()
         .filter(|name| name.starts_with("xdp"))
         .filter_map(|name| name.split(' ').next_back())
+        // These take servers, and are in `ppp`, `l2tp` and `dhcp_relay`.
+        .filter(|reason| !["ppp-control", "l2tp", "dhcp"].contains(reason))
         // These take real devices, and are in `scaling`.
         .filter(|reason| {
             !["multi-buffer", "stray-error", "to-cpu", "cpu-queue-full"].contains(reason)

@@ -218,23 +218,6 @@ fn gtp_is_taken_from_gn_only() -> Result<()> {
 }
 
 #[test]
-fn kernel_egress_goes_through_netfilter() -> Result<()> {
-    let lab = Lab::new()?;
-    lab.net.run("ip route delete 10.0.0.0/8")?;
-    lab.gateway.script(
-        "nft add table ip nat
-         nft add chain ip nat out { type nat hook postrouting priority srcnat ; }
-         nft add rule ip nat out ip saddr 10.45.0.0/16 oifname gi masquerade",
-    )?;
-    let (gateway, sgsn) =
-        (lab.start(&format!("{INTERNET}egress = 'kernel'"))?, Sgsn::new(&lab, SGSN)?);
-    let context = sgsn.create(1, 1, IPV4)?;
-    (0..3).try_for_each(|_| sgsn.ping(&context, SERVER, 100))?;
-    assert_eq!(gateway.volumes(&context.imsi)?, [(3, 300); 2]);
-    Ok(())
-}
-
-#[test]
 fn gtp_is_carried_over_ipv6() -> Result<()> {
     for datapath in ["native", "userspace"] {
         let lab = Lab::new()?;

@@ -22,13 +22,13 @@ use crate::{
 };
 
 /// It is armed on return.
-fn trace(lab: &Lab, n: u32, options: &str) -> Result<Process> {
+pub fn trace(lab: &Lab, n: u32, options: &str) -> Result<Process> {
     let mut process =
         Process::spawn(&mut lab.ggsn(format!("trace --imsi {} {options}", imsi(n)).trim()))?;
     process.wait_for_output("tracing ").map(|()| process)
 }
 
-fn stop(mut trace: Process) -> Result<String> {
+pub fn stop(mut trace: Process) -> Result<String> {
     trace.signal(Signal::SIGINT)?;
     assert!(trace.wait()?.success());
     Ok(trace.output())
@@ -36,9 +36,9 @@ fn stop(mut trace: Process) -> Result<String> {
 
 /// Each of `parts` is in a line of its own, in this order.
 #[track_caller]
-fn assert_in_order(text: &str, parts: &[String]) {
+pub fn assert_in_order(text: &str, parts: &[impl AsRef<str>]) {
     let mut lines = text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "));
-    for part in parts {
+    for part in parts.iter().map(AsRef::as_ref) {
         assert!(lines.any(|line| line.contains(part)), "no {part:?} at its place in\n{text}");
     }
 }

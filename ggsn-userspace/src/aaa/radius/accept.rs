@@ -9,7 +9,7 @@ use ggsn_common::{ids::Version, police::BitRate};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::{
-    aaa::{Authorization, Denial, Terms, Verdict},
+    aaa::{Authorization, Challenge, Denial, Terms, Verdict},
     config::RadiusConfig,
     wire::{
         qos::{Direction, Qos},
@@ -25,7 +25,10 @@ pub fn verdict(answer: &Packet, radius: &RadiusConfig) -> Verdict {
     match answer.code {
         Code::ACCESS_ACCEPT => (authorization(list, radius).map(Box::new))
             .map_err(|kind| Denial::Unusable(format!("{kind} is malformed or too long"))),
-        Code::ACCESS_CHALLENGE => Err(Denial::Challenged),
+        Code::ACCESS_CHALLENGE => Err(Denial::Challenged(Challenge {
+            state: list.get(STATE).map(Vec::from),
+            value: list.get(CHAP_CHALLENGE).map(Vec::from),
+        })),
         _ => Err(Denial::Rejected(
             list.get(REPLY_MESSAGE).map(|words| String::from_utf8_lossy(words).into()),
         )),
@@ -101,10 +104,6 @@ fn authorization(list: &Attributes, radius: &RadiusConfig) -> Result<Authorizati
     for kind in [FRAMED_ROUTE, FRAMED_IPV6_ROUTE] {
         networks.extend(list.all(kind).map(route).collect::<Option<Vec<_>>>().ok_or(kind)?);
     }
-    // The link takes the first /64 of a shorter prefix, and the rest lies behind the mobile.
-    networks.extend(
-        ipv6.filter(|prefix| prefix.prefix_len() < 64).map(|prefix| IpNet::V6(prefix.trunc())),
-    );
     if let (Some(ipv4), Some(mask), true) =
         (ipv4, address(FRAMED_IP_NETMASK)?, radius.route_netmask)
     {
@@ -121,11 +120,12 @@ fn authorization(list: &Attributes, radius: &RadiusConfig) -> Result<Authorizati
         return Err(CLASS);
     }
     let given_id = list.fixed::<8, _>(FRAMED_INTERFACE_ID)?.map(u64::from_be_bytes);
-    Ok(Authorization {
+    let mut given = Authorization {
+        is_authenticated: true,
         user_name: list.get(USER_NAME).filter(|name| !name.is_empty()).map(Into::into),
         class: list.all(CLASS).map(Into::into).collect(),
         ipv4,
-        ipv6: ipv6.map(|prefix| Ipv6Net::new_assert(prefix.network(), 64).trunc()),
+        ipv6: None,
         interface_id: given_id
             .or(ipv6.map(|prefix| prefix.network().to_bits() as u64))
             .filter(|&id| id != 0),
@@ -136,5 +136,7 @@ fn authorization(list: &Attributes, radius: &RadiusConfig) -> Result<Authorizati
         nbns: servers([PRIMARY_NBNS, SECONDARY_NBNS])?,
         mtu: list.integer(FRAMED_MTU)?,
         terms: terms(list)?,
-    })
+    };
+    ipv6.into_iter().for_each(|prefix| given.give(prefix.into()));
+    Ok(given)
 }

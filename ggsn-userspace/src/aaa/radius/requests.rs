@@ -83,11 +83,21 @@ fn about(facts: &Facts, radius: &RadiusConfig, plmns: &[Plmn]) -> Attributes {
 }
 
 fn put_addresses(list: &mut Attributes, facts: &Facts) {
+    if let Some(prefix) = facts.delegated_prefix() {
+        list.put(
+            DELEGATED_IPV6_PREFIX,
+            [&[0, prefix.prefix_len()], &prefix.addr().octets()[..8]].concat(),
+        );
+    }
     list.put_some(FRAMED_IP_ADDRESS, facts.ipv4.map(|address| address.octets()));
     if let Some(octets) = facts.ipv6.map(|address| address.octets()) {
         list.put(FRAMED_IPV6_PREFIX, [&[0, 64], &octets[..8]].concat());
-        // The /64 is the mobile's alone, so the identifier matters only if it was asked for.
-        list.put_some(FRAMED_INTERFACE_ID, facts.is_static.then(|| &octets[8..]));
+        // The /64 is the mobile's alone, so the identifier matters only if it was asked for. Not so
+        // with an address from DHCPv6.
+        list.put_some(
+            FRAMED_INTERFACE_ID,
+            (facts.is_static() || facts.ipv6_address().is_some()).then(|| &octets[8..]),
+        );
     }
 }
 
@@ -102,6 +112,7 @@ pub fn access(question: &Question, radius: &RadiusConfig, plmns: &[Plmn]) -> Att
     let mut list = about(&question.facts, radius, plmns);
     list.put_some(FRAMED_IP_NETMASK, question.facts.ipv4.map(|_| [255; 4]));
     put_opening(&mut list, &question.facts);
+    list.put_some(STATE, question.state.as_ref());
     if let Proof::Chap { identifier, challenge, response } = &question.proof {
         list.put(CHAP_PASSWORD, [&[*identifier][..], response].concat());
         list.put(CHAP_CHALLENGE, challenge);

@@ -86,7 +86,7 @@ impl Bench {
         let proof = Proof::Password(Secret::new("p"));
         self.radius.authenticate(
             self.now,
-            Question { apn: ApnId(0), facts: Facts::example(1), proof },
+            Question { apn: ApnId(0), facts: Facts::example(1), proof, state: None },
             false,
         );
         self.settle()
@@ -220,6 +220,7 @@ fn a_subscriber_whose_record_is_never_answered_stalls_no_other() {
 fn a_question_waits_for_its_subscribers_stop_but_not_for_long() {
     let mut bench = Bench::new("");
     let question = || Question {
+        state: None,
         apn: ApnId(0),
         facts: Facts::example(1),
         proof: Proof::Password(Secret::new("p")),

@@ -40,7 +40,8 @@ const THRIFT: u32 = 100;
 /// What is the gateway's own.
 #[derive(Default, PartialEq)]
 pub struct Own {
-    pub gi: u32,
+    /// Gi, and the interfaces of the domains.
+    pub links: Vec<u32>,
     /// The TUN devices. Their routes come and go with the mobiles' networks, which are never looked up.
     pub devices: Vec<u32>,
     pub pools: Vec<IpNet>,

@@ -116,7 +116,7 @@ impl Survey {
             for request in [Message::GetRoute(routes), Message::GetRule(rules)] {
                 dump(request, |message| match message {
                     Message::NewRoute(route) if !is_own(&route, own) => {
-                        survey.add_route(&route, own.gi)
+                        survey.add_route(&route, &own.links)
                     }
                     Message::NewRule(rule) => survey.add_rule(&rule),
                     _ => {}
@@ -134,7 +134,7 @@ impl Survey {
         sources.add(prefix(1), Depends::OnNothing);
     }
 
-    fn add_route(&mut self, RouteMessage { header, attributes, .. }: &RouteMessage, gi: u32) {
+    fn add_route(&mut self, RouteMessage { header, attributes, .. }: &RouteMessage, links: &[u32]) {
         let lengths = [header.destination_prefix_length, header.source_prefix_length];
         let Some(mut ends) = Ends::new(header.address_family, lengths) else { return };
         let (mut out, mut has_gateway) = (None, false);
@@ -150,8 +150,10 @@ impl Survey {
         let depends = match (header.kind, out) {
             // It has several next hops, or names a group of them.
             (RouteType::Unicast, None) => Depends::OnFlow,
-            // Only next hops on Gi are remembered.
-            (RouteType::Unicast, Some(out)) if out == gi && !has_gateway => Depends::OnAddress,
+            // Only next hops on those are remembered.
+            (RouteType::Unicast, Some(out)) if links.contains(&out) && !has_gateway => {
+                Depends::OnAddress
+            }
             _ => Depends::OnNothing,
         };
         self.add(ends, depends);

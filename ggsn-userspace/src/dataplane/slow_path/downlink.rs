@@ -4,11 +4,12 @@ use std::{cell::Cell, io::IoSlice, net::SocketAddr, ops::Range, time::Instant};
 
 use ggsn_common::{
     gpdu,
-    ids::Slot,
+    ids::{Domain, Family, Slot},
     ip::{IpPacket, Scope},
     layout::Tables,
     octets::Span,
     outcome::Outcome,
+    ppp,
     rules::{self, ToMobile},
     tally::Way,
 };
@@ -25,8 +26,8 @@ use crate::{
 
 const HOLDING_RATE: Rate = Rate { per_second: 2000, burst: 500 };
 
-/// Before each packet from a TUN device, for the header of GTP.
-pub const HEADROOM: usize = gpdu::V0_HEADER_LEN;
+/// Before each packet from a TUN device, for the headers of GTP and PPP.
+pub const HEADROOM: usize = gpdu::V0_HEADER_LEN + ppp::MAX_HEADER_LEN;
 /// A train is one packet until it is cut, so it has to fit the length field of one.
 const MAX_TRAIN_OCTETS: usize = 65_000;
 
@@ -44,18 +45,18 @@ type Route = (Port, (SocketAddr, u8));
 
 impl SlowPath {
     /// Each packet comes after [`HEADROOM`].
-    pub(super) fn downlink(&self, packets: Vec<&mut [u8]>) {
+    pub(super) fn downlink(&self, domain: Domain, packets: Vec<&mut [u8]>) {
         let tables = self.tables.view();
         let mut ready = Vec::with_capacity(packets.len());
         for buffer in packets {
-            let arrival = self.packet_arrives(&tables, &buffer[HEADROOM..]);
-            match self.prepare(&tables, buffer) {
+            let arrival = self.packet_arrives(&tables, domain, &buffer[HEADROOM..]);
+            match self.prepare(&tables, domain, buffer) {
                 Ok((to, ip, span)) => {
                     let (way, arrival) = (self.route(&to, ip.tos), Cell::new(arrival));
                     ready.push(Ready { way, to, ip, g_pdu: &buffer[span], arrival })
                 }
                 Err(outcome) => {
-                    let handled = self.hold(outcome, &buffer[HEADROOM..]);
+                    let handled = self.hold(outcome, domain, &buffer[HEADROOM..]);
                     self.witness(arrival, handled);
                     self.note(handled);
                 }
@@ -74,6 +75,7 @@ impl SlowPath {
     fn prepare<'t>(
         &self,
         tables: &'t impl Tables,
+        domain: Domain,
         buffer: &mut [u8],
     ) -> Result<(ToMobile<'t>, IpPacket, Range<usize>), Outcome> {
         let packet = &mut buffer[HEADROOM..];
@@ -82,13 +84,13 @@ impl SlowPath {
             // The kernel's own multicast, such as MLD.
             return Err(Outcome::OtherTraffic);
         }
-        let head =
-            rules::by_address(tables, ip.family, ip.destination).ok_or(Outcome::NoContext)?;
+        let head = rules::by_destination(tables, (domain, ip.family), packet, 0)
+            .ok_or(Outcome::NoContext)?;
         let to = ToMobile::choose(tables, head, packet, 0, &ip)?;
         to.entry.police(tables, ip.len)?;
         ip.rewrite(packet, 0, to.entry.identity.mtu());
         let start = HEADROOM - to.header_len();
-        to.write_header(buffer, start, ip.len).ok_or(Outcome::SendFailed)?;
+        to.write_header(buffer, start, (ip.family, ip.len)).ok_or(Outcome::SendFailed)?;
         Ok((to, ip, start..HEADROOM + usize::from(ip.len)))
     }
 
@@ -122,10 +124,10 @@ impl SlowPath {
     }
 
     /// Gives the core a packet that has come to `outcome`, if its subscriber can be called.
-    fn hold(&self, outcome: Outcome, packet: &[u8]) -> Handled {
+    fn hold(&self, outcome: Outcome, domain: Domain, packet: &[u8]) -> Handled {
         let ip = IpPacket::parse(packet, Span::of(packet))?;
         if outcome != Outcome::NoContext
-            || !self.setup.load().callable.contains_key(&(ip.family, ip.destination))
+            || !self.setup.load().callable.contains_key(&(domain, (ip.family, ip.destination)))
         {
             return Err(outcome);
         }
@@ -133,13 +135,13 @@ impl SlowPath {
             return Err(Outcome::QueueFull);
         }
         let [_, destination] = ip.addresses(packet, 0)?;
-        self.tell(UserEvent::Held(destination.to_ip(ip.family), packet.into()))?;
+        self.tell(UserEvent::Held((domain, destination.to_ip(ip.family)), packet.into()))?;
         Err(Outcome::Held)
     }
 
     /// Forwards a packet that the core has held.
-    pub fn send_held(&self, packet: &[u8]) {
-        self.downlink(vec![&mut [&[0; HEADROOM], packet].concat()]);
+    pub fn send_held(&self, domain: Domain, packet: &[u8]) {
+        self.downlink(domain, vec![&mut [&[0; HEADROOM], packet].concat()]);
     }
 
     /// Polices another mobile's packet, sends it down a tunnel, and counts it.
@@ -176,15 +178,21 @@ impl SlowPath {
     }
 
     /// A trace shows it as `outcome`.
-    fn encapsulate(
+    pub(super) fn encapsulate(
         &self,
         to: &ToMobile,
         tos: u8,
         packet: &[u8],
         outcome: Outcome,
     ) -> Result<(), Outcome> {
-        let mut header = [0; gpdu::V0_HEADER_LEN];
-        to.write_header(&mut header[..], 0, packet.len() as u16).ok_or(Outcome::SendFailed)?;
+        let (mut header, is_ipv4) =
+            ([0; HEADROOM], packet.first().is_some_and(|first| first >> 4 == 4));
+        to.write_header(
+            &mut header[..],
+            0,
+            (if is_ipv4 { Family::V4 } else { Family::V6 }, packet.len() as u16),
+        )
+        .ok_or(Outcome::SendFailed)?;
         let ((port, way), header) = (self.route(to, tos), &header[..to.header_len()]);
         let sent = self.send(port, way, &[IoSlice::new(header), IoSlice::new(packet)]);
         self.witness_g_pdu(to, (port, way), &[header, packet], sent.map(|()| outcome));
@@ -193,11 +201,26 @@ impl SlowPath {
 
     /// Sends a packet of the gateway's own on a mobile's link. The subscriber is not charged for it.
     pub fn send_to_mobile(&self, slot: Slot, packet: &[u8]) {
+        self.send_own(slot, packet, Outcome::LinkLocal);
+    }
+
+    /// Likewise for a whole PPP frame.
+    pub fn send_frame(&self, slot: Slot, frame: &[u8]) {
+        self.send_own(slot, frame, Outcome::PppControl);
+    }
+
+    fn send_own(&self, slot: Slot, octets: &[u8], kind: Outcome) {
         let tables = self.tables.view();
         let to = tables.downlink(slot).and_then(|entry| ToMobile::new(&tables, (slot, entry)));
-        if let Err(outcome) = to
-            .ok_or(Outcome::NoContext)
-            .and_then(|to| self.encapsulate(&to, 0, packet, Outcome::LinkLocal))
+        let to = to.map(|to| {
+            if kind == Outcome::PppControl {
+                ToMobile { state: to.state.without_framing(), ..to }
+            } else {
+                to
+            }
+        });
+        if let Err(outcome) =
+            to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate(&to, 0, octets, kind))
         {
             self.note(Err(outcome));
         }

@@ -5,11 +5,13 @@
 //! ICMP errors.
 
 mod admission;
+mod calls;
 mod downlink;
 mod lanes;
 mod reorder;
 mod routes;
 mod setup;
+mod tunnels;
 mod uplink;
 mod witness;
 
@@ -17,7 +19,7 @@ use std::{
     io::IoSlice,
     net::{IpAddr, SocketAddr},
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Instant,
@@ -26,7 +28,7 @@ use std::{
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use ggsn_common::{
-    ids::{ApnId, Family, Slot},
+    ids::{ApnId, Domain, Family, Slot},
     ip::IpPacket,
     layout::Tables,
     outcome::Outcome,
@@ -38,14 +40,20 @@ use tokio::{
 };
 use tracing::warn;
 
-pub(super) use self::setup::{Devices, Setup};
-use self::{admission::Admission, lanes::Lane, reorder::Reorderer, routes::Routes};
+use self::{
+    admission::Admission, calls::Calls, lanes::Lane, reorder::Reorderer, routes::Routes,
+    tunnels::TunnelSockets,
+};
+pub(super) use self::{
+    routes::Exit,
+    setup::{Devices, Setup},
+};
 use super::{
     buffers, preflight::Interfaces, recorder::Recorder, socket::Sockets, tables::ContextTables,
     tun::Tun,
 };
 use crate::{
-    config::Config,
+    config::{Config, DomainConfig},
     gateway::Datagram,
     limit::{Limiter, LogLimit},
     wire::gtp::Port,
@@ -55,8 +63,10 @@ use crate::{
 pub enum UserEvent {
     /// A packet that a mobile has sent to its own link.
     Link(Slot, Vec<u8>),
+    /// One of PPP that carries no IP packet.
+    Frame(Slot, Vec<u8>),
     /// A packet for a subscriber who is not online.
-    Held(IpAddr, Vec<u8>),
+    Held((Domain, IpAddr), Vec<u8>),
     Spoofed {
         slot: Slot,
         source: IpAddr,
@@ -89,6 +99,10 @@ pub struct SlowPath {
     /// By queue.
     lanes: Vec<Lane>,
     routes: Vec<Mutex<Routes>>,
+    /// By APN. Empty if none has a domain of its own.
+    exits: ArcSwap<Vec<Exit>>,
+    tunnel_sockets: OnceLock<TunnelSockets>,
+    calls: RwLock<Calls>,
     /// The kernel or the device takes no trains of datagrams.
     refuses_trains: AtomicBool,
     reorderer: Mutex<Reorderer<uplink::Waiting>>,
@@ -116,6 +130,9 @@ impl SlowPath {
             has_tallies: config.has_tallies(),
             lanes: (0..config.slow_path_queues).map(|_| Lane::default()).collect(),
             routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
+            exits: ArcSwap::default(),
+            tunnel_sockets: OnceLock::new(),
+            calls: RwLock::default(),
             refuses_trains: AtomicBool::new(false),
             gn_family: config.gn.family(),
             setup: ArcSwap::from_pointee(Setup::new(config, devices)),
@@ -147,13 +164,30 @@ impl SlowPath {
     /// Ends if a device breaks.
     async fn tend_devices(self: Arc<Self>) -> Result<()> {
         let (mut tasks, mut known, mut reorders) = (JoinSet::new(), None::<Arc<Setup>>, false);
+        let mut has_tunnels = false;
         loop {
             let setup = self.setup();
-            for tun in setup.tuns().filter(|tun| known.as_ref().is_none_or(|known| !known.has(tun)))
-            {
+            for (apn, _) in setup.config.numbered_apns() {
+                let Some(tun) = setup
+                    .device(apn)
+                    .filter(|tun| known.as_ref().is_none_or(|known| !known.has(tun)))
+                else {
+                    continue;
+                };
                 for queue in 0..tun.queues() {
-                    tasks.spawn(self.clone().read_device(tun.clone(), queue));
+                    tasks.spawn(
+                        self.clone().read_device(tun.clone(), (setup.config.domain(apn), queue)),
+                    );
                 }
+                if let Some(way) =
+                    setup.config.apn(apn).domain.as_ref().and_then(DomainConfig::tunnel)
+                {
+                    tasks.spawn(self.clone().read_outlet(tun.clone(), way));
+                }
+            }
+            if self.tunnel_sockets.get().is_some() && !std::mem::replace(&mut has_tunnels, true) {
+                (0..tunnels::PROTOCOLS.len())
+                    .for_each(|socket| drop(tasks.spawn(self.clone().read_tunnels(socket))));
             }
             if setup.config.apns.iter().any(|apn| apn.reordering_required)
                 && !std::mem::replace(&mut reorders, true)
@@ -177,6 +211,22 @@ impl SlowPath {
         self.has_new_setup.notify_one();
     }
 
+    pub(super) fn set_exits(&self, mut exits: Vec<Exit>) {
+        if exits.iter().all(|&exit| exit == Exit::Shared) {
+            exits.clear();
+        }
+        self.exits.store(exits.into());
+    }
+
+    /// The devices of the private domains.
+    pub(super) fn own_exits(&self) -> Vec<u32> {
+        self.exits
+            .load()
+            .iter()
+            .filter_map(|&exit| if let Exit::Own(device) = exit { Some(device) } else { None })
+            .collect()
+    }
+
     pub(super) fn count(&self, outcome: Outcome) -> u64 {
         let in_sockets = if outcome == Outcome::SocketDropped { self.sockets.dropped() } else { 0 };
         self.counters[outcome as usize].load(Relaxed) + in_sockets
@@ -186,9 +236,16 @@ impl SlowPath {
         self.counters[handled.unwrap_or_else(|outcome| outcome) as usize].fetch_add(1, Relaxed);
     }
 
-    async fn read_device(self: Arc<Self>, tun: Arc<Tun>, queue: usize) -> Result<()> {
+    async fn read_device(
+        self: Arc<Self>,
+        tun: Arc<Tun>,
+        (domain, queue): (Domain, usize),
+    ) -> Result<()> {
         loop {
-            match tun.read(queue, downlink::HEADROOM, |packets| self.downlink(packets)).await {
+            match tun
+                .read(queue, downlink::HEADROOM, |packets| self.downlink(domain, packets))
+                .await
+            {
                 // A reload has removed it.
                 Err(_) if !self.setup().has(&tun) => return Ok(()),
                 read => read.with_context(|| format!("the TUN device {} is gone", tun.name))?,

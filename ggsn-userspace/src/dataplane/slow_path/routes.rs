@@ -6,8 +6,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::{HashMap, HashSet};
-use ggsn_common::ranges::Class;
+use foldhash::HashMap;
+use ggsn_common::{ids::ApnId, ranges::Class};
 use ipnet::IpNet;
 use nix::libc;
 use rtnetlink::{
@@ -27,13 +27,32 @@ const MAX_CACHED: usize = 16_384;
 /// Where a packet would end up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Zone {
-    Outside,
+    /// By this device.
+    Outside(u32),
     Host,
     Backbone,
     /// Nowhere. The kernel would answer with ICMP.
     Unreachable,
     /// Nowhere, and without a word: a blackhole, or a source that the kernel does not take.
     Refused,
+}
+
+/// What an APN's uplink may leave by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    /// Any device that is no domain's.
+    Shared,
+    Own(u32),
+}
+
+impl Exit {
+    /// `exits` are those of all APNs, or none if all are shared.
+    pub fn allows(exits: &[Self], apn: ApnId, device: u32) -> bool {
+        match exits.get(usize::from(apn.0)) {
+            Some(&Self::Own(own)) => own == device,
+            _ => !exits.contains(&Self::Own(device)),
+        }
+    }
 }
 
 /// The device that the packet comes in on, its source and destination, and its TOS.
@@ -45,7 +64,7 @@ pub struct Routes {
     backbone: Option<u32>,
     cache: HashMap<Question, Zone>,
     /// The classes of packets that go outside.
-    outside: HashSet<Class>,
+    outside: HashMap<Class, u32>,
     emptied: Instant,
 }
 
@@ -58,7 +77,7 @@ impl Routes {
             socket,
             backbone,
             cache: HashMap::default(),
-            outside: HashSet::default(),
+            outside: HashMap::default(),
             emptied: Instant::now(),
         })
     }
@@ -74,8 +93,8 @@ impl Routes {
             self.outside.clear();
             self.emptied = now;
         }
-        if class.is_some_and(|class| self.outside.contains(&class)) {
-            return Zone::Outside;
+        if let Some(&device) = class.and_then(|class| self.outside.get(&class)) {
+            return Zone::Outside(device);
         }
         let question = (ifindex, addresses, tos & !0b11);
         if let Some(&zone) = self.cache.get(&question) {
@@ -89,18 +108,21 @@ impl Routes {
         match (zone, class) {
             // Such a packet is given to the kernel unbilled, so that answer must never be stale.
             (Zone::Unreachable, _) => {}
-            (Zone::Outside, Some(class)) => self.outside.extend([class]),
+            (Zone::Outside(device), Some(class)) => self.outside.extend([(class, device)]),
             _ => self.cache.extend([(question, zone)]),
         }
         zone
     }
 
     fn judge(&self, route: &RouteMessage) -> Zone {
-        let by_gn =
-            self.backbone.is_some_and(|gn| route.attributes.contains(&RouteAttribute::Oif(gn)));
+        let device = route.attributes.iter().find_map(|attribute| {
+            if let RouteAttribute::Oif(out) = attribute { Some(*out) } else { None }
+        });
         match route.header.kind {
-            RouteType::Unicast if by_gn => Zone::Backbone,
-            RouteType::Unicast => Zone::Outside,
+            RouteType::Unicast if self.backbone.is_some() && device == self.backbone => {
+                Zone::Backbone
+            }
+            RouteType::Unicast => Zone::Outside(device.unwrap_or_default()),
             RouteType::Local | RouteType::Broadcast | RouteType::Anycast => Zone::Host,
             RouteType::Unreachable | RouteType::Prohibit => Zone::Unreachable,
             _ => Zone::Refused,

@@ -2,7 +2,10 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use ggsn_common::ids::{ApnId, Family};
+use ggsn_common::{
+    domain::Intake,
+    ids::{ApnId, Domain, Family},
+};
 
 use crate::{
     config::{Config, unit},
@@ -17,14 +20,21 @@ pub struct Setup {
     pub config: Arc<Config>,
     pub devices: Devices,
     /// The addresses of the subscribers with `network-activation`.
-    pub callable: HashMap<(Family, u64), Imsi>,
+    pub callable: HashMap<(Domain, (Family, u64)), Imsi>,
+    /// The APN of each tunnel.
+    pub tunnels: HashMap<Intake, ApnId>,
 }
 
 impl Setup {
     pub fn new(config: Arc<Config>, devices: Devices) -> Self {
-        let callable =
-            config.callable().map(|(_, subscriber, address)| (unit(address), subscriber.imsi));
-        Self { callable: callable.collect(), config, devices }
+        let callable = config.callable().map(|(apn, subscriber, address)| {
+            ((config.domain(apn), unit(address)), subscriber.imsi)
+        });
+        let tunnels = config
+            .numbered_apns()
+            .filter_map(|(id, apn)| Some((apn.domain.as_ref()?.tunnel()?, id)))
+            .collect();
+        Self { callable: callable.collect(), tunnels, config, devices }
     }
 
     pub fn device(&self, apn: ApnId) -> Option<&Arc<Tun>> {

@@ -8,21 +8,27 @@ use std::{
 
 use anyhow::Result;
 use ggsn_common::{
+    flow::{self, Flow},
     gpdu::{self, Tunnel},
-    ids::{Label, Slot, Teid, Tid},
-    ip::IpPacket,
+    ids::{ApnId, Label, Payload, Slot, Teid, Tid},
+    ip::{IpPacket, dhcp_server_port},
     layout::{Tables, UplinkEntry},
     octets::Span,
     outcome::Outcome,
-    overload,
+    overload, ppp,
     ranges::Class,
     rules::{self, FromMobile},
     screen::{List, PrefixKey},
     tally::Way,
 };
 
-use super::{Handled, SlowPath, UserEvent, lock, reorder, routes::Zone, witness::imsi_of};
+use super::{
+    Handled, SlowPath, UserEvent, lock, reorder,
+    routes::{Exit, Zone},
+    witness::imsi_of,
+};
 use crate::{
+    config::DhcpMode,
     dataplane::{
         recorder::{Framing, Side},
         socket::Received,
@@ -178,6 +184,7 @@ impl SlowPath {
 
     /// A context has ended, and its slot will be another's.
     pub fn forget(&self, slot: Slot) {
+        self.stop_relaying(slot);
         let waiting = lock(&self.reorderer).remove(slot);
         (0..waiting).for_each(|_| self.note(Err(Outcome::UnknownTunnel)));
     }
@@ -197,16 +204,46 @@ impl SlowPath {
         let handled = self.forward(tables, found, datagram, received.tos);
         let time = arrival.time;
         self.witness(Some(arrival), handled);
-        if handled == Ok(Outcome::Uplink) {
+        if handled == Ok(Outcome::Uplink) && entry.payload() != Payload::Relayed {
+            let start = if entry.payload() == Payload::Ip {
+                None
+            } else {
+                ppp::skip_header(datagram, payload).ok()
+            };
             // The answer to it may have been seen by now.
             self.witness_leaving(
                 (time + 1, imsi),
                 (Side::Gi, Framing::Ip),
-                &[&datagram[payload.start..payload.end]],
+                &[&datagram[start.unwrap_or(payload.start)..payload.end]],
                 handled,
             );
         }
         handled
+    }
+
+    /// Whether the packet is for the relay, or would pass it by and reach a server that trusts the gateway.
+    fn is_dhcp(&self, tables: &impl Tables, apn: ApnId, ip: &IpPacket, packet: &[u8]) -> bool {
+        const UDP: u8 = 17;
+        if tables.apn(apn).is_none_or(|apn| !apn.rules().guards_dhcp) {
+            return false;
+        }
+        let (config, mut flow) = (&self.setup.load().config, Flow::default());
+        flow.read(packet, Span::of(packet), ip.family);
+        let (destination, protocol) =
+            (flow.local.to_ip(ip.family), (flow.fields >> flow::field::PROTOCOL_SHIFT) as u8);
+        let is_for_port = protocol == UDP && flow.ports[1] == dhcp_server_port(ip.family);
+        // Nor may it hide its port, behind more headers than are read or in a later fragment.
+        let is_hidden = !flow.is_later_fragment()
+            && (matches!(protocol, 0 | 43 | 44 | 60)
+                || protocol == UDP && flow.fields & flow::field::HAS_PORTS == 0);
+        let is_server = || {
+            config
+                .apns_in(config.domain(apn))
+                .filter_map(|(_, apn)| apn.dhcp.as_ref())
+                .any(|dhcp| dhcp.servers.contains(&destination))
+        };
+        (is_for_port && config.apn(apn).dhcp_in(DhcpMode::Relay).is_some())
+            || ((is_for_port || is_hidden) && is_server())
     }
 
     fn forward<'t>(
@@ -216,10 +253,28 @@ impl SlowPath {
         datagram: &mut [u8],
         outer_tos: u8,
     ) -> Handled {
-        let mut from = FromMobile::new(context, datagram, payload)?;
+        let mut from = match FromMobile::new(context, datagram, payload) {
+            Err(Outcome::L2tp) => {
+                return self.relay_up(tables, context, &datagram[payload.start..payload.end]);
+            }
+            Err(Outcome::PppControl) => {
+                self.tell(UserEvent::Frame(
+                    context.0,
+                    datagram[payload.start..payload.end].into(),
+                ))?;
+                return Err(Outcome::PppControl);
+            }
+            from => from?,
+        };
         let span = from.start..from.start + usize::from(from.ip.len);
         if !from.ip.options_are_sound(&datagram[span.clone()]) {
             return Err(Outcome::MalformedIp);
+        }
+        if from.ip.may_be_dhcp(datagram, from.start)
+            && self.is_dhcp(tables, from.entry.identity.apn(), &from.ip, &datagram[span.clone()])
+        {
+            self.tell(UserEvent::Link(from.slot, datagram[span].into()))?;
+            return Err(Outcome::Dhcp);
         }
         let onward = from.screen(tables, datagram, outer_tos);
         let (FromMobile { slot, entry, ip, .. }, packet) = (from, &mut datagram[span]);
@@ -250,12 +305,15 @@ impl SlowPath {
             ) {
                 Zone::Host => return Err(Outcome::ToHost),
                 Zone::Backbone => return Err(Outcome::ToBackbone),
-                _ if config.apn_of(destination).is_some() => return Err(Outcome::NoContext),
+                _ if config.apn_in(entry.identity.domain(), destination).is_some() => {
+                    return Err(Outcome::NoContext);
+                }
                 // Netfilter may yet give it another destination or a mark.
                 Zone::Unreachable if onward.apn.kernel_egress => {}
                 Zone::Unreachable => refusal = Some(Outcome::NotRouted),
                 Zone::Refused => return Err(Outcome::NotRouted),
-                Zone::Outside => {}
+                Zone::Outside(device) if Exit::allows(&self.exits.load(), apn, device) => {}
+                Zone::Outside(_) => return Err(Outcome::Isolated),
             }
         }
         if let Some(refusal) = refusal {

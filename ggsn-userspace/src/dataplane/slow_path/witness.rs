@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use ggsn_common::{
+    ids::Domain,
     ip::IpPacket,
     layout::{Identity, Tables},
     octets::Span,
@@ -25,6 +26,12 @@ pub struct Arrival {
     octets: Vec<u8>,
 }
 
+impl Arrival {
+    pub fn new(imsi: Imsi, (side, framing): (Side, Framing), octets: &[u8]) -> Self {
+        Self { time: Recorder::now(), imsi, side, framing, octets: octets.into() }
+    }
+}
+
 pub fn imsi_of(identity: &Identity) -> Imsi {
     Imsi::from_tid(identity.tid()).0
 }
@@ -41,33 +48,31 @@ impl SlowPath {
         (port, from): (Port, SocketAddr),
         datagram: &[u8],
     ) -> Arrival {
-        let framing = Framing::Udp(from, self.local(port));
-        Arrival { time: Recorder::now(), imsi, side: Side::Gn, framing, octets: datagram.into() }
+        Arrival::new(imsi, (Side::Gn, Framing::Udp(from, self.local(port))), datagram)
     }
 
     /// `None` unless the packet is for a traced subscriber, online or callable.
-    pub(super) fn packet_arrives(&self, tables: &impl Tables, packet: &[u8]) -> Option<Arrival> {
+    pub(super) fn packet_arrives(
+        &self,
+        tables: &impl Tables,
+        domain: Domain,
+        packet: &[u8],
+    ) -> Option<Arrival> {
         if !self.recorder.is_on() {
             return None;
         }
         let IpPacket { family, destination, .. } =
             IpPacket::parse(packet, Span::of(packet)).ok()?;
-        let imsi = match rules::by_address(tables, family, destination) {
+        let imsi = match rules::by_destination(tables, (domain, family), packet, 0) {
             Some((_, entry)) => entry.state().is_traced().then(|| imsi_of(&entry.identity))?,
             None => *self
                 .setup
                 .load()
                 .callable
-                .get(&(family, destination))
+                .get(&(domain, (family, destination)))
                 .filter(|&&imsi| self.recorder.wants_packets(imsi))?,
         };
-        Some(Arrival {
-            time: Recorder::now(),
-            imsi,
-            side: Side::Gi,
-            framing: Framing::Ip,
-            octets: packet.into(),
-        })
+        Some(Arrival::new(imsi, (Side::Gi, Framing::Ip), packet))
     }
 
     pub(super) fn witness(&self, arrival: Option<Arrival>, handled: Handled) {

@@ -24,6 +24,7 @@ impl ContextTables {
         // The slow path sees the switches and its own copy change together.
         let mut copies = self.lock();
         self.board().screens_peers.set(config.gn.screens_peers().into());
+        self.board().has_domains.set(config.apns.iter().any(|apn| apn.domain.is_some()).into());
         for (id, apn) in config.numbered_apns() {
             self.apns.rows()[usize::from(id.0)].write(ApnRules {
                 ifindex: devices(id),
@@ -31,6 +32,7 @@ impl ContextTables {
                 mobile_to_mobile: apn.mobile_to_mobile,
                 kernel_egress: apn.egress == Egress::Kernel,
                 screens_destinations: new.screens(id),
+                guards_dhcp: config.guards_dhcp(id),
                 accuracy: config.accuracy_of(id),
             });
         }

@@ -21,12 +21,13 @@ use anyhow::{Context, Result, bail};
 use aya::{Ebpf, maps::Map};
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Filter, Page, PageKey},
-    ids::{ApnId, Family, PathId, Slot, Teid, Version},
+    ids::{ApnId, Domain, Family, PathId, Slot, Teid, Version},
     index::{Cells, Key, REGION_ROWS, region},
     layout::{
         ApnEntry, Board, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS, PathEntry,
         Tables, UplinkEntry, Volume,
     },
+    network::NetworkKey,
     ranges::{self, Ranges},
     screen::PrefixKey,
     tally::{TallyKey, Way},
@@ -46,12 +47,7 @@ use self::{
     tallies::Tallies,
 };
 use super::sys::SharedArray;
-use crate::{
-    aaa::Volumes,
-    charging,
-    config::{Config, unit},
-    gateway::Meters,
-};
+use crate::{aaa::Volumes, charging, config::Config, gateway::Meters};
 
 /// The daemon's copies of the maps that cannot be shared as memory.
 #[derive(Default)]
@@ -252,12 +248,13 @@ impl ContextTables {
             if bits.get() & bit == 0 {
                 bits.set(bits.get() | bit);
             }
-            self.link(Key::address(family, address), head.slot, !is_new);
+            self.link(Key::address(head.domain, family, address), head.slot, !is_new);
         }
     }
 
     pub fn unroute(&self, head: &Forwarding) {
-        addresses(head).for_each(|(family, address)| self.unlink(Key::address(family, address)));
+        addresses(head)
+            .for_each(|(family, address)| self.unlink(Key::address(head.domain, family, address)));
     }
 
     /// For a live context.
@@ -286,9 +283,9 @@ impl ContextTables {
     }
 
     /// Leads `network` to the mobile with the address `router`, or nowhere.
-    pub fn set_network(&self, network: IpNet, router: Option<IpAddr>) {
+    pub fn set_network(&self, domain: Domain, network: IpNet, router: Option<u64>) {
         let networks = &mut self.lock().networks;
-        networks.set(network, router.map(|router| unit(router).1));
+        networks.set(domain, network, router);
         self.board().has_networks.set((!networks.is_empty()).into());
     }
 
@@ -389,8 +386,8 @@ impl Tables for View<'_> {
         now()
     }
 
-    fn router(&self, family: Family, address: u64) -> Option<u64> {
-        self.copies.networks.router(family, address)
+    fn router(&self, key: &NetworkKey) -> Option<u64> {
+        self.copies.networks.router(key)
     }
 
     fn prefix(&self, key: &PrefixKey) -> Option<u32> {

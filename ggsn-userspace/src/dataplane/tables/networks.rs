@@ -4,30 +4,30 @@ use std::collections::BTreeMap;
 
 use aya::maps::{LpmTrie, MapData, lpm_trie::Key};
 use ggsn_common::{
-    ids::Family,
+    ids::{Address, Domain, Family},
     network::{NetworkData, NetworkKey},
 };
 use ipnet::IpNet;
 
-use crate::config::unit;
-
 #[derive(Default)]
 pub struct Networks {
-    /// By IP version and first address: the last address, and the mobile's own. None overlap.
-    ranges: BTreeMap<(u32, u64), (u64, u64)>,
+    /// By space and first address: the last address, and the mobile's own. None overlap.
+    ranges: BTreeMap<(u32, [u8; 16]), ([u8; 16], u64)>,
     pub kernel: Option<LpmTrie<MapData, NetworkData, u64>>,
 }
 
 impl Networks {
     /// Leads `network` to the mobile that has the address `router`, or nowhere.
-    pub fn set(&mut self, network: IpNet, router: Option<u64>) {
-        let ((family, first), (_, last)) = (unit(network.network()), unit(network.broadcast()));
+    pub fn set(&mut self, domain: Domain, network: IpNet, router: Option<u64>) {
+        let key = NetworkKey::host(domain, Family::of(network.addr()), network.network().into());
+        let (first, last) =
+            ((key.space, key.address.octets()), Address::from(network.broadcast()).octets());
         match router {
-            Some(router) => self.ranges.insert((family as u32, first), (last, router)),
-            None => self.ranges.remove(&(family as u32, first)),
+            Some(router) => self.ranges.insert(first, (last, router)),
+            None => self.ranges.remove(&first),
         };
         if let Some(kernel) = &mut self.kernel {
-            let NetworkKey { bits, data } = NetworkKey::prefix(family, first, network.prefix_len());
+            let (bits, data) = key.prefix(network.prefix_len());
             let key = Key::new(bits, data);
             // The core keeps within the trie's size, so only a lack of kernel memory fails this.
             let _ = match router {
@@ -41,9 +41,10 @@ impl Networks {
         self.ranges.is_empty()
     }
 
-    pub fn router(&self, family: Family, address: u64) -> Option<u64> {
-        let before = (family as u32, 0)..=(family as u32, address);
-        let (_, &(last, router)) = self.ranges.range(before).next_back()?;
+    pub fn router(&self, key: &NetworkKey) -> Option<u64> {
+        let address = key.address.octets();
+        let (_, &(last, router)) =
+            self.ranges.range((key.space, [0; 16])..=(key.space, address)).next_back()?;
         (address <= last).then_some(router)
     }
 }

@@ -41,7 +41,9 @@ impl Prefixes {
             .filter(|peers| shares_interface && peers.prefix_len() > 0)
             .collect();
         for (id, apn) in config.numbered_apns() {
-            for (prefix, listed) in destinations(apn, &backbone) {
+            for (prefix, listed) in
+                destinations(apn, if apn.domain.is_none() { &backbone } else { &[] })
+            {
                 prefixes.insert(
                     List::destinations(id, Family::of(prefix.addr())),
                     prefix,

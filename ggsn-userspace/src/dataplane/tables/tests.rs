@@ -18,6 +18,8 @@ fn context(n: u32, second: bool, version: Version) -> Forwarding {
         teid: Teid(slot),
         tid: Tid(slot.into()),
         apn: ApnId(0),
+        domain: Domain::SHARED,
+        payload: ggsn_common::ids::Payload::Ip,
         mtu: Mtu(1452),
         ipv4: Some((0x0a00_0000 + n).into()),
         prefix: Some(0x2001 << 48 | u64::from(n)),
@@ -50,7 +52,7 @@ proptest! {
             for n in 0..12 {
                 let slot = live.get(&n).map(|context| context.slot);
                 for (family, address) in addresses(&context(n, false, Version::V0)) {
-                    prop_assert_eq!(rules::by_address(&view, family, address).map(|(slot, _)| slot), slot);
+                    prop_assert_eq!(rules::by_own_address(&view, (Domain::SHARED, family), address).map(|(slot, _)| slot), slot);
                 }
                 for Forwarding { tid, .. } in [false, true].map(|second| context(n, second, Version::V0)) {
                     let found = index::find(&view, Key::tid(tid), |slot| view.uplink(slot)?.answers_to_tid(tid).then_some(slot));

@@ -7,7 +7,7 @@ use aya::{
     Ebpf,
     maps::{MapData, PerCpuArray},
 };
-use ggsn_common::outcome::Outcome;
+use ggsn_common::outcome::{COUNTER_ROWS, Outcome};
 
 use crate::dataplane::steering;
 
@@ -39,6 +39,10 @@ impl Counters {
             self.lost_to_cpus.fetch_max((handed - taken).saturating_sub(queued), Relaxed);
         }
         Ok(self.lost_to_cpus.load(Relaxed))
+    }
+
+    pub fn count_in_tc(&self, outcome: Outcome) -> anyhow::Result<u64> {
+        Ok(self.rows.get(&(COUNTER_ROWS + outcome as u32), 0)?.iter().sum())
     }
 
     /// Over all CPUs.

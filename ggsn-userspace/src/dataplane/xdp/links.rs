@@ -1,4 +1,4 @@
-//! The pinned links that hold the program to Gn and Gi.
+//! The pinned links that hold the program to Gn, Gi and the domains' interfaces.
 
 use std::io;
 
@@ -46,6 +46,40 @@ pub fn install(
     })
 }
 
+/// Gives the links of a reload to the program that runs in `mode`. Returns the ports that have one.
+pub fn adjust<'a>(
+    program: &mut programs::Xdp,
+    pins: &Pins,
+    mode: Mode,
+    interfaces: &'a Interfaces,
+    more: impl Iterator<Item = &'a Interface>,
+) -> Vec<u32> {
+    let (mut wanted, mut linked) = (Vec::new(), Vec::new());
+    for port in interfaces.ports().map(|(_, port)| port).chain(more) {
+        let name = link_name(mode, port);
+        let mut attach = || {
+            let is_native = mode == Mode::Native;
+            let link =
+                attach_one(program, if is_native { XdpMode::Driver } else { XdpMode::Skb }, port)?;
+            if is_native {
+                check_redirects(port)?;
+            }
+            if interfaces.has_vlans(port) {
+                super::show_tags(port)?;
+            }
+            Ok::<_, Error>(link.pin(pins.path(&name)).map(drop).context("cannot pin a link")?)
+        };
+        match if pins.links().contains(&name) { Ok(()) } else { attach() } {
+            Ok(()) => linked.push(port.index),
+            Err(why) => warn!("the domain on {} takes the slow path: {why}", port.name),
+        }
+        wanted.push(name);
+    }
+    // One that cannot be detached passes all up.
+    let _ = pins.unpin(|name| name.starts_with(LINK) && !wanted.iter().any(|own| own == name));
+    linked
+}
+
 /// In the order of the ports.
 type Links = Vec<FdLink>;
 
@@ -77,20 +111,23 @@ fn attach_all(
     // With one interface a frame leaves by XDP_TX, which needs nothing more, except on a veth.
     let redirecting =
         interfaces.ports().filter(|(_, interface)| links.len() > 1 || interface.is_veth);
-    for (_, Interface { name, index, is_veth, .. }) in redirecting {
-        if mode == XdpMode::Driver && features::redirects(*index) == Some(false) {
-            return Err(Error::Unavailable(match is_veth {
-                true => format!(
-                    "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
-                     while it is up and GRO is off"
-                ),
-                false => {
-                    format!("the driver of {name} cannot redirect XDP frames; use one that can")
-                }
-            }));
-        }
-    }
+    redirecting
+        .filter(|_| mode == XdpMode::Driver)
+        .try_for_each(|(_, port)| check_redirects(port))?;
     Ok(links)
+}
+
+fn check_redirects(Interface { name, index, is_veth, .. }: &Interface) -> Result<(), Error> {
+    match (features::redirects(*index), is_veth) {
+        (Some(false), true) => Err(Error::Unavailable(format!(
+            "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
+             while it is up and GRO is off"
+        ))),
+        (Some(false), false) => Err(Error::Unavailable(format!(
+            "the driver of {name} cannot redirect XDP frames; use one that can"
+        ))),
+        _ => Ok(()),
+    }
 }
 
 fn attach_one(
@@ -119,8 +156,12 @@ fn attach_one(
 }
 
 /// A link does not tell its device and its mode, so its pin does.
+fn link_name(mode: Mode, port: &Interface) -> String {
+    format!("{LINK}{}-{}", port.index, mode.name())
+}
+
 fn link_names(mode: Mode, interfaces: &Interfaces) -> Vec<String> {
-    interfaces.ports().map(|(_, port)| format!("{LINK}{}-{}", port.index, mode.name())).collect()
+    interfaces.ports().map(|(_, port)| link_name(mode, port)).collect()
 }
 
 fn attach_and_pin(

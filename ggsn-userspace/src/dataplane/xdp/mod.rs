@@ -2,16 +2,21 @@
 
 mod counters;
 mod links;
+mod ways;
 
-use std::{error::Error as StdError, io};
+use std::{
+    error::Error as StdError,
+    io,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
 
 use anyhow::Context;
 use aya::{
     Ebpf, EbpfLoader,
     maps::{MapData, RingBuf},
-    programs::{self, ProgramError},
+    programs::{self, ProgramError, ProgramFd, SchedClassifier},
 };
-use ggsn_common::layout::{Geometry, Settings};
+use ggsn_common::layout::{Attachment, Geometry, Settings};
 use nix::libc;
 use tracing::{debug, info, warn};
 
@@ -60,6 +65,8 @@ impl Loaded {
 pub struct Xdp {
     pub mode: Mode,
     pub counters: Counters,
+    /// For what a reload needs: more links, the TC programs, and the ways of the domains.
+    ebpf: Mutex<Ebpf>,
 }
 
 impl Xdp {
@@ -106,7 +113,22 @@ impl Xdp {
                 port.name
             );
         }
-        Ok(Self { mode, counters })
+        Ok(Self { mode, counters, ebpf: ebpf.into() })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Ebpf> {
+        self.ebpf.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A TC program. It is verified when it is first asked for.
+    pub fn classifier(&self, name: &str) -> anyhow::Result<ProgramFd> {
+        let mut ebpf = self.lock();
+        let program: &mut SchedClassifier =
+            ebpf.program_mut(name).context("the object has no program")?.try_into()?;
+        if program.fd().is_err() {
+            program.load().map_err(|error| unverified("load a TC program", &error))?;
+        }
+        Ok(program.fd()?.try_clone()?)
     }
 
     /// Whether a frame of several buffers can leave by every device.
@@ -155,6 +177,11 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
         geometry: plan.geometry,
         gn: interfaces.attachment(&interfaces.gn).1,
         gi: interfaces.attachment(&interfaces.gi).1,
+        gn_device: Attachment {
+            ifindex: interfaces.gn.index,
+            port: interfaces.gn.index,
+            ..Attachment::default()
+        },
         gn_is_ipv6: config.gn.address.is_ipv6().into(),
         counters_per_context: plan.room.each_context,
         varies_source_port: config.gn.vary_source_port.into(),
@@ -185,15 +212,17 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
 }
 
 fn verify(program: &mut programs::Xdp) -> Result<(), Error> {
-    program.load().map_err(|error| {
-        if let ProgramError::LoadError { verifier_log, .. } = &error {
-            debug!("the verifier says: {verifier_log}");
-        }
-        refused("load the XDP program", &error)
-    })?;
+    program.load().map_err(|error| unverified("load the XDP program", &error))?;
     let verified = program.info().ok().and_then(|info| info.verified_instruction_count());
     debug!(instructions = verified, "the verifier has accepted the XDP program");
     Ok(())
+}
+
+fn unverified(what: &str, error: &ProgramError) -> Error {
+    if let ProgramError::LoadError { verifier_log, .. } = error {
+        debug!("the verifier says: {verifier_log}");
+    }
+    refused(what, error)
 }
 
 const CREATE_MAPS: &str = "create the maps";

@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ggsn_common::ids::{ApnId, Family, Label, Teid, Tid, Version};
+use ggsn_common::ids::{ApnId, Domain, Family, Label, Teid, Tid, Version};
 use rand::RngExt;
 use tracing::warn;
 
@@ -76,7 +76,7 @@ pub struct Paging {
     callees: HashMap<CalleeId, Callee>,
     /// No number is given twice, so what still comes for a callee that a reload has removed finds none.
     numbered: u32,
-    by_address: HashMap<(Family, u64), CalleeId>,
+    by_address: HashMap<(Domain, (Family, u64)), CalleeId>,
     by_imsi: HashMap<Imsi, Vec<CalleeId>>,
     held_octets: usize,
 }
@@ -91,7 +91,10 @@ impl Paging {
     /// Those of `config` that are not there yet.
     fn add(&mut self, config: &Config) {
         for (apn, &Subscriber { imsi, sgsn, .. }, address) in config.callable() {
-            let Entry::Vacant(place) = self.by_address.entry(unit(address)) else { continue };
+            let Entry::Vacant(place) = self.by_address.entry((config.domain(apn), unit(address)))
+            else {
+                continue;
+            };
             let id = *place.insert(CalleeId(self.numbered));
             self.numbered += 1;
             self.by_imsi.entry(imsi).or_default().push(id);
@@ -133,10 +136,15 @@ impl Paging {
 
 impl Gateway {
     /// Takes a packet for `destination`, which had no context when the packet came.
-    pub fn handle_held(&mut self, now: Instant, destination: IpAddr, packet: Vec<u8>) {
-        let Some(&id) = self.paging.by_address.get(&unit(destination)) else { return };
+    pub fn handle_held(
+        &mut self,
+        now: Instant,
+        (domain, destination): (Domain, IpAddr),
+        packet: Vec<u8>,
+    ) {
+        let Some(&id) = self.paging.by_address.get(&(domain, unit(destination))) else { return };
         if self.paging.get(id).state == State::Idle && self.is_online(id) {
-            return self.actions.push_back(Action::Downlink(packet));
+            return self.actions.push_back(Action::Downlink(domain, packet));
         }
         let has_room = self.paging.held_octets + packet.len() <= MAX_HELD_OCTETS;
         let Callee { apn, state, .. } = *self.paging.get(id);
@@ -296,13 +304,23 @@ impl Gateway {
     ) -> Result<Response, Failure> {
         let (cause, named) = request.notification_reject()?;
         let address = named.ipv4.map(IpAddr::V4).or(named.ipv6.map(IpAddr::V6));
-        if let Some(&id) = address.and_then(|address| self.paging.by_address.get(&unit(address)))
-            && let Callee { state: State::Calling { teid, .. }, imsi, .. } = *self.paging.get(id)
-            && match request.header.version() {
-                Version::V0 => request.imsi() == Some(imsi),
-                Version::V1 => request.header.label == Label::V1(teid),
-            }
-        {
+        // Each domain may have the address.
+        let domains = self.config.numbered_apns().map(|(apn, _)| self.config.domain(apn));
+        let mut callees =
+            domains.filter_map(|domain| self.paging.by_address.get(&(domain, unit(address?))));
+        let is_called =
+            |id: &&CalleeId| match (self.paging.callees.get(id), request.header.version()) {
+                (Some(&Callee { state: State::Calling { .. }, imsi, .. }), Version::V0) => {
+                    request.imsi() == Some(imsi)
+                }
+                (Some(&Callee { state: State::Calling { teid, .. }, .. }), Version::V1) => {
+                    request.header.label == Label::V1(teid)
+                }
+                _ => false,
+            };
+        let called = callees.find(is_called).copied();
+        drop(callees);
+        if let Some(id) = called {
             match cause {
                 Cause::MS_REFUSES | Cause::MS_REFUSES_IN_RESPONSE => {
                     self.fail(now, id, "the mobile refuses", false)
@@ -346,7 +364,8 @@ impl Gateway {
         }
         for packet in self.paging.take_held(id) {
             self.counters.note(Event::HeldDelivered);
-            self.actions.push_back(Action::Downlink(packet));
+            let domain = self.config.domain(self.paging.get(id).apn);
+            self.actions.push_back(Action::Downlink(domain, packet));
         }
         self.enter(id, State::Idle, None);
     }

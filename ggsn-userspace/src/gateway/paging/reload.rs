@@ -22,8 +22,10 @@ impl Gateway {
             )
         };
         let wanted: HashSet<_> = self.config.callable().map(key).collect();
-        for (_, imsi, address, _) in old.callable().map(key).filter(|had| !wanted.contains(had)) {
-            let Some(id) = self.paging.by_address.remove(&unit(address)) else { continue };
+        for (apn, imsi, address, _) in old.callable().map(key).filter(|had| !wanted.contains(had)) {
+            let Some(id) = self.paging.by_address.remove(&(old.domain(apn), unit(address))) else {
+                continue;
+            };
             self.paging
                 .take_held(id)
                 .iter()

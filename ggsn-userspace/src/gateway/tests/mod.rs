@@ -17,6 +17,7 @@ use std::{
     net::Ipv4Addr,
 };
 
+use ggsn_common::ids::Family;
 use ggsn_tests::{
     gtp::{self, Message},
     sgsn::{self, Requests},
@@ -24,7 +25,7 @@ use ggsn_tests::{
 
 use self::books::Books;
 use super::*;
-use crate::charging::Accountant;
+use crate::{charging::Accountant, link::ServerDatagram, wire::l2tp::TunnelId};
 
 /// A gateway, and what its actions have made of the maps.
 struct Bench {
@@ -37,17 +38,23 @@ struct Bench {
     resting: HashMap<Slot, Instant>,
     /// Where each session's addresses lead: the first context, and the filters.
     routes: HashMap<Addresses, (Slot, Option<Vec<Filter>>)>,
-    networks: HashMap<IpNet, IpAddr>,
+    /// The same for each address alone, on an APN whose sessions change theirs.
+    reachable: HashMap<(Domain, Family, u64), Slot>,
+    networks: HashMap<IpNet, u64>,
     questions: Vec<Question>,
     /// The gateway's own.
     requests: Vec<Datagram>,
     to_mobiles: Vec<(Instant, Vec<u8>)>,
+    frames: Vec<(Slot, Vec<u8>)>,
+    to_servers: Vec<ServerDatagram>,
+    circuits: HashMap<Slot, Circuit>,
     /// How many held packets have been forwarded.
     released: usize,
     /// What the meter of every context reads.
     packets: u64,
     /// What the store has, as it would be after a crash.
     stored: BTreeMap<SessionKey, Vec<u8>>,
+    tunnels: BTreeMap<TunnelId, Vec<u8>>,
     answers: Vec<SavedAnswer>,
     epoch: Epoch,
     /// The contexts that have been stated and have not ended: each has a Start and no Stop.
@@ -56,6 +63,11 @@ struct Bench {
 }
 
 type Addresses = (Option<Ipv4Addr>, Option<u64>);
+
+fn keys(head: &Forwarding) -> impl Iterator<Item = (Domain, Family, u64)> {
+    let ipv4 = head.ipv4.map(|own| (head.domain, Family::V4, own.to_bits().into()));
+    ipv4.into_iter().chain(head.prefix.map(|own| (head.domain, Family::V6, own)))
+}
 
 impl Meters for u64 {
     fn packets(&self, _: Slot) -> u64 {
@@ -92,6 +104,11 @@ impl Bench {
             questions: Vec::new(),
             requests: Vec::new(),
             to_mobiles: Vec::new(),
+            reachable: HashMap::new(),
+            frames: Vec::new(),
+            to_servers: Vec::new(),
+            circuits: HashMap::new(),
+            tunnels: BTreeMap::new(),
             released: 0,
             packets: 0,
             stored: BTreeMap::new(),
@@ -99,6 +116,14 @@ impl Bench {
             epoch: Epoch(Instant::now(), Stamp(1 << 40)),
             accounts: HashMap::new(),
         }
+    }
+
+    fn has_services(&self) -> bool {
+        self.gateway
+            .config
+            .apns
+            .iter()
+            .any(|apn| apn.dhcp.is_some() || apn.ppp.is_some() || apn.domain.is_some())
     }
 
     /// Carries out the actions, and returns the datagrams among them.
@@ -116,6 +141,24 @@ impl Bench {
                     assert!(self.installed.contains_key(&slot));
                     self.to_mobiles.push((self.now, packet));
                 }
+                Action::FrameToMobile(slot, frame) => {
+                    assert!(self.installed.contains_key(&slot));
+                    self.frames.push((slot, frame));
+                }
+                Action::ToServer(outgoing) => self.to_servers.push(outgoing.0),
+                Action::Relay(slot, circuit) => {
+                    assert_eq!(self.circuits.insert(slot, *circuit), None)
+                }
+                Action::Change(context) if self.has_services() => {
+                    assert!(self.installed.insert(context.slot, context).is_some())
+                }
+                Action::Route { head, is_new, .. } if self.has_services() => {
+                    keys(&head).for_each(|key| {
+                        assert_eq!(self.reachable.insert(key, head.slot).is_none(), is_new)
+                    })
+                }
+                Action::Unroute(head) if self.has_services() => keys(&head)
+                    .for_each(|key| assert_eq!(self.reachable.remove(&key), Some(head.slot))),
                 Action::SetPath(path, address) => {
                     assert!(self.installed.values().all(|context| context.far_end.path != path));
                     self.paths.insert(path, address);
@@ -169,10 +212,11 @@ impl Bench {
                     assert!(self.resting.contains_key(&slot));
                     assert!(
                         is_accounted
+                            || self.has_services()
                             || config.numbered_apns().any(|(apn, _)| !config.keeps_accounts(apn))
                     );
                 }
-                Action::Downlink(_) => self.released += 1,
+                Action::Downlink(..) => self.released += 1,
                 Action::Withdraw(context) => {
                     assert!(self.routes.values().all(|(head, _)| *head != context.slot));
                     assert_eq!(
@@ -182,6 +226,7 @@ impl Bench {
                     self.resting.insert(context.slot, self.now);
                 }
                 Action::Closed(closed) => {
+                    self.circuits.remove(&closed.slot);
                     assert!(self.resting.remove(&closed.slot).unwrap() + GRACE <= self.now);
                     self.books.with(self.now, |accountant, present| {
                         accountant.handle_closed(present, closed.slot)
@@ -189,7 +234,14 @@ impl Bench {
                 }
             }
         }
-        let Changes { sessions, answers } = self.gateway.take_changes(self.now, self.epoch);
+        let Changes { sessions, answers, tunnels } =
+            self.gateway.take_changes(self.now, self.epoch);
+        for (id, tunnel) in tunnels {
+            match tunnel {
+                Some(tunnel) => self.tunnels.insert(id, postcard::to_stdvec(&tunnel).unwrap()),
+                None => self.tunnels.remove(&id),
+            };
+        }
         for (key, session) in sessions {
             match session {
                 Some(session) => self.stored.insert(key, postcard::to_stdvec(&session).unwrap()),
@@ -205,12 +257,16 @@ impl Bench {
     fn crash(&mut self, config: Arc<Config>) -> Vec<Datagram> {
         let mut sessions = Legacy::default();
         self.stored.values().for_each(|saved| sessions.add(saved).unwrap());
+        sessions
+            .tunnels
+            .extend(self.tunnels.values().map(|saved| postcard::from_bytes(saved).unwrap()));
         let mut next = Self::with(config, &sessions);
         next.gateway.last_charging_id = self.gateway.last_charging_id;
         next.gateway.restore((self.now, self.epoch), sessions, self.answers.clone(), |_| ());
         (self.gateway, self.installed, self.paths, self.resting) =
             (next.gateway, next.installed, next.paths, next.resting);
-        (self.routes, self.networks, self.questions) = Default::default();
+        (self.routes, self.reachable, self.networks, self.questions, self.circuits) =
+            Default::default();
         let (mut restored, actions) = (Vec::new(), std::mem::take(&mut self.gateway.actions));
         for action in actions {
             match action {

@@ -17,7 +17,7 @@ fn bench(gn: &str) -> Bench {
 
 /// What a packet for the subscriber makes the gateway send.
 fn call(bench: &mut Bench) -> Option<Datagram> {
-    bench.gateway.handle_held(bench.now, [10, 45, 0, 7].into(), vec![0; 100]);
+    bench.gateway.handle_held(bench.now, (Domain::SHARED, [10, 45, 0, 7].into()), vec![0; 100]);
     bench.settle().pop()
 }
 

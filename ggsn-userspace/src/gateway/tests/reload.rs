@@ -55,7 +55,7 @@ fn file(places: &[Option<(usize, usize)>]) -> Option<Config> {
 impl Bench {
     fn reload(&mut self, file: &Config) -> Result<(), String> {
         let next = self.gateway.config.succeeded_by(file, &(&self.gateway, |_| false))?;
-        self.gateway.reconfigure(next.into());
+        self.gateway.reconfigure(self.now, next.into());
         Ok(())
     }
 }

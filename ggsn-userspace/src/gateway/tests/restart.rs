@@ -78,12 +78,9 @@ fn teids_outlast_any_change_of_max_contexts_and_the_tables_shrink_once_they_may(
 
 #[test]
 fn a_session_of_format_1_opens() {
-    let saved: SavedSession = postcard::from_bytes(
-        &hex::decode(include_str!("session-1.hex").replace('\n', "")).unwrap(),
-    )
-    .unwrap();
+    let saved = hex::decode(include_str!("session-1.hex").replace('\n', "")).unwrap();
     let mut bench = Bench::new(QUIET, "");
-    bench.stored.insert(SessionKey(1), postcard::to_stdvec(&saved).unwrap());
+    bench.stored.insert(SessionKey(1), saved);
     bench.crash(config("charging = {}", ""));
     let (session, context) =
         bench.gateway.contexts().find(|(_, context)| !context.filters.is_empty()).unwrap();

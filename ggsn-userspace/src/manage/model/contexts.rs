@@ -1,11 +1,11 @@
 //! The contexts: as rows of a list, in detail, and by their traffic.
 
 use std::{
-    net::{IpAddr, Ipv4Addr},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
     time::Instant,
 };
 
-use ggsn_common::layout;
+use ggsn_common::{ids::Family, layout};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -50,7 +50,11 @@ pub struct ContextRow {
     pub msisdn: Option<String>,
     pub imei: Option<String>,
     pub apn: String,
+    /// "ipv4", "ipv6", "ipv4v6" or "ppp".
+    #[serde(default)]
+    pub pdp_type: String,
     pub ipv4: Option<Ipv4Addr>,
+    /// A /64, or the /128 of an address from DHCPv6.
     pub ipv6_prefix: Option<String>,
     pub gtp_version: u8,
     pub sgsn_control_address: IpAddr,
@@ -81,14 +85,20 @@ impl ContextRow {
         (uplink, downlink): (layout::Volume, layout::Volume),
     ) -> Self {
         let facts = session.facts_of(context, config).filter(|facts| !facts.user_name.is_empty());
-        let prefix = session.assigned.ipv6.map(link_prefix);
+        let prefix = session
+            .assigned
+            .granted()
+            .ipv6
+            .map(link_prefix)
+            .or(session.ipv6_address().map(Into::into));
         Self {
             imsi: session.imsi.to_string(),
             nsapi: context.nsapi.value(),
             msisdn: session.msisdn.map(|digits| digits.to_string()),
             imei: session.imei.map(|digits| digits.to_string()),
             apn: config.apn(session.apn).name.to_string(),
-            ipv4: session.assigned.ipv4,
+            pdp_type: session.end_user_address().pdp_type.name().into(),
+            ipv4: session.assigned.granted().ipv4,
             ipv6_prefix: prefix.map(|prefix| prefix.to_string()),
             gtp_version: session.version() as u8,
             sgsn_control_address: session.peer,
@@ -118,7 +128,8 @@ pub struct Details {
 pub struct ContextDetail {
     #[serde(flatten)]
     pub row: ContextRow,
-    /// "active"; or it drops traffic, as "awaiting-start" or "tunnel-lost".
+    /// "active"; or it drops traffic, as "awaiting-address", "negotiating-ppp", "awaiting-start" or
+    /// "tunnel-lost".
     pub state: String,
     #[schemars(with = "String", extend("format" = "date-time"))]
     pub started: Timestamp,
@@ -137,6 +148,28 @@ pub struct ContextDetail {
     /// Known only on an APN with RADIUS or charging.
     pub radio: Option<String>,
     pub serving_network: Option<String>,
+    /// From DHCP.
+    #[serde(default)]
+    pub leases: Vec<Lease>,
+    /// If L2TP relays it.
+    pub call: Option<Call>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Lease {
+    #[schemars(with = "String")]
+    pub prefix: IpNet,
+    pub server: IpAddr,
+    /// Null is never.
+    pub ends_in_seconds: Option<u64>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Call {
+    pub lns: SocketAddr,
+    /// As the LNS numbers them.
+    pub tunnel: u16,
+    pub session: u16,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -175,13 +208,17 @@ impl ContextDetail {
         let state = match context {
             Context { awaits_start: Some(_), .. } => "awaiting-start",
             Context { is_suspended: true, .. } => "tunnel-lost",
+            _ if !session.access.carries(Family::V4) && !session.access.carries(Family::V6) => {
+                "negotiating-ppp"
+            }
+            _ if !session.is_provided() => "awaiting-address",
             _ => "active",
         };
         Self {
             row: ContextRow::new(now, config, (session, context), volumes),
             state: state.into(),
             started: wall_time(context.started),
-            mtu: session.mtu.0,
+            mtu: session.access.limit(session.mtu).0,
             control: TunnelEnds {
                 own_label: own_control.value(),
                 peer_label: session.peer_label.value(),
@@ -200,6 +237,18 @@ impl ContextDetail {
             idle_timeout_seconds: (!idle.is_zero()).then_some(idle.as_secs()),
             ends_in_seconds: end.map(|end| end.saturating_duration_since(now).as_secs()),
             radio: circumstances.and_then(|known| known.rat_type).map(radio),
+            leases: (gateway.services().dhcp.leases(session.first_charging_id))
+                .map(|(prefix, server, end)| Lease {
+                    prefix,
+                    server,
+                    ends_in_seconds: end.map(|end| end.saturating_duration_since(now).as_secs()),
+                })
+                .collect(),
+            call: gateway.services().l2tp.circuit(session.first_charging_id).map(|own| Call {
+                lns: own.lns,
+                tunnel: own.remote.0.0,
+                session: own.remote.1.0,
+            }),
             serving_network: circumstances.and_then(|known| known.mcc_mnc()),
         }
     }

@@ -1,6 +1,6 @@
 //! The state of the gateway as a whole.
 
-use std::{net::SocketAddr, path::PathBuf};
+use std::{net::SocketAddr, path::PathBuf, time::Instant};
 
 use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
@@ -13,7 +13,7 @@ use crate::{
         Volume, Volumes,
         radius::{Group, Radius},
     },
-    config::Config,
+    config::{ApnConfig, Config},
     dataplane::{Mode, PacketCount},
     gateway::Gateway,
     manage::api::{Books, Reloads},
@@ -35,6 +35,8 @@ pub struct Status {
     pub events: Vec<Named>,
     pub paths_down: u64,
     pub radius: RadiusStatus,
+    #[serde(default)]
+    pub lns: Vec<LnsStatus>,
     pub records_filed: u64,
     pub records_waiting: u64,
     pub store_fails: bool,
@@ -149,7 +151,7 @@ pub struct PoolUse {
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Packets {
-    /// "xdp" or "slow".
+    /// "xdp", "tc" or "slow".
     pub path: String,
     /// "forward", "pass", "drop" or "queue".
     pub action: String,
@@ -169,6 +171,37 @@ pub struct Messages {
 pub struct Named {
     pub name: String,
     pub count: u64,
+}
+
+/// An APN's L2TP network server.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct LnsStatus {
+    pub apn: String,
+    pub address: SocketAddr,
+    /// False while it is passed over, after a tunnel has failed.
+    pub up: bool,
+    pub tunnels: u64,
+    pub calls: u64,
+}
+
+impl LnsStatus {
+    fn all(gateway: &Gateway) -> Vec<Self> {
+        let listed = gateway.config().numbered_apns().flat_map(|(id, apn)| {
+            apn.ppp.iter().flat_map(|ppp| &ppp.lns).map(move |lns| (id, apn, lns.address))
+        });
+        let row = |(id, apn, address): (_, &ApnConfig, _)| {
+            let (tunnels, calls, is_down) =
+                gateway.services().l2tp.use_of(Instant::now(), id, address);
+            Self {
+                apn: apn.name.to_string(),
+                address,
+                up: !is_down,
+                tunnels: tunnels as u64,
+                calls: calls as u64,
+            }
+        };
+        listed.map(row).collect()
+    }
 }
 
 impl Status {
@@ -200,6 +233,7 @@ impl Status {
             events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
             paths_down: gateway.paths_down(),
             radius: RadiusStatus::new(config, books.radius),
+            lns: LnsStatus::all(gateway),
             records_filed: books.records_filed,
             records_waiting: books.records_waiting,
             store_fails: books.store_fails,

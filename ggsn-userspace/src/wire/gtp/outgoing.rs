@@ -33,6 +33,7 @@ pub enum Outgoing {
     Update {
         recovery: RestartCounter,
         nsapi: Nsapi,
+        address: Option<EndUserAddress>,
         qos: Option<Qos>,
         tunnel_lost: bool,
     },
@@ -94,9 +95,12 @@ impl Outgoing {
                 writer.put(Ie::DATA_LABEL, encode_label(Label::V1(*teid)));
                 writer.put(Ie::GSN_ADDRESS, encode_gsn_address(*own));
             }
-            (Self::Update { recovery, nsapi, qos, tunnel_lost }, version) => {
+            (Self::Update { recovery, nsapi, address, qos, tunnel_lost }, version) => {
                 writer.put(Ie::RECOVERY, [recovery.0]);
                 writer.put(Ie::NSAPI, [nsapi.value()]);
+                address
+                    .iter()
+                    .for_each(|address| writer.put(Ie::END_USER_ADDRESS, address.encode()));
                 qos.iter().for_each(|qos| writer.put(Ie::QOS_V1, qos.encode(version)));
                 if *tunnel_lost {
                     writer.put(Ie::DIRECT_TUNNEL_FLAGS, [TUNNEL_LOST]);

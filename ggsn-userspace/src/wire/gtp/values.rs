@@ -25,6 +25,8 @@ pub enum PdpType {
 }
 
 impl PdpType {
+    /// ETSI's number 1.
+    pub const PPP: Self = Self::Other { organisation: 0, number: 1 };
     const IETF: u8 = 1;
     const IP_TYPES: [(Self, u8); 3] =
         [(Self::Ipv4, 0x21), (Self::Ipv6, 0x57), (Self::Ipv4v6, 0x8d)];
@@ -34,6 +36,17 @@ impl PdpType {
             (self, family),
             (Self::Ipv4v6, _) | (Self::Ipv4, Family::V4) | (Self::Ipv6, Family::V6)
         )
+    }
+
+    /// In charging records and the API.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ipv4 => "ipv4",
+            Self::Ipv6 => "ipv6",
+            Self::Ipv4v6 => "ipv4v6",
+            Self::PPP => "ppp",
+            Self::Other { .. } => "other",
+        }
     }
 
     fn from_code(organisation: u8, number: u8) -> Self {
@@ -58,6 +71,7 @@ impl fmt::Display for PdpType {
             Self::Ipv4 => f.write_str("IPv4"),
             Self::Ipv6 => f.write_str("IPv6"),
             Self::Ipv4v6 => f.write_str("IPv4v6"),
+            &Self::PPP => f.write_str("PPP"),
             Self::Other { organisation, number } => {
                 write!(f, "{number} of organisation {organisation}")
             }

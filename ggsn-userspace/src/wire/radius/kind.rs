@@ -14,7 +14,7 @@ macro_rules! kinds {
     };
 }
 
-// RFC 2865, 2866, 2869, 3162 and 5176.
+// RFC 2865, 2866, 2869, 3162, 4818 and 5176.
 kinds! { 0:
     USER_NAME = 1,
     USER_PASSWORD = 2,
@@ -28,6 +28,7 @@ kinds! { 0:
     FRAMED_MTU = 12,
     REPLY_MESSAGE = 18,
     FRAMED_ROUTE = 22,
+    STATE = 24,
     CLASS = 25,
     VENDOR_SPECIFIC = 26,
     SESSION_TIMEOUT = 27,
@@ -63,6 +64,7 @@ kinds! { 0:
     FRAMED_IPV6_ROUTE = 99,
     FRAMED_IPV6_POOL = 100,
     ERROR_CAUSE = 101,
+    DELEGATED_IPV6_PREFIX = 123,
 }
 
 // Microsoft: RFC 2548.

@@ -66,6 +66,10 @@ impl Secret {
         self.0.is_empty()
     }
 
+    pub(super) fn expose(&self) -> &[u8] {
+        &self.0
+    }
+
     /// `password` as the value of User-Password (RFC 2865 5.2).
     pub fn hide(&self, password: &Secret, Authenticator(mut last): Authenticator) -> Vec<u8> {
         let mut hidden = password.0.to_vec();

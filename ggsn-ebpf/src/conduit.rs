@@ -1,0 +1,115 @@
+//! The TC programs, for APNs with `egress = "kernel"`.
+//!
+//! Netfilter is to see an APN's packets on its TUN device, so a veth pair, the conduit, joins that
+//! to the programs. Its near end has no offloads: on the way to the far end the kernel cuts a large
+//! packet into segments and finishes their checksums, which it could not do inside GTP.
+//!
+//! ```text
+//! uplink:   XDP -> far | near: ggsn_inject -> into the TUN device
+//! downlink: out of the TUN device: ggsn_divert -> near | far: ggsn_tunnel -> Gn
+//! ```
+
+#![expect(unsafe_code, reason = "the helpers of TC, and the fields of its context")]
+
+use aya_ebpf::{
+    bindings::{__sk_buff, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC},
+    macros::classifier,
+    programs::TcContext,
+};
+use ggsn_common::{
+    domain::{Intake, ether_type},
+    ids::{Domain, Family},
+    layout::Tables,
+    octets::{Octets, Window},
+    outcome::{Action, Outcome},
+};
+use network_types::eth::EthHdr;
+
+use crate::{
+    downlink,
+    frame::Frame,
+    helpers::{REDIRECT, SKB_CHANGE_HEAD, call2, call4},
+    hook::{Hook, Tc},
+    hops::NextHop,
+    link::{self, Link},
+    maps::{self, Maps},
+    verdict,
+};
+
+/// The first four octets of each frame in the conduit. The domain and the TUN device follow.
+const MAGIC: u32 = 0x0267_6773;
+
+#[inline(always)]
+pub fn write_header(
+    frame: &mut Frame<impl Hook>,
+    (device, domain): (u32, Domain),
+    family: Family,
+) -> Result<(), Outcome> {
+    let front = (u64::from(MAGIC) << 32 | u64::from(domain.0)).to_be();
+    link::write_addresses(frame, NextHop { front, rest: device, mtu: 0 })?;
+    link::write_type(frame, EthHdr::LEN, family)
+}
+
+#[inline(always)]
+fn read_header(frame: &Frame<Tc>) -> Option<(u32, Domain)> {
+    let header: &Window<12> = frame.at(0)?;
+    (header.u32::<0>() == MAGIC.to_be())
+        .then(|| (header.u32::<8>(), Domain(u32::from_be(header.u32::<4>()))))
+}
+
+#[inline(always)]
+fn redirect(device: u32, flags: u64) -> i32 {
+    // SAFETY: the helper takes two integers.
+    unsafe { call2::<REDIRECT>(device as usize, flags as usize) as i32 }
+}
+
+#[classifier]
+pub fn ggsn_inject(context: TcContext) -> i32 {
+    read_header(&Frame::<Tc>::enter(context.skb.skb))
+        .map_or(TC_ACT_SHOT, |(device, _)| redirect(device, BPF_F_INGRESS.into()))
+}
+
+#[classifier]
+pub fn ggsn_divert(context: TcContext) -> i32 {
+    divert(&mut Frame::<Tc>::enter(context.skb.skb)).unwrap_or(TC_ACT_UNSPEC)
+}
+
+/// `None` leaves the packet to the daemon.
+#[inline(always)]
+fn divert(frame: &mut Frame<Tc>) -> Option<i32> {
+    // SAFETY: the context is the kernel's.
+    let &__sk_buff { ifindex, ingress_ifindex, protocol, .. } = unsafe { &*frame.context() };
+    let [near, far] = Maps.board()?.conduit.each_ref().map(|end| end.get() as u32);
+    let family = [Family::V4, Family::V6]
+        .into_iter()
+        .find(|&own| protocol as u16 == ether_type(own).to_be())?;
+    if near == 0 || ingress_ifindex == far {
+        return None;
+    }
+    let apn = maps::intake(&Intake::device(ifindex))?;
+    let is_private = maps::outlet(Domain::of(apn, true))?.device != 0;
+    // SAFETY: the context is the kernel's, and `&mut` ends all references to the frame.
+    if unsafe { call4::<SKB_CHANGE_HEAD>(frame.context::<()>() as usize, EthHdr::LEN, 0, 0) } as i32
+        != 0
+    {
+        return None;
+    }
+    let written = write_header(frame, (ifindex, Domain::of(apn, is_private)), family);
+    Some(if written.is_ok() { redirect(near, 0) } else { TC_ACT_SHOT })
+}
+
+#[classifier]
+pub fn ggsn_tunnel(context: TcContext) -> i32 {
+    let mut frame = Frame::<Tc>::enter(context.skb.skb);
+    let (Some((device, domain)), Some(family)) =
+        (read_header(&frame), link::family_before(&frame, EthHdr::LEN))
+    else {
+        return TC_ACT_SHOT;
+    };
+    let handled = downlink::handle(&mut frame, EthHdr::LEN, (domain, family));
+    match verdict::note(&frame, handled.err().unwrap_or(Outcome::Downlink), handled.is_ok()) {
+        Some(Action::Forward) => redirect(Link::gn_from::<Tc>().port(), 0),
+        Some(Action::Pass) => redirect(device, 0),
+        _ => TC_ACT_SHOT,
+    }
+}

@@ -1,0 +1,151 @@
+//! The ways into and out of private routing domains, in global functions as in `routines`.
+
+#![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
+
+use aya_ebpf::bindings::xdp_md;
+use ggsn_common::{
+    domain::{CONDUIT_ROW, Intake, Tunnelled},
+    ids::{Domain, Family, Slot},
+    ip::IpPacket,
+    layout::Tables,
+    octets::{Octets, Span, Window},
+    outcome::Outcome,
+};
+use network_types::eth::EthHdr;
+
+use crate::{
+    conduit,
+    frame::{CUT_SHORT, Frame},
+    hook::Xdp,
+    hops::NextHop,
+    link::{self, Link, TAG_IDENTITY},
+    maps::{self, Maps},
+    routines::{family, pack, span, unpack},
+    verdict::Sent,
+};
+
+/// If the frame has come from a private domain: which, and where the user's packet starts.
+#[inline(always)]
+pub fn intake(frame: &Frame) -> Option<((Domain, Family), usize)> {
+    if Maps.board()?.has_domains.get() == 0 {
+        return None;
+    }
+    let found = unpack(ggsn_intake(frame.context()), [], Outcome::OtherTraffic).ok()?;
+    Some(((Domain(found >> 16), family(found >> 8)), usize::from(found as u8)))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_intake(context: *mut xdp_md) -> i32 {
+    let frame = Frame::<Xdp>::enter(context);
+    let found = match Link::gi().claims(&frame) {
+        Some(Family::V4) => by_tunnel(&frame, Link::gi().header_len()),
+        Some(Family::V6) => None,
+        None => by_link(&frame),
+    };
+    let packed =
+        found.map(|(domain, family, start)| domain.0 << 16 | (family as u32) << 8 | start as u32);
+    pack(packed.ok_or(Outcome::OtherTraffic))
+}
+
+/// What is out of the ordinary is left to the slow path: fragments, options, checksums and congestion.
+#[inline(always)]
+fn by_tunnel(frame: &Frame, start: usize) -> Option<(Domain, Family, usize)> {
+    const CE: u8 = 0b11;
+    let outer = IpPacket::parse(frame, span(start as u32, u32::MAX)).ok()?;
+    if outer.family != Family::V4
+        || outer.fragment != 0
+        || outer.has_options()
+        || outer.tos & CE == CE
+    {
+        return None;
+    }
+    let Tunnelled { intake, inner: inner @ Span { start, .. }, has_checksum } =
+        Tunnelled::parse(frame, start, &outer)?;
+    let apn = maps::intake(&intake).filter(|_| !has_checksum)?;
+    Some((Domain::of(apn, true), IpPacket::parse(frame, inner).ok()?.family, start))
+}
+
+#[inline(always)]
+fn by_link(frame: &Frame) -> Option<(Domain, Family, usize)> {
+    let (mut tags, mut start) = ([0; 2], EthHdr::LEN);
+    for tag in &mut tags {
+        let word = u32::from_be(frame.at::<Window<4>>(start - 2)?.u32::<0>());
+        if matches!(word >> 16, 0x8100 | 0x88a8) {
+            (*tag, start) = (word & TAG_IDENTITY, start + 4);
+        }
+    }
+    let family = link::family_before(frame, start)?;
+    let domain = Domain::of(maps::intake(&Intake::link(frame.ingress(), tags))?, true);
+    let [high, low] = maps::outlet(domain)?.address;
+    (link::destination(frame)? == u64::from(high) << 32 | u64::from(low))
+        .then_some((domain, family, start))
+}
+
+/// Gives the user's packet at `start` the headers for its domain, or for netfilter. Also returns
+/// where it then starts.
+#[inline(always)]
+pub fn leave(
+    frame: &mut Frame,
+    start: usize,
+    ip: &IpPacket,
+    (slot, next): (Slot, NextHop),
+) -> Result<(Sent, usize), Outcome> {
+    let packet = u32::from(ip.len) << 16 | u32::from(ip.tos) << 8 | ip.family as u32;
+    let packed = ggsn_leave(frame.context(), &next, slot.0, start as u32, packet);
+    let left = unpack(packed, [Outcome::KernelEgress, Outcome::NoHeadroom], CUT_SHORT)?;
+    let port = if left & BACK == 0 { 0 } else { frame.ingress() };
+    Ok((Sent::by_row(left >> 16, port), usize::from(left as u8)))
+}
+
+/// The frame leaves by the device that it has come in by.
+const BACK: u32 = 1 << 8;
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_leave(
+    context: *mut xdp_md,
+    next: *const NextHop,
+    slot: u32,
+    start: u32,
+    packet: u32,
+) -> i32 {
+    let mut frame = Frame::<Xdp>::enter(context);
+    // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
+    let Some(&next) = (unsafe { next.as_ref() }) else { return pack(Err(CUT_SHORT)) };
+    let packet = (family(packet), (packet >> 8) as u8, (packet >> 16) as u16);
+    pack(rewrite(&mut frame, (Slot(slot), next), start, packet))
+}
+
+#[inline(always)]
+fn rewrite(
+    frame: &mut Frame,
+    (slot, next): (Slot, NextHop),
+    start: u32,
+    packet @ (family, _, len): (Family, u8, u16),
+) -> Result<u32, Outcome> {
+    let entry = Maps.uplink(slot).ok_or(CUT_SHORT)?;
+    let rules = Maps.apn(entry.identity.apn()).ok_or(CUT_SHORT)?.rules();
+    if rules.kernel_egress {
+        Maps.board().filter(|board| board.has_conduit.get() != 0).ok_or(Outcome::KernelEgress)?;
+        frame.resize(start as i32 - EthHdr::LEN as i32, EthHdr::LEN + usize::from(len))?;
+        conduit::write_header(frame, (rules.ifindex, entry.identity.domain()), family)?;
+        return Ok(CONDUIT_ROW << 16 | EthHdr::LEN as u32);
+    }
+    // A reload may have changed the egress just now.
+    let outlet = maps::outlet(entry.identity.domain()).ok_or(Outcome::KernelEgress)?;
+    let (link, overhead) = (Link(&outlet.link), outlet.way.overhead());
+    let inner = link.header_len() + overhead;
+    frame.resize(start as i32 - inner as i32, inner + usize::from(len))?;
+    link.write_header(frame, next, if overhead == 0 { family } else { Family::V4 })?;
+    if overhead != 0 {
+        // It counts the context's packets, from a start that depends on the context.
+        let identification =
+            (slot.0.wrapping_mul(0x9e37_79b9) >> 16) as u64 + entry.meter.read().packets;
+        outlet
+            .way
+            .write(frame, link.header_len(), packet, identification as u16)
+            .ok_or(CUT_SHORT)?;
+    }
+    Ok(link.row() << 16 | if link.port() == frame.ingress() { BACK } else { 0 } | inner as u32)
+}

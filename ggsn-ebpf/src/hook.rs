@@ -1,0 +1,65 @@
+//! The two places where a frame is handled, and the global functions that both need.
+
+use core::mem::offset_of;
+
+use aya_ebpf::bindings::{__sk_buff, xdp_md};
+
+pub trait Hook {
+    const IS_XDP: bool;
+    /// Where the context has the start of the frame. Its end follows.
+    const DATA: usize;
+}
+
+pub struct Xdp;
+
+impl Hook for Xdp {
+    const IS_XDP: bool = true;
+    const DATA: usize = offset_of!(xdp_md, data);
+}
+
+/// At the far end of the conduit, where a frame is one buffer with finished checksums.
+pub struct Tc;
+
+impl Hook for Tc {
+    const IS_XDP: bool = false;
+    const DATA: usize = offset_of!(__sk_buff, data);
+}
+
+/// Defines a function of a frame, which calls one of two global functions with the names given. The
+/// verifier knows a context by its type, so each hook needs its own.
+macro_rules! routine {
+    (
+        $(#[doc = $doc:literal])*
+        fn $name:ident[$xdp:ident, $tc:ident]($frame:ident $(, $argument:ident: $kind:ty)* $(,)?) -> $result:ty $body:block
+    ) => {
+        $(#[doc = $doc])*
+        #[inline(always)]
+        fn $name<H: $crate::hook::Hook>(frame: &$crate::frame::Frame<H>, $($argument: $kind),*) -> $result {
+            use aya_ebpf::bindings::{__sk_buff, xdp_md};
+            use $crate::{frame::Frame, hook::{Hook, Tc, Xdp}};
+
+            #[inline(always)]
+            fn body($frame: &mut Frame<impl Hook>, $($argument: $kind),*) -> $result $body
+
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $xdp(context: *mut xdp_md, $($argument: $kind),*) -> $result {
+                body(&mut Frame::<Xdp>::enter(context), $($argument),*)
+            }
+
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $tc(context: *mut __sk_buff, $($argument: $kind),*) -> $result {
+                body(&mut Frame::<Tc>::enter(context), $($argument),*)
+            }
+
+            let result = match H::IS_XDP {
+                true => $xdp(frame.context(), $($argument),*),
+                false => $tc(frame.context(), $($argument),*),
+            };
+            $crate::helpers::define_scratch_registers();
+            result
+        }
+    };
+}
+pub(crate) use routine;

@@ -1,0 +1,131 @@
+//! The sockets toward DHCP servers and LNSs.
+
+use std::{
+    collections::HashMap,
+    io,
+    net::{SocketAddr, UdpSocket},
+    sync::Arc,
+    time::Instant,
+};
+
+use anyhow::{Context, Result, anyhow};
+use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use tokio::sync::mpsc::{self, Receiver, Sender};
+use tracing::warn;
+
+use super::{
+    sockets::own_address,
+    udp::{Open, Received, Udp},
+};
+use crate::{
+    config::Config,
+    dataplane::SlowPath,
+    limit::LogLimit,
+    link::{ServerDatagram, Service},
+};
+
+/// Beyond this, datagrams wait in their sockets.
+const QUEUE: usize = 1024;
+const MAX_LEN: usize = 16_384;
+
+pub struct ServerSockets {
+    open: HashMap<SocketAddr, (Open, Arc<UdpSocket>)>,
+    queue: Sender<ServerDatagram>,
+    slow_path: Arc<SlowPath>,
+    failures: LogLimit,
+}
+
+/// Where the file names no address for a DHCP relay, it is the host's own toward the first server.
+pub fn with_relay_addresses(mut config: Config) -> Result<Config> {
+    for apn in &mut config.apns {
+        for family in [Family::V4, Family::V6] {
+            let server = apn.dhcp.as_ref().and_then(|dhcp| dhcp.servers(family).next());
+            if let (Some(server), None, Some(dhcp)) =
+                (server, apn.relay_address(family), &mut apn.dhcp)
+            {
+                let own = own_address((server, dhcp_server_port(family)).into());
+                dhcp.relay_address.push(own.with_context(|| {
+                    format!("the DHCP server {server} has no route; add one, or set relay-address")
+                })?);
+            }
+        }
+    }
+    Ok(config)
+}
+
+fn wanted(config: &Config) -> impl Iterator<Item = (SocketAddr, Service)> {
+    config.apns.iter().flat_map(|apn| {
+        let relays = [Family::V4, Family::V6].into_iter().filter_map(|family| {
+            Some((apn.relay_address(family)?, dhcp_server_port(family)).into())
+        });
+        let tunnels =
+            apn.ppp.iter().flat_map(|ppp| ppp.lns.iter().map(|lns| ppp.local_toward(lns.address)));
+        relays.map(|at| (at, Service::Dhcp)).chain(tunnels.map(|at| (at, Service::L2tp)))
+    })
+}
+
+impl ServerSockets {
+    pub fn bind(
+        config: &Config,
+        slow_path: Arc<SlowPath>,
+    ) -> Result<(Self, Receiver<ServerDatagram>)> {
+        let (queue, incoming) = mpsc::channel(QUEUE);
+        let mut sockets =
+            Self { open: HashMap::new(), queue, slow_path, failures: LogLimit::default() };
+        sockets.open_all(config)?;
+        Ok((sockets, incoming))
+    }
+
+    /// Those that `config` needs, and that are not open yet.
+    pub fn open_all(&mut self, config: &Config) -> Result<()> {
+        for (own, service) in wanted(config) {
+            if self.open.contains_key(&own) {
+                continue;
+            }
+            let opened = self.open(own, service).map_err(|error| {
+                let cure = match (error.kind(), service) {
+                    (io::ErrorKind::PermissionDenied, _) => "grant CAP_NET_BIND_SERVICE",
+                    (_, Service::Dhcp) => "give the APN another relay-address or gateway-address",
+                    (_, Service::L2tp) => "give [apn.ppp] another local-address",
+                };
+                anyhow!("cannot listen on UDP port {own}: {error}; {cure}")
+            })?;
+            self.open.insert(own, opened);
+        }
+        Ok(())
+    }
+
+    fn open(&self, own: SocketAddr, service: Service) -> io::Result<(Open, Arc<UdpSocket>)> {
+        let (socket, slow_path) =
+            (Udp::bind_service(own, service == Service::Dhcp)?, self.slow_path.clone());
+        let sender = socket.try_clone()?;
+        let wrap = move |Received { from, octets, .. }| {
+            let is_relayed = service == Service::L2tp && slow_path.relay_down((own, from), &octets);
+            (!is_relayed).then_some(ServerDatagram { service, own, server: from, payload: octets })
+        };
+        Ok((Open::new(socket, MAX_LEN, self.queue.clone(), wrap), sender.into()))
+    }
+
+    /// Closes those that `config` has no use for, and that are not `in_use` either.
+    pub fn close_others(&mut self, config: &Config, in_use: impl Iterator<Item = SocketAddr>) {
+        let kept: Vec<_> = wanted(config).map(|(own, _)| own).chain(in_use).collect();
+        self.open.retain(|own, _| kept.contains(own));
+    }
+
+    pub fn sender(&self, own: SocketAddr) -> Option<Arc<UdpSocket>> {
+        self.open.get(&own).map(|(_, sender)| sender.clone())
+    }
+
+    /// Never waits: what is not sent is as good as lost.
+    pub fn send(&mut self, ServerDatagram { own, server, payload, .. }: &ServerDatagram) {
+        if let Err(error) = self
+            .sender(*own)
+            .ok_or(io::ErrorKind::NotFound.into())
+            .and_then(|socket| socket.send_to(payload, server))
+        {
+            self.failures.log(Instant::now(), |suppressed| {
+                warn!(suppressed, "cannot send from {own} to {server}: {error}")
+            });
+        }
+    }
+}

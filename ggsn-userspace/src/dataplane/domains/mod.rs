@@ -1,0 +1,243 @@
+//! Gives each private routing domain (TS 29.061 11.3) its rules, routes and marks in the kernel.
+//!
+//! That is policy routing, which every kernel has, where a VRF would need its driver. The kernel would
+//! route its own ICMP errors by the main table, to whoever has the address there. So each packet that
+//! comes from a domain is marked, and the kernel is told to reflect marks.
+
+mod rules;
+
+use std::{
+    collections::{HashMap, HashSet},
+    fs, io,
+    net::IpAddr,
+    os::fd::AsFd,
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use ggsn_common::ids::Family;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+
+use self::rules::{Rule, Selector};
+use super::{
+    host::{Host, Interface, OwnRoute},
+    preflight::Interfaces,
+    slow_path::Devices,
+    sys,
+    tc::Side,
+    tun::{self, Tun},
+};
+use crate::config::{ApnConfig, Config, DomainConfig, Table, is_routable};
+
+const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
+
+/// What the kernel is to have.
+#[derive(Default)]
+struct Plan {
+    rules: HashSet<Rule>,
+    routes: HashSet<OwnRoute>,
+    /// By device.
+    marks: HashMap<u32, Table>,
+}
+
+fn everything(family: Family) -> IpNet {
+    if family == Family::V4 { Ipv4Net::default().into() } else { Ipv6Net::default().into() }
+}
+
+impl Plan {
+    fn add(
+        &mut self,
+        (apn, domain): (&ApnConfig, &DomainConfig),
+        tun: &Tun,
+        link: Option<&Interface>,
+        subnets: &[(u32, IpNet)],
+    ) {
+        let table = domain.table;
+        let route = |prefix, interface, router| OwnRoute { table, prefix, interface, router };
+        let mut sources: Vec<_> = apn
+            .gateway_address
+            .iter()
+            .copied()
+            .chain(FAMILIES.into_iter().filter_map(|family| apn.relay_address(family)))
+            .collect();
+        if let Some(outlet) = &tun.outlet {
+            let families = FAMILIES.into_iter().filter(|&family| apn.routes(family));
+            self.routes
+                .extend(families.map(|family| route(everything(family), outlet.ifindex, None)));
+        }
+        if let Some(link) = link {
+            for &(_, own) in
+                subnets.iter().filter(|&&(index, own)| index == link.index && is_routable(own))
+            {
+                sources.push(own.addr());
+                self.routes.insert(route(own.trunc(), link.index, None));
+            }
+            self.routes.extend(
+                domain
+                    .routers
+                    .iter()
+                    .map(|&router| route(everything(Family::of(router)), link.index, Some(router))),
+            );
+        }
+        let devices = tun.with_outlet().map(|tun| tun.ifindex).chain(link.map(|link| link.index));
+        self.marks.extend(devices.map(|device| (device, table)));
+        // By name, so that they hold for an interface that is gone and comes back.
+        let names = tun
+            .with_outlet()
+            .map(|tun| tun.name.clone())
+            .chain(domain.interface.as_ref().map(ToString::to_string));
+        let for_both = names
+            .map(Selector::Device)
+            .chain([Selector::Mark])
+            .flat_map(|selector| FAMILIES.map(|family| (family, selector.clone())));
+        let by_source = sources
+            .into_iter()
+            .map(|source: IpAddr| (Family::of(source), Selector::Source(source)));
+        for (family, selector) in for_both.chain(by_source) {
+            self.rules.extend([true, false].map(|is_barrier| Rule {
+                table,
+                family,
+                selector: selector.clone(),
+                is_barrier,
+            }));
+        }
+    }
+}
+
+/// What this run has given the kernel.
+#[derive(Default)]
+pub struct Domains {
+    /// `None` until those of earlier runs have been looked for.
+    routes: Option<HashSet<OwnRoute>>,
+    marks: HashMap<u32, Table>,
+}
+
+impl Domains {
+    /// Makes the kernel agree with `config`. What is as it should be is left alone.
+    pub async fn apply(
+        &mut self,
+        host: &Host,
+        (config, devices): (&Config, &Devices),
+        owner: &Path,
+        interfaces: &Interfaces,
+    ) -> Result<()> {
+        let (mut plan, subnets) = (Plan::default(), host.subnets().await?);
+        for (id, apn) in config.numbered_apns() {
+            if let (Some(domain), Some(Some(tun))) = (&apn.domain, devices.get(usize::from(id.0))) {
+                plan.add((apn, domain), tun, interfaces.of_domain(apn), &subnets);
+            }
+        }
+        self.follow(host, plan, owner, interfaces.all()).await
+    }
+
+    /// Removes all that any run of the gateway has left. Returns whether there was anything.
+    pub async fn remove(host: &Host, owner: &Path) -> Result<bool> {
+        let before = host.rules().await?.len();
+        Self::default().follow(host, Plan::default(), owner, &host.interfaces().await?).await?;
+        Ok(host.rules().await?.len() < before)
+    }
+
+    async fn follow(
+        &mut self,
+        host: &Host,
+        plan: Plan,
+        owner: &Path,
+        devices: &[Interface],
+    ) -> Result<()> {
+        let mut present = host.rules().await.context("cannot list the routing rules")?;
+        let device_of = |rule: &Rule| {
+            devices.iter().find(
+                |device| matches!(&rule.selector, Selector::Device(name) if *name == device.name),
+            )
+        };
+        let is_foreign = |rule: &&Rule| {
+            device_of(rule).is_some_and(|device| tun::belongs_to_another(device, owner))
+        };
+        let foreign: HashSet<_> =
+            present.iter().filter(is_foreign).map(|rule| rule.table).collect();
+        present.retain(|rule| !foreign.contains(&rule.table));
+        for Rule { table: table @ Table(number), .. } in &plan.rules {
+            ensure!(
+                !foreign.contains(table),
+                "another gateway has routing table {number}; give the domain another"
+            );
+        }
+
+        for (&device, &table) in
+            plan.marks.iter().filter(|&(device, table)| self.marks.get(device) != Some(table))
+        {
+            mark(host, device, table).await?;
+        }
+        let unmarked = present
+            .iter()
+            .filter_map(device_of)
+            .map(|device| device.index)
+            .filter(|device| !plan.marks.contains_key(device));
+        for device in unmarked.collect::<HashSet<_>>() {
+            host.detach_filter(device, Side::Ingress).await;
+        }
+        self.marks = plan.marks;
+
+        let known = match self.routes.take() {
+            Some(known) => known,
+            None if present.is_empty() => HashSet::new(),
+            None => {
+                // The prefixes of an APN's own device are looked after elsewhere.
+                let is_apns = |index| {
+                    devices
+                        .iter()
+                        .any(|device| device.index == index && tun::belongs_to(device, owner))
+                };
+                let left = host.all_routes(|route| {
+                    route.is_gateways
+                        && present.iter().any(|rule| rule.table == route.table)
+                        && (route.prefix.prefix_len() == 0 || !is_apns(route.interface))
+                });
+                left.await?.iter().map(OwnRoute::from).collect()
+            }
+        };
+        for route in known.difference(&plan.routes) {
+            // It may have gone with its device.
+            let _ = host.delete_route(route).await;
+        }
+        for route in &*self.routes.insert(plan.routes) {
+            match host.add_route(route).await {
+                // The operator's own route stays, and that of a link that is down comes when it is up.
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        io::ErrorKind::AlreadyExists | io::ErrorKind::NetworkDown
+                    ) => {}
+                added => added.with_context(|| {
+                    format!("cannot route {} in table {}", route.prefix, route.table.0)
+                })?,
+            }
+        }
+
+        for rule in plan.rules.difference(&present) {
+            let cure =
+                "cannot add a routing rule; a domain needs a kernel with CONFIG_IP_MULTIPLE_TABLES";
+            host.add_rule(rule).await.context(cure)?;
+        }
+        for rule in present.difference(&plan.rules) {
+            host.delete_rule(rule).await.context("cannot delete a routing rule")?;
+        }
+        Ok(())
+    }
+}
+
+async fn mark(host: &Host, device: u32, Table(number): Table) -> Result<()> {
+    for version in ["ipv4", "ipv6"] {
+        let path = format!("/proc/sys/net/{version}/fwmark_reflect");
+        if fs::read_to_string(&path).is_ok_and(|value| value.trim() == "0") {
+            fs::write(path, "1").with_context(|| {
+                format!("a domain needs `sysctl -w net.{version}.fwmark_reflect=1`")
+            })?;
+        }
+    }
+    let attached = async {
+        host.attach_filter(device, Side::Ingress, ("ggsn_mark", sys::load_marker(number)?.as_fd()))
+            .await
+    };
+    attached.await.map_err(|error| anyhow!("cannot mark the packets of the domain with table {number}: {error}; that takes CAP_BPF, and the modules sch_ingress and cls_bpf"))
+}

@@ -1,0 +1,130 @@
+//! The routing rules that keep a domain's packets in its table.
+
+use std::{collections::HashSet, io, net::IpAddr};
+
+use futures_util::TryStreamExt;
+use ggsn_common::ids::Family;
+use ipnet::IpNet;
+use rtnetlink::{
+    IpVersion,
+    packet_core::{NLM_F_CREATE, NLM_F_EXCL},
+    packet_route::{
+        AddressFamily, RouteNetlinkMessage as Message,
+        rule::{RuleAction, RuleAttribute, RuleMessage},
+    },
+};
+
+use crate::{
+    config::Table,
+    dataplane::host::{Host, OWN_ROUTES, errno},
+};
+
+/// Two domains' links may have the same address, so the rules by source come last.
+const FIRST_PRIORITY: u32 = 152;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Selector {
+    /// XDP's look-ups go by this.
+    Device(String),
+    /// The host's answers to the domain's packets, and its ICMP errors about them, have their mark.
+    Mark,
+    /// What the host sends from an address of its own.
+    Source(IpAddr),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Rule {
+    pub table: Table,
+    pub family: Family,
+    pub selector: Selector,
+    /// It comes after the look-up, so that what the table has no route for goes nowhere else.
+    pub is_barrier: bool,
+}
+
+impl Rule {
+    fn message(&self) -> RuleMessage {
+        let mut message = RuleMessage::default();
+        message.header.family =
+            if self.family == Family::V4 { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        message.header.action =
+            if self.is_barrier { RuleAction::Unreachable } else { RuleAction::ToTable };
+        let priority = FIRST_PRIORITY
+            + 2 * u32::from(matches!(self.selector, Selector::Source(_)))
+            + u32::from(self.is_barrier);
+        message.attributes = vec![
+            RuleAttribute::Priority(priority),
+            RuleAttribute::Table(self.table.0),
+            RuleAttribute::Protocol(OWN_ROUTES),
+        ];
+        match &self.selector {
+            Selector::Device(name) => message.attributes.push(RuleAttribute::Iifname(name.clone())),
+            Selector::Mark => message.attributes.push(RuleAttribute::FwMark(self.table.0)),
+            &Selector::Source(address) => {
+                message.header.src_len = IpNet::from(address).prefix_len();
+                message
+                    .attributes
+                    .extend([RuleAttribute::Source(address), RuleAttribute::Iifname("lo".into())]);
+            }
+        }
+        message
+    }
+
+    /// `None` unless a gateway has added it.
+    fn read(family: Family, message: RuleMessage) -> Option<Self> {
+        let (mut table, mut device, mut source, mut is_own) = (None, None, None, false);
+        for attribute in message.attributes {
+            match attribute {
+                RuleAttribute::Table(number) => table = Some(Table(number)),
+                RuleAttribute::Iifname(name) => device = Some(Selector::Device(name)),
+                RuleAttribute::Source(address) => source = Some(Selector::Source(address)),
+                RuleAttribute::Protocol(protocol) => is_own = protocol == OWN_ROUTES,
+                _ => {}
+            }
+        }
+        let (selector, is_barrier) = (
+            source.or(device).unwrap_or(Selector::Mark),
+            message.header.action != RuleAction::ToTable,
+        );
+        Some(Self { table: table.filter(|_| is_own)?, family, selector, is_barrier })
+    }
+}
+
+impl Host {
+    /// Those of all gateways.
+    pub(super) async fn rules(&self) -> io::Result<HashSet<Rule>> {
+        let mut all = HashSet::new();
+        for (family, version) in [(Family::V4, IpVersion::V4), (Family::V6, IpVersion::V6)] {
+            match self.0.rule().get(version).execute().try_collect::<Vec<_>>().await.map_err(errno)
+            {
+                Ok(rules) => {
+                    all.extend(rules.into_iter().filter_map(|rule| Rule::read(family, rule)))
+                }
+                // A kernel without IPv6, or without rules, has none.
+                Err(error) if is_absent(&error) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(all)
+    }
+
+    pub(super) async fn add_rule(&self, rule: &Rule) -> io::Result<()> {
+        match self.request(Message::NewRule(rule.message()), NLM_F_CREATE | NLM_F_EXCL).await {
+            Err(error)
+                if rule.family == Family::V6
+                    && is_absent(&error)
+                    && !std::path::Path::new("/proc/sys/net/ipv6").exists() =>
+            {
+                Ok(())
+            }
+            added => added,
+        }
+    }
+
+    pub(super) async fn delete_rule(&self, rule: &Rule) -> io::Result<()> {
+        self.request(Message::DelRule(rule.message()), 0).await
+    }
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(nix::libc::EAFNOSUPPORT | nix::libc::EOPNOTSUPP))
+}

@@ -1,0 +1,212 @@
+//! What a session's leases do to it.
+
+use std::time::Instant;
+
+use ggsn_common::ids::{ApnId, Family, Slot, Tid};
+use ipnet::IpNet;
+
+use crate::{
+    aaa::Authorization,
+    config::DhcpMode,
+    gateway::{
+        Action, Ending, Gateway,
+        addresses::Wish,
+        refusal::Refusal,
+        session::{Assigned, Session, SessionId},
+    },
+    link::{
+        dhcp::{Loss, Mobile, Output, Settings},
+        router,
+    },
+    wire::gtp::ChargingId,
+};
+
+/// Its name in the list of refusals.
+const MESSAGE: &str = "dhcp";
+
+/// What an AAA server has said outranks this.
+fn add(given: &mut Authorization, Settings { prefixes, mut dns, nbns, mtu }: Settings) {
+    prefixes.into_iter().for_each(|prefix| given.give(prefix));
+    dns.retain(|&server| given.dns.iter().all(|&other| Family::of(other) != Family::of(server)));
+    given.dns.extend(dns);
+    if given.nbns.is_empty() {
+        given.nbns = nbns;
+    }
+    given.mtu = given.mtu.or(mtu.map(Into::into));
+}
+
+impl Gateway {
+    /// Returns whether the gateway has to lease an address for the mobile, and has begun to.
+    pub(super) fn lease(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        whose @ (apn, _): (ApnId, Tid),
+        asked: (Wish, &Authorization),
+    ) -> Result<bool, Refusal> {
+        let settings = self.config.apn(apn);
+        if settings.dhcp_in(DhcpMode::Client).is_none() {
+            return Ok(false);
+        }
+        let families = self.addresses[usize::from(apn.0)].to_lease(settings, asked)?;
+        if families == [false; 2] {
+            return Ok(false);
+        }
+        if !self.services.has(id) {
+            self.check_room(apn)?;
+        }
+        self.services.dhcp.acquire(now, id, whose, families)?;
+        self.serve(now);
+        Ok(true)
+    }
+
+    /// Returns whether a packet from the context in `slot` is for the relay.
+    pub(in crate::gateway) fn relay_dhcp(
+        &mut self,
+        now: Instant,
+        slot: Slot,
+        packet: &[u8],
+    ) -> bool {
+        let Some((&Session { first_charging_id, assigned: Assigned { ipv4, ipv6 }, .. }, _)) =
+            self.context(slot)
+        else {
+            return false;
+        };
+        let is_taken = self.services.has(first_charging_id)
+            && self.services.dhcp.handle_packet(
+                now,
+                first_charging_id,
+                Mobile { ipv4, ipv6 },
+                packet,
+            );
+        self.serve(now);
+        is_taken
+    }
+
+    pub(super) fn follow_dhcp(&mut self, now: Instant, output: Output) {
+        match output {
+            Output::Send(outgoing) => self.send_to_server(outgoing),
+            Output::Note(event) => self.note_link(event),
+            Output::ToMobile(id, packet) => {
+                let slot = self.served(id).and_then(Session::link_slot);
+                self.actions.extend(slot.map(|slot| Action::ToMobile(slot, packet)));
+            }
+            Output::Acquired(id, settings) => {
+                let add = |given: &mut Authorization| {
+                    settings.map(|settings| add(given, settings)).map_err(Refusal::from)
+                };
+                match self.services.verdicts.remove(&id) {
+                    Some(mut given) => self.admit_link(now, id, add(&mut given).map(|()| *given)),
+                    None => self.provided(now, id, add),
+                }
+            }
+            Output::Stuck(id, problem) => self.note_failure(now, id, MESSAGE, problem.into()),
+            Output::Renewed(id) => self
+                .services
+                .sessions
+                .get(&id)
+                .copied()
+                .into_iter()
+                .for_each(|session| self.touch(session)),
+            Output::Bound(id, prefix) => {
+                let Some(session) = self.served(id).map(|session| session.id) else { return };
+                if let Err(refusal) = self.bind(now, session, prefix) {
+                    self.note_failure(now, id, MESSAGE, refusal);
+                    self.deactivate(now, session, None, Ending::LeaseUnusable);
+                }
+            }
+            Output::Lost(id, prefix, loss) => self.unbind(now, id, prefix, loss),
+        }
+    }
+
+    /// Gives a session what its mobile has leased.
+    fn bind(&mut self, now: Instant, id: SessionId, prefix: IpNet) -> Result<(), Refusal> {
+        let (config, Some(session)) = (self.config.clone(), self.sessions.get(id)) else {
+            return Ok(());
+        };
+        let (apn, imsi, is_address) =
+            (session.apn, session.imsi, prefix.prefix_len() == prefix.max_prefix_len());
+        let (subscriber, had) = (Some(imsi).filter(|_| !session.is_anonymous), session.assigned);
+        if is_address && !config.apn(apn).has(prefix.addr()) {
+            return Err(Refusal::GivenAddress(prefix.addr()));
+        }
+        self.check_clear_of_peers(apn, prefix, &[])?;
+        let addresses = &mut self.addresses[usize::from(apn.0)];
+        match prefix {
+            IpNet::V4(prefix) => {
+                let leased = Assigned { ipv4: Some(prefix.addr()), ipv6: None };
+                addresses.retake(config.apn(apn), subscriber, leased)?;
+                self.networks
+                    .claim((&config, apn), (leased, addresses), &[])
+                    .inspect_err(|_| addresses.release(leased))?;
+                self.readdress(now, id, |session| session.assigned.ipv4 = leased.ipv4);
+            }
+            IpNet::V6(own) => {
+                // The claim is for this alone: the session's own /64 may lie in a network that it has.
+                let link = Assigned {
+                    ipv4: None,
+                    ipv6: had.ipv6.map(|_| router::own_address(own.addr())),
+                };
+                if is_address && had.granted().ipv6.is_some() {
+                    return Err(Refusal::GivenAddress(prefix.addr()));
+                }
+                let claimed = self.networks.claim((&config, apn), (link, addresses), &[prefix])?;
+                self.readdress(now, id, |session| {
+                    session.subscription.get_or_insert_default().networks.extend(claimed);
+                    session.note_relayed(|relayed| {
+                        if is_address {
+                            relayed.has_address = true
+                        } else {
+                            relayed.delegated = Some(own)
+                        }
+                    });
+                });
+            }
+        }
+        if let Some(session) = self.sessions.get(id) {
+            // Those from an AAA server have led nowhere while the mobile had no IPv4 address.
+            let is_new = |network: &&IpNet| {
+                **network == prefix || (network.addr().is_ipv4() && prefix.addr().is_ipv4())
+            };
+            self.actions.extend(session.routes(
+                &config,
+                &session.networks().iter().filter(is_new).copied().collect::<Vec<_>>(),
+            ));
+        }
+        self.tracing.note(imsi, || format!("the mobile has leased {prefix}"));
+        if is_address {
+            self.announce_address(now, id);
+        }
+        Ok(())
+    }
+
+    /// TS 29.061 13.1. A mobile router that has an address loses only its prefix.
+    fn unbind(&mut self, now: Instant, id: ChargingId, prefix: IpNet, loss: Loss) {
+        let Some(session) = self.served(id) else { return };
+        let is_relayed = self.config.apn(session.apn).dhcp_in(DhcpMode::Relay).is_some();
+        let has_address = session.assigned.granted().ipv6.or(session.ipv6_address()).is_some();
+        let (apn, id) = (session.apn, session.id);
+        if is_relayed
+            && has_address
+            && prefix.prefix_len() < prefix.max_prefix_len()
+            && loss != Loss::Changed
+        {
+            self.release_addresses(apn, Assigned::default(), &[prefix]);
+            self.actions.push_back(Action::Network((apn, self.config.domain(apn)), prefix, None));
+            return self.readdress(now, id, |session| {
+                session
+                    .subscription
+                    .iter_mut()
+                    .for_each(|own| own.networks.retain(|&network| network != prefix));
+                session.note_relayed(|relayed| relayed.delegated = None);
+            });
+        }
+        let ending = match loss {
+            Loss::Expired => Ending::LeaseExpired,
+            Loss::Refused => Ending::LeaseRefused,
+            Loss::Changed => Ending::LeaseChanged,
+            Loss::Released => Ending::LeaseReleased,
+        };
+        self.deactivate(now, id, None, ending);
+    }
+}

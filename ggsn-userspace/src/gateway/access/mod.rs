@@ -1,0 +1,268 @@
+//! Joins sessions to DHCP, PPP and L2TP. Those state machines know a session by its first charging
+//! ID, which it has while its Create still waits.
+
+mod dhcp;
+mod l2tp;
+mod ppp;
+mod saved;
+
+use std::{sync::Arc, time::Instant};
+
+use ggsn_common::{
+    ids::{Family, Mtu, Payload, Tid},
+    ppp::MAX_HEADER_LEN,
+};
+use rand::{SeedableRng, rngs::StdRng};
+pub use saved::SavedServices;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Action, BATCH, Gateway, Refused,
+    counters::bump,
+    create::Admitted,
+    refusal::{Failure, Refusal},
+    session::{Session, SessionId},
+    waiting::Stage,
+};
+use crate::{
+    aaa::Authorization,
+    config::{ApnConfig, Config, DhcpMode, PppMode},
+    link::{
+        LinkEvent, Outgoing, ServerDatagram, Service,
+        dhcp::Dhcp,
+        l2tp::Lac,
+        ppp::{Links, View},
+    },
+    sharded::ShardedMap,
+    wire::{
+        gtp::{ChargingId, PdpType, Response},
+        identity::Imsi,
+    },
+};
+
+/// What a session's tunnels carry. A change to it is a change of the store's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Access {
+    Ip,
+    /// That ends in the gateway.
+    Ppp(View),
+    L2tp,
+}
+
+impl Access {
+    pub(super) fn of(apn: &ApnConfig, asked: PdpType) -> Result<Self, Refusal> {
+        match (asked, apn.ppp.as_ref().map(|ppp| ppp.mode)) {
+            (PdpType::PPP, Some(PppMode::Terminate)) => Ok(Self::Ppp(View::default())),
+            (PdpType::PPP, Some(PppMode::L2tp)) => Ok(Self::L2tp),
+            (PdpType::PPP, None) => Err(Refusal::NoPpp),
+            _ => Ok(Self::Ip),
+        }
+    }
+
+    pub(super) fn payload(self) -> Payload {
+        match self {
+            Self::Ip => Payload::Ip,
+            Self::Ppp(View { is_bare: true, .. }) => Payload::BarePpp,
+            Self::Ppp(_) => Payload::Ppp,
+            Self::L2tp => Payload::Relayed,
+        }
+    }
+
+    /// Whether the link is open for packets of `family`.
+    pub fn carries(self, family: Family) -> bool {
+        if let Self::Ppp(view) = self { view.is_open[family as usize] } else { true }
+    }
+
+    /// What is left of the APN's MTU, unless the operator has set that.
+    pub(super) fn fit(self, apn: &ApnConfig, mtu: Mtu) -> Mtu {
+        match (self, apn.mtu) {
+            (Self::Ppp(_), None) => Mtu((mtu.0 - MAX_HEADER_LEN as u16).max(apn.min_mtu())),
+            _ => mtu,
+        }
+    }
+
+    /// The session's MTU, or less if the mobile has asked for that.
+    pub fn limit(self, mtu: Mtu) -> Mtu {
+        if let Self::Ppp(View { mru: Some(mru), .. }) = self { mtu.min(Mtu(mru)) } else { mtu }
+    }
+}
+
+pub struct Services {
+    pub dhcp: Dhcp,
+    pub ppp: Links,
+    pub l2tp: Lac,
+    /// The sessions that any of them has to do with.
+    sessions: ShardedMap<ChargingId, SessionId>,
+    /// The PPP links that an AAA server is being asked about.
+    asking: ShardedMap<ChargingId, ()>,
+    /// What the terms of a PPP link's AAA server are, while its DHCP server is asked.
+    verdicts: ShardedMap<ChargingId, Box<Authorization>>,
+    /// Their outputs are being carried out.
+    is_busy: bool,
+    /// Some of those have had to wait.
+    backlog_since: Option<Instant>,
+}
+
+impl Services {
+    pub fn new(config: &Arc<Config>, rng: &mut StdRng) -> Self {
+        Self {
+            dhcp: Dhcp::new(config.clone(), StdRng::from_rng(rng)),
+            ppp: Links::new(config.clone(), StdRng::from_rng(rng)),
+            l2tp: Lac::new(config.clone(), StdRng::from_rng(rng)),
+            sessions: ShardedMap::default(),
+            asking: ShardedMap::default(),
+            verdicts: ShardedMap::default(),
+            is_busy: false,
+            backlog_since: None,
+        }
+    }
+
+    pub fn has(&self, id: ChargingId) -> bool {
+        self.sessions.get(&id).is_some()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        [
+            self.dhcp.poll_timeout(),
+            self.ppp.poll_timeout(),
+            self.l2tp.poll_timeout(),
+            self.backlog_since,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
+}
+
+impl Gateway {
+    /// Has a lease or a call made for a request, if it needs one, and then establishes its session.
+    pub(super) fn provide(
+        &mut self,
+        now: Instant,
+        admitted: Admitted,
+        given: Authorization,
+    ) -> Result<Response, Failure> {
+        let is_waiting = match admitted.access {
+            Access::Ip => self.lease(
+                now,
+                admitted.charging_id,
+                (admitted.apn, admitted.tid()),
+                ((&admitted.primary).into(), &given),
+            )?,
+            Access::Ppp(_) => false,
+            Access::L2tp => self.call(now, &admitted, &given).map(|()| true)?,
+        };
+        match is_waiting {
+            true => Err(admitted.wait(|admitted| Stage::Provider(admitted, given.into()))),
+            false => self.establish(now, admitted, given),
+        }
+    }
+
+    /// For a new session, whose first context has `tid`.
+    pub(super) fn open_services(&mut self, now: Instant, id: SessionId, tid: Tid) {
+        let Some(&Session { first_charging_id: first, apn, access, mtu, .. }) =
+            self.sessions.get(id)
+        else {
+            return;
+        };
+        match (access, self.config.apn(apn).dhcp.as_ref().map(|dhcp| dhcp.mode)) {
+            (Access::Ip, None) => return,
+            (Access::Ip, Some(DhcpMode::Client)) => {}
+            (Access::Ip, Some(DhcpMode::Relay)) => self.services.dhcp.open(first, (apn, tid)),
+            (Access::Ppp(view), _) => self.services.ppp.open(now, first, (apn, mtu), view),
+            (Access::L2tp, _) => self.start_relaying(id),
+        }
+        self.services.sessions.insert(first, id);
+    }
+
+    /// For a session that has ended, or will not come about.
+    pub(super) fn release_services(&mut self, now: Instant, id: ChargingId) {
+        let Services { dhcp, ppp, l2tp, sessions, asking, verdicts, .. } = &mut self.services;
+        sessions.remove(&id);
+        asking.remove(&id);
+        verdicts.remove(&id);
+        dhcp.end(now, id);
+        ppp.end(id);
+        l2tp.end(now, id);
+        self.serve(now);
+    }
+
+    pub(super) fn reconfigure_services(&mut self, now: Instant) {
+        self.services.dhcp.reconfigure(self.config.clone());
+        self.services.ppp.reconfigure(self.config.clone());
+        self.services.l2tp.reconfigure(now, self.config.clone());
+        self.serve(now);
+    }
+
+    pub(super) fn services_timeout(&mut self, now: Instant) {
+        if self.services.backlog_since.is_none() {
+            self.services.dhcp.handle_timeout(now);
+            self.services.ppp.handle_timeout(now);
+            self.services.l2tp.handle_timeout(now);
+        }
+        self.serve(now);
+    }
+
+    /// Returns whom it is about.
+    pub fn handle_server(&mut self, now: Instant, datagram: &ServerDatagram) -> Option<Imsi> {
+        let subscriber = match datagram.service {
+            Service::Dhcp => self.services.dhcp.handle_datagram(now, datagram),
+            Service::L2tp => self.services.l2tp.handle_datagram(now, datagram),
+        };
+        self.serve(now);
+        subscriber
+    }
+
+    /// Carries out a bounded share of what the state machines have put out.
+    pub(super) fn serve(&mut self, now: Instant) {
+        // What one output leads to is carried out after it, not within it.
+        if std::mem::replace(&mut self.services.is_busy, true) {
+            return;
+        }
+        let has_more = (0..8 * BATCH).all(|_| self.serve_one(now).is_some());
+        (self.services.is_busy, self.services.backlog_since) = (false, has_more.then_some(now));
+    }
+
+    fn serve_one(&mut self, now: Instant) -> Option<()> {
+        if let Some(output) = self.services.dhcp.poll_output() {
+            self.follow_dhcp(now, output);
+        } else if let Some(output) = self.services.ppp.poll_output() {
+            self.follow_ppp(now, output);
+        } else {
+            let output = self.services.l2tp.poll_output()?;
+            self.follow_l2tp(now, output);
+        }
+        Some(())
+    }
+
+    fn served(&self, id: ChargingId) -> Option<&Session> {
+        self.sessions.get(*self.services.sessions.get(&id)?)
+    }
+
+    fn note_link(&mut self, event: LinkEvent) {
+        bump(&mut self.counters.link, event);
+    }
+
+    fn send_to_server(&mut self, outgoing: Outgoing) {
+        self.actions.push_back(Action::ToServer(outgoing.into()));
+    }
+
+    /// Lists what has failed after the activation among the refusals, with the cause that it would have had.
+    fn note_failure(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        message: &'static str,
+        refusal: Refusal,
+    ) {
+        let Some(session) = self.served(id) else { return };
+        let (version, apn) = (session.version(), Some(self.config.apn(session.apn).name.clone()));
+        let (peer, imsi, cause) =
+            (session.peer, Some(session.imsi), refusal.cause().for_version(version));
+        self.note_refusal(Refused { at: now, peer, version, message, imsi, apn, cause, refusal });
+    }
+
+    pub fn services(&self) -> &Services {
+        &self.services
+    }
+}

@@ -1,0 +1,218 @@
+//! What a PPP link that ends in the gateway does to its session (TS 29.061 16.3.2).
+
+use std::{net::IpAddr, sync::Arc, time::Instant};
+
+use ggsn_common::ids::Slot;
+
+use super::Access;
+use crate::{
+    aaa::{Authorization, Challenge, Denial, Facts, Question, Verdict},
+    config::{Config, Role},
+    gateway::{
+        Action, Ending, Gateway, accounting,
+        addresses::Wish,
+        refusal::Refusal,
+        session::{Assigned, Session},
+    },
+    link::{
+        ppp::{Addresses, End, Output, Problem},
+        router,
+    },
+    wire::{
+        credentials::Credentials,
+        gtp::{ChargingId, EndUserAddress, PdpType},
+    },
+};
+
+/// Its name in the list of refusals.
+const MESSAGE: &str = "ppp";
+
+impl Session {
+    pub(super) fn ppp_addresses(&self, config: &Config) -> Addresses {
+        let apn = config.apn(self.apn);
+        Addresses {
+            own_ipv4: apn
+                .gateway_address
+                .iter()
+                .find_map(|own| if let IpAddr::V4(own) = own { Some(*own) } else { None }),
+            ipv4: self.offer(apn).ipcp(),
+            interface_ids: self.assigned.ipv6.map(|mobile| {
+                [router::own_address(mobile), mobile].map(|end| end.to_bits() as u64)
+            }),
+        }
+    }
+
+    /// Which NCPs the mobile will open is not known yet, so it gets all that the APN has.
+    fn wish(&self) -> Wish {
+        let address = EndUserAddress { pdp_type: PdpType::Ipv4v6, ipv4: None, ipv6: None };
+        Wish { imsi: Some(self.imsi).filter(|_| !self.is_anonymous), address, is_dual: true }
+    }
+}
+
+impl Gateway {
+    /// Takes a frame with no IP packet from the context in `slot`.
+    pub fn handle_frame(&mut self, now: Instant, slot: Slot, frame: &[u8]) {
+        if let Some(id) = self.context(slot).map(|(session, _)| session.first_charging_id) {
+            self.services.ppp.handle_frame(now, id, frame);
+            self.serve(now);
+        }
+    }
+
+    pub(super) fn follow_ppp(&mut self, now: Instant, output: Output) {
+        match output {
+            Output::Note(event) => self.note_link(event),
+            Output::Frame(id, frame) => {
+                let slot = self.served(id).and_then(Session::link_slot);
+                self.actions.extend(slot.map(|slot| Action::FrameToMobile(slot, frame)));
+            }
+            Output::Authenticate(id, own, state) => self.authenticate_link(now, id, own, state),
+            Output::Changed(id, view) => {
+                if let Some(session) = self.served(id).map(|session| session.id) {
+                    self.readdress(now, session, |session| session.access = Access::Ppp(view));
+                }
+            }
+            Output::Ended(id, end) => {
+                let ending = match end {
+                    End::Terminated | End::Finished => Ending::PppTerminated,
+                    End::Silent => Ending::PppSilent,
+                    End::Refused => Ending::PppFailed,
+                    End::Failed(problem) => {
+                        self.note_failure(now, id, MESSAGE, problem.into());
+                        Ending::PppFailed
+                    }
+                };
+                if let Some(session) = self.served(id).map(|session| session.id) {
+                    self.deactivate(now, session, None, ending);
+                }
+            }
+        }
+    }
+
+    fn authenticate_link(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        own: Option<Credentials>,
+        state: Option<Vec<u8>>,
+    ) {
+        // The answer to an earlier question must not be taken for that to this one.
+        if self.services.asking.get(&id).is_some() || self.services.verdicts.get(&id).is_some() {
+            return self.admit_link(
+                now,
+                id,
+                Err(Refusal::Ppp(Problem::Unfinished("authentication"))),
+            );
+        }
+        let Some(session) =
+            self.services.sessions.get(&id).and_then(|&session| self.sessions.get_mut(session))
+        else {
+            return;
+        };
+        let (apn, settings, is_first) =
+            (session.apn, self.config.apn(session.apn), !session.is_provided());
+        // RADIUS takes no longer name.
+        let own = own.filter(|own| (1..=253).contains(&own.user_name.len()));
+        let credentials =
+            accounting::credentials(settings, (session.wish().imsi, session.msisdn), || own);
+        if let (Some(facts), Some(credentials), true) = (&mut session.facts, &credentials, is_first)
+        {
+            Arc::make_mut(facts).user_name = credentials.user_name[..].into();
+        }
+        match (settings.radius_for(Role::Auth).and(credentials), &session.facts) {
+            (Some(Credentials { user_name, proof }), Some(known)) => {
+                let facts = Facts {
+                    charging_id: id,
+                    user_name: user_name.into(),
+                    sgsn: session.peer,
+                    ..Facts::clone(known)
+                };
+                self.services.asking.insert(id, ());
+                self.actions.push_back(Action::Authenticate(Box::new(Question {
+                    apn,
+                    facts,
+                    proof,
+                    state,
+                })));
+            }
+            // A reload has given the APN servers since the activation.
+            (Some(_), None) => self.admit_link(now, id, Err(Refusal::Abandoned)),
+            (None, _) => self.ppp_verdict(now, id, Ok(Box::default())),
+        }
+    }
+
+    pub(in crate::gateway) fn ppp_verdict(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        verdict: Verdict,
+    ) {
+        self.services.asking.remove(&id);
+        let Some(session) = self.served(id) else { return };
+        let (is_provided, wish, whose) = (
+            session.is_provided(),
+            session.wish(),
+            (session.apn, session.imsi.tid(session.contexts[0].nsapi)),
+        );
+        match verdict {
+            Err(Denial::Challenged(Challenge { state, value }))
+                if self.services.ppp.challenge(now, id, state.clone(), value.clone()) => {}
+            Err(denial) => self.admit_link(now, id, Err(Refusal::Denied(denial, None))),
+            Ok(given) if is_provided => self.admit_link(now, id, Ok(*given)),
+            Ok(given) => match self.lease(now, id, whose, (wish, &given)) {
+                Ok(true) => drop(self.services.verdicts.insert(id, given)),
+                other => self.admit_link(now, id, other.map(|_| *given)),
+            },
+        }
+        self.serve(now);
+    }
+
+    /// Ends the authentication phase. A link that has been negotiated anew keeps the terms that it has.
+    pub(super) fn admit_link(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        given: Result<Authorization, Refusal>,
+    ) {
+        let is_provided = self.served(id).is_some_and(Session::is_provided);
+        match (
+            given.and_then(
+                |given| if is_provided { Ok(()) } else { self.equip_link(now, id, given) },
+            ),
+            self.served(id),
+        ) {
+            (Ok(()), Some(session)) => {
+                let addresses = session.ppp_addresses(&self.config);
+                self.services.ppp.accept(now, id, addresses);
+            }
+            (Ok(()), None) => {}
+            (Err(refusal), _) => {
+                self.note_failure(now, id, MESSAGE, refusal);
+                self.services.ppp.refuse(now, id);
+            }
+        }
+    }
+
+    fn equip_link(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        given: Authorization,
+    ) -> Result<(), Refusal> {
+        let (config, Some(session)) = (self.config.clone(), self.served(id)) else { return Ok(()) };
+        let (id, apn, wish, rates) = (session.id, session.apn, session.wish(), given.terms.rates);
+        let contexts: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
+        if !self.is_billable[usize::from(apn.0)] {
+            return Err(Refusal::NotBillable);
+        }
+        let (holdings, _) = self.take_addresses(apn, (wish, &given), Assigned::default(), &[])?;
+        if rates != [None; 2] {
+            contexts.into_iter().for_each(|nsapi| self.change_rates(now, (id, nsapi), rates, true));
+        }
+        self.readdress(now, id, |session| session.equip(now, config.apn(apn), given, holdings));
+        if let Some(session) = self.sessions.get_mut(id) {
+            session.watch.schedule(now, id, &mut self.timers);
+            self.actions.extend(session.routes(&config, session.networks()));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! A session's leases, link or call, in the store.
+
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Access, Services};
+use crate::{
+    config::DhcpMode,
+    gateway::{Epoch, Gateway, SavedSession, Session, session::SessionId},
+    link::{dhcp::SavedLeases, l2tp::SavedCall},
+    wire::gtp::PdpType,
+};
+
+/// A change to it is a change of the store's format.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct SavedServices {
+    access: Access,
+    leases: Option<SavedLeases>,
+    /// The gateway's, in LCP.
+    magic: Option<u32>,
+    call: Option<SavedCall>,
+}
+
+impl Services {
+    pub fn save(
+        &self,
+        &Session { first_charging_id: id, access, .. }: &Session,
+        epoch: Epoch,
+    ) -> Option<Box<SavedServices>> {
+        self.has(id).then(|| {
+            Box::new(SavedServices {
+                access,
+                leases: self.dhcp.save(id, epoch),
+                magic: self.ppp.magic(id),
+                call: self.l2tp.save_call(id),
+            })
+        })
+    }
+}
+
+impl Gateway {
+    /// Takes back what the session has of servers. `Err` is why it cannot go on.
+    pub(in crate::gateway) fn restore_services(
+        &mut self,
+        time: (Instant, Epoch),
+        saved: &SavedSession,
+    ) -> Result<Access, &'static str> {
+        let (Some(services), Some((number, apn))) =
+            (&saved.services, self.config.apn_named(&saved.apn))
+        else {
+            return Ok(Access::Ip);
+        };
+        let id = saved.first_charging_id;
+        // A PPP link that has no address yet asks anew.
+        let has_address = saved.ipv4.is_some() || saved.ipv6.is_some();
+        if let Some(leases) = services.leases.as_ref().filter(|_| has_address) {
+            let dhcp =
+                apn.dhcp_in(if leases.is_relayed { DhcpMode::Relay } else { DhcpMode::Client });
+            dhcp.filter(|dhcp| leases.families().all(|family| dhcp.serves(family)))
+                .ok_or("its APN no longer has its kind of DHCP")?;
+            self.services.dhcp.restore(time, id, number, leases);
+        }
+        match (services.access, Access::of(apn, PdpType::PPP), services.call) {
+            (Access::Ip, ..) | (Access::Ppp(_), Ok(Access::Ppp(_)), _) => Ok(services.access),
+            (Access::L2tp, Ok(Access::L2tp), Some(call))
+                if self.services.l2tp.restore_call(id, (number, saved.imsi), call) =>
+            {
+                Ok(Access::L2tp)
+            }
+            (Access::L2tp, Ok(Access::L2tp), _) => Err("its L2TP tunnel is gone"),
+            _ => Err("its APN no longer has its mode of PPP"),
+        }
+    }
+
+    /// For once the session is there again. A link with no NCP open is negotiated anew.
+    pub(in crate::gateway) fn resume_services(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        saved: &SavedServices,
+    ) {
+        let Some(session @ &Session { first_charging_id: first, apn, mtu, .. }) =
+            self.sessions.get(id)
+        else {
+            return;
+        };
+        match saved.access {
+            Access::Ip => {}
+            Access::Ppp(view) if view.is_open == [false; 2] => {
+                self.services.ppp.open(now, first, (apn, mtu), view)
+            }
+            Access::Ppp(view) => self.services.ppp.resume(
+                now,
+                first,
+                (apn, mtu),
+                (view, saved.magic),
+                session.ppp_addresses(&self.config),
+            ),
+            Access::L2tp => self.start_relaying(id),
+        }
+        self.services.sessions.insert(first, id);
+    }
+}

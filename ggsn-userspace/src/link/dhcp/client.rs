@@ -1,0 +1,394 @@
+//! The gateway as the client: an IPv4 address (RFC 2131), or a delegated prefix (RFC 8415).
+
+use std::{
+    net::{IpAddr, Ipv6Addr},
+    time::Instant,
+};
+
+use ggsn_common::ids::{ApnId, Family, Tid};
+use ipnet::{IpNet, Ipv6Net};
+
+use super::{
+    Dhcp, Exchange, FAMILIES, Loss, Output, Party, Problem, Settings, Turn, UNWATCHED,
+    lease::Lease,
+    messages::{Answer, Name},
+};
+use crate::{
+    link::{LinkEvent, router::LINK_LOCAL},
+    wire::{
+        dhcp::{Times, v4, v6},
+        gtp::ChargingId,
+    },
+};
+
+const MAX_ACQUIRING: usize = 8192;
+/// Of each kind and IP version. More would crowd the PCO.
+const MAX_NAME_SERVERS: usize = 4;
+const ASSOCIATION: u32 = 1;
+
+/// The numbers count the attempts.
+pub enum Step {
+    /// With the last reason that a server has given.
+    Discover(u8, Option<Problem>),
+    Request(u8, Lease),
+    Renew,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ask {
+    Discover,
+    Request,
+    Renew,
+    Rebind,
+    Release,
+}
+
+/// A server's answer, in either protocol.
+struct Word {
+    is_offer: bool,
+    /// `Err` is a refusal, with the server's own words.
+    leases: Result<Vec<Lease>, Option<String>>,
+    settings: Settings,
+}
+
+impl Word {
+    /// `None` says nothing that counts.
+    fn read(now: Instant, server: IpAddr, answer: &Answer) -> Option<Self> {
+        match answer {
+            Answer::V4(message) => Self::read_v4(now, server, message),
+            Answer::V6(message) => Self::read_v6(now, server, message),
+        }
+    }
+
+    fn read_v4(now: Instant, server: IpAddr, message: &v4::Message) -> Option<Self> {
+        use v4::{Kind, option};
+        let (kind, options) = (message.kind(), &message.options);
+        let leases = match kind {
+            Kind::NAK => {
+                Err(options.get(option::MESSAGE).map(|words| String::from_utf8_lossy(words).into()))
+            }
+            Kind::OFFER | Kind::ACK => Ok(vec![lease_in(now, server, message)?]),
+            _ => return None,
+        };
+        let settings = Settings {
+            prefixes: Vec::new(),
+            dns: options.each::<4, _>(option::DNS),
+            nbns: options.each::<4, _>(option::NBNS),
+            mtu: options.fixed(option::MTU).map(u16::from_be_bytes),
+        };
+        Some(Self { is_offer: kind == Kind::OFFER, leases, settings })
+    }
+
+    fn read_v6(now: Instant, server: IpAddr, message: &v6::Message) -> Option<Self> {
+        let is_offer = message.kind == v6::Kind::ADVERTISE;
+        let association = message
+            .associations()?
+            .into_iter()
+            .find(|own| own.is_delegation && own.id == ASSOCIATION);
+        // A Reply without the association is a server's trouble, and the request is sent again.
+        if !is_offer && (message.kind != v6::Kind::REPLY || association.is_none()) {
+            return None;
+        }
+        let leases = association
+            .as_ref()
+            .map_or(Some(Vec::new()), |own| leases_in(now, server, message, own))?;
+        let failure = association.and_then(|own| own.failure).or(message.options.failure());
+        let settings =
+            Settings { dns: message.options.each::<16, _>(v6::option::DNS), ..Settings::default() };
+        let leases =
+            if leases.is_empty() { Err(failure.map(|status| status.1)) } else { Ok(leases) };
+        Some(Self { is_offer, leases, settings })
+    }
+}
+
+pub fn lease_in(now: Instant, server: IpAddr, message: &v4::Message) -> Option<Lease> {
+    let (address, server_id) =
+        (IpAddr::V4(message.yours), message.address(v4::option::SERVER_ID)?.octets().into());
+    Some(Lease::new(
+        now,
+        (address.into(), 0),
+        (server, server_id),
+        message.times().filter(|_| !address.is_unspecified())?,
+    ))
+}
+
+/// Those that are valid.
+pub fn leases_in(
+    now: Instant,
+    server: IpAddr,
+    message: &v6::Message,
+    association: &v6::Association,
+) -> Option<Vec<Lease>> {
+    // RFC 8415 11.1 has the longest DUID.
+    let server_id = message.options.get(v6::option::SERVER_ID).filter(|id| id.len() <= 130)?;
+    let is_valid = |(prefix, times): &&(Ipv6Net, Times)| {
+        times.valid > 0 && association.is_delegation == (prefix.prefix_len() < 128)
+    };
+    let lease = |&(prefix, times): &(Ipv6Net, Times)| {
+        Lease::new(now, (prefix.into(), association.id), (server, server_id.into()), times)
+    };
+    Some(association.leases.iter().filter(is_valid).map(lease).collect())
+}
+
+impl Dhcp {
+    /// One [`Output::Acquired`] follows, unless [`Self::end`] comes first.
+    pub fn acquire(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        (apn, tid): (ApnId, Tid),
+        families: [bool; 2],
+    ) -> Result<(), Problem> {
+        if self.shared.acquiring >= MAX_ACQUIRING {
+            return Err(Problem::Busy);
+        }
+        self.shared.acquiring += 1;
+        self.add(id, apn, Name { tid, suffix: None }, false).gathered = Some(Box::default());
+        for family in FAMILIES.into_iter().filter(|&family| families[family as usize]) {
+            self.turn(now, (id, family), |turn| {
+                let xid = turn
+                    .begin(now + turn.settings.timeout, Party::Gateway(Step::Discover(1, None)));
+                turn.ask(Ask::Discover, xid, None);
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Turn<'_> {
+    fn ask(&mut self, ask: Ask, xid: u32, lease: Option<&Lease>) {
+        // The servers whose offer is not taken are to hear of that.
+        let only =
+            lease.filter(|_| matches!(ask, Ask::Renew | Ask::Release)).map(|lease| lease.server);
+        match self.family {
+            Family::V4 => self.send_v4(only, question_v4(ask, xid, self.client.name, lease)),
+            Family::V6 => self.send_v6(
+                only,
+                Ipv6Addr::from_bits(LINK_LOCAL | 2),
+                question_v6(ask, xid, lease),
+            ),
+        }
+    }
+
+    /// The server may have made a lease of an offer, though its word has not come.
+    pub(super) fn release_all(&mut self) {
+        let mut leases = std::mem::take(&mut self.side().leases);
+        match self.finish() {
+            Some(Party::Gateway(Step::Request(_, offer))) => leases.push(offer),
+            Some(Party::Mobile(relayed)) => leases.extend(
+                relayed
+                    .into_requested()
+                    .filter(|offer| leases.iter().all(|own| own.prefix != offer.prefix))
+                    .collect::<Vec<_>>(),
+            ),
+            _ => {}
+        }
+        leases.iter().for_each(|lease| self.ask(Ask::Release, UNWATCHED, Some(lease)));
+    }
+
+    fn conclude(&mut self, problem: Option<Problem>) {
+        let is_done = problem.is_some()
+            || self
+                .client
+                .sides
+                .iter()
+                .all(|side| side.exchange.is_none() || !side.leases.is_empty());
+        if let Some(settings) = self.client.gathered.take_if(|_| is_done) {
+            self.shared.acquiring -= 1;
+            self.put(Output::Acquired(self.id, problem.map_or(Ok(*settings), Err)));
+        }
+    }
+
+    fn give_up(&mut self, problem: Problem) {
+        self.release_all();
+        self.conclude(Some(problem));
+    }
+
+    pub(super) fn client_timeout(&mut self) {
+        let (next, attempts) = (self.now + self.settings.timeout, self.settings.attempts);
+        let Some(exchange) = &mut self.side().exchange else { return self.renew() };
+        let (xid, Party::Gateway(step)) = (exchange.xid, &mut exchange.party) else { return };
+        exchange.until = next;
+        match step {
+            Step::Discover(sent, _) if *sent < attempts => {
+                *sent += 1;
+                self.ask(Ask::Discover, xid, None);
+            }
+            Step::Request(sent, offer) if *sent < attempts => {
+                *sent += 1;
+                let offer = offer.clone();
+                self.ask(Ask::Request, xid, Some(&offer));
+            }
+            Step::Discover(_, heard) => {
+                let problem = heard.take().unwrap_or(Problem::Silence);
+                self.give_up(problem);
+            }
+            Step::Request(..) => self.give_up(Problem::Silence),
+            Step::Renew => self.renew(),
+        }
+    }
+
+    /// It is tried again after half the time that is left (RFC 2131 4.4.5).
+    fn renew(&mut self) {
+        let now = self.now;
+        self.finish();
+        let Some(lease) = self
+            .side()
+            .leases
+            .first()
+            .filter(|lease| lease.renewal().is_some_and(|at| at <= now))
+            .cloned()
+        else {
+            return;
+        };
+        let rebinding = lease.rebinding().filter(|&at| now < at);
+        let left = rebinding
+            .or(lease.end())
+            .map(|end| end.saturating_duration_since(now))
+            .unwrap_or_default();
+        let until = (now + (left / 2).max(self.settings.timeout))
+            .min(rebinding.unwrap_or(now + left.max(self.settings.timeout)));
+        let xid = self.begin(until, Party::Gateway(Step::Renew));
+        self.ask(if rebinding.is_some() { Ask::Renew } else { Ask::Rebind }, xid, Some(&lease));
+    }
+
+    /// `None` if it is not what is waited for.
+    pub(super) fn take_answer(&mut self, server: IpAddr, answer: &Answer) -> Option<()> {
+        let Word { is_offer, leases, settings } = Word::read(self.now, server, answer)?;
+        let Party::Gateway(step) = &self.side().exchange.as_ref()?.party else { return None };
+        match (step, is_offer) {
+            (Step::Discover(..), true) => self.take_offer(answer.xid(), leases),
+            (Step::Request(_, offer), false) if offer.server == server => {
+                self.finish();
+                match leases {
+                    Ok(leases) => self.take_first(leases, settings),
+                    Err(words) => self.conclude(Some(Problem::Refused(words))),
+                }
+            }
+            (Step::Renew, false) => {
+                let prefix = self.side().leases.first()?.prefix;
+                self.finish();
+                self.take_renewal(prefix, leases.unwrap_or_default());
+            }
+            // Another server's, after the first.
+            (Step::Request(..), true) => {}
+            _ => return None,
+        }
+        Some(())
+    }
+
+    fn take_offer(&mut self, xid: u32, offered: Result<Vec<Lease>, Option<String>>) {
+        let apn = self.config.apn(self.client.apn);
+        let is_usable = |lease: &Lease| {
+            (lease.prefix.addr().is_ipv4() || lease.prefix.prefix_len() <= 64)
+                && apn.listed_prefixes().any(|own| own.contains(&lease.prefix))
+        };
+        let offer =
+            offered.map_err(Problem::Refused).and_then(|mut leases| match leases.swap_remove(0) {
+                lease if is_usable(&lease) => Ok(lease),
+                lease => Err(Problem::Foreign(lease.prefix)),
+            });
+        let (until, is_alone) =
+            (self.now + self.settings.timeout, self.settings.servers(self.family).count() == 1);
+        match (offer, self.side().exchange.as_deref_mut()) {
+            (Ok(offer), Some(exchange)) => {
+                (exchange.until, exchange.party) =
+                    (until, Party::Gateway(Step::Request(1, offer.clone())));
+                self.ask(Ask::Request, xid, Some(&offer));
+            }
+            (Err(problem), _) if is_alone => self.give_up(problem),
+            (
+                Err(problem),
+                Some(Exchange { party: Party::Gateway(Step::Discover(_, heard)), .. }),
+            ) => *heard = Some(problem),
+            _ => {}
+        }
+    }
+
+    fn take_first(&mut self, mut leases: Vec<Lease>, given: Settings) {
+        let lease = leases.swap_remove(0);
+        leases.iter().for_each(|spare| self.ask(Ask::Release, UNWATCHED, Some(spare)));
+        if let Some(all) = &mut self.client.gathered {
+            all.prefixes.push(lease.prefix);
+            all.dns.extend(given.dns.into_iter().take(MAX_NAME_SERVERS));
+            all.nbns.extend(given.nbns.into_iter().take(MAX_NAME_SERVERS));
+            all.mtu = all.mtu.or(given.mtu);
+        }
+        self.side().leases.push(lease);
+        self.conclude(None);
+    }
+
+    /// `given` is what the server has for the session in the place of `prefix`.
+    pub(super) fn take_renewal(&mut self, prefix: IpNet, given: Vec<Lease>) {
+        match (given.iter().find(|lease| lease.prefix == prefix), given.first()) {
+            (Some(renewed), _) => {
+                self.side()
+                    .leases
+                    .iter_mut()
+                    .filter(|own| own.prefix == prefix)
+                    .for_each(|own| *own = renewed.clone());
+                self.put(Output::Renewed(self.id));
+                self.note(LinkEvent::DhcpRenewed);
+            }
+            (None, Some(other)) => {
+                self.ask(Ask::Release, UNWATCHED, Some(other));
+                self.lose(prefix, Loss::Changed);
+            }
+            (None, None) => self.lose(prefix, Loss::Refused),
+        }
+    }
+}
+
+fn question_v4(ask: Ask, xid: u32, name: Name, lease: Option<&Lease>) -> v4::Message {
+    use v4::{Kind, option};
+    let kind = match ask {
+        Ask::Discover => Kind::DISCOVER,
+        Ask::Release => Kind::RELEASE,
+        _ => Kind::REQUEST,
+    };
+    let mut message = v4::Message::request(kind, xid, name.hardware());
+    if let Some(Lease { prefix: IpNet::V4(prefix), server_id, .. }) = lease {
+        // RFC 2131 table 4.
+        match ask {
+            Ask::Request => message.options.put(option::REQUESTED_ADDRESS, prefix.addr().octets()),
+            _ => message.client = prefix.addr(),
+        }
+        if matches!(ask, Ask::Request | Ask::Release) {
+            message.options.put(option::SERVER_ID, server_id);
+        }
+    }
+    if ask != Ask::Release {
+        message.options.put(option::PARAMETERS, [option::DNS, option::MTU, option::NBNS]);
+    }
+    message
+}
+
+fn question_v6(ask: Ask, xid: u32, lease: Option<&Lease>) -> v6::Message {
+    use v6::{Association, Kind, option};
+    let kind = match ask {
+        Ask::Discover => Kind::SOLICIT,
+        Ask::Request => Kind::REQUEST,
+        Ask::Renew => Kind::RENEW,
+        Ask::Rebind => Kind::REBIND,
+        Ask::Release => Kind::RELEASE,
+    };
+    let mut message = v6::Message { kind, xid, options: Default::default() };
+    message.put(&match lease {
+        Some(lease @ &Lease { prefix: IpNet::V6(prefix), association, .. }) => {
+            Association::new(lease.is_delegation(), association, Some(prefix))
+        }
+        _ => Association::new(
+            true,
+            ASSOCIATION,
+            Some(Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 64)),
+        ),
+    });
+    if let Some(lease) = lease.filter(|_| ask != Ask::Rebind) {
+        message.options.put(option::SERVER_ID, &lease.server_id);
+    }
+    message.options.put(option::ELAPSED_TIME, [0, 0]);
+    if ask != Ask::Release {
+        message.options.put(option::REQUESTED, option::DNS.to_be_bytes());
+    }
+    message
+}

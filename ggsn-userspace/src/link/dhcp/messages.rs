@@ -1,0 +1,134 @@
+//! How a session appears to the servers, and what the gateway makes of their answers.
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+};
+
+use ggsn_common::ids::{Family, Tid};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::Turn;
+use crate::wire::{
+    dhcp::{Options, v4, v6},
+    gtp::ChargingId,
+    identity::Imsi,
+};
+
+/// The start of a DUID of RFC 8415 11.3, with the enterprise number of 3GPP. Text follows.
+pub const DUID_START: [u8; 6] = [0, 2, 0, 0, 0x28, 0xaf];
+
+/// `IMSI.NSAPI`, and if that is taken, a charging ID after it.
+#[derive(Clone, Copy, Debug)]
+pub struct Name {
+    pub tid: Tid,
+    pub suffix: Option<ChargingId>,
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (imsi, nsapi) = Imsi::from_tid(self.tid);
+        write!(f, "{imsi}.{}", nsapi.value())?;
+        self.suffix.map_or(Ok(()), |ChargingId(id)| write!(f, ".{id}"))
+    }
+}
+
+impl Name {
+    pub fn imsi(&self) -> Imsi {
+        Imsi::from_tid(self.tid).0
+    }
+
+    pub fn is_plain(&self) -> bool {
+        self.suffix.is_none()
+    }
+
+    /// A locally administered Ethernet address. Servers want one, but go by the client identifier.
+    pub fn hardware(&self) -> v4::Hardware {
+        let [first, b, c, d, e, f, ..] = xxh3_64(self.to_string().as_bytes()).to_be_bytes();
+        [first & !1 | 2, b, c, d, e, f].into()
+    }
+
+    fn duid(&self) -> Vec<u8> {
+        [&DUID_START[..], self.to_string().as_bytes()].concat()
+    }
+}
+
+pub enum Answer {
+    V4(Box<v4::Message>),
+    V6(v6::Message),
+}
+
+impl Answer {
+    pub fn decode(family: Family, payload: &[u8]) -> Option<Self> {
+        match family {
+            Family::V4 => v4::Message::decode(payload)
+                .filter(|message| message.is_reply)
+                .map(|message| Self::V4(message.into())),
+            Family::V6 => v6::Relayed::decode(payload)
+                .filter(|relayed| relayed.kind == v6::Kind::RELAY_REPLY)
+                .map(|relayed| Self::V6(relayed.message)),
+        }
+    }
+
+    pub fn xid(&self) -> u32 {
+        match self {
+            Self::V4(message) => message.xid,
+            Self::V6(message) => message.xid,
+        }
+    }
+
+    pub fn is_for(&self, name: &Name) -> bool {
+        match self {
+            Self::V4(message) => message.hardware.starts_with(name.hardware()),
+            Self::V6(message) => message.options.get(v6::option::CLIENT_ID) == Some(&name.duid()),
+        }
+    }
+}
+
+impl Turn<'_> {
+    /// The gateway's own address, and that which names the subnet.
+    pub(super) fn addresses(&self) -> Option<[IpAddr; 2]> {
+        let apn = self.config.apn(self.client.apn);
+        Some([apn.relay_address(self.family)?, apn.link_address(self.family)?])
+    }
+
+    /// Sends a client's message as the session's, whatever it says of itself.
+    pub(super) fn send_v4(&mut self, only: Option<IpAddr>, mut message: v4::Message) {
+        use v4::{agent, option};
+        let Some([IpAddr::V4(own), IpAddr::V4(link)]) = self.addresses() else { return };
+        let (name, apn) = (self.client.name, self.config.apn(self.client.apn).name.as_str());
+        (message.hops, message.relay, message.hardware) = (1, own, name.hardware());
+        (message.yours, message.next_server) = (Ipv4Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED);
+        message.options.remove(option::SUBNET_SELECTION);
+        message.options.remove(option::CLIENT_ID);
+        message.options.put(option::CLIENT_ID, [&[0], name.to_string().as_bytes()].concat());
+        let (imsi, link) = (name.imsi().to_string(), link.octets());
+        let mut parts =
+            vec![(agent::CIRCUIT_ID, apn.as_bytes()), (agent::REMOTE_ID, imsi.as_bytes())];
+        parts.extend((own.octets() != link).then_some((agent::LINK_SELECTION, &link[..])));
+        parts.push((agent::SUBSCRIBER_ID, imsi.as_bytes()));
+        let part = |(kind, value): (u8, &[u8])| [&[kind, value.len() as u8], value].concat();
+        message.options.put(option::AGENT, parts.into_iter().flat_map(part).collect::<Vec<_>>());
+        self.send(only, message.encode());
+    }
+
+    /// Likewise. `peer` is the client's link-local address.
+    pub(super) fn send_v6(
+        &mut self,
+        only: Option<IpAddr>,
+        peer: Ipv6Addr,
+        mut message: v6::Message,
+    ) {
+        use v6::option;
+        let Some([_, IpAddr::V6(link)]) = self.addresses() else { return };
+        message.options.remove(option::CLIENT_ID);
+        message.options.0.insert(0, (option::CLIENT_ID, self.client.name.duid()));
+        let mut options = Options::default();
+        options.put(option::INTERFACE_ID, self.config.apn(self.client.apn).name.as_str());
+        options.put(option::SUBSCRIBER_ID, self.client.name.imsi().to_string());
+        self.send(
+            only,
+            v6::Relayed { kind: v6::Kind::RELAY_FORWARD, link, peer, options, message }.encode(),
+        );
+    }
+}

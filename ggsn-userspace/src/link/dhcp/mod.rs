@@ -1,0 +1,356 @@
+//! DHCP toward an APN's servers: as a client for the mobile (TS 29.061 11.2.1.2), or as the relay of
+//! the mobile's own client (clause 13).
+//!
+//! Either way the servers see a relay agent, and know each session by a name that the gateway gives it.
+//! So no mobile can speak for another, and the gateway can release what a session leaves behind.
+
+mod client;
+mod lease;
+mod messages;
+mod relay;
+mod relay_v6;
+
+use std::{
+    collections::VecDeque,
+    net::{IpAddr, Ipv4Addr},
+    sync::Arc,
+    time::Instant,
+};
+
+use ggsn_common::{
+    ids::{ApnId, Family, Tid},
+    ip::dhcp_server_port,
+};
+use ipnet::IpNet;
+pub use lease::SavedLeases;
+use rand::{RngExt, rngs::StdRng};
+pub use relay::Mobile;
+
+use self::{
+    client::Step,
+    lease::Lease,
+    messages::{Answer, Name},
+    relay::Relayed,
+};
+use super::{BATCH, LinkEvent, Outgoing, ServerDatagram, Service};
+use crate::{
+    config::{Config, DhcpConfig},
+    limit::Limiter,
+    sharded::ShardedMap,
+    time::Timers,
+    wire::{gtp::ChargingId, identity::Imsi},
+};
+
+const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
+/// The transaction of the gateway's own releases, whose answers change nothing.
+const UNWATCHED: u32 = 0;
+
+/// Why there is no lease.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("no DHCP server gave a valid answer; one with no address left may be silent too")]
+    Silence,
+    /// With the server's own words.
+    #[error("the DHCP server gives no address{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
+    Refused(Option<String>),
+    #[error(
+        "the DHCP server offers {0}, which is in none of the APN's prefixes, or less than a /64; see external-prefixes"
+    )]
+    Foreign(IpNet),
+    #[error("too many requests wait for DHCP servers")]
+    Busy,
+}
+
+/// Why a lease is over (TS 29.061 13.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Expired,
+    Refused,
+    Changed,
+    /// By the mobile.
+    Released,
+}
+
+/// What the servers have given to a session that the gateway asked for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    pub prefixes: Vec<IpNet>,
+    pub dns: Vec<IpAddr>,
+    pub nbns: Vec<Ipv4Addr>,
+    pub mtu: Option<u16>,
+}
+
+/// A session is known by the charging ID of its first context.
+#[derive(Debug)]
+pub enum Output {
+    Send(Outgoing),
+    ToMobile(ChargingId, Vec<u8>),
+    /// The result of [`Dhcp::acquire`].
+    Acquired(ChargingId, Result<Settings, Problem>),
+    /// The mobile's own client has leased an address or a prefix.
+    Bound(ChargingId, IpNet),
+    /// The mobile's own client is getting nowhere.
+    Stuck(ChargingId, Problem),
+    Renewed(ChargingId),
+    Lost(ChargingId, IpNet, Loss),
+    Note(LinkEvent),
+}
+
+struct Client {
+    apn: ApnId,
+    name: Name,
+    is_relayed: bool,
+    /// By IP version.
+    sides: [Side; 2],
+    /// While the first leases are being acquired.
+    gathered: Option<Box<Settings>>,
+    /// For what the mobile sends.
+    limiter: Limiter,
+}
+
+#[derive(Default)]
+struct Side {
+    /// An address, a prefix, or one of each.
+    leases: Vec<Lease>,
+    exchange: Option<Box<Exchange>>,
+    due: Option<Instant>,
+}
+
+struct Exchange {
+    xid: u32,
+    /// When it is tried again, or given up.
+    until: Instant,
+    party: Party,
+}
+
+enum Party {
+    Gateway(Step),
+    Mobile(Relayed),
+}
+
+/// The sessions, and all else that a step needs, lie apart so that both can be borrowed.
+pub struct Dhcp {
+    clients: ShardedMap<ChargingId, Box<Client>>,
+    shared: Shared,
+}
+
+struct Shared {
+    config: Arc<Config>,
+    /// Those that are in a name with nothing after them.
+    plain_names: ShardedMap<Tid, ()>,
+    exchanges: ShardedMap<(Family, u32), ChargingId>,
+    /// How many sessions wait for their first leases.
+    acquiring: usize,
+    timers: Timers<(ChargingId, Family)>,
+    outputs: VecDeque<Output>,
+    rng: StdRng,
+}
+
+/// One session's business with the servers of one IP version.
+struct Turn<'a> {
+    now: Instant,
+    id: ChargingId,
+    family: Family,
+    client: &'a mut Client,
+    shared: &'a mut Shared,
+    config: &'a Config,
+    settings: &'a DhcpConfig,
+}
+
+impl Turn<'_> {
+    fn side(&mut self) -> &mut Side {
+        &mut self.client.sides[self.family as usize]
+    }
+
+    fn put(&mut self, output: Output) {
+        self.shared.outputs.push_back(output);
+    }
+
+    fn note(&mut self, event: LinkEvent) {
+        self.put(Output::Note(event));
+    }
+
+    /// In the place of any other.
+    fn begin(&mut self, until: Instant, party: Party) -> u32 {
+        self.finish();
+        let most = if self.family == Family::V4 { u32::MAX } else { 0xff_ffff };
+        let xid = loop {
+            let xid = self.shared.rng.random_range(UNWATCHED + 1..=most);
+            if self.shared.exchanges.get(&(self.family, xid)).is_none() {
+                break xid;
+            }
+        };
+        self.shared.exchanges.insert((self.family, xid), self.id);
+        self.side().exchange = Some(Box::new(Exchange { xid, until, party }));
+        xid
+    }
+
+    fn finish(&mut self) -> Option<Party> {
+        let exchange = self.side().exchange.take()?;
+        self.shared.exchanges.remove(&(self.family, exchange.xid));
+        Some(exchange.party)
+    }
+
+    /// To one server, or else to all.
+    fn send(&mut self, only: Option<IpAddr>, payload: Vec<u8>) {
+        let Some(own) = self.config.apn(self.client.apn).relay_address(self.family) else { return };
+        let (port, all) = (
+            dhcp_server_port(self.family),
+            self.settings.servers(self.family).filter(|_| only.is_none()),
+        );
+        for server in only.into_iter().chain(all) {
+            let datagram = ServerDatagram {
+                service: Service::Dhcp,
+                own: (own, port).into(),
+                server: (server, port).into(),
+                payload: payload.clone(),
+            };
+            self.put(Output::Send((datagram, Some(self.client.name.imsi()))));
+            self.note(LinkEvent::DhcpSent);
+        }
+    }
+
+    /// Unless it has been refused or has run out, the lease stays, to be released with the session.
+    fn lose(&mut self, prefix: IpNet, loss: Loss) {
+        if loss != Loss::Changed {
+            self.side().leases.retain(|lease| lease.prefix != prefix);
+        }
+        self.put(Output::Lost(self.id, prefix, loss));
+    }
+
+    fn handle_timeout(&mut self) {
+        let now = self.now;
+        while let Some(lease) =
+            self.side().leases.iter().find(|lease| lease.end().is_some_and(|end| end <= now))
+        {
+            let prefix = lease.prefix;
+            self.lose(prefix, Loss::Expired);
+        }
+        match self.side().exchange.as_ref().map(|exchange| exchange.until) {
+            Some(until) if now < until => {}
+            _ if self.client.is_relayed => self.relay_timeout(),
+            _ => self.client_timeout(),
+        }
+    }
+
+    fn schedule(&mut self) {
+        let (is_relayed, timer) = (self.client.is_relayed, (self.id, self.family));
+        let Side { leases, exchange, due } = &mut self.client.sides[self.family as usize];
+        let renewal =
+            leases.first().filter(|_| !is_relayed && exchange.is_none()).and_then(Lease::renewal);
+        let next = leases
+            .iter()
+            .filter_map(Lease::end)
+            .chain(renewal)
+            .chain(exchange.as_ref().map(|own| own.until));
+        self.shared.timers.set(timer, due, next.min());
+    }
+}
+
+impl Dhcp {
+    pub fn new(config: Arc<Config>, rng: StdRng) -> Self {
+        let (plain_names, exchanges, timers, outputs) = Default::default();
+        Self {
+            clients: ShardedMap::default(),
+            shared: Shared { config, plain_names, exchanges, acquiring: 0, timers, outputs, rng },
+        }
+    }
+
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        self.shared.config = config;
+    }
+
+    fn add(&mut self, id: ChargingId, apn: ApnId, mut name: Name, is_relayed: bool) -> &mut Client {
+        // A session outlasts its first context, whose TID another may then have.
+        if name.is_plain() && self.shared.plain_names.insert(name.tid, ()).is_some() {
+            name.suffix = Some(id);
+        }
+        let (sides, limiter) = Default::default();
+        self.clients
+            .insert(id, Box::new(Client { apn, name, is_relayed, sides, gathered: None, limiter }));
+        self.clients.get_mut(&id).expect("it has just been inserted")
+    }
+
+    fn turn<T>(
+        &mut self,
+        now: Instant,
+        (id, family): (ChargingId, Family),
+        work: impl FnOnce(&mut Turn) -> T,
+    ) -> Option<T> {
+        let (client, config) = (self.clients.get_mut(&id)?, self.shared.config.clone());
+        let settings = config.apn(client.apn).dhcp.as_ref()?;
+        let mut turn =
+            Turn { now, id, family, client, shared: &mut self.shared, config: &config, settings };
+        let result = work(&mut turn);
+        turn.schedule();
+        Some(result)
+    }
+
+    /// Releases all that a session has, or has asked for.
+    pub fn end(&mut self, now: Instant, id: ChargingId) {
+        for family in FAMILIES {
+            self.turn(now, (id, family), |turn| turn.release_all());
+        }
+        let Some(client) = self.clients.remove(&id) else { return };
+        self.shared.acquiring -= usize::from(client.gathered.is_some());
+        if client.name.is_plain() {
+            self.shared.plain_names.remove(&client.name.tid);
+        }
+    }
+
+    /// Returns whom it is about.
+    pub fn handle_datagram(
+        &mut self,
+        now: Instant,
+        ServerDatagram { server, payload, .. }: &ServerDatagram,
+    ) -> Option<Imsi> {
+        let (server, family) = (server.ip(), Family::of(server.ip()));
+        let answer = Answer::decode(family, payload);
+        if answer.as_ref().is_some_and(|answer| answer.xid() == UNWATCHED) {
+            return None;
+        }
+        let handled = answer.and_then(|answer| {
+            let &id = self.shared.exchanges.get(&(family, answer.xid()))?;
+            self.turn(now, (id, family), |turn| {
+                let is_due =
+                    turn.settings.servers.contains(&server) && answer.is_for(&turn.client.name);
+                let is_taken = is_due
+                    && if turn.client.is_relayed {
+                        turn.pass_down(server, answer)
+                    } else {
+                        turn.take_answer(server, &answer)
+                    }
+                    .is_some();
+                (turn.client.name.imsi(), is_taken)
+            })
+        });
+        let event = if matches!(handled, Some((_, true))) {
+            LinkEvent::DhcpAnswered
+        } else {
+            LinkEvent::DhcpUnexpected
+        };
+        self.shared.outputs.push_back(Output::Note(event));
+        handled.map(|(imsi, _)| imsi)
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.shared.timers.next()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            let Some(timer) = self.shared.timers.pop_due(now) else { return };
+            self.turn(now, timer, |turn| turn.handle_timeout());
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.shared.outputs.pop_front()
+    }
+
+    /// Each lease of a session, with its server and its end.
+    pub fn leases(&self, id: ChargingId) -> impl Iterator<Item = (IpNet, IpAddr, Option<Instant>)> {
+        let sides = self.clients.get(&id).into_iter().flat_map(|client| &client.sides);
+        sides.flat_map(|side| &side.leases).map(|lease| (lease.prefix, lease.server, lease.end()))
+    }
+}

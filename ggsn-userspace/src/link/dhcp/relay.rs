@@ -1,0 +1,262 @@
+//! The relay: what both versions share, and DHCPv4 (TS 29.061 13.2.1.1).
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Instant,
+};
+
+use ggsn_common::{
+    ids::{ApnId, Family, Tid},
+    ip::dhcp_server_port,
+};
+
+use super::{
+    Dhcp, Exchange, Loss, Output, Party, Problem, Turn,
+    client::lease_in,
+    lease::Lease,
+    messages::{Answer, Name},
+};
+use crate::{
+    limit::Rate,
+    link::LinkEvent,
+    wire::{
+        dhcp::v4::{self, Hardware, Kind, option},
+        gtp::ChargingId,
+        udp::Datagram,
+    },
+};
+
+const RATE: Rate = Rate { per_second: 2, burst: 20 };
+/// With what the relay adds, it still needs no fragment.
+const MAX_LEN: usize = 1200;
+/// Of so many servers' offers it is remembered that the mobile may take them.
+const MAX_OFFERS: usize = 16;
+
+/// What a session has, other than by DHCP.
+#[derive(Clone, Copy, Debug)]
+pub struct Mobile {
+    /// `None` if it is not of that IP version, and unspecified if the address is to come by DHCP.
+    pub ipv4: Option<Ipv4Addr>,
+    /// Likewise, with the link-local prefix.
+    pub ipv6: Option<Ipv6Addr>,
+}
+
+/// A mobile's transaction, and what has to be put back into the answers.
+pub struct Relayed {
+    pub xid: u32,
+    /// The type of its latest message.
+    pub kind: u8,
+    pub client_id: Option<Vec<u8>>,
+    pub hardware: Option<Hardware>,
+    /// The source and the destination of the answers.
+    pub ends: (SocketAddr, SocketAddr),
+    /// The address that it asks to keep.
+    pub about: Option<IpAddr>,
+    pub is_answered: bool,
+    pub offers: Vec<Lease>,
+}
+
+impl Relayed {
+    /// What a server may have leased to it without the gateway's hearing of that.
+    pub fn into_requested(self) -> impl Iterator<Item = Lease> {
+        // The type is the same in both versions.
+        self.offers.into_iter().filter(move |_| self.kind == Kind::REQUEST.0 && !self.is_answered)
+    }
+}
+
+impl Dhcp {
+    /// From now on the session's own client is relayed.
+    pub fn open(&mut self, id: ChargingId, (apn, tid): (ApnId, Tid)) {
+        self.add(id, apn, Name { tid, suffix: None }, true);
+    }
+
+    /// Returns whether the packet is for the relay.
+    pub fn handle_packet(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        mobile: Mobile,
+        packet: &[u8],
+    ) -> bool {
+        let Some(datagram) = Datagram::decode(packet) else { return false };
+        let family = Family::of(datagram.to.ip());
+        let handled = self.turn(now, (id, family), |turn| {
+            if !turn.client.is_relayed
+                || datagram.to.port() != dhcp_server_port(family)
+                || !turn.settings.serves(family)
+            {
+                return false;
+            }
+            let passed = match (family, mobile.ipv4, mobile.ipv6) {
+                _ if !turn.client.limiter.admits(RATE, now) => Err(LinkEvent::RateLimited),
+                _ if datagram.payload.len() > MAX_LEN => Err(LinkEvent::Invalid),
+                (Family::V4, Some(own), _) => turn.pass_up_v4(own, datagram),
+                (Family::V6, _, Some(own)) => turn.pass_up_v6(own, datagram),
+                _ => Err(LinkEvent::DhcpRefused),
+            };
+            passed.unwrap_or_else(|event| turn.note(event));
+            true
+        });
+        handled == Some(true)
+    }
+}
+
+impl Turn<'_> {
+    pub(super) fn relayed(&mut self) -> Option<&mut Relayed> {
+        match &mut self.side().exchange.as_mut()?.party {
+            Party::Mobile(relayed) => Some(relayed),
+            Party::Gateway(_) => None,
+        }
+    }
+
+    /// Returns the transaction's number toward the servers.
+    pub(super) fn follow(&mut self, mut asked: Relayed) -> u32 {
+        let until = self.now + self.settings.timeout * self.settings.attempts.into();
+        if let Some(Exchange { xid, until: end, party: Party::Mobile(known) }) =
+            self.side().exchange.as_deref_mut()
+        {
+            if (known.xid, known.kind) == (asked.xid, asked.kind) {
+                return *xid;
+            }
+            asked.offers = std::mem::take(&mut known.offers);
+            if known.xid == asked.xid {
+                (*known, *end) = (asked, until);
+                return *xid;
+            }
+            // A client that takes a new number for each try would never be seen to fail.
+            if known.kind == asked.kind && !known.is_answered {
+                let end = *end;
+                return self.begin(end, Party::Mobile(asked));
+            }
+        }
+        self.begin(until, Party::Mobile(asked))
+    }
+
+    pub(super) fn relay_timeout(&mut self) {
+        if matches!(self.finish(), Some(Party::Mobile(Relayed { is_answered: false, .. }))) {
+            self.put(Output::Stuck(self.id, Problem::Silence));
+        }
+    }
+
+    pub(super) fn note_offers(&mut self, offers: impl IntoIterator<Item = Lease>) {
+        if let Some(relayed) = self.relayed() {
+            relayed.offers.extend(offers);
+            relayed.offers.truncate(MAX_OFFERS);
+        }
+    }
+
+    /// `given` is what a server has now for an address or a prefix of the session.
+    pub(super) fn bind(&mut self, is_delegation: bool, given: Vec<Lease>) {
+        let held = self
+            .side()
+            .leases
+            .iter()
+            .find(|lease| lease.is_delegation() == is_delegation)
+            .map(|lease| lease.prefix);
+        match (held, given.first()) {
+            (Some(prefix), _) => self.take_renewal(prefix, given),
+            (None, Some(lease)) => {
+                self.put(Output::Bound(self.id, lease.prefix));
+                self.side().leases.push(lease.clone());
+            }
+            (None, None) => {}
+        }
+    }
+
+    pub(super) fn tell_mobile(&mut self, (from, to): (SocketAddr, SocketAddr), payload: &[u8]) {
+        self.put(Output::ToMobile(self.id, Datagram { from, to, payload }.encode()));
+    }
+
+    /// `None` if it is not what is waited for.
+    pub(super) fn pass_down(&mut self, server: IpAddr, answer: Answer) -> Option<()> {
+        match answer {
+            Answer::V4(message) => self.pass_down_v4(server, *message),
+            Answer::V6(message) => self.pass_down_v6(server, message),
+        }
+    }
+
+    fn pass_up_v4(
+        &mut self,
+        own: Ipv4Addr,
+        Datagram { to, payload, .. }: Datagram,
+    ) -> Result<(), LinkEvent> {
+        let mut message = v4::Message::decode(payload)
+            .filter(|message| !message.is_reply)
+            .ok_or(LinkEvent::Invalid)?;
+        let (kind, lease) =
+            (message.kind(), self.side().leases.first().map(|lease| (lease.prefix, lease.server)));
+        let named = Some(message.client).filter(|client| !client.is_unspecified());
+        let about = named.or(message.address(option::REQUESTED_ADDRESS));
+        let is_allowed = match kind {
+            Kind::DISCOVER | Kind::REQUEST => own.is_unspecified() || lease.is_some(),
+            Kind::RELEASE | Kind::DECLINE => lease.is_some() && about == Some(own),
+            Kind::INFORM => named.is_some(),
+            _ => false,
+        };
+        // RFC 3046 2.1.1: it is no relay itself.
+        let is_client =
+            message.relay.is_unspecified() && message.options.get(option::AGENT).is_none();
+        let Some([relay, _]) = self
+            .addresses()
+            .filter(|_| is_allowed && is_client && named.is_none_or(|named| named == own))
+        else {
+            return Err(LinkEvent::DhcpRefused);
+        };
+        // A server that is not asked would refuse to renew what is another's.
+        let only = lease.filter(|_| to.ip() != Ipv4Addr::BROADCAST).map(|(_, server)| server);
+        if let (Kind::RELEASE | Kind::DECLINE, Some((prefix, server))) = (kind, lease) {
+            self.send_v4(Some(server), message);
+            self.lose(prefix, Loss::Released);
+            return Ok(());
+        }
+        message.xid = self.follow(Relayed {
+            xid: message.xid,
+            kind: kind.0,
+            client_id: message.options.get(option::CLIENT_ID).map(Vec::from),
+            hardware: Some(message.hardware),
+            ends: (
+                (relay, dhcp_server_port(Family::V4)).into(),
+                (named.unwrap_or(Ipv4Addr::BROADCAST), v4::CLIENT_PORT).into(),
+            ),
+            about: about.map(IpAddr::V4),
+            is_answered: false,
+            offers: Vec::new(),
+        });
+        self.send_v4(only, message);
+        Ok(())
+    }
+
+    fn pass_down_v4(&mut self, server: IpAddr, mut message: v4::Message) -> Option<()> {
+        let (now, held) = (self.now, self.side().leases.first().map(|lease| lease.prefix));
+        let relayed = self.relayed()?;
+        let (asked, about, ends) = (Kind(relayed.kind), relayed.about, relayed.ends);
+        let lease = match (message.kind(), asked) {
+            (Kind::OFFER | Kind::ACK, Kind::DISCOVER | Kind::REQUEST) => {
+                Some(lease_in(now, server, &message)?)
+            }
+            (Kind::NAK, Kind::REQUEST) | (Kind::ACK, Kind::INFORM) => None,
+            _ => return None,
+        };
+        relayed.is_answered |= (message.kind(), asked) != (Kind::OFFER, Kind::REQUEST);
+        (message.xid, message.hardware) = (relayed.xid, relayed.hardware?);
+        message.options.remove(option::AGENT);
+        // RFC 6842.
+        if let (Some(_), Some(own)) =
+            (message.options.remove(option::CLIENT_ID), &relayed.client_id)
+        {
+            message.options.put(option::CLIENT_ID, own);
+        }
+        match message.kind() {
+            Kind::OFFER => self.note_offers(lease),
+            Kind::ACK if asked != Kind::INFORM => self.bind(false, lease.into_iter().collect()),
+            _ => {}
+        }
+        self.tell_mobile(ends, &message.encode());
+        if let (Kind::NAK, Some(prefix)) =
+            (message.kind(), held.filter(|held| Some(held.addr()) == about))
+        {
+            self.lose(prefix, Loss::Refused);
+        }
+        Some(())
+    }
+}

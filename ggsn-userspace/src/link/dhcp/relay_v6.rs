@@ -1,0 +1,164 @@
+//! The relay of DHCPv6: an address, a delegated prefix and other settings (TS 29.061 13.2.1.2, 13.2.2).
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+
+use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use ipnet::IpNet;
+
+use super::{Loss, Output, Problem, Turn, client::leases_in, messages::DUID_START, relay::Relayed};
+use crate::{
+    link::{LinkEvent, router},
+    wire::{
+        dhcp::v6::{self, Association, Kind, Message, Status, option},
+        udp::Datagram,
+    },
+};
+
+impl Turn<'_> {
+    /// `own` is as in [`super::Mobile`].
+    pub(super) fn pass_up_v6(
+        &mut self,
+        own: Ipv6Addr,
+        Datagram { from, payload, .. }: Datagram,
+    ) -> Result<(), LinkEvent> {
+        let (Some(mut message), IpAddr::V6(peer)) = (Message::decode(payload), from.ip()) else {
+            return Err(LinkEvent::Invalid);
+        };
+        if matches!(message.kind.0, 2 | 7 | 10) || peer.is_unspecified() || peer.is_multicast() {
+            return Err(LinkEvent::Invalid);
+        }
+        // A router that has its address from an advertisement often asks for one beside its prefix.
+        if !own.is_unicast_link_local() && message.options.get(option::IA_PD).is_some() {
+            message.options.remove(option::IA_NA);
+        }
+        let associations = message.associations().ok_or(LinkEvent::Invalid)?;
+        let ends: (SocketAddr, SocketAddr) = (
+            (router::own_address(own), dhcp_server_port(Family::V6)).into(),
+            (peer, v6::CLIENT_PORT).into(),
+        );
+        if let Err(why) = self.admit(own, &message, &associations) {
+            self.tell_mobile(ends, &rejection(&message, why).encode());
+            return Err(LinkEvent::DhcpRefused);
+        }
+        let kind = message.kind;
+        message.xid = self.follow(Relayed {
+            xid: message.xid,
+            kind: kind.0,
+            client_id: message.options.get(option::CLIENT_ID).map(Vec::from),
+            hardware: None,
+            ends,
+            about: None,
+            is_answered: false,
+            offers: Vec::new(),
+        });
+        // The servers could not reach it.
+        message.options.remove(option::RECONFIGURE_ACCEPT);
+        self.send_v6(None, peer, message);
+        if matches!(kind, Kind::RELEASE | Kind::DECLINE) {
+            associations
+                .iter()
+                .flat_map(|own| &own.leases)
+                .for_each(|&(prefix, _)| self.lose(prefix.into(), Loss::Released));
+        }
+        Ok(())
+    }
+
+    /// `Err` is what the mobile is told.
+    fn admit(
+        &mut self,
+        own: Ipv6Addr,
+        message: &Message,
+        associations: &[Association],
+    ) -> Result<(), &'static str> {
+        let count = |code| message.options.all(code).count();
+        if count(option::IA_NA) > 1 || count(option::IA_PD) > 1 || count(option::IA_TA) > 0 {
+            return Err("a context has one address and one prefix at most");
+        }
+        let is_again = self
+            .relayed()
+            .is_some_and(|known| (known.xid, known.kind) == (message.xid, message.kind.0));
+        for association in associations {
+            let held = self
+                .side()
+                .leases
+                .iter()
+                .find(|lease| lease.is_delegation() == association.is_delegation);
+            let is_held =
+                |&(prefix, _): &(_, _)| held.is_some_and(|lease| lease.prefix == IpNet::V6(prefix));
+            let has_address =
+                !association.is_delegation && (held.is_some() || !own.is_unicast_link_local());
+            match message.kind {
+                Kind::RELEASE | Kind::DECLINE if is_again => {}
+                Kind::RELEASE | Kind::DECLINE if !association.leases.iter().all(is_held) => {
+                    return Err("that is not this context's");
+                }
+                Kind::CONFIRM => {}
+                _ if held.is_some_and(|lease| lease.association != association.id) => {
+                    return Err("the context has another association");
+                }
+                _ if has_address
+                    && (held.is_none() || (message.kind == Kind::REQUEST && !is_again)) =>
+                {
+                    return Err("the context has an address");
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn pass_down_v6(&mut self, server: IpAddr, mut message: Message) -> Option<()> {
+        let (now, mut given) = (self.now, Vec::new());
+        for association in message
+            .associations()
+            .filter(|_| matches!(message.kind, Kind::ADVERTISE | Kind::REPLY))?
+        {
+            given.push((leases_in(now, server, &message, &association)?, association));
+        }
+        let relayed = self.relayed()?;
+        let (asked, ends) = (Kind(relayed.kind), relayed.ends);
+        (relayed.is_answered, message.xid) = (true, relayed.xid);
+        message.options.remove(option::CLIENT_ID);
+        relayed
+            .client_id
+            .iter()
+            .for_each(|own| message.options.0.insert(0, (option::CLIENT_ID, own.clone())));
+        // All has to pass the relay.
+        message.options.remove(option::UNICAST);
+        let is_new = matches!(asked, Kind::SOLICIT | Kind::REQUEST);
+        if is_new && given.iter().all(|(leases, _)| leases.is_empty()) {
+            let failure =
+                given.iter().find_map(|(_, own)| own.failure.clone()).or(message.options.failure());
+            self.put(Output::Stuck(self.id, Problem::Refused(failure.map(|status| status.1))));
+        }
+        let mut refused = Vec::new();
+        for (leases, Association { is_delegation, .. }) in given {
+            match message.kind {
+                Kind::ADVERTISE => self.note_offers(leases),
+                _ if !is_new && !matches!(asked, Kind::RENEW | Kind::REBIND) => {}
+                _ if leases.is_empty() => refused.push(is_delegation),
+                _ => self.bind(is_delegation, leases),
+            }
+        }
+        self.tell_mobile(ends, &message.encode());
+        refused.into_iter().for_each(|is_delegation| self.bind(is_delegation, Vec::new()));
+        Some(())
+    }
+}
+
+/// TS 29.061 13.2.1.2 has the status.
+fn rejection(request: &Message, why: &str) -> Message {
+    let kind = if request.kind == Kind::SOLICIT { Kind::ADVERTISE } else { Kind::REPLY };
+    let (mut reply, own) = (
+        Message { kind, xid: request.xid, options: Default::default() },
+        [&DUID_START[..], b"ggsn"].concat(),
+    );
+    request
+        .options
+        .get(option::CLIENT_ID)
+        .iter()
+        .for_each(|id| reply.options.put(option::CLIENT_ID, id));
+    reply.options.put(option::SERVER_ID, request.options.get(option::SERVER_ID).unwrap_or(&own));
+    reply.options.put(option::STATUS, Status(Status::UNSPECIFIED_FAILURE, why.into()).encode());
+    reply
+}

@@ -1,0 +1,57 @@
+//! What the services of the links count.
+
+/// What happened on a link. Each has a counter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum LinkEvent {
+    Advertised,
+    RouterSolicitation,
+    NeighbourSolicitation,
+    Echo,
+    /// Such as duplicate address detection, which gets no answer because there is no duplicate.
+    NotForUs,
+    Invalid,
+    RateLimited,
+    /// No service of the link takes it.
+    Unhandled,
+    DhcpSent,
+    DhcpAnswered,
+    /// From a server: malformed, or the answer to nothing.
+    DhcpUnexpected,
+    /// From a mobile: what it may not ask.
+    DhcpRefused,
+    DhcpRenewed,
+    PppOpened,
+    PppChallenged,
+    PppProtocolRejected,
+    L2tpTunnelOpened,
+    L2tpTunnelClosed,
+    L2tpRetransmitted,
+    L2tpUnexpected,
+}
+
+impl LinkEvent {
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Advertised => "router-advertised",
+            Self::RouterSolicitation => "router-solicitation-answered",
+            Self::NeighbourSolicitation => "neighbour-solicitation-answered",
+            Self::Echo => "echo-answered",
+            Self::NotForUs => "not-for-gateway",
+            Self::Invalid => "invalid",
+            Self::RateLimited => "rate-limited",
+            Self::Unhandled => "unhandled",
+            Self::DhcpSent => "dhcp-sent",
+            Self::DhcpAnswered => "dhcp-answered",
+            Self::DhcpUnexpected => "dhcp-unexpected",
+            Self::DhcpRefused => "dhcp-refused",
+            Self::DhcpRenewed => "dhcp-renewed",
+            Self::PppOpened => "ppp-opened",
+            Self::PppChallenged => "ppp-challenged",
+            Self::PppProtocolRejected => "ppp-protocol-rejected",
+            Self::L2tpTunnelOpened => "l2tp-tunnel-opened",
+            Self::L2tpTunnelClosed => "l2tp-tunnel-closed",
+            Self::L2tpRetransmitted => "l2tp-retransmitted",
+            Self::L2tpUnexpected => "l2tp-unexpected",
+        }
+    }
+}

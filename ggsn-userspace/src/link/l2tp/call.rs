@@ -1,0 +1,243 @@
+//! A session's incoming call (RFC 2661 5.2.1, 5.6), at the first LNS that takes it.
+
+use std::time::Instant;
+
+use ggsn_common::ids::ApnId;
+use rand::RngExt;
+
+use super::{
+    Lac, Output, Problem, Timer,
+    tunnel::{State, patience},
+};
+use crate::{
+    config::PppMode,
+    wire::{
+        gtp::ChargingId,
+        identity::{Imsi, Msisdn},
+        l2tp::{CallId, Kind, Message, TunnelId, avp},
+    },
+};
+
+/// Beyond this, another tunnel is opened.
+const MAX_CALLS_IN_TUNNEL: usize = 16_384;
+/// Of the calls that are being placed, and of the messages that wait in one tunnel.
+const MAX_WAITING: usize = 8192;
+/// Told to the LNS if the context has no maximum bit rate.
+const NOMINAL_KBIT: u32 = 384;
+
+/// The Result Codes of CDN.
+const CARRIER_LOST: [u8; 4] = [0, 1, 0, 0];
+const UNKNOWN_MANDATORY: [u8; 4] = [0, 2, 0, 8];
+const NEVER_AVAILABLE: [u8; 4] = [0, 5, 0, 0];
+
+pub struct Call {
+    pub apn: ApnId,
+    pub imsi: Imsi,
+    pub tunnel: TunnelId,
+    pub own: CallId,
+    pub stage: Stage,
+}
+
+pub enum Stage {
+    Placing(Box<Placing>),
+    /// With the LNS's number for it.
+    Connected(CallId),
+}
+
+pub struct Placing {
+    pub msisdn: Option<Msisdn>,
+    /// The downlink's maximum.
+    pub kbit: Option<u32>,
+    /// A bit for each LNS that has been tried.
+    tried: u8,
+    due: Option<Instant>,
+}
+
+fn disconnection(own: CallId, result: [u8; 4]) -> Message {
+    Message::new(Kind::CDN)
+        .with(avp::RESULT_CODE, result)
+        .with(avp::ASSIGNED_CALL, own.0.to_be_bytes())
+}
+
+impl Lac {
+    /// One [`Output::Answered`] follows, unless [`Self::end`] comes first.
+    pub fn call(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        (apn, imsi): (ApnId, Imsi),
+        (msisdn, kbit): (Option<Msisdn>, Option<u32>),
+    ) -> Result<(), Problem> {
+        let stage = Stage::Placing(Box::new(Placing { msisdn, kbit, tried: 0, due: None }));
+        self.calls.insert(id, Call { apn, imsi, tunnel: TunnelId(0), own: CallId(0), stage });
+        self.placing += 1;
+        if self.placing > MAX_WAITING || self.place(now, id).is_none() {
+            self.forget(now, id);
+            return Err(Problem::Busy);
+        }
+        Ok(())
+    }
+
+    /// Tries the next LNS. One that is down is passed over, unless all are.
+    fn place(&mut self, now: Instant, id: ChargingId) -> Option<()> {
+        let (config, &Call { apn, stage: Stage::Placing(ref placing), .. }) =
+            (self.config.clone(), self.calls.get(&id)?)
+        else {
+            return None;
+        };
+        let (settings, tried) = (config.apn(apn).ppp_in(PppMode::L2tp)?, placing.tried);
+        let mut untried =
+            settings.lns.iter().enumerate().filter(|(index, _)| tried >> index & 1 == 0);
+        let is_up = |address| self.dead.get(&(apn, address)).is_none_or(|&until| until <= now);
+        let (index, lns) = untried
+            .clone()
+            .find(|(_, lns)| is_up(lns.address))
+            .or(untried.next().filter(|_| tried == 0))?;
+        let existing = self.tunnels.iter().find(|(_, tunnel)| {
+            let is_it = (tunnel.apn, tunnel.lns, tunnel.own)
+                == (apn, lns.address, settings.local_toward(lns.address));
+            is_it && tunnel.state != State::Closed && tunnel.calls.len() < MAX_CALLS_IN_TUNNEL
+        });
+        let number = existing
+            .map(|(&number, _)| number)
+            .or_else(|| self.open_tunnel(now, (apn, settings), lns))?;
+        let tunnel =
+            self.tunnels.get_mut(&number).filter(|tunnel| tunnel.channel.queued() < MAX_WAITING)?;
+        let own = std::iter::repeat_with(|| CallId(self.rng.random_range(1..=u16::MAX)))
+            .find(|own| !tunnel.calls.contains_key(own))?;
+        tunnel.calls.insert(own, id);
+        let call = self.calls.get_mut(&id)?;
+        (call.tunnel, call.own) = (number, own);
+        if let Stage::Placing(placing) = &mut call.stage {
+            placing.tried |= 1 << index;
+            self.timers.set(Timer::Call(id), &mut placing.due, None);
+        }
+        if tunnel.state == State::Open {
+            self.ask(now, id);
+        }
+        self.settle(now, number);
+        Some(())
+    }
+
+    /// Sends the ICRQ. The tunnel is to be settled next.
+    pub(super) fn ask(&mut self, now: Instant, id: ChargingId) {
+        let Some(Call { apn, imsi, tunnel, own, stage: Stage::Placing(placing) }) =
+            self.calls.get_mut(&id)
+        else {
+            return;
+        };
+        let Some(tunnel) = self.tunnels.get_mut(tunnel) else { return };
+        const DIGITAL: u32 = 1;
+        let request = Message::new(Kind::ICRQ)
+            .with(avp::ASSIGNED_CALL, own.0.to_be_bytes())
+            .with(avp::CALL_SERIAL_NUMBER, id.0.to_be_bytes())
+            .with(avp::BEARER_TYPE, DIGITAL.to_be_bytes())
+            .with(avp::CALLED_NUMBER, self.config.apn(*apn).name.as_str())
+            .with(
+                avp::CALLING_NUMBER,
+                placing.msisdn.map_or_else(|| imsi.to_string(), |msisdn| msisdn.to_string()),
+            );
+        tunnel.channel.post(CallId(0), &request, Some(*imsi));
+        self.timers.set(Timer::Call(id), &mut placing.due, Some(now + patience(&tunnel.settings)));
+    }
+
+    fn leave_tunnel(&mut self, now: Instant, id: ChargingId) {
+        let Some(&Call { tunnel, own, .. }) = self.calls.get(&id) else { return };
+        if self.tunnels.get_mut(&tunnel).is_some_and(|tunnel| tunnel.calls.remove(&own).is_some()) {
+            self.settle(now, tunnel);
+        }
+    }
+
+    fn forget(&mut self, now: Instant, id: ChargingId) {
+        self.leave_tunnel(now, id);
+        if let Some(Call { stage: Stage::Placing(mut placing), .. }) = self.calls.remove(&id) {
+            self.timers.set(Timer::Call(id), &mut placing.due, None);
+            self.placing -= 1;
+        }
+    }
+
+    /// The call is over at its LNS.
+    pub(super) fn fail(&mut self, now: Instant, id: ChargingId, problem: Problem) {
+        self.leave_tunnel(now, id);
+        let output = match self.calls.get(&id).map(|call| matches!(call.stage, Stage::Connected(_)))
+        {
+            Some(true) => Output::Ended(id, problem),
+            Some(false) if self.place(now, id).is_none() => Output::Answered(id, Err(problem)),
+            _ => return,
+        };
+        self.forget(now, id);
+        self.outputs.push_back(output);
+    }
+
+    pub(super) fn call_timeout(&mut self, now: Instant, id: ChargingId) {
+        if let Some(tunnel) = self.calls.get(&id).and_then(|call| self.tunnels.get(&call.tunnel)) {
+            self.fail(now, id, Problem::Silence(tunnel.lns));
+        }
+    }
+
+    /// Hangs up. A call that the LNS has not answered yet is cleared when it does.
+    pub fn end(&mut self, now: Instant, id: ChargingId) {
+        if let Some(&Call { imsi, tunnel, own, stage: Stage::Connected(remote), .. }) =
+            self.calls.get(&id)
+            && let Some(tunnel) = self.tunnels.get_mut(&tunnel)
+        {
+            tunnel.channel.post(remote, &disconnection(own, CARRIER_LOST), Some(imsi));
+        }
+        self.forget(now, id);
+    }
+
+    /// For a message in an open tunnel, which is to be settled next.
+    pub(super) fn obey_for_call(
+        &mut self,
+        now: Instant,
+        (number, own): (TunnelId, CallId),
+        message: &Message,
+    ) {
+        let Some(tunnel) = self.tunnels.get_mut(&number) else { return };
+        let (lns, named) = (tunnel.lns, message.number(avp::ASSIGNED_CALL).map(CallId));
+        let is_named = |id: &&ChargingId| matches!(self.calls.get(id), Some(&Call { stage: Stage::Connected(remote), .. }) if Some(remote) == named);
+        let id = match (own, message.kind) {
+            (CallId(0), Kind::CDN) => tunnel.calls.values().find(is_named),
+            _ => tunnel.calls.get(&own),
+        };
+        let Some((id, call)) = id.and_then(|&id| Some((id, self.calls.get_mut(&id)?))) else {
+            if let (Kind::ICRP | Kind::ICRQ | Kind::OCRQ, Some(remote)) = (message.kind, named) {
+                let result =
+                    if message.kind == Kind::ICRP { CARRIER_LOST } else { NEVER_AVAILABLE };
+                // An LNS that asks and asks, and acknowledges nothing, is not answered for ever.
+                if tunnel.channel.queued() < MAX_WAITING + MAX_CALLS_IN_TUNNEL {
+                    tunnel.channel.post(remote, &disconnection(own, result), None);
+                }
+            }
+            return;
+        };
+        match (message.kind, &mut call.stage, named) {
+            (Kind::CDN, ..) => self.fail(now, id, Problem::Disconnected(lns, message.result())),
+            (_, &mut Stage::Connected(remote), _) | (_, _, Some(remote))
+                if message.is_unintelligible =>
+            {
+                tunnel.channel.post(
+                    remote,
+                    &disconnection(own, UNKNOWN_MANDATORY),
+                    Some(call.imsi),
+                );
+                self.fail(now, id, Problem::Unintelligible(lns));
+            }
+            (Kind::ICRP, Stage::Placing(_), None) => {
+                self.fail(now, id, Problem::Unintelligible(lns))
+            }
+            (Kind::ICRP, Stage::Placing(placing), Some(remote)) => {
+                const SYNCHRONOUS: u32 = 1;
+                let speed = placing.kbit.unwrap_or(NOMINAL_KBIT).saturating_mul(1000);
+                let connected = Message::new(Kind::ICCN)
+                    .with(avp::TX_SPEED, speed.to_be_bytes())
+                    .with(avp::FRAMING_TYPE, SYNCHRONOUS.to_be_bytes());
+                tunnel.channel.post(remote, &connected, Some(call.imsi));
+                self.timers.set(Timer::Call(id), &mut placing.due, None);
+                (call.stage, self.placing) = (Stage::Connected(remote), self.placing - 1);
+                self.outputs.push_back(Output::Answered(id, Ok(())));
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! The reliable delivery of a tunnel's control messages (RFC 2661 5.8).
+
+use std::collections::VecDeque;
+
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{
+    identity::Imsi,
+    l2tp::{CallId, Header, Message, TunnelId},
+};
+
+/// RFC 2661 4.4.3.
+pub const DEFAULT_WINDOW: u16 = 4;
+/// Whatever the LNS offers.
+const MAX_WINDOW: u16 = 64;
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+struct Letter {
+    /// The LNS's.
+    call: CallId,
+    body: Vec<u8>,
+    subscriber: Option<Imsi>,
+}
+
+/// A change to it is a change of the store's format.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Channel {
+    /// The LNS's.
+    pub remote: TunnelId,
+    window: u16,
+    /// The number of the first in flight, or else of the next.
+    first: u16,
+    expected: u16,
+    in_flight: VecDeque<Letter>,
+    /// They have no number yet, so a restart that forgets them leaves no gap.
+    #[serde(skip)]
+    queue: VecDeque<Letter>,
+    #[serde(skip)]
+    owes_acknowledgement: bool,
+}
+
+/// With whom it is about.
+pub type Sent = (Vec<u8>, Option<Imsi>);
+
+impl Channel {
+    pub fn new() -> Self {
+        let (remote, in_flight, queue) = Default::default();
+        Self {
+            remote,
+            window: 1,
+            first: 0,
+            expected: 0,
+            in_flight,
+            queue,
+            owes_acknowledgement: false,
+        }
+    }
+
+    pub fn set_window(&mut self, window: u16) {
+        self.window = window.min(MAX_WINDOW);
+    }
+
+    pub fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        !self.in_flight.is_empty()
+    }
+
+    pub fn post(&mut self, call: CallId, message: &Message, subscriber: Option<Imsi>) {
+        self.queue.push_back(Letter { call, body: message.encode(), subscriber });
+    }
+
+    pub fn forget_queued(&mut self) {
+        self.queue.clear();
+    }
+
+    pub fn forget_all(&mut self) {
+        self.first = self.first.wrapping_add(self.in_flight.len() as u16);
+        (self.in_flight, self.queue) = Default::default();
+    }
+
+    /// Takes the LNS's Nr. Returns whether that acknowledges any more.
+    pub fn take_acknowledgement(&mut self, next: u16) -> bool {
+        let count = usize::from(next.wrapping_sub(self.first));
+        let is_news = (1..=self.in_flight.len()).contains(&count);
+        if is_news {
+            self.in_flight.drain(..count);
+            self.first = next;
+        }
+        is_news
+    }
+
+    /// Takes the Ns of a message. Returns whether it is the next. One that is early will come again.
+    pub fn take_number(&mut self, number: u16) -> bool {
+        let is_next = number == self.expected;
+        self.expected = self.expected.wrapping_add(is_next.into());
+        self.owes_acknowledgement = true;
+        is_next
+    }
+
+    fn encode(&self, position: usize, call: CallId, body: &[u8]) -> Vec<u8> {
+        let sequence = Some([self.first.wrapping_add(position as u16), self.expected]);
+        Header { is_control: true, tunnel: self.remote, call, sequence }.encode(&[body])
+    }
+
+    fn from(&self, start: usize) -> Vec<Sent> {
+        let letters = self.in_flight.iter().enumerate().skip(start);
+        letters
+            .map(|(position, letter)| {
+                (self.encode(position, letter.call, &letter.body), letter.subscriber)
+            })
+            .collect()
+    }
+
+    /// What the window has room for, or else any acknowledgement that is owed.
+    pub fn flush(&mut self) -> Vec<Sent> {
+        let start = self.in_flight.len();
+        let room = usize::from(self.window).saturating_sub(start).min(self.queue.len());
+        self.in_flight.extend(self.queue.drain(..room));
+        match (std::mem::take(&mut self.owes_acknowledgement), room) {
+            (true, 0) => vec![(self.encode(start, CallId(0), &[]), None)],
+            _ => self.from(start),
+        }
+    }
+
+    pub fn retransmissions(&self) -> Vec<Sent> {
+        self.from(0)
+    }
+
+    /// As the store has it.
+    pub fn saved(&self) -> Self {
+        Self {
+            in_flight: self.in_flight.clone(),
+            queue: VecDeque::new(),
+            owes_acknowledgement: false,
+            ..*self
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! The L2TP access concentrator (TS 29.061 12.2, RFC 2661). Only control messages come here; the
+//! slow path relays the frames.
+
+mod call;
+mod channel;
+mod saved;
+mod tunnel;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    net::SocketAddr,
+    sync::Arc,
+    time::Instant,
+};
+
+use ggsn_common::ids::ApnId;
+use rand::rngs::StdRng;
+pub use saved::{SavedCall, SavedTunnel};
+
+use self::{
+    call::{Call, Stage},
+    tunnel::{State, Tunnel, stop},
+};
+use super::{BATCH, LinkEvent, Outgoing};
+use crate::{
+    config::{Config, PppMode},
+    sharded::ShardedMap,
+    time::Timers,
+    wire::{
+        gtp::ChargingId,
+        l2tp::{CallId, TunnelId},
+    },
+};
+
+/// Why a call has not come about, or is over. The text is the LNS's result.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("the LNS {0} does not answer")]
+    Silence(SocketAddr),
+    #[error("the LNS {0} and the gateway do not have the same secret")]
+    WrongSecret(SocketAddr),
+    #[error("the LNS {0} has closed the tunnel, with {1}")]
+    Stopped(SocketAddr, String),
+    #[error("the LNS {0} has cleared the call, with {1}")]
+    Disconnected(SocketAddr, String),
+    #[error(
+        "the LNS {0} has left out what is required, or requires what the gateway does not know"
+    )]
+    Unintelligible(SocketAddr),
+    #[error("too many calls wait for an LNS")]
+    Busy,
+}
+
+/// A session is known by the charging ID of its first context.
+#[derive(Debug)]
+pub enum Output {
+    Send(Outgoing),
+    /// The result of [`Lac::call`].
+    Answered(ChargingId, Result<(), Problem>),
+    Ended(ChargingId, Problem),
+    TunnelFailed(ApnId, Problem),
+    Note(LinkEvent),
+}
+
+/// What the slow path needs to relay a call's frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Circuit {
+    /// What the gateway's socket is bound to.
+    pub socket: SocketAddr,
+    pub lns: SocketAddr,
+    pub own: (TunnelId, CallId),
+    pub remote: (TunnelId, CallId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Tunnel(TunnelId),
+    Call(ChargingId),
+}
+
+pub struct Lac {
+    config: Arc<Config>,
+    tunnels: BTreeMap<TunnelId, Tunnel>,
+    calls: ShardedMap<ChargingId, Call>,
+    /// How many of them are not connected yet.
+    placing: usize,
+    /// Until when an APN's LNS is passed over.
+    dead: HashMap<(ApnId, SocketAddr), Instant>,
+    /// Since the store was last told.
+    changed: BTreeSet<TunnelId>,
+    timers: Timers<Timer>,
+    outputs: VecDeque<Output>,
+    rng: StdRng,
+}
+
+impl Lac {
+    pub fn new(config: Arc<Config>, rng: StdRng) -> Self {
+        let (tunnels, calls, dead, changed, timers, outputs) = Default::default();
+        Self { config, tunnels, calls, placing: 0, dead, changed, timers, outputs, rng }
+    }
+
+    /// A tunnel to an LNS that is no longer listed stays as long as its calls.
+    pub fn reconfigure(&mut self, now: Instant, config: Arc<Config>) {
+        let mut unwanted = Vec::new();
+        for (&id, tunnel) in &mut self.tunnels {
+            match config
+                .apn(tunnel.apn)
+                .ppp_in(PppMode::L2tp)
+                .filter(|new| new.lns.iter().any(|lns| lns.address == tunnel.lns))
+            {
+                Some(settings) => tunnel.settings = settings.clone(),
+                None => unwanted.extend(tunnel.calls.is_empty().then_some(id)),
+            }
+        }
+        unwanted.into_iter().for_each(|id| self.close_tunnel(now, id, Some(stop::CLEAR), None));
+        self.dead.clear();
+        self.config = config;
+    }
+
+    /// For when there is no call any more.
+    pub fn shut_down(&mut self, now: Instant) {
+        let open: Vec<_> = self.tunnels.keys().copied().collect();
+        open.into_iter().for_each(|id| self.close_tunnel(now, id, Some(stop::SHUTDOWN), None));
+    }
+
+    pub fn circuit(&self, id: ChargingId) -> Option<Circuit> {
+        let &Call { tunnel: number, own, stage: Stage::Connected(remote), .. } =
+            self.calls.get(&id)?
+        else {
+            return None;
+        };
+        let tunnel = self.tunnels.get(&number)?;
+        Some(Circuit {
+            socket: tunnel.own,
+            lns: tunnel.peer,
+            own: (number, own),
+            remote: (tunnel.channel.remote, remote),
+        })
+    }
+
+    /// Those that tunnels use.
+    pub fn sockets(&self) -> impl Iterator<Item = SocketAddr> {
+        self.tunnels.values().map(|tunnel| tunnel.own)
+    }
+
+    /// The open tunnels to an APN's LNS, their calls, and whether it is passed over.
+    pub fn use_of(&self, now: Instant, apn: ApnId, lns: SocketAddr) -> (usize, usize, bool) {
+        let open = || {
+            self.tunnels
+                .values()
+                .filter(|tunnel| (tunnel.apn, tunnel.lns, tunnel.state) == (apn, lns, State::Open))
+        };
+        (
+            open().count(),
+            open().map(|tunnel| tunnel.calls.len()).sum(),
+            self.dead.get(&(apn, lns)).is_some_and(|&until| now < until),
+        )
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            match self.timers.pop_due(now) {
+                Some(Timer::Tunnel(id)) => self.tunnel_timeout(now, id),
+                Some(Timer::Call(id)) => self.call_timeout(now, id),
+                None => return,
+            }
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+}

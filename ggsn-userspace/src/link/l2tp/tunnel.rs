@@ -1,0 +1,353 @@
+//! A tunnel's control connection (RFC 2661 5.1, 5.5, 5.7).
+
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use ggsn_common::ids::ApnId;
+use rand::RngExt;
+use subtle::ConstantTimeEq;
+
+use super::{
+    Lac, Output, Problem, Timer,
+    channel::{Channel, DEFAULT_WINDOW, Sent},
+};
+use crate::{
+    config::{Lns, PppConfig},
+    link::{LinkEvent, ServerDatagram, Service},
+    wire::{
+        gtp::ChargingId,
+        identity::Imsi,
+        l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp},
+        radius::Secret,
+    },
+};
+
+const MAX_TUNNELS: usize = 4096;
+/// A tunnel without calls is closed after this.
+const IDLE: Duration = Duration::from_secs(60);
+/// RFC 2661 5.7: so long a closed tunnel still acknowledges.
+const AFTERLIFE: Duration = Duration::from_secs(31);
+/// That the gateway offers. It takes messages in order only, so this costs it nothing.
+const WINDOW: u16 = 64;
+
+/// The Result Codes of StopCCN.
+pub mod stop {
+    pub const CLEAR: [u8; 4] = [0, 1, 0, 0];
+    pub const UNKNOWN_MANDATORY: [u8; 4] = [0, 2, 0, 8];
+    pub const NOT_AUTHORIZED: [u8; 4] = [0, 4, 0, 0];
+    pub const SHUTDOWN: [u8; 4] = [0, 6, 0, 0];
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// With the gateway's challenge.
+    Opening([u8; 16]),
+    Open,
+    Closed,
+}
+
+pub struct Tunnel {
+    pub apn: ApnId,
+    /// The APN's, as long as it has this LNS.
+    pub settings: PppConfig,
+    pub lns: SocketAddr,
+    /// It may answer from another port (RFC 2661 8.1).
+    pub peer: SocketAddr,
+    pub own: SocketAddr,
+    pub state: State,
+    pub channel: Channel,
+    pub calls: BTreeMap<CallId, ChargingId>,
+    /// How often those in flight have been sent, and when they are next.
+    pub attempts: u8,
+    pub retransmission: Option<Instant>,
+    pub last_heard: Instant,
+    /// When it is given up, closed or forgotten, by its state.
+    pub deadline: Option<Instant>,
+    pub due: Option<Instant>,
+}
+
+impl Tunnel {
+    pub fn new(
+        now: Instant,
+        (apn, settings): (ApnId, &PppConfig),
+        lns: SocketAddr,
+        state: State,
+    ) -> Self {
+        Self {
+            apn,
+            settings: settings.clone(),
+            lns,
+            peer: lns,
+            own: settings.local_toward(lns),
+            state,
+            channel: Channel::new(),
+            calls: BTreeMap::new(),
+            attempts: 0,
+            retransmission: None,
+            last_heard: now,
+            deadline: None,
+            due: None,
+        }
+    }
+
+    fn secret(&self) -> Secret {
+        self.settings
+            .lns
+            .iter()
+            .find(|lns| lns.address == self.lns)
+            .map(|lns| lns.secret.clone())
+            .unwrap_or_default()
+    }
+
+    fn hello(&self) -> Option<Instant> {
+        let is_wanted = self.state == State::Open
+            && !self.channel.is_waiting()
+            && !self.settings.keep_alive.is_zero();
+        is_wanted.then(|| self.last_heard + self.settings.keep_alive)
+    }
+
+    fn pause(&self) -> Duration {
+        self.settings.timeout() * (1 << self.attempts.saturating_sub(1).min(3))
+    }
+}
+
+/// How long an LNS has to open a tunnel, or to take a call: three attempts.
+pub fn patience(settings: &PppConfig) -> Duration {
+    settings.timeout() * 4
+}
+
+impl Lac {
+    pub(super) fn open_tunnel(
+        &mut self,
+        now: Instant,
+        apn: (ApnId, &PppConfig),
+        lns: &Lns,
+    ) -> Option<TunnelId> {
+        let ids = std::iter::repeat_with(|| TunnelId(self.rng.random_range(1..=u16::MAX)));
+        let id = ids
+            .take_while(|_| self.tunnels.len() < MAX_TUNNELS)
+            .find(|id| !self.tunnels.contains_key(id))?;
+        let challenge = self.rng.random();
+        let mut tunnel = Tunnel::new(now, apn, lns.address, State::Opening(challenge));
+        // Either framing, and either bearer.
+        let mut request = Message::new(Kind::SCCRQ)
+            .with(avp::PROTOCOL_VERSION, [1, 0])
+            .with(avp::HOST_NAME, &apn.1.host_name)
+            .with(avp::FRAMING_CAPABILITIES, 3u32.to_be_bytes())
+            .with(avp::BEARER_CAPABILITIES, 3u32.to_be_bytes())
+            .with(avp::ASSIGNED_TUNNEL, id.0.to_be_bytes())
+            .with(avp::RECEIVE_WINDOW, WINDOW.to_be_bytes());
+        if !lns.secret.is_empty() {
+            request = request.with(avp::CHALLENGE, challenge);
+        }
+        tunnel.channel.post(CallId(0), &request, None);
+        tunnel.deadline = Some(now + patience(apn.1));
+        self.tunnels.insert(id, tunnel);
+        Some(id)
+    }
+
+    fn send(&mut self, id: TunnelId, all: Vec<Sent>) {
+        let Some(&Tunnel { own, peer, .. }) = self.tunnels.get(&id) else { return };
+        let datagram =
+            |payload| ServerDatagram { service: Service::L2tp, own, server: peer, payload };
+        self.outputs
+            .extend(all.into_iter().map(|(payload, imsi)| Output::Send((datagram(payload), imsi))));
+    }
+
+    /// For after anything has happened to a tunnel: sends what may go, and sets its timer.
+    pub(super) fn settle(&mut self, now: Instant, id: TunnelId) {
+        let Some(tunnel) = self.tunnels.get_mut(&id) else { return };
+        let sent = tunnel.channel.flush();
+        if !tunnel.channel.is_waiting() {
+            tunnel.retransmission = None;
+        } else if tunnel.retransmission.is_none() {
+            tunnel.attempts = 1;
+            tunnel.retransmission = Some(now + tunnel.pause());
+        }
+        if tunnel.state == State::Open {
+            tunnel.deadline =
+                tunnel.calls.is_empty().then(|| tunnel.deadline.unwrap_or(now + IDLE));
+        }
+        let due =
+            [tunnel.retransmission, tunnel.deadline, tunnel.hello()].into_iter().flatten().min();
+        self.timers.set(Timer::Tunnel(id), &mut tunnel.due, due);
+        self.changed.insert(id);
+        self.send(id, sent);
+    }
+
+    /// Ends its calls. With a `result`, the LNS is told.
+    pub(super) fn close_tunnel(
+        &mut self,
+        now: Instant,
+        id: TunnelId,
+        result: Option<[u8; 4]>,
+        problem: Option<Problem>,
+    ) {
+        let Some(tunnel) = self.tunnels.get_mut(&id).filter(|tunnel| tunnel.state != State::Closed)
+        else {
+            return;
+        };
+        match result {
+            Some(result) => {
+                let notice = Message::new(Kind::STOP_CCN)
+                    .with(avp::ASSIGNED_TUNNEL, id.0.to_be_bytes())
+                    .with(avp::RESULT_CODE, result);
+                // It says all that those would.
+                tunnel.channel.forget_queued();
+                tunnel.channel.set_window(u16::MAX);
+                tunnel.channel.post(CallId(0), &notice, None);
+            }
+            None => tunnel.channel.forget_all(),
+        }
+        let (was, calls) = (
+            std::mem::replace(&mut tunnel.state, State::Closed),
+            std::mem::take(&mut tunnel.calls),
+        );
+        tunnel.deadline = Some(now + AFTERLIFE);
+        if was == State::Open {
+            self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelClosed));
+        }
+        if let Some(problem) = problem {
+            if was != State::Open || matches!(problem, Problem::Silence(_)) {
+                self.dead.insert((tunnel.apn, tunnel.lns), now + tunnel.settings.dead_time);
+            }
+            self.outputs.push_back(Output::TunnelFailed(tunnel.apn, problem.clone()));
+            calls.into_values().for_each(|call| self.fail(now, call, problem.clone()));
+        }
+        self.settle(now, id);
+    }
+
+    pub(super) fn tunnel_timeout(&mut self, now: Instant, id: TunnelId) {
+        let Some(tunnel) = self.tunnels.get_mut(&id) else { return };
+        let (is_over, is_due) = (
+            tunnel.deadline.is_some_and(|at| at <= now),
+            tunnel.retransmission.is_some_and(|at| at <= now),
+        );
+        let (is_spent, silence) =
+            (is_due && tunnel.attempts >= tunnel.settings.attempts(), Problem::Silence(tunnel.lns));
+        match tunnel.state {
+            State::Closed if is_over || is_spent => return drop(self.tunnels.remove(&id)),
+            State::Open if is_over => return self.close_tunnel(now, id, Some(stop::CLEAR), None),
+            _ if is_over || is_spent => return self.close_tunnel(now, id, None, Some(silence)),
+            _ if is_due => {
+                tunnel.attempts += 1;
+                tunnel.retransmission = Some(now + tunnel.pause());
+                let again = tunnel.channel.retransmissions();
+                self.outputs
+                    .extend(again.iter().map(|_| Output::Note(LinkEvent::L2tpRetransmitted)));
+                self.send(id, again);
+            }
+            _ if tunnel.hello().is_some_and(|at| at <= now) => {
+                tunnel.channel.post(CallId(0), &Message::new(Kind::HELLO), None)
+            }
+            _ => {}
+        }
+        self.settle(now, id);
+    }
+
+    /// Takes a control message. Returns whom it is about.
+    pub fn handle_datagram(&mut self, now: Instant, datagram: &ServerDatagram) -> Option<Imsi> {
+        let handled = self.receive(now, datagram);
+        self.outputs.extend(handled.is_none().then_some(Output::Note(LinkEvent::L2tpUnexpected)));
+        handled.flatten()
+    }
+
+    fn receive(
+        &mut self,
+        now: Instant,
+        ServerDatagram { own, server, payload, .. }: &ServerDatagram,
+    ) -> Option<Option<Imsi>> {
+        let (Header { is_control: true, tunnel: id, call, sequence: Some([number, next]) }, body) =
+            Header::decode(payload)?
+        else {
+            return None;
+        };
+        let tunnel = self
+            .tunnels
+            .get_mut(&id)
+            .filter(|tunnel| tunnel.own == *own && tunnel.peer.ip() == server.ip())?;
+        let message =
+            if body.is_empty() { None } else { Some(Message::decode(body, &tunnel.secret())?) };
+        match tunnel.state {
+            State::Opening(_) => tunnel.peer = *server,
+            _ if tunnel.peer != *server => return None,
+            _ => {}
+        }
+        tunnel.last_heard = now;
+        if tunnel.channel.take_acknowledgement(next) {
+            tunnel.retransmission = None;
+        }
+        let subscriber = tunnel.calls.get(&call).and_then(|call| Some(self.calls.get(call)?.imsi));
+        if let Some(message) = message.filter(|_| tunnel.channel.take_number(number)) {
+            self.obey(now, (id, call), &message);
+        }
+        self.settle(now, id);
+        Some(subscriber)
+    }
+
+    fn obey(&mut self, now: Instant, (id, call): (TunnelId, CallId), message: &Message) {
+        let Some(tunnel) = self.tunnels.get_mut(&id) else { return };
+        let lns = tunnel.lns;
+        if matches!(tunnel.state, State::Opening(_)) {
+            tunnel.channel.remote = TunnelId(message.number(avp::ASSIGNED_TUNNEL).unwrap_or(0));
+        }
+        let is_beyond_us = message
+            .kind
+            .name()
+            .map_or(message.is_mandatory, |_| message.is_unintelligible && call == CallId(0));
+        match (message.kind, tunnel.state) {
+            (_, State::Closed) => {}
+            (Kind::STOP_CCN, _) => {
+                self.close_tunnel(now, id, None, Some(Problem::Stopped(lns, message.result())))
+            }
+            _ if is_beyond_us => self.close_tunnel(
+                now,
+                id,
+                Some(stop::UNKNOWN_MANDATORY),
+                Some(Problem::Unintelligible(lns)),
+            ),
+            (Kind::SCCRP, State::Opening(challenge)) => {
+                match confirmation(tunnel, &challenge, message) {
+                    Ok(confirmation) => {
+                        (tunnel.state, tunnel.deadline) = (State::Open, None);
+                        tunnel.channel.set_window(
+                            message.number(avp::RECEIVE_WINDOW).unwrap_or(DEFAULT_WINDOW),
+                        );
+                        tunnel.channel.post(CallId(0), &confirmation, None);
+                        self.dead.remove(&(tunnel.apn, lns));
+                        self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelOpened));
+                        let waiting: Vec<_> = tunnel.calls.values().copied().collect();
+                        waiting.into_iter().for_each(|call| self.ask(now, call));
+                    }
+                    Err(problem) => {
+                        self.close_tunnel(now, id, Some(stop::NOT_AUTHORIZED), Some(problem))
+                    }
+                }
+            }
+            (_, State::Open) => self.obey_for_call(now, (id, call), message),
+            _ => {}
+        }
+    }
+}
+
+/// The SCCCN for an SCCRP, if the LNS has proved itself.
+fn confirmation(tunnel: &Tunnel, challenge: &[u8], reply: &Message) -> Result<Message, Problem> {
+    let (secret, confirmation) = (tunnel.secret(), Message::new(Kind::SCCCN));
+    let (expected, given) = (
+        l2tp::response(Kind::SCCRP, &secret, challenge),
+        reply.get(avp::CHALLENGE_RESPONSE).unwrap_or_default(),
+    );
+    match reply.get(avp::CHALLENGE) {
+        _ if tunnel.channel.remote == TunnelId(0) => Err(Problem::Unintelligible(tunnel.lns)),
+        _ if !secret.is_empty() && !bool::from(given.ct_eq(&expected)) => {
+            Err(Problem::WrongSecret(tunnel.lns))
+        }
+        Some(_) if secret.is_empty() => Err(Problem::WrongSecret(tunnel.lns)),
+        Some(challenge) => Ok(confirmation
+            .with(avp::CHALLENGE_RESPONSE, l2tp::response(Kind::SCCCN, &secret, challenge))),
+        None => Ok(confirmation),
+    }
+}

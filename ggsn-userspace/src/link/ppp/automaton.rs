@@ -1,0 +1,181 @@
+//! The negotiation of options that LCP and the NCPs share (RFC 1661 clause 4), for the end that opens.
+
+use std::time::Instant;
+
+use super::Io;
+use crate::{
+    link::LinkEvent,
+    wire::ppp::{self, Packet, Protocol},
+};
+
+/// Max-Failure of RFC 1661 4.6.
+const MAX_NAKS: u8 = 5;
+
+pub enum Judgement {
+    Ack,
+    /// With the value that would do.
+    Nak(Vec<u8>),
+    Reject,
+}
+
+/// One protocol's options.
+pub trait Options {
+    const PROTOCOL: Protocol;
+
+    /// The gateway's own, each as its type and its value.
+    fn ours(&self) -> Vec<(u8, Vec<u8>)>;
+
+    fn judge(&self, kind: u8, value: &[u8]) -> Judgement;
+
+    /// One that the mobile has to ask for.
+    fn required(&self) -> Option<(u8, Vec<u8>)> {
+        None
+    }
+
+    /// These of the mobile's are agreed.
+    fn agree(&mut self, _request: &Packet) {}
+
+    /// The mobile has answered one of the gateway's with the value that it would take, or with none.
+    fn reconsider(&mut self, kind: u8, value: Option<&[u8]>);
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum State {
+    #[default]
+    Stopped,
+    RequestSent,
+    AckReceived,
+    AckSent,
+    Opened,
+}
+
+#[derive(Debug, Default)]
+pub struct Automaton<O> {
+    pub options: O,
+    state: State,
+    identifier: u8,
+    request: Vec<u8>,
+    requests: u8,
+    naks: u8,
+    pub due: Option<Instant>,
+}
+
+fn encode((kind, value): (u8, Vec<u8>)) -> Vec<u8> {
+    [vec![kind, 2 + value.len() as u8], value].concat()
+}
+
+impl<O: Options> Automaton<O> {
+    pub fn is_open(&self) -> bool {
+        self.state == State::Opened
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.state == State::Stopped
+    }
+
+    pub fn start(&mut self, io: &mut Io) {
+        (self.state, self.requests, self.naks) = (State::RequestSent, 0, 0);
+        self.ask_anew(io);
+    }
+
+    /// It goes on as `is_open`, with no word to the mobile.
+    pub fn set(&mut self, is_open: bool) {
+        (self.state, self.due) = (if is_open { State::Opened } else { State::Stopped }, None);
+    }
+
+    fn ask_anew(&mut self, io: &mut Io) {
+        self.identifier = self.identifier.wrapping_add(1);
+        self.request = self.options.ours().into_iter().flat_map(encode).collect();
+        self.ask(io);
+    }
+
+    pub fn ask(&mut self, io: &mut Io) {
+        io.send(O::PROTOCOL, ppp::CONFIGURE_REQUEST, self.identifier, &self.request);
+        (self.requests, self.due) =
+            (self.requests.saturating_add(1), Some(io.now + io.settings.timeout()));
+    }
+
+    pub fn handle_timeout(&mut self, io: &mut Io) {
+        if self.due.is_none_or(|due| io.now < due) {
+            return;
+        }
+        if self.requests >= io.settings.attempts() {
+            return self.set(false);
+        }
+        if self.state == State::AckReceived {
+            self.state = State::RequestSent;
+        }
+        self.ask(io);
+    }
+
+    pub fn handle(&mut self, io: &mut Io, packet: &Packet) {
+        let is_sound = packet.options().map(<[u8]>::len).sum::<usize>() == packet.data.len();
+        let is_awaited = packet.identifier == self.identifier
+            && matches!(self.state, State::RequestSent | State::AckSent);
+        match packet.code {
+            ppp::CONFIGURE_REQUEST..=ppp::CONFIGURE_REJECT if !is_sound => {
+                io.note(LinkEvent::Invalid)
+            }
+            ppp::CONFIGURE_REQUEST => self.answer(io, packet),
+            ppp::CONFIGURE_ACK if is_awaited && packet.data == self.request => match self.state {
+                State::AckSent => self.set(true),
+                _ => (self.state, self.requests) = (State::AckReceived, 0),
+            },
+            ppp::CONFIGURE_NAK | ppp::CONFIGURE_REJECT if is_awaited => {
+                for option in packet.options() {
+                    self.options.reconsider(
+                        option[0],
+                        (packet.code == ppp::CONFIGURE_NAK).then(|| &option[2..]),
+                    );
+                }
+                self.ask_anew(io);
+            }
+            ppp::TERMINATE_REQUEST => {
+                io.send(O::PROTOCOL, ppp::TERMINATE_ACK, packet.identifier, &[]);
+                self.set(false);
+            }
+            // Late, or sent twice.
+            ppp::CONFIGURE_ACK..=ppp::CODE_REJECT => {}
+            _ => {
+                let identifier = io.identifier();
+                io.send(O::PROTOCOL, ppp::CODE_REJECT, identifier, &packet.encode());
+            }
+        }
+    }
+
+    fn answer(&mut self, io: &mut Io, request: &Packet) {
+        if matches!(self.state, State::Stopped | State::Opened) {
+            self.start(io);
+        }
+        let (mut rejected, mut naked) = (Vec::new(), Vec::new());
+        for option in request.options() {
+            match self.options.judge(option[0], &option[2..]) {
+                Judgement::Ack => {}
+                Judgement::Nak(value) if self.naks < MAX_NAKS => {
+                    naked.extend(encode((option[0], value)))
+                }
+                _ => rejected.extend(option),
+            }
+        }
+        let is_missing = |(kind, _): &(u8, _)| {
+            self.naks < MAX_NAKS && request.options().all(|option| option[0] != *kind)
+        };
+        naked.extend(self.options.required().filter(is_missing).into_iter().flat_map(encode));
+        let (code, data) = match (&rejected[..], &naked[..]) {
+            ([], []) => (ppp::CONFIGURE_ACK, request.data),
+            ([], naked) => (ppp::CONFIGURE_NAK, naked),
+            (rejected, _) => (ppp::CONFIGURE_REJECT, rejected),
+        };
+        io.send(O::PROTOCOL, code, request.identifier, data);
+        self.naks += u8::from(code == ppp::CONFIGURE_NAK);
+        if code == ppp::CONFIGURE_ACK {
+            self.options.agree(request);
+        }
+        match (code, self.state) {
+            (ppp::CONFIGURE_ACK, State::AckReceived) => self.set(true),
+            (ppp::CONFIGURE_ACK, _) => self.state = State::AckSent,
+            (_, State::AckSent) => self.state = State::RequestSent,
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! What the gateway asks for and agrees to in LCP, IPCP and IPV6CP.
+
+use std::net::Ipv4Addr;
+
+use super::automaton::{Judgement, Options};
+use crate::{
+    config::Authentication,
+    link::options::IpcpValues,
+    wire::ppp::{INTERFACE_IDENTIFIER, Packet, Protocol, ipcp, lcp},
+};
+
+/// RFC 1661 6.1.
+const DEFAULT_MRU: u16 = 1500;
+const LEAST_MRU: u16 = 128;
+
+#[derive(Debug, Default)]
+pub struct Lcp {
+    /// Each is `None` once it is rejected.
+    pub mru: Option<u16>,
+    pub magic: Option<u32>,
+    /// Those that the mobile has not turned down. The first is offered.
+    pub methods: Vec<Authentication>,
+    pub peer_mru: Option<u16>,
+}
+
+fn value_of(method: Authentication) -> Option<Vec<u8>> {
+    const MD5: u8 = 5;
+    match method {
+        Authentication::Chap => Some([&Protocol::CHAP.0.to_be_bytes()[..], &[MD5]].concat()),
+        Authentication::Pap => Some(Protocol::PAP.0.to_be_bytes().into()),
+        Authentication::None => None,
+    }
+}
+
+impl Options for Lcp {
+    const PROTOCOL: Protocol = Protocol::LCP;
+
+    fn ours(&self) -> Vec<(u8, Vec<u8>)> {
+        let all = [
+            (
+                lcp::MRU,
+                self.mru.filter(|&mru| mru != DEFAULT_MRU).map(|mru| mru.to_be_bytes().into()),
+            ),
+            (lcp::AUTHENTICATION, self.methods.first().copied().and_then(value_of)),
+            (lcp::MAGIC_NUMBER, self.magic.map(|magic| magic.to_be_bytes().into())),
+        ];
+        all.into_iter().filter_map(|(kind, value)| Some((kind, value?))).collect()
+    }
+
+    fn judge(&self, kind: u8, value: &[u8]) -> Judgement {
+        match (kind, value) {
+            (lcp::MRU, &[high, low]) if u16::from_be_bytes([high, low]) < LEAST_MRU => {
+                Judgement::Nak(LEAST_MRU.to_be_bytes().into())
+            }
+            // It may be the gateway's own request, come back.
+            (lcp::MAGIC_NUMBER, &[a, b, c, d])
+                if [Some(0), self.magic].contains(&Some(u32::from_be_bytes([a, b, c, d]))) =>
+            {
+                Judgement::Nak(vec![!a, !b, !c, d | 1])
+            }
+            // Those of framing are between the terminal and the mobile (TS 29.061 12.2.1.1).
+            (lcp::MRU, [_, _])
+            | (lcp::MAGIC_NUMBER | lcp::CONTROL_CHARACTER_MAP, [_, _, _, _])
+            | (lcp::PROTOCOL_COMPRESSION | lcp::ADDRESS_COMPRESSION, [])
+            | (lcp::FCS_ALTERNATIVES, [_]) => Judgement::Ack,
+            _ => Judgement::Reject,
+        }
+    }
+
+    fn agree(&mut self, request: &Packet) {
+        self.peer_mru = request.options().find_map(|option| match *option {
+            [lcp::MRU, _, high, low] => Some(u16::from_be_bytes([high, low])),
+            _ => None,
+        });
+    }
+
+    fn reconsider(&mut self, kind: u8, value: Option<&[u8]>) {
+        match (kind, value) {
+            (lcp::MRU, _) => self.mru = None,
+            (lcp::MAGIC_NUMBER, None) => self.magic = None,
+            (lcp::MAGIC_NUMBER, Some(_)) => {
+                self.magic = self.magic.map(|magic| magic.rotate_left(7).wrapping_add(2) | 1)
+            }
+            (lcp::AUTHENTICATION, None) => {
+                self.methods.retain(|&method| method == Authentication::None)
+            }
+            (lcp::AUTHENTICATION, Some(wanted))
+                if self.methods.first().is_some_and(|&first| first != Authentication::None) =>
+            {
+                self.methods.remove(0);
+                self.methods.sort_by_key(|&method| value_of(method).as_deref() != Some(wanted));
+            }
+            _ => {}
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Ipcp {
+    pub own: Option<Ipv4Addr>,
+    pub values: IpcpValues,
+}
+
+impl Options for Ipcp {
+    const PROTOCOL: Protocol = Protocol::IPCP;
+
+    fn ours(&self) -> Vec<(u8, Vec<u8>)> {
+        self.own.map(|own| (ipcp::ADDRESS, own.octets().into())).into_iter().collect()
+    }
+
+    fn judge(&self, kind: u8, value: &[u8]) -> Judgement {
+        match self.values.value(kind).map(|ours| ours.octets()) {
+            Some(ours) if ours == value => Judgement::Ack,
+            Some(ours) => Judgement::Nak(ours.into()),
+            None => Judgement::Reject,
+        }
+    }
+
+    fn required(&self) -> Option<(u8, Vec<u8>)> {
+        Some((ipcp::ADDRESS, self.values.address?.octets().into()))
+    }
+
+    /// The gateway takes no other address, and needs none.
+    fn reconsider(&mut self, kind: u8, _: Option<&[u8]>) {
+        self.own.take_if(|_| kind == ipcp::ADDRESS);
+    }
+}
+
+/// The interface identifiers.
+#[derive(Debug, Default)]
+pub struct Ipv6cp {
+    pub own: u64,
+    /// For a mobile that has none of its own. `None` if the session has no IPv6.
+    pub mobile: Option<u64>,
+    pub is_withheld: bool,
+}
+
+impl Options for Ipv6cp {
+    const PROTOCOL: Protocol = Protocol::IPV6CP;
+
+    fn ours(&self) -> Vec<(u8, Vec<u8>)> {
+        (!self.is_withheld)
+            .then(|| (INTERFACE_IDENTIFIER, self.own.to_be_bytes().into()))
+            .into_iter()
+            .collect()
+    }
+
+    fn judge(&self, kind: u8, value: &[u8]) -> Judgement {
+        match (kind, value.try_into().map(u64::from_be_bytes), self.mobile) {
+            (INTERFACE_IDENTIFIER, Ok(id), Some(given)) if id == 0 || id == self.own => {
+                Judgement::Nak(given.to_be_bytes().into())
+            }
+            (INTERFACE_IDENTIFIER, Ok(_), _) => Judgement::Ack,
+            _ => Judgement::Reject,
+        }
+    }
+
+    fn reconsider(&mut self, kind: u8, _: Option<&[u8]>) {
+        self.is_withheld |= kind == INTERFACE_IDENTIFIER;
+    }
+}

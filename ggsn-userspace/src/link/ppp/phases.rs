@@ -1,0 +1,336 @@
+//! One link, through the phases of RFC 1661 clause 3.
+
+use std::time::{Duration, Instant};
+
+use super::{
+    Addresses, End, Io, Output, Problem, View,
+    authentication::Authenticator,
+    automaton::Automaton,
+    options::{Ipcp, Ipv6cp, Lcp},
+};
+use crate::{
+    link::LinkEvent,
+    wire::ppp::{self, Frame, Packet, Protocol, lcp},
+};
+
+/// So many Echo-Requests in a row may go unanswered.
+const MAX_ECHOES: u8 = 3;
+/// For the last frames to get through before the context goes.
+const LINGER: Duration = Duration::from_millis(500);
+/// Of a request that is kept until its NCP starts.
+const MAX_EARLY_LEN: usize = 256;
+
+#[derive(Debug, Default)]
+enum Phase {
+    #[default]
+    Establish,
+    /// Once that has accepted the mobile, this is the network phase.
+    Authenticate(Authenticator),
+    Terminate(End),
+    Dead,
+}
+
+#[derive(Debug, Default)]
+pub struct Phases {
+    phase: Phase,
+    lcp: Automaton<Lcp>,
+    ipcp: Automaton<Ipcp>,
+    ipv6cp: Automaton<Ipv6cp>,
+    /// The first requests of the NCPs, if they have come while a server was being asked.
+    early: [Option<Vec<u8>>; 2],
+    has_heard: bool,
+    /// While no NCP is open: when the link is given up.
+    deadline: Option<Instant>,
+    next_echo: Option<Instant>,
+    echoes: u8,
+}
+
+impl Phases {
+    /// Its first request goes by a timer, so that it follows the response to the Create.
+    pub fn new(io: &mut Io, options: Lcp) -> Self {
+        let mut this = Self { deadline: Some(io.patience()), ..Self::default() };
+        (this.lcp.options, this.lcp.due) = (options, Some(io.now));
+        this
+    }
+
+    pub fn resume(
+        options: Lcp,
+        addresses: Addresses,
+        is_open: [bool; 2],
+        first_echo: Option<Instant>,
+    ) -> Self {
+        let mut this = Self {
+            phase: Phase::Authenticate(Authenticator::passed()),
+            has_heard: true,
+            next_echo: first_echo,
+            ..Self::default()
+        };
+        this.lcp.options = options;
+        this.take(addresses);
+        this.lcp.set(true);
+        this.ipcp.set(is_open[0]);
+        this.ipv6cp.set(is_open[1]);
+        this
+    }
+
+    fn take(&mut self, Addresses { own_ipv4, ipv4, interface_ids }: Addresses) {
+        self.ipcp.options = Ipcp { own: own_ipv4, values: ipv4 };
+        self.ipv6cp.options = interface_ids.map_or_else(Ipv6cp::default, |[own, mobile]| Ipv6cp {
+            own,
+            mobile: Some(mobile),
+            is_withheld: false,
+        });
+    }
+
+    pub fn magic(&self) -> Option<u32> {
+        self.lcp.options.magic
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.lcp.is_open()
+    }
+
+    pub fn view(&self, is_bare: bool) -> View {
+        View {
+            is_bare,
+            is_open: [self.ipcp.is_open(), self.ipv6cp.is_open()],
+            mru: self.lcp.options.peer_mru,
+        }
+    }
+
+    pub fn name(&self) -> &'static str {
+        match &self.phase {
+            Phase::Establish => "LCP",
+            Phase::Authenticate(own) if !own.is_accepted() => "authentication",
+            Phase::Authenticate(_) => "IPCP or IPV6CP",
+            Phase::Terminate(_) | Phase::Dead => "termination",
+        }
+    }
+
+    pub fn due(&self) -> Option<Instant> {
+        let challenge = if let Phase::Authenticate(own) = &self.phase { own.due } else { None };
+        [self.lcp.due, self.ipcp.due, self.ipv6cp.due, challenge, self.deadline, self.next_echo]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    fn stop_network(&mut self) {
+        self.ipcp.set(false);
+        self.ipv6cp.set(false);
+        (self.early, self.next_echo) = Default::default();
+    }
+
+    fn close(&mut self, io: &mut Io, end: End) {
+        if end != End::Terminated && self.has_heard {
+            let identifier = io.identifier();
+            io.send(Protocol::LCP, ppp::TERMINATE_REQUEST, identifier, &[]);
+        }
+        self.stop_network();
+        self.lcp.set(false);
+        (self.phase, self.deadline) = (Phase::Terminate(end), Some(io.now + LINGER));
+    }
+
+    fn finish(&mut self, io: &mut Io) {
+        if let Phase::Terminate(end) = std::mem::replace(&mut self.phase, Phase::Dead) {
+            io.put(Output::Ended(io.id, end));
+        }
+        self.deadline = None;
+    }
+
+    /// Follows what the automata have come to.
+    fn advance(&mut self, io: &mut Io) {
+        let is_open = self.ipcp.is_open() || self.ipv6cp.is_open();
+        match (&self.phase, self.lcp.options.methods.first()) {
+            (Phase::Terminate(_) | Phase::Dead, _) => {}
+            (_, None) => self.close(io, End::Failed(Problem::NoMethod)),
+            (Phase::Establish, Some(&method)) if self.lcp.is_open() => {
+                (self.deadline, self.echoes) = (Some(io.patience()), 0);
+                self.next_echo = io.next_echo();
+                self.phase = Phase::Authenticate(Authenticator::start(io, method));
+            }
+            (Phase::Establish, _) => {}
+            // The mobile negotiates anew.
+            _ if !self.lcp.is_open() => {
+                self.stop_network();
+                self.phase = Phase::Establish;
+                self.deadline.get_or_insert(io.patience());
+            }
+            _ if is_open => {
+                self.deadline.take().into_iter().for_each(|_| io.note(LinkEvent::PppOpened))
+            }
+            (Phase::Authenticate(own), _)
+                if own.is_accepted() && self.ipcp.is_stopped() && self.ipv6cp.is_stopped() =>
+            {
+                let end = if self.deadline.is_some() {
+                    End::Failed(Problem::NoNetwork)
+                } else {
+                    End::Finished
+                };
+                self.close(io, end);
+            }
+            _ => drop(self.deadline.get_or_insert(io.patience())),
+        }
+    }
+
+    pub fn handle_timeout(&mut self, io: &mut Io) {
+        if self.deadline.is_some_and(|deadline| deadline <= io.now) {
+            return match self.phase {
+                Phase::Terminate(_) => self.finish(io),
+                _ if !self.has_heard => self.close(io, End::Failed(Problem::Silence)),
+                _ => self.close(io, End::Failed(Problem::Unfinished(self.name()))),
+            };
+        }
+        if self.next_echo.is_some_and(|due| due <= io.now) {
+            if self.echoes == MAX_ECHOES {
+                return self.close(io, End::Silent);
+            }
+            (self.echoes, self.next_echo) = (self.echoes + 1, io.next_echo());
+            let identifier = io.identifier();
+            io.send(
+                Protocol::LCP,
+                lcp::ECHO_REQUEST,
+                identifier,
+                &self.magic().unwrap_or(0).to_be_bytes(),
+            );
+        }
+        match self.lcp.is_stopped() && self.lcp.due.is_some() {
+            true => self.lcp.start(io),
+            false => self.lcp.handle_timeout(io),
+        }
+        self.ipcp.handle_timeout(io);
+        self.ipv6cp.handle_timeout(io);
+        if let Phase::Authenticate(own) = &mut self.phase {
+            own.handle_timeout(io);
+        }
+        self.advance(io);
+    }
+
+    pub fn handle_frame(&mut self, io: &mut Io, Frame { protocol, information, .. }: Frame) {
+        let packet = Packet::decode(information);
+        let has =
+            [self.ipcp.options.values.address.is_some(), self.ipv6cp.options.mobile.is_some()];
+        match (protocol, packet, &mut self.phase) {
+            (Protocol::LCP, Some(packet), Phase::Terminate(_)) => match packet.code {
+                ppp::TERMINATE_ACK => self.finish(io),
+                ppp::TERMINATE_REQUEST => {
+                    io.send(Protocol::LCP, ppp::TERMINATE_ACK, packet.identifier, &[])
+                }
+                _ => {}
+            },
+            (.., Phase::Terminate(_) | Phase::Dead) => {}
+            (Protocol::LCP, Some(packet), _) => self.handle_lcp(io, &packet),
+            // RFC 1661 3.4.
+            (.., Phase::Establish) => io.note(LinkEvent::Unhandled),
+            (Protocol::PAP | Protocol::CHAP, Some(packet), Phase::Authenticate(own)) => {
+                own.handle(io, protocol, &packet)
+            }
+            (Protocol::IPCP | Protocol::IPV6CP, Some(packet), Phase::Authenticate(own))
+                if !own.is_accepted() =>
+            {
+                if packet.code == ppp::CONFIGURE_REQUEST && information.len() <= MAX_EARLY_LEN {
+                    self.early[usize::from(protocol == Protocol::IPV6CP)] =
+                        Some(information.into());
+                }
+            }
+            (Protocol::IPCP, Some(packet), _) if has[0] => self.ipcp.handle(io, &packet),
+            (Protocol::IPV6CP, Some(packet), _) if has[1] => self.ipv6cp.handle(io, &packet),
+            (Protocol::LCP | Protocol::PAP | Protocol::CHAP, None, _) => {
+                io.note(LinkEvent::Invalid)
+            }
+            _ => {
+                let identifier = io.identifier();
+                io.send(
+                    Protocol::LCP,
+                    lcp::PROTOCOL_REJECT,
+                    identifier,
+                    &[&protocol.0.to_be_bytes(), information].concat(),
+                );
+                io.note(LinkEvent::PppProtocolRejected);
+            }
+        }
+        self.advance(io);
+    }
+
+    fn handle_lcp(&mut self, io: &mut Io, packet: &Packet) {
+        // The terminal starts some time after the activation, and has missed the first request.
+        if !std::mem::replace(&mut self.has_heard, true)
+            && packet.code == ppp::CONFIGURE_REQUEST
+            && !self.lcp.is_stopped()
+        {
+            self.lcp.ask(io);
+            self.deadline = Some(io.patience());
+        }
+        match (packet.code, packet.data) {
+            (lcp::PROTOCOL_REJECT..=lcp::DISCARD_REQUEST, _) if !self.lcp.is_open() => {}
+            (lcp::PROTOCOL_REJECT, &[high, low, ..]) => {
+                match Protocol(u16::from_be_bytes([high, low])) {
+                    Protocol::IPCP => self.ipcp.set(false),
+                    Protocol::IPV6CP => self.ipv6cp.set(false),
+                    _ => {}
+                }
+            }
+            (lcp::ECHO_REQUEST, [_, _, _, _, rest @ ..]) => {
+                io.send(
+                    Protocol::LCP,
+                    lcp::ECHO_REPLY,
+                    packet.identifier,
+                    &[&self.magic().unwrap_or(0).to_be_bytes(), rest].concat(),
+                );
+            }
+            (lcp::ECHO_REPLY, _) => self.echoes = 0,
+            (lcp::PROTOCOL_REJECT..=lcp::DISCARD_REQUEST, _) => {}
+            _ => self.lcp.handle(io, packet),
+        }
+        if packet.code == ppp::TERMINATE_REQUEST {
+            self.close(io, End::Terminated);
+        }
+    }
+
+    /// `None` if nothing is being asked any more.
+    fn asking(&mut self) -> Option<&mut Authenticator> {
+        if let Phase::Authenticate(own) = &mut self.phase {
+            Some(own).filter(|own| own.is_asking())
+        } else {
+            None
+        }
+    }
+
+    pub fn accept(&mut self, io: &mut Io, addresses: Addresses) {
+        let Some(own) = self.asking() else { return };
+        own.conclude(io, true);
+        self.take(addresses);
+        if self.ipcp.options.values.address.is_some() {
+            self.ipcp.start(io);
+        }
+        if self.ipv6cp.options.mobile.is_some() {
+            self.ipv6cp.start(io);
+        }
+        self.deadline = Some(io.patience());
+        for (protocol, early) in
+            [Protocol::IPCP, Protocol::IPV6CP].into_iter().zip(std::mem::take(&mut self.early))
+        {
+            early.iter().for_each(|information| {
+                self.handle_frame(io, Frame { is_bare: false, protocol, information })
+            });
+        }
+    }
+
+    pub fn refuse(&mut self, io: &mut Io) {
+        if let Some(own) = self.asking() {
+            own.conclude(io, false);
+        }
+        if !matches!(self.phase, Phase::Terminate(_) | Phase::Dead) {
+            self.close(io, End::Refused);
+        }
+    }
+
+    pub fn challenge(
+        &mut self,
+        io: &mut Io,
+        state: Option<Vec<u8>>,
+        value: Option<Vec<u8>>,
+    ) -> bool {
+        self.asking().is_some_and(|own| own.challenge_again(io, state, value))
+    }
+}

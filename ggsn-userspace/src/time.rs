@@ -1,0 +1,59 @@
+//! Time for the state machines: their timers, and moments that outlast a run.
+
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
+
+use serde::{Deserialize, Serialize};
+
+/// Milliseconds on a clock that is never set, and that goes on from one run to the next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub struct Stamp(pub u64);
+
+/// One moment on both clocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Epoch(pub Instant, pub Stamp);
+
+impl Epoch {
+    pub fn stamp(self, at: Instant) -> Stamp {
+        let Self(instant, Stamp(stamp)) = self;
+        let [after, before] = [at - instant, instant - at].map(|span| span.as_millis() as u64);
+        Stamp((stamp + after).saturating_sub(before))
+    }
+
+    pub fn instant(self, Stamp(at): Stamp) -> Instant {
+        let Self(instant, Stamp(stamp)) = self;
+        let [after, before] =
+            [at.saturating_sub(stamp), stamp.saturating_sub(at)].map(Duration::from_millis);
+        instant.checked_add(after).and_then(|later| later.checked_sub(before)).unwrap_or(instant)
+    }
+}
+
+/// In the order in which they fall due.
+pub struct Timers<T>(BTreeSet<(Instant, T)>);
+
+impl<T> Default for Timers<T> {
+    fn default() -> Self {
+        Self(BTreeSet::new())
+    }
+}
+
+impl<T: Copy + Ord> Timers<T> {
+    /// Moves `timer` to `at`, or stops it. `current` is where its owner keeps the time it is due.
+    pub fn set(&mut self, timer: T, current: &mut Option<Instant>, at: Option<Instant>) {
+        if let Some(old) = std::mem::replace(current, at) {
+            self.0.remove(&(old, timer));
+        }
+        self.0.extend(at.map(|at| (at, timer)));
+    }
+
+    pub fn next(&self) -> Option<Instant> {
+        self.0.first().map(|(at, _)| *at)
+    }
+
+    pub fn pop_due(&mut self, now: Instant) -> Option<T> {
+        self.next().filter(|&at| at <= now)?;
+        self.0.pop_first().map(|(_, timer)| timer)
+    }
+}

@@ -1,0 +1,246 @@
+//! L2TPv2 (RFC 2661 clauses 3 and 4).
+
+use bytes::BufMut;
+use md5::{Digest, Md5};
+use serde::{Deserialize, Serialize};
+
+use super::radius::Secret;
+
+pub const PORT: u16 = 1701;
+
+const CONTROL: u16 = 0x8000;
+const HAS_LENGTH: u16 = 0x4000;
+const HAS_SEQUENCE: u16 = 0x0800;
+const HAS_OFFSET: u16 = 0x0200;
+const VERSION: u16 = 2;
+
+const MANDATORY: u16 = 0x8000;
+const HIDDEN: u16 = 0x4000;
+const RESERVED: u16 = 0x3c00;
+const AVP_HEADER_LEN: usize = 6;
+
+/// Each end has its own for a tunnel, and for a call in it. 0 is none.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize,
+)]
+pub struct TunnelId(pub u16);
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize,
+)]
+pub struct CallId(pub u16);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub is_control: bool,
+    pub tunnel: TunnelId,
+    pub call: CallId,
+    /// Ns and Nr. A control message has them.
+    pub sequence: Option<[u16; 2]>,
+}
+
+fn take(octets: &mut &[u8]) -> Option<u16> {
+    let word;
+    (word, *octets) = octets.split_first_chunk()?;
+    Some(u16::from_be_bytes(*word))
+}
+
+impl Header {
+    /// Also returns what follows it.
+    pub fn decode(datagram: &[u8]) -> Option<(Self, &[u8])> {
+        let mut rest = datagram;
+        let flags = take(&mut rest).filter(|flags| flags & 0xf == VERSION)?;
+        let has = |flag| flags & flag != 0;
+        if has(HAS_LENGTH) {
+            rest = datagram.get(4..take(&mut rest)?.into())?;
+        }
+        let (tunnel, call) = (TunnelId(take(&mut rest)?), CallId(take(&mut rest)?));
+        let sequence =
+            if has(HAS_SEQUENCE) { Some([take(&mut rest)?, take(&mut rest)?]) } else { None };
+        if has(HAS_OFFSET) {
+            let padding = take(&mut rest)?;
+            rest = rest.get(padding.into()..)?;
+        }
+        let is_sound = !has(CONTROL) || (has(HAS_LENGTH) && has(HAS_SEQUENCE) && !has(HAS_OFFSET));
+        is_sound.then_some((Self { is_control: has(CONTROL), tunnel, call, sequence }, rest))
+    }
+
+    /// With the `parts` that follow it.
+    pub fn encode(&self, parts: &[&[u8]]) -> Vec<u8> {
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        let (mut octets, numbered) =
+            (Vec::with_capacity(12 + len), self.sequence.map_or(0, |_| HAS_SEQUENCE));
+        octets.put_u16(VERSION | numbered | if self.is_control { CONTROL | HAS_LENGTH } else { 0 });
+        if self.is_control {
+            octets.put_u16((12 + len) as u16);
+        }
+        [self.tunnel.0, self.call.0]
+            .into_iter()
+            .chain(self.sequence.into_iter().flatten())
+            .for_each(|word| octets.put_u16(word));
+        parts.iter().for_each(|part| octets.put_slice(part));
+        octets
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kind(pub u16);
+
+impl Kind {
+    pub const SCCRQ: Self = Self(1);
+    pub const SCCRP: Self = Self(2);
+    pub const SCCCN: Self = Self(3);
+    pub const STOP_CCN: Self = Self(4);
+    pub const HELLO: Self = Self(6);
+    pub const OCRQ: Self = Self(7);
+    pub const ICRQ: Self = Self(10);
+    pub const ICRP: Self = Self(11);
+    pub const ICCN: Self = Self(12);
+    pub const CDN: Self = Self(14);
+
+    /// `None` if RFC 2661 has no such message.
+    pub fn name(self) -> Option<&'static str> {
+        const NAMES: [&str; 17] = [
+            "", "SCCRQ", "SCCRP", "SCCCN", "StopCCN", "", "Hello", "OCRQ", "OCRP", "OCCN", "ICRQ",
+            "ICRP", "ICCN", "", "CDN", "WEN", "SLI",
+        ];
+        NAMES.get(usize::from(self.0)).copied().filter(|name| !name.is_empty())
+    }
+}
+
+pub mod avp {
+    pub const MESSAGE_TYPE: u16 = 0;
+    pub const RESULT_CODE: u16 = 1;
+    pub const PROTOCOL_VERSION: u16 = 2;
+    pub const FRAMING_CAPABILITIES: u16 = 3;
+    pub const BEARER_CAPABILITIES: u16 = 4;
+    pub const HOST_NAME: u16 = 7;
+    pub const ASSIGNED_TUNNEL: u16 = 9;
+    pub const RECEIVE_WINDOW: u16 = 10;
+    pub const CHALLENGE: u16 = 11;
+    pub const CHALLENGE_RESPONSE: u16 = 13;
+    pub const ASSIGNED_CALL: u16 = 14;
+    pub const CALL_SERIAL_NUMBER: u16 = 15;
+    pub const BEARER_TYPE: u16 = 18;
+    pub const FRAMING_TYPE: u16 = 19;
+    pub const CALLED_NUMBER: u16 = 21;
+    pub const CALLING_NUMBER: u16 = 22;
+    pub const TX_SPEED: u16 = 24;
+    pub const RANDOM_VECTOR: u16 = 36;
+    /// The highest that RFC 2661 has.
+    pub const SEQUENCING_REQUIRED: u16 = 39;
+}
+
+/// What follows the header of a control message, unless that is a bare acknowledgement.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    pub kind: Kind,
+    /// If its kind is unknown, it may not be ignored.
+    pub is_mandatory: bool,
+    /// Those of the standard, no longer hidden.
+    pub avps: Vec<(u16, Vec<u8>)>,
+    /// It has a mandatory one that is unknown or cannot be read.
+    pub is_unintelligible: bool,
+}
+
+/// RFC 2661 4.3.
+fn unhide(kind: u16, hidden: &[u8], secret: &Secret, vector: &[u8]) -> Option<Vec<u8>> {
+    let mut key = Md5::new()
+        .chain_update(kind.to_be_bytes())
+        .chain_update(secret.expose())
+        .chain_update(vector);
+    let mut plain = Vec::new();
+    for block in hidden.chunks(16) {
+        plain.extend(block.iter().zip(key.finalize()).map(|(octet, pad)| octet ^ pad));
+        key = Md5::new().chain_update(secret.expose()).chain_update(block);
+    }
+    let mut rest = &plain[..];
+    let len = take(&mut rest)?;
+    rest.get(..len.into()).map(Vec::from)
+}
+
+/// What a message of `kind` answers a challenge with (RFC 2661 4.4.3).
+pub fn response(kind: Kind, secret: &Secret, challenge: &[u8]) -> [u8; 16] {
+    Md5::new()
+        .chain_update([kind.0 as u8])
+        .chain_update(secret.expose())
+        .chain_update(challenge)
+        .finalize()
+        .into()
+}
+
+impl Message {
+    pub fn new(kind: Kind) -> Self {
+        Self { kind, is_mandatory: true, avps: Vec::new(), is_unintelligible: false }
+    }
+
+    pub fn with(mut self, kind: u16, value: impl AsRef<[u8]>) -> Self {
+        self.avps.push((kind, value.as_ref().into()));
+        self
+    }
+
+    pub fn decode(mut rest: &[u8], secret: &Secret) -> Option<Self> {
+        let mut message: Option<Self> = None;
+        while !rest.is_empty() {
+            let (flags, vendor, kind, value) =
+                (take(&mut rest)?, take(&mut rest)?, take(&mut rest)?, rest);
+            let (value, more) =
+                value.split_at_checked(usize::from(flags & 0x3ff).checked_sub(AVP_HEADER_LEN)?)?;
+            let is_mandatory = flags & MANDATORY != 0;
+            rest = more;
+            let Some(message) = &mut message else {
+                let number = value
+                    .try_into()
+                    .ok()
+                    .filter(|_| (vendor, kind, flags & HIDDEN) == (0, avp::MESSAGE_TYPE, 0))?;
+                message =
+                    Some(Self { is_mandatory, ..Self::new(Kind(u16::from_be_bytes(number))) });
+                continue;
+            };
+            let vector = message.avps.iter().rfind(|(kind, _)| *kind == avp::RANDOM_VECTOR);
+            let value = match vector {
+                _ if vendor != 0 || kind > avp::SEQUENCING_REQUIRED || flags & RESERVED != 0 => {
+                    None
+                }
+                _ if flags & HIDDEN == 0 => Some(value.into()),
+                Some((_, vector)) if !secret.is_empty() => unhide(kind, value, secret, vector),
+                _ => None,
+            };
+            message.is_unintelligible |= is_mandatory && value.is_none();
+            message.avps.extend(value.map(|value| (kind, value)));
+        }
+        message
+    }
+
+    /// Every AVP is sent as mandatory, and none is hidden.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut octets = Vec::new();
+        for (kind, value) in
+            [&(avp::MESSAGE_TYPE, self.kind.0.to_be_bytes().into())].into_iter().chain(&self.avps)
+        {
+            [MANDATORY | (AVP_HEADER_LEN + value.len()) as u16, 0, *kind]
+                .into_iter()
+                .for_each(|word| octets.put_u16(word));
+            octets.put_slice(value);
+        }
+        octets
+    }
+
+    pub fn get(&self, kind: u16) -> Option<&[u8]> {
+        self.avps.iter().find(|(own, _)| *own == kind).map(|(_, value)| &value[..])
+    }
+
+    /// `None` for 0 too.
+    pub fn number(&self, kind: u16) -> Option<u16> {
+        Some(u16::from_be_bytes(self.get(kind)?.try_into().ok()?)).filter(|&number| number != 0)
+    }
+
+    /// The Result Code AVP, for people.
+    pub fn result(&self) -> String {
+        let mut rest = self.get(avp::RESULT_CODE).unwrap_or_default();
+        let Some(result) = take(&mut rest) else { return "no result code".into() };
+        let error =
+            take(&mut rest).filter(|&error| error != 0).map(|error| format!(", error {error}"));
+        let words = (!rest.is_empty()).then(|| format!(", {:?}", String::from_utf8_lossy(rest)));
+        format!("result {result}{}{}", error.unwrap_or_default(), words.unwrap_or_default())
+    }
+}
