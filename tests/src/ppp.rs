@@ -67,6 +67,18 @@ fn from_line(line: &mut Vec<u8>, is_bare: bool) -> Vec<Vec<u8>> {
     whole.split(|&octet| octet == FLAG).filter_map(unescape).collect()
 }
 
+/// The options that `ppproto` would panic on, where it should reject them.
+fn too_long(mut options: &[u8]) -> Vec<u8> {
+    let mut found = Vec::new();
+    while let Some((option, rest)) =
+        options.get(1).and_then(|&len| options.split_at_checked(usize::from(len).max(2)))
+    {
+        found.extend(option.iter().filter(|_| option.len() > 6));
+        options = rest;
+    }
+    found
+}
+
 /// `ppproto`: LCP, PAP and IPCP. It runs only while it is called.
 pub struct Terminal<'a> {
     ppp: PPPoS<'a>,
@@ -129,6 +141,11 @@ impl<'a> Terminal<'a> {
             match frame.strip_prefix(&ADDRESS_AND_CONTROL).unwrap_or(&frame) {
                 [0xc0, 0x23, 3, ..] => bail!("the password is refused"),
                 [0xc0, 0x21, 5, ..] => bail!("the link is terminated"),
+                [0xc0, 0x21, 1, id, _, _, options @ ..] if !too_long(options).is_empty() => {
+                    let rejected = too_long(options);
+                    let head = [0xff, 3, 0xc0, 0x21, 4, *id, 0, 4 + rejected.len() as u8];
+                    self.send(&to_line(&[&head, &rejected[..]].concat())).map(|()| None)?
+                }
                 _ => self.step(Some(&frame))?,
             };
         }

@@ -11,10 +11,12 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use jiff::Timestamp;
 use tokio::{
     runtime::Builder,
     signal::unix::{SignalKind, signal},
     sync::oneshot,
+    time::{Instant, sleep_until},
 };
 
 use super::{arguments::Output, pcapng::Capture, print};
@@ -25,6 +27,9 @@ use crate::{
     },
     wire::identity::Imsi,
 };
+
+/// The daemon sends events in batches, so the last ones come this much after a stop at most.
+const UNDER_WAY: Duration = Duration::from_millis(200);
 
 #[derive(Args)]
 pub struct Options {
@@ -156,18 +161,27 @@ pub async fn run(client: &Client, options: Options) -> Result<()> {
     // Only now, since a named pipe waits for its reader.
     let mut stop = watch_for_stop(seconds)?;
     let (mut packets, mut lost, mut is_first) = (0, 0, true);
+    // When it was told to stop, and until when it waits for what had happened by then.
+    let mut stopped: Option<(Timestamp, Instant)> = None;
     let ended = loop {
         if events.is_dry() {
             sink.flush()?;
         }
         let event: TraceEvent = tokio::select! {
             biased;
-            _ = &mut stop => break Ok(()),
+            _ = &mut stop, if stopped.is_none() => {
+                stopped = Some((Timestamp::now(), Instant::now() + UNDER_WAY));
+                continue;
+            }
+            () = sleep_until(stopped.map_or_else(Instant::now, |(_, end)| end)), if stopped.is_some() => break Ok(()),
             event = events.next() => match event {
                 Ok(event) => event,
                 Err(error) => break Err(error),
             },
         };
+        if stopped.is_some_and(|(time, _)| event.time > time) {
+            continue;
+        }
         sink.write(&event)?;
         if std::mem::take(&mut is_first) && write.is_some() {
             writeln!(io::stderr(), "{}; Ctrl-C stops", event.summary)?;

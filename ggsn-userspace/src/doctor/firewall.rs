@@ -91,6 +91,7 @@ pub fn examine(config: &Config, rules: Option<&Rules>, found: &mut Findings) {
             } else {
                 "the packets that XDP passes up"
             };
+            let gi = apn.domain.as_ref().and_then(|domain| domain.interface.as_ref()).unwrap_or(gi);
             let words = format!(
                 "it forwards only what a rule accepts, and none names APN \"{}\", which hits {hit}; accept what goes between {device} and {gi}",
                 apn.name

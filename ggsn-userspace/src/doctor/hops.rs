@@ -153,9 +153,11 @@ async fn route_back(
     let Some(own) = own.max_by_key(|&own| is_routable(own.into())) else { return };
 
     let mut pools: Vec<(&ApnConfig, IpNet)> = Vec::new();
-    // With NAT on this host, no pool is seen on Gi.
-    let is_seen =
-        |apn: &ApnConfig| apn.egress == Egress::Direct || !rules.is_some_and(Rules::has_nat);
+    // With NAT on this host, or in a tunnel, no pool is seen on Gi.
+    let is_seen = |apn: &ApnConfig| {
+        let is_tunnelled = apn.domain.as_ref().is_some_and(|domain| domain.ends().is_some());
+        !is_tunnelled && (apn.egress == Egress::Direct || !rules.is_some_and(Rules::has_nat))
+    };
     let uses_of = |apn: &ApnConfig| {
         uses.iter()
             .filter(|hop| hop.apn.is_some_and(|own| own.name == apn.name))
@@ -176,7 +178,7 @@ async fn route_back(
     }
     let sources = [own].into_iter().chain(pools.iter().map(|&(_, prefix)| spare_address(prefix)));
     let answered = match ping::from_each(
-        &interfaces.gi,
+        interfaces.get(hop.interface).unwrap_or(&interfaces.gi),
         Ping { to: router, mac, sources: sources.collect() },
     )
     .await

@@ -154,6 +154,16 @@ impl Answers {
                 );
             }
         }
+        for lns in status.lns.iter().filter(|lns| !lns.up) {
+            let is_last = status.lns.iter().all(|other| other.apn != lns.apn || !other.up);
+            add(
+                Level::blocks_if(is_last),
+                format!(
+                    "the tunnel to the LNS {} of APN \"{}\" has failed; see why in `ggsn refusals`, and check that it runs and has this secret",
+                    lns.address, lns.apn
+                ),
+            );
+        }
         for apn in &status.apns {
             let name = &apn.name;
             if apn.state == ApnState::Drained {

@@ -3,6 +3,7 @@
 mod aaa;
 mod firewall;
 mod hops;
+mod intranets;
 mod links;
 mod live;
 mod ping;
@@ -112,7 +113,8 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
                 live: live.as_ref(),
             };
             links::examine(&patient, &mut found).await;
-            let hops = routes::examine(&patient, &mut found).await;
+            let mut hops = routes::examine(&patient, &mut found).await;
+            hops.extend(intranets::examine(&patient, &mut found).await);
             hops::examine(&patient, hops, rules.as_ref(), &mut found).await;
         }
         Err(why) => found.add("interfaces", Level::Blocks, why),

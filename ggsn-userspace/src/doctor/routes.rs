@@ -60,7 +60,7 @@ fn loosen(Interface { name, .. }: &Interface) -> String {
 pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
     let mut hops = toward_peers(patient, found).await;
     for apn in &patient.config.apns {
-        for family in [Family::V4, Family::V6] {
+        for family in [Family::V4, Family::V6].into_iter().filter(|_| apn.domain.is_none()) {
             hops.extend(toward_gi(patient, apn, family, found).await);
         }
         let device = patient.interfaces.device_of(patient.config, apn);

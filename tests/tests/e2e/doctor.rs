@@ -251,3 +251,38 @@ fn a_running_gateway_is_asked_too() -> Result<()> {
     gateway.wait_for_counter("xdp forward uplink", 1)?;
     assert_troubles(&lab, "blocks route back \n blocks gateway: ...2 of 2 of its ipv4-pool \n warning gateway: ...had none back".replace(" \n", "\n").as_str())
 }
+
+#[test]
+fn domains_and_their_servers() -> Result<()> {
+    let lab = Lab::new()?;
+    let apn = |name: &str, more: &str| {
+        format!("[[apn]]\nname = '{name}'\nexternal-prefixes = '10.45.0.0/24'\n{more}\n")
+    };
+    let gre = |remote: &str| {
+        format!("domain = {{ table = 7, tunnel = 'gre', local = '{GI}', remote = '{remote}' }}")
+    };
+    let check = |apns: String, expected: &str| {
+        lab.write_config(&format!("{PEERS}\n{}", apns.replace("external-prefixes", "ipv4-pool")))?;
+        assert_troubles(&lab, expected)
+    };
+    check(apn("a", &gre(&SERVER.to_string())), "")?;
+    check(apn("a", &gre("203.0.113.9")), "blocks domains: 203.0.113.9...is not routed by Gi")?;
+    check(
+        apn("a", &gre("198.51.100.77")),
+        "blocks next hops: 198.51.100.77 does not answer on gi",
+    )?;
+
+    let by_link = || apn("a", "domain = { table = 7, interface = 'acme', routers = '172.16.0.2' }");
+    check(by_link(), "blocks domains: the interface \"acme\"...does not exist")?;
+    lab.gateway.script("ip link add acme type veth peer far \n ip link set acme up")?;
+    check(by_link(), "blocks domains: acme...has no carrier")?;
+    lab.gateway.run("ip link set far up")?;
+    check(
+        by_link(),
+        "warning domains: acme...has no IPv4 address\nblocks next hops: 172.16.0.2 does not answer on acme",
+    )?;
+
+    let relayed =
+        "[[apn]]\nname = 'a'\nppp = { mode = 'l2tp', lns = { address = '203.0.113.9:1701' } }";
+    check(relayed.into(), "blocks servers: there is no route to the LNS 203.0.113.9")
+}

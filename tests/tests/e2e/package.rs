@@ -12,7 +12,7 @@ use ggsn_tests::{
     PATIENCE,
     gateway::Gateway,
     gtp,
-    lab::{INTERNET, Lab, SERVER, SERVER_V6, SGSN},
+    lab::{GI, INTERNET, Lab, SERVER, SERVER_V6, SGSN},
     package,
     process::Process,
     sgsn::{IPV4, IPV4V6, Sgsn},
@@ -82,7 +82,12 @@ fn the_unpacked_binary_does_all_with_the_units_capabilities() -> Result<()> {
         anyhow::Ok(())
     };
 
-    let config = lab.write_config(&format!("datapath = 'native'{INTERNET}charging = {{}}"))?;
+    let settings = format!(
+"datapath = 'native'{INTERNET}charging = {{}}
+        [[apn]]\nname = 'leased'\nexternal-prefixes = '10.67.0.0/24'\ndhcp = {{ mode = 'client', servers = '{SERVER}' }}
+        [[apn]]\nname = 'apart'\nipv4-pool = '10.68.0.0/24'
+        domain = {{ table = 7, tunnel = 'gre', local = '{GI}', remote = '{SERVER}' }}");
+    let config = lab.write_config(&settings)?;
     lab.gateway.run(&format!("chmod a+r {}", config.display()))?;
     let with = |capabilities: &[String], arguments: &str| {
         let (mut command, list) =
@@ -120,7 +125,7 @@ fn the_unpacked_binary_does_all_with_the_units_capabilities() -> Result<()> {
     let context = sgsn.create(1, 1, IPV4V6)?;
     sgsn.ping(&context, SERVER, 100)?;
     sgsn.ping(&context, SERVER_V6, 1500)?;
-    lab.write_config(&format!("datapath = 'native'{INTERNET}charging = {{}}\n[[apn]]\nname = 'b'\nipv4-pool = '10.46.0.0/24'"))?;
+    lab.write_config(&format!("{settings}\n[[apn]]\nname = 'b'\nipv4-pool = '10.46.0.0/24'"))?;
     gateway.cli("reload")?;
     expect("RELOADING=1").and_then(|()| expect("READY=1"))?;
     gateway.process.signal(Signal::SIGTERM)?;

@@ -1,0 +1,131 @@
+//! The ways to the APNs' own networks: routing domains, DHCP servers and LNSs.
+
+use std::net::IpAddr;
+
+use ggsn_common::ids::Family;
+
+use super::{Findings, Level, Patient, hops::Hop};
+use crate::{
+    config::{ApnConfig, DomainConfig},
+    dataplane::{Interface, Route},
+};
+
+/// Returns the next hops.
+pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
+    let (Patient { config, host, interfaces, .. }, mut hops) = (patient, Vec::new());
+    let addresses = host.addresses().await.unwrap_or_default();
+    if let Err(why) = interfaces.check_domains(config, &addresses) {
+        found.add("domains", Level::Blocks, why);
+    }
+    for apn in &config.apns {
+        let mut routes = Vec::new();
+        if let Some(domain) = &apn.domain {
+            routes = host.all_routes(|route| route.table == domain.table).await.unwrap_or_default();
+            if let Some(link) = interfaces.of_domain(apn) {
+                hops.extend(by_interface((apn, domain), link, (&addresses, &routes), found));
+            }
+            if let Some([_, remote]) = domain.ends() {
+                hops.extend(by_tunnel(patient, apn, remote.into(), found).await);
+            }
+        }
+        servers(patient, apn, &routes, found).await;
+    }
+    if config.apns.iter().any(|apn| apn.domain.is_some()) {
+        found.else_ok("domains", "each has its interface, or a route to the far end of its tunnel");
+    }
+    if config.apns.iter().any(|apn| servers_of(apn).next().is_some()) {
+        found.else_ok("servers", "there is a route to every DHCP server and LNS");
+    }
+    hops
+}
+
+fn by_interface<'a>(
+    (apn, domain): (&'a ApnConfig, &DomainConfig),
+    link: &Interface,
+    (addresses, routes): (&[(u32, IpAddr)], &[Route]),
+    found: &mut Findings,
+) -> Vec<Hop<'a>> {
+    let (name, device) = (&apn.name, &link.name);
+    if !link.has_carrier {
+        let words = format!(
+            "{device}, the interface of APN \"{name}\", has no carrier; bring it and its far end up"
+        );
+        found.add("domains", Level::Blocks, words);
+        return Vec::new();
+    }
+    if apn.routes(Family::V4)
+        && !addresses.iter().any(|&(index, own)| index == link.index && own.is_ipv4())
+    {
+        let words = format!(
+            "{device}, the interface of APN \"{name}\", has no IPv4 address; run `ip address add ADDRESS/LENGTH dev {device} noprefixroute`"
+        );
+        found.add("domains", Level::Warning, words);
+    }
+    let listed = routes
+        .iter()
+        .filter(|route| route.interface == link.index)
+        .filter_map(|route| route.router);
+    let routers: Vec<_> = domain.routers.iter().copied().chain(listed).collect();
+    if routers.is_empty() {
+        let words = format!(
+            "APN \"{name}\" reaches only the subnets of {device}; for more, list its routers in domain.routers, or add routes to table {}",
+            domain.table.0
+        );
+        found.add("domains", Level::Note, words);
+    }
+    let hop = |address| Hop {
+        interface: link.index,
+        address,
+        apn: Some(apn),
+        is_vital: domain.routers.contains(&address),
+    };
+    routers.into_iter().map(hop).collect()
+}
+
+async fn by_tunnel<'a>(
+    Patient { host, interfaces, .. }: &Patient<'_>,
+    apn: &'a ApnConfig,
+    remote: IpAddr,
+    found: &mut Findings,
+) -> Option<Hop<'a>> {
+    let (gi, route) = (&interfaces.gi, host.route_to(remote, None).await.ok());
+    let Some(route) = route.filter(|route| route.interface == gi.index) else {
+        let words = format!(
+            "{remote}, the far end of the tunnel of APN \"{}\", is not routed by Gi; run `ip route add {remote} via ROUTER dev {}`",
+            apn.name, gi.name
+        );
+        found.add("domains", Level::Blocks, words);
+        return None;
+    };
+    Some(Hop {
+        interface: gi.index,
+        address: route.router.unwrap_or(remote),
+        apn: Some(apn),
+        is_vital: true,
+    })
+}
+
+fn servers_of(apn: &ApnConfig) -> impl Iterator<Item = (&'static str, IpAddr)> {
+    let dhcp =
+        apn.dhcp.iter().flat_map(|dhcp| &dhcp.servers).map(|&server| ("DHCP server", server));
+    dhcp.chain(apn.ppp.iter().flat_map(|ppp| &ppp.lns).map(|lns| ("LNS", lns.address.ip())))
+}
+
+/// `routes` are those of the APN's domain.
+async fn servers(patient: &Patient<'_>, apn: &ApnConfig, routes: &[Route], found: &mut Findings) {
+    let mut cut_off = Vec::new();
+    for (kind, server) in servers_of(apn) {
+        // Without a daemon, the table of a domain may not have been filled.
+        let is_in_domain = apn.domain.is_some()
+            && (patient.live.is_none()
+                || routes.iter().any(|route| route.prefix.contains(&server)));
+        if !is_in_domain && patient.host.route_to(server, None).await.is_err() {
+            cut_off.push(format!(
+                "there is no route to the {kind} {server} of APN \"{}\"; add one",
+                apn.name
+            ));
+        }
+    }
+    let level = Level::blocks_if(cut_off.len() == servers_of(apn).count());
+    cut_off.into_iter().for_each(|words| found.add("servers", level, words));
+}
