@@ -21,6 +21,7 @@ tests:
       - {series: 'ggsn_paths_down{instance="well"}', values: 0+0x60}
       - {series: 'ggsn_packets_total{instance="well",path="slow",action="drop",reason="queue-full"}', values: 0+60x60}
       - {series: 'ggsn_radius_server_up{instance="well",apn="a",role="auth",server="s"}', values: 1+0x60}
+      - {series: 'ggsn_lns_up{instance="well",apn="a",server="s"}', values: 1+0x60}
       - {series: 'ggsn_spool_waiting{instance="well",apn="a",role="accounting"}', values: 10+0x60}
       - {series: 'ggsn_spool_dropped_total{instance="well",apn="a",role="accounting"}', values: 3+0x60}
       - {series: 'ggsn_records_waiting{instance="well"}', values: 5+0x60}
@@ -46,6 +47,7 @@ tests:
       - {series: 'ggsn_spool_dropped_total{instance="ill",apn="a",role="accounting"}', values: 0+1x60}
       - {series: 'ggsn_records_waiting{instance="ill"}', values: 5+1x60}
       - {series: 'ggsn_records_filed_total{instance="ill"}', values: 9+0x60}
+      - {series: 'ggsn_lns_up{instance="ill",apn="a",server="s"}', values: 0+0x60}
       - {series: 'ggsn_reload_refused{instance="ill"}', values: 1+0x60}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
@@ -64,4 +66,5 @@ tests:
           - {labels: '{alertname="GgsnAccountingBacklog",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnAccountingDropped",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnRecordsNotFiled",instance="ill"}', value: 1}
+          - {labels: '{alertname="GgsnLnsDown",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnReloadRefused",instance="ill"}', value: 1}

@@ -110,6 +110,13 @@ groups:
           summary: "Charging records wait, and none is filed"
           description: "The log says why charging.directory cannot be written."
 
+      - alert: GgsnLnsDown
+        expr: min_over_time(ggsn_lns_up[5m]) == 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The tunnel to the LNS {{ $labels.server }} of APN {{ $labels.apn }} has failed"
+          description: "`ggsn refusals` says why."
+
       - alert: GgsnReloadRefused
         expr: ggsn_reload_refused == 1
         for: 5m

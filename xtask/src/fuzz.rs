@@ -51,8 +51,23 @@ pub fn run(options: &Options) -> Result<()> {
 
 type Seeds = Vec<Vec<u8>>;
 
+/// For the target `links`: a lease as the client, one of each IP version by the relay, a PPP link and a call.
+const LINKS: [&str; 5] = [
+    "00 0a440009 350102 3604c6336402 330400000064, 01 02 00020001aa 00190029 000000010000000000000000 001a0019 0000006400000064 40 20010db8006800010000000000000000, 00 0a440009 350105 3604c6336402 330400000064",
+    "03 00000000 350103, 00 0a450009 350105 3604c6336402 330400000064, 03 0a450009 350107",
+    "04 03000001 0003000c 000000010000000000000000, 01 07 00020001aa 00030028 000000010000000000000000 00050018 20010db8006900000000000000000009 0000006400000064",
+    "05 c02101010004, 06 02, 05 8021 0101000a 030600000000, 05 c0210901000800000000",
+    "02 8008000000000002 8008000000090009, 02 800800000000000b 80080000000e0009, 02 800800000000000e",
+];
+
+/// Puts each step's length after its first octet.
+fn steps(text: &str) -> Vec<u8> {
+    let step = |step: Vec<u8>| [&[step[0], step.len() as u8 - 1], &step[1..]].concat();
+    text.split(',').map(octets).flat_map(step).collect()
+}
+
 /// Good inputs for each target to start from.
-fn seeds() -> Result<[(&'static str, Seeds); 6]> {
+fn seeds() -> Result<[(&'static str, Seeds); 7]> {
     let (tft, pco) = (
         "21 03 07 13 10c6336402ffffffff 3011 401389 5100010009",
         "80 c02308 01010008 0161 0162 80210a 0100000a 810600000000 000d00",
@@ -96,6 +111,7 @@ fn seeds() -> Result<[(&'static str, Seeds); 6]> {
     Ok([
         ("config", vec![fs::read(shell::workspace().join("docs/ggsn.toml"))?]),
         ("gtp", vec![life(0), life(1)]),
+        ("links", LINKS.map(steps).into()),
         ("packet", packets),
         ("pco", vec![octets(pco)]),
         ("radius", vec![octets(accept), octets("0506 00000001 1c06 00000001")]),

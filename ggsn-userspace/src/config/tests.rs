@@ -130,6 +130,33 @@ fn values_that_do_not_go_together_are_named() {
             "idle-timeout = '5'",
             "10: apn[0].idle-timeout: invalid type: string \"5\", expected a number, without",
         ),
+        ("dhcp = { mode = 'relay', servers = [] }", "10: apn[0].dhcp.servers: list 1 to 8"),
+        (
+            "dhcp = { mode = 'client', servers = '198.51.100.2', stateful = false }",
+            "10: apn[0].dhcp.stateful: only for",
+        ),
+        (
+            "ppp.mode = 'terminate'\ndhcp = { mode = 'relay', servers = '198.51.100.2' }",
+            "11: apn[0].dhcp.mode: PPP gives",
+        ),
+        ("ppp.mode = 'l2tp'", "10: apn[0].ppp.lns: list 1 to 8"),
+        (
+            "ppp = { mode = 'terminate', authentication = [] }",
+            "10: apn[0].ppp.authentication: would let no one in",
+        ),
+        ("domain = { table = 254, interface = 'a' }", "10: apn[0].domain.table: 0 and 253 to 255"),
+        (
+            "domain = { table = 7, interface = 'eth1' }",
+            "10: apn[0].domain.interface: must be neither Gn nor Gi",
+        ),
+        (
+            "domain = { table = 7, tunnel = 'gre', local = '198.51.100.1' }",
+            "10: apn[0].domain.remote: a tunnel needs it",
+        ),
+        (
+            "domain = { table = 7, interface = 'a' }\n[[apn]]\nname = 'b'\nipv4-pool = '10.45.0.0/16'\ndomain = { table = 7, interface = 'b' }",
+            "14: apn[1].domain.table: APN \"internet\" has it too",
+        ),
         ("mtu = 1000", "10: apn[0].mtu: must be 1280 to 9000"),
         ("dns = [\n'198.51.100.53',\n'dns.example']", "12: apn[0].dns[1]: \"dns.example\" is not"),
         ("[[apn]]\nname = 'Internet'", "11: apn[1].name: apn[0] has this name too"),

@@ -91,7 +91,7 @@ impl Interfaces {
     }
 
     /// What is wrong with the interfaces and the tunnels of the domains.
-    pub fn check_domains(&self, config: &Config, addresses: &[(u32, IpAddr)]) -> Result<()> {
+    fn check_domains(&self, config: &Config, addresses: &[(u32, IpAddr)]) -> Result<()> {
         for (apn, domain) in config.apns.iter().filter_map(|apn| Some((apn, apn.domain.as_ref()?)))
         {
             if let (Some(name), None) = (&domain.interface, self.of_domain(apn)) {

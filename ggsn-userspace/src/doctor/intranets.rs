@@ -14,9 +14,7 @@ use crate::{
 pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
     let (Patient { config, host, interfaces, .. }, mut hops) = (patient, Vec::new());
     let addresses = host.addresses().await.unwrap_or_default();
-    if let Err(why) = interfaces.check_domains(config, &addresses) {
-        found.add("domains", Level::Blocks, why);
-    }
+
     for apn in &config.apns {
         let mut routes = Vec::new();
         if let Some(domain) = &apn.domain {
@@ -30,7 +28,13 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
         }
         servers(patient, apn, &routes, found).await;
     }
-    if config.apns.iter().any(|apn| apn.domain.is_some()) {
+    // One that is missing is a finding of `links`.
+    let is_there = |apn: &ApnConfig| {
+        apn.domain
+            .as_ref()
+            .map(|own| own.interface.is_none() || interfaces.of_domain(apn).is_some())
+    };
+    if config.apns.iter().filter_map(is_there).min() == Some(true) {
         found.else_ok("domains", "each has its interface, or a route to the far end of its tunnel");
     }
     if config.apns.iter().any(|apn| servers_of(apn).next().is_some()) {

@@ -142,6 +142,27 @@ mod tests {
     }
 
     #[test]
+    fn a_store_of_format_1_is_converted_and_not_taken_for_damaged() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
+        let older =
+            "DROP TABLE tunnels; PRAGMA user_version = 1; INSERT INTO records VALUES (1, 'kept')";
+        database::Database::open(path).unwrap().connection.execute_batch(older).unwrap();
+        let (database, _) = store.inherit(&Config::example("")).unwrap();
+        let sql = "SELECT line, (SELECT count(*) FROM tunnels), user_version FROM records, pragma_user_version";
+        let found =
+            database.connection.query_row(sql, [], |row| <(String, u32, u32)>::try_from(row));
+        assert_eq!(found.unwrap(), ("kept".into(), 0, 2));
+        assert!(
+            fs::read_dir(path).unwrap().all(|file| !file
+                .unwrap()
+                .file_name()
+                .to_string_lossy()
+                .starts_with("damaged"))
+        );
+    }
+
+    #[test]
     fn wherever_a_crash_falls_the_readable_accounts_are_saved() {
         for steps in 0..4 {
             let directory = tempfile::tempdir().unwrap();

@@ -244,3 +244,50 @@ impl Message {
         format!("result {result}{}{}", error.unwrap_or_default(), words.unwrap_or_default())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ggsn_tests::gtp::octets;
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    #[test]
+    fn a_hidden_avp_is_read_with_the_secret_and_the_vector_before_it() {
+        // Made with Python's hashlib, after RFC 2661 4.3.
+        let hello = "800800000000 0006";
+        let (vector, hidden) = (
+            "800a00000024 01020304",
+            "c02200000007 af514a3c97d50f193845c6d94b34c8ef8c5abb01477c9625c758671a",
+        );
+        let read =
+            |text: String, secret| Message::decode(&octets(&text), &Secret::new(secret)).unwrap();
+        let whole = format!("{hello} {vector} {hidden}");
+        assert_eq!(
+            read(whole.clone(), "sesame").get(avp::HOST_NAME),
+            Some(&b"an LNS with a long name"[..])
+        );
+        assert!(
+            read(whole, "").is_unintelligible
+                && read(format!("{hello} {hidden}"), "sesame").is_unintelligible
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn what_is_encoded_is_decoded(
+            (is_control, is_numbered, [tunnel, call, ns, nr, kind]): (bool, bool, [u16; 5]),
+            avps in vec((1..=avp::SEQUENCING_REQUIRED, vec(any::<u8>(), 0..300)), 0..5),
+        ) {
+            let sequence = (is_control || is_numbered).then_some([ns, nr]);
+            let header = Header { is_control, tunnel: TunnelId(tunnel), call: CallId(call), sequence };
+            let message = Message { avps, ..Message::new(Kind(kind)) };
+            let datagram = header.encode(&[&message.encode()]);
+            let (read, body) = Header::decode(&datagram).unwrap();
+            prop_assert_eq!((read, Message::decode(body, &Secret::default())), (header, Some(message)));
+            prop_assert!(!is_control || Header::decode(&datagram[..datagram.len() - 1]).is_none());
+        }
+    }
+}

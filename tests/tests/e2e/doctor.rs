@@ -273,7 +273,7 @@ fn domains_and_their_servers() -> Result<()> {
     )?;
 
     let by_link = || apn("a", "domain = { table = 7, interface = 'acme', routers = '172.16.0.2' }");
-    check(by_link(), "blocks domains: the interface \"acme\"...does not exist")?;
+    check(by_link(), "blocks interfaces: the interface \"acme\"...does not exist")?;
     lab.gateway.script("ip link add acme type veth peer far \n ip link set acme up")?;
     check(by_link(), "blocks domains: acme...has no carrier")?;
     lab.gateway.run("ip link set far up")?;

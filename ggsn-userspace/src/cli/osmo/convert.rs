@@ -97,7 +97,7 @@ fn convert_apn(apn: &Apn, remarks: &mut Vec<Remark>) -> Option<String> {
     }
     lines.extend(apn.mtu.map(|mtu| format!("mtu = {mtu}")));
     lines.extend(apn.device.iter().map(|name| format!("tun-device = {}", quoted(name))));
-    lines.push("# As with osmo-ggsn, NAT and firewall rules apply. Without this key XDP forwards, past them and faster.".into());
+    lines.push("# As with osmo-ggsn, NAT and firewall rules apply. Without this key XDP forwards past them, and faster.".into());
     lines.push("egress = \"kernel\"".into());
     Some(lines.join("\n"))
 }

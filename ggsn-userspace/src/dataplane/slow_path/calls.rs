@@ -17,7 +17,7 @@ use ggsn_common::{
 };
 
 use super::{
-    Handled, SlowPath,
+    Handled, SlowPath, UserEvent,
     witness::{Arrival, imsi_of},
 };
 use crate::{
@@ -50,7 +50,7 @@ pub struct Calls {
 
 impl SlowPath {
     pub fn start_relaying(&self, slot: Slot, circuit: Circuit, socket: Arc<UdpSocket>) {
-        let (is_bare, is_numbered, next) = Default::default();
+        let (is_bare, (is_numbered, next)) = (circuit.is_bare.into(), Default::default());
         let call = Arc::new(Call { slot, circuit, socket, is_bare, is_numbered, next });
         let mut calls = self.calls.write().unwrap_or_else(PoisonError::into_inner);
         calls.by_number.insert(circuit.own, call.clone());
@@ -81,10 +81,11 @@ impl SlowPath {
         let Frame { is_bare, protocol, .. } = Frame::decode(frame).ok_or(Outcome::MalformedIp)?;
         // RFC 1661 6.6: LCP never has them compressed.
         let is_lcp = protocol == Protocol::LCP;
-        if is_lcp || !is_bare {
-            call.is_bare.store(is_bare, Relaxed);
-        }
         entry.police(tables, frame.len() as u16)?;
+        if (is_lcp || !is_bare) && call.is_bare.swap(is_bare, Relaxed) != is_bare {
+            // If it is lost, a restart forgets the form until the mobile's next LCP.
+            let _ = self.tell(UserEvent::Frame(slot, frame.into()));
+        }
         let (Circuit { socket, lns, remote: (tunnel, number), .. }, front) =
             (call.circuit, if is_bare { &ADDRESS_AND_CONTROL[..] } else { &[] });
         let sequence = call.is_numbered.load(Relaxed).then(|| [call.next.fetch_add(1, Relaxed), 0]);

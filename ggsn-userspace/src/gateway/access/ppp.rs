@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
-use ggsn_common::ids::Slot;
+use ggsn_common::{ids::Slot, ppp::ADDRESS_AND_CONTROL};
 
 use super::Access;
 use crate::{
@@ -50,11 +50,22 @@ impl Session {
 }
 
 impl Gateway {
-    /// Takes a frame with no IP packet from the context in `slot`.
+    /// Takes a frame with no IP packet from the context in `slot`. Of a relayed link, only one that
+    /// changes the form of its frames comes here.
     pub fn handle_frame(&mut self, now: Instant, slot: Slot, frame: &[u8]) {
-        if let Some(id) = self.context(slot).map(|(session, _)| session.first_charging_id) {
-            self.services.ppp.handle_frame(now, id, frame);
-            self.serve(now);
+        match self
+            .context(slot)
+            .map(|(session, _)| (session.access, session.first_charging_id, session.id))
+        {
+            Some((Access::L2tp, id, session)) => {
+                self.services.l2tp.set_bare(id, !frame.starts_with(&ADDRESS_AND_CONTROL));
+                self.touch(session);
+            }
+            Some((_, id, _)) => {
+                self.services.ppp.handle_frame(now, id, frame);
+                self.serve(now);
+            }
+            None => {}
         }
     }
 

@@ -3,7 +3,10 @@
 mod activation;
 mod authentication;
 mod books;
+mod calls;
 mod field;
+mod leases;
+mod links;
 mod model;
 mod paging;
 mod paths;
@@ -26,6 +29,8 @@ use ggsn_tests::{
 use self::books::Books;
 use super::*;
 use crate::{charging::Accountant, link::ServerDatagram, wire::l2tp::TunnelId};
+
+const QUIET: &str = "[gn]\npaths.echo-interval = 0";
 
 /// A gateway, and what its actions have made of the maps.
 struct Bench {
@@ -328,6 +333,21 @@ impl Bench {
         self.now = end;
         self.books.with(end, Accountant::handle_timeout);
         sent
+    }
+
+    /// Takes a datagram from a DHCP server or an LNS, and returns the GTP that it leads to.
+    fn hear(&mut self, datagram: &ServerDatagram) -> Vec<Message> {
+        self.gateway.handle_server(self.now, datagram);
+        self.settle().iter().map(|sent| Message::decode(&sent.payload)).collect()
+    }
+
+    fn slot_of(&self, context: &sgsn::Context) -> Slot {
+        self.gateway.geometry().slot_of(ggsn_common::ids::Teid(context.ggsn_data))
+    }
+
+    /// Why contexts have ended.
+    fn endings(&self) -> Vec<&'static str> {
+        self.gateway.counters.endings.keys().map(|ending| ending.name()).collect()
     }
 
     fn counted(&self, result: &str) -> u64 {

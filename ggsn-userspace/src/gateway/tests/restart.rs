@@ -5,8 +5,6 @@ use ggsn_tests::{
 
 use super::*;
 
-const QUIET: &str = "[gn]\npaths.echo-interval = 0";
-
 fn config(top: &str, more: &str) -> Arc<Config> {
     Config::example_with(&format!("{top}\n{QUIET}"), more).into()
 }

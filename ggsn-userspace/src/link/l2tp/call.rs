@@ -36,6 +36,7 @@ pub struct Call {
     pub tunnel: TunnelId,
     pub own: CallId,
     pub stage: Stage,
+    pub is_bare: bool,
 }
 
 pub enum Stage {
@@ -69,7 +70,10 @@ impl Lac {
         (msisdn, kbit): (Option<Msisdn>, Option<u32>),
     ) -> Result<(), Problem> {
         let stage = Stage::Placing(Box::new(Placing { msisdn, kbit, tried: 0, due: None }));
-        self.calls.insert(id, Call { apn, imsi, tunnel: TunnelId(0), own: CallId(0), stage });
+        self.calls.insert(
+            id,
+            Call { apn, imsi, tunnel: TunnelId(0), own: CallId(0), stage, is_bare: false },
+        );
         self.placing += 1;
         if self.placing > MAX_WAITING || self.place(now, id).is_none() {
             self.forget(now, id);
@@ -121,7 +125,7 @@ impl Lac {
 
     /// Sends the ICRQ. The tunnel is to be settled next.
     pub(super) fn ask(&mut self, now: Instant, id: ChargingId) {
-        let Some(Call { apn, imsi, tunnel, own, stage: Stage::Placing(placing) }) =
+        let Some(Call { apn, imsi, tunnel, own, stage: Stage::Placing(placing), .. }) =
             self.calls.get_mut(&id)
         else {
             return;

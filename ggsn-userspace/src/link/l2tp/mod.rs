@@ -70,6 +70,8 @@ pub struct Circuit {
     pub lns: SocketAddr,
     pub own: (TunnelId, CallId),
     pub remote: (TunnelId, CallId),
+    /// The mobile's LCP has no address and control fields.
+    pub is_bare: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -124,7 +126,7 @@ impl Lac {
     }
 
     pub fn circuit(&self, id: ChargingId) -> Option<Circuit> {
-        let &Call { tunnel: number, own, stage: Stage::Connected(remote), .. } =
+        let &Call { tunnel: number, own, stage: Stage::Connected(remote), is_bare, .. } =
             self.calls.get(&id)?
         else {
             return None;
@@ -135,7 +137,13 @@ impl Lac {
             lns: tunnel.peer,
             own: (number, own),
             remote: (tunnel.channel.remote, remote),
+            is_bare,
         })
+    }
+
+    /// Only for the store: the slow path has seen it first.
+    pub fn set_bare(&mut self, id: ChargingId, is_bare: bool) {
+        self.calls.get_mut(&id).into_iter().for_each(|call| call.is_bare = is_bare);
     }
 
     /// Those that tunnels use.

@@ -38,6 +38,7 @@ pub struct SavedCall {
     tunnel: TunnelId,
     own: CallId,
     remote: CallId,
+    is_bare: bool,
 }
 
 impl Lac {
@@ -61,11 +62,12 @@ impl Lac {
     }
 
     pub fn save_call(&self, id: ChargingId) -> Option<SavedCall> {
-        let &Call { tunnel, own, stage: Stage::Connected(remote), .. } = self.calls.get(&id)?
+        let &Call { tunnel, own, stage: Stage::Connected(remote), is_bare, .. } =
+            self.calls.get(&id)?
         else {
             return None;
         };
-        Some(SavedCall { tunnel, own, remote })
+        Some(SavedCall { tunnel, own, remote, is_bare })
     }
 
     /// It is dropped if the config has no socket for it now.
@@ -96,14 +98,15 @@ impl Lac {
         &mut self,
         id: ChargingId,
         (apn, imsi): (ApnId, Imsi),
-        SavedCall { tunnel, own, remote }: SavedCall,
+        SavedCall { tunnel, own, remote, is_bare }: SavedCall,
     ) -> bool {
         let Some(open) = self.tunnels.get_mut(&tunnel).filter(|open| open.apn == apn) else {
             return false;
         };
         open.calls.insert(own, id);
         open.deadline = None;
-        self.calls.insert(id, Call { apn, imsi, tunnel, own, stage: Stage::Connected(remote) });
+        self.calls
+            .insert(id, Call { apn, imsi, tunnel, own, stage: Stage::Connected(remote), is_bare });
         true
     }
 }

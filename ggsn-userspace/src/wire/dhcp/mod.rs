@@ -45,3 +45,60 @@ impl<Code: Copy + PartialEq> Options<Code> {
         first
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ipnet::Ipv6Net;
+    use proptest::{
+        collection::{btree_map, vec},
+        prelude::*,
+    };
+
+    use super::*;
+
+    #[test]
+    fn options_in_the_name_fields_are_joined_in_the_order_of_rfc_3396() {
+        let mut message = v4::Message::request(v4::Kind::ACK, 1, [2; 6].into());
+        message.options.put(v4::option::MESSAGE, "a");
+        message.options.put(v4::option::OVERLOAD, [3]);
+        message.names[..3].copy_from_slice(&[v4::option::MESSAGE, 1, b'c']);
+        message.names[64..67].copy_from_slice(&[v4::option::MESSAGE, 1, b'b']);
+        let read = v4::Message::decode(&message.encode()).unwrap();
+        assert_eq!(
+            (read.options.get(v4::option::MESSAGE), read.names),
+            (Some(&b"abc"[..]), [0; _])
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn what_is_encoded_in_dhcpv4_is_decoded(
+            (kind, xid, mac, yours): (u8, u32, [u8; 6], [u8; 4]),
+            options in btree_map(54..255u8, vec(any::<u8>(), 0..600), 0..4),
+        ) {
+            let mut message = v4::Message { yours: yours.into(), ..v4::Message::request(v4::Kind(kind), xid, mac.into()) };
+            message.options.0.extend(options);
+            prop_assert_eq!(v4::Message::decode(&message.encode()), Some(message));
+        }
+
+        #[test]
+        fn what_is_encoded_in_dhcpv6_is_decoded(
+            (is_delegation, address, [id, valid, renew, rebind]): (bool, [u8; 16], [u32; 4]),
+            (kind, xid, len) in (1..=11u8, 0..1u32 << 24, 0..=64u8),
+            others in vec((26..999u16, vec(any::<u8>(), 0..40)), 0..4),
+        ) {
+            let prefix = Ipv6Net::new_assert(address.into(), if is_delegation { len } else { 128 }).trunc();
+            let leases = vec![(prefix, Times { valid, renew, rebind })];
+            let association = v6::Association { is_delegation, id, leases, failure: Some(v6::Status(2, "none".into())) };
+            let mut message = v6::Message { kind: v6::Kind(kind), xid, options: Options(others.clone()) };
+            message.put(&association);
+            let (kind, link) = (v6::Kind::RELAY_REPLY, address.into());
+            let relayed = v6::Relayed { kind, link, peer: link, options: Options(others), message };
+            let octets = relayed.encode();
+            prop_assert_eq!(relayed.message.associations(), Some(vec![association]));
+            prop_assert_eq!((v6::Relayed::decode(&octets), v6::Relayed::decode(&octets[..octets.len() - 1])), (Some(relayed), None));
+        }
+    }
+}

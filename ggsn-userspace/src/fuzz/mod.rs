@@ -1,6 +1,8 @@
 //! The bodies of the targets in `fuzz`: every parser that we wrote, with the code that it feeds.
 //! None may panic, whatever the input.
 
+mod links;
+
 use std::{
     net::SocketAddr,
     sync::{Arc, LazyLock},
@@ -16,6 +18,7 @@ use ggsn_common::{
     octets::Span,
 };
 use jiff::Timestamp;
+pub use links::links;
 
 use crate::{
     aaa::radius::{Arrival, Client, Output, Radius},
@@ -40,13 +43,25 @@ static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
         gn = { interface = 'gn', address = '192.0.2.1' }\ngi.interface = 'gi'
         [[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/29'\nipv6-pool = '2001:db8:45::/62'\ndns = '198.51.100.53'
         [[apn]]\nname = 'aaa'\nipv4-pool = '10.46.0.0/29'\nexternal-prefixes = ['10.67.0.0/24', '2001:db8:67::/48']
-        radius = { auth = [{ address = '198.51.100.2:1812', secret = 's' }], disconnect-listen = '198.51.100.1:3799' }";
+        radius = { auth = [{ address = '198.51.100.2:1812', secret = 's' }], disconnect-listen = '198.51.100.1:3799' }
+        [[apn]]\nname = 'cli'\nexternal-prefixes = ['10.68.0.0/24', '2001:db8:68::/48']\nppp.mode = 'terminate'
+        dhcp = { mode = 'client', servers = ['198.51.100.2', '2001:db8::2'], relay-address = ['198.51.100.1', '2001:db8::1'] }
+        [[apn]]\nname = 'rel'\nexternal-prefixes = ['10.69.0.0/24', '2001:db8:69::/48']\nppp = { mode = 'l2tp', lns = { address = '198.51.100.2:1701' } }
+        dhcp = { mode = 'relay', servers = ['198.51.100.2', '2001:db8::2'], relay-address = ['198.51.100.1', '2001:db8::1'] }";
     Config::parse(text, "fuzz".as_ref()).expect("it is valid").into()
 });
 
-/// A Create for an IPv4v6 context on the APN `aaa`.
-const CREATE: &str = "32100046000000000001000002000101000000 00f1 1000000001 1100000002 1405 800002f18d 83000403616161 \
-    850004c0000202 850004c0000202 87000c020b921f7396000074fbffff";
+/// For an APN of three letters.
+fn create(nsapi: u8, pdp_type: &str, apn: &str) -> Vec<u8> {
+    let text = format!(
+        "3210000000000000 00{nsapi:02x}0000 0200010100000000f1 10000000{nsapi:02x} 1100000002 14{nsapi:02x} 800002{pdp_type} 83000403{} \
+         850004c0000202 850004c0000202 87000c020b921f7396000074fbffff",
+        hex::encode(apn)
+    );
+    let mut create = hex::decode(text.replace(' ', "")).expect("it is hexadecimal");
+    create[3] = create.len() as u8 - 8;
+    create
+}
 
 struct Idle;
 
@@ -96,9 +111,14 @@ pub fn gtp(mut input: &[u8]) {
         now += Duration::from_secs((port >> 2).into());
         receive(&mut first, now, Port::ALL[usize::from(port & 3)], payload);
     }
+    restart(first, now);
+}
+
+fn restart(mut first: Gateway, now: Instant) {
     let epoch = Epoch(now, Stamp(1 << 40));
     let changes = first.take_changes(now, epoch);
     let mut sessions = Legacy::default();
+    sessions.tunnels.extend(changes.tunnels.into_iter().filter_map(|(_, tunnel)| tunnel));
     for session in changes.sessions.into_iter().filter_map(|(_, session)| session) {
         sessions.add(&postcard::to_stdvec(&session).unwrap()).unwrap();
     }
@@ -158,10 +178,9 @@ pub fn radius(input: &[u8]) {
     let (mut gateway, client) =
         (gateway(Geometry::new(4)), Client::new(CONFIG.clone(), "host".into(), [0; 32], |_| None));
     let mut radius = Radius::new(CONFIG.clone(), client);
-    let mut create = hex::decode(CREATE.replace(' ', "")).expect("it is hexadecimal");
-    create[3] = create.len() as u8 - 8;
+
     let Some(Action::Authenticate(question)) =
-        receive(&mut gateway, now, Port::Control, create).pop()
+        receive(&mut gateway, now, Port::Control, create(5, "f18d", "aaa")).pop()
     else {
         panic!("no question")
     };
@@ -203,7 +222,7 @@ mod tests {
 
         #[test]
         fn no_target_fails_its_own_checks(input in vec(prop_oneof![0..9u8, any::<u8>()], 0..24)) {
-            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config];
+            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config, super::links];
             targets.iter().for_each(|target| target(&input));
         }
     }

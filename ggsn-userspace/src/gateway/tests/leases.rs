@@ -1,0 +1,166 @@
+//! DHCP in both modes, against a server that does as each test says.
+
+use ggsn_tests::{gtp::ie, sgsn::IPV4};
+use proptest::{collection::vec, prelude::*};
+
+use super::*;
+use crate::wire::{
+    dhcp::v4::{self, Kind, option},
+    udp,
+};
+
+const ADDRESS: [u8; 4] = [10, 67, 0, 9];
+
+fn bench(mode: &str) -> Bench {
+    let apn = format!(
+        "[[apn]]\nname = 'leased'\nexternal-prefixes = '10.67.0.0/24'\ngateway-address = '10.67.0.1'
+        charging = {{}}\ndhcp = {{ mode = '{mode}', servers = '198.51.100.2' }}"
+    );
+    Bench::new(QUIET, &apn)
+}
+
+fn read(datagram: &ServerDatagram) -> v4::Message {
+    v4::Message::decode(&datagram.payload).unwrap()
+}
+
+impl Bench {
+    fn leased_request(&self, n: u32) -> Message {
+        self.sgsn.create_request(1, n, IPV4).with(ie::APN, gtp::apn("leased"))
+    }
+
+    /// Answers `asked` with a lease of 100 seconds.
+    fn serve(&mut self, asked: &ServerDatagram, kind: Kind, address: [u8; 4]) -> Vec<Message> {
+        let mut answer = v4::Message { is_reply: true, yours: address.into(), ..read(asked) };
+        answer.options.0 = vec![(option::MESSAGE_TYPE, vec![kind.0])];
+        answer.options.put(option::SERVER_ID, [198, 51, 100, 2]);
+        answer.options.put(option::LEASE_TIME, 100u32.to_be_bytes());
+        self.hear(&ServerDatagram { payload: answer.encode(), ..asked.clone() })
+    }
+
+    fn serve_latest(&mut self, kind: Kind, address: [u8; 4]) -> Vec<Message> {
+        let asked = self.to_servers.pop().expect("nothing was asked");
+        self.serve(&asked, kind, address)
+    }
+
+    /// The cause of the response.
+    fn lease(&mut self, n: u32, last_word: Kind, address: [u8; 4]) -> u8 {
+        assert_eq!(self.send(1, self.leased_request(n).encode()), None);
+        self.serve_latest(Kind::OFFER, address);
+        self.serve_latest(last_word, address)[0].cause()
+    }
+
+    fn released(&self) -> Vec<[u8; 4]> {
+        let releases = self.to_servers.iter().map(read).filter(|sent| sent.kind() == Kind::RELEASE);
+        releases.map(|sent| sent.client.octets()).collect()
+    }
+
+    /// From the mobile's own client, which says that it has `own`.
+    fn say(&mut self, context: &sgsn::Context, kind: Kind, own: [u8; 4]) {
+        let message =
+            v4::Message { client: own.into(), ..v4::Message::request(kind, 7, [2; 6].into()) };
+        let (from, to) = ((own, 68).into(), ([255; 4], 67).into());
+        let packet = udp::Datagram { from, to, payload: &message.encode() }.encode();
+        self.gateway.handle_link_packet(self.now, self.slot_of(context), &packet);
+        self.settle();
+    }
+}
+
+#[test]
+fn a_lease_is_renewed_at_half_time_and_its_end_is_the_contexts() {
+    for (answer, ending, released) in [
+        (None, "lease-expired", vec![]),
+        (Some((Kind::NAK, [0; 4])), "lease-refused", vec![]),
+        (Some((Kind::ACK, [10, 67, 0, 10])), "lease-changed", vec![[10, 67, 0, 10], ADDRESS]),
+    ] {
+        let mut bench = bench("client");
+        assert_eq!(bench.lease(1, Kind::ACK, ADDRESS), 128);
+        bench.pass(Duration::from_millis(49_900));
+        assert_eq!(bench.to_servers, []);
+        bench.pass(Duration::from_millis(200));
+        bench.serve_latest(Kind::ACK, ADDRESS);
+
+        bench.crash(bench.gateway.config.clone());
+        bench.pass(Duration::from_secs(99));
+        assert_eq!(
+            (bench.installed.len(), read(&bench.to_servers[0]).client.octets()),
+            (1, ADDRESS)
+        );
+        answer.map(|(kind, address)| bench.serve_latest(kind, address));
+        bench.pass(Duration::from_secs(2));
+        assert_eq!((bench.endings(), bench.released()), (vec![ending], released));
+        assert_eq!(bench.requests[0].payload[1], gtp::DELETE);
+        assert_eq!(bench.lease(2, Kind::ACK, ADDRESS), 128);
+    }
+}
+
+#[test]
+fn what_a_server_may_not_give_is_refused_and_given_back() {
+    let mut bench = bench("client");
+    assert_eq!(bench.lease(1, Kind::NAK, ADDRESS), 211);
+    assert_eq!(bench.lease(1, Kind::ACK, [10, 67, 0, 1]), 220);
+    assert_eq!(bench.released(), [[10, 67, 0, 1]]);
+    bench.send(1, bench.leased_request(1).encode());
+    assert_eq!(bench.serve_latest(Kind::OFFER, [10, 45, 0, 9])[0].cause(), 220);
+
+    // The acknowledgement is lost.
+    bench.to_servers.clear();
+    bench.send(1, bench.leased_request(1).encode());
+    bench.serve_latest(Kind::OFFER, ADDRESS);
+    assert_eq!(Message::decode(&bench.pass(Duration::from_secs(7))[0].payload).cause(), 199);
+    assert_eq!((bench.released(), bench.installed.len()), (vec![ADDRESS], 0));
+}
+
+#[test]
+fn a_relayed_mobile_gets_its_address_by_an_update_and_gives_up_only_its_own() {
+    let mut bench = bench("relay");
+    let [owner, other] = [1, 2].map(|n| bench.activate(&bench.leased_request(n)));
+    assert_eq!((owner.v4().octets(), bench.reachable.len(), bench.accounts.len()), ([0; 4], 0, 0));
+    bench.say(&owner, Kind::REQUEST, [0; 4]);
+    let update = &bench.serve_latest(Kind::ACK, ADDRESS)[0];
+    assert_eq!(
+        (update.kind, &update.get(ie::END_USER_ADDRESS).unwrap()[2..]),
+        (gtp::UPDATE, &ADDRESS[..])
+    );
+    assert_eq!((bench.reachable.len(), bench.accounts.len()), (1, 1));
+
+    bench.crash(bench.gateway.config.clone());
+    [Kind::RELEASE, Kind::REQUEST, Kind::DECLINE]
+        .into_iter()
+        .for_each(|kind| bench.say(&other, kind, ADDRESS));
+    assert_eq!(bench.to_servers, []);
+    bench.say(&owner, Kind::RELEASE, ADDRESS);
+    assert_eq!(
+        (bench.endings(), bench.released(), bench.reachable.len()),
+        (vec!["lease-released"], vec![ADDRESS], 0)
+    );
+}
+
+proptest! {
+    #![proptest_config(crate::seeded())]
+
+    /// The bench checks that no two sessions have one address.
+    #[test]
+    fn no_order_of_answers_leaves_anything_behind(
+        is_relay: bool,
+        steps in vec((0..8u8, 0..3u32, 0..4u8), 0..60),
+    ) {
+        let (mut bench, mut contexts) = (bench(if is_relay { "relay" } else { "client" }), Vec::new());
+        for (step, n, last) in steps {
+            let asked = bench.to_servers.iter().rev().nth(n as usize).cloned();
+            match (step, asked, contexts.iter().rev().nth(n as usize)) {
+                (0, ..) if is_relay => contexts.push(bench.activate(&bench.leased_request(n))),
+                (0, ..) => drop(bench.send(1, bench.leased_request(n).encode())),
+                (1..=3, Some(asked), _) => drop(bench.serve(&asked, [Kind::OFFER, Kind::ACK, Kind::NAK][usize::from(step) - 1], [10, 67, 0, last])),
+                (4, ..) => drop(bench.pass(Duration::from_secs(u64::from(last).pow(4)))),
+                (5, ..) if last == 0 => drop(bench.crash(bench.gateway.config.clone())),
+                (6, _, Some(context)) => bench.say(context, Kind::REQUEST, [0; 4]),
+                (7, _, Some(context)) => bench.say(context, Kind::RELEASE, [10, 67, 0, last]),
+                _ => {}
+            }
+        }
+        bench.pass(Duration::from_secs(200));
+        prop_assert!(bench.reachable.is_empty() && bench.accounts.is_empty());
+        prop_assert!(is_relay || bench.stored.is_empty());
+        prop_assert_eq!(bench.gateway.services.dhcp.poll_timeout(), None);
+    }
+}
