@@ -36,25 +36,30 @@ use crate::{
     verdict,
 };
 
-/// The first four octets of each frame in the conduit. The domain and the TUN device follow.
-const MAGIC: u32 = 0x0267_6773;
+/// The first eight octets of each frame in the conduit. The index of the TUN device follows.
+const MAGIC: u64 = 0x0267_6773_0000_0000;
 
 #[inline(always)]
 pub fn write_header(
     frame: &mut Frame<impl Hook>,
-    (device, domain): (u32, Domain),
+    device: u32,
     family: Family,
 ) -> Result<(), Outcome> {
-    let front = (u64::from(MAGIC) << 32 | u64::from(domain.0)).to_be();
-    link::write_addresses(frame, NextHop { front, rest: device, mtu: 0 })?;
+    link::write_addresses(frame, NextHop { front: MAGIC.to_be(), rest: device, mtu: 0 })?;
     link::write_type(frame, EthHdr::LEN, family)
 }
 
 #[inline(always)]
-fn read_header(frame: &Frame<Tc>) -> Option<(u32, Domain)> {
+fn read_header(frame: &Frame<Tc>) -> Option<u32> {
     let header: &Window<12> = frame.at(0)?;
-    (header.u32::<0>() == MAGIC.to_be())
-        .then(|| (header.u32::<8>(), Domain(u32::from_be(header.u32::<4>()))))
+    (header.u64::<0>() == MAGIC.to_be()).then(|| header.u32::<8>())
+}
+
+/// The frame cannot say it: the program of an earlier run, with other numbers, may have written that.
+#[inline(always)]
+fn domain_of(device: u32) -> Option<Domain> {
+    let apn = maps::intake(&Intake::device(device))?;
+    Some(Domain::of(apn, maps::outlet(Domain::of(apn, true))?.device != 0))
 }
 
 #[inline(always)]
@@ -66,7 +71,7 @@ fn redirect(device: u32, flags: u64) -> i32 {
 #[classifier]
 pub fn ggsn_inject(context: TcContext) -> i32 {
     read_header(&Frame::<Tc>::enter(context.skb.skb))
-        .map_or(TC_ACT_SHOT, |(device, _)| redirect(device, BPF_F_INGRESS.into()))
+        .map_or(TC_ACT_SHOT, |device| redirect(device, BPF_F_INGRESS.into()))
 }
 
 #[classifier]
@@ -86,27 +91,27 @@ fn divert(frame: &mut Frame<Tc>) -> Option<i32> {
     if near == 0 || ingress_ifindex == far {
         return None;
     }
-    let apn = maps::intake(&Intake::device(ifindex))?;
-    let is_private = maps::outlet(Domain::of(apn, true))?.device != 0;
     // SAFETY: the context is the kernel's, and `&mut` ends all references to the frame.
     if unsafe { call4::<SKB_CHANGE_HEAD>(frame.context::<()>() as usize, EthHdr::LEN, 0, 0) } as i32
         != 0
     {
         return None;
     }
-    let written = write_header(frame, (ifindex, Domain::of(apn, is_private)), family);
+    let written = write_header(frame, ifindex, family);
     Some(if written.is_ok() { redirect(near, 0) } else { TC_ACT_SHOT })
 }
 
 #[classifier]
 pub fn ggsn_tunnel(context: TcContext) -> i32 {
     let mut frame = Frame::<Tc>::enter(context.skb.skb);
-    let (Some((device, domain)), Some(family)) =
+    let (Some(device), Some(family)) =
         (read_header(&frame), link::family_before(&frame, EthHdr::LEN))
     else {
         return TC_ACT_SHOT;
     };
-    let handled = downlink::handle(&mut frame, EthHdr::LEN, (domain, family));
+    let handled = domain_of(device)
+        .ok_or(Outcome::OtherTraffic)
+        .and_then(|domain| downlink::handle(&mut frame, EthHdr::LEN, (domain, family)));
     match verdict::note(&frame, handled.err().unwrap_or(Outcome::Downlink), handled.is_ok()) {
         Some(Action::Forward) => redirect(Link::gn_from::<Tc>().port(), 0),
         Some(Action::Pass) => redirect(device, 0),

@@ -129,7 +129,7 @@ fn rewrite(
     if rules.kernel_egress {
         Maps.board().filter(|board| board.has_conduit.get() != 0).ok_or(Outcome::KernelEgress)?;
         frame.resize(start as i32 - EthHdr::LEN as i32, EthHdr::LEN + usize::from(len))?;
-        conduit::write_header(frame, (rules.ifindex, entry.identity.domain()), family)?;
+        conduit::write_header(frame, rules.ifindex, family)?;
         return Ok(CONDUIT_ROW << 16 | EthHdr::LEN as u32);
     }
     // A reload may have changed the egress just now.

@@ -27,7 +27,9 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
     loop {}
 }
 
+// The macro wraps each in a function. Unless that takes it in, its frame costs 32 octets of the stack.
 #[xdp(frags)]
+#[inline(always)]
 pub fn ggsn(context: XdpContext) -> u32 {
     let mut frame = Frame::<Xdp>::enter(context.ctx);
     let handled = handle(&mut frame);
@@ -36,6 +38,7 @@ pub fn ggsn(context: XdpContext) -> u32 {
 
 /// For the G-PDUs that [`ggsn`] has handed to this CPU.
 #[xdp(frags, map = "cpumap")]
+#[inline(always)]
 pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
     let mut frame = Frame::<Xdp>::enter(context.ctx);
     maps::count::<Xdp>(Outcome::CpuQueueFull);

@@ -91,6 +91,16 @@ impl Facts {
             && (self.ipv4, self.ipv6, &self.origin) == (other.ipv4, other.ipv6, &other.origin)
     }
 
+    /// Whether it has an address or a prefix that `later` has not.
+    pub fn loses_address_to(&self, later: &Self) -> bool {
+        fn is_lost<T: PartialEq>(own: Option<T>, later: Option<T>) -> bool {
+            own.is_some() && own != later
+        }
+        is_lost(self.ipv4, later.ipv4)
+            || is_lost(self.ipv6, later.ipv6)
+            || is_lost(self.delegated_prefix(), later.delegated_prefix())
+    }
+
     pub fn ipv6_prefix(&self) -> Option<Ipv6Net> {
         self.ipv6.map(link_prefix)
     }

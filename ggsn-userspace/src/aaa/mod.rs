@@ -10,4 +10,4 @@ mod verdict;
 pub use facts::{Facts, Origin, Relayed};
 pub use order::{Command, Order, Target};
 pub use usage::{Report, Status, Termination, Volume, Volumes};
-pub use verdict::{Authorization, Challenge, Denial, Question, Terms, Verdict};
+pub use verdict::{Authorization, Challenge, Denial, Question, Round, Terms, Verdict};

@@ -21,7 +21,7 @@ pub struct Question {
     pub facts: Facts,
     pub proof: Proof,
     /// From the server's last [`Challenge`].
-    pub state: Option<Vec<u8>>,
+    pub state: Option<Round>,
 }
 
 pub type Verdict = Result<Box<Authorization>, Denial>;
@@ -45,10 +45,18 @@ pub enum Denial {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Challenge {
-    /// To be sent back.
-    pub state: Option<Vec<u8>>,
+    pub state: Round,
     /// What the mobile is to be asked, if the server cares.
     pub value: Option<Vec<u8>>,
+}
+
+/// What ties the answer to a challenge to the server that has sent it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Round {
+    /// Its place in the list.
+    pub server: u8,
+    /// To be sent back.
+    pub state: Option<Vec<u8>>,
 }
 
 /// What a server may set at the start, and change later. `None` leaves a value as it is.

@@ -189,7 +189,9 @@ impl Accountant {
             open.read(present);
             let container = |facts| Container::new(facts, present.time, Volumes::default());
             let containers = open.account.draft.as_ref().map_or(0, |draft| draft.containers.len());
-            if container(&open.account.facts) != container(&facts) {
+            if open.account.facts.loses_address_to(&facts) && !self.is_paused {
+                self.close_record(present, &mut open, "address-change".into(), false);
+            } else if container(&open.account.facts) != container(&facts) {
                 match containers + 1 < MAX_CONTAINERS {
                     true => open.account.close_container(),
                     false if self.is_paused => {}

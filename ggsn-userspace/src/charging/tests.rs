@@ -128,7 +128,8 @@ fn an_account_of_format_1_is_closed_into_a_record_of_version_1() {
         r#"{"version":1,"sequence":9,"ggsn_address":"192.0.2.1","charging_id":7,"session_id":"C000020100000007","#,
         r#""imsi":"001010000000701","msisdn":"1555","imei":null,"user_name":"a","nsapi":5,"apn":"internet","#,
         r#""selection_mode":"verified","charging_characteristics":"0800","pdp_type":"ipv4","ipv4":"10.45.0.2","#,
-        r#""ipv6_prefix":null,"static_address":false,"record_number":2,"opened":"2026-01-01T00:00:01Z","#,
+        r#""ipv6_prefix":null,"ipv6_address":null,"delegated_prefix":null,"static_address":false,"#,
+        r#""record_number":2,"opened":"2026-01-01T00:00:01Z","#,
         r#""closed":"2026-01-01T00:00:03Z","duration_ms":2000,"cause":"deleted","final":true,"#,
         &format!(r#"{used},"sgsn_addresses":["192.0.2.2"],"#),
         &format!(

@@ -248,6 +248,19 @@ impl ApnConfig {
         radius.flatten().map(|server| server.address.ip()).chain(lns).chain(dhcp).chain(remote)
     }
 
+    /// Those that the host is told to send from for it.
+    pub fn own_addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let relays =
+            [Family::V4, Family::V6].into_iter().filter_map(|family| self.relay_address(family));
+        let nas = self.radius.as_ref().and_then(|radius| radius.nas_address);
+        self.gateway_address
+            .iter()
+            .copied()
+            .chain(relays)
+            .chain(nas)
+            .chain(self.l2tp_sockets().map(|own| own.ip()))
+    }
+
     pub fn min_mtu(&self) -> u16 {
         if self.routes(Family::V6) { Self::MIN_IPV6_MTU } else { Self::MIN_IPV4_MTU }
     }

@@ -168,6 +168,11 @@ impl PppConfig {
 }
 
 impl ApnConfig {
+    /// The gateway's own, toward each LNS.
+    pub fn l2tp_sockets(&self) -> impl Iterator<Item = SocketAddr> {
+        self.ppp.iter().flat_map(|ppp| ppp.lns.iter().map(|lns| ppp.local_toward(lns.address)))
+    }
+
     pub fn ppp_in(&self, mode: PppMode) -> Option<&PppConfig> {
         self.ppp.as_ref().filter(|ppp| ppp.mode == mode)
     }

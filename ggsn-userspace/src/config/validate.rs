@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    net::IpAddr,
+    net::{IpAddr, SocketAddr},
 };
 
 use ggsn_common::{
@@ -75,6 +75,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         apn.radius.iter().try_for_each(|radius| radius.check(&format!("{key}.radius")))?;
         apn.dhcp.iter().try_for_each(|dhcp| dhcp.check(apn, &format!("{key}.dhcp")))?;
         apn.ppp.iter().try_for_each(|ppp| ppp.check(apn, &format!("{key}.ppp")))?;
+        check_local_address(config, apn, &key)?;
         let earlier = &config.apns[..index];
         apn.domain
             .iter()
@@ -86,6 +87,24 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         require!(known, "default-apn", "no [[apn]] is named \"{name}\"");
     }
     check_prefixes(config)
+}
+
+/// Linux binds a port either on all addresses, or on some.
+fn check_local_address(config: &Config, apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
+    for own in apn.l2tp_sockets().filter(|own| !own.ip().is_unspecified()) {
+        let clashes = |other: SocketAddr| {
+            other.ip().is_unspecified()
+                && (other.is_ipv4(), other.port()) == (own.is_ipv4(), own.port())
+        };
+        let other = config.apns.iter().find(|other| other.l2tp_sockets().any(clashes));
+        require!(
+            other.is_none(),
+            format!("{key}.ppp.local-address"),
+            "APN \"{}\" has this port on all addresses; give it a local-address too",
+            other.map_or("", |other| other.name.as_str())
+        );
+    }
+    Ok(())
 }
 
 fn check_gn(gn: &Gn) -> Result<(), Invalid> {

@@ -173,14 +173,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
         totalling: Default::default(),
     });
     let (file, running) = (config.clone(), config.clone());
-    let reloader = Reloader {
-        api: api.clone(),
-        host: host.clone(),
-        core: changer,
-        file,
-        interfaces: interfaces.clone(),
-        running,
-    };
+    let reloader = Reloader { api: api.clone(), host: host.clone(), core: changer, file, running };
 
     let mut tasks = JoinSet::new();
     dataplane.spawn(&mut tasks);

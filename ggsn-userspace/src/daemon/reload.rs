@@ -68,9 +68,8 @@ pub struct Reloader {
     pub api: Arc<Api>,
     pub host: Host,
     pub core: mpsc::Sender<Change>,
-    /// The file as it was last taken up, and the host as it was then.
+    /// The file as it was last taken up.
     pub file: Arc<Config>,
-    pub interfaces: Arc<Interfaces>,
     pub running: Arc<Config>,
 }
 
@@ -87,13 +86,18 @@ impl Reloader {
                 Some(request) = requests.recv() => drop(request.send(self.reload().await)),
                 _ = hangups.recv() => drop(self.reload().await),
                 () = tokio::time::sleep(TIDYING), if self.running.has_remnants() => {
-                    let tidied = self.apply(self.file.clone(), self.interfaces.clone()).await;
+                    let tidied = self.tidy().await;
                     if let (Err(why), false) = (&tidied, std::mem::replace(&mut has_warned, tidied.is_err())) {
                         warn!("what the last reload has removed cannot go yet: {why:#}");
                     }
                 }
             }
         }
+    }
+
+    async fn tidy(&mut self) -> Result<()> {
+        let interfaces = Interfaces::find(&self.file, &self.host).await?;
+        self.apply(self.file.clone(), interfaces.into()).await
     }
 
     async fn reload(&mut self) -> Result<Reloaded, String> {
@@ -162,12 +166,7 @@ impl Reloader {
 
     async fn apply(&mut self, file: Arc<Config>, interfaces: Arc<Interfaces>) -> Result<()> {
         let (result, changed) = oneshot::channel();
-        let change = Change {
-            file: file.clone(),
-            interfaces: interfaces.clone(),
-            api: self.api.clone(),
-            result,
-        };
+        let change = Change { file: file.clone(), interfaces, api: self.api.clone(), result };
         let _ = self.core.send(change).await;
         let (running, obsolete) = changed.await.ok().context("the gateway is stopping")??;
         for (_, apn) in self.running.numbered_apns().filter(|&(id, apn)| {
@@ -175,7 +174,7 @@ impl Reloader {
         }) {
             info!(apn = %apn.name, "the APN has had its last context, and is gone");
         }
-        (self.file, self.interfaces, self.running) = (file, interfaces, running);
+        (self.file, self.running) = (file, running);
         self.api.dataplane.delete(obsolete).await;
         Ok(())
     }

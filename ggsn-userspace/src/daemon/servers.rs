@@ -58,9 +58,7 @@ fn wanted(config: &Config) -> impl Iterator<Item = (SocketAddr, Service)> {
         let relays = [Family::V4, Family::V6].into_iter().filter_map(|family| {
             Some((apn.relay_address(family)?, dhcp_server_port(family)).into())
         });
-        let tunnels =
-            apn.ppp.iter().flat_map(|ppp| ppp.lns.iter().map(|lns| ppp.local_toward(lns.address)));
-        relays.map(|at| (at, Service::Dhcp)).chain(tunnels.map(|at| (at, Service::L2tp)))
+        relays.map(|at| (at, Service::Dhcp)).chain(apn.l2tp_sockets().map(|at| (at, Service::L2tp)))
     })
 }
 
@@ -86,7 +84,7 @@ impl ServerSockets {
                 let cure = match (error.kind(), service) {
                     (io::ErrorKind::PermissionDenied, _) => "grant CAP_NET_BIND_SERVICE",
                     (_, Service::Dhcp) => "give the APN another relay-address or gateway-address",
-                    (_, Service::L2tp) => "give [apn.ppp] another local-address",
+                    (_, Service::L2tp) => "give [apn.ppp] another local-address; to go from 0.0.0.0 to an address on the same port, or back, needs a restart",
                 };
                 anyhow!("cannot listen on UDP port {own}: {error}; {cure}")
             })?;

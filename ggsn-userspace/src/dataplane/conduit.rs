@@ -47,12 +47,12 @@ impl Dataplane {
         }
         if !is_open {
             let board = self.tables.board();
+            let was_open = board.conduit[0].get() != 0;
             board.conduit.iter().chain([&board.has_conduit]).for_each(|word| word.set(0));
-            // One that this run has used stays: packets that are billed may be in it.
+            // One that was in use until now stays: packets that are billed may be in it.
             let [near, _] = tun::conduit_names(config);
-            if let Some(device) = interfaces
-                .named(&near)
-                .filter(|device| tun::belongs_to(device, owner) && self.xdp.is_none())
+            if let Some(device) =
+                interfaces.named(&near).filter(|device| tun::belongs_to(device, owner) && !was_open)
             {
                 let _ = self.host.delete_interface(device.index).await;
             }

@@ -17,7 +17,7 @@ use rtnetlink::{
             LinkMessage, LinkXdp,
         },
         neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourState},
-        route::{RouteMessage, RouteProtocol},
+        route::{RouteMessage, RouteProtocol, RouteScope},
     },
 };
 
@@ -249,6 +249,10 @@ impl OwnRoute {
         let route = match self.router {
             Some(router) => {
                 route.and_then(|route| route.gateway(router)).map(RouteMessageBuilder::onlink)
+            }
+            // Only then does the kernel take a router in the subnet for another route of the table.
+            None if self.table != Table::MAIN && self.prefix.addr().is_ipv4() => {
+                route.map(|route| route.scope(RouteScope::Link))
             }
             None => route,
         };

@@ -210,9 +210,13 @@ impl Gateway {
             self.peers.leave(session.peer, session.member());
         }
         self.peers.join(peer, session.member());
+        let has_moved = session.path() != PathKey::control(peer, label.version());
         (session.peer, session.peer_label) = (peer, label);
         if let Some(imsi) = Some(session.imsi).filter(|_| !session.is_anonymous) {
             self.is_present(now, imsi, Gsn { address: peer, gtp_version: label.version() });
+        }
+        if has_moved {
+            self.announce_again(now, id);
         }
     }
 

@@ -295,6 +295,7 @@ impl Gateway {
                 Some(Timer::Page(callee)) => self.page_timer(now, callee),
                 Some(Timer::Start(id)) => self.start_is_overdue(now, id),
                 Some(Timer::Recover(slot)) => self.recover_tunnel(now, slot),
+                Some(Timer::Announce(session)) => self.announce_address(now, session),
                 None => break,
             }
         }

@@ -12,6 +12,7 @@ use super::{
     refusal::Discard,
     session::{Context, SessionId},
     supervision::PathKey,
+    timers::Timer,
     transactions::Purpose,
 };
 use crate::wire::{
@@ -86,11 +87,11 @@ impl Gateway {
 
     /// Tells the SGSN the address that the mobile has leased (TS 29.061 13.2.1). GTPv0 has no way to.
     pub(super) fn announce_address(&mut self, now: Instant, id: SessionId) {
-        let Some(session) =
-            self.sessions.get(id).filter(|session| session.version() == Version::V1)
-        else {
+        let Some(session) = self.sessions.get(id) else { return };
+        self.services.unannounced.insert(session.first_charging_id, ());
+        if session.version() == Version::V0 {
             return;
-        };
+        }
         let address = Some(session.end_user_address());
         let each = |context: &Context| Modification {
             session: id,
@@ -102,6 +103,14 @@ impl Gateway {
         };
         for modification in session.contexts.iter().map(each).collect::<Vec<_>>() {
             self.send_update(now, modification);
+        }
+    }
+
+    /// For after a move or a restart. By a timer, so that it follows any response.
+    pub(super) fn announce_again(&mut self, now: Instant, id: SessionId) {
+        let first = self.sessions.get(id).map(|session| session.first_charging_id);
+        if first.is_some_and(|first| self.services.unannounced.get(&first).is_some()) {
+            self.timers.set(Timer::Announce(id), &mut None, Some(now));
         }
     }
 
@@ -220,6 +229,11 @@ impl Gateway {
         let is_outdated = is_in_force && proposal.as_ref().is_some_and(is_replaced);
         let (imsi, is_suspended, cause) =
             (session.imsi, context.is_suspended, response.as_ref().and_then(|r| r.cause));
+        if address.is_some()
+            && self.services.unannounced.remove(&session.first_charging_id).is_some()
+        {
+            self.touch(id);
+        }
         if cause == Some(Cause::NON_EXISTENT) {
             return self.end_context(now, id, nsapi, Ending::UnknownToPeer);
         }

@@ -167,7 +167,9 @@ impl Refusal {
             Self::Dhcp(dhcp::Problem::Foreign(_)) => {
                 ("address-not-allowed", Cause::UNKNOWN_ADDRESS_OR_TYPE)
             }
-            Self::Ppp(ppp::Problem::NoMethod) => ("ppp-no-method", Cause::AUTHENTICATION_FAILED),
+            Self::Ppp(ppp::Problem::NoMethod | ppp::Problem::NoName) => {
+                ("ppp-no-method", Cause::AUTHENTICATION_FAILED)
+            }
             Self::Ppp(_) => ("ppp-unfinished", Cause::SERVICE_NOT_SUPPORTED),
             Self::L2tp(l2tp::Problem::Silence(_)) => ("lns-silent", Cause::NO_RESOURCES),
             Self::L2tp(l2tp::Problem::Busy) => ("lns-busy", Cause::NO_RESOURCES),

@@ -203,7 +203,8 @@ impl Session {
     pub fn is_provided(&self) -> bool {
         self.access == Access::L2tp
             || self.assigned.granted() != Assigned::default()
-            || !self.networks().is_empty()
+            || self.ipv6_address().is_some()
+            || self.facts.as_ref().is_some_and(|facts| facts.delegated_prefix().is_some())
     }
 
     /// Its address of `family` as the maps have it, or 0.

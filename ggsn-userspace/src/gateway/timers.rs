@@ -22,6 +22,8 @@ pub enum Timer {
     Start(ChargingId),
     /// An earlier run was asking for a direct tunnel to be replaced.
     Recover(Slot),
+    /// An SGSN is to be told again what the mobile has leased.
+    Announce(SessionId),
 }
 
 pub type Timers = crate::time::Timers<Timer>;

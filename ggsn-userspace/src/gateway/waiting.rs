@@ -122,6 +122,9 @@ impl Gateway {
         let result = add(&mut given)
             .map_err(Failure::from)
             .and_then(|()| self.establish(now, admitted, *given));
+        if let Err(Failure::Refused(refusal)) = &result {
+            self.decline_lease(now, id, refusal);
+        }
         if !self.services.has(id) {
             self.release_services(now, id);
         }

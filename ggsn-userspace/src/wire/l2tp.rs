@@ -278,7 +278,7 @@ mod tests {
 
         #[test]
         fn what_is_encoded_is_decoded(
-            (is_control, is_numbered, [tunnel, call, ns, nr, kind]): (bool, bool, [u16; 5]),
+            (is_control, is_numbered, [tunnel, call, ns, nr, kind]) in any::<(bool, bool, [u16; 5])>(),
             avps in vec((1..=avp::SEQUENCING_REQUIRED, vec(any::<u8>(), 0..300)), 0..5),
         ) {
             let sequence = (is_control || is_numbered).then_some([ns, nr]);

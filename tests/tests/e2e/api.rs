@@ -180,7 +180,7 @@ fn a_context_and_a_refusal_in_words_that_cannot_steer_a_terminal() -> Result<()>
     assert!(all.chars().all(|c| c == '\n' || !c.is_control()), "{all:?}");
     let all = all.split_whitespace().collect::<Vec<_>>().join(" ");
     for part in [
-        r"user name a\u{1b}[2J\u{9b} APN internet IPv4 10.45.0.2",
+        r"user name a\u{1b}[2J\u{9b} APN internet PDP type ipv4 IPv4 10.45.0.2",
         &format!(
             "tunnel SGSN 192.0.2.2, its TEID {:#010x}, ours {:#010x}",
             context.own_data, context.ggsn_data

@@ -59,8 +59,8 @@ fn observe(datapath: &str, sgsn: IpAddr, input: impl Fn(&Scene) -> Frames) -> Re
     let mut observed = Observed { volumes: scene.gateway.all_volumes()?, ..Observed::default() };
     for (name, count) in last.unwrap_or_default() {
         match name.split_once(' ') {
-            Some(("xdp", rest)) if rest.starts_with("pass") => {}
-            Some((path @ ("xdp" | "slow"), rest)) if count > 0 => {
+            Some(("xdp" | "tc", rest)) if rest.starts_with("pass") => {}
+            Some((path @ ("xdp" | "tc" | "slow"), rest)) if count > 0 => {
                 *observed.outcomes.entry(rest.into()).or_default() += count;
                 observed.forwarded_in_xdp +=
                     if path == "xdp" && rest.starts_with("forward") { count } else { 0 };

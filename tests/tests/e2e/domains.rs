@@ -146,6 +146,9 @@ fn subscribers_with_one_address_never_see_each_others_packets() -> Result<()> {
                 .contains("exceeded")
         );
 
+        lab.gateway.run(&format!("ip route add 10.9.0.0/16 via {INSIDE} table 102"))?;
+        assert!(lab.gateway.run("ip route show 10.9.0.0/16 table 102")?.contains("dev globex"));
+
         // The main table has the intranets' subnet, and this route leads from one of them to Gi.
         lab.gateway.run(&format!("ip route add {SERVER} dev gi table 101"))?;
         sgsn.send_up(shared, &ip(shared.v4(), INSIDE).ping(60))?;
@@ -184,7 +187,7 @@ fn a_domain_comes_by_a_reload_follows_its_interface_and_goes() -> Result<()> {
     );
     let _intranets = [intranet(&lab, 0)?, intranet(&lab, 1)?];
     gateway.cli("reload")?;
-    let [_, acme, _] = &triplets(&sgsn)?;
+    let [shared, acme, _] = &triplets(&sgsn)?;
     let is_fast = || {
         let before = gateway.counter("xdp forward downlink")?;
         sgsn.ping(acme, INSIDE, 100)?;
@@ -193,7 +196,7 @@ fn a_domain_comes_by_a_reload_follows_its_interface_and_goes() -> Result<()> {
     wait_until("XDP", is_fast)?;
 
     lab.gateway.run("ip link delete acme")?;
-    let _again = intranet(&lab, 0)?;
+    let again = intranet(&lab, 0)?;
     wait_until("the routes", || {
         Ok(lab.gateway.run("ip route show table 101")?.contains("default"))
     })?;
@@ -201,13 +204,19 @@ fn a_domain_comes_by_a_reload_follows_its_interface_and_goes() -> Result<()> {
 
     lab.write_config(&format!("{SHARED}{}", config.replace("101", "103")))?;
     assert!(gateway.refusal("reload")?.contains("domain of APN \"acme\" needs a restart"));
+    let from_both = "radius = { nas-address = '172.16.0.1', auth = { address = '172.16.0.2:1812', secret = 's' } }";
+    lab.write_config(&format!("{SHARED}{config}{from_both}"))?;
+    assert!(gateway.refusal("reload")?.contains("the host has that address elsewhere too"));
     lab.write_config(SHARED)?;
     gateway.cli("reload")?;
     sgsn.ping(acme, INSIDE, 100)?;
     for n in [2, 3] {
         gateway.cli(&format!("disconnect --imsi {}", sgsn::imsi(n)))?;
     }
-    wait_until("the rules to go", || Ok(rules(&lab)? == 0))?;
+    wait_until("all rules but the links' barriers to go", || Ok(rules(&lab)? == 4))?;
+    let before = gateway.volumes(&shared.imsi)?;
+    assert!(again.run(&format!("ping -c1 -W1 {}", shared.v4())).is_err());
+    assert_eq!(gateway.volumes(&shared.imsi)?, before);
     assert!(!lab.gateway.run("ip link show acme")?.contains("xdp"));
     Ok(())
 }
@@ -235,7 +244,7 @@ fn tunnels_are_the_same_from_xdp_and_the_slow_path() -> Result<()> {
         let settings =
             format!("datapath = '{datapath}'{SHARED}{}", manual::config("domains.md", 1)?);
         let (gateway, sgsn, gi) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?, lab.tap_gi()?);
-        let ([_, acme, globex], mut seen) = (&triplets(&sgsn)?, Vec::new());
+        let ([shared, acme, globex], mut seen) = (&triplets(&sgsn)?, Vec::new());
         let wrap = |outer: Ip, is_gre: bool, packet: &[u8]| match (is_gre, packet[0] >> 4) {
             (true, 4) => outer.raw(47, &[&gtp::octets("2000 0800 00000007"), packet].concat()),
             (true, _) => outer.raw(47, &[&gtp::octets("2000 86dd 00000007"), packet].concat()),
@@ -299,6 +308,11 @@ fn tunnels_are_the_same_from_xdp_and_the_slow_path() -> Result<()> {
         }
         send(&plain(Ipv4Addr::new(198, 51, 100, 3), GI).raw(4, &inner))?;
         gateway.wait_for_counter("slow drop foreign-tunnel", 4)?;
+
+        lab.write_config(&settings.replace("'internet'", "'internet'\negress = 'kernel'"))?;
+        gateway.cli("reload")?;
+        sgsn.send_up(shared, &ip(shared.v4(), SERVER).raw(4, &inner))?;
+        gateway.wait_for_counter(&format!("{path} drop to-backbone"), 1)?;
     }
     Ok(())
 }

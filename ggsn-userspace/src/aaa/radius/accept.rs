@@ -9,7 +9,7 @@ use ggsn_common::{ids::Version, police::BitRate};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::{
-    aaa::{Authorization, Challenge, Denial, Terms, Verdict},
+    aaa::{Authorization, Challenge, Denial, Round, Terms, Verdict},
     config::RadiusConfig,
     wire::{
         qos::{Direction, Qos},
@@ -20,13 +20,14 @@ use crate::{
 /// More might not leave room in an accounting request.
 const MAX_CLASS_OCTETS: usize = 1024;
 
-pub fn verdict(answer: &Packet, radius: &RadiusConfig) -> Verdict {
+/// `server` is the place of the answer's server in the list.
+pub fn verdict(answer: &Packet, server: u8, radius: &RadiusConfig) -> Verdict {
     let list = &answer.attributes;
     match answer.code {
         Code::ACCESS_ACCEPT => (authorization(list, radius).map(Box::new))
             .map_err(|kind| Denial::Unusable(format!("{kind} is malformed or too long"))),
         Code::ACCESS_CHALLENGE => Err(Denial::Challenged(Challenge {
-            state: list.get(STATE).map(Vec::from),
+            state: Round { server, state: list.get(STATE).map(Vec::from) },
             value: list.get(CHAP_CHALLENGE).map(Vec::from),
         })),
         _ => Err(Denial::Rejected(

@@ -147,6 +147,7 @@ impl Radius {
                 None
             },
             age: None,
+            only: question.state.as_ref().map(|state| state.server),
         };
         self.client.request(now, request);
     }
@@ -230,7 +231,7 @@ impl Radius {
                 let subscriber = held.record.subscriber;
                 self.client.request(
                     now,
-                    Request { group, tag, subscriber, attributes, password: None, age },
+                    Request { group, tag, subscriber, attributes, password: None, age, only: None },
                 );
             }
         }
@@ -286,7 +287,9 @@ impl Radius {
 
     fn verdict(&self, apn: ApnId, outcome: Outcome) -> Verdict {
         match (outcome, &self.config.apn(apn).radius) {
-            (Outcome::Answer(answer), Some(radius)) => accept::verdict(&answer, radius),
+            (Outcome::Answer(answer, server), Some(radius)) => {
+                accept::verdict(&answer, server, radius)
+            }
             (Outcome::Busy, _) => Err(Denial::Busy),
             _ => Err(Denial::Silence),
         }
@@ -294,7 +297,7 @@ impl Radius {
 
     fn settle(&mut self, now: Instant, group: Group, id: RecordId, outcome: &Outcome) {
         let spool = &mut self.queues.entry(group).or_default().spool;
-        if let Outcome::Answer(_) = outcome {
+        if let Outcome::Answer(..) = outcome {
             self.outputs.push_back(Output::Discard(group, id));
             let Some(Record { subscriber, starts, attributes, .. }) = spool.remove(id) else {
                 return;

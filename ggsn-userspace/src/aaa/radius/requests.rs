@@ -112,7 +112,7 @@ pub fn access(question: &Question, radius: &RadiusConfig, plmns: &[Plmn]) -> Att
     let mut list = about(&question.facts, radius, plmns);
     list.put_some(FRAMED_IP_NETMASK, question.facts.ipv4.map(|_| [255; 4]));
     put_opening(&mut list, &question.facts);
-    list.put_some(STATE, question.state.as_ref());
+    list.put_some(STATE, question.state.as_ref().and_then(|round| round.state.as_ref()));
     if let Proof::Chap { identifier, challenge, response } = &question.proof {
         list.put(CHAP_PASSWORD, [&[*identifier][..], response].concat());
         list.put(CHAP_CHALLENGE, challenge);

@@ -14,7 +14,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use ggsn_common::ids::Family;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
@@ -38,6 +38,10 @@ struct Plan {
     routes: HashSet<OwnRoute>,
     /// By device.
     marks: HashMap<u32, Table>,
+    /// The host's addresses in each domain.
+    sources: HashSet<(IpAddr, Table)>,
+    /// The devices that may have been a domain's, and are then to stay cut off.
+    strangers: HashSet<String>,
 }
 
 fn everything(family: Family) -> IpNet {
@@ -90,17 +94,36 @@ impl Plan {
             .map(Selector::Device)
             .chain([Selector::Mark])
             .flat_map(|selector| FAMILIES.map(|family| (family, selector.clone())));
-        let by_source = sources
-            .into_iter()
-            .map(|source: IpAddr| (Family::of(source), Selector::Source(source)));
-        for (family, selector) in for_both.chain(by_source) {
-            self.rules.extend([true, false].map(|is_barrier| Rule {
-                table,
-                family,
-                selector: selector.clone(),
-                is_barrier,
-            }));
+        for_both.for_each(|(family, selector)| self.add_rules(table, family, selector));
+        self.sources.extend(sources.into_iter().map(|source| (source, table)));
+    }
+
+    fn add_rules(&mut self, table: Table, family: Family, selector: Selector) {
+        let rule = |is_barrier| Rule { table, family, selector: selector.clone(), is_barrier };
+        self.rules.extend([true, false].map(rule));
+    }
+
+    /// Leads what the host sends from an address into its domain, if it is in just one. `shared` are
+    /// those of Gn and Gi.
+    fn add_sources(&mut self, config: &Config, shared: &[IpAddr]) -> Result<()> {
+        let sources = std::mem::take(&mut self.sources);
+        for &(source, table) in &sources {
+            if !shared.contains(&source)
+                && sources.iter().all(|&(other, of)| other != source || of == table)
+            {
+                self.add_rules(table, Family::of(source), Selector::Source(source));
+            } else if let Some(apn) = config
+                .apns
+                .iter()
+                .find(|apn| apn.table() == table && apn.own_addresses().any(|own| own == source))
+            {
+                bail!(
+                    "APN \"{}\" is to send from {source} into its domain, but the host has that address elsewhere too; give it one of its own",
+                    apn.name
+                );
+            }
         }
+        Ok(())
     }
 }
 
@@ -127,6 +150,25 @@ impl Domains {
                 plan.add((apn, domain), tun, interfaces.of_domain(apn), &subnets);
             }
         }
+        let is_main = |index| [interfaces.gn.index, interfaces.gi.index].contains(&index);
+        let locals = config
+            .apns
+            .iter()
+            .filter_map(|apn| apn.domain.as_ref()?.ends())
+            .map(|[local, _]| local.into());
+        let shared = subnets
+            .iter()
+            .filter(|(index, _)| is_main(*index))
+            .map(|(_, own)| own.addr())
+            .chain(locals);
+        plan.add_sources(config, &shared.collect::<Vec<_>>())?;
+        let is_stranger = |device: &&Interface| {
+            !is_main(device.index)
+                && !plan.marks.contains_key(&device.index)
+                && !tun::belongs_to(device, owner)
+        };
+        plan.strangers =
+            interfaces.all().iter().filter(is_stranger).map(|device| device.name.clone()).collect();
         self.follow(host, plan, owner, interfaces.all()).await
     }
 
@@ -167,6 +209,10 @@ impl Domains {
             plan.marks.iter().filter(|&(device, table)| self.marks.get(device) != Some(table))
         {
             mark(host, device, table).await?;
+            // For rp_filter, where two domains' links have one address.
+            if let Some(Interface { name, .. }) = devices.iter().find(|own| own.index == device) {
+                let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/src_valid_mark"), "1");
+            }
         }
         let unmarked = present
             .iter()
@@ -219,7 +265,12 @@ impl Domains {
                 "cannot add a routing rule; a domain needs a kernel with CONFIG_IP_MULTIPLE_TABLES";
             host.add_rule(rule).await.context(cure)?;
         }
-        for rule in present.difference(&plan.rules) {
+        // Without its barrier, an intranet would reach the shared subscribers who have its addresses.
+        let stays = |rule: &Rule| {
+            rule.is_barrier
+                && matches!(&rule.selector, Selector::Device(name) if plan.strangers.contains(name))
+        };
+        for rule in present.difference(&plan.rules).filter(|rule| !stays(rule)) {
             host.delete_rule(rule).await.context("cannot delete a routing rule")?;
         }
         Ok(())

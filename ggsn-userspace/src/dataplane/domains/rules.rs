@@ -19,7 +19,7 @@ use crate::{
     dataplane::host::{Host, OWN_ROUTES, errno},
 };
 
-/// Two domains' links may have the same address, so the rules by source come last.
+/// The rules by source come last: a device or a mark says more.
 const FIRST_PRIORITY: u32 = 152;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]

@@ -141,6 +141,11 @@ impl SlowPath {
 
     /// Forwards a packet that the core has held.
     pub fn send_held(&self, domain: Domain, packet: &[u8]) {
+        // Else it would be held again: a PPP link may have an address, and its NCP be closed.
+        let family = IpPacket::parse(packet, Span::of(packet)).map_or(Family::V4, |ip| ip.family);
+        if rules::by_destination(&self.tables.view(), (domain, family), packet, 0).is_none() {
+            return self.note(Err(Outcome::NoContext));
+        }
         self.downlink(domain, vec![&mut [&[0; HEADROOM], packet].concat()]);
     }
 

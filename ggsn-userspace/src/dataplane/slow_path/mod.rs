@@ -55,7 +55,7 @@ use super::{
 use crate::{
     config::{Config, DomainConfig},
     gateway::Datagram,
-    limit::{Limiter, LogLimit},
+    limit::{Limiter, LogLimit, Rate},
     wire::gtp::Port,
 };
 
@@ -73,6 +73,10 @@ pub enum UserEvent {
         destination: IpAddr,
     },
 }
+
+/// Slots that lie so far apart share a limit on what they send to the core.
+const TALKERS: usize = 4096;
+const TALKER_RATE: Rate = Rate { per_second: 100, burst: 200 };
 
 /// The ways to the signalling core. They are apart so that users cannot crowd out SGSNs.
 pub struct Queues {
@@ -108,6 +112,8 @@ pub struct SlowPath {
     reorderer: Mutex<Reorderer<uplink::Waiting>>,
     /// For the packets that anyone on Gi can make the core hold.
     holding: Mutex<Limiter>,
+    /// By slot, so that no mobile crowds the others out of the queue.
+    talkers: Vec<Mutex<Limiter>>,
     failures: Mutex<LogLimit>,
 }
 
@@ -146,6 +152,7 @@ impl SlowPath {
             admission: Mutex::default(),
             reorderer: Mutex::default(),
             holding: Mutex::default(),
+            talkers: (0..TALKERS).map(|_| Mutex::default()).collect(),
             failures: Mutex::default(),
         })
     }
@@ -228,7 +235,11 @@ impl SlowPath {
     }
 
     pub(super) fn count(&self, outcome: Outcome) -> u64 {
-        let in_sockets = if outcome == Outcome::SocketDropped { self.sockets.dropped() } else { 0 };
+        let in_sockets = if outcome == Outcome::SocketDropped {
+            self.sockets.dropped() + self.tunnel_sockets.get().map_or(0, TunnelSockets::dropped)
+        } else {
+            0
+        };
         self.counters[outcome as usize].load(Relaxed) + in_sockets
     }
 
@@ -265,6 +276,11 @@ impl SlowPath {
     }
 
     fn tell(&self, event: UserEvent) -> Result<(), Outcome> {
+        if let UserEvent::Link(slot, _) | UserEvent::Frame(slot, _) = event
+            && !lock(&self.talkers[slot.0 as usize % TALKERS]).admits(TALKER_RATE, Instant::now())
+        {
+            return Err(Outcome::QueueFull);
+        }
         self.queues.users.try_send(event).map_err(|_| Outcome::QueueFull)
     }
 

@@ -20,7 +20,7 @@ use tokio::{net::UdpSocket, task::yield_now};
 use super::SlowPath;
 use crate::{
     config::{Config, DomainConfig},
-    dataplane::{buffers, tun::Tun},
+    dataplane::{buffers, sys, tun::Tun},
 };
 
 pub const PROTOCOLS: [u8; 3] = [GRE, IPV4_IN_IP, IPV6_IN_IP];
@@ -29,13 +29,21 @@ const BUFFER_OCTETS: usize = 4 << 20;
 /// A raw socket for each protocol. They send and receive whole IP packets, by the calls of UDP.
 pub struct TunnelSockets(Vec<UdpSocket>);
 
-fn open(protocol: u8) -> io::Result<UdpSocket> {
+impl TunnelSockets {
+    pub fn dropped(&self) -> u64 {
+        self.0.iter().map(|socket| u64::from(sys::socket_drops(socket).unwrap_or(0))).sum()
+    }
+}
+
+fn open(protocol: u8, gi: &str) -> io::Result<UdpSocket> {
     let socket = Socket::new(
         Domain::IPV4,
         Type::RAW.nonblocking(),
         Some(Protocol::from(i32::from(protocol))),
     )?;
     socket.set_header_included_v4(true)?;
+    // The tunnel's own address is the host's in every intranet too.
+    socket.bind_device(Some(gi.as_bytes()))?;
     // In a user namespace the defaults have to do.
     let _ = setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_OCTETS);
     let _ = setsockopt(&socket, sockopt::SndBufForce, &BUFFER_OCTETS);
@@ -51,7 +59,10 @@ impl SlowPath {
                 .iter()
                 .any(|apn| apn.domain.as_ref().and_then(DomainConfig::tunnel).is_some())
         {
-            let sockets = PROTOCOLS.into_iter().map(open).collect::<io::Result<_>>();
+            let sockets = PROTOCOLS
+                .into_iter()
+                .map(|protocol| open(protocol, config.gi.interface.as_str()))
+                .collect::<io::Result<_>>();
             let sockets = sockets.map_err(|error| {
                 anyhow!("cannot open the sockets for tunnels: {error}; grant CAP_NET_RAW")
             })?;

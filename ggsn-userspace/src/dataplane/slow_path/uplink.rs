@@ -28,7 +28,6 @@ use super::{
     witness::imsi_of,
 };
 use crate::{
-    config::DhcpMode,
     dataplane::{
         recorder::{Framing, Side},
         socket::Received,
@@ -242,8 +241,8 @@ impl SlowPath {
                 .filter_map(|(_, apn)| apn.dhcp.as_ref())
                 .any(|dhcp| dhcp.servers.contains(&destination))
         };
-        (is_for_port && config.apn(apn).dhcp_in(DhcpMode::Relay).is_some())
-            || ((is_for_port || is_hidden) && is_server())
+        // A server's host may have more addresses than the one that is listed.
+        is_for_port || (is_hidden && is_server())
     }
 
     fn forward<'t>(

@@ -13,7 +13,7 @@ use ggsn_common::{
 };
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use crate::config::{ApnCharging, ApnConfig, Config};
+use crate::config::{ApnCharging, ApnConfig, Config, Egress};
 
 /// The trie takes memory only for the entries that it has.
 pub const MAX_PREFIXES: u32 = 1 << 22;
@@ -41,9 +41,16 @@ impl Prefixes {
             .filter(|peers| shares_interface && peers.prefix_len() > 0)
             .collect();
         for (id, apn) in config.numbered_apns() {
-            for (prefix, listed) in
-                destinations(apn, if apn.domain.is_none() { &backbone } else { &[] })
-            {
+            // Behind NAT, a subscriber could pass for the near end of a domain's tunnel.
+            let tunnels = config
+                .apns
+                .iter()
+                .filter(|_| apn.egress == Egress::Kernel)
+                .filter_map(|other| other.domain.as_ref()?.ends());
+            let barred =
+                backbone.iter().copied().chain(tunnels.map(|[_, remote]| IpNet::V4(remote.into())));
+            let barred: Vec<_> = barred.filter(|_| apn.domain.is_none()).collect();
+            for (prefix, listed) in destinations(apn, &barred) {
                 prefixes.insert(
                     List::destinations(id, Family::of(prefix.addr())),
                     prefix,

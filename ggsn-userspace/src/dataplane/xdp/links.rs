@@ -46,38 +46,52 @@ pub fn install(
     })
 }
 
-/// Gives the links of a reload to the program that runs in `mode`. Returns the ports that have one.
+/// Gives the domains' links to the program that runs in `mode`. Returns the ports that have it.
 pub fn adjust<'a>(
     program: &mut programs::Xdp,
     pins: &Pins,
     mode: Mode,
     interfaces: &'a Interfaces,
     more: impl Iterator<Item = &'a Interface>,
-) -> Vec<u32> {
+) -> Result<Vec<u32>, Error> {
     let (mut wanted, mut linked) = (Vec::new(), Vec::new());
     for port in interfaces.ports().map(|(_, port)| port).chain(more) {
         let name = link_name(mode, port);
         let mut attach = || {
+            // Else a VLAN's frames would pass for those of the device under it.
+            if interfaces.has_vlans(port) {
+                super::show_tags(port)?;
+            }
+            if pins.links().contains(&name) {
+                return Ok(());
+            }
             let is_native = mode == Mode::Native;
             let link =
                 attach_one(program, if is_native { XdpMode::Driver } else { XdpMode::Skb }, port)?;
             if is_native {
                 check_redirects(port)?;
             }
-            if interfaces.has_vlans(port) {
-                super::show_tags(port)?;
-            }
             Ok::<_, Error>(link.pin(pins.path(&name)).map(drop).context("cannot pin a link")?)
         };
-        match if pins.links().contains(&name) { Ok(()) } else { attach() } {
-            Ok(()) => linked.push(port.index),
+        match attach() {
+            Ok(()) => {
+                linked.push(port.index);
+                wanted.push(name);
+            }
+            Err(why) if main_ports(interfaces).any(|own| own.index == port.index) => {
+                return Err(why);
+            }
             Err(why) => warn!("the domain on {} takes the slow path: {why}", port.name),
         }
-        wanted.push(name);
     }
     // One that cannot be detached passes all up.
     let _ = pins.unpin(|name| name.starts_with(LINK) && !wanted.iter().any(|own| own == name));
-    linked
+    Ok(linked)
+}
+
+/// Those of Gn and Gi. They alone decide the mode.
+pub fn main_ports(interfaces: &Interfaces) -> impl Iterator<Item = &Interface> {
+    interfaces.ports().filter(|&(side, _)| side != "domain").map(|(_, port)| port)
 }
 
 /// In the order of the ports.
@@ -106,14 +120,12 @@ fn attach_all(
     mode: XdpMode,
     interfaces: &Interfaces,
 ) -> Result<Links, Error> {
-    let attached = interfaces.ports().map(|(_, interface)| attach_one(program, mode, interface));
+    let attached = main_ports(interfaces).map(|port| attach_one(program, mode, port));
     let links = attached.collect::<Result<Links, Error>>()?;
     // With one interface a frame leaves by XDP_TX, which needs nothing more, except on a veth.
     let redirecting =
-        interfaces.ports().filter(|(_, interface)| links.len() > 1 || interface.is_veth);
-    redirecting
-        .filter(|_| mode == XdpMode::Driver)
-        .try_for_each(|(_, port)| check_redirects(port))?;
+        main_ports(interfaces).filter(|port| interfaces.ports().count() > 1 || port.is_veth);
+    redirecting.filter(|_| mode == XdpMode::Driver).try_for_each(check_redirects)?;
     Ok(links)
 }
 
@@ -161,7 +173,7 @@ fn link_name(mode: Mode, port: &Interface) -> String {
 }
 
 fn link_names(mode: Mode, interfaces: &Interfaces) -> Vec<String> {
-    interfaces.ports().map(|(_, port)| link_name(mode, port)).collect()
+    main_ports(interfaces).map(|port| link_name(mode, port)).collect()
 }
 
 fn attach_and_pin(
@@ -177,7 +189,7 @@ fn attach_and_pin(
     Ok(mode)
 }
 
-/// Updates the pinned links, if they are just those that are wanted.
+/// Updates the pinned links, if those of Gn and Gi are among them.
 fn take_over(
     program: &mut programs::Xdp,
     pins: &Pins,
@@ -189,13 +201,18 @@ fn take_over(
         pins.links(),
         modes.into_iter().filter(|&(_, only)| [only, Datapath::Auto].contains(&wanted)),
     );
-    let (mode, _) = modes.find(|&(mode, _)| {
+    let (mode, main) = modes.find_map(|(mode, _)| {
         let names = link_names(mode, interfaces);
-        names.len() == pinned.len() && names.iter().all(|name| pinned.contains(name))
+        names.iter().all(|name| pinned.contains(name)).then_some((mode, names))
     })?;
     for name in &pinned {
-        let link = FdLink::from(PinnedLink::from_pin(pins.path(name)).ok()?);
-        program.attach_to_link(link.try_into().ok()?).ok()?;
+        let link = PinnedLink::from_pin(pins.path(name))
+            .ok()
+            .and_then(|link| FdLink::from(link).try_into().ok());
+        if link.is_none_or(|link| program.attach_to_link(link).is_err()) {
+            // Any other is of a domain, whose interface may be gone.
+            (!main.contains(name)).then(|| pins.unpin(|other| other == name).ok())??;
+        }
     }
     Some(mode)
 }

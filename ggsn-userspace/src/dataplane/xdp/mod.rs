@@ -100,10 +100,9 @@ impl Xdp {
         interfaces: &Interfaces,
     ) -> Result<Self, Error> {
         let Loaded { mut ebpf, counters } = loaded;
-        interfaces
-            .ports()
-            .filter(|(_, port)| interfaces.has_vlans(port))
-            .try_for_each(|(_, port)| show_tags(port))?;
+        links::main_ports(interfaces)
+            .filter(|port| interfaces.has_vlans(port))
+            .try_for_each(show_tags)?;
         pins.promote().context("cannot rename the pins")?;
         let mode = links::install(program(&mut ebpf, PROGRAM)?, pins, config.datapath, interfaces)?;
         for (_, port) in interfaces.ports().filter(|(_, port)| port.is_veth) {

@@ -109,7 +109,8 @@ impl Xdp {
         let more = links
             .map(|link| interfaces.attachment(link).0)
             .filter(|port| interfaces.ports().all(|(_, own)| own.index != port.index));
-        let linked = links::adjust(program(&mut ebpf, PROGRAM)?, pins, self.mode, interfaces, more);
+        let linked =
+            links::adjust(program(&mut ebpf, PROGRAM)?, pins, self.mode, interfaces, more)?;
         write(&mut ebpf, apns, interfaces, &linked)
     }
 

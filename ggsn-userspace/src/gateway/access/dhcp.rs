@@ -60,6 +60,21 @@ impl Gateway {
         Ok(true)
     }
 
+    /// For a session that has been refused, perhaps for the address that it has leased.
+    pub(in crate::gateway) fn decline_lease(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        why: &Refusal,
+    ) {
+        if let Refusal::AddressInUse(address) | Refusal::GivenAddress(address) = *why
+            && address.is_ipv4()
+            && self.services.dhcp.leases(id).any(|(own, ..)| own.addr() == address)
+        {
+            self.services.dhcp.decline(now, id);
+        }
+    }
+
     /// Returns whether a packet from the context in `slot` is for the relay.
     pub(in crate::gateway) fn relay_dhcp(
         &mut self,
@@ -111,6 +126,7 @@ impl Gateway {
             Output::Bound(id, prefix) => {
                 let Some(session) = self.served(id).map(|session| session.id) else { return };
                 if let Err(refusal) = self.bind(now, session, prefix) {
+                    self.decline_lease(now, id, &refusal);
                     self.note_failure(now, id, MESSAGE, refusal);
                     self.deactivate(now, session, None, Ending::LeaseUnusable);
                 }

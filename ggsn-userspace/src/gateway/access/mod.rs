@@ -35,6 +35,7 @@ use crate::{
     },
     sharded::ShardedMap,
     wire::{
+        credentials::Credentials,
         gtp::{ChargingId, PdpType, Response},
         identity::Imsi,
     },
@@ -97,6 +98,10 @@ pub struct Services {
     asking: ShardedMap<ChargingId, ()>,
     /// What the terms of a PPP link's AAA server are, while its DHCP server is asked.
     verdicts: ShardedMap<ChargingId, Box<Authorization>>,
+    /// What a PPP link has offered since, to be asked about next.
+    newer: ShardedMap<ChargingId, Option<Credentials>>,
+    /// The sessions whose SGSN has yet to answer the Update with their leased address.
+    pub(super) unannounced: ShardedMap<ChargingId, ()>,
     /// Their outputs are being carried out.
     is_busy: bool,
     /// Some of those have had to wait.
@@ -112,6 +117,8 @@ impl Services {
             sessions: ShardedMap::default(),
             asking: ShardedMap::default(),
             verdicts: ShardedMap::default(),
+            unannounced: ShardedMap::default(),
+            newer: ShardedMap::default(),
             is_busy: false,
             backlog_since: None,
         }
@@ -177,7 +184,10 @@ impl Gateway {
 
     /// For a session that has ended, or will not come about.
     pub(super) fn release_services(&mut self, now: Instant, id: ChargingId) {
-        let Services { dhcp, ppp, l2tp, sessions, asking, verdicts, .. } = &mut self.services;
+        let Services { dhcp, ppp, l2tp, sessions, verdicts, newer, unannounced, asking, .. } =
+            &mut self.services;
+        unannounced.remove(&id);
+        newer.remove(&id);
         sessions.remove(&id);
         asking.remove(&id);
         verdicts.remove(&id);

@@ -6,8 +6,8 @@ use ggsn_common::{ids::Slot, ppp::ADDRESS_AND_CONTROL};
 
 use super::Access;
 use crate::{
-    aaa::{Authorization, Challenge, Denial, Facts, Question, Verdict},
-    config::{Config, Role},
+    aaa::{Authorization, Challenge, Denial, Facts, Question, Round, Verdict},
+    config::{Authentication, Config, Role},
     gateway::{
         Action, Ending, Gateway, accounting,
         addresses::Wish,
@@ -104,15 +104,12 @@ impl Gateway {
         now: Instant,
         id: ChargingId,
         own: Option<Credentials>,
-        state: Option<Vec<u8>>,
+        state: Option<Round>,
     ) {
         // The answer to an earlier question must not be taken for that to this one.
         if self.services.asking.get(&id).is_some() || self.services.verdicts.get(&id).is_some() {
-            return self.admit_link(
-                now,
-                id,
-                Err(Refusal::Ppp(Problem::Unfinished("authentication"))),
-            );
+            self.services.newer.insert(id, own);
+            return;
         }
         let Some(session) =
             self.services.sessions.get(&id).and_then(|&session| self.sessions.get_mut(session))
@@ -122,7 +119,13 @@ impl Gateway {
         let (apn, settings, is_first) =
             (session.apn, self.config.apn(session.apn), !session.is_provided());
         // RADIUS takes no longer name.
-        let own = own.filter(|own| (1..=253).contains(&own.user_name.len()));
+        let is_nameless = own.as_ref().is_some_and(|own| !(1..=253).contains(&own.user_name.len()));
+        let needs_name = settings.radius_for(Role::Auth).is_some_and(|aaa| aaa.mobile_credentials)
+            && !settings.ppp_authentication().contains(&Authentication::None);
+        if is_nameless && needs_name {
+            return self.admit_link(now, id, Err(Refusal::Ppp(Problem::NoName)));
+        }
+        let own = own.filter(|_| !is_nameless);
         let credentials =
             accounting::credentials(settings, (session.wish().imsi, session.msisdn), || own);
         if let (Some(facts), Some(credentials), true) = (&mut session.facts, &credentials, is_first)
@@ -165,6 +168,7 @@ impl Gateway {
             (session.apn, session.imsi.tid(session.contexts[0].nsapi)),
         );
         match verdict {
+            Err(Denial::Challenged(_)) if self.ask_anew(now, id) => {}
             Err(Denial::Challenged(Challenge { state, value }))
                 if self.services.ppp.challenge(now, id, state.clone(), value.clone()) => {}
             Err(denial) => self.admit_link(now, id, Err(Refusal::Denied(denial, None))),
@@ -193,14 +197,24 @@ impl Gateway {
         ) {
             (Ok(()), Some(session)) => {
                 let addresses = session.ppp_addresses(&self.config);
-                self.services.ppp.accept(now, id, addresses);
+                if !self.ask_anew(now, id) {
+                    self.services.ppp.accept(now, id, addresses);
+                }
             }
             (Ok(()), None) => {}
             (Err(refusal), _) => {
+                self.services.newer.remove(&id);
+                self.decline_lease(now, id, &refusal);
                 self.note_failure(now, id, MESSAGE, refusal);
                 self.services.ppp.refuse(now, id);
             }
         }
+    }
+
+    /// Returns whether the link has been negotiated anew while a server was asked.
+    fn ask_anew(&mut self, now: Instant, id: ChargingId) -> bool {
+        let newer = self.services.newer.remove(&id);
+        newer.map(|own| self.authenticate_link(now, id, own, None)).is_some()
     }
 
     fn equip_link(

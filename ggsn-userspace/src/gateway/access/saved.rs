@@ -20,6 +20,7 @@ pub struct SavedServices {
     /// The gateway's, in LCP.
     magic: Option<u32>,
     call: Option<SavedCall>,
+    is_unannounced: bool,
 }
 
 impl Services {
@@ -34,6 +35,7 @@ impl Services {
                 leases: self.dhcp.save(id, epoch),
                 magic: self.ppp.magic(id),
                 call: self.l2tp.save_call(id),
+                is_unannounced: self.unannounced.get(&id).is_some(),
             })
         })
     }
@@ -100,5 +102,9 @@ impl Gateway {
             Access::L2tp => self.start_relaying(id),
         }
         self.services.sessions.insert(first, id);
+        if saved.is_unannounced {
+            self.services.unannounced.insert(first, ());
+            self.announce_again(now, id);
+        }
     }
 }

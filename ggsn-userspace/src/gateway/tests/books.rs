@@ -11,6 +11,7 @@ pub struct Books {
     stored: BTreeMap<ChargingId, Vec<u8>>,
     /// Whether each context that has had its Start has had its Stop.
     pub reported: BTreeMap<ChargingId, bool>,
+    pub last_record: String,
 }
 
 impl Books {
@@ -19,6 +20,7 @@ impl Books {
             accountant: Accountant::new(config),
             stored: BTreeMap::new(),
             reported: BTreeMap::new(),
+            last_record: String::new(),
         }
     }
 
@@ -40,7 +42,7 @@ impl Books {
                     let before = self.reported.insert(report.facts.charging_id, is_stop);
                     assert_eq!(before, (report.status != Status::Start).then_some(false));
                 }
-                Output::Record(_) => {}
+                Output::Record(record) => self.last_record = record.line(1).unwrap(),
             }
         }
     }

@@ -156,6 +156,44 @@ fn a_restart_remembers_that_a_mobile_has_no_address_and_control_fields() {
     assert!(bench.circuits[&slot].is_bare);
 }
 
+#[test]
+fn what_waits_for_the_window_outlasts_a_restart_and_a_burst_is_refused_as_busy() {
+    let (mut bench, mut lns) = (Bench::new(QUIET, L2TP), Lns::default());
+    let contexts: Vec<_> = (1..=5).map(|n| lns.connect(&mut bench, n)).collect();
+    contexts.iter().for_each(|context| drop(bench.request(&bench.sgsn.delete_request(context))));
+    bench.crash(bench.gateway.config.clone());
+    lns.converse(&mut bench);
+    assert_eq!(lns.connected.len(), 0);
+
+    (1..=100).for_each(|n| drop(bench.send(1, bench.sgsn.ppp_request(1, n).encode())));
+    for _ in 0..12 {
+        lns.exchange(&mut bench, || 1);
+        bench.pass(Duration::from_millis(900));
+    }
+    lns.converse(&mut bench);
+    assert_eq!(
+        (bench.counted("lns-silent"), bench.counted("lns-busy") as usize + lns.connected.len()),
+        (0, 100)
+    );
+}
+
+#[test]
+fn an_lns_that_refuses_each_tunnel_does_not_fill_the_table() {
+    let mut bench = Bench::new(QUIET, L2TP);
+    for n in 0..50 {
+        let mut lns = Lns::default();
+        bench.send(1, bench.sgsn.ppp_request(1, n).encode());
+        lns.take(bench.to_servers.pop().unwrap());
+        lns.unacknowledged = [(CallId(0), l2tp::Message::new(Kind::STOP_CCN))].into();
+        bench.to_servers.clear();
+        lns.exchange(&mut bench, || 1);
+    }
+    assert_eq!(
+        (bench.counted("lns-refused"), bench.gateway.services.l2tp.sockets().count()),
+        (50, 8)
+    );
+}
+
 proptest! {
     #![proptest_config(crate::seeded())]
 

@@ -61,6 +61,11 @@ impl Line {
         self.reply([0xc0, 0x21], 2);
     }
 
+    fn answer_challenge(&mut self, name: &[u8]) -> Vec<String> {
+        let head = [0xc2, 0x23, 2, self.asked[&[0xc2, 0x23]][3], 0, 21 + name.len() as u8, 16];
+        self.send(&[&head[..], &[7; 16], name].concat())
+    }
+
     fn open_ipcp(&mut self) {
         assert_eq!(self.say("8021 0101000a 030600000000"), ["80210301000a03060a2d0001"]);
         assert_eq!(self.say("8021 0102000a 03060a2d0001"), ["80210202000a03060a2d0001"]);
@@ -99,10 +104,8 @@ fn no_address_is_given_before_the_verdict_or_after_a_rejection() {
     let mut line = Line::new(RADIUS);
     line.open_lcp();
     assert_eq!(line.say("8021 0101000a 030600000000"), [""; 0]);
-    let response =
-        [&[0xc2, 0x23, 2, line.asked[&[0xc2, 0x23]][3], 0, 22, 16][..], &[7; 16], b"a"].concat();
-    line.send(&response);
-    line.send(&response);
+    line.answer_challenge(b"a");
+    line.answer_challenge(b"a");
     let [question] = &line.bench.questions[..] else { panic!("not one question") };
     line.bench.gateway.handle_verdict(
         line.bench.now,
@@ -116,6 +119,39 @@ fn no_address_is_given_before_the_verdict_or_after_a_rejection() {
         (vec!["c22304".into(), "c02105".into()], vec!["ppp-failed"])
     );
     assert_eq!(line.bench.create(1, 2, sgsn::IPV4).v4().octets(), [10, 45, 0, 1]);
+}
+
+#[test]
+fn a_link_that_is_negotiated_anew_is_judged_by_its_newest_credentials() {
+    let mut line = Line::new(RADIUS);
+    for name in [b"a", b"b"] {
+        line.open_lcp();
+        line.answer_challenge(name);
+    }
+    for (name, is_open) in [(b"a", false), (b"b", true)] {
+        let facts = line.bench.questions.pop().unwrap().facts;
+        line.bench.gateway.handle_verdict(line.bench.now, facts.charging_id, Ok(Box::default()));
+        line.bench.settle();
+        assert_eq!(
+            (&facts.user_name[..], line.frames().iter().any(|frame| frame.starts_with("c22303"))),
+            (&name[..], is_open)
+        );
+    }
+}
+
+#[test]
+fn a_mobile_that_gives_no_name_or_never_gets_on_is_dropped() {
+    let mut line = Line::new(&format!("ppp.authentication = 'chap'\n{RADIUS}"));
+    line.open_lcp();
+    assert!(line.answer_challenge(b"")[0].starts_with("c22304") && line.bench.questions.is_empty());
+
+    let mut line = Line::new(RADIUS);
+    for _ in 0..4 {
+        line.say("c021 01010004");
+        line.reply([0xc0, 0x21], 2);
+        line.pass(10);
+    }
+    assert_eq!(line.bench.endings(), ["ppp-failed"]);
 }
 
 proptest! {

@@ -9,7 +9,7 @@ use ggsn_common::ids::{ApnId, Family, Tid};
 use ipnet::{IpNet, Ipv6Net};
 
 use super::{
-    Dhcp, Exchange, FAMILIES, Loss, Output, Party, Problem, Settings, Turn, UNWATCHED,
+    ASSOCIATION, Dhcp, Exchange, FAMILIES, Loss, Output, Party, Problem, Settings, Turn, UNWATCHED,
     lease::Lease,
     messages::{Answer, Name},
 };
@@ -24,7 +24,6 @@ use crate::{
 const MAX_ACQUIRING: usize = 8192;
 /// Of each kind and IP version. More would crowd the PCO.
 const MAX_NAME_SERVERS: usize = 4;
-const ASSOCIATION: u32 = 1;
 
 /// The numbers count the attempts.
 pub enum Step {
@@ -41,6 +40,7 @@ enum Ask {
     Renew,
     Rebind,
     Release,
+    Decline,
 }
 
 /// A server's answer, in either protocol.
@@ -153,13 +153,24 @@ impl Dhcp {
         }
         Ok(())
     }
+
+    /// RFC 2131 3.1: the address that the session has leased is another's. A server would offer it
+    /// again after a release.
+    pub fn decline(&mut self, now: Instant, id: ChargingId) {
+        self.turn(now, (id, Family::V4), |turn| {
+            for lease in std::mem::take(&mut turn.side().leases) {
+                turn.ask(Ask::Decline, UNWATCHED, Some(&lease));
+            }
+        });
+    }
 }
 
 impl Turn<'_> {
     fn ask(&mut self, ask: Ask, xid: u32, lease: Option<&Lease>) {
         // The servers whose offer is not taken are to hear of that.
-        let only =
-            lease.filter(|_| matches!(ask, Ask::Renew | Ask::Release)).map(|lease| lease.server);
+        let only = lease
+            .filter(|_| matches!(ask, Ask::Renew | Ask::Release | Ask::Decline))
+            .map(|lease| lease.server);
         match self.family {
             Family::V4 => self.send_v4(only, question_v4(ask, xid, self.client.name, lease)),
             Family::V6 => self.send_v6(
@@ -168,6 +179,10 @@ impl Turn<'_> {
                 question_v6(ask, xid, lease),
             ),
         }
+    }
+
+    pub(super) fn release(&mut self, lease: &Lease) {
+        self.ask(Ask::Release, UNWATCHED, Some(lease));
     }
 
     /// The server may have made a lease of an offer, though its word has not come.
@@ -183,10 +198,10 @@ impl Turn<'_> {
             ),
             _ => {}
         }
-        leases.iter().for_each(|lease| self.ask(Ask::Release, UNWATCHED, Some(lease)));
+        leases.iter().for_each(|lease| self.release(lease));
     }
 
-    fn conclude(&mut self, problem: Option<Problem>) {
+    pub(super) fn conclude(&mut self, problem: Option<Problem>) {
         let is_done = problem.is_some()
             || self
                 .client
@@ -307,7 +322,7 @@ impl Turn<'_> {
 
     fn take_first(&mut self, mut leases: Vec<Lease>, given: Settings) {
         let lease = leases.swap_remove(0);
-        leases.iter().for_each(|spare| self.ask(Ask::Release, UNWATCHED, Some(spare)));
+        leases.iter().for_each(|spare| self.release(spare));
         if let Some(all) = &mut self.client.gathered {
             all.prefixes.push(lease.prefix);
             all.dns.extend(given.dns.into_iter().take(MAX_NAME_SERVERS));
@@ -331,7 +346,7 @@ impl Turn<'_> {
                 self.note(LinkEvent::DhcpRenewed);
             }
             (None, Some(other)) => {
-                self.ask(Ask::Release, UNWATCHED, Some(other));
+                self.release(other);
                 self.lose(prefix, Loss::Changed);
             }
             (None, None) => self.lose(prefix, Loss::Refused),
@@ -344,20 +359,23 @@ fn question_v4(ask: Ask, xid: u32, name: Name, lease: Option<&Lease>) -> v4::Mes
     let kind = match ask {
         Ask::Discover => Kind::DISCOVER,
         Ask::Release => Kind::RELEASE,
+        Ask::Decline => Kind::DECLINE,
         _ => Kind::REQUEST,
     };
     let mut message = v4::Message::request(kind, xid, name.hardware());
     if let Some(Lease { prefix: IpNet::V4(prefix), server_id, .. }) = lease {
         // RFC 2131 table 4.
         match ask {
-            Ask::Request => message.options.put(option::REQUESTED_ADDRESS, prefix.addr().octets()),
+            Ask::Request | Ask::Decline => {
+                message.options.put(option::REQUESTED_ADDRESS, prefix.addr().octets())
+            }
             _ => message.client = prefix.addr(),
         }
-        if matches!(ask, Ask::Request | Ask::Release) {
+        if matches!(ask, Ask::Request | Ask::Release | Ask::Decline) {
             message.options.put(option::SERVER_ID, server_id);
         }
     }
-    if ask != Ask::Release {
+    if !matches!(ask, Ask::Release | Ask::Decline) {
         message.options.put(option::PARAMETERS, [option::DNS, option::MTU, option::NBNS]);
     }
     message
@@ -371,6 +389,7 @@ fn question_v6(ask: Ask, xid: u32, lease: Option<&Lease>) -> v6::Message {
         Ask::Renew => Kind::RENEW,
         Ask::Rebind => Kind::REBIND,
         Ask::Release => Kind::RELEASE,
+        Ask::Decline => Kind::DECLINE,
     };
     let mut message = v6::Message { kind, xid, options: Default::default() };
     message.put(&match lease {
@@ -387,7 +406,7 @@ fn question_v6(ask: Ask, xid: u32, lease: Option<&Lease>) -> v6::Message {
         message.options.put(option::SERVER_ID, &lease.server_id);
     }
     message.options.put(option::ELAPSED_TIME, [0, 0]);
-    if ask != Ask::Release {
+    if !matches!(ask, Ask::Release | Ask::Decline) {
         message.options.put(option::REQUESTED, option::DNS.to_be_bytes());
     }
     message

@@ -22,7 +22,7 @@ const FOR_EVER: u32 = u32::MAX;
 pub struct Lease<Time = Instant> {
     /// An address is a whole prefix.
     pub prefix: IpNet,
-    /// In DHCPv6, the IAID.
+    /// In DHCPv6, the client's own IAID.
     pub association: u32,
     pub server: IpAddr,
     pub server_id: Vec<u8>,
@@ -104,6 +104,7 @@ pub struct SavedLeases {
     suffix: Option<ChargingId>,
     pub is_relayed: bool,
     leases: Vec<Lease<Stamp>>,
+    links: [Option<IpAddr>; 2],
 }
 
 impl SavedLeases {
@@ -120,6 +121,7 @@ impl Dhcp {
             tid: client.name.tid.0,
             suffix: client.name.suffix,
             is_relayed: client.is_relayed,
+            links: client.sides.each_ref().map(|side| side.link),
             leases: leases.map(|lease| lease.with_time(|since| epoch.stamp(since))).collect(),
         })
     }
@@ -133,6 +135,7 @@ impl Dhcp {
     ) {
         let client =
             self.add(id, apn, Name { tid: Tid(saved.tid), suffix: saved.suffix }, saved.is_relayed);
+        client.sides.iter_mut().zip(saved.links).for_each(|(side, link)| side.link = link);
         for (lease, family) in saved.leases.iter().zip(saved.families()) {
             client.sides[family as usize]
                 .leases

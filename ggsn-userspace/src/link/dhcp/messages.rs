@@ -8,7 +8,7 @@ use std::{
 use ggsn_common::ids::{Family, Tid};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Turn;
+use super::{ASSOCIATION, Turn};
 use crate::wire::{
     dhcp::{Options, v4, v6},
     gtp::ChargingId,
@@ -86,16 +86,25 @@ impl Answer {
 }
 
 impl Turn<'_> {
-    /// The gateway's own address, and that which names the subnet.
-    pub(super) fn addresses(&self) -> Option<[IpAddr; 2]> {
-        let apn = self.config.apn(self.client.apn);
-        Some([apn.relay_address(self.family)?, apn.link_address(self.family)?])
+    /// The gateway's own address, and that which names the subnet. `is_opening` for a message that
+    /// starts the search for a lease.
+    pub(super) fn addresses(&mut self, is_opening: bool) -> Option<[IpAddr; 2]> {
+        let (apn, family) = (self.config.apn(self.client.apn), self.family);
+        let side = self.side();
+        if side.link.is_none() || (is_opening && side.leases.is_empty()) {
+            side.link = apn.link_address(family);
+        }
+        Some([apn.relay_address(family)?, side.link?])
     }
 
     /// Sends a client's message as the session's, whatever it says of itself.
     pub(super) fn send_v4(&mut self, only: Option<IpAddr>, mut message: v4::Message) {
         use v4::{agent, option};
-        let Some([IpAddr::V4(own), IpAddr::V4(link)]) = self.addresses() else { return };
+        let Some([IpAddr::V4(own), IpAddr::V4(link)]) =
+            self.addresses(message.kind() == v4::Kind::DISCOVER)
+        else {
+            return;
+        };
         let (name, apn) = (self.client.name, self.config.apn(self.client.apn).name.as_str());
         (message.hops, message.relay, message.hardware) = (1, own, name.hardware());
         (message.yours, message.next_server) = (Ipv4Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED);
@@ -120,7 +129,10 @@ impl Turn<'_> {
         mut message: v6::Message,
     ) {
         use v6::option;
-        let Some([_, IpAddr::V6(link)]) = self.addresses() else { return };
+        let Some([_, IpAddr::V6(link)]) = self.addresses(message.kind == v6::Kind::SOLICIT) else {
+            return;
+        };
+        message.renumber(|_| ASSOCIATION);
         message.options.remove(option::CLIENT_ID);
         message.options.0.insert(0, (option::CLIENT_ID, self.client.name.duid()));
         let mut options = Options::default();

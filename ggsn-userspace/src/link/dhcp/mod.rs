@@ -44,6 +44,8 @@ use crate::{
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 /// The transaction of the gateway's own releases, whose answers change nothing.
 const UNWATCHED: u32 = 0;
+/// The only IAID that the servers see, so that a session never has more than one lease of a kind.
+const ASSOCIATION: u32 = 1;
 
 /// Why there is no lease.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -113,6 +115,8 @@ struct Side {
     /// An address, a prefix, or one of each.
     leases: Vec<Lease>,
     exchange: Option<Box<Exchange>>,
+    /// What has named the subnet to the servers. A reload does not change it for a lease.
+    link: Option<IpAddr>,
     due: Option<Instant>,
 }
 
@@ -212,10 +216,16 @@ impl Turn<'_> {
 
     /// Unless it has been refused or has run out, the lease stays, to be released with the session.
     fn lose(&mut self, prefix: IpNet, loss: Loss) {
+        if self.side().leases.iter().all(|lease| lease.prefix != prefix) {
+            return;
+        }
         if loss != Loss::Changed {
             self.side().leases.retain(|lease| lease.prefix != prefix);
         }
-        self.put(Output::Lost(self.id, prefix, loss));
+        match self.client.gathered {
+            Some(_) => self.conclude(Some(Problem::Refused(None))),
+            None => self.put(Output::Lost(self.id, prefix, loss)),
+        }
     }
 
     fn handle_timeout(&mut self) {
@@ -235,7 +245,7 @@ impl Turn<'_> {
 
     fn schedule(&mut self) {
         let (is_relayed, timer) = (self.client.is_relayed, (self.id, self.family));
-        let Side { leases, exchange, due } = &mut self.client.sides[self.family as usize];
+        let Side { leases, exchange, due, .. } = &mut self.client.sides[self.family as usize];
         let renewal =
             leases.first().filter(|_| !is_relayed && exchange.is_none()).and_then(Lease::renewal);
         let next = leases
@@ -312,8 +322,10 @@ impl Dhcp {
         let handled = answer.and_then(|answer| {
             let &id = self.shared.exchanges.get(&(family, answer.xid()))?;
             self.turn(now, (id, family), |turn| {
-                let is_due =
-                    turn.settings.servers.contains(&server) && answer.is_for(&turn.client.name);
+                // A lease is renewed with its own server, even if a reload has removed that.
+                let is_known = turn.settings.servers.contains(&server)
+                    || turn.side().leases.iter().any(|lease| lease.server == server);
+                let is_due = is_known && answer.is_for(&turn.client.name);
                 let is_taken = is_due
                     && if turn.client.is_relayed {
                         turn.pass_down(server, answer)

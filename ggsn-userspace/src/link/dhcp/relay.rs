@@ -20,7 +20,10 @@ use crate::{
     limit::Rate,
     link::LinkEvent,
     wire::{
-        dhcp::v4::{self, Hardware, Kind, option},
+        dhcp::{
+            v4::{self, Hardware, Kind, option},
+            v6::Association,
+        },
         gtp::ChargingId,
         udp::Datagram,
     },
@@ -52,11 +55,23 @@ pub struct Relayed {
     pub ends: (SocketAddr, SocketAddr),
     /// The address that it asks to keep.
     pub about: Option<IpAddr>,
+    /// In DHCPv6, its own.
+    pub associations: Vec<Association>,
+    /// The identifier of the server that it has chosen.
+    pub chosen: Option<Vec<u8>>,
+    /// The server whose answer has given it a lease.
+    pub bound_by: Option<IpAddr>,
     pub is_answered: bool,
     pub offers: Vec<Lease>,
 }
 
 impl Relayed {
+    /// Whether the answer is from a server that the mobile has not chosen, or that comes second.
+    pub fn passes_over(&self, server: IpAddr, id: Option<&[u8]>) -> bool {
+        self.bound_by.is_some_and(|first| first != server)
+            || self.chosen.as_deref().zip(id).is_some_and(|(chosen, id)| chosen != id)
+    }
+
     /// What a server may have leased to it without the gateway's hearing of that.
     pub fn into_requested(self) -> impl Iterator<Item = Lease> {
         // The type is the same in both versions.
@@ -145,6 +160,15 @@ impl Turn<'_> {
         }
     }
 
+    /// Gives back those that the session does not have.
+    pub(super) fn release_spare(&mut self, given: impl IntoIterator<Item = Lease>) {
+        for lease in given {
+            if self.side().leases.iter().all(|own| own.prefix != lease.prefix) {
+                self.release(&lease);
+            }
+        }
+    }
+
     /// `given` is what a server has now for an address or a prefix of the session.
     pub(super) fn bind(&mut self, is_delegation: bool, given: Vec<Lease>) {
         let held = self
@@ -186,10 +210,15 @@ impl Turn<'_> {
         let (kind, lease) =
             (message.kind(), self.side().leases.first().map(|lease| (lease.prefix, lease.server)));
         let named = Some(message.client).filter(|client| !client.is_unspecified());
-        let about = named.or(message.address(option::REQUESTED_ADDRESS));
+        let requested = message.address(option::REQUESTED_ADDRESS);
+        let about = named.or(requested);
         let is_allowed = match kind {
             Kind::DISCOVER | Kind::REQUEST => own.is_unspecified() || lease.is_some(),
-            Kind::RELEASE | Kind::DECLINE => lease.is_some() && about == Some(own),
+            Kind::RELEASE | Kind::DECLINE => {
+                lease.is_some()
+                    && about == Some(own)
+                    && requested.is_none_or(|requested| requested == own)
+            }
             Kind::INFORM => named.is_some(),
             _ => false,
         };
@@ -197,7 +226,7 @@ impl Turn<'_> {
         let is_client =
             message.relay.is_unspecified() && message.options.get(option::AGENT).is_none();
         let Some([relay, _]) = self
-            .addresses()
+            .addresses(false)
             .filter(|_| is_allowed && is_client && named.is_none_or(|named| named == own))
         else {
             return Err(LinkEvent::DhcpRefused);
@@ -219,6 +248,9 @@ impl Turn<'_> {
                 (named.unwrap_or(Ipv4Addr::BROADCAST), v4::CLIENT_PORT).into(),
             ),
             about: about.map(IpAddr::V4),
+            associations: Vec::new(),
+            chosen: message.options.get(option::SERVER_ID).map(Vec::from),
+            bound_by: None,
             is_answered: false,
             offers: Vec::new(),
         });
@@ -237,6 +269,12 @@ impl Turn<'_> {
             (Kind::NAK, Kind::REQUEST) | (Kind::ACK, Kind::INFORM) => None,
             _ => return None,
         };
+        let is_ack = message.kind() == Kind::ACK;
+        if relayed.passes_over(server, message.options.get(option::SERVER_ID)) {
+            self.release_spare(lease.filter(|_| is_ack));
+            return Some(());
+        }
+        relayed.bound_by = relayed.bound_by.or(Some(server).filter(|_| is_ack && lease.is_some()));
         relayed.is_answered |= (message.kind(), asked) != (Kind::OFFER, Kind::REQUEST);
         (message.xid, message.hardware) = (relayed.xid, relayed.hardware?);
         message.options.remove(option::AGENT);

@@ -5,7 +5,10 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
 use ipnet::IpNet;
 
-use super::{Loss, Output, Problem, Turn, client::leases_in, messages::DUID_START, relay::Relayed};
+use super::{
+    ASSOCIATION, Loss, Output, Problem, Turn, client::leases_in, messages::DUID_START,
+    relay::Relayed,
+};
 use crate::{
     link::{LinkEvent, router},
     wire::{
@@ -41,6 +44,18 @@ impl Turn<'_> {
             return Err(LinkEvent::DhcpRefused);
         }
         let kind = message.kind;
+        let gives_up = matches!(kind, Kind::RELEASE | Kind::DECLINE);
+        let given_up: Vec<IpNet> = associations
+            .iter()
+            .filter(|_| gives_up)
+            .flat_map(|own| &own.leases)
+            .map(|&(prefix, _)| prefix.into())
+            .collect();
+        // Else the gateway would forget what the server keeps.
+        if let Some(lease) = self.side().leases.iter().find(|own| given_up.contains(&own.prefix)) {
+            message.options.remove(option::SERVER_ID);
+            message.options.put(option::SERVER_ID, &lease.server_id);
+        }
         message.xid = self.follow(Relayed {
             xid: message.xid,
             kind: kind.0,
@@ -48,18 +63,16 @@ impl Turn<'_> {
             hardware: None,
             ends,
             about: None,
+            associations,
+            chosen: message.options.get(option::SERVER_ID).map(Vec::from),
+            bound_by: None,
             is_answered: false,
             offers: Vec::new(),
         });
         // The servers could not reach it.
         message.options.remove(option::RECONFIGURE_ACCEPT);
         self.send_v6(None, peer, message);
-        if matches!(kind, Kind::RELEASE | Kind::DECLINE) {
-            associations
-                .iter()
-                .flat_map(|own| &own.leases)
-                .for_each(|&(prefix, _)| self.lose(prefix.into(), Loss::Released));
-        }
+        given_up.into_iter().for_each(|prefix| self.lose(prefix, Loss::Released));
         Ok(())
     }
 
@@ -74,9 +87,10 @@ impl Turn<'_> {
         if count(option::IA_NA) > 1 || count(option::IA_PD) > 1 || count(option::IA_TA) > 0 {
             return Err("a context has one address and one prefix at most");
         }
-        let is_again = self
-            .relayed()
-            .is_some_and(|known| (known.xid, known.kind) == (message.xid, message.kind.0));
+        let is_again = self.relayed().is_some_and(|known| {
+            (known.xid, known.kind) == (message.xid, message.kind.0)
+                && known.associations == associations
+        });
         for association in associations {
             let held = self
                 .side()
@@ -109,6 +123,12 @@ impl Turn<'_> {
 
     pub(super) fn pass_down_v6(&mut self, server: IpAddr, mut message: Message) -> Option<()> {
         let (now, mut given) = (self.now, Vec::new());
+        let own = &self.relayed()?.associations;
+        message.renumber(|is_delegation| {
+            own.iter()
+                .find(|own| own.is_delegation == is_delegation)
+                .map_or(ASSOCIATION, |own| own.id)
+        });
         for association in message
             .associations()
             .filter(|_| matches!(message.kind, Kind::ADVERTISE | Kind::REPLY))?
@@ -117,6 +137,15 @@ impl Turn<'_> {
         }
         let relayed = self.relayed()?;
         let (asked, ends) = (Kind(relayed.kind), relayed.ends);
+        let binds = message.kind == Kind::REPLY
+            && matches!(asked, Kind::SOLICIT | Kind::REQUEST | Kind::RENEW | Kind::REBIND);
+        if relayed.passes_over(server, message.options.get(option::SERVER_ID)) {
+            self.release_spare(given.into_iter().flat_map(|(leases, _)| leases).filter(|_| binds));
+            return Some(());
+        }
+        if binds && given.iter().any(|(leases, _)| !leases.is_empty()) {
+            relayed.bound_by = Some(server);
+        }
         (relayed.is_answered, message.xid) = (true, relayed.xid);
         message.options.remove(option::CLIENT_ID);
         relayed
@@ -135,7 +164,7 @@ impl Turn<'_> {
         for (leases, Association { is_delegation, .. }) in given {
             match message.kind {
                 Kind::ADVERTISE => self.note_offers(leases),
-                _ if !is_new && !matches!(asked, Kind::RENEW | Kind::REBIND) => {}
+                _ if !binds => {}
                 _ if leases.is_empty() => refused.push(is_delegation),
                 _ => self.bind(is_delegation, leases),
             }

@@ -114,16 +114,15 @@ impl Lac {
         (call.tunnel, call.own) = (number, own);
         if let Stage::Placing(placing) = &mut call.stage {
             placing.tried |= 1 << index;
-            self.timers.set(Timer::Call(id), &mut placing.due, None);
+            // The time for the tunnel to open, and as much again for a place in its window.
+            self.timers.set(Timer::Call(id), &mut placing.due, Some(now + 2 * patience(settings)));
         }
-        if tunnel.state == State::Open {
-            self.ask(now, id);
-        }
+        tunnel.unasked.push_back(id);
         self.settle(now, number);
         Some(())
     }
 
-    /// Sends the ICRQ. The tunnel is to be settled next.
+    /// Posts the ICRQ.
     pub(super) fn ask(&mut self, now: Instant, id: ChargingId) {
         let Some(Call { apn, imsi, tunnel, own, stage: Stage::Placing(placing), .. }) =
             self.calls.get_mut(&id)
@@ -147,7 +146,9 @@ impl Lac {
 
     fn leave_tunnel(&mut self, now: Instant, id: ChargingId) {
         let Some(&Call { tunnel, own, .. }) = self.calls.get(&id) else { return };
-        if self.tunnels.get_mut(&tunnel).is_some_and(|tunnel| tunnel.calls.remove(&own).is_some()) {
+        let Some(open) = self.tunnels.get_mut(&tunnel) else { return };
+        if open.calls.remove(&own).is_some() {
+            open.unasked.retain(|&other| other != id);
             self.settle(now, tunnel);
         }
     }
@@ -175,7 +176,13 @@ impl Lac {
 
     pub(super) fn call_timeout(&mut self, now: Instant, id: ChargingId) {
         if let Some(tunnel) = self.calls.get(&id).and_then(|call| self.tunnels.get(&call.tunnel)) {
-            self.fail(now, id, Problem::Silence(tunnel.lns));
+            let is_unasked = tunnel.unasked.contains(&id)
+                && now < tunnel.last_heard + patience(&tunnel.settings);
+            self.fail(
+                now,
+                id,
+                if is_unasked { Problem::Busy } else { Problem::Silence(tunnel.lns) },
+            );
         }
     }
 

@@ -13,6 +13,8 @@ use crate::wire::{
 pub const DEFAULT_WINDOW: u16 = 4;
 /// Whatever the LNS offers.
 const MAX_WINDOW: u16 = 64;
+/// Of the queue. It is written anew with each change, and only a flood of CDNs makes it longer.
+const MAX_SAVED: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 struct Letter {
@@ -32,8 +34,7 @@ pub struct Channel {
     first: u16,
     expected: u16,
     in_flight: VecDeque<Letter>,
-    /// They have no number yet, so a restart that forgets them leaves no gap.
-    #[serde(skip)]
+    /// They have no number yet, so a restart that forgets some leaves no gap.
     queue: VecDeque<Letter>,
     #[serde(skip)]
     owes_acknowledgement: bool,
@@ -62,6 +63,11 @@ impl Channel {
 
     pub fn queued(&self) -> usize {
         self.queue.len()
+    }
+
+    /// Whether one more would be sent at once.
+    pub fn has_room(&self) -> bool {
+        self.in_flight.len() + self.queue.len() < self.window.into()
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -133,7 +139,7 @@ impl Channel {
     pub fn saved(&self) -> Self {
         Self {
             in_flight: self.in_flight.clone(),
-            queue: VecDeque::new(),
+            queue: self.queue.iter().take(MAX_SAVED).cloned().collect(),
             owes_acknowledgement: false,
             ..*self
         }

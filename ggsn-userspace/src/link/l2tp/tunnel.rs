@@ -1,7 +1,7 @@
 //! A tunnel's control connection (RFC 2661 5.1, 5.5, 5.7).
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     net::SocketAddr,
     time::{Duration, Instant},
 };
@@ -12,6 +12,7 @@ use subtle::ConstantTimeEq;
 
 use super::{
     Lac, Output, Problem, Timer,
+    call::Stage,
     channel::{Channel, DEFAULT_WINDOW, Sent},
 };
 use crate::{
@@ -26,6 +27,8 @@ use crate::{
 };
 
 const MAX_TUNNELS: usize = 4096;
+/// To one LNS, so that one that refuses all cannot fill the table.
+const MAX_CLOSED: usize = 8;
 /// A tunnel without calls is closed after this.
 const IDLE: Duration = Duration::from_secs(60);
 /// RFC 2661 5.7: so long a closed tunnel still acknowledges.
@@ -60,6 +63,8 @@ pub struct Tunnel {
     pub state: State,
     pub channel: Channel,
     pub calls: BTreeMap<CallId, ChargingId>,
+    /// Those whose ICRQ waits for room in the window, so that it never delays an ICCN or a CDN.
+    pub unasked: VecDeque<ChargingId>,
     /// How often those in flight have been sent, and when they are next.
     pub attempts: u8,
     pub retransmission: Option<Instant>,
@@ -85,6 +90,7 @@ impl Tunnel {
             state,
             channel: Channel::new(),
             calls: BTreeMap::new(),
+            unasked: VecDeque::new(),
             attempts: 0,
             retransmission: None,
             last_heard: now,
@@ -126,6 +132,16 @@ impl Lac {
         apn: (ApnId, &PppConfig),
         lns: &Lns,
     ) -> Option<TunnelId> {
+        let closed = self
+            .tunnels
+            .iter()
+            .filter(|(_, old)| (old.lns, old.state) == (lns.address, State::Closed));
+        if closed.clone().count() >= MAX_CLOSED
+            && let Some((&oldest, _)) = closed.min_by_key(|(_, old)| old.deadline)
+            && let Some(mut old) = self.tunnels.remove(&oldest)
+        {
+            self.timers.set(Timer::Tunnel(oldest), &mut old.due, None);
+        }
         let ids = std::iter::repeat_with(|| TunnelId(self.rng.random_range(1..=u16::MAX)));
         let id = ids
             .take_while(|_| self.tunnels.len() < MAX_TUNNELS)
@@ -159,6 +175,13 @@ impl Lac {
 
     /// For after anything has happened to a tunnel: sends what may go, and sets its timer.
     pub(super) fn settle(&mut self, now: Instant, id: TunnelId) {
+        let may_ask =
+            |tunnel: &&mut Tunnel| tunnel.state == State::Open && tunnel.channel.has_room();
+        while let Some(call) =
+            self.tunnels.get_mut(&id).filter(may_ask).and_then(|tunnel| tunnel.unasked.pop_front())
+        {
+            self.ask(now, call);
+        }
         let Some(tunnel) = self.tunnels.get_mut(&id) else { return };
         let sent = tunnel.channel.flush();
         if !tunnel.channel.is_waiting() {
@@ -206,12 +229,17 @@ impl Lac {
             std::mem::replace(&mut tunnel.state, State::Closed),
             std::mem::take(&mut tunnel.calls),
         );
-        tunnel.deadline = Some(now + AFTERLIFE);
+        (tunnel.deadline, tunnel.unasked) = (Some(now + AFTERLIFE), VecDeque::new());
         if was == State::Open {
             self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelClosed));
         }
         if let Some(problem) = problem {
-            if was != State::Open || matches!(problem, Problem::Silence(_)) {
+            // An LNS that does not like the SCCCN closes a tunnel that seemed open.
+            let is_placing =
+                |id| self.calls.get(id).is_some_and(|call| matches!(call.stage, Stage::Placing(_)));
+            let has_served =
+                was == State::Open && (calls.is_empty() || !calls.values().all(is_placing));
+            if !has_served || matches!(problem, Problem::Silence(_)) {
                 self.dead.insert((tunnel.apn, tunnel.lns), now + tunnel.settings.dead_time);
             }
             self.outputs.push_back(Output::TunnelFailed(tunnel.apn, problem.clone()));
@@ -294,10 +322,12 @@ impl Lac {
         if matches!(tunnel.state, State::Opening(_)) {
             tunnel.channel.remote = TunnelId(message.number(avp::ASSIGNED_TUNNEL).unwrap_or(0));
         }
+        let is_tunnels =
+            matches!(message.kind, Kind::SCCRQ | Kind::SCCRP | Kind::SCCCN | Kind::HELLO);
         let is_beyond_us = message
             .kind
             .name()
-            .map_or(message.is_mandatory, |_| message.is_unintelligible && call == CallId(0));
+            .map_or(message.is_mandatory, |_| message.is_unintelligible && is_tunnels);
         match (message.kind, tunnel.state) {
             (_, State::Closed) => {}
             (Kind::STOP_CCN, _) => {
@@ -319,8 +349,6 @@ impl Lac {
                         tunnel.channel.post(CallId(0), &confirmation, None);
                         self.dead.remove(&(tunnel.apn, lns));
                         self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelOpened));
-                        let waiting: Vec<_> = tunnel.calls.values().copied().collect();
-                        waiting.into_iter().for_each(|call| self.ask(now, call));
                     }
                     Err(problem) => {
                         self.close_tunnel(now, id, Some(stop::NOT_AUTHORIZED), Some(problem))

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use self::{options::Lcp, phases::Phases};
 use super::{BATCH, LinkEvent, options::IpcpValues};
 use crate::{
+    aaa::Round,
     config::{Config, PppConfig},
     limit::{Limiter, Rate},
     sharded::ShardedMap,
@@ -38,6 +39,10 @@ pub enum Problem {
     Unfinished(&'static str),
     #[error("the mobile takes none of the APN's methods of PPP authentication")]
     NoMethod,
+    #[error(
+        "the mobile gives no user name, or too long a one, and the APN's methods lack \"none\""
+    )]
+    NoName,
     #[error("the mobile takes neither IPCP nor IPV6CP for the addresses that it has")]
     NoNetwork,
 }
@@ -79,7 +84,7 @@ pub enum Output {
     Frame(ChargingId, Vec<u8>),
     /// With what the mobile has given, and what a server's challenge asked to get back. Answer with
     /// [`Links::accept`], [`Links::refuse`] or [`Links::challenge`].
-    Authenticate(ChargingId, Option<Credentials>, Option<Vec<u8>>),
+    Authenticate(ChargingId, Option<Credentials>, Option<Round>),
     Changed(ChargingId, View),
     Ended(ChargingId, End),
     Note(LinkEvent),
@@ -289,7 +294,7 @@ impl Links {
         &mut self,
         now: Instant,
         id: ChargingId,
-        state: Option<Vec<u8>>,
+        state: Round,
         value: Option<Vec<u8>>,
     ) -> bool {
         self.step(now, id, |phases, io| phases.challenge(io, state, value)) == Some(true)

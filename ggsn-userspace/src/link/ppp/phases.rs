@@ -9,6 +9,7 @@ use super::{
     options::{Ipcp, Ipv6cp, Lcp},
 };
 use crate::{
+    aaa::Round,
     link::LinkEvent,
     wire::ppp::{self, Frame, Packet, Protocol, lcp},
 };
@@ -39,6 +40,8 @@ pub struct Phases {
     /// The first requests of the NCPs, if they have come while a server was being asked.
     early: [Option<Vec<u8>>; 2],
     has_heard: bool,
+    /// LCP has opened since an NCP last was open.
+    has_had_time: bool,
     /// While no NCP is open: when the link is given up.
     deadline: Option<Instant>,
     next_echo: Option<Instant>,
@@ -145,7 +148,11 @@ impl Phases {
             (Phase::Terminate(_) | Phase::Dead, _) => {}
             (_, None) => self.close(io, End::Failed(Problem::NoMethod)),
             (Phase::Establish, Some(&method)) if self.lcp.is_open() => {
-                (self.deadline, self.echoes) = (Some(io.patience()), 0);
+                // To negotiate again and again wins no time.
+                if !std::mem::replace(&mut self.has_had_time, true) {
+                    self.deadline = Some(io.patience());
+                }
+                self.echoes = 0;
                 self.next_echo = io.next_echo();
                 self.phase = Phase::Authenticate(Authenticator::start(io, method));
             }
@@ -157,6 +164,7 @@ impl Phases {
                 self.deadline.get_or_insert(io.patience());
             }
             _ if is_open => {
+                self.has_had_time = false;
                 self.deadline.take().into_iter().for_each(|_| io.note(LinkEvent::PppOpened))
             }
             (Phase::Authenticate(own), _)
@@ -325,12 +333,7 @@ impl Phases {
         }
     }
 
-    pub fn challenge(
-        &mut self,
-        io: &mut Io,
-        state: Option<Vec<u8>>,
-        value: Option<Vec<u8>>,
-    ) -> bool {
+    pub fn challenge(&mut self, io: &mut Io, state: Round, value: Option<Vec<u8>>) -> bool {
         self.asking().is_some_and(|own| own.challenge_again(io, state, value))
     }
 }

@@ -75,7 +75,7 @@ mod tests {
 
         #[test]
         fn what_is_encoded_in_dhcpv4_is_decoded(
-            (kind, xid, mac, yours): (u8, u32, [u8; 6], [u8; 4]),
+            (kind, xid, mac, yours) in any::<(u8, u32, [u8; 6], [u8; 4])>(),
             options in btree_map(54..255u8, vec(any::<u8>(), 0..600), 0..4),
         ) {
             let mut message = v4::Message { yours: yours.into(), ..v4::Message::request(v4::Kind(kind), xid, mac.into()) };
@@ -85,7 +85,7 @@ mod tests {
 
         #[test]
         fn what_is_encoded_in_dhcpv6_is_decoded(
-            (is_delegation, address, [id, valid, renew, rebind]): (bool, [u8; 16], [u32; 4]),
+            (is_delegation, address, [id, valid, renew, rebind]) in any::<(bool, [u8; 16], [u32; 4])>(),
             (kind, xid, len) in (1..=11u8, 0..1u32 << 24, 0..=64u8),
             others in vec((26..999u16, vec(any::<u8>(), 0..40)), 0..4),
         ) {

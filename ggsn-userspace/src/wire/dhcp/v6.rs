@@ -135,6 +135,15 @@ impl Message {
         all.map(|(code, value)| Association::decode(*code == option::IA_PD, value)).collect()
     }
 
+    /// Gives each association the IAID for its kind: `true` is a delegation.
+    pub fn renumber(&mut self, id: impl Fn(bool) -> u32) {
+        for (code, value) in &mut self.options.0 {
+            if let (option::IA_NA | option::IA_PD, Some(own)) = (*code, value.first_chunk_mut()) {
+                *own = id(*code == option::IA_PD).to_be_bytes();
+            }
+        }
+    }
+
     pub fn put(&mut self, association: &Association) {
         self.options.put(
             if association.is_delegation { option::IA_PD } else { option::IA_NA },

@@ -62,11 +62,14 @@ pub struct Request {
     pub password: Option<Secret>,
     /// For accounting: how old its event was at that time.
     pub age: Option<(Duration, Instant)>,
+    /// The place in the list of the one server that can answer it.
+    pub only: Option<u8>,
 }
 
 #[derive(Debug)]
 pub enum Outcome {
-    Answer(Packet),
+    /// With the place of its server in the list.
+    Answer(Packet, u8),
     Silence,
     Busy,
 }
@@ -206,7 +209,10 @@ impl Client {
             .get(&request.group)
             .is_some_and(|servers| servers.in_flight < MAX_IN_FLIGHT)
         {
-            true => self.try_next(now, request, 0, Outcome::Busy),
+            true => {
+                let others = request.only.map_or(0, |only| !1u8.rotate_left(only.into()));
+                self.try_next(now, request, others, Outcome::Busy)
+            }
             false => {
                 self.outputs.push_back(Output::Done(request.group, request.tag, Outcome::Busy))
             }
@@ -367,8 +373,12 @@ impl Client {
                         info!(%apn, role = %role.name(), server = %from, suppressed, "the RADIUS server answers again");
                     });
                 }
-                let tag = self.finish(key)?.request.tag;
-                self.outputs.push_back(Output::Done(group, tag, Outcome::Answer(answer)));
+                let Exchange { request: Request { tag, .. }, server, .. } = self.finish(key)?;
+                self.outputs.push_back(Output::Done(
+                    group,
+                    tag,
+                    Outcome::Answer(answer, server as u8),
+                ));
                 return Some(());
             }
         };
