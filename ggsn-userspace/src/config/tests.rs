@@ -178,7 +178,11 @@ fn values_that_do_not_go_together_are_named() {
             &format!("{subscriber}ipv4-address = '10.45.0.0'"),
             "12: apn[0].subscriber[0].ipv4-address: the network",
         ),
-        ("[apn.dhcp]\nmode = 'client'", "10: apn[0].dhcp: this version does not have"),
+        ("[apn.multicast]", "10: apn[0].multicast: this version does not have"),
+        (
+            "ppp = { mode = 'l2tp', lns.address = '192.0.2.9:1701', local-address = '192.0.2.1:1701' }\n[[apn]]\nname = 'b'\nppp = { mode = 'l2tp', lns.address = '192.0.2.9:1701' }",
+            "10: apn[0].ppp.local-address: APN \"b\" has this port on all addresses",
+        ),
     ] {
         assert_error(&format!("{MINIMAL}{more}"), expected);
     }

@@ -55,7 +55,7 @@ static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
 fn create(nsapi: u8, pdp_type: &str, apn: &str) -> Vec<u8> {
     let text = format!(
         "3210000000000000 00{nsapi:02x}0000 0200010100000000f1 10000000{nsapi:02x} 1100000002 14{nsapi:02x} 800002{pdp_type} 83000403{} \
-         850004c0000202 850004c0000202 87000c020b921f7396000074fbffff",
+         850004c0000202 850004c0000202 87000c020b921f7396000074fbffff 94000180",
         hex::encode(apn)
     );
     let mut create = hex::decode(text.replace(' ', "")).expect("it is hexadecimal");

@@ -118,7 +118,7 @@ fn no_address_is_given_before_the_verdict_or_after_a_rejection() {
         (codes, line.bench.endings()),
         (vec!["c22304".into(), "c02105".into()], vec!["ppp-failed"])
     );
-    assert_eq!(line.bench.create(1, 2, sgsn::IPV4).v4().octets(), [10, 45, 0, 1]);
+    assert!(line.bench.books.reported.is_empty() && line.bench.reachable.is_empty());
 }
 
 #[test]
