@@ -26,6 +26,7 @@ cfg_select! {
         mod stray;
         mod sum;
         mod trace;
+        mod tunnel;
         mod uplink;
         mod verdict;
     }

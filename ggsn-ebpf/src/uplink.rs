@@ -11,13 +11,13 @@ use ggsn_common::{
 };
 
 use crate::{
-    domain, downlink,
+    domain,
     frame::Frame,
     link::Link,
     maps::Maps,
     outer, route, routines,
     settings::{constant, settings},
-    trace,
+    trace, tunnel,
     verdict::{Handled, Sent},
 };
 
@@ -77,8 +77,7 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
             (sent, inner)
         }
         Some(to) => {
-            downlink::encapsulate(frame, from.start, &ip, &to, || entry.police(&Maps, ip.len))?;
-            let inner = Link::gn().header_len() + outer::headers_len() + to.header_len();
+            let inner = tunnel::enter(frame, (from.start, &ip), &to, Some(from.slot))?;
             (Sent::by(Link::gn(), Outcome::MobileToMobile), inner)
         }
     };

@@ -197,6 +197,10 @@ impl FreeRadius {
             .replace("@acct", &(port + 1).to_string());
         fs::write(directory.path().join("radiusd.conf"), config)?;
         fs::write(directory.path().join("users"), format!("{users}\n"))?;
+        // It creates no file under /dev, where the guest has its directories.
+        ["asked", "accounted"]
+            .iter()
+            .try_for_each(|name| fs::write(directory.path().join(name), ""))?;
         let mut command = lab.net.command("freeradius");
         let mut process =
             Process::spawn(command.args(["-f", "-l", "stdout", "-d"]).arg(directory.path()))?;

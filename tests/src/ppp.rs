@@ -136,7 +136,13 @@ impl<'a> Terminal<'a> {
     /// Negotiates until the link is open, and returns its address and its first name server.
     pub fn dial(&mut self) -> Result<(Ipv4Addr, Option<Ipv4Addr>)> {
         self.step(None)?;
+        let started = std::time::Instant::now();
         while self.ppp.status().phase != Phase::Open {
+            ensure!(
+                started.elapsed() < 2 * crate::PATIENCE,
+                "the link is still in {:?}",
+                self.ppp.status().phase
+            );
             let frame = self.next_frame()?;
             match frame.strip_prefix(&ADDRESS_AND_CONTROL).unwrap_or(&frame) {
                 [0xc0, 0x23, 3, ..] => bail!("the password is refused"),

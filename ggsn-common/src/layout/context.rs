@@ -220,6 +220,7 @@ impl DownlinkEntry {
 }
 
 /// Where and how a context's downlink goes. It is one word, so a move to another SGSN is one store.
+#[repr(transparent)]
 #[derive(Clone, Copy, Debug)]
 pub struct DownlinkState(u64);
 

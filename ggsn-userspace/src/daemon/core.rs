@@ -245,6 +245,11 @@ impl Core {
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         self.record_notes();
+        // First, so that a call is connected before its mobile can send anything.
+        for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
+            self.witness_server(Direction::Out, &datagram, subscriber);
+            self.servers.send(&datagram);
+        }
         for datagram in &self.outbox {
             if let Some(imsi) = self.gateway.traced_out(datagram) {
                 self.witness(imsi, Direction::Out, datagram);
@@ -252,10 +257,6 @@ impl Core {
         }
         self.dataplane.slow_path.send_all_signalling(&self.outbox);
         self.outbox.clear();
-        for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
-            self.witness_server(Direction::Out, &datagram, subscriber);
-            self.servers.send(&datagram);
-        }
     }
 
     async fn drain(&mut self) {

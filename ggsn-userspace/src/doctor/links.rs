@@ -64,14 +64,15 @@ fn driver(port: &Interface) -> String {
 }
 
 /// Why a port cannot have native XDP, as far as the kernel says.
-fn not_native(port: &Interface) -> Option<String> {
+fn not_native((side, port): (&str, &Interface)) -> Option<String> {
     let (name, driver) = (&port.name, driver(port));
+    let result = if side == "domain" { "its domain takes the slow path" } else { "XDP is generic" };
     if port.is_veth && features::redirects(port.index) == Some(false) {
         return Some(format!(
-            "the far end of {name} would drop XDP frames, so XDP is generic; run `ethtool -K DEVICE gro on` there, while it is up and GRO is off"
+            "the far end of {name} would drop XDP frames, so {result}; run `ethtool -K DEVICE gro on` there, while it is up and GRO is off"
         ));
     }
-    (features::runs_xdp(port.index) == Some(false)).then(|| format!("{driver} has no native XDP, so XDP is generic; use a card whose driver has, or accept the lower speed"))
+    (features::runs_xdp(port.index) == Some(false)).then(|| format!("{driver} has no native XDP, so {result}; use a card whose driver has, or accept the lower speed"))
 }
 
 fn xdp(Patient { config, interfaces, live, .. }: &Patient, found: &mut Findings) {
@@ -91,12 +92,14 @@ fn xdp(Patient { config, interfaces, live, .. }: &Patient, found: &mut Findings)
             );
         }
         (Datapath::Generic, Some("generic")) | (_, Some("native")) => {
-            for port in ports().filter(|port| !port.has_xdp_program) {
-                found.add(
-                    "xdp",
-                    Level::Warning,
-                    format!("{} has lost its XDP program; restart the gateway", port.name),
-                );
+            for (side, port) in interfaces.ports().filter(|(_, port)| !port.has_xdp_program) {
+                let words = match side {
+                    "domain" => {
+                        format!("the domain on {} takes the slow path; the log says why", port.name)
+                    }
+                    _ => format!("{} has lost its XDP program; restart the gateway", port.name),
+                };
+                found.add("xdp", Level::Warning, words);
             }
             // The kernel tells of a far end that has changed since the start.
             for Interface { name, .. } in ports().filter(|port| {
@@ -131,8 +134,9 @@ fn xdp(Patient { config, interfaces, live, .. }: &Patient, found: &mut Findings)
         let lead = if level == Level::Warning { "the slow path does all the work: " } else { "" };
         return found.add("xdp", level, format!("{lead}{why}"));
     }
-    for words in ports().filter_map(not_native).filter(|_| config.datapath != Datapath::Generic) {
-        found.add("xdp", Level::blocks_if(config.datapath == Datapath::Native), words);
+    for port @ (side, _) in interfaces.ports().filter(|_| config.datapath != Datapath::Generic) {
+        let level = Level::blocks_if(config.datapath == Datapath::Native && side != "domain");
+        not_native(port).into_iter().for_each(|words| found.add("xdp", level, words));
     }
     match running.filter(|_| found.0.iter().all(|known| known.check != "xdp")) {
         Some(mode) => found.add("xdp", Level::Warning, format!("the datapath is {mode} on {drivers}, which is slower; the log of the start says why")),

@@ -274,9 +274,14 @@ fn domains_and_their_servers() -> Result<()> {
 
     let by_link = || apn("a", "domain = { table = 7, interface = 'acme', routers = '172.16.0.2' }");
     check(by_link(), "blocks interfaces: the interface \"acme\"...does not exist")?;
-    lab.gateway.script("ip link add acme type veth peer far \n ip link set acme up")?;
-    check(by_link(), "blocks domains: acme...has no carrier")?;
-    lab.gateway.run("ip link set far up")?;
+    lab.gateway.script(
+        "ip link add acme type veth peer far \n ip link set acme up \n ethtool -K far tx off",
+    )?;
+    check(
+        by_link(),
+        "warning xdp: ...its domain takes the slow path\nblocks domains: acme...has no carrier",
+    )?;
+    lab.gateway.script("ip link set far up \n ethtool -K far gro on")?;
     check(
         by_link(),
         "warning domains: acme...has no IPv4 address\nblocks next hops: 172.16.0.2 does not answer on acme",

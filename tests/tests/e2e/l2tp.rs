@@ -93,7 +93,9 @@ fn calls_share_a_tunnel_are_billed_and_outlast_a_restart() -> Result<()> {
         sgsn.request(&sgsn.delete_request(&alice.context))?;
         lns.process.wait_for_output("Received CDN")?;
         radius.wait_for("Stop", 1)?[0].assert_has("3GPP-PDP-Type = 1");
-        sgsn.send_up(&bob.context, &gtp::octets("c021 05080004"))?;
+        // The LNS gives an address to one call at a time.
+        Terminal::new(&sgsn, sgsn.activate(&sgsn.ppp_request(0, 3))?, ("bob", "sesame"), true)
+            .dial()?;
         gateway.wait_for_counter("ended call-cleared", 1)?;
 
         gateway.cli("unload")?;

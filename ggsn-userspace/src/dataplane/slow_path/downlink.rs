@@ -43,6 +43,11 @@ struct Ready<'a> {
 /// The port that a G-PDU leaves by, where it goes, and its outer TOS.
 type Route = (Port, (SocketAddr, u8));
 
+/// For before a G-PDU is sent: by the time that the call returns, its answer may have been seen.
+fn time_if_traced<'a>(mut all: impl Iterator<Item = &'a ToMobile<'a>>) -> u64 {
+    if all.any(|to| to.state.is_traced()) { Recorder::now() } else { 0 }
+}
+
 impl SlowPath {
     /// Each packet comes after [`HEADROOM`].
     pub(super) fn downlink(&self, domain: Domain, packets: Vec<&mut [u8]>) {
@@ -97,6 +102,7 @@ impl SlowPath {
     fn send_train(&self, tables: &impl Tables, train: &[Ready]) {
         let (parts, (port, to)): (Vec<_>, _) =
             (train.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), train[0].way);
+        let time = time_if_traced(train.iter().map(|one| &one.to));
         let has_left = self.try_train(port, to, &parts);
         for (Ready { to: mobile, ip, g_pdu, arrival, .. }, part) in train.iter().zip(parts) {
             let sent = if has_left { Ok(()) } else { self.send(port, to, &[part]) };
@@ -106,7 +112,7 @@ impl SlowPath {
             let handled = sent.map(|()| Outcome::Downlink);
             self.witness(arrival.take(), handled);
             if handled.is_ok() {
-                self.witness_g_pdu(mobile, train[0].way, &[g_pdu], handled);
+                self.witness_g_pdu((time, mobile), train[0].way, &[g_pdu], handled);
             }
             self.note(handled);
         }
@@ -166,7 +172,7 @@ impl SlowPath {
 
     fn witness_g_pdu(
         &self,
-        to: &ToMobile,
+        (time, to): (u64, &ToMobile),
         (port, (peer, _)): Route,
         parts: &[&[u8]],
         handled: Handled,
@@ -174,7 +180,7 @@ impl SlowPath {
         if to.state.is_traced() {
             let framing = Framing::Udp(self.local(port), peer);
             self.witness_leaving(
-                (Recorder::now(), imsi_of(&to.entry.identity)),
+                (time, imsi_of(&to.entry.identity)),
                 (Side::Gn, framing),
                 parts,
                 handled,
@@ -199,8 +205,9 @@ impl SlowPath {
         )
         .ok_or(Outcome::SendFailed)?;
         let ((port, way), header) = (self.route(to, tos), &header[..to.header_len()]);
+        let time = time_if_traced([to].into_iter());
         let sent = self.send(port, way, &[IoSlice::new(header), IoSlice::new(packet)]);
-        self.witness_g_pdu(to, (port, way), &[header, packet], sent.map(|()| outcome));
+        self.witness_g_pdu((time, to), (port, way), &[header, packet], sent.map(|()| outcome));
         sent
     }
 

@@ -1,0 +1,119 @@
+//! Puts a user's packet into a tunnel, in a global function as in `routines`. Inlined, Linux 6.1 would
+//! verify it anew for each of the many ways that lead to it.
+
+#![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
+
+use ggsn_common::{
+    ids::Slot,
+    ip::IpPacket,
+    layout::{DownlinkState, Tables},
+    outcome::Outcome,
+    rules::ToMobile,
+    tally::Way,
+};
+
+use crate::{
+    frame::{CUT_SHORT, Frame},
+    hook::{Hook, routine},
+    hops::NextHop,
+    link::Link,
+    maps::Maps,
+    outer::{self, Headers},
+    route,
+    routines::{self, family, pack, unpack},
+    settings::gn_family,
+    sum,
+};
+
+/// What has been decided of a packet, as plain data without padding.
+#[repr(C)]
+struct Passage {
+    state: DownlinkState,
+    next: NextHop,
+    slot: Slot,
+    /// The context that it comes from, or else [`FROM_GI`].
+    sender: Slot,
+    source_port: u16,
+    fragment: u16,
+    family: u8,
+    tos: u8,
+    ttl: u8,
+    protocol: u8,
+}
+
+const FROM_GI: Slot = Slot(u32::MAX);
+
+/// Makes the frame a G-PDU around the user's packet at `start`, and counts it. Any `sender` is
+/// policed too, once the frame can no longer be passed up. Returns where the packet then starts.
+#[inline(always)]
+pub fn enter<H: Hook>(
+    frame: &mut Frame<H>,
+    (start, ip): (usize, &IpPacket),
+    to: &ToMobile,
+    sender: Option<Slot>,
+) -> Result<usize, Outcome> {
+    let &IpPacket { family, len, header_len, tos, ttl, protocol, fragment, .. } = ip;
+    // A tunnel that is to stay in order takes one queue.
+    let source_port = outer::source_port(frame, start, ip).filter(|_| !to.state.is_ordered());
+    let source_port = source_port.unwrap_or(to.state.version().user_port());
+    let next = route::of_peer(frame, &headers(to, ip, source_port)?)?;
+    let (state, slot, family, sender) =
+        (to.state, to.slot, family as u8, sender.unwrap_or(FROM_GI));
+    let passage =
+        Passage { state, next, slot, sender, source_port, fragment, family, tos, ttl, protocol };
+    let packed = pass(frame, &passage, start as u32, len.into(), header_len.into());
+    let inner = unpack(packed, [Outcome::Policed, Outcome::NoHeadroom], CUT_SHORT)? as usize;
+    routines::tally(frame, inner, (slot, Way::Downlink), ip);
+    Ok(inner)
+}
+
+#[inline(always)]
+fn headers(to: &ToMobile, ip: &IpPacket, source_port: u16) -> Result<Headers, Outcome> {
+    let len = usize::from(ip.len) + outer::headers_len() + to.header_len();
+    if len > sum::MAX_SUMMED {
+        return Err(Outcome::TooBig);
+    }
+    let (peer, port, tos) =
+        (to.peer.address(), to.state.version().user_port(), to.state.outer_tos(ip.tos));
+    Ok(Headers { peer, port, source_port, tos, len: len as u16, identification: 0 })
+}
+
+routine! {
+    fn pass[ggsn_encapsulate, ggsn_tc_encapsulate](frame, passage: *const Passage, start: u32, len: u32, header_len: u32) -> i32 {
+        // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
+        let Some(passage) = (unsafe { passage.as_ref() }) else { return pack(Err(CUT_SHORT)) };
+        let &Passage { fragment, tos, ttl, protocol, .. } = passage;
+        let (family, len, header_len) = (family(passage.family.into()), len as u16, header_len as u8);
+        let ip = IpPacket { family, len, header_len, tos, ttl, protocol, fragment, source: 0, destination: 0 };
+        pack(encapsulate(frame, passage, start as usize, &ip))
+    }
+}
+
+#[inline(always)]
+fn encapsulate<H: Hook>(
+    frame: &mut Frame<H>,
+    passage: &Passage,
+    start: usize,
+    ip: &IpPacket,
+) -> Result<u32, Outcome> {
+    let &Passage { state, slot, .. } = passage;
+    let (entry, peer) = Maps.downlink(slot).zip(Maps.path(state.path())).ok_or(CUT_SHORT)?;
+    let (to, link) = (ToMobile { slot, entry, peer, state }, Link::gn_from::<H>());
+    let gtp = link.header_len() + outer::headers_len();
+    let inner = gtp + to.header_len();
+    frame.resize(start as i32 - inner as i32, inner + usize::from(ip.len))?;
+    if passage.sender != FROM_GI {
+        Maps.uplink(passage.sender).ok_or(CUT_SHORT)?.police(&Maps, ip.len)?;
+    }
+    entry.police(&Maps, ip.len)?;
+    link.write_header(frame, passage.next, gn_family())?;
+    to.write_header(frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
+    ip.rewrite(frame, inner, entry.identity.mtu());
+
+    // The identification counts the tunnel's packets, from a start that depends on the tunnel.
+    let first = (state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
+    let identification = first.wrapping_add(entry.meter.count(ip.len) as u16);
+    Headers { identification, ..headers(&to, ip, passage.source_port)? }
+        .write(frame, link.header_len())?;
+    Ok(inner as u32)
+}
