@@ -22,6 +22,7 @@ tests:
       - {series: 'ggsn_packets_total{instance="well",path="slow",action="drop",reason="queue-full"}', values: 0+60x60}
       - {series: 'ggsn_radius_server_up{instance="well",apn="a",role="auth",server="s"}', values: 1+0x60}
       - {series: 'ggsn_lns_up{instance="well",apn="a",server="s"}', values: 1+0x60}
+      - {series: 'ggsn_diameter_peer_up{instance="well",peer="p"}', values: 1+0x60}
       - {series: 'ggsn_spool_waiting{instance="well",apn="a",role="accounting"}', values: 10+0x60}
       - {series: 'ggsn_spool_dropped_total{instance="well",apn="a",role="accounting"}', values: 3+0x60}
       - {series: 'ggsn_records_waiting{instance="well"}', values: 5+0x60}
@@ -43,6 +44,7 @@ tests:
       - {series: 'ggsn_paths_down{instance="ill"}', values: 1+0x60}
       - {series: 'ggsn_packets_total{instance="ill",path="slow",action="drop",reason="queue-full"}', values: 0+6000x60}
       - {series: 'ggsn_radius_server_up{instance="ill",apn="a",role="auth",server="s"}', values: 0+0x60}
+      - {series: 'ggsn_diameter_peer_up{instance="ill",peer="p"}', values: 0+0x60}
       - {series: 'ggsn_spool_waiting{instance="ill",apn="a",role="accounting"}', values: 2000+1x60}
       - {series: 'ggsn_spool_dropped_total{instance="ill",apn="a",role="accounting"}', values: 0+1x60}
       - {series: 'ggsn_records_waiting{instance="ill"}', values: 5+1x60}
@@ -63,6 +65,7 @@ tests:
           - {labels: '{alertname="GgsnPathDown",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnOverloaded",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnRadiusServerDown",instance="ill"}', value: 1}
+          - {labels: '{alertname="GgsnDiameterPeerDown",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnAccountingBacklog",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnAccountingDropped",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnRecordsNotFiled",instance="ill"}', value: 1}

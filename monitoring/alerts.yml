@@ -87,6 +87,14 @@ groups:
           summary: "The {{ $labels.role }} server {{ $labels.server }} of APN {{ $labels.apn }} does not answer"
           description: "`ggsn doctor` probes it."
 
+      - alert: GgsnDiameterPeerDown
+        expr: ggsn_diameter_peer_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The Diameter peer {{ $labels.peer }} is down"
+          description: "`ggsn status` says why."
+
       - alert: GgsnAccountingBacklog
         expr: min_over_time(ggsn_spool_waiting[10m]) > 1000
         for: 5m

@@ -215,11 +215,11 @@ pub fn run(report: &mut Report) -> Result<()> {
     for (name, top, more) in [
         ("XDP", "native", ""),
         ("user space", "userspace", ""),
-        ("the slow path", "native", "egress = 'kernel'"),
+        ("netfilter", "native", "egress = 'kernel'"),
     ] {
         let ends = setting::lab()?;
         let gateway = setting::start(&ends.0, 0, &format!("datapath = '{top}'\n{APN}{more}"))?;
-        let daemon = Some(&gateway.process).filter(|_| name != "XDP");
+        let daemon = Some(&gateway.process).filter(|_| top == "userspace");
         let delivered = through_gateway(report, name, &ends, daemon)?;
         for ((way, delivered), yardstick) in
             ["uplink", "downlink"].into_iter().zip(delivered).zip(yardsticks)

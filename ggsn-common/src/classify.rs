@@ -3,19 +3,24 @@
 //! The index leads to one of the contexts, the head. Only if its entry says so are there filters:
 //! those of all the contexts, in the order of their precedence, on pages in a hash map. The daemon
 //! writes a new set to the other of two banks and then flips one bit, so no packet sees a mixture.
+//!
+//! A PCRF's rules and the static filters of IMS are among them. For those, a context also has pages
+//! for its uplink.
 
 use crate::{
-    flow::Flow,
+    flow::{Flow, field},
     ids::{Address, Family, Slot},
     index::GOLDEN,
     layout::Tables,
     octets::{Octets, Span},
     outcome::Outcome,
+    police::police,
+    word::{Word32, Word64},
 };
 
 pub const PAGE_FILTERS: usize = 8;
-/// Each of 256 precedence values, and the context without a template.
-pub const MAX_PAGES: u32 = 33;
+/// For the templates of eleven contexts, the flows of a session's rules, and the static filters.
+pub const MAX_PAGES: u32 = 48;
 /// The rows of the array that remembers where a datagram's first fragment went.
 pub const FRAGMENT_ROWS: u32 = 1 << 16;
 
@@ -33,8 +38,77 @@ impl PageKey {
     }
 
     #[inline(always)]
+    pub const fn first_of_uplink(context: Slot, bank: Bank) -> Self {
+        Self(Self::first(context, bank).0 | 1 << 6)
+    }
+
+    #[inline(always)]
+    const fn is_of_uplink(self) -> bool {
+        self.0 & 1 << 6 != 0
+    }
+
+    #[inline(always)]
     pub const fn next(self) -> Self {
         Self(self.0 + 1)
+    }
+}
+
+/// A row of the array that has a policer for each bit rate of a rule.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RuleRow(pub u32);
+
+impl RuleRow {
+    /// How many there can be.
+    pub const MAX: u32 = Target::IS_RULE - 2;
+    /// No array has it.
+    pub const NONE: Self = Self(u32::MAX);
+}
+
+#[repr(C)]
+#[derive(Default)]
+pub struct RuleEntry {
+    pub bucket: Word64,
+    pub rate: Word32,
+    /// Of the context that the rule is bound to.
+    pub slot: Word32,
+}
+
+/// What a filter leads to, in 24 bits: a context, a rule's row that names one, or a closed gate.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Target(pub u32);
+
+impl Target {
+    const IS_RULE: u32 = 1 << 23;
+    pub const CLOSED: Self = Self(Self::IS_RULE | RuleRow::MAX);
+
+    pub const fn context(slot: Slot) -> Self {
+        Self(slot.0)
+    }
+
+    pub const fn rule(row: RuleRow) -> Self {
+        Self(Self::IS_RULE | row.0)
+    }
+
+    /// Whether a gate or a bit rate is in the way.
+    pub const fn follows_a_rule(self) -> bool {
+        self.0 >= Self::IS_RULE
+    }
+
+    #[inline(always)]
+    pub fn follow(self, tables: &impl Tables) -> Result<(Slot, RuleRow), Outcome> {
+        if self.0 < Self::IS_RULE {
+            return Ok((Slot(self.0), RuleRow::NONE));
+        }
+        let row = RuleRow(self.0 - Self::IS_RULE);
+        Ok((Slot(tables.rule(row).ok_or(Outcome::GateClosed)?.slot.get()), row))
+    }
+}
+
+impl RuleEntry {
+    #[inline(always)]
+    pub fn police(&self, tables: &impl Tables, octets: u16) -> Result<(), Outcome> {
+        police(&self.rate, &self.bucket, || tables.now(), octets)
     }
 }
 
@@ -49,13 +123,27 @@ pub struct Filter {
     pub remote_mask: Address,
     pub local: Address,
     pub local_mask: Address,
-    pub slot: u32,
+    pub target: Target,
 }
 
 impl Filter {
     /// The filter that every packet matches.
     pub fn any(slot: Slot) -> Self {
-        Self { ports: [[0, u16::MAX]; 2], slot: slot.0, ..Self::default() }
+        Self { ports: [[0, u16::MAX]; 2], target: Target::context(slot), ..Self::default() }
+    }
+
+    /// For the packets that go the other way, whose source is the mobile.
+    pub fn mirrored(self) -> Self {
+        let Self { remote, remote_mask, local, local_mask, ports: [far, near], .. } = self;
+        let ports = if self.fields_mask & field::HAS_SPI == 0 { [near, far] } else { self.ports };
+        Self {
+            remote: local,
+            remote_mask: local_mask,
+            local: remote,
+            local_mask: remote_mask,
+            ports,
+            ..self
+        }
     }
 }
 
@@ -66,7 +154,7 @@ struct Front {
     fields: u64,
     fields_mask: u64,
     ports: [[u16; 2]; 2],
-    slot: u32,
+    target: u32,
     has_addresses: u32,
 }
 
@@ -91,9 +179,15 @@ impl Page {
         let filters: [_; PAGE_FILTERS] =
             core::array::from_fn(|n| filters.get(n).copied().unwrap_or(nothing));
         let front =
-            |Filter { fields, fields_mask, ports, slot, remote_mask, local_mask, .. }| {
+            |Filter { fields, fields_mask, ports, target, remote_mask, local_mask, .. }| {
                 let has_addresses = [remote_mask, local_mask] != [Address::default(); 2];
-                Front { fields, fields_mask, ports, slot, has_addresses: has_addresses.into() }
+                Front {
+                    fields,
+                    fields_mask,
+                    ports,
+                    target: target.0,
+                    has_addresses: has_addresses.into(),
+                }
             };
         let addresses = |own: Filter| [[own.remote, own.remote_mask], [own.local, own.local_mask]];
         Self {
@@ -103,9 +197,9 @@ impl Page {
         }
     }
 
-    /// The slot of the first filter that `flow` matches.
+    /// The target of the first filter that `flow` matches.
     #[inline(always)]
-    pub fn find(&self, flow: &Flow) -> Option<Slot> {
+    pub fn find(&self, flow: &Flow) -> Option<Target> {
         let differs = |a: Address, [b, mask]: &[Address; 2]| {
             (a.0[0] ^ b.0[0]) & mask.0[0] | (a.0[1] ^ b.0[1]) & mask.0[1]
         };
@@ -118,14 +212,14 @@ impl Page {
                 && (front.has_addresses == 0
                     || differs(flow.remote, remote) | differs(flow.local, local) == 0)
             {
-                return Some(Slot(front.slot));
+                return Some(Target(front.target));
             }
         }
         None
     }
 }
 
-/// The slot for the downlink packet in `span`, by the filters that start at `key`.
+/// The target for the packet in `span`, by the filters that start at `key`.
 /// `search` is [`search`], which XDP verifies apart.
 #[inline(always)]
 pub fn classify<P: Octets + ?Sized>(
@@ -134,8 +228,8 @@ pub fn classify<P: Octets + ?Sized>(
     span: Span,
     family: Family,
     key: PageKey,
-    search: impl FnOnce(&Flow, PageKey) -> Result<Slot, Outcome>,
-) -> Result<Slot, Outcome> {
+    search: impl FnOnce(&Flow, PageKey) -> Result<Target, Outcome>,
+) -> Result<Target, Outcome> {
     let mut flow = Flow::default();
     flow.read(packet, span, family);
     // Only the first fragment has the ports. The others follow it, unless they overtake it or
@@ -145,45 +239,51 @@ pub fn classify<P: Octets + ?Sized>(
         if digest == 0 { None } else { tables.fragments((digest >> 48) as u32 % FRAGMENT_ROWS) };
     if let (Some(row), true) = (row, flow.is_later_fragment()) {
         let word = row.get();
-        if word & !SLOT_BITS == digest {
-            let slot = (word & SLOT_BITS) as u32;
-            return if u64::from(slot) == SLOT_BITS {
+        if word & !TARGET_BITS == digest {
+            let target = (word & TARGET_BITS) as u32;
+            return if u64::from(target) == TARGET_BITS {
                 Err(Outcome::NoFilter)
             } else {
-                Ok(Slot(slot))
+                Ok(Target(target))
             };
         }
     }
-    let found = search(&flow, key);
+    // Else a mobile could slip past a gate that names a port.
+    let found = if key.is_of_uplink() && flow.hides_its_ports() {
+        Err(Outcome::NoFilter)
+    } else {
+        search(&flow, key)
+    };
     match (row, found) {
         _ if flow.is_later_fragment() => {}
-        (Some(row), Ok(slot)) => row.set(digest | u64::from(slot.0)),
-        (Some(row), Err(Outcome::NoFilter)) => row.set(digest | SLOT_BITS),
+        (Some(row), Ok(target)) => row.set(digest | u64::from(target.0)),
+        (Some(row), Err(Outcome::NoFilter)) => row.set(digest | TARGET_BITS),
         _ => {}
     }
     found
 }
 
 /// The low bits of a row of the fragment array. All ones says that no filter matched.
-const SLOT_BITS: u64 = 0xff_ffff;
+const TARGET_BITS: u64 = 0xff_ffff;
 
-/// Of what the fragments of a datagram have in common. It is not 0, and clear of [`SLOT_BITS`].
+/// Of what the fragments of a datagram have in common. It is not 0, and clear of [`TARGET_BITS`].
 #[inline(always)]
 fn digest(flow: &Flow, key: PageKey) -> u64 {
     let mix = |digest: u64, word: u64| (digest.rotate_left(29) ^ word).wrapping_mul(GOLDEN);
-    let digest = mix(mix(mix(key.0, flow.remote.0[0]), flow.remote.0[1]), flow.local.0[1]);
-    (mix(digest, flow.identification.into()) | 1 << 24) & !SLOT_BITS
+    let digest = mix(mix(mix(key.0, flow.remote.0[0]), flow.remote.0[1]), flow.local.0[0]);
+    let digest = mix(digest, flow.local.0[1]);
+    (mix(digest, flow.identification.into()) | 1 << 24) & !TARGET_BITS
 }
 
 /// The first filter that `flow` matches. `on_page` is [`on_page`], which XDP verifies apart.
 #[inline(always)]
 pub fn search(
     mut key: PageKey,
-    on_page: impl Fn(PageKey) -> Result<Option<Slot>, Outcome>,
-) -> Result<Slot, Outcome> {
+    on_page: impl Fn(PageKey) -> Result<Option<Target>, Outcome>,
+) -> Result<Target, Outcome> {
     for _ in 0..MAX_PAGES {
-        if let Some(slot) = on_page(key)? {
-            return Ok(slot);
+        if let Some(target) = on_page(key)? {
+            return Ok(target);
         }
         key = key.next();
     }
@@ -192,7 +292,7 @@ pub fn search(
 
 /// `None` if the search goes on with the next page.
 #[inline(always)]
-pub fn on_page(tables: &impl Tables, flow: &Flow, key: PageKey) -> Result<Option<Slot>, Outcome> {
+pub fn on_page(tables: &impl Tables, flow: &Flow, key: PageKey) -> Result<Option<Target>, Outcome> {
     let page = tables.page(&key).ok_or(Outcome::FiltersChanging)?;
     match page.find(flow) {
         None if page.goes_on == 0 => Err(Outcome::NoFilter),

@@ -1,4 +1,4 @@
-//! What a packet filter can ask of a downlink packet (TS 23.060 15.3.2).
+//! What a packet filter can ask of a packet (TS 23.060 15.3.2). The names are those of the downlink.
 
 use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 
@@ -79,6 +79,17 @@ impl Flow {
     #[inline(always)]
     pub const fn is_later_fragment(&self) -> bool {
         self.fragment > 1
+    }
+
+    /// Behind too many extension headers, or beyond the end of a first fragment.
+    #[inline(always)]
+    pub const fn hides_its_ports(&self) -> bool {
+        let protocol = (self.fields >> field::PROTOCOL_SHIFT) as u8;
+        let is_extension = self.fields & field::IS_IPV6 != 0
+            && matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS);
+        !self.is_later_fragment()
+            && self.fields & field::HAS_PORTS == 0
+            && (is_extension || has_ports(protocol))
     }
 
     #[inline(always)]

@@ -90,6 +90,7 @@ impl Outcome {
         Self::MalformedIp,
         Self::Policed,
         Self::NoFilter,
+        Self::GateClosed,
         Self::FiltersChanging,
         Self::MultiBuffer,
     ];
@@ -178,9 +179,9 @@ outcomes! {
     ToHost = "to-host", Never, Drop;
     /// A spoofed packet that goes up to be logged, and is dropped there.
     SpoofReported = "spoof-reported", Pass, Never;
-    /// More than the context's maximum bit rate, or the context waits for its SGSN or its Start.
+    /// More than the maximum bit rate of the context or a rule, or the context waits for its SGSN or a server.
     Policed = "policed", Drop, Drop;
-    /// Every context of the address has a template, and no filter matches.
+    /// No template, rule or static filter allows it, and no context takes the rest.
     NoFilter = "no-filter", Drop, Drop;
     /// The filters or the context that it found were replaced meanwhile.
     FiltersChanging = "filters-changing", Pass, Drop;
@@ -211,4 +212,6 @@ outcomes! {
     UnknownCall = "unknown-call", Never, Drop;
     /// IP-in-IP or GRE that is damaged, or of no APN's tunnel.
     ForeignTunnel = "foreign-tunnel", Never, Drop;
+    /// It matches a rule whose gate the PCRF has closed.
+    GateClosed = "gate-closed", Drop, Drop;
 }

@@ -5,9 +5,9 @@
 //! same code.
 
 use crate::{
-    classify::{self, PageKey},
+    classify::{self, PageKey, RuleRow, Target},
     gpdu,
-    ids::{Family, Slot},
+    ids::Family,
     layout::Tables,
     mss,
     octets::{Octets, Span},
@@ -34,6 +34,12 @@ pub trait Packet: Octets {
         mss::clamp(self, segment, limit);
     }
 
+    /// For a packet of `len` octets that a filter has led to `row`.
+    #[inline(always)]
+    fn police_rule(&self, tables: &impl Tables, row: RuleRow, len: u16) -> Result<(), Outcome> {
+        tables.rule(row).map_or(Ok(()), |rule| rule.police(tables, len))
+    }
+
     /// [`classify::classify`].
     #[inline(always)]
     fn classify(
@@ -42,7 +48,7 @@ pub trait Packet: Octets {
         span: Span,
         family: Family,
         key: PageKey,
-    ) -> Result<Slot, Outcome> {
+    ) -> Result<Target, Outcome> {
         classify::classify(tables, self, span, family, key, |flow, key| {
             classify::search(key, |key| classify::on_page(tables, flow, key))
         })

@@ -1,7 +1,7 @@
 //! The decisions that XDP and the slow path make alike.
 
 use crate::{
-    classify::PageKey,
+    classify::{PageKey, RuleRow},
     gpdu::{self, Tunnel},
     ids::{Domain, Family, Label, Payload, Slot, Version},
     index::{self, Key},
@@ -16,12 +16,15 @@ use crate::{
 };
 
 /// A user's packet that came out of a known tunnel.
+#[derive(Clone, Copy)]
 pub struct FromMobile<'t> {
     pub slot: Slot,
     pub entry: &'t UplinkEntry,
     /// Where the user's packet starts.
     pub start: usize,
     pub ip: IpPacket,
+    /// The rule whose bit rate it counts against, once it is screened.
+    pub rule: RuleRow,
 }
 
 /// A live context's way down.
@@ -32,6 +35,8 @@ pub struct ToMobile<'t> {
     pub peer: &'t PathEntry,
     /// As it was when the entry was found.
     pub state: DownlinkState,
+    /// The rule whose bit rate the packet counts against.
+    pub rule: RuleRow,
 }
 
 /// Where an uplink packet may go. No enum: its variants would overlay a pointer with integers.
@@ -74,7 +79,24 @@ impl<'t> FromMobile<'t> {
             Payload::BarePpp | Payload::Ppp => payload.start = packet.skip_ppp_header(payload)?,
             Payload::Relayed => return Err(Outcome::L2tp),
         }
-        Ok(Self { slot, entry, start: payload.start, ip: IpPacket::parse(packet, payload)? })
+        Ok(Self {
+            slot,
+            entry,
+            start: payload.start,
+            ip: IpPacket::parse(packet, payload)?,
+            rule: RuleRow::NONE,
+        })
+    }
+
+    /// As [`ToMobile::police`].
+    #[inline(always)]
+    pub fn police<P: Packet + ?Sized>(
+        &self,
+        tables: &impl Tables,
+        packet: &P,
+    ) -> Result<(), Outcome> {
+        packet.police_rule(tables, self.rule, self.ip.len)?;
+        self.entry.police(tables, self.ip.len)
     }
 
     /// Checks the addresses, takes over the outer header's congestion mark into `self.ip`, and
@@ -117,6 +139,13 @@ impl<'t> FromMobile<'t> {
                 Some(Listed::Denied) => return Err(Outcome::Denied),
                 Some(Listed::Backbone) => return Err(Outcome::ToBackbone),
             }
+        }
+        if let Some(bank) = self.entry.bank() {
+            let (span, key) = (
+                Span { start, end: start + usize::from(self.ip.len) },
+                PageKey::first_of_uplink(self.slot, bank),
+            );
+            (_, self.rule) = packet.classify(tables, span, family, key)?.follow(tables)?;
         }
         self.ip.tos = ip::decapsulated_tos(self.ip.tos, outer_tos)?;
         let owner = match router::<DESTINATION, _>(tables, (domain, family), packet, start) {
@@ -203,7 +232,7 @@ impl<'t> ToMobile<'t> {
         if !state.is_live() {
             return None;
         }
-        Some(Self { slot, entry, peer: tables.path(state.path())?, state })
+        Some(Self { slot, entry, peer: tables.path(state.path())?, state, rule: RuleRow::NONE })
     }
 
     /// Of the contexts that share the address of the one given, the one for the packet at `start`.
@@ -215,9 +244,12 @@ impl<'t> ToMobile<'t> {
         start: usize,
         ip: &IpPacket,
     ) -> Result<Self, Outcome> {
+        let mut rule = RuleRow::NONE;
         if let Some(bank) = entry.state().bank() {
             let span = Span { start, end: start + usize::from(ip.len) };
-            slot = packet.classify(tables, span, ip.family, PageKey::first(slot, bank))?;
+            (slot, rule) = packet
+                .classify(tables, span, ip.family, PageKey::first(slot, bank))?
+                .follow(tables)?;
             // Whatever a stale page or fragment says, no packet goes to another subscriber.
             let chosen = tables.downlink(slot).filter(|chosen| {
                 chosen.identity.address(ip.family) == entry.identity.address(ip.family)
@@ -225,7 +257,19 @@ impl<'t> ToMobile<'t> {
             });
             entry = chosen.ok_or(Outcome::FiltersChanging)?;
         }
-        Self::new(tables, (slot, entry)).ok_or(Outcome::FiltersChanging)
+        Ok(Self { rule, ..Self::new(tables, (slot, entry)).ok_or(Outcome::FiltersChanging)? })
+    }
+
+    /// Against the rule's bit rate, and then the context's.
+    #[inline(always)]
+    pub fn police<P: Packet + ?Sized>(
+        &self,
+        tables: &impl Tables,
+        packet: &P,
+        len: u16,
+    ) -> Result<(), Outcome> {
+        packet.police_rule(tables, self.rule, len)?;
+        self.entry.police(tables, len)
     }
 
     /// The length of what [`Self::write_header`] writes.

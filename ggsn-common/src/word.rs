@@ -92,7 +92,7 @@ pub unsafe trait Shared: Sync {}
 
 // SAFETY: each of these is `repr(C)` and made of words, directly or through such a struct.
 const _: () = {
-    use crate::{index::Cells, layout::*, ranges::Ranges};
+    use crate::{classify::RuleEntry, index::Cells, layout::*, ranges::Ranges};
     // SAFETY: see above.
     unsafe impl Shared for UplinkEntry {}
     // SAFETY: see above.
@@ -107,6 +107,8 @@ const _: () = {
     unsafe impl Shared for Ranges {}
     // SAFETY: see above.
     unsafe impl Shared for Cells {}
+    // SAFETY: see above.
+    unsafe impl Shared for RuleEntry {}
     // SAFETY: see above.
     unsafe impl Shared for Word64 {}
 };

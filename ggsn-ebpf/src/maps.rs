@@ -9,7 +9,7 @@ use aya_ebpf::{
 };
 use ggsn_common::{
     capture::{Capture, CaptureHeader, RING_OCTETS},
-    classify::{FRAGMENT_ROWS, Page, PageKey},
+    classify::{FRAGMENT_ROWS, Page, PageKey, RuleEntry, RuleRow},
     domain::{FIRST_DOMAIN_ROW, Intake, Outlet},
     ids::{ApnId, Domain, PathId, Slot},
     index::{Cells, Key, REGION_ROWS},
@@ -52,6 +52,8 @@ static PATHS: Array<PathEntry> = Array::with_max_entries(MAX_PATHS, BPF_F_MMAPAB
 static PREFIXES: LpmTrie<[u8; 20], u32> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static FILTERS: HashMap<PageKey, Page> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static RULES: Array<RuleEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static FRAGMENTS: Array<Word64> = Array::with_max_entries(FRAGMENT_ROWS, BPF_F_MMAPABLE);
 #[map]
@@ -287,6 +289,11 @@ impl Tables for Maps {
         // SAFETY: the types are the map's. Should the element be reused while it is read, the
         // caller finds that the slot is another subscriber's.
         unsafe { look_up::<Page>(&FILTERS, key).as_ref() }
+    }
+
+    #[inline(always)]
+    fn rule(&self, RuleRow(index): RuleRow) -> Option<&RuleEntry> {
+        row(&RULES, index)
     }
 
     #[inline(always)]

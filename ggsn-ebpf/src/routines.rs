@@ -4,7 +4,7 @@
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
 use ggsn_common::{
-    classify::{self, PageKey},
+    classify::{self, PageKey, RuleRow, Target},
     flow::Flow,
     gpdu,
     ids::{Family, Slot},
@@ -50,8 +50,8 @@ pub fn unpack<const N: usize>(
 }
 
 #[inline(always)]
-fn unpack_slot(packed: i32) -> Result<Slot, Outcome> {
-    unpack(packed, [Outcome::NoFilter], Outcome::FiltersChanging).map(Slot)
+fn unpack_target(packed: i32) -> Result<Target, Outcome> {
+    unpack(packed, [Outcome::NoFilter], Outcome::FiltersChanging).map(Target)
 }
 
 #[inline(always)]
@@ -85,14 +85,22 @@ impl<H: Hook> Packet for Frame<H> {
     }
 
     #[inline(always)]
+    fn police_rule(&self, _: &impl Tables, row: RuleRow, len: u16) -> Result<(), Outcome> {
+        if row == RuleRow::NONE {
+            return Ok(());
+        }
+        unpack(ggsn_police_rule(row.0, len.into()), [], Outcome::Policed).map(drop)
+    }
+
+    #[inline(always)]
     fn classify(
         &self,
         _: &impl Tables,
         span: Span,
         family: Family,
         key: PageKey,
-    ) -> Result<Slot, Outcome> {
-        unpack_slot(classify(self, span.start as u32, span.end as u32, family as u32, key.0))
+    ) -> Result<Target, Outcome> {
+        unpack_target(classify(self, span.start as u32, span.end as u32, family as u32, key.0))
     }
 }
 
@@ -139,25 +147,33 @@ routine! {
     fn classify[ggsn_classify, ggsn_tc_classify](frame, start: u32, end: u32, version: u32, key: u64) -> i32 {
         // The first page is nearly always the only one, and is worth the saving of two calls.
         let search = |flow: &Flow, key: PageKey| match classify::on_page(&Maps, flow, key)? {
-            Some(slot) => Ok(slot),
-            None => unpack_slot(ggsn_search(flow, key.next().0)),
+            Some(target) => Ok(target),
+            None => unpack_target(ggsn_search(flow, key.next().0)),
         };
         let found = classify::classify(&Maps, frame, span(start, end), family(version), PageKey(key), search);
-        pack(found.map(|slot| slot.0))
+        pack(found.map(|target| target.0))
     }
 }
 
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_police_rule(row: u32, len: u32) -> i32 {
+    define_scratch_registers();
+    pack(Maps.rule(RuleRow(row)).map_or(Ok(()), |rule| rule.police(&Maps, len as u16)).map(|()| 0))
+}
+
 /// What `ggsn_on_page` returns if the search goes on.
-const NEXT_PAGE: Slot = Slot(i32::MAX as u32);
+const NEXT_PAGE: Target = Target(i32::MAX as u32);
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn ggsn_search(flow: *const Flow, key: u64) -> i32 {
     define_scratch_registers();
     let on_page = |key: PageKey| {
-        unpack_slot(ggsn_on_page(flow, key.0)).map(|slot| (slot != NEXT_PAGE).then_some(slot))
+        unpack_target(ggsn_on_page(flow, key.0))
+            .map(|target| (target != NEXT_PAGE).then_some(target))
     };
-    pack(classify::search(PageKey(key), on_page).map(|slot| slot.0))
+    pack(classify::search(PageKey(key), on_page).map(|target| target.0))
 }
 
 #[unsafe(no_mangle)]
@@ -166,5 +182,5 @@ extern "C" fn ggsn_on_page(flow: *const Flow, key: u64) -> i32 {
     define_scratch_registers();
     // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
     let Some(flow) = (unsafe { flow.as_ref() }) else { return pack(Err(Outcome::FiltersChanging)) };
-    pack(classify::on_page(&Maps, flow, PageKey(key)).map(|slot| slot.unwrap_or(NEXT_PAGE).0))
+    pack(classify::on_page(&Maps, flow, PageKey(key)).map(|target| target.unwrap_or(NEXT_PAGE).0))
 }

@@ -4,11 +4,13 @@
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
 use ggsn_common::{
+    classify::RuleRow,
     ids::Slot,
     ip::IpPacket,
     layout::{DownlinkState, Tables},
     outcome::Outcome,
-    rules::ToMobile,
+    packet::Packet,
+    rules::{FromMobile, ToMobile},
     tally::Way,
 };
 
@@ -33,6 +35,8 @@ struct Passage {
     slot: Slot,
     /// The context that it comes from, or else [`FROM_GI`].
     sender: Slot,
+    /// The sender's, and the receiver's.
+    rules: [RuleRow; 2],
     source_port: u16,
     fragment: u16,
     family: u8,
@@ -50,17 +54,33 @@ pub fn enter<H: Hook>(
     frame: &mut Frame<H>,
     (start, ip): (usize, &IpPacket),
     to: &ToMobile,
-    sender: Option<Slot>,
+    sender: Option<&FromMobile>,
 ) -> Result<usize, Outcome> {
     let &IpPacket { family, len, header_len, tos, ttl, protocol, fragment, .. } = ip;
     // A tunnel that is to stay in order takes one queue.
     let source_port = outer::source_port(frame, start, ip).filter(|_| !to.state.is_ordered());
     let source_port = source_port.unwrap_or(to.state.version().user_port());
     let next = route::of_peer(frame, &headers(to, ip, source_port)?)?;
-    let (state, slot, family, sender) =
-        (to.state, to.slot, family as u8, sender.unwrap_or(FROM_GI));
-    let passage =
-        Passage { state, next, slot, sender, source_port, fragment, family, tos, ttl, protocol };
+    let (state, slot, family, sender) = (
+        to.state,
+        to.slot,
+        family as u8,
+        sender.map_or((FROM_GI, RuleRow::NONE), |from| (from.slot, from.rule)),
+    );
+    let (sender, rules) = (sender.0, [sender.1, to.rule]);
+    let passage = Passage {
+        state,
+        next,
+        slot,
+        sender,
+        rules,
+        source_port,
+        fragment,
+        family,
+        tos,
+        ttl,
+        protocol,
+    };
     let packed = pass(frame, &passage, start as u32, len.into(), header_len.into());
     let inner = unpack(packed, [Outcome::Policed, Outcome::NoHeadroom], CUT_SHORT)? as usize;
     routines::tally(frame, inner, (slot, Way::Downlink), ip);
@@ -98,14 +118,16 @@ fn encapsulate<H: Hook>(
 ) -> Result<u32, Outcome> {
     let &Passage { state, slot, .. } = passage;
     let (entry, peer) = Maps.downlink(slot).zip(Maps.path(state.path())).ok_or(CUT_SHORT)?;
-    let (to, link) = (ToMobile { slot, entry, peer, state }, Link::gn_from::<H>());
+    let (to, link) =
+        (ToMobile { slot, entry, peer, state, rule: passage.rules[1] }, Link::gn_from::<H>());
     let gtp = link.header_len() + outer::headers_len();
     let inner = gtp + to.header_len();
     frame.resize(start as i32 - inner as i32, inner + usize::from(ip.len))?;
     if passage.sender != FROM_GI {
+        frame.police_rule(&Maps, passage.rules[0], ip.len)?;
         Maps.uplink(passage.sender).ok_or(CUT_SHORT)?.police(&Maps, ip.len)?;
     }
-    entry.police(&Maps, ip.len)?;
+    to.police(&Maps, frame, ip.len)?;
     link.write_header(frame, passage.next, gn_family())?;
     to.write_header(frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
     ip.rewrite(frame, inner, entry.identity.mtu());

@@ -72,12 +72,12 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
                 link.write_header(frame, next, ip.family)?;
                 (Sent::by(link, Outcome::Uplink), inner)
             };
-            entry.police(&Maps, ip.len)?;
+            from.police(&Maps, frame)?;
             ip.rewrite(frame, inner, entry.identity.mtu());
             (sent, inner)
         }
         Some(to) => {
-            let inner = tunnel::enter(frame, (from.start, &ip), &to, Some(from.slot))?;
+            let inner = tunnel::enter(frame, (from.start, &ip), &to, Some(&from))?;
             (Sent::by(Link::gn(), Outcome::MobileToMobile), inner)
         }
     };

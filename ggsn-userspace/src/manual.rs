@@ -50,6 +50,9 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("../../docs/dhcp-relay.md"),
         include_str!("../../docs/ppp.md"),
         include_str!("../../docs/l2tp.md"),
+        include_str!("../../docs/diameter.md"),
+        include_str!("../../docs/gx.md"),
+        include_str!("../../docs/ims.md"),
     ]
     .concat();
     let sources = [
@@ -57,6 +60,7 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("gateway/ending.rs"),
         include_str!("aaa/radius/servers.rs"),
         include_str!("aaa/radius/orders.rs"),
+        include_str!("aaa/diameter/orders.rs"),
         include_str!("gateway/counters.rs"),
         include_str!("link/event.rs"),
     ];

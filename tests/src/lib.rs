@@ -3,6 +3,7 @@
 //! It needs root. All traffic stays inside the namespaces, which have no way out.
 
 pub mod dhcp;
+pub mod diameter;
 pub mod fixtures;
 pub mod freeradius;
 pub mod gateway;

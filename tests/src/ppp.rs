@@ -6,6 +6,10 @@ use std::{
     io::{Read, Write},
     net::{Ipv4Addr, TcpListener, TcpStream},
     os::fd::AsFd,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
     thread,
     time::Duration,
 };
@@ -187,6 +191,8 @@ impl<'a> Terminal<'a> {
 pub struct Pppd {
     pub host: Namespace,
     pub process: Process,
+    /// How many of LCP's Echo-Requests it has answered, which it does not log.
+    pub echoes: Arc<AtomicUsize>,
     modem: Option<thread::JoinHandle<Result<()>>>,
 }
 
@@ -202,6 +208,8 @@ impl Pppd {
             Process::spawn(host.command("pppd").args(own.split(' ')).args(options.split(' ')))?;
         let ((socket, ggsn), context) = (sgsn.user_plane(context.version), context.clone());
         let socket = socket.try_clone()?;
+        let echoes = Arc::new(AtomicUsize::new(0));
+        let count = echoes.clone();
         let modem = thread::spawn(move || {
             socket2::SockRef::from(&listener).set_read_timeout(Some(Duration::from_secs(200)))?;
             let (mut line, mut pending, mut buffer): (TcpStream, _, _) =
@@ -215,6 +223,11 @@ impl Pppd {
                     let len @ 1.. = line.read(&mut buffer)? else { return Ok(()) };
                     pending.extend(&buffer[..len]);
                     for frame in from_line(&mut pending, is_bare) {
+                        let bare = frame.strip_prefix(&ADDRESS_AND_CONTROL).unwrap_or(&frame);
+                        count.fetch_add(
+                            bare.starts_with(&[0xc0, 0x21, 10]).into(),
+                            Ordering::Relaxed,
+                        );
                         socket.send_to(&context.g_pdu(&frame), ggsn)?;
                     }
                 }
@@ -226,7 +239,7 @@ impl Pppd {
                 }
             }
         });
-        Ok(Self { host, process, modem: Some(modem) })
+        Ok(Self { host, process, echoes, modem: Some(modem) })
     }
 
     /// Waits until pppd has ended, and returns its log.

@@ -60,6 +60,11 @@ const LINKS: [&str; 5] = [
     "02 8008000000000002 8008000000090009, 02 800800000000000b 80080000000e0009, 02 800800000000000e",
 ];
 
+/// For the target `diameter`: a CCA and an RAR that install a rule with a flow and a bit rate.
+const RULE: &str = "0c 000003e9c0000070000028af000003ebc0000064000028af000003edc0000010000028af72756c65000001fb \
+    c000002c000028af7065726d6974206f757420362066726f6d203a3a2f3020383020746f20616e79000003f8 \
+    c000001c000028af00000203c0000010000028af00001f40";
+
 /// Puts each step's length after its first octet.
 fn steps(text: &str) -> Vec<u8> {
     let step = |step: Vec<u8>| [&[step[0], step.len() as u8 - 1], &step[1..]].concat();
@@ -67,7 +72,7 @@ fn steps(text: &str) -> Vec<u8> {
 }
 
 /// Good inputs for each target to start from.
-fn seeds() -> Result<[(&'static str, Seeds); 7]> {
+fn seeds() -> Result<[(&'static str, Seeds); 8]> {
     let (tft, pco) = (
         "21 03 07 13 10c6336402ffffffff 3011 401389 5100010009",
         "80 c02308 01010008 0161 0162 80210a 0100000a 810600000000 000d00",
@@ -110,6 +115,7 @@ fn seeds() -> Result<[(&'static str, Seeds); 7]> {
     let accept = "0806 0a430005 160d 31302e37372e302e302f38 610c 003820010db800670100 1b06 00000009 1a0c000028af 0206 00000001";
     Ok([
         ("config", vec![fs::read(shell::workspace().join("docs/ggsn.toml"))?]),
+        ("diameter", vec![octets("02 00000008 4000000c 0a2f0005"), octets(RULE)]),
         ("gtp", vec![life(0), life(1)]),
         ("links", LINKS.map(steps).into()),
         ("packet", packets),

@@ -3,6 +3,7 @@
 use std::{env, path::Path, process::Command};
 
 use anyhow::{Context, Result, bail, ensure};
+use ggsn_tests::diameter;
 
 use crate::{
     shell,
@@ -16,7 +17,7 @@ const COMPILER: [&str; 4] =
     ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
 
 /// Packages, and what each is for.
-const LAB: [(&str, &str); 21] = [
+const LAB: [(&str, &str); 26] = [
     ("iproute2", "makes the lab's links"),
     ("ethtool", "sets their offloads"),
     ("iputils-ping", "pings through the gateway"),
@@ -32,6 +33,11 @@ const LAB: [(&str, &str); 21] = [
     ("isc-dhcp-client", "has dhclient, a mobile's DHCPv6 client in the tests"),
     ("ppp", "has pppd, a mobile's PPP in a virtual machine"),
     ("l2tpns", "is the L2TP network server of the tests"),
+    ("freediameterd", "is a Diameter peer and relay, in the tests"),
+    ("freediameter-extensions", "tell it whom to let in"),
+    ("openssl", "makes the certificates of the tests"),
+    ("python3-pip", "fetches python-diameter, which the tests' Diameter servers are built on"),
+    ("python3-scapy", "makes the home agent and the mobile node of the tests"),
     ("prometheus", "scrapes the metrics and runs the dashboard's queries, in the tests"),
     ("python3-jsonschema", "holds the API's answers against its description, in the tests"),
     ("tmux", "is the terminal of `ggsn top`, in the tests"),
@@ -65,10 +71,17 @@ pub fn run(options: &Options) -> Result<()> {
     let toolchain = Toolchain::find().context("the installed compiler cannot build for BPF")?;
     install_linker(&mut apt, &toolchain)?;
     if !options.build_only {
-        let new: Vec<_> = ["osmo-ggsn", "freeradius", "prometheus", "kea-dhcp6-server", "l2tpns"]
-            .into_iter()
-            .filter(|name| !is_installed(name))
-            .collect();
+        let new: Vec<_> = [
+            "osmo-ggsn",
+            "freeradius",
+            "prometheus",
+            "kea-dhcp6-server",
+            "l2tpns",
+            "freediameterd",
+        ]
+        .into_iter()
+        .filter(|name| !is_installed(name))
+        .collect();
         apt.install(&LAB)?;
         for service in new.into_iter().filter(|_| Path::new("/run/systemd/system").exists()) {
             println!(
@@ -76,9 +89,24 @@ pub fn run(options: &Options) -> Result<()> {
             );
             shell::run(shell::as_root("systemctl").args(["disable", "--now", service]))?;
         }
+        install_python_packages()?;
     }
     println!("All is set up. Try `cargo xtask demo`.");
     Ok(())
+}
+
+/// Into the target directory, and not for the whole machine.
+fn install_python_packages() -> Result<()> {
+    let directory = diameter::python_packages();
+    if directory.join("diameter").exists() {
+        return Ok(());
+    }
+    println!("Fetching python-diameter into {}.", directory.display());
+    let mut pip = Command::new(diameter::PYTHON);
+    pip.args(["-m", "pip", "install", "--quiet", "--require-hashes", "--target"]).arg(directory);
+    shell::run(
+        pip.arg("--requirement").arg(shell::workspace().join("tests/peers/requirements.txt")),
+    )
 }
 
 /// The linker reads the compiler's bitcode, so it needs the compiler's LLVM or a newer one.

@@ -15,7 +15,7 @@ pub(super) const LIVE: u64 = 1 << 48;
 pub(super) const GTP_V1: u64 = 1 << 49;
 /// Reordering is required.
 pub(super) const ORDERED: u64 = 1 << 50;
-/// The address has packet filters, in the second bank if the next bit is set too.
+/// The address has packet filters, or the uplink of the context has, in the second bank if the next bit is set too.
 pub(super) const FILTERED: u64 = 1 << 51;
 pub(super) const SECOND_BANK: u64 = 1 << 52;
 /// The top six bits are the DSCP for the outer header.
@@ -37,6 +37,11 @@ const fn payload(word: u64) -> Payload {
         2 => Payload::Ppp,
         _ => Payload::Relayed,
     }
+}
+
+#[inline(always)]
+const fn bank(word: u64) -> Option<Bank> {
+    if word & FILTERED == 0 { None } else { Some(Bank(word & SECOND_BANK != 0)) }
 }
 
 /// Packets, and the octets of their inner IP packets.
@@ -131,7 +136,7 @@ pub struct UplinkEntry {
 impl UplinkEntry {
     #[inline(always)]
     pub fn answers_to_teid(&self, teid: Teid) -> bool {
-        self.near_end.get() & !(ORDERED | TRACED | 3 << PAYLOAD_SHIFT)
+        self.near_end.get() & !(ORDERED | TRACED | FILTERED | SECOND_BANK | 3 << PAYLOAD_SHIFT)
             == LIVE | GTP_V1 | u64::from(teid.0)
     }
 
@@ -153,6 +158,12 @@ impl UplinkEntry {
     #[inline(always)]
     pub fn is_traced(&self) -> bool {
         self.near_end.get() & TRACED != 0
+    }
+
+    /// Where the filters of its uplink are, if it has any.
+    #[inline(always)]
+    pub fn bank(&self) -> Option<Bank> {
+        bank(self.near_end.get())
     }
 
     #[inline(always)]
@@ -273,7 +284,7 @@ impl DownlinkState {
     /// Where the packet filters of the context's address are, if the index leads here and it has any.
     #[inline(always)]
     pub const fn bank(self) -> Option<Bank> {
-        if self.0 & FILTERED == 0 { None } else { Some(Bank(self.0 & SECOND_BANK != 0)) }
+        bank(self.0)
     }
 
     /// The outer TOS for a packet with `inner`. The ECN field is always copied (RFC 6040 4.1).

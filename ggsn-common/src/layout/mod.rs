@@ -16,7 +16,7 @@ pub use context::{DownlinkEntry, DownlinkState, Identity, Meter, UplinkEntry, Vo
 pub use write::{FarEnd, Forwarding, Service};
 
 use crate::{
-    classify::{Page, PageKey},
+    classify::{Page, PageKey, RuleEntry, RuleRow},
     gpdu::Tunnel,
     ids::{Address, ApnId, FlowLabel, PathId, Slot, Teid, Tid},
     index::{Cells, Key},
@@ -58,6 +58,7 @@ pub trait Tables {
     /// The address of the mobile that the key's lies behind.
     fn router(&self, key: &NetworkKey) -> Option<u64>;
     fn page(&self, key: &PageKey) -> Option<&Page>;
+    fn rule(&self, row: RuleRow) -> Option<&RuleEntry>;
     fn fragments(&self, row: u32) -> Option<&Word64>;
 
     /// For a list of peers or destinations.

@@ -4,7 +4,7 @@ use core::net::Ipv4Addr;
 
 use super::{ApnEntry, ApnRules, PathEntry, context::*};
 use crate::{
-    classify::Bank,
+    classify::{Bank, RuleEntry},
     ids::{Address, ApnId, Domain, Dscp, Label, Mtu, PathId, Payload, Slot, Teid, Tid, Version},
     police::{self, BitRate},
     word::Word64,
@@ -50,6 +50,18 @@ const fn flag(on: bool, bit: u64) -> u64 {
     if on { bit } else { 0 }
 }
 
+fn set_bank(word: &Word64, bank: Option<Bank>) {
+    let filters = bank.map_or(0, |Bank(second)| FILTERED | flag(second, SECOND_BANK));
+    word.set(word.get() & !(FILTERED | SECOND_BANK) | filters);
+}
+
+impl RuleEntry {
+    pub fn write(&self, slot: Slot, rate: BitRate) {
+        police::set_rate(&self.rate, &self.bucket, Some(rate));
+        self.slot.set(slot.0);
+    }
+}
+
 impl Forwarding {
     fn state(&self) -> u64 {
         LIVE | flag(self.far_end.label.version() == Version::V1, GTP_V1)
@@ -83,8 +95,12 @@ impl UplinkEntry {
     pub fn publish(&self, context: &Forwarding) {
         context.publish(&self.identity);
         police::set_rate(&self.rate, &self.bucket, context.service.uplink);
-        let traced = self.near_end.get() & TRACED;
-        self.near_end.set(context.state() | traced | u64::from(context.teid.0));
+        let kept = self.near_end.get() & (FILTERED | SECOND_BANK | TRACED);
+        self.near_end.set(context.state() | kept | u64::from(context.teid.0));
+    }
+
+    pub fn set_bank(&self, bank: Option<Bank>) {
+        set_bank(&self.near_end, bank);
     }
 
     pub fn set_traced(&self, is_traced: bool) {
@@ -124,8 +140,7 @@ impl DownlinkEntry {
     }
 
     pub fn set_bank(&self, bank: Option<Bank>) {
-        let filters = bank.map_or(0, |Bank(second)| FILTERED | flag(second, SECOND_BANK));
-        self.state.set(self.state.get() & !(FILTERED | SECOND_BANK) | filters);
+        set_bank(&self.state, bank);
     }
 
     pub fn withdraw(&self) {

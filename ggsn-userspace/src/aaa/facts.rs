@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
+use super::Authorization;
 use crate::{
     config::link_prefix,
     wire::{
@@ -40,7 +41,55 @@ pub struct Facts {
     /// Empty on an APN without servers.
     pub user_name: Box<[u8]>,
     pub class: Vec<Box<[u8]>>,
+    pub authority: Authority,
+}
+
+/// Who has had a say in a session.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Authority {
+    Gateway,
+    Radius,
+    /// On an APN with Diameter, whoever has authenticated it.
+    Diameter(Box<Dialogue>),
+}
+
+/// A session's Diameter sessions.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Dialogue {
+    /// The Session-Id of NASREQ. That of Gx has [`Self::GX`] after it.
+    pub id: Box<str>,
+    /// As [`crate::config::ApnDiameter::uses`] was when it began.
+    pub uses: [bool; 3],
     pub is_authenticated: bool,
+    /// The server that has let it in, and waits for an STR.
+    pub server: Option<Box<str>>,
+    pub pcrf: Option<Pcrf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Pcrf {
+    pub host: Box<str>,
+    /// The CC-Request-Number of the latest request.
+    pub number: u32,
+}
+
+impl Dialogue {
+    pub const GX: &str = ";gx";
+
+    /// RFC 6733 8.8. `chance` keeps it apart from that of an older session with the same first charging ID.
+    pub fn new(host: &str, chance: u32, ChargingId(first): ChargingId, uses: [bool; 3]) -> Self {
+        Self {
+            uses,
+            id: format!("{host};{chance};{first}").into(),
+            is_authenticated: false,
+            server: None,
+            pcrf: None,
+        }
+    }
+
+    pub fn first_charging_id(session_id: &str) -> Option<ChargingId> {
+        session_id.split(';').nth(2)?.parse().ok().map(ChargingId)
+    }
 }
 
 /// Where the addresses have come from.
@@ -62,6 +111,31 @@ pub struct Relayed {
 }
 
 impl Facts {
+    pub fn dialogue(&self) -> Option<&Dialogue> {
+        if let Authority::Diameter(dialogue) = &self.authority { Some(dialogue) } else { None }
+    }
+
+    pub fn dialogue_mut(&mut self) -> Option<&mut Dialogue> {
+        if let Authority::Diameter(dialogue) = &mut self.authority { Some(dialogue) } else { None }
+    }
+
+    pub fn is_authenticated(&self) -> bool {
+        self.dialogue().map_or(self.authority == Authority::Radius, |own| own.is_authenticated)
+    }
+
+    /// Takes what the server that has let it in has said of who it is.
+    pub fn adopt(&mut self, given: &Authorization) {
+        self.user_name =
+            given.user_name.clone().unwrap_or_else(|| std::mem::take(&mut self.user_name));
+        self.class.clone_from(&given.class);
+        let server = given.opened.as_ref().and_then(|opened| opened.dialogue()?.server.clone());
+        match self.dialogue_mut() {
+            Some(own) => (own.is_authenticated, own.server) = (given.is_authenticated, server),
+            None if given.is_authenticated => self.authority = Authority::Radius,
+            None => {}
+        }
+    }
+
     pub fn is_static(&self) -> bool {
         self.origin == Origin::Static || self.relayed().is_some_and(|relayed| relayed.is_static)
     }
@@ -138,7 +212,7 @@ impl Facts {
             "imei":null,"nsapi":5,"charging_id":{n},"ggsn":"192.0.2.1","sgsn":"192.0.2.2","pdp_type":"Ipv4",
             "ipv4":"10.45.0.2","ipv6":null,"origin":"Dynamic","qos":[11,146,31],"dscp":null,"selection_mode":"verified",
             "circumstances":{{"charging_characteristics":[8,0],"network":null,"rat_type":1,"location":null,"time_zone":null,"camel":null}},
-            "packet_filters":[],"user_name":[97],"class":[[1]],"is_authenticated":true}}"#
+            "packet_filters":[],"user_name":[97],"class":[[1]],"authority":"Radius"}}"#
         );
         serde_json::from_str(&stored).unwrap()
     }

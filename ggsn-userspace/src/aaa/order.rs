@@ -5,8 +5,19 @@ use std::net::Ipv4Addr;
 use ggsn_common::ids::ApnId;
 use ipnet::Ipv6Net;
 
-use super::{Facts, Terms};
-use crate::wire::{gtp::ChargingId, identity::Imsi};
+use super::{Facts, Terms, policy::Decision};
+use crate::wire::{
+    gtp::ChargingId,
+    identity::{Imsi, Nsapi},
+};
+
+/// What a Diameter server asks, of a session that it names by the Session-Id of NASREQ.
+#[derive(Debug)]
+pub enum Demand {
+    /// One context, or all.
+    Abort(Option<Nsapi>),
+    Policy(Box<Decision>),
+}
 
 #[derive(Debug)]
 pub struct Order {

@@ -89,6 +89,8 @@ pub enum Status {
 #[derive(Debug)]
 pub struct Report {
     pub status: Status,
+    /// How many the context has had before.
+    pub number: u32,
     pub facts: Arc<Facts>,
     pub time: Timestamp,
     /// Both since the start of the context.

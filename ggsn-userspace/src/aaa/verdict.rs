@@ -2,6 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv4Addr},
+    sync::Arc,
     time::Duration,
 };
 
@@ -35,6 +36,10 @@ pub enum Denial {
         "the AAA server sent a challenge, which a mobile can answer only by CHAP over PPP, four times (TS 29.061 16.3)"
     )]
     Challenged(Challenge),
+    #[error("the Diameter server rejects it, with {0}")]
+    Refused(String),
+    #[error("no Diameter server has judged it: {0}")]
+    Unreachable(String),
     #[error("no AAA server gave a valid answer")]
     Silence,
     #[error("too many requests wait for the APN's AAA servers")]
@@ -53,8 +58,9 @@ pub struct Challenge {
 /// What ties the answer to a challenge to the server that has sent it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Round {
-    /// Its place in the list.
+    /// Its place in the list of RADIUS, or its name in Diameter.
     pub server: u8,
+    pub host: Option<Box<str>>,
     /// To be sent back.
     pub state: Option<Vec<u8>>,
 }
@@ -74,6 +80,8 @@ pub struct Terms {
 pub struct Authorization {
     /// False if no AAA server was asked.
     pub is_authenticated: bool,
+    /// Of the session that a Diameter server now keeps. If it does not come about, the server is to be told.
+    pub opened: Option<Arc<Facts>>,
     pub user_name: Option<Box<[u8]>>,
     pub class: Vec<Box<[u8]>>,
     pub ipv4: Option<Ipv4Addr>,

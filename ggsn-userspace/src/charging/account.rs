@@ -58,6 +58,8 @@ pub struct Account {
     pub end: Option<Box<End>>,
     /// `None` on an APN without charging records.
     pub draft: Option<Box<Draft>>,
+    /// How many it has had. An account of format 1 ends before this.
+    reports: u32,
 }
 
 impl Account {
@@ -79,12 +81,32 @@ impl Account {
             is_reported,
             end: None,
             draft,
+            reports: 0,
         }
     }
 
-    pub fn report(&self, status: Status) -> Report {
-        let Reading { time, volumes, .. } = self.reading;
-        Report { status, facts: self.facts.clone(), time, duration: self.reading.age(), volumes }
+    /// From the store, in any format.
+    pub fn decode(octets: &[u8]) -> postcard::Result<Self> {
+        postcard::from_bytes(octets).or_else(|_| postcard::from_bytes(&[octets, &[0]].concat()))
+    }
+
+    /// It is to be saved with the report.
+    pub fn report(&mut self, status: Status) -> Report {
+        let (Reading { time, volumes, .. }, number) = (self.reading, self.reports);
+        self.reports = number.wrapping_add(1);
+        Report {
+            status,
+            number,
+            facts: self.facts.clone(),
+            time,
+            duration: self.reading.age(),
+            volumes,
+        }
+    }
+
+    /// For a Stop that is kept until there is a server for it.
+    pub fn without_context(self) -> Self {
+        Self { teid: None, draft: None, ..self }
     }
 
     /// Takes the volumes that the kernel has counted up to `time`, with no daemon looking on.

@@ -32,7 +32,7 @@ use self::{
 };
 use crate::{
     aaa::{Facts, Report, Status, Volumes},
-    config::{Config, Role},
+    config::{ApnConfig, Config, Role},
     wire::{gtp::ChargingId, identity::Imsi},
 };
 
@@ -166,7 +166,7 @@ impl Accountant {
         let (Statement { slot, teid, apn, facts, interim_interval, is_update, .. }, now) =
             (statement, present.now);
         let Some(mut open) = self.take(slot) else {
-            let is_reported = self.config.apn(apn).radius_for(Role::Accounting).is_some();
+            let is_reported = self.config.apn(apn).accounter().is_some();
             let account = Account::new(
                 teid,
                 facts,
@@ -199,11 +199,13 @@ impl Accountant {
                 }
             }
             open.account.facts = facts.clone();
-            let radius = self.config.apn(apn).radius_for(Role::Accounting);
-            if radius.is_some_and(|radius| radius.interim_on_update) && !self.is_paused {
+            if self.config.apn(apn).accounter().is_some_and(|own| own.interim_on_update)
+                && !self.is_paused
+            {
                 self.outputs.push_back(Output::Report(open.account.report(Status::Interim)));
             }
         }
+        let has_changed = has_changed || open.account.facts.authority != facts.authority;
         // Equal ones too, so that the session and the account have one copy between them.
         open.account.facts = facts;
         self.keep(now, open, has_changed || is_update);
@@ -340,7 +342,7 @@ impl Accountant {
         }
         open.account.catch_up(present.time, present.meters.volumes(slot));
         self.close_record(present, &mut open, end.name.clone(), true);
-        self.stop(&open.account, &end);
+        self.stop(&mut open.account, &end);
     }
 
     /// Saves up to `most` accounts as they stand now, and leaves them to the next run. Returns
@@ -364,18 +366,20 @@ impl Accountant {
         let record = account.close_record(end.name.clone(), true, None);
         self.outputs.extend(record.map(|record| Output::Record(record.into())));
         let apn = self.config.apn_named(&account.facts.apn);
-        if account.is_reported
-            && apn.and_then(|(_, apn)| apn.radius_for(Role::Accounting)).is_none()
-        {
-            self.outputs.push_back(Output::Save(Account { teid: None, draft: None, ..account }));
+        let has_server = |apn: &ApnConfig| {
+            apn.radius_for(Role::Accounting).is_some()
+                || (apn.accounter().is_some() && account.facts.dialogue().is_some())
+        };
+        if account.is_reported && !apn.is_some_and(|(_, apn)| has_server(apn)) {
+            self.outputs.push_back(Output::Save(account.without_context()));
             return false;
         }
         self.announce(&mut account);
-        self.stop(&account, &end);
+        self.stop(&mut account, &end);
         true
     }
 
-    fn stop(&mut self, account: &Account, &End { cause, is_last, .. }: &End) {
+    fn stop(&mut self, account: &mut Account, &End { cause, is_last, .. }: &End) {
         self.outputs.push_back(Output::Report(account.report(Status::Stop { cause, is_last })));
         self.outputs.push_back(Output::Forget(account.facts.charging_id));
     }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use ggsn_common::ids::{ApnId, Slot};
 
 use super::{Account, Present, account::Reading, shares::Itemised};
-use crate::config::{Config, Role};
+use crate::config::Config;
 
 pub struct Open {
     pub account: Account,
@@ -50,9 +50,9 @@ impl Open {
     }
 
     pub fn interim_due(&self, config: &Config) -> Option<Instant> {
-        let radius = config.apn(self.apn).radius_for(Role::Accounting)?;
+        let settings = config.apn(self.apn).accounter()?;
         let interval =
-            [self.interim_interval, radius.interim_interval].into_iter().find(|i| !i.is_zero());
+            [self.interim_interval, settings.interim_interval].into_iter().find(|i| !i.is_zero());
         Some(self.last_interim + interval?)
     }
 

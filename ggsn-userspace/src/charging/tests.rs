@@ -121,7 +121,7 @@ fn an_account_of_format_1_is_closed_into_a_record_of_version_1() {
     let stored = hex::decode(include_str!("account-1.hex").replace('\n', "")).unwrap();
     let mut bench = Bench::new("");
     bench.with(|accountant, _| {
-        assert!(accountant.handle_orphan(postcard::from_bytes(&stored).unwrap(), END))
+        assert!(accountant.handle_orphan(Account::decode(&stored).unwrap(), END))
     });
     let used = r#""uplink":{"packets":0,"octets":40},"downlink":{"packets":0,"octets":40}"#;
     let expected = [

@@ -167,9 +167,33 @@ fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
         ("ends in", detail.ends_in_seconds.map(print::duration)),
         ("charging ID", Some(row.charging_id.to_string())),
         ("session ID", row.session_id),
+        ("Diameter session", detail.diameter.as_ref().map(|own| own.session_id.clone())),
+        ("Diameter server", detail.diameter.as_ref().and_then(|own| own.server.clone())),
+        ("PCRF", detail.diameter.as_ref().and_then(|own| own.pcrf.clone())),
+        ("IMS", detail.ims_signalling.then(|| "dedicated to signalling".into())),
     ];
     let first = first
         .into_iter()
         .filter_map(|(name, value)| Some((name, value.filter(|value| !value.is_empty())?)));
-    first.chain(detail.filters.into_iter().map(|filter| ("packet filter", filter))).collect()
+    let rules = detail.diameter.into_iter().flat_map(|own| own.rules).flat_map(|rule| {
+        let way = |is_open: bool, kbit: Option<u32>| match kbit {
+            _ if !is_open => "closed".into(),
+            Some(kbit) => format!("{kbit} kbit/s"),
+            None => "open".to_string(),
+        };
+        let (uplink, downlink) = (
+            way(rule.uplink_open, rule.max_uplink_kbit),
+            way(rule.downlink_open, rule.max_downlink_kbit),
+        );
+        let head = format!(
+            "{}, precedence {}, uplink {uplink}, downlink {downlink}",
+            print::plain(&rule.name),
+            rule.precedence
+        );
+        [("rule", head)].into_iter().chain(rule.flows.into_iter().map(|flow| ("its flow", flow)))
+    });
+    first
+        .chain(detail.filters.into_iter().map(|filter| ("packet filter", filter)))
+        .chain(rules)
+        .collect()
 }

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::manage::{
     client::Client,
-    model::{ApnState, PoolUse, Status},
+    model::{ApnState, Named, PoolUse, Status},
 };
 
 pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
@@ -56,15 +56,26 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
         [apn.name.clone(), contexts, pool(apn.ipv4_pool), pool(apn.ipv6_pool), mtu]
     });
     section(&mut out, ["APN", "CONTEXTS", "IPV4 POOL", "IPV6 POOL", "MTU"], apns)?;
+    let events = |all: &[Named]| {
+        print::list(all.iter().map(|event| format!("{} {}", event.count, event.name)))
+    };
+    let peers = status.diameter.peers.into_iter().map(|row| {
+        let address = format!("{}{}", row.address, if row.tls { " by TLS" } else { "" });
+        [
+            row.host,
+            address,
+            row.state,
+            row.trouble.as_deref().map_or_else(|| events(&row.events), print::plain),
+        ]
+    });
+    section(&mut out, ["DIAMETER PEER", "ADDRESS", "STATE", "EVENTS"], peers)?;
     let servers = status.radius.servers.into_iter().map(|row| {
-        let events: Vec<_> =
-            row.events.iter().map(|event| format!("{} {}", event.count, event.name)).collect();
         [
             row.apn,
             row.role,
             row.address.to_string(),
             if row.up { "up" } else { "down" }.into(),
-            events.join(", "),
+            events(&row.events),
         ]
     });
     section(&mut out, ["APN", "RADIUS", "SERVER", "STATE", "REQUESTS"], servers)?;
@@ -72,6 +83,7 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
         .radius
         .spools
         .into_iter()
+        .chain(status.diameter.spools)
         .map(|row| [row.apn, row.role, row.waiting.to_string(), row.dropped.to_string()]);
     section(&mut out, ["APN", "SPOOL", "WAITING", "DROPPED"], spools)?;
     let lns = status.lns.into_iter().map(|row| {
@@ -96,6 +108,7 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
         ("CONTEXTS ENDED", status.contexts_ended),
         ("EVENT", status.events),
         ("DISCONNECT OR COA", status.radius.orders),
+        ("ASR OR RAR", status.diameter.orders),
     ] {
         section(
             &mut out,

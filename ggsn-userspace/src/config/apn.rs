@@ -15,7 +15,8 @@ use super::values::{
     parsed, parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
 };
 use super::{
-    ApnCharging, DhcpConfig, DomainConfig, Gn, Gsn, PppConfig, QosConfig, RadiusConfig, Role, Table,
+    ApnCharging, ApnDiameter, DhcpConfig, DomainConfig, Gn, Gsn, ImsConfig, PppConfig, QosConfig,
+    RadiusConfig, Role, Table,
 };
 use crate::wire::{
     apn::Apn,
@@ -45,6 +46,9 @@ pub struct ApnConfig {
     pub gateway_address: Vec<IpAddr>,
     #[serde(default, deserialize_with = "addresses")]
     pub dns: Vec<IpAddr>,
+    /// The first has the highest priority.
+    #[serde(default, deserialize_with = "addresses")]
+    pub p_cscf: Vec<IpAddr>,
     pub mtu: Option<u16>,
     #[serde(default)]
     pub egress: Egress,
@@ -83,6 +87,8 @@ pub struct ApnConfig {
     #[serde(default, rename = "subscriber", deserialize_with = "one_or_more")]
     pub subscribers: Vec<Subscriber>,
     pub radius: Option<RadiusConfig>,
+    pub diameter: Option<ApnDiameter>,
+    pub(super) ims: Option<ImsConfig>,
     pub dhcp: Option<DhcpConfig>,
     pub ppp: Option<PppConfig>,
     pub domain: Option<DomainConfig>,
@@ -95,10 +101,6 @@ pub struct ApnConfig {
     #[serde(skip)]
     pub retiring_prefixes: Vec<IpNet>,
 
-    #[serde(default, rename = "p-cscf")]
-    _p_cscf: Unsupported,
-    #[serde(default, rename = "diameter")]
-    _diameter: Unsupported,
     #[serde(default, rename = "multicast")]
     _multicast: Unsupported,
     #[serde(default, rename = "foreign-agent")]
@@ -240,7 +242,7 @@ impl ApnConfig {
     /// The servers that it talks to, and the far end of its tunnel.
     pub fn servers(&self) -> impl Iterator<Item = IpAddr> {
         let radius =
-            self.radius.iter().flat_map(|radius| Role::ALL.map(|role| radius.servers(role)));
+            self.radius.iter().flat_map(|radius| Role::RADIUS.map(|role| radius.servers(role)));
         let lns = self.ppp.iter().flat_map(|ppp| &ppp.lns).map(|lns| lns.address.ip());
         let dhcp = self.dhcp.iter().flat_map(|dhcp| &dhcp.servers).copied();
         let remote =

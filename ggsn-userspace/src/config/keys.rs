@@ -3,7 +3,7 @@
 use super::Config;
 
 /// Each table as a user writes it, and the lines that lead into it.
-const TABLES: [(&str, &str); 19] = [
+const TABLES: [(&str, &str); 24] = [
     ("the top of the file, before any table", ""),
     ("[gn]", "[gn]"),
     ("[gn.paths]", "[gn.paths]"),
@@ -11,12 +11,17 @@ const TABLES: [(&str, &str); 19] = [
     ("[gi]", "[gi]"),
     ("[metrics]", "[metrics]"),
     ("[charging]", "[charging]"),
+    ("[diameter]", "[diameter]"),
+    ("a peer of [diameter]", "[diameter.peers]"),
+    ("[diameter.tls]", "[diameter.tls]"),
     ("[[apn]], before its [apn.*] tables", "[[apn]]"),
     ("[apn.qos]", "[apn.qos]"),
     ("[apn.qos.dscp]", "[apn.qos.dscp]"),
     ("[apn.charging]", "[apn.charging]"),
     ("[apn.radius]", "[apn.radius]"),
     ("a server of [apn.radius]", "[apn.radius.auth]"),
+    ("[apn.diameter]", "[apn.diameter]"),
+    ("[apn.ims]", "[apn.ims]"),
     ("[apn.dhcp]", "[apn.dhcp]"),
     ("[apn.ppp]", "[apn.ppp]"),
     ("an lns of [apn.ppp]", "[apn.ppp.lns]"),

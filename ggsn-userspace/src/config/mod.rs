@@ -1,12 +1,15 @@
 //! The config file, as typed and validated settings. `docs/configuration.md` lists the keys.
 
+mod aaa;
 mod apn;
 mod charging;
 mod cpus;
 mod dhcp;
+mod diameter;
 mod domain;
 mod error;
 mod gn;
+mod ims;
 mod keys;
 mod ppp;
 mod qos;
@@ -24,22 +27,26 @@ use std::{
     path::{Path, PathBuf},
 };
 
+pub use aaa::{AaaSettings, Role, WaitForStart};
 pub use apn::{ApnConfig, Egress, RouterAdvertisements, Standing, Subscriber};
 pub use charging::{ApnCharging, Charging, Plmn};
 pub use dhcp::{DhcpConfig, DhcpMode};
+pub use diameter::{ApnDiameter, DiameterConfig, GxFailure, Identity, Peer, Tls, Unmatched};
 pub use domain::{DomainConfig, Table};
 pub use error::ConfigError;
 use ggsn_common::{
+    classify::RuleRow,
     ids::{ApnId, Domain},
     tally::Accuracy,
 };
 pub use gn::{Gn, Gsn};
+pub use ims::{ImsConfig, Indication};
 use ipnet::IpNet;
 #[cfg(test)]
 pub use keys::known_keys;
 pub use ppp::{Authentication, Lns, PppConfig, PppMode};
 pub use qos::QosConfig;
-pub use radius::{RadiusConfig, Role, Server, WaitForStart};
+pub use radius::{RadiusConfig, Server};
 pub use reload::InUse;
 use serde::Deserialize;
 #[cfg(any(test, fuzzing))]
@@ -47,7 +54,7 @@ pub use text::decode;
 pub use text::read_foreign;
 pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
 pub use values::InterfaceName;
-use values::{Unsupported, list, one_or_more, parsed, parsed_option};
+use values::{list, one_or_more, parsed, parsed_option};
 
 use crate::wire::apn::Apn;
 
@@ -79,8 +86,7 @@ pub struct Config {
     charging: Option<Charging>,
     #[serde(rename = "apn", deserialize_with = "one_or_more")]
     pub apns: Vec<ApnConfig>,
-    #[serde(default, rename = "diameter")]
-    _diameter: Unsupported,
+    pub diameter: Option<DiameterConfig>,
 }
 
 fn default_state_dir() -> PathBuf {
@@ -154,6 +160,8 @@ impl Config {
     pub fn load_with_secrets(path: &Path) -> Result<Self, ConfigError> {
         let text = text::read(path)?;
         let mut config = Self::parse(&text, path)?;
+        let read = config.diameter.iter_mut().try_for_each(DiameterConfig::read_secrets);
+        read.map_err(|invalid| ConfigError::invalid(path, &text, invalid))?;
         for (index, apn) in config.apns.iter_mut().enumerate() {
             let radius =
                 apn.radius.as_mut().map(|own| own.read_secrets(&format!("apn[{index}].radius")));
@@ -187,6 +195,13 @@ impl Config {
         2 * self.max_contexts
     }
 
+    /// How many bit rates of rules the maps have room for, if they are made for this config.
+    pub fn max_rule_rates(&self) -> u32 {
+        let wanted =
+            if self.apns.iter().any(|apn| apn.gx().is_some()) { 2 * self.max_contexts } else { 0 };
+        wanted.clamp(4096, RuleRow::MAX)
+    }
+
     pub fn charging(&self) -> &Charging {
         static DEFAULT: Charging = Charging::DEFAULT;
         self.charging.as_ref().unwrap_or(&DEFAULT)
@@ -210,13 +225,16 @@ impl Config {
     /// Whether anyone is told of the APN's contexts and their volumes.
     pub fn keeps_accounts(&self, id: ApnId) -> bool {
         let has = |role| self.apn(id).radius_for(role).is_some();
-        self.charging_of(id).is_some() || has(Role::Accounting) || has(Role::Presence)
+        self.charging_of(id).is_some()
+            || has(Role::Accounting)
+            || has(Role::Presence)
+            || self.apn(id).diameter.is_some()
     }
 
     /// Whether an APN has accounts, accounting servers and charging records. An account cannot follow a
     /// change of these: it would have a Stop without a Start, or be billed from its start again.
     pub fn billing_of(&self, id: ApnId) -> [bool; 3] {
-        let is_reported = self.apn(id).radius_for(Role::Accounting).is_some();
+        let is_reported = self.apn(id).accounter().is_some();
         [self.keeps_accounts(id), is_reported, self.charging_of(id).is_some()]
     }
 
@@ -254,7 +272,12 @@ impl Config {
         let apns =
             self.numbered_apns().filter(move |&(id, _)| is_shared || Some(id) == domain.apn());
         let own = self.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
-        let hosts = apns.flat_map(|(_, apn)| apn.servers()).chain(own).map(IpNet::from);
+        let peers = self.diameter.iter().flat_map(|own| &own.peers).filter(move |_| is_shared);
+        let hosts = apns
+            .flat_map(|(_, apn)| apn.servers())
+            .chain(peers.map(|peer| peer.address.ip()))
+            .chain(own)
+            .map(IpNet::from);
         hosts.chain(self.gn.all_peers().filter(move |peers| is_shared && peers.prefix_len() > 0))
     }
 

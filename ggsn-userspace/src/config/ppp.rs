@@ -9,7 +9,7 @@ use std::{
 use serde::Deserialize;
 
 use super::{
-    ApnConfig, Role,
+    ApnConfig,
     error::Invalid,
     radius::{read_secret, secret, server_address},
     validate::require,
@@ -181,9 +181,7 @@ impl ApnConfig {
     pub fn ppp_authentication(&self) -> &[Authentication] {
         match self.ppp.as_ref().and_then(|ppp| ppp.authentication.as_ref()) {
             Some(listed) => listed,
-            None if self.radius_for(Role::Auth).is_some() => {
-                &[Authentication::Chap, Authentication::Pap]
-            }
+            None if self.authenticator().is_some() => &[Authentication::Chap, Authentication::Pap],
             None => &[Authentication::None],
         }
     }

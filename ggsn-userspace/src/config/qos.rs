@@ -52,6 +52,9 @@ pub struct Marks {
     interactive_2: Option<Dscp>,
     #[serde(deserialize_with = "dscp")]
     interactive_3: Option<Dscp>,
+    /// With the Signalling Indication. `None` is as the interactive class.
+    #[serde(deserialize_with = "dscp")]
+    pub signalling: Option<Dscp>,
     #[serde(deserialize_with = "dscp")]
     background: Option<Dscp>,
 }

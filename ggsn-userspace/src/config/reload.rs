@@ -43,7 +43,7 @@ impl ApnConfig {
         (apn.static_prefixes, apn.external_prefixes, apn.retiring_prefixes) = Default::default();
         if standing == Standing::Vacant {
             (apn.radius, apn.gateway_address, apn.tun_device) = Default::default();
-            (apn.dhcp, apn.ppp, apn.domain) = Default::default();
+            (apn.dhcp, apn.ppp, apn.domain, apn.diameter) = Default::default();
         }
         apn
     }
@@ -88,8 +88,16 @@ impl Config {
         // The maps for it are made only if some APN wants them.
         let accuracy =
             (new.has_tallies() && !self.has_tallies()).then_some("the first apn.charging.accuracy");
-        let mut keys: Vec<_> =
-            general.chain(user_address).chain(charging).chain(accuracy).map(String::from).collect();
+        let origin = self.diameter.iter().zip(&new.diameter).flat_map(|(old, new)| {
+            differing!(old, new; "diameter.origin-host": origin_host, "diameter.origin-realm": origin_realm,)
+        });
+        let mut keys: Vec<_> = general
+            .chain(user_address)
+            .chain(charging)
+            .chain(accuracy)
+            .chain(origin)
+            .map(String::from)
+            .collect();
         for apn in &new.apns {
             for (_, old) in self.numbered_apns() {
                 let own = differing!(old, apn; "tun-device": tun_device, "reordering-required": reordering_required,);
@@ -127,7 +135,10 @@ impl Config {
                 "the new APNs and those that go are more than {MAX_APNS}; remove first, and add with a second reload"
             ));
         }
-        let next = Self { apns, ..new.clone() };
+        // An APN that retires still needs its peers.
+        let is_needed = apns.iter().any(|apn| apn.diameter.is_some());
+        let diameter = new.diameter.clone().or_else(|| self.diameter.clone().filter(|_| is_needed));
+        let next = Self { apns, diameter, ..new.clone() };
         for (id, apn) in next.numbered_apns() {
             self.check_billing(&next, id, live)?;
             self.check_modes(&next, (id, apn), live)?;
@@ -183,6 +194,15 @@ impl Config {
         {
             return Err(format!(
                 "APN \"{}\" has contexts, which cannot follow to another mode of DHCP or PPP, or to DHCP for other IP versions; {}",
+                apn.name,
+                empty_first(apn)
+            ));
+        }
+        let uses =
+            |apn: &ApnConfig| apn.diameter.as_ref().map(|own| (own.uses(), own.gx_unmatched));
+        if live.has_contexts(id) && self.apns.get(usize::from(id.0)).and_then(uses) != uses(apn) {
+            return Err(format!(
+                "APN \"{}\" has contexts, whose Diameter sessions cannot follow a change of auth, accounting, gx or gx-unmatched; {}",
                 apn.name,
                 empty_first(apn)
             ));

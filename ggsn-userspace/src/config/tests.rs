@@ -178,6 +178,13 @@ fn values_that_do_not_go_together_are_named() {
             &format!("{subscriber}ipv4-address = '10.45.0.0'"),
             "12: apn[0].subscriber[0].ipv4-address: the network",
         ),
+        ("diameter.gx = true", "10: apn[0].diameter: there is no [diameter]"),
+        ("[apn.ims]", "10: apn[0].ims: the APN has no p-cscf"),
+        ("[diameter]\norigin-host = 'a b'", "11: diameter.origin-host: \"a b\" is no domain name"),
+        (
+            "[diameter]\norigin-host = 'a.b'\norigin-realm = 'b'\npeers = { address = '192.0.2.9:3868', host = 'c.b', tls = true }",
+            "13: diameter.peers[0].tls: there is no [diameter.tls]",
+        ),
         ("[apn.multicast]", "10: apn[0].multicast: this version does not have"),
         (
             "ppp = { mode = 'l2tp', lns.address = '192.0.2.9:1701', local-address = '192.0.2.1:1701' }\n[[apn]]\nname = 'b'\nppp = { mode = 'l2tp', lns.address = '192.0.2.9:1701' }",

@@ -53,6 +53,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
 
     check_gn(&config.gn)?;
     config.charging().check()?;
+    config.diameter.iter().try_for_each(|own| own.check())?;
 
     let apns = config.apns.len();
     require!((1..=MAX_APNS as usize).contains(&apns), "apn", "there must be 1 to {MAX_APNS} APNs");
@@ -71,6 +72,10 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
             );
         }
         check_apn(apn, &key)?;
+        apn.check_ims(&key)?;
+        apn.diameter
+            .iter()
+            .try_for_each(|own| own.check(config, apn, &format!("{key}.diameter")))?;
         check_activation(&config.gn, apn, &key)?;
         apn.radius.iter().try_for_each(|radius| radius.check(&format!("{key}.radius")))?;
         apn.dhcp.iter().try_for_each(|dhcp| dhcp.check(apn, &format!("{key}.dhcp")))?;

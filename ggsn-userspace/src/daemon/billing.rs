@@ -1,4 +1,4 @@
-//! Joins the state machines to the store, and the RADIUS client to its sockets.
+//! Joins the state machines to the store, and the AAA clients to their sockets.
 
 use std::{
     collections::BTreeMap,
@@ -12,16 +12,25 @@ use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 use tracing::{error, info, warn};
 
-use super::sockets::{self, RadiusSockets};
+use super::{
+    connections::Connections,
+    sockets::{self, RadiusSockets},
+    transport::Dialer,
+};
 use crate::{
-    aaa::radius::{self, Client, Group, Lane, Radius},
+    aaa::{
+        News,
+        diameter::{self, ConnectionId, Diameter},
+        radius::{self, Client, Lane, Radius},
+        spool::{Group, Queue, Queues, Record, RecordId},
+    },
     charging::{self, Accountant, Present},
     config::{Config, Role},
     dataplane::recorder::{Direction, Recorder, Side},
     gateway::{Epoch, Gateway},
     manage::api::Books,
-    store::{Database, Destination, Filer},
-    wire::gtp::ChargingId,
+    store::{Database, Destination, Filer, Inheritance},
+    wire::{gtp::ChargingId, identity::Imsi},
 };
 
 /// So many charging IDs are noted as used ahead of time: more than are given out between two syncs.
@@ -35,6 +44,10 @@ pub struct Billing {
     pub accountant: Accountant,
     pub radius: Radius,
     pub sockets: RadiusSockets,
+    pub diameter: Diameter,
+    pub connections: Connections,
+    /// What is for the Diameter peers, once the store has what it implies.
+    for_peers: Vec<diameter::Output>,
     /// Before the database, whose end releases the locks of all connections.
     filer: Filer,
     pub database: Database,
@@ -60,50 +73,34 @@ fn destination(config: &Config, Group { apn, role }: Group) -> Destination {
     (config.apn(apn).name.to_string(), role.name().into())
 }
 
-/// Tells the queues of `new` groups what the store has for them.
-fn count_spooled(
-    config: &Config,
-    radius: &mut Radius,
-    new: &[Group],
-    lengths: Vec<(Destination, u64)>,
-) {
-    for (waiting_for, records) in lengths {
-        match radius.queues.keys().find(|&&group| destination(config, group) == waiting_for) {
-            Some(&group) if new.contains(&group) => radius.stored(group, records),
-            Some(_) => {}
-            None => {
-                let (apn, role) = waiting_for;
-                warn!(
-                    records,
-                    "accounting records wait for APN {apn:?}, which has no {role} server now; they are kept until it has"
-                );
-            }
-        }
-    }
-}
-
-/// The lengths of the queues in the store, if they are needed.
-pub struct Prepared(Vec<(Destination, u64)>);
+/// The lengths of the queues in the store, if they are needed, and the way to the Diameter peers.
+pub struct Prepared(Vec<(Destination, u64)>, Option<Dialer>);
 
 impl Billing {
     /// Also returns the last charging ID that may have been used.
     pub fn new(
         config: Arc<Config>,
         database: Database,
-        sockets: RadiusSockets,
-        epoch: Epoch,
+        (sockets, connections): (RadiusSockets, Connections),
+        &Inheritance { epoch, is_warm, .. }: &Inheritance,
     ) -> Result<(Self, ChargingId)> {
         let host_name = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
         let host_name = host_name.filter(|name| !name.is_empty()).unwrap_or("ggsn".into());
-        let mut radius = Radius::new(
+        let radius = Radius::new(
             config.clone(),
             Client::new(config.clone(), host_name, rand::random(), sockets::own_address),
         );
-        let groups: Vec<_> = radius.queues.keys().copied().collect();
-        count_spooled(&config, &mut radius, &groups, database.spool_lengths()?);
-
+        let diameter = Diameter::new(
+            (Instant::now(), wall_time()),
+            config.clone(),
+            database.origin_state(is_warm)?,
+            rand::random(),
+        );
         let used = database.reserved_charging_ids()?;
-        let billing = Self {
+        let mut billing = Self {
+            diameter,
+            connections,
+            for_peers: Vec::new(),
             accountant: Accountant::new(config.clone()),
             radius,
             sockets,
@@ -119,7 +116,41 @@ impl Billing {
             recorder: None,
             config,
         };
+        let groups: Vec<_> = billing.queues().map(|(&group, _)| group).collect();
+        billing.count_spooled(&groups, billing.database.spool_lengths()?);
         Ok((billing, used))
+    }
+
+    fn queues(&self) -> impl Iterator<Item = (&Group, &Queue)> {
+        self.radius.queues.0.iter().chain(&self.diameter.queues.0)
+    }
+
+    fn queues_of(&mut self, group: Group) -> &mut Queues {
+        if Role::DIAMETER.contains(&group.role) {
+            &mut self.diameter.queues
+        } else {
+            &mut self.radius.queues
+        }
+    }
+
+    /// Tells the queues of `new` groups what the store has for them.
+    fn count_spooled(&mut self, new: &[Group], lengths: Vec<(Destination, u64)>) {
+        for (waiting_for, records) in lengths {
+            let found = self
+                .queues()
+                .map(|(&group, _)| group)
+                .find(|&group| destination(&self.config, group) == waiting_for);
+            match (found, waiting_for) {
+                (Some(group), _) if new.contains(&group) => {
+                    self.queues_of(group).stored(group, records)
+                }
+                (Some(_), _) => {}
+                (None, (apn, role)) => warn!(
+                    records,
+                    "accounting records wait for APN {apn:?}, which has no {role} server now; they are kept until it has"
+                ),
+            }
+        }
     }
 
     /// The part of a reload that can fail. It changes nothing that the old config would notice.
@@ -127,27 +158,22 @@ impl Billing {
         self.try_commit()?;
         Filer::check_directory(config)?;
         self.sockets.open_all(config)?;
-        let queues = |config: &Config| {
-            let roles = config.numbered_apns().flat_map(|(id, apn)| {
-                Role::ALL.map(|role| (id, role, apn.radius_for(role).is_some()))
-            });
-            roles
-                .filter(|&(_, role, has_servers)| has_servers && role != Role::Auth)
-                .collect::<Vec<_>>()
-        };
-        Ok(Prepared(if queues(config) == queues(&self.config) {
+        let groups = |config| Group::all(config, &[&Role::RADIUS[..], &Role::DIAMETER].concat());
+        let lengths = if groups(config) == groups(&self.config) {
             Vec::new()
         } else {
             self.database.spool_lengths()?
-        }))
+        };
+        Ok(Prepared(lengths, config.diameter.as_ref().map(Dialer::new).transpose()?))
     }
 
     /// No Accounting-On goes to a new server: many would close the sessions of the other APNs for it.
-    pub fn reconfigure(&mut self, config: Arc<Config>, Prepared(lengths): Prepared) {
-        let new = self.radius.reconfigure(Instant::now(), config.clone(), sockets::own_address);
-        count_spooled(&config, &mut self.radius, &new, lengths);
+    pub fn reconfigure(&mut self, config: Arc<Config>, Prepared(lengths, dialer): Prepared) {
+        let mut new = self.radius.reconfigure(Instant::now(), config.clone(), sockets::own_address);
+        new.extend(self.diameter.reconfigure(Instant::now(), config.clone()));
         self.accountant.reconfigure(config.clone());
-        self.config = config;
+        (self.config, self.connections.dialer) = (config, dialer);
+        self.count_spooled(&new, lengths);
     }
 
     /// Notes the charging IDs up to `last` as used, and makes that and all else survive a loss of power.
@@ -201,6 +227,7 @@ impl Billing {
         let (made, filed) = (self.database.last_record(), self.filer.filing.last_filed());
         Books {
             radius: &self.radius,
+            diameter: &self.diameter,
             records_filed: filed,
             records_waiting: made.saturating_sub(filed),
             store_fails: self.commit_has_failed() || !self.has_room,
@@ -211,6 +238,7 @@ impl Billing {
         let deadlines = [
             self.accountant.poll_timeout(),
             self.radius.poll_timeout(),
+            self.diameter.poll_timeout(),
             self.failing_until,
             self.next_look,
             self.put_off_until,
@@ -218,14 +246,17 @@ impl Billing {
         deadlines.into_iter().flatten().min()
     }
 
-    /// Carries out the outputs of the accountant and of the RADIUS client. `tell` takes those that
+    /// Carries out the outputs of the accountant and of the AAA clients. `tell` takes those that
     /// are for the gateway.
-    pub fn carry_out(&mut self, now: Instant, mut tell: impl FnMut(radius::Output)) {
+    pub fn carry_out(&mut self, now: Instant, mut tell: impl FnMut(News)) {
         while let Some(output) = self.accountant.poll_output() {
             match output {
                 charging::Output::Save(account) => self.database.save(account),
                 charging::Output::Forget(id) => self.database.forget(id),
-                charging::Output::Report(report) => self.radius.report(now, &report),
+                charging::Output::Report(report) => {
+                    self.radius.report(now, &report);
+                    self.diameter.report(now, &report);
+                }
                 charging::Output::Record(record) => self.database.add_record(record),
             }
         }
@@ -235,15 +266,64 @@ impl Billing {
                     self.sockets.request(lane, to, &octets);
                     self.witness((lane, to), Direction::Out, &octets);
                 }
-                radius::Output::Store(group, record) => {
-                    *self.uncommitted.entry(group).or_default() += 1;
-                    self.database.spool(destination(&self.config, group), record);
-                }
-                radius::Output::Discard(group, id) => {
-                    self.database.unspool(destination(&self.config, group), id)
-                }
-                other => tell(other),
+                radius::Output::Store(group, record) => self.spool(group, record),
+                radius::Output::Discard(group, id) => self.unspool(group, id),
+                radius::Output::Verdict(id, verdict) => tell(News::Verdict(id, verdict)),
+                radius::Output::Started(id) => tell(News::Started(id)),
             }
+        }
+        while let Some(output) = self.diameter.poll_output(now, wall_time) {
+            match output {
+                diameter::Output::Store(group, record) => self.spool(group, record),
+                diameter::Output::Discard(group, id) => self.unspool(group, id),
+                diameter::Output::Tell(news) => tell(news),
+                other => self.for_peers.push(other),
+            }
+        }
+    }
+
+    fn spool(&mut self, group: Group, record: Record) {
+        *self.uncommitted.entry(group).or_default() += 1;
+        self.database.spool(destination(&self.config, group), record);
+    }
+
+    fn unspool(&mut self, group: Group, id: RecordId) {
+        self.database.unspool(destination(&self.config, group), id)
+    }
+
+    /// For after a commit.
+    pub fn send_to_peers(&mut self, now: Instant) {
+        for output in std::mem::take(&mut self.for_peers) {
+            match output {
+                diameter::Output::Connect(id, peer) => self.connections.open(id, peer),
+                diameter::Output::Close(id) => self.connections.close(id),
+                diameter::Output::Send(id, message, subscriber) => {
+                    self.witness_peer((id, Direction::Out), &message, subscriber);
+                    if !self.connections.send(id, message) {
+                        self.diameter.handle_closed(
+                            now,
+                            id,
+                            "it does not read what it is sent; see its log".into(),
+                        );
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Records a message of Diameter, if that is about a traced subscriber.
+    pub fn witness_peer(
+        &mut self,
+        (id, direction): (ConnectionId, Direction),
+        message: &[u8],
+        subscriber: Option<Imsi>,
+    ) {
+        if let Some((recorder, imsi)) =
+            self.recorder.as_ref().zip(subscriber).filter(|(recorder, imsi)| recorder.wants(*imsi))
+            && let Some(framing) = self.connections.framing(id, direction, message.len())
+        {
+            recorder.record_message(imsi, (Side::Aaa, direction), framing, message);
         }
     }
 
@@ -263,7 +343,7 @@ impl Billing {
             .commit()
             .with_context(|| format!("cannot write {}", self.database.path.display()))?;
         for (group, records) in std::mem::take(&mut self.uncommitted) {
-            self.radius.stored(group, records);
+            self.queues_of(group).stored(group, records);
         }
         Ok(())
     }
@@ -285,10 +365,12 @@ impl Billing {
         if self.failing_until.is_none_or(|until| until <= now) {
             let committed = if self.may_put_off(now) { Ok(()) } else { self.try_commit() };
             let (config, database) = (&self.config, &self.database);
-            let fed = self.radius.feed((now, wall_time()), |group, want| {
-                database.spooled(&destination(config, group), want)
-            });
-            let result = committed.and(fed);
+            let (load, time) = (
+                |group, want| database.spooled(&destination(config, group), want),
+                (now, wall_time()),
+            );
+            let result =
+                committed.and(self.radius.feed(time, load)).and(self.diameter.feed(time, load));
             match (&result, self.failing_until) {
                 (Err(why), None) => error!("{why:#}; no new context is taken until that is mended"),
                 (Ok(()), Some(_)) => info!("the store works again, and nothing was lost"),
@@ -309,7 +391,7 @@ impl Billing {
     fn may_put_off(&mut self, now: Instant) -> bool {
         let may_wait = self.database.has_only_acknowledgements()
             && !self.commit_has_failed()
-            && self.radius.queues.values().any(|queue| queue.has_any_in_flight());
+            && self.queues().any(|(_, queue)| queue.has_any_in_flight());
         let until = self.put_off_until.unwrap_or(now + LINGER);
         self.put_off_until = Some(until).filter(|&until| may_wait && now < until);
         self.put_off_until.is_some()
@@ -322,7 +404,11 @@ impl Billing {
         let look = self.next_look.filter(|&look| now < look).unwrap_or(now + RETRY);
         self.next_look = (records_are_full || !self.has_room).then_some(look);
         for (apn, _) in self.config.numbered_apns() {
-            let is_full = self.radius.is_full(Group { apn, role: Role::Accounting })
+            let is_full = self
+                .radius
+                .queues
+                .is_full(&self.config, Group { apn, role: Role::Accounting })
+                || self.diameter.queues.is_full(&self.config, Group { apn, role: Role::Nasreq })
                 || (records_are_full && self.config.charging_of(apn).is_some());
             gateway.set_billable(apn, !store_fails && !is_full);
         }
@@ -330,17 +416,12 @@ impl Billing {
 
     /// Whether accounting records of the APN wait, for the store or for a server.
     pub fn has_records(&self, apn: ApnId) -> bool {
-        let stored = self
-            .radius
-            .queues
-            .iter()
-            .filter(|(_, queue)| queue.waiting() > 0)
-            .map(|(group, _)| group);
+        let stored = self.queues().filter(|(_, queue)| queue.waiting() > 0).map(|(group, _)| group);
         stored.chain(self.uncommitted.keys()).any(|group| group.apn == apn)
     }
 
     /// Whether every accounting record has been acknowledged.
     pub fn is_settled(&self) -> bool {
-        self.uncommitted.is_empty() && self.radius.queues.values().all(|queue| queue.waiting() == 0)
+        self.uncommitted.is_empty() && self.queues().all(|(_, queue)| queue.waiting() == 0)
     }
 }

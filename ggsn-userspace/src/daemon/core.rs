@@ -17,12 +17,13 @@ use tracing::{info, warn};
 
 use super::{
     billing::{Billing, wall_time},
+    connections::Event,
     reload::Change,
     servers::ServerSockets,
     sockets::Incoming,
 };
 use crate::{
-    aaa::radius,
+    aaa::{News, diameter::ConnectionId},
     charging::Present,
     dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
     gateway::{Action, Closed, Datagram, Ending, Gateway},
@@ -37,10 +38,14 @@ const BATCH: usize = 64;
 /// At the end, how long the accounting servers get. What they have not answered stays in the store.
 const LAST_CALL: Duration = Duration::from_secs(3);
 
+/// How long the Diameter peers then get to answer that the gateway goes.
+const FAREWELL: Duration = Duration::from_millis(200);
+
 pub struct Inputs {
     pub datagrams: Receiver<Datagram>,
     pub user_events: Receiver<UserEvent>,
     pub radius: Receiver<Incoming>,
+    pub diameter: Receiver<(ConnectionId, Event)>,
     pub servers: Receiver<ServerDatagram>,
     pub inspections: Receiver<Inspection>,
 }
@@ -75,6 +80,8 @@ pub fn program(tables: &ContextTables, action: &Action) {
         Action::Install(context) => tables.install(context),
         Action::Change(context) => tables.publish(context),
         Action::Route { head, filters, is_new } => tables.route(head, filters.as_deref(), *is_new),
+        Action::Screen(slot, filters) => tables.screen(*slot, filters.as_deref()),
+        Action::Limit(row, slot, rate) => tables.set_rule(*row, *slot, *rate),
         Action::Unroute(head) => tables.unroute(head),
         Action::Network((_, domain), network, router) => {
             tables.set_network(*domain, *network, router.map(|(address, _)| address))
@@ -131,6 +138,7 @@ impl Core {
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await;
         }
+        self.take_leave(&mut inputs).await;
         self.billing.finish(&present(&self.dataplane.tables), self.gateway.last_charging_id())?;
         match stop {
             Stop::Leave => {
@@ -161,6 +169,19 @@ impl Core {
         }
     }
 
+    async fn take_leave(&mut self, inputs: &mut Inputs) {
+        let deadline = Instant::now() + FAREWELL;
+        self.billing.diameter.leave(Instant::now());
+        while !self.billing.diameter.has_left() {
+            self.settle().await;
+            match tokio::time::timeout_at(deadline.into(), inputs.diameter.recv()).await {
+                Ok(Some(event)) if Instant::now() < deadline => self.handle_peer(event),
+                _ => return,
+            }
+        }
+        self.settle().await;
+    }
+
     /// If it is cancelled, it has taken none.
     async fn take_events(&mut self, inputs: &mut Inputs) {
         let deadline =
@@ -181,6 +202,14 @@ impl Core {
                 self.billing.look_for_room(&mut self.gateway);
                 batch(first, &mut inputs.radius).for_each(|incoming| self.handle_radius(incoming));
             }
+            Some(first) = inputs.diameter.recv() => {
+                self.billing.look_for_room(&mut self.gateway);
+                for event in batch(first, &mut inputs.diameter) {
+                    self.handle_peer(event);
+                    // An answer has to take effect before the request that follows it.
+                    self.hear_news();
+                }
+            }
             Some(first) = inputs.servers.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
                 for datagram in batch(first, &mut inputs.servers) {
@@ -195,6 +224,7 @@ impl Core {
                 self.gateway.handle_timeout(present.now, &*self.dataplane.tables);
                 self.billing.accountant.handle_timeout(&present);
                 self.billing.radius.handle_timeout(present.now);
+                self.billing.diameter.handle_timeout(present.now);
             }
         }
     }
@@ -218,6 +248,37 @@ impl Core {
                 self.witness_order(subject, &arrival, &answer);
             }
         }
+    }
+
+    fn handle_peer(&mut self, (id, event): (ConnectionId, Event)) {
+        let (diameter, now) = (&mut self.billing.diameter, Instant::now());
+        match event {
+            Event::Connected(own) => {
+                diameter.handle_connected(now, id, own.ip());
+                self.billing.connections.note_own_end(id, own);
+            }
+            Event::Closed(why) => diameter.handle_closed(now, id, why),
+            Event::Message(octets) => {
+                let obey = |session: &str, demand| self.gateway.meet(now, session, demand);
+                let subscriber = diameter.handle_message((now, wall_time()), id, &octets, obey);
+                self.billing.witness_peer((id, Direction::In), &octets, subscriber);
+            }
+        }
+    }
+
+    /// Returns whether the AAA clients have had any for the gateway.
+    fn hear_news(&mut self) -> bool {
+        let (gateway, now, mut has_told) = (&mut self.gateway, Instant::now(), false);
+        self.billing.carry_out(now, |news| {
+            has_told = true;
+            match news {
+                News::Verdict(id, verdict) => gateway.handle_verdict(now, id, verdict),
+                News::Started(id) => gateway.handle_started(now, id),
+                News::Ruling(id, ruling) => gateway.handle_ruling(now, id, ruling),
+            }
+        });
+        self.record_notes();
+        has_told
     }
 
     fn handle_user_event(&mut self, event: UserEvent) {
@@ -245,6 +306,7 @@ impl Core {
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         self.record_notes();
+        self.billing.send_to_peers(Instant::now());
         // First, so that a call is connected before its mobile can send anything.
         for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
             self.witness_server(Direction::Out, &datagram, subscriber);
@@ -269,24 +331,15 @@ impl Core {
                 }
                 self.perform(action).await;
             }
-            let (gateway, now) = (&mut self.gateway, Instant::now());
-            self.billing.carry_out(now, |output| {
-                has_told = true;
-                match output {
-                    radius::Output::Verdict(id, verdict) => {
-                        gateway.handle_verdict(now, id, verdict)
-                    }
-                    radius::Output::Started(id) => gateway.handle_started(now, id),
-                    _ => {}
-                }
-            });
-            self.record_notes();
+            has_told = self.hear_news();
         }
     }
 
     async fn perform(&mut self, action: Action) {
-        let (Dataplane { tables, slow_path, recorder, .. }, Billing { accountant, radius, .. }) =
-            (&*self.dataplane, &mut self.billing);
+        let (
+            Dataplane { tables, slow_path, recorder, .. },
+            Billing { accountant, radius, diameter, .. },
+        ) = (&*self.dataplane, &mut self.billing);
         program(tables, &action);
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
@@ -306,6 +359,8 @@ impl Core {
             Action::SetPath(..)
             | Action::Change(_)
             | Action::Route { .. }
+            | Action::Screen(..)
+            | Action::Limit(..)
             | Action::Unroute(_)
             | Action::Withdraw(_) => {}
             Action::Downlink(domain, packet) => slow_path.send_held(domain, &packet),
@@ -314,8 +369,20 @@ impl Core {
             }
             Action::Authenticate(question) => {
                 let after_stop = accountant.is_closing(question.facts.imsi);
-                radius.authenticate(Instant::now(), *question, after_stop);
+                match self
+                    .gateway
+                    .config()
+                    .apn(question.apn)
+                    .diameter
+                    .as_ref()
+                    .is_some_and(|own| own.auth)
+                {
+                    true => diameter.authenticate(Instant::now(), *question, after_stop),
+                    false => radius.authenticate(Instant::now(), *question, after_stop),
+                }
             }
+            Action::Inquire(inquiry) => diameter.inquire(Instant::now(), &inquiry),
+            Action::Abandon(facts) => diameter.abandon((Instant::now(), wall_time()), &facts),
             Action::State(statement) => accountant.handle_statement(&present(tables), *statement),
             Action::Ended(slot, end) => accountant.handle_ended(&present(tables), slot, end),
             Action::Closed(closed) => {

@@ -1,6 +1,7 @@
 //! The tokio shell that wires the signalling core, the user plane and the API together.
 
 mod billing;
+mod connections;
 mod core;
 pub mod orphans;
 mod reload;
@@ -8,6 +9,7 @@ mod servers;
 mod service;
 mod sockets;
 mod takeover;
+pub mod transport;
 mod udp;
 mod witness;
 
@@ -31,10 +33,12 @@ use tracing::{debug, info, warn};
 
 use self::{
     billing::Billing,
+    connections::Connections,
     core::{Core, Inputs, Stop},
     reload::Reloader,
     servers::ServerSockets,
     sockets::RadiusSockets,
+    transport::Dialer,
 };
 use crate::{
     config::Config,
@@ -100,11 +104,13 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     };
     interfaces.check_devices(&config, store.path(), &host).await?;
     let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
+    let (connections, diameter) =
+        Connections::new(config.diameter.as_ref().map(Dialer::new).transpose()?);
     let (database, inheritance) = store.inherit(&config)?;
     debug!(contexts = inheritance.sessions.contexts(), "the store is checked and read");
     let restart_counter = inheritance.restart_counter;
     let (mut billing, charging_id) =
-        Billing::new(config.clone(), database, radius_sockets, inheritance.epoch)?;
+        Billing::new(config.clone(), database, (radius_sockets, connections), &inheritance)?;
     let mut host_prefixes: Vec<_> =
         host.addresses().await?.into_iter().map(|(_, address)| address.into()).collect();
     if interfaces.gn.index != interfaces.gi.index {
@@ -153,7 +159,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let (stop_core, core_stops) = oneshot::channel();
     let (changer, changes) = mpsc::channel(1);
     let mut core = tokio::spawn(core.run(
-        Inputs { datagrams, user_events, radius, servers, inspections },
+        Inputs { datagrams, user_events, radius, diameter, servers, inspections },
         changes,
         core_stops,
     ));

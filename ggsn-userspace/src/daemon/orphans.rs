@@ -80,7 +80,9 @@ pub fn stored<'a>(
 
 /// Gives each its Stop and its last record.
 pub fn close(billing: &mut Billing, leftovers: &Leftovers, orphans: Vec<Account>) -> Result<()> {
-    let session = |account: &Account| (account.facts.imsi, account.facts.ipv4, account.facts.ipv6);
+    let session = |Account { facts, .. }: &Account| {
+        (facts.imsi, facts.ipv4, facts.ipv6, facts.dialogue().map(|own| own.id.clone()))
+    };
     let open = orphans.iter().filter(|account| account.end.is_none());
     let last_of_session: HashMap<_, _> =
         open.map(|account| (session(account), account.facts.charging_id)).collect();

@@ -72,7 +72,7 @@ impl RadiusSockets {
                 })?;
                 self.listeners.insert(at, socket);
             }
-            for server in Role::ALL.into_iter().flat_map(|role| radius.servers(role)) {
+            for server in Role::RADIUS.into_iter().flat_map(|role| radius.servers(role)) {
                 let lane @ Lane(own, _) = Lane::toward(server.address, radius, 0);
                 self.lane(lane).map_err(|error| {
                     anyhow!("cannot send RADIUS from {own}: {error}; check nas-address")

@@ -47,6 +47,8 @@ pub enum Framing {
     Ip,
     /// The payload of a datagram, which has this source and destination.
     Udp(SocketAddr, SocketAddr),
+    /// Likewise of a segment, with its sequence and acknowledgement numbers.
+    Tcp(SocketAddr, SocketAddr, [u32; 2]),
 }
 
 #[derive(Clone, Debug)]
@@ -160,6 +162,16 @@ impl Recorder {
         } else {
             Framing::Udp(own, remote)
         };
+        self.record_message(imsi, (side, direction), framing, octets);
+    }
+
+    pub fn record_message(
+        &self,
+        imsi: Imsi,
+        (side, direction): (Side, Direction),
+        framing: Framing,
+        octets: &[u8],
+    ) {
         self.record(
             now(),
             imsi,

@@ -23,7 +23,7 @@ pub async fn examine(config: &Config, found: &mut Findings) {
     let (mut probes, mut groups) = (JoinSet::new(), Vec::new());
     for apn in &config.apns {
         for (role, radius) in
-            Role::ALL.into_iter().filter_map(|role| Some((role, apn.radius_for(role)?)))
+            Role::RADIUS.into_iter().filter_map(|role| Some((role, apn.radius_for(role)?)))
         {
             for (place, server) in radius.servers(role).iter().enumerate() {
                 let (key, radius, server) = ((groups.len(), place), radius.clone(), server.clone());
@@ -32,7 +32,7 @@ pub async fn examine(config: &Config, found: &mut Findings) {
                 );
             }
             let is_needed =
-                role == Role::Auth || (role == Role::Accounting && radius.require_start);
+                role == Role::Auth || (role == Role::Accounting && radius.aaa().require_start);
             groups.push((&apn.name, role, is_needed));
         }
     }

@@ -1,6 +1,7 @@
 //! Finds what keeps traffic from flowing, and says how to mend it. It changes nothing.
 
 mod aaa;
+mod diameter;
 mod firewall;
 mod hops;
 mod intranets;
@@ -122,6 +123,9 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
     firewall::examine(&config, rules.as_ref(), &mut found);
     if has_secrets {
         aaa::examine(&config, &mut found).await;
+        if let Some(settings) = &config.diameter {
+            diameter::examine(settings, live.as_ref(), &mut found).await;
+        }
     }
     if let Some(Live::Answers(answers)) = &live {
         answers.examine(&config, &mut found);

@@ -1,6 +1,7 @@
 //! The bodies of the targets in `fuzz`: every parser that we wrote, with the code that it feeds.
 //! None may panic, whatever the input.
 
+mod diameter;
 mod links;
 
 use std::{
@@ -9,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use diameter::diameter;
 use ggsn_common::{
     flow::Flow,
     gpdu,
@@ -41,9 +43,11 @@ use crate::{
 static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     let text = "max-contexts = 4\ncharging = {}\ndefault-apn = 'internet'
         gn = { interface = 'gn', address = '192.0.2.1' }\ngi.interface = 'gi'
+        diameter = { origin-host = 'a.b', origin-realm = 'b', peers = { address = '198.51.100.2:3868', host = 'c.b' } }
         [[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/29'\nipv6-pool = '2001:db8:45::/62'\ndns = '198.51.100.53'
         [[apn]]\nname = 'aaa'\nipv4-pool = '10.46.0.0/29'\nexternal-prefixes = ['10.67.0.0/24', '2001:db8:67::/48']
         radius = { auth = [{ address = '198.51.100.2:1812', secret = 's' }], disconnect-listen = '198.51.100.1:3799' }
+        [[apn]]\nname = 'dia'\nipv4-pool = '10.47.0.0/29'\ndiameter = { auth = true, gx = true }
         [[apn]]\nname = 'cli'\nexternal-prefixes = ['10.68.0.0/24', '2001:db8:68::/48']\nppp.mode = 'terminate'
         dhcp = { mode = 'client', servers = ['198.51.100.2', '2001:db8::2'], relay-address = ['198.51.100.1', '2001:db8::1'] }
         [[apn]]\nname = 'rel'\nexternal-prefixes = ['10.69.0.0/24', '2001:db8:69::/48']\nppp = { mode = 'l2tp', lns = { address = '198.51.100.2:1701' } }
@@ -138,9 +142,7 @@ pub fn pco(input: &[u8]) {
 
 pub fn tft(input: &[u8]) {
     if let Ok(Tft::Create(filters) | Tft::Put(filters)) = Tft::decode(input) {
-        assert!(
-            filters.iter().all(|filter| crate::aaa::radius::packet_filter(filter).len() <= 246)
-        );
+        assert!(filters.iter().all(|filter| crate::aaa::packet_filter(filter).len() <= 246));
     }
 }
 
@@ -222,7 +224,7 @@ mod tests {
 
         #[test]
         fn no_target_fails_its_own_checks(input in vec(prop_oneof![0..9u8, any::<u8>()], 0..24)) {
-            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config, super::links];
+            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config, super::links, super::diameter];
             targets.iter().for_each(|target| target(&input));
         }
     }

@@ -18,9 +18,9 @@ use super::{
     timers::Timer,
 };
 use crate::{
-    aaa::{Facts, Origin, Relayed, radius::packet_filter},
+    aaa::{Authority, Facts, Origin, Relayed, packet_filter},
     charging::Statement,
-    config::{ApnConfig, Config, Role, WaitForStart},
+    config::{ApnConfig, Config, WaitForStart},
     link::names::NameServers,
     wire::{
         credentials::{Credentials, Proof},
@@ -54,18 +54,19 @@ pub fn credentials(
     (imsi, msisdn): (Option<Imsi>, Option<Msisdn>),
     own: impl FnOnce() -> Option<Credentials>,
 ) -> Option<Credentials> {
-    let radius = apn.radius.as_ref()?;
+    let settings = apn.namer()?;
     let imsi = imsi.map_or("anonymous".into(), |imsi| imsi.to_string());
     let msisdn = msisdn.map_or("unknown".into(), |msisdn| msisdn.to_string());
-    let password = Proof::Password(Secret::new(radius.password.fill(&imsi, &msisdn)));
-    Some(match radius.mobile_credentials.then(own).flatten() {
+    let password = Proof::Password(Secret::new(settings.password.fill(&imsi, &msisdn)));
+    Some(match settings.mobile_credentials.then(own).flatten() {
         Some(Credentials { user_name, proof: Proof::Password(own) }) if own.is_empty() => {
             Credentials { user_name, proof: password }
         }
         Some(own) => own,
-        None => {
-            Credentials { user_name: radius.user_name.fill(&imsi, &msisdn).into(), proof: password }
-        }
+        None => Credentials {
+            user_name: settings.user_name.fill(&imsi, &msisdn).into(),
+            proof: password,
+        },
     })
 }
 
@@ -111,7 +112,7 @@ impl Admitted {
             packet_filters: Vec::new(),
             user_name: self.credentials(apn).map(|own| own.user_name.into()).unwrap_or_default(),
             class: Vec::new(),
-            is_authenticated: false,
+            authority: self.dialogue.clone().map_or(Authority::Gateway, Authority::Diameter),
         }
     }
 }
@@ -191,9 +192,36 @@ impl Gateway {
         self.actions.push_back(Action::State(Box::new(Statement { is_update, ..statement })));
     }
 
-    /// `None` on an APN without accounts, and while the session has no address.
+    /// For a change to what all of a session's accounts have.
+    pub(super) fn state_all(&mut self, id: SessionId) {
+        let all = self.sessions.get(id).into_iter().flat_map(|session| &session.contexts);
+        all.map(|context| context.nsapi)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|nsapi| self.state(id, nsapi, false));
+    }
+
+    /// For a context that has had no account so far. Does nothing unless it is due one now.
+    pub(super) fn open_account(&mut self, now: Instant, id: SessionId, nsapi: Nsapi) {
+        let Some(session) = self.sessions.get(id) else { return };
+        let Some(context) = session.context(nsapi).filter(|context| session.has_account(context))
+        else {
+            return;
+        };
+        let (apn, charging_id, mut until) =
+            (session.apn, context.charging_id, context.awaits_start);
+        self.await_start(now, apn, charging_id, &mut until);
+        self.sessions
+            .get_mut(id)
+            .and_then(|session| session.context_mut(nsapi))
+            .into_iter()
+            .for_each(|context| context.awaits_start = until);
+        self.state(id, nsapi, false);
+    }
+
+    /// `None` on an APN without accounts, and while the context waits for its address or its PCRF.
     pub(super) fn statement(&self, session: &Session, context: &Context) -> Option<Statement> {
-        (self.config.keeps_accounts(session.apn) && session.is_provided()).then_some(())?;
+        (self.config.keeps_accounts(session.apn) && session.has_account(context)).then_some(())?;
         let interval = session.subscription.as_ref().map(|own| own.interim_interval);
         Some(Statement {
             slot: context.slot,
@@ -214,13 +242,9 @@ impl Gateway {
         context: ChargingId,
         current: &mut Option<Instant>,
     ) {
-        let radius = self
-            .config
-            .apn(apn)
-            .radius
-            .as_ref()
-            .filter(|radius| radius.wait_for_start != WaitForStart::No);
-        let until = radius.map(|radius| now + radius.patience(Role::Accounting));
+        let apn = self.config.apn(apn);
+        let waits = apn.accounter().is_some_and(|own| own.wait_for_start != WaitForStart::No);
+        let until = waits.then(|| now + self.config.accounting_patience(apn));
         self.timers.set(Timer::Start(context), current, until);
     }
 
@@ -243,9 +267,9 @@ impl Gateway {
     pub(super) fn start_is_overdue(&mut self, now: Instant, charging_id: ChargingId) {
         let Some((id, nsapi)) = self.sessions.with_charging_id(charging_id) else { return };
         self.counters.note(Event::StartUnanswered);
-        let radius =
-            self.sessions.get(id).and_then(|session| self.config.apn(session.apn).radius.as_ref());
-        if !radius.is_some_and(|radius| radius.require_start) {
+        let settings =
+            self.sessions.get(id).and_then(|session| self.config.apn(session.apn).accounter());
+        if !settings.is_some_and(|own| own.require_start) {
             self.handle_started(now, charging_id);
         } else if self.end_wait(now, charging_id, Some(Refusal::StartUnanswered)) {
             self.end_context(now, id, nsapi, Ending::StartUnanswered);

@@ -21,7 +21,7 @@ use crate::wire::{
     identity::{Imsi, Nsapi},
     tft::PacketFilter,
 };
-use crate::{config::Gsn, link::router::Router};
+use crate::{aaa::policy::Trigger, config::Gsn, link::router::Router};
 
 impl Gateway {
     pub(super) fn check_room(&self, apn: ApnId) -> Result<(), Refusal> {
@@ -40,7 +40,7 @@ impl Gateway {
     pub(super) fn new_context(
         &mut self,
         now: Instant,
-        Create { nsapi, sgsn, qos, .. }: &Create,
+        Create { nsapi, sgsn, qos, asks_for_signalling, .. }: &Create,
         (imsi, apn, limits): (Imsi, ApnId, Rates),
         filters: Vec<PacketFilter>,
         charging_id: ChargingId,
@@ -58,6 +58,7 @@ impl Gateway {
             qos: Negotiated::new(self.config.apn(apn), limits, qos.clone(), true),
             limits,
             filters,
+            is_signalling: *asks_for_signalling,
             user_address: sgsn.user_address,
             far_end: FarEnd { path, label: sgsn.data_label },
             is_direct: sgsn.direct_tunnel,
@@ -84,19 +85,22 @@ impl Gateway {
     }
 
     pub(super) fn add_context(&mut self, now: Instant, id: SessionId, mut context: Context) {
-        let (Some(session), nsapi) = (self.sessions.get(id), context.nsapi) else { return };
-        let is_first = session.contexts.is_empty();
-        if session.is_provided() {
-            self.await_start(now, session.apn, context.charging_id, &mut context.awaits_start);
+        let (Some(session), nsapi) = (self.sessions.get_mut(id), context.nsapi) else { return };
+        let (is_first, apn) = (session.contexts.is_empty(), session.apn);
+        session.policy.iter_mut().for_each(|policy| policy.admit(&context));
+        let is_pending = session.awaits_policy(&context);
+        if session.has_account(&context) {
+            self.await_start(now, apn, context.charging_id, &mut context.awaits_start);
         }
         self.unstored.insert(context.charging_id, None);
         self.install(now, id, context);
-        if is_first {
-            self.route(id, true)
+        if is_first || is_pending {
+            self.route(id, is_first)
         } else {
             self.apply_template(now, id, nsapi)
         }
         self.state(id, nsapi, false);
+        self.inquire(id);
     }
 
     /// Puts the template of the context `nsapi` in force, and deactivates those that clash with it.
@@ -114,7 +118,9 @@ impl Gateway {
         if let Some(session) = self.sessions.get(id)
             && let Some(head) = session.contexts.first()
         {
-            let filters = templates::downlink_filters(&session.contexts);
+            let apn = self.config.apn(session.apn);
+            let filters = session.downlink_filters(apn);
+            self.actions.extend(session.sieves(apn));
             self.actions.push_back(Action::Route {
                 head: session.forwarding(head, &self.config),
                 filters,
@@ -136,6 +142,8 @@ impl Gateway {
         };
         let Some(session) = self.sessions.get_mut(id) else { return };
         let (old, was_provided) = (head(session), session.is_provided());
+        let (had_ipv4, had_ipv6) =
+            (session.assigned.granted().ipv4.is_some(), session.ipv6_address().is_some());
         change(session);
         session.note_addresses();
         let (Some(old), Some(new), apn) = (old, head(session), session.apn) else { return };
@@ -152,28 +160,27 @@ impl Gateway {
                 new.prefix.map(|_| now),
             );
         }
-        let (filters, opens_accounts) = (
-            templates::downlink_filters(&session.contexts),
-            session.is_provided() && !was_provided,
-        );
-        let contexts: Vec<_> =
-            session.contexts.iter().map(|context| (context.nsapi, context.charging_id)).collect();
+        let (filters, sieves) =
+            (session.downlink_filters(config.apn(apn)), session.sieves(config.apn(apn)));
+        let contexts: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
+        let has_more = session.assigned.granted().ipv4.is_some() && !had_ipv4
+            || session.ipv6_address().is_some() && !had_ipv6;
         self.actions.push_back(Action::Unroute(without(old, new)));
-        for (nsapi, charging_id) in contexts {
-            let mut until = None;
-            if opens_accounts {
-                self.await_start(now, apn, charging_id, &mut until);
-            }
-            if let Some(context) =
-                self.sessions.get_mut(id).and_then(|session| session.context_mut(nsapi))
-            {
-                context.awaits_start = context.awaits_start.or(until);
-            }
+        self.actions.extend(sieves);
+        for nsapi in contexts {
             // No packet passes before there is an account to bill it to.
-            self.state(id, nsapi, false);
+            if was_provided {
+                self.state(id, nsapi, false)
+            } else {
+                self.open_account(now, id, nsapi)
+            }
             self.publish(id, nsapi);
         }
         self.actions.push_back(Action::Route { head: without(new, old), filters, is_new: true });
+        if was_provided && has_more {
+            self.report_event(id, Trigger::NewAddress);
+        }
+        self.inquire(id);
     }
 
     /// Gives a context another far end, or the same again. The maps are told by [`Self::publish`].

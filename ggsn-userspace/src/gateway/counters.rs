@@ -47,6 +47,9 @@ pub enum Event {
     HeldUnreachable,
     StartUnanswered,
     NotRestored,
+    WithoutPcrf,
+    PolicyUpdateFailed,
+    RuleFailed,
 }
 
 impl Event {
@@ -65,6 +68,9 @@ impl Event {
             Self::HeldOverflow => "held-packet-overflow",
             Self::HeldUnreachable => "held-packet-unreachable",
             Self::StartUnanswered => "start-unanswered",
+            Self::WithoutPcrf => "without-pcrf",
+            Self::PolicyUpdateFailed => "policy-update-failed",
+            Self::RuleFailed => "rule-failed",
             Self::NotRestored => "not-restored",
         }
     }

@@ -3,23 +3,25 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Label, Tid, Version};
+use rand::RngExt;
 use tracing::info;
 
 use super::{
-    Access, Action, Ending, Gateway,
+    Access, Action, Ending, Gateway, qos,
     refusal::{Failure, Refusal},
     screening,
-    session::{Assigned, SessionId},
+    session::{Assigned, Context, SessionId},
     templates,
     waiting::{Stage, Wait},
 };
 use crate::{
-    aaa::{Authorization, Question},
-    config::{Role, Standing, WaitForStart},
+    aaa::{Authorization, Dialogue, Question},
+    config::{ApnConfig, Standing, WaitForStart},
     wire::{
         apn::Apn,
         gtp::{Activation, Cause, ChargingId, Create, Primary, Request, Response, RestartCounter},
         identity::Nsapi,
+        pco::{Container, ContainerId},
         tft::PacketFilter,
     },
 };
@@ -34,6 +36,8 @@ pub struct Admitted {
     pub apn: ApnId,
     pub access: Access,
     pub charging_id: ChargingId,
+    /// On an APN with Diameter.
+    pub dialogue: Option<Box<Dialogue>>,
     pub filters: Vec<PacketFilter>,
     /// The addresses that the mobile should keep if it can.
     pub previous: Assigned,
@@ -52,6 +56,21 @@ impl Admitted {
             tid: self.tid(),
             stage: stage(self),
         }))
+    }
+}
+
+/// Leaves in a request what the APN grants of its wishes for IMS. Returns the context's template, which
+/// a signalling context does not have (TS 29.061 13a.2.2.2).
+fn screen(
+    apn: &ApnConfig,
+    create: &mut Create,
+    others: &[Context],
+) -> Result<Vec<PacketFilter>, Refusal> {
+    create.asks_for_signalling &= apn.ims().is_some_and(|ims| ims.signalling_contexts);
+    qos::screen_indication(apn, create.asks_for_signalling, &mut create.qos);
+    match create.asks_for_signalling {
+        true => Ok(Vec::new()),
+        false => templates::for_new_context(create.tft.take(), others),
     }
 }
 
@@ -76,7 +95,17 @@ impl Gateway {
                 let session = addressed.filter(|session| session.context(linked).is_some());
                 let (id, nsapi) = (session.ok_or(Refusal::NoLinkedContext)?.id, create.nsapi);
                 self.create_secondary(now, create, id)?;
-                return self.accept(now, (id, nsapi), label, Response::with_cause(Cause::ACCEPTED));
+                // TS 29.061 13a.2.2.1: any request may ask for the P-CSCFs.
+                let pco = self.sessions.get(id).and_then(|session| {
+                    let apn = self.config.apn(session.apn);
+                    session.offer(apn).answer(&apn.ims().and(request.pco())?)
+                });
+                return self.accept(
+                    now,
+                    (id, nsapi),
+                    label,
+                    Response { pco, ..Response::with_cause(Cause::ACCEPTED) },
+                );
             }
         };
 
@@ -84,7 +113,7 @@ impl Gateway {
         // TS 29.061 16.3.2: PPP that ends here authenticates after the response.
         let is_later = matches!(admitted.access, Access::Ppp(_));
         let credentials = settings
-            .radius_for(Role::Auth)
+            .authenticator()
             .filter(|_| !is_later)
             .and_then(|_| admitted.credentials(settings));
         let Some(credentials) = credentials else {
@@ -107,11 +136,22 @@ impl Gateway {
         now: Instant,
         (id, nsapi): (SessionId, Nsapi),
         label: Label,
-        response: Response,
+        mut response: Response,
     ) -> Result<Response, Failure> {
         let session = self.sessions.get(id).ok_or(Refusal::NoContext)?;
         let (context, apn) =
             (session.context(nsapi).ok_or(Refusal::NoContext)?, self.config.apn(session.apn));
+        let (charging_id, tid) = (context.charging_id, session.imsi.tid(nsapi));
+        let wait = |stage| Err(Failure::Waits(Box::new(Wait { charging_id, tid, stage })));
+        // The PCRF is not asked before there is an address.
+        if session.awaits_policy(context) && session.is_provided() {
+            return wait(Stage::Policy(label, response));
+        }
+        if context.is_signalling {
+            // First, so that it is never crowded out.
+            let flag = Container { id: ContainerId::IM_CN_SIGNALLING, contents: Vec::new() };
+            response.pco.get_or_insert_default().0.insert(0, flag);
+        }
         self.logs.contexts.log(now, |suppressed| {
             info!(
                 imsi = %session.imsi,
@@ -138,18 +178,15 @@ impl Gateway {
         let response =
             Response { grant, reordering_required: Some(apn.reordering_required), ..response };
         if context.awaits_start.is_some()
-            && apn
-                .radius
-                .as_ref()
-                .is_some_and(|radius| radius.wait_for_start == WaitForStart::Response)
+            && apn.accounter().is_some_and(|own| own.wait_for_start == WaitForStart::Response)
         {
-            let (charging_id, tid) = (context.charging_id, session.imsi.tid(nsapi));
-            return Err(Failure::Waits(Box::new(Wait {
-                charging_id,
-                tid,
-                stage: Stage::Start(response),
-            })));
+            return wait(Stage::Start(response));
         }
+        self.sessions
+            .get_mut(id)
+            .and_then(|session| session.policy.as_mut())
+            .into_iter()
+            .for_each(|policy| policy.note_response(charging_id));
         Ok(response)
     }
 
@@ -198,12 +235,26 @@ impl Gateway {
         screening::admit(self.config.apn(apn), &primary)?;
         // GSM 09.60 7.5.1: the dynamic address should stay. In GTPv1 the session is a new one.
         let previous = old.filter(|&(old_apn, _)| label.version() == Version::V0 && old_apn == apn);
+        let settings = self.config.apn(apn);
+        let (access, filters) =
+            (Access::of(settings, primary.address.pdp_type)?, screen(settings, &mut create, &[])?);
+        let charging_id = self.new_charging_id();
+        let diameter = self.config.apn(apn).diameter.as_ref().zip(self.config.diameter.as_ref());
         Ok(Admitted {
-            access: Access::of(self.config.apn(apn), primary.address.pdp_type)?,
-            filters: templates::for_new_context(create.tft.take(), &[])?,
+            access,
+            filters,
+            dialogue: diameter.map(|(own, general)| {
+                Dialogue::new(
+                    general.origin_host.as_str(),
+                    self.rng.random(),
+                    charging_id,
+                    own.uses(),
+                )
+                .into()
+            }),
             previous: previous.map(|(_, assigned)| assigned.granted()).unwrap_or_default(),
             restart_counter: self.peers.restart_counter(sgsn),
-            charging_id: self.new_charging_id(),
+            charging_id,
             create,
             primary,
             label,
@@ -221,7 +272,7 @@ impl Gateway {
         if session.access == Access::L2tp {
             return Err(Refusal::SecondaryOfRelayed);
         }
-        let filters = templates::for_new_context(create.tft.take(), &session.contexts)?;
+        let filters = screen(self.config.apn(session.apn), &mut create, &session.contexts)?;
         let (tid, terms) =
             (session.imsi.tid(create.nsapi), (session.imsi, session.apn, session.limits()));
         let (sgsn, label) =

@@ -1,7 +1,10 @@
 //! The end of a context: Delete PDP Context from either side (GSM 09.60 7.5.5 and 7.5.9,
 //! TS 29.060 7.3.5), and the endings that need no message.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use ggsn_common::ids::{ApnId, Slot, Teid, Version};
 
@@ -13,6 +16,7 @@ use super::{
     timers::Timer,
     transactions::Purpose,
 };
+use crate::aaa::Facts;
 use crate::wire::{
     gtp::{Cause, ChargingId, Delete, Outgoing, Request, Response},
     identity::{Imsi, Nsapi},
@@ -106,6 +110,7 @@ impl Gateway {
             return self.end_session(now, id, ending);
         }
         let Some(context) = self.sessions.remove_context(id, nsapi) else { return };
+        self.drop_bearer(id, &context);
         // First, so that the address never leads to a context that is gone.
         self.route(id, false);
         if let Some(session) = self.sessions.get(id) {
@@ -128,8 +133,21 @@ impl Gateway {
         let apn = (session.apn, self.config.domain(session.apn));
         self.actions
             .extend(session.networks().iter().map(|&network| Action::Network(apn, network, None)));
+        // The last account ends the Diameter sessions.
+        let last = session.contexts.iter().rposition(|context| session.has_account(context));
+        let is_known = |facts: &Arc<Facts>| {
+            facts.dialogue().is_some_and(|own| own.server.is_some() || own.pcrf.is_some())
+        };
+        self.actions.extend(
+            session
+                .facts
+                .clone()
+                .filter(|facts| last.is_none() && is_known(facts))
+                .map(Action::Abandon),
+        );
+        session.policy.iter_mut().for_each(|policy| self.drop_policy(id, policy));
         for (index, context) in session.contexts.iter().enumerate() {
-            let is_last = index + 1 == session.contexts.len();
+            let is_last = Some(index) == last;
             self.actions.push_back(Action::Withdraw(session.forwarding(context, &self.config)));
             self.close(now, context, Closed::new(now, &session, context, ending), is_last);
         }
@@ -140,10 +158,8 @@ impl Gateway {
 
     fn close(&mut self, now: Instant, context: &Context, closed: Closed, is_last: bool) {
         self.actions.push_back(Action::Ended(closed.slot, closed.ending.for_accounts(is_last)));
-        if context.awaits_start.is_some() {
-            self.timers.set(Timer::Start(context.charging_id), &mut { context.awaits_start }, None);
-            self.end_wait(now, context.charging_id, Some(Refusal::Abandoned));
-        }
+        self.timers.set(Timer::Start(context.charging_id), &mut { context.awaits_start }, None);
+        self.end_wait(now, context.charging_id, Some(Refusal::Abandoned));
         self.paths.release(now, context.tunnel(), context.slot);
         self.supervisor.remove_user(context.path(), &mut self.timers);
         bump(&mut self.counters.endings, closed.ending);

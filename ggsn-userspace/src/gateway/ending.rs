@@ -54,6 +54,12 @@ pub enum Ending {
     CallCleared,
     /// The tunnel to the LNS has failed.
     CallLost,
+    /// The PCRF has not allowed it.
+    PolicyRefused,
+    /// The PCRF has ended its session.
+    PolicyReleased,
+    /// The PCRF no longer knows its session.
+    PolicyLost,
 }
 
 impl Ending {
@@ -94,6 +100,9 @@ impl Ending {
             Self::PppTerminated => ("ppp-terminated", Termination::UserRequest),
             Self::PppSilent => ("ppp-silent", Termination::LostCarrier),
             Self::CallCleared => ("call-cleared", Termination::NasRequest),
+            Self::PolicyRefused => ("policy-refused", Termination::NasRequest),
+            Self::PolicyReleased => ("policy-released", Termination::AdminReset),
+            Self::PolicyLost => ("policy-lost", Termination::LostService),
             Self::CallLost => ("call-lost", Termination::LostService),
         }
     }

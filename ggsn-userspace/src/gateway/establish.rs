@@ -11,7 +11,7 @@ use super::{
     addresses::Wish,
     create::Admitted,
     refusal::{Failure, Refusal},
-    session::{Assigned, Session},
+    session::{Assigned, Session, SessionId},
     timeouts::Watch,
     timers::Timer,
 };
@@ -45,9 +45,7 @@ impl Session {
         });
         self.watch.set(now, apn, &given.terms);
         if let Some(facts) = self.facts.as_mut().map(std::sync::Arc::make_mut) {
-            facts.user_name =
-                given.user_name.unwrap_or_else(|| std::mem::take(&mut facts.user_name));
-            (facts.class, facts.is_authenticated) = (given.class, given.is_authenticated);
+            facts.adopt(&given);
         }
         let subscription = Subscription {
             names: NameServers { dns: given.dns, nbns: given.nbns },
@@ -105,6 +103,22 @@ impl Gateway {
     pub(super) fn release_addresses(&mut self, apn: ApnId, assigned: Assigned, networks: &[IpNet]) {
         self.addresses[usize::from(apn.0)].release(assigned);
         self.networks.release(self.config.domain(apn), networks);
+    }
+
+    /// For a new session, unless its PCRF has yet to allow it.
+    pub(super) fn greet(&mut self, now: Instant, id: SessionId) -> Option<()> {
+        let session = self.sessions.get_mut(id)?;
+        let head = session
+            .contexts
+            .first()
+            .filter(|head| !(session.is_provided() && session.awaits_policy(head)))?;
+        // By a timer, so that the first advertisement follows the response (TS 29.061 11.2.1.3.2).
+        let first = session.assigned.ipv6.map(|_| head.awaits_start.unwrap_or(now));
+        self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, first);
+        let sgsn = Gsn { address: session.peer, gtp_version: session.version() };
+        let imsi = Some(session.imsi).filter(|_| !session.is_anonymous)?;
+        self.is_present(now, imsi, sgsn);
+        Some(())
     }
 
     pub(super) fn establish(
@@ -178,6 +192,7 @@ impl Gateway {
             watch: Watch::new(now, apn),
             facts: facts.map(Into::into),
             subscription: None,
+            policy: apn.gx().map(|_| Box::default()),
             contexts: Vec::with_capacity(1),
         };
         session.equip(now, apn, given, holdings);
@@ -187,18 +202,8 @@ impl Gateway {
         self.add_session(now, session);
         self.add_context(now, id, context);
         self.actions.extend(routes);
-        if let Some(session) =
-            self.sessions.get_mut(id).filter(|session| session.assigned.ipv6.is_some())
-        {
-            // By a timer, so that the first advertisement follows the response (TS 29.061 11.2.1.3.2).
-            let first =
-                session.contexts.first().and_then(|context| context.awaits_start).unwrap_or(now);
-            self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, Some(first));
-        }
+        self.greet(now, id);
         self.open_services(now, id, tid);
-        if !primary.is_anonymous {
-            self.is_present(now, primary.imsi, Gsn { address: peer, gtp_version: version });
-        }
         self.accept(
             now,
             (id, nsapi),

@@ -28,8 +28,8 @@ impl Legacy {
         let completed;
         let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
         if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
-            // One of format 1 lacks the last field, which is then `None`.
-            completed = [octets, &[0]].concat();
+            // An older one lacks the last fields, which are then empty.
+            completed = [octets, &[0, 0]].concat();
             (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
         }
         let (session, rest): (SavedSession, _) = decoded?;

@@ -38,7 +38,7 @@ impl Session {
     pub fn link_slot(&self) -> Option<Slot> {
         self.contexts
             .iter()
-            .min_by_key(|context| !context.filters.is_empty())
+            .min_by_key(|context| !context.takes_the_rest())
             .map(|context| context.slot)
     }
 }

@@ -22,6 +22,7 @@ mod overview;
 mod paging;
 mod paths;
 mod peers;
+mod policy;
 mod pool;
 mod purge;
 mod qos;
@@ -35,6 +36,7 @@ mod saved;
 mod screening;
 mod session;
 mod sessions;
+mod sieve;
 mod slots;
 mod supervision;
 mod templates;
@@ -61,9 +63,10 @@ pub use counters::Counters;
 pub use delete::Closed;
 pub use ending::Ending;
 use ggsn_common::{
-    classify::Filter,
+    classify::{Filter, RuleRow},
     ids::{ApnId, Domain, Mtu, PathId, Slot},
     layout::{Forwarding, Geometry, MAX_APNS},
+    police::BitRate,
 };
 use ipnet::IpNet;
 pub use legacy::Legacy;
@@ -82,6 +85,7 @@ use self::{
     paging::Paging,
     paths::Paths,
     peers::{Member, Peers},
+    policy::RuleRows,
     purge::Purges,
     recant::Unstored,
     refusals::Refusals,
@@ -94,7 +98,7 @@ use self::{
     waiting::Waiting,
 };
 use crate::{
-    aaa::Question,
+    aaa::{Facts, Question, policy::Inquiry},
     charging::{End, Statement},
     config::Config,
     limit::{Limiter, LogLimit},
@@ -140,6 +144,10 @@ pub enum Action {
         /// They led nowhere before.
         is_new: bool,
     },
+    /// With filters, what the context's mobile sends has to match one.
+    Screen(Slot, Option<Vec<Filter>>),
+    /// Set a rule's policer, which leads to this context.
+    Limit(RuleRow, Slot, BitRate),
     /// The addresses of this context lead nowhere.
     Unroute(Forwarding),
     /// Forward a user's packet that was held.
@@ -149,6 +157,10 @@ pub enum Action {
     Network((ApnId, Domain), IpNet, Option<(u64, ChargingId)>),
     /// Ask the APN's servers, and then call [`Gateway::handle_verdict`].
     Authenticate(Box<Question>),
+    /// Ask the APN's PCRF, and then call [`Gateway::handle_ruling`].
+    Inquire(Box<Inquiry>),
+    /// End the Diameter sessions of a session that has no account to do that.
+    Abandon(Arc<Facts>),
     /// Open a context's account, or bring it up to date.
     State(Box<Statement>),
     Withdraw(Forwarding),
@@ -205,6 +217,7 @@ pub struct Gateway {
     networks: Networks,
     waiting: Waiting,
     services: Services,
+    rule_rows: RuleRows,
     slots: Slots,
     paths: Paths,
     peers: Peers,
@@ -244,6 +257,7 @@ impl Gateway {
             networks: Networks::new(boot.host_prefixes),
             waiting: Waiting::default(),
             services: Services::new(&config, &mut rng),
+            rule_rows: RuleRows::new(config.max_rule_rates()),
             slots: Slots::new(geometry, Geometry::new(config.max_contexts).slots, &mut rng),
             paths: Paths::default(),
             peers: Peers::default(),
@@ -296,6 +310,10 @@ impl Gateway {
                 Some(Timer::Start(id)) => self.start_is_overdue(now, id),
                 Some(Timer::Recover(slot)) => self.recover_tunnel(now, slot),
                 Some(Timer::Announce(session)) => self.announce_address(now, session),
+                Some(Timer::Revalidate(session)) => self.revalidate(session),
+                Some(Timer::Retell(session)) => drop(self.retell(session)),
+                Some(Timer::Inquire(session)) => drop(self.inquire_again(now, session)),
+                Some(Timer::Refilter(slot)) => self.refilter(now, slot),
                 None => break,
             }
         }

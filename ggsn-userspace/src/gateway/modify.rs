@@ -61,10 +61,43 @@ impl Gateway {
         limits: Rates,
         at_once: bool,
     ) {
-        let Some(session) = self.sessions.get(id) else { return };
-        let Some(context) = session.context(nsapi) else { return };
-        let (mut profile, teid) = (context.qos.profile.clone(), context.teid);
+        let Some(context) = self.sessions.get(id).and_then(|session| session.context(nsapi)) else {
+            return;
+        };
+        let mut profile = context.qos.profile.clone();
         qos::set_rates(&mut profile, limits);
+        self.propose(now, (id, nsapi), (profile, limits), at_once);
+    }
+
+    /// Likewise at once, with what `shape` makes of the profile. The SGSN is told only of a change.
+    pub(super) fn change_qos(
+        &mut self,
+        now: Instant,
+        (id, nsapi): (SessionId, Nsapi),
+        limits: Rates,
+        shape: impl FnOnce(&mut Qos),
+    ) {
+        let Some(context) = self.sessions.get(id).and_then(|session| session.context(nsapi)) else {
+            return;
+        };
+        let mut profile = context.qos.profile.clone();
+        qos::set_rates(&mut profile, limits);
+        shape(&mut profile);
+        match profile == context.qos.profile {
+            true => self.adopt(id, nsapi, (profile, limits), None),
+            false => self.propose(now, (id, nsapi), (profile, limits), true),
+        }
+    }
+
+    fn propose(
+        &mut self,
+        now: Instant,
+        (id, nsapi): (SessionId, Nsapi),
+        (profile, limits): (Qos, Rates),
+        at_once: bool,
+    ) {
+        let Some(session) = self.sessions.get(id) else { return };
+        let Some(&Context { teid, .. }) = session.context(nsapi) else { return };
         // GTPv0 has no Update from the GGSN, nor bit rates to tell.
         let can_tell = session.version() == Version::V1;
         if at_once || !can_tell {
@@ -247,7 +280,11 @@ impl Gateway {
         });
         match (proposal, accepted) {
             _ if is_outdated => {}
-            (Some(proposal), Some(response)) => self.adopt(id, nsapi, proposal, response.qos),
+            (Some(proposal), Some(response)) => {
+                let before = self.sessions.get(id).and_then(|session| session.snapshot(nsapi));
+                self.adopt(id, nsapi, proposal, response.qos);
+                before.and_then(|before| self.report_update((id, nsapi), &before));
+            }
             (proposal, None) if proposal.is_some() || address.is_some() => {
                 self.counters.note(Event::ModificationFailed);
                 self.logs.refusals.log(now, |suppressed| {
@@ -284,7 +321,12 @@ impl Gateway {
             granted.filter(|_| granted < proposed).or(limits[way]).or(context.qos.rates[way])
         });
         context.limits = [0, 1].map(|way| limits[way].or(context.limits[way]));
+        let has_new_class = context.qos.profile.traffic_class() != profile.traffic_class();
         context.qos = Negotiated { profile, rates };
+        if has_new_class {
+            // That may bind other rules.
+            self.route(id, false);
+        }
         self.publish(id, nsapi);
         self.state(id, nsapi, false);
     }

@@ -1,10 +1,10 @@
-//! Carries out what an AAA server asks of its own accord (TS 29.061 16.3.4, RFC 5176).
+//! Carries out what an AAA server asks of its own accord (TS 29.061 16.3.4 and 16a.3.4, RFC 5176).
 
 use std::time::Instant;
 
 use super::{Ending, Gateway, session::SessionId};
 use crate::{
-    aaa::{Command, Order, Terms},
+    aaa::{Command, Demand, Dialogue, Order, Terms, diameter::Obeyed},
     wire::identity::{Imsi, Nsapi},
 };
 
@@ -42,6 +42,24 @@ impl Gateway {
         !found.is_empty()
     }
 
+    /// For what a Diameter server asks of the session with this Session-Id.
+    pub fn meet(&mut self, now: Instant, session_id: &str, demand: Demand) -> Obeyed {
+        let session = self.served(Dialogue::first_charging_id(session_id)?)?;
+        session.facts.as_ref()?.dialogue().filter(|own| *own.id == *session_id)?;
+        let (id, imsi) = (session.id, session.imsi);
+        match demand {
+            Demand::Abort(Some(nsapi)) if session.context(nsapi).is_none() => None,
+            Demand::Abort(only) => {
+                self.deactivate(now, id, only, Ending::DisconnectRequest);
+                Some((imsi, Vec::new()))
+            }
+            Demand::Policy(_) if session.policy.as_ref().is_none_or(|own| own.is_without_pcrf) => {
+                None
+            }
+            Demand::Policy(decision) => Some((imsi, self.decide(now, id, *decision, None))),
+        }
+    }
+
     /// The bit rates are the context's, and those of any that join it later. All else is the session's.
     fn change_terms(&mut self, now: Instant, id: SessionId, nsapi: Nsapi, terms: Terms) {
         self.touch(id);
@@ -52,10 +70,9 @@ impl Gateway {
         subscription.interim_interval =
             terms.interim_interval.unwrap_or(subscription.interim_interval);
         subscription.rates = [0, 1].map(|way| terms.rates[way].or(subscription.rates[way]));
-        let all: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
         if terms.rates != [None; 2] {
             self.change_rates(now, (id, nsapi), terms.rates, true);
         }
-        all.into_iter().for_each(|nsapi| self.state(id, nsapi, false));
+        self.state_all(id);
     }
 }

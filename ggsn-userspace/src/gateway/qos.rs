@@ -3,7 +3,7 @@
 use ggsn_common::{layout::Service, police::BitRate};
 
 use crate::{
-    config::ApnConfig,
+    config::{ApnConfig, Indication},
     wire::qos::{Direction, Qos},
 };
 
@@ -42,8 +42,18 @@ impl Negotiated {
 
     pub fn service(&self, apn: &ApnConfig) -> Service {
         let [uplink, downlink] = self.rates.map(|rate| rate.filter(|_| apn.qos.police));
-        let dscp = apn.qos.dscp.of(self.profile.traffic_class());
+        let signalling = apn.qos.dscp.signalling.filter(|_| self.profile.is_for_signalling());
+        let dscp = signalling.or(apn.qos.dscp.of(self.profile.traffic_class()));
         Service { uplink, downlink, dscp, ordered: apn.reordering_required }
+    }
+}
+
+/// Resets the Signalling Indication of a context that may not have it (TS 29.061 13a.2.2.2).
+pub fn screen_indication(apn: &ApnConfig, is_signalling: bool, profile: &mut Qos) {
+    match apn.ims().map(|ims| ims.signalling_indication) {
+        None | Some(Indication::Any) => {}
+        Some(Indication::Dedicated) if is_signalling => {}
+        Some(_) => profile.clear_signalling_indication(),
     }
 }
 

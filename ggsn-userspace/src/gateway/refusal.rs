@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::waiting::Wait;
 use crate::{
-    aaa::Denial,
+    aaa::{Denial, policy},
     link::{dhcp, l2tp, ppp},
     wire::{
         apn::Apn,
@@ -97,6 +97,8 @@ pub enum Refusal {
     Ppp(#[from] ppp::Problem),
     #[error(transparent)]
     L2tp(#[from] l2tp::Problem),
+    #[error(transparent)]
+    Policy(policy::Failure),
     #[error("the APN does not take PDP type PPP; give it an [apn.ppp]")]
     NoPpp,
     #[error("the frames of a session that L2TP relays are not classified, so it has one context")]
@@ -140,11 +142,15 @@ impl Refusal {
             Self::Anonymous => ("anonymous", Cause::SERVICE_NOT_SUPPORTED),
             Self::ImsiNotAllowed => ("imsi-not-allowed", Cause::NO_SUBSCRIPTION),
             Self::SelectionMode => ("selection-mode", Cause::NO_SUBSCRIPTION),
-            Self::Denied(Denial::Rejected(_), _) => ("aaa-rejected", Cause::AUTHENTICATION_FAILED),
+            Self::Denied(Denial::Rejected(_) | Denial::Refused(_), _) => {
+                ("aaa-rejected", Cause::AUTHENTICATION_FAILED)
+            }
             Self::Denied(Denial::Challenged(_), _) => {
                 ("aaa-challenged", Cause::AUTHENTICATION_FAILED)
             }
-            Self::Denied(Denial::Silence, _) => ("aaa-silent", Cause::AUTHENTICATION_FAILED),
+            Self::Denied(Denial::Silence | Denial::Unreachable(_), _) => {
+                ("aaa-silent", Cause::AUTHENTICATION_FAILED)
+            }
             Self::Denied(Denial::Busy, _) => ("aaa-busy", Cause::NO_RESOURCES),
             Self::Denied(Denial::Unusable(_), _) | Self::UnknownPool(_) => {
                 ("aaa-unusable", Cause::AUTHENTICATION_FAILED)
@@ -177,6 +183,9 @@ impl Refusal {
                 ("lns-secret", Cause::AUTHENTICATION_FAILED)
             }
             Self::L2tp(_) => ("lns-refused", Cause::NO_RESOURCES),
+            Self::Policy(policy::Failure::Refused(_)) => ("pcrf-refused", Cause::NO_SUBSCRIPTION),
+            Self::Policy(policy::Failure::Unusable(_)) => ("pcrf-unusable", Cause::NO_RESOURCES),
+            Self::Policy(_) => ("pcrf-silent", Cause::NO_RESOURCES),
             Self::NoPpp => ("pdp-type", Cause::UNKNOWN_ADDRESS_OR_TYPE),
             Self::SecondaryOfRelayed => ("secondary-of-relayed", Cause::SERVICE_NOT_SUPPORTED),
             Self::Stopping => ("stopping", Cause::NO_RESOURCES),

@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeSet, mem, net::IpAddr, sync::Arc, time::Instant};
 
-use ggsn_common::ids::{ApnId, Domain};
+use ggsn_common::ids::{ApnId, Domain, Slot};
 use ipnet::IpNet;
 
 use super::{Gateway, Session, addresses::Addresses, refusal::Refusal};
-use crate::config::{Config, InUse, Standing};
+use crate::config::{ApnConfig, Config, InUse, Standing};
 use crate::wire::identity::Imsi;
 
 impl Gateway {
@@ -21,6 +21,13 @@ impl Gateway {
                     self.addresses[number].reconfigure(apn, old.named_pools == apn.named_pools)
                 }
             }
+        }
+        let differs = |(old, new): (&ApnConfig, &ApnConfig)| {
+            old.ims().is_some()
+                && (&old.p_cscf, &old.dns, old.ims()) != (&new.p_cscf, &new.dns, new.ims())
+        };
+        if old.apns.iter().zip(&self.config.apns).any(differs) {
+            self.refilter(now, Slot(0));
         }
         self.reconfigure_paging(&old);
         self.reconfigure_services(now);

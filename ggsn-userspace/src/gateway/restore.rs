@@ -149,6 +149,10 @@ impl Gateway {
         if saved.billing != config.billing_of(apn_id) {
             return Err("accounting or charging has been switched on or off for its APN");
         }
+        let dialogue = saved.subscription.as_ref().and_then(|own| own.facts.dialogue());
+        if dialogue.map(|own| own.uses) != apn.diameter.as_ref().map(|own| own.uses()) {
+            return Err("a use of Diameter has been switched on or off for its APN");
+        }
         let mut peers =
             saved.contexts.iter().map(|context| context.user_address).chain([saved.peer]);
         if peers.any(|address| self.check_peer(address).is_err()) {
@@ -194,7 +198,9 @@ impl Gateway {
             saved.idle_timeout,
             saved.end.map(|end| epoch.instant(end)),
         );
+        let policy = saved.services.as_ref().and_then(|own| own.policy.as_ref());
         let mut session = Session {
+            policy: policy.map(|policy| self.restore_policy((now, epoch), id, policy)),
             id,
             first_charging_id: saved.first_charging_id,
             imsi: saved.imsi,
@@ -222,7 +228,11 @@ impl Gateway {
         let sgsn = Gsn { address: session.peer, gtp_version: session.version() };
         self.actions.extend(session.routes(&config, session.networks()));
         self.add_session(now, session);
-        saved.contexts.iter().for_each(|context| self.restore_context((now, epoch), id, context));
+        for context in &saved.contexts {
+            let is_signalling =
+                saved.services.iter().any(|own| own.signalling.contains(&context.nsapi));
+            self.restore_context((now, epoch), id, context, is_signalling);
+        }
         self.route(id, true);
         saved.services.iter().for_each(|services| self.resume_services(now, id, services));
         subscriber.into_iter().for_each(|imsi| self.is_present(now, imsi, sgsn));
@@ -239,6 +249,7 @@ impl Gateway {
         (now, epoch): (Instant, Epoch),
         id: SessionId,
         saved: &SavedContext,
+        is_signalling: bool,
     ) {
         let (teid, label) = (Teid(saved.teid), label(saved.is_v1, saved.label));
         let (slot, apn) =
@@ -267,6 +278,7 @@ impl Gateway {
             qos: Negotiated { profile: saved.qos.clone(), rates: load_rates(saved.rates) },
             limits: load_rates(saved.limits),
             filters: filters.collect(),
+            is_signalling,
             user_address: saved.user_address,
             far_end: FarEnd { path, label },
             is_direct: saved.is_direct,

@@ -35,7 +35,7 @@ use crate::{
 /// In kbit/s.
 pub type SavedRates = [Option<u32>; 2];
 
-fn save_rates(rates: Rates) -> SavedRates {
+pub fn save_rates(rates: Rates) -> SavedRates {
     rates.map(|rate| Some(rate?.kbit))
 }
 

@@ -17,6 +17,7 @@ use super::{
     Access, Action,
     accounting::Subscription,
     peers::Member,
+    policy::Policy,
     qos::{Negotiated, Rates},
     supervision::PathKey,
     timeouts::Watch,
@@ -110,6 +111,8 @@ pub struct Session {
     /// The account of the first context shares them.
     pub facts: Option<Arc<Facts>>,
     pub subscription: Option<Box<Subscription>>,
+    /// On an APN with Gx.
+    pub policy: Option<Box<Policy>>,
     /// Oldest first. The index of the maps leads to the first.
     pub contexts: Vec<Context>,
 }
@@ -127,6 +130,8 @@ pub struct Context {
     pub limits: Rates,
     /// Its Traffic Flow Template. It has none if this is empty.
     pub filters: Vec<PacketFilter>,
+    /// It is dedicated to IMS signalling: the static filters take the place of a template.
+    pub is_signalling: bool,
     /// The address for user traffic of the SGSN or, if `is_direct`, of the RNC.
     pub user_address: IpAddr,
     pub far_end: FarEnd,
@@ -139,6 +144,11 @@ pub struct Context {
 }
 
 impl Context {
+    /// Whether it gets the packets that no filter matches.
+    pub fn takes_the_rest(&self) -> bool {
+        self.filters.is_empty() && !self.is_signalling
+    }
+
     pub fn tunnel(&self) -> (IpAddr, Label) {
         (self.user_address, self.far_end.label)
     }
@@ -207,6 +217,10 @@ impl Session {
             || self.facts.as_ref().is_some_and(|facts| facts.delegated_prefix().is_some())
     }
 
+    pub fn has_account(&self, context: &Context) -> bool {
+        self.is_provided() && !self.awaits_policy(context)
+    }
+
     /// Its address of `family` as the maps have it, or 0.
     fn unit(&self, family: Family) -> u64 {
         match (family, self.assigned.ipv4, self.assigned.ipv6) {
@@ -249,9 +263,11 @@ impl Session {
     pub fn forwarding(&self, context: &Context, config: &Config) -> Forwarding {
         let service = context.qos.service(config.apn(self.apn));
         let unless = |is_held: bool, rate| if is_held { Some(BitRate { kbit: 0 }) } else { rate };
-        let uplink = unless(context.awaits_start.is_some(), service.uplink);
-        let downlink =
-            unless(context.awaits_start.is_some() || context.is_suspended, service.downlink);
+        let waits = context.awaits_start.is_some() || self.awaits_policy(context);
+        let (uplink, downlink) = (
+            unless(waits, service.uplink),
+            unless(waits || context.is_suspended, service.downlink),
+        );
         let address =
             |family| Some(self.unit(family)).filter(|&own| own != 0 && self.access.carries(family));
         Forwarding {

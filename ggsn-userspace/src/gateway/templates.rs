@@ -2,7 +2,7 @@
 //!
 //! Where the mobile and the network disagree on what there is, the standard has the network yield.
 
-use ggsn_common::classify::Filter;
+use ggsn_common::classify::{Filter, Target};
 
 use super::{refusal::Refusal, session::Context};
 use crate::wire::{
@@ -18,9 +18,7 @@ pub fn for_new_context(
     match tft.transpose()? {
         Some(Tft::Create(filters)) => Ok(filters),
         Some(_) => Err(TftError::OperationSemantics("a new context can only create a TFT").into()),
-        None if others.iter().any(|other| other.filters.is_empty()) => {
-            Err(Refusal::ContextWithoutTft)
-        }
+        None if others.iter().any(Context::takes_the_rest) => Err(Refusal::ContextWithoutTft),
         None => Ok(Vec::new()),
     }
 }
@@ -45,13 +43,15 @@ pub fn changed(filters: &[PacketFilter], tft: Tft) -> Vec<PacketFilter> {
 /// The contexts that have to go because of the template of `winner`: those with one of its
 /// precedence values or, if it has no template, any other that has none.
 pub fn displaced(contexts: &[Context], winner: Nsapi) -> Vec<Nsapi> {
-    let Some(new) =
-        contexts.iter().find(|context| context.nsapi == winner).map(|context| &context.filters)
+    let Some(new) = contexts
+        .iter()
+        .find(|context| context.nsapi == winner && !context.is_signalling)
+        .map(|context| &context.filters)
     else {
         return Vec::new();
     };
     let clashes = |other: &&Context| match new.is_empty() {
-        true => other.filters.is_empty(),
+        true => other.takes_the_rest(),
         false => {
             other.filters.iter().any(|old| new.iter().any(|new| new.precedence == old.precedence))
         }
@@ -65,21 +65,19 @@ pub fn displaced(contexts: &[Context], winner: Nsapi) -> Vec<Nsapi> {
 }
 
 /// The downlink filters of all `contexts`, in the order in which they are tried, and last the one
-/// for any context without a template. `None` if there is nothing to choose.
-pub fn downlink_filters(contexts: &[Context]) -> Option<Vec<Filter>> {
-    if let [only] = contexts
-        && only.filters.is_empty()
-    {
-        return None;
-    }
+/// for any context without a template.
+pub fn downlink_filters<'a>(
+    mut contexts: impl Iterator<Item = &'a Context> + Clone,
+) -> impl Iterator<Item = Filter> {
     let mut filters: Vec<_> = contexts
-        .iter()
+        .clone()
         .flat_map(|context| context.filters.iter().map(|filter| (filter, context.slot)))
         .collect();
     filters.retain(|(filter, _)| filter.is_downlink);
     filters.sort_by_key(|(filter, _)| filter.precedence);
-    let filters =
-        filters.into_iter().map(|(filter, slot)| Filter { slot: slot.0, ..filter.filter });
-    let default = contexts.iter().find(|context| context.filters.is_empty());
-    Some(filters.chain(default.map(|context| Filter::any(context.slot))).collect())
+    let filters = filters
+        .into_iter()
+        .map(|(filter, slot)| Filter { target: Target::context(slot), ..filter.filter });
+    let default = contexts.find(|context| context.takes_the_rest());
+    filters.chain(default.map(|context| Filter::any(context.slot)))
 }

@@ -24,6 +24,14 @@ pub enum Timer {
     Recover(Slot),
     /// An SGSN is to be told again what the mobile has leased.
     Announce(SessionId),
+    /// The PCRF has asked to be asked again.
+    Revalidate(SessionId),
+    /// No PCRF has answered an update.
+    Retell(SessionId),
+    /// An earlier run was asking the PCRF.
+    Inquire(SessionId),
+    /// A reload has changed static filters, and has got as far as this.
+    Refilter(Slot),
 }
 
 pub type Timers = crate::time::Timers<Timer>;

@@ -6,7 +6,7 @@ use ggsn_common::ids::{Label, Teid, Version};
 
 use super::{
     Ending, Gateway,
-    qos::Negotiated,
+    qos::{Negotiated, screen_indication},
     refusal::{Failure, Refusal},
     session::Session,
     templates,
@@ -18,7 +18,7 @@ impl Gateway {
         let update = request.update()?;
         self.check_sgsn(request.source, &update.sgsn)?;
         let id = self.to_be_updated(request, &update).map(|session| session.id);
-        let Update { nsapi, sgsn, qos, may_negotiate, tft, .. } = update;
+        let Update { nsapi, sgsn, mut qos, may_negotiate, tft, .. } = update;
         self.recovery(now, sgsn.control_address, sgsn.recovery, id);
 
         let session = id.and_then(|id| self.sessions.get(id)).ok_or(Refusal::NoContext)?;
@@ -38,6 +38,7 @@ impl Gateway {
                 && context.tunnel() != (sgsn.user_address, sgsn.data_label)
         });
 
+        let before = session.snapshot(nsapi);
         self.move_tunnel(
             now,
             (id, nsapi),
@@ -51,9 +52,19 @@ impl Gateway {
         self.move_session(now, id, sgsn.control_address, label);
         let session = self.sessions.get_mut(id).ok_or(Refusal::NoContext)?;
         let apn = self.config.apn(session.apn);
-        let context = session.context_mut(nsapi).ok_or(Refusal::NoContext)?;
+        let context =
+            session.contexts.iter_mut().find(|own| own.nsapi == nsapi).ok_or(Refusal::NoContext)?;
+        if may_negotiate {
+            screen_indication(apn, context.is_signalling, &mut qos);
+            session
+                .policy
+                .iter()
+                .filter_map(|own| own.class_of(context.charging_id))
+                .for_each(|qci| qos.limit_qci(qci));
+        }
         context.qos = Negotiated::new(apn, context.limits, qos, may_negotiate);
         let filters = match (version, tft) {
+            _ if context.is_signalling => Vec::new(),
             (Version::V0, _) => Vec::new(),
             (Version::V1, Some(tft)) => templates::changed(&context.filters, tft),
             (Version::V1, None) => context.filters.clone(),
@@ -66,6 +77,11 @@ impl Gateway {
             .for_each(|other| self.end_context(now, id, other, Ending::MovedToGtpv0));
         if has_new_template {
             self.apply_template(now, id, nsapi);
+        }
+        if let Some(before) = before {
+            // A new traffic class may bind other rules.
+            self.route(id, false);
+            self.report_update((id, nsapi), &before);
         }
 
         let session = self.sessions.get(id).ok_or(Refusal::NoContext)?;

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, net::SocketAddr, time::Instant};
 
-use ggsn_common::ids::{ApnId, Tid};
+use ggsn_common::ids::{ApnId, Label, Tid};
 
 use super::{
     Datagram, Gateway,
@@ -30,6 +30,8 @@ pub enum Stage {
     Provider(Admitted, Box<Authorization>),
     /// The context is there, and this is sent when its Start has been answered.
     Start(Response),
+    /// Likewise, and this is completed when the PCRF has allowed it. With the label of the request.
+    Policy(Label, Response),
 }
 
 impl Stage {
@@ -37,7 +39,7 @@ impl Stage {
     fn admitted(&self) -> Option<&Admitted> {
         match self {
             Self::Verdict(admitted) | Self::Provider(admitted, _) => Some(admitted),
-            Self::Start(_) => None,
+            Self::Start(_) | Self::Policy(..) => None,
         }
     }
 }
@@ -91,11 +93,18 @@ impl Waiting {
 
 impl Gateway {
     pub fn handle_verdict(&mut self, now: Instant, id: ChargingId, verdict: Verdict) {
+        let opened = verdict.as_ref().ok().and_then(|given| given.opened.clone());
+        // A link that is authenticated again has its session with the server already.
+        if let Some(facts) =
+            opened.filter(|_| self.served(id).is_none_or(|session| !session.is_provided()))
+        {
+            self.services.opened.insert(id, facts);
+        }
         if self.services.has(id) {
             return self.ppp_verdict(now, id, verdict);
         }
         let Some((datagram, asker, Stage::Verdict(admitted))) = self.waiting.remove(id) else {
-            return;
+            return self.release_services(now, id);
         };
         let result = match verdict {
             Ok(given) => self.provide(now, admitted, *given),
@@ -105,7 +114,20 @@ impl Gateway {
             )
             .into()),
         };
+        if let Err(Failure::Refused(_)) = result {
+            self.release_services(now, id);
+        }
         self.respond_late(now, &datagram, asker, result);
+    }
+
+    /// Answers the Create of a context that has waited for the PCRF, if that has had no response yet.
+    pub(super) fn accept_late(&mut self, now: Instant, id: ChargingId) {
+        if let Some(context) = self.sessions.with_charging_id(id)
+            && let Some((datagram, asker, Stage::Policy(label, response))) = self.waiting.remove(id)
+        {
+            let result = self.accept(now, context, label, response);
+            self.respond_late(now, &datagram, asker, result);
+        }
     }
 
     /// A lease or a call has come about, or not. `add` puts what it has given beside the rest.

@@ -13,6 +13,7 @@ pub enum LinkEvent {
     RateLimited,
     /// No service of the link takes it.
     Unhandled,
+    InformationRequest,
     DhcpSent,
     DhcpAnswered,
     /// From a server: malformed, or the answer to nothing.
@@ -40,6 +41,7 @@ impl LinkEvent {
             Self::Invalid => "invalid",
             Self::RateLimited => "rate-limited",
             Self::Unhandled => "unhandled",
+            Self::InformationRequest => "information-request",
             Self::DhcpSent => "dhcp-sent",
             Self::DhcpAnswered => "dhcp-answered",
             Self::DhcpUnexpected => "dhcp-unexpected",

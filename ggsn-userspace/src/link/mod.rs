@@ -2,6 +2,7 @@
 
 pub mod dhcp;
 mod event;
+mod information;
 pub mod l2tp;
 pub mod names;
 pub mod options;

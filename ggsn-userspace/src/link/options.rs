@@ -1,6 +1,6 @@
 //! Answers the Protocol Configuration Options of an activation (TS 29.061 11.2.1.2).
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ggsn_common::ids::Mtu;
 
@@ -71,6 +71,19 @@ impl Offer<'_> {
             }
             (ContainerId::DNS_IPV6, _) => {
                 self.names.ipv6_dns(self.apn).iter().map(|a| a.octets().into()).collect()
+            }
+            (ContainerId::P_CSCF_IPV4 | ContainerId::P_CSCF_IPV6, _) => {
+                let wanted = self
+                    .apn
+                    .p_cscf
+                    .iter()
+                    .filter(|own| own.is_ipv4() == (id == ContainerId::P_CSCF_IPV4));
+                wanted
+                    .map(|own| match own {
+                        IpAddr::V4(own) => own.octets().into(),
+                        IpAddr::V6(own) => own.octets().into(),
+                    })
+                    .collect()
             }
             (ContainerId::IPV4_LINK_MTU, _) => vec![self.mtu.0.to_be_bytes().into()],
             (ContainerId::IPCP, Some(packet)) if packet.code == ppp::CONFIGURE_REQUEST => {

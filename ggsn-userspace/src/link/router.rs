@@ -8,7 +8,7 @@ use std::{
 use ggsn_common::ids::{Family, Mtu};
 use rand::{Rng, RngExt};
 
-use super::{LinkEvent, names::NameServers};
+use super::{LinkEvent, information, names::NameServers};
 use crate::{
     config::{ApnConfig, DhcpMode, RouterAdvertisements},
     limit::{Limiter, Rate},
@@ -43,10 +43,9 @@ impl Link<'_> {
             router_lifetime: settings.max_interval.saturating_mul(3),
             prefix: Some(Ipv6Addr::from_bits(self.mobile.to_bits() >> 64 << 64))
                 .filter(|prefix| !prefix.is_unicast_link_local()),
-            has_other: self
-                .apn
-                .dhcp_in(DhcpMode::Relay)
-                .is_some_and(|dhcp| dhcp.serves(Family::V6)),
+            // TS 29.061 13a.2.1.
+            has_other: self.apn.ims().is_some()
+                || self.apn.dhcp_in(DhcpMode::Relay).is_some_and(|dhcp| dhcp.serves(Family::V6)),
             valid_lifetime: settings.valid_lifetime,
             preferred_lifetime: settings.preferred_lifetime.unwrap_or(settings.valid_lifetime),
             mtu: self.mtu,
@@ -93,6 +92,9 @@ impl Router {
         link: Link,
         packet: &[u8],
     ) -> (LinkEvent, Option<Vec<u8>>) {
+        if let Some(answer) = information::answer(link, packet) {
+            return self.limit(now, LinkEvent::InformationRequest, answer);
+        }
         let Received { source, destination, request } = match Received::decode(packet) {
             Ok(received) => received,
             Err(ndp::Error::Other) => return (LinkEvent::Unhandled, None),
@@ -113,6 +115,15 @@ impl Router {
             }
             _ => return (LinkEvent::NotForUs, None),
         };
+        self.limit(now, event, answer)
+    }
+
+    fn limit(
+        &mut self,
+        now: Instant,
+        event: LinkEvent,
+        answer: Vec<u8>,
+    ) -> (LinkEvent, Option<Vec<u8>>) {
         match self.answers.admits(ANSWER_RATE, now) {
             true => (event, Some(answer)),
             false => (LinkEvent::RateLimited, None),

@@ -17,7 +17,11 @@ use super::{
     model::{Problem, Reloaded},
     trace::Listener,
 };
-use crate::{aaa::radius::Radius, dataplane::Dataplane, gateway::Gateway};
+use crate::{
+    aaa::{diameter::Diameter, radius::Radius},
+    dataplane::Dataplane,
+    gateway::Gateway,
+};
 
 /// A look at the signalling core or an order to it, which it runs between two events.
 pub type Inspection = Box<dyn FnOnce(&mut Gateway, Books) + Send>;
@@ -25,6 +29,7 @@ pub type Inspection = Box<dyn FnOnce(&mut Gateway, Books) + Send>;
 /// How accounting and charging stand.
 pub struct Books<'a> {
     pub radius: &'a Radius,
+    pub diameter: &'a Diameter,
     pub records_filed: u64,
     pub records_waiting: u64,
     pub store_fails: bool,

@@ -17,13 +17,14 @@ use ggsn_common::{
 use jiff::Timestamp;
 
 use super::{
-    describe_links as links,
+    describe_diameter, describe_links as links,
     model::{EventKind, TraceEvent, TracedPacket},
     trace::Event,
 };
 use crate::{
     dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side, Sighting},
     wire::{
+        diameter,
         gtp::{self, Incoming, Message, Port, Request},
         l2tp,
         radius::{self, kind},
@@ -49,6 +50,12 @@ pub fn event(event: Event) -> TraceEvent {
         Seen::Packet(packet) => packet,
     };
     let (kind, mut summary) = match (framing, fate) {
+        (Framing::Tcp(from, to, numbers), _) => {
+            diameter::mask_passwords(&mut octets);
+            let words = format!("{from} > {to} {}", describe_diameter::words(&octets));
+            octets = describe_diameter::segment((from, to), direction, numbers, &octets);
+            (EventKind::Aaa, words)
+        }
         (Framing::Udp(from, to), None) if side == Side::Aaa => {
             radius::mask_passwords(&mut octets);
             (EventKind::Aaa, format!("{from} > {to} {}", aaa(&octets)))

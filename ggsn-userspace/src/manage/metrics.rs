@@ -6,7 +6,9 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::model::{ApnState, LnsStatus, Named, ServerStatus, SpoolStatus, Status};
+use super::model::{
+    ApnState, DiameterPeer, DiameterStatus, LnsStatus, Named, ServerStatus, SpoolStatus, Status,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -33,7 +35,7 @@ impl Format {
     }
 }
 
-/// Label values are not escaped: they are fixed names, or APN names, which need none.
+/// Label values are not escaped: they are fixed names, or the names of APNs and hosts, which need none.
 type Labels = Vec<(&'static str, String)>;
 
 struct Metrics(Registry);
@@ -121,6 +123,7 @@ pub fn render(status: &Status, format: Format) -> String {
     metrics.gauge("lns_calls", "Calls in them", lns(|row| row.calls));
 
     add_billing(&mut metrics, status);
+    add_diameter(&mut metrics, &status.diameter);
     add_operation(&mut metrics, status);
 
     let mut text = String::new();
@@ -217,9 +220,10 @@ fn add_billing(metrics: &mut Metrics, status: &Status) {
     metrics.counter("radius_orders", "Disconnect and CoA requests, by what became of them", orders);
 
     let of_spool = |row: &SpoolStatus| vec![("apn", row.apn.clone()), ("role", row.role.clone())];
-    let waiting = radius.spools.iter().map(|row| (of_spool(row), row.waiting));
+    let spools = || radius.spools.iter().chain(&status.diameter.spools);
+    let waiting = spools().map(|row| (of_spool(row), row.waiting));
     metrics.gauge("spool_waiting", "Accounting records that no server has acknowledged", waiting);
-    let dropped = radius.spools.iter().map(|row| (of_spool(row), row.dropped));
+    let dropped = spools().map(|row| (of_spool(row), row.dropped));
     metrics.counter("spool_dropped", "Accounting records that were not kept", dropped);
     let filed = [(Vec::new(), status.records_filed)].into_iter();
     metrics.counter("records_filed", "Charging records written to files, in all runs", filed);
@@ -233,4 +237,25 @@ fn add_billing(metrics: &mut Metrics, status: &Status) {
         "1 while the store cannot be written",
         [(Vec::new(), status.store_fails.into())],
     );
+}
+
+fn add_diameter(metrics: &mut Metrics, status: &DiameterStatus) {
+    let of_peer = |row: &DiameterPeer| vec![("peer", row.host.clone())];
+    metrics.gauge(
+        "diameter_peer_up",
+        "1 while a Diameter peer is sent requests",
+        status.peers.iter().map(|row| (of_peer(row), row.up.into())),
+    );
+    let events = status.peers.iter().flat_map(|row| {
+        row.events.iter().map(|event| {
+            ([of_peer(row), vec![("event", event.name.clone())]].concat(), event.count)
+        })
+    });
+    metrics.counter(
+        "diameter_events",
+        "What has become of Diameter connections and requests",
+        events,
+    );
+    let orders = status.orders.iter().map(|row| (vec![("result", row.name.clone())], row.count));
+    metrics.counter("diameter_orders", "ASR and RAR, by what became of them", orders);
 }

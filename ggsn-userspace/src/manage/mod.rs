@@ -4,6 +4,7 @@ pub mod api;
 pub mod client;
 mod contexts;
 mod describe;
+mod describe_diameter;
 mod describe_links;
 mod metrics;
 pub mod model;

@@ -24,14 +24,15 @@ use super::{
     worker::{TICK, Worker},
 };
 use crate::{
-    aaa::radius::{self, RecordId, Want},
+    aaa::spool::{self, RecordId, Want},
     charging::{self, Account},
-    wire::{gtp::ChargingId, identity::Imsi, radius::Attributes},
+    config::Role,
+    wire::{diameter::Message, gtp::ChargingId, identity::Imsi, radius::Attributes},
 };
 
 pub(super) const FILE: &str = "store.db";
 const FORMAT: u32 = 2;
-/// What format 2 has added. It has also added a field to sessions, which are read with or without.
+/// What format 2 has added. It has also added a field to sessions and one to accounts, which are read with or without.
 const TUNNELS: &str = "CREATE TABLE tunnels (id INTEGER PRIMARY KEY, tunnel BLOB NOT NULL);";
 const SCHEMA: &str = "
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
@@ -58,7 +59,7 @@ pub(super) const LAST_RECORD: &str = "last-record";
 pub type Destination = (String, String);
 
 enum Change {
-    Spool(Destination, RecordId, radius::Record),
+    Spool(Destination, RecordId, spool::Record),
     Unspool(Destination, RecordId),
     Record(Box<charging::Record>),
 }
@@ -202,7 +203,7 @@ impl Database {
         self.accounts.insert(id, None);
     }
 
-    pub fn spool(&mut self, destination: Destination, record: radius::Record) {
+    pub fn spool(&mut self, destination: Destination, record: spool::Record) {
         self.last_spooled.0 += 1;
         self.changes.push(Change::Spool(destination, self.last_spooled, record));
     }
@@ -271,18 +272,10 @@ impl Database {
                 Change::Spool(
                     (apn, role),
                     id,
-                    radius::Record { subscriber, starts, time, attributes },
+                    spool::Record { subscriber, starts, time, body },
                 ) => {
                     let (imsi, starts) = (subscriber.map(Imsi::encode), starts.map(|id| id.0));
-                    let row = params![
-                        apn,
-                        role,
-                        id.0,
-                        imsi,
-                        starts,
-                        time.as_millisecond(),
-                        attributes.octets()
-                    ];
+                    let row = params![apn, role, id.0, imsi, starts, time.as_millisecond(), body];
                     prepare("INSERT INTO spool VALUES (?, ?, ?, ?, ?, ?, ?)")?.execute(row)?
                 }
                 Change::Unspool((apn, role), id) => {
@@ -318,7 +311,7 @@ impl Database {
         while accounts.len() < most
             && let Some(row) = rows.next()?
         {
-            accounts.push(postcard::from_bytes(row.get_ref(0)?.as_blob()?).context("an account")?);
+            accounts.push(Account::decode(row.get_ref(0)?.as_blob()?).context("an account")?);
         }
         Ok(accounts)
     }
@@ -334,7 +327,7 @@ impl Database {
         &self,
         (apn, role): &Destination,
         want: Want,
-    ) -> Result<Vec<(RecordId, radius::Record)>> {
+    ) -> Result<Vec<(RecordId, spool::Record)>> {
         let mut query = self.connection.prepare_cached(
             "SELECT * FROM spool
              WHERE apn = ?1 AND role = ?2 AND id > ?3 AND (?4 IS NULL OR imsi = ?4) ORDER BY id LIMIT ?5",
@@ -347,13 +340,18 @@ impl Database {
 }
 
 /// From a whole row of its table.
-pub(super) fn read_spooled(row: &Row) -> Result<(RecordId, radius::Record)> {
-    let record = radius::Record {
+pub(super) fn read_spooled(row: &Row) -> Result<(RecordId, spool::Record)> {
+    let record = spool::Record {
         subscriber: row.get::<_, Option<[u8; 8]>>(3)?.map(Imsi::from_octets),
         starts: row.get::<_, Option<u32>>(4)?.map(ChargingId),
         time: Timestamp::from_millisecond(row.get(5)?)?,
-        attributes: Attributes::decode(row.get_ref(6)?.as_blob()?)
-            .context("a record is damaged")?,
+        body: row.get(6)?,
     };
+    let role = row.get_ref(1)?.as_str()?;
+    let is_whole = match Role::DIAMETER.iter().any(|own| own.name() == role) {
+        true => Message::decode(&record.body).is_some(),
+        false => Attributes::decode(&record.body).is_some(),
+    };
+    ensure!(is_whole, "a record is damaged");
     Ok((RecordId(row.get(2)?), record))
 }

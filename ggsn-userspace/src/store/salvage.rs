@@ -28,9 +28,7 @@ pub fn is_readable(table: &str, row: &Row) -> bool {
     let blob = |column| row.get_ref(column).ok().and_then(|value| value.as_blob().ok());
     let is_text = |column| row.get_ref(column).is_ok_and(|value| value.as_str().is_ok());
     match table {
-        "accounts" => {
-            blob(1).is_some_and(|account| postcard::from_bytes::<Account>(account).is_ok())
-        }
+        "accounts" => blob(1).is_some_and(|account| Account::decode(account).is_ok()),
         "spool" => is_text(0) && is_text(1) && database::read_spooled(row).is_ok(),
         "records" => is_text(1),
         _ => true,

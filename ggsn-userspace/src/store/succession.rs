@@ -38,6 +38,8 @@ const CLOCK_OFFSET: &str = "clock-offset";
 /// When the last run stopped in good order, as a stamp and by the wall clock. 0 while one runs.
 const LEFT_AT: &str = "left-at";
 const LEFT_AT_WALL: &str = "left-at-wall";
+/// Diameter's Origin-State-Id.
+const ORIGIN_STATE: &str = "origin-state";
 /// Longer than any host has been up, so that no offset is negative.
 const FIRST_OFFSET: u64 = 1 << 50;
 
@@ -241,6 +243,17 @@ impl Database {
                 (LEFT_AT, 0),
             ],
         )
+    }
+
+    /// A number that rises with each cold start (RFC 6733 8.16). It follows the clock, in case the store is lost.
+    pub fn origin_state(&self, is_warm: bool) -> Result<u32> {
+        match counter(&self.connection, ORIGIN_STATE)? {
+            last @ 1.. if is_warm => Ok(last as u32),
+            last => {
+                let next = (last + 1).max(wall_ms() / 1000);
+                self.set_counters("", &[(ORIGIN_STATE, next)]).map(|()| next as u32)
+            }
+        }
     }
 
     /// All is committed, so the next run may go on from here even after a reboot.

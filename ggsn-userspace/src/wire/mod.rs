@@ -3,6 +3,7 @@
 pub mod apn;
 pub mod credentials;
 pub mod dhcp;
+pub mod diameter;
 pub mod gtp;
 pub mod identity;
 pub mod l2tp;

@@ -7,7 +7,10 @@ use bytes::BufMut;
 pub struct ContainerId(pub u16);
 
 impl ContainerId {
+    pub const P_CSCF_IPV6: Self = Self(0x0001);
+    pub const IM_CN_SIGNALLING: Self = Self(0x0002);
     pub const DNS_IPV6: Self = Self(0x0003);
+    pub const P_CSCF_IPV4: Self = Self(0x000c);
     pub const DNS_IPV4: Self = Self(0x000d);
     pub const IPV4_LINK_MTU: Self = Self(0x0010);
     pub const IPCP: Self = Self(0x8021);
@@ -29,6 +32,10 @@ impl Pco {
     const MAX_LEN: usize = 251;
     /// The extension bit, and PPP as the configuration protocol.
     const FIRST_OCTET: u8 = 0x80;
+
+    pub fn has(&self, id: ContainerId) -> bool {
+        self.0.iter().any(|container| container.id == id)
+    }
 
     /// Never fails: the first octet varies by release, and a last container may be cut short.
     pub fn decode(value: &[u8]) -> Self {

@@ -30,6 +30,35 @@ const DELAY_CLASS: usize = 1;
 const PEAK_THROUGHPUT: usize = 2;
 const TRAFFIC_CLASS: usize = 4;
 const HANDLING_PRIORITY: usize = 9;
+/// It has the Signalling Indication and the source statistics descriptor.
+const SOURCE: usize = 12;
+const SIGNALLING: u8 = 0x10;
+const SPEECH: u8 = 1;
+
+/// The QoS Class Identifier, which stands for a traffic class on Gx (TS 23.203 table A.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Qci(u8);
+
+impl Qci {
+    /// `None` for those that GPRS has no class for.
+    pub fn new(number: u32) -> Option<Self> {
+        (1..=9).contains(&number).then_some(Self(number as u8))
+    }
+
+    pub fn number(self) -> u32 {
+        self.0.into()
+    }
+
+    /// As [`Qos::traffic_class`] has it.
+    pub fn class(self) -> (TrafficClass, u8) {
+        match self.0 {
+            ..=2 => (TrafficClass::Conversational, 0),
+            3 | 4 => (TrafficClass::Streaming, 0),
+            5..=8 => (TrafficClass::Interactive, self.0.max(6) - 5),
+            _ => (TrafficClass::Background, 0),
+        }
+    }
+}
 
 /// Where the octets of a bit rate lie: the first, the extended and the second extended.
 type Field = [usize; 3];
@@ -123,6 +152,64 @@ impl Qos {
             if self.rate(direction.guaranteed()) > Some(rate) {
                 self.set_rate(direction.guaranteed(), rate);
             }
+        }
+    }
+
+    pub fn guaranteed(&self, direction: Direction) -> Option<BitRate> {
+        self.rate(direction.guaranteed())
+            .filter(|_| self.traffic_class().0 < TrafficClass::Interactive)
+    }
+
+    /// No higher than the maximum.
+    pub fn set_guaranteed(&mut self, direction: Direction, rate: BitRate) {
+        if self.is_release_99() {
+            self.set_rate(
+                direction.guaranteed(),
+                rate.min(self.maximum(direction).unwrap_or(rate)),
+            );
+        }
+    }
+
+    /// The Signalling Indication, which counts only in the interactive class.
+    pub fn is_for_signalling(&self) -> bool {
+        self.traffic_class().0 == TrafficClass::Interactive
+            && self.0.get(SOURCE).is_some_and(|octet| octet & SIGNALLING != 0)
+    }
+
+    pub fn clear_signalling_indication(&mut self) {
+        self.0.get_mut(SOURCE).into_iter().for_each(|octet| *octet &= !SIGNALLING);
+    }
+
+    pub fn qci(&self) -> Qci {
+        let is_other = u8::from(self.0.get(SOURCE).is_none_or(|octet| octet & 0x0f != SPEECH));
+        Qci(match self.traffic_class() {
+            (TrafficClass::Conversational, _) => 1 + is_other,
+            (TrafficClass::Streaming, _) => 3 + is_other,
+            (TrafficClass::Interactive, 1) if self.is_for_signalling() => 5,
+            (TrafficClass::Interactive, priority) => 5 + priority,
+            (TrafficClass::Background, _) => 9,
+        })
+    }
+
+    /// Gives it the class of `qci`, up or down.
+    pub fn set_qci(&mut self, qci: Qci) {
+        let (class, priority) = qci.class();
+        self.limit_traffic_class(class);
+        if self.is_release_99() {
+            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & 0x1f | (class as u8) << 5;
+            if class == TrafficClass::Interactive {
+                self.0[HANDLING_PRIORITY] = self.0[HANDLING_PRIORITY] & !3 | priority;
+            }
+        }
+        if qci != Qci(5) {
+            self.clear_signalling_indication();
+        }
+    }
+
+    /// Likewise, but only down.
+    pub fn limit_qci(&mut self, most: Qci) {
+        if self.traffic_class() <= most.class() {
+            self.set_qci(most);
         }
     }
 

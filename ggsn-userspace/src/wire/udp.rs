@@ -2,7 +2,9 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
+use etherparse::{
+    IpHeaders, NetSlice, PacketBuilder, PacketBuilderStep, SlicedPacket, TransportSlice,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datagram<'a> {
@@ -35,19 +37,22 @@ impl<'a> Datagram<'a> {
 
     /// The payload has to fit a datagram.
     pub fn encode(&self) -> Vec<u8> {
-        const TTL: u8 = 64;
-        let ipv6 = |address| match address {
-            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-            IpAddr::V6(address) => address.octets(),
-        };
-        let ip = match (self.from.ip(), self.to.ip()) {
-            (IpAddr::V4(from), IpAddr::V4(to)) => {
-                PacketBuilder::ipv4(from.octets(), to.octets(), TTL)
-            }
-            (from, to) => PacketBuilder::ipv6(ipv6(from), ipv6(to), TTL),
-        };
+        let ip = headers(self.from.ip(), self.to.ip());
         let mut packet = Vec::new();
         let _ = ip.udp(self.from.port(), self.to.port()).write(&mut packet, self.payload);
         packet
+    }
+}
+
+/// Those of IP, for a builder to go on from.
+pub fn headers(from: IpAddr, to: IpAddr) -> PacketBuilderStep<IpHeaders> {
+    const TTL: u8 = 64;
+    let ipv6 = |address| match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    };
+    match (from, to) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), TTL),
+        (from, to) => PacketBuilder::ipv6(ipv6(from), ipv6(to), TTL),
     }
 }

@@ -65,7 +65,7 @@ fn prometheus_has_data_for_every_panel_and_every_rule() -> Result<()> {
     let lab = Lab::new()?;
     lab.resolve_neighbours()?;
     let _radius = FreeRadius::start(&lab, ANYONE)?;
-    let apn = "metrics.listen = '127.0.0.1:9123'\n[[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/30'\ncharging = {}\nppp = { mode = 'l2tp', lns = { address = '198.51.100.2:1701' } }\n";
+    let apn = "metrics.listen = '127.0.0.1:9123'\ndiameter = { origin-host = 'a.b', origin-realm = 'b', peers = { address = '198.51.100.2:3868', host = 'c.b' } }\n[[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/30'\ncharging = {}\nppp = { mode = 'l2tp', lns = { address = '198.51.100.2:1701' } }\n";
     let (gateway, sgsn) =
         (lab.start(&format!("{apn}{}", freeradius::settings()))?, Sgsn::new(&lab, SGSN)?);
     let (rules, config) =

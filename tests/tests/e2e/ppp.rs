@@ -189,10 +189,10 @@ fn pppd_with_chap_a_challenge_and_both_ip_versions() -> Result<()> {
         "local  IP address 10.45.7.7",
         "remote IP address 10.45.0.1",
         "DNS address 198.51.100.53",
-        "rcvd [LCP EchoReq",
     ] {
         pppd.process.wait_for_output(line)?;
     }
+    wait_until("a keep-alive", || Ok(pppd.echoes.load(std::sync::atomic::Ordering::Relaxed) > 0))?;
     let states: Vec<_> =
         radius.asked().iter().map(|request| request.all("State").concat()).collect();
     assert_eq!(

@@ -1,42 +1,43 @@
 //! The RADIUS client of TS 29.061 clauses 16 and 18: a state machine with no socket and no clock.
 
-mod accept;
 mod client;
-mod deferral;
 mod identifiers;
 mod orders;
 mod requests;
 mod servers;
-mod spool;
 #[cfg(test)]
 mod tests;
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     net::{IpAddr, SocketAddr},
     sync::Arc,
     time::{Duration, Instant},
 };
 
-pub use client::{Client, Group, Lane};
+pub use client::{Client, Lane};
 use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 pub use orders::Arrival;
-pub use requests::packet_filter;
-pub use spool::{Record, RecordId, Want};
 use tracing::warn;
 
 use self::{
     client::{Outcome, Request},
-    deferral::Deferrals,
     orders::Orders,
-    spool::Spool,
 };
-use super::{Denial, Order, Question, Report, Status, Verdict};
+use super::{
+    Challenge, Denial, Order, Question, Report, Round, Status, Verdict, accept,
+    deferral::Deferrals,
+    spool::{Group, Queues, Record, RecordId, Want},
+};
 use crate::{
-    config::{Config, Role},
+    config::{Config, RadiusConfig, Role},
     limit::LogLimit,
-    wire::{credentials::Proof, gtp::ChargingId, radius::kind},
+    wire::{
+        credentials::Proof,
+        gtp::ChargingId,
+        radius::{Attributes, Code, Packet, kind},
+    },
 };
 
 /// How long records rest when a server has no identifier left for them.
@@ -46,7 +47,7 @@ const BUSY_REST: Duration = Duration::from_secs(1);
 pub enum Output {
     Send(Lane, SocketAddr, Vec<u8>),
     Verdict(ChargingId, Verdict),
-    /// Put it at the end of the group's queue in the store, and then call [`Radius::stored`].
+    /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     /// Take it out of the store.
     Discard(Group, RecordId),
@@ -54,27 +55,10 @@ pub enum Output {
     Started(ChargingId),
 }
 
-#[derive(Default)]
-pub struct Queue {
-    spool: Spool,
-    /// Records that were not kept, because it was full or they were given up.
-    pub dropped: u64,
-}
-
-impl Queue {
-    pub fn has_any_in_flight(&self) -> bool {
-        self.spool.has_any_in_flight()
-    }
-
-    pub fn waiting(&self) -> u64 {
-        self.spool.waiting
-    }
-}
-
 pub struct Radius {
     config: Arc<Config>,
     pub client: Client,
-    pub queues: BTreeMap<Group, Queue>,
+    pub queues: Queues,
     pub orders: Orders,
     outputs: VecDeque<Output>,
     deferrals: Deferrals,
@@ -84,12 +68,8 @@ pub struct Radius {
 
 impl Radius {
     pub fn new(config: Arc<Config>, client: Client) -> Self {
-        let queues = client
-            .groups()
-            .filter(|group| group.role != Role::Auth)
-            .map(|group| (group, Queue::default()));
         Self {
-            queues: queues.collect(),
+            queues: Queues::new(&config, &Role::RADIUS),
             config,
             client,
             orders: Orders::default(),
@@ -109,13 +89,7 @@ impl Radius {
     ) -> Vec<Group> {
         self.client.reconfigure(now, config.clone(), own_address);
         self.config = config;
-        let groups: Vec<_> =
-            self.client.groups().filter(|group| group.role != Role::Auth).collect();
-        self.queues.retain(|group, _| groups.contains(group));
-        let new: Vec<_> =
-            groups.into_iter().filter(|group| !self.queues.contains_key(group)).collect();
-        self.queues.extend(new.iter().map(|&group| (group, Queue::default())));
-        new
+        self.queues.regroup(&self.config, &Role::RADIUS)
     }
 
     /// Exactly one [`Output::Verdict`] follows. `after_stop` says that the subscriber has one to come.
@@ -152,15 +126,6 @@ impl Radius {
         self.client.request(now, request);
     }
 
-    pub fn is_full(&self, group: Group) -> bool {
-        let limit =
-            self.config.apn(group.apn).radius.as_ref().map(|radius| radius.max_spooled.get());
-        self.queues
-            .get(&group)
-            .zip(limit)
-            .is_some_and(|(queue, limit)| queue.waiting() >= limit.into())
-    }
-
     /// A full queue takes no Interim, whose counts the Stop has too, and nothing for a presence agent.
     pub fn report(&mut self, now: Instant, report: &Report) {
         let config = self.config.clone();
@@ -170,7 +135,9 @@ impl Radius {
                 .radius_for(role)
                 .and_then(|radius| requests::accounting(report, role, radius, &config.plmns));
             let (Some(attributes), group) = (attributes, Group { apn, role }) else { continue };
-            if self.is_full(group) && (role == Role::Presence || report.status == Status::Interim) {
+            if self.queues.is_full(&config, group)
+                && (role == Role::Presence || report.status == Status::Interim)
+            {
                 self.note_dropped(now, group, "max-spooled records wait");
                 continue;
             }
@@ -180,14 +147,14 @@ impl Radius {
                 subscriber: Some(report.facts.imsi),
                 starts,
                 time: report.time,
-                attributes,
+                body: attributes.octets().into(),
             };
             self.outputs.push_back(Output::Store(group, record));
         }
     }
 
     fn note_dropped(&mut self, now: Instant, group: Group, why: &str) {
-        self.queues.entry(group).or_default().dropped += 1;
+        self.queues.of(group).dropped += 1;
         let apn = &self.config.apn(group.apn).name;
         self.log.log(now, |suppressed| warn!(%apn, role = %group.role.name(), suppressed, "dropped a record: {why}"));
     }
@@ -197,45 +164,40 @@ impl Radius {
         for (apn, settings) in self.config.numbered_apns() {
             if settings.radius_for(Role::Accounting).is_some_and(|radius| radius.on_off) {
                 let attributes = requests::switch(is_on, settings.name.as_str(), time);
-                let record = Record { subscriber: None, starts: None, time, attributes };
+                let record = Record {
+                    subscriber: None,
+                    starts: None,
+                    time,
+                    body: attributes.octets().into(),
+                };
                 self.outputs
                     .push_back(Output::Store(Group { apn, role: Role::Accounting }, record));
             }
         }
     }
 
-    /// So many more records are in the store.
-    pub fn stored(&mut self, group: Group, records: u64) {
-        self.queues.entry(group).or_default().spool.waiting += records;
-    }
-
     /// Sends the records that may go. `load` reads a group's from the store.
     pub fn feed<E>(
         &mut self,
         (now, time): (Instant, Timestamp),
-        mut load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
+        load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
     ) -> Result<(), E> {
         if self.resting_until.is_some() {
             return Ok(());
         }
-        for (&group, Queue { spool, .. }) in &mut self.queues {
-            while let Some(want) = spool.wants() {
-                let records = load(group, want).inspect_err(|_| spool.unwant(want))?;
-                if records.is_empty() {
-                    break;
-                }
-                spool.load((now, time), want, records);
-            }
-            while let Some((RecordId(tag), held)) = spool.next() {
-                let (attributes, age) = (held.record.attributes.clone(), Some(held.age));
-                let subscriber = held.record.subscriber;
+        self.queues.feed(
+            (now, time),
+            load,
+            |_| true,
+            |group, RecordId(tag), held| {
+                let attributes = Attributes::decode(&held.record.body).unwrap_or_default();
+                let (subscriber, age) = (held.record.subscriber, Some(held.age));
                 self.client.request(
                     now,
                     Request { group, tag, subscriber, attributes, password: None, age, only: None },
                 );
-            }
-        }
-        Ok(())
+            },
+        )
     }
 
     /// See [`Orders::handle`].
@@ -287,24 +249,24 @@ impl Radius {
 
     fn verdict(&self, apn: ApnId, outcome: Outcome) -> Verdict {
         match (outcome, &self.config.apn(apn).radius) {
-            (Outcome::Answer(answer, server), Some(radius)) => {
-                accept::verdict(&answer, server, radius)
-            }
+            (Outcome::Answer(answer, server), Some(radius)) => verdict_in(&answer, server, radius),
             (Outcome::Busy, _) => Err(Denial::Busy),
             _ => Err(Denial::Silence),
         }
     }
 
     fn settle(&mut self, now: Instant, group: Group, id: RecordId, outcome: &Outcome) {
-        let spool = &mut self.queues.entry(group).or_default().spool;
+        let spool = &mut self.queues.of(group).spool;
         if let Outcome::Answer(..) = outcome {
             self.outputs.push_back(Output::Discard(group, id));
-            let Some(Record { subscriber, starts, attributes, .. }) = spool.remove(id) else {
+            let Some(Record { subscriber, starts, body, .. }) = spool.remove(id) else {
                 return;
             };
             self.outputs.extend(starts.map(Output::Started));
             let is_stop = group.role == Role::Accounting
-                && attributes.integer(kind::ACCT_STATUS_TYPE) == Ok(Some(requests::STOP));
+                && Attributes::decode(&body).is_some_and(|list| {
+                    list.integer(kind::ACCT_STATUS_TYPE) == Ok(Some(requests::STOP))
+                });
             if let Some(question) =
                 subscriber.filter(|_| is_stop).and_then(|imsi| self.deferrals.release(imsi))
             {
@@ -319,5 +281,21 @@ impl Radius {
         if let Outcome::Busy = outcome {
             self.resting_until = Some(now + BUSY_REST);
         }
+    }
+}
+
+/// `server` is the place of the answer's server in the list.
+fn verdict_in(answer: &Packet, server: u8, radius: &RadiusConfig) -> Verdict {
+    let list = &answer.attributes;
+    match answer.code {
+        Code::ACCESS_ACCEPT => (accept::authorization(list, radius.aaa()).map(Box::new))
+            .map_err(|kind| Denial::Unusable(format!("{kind} is malformed or too long"))),
+        Code::ACCESS_CHALLENGE => Err(Denial::Challenged(Challenge {
+            state: Round { server, host: None, state: list.get(kind::STATE).map(Vec::from) },
+            value: list.get(kind::CHAP_CHALLENGE).map(Vec::from),
+        })),
+        _ => Err(Denial::Rejected(
+            list.get(kind::REPLY_MESSAGE).map(|words| String::from_utf8_lossy(words).into()),
+        )),
     }
 }

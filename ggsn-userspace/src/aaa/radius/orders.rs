@@ -10,9 +10,9 @@ use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 use tracing::{info, warn};
 
-use super::{accept, client::Client, requests::FRAMED};
+use super::{accept, client::Client};
 use crate::{
-    aaa::{Command, Order, Target, Terms},
+    aaa::{Command, Order, Target, Terms, attributes::FRAMED},
     config::{Config, Role},
     limit::LogLimit,
     wire::gtp::ChargingId,

@@ -1,6 +1,9 @@
 //! The client in virtual time.
 
-use std::{collections::HashSet, convert::Infallible};
+use std::{
+    collections::{BTreeMap, HashSet},
+    convert::Infallible,
+};
 
 use proptest::{collection::vec, prelude::*};
 
@@ -51,7 +54,7 @@ impl Bench {
                     Output::Store(group, record) => {
                         self.stored += 1;
                         self.store.insert(RecordId(self.stored), record);
-                        self.radius.stored(group, 1);
+                        self.radius.queues.stored(group, 1);
                     }
                     Output::Discard(_, id) => assert!(self.store.remove(&id).is_some()),
                     Output::Started(_) => {}
@@ -113,7 +116,7 @@ impl Bench {
         let (facts, duration) = (Facts::example(subscriber).into(), Duration::from_secs(seconds));
         self.radius.report(
             self.now,
-            &Report { status, facts, time: Timestamp::UNIX_EPOCH, duration, volumes },
+            &Report { status, number: 0, facts, time: Timestamp::UNIX_EPOCH, duration, volumes },
         );
     }
 }
@@ -196,7 +199,7 @@ fn an_on_that_is_never_answered_holds_up_the_rest_for_five_minutes() {
     bench.report(1, Status::Start, 0, Volumes::default());
     assert!(bench.pass(299).iter().all(|sent| integer(sent, kind::ACCT_STATUS_TYPE) == 7));
     assert_eq!(integer(bench.pass(9).last().unwrap(), kind::ACCT_STATUS_TYPE), 1);
-    assert_eq!((bench.store.len(), bench.radius.queues[&ACCOUNTING].dropped), (1, 1));
+    assert_eq!((bench.store.len(), bench.radius.queues.0[&ACCOUNTING].dropped), (1, 1));
 }
 
 #[test]
@@ -246,8 +249,8 @@ fn a_full_spool_takes_stops_and_no_interims() {
         bench.report(1, status, 0, Volumes::default());
         bench.settle();
     }
-    assert!(bench.radius.is_full(ACCOUNTING));
-    assert_eq!((bench.store.len(), bench.radius.queues[&ACCOUNTING].dropped), (3, 1));
+    assert!(bench.radius.queues.is_full(&bench.radius.config, ACCOUNTING));
+    assert_eq!((bench.store.len(), bench.radius.queues.0[&ACCOUNTING].dropped), (3, 1));
 }
 
 #[test]

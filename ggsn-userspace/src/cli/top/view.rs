@@ -73,6 +73,14 @@ fn alarms(status: &Status, trouble: Option<&str>) -> Line<'static> {
     ];
     let all: Vec<String> = (general.into_iter().flatten())
         .chain(servers.map(|server| format!("RADIUS {} is down", server.address)))
+        .chain(
+            status
+                .diameter
+                .peers
+                .iter()
+                .filter(|peer| !peer.up)
+                .map(|peer| format!("Diameter {} is down", peer.host)),
+        )
         .chain(closed.map(|apn| format!("{} is {}", apn.name, apn.state.name())))
         .collect();
     all.join("; ").red().bold().into()

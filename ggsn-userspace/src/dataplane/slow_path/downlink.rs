@@ -92,7 +92,7 @@ impl SlowPath {
         let head = rules::by_destination(tables, (domain, ip.family), packet, 0)
             .ok_or(Outcome::NoContext)?;
         let to = ToMobile::choose(tables, head, packet, 0, &ip)?;
-        to.entry.police(tables, ip.len)?;
+        to.police(tables, packet, ip.len)?;
         ip.rewrite(packet, 0, to.entry.identity.mtu());
         let start = HEADROOM - to.header_len();
         to.write_header(buffer, start, (ip.family, ip.len)).ok_or(Outcome::SendFailed)?;
@@ -163,7 +163,7 @@ impl SlowPath {
         ip: &IpPacket,
         packet: &mut [u8],
     ) -> Result<(), Outcome> {
-        to.entry.police(tables, ip.len)?;
+        to.police(tables, packet, ip.len)?;
         ip.rewrite(packet, 0, to.entry.identity.mtu());
         self.encapsulate(to, ip.tos, packet, Outcome::MobileToMobile)?;
         self.count_delivered(tables, to, ip, packet);

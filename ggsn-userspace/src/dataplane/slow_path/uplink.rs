@@ -321,7 +321,7 @@ impl SlowPath {
             return Err(refusal);
         }
 
-        entry.police(tables, ip.len)?;
+        from.police(tables, packet)?;
         let outcome = if let Some(to) = onward.mobile {
             self.deliver(tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
             Outcome::MobileToMobile

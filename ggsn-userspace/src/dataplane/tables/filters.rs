@@ -1,11 +1,7 @@
 //! Writes the pages of packet filters.
 
 use aya::maps::{self, MapData};
-use ggsn_common::{
-    classify::{Bank, Filter, PAGE_FILTERS, Page, PageKey},
-    ids::Slot,
-    layout::DownlinkEntry,
-};
+use ggsn_common::classify::{Bank, Filter, PAGE_FILTERS, Page, PageKey};
 
 use crate::{dataplane::sys::Plain, sharded::ShardedMap};
 
@@ -16,16 +12,20 @@ pub struct Filters {
 }
 
 impl Filters {
-    /// Gives the context in `head` these filters, or none.
-    pub fn set(&mut self, head: Slot, entry: &DownlinkEntry, filters: Option<&[Filter]>) {
-        let old = entry.state().bank();
-        let new = filters.map(|filters| {
+    /// Puts `filters`, or none, in the place of those in the bank `old`. `first` is the key of a bank's
+    /// first page, and `flip` makes the entry lead to a bank.
+    pub fn set(
+        &mut self,
+        (old, first): (Option<Bank>, impl Fn(Bank) -> PageKey),
+        filters: Option<&[Filter]>,
+        flip: impl FnOnce(Option<Bank>),
+    ) {
+        flip(filters.map(|filters| {
             let bank = Bank(old == Some(Bank(false)));
-            self.write(PageKey::first(head, bank), filters);
+            self.write(first(bank), filters);
             bank
-        });
-        entry.set_bank(new);
-        let Some(mut key) = old.map(|bank| PageKey::first(head, bank)) else { return };
+        }));
+        let Some(mut key) = old.map(first) else { return };
         while self.pages.remove(&key).is_some() {
             if let Some(kernel) = &mut self.kernel {
                 // It is absent only if it could not be inserted.

@@ -20,7 +20,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use aya::{Ebpf, maps::Map};
 use ggsn_common::{
-    classify::{FRAGMENT_ROWS, Filter, Page, PageKey},
+    classify::{FRAGMENT_ROWS, Filter, Page, PageKey, RuleEntry, RuleRow},
     ids::{ApnId, Domain, Family, PathId, Slot, Teid, Version},
     index::{Cells, Key, REGION_ROWS, region},
     layout::{
@@ -28,6 +28,7 @@ use ggsn_common::{
         Tables, UplinkEntry, Volume,
     },
     network::NetworkKey,
+    police::BitRate,
     ranges::{self, Ranges},
     screen::PrefixKey,
     tally::{TallyKey, Way},
@@ -65,6 +66,7 @@ pub struct ContextTables {
     index: SharedArray<Cells>,
     apns: SharedArray<ApnEntry>,
     paths: SharedArray<PathEntry>,
+    rules: SharedArray<RuleEntry>,
     fragments: SharedArray<Word64>,
     board: SharedArray<Board>,
     regions: SharedArray<Word64>,
@@ -82,22 +84,30 @@ pub struct Plan {
     pub room: Room,
     /// How many networks there may be behind mobiles.
     pub networks: u32,
+    pub rule_rates: u32,
 }
 
 impl Plan {
     pub fn new(config: &Config, geometry: Geometry) -> Self {
-        Self { geometry, room: Room::new(config), networks: config.max_networks() }
+        Self {
+            geometry,
+            room: Room::new(config),
+            networks: config.max_networks(),
+            rule_rates: config.max_rule_rates(),
+        }
     }
 
-    pub fn map_sizes(&self) -> [(&'static str, u32); 10] {
-        let Self { geometry, room, networks } = self;
+    pub fn map_sizes(&self) -> [(&'static str, u32); 11] {
+        let Self { geometry, room, networks, rule_rates } = self;
         [
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
             ("INDEX", index_rows(*geometry)),
             // An empty hash map takes 16 octets for each entry. What does not fit takes the slow path.
             ("SPILL", geometry.slots / 8 * 7),
-            ("FILTERS", geometry.slots / 8 * 7),
+            // A session with rules has pages for both directions.
+            ("FILTERS", (geometry.slots / 8 * 7).max(rule_rates / 8 * 15)),
+            ("RULES", *rule_rates),
             ("PREFIXES", MAX_PREFIXES),
             ("NETWORKS", *networks),
             ("TALLIES", room.in_all),
@@ -148,7 +158,7 @@ impl ContextTables {
     }
 
     fn new(plan: Plan, mut ebpf: Option<&mut Ebpf>, copies: Copies) -> Result<Self> {
-        let Plan { geometry, room, .. } = plan;
+        let Plan { geometry, room, rule_rates, .. } = plan;
         let tallies = Mutex::new(Tallies::new(room, geometry.slots, ebpf.as_deref_mut())?);
         let ebpf = ebpf.as_deref();
         Ok(Self {
@@ -158,6 +168,7 @@ impl ContextTables {
             index: array(ebpf, "INDEX", index_rows(geometry))?,
             apns: array(ebpf, "APNS", MAX_APNS)?,
             paths: array(ebpf, "PATHS", MAX_PATHS)?,
+            rules: array(ebpf, "RULES", rule_rates)?,
             fragments: array(ebpf, "FRAGMENTS", FRAGMENT_ROWS)?,
             board: array(ebpf, "BOARD", 1)?,
             regions: array(ebpf, "REGIONS", REGION_ROWS)?,
@@ -270,16 +281,34 @@ impl ContextTables {
         if uplink.answers_to_tid(context.tid) {
             self.unlink(Key::tid(context.tid));
         }
+        let old = (uplink.bank(), |bank| PageKey::first_of_uplink(context.slot, bank));
         uplink.withdraw();
+        if old.0.is_some() {
+            self.lock().filters.set(old, None, drop);
+        }
         self.set_filters(context.slot, None);
         downlink.withdraw();
     }
 
     fn set_filters(&self, head: Slot, filters: Option<&[Filter]>) {
         let entry = self.entries(head).1;
-        if filters.is_some() || entry.state().bank().is_some() {
-            self.lock().filters.set(head, entry, filters);
+        let old = (entry.state().bank(), |bank| PageKey::first(head, bank));
+        if filters.is_some() || old.0.is_some() {
+            self.lock().filters.set(old, filters, |bank| entry.set_bank(bank));
         }
+    }
+
+    /// With filters, what a context's mobile sends has to match one.
+    pub fn screen(&self, slot: Slot, filters: Option<&[Filter]>) {
+        let entry = self.entries(slot).0;
+        let old = (entry.bank(), |bank| PageKey::first_of_uplink(slot, bank));
+        if filters.is_some() || old.0.is_some() {
+            self.lock().filters.set(old, filters, |bank| entry.set_bank(bank));
+        }
+    }
+
+    pub fn set_rule(&self, row: RuleRow, slot: Slot, rate: BitRate) {
+        self.rules.rows()[row.0 as usize].write(slot, rate);
     }
 
     /// Leads `network` to the mobile with the address `router`, or nowhere.
@@ -396,6 +425,10 @@ impl Tables for View<'_> {
 
     fn page(&self, key: &PageKey) -> Option<&Page> {
         self.copies.filters.pages.get(key).map(Box::as_ref)
+    }
+
+    fn rule(&self, row: RuleRow) -> Option<&RuleEntry> {
+        self.tables.rules.rows().get(row.0 as usize)
     }
 
     fn fragments(&self, row: u32) -> Option<&Word64> {

@@ -1,4 +1,4 @@
-//! Joins sessions to DHCP, PPP and L2TP. Those state machines know a session by its first charging
+//! Joins sessions to DHCP, PPP and L2TP. Those state machines, and Diameter, know a session by its first charging
 //! ID, which it has while its Create still waits.
 
 mod dhcp;
@@ -25,7 +25,7 @@ use super::{
     waiting::Stage,
 };
 use crate::{
-    aaa::Authorization,
+    aaa::{Authorization, Facts},
     config::{ApnConfig, Config, DhcpMode, PppMode},
     link::{
         LinkEvent, Outgoing, ServerDatagram, Service,
@@ -98,6 +98,8 @@ pub struct Services {
     asking: ShardedMap<ChargingId, ()>,
     /// What the terms of a PPP link's AAA server are, while its DHCP server is asked.
     verdicts: ShardedMap<ChargingId, Box<Authorization>>,
+    /// What a Diameter server keeps for a session that has not taken that over yet.
+    pub(super) opened: ShardedMap<ChargingId, Arc<Facts>>,
     /// What a PPP link has offered since, to be asked about next.
     newer: ShardedMap<ChargingId, Option<Credentials>>,
     /// The sessions whose SGSN has yet to answer the Update with their leased address.
@@ -119,6 +121,7 @@ impl Services {
             verdicts: ShardedMap::default(),
             unannounced: ShardedMap::default(),
             newer: ShardedMap::default(),
+            opened: ShardedMap::default(),
             is_busy: false,
             backlog_since: None,
         }
@@ -173,17 +176,19 @@ impl Gateway {
             return;
         };
         match (access, self.config.apn(apn).dhcp.as_ref().map(|dhcp| dhcp.mode)) {
-            (Access::Ip, None) => return,
-            (Access::Ip, Some(DhcpMode::Client)) => {}
+            (Access::Ip, None) if self.config.apn(apn).diameter.is_none() => return,
+            (Access::Ip, None | Some(DhcpMode::Client)) => {}
             (Access::Ip, Some(DhcpMode::Relay)) => self.services.dhcp.open(first, (apn, tid)),
             (Access::Ppp(view), _) => self.services.ppp.open(now, first, (apn, mtu), view),
             (Access::L2tp, _) => self.start_relaying(id),
         }
+        self.services.opened.remove(&first);
         self.services.sessions.insert(first, id);
     }
 
     /// For a session that has ended, or will not come about.
     pub(super) fn release_services(&mut self, now: Instant, id: ChargingId) {
+        self.actions.extend(self.services.opened.remove(&id).map(Action::Abandon));
         let Services { dhcp, ppp, l2tp, sessions, verdicts, newer, unannounced, asking, .. } =
             &mut self.services;
         unannounced.remove(&id);
@@ -245,7 +250,7 @@ impl Gateway {
         Some(())
     }
 
-    fn served(&self, id: ChargingId) -> Option<&Session> {
+    pub(super) fn served(&self, id: ChargingId) -> Option<&Session> {
         self.sessions.get(*self.services.sessions.get(&id)?)
     }
 
@@ -258,7 +263,7 @@ impl Gateway {
     }
 
     /// Lists what has failed after the activation among the refusals, with the cause that it would have had.
-    fn note_failure(
+    pub(super) fn note_failure(
         &mut self,
         now: Instant,
         id: ChargingId,

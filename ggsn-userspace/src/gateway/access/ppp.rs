@@ -7,7 +7,7 @@ use ggsn_common::{ids::Slot, ppp::ADDRESS_AND_CONTROL};
 use super::Access;
 use crate::{
     aaa::{Authorization, Challenge, Denial, Facts, Question, Round, Verdict},
-    config::{Authentication, Config, Role},
+    config::{Authentication, Config},
     gateway::{
         Action, Ending, Gateway, accounting,
         addresses::Wish,
@@ -120,7 +120,7 @@ impl Gateway {
             (session.apn, self.config.apn(session.apn), !session.is_provided());
         // RADIUS takes no longer name.
         let is_nameless = own.as_ref().is_some_and(|own| !(1..=253).contains(&own.user_name.len()));
-        let needs_name = settings.radius_for(Role::Auth).is_some_and(|aaa| aaa.mobile_credentials)
+        let needs_name = settings.authenticator().is_some_and(|aaa| aaa.mobile_credentials)
             && !settings.ppp_authentication().contains(&Authentication::None);
         if is_nameless && needs_name {
             return self.admit_link(now, id, Err(Refusal::Ppp(Problem::NoName)));
@@ -132,7 +132,7 @@ impl Gateway {
         {
             Arc::make_mut(facts).user_name = credentials.user_name[..].into();
         }
-        match (settings.radius_for(Role::Auth).and(credentials), &session.facts) {
+        match (settings.authenticator().and(credentials), &session.facts) {
             (Some(Credentials { user_name, proof }), Some(known)) => {
                 let facts = Facts {
                     charging_id: id,
@@ -226,10 +226,12 @@ impl Gateway {
         let (config, Some(session)) = (self.config.clone(), self.served(id)) else { return Ok(()) };
         let (id, apn, wish, rates) = (session.id, session.apn, session.wish(), given.terms.rates);
         let contexts: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
+        let first = session.first_charging_id;
         if !self.is_billable[usize::from(apn.0)] {
             return Err(Refusal::NotBillable);
         }
         let (holdings, _) = self.take_addresses(apn, (wish, &given), Assigned::default(), &[])?;
+        self.services.opened.remove(&first);
         if rates != [None; 2] {
             contexts.into_iter().for_each(|nsapi| self.change_rates(now, (id, nsapi), rates, true));
         }

@@ -1,4 +1,4 @@
-//! A session's leases, link or call, in the store.
+//! A session's leases, link, call or policy, in the store.
 
 use std::time::Instant;
 
@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::{Access, Services};
 use crate::{
     config::DhcpMode,
-    gateway::{Epoch, Gateway, SavedSession, Session, session::SessionId},
+    gateway::{Epoch, Gateway, SavedSession, Session, policy::SavedPolicy, session::SessionId},
     link::{dhcp::SavedLeases, l2tp::SavedCall},
-    wire::gtp::PdpType,
+    wire::{gtp::PdpType, identity::Nsapi},
 };
 
 /// A change to it is a change of the store's format.
@@ -21,17 +21,24 @@ pub struct SavedServices {
     magic: Option<u32>,
     call: Option<SavedCall>,
     is_unannounced: bool,
+    /// The contexts that are dedicated to IMS signalling.
+    pub(in crate::gateway) signalling: Vec<Nsapi>,
+    pub(in crate::gateway) policy: Option<SavedPolicy>,
 }
 
 impl Services {
     pub fn save(
         &self,
-        &Session { first_charging_id: id, access, .. }: &Session,
+        &Session { first_charging_id: id, access, ref contexts, ref policy, .. }: &Session,
         epoch: Epoch,
     ) -> Option<Box<SavedServices>> {
-        self.has(id).then(|| {
+        let signalling: Vec<_> =
+            contexts.iter().filter(|own| own.is_signalling).map(|own| own.nsapi).collect();
+        (self.has(id) || !signalling.is_empty()).then(|| {
             Box::new(SavedServices {
                 access,
+                signalling,
+                policy: policy.as_ref().map(|own| own.save(epoch)),
                 leases: self.dhcp.save(id, epoch),
                 magic: self.ppp.magic(id),
                 call: self.l2tp.save_call(id),

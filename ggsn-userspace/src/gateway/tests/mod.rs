@@ -10,6 +10,7 @@ mod links;
 mod model;
 mod paging;
 mod paths;
+mod policy;
 mod reload;
 mod restart;
 mod roaming;
@@ -47,6 +48,9 @@ struct Bench {
     reachable: HashMap<(Domain, Family, u64), Slot>,
     networks: HashMap<IpNet, u64>,
     questions: Vec<Question>,
+    inquiries: VecDeque<Inquiry>,
+    /// Sessions of servers that have come to nothing.
+    abandoned: usize,
     /// The gateway's own.
     requests: Vec<Datagram>,
     to_mobiles: Vec<(Instant, Vec<u8>)>,
@@ -107,6 +111,8 @@ impl Bench {
             routes: HashMap::new(),
             networks: HashMap::new(),
             questions: Vec::new(),
+            inquiries: VecDeque::new(),
+            abandoned: 0,
             requests: Vec::new(),
             to_mobiles: Vec::new(),
             reachable: HashMap::new(),
@@ -180,8 +186,12 @@ impl Bench {
                     );
                 }
                 Action::Route { head, filters, is_new } => {
-                    let mut slots =
-                        filters.iter().flatten().map(|filter| Slot(filter.slot)).chain([head.slot]);
+                    let mut slots = filters
+                        .iter()
+                        .flatten()
+                        .filter(|filter| !filter.target.follows_a_rule())
+                        .map(|filter| Slot(filter.target.0))
+                        .chain([head.slot]);
                     assert!(slots.all(|slot| self.installed.contains_key(&slot)));
                     assert_eq!(
                         self.routes
@@ -218,9 +228,15 @@ impl Bench {
                     assert!(
                         is_accounted
                             || self.has_services()
+                            || config.diameter.is_some()
                             || config.numbered_apns().any(|(apn, _)| !config.keeps_accounts(apn))
                     );
                 }
+                Action::Screen(slot, _) | Action::Limit(_, slot, _) => {
+                    assert!(self.installed.contains_key(&slot))
+                }
+                Action::Inquire(inquiry) => self.inquiries.push_back(*inquiry),
+                Action::Abandon(_) => self.abandoned += 1,
                 Action::Downlink(..) => self.released += 1,
                 Action::Withdraw(context) => {
                     assert!(self.routes.values().all(|(head, _)| *head != context.slot));
@@ -272,6 +288,7 @@ impl Bench {
             (next.gateway, next.installed, next.paths, next.resting);
         (self.routes, self.reachable, self.networks, self.questions, self.circuits) =
             Default::default();
+        self.inquiries.clear();
         let (mut restored, actions) = (Vec::new(), std::mem::take(&mut self.gateway.actions));
         for action in actions {
             match action {

@@ -112,7 +112,8 @@ fn check(bench: &Bench) {
     for (&slot, installed) in &bench.installed {
         let (session, context) = gateway.context(slot).unwrap();
         assert_eq!(session.forwarding(context, &gateway.config), *installed);
-        let route = (session.contexts[0].slot, templates::downlink_filters(&session.contexts));
+        let route =
+            (session.contexts[0].slot, session.downlink_filters(gateway.config.apn(session.apn)));
         assert_eq!(bench.routes[&(installed.ipv4, installed.prefix)], route);
         assert!(session.contexts.iter().filter(|context| context.filters.is_empty()).count() <= 1);
         distinct(

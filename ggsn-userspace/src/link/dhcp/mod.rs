@@ -23,6 +23,7 @@ use ggsn_common::{
 };
 use ipnet::IpNet;
 pub use lease::SavedLeases;
+pub use messages::own_duid;
 use rand::{RngExt, rngs::StdRng};
 pub use relay::Mobile;
 

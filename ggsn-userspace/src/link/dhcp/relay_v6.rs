@@ -6,8 +6,7 @@ use ggsn_common::{ids::Family, ip::dhcp_server_port};
 use ipnet::IpNet;
 
 use super::{
-    ASSOCIATION, Loss, Output, Problem, Turn, client::leases_in, messages::DUID_START,
-    relay::Relayed,
+    ASSOCIATION, Loss, Output, Problem, Turn, client::leases_in, messages::own_duid, relay::Relayed,
 };
 use crate::{
     link::{LinkEvent, router},
@@ -178,10 +177,8 @@ impl Turn<'_> {
 /// TS 29.061 13.2.1.2 has the status.
 fn rejection(request: &Message, why: &str) -> Message {
     let kind = if request.kind == Kind::SOLICIT { Kind::ADVERTISE } else { Kind::REPLY };
-    let (mut reply, own) = (
-        Message { kind, xid: request.xid, options: Default::default() },
-        [&DUID_START[..], b"ggsn"].concat(),
-    );
+    let (mut reply, own) =
+        (Message { kind, xid: request.xid, options: Default::default() }, own_duid());
     request
         .options
         .get(option::CLIENT_ID)

@@ -128,8 +128,8 @@ pub struct Details {
 pub struct ContextDetail {
     #[serde(flatten)]
     pub row: ContextRow,
-    /// "active"; or it drops traffic, as "awaiting-address", "negotiating-ppp", "awaiting-start" or
-    /// "tunnel-lost".
+    /// "active"; or it drops traffic, as "awaiting-address", "negotiating-ppp", "awaiting-policy",
+    /// "awaiting-start" or "tunnel-lost".
     pub state: String,
     #[schemars(with = "String", extend("format" = "date-time"))]
     pub started: Timestamp,
@@ -145,7 +145,7 @@ pub struct ContextDetail {
     pub dns: Vec<IpAddr>,
     pub idle_timeout_seconds: Option<u64>,
     pub ends_in_seconds: Option<u64>,
-    /// Known only on an APN with RADIUS or charging.
+    /// Known only on an APN with AAA servers or charging.
     pub radio: Option<String>,
     pub serving_network: Option<String>,
     /// From DHCP.
@@ -153,6 +153,11 @@ pub struct ContextDetail {
     pub leases: Vec<Lease>,
     /// If L2TP relays it.
     pub call: Option<Call>,
+    /// It is dedicated to IMS signalling.
+    #[serde(default)]
+    pub ims_signalling: bool,
+    /// On an APN with Diameter.
+    pub diameter: Option<super::DiameterSession>,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -212,6 +217,7 @@ impl ContextDetail {
                 "negotiating-ppp"
             }
             _ if !session.is_provided() => "awaiting-address",
+            _ if session.awaits_policy(context) => "awaiting-policy",
             _ => "active",
         };
         Self {
@@ -249,6 +255,8 @@ impl ContextDetail {
                 tunnel: own.remote.0.0,
                 session: own.remote.1.0,
             }),
+            ims_signalling: context.is_signalling,
+            diameter: super::DiameterSession::of(session, context),
             serving_network: circumstances.and_then(|known| known.mcc_mnc()),
         }
     }

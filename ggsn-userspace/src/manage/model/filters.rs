@@ -4,11 +4,31 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::wire::tft::{Components, PacketFilter};
+use crate::{
+    aaa::policy::Flow,
+    wire::tft::{Components, PacketFilter},
+};
 
 pub fn describe(filter: &PacketFilter) -> String {
+    let first = [
+        Some(format!("precedence {}", filter.precedence)),
+        (!filter.is_downlink).then(|| "uplink only".into()),
+    ];
+    first.into_iter().flatten().chain(parts(filter.components)).collect::<Vec<_>>().join(", ")
+}
+
+pub fn describe_flow(&Flow { ways, components }: &Flow) -> String {
+    let way = match ways {
+        [true, false] => "uplink",
+        [false, true] => "downlink",
+        _ => "both ways",
+    };
+    [way.into()].into_iter().chain(parts(components)).collect::<Vec<_>>().join(", ")
+}
+
+fn parts(components: Components) -> impl Iterator<Item = String> {
     let Components { remote, local, protocol, local_ports, remote_ports, spi, tos, flow_label } =
-        filter.components;
+        components;
     let masked = |(address, mask): (IpAddr, IpAddr)| {
         IpNet::with_netmask(address, mask)
             .map_or_else(|_| format!("{address}/{mask}"), |prefix| prefix.to_string())
@@ -16,8 +36,6 @@ pub fn describe(filter: &PacketFilter) -> String {
     let ports =
         |[low, high]: [u16; 2]| if low == high { low.to_string() } else { format!("{low}-{high}") };
     let parts = [
-        Some(format!("precedence {}", filter.precedence)),
-        (!filter.is_downlink).then(|| "uplink only".into()),
         protocol.map(|protocol| format!("protocol {protocol}")),
         remote.map(|remote| format!("remote {}", masked(remote))),
         remote_ports.map(|range| format!("remote port {}", ports(range))),
@@ -27,5 +45,5 @@ pub fn describe(filter: &PacketFilter) -> String {
         tos.map(|[value, mask]| format!("TOS 0x{value:02x}/0x{mask:02x}")),
         flow_label.map(|label| format!("flow label {label}")),
     ];
-    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    parts.into_iter().flatten()
 }

@@ -4,12 +4,16 @@ mod contexts;
 mod filters;
 mod network;
 mod orders;
+mod policy;
+mod servers;
 mod status;
 mod trace;
 
 pub use contexts::*;
 pub use network::*;
 pub use orders::*;
+pub use policy::*;
+pub use servers::*;
 pub use status::*;
 pub use trace::*;
 

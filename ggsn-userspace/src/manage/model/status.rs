@@ -7,13 +7,10 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::ApnState;
+use super::{ApnState, DiameterStatus, RadiusStatus, servers::named};
 use crate::{
-    aaa::{
-        Volume, Volumes,
-        radius::{Group, Radius},
-    },
-    config::{ApnConfig, Config},
+    aaa::{Volume, Volumes},
+    config::ApnConfig,
     dataplane::{Mode, PacketCount},
     gateway::Gateway,
     manage::api::{Books, Reloads},
@@ -35,6 +32,8 @@ pub struct Status {
     pub events: Vec<Named>,
     pub paths_down: u64,
     pub radius: RadiusStatus,
+    #[serde(default)]
+    pub diameter: DiameterStatus,
     #[serde(default)]
     pub lns: Vec<LnsStatus>,
     pub records_filed: u64,
@@ -59,58 +58,6 @@ pub struct Outside {
     pub config_file: PathBuf,
     pub started: Timestamp,
     pub reloads: Reloads,
-}
-
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub struct RadiusStatus {
-    pub servers: Vec<ServerStatus>,
-    pub spools: Vec<SpoolStatus>,
-    /// Disconnect-Requests and CoA-Requests, by their result.
-    pub orders: Vec<Named>,
-    pub stray_answers: u64,
-}
-
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub struct ServerStatus {
-    pub apn: String,
-    pub role: String,
-    pub address: SocketAddr,
-    pub up: bool,
-    pub events: Vec<Named>,
-}
-
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
-pub struct SpoolStatus {
-    pub apn: String,
-    pub role: String,
-    pub waiting: u64,
-    pub dropped: u64,
-}
-
-fn named(name: &str, &count: &u64) -> Named {
-    Named { name: name.into(), count }
-}
-
-impl RadiusStatus {
-    fn new(config: &Config, radius: &Radius) -> Self {
-        let names =
-            |group: Group| (config.apn(group.apn).name.to_string(), group.role.name().to_owned());
-        let servers = radius.client.servers().map(|(group, address, health)| {
-            let ((apn, role), events) = (names(group), health.events.iter());
-            let events = events.map(|(event, n)| named(event.name(), n)).collect();
-            ServerStatus { apn, role, address, up: health.is_up(), events }
-        });
-        let spools = radius.queues.iter().map(|(&group, queue)| {
-            let (apn, role) = names(group);
-            SpoolStatus { apn, role, waiting: queue.waiting(), dropped: queue.dropped }
-        });
-        Self {
-            servers: servers.collect(),
-            spools: spools.collect(),
-            orders: radius.orders.results.iter().map(|(name, n)| named(name, n)).collect(),
-            stray_answers: radius.client.strays,
-        }
-    }
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -233,6 +180,7 @@ impl Status {
             events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
             paths_down: gateway.paths_down(),
             radius: RadiusStatus::new(config, books.radius),
+            diameter: DiameterStatus::new(config, books.diameter),
             lns: LnsStatus::all(gateway),
             records_filed: books.records_filed,
             records_waiting: books.records_waiting,

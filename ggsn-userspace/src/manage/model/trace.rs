@@ -49,7 +49,7 @@ pub struct TracedPacket {
     pub action: Option<String>,
     pub reason: Option<String>,
     /// Whether `octets` begin with an Ethernet header. Else they begin with IP; and where the daemon
-    /// has only a socket, the headers of IP and UDP are made up.
+    /// has only a socket, the headers of IP and UDP or TCP are made up.
     pub ethernet: bool,
     /// Of the whole packet, which `octets` may fall short of.
     pub length: u32,

@@ -22,6 +22,8 @@ pub mod option {
     pub const STATUS: u16 = 13;
     pub const INTERFACE_ID: u16 = 18;
     pub const RECONFIGURE_ACCEPT: u16 = 20;
+    /// RFC 3319.
+    pub const SIP_SERVERS: u16 = 22;
     /// RFC 3646.
     pub const DNS: u16 = 23;
     pub const IA_PD: u16 = 25;
@@ -43,6 +45,7 @@ impl Kind {
     pub const REPLY: Self = Self(7);
     pub const RELEASE: Self = Self(8);
     pub const DECLINE: Self = Self(9);
+    pub const INFORMATION_REQUEST: Self = Self(11);
     pub const RELAY_FORWARD: Self = Self(12);
     pub const RELAY_REPLY: Self = Self(13);
 

@@ -13,7 +13,7 @@ use super::{
 use crate::wire::{
     apn::Apn,
     identity::{Imei, Imsi, Msisdn, Nsapi},
-    pco::Pco,
+    pco::{ContainerId, Pco},
     qos::Qos,
     tft::{Tft, TftError},
 };
@@ -79,6 +79,8 @@ pub struct Create {
     pub sgsn: SgsnEnd,
     pub qos: Qos,
     pub tft: Option<Result<Tft, TftError>>,
+    /// Its PCO has the IM CN Subsystem Signalling Flag.
+    pub asks_for_signalling: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -158,6 +160,10 @@ impl<'a> Request<'a> {
         }
     }
 
+    pub fn pco(&self) -> Option<Pco> {
+        self.elements.nth(Ie::PCO, 0).map(Pco::decode)
+    }
+
     pub fn create(&self) -> Result<(Create, Activation), Fault> {
         // In a request that is plainly for a new session, a second NSAPI is a mere repetition.
         let is_new = self.header.label == Label::new(Version::V1, 0)
@@ -186,6 +192,9 @@ impl<'a> Request<'a> {
                     sgsn: self.sgsn_end()?,
                     qos: self.qos()?,
                     tft: self.tft(),
+                    asks_for_signalling: self
+                        .pco()
+                        .is_some_and(|pco| pco.has(ContainerId::IM_CN_SIGNALLING)),
                 },
                 kind,
             ))
@@ -315,7 +324,7 @@ impl<'a> Request<'a> {
             apn: apn.ok_or(Fault::Incorrect(Ie::APN))?,
             address: elements.mandatory(Ie::END_USER_ADDRESS, EndUserAddress::decode)?,
             dual_address_bearer: self.has_flag(Ie::COMMON_FLAGS, DUAL_ADDRESS_BEARER),
-            pco: elements.nth(Ie::PCO, 0).map(Pco::decode),
+            pco: self.pco(),
         })
     }
 }

@@ -66,7 +66,8 @@ impl Secret {
         self.0.is_empty()
     }
 
-    pub(super) fn expose(&self) -> &[u8] {
+    /// Only for where it is sent, or made a key of.
+    pub fn expose(&self) -> &[u8] {
         &self.0
     }
 

@@ -18,6 +18,7 @@ use super::{
     servers::{self, Event, Health},
 };
 use crate::{
+    aaa::spool::Group,
     config::{Config, RadiusConfig, Role},
     limit::LogLimit,
     wire::identity::Imsi,
@@ -27,13 +28,6 @@ use crate::{
 /// For each APN and role.
 const MAX_IN_FLIGHT: usize = 8192;
 const BATCH: usize = 256;
-
-/// A list of servers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Group {
-    pub apn: ApnId,
-    pub role: Role,
-}
 
 /// One of the gateway's sockets. The address may be the unspecified one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -124,7 +118,7 @@ fn groups(
     let mut groups = BTreeMap::new();
     for (apn, settings) in config.numbered_apns() {
         for (role, radius) in
-            Role::ALL.into_iter().filter_map(|role| Some((role, settings.radius_for(role)?)))
+            Role::RADIUS.into_iter().filter_map(|role| Some((role, settings.radius_for(role)?)))
         {
             let servers = radius.servers(role).iter();
             let health = servers.map(|server| {
@@ -170,10 +164,6 @@ impl Client {
         self.exchanges.get(&(server, ticket))?.request.subscriber
     }
 
-    pub fn groups(&self) -> impl Iterator<Item = Group> {
-        self.groups.keys().copied()
-    }
-
     pub fn servers(&self) -> impl Iterator<Item = (Group, SocketAddr, &Health)> {
         self.groups.iter().flat_map(|(&group, servers)| {
             let listed = settings(&self.config, group).servers(group.role).iter();
@@ -190,7 +180,8 @@ impl Client {
             .as_ref()
             .and_then(|radius| radius.nas_identifier.as_deref());
         let of_role = |role| self.groups.get(&Group { apn, role });
-        let health = Role::ALL.into_iter().filter_map(of_role).flat_map(|servers| &servers.health);
+        let health =
+            Role::RADIUS.into_iter().filter_map(of_role).flat_map(|servers| &servers.health);
         (name.unwrap_or(&self.host_name), health.filter_map(|health| health.nas_address).collect())
     }
 

@@ -1,4 +1,4 @@
-//! Reads what a server decides: TS 29.061 16.4.2.
+//! Reads what a server grants: TS 29.061 16.4.2, and the same as AVPs in 16a.4.2.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
@@ -9,32 +9,16 @@ use ggsn_common::{ids::Version, police::BitRate};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::{
-    aaa::{Authorization, Challenge, Denial, Round, Terms, Verdict},
-    config::RadiusConfig,
+    aaa::{Authorization, Terms},
+    config::AaaSettings,
     wire::{
         qos::{Direction, Qos},
-        radius::{Attributes, Code, Packet, kind::*},
+        radius::{Attributes, kind::*},
     },
 };
 
 /// More might not leave room in an accounting request.
 const MAX_CLASS_OCTETS: usize = 1024;
-
-/// `server` is the place of the answer's server in the list.
-pub fn verdict(answer: &Packet, server: u8, radius: &RadiusConfig) -> Verdict {
-    let list = &answer.attributes;
-    match answer.code {
-        Code::ACCESS_ACCEPT => (authorization(list, radius).map(Box::new))
-            .map_err(|kind| Denial::Unusable(format!("{kind} is malformed or too long"))),
-        Code::ACCESS_CHALLENGE => Err(Denial::Challenged(Challenge {
-            state: Round { server, state: list.get(STATE).map(Vec::from) },
-            value: list.get(CHAP_CHALLENGE).map(Vec::from),
-        })),
-        _ => Err(Denial::Rejected(
-            list.get(REPLY_MESSAGE).map(|words| String::from_utf8_lossy(words).into()),
-        )),
-    }
-}
 
 pub fn text(value: &[u8]) -> Option<String> {
     Some(str::from_utf8(value).ok()?.trim_end_matches('\0').into())
@@ -90,7 +74,7 @@ pub fn terms(list: &Attributes) -> Result<Terms, Kind> {
     })
 }
 
-fn authorization(list: &Attributes, radius: &RadiusConfig) -> Result<Authorization, Kind> {
+pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authorization, Kind> {
     let address = |kind| list.fixed::<4, Ipv4Addr>(kind);
     let servers = |kinds: [Kind; 2]| -> Result<Vec<_>, Kind> {
         let both = [address(kinds[0])?, address(kinds[1])?];
@@ -106,7 +90,7 @@ fn authorization(list: &Attributes, radius: &RadiusConfig) -> Result<Authorizati
         networks.extend(list.all(kind).map(route).collect::<Option<Vec<_>>>().ok_or(kind)?);
     }
     if let (Some(ipv4), Some(mask), true) =
-        (ipv4, address(FRAMED_IP_NETMASK)?, radius.route_netmask)
+        (ipv4, address(FRAMED_IP_NETMASK)?, settings.route_netmask)
     {
         networks
             .push(Ipv4Net::with_netmask(ipv4, mask).map_err(|_| FRAMED_IP_NETMASK)?.trunc().into());
@@ -123,6 +107,7 @@ fn authorization(list: &Attributes, radius: &RadiusConfig) -> Result<Authorizati
     let given_id = list.fixed::<8, _>(FRAMED_INTERFACE_ID)?.map(u64::from_be_bytes);
     let mut given = Authorization {
         is_authenticated: true,
+        opened: None,
         user_name: list.get(USER_NAME).filter(|name| !name.is_empty()).map(Into::into),
         class: list.all(CLASS).map(Into::into).collect(),
         ipv4,

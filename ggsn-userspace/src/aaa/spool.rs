@@ -1,4 +1,4 @@
-//! The head of one destination's queue of accounting records. The rest waits in the store.
+//! The head of each destination's queue of accounting records. The rest waits in the store.
 //!
 //! A subscriber's records go one at a time and in order, so that the Stop of an old context comes
 //! before the Start of a new one with the same address.
@@ -8,9 +8,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 
-use crate::wire::{gtp::ChargingId, identity::Imsi, radius::Attributes};
+use crate::{
+    config::{Config, Role},
+    wire::{gtp::ChargingId, identity::Imsi},
+};
 
 /// How many records are held in memory.
 const WINDOW: usize = 1024;
@@ -33,13 +37,16 @@ pub struct Record {
     /// The context that it is the Start of.
     pub starts: Option<ChargingId>,
     pub time: Timestamp,
-    pub attributes: Attributes,
+    /// The attributes of RADIUS, or a whole message of Diameter.
+    pub body: Vec<u8>,
 }
 
 pub struct Held {
     pub record: Record,
     /// How old it was when it was loaded, and when that was.
     pub age: (Duration, Instant),
+    /// This run has sent it before.
+    pub is_repeat: bool,
 }
 
 /// Which records to read from the store: the next after one, of one subscriber or of all.
@@ -95,10 +102,6 @@ impl Spool {
         (has_more && is_hungry).then_some(Want { after: self.last_loaded, subscriber: None, most })
     }
 
-    pub fn has_any_in_flight(&self) -> bool {
-        self.in_flight > 0
-    }
-
     /// It could not be read.
     pub fn unwant(&mut self, want: Want) {
         self.starved.extend(want.subscriber);
@@ -131,7 +134,7 @@ impl Spool {
                 self.switch = Some((id, false));
             }
             let age = time.duration_since(record.time).try_into().unwrap_or_default();
-            self.window.insert(id, Held { record, age: (age, now) });
+            self.window.insert(id, Held { record, age: (age, now), is_repeat: false });
         }
     }
 
@@ -152,6 +155,7 @@ impl Spool {
     pub fn retry(&mut self, now: Instant, id: RecordId) -> Option<RecordId> {
         self.in_flight -= 1;
         self.ready.push_back(id);
+        self.window.get_mut(&id)?.is_repeat = true;
         let (switch, has_gone) = self.switch?;
         if (has_gone && switch != id) || now < self.window.get(&switch)?.age.1 + SWITCH_PATIENCE {
             return None;
@@ -159,6 +163,10 @@ impl Spool {
         self.ready.retain(|&other| other != switch);
         self.forget(switch);
         Some(switch)
+    }
+
+    pub fn get(&self, id: RecordId) -> Option<&Record> {
+        self.window.get(&id).map(|held| &held.record)
     }
 
     /// A record has been acknowledged.
@@ -183,5 +191,97 @@ impl Spool {
             }
         }
         Some(record)
+    }
+}
+
+/// An APN's servers for one role.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Group {
+    pub apn: ApnId,
+    pub role: Role,
+}
+
+impl Group {
+    /// Those of `roles` that records may wait for.
+    pub fn all(config: &Config, roles: &[Role]) -> Vec<Self> {
+        let all = config
+            .numbered_apns()
+            .flat_map(|(apn, _)| roles.iter().map(move |&role| Self { apn, role }));
+        all.filter(|group| config.apn(group.apn).spool_for(group.role).is_some()).collect()
+    }
+}
+
+#[derive(Default)]
+pub struct Queue {
+    pub(super) spool: Spool,
+    /// Records that were not kept, because it was full or they were given up.
+    pub dropped: u64,
+}
+
+impl Queue {
+    pub fn has_any_in_flight(&self) -> bool {
+        self.spool.in_flight > 0
+    }
+
+    pub fn waiting(&self) -> u64 {
+        self.spool.waiting
+    }
+}
+
+/// Those of one protocol.
+#[derive(Default)]
+pub struct Queues(pub BTreeMap<Group, Queue>);
+
+impl Queues {
+    pub fn new(config: &Config, roles: &[Role]) -> Self {
+        Self(Group::all(config, roles).into_iter().map(|group| (group, Queue::default())).collect())
+    }
+
+    /// Returns the groups that are new. Those that have gone leave their records in the store.
+    pub fn regroup(&mut self, config: &Config, roles: &[Role]) -> Vec<Group> {
+        let mut groups = Group::all(config, roles);
+        self.0.retain(|group, _| groups.contains(group));
+        groups.retain(|group| !self.0.contains_key(group));
+        self.0.extend(groups.iter().map(|&group| (group, Queue::default())));
+        groups
+    }
+
+    pub(super) fn of(&mut self, group: Group) -> &mut Queue {
+        self.0.entry(group).or_default()
+    }
+
+    /// So many more records are in the store.
+    pub fn stored(&mut self, group: Group, records: u64) {
+        self.of(group).spool.waiting += records;
+    }
+
+    pub fn is_full(&self, config: &Config, group: Group) -> bool {
+        let limit = config.apn(group.apn).spool_for(group.role).map(|own| own.max_spooled.get());
+        self.0.get(&group).zip(limit).is_some_and(|(queue, limit)| queue.waiting() >= limit.into())
+    }
+
+    /// Gives `send` the records that may go, of each group that `is_served`. `load` reads them from the store.
+    pub(super) fn feed<E>(
+        &mut self,
+        now: (Instant, Timestamp),
+        mut load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
+        is_served: impl Fn(Group) -> bool,
+        mut send: impl FnMut(Group, RecordId, &Held),
+    ) -> Result<(), E> {
+        for (&group, Queue { spool, .. }) in
+            self.0.iter_mut().filter(|(group, _)| is_served(**group))
+        {
+            while let Some(want) = spool.wants() {
+                let records = load(group, want).inspect_err(|_| spool.unwant(want))?;
+                if records.is_empty() {
+                    break;
+                }
+                spool.load(now, want, records);
+            }
+            while let Some((id, held)) = spool.next() {
+                send(group, id, held);
+            }
+        }
+        Ok(())
     }
 }

@@ -1,0 +1,147 @@
+//! What servers are told of a context (TS 29.061 16.4). Diameter has the same attributes as AVPs (16a.5).
+
+use std::net::IpAddr;
+
+use super::Facts;
+use crate::{
+    config::{AaaSettings, Plmn},
+    wire::{
+        gtp::PdpType,
+        radius::{Attributes, kind::*},
+        tft::PacketFilter,
+    },
+};
+
+pub const FRAMED: u32 = 2;
+const GPRS_PDP_CONTEXT: u32 = 7;
+const WIRELESS_OTHER: u32 = 18;
+
+/// The countries whose network codes have three digits (ITU-T E.212).
+const LONG_CODES: [&str; 25] = [
+    "302", "310", "311", "312", "313", "314", "315", "316", "334", "338", "342", "344", "346",
+    "348", "354", "356", "358", "360", "365", "366", "376", "405", "708", "722", "732",
+];
+
+/// An IMSI does not say how long its network code is.
+fn home_network<'a>(imsi: &'a str, plmns: &[Plmn]) -> Option<&'a str> {
+    let listed =
+        plmns.iter().filter(|plmn| imsi.starts_with(&plmn.0)).map(|plmn| plmn.0.len()).max();
+    imsi.get(..listed.unwrap_or(if LONG_CODES.contains(&imsi.get(..3)?) { 6 } else { 5 }))
+}
+
+/// What every request about a context has.
+pub fn about(facts: &Facts, settings: AaaSettings, plmns: &[Plmn]) -> Attributes {
+    let (mut list, circumstances) = (Attributes::default(), &facts.circumstances);
+    list.put(USER_NAME, &facts.user_name);
+    list.put_integer(SERVICE_TYPE, FRAMED);
+    list.put_integer(FRAMED_PROTOCOL, GPRS_PDP_CONTEXT);
+    put_addresses(&mut list, facts);
+    list.put(CALLED_STATION_ID, &*facts.apn);
+    list.put_some(
+        CALLING_STATION_ID,
+        facts.msisdn.filter(|_| settings.send_msisdn).map(|m| m.to_string()),
+    );
+    list.put(ACCT_SESSION_ID, facts.session_id());
+    // The tables lack it, but FreeRADIUS's address pools tell sessions apart by it.
+    list.put_integer(NAS_PORT, facts.charging_id.0);
+    list.put_integer(NAS_PORT_TYPE, WIRELESS_OTHER);
+
+    list.put_some(IMSI, facts.subscriber().map(|imsi| imsi.to_string()));
+    list.put_integer(CHARGING_ID, facts.charging_id.0);
+    // IPv4v6 is from Release 8.
+    let pdp_type = match facts.pdp_type {
+        PdpType::Ipv4 => 0,
+        PdpType::Other { .. } => 1,
+        PdpType::Ipv6 => 2,
+        PdpType::Ipv4v6 => 3,
+    };
+    list.put_integer(PDP_TYPE, pdp_type);
+    for &address in settings.charging_gateway {
+        list.put_address([CG_ADDRESS, CG_IPV6_ADDRESS], address);
+    }
+    list.put(QOS_PROFILE, facts.qos_text());
+    list.put_address([SGSN_ADDRESS, SGSN_IPV6_ADDRESS], facts.sgsn);
+    list.put_address([GGSN_ADDRESS, GGSN_IPV6_ADDRESS], facts.ggsn);
+    list.put_some(IMSI_MCC_MNC, home_network(&facts.imsi.to_string(), plmns));
+    list.put_some(GGSN_MCC_MNC, plmns.first().map(|plmn| &plmn.0));
+    list.put(NSAPI, format!("{:X}", facts.nsapi.value()));
+    list.put_some(SELECTION_MODE, facts.selection_mode.map(|mode| [b'0' + mode as u8]));
+    list.put_some(
+        CHARGING_CHARACTERISTICS,
+        circumstances.charging_characteristics.map(hex::encode),
+    );
+    list.put_some(SGSN_MCC_MNC, circumstances.mcc_mnc());
+    list.put_some(RAT_TYPE, circumstances.rat_type.map(|rat| [rat]));
+    list.put_some(USER_LOCATION_INFO, circumstances.location.as_ref());
+    list.put_some(MS_TIME_ZONE, circumstances.time_zone);
+    list.put_some(NEGOTIATED_DSCP, facts.dscp.map(|dscp| [dscp]));
+    list
+}
+
+pub fn put_addresses(list: &mut Attributes, facts: &Facts) {
+    if let Some(prefix) = facts.delegated_prefix() {
+        list.put(
+            DELEGATED_IPV6_PREFIX,
+            [&[0, prefix.prefix_len()], &prefix.addr().octets()[..8]].concat(),
+        );
+    }
+    list.put_some(FRAMED_IP_ADDRESS, facts.ipv4.map(|address| address.octets()));
+    if let Some(octets) = facts.ipv6.map(|address| address.octets()) {
+        list.put(FRAMED_IPV6_PREFIX, [&[0, 64], &octets[..8]].concat());
+        // The /64 is the mobile's alone, so the identifier matters only if it was asked for. Not so
+        // with an address from DHCPv6.
+        list.put_some(
+            FRAMED_INTERFACE_ID,
+            (facts.is_static() || facts.ipv6_address().is_some()).then(|| &octets[8..]),
+        );
+    }
+}
+
+/// What only the question and the Start have.
+pub fn put_opening(list: &mut Attributes, facts: &Facts) {
+    list.put_some(IMEISV, facts.imei.map(|imei| imei.to_string()));
+    list.put_some(CAMEL_CHARGING_INFO, facts.circumstances.camel.as_ref());
+}
+
+/// What every accounting request has besides.
+pub fn put_standing(list: &mut Attributes, facts: &Facts, settings: AaaSettings) {
+    facts.class.iter().for_each(|class| list.put(CLASS, class));
+    if settings.send_packet_filters {
+        facts.packet_filters.iter().for_each(|filter| list.put(PACKET_FILTER, filter));
+    }
+}
+
+/// A filter as the value of 3GPP-Packet-Filter, which has no form for the mobile's own address.
+pub fn packet_filter(filter: &PacketFilter) -> Vec<u8> {
+    let (parts, mut contents) = (&filter.components, Vec::new());
+    match parts.remote {
+        Some((IpAddr::V4(address), IpAddr::V4(mask))) => {
+            contents.extend([&[1][..], &address.octets(), &mask.octets()].concat())
+        }
+        Some((IpAddr::V6(address), IpAddr::V6(mask))) => {
+            contents.extend([&[2][..], &address.octets(), &mask.octets()].concat())
+        }
+        _ => {}
+    }
+    contents.extend(parts.protocol.iter().flat_map(|&protocol| [3, protocol]));
+    let (local, remote) = (parts.local_ports, parts.remote_ports);
+    let (destination, source) = if filter.is_downlink { (local, remote) } else { (remote, local) };
+    for (single, ports) in [(4, destination), (6, source)] {
+        let Some(ports @ [low, high]) = ports else { continue };
+        let is_range = low != high;
+        contents.push(single + u8::from(is_range));
+        contents.extend(ports[..=usize::from(is_range)].iter().flat_map(|port| port.to_be_bytes()));
+    }
+    if let Some(halves) = parts.spi {
+        contents.extend([8].into_iter().chain(halves.into_iter().flat_map(u16::to_be_bytes)));
+    }
+    contents.extend(parts.tos.iter().flat_map(|&[value, mask]| [9, value, mask]));
+    if let Some([_, label @ ..]) = parts.flow_label.map(u32::to_be_bytes) {
+        contents.extend([10].into_iter().chain(label));
+    }
+    [
+        &[filter.id.0, filter.precedence, contents.len() as u8, u8::from(!filter.is_downlink)],
+        &contents[..],
+    ]
+    .concat()
+}

@@ -1,0 +1,186 @@
+//! The gateway's requests on Gx: TS 29.212 5.6.2, for GPRS with bearers that the mobile controls.
+
+use std::net::IpAddr;
+
+use super::nasreq::Cause;
+use crate::{
+    aaa::{
+        Dialogue, Facts,
+        policy::{Bearer, Inquiry, Operation, RuleReport, Trigger},
+    },
+    config::AaaSettings,
+    wire::{
+        diameter::{Application, Avps, Command, Message, code::*, flag, flow},
+        qos::Direction,
+        tft::PacketFilter,
+    },
+};
+
+/// The values of CC-Request-Type.
+const INITIAL: u32 = 1;
+const UPDATE: u32 = 2;
+const TERMINATION: u32 = 3;
+
+const E164: u32 = 0;
+const IMSI: u32 = 1;
+const IMEISV: u32 = 0;
+const GPRS: u32 = 0;
+const RELEASE_8: u32 = 1;
+
+fn head(dialogue: &Dialogue, kind: u32, number: u32) -> Avps {
+    let mut avps = Avps::of(SESSION_ID, [&dialogue.id, Dialogue::GX].concat());
+    avps.put_some(DESTINATION_HOST, dialogue.pcrf.as_ref().map(|pcrf| &*pcrf.host));
+    avps.with_integer(CC_REQUEST_TYPE, kind).with_integer(CC_REQUEST_NUMBER, number)
+}
+
+fn put_addresses(avps: &mut Avps, facts: &Facts) {
+    avps.put_some(FRAMED_IP_ADDRESS, facts.ipv4.map(|address| address.octets()));
+    let prefix =
+        facts.ipv6_address().map(Into::into).or(facts.ipv6_prefix()).or(facts.delegated_prefix());
+    avps.put_some(
+        FRAMED_IPV6_PREFIX,
+        prefix.map(|own| [&[0, own.prefix_len()][..], &own.network().octets()].concat()),
+    );
+}
+
+fn put_subscriber(avps: &mut Avps, facts: &Facts, settings: AaaSettings) {
+    let identities = [
+        (E164, facts.msisdn.filter(|_| settings.send_msisdn).map(|own| own.to_string())),
+        (IMSI, facts.subscriber().map(|own| own.to_string())),
+    ];
+    for (kind, digits) in identities {
+        let id = |digits| {
+            Avps::default()
+                .with_integer(SUBSCRIPTION_ID_TYPE, kind)
+                .with(SUBSCRIPTION_ID_DATA, digits)
+        };
+        avps.put_some(SUBSCRIPTION_ID, digits.map(id));
+    }
+    let equipment = Avps::default().with_integer(USER_EQUIPMENT_INFO_TYPE, IMEISV);
+    avps.put_some(
+        USER_EQUIPMENT_INFO,
+        facts.imei.map(|imei| equipment.with(USER_EQUIPMENT_INFO_VALUE, imei.to_string())),
+    );
+    avps.put(CALLED_STATION_ID, &*facts.apn);
+    let features = Avps::default().with_integer(VENDOR_ID, TGPP).with_integer(FEATURE_LIST_ID, 1);
+    avps.put(SUPPORTED_FEATURES, features.with_integer(FEATURE_LIST, RELEASE_8));
+    avps.put_integer(NETWORK_REQUEST_SUPPORT, 0);
+    avps.put_integer(IP_CAN_TYPE, GPRS);
+    avps.put_address(CHARGING_ADDRESS, facts.ggsn);
+}
+
+/// What `is_news` says has changed.
+fn put_whereabouts(avps: &mut Avps, facts: &Facts, is_news: impl Fn(Trigger) -> bool) {
+    let known = &facts.circumstances;
+    match facts.sgsn {
+        _ if !is_news(Trigger::Sgsn) => {}
+        IpAddr::V4(address) => avps.put(SGSN_ADDRESS, address.octets()),
+        IpAddr::V6(address) => avps.put(SGSN_IPV6_ADDRESS, address.octets()),
+    }
+    if let Some(radio) = known.rat_type.filter(|_| is_news(Trigger::Radio)) {
+        // From the values of TS 29.060 7.7.50.
+        let number =
+            [1000u32, 1001, 0, 1002, 1003, 1004].get(usize::from(radio).wrapping_sub(1)).copied();
+        avps.put_some(RAT_TYPE, number.map(u32::to_be_bytes));
+        avps.put(TGPP_RAT_TYPE, [radio]);
+    }
+    avps.put_some(SGSN_MCC_MNC, known.mcc_mnc().filter(|_| is_news(Trigger::Network)));
+    avps.put_some(
+        USER_LOCATION_INFO,
+        known.location.as_ref().filter(|_| is_news(Trigger::Location)),
+    );
+    avps.put_some(MS_TIME_ZONE, known.time_zone.filter(|_| is_news(Trigger::TimeZone)));
+}
+
+fn filter_information(
+    PacketFilter { precedence, is_downlink, components, .. }: &PacketFilter,
+) -> Avps {
+    let mut avps = Avps::default().with_integer(PRECEDENCE, (*precedence).into());
+    avps.put(TFT_FILTER, flow::format(*is_downlink, components));
+    avps.put_some(TOS_TRAFFIC_CLASS, components.tos);
+    avps.put_some(
+        SECURITY_PARAMETER_INDEX,
+        components.spi.map(|halves| halves.map(u16::to_be_bytes).concat()),
+    );
+    avps.put_some(FLOW_LABEL, components.flow_label.map(|label| label.to_be_bytes()[1..].to_vec()));
+    avps
+}
+
+fn put_bearer(
+    avps: &mut Avps,
+    facts: &Facts,
+    operation: Operation,
+    Bearer { qos, filters, is_signalling }: &Bearer,
+) {
+    let mut requested = Avps::default().with_integer(QOS_CLASS, qos.qci().number());
+    for (direction, [maximum, guaranteed]) in [
+        (Direction::Uplink, [MAX_BANDWIDTH_UP, GUARANTEED_UP]),
+        (Direction::Downlink, [MAX_BANDWIDTH_DOWN, GUARANTEED_DOWN]),
+    ] {
+        for (code, rate) in
+            [(maximum, qos.maximum(direction)), (guaranteed, qos.guaranteed(direction))]
+        {
+            requested.put_some(code, rate.map(|rate| rate.kbit.saturating_mul(1000).to_be_bytes()));
+        }
+    }
+    avps.put(QOS_INFORMATION, requested.with(BEARER_IDENTIFIER, [facts.nsapi.value()]));
+    filters.iter().for_each(|filter| avps.put(TFT_FILTER_INFORMATION, filter_information(filter)));
+    if operation == Operation::Establishment {
+        avps.put_integer(BEARER_USAGE, (*is_signalling).into());
+        avps.put(
+            CHARGING_IDENTIFIER,
+            Avps::of(CHARGING_IDENTIFIER_VALUE, facts.charging_id.0.to_be_bytes()),
+        );
+    }
+}
+
+pub fn reports(all: &[RuleReport]) -> Avps {
+    all.iter().fold(
+        Avps::default(),
+        |avps, RuleReport { name, is_base_name, failure, is_active }| {
+            let named = Avps::of(if *is_base_name { RULE_BASE_NAME } else { RULE_NAME }, name);
+            avps.with(
+                RULE_REPORT,
+                named
+                    .with_integer(RULE_STATUS, (!is_active).into())
+                    .with_integer(RULE_FAILURE_CODE, *failure as u32),
+            )
+        },
+    )
+}
+
+pub fn inquiry(inquiry: &Inquiry, dialogue: &Dialogue, settings: AaaSettings) -> Message {
+    let Inquiry { facts, operation, bearer, triggers, is_repeat, .. } = inquiry;
+    let is_initial = dialogue.pcrf.is_none();
+    let mut avps = head(
+        dialogue,
+        if is_initial { INITIAL } else { UPDATE },
+        dialogue.pcrf.as_ref().map_or(0, |pcrf| pcrf.number),
+    );
+    if is_initial {
+        put_subscriber(&mut avps, facts, settings);
+    }
+    if is_initial || triggers.has(Trigger::NewAddress) {
+        put_addresses(&mut avps, facts);
+    }
+    put_whereabouts(&mut avps, facts, |trigger| is_initial || triggers.has(trigger));
+    triggers.numbers().for_each(|number| avps.put_integer(EVENT_TRIGGER, number));
+    if let Some((nsapi, operation)) = *operation {
+        avps.put(BEARER_IDENTIFIER, [nsapi.value()]);
+        avps.put_integer(BEARER_OPERATION, operation as u32);
+        bearer.iter().for_each(|bearer| put_bearer(&mut avps, facts, operation, bearer));
+    }
+    avps.append(&reports(&inquiry.reports));
+    let mut request = Message::request(Command::CREDIT_CONTROL, Application::GX, avps);
+    request.flags |= if *is_repeat { flag::RETRANSMITTED } else { 0 };
+    request
+}
+
+pub fn termination(facts: &Facts, dialogue: &Dialogue, cause: Cause) -> Message {
+    let last = dialogue.pcrf.as_ref().map_or(0, |pcrf| pcrf.number);
+    let mut avps = head(dialogue, TERMINATION, last.wrapping_add(1))
+        .with_integer(TERMINATION_CAUSE, cause as u32);
+    avps.put(CALLED_STATION_ID, &*facts.apn);
+    put_addresses(&mut avps, facts);
+    Message::request(Command::CREDIT_CONTROL, Application::GX, avps)
+}

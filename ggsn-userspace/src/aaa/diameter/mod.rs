@@ -1,0 +1,324 @@
+//! The Diameter client of TS 29.061 16a and TS 29.212: a state machine with no socket and no clock.
+
+mod decision;
+mod gx;
+mod nasreq;
+mod node;
+mod orders;
+mod peer;
+mod records;
+#[cfg(test)]
+mod tests;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::IpAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use ggsn_common::ids::ApnId;
+use jiff::Timestamp;
+pub use node::{ConnectionId, MAX_IN_FLIGHT};
+pub use orders::Obeyed;
+pub use peer::Peer;
+
+use self::{
+    nasreq::Cause,
+    node::{Node, Request},
+};
+use super::{
+    Demand, Denial, Dialogue, Facts, News, Pcrf, Question, Verdict,
+    deferral::Deferrals,
+    policy::{Decision, Failure, Inquiry, Ruling},
+    spool::{Group, Queues, Record, RecordId},
+};
+use crate::{
+    config::{self, Config, Role},
+    limit::LogLimit,
+    wire::{
+        diameter::{Command, Flaw, Message, ResultCode, code},
+        identity::Imsi,
+    },
+};
+
+/// Before a record is sent again.
+const REST: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub enum Output {
+    /// Open a connection, and then call [`Diameter::handle_connected`] or [`Diameter::handle_closed`].
+    Connect(ConnectionId, config::Peer),
+    /// Once the store has all that has come before it. With whom it is about.
+    Send(ConnectionId, Vec<u8>, Option<Imsi>),
+    Close(ConnectionId),
+    Tell(News),
+    /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
+    Store(Group, Record),
+    Discard(Group, RecordId),
+}
+
+enum Tag {
+    Question(ApnId, Box<Facts>),
+    Inquiry(Arc<Facts>),
+    Record(Group, RecordId, Command),
+}
+
+pub struct Diameter {
+    config: Arc<Config>,
+    /// There is none until a config has peers.
+    node: Option<Node<Tag>>,
+    /// Origin-State-Id, and the seed for the node.
+    start: (u32, [u8; 32]),
+    /// Records from before then may have been sent by an earlier run.
+    started: Timestamp,
+    pub queues: Queues,
+    /// The servers' requests, by their result.
+    pub orders: BTreeMap<&'static str, u64>,
+    deferrals: Deferrals,
+    /// They count as in flight, which bounds them.
+    resting: VecDeque<(Instant, Group, RecordId)>,
+    outputs: VecDeque<Output>,
+    log: LogLimit,
+}
+
+impl Diameter {
+    /// `origin_state` has to rise whenever the sessions are lost, and only then (RFC 6733 8.16).
+    pub fn new(
+        (now, started): (Instant, Timestamp),
+        config: Arc<Config>,
+        origin_state: u32,
+        seed: [u8; 32],
+    ) -> Self {
+        let (node, queues, orders, deferrals, resting, outputs, log) = Default::default();
+        let mut this = Self {
+            config: config.clone(),
+            node,
+            start: (origin_state, seed),
+            started,
+            queues,
+            orders,
+            deferrals,
+            resting,
+            outputs,
+            log,
+        };
+        this.reconfigure(now, config);
+        this
+    }
+
+    /// Returns the groups that are new.
+    pub fn reconfigure(&mut self, now: Instant, config: Arc<Config>) -> Vec<Group> {
+        match &mut self.node {
+            Some(node) => node.reconfigure(now, config.diameter.as_ref()),
+            none => {
+                *none = config
+                    .diameter
+                    .as_ref()
+                    .map(|own| Node::new(now, own, self.start.0, self.start.1))
+            }
+        }
+        self.config = config;
+        self.queues.regroup(&self.config, &Role::DIAMETER)
+    }
+
+    pub fn peers(&self) -> &[Peer] {
+        self.node.as_ref().map_or(&[], Node::peers)
+    }
+
+    /// Takes leave of the peers. No request fails from now on.
+    pub fn leave(&mut self, now: Instant) {
+        self.node.iter_mut().for_each(|node| node.leave(now));
+    }
+
+    pub fn has_left(&self) -> bool {
+        self.node.as_ref().is_none_or(Node::has_left)
+    }
+
+    /// Exactly one [`News::Verdict`] follows. `after_stop` says that the subscriber has an STR to come.
+    pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
+        let question =
+            if after_stop { self.deferrals.defer(now, question) } else { Some(question) };
+        question.into_iter().for_each(|question| self.ask(now, question));
+    }
+
+    fn release_deferred(&mut self, now: Instant, subscriber: Imsi) {
+        self.deferrals.release(subscriber).into_iter().for_each(|question| self.ask(now, question));
+    }
+
+    fn ask(&mut self, now: Instant, question: Question) {
+        let (Some(node), Some(own), Some(dialogue)) =
+            (&mut self.node, &self.config.apn(question.apn).diameter, question.facts.dialogue())
+        else {
+            return self.outputs.push_back(Output::Tell(News::Verdict(
+                question.facts.charging_id,
+                Err(Denial::Silence),
+            )));
+        };
+        let message = nasreq::question(&question, &dialogue.id, own.aaa(), &self.config.plmns);
+        let (realm, subscriber) =
+            (own.realm(Role::Nasreq, node.settings()), Some(question.facts.imsi));
+        let undo = dialogue
+            .server
+            .is_none()
+            .then(|| nasreq::termination(&question.facts, dialogue, Cause::ServiceNotProvided));
+        let request = Request::new(
+            Tag::Question(question.apn, question.facts.into()),
+            subscriber,
+            realm,
+            message,
+        );
+        node.request(now, Request { undo, ..request });
+    }
+
+    /// Exactly one [`News::Ruling`] follows, for a session of an APN with Gx.
+    pub fn inquire(&mut self, now: Instant, inquiry: &Inquiry) {
+        let (Some(node), Some(own), Some(dialogue)) =
+            (&mut self.node, self.config.apn(inquiry.apn).gx(), inquiry.facts.dialogue())
+        else {
+            return;
+        };
+        let (message, facts) = (gx::inquiry(inquiry, dialogue, own.aaa()), &inquiry.facts);
+        let undo = dialogue
+            .pcrf
+            .is_none()
+            .then(|| gx::termination(facts, dialogue, Cause::ServiceNotProvided));
+        let request = Request::new(
+            Tag::Inquiry(facts.clone()),
+            Some(facts.imsi),
+            own.realm(Role::Gx, node.settings()),
+            message,
+        );
+        node.request(now, Request { undo, ..request });
+    }
+
+    /// `own` is the gateway's address on it.
+    pub fn handle_connected(&mut self, now: Instant, connection: ConnectionId, own: IpAddr) {
+        self.node.iter_mut().for_each(|node| node.handle_connected(now, connection, own));
+    }
+
+    pub fn handle_closed(&mut self, now: Instant, connection: ConnectionId, why: String) {
+        if let Some(node) = &mut self.node {
+            node.handle_closed(now, connection, why);
+        }
+    }
+
+    /// Returns whom it is about. `obey` gets what a server asks, with the Session-Id of NASREQ.
+    pub fn handle_message(
+        &mut self,
+        (now, time): (Instant, Timestamp),
+        connection: ConnectionId,
+        octets: &[u8],
+        obey: impl FnOnce(&str, Demand) -> Obeyed,
+    ) -> Option<Imsi> {
+        let (node, message) = self.node.as_mut().zip(Message::decode(octets))?;
+        let subscriber = node.subscriber(&message);
+        match node.handle_message(now, connection, message) {
+            Some(request) => self.take_order(time, (connection, &request), obey),
+            None => subscriber,
+        }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let deadlines = [
+            self.node.as_ref()?.poll_timeout(),
+            self.resting.front().map(|&(until, ..)| until),
+            self.deferrals.next_deadline(),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while let Some((_, group, id)) = self.resting.pop_front_if(|(until, ..)| *until <= now) {
+            let queue = self.queues.0.get_mut(&group).filter(|queue| queue.spool.get(id).is_some());
+            queue.map(|queue| queue.spool.retry(now, id));
+        }
+        while let Some(question) = self.deferrals.pop_overdue(now) {
+            self.ask(now, question);
+        }
+        self.node.iter_mut().for_each(|node| node.handle_timeout(now));
+    }
+
+    /// `time` is asked only if there is an answer to act on.
+    pub fn poll_output(&mut self, now: Instant, time: impl Fn() -> Timestamp) -> Option<Output> {
+        while self.outputs.is_empty() {
+            let news = match self.node.as_mut()?.poll_output()? {
+                node::Output::Connect(connection, peer) => {
+                    return Some(Output::Connect(connection, peer));
+                }
+                node::Output::Send(connection, octets, subscriber) => {
+                    return Some(Output::Send(connection, octets, subscriber));
+                }
+                node::Output::Close(connection) => return Some(Output::Close(connection)),
+                node::Output::Done(Tag::Question(apn, facts), outcome) => Some(News::Verdict(
+                    facts.charging_id,
+                    self.verdict((now, time()), (apn, *facts), outcome),
+                )),
+                node::Output::Done(Tag::Inquiry(facts), outcome) => {
+                    let id = facts.dialogue().and_then(|own| Dialogue::first_charging_id(&own.id));
+                    id.map(|id| News::Ruling(id, self.ruling((now, time()), &facts, outcome)))
+                }
+                node::Output::Done(Tag::Record(group, id, command), outcome) => {
+                    self.settle(now, (group, id, command), outcome);
+                    None
+                }
+            };
+            self.outputs.extend(news.map(Output::Tell));
+        }
+        self.outputs.pop_front()
+    }
+
+    fn verdict(
+        &mut self,
+        now: (Instant, Timestamp),
+        (apn, facts): (ApnId, Facts),
+        outcome: Result<Message, String>,
+    ) -> Verdict {
+        let (answer, config) = (outcome.map_err(Denial::Unreachable)?, self.config.clone());
+        let (opened, own) = (
+            nasreq::opened(&answer, facts),
+            config.apn(apn).diameter.as_ref().ok_or(Denial::Silence)?,
+        );
+        nasreq::verdict(&answer, opened.clone(), own.aaa()).inspect_err(|_| {
+            opened.iter().for_each(|facts| self.end_sessions(now, facts, Cause::BadAnswer, false))
+        })
+    }
+
+    fn ruling(
+        &mut self,
+        now: (Instant, Timestamp),
+        facts: &Facts,
+        outcome: Result<Message, String>,
+    ) -> Ruling {
+        let (answer, is_initial) = (
+            outcome.map_err(Failure::Unreachable)?,
+            facts.dialogue().is_some_and(|own| own.pcrf.is_none()),
+        );
+        match answer.result() {
+            Some(result) if result.is_success() => {}
+            Some(result) if result.is_protocol_error() => {
+                return Err(Failure::Unreachable(answer.outcome()));
+            }
+            Some(ResultCode::UNKNOWN_SESSION) if !is_initial => return Err(Failure::Forgotten),
+            _ => return Err(Failure::Refused(answer.outcome())),
+        }
+        let unusable = |flaw: Flaw| Failure::Unusable(flaw.to_string());
+        let host = answer.origin().ok_or(unusable(Flaw::Value(code::ORIGIN_HOST)))?;
+        let opened = is_initial.then(|| {
+            let mut facts = facts.clone();
+            facts.dialogue_mut().into_iter().for_each(|own| {
+                (own.server, own.pcrf) = (None, Some(Pcrf { host: host.clone(), number: 0 }))
+            });
+            Arc::new(facts)
+        });
+        match decision::read(&answer.avps, now.1) {
+            Ok(decision) => Ok(Box::new(Decision { opened, pcrf: Some(host), ..decision })),
+            Err(flaw) => {
+                opened
+                    .iter()
+                    .for_each(|facts| self.end_sessions(now, facts, Cause::BadAnswer, false));
+                Err(unusable(flaw))
+            }
+        }
+    }
+}

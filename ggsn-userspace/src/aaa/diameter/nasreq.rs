@@ -1,0 +1,201 @@
+//! The messages of NASREQ on Gi: TS 29.061 16a.4.
+
+use std::{sync::Arc, time::Duration};
+
+use crate::{
+    aaa::{
+        Authorization, Challenge, Denial, Dialogue, Facts, Question, Report, Round, Status,
+        Termination, Verdict, accept,
+        attributes::{about, put_opening, put_standing},
+    },
+    config::{AaaSettings, Plmn},
+    wire::{
+        credentials::Proof,
+        diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
+        radius::{Attributes, kind::Kind},
+    },
+};
+
+const AUTHORIZE_AUTHENTICATE: u32 = 3;
+const CHAP_WITH_MD5: u32 = 5;
+const NO_STATE_MAINTAINED: u32 = 1;
+
+/// The values of Termination-Cause (RFC 6733 8.15).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Logout = 1,
+    ServiceNotProvided = 2,
+    BadAnswer = 3,
+    Administrative = 4,
+    LinkBroken = 5,
+    SessionTimeout = 8,
+}
+
+impl From<Termination> for Cause {
+    fn from(cause: Termination) -> Self {
+        match cause {
+            Termination::UserRequest => Self::Logout,
+            Termination::LostCarrier | Termination::LostService => Self::LinkBroken,
+            Termination::IdleTimeout | Termination::SessionTimeout => Self::SessionTimeout,
+            _ => Self::Administrative,
+        }
+    }
+}
+
+/// RFC 7155: an attribute of RADIUS is the AVP with its number.
+fn put_all(avps: &mut Avps, list: &Attributes) {
+    for (Kind { vendor, number }, value) in list.iter() {
+        match (Code { vendor, number: number.into() }) {
+            // A mobile may give any octets.
+            USER_NAME => avps.put(USER_NAME, &*String::from_utf8_lossy(value)),
+            code => avps.put(code, value),
+        }
+    }
+}
+
+pub fn question(
+    Question { facts, proof, state, .. }: &Question,
+    id: &str,
+    settings: AaaSettings,
+    plmns: &[Plmn],
+) -> Message {
+    let (mut avps, mut list) = (Avps::of(SESSION_ID, id), about(facts, settings, plmns));
+    avps.put_integer(AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE);
+    let known = facts.dialogue().and_then(|own| own.server.as_deref());
+    avps.put_some(
+        DESTINATION_HOST,
+        state.as_ref().and_then(|round| round.host.as_deref()).or(known),
+    );
+    avps.put_some(STATE, state.as_ref().and_then(|round| round.state.as_ref()));
+    put_opening(&mut list, facts);
+    put_all(&mut avps, &list);
+    match proof {
+        Proof::Password(password) => avps.put(USER_PASSWORD, password.expose()),
+        Proof::Chap { identifier, challenge, response } => {
+            let chap = Avps::default()
+                .with_integer(CHAP_ALGORITHM, CHAP_WITH_MD5)
+                .with(CHAP_IDENT, [*identifier]);
+            avps.put(CHAP_AUTH, chap.with(CHAP_RESPONSE, response));
+            avps.put(CHAP_CHALLENGE, challenge);
+        }
+    }
+    Message::request(Command::AA, Application::NASREQ, avps)
+}
+
+/// `facts`, with the server if that keeps a session after `answer`.
+pub fn opened(answer: &Message, mut facts: Facts) -> Option<Facts> {
+    let is_stateless = answer.avps.integer(AUTH_SESSION_STATE) == Ok(Some(NO_STATE_MAINTAINED));
+    answer.result().filter(|result| result.is_success() && !is_stateless)?;
+    let dialogue = facts.dialogue_mut()?;
+    (dialogue.server, dialogue.pcrf) = (Some(answer.origin()?), None);
+    Some(facts)
+}
+
+pub fn verdict(answer: &Message, opened: Option<Facts>, settings: AaaSettings) -> Verdict {
+    match answer.result() {
+        Some(result) if result.is_success() => {
+            let mut given = authorization(&answer.avps, settings)
+                .map_err(|flaw| Denial::Unusable(flaw.to_string()))?;
+            given.opened = opened.map(|facts| {
+                let user_name = given.user_name.clone().unwrap_or_else(|| facts.user_name.clone());
+                Arc::new(Facts { user_name, class: given.class.clone(), ..facts })
+            });
+            Ok(given.into())
+        }
+        Some(ResultCode::MULTI_ROUND) => {
+            let short =
+                |code| answer.avps.get(code).filter(|value| value.len() <= 253).map(Vec::from);
+            Err(Denial::Challenged(Challenge {
+                state: Round { server: 0, host: answer.origin(), state: short(STATE) },
+                value: short(CHAP_CHALLENGE),
+            }))
+        }
+        Some(result) if result.is_protocol_error() => Err(Denial::Unreachable(answer.outcome())),
+        _ => Err(Denial::Refused(answer.outcome())),
+    }
+}
+
+fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, Flaw> {
+    avps.check()?;
+    let mut list = Attributes::default();
+    for avp in avps.iter() {
+        let Ok(number) = avp.code.number.try_into() else { continue };
+        if matches!(avp.code, USER_NAME | CLASS) && avp.value.len() > 253 {
+            return Err(Flaw::Value(avp.code));
+        }
+        // Some write it with its address family.
+        let value = avp
+            .value
+            .strip_prefix(&[0, 1])
+            .filter(|rest| avp.code == FRAMED_IP_ADDRESS && rest.len() == 4);
+        list.put(Kind { vendor: avp.code.vendor, number }, value.unwrap_or(avp.value));
+    }
+    let mut given = accept::authorization(&list, settings)
+        .map_err(|Kind { vendor, number }| Flaw::Value(Code { vendor, number: number.into() }))?;
+    // The gateway cannot ask again, so the session ends with its authorization (RFC 6733 8.9).
+    if let Some(lifetime) =
+        avps.integer(AUTHORIZATION_LIFETIME)?.filter(|own| (1..u32::MAX).contains(own))
+    {
+        let seconds =
+            u64::from(lifetime) + u64::from(avps.integer(AUTH_GRACE_PERIOD)?.unwrap_or(0));
+        let own = given.terms.session_timeout.filter(|timeout| !timeout.is_zero());
+        given.terms.session_timeout = own.into_iter().chain([Duration::from_secs(seconds)]).min();
+    }
+    Ok(given)
+}
+
+/// `authentic` is the value of Acct-Authentic.
+pub fn accounting(
+    report: &Report,
+    (id, authentic): (&str, u32),
+    settings: AaaSettings,
+    plmns: &[Plmn],
+) -> Message {
+    let Report { status, number, facts, time, duration, volumes } = report;
+    // A server tells duplicates by Session-Id and this number (RFC 6733 9.4), so each later context of
+    // a session counts in a range of its own.
+    let later = facts
+        .charging_id
+        .0
+        .wrapping_sub(Dialogue::first_charging_id(id).unwrap_or(facts.charging_id).0);
+    let base = later.checked_sub(1).map_or(0, |later| (later % 0x7fff + 1) << 17);
+    let kind = match status {
+        Status::Start => 2,
+        Status::Interim => 3,
+        Status::Stop { .. } => 4,
+    };
+    let mut avps = Avps::of(SESSION_ID, id)
+        .with_integer(ACCOUNTING_RECORD_TYPE, kind)
+        .with_integer(ACCOUNTING_RECORD_NUMBER, base.wrapping_add(*number))
+        .with(ACCOUNTING_SUB_SESSION_ID, u64::from(facts.charging_id.0).to_be_bytes())
+        .with_integer(ACCT_AUTHENTIC, authentic);
+    avps.put_time(EVENT_TIMESTAMP, *time);
+    let mut list = about(facts, settings, plmns);
+    put_standing(&mut list, facts, settings);
+    if *status == Status::Start {
+        put_opening(&mut list, facts);
+    } else {
+        avps.put_integer(ACCT_SESSION_TIME, duration.as_secs() as u32);
+        for (volume, [octets, packets]) in [
+            (volumes.uplink, [INPUT_OCTETS, INPUT_PACKETS]),
+            (volumes.downlink, [OUTPUT_OCTETS, OUTPUT_PACKETS]),
+        ] {
+            avps.put(octets, volume.octets.to_be_bytes());
+            avps.put(packets, volume.packets.to_be_bytes());
+        }
+    }
+    if let Status::Stop { cause, .. } = *status {
+        avps.put_integer(TERMINATION_CAUSE, Cause::from(cause) as u32);
+    }
+    put_all(&mut avps, &list);
+    Message::request(Command::ACCOUNTING, Application::ACCOUNTING, avps)
+}
+
+pub fn termination(facts: &Facts, dialogue: &Dialogue, cause: Cause) -> Message {
+    let mut avps =
+        Avps::of(SESSION_ID, &*dialogue.id).with_integer(TERMINATION_CAUSE, cause as u32);
+    avps.put_some(DESTINATION_HOST, dialogue.server.as_deref());
+    avps.put(USER_NAME, &*String::from_utf8_lossy(&facts.user_name));
+    facts.class.iter().for_each(|class| avps.put(CLASS, class));
+    Message::request(Command::TERMINATION, Application::NASREQ, avps)
+}

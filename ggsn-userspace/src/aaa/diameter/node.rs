@@ -1,0 +1,518 @@
+//! Requests and their answers: the choice of a peer, and fail-over (RFC 6733 5.5.4, clause 6).
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Instant,
+};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use super::peer::{Event, Peer, State};
+use crate::{
+    config::{self, DiameterConfig, Identity},
+    limit::LogLimit,
+    time::Timers,
+    wire::{
+        diameter::{Application, Avps, Command, Message, ResultCode, code::*, flag},
+        identity::Imsi,
+    },
+};
+
+/// Of all applications together.
+pub const MAX_IN_FLIGHT: usize = 16_384;
+const BATCH: usize = 256;
+/// Of the requests that are over, and that a server may still answer.
+const MAX_LATE: usize = 4096;
+/// Of the Proxy-Info that an answer gives back.
+const MAX_PROXY_OCTETS: usize = 8192;
+
+/// Never used twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct ConnectionId(pub u64);
+
+pub struct Request<T> {
+    /// The caller's name for it.
+    pub tag: T,
+    pub subscriber: Option<Imsi>,
+    pub realm: Identity,
+    /// It has its Session-Id, any Destination-Host, and the AVPs of its application.
+    pub message: Message,
+    /// What ends the session that it opens, for a server whose answer comes too late to count.
+    pub undo: Option<Message>,
+}
+
+impl<T> Request<T> {
+    pub fn new(tag: T, subscriber: Option<Imsi>, realm: &Identity, message: Message) -> Self {
+        Self { tag, subscriber, realm: realm.clone(), message, undo: None }
+    }
+}
+
+pub enum Output<T> {
+    Connect(ConnectionId, config::Peer),
+    /// With whom it is about.
+    Send(ConnectionId, Vec<u8>, Option<Imsi>),
+    /// After what has been sent on it.
+    Close(ConnectionId),
+    /// `Err` is why there is no answer. One with a protocol error, or that refuses a bill, comes only when no peer is left.
+    Done(T, Result<Message, String>),
+}
+
+struct Exchange<T> {
+    request: Request<T>,
+    /// The last is the one that it waits at, unless it is parked.
+    tried: Vec<ConnectionId>,
+    /// It waits for a peer that is connecting.
+    is_parked: bool,
+    /// A relay has failed to reach its Destination-Host, so any other of the realm will do.
+    is_for_any: bool,
+    since: Instant,
+    due: Option<Instant>,
+    last_error: Option<Message>,
+}
+
+type Late = (Request<()>, Option<Box<str>>);
+
+pub struct Node<T> {
+    settings: DiameterConfig,
+    pub(super) origin_state: u32,
+    pub(super) peers: Vec<Peer>,
+    pub(super) last_connection: ConnectionId,
+    /// By their hop-by-hop identifier, which is the same at each peer: a late answer counts too.
+    exchanges: BTreeMap<u32, Exchange<T>>,
+    /// By the same key: each one's [`Request::undo`], and the server whose answer has counted.
+    late: BTreeMap<u32, Late>,
+    timers: Timers<u32>,
+    last_identifiers: [u32; 2],
+    /// No request fails any more: the next run sends them again.
+    is_leaving: bool,
+    pub(super) outputs: VecDeque<Output<T>>,
+    pub(super) rng: StdRng,
+    pub(super) log: LogLimit,
+}
+
+/// The application under which `peer` takes `message`, if any.
+fn application_at(peer: &Peer, message: &Message) -> Option<Application> {
+    let has = |application| peer.is_relay() || peer.applications.contains(&application);
+    match message.application {
+        wanted if has(wanted) => Some(wanted),
+        // The coupled model of RFC 7155 3.9.
+        Application::ACCOUNTING => Some(Application::NASREQ).filter(|&own| has(own)),
+        // That of a session that was only accounted for.
+        Application::NASREQ
+            if message.command == Command::TERMINATION
+                && message.avps.get(DESTINATION_HOST).is_none() =>
+        {
+            Some(Application::NASREQ).filter(|_| has(Application::ACCOUNTING))
+        }
+        _ => None,
+    }
+}
+
+impl<T> Node<T> {
+    pub fn new(now: Instant, settings: &DiameterConfig, origin_state: u32, seed: [u8; 32]) -> Self {
+        let mut rng = StdRng::from_seed(seed);
+        let (peers, last_connection, exchanges, timers, outputs, log) = Default::default();
+        let (last_identifiers, is_leaving) = (rng.random(), false);
+        let mut node = Self {
+            settings: settings.clone(),
+            origin_state,
+            peers,
+            last_connection,
+            exchanges,
+            late: BTreeMap::new(),
+            timers,
+            last_identifiers,
+            is_leaving,
+            outputs,
+            rng,
+            log,
+        };
+        node.reconfigure(now, Some(settings));
+        node
+    }
+
+    pub fn settings(&self) -> &DiameterConfig {
+        &self.settings
+    }
+
+    pub fn peers(&self) -> &[Peer] {
+        &self.peers
+    }
+
+    /// A peer that is listed as before keeps its connection.
+    pub fn reconfigure(&mut self, now: Instant, new: Option<&DiameterConfig>) {
+        let wanted: Vec<_> = new
+            .iter()
+            .flat_map(|new| new.peers.iter().map(|peer| (peer.clone(), new.uses_tls(peer))))
+            .collect();
+        let has_same_source =
+            new.is_some_and(|new| new.local_address == self.settings.local_address);
+        let stays = |peer: &Peer| {
+            has_same_source && wanted.contains(&(peer.settings.clone(), peer.uses_tls))
+        };
+        let gone: Vec<_> =
+            (0..self.peers.len()).filter(|&index| !stays(&self.peers[index])).collect();
+        gone.iter().for_each(|&index| self.take_leave(now, index));
+        let (mut kept, gone): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.peers).into_iter().partition(stays);
+        for (settings, uses_tls) in wanted {
+            let known = kept.extract_if(.., |peer| peer.settings == settings).next();
+            let mut peer = known.unwrap_or_else(|| Peer::new(now, settings, uses_tls));
+            if peer.state == State::Down {
+                // The reload may have mended it.
+                (peer.due, peer.failures) = (Some(now), 0);
+            }
+            self.peers.push(peer);
+        }
+        new.into_iter().for_each(|new| self.settings = new.clone());
+        for Peer { connection, .. } in gone {
+            self.outputs.push_back(Output::Close(connection));
+            self.fail_over(now, connection);
+        }
+    }
+
+    /// For the end of a run.
+    pub fn leave(&mut self, now: Instant) {
+        self.is_leaving = true;
+        (0..self.peers.len()).for_each(|index| self.take_leave(now, index));
+    }
+
+    pub fn has_left(&self) -> bool {
+        self.peers.iter().all(|peer| peer.state == State::Down)
+    }
+
+    pub(super) fn peer_on(&self, connection: ConnectionId) -> Option<usize> {
+        self.peers
+            .iter()
+            .position(|peer| peer.connection == connection && peer.state != State::Down)
+    }
+
+    pub(super) fn origin(&self) -> Avps {
+        Avps::of(ORIGIN_HOST, self.settings.origin_host.as_str())
+            .with(ORIGIN_REALM, self.settings.origin_realm.as_str())
+    }
+
+    /// Hop by hop, and end to end.
+    pub(super) fn identifiers(&mut self) -> [u32; 2] {
+        self.last_identifiers = self.last_identifiers.map(|last| last.wrapping_add(1));
+        self.last_identifiers
+    }
+
+    /// Whether any open peer may take requests of `applications`.
+    pub fn serves(&self, applications: &[Application]) -> bool {
+        let has_any = |peer: &Peer| {
+            peer.is_relay() || applications.iter().any(|own| peer.applications.contains(own))
+        };
+        self.peers.iter().any(|peer| peer.is_open() && has_any(peer))
+    }
+
+    /// Exactly one [`Output::Done`] follows.
+    pub fn request(&mut self, now: Instant, mut request: Request<T>) {
+        if self.exchanges.len() >= MAX_IN_FLIGHT {
+            return self.outputs.push_back(Output::Done(
+                request.tag,
+                Err("too many requests wait for answers".into()),
+            ));
+        }
+        let [key, end_to_end] = self.identifiers();
+        (request.message.hop_by_hop, request.message.end_to_end) = (key, end_to_end);
+        let (tried, is_parked, is_for_any, due, last_error) = Default::default();
+        self.exchanges.insert(
+            key,
+            Exchange { request, tried, is_parked, is_for_any, since: now, due, last_error },
+        );
+        self.try_next(now, key, true);
+    }
+
+    /// Its own server first; then, as they are listed, the relays and the servers of its realm. Only
+    /// if there are none does it go to a peer of another realm, which may be a proxy.
+    fn choose(
+        &self,
+        Exchange { request, tried, .. }: &Exchange<T>,
+    ) -> Option<(usize, Application)> {
+        let (host, realm) = (request.message.avps.get(DESTINATION_HOST), &request.realm);
+        let is_near = |peer: &Peer| match &peer.realm {
+            Some(own) => {
+                (peer.is_relay() || realm.is(own))
+                    && application_at(peer, &request.message).is_some()
+            }
+            None => {
+                peer.settings.host.as_str().split_once('.').is_some_and(|(_, own)| realm.is(own))
+            }
+        };
+        let has_near = self.peers.iter().any(is_near);
+        let usable = self.peers.iter().enumerate().filter(|(_, peer)| {
+            peer.is_open() && !tried.contains(&peer.connection) && (is_near(peer) || !has_near)
+        });
+        let usable = usable
+            .filter_map(|(index, peer)| Some((index, application_at(peer, &request.message)?)));
+        usable.min_by_key(|&(index, application)| {
+            let is_its_own = host.is_some_and(|host| self.peers[index].settings.host.is(host));
+            (!is_its_own, application != request.message.application)
+        })
+    }
+
+    /// Sends it to the next peer, or parks it if it `may_wait`, or gives it up.
+    fn try_next(&mut self, now: Instant, key: u32, may_wait: bool) {
+        let Some(exchange) = self.exchanges.get(&key).filter(|_| !self.is_leaving) else { return };
+        // One that has never failed is worth the wait, as at the start.
+        let is_coming =
+            |peer: &Peer| !peer.is_open() && peer.failures == 0 && peer.state != State::Suspect;
+        let (chosen, may_wait) =
+            (self.choose(exchange), may_wait && self.peers.iter().any(is_coming));
+        let octets = chosen.map(|(index, application)| {
+            self.compose(&exchange.request, exchange.is_for_any, &self.peers[index], application)
+                .encode()
+        });
+        let Some(exchange) = self.exchanges.get_mut(&key) else { return };
+        match chosen.zip(octets) {
+            Some(((index, _), octets)) => {
+                let peer = &mut self.peers[index];
+                peer.note(if exchange.tried.is_empty() {
+                    Event::Sent
+                } else {
+                    Event::Retransmitted
+                });
+                exchange.tried.push(peer.connection);
+                exchange.request.message.flags |= flag::RETRANSMITTED;
+                (exchange.is_parked, exchange.since) = (false, now);
+                self.outputs.push_back(Output::Send(
+                    peer.connection,
+                    octets,
+                    exchange.request.subscriber,
+                ));
+            }
+            None if may_wait && exchange.is_parked => return,
+            None if may_wait => exchange.is_parked = true,
+            None => return self.give_up(key),
+        }
+        self.timers.set(key, &mut exchange.due, Some(now + self.settings.timeout));
+    }
+
+    fn compose<U>(
+        &self,
+        request: &Request<U>,
+        is_for_any: bool,
+        peer: &Peer,
+        application: Application,
+    ) -> Message {
+        let (own, mut avps) = (&request.message, Avps::default());
+        avps.put_some(SESSION_ID, own.avps.get(SESSION_ID));
+        avps.put_integer(
+            if own.command == Command::ACCOUNTING {
+                ACCT_APPLICATION_ID
+            } else {
+                AUTH_APPLICATION_ID
+            },
+            application.0,
+        );
+        avps.append(&self.origin());
+        avps.put(DESTINATION_REALM, request.realm.as_str());
+        // Another server would only refuse it for that.
+        let is_server =
+            !peer.is_relay() && peer.realm.as_ref().is_some_and(|realm| request.realm.is(realm));
+        let reaches = |host: &&[u8]| peer.settings.host.is(host) || !(is_server || is_for_any);
+        avps.put_some(DESTINATION_HOST, own.avps.get(DESTINATION_HOST).filter(reaches));
+        avps.put_integer(ORIGIN_STATE_ID, self.origin_state);
+        for avp in own.avps.iter().filter(|avp| !matches!(avp.code, SESSION_ID | DESTINATION_HOST))
+        {
+            avps.put(avp.code, avp.value);
+        }
+        Message { application, avps, ..*own }
+    }
+
+    /// `server` is the one whose answer counts.
+    fn finish(&mut self, key: u32, server: Option<Box<str>>) -> Option<Exchange<T>> {
+        let mut exchange = self.exchanges.remove(&key)?;
+        self.timers.set(key, &mut exchange.due, None);
+        let has_others = exchange.tried.len() > usize::from(server.is_some());
+        if let Some(undo) = exchange.request.undo.take().filter(|_| has_others) {
+            if self.late.len() >= MAX_LATE {
+                self.late.pop_first();
+            }
+            let Request { subscriber, realm, .. } = &exchange.request;
+            self.late.insert(key, (Request::new((), *subscriber, realm, undo), server));
+        }
+        Some(exchange)
+    }
+
+    /// Ends the session that a late `answer` has opened. It is sent once, and by the way that the answer
+    /// came: at any other server it would end the session that counts.
+    fn undo(&mut self, index: usize, answer: &Message) -> Option<()> {
+        let origin =
+            answer.origin().filter(|_| answer.result().is_some_and(ResultCode::is_success))?;
+        let (undo, server) = self.late.get(&answer.hop_by_hop)?;
+        let is_its = undo.message.avps.get(SESSION_ID) == answer.avps.get(SESSION_ID);
+        (is_its && server.as_ref() != Some(&origin)).then_some(())?;
+        let (mut undo, _) = self.late.remove(&answer.hop_by_hop)?;
+        undo.message.avps.put(DESTINATION_HOST, &*origin);
+        [undo.message.hop_by_hop, undo.message.end_to_end] = self.identifiers();
+        let peer = &self.peers[index];
+        let octets = self.compose(&undo, false, peer, undo.message.application).encode();
+        self.outputs.push_back(Output::Send(peer.connection, octets, undo.subscriber));
+        Some(())
+    }
+
+    fn give_up(&mut self, key: u32) {
+        let Some(Exchange { request, tried, last_error, .. }) = self.finish(key, None) else {
+            return;
+        };
+        let why = match (
+            tried.is_empty(),
+            self.peers.iter().find_map(|peer| Some((peer, peer.trouble.as_ref()?))),
+        ) {
+            (false, _) => "no peer has answered in time".into(),
+            (true, Some((peer, trouble))) => {
+                format!("the peer {} is down: {trouble}", peer.settings)
+            }
+            (true, None) => "no open peer offers the application".into(),
+        };
+        self.outputs.push_back(Output::Done(request.tag, last_error.ok_or(why)));
+    }
+
+    fn keys(&self, is_it: impl Fn(&Exchange<T>) -> bool) -> Vec<u32> {
+        self.exchanges.iter().filter(|(_, exchange)| is_it(exchange)).map(|(&key, _)| key).collect()
+    }
+
+    /// For a peer that takes no more.
+    pub(super) fn fail_over(&mut self, now: Instant, connection: ConnectionId) {
+        for key in
+            self.keys(|exchange| exchange.is_parked || exchange.tried.last() == Some(&connection))
+        {
+            self.try_next(now, key, true);
+        }
+    }
+
+    pub(super) fn unpark(&mut self, now: Instant) {
+        self.keys(|exchange| exchange.is_parked)
+            .into_iter()
+            .for_each(|key| self.try_next(now, key, true));
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output<T>> {
+        self.outputs.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.peers.iter().filter_map(|peer| peer.due).chain(self.timers.next()).min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for index in 0..self.peers.len() {
+            if self.peers[index].due.is_some_and(|due| due <= now) {
+                self.peer_timeout(now, index);
+            }
+        }
+        for _ in 0..BATCH {
+            let Some(key) = self.timers.pop_due(now) else { return };
+            if let Some(Exchange { tried, since, is_parked: false, .. }) = self.exchanges.get(&key)
+                && let Some(index) = tried.last().and_then(|&connection| self.peer_on(connection))
+            {
+                let peer = &mut self.peers[index];
+                peer.note(Event::Unanswered);
+                // Else every request would wait for a dead peer until its watchdog is due.
+                if peer.state == (State::Open { awaits_watchdog: false })
+                    && peer.last_heard <= *since
+                {
+                    self.send_watchdog(
+                        index,
+                        State::Open { awaits_watchdog: true },
+                        now + self.settings.timeout,
+                    );
+                }
+            }
+            self.try_next(now, key, false);
+        }
+    }
+
+    /// Whom the outstanding request is about that `answer` belongs to.
+    pub fn subscriber(&self, answer: &Message) -> Option<Imsi> {
+        self.exchanges.get(&answer.hop_by_hop).filter(|_| !answer.is_request())?.request.subscriber
+    }
+
+    /// Returns a request that is for an application. That is to [`Self::answer`] it.
+    pub fn handle_message(
+        &mut self,
+        now: Instant,
+        connection: ConnectionId,
+        message: Message,
+    ) -> Option<Message> {
+        let index = self.peer_on(connection)?;
+        if !self.hear(now, index, &message) {
+            return None;
+        }
+        if message.is_request() {
+            return Some(message);
+        }
+        let (key, peer) = (message.hop_by_hop, &mut self.peers[index]);
+        let is_its = |exchange: &&mut Exchange<T>| {
+            let asked = &exchange.request.message;
+            exchange.tried.contains(&connection)
+                && (asked.command, asked.end_to_end) == (message.command, message.end_to_end)
+        };
+        let Some(exchange) = self.exchanges.get_mut(&key).filter(is_its) else {
+            peer.note(Event::Stray);
+            self.undo(index, &message);
+            return None;
+        };
+        let result = message.result().filter(|result| result.is_protocol_error());
+        peer.note(if result.is_some() { Event::ProtocolError } else { Event::Answered });
+        // Another server may take a bill that this one does not.
+        let is_refused = message.command == Command::ACCOUNTING
+            && !message.result().is_some_and(ResultCode::is_success);
+        if result.is_none() && !is_refused {
+            let tag = self.finish(key, message.origin())?.request.tag;
+            self.outputs.push_back(Output::Done(tag, Ok(message)));
+        } else if exchange.tried.last() == Some(&connection) {
+            let has_host = exchange.request.message.avps.get(DESTINATION_HOST).is_some();
+            if result == Some(ResultCode::UNABLE_TO_DELIVER)
+                && has_host
+                && !std::mem::replace(&mut exchange.is_for_any, true)
+            {
+                exchange.tried.pop();
+            }
+            exchange.last_error = Some(message);
+            self.try_next(now, key, false);
+        }
+        None
+    }
+
+    pub fn answer(
+        &mut self,
+        (connection, request): (ConnectionId, &Message),
+        result: ResultCode,
+        more: &Avps,
+        subscriber: Option<Imsi>,
+    ) {
+        let mut avps = Avps::default();
+        avps.put_some(
+            SESSION_ID,
+            request.avps.get(SESSION_ID).filter(|id| id.len() <= MAX_PROXY_OCTETS),
+        );
+        match result {
+            ResultCode::RULE_EVENT => avps.put(
+                EXPERIMENTAL_RESULT,
+                Avps::default()
+                    .with_integer(VENDOR_ID, TGPP)
+                    .with_integer(EXPERIMENTAL_RESULT_CODE, result.0),
+            ),
+            _ => avps.put_integer(RESULT_CODE, result.0),
+        }
+        avps.append(&self.origin());
+        avps.append(more);
+        let proxies = request
+            .avps
+            .all(PROXY_INFO)
+            .fold(Avps::default(), |all, info| all.with(PROXY_INFO, info));
+        avps.append(
+            &Some(proxies).filter(|all| all.0.len() <= MAX_PROXY_OCTETS).unwrap_or_default(),
+        );
+        let flags = request.flags & flag::PROXIABLE
+            | if result.is_protocol_error() { flag::ERROR } else { 0 };
+        self.outputs.push_back(Output::Send(
+            connection,
+            Message { flags, avps, ..*request }.encode(),
+            subscriber,
+        ));
+    }
+}

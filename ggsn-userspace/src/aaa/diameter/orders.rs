@@ -1,0 +1,112 @@
+//! The requests of a server: ASR (TS 29.061 16a.4.7), and RAR on Gx.
+
+use jiff::Timestamp;
+
+use super::{ConnectionId, Diameter, decision, gx};
+use crate::{
+    aaa::{Demand, Dialogue, policy::RuleReport},
+    config::Identity,
+    wire::{
+        diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
+        identity::{Imsi, Nsapi},
+    },
+};
+
+/// Whose session it was, and the rules that have failed. `None` if there is no such session or context.
+pub type Obeyed = Option<(Imsi, Vec<RuleReport>)>;
+
+enum Objection {
+    Flaw(Flaw),
+    Other(ResultCode, &'static str),
+}
+
+const UNKNOWN_SESSION: Objection = Objection::Other(ResultCode::UNKNOWN_SESSION, "unknown-session");
+
+impl From<Flaw> for Objection {
+    fn from(flaw: Flaw) -> Self {
+        Self::Flaw(flaw)
+    }
+}
+
+/// As a hexadecimal digit (TS 29.061 16.4.7.2), or as an octet.
+fn nsapi(value: &[u8]) -> Result<Nsapi, Flaw> {
+    let number = if let [octet] = *value {
+        char::from(octet).to_digit(16).or(Some(octet.into()))
+    } else {
+        None
+    };
+    number
+        .filter(|&number| number < 16)
+        .and_then(|number| Nsapi::decode(&[number as u8]))
+        .ok_or(Flaw::Value(NSAPI))
+}
+
+fn read(request: &Message, own: &Identity, now: Timestamp) -> Result<(String, Demand), Objection> {
+    let (avps, is_gx) = (&request.avps, request.application == Application::GX);
+    if avps.get(DESTINATION_HOST).is_some_and(|host| !own.is(host)) {
+        return Err(Objection::Other(ResultCode::UNABLE_TO_DELIVER, "misdirected"));
+    }
+    // RFC 4005 has the base application in an ASR.
+    if !is_gx
+        && !matches!(
+            request.application,
+            Application::BASE | Application::NASREQ | Application::ACCOUNTING
+        )
+    {
+        return Err(Objection::Other(ResultCode::APPLICATION_UNSUPPORTED, "unsupported"));
+    }
+    let demand = match request.command {
+        Command::ABORT => Demand::Abort(avps.check().and(avps.get(NSAPI).map(nsapi).transpose())?),
+        Command::RE_AUTH if is_gx => Demand::Policy(decision::read(avps, now)?.into()),
+        Command::RE_AUTH => {
+            return Err(Objection::Other(ResultCode::UNABLE_TO_COMPLY, "unsupported"));
+        }
+        _ => return Err(Objection::Other(ResultCode::COMMAND_UNSUPPORTED, "unsupported")),
+    };
+    let id = avps.text(SESSION_ID).ok_or(Flaw::Missing(SESSION_ID))?;
+    Ok((
+        id.strip_suffix(if is_gx { Dialogue::GX } else { "" }).ok_or(UNKNOWN_SESSION)?.into(),
+        demand,
+    ))
+}
+
+impl Diameter {
+    /// Returns whom it is about.
+    pub(super) fn take_order(
+        &mut self,
+        now: Timestamp,
+        asked @ (_, request): (ConnectionId, &Message),
+        obey: impl FnOnce(&str, Demand) -> Obeyed,
+    ) -> Option<Imsi> {
+        let node = self.node.as_mut()?;
+        let obeyed = read(request, &node.settings().origin_host, now)
+            .and_then(|(id, demand)| obey(&id, demand).ok_or(UNKNOWN_SESSION));
+        let (subscriber, mut more) = (obeyed.as_ref().ok().map(|&(imsi, _)| imsi), Avps::default());
+        let (result, name) = match obeyed {
+            Ok(_) if request.command == Command::ABORT => {
+                let deleted = ResultCode::CONTEXT_DELETED.0.to_be_bytes();
+                more.put_some(
+                    EXPERIMENTAL_RESULT_CODE,
+                    (request.application != Application::GX).then_some(deleted),
+                );
+                (ResultCode::SUCCESS, "aborted")
+            }
+            Ok((_, failed)) if failed.is_empty() => (ResultCode::SUCCESS, "applied"),
+            Ok((_, failed)) => {
+                more = gx::reports(&failed);
+                (ResultCode::RULE_EVENT, "rule-failed")
+            }
+            Err(Objection::Flaw(flaw)) => {
+                let (result, failed) = flaw.complaint();
+                more.put(ERROR_MESSAGE, flaw.to_string());
+                // RFC 6733 7.5: with zeros for its value.
+                more.put_some(FAILED_AVP, failed.map(|code| Avps::of(code, [0; 4])));
+                (result, "malformed")
+            }
+            Err(Objection::Other(result, name)) => (result, name),
+        };
+        *self.orders.entry(name).or_default() += 1;
+        node.answer(asked, result, &more, subscriber);
+        subscriber
+    }
+}

@@ -1,0 +1,239 @@
+//! What an APN's AAA servers are told and what waits for them, whichever protocol they speak.
+
+use std::{fmt, net::IpAddr, num::NonZeroU32, str::FromStr, time::Duration};
+
+use serde::Deserialize;
+
+use super::{Config, error::Invalid, validate::require, values::one_of_each};
+
+/// RFC 2865 5.2.
+const MAX_PASSWORD: usize = 128;
+/// The most that a placeholder comes to.
+const MAX_DIGITS: usize = 16;
+
+/// The keys that `[apn.radius]` and `[apn.diameter]` share.
+#[derive(Clone, Copy)]
+pub struct AaaSettings<'a> {
+    pub user_name: &'a Template,
+    pub password: &'a Template,
+    pub mobile_credentials: bool,
+    pub send_msisdn: bool,
+    pub send_packet_filters: bool,
+    pub charging_gateway: &'a [IpAddr],
+    /// Framed-IP-Netmask makes the address that of a network behind the mobile.
+    pub route_netmask: bool,
+    /// Zero sends none, unless the server asks.
+    pub interim_interval: Duration,
+    pub interim_on_update: bool,
+    pub wait_for_start: WaitForStart,
+    pub require_start: bool,
+    pub max_spooled: NonZeroU32,
+}
+
+/// Declares a table with its own keys and their defaults, and those of [`AaaSettings`]. Were those
+/// flattened by serde, it could name no unknown key.
+macro_rules! aaa_table {
+    (pub struct $name:ident { $($(#[$meta:meta])* $vis:vis $field:ident: $kind:ty = $default:expr,)* }) => {
+        #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
+        #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+        pub struct $name {
+            $($(#[$meta])* $vis $field: $kind,)*
+            #[serde(deserialize_with = "super::values::parsed")]
+            user_name: super::aaa::Template,
+            #[serde(deserialize_with = "super::values::parsed")]
+            password: super::aaa::Template,
+            mobile_credentials: bool,
+            send_msisdn: bool,
+            send_packet_filters: bool,
+            #[serde(deserialize_with = "super::values::addresses")]
+            charging_gateway: Vec<std::net::IpAddr>,
+            route_netmask: bool,
+            #[serde(deserialize_with = "super::values::seconds")]
+            interim_interval: std::time::Duration,
+            interim_on_update: bool,
+            wait_for_start: super::WaitForStart,
+            require_start: bool,
+            max_spooled: std::num::NonZeroU32,
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self {
+                    $($field: $default,)*
+                    user_name: super::aaa::Template("{imsi}".into()),
+                    password: super::aaa::Template("password".into()),
+                    mobile_credentials: true,
+                    send_msisdn: true,
+                    send_packet_filters: true,
+                    charging_gateway: Vec::new(),
+                    route_netmask: false,
+                    interim_interval: std::time::Duration::ZERO,
+                    interim_on_update: true,
+                    wait_for_start: super::WaitForStart::No,
+                    require_start: false,
+                    max_spooled: const { std::num::NonZeroU32::new(1_000_000).unwrap() },
+                }
+            }
+        }
+
+        impl $name {
+            pub fn aaa(&self) -> super::AaaSettings<'_> {
+                super::AaaSettings {
+                    user_name: &self.user_name,
+                    password: &self.password,
+                    mobile_credentials: self.mobile_credentials,
+                    send_msisdn: self.send_msisdn,
+                    send_packet_filters: self.send_packet_filters,
+                    charging_gateway: &self.charging_gateway,
+                    route_netmask: self.route_netmask,
+                    interim_interval: self.interim_interval,
+                    interim_on_update: self.interim_on_update,
+                    wait_for_start: self.wait_for_start,
+                    require_start: self.require_start,
+                    max_spooled: self.max_spooled,
+                }
+            }
+        }
+    };
+}
+pub(super) use aaa_table;
+
+impl AaaSettings<'_> {
+    pub(super) fn check(&self, key: &str, has_accounting: bool) -> Result<(), Invalid> {
+        let key = |name: &str| format!("{key}.{name}");
+        require!(
+            one_of_each(self.charging_gateway),
+            key("charging-gateway"),
+            "at most one of each IP version"
+        );
+        let interim = self.interim_interval;
+        require!(
+            interim.is_zero() || interim.as_secs() >= 1,
+            key("interim-interval"),
+            "must be 0, or 1 or more"
+        );
+        let waits = self.wait_for_start != WaitForStart::No;
+        require!(!waits || has_accounting, key("wait-for-start"), "there is no accounting server");
+        require!(waits || !self.require_start, key("require-start"), "set wait-for-start too");
+        Ok(())
+    }
+}
+
+/// What servers are for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Role {
+    Auth,
+    Accounting,
+    /// The Pk profile of TS 29.061 clause 18.
+    Presence,
+    /// Accounting and the ends of sessions, by Diameter.
+    Nasreq,
+    Gx,
+}
+
+impl Role {
+    /// Each has a list of servers.
+    pub const RADIUS: [Self; 3] = [Self::Auth, Self::Accounting, Self::Presence];
+    pub const DIAMETER: [Self; 2] = [Self::Nasreq, Self::Gx];
+
+    /// Its key in the config, and its name in the store.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Auth => "auth",
+            Self::Accounting => "accounting",
+            Self::Presence => "presence",
+            Self::Nasreq => "nasreq",
+            Self::Gx => "gx",
+        }
+    }
+}
+
+impl super::ApnConfig {
+    /// Those of the servers that let its subscribers in.
+    pub fn authenticator(&self) -> Option<AaaSettings<'_>> {
+        let diameter = self.diameter.as_ref().filter(|own| own.auth).map(|own| own.aaa());
+        diameter.or(self.radius_for(Role::Auth).map(|own| own.aaa()))
+    }
+
+    /// Those of its accounting servers.
+    pub fn accounter(&self) -> Option<AaaSettings<'_>> {
+        let diameter = self.diameter.as_ref().filter(|own| own.accounting).map(|own| own.aaa());
+        diameter.or(self.radius_for(Role::Accounting).map(|own| own.aaa()))
+    }
+
+    /// Those that give a subscriber its name.
+    pub fn namer(&self) -> Option<AaaSettings<'_>> {
+        self.authenticator().or(self.accounter()).or(self.radius.as_ref().map(|own| own.aaa()))
+    }
+
+    /// Those of the servers that records of `role` wait for, if there are any.
+    pub fn spool_for(&self, role: Role) -> Option<AaaSettings<'_>> {
+        match role {
+            Role::Auth => None,
+            Role::Accounting | Role::Presence => self.radius_for(role).map(|own| own.aaa()),
+            Role::Nasreq => {
+                self.diameter.as_ref().filter(|own| own.auth || own.accounting).map(|own| own.aaa())
+            }
+            Role::Gx => self.gx().map(|own| own.aaa()),
+        }
+    }
+}
+
+impl Config {
+    /// How long it takes to try every accounting server of an APN.
+    pub fn accounting_patience(&self, apn: &super::ApnConfig) -> Duration {
+        match (apn.radius_for(Role::Accounting), &self.diameter) {
+            (Some(radius), _) => radius.patience(Role::Accounting),
+            (None, diameter) => diameter
+                .as_ref()
+                .map(|own| own.timeout * own.peers.len() as u32)
+                .unwrap_or_default(),
+        }
+    }
+}
+
+/// What waits for the answer to the Start (TS 29.061 16.3.1, note 1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum WaitForStart {
+    No,
+    Data,
+    /// And the data.
+    Response,
+}
+
+/// Text in which `{imsi}` and `{msisdn}` stand for a subscriber's. It may be a password.
+#[derive(Clone, PartialEq)]
+pub struct Template(pub(super) String);
+
+impl Template {
+    pub fn fill(&self, imsi: &str, msisdn: &str) -> String {
+        self.0.replace("{imsi}", imsi).replace("{msisdn}", msisdn)
+    }
+}
+
+impl FromStr for Template {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let (template, digits) = (Self(text.into()), "0".repeat(MAX_DIGITS));
+        let filled = template.fill(&digits, &digits);
+        let is_placeholder = |rest: &str| {
+            rest.split_once('}')
+                .is_some_and(|(name, _)| name.bytes().all(|c| c.is_ascii_alphabetic()))
+        };
+        if filled.split('{').skip(1).any(is_placeholder) {
+            return Err("the only placeholders are {imsi} and {msisdn}".into());
+        }
+        if !(1..=MAX_PASSWORD).contains(&filled.len()) {
+            return Err(format!("must come to 1 to {MAX_PASSWORD} octets"));
+        }
+        Ok(template)
+    }
+}
+
+impl fmt::Debug for Template {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Template")
+    }
+}

@@ -1,0 +1,157 @@
+//! The connections to Diameter peers. Each has a task, which cuts its stream into messages.
+
+use std::{collections::HashMap, io, net::SocketAddr, time::Duration};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter},
+    sync::mpsc::{self, Receiver, Sender},
+    task::AbortHandle,
+};
+
+use super::transport::{Dialer, Stream, explain};
+use crate::{
+    aaa::diameter::{ConnectionId, MAX_IN_FLIGHT},
+    config::Peer,
+    dataplane::recorder::{Direction, Framing},
+    wire::diameter::{self, MAX_LEN},
+};
+
+/// Beyond this, messages wait in their sockets.
+const QUEUE: usize = 256;
+/// For a connection that is closed to send its last.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub enum Event {
+    /// With the gateway's own end.
+    Connected(SocketAddr),
+    Message(Vec<u8>),
+    Closed(String),
+}
+
+struct Connection {
+    outgoing: Sender<Vec<u8>>,
+    task: AbortHandle,
+    peer: SocketAddr,
+    own: Option<SocketAddr>,
+    /// How many octets traces have shown, in and out.
+    shown: [u32; 2],
+}
+
+pub struct Connections {
+    /// For those that are opened from now on.
+    pub dialer: Option<Dialer>,
+    open: HashMap<ConnectionId, Connection>,
+    events: Sender<(ConnectionId, Event)>,
+}
+
+/// Ends well only when the core has closed the connection.
+async fn converse(
+    stream: Box<dyn Stream>,
+    mut outgoing: Receiver<Vec<u8>>,
+    tell: impl AsyncFn(Event),
+) -> io::Result<()> {
+    let (reader, writer) = tokio::io::split(stream);
+    let (mut reader, mut writer) = (BufReader::new(reader), BufWriter::new(writer));
+    let read = async {
+        loop {
+            let start = reader.read_u32().await?.to_be_bytes();
+            let len = diameter::length(start).ok_or_else(|| {
+                io::Error::other(format!(
+                    "it sends what is not Diameter, or a message of over {MAX_LEN} octets"
+                ))
+            })?;
+            let mut message = vec![0; len];
+            message[..start.len()].copy_from_slice(&start);
+            reader.read_exact(&mut message[start.len()..]).await?;
+            tell(Event::Message(message)).await;
+        }
+    };
+    let write = async {
+        while let Some(message) = outgoing.recv().await {
+            writer.write_all(&message).await?;
+            if outgoing.is_empty() {
+                writer.flush().await?;
+            }
+        }
+        writer.shutdown().await
+    };
+    tokio::select! {
+        ended = read => ended,
+        ended = write => ended,
+    }
+}
+
+impl Connections {
+    pub fn new(dialer: Option<Dialer>) -> (Self, Receiver<(ConnectionId, Event)>) {
+        let (events, received) = mpsc::channel(QUEUE);
+        (Self { dialer, open: HashMap::new(), events }, received)
+    }
+
+    pub fn open(&mut self, id: ConnectionId, peer: Peer) {
+        let Some(dialer) = self.dialer.clone() else { return };
+        // Room for every request, and as many answers.
+        let ((outgoing, queued), events, address) =
+            (mpsc::channel(2 * MAX_IN_FLIGHT), self.events.clone(), peer.address);
+        let tell = async move |event| drop(events.send((id, event)).await);
+        let task = tokio::spawn(async move {
+            let run = async {
+                let (stream, own) = dialer.dial(&peer).await?;
+                tell(Event::Connected(own)).await;
+                converse(stream, queued, tell.clone()).await.map_err(|error| explain(&error))
+            };
+            if let Err(why) = run.await {
+                tell(Event::Closed(why)).await;
+            }
+        });
+        self.open.insert(
+            id,
+            Connection {
+                outgoing,
+                task: task.abort_handle(),
+                peer: address,
+                own: None,
+                shown: [0; 2],
+            },
+        );
+    }
+
+    pub fn note_own_end(&mut self, id: ConnectionId, own: SocketAddr) {
+        self.open.get_mut(&id).into_iter().for_each(|connection| connection.own = Some(own));
+    }
+
+    /// Returns false if the peer has left too much unread.
+    pub fn send(&self, id: ConnectionId, message: Vec<u8>) -> bool {
+        self.open.get(&id).is_none_or(|connection| {
+            !matches!(
+                connection.outgoing.try_send(message),
+                Err(mpsc::error::TrySendError::Full(_))
+            )
+        })
+    }
+
+    pub fn close(&mut self, id: ConnectionId) {
+        let Some(Connection { task, own, .. }) = self.open.remove(&id) else { return };
+        tokio::spawn(async move {
+            tokio::time::sleep(own.map_or(Duration::ZERO, |_| LINGER)).await;
+            task.abort();
+        });
+    }
+
+    /// For a trace to show a message of `len` octets as the next segment.
+    pub fn framing(
+        &mut self,
+        id: ConnectionId,
+        direction: Direction,
+        len: usize,
+    ) -> Option<Framing> {
+        let Connection { peer, own, shown, .. } = self.open.get_mut(&id)?;
+        let (way, own) = (usize::from(direction == Direction::Out), (*own)?);
+        let numbers = [shown[way], shown[1 - way]];
+        shown[way] = shown[way].wrapping_add(len as u32);
+        Some(if direction == Direction::Out {
+            Framing::Tcp(own, *peer, numbers)
+        } else {
+            Framing::Tcp(*peer, own, numbers)
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! Diameter. The input is a whole message, and the AVPs of a genuine answer or request.
+
+use std::time::Instant;
+
+use ggsn_common::layout::Geometry;
+use jiff::Timestamp;
+
+use super::{CONFIG, create, gateway, receive, restart};
+use crate::{
+    aaa::{
+        News,
+        diameter::{ConnectionId, Diameter, Output},
+    },
+    gateway::Action,
+    wire::{
+        diameter::{Application, Avps, Command, Message, code::*, mask_passwords},
+        gtp::Port,
+    },
+};
+
+/// The first octet has a bit for each message that gets the rest: CEA, AAA, CCA, RAR and ASR.
+pub fn diameter(input: &[u8]) {
+    mask_passwords(&mut input.to_vec());
+    let [chosen, given @ ..] = input else { return };
+    let (now, mut gateway) = ((Instant::now(), Timestamp::UNIX_EPOCH), gateway(Geometry::new(4)));
+    let (mut client, connection) =
+        (Diameter::new(now, CONFIG.clone(), 1, [0; 32]), ConnectionId(1));
+    let more = |bit: u8| {
+        Avps(if chosen >> bit & 1 == 1 && given.len() < 60_000 { given.into() } else { Vec::new() })
+    };
+    client.handle_timeout(now.0);
+    client.handle_connected(now.0, connection, [198, 51, 100, 1].into());
+    let mut actions = receive(&mut gateway, now.0, Port::Control, create(5, "f121", "dia"));
+    let mut inbox = Vec::new();
+    for _ in 0..12 {
+        for action in actions {
+            match action {
+                Action::Authenticate(question) => client.authenticate(now.0, *question, false),
+                Action::Inquire(inquiry) => client.inquire(now.0, &inquiry),
+                _ => {}
+            }
+        }
+        for octets in std::mem::take(&mut inbox) {
+            let octets: Vec<u8> = octets;
+            client.handle_message(now, connection, &octets, |id, demand| {
+                gateway.meet(now.0, id, demand)
+            });
+        }
+        while let Some(output) = client.poll_output(now.0, || now.1) {
+            let sent = match output {
+                Output::Tell(News::Verdict(id, verdict)) => {
+                    gateway.handle_verdict(now.0, id, verdict);
+                    continue;
+                }
+                Output::Tell(News::Ruling(id, ruling)) => {
+                    gateway.handle_ruling(now.0, id, ruling);
+                    continue;
+                }
+                Output::Send(_, octets, _) => Message::decode(&octets).expect("it is ours"),
+                _ => continue,
+            };
+            let with = |bit| {
+                let mut avps = Avps::of(SESSION_ID, sent.avps.get(SESSION_ID).unwrap_or_default());
+                avps.append(&more(bit));
+                avps.with(ORIGIN_HOST, "c.b")
+                    .with_integer(RESULT_CODE, 2001)
+                    .with_integer(AUTH_APPLICATION_ID, Application::RELAY.0)
+            };
+            let kinds = [Command::CAPABILITIES, Command::AA, Command::CREDIT_CONTROL];
+            let Some(bit) = kinds.iter().position(|&kind| kind == sent.command) else { continue };
+            inbox.push(Message { flags: 0, avps: with(bit as u8), ..sent }.encode());
+            if sent.avps.integer(CC_REQUEST_NUMBER) == Ok(Some(0)) {
+                inbox.push(Message::request(Command::RE_AUTH, Application::GX, with(3)).encode());
+                inbox.extend(
+                    (chosen & 16 != 0).then(|| {
+                        Message::request(Command::ABORT, Application::GX, with(4)).encode()
+                    }),
+                );
+                inbox.push(input.into());
+            }
+        }
+        actions = std::iter::from_fn(|| gateway.poll_action()).collect();
+    }
+    restart(gateway, now.0);
+}

@@ -1,0 +1,358 @@
+//! A session's dealings with its PCRF (TS 29.212 4.5). It has one request outstanding at a time, and
+//! what else there is to tell waits in its queue.
+
+mod decisions;
+mod rules;
+
+use std::{
+    collections::VecDeque,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub use rules::{Rule, RuleRows};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Action, Ending, Epoch, Gateway, Stamp,
+    qos::Rates,
+    saved::{SavedRates, save_rates},
+    session::{Context, Session, SessionId},
+    timers::Timer,
+};
+use crate::{
+    aaa::policy::{
+        Bearer, Inquiry, MAX_RULES, Operation, RuleFailure, RuleReport, Trigger, Triggers,
+    },
+    wire::{
+        gtp::{ChargingId, Circumstances},
+        identity::Nsapi,
+        qos::{Direction, Qci, Qos},
+        tft::PacketFilter,
+    },
+};
+
+/// After how long what no PCRF has answered is told again.
+const RETELL: Duration = Duration::from_secs(30);
+
+/// What one request tells.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+struct Matter {
+    bearer: Option<(ChargingId, Nsapi, Operation)>,
+    triggers: Triggers,
+    reports: Vec<RuleReport>,
+}
+
+impl Matter {
+    fn about(context: &Context, operation: Operation) -> Self {
+        Self { bearer: Some((context.charging_id, context.nsapi, operation)), ..Self::default() }
+    }
+
+    fn is_about(&self, context: ChargingId) -> bool {
+        self.bearer.is_some_and(|(own, ..)| own == context)
+    }
+
+    fn join(self, queue: &mut VecDeque<Self>) {
+        let Some(queued) = queue.iter_mut().find(|queued| queued.bearer == self.bearer) else {
+            return queue.push_back(self);
+        };
+        queued.triggers.0 |= self.triggers.0;
+        queued.reports.extend(self.reports);
+        queued.reports.truncate(MAX_RULES);
+    }
+}
+
+/// Each rate that is given, or else the old one.
+fn either(new: Rates, old: SavedRates) -> SavedRates {
+    let new = save_rates(new);
+    [0, 1].map(|way| new[way].or(old[way]))
+}
+
+/// A change to it is a change of the store's format.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Policy {
+    /// No PCRF could be reached, and the session goes on without.
+    pub is_without_pcrf: bool,
+    /// In the order of their precedence.
+    pub rules: Vec<Rule>,
+    triggers: Triggers,
+    /// The contexts that the PCRF has yet to allow, each with whether its Create has had its response.
+    pending: Vec<(ChargingId, bool)>,
+    /// The highest class and bit rates that it has allowed each context.
+    grants: Vec<(ChargingId, Option<Qci>, SavedRates)>,
+    /// The most for any context that is not real-time.
+    session_rates: SavedRates,
+    asked: Option<Matter>,
+    /// Matters of one kind and context are merged, so it has two for each NSAPI at most, and one more.
+    queue: VecDeque<Matter>,
+    /// What no PCRF has answered, merged likewise.
+    missed: VecDeque<Matter>,
+    #[serde(skip)]
+    retelling: Option<Instant>,
+    #[serde(skip)]
+    revalidation: Option<Instant>,
+}
+
+/// With when the PCRF wants to be asked again.
+pub type SavedPolicy = (Policy, Option<Stamp>);
+
+impl Policy {
+    pub fn save(&self, epoch: Epoch) -> SavedPolicy {
+        (self.clone(), self.revalidation.map(|at| epoch.stamp(at)))
+    }
+
+    fn post(&mut self, matter: Matter) {
+        if !self.is_without_pcrf {
+            matter.join(&mut self.queue);
+        }
+    }
+
+    /// For a new context. It carries nothing and has no account until the PCRF has answered.
+    pub(super) fn admit(&mut self, context: &Context) {
+        self.pending.extend((!self.is_without_pcrf).then_some((context.charging_id, false)));
+        // The PCRF knows a bearer by its NSAPI, and would take the end of the last one for that of this.
+        self.missed
+            .retain(|matter| matter.bearer.is_none_or(|(_, nsapi, _)| nsapi != context.nsapi));
+        self.post(Matter::about(context, Operation::Establishment));
+    }
+
+    pub(super) fn note_response(&mut self, context: ChargingId) {
+        self.pending
+            .iter_mut()
+            .filter(|(own, _)| *own == context)
+            .for_each(|(_, has_response)| *has_response = true);
+    }
+
+    pub(super) fn class_of(&self, context: ChargingId) -> Option<Qci> {
+        self.grants.iter().find(|(own, ..)| *own == context)?.1
+    }
+}
+
+/// What an Update may change, and a PCRF may want to hear of.
+pub struct Snapshot {
+    sgsn: std::net::IpAddr,
+    circumstances: Circumstances,
+    qos: Qos,
+    filters: Vec<PacketFilter>,
+}
+
+impl Snapshot {
+    fn changes_since(&self, old: &Self) -> Triggers {
+        // TS 23.060 9.2.3.5: the SGSN keeps a real-time context that has lost its radio at 0 kbit/s.
+        let is_lost = |own: &Self| {
+            [Direction::Uplink, Direction::Downlink]
+                .iter()
+                .all(|&way| own.qos.maximum(way).is_some_and(|rate| rate.kbit == 0))
+        };
+        let (new, was) = (&self.circumstances, &old.circumstances);
+        let all = [
+            (Trigger::Sgsn, self.sgsn != old.sgsn),
+            (Trigger::Qos, self.qos != old.qos),
+            (Trigger::Template, self.filters != old.filters),
+            (Trigger::Radio, new.rat_type.is_some() && new.rat_type != was.rat_type),
+            (Trigger::Network, new.network.is_some() && new.network != was.network),
+            (Trigger::Location, new.location.is_some() && new.location != was.location),
+            (Trigger::TimeZone, new.time_zone != was.time_zone),
+            (Trigger::BearerLost, is_lost(self) && !is_lost(old)),
+            (Trigger::BearerRecovered, !is_lost(self) && is_lost(old)),
+        ];
+        all.into_iter().filter_map(|(trigger, has_fired)| has_fired.then_some(trigger)).collect()
+    }
+}
+
+impl Session {
+    pub fn awaits_policy(&self, context: &Context) -> bool {
+        self.policy
+            .as_ref()
+            .is_some_and(|policy| policy.pending.iter().any(|&(own, _)| own == context.charging_id))
+    }
+
+    /// `None` without a PCRF.
+    pub(super) fn snapshot(&self, nsapi: Nsapi) -> Option<Snapshot> {
+        let (context, facts) =
+            self.policy.as_ref().and(self.context(nsapi).zip(self.facts.as_ref()))?;
+        Some(Snapshot {
+            sgsn: self.peer,
+            circumstances: facts.circumstances.clone(),
+            qos: context.qos.profile.clone(),
+            filters: context.filters.clone(),
+        })
+    }
+
+    fn has_pcrf(&self) -> bool {
+        self.facts.as_ref().and_then(|facts| facts.dialogue()).is_some_and(|own| own.pcrf.is_some())
+    }
+}
+
+impl Gateway {
+    fn policy_of(&mut self, id: SessionId) -> Option<&mut Policy> {
+        self.sessions.get_mut(id)?.policy.as_deref_mut()
+    }
+
+    fn tell_pcrf(&mut self, id: SessionId, matter: Matter) {
+        if let Some(policy) = self.policy_of(id) {
+            policy.post(matter);
+            self.touch(id);
+            self.inquire(id);
+        }
+    }
+
+    fn tell_later(&mut self, now: Instant, id: SessionId, matter: Matter) -> Option<()> {
+        let policy = self.sessions.get_mut(id)?.policy.as_mut()?;
+        matter.join(&mut policy.missed);
+        let due = policy.retelling.or(Some(now + RETELL));
+        self.timers.set(Timer::Retell(id), &mut policy.retelling, due);
+        Some(())
+    }
+
+    pub(super) fn retell(&mut self, id: SessionId) -> Option<()> {
+        let policy = self.policy_of(id)?;
+        policy.retelling = None;
+        std::mem::take(&mut policy.missed)
+            .into_iter()
+            .for_each(|matter| self.tell_pcrf(id, matter));
+        Some(())
+    }
+
+    /// Sends what is next, if nothing is outstanding. The first request needs the address.
+    pub(super) fn inquire(&mut self, id: SessionId) -> Option<()> {
+        let session = self
+            .sessions
+            .get_mut(id)
+            .filter(|session| session.policy.is_some() && session.is_provided())?;
+        let has_pcrf = session.has_pcrf();
+        let policy = session.policy.as_mut().filter(|policy| policy.asked.is_none())?;
+        // Until then, only an establishment has anything to tell.
+        policy.queue.retain(|matter| {
+            has_pcrf || matches!(matter.bearer, Some((.., Operation::Establishment)))
+        });
+        policy.asked = Some(policy.queue.pop_front()?);
+        if let Some(pcrf) = Arc::make_mut(session.facts.as_mut()?).dialogue_mut()?.pcrf.as_mut() {
+            pcrf.number = pcrf.number.wrapping_add(1);
+        }
+        // The last request is made from an account, and needs that number.
+        self.state_all(id);
+        self.send_inquiry(id, false)
+    }
+
+    fn send_inquiry(&mut self, id: SessionId, is_repeat: bool) -> Option<()> {
+        self.touch(id);
+        let session = self.sessions.get(id)?;
+        let Matter { bearer, triggers, reports } = session.policy.as_ref()?.asked.clone()?;
+        let context = bearer.and_then(|(own, ..)| {
+            session.contexts.iter().find(|context| context.charging_id == own)
+        });
+        let inquiry = Inquiry {
+            apn: session.apn,
+            facts: session.facts_of(context.or(session.contexts.first())?, &self.config)?,
+            operation: bearer.map(|(_, nsapi, operation)| (nsapi, operation)),
+            bearer: context.map(|own| Bearer {
+                qos: own.qos.profile.clone(),
+                filters: own.filters.clone(),
+                is_signalling: own.is_signalling,
+            }),
+            triggers,
+            reports,
+            is_repeat,
+        };
+        self.actions.push_back(Action::Inquire(inquiry.into()));
+        Some(())
+    }
+
+    /// Tells the PCRF what it has asked to hear of an Update.
+    pub(super) fn report_update(
+        &mut self,
+        (id, nsapi): (SessionId, Nsapi),
+        before: &Snapshot,
+    ) -> Option<()> {
+        let session = self.sessions.get(id)?;
+        let triggers = Triggers(
+            session.snapshot(nsapi)?.changes_since(before).0 & session.policy.as_ref()?.triggers.0,
+        );
+        let matter =
+            Matter { triggers, ..Matter::about(session.context(nsapi)?, Operation::Modification) };
+        (triggers != Triggers::default()).then(|| self.tell_pcrf(id, matter))
+    }
+
+    /// For what concerns the whole session, and is told whether or not the PCRF has asked.
+    pub(super) fn report_event(&mut self, id: SessionId, trigger: Trigger) {
+        self.tell_pcrf(
+            id,
+            Matter { triggers: [trigger].into_iter().collect(), ..Matter::default() },
+        );
+    }
+
+    pub(super) fn revalidate(&mut self, id: SessionId) {
+        self.policy_of(id).into_iter().for_each(|policy| policy.revalidation = None);
+        self.report_event(id, Trigger::Revalidation);
+    }
+
+    /// For a context that has left its session, which goes on.
+    pub(super) fn drop_bearer(&mut self, id: SessionId, context: &Context) -> Option<()> {
+        let (policy, own) = (self.sessions.get_mut(id)?.policy.as_mut()?, context.charging_id);
+        let reports = policy
+            .remove_bound_to(&mut self.rule_rows, context.nsapi)
+            .iter()
+            .map(|rule| rule.report(RuleFailure::BearerGone))
+            .collect();
+        let is_pending = policy.pending.extract_if(.., |(other, _)| *other == own).count() > 0;
+        let is_known =
+            !is_pending || policy.asked.as_ref().is_some_and(|matter| matter.is_about(own));
+        policy.grants.retain(|&(other, ..)| other != own);
+        policy.missed.retain(|matter| !matter.is_about(own));
+        policy.queue.retain(|matter| !matter.is_about(own));
+        is_known.then(|| {
+            self.tell_pcrf(id, Matter { reports, ..Matter::about(context, Operation::Termination) })
+        })
+    }
+
+    /// For a session that has ended.
+    pub(super) fn drop_policy(&mut self, id: SessionId, policy: &mut Policy) {
+        policy.remove(&mut self.rule_rows, |_| true);
+        self.timers.set(Timer::Revalidate(id), &mut policy.revalidation, None);
+        self.timers.set(Timer::Retell(id), &mut policy.retelling, None);
+    }
+
+    pub(super) fn restore_policy(
+        &mut self,
+        (now, epoch): (Instant, Epoch),
+        id: SessionId,
+        (saved, revalidation): &SavedPolicy,
+    ) -> Box<Policy> {
+        let mut policy = Box::new(saved.clone());
+        policy.rules.iter_mut().for_each(|rule| self.rule_rows.fit(rule));
+        self.timers.set(
+            Timer::Revalidate(id),
+            &mut policy.revalidation,
+            revalidation.map(|at| epoch.instant(at)),
+        );
+        self.timers.set(
+            Timer::Retell(id),
+            &mut policy.retelling,
+            policy.missed.front().map(|_| now + RETELL),
+        );
+        // By a timer, since that may end a context, and its meters are not whole yet.
+        self.timers.set(Timer::Inquire(id), &mut None, policy.asked.as_ref().map(|_| now));
+        policy
+    }
+
+    /// Asks again what the last run had no answer to. A Create that waited for that will come again too.
+    pub(super) fn inquire_again(&mut self, now: Instant, id: SessionId) -> Option<()> {
+        self.send_inquiry(id, true);
+        let unanswered: Vec<_> = self
+            .policy_of(id)?
+            .pending
+            .iter()
+            .filter(|(_, has_response)| !has_response)
+            .map(|&(own, _)| own)
+            .collect();
+        for (id, nsapi) in unanswered
+            .into_iter()
+            .filter_map(|own| self.sessions.with_charging_id(own))
+            .collect::<Vec<_>>()
+        {
+            self.end_context(now, id, nsapi, Ending::Restarted);
+        }
+        Some(())
+    }
+}

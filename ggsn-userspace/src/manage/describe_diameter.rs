@@ -1,0 +1,65 @@
+//! Puts a message of Diameter into words for a trace, and into a segment that Wireshark reads.
+
+use std::{
+    fmt::Write,
+    net::{Ipv4Addr, SocketAddr},
+};
+
+use crate::{
+    dataplane::recorder::Direction,
+    wire::{
+        diameter::{Message, code::*},
+        udp,
+    },
+};
+
+/// Wireshark knows Diameter by it, and would take what is sent by TLS for TLS.
+const PORT: u16 = 3868;
+
+pub fn words(octets: &[u8]) -> String {
+    let Some(message) = Message::decode(octets) else { return "no Diameter message".into() };
+    let (avps, mut words) = (&message.avps, message.name());
+    words += match (avps.integer(ACCOUNTING_RECORD_TYPE), avps.integer(CC_REQUEST_TYPE)) {
+        (Ok(Some(2)), _) => " Start",
+        (Ok(Some(3)), _) => " Interim",
+        (Ok(Some(4)), _) => " Stop",
+        (_, Ok(Some(1))) => " Initial",
+        (_, Ok(Some(2))) => " Update",
+        (_, Ok(Some(3))) => " Termination",
+        _ => "",
+    };
+    if !message.is_request() {
+        let _ = write!(words, ", {}", message.outcome());
+    }
+    if let Some(name) = avps.text(USER_NAME) {
+        let _ = write!(words, ", user {name:?}");
+    }
+    if let Ok(Some(address)) = avps.fixed::<4>(FRAMED_IP_ADDRESS) {
+        let _ = write!(words, ", address {}", Ipv4Addr::from(address));
+    }
+    for (verb, code) in
+        [("removes", RULE_REMOVE), ("installs", RULE_INSTALL), ("reports", RULE_REPORT)]
+    {
+        for list in avps.groups(code).flat_map(|list| {
+            list.groups(RULE_DEFINITION).collect::<Vec<_>>().into_iter().chain([list])
+        }) {
+            list.all(RULE_NAME)
+                .for_each(|name| _ = write!(words, ", {verb} {:?}", String::from_utf8_lossy(name)));
+        }
+    }
+    words
+}
+
+pub fn segment(
+    (from, to): (SocketAddr, SocketAddr),
+    direction: Direction,
+    [sequence, acknowledged]: [u32; 2],
+    payload: &[u8],
+) -> Vec<u8> {
+    let (source, destination) =
+        if direction == Direction::In { (PORT, to.port()) } else { (from.port(), PORT) };
+    let mut packet = Vec::new();
+    let tcp = udp::headers(from.ip(), to.ip()).tcp(source, destination, sequence, u16::MAX);
+    let _ = tcp.psh().ack(acknowledged).write(&mut packet, payload);
+    packet
+}

@@ -1,0 +1,89 @@
+//! IPFilterRule (RFC 6733 4.3.1), as far as TS 29.214 5.3.8 allows it in a Flow-Description.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
+use crate::wire::tft::Components;
+
+/// Of the ports and ranges at one end.
+const MAX_PORTS: usize = 8;
+
+type End = (Option<(IpAddr, IpAddr)>, Vec<Option<[u16; 2]>>);
+
+fn end(words: &[&str]) -> Option<End> {
+    let address = match *words.first()? {
+        "any" | "assigned" => None,
+        text => {
+            let prefix =
+                text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).ok()?;
+            Some((prefix.network(), prefix.netmask()))
+        }
+    };
+    let range = |text: &str| {
+        let (low, high) = text.split_once('-').unwrap_or((text, text));
+        Some(Some([low.parse().ok()?, high.parse().ok()?]))
+    };
+    let ports = match words[1..] {
+        [] => vec![None],
+        [list] => list.split(',').map(range).collect::<Option<_>>()?,
+        _ => return None,
+    };
+    (ports.len() <= MAX_PORTS).then_some((address, ports))
+}
+
+/// Whether it says "out", toward the mobile, and a filter for each pair of its ports.
+pub fn parse(rule: &str) -> Option<(bool, Vec<Components>)> {
+    let words: Vec<_> = rule.split_whitespace().collect();
+    let &["permit", way @ ("in" | "out"), protocol, "from", ref ends @ ..] = &words[..] else {
+        return None;
+    };
+    let protocol = match protocol {
+        "ip" => None,
+        // No standard has these two, but many write them.
+        "tcp" => Some(6),
+        "udp" => Some(17),
+        number => Some(number.parse().ok()?),
+    };
+    let (source, destination) = ends.split_at(ends.iter().position(|&word| word == "to")?);
+    let (source, destination) = (end(source)?, end(&destination[1..])?);
+    let ((remote, far_ports), (local, near_ports)) =
+        if way == "out" { (source, destination) } else { (destination, source) };
+    let pairs = far_ports.iter().flat_map(|&far| near_ports.iter().map(move |&near| (far, near)));
+    let filter = |(remote_ports, local_ports)| Components {
+        remote,
+        local,
+        protocol,
+        local_ports,
+        remote_ports,
+        ..Components::default()
+    };
+    Some((way == "out", pairs.map(filter).collect()))
+}
+
+/// A mask that is no prefix is cut at its first gap.
+pub fn format(is_downlink: bool, filter: &Components) -> String {
+    let end = |address: Option<(IpAddr, IpAddr)>, otherwise: &str, ports: Option<[u16; 2]>| {
+        let address = address.map_or(otherwise.into(), |(address, mask)| {
+            let len = match mask {
+                IpAddr::V4(mask) => mask.to_bits().leading_ones(),
+                IpAddr::V6(mask) => mask.to_bits().leading_ones(),
+            };
+            IpNet::new_assert(address, len as u8).trunc().to_string()
+        });
+        match ports {
+            None => address,
+            Some([low, high]) if low == high => format!("{address} {low}"),
+            Some([low, high]) => format!("{address} {low}-{high}"),
+        }
+    };
+    let (far, near) = (
+        end(filter.remote, "any", filter.remote_ports),
+        end(filter.local, "assigned", filter.local_ports),
+    );
+    let protocol = filter.protocol.map_or("ip".into(), |number| number.to_string());
+    match is_downlink {
+        true => format!("permit out {protocol} from {far} to {near}"),
+        false => format!("permit in {protocol} from {near} to {far}"),
+    }
+}

@@ -1,0 +1,255 @@
+//! Diameter messages (RFC 6733 clause 3).
+
+mod avps;
+pub mod code;
+pub mod flow;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+
+pub use avps::{Avps, Flaw};
+use bytes::BufMut;
+
+use self::code::*;
+
+pub const HEADER_LEN: usize = 20;
+/// A longer message ends its connection. A trace shows one as a single packet.
+pub const MAX_LEN: usize = 65_000;
+
+const VERSION: u8 = 1;
+
+pub mod flag {
+    pub const REQUEST: u8 = 0x80;
+    pub const PROXIABLE: u8 = 0x40;
+    pub const ERROR: u8 = 0x20;
+    pub const RETRANSMITTED: u8 = 0x10;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Command(pub u32);
+
+impl Command {
+    pub const CAPABILITIES: Self = Self(257);
+    pub const RE_AUTH: Self = Self(258);
+    pub const AA: Self = Self(265);
+    pub const ACCOUNTING: Self = Self(271);
+    pub const CREDIT_CONTROL: Self = Self(272);
+    pub const ABORT: Self = Self(274);
+    pub const TERMINATION: Self = Self(275);
+    pub const WATCHDOG: Self = Self(280);
+    pub const DISCONNECT: Self = Self(282);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Application(pub u32);
+
+impl Application {
+    pub const BASE: Self = Self(0);
+    pub const NASREQ: Self = Self(1);
+    pub const ACCOUNTING: Self = Self(3);
+    pub const GX: Self = Self(16_777_238);
+    pub const RELAY: Self = Self(u32::MAX);
+}
+
+/// A Result-Code or an Experimental-Result-Code. Their thousands mean the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ResultCode(pub u32);
+
+impl ResultCode {
+    pub const MULTI_ROUND: Self = Self(1001);
+    pub const SUCCESS: Self = Self(2001);
+    /// TS 29.061 16a.6.
+    pub const CONTEXT_DELETED: Self = Self(2021);
+    pub const COMMAND_UNSUPPORTED: Self = Self(3001);
+    pub const UNABLE_TO_DELIVER: Self = Self(3002);
+
+    pub const APPLICATION_UNSUPPORTED: Self = Self(3007);
+    pub const AVP_UNSUPPORTED: Self = Self(5001);
+    pub const UNKNOWN_SESSION: Self = Self(5002);
+    pub const INVALID_VALUE: Self = Self(5004);
+    pub const MISSING_AVP: Self = Self(5005);
+    pub const UNABLE_TO_COMPLY: Self = Self(5012);
+    pub const INVALID_LENGTH: Self = Self(5014);
+    /// TS 29.212 5.5.3: some rules have failed.
+    pub const RULE_EVENT: Self = Self(5142);
+
+    pub fn is_success(self) -> bool {
+        self.0 / 1000 == 2
+    }
+
+    /// The request has reached no one who would judge it.
+    pub fn is_protocol_error(self) -> bool {
+        self.0 / 1000 == 3
+    }
+
+    /// The same request may succeed later.
+    pub fn is_passing(self) -> bool {
+        self.0 / 1000 == 4 || self.is_protocol_error()
+    }
+}
+
+impl fmt::Display for ResultCode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = match self.0 {
+            2001 => "success",
+            3001 => "command unsupported",
+            3002 => "unable to deliver",
+            3003 => "realm not served",
+            3004 => "too busy",
+            3005 => "loop detected",
+            3006 => "redirect",
+            3007 => "application unsupported",
+            3010 => "unknown peer",
+            4001 => "authentication rejected",
+            5001 => "AVP unsupported",
+            5002 => "unknown session",
+            5003 => "authorization rejected",
+            5004 => "invalid AVP value",
+            5005 => "missing AVP",
+            5010 => "no common application",
+            5012 => "unable to comply",
+            5017 => "no common security",
+            5030 => "user unknown",
+            5143 => "bearer not authorized",
+            number => return write!(f, "result {number}"),
+        };
+        write!(f, "result {} ({name})", self.0)
+    }
+}
+
+impl Flaw {
+    /// The result for a request that has it, and what goes into Failed-AVP.
+    pub fn complaint(self) -> (ResultCode, Option<Code>) {
+        match self {
+            Self::Length => (ResultCode::INVALID_LENGTH, None),
+            Self::Depth => (ResultCode::UNABLE_TO_COMPLY, None),
+            Self::Unknown(code) => (ResultCode::AVP_UNSUPPORTED, Some(code)),
+            Self::Value(code) => (ResultCode::INVALID_VALUE, Some(code)),
+            Self::Missing(code) => (ResultCode::MISSING_AVP, Some(code)),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Message {
+    pub flags: u8,
+    pub command: Command,
+    pub application: Application,
+    pub hop_by_hop: u32,
+    pub end_to_end: u32,
+    pub avps: Avps,
+}
+
+/// Of the message that starts so. `None` if it is none, or too long: the stream cannot be followed then.
+pub fn length([version, a, b, c]: [u8; 4]) -> Option<usize> {
+    Some(u32::from_be_bytes([0, a, b, c]) as usize)
+        .filter(|len| version == VERSION && (HEADER_LEN..=MAX_LEN).contains(len))
+}
+
+/// Overwrites User-Password and CHAP-Response.
+pub fn mask_passwords(message: &mut [u8]) {
+    let top = || avps::walk(message.get(HEADER_LEN..).unwrap_or_default());
+    let nested = top().filter(|avp| avp.code == CHAP_AUTH).flat_map(|avp| avps::walk(avp.value));
+    let secrets =
+        top().chain(nested).filter(|avp| matches!(avp.code, USER_PASSWORD | CHAP_RESPONSE));
+    let places = secrets
+        .filter_map(|avp| Some((message.element_offset(avp.value.first()?)?, avp.value.len())));
+    for (start, len) in places.collect::<Vec<_>>() {
+        message[start..][..len].fill(b'*');
+    }
+}
+
+impl Message {
+    /// It has no identifiers yet.
+    pub fn request(command: Command, application: Application, avps: Avps) -> Self {
+        let proxiable = if application == Application::BASE { 0 } else { flag::PROXIABLE };
+        Self {
+            flags: flag::REQUEST | proxiable,
+            command,
+            application,
+            hop_by_hop: 0,
+            end_to_end: 0,
+            avps,
+        }
+    }
+
+    /// Its AVPs are not checked.
+    pub fn decode(octets: &[u8]) -> Option<Self> {
+        let (header, avps) = octets.split_first_chunk::<HEADER_LEN>()?;
+        let words = header.as_chunks::<4>().0;
+        let word = |n: usize| u32::from_be_bytes(words[n]);
+        (length(words[0])? == octets.len()).then(|| Self {
+            flags: header[4],
+            command: Command(word(1) & 0xff_ffff),
+            application: Application(word(2)),
+            hop_by_hop: word(3),
+            end_to_end: word(4),
+            avps: Avps(avps.into()),
+        })
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let len = HEADER_LEN + self.avps.0.len();
+        let mut octets = Vec::with_capacity(len);
+        octets.put_u32(u32::from(VERSION) << 24 | len as u32);
+        octets.put_u32(u32::from(self.flags) << 24 | self.command.0);
+        [self.application.0, self.hop_by_hop, self.end_to_end]
+            .into_iter()
+            .for_each(|word| octets.put_u32(word));
+        octets.put_slice(&self.avps.0);
+        octets
+    }
+
+    pub fn is_request(&self) -> bool {
+        self.flags & flag::REQUEST != 0
+    }
+
+    /// As in "CCR" and "CCA".
+    pub fn name(&self) -> String {
+        let stem = match self.command {
+            Command::CAPABILITIES => "CE",
+            Command::RE_AUTH => "RA",
+            Command::AA => "AA",
+            Command::ACCOUNTING => "AC",
+            Command::CREDIT_CONTROL => "CC",
+            Command::ABORT => "AS",
+            Command::TERMINATION => "ST",
+            Command::WATCHDOG => "DW",
+            Command::DISCONNECT => "DP",
+            Command(number) => return format!("command {number}"),
+        };
+        format!("{stem}{}", if self.is_request() { 'R' } else { 'A' })
+    }
+
+    pub fn result(&self) -> Option<ResultCode> {
+        let experimental = || {
+            self.avps.groups(EXPERIMENTAL_RESULT).next()?.integers(EXPERIMENTAL_RESULT_CODE).next()
+        };
+        self.avps.integers(RESULT_CODE).next().or_else(experimental).map(ResultCode)
+    }
+
+    /// The result, and the sender's own words.
+    pub fn outcome(&self) -> String {
+        let words = self.avps.text(REPLY_MESSAGE).or(self.avps.text(ERROR_MESSAGE));
+        let words = words
+            .map(|words| format!(", saying {:?}", words.chars().take(253).collect::<String>()));
+        self.result().map_or("no result".into(), |result| result.to_string())
+            + &words.unwrap_or_default()
+    }
+
+    /// Its Origin-Host, if that can be the name of a host.
+    pub fn origin(&self) -> Option<Box<str>> {
+        let name = str::from_utf8(self.avps.get(ORIGIN_HOST)?).ok()?;
+        is_identity(name).then(|| name.into())
+    }
+}
+
+/// For the name of a host or a realm.
+pub fn is_identity(name: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_".contains(&c))
+    };
+    name.len() <= 255 && name.split('.').all(is_label)
+}

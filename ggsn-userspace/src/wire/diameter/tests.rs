@@ -1,0 +1,84 @@
+use ggsn_tests::gtp::octets;
+use proptest::{collection::vec, prelude::*};
+
+use super::{avps::MAX_DEPTH, *};
+
+#[test]
+fn an_unknown_avp_counts_only_if_it_is_mandatory_at_any_depth() {
+    let unknown = Code { vendor: 9, number: 7 };
+    for (flags, expected) in [("80", Ok(())), ("c0", Err(Flaw::Unknown(unknown)))] {
+        let avp = Avps(octets(&format!("00000007 {flags}00000d 00000009 01000000")));
+        assert_eq!(avp.check(), expected);
+        assert_eq!(Avps::of(RULE_INSTALL, Avps::of(RULE_DEFINITION, &avp)).check(), expected);
+    }
+    let nested =
+        |depth| (0..depth).fold(Avps::default(), |inner, _| Avps::of(RULE_INSTALL, inner)).check();
+    assert_eq!([nested(MAX_DEPTH), nested(MAX_DEPTH + 1)], [Ok(()), Err(Flaw::Depth)]);
+    for broken in ["00000001 40000007", "00000001 40000009", "00000001 c0000008 00000000", "00"] {
+        assert_eq!(Avps(octets(broken)).check(), Err(Flaw::Length), "{broken}");
+    }
+}
+
+#[test]
+fn only_the_proofs_are_masked() {
+    let message = |password: &str| {
+        let chap = Avps::of(CHAP_IDENT, "i").with(CHAP_RESPONSE, password);
+        let avps = Avps::of(USER_NAME, "name").with(USER_PASSWORD, password).with(CHAP_AUTH, chap);
+        Message::request(Command::AA, Application::NASREQ, avps).encode()
+    };
+    let mut masked = message("abc");
+    mask_passwords(&mut masked);
+    assert_eq!(masked, message("***"));
+}
+
+#[test]
+fn a_flow_description_has_a_filter_for_each_pair_of_ports() {
+    let read = |rule| {
+        let (is_downlink, filters) = flow::parse(rule)?;
+        Some(
+            filters
+                .iter()
+                .map(|filter| flow::format(is_downlink, filter))
+                .collect::<Vec<_>>()
+                .join("; "),
+        )
+    };
+    for (rule, expected) in [
+        ("permit out ip from any to any", "permit out ip from any to assigned"),
+        (
+            "permit in udp from 10.45.0.2 5060 to 192.0.2.77/24",
+            "permit in 17 from 10.45.0.2/32 5060 to 192.0.2.0/24",
+        ),
+        (
+            "permit out 6 from ::/0 80,8000-8080 to assigned",
+            "permit out 6 from ::/0 80 to assigned; permit out 6 from ::/0 8000-8080 to assigned",
+        ),
+    ] {
+        assert_eq!(read(rule).as_deref(), Some(expected));
+    }
+    for rule in [
+        "",
+        "deny out ip from any to any",
+        "permit out ip from !10.0.0.1 to any",
+        "permit out 6 from any to any 80 established",
+        "permit out 6 from to any",
+        "permit out 6 from any 65536 to any",
+        "permit out 6 from any 1,2,3,4,5,6,7,8,9 to any",
+    ] {
+        assert_eq!(read(rule), None, "{rule}");
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::seeded())]
+
+    #[test]
+    fn a_message_survives_a_round_trip(list in vec((0..2u32, 1..27u32, vec(any::<u8>(), 0..9)), 0..9), hop_by_hop: u32) {
+        let list: Vec<_> = list.into_iter().map(|(vendor, number, value)| (Code { vendor: vendor * TGPP, number }, value)).collect();
+        let avps = list.iter().fold(Avps::default(), |avps, (code, value)| avps.with(*code, value));
+        let message = Message { hop_by_hop, ..Message::request(Command::AA, Application::GX, avps) };
+        let decoded = Message::decode(&message.encode()).unwrap();
+        prop_assert_eq!(decoded.avps.iter().map(|avp| (avp.code, avp.value.to_vec())).collect::<Vec<_>>(), list);
+        prop_assert_eq!((decoded.avps.check(), decoded), (Ok(()), message));
+    }
+}
