@@ -7,6 +7,7 @@ mod commands;
 mod idle;
 mod load;
 mod machine;
+mod multicast;
 mod packets;
 mod report;
 mod setting;
@@ -31,6 +32,8 @@ enum Part {
     Idle,
     /// Packets, TCP and latency through the lab's links
     Wire,
+    /// The copies of a group's packets, and signalling meanwhile
+    Multicast,
 }
 
 /// Measures the gateway beside a plain router and osmo-ggsn, in network namespaces.
@@ -73,6 +76,7 @@ fn run(Options { parts, contexts, output, yardsticks }: &Options) -> Result<()> 
             Part::Signalling => signalling::run(&mut report, *contexts)?,
             Part::Idle => idle::run(&mut report, *contexts)?,
             Part::Wire => wire::run(&mut report)?,
+            Part::Multicast => multicast::run(&mut report, *contexts)?,
         }
         report.save(&output.join("results.json"))?;
     }

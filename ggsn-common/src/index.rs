@@ -20,6 +20,7 @@ enum Kind {
     Tid = 1,
     Ipv4 = 2,
     Prefix = 3,
+    Visitor = 4,
 }
 
 /// A key of the index and of the spill.
@@ -48,6 +49,12 @@ impl Key {
         Self { value: address, kind, domain }
     }
 
+    /// A home address is no key by itself: any home agent can give out any.
+    #[inline(always)]
+    pub const fn visitor(home_agent: u32, home: u32) -> Self {
+        Self { value: (home_agent as u64) << 32 | home as u64, kind: Kind::Visitor, domain: 0 }
+    }
+
     /// The number of this key's cell.
     #[inline(always)]
     pub fn position(&self, geometry: Geometry) -> u32 {
@@ -55,12 +62,15 @@ impl Key {
         let spread = |value: u64| {
             (value ^ (self.domain as u64) << 44).wrapping_mul(GOLDEN) >> 32 >> (32 - bits)
         };
-        let in_part = match self.kind {
+        match self.kind {
             // The low bits of a TID are BCD, and sparse. Those of an address count through a pool.
-            Kind::Tid => spread(self.value ^ (self.value >> 32)),
-            _ => spread(self.value >> bits).wrapping_add(self.value) & ((1 << bits) - 1),
-        };
-        (self.kind as u32 - 1) << bits | in_part as u32
+            Kind::Tid | Kind::Visitor => spread(self.value ^ (self.value >> 32)) as u32,
+            _ => {
+                let in_part =
+                    spread(self.value >> bits).wrapping_add(self.value) & ((1 << bits) - 1);
+                (self.kind as u32 - 1) << bits | in_part as u32
+            }
+        }
     }
 
     /// The key as the kernel's hash map holds it.

@@ -202,6 +202,16 @@ impl IpPacket {
     }
 
     /// Whether the packet has options that every router on its way must look at.
+    /// For an outer header: XDP leaves fragments, options and a mark of congestion to the slow path.
+    #[inline(always)]
+    pub const fn is_plain_v4(&self) -> bool {
+        const CE: u8 = 0b11;
+        matches!(self.family, Family::V4)
+            && self.fragment == 0
+            && !self.has_options()
+            && self.tos & CE != CE
+    }
+
     #[inline(always)]
     pub const fn has_options(&self) -> bool {
         match self.family {

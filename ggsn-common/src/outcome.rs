@@ -210,8 +210,12 @@ outcomes! {
     Dhcp = "dhcp", Pass, Pass;
     /// L2TP data for which there is no call.
     UnknownCall = "unknown-call", Never, Drop;
-    /// IP-in-IP or GRE that is damaged, or of no APN's tunnel.
+    /// IP-in-IP or GRE that is damaged, or of neither an APN's tunnel nor a visitor's home agent.
     ForeignTunnel = "foreign-tunnel", Never, Drop;
     /// It matches a rule whose gate the PCRF has closed.
     GateClosed = "gate-closed", Drop, Drop;
+    /// A member's copy of a multicast packet.
+    Multicast = "multicast", Never, Forward;
+    /// Multicast that no mobile wants from its source.
+    NoMember = "no-member", Never, Drop;
 }

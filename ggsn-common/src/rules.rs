@@ -2,6 +2,7 @@
 
 use crate::{
     classify::{PageKey, RuleRow},
+    domain::IPV4_IN_IP,
     gpdu::{self, Tunnel},
     ids::{Domain, Family, Label, Payload, Slot, Version},
     index::{self, Key},
@@ -110,6 +111,13 @@ impl<'t> FromMobile<'t> {
     ) -> Result<Onward<'t>, Outcome> {
         let IpPacket { family, source, destination, .. } = self.ip;
         let own = self.entry.identity.address(family);
+        if self.entry.is_visitor() && family == Family::V4 {
+            let is_for_agent =
+                tables.home(self.slot).is_none_or(|home| u64::from(home.ends()[0]) == destination);
+            if own == 0 || source == 0 || is_for_agent {
+                return Err(Outcome::LinkLocal);
+            }
+        }
         if own == 0 {
             return Err(Outcome::WrongFamily);
         }
@@ -148,6 +156,9 @@ impl<'t> FromMobile<'t> {
             (_, self.rule) = packet.classify(tables, span, family, key)?.follow(tables)?;
         }
         self.ip.tos = ip::decapsulated_tos(self.ip.tos, outer_tos)?;
+        if self.entry.is_reversed(family) {
+            return Ok(Onward { apn: rules, mobile: None });
+        }
         let owner = match router::<DESTINATION, _>(tables, (domain, family), packet, start) {
             None if !index::may_have(tables, family, destination) => None,
             router => by_own_or(tables, (domain, family), destination, || router),
@@ -221,6 +232,31 @@ pub fn by_own_address(
         let entry = tables.downlink(slot)?;
         let is_it = entry.identity.address(family) == address && entry.identity.domain() == domain;
         (is_it && entry.state().is_live()).then_some((slot, entry))
+    })
+}
+
+/// Finds the first context of the visitor that the IPv4 packet at `start` is for, if that is IP in IP
+/// from its home agent. The user's packet follows the `outer` header.
+#[inline(always)]
+pub fn by_home_agent<'t, P: Octets + ?Sized>(
+    tables: &'t impl Tables,
+    packet: &P,
+    start: usize,
+    outer: &IpPacket,
+) -> Option<(Slot, &'t DownlinkEntry)> {
+    let span =
+        Span { start: start + usize::from(outer.header_len), end: start + usize::from(outer.len) };
+    let inner = IpPacket::parse(packet, span).ok()?;
+    if outer.protocol != IPV4_IN_IP || inner.family != Family::V4 || inner.destination == 0 {
+        return None;
+    }
+    let (care_of, home_agent) = (outer.destination as u32, outer.source as u32);
+    index::find(tables, Key::visitor(home_agent, inner.destination as u32), |slot| {
+        let (entry, [own, far]) = (tables.downlink(slot)?, tables.home(slot)?.ends());
+        let is_it = entry.identity.address(Family::V4) == inner.destination
+            && own == care_of
+            && far == home_agent;
+        (is_it && entry.state().is_visitor()).then_some((slot, entry))
     })
 }
 

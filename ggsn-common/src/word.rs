@@ -102,6 +102,8 @@ const _: () = {
     // SAFETY: see above.
     unsafe impl Shared for PathEntry {}
     // SAFETY: see above.
+    unsafe impl Shared for HomeEntry {}
+    // SAFETY: see above.
     unsafe impl Shared for Board {}
     // SAFETY: see above.
     unsafe impl Shared for Ranges {}

@@ -7,7 +7,7 @@ use ggsn_common::{
     domain::{CONDUIT_ROW, Intake, Tunnelled},
     ids::{Domain, Family, Slot},
     ip::IpPacket,
-    layout::Tables,
+    layout::{Tables, UplinkEntry},
     octets::{Octets, Span, Window},
     outcome::Outcome,
 };
@@ -51,15 +51,8 @@ extern "C" fn ggsn_intake(context: *mut xdp_md) -> i32 {
 /// What is out of the ordinary is left to the slow path: fragments, options, checksums and congestion.
 #[inline(always)]
 fn by_tunnel(frame: &Frame, start: usize) -> Option<(Domain, Family, usize)> {
-    const CE: u8 = 0b11;
-    let outer = IpPacket::parse(frame, span(start as u32, u32::MAX)).ok()?;
-    if outer.family != Family::V4
-        || outer.fragment != 0
-        || outer.has_options()
-        || outer.tos & CE == CE
-    {
-        return None;
-    }
+    let outer =
+        IpPacket::parse(frame, span(start as u32, u32::MAX)).ok().filter(IpPacket::is_plain_v4)?;
     let Tunnelled { intake, inner: inner @ Span { start, .. }, has_checksum } =
         Tunnelled::parse(frame, start, &outer)?;
     let apn = maps::intake(&intake).filter(|_| !has_checksum)?;
@@ -139,13 +132,17 @@ fn rewrite(
     frame.resize(start as i32 - inner as i32, inner + usize::from(len))?;
     link.write_header(frame, next, if overhead == 0 { family } else { Family::V4 })?;
     if overhead != 0 {
-        // It counts the context's packets, from a start that depends on the context.
-        let identification =
-            (slot.0.wrapping_mul(0x9e37_79b9) >> 16) as u64 + entry.meter.read().packets;
         outlet
             .way
-            .write(frame, link.header_len(), packet, identification as u16)
+            .write(frame, link.header_len(), packet, identification(slot, entry))
             .ok_or(CUT_SHORT)?;
     }
     Ok(link.row() << 16 | if link.port() == frame.ingress() { BACK } else { 0 } | inner as u32)
+}
+
+/// For an outer header. It counts the context's packets, from a start that depends on the context.
+#[inline(always)]
+pub fn identification(slot: Slot, entry: &UplinkEntry) -> u16 {
+    ((slot.0.wrapping_mul(0x9e37_79b9) >> 16) as u16)
+        .wrapping_add(entry.meter.read().packets as u16)
 }

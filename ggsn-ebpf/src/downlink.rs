@@ -10,7 +10,7 @@ use ggsn_common::{
     rules::{self, ToMobile},
 };
 
-use crate::{frame::Frame, hook::Hook, maps::Maps, route, trace, tunnel};
+use crate::{frame::Frame, hook::Hook, maps::Maps, route, trace, tunnel, visitor};
 
 /// Handles a frame from Gi whose Ethernet type says `family`, and whose packet is at `start`. TC
 /// gets what the kernel has routed already.
@@ -20,8 +20,10 @@ pub fn handle<H: Hook>(
     start: usize,
     space @ (_, family): (Domain, Family),
 ) -> Result<(), Outcome> {
-    let head @ (_, entry) =
-        rules::by_destination(&Maps, space, frame, start).ok_or(Outcome::OtherTraffic)?;
+    let (head @ (_, entry), start) = match rules::by_destination(&Maps, space, frame, start) {
+        Some(head) => (head, start),
+        None => visitor::arrive(frame).ok_or(Outcome::OtherTraffic)?,
+    };
     if entry.state().is_traced() {
         trace::notice(frame, Part::Receiver, entry.identity.tid());
     }

@@ -7,7 +7,7 @@ use aya_ebpf::bindings::{
     bpf_fib_lookup as Query, xdp_md,
 };
 use ggsn_common::{
-    domain::Outlet,
+    domain::Intake,
     flow::{Flow, field},
     ids::{Address, Domain, Family},
     ip::IpPacket,
@@ -113,7 +113,7 @@ extern "C" fn ggsn_route_packet(
             }
             Some(outlet) if out == outlet.device => match outlet.way.overhead() {
                 0 => next.ok_or(Outcome::NoNeighbour),
-                _ => of_tunnel(&frame, &mut question, outlet, &ip),
+                _ => of_tunnel(&frame, &mut question, &outlet.way, (ip.family, ip.tos, ip.len)),
             },
             _ if out == Link::gn().ifindex() => Err(Outcome::ToBackbone),
             // Only on those is the driver known to send XDP frames.
@@ -122,20 +122,37 @@ extern "C" fn ggsn_route_packet(
     })
 }
 
-/// The next hop on Gi of a domain's tunnel around `ip`. `question` is only for its room.
+/// The next hop on Gi of a visitor's reverse tunnel, around a packet of that TOS and length.
+#[inline(always)]
+pub fn of_home_agent(
+    frame: &Frame,
+    way: &Intake,
+    (tos, len): (u8, u16),
+) -> Result<NextHop, Outcome> {
+    let [_, far] = way.ends().ok_or(Outcome::NotRouted)?.map(Address::v4_word);
+    // No peer has this port.
+    let class = Class::of_peer(far, 0, tos);
+    if let Some(next) = hops::recall(class, len) {
+        return Ok(next);
+    }
+    let mut question = Question::new(Family::V4, [far; 2], [0; 2], 0);
+    of_tunnel(frame, &mut question, way, (Family::V4, tos, len))
+        .inspect(|&next| hops::remember(class, next))
+}
+
+/// The next hop on Gi of a tunnel around a packet. `question` is only for its room.
 #[inline(always)]
 fn of_tunnel(
     frame: &Frame,
     question: &mut Question,
-    outlet: &Outlet,
-    ip: &IpPacket,
+    way: &Intake,
+    (family, tos, len): (Family, u8, u16),
 ) -> Result<NextHop, Outcome> {
-    let (ends, overhead) =
-        (outlet.way.ends().ok_or(Outcome::NotRouted)?, outlet.way.overhead() as u16);
-    let fields = u64::from(outlet.way.protocol(ip.family)) << field::PROTOCOL_SHIFT
-        | u64::from(ip.tos) << field::TOS_SHIFT;
+    let (ends, overhead) = (way.ends().ok_or(Outcome::NotRouted)?, way.overhead() as u16);
+    let fields = u64::from(way.protocol(family)) << field::PROTOCOL_SHIFT
+        | u64::from(tos) << field::TOS_SHIFT;
     *question = Question::new(Family::V4, ends.map(Address::v4_word), [0; 2], fields);
-    match question.ask(frame, ip.len.saturating_add(overhead), LOOPBACK_IFINDEX)? {
+    match question.ask(frame, len.saturating_add(overhead), LOOPBACK_IFINDEX)? {
         (out, Some(next)) if out == Link::gi().ifindex() => {
             Ok(NextHop { mtu: next.mtu.saturating_sub(overhead.into()), ..next })
         }

@@ -29,6 +29,7 @@ cfg_select! {
         mod tunnel;
         mod uplink;
         mod verdict;
+mod visitor;
     }
     _ => {
         // Lets `cargo build --workspace` and its kin work on the host.

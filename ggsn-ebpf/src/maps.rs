@@ -14,8 +14,8 @@ use ggsn_common::{
     ids::{ApnId, Domain, PathId, Slot},
     index::{Cells, Key, REGION_ROWS},
     layout::{
-        ApnEntry, Board, DownlinkEntry, Geometry, MAX_APNS, MAX_PATHS, PathEntry, Tables,
-        UplinkEntry,
+        ApnEntry, Board, DownlinkEntry, Geometry, HomeEntry, MAX_APNS, MAX_PATHS, PathEntry,
+        Tables, UplinkEntry,
     },
     network::{NetworkData, NetworkKey},
     outcome::{COUNTER_ROWS, Outcome},
@@ -46,6 +46,8 @@ static INDEX: Array<Cells> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 static SPILL: HashMap<Key, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static APNS: Array<ApnEntry> = Array::with_max_entries(MAX_APNS, BPF_F_MMAPABLE);
+#[map]
+static HOMES: Array<HomeEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static PATHS: Array<PathEntry> = Array::with_max_entries(MAX_PATHS, BPF_F_MMAPABLE);
 #[map]
@@ -289,6 +291,11 @@ impl Tables for Maps {
         // SAFETY: the types are the map's. Should the element be reused while it is read, the
         // caller finds that the slot is another subscriber's.
         unsafe { look_up::<Page>(&FILTERS, key).as_ref() }
+    }
+
+    #[inline(always)]
+    fn home(&self, slot: Slot) -> Option<&HomeEntry> {
+        row(&HOMES, slot.0)
     }
 
     #[inline(always)]

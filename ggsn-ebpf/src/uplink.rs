@@ -4,7 +4,8 @@ use ggsn_common::{
     capture::Part,
     gpdu::{self, Tunnel},
     ids::Domain,
-    layout::Tables,
+    ip::IpPacket,
+    layout::{ApnRules, Tables},
     outcome::Outcome,
     rules::{self, FromMobile, Onward},
     tally::Way,
@@ -19,6 +20,7 @@ use crate::{
     settings::{constant, settings},
     trace, tunnel,
     verdict::{Handled, Sent},
+    visitor,
 };
 
 /// Handles a frame from Gn whose packet, at `start`, is for the gateway. If `may_move`, it may
@@ -60,17 +62,12 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
     let mut ip = route::one_hop_on(from.ip)?;
     let (sent, inner) = match mobile {
         None => {
-            let domain = entry.identity.domain();
-            let next = route::of_packet(frame, from.start, &ip, (apn.ifindex, domain))?;
-            let (sent, inner) = if apn.kernel_egress || domain != Domain::SHARED {
-                // The kernel will count its own hop.
-                ip.ttl += u8::from(apn.kernel_egress);
-                domain::leave(frame, from.start, &ip, (from.slot, next))?
-            } else {
-                let (link, inner) = (Link::gi(), Link::gi().header_len());
-                frame.resize(from.start as i32 - inner as i32, inner + usize::from(ip.len))?;
-                link.write_header(frame, next, ip.family)?;
-                (Sent::by(link, Outcome::Uplink), inner)
+            let (sent, inner) = match entry.is_reversed(ip.family) {
+                true => (
+                    Sent::by(Link::gi(), Outcome::Uplink),
+                    visitor::leave(frame, from.start, &ip, from.slot)?,
+                ),
+                false => leave(frame, &from, &mut ip, apn)?,
             };
             from.police(&Maps, frame)?;
             ip.rewrite(frame, inner, entry.identity.mtu());
@@ -84,6 +81,27 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
     entry.meter.count(ip.len);
     routines::tally(frame, inner, (from.slot, Way::Uplink), &ip);
     Ok(sent)
+}
+
+/// Gives the user's packet the headers of the way that it is routed. Also returns where it then starts.
+#[inline(always)]
+fn leave(
+    frame: &mut Frame,
+    from: &FromMobile,
+    ip: &mut IpPacket,
+    apn: ApnRules,
+) -> Result<(Sent, usize), Outcome> {
+    let domain = from.entry.identity.domain();
+    let next = route::of_packet(frame, from.start, ip, (apn.ifindex, domain))?;
+    if apn.kernel_egress || domain != Domain::SHARED {
+        // The kernel will count its own hop.
+        ip.ttl += u8::from(apn.kernel_egress);
+        return domain::leave(frame, from.start, ip, (from.slot, next));
+    }
+    let (link, inner) = (Link::gi(), Link::gi().header_len());
+    frame.resize(from.start as i32 - inner as i32, inner + usize::from(ip.len))?;
+    link.write_header(frame, next, ip.family)?;
+    Ok((Sent::by(link, Outcome::Uplink), inner))
 }
 
 /// All of a tunnel goes to one CPU, and so stays in order.

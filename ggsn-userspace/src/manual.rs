@@ -53,6 +53,8 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("../../docs/diameter.md"),
         include_str!("../../docs/gx.md"),
         include_str!("../../docs/ims.md"),
+        include_str!("../../docs/multicast.md"),
+        include_str!("../../docs/mobile-ip.md"),
     ]
     .concat();
     let sources = [

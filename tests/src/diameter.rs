@@ -6,7 +6,7 @@ use std::{
     io::{BufRead, BufReader, Write},
     net::Ipv4Addr,
     os::{fd::OwnedFd, unix::net::UnixStream},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
 use anyhow::{Context, Result, ensure};
@@ -14,21 +14,16 @@ use serde_json::{Value, json};
 
 use crate::{
     PATIENCE,
-    gateway::{Gateway, target_dir, workspace},
+    gateway::Gateway,
     lab::{GI, Lab, SERVER},
     process::Process,
+    python,
     tap::{Capture, Tap},
     wait_until,
 };
 
 /// A second address of the net's host.
 pub const SPARE: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 3);
-pub const PYTHON: &str = "/usr/bin/python3";
-
-/// Where `cargo xtask setup` puts the packages of `peers/requirements.txt`.
-pub fn python_packages() -> PathBuf {
-    target_dir().join("python")
-}
 
 /// A message's AVPs by their names, as `peers/diameter_server.py` has them.
 #[derive(Debug)]
@@ -65,11 +60,9 @@ impl Server {
         lab.net.run(&format!("ip address replace {address}/24 dev eth0"))?;
         let (own, its) = UnixStream::pair()?;
         own.set_read_timeout(Some(PATIENCE))?;
-        let mut command = lab.net.command(PYTHON);
-        command.arg(workspace().join("tests/peers/diameter_server.py"));
+        let mut command = python::command(&lab.net, "diameter_server.py");
         command.args([host, &address.to_string(), "ggsn.example.net", "relay.example.net"]);
-        let process =
-            Process::spawn(command.env("PYTHONPATH", python_packages()).stdin(OwnedFd::from(its)))?;
+        let process = Process::spawn(command.stdin(OwnedFd::from(its)))?;
         drop(command);
         let server =
             Self { process, channel: BufReader::new(own).into(), unread: RefCell::default() };

@@ -16,6 +16,7 @@ pub mod package;
 pub mod packet;
 pub mod ppp;
 pub mod process;
+pub mod python;
 pub mod sgsn;
 pub mod sgsnemu;
 pub mod tap;

@@ -143,6 +143,14 @@ impl Ip {
         packet
     }
 
+    /// Of version 2.
+    pub fn igmp_report(&self, group: std::net::Ipv4Addr) -> Vec<u8> {
+        let mut message = [[0x16, 0, 0, 0], group.octets()].concat();
+        let sum = etherparse::checksum::Sum16BitWords::new().add_slice(&message).ones_complement();
+        message[2..4].copy_from_slice(&sum.to_ne_bytes());
+        self.ttl(1).raw(2, &message)
+    }
+
     /// An Echo Request of `len` octets in all.
     pub fn ping(&self, len: usize) -> Vec<u8> {
         let (kind, headers) = if self.source.is_ipv4() { (8, 24) } else { (128, 44) };

@@ -65,6 +65,12 @@ const RULE: &str = "0c 000003e9c0000070000028af000003ebc0000064000028af000003edc
     c000002c000028af7065726d6974206f757420362066726f6d203a3a2f3020383020746f20616e79000003f8 \
     c000001c000028af00000203c0000010000028af00001f40";
 
+/// For the target `visitor`: a registration with an NAI, and a report of each IP version.
+const VISITOR: [&str; 2] = [
+    "00 01000064 00000000 c6336402 c6336401 0000000100000002 830161 200400000100, 01 03000064 0a630005 c6336402 0000000100000002 830161 200400000100",
+    "02 22000000 00000001 05000001 e8010101 cb007101, 03 8f000000 04000000 ff1e0000000000000000000000000123",
+];
+
 /// Puts each step's length after its first octet.
 fn steps(text: &str) -> Vec<u8> {
     let step = |step: Vec<u8>| [&[step[0], step.len() as u8 - 1], &step[1..]].concat();
@@ -72,7 +78,7 @@ fn steps(text: &str) -> Vec<u8> {
 }
 
 /// Good inputs for each target to start from.
-fn seeds() -> Result<[(&'static str, Seeds); 8]> {
+fn seeds() -> Result<[(&'static str, Seeds); 9]> {
     let (tft, pco) = (
         "21 03 07 13 10c6336402ffffffff 3011 401389 5100010009",
         "80 c02308 01010008 0161 0162 80210a 0100000a 810600000000 000d00",
@@ -122,5 +128,6 @@ fn seeds() -> Result<[(&'static str, Seeds); 8]> {
         ("pco", vec![octets(pco)]),
         ("radius", vec![octets(accept), octets("0506 00000001 1c06 00000001")]),
         ("tft", vec![octets(tft)]),
+        ("visitor", VISITOR.map(steps).into()),
     ])
 }

@@ -3,7 +3,7 @@
 use std::{env, path::Path, process::Command};
 
 use anyhow::{Context, Result, bail, ensure};
-use ggsn_tests::diameter;
+use ggsn_tests::python;
 
 use crate::{
     shell,
@@ -97,12 +97,12 @@ pub fn run(options: &Options) -> Result<()> {
 
 /// Into the target directory, and not for the whole machine.
 fn install_python_packages() -> Result<()> {
-    let directory = diameter::python_packages();
+    let directory = python::packages();
     if directory.join("diameter").exists() {
         return Ok(());
     }
     println!("Fetching python-diameter into {}.", directory.display());
-    let mut pip = Command::new(diameter::PYTHON);
+    let mut pip = Command::new(python::PYTHON);
     pip.args(["-m", "pip", "install", "--quiet", "--require-hashes", "--target"]).arg(directory);
     shell::run(
         pip.arg("--requirement").arg(shell::workspace().join("tests/peers/requirements.txt")),

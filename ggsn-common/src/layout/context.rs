@@ -24,6 +24,10 @@ pub(super) const MARKED: u64 = 1 << 53;
 pub(super) const TRACED: u64 = 1 << 54;
 /// Two bits are a [`Payload`].
 pub(super) const PAYLOAD_SHIFT: u32 = 55;
+/// Its IPv4 is Mobile IP's, and the array of the homes has its tunnel.
+pub(super) const VISITOR: u64 = 1 << 57;
+/// In the uplink, where there is no DSCP: that tunnel is used both ways.
+pub(super) const REVERSED: u64 = 1 << 58;
 pub(super) const DSCP_SHIFT: u32 = 58;
 
 /// In a profile: the APN has a routing domain of its own.
@@ -136,7 +140,8 @@ pub struct UplinkEntry {
 impl UplinkEntry {
     #[inline(always)]
     pub fn answers_to_teid(&self, teid: Teid) -> bool {
-        self.near_end.get() & !(ORDERED | TRACED | FILTERED | SECOND_BANK | 3 << PAYLOAD_SHIFT)
+        self.near_end.get()
+            & !(ORDERED | TRACED | FILTERED | SECOND_BANK | VISITOR | REVERSED | 3 << PAYLOAD_SHIFT)
             == LIVE | GTP_V1 | u64::from(teid.0)
     }
 
@@ -158,6 +163,16 @@ impl UplinkEntry {
     #[inline(always)]
     pub fn is_traced(&self) -> bool {
         self.near_end.get() & TRACED != 0
+    }
+
+    #[inline(always)]
+    pub fn is_visitor(&self) -> bool {
+        self.near_end.get() & VISITOR != 0
+    }
+
+    #[inline(always)]
+    pub fn is_reversed(&self, family: Family) -> bool {
+        self.near_end.get() & REVERSED != 0 && family == Family::V4
     }
 
     /// Where the filters of its uplink are, if it has any.
@@ -239,6 +254,11 @@ impl DownlinkState {
     #[inline(always)]
     pub const fn is_live(self) -> bool {
         self.0 & LIVE != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_visitor(self) -> bool {
+        self.0 & VISITOR != 0
     }
 
     #[inline(always)]

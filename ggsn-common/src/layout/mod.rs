@@ -13,10 +13,11 @@ mod write;
 
 pub use context::{DownlinkEntry, DownlinkState, Identity, Meter, UplinkEntry, Volume};
 #[cfg(not(target_arch = "bpf"))]
-pub use write::{FarEnd, Forwarding, Service};
+pub use write::{FarEnd, Forwarding, Service, Visit};
 
 use crate::{
     classify::{Page, PageKey, RuleEntry, RuleRow},
+    domain::Intake,
     gpdu::Tunnel,
     ids::{Address, ApnId, FlowLabel, PathId, Slot, Teid, Tid},
     index::{Cells, Key},
@@ -48,6 +49,7 @@ pub trait Tables {
     fn downlink(&self, slot: Slot) -> Option<&DownlinkEntry>;
     fn apn(&self, apn: ApnId) -> Option<&ApnEntry>;
     fn path(&self, path: PathId) -> Option<&PathEntry>;
+    fn home(&self, slot: Slot) -> Option<&HomeEntry>;
     fn cells(&self, row: u32) -> Option<&Cells>;
     fn regions(&self, row: u32) -> Option<&Word64>;
     fn board(&self) -> Option<&Board>;
@@ -196,8 +198,10 @@ pub struct Board {
     pub conduit: [Word64; 2],
     /// Not 0 if XDP can redirect to the conduit.
     pub has_conduit: Word64,
+    /// Not 0 if an APN has a foreign agent.
+    pub has_agents: Word64,
     /// What XDP writes is kept off the cache lines that every packet reads.
-    _apart: [Word64; 10],
+    _apart: [Word64; 9],
     /// The frames of traced subscribers that have found the ring full.
     pub captures_lost: Word64,
 }
@@ -242,6 +246,24 @@ impl ApnEntry {
             guards_dhcp: word & Self::GUARDS_DHCP != 0,
             accuracy: Accuracy((word >> Self::ACCURACY_SHIFT) as u32),
         }
+    }
+}
+
+/// The ends of a visitor's tunnel: its care-of address in the upper half, and its home agent.
+#[repr(C)]
+#[derive(Default)]
+pub struct HomeEntry(Word64);
+
+impl HomeEntry {
+    #[inline(always)]
+    pub fn ends(&self) -> [u32; 2] {
+        let word = self.0.get();
+        [(word >> 32) as u32, word as u32]
+    }
+
+    #[inline(always)]
+    pub fn tunnel(&self) -> Intake {
+        Intake::tunnel(self.ends().map(u32::to_be), false, None)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use core::net::Ipv4Addr;
 
-use super::{ApnEntry, ApnRules, PathEntry, context::*};
+use super::{ApnEntry, ApnRules, HomeEntry, PathEntry, context::*};
 use crate::{
     classify::{Bank, RuleEntry},
     ids::{Address, ApnId, Domain, Dscp, Label, Mtu, PathId, Payload, Slot, Teid, Tid, Version},
@@ -29,6 +29,21 @@ pub struct Service {
     pub ordered: bool,
 }
 
+/// What Mobile IP makes of a context's IPv4.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Visit {
+    pub care_of: Ipv4Addr,
+    /// 0.0.0.0 while it is not registered.
+    pub home_agent: Ipv4Addr,
+    pub is_reversed: bool,
+}
+
+impl HomeEntry {
+    pub fn write(&self, Visit { care_of, home_agent, .. }: Visit) {
+        self.0.set(u64::from(care_of.to_bits()) << 32 | u64::from(home_agent.to_bits()));
+    }
+}
+
 /// All that the packet paths are told of a context. The first five fields never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Forwarding {
@@ -42,6 +57,7 @@ pub struct Forwarding {
     pub ipv4: Option<Ipv4Addr>,
     /// The upper half of the mobile's IPv6 addresses, or an alias.
     pub prefix: Option<u64>,
+    pub visit: Option<Visit>,
     pub far_end: FarEnd,
     pub service: Service,
 }
@@ -66,6 +82,7 @@ impl Forwarding {
     fn state(&self) -> u64 {
         LIVE | flag(self.far_end.label.version() == Version::V1, GTP_V1)
             | flag(self.service.ordered, ORDERED)
+            | flag(self.visit.is_some(), VISITOR)
             | (self.payload as u64) << PAYLOAD_SHIFT
     }
 
@@ -96,7 +113,8 @@ impl UplinkEntry {
         context.publish(&self.identity);
         police::set_rate(&self.rate, &self.bucket, context.service.uplink);
         let kept = self.near_end.get() & (FILTERED | SECOND_BANK | TRACED);
-        self.near_end.set(context.state() | kept | u64::from(context.teid.0));
+        let reversed = flag(context.visit.is_some_and(|visit| visit.is_reversed), REVERSED);
+        self.near_end.set(context.state() | reversed | kept | u64::from(context.teid.0));
     }
 
     pub fn set_bank(&self, bank: Option<Bank>) {

@@ -13,7 +13,7 @@ use crate::{
     aaa::Volume,
     manage::{
         client::Client,
-        model::{ContextDetail, ContextRow, Details, Page, Search, TunnelEnds},
+        model::{ContextDetail, ContextRow, Details, Membership, Page, Search, TunnelEnds},
     },
 };
 
@@ -170,6 +170,13 @@ fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
         ("Diameter session", detail.diameter.as_ref().map(|own| own.session_id.clone())),
         ("Diameter server", detail.diameter.as_ref().and_then(|own| own.server.clone())),
         ("PCRF", detail.diameter.as_ref().and_then(|own| own.pcrf.clone())),
+        (
+            "home agent",
+            detail.registration.map(|own| {
+                let ways = if own.reverse_tunnel { ", with a reverse tunnel" } else { "" };
+                format!("{} for {}{ways}", own.home_agent, print::duration(own.ends_in_seconds))
+            }),
+        ),
         ("IMS", detail.ims_signalling.then(|| "dedicated to signalling".into())),
     ];
     let first = first
@@ -195,5 +202,15 @@ fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
     first
         .chain(detail.filters.into_iter().map(|filter| ("packet filter", filter)))
         .chain(rules)
+        .chain(detail.groups.iter().map(|own| ("multicast group", membership(own))))
         .collect()
+}
+
+fn membership(Membership { group, excludes, sources }: &Membership) -> String {
+    let sources: String = sources.iter().map(|source| format!(" {source}")).collect();
+    match excludes {
+        true if sources.is_empty() => group.to_string(),
+        true => format!("{group}, but not from{sources}"),
+        false => format!("{group} from{sources}"),
+    }
 }

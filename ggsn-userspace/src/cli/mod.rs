@@ -98,8 +98,8 @@ async fn give(client: &Client, order: Order) -> Result<()> {
 }
 
 fn runtime(config: &Config) -> io::Result<Runtime> {
-    // Signalling has a thread even if each queue of the slow path is busy both ways.
-    Builder::new_multi_thread().worker_threads(2 * config.slow_path_queues + 2).enable_all().build()
+    // Signalling has a thread even if each queue of the slow path is busy both ways, and so is multicast.
+    Builder::new_multi_thread().worker_threads(2 * config.slow_path_queues + 4).enable_all().build()
 }
 
 fn run(path: &Path, options: &logging::Options) -> Result<()> {

@@ -36,6 +36,16 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
     for apn in status.apns.iter().filter(|apn| apn.state != ApnState::Open) {
         writeln!(out, "APN {} is {}, and takes no new session", apn.name, apn.state.name())?;
     }
+    if status.multicast_groups > 0 {
+        writeln!(
+            out,
+            "multicast groups: {}, with {} members",
+            status.multicast_groups, status.multicast_members
+        )?;
+    }
+    if status.visitors > 0 {
+        writeln!(out, "registered by Mobile IP: {}", status.visitors)?;
+    }
     if status.paths_down > 0 {
         writeln!(out, "paths that are down: {} (`ggsn peers` names them)", status.paths_down)?;
     }

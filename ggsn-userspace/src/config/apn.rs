@@ -11,12 +11,12 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;
 
 use super::values::{
-    InterfaceName, PrefixList, Unsupported, addresses, hosts_or_prefixes, list, one_or_more,
-    parsed, parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
+    InterfaceName, PrefixList, addresses, hosts_or_prefixes, list, one_or_more, parsed,
+    parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
 };
 use super::{
-    ApnCharging, ApnDiameter, DhcpConfig, DomainConfig, Gn, Gsn, ImsConfig, PppConfig, QosConfig,
-    RadiusConfig, Role, Table,
+    AgentConfig, ApnCharging, ApnDiameter, DhcpConfig, DhcpMode, DomainConfig, Gn, Gsn, ImsConfig,
+    MulticastConfig, PppConfig, QosConfig, RadiusConfig, Role, Table,
 };
 use crate::wire::{
     apn::Apn,
@@ -92,6 +92,8 @@ pub struct ApnConfig {
     pub dhcp: Option<DhcpConfig>,
     pub ppp: Option<PppConfig>,
     pub domain: Option<DomainConfig>,
+    pub multicast: Option<MulticastConfig>,
+    pub foreign_agent: Option<AgentConfig>,
     pub(super) charging: Option<ApnCharging>,
 
     #[serde(skip)]
@@ -100,11 +102,14 @@ pub struct ApnConfig {
     /// addresses in them, and no more are given out.
     #[serde(skip)]
     pub retiring_prefixes: Vec<IpNet>,
+}
 
-    #[serde(default, rename = "multicast")]
-    _multicast: Unsupported,
-    #[serde(default, rename = "foreign-agent")]
-    _foreign_agent: Unsupported,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Provider {
+    /// The gateway, as a DHCP client.
+    Lease,
+    /// The mobile, once its context is there: by the DHCP relay, or from its home agent.
+    Mobile,
 }
 
 /// What reloads have made of an APN.
@@ -228,6 +233,19 @@ impl ApnConfig {
 
     pub fn routes(&self, family: Family) -> bool {
         self.prefixes().any(|prefix| prefix.addr().is_ipv4() == (family == Family::V4))
+    }
+
+    /// Who gets the addresses of `family`, if its pools do not give them.
+    pub fn leaves(&self, family: Family) -> Option<Provider> {
+        match self.dhcp.as_ref().filter(|dhcp| dhcp.assigns(family)) {
+            Some(dhcp) if dhcp.mode == DhcpMode::Client => Some(Provider::Lease),
+            Some(_) => Some(Provider::Mobile),
+            None => self
+                .foreign_agent
+                .as_ref()
+                .filter(|_| family == Family::V4)
+                .map(|_| Provider::Mobile),
+        }
     }
 
     /// Where its routes are.

@@ -18,7 +18,7 @@ use super::{
     radius::server_address,
     text,
     validate::require,
-    values::{one_or_more, parsed, parsed_option, seconds},
+    values::{after, one_or_more, parsed, parsed_option, seconds},
 };
 use crate::wire::{diameter::is_identity, radius::Secret};
 
@@ -75,10 +75,6 @@ pub struct DiameterConfig {
     #[serde(default = "after::<30>", deserialize_with = "seconds")]
     pub reconnect: Duration,
     pub tls: Option<Tls>,
-}
-
-fn after<const SECONDS: u64>() -> Duration {
-    Duration::from_secs(SECONDS)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]

@@ -3,7 +3,7 @@
 use super::Config;
 
 /// Each table as a user writes it, and the lines that lead into it.
-const TABLES: [(&str, &str); 24] = [
+const TABLES: [(&str, &str); 26] = [
     ("the top of the file, before any table", ""),
     ("[gn]", "[gn]"),
     ("[gn.paths]", "[gn.paths]"),
@@ -26,6 +26,8 @@ const TABLES: [(&str, &str); 24] = [
     ("[apn.ppp]", "[apn.ppp]"),
     ("an lns of [apn.ppp]", "[apn.ppp.lns]"),
     ("[apn.domain]", "[apn.domain]"),
+    ("[apn.multicast]", "[apn.multicast]"),
+    ("[apn.foreign-agent]", "[apn.foreign-agent]"),
     ("[[apn.subscriber]]", "[apn.subscriber]"),
     ("[apn.router-advertisements]", "[apn.router-advertisements]"),
 ];

@@ -1,6 +1,7 @@
 //! The config file, as typed and validated settings. `docs/configuration.md` lists the keys.
 
 mod aaa;
+mod agent;
 mod apn;
 mod charging;
 mod cpus;
@@ -11,6 +12,7 @@ mod error;
 mod gn;
 mod ims;
 mod keys;
+mod multicast;
 mod ppp;
 mod qos;
 mod radius;
@@ -28,7 +30,8 @@ use std::{
 };
 
 pub use aaa::{AaaSettings, Role, WaitForStart};
-pub use apn::{ApnConfig, Egress, RouterAdvertisements, Standing, Subscriber};
+pub use agent::{AgentConfig, ReverseTunnel};
+pub use apn::{ApnConfig, Egress, Provider, RouterAdvertisements, Standing, Subscriber};
 pub use charging::{ApnCharging, Charging, Plmn};
 pub use dhcp::{DhcpConfig, DhcpMode};
 pub use diameter::{ApnDiameter, DiameterConfig, GxFailure, Identity, Peer, Tls, Unmatched};
@@ -44,6 +47,7 @@ pub use ims::{ImsConfig, Indication};
 use ipnet::IpNet;
 #[cfg(test)]
 pub use keys::known_keys;
+pub use multicast::MulticastConfig;
 pub use ppp::{Authentication, Lns, PppConfig, PppMode};
 pub use qos::QosConfig;
 pub use radius::{RadiusConfig, Server};

@@ -44,6 +44,7 @@ impl ApnConfig {
         if standing == Standing::Vacant {
             (apn.radius, apn.gateway_address, apn.tun_device) = Default::default();
             (apn.dhcp, apn.ppp, apn.domain, apn.diameter) = Default::default();
+            (apn.multicast, apn.foreign_agent) = Default::default();
         }
         apn
     }
@@ -194,6 +195,20 @@ impl Config {
         {
             return Err(format!(
                 "APN \"{}\" has contexts, which cannot follow to another mode of DHCP or PPP, or to DHCP for other IP versions; {}",
+                apn.name,
+                empty_first(apn)
+            ));
+        }
+        let care_of = |apn: &ApnConfig| apn.foreign_agent.as_ref().map(|own| own.care_of_address);
+        if live.has_contexts(id)
+            && self
+                .apns
+                .get(usize::from(id.0))
+                .and_then(care_of)
+                .is_some_and(|old| Some(old) != care_of(apn))
+        {
+            return Err(format!(
+                "APN \"{}\" has contexts, which are registered with its care-of-address; {}",
                 apn.name,
                 empty_first(apn)
             ));

@@ -185,7 +185,18 @@ fn values_that_do_not_go_together_are_named() {
             "[diameter]\norigin-host = 'a.b'\norigin-realm = 'b'\npeers = { address = '192.0.2.9:3868', host = 'c.b', tls = true }",
             "13: diameter.peers[0].tls: there is no [diameter.tls]",
         ),
-        ("[apn.multicast]", "10: apn[0].multicast: this version does not have"),
+        (
+            "multicast.groups = '224.0.0.0/3'",
+            "10: apn[0].multicast.groups[0]: 224.0.0.0/3 is not within",
+        ),
+        (
+            "foreign-agent.care-of-address = '10.45.0.1'",
+            "10: apn[0].foreign-agent.care-of-address: must be",
+        ),
+        (
+            "egress = 'kernel'\nforeign-agent.care-of-address = '198.51.100.1'",
+            "11: apn[0].foreign-agent: the home agents' tunnels",
+        ),
         (
             "ppp = { mode = 'l2tp', lns.address = '192.0.2.9:1701', local-address = '192.0.2.1:1701' }\n[[apn]]\nname = 'b'\nppp = { mode = 'l2tp', lns.address = '192.0.2.9:1701' }",
             "10: apn[0].ppp.local-address: APN \"b\" has this port on all addresses",

@@ -80,6 +80,10 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         apn.radius.iter().try_for_each(|radius| radius.check(&format!("{key}.radius")))?;
         apn.dhcp.iter().try_for_each(|dhcp| dhcp.check(apn, &format!("{key}.dhcp")))?;
         apn.ppp.iter().try_for_each(|ppp| ppp.check(apn, &format!("{key}.ppp")))?;
+        apn.multicast.iter().try_for_each(|own| own.check(apn, &format!("{key}.multicast")))?;
+        apn.foreign_agent
+            .iter()
+            .try_for_each(|own| own.check(config, apn, &format!("{key}.foreign-agent")))?;
         check_local_address(config, apn, &key)?;
         let earlier = &config.apns[..index];
         apn.domain
@@ -163,7 +167,9 @@ fn check_activation(gn: &Gn, apn: &ApnConfig, key: &str) -> Result<(), Invalid> 
 
 fn check_apn(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
     require!(
-        apn.prefixes().next().is_some() || apn.ppp_in(PppMode::L2tp).is_some(),
+        apn.prefixes().next().is_some()
+            || apn.ppp_in(PppMode::L2tp).is_some()
+            || apn.foreign_agent.is_some(),
         format!("{key}.ipv4-pool"),
         "the APN has no addresses: give it an ipv4-pool, an ipv6-pool, static-prefixes or external-prefixes"
     );

@@ -40,17 +40,6 @@ impl fmt::Display for InterfaceName {
     }
 }
 
-/// A key that is reserved for a feature that the gateway lacks. To ignore it could let in
-/// subscribers whom the operator means to check.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Unsupported;
-
-impl<'de> Deserialize<'de> for Unsupported {
-    fn deserialize<D: Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
-        Err(de::Error::custom("this version does not have that feature: remove the key"))
-    }
-}
-
 pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<T, D::Error> {
     String::deserialize(d)?.parse().map_err(de::Error::custom)
 }
@@ -235,4 +224,8 @@ pub fn dscp<'de, D: Deserializer<'de>>(d: D) -> Result<Option<Dscp>, D::Error> {
 /// The default of a switch that is on.
 pub fn yes() -> bool {
     true
+}
+
+pub fn after<const SECONDS: u64>() -> Duration {
+    Duration::from_secs(SECONDS)
 }

@@ -73,8 +73,8 @@ pub struct Core {
     route_failures: LogLimit,
 }
 
-/// Carries out what an action asks of the maps.
-pub fn program(tables: &ContextTables, action: &Action) {
+/// Carries out what an action asks of the maps. Returns whether it asks anything.
+pub fn program(tables: &ContextTables, action: &Action) -> bool {
     match action {
         Action::SetPath(path, address) => tables.set_path(*path, *address),
         Action::Install(context) => tables.install(context),
@@ -87,8 +87,9 @@ pub fn program(tables: &ContextTables, action: &Action) {
             tables.set_network(*domain, *network, router.map(|(address, _)| address))
         }
         Action::Withdraw(context) => tables.withdraw(context),
-        _ => {}
+        _ => return false,
     }
+    true
 }
 
 pub fn present(meters: &ContextTables) -> Present<'_> {
@@ -340,7 +341,7 @@ impl Core {
             Dataplane { tables, slow_path, recorder, .. },
             Billing { accountant, radius, diameter, .. },
         ) = (&*self.dataplane, &mut self.billing);
-        program(tables, &action);
+        let is_programmed = program(tables, &action);
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
             Action::ToMobile(slot, packet) => slow_path.send_to_mobile(slot, &packet),
@@ -362,7 +363,9 @@ impl Core {
             | Action::Screen(..)
             | Action::Limit(..)
             | Action::Unroute(_)
-            | Action::Withdraw(_) => {}
+            | Action::Withdraw(_) => debug_assert!(is_programmed),
+            Action::Member(member) => slow_path.set_member(*member),
+            Action::Upstream(wish) => slow_path.upstream.want(wish.0, wish.1),
             Action::Downlink(domain, packet) => slow_path.send_held(domain, &packet),
             Action::Network((apn, _), network, router) => {
                 self.route(apn, network, router.map(|(_, context)| context)).await

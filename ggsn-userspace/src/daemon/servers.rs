@@ -1,4 +1,4 @@
-//! The sockets toward DHCP servers and LNSs.
+//! The sockets toward DHCP servers, LNSs and home agents.
 
 use std::{
     collections::HashMap,
@@ -22,6 +22,7 @@ use crate::{
     dataplane::SlowPath,
     limit::LogLimit,
     link::{ServerDatagram, Service},
+    wire::mip,
 };
 
 /// Beyond this, datagrams wait in their sockets.
@@ -58,7 +59,14 @@ fn wanted(config: &Config) -> impl Iterator<Item = (SocketAddr, Service)> {
         let relays = [Family::V4, Family::V6].into_iter().filter_map(|family| {
             Some((apn.relay_address(family)?, dhcp_server_port(family)).into())
         });
-        relays.map(|at| (at, Service::Dhcp)).chain(apn.l2tp_sockets().map(|at| (at, Service::L2tp)))
+        let agent = apn
+            .foreign_agent
+            .as_ref()
+            .map(|own| ((own.care_of_address, mip::PORT).into(), Service::MobileIp));
+        relays
+            .map(|at| (at, Service::Dhcp))
+            .chain(apn.l2tp_sockets().map(|at| (at, Service::L2tp)))
+            .chain(agent)
     })
 }
 
@@ -84,6 +92,7 @@ impl ServerSockets {
                 let cure = match (error.kind(), service) {
                     (io::ErrorKind::PermissionDenied, _) => "grant CAP_NET_BIND_SERVICE",
                     (_, Service::Dhcp) => "give the APN another relay-address or gateway-address",
+                    (_, Service::MobileIp) => "give [apn.foreign-agent] a care-of-address that the host has on Gi",
                     (_, Service::L2tp) => "give [apn.ppp] another local-address; to go from 0.0.0.0 to an address on the same port, or back, needs a restart",
                 };
                 anyhow!("cannot listen on UDP port {own}: {error}; {cure}")

@@ -57,12 +57,13 @@ fn rebuild(
             Action::State(statement) => {
                 heritage.settle(&mut billing.accountant, &present, *statement)
             }
-            Action::Send(_) | Action::ToServer(_) | Action::Relay(..) => rest.requests.push(action),
+
             Action::Network((apn, _), network, _) => {
                 program(tables, &action);
                 rest.networks.push((apn, network));
             }
-            _ => program(tables, &action),
+            _ if program(tables, &action) => {}
+            _ => rest.requests.push(action),
         }
     }
     rest.orphans = heritage.orphans();

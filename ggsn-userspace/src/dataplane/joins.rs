@@ -43,6 +43,7 @@ impl Dataplane {
         };
         self.slow_path.set_exits(config.apns.iter().zip(devices).map(exit).collect());
         self.slow_path.open_tunnels(config)?;
+        self.slow_path.open_listeners(config)?;
         joins.domains.apply(&self.host, apns, owner, interfaces).await?;
         let links: Vec<_> = config
             .apns

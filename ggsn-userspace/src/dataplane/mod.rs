@@ -22,6 +22,7 @@ mod tables;
 mod tc;
 mod tun;
 mod upkeep;
+mod upstream;
 mod xdp;
 
 use std::{

@@ -178,11 +178,18 @@ pub fn set_option(
     name: libc::c_int,
     value: libc::c_int,
 ) -> io::Result<()> {
-    let (socket, len) = (socket.as_fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);
-    // SAFETY: the descriptor is open, and the value is an `int` of the length given.
-    Errno::result(unsafe {
-        libc::setsockopt(socket, level, name, (&raw const value).cast(), len)
-    })?;
+    set_option_octets(socket, level, name, &value.to_ne_bytes())
+}
+
+pub fn set_option_octets(
+    socket: impl AsFd,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: &[u8],
+) -> io::Result<()> {
+    let (socket, len) = (socket.as_fd().as_raw_fd(), value.len() as libc::socklen_t);
+    // SAFETY: the descriptor is open, and the value has the length given.
+    Errno::result(unsafe { libc::setsockopt(socket, level, name, value.as_ptr().cast(), len) })?;
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 
 mod diameter;
 mod links;
+mod visitor;
 
 use std::{
     net::SocketAddr,
@@ -21,6 +22,7 @@ use ggsn_common::{
 };
 use jiff::Timestamp;
 pub use links::links;
+pub use visitor::visitor;
 
 use crate::{
     aaa::radius::{Arrival, Client, Output, Radius},
@@ -48,6 +50,7 @@ static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
         [[apn]]\nname = 'aaa'\nipv4-pool = '10.46.0.0/29'\nexternal-prefixes = ['10.67.0.0/24', '2001:db8:67::/48']
         radius = { auth = [{ address = '198.51.100.2:1812', secret = 's' }], disconnect-listen = '198.51.100.1:3799' }
         [[apn]]\nname = 'dia'\nipv4-pool = '10.47.0.0/29'\ndiameter = { auth = true, gx = true }
+        [[apn]]\nname = 'vis'\nipv6-pool = '2001:db8:48::/62'\nforeign-agent.care-of-address = '198.51.100.1'\nmulticast.groups = ['224.0.0.0/4', 'ff00::/8']
         [[apn]]\nname = 'cli'\nexternal-prefixes = ['10.68.0.0/24', '2001:db8:68::/48']\nppp.mode = 'terminate'
         dhcp = { mode = 'client', servers = ['198.51.100.2', '2001:db8::2'], relay-address = ['198.51.100.1', '2001:db8::1'] }
         [[apn]]\nname = 'rel'\nexternal-prefixes = ['10.69.0.0/24', '2001:db8:69::/48']\nppp = { mode = 'l2tp', lns = { address = '198.51.100.2:1701' } }
@@ -224,7 +227,7 @@ mod tests {
 
         #[test]
         fn no_target_fails_its_own_checks(input in vec(prop_oneof![0..9u8, any::<u8>()], 0..24)) {
-            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config, super::links, super::diameter];
+            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config, super::links, super::diameter, super::visitor];
             targets.iter().for_each(|target| target(&input));
         }
     }

@@ -121,7 +121,7 @@ impl Session {
     /// Brings the facts up to date with its addresses.
     pub fn note_addresses(&mut self) {
         let (Assigned { ipv4, ipv6 }, single, pdp_type) =
-            (self.assigned.granted(), self.ipv6_address(), self.end_user_address().pdp_type);
+            (self.addresses().granted(), self.ipv6_address(), self.end_user_address().pdp_type);
         let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
         (facts.pdp_type, facts.ipv4, facts.ipv6) = (pdp_type, ipv4, single.or(ipv6));
     }

@@ -13,7 +13,7 @@ use rand::{Rng, RngExt};
 use super::{pool::Pool, refusal::Refusal, session::Assigned};
 use crate::{
     aaa::Authorization,
-    config::{ApnConfig, DhcpMode, link_prefix, unit, units},
+    config::{ApnConfig, Provider, link_prefix, unit, units},
     link::router::LINK_LOCAL,
     wire::{
         gtp::{Cause, EndUserAddress, PdpType, Primary},
@@ -86,17 +86,17 @@ impl Source {
     /// Whether the mobile can be given an address that it did not name.
     fn serves(&self, apn: &ApnConfig, imsi: Option<Imsi>, given: &Authorization) -> bool {
         self.pool.exists()
-            || apn.dhcp.as_ref().is_some_and(|dhcp| dhcp.assigns(self.family))
+            || apn.leaves(self.family).is_some()
             || imsi.is_some_and(|imsi| self.listed.contains_key(&imsi))
             || given.address(self.family).is_some()
             || given.pool(self.family).is_some_and(|name| self.named.contains_key(name))
     }
 
-    /// Whether the address is to come by DHCP in `mode`, since nothing else says which it is.
+    /// Whether the address is to come from `provider`, since nothing else says which it is.
     fn leaves_to(
         &self,
         apn: &ApnConfig,
-        mode: DhcpMode,
+        provider: Provider,
         (wish, given): (Wish, &Authorization),
     ) -> bool {
         let is_named = if self.family == Family::V4 {
@@ -104,7 +104,7 @@ impl Source {
         } else {
             wish.address.ipv6.is_some()
         };
-        apn.dhcp_in(mode).is_some_and(|dhcp| dhcp.assigns(self.family))
+        apn.leaves(self.family) == Some(provider)
             && !is_named
             && wish.imsi.is_none_or(|imsi| !self.listed.contains_key(&imsi))
             && given.address(self.family).is_none()
@@ -268,7 +268,7 @@ impl Addresses {
     ) -> Result<[bool; 2], Refusal> {
         let (pdp_type, _) = self.negotiate(apn, asked)?;
         Ok([&self.ipv4, &self.ipv6].map(|source| {
-            pdp_type.has(source.family) && source.leaves_to(apn, DhcpMode::Client, asked)
+            pdp_type.has(source.family) && source.leaves_to(apn, Provider::Lease, asked)
         }))
     }
 
@@ -284,7 +284,7 @@ impl Addresses {
         let (imsi, asked) = (wish.imsi, wish.address);
         let mut assigned = Assigned::default();
         let is_relayed = [&self.ipv4, &self.ipv6]
-            .map(|source| source.leaves_to(apn, DhcpMode::Relay, (wish, given)));
+            .map(|source| source.leaves_to(apn, Provider::Mobile, (wish, given)));
         if pdp_type.has(Family::V4) && is_relayed[0] {
             assigned.ipv4 = Some(Ipv4Addr::UNSPECIFIED);
         } else if pdp_type.has(Family::V4) {

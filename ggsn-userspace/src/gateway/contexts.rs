@@ -143,12 +143,12 @@ impl Gateway {
         let Some(session) = self.sessions.get_mut(id) else { return };
         let (old, was_provided) = (head(session), session.is_provided());
         let (had_ipv4, had_ipv6) =
-            (session.assigned.granted().ipv4.is_some(), session.ipv6_address().is_some());
+            (session.addresses().granted().ipv4, session.ipv6_address().is_some());
         change(session);
         session.note_addresses();
         let (Some(old), Some(new), apn) = (old, head(session), session.apn) else { return };
         let without = |own: Forwarding, other: Forwarding| Forwarding {
-            ipv4: own.ipv4.filter(|_| own.ipv4 != other.ipv4),
+            ipv4: own.ipv4.filter(|_| (own.ipv4, own.visit) != (other.ipv4, other.visit)),
             prefix: own.prefix.filter(|_| own.prefix != other.prefix),
             ..own
         };
@@ -163,7 +163,7 @@ impl Gateway {
         let (filters, sieves) =
             (session.downlink_filters(config.apn(apn)), session.sieves(config.apn(apn)));
         let contexts: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
-        let has_more = session.assigned.granted().ipv4.is_some() && !had_ipv4
+        let has_more = session.addresses().granted().ipv4.is_some_and(|own| Some(own) != had_ipv4)
             || session.ipv6_address().is_some() && !had_ipv6;
         self.actions.push_back(Action::Unroute(without(old, new)));
         self.actions.extend(sieves);

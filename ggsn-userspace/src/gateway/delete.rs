@@ -113,6 +113,7 @@ impl Gateway {
         self.drop_bearer(id, &context);
         // First, so that the address never leads to a context that is gone.
         self.route(id, false);
+        self.restate_members(id);
         if let Some(session) = self.sessions.get(id) {
             let closed = Closed::new(now, session, &context, ending);
             self.actions.push_back(Action::Withdraw(session.forwarding(&context, &self.config)));

@@ -7,6 +7,7 @@ use ipnet::IpNet;
 
 use super::{
     Access, Gateway,
+    access::Visitor,
     accounting::Subscription,
     addresses::Wish,
     create::Admitted,
@@ -163,6 +164,11 @@ impl Gateway {
             )?,
             _ => (Holdings::default(), Cause::ACCEPTED),
         };
+        let agent = apn
+            .foreign_agent
+            .as_ref()
+            .filter(|_| holdings.0.ipv4.is_some_and(|own| own.is_unspecified()));
+        let access = agent.map_or(access, |own| Access::Visitor(Visitor::new(own.care_of_address)));
         let context = self.new_context(
             now,
             &create,

@@ -29,7 +29,7 @@ impl Legacy {
         let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
         if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
             // An older one lacks the last fields, which are then empty.
-            completed = [octets, &[0, 0]].concat();
+            completed = [octets, &[0; 4]].concat();
             (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
         }
         let (session, rest): (SavedSession, _) = decoded?;

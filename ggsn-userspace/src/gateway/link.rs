@@ -46,7 +46,7 @@ impl Session {
 impl Gateway {
     /// Takes an IP packet that the mobile of the context in `slot` sent to its link.
     pub fn handle_link_packet(&mut self, now: Instant, slot: Slot, packet: &[u8]) {
-        if self.relay_dhcp(now, slot, packet) {
+        if self.serve_packet(now, slot, packet) {
             return;
         }
         let session = self.sessions.in_slot(slot).and_then(|id| self.sessions.get_mut(id));

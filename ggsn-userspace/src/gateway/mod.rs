@@ -57,7 +57,7 @@ use std::{
 };
 
 pub use crate::time::{Epoch, Stamp};
-pub use access::Access;
+pub use access::{Access, Member as GroupMember};
 pub use answers::SavedAnswer;
 pub use counters::Counters;
 pub use delete::Closed;
@@ -102,8 +102,11 @@ use crate::{
     charging::{End, Statement},
     config::Config,
     limit::{Limiter, LogLimit},
-    link::{Outgoing, l2tp::Circuit},
-    wire::gtp::{ChargingId, Port, RestartCounter},
+    link::{Outgoing, l2tp::Circuit, multicast::GroupKey},
+    wire::{
+        gtp::{ChargingId, Port, RestartCounter},
+        membership::SourceFilter,
+    },
 };
 
 /// How long a slot or a path rests before it is used again. A packet that found it just before it
@@ -155,6 +158,10 @@ pub enum Action {
     /// A network of the APN lies behind the mobile with this address, as the maps have it, and this
     /// context. Or it no longer lies behind any.
     Network((ApnId, Domain), IpNet, Option<(u64, ChargingId)>),
+    /// Make copies of a group's packets for a session, or no longer.
+    Member(Box<GroupMember>),
+    /// Ask the upstream router for so much of a group.
+    Upstream(Box<(GroupKey, SourceFilter)>),
     /// Ask the APN's servers, and then call [`Gateway::handle_verdict`].
     Authenticate(Box<Question>),
     /// Ask the APN's PCRF, and then call [`Gateway::handle_ruling`].
@@ -254,9 +261,9 @@ impl Gateway {
             is_billable: vec![true; MAX_APNS as usize],
             drained: BTreeSet::new(),
             is_winding_down: false,
+            services: Services::new(&config, &boot.host_prefixes, &mut rng),
             networks: Networks::new(boot.host_prefixes),
             waiting: Waiting::default(),
-            services: Services::new(&config, &mut rng),
             rule_rows: RuleRows::new(config.max_rule_rates()),
             slots: Slots::new(geometry, Geometry::new(config.max_contexts).slots, &mut rng),
             paths: Paths::default(),

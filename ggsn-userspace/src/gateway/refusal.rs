@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use super::waiting::Wait;
 use crate::{
     aaa::{Denial, policy},
+    link::{agent, multicast},
     link::{dhcp, l2tp, ppp},
     wire::{
         apn::Apn,
@@ -99,6 +100,10 @@ pub enum Refusal {
     L2tp(#[from] l2tp::Problem),
     #[error(transparent)]
     Policy(policy::Failure),
+    #[error(transparent)]
+    Group(#[from] multicast::Problem),
+    #[error("the registration is denied with code {}: {}", .0.code(), .0)]
+    Registration(agent::Denial),
     #[error("the APN does not take PDP type PPP; give it an [apn.ppp]")]
     NoPpp,
     #[error("the frames of a session that L2TP relays are not classified, so it has one context")]
@@ -185,6 +190,8 @@ impl Refusal {
             Self::L2tp(_) => ("lns-refused", Cause::NO_RESOURCES),
             Self::Policy(policy::Failure::Refused(_)) => ("pcrf-refused", Cause::NO_SUBSCRIPTION),
             Self::Policy(policy::Failure::Unusable(_)) => ("pcrf-unusable", Cause::NO_RESOURCES),
+            Self::Group(_) => ("multicast-refused", Cause::NO_SUBSCRIPTION),
+            Self::Registration(_) => ("mip-denied", Cause::AUTHENTICATION_FAILED),
             Self::Policy(_) => ("pcrf-silent", Cause::NO_RESOURCES),
             Self::NoPpp => ("pdp-type", Cause::UNKNOWN_ADDRESS_OR_TYPE),
             Self::SecondaryOfRelayed => ("secondary-of-relayed", Cause::SERVICE_NOT_SUPPORTED),

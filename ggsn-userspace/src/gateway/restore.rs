@@ -234,7 +234,7 @@ impl Gateway {
             self.restore_context((now, epoch), id, context, is_signalling);
         }
         self.route(id, true);
-        saved.services.iter().for_each(|services| self.resume_services(now, id, services));
+        saved.services.iter().for_each(|services| self.resume_services((now, epoch), id, services));
         subscriber.into_iter().for_each(|imsi| self.is_present(now, imsi, sgsn));
         for context in saved.contexts.iter().filter(|context| context.is_suspended) {
             // By a timer, since that may end the context, and its meters are not whole yet.

@@ -15,6 +15,7 @@ use ipnet::IpNet;
 
 use super::{
     Access, Action,
+    access::Visitor,
     accounting::Subscription,
     peers::Member,
     policy::Policy,
@@ -41,7 +42,7 @@ pub struct SessionId(pub Teid);
 /// The addresses of a mobile on an APN.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Assigned {
-    /// 0.0.0.0 until the mobile's DHCP client has leased one.
+    /// 0.0.0.0 until the mobile's DHCP client has leased one, and for a visitor.
     pub ipv4: Option<Ipv4Addr>,
     /// The /64, and the interface identifier for the mobile's link-local address. With the link-local
     /// prefix, the mobile has only what its DHCP client leases: those are among its networks.
@@ -198,11 +199,17 @@ impl Session {
         })
     }
 
+    /// Those that it is assigned, or for IPv4 a visitor's home address.
+    pub fn addresses(&self) -> Assigned {
+        let home = self.access.visitor().and_then(|own| own.latest).map(|own| own.home);
+        Assigned { ipv4: home.or(self.assigned.ipv4), ..self.assigned }
+    }
+
     /// As the SGSN is to know it.
     pub fn end_user_address(&self) -> EndUserAddress {
         match self.access {
-            Access::Ip => {
-                Assigned { ipv6: self.ipv6_address().or(self.assigned.ipv6), ..self.assigned }
+            Access::Ip | Access::Visitor(_) => {
+                Assigned { ipv6: self.ipv6_address().or(self.assigned.ipv6), ..self.addresses() }
                     .end_user_address()
             }
             _ => EndUserAddress { pdp_type: PdpType::PPP, ipv4: None, ipv6: None },
@@ -212,7 +219,7 @@ impl Session {
     /// Whether it can carry anything yet. Its accounts open only then, so that a Start has the address.
     pub fn is_provided(&self) -> bool {
         self.access == Access::L2tp
-            || self.assigned.granted() != Assigned::default()
+            || self.addresses().granted() != Assigned::default()
             || self.ipv6_address().is_some()
             || self.facts.as_ref().is_some_and(|facts| facts.delegated_prefix().is_some())
     }
@@ -270,6 +277,7 @@ impl Session {
         );
         let address =
             |family| Some(self.unit(family)).filter(|&own| own != 0 && self.access.carries(family));
+        let home = self.access.visitor().and_then(Visitor::binding).map(|own| own.home);
         Forwarding {
             slot: context.slot,
             teid: context.teid,
@@ -278,7 +286,8 @@ impl Session {
             domain: config.domain(self.apn),
             payload: self.access.payload(),
             mtu: self.access.limit(self.mtu),
-            ipv4: address(Family::V4).map(|address| Ipv4Addr::from_bits(address as u32)),
+            ipv4: home.or(address(Family::V4).map(|address| Ipv4Addr::from_bits(address as u32))),
+            visit: self.access.visitor().map(Visitor::visit),
             prefix: address(Family::V6),
             far_end: context.far_end,
             service: Service { uplink, downlink, ..service },

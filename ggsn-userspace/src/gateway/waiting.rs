@@ -60,6 +60,10 @@ pub struct Waiting {
 }
 
 impl Waiting {
+    pub fn awaits(&self, id: ChargingId) -> bool {
+        self.all.contains_key(&id)
+    }
+
     pub fn has(&self, datagram: &Datagram, sequence: u16) -> bool {
         let id = self.by_request.get(&(datagram.peer, datagram.port, sequence));
         id.and_then(|id| self.all.get(id)).is_some_and(|(first, ..)| first == datagram)

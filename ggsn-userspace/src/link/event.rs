@@ -28,6 +28,21 @@ pub enum LinkEvent {
     L2tpTunnelClosed,
     L2tpRetransmitted,
     L2tpUnexpected,
+    MulticastQueried,
+    MulticastReported,
+    MulticastJoined,
+    MulticastLeft,
+    MulticastExpired,
+    MulticastRefused,
+    AgentAdvertised,
+    MipRelayed,
+    MipRegistered,
+    MipDenied,
+    MipDeregistered,
+    MipExpired,
+    MipMoved,
+    MipUnexpected,
+    MipUnregistered,
 }
 
 impl LinkEvent {
@@ -54,6 +69,21 @@ impl LinkEvent {
             Self::L2tpTunnelClosed => "l2tp-tunnel-closed",
             Self::L2tpRetransmitted => "l2tp-retransmitted",
             Self::L2tpUnexpected => "l2tp-unexpected",
+            Self::MulticastQueried => "multicast-queried",
+            Self::MulticastReported => "multicast-reported",
+            Self::MulticastJoined => "multicast-joined",
+            Self::MulticastLeft => "multicast-left",
+            Self::MulticastExpired => "multicast-expired",
+            Self::MulticastRefused => "multicast-refused",
+            Self::AgentAdvertised => "agent-advertised",
+            Self::MipRelayed => "mip-relayed",
+            Self::MipRegistered => "mip-registered",
+            Self::MipDenied => "mip-denied",
+            Self::MipDeregistered => "mip-deregistered",
+            Self::MipExpired => "mip-expired",
+            Self::MipMoved => "mip-moved",
+            Self::MipUnexpected => "mip-unexpected",
+            Self::MipUnregistered => "mip-unregistered",
         }
     }
 }

@@ -1,9 +1,11 @@
 //! Services on the link between a mobile and the gateway, and the clients of the servers behind them.
 
+pub mod agent;
 pub mod dhcp;
 mod event;
 mod information;
 pub mod l2tp;
+pub mod multicast;
 pub mod names;
 pub mod options;
 pub mod ppp;
@@ -18,7 +20,7 @@ use crate::wire::identity::Imsi;
 /// The most timers that one call deals with.
 const BATCH: usize = 256;
 
-/// Between the gateway and a DHCP server or an LNS.
+/// Between the gateway and a DHCP server, an LNS or a home agent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ServerDatagram {
     pub service: Service,
@@ -32,6 +34,7 @@ pub struct ServerDatagram {
 pub enum Service {
     Dhcp,
     L2tp,
+    MobileIp,
 }
 
 /// With whom it is about, for a trace.

@@ -41,7 +41,7 @@ struct Filter {
 
 impl Filter {
     fn admits(&self, (session, context): (&Session, &Context)) -> bool {
-        let mut own = session.assigned.prefixes().chain(session.networks().iter().copied());
+        let mut own = session.addresses().prefixes().chain(session.networks().iter().copied());
         self.msisdn.is_none_or(|msisdn| session.msisdn == Some(msisdn))
             && self.apn.is_none_or(|apn| session.apn == apn)
             && self.address.is_none_or(|wanted| own.any(|own| overlap(own, wanted)))

@@ -8,6 +8,7 @@ use std::{
 
 use etherparse::{Icmpv4Type, Icmpv6Type, LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use ggsn_common::{
+    domain::IPV4_IN_IP,
     gpdu::{self, Tunnel},
     ids::{Label, Version},
     octets::Span,
@@ -26,7 +27,7 @@ use crate::{
     wire::{
         diameter,
         gtp::{self, Incoming, Message, Port, Request},
-        l2tp,
+        l2tp, mip,
         radius::{self, kind},
         udp,
     },
@@ -257,13 +258,26 @@ fn carried(octets: &[u8]) -> String {
 
 fn flow(packet: &LaxSlicedPacket) -> String {
     let Some((from, to, len, protocol)) = network(packet) else { return "no IP packet".into() };
+    let inner = packet.ip_payload().filter(|own| own.ip_number.0 == IPV4_IN_IP && !own.fragmented);
+    // One level only: the packet may be nested as deep as it is long.
+    if let Some(inner) = inner.and_then(|own| LaxSlicedPacket::from_ip(own.payload).ok())
+        && network(&inner).is_some_and(|(.., protocol)| protocol != IPV4_IN_IP)
+    {
+        return format!("{}, in IP {from} > {to}", flow(&inner));
+    }
     let ends = |source, destination| {
         format!("{} > {}", SocketAddr::new(from, source), SocketAddr::new(to, destination))
     };
+    let membership =
+        packet.ip_payload().and_then(|own| links::membership(own.ip_number.0, own.payload));
     let words = match &packet.transport {
+        _ if let Some(name) = membership => format!("{from} > {to} {name}"),
         Some(TransportSlice::Udp(udp)) => {
-            let protocol =
-                links::dhcp(udp.destination_port(), udp.payload()).unwrap_or("UDP".into());
+            let is_mobile_ip = [udp.source_port(), udp.destination_port()].contains(&mip::PORT);
+            let registration = || links::registration(udp.payload()).filter(|_| is_mobile_ip);
+            let protocol = links::dhcp(udp.destination_port(), udp.payload())
+                .or_else(registration)
+                .unwrap_or("UDP".into());
             format!("{} {protocol}", ends(udp.source_port(), udp.destination_port()))
         }
         Some(TransportSlice::Tcp(tcp)) => {
@@ -280,6 +294,8 @@ fn flow(packet: &LaxSlicedPacket) -> String {
         Some(TransportSlice::Icmpv4(icmp)) => match icmp.icmp_type() {
             Icmpv4Type::EchoRequest(_) => format!("{from} > {to} ICMP echo request"),
             Icmpv4Type::EchoReply(_) => format!("{from} > {to} ICMP echo reply"),
+            _ if icmp.type_u8() == 9 => format!("{from} > {to} Agent Advertisement"),
+            _ if icmp.type_u8() == 10 => format!("{from} > {to} Agent Solicitation"),
             _ => format!("{from} > {to} ICMP type {} code {}", icmp.type_u8(), icmp.code_u8()),
         },
         Some(TransportSlice::Icmpv6(icmp)) => match (icmp.icmp_type(), icmp.type_u8()) {

@@ -1,4 +1,4 @@
-//! Puts DHCP, PPP and L2TP into words for a trace, and keeps the passwords of PPP out of it.
+//! Puts the services of the links into words for a trace, and keeps the passwords of PPP out of it.
 
 use etherparse::{LaxSlicedPacket, TransportSlice};
 use ggsn_common::{gpdu, octets::Span};
@@ -10,6 +10,7 @@ use crate::{
         dhcp::{v4, v6},
         gtp::Port,
         l2tp::{self, Header, Kind},
+        mip,
         ppp::{Frame, Packet, Protocol},
         radius::Secret,
     },
@@ -43,7 +44,31 @@ pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
     }
 }
 
-/// A message between the gateway and a DHCP server or an LNS, for `port`.
+/// `None` unless it is a registration of Mobile IP.
+pub fn registration(payload: &[u8]) -> Option<String> {
+    let request = mip::Request::decode(payload)
+        .map(|own| format!("Request, {} with {} for {} s", own.home, own.home_agent, own.lifetime));
+    let reply = || {
+        mip::Reply::decode(payload)
+            .map(|own| format!("Reply, code {}, {} for {} s", own.code, own.home, own.lifetime))
+    };
+    Some(format!("Registration {}", request.or_else(reply)?))
+}
+
+/// `None` unless the packet's `message` is of IGMP or of MLD.
+pub fn membership(protocol: u8, message: &[u8]) -> Option<&'static str> {
+    Some(match (protocol, message.first()?) {
+        (2, 0x11) => "IGMP query",
+        (2, 0x17) => "IGMP leave",
+        (2, _) => "IGMP report",
+        (58, 130) => "MLD query",
+        (58, 132) => "MLD done",
+        (58, 131 | 143) => "MLD report",
+        _ => return None,
+    })
+}
+
+/// A message between the gateway and a DHCP server, an LNS or a home agent, for `port`.
 pub fn with_server(port: u16, payload: &[u8]) -> String {
     let control = || {
         let (Header { tunnel, call, .. }, body) = Header::decode(payload)?;
@@ -58,7 +83,11 @@ pub fn with_server(port: u16, payload: &[u8]) -> String {
             result.unwrap_or_default()
         ))
     };
-    dhcp(port, payload).or_else(control).unwrap_or("neither DHCP nor L2TP".into())
+    let mobile_ip = || registration(payload).filter(|_| port == mip::PORT);
+    dhcp(port, payload)
+        .or_else(mobile_ip)
+        .or_else(control)
+        .unwrap_or("of no protocol that the gateway knows".into())
 }
 
 /// One of a control protocol.

@@ -108,6 +108,13 @@ pub fn render(status: &Status, format: Format) -> String {
         "Paths in use on which Echo gets no answer",
         [(Vec::new(), status.paths_down)],
     );
+    for (name, help, value) in [
+        ("multicast_groups", "Groups that any mobile wants", status.multicast_groups),
+        ("multicast_members", "Memberships of all mobiles", status.multicast_members),
+        ("visitors", "Mobiles that are registered by Mobile IP", status.visitors),
+    ] {
+        metrics.gauge(name, help, [(Vec::new(), value)]);
+    }
 
     let lns = |value: fn(&LnsStatus) -> u64| {
         status.lns.iter().map(move |row| {

@@ -38,7 +38,7 @@ pub struct Received<'a> {
 pub enum Error {
     /// Some other protocol or message.
     Other,
-    /// It fails the checks of RFC 4861 6.1.1 or 7.1.1.
+    /// It fails the checks of its protocol, such as RFC 4861 6.1.1 or 7.1.1.
     Invalid,
 }
 

@@ -1,12 +1,12 @@
 //! From the TUN devices and the core into the tunnels.
 
-use std::{cell::Cell, io::IoSlice, net::SocketAddr, ops::Range, time::Instant};
+use std::{cell::Cell, io::IoSlice, net::SocketAddr, time::Instant};
 
 use ggsn_common::{
     gpdu,
     ids::{Domain, Family, Slot},
     ip::{IpPacket, Scope},
-    layout::Tables,
+    layout::{DownlinkEntry, Tables},
     octets::Span,
     outcome::Outcome,
     ppp,
@@ -32,8 +32,8 @@ pub const HEADROOM: usize = gpdu::V0_HEADER_LEN + ppp::MAX_HEADER_LEN;
 const MAX_TRAIN_OCTETS: usize = 65_000;
 
 /// A G-PDU that is ready to be sent, and has not been counted.
-struct Ready<'a> {
-    to: ToMobile<'a>,
+pub struct Ready<'a> {
+    pub to: ToMobile<'a>,
     ip: IpPacket,
     way: Route,
     g_pdu: &'a [u8],
@@ -48,18 +48,84 @@ fn time_if_traced<'a>(mut all: impl Iterator<Item = &'a ToMobile<'a>>) -> u64 {
     if all.any(|to| to.state.is_traced()) { Recorder::now() } else { 0 }
 }
 
+/// The first context of a session.
+pub type Head<'t> = (Slot, &'t DownlinkEntry);
+
+fn find<'t>(
+    tables: &'t impl Tables,
+    domain: Domain,
+    packet: &[u8],
+) -> Result<(Head<'t>, IpPacket), Outcome> {
+    let ip = IpPacket::parse(packet, Span::of(packet))?;
+    if Scope::of(ip.family, ip.destination) != Scope::Routable {
+        // The kernel's own multicast, such as MLD.
+        return Err(Outcome::OtherTraffic);
+    }
+    Ok((
+        rules::by_destination(tables, (domain, ip.family), packet, 0).ok_or(Outcome::NoContext)?,
+        ip,
+    ))
+}
+
+/// Chooses the context for the packet in `buffer`, polices it, and makes a G-PDU of it.
+fn prepare<'t>(
+    tables: &'t impl Tables,
+    head: Head<'t>,
+    ip: IpPacket,
+    buffer: &mut [u8],
+) -> Result<(ToMobile<'t>, IpPacket), Outcome> {
+    let packet = &mut buffer[HEADROOM..];
+    let to = ToMobile::choose(tables, head, packet, 0, &ip)?;
+    to.police(tables, packet, ip.len)?;
+    ip.rewrite(packet, 0, to.entry.identity.mtu());
+    to.write_header(buffer, HEADROOM - to.header_len(), (ip.family, ip.len))
+        .ok_or(Outcome::SendFailed)?;
+    Ok((to, ip))
+}
+
+/// For a packet that the kernel does not route: as it is to leave, if a router may forward it.
+pub fn one_hop_on(ip: IpPacket, packet: &[u8]) -> Result<IpPacket, Outcome> {
+    match () {
+        () if !ip.options_are_sound(packet) => Err(Outcome::MalformedIp),
+        () if Scope::of(ip.family, ip.source) != Scope::Routable => Err(Outcome::MartianAddress),
+        () if ip.ttl <= 1 => Err(Outcome::TtlExpired),
+        () => Ok(IpPacket { ttl: ip.ttl - 1, ..ip }),
+    }
+}
+
 impl SlowPath {
+    /// Like [`prepare`], for what is to be counted here and now if it fails.
+    pub(super) fn admit<'a>(
+        &self,
+        tables: &'a impl Tables,
+        head: Head<'a>,
+        ip: Result<IpPacket, Outcome>,
+        buffer: &'a mut [u8],
+    ) -> Option<Ready<'a>> {
+        let arrival = head.1.state().is_traced().then(|| {
+            Arrival::new(imsi_of(&head.1.identity), (Side::Gi, Framing::Ip), &buffer[HEADROOM..])
+        });
+        match ip.and_then(|ip| prepare(tables, head, ip, buffer)) {
+            Ok(prepared) => Some(self.ready(prepared, buffer, arrival)),
+            Err(outcome) => {
+                self.witness(arrival, Err(outcome));
+                self.note(Err(outcome));
+                None
+            }
+        }
+    }
+
     /// Each packet comes after [`HEADROOM`].
     pub(super) fn downlink(&self, domain: Domain, packets: Vec<&mut [u8]>) {
         let tables = self.tables.view();
         let mut ready = Vec::with_capacity(packets.len());
         for buffer in packets {
-            let arrival = self.packet_arrives(&tables, domain, &buffer[HEADROOM..]);
-            match self.prepare(&tables, domain, buffer) {
-                Ok((to, ip, span)) => {
-                    let (way, arrival) = (self.route(&to, ip.tos), Cell::new(arrival));
-                    ready.push(Ready { way, to, ip, g_pdu: &buffer[span], arrival })
-                }
+            let packet = &buffer[HEADROOM..];
+            let arrival = self.packet_arrives(&tables, domain, packet);
+            let prepared = find(&tables, domain, packet)
+                .and_then(|(head, ip)| prepare(&tables, head, ip, buffer));
+            match prepared {
+                Ok(prepared) => ready.push(self.ready(prepared, buffer, arrival)),
                 Err(outcome) => {
                     let handled = self.hold(outcome, domain, &buffer[HEADROOM..]);
                     self.witness(arrival, handled);
@@ -67,39 +133,31 @@ impl SlowPath {
                 }
             }
         }
+        self.send_all(&tables, &ready, Outcome::Downlink);
+    }
+
+    fn ready<'a>(
+        &self,
+        (to, ip): (ToMobile<'a>, IpPacket),
+        buffer: &'a [u8],
+        arrival: Option<Arrival>,
+    ) -> Ready<'a> {
+        let g_pdu = &buffer[HEADROOM - to.header_len()..HEADROOM + usize::from(ip.len)];
+        Ready { way: self.route(&to, ip.tos), to, ip, g_pdu, arrival: Cell::new(arrival) }
+    }
+
+    /// Counts each as `outcome`, and for its context.
+    pub(super) fn send_all(&self, tables: &impl Tables, ready: &[Ready], outcome: Outcome) {
         for alike in
             ready.chunk_by(|one, next| (one.way, one.g_pdu.len()) == (next.way, next.g_pdu.len()))
         {
             for train in alike.chunks((MAX_TRAIN_OCTETS / alike[0].g_pdu.len()).max(1)) {
-                self.send_train(&tables, train);
+                self.send_train(tables, train, outcome);
             }
         }
     }
 
-    /// Polices the packet in `buffer`, and makes a G-PDU of it. Returns where in `buffer` that lies.
-    fn prepare<'t>(
-        &self,
-        tables: &'t impl Tables,
-        domain: Domain,
-        buffer: &mut [u8],
-    ) -> Result<(ToMobile<'t>, IpPacket, Range<usize>), Outcome> {
-        let packet = &mut buffer[HEADROOM..];
-        let ip = IpPacket::parse(packet, Span::of(packet))?;
-        if Scope::of(ip.family, ip.destination) != Scope::Routable {
-            // The kernel's own multicast, such as MLD.
-            return Err(Outcome::OtherTraffic);
-        }
-        let head = rules::by_destination(tables, (domain, ip.family), packet, 0)
-            .ok_or(Outcome::NoContext)?;
-        let to = ToMobile::choose(tables, head, packet, 0, &ip)?;
-        to.police(tables, packet, ip.len)?;
-        ip.rewrite(packet, 0, to.entry.identity.mtu());
-        let start = HEADROOM - to.header_len();
-        to.write_header(buffer, start, (ip.family, ip.len)).ok_or(Outcome::SendFailed)?;
-        Ok((to, ip, start..HEADROOM + usize::from(ip.len)))
-    }
-
-    fn send_train(&self, tables: &impl Tables, train: &[Ready]) {
+    fn send_train(&self, tables: &impl Tables, train: &[Ready], outcome: Outcome) {
         let (parts, (port, to)): (Vec<_>, _) =
             (train.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), train[0].way);
         let time = time_if_traced(train.iter().map(|one| &one.to));
@@ -109,7 +167,7 @@ impl SlowPath {
             let sent = sent.inspect(|()| {
                 self.count_delivered(tables, mobile, ip, &g_pdu[mobile.header_len()..])
             });
-            let handled = sent.map(|()| Outcome::Downlink);
+            let handled = sent.map(|()| outcome);
             self.witness(arrival.take(), handled);
             if handled.is_ok() {
                 self.witness_g_pdu((time, mobile), train[0].way, &[g_pdu], handled);

@@ -8,11 +8,13 @@ mod admission;
 mod calls;
 mod downlink;
 mod lanes;
+mod multicast;
 mod reorder;
 mod routes;
 mod setup;
 mod tunnels;
 mod uplink;
+mod visitors;
 mod witness;
 
 use std::{
@@ -41,7 +43,12 @@ use tokio::{
 use tracing::warn;
 
 use self::{
-    admission::Admission, calls::Calls, lanes::Lane, reorder::Reorderer, routes::Routes,
+    admission::Admission,
+    calls::Calls,
+    lanes::Lane,
+    multicast::{Listeners, Members},
+    reorder::Reorderer,
+    routes::Routes,
     tunnels::TunnelSockets,
 };
 pub(super) use self::{
@@ -50,7 +57,7 @@ pub(super) use self::{
 };
 use super::{
     buffers, preflight::Interfaces, recorder::Recorder, socket::Sockets, tables::ContextTables,
-    tun::Tun,
+    tun::Tun, upstream::Upstream,
 };
 use crate::{
     config::{Config, DomainConfig},
@@ -107,6 +114,9 @@ pub struct SlowPath {
     exits: ArcSwap<Vec<Exit>>,
     tunnel_sockets: OnceLock<TunnelSockets>,
     calls: RwLock<Calls>,
+    listeners: OnceLock<Listeners>,
+    members: Mutex<Members>,
+    pub upstream: Arc<Upstream>,
     /// The kernel or the device takes no trains of datagrams.
     refuses_trains: AtomicBool,
     reorderer: Mutex<Reorderer<uplink::Waiting>>,
@@ -118,7 +128,7 @@ pub struct SlowPath {
 }
 
 /// No lock here guards anything that a panic could leave half done.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
@@ -139,6 +149,9 @@ impl SlowPath {
             exits: ArcSwap::default(),
             tunnel_sockets: OnceLock::new(),
             calls: RwLock::default(),
+            listeners: OnceLock::new(),
+            members: Mutex::default(),
+            upstream: Arc::default(),
             refuses_trains: AtomicBool::new(false),
             gn_family: config.gn.family(),
             setup: ArcSwap::from_pointee(Setup::new(config, devices)),
@@ -171,7 +184,7 @@ impl SlowPath {
     /// Ends if a device breaks.
     async fn tend_devices(self: Arc<Self>) -> Result<()> {
         let (mut tasks, mut known, mut reorders) = (JoinSet::new(), None::<Arc<Setup>>, false);
-        let mut has_tunnels = false;
+        let (mut has_tunnels, mut has_groups) = (false, false);
         loop {
             let setup = self.setup();
             for (apn, _) in setup.config.numbered_apns() {
@@ -195,6 +208,13 @@ impl SlowPath {
             if self.tunnel_sockets.get().is_some() && !std::mem::replace(&mut has_tunnels, true) {
                 (0..tunnels::PROTOCOLS.len())
                     .for_each(|socket| drop(tasks.spawn(self.clone().read_tunnels(socket))));
+            }
+            self.upstream.reconfigure(&setup.config);
+            if self.listeners.get().is_some() && !std::mem::replace(&mut has_groups, true) {
+                [Family::V4, Family::V6]
+                    .into_iter()
+                    .for_each(|family| drop(tasks.spawn(self.clone().copy_groups(family))));
+                tasks.spawn(self.upstream.clone().tend());
             }
             if setup.config.apns.iter().any(|apn| apn.reordering_required)
                 && !std::mem::replace(&mut reorders, true)
@@ -236,7 +256,9 @@ impl SlowPath {
 
     pub(super) fn count(&self, outcome: Outcome) -> u64 {
         let in_sockets = if outcome == Outcome::SocketDropped {
-            self.sockets.dropped() + self.tunnel_sockets.get().map_or(0, TunnelSockets::dropped)
+            self.sockets.dropped()
+                + self.listeners.get().map_or(0, Listeners::dropped)
+                + self.tunnel_sockets.get().map_or(0, TunnelSockets::dropped)
         } else {
             0
         };

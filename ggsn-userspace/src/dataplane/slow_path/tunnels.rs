@@ -3,7 +3,12 @@
 //! A tunnel's outlet is a TUN device in the domain's table, so the kernel routes, filters, fragments
 //! and sends ICMP errors as it would for a link.
 
-use std::{io, net::SocketAddrV4, sync::Arc};
+use std::{
+    io::{self, IoSlice},
+    net::{Ipv4Addr, SocketAddrV4},
+    os::fd::AsRawFd,
+    sync::Arc,
+};
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::{
@@ -13,7 +18,10 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
 };
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::{
+    libc,
+    sys::socket::{ControlMessage, MsgFlags, SockaddrIn, sendmsg, setsockopt, sockopt},
+};
 use socket2::{Domain, Protocol, SockRef, Socket, Type};
 use tokio::{net::UdpSocket, task::yield_now};
 
@@ -26,12 +34,37 @@ use crate::{
 pub const PROTOCOLS: [u8; 3] = [GRE, IPV4_IN_IP, IPV6_IN_IP];
 const BUFFER_OCTETS: usize = 4 << 20;
 
-/// A raw socket for each protocol. They send and receive whole IP packets, by the calls of UDP.
+/// A raw socket for each protocol. They receive whole IP packets by the calls of UDP, and the first sends such.
 pub struct TunnelSockets(Vec<UdpSocket>);
 
 impl TunnelSockets {
     pub fn dropped(&self) -> u64 {
         self.0.iter().map(|socket| u64::from(sys::socket_drops(socket).unwrap_or(0))).sum()
+    }
+
+    /// From the first of `ends` to the second. The kernel writes the outer header, and fragments as need be.
+    pub fn send_in_ip(&self, [from, to]: [Ipv4Addr; 2], tos: u8, packet: &[u8]) -> io::Result<()> {
+        let address = |own: Ipv4Addr| libc::in_addr { s_addr: own.to_bits().to_be() };
+        let (source, tos) = (
+            libc::in_pktinfo {
+                ipi_ifindex: 0,
+                ipi_spec_dst: address(from),
+                ipi_addr: address(from),
+            },
+            tos & !0b11,
+        );
+        let (controls, to) = (
+            [ControlMessage::Ipv4PacketInfo(&source), ControlMessage::Ipv4Tos(&tos)],
+            SockaddrIn::from(SocketAddrV4::new(to, 0)),
+        );
+        Ok(sendmsg(
+            self.0[1].as_raw_fd(),
+            &[IoSlice::new(packet)],
+            &controls,
+            MsgFlags::empty(),
+            Some(&to),
+        )
+        .map(drop)?)
     }
 }
 
@@ -41,7 +74,8 @@ fn open(protocol: u8, gi: &str) -> io::Result<UdpSocket> {
         Type::RAW.nonblocking(),
         Some(Protocol::from(i32::from(protocol))),
     )?;
-    socket.set_header_included_v4(true)?;
+    socket.set_header_included_v4(protocol == PROTOCOLS[0])?;
+    sys::set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
     // The tunnel's own address is the host's in every intranet too.
     socket.bind_device(Some(gi.as_bytes()))?;
     // In a user namespace the defaults have to do.
@@ -54,10 +88,10 @@ impl SlowPath {
     /// Opens the sockets, if `config` is the first with a tunnel.
     pub(in crate::dataplane) fn open_tunnels(&self, config: &Config) -> Result<()> {
         if self.tunnel_sockets.get().is_none()
-            && config
-                .apns
-                .iter()
-                .any(|apn| apn.domain.as_ref().and_then(DomainConfig::tunnel).is_some())
+            && config.apns.iter().any(|apn| {
+                apn.domain.as_ref().and_then(DomainConfig::tunnel).is_some()
+                    || apn.foreign_agent.is_some()
+            })
         {
             let sockets = PROTOCOLS
                 .into_iter()
@@ -126,11 +160,13 @@ impl SlowPath {
         let tunnelled = Tunnelled::parse(packet, 0, &outer)
             .filter(|own| own.is_intact(packet, &outer))
             .ok_or(Outcome::ForeignTunnel)?;
-        let outlet = setup
+        let Some(outlet) = setup
             .tunnels
             .get(&tunnelled.intake)
             .and_then(|&apn| setup.device(apn)?.outlet.as_ref())
-            .ok_or(Outcome::ForeignTunnel)?;
+        else {
+            return self.to_visitor(packet, &outer);
+        };
         let (start, inner) = (tunnelled.inner.start, IpPacket::parse(packet, tunnelled.inner)?);
         IpPacket { tos: decapsulated_tos(inner.tos, outer.tos)?, ..inner }.rewrite(
             packet,

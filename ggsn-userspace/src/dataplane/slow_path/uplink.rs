@@ -17,13 +17,15 @@ use ggsn_common::{
     outcome::Outcome,
     overload, ppp,
     ranges::Class,
-    rules::{self, FromMobile},
+    rules::{self, FromMobile, Onward},
     screen::{List, PrefixKey},
     tally::Way,
 };
 
 use super::{
-    Handled, SlowPath, UserEvent, lock, reorder,
+    Handled, SlowPath, UserEvent,
+    downlink::one_hop_on,
+    lock, reorder,
     routes::{Exit, Zone},
     witness::imsi_of,
 };
@@ -245,6 +247,38 @@ impl SlowPath {
         is_for_port || (is_hidden && is_server())
     }
 
+    /// Keeps a packet within its zone. `Some` is a drop that the kernel is to tell the mobile of.
+    fn check_route(
+        &self,
+        (tables, queue): (&impl Tables, usize),
+        (&FromMobile { entry, ip, .. }, onward): (&FromMobile, &Onward),
+        addresses @ [_, destination]: [IpAddr; 2],
+    ) -> Result<Option<Outcome>, Outcome> {
+        let (config, apn) = (&self.setup.load().config, entry.identity.apn());
+        let for_gateway = config.apn(apn).gateway_address.contains(&destination);
+        let expired = (ip.ttl <= 1 && !for_gateway).then_some(Outcome::TtlExpired);
+        if onward.mobile.is_some() || for_gateway {
+            return Ok(expired);
+        }
+        let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
+        // The kernel may refuse a source that is not checked, whatever its class.
+        let class = Class::of(tables, (ifindex, ip.tos), ends, || Some(destination.into()))
+            .filter(|_| onward.apn.check_source && !entry.is_visitor());
+        match lock(&self.routes[queue]).zone(Instant::now(), class, (ifindex, addresses, ip.tos)) {
+            Zone::Host => Err(Outcome::ToHost),
+            Zone::Backbone => Err(Outcome::ToBackbone),
+            _ if config.apn_in(entry.identity.domain(), destination).is_some() => {
+                Err(Outcome::NoContext)
+            }
+            // Netfilter may yet give it another destination or a mark.
+            Zone::Unreachable if onward.apn.kernel_egress => Ok(expired),
+            Zone::Unreachable => Ok(Some(Outcome::NotRouted)),
+            Zone::Refused => Err(Outcome::NotRouted),
+            Zone::Outside(device) if Exit::allows(&self.exits.load(), apn, device) => Ok(expired),
+            Zone::Outside(_) => Err(Outcome::Isolated),
+        }
+    }
+
     fn forward<'t>(
         &self,
         (tables, queue): (&'t impl Tables, usize),
@@ -288,47 +322,25 @@ impl SlowPath {
             _ => {}
         }
         let (onward, apn) = (onward?, entry.identity.apn());
-
-        let config = &self.setup.load().config;
-        let for_gateway = config.apn(apn).gateway_address.contains(&destination);
-        let mut refusal = (ip.ttl <= 1 && !for_gateway).then_some(Outcome::TtlExpired);
-        if onward.mobile.is_none() && !for_gateway {
-            let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
-            // The kernel may refuse a source that is not checked, whatever its class.
-            let class = Class::of(tables, (ifindex, ip.tos), ends, || Some(destination.into()))
-                .filter(|_| onward.apn.check_source);
-            match lock(&self.routes[queue]).zone(
-                Instant::now(),
-                class,
-                (ifindex, addresses, ip.tos),
-            ) {
-                Zone::Host => return Err(Outcome::ToHost),
-                Zone::Backbone => return Err(Outcome::ToBackbone),
-                _ if config.apn_in(entry.identity.domain(), destination).is_some() => {
-                    return Err(Outcome::NoContext);
-                }
-                // Netfilter may yet give it another destination or a mark.
-                Zone::Unreachable if onward.apn.kernel_egress => {}
-                Zone::Unreachable => refusal = Some(Outcome::NotRouted),
-                Zone::Refused => return Err(Outcome::NotRouted),
-                Zone::Outside(device) if Exit::allows(&self.exits.load(), apn, device) => {}
-                Zone::Outside(_) => return Err(Outcome::Isolated),
-            }
-        }
-        if let Some(refusal) = refusal {
+        let outcome = if entry.is_reversed(ip.family) {
+            let ip = one_hop_on(ip, packet)?;
+            from.police(tables, packet)?;
+            ip.rewrite(packet, 0, entry.identity.mtu());
+            self.to_home_agent(tables, slot, ip.tos, packet).map(|()| Outcome::Uplink)?
+        } else if let Some(refusal) =
+            self.check_route((tables, queue), (&from, &onward), addresses)?
+        {
             // The kernel drops it, and sends ICMP at the rate that it allows.
             self.write((apn, queue), packet)?;
             return Err(refusal);
-        }
-
-        from.police(tables, packet)?;
-        let outcome = if let Some(to) = onward.mobile {
+        } else if let Some(to) = onward.mobile {
+            from.police(tables, packet)?;
             self.deliver(tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
             Outcome::MobileToMobile
         } else {
+            from.police(tables, packet)?;
             ip.rewrite(packet, 0, entry.identity.mtu());
-            self.write((apn, queue), packet)?;
-            Outcome::Uplink
+            self.write((apn, queue), packet).map(|()| Outcome::Uplink)?
         };
         entry.meter.count(ip.len);
         self.tally(tables, (slot, Way::Uplink), &ip, packet);

@@ -25,6 +25,9 @@ impl ContextTables {
         let mut copies = self.lock();
         self.board().screens_peers.set(config.gn.screens_peers().into());
         self.board().has_domains.set(config.apns.iter().any(|apn| apn.domain.is_some()).into());
+        self.board()
+            .has_agents
+            .set(config.apns.iter().any(|apn| apn.foreign_agent.is_some()).into());
         for (id, apn) in config.numbered_apns() {
             self.apns.rows()[usize::from(id.0)].write(ApnRules {
                 ifindex: devices(id),

@@ -24,8 +24,8 @@ use ggsn_common::{
     ids::{ApnId, Domain, Family, PathId, Slot, Teid, Version},
     index::{Cells, Key, REGION_ROWS, region},
     layout::{
-        ApnEntry, Board, DownlinkEntry, Forwarding, Geometry, MAX_APNS, MAX_PATHS, PathEntry,
-        Tables, UplinkEntry, Volume,
+        ApnEntry, Board, DownlinkEntry, Forwarding, Geometry, HomeEntry, MAX_APNS, MAX_PATHS,
+        PathEntry, Tables, UplinkEntry, Volume,
     },
     network::NetworkKey,
     police::BitRate,
@@ -66,6 +66,7 @@ pub struct ContextTables {
     index: SharedArray<Cells>,
     apns: SharedArray<ApnEntry>,
     paths: SharedArray<PathEntry>,
+    homes: SharedArray<HomeEntry>,
     rules: SharedArray<RuleEntry>,
     fragments: SharedArray<Word64>,
     board: SharedArray<Board>,
@@ -97,11 +98,12 @@ impl Plan {
         }
     }
 
-    pub fn map_sizes(&self) -> [(&'static str, u32); 11] {
+    pub fn map_sizes(&self) -> [(&'static str, u32); 12] {
         let Self { geometry, room, networks, rule_rates } = self;
         [
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
+            ("HOMES", geometry.slots),
             ("INDEX", index_rows(*geometry)),
             // An empty hash map takes 16 octets for each entry. What does not fit takes the slow path.
             ("SPILL", geometry.slots / 8 * 7),
@@ -137,9 +139,16 @@ fn array<T: Shared>(ebpf: Option<&Ebpf>, name: &str, len: u32) -> Result<SharedA
     .with_context(|| format!("cannot map {name}; lower max-contexts"))
 }
 
-fn addresses(context: &Forwarding) -> impl Iterator<Item = (Family, u64)> {
-    let ipv4 = context.ipv4.map(|address| (Family::V4, address.to_bits().into()));
-    ipv4.into_iter().chain(context.prefix.map(|prefix| (Family::V6, prefix)))
+/// What leads to a context. A visitor's home address lies in no region.
+fn keys(context: &Forwarding) -> impl Iterator<Item = (Key, Option<(u32, u64)>)> {
+    let own = |family, address| {
+        (Key::address(context.domain, family, address), Some(region(family, address)))
+    };
+    let ipv4 = context.ipv4.map(|address| match context.visit {
+        Some(visit) => (Key::visitor(visit.home_agent.to_bits(), address.to_bits()), None),
+        None => own(Family::V4, address.to_bits().into()),
+    });
+    ipv4.into_iter().chain(context.prefix.map(|prefix| own(Family::V6, prefix)))
 }
 
 impl ContextTables {
@@ -168,6 +177,7 @@ impl ContextTables {
             index: array(ebpf, "INDEX", index_rows(geometry))?,
             apns: array(ebpf, "APNS", MAX_APNS)?,
             paths: array(ebpf, "PATHS", MAX_PATHS)?,
+            homes: array(ebpf, "HOMES", geometry.slots)?,
             rules: array(ebpf, "RULES", rule_rates)?,
             fragments: array(ebpf, "FRAGMENTS", FRAGMENT_ROWS)?,
             board: array(ebpf, "BOARD", 1)?,
@@ -240,6 +250,10 @@ impl ContextTables {
     pub fn publish(&self, context: &Forwarding) {
         let (uplink, downlink) = self.entries(context.slot);
         let was_v0 = uplink.answers_to_tid(context.tid);
+        context
+            .visit
+            .into_iter()
+            .for_each(|visit| self.homes.rows()[context.slot.0 as usize].write(visit));
         uplink.publish(context);
         downlink.publish(context);
         match (was_v0, context.far_end.label.version()) {
@@ -253,19 +267,19 @@ impl ContextTables {
     /// Unless `is_new`, they lead to it or to one of those already.
     pub fn route(&self, head: &Forwarding, filters: Option<&[Filter]>, is_new: bool) {
         self.set_filters(head.slot, filters);
-        for (family, address) in addresses(head) {
-            let (row, bit) = region(family, address);
-            let bits = &self.regions.rows()[row as usize];
-            if bits.get() & bit == 0 {
+        for (key, region) in keys(head) {
+            if let Some((bits, bit)) =
+                region.map(|(row, bit)| (&self.regions.rows()[row as usize], bit))
+                && bits.get() & bit == 0
+            {
                 bits.set(bits.get() | bit);
             }
-            self.link(Key::address(head.domain, family, address), head.slot, !is_new);
+            self.link(key, head.slot, !is_new);
         }
     }
 
     pub fn unroute(&self, head: &Forwarding) {
-        addresses(head)
-            .for_each(|(family, address)| self.unlink(Key::address(head.domain, family, address)));
+        keys(head).for_each(|(key, _)| self.unlink(key));
     }
 
     /// For a live context.
@@ -389,6 +403,10 @@ impl Tables for View<'_> {
 
     fn path(&self, path: PathId) -> Option<&PathEntry> {
         self.tables.paths.rows().get(usize::from(path.0))
+    }
+
+    fn home(&self, slot: Slot) -> Option<&HomeEntry> {
+        self.tables.homes.rows().get(slot.0 as usize)
     }
 
     fn cells(&self, row: u32) -> Option<&Cells> {

@@ -14,6 +14,7 @@ use super::*;
 fn context(n: u32, second: bool, version: Version) -> Forwarding {
     let slot = 2 * n + u32::from(second);
     Forwarding {
+        visit: None,
         slot: Slot(slot),
         teid: Teid(slot),
         tid: Tid(slot.into()),
@@ -51,7 +52,9 @@ proptest! {
             let view = tables.view();
             for n in 0..12 {
                 let slot = live.get(&n).map(|context| context.slot);
-                for (family, address) in addresses(&context(n, false, Version::V0)) {
+                let Forwarding { ipv4, prefix, .. } = context(n, false, Version::V0);
+                let ipv4 = ipv4.map(|own| (Family::V4, own.to_bits().into()));
+                for (family, address) in ipv4.into_iter().chain(prefix.map(|own| (Family::V6, own))) {
                     prop_assert_eq!(rules::by_own_address(&view, (Domain::SHARED, family), address).map(|(slot, _)| slot), slot);
                 }
                 for Forwarding { tid, .. } in [false, true].map(|second| context(n, second, Version::V0)) {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use ggsn_common::ids::{ApnId, Family, Slot, Tid};
+use ggsn_common::ids::{ApnId, Family, Tid};
 use ipnet::IpNet;
 
 use crate::{
@@ -75,37 +75,21 @@ impl Gateway {
         }
     }
 
-    /// Returns whether a packet from the context in `slot` is for the relay.
-    pub(in crate::gateway) fn relay_dhcp(
-        &mut self,
-        now: Instant,
-        slot: Slot,
-        packet: &[u8],
-    ) -> bool {
-        let Some((&Session { first_charging_id, assigned: Assigned { ipv4, ipv6 }, .. }, _)) =
-            self.context(slot)
-        else {
-            return false;
-        };
-        let is_taken = self.services.has(first_charging_id)
-            && self.services.dhcp.handle_packet(
-                now,
-                first_charging_id,
-                Mobile { ipv4, ipv6 },
-                packet,
-            );
-        self.serve(now);
-        is_taken
+    /// Returns whether a packet of the mobile's is for the relay.
+    pub(super) fn relay_dhcp(&mut self, now: Instant, id: SessionId, packet: &[u8]) -> bool {
+        self.sessions.get(id).is_some_and(
+            |&Session { first_charging_id: first, assigned: Assigned { ipv4, ipv6 }, .. }| {
+                self.services.has(first)
+                    && self.services.dhcp.handle_packet(now, first, Mobile { ipv4, ipv6 }, packet)
+            },
+        )
     }
 
     pub(super) fn follow_dhcp(&mut self, now: Instant, output: Output) {
         match output {
             Output::Send(outgoing) => self.send_to_server(outgoing),
             Output::Note(event) => self.note_link(event),
-            Output::ToMobile(id, packet) => {
-                let slot = self.served(id).and_then(Session::link_slot);
-                self.actions.extend(slot.map(|slot| Action::ToMobile(slot, packet)));
-            }
+            Output::ToMobile(id, packet) => self.send_on_link(id, packet),
             Output::Acquired(id, settings) => {
                 let add = |given: &mut Authorization| {
                     settings.map(|settings| add(given, settings)).map_err(Refusal::from)

@@ -1,17 +1,22 @@
-//! Joins sessions to DHCP, PPP and L2TP. Those state machines, and Diameter, know a session by its first charging
-//! ID, which it has while its Create still waits.
+//! Joins sessions to the services of their links. Those state machines, and Diameter, know a session by its
+//! first charging ID, which it has while its Create still waits.
 
+mod agent;
 mod dhcp;
 mod l2tp;
+mod multicast;
 mod ppp;
 mod saved;
 
 use std::{sync::Arc, time::Instant};
 
+pub use agent::Visitor;
 use ggsn_common::{
-    ids::{Family, Mtu, Payload, Tid},
+    ids::{Family, Mtu, Payload, Slot, Tid},
     ppp::MAX_HEADER_LEN,
 };
+use ipnet::IpNet;
+pub use multicast::Member;
 use rand::{SeedableRng, rngs::StdRng};
 pub use saved::SavedServices;
 use serde::{Deserialize, Serialize};
@@ -29,8 +34,10 @@ use crate::{
     config::{ApnConfig, Config, DhcpMode, PppMode},
     link::{
         LinkEvent, Outgoing, ServerDatagram, Service,
+        agent::Agent,
         dhcp::Dhcp,
         l2tp::Lac,
+        multicast::Querier,
         ppp::{Links, View},
     },
     sharded::ShardedMap,
@@ -48,6 +55,8 @@ pub enum Access {
     /// That ends in the gateway.
     Ppp(View),
     L2tp,
+    /// IP, with the IPv4 address from a home agent.
+    Visitor(Visitor),
 }
 
 impl Access {
@@ -62,7 +71,7 @@ impl Access {
 
     pub(super) fn payload(self) -> Payload {
         match self {
-            Self::Ip => Payload::Ip,
+            Self::Ip | Self::Visitor(_) => Payload::Ip,
             Self::Ppp(View { is_bare: true, .. }) => Payload::BarePpp,
             Self::Ppp(_) => Payload::Ppp,
             Self::L2tp => Payload::Relayed,
@@ -92,6 +101,8 @@ pub struct Services {
     pub dhcp: Dhcp,
     pub ppp: Links,
     pub l2tp: Lac,
+    pub querier: Querier,
+    pub agent: Agent,
     /// The sessions that any of them has to do with.
     sessions: ShardedMap<ChargingId, SessionId>,
     /// The PPP links that an AAA server is being asked about.
@@ -111,11 +122,13 @@ pub struct Services {
 }
 
 impl Services {
-    pub fn new(config: &Arc<Config>, rng: &mut StdRng) -> Self {
+    pub fn new(config: &Arc<Config>, host: &[IpNet], rng: &mut StdRng) -> Self {
         Self {
             dhcp: Dhcp::new(config.clone(), StdRng::from_rng(rng)),
             ppp: Links::new(config.clone(), StdRng::from_rng(rng)),
             l2tp: Lac::new(config.clone(), StdRng::from_rng(rng)),
+            querier: Querier::new(config.clone(), StdRng::from_rng(rng)),
+            agent: Agent::new(config.clone(), host, StdRng::from_rng(rng)),
             sessions: ShardedMap::default(),
             asking: ShardedMap::default(),
             verdicts: ShardedMap::default(),
@@ -136,6 +149,8 @@ impl Services {
             self.dhcp.poll_timeout(),
             self.ppp.poll_timeout(),
             self.l2tp.poll_timeout(),
+            self.querier.poll_timeout(),
+            self.agent.poll_timeout(),
             self.backlog_since,
         ]
         .into_iter()
@@ -159,7 +174,7 @@ impl Gateway {
                 (admitted.apn, admitted.tid()),
                 ((&admitted.primary).into(), &given),
             )?,
-            Access::Ppp(_) => false,
+            Access::Ppp(_) | Access::Visitor(_) => false,
             Access::L2tp => self.call(now, &admitted, &given).map(|()| true)?,
         };
         match is_waiting {
@@ -170,17 +185,31 @@ impl Gateway {
 
     /// For a new session, whose first context has `tid`.
     pub(super) fn open_services(&mut self, now: Instant, id: SessionId, tid: Tid) {
-        let Some(&Session { first_charging_id: first, apn, access, mtu, .. }) =
+        let Some(&Session { first_charging_id: first, apn, access, mtu, imsi, .. }) =
             self.sessions.get(id)
         else {
             return;
         };
-        match (access, self.config.apn(apn).dhcp.as_ref().map(|dhcp| dhcp.mode)) {
-            (Access::Ip, None) if self.config.apn(apn).diameter.is_none() => return,
-            (Access::Ip, None | Some(DhcpMode::Client)) => {}
-            (Access::Ip, Some(DhcpMode::Relay)) => self.services.dhcp.open(first, (apn, tid)),
-            (Access::Ppp(view), _) => self.services.ppp.open(now, first, (apn, mtu), view),
-            (Access::L2tp, _) => self.start_relaying(id),
+        let config = self.config.clone();
+        let settings = config.apn(apn);
+        if settings.dhcp_in(DhcpMode::Relay).is_some() && access.payload() == Payload::Ip {
+            self.services.dhcp.open(first, (apn, tid));
+        }
+        if settings.multicast.is_some() && access != Access::L2tp {
+            self.services.querier.open(now, first, apn);
+        }
+        match access {
+            Access::Ip
+                if settings.dhcp.is_none()
+                    && settings.diameter.is_none()
+                    && settings.multicast.is_none() =>
+            {
+                return;
+            }
+            Access::Ip => {}
+            Access::Ppp(view) => self.services.ppp.open(now, first, (apn, mtu), view),
+            Access::L2tp => self.start_relaying(id),
+            Access::Visitor(_) => self.services.agent.open(now, first, (apn, imsi)),
         }
         self.services.opened.remove(&first);
         self.services.sessions.insert(first, id);
@@ -199,12 +228,16 @@ impl Gateway {
         dhcp.end(now, id);
         ppp.end(id);
         l2tp.end(now, id);
+        self.services.querier.end(id);
+        self.services.agent.end(id);
         self.serve(now);
     }
 
     pub(super) fn reconfigure_services(&mut self, now: Instant) {
         self.services.dhcp.reconfigure(self.config.clone());
         self.services.ppp.reconfigure(self.config.clone());
+        self.services.querier.reconfigure(self.config.clone());
+        self.services.agent.reconfigure(self.config.clone());
         self.services.l2tp.reconfigure(now, self.config.clone());
         self.serve(now);
     }
@@ -214,6 +247,8 @@ impl Gateway {
             self.services.dhcp.handle_timeout(now);
             self.services.ppp.handle_timeout(now);
             self.services.l2tp.handle_timeout(now);
+            self.services.querier.handle_timeout(now);
+            self.services.agent.handle_timeout(now);
         }
         self.serve(now);
     }
@@ -223,6 +258,7 @@ impl Gateway {
         let subscriber = match datagram.service {
             Service::Dhcp => self.services.dhcp.handle_datagram(now, datagram),
             Service::L2tp => self.services.l2tp.handle_datagram(now, datagram),
+            Service::MobileIp => self.services.agent.handle_datagram(now, datagram),
         };
         self.serve(now);
         subscriber
@@ -243,6 +279,10 @@ impl Gateway {
             self.follow_dhcp(now, output);
         } else if let Some(output) = self.services.ppp.poll_output() {
             self.follow_ppp(now, output);
+        } else if let Some(output) = self.services.querier.poll_output() {
+            self.follow_querier(now, output);
+        } else if let Some(output) = self.services.agent.poll_output() {
+            self.follow_agent(now, output);
         } else {
             let output = self.services.l2tp.poll_output()?;
             self.follow_l2tp(now, output);
@@ -256,6 +296,23 @@ impl Gateway {
 
     fn note_link(&mut self, event: LinkEvent) {
         bump(&mut self.counters.link, event);
+    }
+
+    /// Nothing goes down a tunnel that the SGSN has not been granted yet.
+    fn send_on_link(&mut self, id: ChargingId, packet: Vec<u8>) {
+        let slot =
+            self.served(id).and_then(Session::link_slot).filter(|_| !self.waiting.awaits(id));
+        self.actions.extend(slot.map(|slot| Action::ToMobile(slot, packet)));
+    }
+
+    /// Returns whether a packet that the mobile in `slot` has sent to its link is for any of them.
+    pub(super) fn serve_packet(&mut self, now: Instant, slot: Slot, packet: &[u8]) -> bool {
+        let Some(id) = self.sessions.in_slot(slot) else { return false };
+        let is_taken = self.relay_dhcp(now, id, packet)
+            || self.take_report(now, id, packet)
+            || self.ask_agent(now, id, packet);
+        self.serve(now);
+        is_taken
     }
 
     fn send_to_server(&mut self, outgoing: Outgoing) {

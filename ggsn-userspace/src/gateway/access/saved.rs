@@ -1,15 +1,17 @@
-//! A session's leases, link, call or policy, in the store.
+//! A session's leases, link, call, policy, groups or registration, in the store.
 
-use std::time::Instant;
+use std::{net::IpAddr, time::Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::{Access, Services};
 use crate::{
     config::DhcpMode,
-    gateway::{Epoch, Gateway, SavedSession, Session, policy::SavedPolicy, session::SessionId},
+    gateway::{
+        Epoch, Gateway, SavedSession, Session, Stamp, policy::SavedPolicy, session::SessionId,
+    },
     link::{dhcp::SavedLeases, l2tp::SavedCall},
-    wire::{gtp::PdpType, identity::Nsapi},
+    wire::{gtp::PdpType, identity::Nsapi, membership::SourceFilter},
 };
 
 /// A change to it is a change of the store's format.
@@ -24,6 +26,8 @@ pub struct SavedServices {
     /// The contexts that are dedicated to IMS signalling.
     pub(in crate::gateway) signalling: Vec<Nsapi>,
     pub(in crate::gateway) policy: Option<SavedPolicy>,
+    groups: Vec<(IpAddr, SourceFilter)>,
+    registration_end: Option<Stamp>,
 }
 
 impl Services {
@@ -40,6 +44,12 @@ impl Services {
                 signalling,
                 policy: policy.as_ref().map(|own| own.save(epoch)),
                 leases: self.dhcp.save(id, epoch),
+                groups: self
+                    .querier
+                    .groups(id)
+                    .map(|((_, group), filter)| (group, filter.clone()))
+                    .collect(),
+                registration_end: self.agent.end_of(id).map(|end| epoch.stamp(end)),
                 magic: self.ppp.magic(id),
                 call: self.l2tp.save_call(id),
                 is_unannounced: self.unannounced.get(&id).is_some(),
@@ -77,6 +87,10 @@ impl Gateway {
             {
                 Ok(Access::L2tp)
             }
+            (Access::Visitor(visitor), ..) => match &apn.foreign_agent {
+                Some(own) if own.care_of_address == visitor.care_of => Ok(services.access),
+                _ => Err("its APN no longer has its care-of address"),
+            },
             (Access::L2tp, Ok(Access::L2tp), _) => Err("its L2TP tunnel is gone"),
             _ => Err("its APN no longer has its mode of PPP"),
         }
@@ -85,11 +99,11 @@ impl Gateway {
     /// For once the session is there again. A link with no NCP open is negotiated anew.
     pub(in crate::gateway) fn resume_services(
         &mut self,
-        now: Instant,
+        (now, epoch): (Instant, Epoch),
         id: SessionId,
         saved: &SavedServices,
     ) {
-        let Some(session @ &Session { first_charging_id: first, apn, mtu, .. }) =
+        let Some(session @ &Session { first_charging_id: first, apn, mtu, imsi, .. }) =
             self.sessions.get(id)
         else {
             return;
@@ -107,11 +121,25 @@ impl Gateway {
                 session.ppp_addresses(&self.config),
             ),
             Access::L2tp => self.start_relaying(id),
+            Access::Visitor(visitor) => {
+                let end = saved.registration_end.map_or(now, |end| epoch.instant(end));
+                self.services.agent.resume(
+                    now,
+                    first,
+                    (apn, imsi),
+                    visitor.binding().map(|binding| (binding, end)),
+                );
+            }
+        }
+        if saved.access != Access::L2tp {
+            self.services.querier.resume(now, first, apn, &saved.groups);
         }
         self.services.sessions.insert(first, id);
         if saved.is_unannounced {
             self.services.unannounced.insert(first, ());
             self.announce_again(now, id);
         }
+        // The first timeout carries out what they have put out.
+        self.services.backlog_since = Some(now);
     }
 }

@@ -5,6 +5,7 @@ mod authentication;
 mod books;
 mod calls;
 mod field;
+mod groups;
 mod leases;
 mod links;
 mod model;
@@ -15,6 +16,7 @@ mod reload;
 mod restart;
 mod roaming;
 mod timing;
+mod visitors;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -51,6 +53,8 @@ struct Bench {
     inquiries: VecDeque<Inquiry>,
     /// Sessions of servers that have come to nothing.
     abandoned: usize,
+    members: HashMap<(ChargingId, IpAddr), Slot>,
+    upstream: HashMap<IpAddr, SourceFilter>,
     /// The gateway's own.
     requests: Vec<Datagram>,
     to_mobiles: Vec<(Instant, Vec<u8>)>,
@@ -113,6 +117,8 @@ impl Bench {
             questions: Vec::new(),
             inquiries: VecDeque::new(),
             abandoned: 0,
+            members: HashMap::new(),
+            upstream: HashMap::new(),
             requests: Vec::new(),
             to_mobiles: Vec::new(),
             reachable: HashMap::new(),
@@ -130,11 +136,12 @@ impl Bench {
     }
 
     fn has_services(&self) -> bool {
-        self.gateway
-            .config
-            .apns
-            .iter()
-            .any(|apn| apn.dhcp.is_some() || apn.ppp.is_some() || apn.domain.is_some())
+        self.gateway.config.apns.iter().any(|apn| {
+            apn.dhcp.is_some()
+                || apn.ppp.is_some()
+                || apn.domain.is_some()
+                || apn.foreign_agent.is_some()
+        })
     }
 
     /// Carries out the actions, and returns the datagrams among them.
@@ -236,6 +243,11 @@ impl Bench {
                     assert!(self.installed.contains_key(&slot))
                 }
                 Action::Inquire(inquiry) => self.inquiries.push_back(*inquiry),
+                Action::Member(member) => match member.wish {
+                    Some((slot, _)) => drop(self.members.insert((member.id, member.group.1), slot)),
+                    None => drop(self.members.remove(&(member.id, member.group.1))),
+                },
+                Action::Upstream(wish) => drop(self.upstream.insert(wish.0.1, wish.1)),
                 Action::Abandon(_) => self.abandoned += 1,
                 Action::Downlink(..) => self.released += 1,
                 Action::Withdraw(context) => {
@@ -288,7 +300,7 @@ impl Bench {
             (next.gateway, next.installed, next.paths, next.resting);
         (self.routes, self.reachable, self.networks, self.questions, self.circuits) =
             Default::default();
-        self.inquiries.clear();
+        (self.inquiries, self.members, self.upstream) = Default::default();
         let (mut restored, actions) = (Vec::new(), std::mem::take(&mut self.gateway.actions));
         for action in actions {
             match action {

@@ -98,7 +98,7 @@ impl ContextRow {
             imei: session.imei.map(|digits| digits.to_string()),
             apn: config.apn(session.apn).name.to_string(),
             pdp_type: session.end_user_address().pdp_type.name().into(),
-            ipv4: session.assigned.granted().ipv4,
+            ipv4: session.addresses().granted().ipv4,
             ipv6_prefix: prefix.map(|prefix| prefix.to_string()),
             gtp_version: session.version() as u8,
             sgsn_control_address: session.peer,
@@ -128,7 +128,7 @@ pub struct Details {
 pub struct ContextDetail {
     #[serde(flatten)]
     pub row: ContextRow,
-    /// "active"; or it drops traffic, as "awaiting-address", "negotiating-ppp", "awaiting-policy",
+    /// "active"; or it drops traffic, as "awaiting-address", "unregistered", "negotiating-ppp", "awaiting-policy",
     /// "awaiting-start" or "tunnel-lost".
     pub state: String,
     #[schemars(with = "String", extend("format" = "date-time"))]
@@ -158,6 +158,11 @@ pub struct ContextDetail {
     pub ims_signalling: bool,
     /// On an APN with Diameter.
     pub diameter: Option<super::DiameterSession>,
+    /// The multicast groups of its session.
+    #[serde(default)]
+    pub groups: Vec<super::Membership>,
+    /// By Mobile IP.
+    pub registration: Option<super::Registration>,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -216,6 +221,7 @@ impl ContextDetail {
             _ if !session.access.carries(Family::V4) && !session.access.carries(Family::V6) => {
                 "negotiating-ppp"
             }
+            _ if session.access.visitor().is_some_and(|own| !own.is_registered) => "unregistered",
             _ if !session.is_provided() => "awaiting-address",
             _ if session.awaits_policy(context) => "awaiting-policy",
             _ => "active",
@@ -257,6 +263,8 @@ impl ContextDetail {
             }),
             ims_signalling: context.is_signalling,
             diameter: super::DiameterSession::of(session, context),
+            groups: super::Membership::all(gateway, session),
+            registration: super::Registration::of(now, gateway, session),
             serving_network: circumstances.and_then(|known| known.mcc_mnc()),
         }
     }

@@ -6,6 +6,7 @@ mod network;
 mod orders;
 mod policy;
 mod servers;
+mod services;
 mod status;
 mod trace;
 
@@ -14,6 +15,7 @@ pub use network::*;
 pub use orders::*;
 pub use policy::*;
 pub use servers::*;
+pub use services::*;
 pub use status::*;
 pub use trace::*;
 

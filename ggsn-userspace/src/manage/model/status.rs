@@ -31,6 +31,14 @@ pub struct Status {
     pub contexts_ended: Vec<Named>,
     pub events: Vec<Named>,
     pub paths_down: u64,
+    /// The multicast groups that any mobile wants, and the memberships of all mobiles.
+    #[serde(default)]
+    pub multicast_groups: u64,
+    #[serde(default)]
+    pub multicast_members: u64,
+    /// The mobiles that are registered by Mobile IP.
+    #[serde(default)]
+    pub visitors: u64,
     pub radius: RadiusStatus,
     #[serde(default)]
     pub diameter: DiameterStatus,
@@ -179,6 +187,9 @@ impl Status {
             apns,
             events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
             paths_down: gateway.paths_down(),
+            multicast_groups: gateway.services().querier.demand.groups() as u64,
+            multicast_members: gateway.services().querier.demand.members as u64,
+            visitors: gateway.services().agent.registered as u64,
             radius: RadiusStatus::new(config, books.radius),
             diameter: DiameterStatus::new(config, books.diameter),
             lns: LnsStatus::all(gateway),

@@ -1,0 +1,48 @@
+//! The tunnels between the foreign agent and the home agents, for what XDP passes up.
+
+use ggsn_common::{
+    ids::Slot,
+    ip::{IpPacket, decapsulated_tos},
+    layout::Tables,
+    octets::Span,
+    outcome::Outcome,
+    rules,
+};
+
+use super::{
+    SlowPath,
+    downlink::{HEADROOM, one_hop_on},
+};
+
+impl SlowPath {
+    /// `Err` is that the packet with this `outer` header is for no visitor, and has not been counted.
+    pub(super) fn to_visitor(&self, packet: &[u8], outer: &IpPacket) -> Result<(), Outcome> {
+        let tables = self.tables.view();
+        let head = rules::by_home_agent(&tables, packet, 0, outer).ok_or(Outcome::ForeignTunnel)?;
+        let inner = &packet[outer.header_len.into()..];
+        let ip = IpPacket::parse(inner, Span::of(inner)).and_then(|ip| {
+            one_hop_on(IpPacket { tos: decapsulated_tos(ip.tos, outer.tos)?, ..ip }, inner)
+        });
+        let mut buffer = [&[0; HEADROOM], inner].concat();
+        self.send_all(
+            &tables,
+            self.admit(&tables, head, ip, &mut buffer).as_slice(),
+            Outcome::Downlink,
+        );
+        Ok(())
+    }
+
+    /// Sends a visitor's packet into its reverse tunnel.
+    pub(super) fn to_home_agent(
+        &self,
+        tables: &impl Tables,
+        slot: Slot,
+        tos: u8,
+        packet: &[u8],
+    ) -> Result<(), Outcome> {
+        let (sockets, home) =
+            self.tunnel_sockets.get().zip(tables.home(slot)).ok_or(Outcome::SendFailed)?;
+        let ends = home.ends().map(Into::into);
+        sockets.send_in_ip(ends, tos, packet).map_err(|error| self.failed(&ends[1], &error))
+    }
+}

@@ -1,0 +1,172 @@
+//! What a foreign agent holds a registration against (RFC 5944 3.7.2 and 3.7.3, RFC 2794, RFC 3024).
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ggsn_common::ids::{ApnId, Domain};
+use ipnet::IpNet;
+
+use crate::{
+    config::{AgentConfig, Config, ReverseTunnel, is_routable},
+    wire::mip::{Reply, Request, flag},
+};
+
+/// Why a registration is denied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Denial {
+    #[error("{0} is not allowed as a home agent")]
+    HomeAgent(Ipv4Addr),
+    #[error("{0} is not allowed as a home address")]
+    Home(Ipv4Addr),
+    #[error(
+        "too many registrations wait for their home agents, or another context has sent the same"
+    )]
+    Busy,
+    #[error("its lifetime is beyond the APN's max-lifetime")]
+    Lifetime,
+    #[error("it is malformed, or has no authenticator for the home agent")]
+    BadRequest,
+    #[error(
+        "the home agent's reply is malformed, has no authenticator, or is for another home address"
+    )]
+    BadReply,
+    #[error("it asks for GRE or minimal encapsulation")]
+    Encapsulation,
+    #[error("it asks for a reverse tunnel, which the APN refuses")]
+    NoReverseTunnel,
+    #[error("it asks for no reverse tunnel, which the APN requires")]
+    ReverseTunnelRequired,
+    #[error("it asks for a reverse tunnel with a TTL other than 255")]
+    TooDistant,
+    #[error("it has not the APN's care-of-address")]
+    CareOf,
+    #[error("the home agent {0} has not answered")]
+    Timeout(Ipv4Addr),
+    #[error("it asks for the encapsulating delivery style")]
+    DeliveryStyle,
+    #[error("it has neither a home address nor an NAI")]
+    NoNai,
+    #[error("it names no home agent")]
+    NoHomeAgent,
+    #[error("the home agent has given no home address")]
+    NoHome,
+    #[error("it names the gateway as its home agent")]
+    OwnAddress,
+    #[error("the home agent denies it")]
+    ByHomeAgent(u8),
+}
+
+impl Denial {
+    pub fn code(self) -> u8 {
+        match self {
+            Self::HomeAgent(_) | Self::Home(_) => 65,
+            Self::Busy => 66,
+            Self::Lifetime => 69,
+            Self::BadRequest => 70,
+            Self::BadReply => 71,
+            Self::Encapsulation => 72,
+            Self::NoReverseTunnel => 74,
+            Self::ReverseTunnelRequired => 75,
+            Self::TooDistant => 76,
+            Self::CareOf => 77,
+            Self::Timeout(_) => 78,
+            Self::DeliveryStyle => 79,
+            Self::NoNai => 97,
+            Self::NoHomeAgent => 98,
+            Self::NoHome => 99,
+            Self::OwnAddress => 194,
+            Self::ByHomeAgent(code) => code,
+        }
+    }
+}
+
+pub struct Judge<'a> {
+    pub config: &'a Config,
+    pub apn: ApnId,
+    pub settings: &'a AgentConfig,
+    /// The machine's own addresses, and what it routes by Gn.
+    pub host: &'a [IpNet],
+}
+
+impl Judge<'_> {
+    /// Whether it is neither the host's, nor the backbone's, nor an APN's.
+    fn is_outside(&self, address: IpAddr) -> bool {
+        let peers = self.config.gn.all_peers().filter(|peers| peers.prefix_len() > 0);
+        let apns = self.config.apns_in(Domain::SHARED).flat_map(|(_, apn)| apn.prefixes());
+        is_routable(address.into())
+            && !peers.chain(apns).chain(self.host.iter().copied()).any(|own| own.contains(&address))
+    }
+
+    pub fn home_agent(&self, address: Ipv4Addr) -> Result<(), Denial> {
+        let (listed, apn, own) =
+            (&self.settings.home_agents, self.config.apn(self.apn), IpAddr::V4(address));
+        let longest = |list: &[IpNet]| {
+            list.iter().filter(|prefix| prefix.contains(&own)).map(IpNet::prefix_len).max()
+        };
+        // Without a list of its own, the mobile reaches no host by this way that it could not reach anyway.
+        let is_allowed = match (longest(&apn.allow_destinations), longest(&apn.deny_destinations)) {
+            _ if !listed.is_empty() => longest(listed).is_some(),
+            (None, None) => apn.allow_destinations.is_empty(),
+            (allowed, denied) => allowed > denied,
+        };
+        (is_allowed && self.is_outside(own)).then_some(()).ok_or(Denial::HomeAgent(address))
+    }
+
+    /// In a reverse tunnel it can be mistaken for no other's.
+    pub fn home(&self, address: Ipv4Addr, is_reversed: bool) -> Result<(), Denial> {
+        let own = IpAddr::V4(address);
+        let is_external =
+            self.config.apn(self.apn).external_prefixes.iter().any(|prefix| prefix.contains(&own));
+        let is_allowed = is_routable(own.into())
+            && address != self.settings.care_of_address
+            && (is_reversed || is_external || self.is_outside(own));
+        is_allowed.then_some(()).ok_or(Denial::Home(address))
+    }
+
+    pub fn request(&self, request: &Request, ttl: u8) -> Result<(), Denial> {
+        let &Request { flags, lifetime, home, home_agent, care_of, extensions, .. } = request;
+        let extensions =
+            extensions.filter(|own| !own.protected.is_empty()).ok_or(Denial::BadRequest)?;
+        let (is_reversed, own, stays) =
+            (flags & flag::REVERSE_TUNNEL != 0, self.settings, lifetime > 0);
+        // A mobile that ends all its bindings gives its home address as the care-of address.
+        let has_care_of =
+            (care_of == own.care_of_address && flags & flag::DECAPSULATES == 0) || !stays;
+        let faults = [
+            (extensions.has_delivery_style && !is_reversed, Denial::BadRequest),
+            (home.is_unspecified() && extensions.nai.is_none(), Denial::NoNai),
+            (home_agent.is_unspecified() || home_agent.is_broadcast(), Denial::NoHomeAgent),
+            (home_agent == own.care_of_address, Denial::OwnAddress),
+            (!has_care_of, Denial::CareOf),
+            (u64::from(lifetime) > own.max_lifetime.as_secs(), Denial::Lifetime),
+            (stays && flags & flag::OTHER_ENCAPSULATIONS != 0, Denial::Encapsulation),
+            (
+                stays && is_reversed && own.reverse_tunnel == ReverseTunnel::Refused,
+                Denial::NoReverseTunnel,
+            ),
+            (
+                stays && !is_reversed && own.reverse_tunnel == ReverseTunnel::Required,
+                Denial::ReverseTunnelRequired,
+            ),
+            (is_reversed && ttl != u8::MAX, Denial::TooDistant),
+            (extensions.has_delivery_style, Denial::DeliveryStyle),
+        ];
+        faults.into_iter().find(|&(has_it, _)| has_it).map_or(Ok(()), |(_, denial)| Err(denial))?;
+        self.home_agent(home_agent)?;
+        if stays && !home.is_unspecified() { self.home(home, is_reversed) } else { Ok(()) }
+    }
+
+    /// `Ok` is that it can be passed on, even if it is a denial.
+    pub fn reply(&self, reply: &Reply, request: &Request) -> Result<(), Denial> {
+        match reply.extensions {
+            None => Err(Denial::BadReply),
+            Some(_) if !reply.is_accepted() => Ok(()),
+            Some(extensions) if extensions.protected.is_empty() => Err(Denial::BadReply),
+            Some(_) if !request.home.is_unspecified() && reply.home != request.home => {
+                Err(Denial::BadReply)
+            }
+            Some(_) if request.lifetime.min(reply.lifetime) == 0 => Ok(()),
+            Some(_) if reply.home.is_unspecified() => Err(Denial::NoHome),
+            Some(_) => self.home(reply.home, request.flags & flag::REVERSE_TUNNEL != 0),
+        }
+    }
+}

@@ -1,0 +1,252 @@
+//! The gateway as the foreign agent of Mobile IPv4 (TS 29.061 11.2.1.4, RFC 5944 3.7).
+
+mod checks;
+mod relay;
+
+use std::{
+    collections::{HashMap, VecDeque},
+    net::Ipv4Addr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub use checks::Denial;
+use ggsn_common::ids::ApnId;
+use ipnet::IpNet;
+use rand::{RngExt, rngs::StdRng};
+use serde::{Deserialize, Serialize};
+
+use self::{
+    checks::Judge,
+    relay::{Pending, PendingKey},
+};
+use super::{BATCH, LinkEvent, Outgoing};
+use crate::{
+    config::{Config, ReverseTunnel},
+    limit::{Limiter, Rate},
+    sharded::ShardedMap,
+    time::Timers,
+    wire::{
+        gtp::ChargingId,
+        identity::Imsi,
+        mip::{self, Advertisement},
+    },
+};
+
+/// The first come sooner, in case one is lost.
+const FIRST_ADVERTISEMENTS: u16 = 3;
+const FIRST_INTERVAL: Duration = Duration::from_secs(2);
+/// RFC 5944 2.3.2: a lower number says that the agent has lost its visitors.
+const LATER_SEQUENCE: u16 = 256;
+const ANSWER_RATE: Rate = Rate { per_second: 1, burst: 5 };
+
+/// A change to it is a change of the store's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+pub struct Binding {
+    pub home: Ipv4Addr,
+    pub home_agent: Ipv4Addr,
+    pub is_reversed: bool,
+}
+
+pub enum Output {
+    ToMobile(ChargingId, Vec<u8>),
+    Send(Outgoing),
+    /// It may be as before, with another end.
+    Bound(ChargingId, Option<Binding>),
+    Denied(ChargingId, Denial),
+    Note(LinkEvent),
+}
+
+struct Visitor {
+    apn: ApnId,
+    imsi: Imsi,
+    sequence: u16,
+    next_advertisement: Instant,
+    /// With its end.
+    binding: Option<(Binding, Instant)>,
+    /// The oldest first.
+    pending: Vec<Pending>,
+    answers: Limiter,
+    denials: Limiter,
+    due: Option<Instant>,
+}
+
+pub struct Agent {
+    config: Arc<Config>,
+    host: Arc<[IpNet]>,
+    visitors: ShardedMap<ChargingId, Box<Visitor>>,
+    /// By home agent and home address.
+    bound: ShardedMap<[Ipv4Addr; 2], ChargingId>,
+    pub registered: usize,
+    pending: HashMap<PendingKey, ChargingId>,
+    timers: Timers<ChargingId>,
+    outputs: VecDeque<Output>,
+    rng: StdRng,
+}
+
+fn judge<'a>(config: &'a Config, host: &'a [IpNet], apn: ApnId) -> Option<Judge<'a>> {
+    Some(Judge { config, apn, settings: config.apn(apn).foreign_agent.as_ref()?, host })
+}
+
+impl Agent {
+    /// `host` has the machine's own addresses, and what it routes by Gn.
+    pub fn new(config: Arc<Config>, host: &[IpNet], rng: StdRng) -> Self {
+        let (visitors, bound, registered, pending, timers, outputs) = Default::default();
+        Self {
+            config,
+            host: host.into(),
+            visitors,
+            bound,
+            registered,
+            pending,
+            timers,
+            outputs,
+            rng,
+        }
+    }
+
+    /// A binding lasts until its end.
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        self.config = config;
+    }
+
+    pub fn open(&mut self, now: Instant, id: ChargingId, (apn, imsi): (ApnId, Imsi)) {
+        let (sequence, binding, pending, answers, denials, due) = Default::default();
+        self.visitors.insert(
+            id,
+            Visitor {
+                apn,
+                imsi,
+                sequence,
+                next_advertisement: now,
+                binding,
+                pending,
+                answers,
+                denials,
+                due,
+            }
+            .into(),
+        );
+        self.schedule(id);
+    }
+
+    /// For a link of an earlier run.
+    pub fn resume(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        whose: (ApnId, Imsi),
+        binding: Option<(Binding, Instant)>,
+    ) -> Option<()> {
+        let interval = self.config.apn(whose.0).foreign_agent.as_ref()?.advertisement_interval;
+        let pause = interval.mul_f32(self.rng.random());
+        self.open(now + pause, id, whose);
+        self.visitors.get_mut(&id)?.sequence = LATER_SEQUENCE;
+        self.set_binding(id, binding);
+        self.schedule(id)
+    }
+
+    pub fn end_of(&self, id: ChargingId) -> Option<Instant> {
+        self.visitors.get(&id)?.binding.map(|(_, end)| end)
+    }
+
+    pub fn end(&mut self, id: ChargingId) {
+        self.set_binding(id, None);
+        if let Some(mut visitor) = self.visitors.remove(&id) {
+            visitor.pending.iter().for_each(|pending| _ = self.pending.remove(&pending.key));
+            self.timers.set(id, &mut visitor.due, None);
+        }
+    }
+
+    fn set_binding(&mut self, id: ChargingId, binding: Option<(Binding, Instant)>) {
+        let Some(visitor) = self.visitors.get_mut(&id) else { return };
+        if let Some((old, _)) = std::mem::replace(&mut visitor.binding, binding) {
+            self.bound.remove(&[old.home_agent, old.home]);
+            self.registered -= 1;
+        }
+        if let Some((new, _)) = binding {
+            self.bound.insert([new.home_agent, new.home], id);
+            self.registered += 1;
+        }
+    }
+
+    fn unbind(&mut self, id: ChargingId, event: LinkEvent) {
+        self.set_binding(id, None);
+        self.outputs.extend([Output::Bound(id, None), Output::Note(event)]);
+    }
+
+    /// For an IPv4 packet that a mobile has sent to its link. Returns whether it is for the agent.
+    pub fn handle_packet(&mut self, now: Instant, id: ChargingId, packet: &[u8]) -> bool {
+        let Some(visitor) = self.visitors.get_mut(&id) else { return false };
+        if !mip::is_solicitation(packet) {
+            return self.handle_request(now, id, packet).is_some();
+        }
+        match visitor.answers.admits(ANSWER_RATE, now) {
+            true => _ = self.advertise(id),
+            false => self.outputs.push_back(Output::Note(LinkEvent::RateLimited)),
+        }
+        true
+    }
+
+    /// Returns the time until the next.
+    fn advertise(&mut self, id: ChargingId) -> Option<Duration> {
+        let visitor = self.visitors.get_mut(&id)?;
+        let own = self.config.apn(visitor.apn).foreign_agent.as_ref()?;
+        let advertisement = Advertisement {
+            care_of: own.care_of_address,
+            sequence: visitor.sequence,
+            lifetimes: [3 * own.advertisement_interval, own.max_lifetime]
+                .map(|time| time.as_secs() as u16),
+            offers_reverse_tunnel: own.reverse_tunnel != ReverseTunnel::Refused,
+        };
+        visitor.sequence = visitor.sequence.checked_add(1).unwrap_or(LATER_SEQUENCE);
+        self.outputs.extend([
+            Output::ToMobile(id, advertisement.encode()),
+            Output::Note(LinkEvent::AgentAdvertised),
+        ]);
+        let later = own.advertisement_interval.mul_f32(self.rng.random_range(0.75..1.0));
+        Some(if visitor.sequence < FIRST_ADVERTISEMENTS {
+            later.min(FIRST_INTERVAL)
+        } else {
+            later
+        })
+    }
+
+    fn schedule(&mut self, id: ChargingId) -> Option<()> {
+        let visitor = self.visitors.get_mut(&id)?;
+        let ends = [
+            Some(visitor.next_advertisement),
+            visitor.binding.map(|(_, end)| end),
+            visitor.pending.first().map(Pending::end),
+        ];
+        self.timers.set(id, &mut visitor.due, ends.into_iter().flatten().min());
+        Some(())
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            let Some(id) = self.timers.pop_due(now) else { return };
+            self.tend(now, id);
+        }
+    }
+
+    fn tend(&mut self, now: Instant, id: ChargingId) -> Option<()> {
+        if self.end_of(id).is_some_and(|end| end <= now) {
+            self.unbind(id, LinkEvent::MipExpired);
+        }
+        self.give_up_overdue(now, id);
+        if self.visitors.get(&id)?.next_advertisement <= now {
+            let pause = self.advertise(id)?;
+            self.visitors.get_mut(&id)?.next_advertisement = now + pause;
+        }
+        self.schedule(id)
+    }
+}

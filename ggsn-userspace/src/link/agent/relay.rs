@@ -1,0 +1,235 @@
+//! Passes registrations between the mobiles and their home agents.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::{Duration, Instant},
+};
+
+use super::{Agent, Binding, Denial, Output, judge};
+use crate::{
+    limit::Rate,
+    link::{LinkEvent, ServerDatagram, Service},
+    wire::{
+        gtp::ChargingId,
+        identity::Imsi,
+        mip::{self, Extensions, Reply, Request, flag},
+        udp::Datagram,
+    },
+};
+
+/// RFC 5944 3.7.1.
+const PATIENCE: Duration = Duration::from_secs(7);
+const MAX_PENDING: usize = 8192;
+const MAX_PENDING_EACH: usize = 5;
+/// RFC 5944 3.7.2.
+const DENIAL_RATE: Rate = Rate { per_second: 1, burst: 1 };
+/// Of a Request or a Reply.
+const MAX_LEN: usize = 1400;
+
+/// The home agent, the low half of the identification, and the home address or else the NAI.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct PendingKey(Ipv4Addr, u32, Ipv4Addr, Box<[u8]>);
+
+impl PendingKey {
+    fn new(
+        home_agent: Ipv4Addr,
+        identification: u64,
+        home: Ipv4Addr,
+        extensions: Option<Extensions>,
+    ) -> Self {
+        let nai = extensions.and_then(|own| own.nai).filter(|_| home.is_unspecified());
+        Self(home_agent, identification as u32, home, nai.unwrap_or_default().into())
+    }
+}
+
+pub struct Pending {
+    pub key: PendingKey,
+    /// As it was sent on.
+    request: Vec<u8>,
+    /// The mobile's.
+    port: u16,
+    since: Instant,
+}
+
+impl Pending {
+    pub fn end(&self) -> Instant {
+        self.since + PATIENCE
+    }
+}
+
+impl Agent {
+    /// `None` if the packet is for no port of the agent's.
+    pub(super) fn handle_request(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        packet: &[u8],
+    ) -> Option<()> {
+        let Datagram { from, payload, .. } = Datagram::decode(packet)
+            .filter(|own| own.to.is_ipv4() && own.to.port() == mip::PORT)?;
+        let visitor = self.visitors.get_mut(&id)?;
+        let judge = judge(&self.config, &self.host, visitor.apn)?;
+        let is_readable = |own: &Request| {
+            payload.len() <= MAX_LEN
+                && own.extensions.is_none_or(|own| !own.has_unknown || own.protected.is_empty())
+        };
+        let Some(request) = Request::decode(payload).filter(is_readable) else {
+            self.outputs.push_back(Output::Note(LinkEvent::Invalid));
+            return Some(());
+        };
+        let key = PendingKey::new(
+            request.home_agent,
+            request.identification,
+            request.home,
+            request.extensions,
+        );
+        let has_room = match self.pending.get(&key) {
+            Some(&owner) => owner == id,
+            None => self.pending.len() < MAX_PENDING && visitor.pending.len() < MAX_PENDING_EACH,
+        };
+        const TTL: usize = 8;
+        if let Err(denial) =
+            judge.request(&request, packet[TTL]).and(has_room.then_some(()).ok_or(Denial::Busy))
+        {
+            self.deny(now, (id, from.port()), &request, denial);
+            return Some(());
+        }
+        let (own, server) = (
+            (judge.settings.care_of_address, mip::PORT).into(),
+            (request.home_agent, mip::PORT).into(),
+        );
+        let datagram =
+            ServerDatagram { service: Service::MobileIp, own, server, payload: request.encode() };
+        visitor.pending.retain(|pending| pending.key != key);
+        visitor.pending.push(Pending {
+            key: key.clone(),
+            request: datagram.payload.clone(),
+            port: from.port(),
+            since: now,
+        });
+        self.pending.insert(key, id);
+        self.outputs.extend([
+            Output::Send((datagram, Some(visitor.imsi))),
+            Output::Note(LinkEvent::MipRelayed),
+        ]);
+        self.schedule(id)
+    }
+
+    fn deny(
+        &mut self,
+        now: Instant,
+        to @ (id, _): (ChargingId, u16),
+        request: &Request,
+        denial: Denial,
+    ) -> Option<()> {
+        self.outputs.push_back(Output::Note(LinkEvent::MipDenied));
+        let visitor = self.visitors.get_mut(&id)?;
+        let longest =
+            self.config.apn(visitor.apn).foreign_agent.as_ref()?.max_lifetime.as_secs() as u16;
+        visitor.denials.admits(DENIAL_RATE, now).then_some(())?;
+        self.outputs.push_back(Output::Denied(id, denial));
+        let &Request { home, home_agent, identification, .. } = request;
+        let extensions = Some(Extensions {
+            nai: request.extensions.and_then(|own| own.nai),
+            ..Extensions::default()
+        });
+        let lifetime = if denial == Denial::Lifetime { longest } else { 0 };
+        self.answer(
+            to,
+            &Reply { code: denial.code(), lifetime, home, home_agent, identification, extensions },
+        )
+    }
+
+    fn answer(&mut self, (id, port): (ChargingId, u16), reply: &Reply) -> Option<()> {
+        let own =
+            self.config.apn(self.visitors.get(&id)?.apn).foreign_agent.as_ref()?.care_of_address;
+        let to = if reply.home.is_unspecified() { Ipv4Addr::BROADCAST } else { reply.home };
+        let datagram = Datagram {
+            from: (own, mip::PORT).into(),
+            to: (to, port).into(),
+            payload: &reply.encode(),
+        };
+        self.outputs.push_back(Output::ToMobile(id, datagram.encode()));
+        Some(())
+    }
+
+    /// Returns whom it is about.
+    pub fn handle_datagram(&mut self, now: Instant, datagram: &ServerDatagram) -> Option<Imsi> {
+        let subscriber = self.handle_reply(now, datagram);
+        self.outputs.extend(subscriber.is_none().then_some(Output::Note(LinkEvent::MipUnexpected)));
+        subscriber
+    }
+
+    fn handle_reply(
+        &mut self,
+        now: Instant,
+        ServerDatagram { server, payload, .. }: &ServerDatagram,
+    ) -> Option<Imsi> {
+        let IpAddr::V4(home_agent) = server.ip() else { return None };
+        let is_readable = |own: &Reply| {
+            payload.len() <= MAX_LEN && own.extensions.is_none_or(|own| !own.has_unknown)
+        };
+        let reply = Reply::decode(payload).filter(is_readable)?;
+        let keys = [reply.home, Ipv4Addr::UNSPECIFIED]
+            .map(|home| PendingKey::new(home_agent, reply.identification, home, reply.extensions));
+        let (key, id) = keys.iter().find_map(|key| self.pending.remove_entry(key))?;
+        let visitor = self.visitors.get_mut(&id)?;
+        let pending = visitor.pending.extract_if(.., |pending| pending.key == key).next()?;
+        let (request, imsi, to) =
+            (Request::decode(&pending.request)?, visitor.imsi, (id, pending.port));
+        if let Err(denial) = judge(&self.config, &self.host, visitor.apn)?.reply(&reply, &request) {
+            self.deny(now, to, &request, denial);
+            return Some(imsi);
+        }
+        let (lifetime, holder) = (
+            request.lifetime.min(reply.lifetime),
+            self.bound.get(&[home_agent, reply.home]).copied(),
+        );
+        if !reply.is_accepted() {
+            self.outputs.extend([
+                Output::Note(LinkEvent::MipDenied),
+                Output::Denied(id, Denial::ByHomeAgent(reply.code)),
+            ]);
+        } else if lifetime > 0 {
+            // The home agent has vouched for the mobile, which has left its older context behind.
+            holder
+                .filter(|&other| other != id)
+                .into_iter()
+                .for_each(|other| self.unbind(other, LinkEvent::MipMoved));
+            let binding = Binding {
+                home: reply.home,
+                home_agent,
+                is_reversed: request.flags & flag::REVERSE_TUNNEL != 0,
+            };
+            self.set_binding(
+                id,
+                Some((binding, pending.since + Duration::from_secs(lifetime.into()))),
+            );
+            self.outputs
+                .extend([Output::Bound(id, Some(binding)), Output::Note(LinkEvent::MipRegistered)]);
+        } else if let Some(holder) = holder
+            && let Some(own) = &self.config.apn(self.visitors.get(&holder)?.apn).foreign_agent
+            // Else it has ended its binding at another agent.
+            && [own.care_of_address, request.home].contains(&request.care_of)
+        {
+            self.unbind(holder, LinkEvent::MipDeregistered);
+        }
+        self.answer(to, &reply);
+        self.schedule(id).map(|()| imsi)
+    }
+
+    pub(super) fn give_up_overdue(&mut self, now: Instant, id: ChargingId) -> Option<()> {
+        let overdue: Vec<_> = self
+            .visitors
+            .get_mut(&id)?
+            .pending
+            .extract_if(.., |pending| pending.end() <= now)
+            .collect();
+        for Pending { key, request, port, .. } in overdue {
+            self.pending.remove(&key);
+            Request::decode(&request)
+                .and_then(|request| self.deny(now, (id, port), &request, Denial::Timeout(key.0)));
+        }
+        Some(())
+    }
+}
