@@ -145,6 +145,7 @@ impl<'t> FromMobile<'t> {
             match tables.listed(&PrefixKey::host(List::destinations(apn, family), address)) {
                 None | Some(Listed::Allowed) => {}
                 Some(Listed::Denied) => return Err(Outcome::Denied),
+                Some(Listed::Backbone) if self.entry.is_reversed(family) => {}
                 Some(Listed::Backbone) => return Err(Outcome::ToBackbone),
             }
         }

@@ -1,6 +1,6 @@
 //! A GGSN: the gateway between a mobile core (GTP on Gn and Gp) and IP networks (Gi).
 //!
-//! The modules are listed from the top down, and each imports only from the groups below its own.
+//! The modules are listed from the top down, and each imports only from its own group and those below.
 //! The product's interfaces are the `ggsn` command, its config file and its control socket, so
 //! only the entry point is public.
 
@@ -24,6 +24,7 @@ mod link;
 mod config;
 mod limit;
 mod sharded;
+mod sync;
 mod time;
 mod wire;
 

@@ -15,7 +15,7 @@ mod verdict;
 
 pub use attributes::packet_filter;
 pub use facts::{Authority, Dialogue, Facts, Origin, Pcrf, Relayed};
-pub use order::{Command, Demand, Order, Target};
+pub use order::{Command, Demand, Obeyed, Order, Target};
 pub use usage::{Report, Status, Termination, Volume, Volumes};
 pub use verdict::{Authorization, Challenge, Denial, Question, Round, Terms, Verdict};
 

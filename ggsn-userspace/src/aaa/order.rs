@@ -76,3 +76,6 @@ impl Target {
                 .is_none_or(|id| facts.ipv6.is_some_and(|own| own.to_bits() as u64 == id))
     }
 }
+
+/// Whose session it was, and the rules that have failed. `None` if there is no such session or context.
+pub type Obeyed = Option<(Imsi, Vec<super::policy::RuleReport>)>;

@@ -11,8 +11,11 @@ use std::{
 use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 
+use tracing::warn;
+
 use crate::{
     config::{Config, Role},
+    limit::LogLimit,
     wire::{gtp::ChargingId, identity::Imsi},
 };
 
@@ -216,6 +219,7 @@ pub struct Queue {
     pub(super) spool: Spool,
     /// Records that were not kept, because it was full or they were given up.
     pub dropped: u64,
+    log: LogLimit,
 }
 
 impl Queue {
@@ -253,6 +257,17 @@ impl Queues {
     /// So many more records are in the store.
     pub fn stored(&mut self, group: Group, records: u64) {
         self.of(group).spool.waiting += records;
+    }
+
+    pub(super) fn note_dropped(
+        &mut self,
+        (now, config): (Instant, &Config),
+        group: Group,
+        why: &str,
+    ) {
+        let (queue, apn) = (self.of(group), &config.apn(group.apn).name);
+        queue.dropped += 1;
+        queue.log.log(now, |suppressed| warn!(%apn, role = %group.role.name(), suppressed, "dropped a record: {why}"));
     }
 
     pub fn is_full(&self, config: &Config, group: Group) -> bool {

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::{
-    ApnConfig, Config, Egress,
+    ApnConfig, Config, Egress, PppMode,
     error::Invalid,
     is_routable,
     validate::require,
@@ -47,9 +47,11 @@ impl AgentConfig {
     ) -> Result<(), Invalid> {
         let (key, own) = (|name: &str| format!("{table}.{name}"), self.care_of_address.into());
         require!(
-            is_routable(IpNet::from(own)) && config.apn_of(own).is_none(),
+            is_routable(IpNet::from(own))
+                && config.apn_of(own).is_none()
+                && ![config.gn.address, config.gn.user_address()].contains(&own),
             key("care-of-address"),
-            "must be an address that the host has on Gi, and in no APN"
+            "must be an address that the host has on Gi, and neither Gn's nor in an APN"
         );
         require!(
             self.home_agents.iter().all(|prefix| prefix.addr().is_ipv4()),
@@ -72,9 +74,10 @@ impl AgentConfig {
             "the home agents' tunnels go straight by Gi; remove the APN's domain or egress"
         );
         require!(
-            apn.dhcp.as_ref().is_none_or(|dhcp| !dhcp.serves(Family::V4)),
+            apn.dhcp.as_ref().is_none_or(|dhcp| !dhcp.serves(Family::V4))
+                && apn.ppp_in(PppMode::Terminate).is_none(),
             table,
-            "the home agents give the IPv4 addresses; remove the APN's DHCPv4 servers"
+            "the home agents give the IPv4 addresses; remove the APN's DHCPv4 servers, and any PPP that ends here"
         );
         Ok(())
     }

@@ -248,6 +248,11 @@ impl ApnConfig {
         }
     }
 
+    /// Whether a server or a service of the link has to do with each of its sessions.
+    pub fn has_services(&self) -> bool {
+        self.dhcp.is_some() || self.diameter.is_some() || self.multicast.is_some()
+    }
+
     /// Where its routes are.
     pub fn table(&self) -> Table {
         self.domain.as_ref().map_or(Table::MAIN, |domain| domain.table)

@@ -9,7 +9,7 @@ use super::{
     ApnConfig, PppMode,
     error::Invalid,
     is_routable,
-    validate::require,
+    validate::{check_timeout, require},
     values::{addresses, one_of_each, seconds, yes},
 };
 
@@ -106,11 +106,7 @@ impl DhcpConfig {
             key("mode"),
             "PPP gives the address itself, so with it the mode has to be \"client\""
         );
-        require!(
-            (10..=60_000).contains(&self.timeout.as_millis()),
-            key("timeout"),
-            "must be 0.01 to 60"
-        );
+        check_timeout(self.timeout, key("timeout"))?;
         require!((1..=16).contains(&self.attempts), key("attempts"), "must be 1 to 16");
         Ok(())
     }

@@ -14,11 +14,9 @@ use super::{
     ApnConfig, Config, PppMode, Role,
     aaa::aaa_table,
     error::Invalid,
-    is_host,
-    radius::server_address,
-    text,
-    validate::require,
-    values::{after, one_or_more, parsed, parsed_option, seconds},
+    is_host, text,
+    validate::{check_timeout, require},
+    values::{after, one_or_more, parsed, parsed_option, seconds, server_address},
 };
 use crate::wire::{diameter::is_identity, radius::Secret};
 
@@ -148,11 +146,7 @@ impl DiameterConfig {
             "diameter.local-address",
             "not the address of a host"
         );
-        require!(
-            (10..=60_000).contains(&self.timeout.as_millis()),
-            "diameter.timeout",
-            "must be 0.01 to 60"
-        );
+        check_timeout(self.timeout, "diameter.timeout")?;
         for (key, time) in
             [("diameter.watchdog", self.watchdog), ("diameter.reconnect", self.reconnect)]
         {
@@ -244,6 +238,28 @@ impl ApnDiameter {
             !self.gx || apn.ppp_in(PppMode::L2tp).is_none(),
             key("gx"),
             "no rule applies to the frames that L2TP relays"
+        );
+        let unused = [
+            ("gx-realm", self.gx_realm.is_some()),
+            ("gx-failure", self.gx_failure != GxFailure::Refuse),
+            ("gx-unmatched", self.gx_unmatched != Unmatched::Pass),
+        ];
+        for (name, is_set) in unused {
+            require!(self.gx || !is_set, key(name), "it has no effect without gx = true");
+        }
+        let plain = Self::default();
+        let names = |own: &Self| {
+            (own.user_name.clone(), own.password.clone(), own.mobile_credentials, own.route_netmask)
+        };
+        require!(
+            self.auth || apn.radius_for(Role::Auth).is_none() || names(self) == names(&plain),
+            table,
+            "user-name, password, mobile-credentials and route-netmask belong in [apn.radius], which authenticates"
+        );
+        require!(
+            self.accounting || self.interim_interval.is_zero(),
+            key("interim-interval"),
+            "it has no effect without accounting = true"
         );
         self.aaa().check(table, self.accounting)
     }

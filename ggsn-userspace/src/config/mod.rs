@@ -12,6 +12,7 @@ mod error;
 mod gn;
 mod ims;
 mod keys;
+mod load;
 mod multicast;
 mod ppp;
 mod qos;
@@ -139,43 +140,6 @@ pub struct Metrics {
 }
 
 impl Config {
-    pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        Self::parse(&text::read(path)?, path)
-    }
-
-    /// Only the control socket, so that a mistake elsewhere in the file does not cut the operator off
-    /// from the running gateway. Whoever may use the default socket need not be able to read the file.
-    pub fn control_socket_in(path: &Path) -> Result<PathBuf, ConfigError> {
-        let text = match text::read(path) {
-            Err(_) if path == Path::new(DEFAULT_PATH) => return Ok(default_control_socket()),
-            other => other?,
-        };
-        let (table, errors) = toml::de::DeTable::parse_recoverable(&text);
-        match table.get_ref().get("control-socket").and_then(|value| value.get_ref().as_str()) {
-            Some(socket) => Ok(socket.into()),
-            None if errors.is_empty() || !text.contains("control-socket") => {
-                Ok(default_control_socket())
-            }
-            None => Err(ConfigError::syntax(path, &text, &errors[0])),
-        }
-    }
-
-    /// Reads the files with secrets too, which only the daemon has to be able to.
-    pub fn load_with_secrets(path: &Path) -> Result<Self, ConfigError> {
-        let text = text::read(path)?;
-        let mut config = Self::parse(&text, path)?;
-        let read = config.diameter.iter_mut().try_for_each(DiameterConfig::read_secrets);
-        read.map_err(|invalid| ConfigError::invalid(path, &text, invalid))?;
-        for (index, apn) in config.apns.iter_mut().enumerate() {
-            let radius =
-                apn.radius.as_mut().map(|own| own.read_secrets(&format!("apn[{index}].radius")));
-            let ppp = apn.ppp.as_mut().map(|own| own.read_secrets(&format!("apn[{index}].ppp")));
-            let read: Result<(), _> = radius.into_iter().chain(ppp).collect();
-            read.map_err(|invalid| ConfigError::invalid(path, &text, invalid))?;
-        }
-        Ok(config)
-    }
-
     /// `path` only names the file in errors.
     pub fn parse(text: &str, path: &Path) -> Result<Self, ConfigError> {
         let deserializer = toml::Deserializer::parse(text)
@@ -240,6 +204,11 @@ impl Config {
     pub fn billing_of(&self, id: ApnId) -> [bool; 3] {
         let is_reported = self.apn(id).accounter().is_some();
         [self.keeps_accounts(id), is_reported, self.charging_of(id).is_some()]
+    }
+
+    /// The store keeps what servers have given a session only beside its facts.
+    pub fn keeps_facts(&self, id: ApnId) -> bool {
+        self.keeps_accounts(id) || self.apn(id).radius.is_some() || self.apn(id).dhcp.is_some()
     }
 
     /// Whether any APN counts traffic by where it goes.

@@ -11,9 +11,9 @@ use serde::Deserialize;
 use super::{
     ApnConfig,
     error::Invalid,
-    radius::{read_secret, secret, server_address},
-    validate::require,
-    values::{one_or_more, seconds, seconds_option, some_or_more},
+    load::read_secret,
+    validate::{check_timeout, require},
+    values::{one_or_more, seconds, seconds_option, secret, server_address, some_or_more},
 };
 use crate::wire::{l2tp, radius::Secret};
 
@@ -104,11 +104,7 @@ impl PppConfig {
             key("host-name"),
             "must have 1 to 64 octets"
         );
-        require!(
-            (10..=60_000).contains(&self.timeout().as_millis()),
-            key("timeout"),
-            "must be 0.01 to 60"
-        );
+        check_timeout(self.timeout(), key("timeout"))?;
         require!((1..=32).contains(&self.attempts()), key("attempts"), "must be 1 to 32");
         require!(
             self.keep_alive.is_zero() || self.keep_alive.as_millis() >= 100,
@@ -124,6 +120,11 @@ impl PppConfig {
             !is_relayed || self.authentication.is_none(),
             key("authentication"),
             "the LNS authenticates"
+        );
+        require!(
+            is_relayed || self.dead_time == a_minute(),
+            key("dead-time"),
+            "only for mode = \"l2tp\""
         );
         require!(is_relayed || self.lns.is_empty(), key("lns"), "only for mode = \"l2tp\"");
         require!(

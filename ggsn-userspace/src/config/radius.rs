@@ -2,19 +2,20 @@
 
 use std::{
     net::{IpAddr, SocketAddr},
-    path::{Path, PathBuf},
+    path::PathBuf,
     time::Duration,
 };
 
-use serde::{Deserialize, Deserializer, de};
+use serde::Deserialize;
 
 use super::{
     Role,
     aaa::aaa_table,
     error::Invalid,
-    is_host, text,
-    validate::require,
-    values::{one_or_more, seconds},
+    is_host,
+    load::read_secret,
+    validate::{check_timeout, require},
+    values::{one_or_more, seconds, secret, server_address},
 };
 use crate::wire::radius::Secret;
 
@@ -51,18 +52,6 @@ pub struct Server {
     pub secret: Secret,
     secret_file: Option<PathBuf>,
     pub require_message_authenticator: Option<bool>,
-}
-
-pub(super) fn server_address<'de, D: Deserializer<'de>>(d: D) -> Result<SocketAddr, D::Error> {
-    let is_usable = |ip: IpAddr| is_host(ip) && ip.to_canonical() == ip;
-    let address = String::deserialize(d)?.parse::<SocketAddr>().ok();
-    address.filter(|address| address.port() != 0 && is_usable(address.ip())).ok_or_else(|| {
-        de::Error::custom(r#"write a host's address and a port, like "198.51.100.2:1812" or "[2001:db8::2]:1812""#)
-    })
-}
-
-pub(super) fn secret<'de, D: Deserializer<'de>>(d: D) -> Result<Secret, D::Error> {
-    String::deserialize(d).map(Secret::new)
 }
 
 impl RadiusConfig {
@@ -111,11 +100,7 @@ impl RadiusConfig {
                 require!(is_new, key("address"), "listed twice");
             }
         }
-        require!(
-            (10..=60_000).contains(&self.timeout.as_millis()),
-            key("timeout"),
-            "must be 0.01 to 60"
-        );
+        check_timeout(self.timeout, key("timeout"))?;
         require!((1..=16).contains(&self.attempts), key("attempts"), "must be 1 to 16");
         let fits = self.nas_identifier.as_ref().is_none_or(|name| (1..=253).contains(&name.len()));
         require!(fits, key("nas-identifier"), "must have 1 to 253 octets");
@@ -142,18 +127,4 @@ impl RadiusConfig {
         }
         Ok(())
     }
-}
-
-/// A `secret-file` has one line.
-pub(super) fn read_secret(
-    secret: &mut Secret,
-    file: Option<&Path>,
-    key: String,
-) -> Result<(), Invalid> {
-    let Some(path) = file else { return Ok(()) };
-    let line = text::read_line(path);
-    *secret = Secret::new(
-        line.map_err(|why| Invalid { key, message: format!("{}: {why}", path.display()) })?,
-    );
-    Ok(())
 }

@@ -3,6 +3,7 @@
 use std::{
     collections::{HashMap, HashSet},
     net::{IpAddr, SocketAddr},
+    time::Duration,
 };
 
 use ggsn_common::{
@@ -134,11 +135,7 @@ fn check_gn(gn: &Gn) -> Result<(), Invalid> {
         require!(stranger.is_none(), key, "not of the IP version of gn.address");
     }
     let paths = &gn.paths;
-    require!(
-        (10..=60_000).contains(&paths.t3_response.as_millis()),
-        "gn.paths.t3-response",
-        "must be 0.01 to 60"
-    );
+    check_timeout(paths.t3_response, "gn.paths.t3-response")?;
     require!((1..=16).contains(&paths.n3_requests), "gn.paths.n3-requests", "must be 1 to 16");
     let is_usable = paths.echo_interval.is_zero() || paths.echo_interval.as_millis() >= 100;
     require!(is_usable, "gn.paths.echo-interval", "must be 0, or 0.1 or more");
@@ -326,5 +323,11 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
             }
         }
     }
+    Ok(())
+}
+
+/// For how long one try waits for an answer.
+pub(super) fn check_timeout(timeout: Duration, key: impl Into<String>) -> Result<(), Invalid> {
+    require!((10..=60_000).contains(&timeout.as_millis()), key.into(), "must be 0.01 to 60");
     Ok(())
 }

@@ -1,6 +1,12 @@
 //! How single values are read.
 
-use std::{fmt, marker::PhantomData, net::IpAddr, str::FromStr, time::Duration};
+use std::{
+    fmt,
+    marker::PhantomData,
+    net::{IpAddr, SocketAddr},
+    str::FromStr,
+    time::Duration,
+};
 
 use ggsn_common::ids::{Dscp, Version};
 use ipnet::IpNet;
@@ -11,6 +17,8 @@ use serde::{
         value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer},
     },
 };
+
+use crate::wire::radius::Secret;
 
 /// The name of a network device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -228,4 +236,16 @@ pub fn yes() -> bool {
 
 pub fn after<const SECONDS: u64>() -> Duration {
     Duration::from_secs(SECONDS)
+}
+
+pub fn server_address<'de, D: Deserializer<'de>>(d: D) -> Result<SocketAddr, D::Error> {
+    let is_usable = |ip: IpAddr| super::is_host(ip) && ip.to_canonical() == ip;
+    let address = String::deserialize(d)?.parse::<SocketAddr>().ok();
+    address.filter(|address| address.port() != 0 && is_usable(address.ip())).ok_or_else(|| {
+        de::Error::custom(r#"write a host's address and a port, like "198.51.100.2:1812" or "[2001:db8::2]:1812""#)
+    })
+}
+
+pub fn secret<'de, D: Deserializer<'de>>(d: D) -> Result<Secret, D::Error> {
+    String::deserialize(d).map(Secret::new)
 }

@@ -1,8 +1,7 @@
-//! Joins the state machines to the store, and the AAA clients to their sockets.
+//! Joins the state machines to the store.
 
 use std::{
     collections::BTreeMap,
-    net::SocketAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -13,24 +12,19 @@ use jiff::Timestamp;
 use tracing::{error, info, warn};
 
 use super::{
+    clients::{Clients, Output},
     connections::Connections,
-    sockets::{self, RadiusSockets},
+    sockets::RadiusSockets,
     transport::Dialer,
 };
 use crate::{
-    aaa::{
-        News,
-        diameter::{self, ConnectionId, Diameter},
-        radius::{self, Client, Lane, Radius},
-        spool::{Group, Queue, Queues, Record, RecordId},
-    },
+    aaa::{News, spool::Group},
     charging::{self, Accountant, Present},
     config::{Config, Role},
-    dataplane::recorder::{Direction, Recorder, Side},
     gateway::{Epoch, Gateway},
     manage::api::Books,
     store::{Database, Destination, Filer, Inheritance},
-    wire::{gtp::ChargingId, identity::Imsi},
+    wire::gtp::ChargingId,
 };
 
 /// So many charging IDs are noted as used ahead of time: more than are given out between two syncs.
@@ -42,12 +36,7 @@ const LINGER: Duration = Duration::from_millis(10);
 pub struct Billing {
     config: Arc<Config>,
     pub accountant: Accountant,
-    pub radius: Radius,
-    pub sockets: RadiusSockets,
-    pub diameter: Diameter,
-    pub connections: Connections,
-    /// What is for the Diameter peers, once the store has what it implies.
-    for_peers: Vec<diameter::Output>,
+    pub clients: Clients,
     /// Before the database, whose end releases the locks of all connections.
     filer: Filer,
     pub database: Database,
@@ -60,8 +49,6 @@ pub struct Billing {
     pub epoch: Epoch,
     next_look: Option<Instant>,
     put_off_until: Option<Instant>,
-    /// There is none until the user plane is made.
-    pub recorder: Option<Arc<Recorder>>,
 }
 
 /// The wall clock, to the millisecond.
@@ -81,29 +68,14 @@ impl Billing {
     pub fn new(
         config: Arc<Config>,
         database: Database,
-        (sockets, connections): (RadiusSockets, Connections),
+        sockets: (RadiusSockets, Connections),
         &Inheritance { epoch, is_warm, .. }: &Inheritance,
     ) -> Result<(Self, ChargingId)> {
-        let host_name = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
-        let host_name = host_name.filter(|name| !name.is_empty()).unwrap_or("ggsn".into());
-        let radius = Radius::new(
-            config.clone(),
-            Client::new(config.clone(), host_name, rand::random(), sockets::own_address),
-        );
-        let diameter = Diameter::new(
-            (Instant::now(), wall_time()),
-            config.clone(),
-            database.origin_state(is_warm)?,
-            rand::random(),
-        );
+        let clients = Clients::new(config.clone(), sockets, database.origin_state(is_warm)?);
         let used = database.reserved_charging_ids()?;
         let mut billing = Self {
-            diameter,
-            connections,
-            for_peers: Vec::new(),
+            clients,
             accountant: Accountant::new(config.clone()),
-            radius,
-            sockets,
             filer: Filer::start(config.clone(), &database.path)?,
             database,
             uncommitted: BTreeMap::new(),
@@ -113,36 +85,25 @@ impl Billing {
             epoch,
             next_look: None,
             put_off_until: None,
-            recorder: None,
+
             config,
         };
-        let groups: Vec<_> = billing.queues().map(|(&group, _)| group).collect();
+        let groups: Vec<_> = billing.clients.queues().map(|(&group, _)| group).collect();
         billing.count_spooled(&groups, billing.database.spool_lengths()?);
         Ok((billing, used))
-    }
-
-    fn queues(&self) -> impl Iterator<Item = (&Group, &Queue)> {
-        self.radius.queues.0.iter().chain(&self.diameter.queues.0)
-    }
-
-    fn queues_of(&mut self, group: Group) -> &mut Queues {
-        if Role::DIAMETER.contains(&group.role) {
-            &mut self.diameter.queues
-        } else {
-            &mut self.radius.queues
-        }
     }
 
     /// Tells the queues of `new` groups what the store has for them.
     fn count_spooled(&mut self, new: &[Group], lengths: Vec<(Destination, u64)>) {
         for (waiting_for, records) in lengths {
             let found = self
+                .clients
                 .queues()
                 .map(|(&group, _)| group)
                 .find(|&group| destination(&self.config, group) == waiting_for);
             match (found, waiting_for) {
                 (Some(group), _) if new.contains(&group) => {
-                    self.queues_of(group).stored(group, records)
+                    self.clients.queues_of(group).stored(group, records)
                 }
                 (Some(_), _) => {}
                 (None, (apn, role)) => warn!(
@@ -157,7 +118,7 @@ impl Billing {
     pub fn prepare(&mut self, config: &Config) -> Result<Prepared> {
         self.try_commit()?;
         Filer::check_directory(config)?;
-        self.sockets.open_all(config)?;
+        self.clients.sockets.open_all(config)?;
         let groups = |config| Group::all(config, &[&Role::RADIUS[..], &Role::DIAMETER].concat());
         let lengths = if groups(config) == groups(&self.config) {
             Vec::new()
@@ -169,10 +130,9 @@ impl Billing {
 
     /// No Accounting-On goes to a new server: many would close the sessions of the other APNs for it.
     pub fn reconfigure(&mut self, config: Arc<Config>, Prepared(lengths, dialer): Prepared) {
-        let mut new = self.radius.reconfigure(Instant::now(), config.clone(), sockets::own_address);
-        new.extend(self.diameter.reconfigure(Instant::now(), config.clone()));
+        let new = self.clients.reconfigure(config.clone(), dialer);
         self.accountant.reconfigure(config.clone());
-        (self.config, self.connections.dialer) = (config, dialer);
+        self.config = config;
         self.count_spooled(&new, lengths);
     }
 
@@ -187,7 +147,7 @@ impl Billing {
     /// The gateway is about to take contexts.
     pub fn begin(&mut self, is_warm: bool) -> Result<()> {
         if !is_warm {
-            self.radius.switch(true, wall_time());
+            self.clients.radius.switch(true, wall_time());
         }
         self.carry_out(Instant::now(), drop);
         self.sync(ChargingId(self.reserved.0.wrapping_add(RESERVED_IDS)))
@@ -226,8 +186,8 @@ impl Billing {
     pub fn books(&self) -> Books<'_> {
         let (made, filed) = (self.database.last_record(), self.filer.filing.last_filed());
         Books {
-            radius: &self.radius,
-            diameter: &self.diameter,
+            radius: &self.clients.radius,
+            diameter: &self.clients.diameter,
             records_filed: filed,
             records_waiting: made.saturating_sub(filed),
             store_fails: self.commit_has_failed() || !self.has_room,
@@ -237,8 +197,7 @@ impl Billing {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let deadlines = [
             self.accountant.poll_timeout(),
-            self.radius.poll_timeout(),
-            self.diameter.poll_timeout(),
+            self.clients.poll_timeout(),
             self.failing_until,
             self.next_look,
             self.put_off_until,
@@ -253,88 +212,21 @@ impl Billing {
             match output {
                 charging::Output::Save(account) => self.database.save(account),
                 charging::Output::Forget(id) => self.database.forget(id),
-                charging::Output::Report(report) => {
-                    self.radius.report(now, &report);
-                    self.diameter.report(now, &report);
-                }
+                charging::Output::Report(report) => self.clients.report(now, &report),
                 charging::Output::Record(record) => self.database.add_record(record),
             }
         }
-        while let Some(output) = self.radius.poll_output(now) {
+        while let Some(output) = self.clients.poll_output(now) {
             match output {
-                radius::Output::Send(lane, to, octets) => {
-                    self.sockets.request(lane, to, &octets);
-                    self.witness((lane, to), Direction::Out, &octets);
+                Output::Store(group, record) => {
+                    *self.uncommitted.entry(group).or_default() += 1;
+                    self.database.spool(destination(&self.config, group), record);
                 }
-                radius::Output::Store(group, record) => self.spool(group, record),
-                radius::Output::Discard(group, id) => self.unspool(group, id),
-                radius::Output::Verdict(id, verdict) => tell(News::Verdict(id, verdict)),
-                radius::Output::Started(id) => tell(News::Started(id)),
-            }
-        }
-        while let Some(output) = self.diameter.poll_output(now, wall_time) {
-            match output {
-                diameter::Output::Store(group, record) => self.spool(group, record),
-                diameter::Output::Discard(group, id) => self.unspool(group, id),
-                diameter::Output::Tell(news) => tell(news),
-                other => self.for_peers.push(other),
-            }
-        }
-    }
-
-    fn spool(&mut self, group: Group, record: Record) {
-        *self.uncommitted.entry(group).or_default() += 1;
-        self.database.spool(destination(&self.config, group), record);
-    }
-
-    fn unspool(&mut self, group: Group, id: RecordId) {
-        self.database.unspool(destination(&self.config, group), id)
-    }
-
-    /// For after a commit.
-    pub fn send_to_peers(&mut self, now: Instant) {
-        for output in std::mem::take(&mut self.for_peers) {
-            match output {
-                diameter::Output::Connect(id, peer) => self.connections.open(id, peer),
-                diameter::Output::Close(id) => self.connections.close(id),
-                diameter::Output::Send(id, message, subscriber) => {
-                    self.witness_peer((id, Direction::Out), &message, subscriber);
-                    if !self.connections.send(id, message) {
-                        self.diameter.handle_closed(
-                            now,
-                            id,
-                            "it does not read what it is sent; see its log".into(),
-                        );
-                    }
+                Output::Discard(group, id) => {
+                    self.database.unspool(destination(&self.config, group), id)
                 }
-                _ => {}
+                Output::Tell(news) => tell(news),
             }
-        }
-    }
-
-    /// Records a message of Diameter, if that is about a traced subscriber.
-    pub fn witness_peer(
-        &mut self,
-        (id, direction): (ConnectionId, Direction),
-        message: &[u8],
-        subscriber: Option<Imsi>,
-    ) {
-        if let Some((recorder, imsi)) =
-            self.recorder.as_ref().zip(subscriber).filter(|(recorder, imsi)| recorder.wants(*imsi))
-            && let Some(framing) = self.connections.framing(id, direction, message.len())
-        {
-            recorder.record_message(imsi, (Side::Aaa, direction), framing, message);
-        }
-    }
-
-    /// Records a request or its answer, if that is about a traced subscriber.
-    pub fn witness(&self, (lane, server): (Lane, SocketAddr), direction: Direction, octets: &[u8]) {
-        if let Some(recorder) = self.recorder.as_ref().filter(|recorder| recorder.is_on())
-            && let Some(imsi) = self.radius.client.subscriber(lane, server, octets)
-            && recorder.wants(imsi)
-        {
-            let ends = (self.sockets.local(lane, server), server);
-            recorder.record_datagram(imsi, (Side::Aaa, direction), ends, octets);
         }
     }
 
@@ -343,7 +235,7 @@ impl Billing {
             .commit()
             .with_context(|| format!("cannot write {}", self.database.path.display()))?;
         for (group, records) in std::mem::take(&mut self.uncommitted) {
-            self.queues_of(group).stored(group, records);
+            self.clients.queues_of(group).stored(group, records);
         }
         Ok(())
     }
@@ -365,12 +257,8 @@ impl Billing {
         if self.failing_until.is_none_or(|until| until <= now) {
             let committed = if self.may_put_off(now) { Ok(()) } else { self.try_commit() };
             let (config, database) = (&self.config, &self.database);
-            let (load, time) = (
-                |group, want| database.spooled(&destination(config, group), want),
-                (now, wall_time()),
-            );
-            let result =
-                committed.and(self.radius.feed(time, load)).and(self.diameter.feed(time, load));
+            let load = |group, want| database.spooled(&destination(config, group), want);
+            let result = committed.and(self.clients.feed(now, load));
             match (&result, self.failing_until) {
                 (Err(why), None) => error!("{why:#}; no new context is taken until that is mended"),
                 (Ok(()), Some(_)) => info!("the store works again, and nothing was lost"),
@@ -391,7 +279,7 @@ impl Billing {
     fn may_put_off(&mut self, now: Instant) -> bool {
         let may_wait = self.database.has_only_acknowledgements()
             && !self.commit_has_failed()
-            && self.queues().any(|(_, queue)| queue.has_any_in_flight());
+            && self.clients.queues().any(|(_, queue)| queue.has_any_in_flight());
         let until = self.put_off_until.unwrap_or(now + LINGER);
         self.put_off_until = Some(until).filter(|&until| may_wait && now < until);
         self.put_off_until.is_some()
@@ -404,11 +292,10 @@ impl Billing {
         let look = self.next_look.filter(|&look| now < look).unwrap_or(now + RETRY);
         self.next_look = (records_are_full || !self.has_room).then_some(look);
         for (apn, _) in self.config.numbered_apns() {
-            let is_full = self
-                .radius
-                .queues
-                .is_full(&self.config, Group { apn, role: Role::Accounting })
-                || self.diameter.queues.is_full(&self.config, Group { apn, role: Role::Nasreq })
+            let mut groups =
+                [Role::Accounting, Role::Nasreq].map(|role| Group { apn, role }).into_iter();
+            let is_full = groups
+                .any(|group| self.clients.queues_of(group).is_full(&self.config, group))
                 || (records_are_full && self.config.charging_of(apn).is_some());
             gateway.set_billable(apn, !store_fails && !is_full);
         }
@@ -416,12 +303,13 @@ impl Billing {
 
     /// Whether accounting records of the APN wait, for the store or for a server.
     pub fn has_records(&self, apn: ApnId) -> bool {
-        let stored = self.queues().filter(|(_, queue)| queue.waiting() > 0).map(|(group, _)| group);
+        let stored =
+            self.clients.queues().filter(|(_, queue)| queue.waiting() > 0).map(|(group, _)| group);
         stored.chain(self.uncommitted.keys()).any(|group| group.apn == apn)
     }
 
     /// Whether every accounting record has been acknowledged.
     pub fn is_settled(&self) -> bool {
-        self.uncommitted.is_empty() && self.queues().all(|(_, queue)| queue.waiting() == 0)
+        self.uncommitted.is_empty() && self.clients.queues().all(|(_, queue)| queue.waiting() == 0)
     }
 }

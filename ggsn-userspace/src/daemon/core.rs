@@ -104,7 +104,7 @@ impl Core {
         inherited: Vec<Action>,
     ) -> Self {
         let (outbox, for_servers, closings, route_failures) = Default::default();
-        billing.recorder = Some(dataplane.recorder.clone());
+        billing.clients.recorder = Some(dataplane.recorder.clone());
         Self {
             gateway,
             billing,
@@ -156,7 +156,7 @@ impl Core {
             self.settle().await;
         }
         self.gateway.close_tunnels(Instant::now());
-        self.billing.radius.switch(false, wall_time());
+        self.billing.clients.radius.switch(false, wall_time());
         self.settle().await;
         let deadline = Instant::now() + LAST_CALL;
         while !self.billing.is_settled() {
@@ -172,11 +172,13 @@ impl Core {
 
     async fn take_leave(&mut self, inputs: &mut Inputs) {
         let deadline = Instant::now() + FAREWELL;
-        self.billing.diameter.leave(Instant::now());
-        while !self.billing.diameter.has_left() {
+        self.billing.clients.diameter.leave(Instant::now());
+        while !self.billing.clients.diameter.has_left() {
             self.settle().await;
             match tokio::time::timeout_at(deadline.into(), inputs.diameter.recv()).await {
-                Ok(Some(event)) if Instant::now() < deadline => self.handle_peer(event),
+                Ok(Some(event)) if Instant::now() < deadline => {
+                    self.billing.clients.handle_peer(&mut self.gateway, event)
+                }
                 _ => return,
             }
         }
@@ -201,12 +203,12 @@ impl Core {
             }
             Some(first) = inputs.radius.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
-                batch(first, &mut inputs.radius).for_each(|incoming| self.handle_radius(incoming));
+                batch(first, &mut inputs.radius).for_each(|incoming| self.billing.clients.handle_radius(&mut self.gateway, incoming));
             }
             Some(first) = inputs.diameter.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
                 for event in batch(first, &mut inputs.diameter) {
-                    self.handle_peer(event);
+                    self.billing.clients.handle_peer(&mut self.gateway, event);
                     // An answer has to take effect before the request that follows it.
                     self.hear_news();
                 }
@@ -224,45 +226,7 @@ impl Core {
                 let present = present(&self.dataplane.tables);
                 self.gateway.handle_timeout(present.now, &*self.dataplane.tables);
                 self.billing.accountant.handle_timeout(&present);
-                self.billing.radius.handle_timeout(present.now);
-                self.billing.diameter.handle_timeout(present.now);
-            }
-        }
-    }
-
-    fn handle_radius(&mut self, incoming: Incoming) {
-        let now = Instant::now();
-        match incoming {
-            Incoming::Answer(lane, from, octets) => {
-                self.billing.witness((lane, from), Direction::In, &octets);
-                self.billing.radius.client.handle_datagram(now, lane, from, &octets)
-            }
-            Incoming::Order(arrival) => {
-                let mut subject = None;
-                let answer =
-                    self.billing.radius.handle_order((now, wall_time()), &arrival, |order| {
-                        subject = self.gateway.subject_of(order);
-                        self.gateway.obey(now, order)
-                    });
-                let Some(answer) = answer else { return };
-                self.billing.sockets.answer(&arrival, &answer);
-                self.witness_order(subject, &arrival, &answer);
-            }
-        }
-    }
-
-    fn handle_peer(&mut self, (id, event): (ConnectionId, Event)) {
-        let (diameter, now) = (&mut self.billing.diameter, Instant::now());
-        match event {
-            Event::Connected(own) => {
-                diameter.handle_connected(now, id, own.ip());
-                self.billing.connections.note_own_end(id, own);
-            }
-            Event::Closed(why) => diameter.handle_closed(now, id, why),
-            Event::Message(octets) => {
-                let obey = |session: &str, demand| self.gateway.meet(now, session, demand);
-                let subscriber = diameter.handle_message((now, wall_time()), id, &octets, obey);
-                self.billing.witness_peer((id, Direction::In), &octets, subscriber);
+                self.billing.clients.handle_timeout(present.now);
             }
         }
     }
@@ -307,7 +271,7 @@ impl Core {
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         self.record_notes();
-        self.billing.send_to_peers(Instant::now());
+        self.billing.clients.send_to_peers(Instant::now());
         // First, so that a call is connected before its mobile can send anything.
         for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
             self.witness_server(Direction::Out, &datagram, subscriber);
@@ -337,10 +301,8 @@ impl Core {
     }
 
     async fn perform(&mut self, action: Action) {
-        let (
-            Dataplane { tables, slow_path, recorder, .. },
-            Billing { accountant, radius, diameter, .. },
-        ) = (&*self.dataplane, &mut self.billing);
+        let (Dataplane { tables, slow_path, recorder, .. }, Billing { accountant, clients, .. }) =
+            (&*self.dataplane, &mut self.billing);
         let is_programmed = program(tables, &action);
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
@@ -372,20 +334,12 @@ impl Core {
             }
             Action::Authenticate(question) => {
                 let after_stop = accountant.is_closing(question.facts.imsi);
-                match self
-                    .gateway
-                    .config()
-                    .apn(question.apn)
-                    .diameter
-                    .as_ref()
-                    .is_some_and(|own| own.auth)
-                {
-                    true => diameter.authenticate(Instant::now(), *question, after_stop),
-                    false => radius.authenticate(Instant::now(), *question, after_stop),
-                }
+                clients.authenticate(*question, after_stop);
             }
-            Action::Inquire(inquiry) => diameter.inquire(Instant::now(), &inquiry),
-            Action::Abandon(facts) => diameter.abandon((Instant::now(), wall_time()), &facts),
+            Action::Inquire(inquiry) => clients.diameter.inquire(Instant::now(), &inquiry),
+            Action::Abandon(facts) => {
+                clients.diameter.abandon((Instant::now(), wall_time()), &facts)
+            }
             Action::State(statement) => accountant.handle_statement(&present(tables), *statement),
             Action::Ended(slot, end) => accountant.handle_ended(&present(tables), slot, end),
             Action::Closed(closed) => {

@@ -1,6 +1,7 @@
 //! The tokio shell that wires the signalling core, the user plane and the API together.
 
 mod billing;
+mod clients;
 mod connections;
 mod core;
 pub mod orphans;

@@ -2,7 +2,7 @@
 
 use std::{
     net::IpAddr,
-    sync::{Arc, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -21,6 +21,7 @@ use crate::{
         api::{Api, ReloadRequest},
         model::Reloaded,
     },
+    sync,
 };
 
 /// How often it is seen whether what has stayed for live contexts can go.
@@ -58,7 +59,7 @@ impl Core {
             Ok((config, obsolete))
         };
         let changed = changed.await;
-        self.billing.sockets.close_others(self.gateway.config());
+        self.billing.clients.sockets.close_others(self.gateway.config());
         self.servers.close_others(self.gateway.config(), self.gateway.services().l2tp.sockets());
         let _ = result.send(changed);
     }
@@ -117,7 +118,7 @@ impl Reloader {
             }
             Err(why) => warn!("the reload has changed nothing: {why}"),
         }
-        let mut reloads = self.api.reloads.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut reloads = sync::lock(&self.api.reloads);
         *if result.is_ok() { &mut reloads.applied } else { &mut reloads.refused } += 1;
         reloads.last_error = result.as_ref().err().cloned();
         service::ready();

@@ -88,7 +88,9 @@ impl ServerSockets {
             if self.open.contains_key(&own) {
                 continue;
             }
-            let opened = self.open(own, service).map_err(|error| {
+            // The care-of address is the host's in every intranet too.
+            let device = (service == Service::MobileIp).then_some(config.gi.interface.as_str());
+            let opened = self.open(own, service, device).map_err(|error| {
                 let cure = match (error.kind(), service) {
                     (io::ErrorKind::PermissionDenied, _) => "grant CAP_NET_BIND_SERVICE",
                     (_, Service::Dhcp) => "give the APN another relay-address or gateway-address",
@@ -102,10 +104,18 @@ impl ServerSockets {
         Ok(())
     }
 
-    fn open(&self, own: SocketAddr, service: Service) -> io::Result<(Open, Arc<UdpSocket>)> {
+    fn open(
+        &self,
+        own: SocketAddr,
+        service: Service,
+        device: Option<&str>,
+    ) -> io::Result<(Open, Arc<UdpSocket>)> {
         let (socket, slow_path) =
             (Udp::bind_service(own, service == Service::Dhcp)?, self.slow_path.clone());
         let sender = socket.try_clone()?;
+        if let Some(name) = device {
+            socket2::SockRef::from(&sender).bind_device(Some(name.as_bytes()))?;
+        }
         let wrap = move |Received { from, octets, .. }| {
             let is_relayed = service == Service::L2tp && slow_path.relay_down((own, from), &octets);
             (!is_relayed).then_some(ServerDatagram { service, own, server: from, payload: octets })

@@ -2,7 +2,6 @@
 
 use super::core::Core;
 use crate::{
-    aaa::radius::Arrival,
     dataplane::recorder::{Direction, Recorder, Seen, Side},
     gateway::Datagram,
     link::ServerDatagram,
@@ -39,16 +38,6 @@ impl Core {
     pub(super) fn record_notes(&mut self) {
         for (imsi, note) in self.gateway.take_notes() {
             self.dataplane.recorder.record(Recorder::now(), imsi, Seen::Note(note));
-        }
-    }
-
-    /// For a Disconnect or a CoA, and its answer.
-    pub(super) fn witness_order(&self, subject: Option<Imsi>, arrival: &Arrival, answer: &[u8]) {
-        if let Some(imsi) = subject.filter(|&imsi| self.gateway.is_traced(imsi)) {
-            let (recorder, ends) =
-                (&self.dataplane.recorder, ((arrival.to, arrival.at.port()).into(), arrival.from));
-            recorder.record_datagram(imsi, (Side::Aaa, Direction::In), ends, &arrival.octets);
-            recorder.record_datagram(imsi, (Side::Aaa, Direction::Out), ends, answer);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Carries the XDP program's debug events into the daemon's log.
 
 use std::{
-    sync::{Mutex, PoisonError},
+    sync::Mutex,
     time::{Duration, Instant},
 };
 
@@ -11,7 +11,7 @@ use aya_log::EbpfLogger;
 use ggsn_common::outcome::Outcome;
 use tracing::{Level, debug};
 
-use crate::limit::LogLimit;
+use crate::{limit::LogLimit, sync};
 
 pub fn is_wanted() -> bool {
     tracing::enabled!(Level::DEBUG)
@@ -46,7 +46,7 @@ impl log::Log for Events {
 
     /// An event starts with the number of an outcome.
     fn log(&self, record: &log::Record) {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).log(Instant::now(), |suppressed| {
+        sync::lock(&self.0).log(Instant::now(), |suppressed| {
             let event = record.args().to_string();
             let (number, rest) = event.split_once(' ').unwrap_or_default();
             let outcome = number.parse().ok().and_then(|number: usize| Outcome::ALL.get(number));

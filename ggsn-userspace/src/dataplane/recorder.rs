@@ -3,7 +3,7 @@
 use std::{
     net::{IpAddr, SocketAddr},
     sync::{
-        Arc, Mutex, MutexGuard, PoisonError,
+        Arc, Mutex, MutexGuard,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
 };
@@ -17,9 +17,12 @@ use ggsn_common::{
 };
 
 use super::{ContextTables, sys, tables::now};
-use crate::wire::{
-    gtp::{Message, Port, Request},
-    identity::Imsi,
+use crate::{
+    sync,
+    wire::{
+        gtp::{Message, Port, Request},
+        identity::Imsi,
+    },
 };
 
 /// Of what waits to be collected, each sighting with its [`OVERHEAD`].
@@ -103,7 +106,7 @@ impl Recorder {
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        sync::lock(&self.state)
     }
 
     pub fn set_subscribers(&self, subscribers: Vec<(Imsi, bool)>) {
@@ -195,9 +198,7 @@ impl Recorder {
             (std::mem::take(&mut state.waiting), std::mem::take(&mut state.lost));
         state.octets = 0;
         drop(state);
-        if let Some((ring, known)) =
-            &mut *self.kernel.lock().unwrap_or_else(PoisonError::into_inner)
-        {
+        if let Some((ring, known)) = &mut *sync::lock(&self.kernel) {
             let mut octets = 0;
             // XDP may fill it as fast as it is read.
             while let Some(item) = ring.next() {

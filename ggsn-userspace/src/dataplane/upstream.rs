@@ -20,11 +20,12 @@ use socket2::{Socket, Type};
 use tokio::{sync::Notify, task::yield_now, time::timeout};
 use tracing::warn;
 
-use super::{slow_path::lock, sys};
+use super::sys;
 use crate::{
     config::{Config, InterfaceName},
     limit::LogLimit,
     link::multicast::GroupKey,
+    sync::lock,
     wire::membership::SourceFilter,
 };
 
@@ -192,17 +193,17 @@ impl Joins {
         });
         for (channel, (socket, _)) in held.extract_if(|channel, _| !wanted.contains(channel)) {
             let (socket, _, count) = &mut self.sockets[socket];
-            // It fails if the interface has gone, and the join with it.
-            let _ = change(
-                socket,
-                if channel.1.is_some() {
-                    libc::MCAST_LEAVE_SOURCE_GROUP
-                } else {
-                    libc::MCAST_LEAVE_GROUP
-                },
-                group,
-                channel,
-            );
+            let option = if channel.1.is_some() {
+                libc::MCAST_LEAVE_SOURCE_GROUP
+            } else {
+                libc::MCAST_LEAVE_GROUP
+            };
+            // If the interface has gone, the socket still has the group, and can only leave it as a whole.
+            if change(socket, option, group, channel)
+                .is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
+            {
+                let _ = change(socket, libc::MCAST_LEAVE_GROUP, group, channel);
+            }
             *count -= 1;
         }
         self.groups.extend((!held.is_empty()).then_some((key, held)));

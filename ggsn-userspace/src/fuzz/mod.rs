@@ -25,7 +25,10 @@ pub use links::links;
 pub use visitor::visitor;
 
 use crate::{
-    aaa::radius::{Arrival, Client, Output, Radius},
+    aaa::{
+        News,
+        radius::{Arrival, Client, Output, Radius},
+    },
     config::Config,
     gateway::{Action, Boot, Datagram, Epoch, Gateway, Legacy, Meters, Stamp},
     link::{
@@ -196,7 +199,9 @@ pub fn radius(input: &[u8]) {
     let request = Packet::decode(&request).expect("it is ours");
     let accept = Packet { code: Code::ACCESS_ACCEPT, attributes, ..request };
     radius.client.handle_datagram(now, lane, server, &accept.seal(&secret));
-    let Some(Output::Verdict(id, verdict)) = radius.poll_output(now) else { panic!("no verdict") };
+    let Some(Output::Tell(News::Verdict(id, verdict))) = radius.poll_output(now) else {
+        panic!("no verdict")
+    };
     gateway.handle_verdict(now, id, verdict);
 
     let at = SocketAddr::from(([198, 51, 100, 1], 3799));

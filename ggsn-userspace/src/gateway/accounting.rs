@@ -1,159 +1,21 @@
-//! What the gateway says of its contexts to servers and to the accountant, and the wait for a Start.
+//! What the gateway tells the accountant of its contexts, and the wait for a Start.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::Instant;
 
-use ggsn_common::ids::{ApnId, Version};
-use ipnet::IpNet;
+use ggsn_common::ids::ApnId;
 
 use super::{
     Action, Ending, Gateway,
     counters::Event,
-    create::Admitted,
-    qos::{Negotiated, Rates},
     refusal::Refusal,
-    session::{Assigned, Context, Session, SessionId},
+    session::{Context, Session, SessionId},
     timers::Timer,
 };
 use crate::{
-    aaa::{Authority, Facts, Origin, Relayed, packet_filter},
     charging::Statement,
-    config::{ApnConfig, Config, WaitForStart},
-    link::names::NameServers,
-    wire::{
-        credentials::{Credentials, Proof},
-        gtp::ChargingId,
-        identity::{Imsi, Msisdn, Nsapi},
-        radius::Secret,
-    },
+    config::WaitForStart,
+    wire::{gtp::ChargingId, identity::Nsapi},
 };
-
-/// What a server has set for a session.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct Subscription {
-    pub names: NameServers,
-    pub networks: Vec<IpNet>,
-    /// For every context.
-    pub rates: Rates,
-    pub interim_interval: Duration,
-}
-
-impl Subscription {
-    /// Most sessions have none, and take no memory for it.
-    pub fn boxed(self) -> Option<Box<Self>> {
-        (self != Self::default()).then(|| Box::new(self))
-    }
-}
-
-/// The mobile's `own`, or else the APN's (TS 29.061 16.4.1). `imsi` is `None` for an anonymous
-/// mobile, whose IMSI is whatever its SGSN likes.
-pub fn credentials(
-    apn: &ApnConfig,
-    (imsi, msisdn): (Option<Imsi>, Option<Msisdn>),
-    own: impl FnOnce() -> Option<Credentials>,
-) -> Option<Credentials> {
-    let settings = apn.namer()?;
-    let imsi = imsi.map_or("anonymous".into(), |imsi| imsi.to_string());
-    let msisdn = msisdn.map_or("unknown".into(), |msisdn| msisdn.to_string());
-    let password = Proof::Password(Secret::new(settings.password.fill(&imsi, &msisdn)));
-    Some(match settings.mobile_credentials.then(own).flatten() {
-        Some(Credentials { user_name, proof: Proof::Password(own) }) if own.is_empty() => {
-            Credentials { user_name, proof: password }
-        }
-        Some(own) => own,
-        None => Credentials {
-            user_name: settings.user_name.fill(&imsi, &msisdn).into(),
-            proof: password,
-        },
-    })
-}
-
-fn qos_octets(qos: &Negotiated, version: Version) -> Box<[u8]> {
-    // The allocation and retention priority is GTP's own.
-    qos.profile.encode(version)[usize::from(version == Version::V1)..].into()
-}
-
-impl Admitted {
-    pub fn credentials(&self, apn: &ApnConfig) -> Option<Credentials> {
-        let request = &self.primary;
-        credentials(apn, (request.subscriber(), request.msisdn), || {
-            request.pco.as_ref().and_then(Credentials::of)
-        })
-    }
-
-    /// As they are before a server has had its say.
-    pub fn facts(&self, config: &Config) -> Facts {
-        let (Self { create, primary, .. }, apn) = (self, config.apn(self.apn));
-        let qos = Negotiated::new(apn, [None; 2], create.qos.clone(), true);
-        Facts {
-            apn: apn.name.as_str().into(),
-            imsi: primary.imsi,
-            is_anonymous: primary.is_anonymous,
-            msisdn: primary.msisdn,
-            imei: primary.imei,
-            nsapi: create.nsapi,
-            charging_id: self.charging_id,
-            ggsn: config.gn.address,
-            sgsn: create.sgsn.control_address,
-            pdp_type: primary.address.pdp_type,
-            ipv4: primary.address.ipv4,
-            ipv6: primary.address.ipv6,
-            origin: if primary.address.ipv4.is_some() || primary.address.ipv6.is_some() {
-                Origin::Static
-            } else {
-                Origin::Dynamic
-            },
-            qos: qos_octets(&qos, self.label.version()),
-            dscp: qos.service(apn).dscp.map(|dscp| dscp.0),
-            selection_mode: primary.selection_mode,
-            circumstances: create.sgsn.circumstances.clone(),
-            packet_filters: Vec::new(),
-            user_name: self.credentials(apn).map(|own| own.user_name.into()).unwrap_or_default(),
-            class: Vec::new(),
-            authority: self.dialogue.clone().map_or(Authority::Gateway, Authority::Diameter),
-        }
-    }
-}
-
-impl Session {
-    /// Brings the facts up to date with its addresses.
-    pub fn note_addresses(&mut self) {
-        let (Assigned { ipv4, ipv6 }, single, pdp_type) =
-            (self.addresses().granted(), self.ipv6_address(), self.end_user_address().pdp_type);
-        let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
-        (facts.pdp_type, facts.ipv4, facts.ipv6) = (pdp_type, ipv4, single.or(ipv6));
-    }
-
-    /// For what its DHCPv6 client leases or loses.
-    pub fn note_relayed(&mut self, change: impl FnOnce(&mut Relayed)) {
-        let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
-        let mut relayed = Relayed {
-            is_static: facts.is_static(),
-            has_address: facts.ipv6_address().is_some(),
-            delegated: facts.delegated_prefix(),
-        };
-        change(&mut relayed);
-        facts.origin = Origin::Relayed(relayed.into());
-    }
-
-    /// The session's own, if they are true of `context`.
-    pub fn facts_of(&self, context: &Context, config: &Config) -> Option<Arc<Facts>> {
-        let (known, &Context { nsapi, charging_id, .. }) = (self.facts.as_ref()?, context);
-        let (sgsn, qos) = (self.peer, qos_octets(&context.qos, self.version()));
-        let dscp = context.qos.service(config.apn(self.apn)).dscp.map(|dscp| dscp.0);
-        let packet_filters: Vec<_> = context.filters.iter().map(packet_filter).collect();
-        if (known.nsapi, known.charging_id, known.sgsn, known.dscp)
-            == (nsapi, charging_id, sgsn, dscp)
-            && (&known.qos, &known.packet_filters) == (&qos, &packet_filters)
-        {
-            return Some(known.clone());
-        }
-        let known = Facts::clone(known);
-        Some(Facts { nsapi, charging_id, sgsn, qos, dscp, packet_filters, ..known }.into())
-    }
-}
 
 impl Gateway {
     /// While its contexts or their accounts cannot be kept, an APN takes no new context.

@@ -219,7 +219,7 @@ impl Gateway {
         self.peers.join(peer, session.member());
         let has_moved = session.path() != PathKey::control(peer, label.version());
         (session.peer, session.peer_label) = (peer, label);
-        if let Some(imsi) = Some(session.imsi).filter(|_| !session.is_anonymous) {
+        if let Some(imsi) = session.subscriber() {
             self.is_present(now, imsi, Gsn { address: peer, gtp_version: label.version() });
         }
         if has_moved {

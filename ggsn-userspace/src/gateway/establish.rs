@@ -8,10 +8,10 @@ use ipnet::IpNet;
 use super::{
     Access, Gateway,
     access::Visitor,
-    accounting::Subscription,
     addresses::Wish,
     create::Admitted,
     refusal::{Failure, Refusal},
+    session::Subscription,
     session::{Assigned, Session, SessionId},
     timeouts::Watch,
     timers::Timer,
@@ -117,7 +117,7 @@ impl Gateway {
         let first = session.assigned.ipv6.map(|_| head.awaits_start.unwrap_or(now));
         self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, first);
         let sgsn = Gsn { address: session.peer, gtp_version: session.version() };
-        let imsi = Some(session.imsi).filter(|_| !session.is_anonymous)?;
+        let imsi = session.subscriber()?;
         self.is_present(now, imsi, sgsn);
         Some(())
     }
@@ -130,9 +130,7 @@ impl Gateway {
     ) -> Result<Response, Failure> {
         let config = self.config.clone();
         let (apn_id, apn, tid) = (admitted.apn, config.apn(admitted.apn), admitted.tid());
-        // The store keeps what servers have given only beside the facts.
-        let has_servers = apn.radius.is_some() || apn.dhcp.is_some();
-        let facts = (has_servers || config.keeps_accounts(apn_id)).then(|| admitted.facts(&config));
+        let facts = config.keeps_facts(apn_id).then(|| admitted.facts(&config));
         let Admitted {
             create,
             primary,

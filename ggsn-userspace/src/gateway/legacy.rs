@@ -28,7 +28,7 @@ impl Legacy {
         let completed;
         let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
         if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
-            // An older one lacks the last fields, which are then empty.
+            // An older one lacks some of the last fields of `SavedServices`, or all of it. Each zero stands for one, empty.
             completed = [octets, &[0; 4]].concat();
             (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
         }

@@ -13,6 +13,8 @@ mod create;
 mod delete;
 mod ending;
 mod establish;
+mod facts;
+mod indication;
 mod legacy;
 mod link;
 mod modify;

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{Ending, Gateway, session::SessionId};
 use crate::{
-    aaa::{Command, Demand, Dialogue, Order, Terms, diameter::Obeyed},
+    aaa::{Command, Demand, Dialogue, Obeyed, Order, Terms},
     wire::identity::{Imsi, Nsapi},
 };
 

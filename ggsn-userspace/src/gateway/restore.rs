@@ -10,12 +10,12 @@ use tracing::warn;
 
 use super::{
     Access, Epoch, Gateway, Legacy,
-    accounting::Subscription,
     answers::SavedAnswer,
     counters::Event,
     peers::Member,
     qos::Negotiated,
     saved::{SavedContext, SavedSession, label, load_rates},
+    session::Subscription,
     session::{Assigned, Context, Session, SessionId},
     supervision::PathKey,
     timeouts::Watch,

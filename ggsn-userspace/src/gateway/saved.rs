@@ -16,8 +16,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     access::SavedServices,
-    accounting::Subscription,
     qos::Rates,
+    session::Subscription,
     session::{Context, Session},
 };
 use crate::{

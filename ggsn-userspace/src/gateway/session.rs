@@ -3,7 +3,7 @@
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     sync::Arc,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use ggsn_common::{
@@ -16,7 +16,6 @@ use ipnet::IpNet;
 use super::{
     Access, Action,
     access::Visitor,
-    accounting::Subscription,
     peers::Member,
     policy::Policy,
     qos::{Negotiated, Rates},
@@ -26,7 +25,7 @@ use super::{
 use crate::{
     aaa::Facts,
     config::{Config, link_prefix, unit},
-    link::router::Router,
+    link::{names::NameServers, router::Router},
     wire::{
         gtp::{ChargingId, Circumstances, EndUserAddress, Grant, PdpType},
         identity::{Imei, Imsi, Msisdn, Nsapi},
@@ -85,6 +84,23 @@ impl From<IpAddr> for Assigned {
             IpAddr::V4(address) => Self { ipv4: Some(address), ipv6: None },
             IpAddr::V6(address) => Self { ipv4: None, ipv6: Some(address) },
         }
+    }
+}
+
+/// What a server has set for a session.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Subscription {
+    pub names: NameServers,
+    pub networks: Vec<IpNet>,
+    /// For every context.
+    pub rates: Rates,
+    pub interim_interval: Duration,
+}
+
+impl Subscription {
+    /// Most sessions have none, and take no memory for it.
+    pub fn boxed(self) -> Option<Box<Self>> {
+        (self != Self::default()).then(|| Box::new(self))
     }
 }
 
@@ -160,6 +176,11 @@ impl Context {
 }
 
 impl Session {
+    /// `None` if it is anonymous.
+    pub fn subscriber(&self) -> Option<Imsi> {
+        (!self.is_anonymous).then_some(self.imsi)
+    }
+
     pub fn member(&self) -> Member {
         Member(self.first_charging_id, self.id)
     }

@@ -104,7 +104,7 @@ impl Gateway {
         {
             self.services.opened.insert(id, facts);
         }
-        if self.services.has(id) {
+        if self.served(id).is_some_and(|session| matches!(session.access, super::Access::Ppp(_))) {
             return self.ppp_verdict(now, id, verdict);
         }
         let Some((datagram, asker, Stage::Verdict(admitted))) = self.waiting.remove(id) else {

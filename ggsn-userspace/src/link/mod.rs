@@ -11,11 +11,14 @@ pub mod options;
 pub mod ppp;
 pub mod router;
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 pub use event::LinkEvent;
 
-use crate::wire::identity::Imsi;
+use crate::{
+    config::Config,
+    wire::{gtp::ChargingId, identity::Imsi},
+};
 
 /// The most timers that one call deals with.
 const BATCH: usize = 256;
@@ -39,3 +42,13 @@ pub enum Service {
 
 /// With whom it is about, for a trace.
 pub type Outgoing = (ServerDatagram, Option<Imsi>);
+
+/// What the services have in common. Each knows a session by its first charging ID.
+pub trait Machine {
+    fn poll_timeout(&self) -> Option<Instant>;
+    /// Does a bounded share of what is due.
+    fn handle_timeout(&mut self, now: Instant);
+    fn reconfigure(&mut self, now: Instant, config: Arc<Config>);
+    /// For a session that has ended or will not come about, whether or not the service knows it.
+    fn end(&mut self, now: Instant, id: ChargingId);
+}

@@ -24,6 +24,7 @@ use super::{
 };
 use crate::{
     dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side, Sighting},
+    sync,
     wire::{
         diameter,
         gtp::{self, Incoming, Message, Port, Request},
@@ -135,10 +136,8 @@ pub fn event(event: Event) -> TraceEvent {
 /// The two clocks are compared once, so that the events keep their order and their distances.
 fn wall_time(monotonic: u64) -> Timestamp {
     static START: std::sync::Mutex<Option<Timestamp>> = std::sync::Mutex::new(None);
-    let (measured, mut known) = (
-        Timestamp::now() - Duration::from_nanos(Recorder::now()),
-        START.lock().unwrap_or_else(std::sync::PoisonError::into_inner),
-    );
+    let (measured, mut known) =
+        (Timestamp::now() - Duration::from_nanos(Recorder::now()), sync::lock(&START));
     // Unless the wall clock has been set since.
     known.take_if(|known| {
         known.duration_since(measured).unsigned_abs() > Duration::from_millis(100)

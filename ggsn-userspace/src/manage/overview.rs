@@ -1,10 +1,6 @@
 //! The routes that show the gateway as a whole.
 
-use std::{
-    cmp::Reverse,
-    sync::{Arc, PoisonError},
-    time::Duration,
-};
+use std::{cmp::Reverse, sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
 
@@ -15,7 +11,7 @@ use super::{
         RefusalSearch, Refusals, Status,
     },
 };
-use crate::{aaa::Volumes, wire::identity::Imsi};
+use crate::{aaa::Volumes, sync, wire::identity::Imsi};
 
 const MAX_PEERS: usize = 4096;
 /// A core that takes longer over a look is stuck.
@@ -27,7 +23,7 @@ async fn totals(api: &Api) -> Answer<Vec<Volumes>> {
 }
 
 pub async fn status(api: Arc<Api>, _: Nothing) -> Answer<Status> {
-    let reloads = api.reloads.lock().unwrap_or_else(PoisonError::into_inner).clone();
+    let reloads = sync::lock(&api.reloads).clone();
     let outside = Outside {
         mode: api.dataplane.mode(),
         packets: api.dataplane.packet_counts().await.map_err(Failure::internal)?,

@@ -32,7 +32,7 @@ use crate::{
 
 pub(super) const FILE: &str = "store.db";
 const FORMAT: u32 = 2;
-/// What format 2 has added. It has also added a field to sessions and one to accounts, which are read with or without.
+/// A store of format 1 lacks this table. Its sessions and accounts lack their last fields, and are read without.
 const TUNNELS: &str = "CREATE TABLE tunnels (id INTEGER PRIMARY KEY, tunnel BLOB NOT NULL);";
 const SCHEMA: &str = "
     CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;

@@ -20,7 +20,7 @@ use std::{
 use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 pub use node::{ConnectionId, MAX_IN_FLIGHT};
-pub use orders::Obeyed;
+
 pub use peer::Peer;
 
 use self::{
@@ -28,7 +28,7 @@ use self::{
     node::{Node, Request},
 };
 use super::{
-    Demand, Denial, Dialogue, Facts, News, Pcrf, Question, Verdict,
+    Demand, Denial, Dialogue, Facts, News, Obeyed, Pcrf, Question, Verdict,
     deferral::Deferrals,
     policy::{Decision, Failure, Inquiry, Ruling},
     spool::{Group, Queues, Record, RecordId},

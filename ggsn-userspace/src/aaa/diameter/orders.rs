@@ -4,16 +4,13 @@ use jiff::Timestamp;
 
 use super::{ConnectionId, Diameter, decision, gx};
 use crate::{
-    aaa::{Demand, Dialogue, policy::RuleReport},
+    aaa::{Demand, Dialogue, Obeyed},
     config::Identity,
     wire::{
         diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
         identity::{Imsi, Nsapi},
     },
 };
-
-/// Whose session it was, and the rules that have failed. `None` if there is no such session or context.
-pub type Obeyed = Option<(Imsi, Vec<RuleReport>)>;
 
 enum Objection {
     Flaw(Flaw),

@@ -32,7 +32,7 @@ impl Diameter {
         };
         if own.accounting && report.status == Status::Interim && self.queues.is_full(&config, group)
         {
-            self.note_dropped(now, group, "max-spooled records wait");
+            self.queues.note_dropped((now, &self.config), group, "max-spooled records wait");
         } else if own.accounting {
             // By Diameter, by RADIUS, or by the gateway itself.
             let authentic = if !dialogue.is_authenticated {
@@ -85,7 +85,7 @@ impl Diameter {
             match message.filter(|_| self.queues.0.contains_key(&group)) {
                 // The other queue keeps new contexts away when it is full.
                 Some(_) if role == Role::Gx && self.queues.is_full(&self.config, group) => {
-                    self.note_dropped(now, group, "max-spooled records wait")
+                    self.queues.note_dropped((now, &self.config), group, "max-spooled records wait")
                 }
                 Some(message) => {
                     let record = Record {
@@ -99,12 +99,6 @@ impl Diameter {
                 None => {}
             }
         }
-    }
-
-    fn note_dropped(&mut self, now: Instant, group: Group, why: &str) {
-        self.queues.of(group).dropped += 1;
-        let apn = &self.config.apn(group.apn).name;
-        self.log.log(now, |suppressed| warn!(%apn, role = %group.role.name(), suppressed, "dropped a record: {why}"));
     }
 
     /// Sends the records that may go. `load` reads a group's from the store.
@@ -172,7 +166,11 @@ impl Diameter {
                 self.outputs.extend(starts.map(|id| Output::Tell(News::Started(id))))
             }
             ResultCode::UNKNOWN_SESSION if !is_bill => {}
-            _ => self.note_dropped(now, group, &format!("the server answers with {}", why())),
+            _ => self.queues.note_dropped(
+                (now, &self.config),
+                group,
+                &format!("the server answers with {}", why()),
+            ),
         }
         subscriber
             .filter(|_| command == Command::TERMINATION)

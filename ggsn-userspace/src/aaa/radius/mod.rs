@@ -19,20 +19,18 @@ pub use client::{Client, Lane};
 use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 pub use orders::Arrival;
-use tracing::warn;
 
 use self::{
     client::{Outcome, Request},
     orders::Orders,
 };
 use super::{
-    Challenge, Denial, Order, Question, Report, Round, Status, Verdict, accept,
+    Challenge, Denial, News, Order, Question, Report, Round, Status, Verdict, accept,
     deferral::Deferrals,
     spool::{Group, Queues, Record, RecordId, Want},
 };
 use crate::{
     config::{Config, RadiusConfig, Role},
-    limit::LogLimit,
     wire::{
         credentials::Proof,
         gtp::ChargingId,
@@ -46,13 +44,11 @@ const BUSY_REST: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub enum Output {
     Send(Lane, SocketAddr, Vec<u8>),
-    Verdict(ChargingId, Verdict),
+    Tell(News),
     /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     /// Take it out of the store.
     Discard(Group, RecordId),
-    /// The accounting server has the context's Start.
-    Started(ChargingId),
 }
 
 pub struct Radius {
@@ -63,7 +59,6 @@ pub struct Radius {
     outputs: VecDeque<Output>,
     deferrals: Deferrals,
     resting_until: Option<Instant>,
-    log: LogLimit,
 }
 
 impl Radius {
@@ -76,7 +71,6 @@ impl Radius {
             outputs: VecDeque::new(),
             deferrals: Deferrals::default(),
             resting_until: None,
-            log: LogLimit::default(),
         }
     }
 
@@ -92,7 +86,7 @@ impl Radius {
         self.queues.regroup(&self.config, &Role::RADIUS)
     }
 
-    /// Exactly one [`Output::Verdict`] follows. `after_stop` says that the subscriber has one to come.
+    /// Exactly one [`News::Verdict`] follows. `after_stop` says that the subscriber has one to come.
     pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
         let waits =
             after_stop && self.config.apn(question.apn).radius_for(Role::Accounting).is_some();
@@ -106,9 +100,10 @@ impl Radius {
     fn ask(&mut self, now: Instant, question: Question) {
         let Some(radius) = self.config.apn(question.apn).radius_for(Role::Auth) else {
             // A reload has taken the servers away while the question waited.
-            return self
-                .outputs
-                .push_back(Output::Verdict(question.facts.charging_id, Err(Denial::Silence)));
+            return self.outputs.push_back(Output::Tell(News::Verdict(
+                question.facts.charging_id,
+                Err(Denial::Silence),
+            )));
         };
         let request = Request {
             group: Group { apn: question.apn, role: Role::Auth },
@@ -138,7 +133,7 @@ impl Radius {
             if self.queues.is_full(&config, group)
                 && (role == Role::Presence || report.status == Status::Interim)
             {
-                self.note_dropped(now, group, "max-spooled records wait");
+                self.queues.note_dropped((now, &self.config), group, "max-spooled records wait");
                 continue;
             }
             let starts = (role == Role::Accounting && report.status == Status::Start)
@@ -151,12 +146,6 @@ impl Radius {
             };
             self.outputs.push_back(Output::Store(group, record));
         }
-    }
-
-    fn note_dropped(&mut self, now: Instant, group: Group, why: &str) {
-        self.queues.of(group).dropped += 1;
-        let apn = &self.config.apn(group.apn).name;
-        self.log.log(now, |suppressed| warn!(%apn, role = %group.role.name(), suppressed, "dropped a record: {why}"));
     }
 
     /// Accounting-On or Accounting-Off, for each APN.
@@ -234,10 +223,10 @@ impl Radius {
                     return Some(Output::Send(lane, to, octets));
                 }
                 client::Output::Done(Group { apn, role: Role::Auth }, tag, outcome) => {
-                    return Some(Output::Verdict(
+                    return Some(Output::Tell(News::Verdict(
                         ChargingId(tag as u32),
                         self.verdict(apn, outcome),
-                    ));
+                    )));
                 }
                 client::Output::Done(group, tag, outcome) => {
                     self.settle(now, group, RecordId(tag), &outcome)
@@ -262,7 +251,7 @@ impl Radius {
             let Some(Record { subscriber, starts, body, .. }) = spool.remove(id) else {
                 return;
             };
-            self.outputs.extend(starts.map(Output::Started));
+            self.outputs.extend(starts.map(|id| Output::Tell(News::Started(id))));
             let is_stop = group.role == Role::Accounting
                 && Attributes::decode(&body).is_some_and(|list| {
                     list.integer(kind::ACCT_STATUS_TYPE) == Ok(Some(requests::STOP))
@@ -276,7 +265,11 @@ impl Radius {
         }
         if let Some(switch) = spool.retry(now, id) {
             self.outputs.push_back(Output::Discard(group, switch));
-            self.note_dropped(now, group, "an Accounting-On or -Off has waited for five minutes");
+            self.queues.note_dropped(
+                (now, &self.config),
+                group,
+                "an Accounting-On or -Off has waited for five minutes",
+            );
         }
         if let Outcome::Busy = outcome {
             self.resting_until = Some(now + BUSY_REST);

@@ -50,14 +50,14 @@ impl Bench {
                     Output::Send(lane, to, octets) => {
                         sent.push(Sent(lane, to, Packet::decode(&octets).unwrap()))
                     }
-                    Output::Verdict(_, verdict) => self.verdicts.push(verdict),
+                    Output::Tell(News::Verdict(_, verdict)) => self.verdicts.push(verdict),
                     Output::Store(group, record) => {
                         self.stored += 1;
                         self.store.insert(RecordId(self.stored), record);
                         self.radius.queues.stored(group, 1);
                     }
                     Output::Discard(_, id) => assert!(self.store.remove(&id).is_some()),
-                    Output::Started(_) => {}
+                    Output::Tell(_) => {}
                 }
             }
             let load = |_, Want { after, subscriber, most }| {

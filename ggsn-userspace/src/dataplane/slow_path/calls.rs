@@ -3,7 +3,7 @@
 use std::{
     net::{SocketAddr, UdpSocket},
     sync::{
-        Arc, PoisonError,
+        Arc,
         atomic::{AtomicBool, AtomicU16, Ordering::Relaxed},
     },
 };
@@ -24,6 +24,7 @@ use crate::{
     dataplane::recorder::{Framing, Recorder, Side},
     link::l2tp::Circuit,
     sharded::ShardedMap,
+    sync,
     wire::{
         l2tp::{CallId, Header, TunnelId},
         ppp::{Frame, Protocol},
@@ -52,14 +53,14 @@ impl SlowPath {
     pub fn start_relaying(&self, slot: Slot, circuit: Circuit, socket: Arc<UdpSocket>) {
         let (is_bare, (is_numbered, next)) = (circuit.is_bare.into(), Default::default());
         let call = Arc::new(Call { slot, circuit, socket, is_bare, is_numbered, next });
-        let mut calls = self.calls.write().unwrap_or_else(PoisonError::into_inner);
+        let mut calls = sync::write(&self.calls);
         calls.by_number.insert(circuit.own, call.clone());
         calls.by_slot.insert(slot, call);
     }
 
     pub(super) fn stop_relaying(&self, slot: Slot) {
         let Some(call) = self.call(|calls| calls.by_slot.get(&slot)) else { return };
-        let mut calls = self.calls.write().unwrap_or_else(PoisonError::into_inner);
+        let mut calls = sync::write(&self.calls);
         calls.by_slot.remove(&slot);
         // A new call may have its number by now.
         if calls.by_number.get(&call.circuit.own).is_some_and(|known| known.slot == slot) {
@@ -68,7 +69,7 @@ impl SlowPath {
     }
 
     fn call(&self, find: impl FnOnce(&Calls) -> Option<&Arc<Call>>) -> Option<Arc<Call>> {
-        find(&self.calls.read().unwrap_or_else(PoisonError::into_inner)).cloned()
+        find(&sync::read(&self.calls)).cloned()
     }
 
     pub(super) fn relay_up(

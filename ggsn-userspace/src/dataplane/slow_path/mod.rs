@@ -12,6 +12,7 @@ mod multicast;
 mod reorder;
 mod routes;
 mod setup;
+mod signalling;
 mod tunnels;
 mod uplink;
 mod visitors;
@@ -21,7 +22,7 @@ use std::{
     io::IoSlice,
     net::{IpAddr, SocketAddr},
     sync::{
-        Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock,
+        Arc, Mutex, OnceLock, RwLock,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::Instant,
@@ -56,13 +57,14 @@ pub(super) use self::{
     setup::{Devices, Setup},
 };
 use super::{
-    buffers, preflight::Interfaces, recorder::Recorder, socket::Sockets, tables::ContextTables,
-    tun::Tun, upstream::Upstream,
+    preflight::Interfaces, recorder::Recorder, socket::Sockets, tables::ContextTables, tun::Tun,
+    upstream::Upstream,
 };
 use crate::{
     config::{Config, DomainConfig},
     gateway::Datagram,
     limit::{Limiter, LogLimit, Rate},
+    sync::lock,
     wire::gtp::Port,
 };
 
@@ -125,11 +127,6 @@ pub struct SlowPath {
     /// By slot, so that no mobile crowds the others out of the queue.
     talkers: Vec<Mutex<Limiter>>,
     failures: Mutex<LogLimit>,
-}
-
-/// No lock here guards anything that a panic could leave half done.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl SlowPath {
@@ -304,28 +301,6 @@ impl SlowPath {
             return Err(Outcome::QueueFull);
         }
         self.queues.users.try_send(event).map_err(|_| Outcome::QueueFull)
-    }
-
-    fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
-        if let Err(outcome) = self.send(*port, (*peer, 0), &[IoSlice::new(payload)]) {
-            self.note(Err(outcome));
-        }
-    }
-
-    /// In order. Only in a storm do any leave as trains, which a capture on this host shows as one packet.
-    pub fn send_all_signalling(&self, datagrams: &[Datagram]) {
-        const STORM: usize = 8;
-        let way = |datagram: &Datagram| (datagram.port, datagram.peer, datagram.payload.len());
-        for train in datagrams
-            .chunk_by(|one, next| way(one) == way(next))
-            .flat_map(|alike| alike.chunks(buffers::COUNT))
-        {
-            let parts =
-                || train.iter().map(|datagram| IoSlice::new(&datagram.payload)).collect::<Vec<_>>();
-            if train.len() < STORM || !self.try_train(train[0].port, (train[0].peer, 0), &parts()) {
-                train.iter().for_each(|datagram| self.send_signalling(datagram));
-            }
-        }
     }
 
     /// Datagrams of one length and one way pass the kernel's stack as one, if it will have that. It will

@@ -1,21 +1,17 @@
 //! From the sockets: signalling to the core, and G-PDUs to Gi or into another tunnel.
 
-use std::{
-    net::IpAddr,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use anyhow::Result;
 use ggsn_common::{
     flow::{self, Flow},
     gpdu::{self, Tunnel},
-    ids::{ApnId, Label, Payload, Slot, Teid, Tid},
+    ids::{ApnId, Payload, Slot},
     ip::{IpPacket, dhcp_server_port},
     layout::{Tables, UplinkEntry},
     octets::Span,
     outcome::Outcome,
-    overload, ppp,
+    ppp,
     ranges::Class,
     rules::{self, FromMobile, Onward},
     screen::{List, PrefixKey},
@@ -35,11 +31,8 @@ use crate::{
         socket::Received,
     },
     gateway::Datagram,
-    wire::gtp::{MessageType, Outgoing, Port},
+    wire::gtp::Port,
 };
-
-/// Much less than the core takes to empty its queue.
-const SHEDDING: Duration = Duration::from_millis(20);
 
 /// A G-PDU that waits for its turn.
 pub struct Waiting {
@@ -117,46 +110,6 @@ impl SlowPath {
         {
             true => Err(Outcome::UnknownPeer),
             false => Ok(()),
-        }
-    }
-
-    /// The limit is applied before the queue, so that one peer cannot fill it.
-    fn signal(&self, datagram: Datagram) -> Handled {
-        let kind = MessageType(datagram.payload.get(1).copied().unwrap_or_default());
-        if let Some((sender, rate)) = self.setup.load().config.gn.rate_of(datagram.peer.ip())
-            && !lock(&self.admission).admits_signalling(Instant::now(), sender, kind, rate)
-        {
-            return Err(Outcome::PeerRateLimited);
-        }
-        // In a flood, what frees resources or keeps a path up still finds room. One queue keeps the order.
-        let queue = &self.queues.signalling;
-        if queue.capacity() < queue.max_capacity() / 4 && !overload::is_urgent(kind.0) {
-            self.tables.shed_signalling(SHEDDING);
-            return Err(Outcome::Overload);
-        }
-        queue.try_send(datagram).map_err(|_| Outcome::QueueFull)?;
-        Err(Outcome::Signalling)
-    }
-
-    /// Tells a peer why its G-PDU was not taken, if it is owed that: `Ok` is a tunnel that does not
-    /// exist. It is sent from here, and not by the core, so that it cannot fall behind a Create.
-    fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
-        let (label, own) = (Label::new(port.version(), 0), self.local(Port::User).ip());
-        let (notice, tid) = match parsed {
-            Ok(Tunnel::V0(tid, _)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
-            // TS 29.281 7.3.1 has none for TEID 0.
-            Ok(Tunnel::V1(teid)) if teid != Teid(0) => {
-                (Outgoing::ErrorIndication { teid, own }, Tid(0))
-            }
-            Err(Outcome::UnknownExtension) => (Outgoing::SupportedExtensions, Tid(0)),
-            _ => return,
-        };
-        if lock(&self.admission).admits_notice(Instant::now(), peer) {
-            self.send_signalling(&Datagram {
-                port,
-                peer: (peer, port.number()).into(),
-                payload: notice.encode(label, tid, 0),
-            });
         }
     }
 

@@ -1,7 +1,7 @@
 //! The traffic of each APN, and the busiest contexts. Both are read off the contexts' own meters,
 //! so they cost a packet nothing, and signalling waits for one stride of a reading at the most.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use ggsn_common::{
     ids::{ApnId, Slot, Tid},
@@ -9,7 +9,7 @@ use ggsn_common::{
 };
 
 use super::ContextTables;
-use crate::aaa::Volumes;
+use crate::{aaa::Volumes, sync};
 
 /// So many words of 64 slots are read at a time.
 const STRIDE: usize = 16;
@@ -52,7 +52,7 @@ impl Ledger {
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        sync::lock(&self.state)
     }
 
     pub fn open(&self, Slot(slot): Slot) {
@@ -88,7 +88,7 @@ impl ContextTables {
 
     /// By APN, since [`Self::start_totals`]. It takes some 20 ms for a million contexts.
     pub fn totals(&self) -> Totals {
-        let _turn = self.ledger.reader.lock().unwrap_or_else(PoisonError::into_inner);
+        let _turn = sync::lock(&self.ledger.reader);
         loop {
             // The lock is not fair, and this lets a thread that waits for it have it.
             std::thread::yield_now();

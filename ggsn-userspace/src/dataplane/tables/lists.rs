@@ -4,13 +4,16 @@ use anyhow::{Context, Result};
 use ggsn_common::{ids::ApnId, layout::ApnRules};
 
 use super::{ContextTables, prefixes::Prefixes};
-use crate::config::{Config, Egress};
+use crate::{
+    config::{Config, Egress},
+    sync,
+};
 
 impl ContextTables {
     /// `devices` has the index of each APN's TUN device. If this fails, it has changed nothing.
     pub fn configure(&self, config: &Config, devices: impl Fn(ApnId) -> u32) -> Result<()> {
         let new = Prefixes::new(config);
-        let mut trie = self.trie.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let mut trie = sync::lock(&self.trie);
         if let Some(trie) = &mut *trie {
             let old = &self.view().copies.prefixes;
             let added = new.add_to(trie, old).inspect_err(|_| {

@@ -13,7 +13,7 @@ mod tests;
 use std::{
     collections::BTreeMap,
     net::IpAddr,
-    sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard},
     time::Duration,
 };
 
@@ -48,7 +48,7 @@ use self::{
     tallies::Tallies,
 };
 use super::sys::SharedArray;
-use crate::{aaa::Volumes, charging, config::Config, gateway::Meters};
+use crate::{aaa::Volumes, charging, config::Config, gateway::Meters, sync};
 
 /// The daemon's copies of the maps that cannot be shared as memory.
 #[derive(Default)]
@@ -192,11 +192,11 @@ impl ContextTables {
 
     /// For handling a packet or a batch. A thread must not hold two at once.
     pub fn view(&self) -> View<'_> {
-        View { tables: self, copies: self.copies.read().unwrap_or_else(PoisonError::into_inner) }
+        View { tables: self, copies: sync::read(&self.copies) }
     }
 
     fn lock(&self) -> RwLockWriteGuard<'_, Copies> {
-        self.copies.write().unwrap_or_else(PoisonError::into_inner)
+        sync::write(&self.copies)
     }
 
     /// Waits until the slow path has counted all that it has sent.
@@ -333,7 +333,7 @@ impl ContextTables {
     }
 
     fn lock_tallies(&self) -> MutexGuard<'_, Tallies> {
-        self.tallies.lock().unwrap_or_else(PoisonError::into_inner)
+        sync::lock(&self.tallies)
     }
 
     /// For the slow path.

@@ -7,7 +7,7 @@ mod ways;
 use std::{
     error::Error as StdError,
     io,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard},
 };
 
 use anyhow::Context;
@@ -30,7 +30,7 @@ use super::{
     sys::Plain,
     tables::{ContextTables, Plan},
 };
-use crate::config::Config;
+use crate::{config::Config, sync};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const PROGRAM: &str = "ggsn";
@@ -116,7 +116,7 @@ impl Xdp {
     }
 
     fn lock(&self) -> MutexGuard<'_, Ebpf> {
-        self.ebpf.lock().unwrap_or_else(PoisonError::into_inner)
+        sync::lock(&self.ebpf)
     }
 
     /// A TC program. It is verified when it is first asked for.

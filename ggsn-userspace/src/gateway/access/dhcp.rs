@@ -126,7 +126,7 @@ impl Gateway {
         };
         let (apn, imsi, is_address) =
             (session.apn, session.imsi, prefix.prefix_len() == prefix.max_prefix_len());
-        let (subscriber, had) = (Some(imsi).filter(|_| !session.is_anonymous), session.assigned);
+        let (subscriber, had) = (session.subscriber(), session.assigned);
         if is_address && !config.apn(apn).has(prefix.addr()) {
             return Err(Refusal::GivenAddress(prefix.addr()));
         }

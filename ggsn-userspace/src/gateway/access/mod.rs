@@ -33,7 +33,7 @@ use crate::{
     aaa::{Authorization, Facts},
     config::{ApnConfig, Config, DhcpMode, PppMode},
     link::{
-        LinkEvent, Outgoing, ServerDatagram, Service,
+        LinkEvent, Machine, Outgoing, ServerDatagram, Service,
         agent::Agent,
         dhcp::Dhcp,
         l2tp::Lac,
@@ -144,18 +144,14 @@ impl Services {
         self.sessions.get(&id).is_some()
     }
 
+    fn all(&mut self) -> [&mut dyn Machine; 5] {
+        [&mut self.dhcp, &mut self.ppp, &mut self.l2tp, &mut self.querier, &mut self.agent]
+    }
+
     pub fn poll_timeout(&self) -> Option<Instant> {
-        [
-            self.dhcp.poll_timeout(),
-            self.ppp.poll_timeout(),
-            self.l2tp.poll_timeout(),
-            self.querier.poll_timeout(),
-            self.agent.poll_timeout(),
-            self.backlog_since,
-        ]
-        .into_iter()
-        .flatten()
-        .min()
+        let all: [&dyn Machine; 5] =
+            [&self.dhcp, &self.ppp, &self.l2tp, &self.querier, &self.agent];
+        all.into_iter().filter_map(Machine::poll_timeout).chain(self.backlog_since).min()
     }
 }
 
@@ -199,11 +195,7 @@ impl Gateway {
             self.services.querier.open(now, first, apn);
         }
         match access {
-            Access::Ip
-                if settings.dhcp.is_none()
-                    && settings.diameter.is_none()
-                    && settings.multicast.is_none() =>
-            {
+            Access::Ip if !settings.has_services() => {
                 return;
             }
             Access::Ip => {}
@@ -218,37 +210,27 @@ impl Gateway {
     /// For a session that has ended, or will not come about.
     pub(super) fn release_services(&mut self, now: Instant, id: ChargingId) {
         self.actions.extend(self.services.opened.remove(&id).map(Action::Abandon));
-        let Services { dhcp, ppp, l2tp, sessions, verdicts, newer, unannounced, asking, .. } =
-            &mut self.services;
+        let Services { sessions, verdicts, newer, unannounced, asking, .. } = &mut self.services;
         unannounced.remove(&id);
         newer.remove(&id);
         sessions.remove(&id);
         asking.remove(&id);
         verdicts.remove(&id);
-        dhcp.end(now, id);
-        ppp.end(id);
-        l2tp.end(now, id);
-        self.services.querier.end(id);
-        self.services.agent.end(id);
+        self.services.all().into_iter().for_each(|service| service.end(now, id));
         self.serve(now);
     }
 
     pub(super) fn reconfigure_services(&mut self, now: Instant) {
-        self.services.dhcp.reconfigure(self.config.clone());
-        self.services.ppp.reconfigure(self.config.clone());
-        self.services.querier.reconfigure(self.config.clone());
-        self.services.agent.reconfigure(self.config.clone());
-        self.services.l2tp.reconfigure(now, self.config.clone());
+        self.services
+            .all()
+            .into_iter()
+            .for_each(|service| service.reconfigure(now, self.config.clone()));
         self.serve(now);
     }
 
     pub(super) fn services_timeout(&mut self, now: Instant) {
         if self.services.backlog_since.is_none() {
-            self.services.dhcp.handle_timeout(now);
-            self.services.ppp.handle_timeout(now);
-            self.services.l2tp.handle_timeout(now);
-            self.services.querier.handle_timeout(now);
-            self.services.agent.handle_timeout(now);
+            self.services.all().into_iter().for_each(|service| service.handle_timeout(now));
         }
         self.serve(now);
     }

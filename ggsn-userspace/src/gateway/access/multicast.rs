@@ -34,10 +34,12 @@ pub struct Member {
 }
 
 impl Gateway {
-    /// Returns whether a packet of the mobile's is for the querier.
+    /// Returns whether a packet of the mobile's is for the querier. One that has no account yet joins nothing.
     pub(super) fn take_report(&mut self, now: Instant, id: SessionId, packet: &[u8]) -> bool {
-        let Some(session) =
-            self.sessions.get(id).filter(|own| self.config.apn(own.apn).multicast.is_some())
+        let Some(session) = self
+            .sessions
+            .get(id)
+            .filter(|own| self.config.apn(own.apn).multicast.is_some() && own.is_provided())
         else {
             return false;
         };

@@ -9,8 +9,9 @@ use crate::{
     aaa::{Authorization, Challenge, Denial, Facts, Question, Round, Verdict},
     config::{Authentication, Config},
     gateway::{
-        Action, Ending, Gateway, accounting,
+        Action, Ending, Gateway,
         addresses::Wish,
+        facts,
         refusal::Refusal,
         session::{Assigned, Session},
     },
@@ -45,7 +46,7 @@ impl Session {
     /// Which NCPs the mobile will open is not known yet, so it gets all that the APN has.
     fn wish(&self) -> Wish {
         let address = EndUserAddress { pdp_type: PdpType::Ipv4v6, ipv4: None, ipv6: None };
-        Wish { imsi: Some(self.imsi).filter(|_| !self.is_anonymous), address, is_dual: true }
+        Wish { imsi: self.subscriber(), address, is_dual: true }
     }
 }
 
@@ -127,7 +128,7 @@ impl Gateway {
         }
         let own = own.filter(|_| !is_nameless);
         let credentials =
-            accounting::credentials(settings, (session.wish().imsi, session.msisdn), || own);
+            facts::credentials(settings, (session.wish().imsi, session.msisdn), || own);
         if let (Some(facts), Some(credentials), true) = (&mut session.facts, &credentials, is_first)
         {
             Arc::make_mut(facts).user_name = credentials.user_name[..].into();

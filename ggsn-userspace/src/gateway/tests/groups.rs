@@ -57,6 +57,14 @@ fn what_may_not_be_joined_is_not() {
 }
 
 #[test]
+fn a_mobile_that_joins_and_leaves_without_pause_is_slowed() {
+    let mut bench = Bench::new(QUIET, GROUPS);
+    let context = bench.create(1, 1, sgsn::IPV4);
+    (0..1000).for_each(|n| bench.report(&context, 4 - n as u8 % 2, [239, 1, 1, 1], &[]));
+    assert_eq!((bench.to_mobiles.len(), bench.members.len()), (256, 0));
+}
+
+#[test]
 fn a_long_interval_is_written_as_a_float() {
     for (seconds, code) in [(127, 0x7f), (128, 0x80), (260, 0x90), (1000, 0xaf), (31_744, 0xff)] {
         let query = Query {

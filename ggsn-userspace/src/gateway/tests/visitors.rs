@@ -55,6 +55,7 @@ fn each_fault_of_a_request_has_its_code() {
         ("", "c6336402", "c6336401", Some(194)),
         ("", "0a630005", "0a2d0005", Some(65)),
         ("", "0a630005", "e0000005", Some(65)),
+        ("external-prefixes = '10.99.0.0/24'", "", "", Some(65)),
         ("deny-destinations = '198.51.100.0/24'", "", "", Some(65)),
         ("foreign-agent.reverse-tunnel = 'refused'", "01 00 ", "01 02 ", Some(74)),
         ("foreign-agent.reverse-tunnel = 'required'", "", "", Some(75)),
@@ -88,6 +89,17 @@ fn only_the_home_agents_sound_reply_counts_and_only_in_time() {
     bench.ask_agent(&context, REQUEST);
     bench.pass(Duration::from_secs(7));
     assert_eq!((bench.code(), bench.reply(2, REPLY), bench.registered()), (Some(78), None, vec![]));
+}
+
+#[test]
+fn a_reply_has_to_have_the_nai_and_the_relay_is_no_channel() {
+    let mut bench = Bench::new(QUIET, AGENT);
+    let (context, request) = (
+        bench.create(1, 1, sgsn::IPV4),
+        REQUEST.replace("0a630005", "00000000").replace("2004", "830161 2004"),
+    );
+    (0..50).for_each(|_| _ = bench.ask_agent(&context, &request));
+    assert_eq!((bench.to_servers.len(), bench.reply(2, REPLY)), (5, Some(97)));
 }
 
 #[test]

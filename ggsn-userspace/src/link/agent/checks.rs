@@ -43,9 +43,9 @@ pub enum Denial {
     Timeout(Ipv4Addr),
     #[error("it asks for the encapsulating delivery style")]
     DeliveryStyle,
-    #[error("it has neither a home address nor an NAI")]
+    #[error("it has no home address, and it or its reply has no NAI")]
     NoNai,
-    #[error("it names no home agent")]
+    #[error("it or its reply names no home agent")]
     NoHomeAgent,
     #[error("the home agent has given no home address")]
     NoHome,
@@ -111,14 +111,15 @@ impl Judge<'_> {
         (is_allowed && self.is_outside(own)).then_some(()).ok_or(Denial::HomeAgent(address))
     }
 
-    /// In a reverse tunnel it can be mistaken for no other's.
+    /// A home agent that is listed may also give out one of `external-prefixes`, and for a reverse tunnel any.
     pub fn home(&self, address: Ipv4Addr, is_reversed: bool) -> Result<(), Denial> {
         let own = IpAddr::V4(address);
         let is_external =
             self.config.apn(self.apn).external_prefixes.iter().any(|prefix| prefix.contains(&own));
         let is_allowed = is_routable(own.into())
             && address != self.settings.care_of_address
-            && (is_reversed || is_external || self.is_outside(own));
+            && (self.is_outside(own)
+                || (!self.settings.home_agents.is_empty() && (is_reversed || is_external)));
         is_allowed.then_some(()).ok_or(Denial::Home(address))
     }
 
@@ -165,6 +166,8 @@ impl Judge<'_> {
                 Err(Denial::BadReply)
             }
             Some(_) if request.lifetime.min(reply.lifetime) == 0 => Ok(()),
+            Some(own) if request.home.is_unspecified() && own.nai.is_none() => Err(Denial::NoNai),
+            Some(_) if reply.home_agent.is_unspecified() => Err(Denial::NoHomeAgent),
             Some(_) if reply.home.is_unspecified() => Err(Denial::NoHome),
             Some(_) => self.home(reply.home, request.flags & flag::REVERSE_TUNNEL != 0),
         }

@@ -4,7 +4,7 @@ mod checks;
 mod relay;
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     net::Ipv4Addr,
     sync::Arc,
     time::{Duration, Instant},
@@ -20,7 +20,7 @@ use self::{
     checks::Judge,
     relay::{Pending, PendingKey},
 };
-use super::{BATCH, LinkEvent, Outgoing};
+use super::{BATCH, LinkEvent, Machine, Outgoing};
 use crate::{
     config::{Config, ReverseTunnel},
     limit::{Limiter, Rate},
@@ -68,6 +68,7 @@ struct Visitor {
     pending: Vec<Pending>,
     answers: Limiter,
     denials: Limiter,
+    relays: Limiter,
     due: Option<Instant>,
 }
 
@@ -78,7 +79,7 @@ pub struct Agent {
     /// By home agent and home address.
     bound: ShardedMap<[Ipv4Addr; 2], ChargingId>,
     pub registered: usize,
-    pending: HashMap<PendingKey, ChargingId>,
+    pending: BTreeMap<PendingKey, ChargingId>,
     timers: Timers<ChargingId>,
     outputs: VecDeque<Output>,
     rng: StdRng,
@@ -105,13 +106,8 @@ impl Agent {
         }
     }
 
-    /// A binding lasts until its end.
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
-        self.config = config;
-    }
-
     pub fn open(&mut self, now: Instant, id: ChargingId, (apn, imsi): (ApnId, Imsi)) {
-        let (sequence, binding, pending, answers, denials, due) = Default::default();
+        let (sequence, binding, pending, answers, denials, relays, due) = Default::default();
         self.visitors.insert(
             id,
             Visitor {
@@ -123,6 +119,7 @@ impl Agent {
                 pending,
                 answers,
                 denials,
+                relays,
                 due,
             }
             .into(),
@@ -148,14 +145,6 @@ impl Agent {
 
     pub fn end_of(&self, id: ChargingId) -> Option<Instant> {
         self.visitors.get(&id)?.binding.map(|(_, end)| end)
-    }
-
-    pub fn end(&mut self, id: ChargingId) {
-        self.set_binding(id, None);
-        if let Some(mut visitor) = self.visitors.remove(&id) {
-            visitor.pending.iter().for_each(|pending| _ = self.pending.remove(&pending.key));
-            self.timers.set(id, &mut visitor.due, None);
-        }
     }
 
     fn set_binding(&mut self, id: ChargingId, binding: Option<(Binding, Instant)>) {
@@ -227,17 +216,6 @@ impl Agent {
         self.outputs.pop_front()
     }
 
-    pub fn poll_timeout(&self) -> Option<Instant> {
-        self.timers.next()
-    }
-
-    pub fn handle_timeout(&mut self, now: Instant) {
-        for _ in 0..BATCH {
-            let Some(id) = self.timers.pop_due(now) else { return };
-            self.tend(now, id);
-        }
-    }
-
     fn tend(&mut self, now: Instant, id: ChargingId) -> Option<()> {
         if self.end_of(id).is_some_and(|end| end <= now) {
             self.unbind(id, LinkEvent::MipExpired);
@@ -248,5 +226,31 @@ impl Agent {
             self.visitors.get_mut(&id)?.next_advertisement = now + pause;
         }
         self.schedule(id)
+    }
+}
+
+impl Machine for Agent {
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            let Some(id) = self.timers.pop_due(now) else { return };
+            self.tend(now, id);
+        }
+    }
+
+    /// A binding lasts until its end.
+    fn reconfigure(&mut self, _: Instant, config: Arc<Config>) {
+        self.config = config;
+    }
+
+    fn end(&mut self, _: Instant, id: ChargingId) {
+        self.set_binding(id, None);
+        if let Some(mut visitor) = self.visitors.remove(&id) {
+            visitor.pending.iter().for_each(|pending| _ = self.pending.remove(&pending.key));
+            self.timers.set(id, &mut visitor.due, None);
+        }
     }
 }

@@ -23,11 +23,12 @@ const MAX_PENDING: usize = 8192;
 const MAX_PENDING_EACH: usize = 5;
 /// RFC 5944 3.7.2.
 const DENIAL_RATE: Rate = Rate { per_second: 1, burst: 1 };
+const RELAY_RATE: Rate = Rate { per_second: 1, burst: 5 };
 /// Of a Request or a Reply.
 const MAX_LEN: usize = 1400;
 
 /// The home agent, the low half of the identification, and the home address or else the NAI.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PendingKey(Ipv4Addr, u32, Ipv4Addr, Box<[u8]>);
 
 impl PendingKey {
@@ -92,6 +93,11 @@ impl Agent {
             judge.request(&request, packet[TTL]).and(has_room.then_some(()).ok_or(Denial::Busy))
         {
             self.deny(now, (id, from.port()), &request, denial);
+            return Some(());
+        }
+        // Else the relay would be a channel that is not billed.
+        if !visitor.relays.admits(RELAY_RATE, now) {
+            self.outputs.push_back(Output::Note(LinkEvent::RateLimited));
             return Some(());
         }
         let (own, server) = (
@@ -172,7 +178,13 @@ impl Agent {
         let reply = Reply::decode(payload).filter(is_readable)?;
         let keys = [reply.home, Ipv4Addr::UNSPECIFIED]
             .map(|home| PendingKey::new(home_agent, reply.identification, home, reply.extensions));
-        let (key, id) = keys.iter().find_map(|key| self.pending.remove_entry(key))?;
+        // A Reply that lacks the NAI sorts just before the Request that has it.
+        let has_no_nai = keys[1].3.is_empty();
+        let nameless = self.pending.range(&keys[1]..).next().map(|(key, _)| key.clone());
+        let nameless = nameless
+            .filter(|key| has_no_nai && (key.0, key.1, key.2) == (keys[1].0, keys[1].1, keys[1].2));
+        let (key, id) =
+            keys.iter().chain(&nameless).find_map(|key| self.pending.remove_entry(key))?;
         let visitor = self.visitors.get_mut(&id)?;
         let pending = visitor.pending.extract_if(.., |pending| pending.key == key).next()?;
         let (request, imsi, to) =

@@ -33,7 +33,7 @@ use self::{
     messages::{Answer, Name},
     relay::Relayed,
 };
-use super::{BATCH, LinkEvent, Outgoing, ServerDatagram, Service};
+use super::{BATCH, LinkEvent, Machine, Outgoing, ServerDatagram, Service};
 use crate::{
     config::{Config, DhcpConfig},
     limit::Limiter,
@@ -267,10 +267,6 @@ impl Dhcp {
         }
     }
 
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
-        self.shared.config = config;
-    }
-
     fn add(&mut self, id: ChargingId, apn: ApnId, mut name: Name, is_relayed: bool) -> &mut Client {
         // A session outlasts its first context, whose TID another may then have.
         if name.is_plain() && self.shared.plain_names.insert(name.tid, ()).is_some() {
@@ -295,18 +291,6 @@ impl Dhcp {
         let result = work(&mut turn);
         turn.schedule();
         Some(result)
-    }
-
-    /// Releases all that a session has, or has asked for.
-    pub fn end(&mut self, now: Instant, id: ChargingId) {
-        for family in FAMILIES {
-            self.turn(now, (id, family), |turn| turn.release_all());
-        }
-        let Some(client) = self.clients.remove(&id) else { return };
-        self.shared.acquiring -= usize::from(client.gathered.is_some());
-        if client.name.is_plain() {
-            self.shared.plain_names.remove(&client.name.tid);
-        }
     }
 
     /// Returns whom it is about.
@@ -346,17 +330,6 @@ impl Dhcp {
         handled.map(|(imsi, _)| imsi)
     }
 
-    pub fn poll_timeout(&self) -> Option<Instant> {
-        self.shared.timers.next()
-    }
-
-    pub fn handle_timeout(&mut self, now: Instant) {
-        for _ in 0..BATCH {
-            let Some(timer) = self.shared.timers.pop_due(now) else { return };
-            self.turn(now, timer, |turn| turn.handle_timeout());
-        }
-    }
-
     pub fn poll_output(&mut self) -> Option<Output> {
         self.shared.outputs.pop_front()
     }
@@ -365,5 +338,34 @@ impl Dhcp {
     pub fn leases(&self, id: ChargingId) -> impl Iterator<Item = (IpNet, IpAddr, Option<Instant>)> {
         let sides = self.clients.get(&id).into_iter().flat_map(|client| &client.sides);
         sides.flat_map(|side| &side.leases).map(|lease| (lease.prefix, lease.server, lease.end()))
+    }
+}
+
+impl Machine for Dhcp {
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.shared.timers.next()
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            let Some(timer) = self.shared.timers.pop_due(now) else { return };
+            self.turn(now, timer, |turn| turn.handle_timeout());
+        }
+    }
+
+    fn reconfigure(&mut self, _: Instant, config: Arc<Config>) {
+        self.shared.config = config;
+    }
+
+    /// Releases all that a session has, or has asked for.
+    fn end(&mut self, now: Instant, id: ChargingId) {
+        for family in FAMILIES {
+            self.turn(now, (id, family), |turn| turn.release_all());
+        }
+        let Some(client) = self.clients.remove(&id) else { return };
+        self.shared.acquiring -= usize::from(client.gathered.is_some());
+        if client.name.is_plain() {
+            self.shared.plain_names.remove(&client.name.tid);
+        }
     }
 }

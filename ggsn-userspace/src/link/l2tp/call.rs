@@ -186,8 +186,8 @@ impl Lac {
         }
     }
 
-    /// Hangs up. A call that the LNS has not answered yet is cleared when it does.
-    pub fn end(&mut self, now: Instant, id: ChargingId) {
+    /// A call that the LNS has not answered yet is cleared when it does.
+    pub(super) fn hang_up(&mut self, now: Instant, id: ChargingId) {
         if let Some(&Call { imsi, tunnel, own, stage: Stage::Connected(remote), .. }) =
             self.calls.get(&id)
             && let Some(tunnel) = self.tunnels.get_mut(&tunnel)

@@ -21,7 +21,7 @@ use self::{
     call::{Call, Stage},
     tunnel::{State, Tunnel, stop},
 };
-use super::{BATCH, LinkEvent, Outgoing};
+use super::{BATCH, LinkEvent, Machine, Outgoing};
 use crate::{
     config::{Config, PppMode},
     sharded::ShardedMap,
@@ -101,24 +101,6 @@ impl Lac {
         Self { config, tunnels, calls, placing: 0, dead, changed, timers, outputs, rng }
     }
 
-    /// A tunnel to an LNS that is no longer listed stays as long as its calls.
-    pub fn reconfigure(&mut self, now: Instant, config: Arc<Config>) {
-        let mut unwanted = Vec::new();
-        for (&id, tunnel) in &mut self.tunnels {
-            match config
-                .apn(tunnel.apn)
-                .ppp_in(PppMode::L2tp)
-                .filter(|new| new.lns.iter().any(|lns| lns.address == tunnel.lns))
-            {
-                Some(settings) => tunnel.settings = settings.clone(),
-                None => unwanted.extend(tunnel.calls.is_empty().then_some(id)),
-            }
-        }
-        unwanted.into_iter().for_each(|id| self.close_tunnel(now, id, Some(stop::CLEAR), None));
-        self.dead.clear();
-        self.config = config;
-    }
-
     /// For when there is no call any more.
     pub fn shut_down(&mut self, now: Instant) {
         let open: Vec<_> = self.tunnels.keys().copied().collect();
@@ -165,11 +147,21 @@ impl Lac {
         )
     }
 
-    pub fn poll_timeout(&self) -> Option<Instant> {
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+}
+
+impl Machine for Lac {
+    fn end(&mut self, now: Instant, id: ChargingId) {
+        self.hang_up(now, id);
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
         self.timers.next()
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
+    fn handle_timeout(&mut self, now: Instant) {
         for _ in 0..BATCH {
             match self.timers.pop_due(now) {
                 Some(Timer::Tunnel(id)) => self.tunnel_timeout(now, id),
@@ -179,7 +171,21 @@ impl Lac {
         }
     }
 
-    pub fn poll_output(&mut self) -> Option<Output> {
-        self.outputs.pop_front()
+    /// A tunnel to an LNS that is no longer listed stays as long as its calls.
+    fn reconfigure(&mut self, now: Instant, config: Arc<Config>) {
+        let mut unwanted = Vec::new();
+        for (&id, tunnel) in &mut self.tunnels {
+            match config
+                .apn(tunnel.apn)
+                .ppp_in(PppMode::L2tp)
+                .filter(|new| new.lns.iter().any(|lns| lns.address == tunnel.lns))
+            {
+                Some(settings) => tunnel.settings = settings.clone(),
+                None => unwanted.extend(tunnel.calls.is_empty().then_some(id)),
+            }
+        }
+        unwanted.into_iter().for_each(|id| self.close_tunnel(now, id, Some(stop::CLEAR), None));
+        self.dead.clear();
+        self.config = config;
     }
 }

@@ -16,9 +16,10 @@ pub use demand::{Demand, GroupKey, MAX_CHANNELS};
 use ggsn_common::ids::{ApnId, Domain};
 use rand::{RngExt, rngs::StdRng};
 
-use super::{BATCH, LinkEvent};
+use super::{BATCH, LinkEvent, Machine};
 use crate::{
     config::{Config, MulticastConfig, is_routable},
+    limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,
     wire::{
@@ -27,8 +28,10 @@ use crate::{
     },
 };
 
-/// Of one member of one group.
+/// Of all the groups of a link.
 const MAX_SOURCES: usize = 64;
+/// Of a link's joins and changes of sources. Each costs the core a write to the store.
+const CHANGE_RATE: Rate = Rate { per_second: 10, burst: 256 };
 /// RFC 3376 8.7 and 8.8.
 const STARTUP_QUERIES: u8 = 2;
 const LAST_MEMBER_INTERVAL: Duration = Duration::from_secs(1);
@@ -42,7 +45,7 @@ pub enum Problem {
     NoSource(IpAddr),
     #[error("{0} would be beyond the APN's max-groups")]
     TooManyGroups(IpAddr),
-    #[error("the mobile names more than {MAX_SOURCES} sources for {0}")]
+    #[error("with those of {0}, the mobile names more than {MAX_SOURCES} sources")]
     TooManySources(IpAddr),
     #[error("{0} would be beyond the gateway's {MAX_CHANNELS} groups and sources")]
     NoRoom(IpAddr),
@@ -62,6 +65,7 @@ struct Link {
     domain: Domain,
     /// Each with its end, unless it is reported again.
     groups: BTreeMap<IpAddr, (SourceFilter, Instant)>,
+    changes: Limiter,
     queries: u8,
     next_query: Instant,
     due: Option<Instant>,
@@ -114,11 +118,6 @@ impl Querier {
         Self { config, links, demand, timers, outputs, rng }
     }
 
-    /// A link follows it at its next query.
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
-        self.config = config;
-    }
-
     /// Does nothing for a link that is open.
     pub fn open(&mut self, now: Instant, id: ChargingId, apn: ApnId) {
         if self.links.get(&id).is_none() {
@@ -129,6 +128,7 @@ impl Querier {
                     apn,
                     domain,
                     groups,
+                    changes: Limiter::default(),
                     queries: 0,
                     next_query: now,
                     due: None,
@@ -165,13 +165,6 @@ impl Querier {
         })
     }
 
-    pub fn end(&mut self, id: ChargingId) {
-        self.drop_groups(id, LinkEvent::MulticastLeft, |_, _| true);
-        if let Some(mut link) = self.links.remove(&id) {
-            self.timers.set(id, &mut link.due, None);
-        }
-    }
-
     pub fn handle_report(&mut self, now: Instant, id: ChargingId, records: Vec<(IpAddr, Change)>) {
         self.outputs.push_back(Output::Note(LinkEvent::MulticastReported));
         records
@@ -186,6 +179,12 @@ impl Querier {
         let (settings, key) = (self.config.apn(link.apn).multicast.as_ref()?, (link.domain, group));
         let old = link.groups.get(&group).map(|(filter, _)| filter.clone()).unwrap_or_default();
         let new = changed(old.clone(), change);
+        if new != old && !new.is_empty() && !link.changes.admits(CHANGE_RATE, now) {
+            self.outputs.push_back(Output::Note(LinkEvent::RateLimited));
+            return None;
+        }
+        let others = link.groups.values().map(|(own, _)| own.sources.len()).sum::<usize>()
+            - old.sources.len();
         let problem = match () {
             () if new.is_empty() => None,
             () if !settings.allows(group) => Some(Problem::NotAllowed(group)),
@@ -193,7 +192,7 @@ impl Querier {
             () if old.is_empty() && link.groups.len() >= settings.max_groups.into() => {
                 Some(Problem::TooManyGroups(group))
             }
-            () if new.sources.len() > MAX_SOURCES => Some(Problem::TooManySources(group)),
+            () if others + new.sources.len() > MAX_SOURCES => Some(Problem::TooManySources(group)),
             () => (!self.demand.has_room_for(key, &new)).then_some(Problem::NoRoom(group)),
         };
         if let Some(problem) = problem {
@@ -252,12 +251,22 @@ impl Querier {
     pub fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }
+}
 
-    pub fn poll_timeout(&self) -> Option<Instant> {
+fn general(settings: &MulticastConfig) -> Query {
+    Query {
+        group: None,
+        response_interval: settings.response_interval(),
+        query_interval: settings.query_interval,
+    }
+}
+
+impl Machine for Querier {
+    fn poll_timeout(&self) -> Option<Instant> {
         self.timers.next()
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
+    fn handle_timeout(&mut self, now: Instant) {
         let config = self.config.clone();
         for _ in 0..BATCH {
             let Some((id, link)) =
@@ -266,7 +275,7 @@ impl Querier {
                 return;
             };
             let Some(settings) = &config.apn(link.apn).multicast else {
-                self.end(id);
+                self.end(now, id);
                 continue;
             };
             if link.next_query <= now {
@@ -281,12 +290,16 @@ impl Querier {
             self.schedule(id);
         }
     }
-}
 
-fn general(settings: &MulticastConfig) -> Query {
-    Query {
-        group: None,
-        response_interval: settings.response_interval(),
-        query_interval: settings.query_interval,
+    /// A link follows it at its next query.
+    fn reconfigure(&mut self, _: Instant, config: Arc<Config>) {
+        self.config = config;
+    }
+
+    fn end(&mut self, _: Instant, id: ChargingId) {
+        self.drop_groups(id, LinkEvent::MulticastLeft, |_, _| true);
+        if let Some(mut link) = self.links.remove(&id) {
+            self.timers.set(id, &mut link.due, None);
+        }
     }
 }

@@ -12,7 +12,7 @@ use rand::{RngExt, rngs::StdRng};
 use serde::{Deserialize, Serialize};
 
 use self::{options::Lcp, phases::Phases};
-use super::{BATCH, LinkEvent, options::IpcpValues};
+use super::{BATCH, LinkEvent, Machine, options::IpcpValues};
 use crate::{
     aaa::Round,
     config::{Config, PppConfig},
@@ -163,10 +163,6 @@ impl Links {
         }
     }
 
-    pub fn reconfigure(&mut self, config: Arc<Config>) {
-        self.config = config;
-    }
-
     fn step<T>(
         &mut self,
         now: Instant,
@@ -252,12 +248,6 @@ impl Links {
         Some(frame(link.view.is_bare, Protocol::LCP, request))
     }
 
-    pub fn end(&mut self, id: ChargingId) {
-        if let Some((_, mut link)) = self.links.remove(&id) {
-            self.timers.set(id, &mut link.due, None);
-        }
-    }
-
     pub fn handle_frame(&mut self, now: Instant, id: ChargingId, octets: &[u8]) {
         let frame = match (self.links.get_mut(&id), Frame::decode(octets)) {
             (None, _) => Err(LinkEvent::Unhandled),
@@ -300,18 +290,30 @@ impl Links {
         self.step(now, id, |phases, io| phases.challenge(io, state, value)) == Some(true)
     }
 
-    pub fn poll_timeout(&self) -> Option<Instant> {
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+}
+
+impl Machine for Links {
+    fn poll_timeout(&self) -> Option<Instant> {
         self.timers.next()
     }
 
-    pub fn handle_timeout(&mut self, now: Instant) {
+    fn handle_timeout(&mut self, now: Instant) {
         for _ in 0..BATCH {
             let Some(id) = self.timers.pop_due(now) else { return };
             self.step(now, id, |phases, io| phases.handle_timeout(io));
         }
     }
 
-    pub fn poll_output(&mut self) -> Option<Output> {
-        self.outputs.pop_front()
+    fn reconfigure(&mut self, _: Instant, config: Arc<Config>) {
+        self.config = config;
+    }
+
+    fn end(&mut self, _: Instant, id: ChargingId) {
+        if let Some((_, mut link)) = self.links.remove(&id) {
+            self.timers.set(id, &mut link.due, None);
+        }
     }
 }

@@ -1,0 +1,234 @@
+//! The RADIUS and Diameter clients as one, joined to their sockets.
+
+use std::{net::SocketAddr, sync::Arc, time::Instant};
+
+use anyhow::Result;
+
+use super::{
+    billing::wall_time,
+    connections::{Connections, Event},
+    sockets::{self, Incoming, RadiusSockets},
+    transport::Dialer,
+};
+use crate::{
+    aaa::{
+        News, Question, Report,
+        diameter::{self, ConnectionId, Diameter},
+        radius::{self, Client, Lane, Radius},
+        spool::{Group, Queue, Queues, Record, RecordId, Want},
+    },
+    config::{Config, Role},
+    dataplane::recorder::{Direction, Recorder, Side},
+    gateway::Gateway,
+    wire::identity::Imsi,
+};
+
+/// What they cannot carry out themselves.
+pub enum Output {
+    Tell(News),
+    Store(Group, Record),
+    Discard(Group, RecordId),
+}
+
+pub struct Clients {
+    config: Arc<Config>,
+    pub radius: Radius,
+    pub sockets: RadiusSockets,
+    pub diameter: Diameter,
+    connections: Connections,
+    /// What is for the Diameter peers, once the store has what it implies.
+    for_peers: Vec<diameter::Output>,
+    /// There is none until the user plane is made.
+    pub recorder: Option<Arc<Recorder>>,
+}
+
+impl Clients {
+    pub fn new(
+        config: Arc<Config>,
+        (sockets, connections): (RadiusSockets, Connections),
+        origin_state: u32,
+    ) -> Self {
+        let host_name = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
+        let host_name = host_name.filter(|name| !name.is_empty()).unwrap_or("ggsn".into());
+        let client = Client::new(config.clone(), host_name, rand::random(), sockets::own_address);
+        let diameter = Diameter::new(
+            (Instant::now(), wall_time()),
+            config.clone(),
+            origin_state,
+            rand::random(),
+        );
+        Self {
+            radius: Radius::new(config.clone(), client),
+            sockets,
+            diameter,
+            connections,
+            for_peers: Vec::new(),
+            recorder: None,
+            config,
+        }
+    }
+
+    /// Returns the groups that are new.
+    pub fn reconfigure(&mut self, config: Arc<Config>, dialer: Option<Dialer>) -> Vec<Group> {
+        let mut new = self.radius.reconfigure(Instant::now(), config.clone(), sockets::own_address);
+        new.extend(self.diameter.reconfigure(Instant::now(), config.clone()));
+        (self.config, self.connections.dialer) = (config, dialer);
+        new
+    }
+
+    pub fn queues(&self) -> impl Iterator<Item = (&Group, &Queue)> {
+        self.radius.queues.0.iter().chain(&self.diameter.queues.0)
+    }
+
+    pub fn queues_of(&mut self, group: Group) -> &mut Queues {
+        if Role::DIAMETER.contains(&group.role) {
+            &mut self.diameter.queues
+        } else {
+            &mut self.radius.queues
+        }
+    }
+
+    pub fn authenticate(&mut self, question: Question, after_stop: bool) {
+        match self.config.apn(question.apn).diameter.as_ref().is_some_and(|own| own.auth) {
+            true => self.diameter.authenticate(Instant::now(), question, after_stop),
+            false => self.radius.authenticate(Instant::now(), question, after_stop),
+        }
+    }
+
+    pub fn report(&mut self, now: Instant, report: &Report) {
+        self.radius.report(now, report);
+        self.diameter.report(now, report);
+    }
+
+    /// Sends the records that may go. `load` reads a group's from the store.
+    pub fn feed(
+        &mut self,
+        now: Instant,
+        load: impl Fn(Group, Want) -> Result<Vec<(RecordId, Record)>>,
+    ) -> Result<()> {
+        let time = (now, wall_time());
+        self.radius.feed(time, &load).and(self.diameter.feed(time, &load))
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.radius.poll_timeout().into_iter().chain(self.diameter.poll_timeout()).min()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.radius.handle_timeout(now);
+        self.diameter.handle_timeout(now);
+    }
+
+    pub fn poll_output(&mut self, now: Instant) -> Option<Output> {
+        while let Some(output) = self.radius.poll_output(now) {
+            match output {
+                radius::Output::Send(lane, to, octets) => {
+                    self.sockets.request(lane, to, &octets);
+                    self.witness((lane, to), Direction::Out, &octets);
+                }
+                radius::Output::Store(group, record) => return Some(Output::Store(group, record)),
+                radius::Output::Discard(group, id) => return Some(Output::Discard(group, id)),
+                radius::Output::Tell(news) => return Some(Output::Tell(news)),
+            }
+        }
+        loop {
+            match self.diameter.poll_output(now, wall_time)? {
+                diameter::Output::Store(group, record) => {
+                    return Some(Output::Store(group, record));
+                }
+                diameter::Output::Discard(group, id) => return Some(Output::Discard(group, id)),
+                diameter::Output::Tell(news) => return Some(Output::Tell(news)),
+                other => self.for_peers.push(other),
+            }
+        }
+    }
+
+    pub fn handle_radius(&mut self, gateway: &mut Gateway, incoming: Incoming) {
+        let now = Instant::now();
+        let arrival = match incoming {
+            Incoming::Order(arrival) => arrival,
+            Incoming::Answer(lane, from, octets) => {
+                self.witness((lane, from), Direction::In, &octets);
+                return self.radius.client.handle_datagram(now, lane, from, &octets);
+            }
+        };
+        let mut subject = None;
+        let answer = self.radius.handle_order((now, wall_time()), &arrival, |order| {
+            subject = gateway.subject_of(order);
+            gateway.obey(now, order)
+        });
+        let Some(answer) = answer else { return };
+        self.sockets.answer(&arrival, &answer);
+        if let Some((recorder, imsi)) =
+            self.recorder.as_ref().zip(subject.filter(|&imsi| gateway.is_traced(imsi)))
+        {
+            let ends = ((arrival.to, arrival.at.port()).into(), arrival.from);
+            recorder.record_datagram(imsi, (Side::Aaa, Direction::In), ends, &arrival.octets);
+            recorder.record_datagram(imsi, (Side::Aaa, Direction::Out), ends, &answer);
+        }
+    }
+
+    pub fn handle_peer(&mut self, gateway: &mut Gateway, (id, event): (ConnectionId, Event)) {
+        let now = Instant::now();
+        match event {
+            Event::Connected(own) => {
+                self.diameter.handle_connected(now, id, own.ip());
+                self.connections.note_own_end(id, own);
+            }
+            Event::Closed(why) => self.diameter.handle_closed(now, id, why),
+            Event::Message(octets) => {
+                let obey = |session: &str, demand| gateway.meet(now, session, demand);
+                let subscriber =
+                    self.diameter.handle_message((now, wall_time()), id, &octets, obey);
+                self.witness_peer((id, Direction::In), &octets, subscriber);
+            }
+        }
+    }
+
+    /// For after a commit.
+    pub fn send_to_peers(&mut self, now: Instant) {
+        for output in std::mem::take(&mut self.for_peers) {
+            match output {
+                diameter::Output::Connect(id, peer) => self.connections.open(id, peer),
+                diameter::Output::Close(id) => self.connections.close(id),
+                diameter::Output::Send(id, message, subscriber) => {
+                    self.witness_peer((id, Direction::Out), &message, subscriber);
+                    if !self.connections.send(id, message) {
+                        self.diameter.handle_closed(
+                            now,
+                            id,
+                            "it does not read what it is sent; see its log".into(),
+                        );
+                    }
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// Records a message of Diameter, if that is about a traced subscriber.
+    fn witness_peer(
+        &mut self,
+        (id, direction): (ConnectionId, Direction),
+        message: &[u8],
+        subscriber: Option<Imsi>,
+    ) {
+        if let Some((recorder, imsi)) =
+            self.recorder.as_ref().zip(subscriber).filter(|(recorder, imsi)| recorder.wants(*imsi))
+            && let Some(framing) = self.connections.framing(id, direction, message.len())
+        {
+            recorder.record_message(imsi, (Side::Aaa, direction), framing, message);
+        }
+    }
+
+    /// Records a request or its answer, if that is about a traced subscriber.
+    fn witness(&self, (lane, server): (Lane, SocketAddr), direction: Direction, octets: &[u8]) {
+        if let Some(recorder) = self.recorder.as_ref().filter(|recorder| recorder.is_on())
+            && let Some(imsi) = self.radius.client.subscriber(lane, server, octets)
+            && recorder.wants(imsi)
+        {
+            let ends = (self.sockets.local(lane, server), server);
+            recorder.record_datagram(imsi, (Side::Aaa, direction), ends, octets);
+        }
+    }
+}

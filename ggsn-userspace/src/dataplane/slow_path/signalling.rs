@@ -1,0 +1,89 @@
+//! The slow path's share of signalling: the way to the core, and the notices about G-PDUs.
+
+use std::{
+    io::IoSlice,
+    net::IpAddr,
+    time::{Duration, Instant},
+};
+
+use ggsn_common::{
+    gpdu::Tunnel,
+    ids::{Label, Teid, Tid},
+    outcome::Outcome,
+    overload,
+};
+
+use super::{Handled, SlowPath};
+use crate::{
+    dataplane::buffers,
+    gateway::Datagram,
+    sync::lock,
+    wire::gtp::{MessageType, Outgoing, Port},
+};
+
+/// Much less than the core takes to empty its queue.
+const SHEDDING: Duration = Duration::from_millis(20);
+
+impl SlowPath {
+    /// The limit is applied before the queue, so that one peer cannot fill it.
+    pub(super) fn signal(&self, datagram: Datagram) -> Handled {
+        let kind = MessageType(datagram.payload.get(1).copied().unwrap_or_default());
+        if let Some((sender, rate)) = self.setup.load().config.gn.rate_of(datagram.peer.ip())
+            && !lock(&self.admission).admits_signalling(Instant::now(), sender, kind, rate)
+        {
+            return Err(Outcome::PeerRateLimited);
+        }
+        // In a flood, what frees resources or keeps a path up still finds room. One queue keeps the order.
+        let queue = &self.queues.signalling;
+        if queue.capacity() < queue.max_capacity() / 4 && !overload::is_urgent(kind.0) {
+            self.tables.shed_signalling(SHEDDING);
+            return Err(Outcome::Overload);
+        }
+        queue.try_send(datagram).map_err(|_| Outcome::QueueFull)?;
+        Err(Outcome::Signalling)
+    }
+
+    /// Tells a peer why its G-PDU was not taken, if it is owed that: `Ok` is a tunnel that does not
+    /// exist. It is sent from here, and not by the core, so that it cannot fall behind a Create.
+    pub(super) fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
+        let (label, own) = (Label::new(port.version(), 0), self.local(Port::User).ip());
+        let (notice, tid) = match parsed {
+            Ok(Tunnel::V0(tid, _)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
+            // TS 29.281 7.3.1 has none for TEID 0.
+            Ok(Tunnel::V1(teid)) if teid != Teid(0) => {
+                (Outgoing::ErrorIndication { teid, own }, Tid(0))
+            }
+            Err(Outcome::UnknownExtension) => (Outgoing::SupportedExtensions, Tid(0)),
+            _ => return,
+        };
+        if lock(&self.admission).admits_notice(Instant::now(), peer) {
+            self.send_signalling(&Datagram {
+                port,
+                peer: (peer, port.number()).into(),
+                payload: notice.encode(label, tid, 0),
+            });
+        }
+    }
+
+    fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
+        if let Err(outcome) = self.send(*port, (*peer, 0), &[IoSlice::new(payload)]) {
+            self.note(Err(outcome));
+        }
+    }
+
+    /// In order. Only in a storm do any leave as trains, which a capture on this host shows as one packet.
+    pub fn send_all_signalling(&self, datagrams: &[Datagram]) {
+        const STORM: usize = 8;
+        let way = |datagram: &Datagram| (datagram.port, datagram.peer, datagram.payload.len());
+        for train in datagrams
+            .chunk_by(|one, next| way(one) == way(next))
+            .flat_map(|alike| alike.chunks(buffers::COUNT))
+        {
+            let parts =
+                || train.iter().map(|datagram| IoSlice::new(&datagram.payload)).collect::<Vec<_>>();
+            if train.len() < STORM || !self.try_train(train[0].port, (train[0].peer, 0), &parts()) {
+                train.iter().for_each(|datagram| self.send_signalling(datagram));
+            }
+        }
+    }
+}
