@@ -35,6 +35,7 @@ pub enum Command {
     /// It works with or without a running gateway, names the cure for each finding, and exits with 1
     /// if one of them blocks traffic. It changes nothing. It pings the routers on Gi, and sends each
     /// RADIUS server a Status-Server or, if that gets no answer, an Access-Request for "ggsn-doctor".
+    /// Without a gateway, it also connects to each Diameter peer.
     Doctor(Output),
     /// Run the gateway in the foreground
     ///

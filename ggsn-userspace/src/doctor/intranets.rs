@@ -1,4 +1,4 @@
-//! The ways to the APNs' own networks: routing domains, DHCP servers and LNSs.
+//! The ways to the APNs' own networks: routing domains, DHCP servers, LNSs and home agents.
 
 use std::net::IpAddr;
 
@@ -27,6 +27,16 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
             }
         }
         servers(patient, apn, &routes, found).await;
+        let care_of = apn.foreign_agent.as_ref().map(|own| own.care_of_address);
+        if let Some(own) =
+            care_of.filter(|&own| addresses.iter().all(|&(_, address)| address != own))
+        {
+            let words = format!(
+                "the host lacks {own}, the care-of address of APN \"{}\"; run `ip address add {own} dev {}`",
+                apn.name, interfaces.gi.name
+            );
+            found.add("mobile ip", Level::Blocks, words);
+        }
     }
     // One that is missing is a finding of `links`.
     let is_there = |apn: &ApnConfig| {
@@ -39,6 +49,9 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
     }
     if config.apns.iter().any(|apn| servers_of(apn).next().is_some()) {
         found.else_ok("servers", "there is a route to every DHCP server and LNS");
+    }
+    if config.apns.iter().any(|apn| apn.foreign_agent.is_some()) {
+        found.else_ok("mobile ip", "the host has every care-of address");
     }
     hops
 }

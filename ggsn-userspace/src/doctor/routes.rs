@@ -64,9 +64,10 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
             hops.extend(toward_gi(patient, apn, family, found).await);
         }
         let device = patient.interfaces.device_of(patient.config, apn);
-        if let Some(device) = device.filter(|device| !apn.check_source && rp_filter(device) == 1) {
+        let has_any_source = !apn.check_source || apn.foreign_agent.is_some();
+        if let Some(device) = device.filter(|device| has_any_source && rp_filter(device) == 1) {
             let words = format!(
-                "APN \"{}\" checks no source, but rp_filter does on the slow path; {}",
+                "APN \"{}\" allows sources outside its prefixes, but rp_filter drops them on the slow path; {}",
                 apn.name,
                 loosen(device)
             );

@@ -196,8 +196,8 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
         .keys()
         .filter(|name| name.starts_with("xdp"))
         .filter_map(|name| name.split(' ').next_back())
-        // These take servers, and are in `ppp`, `l2tp` and `dhcp_relay`.
-        .filter(|reason| !["ppp-control", "l2tp", "dhcp"].contains(reason))
+        // These take servers, and are in `ppp`, `l2tp`, `dhcp_relay` and `gx`.
+        .filter(|reason| !["ppp-control", "l2tp", "dhcp", "gate-closed"].contains(reason))
         // These take real devices, and are in `scaling`.
         .filter(|reason| {
             !["multi-buffer", "stray-error", "to-cpu", "cpu-queue-full"].contains(reason)

@@ -1,6 +1,11 @@
 //! Gx, against a PCRF on python-diameter.
 
-use std::{net::UdpSocket, time::Instant};
+use std::{
+    cell::RefCell,
+    collections::{HashMap, hash_map::Entry},
+    net::UdpSocket,
+    time::Instant,
+};
 
 use anyhow::Result;
 use ggsn_tests::{
@@ -32,13 +37,28 @@ pub fn install(rules: &[Value]) -> Value {
 
 /// A mobile's exchanges with ports of the server.
 pub struct Probe<'a> {
-    pub lab: &'a Lab,
-    pub sgsn: &'a Sgsn,
+    lab: &'a Lab,
+    sgsn: &'a Sgsn,
+    /// A port cannot be bound again at will: another test's child may just have a copy of the socket.
+    sockets: RefCell<HashMap<u16, UdpSocket>>,
 }
 
-impl Probe<'_> {
-    pub fn socket(&self, port: u16) -> Result<UdpSocket> {
-        let socket = self.lab.net.enter(|| Ok(UdpSocket::bind((SERVER, port))?))?;
+impl<'a> Probe<'a> {
+    pub fn new(lab: &'a Lab, sgsn: &'a Sgsn) -> Self {
+        Self { lab, sgsn, sockets: RefCell::default() }
+    }
+
+    /// With nothing in it.
+    fn socket(&self, port: u16) -> Result<UdpSocket> {
+        let socket = match self.sockets.borrow_mut().entry(port) {
+            Entry::Occupied(known) => known.get().try_clone(),
+            Entry::Vacant(place) => place
+                .insert(self.lab.net.enter(|| Ok(UdpSocket::bind((SERVER, port))?))?)
+                .try_clone(),
+        }?;
+        socket.set_nonblocking(true)?;
+        while socket.recv(&mut [0]).is_ok() {}
+        socket.set_nonblocking(false)?;
         socket.set_read_timeout(Some(ggsn_tests::PATIENCE))?;
         Ok(socket)
     }
@@ -82,8 +102,7 @@ fn gates_and_bit_rates_hold_on_both_paths_and_through_a_kill() -> Result<()> {
             format!("datapath = '{datapath}'{}", manual::config("gx.md", 0)?),
         );
         let (mut gateway, sgsn) = (start(&lab, &settings)?, Sgsn::new(&lab, SGSN)?);
-        let (probe, closed) =
-            (Probe { lab: &lab, sgsn: &sgsn }, format!("{path} drop gate-closed"));
+        let (probe, closed) = (Probe::new(&lab, &sgsn), format!("{path} drop gate-closed"));
         let slow = json!({ "QoS-Information": { "Max-Requested-Bandwidth-UL": 8000, "Max-Requested-Bandwidth-DL": 8000 } });
         pcrf.answer(
             "CCR-I",
@@ -129,7 +148,6 @@ fn gates_and_bit_rates_hold_on_both_paths_and_through_a_kill() -> Result<()> {
             "{passed:?}"
         );
         (0..passed[1]).try_for_each(|_| sgsn.receive_down(1).map(drop))?;
-        drop(socket);
 
         let mut change = install(&[json!({ "Charging-Rule-Name": "shut", "Flow-Status": 2 })]);
         change["Charging-Rule-Remove"] = json!({ "Charging-Rule-Name": "slow" });
@@ -158,7 +176,7 @@ fn rules_are_bound_to_contexts_and_nothing_else_passes() -> Result<()> {
         start(&lab, &(manual::config("gx.md", 0)? + "gx-unmatched = 'drop'"))?,
         Sgsn::new(&lab, SGSN)?,
     );
-    let probe = Probe { lab: &lab, sgsn: &sgsn };
+    let probe = Probe::new(&lab, &sgsn);
     pcrf.answer("CCR-I", install(&[rule("web", 6000, json!({}))]))?;
     let first = sgsn.create(1, 1, IPV4)?;
     probe.passes(&first, 6000)?;

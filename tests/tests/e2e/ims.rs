@@ -73,8 +73,7 @@ fn a_signalling_context_carries_signalling_and_nothing_else() -> Result<()> {
             gx.split("[[apn]]").next().unwrap_or_default()
         );
         let (mut gateway, sgsn) = (start(&lab, &settings)?, Sgsn::new(&lab, SGSN)?);
-        let (probe, no_filter) =
-            (Probe { lab: &lab, sgsn: &sgsn }, format!("{path} drop no-filter"));
+        let (probe, no_filter) = (Probe::new(&lab, &sgsn), format!("{path} drop no-filter"));
         let closed = json!({ "Charging-Rule-Name": "shut", "Flow-Status": 3, "Flow-Information": { "Flow-Description": format!("permit out ip from {SERVER} to any") } });
         pcrf.answer("CCR-I", install(&[closed]))?;
 

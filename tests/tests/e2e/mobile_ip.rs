@@ -219,3 +219,21 @@ fn each_denial_has_its_code_and_a_home_address_draws_no_ones_traffic() -> Result
     );
     Ok(())
 }
+
+#[test]
+fn a_care_of_address_that_the_host_lacks_is_named() -> Result<()> {
+    let lab = Lab::new()?;
+    lab.write_config(&manual::config("mobile-ip.md", 0)?.replace("198.51.100.1", "198.51.100.77"))?;
+    for (command, cure) in [
+        ("doctor", "ip address add 198.51.100.77 dev gi"),
+        ("run", "a care-of-address that the host has on Gi"),
+    ] {
+        let mut process = Process::spawn(&mut lab.ggsn(command))?;
+        assert!(
+            !process.wait()?.success() && process.output().contains(cure),
+            "{}",
+            process.output()
+        );
+    }
+    Ok(())
+}

@@ -193,7 +193,7 @@ fn systemd_runs_reloads_upgrades_and_removes_it() -> Result<()> {
     )?;
     assert!(
         state.contains("datapath native")
-            && state.contains("CapEff:\t000000c000001000")
+            && state.contains("CapEff:\t000000c000003400")
             && state.contains("Seccomp:\t2"),
         "{state}"
     );
