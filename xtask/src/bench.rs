@@ -18,7 +18,7 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     let (binary, target) = (build::run()?, shell::target_dir());
-    shell::run(&mut shell::cargo("build --release --locked --package ggsn-bench"))?;
+    let program = build::binary("ggsn-bench", "ggsn-bench")?;
     let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
     let mut yardsticks = toolchain.command("cargo", "build", &shell::kernel_target_dir());
     shell::run(
@@ -27,9 +27,7 @@ pub fn run(options: &Options) -> Result<()> {
 
     // The build is the user's, and the lab is root's.
     let mut bench = shell::as_root("env");
-    bench
-        .arg(format!("{BINARY_VARIABLE}={}", binary.display()))
-        .arg(target.join("release/ggsn-bench"));
+    bench.arg(format!("{BINARY_VARIABLE}={}", binary.display())).arg(program);
     bench
         .arg("--yardsticks")
         .arg(shell::kernel_target_dir().join(TARGET).join("bpf/examples/yardsticks"));

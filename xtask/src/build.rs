@@ -14,11 +14,15 @@ pub fn run() -> Result<PathBuf> {
     // The build script would say so too, but only after the dependencies are compiled.
     let ready = toolchain::Toolchain::find().is_some() && toolchain::has_linker();
     ensure!(ready, "the BPF compiler or bpf-linker is missing; run `cargo xtask setup`");
+    binary("ggsn-userspace", "ggsn")
+}
+
+pub fn binary(package: &str, name: &str) -> Result<PathBuf> {
     if env::var_os(DEBUG_VARIABLE).is_some() {
         // With the tests' features, so that no dependency is compiled twice.
         shell::run(&mut shell::cargo("build --locked --workspace --bins --tests"))?;
-        return Ok(shell::target_dir().join("debug/ggsn"));
+        return Ok(shell::target_dir().join("debug").join(name));
     }
-    shell::run(&mut shell::cargo("build --release --locked --package ggsn-userspace"))?;
-    Ok(shell::target_dir().join("release/ggsn"))
+    shell::run(&mut shell::cargo(&format!("build --release --locked --package {package}")))?;
+    Ok(shell::target_dir().join("release").join(name))
 }
