@@ -20,7 +20,7 @@ pub fn run() -> Result<PathBuf> {
 pub fn binary(package: &str, name: &str) -> Result<PathBuf> {
     if env::var_os(DEBUG_VARIABLE).is_some() {
         // With the tests' features, so that no dependency is compiled twice.
-        shell::run(&mut shell::cargo("build --locked --workspace --bins --tests"))?;
+        shell::run(&mut shell::cargo(&format!("build --locked --workspace --tests --bin {name}")))?;
         return Ok(shell::target_dir().join("debug").join(name));
     }
     shell::run(&mut shell::cargo(&format!("build --release --locked --package {package}")))?;

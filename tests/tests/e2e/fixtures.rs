@@ -15,6 +15,7 @@ use aya::{
 use aya_obj::programs::XdpAttachType;
 use ggsn_tests::{
     fixtures::{Fixture, HOST, Scene, Side, Verdict, from_gi, name_of, tunnelled},
+    gateway::Volume,
     gtp::{ECHO, Message},
     lab::{GN, GN_MAC, Lab, SGSN, SGSN_MAC, SGSN_V6},
     packet::{frame, ip},
@@ -98,15 +99,28 @@ pub fn check_all(scene: &Scene) -> Result<Vec<Fixture>> {
         host.run("ip link set eth0 arp off")?;
     }
     let fixtures = scene.fixtures();
-    scene.lab.gateway.enter(|| {
-        let runner = Runner::new(PROGRAM)?;
-        fixtures.iter().try_for_each(|fixture| check(scene, &runner, fixture))
-    })?;
+    scene.lab.gateway.enter(|| check(scene, &Runner::new(PROGRAM)?, &fixtures))?;
     Ok(fixtures)
 }
 
-fn check(scene: &Scene, runner: &Runner, fixture: &Fixture) -> Result<()> {
-    let (mut counters, mut volumes) = (scene.gateway.counters()?, scene.gateway.all_volumes()?);
+fn check<'a>(
+    scene: &Scene,
+    runner: &Runner,
+    all: impl IntoIterator<Item = &'a Fixture>,
+) -> Result<()> {
+    let mut counts = (scene.gateway.counters()?, scene.gateway.all_volumes()?);
+    all.into_iter().try_for_each(|fixture| check_one(scene, runner, fixture, &mut counts))
+}
+
+/// The counters and the volumes, as they are to be.
+type Counts = (BTreeMap<String, u64>, BTreeMap<String, [Volume; 2]>);
+
+fn check_one(
+    scene: &Scene,
+    runner: &Runner,
+    fixture: &Fixture,
+    (counters, volumes): &mut Counts,
+) -> Result<()> {
     let (mut verdict, mut output) = runner.run(fixture.side, &fixture.input)?;
     for _ in 0..2 {
         // One in each second goes up, to be logged.
@@ -139,7 +153,7 @@ fn check(scene: &Scene, runner: &Runner, fixture: &Fixture) -> Result<()> {
         "{}",
         fixture.description
     );
-    assert_eq!(scene.gateway.all_volumes()?, volumes, "{}", fixture.description);
+    assert_eq!(scene.gateway.all_volumes()?, *volumes, "{}", fixture.description);
     Ok(())
 }
 
@@ -175,7 +189,7 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
     scene.lab.gateway.enter(|| {
         let runner = Runner::new(PROGRAM)?;
         let _map = feeder::pin(runner.program.fd()?, 64, Path::new("/sys/fs/bpf/feeder"))?;
-        check(&scene, &Runner::new("/sys/fs/bpf/feeder")?, &cramped)?;
+        check(&scene, &Runner::new("/sys/fs/bpf/feeder")?, [&cramped])?;
 
         // As a packet finds it that has read the context's entry just before its filters changed.
         let mut pages = hash_map::<u64, [u8; 776]>("filters")?;
@@ -184,10 +198,10 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
             .collect::<Result<Vec<_>, _>>()?
             .iter()
             .try_for_each(|key| pages.remove(key))?;
-        check(&scene, &runner, &late)?;
+        check(&scene, &runner, [&late])?;
 
         set_board(BoardWord::OverloadedUntil, u64::MAX)?;
-        [&shed, &urgent].into_iter().try_for_each(|fixture| check(&scene, &runner, fixture))
+        check(&scene, &runner, [&shed, &urgent])
     })?;
     fixtures.extend([cramped, late, shed]);
 

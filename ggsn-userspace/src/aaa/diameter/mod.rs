@@ -7,6 +7,7 @@ mod node;
 mod orders;
 mod peer;
 mod records;
+mod routing;
 #[cfg(test)]
 mod tests;
 

@@ -1,4 +1,4 @@
-//! Requests and their answers: the choice of a peer, and fail-over (RFC 6733 5.5.4, clause 6).
+//! Requests and their answers: the wait, and fail-over (RFC 6733 5.5.4).
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -13,7 +13,7 @@ use crate::{
     limit::LogLimit,
     time::Timers,
     wire::{
-        diameter::{Application, Avps, Command, Message, ResultCode, code::*, flag},
+        diameter::{Avps, Command, Message, ResultCode, code::*, flag},
         identity::Imsi,
     },
 };
@@ -88,24 +88,6 @@ pub struct Node<T> {
     pub(super) outputs: VecDeque<Output<T>>,
     pub(super) rng: StdRng,
     pub(super) log: LogLimit,
-}
-
-/// The application under which `peer` takes `message`, if any.
-fn application_at(peer: &Peer, message: &Message) -> Option<Application> {
-    let has = |application| peer.is_relay() || peer.applications.contains(&application);
-    match message.application {
-        wanted if has(wanted) => Some(wanted),
-        // The coupled model of RFC 7155 3.9.
-        Application::ACCOUNTING => Some(Application::NASREQ).filter(|&own| has(own)),
-        // That of a session that was only accounted for.
-        Application::NASREQ
-            if message.command == Command::TERMINATION
-                && message.avps.get(DESTINATION_HOST).is_none() =>
-        {
-            Some(Application::NASREQ).filter(|_| has(Application::ACCOUNTING))
-        }
-        _ => None,
-    }
 }
 
 impl<T> Node<T> {
@@ -198,14 +180,6 @@ impl<T> Node<T> {
         self.last_identifiers
     }
 
-    /// Whether any open peer may take requests of `applications`.
-    pub fn serves(&self, applications: &[Application]) -> bool {
-        let has_any = |peer: &Peer| {
-            peer.is_relay() || applications.iter().any(|own| peer.applications.contains(own))
-        };
-        self.peers.iter().any(|peer| peer.is_open() && has_any(peer))
-    }
-
     /// Exactly one [`Output::Done`] follows.
     pub fn request(&mut self, now: Instant, mut request: Request<T>) {
         if self.exchanges.len() >= MAX_IN_FLIGHT {
@@ -224,42 +198,16 @@ impl<T> Node<T> {
         self.try_next(now, key, true);
     }
 
-    /// Its own server first; then, as they are listed, the relays and the servers of its realm. Only
-    /// if there are none does it go to a peer of another realm, which may be a proxy.
-    fn choose(
-        &self,
-        Exchange { request, tried, .. }: &Exchange<T>,
-    ) -> Option<(usize, Application)> {
-        let (host, realm) = (request.message.avps.get(DESTINATION_HOST), &request.realm);
-        let is_near = |peer: &Peer| match &peer.realm {
-            Some(own) => {
-                (peer.is_relay() || realm.is(own))
-                    && application_at(peer, &request.message).is_some()
-            }
-            None => {
-                peer.settings.host.as_str().split_once('.').is_some_and(|(_, own)| realm.is(own))
-            }
-        };
-        let has_near = self.peers.iter().any(is_near);
-        let usable = self.peers.iter().enumerate().filter(|(_, peer)| {
-            peer.is_open() && !tried.contains(&peer.connection) && (is_near(peer) || !has_near)
-        });
-        let usable = usable
-            .filter_map(|(index, peer)| Some((index, application_at(peer, &request.message)?)));
-        usable.min_by_key(|&(index, application)| {
-            let is_its_own = host.is_some_and(|host| self.peers[index].settings.host.is(host));
-            (!is_its_own, application != request.message.application)
-        })
-    }
-
     /// Sends it to the next peer, or parks it if it `may_wait`, or gives it up.
     fn try_next(&mut self, now: Instant, key: u32, may_wait: bool) {
         let Some(exchange) = self.exchanges.get(&key).filter(|_| !self.is_leaving) else { return };
         // One that has never failed is worth the wait, as at the start.
         let is_coming =
             |peer: &Peer| !peer.is_open() && peer.failures == 0 && peer.state != State::Suspect;
-        let (chosen, may_wait) =
-            (self.choose(exchange), may_wait && self.peers.iter().any(is_coming));
+        let (chosen, may_wait) = (
+            self.choose(&exchange.request, &exchange.tried),
+            may_wait && self.peers.iter().any(is_coming),
+        );
         let octets = chosen.map(|(index, application)| {
             self.compose(&exchange.request, exchange.is_for_any, &self.peers[index], application)
                 .encode()
@@ -287,38 +235,6 @@ impl<T> Node<T> {
             None => return self.give_up(key),
         }
         self.timers.set(key, &mut exchange.due, Some(now + self.settings.timeout));
-    }
-
-    fn compose<U>(
-        &self,
-        request: &Request<U>,
-        is_for_any: bool,
-        peer: &Peer,
-        application: Application,
-    ) -> Message {
-        let (own, mut avps) = (&request.message, Avps::default());
-        avps.put_some(SESSION_ID, own.avps.get(SESSION_ID));
-        avps.put_integer(
-            if own.command == Command::ACCOUNTING {
-                ACCT_APPLICATION_ID
-            } else {
-                AUTH_APPLICATION_ID
-            },
-            application.0,
-        );
-        avps.append(&self.origin());
-        avps.put(DESTINATION_REALM, request.realm.as_str());
-        // Another server would only refuse it for that.
-        let is_server =
-            !peer.is_relay() && peer.realm.as_ref().is_some_and(|realm| request.realm.is(realm));
-        let reaches = |host: &&[u8]| peer.settings.host.is(host) || !(is_server || is_for_any);
-        avps.put_some(DESTINATION_HOST, own.avps.get(DESTINATION_HOST).filter(reaches));
-        avps.put_integer(ORIGIN_STATE_ID, self.origin_state);
-        for avp in own.avps.iter().filter(|avp| !matches!(avp.code, SESSION_ID | DESTINATION_HOST))
-        {
-            avps.put(avp.code, avp.value);
-        }
-        Message { application, avps, ..*own }
     }
 
     /// `server` is the one whose answer counts.
