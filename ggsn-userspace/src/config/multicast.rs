@@ -9,13 +9,13 @@ use super::{
     ApnConfig,
     error::Invalid,
     validate::require,
-    values::{after, hosts_or_prefixes, seconds},
+    values::{after, groups_or_prefixes, seconds},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct MulticastConfig {
-    #[serde(deserialize_with = "hosts_or_prefixes")]
+    #[serde(deserialize_with = "groups_or_prefixes")]
     pub groups: Vec<IpNet>,
     #[serde(default = "default_max_groups")]
     pub max_groups: u16,

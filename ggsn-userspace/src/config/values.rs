@@ -103,23 +103,29 @@ pub fn prefixes<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Vec<N>, D
 
 /// Where a single address may stand for itself.
 pub fn hosts_or_prefixes<'de, D: Deserializer<'de>>(d: D) -> Result<Vec<IpNet>, D::Error> {
-    struct Either(IpNet);
-
-    impl FromStr for Either {
-        type Err = String;
-
-        fn from_str(text: &str) -> Result<Self, String> {
-            let host = text.parse().map(|Address(address)| address.into());
-            host.or_else(|_| text.parse().map(|Prefix(prefix)| prefix)).map(Self)
-        }
-    }
-
-    Ok(list(d)?.into_iter().map(|Either(prefix)| prefix).collect())
+    Ok(list(d)?.into_iter().map(|Either::<false>(prefix)| prefix).collect())
 }
 
-/// Prefixes as a value in a table of names.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-pub struct PrefixList(#[serde(deserialize_with = "prefixes")] pub Vec<IpNet>);
+pub fn groups_or_prefixes<'de, D: Deserializer<'de>>(d: D) -> Result<Vec<IpNet>, D::Error> {
+    Ok(list(d)?.into_iter().map(|Either::<true>(prefix)| prefix).collect())
+}
+
+/// A prefix, or the address of one host or of one group.
+struct Either<const IS_GROUP: bool>(IpNet);
+
+impl<const IS_GROUP: bool> FromStr for Either<IS_GROUP> {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let one = if IS_GROUP {
+            text.parse::<IpAddr>().ok()
+        } else {
+            text.parse().ok().map(|Address(own)| own)
+        };
+        one.map_or_else(|| text.parse().map(|Prefix(prefix)| prefix), |own| Ok(own.into()))
+            .map(Self)
+    }
+}
 
 pub fn prefix_option<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Option<N>, D::Error> {
     parsed(d).map(|Prefix(prefix)| Some(prefix))

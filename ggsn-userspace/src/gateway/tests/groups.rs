@@ -6,7 +6,7 @@ use proptest::{collection::vec, prelude::*};
 use super::*;
 use crate::wire::membership::Query;
 
-const GROUPS: &str = "multicast = { groups = ['239.0.0.0/8', '232.0.0.0/8'], max-groups = 3 }";
+const GROUPS: &str = "multicast = { groups = ['239.0.0.0/8', '232.1.1.1'], max-groups = 3 }";
 
 impl Bench {
     /// One record of IGMPv3. The sources are hosts of 203.0.113.0/24.
