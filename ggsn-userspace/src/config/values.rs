@@ -127,6 +127,10 @@ impl<const IS_GROUP: bool> FromStr for Either<IS_GROUP> {
     }
 }
 
+/// Prefixes as a value in a table of names.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+pub struct PrefixList(#[serde(deserialize_with = "prefixes")] pub Vec<IpNet>);
+
 pub fn prefix_option<'de, D: Deserializer<'de>, N: FromStr>(d: D) -> Result<Option<N>, D::Error> {
     parsed(d).map(|Prefix(prefix)| Some(prefix))
 }
