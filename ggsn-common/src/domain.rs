@@ -4,7 +4,7 @@
 use crate::{
     checksum,
     ids::Family,
-    ip::IpPacket,
+    ip::{IpPacket, OuterV4, pair},
     layout::Attachment,
     octets::{Octets, Span, Window},
 };
@@ -100,16 +100,14 @@ impl Intake {
         (family, tos, len): (Family, u8, u16),
         identification: u16,
     ) -> Option<()> {
-        const TTL: u8 = 64;
-        let pair = |high: u16, low: u16| (u32::from(high) << 16 | u32::from(low)).to_be();
-        let words = [
-            pair(0x4500 | u16::from(tos & !0b11), len.wrapping_add(self.overhead() as u16)),
-            pair(identification, 0),
-            pair(u16::from_be_bytes([TTL, self.protocol(family)]), 0),
-            self.words[0],
-            self.words[1],
-        ];
-        crate::ip::write_v4(packet.at_mut(start)?, words);
+        let outer = OuterV4 {
+            tos: tos & !0b11,
+            len: len.wrapping_add(self.overhead() as u16),
+            identification,
+            protocol: self.protocol(family),
+            ends: [self.words[0], self.words[1]],
+        };
+        outer.write(packet.at_mut(start)?);
         if self.kind != Self::IN_IP {
             let flags = if self.kind == Self::KEYED_GRE { HAS_KEY } else { 0 };
             let gre: &mut Window<4> = packet.at_mut(start + OUTER_LEN)?;

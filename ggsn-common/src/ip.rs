@@ -72,15 +72,42 @@ pub const fn is_alias(family: Family, address: u64) -> bool {
     matches!(family, Family::V6) && address >> 32 == 0
 }
 
-/// Fills a header from its five words as they are to lie in it, but for the checksum.
+/// The IPv4 header around a tunnel's packet. Routers may fragment that (GSM 09.60 12.2.2), so DF is clear.
+pub struct OuterV4 {
+    pub tos: u8,
+    pub len: u16,
+    pub identification: u16,
+    pub protocol: u8,
+    /// The source and the destination, as they are to lie in it.
+    pub ends: [u32; 2],
+}
+
+/// Of a tunnel's outer header.
+pub const OUTER_TTL: u8 = 64;
+
+/// Two fields of a header as one word that lies in it.
 #[inline(always)]
-pub fn write_v4(header: &mut Window<{ Ipv4Hdr::LEN }>, words: [u32; 5]) {
-    header.set_u32::<0>(words[0]);
-    header.set_u32::<4>(words[1]);
-    header.set_u32::<8>(words[2]);
-    header.set_u16::<10>(checksum::of_sum(words.map(u64::from).iter().sum()));
-    header.set_u32::<12>(words[3]);
-    header.set_u32::<16>(words[4]);
+pub const fn pair(high: u16, low: u16) -> u32 {
+    ((high as u32) << 16 | low as u32).to_be()
+}
+
+impl OuterV4 {
+    #[inline(always)]
+    pub fn write(&self, header: &mut Window<{ Ipv4Hdr::LEN }>) {
+        let words = [
+            pair(0x4500 | u16::from(self.tos), self.len),
+            pair(self.identification, 0),
+            pair(u16::from_be_bytes([OUTER_TTL, self.protocol]), 0),
+            self.ends[0],
+            self.ends[1],
+        ];
+        header.set_u32::<0>(words[0]);
+        header.set_u32::<4>(words[1]);
+        header.set_u32::<8>(words[2]);
+        header.set_u16::<10>(checksum::of_sum(words.map(u64::from).iter().sum()));
+        header.set_u32::<12>(words[3]);
+        header.set_u32::<16>(words[4]);
+    }
 }
 
 /// The source and the destination of the header of `family` at `start`.

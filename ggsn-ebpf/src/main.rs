@@ -29,7 +29,7 @@ cfg_select! {
         mod tunnel;
         mod uplink;
         mod verdict;
-mod visitor;
+        mod visitor;
     }
     _ => {
         // Lets `cargo build --workspace` and its kin work on the host.

@@ -4,7 +4,7 @@ use ggsn_common::{
     checksum,
     ids::{Address, Family, Version},
     index::GOLDEN,
-    ip::IpPacket,
+    ip::{IpPacket, OUTER_TTL, OuterV4, pair},
     layout::Tables,
     octets::{Octets, Span, Window},
     outcome::Outcome,
@@ -27,7 +27,6 @@ const GTP_C_PORT: u16 = 2123;
 pub const V0_PORT: u16 = Version::V0.user_port();
 pub const V1_PORT: u16 = Version::V1.user_port();
 pub const UDP: u8 = IpProto::Udp as u8;
-const TTL: u8 = 64;
 /// G-PDUs are sent from this port and above: the dynamic ones of RFC 6335.
 pub const FIRST_SOURCE_PORT: u16 = 0xc000;
 
@@ -153,26 +152,19 @@ impl Headers {
     pub fn write(&self, frame: &mut Frame<impl Hook>, start: usize) -> Result<(), Outcome> {
         let (own, ip_len) = (address(&settings().user_address), headers_len() - UdpHdr::LEN);
         let udp_len = self.len - ip_len as u16;
-        let pair = |high: u16, low: u16| (u32::from(high) << 16 | u32::from(low)).to_be();
         let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
         udp.set_u32::<0>(pair(self.source_port, self.port));
         udp.set_u32::<4>(pair(udp_len, 0));
         if gn_family() == Family::V4 {
-            // Backbone routers may fragment (GSM 09.60 12.2.2), so DF is clear.
-            let words = [
-                pair(0x4500 | u16::from(self.tos), self.len),
-                pair(self.identification, 0),
-                pair(u16::from_be_bytes([TTL, UDP]), 0),
-                own.word(),
-                self.peer.word(),
-            ];
-            ggsn_common::ip::write_v4(frame.at_mut(start).ok_or(CUT_SHORT)?, words);
+            let &Self { tos, len, identification, peer, .. } = self;
+            OuterV4 { tos, len, identification, protocol: UDP, ends: [own.word(), peer.word()] }
+                .write(frame.at_mut(start).ok_or(CUT_SHORT)?);
             return Ok(());
         }
 
         let ip: &mut Window<{ Ipv6Hdr::LEN }> = frame.at_mut(start).ok_or(CUT_SHORT)?;
         ip.set_u32::<0>(pair(6 << 12 | u16::from(self.tos) << 4, 0));
-        ip.set_u32::<4>(pair(udp_len, u16::from_be_bytes([UDP, TTL])));
+        ip.set_u32::<4>(pair(udp_len, u16::from_be_bytes([UDP, OUTER_TTL])));
         ip.set_u64::<8>(own.0[0]);
         ip.set_u64::<16>(own.0[1]);
         ip.set_u64::<24>(self.peer.0[0]);

@@ -29,7 +29,7 @@ use clap::Parser;
 use tokio::runtime::{Builder, Runtime};
 
 use self::arguments::{Arguments, Command, Order};
-use crate::{config::Config, daemon, manage::client::Client};
+use crate::{config::Config, daemon, dataplane, manage::client::Client};
 
 /// Huge pages make large tables quicker. For small ones they would mostly lie empty.
 const HUGE_PAGES_FROM: u32 = 200_000;
@@ -99,7 +99,10 @@ async fn give(client: &Client, order: Order) -> Result<()> {
 
 fn runtime(config: &Config) -> io::Result<Runtime> {
     // Signalling has a thread even if each queue of the slow path is busy both ways, and so is multicast.
-    Builder::new_multi_thread().worker_threads(2 * config.slow_path_queues + 4).enable_all().build()
+    Builder::new_multi_thread()
+        .worker_threads(2 * dataplane::queue_count(config) + 4)
+        .enable_all()
+        .build()
 }
 
 fn run(path: &Path, options: &logging::Options) -> Result<()> {

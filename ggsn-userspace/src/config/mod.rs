@@ -80,8 +80,7 @@ pub struct Config {
     pub default_apn: Option<Apn>,
     #[serde(default)]
     pub datapath: Datapath,
-    #[serde(default = "default_slow_path_queues")]
-    pub slow_path_queues: usize,
+    pub slow_path_queues: Option<usize>,
     pub gn: Gn,
     pub gi: Gi,
     pub metrics: Option<Metrics>,
@@ -108,10 +107,6 @@ fn default_control_socket() -> PathBuf {
 
 fn default_max_contexts() -> u32 {
     65_536
-}
-
-fn default_slow_path_queues() -> usize {
-    std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(4))
 }
 
 /// Where packets are forwarded.

@@ -50,7 +50,11 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
     let most = Geometry::MAX_CONTEXTS;
     require!((1..=most).contains(&config.max_contexts), "max-contexts", "must be 1 to {most}");
 
-    require!((1..=64).contains(&config.slow_path_queues), "slow-path-queues", "must be 1 to 64");
+    require!(
+        config.slow_path_queues.is_none_or(|queues| (1..=64).contains(&queues)),
+        "slow-path-queues",
+        "must be 1 to 64"
+    );
 
     check_gn(&config.gn)?;
     config.charging().check()?;

@@ -51,7 +51,7 @@ pub use sys::release_freed_memory;
 pub use tables::{ContextTables, Sample};
 use tokio::task::JoinSet;
 use tracing::warn;
-pub use tun::name as device_name;
+pub use tun::{name as device_name, queue_count};
 pub use xdp::rehearse as rehearse_xdp;
 
 use self::{

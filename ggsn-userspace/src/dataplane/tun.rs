@@ -6,7 +6,8 @@ use std::{
     net::IpAddr,
     os::fd::{AsFd, OwnedFd},
     path::Path,
-    sync::Arc,
+    sync::{Arc, LazyLock},
+    thread,
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -27,6 +28,13 @@ use crate::config::{ApnConfig, Config, DomainConfig, Table};
 
 /// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;
+
+/// Of each device, and of the slow path's lanes. The CPUs are counted once, so that the two agree.
+pub fn queue_count(config: &Config) -> usize {
+    static CPUS: LazyLock<usize> =
+        LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+    config.slow_path_queues.unwrap_or(CPUS.min(4))
+}
 
 pub struct Tun {
     /// At least one.
@@ -52,7 +60,7 @@ impl Tun {
         interfaces: &Interfaces,
     ) -> Result<Self> {
         // The kernel chooses a queue by flow, which would put a tunnel's numbers out of order.
-        let queues = if apn.reordering_required { 1 } else { config.slow_path_queues };
+        let queues = if apn.reordering_required { 1 } else { queue_count(config) };
         let mut tun =
             Self::create(name(config, apn), mtu(config, apn, interfaces), queues, apn.table())?;
         tun.configure(host, apn, owner).await?;

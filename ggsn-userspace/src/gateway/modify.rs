@@ -27,12 +27,20 @@ pub struct Modification {
     nsapi: Nsapi,
     /// Tells the context from a later one with the same NSAPI.
     teid: Teid,
-    /// The profile that was proposed, and the limits behind it. `None` asks for a new tunnel.
-    proposal: Option<(Qos, Rates)>,
-    /// The limits were put in force when it was sent, and may have been replaced since.
-    is_in_force: bool,
-    /// It tells this, and asks for nothing.
-    address: Option<EndUserAddress>,
+    matter: Matter,
+}
+
+#[derive(Clone, Debug)]
+enum Matter {
+    Qos {
+        /// The profile, and the limits behind it.
+        proposal: (Qos, Rates),
+        /// The limits were put in force when it was sent, and may have been replaced since.
+        is_in_force: bool,
+    },
+    /// It is told, and nothing is asked for.
+    Address(EndUserAddress),
+    NewTunnel,
 }
 
 impl Gateway {
@@ -103,17 +111,8 @@ impl Gateway {
             self.adopt(id, nsapi, (profile.clone(), limits), None);
         }
         if can_tell {
-            self.send_update(
-                now,
-                Modification {
-                    session: id,
-                    nsapi,
-                    teid,
-                    proposal: Some((profile, limits)),
-                    is_in_force: at_once,
-                    address: None,
-                },
-            );
+            let matter = Matter::Qos { proposal: (profile, limits), is_in_force: at_once };
+            self.send_update(now, Modification { session: id, nsapi, teid, matter });
         }
     }
 
@@ -124,14 +123,11 @@ impl Gateway {
         if session.version() == Version::V0 {
             return;
         }
-        let address = Some(session.end_user_address());
         let each = |context: &Context| Modification {
             session: id,
             nsapi: context.nsapi,
             teid: context.teid,
-            proposal: None,
-            is_in_force: false,
-            address,
+            matter: Matter::Address(session.end_user_address()),
         };
         for modification in session.contexts.iter().map(each).collect::<Vec<_>>() {
             self.send_update(now, modification);
@@ -163,19 +159,20 @@ impl Gateway {
             session: session.id,
             nsapi: context.nsapi,
             teid: context.teid,
-            proposal: None,
-            is_in_force: false,
-            address: None,
+            matter: Matter::NewTunnel,
         };
         self.publish(modification.session, modification.nsapi);
         self.send_update(now, modification);
     }
 
     fn send_update(&mut self, now: Instant, modification: Modification) {
-        let Modification { session: id, nsapi, address, .. } = modification;
+        let Modification { session: id, nsapi, .. } = modification;
         let Some(session) = self.sessions.get(id) else { return };
-        let qos = modification.proposal.as_ref().map(|(profile, _)| profile.clone());
-        let tunnel_lost = qos.is_none() && address.is_none();
+        let (qos, address, tunnel_lost) = match modification.matter.clone() {
+            Matter::Qos { proposal: (profile, _), .. } => (Some(profile), None, false),
+            Matter::Address(address) => (None, Some(address), false),
+            Matter::NewTunnel => (None, None, true),
+        };
         let request =
             Outgoing::Update { recovery: self.restart_counter, nsapi, address, qos, tunnel_lost };
         let is_watched = self.request(
@@ -198,8 +195,7 @@ impl Gateway {
         modification: Modification,
         response: Option<Incoming>,
     ) {
-        let Modification { session: id, nsapi, teid, proposal, is_in_force, address } =
-            modification;
+        let Modification { session: id, nsapi, teid, matter } = modification;
         // If the context has moved since, its new SGSN has had its say.
         let Some(session) = self.sessions.get(id).filter(|session| session.path() == path) else {
             return;
@@ -210,10 +206,11 @@ impl Gateway {
         let is_replaced = |(_, limits): &(Qos, Rates)| {
             (0..2).any(|way| limits[way].is_some_and(|rate| Some(rate) != context.limits[way]))
         };
-        let is_outdated = is_in_force && proposal.as_ref().is_some_and(is_replaced);
+        let is_outdated =
+            matches!(&matter, Matter::Qos { proposal, is_in_force: true } if is_replaced(proposal));
         let (imsi, is_suspended, cause) =
             (session.imsi, context.is_suspended, response.as_ref().and_then(|r| r.cause));
-        if address.is_some()
+        if matches!(matter, Matter::Address(_))
             && self.services.unannounced.remove(&session.first_charging_id).is_some()
         {
             self.touch(id);
@@ -229,23 +226,24 @@ impl Gateway {
                 .and_then(|()| self.move_tunnel(now, (id, nsapi), tunnel, is_direct))
                 .is_ok()
         });
-        match (proposal, accepted) {
+        let mut note_failure = |what: &str| {
+            self.counters.note(Event::ModificationFailed);
+            self.logs.refusals.log(now, |suppressed| {
+                let how = if cause.is_some() { "refused" } else { "did not answer" };
+                warn!(%imsi, sgsn = %path.address, cause = cause.map(|c| c.0), suppressed, "the SGSN {how} the new {what}");
+            });
+        };
+        match (matter, accepted) {
             _ if is_outdated => {}
-            (Some(proposal), Some(response)) => {
+            (Matter::Qos { .. }, None) => note_failure("bit rates"),
+            (Matter::Address(_), None) => note_failure("address"),
+            (Matter::Qos { proposal, .. }, Some(response)) => {
                 let before = self.sessions.get(id).and_then(|session| session.snapshot(nsapi));
                 self.adopt(id, nsapi, proposal, response.qos);
                 before.and_then(|before| self.report_update((id, nsapi), &before));
             }
-            (proposal, None) if proposal.is_some() || address.is_some() => {
-                self.counters.note(Event::ModificationFailed);
-                self.logs.refusals.log(now, |suppressed| {
-                    let how = if cause.is_some() { "refused" } else { "did not answer" };
-                    let what = if address.is_some() { "address" } else { "bit rates" };
-                    warn!(%imsi, sgsn = %path.address, cause = cause.map(|c| c.0), suppressed, "the SGSN {how} the new {what}");
-                });
-            }
-            (None, _) if has_moved => self.publish(id, nsapi),
-            (None, _) if is_suspended && address.is_none() => {
+            _ if has_moved => self.publish(id, nsapi),
+            (Matter::NewTunnel, _) if is_suspended => {
                 self.deactivate(now, id, Some(nsapi), Ending::TunnelLost)
             }
             _ => {}

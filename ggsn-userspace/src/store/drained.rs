@@ -1,37 +1,28 @@
 //! The names of the drained APNs, which stay so across a restart.
 
-use std::{collections::BTreeSet, fs, io::ErrorKind, path::Path};
+use std::{collections::BTreeSet, path::Path};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::{Versioned, replace_file};
+use super::small::{self, SmallFile};
 
-const FORMAT: u32 = 1;
-const FILE: &str = "drained.toml";
-
-#[derive(Deserialize, Serialize)]
+#[derive(Default, Deserialize, Serialize)]
 struct Drained {
-    format: u32,
     apns: BTreeSet<String>,
 }
 
+impl SmallFile for Drained {
+    const NAME: &str = "drained.toml";
+    const FORMAT: u32 = 1;
+}
+
 pub fn read(state_dir: &Path) -> Result<BTreeSet<String>> {
-    let path = state_dir.join(FILE);
-    let read = || {
-        let text = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(BTreeSet::new()),
-            other => other?,
-        };
-        let Versioned { format } = toml::from_slice(&text).ok().context("it is damaged")?;
-        ensure!(format == FORMAT, "it has format {format}, and this ggsn reads {FORMAT}");
-        Ok(toml::from_slice::<Drained>(&text).ok().context("it is damaged")?.apns)
-    };
-    read().with_context(|| format!("cannot read {}", path.display()))
+    Ok(small::read::<Drained>(state_dir)?.unwrap_or_default().apns)
 }
 
 pub fn write(state_dir: &Path, apns: BTreeSet<String>) -> Result<()> {
-    replace_file(state_dir, FILE, &toml::to_string(&Drained { format: FORMAT, apns })?)
+    small::write(state_dir, Drained { apns })
 }
 
 #[cfg(test)]
@@ -42,7 +33,7 @@ mod tests {
     fn format_1_opens_and_a_later_one_is_named() {
         let directory = tempfile::tempdir().unwrap();
         let read_from = |text| {
-            fs::write(directory.path().join(FILE), text).unwrap();
+            std::fs::write(directory.path().join(Drained::NAME), text).unwrap();
             read(directory.path()).map_err(|error| format!("{error:#}"))
         };
         assert_eq!(read_from("format = 1\napns = ['internet']"), Ok(["internet".into()].into()));

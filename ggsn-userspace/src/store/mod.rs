@@ -7,38 +7,34 @@ mod files;
 mod room;
 mod salvage;
 mod sessions;
+mod small;
 mod succession;
 mod worker;
 
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
-    io::{ErrorKind, Write},
+    fs::{DirBuilder, File, TryLockError},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow};
 pub use database::{Database, Destination};
 pub use files::Filer;
 use serde::{Deserialize, Serialize};
 pub use succession::Inheritance;
 
-use self::damage::Damaged;
+use self::small::SmallFile;
 use crate::wire::gtp::RestartCounter;
-
-const FORMAT: u32 = 1;
-const STATE_FILE: &str = "state.toml";
-
-#[derive(Deserialize)]
-struct Versioned {
-    format: u32,
-}
 
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 struct State {
-    format: u32,
     restart_counter: u8,
+}
+
+impl SmallFile for State {
+    const NAME: &str = "state.toml";
+    const FORMAT: u32 = 1;
 }
 
 /// An open state directory. No other process can have it open.
@@ -69,43 +65,15 @@ impl Store {
 
     /// The counter that the last run has announced (GSM 09.60 10.4).
     fn last_restart_counter(&self) -> Result<Option<RestartCounter>> {
-        let path = self.path.join(STATE_FILE);
-        let text = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            other => other.with_context(|| format!("cannot read {}", path.display()))?,
-        };
-        let damaged = |_| Damaged(format!("{} is damaged", path.display()));
-        let Versioned { format } = toml::from_slice(&text).map_err(damaged)?;
-        if format != FORMAT {
-            bail!(
-                "{} has format {format}, and this ggsn reads {FORMAT}; run a newer ggsn",
-                path.display()
-            );
-        }
-        let state: State = toml::from_slice(&text).map_err(damaged)?;
-        Ok(Some(RestartCounter(state.restart_counter)))
+        Ok(small::read::<State>(&self.path)?.map(|state| RestartCounter(state.restart_counter)))
     }
 
     pub fn save_restart_counter(
         &self,
         RestartCounter(restart_counter): RestartCounter,
     ) -> Result<()> {
-        let text = toml::to_string(&State { format: FORMAT, restart_counter })?;
-        replace_file(&self.path, STATE_FILE, &text)
+        small::write(&self.path, State { restart_counter })
     }
-}
-
-/// On return the text is on the disk. A crash before that leaves the old file whole.
-fn replace_file(directory: &Path, name: &str, text: &str) -> Result<()> {
-    let (draft, path) = (directory.join(format!("{name}.new")), directory.join(name));
-    let write = || {
-        let mut file = File::create(&draft)?;
-        file.write_all(text.as_bytes())?;
-        file.sync_all()?;
-        fs::rename(&draft, &path)?;
-        File::open(directory)?.sync_all()
-    };
-    write().map_err(|error| anyhow!("cannot write {}: {error}; check its disk", path.display()))
 }
 
 #[cfg(test)]
@@ -114,7 +82,7 @@ mod tests {
 
     fn next_after(contents: &str) -> Result<u8, String> {
         let directory = tempfile::tempdir().unwrap();
-        fs::write(directory.path().join(STATE_FILE), contents).unwrap();
+        std::fs::write(directory.path().join(State::NAME), contents).unwrap();
         let store = Store::open(directory.path()).unwrap().unwrap();
         let inherited = store.inherit(&crate::config::Config::example(""));
         inherited

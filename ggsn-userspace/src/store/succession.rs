@@ -17,10 +17,11 @@ use rusqlite::Connection;
 use tracing::{info, warn};
 
 use super::{
-    Database, STATE_FILE, Store,
+    Database, State, Store,
     damage::{check_pages, check_rows, is_damage},
     database::{connect, counter, set_counter},
     salvage, sessions,
+    small::SmallFile,
 };
 use crate::{
     config::Config,
@@ -158,7 +159,7 @@ impl Store {
         let last = RestartCounter(if copy == 0 { rand::random() } else { copy as u8 });
         let aside = self.place_for_damage();
         fs::create_dir(&aside)
-            .and_then(|()| fs::copy(self.path().join(STATE_FILE), aside.join(STATE_FILE)))
+            .and_then(|()| fs::copy(self.path().join(State::NAME), aside.join(State::NAME)))
             .with_context(|| format!("cannot keep the damaged file in {}", aside.display()))?;
         self.save_restart_counter(last)?;
         warn!("starting cold: {damage}; it is kept in {}", aside.display());

@@ -57,7 +57,11 @@ pub(super) use self::{
     setup::{Devices, Setup},
 };
 use super::{
-    preflight::Interfaces, recorder::Recorder, socket::Sockets, tables::ContextTables, tun::Tun,
+    preflight::Interfaces,
+    recorder::Recorder,
+    socket::Sockets,
+    tables::ContextTables,
+    tun::{Tun, queue_count},
     upstream::Upstream,
 };
 use crate::{
@@ -138,10 +142,10 @@ impl SlowPath {
         interfaces: &Interfaces,
     ) -> Result<Self> {
         let backbone = Some(interfaces.gn.index).filter(|&gn| gn != interfaces.gi.index);
-        let routes = (0..config.slow_path_queues).map(|_| Routes::new(backbone).map(Mutex::new));
+        let routes = (0..queue_count(&config)).map(|_| Routes::new(backbone).map(Mutex::new));
         Ok(Self {
             has_tallies: config.has_tallies(),
-            lanes: (0..config.slow_path_queues).map(|_| Lane::default()).collect(),
+            lanes: (0..queue_count(&config)).map(|_| Lane::default()).collect(),
             routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
             exits: ArcSwap::default(),
             tunnel_sockets: OnceLock::new(),
