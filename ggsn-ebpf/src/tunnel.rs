@@ -1,11 +1,11 @@
-//! Puts a user's packet into a tunnel, in a global function as in `routines`. Inlined, Linux 6.1 would
-//! verify it anew for each of the many ways that lead to it.
+//! Puts a user's packet into a tunnel. That is inlined for the plain downlink only, and else in a global
+//! function as in `routines`: Linux 6.1 would verify it anew for each of the many ways that lead to it.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
 use ggsn_common::{
     classify::RuleRow,
-    ids::Slot,
+    ids::{Payload, Slot},
     ip::IpPacket,
     layout::{DownlinkState, Tables},
     outcome::Outcome,
@@ -61,6 +61,15 @@ pub fn enter<H: Hook>(
     let source_port = outer::source_port(frame, start, ip).filter(|_| !to.state.is_ordered());
     let source_port = source_port.unwrap_or(to.state.version().user_port());
     let next = route::of_peer(frame, &headers(to, ip, source_port)?)?;
+    if H::IS_XDP
+        && sender.is_none()
+        && to.rule == RuleRow::NONE
+        && to.state.payload() == Payload::Ip
+    {
+        let inner = encapsulate(frame, (start, ip), to, (next, source_port), |_| Ok(()))? as usize;
+        routines::tally(frame, inner, (to.slot, Way::Downlink), ip);
+        return Ok(inner);
+    }
     let (state, slot, family, sender) = (
         to.state,
         to.slot,
@@ -105,12 +114,12 @@ routine! {
         let &Passage { fragment, tos, ttl, protocol, .. } = passage;
         let (family, len, header_len) = (family(passage.family.into()), len as u16, header_len as u8);
         let ip = IpPacket { family, len, header_len, tos, ttl, protocol, fragment, source: 0, destination: 0 };
-        pack(encapsulate(frame, passage, start as usize, &ip))
+        pack(follow(frame, passage, start as usize, &ip))
     }
 }
 
 #[inline(always)]
-fn encapsulate<H: Hook>(
+fn follow<H: Hook>(
     frame: &mut Frame<H>,
     passage: &Passage,
     start: usize,
@@ -118,24 +127,37 @@ fn encapsulate<H: Hook>(
 ) -> Result<u32, Outcome> {
     let &Passage { state, slot, .. } = passage;
     let (entry, peer) = Maps.downlink(slot).zip(Maps.path(state.path())).ok_or(CUT_SHORT)?;
-    let (to, link) =
-        (ToMobile { slot, entry, peer, state, rule: passage.rules[1] }, Link::gn_from::<H>());
+    let to = ToMobile { slot, entry, peer, state, rule: passage.rules[1] };
+    encapsulate(frame, (start, ip), &to, (passage.next, passage.source_port), |frame| {
+        if passage.sender == FROM_GI {
+            return Ok(());
+        }
+        frame.police_rule(&Maps, passage.rules[0], ip.len)?;
+        Maps.uplink(passage.sender).ok_or(CUT_SHORT)?.police(&Maps, ip.len)
+    })
+}
+
+#[inline(always)]
+fn encapsulate<H: Hook>(
+    frame: &mut Frame<H>,
+    (start, ip): (usize, &IpPacket),
+    to @ &ToMobile { state, entry, .. }: &ToMobile,
+    (next, source_port): (NextHop, u16),
+    police_sender: impl FnOnce(&Frame<H>) -> Result<(), Outcome>,
+) -> Result<u32, Outcome> {
+    let link = Link::gn_from::<H>();
     let gtp = link.header_len() + outer::headers_len();
     let inner = gtp + to.header_len();
     frame.resize(start as i32 - inner as i32, inner + usize::from(ip.len))?;
-    if passage.sender != FROM_GI {
-        frame.police_rule(&Maps, passage.rules[0], ip.len)?;
-        Maps.uplink(passage.sender).ok_or(CUT_SHORT)?.police(&Maps, ip.len)?;
-    }
+    police_sender(frame)?;
     to.police(&Maps, frame, ip.len)?;
-    link.write_header(frame, passage.next, gn_family())?;
+    link.write_header(frame, next, gn_family())?;
     to.write_header(frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
     ip.rewrite(frame, inner, entry.identity.mtu());
 
     // The identification counts the tunnel's packets, from a start that depends on the tunnel.
     let first = (state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
     let identification = first.wrapping_add(entry.meter.count(ip.len) as u16);
-    Headers { identification, ..headers(&to, ip, passage.source_port)? }
-        .write(frame, link.header_len())?;
+    Headers { identification, ..headers(to, ip, source_port)? }.write(frame, link.header_len())?;
     Ok(inner as u32)
 }
