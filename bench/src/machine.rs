@@ -3,6 +3,7 @@
 use std::{
     fs,
     os::fd::{AsFd, AsRawFd},
+    path::PathBuf,
     time::Duration,
 };
 
@@ -16,7 +17,6 @@ use nix::{
 };
 use serde::Serialize;
 
-pub const PINS: &str = "/sys/fs/bpf/ggsn/v3";
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 #[derive(Serialize)]
@@ -64,6 +64,12 @@ pub fn cpu_time(process: &Process) -> Result<Duration> {
     Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(process.id() as i32))?)?.into())
 }
 
+/// On the gateway's host: the directory of its pins, whatever their layout.
+pub fn pins() -> Result<PathBuf> {
+    let mut layouts = fs::read_dir("/sys/fs/bpf/ggsn")?.flatten().map(|entry| entry.path());
+    layouts.find(|layout| layout.join("program").exists()).context("no program is pinned")
+}
+
 /// The octets that the daemon has in memory, and those of its maps. What is both counts as a map.
 pub fn memory(lab: &Lab, daemon: &Process) -> Result<(f64, f64)> {
     let (mut resident, mut is_map) = (0., false);
@@ -76,7 +82,7 @@ pub fn memory(lab: &Lab, daemon: &Process) -> Result<(f64, f64)> {
     }
     let maps = lab.gateway.enter(|| {
         let mut sum = 0.;
-        for pin in fs::read_dir(PINS)? {
+        for pin in fs::read_dir(pins()?)? {
             let path = pin?.path();
             let Ok(map) = MapData::from_pin(&path) else { continue };
             let info =

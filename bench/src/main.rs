@@ -12,6 +12,7 @@ mod packets;
 mod report;
 mod setting;
 mod signalling;
+mod stand;
 mod stopwatch;
 mod wire;
 
@@ -45,6 +46,9 @@ struct Options {
     /// The most contexts to measure with. A million need 4 GiB of memory
     #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=1_000_000))]
     contexts: u32,
+    /// Only time the XDP program against that of another `ggsn`, such as the last release
+    #[arg(long, value_name = "BINARY", conflicts_with = "parts")]
+    against: Option<PathBuf>,
     /// The directory for results.json and chart.svg; `cargo xtask bench` names target/bench
     #[arg(long)]
     output: PathBuf,
@@ -62,12 +66,16 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(Options { parts, contexts, output, yardsticks }: &Options) -> Result<()> {
+fn run(Options { parts, contexts, against, output, yardsticks }: &Options) -> Result<()> {
     fs::create_dir_all(output).with_context(|| format!("cannot create {}", output.display()))?;
+    let against = against.as_ref().map(fs::canonicalize).transpose().context("--against")?;
     let mut report = Report::new()?;
-    for part in
-        Part::value_variants().iter().filter(|part| parts.is_empty() || parts.contains(part))
-    {
+    if let Some(other) = &against {
+        packets::compare(&mut report, &fs::read(yardsticks)?, other, *contexts)?;
+        report.save(&output.join("results.json"))?;
+    }
+    let is_wanted = |part: &&Part| parts.contains(part) || (parts.is_empty() && against.is_none());
+    for part in Part::value_variants().iter().filter(is_wanted) {
         match part {
             Part::Xdp => {
                 let curves = packets::run(&mut report, &fs::read(yardsticks)?, *contexts)?;

@@ -6,10 +6,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use ggsn_tests::{
     gtp::ECHO,
-    lab::{SERVER, SGSN},
+    lab::{Lab, SERVER, SGSN},
     packet::{PORT, ip},
     sgsn::{Context, IPV4, Sgsn},
     wait_until,
@@ -25,17 +25,31 @@ const GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
 const FLOOD: Duration = Duration::from_secs(3);
 /// Packets a second for a group of one member. A larger one gets fewer, and still more than can be copied.
 const OFFERED: f64 = 4_000_000.;
+/// The originals leave so many at a time, so that the sender is not the limit.
+const TRAIN: usize = 16;
+const PAYLOAD: usize = 172;
+/// An Echo that the lab's link has dropped counts as taking this long.
+const LOST: Duration = Duration::from_millis(100);
 
 /// The round trips of one Echo every 2 ms, in milliseconds.
 fn echoes(sgsn: &Sgsn, time: Duration) -> Result<Vec<f64>> {
     let (start, mut all) = (Instant::now(), Vec::new());
+    sgsn.control.set_read_timeout(Some(LOST))?;
     while start.elapsed() < time {
-        let sent = Instant::now();
-        sgsn.request(&sgsn.message(1, ECHO))?;
+        let (request, sent) = (sgsn.message(1, ECHO), Instant::now());
+        sgsn.send(1, &request.encode())?;
+        while sgsn.response(1).is_ok_and(|response| response.sequence != request.sequence) {}
         all.push(sent.elapsed().as_secs_f64() * 1e3);
         thread::sleep(Duration::from_millis(2));
     }
     Ok(all)
+}
+
+/// The G-PDUs that have come to the SGSN's host.
+fn delivered(lab: &Lab) -> Result<f64> {
+    let table = lab.sgsn.run("nft list table netdev sink")?;
+    let count = table.split_whitespace().skip_while(|&word| word != "packets").nth(1);
+    Ok(count.context("nft shows no counter")?.parse()?)
 }
 
 pub fn run(report: &mut Report, most: u32) -> Result<()> {
@@ -56,26 +70,25 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
         let sender = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
         sender.set_multicast_ttl_v4(8)?;
         sender.set_multicast_loop_v4(false)?;
+        load::send_in_trains(&sender, PAYLOAD)?;
+        // As a card has. Without a queue, a veth drops what its peer is not ready for.
+        lab.gateway.run("tc qdisc add dev gn root pfifo limit 1000")?;
         // The SGSN's host is not to spend the time on them.
-        lab.sgsn.run(&format!("nft add table netdev sink {{ chain in {{ type filter hook ingress device eth0 priority 0 ; ip daddr {SGSN} udp dport 2152 drop ; }} ; }}"))?;
+        lab.sgsn.run(&format!("nft add table netdev sink {{ chain in {{ type filter hook ingress device eth0 priority 0 ; ip daddr {SGSN} udp dport 2152 counter drop ; }} ; }}"))?;
         let calm = echoes(&sgsn, FLOOD / 3)?;
 
         let (start, cpu) = (Instant::now(), machine::cpu_time(&gateway.process)?);
         let busy = thread::scope(|scope| {
             scope.spawn(|| {
-                for sent in (0u32..).take_while(|_| start.elapsed() < FLOOD) {
-                    if f64::from(sent) * f64::from(members)
-                        > OFFERED * start.elapsed().as_secs_f64()
-                    {
-                        thread::sleep(Duration::from_millis(1));
-                    }
-                    let _ = sender.send_to(&[0; 172], (GROUP, PORT));
+                for sent in (0u32..).step_by(TRAIN).take_while(|_| start.elapsed() < FLOOD) {
+                    let due = f64::from(sent) * f64::from(members) / OFFERED;
+                    thread::sleep(Duration::from_secs_f64(due).saturating_sub(start.elapsed()));
+                    let _ = sender.send_to(&[0; TRAIN * PAYLOAD], (GROUP, PORT));
                 }
             });
             echoes(&sgsn, FLOOD)
         })?;
-        let (copies, seconds) =
-            (gateway.counter("slow forward multicast")? as f64, start.elapsed().as_secs_f64());
+        let (copies, seconds) = (delivered(&lab)?, start.elapsed().as_secs_f64());
         let (rate, cpu) = (copies / seconds, machine::cpu_time(&gateway.process)? - cpu);
         report.note(format!("copies for {members} members"), rate, "a second");
         report.note("  against those for one", rate / *single.get_or_insert(rate), "x");

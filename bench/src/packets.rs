@@ -1,209 +1,18 @@
 //! The time of the shipped XDP program for a packet, as a multiple of a plain router's.
 
-use std::{
-    net::{IpAddr, Ipv4Addr, Ipv6Addr},
-    sync::Barrier,
-    thread,
-};
+use std::path::Path;
 
 use anyhow::{Result, ensure};
-use aya::programs::{ProgramFd, Xdp};
-use aya_obj::programs::XdpAttachType;
-use ggsn_tests::{
-    fixtures::{from_gi, tunnelled},
-    gateway::Gateway,
-    lab::{GN_MAC, Lab, SGSN_MAC},
-    packet::{PORT, frame, ip},
-    process::Process,
-    sgsn::{Context, IPV4, IPV6, Sgsn, imsi},
-    wait_until,
-};
-use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
+use ggsn_tests::sgsn::{IPV4, IPV6};
 
 use crate::{
     chart::Curve,
-    load, machine,
+    machine,
     report::{Report, Target, median},
-    setting::{self, APN},
-    stopwatch::Stopwatch,
+    stand::{FEW, Stand, Way},
 };
 
-const ROUNDS: usize = 9;
-const INNER_LEN: usize = 64;
-const FEW: u32 = 1000;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Way {
-    Up,
-    Down,
-}
-
-impl Way {
-    const BOTH: [Self; 2] = [Self::Up, Self::Down];
-
-    fn name(self) -> &'static str {
-        if self == Self::Up { "uplink" } else { "downlink" }
-    }
-}
-
-/// Another host of the internet each time, so that no cache of single destinations helps.
-fn remote(rng: &mut StdRng, is_ipv4: bool) -> IpAddr {
-    match is_ipv4 {
-        true => Ipv4Addr::from_bits(rng.random_range(11 << 24..127 << 24)).into(),
-        false => Ipv6Addr::from_bits(rng.random_range(0x2400 << 112..0x2c00 << 112)).into(),
-    }
-}
-
-/// One for each context, in shuffled order.
-fn frames(contexts: &[Context], way: Way) -> Vec<Vec<u8>> {
-    let mut rng = StdRng::seed_from_u64(6);
-    let one = |context: &Context| {
-        let own = context.ipv4.map_or_else(|| context.v6().into(), IpAddr::from);
-        let remote = remote(&mut rng, own.is_ipv4());
-        match way {
-            Way::Up => tunnelled(context, &ip(own, remote).udp(INNER_LEN)),
-            Way::Down => from_gi(&ip(remote, own).udp(INNER_LEN)),
-        }
-    };
-    let mut frames: Vec<_> = contexts.iter().map(one).collect();
-    frames.shuffle(&mut rng);
-    frames
-}
-
-/// A gateway with contexts.
-struct Stand<'y> {
-    yardsticks: &'y [u8],
-    gateway: Gateway,
-    contexts: Vec<Context>,
-    sgsn: Sgsn,
-    lab: Lab,
-}
-
-impl<'y> Stand<'y> {
-    /// `kind` is the GTP version and the PDP type, and `more` has keys of the APN.
-    fn new(yardsticks: &'y [u8], kind: (u8, u8), count: u32, more: &str) -> Result<Self> {
-        let (lab, sgsn) = setting::lab()?;
-        let gateway = setting::start(&lab, count, &format!("datapath = 'native'\n{APN}{more}"))?;
-        let contexts = load::activate(&lab, &load::creates(&sgsn, kind, 0..count))?;
-        let advertisements = if kind.1 == IPV6 { count } else { 0 };
-        gateway.wait_for_counter("link router-advertised", advertisements.into())?;
-        lab.resolve_neighbours()?;
-        Ok(Self { yardsticks, gateway, contexts, sgsn, lab })
-    }
-
-    fn stopwatch(&self, contexts: &[Context], way: Way) -> Result<(Stopwatch, ProgramFd)> {
-        let program =
-            Xdp::from_pin(format!("{}/program", machine::PINS), XdpAttachType::Interface)?;
-        let device = if way == Way::Up { "gn" } else { "gi" };
-        Ok((
-            Stopwatch::new(self.yardsticks, device, &frames(contexts, way))?,
-            program.fd()?.try_clone()?,
-        ))
-    }
-
-    fn plain_stopwatch(&self) -> Result<Stopwatch> {
-        let mut rng = StdRng::seed_from_u64(6);
-        let one =
-            |n: u32| ip(Ipv4Addr::from_bits(10 << 24 | n), remote(&mut rng, true)).udp(INNER_LEN);
-        let frames: Vec<_> =
-            (0..FEW).map(one).map(|packet| frame(SGSN_MAC, GN_MAC, &packet)).collect();
-        Stopwatch::new(self.yardsticks, "gn", &frames)
-    }
-
-    /// Nanoseconds a packet.
-    fn yardstick(&self, name: &str) -> Result<f64> {
-        self.lab.gateway.enter(|| {
-            let mut watch = self.plain_stopwatch()?;
-            let program = watch.yardstick(name)?;
-            Ok(median((0..ROUNDS).map(|_| watch.net(&program)).collect::<Result<_>>()?))
-        })
-    }
-
-    /// The router is timed in each round, so that a change of the machine's pace cancels out.
-    fn cost(&self, way: Way) -> Result<f64> {
-        let forwarded = || self.gateway.counter(&format!("xdp forward {}", way.name()));
-        let before = forwarded()?;
-        let (ratios, packets) = self.lab.gateway.enter(|| {
-            machine::stay_on(machine::cpus()?[0])?;
-            let ((mut watch, program), mut plain) =
-                (self.stopwatch(&self.contexts, way)?, self.plain_stopwatch()?);
-            let router = plain.yardstick("router")?;
-            let ratios = (0..ROUNDS).map(|_| Ok(watch.net(&program)? / plain.net(&router)?));
-            Ok((ratios.collect::<Result<_>>()?, u64::from(watch.packets) * ROUNDS as u64))
-        })?;
-        ensure!(
-            forwarded()? - before == packets,
-            "not every packet was forwarded: {:?}",
-            self.gateway.counters()?
-        );
-        Ok(median(ratios))
-    }
-
-    fn extra_for_trace(&self, way: Way) -> Result<f64> {
-        let count_of = |words: &str| self.gateway.process.output().matches(words).count();
-        let (plain, ended) = (self.cost(way)?, count_of("a trace has ended"));
-        let mut trace = Process::spawn(&mut self.lab.ggsn(&format!("trace --imsi {}", imsi(FEW))))?;
-        trace.wait_for_output("tracing")?;
-        let traced = self.cost(way)?;
-        drop(trace);
-        wait_until("the trace to end", || Ok(count_of("a trace has ended") > ended))?;
-        Ok(traced - plain)
-    }
-
-    /// The packets a second of two cores, each with its `shares` of the contexts, over those of one.
-    fn scaling(&self, way: Way, shares: [&[Context]; 2], cpus: [usize; 2]) -> Result<f64> {
-        let barrier = Barrier::new(2);
-        let on_core = |core: usize| {
-            self.lab.gateway.enter(|| {
-                let mut prepared =
-                    machine::stay_on(cpus[core]).and_then(|()| self.stopwatch(shares[core], way));
-                // The kernel starts runs up to some milliseconds apart, so they have to be much longer.
-                prepared.iter_mut().for_each(|(watch, _)| watch.packets = 2_000_000);
-                // Nothing leaves between the barriers, or the other thread would wait for ever.
-                let mut step = |is_busy: bool, is_tare: bool| {
-                    barrier.wait();
-                    match &mut prepared {
-                        Ok((watch, _)) if is_busy && is_tare => watch.tare().ok(),
-                        Ok((watch, program)) if is_busy => watch.gross(program).ok(),
-                        _ => None,
-                    }
-                };
-                let mut round = || {
-                    let [alone, together] = [core == 0, true]
-                        .map(|is_busy| [false, true].map(|is_tare| step(is_busy, is_tare)));
-                    [alone, together].map(|[gross, tare]| {
-                        gross.zip(tare).map_or(f64::NAN, |(gross, tare)| 1. / (gross - tare))
-                    })
-                };
-                let rates: Vec<_> = (0..7).map(|_| round()).collect();
-                prepared.map(|_| rates)
-            })
-        };
-        let (first, second) = thread::scope(|scope| {
-            let second = scope.spawn(|| on_core(1));
-            (on_core(0), second.join().expect("it has panicked"))
-        });
-        let ratios: Vec<_> = first?
-            .iter()
-            .zip(second?)
-            .map(|([alone, one], [_, other])| (one + other) / alone)
-            .collect();
-        ensure!(ratios.iter().all(|ratio| ratio.is_finite()), "a packet was not forwarded");
-        Ok(median(ratios))
-    }
-
-    /// Gives each subscriber a secondary context with eight filters, of which only the last matches.
-    fn add_templates(&self) -> Result<()> {
-        let filter = |n: u16| format!("1{n} 0{n} 05 3011 40{:04x} ", PORT + 7 - n);
-        let template: String = std::iter::once("28 ".into()).chain((0..8).map(filter)).collect();
-        let requests: Vec<_> = self
-            .contexts
-            .iter()
-            .map(|context| self.sgsn.secondary_request(context, 6, &template))
-            .collect();
-        load::exchange(&self.lab, &requests).map(drop)
-    }
-}
+const RATES: &str = "qos = { max-uplink-kbit = 1000000, max-downlink-kbit = 1000000 }";
 
 pub fn run(report: &mut Report, yardsticks: &[u8], most: u32) -> Result<Vec<Curve>> {
     features(report, yardsticks)?;
@@ -237,8 +46,7 @@ fn features(report: &mut Report, yardsticks: &[u8]) -> Result<()> {
     let stand = Stand::new(yardsticks, (1, IPV4), FEW, "")?;
     report.note("a bare redirect", stand.yardstick("redirect")?, "ns");
     report.note("the router", stand.yardstick("router")?, "ns");
-    let rates = "qos = { max-uplink-kbit = 1000000, max-downlink-kbit = 1000000 }";
-    let policed = Stand::new(yardsticks, (1, IPV4), FEW, rates)?;
+    let policed = Stand::new(yardsticks, (1, IPV4), FEW, RATES)?;
     for way in Way::BOTH {
         let extra = policed.cost(way)? - stand.cost(way)?;
         report.judge(
@@ -284,5 +92,34 @@ fn features(report: &mut Report, yardsticks: &[u8]) -> Result<()> {
         volumes.iter().all(|(name, [_, down])| name.ends_with("/5") || down.0 > 0),
         "the last filter has not matched"
     );
+    Ok(())
+}
+
+/// The two gateways run side by side, and are timed in turn. Their contexts are GTPv1 and IPv4.
+pub fn compare(report: &mut Report, yardsticks: &[u8], other: &Path, most: u32) -> Result<()> {
+    for (count, more) in
+        [(FEW, ""), (FEW, RATES)].into_iter().chain((most > FEW).then_some((most, "")))
+    {
+        let what = format!("{count} {}contexts", if more.is_empty() { "" } else { "policed " });
+        report.doing(format!("timing both binaries with {what}"));
+        let own = Stand::new(yardsticks, (1, IPV4), count, more)?;
+        let theirs = Stand::of(other, yardsticks, (1, IPV4), (count, more))?;
+        let mut time = |name: String, way| {
+            let turns = (0..5).map(|_| Ok([own.cost(way)?, theirs.cost(way)?]));
+            let turns = turns.collect::<Result<Vec<_>>>()?;
+            report.note(name, median(turns.iter().map(|[own, _]| *own).collect()), "x router");
+            let ratios = turns.iter().map(|[own, theirs]| own / theirs).collect();
+            report.judge("  against the other binary", median(ratios), "x", Target::AtMost(1.1));
+            anyhow::Ok(())
+        };
+        for way in Way::BOTH {
+            time(format!("{}, {what}", way.name()), way)?;
+        }
+        if (count, more) == (FEW, "") {
+            own.add_templates()?;
+            theirs.add_templates()?;
+            time(format!("downlink, {what} with a TFT"), Way::Down)?;
+        }
+    }
     Ok(())
 }

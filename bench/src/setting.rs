@@ -1,10 +1,10 @@
 //! The lab as the benchmark wants it, and the two gateways that run in it.
 
-use std::fs;
+use std::{fs, path::Path};
 
 use anyhow::Result;
 use ggsn_tests::{
-    gateway::Gateway,
+    gateway::{Gateway, binary},
     lab::{GN, Lab, SERVER, SERVER_V6, SGSN},
     process::Process,
     sgsn::Sgsn,
@@ -37,7 +37,14 @@ pub fn config(contexts: u32, settings: &str) -> String {
 }
 
 pub fn start(lab: &Lab, contexts: u32, settings: &str) -> Result<Gateway> {
-    let mut gateway = lab.start(&config(contexts, settings))?;
+    start_as(binary(), lab, contexts, settings)
+}
+
+pub fn start_as(binary: &Path, lab: &Lab, contexts: u32, settings: &str) -> Result<Gateway> {
+    let (path, mut command) =
+        (lab.write_config(&config(contexts, settings))?, lab.gateway.command(binary));
+    command.args(["run", "--config"]).arg(&path);
+    let mut gateway = Gateway::start_with(&lab.gateway, path, &mut command)?;
     gateway.quiet = true;
     Ok(gateway)
 }
