@@ -27,7 +27,7 @@ use super::{
     pins::Pins,
     preflight::{Interfaces, may_load_bpf},
     steering,
-    sys::Plain,
+    sys::{Plain, release_freed_memory},
     tables::{ContextTables, Plan},
 };
 use crate::{config::Config, sync};
@@ -191,6 +191,8 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
     let mut loader = EbpfLoader::new();
     // The program reads no kernel structure, so it needs no relocation.
     loader.btf(None);
+    // The kernel's types have been read all the same. What comes next would keep their pages in memory.
+    release_freed_memory();
     loader.override_global("SETTINGS", &settings, true).override_global(
         aya_log::LEVEL,
         &level,
