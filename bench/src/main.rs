@@ -2,6 +2,7 @@
 //! `docs/performance.md` has the method.
 
 mod accounting_server;
+mod against;
 mod chart;
 mod commands;
 mod idle;
@@ -46,7 +47,7 @@ struct Options {
     /// The most contexts to measure with. A million need 4 GiB of memory
     #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=1_000_000))]
     contexts: u32,
-    /// Only time the XDP program against that of another `ggsn`, such as the last release
+    /// Only compare with another `ggsn`, such as the last release
     #[arg(long, value_name = "BINARY", conflicts_with = "parts")]
     against: Option<PathBuf>,
     /// The directory for results.json and chart.svg; `cargo xtask bench` names target/bench
@@ -71,7 +72,7 @@ fn run(Options { parts, contexts, against, output, yardsticks }: &Options) -> Re
     let against = against.as_ref().map(fs::canonicalize).transpose().context("--against")?;
     let mut report = Report::new()?;
     if let Some(other) = &against {
-        packets::compare(&mut report, &fs::read(yardsticks)?, other, *contexts)?;
+        against::run(&mut report, &fs::read(yardsticks)?, other, *contexts)?;
         report.save(&output.join("results.json"))?;
     }
     let is_wanted = |part: &&Part| parts.contains(part) || (parts.is_empty() && against.is_none());

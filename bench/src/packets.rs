@@ -1,7 +1,5 @@
 //! The time of the shipped XDP program for a packet, as a multiple of a plain router's.
 
-use std::path::Path;
-
 use anyhow::{Result, ensure};
 use ggsn_tests::sgsn::{IPV4, IPV6};
 
@@ -9,10 +7,9 @@ use crate::{
     chart::Curve,
     machine,
     report::{Report, Target, median},
+    setting::RATES,
     stand::{FEW, Stand, Way},
 };
-
-const RATES: &str = "qos = { max-uplink-kbit = 1000000, max-downlink-kbit = 1000000 }";
 
 pub fn run(report: &mut Report, yardsticks: &[u8], most: u32) -> Result<Vec<Curve>> {
     features(report, yardsticks)?;
@@ -92,34 +89,5 @@ fn features(report: &mut Report, yardsticks: &[u8]) -> Result<()> {
         volumes.iter().all(|(name, [_, down])| name.ends_with("/5") || down.0 > 0),
         "the last filter has not matched"
     );
-    Ok(())
-}
-
-/// The two gateways run side by side, and are timed in turn. Their contexts are GTPv1 and IPv4.
-pub fn compare(report: &mut Report, yardsticks: &[u8], other: &Path, most: u32) -> Result<()> {
-    for (count, more) in
-        [(FEW, ""), (FEW, RATES)].into_iter().chain((most > FEW).then_some((most, "")))
-    {
-        let what = format!("{count} {}contexts", if more.is_empty() { "" } else { "policed " });
-        report.doing(format!("timing both binaries with {what}"));
-        let own = Stand::new(yardsticks, (1, IPV4), count, more)?;
-        let theirs = Stand::of(other, yardsticks, (1, IPV4), (count, more))?;
-        let mut time = |name: String, way| {
-            let turns = (0..5).map(|_| Ok([own.cost(way)?, theirs.cost(way)?]));
-            let turns = turns.collect::<Result<Vec<_>>>()?;
-            report.note(name, median(turns.iter().map(|[own, _]| *own).collect()), "x router");
-            let ratios = turns.iter().map(|[own, theirs]| own / theirs).collect();
-            report.judge("  against the other binary", median(ratios), "x", Target::AtMost(1.1));
-            anyhow::Ok(())
-        };
-        for way in Way::BOTH {
-            time(format!("{}, {what}", way.name()), way)?;
-        }
-        if (count, more) == (FEW, "") {
-            own.add_templates()?;
-            theirs.add_templates()?;
-            time(format!("downlink, {what} with a TFT"), Way::Down)?;
-        }
-    }
     Ok(())
 }

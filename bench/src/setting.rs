@@ -18,6 +18,9 @@ ipv6-pool = '2001:db8:1000::/40'
 router-advertisements.initial-count = 1
 ";
 
+/// Such a key, which has each packet policed.
+pub const RATES: &str = "qos = { max-uplink-kbit = 1000000, max-downlink-kbit = 1000000 }";
+
 /// With the net's host as the router to the internet, and an SGSN.
 pub fn lab() -> Result<(Lab, Sgsn)> {
     let lab = Lab::new()?;
