@@ -71,8 +71,8 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
         sender.set_multicast_ttl_v4(8)?;
         sender.set_multicast_loop_v4(false)?;
         load::send_in_trains(&sender, PAYLOAD)?;
-        // As a card has. Without a queue, a veth drops what its peer is not ready for.
-        lab.gateway.run("tc qdisc add dev gn root pfifo limit 1000")?;
+        // A card's default. Without a queue, a veth drops what its peer is not ready for.
+        lab.gateway.run("tc qdisc add dev gn root pfifo_fast")?;
         // The SGSN's host is not to spend the time on them.
         lab.sgsn.run(&format!("nft add table netdev sink {{ chain in {{ type filter hook ingress device eth0 priority 0 ; ip daddr {SGSN} udp dport 2152 counter drop ; }} ; }}"))?;
         let calm = echoes(&sgsn, FLOOD / 3)?;
@@ -99,6 +99,7 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
             "x at rest",
             Target::AtMost(2.),
         );
+        report.note("  that median", median(busy.clone()), "ms");
         report.note("  an Echo meanwhile, 99th percentile", quantile(busy, 0.99), "ms");
         report.note("  an Echo at rest, 99th percentile", quantile(calm, 0.99), "ms");
     }

@@ -23,6 +23,8 @@ use crate::{config::Gn, wire::gtp::Port};
 
 /// Of each socket, each way. It absorbs bursts, and holds what waits for a neighbour to resolve.
 const BUFFER_OCTETS: usize = 4 << 20;
+/// Linux's class for interactive traffic. A queue with bands sends it ahead of the slow path's G-PDUs.
+const SIGNALLING_PRIORITY: libc::c_int = 6;
 
 /// What the kernel knows of a received datagram.
 #[derive(Clone, Copy)]
@@ -100,8 +102,9 @@ impl Sockets {
             ControlMessage::Ipv6TClass(&class)
         };
         let controls = [marking, ControlMessage::UdpGsoSegments(&len)];
-        let (controls, to) =
-            (&controls[..1 + usize::from(each.is_some())], SockaddrStorage::from(to));
+        // Any marking, even 0, would take the place of the socket's priority.
+        let controls = &controls[usize::from(tos == 0)..1 + usize::from(each.is_some())];
+        let to = SockaddrStorage::from(to);
         Ok(sendmsg(self.get(from).as_raw_fd(), parts, controls, MsgFlags::empty(), Some(&to))
             .map(drop)?)
     }
@@ -125,6 +128,9 @@ fn open(local: SocketAddr) -> io::Result<UdpSocket> {
         sys::set_option(&socket, libc::IPPROTO_IPV6, libc::IPV6_AUTOFLOWLABEL, 0)?;
         let is_user_plane = local.port() != Port::Control.number();
         sys::set_option(&socket, libc::IPPROTO_UDP, UDP_NO_CHECK6_RX, is_user_plane.into())?;
+    }
+    if local.port() == Port::Control.number() {
+        setsockopt(&socket, sockopt::Priority, &SIGNALLING_PRIORITY)?;
     }
     // In a user namespace only the host's limits are to be had.
     if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_OCTETS).is_err() {

@@ -239,3 +239,18 @@ fn the_uplink_is_spread_over_cpus_by_tunnel_and_outlasts_the_daemon() -> Result<
     }
     Ok(())
 }
+
+#[test]
+fn signalling_has_a_higher_priority_than_the_g_pdus_of_the_slow_path() -> Result<()> {
+    for peer in PEERS {
+        let lab = Lab::new()?;
+        let (_gateway, sgsn) = start(&lab, peer, "datapath = 'userspace'", "")?;
+        // Either, with another priority, would not arrive.
+        lab.gateway.run(
+            "nft add table inet t { chain c { type filter hook output priority 0 ; \
+             udp sport 2123 meta priority != 0:6 drop ; udp sport 2152 meta priority != 0:0 drop ; } ; }",
+        )?;
+        sgsn.ping(&sgsn.create(1, 0, IPV4)?, SERVER, 100)?;
+    }
+    Ok(())
+}
