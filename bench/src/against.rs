@@ -6,9 +6,10 @@ use anyhow::Result;
 use ggsn_tests::{gateway::binary, sgsn::IPV4};
 
 use crate::{
-    load, machine,
+    load,
     report::{Report, Target, median},
     setting::{self, APN, RATES},
+    signalling::idle_memory,
     stand::{FEW, Stand, Way},
 };
 
@@ -32,10 +33,7 @@ fn compare(
 pub fn run(report: &mut Report, yardsticks: &[u8], other: &Path, most: u32) -> Result<()> {
     let binaries = [binary(), other];
     compare(report, ("memory of an idle default gateway", "MiB"), |which| {
-        let (lab, _) = setting::lab()?;
-        let gateway = setting::start_as(binaries[which], &lab, 0, APN)?;
-        let (daemon, maps) = machine::memory(&lab, &gateway.process)?;
-        Ok((daemon + maps) / f64::from(1 << 20))
+        Ok(idle_memory(binaries[which])?.0)
     })?;
     compare(report, (&format!("an activation, up to {most}"), "us"), |which| {
         let (lab, sgsn) = setting::lab()?;

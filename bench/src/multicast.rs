@@ -6,12 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context, Result};
 use ggsn_tests::{
     gtp::ECHO,
     lab::{Lab, SERVER, SGSN},
     packet::{PORT, ip},
-    sgsn::{Context, IPV4, Sgsn},
+    sgsn::{IPV4, Sgsn},
     wait_until,
 };
 
@@ -58,10 +58,8 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
         report.doing(format!("copying for {members} members"));
         let (lab, sgsn) = setting::lab()?;
         let gateway = setting::start(&lab, members, &format!("{APN}multicast.groups = '{GROUP}'"))?;
-        let requests = load::creates(&sgsn, (1, IPV4), 0..members);
-        let responses = load::exchange(&lab, &requests)?.responses;
-        for (count, (request, response)) in (1..).zip(requests.iter().zip(responses)) {
-            let context = Context::new(request, response)?;
+        let contexts = load::activate(&lab, &load::creates(&sgsn, (1, IPV4), 0..members))?;
+        for (count, context) in (1..).zip(contexts) {
             sgsn.send_up(&context, &ip(context.v4(), GROUP).igmp_report(GROUP))?;
             if count % 500 == 0 || count == members {
                 wait_until("the members", || Ok(gateway.status()?["multicast_members"] == count))?;

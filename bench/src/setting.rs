@@ -44,10 +44,8 @@ pub fn start(lab: &Lab, contexts: u32, settings: &str) -> Result<Gateway> {
 }
 
 pub fn start_as(binary: &Path, lab: &Lab, contexts: u32, settings: &str) -> Result<Gateway> {
-    let (path, mut command) =
-        (lab.write_config(&config(contexts, settings))?, lab.gateway.command(binary));
-    command.args(["run", "--config"]).arg(&path);
-    let mut gateway = Gateway::start_with(&lab.gateway, path, &mut command)?;
+    let path = lab.write_config(&config(contexts, settings))?;
+    let mut gateway = Gateway::start_as(binary, &lab.gateway, path, &[])?;
     gateway.quiet = true;
     Ok(gateway)
 }

@@ -1,10 +1,11 @@
 //! Activations a second, the memory of a context, and the pause of a restart.
 
-use std::time::Instant;
+use std::{path::Path, time::Instant};
 
 use anyhow::Result;
 use ggsn_tests::{
     freeradius::{self, ANYONE, FreeRadius},
+    gateway::binary,
     gtp::ECHO,
     lab::Lab,
     sgsn::{IPV4, Sgsn},
@@ -32,21 +33,22 @@ fn osmo() -> Result<(f64, f64)> {
     Ok((median(rates), quantile(latencies, 0.99)))
 }
 
+/// The MiB of an idle default gateway, and how many of them are in the maps.
+pub fn idle_memory(binary: &Path) -> Result<(f64, f64)> {
+    let (lab, _) = setting::lab()?;
+    let (daemon, maps) = machine::memory(&lab, &setting::start_as(binary, &lab, 0, APN)?.process)?;
+    Ok(((daemon + maps) / MIB, maps / MIB))
+}
+
 pub fn run(report: &mut Report, count: u32) -> Result<()> {
     report.doing("activating contexts at osmo-ggsn".into());
     let (yardstick, latency) = osmo()?;
     report.note("activations of osmo-ggsn, up to 1000", yardstick, "a second");
     report.note("  their latency, 99th percentile", latency * 1e3, "ms");
 
-    let (lab, _) = setting::lab()?;
-    let (daemon, maps) = machine::memory(&lab, &setting::start(&lab, 0, APN)?.process)?;
-    report.judge(
-        "memory of an idle default gateway",
-        (daemon + maps) / MIB,
-        "MiB",
-        Target::AtMost(50.),
-    );
-    report.note("  of which in the maps", maps / MIB, "MiB");
+    let (all, maps) = idle_memory(binary())?;
+    report.judge("memory of an idle default gateway", all, "MiB", Target::AtMost(50.));
+    report.note("  of which in the maps", maps, "MiB");
 
     for (top, with) in [("", ""), ("charging = {}\n", ", with charging records")] {
         report.doing(format!("activating {count} contexts{with}"));

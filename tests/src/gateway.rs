@@ -65,7 +65,17 @@ pub struct Gateway {
 
 impl Gateway {
     pub fn start(host: &Namespace, config: PathBuf, arguments: &[&str]) -> Result<Self> {
-        let mut command = host.command(binary());
+        Self::start_as(binary(), host, config, arguments)
+    }
+
+    /// With any `binary`, such as an earlier release.
+    pub fn start_as(
+        binary: &Path,
+        host: &Namespace,
+        config: PathBuf,
+        arguments: &[&str],
+    ) -> Result<Self> {
+        let mut command = host.command(binary);
         command.arg("run").arg("--config").arg(&config).args(arguments);
         Self::start_with(host, config, &mut command)
     }

@@ -69,7 +69,7 @@ impl Sockets {
 
     /// The datagrams, or trains of them, that found a socket full or had a wrong checksum.
     pub fn dropped(&self) -> u64 {
-        self.0.iter().filter_map(|(_, socket)| sys::socket_drops(socket).ok()).map(u64::from).sum()
+        sys::all_socket_drops(self.0.iter().map(|(_, socket)| socket))
     }
 
     /// Waits for datagrams, and gives a batch of them to `take`.

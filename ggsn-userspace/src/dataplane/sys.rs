@@ -166,6 +166,11 @@ pub fn ethtool(device: &str, command: u32, value: u32) -> io::Result<[u32; 48]> 
     Ok(rest)
 }
 
+/// A socket that does not tell counts as none.
+pub fn all_socket_drops(sockets: impl IntoIterator<Item: AsFd>) -> u64 {
+    sockets.into_iter().filter_map(|socket| socket_drops(&socket).ok()).map(u64::from).sum()
+}
+
 /// Gives back what this thread has freed. The allocator would wait until it is next busy.
 pub fn release_freed_memory() {
     // SAFETY: it may be called at any time.

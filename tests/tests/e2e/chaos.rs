@@ -70,10 +70,8 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
     };
     // The first run is of an earlier release, if one is named.
     let earlier = env::var_os(EARLIER_VARIABLE).filter(|path| !path.is_empty());
-    let (path, mut first) =
-        (lab.write_config(&config(1000))?, lab.gateway.command(earlier.unwrap_or(binary().into())));
-    first.args(["run", "--config"]).arg(&path);
-    let mut gateway = Gateway::start_with(&lab.gateway, path, &mut first)?;
+    let (path, first) = (lab.write_config(&config(1000))?, earlier.unwrap_or(binary().into()));
+    let mut gateway = Gateway::start_as(first.as_ref(), &lab.gateway, path, &[])?;
     let (steady, busy) = (Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, OTHER_SGSN)?);
     let contexts = [steady.create(0, 0, IPV4)?, steady.create(1, 1, IPV4)?];
     let (stop, mut rng, kills) =

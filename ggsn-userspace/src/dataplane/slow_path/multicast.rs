@@ -46,7 +46,7 @@ pub struct Listeners([UdpSocket; 2]);
 
 impl Listeners {
     pub fn dropped(&self) -> u64 {
-        self.0.iter().map(|socket| u64::from(sys::socket_drops(socket).unwrap_or(0))).sum()
+        sys::all_socket_drops(&self.0)
     }
 }
 

@@ -39,7 +39,7 @@ pub struct TunnelSockets(Vec<UdpSocket>);
 
 impl TunnelSockets {
     pub fn dropped(&self) -> u64 {
-        self.0.iter().map(|socket| u64::from(sys::socket_drops(socket).unwrap_or(0))).sum()
+        sys::all_socket_drops(&self.0)
     }
 
     /// From the first of `ends` to the second. The kernel writes the outer header, and fragments as need be.
