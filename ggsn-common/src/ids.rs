@@ -172,6 +172,12 @@ impl From<IpAddr> for Address {
 }
 
 impl Family {
+    pub const BOTH: [Self; 2] = [Self::V4, Self::V6];
+
+    pub const fn other(self) -> Self {
+        if matches!(self, Self::V4) { Self::V6 } else { Self::V4 }
+    }
+
     pub const fn of(address: IpAddr) -> Self {
         if address.is_ipv4() { Self::V4 } else { Self::V6 }
     }

@@ -24,20 +24,35 @@ pub fn run(path: &Path, Output { json }: Output) -> Result<()> {
     let config = loaded?;
     let (gn, gi, is_default) =
         (&config.gn, &config.gi, |name| config.default_apn.as_ref() == Some(name));
+    let addresses: Vec<_> = gn.families().map(|family| gn.local(family).control).collect();
     if json {
         let apns = config.apns.iter().map(|apn| {
             json!({ "name": apn.name.as_str(), "is_default": is_default(&apn.name), "prefixes": apn.prefixes().collect::<Vec<_>>() })
         });
         let (gn, gi) = (
-            json!({ "interface": gn.interface.as_str(), "address": gn.address }),
-            json!({ "interface": gi.interface.as_str() }),
+            json!({
+                "interface": gn.interface.first().as_str(),
+                "interfaces": gn.interface.names().collect::<Vec<_>>(),
+                "address": gn.address(),
+                "addresses": addresses,
+            }),
+            json!({
+                "interface": gi.interface.first().as_str(),
+                "interfaces": gi.interface.names().collect::<Vec<_>>(),
+            }),
         );
         return Ok(print::json(
             &mut out,
             &json!({ "ok": true, "gn": gn, "gi": gi, "apns": apns.collect::<Vec<_>>() }),
         )?);
     }
-    writeln!(out, "ok: Gn is {} on {}, Gi is {}", gn.address, gn.interface, gi.interface)?;
+    writeln!(
+        out,
+        "ok: Gn is {} on {}, Gi is {}",
+        print::list(addresses),
+        gn.interface,
+        gi.interface
+    )?;
     for apn in &config.apns {
         let default = if is_default(&apn.name) { " (default)" } else { "" };
         writeln!(out, "APN {}{default}: {}", apn.name, print::list(apn.prefixes()))?;

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Result, anyhow};
 
 use super::print;
-use crate::dataplane::{Host, Interface, Route};
+use crate::dataplane::{Host, Interface, Route, RouteFilter};
 
 pub struct Surroundings {
     pub interfaces: Vec<Interface>,
@@ -25,7 +25,7 @@ impl Surroundings {
         Ok(Self {
             interfaces: host.interfaces().await?,
             addresses: host.addresses().await?,
-            routes: host.routes(|_| true).await?,
+            routes: host.routes_in(RouteFilter::MAIN).await?,
         })
     }
 

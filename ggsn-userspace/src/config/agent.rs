@@ -49,7 +49,7 @@ impl AgentConfig {
         require!(
             is_routable(IpNet::from(own))
                 && config.apn_of(own).is_none()
-                && ![config.gn.address, config.gn.user_address()].contains(&own),
+                && config.gn.addresses().all(|(_, address)| address != own),
             key("care-of-address"),
             "must be an address that the host has on Gi, and neither Gn's nor in an APN"
         );

@@ -87,8 +87,9 @@ impl DomainConfig {
             key("interface"),
             "give the domain either an interface or a tunnel"
         );
-        let is_shared =
-            |own: &InterfaceName| [&config.gn.interface, &config.gi.interface].contains(&own);
+        let is_shared = |own: &InterfaceName| {
+            config.gn.interface.has(own.as_str()) || config.gi.interface.has(own.as_str())
+        };
         require!(
             !self.interface.as_ref().is_some_and(is_shared),
             key("interface"),

@@ -3,24 +3,32 @@
 use std::{
     net::{IpAddr, SocketAddr},
     num::NonZeroU32,
+    str::FromStr,
     time::Duration,
 };
 
 use ggsn_common::ids::{Family, Version};
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 
-use super::values::{InterfaceName, gtp_version, hosts_or_prefixes, parsed, seconds, yes};
+use super::values::{
+    InterfaceList, gtp_version, hosts_or_prefixes, list, one_of_each, seconds, yes,
+};
 use crate::wire::gtp::Port;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Gn {
-    #[serde(deserialize_with = "parsed")]
-    pub interface: InterfaceName,
+    pub interface: InterfaceList,
     /// For signalling, and for user traffic unless that has its own.
-    pub address: IpAddr,
-    user_address: Option<IpAddr>,
+    address: OneOfEach,
+    #[serde(default)]
+    user_address: OneOfEach,
+    /// What the peers are told instead, behind a 1:1 NAT.
+    #[serde(default)]
+    advertise_address: OneOfEach,
+    #[serde(default)]
+    advertise_user_address: OneOfEach,
     /// Trusted.
     #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub peers: Vec<IpNet>,
@@ -38,6 +46,43 @@ pub struct Gn {
     /// Those that the uplink is spread over, by tunnel.
     #[serde(default, deserialize_with = "super::cpus::cpus")]
     pub uplink_cpus: Vec<u32>,
+}
+
+/// At least one address, and at most one of each IP version. The default has none.
+#[derive(Clone, Debug, Default, PartialEq)]
+struct OneOfEach(Vec<IpAddr>);
+
+impl OneOfEach {
+    fn get(&self, family: Family) -> Option<IpAddr> {
+        self.0.iter().copied().find(|&address| Family::of(address) == family)
+    }
+}
+
+impl<'de> Deserialize<'de> for OneOfEach {
+    fn deserialize<D: Deserializer<'de>>(d: D) -> Result<Self, D::Error> {
+        struct Address(IpAddr);
+
+        impl FromStr for Address {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                text.parse::<IpAddr>().map(Self).map_err(|error| error.to_string())
+            }
+        }
+
+        let addresses: Vec<_> = list(d)?.into_iter().map(|Address(address)| address).collect();
+        if addresses.is_empty() || !one_of_each(&addresses) {
+            return Err(de::Error::custom("must be one address, or one of each IP version"));
+        }
+        Ok(Self(addresses))
+    }
+}
+
+/// The gateway's two addresses of one IP version. They may be the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct GsnAddresses {
+    pub control: IpAddr,
+    pub user: IpAddr,
 }
 
 fn default_roaming_peer_rate() -> NonZeroU32 {
@@ -84,32 +129,75 @@ impl Default for Paths {
 }
 
 impl Gn {
-    pub fn user_address(&self) -> IpAddr {
-        self.user_address.unwrap_or(self.address)
+    /// The first of `address`. Devices and files are named after it.
+    pub fn address(&self) -> IpAddr {
+        self.address.0[0]
+    }
+
+    /// The IP versions that carry GTP, that of [`Self::address`] first.
+    pub fn families(&self) -> impl Iterator<Item = Family> {
+        self.address.0.iter().map(|&address| Family::of(address))
+    }
+
+    pub fn carries(&self, family: Family) -> bool {
+        self.address.get(family).is_some()
+    }
+
+    /// Those that the host has: of `family` if that carries GTP, else of the other IP version.
+    pub fn local(&self, family: Family) -> GsnAddresses {
+        let control = self.address.get(family).unwrap_or(self.address());
+        GsnAddresses {
+            control,
+            user: self.user_address.get(Family::of(control)).unwrap_or(control),
+        }
+    }
+
+    /// Likewise those that the peers are told.
+    pub fn advertised(&self, family: Family) -> GsnAddresses {
+        let local = self.local(family);
+        let family = Family::of(local.control);
+        let control = self.advertise_address.get(family).unwrap_or(local.control);
+        let usual = if local.user == local.control { control } else { local.user };
+        GsnAddresses { control, user: self.advertise_user_address.get(family).unwrap_or(usual) }
+    }
+
+    /// The address for signalling that `peer` is told.
+    pub fn control_address_for(&self, peer: IpAddr) -> IpAddr {
+        self.advertised(Family::of(peer)).control
     }
 
     /// Where the gateway listens for `port`.
-    pub fn socket_address(&self, port: Port) -> SocketAddr {
+    pub fn socket_address(&self, port: Port, family: Family) -> SocketAddr {
+        let GsnAddresses { control, user } = self.local(family);
         let is_for_signalling = matches!(port, Port::V0 | Port::Control);
-        SocketAddr::new(
-            if is_for_signalling { self.address } else { self.user_address() },
-            port.number(),
-        )
+        SocketAddr::new(if is_for_signalling { control } else { user }, port.number())
     }
 
-    /// The gateway's own addresses, each with its key.
-    pub fn addresses(&self) -> impl Iterator<Item = (&'static str, IpAddr)> + use<> {
-        let user = self.user_address.filter(|&user| user != self.address);
-        [("gn.address", self.address)].into_iter().chain(user.map(|user| ("gn.user-address", user)))
+    /// Each key that has addresses, with those that the file gives it.
+    pub(super) fn address_keys(&self) -> [(&'static str, &[IpAddr]); 4] {
+        [
+            ("gn.address", &self.address.0),
+            ("gn.user-address", &self.user_address.0),
+            ("gn.advertise-address", &self.advertise_address.0),
+            ("gn.advertise-user-address", &self.advertise_user_address.0),
+        ]
     }
 
-    pub fn family(&self) -> Family {
-        Family::of(self.address)
+    /// The addresses that the gateway listens on, each with its key.
+    pub fn local_addresses(&self) -> impl Iterator<Item = (&'static str, IpAddr)> {
+        self.addresses().filter(|(key, _)| !key.starts_with("gn.advertise"))
+    }
+
+    /// Those, and the ones that it advertises.
+    pub fn addresses(&self) -> impl Iterator<Item = (&'static str, IpAddr)> {
+        self.address_keys()
+            .into_iter()
+            .flat_map(|(key, all)| all.iter().map(move |&own| (key, own)))
     }
 
     /// The most that a tunnel adds to a packet: IP, UDP, and the header of GTPv0.
     pub fn overhead(&self) -> u32 {
-        8 + 20 + if self.address.is_ipv4() { 20 } else { 40 }
+        8 + 20 + if self.carries(Family::V6) { 40 } else { 20 }
     }
 
     /// The allow-list. If it is empty, any address is a peer.

@@ -43,7 +43,7 @@ use ggsn_common::{
     ids::{ApnId, Domain},
     tally::Accuracy,
 };
-pub use gn::{Gn, Gsn};
+pub use gn::{Gn, Gsn, GsnAddresses};
 pub use ims::{ImsConfig, Indication};
 use ipnet::IpNet;
 #[cfg(test)]
@@ -58,8 +58,8 @@ use serde::Deserialize;
 pub use text::decode;
 pub use text::read_foreign;
 pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
-pub use values::InterfaceName;
-use values::{list, one_or_more, parsed, parsed_option};
+pub use values::{InterfaceList, InterfaceName};
+use values::{list, one_or_more, parsed_option};
 
 use crate::wire::apn::Apn;
 
@@ -124,8 +124,10 @@ pub enum Datapath {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct Gi {
-    #[serde(deserialize_with = "parsed")]
-    pub interface: InterfaceName,
+    pub interface: InterfaceList,
+    /// Subscribers leave by Gi or their domain's link, and by no other interface.
+    #[serde(default)]
+    pub exclusive: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -69,16 +69,14 @@ impl Config {
             "datapath": datapath,
             "slow-path-queues": slow_path_queues,
             "gn.interface": gn.interface,
-            "gn.address": gn.address,
             "gn.vary-source-port": gn.vary_source_port,
             "gn.uplink-cpus": gn.uplink_cpus,
             "gn.paths": gn.paths,
             "gi.interface": gi.interface,
             "metrics.listen": metrics,
         );
-        let user_address = (self.gn.address == new.gn.address
-            && self.gn.user_address() != new.gn.user_address())
-        .then_some("gn.user-address");
+        let addresses = (self.gn.address_keys().into_iter().zip(new.gn.address_keys()))
+            .filter_map(|(old, new)| (old != new).then_some(old.0));
         let charging = differing!(self.charging(), new.charging();
             "charging.directory": directory,
             "charging.file-records": file_records,
@@ -93,7 +91,7 @@ impl Config {
             differing!(old, new; "diameter.origin-host": origin_host, "diameter.origin-realm": origin_realm,)
         });
         let mut keys: Vec<_> = general
-            .chain(user_address)
+            .chain(addresses)
             .chain(charging)
             .chain(accuracy)
             .chain(origin)
@@ -293,8 +291,8 @@ impl Config {
     }
 
     pub fn agrees_outside_apns(&self, other: &Self) -> bool {
-        (&self.default_apn, &self.gn, &self.plmns, &self.charging)
-            == (&other.default_apn, &other.gn, &other.plmns, &other.charging)
+        (&self.default_apn, &self.gn, &self.gi, &self.plmns, &self.charging)
+            == (&other.default_apn, &other.gn, &other.gi, &other.plmns, &other.charging)
     }
 
     /// Whether anything stays only for live contexts.

@@ -57,7 +57,20 @@ fn a_wrong_value_is_named_by_line_and_key() {
     for (from, to, expected) in [
         ("192.0.2.1", "192.0.2", "3: gn.address: invalid IP address"),
         ("192.0.2.1", "0.0.0.0", "3: gn.address: 0.0.0.0 is not the address of a host"),
-        ("\"eth1\"", "7", "5: gi.interface: invalid type: integer `7`, expected a string"),
+        (
+            "\"192.0.2.1\"",
+            "['192.0.2.1', '192.0.2.9']",
+            "3: gn.address: must be one address, or one of each IP version",
+        ),
+        ("\"192.0.2.1\"", "[]", "3: gn.address: must be one address"),
+        (
+            "\"192.0.2.1\"",
+            "'192.0.2.1'\nadvertise-address = '2001:db8::1'",
+            "4: gn.advertise-address: not of the IP version of gn.address",
+        ),
+        ("\"eth1\"", "[]", "5: gi.interface: must name 1 to 32 interfaces"),
+        ("\"eth1\"", "['a', 'b', 'a']", "5: gi.interface: a is listed twice"),
+        ("\"eth1\"", "7", "5: gi.interface: invalid type: integer `7`, expected a list of strings"),
         ("\"eth1\"", "\"eth 1\"", "5: gi.interface: \"eth 1\" is no interface name"),
         ("\"eth1\"", "eth1", "5: interface: string values must be quoted"),
         ("interface = \"eth1\"", "", "4: gi.interface: required, and missing"),

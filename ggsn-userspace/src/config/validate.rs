@@ -131,10 +131,10 @@ fn check_gn(gn: &Gn) -> Result<(), Invalid> {
         let is_link_local =
             matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
         require!(!is_link_local, key, "{address} is link-local: SGSNs are told to use it");
-        require!(Family::of(address) == gn.family(), key, "not of the IP version of gn.address");
+        require!(gn.carries(Family::of(address)), key, "not of the IP version of gn.address");
     }
     for (key, prefixes) in [("gn.peers", &gn.peers), ("gn.roaming-peers", &gn.roaming_peers)] {
-        let stranger = prefixes.iter().position(|prefix| Family::of(prefix.addr()) != gn.family());
+        let stranger = prefixes.iter().position(|prefix| !gn.carries(Family::of(prefix.addr())));
         let key = format!("{key}[{}]", stranger.unwrap_or(0));
         require!(stranger.is_none(), key, "not of the IP version of gn.address");
     }
@@ -148,7 +148,7 @@ fn check_gn(gn: &Gn) -> Result<(), Invalid> {
 
 fn check_gsn(gn: &Gn, Gsn { address, .. }: Gsn, key: &str) -> Result<(), Invalid> {
     let key = format!("{key}.address");
-    require!(Family::of(address) == gn.family(), key, "not of the IP version of gn.address");
+    require!(gn.carries(Family::of(address)), key, "not of the IP version of gn.address");
     require!(gn.allows(address), key, "{address} is in neither gn.peers nor gn.roaming-peers");
     Ok(())
 }

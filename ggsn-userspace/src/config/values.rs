@@ -48,6 +48,45 @@ impl fmt::Display for InterfaceName {
     }
 }
 
+/// One or more, and none twice.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InterfaceList(Vec<InterfaceName>);
+
+impl InterfaceList {
+    const MAX_LEN: usize = 32;
+
+    pub fn first(&self) -> &InterfaceName {
+        &self.0[0]
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(InterfaceName::as_str)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.names().any(|own| own == name)
+    }
+}
+
+impl<'de> Deserialize<'de> for InterfaceList {
+    fn deserialize<D: Deserializer<'de>>(d: D) -> Result<Self, D::Error> {
+        let names: Vec<InterfaceName> = list(d)?;
+        if !(1..=Self::MAX_LEN).contains(&names.len()) {
+            return Err(de::Error::custom(format!("must name 1 to {} interfaces", Self::MAX_LEN)));
+        }
+        match names.iter().enumerate().find(|&(n, name)| names[..n].contains(name)) {
+            Some((_, name)) => Err(de::Error::custom(format!("{name} is listed twice"))),
+            None => Ok(Self(names)),
+        }
+    }
+}
+
+impl fmt::Display for InterfaceList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.names().collect::<Vec<_>>().join(","))
+    }
+}
+
 pub fn parsed<'de, D: Deserializer<'de>, T: FromStr<Err = String>>(d: D) -> Result<T, D::Error> {
     String::deserialize(d)?.parse().map_err(de::Error::custom)
 }

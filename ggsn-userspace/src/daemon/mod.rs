@@ -115,7 +115,8 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let mut host_prefixes: Vec<_> =
         host.addresses().await?.into_iter().map(|(_, address)| address.into()).collect();
     if interfaces.gn.index != interfaces.gi.index {
-        host_prefixes.extend(host.routes_by(interfaces.gn.index).await?);
+        let routes = host.routes_by(interfaces.gn.index).await?.into_iter();
+        host_prefixes.extend(routes.map(|route| route.prefix).filter(|own| own.prefix_len() > 0));
     }
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
     let (users, user_events) = mpsc::channel(USER_QUEUE);
@@ -203,7 +204,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     warn_of_open_doors(&config);
     info!(
         gn = %config.gn.interface,
-        address = %config.gn.address,
+        address = %config.gn.address(),
         gi = %config.gi.interface,
         datapath = %dataplane.mode().name(),
         restart_counter = restart_counter.0,
@@ -257,7 +258,8 @@ fn warn_of_open_doors(Config { gn, gi, .. }: &Config) {
     if !gn.screens_peers() {
         warn!(
             "any host that reaches {} on {} may create contexts; list the SGSNs in gn.peers",
-            gn.address, gn.interface
+            gn.address(),
+            gn.interface
         );
         if gn.interface == gi.interface {
             warn!(

@@ -89,7 +89,8 @@ impl ServerSockets {
                 continue;
             }
             // The care-of address is the host's in every intranet too.
-            let device = (service == Service::MobileIp).then_some(config.gi.interface.as_str());
+            let device =
+                (service == Service::MobileIp).then_some(config.gi.interface.first().as_str());
             let opened = self.open(own, service, device).map_err(|error| {
                 let cure = match (error.kind(), service) {
                     (io::ErrorKind::PermissionDenied, _) => "grant CAP_NET_BIND_SERVICE",

@@ -1,5 +1,7 @@
 //! Tells the recorder what the core sees of a traced subscriber.
 
+use ggsn_common::ids::Family;
+
 use super::core::Core;
 use crate::{
     dataplane::recorder::{Direction, Recorder, Seen, Side},
@@ -15,7 +17,7 @@ impl Core {
         direction: Direction,
         Datagram { port, peer, payload }: &Datagram,
     ) {
-        let ends = (self.gateway.config().gn.socket_address(*port), *peer);
+        let ends = (self.gateway.config().gn.socket_address(*port, Family::of(peer.ip())), *peer);
         self.dataplane.recorder.record_datagram(imsi, (Side::Gn, direction), ends, payload);
     }
 

@@ -21,6 +21,7 @@ use rtnetlink::{
     },
 };
 
+use super::host_routes::Route;
 use crate::config::Table;
 
 /// Marks the routes and the rules that a gateway has added. No routing daemon is registered for it.
@@ -45,6 +46,8 @@ pub struct Interface {
     pub tag: Option<u32>,
     /// The device under it, if that is in this network namespace.
     pub parent: Option<u32>,
+    /// The bond or the bridge that it is a member or a port of.
+    pub master: Option<u32>,
     /// Packets that found its transmit queue full.
     pub dropped: u64,
 }
@@ -63,6 +66,7 @@ impl From<LinkMessage> for Interface {
             match attribute {
                 LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
                 LinkAttribute::Link(parent) => interface.parent = Some(parent),
+                LinkAttribute::Controller(master) => interface.master = Some(master),
                 LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
                 LinkAttribute::IfName(name) => interface.name = name,
                 LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
@@ -240,6 +244,12 @@ pub struct OwnRoute {
     pub interface: u32,
     /// It is taken to be on the link.
     pub router: Option<IpAddr>,
+}
+
+impl From<&Route> for OwnRoute {
+    fn from(&Route { table, prefix, interface, router, .. }: &Route) -> Self {
+        Self { table, prefix, interface, router }
+    }
 }
 
 impl OwnRoute {

@@ -3,6 +3,7 @@
 use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    ops::ControlFlow,
 };
 
 use anyhow::{Context, Result};
@@ -10,25 +11,80 @@ use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use rtnetlink::{
     RouteMessageBuilder,
-    packet_route::route::{RouteAddress, RouteAttribute, RouteHeader, RouteMessage, RouteType},
+    packet_route::{
+        AddressFamily, RouteNetlinkMessage as Message,
+        route::{
+            RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteType,
+            RouteVia,
+        },
+    },
 };
 
-use super::host::{Host, OWN_ROUTES, OwnRoute, errno};
+use super::{
+    host::{Host, OWN_ROUTES, errno},
+    netlink,
+};
 use crate::config::Table;
 
-/// Of several next hops, it has the first.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    pub interface: u32,
+    pub router: Option<IpAddr>,
+}
+
+#[derive(Clone, Debug)]
 pub struct Route {
     pub table: Table,
     pub prefix: IpNet,
-    /// 0 if it has none.
+    /// That of the first next hop, or 0.
     pub interface: u32,
     pub router: Option<IpAddr>,
+    /// Several if the route is a multipath one, and none if it leads nowhere.
+    pub next_hops: Vec<NextHop>,
     pub metric: u32,
     /// It leads to this host.
     pub is_local: bool,
     /// A gateway has added it.
     pub is_gateways: bool,
+}
+
+/// Which routes to list. The kernel does the choosing, which is quick even among a million.
+#[derive(Clone, Copy, Default)]
+pub struct RouteFilter {
+    pub table: Option<Table>,
+    pub interface: Option<u32>,
+    /// Only those that a gateway has added.
+    pub of_gateways: bool,
+    /// Of each IP version.
+    pub limit: Option<usize>,
+}
+
+impl RouteFilter {
+    pub const MAIN: Self =
+        Self { table: Some(Table::MAIN), interface: None, of_gateways: false, limit: None };
+
+    fn list(self) -> io::Result<Vec<Route>> {
+        let mut found = Vec::new();
+        for family in [AddressFamily::Inet, AddressFamily::Inet6] {
+            let (mut request, before) = (RouteMessage::default(), found.len());
+            request.header.address_family = family;
+            if self.of_gateways {
+                request.header.protocol = OWN_ROUTES;
+            }
+            request.attributes.extend(self.table.map(|table| RouteAttribute::Table(table.0)));
+            request.attributes.extend(self.interface.map(RouteAttribute::Oif));
+            let _ = netlink::dump(Message::GetRoute(request), |message| {
+                if let Message::NewRoute(route) = message {
+                    found.extend(Route::new(&route));
+                }
+                match self.limit.is_some_and(|limit| found.len() - before >= limit) {
+                    true => ControlFlow::Break(()),
+                    false => ControlFlow::Continue(()),
+                }
+            })?;
+        }
+        Ok(found)
+    }
 }
 
 fn address(address: &RouteAddress) -> Option<IpAddr> {
@@ -39,41 +95,49 @@ fn address(address: &RouteAddress) -> Option<IpAddr> {
     }
 }
 
-impl From<&Route> for OwnRoute {
-    fn from(&Route { table, prefix, interface, router, .. }: &Route) -> Self {
-        Self { table, prefix, interface, router }
-    }
+fn router(attributes: &[RouteAttribute]) -> Option<IpAddr> {
+    attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Gateway(router) => address(router),
+        &RouteAttribute::Via(RouteVia::Inet6(router)) => Some(router.into()),
+        _ => None,
+    })
 }
 
 impl Route {
-    /// A default route names no destination, and gets `any`.
-    fn new(message: &RouteMessage, any: IpAddr) -> Option<Self> {
-        let router = |attributes: &[RouteAttribute]| {
-            attributes.iter().find_map(|attribute| {
-                if let RouteAttribute::Gateway(router) = attribute { address(router) } else { None }
-            })
+    pub(super) fn new(message: &RouteMessage) -> Option<Self> {
+        let RouteHeader { address_family, destination_prefix_length, kind, protocol, .. } =
+            message.header;
+        // A default route names no destination.
+        let mut to = match address_family {
+            AddressFamily::Inet => Ipv4Addr::UNSPECIFIED.into(),
+            AddressFamily::Inet6 => Ipv6Addr::UNSPECIFIED.into(),
+            _ => return None,
         };
-        let (mut to, mut interface, mut metric, mut next) =
-            (any, 0, 0, router(&message.attributes));
-        let mut table = message.header.table.into();
+        let (mut table, mut metric, mut next_hops) = (message.header.table.into(), 0, Vec::new());
         for attribute in &message.attributes {
             match attribute {
                 RouteAttribute::Table(number) => table = *number,
                 RouteAttribute::Destination(destination) => to = address(destination)?,
-                RouteAttribute::Oif(out) => interface = *out,
                 RouteAttribute::Priority(priority) => metric = *priority,
-                RouteAttribute::MultiPath(hops) if let Some(first) = hops.first() => {
-                    (interface, next) = (first.interface_index, router(&first.attributes));
+                &RouteAttribute::Oif(interface) => {
+                    next_hops.push(NextHop { interface, router: router(&message.attributes) })
                 }
+                RouteAttribute::MultiPath(hops) => next_hops.extend(hops.iter().map(|hop| {
+                    NextHop { interface: hop.interface_index, router: router(&hop.attributes) }
+                })),
                 _ => {}
             }
         }
-        let RouteHeader { destination_prefix_length, kind, protocol, .. } = message.header;
+        // IPv6 gives such a route the loopback device.
+        if matches!(kind, RouteType::BlackHole | RouteType::Unreachable | RouteType::Prohibit) {
+            next_hops.clear();
+        }
         Some(Self {
             table: Table(table),
             prefix: IpNet::new(to, destination_prefix_length).ok()?,
-            interface,
-            router: next,
+            interface: next_hops.first().map_or(0, |hop| hop.interface),
+            router: next_hops.first().and_then(|hop| hop.router),
+            next_hops,
             metric,
             is_local: kind == RouteType::Local,
             is_gateways: protocol == OWN_ROUTES,
@@ -81,59 +145,47 @@ impl Route {
     }
 }
 
+/// Asks where a packet for `to` would go: from the host, or from a source and an interface.
+pub(super) fn route_request(to: IpAddr, from: Option<(IpAddr, u32)>) -> io::Result<RouteMessage> {
+    let whole = IpNet::from(to).prefix_len();
+    let request = RouteMessageBuilder::<IpAddr>::new().destination_prefix(to, whole);
+    let request = match from {
+        Some((source, interface)) => request
+            .and_then(|request| request.source_prefix(source, whole))
+            .map(|request| request.input_interface(interface)),
+        None => request,
+    };
+    Ok(request.map_err(io::Error::other)?.build())
+}
+
 impl Host {
-    /// The routes of the main table that [`Self::add_route`] would run into for `prefixes`.
-    pub async fn routes_for(&self, prefixes: &[IpNet]) -> Result<Vec<Route>> {
-        // One with a higher metric than ours, such as a blackhole, is only a fallback.
-        self.routes(|Route { prefix, metric, .. }| {
-            prefixes.contains(prefix) && *metric <= if prefix.addr().is_ipv4() { 0 } else { 1024 }
-        })
-        .await
+    pub async fn routes_in(&self, filter: RouteFilter) -> Result<Vec<Route>> {
+        tokio::task::spawn_blocking(move || filter.list()).await?.context("cannot list the routes")
     }
 
-    /// What the main table routes by an interface, but for any default route.
-    pub async fn routes_by(&self, interface: u32) -> Result<Vec<IpNet>> {
-        let routes = self
-            .routes(|route| route.interface == interface && route.prefix.prefix_len() > 0)
-            .await?;
-        Ok(routes.into_iter().map(|route| route.prefix).collect())
-    }
-
-    /// Of the main table.
-    pub async fn routes(&self, is_wanted: impl Fn(&Route) -> bool) -> Result<Vec<Route>> {
-        self.all_routes(|route| route.table == Table::MAIN && is_wanted(route)).await
-    }
-
-    pub async fn all_routes(&self, is_wanted: impl Fn(&Route) -> bool) -> Result<Vec<Route>> {
-        let mut found = Vec::new();
-        for (all, any) in [
-            (RouteMessageBuilder::<Ipv4Addr>::new().build(), Ipv4Addr::UNSPECIFIED.into()),
-            (RouteMessageBuilder::<Ipv6Addr>::new().build(), Ipv6Addr::UNSPECIFIED.into()),
-        ] {
-            let mut routes = self.0.route().get(all).execute();
-            while let Some(message) =
-                routes.try_next().await.map_err(errno).context("cannot list the routes")?
-            {
-                found.extend(Route::new(&message, any).filter(&is_wanted));
-            }
-        }
-        Ok(found)
+    /// Those of the main table that have a next hop on an interface.
+    pub async fn routes_by(&self, interface: u32) -> Result<Vec<Route>> {
+        self.routes_in(RouteFilter { interface: Some(interface), ..RouteFilter::MAIN }).await
     }
 
     /// Where the kernel would take a packet for `to`: from the host, or from a source and an interface.
     pub async fn route_to(&self, to: IpAddr, from: Option<(IpAddr, u32)>) -> io::Result<Route> {
-        let whole = IpNet::from(to).prefix_len();
-        let mut question = RouteMessageBuilder::<IpAddr>::new()
-            .destination_prefix(to, whole)
-            .map_err(io::Error::other)?;
-        if let Some((source, interface)) = from {
-            question = question
-                .source_prefix(source, whole)
-                .map_err(io::Error::other)?
-                .input_interface(interface);
-        }
-        let answer =
-            self.0.route().get(question.build()).execute().try_next().await.map_err(errno)?;
-        answer.and_then(|message| Route::new(&message, to)).ok_or(io::ErrorKind::NotFound.into())
+        self.look_up(route_request(to, from)?).await
+    }
+
+    /// The route that such a packet matches, as it stands in its table: with its prefix, and every next hop.
+    pub async fn matching_route(
+        &self,
+        to: IpAddr,
+        from: Option<(IpAddr, u32)>,
+    ) -> io::Result<Route> {
+        let mut request = route_request(to, from)?;
+        request.header.flags |= RouteFlags::FibMatch | RouteFlags::LookupTable;
+        self.look_up(request).await
+    }
+
+    async fn look_up(&self, request: RouteMessage) -> io::Result<Route> {
+        let answer = self.0.route().get(request).execute().try_next().await.map_err(errno)?;
+        answer.and_then(|message| Route::new(&message)).ok_or(io::ErrorKind::NotFound.into())
     }
 }

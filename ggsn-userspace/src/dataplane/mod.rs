@@ -9,6 +9,7 @@ mod host;
 mod host_routes;
 mod joins;
 mod leftovers;
+mod netlink;
 mod pins;
 mod preflight;
 pub mod recorder;
@@ -39,7 +40,7 @@ use ggsn_common::{
     outcome::{Action, Outcome},
 };
 pub use host::{Host, Interface};
-pub use host_routes::Route;
+pub use host_routes::{Route, RouteFilter};
 use ipnet::IpNet;
 pub use leftovers::Leftovers;
 pub use pins::Pins;

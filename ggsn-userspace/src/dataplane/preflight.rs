@@ -70,8 +70,10 @@ impl Interfaces {
     /// Both have to be up.
     pub async fn find(config: &Config, host: &Host) -> Result<Self> {
         let all = host.interfaces().await?;
-        let (gn, gi) =
-            (find(&all, "gn", &config.gn.interface)?, find(&all, "gi", &config.gi.interface)?);
+        let (gn, gi) = (
+            find(&all, "gn", config.gn.interface.first())?,
+            find(&all, "gi", config.gi.interface.first())?,
+        );
         let mut found = Self { gn, gi, links: Vec::new(), all };
         found.links = config.apns.iter().filter_map(|apn| found.of_domain(apn)).cloned().collect();
         Ok(found)
@@ -141,7 +143,7 @@ impl Interfaces {
         owner: &Path,
         addresses: &[(u32, IpAddr)],
     ) -> Result<()> {
-        for (key, address) in config.gn.addresses() {
+        for (key, address) in config.gn.local_addresses() {
             ensure!(
                 address.is_loopback() || addresses.iter().any(|&(_, own)| own == address),
                 "{key} {address} is not an address of this host; \
@@ -204,7 +206,11 @@ impl Interfaces {
         }
         let prefixes: Vec<_> =
             config.apns_in(Domain::SHARED).flat_map(|(_, apn)| apn.prefixes()).collect();
-        for Route { prefix, interface: index, .. } in host.routes_for(&prefixes).await? {
+        let mut routes = host.routes_in(super::RouteFilter::MAIN).await?;
+        routes.retain(|Route { prefix, metric, .. }| {
+            prefixes.contains(prefix) && *metric <= if prefix.addr().is_ipv4() { 0 } else { 1024 }
+        });
+        for Route { prefix, interface: index, .. } in routes {
             ensure!(
                 self.get(index).is_some_and(|device| tun::belongs_to(device, owner)),
                 "{prefix} is routed elsewhere already; choose another prefix, or run `ip route delete {prefix}`"
@@ -261,10 +267,10 @@ fn find(all: &[Interface], table: &str, name: &InterfaceName) -> Result<Interfac
 /// One result for each switch.
 pub fn check_forwarding(config: &Config) -> impl Iterator<Item = Result<()>> {
     let has_ipv6 =
-        config.gn.family() == Family::V6 || config.apns.iter().any(|apn| apn.routes(Family::V6));
+        config.gn.carries(Family::V6) || config.apns.iter().any(|apn| apn.routes(Family::V6));
     // XDP's route look-up treats the tunnel's outer packets as forwarded ones too.
     let ipv4 = require_forwarding("ipv4/ip_forward").and_then(|()| {
-        require_forwarding(&format!("ipv4/conf/{}/forwarding", config.gi.interface))
+        require_forwarding(&format!("ipv4/conf/{}/forwarding", config.gi.interface.first()))
     });
     [ipv4].into_iter().chain(has_ipv6.then(|| require_forwarding("ipv6/conf/all/forwarding")))
 }

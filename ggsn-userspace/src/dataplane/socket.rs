@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use ggsn_common::ids::Family;
 use nix::{
     libc,
     sys::socket::{
@@ -37,16 +38,18 @@ pub struct Received {
     pub ifindex: u32,
 }
 
-/// GTPv0 comes first, and stands in for its user plane unless that has an address of its own.
-pub struct Sockets(Vec<(Port, UdpSocket)>);
+/// For each IP version, GTPv0 comes first, and stands in for its user plane unless that has an
+/// address of its own.
+pub struct Sockets(Vec<((Port, Family), UdpSocket)>);
 
 impl Sockets {
     pub fn bind(gn: &Gn) -> Result<Self> {
-        let ports = Port::ALL
-            .into_iter()
-            .filter(|&port| port != Port::V0User || gn.user_address() != gn.address);
-        let bind = |port: Port| {
-            let local = gn.socket_address(port);
+        let all = gn.families().flat_map(|family| Port::ALL.map(|port| (port, family)));
+        let ports = all.filter(|&(port, family)| {
+            port != Port::V0User || gn.local(family).user != gn.local(family).control
+        });
+        let bind = |port: (Port, Family)| {
+            let local = gn.socket_address(port.0, port.1);
             open(local).map(|socket| (port, socket)).map_err(|error| match error.kind() {
                 ErrorKind::AddrInUse => anyhow!(
                     "UDP port {local} is in use; stop the program that \
@@ -59,12 +62,13 @@ impl Sockets {
         ports.map(bind).collect::<Result<_>>().map(Self)
     }
 
-    pub fn ports(&self) -> impl Iterator<Item = Port> {
+    pub fn ports(&self) -> impl Iterator<Item = (Port, Family)> {
         self.0.iter().map(|(port, _)| *port)
     }
 
-    fn get(&self, port: Port) -> &UdpSocket {
-        &self.0.iter().find(|(own, _)| *own == port).unwrap_or(&self.0[0]).1
+    fn get(&self, (port, family): (Port, Family)) -> io::Result<&UdpSocket> {
+        let find = |port| self.0.iter().find(|(own, _)| *own == (port, family));
+        Ok(&find(port).or_else(|| find(Port::V0)).ok_or(ErrorKind::AddrNotAvailable)?.1)
     }
 
     /// The datagrams, or trains of them, that found a socket full or had a wrong checksum.
@@ -75,10 +79,10 @@ impl Sockets {
     /// Waits for datagrams, and gives a batch of them to `take`.
     pub async fn receive(
         &self,
-        port: Port,
+        port: (Port, Family),
         mut take: impl FnMut(&Received, &mut [u8]),
     ) -> io::Result<()> {
-        let socket = self.get(port);
+        let socket = self.get(port)?;
         socket
             .async_io(Interest::READABLE, || {
                 buffers::with(|room| receive(socket, room, &mut take))?
@@ -104,9 +108,8 @@ impl Sockets {
         let controls = [marking, ControlMessage::UdpGsoSegments(&len)];
         // Any marking, even 0, would take the place of the socket's priority.
         let controls = &controls[usize::from(tos == 0)..1 + usize::from(each.is_some())];
-        let to = SockaddrStorage::from(to);
-        Ok(sendmsg(self.get(from).as_raw_fd(), parts, controls, MsgFlags::empty(), Some(&to))
-            .map(drop)?)
+        let (socket, to) = (self.get((from, Family::of(to.ip())))?, SockaddrStorage::from(to));
+        Ok(sendmsg(socket.as_raw_fd(), parts, controls, MsgFlags::empty(), Some(&to)).map(drop)?)
     }
 }
 

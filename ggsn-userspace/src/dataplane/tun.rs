@@ -215,17 +215,17 @@ fn mtu(config: &Config, apn: &ApnConfig, Interfaces { gn, gi, .. }: &Interfaces)
 }
 
 pub fn name(config: &Config, apn: &ApnConfig) -> String {
-    let derived = || format!("ggsn{:08x}", digest(format!("{} {}", config.gn.address, apn.name)));
+    let derived = || format!("ggsn{:08x}", digest(format!("{} {}", config.gn.address(), apn.name)));
     apn.tun_device.as_ref().map_or_else(derived, ToString::to_string)
 }
 
 pub fn outlet_name(config: &Config, apn: &ApnConfig) -> String {
-    format!("ggsnt{:08x}", digest(format!("{} {}", config.gn.address, apn.name)))
+    format!("ggsnt{:08x}", digest(format!("{} {}", config.gn.address(), apn.name)))
 }
 
 /// The near and the far end of the conduit.
 pub fn conduit_names(config: &Config) -> [String; 2] {
-    ['n', 'f'].map(|end| format!("ggsn{end}{:08x}", digest(config.gn.address.to_string())))
+    ['n', 'f'].map(|end| format!("ggsn{end}{:08x}", digest(config.gn.address().to_string())))
 }
 
 /// FNV-1a. Names made from it must stay the same from release to release.
@@ -296,7 +296,8 @@ pub async fn set_routes(
             && (route.is_gateways || route.table == Table::MAIN)
             && devices.iter().flatten().any(|tun| tun.ifindex == route.interface)
     };
-    let (present, mut missing) = (host.all_routes(is_own).await?, Vec::new());
+    let (mut present, mut missing) = (host.routes_in(Default::default()).await?, Vec::new());
+    present.retain(is_own);
     for ((id, apn), tun) in config.numbered_apns().zip(devices.iter().flatten()) {
         let mut wanted = routes(config, id, networks);
         for route @ &Route { prefix, table, .. } in

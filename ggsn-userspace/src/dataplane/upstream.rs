@@ -67,7 +67,7 @@ impl Upstream {
             (config.domain(id), apn.domain.as_ref().and_then(|own| own.interface.clone()))
         });
         lock(&self.wishes).interfaces = own
-            .map(|(domain, name)| (domain, name.unwrap_or(config.gi.interface.clone())))
+            .map(|(domain, name)| (domain, name.unwrap_or(config.gi.interface.first().clone())))
             .collect();
         self.has_news.notify_one();
     }

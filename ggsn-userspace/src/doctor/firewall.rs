@@ -72,7 +72,7 @@ impl Rules {
 
 pub fn examine(config: &Config, rules: Option<&Rules>, found: &mut Findings) {
     let Some(rules) = rules else { return };
-    let (gn, gi) = (config.gn.interface.as_str(), &config.gi.interface);
+    let (gn, gi) = (config.gn.interface.first().as_str(), config.gi.interface.first());
     if rules.is_closed("input") && !rules.words().any(|word| word == "2123") && !rules.names(gn) {
         let words = format!(
             "it drops input unless a rule accepts it, and none names port 2123 or {gn}; accept UDP ports 2123, 2152 and 3386 on {gn}"

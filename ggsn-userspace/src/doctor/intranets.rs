@@ -7,7 +7,7 @@ use ggsn_common::ids::Family;
 use super::{Findings, Level, Patient, hops::Hop};
 use crate::{
     config::{ApnConfig, DomainConfig},
-    dataplane::{Interface, Route},
+    dataplane::{Interface, Route, RouteFilter},
 };
 
 /// Returns the next hops.
@@ -18,7 +18,10 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
     for apn in &config.apns {
         let mut routes = Vec::new();
         if let Some(domain) = &apn.domain {
-            routes = host.all_routes(|route| route.table == domain.table).await.unwrap_or_default();
+            routes = host
+                .routes_in(RouteFilter { table: Some(domain.table), ..RouteFilter::default() })
+                .await
+                .unwrap_or_default();
             if let Some(link) = interfaces.of_domain(apn) {
                 hops.extend(by_interface((apn, domain), link, (&addresses, &routes), found));
             }

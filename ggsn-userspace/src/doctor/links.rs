@@ -27,7 +27,7 @@ pub async fn examine(patient: &Patient<'_>, found: &mut Findings) {
     }
     found.else_ok(
         "interfaces",
-        format!("Gn is {} on {}, Gi is {}", config.gn.address, gn.name, gi.name),
+        format!("Gn is {} on {}, Gi is {}", config.gn.address(), gn.name, gi.name),
     );
 
     xdp(patient, found);

@@ -130,7 +130,7 @@ impl Answers {
                 Level::Warning,
                 format!(
                     "any host that reaches {} may create contexts; list the SGSNs in gn.peers",
-                    config.gn.address
+                    config.gn.address()
                 ),
             );
         }

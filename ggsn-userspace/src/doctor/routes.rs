@@ -114,7 +114,11 @@ async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Ho
     let (mut hops, mut cut_off) = (Vec::new(), Vec::new());
     for &prefix in &peers {
         // A prefix may be routed only where it has nodes.
-        let part = by_gn.iter().find(|&part| prefix.contains(part)).unwrap_or(&prefix);
+        let part = by_gn
+            .iter()
+            .map(|route| &route.prefix)
+            .find(|&part| prefix.contains(part))
+            .unwrap_or(&prefix);
         let (address, is_host) = (a_host_in(*part), prefix.prefix_len() == prefix.max_prefix_len());
         let peer = if is_host { address.to_string() } else { prefix.to_string() };
         let cure = format!("run `ip route add {prefix} via ROUTER dev {}`", gn.name);
@@ -129,7 +133,7 @@ async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Ho
         if route.interface != gn.index && !route.is_local {
             let other = name_of(patient, &route);
             if rp_filter(gn) == 1
-                && host.route_to(config.gn.address, Some((address, gn.index))).await.is_err()
+                && host.route_to(config.gn.address(), Some((address, gn.index))).await.is_err()
             {
                 let words = format!(
                     "it is strict on {}, and drops the signalling of {peer}, which is routed by {other}; {cure}, or {}",
@@ -215,9 +219,9 @@ async fn toward_gi<'a>(
         } else if route.interface == gn.index && gn.index != gi.index {
             // An APN may be meant for the networks on Gi alone, and then has routers there.
             let has_routers = host
-                .routes(|route| route.interface == gi.index && route.router.is_some_and(is_own))
+                .routes_by(gi.index)
                 .await
-                .is_ok_and(|all| !all.is_empty());
+                .is_ok_and(|all| all.iter().any(|route| route.router.is_some_and(is_own)));
             let words = format!(
                 "{what} is routed by Gn, where APN \"{name}\" may not send; {cure}, or list in allow-destinations all that it is to reach"
             );
@@ -252,7 +256,7 @@ async fn toward_gi<'a>(
     }
     // Without a way to the internet, the APN is for whatever lies behind the routers on Gi.
     if apn.allow_destinations.is_empty() && hops.iter().all(|hop| !hop.is_vital) {
-        let routers = host.routes(|route| route.interface == gi.index).await.unwrap_or_default();
+        let routers = host.routes_by(gi.index).await.unwrap_or_default();
         let routers = routers
             .into_iter()
             .filter_map(|route| route.router)

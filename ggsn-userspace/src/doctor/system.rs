@@ -50,7 +50,7 @@ pub fn privileges(config: &Config, live: Option<&Live>, found: &mut Findings) {
         Err(why) => found.add("privileges", Level::Blocks, why),
     }
     let is_own = |address| std::net::UdpSocket::bind((address, 0)).is_ok();
-    if config.gn.addresses().all(|(_, address)| is_own(address)) {
+    if config.gn.local_addresses().all(|(_, address)| is_own(address)) {
         match Sockets::bind(&config.gn) {
             Ok(_) => found.ok("ports", "those of GTP are free"),
             Err(why) => found.add("ports", Level::Blocks, why),

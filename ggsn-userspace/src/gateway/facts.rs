@@ -67,7 +67,7 @@ impl Admitted {
             imei: primary.imei,
             nsapi: create.nsapi,
             charging_id: self.charging_id,
-            ggsn: config.gn.address,
+            ggsn: config.gn.control_address_for(create.sgsn.control_address),
             sgsn: create.sgsn.control_address,
             pdp_type: primary.address.pdp_type,
             ipv4: primary.address.ipv4,

@@ -36,7 +36,7 @@ impl Gateway {
     /// Refuses what is not allowed, and what would turn the gateway's own packets back on itself.
     pub(super) fn check_peer(&self, address: IpAddr) -> Result<(), Refusal> {
         let gn = &self.config.gn;
-        if Family::of(address) != gn.family() {
+        if !gn.carries(Family::of(address)) {
             return Err(Refusal::PeerFamily(address));
         }
         let is_host = match address {
@@ -49,7 +49,10 @@ impl Gateway {
         let is_ours = gn.addresses().any(|(_, own)| own == address)
             || self.config.apn_of(address).is_some()
             || self.networks.overlaps(Domain::SHARED, address.into());
-        if !is_host || is_ours || (address.is_loopback() && !gn.address.is_loopback()) {
+        if !is_host
+            || is_ours
+            || (address.is_loopback() && !gn.local(Family::of(address)).control.is_loopback())
+        {
             return Err(Refusal::PeerAddress(address));
         }
         if gn.allows(address) { Ok(()) } else { Err(Refusal::PeerNotAllowed(address)) }

@@ -335,11 +335,16 @@ impl Session {
         label: Label,
     ) -> Grant {
         let [control, data_label] = self.own_labels(context, geometry);
+        let (gn, is_dual) = (&config.gn, config.gn.families().count() > 1);
+        let (for_control, for_user) = (Family::of(self.peer), Family::of(context.path().address));
         Grant {
-            control_address: config.gn.address,
+            control_address: gn.advertised(for_control).control,
             // TS 29.060 7.3.2: not once the SGSN has shown that it knows it.
             control_label: Some(control).filter(|_| label != Label::V1(self.id.0)),
-            user_address: config.gn.user_address(),
+            user_address: gn.advertised(for_user).user,
+            alternative_addresses: (is_dual && self.version() == Version::V1).then(|| {
+                [gn.advertised(for_control.other()).control, gn.advertised(for_user.other()).user]
+            }),
             data_label,
             charging_id: context.charging_id,
             qos: context.qos.profile.clone(),

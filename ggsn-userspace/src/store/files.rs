@@ -127,7 +127,7 @@ impl Clerk {
 
     /// Ends the name of a draft. Several gateways may share the directory.
     fn draft_suffix(&self) -> String {
-        format!(".{}.part", self.config.gn.address).replace(':', "_")
+        format!(".{}.part", self.config.gn.address()).replace(':', "_")
     }
 
     fn file(&mut self, first: u64, last: u64) -> Result<()> {
@@ -173,7 +173,7 @@ impl Clerk {
                 Some(first) if first <= filed => {
                     database::sync(&self.database)?;
                     let (gateway, time) =
-                        (self.config.gn.address, Timestamp::now().strftime("%Y%m%dT%H%M%SZ"));
+                        (self.config.gn.address(), Timestamp::now().strftime("%Y%m%dT%H%M%SZ"));
                     let name = format!("gcdr-{gateway}-{first:012}-{time}.jsonl").replace(':', "_");
                     fs::rename(entry.path(), self.directory.join(name))?;
                     File::open(&self.directory)?.sync_all()?;

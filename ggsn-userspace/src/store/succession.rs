@@ -2,7 +2,6 @@
 
 use std::{
     fs,
-    net::IpAddr,
     panic::resume_unwind,
     path::PathBuf,
     thread,
@@ -24,13 +23,15 @@ use super::{
     small::SmallFile,
 };
 use crate::{
-    config::Config,
+    config::{Config, GsnAddresses},
     gateway::{Epoch, Legacy, SavedAnswer, Stamp},
     wire::gtp::{ChargingId, RestartCounter},
 };
 
 /// A digest of what the SGSNs know the gateway by. 0 if they know it no more.
 pub(super) const IDENTITY: &str = "identity";
+/// Likewise for the addresses of a second IP version. 0 if there are none.
+const SECOND_IDENTITY: &str = "second-identity";
 /// A copy of that in `state.toml`, plus 256.
 const RESTART_COUNTER: &str = "restart-counter";
 /// A digest of the kernel's boot ID, and what is added to its clock to make a [`Stamp`].
@@ -59,9 +60,12 @@ fn digest(text: &str) -> u64 {
     u128::from_le_bytes(Md5::digest(text).into()) as u64 >> 1 | 1
 }
 
-fn identity(config: &Config, RestartCounter(counter): RestartCounter) -> u64 {
-    let addresses: [IpAddr; 2] = [config.gn.address, config.gn.user_address()];
-    digest(&format!("{} {} {counter}", addresses[0], addresses[1]))
+fn identities(config: &Config, RestartCounter(counter): RestartCounter) -> [u64; 2] {
+    let mut digests = config.gn.families().map(|family| {
+        let GsnAddresses { control, user } = config.gn.advertised(family);
+        digest(&format!("{control} {user} {counter}"))
+    });
+    std::array::from_fn(|_| digests.next().unwrap_or(0))
 }
 
 /// Without it, every start after a crash is taken to follow a loss of power.
@@ -193,7 +197,12 @@ fn inherit(
         sessions: Legacy::default(),
         answers: Vec::new(),
     };
-    let why_cold = match last.filter(|&last| identity(config, last) == known_as) {
+    // An IP version may be added, since no SGSN depends on that yet.
+    let stored = [known_as, get(SECOND_IDENTITY)?];
+    let is_known = |&last: &RestartCounter| {
+        stored.iter().all(|stored| *stored == 0 || identities(config, last).contains(stored))
+    };
+    let why_cold = match last.filter(is_known) {
         _ if known_as == 0 => return Ok(inheritance),
         _ if !is_same_boot && left_at == 0 => {
             "the host has gone down under the last run, so the store may lack its last second"
@@ -233,11 +242,12 @@ impl Database {
         epoch: Epoch,
     ) -> Result<()> {
         let offset = epoch.stamp(Instant::now()).0.saturating_sub(uptime_ms());
-        let identity = identity(config, restart_counter);
+        let [first, second] = identities(config, restart_counter);
         self.set_counters(
             "",
             &[
-                (IDENTITY, identity),
+                (IDENTITY, first),
+                (SECOND_IDENTITY, second),
                 (RESTART_COUNTER, 256 + u64::from(restart_counter.0)),
                 (BOOT, boot().unwrap_or(0)),
                 (CLOCK_OFFSET, offset),

@@ -21,6 +21,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use self::rules::{Rule, Selector};
 use super::{
     host::{Host, Interface, OwnRoute},
+    host_routes::RouteFilter,
     preflight::Interfaces,
     slow_path::Devices,
     sys,
@@ -234,12 +235,13 @@ impl Domains {
                         .iter()
                         .any(|device| device.index == index && tun::belongs_to(device, owner))
                 };
-                let left = host.all_routes(|route| {
-                    route.is_gateways
-                        && present.iter().any(|rule| rule.table == route.table)
+                let filter = RouteFilter { of_gateways: true, ..RouteFilter::default() };
+                let mut left = host.routes_in(filter).await?;
+                left.retain(|route| {
+                    present.iter().any(|rule| rule.table == route.table)
                         && (route.prefix.prefix_len() == 0 || !is_apns(route.interface))
                 });
-                left.await?.iter().map(OwnRoute::from).collect()
+                left.iter().map(OwnRoute::from).collect()
             }
         };
         for route in known.difference(&plan.routes) {

@@ -1,22 +1,24 @@
 //! Reads every route of every table, and every rule, for what a route can depend on.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    ops::ControlFlow,
+};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use ggsn_common::{ids::Family, ranges::Depends};
 use ipnet::IpNet;
 use rtnetlink::{
-    packet_core::{NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
+    packet_core::{NetlinkMessage, NetlinkPayload},
     packet_route::{
         AddressFamily, RouteNetlinkMessage as Message,
         route::{RouteAddress, RouteAttribute, RouteMessage, RouteType},
         rule::{RuleAttribute, RuleMessage},
     },
-    sys::{Socket, protocols::NETLINK_ROUTE},
 };
 
 use super::{Own, partition::Partition};
-use crate::dataplane::host::OWN_ROUTES;
+use crate::dataplane::{host::OWN_ROUTES, netlink};
 
 /// Of each IP version. A full table of the internet has too few wide ranges to be worth its reading.
 const MAX_ROUTES: usize = 50_000;
@@ -44,37 +46,15 @@ pub fn matters(octets: &[u8], own: &Own) -> bool {
 }
 
 fn dump(request: Message, mut take: impl FnMut(Message)) -> Result<()> {
-    let (socket, mut request) = (Socket::new(NETLINK_ROUTE)?, NetlinkMessage::from(request));
-    request.header.flags = NLM_F_REQUEST | NLM_F_DUMP;
-    request.finalize();
-    let (mut buffer, mut count) = (vec![0; 1 << 16], 0);
-    request.serialize(&mut buffer);
-    socket.send(&buffer[..request.buffer_len()], 0)?;
-    loop {
-        let len = socket.recv(&mut &mut buffer[..], 0)?;
-        let mut rest = &buffer[..len];
-        while !rest.is_empty() {
-            let message = NetlinkMessage::<Message>::deserialize(rest)?;
-            rest = rest
-                .get((message.header.length as usize).next_multiple_of(4).max(4)..)
-                .unwrap_or_default();
-            count += 1;
-            ensure!(count <= MAX_ROUTES, "the host has more than {MAX_ROUTES} routes");
-            match message.payload {
-                NetlinkPayload::InnerMessage(inner) => take(inner),
-                NetlinkPayload::Done(_) => return Ok(()),
-                // A kernel without IPv6, or without rules, has none.
-                NetlinkPayload::Error(error)
-                    if [nix::libc::EAFNOSUPPORT, nix::libc::EOPNOTSUPP]
-                        .contains(&-error.raw_code()) =>
-                {
-                    return Ok(());
-                }
-                NetlinkPayload::Error(error) => bail!("cannot list the routes: {}", error.to_io()),
-                _ => {}
-            }
-        }
-    }
+    let mut count = 0;
+    let listed = netlink::dump(request, |message| {
+        take(message);
+        count += 1;
+        if count > MAX_ROUTES { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    });
+    let is_whole = listed.context("cannot list the routes")?.is_continue();
+    ensure!(is_whole, "the host has more than {MAX_ROUTES} routes");
+    Ok(())
 }
 
 /// The prefixes of a route or a rule: its destination, and its source.

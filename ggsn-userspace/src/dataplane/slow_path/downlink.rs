@@ -236,7 +236,7 @@ impl SlowPath {
         handled: Handled,
     ) {
         if to.state.is_traced() {
-            let framing = Framing::Udp(self.local(port), peer);
+            let framing = Framing::Udp(self.local(port, peer), peer);
             self.witness_leaving(
                 (time, imsi_of(&to.entry.identity)),
                 (Side::Gn, framing),

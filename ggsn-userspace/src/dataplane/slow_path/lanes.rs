@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use anyhow::{Context, Result};
-use ggsn_common::outcome::Outcome;
+use ggsn_common::{ids::Family, outcome::Outcome};
 use tokio::{
     sync::{
         Mutex,
@@ -72,10 +72,13 @@ fn lane_of(port: Port, datagram: &[u8], lanes: usize) -> Option<usize> {
 
 impl SlowPath {
     /// Signalling does not wait behind G-PDUs, nor is it dropped with them.
-    pub(super) async fn read_socket(self: Arc<Self>, port: Port) -> Result<()> {
+    pub(super) async fn read_socket(
+        self: Arc<Self>,
+        socket @ (port, _): (Port, Family),
+    ) -> Result<()> {
         let mut parcels: Vec<_> = self.lanes.iter().map(|_| Parcel::new(port)).collect();
         loop {
-            let read = self.sockets.receive(port, |received, datagram| {
+            let read = self.sockets.receive(socket, |received, datagram| {
                 let Some(n) = lane_of(port, datagram, parcels.len()) else {
                     return self.arrive((port, 0), received, datagram);
                 };

@@ -154,7 +154,7 @@ impl SlowPath {
             members: Mutex::default(),
             upstream: Arc::default(),
             refuses_trains: AtomicBool::new(false),
-            gn_family: config.gn.family(),
+            gn_family: Family::of(config.gn.address()),
             setup: ArcSwap::from_pointee(Setup::new(config, devices)),
             has_new_setup: Notify::new(),
             recorder,

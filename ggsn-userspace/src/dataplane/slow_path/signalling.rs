@@ -8,7 +8,7 @@ use std::{
 
 use ggsn_common::{
     gpdu::Tunnel,
-    ids::{Label, Teid, Tid},
+    ids::{Family, Label, Teid, Tid},
     outcome::Outcome,
     overload,
 };
@@ -46,7 +46,8 @@ impl SlowPath {
     /// Tells a peer why its G-PDU was not taken, if it is owed that: `Ok` is a tunnel that does not
     /// exist. It is sent from here, and not by the core, so that it cannot fall behind a Create.
     pub(super) fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
-        let (label, own) = (Label::new(port.version(), 0), self.local(Port::User).ip());
+        let label = Label::new(port.version(), 0);
+        let own = self.setup.load().config.gn.advertised(Family::of(peer)).user;
         let (notice, tid) = match parsed {
             Ok(Tunnel::V0(tid, _)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
             // TS 29.281 7.3.1 has none for TEID 0.

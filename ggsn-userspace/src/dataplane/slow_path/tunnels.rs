@@ -95,7 +95,7 @@ impl SlowPath {
         {
             let sockets = PROTOCOLS
                 .into_iter()
-                .map(|protocol| open(protocol, config.gi.interface.as_str()))
+                .map(|protocol| open(protocol, config.gi.interface.first().as_str()))
                 .collect::<io::Result<_>>();
             let sockets = sockets.map_err(|error| {
                 anyhow!("cannot open the sockets for tunnels: {error}; grant CAP_NET_RAW")

@@ -6,7 +6,7 @@ use anyhow::Result;
 use ggsn_common::{
     flow::{self, Flow},
     gpdu::{self, Tunnel},
-    ids::{ApnId, Payload, Slot},
+    ids::{ApnId, Family, Payload, Slot},
     ip::{IpPacket, dhcp_server_port},
     layout::{Tables, UplinkEntry},
     octets::Span,
@@ -104,7 +104,8 @@ impl SlowPath {
         if received.ifindex != self.gn_ifindex {
             return Err(Outcome::NotFromGn);
         }
-        let key = PrefixKey::host(List::peers(self.gn_family), received.from.ip().into());
+        let key =
+            PrefixKey::host(List::peers(Family::of(received.from.ip())), received.from.ip().into());
         match tables.board().is_some_and(|board| board.screens_peers.get() != 0)
             && tables.listed(&key).is_none()
         {

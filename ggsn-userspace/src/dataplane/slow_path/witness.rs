@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use ggsn_common::{
-    ids::Domain,
+    ids::{Domain, Family},
     ip::IpPacket,
     layout::{Identity, Tables},
     octets::Span,
@@ -37,9 +37,9 @@ pub fn imsi_of(identity: &Identity) -> Imsi {
 }
 
 impl SlowPath {
-    /// The gateway's own end of a datagram.
-    pub(super) fn local(&self, port: Port) -> SocketAddr {
-        self.setup.load().config.gn.socket_address(port)
+    /// The gateway's own end of a datagram from or to `peer`.
+    pub(super) fn local(&self, port: Port, peer: SocketAddr) -> SocketAddr {
+        self.setup.load().config.gn.socket_address(port, Family::of(peer.ip()))
     }
 
     pub(super) fn g_pdu_arrives(
@@ -48,7 +48,7 @@ impl SlowPath {
         (port, from): (Port, SocketAddr),
         datagram: &[u8],
     ) -> Arrival {
-        Arrival::new(imsi, (Side::Gn, Framing::Udp(from, self.local(port))), datagram)
+        Arrival::new(imsi, (Side::Gn, Framing::Udp(from, self.local(port, from))), datagram)
     }
 
     /// `None` unless the packet is for a traced subscriber, online or callable.

@@ -31,7 +31,7 @@ impl Prefixes {
     pub fn new(config: &Config) -> Self {
         let mut prefixes = Self::default();
         for prefix in config.gn.all_peers() {
-            prefixes.insert(List::peers(config.gn.family()), prefix, Listed::Allowed as u32);
+            prefixes.insert(List::peers(Family::of(prefix.addr())), prefix, Listed::Allowed as u32);
         }
         // Where Gn has an interface of its own, the route tells the backbone.
         let shares_interface = config.gn.interface == config.gi.interface;

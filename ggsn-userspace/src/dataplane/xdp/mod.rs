@@ -171,8 +171,12 @@ fn show_tags(Interface { name, index, .. }: &Interface) -> Result<(), Error> {
 fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, Error> {
     let cpus = &config.gn.uplink_cpus;
     let settings = Plain(Settings {
-        control_address: config.gn.address.into(),
-        user_address: config.gn.user_address().into(),
+        control_address: config.gn.address().into(),
+        user_address: config
+            .gn
+            .local(ggsn_common::ids::Family::of(config.gn.address()))
+            .user
+            .into(),
         geometry: plan.geometry,
         gn: interfaces.attachment(&interfaces.gn).1,
         gi: interfaces.attachment(&interfaces.gi).1,
@@ -181,7 +185,7 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
             port: interfaces.gn.index,
             ..Attachment::default()
         },
-        gn_is_ipv6: config.gn.address.is_ipv6().into(),
+        gn_is_ipv6: config.gn.address().is_ipv6().into(),
         counters_per_context: plan.room.each_context,
         varies_source_port: config.gn.vary_source_port.into(),
         cpu_count: cpus.len() as u32,

@@ -217,8 +217,8 @@ impl Gateway {
         };
         let (apn, address) =
             (self.config.apn(apn).name.clone(), Assigned::from(address).end_user_address());
-        let request =
-            Outgoing::PduNotification { imsi, teid, address, apn, own: self.config.gn.address };
+        let own = self.config.gn.control_address_for(sgsn.address);
+        let request = Outgoing::PduNotification { imsi, teid, address, apn, own };
         self.ask(now, call, sgsn, imsi.tid(Nsapi::UNUSED), &request, Purpose::Notify(call));
     }
 

@@ -18,6 +18,8 @@ pub struct Grant {
     /// In GTPv1 it is left out once the SGSN has used it.
     pub control_label: Option<Label>,
     pub user_address: IpAddr,
+    /// For signalling and for user traffic, each of the other IP version (TS 29.060 7.3.2).
+    pub alternative_addresses: Option<[IpAddr; 2]>,
     pub data_label: Label,
     pub charging_id: ChargingId,
     pub qos: Qos,
@@ -62,6 +64,9 @@ impl Response {
             writer.put(Ie::CHARGING_ID, grant.charging_id.0.to_be_bytes());
             writer.put(Ie::GSN_ADDRESS, encode_gsn_address(grant.control_address));
             writer.put(Ie::GSN_ADDRESS, encode_gsn_address(grant.user_address));
+            for address in grant.alternative_addresses.into_iter().flatten() {
+                writer.put(Ie::GSN_ADDRESS, encode_gsn_address(address));
+            }
         }
         if let Some(address) = &self.address {
             writer.put(Ie::END_USER_ADDRESS, address.encode());
