@@ -54,7 +54,6 @@ impl<K: Eq + Hash, V> ShardedMap<K, V> {
         self.values().next().is_none()
     }
 
-    #[cfg(any(test, fuzzing))]
     pub fn values(&self) -> impl Iterator<Item = &V> {
         self.shards.iter().flat_map(HashMap::values)
     }

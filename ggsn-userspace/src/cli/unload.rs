@@ -2,6 +2,7 @@
 
 use std::{
     io::{self, Write},
+    iter,
     path::Path,
     time::{Duration, Instant},
 };
@@ -11,7 +12,7 @@ use anyhow::{Result, bail};
 use crate::{
     config::Config,
     daemon::{self, orphans},
-    dataplane::{self, Dataplane, Host},
+    dataplane::{self, Dataplane, Host, conntrack},
     manage::client::Client,
     store::Store,
 };
@@ -51,11 +52,13 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
         }
         None => unload.await?,
     };
-    Ok(writeln!(
-        io::stdout(),
-        "{}",
-        if removed || was_running || has_run { "unloaded" } else { "nothing to unload" }
-    )?)
+    if !(removed || was_running || has_run) {
+        return Ok(writeln!(io::stdout(), "nothing to unload")?);
+    }
+    if let Err(why) = conntrack::sweep(config, iter::empty()) {
+        writeln!(io::stderr(), "warning: {why:#}")?;
+    }
+    Ok(writeln!(io::stdout(), "unloaded")?)
 }
 
 /// The state directory comes free when the daemon has ended.

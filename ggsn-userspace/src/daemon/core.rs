@@ -140,6 +140,7 @@ impl Core {
             self.wind_down(&mut inputs).await;
         }
         self.take_leave(&mut inputs).await;
+        self.dataplane.conntrack.drain().await;
         self.billing.finish(&present(&self.dataplane.tables), self.gateway.last_charging_id())?;
         match stop {
             Stop::Leave => {
@@ -303,6 +304,11 @@ impl Core {
     async fn perform(&mut self, action: Action) {
         let (Dataplane { tables, slow_path, recorder, .. }, Billing { accountant, clients, .. }) =
             (&*self.dataplane, &mut self.billing);
+        if let Action::Route { head, is_new: true, .. } = &action
+            && let Some((session, _)) = self.gateway.context(head.slot)
+        {
+            self.dataplane.conntrack.claim(session.prefixes(), session.imsi).await;
+        }
         let is_programmed = program(tables, &action);
         match action {
             Action::Send(datagram) => self.outbox.push(datagram),
@@ -326,6 +332,9 @@ impl Core {
             | Action::Limit(..)
             | Action::Unroute(_)
             | Action::Withdraw(_) => debug_assert!(is_programmed),
+            Action::Released(prefix, imsi) => {
+                self.dataplane.conntrack.release(prefix, Some(imsi)).await
+            }
             Action::Member(member) => slow_path.set_member(*member),
             Action::Upstream(wish) => slow_path.upstream.want(wish.0, wish.1),
             Action::Downlink(domain, packet) => slow_path.send_held(domain, &packet),

@@ -12,7 +12,7 @@ use std::{
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
 use ipnet::IpNet;
-use tracing::{debug, info};
+use tracing::{debug, info, warn};
 
 use super::{
     billing::Billing,
@@ -22,7 +22,7 @@ use super::{
 use crate::{
     charging::{Account, Heritage},
     config::Config,
-    dataplane::{ContextTables, Dataplane, Interfaces, Leftovers, Mode},
+    dataplane::{ContextTables, Dataplane, Interfaces, Leftovers, Mode, conntrack},
     gateway::{Action, Gateway},
     store::Inheritance,
 };
@@ -115,6 +115,10 @@ pub async fn take_over(
         }
     }
     debug!("the new tables forward, and have the counts");
+    // Only now, since the old program has forwarded for sessions that are not restored.
+    if let Err(why) = conntrack::sweep(config, gateway.prefixes_in_use()) {
+        warn!("{why:#}");
+    }
     // A session that is given up leaves the store no later than its account.
     billing.note_changes(Instant::now(), gateway);
     orphans::close(billing, &leftovers, orphans)?;

@@ -2,6 +2,7 @@
 
 mod buffers;
 mod conduit;
+pub mod conntrack;
 mod debug;
 mod domains;
 pub mod features;
@@ -96,6 +97,7 @@ pub struct Dataplane {
     pub tables: Arc<ContextTables>,
     pub slow_path: Arc<SlowPath>,
     pub recorder: Arc<Recorder>,
+    pub conntrack: conntrack::Conntrack,
     own: Arc<ArcSwap<routing::Own>>,
     joins: tokio::sync::Mutex<Joins>,
     owner: PathBuf,
@@ -153,6 +155,7 @@ impl Dataplane {
             tables,
             slow_path,
             recorder,
+            conntrack: conntrack::Conntrack::start()?,
             own: Arc::default(),
             joins: Default::default(),
             owner: owner.into(),

@@ -144,7 +144,10 @@ impl Gateway {
         let (old, was_provided) = (head(session), session.is_provided());
         let (had_ipv4, had_ipv6) =
             (session.addresses().granted().ipv4, session.ipv6_address().is_some());
+        let mut released: Vec<_> = session.prefixes().collect();
         change(session);
+        released.retain(|&prefix| session.prefixes().all(|kept| kept != prefix));
+        self.actions.extend(released.into_iter().map(|own| Action::Released(own, session.imsi)));
         session.note_addresses();
         let (Some(old), Some(new), apn) = (old, head(session), session.apn) else { return };
         let without = |own: Forwarding, other: Forwarding| Forwarding {

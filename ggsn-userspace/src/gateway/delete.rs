@@ -134,6 +134,7 @@ impl Gateway {
         let apn = (session.apn, self.config.domain(session.apn));
         self.actions
             .extend(session.networks().iter().map(|&network| Action::Network(apn, network, None)));
+        self.actions.extend(session.prefixes().map(|own| Action::Released(own, session.imsi)));
         // The last account ends the Diameter sessions.
         let last = session.contexts.iter().rposition(|context| session.has_account(context));
         let is_known = |facts: &Arc<Facts>| {

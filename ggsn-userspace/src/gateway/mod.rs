@@ -107,6 +107,7 @@ use crate::{
     link::{Outgoing, l2tp::Circuit, multicast::GroupKey},
     wire::{
         gtp::{ChargingId, Port, RestartCounter},
+        identity::Imsi,
         membership::SourceFilter,
     },
 };
@@ -155,6 +156,9 @@ pub enum Action {
     Limit(RuleRow, Slot, BitRate),
     /// The addresses of this context lead nowhere.
     Unroute(Forwarding),
+    /// This subscriber's session has given up an address, or a network behind its mobile. After a
+    /// mere [`Self::Unroute`] it may still hold them, as while PPP negotiates again.
+    Released(IpNet, Imsi),
     /// Forward a user's packet that was held.
     Downlink(Domain, Vec<u8>),
     /// A network of the APN lies behind the mobile with this address, as the maps have it, and this
@@ -362,6 +366,11 @@ impl Gateway {
         self.sessions
             .all()
             .flat_map(|session| session.contexts.iter().map(move |context| (session, context)))
+    }
+
+    /// What all sessions hold: their addresses, and the networks behind their mobiles.
+    pub fn prefixes_in_use(&self) -> impl Iterator<Item = IpNet> {
+        self.sessions.all().flat_map(Session::prefixes)
     }
 
     /// The context in `slot`.

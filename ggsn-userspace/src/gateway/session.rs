@@ -210,6 +210,11 @@ impl Session {
         self.subscription.as_ref().map_or(&[], |subscription| &subscription.networks)
     }
 
+    /// What it holds: its assigned addresses, and the networks behind its mobile.
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.assigned.prefixes().chain(self.networks().iter().copied())
+    }
+
     /// Its single address from DHCPv6.
     pub fn ipv6_address(&self) -> Option<Ipv6Addr> {
         self.networks().iter().find_map(|network| match network {

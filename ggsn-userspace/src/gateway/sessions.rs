@@ -80,7 +80,6 @@ impl Sessions {
         self.by_charging_id.get(&id).copied()
     }
 
-    #[cfg(any(test, fuzzing))]
     pub fn all(&self) -> impl Iterator<Item = &Session> {
         self.by_id.values().map(Box::as_ref)
     }

@@ -6,6 +6,7 @@ mod authentication;
 mod authorization;
 mod chaos;
 mod charging;
+mod conntrack;
 mod dhcp_client;
 mod dhcp_relay;
 mod diameter;

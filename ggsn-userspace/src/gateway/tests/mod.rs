@@ -216,6 +216,7 @@ impl Bench {
                 Action::Network(_, network, None) => {
                     assert!(self.networks.remove(&network).is_some())
                 }
+                Action::Released(..) => {}
                 Action::Authenticate(question) => self.questions.push(*question),
                 Action::State(statement) => {
                     assert!(self.installed.contains_key(&statement.slot));
