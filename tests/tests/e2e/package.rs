@@ -10,12 +10,14 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use ggsn_tests::{
     PATIENCE,
-    gateway::Gateway,
+    gateway::{Gateway, workspace},
     gtp,
     lab::{GI, INTERNET, Lab, SERVER, SERVER_V6, SGSN},
     package,
     process::Process,
     sgsn::{IPV4, IPV4V6, Sgsn},
+    sgsnemu::Sgsnemu,
+    transfer::{Connection, file},
     vm, wait_for, wait_until,
 };
 use nix::sys::signal::Signal;
@@ -157,6 +159,13 @@ pivot_root . mnt
 exec env container=lab /lib/systemd/systemd --unit=lab.target
 "#;
 
+fn carry_a_file_for_sgsnemu(lab: &Lab) -> Result<()> {
+    let (mut sgsnemu, mobile) = Sgsnemu::attach(lab, 1)?;
+    mobile.run(&format!("ping -c1 -W20 {SERVER}"))?;
+    Connection::open(&mobile, &lab.net, SERVER)?.send_both_ways(&file(100_000))?;
+    sgsnemu.detach()
+}
+
 #[test]
 fn systemd_runs_reloads_upgrades_and_removes_it() -> Result<()> {
     if !vm::is_guest() {
@@ -182,9 +191,14 @@ fn systemd_runs_reloads_upgrades_and_removes_it() -> Result<()> {
     wait_until("the boot", || Ok(shell("systemctl is-active lab.target").is_ok()))
         .with_context(|| boot.output())?;
 
-    let install = format!("dpkg --no-triggers --install {}", package::path()?.display());
-    assert!(shell(&install)?.contains("To begin: ggsn init"));
+    // The checkout is hidden, so the installed files have to be enough.
+    let (package, checkout) = (package::path()?, workspace());
+    shell(&format!("cp {package:?} /run/ggsn.deb; mount -t tmpfs hidden {checkout:?}"))?;
+    let install = "dpkg --no-triggers --install /run/ggsn.deb";
+    assert!(shell(install)?.contains("To begin: ggsn init"));
     shell("ggsn init; systemctl enable --now ggsn || { journalctl -u ggsn; exit 1; }")?;
+    assert_eq!(shell("readlink /proc/$(systemctl show -P MainPID ggsn)/exe")?, "/usr/bin/ggsn\n");
+    carry_a_file_for_sgsnemu(&lab)?;
     let sgsn = Sgsn::new(&lab, SGSN)?;
     let context = sgsn.create(1, 1, IPV4)?;
     sgsn.ping(&context, SERVER, 1500)?;
