@@ -1,12 +1,9 @@
 //! `cargo xtask bench`.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ggsn_tests::gateway::BINARY_VARIABLE;
 
-use crate::{
-    build, shell,
-    toolchain::{TARGET, Toolchain},
-};
+use crate::{build, setup, shell, toolchain::TARGET};
 
 #[derive(clap::Args)]
 #[command(disable_help_flag = true)]
@@ -17,9 +14,9 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    let toolchain = setup::for_build()?;
     let (binary, target) = (build::run()?, shell::target_dir());
     let program = build::binary("ggsn-bench", "ggsn-bench")?;
-    let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
     let mut yardsticks = toolchain.command("cargo", "build", &shell::kernel_target_dir());
     shell::run(
         yardsticks.args(["--locked", "--example", "yardsticks"]).current_dir(shell::workspace()),

@@ -17,7 +17,7 @@ use ggsn_tests::{
     transfer::{Connection, file},
 };
 
-use crate::{build, shell};
+use crate::{build, setup, shell};
 
 const FILE_MIB: usize = 8;
 
@@ -34,6 +34,7 @@ pub struct Options {
 }
 
 pub fn run(Options { gtp_version, binary }: Options) -> Result<()> {
+    setup::for_demo()?;
     if binary.is_none() || !shell::is_root() {
         // The build is the user's, and the lab is root's.
         let binary = binary.map_or_else(build::run, Ok)?;

@@ -9,7 +9,7 @@ use ggsn_tests::{
     sgsn::{IPV4V6, Requests},
 };
 
-use crate::{shell, toolchain::output};
+use crate::{setup, shell, toolchain::output};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -21,6 +21,7 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    setup::for_build()?;
     if output(&mut shell::cargo("fuzz --version")).is_none() {
         println!("Installing cargo-fuzz. It needs a C++ compiler, such as Debian's g++.");
         shell::run(&mut shell::cargo("install --locked cargo-fuzz"))?;

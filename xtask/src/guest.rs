@@ -8,13 +8,17 @@ use std::{fs, path::Path, process::Command};
 use anyhow::{Context, Result};
 use ggsn_tests::vm;
 
-use crate::{setup::Apt, shell, toolchain::output};
+use crate::{apt, shell, toolchain::output};
 
 pub fn prepare() -> Result<()> {
     if vm::is_made() {
         return Ok(());
     }
-    Apt::default().update()?;
+    println!(
+        "Unpacking QEMU, busybox and Debian's kernel into {}, for the tests that boot it.",
+        vm::directory().display()
+    );
+    apt::update()?;
     let depends = output(Command::new("apt-cache").args(["depends", "linux-image-amd64"]))
         .unwrap_or_default();
     let kernel = depends
@@ -28,10 +32,6 @@ pub fn prepare() -> Result<()> {
     let qemu: Vec<_> =
         plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next()).collect();
 
-    println!(
-        "Unpacking QEMU, busybox and {kernel} into {}, for the tests that boot it.",
-        vm::directory().display()
-    );
     let guest = vm::directory().join("guest");
     unpack(&qemu, &vm::directory().join("qemu"))?;
     unpack(&[kernel, "busybox-static"], &guest)?;

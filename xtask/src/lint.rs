@@ -2,11 +2,12 @@
 
 use std::fs;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use crate::{shell, toolchain::Toolchain};
+use crate::{setup, shell};
 
 pub fn run() -> Result<()> {
+    let toolchain = setup::for_build()?;
     shell::run(&mut shell::cargo("fmt --all --check"))?;
     // rustfmt does not follow modules into `cfg_select!`, and the fuzz targets are outside the workspace.
     let sources = fs::read_dir(shell::workspace().join("ggsn-ebpf/src"))?;
@@ -20,7 +21,6 @@ pub fn run() -> Result<()> {
     ))?;
 
     // The kernel program is linted for its own target, by its own toolchain.
-    let toolchain = Toolchain::find().context("no BPF compiler; run `cargo xtask setup`")?;
     let mut clippy = toolchain.command("cargo-clippy", "clippy", &shell::kernel_target_dir());
     shell::run(
         clippy

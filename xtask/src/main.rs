@@ -1,5 +1,6 @@
 //! `cargo xtask`: one module for each command.
 
+mod apt;
 mod bench;
 mod build;
 mod demo;
@@ -24,7 +25,7 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
-    /// Install the BPF toolchain and the programs that the demo and the tests need
+    /// Install the BPF toolchain and the programs of the demo and the tests, ahead of their first run
     Setup(setup::Options),
     /// Build target/release/ggsn, with the XDP program inside
     Build,

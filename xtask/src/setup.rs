@@ -1,49 +1,71 @@
-//! `cargo xtask setup`: installs what is missing, and says so first. It removes nothing.
+//! `cargo xtask setup`, and what each other command needs. They install it themselves if it is missing.
 
-use std::{env, path::Path, process::Command};
+use std::{env, process::Command};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use ggsn_tests::python;
 
 use crate::{
+    apt::{self, Package},
     shell,
     toolchain::{self, Toolchain, output},
 };
 
 const LINKER_VERSION: &str = "0.13.0";
+const NIGHTLY: &str = "rustup toolchain install nightly --component rust-src";
 
 /// Debian's current Rust, which has a prebuilt `core` for BPF.
 const COMPILER: [&str; 4] =
     ["rustc-web", "cargo-web", "libstd-rust-web-dev-bpf", "rust-web-clippy"];
 
-/// Packages, and what each is for.
-const LAB: [(&str, &str); 26] = [
-    ("iproute2", "makes the lab's links"),
-    ("ethtool", "sets their offloads"),
-    ("iputils-ping", "pings through the gateway"),
-    ("osmo-ggsn", "has sgsnemu, the SGSN of the demo and the tests"),
-    ("freeradius", "is the AAA server of the demo and the tests"),
-    ("freeradius-utils", "has radclient, which sends Disconnect and CoA in the tests"),
-    ("tshark", "judges what the gateway sends, in the tests"),
-    ("libfaketime", "sets the gateway's wall clock, in the tests"),
-    ("nftables", "does NAT, in the tests"),
-    ("dnsmasq-base", "is the DHCP server of the tests"),
-    ("kea-dhcp6-server", "delegates prefixes, in the tests"),
-    ("busybox", "has udhcpc, a mobile's DHCPv4 client in the tests"),
-    ("isc-dhcp-client", "has dhclient, a mobile's DHCPv6 client in the tests"),
-    ("ppp", "has pppd, a mobile's PPP in a virtual machine"),
-    ("l2tpns", "is the L2TP network server of the tests"),
-    ("freediameterd", "is a Diameter peer and relay, in the tests"),
-    ("freediameter-extensions", "tell it whom to let in"),
-    ("openssl", "makes the certificates of the tests"),
-    ("python3-pip", "fetches python-diameter, which the tests' Diameter servers are built on"),
-    ("python3-scapy", "makes the home agent and the mobile node of the tests"),
-    ("prometheus", "scrapes the metrics and runs the dashboard's queries, in the tests"),
-    ("python3-jsonschema", "holds the API's answers against its description, in the tests"),
-    ("tmux", "is the terminal of `ggsn top`, in the tests"),
-    ("systemd", "runs the package's service in a virtual machine, in the tests"),
-    ("git", "makes the repository for `cargo install --git`, in the tests"),
-    ("dpkg-dev", "builds the package"),
+const PACKAGING: &[Package] = &[Package::new("dpkg-dev", "builds the package")];
+
+const DEMO: &[Package] = &[
+    Package::new("iproute2", "makes the lab's links"),
+    Package::new("ethtool", "sets their offloads"),
+    Package::new("iputils-ping", "pings through the gateway"),
+    Package::new("osmo-ggsn", "has sgsnemu, the SGSN of the demo and the tests")
+        .with_service("osmo-ggsn"),
+    Package::new("freeradius", "is the AAA server of the demo and the tests")
+        .with_service("freeradius"),
+];
+
+/// What the tests need besides [`DEMO`] and [`PACKAGING`].
+const TESTS: &[Package] = &[
+    Package::new("freeradius-utils", "has radclient, which sends Disconnect and CoA in the tests"),
+    Package::new("tshark", "judges what the gateway sends, in the tests"),
+    Package::new("libfaketime", "sets the gateway's wall clock, in the tests"),
+    Package::new("nftables", "does NAT, in the tests"),
+    Package::new("dnsmasq-base", "is the DHCP server of the tests"),
+    Package::new("kea-dhcp6-server", "delegates prefixes, in the tests")
+        .with_service("kea-dhcp6-server"),
+    Package::new("busybox", "has udhcpc, a mobile's DHCPv4 client in the tests"),
+    Package::new("isc-dhcp-client", "has dhclient, a mobile's DHCPv6 client in the tests"),
+    Package::new("ppp", "has pppd, a mobile's PPP in a virtual machine"),
+    Package::new("l2tpns", "is the L2TP network server of the tests").with_service("l2tpns"),
+    Package::new("freediameterd", "is a Diameter peer and relay, in the tests")
+        .with_service("freediameterd"),
+    Package::new("freediameter-extensions", "tell it whom to let in"),
+    Package::new("openssl", "makes the certificates of the tests"),
+    Package::new(
+        "python3-pip",
+        "fetches python-diameter, which the tests' Diameter servers are built on",
+    ),
+    Package::new("python3-scapy", "makes the home agent and the mobile node of the tests"),
+    Package::new(
+        "prometheus",
+        "scrapes the metrics and runs the dashboard's queries, in the tests",
+    )
+    .with_service("prometheus"),
+    Package::new(
+        "python3-jsonschema",
+        "holds the API's answers against its description, in the tests",
+    ),
+    Package::new("tmux", "is the terminal of `ggsn top`, in the tests"),
+    Package::new("systemd", "runs the package's service in a virtual machine, in the tests"),
+    Package::new("git", "makes the repository for `cargo install --git`, in the tests"),
+    Package::new("bird2", "is the routing daemon of the tests").with_service("bird"),
+    Package::new("keepalived", "moves an address by VRRP, in the tests").with_service("keepalived"),
 ];
 
 #[derive(clap::Args)]
@@ -54,45 +76,51 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let has_apt = output(Command::new("apt-get").arg("--version")).is_some();
-    if !has_apt {
-        let lab = LAB.map(|(package, _)| package).join(", ");
-        bail!(
-            "this is no Debian system; run `rustup toolchain install nightly --component rust-src` and \
-             `cargo install bpf-linker`, and for the demo and the tests install {lab}"
-        );
-    }
-    let mut apt = Apt::default();
-    if Toolchain::find().is_none() {
-        apt.install(&COMPILER.map(|package| (package, "compiles the XDP program"))).context(
-            "Debian's compiler is not to be had; use `rustup toolchain install nightly --component rust-src`",
-        )?;
-    }
-    let toolchain = Toolchain::find().context("the installed compiler cannot build for BPF")?;
-    install_linker(&mut apt, &toolchain)?;
+    for_build()?;
     if !options.build_only {
-        let new: Vec<_> = [
-            "osmo-ggsn",
-            "freeradius",
-            "prometheus",
-            "kea-dhcp6-server",
-            "l2tpns",
-            "freediameterd",
-        ]
-        .into_iter()
-        .filter(|name| !is_installed(name))
-        .collect();
-        apt.install(&LAB)?;
-        for service in new.into_iter().filter(|_| Path::new("/run/systemd/system").exists()) {
-            println!(
-                "Switching off the {service} service that came with its package: the lab starts its own."
-            );
-            shell::run(shell::as_root("systemctl").args(["disable", "--now", service]))?;
-        }
-        install_python_packages()?;
+        let names: Vec<_> = [DEMO, TESTS].concat().iter().map(|package| package.name).collect();
+        ensure!(
+            apt::is_available(),
+            "this is no Debian system; for the demo and the tests, install what Debian calls {}",
+            names.join(", ")
+        );
+        for_tests()?;
     }
     println!("All is set up. Try `cargo xtask demo`.");
     Ok(())
+}
+
+/// Returns the compiler for BPF, which has its linker.
+pub fn for_build() -> Result<Toolchain> {
+    let toolchain = Toolchain::find().map_or_else(install_compiler, Ok)?;
+    if !toolchain::has_linker() {
+        install_linker(&toolchain)?;
+    }
+    Ok(toolchain)
+}
+
+pub fn for_package() -> Result<()> {
+    apt::install(PACKAGING)
+}
+
+pub fn for_demo() -> Result<()> {
+    apt::install(DEMO)
+}
+
+pub fn for_tests() -> Result<()> {
+    apt::install(&[DEMO, TESTS, PACKAGING].concat())?;
+    install_python_packages()
+}
+
+fn install_compiler() -> Result<Toolchain> {
+    ensure!(
+        apt::is_available(),
+        "there is no Rust compiler for BPF; run `{NIGHTLY}` and `cargo install bpf-linker`"
+    );
+    apt::install(&COMPILER.map(|name| Package::new(name, "compiles the XDP program")))
+        .with_context(|| format!("Debian's compiler is not to be had; run `{NIGHTLY}`"))?;
+    Toolchain::find()
+        .with_context(|| format!("the installed compiler cannot build for BPF; run `{NIGHTLY}`"))
 }
 
 /// Into the target directory, and not for the whole machine.
@@ -110,20 +138,14 @@ fn install_python_packages() -> Result<()> {
 }
 
 /// The linker reads the compiler's bitcode, so it needs the compiler's LLVM or a newer one.
-fn install_linker(apt: &mut Apt, toolchain: &Toolchain) -> Result<()> {
-    if toolchain::has_linker() {
-        return Ok(());
-    }
+fn install_linker(toolchain: &Toolchain) -> Result<()> {
+    ensure!(apt::is_available(), "bpf-linker is missing; run `cargo install bpf-linker`");
     let about = output(Command::new(&toolchain.rustc).arg("-Vv")).unwrap_or_default();
     let llvm =
         about.split_once("LLVM version: ").and_then(|(_, version)| version.split('.').next());
     let llvm = llvm.context("the compiler does not tell its LLVM version")?;
-    let purpose = "is needed to build bpf-linker";
-    apt.install(&[
-        (&format!("llvm-{llvm}-dev"), purpose),
-        ("gcc", purpose),
-        ("libc6-dev", purpose),
-    ])?;
+    let names = [&format!("llvm-{llvm}-dev"), "gcc", "libc6-dev"];
+    apt::install(&names.map(|name| Package::new(name, "is needed to build bpf-linker")))?;
 
     println!(
         "Installing bpf-linker {LINKER_VERSION} with `cargo install`: it links the XDP program."
@@ -139,47 +161,4 @@ fn install_linker(apt: &mut Apt, toolchain: &Toolchain) -> Result<()> {
         "bpf-linker is installed and not found; add its directory to PATH"
     );
     Ok(())
-}
-
-fn is_installed(package: &str) -> bool {
-    let status = output(Command::new("dpkg-query").args([
-        "--show",
-        "--showformat=${db:Status-Status}",
-        package,
-    ]));
-    status.as_deref() == Some("installed")
-}
-
-#[derive(Default)]
-pub struct Apt {
-    updated: bool,
-}
-
-impl Apt {
-    fn install(&mut self, packages: &[(&str, &str)]) -> Result<()> {
-        let missing: Vec<_> =
-            packages.iter().filter(|(package, _)| !is_installed(package)).collect();
-        if missing.is_empty() {
-            return Ok(());
-        }
-        println!("Installing with apt:");
-        missing.iter().for_each(|(package, purpose)| println!("  {package:<26}{purpose}"));
-        self.update()?;
-        let options = ["install", "--yes", "--no-install-recommends", "--no-remove"];
-        shell::run(apt_get().args(options).args(missing.iter().map(|(package, _)| package)))
-    }
-
-    pub fn update(&mut self) -> Result<()> {
-        if std::mem::replace(&mut self.updated, true) {
-            Ok(())
-        } else {
-            shell::run(apt_get().arg("update"))
-        }
-    }
-}
-
-fn apt_get() -> Command {
-    let mut command = shell::as_root("env");
-    command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet"]);
-    command
 }

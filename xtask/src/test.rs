@@ -8,7 +8,7 @@ use ggsn_tests::{
     transfer::LARGE_VARIABLE,
 };
 
-use crate::{build, guest, install, package, shell};
+use crate::{apt, build, guest, install, package, setup, shell};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -30,8 +30,14 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    guest::prepare()?;
-    package::run()?;
+    setup::for_tests()?;
+    setup::for_build()?;
+    if apt::is_available() {
+        guest::prepare()?;
+        package::run()?;
+    } else {
+        println!("This is no Debian system, so the tests of the .deb and those in QEMU will fail.");
+    }
     let binary = if options.installed { install::run()? } else { build::run()? };
     let binary = binary.to_str().context("the path of the workspace is not UTF-8")?;
     let mut test = shell::cargo("test --workspace --locked --no-fail-fast");

@@ -12,7 +12,7 @@ use std::{
 use anyhow::{Context, Result};
 use ggsn_tests::package;
 
-use crate::{build, shell, toolchain::output};
+use crate::{build, setup, shell, toolchain::output};
 
 /// From the workspace, into the package.
 const FILES: [(&str, &str); 8] = [
@@ -56,11 +56,12 @@ fn read(path: &str) -> Result<String> {
 
 fn printed(command: &mut Command) -> Result<String> {
     output(command)
-        .with_context(|| format!("{command:?} failed; `cargo xtask setup` installs Debian's tools"))
+        .with_context(|| format!("{command:?} failed; build the package on Debian, with dpkg-dev"))
 }
 
 /// Returns the path of the package.
 pub fn run() -> Result<PathBuf> {
+    setup::for_package()?;
     let built = build::run()?;
     let (directory, version) = (package::directory(), env!("CARGO_PKG_VERSION"));
     let _ = fs::remove_dir_all(&directory);
