@@ -7,13 +7,14 @@ use std::{
     path::Path,
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use ipnet::IpNet;
 
 use super::{
-    draft::{self, Surroundings, array, quoted},
+    draft::{self, array, one_or_array, quoted},
     print,
+    surroundings::{Surroundings, is_kind, names},
 };
 use crate::{
     config::{Config, is_routable, overlap},
@@ -22,12 +23,12 @@ use crate::{
 
 #[derive(Args)]
 pub struct Options {
-    /// The interface toward the SGSNs [default: one with an address, other than Gi if there is one]
+    /// An interface toward the SGSNs; may be repeated [default: one with an address, other than Gi if there is one]
     #[arg(long, value_name = "INTERFACE")]
-    gn: Option<String>,
-    /// The interface toward the internet [default: that of the default route]
+    gn: Vec<String>,
+    /// An interface toward the internet; may be repeated [default: those of the default route]
     #[arg(long, value_name = "INTERFACE")]
-    gi: Option<String>,
+    gi: Vec<String>,
     /// The address for GTP [default: the first of Gn]
     #[arg(long)]
     address: Option<IpAddr>,
@@ -45,45 +46,37 @@ pub struct Options {
     force: bool,
 }
 
-fn named<'h>(host: &'h Surroundings, name: &str) -> Result<&'h Interface> {
-    let found = host.interfaces.iter().find(|interface| interface.name == name);
-    let names = || print::list(host.interfaces.iter().take(16).map(|interface| &interface.name));
-    found.with_context(|| format!("interface {name:?} does not exist; name one of {}", names()))
-}
-
-/// IPv4 if it has that.
-fn address_of(host: &Surroundings, interface: &Interface) -> Option<IpAddr> {
-    let own = host
-        .addresses
-        .iter()
-        .filter(|&&(index, _)| index == interface.index)
-        .map(|&(_, address)| address);
-    own.filter(|&address| is_routable(address.into()) || address.is_loopback())
-        .min_by_key(IpAddr::is_ipv6)
-}
-
-/// Gn and Gi.
-fn choose<'h>(host: &'h Surroundings, options: &Options) -> Result<[&'h Interface; 2]> {
-    let [gn, gi] = [&options.gn, &options.gi]
-        .map(|name| name.as_ref().map(|name| named(host, name)).transpose());
-    let (gn, gi) = (gn?.or_else(|| host.having(options.address?)), gi?.or(host.toward_internet()));
-    let other_than = |taken: Option<&Interface>| {
-        let usable = host.interfaces.iter().filter(|one| {
-            one.is_up && one.has_carrier && one.is_ethernet && address_of(host, one).is_some()
-        });
-        // A bridge is more often that of containers than the way to a backbone.
-        let other = usable.filter(|one| {
-            taken.is_none_or(|taken| {
-                taken.index != one.index && one.kind.as_deref() != Some("bridge")
-            })
-        });
-        other.min_by_key(|one| one.index)
+/// Gn and Gi. Neither is empty.
+fn choose<'h>(host: &'h Surroundings, options: &Options) -> Result<[Vec<&'h Interface>; 2]> {
+    let named = |names: &[String]| -> Result<Vec<_>> {
+        names.iter().map(|name| host.named(name)).collect()
     };
-    let gn = gn
-        .or(other_than(gi))
-        .or(gi)
-        .context("no interface is up and has an address; name one with --gn")?;
-    Ok([gn, gi.or(other_than(Some(gn))).unwrap_or(gn)])
+    let (mut gn, mut gi) = (named(&options.gn)?, named(&options.gi)?);
+    if gi.is_empty() {
+        gi = host.toward_internet();
+    }
+    if let Some(address) = options.address.filter(|_| gn.is_empty()) {
+        gn = host.toward_sgsns(address, &names(&gi))?;
+    }
+    if gn.is_empty() {
+        gn = beside(host, &gi);
+    }
+    ensure!(!gn.is_empty(), "no interface is up and has an address; name one with --gn");
+    if gi.is_empty() {
+        gi = beside(host, &gn);
+    }
+    Ok([gn, gi])
+}
+
+/// The first uplink with an address that is not `taken`. Without one, Gn and Gi share `taken`.
+fn beside<'h>(host: &'h Surroundings, taken: &[&'h Interface]) -> Vec<&'h Interface> {
+    let other = host.uplinks().into_iter().find(|one| {
+        host.address_of(one).is_some()
+            && taken.iter().all(|taken| taken.index != one.index)
+            // A bridge is more often that of containers than the way to a backbone.
+            && (taken.is_empty() || !is_kind(one, &["bridge"]))
+    });
+    other.map_or_else(|| taken.to_vec(), |other| vec![other])
 }
 
 fn free_pool(host: &Surroundings) -> Option<IpNet> {
@@ -139,9 +132,10 @@ fn key(name: &str, values: Vec<impl ToString>, example: &str) -> String {
 pub async fn run(path: &Path, options: Options) -> Result<()> {
     let host = Surroundings::look().await?;
     let [gn, gi] = choose(&host, &options)?;
-    let address = options.address.or(address_of(&host, gn));
+    let address = options.address.or_else(|| gn.iter().find_map(|one| host.address_of(one)));
+    let [gn, gi] = [names(&gn), names(&gi)];
     let address = address.with_context(|| {
-        format!("{} has no address; add one, or name one with --address", gn.name)
+        format!("{} has no address; add one, or name one with --address", gn[0])
     })?;
     let pools = match &options.pool[..] {
         [] => vec![
@@ -160,8 +154,8 @@ pub async fn run(path: &Path, options: Options) -> Result<()> {
     let has_dns = !servers.is_empty();
 
     let values = [
-        ("gn", quoted(&gn.name)),
-        ("gi", quoted(&gi.name)),
+        ("gn", one_or_array(&gn)),
+        ("gi", one_or_array(&gi)),
         ("address", quoted(address)),
         ("peers", array([link.max_by_key(IpNet::prefix_len).unwrap_or(address.into())])),
         (
@@ -187,7 +181,8 @@ pub async fn run(path: &Path, options: Options) -> Result<()> {
     writeln!(
         out,
         "  Gn   {address} on {} (--gn chooses another)\n  Gi   {} (--gi)",
-        gn.name, gi.name
+        print::list(&gn),
+        print::list(&gi)
     )?;
     writeln!(out, "  APN  {} with {} (--apn, --pool)", options.apn, print::list(&pools))?;
     if !has_dns {

@@ -14,6 +14,7 @@ mod pages;
 mod pcapng;
 mod print;
 mod status;
+mod surroundings;
 mod top;
 mod trace;
 mod unload;

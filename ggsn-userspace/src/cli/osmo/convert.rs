@@ -2,16 +2,16 @@
 
 use ipnet::IpNet;
 
-use super::parse::{Apn, Ggsn, Remark};
+use super::settings::{Apn, Ggsn, Remark};
 use crate::cli::{
-    draft::{array, quoted},
+    draft::{array, one_or_array, quoted},
     print::plain,
 };
 
 /// What osmo-ggsn's file does not say.
 pub struct Interfaces {
-    pub gn: String,
-    pub gi: String,
+    pub gn: Vec<String>,
+    pub gi: Vec<String>,
 }
 
 pub fn convert(
@@ -33,13 +33,14 @@ pub fn convert(
             )),
         }
     }
-    lines.push(format!("[gn]\ninterface = {}\naddress = {}", quoted(gn), quoted(address)));
-    for (command, announced) in [("control-ip", ggsn.control), ("user-ip", ggsn.user)] {
-        if let Some((line, other)) = announced.filter(|&(_, other)| other != address) {
-            let reason = "the gateway announces the addresses that it listens on; if this is one of the host's, \
-                          set gn.address or gn.user-address to it";
-            remarks.push(Remark::new(line, format!("gtp {command} {other}"), reason));
-        }
+    lines.push(format!("[gn]\ninterface = {}\naddress = {}", one_or_array(gn), quoted(address)));
+    let [control, user] = [ggsn.control, ggsn.user].map(|announced| announced.unwrap_or(address));
+    if control != address {
+        lines.push(format!("advertise-address = {}", quoted(control)));
+    }
+    // In osmo-ggsn the default is the bind-ip, and here it is advertise-address.
+    if user != control {
+        lines.push(format!("advertise-user-address = {}", quoted(user)));
     }
     lines.push(
         "# Until the SGSNs are listed, any host that reaches the address may create contexts."
@@ -47,7 +48,7 @@ pub fn convert(
     );
     lines.push(format!("# peers = {}", array([IpNet::new_assert(address, 24).trunc()])));
     lines.extend(ggsn.echo_interval.map(|seconds| format!("paths.echo-interval = {seconds}")));
-    lines.push(format!("\n[gi]\ninterface = {}", quoted(gi)));
+    lines.push(format!("\n[gi]\ninterface = {}", one_or_array(gi)));
     lines.extend(apns.into_iter().map(|(_, text)| text));
     lines.join("\n") + "\n"
 }
@@ -96,8 +97,8 @@ fn convert_apn(apn: &Apn, remarks: &mut Vec<Remark>) -> Option<String> {
         lines.extend((!addresses.is_empty()).then(|| format!("{key} = {}", array(&addresses))));
     }
     lines.extend(apn.mtu.map(|mtu| format!("mtu = {mtu}")));
-    lines.extend(apn.device.iter().map(|name| format!("tun-device = {}", quoted(name))));
-    lines.push("# As with osmo-ggsn, NAT and firewall rules apply. Without this key XDP forwards past them, and faster.".into());
+    lines.extend(apn.device.iter().map(|(_, name)| format!("tun-device = {}", quoted(name))));
+    lines.push("# As before, NAT and firewall rules apply. Without this key XDP forwards past them, and faster.".into());
     lines.push("egress = \"kernel\"".into());
     Some(lines.join("\n"))
 }

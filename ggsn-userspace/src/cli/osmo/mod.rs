@@ -1,38 +1,47 @@
 //! `ggsn import-osmo`.
 
 mod convert;
+mod devices;
+mod openggsn;
 mod parse;
+mod settings;
 
 use std::{
     io::{self, Write},
+    mem,
+    net::IpAddr,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::json;
 
-use self::{convert::Interfaces, parse::Remark};
+use self::{
+    convert::Interfaces,
+    settings::{Ggsn, Remark},
+};
 use super::{
     arguments::Output,
-    draft::{self, Surroundings},
+    draft,
     print::{self, plain},
+    surroundings::{Surroundings, names},
 };
 use crate::config::{self, Config};
 
 #[derive(Args)]
 pub struct Options {
-    /// Such as /etc/osmocom/osmo-ggsn.cfg
+    /// Such as /etc/osmocom/osmo-ggsn.cfg, or the /etc/ggsn.conf of OpenGGSN
     file: PathBuf,
     /// Which `ggsn` node of the file [default: the first]
     #[arg(long, value_name = "NAME")]
     instance: Option<String>,
-    /// The interface toward the SGSNs [default: the one that has the bind-ip]
+    /// An interface toward the SGSNs; may be repeated [default: those that lead to the bind-ip]
     #[arg(long, value_name = "INTERFACE")]
-    gn: Option<String>,
-    /// The interface toward the internet [default: that of the default route]
+    gn: Vec<String>,
+    /// An interface toward the internet; may be repeated [default: those of the default route]
     #[arg(long, value_name = "INTERFACE")]
-    gi: Option<String>,
+    gi: Vec<String>,
     /// Write the config file, and do not print it
     #[arg(long, conflicts_with = "json")]
     write: bool,
@@ -50,53 +59,77 @@ impl Remark {
     }
 }
 
-pub async fn run(path: &Path, options: Options) -> Result<()> {
-    let name = options.file.display();
-    let (instances, mut remarks) =
-        parse::parse(&config::read_foreign(&options.file, "name the config file of osmo-ggsn")?);
-    let Some(ggsn) = instances
-        .iter()
-        .find(|ggsn| options.instance.as_ref().is_none_or(|name| ggsn.name == *name))
-    else {
-        match &options.instance {
-            Some(wanted) if !instances.is_empty() => bail!(
-                "{name} has no `ggsn {wanted}`, only {}",
-                print::list(instances.iter().map(|ggsn| &ggsn.name))
-            ),
-            _ => bail!("{name} has no line `ggsn NAME`, so it is no config file of osmo-ggsn"),
-        }
-    };
-    let address = ggsn.bind.with_context(|| {
-        format!("`ggsn {}` in {name} has no `gtp bind-ip` that can be read", ggsn.name)
+/// The instance that is to be converted, with every remark on the file.
+fn read(file: &Path, wanted: Option<&str>) -> Result<Ggsn> {
+    let name = file.display();
+    let text = config::read_foreign(file, "name the config file of osmo-ggsn or OpenGGSN")?;
+    let (mut instances, remarks) = parse::parse(&text);
+    if instances.is_empty() {
+        ensure!(
+            openggsn::is_its_config(&text),
+            "{name} has neither a line `ggsn NAME` nor a line `listen ADDRESS`; \
+             name the config file of osmo-ggsn or OpenGGSN"
+        );
+        return openggsn::parse(&text).with_context(|| name.to_string());
+    }
+    let index = wanted.map_or(Ok(0), |wanted| {
+        instances.iter().position(|ggsn| ggsn.name == wanted).with_context(|| {
+            let names = print::list(instances.iter().map(|ggsn| &ggsn.name));
+            format!("{name} has no `ggsn {wanted}`, only {names}")
+        })
     })?;
-    remarks.extend(ggsn.remarks.iter().cloned());
-    remarks.sort();
+    let mut ggsn = instances.remove(index);
+    ggsn.remarks.extend(remarks);
     for other in instances.iter().filter(|other| other.name != ggsn.name) {
         let reason = format!(
             "a gateway has one address; --instance {} converts this one, for a second gateway",
             other.name
         );
-        remarks.push(Remark::new(0, format!("ggsn {}", other.name), reason));
+        ggsn.remarks.push(Remark::new(0, format!("ggsn {}", other.name), reason));
     }
+    Ok(ggsn)
+}
 
-    let host = Surroundings::look().await?;
+/// The config may be meant for another host, so what this one does not tell is guessed.
+fn choose(
+    host: &Surroundings,
+    address: IpAddr,
+    options: &Options,
+    remarks: &mut Vec<Remark>,
+) -> Result<Interfaces> {
     let mut guess = |key: &str, why: String| {
-        remarks.push(Remark::new(
-            0,
-            format!("{key}.interface"),
-            format!("a guess, since {why}; --{key} names it"),
-        ))
+        let reason = format!("a guess, since {why}; --{key} names it");
+        remarks.push(Remark::new(0, format!("{key}.interface"), reason))
     };
-    let gi = options.gi.or_else(|| Some(host.toward_internet()?.name.clone()));
-    let gn = options.gn.or_else(|| Some(host.having(address)?.name.clone())).unwrap_or_else(|| {
+    let (mut gn, mut gi) = (options.gn.clone(), options.gi.clone());
+    if gi.is_empty() {
+        gi = names(&host.toward_internet());
+    }
+    if gn.is_empty() {
+        gn = names(&host.toward_sgsns(address, &gi)?);
+    }
+    if gn.is_empty() {
         guess("gn", format!("this host does not have {address}"));
-        gi.clone().unwrap_or("eth0".into())
-    });
-    let gi = gi.unwrap_or_else(|| {
+        gn = if gi.is_empty() { vec!["eth0".into()] } else { gi.clone() };
+    }
+    if gi.is_empty() {
         guess("gi", "this host has no default route".into());
-        gn.clone()
-    });
-    let body = convert::convert(ggsn, address, &Interfaces { gn, gi }, &mut remarks);
+        gi = gn.clone();
+    }
+    Ok(Interfaces { gn, gi })
+}
+
+pub async fn run(path: &Path, options: Options) -> Result<()> {
+    let mut ggsn = read(&options.file, options.instance.as_deref())?;
+    let address = ggsn.bind.with_context(|| {
+        let file = options.file.display();
+        format!("`ggsn {}` in {file} has no `gtp bind-ip` that can be read", ggsn.name)
+    })?;
+    let (host, mut remarks) = (Surroundings::look().await?, mem::take(&mut ggsn.remarks));
+    let interfaces = choose(&host, address, &options, &mut remarks)?;
+    let open = ggsn.apns.iter_mut().filter(|apn| apn.is_shut_down != Some(true));
+    remarks.extend(open.filter_map(|apn| devices::take_over(&host, apn)));
+    let body = convert::convert(&ggsn, address, &interfaces, &mut remarks);
     remarks.sort_by_key(|remark| (remark.line == 0, remark.line));
 
     let title = if remarks.is_empty() {
@@ -107,7 +140,7 @@ pub async fn run(path: &Path, options: Options) -> Result<()> {
     let listed: Vec<_> = remarks.iter().map(Remark::words).collect();
     let comments: String = listed.iter().map(|words| format!("#   {words}\n")).collect();
     let text = format!(
-        "# Converted from osmo-ggsn. ggsn.toml(5) has every key.\n# {title}\n{comments}\n{body}"
+        "# Converted by `ggsn import-osmo`. ggsn.toml(5) has every key.\n# {title}\n{comments}\n{body}"
     );
     let checked = Config::parse(&text, Path::new("line"));
     match options {

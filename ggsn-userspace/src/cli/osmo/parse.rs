@@ -1,63 +1,11 @@
 //! Reads the config file of osmo-ggsn.
 
-use std::{collections::BTreeMap, net::IpAddr};
-
 use ipnet::IpNet;
 
-#[derive(Default)]
-pub struct Ggsn {
-    pub name: String,
-    pub bind: Option<IpAddr>,
-    /// These two are only announced.
-    pub control: Option<(usize, IpAddr)>,
-    pub user: Option<(usize, IpAddr)>,
-    pub echo_interval: Option<u32>,
-    pub default_apn: Option<(usize, String)>,
-    pub apns: Vec<Apn>,
-    pub remarks: Vec<Remark>,
-}
-
-#[derive(Default)]
-pub struct Apn {
-    pub line: usize,
-    pub name: String,
-    pub description: Option<String>,
-    /// `None` if the file does not say.
-    pub is_shut_down: Option<bool>,
-    /// "v4", "v6" and "v4v6".
-    pub types: Vec<String>,
-    pub device: Option<String>,
-    pub mtu: Option<u16>,
-    /// For IPv4, and for IPv6.
-    pub families: [Addressing; 2],
-}
-
-#[derive(Default)]
-pub struct Addressing {
-    pub dynamic: Option<IpNet>,
-    pub fixed: Option<IpNet>,
-    pub own: Option<IpAddr>,
-    pub dns: BTreeMap<u8, IpAddr>,
-}
-
-/// Something that is not carried over, or not as it was.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-pub struct Remark {
-    pub line: usize,
-    pub command: String,
-    pub reason: String,
-}
-
-impl Remark {
-    pub fn new(line: usize, command: impl Into<String>, reason: impl Into<String>) -> Self {
-        Self { line, command: command.into(), reason: reason.into() }
-    }
-}
+use super::settings::{Apn, Ggsn, NO_KERNEL_GTP, NO_SCRIPT, OWN_STATE_DIR, Remark, UNKNOWN};
 
 /// `Err` is why the command is not carried over.
 type Taken = Result<(), &'static str>;
-
-const UNKNOWN: &str = "not known to this converter";
 
 fn value<T: std::str::FromStr>(word: &str) -> Result<T, &'static str> {
     word.parse().map_err(|_| "its value cannot be read")
@@ -114,13 +62,9 @@ impl Ggsn {
     fn take(&mut self, line: usize, words: &[&str]) -> Taken {
         match *words {
             ["gtp", "bind-ip", address] => self.bind = Some(value(address)?),
-            ["gtp", "control-ip", address] => self.control = Some((line, value(address)?)),
-            ["gtp", "user-ip", address] => self.user = Some((line, value(address)?)),
-            ["gtp", "state-dir", _] => {
-                return Err(
-                    "this gateway keeps its own, /var/lib/ggsn, and its restart counter begins at 1",
-                );
-            }
+            ["gtp", "control-ip", address] => self.control = Some(value(address)?),
+            ["gtp", "user-ip", address] => self.user = Some(value(address)?),
+            ["gtp", "state-dir", _] => return Err(OWN_STATE_DIR),
             ["echo-interval", seconds] => self.echo_interval = Some(value(seconds)?),
             ["no", "echo-interval"] => self.echo_interval = Some(0),
             ["default-apn", name] => self.default_apn = Some((line, name.into())),
@@ -142,14 +86,14 @@ impl Ggsn {
                 }));
             }
             ["description", ..] | ["no", "description"] if self.apns.is_empty() => {}
-            _ => return self.apns.last_mut().ok_or(UNKNOWN)?.take(words),
+            _ => return self.apns.last_mut().ok_or(UNKNOWN)?.take(line, words),
         }
         Ok(())
     }
 }
 
 impl Apn {
-    fn take(&mut self, words: &[&str]) -> Taken {
+    fn take(&mut self, line: usize, words: &[&str]) -> Taken {
         let family =
             &mut self.families[usize::from(words.iter().take(2).any(|&word| word == "ipv6"))];
         match *words {
@@ -159,7 +103,7 @@ impl Apn {
             ["no", "shutdown"] => self.is_shut_down = Some(false),
             ["type-support", kind @ ("v4" | "v6" | "v4v6")] => self.types.push(kind.into()),
             ["no", "type-support", kind] => self.types.retain(|own| own != kind),
-            ["tun-device", name] => self.device = Some(name.into()),
+            ["tun-device", name] => self.device = Some((line, name.into())),
             ["mtu", "default", ..] => self.mtu = None,
             ["mtu", octets, ..] => self.mtu = Some(value(octets)?),
             ["ip" | "ipv6", "prefix", "dynamic", prefix] => {
@@ -178,12 +122,8 @@ impl Apn {
             | ["no", "ipup-script" | "ipdown-script"]
             | ["no", "ipv6", "link-local"] => {}
             ["no", "g-pdu", "tx-sequence-numbers"] => {}
-            ["gtpu-mode", _] => return Err("XDP takes the place of the kernel's GTP driver"),
-            ["ipup-script" | "ipdown-script", _] => {
-                return Err(
-                    "no script is run: the gateway routes the pools itself; put NAT and firewall rules into nftables",
-                );
-            }
+            ["gtpu-mode", _] => return Err(NO_KERNEL_GTP),
+            ["ipup-script" | "ipdown-script", _] => return Err(NO_SCRIPT),
             ["ipv6", "link-local", _] => {
                 return Err("the gateway has a link-local address of its own on each tunnel");
             }
