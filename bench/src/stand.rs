@@ -101,7 +101,10 @@ impl<'y> Stand<'y> {
     }
 
     fn stopwatch(&self, contexts: &[Context], way: Way) -> Result<(Stopwatch, ProgramFd)> {
-        let program = Xdp::from_pin(machine::pins()?.join("program"), XdpAttachType::Interface)?;
+        // What the devices have attached. An earlier release has no root program.
+        let pins = machine::pins()?;
+        let pin = Some(pins.join("root_program")).filter(|root| root.exists());
+        let program = Xdp::from_pin(pin.unwrap_or(pins.join("program")), XdpAttachType::Interface)?;
         let device = if way == Way::Up { "gn" } else { "gi" };
         Ok((
             Stopwatch::new(self.yardsticks, device, &frames(contexts, way))?,

@@ -5,7 +5,6 @@ use crate::{
     checksum,
     ids::Family,
     ip::{IpPacket, OuterV4, pair},
-    layout::Attachment,
     octets::{Octets, Span, Window},
 };
 
@@ -21,11 +20,7 @@ const HAS_SEQUENCE: u16 = 0x1000;
 /// RFC 2784 2.3: the bits of RFC 1701 that make a receiver discard the packet, and the version.
 const MUST_BE_ZERO: u16 = 0x4c07;
 
-/// The rows of the device map. Gn and Gi have the first two.
-pub const CONDUIT_ROW: u32 = 2;
-pub const FIRST_DOMAIN_ROW: u32 = 3;
-
-/// A way by which an APN's downlink comes. It is the key of the map that leads to the APN.
+/// A tunnel or a TUN device by which an APN's downlink comes. It is the key of the map that leads to the APN.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Intake {
@@ -37,14 +32,7 @@ impl Intake {
     const IN_IP: u32 = 1;
     const GRE: u32 = 2;
     const KEYED_GRE: u32 = 3;
-    const LINK: u32 = 4;
-    const DEVICE: u32 = 5;
-
-    /// As in an [`Attachment`].
-    #[inline(always)]
-    pub const fn link(port: u32, [outer, inner]: [u32; 2]) -> Self {
-        Self { kind: Self::LINK, words: [port, outer, inner] }
-    }
+    const DEVICE: u32 = 4;
 
     /// The TUN device of an APN with `egress = "kernel"`.
     #[inline(always)]
@@ -181,13 +169,10 @@ impl Tunnelled {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outlet {
-    /// The domain's own link or, for a tunnel, Gi.
-    pub link: Attachment,
-    /// The link's Ethernet address, as on the board.
-    pub address: [u32; 2],
     /// What the domain's routes leave by: its interface, or the device that stands for its tunnel.
     pub device: u32,
+    /// The default, unless it is a tunnel.
     pub way: Intake,
 }
 
-const _: () = assert!(size_of::<Outlet>() == 52, "no padding");
+const _: () = assert!(size_of::<Outlet>() == 20, "no padding");

@@ -108,6 +108,11 @@ pub enum Payload {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PathId(pub u16);
 
+impl PathId {
+    /// Beyond the array: that of the context that `ggsn ping` borrows, which has no peer.
+    pub const NONE: Self = Self(u16::MAX);
+}
+
 /// The largest inner IP packet that a mobile is told to send or expect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Mtu(pub u16);

@@ -93,6 +93,7 @@ impl Outcome {
         Self::GateClosed,
         Self::FiltersChanging,
         Self::MultiBuffer,
+        Self::ForPing,
     ];
 }
 
@@ -218,4 +219,8 @@ outcomes! {
     Multicast = "multicast", Never, Forward;
     /// Multicast that no mobile wants from its source.
     NoMember = "no-member", Never, Drop;
+    /// Routed by an interface that is not Gi, while `gi.exclusive` is set.
+    NotByGi = "not-by-gi", Never, Drop;
+    /// For the address that `ggsn ping` has borrowed. It ends here, where a subscriber's would enter the tunnel.
+    ForPing = "for-ping", Drop, Drop;
 }

@@ -125,10 +125,24 @@ impl Class {
         }
     }
 
-    /// Of the G-PDUs for `peer`. No uplink has such a class, since no edition is 0.
+    /// Of the datagrams for a peer, from and to these ports. No uplink has such a class, since no
+    /// edition is 0.
     #[inline(always)]
-    pub const fn of_peer(Address([first, second]): Address, port: u16, tos: u8) -> Self {
-        Self([first, second, (port as u64) << 32 | (tos >> 2) as u64])
+    pub const fn of_peer((family, peer): (Family, Address), [from, to]: [u16; 2], tos: u8) -> Self {
+        let ports = (from as u64) << 48 | (to as u64) << 32;
+        Self([peer.0[0], peer.0[1], ports | (family as u64) << 6 | (tos >> 2) as u64])
+    }
+
+    /// Undoes [`Self::of_peer`].
+    #[inline(always)]
+    pub const fn peer(self) -> ((Family, Address), [u16; 2], u8) {
+        let Self([first, second, last]) = self;
+        let family = if last >> 6 & 1 == Family::V4 as u64 { Family::V4 } else { Family::V6 };
+        (
+            (family, Address([first, second])),
+            [(last >> 48) as u16, (last >> 32) as u16],
+            (last << 2) as u8,
+        )
     }
 
     /// Whether it is of the uplink.

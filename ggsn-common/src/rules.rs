@@ -4,7 +4,7 @@ use crate::{
     classify::{PageKey, RuleRow},
     domain::IPV4_IN_IP,
     gpdu::{self, Tunnel},
-    ids::{Domain, Family, Label, Payload, Slot, Version},
+    ids::{Domain, Family, Label, PathId, Payload, Slot, Version},
     index::{self, Key},
     ip::{self, IpPacket, Scope},
     layout::{ApnRules, DownlinkEntry, DownlinkState, PathEntry, Tables, UplinkEntry},
@@ -294,7 +294,11 @@ impl<'t> ToMobile<'t> {
             });
             entry = chosen.ok_or(Outcome::FiltersChanging)?;
         }
-        Ok(Self { rule, ..Self::new(tables, (slot, entry)).ok_or(Outcome::FiltersChanging)? })
+        match Self::new(tables, (slot, entry)) {
+            Some(to) => Ok(Self { rule, ..to }),
+            None if entry.state().path() == PathId::NONE => Err(Outcome::ForPing),
+            None => Err(Outcome::FiltersChanging),
+        }
     }
 
     /// Against the rule's bit rate, and then the context's.
@@ -324,11 +328,20 @@ impl<'t> ToMobile<'t> {
         }
     }
 
+    #[inline(always)]
+    fn next_sequence(&self, tables: &impl Tables) -> u16 {
+        match self.state.is_ordered().then(|| tables.sequence(self.slot)).flatten() {
+            Some(count) => count.add(1) as u16,
+            None => self.entry.next_sequence(),
+        }
+    }
+
     /// Writes the GTP header for a packet of `len` octets, and any of PPP. It takes a sequence number
     /// if it has one.
     #[inline(always)]
     pub fn write_header<P: Octets + ?Sized>(
         &self,
+        tables: &impl Tables,
         packet: &mut P,
         start: usize,
         (family, mut len): (Family, u16),
@@ -340,13 +353,13 @@ impl<'t> ToMobile<'t> {
         match self.state.label() {
             Label::V0(flow) => {
                 let tid = self.entry.identity.tid();
-                gpdu::write_v0(packet.at_mut(start)?, len, self.entry.next_sequence(), flow, tid);
+                gpdu::write_v0(packet.at_mut(start)?, len, self.next_sequence(tables), flow, tid);
             }
             Label::V1(teid) if self.state.is_ordered() => {
                 gpdu::write_v1_numbered(
                     packet.at_mut(start)?,
                     len,
-                    self.entry.next_sequence(),
+                    self.next_sequence(tables),
                     teid,
                 );
             }

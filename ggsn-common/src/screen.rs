@@ -1,6 +1,37 @@
-//! The lists of prefixes: the peers, and each APN's destinations and classes. All lie in one trie.
+//! The lists of prefixes: the peers, the backbone, and each APN's destinations, name servers and
+//! classes. All lie in one trie.
 
-use crate::ids::{Address, ApnId, Family};
+use crate::{
+    flow::{Flow, field},
+    ids::{Address, ApnId, Domain, Family},
+    layout::{Identity, Tables},
+};
+
+/// Whether an uplink packet is for a peer, or for an address that the gateway advertises. It is asked
+/// only with the route, so the daemon cuts the [ranges](crate::ranges) at the edges of this list.
+#[inline(always)]
+pub fn is_backbone(tables: &impl Tables, sender: &Identity, family: Family, to: Address) -> bool {
+    sender.domain() == Domain::SHARED
+        && tables.board().is_some_and(|board| board.has_backbone.get() != 0)
+        && tables.prefix(&PrefixKey::host(List::backbone(family), to)).is_some()
+}
+
+/// Whether an uplink packet is DNS for one of its APN's name servers, which are reached wherever they are.
+#[inline(always)]
+pub fn is_for_name_server(
+    tables: &impl Tables,
+    sender: &Identity,
+    family: Family,
+    flow: &Flow,
+) -> bool {
+    const TCP: u8 = 6;
+    const UDP: u8 = 17;
+    flow.ports[1] == 53
+        && matches!((flow.fields >> field::PROTOCOL_SHIFT) as u8, TCP | UDP)
+        && tables
+            .prefix(&PrefixKey::host(List::name_servers(sender.apn(), family), flow.local))
+            .is_some()
+}
 
 /// What a list says of a prefix.
 #[repr(u32)]
@@ -8,7 +39,7 @@ use crate::ids::{Address, ApnId, Family};
 pub enum Listed {
     Allowed = 0,
     Denied = 1,
-    /// A destination that is one of the peers.
+    /// A destination that is the far end of a domain's tunnel.
     Backbone = 2,
 }
 
@@ -43,6 +74,16 @@ impl List {
     #[inline(always)]
     pub const fn classes(apn: ApnId, family: Family) -> Self {
         Self(1 << 18 | Self::destinations(apn, family).0)
+    }
+
+    #[inline(always)]
+    pub const fn backbone(family: Family) -> Self {
+        Self(1 << 19 | family as u32)
+    }
+
+    #[inline(always)]
+    pub const fn name_servers(apn: ApnId, family: Family) -> Self {
+        Self(1 << 20 | Self::destinations(apn, family).0)
     }
 
     pub const fn family(self) -> Family {

@@ -92,7 +92,10 @@ pub unsafe trait Shared: Sync {}
 
 // SAFETY: each of these is `repr(C)` and made of words, directly or through such a struct.
 const _: () = {
-    use crate::{classify::RuleEntry, index::Cells, layout::*, ranges::Ranges};
+    use crate::{
+        classify::RuleEntry, index::Cells, layout::*, link::*, ranges::Ranges,
+        unknown_peer::SampleRow,
+    };
     // SAFETY: see above.
     unsafe impl Shared for UplinkEntry {}
     // SAFETY: see above.
@@ -111,6 +114,12 @@ const _: () = {
     unsafe impl Shared for Cells {}
     // SAFETY: see above.
     unsafe impl Shared for RuleEntry {}
+    // SAFETY: see above.
+    unsafe impl Shared for IngressRow {}
+    // SAFETY: see above.
+    unsafe impl Shared for LinkEntry {}
+    // SAFETY: see above.
+    unsafe impl Shared for SampleRow {}
     // SAFETY: see above.
     unsafe impl Shared for Word64 {}
 };

@@ -20,6 +20,7 @@ use ggsn_common::{
     domain::{Intake, ether_type},
     ids::{Domain, Family},
     layout::Tables,
+    link::CONDUIT_MAGIC as MAGIC,
     octets::{Octets, Window},
     outcome::{Action, Outcome},
 };
@@ -31,13 +32,10 @@ use crate::{
     helpers::{REDIRECT, SKB_CHANGE_HEAD, call2, call4},
     hook::{Hook, Tc},
     hops::NextHop,
-    link::{self, Link},
+    link,
     maps::{self, Maps},
     verdict,
 };
-
-/// The first eight octets of each frame in the conduit. The index of the TUN device follows.
-const MAGIC: u64 = 0x0267_6773_0000_0000;
 
 #[inline(always)]
 pub fn write_header(
@@ -45,8 +43,8 @@ pub fn write_header(
     device: u32,
     family: Family,
 ) -> Result<(), Outcome> {
-    link::write_addresses(frame, NextHop { front: MAGIC.to_be(), rest: device, mtu: 0 })?;
-    link::write_type(frame, EthHdr::LEN, family)
+    let next = NextHop { front: MAGIC.to_be(), rest: device, ..NextHop::default() };
+    link::write_header(frame, next, family)
 }
 
 #[inline(always)]
@@ -113,7 +111,10 @@ pub fn ggsn_tunnel(context: TcContext) -> i32 {
         .ok_or(Outcome::OtherTraffic)
         .and_then(|domain| downlink::handle(&mut frame, EthHdr::LEN, (domain, family)));
     match verdict::note(&frame, handled.err().unwrap_or(Outcome::Downlink), handled.is_ok()) {
-        Some(Action::Forward) => redirect(Link::gn_from::<Tc>().port(), 0),
+        Some(Action::Forward) => handled
+            .ok()
+            .and_then(|link| maps::link(link.row()))
+            .map_or(TC_ACT_SHOT, |link| redirect(link.interface(), 0)),
         Some(Action::Pass) => redirect(device, 0),
         _ => TC_ACT_SHOT,
     }

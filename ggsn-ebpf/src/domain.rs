@@ -4,11 +4,12 @@
 
 use aya_ebpf::bindings::xdp_md;
 use ggsn_common::{
-    domain::{CONDUIT_ROW, Intake, Tunnelled},
+    domain::Tunnelled,
     ids::{Domain, Family, Slot},
     ip::IpPacket,
     layout::{Tables, UplinkEntry},
-    octets::{Octets, Span, Window},
+    link::CONDUIT_ROW,
+    octets::Span,
     outcome::Outcome,
 };
 use network_types::eth::EthHdr;
@@ -18,31 +19,27 @@ use crate::{
     frame::{CUT_SHORT, Frame},
     hook::Xdp,
     hops::NextHop,
-    link::{self, Link, TAG_IDENTITY},
+    link,
     maps::{self, Maps},
     routines::{family, pack, span, unpack},
     verdict::Sent,
 };
 
-/// If the frame has come from a private domain: which, and where the user's packet starts.
+/// If the IPv4 packet at `start`, from Gi, is of a domain's tunnel: which, and where the user's packet starts.
 #[inline(always)]
-pub fn intake(frame: &Frame) -> Option<((Domain, Family), usize)> {
+pub fn intake(frame: &Frame, start: usize) -> Option<((Domain, Family), usize)> {
     if Maps.board()?.has_domains.get() == 0 {
         return None;
     }
-    let found = unpack(ggsn_intake(frame.context()), [], Outcome::OtherTraffic).ok()?;
+    let found =
+        unpack(ggsn_intake(frame.context(), start as u32), [], Outcome::OtherTraffic).ok()?;
     Some(((Domain(found >> 16), family(found >> 8)), usize::from(found as u8)))
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn ggsn_intake(context: *mut xdp_md) -> i32 {
-    let frame = Frame::<Xdp>::enter(context);
-    let found = match Link::gi().claims(&frame) {
-        Some(Family::V4) => by_tunnel(&frame, Link::gi().header_len()),
-        Some(Family::V6) => None,
-        None => by_link(&frame),
-    };
+extern "C" fn ggsn_intake(context: *mut xdp_md, start: u32) -> i32 {
+    let found = by_tunnel(&Frame::<Xdp>::enter(context), start as usize);
     let packed =
         found.map(|(domain, family, start)| domain.0 << 16 | (family as u32) << 8 | start as u32);
     pack(packed.ok_or(Outcome::OtherTraffic))
@@ -59,22 +56,6 @@ fn by_tunnel(frame: &Frame, start: usize) -> Option<(Domain, Family, usize)> {
     Some((Domain::of(apn, true), IpPacket::parse(frame, inner).ok()?.family, start))
 }
 
-#[inline(always)]
-fn by_link(frame: &Frame) -> Option<(Domain, Family, usize)> {
-    let (mut tags, mut start) = ([0; 2], EthHdr::LEN);
-    for tag in &mut tags {
-        let word = u32::from_be(frame.at::<Window<4>>(start - 2)?.u32::<0>());
-        if matches!(word >> 16, 0x8100 | 0x88a8) {
-            (*tag, start) = (word & TAG_IDENTITY, start + 4);
-        }
-    }
-    let family = link::family_before(frame, start)?;
-    let domain = Domain::of(maps::intake(&Intake::link(frame.ingress(), tags))?, true);
-    let [high, low] = maps::outlet(domain)?.address;
-    (link::destination(frame)? == u64::from(high) << 32 | u64::from(low))
-        .then_some((domain, family, start))
-}
-
 /// Gives the user's packet at `start` the headers for its domain, or for netfilter. Also returns
 /// where it then starts.
 #[inline(always)]
@@ -87,12 +68,8 @@ pub fn leave(
     let packet = u32::from(ip.len) << 16 | u32::from(ip.tos) << 8 | ip.family as u32;
     let packed = ggsn_leave(frame.context(), &next, slot.0, start as u32, packet);
     let left = unpack(packed, [Outcome::KernelEgress, Outcome::NoHeadroom], CUT_SHORT)?;
-    let port = if left & BACK == 0 { 0 } else { frame.ingress() };
-    Ok((Sent::by_row(left >> 16, port), usize::from(left as u8)))
+    Ok((Sent::by(left >> 16, Outcome::Uplink), usize::from(left as u8)))
 }
-
-/// The frame leaves by the device that it has come in by.
-const BACK: u32 = 1 << 8;
 
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -127,17 +104,14 @@ fn rewrite(
     }
     // A reload may have changed the egress just now.
     let outlet = maps::outlet(entry.identity.domain()).ok_or(Outcome::KernelEgress)?;
-    let (link, overhead) = (Link(&outlet.link), outlet.way.overhead());
-    let inner = link.header_len() + overhead;
-    frame.resize(start as i32 - inner as i32, inner + usize::from(len))?;
-    link.write_header(frame, next, if overhead == 0 { family } else { Family::V4 })?;
+    let (outer, overhead) = (next.link.header_len(), outlet.way.overhead());
+    let inner = outer + overhead;
+    frame.resize(start as i32 - inner as i32, link::padded(next, inner + usize::from(len)))?;
+    link::write_header(frame, next, if overhead == 0 { family } else { Family::V4 })?;
     if overhead != 0 {
-        outlet
-            .way
-            .write(frame, link.header_len(), packet, identification(slot, entry))
-            .ok_or(CUT_SHORT)?;
+        outlet.way.write(frame, outer, packet, identification(slot, entry)).ok_or(CUT_SHORT)?;
     }
-    Ok(link.row() << 16 | if link.port() == frame.ingress() { BACK } else { 0 } | inner as u32)
+    Ok(next.link.row() << 16 | inner as u32)
 }
 
 /// For an outer header. It counts the context's packets, from a start that depends on the context.

@@ -5,6 +5,7 @@ use ggsn_common::{
     ids::{Domain, Family},
     ip::{IpPacket, Scope},
     layout::Tables,
+    link::LinkId,
     octets::Span,
     outcome::Outcome,
     rules::{self, ToMobile},
@@ -13,16 +14,16 @@ use ggsn_common::{
 use crate::{frame::Frame, hook::Hook, maps::Maps, route, trace, tunnel, visitor};
 
 /// Handles a frame from Gi whose Ethernet type says `family`, and whose packet is at `start`. TC
-/// gets what the kernel has routed already.
+/// gets what the kernel has routed already. Returns the link that the G-PDU is to leave by.
 #[inline(always)]
 pub fn handle<H: Hook>(
     frame: &mut Frame<H>,
     start: usize,
     space @ (_, family): (Domain, Family),
-) -> Result<(), Outcome> {
+) -> Result<LinkId, Outcome> {
     let (head @ (_, entry), start) = match rules::by_destination(&Maps, space, frame, start) {
         Some(head) => (head, start),
-        None => visitor::arrive(frame).ok_or(Outcome::OtherTraffic)?,
+        None => visitor::arrive(frame, start, space).ok_or(Outcome::OtherTraffic)?,
     };
     if entry.state().is_traced() {
         trace::notice(frame, Part::Receiver, entry.identity.tid());
@@ -40,5 +41,5 @@ pub fn handle<H: Hook>(
     }
     let ip = if H::IS_XDP { route::one_hop_on(ip)? } else { ip };
     let to = ToMobile::choose(&Maps, head, frame, start, &ip)?;
-    tunnel::enter(frame, (start, &ip), &to, None).map(drop)
+    tunnel::enter(frame, (start, &ip), &to, None).map(|(link, _)| link)
 }

@@ -9,11 +9,14 @@ use aya_ebpf::bindings::{
 use ggsn_common::{
     domain::Intake,
     flow::{Flow, field},
-    ids::{Address, Domain, Family},
+    ids::{Address, Domain, Family, Slot},
     ip::IpPacket,
+    layout::Tables,
+    link::{Egress, LinkId, Sides},
     octets::Span,
     outcome::Outcome,
     ranges::Class,
+    screen,
 };
 use network_types::ip::IpProto;
 
@@ -22,11 +25,9 @@ use crate::{
     helpers::{FIB_LOOKUP, call4},
     hook::{Hook, Xdp, routine},
     hops::{self, NextHop},
-    link::Link,
-    maps,
-    outer::Headers,
+    maps::{self, Maps},
     routines::{pack, span, unpack},
-    settings::{address, gn_family, settings},
+    settings::user_address,
 };
 
 const AF_INET: u8 = 2;
@@ -44,7 +45,7 @@ impl Inquiry {
     #[inline(always)]
     fn make(class: Class, ask: impl FnOnce(*mut Self) -> i32) -> Result<NextHop, Outcome> {
         use Outcome::{NoNeighbour, NotRouted, OtherInterface, ToBackbone, TooBig};
-        let mut inquiry = Self(class, NextHop { front: 0, rest: 0, mtu: 0 });
+        let mut inquiry = Self(class, NextHop::default());
         unpack(ask(&mut inquiry), [NoNeighbour, OtherInterface, ToBackbone, TooBig], NotRouted)
             .map(|_| inquiry.1)
     }
@@ -65,27 +66,41 @@ impl Inquiry {
     }
 }
 
-/// For the user's packet at `start`, as if it had come in on the device `ifindex`.
+/// For the packet at `start` from the context in `slot`, as if it had come in on the APN's device.
 #[inline(always)]
 pub fn of_packet(
     frame: &Frame,
     class: Option<Class>,
     start: usize,
-    (ifindex, domain): (u32, Domain),
+    slot: Slot,
 ) -> Result<NextHop, Outcome> {
     Inquiry::make(class.unwrap_or(NO_CLASS), |inquiry| {
-        ggsn_route_packet(frame.context(), inquiry, start as u32, ifindex, domain.0)
+        ggsn_route_packet(frame.context(), inquiry, start as u32, slot.0)
     })
 }
 
 /// `class` is that of the peer.
 #[inline(always)]
-pub fn of_peer(
-    frame: &Frame<impl Hook>,
-    class: Class,
-    &Headers { port, tos, len, .. }: &Headers,
-) -> Result<NextHop, Outcome> {
-    Inquiry::make(class, |inquiry| route_peer(frame, inquiry, port.into(), tos.into(), len.into()))
+pub fn of_peer(frame: &Frame<impl Hook>, class: Class, len: u16) -> Result<NextHop, Outcome> {
+    Inquiry::make(class, |inquiry| route_peer(frame, inquiry, len.into()))
+}
+
+/// Adds the link to the kernel's answer for a packet of `len` octets.
+#[inline(always)]
+fn by_link(egress: Option<Egress>, next: Option<NextHop>, len: u16) -> Result<NextHop, Outcome> {
+    // Only on those is the driver known to send XDP frames.
+    let Egress { link, mtu, .. } = egress.ok_or(Outcome::OtherInterface)?;
+    let next = next.ok_or(Outcome::NoNeighbour)?;
+    if u32::from(len) > mtu {
+        return Err(Outcome::TooBig);
+    }
+    Ok(NextHop { mtu: mtu.min(next.mtu.into()) as u16, link, ..next })
+}
+
+/// The interface `out`, if it is one of that side.
+#[inline(always)]
+fn egress(out: u32, side: Sides) -> Option<Egress> {
+    maps::egress(out).filter(|egress| egress.sides.has(side))
 }
 
 #[unsafe(no_mangle)]
@@ -94,11 +109,12 @@ extern "C" fn ggsn_route_packet(
     context: *mut xdp_md,
     inquiry: *mut Inquiry,
     start: u32,
-    ifindex: u32,
-    domain: u32,
+    slot: u32,
 ) -> i32 {
     let (frame, span @ Span { start, .. }) = (Frame::<Xdp>::enter(context), span(start, u32::MAX));
     Inquiry::answer(inquiry, |_| {
+        let sender = &Maps.uplink(Slot(slot)).ok_or(Outcome::NotRouted)?.identity;
+        let ifindex = Maps.apn(sender.apn()).ok_or(Outcome::NotRouted)?.rules().ifindex;
         let ip = IpPacket::parse(&frame, span)?;
         let mut flow = Flow::default();
         flow.read(&frame, Span { start, end: start + usize::from(ip.len) }, ip.family);
@@ -107,16 +123,24 @@ extern "C" fn ggsn_route_packet(
         let ports = if has_ports { flow.ports } else { [0; 2] };
         let mut question = Question::new(ip.family, [flow.remote, flow.local], ports, flow.fields);
         let (out, next) = question.ask(&frame, ip.len, ifindex)?;
-        match maps::outlet(Domain(domain)) {
-            None if out == Link::gi().ifindex() && domain == Domain::SHARED.0 => {
-                next.ok_or(Outcome::NoNeighbour)
+        let link = maps::egress(out);
+        let is_by_gn = link.is_some_and(|link| link.sides == Sides::GN);
+        if is_by_gn || screen::is_backbone(&Maps, sender, ip.family, flow.local) {
+            if !screen::is_for_name_server(&Maps, sender, ip.family, &flow) {
+                return Err(Outcome::ToBackbone);
+            }
+            // The other ports of the server stay closed.
+            let link = link.filter(|link| link.sides.has(Sides::GI));
+            return by_link(link, next, ip.len).map(|next| NextHop { mtu: 0, ..next });
+        }
+        match maps::outlet(sender.domain()) {
+            None if sender.domain() == Domain::SHARED => {
+                by_link(link.filter(|link| link.sides.has(Sides::GI)), next, ip.len)
             }
             Some(outlet) if out == outlet.device => match outlet.way.overhead() {
-                0 => next.ok_or(Outcome::NoNeighbour),
+                0 => by_link(link, next, ip.len),
                 _ => of_tunnel(&frame, &mut question, &outlet.way, (ip.family, ip.tos, ip.len)),
             },
-            _ if out == Link::gn().ifindex() => Err(Outcome::ToBackbone),
-            // Only on those is the driver known to send XDP frames.
             _ => Err(Outcome::OtherInterface),
         }
     })
@@ -131,7 +155,7 @@ pub fn of_home_agent(
 ) -> Result<NextHop, Outcome> {
     let [_, far] = way.ends().ok_or(Outcome::NotRouted)?.map(Address::v4_word);
     // No peer has this port.
-    let class = Class::of_peer(far, 0, tos);
+    let class = Class::of_peer((Family::V4, far), [0; 2], tos);
     if let Some(next) = hops::recall(class, len) {
         return Ok(next);
     }
@@ -152,26 +176,23 @@ fn of_tunnel(
     let fields = u64::from(way.protocol(family)) << field::PROTOCOL_SHIFT
         | u64::from(tos) << field::TOS_SHIFT;
     *question = Question::new(Family::V4, ends.map(Address::v4_word), [0; 2], fields);
-    match question.ask(frame, len.saturating_add(overhead), LOOPBACK_IFINDEX)? {
-        (out, Some(next)) if out == Link::gi().ifindex() => {
-            Ok(NextHop { mtu: next.mtu.saturating_sub(overhead.into()), ..next })
-        }
-        (_, None) => Err(Outcome::NoNeighbour),
-        _ => Err(Outcome::OtherInterface),
-    }
+    let len = len.saturating_add(overhead);
+    let (out, next) = question.ask(frame, len, LOOPBACK_IFINDEX)?;
+    let next = by_link(egress(out, Sides::GI), next, len)?;
+    Ok(NextHop { mtu: next.mtu.saturating_sub(overhead), ..next })
 }
 
 routine! {
-    fn route_peer[ggsn_route_peer, ggsn_tc_route_peer](frame, inquiry: *mut Inquiry, port: u32, tos: u32, len: u32) -> i32 {
-        Inquiry::answer(inquiry, |Class([first, second, _])| {
-            let ends = [address(&settings().user_address), Address([first, second])];
+    fn route_peer[ggsn_route_peer, ggsn_tc_route_peer](frame, inquiry: *mut Inquiry, len: u32) -> i32 {
+        Inquiry::answer(inquiry, |class| {
+            let ((family, peer), ports, tos) = class.peer();
+            // IPv6 chooses among several next hops by the flow label, where it does not by the ports.
             let fields = (IpProto::Udp as u64) << field::PROTOCOL_SHIFT
-                | u64::from(tos as u8) << field::TOS_SHIFT;
-            let mut question = Question::new(gn_family(), ends, [port as u16; 2], fields);
-            match question.ask(frame, len as u16, LOOPBACK_IFINDEX)? {
-                (out, next) if out == Link::gn().ifindex() => next.ok_or(Outcome::NoNeighbour),
-                _ => Err(Outcome::OtherInterface),
-            }
+                | u64::from(tos) << field::TOS_SHIFT
+                | u64::from(ports[0] ^ ports[1]);
+            let mut question = Question::new(family, [user_address(family), peer], ports, fields);
+            let (out, next) = question.ask(frame, len as u16, LOOPBACK_IFINDEX)?;
+            by_link(egress(out, Sides::GN), next, len as u16)
         })
     }
 }
@@ -233,7 +254,8 @@ impl Question {
             front: u64::from_ne_bytes([d0, d1, d2, d3, d4, d5, s0, s1]),
             rest: u32::from_ne_bytes(rest),
             // SAFETY: both fields of the union are integers of one size.
-            mtu: unsafe { self.0.__bindgen_anon_1.mtu_result }.into(),
+            mtu: unsafe { self.0.__bindgen_anon_1.mtu_result },
+            link: LinkId::default(),
         };
         Ok((self.0.ifindex, Some(next)))
     }

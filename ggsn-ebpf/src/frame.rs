@@ -22,7 +22,6 @@ use crate::{
     },
     hook::{Hook, Tc, Xdp},
     maps::Maps,
-    settings::gn_family,
 };
 
 /// For a resized frame that is shorter than its own headers said. The lengths are checked before
@@ -135,13 +134,13 @@ impl<H: Hook> Frame<H> {
         len
     }
 
-    /// Moves the start of the frame by `head` octets, and trims it to `len` octets.
+    /// As [`Self::resize`], for a tunnel over `outer`.
     #[inline(always)]
-    pub fn resize(&mut self, head: i32, len: usize) -> Result<(), Outcome> {
+    pub fn make_room(&mut self, head: i32, len: usize, outer: Family) -> Result<(), Outcome> {
         let context = self.0 as usize;
         if !H::IS_XDP {
-            // TC only ever puts a tunnel around a packet, which the kernel has trimmed.
-            let outer = match gn_family() {
+            // The kernel has trimmed the packet.
+            let outer = match outer {
                 Family::V4 => BPF_F_ADJ_ROOM_ENCAP_L3_IPV4,
                 Family::V6 => BPF_F_ADJ_ROOM_ENCAP_L3_IPV6,
             };
@@ -156,6 +155,13 @@ impl<H: Hook> Frame<H> {
             };
             return if result as i32 == 0 { Ok(()) } else { Err(Outcome::NoHeadroom) };
         }
+        self.resize(head, len)
+    }
+
+    /// In XDP: moves the start of the frame by `head` octets, and trims or pads it to `len` octets.
+    #[inline(always)]
+    pub fn resize(&mut self, head: i32, len: usize) -> Result<(), Outcome> {
+        let context = self.0 as usize;
         // SAFETY: the context is the kernel's, and `&mut self` ends all references to the frame.
         if head != 0 && unsafe { call2::<XDP_ADJUST_HEAD>(context, head as usize) } as i32 != 0 {
             return Err(Outcome::NoHeadroom);

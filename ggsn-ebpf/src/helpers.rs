@@ -11,6 +11,7 @@ use core::arch::asm;
 pub const MAP_LOOKUP_ELEM: u32 = 1;
 pub const MAP_UPDATE_ELEM: u32 = 2;
 pub const KTIME_GET_NS: u32 = 5;
+pub const TAIL_CALL: u32 = 12;
 pub const REDIRECT: u32 = 23;
 pub const SKB_LOAD_BYTES: u32 = 26;
 pub const SKB_CHANGE_HEAD: u32 = 43;

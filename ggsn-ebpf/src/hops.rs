@@ -5,7 +5,7 @@
 
 #![expect(unsafe_code, reason = "the helper that reads the ticks")]
 
-use ggsn_common::{layout::Tables, ranges::Class};
+use ggsn_common::{layout::Tables, link::LinkId, ranges::Class};
 
 use crate::{
     helpers::{JIFFIES64, call2},
@@ -15,13 +15,15 @@ use crate::{
 const ROW_BITS: u32 = 10;
 pub const ROWS: u32 = 1 << ROW_BITS;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct NextHop {
     /// The two Ethernet addresses as they lie in a frame: their first eight octets, and the rest.
     pub front: u64,
     pub rest: u32,
-    pub mtu: u32,
+    /// 0 if the answer holds only for the packet that it was given for.
+    pub mtu: u16,
+    pub link: LinkId,
 }
 
 #[repr(C)]
@@ -54,7 +56,7 @@ fn place(Class([first, second, last]): Class) -> Option<&'static mut Hop> {
 #[inline(always)]
 pub fn recall(class: Class, len: u16) -> Option<NextHop> {
     let (now, hop) = (tick(), place(class)?);
-    (hop.is_of(class) && hop.tick == now && u32::from(len) <= hop.next.mtu).then_some(hop.next)
+    (hop.is_of(class) && hop.tick == now && len <= hop.next.mtu).then_some(hop.next)
 }
 
 #[inline(always)]
@@ -66,7 +68,8 @@ pub fn remember(class: Class, next: NextHop) {
     let (now, Some(hop)) = (tick(), place(class)) else { return };
     // Another answer for the same range may be that of a new route, of which the daemon has yet to
     // hear, and be wrong for the rest. Each edition starts afresh.
-    if !(class.needs_lease() && hop.is_of(class) && hop.next.front != next.front) {
+    let is_another = hop.next.front != next.front || hop.next.link != next.link;
+    if !(class.needs_lease() && hop.is_of(class) && is_another) {
         *hop = Hop { class, tick: now, next };
     }
 }

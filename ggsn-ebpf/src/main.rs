@@ -26,7 +26,9 @@ cfg_select! {
         mod stray;
         mod sum;
         mod trace;
+        mod transmit_errors;
         mod tunnel;
+        mod unknown_peer;
         mod uplink;
         mod verdict;
         mod visitor;

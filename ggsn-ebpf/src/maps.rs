@@ -3,32 +3,34 @@
 #![expect(unsafe_code, reason = "map values are raw memory")]
 
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP},
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP, xdp_md},
     macros::map,
-    maps::{Array, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf},
+    maps::{Array, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray, ProgramArray, RingBuf},
 };
 use ggsn_common::{
     capture::{Capture, CaptureHeader, RING_OCTETS},
     classify::{FRAGMENT_ROWS, Page, PageKey, RuleEntry, RuleRow},
-    domain::{FIRST_DOMAIN_ROW, Intake, Outlet},
+    domain::{Intake, Outlet},
     ids::{ApnId, Domain, PathId, Slot},
     index::{Cells, Key, REGION_ROWS},
     layout::{
         ApnEntry, Board, DownlinkEntry, Geometry, HomeEntry, MAX_APNS, MAX_PATHS, PathEntry,
         Tables, UplinkEntry,
     },
+    link::{Egress, INGRESS_ROWS, IngressRow, LINK_ROWS, LinkEntry},
     network::{NetworkData, NetworkKey},
     outcome::{COUNTER_ROWS, Outcome},
     ranges::{self, Ranges},
     screen::PrefixKey,
     tally::{self, Counter, TallyKey},
+    unknown_peer::{self, SampleRow},
     word::{Shared, Word64},
 };
 
 use crate::{
     helpers::{
-        KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, RINGBUF_OUTPUT, call2,
-        call4,
+        KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, RINGBUF_OUTPUT,
+        TAIL_CALL, call2, call4,
     },
     hook::Hook,
     hops::{self, Hop},
@@ -83,9 +85,25 @@ static INTAKES: HashMap<Intake, u32> = HashMap::with_max_entries(4 * MAX_APNS, 0
 /// By APN.
 #[map]
 static OUTLETS: Array<Outlet> = Array::with_max_entries(MAX_APNS, 0);
-/// The devices of Gn, Gi, the conduit and the domains.
 #[map]
-static PORTS: DevMap = DevMap::with_max_entries(FIRST_DOMAIN_ROW + MAX_APNS, 0);
+static INGRESS: Array<IngressRow> = Array::with_max_entries(INGRESS_ROWS, BPF_F_MMAPABLE);
+/// By the index of an interface.
+#[map]
+static EGRESS: HashMap<u32, Egress> = HashMap::with_max_entries(LINK_ROWS, BPF_F_NO_PREALLOC);
+#[map]
+static LINKS: Array<LinkEntry> = Array::with_max_entries(LINK_ROWS, BPF_F_MMAPABLE);
+/// The device of each link.
+#[map]
+static PORTS: DevMap = DevMap::with_max_entries(LINK_ROWS, 0);
+#[map]
+static UNKNOWN_PEERS: Array<SampleRow> =
+    Array::with_max_entries(unknown_peer::ROWS, BPF_F_MMAPABLE);
+/// This map and the next are handed from one run to the next.
+#[map]
+static SEQUENCES: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+/// The program that the root program jumps to.
+#[map]
+static ROOT: ProgramArray = ProgramArray::with_max_entries(1, 0);
 #[map]
 static CPUS: CpuMap = CpuMap::with_max_entries(1, 0);
 #[map]
@@ -122,8 +140,31 @@ pub fn intake(key: &Intake) -> Option<ApnId> {
 #[inline(always)]
 pub fn outlet(domain: Domain) -> Option<&'static Outlet> {
     // SAFETY: the types are the map's, and its rows are never freed. Under contexts, only the
-    // Ethernet address changes, and half of one matches no frame.
+    // device changes.
     unsafe { look_up::<Outlet>(&OUTLETS, &u32::from(domain.apn()?.0)).as_ref() }
+}
+
+#[inline(always)]
+pub fn ingress(index: u32) -> Option<&'static IngressRow> {
+    row(&INGRESS, index)
+}
+
+#[inline(always)]
+pub fn egress(interface: u32) -> Option<Egress> {
+    // SAFETY: the types are the map's, and the value is copied at once.
+    unsafe { look_up::<Egress>(&EGRESS, &interface).as_ref() }.copied()
+}
+
+#[inline(always)]
+pub fn link(index: u32) -> Option<&'static LinkEntry> {
+    row(&LINKS, index)
+}
+
+/// Returns only if there is none.
+#[inline(always)]
+pub fn jump_to_program(context: *mut xdp_md) {
+    // SAFETY: the context is the kernel's, and the map is of the kind that the helper takes.
+    unsafe { call4::<TAIL_CALL>(context as usize, &raw const ROOT as usize, 0, 0) };
 }
 
 #[inline(always)]
@@ -306,5 +347,15 @@ impl Tables for Maps {
     #[inline(always)]
     fn fragments(&self, index: u32) -> Option<&Word64> {
         row(&FRAGMENTS, index)
+    }
+
+    #[inline(always)]
+    fn unknown_peer(&self, index: u32) -> Option<&SampleRow> {
+        row(&UNKNOWN_PEERS, index)
+    }
+
+    #[inline(always)]
+    fn sequence(&self, slot: Slot) -> Option<&Word64> {
+        (constant(&settings().has_sequences) != 0).then(|| row(&SEQUENCES, slot.0))?
     }
 }

@@ -4,7 +4,7 @@ use ggsn_common::{
     checksum,
     ids::{Address, Family, Version},
     index::GOLDEN,
-    ip::{IpPacket, OUTER_TTL, OuterV4, pair},
+    ip::{IpPacket, OUTER_TTL, OuterV4, addresses, pair},
     layout::Tables,
     octets::{Octets, Span, Window},
     outcome::Outcome,
@@ -19,7 +19,7 @@ use crate::{
     frame::{CUT_SHORT, Frame},
     hook::Hook,
     maps::Maps,
-    settings::{address, constant, gn_family, settings},
+    settings::{carries_gtp, constant, control_address, settings, user_address},
     sum,
 };
 
@@ -32,22 +32,16 @@ pub const FIRST_SOURCE_PORT: u16 = 0xc000;
 
 /// The length of both headers.
 #[inline(always)]
-pub fn headers_len() -> usize {
-    UdpHdr::LEN + if gn_family() == Family::V4 { Ipv4Hdr::LEN } else { Ipv6Hdr::LEN }
+pub fn headers_len(family: Family) -> usize {
+    UdpHdr::LEN + if family == Family::V4 { Ipv4Hdr::LEN } else { Ipv6Hdr::LEN }
 }
 
-/// The source and the destination of the IP header at `start`.
+/// Whether the packet at `start` is for one of the gateway's addresses.
 #[inline(always)]
-fn addresses(frame: &Frame, start: usize) -> Option<[Address; 2]> {
-    ggsn_common::ip::addresses(frame, start, gn_family())
-}
-
-/// Whether the packet at `start`, which is of Gn's IP version, is for one of the gateway's addresses.
-#[inline(always)]
-pub fn is_for_gateway(frame: &Frame, start: usize) -> bool {
-    addresses(frame, start).is_some_and(|[_, to]| {
-        to == address(&settings().user_address) || to == address(&settings().control_address)
-    })
+pub fn is_for_gateway(frame: &Frame, start: usize, family: Family) -> bool {
+    carries_gtp(family)
+        && addresses(frame, start, family)
+            .is_some_and(|[_, to]| to == user_address(family) || to == control_address(family))
 }
 
 /// A UDP datagram from a peer, for a user-plane port.
@@ -60,24 +54,27 @@ pub struct Datagram {
 
 /// Reads the headers of the packet at `start`, which is for the gateway.
 #[inline(always)]
-pub fn read(frame: &Frame, start: usize, checks_peer: bool) -> Result<Datagram, Outcome> {
-    let (ip_len, tos, is_intact) = match gn_family() {
+pub fn read(
+    frame: &Frame,
+    (start, family): (usize, Family),
+    checks_peer: bool,
+) -> Result<Datagram, Outcome> {
+    let (ip_len, tos, is_intact) = match family {
         Family::V4 => read_v4(frame, start)?,
         Family::V6 => read_v6(frame, start)?,
     };
-    let udp_start = start + headers_len() - UdpHdr::LEN;
+    let udp_start = start + headers_len(family) - UdpHdr::LEN;
     let udp: &Window<{ UdpHdr::LEN }> = frame.at(udp_start).ok_or(Outcome::OtherTraffic)?;
     let (port, end) =
         (u16::from_be(udp.u16::<2>()), udp_start + usize::from(u16::from_be(udp.u16::<4>())));
     if !matches!(port, V0_PORT | V1_PORT | GTP_C_PORT) {
         return Err(Outcome::OtherTraffic);
     }
-    let [source, destination] = addresses(frame, start).ok_or(Outcome::OtherTraffic)?;
+    let [source, destination] = addresses(frame, start, family).ok_or(Outcome::OtherTraffic)?;
     if checks_peer && Maps.board().is_some_and(|board| board.screens_peers.get() != 0) {
-        Maps.listed(&PrefixKey::host(List::peers(gn_family()), source))
-            .ok_or(Outcome::UnknownPeer)?;
+        Maps.listed(&PrefixKey::host(List::peers(family), source)).ok_or(Outcome::UnknownPeer)?;
     }
-    if port == GTP_C_PORT || destination != address(&settings().user_address) {
+    if port == GTP_C_PORT || destination != user_address(family) {
         return Err(Outcome::Signalling);
     }
     if end > start + ip_len || !is_intact {
@@ -137,6 +134,7 @@ pub fn source_port(frame: &Frame<impl Hook>, start: usize, ip: &IpPacket) -> Opt
 
 /// The headers of a G-PDU to be sent.
 pub struct Headers {
+    pub family: Family,
     pub peer: Address,
     pub port: u16,
     pub source_port: u16,
@@ -150,12 +148,12 @@ impl Headers {
     /// Writes them at `start`. All that follows them must be final.
     #[inline(always)]
     pub fn write(&self, frame: &mut Frame<impl Hook>, start: usize) -> Result<(), Outcome> {
-        let (own, ip_len) = (address(&settings().user_address), headers_len() - UdpHdr::LEN);
+        let (own, ip_len) = (user_address(self.family), headers_len(self.family) - UdpHdr::LEN);
         let udp_len = self.len - ip_len as u16;
         let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
         udp.set_u32::<0>(pair(self.source_port, self.port));
         udp.set_u32::<4>(pair(udp_len, 0));
-        if gn_family() == Family::V4 {
+        if self.family == Family::V4 {
             let &Self { tos, len, identification, peer, .. } = self;
             OuterV4 { tos, len, identification, protocol: UDP, ends: [own.word(), peer.word()] }
                 .write(frame.at_mut(start).ok_or(CUT_SHORT)?);

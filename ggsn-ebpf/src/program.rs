@@ -2,18 +2,25 @@
 
 #![expect(unsafe_code, reason = "the loader finds the licence by its section")]
 
-use aya_ebpf::{macros::xdp, programs::XdpContext};
-use ggsn_common::{ids::Domain, layout::Tables, octets::Octets, outcome::Outcome, overload};
+use aya_ebpf::{bindings::xdp_action::XDP_PASS, macros::xdp, programs::XdpContext};
+use ggsn_common::{
+    ids::{Domain, Family},
+    layout::Tables,
+    link::Sides,
+    octets::Octets,
+    outcome::Outcome,
+    overload,
+};
 
 use crate::{
     domain, downlink,
     frame::Frame,
     hook::Xdp,
-    link::Link,
+    link,
     maps::{self, Maps},
     outer,
-    settings::gn_family,
-    stray, trace, uplink,
+    settings::carries_gtp,
+    stray, trace, unknown_peer, uplink,
     verdict::{self, Handled, Sent},
 };
 
@@ -25,6 +32,14 @@ static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
 fn panic(_: &core::panic::PanicInfo) -> ! {
     // The verifier refuses a program that can get here.
     loop {}
+}
+
+/// What the devices have attached. It stays while one run's [`ggsn`] takes the place of another's:
+/// some drivers reset the card for a new program, and a bond keeps the old one in memory.
+#[xdp(frags)]
+pub fn ggsn_root(context: XdpContext) -> u32 {
+    maps::jump_to_program(context.ctx);
+    XDP_PASS
 }
 
 // The macro wraps each in a function. Unless that takes it in, its frame costs 32 octets of the stack.
@@ -42,42 +57,57 @@ pub fn ggsn(context: XdpContext) -> u32 {
 pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
     let mut frame = Frame::<Xdp>::enter(context.ctx);
     maps::count::<Xdp>(Outcome::CpuQueueFull);
-    let handled = uplink::handle(&mut frame, Link::gn().header_len(), false);
+    let handled = match arrive(&frame) {
+        Some((_, packet @ (_, family))) if carries_gtp(family) => {
+            uplink::handle(&mut frame, packet, false)
+        }
+        _ => Err(Outcome::OtherTraffic),
+    };
     verdict::conclude(&frame, handled, false)
+}
+
+/// What the frame's link leads to, and the place and the IP version of its packet.
+#[inline(always)]
+fn arrive(frame: &Frame) -> Option<(Sides, (usize, Family))> {
+    let link = link::ingress(frame)?;
+    Some((link.sides(), (link.header_len(), link::family_before(frame, link.header_len())?)))
 }
 
 #[inline(always)]
 fn handle(frame: &mut Frame) -> Handled {
-    let (gn, gi) = (Link::gn(), Link::gi());
-    if gn.claims(frame) == Some(gn_family()) && outer::is_for_gateway(frame, gn.header_len()) {
-        return match uplink::handle(frame, gn.header_len(), true) {
-            Err(Outcome::OtherTraffic) if stray::take(frame, gn.header_len()) => {
-                Err(Outcome::StrayError)
-            }
-            Err(Outcome::Signalling) if is_shed(frame, gn.header_len()) => {
-                trace::notice_unread(frame, gn.header_len());
+    let unclaimed = |frame: &Frame| {
+        Err(if frame.is_headless() { Outcome::MultiBuffer } else { Outcome::OtherTraffic })
+    };
+    let Some((sides, packet @ (start, family))) = arrive(frame) else { return unclaimed(frame) };
+    if sides.has(Sides::GN) && outer::is_for_gateway(frame, start, family) {
+        return match uplink::handle(frame, packet, true) {
+            Err(Outcome::OtherTraffic) if stray::take(frame, packet) => Err(Outcome::StrayError),
+            Err(Outcome::Signalling) if is_shed(frame, packet) => {
+                trace::notice_unread(frame, packet);
                 Err(Outcome::Overload)
             }
             Err(Outcome::UnknownPeer) => {
-                trace::notice_unread(frame, gn.header_len());
+                unknown_peer::note(frame, packet);
+                trace::notice_unread(frame, packet);
                 Err(Outcome::UnknownPeer)
             }
             handled => handled,
         };
     }
-    let Some((space, start)) = domain::intake(frame)
-        .or_else(|| Some(((Domain::SHARED, gi.claims(frame)?), gi.header_len())))
-    else {
-        return Err(if frame.is_headless() { Outcome::MultiBuffer } else { Outcome::OtherTraffic });
-    };
-    downlink::handle(frame, start, space).map(|()| Sent::by(gn, Outcome::Downlink))
+    if sides == Sides::GN {
+        return unclaimed(frame);
+    }
+    let space = (sides.domain(), family);
+    let tunnelled = (space == (Domain::SHARED, Family::V4)).then(|| domain::intake(frame, start));
+    let (space, start) = tunnelled.flatten().unwrap_or((space, start));
+    downlink::handle(frame, start, space).map(|link| Sent::by(link.row(), Outcome::Downlink))
 }
 
 /// Whether the daemon has no time for the signalling message in the packet at `start`.
 #[inline(always)]
-fn is_shed(frame: &Frame, start: usize) -> bool {
+fn is_shed(frame: &Frame, (start, family): (usize, Family)) -> bool {
     frame
-        .at::<[u8; 2]>(start + outer::headers_len())
+        .at::<[u8; 2]>(start + outer::headers_len(family))
         .is_some_and(|&[_, kind]| !overload::is_urgent(kind))
         && Maps.board().is_some_and(|board| Maps.now() < board.overloaded_until.get())
 }

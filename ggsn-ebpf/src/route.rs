@@ -1,6 +1,6 @@
 //! The next hop: as it is remembered, or else as the kernel says.
 
-use ggsn_common::{ids::Domain, ip::IpPacket, outcome::Outcome, ranges::Class};
+use ggsn_common::{ids::Slot, ip::IpPacket, layout::Tables, outcome::Outcome, ranges::Class};
 
 use crate::{
     fib,
@@ -8,7 +8,7 @@ use crate::{
     hook::Hook,
     hops::{self, NextHop},
     maps::Maps,
-    outer::Headers,
+    outer::{FIRST_SOURCE_PORT, Headers},
 };
 
 /// The packet as it is to leave, if it is one that XDP can route.
@@ -30,23 +30,32 @@ pub fn of_packet(
     frame: &Frame,
     start: usize,
     ip: &IpPacket,
-    (ifindex, domain): (u32, Domain),
+    (ifindex, slot): (u32, Slot),
 ) -> Result<NextHop, Outcome> {
     let destination = || ip.addresses(frame, start).ok().map(|[_, destination]| destination);
     let class =
         Class::of(&Maps, (ifindex, ip.tos), (ip.family, [ip.source, ip.destination]), destination);
     match class.and_then(|class| hops::recall(class, ip.len)) {
         Some(next) => Ok(next),
-        None => fib::of_packet(frame, class, start, (ifindex, domain)),
+        None => fib::of_packet(frame, class, start, slot),
     }
 }
 
-/// The next hop on Gn of a G-PDU, as the daemon's socket would route it.
+/// Under a multipath route, a peer's flows fall into so many groups, each with its own next hop.
+const FLOW_GROUPS: u16 = 64;
+
+/// The next hop on Gn of a G-PDU.
 #[inline(always)]
 pub fn of_peer(frame: &Frame<impl Hook>, headers: &Headers) -> Result<NextHop, Outcome> {
-    let class = Class::of_peer(headers.peer, headers.port, headers.tos);
-    match hops::recall(class, headers.len) {
+    let &Headers { family, peer, port, source_port, tos, len, .. } = headers;
+    let is_by_flow = Maps.board().is_some_and(|board| board.has_multipath.get() != 0);
+    let from = match is_by_flow && source_port != port {
+        true => FIRST_SOURCE_PORT | (source_port % FLOW_GROUPS),
+        false => port,
+    };
+    let class = Class::of_peer((family, peer), [from, port], tos);
+    match hops::recall(class, len) {
         Some(next) => Ok(next),
-        None => fib::of_peer(frame, class, headers),
+        None => fib::of_peer(frame, class, len),
     }
 }

@@ -4,7 +4,7 @@
 
 use ggsn_common::{
     ids::{Address, Family},
-    layout::Settings,
+    layout::{PathEntry, Settings},
 };
 
 // SAFETY: the settings are made of integers.
@@ -24,12 +24,37 @@ pub fn constant<T: Copy>(field: &'static T) -> T {
 }
 
 #[inline(always)]
-pub fn address(field: &'static Address) -> Address {
-    Address([constant(&field.0[0]), constant(&field.0[1])])
+fn address(family: Family, plane: usize) -> Address {
+    let Address([first, second]) = &settings().addresses[family as usize][plane];
+    Address([constant(first), constant(second)])
 }
 
-/// The IP version that carries GTP.
 #[inline(always)]
-pub fn gn_family() -> Family {
-    if constant(&settings().gn_is_ipv6) == 0 { Family::V4 } else { Family::V6 }
+pub fn control_address(family: Family) -> Address {
+    address(family, 0)
+}
+
+#[inline(always)]
+pub fn user_address(family: Family) -> Address {
+    address(family, 1)
+}
+
+#[inline(always)]
+pub fn carries_gtp(family: Family) -> bool {
+    match family {
+        Family::V4 => constant(&settings().carries_gtp[0]) != 0,
+        Family::V6 => constant(&settings().carries_gtp[1]) != 0,
+    }
+}
+
+/// The IP version of a peer. With only one on Gn, the verifier removes the code of the other.
+#[inline(always)]
+pub fn family_of(peer: &PathEntry) -> Family {
+    if !carries_gtp(Family::V6) {
+        Family::V4
+    } else if !carries_gtp(Family::V4) {
+        Family::V6
+    } else {
+        peer.family()
+    }
 }

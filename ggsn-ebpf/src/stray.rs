@@ -14,19 +14,19 @@ use network_types::{
 use crate::{
     frame::Frame,
     outer::{FIRST_SOURCE_PORT, UDP, V0_PORT, V1_PORT, not_zero},
-    settings::{constant, gn_family, settings},
+    settings::{constant, settings},
 };
 
 const ICMPV6: u8 = IpProto::Ipv6Icmp as u8;
 
 /// Returns whether the packet at `start`, which is for the gateway, was one and is mended.
 #[inline(always)]
-pub fn take(frame: &mut Frame, start: usize) -> bool {
+pub fn take(frame: &mut Frame, (start, family): (usize, Family)) -> bool {
     if constant(&settings().varies_source_port) == 0 {
         return false;
     }
     let Some(ip) = frame.at::<Window<10>>(start) else { return false };
-    match (gn_family(), ip[0], ip[6], ip[9]) {
+    match (family, ip[0], ip[6], ip[9]) {
         // Fragments have come to another outcome.
         (Family::V4, 0x45, _, UDP) => error_indication(frame, start + Ipv4Hdr::LEN),
         (Family::V6, _, UDP, _) => error_indication(frame, start + Ipv6Hdr::LEN),

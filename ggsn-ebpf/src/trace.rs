@@ -7,7 +7,7 @@ use aya_ebpf::bindings::xdp_md;
 use ggsn_common::{
     capture::{ANYONE, Capture, CaptureHeader, Part, SNAP_LEN},
     gpdu,
-    ids::Tid,
+    ids::{Family, Tid},
     layout::Tables,
     outcome::Outcome,
     rules,
@@ -19,6 +19,7 @@ use crate::{
     hook::{Hook, Xdp, routine},
     maps::{self, Maps},
     outer,
+    routines::family,
 };
 
 /// The frame, which is still untouched, has turned out to be of the traced context `tid`.
@@ -29,18 +30,18 @@ pub fn notice(frame: &Frame<impl Hook>, part: Part, tid: Tid) {
 
 /// The GTP in the packet at `start` is dropped before anything has asked whose it is.
 #[inline(always)]
-pub fn notice_unread(frame: &Frame, start: usize) {
+pub fn notice_unread(frame: &Frame, (start, family): (usize, Family)) {
     if Maps.board().is_some_and(|board| board.tracing.get() != 0) {
-        ggsn_trace_unread(frame.context(), start as u32);
+        ggsn_trace_unread(frame.context(), start as u32, family as u32);
         define_scratch_registers();
     }
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn ggsn_trace_unread(context: *mut xdp_md, start: u32) -> i32 {
+extern "C" fn ggsn_trace_unread(context: *mut xdp_md, start: u32, version: u32) -> i32 {
     let (frame, start) = (Frame::<Xdp>::enter(context), start as usize);
-    let tunnel = outer::read(&frame, start, false)
+    let tunnel = outer::read(&frame, (start, family(version)), false)
         .and_then(|udp| gpdu::parse(&frame, udp.payload, udp.version));
     let tid = match tunnel.and_then(|(tunnel, _)| rules::by_tunnel(&Maps, tunnel)) {
         Ok((_, entry)) if entry.is_traced() => entry.identity.tid(),

@@ -8,6 +8,7 @@ use ggsn_common::{
     ids::{Payload, Slot},
     ip::IpPacket,
     layout::{DownlinkState, Tables},
+    link::LinkId,
     outcome::Outcome,
     packet::Packet,
     rules::{FromMobile, ToMobile},
@@ -18,12 +19,12 @@ use crate::{
     frame::{CUT_SHORT, Frame},
     hook::{Hook, routine},
     hops::NextHop,
-    link::Link,
+    link,
     maps::Maps,
     outer::{self, Headers},
     route,
     routines::{self, family, pack, unpack},
-    settings::gn_family,
+    settings::family_of,
     sum,
 };
 
@@ -48,14 +49,15 @@ struct Passage {
 const FROM_GI: Slot = Slot(u32::MAX);
 
 /// Makes the frame a G-PDU around the user's packet at `start`, and counts it. Any `sender` is
-/// policed too, once the frame can no longer be passed up. Returns where the packet then starts.
+/// policed too, once the frame can no longer be passed up. Returns the link that it is to leave
+/// by, and where the packet then starts.
 #[inline(always)]
 pub fn enter<H: Hook>(
     frame: &mut Frame<H>,
     (start, ip): (usize, &IpPacket),
     to: &ToMobile,
     sender: Option<&FromMobile>,
-) -> Result<usize, Outcome> {
+) -> Result<(LinkId, usize), Outcome> {
     let &IpPacket { family, len, header_len, tos, ttl, protocol, fragment, .. } = ip;
     // A tunnel that is to stay in order takes one queue.
     let source_port = outer::source_port(frame, start, ip).filter(|_| !to.state.is_ordered());
@@ -68,7 +70,7 @@ pub fn enter<H: Hook>(
     {
         let inner = encapsulate(frame, (start, ip), to, (next, source_port), |_| Ok(()))? as usize;
         routines::tally(frame, inner, (to.slot, Way::Downlink), ip);
-        return Ok(inner);
+        return Ok((next.link, inner));
     }
     let (state, slot, family, sender) = (
         to.state,
@@ -93,18 +95,19 @@ pub fn enter<H: Hook>(
     let packed = pass(frame, &passage, start as u32, len.into(), header_len.into());
     let inner = unpack(packed, [Outcome::Policed, Outcome::NoHeadroom], CUT_SHORT)? as usize;
     routines::tally(frame, inner, (slot, Way::Downlink), ip);
-    Ok(inner)
+    Ok((next.link, inner))
 }
 
 #[inline(always)]
 fn headers(to: &ToMobile, ip: &IpPacket, source_port: u16) -> Result<Headers, Outcome> {
-    let len = usize::from(ip.len) + outer::headers_len() + to.header_len();
+    let family = family_of(to.peer);
+    let len = usize::from(ip.len) + outer::headers_len(family) + to.header_len();
     if len > sum::MAX_SUMMED {
         return Err(Outcome::TooBig);
     }
     let (peer, port, tos) =
         (to.peer.address(), to.state.version().user_port(), to.state.outer_tos(ip.tos));
-    Ok(Headers { peer, port, source_port, tos, len: len as u16, identification: 0 })
+    Ok(Headers { family, peer, port, source_port, tos, len: len as u16, identification: 0 })
 }
 
 routine! {
@@ -145,19 +148,19 @@ fn encapsulate<H: Hook>(
     (next, source_port): (NextHop, u16),
     police_sender: impl FnOnce(&Frame<H>) -> Result<(), Outcome>,
 ) -> Result<u32, Outcome> {
-    let link = Link::gn_from::<H>();
-    let gtp = link.header_len() + outer::headers_len();
+    let (outer, family) = (link::header_len::<H>(next), family_of(to.peer));
+    let gtp = outer + outer::headers_len(family);
     let inner = gtp + to.header_len();
-    frame.resize(start as i32 - inner as i32, inner + usize::from(ip.len))?;
+    frame.make_room(start as i32 - inner as i32, inner + usize::from(ip.len), family)?;
     police_sender(frame)?;
     to.police(&Maps, frame, ip.len)?;
-    link.write_header(frame, next, gn_family())?;
-    to.write_header(frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
+    link::write_header(frame, next, family)?;
+    to.write_header(&Maps, frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
     ip.rewrite(frame, inner, entry.identity.mtu());
 
     // The identification counts the tunnel's packets, from a start that depends on the tunnel.
     let first = (state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
     let identification = first.wrapping_add(entry.meter.count(ip.len) as u16);
-    Headers { identification, ..headers(to, ip, source_port)? }.write(frame, link.header_len())?;
+    Headers { identification, ..headers(to, ip, source_port)? }.write(frame, outer)?;
     Ok(inner as u32)
 }

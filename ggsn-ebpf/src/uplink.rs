@@ -3,7 +3,7 @@
 use ggsn_common::{
     capture::Part,
     gpdu::{self, Tunnel},
-    ids::Domain,
+    ids::{Domain, Family},
     ip::IpPacket,
     layout::{ApnRules, Tables},
     outcome::Outcome,
@@ -14,7 +14,7 @@ use ggsn_common::{
 use crate::{
     domain,
     frame::Frame,
-    link::Link,
+    link,
     maps::Maps,
     outer, route, routines,
     settings::{constant, settings},
@@ -23,11 +23,11 @@ use crate::{
     visitor,
 };
 
-/// Handles a frame from Gn whose packet, at `start`, is for the gateway. If `may_move`, it may
+/// Handles a frame from Gn whose `packet`, at that place and of that IP version, is for the gateway. If `may_move`, it may
 /// be handed to another CPU instead.
 #[inline(always)]
-pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
-    let datagram = outer::read(frame, start, true)?;
+pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Handled {
+    let datagram = outer::read(frame, packet, true)?;
     let (tunnel, payload) = gpdu::parse(frame, datagram.payload, datagram.version)?;
     if may_move && let Some(cpu) = cpu_of(tunnel) {
         return Ok(Sent::to_cpu(cpu));
@@ -63,10 +63,7 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
     let (sent, inner) = match mobile {
         None => {
             let (sent, inner) = match entry.is_reversed(ip.family) {
-                true => (
-                    Sent::by(Link::gi(), Outcome::Uplink),
-                    visitor::leave(frame, from.start, &ip, from.slot)?,
-                ),
+                true => visitor::leave(frame, from.start, &ip, from.slot)?,
                 false => leave(frame, &from, &mut ip, apn)?,
             };
             from.police(&Maps, frame)?;
@@ -74,8 +71,8 @@ pub fn handle(frame: &mut Frame, start: usize, may_move: bool) -> Handled {
             (sent, inner)
         }
         Some(to) => {
-            let inner = tunnel::enter(frame, (from.start, &ip), &to, Some(&from))?;
-            (Sent::by(Link::gn(), Outcome::MobileToMobile), inner)
+            let (link, inner) = tunnel::enter(frame, (from.start, &ip), &to, Some(&from))?;
+            (Sent::by(link.row(), Outcome::MobileToMobile), inner)
         }
     };
     entry.meter.count(ip.len);
@@ -92,16 +89,19 @@ fn leave(
     apn: ApnRules,
 ) -> Result<(Sent, usize), Outcome> {
     let domain = from.entry.identity.domain();
-    let next = route::of_packet(frame, from.start, ip, (apn.ifindex, domain))?;
+    let next = route::of_packet(frame, from.start, ip, (apn.ifindex, from.slot))?;
     if apn.kernel_egress || domain != Domain::SHARED {
         // The kernel will count its own hop.
         ip.ttl += u8::from(apn.kernel_egress);
         return domain::leave(frame, from.start, ip, (from.slot, next));
     }
-    let (link, inner) = (Link::gi(), Link::gi().header_len());
-    frame.resize(from.start as i32 - inner as i32, inner + usize::from(ip.len))?;
-    link.write_header(frame, next, ip.family)?;
-    Ok((Sent::by(link, Outcome::Uplink), inner))
+    let inner = next.link.header_len();
+    frame.resize(
+        from.start as i32 - inner as i32,
+        link::padded(next, inner + usize::from(ip.len)),
+    )?;
+    link::write_header(frame, next, ip.family)?;
+    Ok((Sent::by(next.link.row(), Outcome::Uplink), inner))
 }
 
 /// All of a tunnel goes to one CPU, and so stays in order.

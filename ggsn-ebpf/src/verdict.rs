@@ -10,33 +10,25 @@ use ggsn_common::outcome::{Action, Outcome};
 use crate::{
     frame::Frame,
     hook::{Hook, Xdp},
-    link::Link,
     maps, trace,
 };
 
 /// A frame that is ready to leave.
 pub struct Sent {
     outcome: Outcome,
-    /// The row of a device, or a CPU.
+    /// The row of a link, or a CPU.
     to: u32,
-    port: u32,
 }
 
 impl Sent {
     #[inline(always)]
-    pub fn by(link: Link, outcome: Outcome) -> Self {
-        Self { outcome, to: link.row(), port: link.port() }
-    }
-
-    /// `port` need only be right if the frame has come in by it.
-    #[inline(always)]
-    pub fn by_row(row: u32, port: u32) -> Self {
-        Self { outcome: Outcome::Uplink, to: row, port }
+    pub fn by(row: u32, outcome: Outcome) -> Self {
+        Self { outcome, to: row }
     }
 
     #[inline(always)]
     pub fn to_cpu(cpu: u32) -> Self {
-        Self { outcome: Outcome::ToCpu, to: cpu, port: 0 }
+        Self { outcome: Outcome::ToCpu, to: cpu }
     }
 }
 
@@ -57,11 +49,15 @@ pub fn note<H: Hook>(frame: &Frame<H>, outcome: Outcome, leaves: bool) -> Option
 #[inline(always)]
 pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32 {
     match handled {
-        Ok(Sent { outcome, to, port }) => {
+        Ok(Sent { outcome, to }) => {
             note(frame, outcome, true);
             match outcome {
                 Outcome::ToCpu => maps::redirect_to_cpu(to),
-                _ if is_in_driver && port == frame.ingress() => XDP_TX,
+                _ if is_in_driver
+                    && maps::link(to).is_some_and(|link| link.device() == frame.ingress()) =>
+                {
+                    XDP_TX
+                }
                 _ => maps::redirect_to_port(to),
             }
         }

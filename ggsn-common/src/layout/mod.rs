@@ -19,17 +19,18 @@ use crate::{
     classify::{Page, PageKey, RuleEntry, RuleRow},
     domain::Intake,
     gpdu::Tunnel,
-    ids::{Address, ApnId, FlowLabel, PathId, Slot, Teid, Tid},
+    ids::{Address, ApnId, Family, FlowLabel, PathId, Slot, Teid, Tid},
     index::{Cells, Key},
     network::NetworkKey,
     ranges::Ranges,
     screen::{Listed, PrefixKey},
     tally::Accuracy,
+    unknown_peer::SampleRow,
     word::Word64,
 };
 
 /// Names the directory of the pins. It changes with any change to a map's keys or values.
-pub const LAYOUT_VERSION: u32 = 3;
+pub const LAYOUT_VERSION: u32 = 4;
 
 /// The rows of the APN array.
 pub const MAX_APNS: u32 = 256;
@@ -62,6 +63,10 @@ pub trait Tables {
     fn page(&self, key: &PageKey) -> Option<&Page>;
     fn rule(&self, row: RuleRow) -> Option<&RuleEntry>;
     fn fragments(&self, row: u32) -> Option<&Word64>;
+    fn unknown_peer(&self, row: u32) -> Option<&SampleRow>;
+    /// The count of an ordered tunnel's G-PDUs, if the run has the array for those. One run hands
+    /// that to the next, so their programs never give a number twice.
+    fn sequence(&self, slot: Slot) -> Option<&Word64>;
 
     /// For a list of peers or destinations.
     #[inline(always)]
@@ -133,34 +138,17 @@ impl Geometry {
     }
 }
 
-/// Where Gn or Gi meets the wire.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Attachment {
-    /// The interface that routes name.
-    pub ifindex: u32,
-    /// The device that XDP runs on: the same one, or the one under a VLAN.
-    pub port: u32,
-    /// Its row in the array of link addresses.
-    pub row: u32,
-    pub tag_count: u32,
-    /// The VLAN tags, outermost first: the protocol identifier in the upper half, the VLAN below.
-    pub tags: [u32; 2],
-}
-
 /// The program's constants. They are fixed at load, so the verifier removes what they rule out.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
-    pub control_address: Address,
-    pub user_address: Address,
+    /// The addresses for signalling and for user traffic, by IP version.
+    pub addresses: [[Address; 2]; 2],
     pub geometry: Geometry,
-    pub gn: Attachment,
-    pub gi: Attachment,
-    /// Gn for the TC program, which leaves any tags to the kernel.
-    pub gn_device: Attachment,
-    /// Not 0 if GTP is carried over IPv6.
-    pub gn_is_ipv6: u32,
+    /// By IP version: not 0 if it carries GTP.
+    pub carries_gtp: [u32; 2],
+    /// Not 0 if the array of sequence numbers has a row for each slot.
+    pub has_sequences: u32,
     /// How many counters of [`crate::tally`] a context may have. 0 if no APN wants any.
     pub counters_per_context: u32,
     /// Not 0 if the source port of a G-PDU depends on the flow in it.
@@ -174,8 +162,10 @@ pub struct Settings {
 #[repr(C)]
 #[derive(Default)]
 pub struct Board {
-    /// The Ethernet addresses of Gn and Gi.
-    pub link_addresses: [Word64; 2],
+    /// Not 0 if a route may have several next hops.
+    pub has_multipath: Word64,
+    /// Not 0 if there is a list of the backbone's addresses.
+    pub has_backbone: Word64,
     /// Until this time, signalling that is not urgent is dropped.
     pub overloaded_until: Word64,
     /// A [`crate::ranges::Edition`].
@@ -204,6 +194,8 @@ pub struct Board {
     _apart: [Word64; 9],
     /// The frames of traced subscribers that have found the ring full.
     pub captures_lost: Word64,
+    /// The frames that an XDP program of this host has forwarded, and a driver has not sent.
+    pub transmit_errors: Word64,
 }
 
 /// How an APN's packets are treated.
@@ -270,13 +262,21 @@ impl HomeEntry {
 /// A peer's user-plane address, shared by all its contexts.
 #[repr(C)]
 #[derive(Default)]
-pub struct PathEntry([Word64; 2]);
+pub struct PathEntry {
+    address: [Word64; 2],
+    is_ipv6: Word64,
+}
 
 impl PathEntry {
     #[inline(always)]
     pub fn address(&self) -> Address {
-        Address([self.0[0].get(), self.0[1].get()])
+        Address([self.address[0].get(), self.address[1].get()])
+    }
+
+    #[inline(always)]
+    pub fn family(&self) -> Family {
+        if self.is_ipv6.get() == 0 { Family::V4 } else { Family::V6 }
     }
 }
 
-const _: () = assert!(size_of::<Settings>() == 128 + 4 + 4 * MAX_CPUS, "no padding");
+const _: () = assert!(size_of::<Settings>() == 64 + 36 + 4 * MAX_CPUS, "no padding");

@@ -1,6 +1,6 @@
 //! The daemon's side of the entries. One thread writes at a time.
 
-use core::net::Ipv4Addr;
+use core::net::{IpAddr, Ipv4Addr};
 
 use super::{ApnEntry, ApnRules, HomeEntry, PathEntry, context::*};
 use crate::{
@@ -152,9 +152,13 @@ impl DownlinkEntry {
         self.state.set(self.state.get() & !TRACED | flag(is_traced, TRACED));
     }
 
-    /// Goes on numbering where `old` has got to, if that is further.
-    pub fn follow(&self, old: &Self) {
-        self.sequence.set(self.sequence.get().max(old.sequence.get()));
+    /// How many G-PDUs the row itself has numbered.
+    pub fn sequence(&self) -> u32 {
+        self.sequence.get()
+    }
+
+    pub fn set_sequence(&self, count: u32) {
+        self.sequence.set(count);
     }
 
     pub fn set_bank(&self, bank: Option<Bank>) {
@@ -203,8 +207,9 @@ impl ApnEntry {
 }
 
 impl PathEntry {
-    pub fn write(&self, Address(halves): Address) {
-        self.0.iter().zip(halves).for_each(|(word, half)| word.set(half));
+    pub fn write(&self, address: IpAddr) {
+        self.address.iter().zip(Address::from(address).0).for_each(|(word, half)| word.set(half));
+        self.is_ipv6.set(address.is_ipv6().into());
     }
 }
 

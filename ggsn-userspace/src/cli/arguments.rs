@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::{change, contexts, init, logging, network, osmo, top, trace};
+use super::{change, contexts, init, logging, network, osmo, ping, top, trace};
 use crate::{config, manage::model::Selection, wire::identity::Imsi};
 
 const FIRST_STEPS: &str = "\
@@ -81,6 +81,11 @@ pub enum Order {
     /// It may be started before the subscriber attaches. Each packet is shown as it came, with what
     /// became of it and why, and again as it left. Passwords in signalling are overwritten.
     Trace(trace::Options),
+    /// Send a packet as a subscriber would, and say where it or its answer was lost
+    ///
+    /// It borrows an address of the APN's pool, and leaves no context, record or bill. It exits with
+    /// 1 if no answer comes to three tries.
+    Ping(ping::Options),
     /// Take up the changes in the config file, and keep the contexts
     ///
     /// The gateway reads the file that it was started with. If that has an error, or changes a key

@@ -12,6 +12,7 @@ mod network;
 mod osmo;
 mod pages;
 mod pcapng;
+mod ping;
 mod print;
 mod status;
 mod surroundings;
@@ -90,6 +91,7 @@ async fn give(client: &Client, order: Order) -> Result<()> {
         Order::Peers(output) => network::peers(client, output).await,
         Order::Refusals(options) => network::refusals(client, options).await,
         Order::Trace(options) => trace::run(client, options).await,
+        Order::Ping(options) => ping::run(client, options).await,
         Order::Reload(output) => change::reload(client, output).await,
         Order::Disconnect(contexts) => change::disconnect(client, contexts).await,
         Order::Modify(rates) => change::modify(client, rates).await,

@@ -49,6 +49,12 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
     if status.paths_down > 0 {
         writeln!(out, "paths that are down: {} (`ggsn peers` names them)", status.paths_down)?;
     }
+    for problem in &status.xdp_problems {
+        writeln!(out, "slower than it could be: {}", print::plain(problem))?;
+    }
+    if status.xdp_transmit_errors > 0 {
+        writeln!(out, "frames that a driver has not sent for XDP: {}", status.xdp_transmit_errors)?;
+    }
     if status.store_fails {
         writeln!(out, "the store cannot be written (the log says why)")?;
     }

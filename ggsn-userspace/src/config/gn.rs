@@ -205,6 +205,15 @@ impl Gn {
         self.peers.iter().chain(&self.roaming_peers).copied()
     }
 
+    /// What no subscriber may send to, however it is routed: the peers, and the gateway's own addresses
+    /// beyond a NAT. A list that allows every address says nothing of where the peers are.
+    pub fn backbone(&self) -> impl Iterator<Item = IpNet> {
+        let advertised = self.advertise_address.0.iter().chain(&self.advertise_user_address.0);
+        self.all_peers()
+            .filter(|peers| peers.prefix_len() > 0)
+            .chain(advertised.map(|&own| own.into()))
+    }
+
     pub fn screens_peers(&self) -> bool {
         self.all_peers().next().is_some()
     }

@@ -12,14 +12,12 @@ mod sockets;
 mod takeover;
 pub mod transport;
 mod udp;
+mod unknown_peers;
 mod witness;
 
 use std::{
     collections::BTreeSet,
-    env,
-    os::unix::process::CommandExt,
     path::{self, Path},
-    process::Command,
     sync::Arc,
 };
 
@@ -58,8 +56,6 @@ const INSPECTION_QUEUE: usize = 16;
 enum Exit {
     Stop,
     Unload,
-    /// Gn or Gi has been created anew.
-    Renew,
 }
 
 /// Runs the gateway on `runtime` until it is told to stop. `config` has come from `file`.
@@ -72,31 +68,22 @@ pub fn run(runtime: Runtime, config: Config, file: &Path) -> Result<()> {
     let ended = runtime.block_on(serve((config, file), &store, false));
     // Whoever waits for the state directory expects the sockets and the pins to be free too.
     drop(runtime);
-    if ended? != Exit::Renew {
-        return Ok(());
-    }
-    // The same process and arguments. It takes over from itself as from any earlier run.
-    let mut arguments = env::args_os();
-    let error = Command::new("/proc/self/exe")
-        .arg0(arguments.next().unwrap_or_default())
-        .args(arguments)
-        .exec();
-    Err(error).context("cannot start again on the new interface; run `ggsn run`")
+    ended
 }
 
 /// Takes over the contexts of a daemon that is gone, just to end them and account for them.
 pub async fn wind_down(config: Config, file: &Path, store: &Store) -> Result<()> {
-    serve((config, file), store, true).await.map(drop)
+    serve((config, file), store, true).await
 }
 
-async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: bool) -> Result<Exit> {
+async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: bool) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let (hangups, started) = (signal(SignalKind::hangup())?, billing::wall_time());
 
     // What can be checked comes first, so that a start that fails leaves XDP forwarding.
     let (config, host) = (Arc::new(servers::with_relay_addresses(config)?), Host::connect()?);
-    let interfaces = Arc::new(Interfaces::check(&config, store.path(), &host).await?);
+    let interfaces = Interfaces::check(&config, store.path(), &host).await?;
     let sockets = Sockets::bind(&config.gn)?;
     let (control, _socket_file) = server::bind_control(&config.control_socket)?;
     let metrics = match &config.metrics {
@@ -114,8 +101,8 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
         Billing::new(config.clone(), database, (radius_sockets, connections), &inheritance)?;
     let mut host_prefixes: Vec<_> =
         host.addresses().await?.into_iter().map(|(_, address)| address.into()).collect();
-    if interfaces.gn.index != interfaces.gi.index {
-        let routes = host.routes_by(interfaces.gn.index).await?.into_iter();
+    for backbone in interfaces.backbone() {
+        let routes = host.routes_by(backbone.index).await?.into_iter();
         host_prefixes.extend(routes.map(|route| route.prefix).filter(|own| own.prefix_len() > 0));
     }
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
@@ -136,7 +123,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
 
     let boot = Boot {
         restart_counter,
-        gn_mtu: interfaces.gn.mtu,
+        gn_mtu: interfaces.gn_mtu(),
         geometry,
         charging_id,
         host_prefixes,
@@ -177,6 +164,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
         started,
         reloads: Default::default(),
         draining: Default::default(),
+        pinging: Default::default(),
         sampling: Default::default(),
         totalling: Default::default(),
     });
@@ -184,7 +172,8 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let reloader = Reloader { api: api.clone(), host: host.clone(), core: changer, file, running };
 
     let mut tasks = JoinSet::new();
-    dataplane.spawn(&mut tasks);
+    dataplane.spawn(&mut tasks)?;
+    tasks.spawn(unknown_peers::report(api.clone(), host));
     if let Some(listener) = metrics {
         tasks.spawn(server::serve(
             listener,
@@ -215,11 +204,10 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
         _ = interrupt.recv() => (Ok(()), Exit::Stop),
         _ = terminate.recv() => (Ok(()), Exit::Stop),
         () = api.stop.notified() => (Ok(()), Exit::Unload),
-        () = interfaces.until_replaced(&config, store.path(), &host) => (Ok(()), Exit::Renew),
         Some(ended) = tasks.join_next() => (ended.unwrap_or_else(|error| Err(anyhow!(error))), Exit::Stop),
-        ended = &mut core => return ended?.map(|()| Exit::Stop),
+        ended = &mut core => return ended?,
     };
-    if exit != Exit::Renew && !ends_at_once {
+    if !ends_at_once {
         service::stopping();
     }
     if exit != Exit::Unload {
@@ -231,9 +219,6 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     tasks.shutdown().await;
     match (exit, dataplane.mode()) {
         (Exit::Unload, _) => info!("stopped"),
-        (Exit::Renew, _) => {
-            info!("an interface has been created anew, so the gateway starts again")
-        }
         (_, Mode::Userspace) => {
             info!("stopped; the contexts carry nothing until the next `ggsn run`")
         }
@@ -241,7 +226,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
             "stopped; XDP forwards for the existing contexts until `ggsn unload` or `ggsn run`"
         ),
     }
-    ended.map(|()| exit)
+    ended
 }
 
 fn drained_apns(config: &Config, store: &Store) -> BTreeSet<String> {
@@ -261,10 +246,9 @@ fn warn_of_open_doors(Config { gn, gi, .. }: &Config) {
             gn.address(),
             gn.interface
         );
-        if gn.interface == gi.interface {
+        if let Some(name) = gn.interface.names().find(|name| gi.interface.has(name)) {
             warn!(
-                "Gn and Gi share {}, so subscribers can reach the SGSNs; list those in gn.peers",
-                gn.interface
+                "Gn and Gi share {name}, so subscribers can reach the SGSNs; list those in gn.peers"
             );
         }
     }

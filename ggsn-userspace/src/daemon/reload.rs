@@ -97,7 +97,7 @@ impl Reloader {
     }
 
     async fn tidy(&mut self) -> Result<()> {
-        let interfaces = Interfaces::find(&self.file, &self.host).await?;
+        let interfaces = Interfaces::read(&self.file, &self.host).await?;
         self.apply(self.file.clone(), interfaces.into()).await
     }
 

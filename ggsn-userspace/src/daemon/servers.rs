@@ -88,10 +88,7 @@ impl ServerSockets {
             if self.open.contains_key(&own) {
                 continue;
             }
-            // The care-of address is the host's in every intranet too.
-            let device =
-                (service == Service::MobileIp).then_some(config.gi.interface.first().as_str());
-            let opened = self.open(own, service, device).map_err(|error| {
+            let opened = self.open(own, service).map_err(|error| {
                 let cure = match (error.kind(), service) {
                     (io::ErrorKind::PermissionDenied, _) => "grant CAP_NET_BIND_SERVICE",
                     (_, Service::Dhcp) => "give the APN another relay-address or gateway-address",
@@ -105,19 +102,15 @@ impl ServerSockets {
         Ok(())
     }
 
-    fn open(
-        &self,
-        own: SocketAddr,
-        service: Service,
-        device: Option<&str>,
-    ) -> io::Result<(Open, Arc<UdpSocket>)> {
+    fn open(&self, own: SocketAddr, service: Service) -> io::Result<(Open, Arc<UdpSocket>)> {
         let (socket, slow_path) =
             (Udp::bind_service(own, service == Service::Dhcp)?, self.slow_path.clone());
         let sender = socket.try_clone()?;
-        if let Some(name) = device {
-            socket2::SockRef::from(&sender).bind_device(Some(name.as_bytes()))?;
-        }
-        let wrap = move |Received { from, octets, .. }| {
+        let wrap = move |Received { from, interface, octets, .. }| {
+            // The care-of address is the host's in every intranet too.
+            if service == Service::MobileIp && !slow_path.is_gi(interface) {
+                return None;
+            }
             let is_relayed = service == Service::L2tp && slow_path.relay_down((own, from), &octets);
             (!is_relayed).then_some(ServerDatagram { service, own, server: from, payload: octets })
         };
@@ -135,12 +128,16 @@ impl ServerSockets {
     }
 
     /// Never waits: what is not sent is as good as lost.
-    pub fn send(&mut self, ServerDatagram { own, server, payload, .. }: &ServerDatagram) {
-        if let Err(error) = self
-            .sender(*own)
-            .ok_or(io::ErrorKind::NotFound.into())
-            .and_then(|socket| socket.send_to(payload, server))
-        {
+    pub fn send(&mut self, ServerDatagram { service, own, server, payload }: &ServerDatagram) {
+        let send = || {
+            let (open, sender) = self.open.get(own).ok_or(io::ErrorKind::NotFound)?;
+            if *service != Service::MobileIp {
+                return sender.send_to(payload, server).map(drop);
+            }
+            let gi = self.slow_path.gi_toward(server.ip()).ok_or(io::ErrorKind::NetworkDown)?;
+            open.socket.send_by((own.ip(), gi), *server, payload)
+        };
+        if let Err(error) = send() {
             self.failures.log(Instant::now(), |suppressed| {
                 warn!(suppressed, "cannot send from {own} to {server}: {error}")
             });

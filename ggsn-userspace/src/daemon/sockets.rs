@@ -58,7 +58,7 @@ impl RadiusSockets {
         for radius in config.apns.iter().filter_map(|apn| apn.radius.as_ref()) {
             if let Some(at) = radius.disconnect_listen.filter(|at| !self.listeners.contains_key(at))
             {
-                let socket = self.open(at, move |Received { from, to, octets }| {
+                let socket = self.open(at, move |Received { from, to, octets, .. }| {
                     Incoming::Order(Arrival { at, to, from, octets })
                 });
                 let socket = socket.map_err(|error| {

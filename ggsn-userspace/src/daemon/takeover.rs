@@ -103,9 +103,8 @@ pub async fn take_over(
     }
     leftovers.prepare(&tables, |slot| billing.accountant.last_read(slot));
     dataplane.take_over(config, interfaces).await?;
-    if is_warm {
-        dataplane.set_routes(config, &networks).await?;
-    }
+    // Also for those that only XDP has a use for.
+    dataplane.set_routes(config, &networks).await?;
     if !leftovers.is_empty() {
         tokio::time::sleep(GRACE).await;
         leftovers.finish(&tables, |slot| billing.accountant.last_read(slot));

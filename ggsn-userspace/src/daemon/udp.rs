@@ -28,6 +28,7 @@ pub struct Udp(UdpSocket);
 pub struct Received {
     pub from: SocketAddr,
     pub to: IpAddr,
+    pub interface: u32,
     pub octets: Vec<u8>,
 }
 
@@ -126,27 +127,46 @@ impl Udp {
         });
         let to = message.cmsgs()?.find_map(|control| match control {
             ControlMessageOwned::Ipv4PacketInfo(info) => {
-                Some(info.ipi_spec_dst.s_addr.to_ne_bytes().into())
+                Some((info.ipi_spec_dst.s_addr.to_ne_bytes().into(), info.ipi_ifindex as u32))
             }
-            ControlMessageOwned::Ipv6PacketInfo(info) => Some(info.ipi6_addr.s6_addr.into()),
+            ControlMessageOwned::Ipv6PacketInfo(info) => {
+                Some((info.ipi6_addr.s6_addr.into(), info.ipi6_ifindex))
+            }
             _ => None,
         });
-        let ((from, to), len) = (from.zip(to).ok_or(io::ErrorKind::InvalidData)?, message.bytes);
-        Ok(Received { from, to, octets: buffer[..len].into() })
+        let ((from, (to, interface)), len) =
+            (from.zip(to).ok_or(io::ErrorKind::InvalidData)?, message.bytes);
+        Ok(Received { from, to, interface, octets: buffer[..len].into() })
     }
 
     /// Never waits. With the unspecified address as `from`, the kernel chooses.
     pub fn send(&self, from: IpAddr, to: SocketAddr, octets: &[u8]) -> io::Result<()> {
+        self.send_by((from, 0), to, octets)
+    }
+
+    /// Likewise by one interface, unless that is 0.
+    pub fn send_by(
+        &self,
+        (from, interface): (IpAddr, u32),
+        to: SocketAddr,
+        octets: &[u8],
+    ) -> io::Result<()> {
         let (ipv4, ipv6);
         let source = match from {
             IpAddr::V4(from) => {
                 let ipi_spec_dst = in_addr { s_addr: u32::from_ne_bytes(from.octets()) };
-                ipv4 = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst, ipi_addr: in_addr { s_addr: 0 } };
+                ipv4 = in_pktinfo {
+                    ipi_ifindex: interface as i32,
+                    ipi_spec_dst,
+                    ipi_addr: in_addr { s_addr: 0 },
+                };
                 ControlMessage::Ipv4PacketInfo(&ipv4)
             }
             IpAddr::V6(from) => {
-                ipv6 =
-                    in6_pktinfo { ipi6_ifindex: 0, ipi6_addr: in6_addr { s6_addr: from.octets() } };
+                ipv6 = in6_pktinfo {
+                    ipi6_ifindex: interface,
+                    ipi6_addr: in6_addr { s6_addr: from.octets() },
+                };
                 ControlMessage::Ipv6PacketInfo(&ipv6)
             }
         };

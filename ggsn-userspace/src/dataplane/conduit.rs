@@ -4,11 +4,12 @@
 use std::{fs, os::fd::AsFd, path::Path};
 
 use anyhow::{Context, Result, ensure};
+use ggsn_common::link::Sides;
 use rtnetlink::{LinkUnspec, LinkVeth};
 
 use super::{
-    Dataplane, Mode, features, host::errno, preflight::Interfaces, slow_path::Devices, tc::Side,
-    tun, xdp::Xdp,
+    Dataplane, Interfaces, Mode, features, host::errno, slow_path::Devices, tc::Side,
+    topology::Port, tun, xdp::Xdp,
 };
 use crate::config::{Config, Egress};
 
@@ -81,11 +82,13 @@ impl Dataplane {
             }
             xdp.open_conduit(far)?;
             board.conduit.iter().zip(ends).for_each(|(word, end)| word.set(end.into()));
-            let gn = interfaces.attachment(&interfaces.gn).0;
             // A veth says that it cannot as long as its peer would not take the frames.
             let redirects = xdp.mode == Mode::Generic
-                || gn.is_veth
-                || features::redirects(gn.index) != Some(false);
+                || interfaces.ports().iter().all(|(link, Port { device, .. })| {
+                    !link.sides.has(Sides::GN)
+                        || device.is_veth
+                        || features::redirects(device.index) != Some(false)
+                });
             board.has_conduit.set(redirects.into());
         }
         let divert = xdp.classifier("ggsn_divert")?;

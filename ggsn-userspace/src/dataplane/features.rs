@@ -45,11 +45,27 @@ pub fn driver(device: &str) -> Option<String> {
     Some(name.map(char::from).collect())
 }
 
+pub fn transmit_queues(device: &str) -> Option<u32> {
+    let queues = std::fs::read_dir(format!("/sys/class/net/{device}/queues")).ok()?.flatten();
+    Some(queues.filter(|queue| queue.file_name().as_encoded_bytes().starts_with(b"tx-")).count()
+        as u32)
+}
+
 /// Whether the card merges the packets that it receives.
 pub fn has_lro(device: &str) -> bool {
-    const GET_FLAGS: u32 = 0x25;
     const LRO: u32 = 1 << 15;
-    sys::ethtool(device, GET_FLAGS, 0).is_ok_and(|[flags, ..]| flags & LRO != 0)
+    has_flag(device, LRO)
+}
+
+/// Whether the card takes the tag of IEEE 802.1Q out of the frames that it receives.
+pub fn strips_vlan_tags(device: &str) -> bool {
+    const RX_VLAN: u32 = 1 << 8;
+    has_flag(device, RX_VLAN)
+}
+
+fn has_flag(device: &str, flag: u32) -> bool {
+    const GET_FLAGS: u32 = 0x25;
+    sys::ethtool(device, GET_FLAGS, 0).is_ok_and(|[flags, ..]| flags & flag != 0)
 }
 
 /// Whether the kernel leaves checksums to the device.

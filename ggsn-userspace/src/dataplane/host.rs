@@ -11,95 +11,22 @@ use ipnet::IpNet;
 use rtnetlink::{
     AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder,
     packet_route::{
+        AddressFamily,
         address::AddressAttribute,
-        link::{
-            InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
-            LinkMessage, LinkXdp,
-        },
+        link::LinkExtentMask,
         neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourState},
-        route::{RouteMessage, RouteProtocol, RouteScope},
+        route::{RouteMessage, RouteProtocol, RouteScope, RouteType},
     },
 };
 
-use super::host_routes::Route;
+use super::{
+    host_routes::Route,
+    interface::{Interface, Stacking, bridge_vlans},
+};
 use crate::config::Table;
 
 /// Marks the routes and the rules that a gateway has added. No routing daemon is registered for it.
 pub const OWN_ROUTES: RouteProtocol = RouteProtocol::Other(152);
-
-#[derive(Clone, Debug, Default)]
-pub struct Interface {
-    pub name: String,
-    pub index: u32,
-    pub mtu: u32,
-    pub is_up: bool,
-    pub has_carrier: bool,
-    pub is_ethernet: bool,
-    pub is_veth: bool,
-    /// Of a virtual device, such as "bridge".
-    pub kind: Option<String>,
-    /// Whose ever it is.
-    pub has_xdp_program: bool,
-    pub alias: String,
-    pub mac: [u8; 6],
-    /// Of a VLAN device: its tag, as in [`ggsn_common::layout::Attachment::tags`].
-    pub tag: Option<u32>,
-    /// The device under it, if that is in this network namespace.
-    pub parent: Option<u32>,
-    /// The bond or the bridge that it is a member or a port of.
-    pub master: Option<u32>,
-    /// Packets that found its transmit queue full.
-    pub dropped: u64,
-}
-
-impl From<LinkMessage> for Interface {
-    fn from(message: LinkMessage) -> Self {
-        let mut interface = Self {
-            index: message.header.index,
-            is_up: message.header.flags.contains(LinkFlags::Up),
-            has_carrier: message.header.flags.contains(LinkFlags::LowerUp),
-            is_ethernet: message.header.link_layer_type == LinkLayerType::Ether,
-            ..Self::default()
-        };
-        let mut parent_is_elsewhere = false;
-        for attribute in message.attributes {
-            match attribute {
-                LinkAttribute::Address(mac) => interface.mac = mac.try_into().unwrap_or_default(),
-                LinkAttribute::Link(parent) => interface.parent = Some(parent),
-                LinkAttribute::Controller(master) => interface.master = Some(master),
-                LinkAttribute::LinkNetNsId(_) => parent_is_elsewhere = true,
-                LinkAttribute::IfName(name) => interface.name = name,
-                LinkAttribute::Mtu(mtu) => interface.mtu = mtu,
-                LinkAttribute::IfAlias(alias) => interface.alias = alias,
-                LinkAttribute::Stats64(statistics) => interface.dropped = statistics.tx_dropped,
-                LinkAttribute::LinkInfo(info) => {
-                    interface.is_veth = info.contains(&LinkInfo::Kind(InfoKind::Veth));
-                    interface.tag = info.iter().find_map(vlan_tag);
-                    interface.kind = info.iter().find_map(|info| {
-                        if let LinkInfo::Kind(kind) = info { Some(kind.to_string()) } else { None }
-                    });
-                }
-                LinkAttribute::Xdp(details) => {
-                    interface.has_xdp_program =
-                        details.iter().any(|detail| matches!(detail, LinkXdp::ProgId(1..)))
-                }
-                _ => {}
-            }
-        }
-        interface.parent = interface.parent.filter(|_| !parent_is_elsewhere);
-        interface
-    }
-}
-
-fn vlan_tag(info: &LinkInfo) -> Option<u32> {
-    let LinkInfo::Data(InfoData::Vlan(details)) = info else { return None };
-    let part = |detail: &InfoVlan| match *detail {
-        InfoVlan::Protocol(protocol) => u32::from(u16::from(protocol)) << 16,
-        InfoVlan::Id(id) => id.into(),
-        _ => 0,
-    };
-    Some(details.iter().map(part).sum())
-}
 
 pub struct Neighbour {
     pub interface: u32,
@@ -124,7 +51,22 @@ impl Host {
 
     pub async fn interfaces(&self) -> Result<Vec<Interface>> {
         let links = self.0.link().get().execute().map_ok(Interface::from).try_collect().await;
-        links.map_err(errno).context("cannot list the interfaces")
+        let mut links: Vec<Interface> =
+            links.map_err(errno).context("cannot list the interfaces")?;
+        if links.iter().any(|link| link.stacking == Stacking::Bridge { filters_vlans: true }) {
+            let request = self.0.link().get();
+            let mut ports = request
+                .set_filter_mask(AddressFamily::Bridge, vec![LinkExtentMask::Brvlan])
+                .execute();
+            while let Some(port) =
+                ports.try_next().await.map_err(errno).context("cannot list the VLANs")?
+            {
+                if let Some(link) = links.iter_mut().find(|link| link.index == port.header.index) {
+                    link.bridge_vlans.extend(bridge_vlans(&port));
+                }
+            }
+        }
+        Ok(links)
     }
 
     pub async fn interface(&self, index: u32) -> io::Result<Interface> {
@@ -241,37 +183,52 @@ impl Host {
 pub struct OwnRoute {
     pub table: Table,
     pub prefix: IpNet,
-    pub interface: u32,
-    /// It is taken to be on the link.
-    pub router: Option<IpAddr>,
+    pub target: Target,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// Any router is taken to be on the link.
+    Link {
+        interface: u32,
+        router: Option<IpAddr>,
+    },
+    Blackhole {
+        metric: u32,
+    },
 }
 
 impl From<&Route> for OwnRoute {
-    fn from(&Route { table, prefix, interface, router, .. }: &Route) -> Self {
-        Self { table, prefix, interface, router }
+    fn from(&Route { table, prefix, interface, router, metric, .. }: &Route) -> Self {
+        let target = match interface {
+            0 => Target::Blackhole { metric },
+            _ => Target::Link { interface, router },
+        };
+        Self { table, prefix, target }
     }
 }
 
 impl OwnRoute {
     fn message(&self) -> io::Result<RouteMessage> {
         let route = RouteMessageBuilder::<IpAddr>::new()
-            .destination_prefix(self.prefix.addr(), self.prefix.prefix_len());
-        let route = match self.router {
-            Some(router) => {
-                route.and_then(|route| route.gateway(router)).map(RouteMessageBuilder::onlink)
-            }
+            .destination_prefix(self.prefix.addr(), self.prefix.prefix_len())
+            .map_err(io::Error::other)?;
+        let route = match self.target {
+            Target::Link { interface, router: Some(router) } => route
+                .gateway(router)
+                .map_err(io::Error::other)?
+                .onlink()
+                .output_interface(interface),
             // Only then does the kernel take a router in the subnet for another route of the table.
-            None if self.table != Table::MAIN && self.prefix.addr().is_ipv4() => {
-                route.map(|route| route.scope(RouteScope::Link))
+            Target::Link { interface, .. }
+                if self.table != Table::MAIN && self.prefix.addr().is_ipv4() =>
+            {
+                route.scope(RouteScope::Link).output_interface(interface)
             }
-            None => route,
+            Target::Link { interface, .. } => route.output_interface(interface),
+            Target::Blackhole { metric } => route.kind(RouteType::BlackHole).priority(metric),
         };
-        Ok(route
-            .map_err(io::Error::other)?
-            .output_interface(self.interface)
-            .table_id(self.table.0)
-            .protocol(OWN_ROUTES)
-            .build())
+        Ok(route.table_id(self.table.0).protocol(OWN_ROUTES).build())
     }
 }
 

@@ -1,99 +1,66 @@
-//! Keeps each APN joined to where its traffic goes: its domain, or netfilter.
+//! Keeps each APN joined to where its traffic goes: Gn and Gi, its domain, or netfilter.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use anyhow::Result;
+use ggsn_common::link::Sides;
 use tracing::warn;
 
 use super::{
-    Dataplane, Interfaces,
+    Dataplane, Interface, Interfaces,
     domains::Domains,
-    slow_path::{Devices, Exit},
+    slow_path::{Devices, Exit, Zones},
     tun::Tun,
 };
 use crate::config::{ApnConfig, Config};
 
-/// How soon a domain's interface is followed when it comes up, comes back or gets another address.
-const INTERVAL: Duration = Duration::from_secs(2);
-
-/// Its lock keeps a reload and the upkeep apart.
-#[derive(Default)]
-pub struct Joins {
-    domains: Domains,
-    /// The interfaces of the domains, as XDP was last told of them.
-    links: Vec<(u32, [u8; 6])>,
+fn zones((config, devices): (&Config, &Devices), interfaces: &Interfaces) -> Zones {
+    let exit = |(apn, tun): (&ApnConfig, &Option<Arc<Tun>>)| match (
+        tun.as_ref().and_then(|tun| tun.outlet.as_ref()),
+        interfaces.of_domain(apn),
+    ) {
+        _ if apn.domain.is_none() => Exit::Shared,
+        (Some(outlet), _) => Exit::Own(outlet.ifindex),
+        (None, link) => Exit::Own(link.map_or(0, |link| link.index)),
+    };
+    let indexes = |side| {
+        let mut all: Vec<&Interface> = interfaces.of(side).collect();
+        all.sort_by_key(|own| !own.has_carrier);
+        all.into_iter().map(|own| own.index).collect()
+    };
+    Zones {
+        gn: indexes(Sides::GN),
+        gi: indexes(Sides::GI),
+        exits: config.apns.iter().zip(devices).map(exit).collect(),
+    }
 }
 
 impl Dataplane {
     /// With `is_new`, the config is another than the last time.
     pub(super) async fn join(
         &self,
-        joins: &mut Joins,
-        apns @ (config, devices): (&Config, &Devices),
-        (owner, interfaces): (&Path, &Interfaces),
+        domains: &mut Domains,
+        apns @ (config, _): (&Config, &Devices),
+        interfaces: &Interfaces,
         is_new: bool,
     ) -> Result<()> {
-        let exit = |(apn, tun): (&ApnConfig, &Option<Arc<Tun>>)| match (
-            tun.as_ref().and_then(|tun| tun.outlet.as_ref()),
-            interfaces.of_domain(apn),
-        ) {
-            _ if apn.domain.is_none() => Exit::Shared,
-            (Some(outlet), _) => Exit::Own(outlet.ifindex),
-            (None, link) => Exit::Own(link.map_or(0, |link| link.index)),
-        };
-        self.slow_path.set_exits(config.apns.iter().zip(devices).map(exit).collect());
+        self.slow_path.set_zones(zones(apns, interfaces));
         self.slow_path.open_tunnels(config)?;
         self.slow_path.open_listeners(config)?;
-        joins.domains.apply(&self.host, apns, owner, interfaces).await?;
-        let links: Vec<_> = config
-            .apns
-            .iter()
-            .filter_map(|apn| interfaces.of_domain(apn))
-            .map(|link| (link.index, link.mac))
-            .collect();
-        if let (Some(xdp), Some(pins), true) =
-            (&self.xdp, &self.pins, is_new || links != joins.links)
-        {
-            xdp.set_ways(pins, apns, interfaces)?;
+        let has_domains = config.apns.iter().any(|apn| apn.domain.is_some());
+        // A domain that fails does not keep Gn and Gi from being followed.
+        let applied = match is_new || has_domains {
+            true => domains.apply(&self.host, apns, &self.owner, interfaces).await,
+            false => Ok(()),
+        };
+        if let (Some(xdp), Some(pins)) = (&self.xdp, &self.pins) {
+            xdp.follow(pins, apns, interfaces)?;
+            self.tables.board().sends_chains.set(xdp.sends_chains(interfaces).into());
         }
-        joins.links = links;
-        if is_new && let Err(why) = self.set_conduit(apns, owner, interfaces).await {
+        applied?;
+        if is_new && let Err(why) = self.set_conduit(apns, &self.owner, interfaces).await {
             warn!("APNs with egress = \"kernel\" take the slow path: {why:#}");
         }
         Ok(())
-    }
-
-    /// Never ends.
-    pub(super) async fn tend_domains(self: Arc<Self>) -> Result<()> {
-        let mut has_failed = false;
-        loop {
-            tokio::time::sleep(INTERVAL).await;
-            let mut joins = self.joins.lock().await;
-            let setup = self.slow_path.setup();
-            if setup.config.apns.iter().all(|apn| apn.domain.is_none()) {
-                continue;
-            }
-            // While Gn or Gi is down or replaced, that is the trouble to tell of.
-            let found = Interfaces::find(&setup.config, &self.host).await.ok();
-            let Some(interfaces) =
-                found.filter(|found| [found.gn.index, found.gi.index] == self.interfaces)
-            else {
-                continue;
-            };
-            let joined = self
-                .join(
-                    &mut joins,
-                    (&setup.config, &setup.devices),
-                    (&self.owner, &interfaces),
-                    false,
-                )
-                .await;
-            self.tell_routing();
-            if let (Err(why), false) =
-                (&joined, std::mem::replace(&mut has_failed, joined.is_err()))
-            {
-                warn!("a routing domain is not as it should be: {why:#}");
-            }
-        }
     }
 }

@@ -7,7 +7,7 @@ use aya::maps::MapData;
 use ggsn_common::{
     ids::{Slot, Teid, Tid},
     layout::{DownlinkEntry, Geometry, Identity, Meter, UplinkEntry, Volume},
-    word::Shared,
+    word::{Shared, Word64},
 };
 
 use super::{ContextTables, pins, sys::SharedArray};
@@ -17,6 +17,8 @@ use crate::aaa::{self, Volumes};
 pub struct Leftovers {
     uplinks: Vec<SharedArray<UplinkEntry>>,
     downlinks: Vec<SharedArray<DownlinkEntry>>,
+    /// Of the last run, if it has had ordered tunnels.
+    sequences: Option<SharedArray<Word64>>,
 }
 
 fn arrays<T: Shared>(pin_dir: &Path, name: &str) -> Vec<SharedArray<T>> {
@@ -28,23 +30,30 @@ fn arrays<T: Shared>(pin_dir: &Path, name: &str) -> Vec<SharedArray<T>> {
     pins::meters(pin_dir, name).into_iter().filter_map(open).collect()
 }
 
-/// In each array, the row that was last that of the context with `tid`. The low bits of `place`
-/// are its slot.
+/// The low bits of a TEID are its slot.
+fn row<T: Shared>(array: &SharedArray<T>, Teid(place): Teid) -> Option<&T> {
+    array.rows().get((place & Geometry::mask_of(array.rows().len() as u32)) as usize)
+}
+
+/// In each array, the row that was last that of the context with `teid` and `tid`.
 fn rows<T: Shared>(
     arrays: &[SharedArray<T>],
-    Teid(place): Teid,
+    teid: Teid,
     tid: Tid,
     identity: fn(&T) -> &Identity,
 ) -> impl Iterator<Item = &T> {
-    let rows = arrays.iter().map(SharedArray::rows);
-    let rows = rows
-        .filter_map(move |rows| rows.get((place & Geometry::mask_of(rows.len() as u32)) as usize));
+    let rows = arrays.iter().filter_map(move |array| row(array, teid));
     rows.filter(move |row| identity(row).tid() == tid)
 }
 
 impl Leftovers {
     pub fn open(pin_dir: &Path) -> Self {
-        Self { uplinks: arrays(pin_dir, "uplink"), downlinks: arrays(pin_dir, "downlink") }
+        let sequences = arrays(pin_dir, "sequences").pop().filter(|own| own.rows().len() > 1);
+        Self {
+            uplinks: arrays(pin_dir, "uplink"),
+            downlinks: arrays(pin_dir, "downlink"),
+            sequences,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -72,9 +81,12 @@ impl Leftovers {
     /// is whole, or has one before it that is.
     pub fn prepare(&self, tables: &ContextTables, saved: impl Fn(Slot) -> Option<Volumes>) {
         self.complete(tables, saved, false);
-        for (_, teid, _, new) in tables.live() {
-            rows(&self.downlinks, teid, new.identity.tid(), |row| &row.identity)
-                .for_each(|old| new.follow(old));
+        for (slot, teid, _, new) in tables.live() {
+            let old = rows(&self.downlinks, teid, new.identity.tid(), |row| &row.identity);
+            let Some(in_row) = old.map(DownlinkEntry::sequence).max() else { continue };
+            let apart = self.sequences.as_ref().filter(|_| new.state().is_ordered());
+            let apart = apart.and_then(|counts| row(counts, teid)).map(|count| count.get() as u32);
+            tables.follow_sequence(slot, apart.unwrap_or(in_row));
         }
     }
 

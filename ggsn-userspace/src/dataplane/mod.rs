@@ -5,13 +5,18 @@ mod conduit;
 pub mod conntrack;
 mod debug;
 mod domains;
+pub mod drivers;
 pub mod features;
+mod follow;
 mod host;
 mod host_routes;
+pub mod inject;
+mod interface;
 mod joins;
 mod leftovers;
 mod netlink;
 mod pins;
+mod pool_routes;
 mod preflight;
 pub mod recorder;
 mod reload;
@@ -22,6 +27,7 @@ mod steering;
 mod sys;
 mod tables;
 mod tc;
+pub mod topology;
 mod tun;
 mod upkeep;
 mod upstream;
@@ -38,28 +44,33 @@ use arc_swap::ArcSwap;
 use ggsn_common::{
     ids::ApnId,
     layout::Geometry,
+    link::Sides,
     outcome::{Action, Outcome},
 };
-pub use host::{Host, Interface};
-pub use host_routes::{Route, RouteFilter};
+pub use host::Host;
+pub use host_routes::{NextHop, Route, RouteFilter};
+pub use interface::{Interface, Stacking};
 use ipnet::IpNet;
 pub use leftovers::Leftovers;
 pub use pins::Pins;
-pub use preflight::{Interfaces, check_forwarding, require_net_admin};
+pub use preflight::{check_forwarding, require_net_admin};
 pub use reload::{Obsolete, Scene};
 pub use slow_path::{Queues, SlowPath, UserEvent};
 pub use socket::Sockets;
 pub use sys::release_freed_memory;
 pub use tables::{ContextTables, Sample};
 use tokio::task::JoinSet;
+pub use topology::Interfaces;
 use tracing::warn;
 pub use tun::{name as device_name, queue_count};
-pub use xdp::rehearse as rehearse_xdp;
+pub use xdp::{foreseen_problems as foreseen_xdp_problems, rehearse as rehearse_xdp};
 
 use self::{
     domains::Domains,
-    joins::Joins,
+    follow::Notifications,
+    pool_routes::PoolRoutes,
     recorder::Recorder,
+    slow_path::Devices,
     tables::Plan,
     tun::Tun,
     xdp::{Loaded, Xdp},
@@ -99,14 +110,14 @@ pub struct Dataplane {
     pub recorder: Arc<Recorder>,
     pub conntrack: conntrack::Conntrack,
     own: Arc<ArcSwap<routing::Own>>,
-    joins: tokio::sync::Mutex<Joins>,
+    /// Its lock also keeps a reload and the following of the host apart.
+    domains: tokio::sync::Mutex<Domains>,
+    routes: PoolRoutes,
     owner: PathBuf,
-    host: Host,
+    pub host: Host,
     loaded: Option<Loaded>,
     xdp: Option<Xdp>,
     pins: Option<Pins>,
-    /// The indexes of Gn and Gi.
-    interfaces: [u32; 2],
 }
 
 impl Dataplane {
@@ -141,7 +152,6 @@ impl Dataplane {
         tables.configure(config, |apn| devices[usize::from(apn.0)].ifindex)?;
         let (tables, devices): (_, Vec<_>) =
             (Arc::new(tables), devices.into_iter().map(Some).collect());
-        loaded.iter_mut().try_for_each(|loaded| loaded.set_ways((config, &devices), interfaces))?;
         let captures = loaded.as_mut().map(Loaded::take_captures).transpose()?;
         let recorder = Arc::new(Recorder::new(tables.clone(), captures));
         let slow_path = Arc::new(SlowPath::new(
@@ -149,7 +159,6 @@ impl Dataplane {
             (tables.clone(), recorder.clone()),
             (sockets, devices),
             queues,
-            interfaces,
         )?);
         Ok(Self {
             tables,
@@ -157,19 +166,19 @@ impl Dataplane {
             recorder,
             conntrack: conntrack::Conntrack::start()?,
             own: Arc::default(),
-            joins: Default::default(),
+            domains: Default::default(),
+            routes: PoolRoutes::new(host.clone(), owner),
             owner: owner.into(),
             host,
             loaded,
             xdp: None,
             pins,
-            interfaces: [interfaces.gn.index, interfaces.gi.index],
         })
     }
 
     /// Routes the APNs' prefixes, and the `networks` behind their mobiles.
     pub async fn set_routes(&self, config: &Config, networks: &[(ApnId, IpNet)]) -> Result<()> {
-        tun::set_routes(&self.host, config, &self.slow_path.setup().devices, networks).await
+        self.routes.set((config, &self.slow_path.setup().devices), networks).await
     }
 
     /// From here on, packets are forwarded by the new tables.
@@ -177,24 +186,31 @@ impl Dataplane {
         let setup = self.slow_path.setup();
         let apns = (config, &setup.devices);
         // What can fail comes while the earlier run's program still forwards.
-        self.join(&mut *self.joins.lock().await, apns, (&self.owner, interfaces), false).await?;
-        self.attach(config, interfaces)?;
-        self.join(&mut *self.joins.lock().await, apns, (&self.owner, interfaces), true).await
+        self.domains.get_mut().apply(&self.host, apns, &self.owner, interfaces).await?;
+        self.slow_path.open_tunnels(config)?;
+        self.slow_path.open_listeners(config)?;
+        self.attach(apns, interfaces)?;
+        self.join(&mut *self.domains.lock().await, apns, interfaces, true).await?;
+        self.tell_routing(interfaces);
+        Ok(())
     }
 
-    fn attach(&mut self, config: &Config, interfaces: &Interfaces) -> Result<()> {
+    fn attach(
+        &mut self,
+        apns @ (config, _): (&Config, &Devices),
+        interfaces: &Interfaces,
+    ) -> Result<()> {
         let Some(pins) = &self.pins else { return Ok(()) };
         if let Some(loaded) = self.loaded.take() {
-            self.xdp =
-                or_user_space(Xdp::attach(loaded, pins, config, interfaces), config.datapath)?;
+            self.xdp = or_user_space(Xdp::attach(loaded, pins, apns, interfaces), config.datapath)?;
         }
         self.tables
             .board()
             .may_spread
             .set(steering::may_spread(&config.gn.uplink_cpus, self.mode(), interfaces).into());
         match &self.xdp {
-            Some(xdp) => {
-                self.tables.board().sends_chains.set(xdp.sends_chains(interfaces).into());
+            Some(_) => {
+                self.routes.outlive_daemon();
                 self.persist_devices()
             }
             None => Ok(pins.unpin(|name| name.starts_with(pins::LINK))?),
@@ -210,27 +226,25 @@ impl Dataplane {
             .try_for_each(|tun| tun.persist())
     }
 
+    /// Whether a device is one that the gateway has made.
+    pub fn owns(&self, device: &Interface) -> bool {
+        tun::belongs_to(device, &self.owner)
+    }
+
     /// The name of an APN's TUN device.
     pub fn device_name(&self, apn: ApnId) -> Option<String> {
         Some(self.slow_path.setup().device(apn)?.name.clone())
     }
 
-    fn tell_routing(&self) {
+    fn tell_routing(&self, interfaces: &Interfaces) {
         let setup = self.slow_path.setup();
+        let links = interfaces.links().iter().filter(|link| link.sides != Sides::GN);
         let own = routing::Own {
-            links: self
-                .slow_path
-                .own_exits()
-                .into_iter()
-                .filter(|&exit| {
-                    setup
-                        .tuns()
-                        .all(|tun| tun.outlet.as_ref().is_none_or(|own| own.ifindex != exit))
-                })
-                .chain([self.interfaces[1]])
-                .collect(),
+            links: links.map(|link| link.interface.index).collect(),
             devices: setup.tuns().map(|tun| tun.ifindex).collect(),
-            pools: setup.config.apns.iter().flat_map(ApnConfig::prefixes).collect(),
+            prefixes: (setup.config.apns.iter().flat_map(ApnConfig::prefixes))
+                .chain(setup.config.gn.backbone())
+                .collect(),
         };
         if **self.own.load() != own {
             self.own.store(own.into());
@@ -247,40 +261,43 @@ impl Dataplane {
     }
 
     /// Starts the tasks of the user plane. None of them ends unless something breaks.
-    pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) {
+    pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
         self.slow_path.spawn(tasks);
-        self.tell_routing();
         tasks.spawn(routing::watch(self.tables.clone(), self.own.clone()));
         if self.xdp.is_some() {
-            tasks.spawn(upkeep::run(
-                self.host.clone(),
-                self.tables.clone(),
-                self.interfaces,
-                self.own.clone(),
-            ));
+            tasks.spawn(upkeep::run(self.host.clone(), self.slow_path.clone()));
         }
-        tasks.spawn(self.clone().tend_domains());
+        tasks.spawn(self.clone().follow_host(Notifications::subscribe()?));
+        Ok(())
     }
 
     /// Routes a network behind a mobile to its APN's device, or no longer.
     pub async fn route(&self, apn: ApnId, network: IpNet, is_wanted: bool) -> io::Result<()> {
-        let route =
-            self.slow_path.setup().device(apn).ok_or(io::ErrorKind::NotFound)?.route(network);
-        match is_wanted {
-            true => self.host.add_route(&route).await,
-            false => self.host.delete_route(&route).await,
-        }
+        let setup = self.slow_path.setup();
+        let tun = setup.device(apn).ok_or(io::ErrorKind::NotFound)?;
+        self.routes.set_network(tun, network, is_wanted).await
     }
 
     /// Removes all that a gateway leaves in the kernel. Returns whether there was anything.
     pub async fn unload(config: &Config, owner: &Path, host: &Host) -> Result<bool> {
         let pins = Pins::remove(&config.pin_dir)?;
         let devices = tun::remove_all(host, owner).await?;
-        Ok(Domains::remove(host, owner).await? || devices || pins)
+        let routes = PoolRoutes::new(host.clone(), owner).remove_blackholes().await?;
+        Ok(Domains::remove(host, owner).await? || devices || pins || routes)
     }
 
     pub fn mode(&self) -> Mode {
         self.xdp.as_ref().map_or(Mode::Userspace, |xdp| xdp.mode)
+    }
+
+    /// The frames that XDP has forwarded on this host, and that were not sent.
+    pub fn transmit_errors(&self) -> u64 {
+        self.tables.board().transmit_errors.get()
+    }
+
+    /// Why each of the links that has no native XDP has none, with the cure.
+    pub fn xdp_problems(&self) -> Vec<String> {
+        self.xdp.as_ref().map(Xdp::problems).unwrap_or_default()
     }
 
     /// Every counter of both paths, those at zero too.

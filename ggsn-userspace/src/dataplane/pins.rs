@@ -157,6 +157,11 @@ pub fn meters(pin_dir: &Path, name: &str) -> Vec<PathBuf> {
     pins.into_iter().map(|pin| versioned.join(pin)).collect()
 }
 
+/// Where the last run has pinned `name`, if it has.
+pub fn current(pin_dir: &Path, name: &str) -> PathBuf {
+    versioned(pin_dir).join(name)
+}
+
 fn nearest_existing(path: &Path) -> &Path {
     path.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."))
 }

@@ -1,21 +1,22 @@
 //! What the host must be like before the gateway starts. Each failure names its cause and its cure.
 
-use std::{collections::HashSet, fs, net::IpAddr, path::Path, time::Duration};
+use std::{fs, net::IpAddr, path::Path};
 
 use anyhow::{Result, bail, ensure};
 use ggsn_common::{
     ids::{Domain, Family},
-    layout::Attachment,
+    link::Sides,
 };
-use nix::libc;
+use ipnet::IpNet;
 use tracing::warn;
 
 use super::{
-    host::{Host, Interface},
-    host_routes::Route,
+    Interface, Interfaces,
+    host::Host,
+    host_routes::{Route, RouteFilter},
     tun,
 };
-use crate::config::{ApnConfig, Config, InterfaceName};
+use crate::config::{ApnConfig, Config, Table, overlap};
 
 /// A bit of the capability sets.
 #[derive(Clone, Copy)]
@@ -48,14 +49,8 @@ pub fn require_net_admin() -> Result<()> {
     Ok(())
 }
 
-pub struct Interfaces {
-    pub gn: Interface,
-    pub gi: Interface,
-    /// Those of the APNs' own domains.
-    links: Vec<Interface>,
-    /// All of the host's.
-    all: Vec<Interface>,
-}
+/// A start reads no more of the main table than this, for each IP version.
+const MAX_ROUTES_AT_START: usize = 2000;
 
 impl Interfaces {
     /// Finds Gn and Gi, and checks that the host can forward between them.
@@ -63,33 +58,22 @@ impl Interfaces {
         let interfaces = Self::find(config, host).await?;
         interfaces.check_addresses(config, owner, &host.addresses().await?)?;
         check_forwarding(config).collect::<Result<()>>()?;
-        interfaces.misfits(config).for_each(|misfit| warn!("{misfit}"));
+        let misfits = interfaces.misfits(config).chain(interfaces.deafness(config));
+        misfits.chain(interfaces.problems(config)).for_each(|words| warn!("{words}"));
         Ok(interfaces)
     }
 
-    /// Both have to be up.
-    pub async fn find(config: &Config, host: &Host) -> Result<Self> {
-        let all = host.interfaces().await?;
-        let (gn, gi) = (
-            find(&all, "gn", config.gn.interface.first())?,
-            find(&all, "gi", config.gi.interface.first())?,
-        );
-        let mut found = Self { gn, gi, links: Vec::new(), all };
-        found.links = config.apns.iter().filter_map(|apn| found.of_domain(apn)).cloned().collect();
-        Ok(found)
-    }
-
-    pub fn all(&self) -> &[Interface] {
-        &self.all
-    }
-
-    pub fn named(&self, name: &str) -> Option<&Interface> {
-        self.all.iter().find(|device| device.name == name)
-    }
-
-    /// That of the APN's own domain, if it has one and that exists.
-    pub fn of_domain(&self, apn: &ApnConfig) -> Option<&Interface> {
-        self.named(apn.domain.as_ref()?.interface.as_ref()?.as_str())
+    /// If only a peer on this very host could reach the gateway: that, and the cure.
+    pub fn deafness(&self, config: &Config) -> Option<String> {
+        let is_deaf = self.of(Sides::GN).all(Interface::is_virtual_only)
+            && !config.gn.address().is_loopback();
+        is_deaf.then(|| {
+            format!(
+                "GTP is taken only from {}, where none comes in from another host; \
+                 in gn.interface, name the interfaces toward the SGSNs, wherever the address is",
+                config.gn.interface
+            )
+        })
     }
 
     /// What is wrong with the interfaces and the tunnels of the domains.
@@ -115,8 +99,8 @@ impl Interfaces {
 
     /// The APNs whose MTU is too large for Gn, each in words.
     pub fn misfits(&self, config: &Config) -> impl Iterator<Item = String> {
-        let Interface { name, mtu, .. } = &self.gn;
         config.apns.iter().filter_map(move |apn| {
+            let Interface { name, mtu, .. } = self.narrowest(Sides::GN)?;
             let own = apn.effective_mtu(&config.gn, *mtu).0;
             (u32::from(own) + config.gn.overhead() > *mtu).then(|| {
                 format!(
@@ -126,15 +110,6 @@ impl Interfaces {
                 )
             })
         })
-    }
-
-    /// The APN's TUN device, if a run has made it.
-    pub fn device_of(&self, config: &Config, apn: &ApnConfig) -> Option<&Interface> {
-        self.named(&tun::name(config, apn))
-    }
-
-    pub fn get(&self, index: u32) -> Option<&Interface> {
-        self.all.iter().find(|device| device.index == index)
     }
 
     pub fn check_addresses(
@@ -147,8 +122,9 @@ impl Interfaces {
             ensure!(
                 address.is_loopback() || addresses.iter().any(|&(_, own)| own == address),
                 "{key} {address} is not an address of this host; \
-                 correct it, or add it with `ip address add {address}/LENGTH dev {}`",
-                self.gn.name
+                 correct it, or add it with `ip address add {address}/LENGTH dev {}`; \
+                 if a NAT maps it to this host, it belongs in gn.advertise-address",
+                config.gn.interface.first()
             );
         }
         self.check_domains(config, addresses)?;
@@ -170,98 +146,96 @@ impl Interfaces {
         Ok(())
     }
 
-    /// Ends when Gn or Gi has been created anew, and both are fit for use.
-    pub async fn until_replaced(&self, config: &Config, owner: &Path, host: &Host) {
-        let mut has_warned = false;
-        loop {
-            tokio::time::sleep(Duration::from_millis(500)).await;
-            let mut gone = None;
-            for interface in [&self.gn, &self.gi] {
-                let missing = host.interface(interface.index).await.err();
-                gone = gone.or(missing
-                    .filter(|error| error.raw_os_error() == Some(libc::ENODEV))
-                    .map(|_| &interface.name));
-            }
-            let Some(name) = gone else { continue };
-            match Self::check(config, owner, host).await {
-                Ok(_) => return,
-                Err(why) if !std::mem::replace(&mut has_warned, true) => {
-                    warn!("{name} is gone, and the contexts are kept until it is back: {why:#}");
-                }
-                Err(_) => {}
-            }
-        }
+    /// Checks that nothing is in the way of the TUN devices but those of an earlier run, and warns
+    /// of the routes that overlap a pool.
+    pub async fn check_devices(&self, config: &Config, owner: &Path, host: &Host) -> Result<()> {
+        let overlaps = self.check_pools(config, owner, host, Some(MAX_ROUTES_AT_START)).await?;
+        overlaps.iter().for_each(|overlap| warn!("{}", overlap.words));
+        Ok(())
     }
 
-    /// Checks that nothing is in the way of the TUN devices but those of an earlier run.
-    pub async fn check_devices(&self, config: &Config, owner: &Path, host: &Host) -> Result<()> {
+    /// Likewise, and returns the overlaps. Beyond `limit` routes, it finds only those that a pool's
+    /// first or last address takes.
+    pub async fn check_pools(
+        &self,
+        config: &Config,
+        owner: &Path,
+        host: &Host,
+        limit: Option<usize>,
+    ) -> Result<Vec<Overlap>> {
         for apn in &config.apns {
             let name = tun::name(config, apn);
             ensure!(
-                self.all.iter().all(|device| device.name != name || tun::belongs_to(device, owner)),
+                self.named(&name).is_none_or(|device| tun::belongs_to(device, owner)),
                 "device {name} for APN \"{}\" exists and is not this gateway's; \
                  remove it with `ip link delete {name}`, or set tun-device",
                 apn.name
             );
         }
-        let prefixes: Vec<_> =
-            config.apns_in(Domain::SHARED).flat_map(|(_, apn)| apn.prefixes()).collect();
-        let mut routes = host.routes_in(super::RouteFilter::MAIN).await?;
-        routes.retain(|Route { prefix, metric, .. }| {
-            prefixes.contains(prefix) && *metric <= if prefix.addr().is_ipv4() { 0 } else { 1024 }
-        });
-        for Route { prefix, interface: index, .. } in routes {
-            ensure!(
-                self.get(index).is_some_and(|device| tun::belongs_to(device, owner)),
-                "{prefix} is routed elsewhere already; choose another prefix, or run `ip route delete {prefix}`"
-            );
+        let pools: Vec<_> = (config.apns_in(Domain::SHARED))
+            .flat_map(|(_, apn)| apn.prefixes().map(move |pool| (apn, pool)))
+            .collect();
+        let mut routes = host.routes_in(RouteFilter { limit, ..RouteFilter::MAIN }).await?;
+        if limit.is_some_and(|limit| routes.len() >= limit) {
+            for end in pools.iter().flat_map(|(_, pool)| [pool.network(), pool.broadcast()]) {
+                let route = host.matching_route(end, None).await.ok();
+                routes.extend(route.filter(|route| route.table == Table::MAIN));
+            }
         }
-        Ok(())
-    }
-
-    /// The device that XDP runs on for `interface`, and how its frames are tagged there.
-    pub fn attachment<'a>(&'a self, interface: &'a Interface) -> (&'a Interface, Attachment) {
-        let (mut port, mut attachment) =
-            (interface, Attachment { ifindex: interface.index, ..Attachment::default() });
-        while let (Some(tag), Some(parent), 0 | 1) =
-            (port.tag, port.parent.and_then(|index| self.get(index)), attachment.tag_count)
-        {
-            (port, attachment.tags) = (parent, [tag, attachment.tags[0]]);
-            attachment.tag_count += 1;
+        let mut overlaps = Vec::new();
+        for route @ &Route { prefix, metric, .. } in &routes {
+            let device = self.get(route.interface);
+            if device.is_some_and(|device| tun::belongs_to(device, owner)) {
+                continue;
+            }
+            for &(apn, pool) in pools.iter().filter(|(_, pool)| overlap(*pool, prefix)) {
+                // One with a higher metric than ours, such as a blackhole, is only a fallback.
+                ensure!(
+                    pool != prefix || metric > if prefix.addr().is_ipv4() { 0 } else { 1024 },
+                    "{prefix} is routed elsewhere already; choose another prefix, or run `ip route delete {prefix}`"
+                );
+                let found = Overlap::new((apn, pool), route, device);
+                overlaps.extend(found.filter(|new| !overlaps.contains(new) && overlaps.len() < 16));
+            }
         }
-        (
-            port,
-            Attachment {
-                port: port.index,
-                row: u32::from(interface.index != self.gn.index),
-                ..attachment
-            },
-        )
-    }
-
-    /// The devices that XDP runs on, each with the side that it is named after.
-    pub fn ports(&self) -> impl Iterator<Item = (&'static str, &Interface)> {
-        // XDP cannot run on a tunnel of the kernel's, whose domain then takes the slow path.
-        let links = self.links.iter().filter(|link| link.is_ethernet).map(|link| ("domain", link));
-        let mut seen = HashSet::new();
-        let all = [("gn", &self.gn), ("gi", &self.gi)].into_iter().chain(links);
-        all.map(|(side, interface)| (side, self.attachment(interface).0))
-            .filter(move |(_, port)| seen.insert(port.index))
-    }
-
-    /// Whether the host has a VLAN on `port`, be it the gateway's or not.
-    pub fn has_vlans(&self, port: &Interface) -> bool {
-        self.all.iter().any(|device| device.tag.is_some() && device.parent == Some(port.index))
+        Ok(overlaps)
     }
 }
 
-fn find(all: &[Interface], table: &str, name: &InterfaceName) -> Result<Interface> {
-    let Some(interface) = all.iter().find(|interface| interface.name == name.as_str()) else {
-        let names: Vec<_> = all.iter().take(16).map(|interface| interface.name.as_str()).collect();
-        bail!("{table}.interface \"{name}\" does not exist; name one of {}", names.join(", "));
-    };
-    ensure!(interface.is_up, "{table}.interface \"{name}\" is down; run `ip link set {name} up`");
-    Ok(interface.clone())
+/// A route of the host's that shares addresses with a pool.
+#[derive(PartialEq)]
+pub struct Overlap {
+    /// With the cure.
+    pub words: String,
+    /// The pool only takes a part of a wide route, where there may be no hosts.
+    pub may_be_meant: bool,
+}
+
+impl Overlap {
+    fn new(
+        (apn, pool): (&ApnConfig, IpNet),
+        route: &Route,
+        device: Option<&Interface>,
+    ) -> Option<Self> {
+        let (name, prefix) = (&apn.name, route.prefix);
+        let by = device.map_or("nowhere".into(), |device| format!("by {}", device.name));
+        if prefix.prefix_len() > pool.prefix_len() && !route.is_gateways {
+            let words = format!(
+                "{prefix} lies in {pool} of APN \"{name}\" and is routed {by}, so its subscribers lose \
+                 what XDP does not forward; choose another pool, or run `ip route delete {prefix}`"
+            );
+            return Some(Self { words, may_be_meant: false });
+        }
+        // Two halves stand for a default route.
+        let is_around = (2..pool.prefix_len()).contains(&prefix.prefix_len()) && device.is_some();
+        is_around.then(|| Self {
+            words: format!(
+                "{pool} of APN \"{name}\" lies in {prefix}, which is routed {by}, so this host reaches \
+                 no one there in that part; choose another pool"
+            ),
+            may_be_meant: route.router.is_some(),
+        })
+    }
 }
 
 /// One result for each switch.
@@ -270,7 +244,11 @@ pub fn check_forwarding(config: &Config) -> impl Iterator<Item = Result<()>> {
         config.gn.carries(Family::V6) || config.apns.iter().any(|apn| apn.routes(Family::V6));
     // XDP's route look-up treats the tunnel's outer packets as forwarded ones too.
     let ipv4 = require_forwarding("ipv4/ip_forward").and_then(|()| {
-        require_forwarding(&format!("ipv4/conf/{}/forwarding", config.gi.interface.first()))
+        let settings =
+            config.gi.interface.names().map(|name| format!("ipv4/conf/{name}/forwarding"));
+        // One that is not there is a problem of its own.
+        let mut settings = settings.filter(|own| Path::new("/proc/sys/net").join(own).exists());
+        settings.try_for_each(|own| require_forwarding(&own))
     });
     [ipv4].into_iter().chain(has_ipv6.then(|| require_forwarding("ipv6/conf/all/forwarding")))
 }

@@ -1,8 +1,8 @@
 //! Takes the user plane from one config to the next, while it forwards.
 
-use std::{io::ErrorKind, path::Path, sync::Arc};
+use std::{path::Path, sync::Arc};
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use ggsn_common::ids::ApnId;
 use ipnet::IpNet;
 use tracing::error;
@@ -10,7 +10,7 @@ use tracing::error;
 use super::{
     Dataplane, Interfaces,
     slow_path::{Devices, Setup},
-    tun::{self, Tun},
+    tun::Tun,
 };
 use crate::config::{ApnConfig, Config, Standing};
 
@@ -35,8 +35,9 @@ fn has_device_of(one: &ApnConfig, other: &ApnConfig) -> bool {
 impl Dataplane {
     /// If this fails, all is as it was.
     pub async fn reconfigure(&self, config: &Arc<Config>, scene: &Scene<'_>) -> Result<Obsolete> {
-        let (mut joins, old) = (self.joins.lock().await, self.slow_path.setup());
-        let place = (scene.owner, scene.interfaces);
+        let (mut domains, old) = (self.domains.lock().await, self.slow_path.setup());
+        // Those of the scene may be older than what the user plane has followed since.
+        let interfaces = Interfaces::read(config, &self.host).await?;
         let mut devices = old.devices.clone();
         devices.resize(config.apns.len(), None);
         for (id, apn) in config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()) {
@@ -46,7 +47,7 @@ impl Dataplane {
         let index = |id: ApnId| devices[usize::from(id.0)].as_ref().map_or(0, |tun| tun.ifindex);
         let applied = async {
             self.set_devices([&old.config, config], &devices, scene).await?;
-            self.join(&mut joins, (config, &devices), place, true).await?;
+            self.join(&mut domains, (config, &devices), &interfaces, true).await?;
             self.tables.configure(config, index)
         };
         if let Err(why) = applied.await {
@@ -54,7 +55,8 @@ impl Dataplane {
             drop(devices);
             let undone = async {
                 self.set_devices([config, &old.config], &old.devices, scene).await?;
-                self.join(&mut joins, (&old.config, &old.devices), place, true).await
+                let interfaces = Interfaces::read(&old.config, &self.host).await?;
+                self.join(&mut domains, (&old.config, &old.devices), &interfaces, true).await
             };
             if let Err(stuck) = undone.await {
                 error!(
@@ -72,7 +74,7 @@ impl Dataplane {
             }
         }
         self.slow_path.replace_setup(Setup::new(config.clone(), devices).into());
-        self.tell_routing();
+        self.tell_routing(&interfaces);
         if let Err(why) = self.persist_devices() {
             error!("{why:#}; XDP forwards for its APN only while the daemon runs");
         }
@@ -83,52 +85,23 @@ impl Dataplane {
     /// already is no error, so that it can undo a part of itself.
     async fn set_devices(
         &self,
-        configs @ [from, to]: [&Config; 2],
+        configs @ [_, to]: [&Config; 2],
         devices: &Devices,
         scene: &Scene<'_>,
     ) -> Result<()> {
-        let (mut gone, mut new) = (Vec::new(), Vec::new());
-        for (id, tun) in
-            (0..).map(ApnId).zip(devices).filter_map(|(id, tun)| Some((id, tun.as_ref()?)))
-        {
-            let apns = configs.map(|config| config.apns.get(usize::from(id.0)));
-            let mut has_lost_routes = false;
-            if let [Some(old), Some(apn)] = apns {
-                if has_device_of(old, apn) {
-                    continue;
-                }
+        let has_ipv4 = |apn: &ApnConfig| apn.gateway_address.iter().any(|own| own.is_ipv4());
+        let mut has_lost_routes = false;
+        for (n, tun) in devices.iter().enumerate() {
+            if let (Some(tun), [Some(old), Some(apn)]) =
+                (tun, configs.map(|config| config.apns.get(n)))
+                && !has_device_of(old, apn)
+            {
                 tun.reconfigure(&self.host, to, [old, apn], scene.owner, scene.interfaces).await?;
-                has_lost_routes = old.gateway_address.iter().any(|own| own.is_ipv4())
-                    && !apn.gateway_address.iter().any(|own| own.is_ipv4());
-            }
-            let [had, wanted] = [from, to].map(|config| tun::routes(config, id, scene.networks));
-            gone.extend(had.difference(&wanted).map(|&prefix| (tun, prefix)));
-            new.extend(
-                wanted
-                    .iter()
-                    .filter(|prefix| has_lost_routes || !had.contains(prefix))
-                    .map(|&prefix| (tun, prefix)),
-            );
-        }
-        // A prefix that grows or shrinks is routed throughout. One that moves has to go first.
-        let (moved, gone): (Vec<_>, Vec<_>) = gone.into_iter().partition(|(_, prefix)| {
-            to.apns.iter().any(|apn| apn.prefixes().any(|own| own == *prefix))
-        });
-        for (is_wanted, routes) in [(false, moved), (true, new), (false, gone)] {
-            for (tun, prefix) in routes {
-                let done = if is_wanted {
-                    self.host.add_route(&tun.route(prefix)).await
-                } else {
-                    self.host.delete_route(&tun.route(prefix)).await
-                };
-                if let Some(why) =
-                    done.err().filter(|why| is_wanted && why.kind() != ErrorKind::AlreadyExists)
-                {
-                    bail!("cannot route {prefix} to {}: {why}", tun.name);
-                }
+                has_lost_routes |= has_ipv4(old) && !has_ipv4(apn);
             }
         }
-        Ok(())
+        self.routes.set((to, devices), scene.networks).await?;
+        if has_lost_routes { self.routes.restore().await } else { Ok(()) }
     }
 
     pub async fn delete(&self, Obsolete(devices): Obsolete) {

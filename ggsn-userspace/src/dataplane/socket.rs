@@ -38,6 +38,13 @@ pub struct Received {
     pub ifindex: u32,
 }
 
+impl Received {
+    /// For a datagram that no socket has had.
+    pub fn new(from: SocketAddr, ifindex: u32) -> Self {
+        Self { len: 0, each: None, from, tos: 0, ifindex }
+    }
+}
+
 /// For each IP version, GTPv0 comes first, and stands in for its user plane unless that has an
 /// address of its own.
 pub struct Sockets(Vec<((Port, Family), UdpSocket)>);
@@ -173,13 +180,8 @@ fn describe(message: RecvMsg<SockaddrStorage>) -> io::Result<Received> {
         let ipv4 = from.as_sockaddr_in().map(|from| (from.ip(), from.port()).into());
         ipv4.or(from.as_sockaddr_in6().map(|from| (from.ip(), from.port()).into()))
     });
-    let mut received = Received {
-        len: message.bytes,
-        each: None,
-        from: from.ok_or(ErrorKind::InvalidData)?,
-        tos: 0,
-        ifindex: 0,
-    };
+    let mut received =
+        Received { len: message.bytes, ..Received::new(from.ok_or(ErrorKind::InvalidData)?, 0) };
     for control in message.cmsgs()? {
         match control {
             ControlMessageOwned::UdpGroSegments(each) => {

@@ -1,34 +1,18 @@
-//! Where the kernel program may redirect frames to: the devices, and any CPUs.
+//! The CPUs that the kernel program may hand the uplink to.
 
-use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use aya::{
-    Ebpf,
-    maps::{CpuMap, DevMap},
-};
+use aya::{Ebpf, maps::CpuMap};
 
 use tracing::warn;
 
-use super::{Mode, features, preflight::Interfaces, xdp};
+use super::{Interfaces, Mode, features, xdp};
 
 /// The frames that may wait for each CPU.
 const QUEUE_LEN: u32 = 4096;
 /// Counts that stand still for so long say that no frame waits for a CPU.
 pub const LONGEST_WAIT: Duration = Duration::from_millis(20);
-
-pub fn open_ports(ebpf: &mut Ebpf, interfaces: &Interfaces) -> Result<()> {
-    let mut ports =
-        DevMap::try_from(ebpf.map_mut("PORTS").context("the kernel program has no PORTS")?)?;
-    for (port, attachment) in [&interfaces.gn, &interfaces.gi].map(|one| interfaces.attachment(one))
-    {
-        ports
-            .set(attachment.row, port.index, None, 0)
-            .with_context(|| format!("cannot redirect to {}", port.name))?;
-    }
-    Ok(())
-}
 
 /// The size of the map of CPUs.
 pub fn rows_for(cpus: &[u32]) -> Result<u32> {
@@ -65,15 +49,16 @@ pub fn room(cpus: &[u32]) -> u64 {
 pub fn may_spread(cpus: &[u32], mode: Mode, interfaces: &Interfaces) -> bool {
     let Some(&last) = cpus.iter().max() else { return false };
     if mode != Mode::Native
-        || interfaces.ports().any(|(_, port)| features::redirects(port.index) == Some(false))
+        || interfaces
+            .ports()
+            .iter()
+            .any(|(_, port)| features::redirects(port.device.index) == Some(false))
     {
         warn!("gn.uplink-cpus needs native XDP and drivers that redirect, and has no effect");
         return false;
     }
-    for (_, port) in interfaces.ports().filter(|(_, port)| !port.is_veth) {
-        let queues = format!("/sys/class/net/{}/queues", port.name);
-        if fs::exists(&queues).unwrap_or(false)
-            && !fs::exists(format!("{queues}/tx-{last}")).unwrap_or(true)
+    for port in interfaces.ports().iter().flat_map(|(_, port)| &port.members) {
+        if !port.is_veth && features::transmit_queues(&port.name).is_some_and(|count| count <= last)
         {
             warn!(
                 "{0} has no queue for CPU {last} of gn.uplink-cpus, and some drivers then lose its frames; \

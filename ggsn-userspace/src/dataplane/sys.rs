@@ -18,6 +18,7 @@ use ggsn_common::{
     classify::Page,
     domain::{Intake, Outlet},
     layout::Settings,
+    link::Egress,
     tally::TallyKey,
     word::Shared,
 };
@@ -76,6 +77,8 @@ unsafe impl aya::Pod for Plain<TallyKey> {}
 unsafe impl aya::Pod for Plain<Intake> {}
 // SAFETY: and this.
 unsafe impl aya::Pod for Plain<Outlet> {}
+// SAFETY: and this.
+unsafe impl aya::Pod for Plain<Egress> {}
 
 /// An item of the ring of captures, as its header and its frame.
 pub fn split_capture(item: &[u8]) -> Option<(CaptureHeader, &[u8])> {

@@ -1,7 +1,6 @@
 //! An APN's TUN device: where the slow path meets the kernel's routing.
 
 use std::{
-    collections::HashSet,
     fs, io,
     net::IpAddr,
     os::fd::{AsFd, OwnedFd},
@@ -11,19 +10,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
-use ggsn_common::ids::{ApnId, Family};
-use ipnet::IpNet;
+use ggsn_common::{ids::Family, link::Sides};
 use nix::net::if_::if_nametoindex;
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
-use super::{
-    buffers,
-    host::{Host, Interface, OwnRoute},
-    host_routes::Route,
-    preflight::Interfaces,
-    slow_path::Devices,
-    sys,
-};
+use super::{Interface, Interfaces, buffers, host::Host, sys};
 use crate::config::{ApnConfig, Config, DomainConfig, Table};
 
 /// Packets that wait for the daemon, in each queue.
@@ -63,14 +54,13 @@ impl Tun {
         let queues = if apn.reordering_required { 1 } else { queue_count(config) };
         let mut tun =
             Self::create(name(config, apn), mtu(config, apn, interfaces), queues, apn.table())?;
-        tun.configure(host, apn, owner).await?;
         if let Some(tunnel) = apn.domain.as_ref().and_then(DomainConfig::tunnel) {
-            let mtu =
-                interfaces.gi.mtu.saturating_sub(tunnel.overhead() as u32).clamp(1280, 65_000);
-            let outlet = Self::create(outlet_name(config, apn), mtu as u16, 1, apn.table())?;
-            outlet.bring_up(host, (owner, &format!("{} tunnel", apn.name)), true).await?;
-            tun.outlet = Some(outlet.into());
+            let gi = interfaces.narrowest(Sides::GI).map_or(1500, |gi| gi.mtu);
+            let mtu = gi.saturating_sub(tunnel.overhead() as u32).clamp(1280, 65_000);
+            tun.outlet =
+                Some(Self::create(outlet_name(config, apn), mtu as u16, 1, apn.table())?.into());
         }
+        tun.configure(host, apn, owner).await?;
         Ok(tun)
     }
 
@@ -101,10 +91,6 @@ impl Tun {
             .with_context(cure)?;
         queues.insert(0, device);
         Ok(Self { ifindex: queues[0].if_index()?, queues, inlets, name, table, outlet: None })
-    }
-
-    pub fn route(&self, prefix: IpNet) -> OwnRoute {
-        OwnRoute { table: self.table, prefix, interface: self.ifindex, router: None }
     }
 
     /// Itself, and any outlet.
@@ -152,10 +138,14 @@ impl Tun {
         self.queues[0].enabled(true).with_context(|| format!("cannot bring {name} up"))
     }
 
-    async fn configure(&self, host: &Host, apn: &ApnConfig, owner: &Path) -> Result<()> {
+    /// Brings it up, with the APN's addresses. What is so already is left alone.
+    pub async fn configure(&self, host: &Host, apn: &ApnConfig, owner: &Path) -> Result<()> {
         let (name, has_ipv6) =
             (&self.name, apn.routes(Family::V6) || apn.gateway_address.iter().any(|a| a.is_ipv6()));
         self.bring_up(host, (owner, apn.name.as_str()), has_ipv6).await?;
+        if let Some(outlet) = &self.outlet {
+            outlet.bring_up(host, (owner, &format!("{} tunnel", apn.name)), true).await?;
+        }
         let present = host.addresses().await?;
         for &address in apn
             .gateway_address
@@ -210,8 +200,9 @@ impl Tun {
 }
 
 /// Whatever Gi can deliver must reach the daemon, which fragments the tunnel instead.
-fn mtu(config: &Config, apn: &ApnConfig, Interfaces { gn, gi, .. }: &Interfaces) -> u16 {
-    gi.mtu.max(apn.effective_mtu(&config.gn, gn.mtu).0.into()).clamp(1500, 65_000) as u16
+fn mtu(config: &Config, apn: &ApnConfig, interfaces: &Interfaces) -> u16 {
+    let own = apn.effective_mtu(&config.gn, interfaces.gn_mtu()).0.into();
+    interfaces.of(Sides::GI).map(|gi| gi.mtu).fold(own, u32::max).clamp(1500, 65_000) as u16
 }
 
 pub fn name(config: &Config, apn: &ApnConfig) -> String {
@@ -237,7 +228,11 @@ fn digest(text: impl AsRef<[u8]>) -> u32 {
 
 /// A device's alias says which gateway made it, and for which APN.
 fn alias_prefix(owner: &Path) -> String {
-    format!("ggsn {:08x} apn ", digest(owner.as_os_str().as_encoded_bytes()))
+    format!("ggsn {:08x} apn ", owner_digest(owner))
+}
+
+pub fn owner_digest(owner: &Path) -> u32 {
+    digest(owner.as_os_str().as_encoded_bytes())
 }
 
 pub async fn set_label(host: &Host, device: u32, (owner, what): (&Path, &str)) -> io::Result<()> {
@@ -275,49 +270,6 @@ pub async fn remove_unwanted(host: &Host, config: &Config, owner: &Path) -> Resu
 
 fn is_link_local(address: &IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
-}
-
-/// Those of an APN's device: its prefixes, and those of `networks` that lie behind its mobiles.
-pub fn routes(config: &Config, id: ApnId, networks: &[(ApnId, IpNet)]) -> HashSet<IpNet> {
-    let Some(apn) = config.apns.get(usize::from(id.0)) else { return HashSet::new() };
-    let behind = networks.iter().filter(|&&(of, network)| of == id && !apn.has(network.addr()));
-    apn.prefixes().chain(behind.map(|&(_, network)| network)).collect()
-}
-
-/// Gives each APN's device its [`routes`], whatever an earlier run has left.
-pub async fn set_routes(
-    host: &Host,
-    config: &Config,
-    devices: &Devices,
-    networks: &[(ApnId, IpNet)],
-) -> Result<()> {
-    let is_own = |route: &Route| {
-        route.prefix.prefix_len() > 0
-            && (route.is_gateways || route.table == Table::MAIN)
-            && devices.iter().flatten().any(|tun| tun.ifindex == route.interface)
-    };
-    let (mut present, mut missing) = (host.routes_in(Default::default()).await?, Vec::new());
-    present.retain(is_own);
-    for ((id, apn), tun) in config.numbered_apns().zip(devices.iter().flatten()) {
-        let mut wanted = routes(config, id, networks);
-        for route @ &Route { prefix, table, .. } in
-            present.iter().filter(|route| route.interface == tun.ifindex)
-        {
-            let is_kernels = is_link_local(&prefix.addr())
-                || apn.gateway_address.iter().any(|&own| prefix == own.into());
-            if !((table == tun.table && wanted.remove(&prefix)) || is_kernels) {
-                // One that cannot be deleted this way is the operator's.
-                let _ = host.delete_route(&route.into()).await;
-            }
-        }
-        missing.extend(wanted.into_iter().map(|prefix| (tun, prefix)));
-    }
-    // Only now, since a prefix may have gone from one APN to another.
-    for (tun, prefix) in missing {
-        let added = host.add_route(&tun.route(prefix)).await;
-        added.with_context(|| format!("cannot route {prefix} to {}", tun.name))?;
-    }
-    Ok(())
 }
 
 /// Removes the gateway's devices, and with them its routes. Returns whether there were any.

@@ -1,50 +1,32 @@
-//! Keeps true what XDP takes from the host, and cannot refresh itself.
+//! Keeps the neighbours fresh: XDP uses a stale entry for ever, where the kernel's own packets would
+//! have it probed.
 
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use arc_swap::ArcSwap;
 use tracing::debug;
 
-use super::{host::Host, routing::Own, tables::ContextTables};
+use super::{host::Host, slow_path::SlowPath};
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// In one round. The others have their turn in the next.
 const MAX_PROBES: usize = 256;
 
-/// `interfaces` are the indexes of Gn and Gi.
-pub async fn run(
-    host: Host,
-    tables: Arc<ContextTables>,
-    interfaces: [u32; 2],
-    own: Arc<ArcSwap<Own>>,
-) -> Result<()> {
+pub async fn run(host: Host, slow_path: Arc<SlowPath>) -> Result<()> {
     loop {
         tokio::time::sleep(INTERVAL).await;
-        if let Err(error) = round(&host, &tables, interfaces, &own.load_full().links).await {
+        let links: Vec<_> = slow_path.zones().links().collect();
+        if let Err(error) = round(&host, &links).await {
             debug!("cannot refresh the neighbours: {error}");
         }
     }
 }
 
-async fn round(
-    host: &Host,
-    tables: &ContextTables,
-    interfaces: [u32; 2],
-    links: &[u32],
-) -> std::io::Result<()> {
-    for (row, index) in interfaces.into_iter().enumerate() {
-        tables.set_link_address(row, host.interface(index).await?.mac);
-    }
-    // XDP uses a stale entry for ever, where the kernel's own packets would have it probed.
+async fn round(host: &Host, links: &[u32]) -> std::io::Result<()> {
     let neighbours = host.neighbours().await?.into_iter();
-    for stale in neighbours
-        .filter(|one| {
-            one.is_stale && (interfaces.contains(&one.interface) || links.contains(&one.interface))
-        })
-        .take(MAX_PROBES)
-    {
-        host.use_neighbour(stale.interface, stale.address).await?;
+    let stale = neighbours.filter(|one| one.is_stale && links.contains(&one.interface));
+    for one in stale.take(MAX_PROBES) {
+        host.use_neighbour(one.interface, one.address).await?;
     }
     Ok(())
 }

@@ -44,7 +44,10 @@ pub struct Upstream {
 
 #[derive(Default)]
 struct Wishes {
-    interfaces: HashMap<Domain, InterfaceName>,
+    /// `None` stands for Gi.
+    interfaces: HashMap<Domain, Option<InterfaceName>>,
+    /// A proxy has one upstream interface (RFC 4605), so this is the first of Gi that has a carrier.
+    gi: Option<u32>,
     groups: HashMap<GroupKey, SourceFilter>,
     changed: HashSet<GroupKey>,
 }
@@ -66,10 +69,14 @@ impl Upstream {
         let own = apns.map(|(id, apn)| {
             (config.domain(id), apn.domain.as_ref().and_then(|own| own.interface.clone()))
         });
-        lock(&self.wishes).interfaces = own
-            .map(|(domain, name)| (domain, name.unwrap_or(config.gi.interface.first().clone())))
-            .collect();
+        lock(&self.wishes).interfaces = own.collect();
         self.has_news.notify_one();
+    }
+
+    pub(super) fn set_gi(&self, gi: Option<u32>) {
+        if std::mem::replace(&mut lock(&self.wishes).gi, gi) != gi {
+            self.has_news.notify_one();
+        }
     }
 
     pub(super) fn domain_at(&self, ifindex: u32) -> Option<Domain> {
@@ -82,10 +89,16 @@ impl Upstream {
             .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
         let (mut joins, mut failures) = (Joins::default(), LogLimit::default());
         loop {
-            let names = lock(&self.wishes).interfaces.clone();
+            let (names, gi) = {
+                let wishes = lock(&self.wishes);
+                (wishes.interfaces.clone(), wishes.gi)
+            };
+            let index = |name: Option<InterfaceName>| {
+                name.map_or(gi, |name| if_nametoindex(name.as_str()).ok())
+            };
             let indexes: HashMap<_, _> = names
                 .into_iter()
-                .filter_map(|(domain, name)| Some((domain, if_nametoindex(name.as_str()).ok()?)))
+                .filter_map(|(domain, name)| Some((domain, index(name)?)))
                 .collect();
             let domains: HashMap<_, _> =
                 indexes.iter().map(|(&domain, &index)| (index, domain)).collect();

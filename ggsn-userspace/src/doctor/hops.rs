@@ -59,6 +59,16 @@ pub async fn examine(
             "this user may not have them resolved; run `ggsn doctor` as root",
         );
     };
+    let has_other_way = |hop: &Hop| {
+        let is_alike = |other: &Hop| {
+            other.is_vital && other.apn.map(|apn| &apn.name) == hop.apn.map(|apn| &apn.name)
+        };
+        hops.iter().any(|(key, uses)| {
+            key.1.is_ipv4() == hop.address.is_ipv4()
+                && macs.contains_key(key)
+                && uses.iter().any(is_alike)
+        })
+    };
     let reaches_a_peer = hops
         .iter()
         .any(|(key, uses)| macs.contains_key(key) && uses.iter().any(|hop| hop.apn.is_none()));
@@ -69,9 +79,10 @@ pub async fn examine(
         );
         found.add(
             "next hops",
-            Level::blocks_if(
-                uses.iter().any(|hop| hop.is_vital && (hop.apn.is_some() || !reaches_a_peer)),
-            ),
+            Level::blocks_if(uses.iter().any(|hop| {
+                hop.is_vital
+                    && if hop.apn.is_some() { !has_other_way(hop) } else { !reaches_a_peer }
+            })),
             words,
         );
     }
@@ -177,8 +188,9 @@ async fn route_back(
         return;
     }
     let sources = [own].into_iter().chain(pools.iter().map(|&(_, prefix)| spare_address(prefix)));
+    let Some(device) = interfaces.get(hop.interface) else { return };
     let answered = match ping::from_each(
-        interfaces.get(hop.interface).unwrap_or(&interfaces.gi),
+        device,
         Ping { to: router, mac, sources: sources.collect() },
     )
     .await

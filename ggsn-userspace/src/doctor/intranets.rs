@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use ggsn_common::ids::Family;
+use ggsn_common::{ids::Family, link::Sides};
 
-use super::{Findings, Level, Patient, hops::Hop};
+use super::{Findings, Level, Patient, hops::Hop, routes::route_by};
 use crate::{
     config::{ApnConfig, DomainConfig},
     dataplane::{Interface, Route, RouteFilter},
@@ -36,7 +36,8 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
         {
             let words = format!(
                 "the host lacks {own}, the care-of address of APN \"{}\"; run `ip address add {own} dev {}`",
-                apn.name, interfaces.gi.name
+                apn.name,
+                config.gi.interface.first()
             );
             found.add("mobile ip", Level::Blocks, words);
         }
@@ -103,22 +104,23 @@ fn by_interface<'a>(
 }
 
 async fn by_tunnel<'a>(
-    Patient { host, interfaces, .. }: &Patient<'_>,
+    patient @ Patient { host, interfaces, .. }: &Patient<'_>,
     apn: &'a ApnConfig,
     remote: IpAddr,
     found: &mut Findings,
 ) -> Option<Hop<'a>> {
-    let (gi, route) = (&interfaces.gi, host.route_to(remote, None).await.ok());
-    let Some(route) = route.filter(|route| route.interface == gi.index) else {
+    let route = host.route_to(remote, None).await.ok();
+    let Some(route) = route.filter(|route| interfaces.is_gi(route.interface)) else {
         let words = format!(
-            "{remote}, the far end of the tunnel of APN \"{}\", is not routed by Gi; run `ip route add {remote} via ROUTER dev {}`",
-            apn.name, gi.name
+            "{remote}, the far end of the tunnel of APN \"{}\", is not routed by Gi; {}",
+            apn.name,
+            route_by(patient, Sides::GI, remote)
         );
         found.add("domains", Level::Blocks, words);
         return None;
     };
     Some(Hop {
-        interface: gi.index,
+        interface: route.interface,
         address: route.router.unwrap_or(remote),
         apn: Some(apn),
         is_vital: true,

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use ggsn_common::outcome::Outcome;
+use jiff::{SignedDuration, Timestamp};
 
 use super::{Findings, Level};
 use crate::{
@@ -10,7 +11,9 @@ use crate::{
     dataplane::Pins,
     manage::{
         client::{Client, Unreachable},
-        model::{ApnState, Page, Peers, PoolUse, Search, Status},
+        model::{
+            ApnState, Page, Peers, Ping, PingRequest, PoolUse, RefusalRow, Refusals, Search, Status,
+        },
     },
 };
 
@@ -27,12 +30,13 @@ pub struct Answers {
 }
 
 /// Drops that a wrong setting causes more often than a subscriber does, and what to look at.
-const SUSPECTS: [(Outcome, &str); 6] = [
+const SUSPECTS: [(Outcome, &str); 7] = [
     (Outcome::UnknownPeer, "list every SGSN and RNC in gn.peers"),
-    (Outcome::NotFromGn, "set gn.interface to the interface that GTP comes in on"),
+    (Outcome::NotFromGn, "add the interface that GTP comes in on to gn.interface"),
     (Outcome::NotRouted, "give the host a route to the subscribers' destinations, by Gi"),
     (Outcome::ToBackbone, "route the subscribers' destinations by Gi, and not by Gn"),
     (Outcome::ToHost, "list the address that they are to reach in gateway-address"),
+    (Outcome::NotByGi, "add the interface of their route to gi.interface"),
     (Outcome::SendFailed, "mend what the log names"),
 ];
 
@@ -91,6 +95,38 @@ impl Answers {
 
     pub fn has_downlink(&self, apn: &ApnConfig) -> bool {
         self.status.apns.iter().any(|own| own.name == apn.name.as_str() && own.downlink.packets > 0)
+    }
+
+    /// The file may have one that the gateway has not taken up.
+    pub fn has_apn(&self, apn: &ApnConfig) -> bool {
+        self.status.apns.iter().any(|own| own.name == apn.name.as_str())
+    }
+
+    pub async fn ping(&self, request: &PingRequest) -> anyhow::Result<Ping> {
+        self.client.post("/v1/ping", request).await
+    }
+
+    /// Names those whose GTP has lately been dropped for where it has come from.
+    pub async fn examine_senders(&self, config: &Config, found: &mut Findings) {
+        const LATELY: SignedDuration = SignedDuration::from_mins(10);
+        const MAX_NAMED: usize = 8;
+        let refusals =
+            self.client.get::<Refusals>("/v1/refusals", &()).await.map(|list| list.refusals);
+        let recent =
+            refusals.iter().flatten().rev().filter(|row| row.time + LATELY > Timestamp::now());
+        let words = |RefusalRow { peer, result, reason, .. }: &RefusalRow| match result.as_str() {
+            "unknown-peer" if !config.gn.allows(*peer) => Some(format!(
+                "{reason}; if it is an SGSN or an RNC, add it to gn.peers, and run `ggsn reload`"
+            )),
+            "not-from-gn" if config.gn.allows(*peer) => Some(format!(
+                "{reason}; if it is an SGSN or an RNC, add that interface, and restart the gateway"
+            )),
+            _ => None,
+        };
+        recent
+            .filter_map(words)
+            .take(MAX_NAMED)
+            .for_each(|words| found.add("peers", Level::Warning, words));
     }
 
     /// Whether a subscriber has `address`.
@@ -195,6 +231,9 @@ impl Answers {
     /// Only those that go on while the doctor runs are worth a warning.
     pub async fn examine_drops(&self, found: &mut Findings) {
         let latest = self.client.get::<Status>("/v1/status", &()).await;
+        if let Ok(latest) = &latest {
+            transmit_errors([&self.status, latest], found);
+        }
         for (outcome, cure) in SUSPECTS {
             let [before, now] =
                 [&self.status, latest.as_ref().unwrap_or(&self.status)].map(|status| {
@@ -220,5 +259,26 @@ impl Answers {
                 );
             }
         }
+    }
+}
+
+/// The kernel counts those of all XDP programs, so they are taken for the gateway's only while it forwards.
+fn transmit_errors([before, now]: [&Status; 2], found: &mut Findings) {
+    let forwarded = |status: &Status| {
+        let rows = status.packets.iter().filter(|row| row.path == "xdp" && row.action == "forward");
+        rows.map(|row| row.count).sum::<u64>()
+    };
+    let (errors, more) = (
+        now.xdp_transmit_errors,
+        now.xdp_transmit_errors.saturating_sub(before.xdp_transmit_errors),
+    );
+    // The doctor's own pings are a few.
+    let is_own = more > 0 && forwarded(now) > forwarded(before) + 100;
+    if errors > 0 {
+        let words = format!(
+            "drivers have not sent {errors} frames that XDP has forwarded, and that are billed; \
+             see the counters of `ethtool -S DEVICE`, and give each port a queue for every CPU"
+        );
+        found.add("drops", if is_own { Level::Warning } else { Level::Note }, words);
     }
 }

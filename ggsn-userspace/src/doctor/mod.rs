@@ -7,9 +7,12 @@ mod hops;
 mod intranets;
 mod links;
 mod live;
+mod path;
 mod ping;
 mod routes;
 mod system;
+mod xdp;
+mod zones;
 
 use std::{fmt::Display, path::Path};
 
@@ -114,9 +117,14 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
                 live: live.as_ref(),
             };
             links::examine(&patient, &mut found).await;
+            xdp::examine(&patient, &mut found);
+            zones::examine(&patient, &mut found).await;
             let mut hops = routes::examine(&patient, &mut found).await;
             hops.extend(intranets::examine(&patient, &mut found).await);
-            hops::examine(&patient, hops, rules.as_ref(), &mut found).await;
+            hops::examine(&patient, hops.clone(), rules.as_ref(), &mut found).await;
+            if let Some(Live::Answers(answers)) = &live {
+                path::examine(&config, answers, &hops, &mut found).await;
+            }
         }
         Err(why) => found.add("interfaces", Level::Blocks, why),
     }
@@ -129,6 +137,7 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
     }
     if let Some(Live::Answers(answers)) = &live {
         answers.examine(&config, &mut found);
+        answers.examine_senders(&config, &mut found).await;
         answers.examine_drops(&mut found).await;
     }
     found.0

@@ -2,17 +2,18 @@
 
 use std::{
     collections::BTreeSet,
-    fs,
+    fmt::Display,
+    fs, io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
-use ggsn_common::ids::Family;
+use ggsn_common::{ids::Family, link::Sides};
 use ipnet::IpNet;
 
 use super::{Findings, Level, Patient, hops::Hop, live::Live};
 use crate::{
     config::{ApnConfig, Egress},
-    dataplane::{Interface, Route},
+    dataplane::{Host, Interface, NextHop, Route, RouteFilter},
 };
 
 /// So many peers, and destinations of each APN, are looked at.
@@ -74,27 +75,83 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
             found.add("rp_filter", Level::Warning, words);
         }
     }
-    let Patient { interfaces, .. } = patient;
     found.else_ok("routes", "the peers are reached by Gn, and the subscribers' destinations by Gi");
-    let mode = |device| {
-        ["off", "strict", "loose"].get(usize::from(rp_filter(device))).copied().unwrap_or("loose")
+    let mode = |side| {
+        let modes = patient.interfaces.of(side).map(rp_filter);
+        modes
+            .max_by_key(|&mode| (mode == 1, mode))
+            .map_or("off", |mode| ["off", "strict", "loose"][usize::from(mode.min(2))])
     };
     found.else_ok(
         "rp_filter",
-        format!(
-            "{} on Gn and {} on Gi, and in no packet's way",
-            mode(&interfaces.gn),
-            mode(&interfaces.gi)
-        ),
+        format!("{} on Gn and {} on Gi, and in no packet's way", mode(Sides::GN), mode(Sides::GI)),
     );
     hops
 }
 
-fn name_of(patient: &Patient, route: &Route) -> String {
-    patient
-        .interfaces
-        .get(route.interface)
-        .map_or("no interface".into(), |device| device.name.clone())
+/// The cure for `target` that is not routed by `side`.
+pub fn route_by(patient: &Patient, side: Sides, target: impl Display) -> String {
+    match patient.interfaces.first(side) {
+        Some(Interface { name, .. }) => {
+            format!("run `ip route replace {target} via ROUTER dev {name}`")
+        }
+        None => {
+            let key = if side == Sides::GN { "gn.interface" } else { "gi.interface" };
+            format!("name the interface toward it in {key}, and route it by that")
+        }
+    }
+}
+
+/// What keeps a route with several next hops from using all of them, and only those that work.
+fn multipath(patient: &Patient, route: &Route, is_to_peer: bool, found: &mut Findings) {
+    if route.next_hops.len() < 2 {
+        return;
+    }
+    let version = if route.prefix.addr().is_ipv4() { "ipv4" } else { "ipv6" };
+    let is_off = |setting: &str| {
+        fs::read_to_string(format!("/proc/sys/net/{version}/{setting}"))
+            .is_ok_and(|value| value.trim() == "0")
+    };
+    let prefix = route.prefix;
+    if is_to_peer && !patient.config.gn.vary_source_port {
+        let words = format!(
+            "each peer in {prefix} gets its G-PDUs by one of the next hops only; remove gn.vary-source-port"
+        );
+        found.add("ecmp", Level::Note, words);
+    } else if is_to_peer && is_off("fib_multipath_hash_policy") {
+        let words = format!(
+            "the kernel chooses the next hop for {prefix} by the addresses alone, so each peer gets its G-PDUs by one; \
+             run `sysctl -w net.{version}.fib_multipath_hash_policy=1`"
+        );
+        found.add("ecmp", Level::Warning, words);
+    }
+    let has_own = |hop: &NextHop| {
+        let name = patient.interfaces.get(hop.interface).map_or("", |own| &own.name);
+        !is_off(&format!("conf/{name}/ignore_routes_with_linkdown"))
+    };
+    let spans_links = route.next_hops.iter().any(|hop| hop.interface != route.interface);
+    if spans_links
+        && is_off("conf/all/ignore_routes_with_linkdown")
+        && !route.next_hops.iter().all(has_own)
+    {
+        let words = format!(
+            "the kernel would go on sending for {prefix} by a link that has lost its carrier; \
+             run `sysctl -w net.{version}.conf.all.ignore_routes_with_linkdown=1`"
+        );
+        found.add("ecmp", Level::Warning, words);
+    }
+}
+
+/// With all its next hops, if the kernel tells them.
+async fn look_up(host: &Host, to: IpAddr, from: Option<(IpAddr, u32)>) -> io::Result<Route> {
+    match host.matching_route(to, from).await {
+        Ok(route) if !route.next_hops.is_empty() => Ok(route),
+        _ => host.route_to(to, from).await,
+    }
+}
+
+fn name_of<'a>(patient: &Patient<'a>, hop: &NextHop) -> &'a str {
+    patient.interfaces.get(hop.interface).map_or("no interface", |device| &device.name)
 }
 
 async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
@@ -109,9 +166,11 @@ async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Ho
         .all_peers()
         .filter(|prefix| prefix.prefix_len() > 0 && !busy.iter().any(|peer| prefix.contains(peer)));
     let peers: BTreeSet<_> = busy.iter().copied().chain(listed).take(MAX_TARGETS).collect();
-    let (gn, by_gn) =
-        (&interfaces.gn, host.routes_by(interfaces.gn.index).await.unwrap_or_default());
-    let (mut hops, mut cut_off) = (Vec::new(), Vec::new());
+    let mut by_gn = Vec::new();
+    for gn in interfaces.of(Sides::GN) {
+        by_gn.extend(host.routes_by(gn.index).await.unwrap_or_default());
+    }
+    let (mut hops, mut cut_off, mut known) = (Vec::new(), Vec::new(), 0);
     for &prefix in &peers {
         // A prefix may be routed only where it has nodes.
         let part = by_gn
@@ -121,42 +180,59 @@ async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Ho
             .unwrap_or(&prefix);
         let (address, is_host) = (a_host_in(*part), prefix.prefix_len() == prefix.max_prefix_len());
         let peer = if is_host { address.to_string() } else { prefix.to_string() };
-        let cure = format!("run `ip route add {prefix} via ROUTER dev {}`", gn.name);
-        let Ok(route) = host.route_to(address, None).await else {
+        let cure = route_by(patient, Sides::GN, prefix);
+        let Ok(route) = look_up(host, address, None).await else {
             cut_off.push((
-                prefix,
+                busy.contains(&prefix),
                 "routes",
                 format!("there is no route to the peer {peer}; {cure}"),
             ));
             continue;
         };
-        if route.interface != gn.index && !route.is_local {
-            let other = name_of(patient, &route);
-            if rp_filter(gn) == 1
-                && host.route_to(config.gn.address(), Some((address, gn.index))).await.is_err()
+        if route.is_local {
+            continue;
+        }
+        multipath(patient, &route, true, found);
+        if let Some(hop) = route.next_hops.iter().find(|hop| !interfaces.is_gn(hop.interface)) {
+            let (other, own) =
+                (name_of(patient, hop), config.gn.local(Family::of(address)).control);
+            if let Some(gn) =
+                interfaces.first(Sides::GN).filter(|gn| rp_filter(gn) == 1 && own.is_ipv4())
+                && host.route_to(own, Some((address, gn.index))).await.is_err()
             {
                 let words = format!(
                     "it is strict on {}, and drops the signalling of {peer}, which is routed by {other}; {cure}, or {}",
                     gn.name,
                     loosen(gn)
                 );
-                cut_off.push((prefix, "rp_filter", words));
+                cut_off.push((busy.contains(&prefix), "rp_filter", words));
                 continue;
             }
-            found.add("routes", Level::Warning, format!("the peer {peer} is routed by {other}, so its downlink takes the slow path; {cure}"));
+            let cure = format!("add {other} to gn.interface, or {cure}");
+            if !busy.contains(&prefix) {
+                let words = format!(
+                    "the peer {peer} is routed by {other}, where its GTP is not taken; {cure}"
+                );
+                // A route of its own says where it is. The default route says only that it has none.
+                cut_off.push((route.prefix.prefix_len() > 0, "routes", words));
+                continue;
+            }
+            let words = format!(
+                "the peer {peer} is routed by {other}, so its downlink takes the slow path; {cure}"
+            );
+            found.add("routes", Level::Warning, words);
         }
-        let next = route.router.or(Some(address).filter(|_| is_host && !route.is_local));
-        hops.extend(next.map(|address| Hop {
-            interface: route.interface,
-            address,
-            apn: None,
-            is_vital: false,
-        }));
+        let next = |hop: &NextHop| {
+            let address = hop.router.or(Some(address).filter(|_| is_host))?;
+            Some(Hop { interface: hop.interface, address, apn: None, is_vital: false })
+        };
+        known += usize::from(route.next_hops.iter().all(|hop| next(hop).is_some()));
+        hops.extend(route.next_hops.iter().filter_map(next));
     }
     let (are_all_known, are_all_cut_off) =
-        (hops.len() + cut_off.len() == peers.len(), cut_off.len() == peers.len());
-    for (prefix, check, words) in cut_off {
-        found.add(check, Level::blocks_if(are_all_cut_off || busy.contains(&prefix)), words);
+        (known + cut_off.len() == peers.len(), cut_off.len() == peers.len());
+    for (is_sure, check, words) in cut_off {
+        found.add(check, Level::blocks_if(are_all_cut_off || is_sure), words);
     }
     hops.into_iter().map(|hop| Hop { is_vital: are_all_known, ..hop }).collect()
 }
@@ -172,7 +248,8 @@ async fn toward_gi<'a>(
     let Some(mobile) = apn.prefixes().map(a_host_in).find(|&address| is_own(address)) else {
         return hops;
     };
-    let (gn, gi, device) = (&interfaces.gn, &interfaces.gi, interfaces.device_of(config, apn));
+    let (device, routers) =
+        (interfaces.device_of(config, apn), routers_on_gi(patient, family).await);
     let version = if family == Family::V4 { "IPv4" } else { "IPv6" };
     let allowed =
         apn.allow_destinations.iter().map(|&prefix| (a_host_in(prefix), prefix.to_string()));
@@ -195,9 +272,9 @@ async fn toward_gi<'a>(
     {
         let (name, is_internet) = (&apn.name, address == anywhere(family));
         let target = if is_internet { "default".into() } else { address.to_string() };
-        let cure = format!("run `ip route add {target} via ROUTER dev {}`", gi.name);
+        let cure = route_by(patient, Sides::GI, target);
         // As XDP asks, if the device is there: so that rules for the pools count.
-        let route = match host.route_to(address, device.map(|device| (mobile, device.index))).await
+        let route = match look_up(host, address, device.map(|device| (mobile, device.index))).await
         {
             Ok(route) => route,
             Err(_) => {
@@ -211,63 +288,93 @@ async fn toward_gi<'a>(
                 continue;
             }
         };
+        // A name server answers on its port wherever it is.
+        let is_server = apn.dns.contains(&address);
         if route.is_local {
-            let words = format!(
-                "{what} of APN \"{name}\" is this host, which subscribers may not reach; list it in gateway-address"
-            );
-            found.add("routes", Level::Warning, words);
-        } else if route.interface == gn.index && gn.index != gi.index {
-            // An APN may be meant for the networks on Gi alone, and then has routers there.
-            let has_routers = host
-                .routes_by(gi.index)
-                .await
-                .is_ok_and(|all| all.iter().any(|route| route.router.is_some_and(is_own)));
-            let words = format!(
-                "{what} is routed by Gn, where APN \"{name}\" may not send; {cure}, or list in allow-destinations all that it is to reach"
-            );
-            found.add("routes", Level::blocks_if(is_internet && !has_routers), words);
-        } else if route.interface != gi.index && apn.egress == Egress::Direct {
-            let words = format!(
-                "{what} is routed by {}, so APN \"{name}\" reaches it on the slow path; {cure}, or make that interface Gi",
-                name_of(patient, &route)
-            );
-            found.add("routes", Level::Warning, words);
-        } else if route.interface == gi.index {
-            if device.is_some()
-                && rp_filter(gi) != 0
-                && family == Family::V4
-                && host.route_to(mobile, Some((address, gi.index))).await.is_err()
-            {
+            if !is_server && !apn.gateway_address.contains(&address) {
                 let words = format!(
-                    "it drops what comes from {what} on {}, unless XDP forwards that; {}",
-                    gi.name,
-                    loosen(gi)
+                    "{what} of APN \"{name}\" is this host, which subscribers may not reach; take it out of allow-destinations"
                 );
-                found.add("rp_filter", Level::blocks_if(apn.egress == Egress::Kernel), words);
+                found.add("routes", Level::Warning, words);
             }
-            let next = route.router.or(Some(address).filter(|address| apn.dns.contains(address)));
-            hops.extend(next.map(|address| Hop {
-                interface: gi.index,
-                address,
-                apn: Some(apn),
-                is_vital: is_internet,
-            }));
+            continue;
+        }
+        if !is_server && config.gn.backbone().any(|peers| peers.contains(&address)) {
+            let words = format!(
+                "{what} lies among the peers, where APN \"{name}\" may not send; list only the SGSNs and RNCs in gn.peers"
+            );
+            found.add("routes", Level::blocks_if(is_internet), words);
+            continue;
+        }
+        multipath(patient, &route, false, found);
+        for hop in &route.next_hops {
+            let Some(link) = interfaces.get(hop.interface) else { continue };
+            if interfaces.is_gi(link.index) {
+                if device.is_some()
+                    && rp_filter(link) != 0
+                    && family == Family::V4
+                    && host.route_to(mobile, Some((address, link.index))).await.is_err()
+                {
+                    let words = format!(
+                        "it drops what comes from {what} on {}, unless XDP forwards that; {}",
+                        link.name,
+                        loosen(link)
+                    );
+                    found.add("rp_filter", Level::blocks_if(apn.egress == Egress::Kernel), words);
+                }
+                let next = hop.router.or(Some(address).filter(|_| is_server));
+                hops.extend(next.map(|address| Hop {
+                    interface: link.index,
+                    address,
+                    apn: Some(apn),
+                    is_vital: is_internet,
+                }));
+            } else if !is_server && (interfaces.is_gn(link.index) || config.gi.exclusive) {
+                let by = if interfaces.is_gn(link.index) { "Gn" } else { &link.name };
+                let words = format!(
+                    "{what} is routed by {by}, where APN \"{name}\" may not send; {cure}, or list in allow-destinations all that it is to reach"
+                );
+                // An APN may be meant for the networks on Gi alone, and then has routers there.
+                found.add("routes", Level::blocks_if(is_internet && routers.is_empty()), words);
+            } else if !is_server && apn.egress == Egress::Direct {
+                let words = format!(
+                    "{what} is routed by {0}, so APN \"{name}\" reaches it on the slow path; {cure}, or add {0} to gi.interface",
+                    link.name
+                );
+                found.add("routes", Level::Warning, words);
+            }
         }
     }
     // Without a way to the internet, the APN is for whatever lies behind the routers on Gi.
     if apn.allow_destinations.is_empty() && hops.iter().all(|hop| !hop.is_vital) {
-        let routers = host.routes_by(gi.index).await.unwrap_or_default();
-        let routers = routers
-            .into_iter()
-            .filter_map(|route| route.router)
-            .filter(|&router| is_own(router))
-            .take(MAX_TARGETS);
-        hops.extend(routers.map(|address| Hop {
-            interface: gi.index,
+        hops.extend(routers.into_iter().map(|(interface, address)| Hop {
+            interface,
             address,
             apn: Some(apn),
             is_vital: false,
         }));
     }
     hops
+}
+
+/// Each with its interface.
+async fn routers_on_gi(patient: &Patient<'_>, family: Family) -> BTreeSet<(u32, IpAddr)> {
+    const MAX_ROUTES: usize = 10_000;
+    let mut routers = BTreeSet::new();
+    for gi in patient.interfaces.of(Sides::GI) {
+        let filter =
+            RouteFilter { interface: Some(gi.index), limit: Some(MAX_ROUTES), ..RouteFilter::MAIN };
+        let hops = patient
+            .host
+            .routes_in(filter)
+            .await
+            .into_iter()
+            .flatten()
+            .flat_map(|route| route.next_hops);
+        let own = hops
+            .filter(|hop| hop.interface == gi.index)
+            .filter_map(|hop| Some((gi.index, hop.router?)));
+        routers.extend(own.filter(|&(_, router)| Family::of(router) == family));
+    }
+    routers.into_iter().take(MAX_TARGETS).collect()
 }

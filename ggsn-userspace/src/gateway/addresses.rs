@@ -317,6 +317,11 @@ impl Addresses {
         Ok((assigned, cause))
     }
 
+    /// One of the APN's own pool, for no subscriber.
+    pub fn lend(&mut self, family: Family) -> Option<u64> {
+        if family == Family::V4 { &mut self.ipv4 } else { &mut self.ipv6 }.pool.allocate()
+    }
+
     /// Takes just these addresses, all or none: those of an earlier run, or one that a mobile has leased.
     pub fn retake(
         &mut self,

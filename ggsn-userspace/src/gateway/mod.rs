@@ -24,6 +24,7 @@ mod overview;
 mod paging;
 mod paths;
 mod peers;
+mod ping;
 mod policy;
 mod pool;
 mod purge;
@@ -73,7 +74,9 @@ use ggsn_common::{
 use ipnet::IpNet;
 pub use legacy::Legacy;
 pub use overview::PeerUse;
+pub use ping::Loan;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
+pub use refusal::Refusal;
 pub use refusals::Refused;
 pub use restore::{Changes, SessionKey};
 pub use saved::SavedSession;
@@ -242,6 +245,8 @@ pub struct Gateway {
     timers: Timers,
     /// Withdrawn contexts, oldest first, with the end of their grace.
     closing: VecDeque<(Instant, Box<Closed>)>,
+    /// The APN that has lent an address to `ggsn ping`.
+    lender: Option<ApnId>,
     last_charging_id: ChargingId,
     actions: VecDeque<Action>,
     counters: Counters,
@@ -281,6 +286,7 @@ impl Gateway {
             paging: Paging::new(&config),
             timers: Timers::default(),
             closing: VecDeque::new(),
+            lender: None,
             last_charging_id: boot.charging_id,
             actions: VecDeque::new(),
             counters: Counters::default(),

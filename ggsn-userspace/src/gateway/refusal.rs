@@ -41,6 +41,10 @@ pub enum Refusal {
     PeerAddress(IpAddr),
     #[error("{0} is not of the IP version of gn.address")]
     PeerFamily(IpAddr),
+    #[error("{0} is in neither gn.peers nor gn.roaming-peers, so all its GTP is dropped")]
+    UnknownPeer(IpAddr),
+    #[error("the GTP of {0} comes in on {1}, which is not in gn.interface, so it is dropped")]
+    NotFromGn(IpAddr, String),
     #[error("there is no such context")]
     NoContext,
     #[error("{0} is in neither gn.peers nor gn.roaming-peers")]
@@ -136,6 +140,8 @@ impl Refusal {
             Self::TooManyPeers => ("too-many-peers", Cause::NO_RESOURCES),
             Self::PeerAddress(_) => ("peer-address", Cause::MANDATORY_IE_INCORRECT),
             Self::PeerFamily(_) => ("peer-family", Cause::SERVICE_NOT_SUPPORTED),
+            Self::UnknownPeer(_) => ("unknown-peer", Cause::UNANSWERED),
+            Self::NotFromGn(..) => ("not-from-gn", Cause::UNANSWERED),
             Self::NoContext => ("no-context", Cause::NON_EXISTENT),
             Self::PeerNotAllowed(_) | Self::PeerNotOwn(_) => {
                 ("peer-not-allowed", Cause::MANDATORY_IE_INCORRECT)

@@ -2,11 +2,15 @@
 
 use std::{collections::VecDeque, net::IpAddr, time::Instant};
 
-use ggsn_common::ids::Version;
+use ggsn_common::{gpdu::G_PDU, ids::Version};
 use tracing::warn;
 
 use super::{Gateway, refusal::Refusal};
-use crate::wire::{apn::Apn, gtp::Cause, identity::Imsi};
+use crate::wire::{
+    apn::Apn,
+    gtp::{Cause, MessageType},
+    identity::Imsi,
+};
 
 /// Older ones are forgotten.
 const MAX_REFUSALS: usize = 1000;
@@ -31,6 +35,29 @@ pub type Refusals = VecDeque<Refused>;
 impl Gateway {
     pub fn refusals(&self) -> &Refusals {
         &self.refusals
+    }
+
+    /// For a message that the packet paths have dropped unread.
+    pub fn note_dropped(
+        &mut self,
+        at: Instant,
+        peer: IpAddr,
+        (version, kind): (Version, MessageType),
+        refusal: Refusal,
+    ) {
+        let message =
+            if kind.0 == G_PDU { "g-pdu" } else { kind.name(version).unwrap_or("unknown") };
+        let cause = refusal.cause();
+        self.note_refusal(Refused {
+            at,
+            peer,
+            version,
+            message,
+            imsi: None,
+            apn: None,
+            cause,
+            refusal,
+        });
     }
 
     pub(super) fn note_refusal(&mut self, refused: Refused) {

@@ -79,8 +79,9 @@ impl Gateway {
 /// The gateway, and what says whether an APN has records that wait.
 impl<F: Fn(ApnId) -> bool> InUse for (&Gateway, F) {
     fn has_contexts(&self, apn: ApnId) -> bool {
-        let Gateway { sessions, closing, waiting, .. } = self.0;
+        let Gateway { sessions, closing, waiting, lender, .. } = self.0;
         sessions.contexts_in(apn) > 0
+            || *lender == Some(apn)
             || closing.iter().any(|(_, closed)| closed.apn == apn)
             || waiting.has_any_for(apn)
     }

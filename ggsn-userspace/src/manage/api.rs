@@ -57,6 +57,8 @@ pub struct Api {
     pub reloads: Mutex<Reloads>,
     /// Held while the drained APNs are changed.
     pub draining: tokio::sync::Mutex<()>,
+    /// Held while an address is lent to a ping.
+    pub pinging: Arc<tokio::sync::Mutex<()>>,
     /// Held while the top talkers are measured, which takes 48 octets for each busy context.
     pub sampling: Arc<tokio::sync::Mutex<()>>,
     /// Held by the thread that adds the meters up, so that clients who go away leave no work queued.

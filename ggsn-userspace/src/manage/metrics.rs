@@ -239,6 +239,11 @@ fn add_billing(metrics: &mut Metrics, status: &Status) {
         "Charging records that are in no file yet",
         [(Vec::new(), status.records_waiting)],
     );
+    metrics.counter(
+        "xdp_transmit_errors",
+        "Frames that an XDP program of this host has forwarded, and that a driver has not sent",
+        [(Vec::new(), status.xdp_transmit_errors)].into_iter(),
+    );
     metrics.gauge(
         "store_fails",
         "1 while the store cannot be written",

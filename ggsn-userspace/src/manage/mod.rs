@@ -11,6 +11,7 @@ pub mod model;
 mod openapi;
 mod orders;
 mod overview;
+mod ping;
 pub mod routes;
 pub mod server;
 pub mod trace;

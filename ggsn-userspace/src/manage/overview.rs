@@ -26,6 +26,8 @@ pub async fn status(api: Arc<Api>, _: Nothing) -> Answer<Status> {
     let reloads = sync::lock(&api.reloads).clone();
     let outside = Outside {
         mode: api.dataplane.mode(),
+        xdp_problems: api.dataplane.xdp_problems(),
+        xdp_transmit_errors: api.dataplane.transmit_errors(),
         packets: api.dataplane.packet_counts().await.map_err(Failure::internal)?,
         totals: totals(&api).await?,
         config_file: api.config_file.clone(),

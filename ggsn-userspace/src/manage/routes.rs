@@ -26,7 +26,7 @@ use super::{
     metrics::{self, Format},
     model::{Nothing, TraceEvent, TraceRequest},
     openapi::Description,
-    orders, overview, trace,
+    orders, overview, ping, trace,
 };
 
 #[derive(Default)]
@@ -132,6 +132,11 @@ impl Routes {
                 "/v1/reload",
                 "Reads the config file again. With 409 nothing has changed",
                 orders::reload,
+            )
+            .post(
+                "/v1/ping",
+                "Sends a packet from an address of an APN's pool, and says where it or its answer was lost",
+                ping::ping,
             )
             .post("/v1/stop", "Ends every context, and then the daemon", orders::stop);
         let summary = "Follows a subscriber until the connection is closed: one event a line";

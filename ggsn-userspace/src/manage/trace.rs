@@ -70,13 +70,8 @@ impl Listener {
     }
 }
 
-pub async fn follow(
-    State(api): State<Arc<Api>>,
-    Extension(connection): Extension<Connection>,
-    asked: Result<Query<TraceRequest>, QueryRejection>,
-) -> Answer<impl IntoResponse> {
-    let TraceRequest { imsi, signalling_only } = query(asked)?;
-    let imsi = imsi.parse().map_err(Failure::wrong)?;
+/// The trace lasts until the receiver is dropped.
+pub async fn listen(api: &Api, imsi: Imsi, signalling_only: bool) -> Answer<mpsc::Receiver<Event>> {
     let ((events, receiver), (admitted, verdict)) = (mpsc::channel(QUEUE), oneshot::channel());
     let listener = Listener { imsi, signalling_only, events, admitted: Some(admitted), lost: 0 };
     api.tracer.send(listener).await.map_err(Failure::stopping)?;
@@ -86,6 +81,17 @@ pub async fn follow(
             format!("{MAX_TRACES} traces are running; end one of them"),
         ));
     }
+    Ok(receiver)
+}
+
+pub async fn follow(
+    State(api): State<Arc<Api>>,
+    Extension(connection): Extension<Connection>,
+    asked: Result<Query<TraceRequest>, QueryRejection>,
+) -> Answer<impl IntoResponse> {
+    let TraceRequest { imsi, signalling_only } = query(asked)?;
+    let imsi = imsi.parse().map_err(Failure::wrong)?;
+    let receiver = listen(&api, imsi, signalling_only).await?;
     connection.let_last();
     // Events are put into words only as fast as they are read.
     let lines = stream::unfold(receiver, async |mut receiver| {

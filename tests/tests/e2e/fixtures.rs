@@ -31,7 +31,7 @@ use nix::{
 
 use crate::feeder;
 
-pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v3/program";
+pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v4/program";
 const XDP_DROP: u32 = 1;
 pub const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
@@ -81,7 +81,7 @@ pub enum BoardWord {
     Tracing = 9,
 }
 
-pub fn board() -> Result<Array<MapData, [u64; 25]>> {
+pub fn board() -> Result<Array<MapData, [u64; 26]>> {
     Ok(Map::Array(pinned("board")?).try_into()?)
 }
 

@@ -87,7 +87,7 @@ fn debug_events_come_from_xdp_and_are_not_in_the_program_when_off() -> Result<()
     let sgsn = Sgsn::new(&lab, SGSN)?;
     let size = || {
         lab.gateway
-            .enter(|| Ok(ProgramInfo::from_pin("/sys/fs/bpf/ggsn/v3/program")?.size_translated()))
+            .enter(|| Ok(ProgramInfo::from_pin("/sys/fs/bpf/ggsn/v4/program")?.size_translated()))
     };
     let quiet = lab.start(INTERNET)?;
     let size_when_off = size()?.unwrap();

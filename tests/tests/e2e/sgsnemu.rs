@@ -5,7 +5,7 @@ use ggsn_tests::{
     lab::{INTERNET, Lab, SERVER},
     mobile::device_volumes,
     sgsnemu::{IMSI, Sgsnemu},
-    tap::checked_capture,
+    tap::{Capture, checked_capture},
     transfer::{Connection, file},
     wait_until,
 };
@@ -66,7 +66,13 @@ fn transfers(version: u8) -> Result<()> {
     sgsnemu.detach()?;
     gateway.process.wait_for_output("context ended")?;
     assert_eq!(gateway.status()?["contexts"], 0);
-    checked_capture(&[&gn, &gi]).map(drop)
+    // A tap sees what its host's GRO has merged, and that has no checksum. The lab has to keep it from that.
+    let frames = [gn.drain()?, gi.drain()?];
+    assert_eq!(
+        frames.each_ref().map(|all| all.iter().filter(|frame| frame.len() > 1514).count()),
+        [0, 0]
+    );
+    Capture::new(&frames.concat())?.check()
 }
 
 #[test]

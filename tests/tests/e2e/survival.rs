@@ -49,7 +49,7 @@ fn an_interface_goes_down_or_is_created_anew() -> Result<()> {
     sgsn.ping(&context, SERVER, 100)?;
 
     lab.gateway.script("ip link delete gn \n ip link delete gi")?;
-    gateway.process.wait_for_output("is gone, and the contexts are kept")?;
+    gateway.process.wait_for_output("the contexts are kept until an interface is back")?;
     lab.connect("gn", GN_MAC, &lab.sgsn, SGSN_MAC)?;
     lab.connect("gi", GI_MAC, &lab.net, SERVER_MAC)?;
     lab.sgsn.run(&format!("ip address add {SGSN}/24 dev eth0"))?;

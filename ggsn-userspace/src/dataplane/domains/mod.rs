@@ -20,17 +20,15 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use self::rules::{Rule, Selector};
 use super::{
-    host::{Host, Interface, OwnRoute},
+    Interface, Interfaces,
+    host::{Host, OwnRoute, Target},
     host_routes::RouteFilter,
-    preflight::Interfaces,
     slow_path::Devices,
     sys,
     tc::Side,
     tun::{self, Tun},
 };
 use crate::config::{ApnConfig, Config, DomainConfig, Table, is_routable};
-
-const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 
 /// What the kernel is to have.
 #[derive(Default)]
@@ -58,15 +56,19 @@ impl Plan {
         subnets: &[(u32, IpNet)],
     ) {
         let table = domain.table;
-        let route = |prefix, interface, router| OwnRoute { table, prefix, interface, router };
+        let route = |prefix, interface, router| OwnRoute {
+            table,
+            prefix,
+            target: Target::Link { interface, router },
+        };
         let mut sources: Vec<_> = apn
             .gateway_address
             .iter()
             .copied()
-            .chain(FAMILIES.into_iter().filter_map(|family| apn.relay_address(family)))
+            .chain(Family::BOTH.into_iter().filter_map(|family| apn.relay_address(family)))
             .collect();
         if let Some(outlet) = &tun.outlet {
-            let families = FAMILIES.into_iter().filter(|&family| apn.routes(family));
+            let families = Family::BOTH.into_iter().filter(|&family| apn.routes(family));
             self.routes
                 .extend(families.map(|family| route(everything(family), outlet.ifindex, None)));
         }
@@ -94,7 +96,7 @@ impl Plan {
         let for_both = names
             .map(Selector::Device)
             .chain([Selector::Mark])
-            .flat_map(|selector| FAMILIES.map(|family| (family, selector.clone())));
+            .flat_map(|selector| Family::BOTH.map(|family| (family, selector.clone())));
         for_both.for_each(|(family, selector)| self.add_rules(table, family, selector));
         self.sources.extend(sources.into_iter().map(|source| (source, table)));
     }
@@ -151,7 +153,7 @@ impl Domains {
                 plan.add((apn, domain), tun, interfaces.of_domain(apn), &subnets);
             }
         }
-        let is_main = |index| [interfaces.gn.index, interfaces.gi.index].contains(&index);
+        let is_main = |index| interfaces.is_gn(index) || interfaces.is_gi(index);
         let locals = config
             .apns
             .iter()
@@ -231,9 +233,10 @@ impl Domains {
             None => {
                 // The prefixes of an APN's own device are looked after elsewhere.
                 let is_apns = |index| {
-                    devices
-                        .iter()
-                        .any(|device| device.index == index && tun::belongs_to(device, owner))
+                    index == 0
+                        || devices
+                            .iter()
+                            .any(|device| device.index == index && tun::belongs_to(device, owner))
                 };
                 let filter = RouteFilter { of_gateways: true, ..RouteFilter::default() };
                 let mut left = host.routes_in(filter).await?;

@@ -44,7 +44,8 @@ pub struct Own {
     pub links: Vec<u32>,
     /// The TUN devices. Their routes come and go with the mobiles' networks, which are never looked up.
     pub devices: Vec<u32>,
-    pub pools: Vec<IpNet>,
+    /// The pools and the backbone. They are told from what lies around them, whatever the routes say.
+    pub prefixes: Vec<IpNet>,
 }
 
 fn subscribe() -> io::Result<Socket> {
@@ -110,6 +111,11 @@ fn follow(
             (Ok(_), true) => info!("the routes of the uplink are remembered again"),
             _ => {}
         }
+        if let Some(found) =
+            survey.as_ref().map_or(Some(true), |own| Some(own.as_ref()?.has_multipath))
+        {
+            board.has_multipath.set(found.into());
+        }
         if let Ok(Some(survey)) = survey {
             is_second_bank ^= true;
             let by_source = write(tables, &survey, is_second_bank);
@@ -130,7 +136,7 @@ fn follow(
 fn write(tables: &ContextTables, survey: &Survey, is_second_bank: bool) -> [bool; 2] {
     let edition = Edition::new(0, is_second_bank, [false; 2]);
     [Family::V4, Family::V6].map(|family| {
-        let [destinations, sources] = &survey.0[family as usize];
+        let [destinations, sources] = &survey.partitions[family as usize];
         tables.ranges(Ranges::row(edition, family, false)).write(&destinations.ranges());
         tables.ranges(Ranges::row(edition, family, true)).write(&sources.ranges());
         !sources.is_empty()

@@ -23,16 +23,17 @@ use crate::dataplane::{host::OWN_ROUTES, netlink};
 /// Of each IP version. A full table of the internet has too few wide ranges to be worth its reading.
 const MAX_ROUTES: usize = 50_000;
 
-/// By IP version: the destinations, and the sources.
 #[derive(Default, PartialEq, Eq)]
-pub struct Survey(pub [[Partition; 2]; 2]);
+pub struct Survey {
+    /// By IP version: the destinations, and the sources.
+    pub partitions: [[Partition; 2]; 2],
+    pub has_multipath: bool,
+}
 
 fn is_own(route: &RouteMessage, own: &Own) -> bool {
-    route
-        .attributes
-        .iter()
-        .any(|attribute| matches!(attribute, RouteAttribute::Oif(out) if own.devices.contains(out)))
-        && route.header.protocol == OWN_ROUTES
+    let is_own_device = |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Oif(out) if own.devices.contains(out));
+    route.header.protocol == OWN_ROUTES
+        && (route.header.kind == RouteType::BlackHole || route.attributes.iter().any(is_own_device))
 }
 
 /// Whether a notification may change a survey.
@@ -87,8 +88,8 @@ impl Survey {
 
     fn list(own: &Own) -> Result<Self> {
         let mut survey = Self::default();
-        for &pool in &own.pools {
-            survey.0[Family::of(pool.addr()) as usize][0].add(pool, Depends::OnNothing);
+        for &pool in &own.prefixes {
+            survey.partitions[Family::of(pool.addr()) as usize][0].add(pool, Depends::OnNothing);
         }
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let (mut routes, mut rules) = (RouteMessage::default(), RuleMessage::default());
@@ -107,7 +108,7 @@ impl Survey {
     }
 
     fn add(&mut self, Ends(addresses, lengths): Ends, depends: Depends) {
-        let [destinations, sources] = &mut self.0[Family::of(addresses[0]) as usize];
+        let [destinations, sources] = &mut self.partitions[Family::of(addresses[0]) as usize];
         let prefix =
             |end: usize| IpNet::new(addresses[end], lengths[end]).unwrap_or(addresses[end].into());
         destinations.add(prefix(0), depends);
@@ -136,6 +137,7 @@ impl Survey {
             }
             _ => Depends::OnNothing,
         };
+        self.has_multipath |= depends == Depends::OnFlow;
         self.add(ends, depends);
     }
 

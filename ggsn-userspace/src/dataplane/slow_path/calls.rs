@@ -144,7 +144,7 @@ impl SlowPath {
         let sent = to
             .entry
             .police(&tables, frame.len() as u16)
-            .and_then(|()| self.encapsulate(&to, 0, frame, Outcome::Downlink));
+            .and_then(|()| self.encapsulate((&tables, &to), 0, frame, Outcome::Downlink));
         let handled = sent.map(|()| {
             to.entry.meter.count(frame.len() as u16);
             Outcome::Downlink

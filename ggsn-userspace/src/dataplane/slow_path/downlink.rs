@@ -78,7 +78,7 @@ fn prepare<'t>(
     let to = ToMobile::choose(tables, head, packet, 0, &ip)?;
     to.police(tables, packet, ip.len)?;
     ip.rewrite(packet, 0, to.entry.identity.mtu());
-    to.write_header(buffer, HEADROOM - to.header_len(), (ip.family, ip.len))
+    to.write_header(tables, buffer, HEADROOM - to.header_len(), (ip.family, ip.len))
         .ok_or(Outcome::SendFailed)?;
     Ok((to, ip))
 }
@@ -183,7 +183,7 @@ impl SlowPath {
 
     fn route(&self, to: &ToMobile, inner_tos: u8) -> Route {
         let (port, peer) =
-            (Port::user_plane(to.state.version()), to.peer.address().to_ip(self.gn_family));
+            (Port::user_plane(to.state.version()), to.peer.address().to_ip(to.peer.family()));
         (port, (SocketAddr::new(peer, port.number()), to.state.outer_tos(inner_tos)))
     }
 
@@ -223,7 +223,7 @@ impl SlowPath {
     ) -> Result<(), Outcome> {
         to.police(tables, packet, ip.len)?;
         ip.rewrite(packet, 0, to.entry.identity.mtu());
-        self.encapsulate(to, ip.tos, packet, Outcome::MobileToMobile)?;
+        self.encapsulate((tables, to), ip.tos, packet, Outcome::MobileToMobile)?;
         self.count_delivered(tables, to, ip, packet);
         Ok(())
     }
@@ -249,7 +249,7 @@ impl SlowPath {
     /// A trace shows it as `outcome`.
     pub(super) fn encapsulate(
         &self,
-        to: &ToMobile,
+        (tables, to): (&impl Tables, &ToMobile),
         tos: u8,
         packet: &[u8],
         outcome: Outcome,
@@ -257,6 +257,7 @@ impl SlowPath {
         let (mut header, is_ipv4) =
             ([0; HEADROOM], packet.first().is_some_and(|first| first >> 4 == 4));
         to.write_header(
+            tables,
             &mut header[..],
             0,
             (if is_ipv4 { Family::V4 } else { Family::V6 }, packet.len() as u16),
@@ -289,8 +290,9 @@ impl SlowPath {
                 to
             }
         });
-        if let Err(outcome) =
-            to.ok_or(Outcome::NoContext).and_then(|to| self.encapsulate(&to, 0, octets, kind))
+        if let Err(outcome) = to
+            .ok_or(Outcome::NoContext)
+            .and_then(|to| self.encapsulate((&tables, &to), 0, octets, kind))
         {
             self.note(Err(outcome));
         }

@@ -17,6 +17,7 @@ mod tunnels;
 mod uplink;
 mod visitors;
 mod witness;
+mod zones;
 
 use std::{
     io::IoSlice,
@@ -53,11 +54,10 @@ use self::{
     tunnels::TunnelSockets,
 };
 pub(super) use self::{
-    routes::Exit,
     setup::{Devices, Setup},
+    zones::{Exit, Zones},
 };
 use super::{
-    preflight::Interfaces,
     recorder::Recorder,
     socket::Sockets,
     tables::ContextTables,
@@ -105,19 +105,18 @@ pub struct SlowPath {
     /// Wakes the task that gives each device its readers.
     has_new_setup: Notify,
     recorder: Arc<Recorder>,
-    gn_family: Family,
     tables: Arc<ContextTables>,
     sockets: Sockets,
     queues: Queues,
-    gn_ifindex: u32,
     has_tallies: bool,
     counters: [AtomicU64; Outcome::ALL.len()],
     admission: Mutex<Admission>,
     /// By queue.
     lanes: Vec<Lane>,
     routes: Vec<Mutex<Routes>>,
-    /// By APN. Empty if none has a domain of its own.
-    exits: ArcSwap<Vec<Exit>>,
+    /// For the packets of the tunnels on Gi.
+    own_routes: Mutex<Routes>,
+    zones: ArcSwap<Zones>,
     tunnel_sockets: OnceLock<TunnelSockets>,
     calls: RwLock<Calls>,
     listeners: OnceLock<Listeners>,
@@ -139,29 +138,26 @@ impl SlowPath {
         (tables, recorder): (Arc<ContextTables>, Arc<Recorder>),
         (sockets, devices): (Sockets, Devices),
         queues: Queues,
-        interfaces: &Interfaces,
     ) -> Result<Self> {
-        let backbone = Some(interfaces.gn.index).filter(|&gn| gn != interfaces.gi.index);
-        let routes = (0..queue_count(&config)).map(|_| Routes::new(backbone).map(Mutex::new));
+        let routes = (0..queue_count(&config)).map(|_| Routes::new().map(Mutex::new));
         Ok(Self {
             has_tallies: config.has_tallies(),
             lanes: (0..queue_count(&config)).map(|_| Lane::default()).collect(),
             routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
-            exits: ArcSwap::default(),
+            own_routes: Routes::new().context("cannot open netlink")?.into(),
+            zones: ArcSwap::default(),
             tunnel_sockets: OnceLock::new(),
             calls: RwLock::default(),
             listeners: OnceLock::new(),
             members: Mutex::default(),
             upstream: Arc::default(),
             refuses_trains: AtomicBool::new(false),
-            gn_family: Family::of(config.gn.address()),
             setup: ArcSwap::from_pointee(Setup::new(config, devices)),
             has_new_setup: Notify::new(),
             recorder,
             tables,
             sockets,
             queues,
-            gn_ifindex: interfaces.gn.index,
             counters: [const { AtomicU64::new(0) }; _],
             admission: Mutex::default(),
             reorderer: Mutex::default(),
@@ -239,20 +235,13 @@ impl SlowPath {
         self.has_new_setup.notify_one();
     }
 
-    pub(super) fn set_exits(&self, mut exits: Vec<Exit>) {
-        if exits.iter().all(|&exit| exit == Exit::Shared) {
-            exits.clear();
-        }
-        self.exits.store(exits.into());
+    pub(super) fn zones(&self) -> Arc<Zones> {
+        self.zones.load_full()
     }
 
-    /// The devices of the private domains.
-    pub(super) fn own_exits(&self) -> Vec<u32> {
-        self.exits
-            .load()
-            .iter()
-            .filter_map(|&exit| if let Exit::Own(device) = exit { Some(device) } else { None })
-            .collect()
+    pub(super) fn set_zones(&self, zones: Zones) {
+        self.upstream.set_gi(zones.gi.first().copied());
+        self.zones.store(zones.into());
     }
 
     pub(super) fn count(&self, outcome: Outcome) -> u64 {

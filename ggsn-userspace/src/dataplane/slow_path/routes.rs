@@ -1,4 +1,4 @@
-//! Asks the kernel where it would take an uplink packet, as XDP does with its own look-up.
+//! Asks the kernel where it would take a packet, as XDP does with its own look-up.
 
 use std::{
     io,
@@ -7,146 +7,129 @@ use std::{
 };
 
 use foldhash::HashMap;
-use ggsn_common::{ids::ApnId, ranges::Class};
-use ipnet::IpNet;
+use ggsn_common::ranges::Class;
 use nix::libc;
 use rtnetlink::{
-    RouteMessageBuilder,
-    packet_core::{NLM_F_REQUEST, NetlinkMessage, NetlinkPayload},
     packet_route::{
-        RouteNetlinkMessage,
-        route::{RouteAttribute, RouteMessage, RouteType},
+        RouteNetlinkMessage as Message,
+        route::{RouteFlags, RouteMessage, RouteType},
     },
     sys::{Socket, protocols::NETLINK_ROUTE},
 };
+
+use crate::dataplane::{Route, host_routes::route_request, netlink};
 
 /// A change of the routes takes at most this long to have its effect on the zones.
 const LIFETIME: Duration = Duration::from_secs(1);
 const MAX_CACHED: usize = 16_384;
 
 /// Where a packet would end up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Zone {
-    /// By this device.
-    Outside(u32),
-    Host,
-    Backbone,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Routed {
+    /// By one of these devices.
+    By(Vec<u32>),
+    Local,
     /// Nowhere. The kernel would answer with ICMP.
     Unreachable,
     /// Nowhere, and without a word: a blackhole, or a source that the kernel does not take.
     Refused,
 }
 
-/// What an APN's uplink may leave by.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exit {
-    /// Any device that is no domain's.
-    Shared,
-    Own(u32),
-}
-
-impl Exit {
-    /// `exits` are those of all APNs, or none if all are shared.
-    pub fn allows(exits: &[Self], apn: ApnId, device: u32) -> bool {
-        match exits.get(usize::from(apn.0)) {
-            Some(&Self::Own(own)) => own == device,
-            _ => !exits.contains(&Self::Own(device)),
-        }
-    }
-}
-
 /// The device that the packet comes in on, its source and destination, and its TOS.
 type Question = (u32, [IpAddr; 2], u8);
 
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Key {
+    Packet(Question),
+    /// Of packets that leave by a device.
+    Class(Class),
+    FromHost(IpAddr),
+}
+
 pub struct Routes {
     socket: Socket,
-    /// Gn, unless Gi shares it.
-    backbone: Option<u32>,
-    cache: HashMap<Question, Zone>,
-    /// The classes of packets that go outside.
-    outside: HashMap<Class, u32>,
+    cache: HashMap<Key, Routed>,
     emptied: Instant,
 }
 
 impl Routes {
-    pub fn new(backbone: Option<u32>) -> io::Result<Self> {
+    pub fn new() -> io::Result<Self> {
         let socket = Socket::new(NETLINK_ROUTE)?;
-        // The kernel has queued its answer by the time the question is sent.
         socket.set_non_blocking(true)?;
-        Ok(Self {
-            socket,
-            backbone,
-            cache: HashMap::default(),
-            outside: HashMap::default(),
-            emptied: Instant::now(),
-        })
+        Ok(Self { socket, cache: HashMap::default(), emptied: Instant::now() })
     }
 
-    pub fn zone(
+    fn expire(&mut self, now: Instant) {
+        if self.cache.len() >= MAX_CACHED || self.emptied + LIFETIME <= now {
+            self.cache.clear();
+            self.emptied = now;
+        }
+    }
+
+    pub fn of_uplink(
         &mut self,
         now: Instant,
         class: Option<Class>,
         (ifindex, addresses, tos): Question,
-    ) -> Zone {
-        if self.cache.len() + self.outside.len() >= MAX_CACHED || self.emptied + LIFETIME <= now {
-            self.cache.clear();
-            self.outside.clear();
-            self.emptied = now;
+    ) -> &Routed {
+        self.expire(now);
+        let ([source, destination], tos) = (addresses, tos & !0b11);
+        let own = Key::Packet((ifindex, addresses, tos));
+        if let Some(key) =
+            class.map(Key::Class).into_iter().chain([own]).find(|key| self.cache.contains_key(key))
+        {
+            return &self.cache[&key];
         }
-        if let Some(&device) = class.and_then(|class| self.outside.get(&class)) {
-            return Zone::Outside(device);
-        }
-        let question = (ifindex, addresses, tos & !0b11);
-        if let Some(&zone) = self.cache.get(&question) {
-            return zone;
-        }
-        let zone = match self.ask(question).map_err(|error| error.raw_os_error()) {
-            Ok(route) => self.judge(&route),
-            Err(Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::EACCES)) => Zone::Unreachable,
-            Err(_) => Zone::Refused,
-        };
-        match (zone, class) {
-            // Such a packet is given to the kernel unbilled, so that answer must never be stale.
-            (Zone::Unreachable, _) => {}
-            (Zone::Outside(device), Some(class)) => self.outside.extend([(class, device)]),
-            _ => self.cache.extend([(question, zone)]),
-        }
-        zone
-    }
-
-    fn judge(&self, route: &RouteMessage) -> Zone {
-        let device = route.attributes.iter().find_map(|attribute| {
-            if let RouteAttribute::Oif(out) = attribute { Some(*out) } else { None }
+        let request = route_request(destination, Some((source, ifindex))).map(|mut request| {
+            request.header.tos = if source.is_ipv4() { tos } else { 0 };
+            request
         });
-        match route.header.kind {
-            RouteType::Unicast if self.backbone.is_some() && device == self.backbone => {
-                Zone::Backbone
-            }
-            RouteType::Unicast => Zone::Outside(device.unwrap_or_default()),
-            RouteType::Local | RouteType::Broadcast | RouteType::Anycast => Zone::Host,
-            RouteType::Unreachable | RouteType::Prohibit => Zone::Unreachable,
-            _ => Zone::Refused,
+        let routed = self.look_up(request);
+        let key = match (&routed, class) {
+            // Such a packet is given to the kernel unbilled, so that answer must never be stale.
+            (Routed::Unreachable, _) => return &Routed::Unreachable,
+            (Routed::By(_), Some(class)) => Key::Class(class),
+            _ => own,
+        };
+        self.cache.entry(key).or_insert(routed)
+    }
+
+    /// The device for the host's own packets to `destination`.
+    pub fn of_host(&mut self, now: Instant, destination: IpAddr) -> Option<u32> {
+        self.expire(now);
+        let key = Key::FromHost(destination);
+        if !self.cache.contains_key(&key) {
+            self.cache.insert(key, self.look_up(route_request(destination, None)));
+        }
+        if let Routed::By(devices) = &self.cache[&key] { devices.first().copied() } else { None }
+    }
+
+    fn look_up(&self, request: io::Result<RouteMessage>) -> Routed {
+        let Ok(request) = request else { return Routed::Refused };
+        let mut whole = request.clone();
+        whole.header.flags |= RouteFlags::FibMatch;
+        // The route as it stands in its table has all its next hops, unless it names a next-hop object.
+        match self.ask(whole) {
+            Routed::By(devices) if devices.is_empty() => self.ask(request),
+            routed => routed,
         }
     }
 
-    fn ask(&self, (ifindex, [source, destination], tos): Question) -> io::Result<RouteMessage> {
-        let whole = IpNet::from(source).prefix_len();
-        let question = (RouteMessageBuilder::<IpAddr>::new().source_prefix(source, whole))
-            .and_then(|route| route.destination_prefix(destination, whole))
-            .map_err(io::Error::other)?;
-        let question =
-            question.input_interface(ifindex).tos(if source.is_ipv4() { tos } else { 0 }).build();
-        let mut message = NetlinkMessage::from(RouteNetlinkMessage::GetRoute(question));
-        message.header.flags = NLM_F_REQUEST;
-        message.finalize();
-        let mut buffer = [0; 1024];
-        message.serialize(&mut buffer);
-        self.socket.send(&buffer[..message.buffer_len()], 0)?;
-        let len = self.socket.recv(&mut &mut buffer[..], 0)?;
-        match NetlinkMessage::deserialize(&buffer[..len]).map_err(io::Error::other)?.payload {
-            NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewRoute(route)) => Ok(route),
-            NetlinkPayload::Error(error) => Err(error.to_io()),
-            _ => Err(io::ErrorKind::InvalidData.into()),
+    fn ask(&self, request: RouteMessage) -> Routed {
+        match netlink::ask(&self.socket, Message::GetRoute(request))
+            .map_err(|error| error.raw_os_error())
+        {
+            Ok(Message::NewRoute(route)) => match route.header.kind {
+                RouteType::Unicast => {
+                    let hops = Route::new(&route).into_iter().flat_map(|route| route.next_hops);
+                    Routed::By(hops.map(|hop| hop.interface).collect())
+                }
+                RouteType::Local | RouteType::Broadcast | RouteType::Anycast => Routed::Local,
+                RouteType::Unreachable | RouteType::Prohibit => Routed::Unreachable,
+                _ => Routed::Refused,
+            },
+            Err(Some(libc::ENETUNREACH | libc::EHOSTUNREACH | libc::EACCES)) => Routed::Unreachable,
+            _ => Routed::Refused,
         }
     }
 }

@@ -4,7 +4,7 @@
 //! and sends ICMP errors as it would for a link.
 
 use std::{
-    io::{self, IoSlice},
+    io::{self, IoSlice, IoSliceMut},
     net::{Ipv4Addr, SocketAddrV4},
     os::fd::AsRawFd,
     sync::Arc,
@@ -20,10 +20,13 @@ use ggsn_common::{
 };
 use nix::{
     libc,
-    sys::socket::{ControlMessage, MsgFlags, SockaddrIn, sendmsg, setsockopt, sockopt},
+    sys::socket::{
+        ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, recvmsg, sendmsg, setsockopt,
+        sockopt,
+    },
 };
-use socket2::{Domain, Protocol, SockRef, Socket, Type};
-use tokio::{net::UdpSocket, task::yield_now};
+use socket2::{Domain, Protocol, Socket, Type};
+use tokio::{io::Interest, net::UdpSocket, task::yield_now};
 
 use super::SlowPath;
 use crate::{
@@ -42,33 +45,51 @@ impl TunnelSockets {
         sys::all_socket_drops(&self.0)
     }
 
-    /// From the first of `ends` to the second. The kernel writes the outer header, and fragments as need be.
-    pub fn send_in_ip(&self, [from, to]: [Ipv4Addr; 2], tos: u8, packet: &[u8]) -> io::Result<()> {
-        let address = |own: Ipv4Addr| libc::in_addr { s_addr: own.to_bits().to_be() };
-        let (source, tos) = (
-            libc::in_pktinfo {
-                ipi_ifindex: 0,
-                ipi_spec_dst: address(from),
-                ipi_addr: address(from),
-            },
-            tos & !0b11,
-        );
-        let (controls, to) = (
-            [ControlMessage::Ipv4PacketInfo(&source), ControlMessage::Ipv4Tos(&tos)],
-            SockaddrIn::from(SocketAddrV4::new(to, 0)),
-        );
-        Ok(sendmsg(
-            self.0[1].as_raw_fd(),
-            &[IoSlice::new(packet)],
-            &controls,
-            MsgFlags::empty(),
-            Some(&to),
-        )
-        .map(drop)?)
+    /// From the first of `ends` to the second, by `gi`. The kernel writes the outer header, and fragments as need be.
+    pub fn send_in_ip(
+        &self,
+        way: ([Ipv4Addr; 2], Option<u32>),
+        tos: u8,
+        packet: &[u8],
+    ) -> io::Result<()> {
+        send(&self.0[1], way, tos & !0b11, packet)
     }
 }
 
-fn open(protocol: u8, gi: &str) -> io::Result<UdpSocket> {
+fn send(
+    socket: &UdpSocket,
+    ([from, to], gi): ([Ipv4Addr; 2], Option<u32>),
+    tos: u8,
+    packet: &[u8],
+) -> io::Result<()> {
+    let from = libc::in_addr { s_addr: from.to_bits().to_be() };
+    let ipi_ifindex = gi.ok_or(io::ErrorKind::NetworkDown)? as libc::c_int;
+    let source = libc::in_pktinfo { ipi_ifindex, ipi_spec_dst: from, ipi_addr: from };
+    let controls = [ControlMessage::Ipv4PacketInfo(&source), ControlMessage::Ipv4Tos(&tos)];
+    let to = SockaddrIn::from(SocketAddrV4::new(to, 0));
+    Ok(sendmsg(
+        socket.as_raw_fd(),
+        &[IoSlice::new(packet)],
+        &controls,
+        MsgFlags::empty(),
+        Some(&to),
+    )
+    .map(drop)?)
+}
+
+/// The length of a packet, and the interface that it has come in by.
+fn receive(socket: &UdpSocket, buffer: &mut [u8]) -> io::Result<(usize, Option<u32>)> {
+    let (mut parts, mut control) = ([IoSliceMut::new(buffer)], [0; 64]);
+    let message =
+        recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), MsgFlags::empty())?;
+    let interface = message.cmsgs()?.find_map(|control| match control {
+        ControlMessageOwned::Ipv4PacketInfo(info) => Some(info.ipi_ifindex as u32),
+        _ => None,
+    });
+    Ok((message.bytes, interface))
+}
+
+fn open(protocol: u8) -> io::Result<UdpSocket> {
     let socket = Socket::new(
         Domain::IPV4,
         Type::RAW.nonblocking(),
@@ -76,8 +97,7 @@ fn open(protocol: u8, gi: &str) -> io::Result<UdpSocket> {
     )?;
     socket.set_header_included_v4(protocol == PROTOCOLS[0])?;
     sys::set_option(&socket, libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_DONT)?;
-    // The tunnel's own address is the host's in every intranet too.
-    socket.bind_device(Some(gi.as_bytes()))?;
+    setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
     // In a user namespace the defaults have to do.
     let _ = setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_OCTETS);
     let _ = setsockopt(&socket, sockopt::SndBufForce, &BUFFER_OCTETS);
@@ -93,10 +113,7 @@ impl SlowPath {
                     || apn.foreign_agent.is_some()
             })
         {
-            let sockets = PROTOCOLS
-                .into_iter()
-                .map(|protocol| open(protocol, config.gi.interface.first().as_str()))
-                .collect::<io::Result<_>>();
+            let sockets = PROTOCOLS.into_iter().map(open).collect::<io::Result<_>>();
             let sockets = sockets.map_err(|error| {
                 anyhow!("cannot open the sockets for tunnels: {error}; grant CAP_NET_RAW")
             })?;
@@ -107,13 +124,13 @@ impl SlowPath {
 
     /// From the outlet of the APN's `tun` into the tunnel. These packets have been counted.
     pub(super) async fn read_outlet(self: Arc<Self>, tun: Arc<Tun>, way: Intake) -> Result<()> {
-        let (Some(outlet), Some(TunnelSockets(sockets)), Some([_, remote])) =
+        let (Some(outlet), Some(TunnelSockets(sockets)), Some(ends)) =
             (&tun.outlet, self.tunnel_sockets.get(), way.ends())
         else {
             return Ok(());
         };
-        let remote = SocketAddrV4::new(remote.to_ne_bytes().into(), 0);
-        let send = |buffer: &mut [u8]| {
+        let ends @ [_, remote] = ends.map(|end| Ipv4Addr::from(end.to_ne_bytes()));
+        let encapsulate = |buffer: &mut [u8]| {
             let (start, packet) =
                 (MAX_TUNNEL_HEADERS - way.overhead(), &buffer[MAX_TUNNEL_HEADERS..]);
             let ip = IpPacket::parse(packet, Span::of(packet))?;
@@ -122,15 +139,14 @@ impl SlowPath {
             }
             // The kernel fills in the identification.
             way.write(buffer, start, (ip.family, ip.tos, ip.len), 0).ok_or(Outcome::SendFailed)?;
-            SockRef::from(&sockets[0])
-                .send_to(&buffer[start..], &remote.into())
-                .map_err(|error| self.failed(remote.ip(), &error))
+            send(&sockets[0], (ends, self.gi_toward(remote.into())), 0, &buffer[start..])
+                .map_err(|error| self.failed(&remote, &error))
         };
         loop {
             let take = |packets: Vec<&mut [u8]>| {
                 packets
                     .into_iter()
-                    .filter_map(|buffer| send(buffer).err())
+                    .filter_map(|buffer| encapsulate(buffer).err())
                     .for_each(|outcome| self.note(Err(outcome)))
             };
             match outlet.read(0, MAX_TUNNEL_HEADERS, take).await {
@@ -147,8 +163,14 @@ impl SlowPath {
         let Some(TunnelSockets(sockets)) = self.tunnel_sockets.get() else { return Ok(()) };
         let mut buffer = vec![0; buffers::LEN];
         loop {
-            // An error is an ICMP message about one packet.
-            if let Ok(len) = sockets[socket].recv(&mut buffer).await {
+            let socket = &sockets[socket];
+            let received =
+                socket.async_io(Interest::READABLE, || receive(socket, &mut buffer)).await;
+            // An error is an ICMP message about one packet. The tunnel's own address is the host's in
+            // every intranet too, so only Gi is heard.
+            if let Ok((len, Some(interface))) = received
+                && self.is_gi(interface)
+            {
                 self.decapsulate(&mut buffer[..len])
                     .unwrap_or_else(|outcome| self.note(Err(outcome)));
             }

@@ -1,6 +1,6 @@
 //! From the sockets: signalling to the core, and G-PDUs to Gi or into another tunnel.
 
-use std::{net::IpAddr, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
 use anyhow::Result;
 use ggsn_common::{
@@ -12,19 +12,13 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
     ppp,
-    ranges::Class,
-    rules::{self, FromMobile, Onward},
+    rules::{self, FromMobile},
     screen::{List, PrefixKey},
     tally::Way,
+    unknown_peer::Sample,
 };
 
-use super::{
-    Handled, SlowPath, UserEvent,
-    downlink::one_hop_on,
-    lock, reorder,
-    routes::{Exit, Zone},
-    witness::imsi_of,
-};
+use super::{Handled, SlowPath, UserEvent, downlink::one_hop_on, lock, reorder, witness::imsi_of};
 use crate::{
     dataplane::{
         recorder::{Framing, Side},
@@ -59,7 +53,9 @@ impl SlowPath {
     ) {
         let (peer, version) = (received.from.ip(), port.version());
         let tables = self.tables.view();
-        let parsed = self.screen_peer(&tables, received).and_then(|()| parse(port, datagram));
+        let parsed = self
+            .screen_peer(&tables, (port, received), datagram)
+            .and_then(|()| parse(port, datagram));
         let found =
             parsed.and_then(|(tunnel, payload)| Ok((rules::by_tunnel(&tables, tunnel)?, payload)));
         let handled = match (found, gpdu::sequence(datagram, version)) {
@@ -100,18 +96,31 @@ impl SlowPath {
         self.note(handled);
     }
 
-    fn screen_peer(&self, tables: &impl Tables, received: &Received) -> Result<(), Outcome> {
-        if received.ifindex != self.gn_ifindex {
-            return Err(Outcome::NotFromGn);
-        }
-        let key =
-            PrefixKey::host(List::peers(Family::of(received.from.ip())), received.from.ip().into());
-        match tables.board().is_some_and(|board| board.screens_peers.get() != 0)
-            && tables.listed(&key).is_none()
+    /// For a G-PDU of GTPv1 that the gateway has made itself.
+    pub(in crate::dataplane) fn inject(&self, received: &Received, g_pdu: &mut [u8]) {
+        self.arrive((Port::User, 0), received, g_pdu);
+    }
+
+    fn screen_peer(
+        &self,
+        tables: &impl Tables,
+        (port, received): (Port, &Received),
+        datagram: &[u8],
+    ) -> Result<(), Outcome> {
+        let (family, source) = (Family::of(received.from.ip()), received.from.ip().into());
+        let (outcome, interface) = if !self.zones.load().gn.contains(&received.ifindex) {
+            (Outcome::NotFromGn, received.ifindex)
+        } else if tables.board().is_some_and(|board| board.screens_peers.get() != 0)
+            && tables.listed(&PrefixKey::host(List::peers(family), source)).is_none()
         {
-            true => Err(Outcome::UnknownPeer),
-            false => Ok(()),
+            (Outcome::UnknownPeer, 0)
+        } else {
+            return Ok(());
+        };
+        if let Some(&message_type) = datagram.get(1) {
+            Sample { family, source, port: port.number(), message_type, interface }.note(tables);
         }
+        Err(outcome)
     }
 
     fn release(&self, Waiting { queue, port, received, mut datagram }: Waiting) {
@@ -201,38 +210,6 @@ impl SlowPath {
         is_for_port || (is_hidden && is_server())
     }
 
-    /// Keeps a packet within its zone. `Some` is a drop that the kernel is to tell the mobile of.
-    fn check_route(
-        &self,
-        (tables, queue): (&impl Tables, usize),
-        (&FromMobile { entry, ip, .. }, onward): (&FromMobile, &Onward),
-        addresses @ [_, destination]: [IpAddr; 2],
-    ) -> Result<Option<Outcome>, Outcome> {
-        let (config, apn) = (&self.setup.load().config, entry.identity.apn());
-        let for_gateway = config.apn(apn).gateway_address.contains(&destination);
-        let expired = (ip.ttl <= 1 && !for_gateway).then_some(Outcome::TtlExpired);
-        if onward.mobile.is_some() || for_gateway {
-            return Ok(expired);
-        }
-        let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
-        // The kernel may refuse a source that is not checked, whatever its class.
-        let class = Class::of(tables, (ifindex, ip.tos), ends, || Some(destination.into()))
-            .filter(|_| onward.apn.check_source && !entry.is_visitor());
-        match lock(&self.routes[queue]).zone(Instant::now(), class, (ifindex, addresses, ip.tos)) {
-            Zone::Host => Err(Outcome::ToHost),
-            Zone::Backbone => Err(Outcome::ToBackbone),
-            _ if config.apn_in(entry.identity.domain(), destination).is_some() => {
-                Err(Outcome::NoContext)
-            }
-            // Netfilter may yet give it another destination or a mark.
-            Zone::Unreachable if onward.apn.kernel_egress => Ok(expired),
-            Zone::Unreachable => Ok(Some(Outcome::NotRouted)),
-            Zone::Refused => Err(Outcome::NotRouted),
-            Zone::Outside(device) if Exit::allows(&self.exits.load(), apn, device) => Ok(expired),
-            Zone::Outside(_) => Err(Outcome::Isolated),
-        }
-    }
-
     fn forward<'t>(
         &self,
         (tables, queue): (&'t impl Tables, usize),
@@ -282,7 +259,7 @@ impl SlowPath {
             ip.rewrite(packet, 0, entry.identity.mtu());
             self.to_home_agent(tables, slot, ip.tos, packet).map(|()| Outcome::Uplink)?
         } else if let Some(refusal) =
-            self.check_route((tables, queue), (&from, &onward), addresses)?
+            self.check_route((tables, queue), (&from, &onward), addresses, packet)?
         {
             // The kernel drops it, and sends ICMP at the rate that it allows.
             self.write((apn, queue), packet)?;

@@ -42,7 +42,9 @@ impl SlowPath {
     ) -> Result<(), Outcome> {
         let (sockets, home) =
             self.tunnel_sockets.get().zip(tables.home(slot)).ok_or(Outcome::SendFailed)?;
-        let ends = home.ends().map(Into::into);
-        sockets.send_in_ip(ends, tos, packet).map_err(|error| self.failed(&ends[1], &error))
+        let ends = home.ends().map(std::net::Ipv4Addr::from);
+        sockets
+            .send_in_ip((ends, self.gi_toward(ends[1].into())), tos, packet)
+            .map_err(|error| self.failed(&ends[1], &error))
     }
 }

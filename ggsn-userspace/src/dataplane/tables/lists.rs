@@ -27,6 +27,7 @@ impl ContextTables {
         // The slow path sees the switches and its own copy change together.
         let mut copies = self.lock();
         self.board().screens_peers.set(config.gn.screens_peers().into());
+        self.board().has_backbone.set(config.gn.backbone().next().is_some().into());
         self.board().has_domains.set(config.apns.iter().any(|apn| apn.domain.is_some()).into());
         self.board()
             .has_agents

@@ -32,6 +32,7 @@ use ggsn_common::{
     ranges::{self, Ranges},
     screen::PrefixKey,
     tally::{TallyKey, Way},
+    unknown_peer::{self, SampleRow},
     word::{Shared, Word64},
 };
 use ipnet::IpNet;
@@ -72,6 +73,10 @@ pub struct ContextTables {
     board: SharedArray<Board>,
     regions: SharedArray<Word64>,
     ranges: SharedArray<Ranges>,
+    unknown_peers: SharedArray<SampleRow>,
+    sequences: Option<SharedArray<Word64>>,
+    /// That array is the earlier run's.
+    shares_sequences: bool,
     trie: Mutex<Option<Trie>>,
     ledger: Ledger,
     /// The slow path holds this for a whole batch, so the writer takes it only to change a copy.
@@ -86,6 +91,8 @@ pub struct Plan {
     /// How many networks there may be behind mobiles.
     pub networks: u32,
     pub rule_rates: u32,
+    /// A row for each slot if an APN requires reordering, or else none.
+    pub sequences: u32,
 }
 
 impl Plan {
@@ -95,11 +102,16 @@ impl Plan {
             room: Room::new(config),
             networks: config.max_networks(),
             rule_rates: config.max_rule_rates(),
+            sequences: if config.apns.iter().any(|apn| apn.reordering_required) {
+                geometry.slots
+            } else {
+                0
+            },
         }
     }
 
-    pub fn map_sizes(&self) -> [(&'static str, u32); 12] {
-        let Self { geometry, room, networks, rule_rates } = self;
+    pub fn map_sizes(&self) -> [(&'static str, u32); 13] {
+        let Self { geometry, room, networks, rule_rates, sequences } = self;
         [
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
@@ -110,6 +122,7 @@ impl Plan {
             // A session with rules has pages for both directions.
             ("FILTERS", (geometry.slots / 8 * 7).max(rule_rates / 8 * 15)),
             ("RULES", *rule_rates),
+            ("SEQUENCES", *sequences),
             ("PREFIXES", MAX_PREFIXES),
             ("NETWORKS", *networks),
             ("TALLIES", room.in_all),
@@ -130,7 +143,11 @@ fn index_rows(geometry: Geometry) -> u32 {
     Cells::row(3 << geometry.index_bits)
 }
 
-fn array<T: Shared>(ebpf: Option<&Ebpf>, name: &str, len: u32) -> Result<SharedArray<T>> {
+pub(super) fn array<T: Shared>(
+    ebpf: Option<&Ebpf>,
+    name: &str,
+    len: u32,
+) -> Result<SharedArray<T>> {
     match ebpf.map(|ebpf| ebpf.map(name)) {
         None => SharedArray::anonymous(len),
         Some(Some(Map::Array(map))) => SharedArray::of_map(map.fd(), len),
@@ -156,18 +173,18 @@ impl ContextTables {
         Self::new(plan, None, Copies::default())
     }
 
-    pub fn in_kernel(plan: Plan, ebpf: &mut Ebpf) -> Result<Self> {
+    pub fn in_kernel(plan: Plan, ebpf: &mut Ebpf, shares_sequences: bool) -> Result<Self> {
         let missing = "a map is missing from the kernel program";
         let trie = Mutex::new(Some(ebpf.take_map("PREFIXES").context(missing)?.try_into()?));
         let mut copies = Copies::default();
         copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
         copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
         copies.networks.kernel = Some(ebpf.take_map("NETWORKS").context(missing)?.try_into()?);
-        Ok(Self { trie, ..Self::new(plan, Some(ebpf), copies)? })
+        Ok(Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? })
     }
 
     fn new(plan: Plan, mut ebpf: Option<&mut Ebpf>, copies: Copies) -> Result<Self> {
-        let Plan { geometry, room, rule_rates, .. } = plan;
+        let Plan { geometry, room, rule_rates, sequences, .. } = plan;
         let tallies = Mutex::new(Tallies::new(room, geometry.slots, ebpf.as_deref_mut())?);
         let ebpf = ebpf.as_deref();
         Ok(Self {
@@ -183,6 +200,9 @@ impl ContextTables {
             board: array(ebpf, "BOARD", 1)?,
             regions: array(ebpf, "REGIONS", REGION_ROWS)?,
             ranges: array(ebpf, "RANGES", ranges::ROWS)?,
+            unknown_peers: array(ebpf, "UNKNOWN_PEERS", unknown_peer::ROWS)?,
+            sequences: (sequences != 0).then(|| array(ebpf, "SEQUENCES", sequences)).transpose()?,
+            shares_sequences: false,
             trie: Mutex::default(),
             ledger: Ledger::new(geometry.slots),
             copies: RwLock::new(copies),
@@ -209,7 +229,7 @@ impl ContextTables {
     }
 
     pub fn set_path(&self, path: PathId, address: IpAddr) {
-        self.paths.rows()[usize::from(path.0)].write(address.into());
+        self.paths.rows()[usize::from(path.0)].write(address);
     }
 
     pub(super) fn board(&self) -> &Board {
@@ -220,9 +240,22 @@ impl ContextTables {
         &self.ranges.rows()[row as usize]
     }
 
-    /// `row` is 0 for Gn and 1 for Gi.
-    pub fn set_link_address(&self, row: usize, [a, b, c, d, e, f]: [u8; 6]) {
-        self.board().link_addresses[row].set(u64::from_be_bytes([0, 0, a, b, c, d, e, f]));
+    /// Since the last call.
+    pub fn take_unknown_peers(&self) -> impl Iterator<Item = unknown_peer::Sample> {
+        self.unknown_peers.rows().iter().filter_map(SampleRow::take)
+    }
+
+    /// Has a context of an earlier run go on from `count` G-PDUs, unless that run's program counts
+    /// in the same word.
+    pub(super) fn follow_sequence(&self, slot: Slot, count: u32) {
+        self.entries(slot).1.set_sequence(count);
+        if let Some(word) = self.sequence(slot).filter(|_| !self.shares_sequences) {
+            word.set(count.into());
+        }
+    }
+
+    fn sequence(&self, slot: Slot) -> Option<&Word64> {
+        self.sequences.as_ref()?.rows().get(slot.0 as usize)
     }
 
     /// Has XDP drop the signalling that is not urgent, for `time` from now.
@@ -231,6 +264,7 @@ impl ContextTables {
     }
 
     pub fn install(&self, context: &Forwarding) {
+        self.sequence(context.slot).into_iter().for_each(|count| count.set(0));
         self.reinstall(context);
         let (uplink, downlink) = self.entries(context.slot);
         uplink.meter.complete(Volume::default());
@@ -244,6 +278,16 @@ impl ContextTables {
         downlink.prepare(context);
         self.ledger.open(context.slot);
         self.publish(context);
+    }
+
+    /// For the context of `ggsn ping`, which is traced, and is left out of its APN's traffic.
+    pub fn install_ping(&self, context: &Forwarding) {
+        let (uplink, downlink) = self.entries(context.slot);
+        uplink.prepare(context);
+        downlink.prepare(context);
+        self.publish(context);
+        self.set_traced(context.slot, true);
+        self.route(context, None, true);
     }
 
     /// Makes a prepared context live, or gives a live one its new far end and service.
@@ -344,6 +388,10 @@ impl ContextTables {
     /// Makes a slot ready for its next context.
     pub fn close(&self, slot: Slot) {
         self.close_in_ledger(slot);
+        self.clear_tallies(slot);
+    }
+
+    pub fn clear_tallies(&self, slot: Slot) {
         self.lock_tallies().clear(slot);
     }
 
@@ -451,5 +499,13 @@ impl Tables for View<'_> {
 
     fn fragments(&self, row: u32) -> Option<&Word64> {
         self.tables.fragments.rows().get(row as usize)
+    }
+
+    fn unknown_peer(&self, row: u32) -> Option<&SampleRow> {
+        self.tables.unknown_peers.rows().get(row as usize)
+    }
+
+    fn sequence(&self, slot: Slot) -> Option<&Word64> {
+        self.tables.sequence(slot)
     }
 }

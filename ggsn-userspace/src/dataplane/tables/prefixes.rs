@@ -33,13 +33,13 @@ impl Prefixes {
         for prefix in config.gn.all_peers() {
             prefixes.insert(List::peers(Family::of(prefix.addr())), prefix, Listed::Allowed as u32);
         }
-        // Where Gn has an interface of its own, the route tells the backbone.
-        let shares_interface = config.gn.interface == config.gi.interface;
-        let backbone: Vec<_> = config
-            .gn
-            .all_peers()
-            .filter(|peers| shares_interface && peers.prefix_len() > 0)
-            .collect();
+        for prefix in config.gn.backbone() {
+            prefixes.insert(
+                List::backbone(Family::of(prefix.addr())),
+                prefix,
+                Listed::Backbone as u32,
+            );
+        }
         for (id, apn) in config.numbered_apns() {
             // Behind NAT, a subscriber could pass for the near end of a domain's tunnel.
             let tunnels = config
@@ -47,9 +47,15 @@ impl Prefixes {
                 .iter()
                 .filter(|_| apn.egress == Egress::Kernel)
                 .filter_map(|other| other.domain.as_ref()?.ends());
-            let barred =
-                backbone.iter().copied().chain(tunnels.map(|[_, remote]| IpNet::V4(remote.into())));
+            let barred = tunnels.map(|[_, remote]| IpNet::V4(remote.into()));
             let barred: Vec<_> = barred.filter(|_| apn.domain.is_none()).collect();
+            for &server in &apn.dns {
+                prefixes.insert(
+                    List::name_servers(id, Family::of(server)),
+                    server.into(),
+                    Listed::Allowed as u32,
+                );
+            }
             for (prefix, listed) in destinations(apn, &barred) {
                 prefixes.insert(
                     List::destinations(id, Family::of(prefix.addr())),

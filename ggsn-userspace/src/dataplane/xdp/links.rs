@@ -1,6 +1,10 @@
-//! The pinned links that hold the program to Gn, Gi and the domains' interfaces.
+//! The pinned links that hold the root program to the ports of Gn, Gi and the domains.
 
-use std::io;
+use std::{
+    collections::HashMap,
+    fs, io,
+    os::fd::{AsFd, AsRawFd},
+};
 
 use anyhow::{Context, anyhow};
 use aya::programs::{
@@ -8,211 +12,258 @@ use aya::programs::{
     links::{FdLink, PinnedLink},
 };
 use nix::libc;
-use tracing::warn;
+use rtnetlink::packet_route::{
+    RouteNetlinkMessage,
+    link::{LinkAttribute, LinkMessage, LinkXdp},
+};
+use tracing::{debug, info, warn};
 
 use super::{Error, os_error};
 use crate::{
     config::Datapath,
     dataplane::{
-        Mode, features,
-        host::Interface,
+        Interface, Interfaces, Mode,
+        drivers::Driver,
+        features, netlink,
         pins::{LINK, Pins},
-        preflight::Interfaces,
+        topology::{Link, Port},
     },
 };
 
-/// Puts `program` in the place of any earlier run's: at once, if the links can stay.
-pub fn install(
-    program: &mut programs::Xdp,
-    pins: &Pins,
-    wanted: Datapath,
-    interfaces: &Interfaces,
-) -> Result<Mode, Error> {
-    Ok(match take_over(program, pins, wanted, interfaces) {
-        Some(mode) => mode,
-        None => {
-            let was_generic = pins.links().iter().any(|name| name.ends_with(Mode::Generic.name()));
-            let had = (!pins.links().is_empty()).then_some(if was_generic {
-                Datapath::Generic
-            } else {
-                Datapath::Native
-            });
-            pins.unpin(|name| name.starts_with(LINK)).context("cannot detach the old program")?;
-            attach_and_pin(program, pins, wanted, interfaces).inspect_err(|_| {
-                // The start may fail now, and is then to leave the contexts forwarded as they were.
-                let _ = had.map(|had| attach_and_pin(program, pins, had, interfaces));
-            })?
-        }
-    })
-}
+/// Ends the name of a link that has the root program. Those of layout 3 and before have the whole program.
+const OF_ROOT: &str = "-root";
 
-/// Gives the domains' links to the program that runs in `mode`. Returns the ports that have it.
-pub fn adjust<'a>(
-    program: &mut programs::Xdp,
-    pins: &Pins,
-    mode: Mode,
-    interfaces: &'a Interfaces,
-    more: impl Iterator<Item = &'a Interface>,
-) -> Result<Vec<u32>, Error> {
-    let (mut wanted, mut linked) = (Vec::new(), Vec::new());
-    for port in interfaces.ports().map(|(_, port)| port).chain(more) {
-        let name = link_name(mode, port);
-        let mut attach = || {
-            // Else a VLAN's frames would pass for those of the device under it.
-            if interfaces.has_vlans(port) {
-                super::show_tags(port)?;
-            }
-            if pins.links().contains(&name) {
-                return Ok(());
-            }
-            let is_native = mode == Mode::Native;
-            let link =
-                attach_one(program, if is_native { XdpMode::Driver } else { XdpMode::Skb }, port)?;
-            if is_native {
-                check_redirects(port)?;
-            }
-            Ok::<_, Error>(link.pin(pins.path(&name)).map(drop).context("cannot pin a link")?)
-        };
-        match attach() {
-            Ok(()) => {
-                linked.push(port.index);
-                wanted.push(name);
-            }
-            Err(why) if main_ports(interfaces).any(|own| own.index == port.index) => {
-                return Err(why);
-            }
-            Err(why) => warn!("the domain on {} takes the slow path: {why}", port.name),
-        }
-    }
-    // One that cannot be detached passes all up.
-    let _ = pins.unpin(|name| name.starts_with(LINK) && !wanted.iter().any(|own| own == name));
-    Ok(linked)
-}
-
-/// Those of Gn and Gi. They alone decide the mode.
-pub fn main_ports(interfaces: &Interfaces) -> impl Iterator<Item = &Interface> {
-    interfaces.ports().filter(|&(side, _)| side != "domain").map(|(_, port)| port)
-}
-
-/// In the order of the ports.
-type Links = Vec<FdLink>;
-
-/// Both interfaces get the same mode: a native program cannot redirect to a driver without XDP.
-fn attach(
-    program: &mut programs::Xdp,
-    wanted: Datapath,
-    interfaces: &Interfaces,
-) -> Result<(Mode, Links), Error> {
-    if wanted != Datapath::Generic {
-        match attach_all(program, XdpMode::Driver, interfaces) {
-            Ok(links) => return Ok((Mode::Native, links)),
-            Err(Error::Unavailable(why)) if wanted == Datapath::Auto => {
-                warn!("falling back to generic XDP, which is slower: {why}");
-            }
-            Err(error) => return Err(error),
-        }
-    }
-    Ok((Mode::Generic, attach_all(program, XdpMode::Skb, interfaces)?))
-}
-
-fn attach_all(
-    program: &mut programs::Xdp,
-    mode: XdpMode,
-    interfaces: &Interfaces,
-) -> Result<Links, Error> {
-    let attached = main_ports(interfaces).map(|port| attach_one(program, mode, port));
-    let links = attached.collect::<Result<Links, Error>>()?;
-    // With one interface a frame leaves by XDP_TX, which needs nothing more, except on a veth.
-    let redirecting =
-        main_ports(interfaces).filter(|port| interfaces.ports().count() > 1 || port.is_veth);
-    redirecting.filter(|_| mode == XdpMode::Driver).try_for_each(check_redirects)?;
-    Ok(links)
-}
-
-fn check_redirects(Interface { name, index, is_veth, .. }: &Interface) -> Result<(), Error> {
-    match (features::redirects(*index), is_veth) {
-        (Some(false), true) => Err(Error::Unavailable(format!(
-            "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
-             while it is up and GRO is off"
-        ))),
-        (Some(false), false) => Err(Error::Unavailable(format!(
-            "the driver of {name} cannot redirect XDP frames; use one that can"
-        ))),
-        _ => Ok(()),
-    }
-}
-
-fn attach_one(
-    program: &mut programs::Xdp,
-    mode: XdpMode,
-    interface: &Interface,
-) -> Result<FdLink, Error> {
-    let name = &interface.name;
-    let id = program.attach_to_if_index(interface.index, mode).map_err(|error| {
-        let cause = os_error(&error).map_or_else(|| error.to_string(), ToString::to_string);
-        match os_error(&error).and_then(io::Error::raw_os_error) {
-            Some(libc::EBUSY | libc::EEXIST) => Error::Failed(anyhow!(
-                "{name} has another XDP program; unload the gateway that owns it, \
-                 or run `ip link set {name} xdp off`"
-            )),
-            _ => Error::Unavailable(format!(
-                "the driver of {name} refuses the XDP program: {cause}; \
-                 use one with XDP support and LRO off, and try an MTU that fits a page"
-            )),
-        }
-    })?;
-    let link = program.take_link(id).map_err(anyhow::Error::from)?;
-    link.try_into().map_err(|_| {
-        Error::Unavailable(format!("the kernel has no XDP link for {name}; run Linux 6.1 or later"))
-    })
+/// The devices that get the program for `port`. A bond hands only a native one to its members.
+pub fn devices(port: &Port, mode: Mode) -> &[Interface] {
+    if mode == Mode::Native { std::slice::from_ref(&port.device) } else { &port.members }
 }
 
 /// A link does not tell its device and its mode, so its pin does.
-fn link_name(mode: Mode, port: &Interface) -> String {
-    format!("{LINK}{}-{}", port.index, mode.name())
+fn pin_name(mode: Mode, device: &Interface) -> String {
+    format!("{LINK}{}-{}{OF_ROOT}", device.index, mode.name())
 }
 
-fn link_names(mode: Mode, interfaces: &Interfaces) -> Vec<String> {
-    main_ports(interfaces).map(|port| link_name(mode, port)).collect()
+/// Whether a failure on a port of `link` decides the mode, or the start. A bridge may have ports of any kind.
+fn is_vital(link: &Link) -> bool {
+    link.is_listed && link.stack.as_ref().is_ok_and(|stack| stack.ports.len() == 1)
 }
 
-fn attach_and_pin(
-    program: &mut programs::Xdp,
-    pins: &Pins,
-    wanted: Datapath,
-    interfaces: &Interfaces,
-) -> Result<Mode, Error> {
-    let (mode, links) = attach(program, wanted, interfaces)?;
-    for (link, name) in links.into_iter().zip(link_names(mode, interfaces)) {
-        link.pin(pins.path(&name)).context("cannot pin a link")?;
+/// The mode of any earlier run's links.
+pub fn pinned_mode(pins: &Pins) -> Option<Mode> {
+    let name = pins.links().pop()?;
+    Some(if name.contains(Mode::Generic.name()) { Mode::Generic } else { Mode::Native })
+}
+
+/// What is known to rule native XDP out, without a try. A try would interrupt generic XDP.
+pub fn obstacle_to_native(interfaces: &Interfaces) -> Option<String> {
+    let mut stacks =
+        interfaces.links().iter().filter(|link| link.is_listed).flat_map(|link| &link.stack);
+    if let Some(stack) = stacks.find(|stack| !stack.is_direct()) {
+        return Some(format!(
+            "only the kernel knows where {} sends a frame, so native XDP cannot; give the gateway a card, \
+             a VLAN or a bridge with one port, or set datapath = \"generic\" to accept the lower speed",
+            stack.egress.0.name
+        ));
     }
-    Ok(mode)
+    let ports = interfaces.ports();
+    ports.iter().filter(|(link, _)| is_vital(link)).find_map(|(_, port)| obstacle(port))
 }
 
-/// Updates the pinned links, if those of Gn and Gi are among them.
-fn take_over(
-    program: &mut programs::Xdp,
-    pins: &Pins,
-    wanted: Datapath,
-    interfaces: &Interfaces,
-) -> Option<Mode> {
-    let modes = [(Mode::Native, Datapath::Native), (Mode::Generic, Datapath::Generic)];
-    let (pinned, mut modes) = (
-        pins.links(),
-        modes.into_iter().filter(|&(_, only)| [only, Datapath::Auto].contains(&wanted)),
-    );
-    let (mode, main) = modes.find_map(|(mode, _)| {
-        let names = link_names(mode, interfaces);
-        names.iter().all(|name| pinned.contains(name)).then_some((mode, names))
-    })?;
-    for name in &pinned {
-        let link = PinnedLink::from_pin(pins.path(name))
-            .ok()
-            .and_then(|link| FdLink::from(link).try_into().ok());
-        if link.is_none_or(|link| program.attach_to_link(link).is_err()) {
-            // Any other is of a domain, whose interface may be gone.
-            (!main.contains(name)).then(|| pins.unpin(|other| other == name).ok())??;
+/// Likewise for one port.
+pub fn obstacle(port: &Port) -> Option<String> {
+    port.members.iter().find_map(|device @ Interface { name, index, .. }| {
+        if device.is_veth && features::redirects(*index) == Some(false) {
+            return Some(format!(
+                "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
+                 while it is up and GRO is off"
+            ));
+        }
+        (features::runs_xdp(*index) == Some(false)).then(|| {
+            let driver = Driver::of(device);
+            format!("{name} ({}) has no native XDP; {}", driver.name(), driver.cure(name, ""))
+        })
+    })
+}
+
+pub struct Links<'a> {
+    pub root: &'a mut programs::Xdp,
+    pub pins: &'a Pins,
+    pub interfaces: &'a Interfaces,
+    /// The devices that are not tried again, and why: a try may reset the card.
+    pub unfit: &'a mut HashMap<u32, String>,
+}
+
+impl Links<'_> {
+    /// Has the links of earlier runs hold a root program that jumps by this run's map. With
+    /// `shares_map`, those that hold a root program do so already.
+    pub fn take_over(&mut self, shares_map: bool) -> anyhow::Result<()> {
+        for name in self.pins.links().iter().filter(|name| !(shares_map && name.ends_with(OF_ROOT)))
+        {
+            let (pin, new) =
+                (self.pins.path(name), format!("{}{OF_ROOT}", name.trim_end_matches(OF_ROOT)));
+            let link =
+                PinnedLink::from_pin(&pin).ok().and_then(|link| FdLink::from(link).try_into().ok());
+            // One that cannot be updated has lost its device.
+            match link.is_some_and(|link| {
+                self.root.attach_to_link(link).and_then(|id| self.root.take_link(id)).is_ok()
+            }) {
+                true => fs::rename(pin, self.pins.path(&new))?,
+                false => self.pins.unpin(|other| other == name)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Attaches in the best mode that is `wanted`. Also returns why that is not native, if it might have been.
+    /// All ports get the same mode: a native program cannot redirect to a driver without XDP.
+    pub fn install(&mut self, wanted: Datapath) -> Result<(Mode, Option<String>), Error> {
+        let had = pinned_mode(self.pins);
+        let native = match (wanted, obstacle_to_native(self.interfaces)) {
+            (Datapath::Generic, _) => None,
+            (_, Some(why)) => Some(Err(Error::Unavailable(why))),
+            (_, None) => Some(self.attach_vital(Mode::Native)),
+        };
+        let installed = match native {
+            Some(Ok(())) => Ok((Mode::Native, None)),
+            Some(Err(Error::Unavailable(why))) if wanted == Datapath::Auto => {
+                warn!("falling back to generic XDP, which is slower: {why}");
+                self.attach_vital(Mode::Generic).map(|()| (Mode::Generic, Some(why)))
+            }
+            Some(Err(error)) => Err(error),
+            None => self.attach_vital(Mode::Generic).map(|()| (Mode::Generic, None)),
+        };
+        installed.inspect_err(|_| {
+            // The start may fail now, and is then to leave the contexts forwarded as they were.
+            match had {
+                Some(had) => drop(self.attach_all(had)),
+                None => drop(self.pins.unpin(|name| name.starts_with(LINK))),
+            }
+        })
+    }
+
+    fn attach_vital(&mut self, mode: Mode) -> Result<(), Error> {
+        self.detach_others(mode).context("cannot detach the old program")?;
+        let interfaces = self.interfaces;
+        let ports = interfaces.ports().into_iter().filter(|(link, _)| is_vital(link));
+        ports.into_iter().try_for_each(|(_, port)| self.attach_port(port, mode))
+    }
+
+    /// Attaches to every port that it can, and detaches from all else. Returns the others, each with why.
+    pub fn attach_all(&mut self, mode: Mode) -> Vec<(u32, String)> {
+        // One that cannot be detached passes all up.
+        let _ = self.detach_others(mode);
+        let interfaces = self.interfaces;
+        self.unfit.retain(|&index, _| interfaces.get(index).is_some());
+        let failures = interfaces.ports().into_iter().filter_map(|(_, port)| {
+            Some((port.device.index, self.attach_port(port, mode).err()?.to_string()))
+        });
+        failures.collect()
+    }
+
+    fn detach_others(&self, mode: Mode) -> io::Result<()> {
+        let ports = self.interfaces.ports();
+        let devices = ports.iter().flat_map(|(_, port)| devices(port, mode));
+        let wanted: Vec<_> = devices.map(|device| pin_name(mode, device)).collect();
+        self.pins.unpin(|name| name.starts_with(LINK) && !wanted.iter().any(|own| own == name))
+    }
+
+    fn attach_port(&mut self, port: &Port, mode: Mode) -> Result<(), Error> {
+        show_tags(port, self.interfaces.expects_tags(&port.device))?;
+        for device in devices(port, mode) {
+            let name = pin_name(mode, device);
+            if self.pins.path(&name).exists() {
+                continue;
+            }
+            if mode == Mode::Native
+                && let Some(why) = self.unfit.get(&device.index).cloned().or_else(|| obstacle(port))
+            {
+                return Err(Error::Unavailable(why));
+            }
+            let link = self.attach(device, mode)?;
+            // With one port a frame leaves by XDP_TX, which needs nothing more.
+            let redirects = mode == Mode::Native && self.interfaces.ports().len() > 1;
+            if let Some(Interface { name, .. }) = port
+                .members
+                .iter()
+                .find(|own| redirects && features::redirects(own.index) == Some(false))
+            {
+                let why =
+                    format!("the driver of {name} cannot redirect XDP frames; use one that can");
+                return Err(Error::Unavailable(
+                    self.unfit.entry(device.index).or_insert(why).clone(),
+                ));
+            }
+            link.pin(self.pins.path(&name)).context("cannot pin a link")?;
+            debug!("{} XDP is attached to {}", mode.name(), device.name);
+        }
+        Ok(())
+    }
+
+    fn attach(&mut self, device: &Interface, mode: Mode) -> Result<FdLink, Error> {
+        let name = &device.name;
+        let flags = if mode == Mode::Native { XdpMode::Driver } else { XdpMode::Skb };
+        let id = match self.root.attach_to_if_index(device.index, flags) {
+            Ok(id) => id,
+            Err(error)
+                if matches!(
+                    os_error(&error).and_then(io::Error::raw_os_error),
+                    Some(libc::EBUSY | libc::EEXIST)
+                ) =>
+            {
+                return Err(Error::Failed(anyhow!(
+                    "{name} has another XDP program; unload the gateway that owns it, \
+                     or run `ip link set {name} xdp off`"
+                )));
+            }
+            Err(error) => {
+                let cause = os_error(&error).map_or_else(|| error.to_string(), ToString::to_string);
+                let words = (mode == Mode::Native).then(|| self.drivers_message(device)).flatten();
+                let cause = words.unwrap_or(cause).replace(';', ",");
+                let cure = Driver::of(device).cure(name, &cause);
+                return Err(Error::Unavailable(format!(
+                    "the driver of {name} refuses the XDP program: {cause}; {cure}"
+                )));
+            }
+        };
+        let link = self.root.take_link(id).map_err(anyhow::Error::from)?;
+        link.try_into().map_err(|_| {
+            Error::Unavailable(format!(
+                "the kernel has no XDP link for {name}; run Linux 6.1 or later"
+            ))
+        })
+    }
+
+    /// A link that is refused has only a number to say why. The same request by netlink gets the driver's words.
+    fn drivers_message(&self, device: &Interface) -> Option<String> {
+        const DRIVER_MODE: u32 = 4;
+        const UNLESS_ONE_IS_THERE: u32 = 1;
+        let set = |program, flags| {
+            let mut request = LinkMessage::default();
+            request.header.index = device.index;
+            request
+                .attributes
+                .push(LinkAttribute::Xdp(vec![LinkXdp::Fd(program), LinkXdp::Flags(flags)]));
+            netlink::change(RouteNetlinkMessage::SetLink(request))
+        };
+        match set(self.root.fd().ok()?.as_fd().as_raw_fd(), DRIVER_MODE | UNLESS_ONE_IS_THERE) {
+            Ok(()) => set(-1, DRIVER_MODE).err()?,
+            Err(message) => message,
         }
     }
-    Some(mode)
+}
+
+/// A device that strips VLAN tags would have XDP take every VLAN's frames for untagged ones. A bond
+/// does not hand the switch on to its members. Unless `is_needed`, the card may filter such frames.
+fn show_tags(port: &Port, is_needed: bool) -> Result<(), Error> {
+    for Interface { name, index, .. } in &port.members {
+        // That says nothing of the tags of IEEE 802.1ad.
+        let strips = features::strips_vlan_tags(name);
+        if (strips || is_needed) && features::keep_vlan_tags(*index).is_ok_and(|done| done) {
+            strips.then(|| info!("VLAN tag stripping is off on {name}, so that XDP sees the tags"));
+        } else if is_needed {
+            let cure = format!("run `ethtool -K {name} rxvlan off`, or use another device");
+            return Err(Error::Unavailable(format!("{name} hides its VLAN tags from XDP; {cure}")));
+        }
+    }
+    Ok(())
 }

@@ -1,40 +1,59 @@
-//! Loads the kernel program, attaches it to Gn and Gi, and pins it.
+//! Loads the kernel programs, attaches them to the ports of the links, and pins them.
 
 mod counters;
+mod link_maps;
 mod links;
 mod ways;
 
 use std::{
+    collections::HashMap,
     error::Error as StdError,
     io,
+    path::PathBuf,
     sync::{Mutex, MutexGuard},
 };
 
 use anyhow::Context;
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{MapData, RingBuf},
-    programs::{self, ProgramError, ProgramFd, SchedClassifier},
+    maps::{DevMap, Map, MapData, ProgramArray, RingBuf},
+    programs::{
+        self, ProgramError, ProgramFd, RawTracePoint, SchedClassifier, TestRun, TestRunOptions,
+    },
 };
-use ggsn_common::layout::{Attachment, Geometry, Settings};
+use ggsn_common::{
+    ids::Family,
+    layout::{Geometry, Settings},
+    link::{CONDUIT_ROW, Sides},
+};
 use nix::libc;
-use tracing::{debug, info, warn};
+use tracing::{debug, warn};
 
-use self::counters::Counters;
+use self::{counters::Counters, link_maps::LinkMaps, links::Links};
 use super::{
-    Mode, debug as events, features,
-    host::Interface,
-    pins::Pins,
-    preflight::{Interfaces, may_load_bpf},
+    Interfaces, Mode, debug as events,
+    drivers::Driver,
+    features,
+    inject::Verdict,
+    pins::{self, Pins},
+    preflight::may_load_bpf,
+    slow_path::Devices,
     steering,
     sys::{Plain, release_freed_memory},
     tables::{ContextTables, Plan},
 };
-use crate::{config::Config, sync};
+use crate::{
+    config::{Config, Datapath},
+    sync,
+};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const PROGRAM: &str = "ggsn";
 const PROGRAM_ON_CPU: &str = "ggsn_on_cpu";
+const ROOT_PROGRAM: &str = "ggsn_root";
+/// Where the kernel tells of a frame that was not sent.
+const TRACEPOINTS: [&str; 4] =
+    ["xdp_redirect_err", "xdp_devmap_xmit", "xdp_bulk_tx", "xdp_exception"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -49,6 +68,8 @@ pub enum Error {
 pub struct Loaded {
     ebpf: Ebpf,
     counters: Counters,
+    /// Its map for the root program is that of the earlier run.
+    shares_root: bool,
 }
 
 impl Loaded {
@@ -65,8 +86,19 @@ impl Loaded {
 pub struct Xdp {
     pub mode: Mode,
     pub counters: Counters,
-    /// For what a reload needs: more links, the TC programs, and the ways of the domains.
-    ebpf: Mutex<Ebpf>,
+    /// Why the mode is generic, unless the config says so.
+    why_not_native: Option<String>,
+    state: Mutex<State>,
+}
+
+/// What changes with the host, or by a reload.
+struct State {
+    ebpf: Ebpf,
+    link_maps: LinkMaps,
+    unfit: HashMap<u32, String>,
+    /// Why links or ports are left to the slow path.
+    problems: Vec<String>,
+    lacks_a_port: bool,
 }
 
 impl Xdp {
@@ -79,51 +111,146 @@ impl Xdp {
         check(interfaces)
             .and_then(|()| Pins::prepare(&config.pin_dir))
             .map_err(Error::Unavailable)?;
-        let mut ebpf = load(config, interfaces, &plan)?;
+        let inherited = inherited_maps(config, &plan);
+        let shares_root = inherited.iter().any(|(name, _)| *name == "ROOT");
+        let shares_sequences = inherited.iter().any(|(name, _)| *name == "SEQUENCES");
+        let mut ebpf = load(config, &plan, inherited)?;
         let pins = Pins::create(&config.pin_dir)?;
         stage(&pins, &mut ebpf)?;
         if events::is_wanted() {
             events::forward(&mut ebpf)?;
         }
         let counters = Counters::new(&mut ebpf, &config.gn.uplink_cpus)?;
-        let tables = ContextTables::in_kernel(plan, &mut ebpf)?;
-        tables.set_link_address(0, interfaces.gn.mac);
-        tables.set_link_address(1, interfaces.gi.mac);
-        Ok((Loaded { ebpf, counters }, tables, pins))
+        let tables = ContextTables::in_kernel(plan, &mut ebpf, shares_sequences)?;
+        Ok((Loaded { ebpf, counters, shares_root }, tables, pins))
     }
 
     /// Puts the program in the place of the earlier run's.
     pub fn attach(
         loaded: Loaded,
         pins: &Pins,
-        config: &Config,
+        apns @ (config, _): (&Config, &Devices),
         interfaces: &Interfaces,
     ) -> Result<Self, Error> {
-        let Loaded { mut ebpf, counters } = loaded;
-        links::main_ports(interfaces)
-            .filter(|port| interfaces.has_vlans(port))
-            .try_for_each(show_tags)?;
+        let Loaded { mut ebpf, counters, shares_root } = loaded;
+        let (mut link_maps, mut unfit) = (LinkMaps::new(&ebpf)?, HashMap::new());
+        ways::write(&mut ebpf, apns, interfaces)?;
+        if let Some(mode) = links::pinned_mode(pins) {
+            let is_attached = |port| interfaces.get(port).is_some_and(|own| own.has_xdp_program);
+            link_maps.write(&mut ebpf, (interfaces, mode), is_attached)?;
+        }
         pins.promote().context("cannot rename the pins")?;
-        let mode = links::install(program(&mut ebpf, PROGRAM)?, pins, config.datapath, interfaces)?;
-        for (_, port) in interfaces.ports().filter(|(_, port)| port.is_veth) {
+        // One store gives every port the new program.
+        let new = program(&mut ebpf, PROGRAM)?.fd().and_then(|own| Ok(own.try_clone()?));
+        let mut jump =
+            ProgramArray::try_from(map(&mut ebpf, "ROOT")?).map_err(anyhow::Error::from)?;
+        jump.set(0, &new.map_err(anyhow::Error::from)?, 0).context("cannot replace the program")?;
+
+        let root = program(&mut ebpf, ROOT_PROGRAM)?;
+        let mut links = Links { root, pins, interfaces, unfit: &mut unfit };
+        links.take_over(shares_root).context("cannot take over the links")?;
+        let (mode, why_not_native) = links.install(config.datapath)?;
+        for port in interfaces
+            .ports()
+            .iter()
+            .flat_map(|(_, port)| &port.members)
+            .filter(|port| port.is_veth)
+        {
             warn!(
                 "{} is a veth: if ping works and TCP does not, run `ethtool -K DEVICE tx off` on \
                  its far end, whose checksums XDP would forward unfinished",
                 port.name
             );
         }
-        Ok(Self { mode, counters, ebpf: ebpf.into() })
+        if let Err(why) = count_transmit_errors(&mut ebpf) {
+            warn!("frames that a driver does not send are not counted: {why:#}");
+        }
+        let state = State { ebpf, link_maps, unfit, problems: Vec::new(), lacks_a_port: false };
+        let xdp = Self { mode, counters, why_not_native, state: state.into() };
+        xdp.follow(pins, apns, interfaces)?;
+        Ok(xdp)
     }
 
-    fn lock(&self) -> MutexGuard<'_, Ebpf> {
-        sync::lock(&self.ebpf)
+    fn lock(&self) -> MutexGuard<'_, State> {
+        sync::lock(&self.state)
+    }
+
+    /// Attaches the program to the ports that are new, detaches it from those that are gone, and
+    /// tells it of the links as they are now.
+    pub fn follow(
+        &self,
+        pins: &Pins,
+        apns: (&Config, &Devices),
+        interfaces: &Interfaces,
+    ) -> anyhow::Result<()> {
+        let State { ebpf, link_maps, unfit, problems: known, lacks_a_port } = &mut *self.lock();
+        let root = program(ebpf, ROOT_PROGRAM)?;
+        let failures = Links { root, pins, interfaces, unfit }.attach_all(self.mode);
+        *lacks_a_port = !failures.is_empty();
+        ways::write(ebpf, apns, interfaces)?;
+        let is_attached = |port| failures.iter().all(|(failed, _)| *failed != port);
+        let mut problems = link_maps.write(ebpf, (interfaces, self.mode), is_attached)?;
+        problems.extend(failures.into_iter().map(|(_, why)| why));
+        for problem in problems.iter().filter(|problem| !known.contains(problem)) {
+            warn!("{}", with_effect(problem, SLOW_PATH));
+        }
+        *known = problems;
+        Ok(())
+    }
+
+    /// Whether [`Self::follow`] has left a port without the program. What cures that may not be announced.
+    pub fn lacks_a_port(&self) -> bool {
+        self.lock().lacks_a_port
+    }
+
+    pub fn problems(&self) -> Vec<String> {
+        let generic = self
+            .why_not_native
+            .iter()
+            .map(|why| with_effect(why, "XDP is generic") + "; then restart the gateway");
+        let state = self.lock();
+        generic.chain(state.problems.iter().map(|why| with_effect(why, SLOW_PATH))).collect()
+    }
+
+    /// Runs the program on a frame as if that had come in on `device`. The kernel sends nothing.
+    pub(super) fn run(&self, device: u32, frame: &[u8]) -> anyhow::Result<Verdict> {
+        const PASS: u32 = 2;
+        const TX: u32 = 3;
+        const REDIRECT: u32 = 4;
+        // The fields of `xdp_md`.
+        let context = [0, frame.len() as u32, 0, device, 0, 0].map(u32::to_ne_bytes).concat();
+        let mut output = vec![0; frame.len() + 256];
+        let options = TestRunOptions {
+            data_in: Some(frame),
+            data_out: Some(&mut output),
+            ctx_in: Some(&context),
+            ..TestRunOptions::default()
+        };
+        let result =
+            program(&mut self.lock().ebpf, PROGRAM)?.test_run(options).context("cannot run XDP")?;
+        output.truncate(result.data_size_out as usize);
+        Ok(match result.return_value {
+            TX | REDIRECT => Verdict::Send(output),
+            PASS => Verdict::Pass,
+            _ => Verdict::Drop,
+        })
+    }
+
+    /// Has XDP redirect to the far end of the conduit.
+    pub fn open_conduit(&self, far: u32) -> anyhow::Result<()> {
+        Ok(DevMap::try_from(map(&mut self.lock().ebpf, "PORTS")?)?.set(
+            CONDUIT_ROW,
+            far,
+            None,
+            0,
+        )?)
     }
 
     /// A TC program. It is verified when it is first asked for.
     pub fn classifier(&self, name: &str) -> anyhow::Result<ProgramFd> {
-        let mut ebpf = self.lock();
+        let mut state = self.lock();
         let program: &mut SchedClassifier =
-            ebpf.program_mut(name).context("the object has no program")?.try_into()?;
+            state.ebpf.program_mut(name).context("the object has no program")?.try_into()?;
         if program.fd().is_err() {
             program.load().map_err(|error| unverified("load a TC program", &error))?;
         }
@@ -133,22 +260,53 @@ impl Xdp {
     /// Whether a frame of several buffers can leave by every device.
     pub fn sends_chains(&self, interfaces: &Interfaces) -> bool {
         self.mode == Mode::Generic
-            || interfaces.ports().all(|(_, port)| features::sends_chains(port.index))
+            || interfaces.ports().iter().flat_map(|(_, port)| &port.members).all(|device| {
+                features::sends_chains(device.index)
+                    && !Driver::of(device).sends_first_buffer_only()
+            })
     }
+}
+
+const SLOW_PATH: &str = "its link takes the slow path";
+
+/// Puts what follows from a problem between its cause and its cure.
+fn with_effect(problem: &str, effect: &str) -> String {
+    problem.replacen("; ", &format!(", so {effect}; "), 1)
+}
+
+/// What a start would find in the way of native XDP, as far as that is known without a try. Each says
+/// whether it decides the mode.
+pub fn foreseen_problems(interfaces: &Interfaces, wanted: Datapath) -> Vec<(String, bool)> {
+    let why_generic = links::obstacle_to_native(interfaces).filter(|_| wanted != Datapath::Generic);
+    let is_native = wanted != Datapath::Generic && why_generic.is_none();
+    let stacks = interfaces.links().iter().filter_map(|link| link.stack.as_ref().err().cloned());
+    let ports = interfaces
+        .ports()
+        .into_iter()
+        .filter(|_| is_native)
+        .filter_map(|(_, port)| links::obstacle(port));
+    let slow = stacks.chain(ports).map(|why| (with_effect(&why, SLOW_PATH), false));
+    why_generic
+        .map(|why| (with_effect(&why, "XDP is generic"), true))
+        .into_iter()
+        .chain(slow)
+        .collect()
 }
 
 /// Whether a start would get as far as attaching the program. This leaves nothing behind.
 pub fn rehearse(config: &Config, interfaces: &Interfaces) -> Result<(), Error> {
     check(interfaces).and_then(|()| Pins::check(&config.pin_dir)).map_err(Error::Unavailable)?;
-    load(config, interfaces, &Plan::new(config, Geometry::new(1))).map(drop)
+    load(config, &Plan::new(config, Geometry::new(1)), Vec::new()).map(drop)
 }
 
 fn check(interfaces: &Interfaces) -> Result<(), String> {
-    if let Some((_, other)) = interfaces.ports().find(|(_, interface)| !interface.is_ethernet) {
-        return Err(format!(
-            "{} is not an Ethernet interface; XDP needs Gn and Gi to be",
-            other.name
-        ));
+    for side in [Sides::GN, Sides::GI] {
+        let stacks = || {
+            interfaces.links().iter().filter(|link| link.sides.has(side)).map(|link| &link.stack)
+        };
+        if let Some(Err(why)) = stacks().next().filter(|_| stacks().all(Result::is_err)) {
+            return Err(why.clone());
+        }
     }
     if !may_load_bpf() {
         return Err(
@@ -158,34 +316,40 @@ fn check(interfaces: &Interfaces) -> Result<(), String> {
     Ok(())
 }
 
-/// A device that strips VLAN tags would have XDP take every VLAN's frames for untagged ones.
-fn show_tags(Interface { name, index, .. }: &Interface) -> Result<(), Error> {
-    if !features::keep_vlan_tags(*index).is_ok_and(|done| done) {
-        let cure = format!("run `ethtool -K {name} rxvlan off`, or use another device");
-        return Err(Error::Unavailable(format!("{name} hides its VLAN tags from XDP; {cure}")));
+/// The pins of the earlier run's maps that this run goes on with.
+fn inherited_maps(config: &Config, plan: &Plan) -> Vec<(&'static str, PathBuf)> {
+    let fitting = |(name, rows): (&'static str, u32)| {
+        let pin = pins::current(&config.pin_dir, &name.to_lowercase());
+        (MapData::from_pin(&pin).ok()?.info().ok()?.max_entries() == rows).then_some((name, pin))
+    };
+    [("ROOT", 1), ("SEQUENCES", plan.sequences)].into_iter().filter_map(fitting).collect()
+}
+
+/// The programs stay attached as long as the daemon runs.
+fn count_transmit_errors(ebpf: &mut Ebpf) -> anyhow::Result<()> {
+    for name in TRACEPOINTS {
+        let program =
+            ebpf.program_mut(&format!("ggsn_{name}")).context("the object has no program")?;
+        let program: &mut RawTracePoint = program.try_into()?;
+        program.load()?;
+        program.attach(name).with_context(|| format!("the tracepoint {name}"))?;
     }
-    info!("VLAN tag stripping is off on {name}, so that XDP sees the tags");
     Ok(())
 }
 
-fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, Error> {
-    let cpus = &config.gn.uplink_cpus;
+fn load(
+    config: &Config,
+    plan: &Plan,
+    inherited: Vec<(&'static str, PathBuf)>,
+) -> Result<Ebpf, Error> {
+    let (gn, cpus) = (&config.gn, &config.gn.uplink_cpus);
     let settings = Plain(Settings {
-        control_address: config.gn.address().into(),
-        user_address: config
-            .gn
-            .local(ggsn_common::ids::Family::of(config.gn.address()))
-            .user
-            .into(),
+        addresses: Family::BOTH
+            .map(|family| gn.local(family))
+            .map(|own| [own.control.into(), own.user.into()]),
         geometry: plan.geometry,
-        gn: interfaces.attachment(&interfaces.gn).1,
-        gi: interfaces.attachment(&interfaces.gi).1,
-        gn_device: Attachment {
-            ifindex: interfaces.gn.index,
-            port: interfaces.gn.index,
-            ..Attachment::default()
-        },
-        gn_is_ipv6: config.gn.address().is_ipv6().into(),
+        carries_gtp: Family::BOTH.map(|family| gn.carries(family).into()),
+        has_sequences: (plan.sequences != 0).into(),
         counters_per_context: plan.room.each_context,
         varies_source_port: config.gn.vary_source_port.into(),
         cpu_count: cpus.len() as u32,
@@ -205,14 +369,18 @@ fn load(config: &Config, interfaces: &Interfaces, plan: &Plan) -> Result<Ebpf, E
     for (name, rows) in plan.map_sizes() {
         loader.map_max_entries(name, rows);
     }
+    for (name, pin) in inherited {
+        loader.map_pin_path(name, pin);
+    }
     loader.map_max_entries("CPUS", steering::rows_for(cpus)?);
     let mut ebpf = loader.load(OBJECT).map_err(|error| refused(CREATE_MAPS, &error))?;
     verify(program(&mut ebpf, PROGRAM)?)?;
+    let root = program(&mut ebpf, ROOT_PROGRAM)?.load();
+    root.map_err(|error| unverified("load the XDP program", &error))?;
     if !cpus.is_empty() {
         verify(program(&mut ebpf, PROGRAM_ON_CPU)?)?;
         steering::open_cpus(&mut ebpf, PROGRAM_ON_CPU, cpus)?;
     }
-    steering::open_ports(&mut ebpf, interfaces)?;
     Ok(ebpf)
 }
 
@@ -253,8 +421,15 @@ pub(super) fn program<'e>(ebpf: &'e mut Ebpf, name: &str) -> anyhow::Result<&'e 
     Ok(ebpf.program_mut(name).context("the object has no program")?.try_into()?)
 }
 
+fn map<'e>(ebpf: &'e mut Ebpf, name: &str) -> anyhow::Result<&'e mut Map> {
+    ebpf.map_mut(name).with_context(|| format!("the kernel program has no {name}"))
+}
+
 fn stage(pins: &Pins, ebpf: &mut Ebpf) -> anyhow::Result<()> {
     program(ebpf, PROGRAM)?.pin(pins.staged("program")).context("cannot pin the program")?;
+    program(ebpf, ROOT_PROGRAM)?
+        .pin(pins.staged("root_program"))
+        .context("cannot pin the program")?;
     // The others are the program's constants and its debug events.
     for (name, map) in
         ebpf.maps().filter(|(name, _)| !name.starts_with('.') && !name.starts_with("AYA"))

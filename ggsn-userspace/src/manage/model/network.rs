@@ -178,7 +178,7 @@ pub struct RefusalRow {
     pub imsi: Option<String>,
     /// As the request names it.
     pub apn: Option<String>,
-    /// The cause of GTP that was sent.
+    /// The cause of GTP that was sent, or 0 if the message was dropped without an answer.
     pub cause: u8,
     /// As in the metrics.
     pub result: String,

@@ -47,6 +47,12 @@ pub struct Status {
     pub records_filed: u64,
     pub records_waiting: u64,
     pub store_fails: bool,
+    /// Why XDP is not native, or leaves a link to the slow path. Each has its cure after a semicolon.
+    #[serde(default)]
+    pub xdp_problems: Vec<String>,
+    /// Frames that an XDP program of this host has forwarded, and that a driver has not sent.
+    #[serde(default)]
+    pub xdp_transmit_errors: u64,
     /// The file that a reload reads.
     pub config_file: PathBuf,
     #[schemars(with = "String", extend("format" = "date-time"))]
@@ -59,6 +65,8 @@ pub struct Status {
 
 /// What is known outside the signalling core.
 pub struct Outside {
+    pub xdp_problems: Vec<String>,
+    pub xdp_transmit_errors: u64,
     pub mode: Mode,
     pub packets: Vec<PacketCount>,
     /// By APN.
@@ -161,8 +169,19 @@ impl LnsStatus {
 
 impl Status {
     pub fn new(gateway: &Gateway, books: &Books, outside: Outside) -> Self {
-        let (Outside { mode, packets, totals, config_file, started, reloads }, config) =
-            (outside, gateway.config());
+        let (
+            Outside {
+                xdp_problems,
+                xdp_transmit_errors,
+                mode,
+                packets,
+                totals,
+                config_file,
+                started,
+                reloads,
+            },
+            config,
+        ) = (outside, gateway.config());
         let apns: Vec<_> =
             config.numbered_apns().map(|(id, _)| ApnStatus::new(gateway, id, &totals)).collect();
         let packets = packets.iter().map(|count| Packets {
@@ -196,6 +215,8 @@ impl Status {
             records_filed: books.records_filed,
             records_waiting: books.records_waiting,
             store_fails: books.store_fails,
+            xdp_problems,
+            xdp_transmit_errors,
             config_file,
             started,
             reloads: vec![named("applied", &reloads.applied), named("refused", &reloads.refused)],

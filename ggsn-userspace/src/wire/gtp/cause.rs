@@ -6,6 +6,8 @@ use ggsn_common::ids::Version;
 pub struct Cause(pub u8);
 
 impl Cause {
+    /// In the place of a cause, for a message that gets no response.
+    pub const UNANSWERED: Self = Self(0);
     pub const NO_IDENTITY_NEEDED: Self = Self(3);
     pub const MS_REFUSES: Self = Self(4);
     pub const ACCEPTED: Self = Self(128);

@@ -1,0 +1,54 @@
+//! Names those whose GTP is dropped unread, in the log and among the refusals.
+
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use ggsn_common::unknown_peer::Sample;
+
+use crate::{
+    dataplane::Host,
+    gateway::Refusal,
+    limit::{Limiter, Rate},
+    manage::api::Api,
+    wire::gtp::{MessageType, Port},
+};
+
+const INTERVAL: Duration = Duration::from_millis(500);
+/// A sender is named again after so long.
+const REPEAT: Duration = Duration::from_secs(60);
+/// For all senders together, so that a scan does not push the other refusals out of their list.
+const RATE: Rate = Rate { per_second: 1, burst: 16 };
+
+/// Never ends.
+pub async fn report(api: Arc<Api>, host: Host) -> Result<()> {
+    let (mut named, mut limiter) = (HashMap::new(), Limiter::default());
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        let (now, samples) = (Instant::now(), api.dataplane.tables.take_unknown_peers());
+        named.retain(|_, &mut at| now < at + REPEAT);
+        for Sample { family, source, port, message_type, interface } in samples.collect::<Vec<_>>()
+        {
+            let peer = source.to_ip(family);
+            if named.contains_key(&(peer, interface)) || !limiter.admits(RATE, now) {
+                continue;
+            }
+            named.insert((peer, interface), now);
+            let refusal = match interface {
+                0 => Refusal::UnknownPeer(peer),
+                index => {
+                    let name = host.interface(index).await.map(|own| own.name);
+                    Refusal::NotFromGn(peer, name.unwrap_or_else(|_| format!("interface {index}")))
+                }
+            };
+            let message = (Port::version_at(port), MessageType(message_type));
+            // It fails only while the gateway stops.
+            let _ = api
+                .inspect(move |gateway, _| gateway.note_dropped(now, peer, message, refusal))
+                .await;
+        }
+    }
+}

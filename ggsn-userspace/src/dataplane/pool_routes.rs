@@ -1,0 +1,159 @@
+//! The routes to the APNs' devices: for their prefixes, and for the networks behind their mobiles.
+//!
+//! A TUN device loses its carrier when the daemon ends, and a routing daemon then withdraws its
+//! routes, though XDP still forwards. So with XDP each route has a blackhole of a high metric behind
+//! it, which depends on no device.
+
+use std::{collections::HashSet, io, path::Path};
+
+use anyhow::{Context, Result};
+use ggsn_common::ids::ApnId;
+use ipnet::IpNet;
+use tokio::sync::Mutex;
+
+use super::{
+    host::{Host, OwnRoute, Target},
+    host_routes::RouteFilter,
+    slow_path::Devices,
+    tun::{self, Tun},
+};
+use crate::config::Config;
+
+pub struct PoolRoutes {
+    host: Host,
+    /// Its metric says which gateway it is of.
+    blackhole: Target,
+    has_blackholes: bool,
+    /// What the kernel is to have. `None` until those of earlier runs have been looked for.
+    wanted: Mutex<Option<HashSet<OwnRoute>>>,
+}
+
+impl PoolRoutes {
+    pub fn new(host: Host, owner: &Path) -> Self {
+        // FRR takes the top octet of a metric for a distance.
+        let metric = 0x80_0000 | tun::owner_digest(owner) & 0x7f_ffff;
+        Self {
+            host,
+            blackhole: Target::Blackhole { metric },
+            has_blackholes: false,
+            wanted: Mutex::default(),
+        }
+    }
+
+    /// From the next [`Self::set`] on.
+    pub fn outlive_daemon(&mut self) {
+        self.has_blackholes = true;
+    }
+
+    fn routes(&self, tun: &Tun, prefix: IpNet) -> impl Iterator<Item = OwnRoute> + use<> {
+        let (table, link) = (tun.table, Target::Link { interface: tun.ifindex, router: None });
+        let targets = [link].into_iter().chain(self.has_blackholes.then_some(self.blackhole));
+        targets.map(move |target| OwnRoute { table, prefix, target })
+    }
+
+    async fn left_over(&self, devices: &Devices) -> Result<HashSet<OwnRoute>> {
+        let all = self
+            .host
+            .routes_in(RouteFilter { of_gateways: true, ..RouteFilter::default() })
+            .await?;
+        let is_own = |route: &OwnRoute| match route.target {
+            Target::Link { interface, .. } => {
+                devices.iter().flatten().any(|tun| tun.ifindex == interface)
+            }
+            target => target == self.blackhole,
+        };
+        Ok(all.iter().map(OwnRoute::from).filter(is_own).collect())
+    }
+
+    async fn add(&self, route: &OwnRoute) -> io::Result<()> {
+        match self.host.add_route(route).await {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            added => added,
+        }
+    }
+
+    /// Gives each APN's device its prefixes, and those of `networks` that lie behind its mobiles. If
+    /// this fails, a call with the last config undoes what it has done.
+    pub async fn set(
+        &self,
+        (config, devices): (&Config, &Devices),
+        networks: &[(ApnId, IpNet)],
+    ) -> Result<()> {
+        let mut new = HashSet::new();
+        for (id, apn) in config.numbered_apns() {
+            let Some(Some(tun)) = devices.get(usize::from(id.0)) else { continue };
+            let behind =
+                networks.iter().filter(|&&(of, network)| of == id && !apn.has(network.addr()));
+            let prefixes = apn.prefixes().chain(behind.map(|&(_, network)| network));
+            new.extend(prefixes.flat_map(|prefix| self.routes(tun, prefix)));
+        }
+        let mut guard = self.wanted.lock().await;
+        let known = match &mut *guard {
+            Some(known) => known,
+            unknown => unknown.insert(self.left_over(devices).await?),
+        };
+        // A prefix that grows or shrinks is routed throughout. One that moves has to go first.
+        let prefixes: HashSet<_> = new.iter().map(|route| route.prefix).collect();
+        let (moved, gone): (Vec<_>, Vec<_>) =
+            known.difference(&new).partition(|route| prefixes.contains(&route.prefix));
+        let added = new.difference(known).copied().collect();
+        for (is_wanted, routes) in [(false, moved), (true, added), (false, gone)] {
+            for route in routes {
+                if is_wanted {
+                    self.add(&route)
+                        .await
+                        .with_context(|| format!("cannot route {}", route.prefix))?;
+                    known.insert(route);
+                } else {
+                    // It may have gone with its device.
+                    let _ = self.host.delete_route(&route).await;
+                    known.remove(&route);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Routes a network behind a mobile to `tun`, or no longer.
+    pub async fn set_network(&self, tun: &Tun, network: IpNet, is_wanted: bool) -> io::Result<()> {
+        let mut guard = self.wanted.lock().await;
+        let known = guard.get_or_insert_default();
+        for route in self.routes(tun, network) {
+            if is_wanted {
+                self.host.add_route(&route).await?;
+                known.insert(route);
+            } else if known.remove(&route) {
+                let _ = self.host.delete_route(&route).await;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn wants(&self, route: &OwnRoute) -> bool {
+        self.wanted.lock().await.as_ref().is_some_and(|known| known.contains(route))
+    }
+
+    /// Puts back any that are gone. The lock is held for one route at a time, so that the core never waits long.
+    pub async fn restore(&self) -> Result<()> {
+        let (all, mut result) = (self.wanted.lock().await.clone(), Ok(()));
+        for route in all.into_iter().flatten() {
+            let known = self.wanted.lock().await;
+            if known.as_ref().is_some_and(|known| known.contains(&route)) {
+                let added = self.add(&route).await;
+                result =
+                    result.and(added.with_context(|| format!("cannot route {}", route.prefix)));
+            }
+        }
+        result
+    }
+
+    /// Removes the blackholes of any run. Returns whether there were any.
+    pub async fn remove_blackholes(&self) -> Result<bool> {
+        let routes = self.left_over(&Vec::new()).await?;
+        for route in &routes {
+            let deleted = self.host.delete_route(route).await;
+            deleted.with_context(|| format!("cannot delete the route for {}", route.prefix))?;
+        }
+        Ok(!routes.is_empty())
+    }
+}

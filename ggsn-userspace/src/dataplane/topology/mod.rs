@@ -1,0 +1,221 @@
+//! Which of the host's interfaces are Gn, Gi and the domains' links, and what they stand on.
+
+mod stack;
+#[cfg(test)]
+mod tests;
+
+use std::net::IpAddr;
+
+use anyhow::{Result, bail};
+use ggsn_common::link::Sides;
+pub use stack::{Port, Stack};
+
+use super::{
+    host::Host,
+    interface::{Interface, Stacking},
+    tun,
+};
+use crate::config::{ApnConfig, Config, InterfaceList};
+
+/// An interface that carries GTP or subscribers' packets.
+pub struct Link {
+    pub interface: Interface,
+    pub sides: Sides,
+    /// The config names it as Gn or Gi. The others are those of the domains, and macvlans.
+    pub is_listed: bool,
+    /// `Err` is why XDP cannot serve it, and the cure.
+    pub stack: Result<Stack, String>,
+}
+
+/// The host's interfaces at one moment.
+pub struct Interfaces {
+    /// Of each side, those that the config names come first, in its order.
+    links: Vec<Link>,
+    all: Vec<Interface>,
+}
+
+impl Interfaces {
+    /// Any of them may be down or missing.
+    pub async fn read(config: &Config, host: &Host) -> Result<Self> {
+        Ok(Self::new(config, host.interfaces().await?, &host.addresses().await?))
+    }
+
+    /// Gn and Gi each have to have one that is up.
+    pub async fn find(config: &Config, host: &Host) -> Result<Self> {
+        let found = Self::read(config, host).await?;
+        for (key, list) in lists(config) {
+            let problems: Vec<_> =
+                list.names().filter_map(|name| found.problem(key, name)).collect();
+            if problems.len() == list.names().count() {
+                bail!("{}", problems[0]);
+            }
+        }
+        Ok(found)
+    }
+
+    fn new(config: &Config, all: Vec<Interface>, addresses: &[(u32, IpAddr)]) -> Self {
+        let mut found = Self { links: Vec::new(), all };
+        for (list, side) in [(&config.gn.interface, Sides::GN), (&config.gi.interface, Sides::GI)] {
+            for name in list.names() {
+                found.add(found.routed(name).cloned(), side, true);
+            }
+        }
+        for (id, apn) in config.numbered_apns() {
+            let own = found.of_domain(apn).filter(|own| found.link(own.index).is_none());
+            found.add(own.cloned(), Sides::of_domain(config.domain(id)), false);
+        }
+        // keepalived puts a virtual address on a macvlan, whose frames have an Ethernet address of their own.
+        let macvlans = found.all.iter().filter(|own| {
+            matches!(own.stacking, Stacking::Macvlan { .. }) && found.link(own.index).is_none()
+        });
+        for macvlan in macvlans.cloned().collect::<Vec<_>>() {
+            let parent = macvlan.parent.unwrap_or_default();
+            let has_gn_address = config
+                .gn
+                .local_addresses()
+                .any(|(_, own)| addresses.contains(&(macvlan.index, own)));
+            if found.is_gn(parent) && has_gn_address {
+                found.add(Some(macvlan.clone()), Sides::GN, false);
+            }
+            if found.is_gi(parent) {
+                found.add(Some(macvlan), Sides::GI, false);
+            }
+        }
+        found
+    }
+
+    fn add(&mut self, interface: Option<Interface>, side: Sides, is_listed: bool) {
+        let Some(interface) = interface else { return };
+        match self.links.iter_mut().find(|link| link.interface.index == interface.index) {
+            Some(link) => link.sides = link.sides.and(side),
+            None => {
+                let stack = Stack::of(&interface, &self.all);
+                self.links.push(Link { interface, sides: side, is_listed, stack });
+            }
+        }
+    }
+
+    /// The interface that routes name for `name`: itself, or the bond or the bridge that it is part of.
+    pub fn routed(&self, name: &str) -> Option<&Interface> {
+        let master = |own: &&Interface| {
+            let is_whole = |master: &&Interface| {
+                matches!(master.stacking, Stacking::Bond { .. } | Stacking::Bridge { .. })
+            };
+            self.get(own.master?).filter(is_whole)
+        };
+        std::iter::successors(self.named(name), master).take(8).last()
+    }
+
+    fn problem(&self, key: &str, name: &str) -> Option<String> {
+        match self.routed(name) {
+            Some(Interface { is_up: true, .. }) => None,
+            Some(Interface { name, .. }) => {
+                Some(format!("{key} \"{name}\" is down; run `ip link set {name} up`"))
+            }
+            None => {
+                let names = list(self.all.iter().take(16));
+                Some(format!("{key} \"{name}\" does not exist; name one of {names}"))
+            }
+        }
+    }
+
+    /// Those of Gn and Gi that are down or missing, each with its cure.
+    pub fn problems(&self, config: &Config) -> Vec<String> {
+        let names = lists(config)
+            .into_iter()
+            .flat_map(|(key, list)| list.names().map(move |name| (key, name)));
+        names.filter_map(|(key, name)| self.problem(key, name)).collect()
+    }
+
+    pub fn all(&self) -> &[Interface] {
+        &self.all
+    }
+
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    pub fn link(&self, index: u32) -> Option<&Link> {
+        self.links.iter().find(|link| link.interface.index == index)
+    }
+
+    /// Those of Gn or of Gi.
+    pub fn of(&self, side: Sides) -> impl Iterator<Item = &Interface> {
+        self.links.iter().filter(move |link| link.sides.has(side)).map(|link| &link.interface)
+    }
+
+    pub fn is_gn(&self, index: u32) -> bool {
+        self.of(Sides::GN).any(|own| own.index == index)
+    }
+
+    pub fn is_gi(&self, index: u32) -> bool {
+        self.of(Sides::GI).any(|own| own.index == index)
+    }
+
+    /// Those of Gn that are not Gi too. No subscriber's packet leaves by them.
+    pub fn backbone(&self) -> impl Iterator<Item = &Interface> {
+        self.of(Sides::GN).filter(|own| !self.is_gi(own.index))
+    }
+
+    /// The first interface of a side that leads to other hosts.
+    pub fn first(&self, side: Sides) -> Option<&Interface> {
+        self.of(side).find(|own| !own.is_virtual_only())
+    }
+
+    /// The interface of a side with the least MTU.
+    pub fn narrowest(&self, side: Sides) -> Option<&Interface> {
+        self.of(side).min_by_key(|own| own.mtu)
+    }
+
+    /// What fits on every interface of Gn.
+    pub fn gn_mtu(&self) -> u32 {
+        self.narrowest(Sides::GN).map_or(1500, |own| own.mtu)
+    }
+
+    pub fn get(&self, index: u32) -> Option<&Interface> {
+        self.all.iter().find(|device| device.index == index)
+    }
+
+    pub fn named(&self, name: &str) -> Option<&Interface> {
+        self.all.iter().find(|device| device.name == name)
+    }
+
+    /// That of the APN's own domain, if it has one and that exists.
+    pub fn of_domain(&self, apn: &ApnConfig) -> Option<&Interface> {
+        self.named(apn.domain.as_ref()?.interface.as_ref()?.as_str())
+    }
+
+    /// The APN's TUN device, if a run has made it.
+    pub fn device_of(&self, config: &Config, apn: &ApnConfig) -> Option<&Interface> {
+        self.named(&tun::name(config, apn))
+    }
+
+    /// The ports of all links, each once, and with the first link that stands on it.
+    pub fn ports(&self) -> Vec<(&Link, &Port)> {
+        let mut ports = Vec::<(&Link, &Port)>::new();
+        for link in &self.links {
+            for port in link.stack.iter().flat_map(|stack| &stack.ports) {
+                if ports.iter().all(|(_, known)| known.device.index != port.device.index) {
+                    ports.push((link, port));
+                }
+            }
+        }
+        ports
+    }
+
+    /// Whether frames with VLAN tags reach `port` for the host's own sake: for a VLAN, or for a bridge.
+    pub fn expects_tags(&self, port: &Interface) -> bool {
+        let is_vlan = |own: &Interface| matches!(own.stacking, Stacking::Vlan(_));
+        port.master.is_some()
+            || self.all.iter().any(|own| is_vlan(own) && own.parent == Some(port.index))
+    }
+}
+
+fn lists(config: &Config) -> [(&'static str, &InterfaceList); 2] {
+    [("gn.interface", &config.gn.interface), ("gi.interface", &config.gi.interface)]
+}
+
+/// Their names, for a message.
+pub fn list<'a>(interfaces: impl IntoIterator<Item = &'a Interface>) -> String {
+    interfaces.into_iter().map(|own| own.name.as_str()).collect::<Vec<_>>().join(", ")
+}

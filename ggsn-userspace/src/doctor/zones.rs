@@ -1,0 +1,92 @@
+//! What the subscribers can reach that they should not, and what they have to reach and cannot.
+
+use std::{collections::BTreeMap, net::IpAddr};
+
+use ggsn_common::ids::{Domain, Family};
+use ipnet::IpNet;
+
+use super::{Findings, Level, Patient};
+use crate::{
+    config::{ApnConfig, is_routable, overlap},
+    dataplane::RouteFilter,
+};
+
+/// So many routes of each IP version are looked at, and so many networks of each interface are named.
+const MAX_ROUTES: usize = 10_000;
+const MAX_NAMED: usize = 4;
+
+/// Whether the APN's lists let a packet for `address` pass. The longest prefix decides.
+pub fn allows(apn: &ApnConfig, address: IpAddr) -> bool {
+    let longest = |list: &[IpNet]| {
+        list.iter().filter(|own| own.contains(&address)).map(IpNet::prefix_len).max()
+    };
+    let (allowed, denied) = (longest(&apn.allow_destinations), longest(&apn.deny_destinations));
+    match apn.allow_destinations.is_empty() {
+        true => denied.is_none(),
+        false => allowed > denied || apn.gateway_address.contains(&address),
+    }
+}
+
+pub async fn examine(patient: &Patient<'_>, found: &mut Findings) {
+    patient.config.apns.iter().for_each(|apn| name_servers(apn, found));
+    if !patient.config.gi.exclusive {
+        other_networks(patient, found).await;
+    }
+    found.else_ok(
+        "zones",
+        "subscribers reach their name servers, and no network but by Gi or their domain",
+    );
+}
+
+fn name_servers(apn: &ApnConfig, found: &mut Findings) {
+    for &server in apn.dns.iter().filter(|&&server| !allows(apn, server)) {
+        let mut alike = apn.dns.iter().filter(|&&other| Family::of(other) == Family::of(server));
+        let is_listed = apn.deny_destinations.contains(&server.into());
+        let words = format!(
+            "the lists of APN \"{}\" keep its subscribers from its name server {server}; {}",
+            apn.name,
+            match (is_listed, apn.allow_destinations.is_empty()) {
+                (false, false) => format!("add \"{}\" to allow-destinations", IpNet::from(server)),
+                _ => "take it out of deny-destinations".into(),
+            }
+        );
+        found.add("zones", Level::blocks_if(alike.all(|&other| !allows(apn, other))), words);
+    }
+}
+
+async fn other_networks(
+    &Patient { config, host, interfaces, .. }: &Patient<'_>,
+    found: &mut Findings,
+) {
+    let is_open = |network: IpNet| {
+        let is_barred = config.gn.backbone().any(|peers| peers.contains(&network));
+        !is_barred
+            && config.apns_in(Domain::SHARED).any(|(_, apn)| {
+                let is_allowed = apn.allow_destinations.iter().any(|&own| overlap(own, network));
+                let is_denied = apn.deny_destinations.iter().any(|own| own.contains(&network));
+                apn.routes(Family::of(network.addr()))
+                    && (is_allowed || (apn.allow_destinations.is_empty() && !is_denied))
+            })
+    };
+    let routes = host.routes_in(RouteFilter { limit: Some(MAX_ROUTES), ..RouteFilter::MAIN }).await;
+    let mut networks = BTreeMap::<&str, Vec<String>>::new();
+    for route in routes.iter().flatten().filter(|route| !route.is_gateways && is_open(route.prefix))
+    {
+        let devices = route.next_hops.iter().filter_map(|hop| interfaces.get(hop.interface));
+        for device in
+            devices.filter(|own| interfaces.link(own.index).is_none() && !own.is_virtual_only())
+        {
+            if route.prefix.prefix_len() == 0 || is_routable(route.prefix) {
+                networks.entry(&device.name).or_default().push(route.prefix.to_string());
+            }
+        }
+    }
+    for (name, all) in networks {
+        let more = if all.len() > MAX_NAMED { " and more" } else { "" };
+        let words = format!(
+            "subscribers reach {}{more} by {name}, which is not Gi; set exclusive = true under [gi], or add {name} to gi.interface",
+            all[..all.len().min(MAX_NAMED)].join(", ")
+        );
+        found.add("zones", Level::Warning, words);
+    }
+}

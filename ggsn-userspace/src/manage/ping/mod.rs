@@ -1,0 +1,148 @@
+//! Sends a packet from an address of an APN's pool along the subscribers' way, and says what became of it.
+
+mod judge;
+mod probe;
+
+use std::{net::IpAddr, sync::Arc, time::Duration};
+
+use axum::http::StatusCode;
+use ggsn_common::{
+    ids::{ApnId, Family},
+    rules,
+};
+use tokio::{
+    sync::mpsc::Receiver,
+    time::{Instant, sleep, timeout_at},
+};
+
+use self::{judge::Journey, probe::Probe};
+use super::{
+    api::{Answer, Api, Failure},
+    model::{Ping, PingRequest, Place},
+    orders::apn_named,
+    trace::{self, Event},
+};
+use crate::{
+    config::{Config, is_routable},
+    dataplane::{
+        Interfaces,
+        inject::Sniffer,
+        recorder::{Seen, Sighting},
+    },
+    gateway::{Loan, Refusal},
+};
+
+const TRIES: usize = 3;
+const PATIENCE: Duration = Duration::from_millis(700);
+/// No packet is still on its way through the slot after this.
+const GRACE: Duration = Duration::from_millis(100);
+
+pub async fn ping(api: Arc<Api>, request: PingRequest) -> Answer<Ping> {
+    if !is_routable(request.address.into()) {
+        return Err(Failure::wrong(format!(
+            "{} is not an address that a router forwards to",
+            request.address
+        )));
+    }
+    // On its own, so that a client that goes away cannot keep the address.
+    let turn = api.pinging.clone().lock_owned().await;
+    let pinged = tokio::spawn(async move {
+        let events = trace::listen(&api, Loan::imsi(), false).await?;
+        let (config, loan) = borrow(&api, &request).await?;
+        let result = exchange(&api, (&config, loan), &request, events).await;
+        give_back(&api, loan).await?;
+        drop(turn);
+        result.map_err(Failure::internal)
+    });
+    pinged.await.map_err(Failure::stopping)?
+}
+
+/// Only the core writes the contexts' rows.
+async fn borrow(api: &Api, request: &PingRequest) -> Answer<(Arc<Config>, Loan)> {
+    let (name, address, tables) =
+        (request.apn.clone(), request.address, api.dataplane.tables.clone());
+    let lent = api.inspect(move |gateway, _| {
+        let apn = apn_named(gateway, &name)?;
+        let (config, family) = (gateway.config().clone(), Family::of(address));
+        let conflict = |why| Failure(StatusCode::CONFLICT, why);
+        let packet = Probe::new([address; 2], false).packet();
+        if rules::by_destination(&tables.view(), (config.domain(apn), family), &packet[..], 0).is_some() {
+            return Err(conflict(format!("{address} is a subscriber's, who would be billed for the ping; name another address")));
+        }
+        let loan = gateway.lend(apn, family).map_err(|why| match why {
+            Refusal::PoolEmpty(_) => conflict(format!(
+                "APN \"{name}\" has no free address of that IP version in a pool of its own; add a pool, or trace a subscriber instead"
+            )),
+            why => conflict(why.to_string()),
+        })?;
+        Ok((config, loan))
+    });
+    let (config, loan) = lent.await??;
+    // The last subscriber's bindings of NAT would lead other packets here.
+    api.dataplane.conntrack.claim([loan.prefix()].into_iter(), Loan::imsi()).await;
+    let tables = api.dataplane.tables.clone();
+    api.inspect(move |_, _| tables.install_ping(&loan.forwarding)).await?;
+    Ok((config, loan))
+}
+
+async fn give_back(api: &Api, loan: Loan) -> Answer<()> {
+    let (tables, context) = (api.dataplane.tables.clone(), loan.forwarding);
+    api.inspect(move |_, _| {
+        tables.unroute(&context);
+        tables.withdraw(&context);
+    })
+    .await?;
+    sleep(GRACE).await;
+    api.dataplane.conntrack.release(loan.prefix(), None).await;
+    api.dataplane.tables.clear_tallies(context.slot);
+    api.inspect(move |gateway, _| gateway.take_back(loan)).await
+}
+
+async fn exchange(
+    api: &Api,
+    (config, loan): (&Config, Loan),
+    &PingRequest { address, dns, .. }: &PingRequest,
+    mut events: Receiver<Event>,
+) -> anyhow::Result<Ping> {
+    let (dataplane, probe) = (&api.dataplane, Probe::new([loan.address, address], dns));
+    let interfaces = Interfaces::read(config, &dataplane.host).await?;
+    let (sniffer, mut tries) = (Sniffer::open(Family::of(address), probe.token)?, 1..);
+    loop {
+        let mut journey = Journey::new(&probe, &interfaces);
+        let (sent_by, deadline) = (
+            dataplane.inject(&interfaces, loan.forwarding.teid, &probe.packet())?,
+            Instant::now() + PATIENCE,
+        );
+        while !journey.has_ended()
+            && let Ok(Some(event)) = timeout_at(deadline, events.recv()).await
+        {
+            if let Event::Seen(Sighting { time, seen: Seen::Packet(packet), .. }) = event {
+                journey.add_sighting(time, &packet);
+            }
+        }
+        journey.add_crossings(sent_by, &sniffer.take()?, |device| dataplane.owns(device));
+        journey.silent_hop =
+            silent_hop(api, (config, &interfaces), loan.forwarding.apn, probe.ends).await;
+        let ping = journey.judge();
+        if ping.lost.as_ref().is_none_or(|loss| loss.place == Place::Uplink)
+            || tries.next() >= Some(TRIES)
+        {
+            return Ok(ping);
+        }
+    }
+}
+
+/// The next hop of the packet and its interface, if the kernel has no link address for that.
+async fn silent_hop(
+    api: &Api,
+    (config, interfaces): (&Config, &Interfaces),
+    apn: ApnId,
+    [from, to]: [IpAddr; 2],
+) -> Option<(IpAddr, String)> {
+    let (host, device) = (&api.dataplane.host, interfaces.device_of(config, config.apn(apn))?);
+    let route = host.route_to(to, Some((from, device.index))).await.ok()?;
+    let (hop, link) = (route.router.unwrap_or(to), interfaces.get(route.interface)?);
+    let neighbours = host.neighbours().await.ok()?;
+    let known = neighbours.iter().find(|one| (one.interface, one.address) == (link.index, hop))?;
+    known.mac.is_none().then(|| (hop, link.name.clone()))
+}
