@@ -36,6 +36,7 @@ const TESTS: &[Package] = &[
     Package::new("tshark", "judges what the gateway sends, in the tests"),
     Package::new("libfaketime", "sets the gateway's wall clock, in the tests"),
     Package::new("nftables", "does NAT, in the tests"),
+    Package::new("iptables", "makes firewalls for `ggsn doctor` to read, in the tests"),
     Package::new("dnsmasq-base", "is the DHCP server of the tests"),
     Package::new("kea-dhcp6-server", "delegates prefixes, in the tests")
         .with_service("kea-dhcp6-server"),

@@ -62,7 +62,7 @@ pub use tables::{ContextTables, Sample};
 use tokio::task::JoinSet;
 pub use topology::Interfaces;
 use tracing::warn;
-pub use tun::{name as device_name, queue_count};
+pub use tun::{name as device_name, outlet_name, queue_count};
 pub use xdp::{foreseen_problems as foreseen_xdp_problems, rehearse as rehearse_xdp};
 
 use self::{

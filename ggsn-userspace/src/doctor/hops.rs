@@ -167,7 +167,10 @@ async fn route_back(
     // With NAT on this host, or in a tunnel, no pool is seen on Gi.
     let is_seen = |apn: &ApnConfig| {
         let is_tunnelled = apn.domain.as_ref().is_some_and(|domain| domain.ends().is_some());
-        !is_tunnelled && (apn.egress == Egress::Direct || !rules.is_some_and(Rules::has_nat))
+        let has_nat = rules.zip(interfaces.get(hop.interface)).is_some_and(|(rules, exit)| {
+            rules.has_nat(config, apn, Family::of(router), &exit.name)
+        });
+        !is_tunnelled && (apn.egress == Egress::Direct || !has_nat)
     };
     let uses_of = |apn: &ApnConfig| {
         uses.iter()

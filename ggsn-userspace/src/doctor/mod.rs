@@ -122,13 +122,13 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
             let mut hops = routes::examine(&patient, &mut found).await;
             hops.extend(intranets::examine(&patient, &mut found).await);
             hops::examine(&patient, hops.clone(), rules.as_ref(), &mut found).await;
+            firewall::examine(&patient, rules.as_ref(), &mut found).await;
             if let Some(Live::Answers(answers)) = &live {
                 path::examine(&config, answers, &hops, &mut found).await;
             }
         }
         Err(why) => found.add("interfaces", Level::Blocks, why),
     }
-    firewall::examine(&config, rules.as_ref(), &mut found);
     if has_secrets {
         aaa::examine(&config, &mut found).await;
         if let Some(settings) = &config.diameter {

@@ -16,7 +16,7 @@ const INTERNET: &str =
     "[[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/16'\nipv6-pool = '2001:db8:45::/48'\n";
 const PEERS: &str = "[gn]\npeers = '192.0.2.2'";
 
-fn sound_lab() -> Result<Lab> {
+pub fn sound_lab() -> Result<Lab> {
     let lab = Lab::new()?;
     lab.gateway.script(&format!(
         "ip route add default via {SERVER} \n ip route add default via {SERVER_V6}"
@@ -25,7 +25,7 @@ fn sound_lab() -> Result<Lab> {
 }
 
 /// The warnings and what blocks, each as `level check: finding; cure`.
-fn troubles(doctor: &mut Command) -> Result<Vec<String>> {
+pub fn troubles(doctor: &mut Command) -> Result<Vec<String>> {
     let output = doctor.output()?;
     let report: Value = serde_json::from_slice(&output.stdout)?;
     let findings = report["findings"].as_array().context("no findings")?;
@@ -51,7 +51,7 @@ fn troubles(doctor: &mut Command) -> Result<Vec<String>> {
 
 /// Just so many troubles, each with all the parts of its line of `expected` between the dots.
 #[track_caller]
-fn assert_troubles(lab: &Lab, expected: &str) -> Result<()> {
+pub fn assert_troubles(lab: &Lab, expected: &str) -> Result<()> {
     let found = troubles(&mut lab.ggsn("doctor --json"))?;
     let agree = found
         .iter()
@@ -154,13 +154,13 @@ fn each_fault_of_the_host_is_named_with_its_cure() -> Result<()> {
             "nft add table inet t { chain c { type filter hook input priority 0 ; icmpv6 type != 0 accept ; reject ; } ; }",
             "",
             PEERS,
-            "warning firewall: ...2123",
+            "blocks firewall: chain inet t c drops GTP...2123",
         ),
         (
             "nft add table inet t { chain c { type filter hook forward priority 0 ; policy drop ; } ; }",
             "",
             PEERS,
-            "warning firewall: it forwards only",
+            "warning firewall: chain inet t c drops...only those that XDP passes up",
         ),
     ] {
         let lab = sound_lab()?;

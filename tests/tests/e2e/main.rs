@@ -14,6 +14,7 @@ mod diameter_peers;
 mod differential;
 mod disk;
 mod doctor;
+mod doctor_firewall;
 mod domains;
 mod feeder;
 mod first_config;

@@ -1,0 +1,83 @@
+//! Finds a rule that is meant to translate an APN's addresses, and names the wrong output interface.
+
+use super::{
+    Rules,
+    cure::{self, NewRule},
+    forwarding::Departure,
+    gn_names, listed,
+    packet::Packet,
+    ruleset::{Action, Key, Rule, TableChain},
+    traversal,
+    truth::Truth,
+};
+use crate::{
+    config::ApnConfig,
+    dataplane::device_name,
+    doctor::{Findings, Level, Patient},
+};
+
+pub fn examine(
+    patient: &Patient,
+    apn: &ApnConfig,
+    rules: &Rules,
+    departures: &[Departure],
+    found: &mut Findings,
+) {
+    let device = device_name(patient.config, apn);
+    let untranslated: Vec<_> = departures
+        .iter()
+        .map(|Departure { flow, exit }| Packet::new(*flow, &device, exit))
+        .filter(|&packet| !traversal::forward(&rules.0, packet).may_have_snat)
+        .collect();
+    for table in &rules.0 {
+        for chain in table.chains.iter().map(|chain| TableChain { table, chain }) {
+            for (position, rule) in chain.chain.rules.iter().enumerate() {
+                let is_missed = |packet: &&Packet| {
+                    table.sees(packet.flow.family()) && misses_by_output(rule, packet)
+                };
+                let missed: Vec<_> = untranslated.iter().filter(is_missed).collect();
+                let Some(&first) = missed.first() else { continue };
+                let exits = listed(missed.iter().map(|packet| packet.output));
+                let masquerades: Vec<_> =
+                    missed.iter().map(|one| masquerade(rule, chain, one)).collect();
+                let words = format!(
+                    "chain {chain} translates APN \"{}\" on another interface than {exits}, which its packets leave by; \
+                     to masquerade on {exits}, {}",
+                    apn.name,
+                    cure::adding(&masquerades, chain, position)
+                );
+                let level = Level::blocks_if(!is_for_another_network(patient, rule, first));
+                found.add("firewall", level, words);
+            }
+        }
+    }
+}
+
+/// Whether `rule` would translate the packet's source, but for its output interface.
+fn misses_by_output(rule: &Rule, packet: &Packet) -> bool {
+    let mut failed = rule.matches.iter().filter(|one| packet.matches(one) == Truth::No).peekable();
+    rule.action == Action::Snat
+        && packet.is_named_by(rule)
+        && failed.peek().is_some()
+        && failed.all(|one| one.key == Key::Oifname && !one.is_negated)
+}
+
+/// Whether `rule` holds on an interface that the host has, other than Gn. Then it may be meant so.
+fn is_for_another_network(patient: &Patient, rule: &Rule, packet: &Packet) -> bool {
+    let gn = gn_names(patient.config);
+    let mut others = patient.interfaces.all().iter().filter(|device| !gn.contains(&device.name));
+    others.any(|device| !misses_by_output(rule, &Packet { output: &device.name, ..*packet }))
+}
+
+/// It goes by the source if `rule` does, so that no more is translated than was meant.
+fn masquerade(rule: &Rule, chain: TableChain, packet: &Packet) -> NewRule {
+    let is_by_source = chain.table.tool.iptables(chain.table.family).is_some()
+        || rule.matches.iter().any(|one| matches!(one.key, Key::Saddr | Key::Nfproto));
+    NewRule {
+        input: (!is_by_source).then(|| packet.input.into()),
+        output: Some(packet.output.into()),
+        source: is_by_source.then_some(packet.flow.source),
+        masquerades: true,
+        ..NewRule::default()
+    }
+}
