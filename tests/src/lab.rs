@@ -55,6 +55,30 @@ pub fn mac_text(mac: Mac) -> String {
     mac.map(|octet| format!("{octet:02x}")).join(":")
 }
 
+/// Joins two hosts by a veth pair, whose far end takes XDP's frames. Options may follow each device's name.
+pub fn cable(
+    (near, near_end): (&Namespace, &str),
+    (far, far_end): (&Namespace, &str),
+) -> Result<()> {
+    near.run(&format!(
+        "ip link add {near_end} type veth peer name {far_end} netns {}",
+        far.path()
+    ))?;
+    let [near_end, far_end] = [near_end, far_end].map(|end| end.split(' ').next().unwrap_or(end));
+    // A veth leaves checksums unfinished, and takes XDP frames only with GRO on. Its peer learns of
+    // that only if it is up at the time. GRO is to merge nothing, or a tap would see what no wire has had.
+    near.script(&format!("ethtool -K {near_end} tx off \n ip link set {near_end} up"))?;
+    far.script(&format!(
+        "ip link set {far_end} gro_max_size 0 up \n ethtool -K {far_end} tx off gro on"
+    ))?;
+    for (host, device) in [(near, near_end), (far, far_end)] {
+        wait_until("the link", || {
+            Ok(host.run(&format!("ip link show {device}"))?.contains("state UP"))
+        })?;
+    }
+    Ok(())
+}
+
 pub struct Lab {
     pub gateway: Namespace,
     pub sgsn: Namespace,
@@ -133,25 +157,22 @@ impl Lab {
         Ok(Self { gateway, sgsn, net, tags: [&[]; 2], gi_interface, directory })
     }
 
-    /// Joins the gateway's `device` to `eth0` of `far`.
-    pub fn connect(&self, device: &str, mac: Mac, far: &Namespace, far_mac: Mac) -> Result<()> {
-        let (mac, far_mac, path) = (mac_text(mac), mac_text(far_mac), far.path());
-        self.gateway.run(&format!(
-            "ip link add {device} address {mac} type veth peer name eth0 address {far_mac} netns {path}"
-        ))?;
-        // A veth leaves checksums unfinished, and takes XDP frames only with GRO on. Its peer
-        // learns of that only if it is up at the time.
-        self.gateway.script(&format!("ethtool -K {device} tx off \n ip link set {device} up"))?;
-        far.script("ip link set eth0 up \n ethtool -K eth0 tx off gro on")?;
-        for (host, device) in [(&self.gateway, device), (far, "eth0")] {
-            wait_until("the link", || {
-                Ok(host.run(&format!("ip link show {device}"))?.contains("state UP"))
-            })?;
-        }
-        Ok(())
+    /// Three hosts with no link between them.
+    pub fn unconnected() -> Result<Self> {
+        Self::hosts(Namespace::new()?, Namespace::new()?, "gi")
     }
 
-    fn address(self) -> Result<Self> {
+    /// Joins the gateway's `device` to `eth0` of `far`.
+    pub fn connect(&self, device: &str, mac: Mac, far: &Namespace, far_mac: Mac) -> Result<()> {
+        let (mac, far_mac) = (mac_text(mac), mac_text(far_mac));
+        cable(
+            (&self.gateway, &format!("{device} address {mac}")),
+            (far, &format!("eth0 address {far_mac}")),
+        )
+    }
+
+    /// Gives the interfaces `gn`, `gi` and `eth0` their addresses, and the net its routes.
+    pub fn address(self) -> Result<Self> {
         let gi = self.gi_interface;
         self.gateway.script(&format!(
             "ip address add {GN}/24 dev gn
@@ -186,15 +207,20 @@ impl Lab {
     }
 
     /// Writes the config file. `settings` has any top-level keys, then the APNs, and after any `[gn]`
-    /// more keys for that table.
+    /// more keys for that table. With a `[gi]`, it is the whole config but for the paths.
     pub fn write_config(&self, settings: &str) -> Result<PathBuf> {
         let (directory, gi) = (self.directory().display(), self.gi_interface);
-        let (settings, gn) = settings.split_once("[gn]").unwrap_or((settings, ""));
+        let (rest, gn) = settings.split_once("[gn]").unwrap_or((settings, ""));
         let address =
             if gn.contains("\naddress") { String::new() } else { format!("address = \"{GN}\"") };
+        let settings = match settings.contains("[gi]") {
+            true => settings.into(),
+            false => format!(
+                "{rest}\n[gi]\ninterface = \"{gi}\"\n[gn]\ninterface = \"gn\"\n{address}\n{gn}"
+            ),
+        };
         let text = format!(
-            "state-dir = \"{directory}/state\"\ncontrol-socket = \"{directory}/control.sock\"\n\
-             {settings}\n[gi]\ninterface = \"{gi}\"\n[gn]\ninterface = \"gn\"\n{address}\n{gn}"
+            "state-dir = \"{directory}/state\"\ncontrol-socket = \"{directory}/control.sock\"\n{settings}"
         );
         let path = self.directory().join("ggsn.toml");
         std::fs::write(&path, text)?;

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use crate::gateway::{BINARY_VARIABLE, binary, target_dir};
 
 /// For the root file system, and for the lab.
-const MODULES: [&str; 15] = [
+const MODULES: [&str; 16] = [
     "virtio_pci",
     "virtio_net",
     "9pnet_virtio",
@@ -23,6 +23,7 @@ const MODULES: [&str; 15] = [
     "tun",
     "8021q",
     "bridge",
+    "bonding",
     "overlay",
     "sch_ingress",
     "cls_bpf",

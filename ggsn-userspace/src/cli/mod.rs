@@ -69,7 +69,7 @@ fn execute(Arguments { config: path, command }: Arguments) -> Result<()> {
         Command::Doctor(output) => small()?.block_on(doctor::run(path, output)),
         Command::Order(order) => {
             let client = Client { socket: Config::control_socket_in(path)? };
-            small()?.block_on(give(&client, order))
+            small()?.block_on(give(&client, path, order))
         }
         Command::Unload => {
             let config = Config::load(path)?;
@@ -81,7 +81,7 @@ fn execute(Arguments { config: path, command }: Arguments) -> Result<()> {
     }
 }
 
-async fn give(client: &Client, order: Order) -> Result<()> {
+async fn give(client: &Client, path: &Path, order: Order) -> Result<()> {
     match order {
         Order::Status(output) => status::run(client, output).await,
         Order::Top(options) => top::run(client, options).await,
@@ -91,7 +91,7 @@ async fn give(client: &Client, order: Order) -> Result<()> {
         Order::Peers(output) => network::peers(client, output).await,
         Order::Refusals(options) => network::refusals(client, options).await,
         Order::Trace(options) => trace::run(client, options).await,
-        Order::Ping(options) => ping::run(client, options).await,
+        Order::Ping(options) => ping::run(client, path, options).await,
         Order::Reload(output) => change::reload(client, output).await,
         Order::Disconnect(contexts) => change::disconnect(client, contexts).await,
         Order::Modify(rates) => change::modify(client, rates).await,

@@ -3,15 +3,19 @@
 use std::{
     io::{self, Write},
     net::IpAddr,
+    path::Path,
 };
 
 use anyhow::Result;
 use clap::Args;
 
 use super::{Reported, arguments::Output, print};
-use crate::manage::{
-    client::Client,
-    model::{Loss, Ping, PingRequest},
+use crate::{
+    doctor,
+    manage::{
+        client::Client,
+        model::{Loss, Ping, PingRequest, Place},
+    },
 };
 
 #[derive(Args)]
@@ -28,8 +32,21 @@ pub struct Options {
     output: Output,
 }
 
-pub async fn run(client: &Client, Options { apn, dns, address, output }: Options) -> Result<()> {
-    let ping: Ping = client.post("/v1/ping", &PingRequest { apn, address, dns }).await?;
+pub async fn run(
+    client: &Client,
+    path: &Path,
+    Options { apn, dns, address, output }: Options,
+) -> Result<()> {
+    let request = PingRequest { apn, address, dns };
+    let mut ping: Ping = client.post("/v1/ping", &request).await?;
+    if let Some(Loss { place: Place::HostOutbound | Place::HostInbound, reason, cure }) =
+        &mut ping.lost
+        && let Some(chains) = doctor::chains_against(path, &request, ping.source).await
+        && !chains.is_empty()
+    {
+        *reason = format!("{reason}: {}", print::list(chains));
+        *cure = "accept the APN's packets there; `ggsn doctor` has the rule".into();
+    }
     let mut out = io::stdout();
     if output.json {
         print::json(&mut out, &ping)?

@@ -22,6 +22,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
+pub use sockets::own_address;
 use tokio::{
     runtime::Runtime,
     signal::unix::{SignalKind, signal},

@@ -1,4 +1,4 @@
-//! The ways to the APNs' own networks: routing domains, DHCP servers, LNSs and home agents.
+//! The ways to the APNs' own networks: routing domains and home agents.
 
 use std::net::IpAddr;
 
@@ -16,9 +16,8 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
     let addresses = host.addresses().await.unwrap_or_default();
 
     for apn in &config.apns {
-        let mut routes = Vec::new();
         if let Some(domain) = &apn.domain {
-            routes = host
+            let routes = host
                 .routes_in(RouteFilter { table: Some(domain.table), ..RouteFilter::default() })
                 .await
                 .unwrap_or_default();
@@ -29,7 +28,6 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
                 hops.extend(by_tunnel(patient, apn, remote.into(), found).await);
             }
         }
-        servers(patient, apn, &routes, found).await;
         let care_of = apn.foreign_agent.as_ref().map(|own| own.care_of_address);
         if let Some(own) =
             care_of.filter(|&own| addresses.iter().all(|&(_, address)| address != own))
@@ -50,9 +48,6 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
     };
     if config.apns.iter().filter_map(is_there).min() == Some(true) {
         found.else_ok("domains", "each has its interface, or a route to the far end of its tunnel");
-    }
-    if config.apns.iter().any(|apn| servers_of(apn).next().is_some()) {
-        found.else_ok("servers", "there is a route to every DHCP server and LNS");
     }
     if config.apns.iter().any(|apn| apn.foreign_agent.is_some()) {
         found.else_ok("mobile ip", "the host has every care-of address");
@@ -125,29 +120,4 @@ async fn by_tunnel<'a>(
         apn: Some(apn),
         is_vital: true,
     })
-}
-
-fn servers_of(apn: &ApnConfig) -> impl Iterator<Item = (&'static str, IpAddr)> {
-    let dhcp =
-        apn.dhcp.iter().flat_map(|dhcp| &dhcp.servers).map(|&server| ("DHCP server", server));
-    dhcp.chain(apn.ppp.iter().flat_map(|ppp| &ppp.lns).map(|lns| ("LNS", lns.address.ip())))
-}
-
-/// `routes` are those of the APN's domain.
-async fn servers(patient: &Patient<'_>, apn: &ApnConfig, routes: &[Route], found: &mut Findings) {
-    let mut cut_off = Vec::new();
-    for (kind, server) in servers_of(apn) {
-        // Without a daemon, the table of a domain may not have been filled.
-        let is_in_domain = apn.domain.is_some()
-            && (patient.live.is_none()
-                || routes.iter().any(|route| route.prefix.contains(&server)));
-        if !is_in_domain && patient.host.route_to(server, None).await.is_err() {
-            cut_off.push(format!(
-                "there is no route to the {kind} {server} of APN \"{}\"; add one",
-                apn.name
-            ));
-        }
-    }
-    let level = Level::blocks_if(cut_off.len() == servers_of(apn).count());
-    cut_off.into_iter().for_each(|words| found.add("servers", level, words));
 }

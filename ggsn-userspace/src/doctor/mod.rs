@@ -1,27 +1,36 @@
 //! Finds what keeps traffic from flowing, and says how to mend it. It changes nothing.
 
 mod aaa;
+mod dhcp;
 mod diameter;
 mod firewall;
 mod hops;
 mod intranets;
 mod links;
 mod live;
+mod lns;
 mod path;
 mod ping;
+mod raw_udp;
 mod routes;
+mod servers;
 mod system;
 mod xdp;
 mod zones;
 
-use std::{fmt::Display, path::Path};
+use std::{fmt::Display, net::IpAddr, path::Path};
 
+use etherparse::IpNumber;
 use serde::Serialize;
 
-use self::{firewall::Rules, live::Live};
+use self::{
+    firewall::{DroppingChain, Flow, Rules},
+    live::Live,
+};
 use crate::{
     config::Config,
     dataplane::{Host, Interfaces},
+    manage::model::PingRequest,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -126,6 +135,7 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
             if let Some(Live::Answers(answers)) = &live {
                 path::examine(&config, answers, &hops, &mut found).await;
             }
+            servers::examine(&patient, has_secrets, &mut found).await;
         }
         Err(why) => found.add("interfaces", Level::Blocks, why),
     }
@@ -141,4 +151,32 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
         answers.examine_drops(&mut found).await;
     }
     found.0
+}
+
+/// The chains of netfilter that drop a packet of `ggsn ping` or its answer, or may, in words. It
+/// takes the config file and the right to read the rules.
+pub async fn chains_against(
+    path: &Path,
+    request: &PingRequest,
+    source: IpAddr,
+) -> Option<Vec<String>> {
+    let (config, host, rules) = (&Config::load(path).ok()?, &Host::connect().ok()?, Rules::read()?);
+    let (_, apn) = config.apn_named(&request.apn.to_ascii_lowercase())?;
+    let patient = Patient {
+        config,
+        host,
+        interfaces: &Interfaces::read(config, host).await.ok()?,
+        live: None,
+    };
+    let (protocol, port) = match (request.dns, source) {
+        (true, _) => (IpNumber::UDP, Some(53)),
+        (false, IpAddr::V4(_)) => (IpNumber::ICMP, None),
+        (false, IpAddr::V6(_)) => (IpNumber::IPV6_ICMP, None),
+    };
+    let flow = Flow { source: source.into(), destination: request.address.into(), protocol, port };
+    let exit = firewall::exits(&patient, apn, flow).await.pop()?;
+    let words = |drop: DroppingChain| {
+        format!("chain {} {} it", drop.chain, if drop.is_certain { "drops" } else { "may drop" })
+    };
+    Some(rules.dropping_chains(config, apn, flow, &exit).into_iter().map(words).collect())
 }

@@ -15,6 +15,7 @@ mod differential;
 mod disk;
 mod doctor;
 mod doctor_firewall;
+mod doctor_servers;
 mod domains;
 mod feeder;
 mod first_config;

@@ -6,10 +6,12 @@ use etherparse::IpNumber;
 use ggsn_common::ids::Family;
 use ipnet::IpNet;
 
+use ggsn_common::link::Sides;
+
 use super::{
     Rules, by_chain,
     cure::NewRule,
-    gn_names, listed,
+    listed, names,
     packet::{Flow, Packet, any_address},
     report, routed_by,
     traversal::{self, DroppingChain},
@@ -32,11 +34,15 @@ struct Arrival {
 
 /// Where the gateway listens for GTP.
 fn gn_sockets(config: &Config) -> BTreeSet<SocketAddr> {
-    Port::ALL.into_iter().map(|port| config.gn.socket_address(port)).collect()
+    config
+        .gn
+        .families()
+        .flat_map(|family| Port::ALL.map(|port| config.gn.socket_address(port, family)))
+        .collect()
 }
 
 pub async fn examine(patient: &Patient<'_>, rules: &Rules, found: &mut Findings) {
-    let (sockets, gn) = (gn_sockets(patient.config), gn_names(patient.config));
+    let (sockets, gn) = (gn_sockets(patient.config), names(patient, Sides::GN));
     let (peers, mut drops) = (peers(patient.config, &sockets), Vec::new());
     for &peer in &peers {
         let routed = routed_by(patient, peer.addr(), None).await.filter(|name| gn.contains(name));

@@ -15,7 +15,7 @@ mod truth;
 
 use std::{collections::BTreeSet, fmt::Display, net::IpAddr, process::Command};
 
-use ggsn_common::ids::Family;
+use ggsn_common::{ids::Family, link::Sides};
 
 use self::{
     cure::NewRule,
@@ -112,12 +112,8 @@ pub(super) async fn examine(patient: &Patient<'_>, rules: Option<&Rules>, found:
     found.else_ok("firewall", "no chain drops GTP, the subscribers' packets or their replies");
 }
 
-fn gn_names(config: &Config) -> Vec<String> {
-    vec![config.gn.interface.to_string()]
-}
-
-fn gi_names(config: &Config) -> Vec<String> {
-    vec![config.gi.interface.to_string()]
+fn names(patient: &Patient, side: Sides) -> Vec<String> {
+    patient.interfaces.of(side).map(|own| own.name.clone()).collect()
 }
 
 /// Whether all of the APN's packets do, and not just those that XDP passes up.
@@ -136,8 +132,8 @@ pub(super) async fn exits(patient: &Patient<'_>, apn: &ApnConfig, flow: Flow) ->
     let from = interfaces.device_of(config, apn).map(|device| (flow.source.addr(), device.index));
     let routed = routed_by(patient, flow.destination.addr(), from).await;
     // A route by Gn is a finding of its own.
-    let routed = routed.filter(|name| !gn_names(config).contains(name));
-    routed.map_or_else(|| gi_names(config), |name| vec![name])
+    let routed = routed.filter(|name| interfaces.backbone().all(|own| own.name != *name));
+    routed.map_or_else(|| names(patient, Sides::GI), |name| vec![name])
 }
 
 /// The name of the interface that the kernel would send a packet out by.

@@ -1,10 +1,12 @@
 //! Finds a rule that is meant to translate an APN's addresses, and names the wrong output interface.
 
+use ggsn_common::link::Sides;
+
 use super::{
     Rules,
     cure::{self, NewRule},
     forwarding::Departure,
-    gn_names, listed,
+    listed, names,
     packet::Packet,
     ruleset::{Action, Key, Rule, TableChain},
     traversal,
@@ -64,7 +66,7 @@ fn misses_by_output(rule: &Rule, packet: &Packet) -> bool {
 
 /// Whether `rule` holds on an interface that the host has, other than Gn. Then it may be meant so.
 fn is_for_another_network(patient: &Patient, rule: &Rule, packet: &Packet) -> bool {
-    let gn = gn_names(patient.config);
+    let gn = names(patient, Sides::GN);
     let mut others = patient.interfaces.all().iter().filter(|device| !gn.contains(&device.name));
     others.any(|device| !misses_by_output(rule, &Packet { output: &device.name, ..*packet }))
 }

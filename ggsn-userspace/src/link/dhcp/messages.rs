@@ -16,7 +16,7 @@ use crate::wire::{
 };
 
 /// The start of a DUID of RFC 8415 11.3, with the enterprise number of 3GPP. Text follows.
-const DUID_START: [u8; 6] = [0, 2, 0, 0, 0x28, 0xaf];
+pub const DUID_START: [u8; 6] = [0, 2, 0, 0, 0x28, 0xaf];
 
 /// For where the gateway answers a mobile itself.
 pub fn own_duid() -> Vec<u8> {

@@ -23,7 +23,7 @@ use ggsn_common::{
 };
 use ipnet::IpNet;
 pub use lease::SavedLeases;
-pub use messages::own_duid;
+pub use messages::{DUID_START, own_duid};
 use rand::{RngExt, rngs::StdRng};
 pub use relay::Mobile;
 
@@ -43,8 +43,8 @@ use crate::{
 };
 
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
-/// The transaction of the gateway's own releases, whose answers change nothing.
-const UNWATCHED: u32 = 0;
+/// The transaction of the gateway's own releases and of the doctor's probes, whose answers change nothing.
+pub const UNWATCHED: u32 = 0;
 /// The only IAID that the servers see, so that a session never has more than one lease of a kind.
 const ASSOCIATION: u32 = 1;
 

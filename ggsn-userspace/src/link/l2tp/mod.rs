@@ -16,10 +16,11 @@ use std::{
 use ggsn_common::ids::ApnId;
 use rand::rngs::StdRng;
 pub use saved::{SavedCall, SavedTunnel};
+pub use tunnel::{start_request, stop};
 
 use self::{
     call::{Call, Stage},
-    tunnel::{State, Tunnel, stop},
+    tunnel::{State, Tunnel},
 };
 use super::{BATCH, LinkEvent, Machine, Outgoing};
 use crate::{

@@ -125,6 +125,24 @@ pub fn patience(settings: &PppConfig) -> Duration {
     settings.timeout() * 4
 }
 
+/// The SCCRQ. It has the challenge only if the LNS has a secret.
+pub fn start_request(
+    settings: &PppConfig,
+    lns: &Lns,
+    id: TunnelId,
+    challenge: [u8; 16],
+) -> Message {
+    // Either framing, and either bearer.
+    let request = Message::new(Kind::SCCRQ)
+        .with(avp::PROTOCOL_VERSION, [1, 0])
+        .with(avp::HOST_NAME, &settings.host_name)
+        .with(avp::FRAMING_CAPABILITIES, 3u32.to_be_bytes())
+        .with(avp::BEARER_CAPABILITIES, 3u32.to_be_bytes())
+        .with(avp::ASSIGNED_TUNNEL, id.0.to_be_bytes())
+        .with(avp::RECEIVE_WINDOW, WINDOW.to_be_bytes());
+    if lns.secret.is_empty() { request } else { request.with(avp::CHALLENGE, challenge) }
+}
+
 impl Lac {
     pub(super) fn open_tunnel(
         &mut self,
@@ -148,17 +166,7 @@ impl Lac {
             .find(|id| !self.tunnels.contains_key(id))?;
         let challenge = self.rng.random();
         let mut tunnel = Tunnel::new(now, apn, lns.address, State::Opening(challenge));
-        // Either framing, and either bearer.
-        let mut request = Message::new(Kind::SCCRQ)
-            .with(avp::PROTOCOL_VERSION, [1, 0])
-            .with(avp::HOST_NAME, &apn.1.host_name)
-            .with(avp::FRAMING_CAPABILITIES, 3u32.to_be_bytes())
-            .with(avp::BEARER_CAPABILITIES, 3u32.to_be_bytes())
-            .with(avp::ASSIGNED_TUNNEL, id.0.to_be_bytes())
-            .with(avp::RECEIVE_WINDOW, WINDOW.to_be_bytes());
-        if !lns.secret.is_empty() {
-            request = request.with(avp::CHALLENGE, challenge);
-        }
+        let request = start_request(apn.1, lns, id, challenge);
         tunnel.channel.post(CallId(0), &request, None);
         tunnel.deadline = Some(now + patience(apn.1));
         self.tunnels.insert(id, tunnel);
