@@ -11,6 +11,7 @@ mod machine;
 mod multicast;
 mod packets;
 mod report;
+mod routes;
 mod setting;
 mod signalling;
 mod stand;
@@ -36,6 +37,8 @@ enum Part {
     Wire,
     /// The copies of a group's packets, and signalling meanwhile
     Multicast,
+    /// A start and a reload on a host with as many routes as --contexts says
+    Routes,
 }
 
 /// Measures the gateway beside a plain router and osmo-ggsn, in network namespaces.
@@ -86,6 +89,7 @@ fn run(Options { parts, contexts, against, output, yardsticks }: &Options) -> Re
             Part::Idle => idle::run(&mut report, *contexts)?,
             Part::Wire => wire::run(&mut report)?,
             Part::Multicast => multicast::run(&mut report, *contexts)?,
+            Part::Routes => routes::run(&mut report, *contexts)?,
         }
         report.save(&output.join("results.json"))?;
     }

@@ -152,9 +152,9 @@ fn encapsulate<H: Hook>(
     let gtp = outer + outer::headers_len(family);
     let inner = gtp + to.header_len();
     frame.make_room(start as i32 - inner as i32, inner + usize::from(ip.len), family)?;
+    link::write_header(frame, next, family)?;
     police_sender(frame)?;
     to.police(&Maps, frame, ip.len)?;
-    link::write_header(frame, next, family)?;
     to.write_header(&Maps, frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
     ip.rewrite(frame, inner, entry.identity.mtu());
 

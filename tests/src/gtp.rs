@@ -80,7 +80,8 @@ impl Message {
 
     /// The last GSN Address: where there are two, that for user traffic.
     pub fn user_address(&self) -> Option<IpAddr> {
-        let (_, value) = self.elements.iter().rfind(|(kind, _)| *kind == ie::GSN_ADDRESS)?;
+        let (_, value) =
+            self.elements.iter().filter(|(kind, _)| *kind == ie::GSN_ADDRESS).take(2).last()?;
         <[u8; 4]>::try_from(&value[..])
             .map(IpAddr::from)
             .or(<[u8; 16]>::try_from(&value[..]).map(IpAddr::from))

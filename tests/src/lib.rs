@@ -20,6 +20,7 @@ pub mod python;
 pub mod sgsn;
 pub mod sgsnemu;
 pub mod tap;
+pub mod topologies;
 pub mod transfer;
 pub mod vm;
 

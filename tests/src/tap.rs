@@ -43,6 +43,13 @@ impl Tap {
 
     /// The frames that the gateway has sent since the last call.
     pub fn drain(&self) -> Result<Vec<Vec<u8>>> {
+        let mut frames = self.drain_all()?;
+        frames.retain(|frame| [GN_MAC, GI_MAC].iter().any(|mac| frame[6..12] == *mac));
+        Ok(frames)
+    }
+
+    /// Those of any sender.
+    pub fn drain_all(&self) -> Result<Vec<Vec<u8>>> {
         let (mut frames, mut buffer) = (Vec::new(), vec![0; 65_536]);
         loop {
             let frame = match (&self.0).read(&mut buffer) {
@@ -50,9 +57,7 @@ impl Tap {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return Ok(frames),
                 Err(error) => return Err(error.into()),
             };
-            if [GN_MAC, GI_MAC].iter().any(|mac| frame[6..12] == *mac) {
-                frames.push(frame.to_vec());
-            }
+            frames.push(frame.to_vec());
         }
     }
 }

@@ -19,6 +19,11 @@ impl Driver {
         self.0 == "bnxt_en"
     }
 
+    /// It stops advertising native XDP while a setting, such as the number of queues, rules that out.
+    pub fn withdraws_xdp(&self) -> bool {
+        ["ena", "mlx5_core", "veth"].contains(&self.name())
+    }
+
     /// If the driver would drop what some of the host's `cpus` redirect to `device`: that, and the cure.
     pub fn lacks_queues(&self, device: &str, queues: u32, cpus: u32) -> Option<String> {
         (["mlx5_core", "i40e"].contains(&self.name()) && queues < cpus).then(|| {

@@ -11,9 +11,9 @@ use ipnet::IpNet;
 use rtnetlink::{
     AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder,
     packet_route::{
-        AddressFamily,
+        AddressFamily, RouteNetlinkMessage as Message,
         address::AddressAttribute,
-        link::LinkExtentMask,
+        link::{LinkAttribute, LinkExtentMask, LinkMessage},
         neighbour::{NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourState},
         route::{RouteMessage, RouteProtocol, RouteScope, RouteType},
     },
@@ -22,6 +22,7 @@ use rtnetlink::{
 use super::{
     host_routes::Route,
     interface::{Interface, Stacking, bridge_vlans},
+    netlink,
 };
 use crate::config::Table;
 
@@ -50,17 +51,19 @@ impl Host {
     }
 
     pub async fn interfaces(&self) -> Result<Vec<Interface>> {
-        let links = self.0.link().get().execute().map_ok(Interface::from).try_collect().await;
-        let mut links: Vec<Interface> =
-            links.map_err(errno).context("cannot list the interfaces")?;
+        let dump = |request| {
+            netlink::collect(Message::GetLink(request), |message| match message {
+                Message::NewLink(link) => Some(link),
+                _ => None,
+            })
+        };
+        let links = dump(LinkMessage::default()).await.context("cannot list the interfaces")?;
+        let mut links: Vec<_> = links.into_iter().map(Interface::from).collect();
         if links.iter().any(|link| link.stacking == Stacking::Bridge { filters_vlans: true }) {
-            let request = self.0.link().get();
-            let mut ports = request
-                .set_filter_mask(AddressFamily::Bridge, vec![LinkExtentMask::Brvlan])
-                .execute();
-            while let Some(port) =
-                ports.try_next().await.map_err(errno).context("cannot list the VLANs")?
-            {
+            let mut request = LinkMessage::default();
+            request.header.interface_family = AddressFamily::Bridge;
+            request.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::Brvlan]));
+            for port in dump(request).await.context("cannot list the VLANs")? {
                 if let Some(link) = links.iter_mut().find(|link| link.index == port.header.index) {
                     link.bridge_vlans.extend(bridge_vlans(&port));
                 }
@@ -75,7 +78,8 @@ impl Host {
     }
 
     pub async fn neighbours(&self) -> io::Result<Vec<Neighbour>> {
-        let all = self.0.neighbours().get().execute().try_filter_map(async |message| {
+        let all = netlink::collect(Message::GetNeighbour(Default::default()), |message| {
+            let Message::NewNeighbour(message) = message else { return None };
             let (mut address, mut mac) = (None, None);
             for attribute in message.attributes {
                 match attribute {
@@ -93,9 +97,9 @@ impl Host {
                 (message.header.ifindex, message.header.state == NeighbourState::Stale);
             let is_probed =
                 matches!(message.header.state, NeighbourState::Delay | NeighbourState::Probe);
-            Ok(address.map(|address| Neighbour { interface, address, mac, is_stale, is_probed }))
+            address.map(|address| Neighbour { interface, address, mac, is_stale, is_probed })
         });
-        all.try_collect().await.map_err(errno)
+        all.await
     }
 
     /// Has the kernel ask a neighbour at once whether it is still there.
@@ -123,9 +127,8 @@ impl Host {
 
     /// The same, with the lengths of their prefixes.
     pub async fn subnets(&self) -> Result<Vec<(u32, IpNet)>> {
-        let messages: Result<Vec<_>, _> = self.0.address().get().execute().try_collect().await;
-        let messages = messages.map_err(errno).context("cannot list the addresses")?;
-        let own = messages.iter().filter_map(|message| {
+        let own = netlink::collect(Message::GetAddress(Default::default()), |message| {
+            let Message::NewAddress(message) = message else { return None };
             // On a point-to-point link, `Address` is the far end's.
             let (mut local, mut address) = (None, None);
             for attribute in &message.attributes {
@@ -140,7 +143,7 @@ impl Host {
                 IpNet::new(local.or(address)?, message.header.prefix_len).ok()?,
             ))
         });
-        Ok(own.collect())
+        own.await.context("cannot list the addresses")
     }
 
     pub async fn set_alias(&self, index: u32, alias: &str) -> io::Result<()> {

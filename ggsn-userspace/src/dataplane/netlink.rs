@@ -1,5 +1,5 @@
-//! Requests on a netlink socket of their own, for what the shared connection cannot do: a dump that
-//! the kernel filters or that is cut short, and the kernel's words for an error.
+//! Requests on a netlink socket of their own, for what the shared connection cannot do: dumps that
+//! run side by side, are filtered by the kernel or are cut short, and the kernel's words for an error.
 
 use std::{io, ops::ControlFlow};
 
@@ -90,4 +90,20 @@ fn error_message(payload: &[u8]) -> Option<String> {
     let text = text.split(|&octet| octet == 0).next()?;
     (u16::from_ne_bytes([low, high]) == NLMSGERR_ATTR_MSG)
         .then(|| String::from_utf8_lossy(text).into_owned())
+}
+
+/// A whole dump, as `read` takes its messages. The shared connection could have only one under way.
+pub async fn collect<T: Send + 'static>(
+    request: Message,
+    read: impl Fn(Message) -> Option<T> + Send + 'static,
+) -> io::Result<Vec<T>> {
+    let work = move || {
+        let mut all = Vec::new();
+        let _ = dump(request, |message| {
+            all.extend(read(message));
+            ControlFlow::Continue(())
+        })?;
+        Ok(all)
+    };
+    tokio::task::spawn_blocking(work).await?
 }

@@ -1,20 +1,21 @@
 //! Pings a neighbour from addresses that the host does not have.
 
 use std::{
-    io::{self, Read},
+    io,
     net::IpAddr,
     os::fd::AsRawFd,
     time::{Duration, Instant},
 };
 
-use etherparse::{Icmpv4Type, Icmpv6Type, PacketBuilder, SlicedPacket, TransportSlice};
+use etherparse::PacketBuilder;
+use ggsn_common::ids::Family;
 use nix::{
     ifaddrs::getifaddrs,
-    sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, bind, socket},
+    sys::socket::{AddressFamily, SockFlag, SockType, bind, socket},
 };
 use socket2::Socket;
 
-use crate::dataplane::Interface;
+use crate::dataplane::{Interface, inject::Sniffer};
 
 const TRIES: usize = 3;
 const PATIENCE: Duration = Duration::from_millis(400);
@@ -36,20 +37,18 @@ fn open(device: &Interface) -> io::Result<Socket> {
     let link = entries
         .find_map(|entry| entry.address?.as_link_addr().copied())
         .ok_or(io::ErrorKind::NotFound)?;
-    let socket = Socket::from(socket(
-        AddressFamily::Packet,
-        SockType::Raw,
-        SockFlag::SOCK_CLOEXEC,
-        SockProtocol::EthAll,
-    )?);
+    let socket =
+        Socket::from(socket(AddressFamily::Packet, SockType::Raw, SockFlag::SOCK_CLOEXEC, None)?);
     bind(socket.as_raw_fd(), &link)?;
-    socket.set_read_timeout(Some(PATIENCE / 8))?;
     Ok(socket)
 }
 
 fn exchange(device: &Interface, ping: &Ping) -> io::Result<Vec<bool>> {
-    let (mut socket, id, mut answered) =
-        (open(device)?, rand::random(), vec![false; ping.sources.len()]);
+    let (socket, id, mut answered) =
+        (open(device)?, rand::random::<u16>(), vec![false; ping.sources.len()]);
+    // A router may answer by another of the host's links.
+    let sniffer = Sniffer::open(Family::of(ping.to), id).map_err(io::Error::other)?;
+    let payload = [&id.to_be_bytes()[..], b"ggsn doctor"].concat();
     for _ in 0..TRIES {
         for (&source, n) in ping.sources.iter().zip(0..).filter(|&(_, n)| !answered[usize::from(n)])
         {
@@ -58,39 +57,28 @@ fn exchange(device: &Interface, ping: &Ping) -> io::Result<Vec<bool>> {
                 (IpAddr::V4(from), IpAddr::V4(to)) => link
                     .ipv4(from.octets(), to.octets(), 1)
                     .icmpv4_echo_request(id, n)
-                    .write(&mut frame, b"ggsn doctor"),
+                    .write(&mut frame, &payload),
                 (IpAddr::V6(from), IpAddr::V6(to)) => link
                     .ipv6(from.octets(), to.octets(), 1)
                     .icmpv6_echo_request(id, n)
-                    .write(&mut frame, b"ggsn doctor"),
+                    .write(&mut frame, &payload),
                 _ => continue,
             };
             written.map_err(io::Error::other)?;
             socket.send(&frame)?;
         }
-        let (start, mut frame) = (Instant::now(), [0; 256]);
+        let start = Instant::now();
         while start.elapsed() < PATIENCE && answered.contains(&false) {
-            let reply = socket.read(&mut frame).ok().and_then(|len| reply(&frame[..len]));
-            if let Some(is_answered) = reply
-                .filter(|&(own, _)| own == id)
-                .and_then(|(_, n)| answered.get_mut(usize::from(n)))
+            std::thread::sleep(PATIENCE / 40);
+            for answer in
+                sniffer.take()?.iter().filter(|one| !one.is_outgoing && one.source == ping.to)
             {
-                *is_answered = true;
+                let asked = ping.sources.iter().zip(&mut answered);
+                asked.for_each(|(&source, is_answered)| {
+                    *is_answered |= source == answer.destination
+                });
             }
         }
     }
     Ok(answered)
-}
-
-/// The identifier and the sequence number, if it is an echo reply.
-fn reply(frame: &[u8]) -> Option<(u16, u16)> {
-    match SlicedPacket::from_ethernet(frame).ok()?.transport? {
-        TransportSlice::Icmpv4(icmp) if let Icmpv4Type::EchoReply(echo) = icmp.icmp_type() => {
-            Some((echo.id, echo.seq))
-        }
-        TransportSlice::Icmpv6(icmp) if let Icmpv6Type::EchoReply(echo) = icmp.icmp_type() => {
-            Some((echo.id, echo.seq))
-        }
-        _ => None,
-    }
 }

@@ -160,6 +160,15 @@ impl Sgsn {
         ensure!(is_reply && reply.label == context.own_data, "{reply:02x?} is not the reply");
         Ok(())
     }
+
+    /// Whether a ping is answered within a moment.
+    pub fn pings_soon(&self, context: &Context, to: impl Into<IpAddr>) -> Result<bool> {
+        let socket = self.user_plane(context.version).0;
+        socket.set_read_timeout(Some(Duration::from_millis(500)))?;
+        let is_answered = self.ping(context, to, 100).is_ok();
+        socket.set_read_timeout(Some(PATIENCE))?;
+        Ok(is_answered)
+    }
 }
 
 pub fn receive(socket: &UdpSocket) -> Result<(Message, SocketAddr)> {

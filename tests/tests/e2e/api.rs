@@ -86,6 +86,8 @@ fn every_route_answers_as_it_is_described() -> Result<()> {
         422 get /v1/trace?imsi=1
         200 get /v1/openapi.json
         200 post /v1/modify {{"contexts":{{"imsi":"{one}"}},"max_uplink_kbit":64}}
+        200 post /v1/ping {{"apn":"internet","address":"198.51.100.2"}}
+        422 post /v1/ping {{"apn":"internet","address":"224.0.0.1"}}
         200 post /v1/drain {{"apn":"internet"}}
         503 get /readyz
         200 get /healthz

@@ -9,8 +9,11 @@ use ggsn_tests::{
     lab::{GI, Lab, SERVER, SERVER_V6, SGSN},
     packet::ip,
     sgsn::{IPV4, Sgsn},
+    wait_until,
 };
 use serde_json::Value;
+
+use crate::doctor_firewall::follow_cures;
 
 const INTERNET: &str =
     "[[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/16'\nipv6-pool = '2001:db8:45::/48'\n";
@@ -64,109 +67,211 @@ pub fn assert_troubles(lab: &Lab, expected: &str) -> Result<()> {
     Ok(())
 }
 
+/// How the printed cure is followed.
+enum Cure {
+    /// It is a command for the gateway's host, where `ROUTER` stands for this address.
+    Printed(&'static str),
+    /// It is in words, which come to these commands: on the gateway's host, and on the net's.
+    Commands(&'static str, &'static str),
+    /// It is in words, which come to these settings.
+    Settings(&'static str),
+}
+
+impl Cure {
+    fn follow(&self, lab: &Lab) -> Result<()> {
+        match self {
+            Self::Printed(router) => {
+                let found = troubles(&mut lab.ggsn("doctor --json"))?;
+                let command = found[0].split('`').nth(1).context("the cure has no command")?;
+                follow_cures(lab, &[format!("`{}`", command.replace("ROUTER", router))])
+            }
+            Self::Commands(own, net) => lab.gateway.script(own).and_then(|()| lab.net.script(net)),
+            Self::Settings(settings) => {
+                lab.write_config(&format!("{INTERNET}{settings}")).map(drop)
+            }
+        }
+    }
+}
+
 #[test]
-fn each_fault_of_the_host_is_named_with_its_cure() -> Result<()> {
-    let far_peer = "[gn]\npeers = ['203.0.113.1', '203.0.113.2']";
-    // The fault on the gateway's host, that on the net's, more settings, and what is found.
-    for (own, net, settings, expected) in [
-        ("", "", PEERS, ""),
+fn each_fault_of_the_host_is_named_and_goes_when_its_cure_is_followed() -> Result<()> {
+    use Cure::{Commands, Printed, Settings};
+    let (far_peer, far_peers) =
+        ("[gn]\npeers = '203.0.113.1'", "[gn]\npeers = ['203.0.113.1', '203.0.113.2']");
+    let masquerade = "nft add table ip t { chain c { type nat hook postrouting priority 100 ; masquerade ; } ; }";
+    // The fault on the gateway's host, that on the net's, more settings, what is found, and its cure.
+    for (own, net, settings, expected, cure) in [
         (
             "sysctl -w net.ipv4.ip_forward=0",
             "",
             PEERS,
             "blocks forwarding: IPv4...sysctl -w net.ipv4.ip_forward=1",
+            Printed(""),
         ),
-        ("sysctl -w net.ipv6.conf.all.forwarding=0", "", PEERS, "blocks forwarding: IPv6"),
-        ("ip link set gi down", "", PEERS, "blocks interfaces: ...ip link set gi up"),
         (
-            "ip address flush dev gn",
+            "sysctl -w net.ipv6.conf.all.forwarding=0",
+            "",
+            PEERS,
+            "blocks forwarding: IPv6",
+            Printed(""),
+        ),
+        ("ip link set gn down", "", PEERS, "blocks interfaces: ...ip link set gn up", Printed("")),
+        (
+            "ip -4 address flush dev gn",
             "",
             "",
             "blocks interfaces: gn.address 192.0.2.1 is not an address of this host",
+            Commands("ip address add 192.0.2.1/24 dev gn", ""),
         ),
-        ("", "ethtool -K eth0 gro off", PEERS, "warning xdp: the far end of gi...gro on"),
-        ("", "", "dns = '198.51.100.53'", "warning next hops: 198.51.100.53 does not answer"),
-        ("", "", "mtu = 1500", "warning mtu: ...does not fit a tunnel on gn"),
-        ("ip link set gi mtu 1300", "", PEERS, "warning mtu: ...set mtu = 1300"),
+        (
+            "",
+            "ethtool -K eth0 gro off",
+            PEERS,
+            "warning xdp: the far end of gi...gro on",
+            Commands("", "ethtool -K eth0 gro on"),
+        ),
+        (
+            "",
+            "",
+            "dns = '198.51.100.53'",
+            "warning next hops: 198.51.100.53 does not answer",
+            Commands("", "ip address add 198.51.100.53/24 dev eth0"),
+        ),
+        (
+            "",
+            "",
+            "mtu = 1500",
+            "warning mtu: ...does not fit a tunnel on gn",
+            Commands("ip link set gn mtu 1548", ""),
+        ),
+        (
+            "ip link set gi mtu 1300",
+            "",
+            PEERS,
+            "warning mtu: ...set mtu = 1300",
+            Settings("mtu = 1300"),
+        ),
         (
             "ip route delete default",
             "",
             PEERS,
             "warning routes: ...no route to the IPv4 internet...dev gi",
+            Printed("198.51.100.2"),
+        ),
+        (
+            "ip -6 route delete default",
+            "",
+            PEERS,
+            "warning routes: ...no route to the IPv6 internet...dev gi",
+            Printed("2001:db8:100::2"),
         ),
         (
             "ip route replace default via 192.0.2.2",
             "",
             PEERS,
             "blocks routes: the IPv4 internet is routed by Gn",
+            Printed("198.51.100.2"),
+        ),
+        (
+            "ip route add 10.99.0.0/16 via 192.0.2.2",
+            "",
+            "allow-destinations = ['10.99.0.0/16', '2001:db8:100::2']",
+            "warning routes: 10.99.0.0/16 is routed by Gn",
+            Printed("198.51.100.2"),
         ),
         (
             "ip route replace default via 198.51.100.9",
             "",
             PEERS,
             "blocks next hops: 198.51.100.9 does not answer on gi",
+            Commands("ip route replace default via 198.51.100.2", ""),
         ),
         (
             "ip neighbour add 198.51.100.2 lladdr 02:00:00:00:02:02 nud stale dev gi",
             "ip -4 address flush dev eth0",
             PEERS,
             "blocks next hops: 198.51.100.2",
+            Commands(
+                "",
+                "ip address add 198.51.100.2/24 dev eth0 \n ip route add 10.0.0.0/8 via 198.51.100.1",
+            ),
         ),
         (
             "ip route add 203.0.113.0/24 via 192.0.2.9",
             "",
-            far_peer,
+            far_peers,
             "blocks next hops: 192.0.2.9 does not answer on gn",
+            Commands("ip route replace 203.0.113.0/24 via 192.0.2.2", ""),
         ),
         (
             "",
             "",
-            "[gn]\npeers = '203.0.113.1'",
-            "warning routes: the peer 203.0.113.1 is routed by gi",
+            far_peer,
+            "blocks routes: the peer 203.0.113.1 is routed by gi",
+            Printed("192.0.2.2"),
         ),
         (
             "sysctl -w net.ipv4.conf.all.rp_filter=1",
             "",
-            "[gn]\npeers = '203.0.113.1'",
+            far_peer,
             "blocks rp_filter: ...net.ipv4.conf.gn.rp_filter=2",
+            Printed("192.0.2.2"),
         ),
-        ("sysctl -w net.ipv4.conf.all.rp_filter=1", "", PEERS, ""),
+        (
+            "",
+            "",
+            "dns = '198.51.100.2'\nallow-destinations = ['203.0.113.0/24', '2001:db8:100::2']",
+            "blocks zones: ...name server 198.51.100.2...add \"198.51.100.2/32\" to allow-destinations",
+            Settings(
+                "dns = '198.51.100.2'\nallow-destinations = ['203.0.113.0/24', '198.51.100.2/32', '2001:db8:100::2']",
+            ),
+        ),
         (
             "",
             "ip route delete 10.0.0.0/8",
             PEERS,
             "blocks route back: ...route 10.45.0.0/16 to 198.51.100.1",
+            Commands("", "ip route add 10.45.0.0/16 via 198.51.100.1"),
         ),
         (
             "",
             "ip route delete 2001:db8::/32",
             PEERS,
             "blocks route back: ...route 2001:db8:45::/48 to 2001:db8:100::1",
+            Commands("", "ip route add 2001:db8:45::/48 via 2001:db8:100::1"),
         ),
-        ("", "ip route delete 10.0.0.0/8", "egress = 'kernel'", "blocks route back: ...masquerade"),
         (
-            "nft add table ip t { chain c { type nat hook postrouting priority 100 ; masquerade ; } ; }",
+            "",
             "ip route delete 10.0.0.0/8",
             "egress = 'kernel'",
-            "",
+            "blocks route back: ...masquerade",
+            Commands(masquerade, ""),
         ),
         (
             "nft add table inet t { chain c { type filter hook input priority 0 ; icmpv6 type != 0 accept ; reject ; } ; }",
             "",
             PEERS,
             "blocks firewall: chain inet t c drops GTP...2123",
+            Printed(""),
         ),
         (
             "nft add table inet t { chain c { type filter hook forward priority 0 ; policy drop ; } ; }",
             "",
             PEERS,
             "warning firewall: chain inet t c drops...only those that XDP passes up",
+            Printed(""),
         ),
     ] {
         let lab = sound_lab()?;
         lab.write_config(&format!("{INTERNET}{settings}"))?;
         lab.gateway.script(own).and_then(|()| lab.net.script(net))?;
         assert_troubles(&lab, expected).with_context(|| format!("{own}{net}"))?;
+        cure.follow(&lab).with_context(|| expected)?;
+        assert_eq!(
+            troubles(&mut lab.ggsn("doctor --json"))?,
+            [""; 0],
+            "after the cure of {expected}"
+        );
     }
     Ok(())
 }
@@ -248,7 +353,7 @@ fn a_running_gateway_is_asked_too() -> Result<()> {
     sgsn.create(1, 2, IPV4)?;
     lab.net.run("ip route delete 10.0.0.0/8")?;
     sgsn.send_up(&context, &ip(context.v4(), SERVER).ping(60))?;
-    gateway.wait_for_counter("xdp forward uplink", 1)?;
+    wait_until("the packet", || Ok(gateway.volumes(&context.imsi)?[0].0 == 1))?;
     assert_troubles(&lab, "blocks route back \n blocks gateway: ...2 of 2 of its ipv4-pool \n warning gateway: ...had none back".replace(" \n", "\n").as_str())
 }
 
@@ -279,7 +384,7 @@ fn domains_and_their_servers() -> Result<()> {
     )?;
     check(
         by_link(),
-        "warning xdp: ...its domain takes the slow path\nblocks domains: acme...has no carrier",
+        "warning xdp: ...its link takes the slow path\nblocks domains: acme...has no carrier",
     )?;
     lab.gateway.script("ip link set far up \n ethtool -K far gro on")?;
     check(

@@ -63,31 +63,6 @@ fn generic_xdp_on_one_interface() -> Result<()> {
 }
 
 #[test]
-fn falls_back_to_generic_where_the_driver_has_no_xdp() -> Result<()> {
-    let lab = Lab::new()?;
-    lab.gateway.script(&format!(
-        "ip address flush dev gi
-         ip link set gi down
-         ip link set gi name port
-         ip link add gi address 02:00:00:00:02:01 type bridge
-         ip link set port master gi up
-         ethtool -K gi tx off
-         ip link set gi up
-         ip address add {GI}/24 dev gi
-         ip address add 2001:db8:100::1/64 dev gi nodad"
-    ))?;
-    let gateway = lab.start(INTERNET)?;
-    assert!(
-        gateway
-            .process
-            .output()
-            .contains("falling back to generic XDP, which is slower: the driver of gi")
-    );
-    lab.resolve_neighbours()?;
-    carries_traffic(&lab, &gateway, "generic")
-}
-
-#[test]
 fn falls_back_to_generic_where_a_veth_would_lose_the_frames() -> Result<()> {
     let lab = Lab::new()?;
     lab.net.run("ethtool -K eth0 gro off")?;

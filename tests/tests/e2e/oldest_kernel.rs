@@ -3,7 +3,7 @@
 use anyhow::Result;
 use ggsn_tests::{
     fixtures::Scene,
-    lab::{GN_V6, INTERNET, Lab, SERVER, SGSN, SGSN_V6},
+    lab::{GN, GN_V6, INTERNET, Lab, SERVER, SGSN, SGSN_V6},
     sgsn::{IPV4, Sgsn},
     vm,
 };
@@ -27,7 +27,9 @@ fn the_fixtures() -> Result<()> {
     check_all(&Scene::on(Lab::new()?, "datapath = 'native'", SGSN.into())?)?;
     check_all(&Scene::on(Lab::new()?, "datapath = 'native'", SGSN_V6.into())?)?;
     // The largest program that there is.
-    let gn = format!("[gn]\naddress = '{GN_V6}'\npeers = '2001:db8:200::/64'\nuplink-cpus = [0]");
+    let gn = format!(
+        "[gn]\naddress = ['{GN}', '{GN_V6}']\npeers = '2001:db8:200::/64'\nuplink-cpus = [0]"
+    );
     Lab::new()?.start(&format!("datapath = 'native'{INTERNET}{ALL}{gn}")).map(drop)
 }
 

@@ -317,3 +317,32 @@ fn the_accounts_in_a_damaged_store_are_closed_if_they_can_be_read() -> Result<()
     assert_eq!(sgsn.create(1, 2, IPV4)?.response.number(ie::CHARGING_ID), Some(2));
     Ok(())
 }
+
+#[test]
+fn a_busy_ordered_tunnel_repeats_no_sequence_number_at_a_takeover() -> Result<()> {
+    const MOST: usize = 60_000;
+    let lab = Lab::new()?;
+    lab.resolve_neighbours()?;
+    let (mut gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let (context, server) =
+        (sgsn.create(0, 1, IPV4)?, lab.net.enter(|| Ok(std::net::UdpSocket::bind((SERVER, 0))?))?);
+    let mut numbers = Vec::new();
+    std::thread::scope(|scope| {
+        let restarts = scope.spawn(|| {
+            for _ in 0..3 {
+                gateway.end(Signal::SIGKILL)?;
+                gateway = lab.start(INTERNET)?;
+            }
+            anyhow::Ok(())
+        });
+        while !restarts.is_finished() && numbers.len() < MOST {
+            server.send_to(b"numbered", (context.v4(), 9))?;
+            let message = sgsn.receive_down(0)?;
+            numbers.extend((message.kind == ggsn_tests::gtp::G_PDU).then_some(message.sequence));
+            std::thread::sleep(std::time::Duration::from_micros(100));
+        }
+        restarts.join().expect("a restart has panicked")
+    })?;
+    assert_eq!(numbers.iter().enumerate().find(|&(n, &number)| n != usize::from(number)), None);
+    Ok(())
+}

@@ -174,3 +174,27 @@ fn the_downlink_follows_each_peers_route_and_its_mtu() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn with_more_routes_than_the_daemon_reads_each_packet_still_follows_its_own() -> Result<()> {
+    let lab = Lab::new()?;
+    let routes = (0..60_000).map(|n| {
+        format!("route add 32.{}.{}.0/24 via 198.51.100.{}\n", n >> 8, n & 255, 11 + n % 2)
+    });
+    let path = lab.directory().join("routes");
+    std::fs::write(&path, routes.collect::<String>())?;
+    lab.gateway.run(&format!("ip -batch {}", path.display()))?;
+    let hops = [11, 12].map(|n| IpAddr::from([198, 51, 100, n]));
+    for hop in hops {
+        lab.gateway
+            .run(&format!("ip neighbour add {hop} lladdr {} dev gi", mac_text(mac_of(hop))))?;
+    }
+    let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(1, 1, IPV4V6)?;
+    gateway.cli("reload")?;
+    let probe = |n: u8| {
+        let frame = tunnelled(&context, &ip(context.v4(), [32, 230, n, 1]).udp(60));
+        (n.to_string(), frame, Some(mac_of(hops[usize::from(n % 2)])))
+    };
+    check(&lab, &(0..20).map(probe).collect::<Vec<_>>(), "many routes")
+}

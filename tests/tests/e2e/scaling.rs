@@ -102,6 +102,8 @@ fn jumbo_frames_stay_in_xdp() -> Result<()> {
         [&lab.sgsn, &lab.net]
             .iter()
             .try_for_each(|host| host.run("ip link set eth0 mtu 9000").map(drop))?;
+        // The daemon takes a moment to hear of it.
+        std::thread::sleep(std::time::Duration::from_millis(500));
         let (context, lengths) =
             (sgsn.create(1, 1, IPV4V6)?, [3000, 3400, 3500, 4097, 6001, 8190, 8900]);
         for len in lengths {

@@ -87,7 +87,7 @@ fn a_missing_kernel_feature() -> Result<()> {
     assert_says(refusal(&lab, "+all", &pins, &[])?, "not on a BPF file system", "mount -t bpf");
     lab.gateway.run("ip link add bridge0 up type bridge")?;
     let native = refusal(&lab, "+all", "datapath = 'native'", &[("\"gi\"", "\"bridge0\"")])?;
-    assert_says(native, "the driver of bridge0 refuses", "use one with XDP support");
+    assert_says(native, "where bridge0 sends a frame", "a bridge with one port");
     lab.gateway.run("mount --bind /dev/null /dev/net/tun")?;
     assert_says(refusal(&lab, "+all", "", &[])?, "cannot create TUN device", "modprobe tun");
     Ok(())

@@ -58,9 +58,7 @@ fn an_interface_goes_down_or_is_created_anew() -> Result<()> {
     ))?;
     lab.gateway
         .script(&format!("ip address add {GI}/24 dev gi \n ip address add {GN}/24 dev gn"))?;
-    wait_until("a second start", || {
-        Ok(gateway.process.output().matches("INFO ready").count() == 2)
-    })?;
+    wait_until("the program", || Ok(lab.gateway.run("ip link")?.matches("prog/xdp").count() == 2))?;
     (0..2).try_for_each(|_| sgsn.ping(&context, SERVER, 100))?;
     assert_eq!(
         (gateway.volumes(&context.imsi)?, &gateway.status()?["restart_counter"]),

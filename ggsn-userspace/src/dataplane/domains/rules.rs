@@ -2,11 +2,9 @@
 
 use std::{collections::HashSet, io, net::IpAddr};
 
-use futures_util::TryStreamExt;
 use ggsn_common::ids::Family;
 use ipnet::IpNet;
 use rtnetlink::{
-    IpVersion,
     packet_core::{NLM_F_CREATE, NLM_F_EXCL},
     packet_route::{
         AddressFamily, RouteNetlinkMessage as Message,
@@ -16,7 +14,10 @@ use rtnetlink::{
 
 use crate::{
     config::Table,
-    dataplane::host::{Host, OWN_ROUTES, errno},
+    dataplane::{
+        host::{Host, OWN_ROUTES},
+        netlink,
+    },
 };
 
 /// The rules by source come last: a device or a mark says more.
@@ -93,16 +94,16 @@ impl Host {
     /// Those of all gateways.
     pub(super) async fn rules(&self) -> io::Result<HashSet<Rule>> {
         let mut all = HashSet::new();
-        for (family, version) in [(Family::V4, IpVersion::V4), (Family::V6, IpVersion::V6)] {
-            match self.0.rule().get(version).execute().try_collect::<Vec<_>>().await.map_err(errno)
-            {
-                Ok(rules) => {
-                    all.extend(rules.into_iter().filter_map(|rule| Rule::read(family, rule)))
-                }
-                // A kernel without IPv6, or without rules, has none.
-                Err(error) if is_absent(&error) => {}
-                Err(error) => return Err(error),
-            }
+        for (family, code) in
+            [(Family::V4, AddressFamily::Inet), (Family::V6, AddressFamily::Inet6)]
+        {
+            let mut request = RuleMessage::default();
+            request.header.family = code;
+            let read = move |message| match message {
+                Message::NewRule(rule) => Rule::read(family, rule),
+                _ => None,
+            };
+            all.extend(netlink::collect(Message::GetRule(request), read).await?);
         }
         Ok(all)
     }

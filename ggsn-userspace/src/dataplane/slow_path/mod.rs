@@ -242,6 +242,8 @@ impl SlowPath {
     pub(super) fn set_zones(&self, zones: Zones) {
         self.upstream.set_gi(zones.gi.first().copied());
         self.zones.store(zones.into());
+        // A remembered route may name a device that is gone, or lead to what is now the host's own address.
+        self.routes.iter().chain([&self.own_routes]).for_each(|routes| lock(routes).forget());
     }
 
     pub(super) fn count(&self, outcome: Outcome) -> u64 {

@@ -59,6 +59,10 @@ impl Routes {
         Ok(Self { socket, cache: HashMap::default(), emptied: Instant::now() })
     }
 
+    pub fn forget(&mut self) {
+        self.cache.clear();
+    }
+
     fn expire(&mut self, now: Instant) {
         if self.cache.len() >= MAX_CACHED || self.emptied + LIFETIME <= now {
             self.cache.clear();

@@ -72,15 +72,17 @@ pub fn obstacle_to_native(interfaces: &Interfaces) -> Option<String> {
 /// Likewise for one port.
 pub fn obstacle(port: &Port) -> Option<String> {
     port.members.iter().find_map(|device @ Interface { name, index, .. }| {
-        if device.is_veth && features::redirects(*index) == Some(false) {
-            return Some(format!(
+        let driver = Driver::of(device);
+        if features::runs_xdp(*index) == Some(false) {
+            let words = format!("{name} ({}) has no native XDP; {}", driver.name(), driver.cure(name, ""));
+            // Only a try has the driver say which setting is in the way.
+            return (!driver.withdraws_xdp()).then_some(words);
+        }
+        (device.is_veth && features::redirects(*index) == Some(false)).then(|| {
+            format!(
                 "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
                  while it is up and GRO is off"
-            ));
-        }
-        (features::runs_xdp(*index) == Some(false)).then(|| {
-            let driver = Driver::of(device);
-            format!("{name} ({}) has no native XDP; {}", driver.name(), driver.cure(name, ""))
+            )
         })
     })
 }
