@@ -28,6 +28,7 @@ tests:
       - {series: 'ggsn_records_waiting{instance="well"}', values: 5+0x60}
       - {series: 'ggsn_records_filed_total{instance="well"}', values: 0+5x60}
       - {series: 'ggsn_reload_refused{instance="well"}', values: 0+0x60}
+      - {series: 'ggsn_xdp_transmit_errors_total{instance="well"}', values: 7+0x60}
       - {series: 'up{job="ggsn",instance="ill"}', values: 0+0x60}
       - {series: 'ggsn_store_fails{instance="ill"}', values: 1+0x60}
       - {series: 'ggsn_running{instance="ill",datapath="userspace"}', values: 1+0x60}
@@ -51,6 +52,7 @@ tests:
       - {series: 'ggsn_records_filed_total{instance="ill"}', values: 9+0x60}
       - {series: 'ggsn_lns_up{instance="ill",apn="a",server="s"}', values: 0+0x60}
       - {series: 'ggsn_reload_refused{instance="ill"}', values: 1+0x60}
+      - {series: 'ggsn_xdp_transmit_errors_total{instance="ill"}', values: 0+9x60}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 55m
@@ -71,3 +73,4 @@ tests:
           - {labels: '{alertname="GgsnRecordsNotFiled",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnLnsDown",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnReloadRefused",instance="ill"}', value: 1}
+          - {labels: '{alertname="GgsnXdpTransmitErrors",instance="ill"}', value: 1}

@@ -125,6 +125,14 @@ groups:
           summary: "The tunnel to the LNS {{ $labels.server }} of APN {{ $labels.apn }} has failed"
           description: "`ggsn refusals` says why."
 
+      - alert: GgsnXdpTransmitErrors
+        expr: increase(ggsn_xdp_transmit_errors_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "A driver drops frames that XDP has forwarded and billed"
+          description: "`ggsn doctor` compares the cards' queues with the CPUs."
+
       - alert: GgsnReloadRefused
         expr: ggsn_reload_refused == 1
         for: 5m

@@ -134,11 +134,19 @@ impl IngressKey {
     }
 }
 
-/// A link, as a frame has come in by it: its sides, and above them the number of its tags.
+/// A link, as a frame has come in by it: its sides, above them the number of its tags, and a flag.
 #[derive(Clone, Copy)]
 pub struct Ingress(u16);
 
 impl Ingress {
+    const BACKUP: u16 = 1 << 15;
+
+    /// The device is a member whose bond takes no frames from it at present.
+    #[inline(always)]
+    pub const fn is_backup(self) -> bool {
+        self.0 & Self::BACKUP != 0
+    }
+
     #[inline(always)]
     pub const fn sides(self) -> Sides {
         Sides(self.0 & ((1 << Sides::BITS) - 1))
@@ -176,7 +184,8 @@ impl IngressRow {
 
     /// Returns whether there was room.
     #[cfg(not(target_arch = "bpf"))]
-    pub fn insert(&self, key: IngressKey, Sides(sides): Sides) -> bool {
+    pub fn insert(&self, key: IngressKey, Sides(sides): Sides, is_backup: bool) -> bool {
+        let sides = sides | if is_backup { Ingress::BACKUP } else { 0 };
         let entry = self.entry(key).or_else(|| self.0.iter().find(|[place, _]| place.get() == 0));
         entry
             .inspect(|[place, rest]| {
@@ -283,11 +292,11 @@ mod tests {
         let key = |device| IngressKey { device, tags, address: 0x0200_0000_0101 };
         let found = |key| row.find(key).map(|own| (own.sides(), own.header_len()));
         assert_eq!(
-            [1, 2, 3, 4, 5].map(|n| row.insert(key(n), Sides::GN)),
+            [1, 2, 3, 4, 5].map(|n| row.insert(key(n), Sides::GN, false)),
             [true, true, true, true, false]
         );
         let last = Sides::of_domain(Domain(256));
-        assert!(row.insert(key(4), last));
+        assert!(row.insert(key(4), last, false));
         row.remove(key(1));
         assert_eq!(
             [1, 2, 4].map(|n| found(key(n))),

@@ -75,3 +75,13 @@ pub fn define_scratch_registers() {
         );
     }
 }
+
+/// Makes the compiler branch on `flag` itself from here on, and not again on what that was worked out
+/// from. Linux 6.1 would forget the earlier answer, and follow a way on which some values are undefined.
+#[inline(always)]
+pub fn settled(flag: bool) -> bool {
+    let mut word = u64::from(flag);
+    // SAFETY: it leaves the word as it is.
+    unsafe { asm!("{0} &= 1", inout(reg) word, options(nostack, nomem, pure)) };
+    word != 0
+}

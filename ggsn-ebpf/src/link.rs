@@ -3,6 +3,7 @@
 use ggsn_common::{
     domain::ether_type,
     ids::Family,
+    layout::Tables,
     link::{ETHERNET_LEN, Ingress, IngressKey, TAG_LEN, Tag, Tags},
     octets::{Octets, Window},
     outcome::Outcome,
@@ -13,7 +14,7 @@ use crate::{
     frame::{CUT_SHORT, Frame},
     hook::Hook,
     hops::NextHop,
-    maps,
+    maps::{self, Maps},
 };
 
 const ADDRESSES_LEN: usize = 12;
@@ -35,7 +36,10 @@ pub fn ingress(frame: &Frame) -> Option<Ingress> {
     }
     let address = u64::from_be(header.u64::<0>()) >> 16;
     let key = IngressKey { device: frame.ingress(), tags, address };
-    maps::ingress(key.row())?.find(key)
+    // A switch floods a frame to a bond's backup too. Without a daemon, that may have become active.
+    let is_followed =
+        || Maps.board().is_some_and(|board| Maps.now() < board.links_followed_until.get());
+    maps::ingress(key.row())?.find(key).filter(|link| !(link.is_backup() && is_followed()))
 }
 
 /// Where the IP header starts in a frame for `next`. TC leaves any tags to the kernel.

@@ -17,6 +17,7 @@ use network_types::{
 
 use crate::{
     frame::{CUT_SHORT, Frame},
+    helpers::settled,
     hook::Hook,
     maps::Maps,
     settings::{carries_gtp, constant, control_address, settings, user_address},
@@ -81,7 +82,7 @@ pub fn read(
         return Err(Outcome::MalformedGtp);
     }
     frame.reaches(start + ip_len, Outcome::MalformedGtp)?;
-    let version = if port == V0_PORT { Version::V0 } else { Version::V1 };
+    let version = if settled(port == V0_PORT) { Version::V0 } else { Version::V1 };
     Ok(Datagram { version, payload: Span { start: udp_start + UdpHdr::LEN, end }, tos })
 }
 

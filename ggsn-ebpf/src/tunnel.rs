@@ -68,7 +68,8 @@ pub fn enter<H: Hook>(
         && to.rule == RuleRow::NONE
         && to.state.payload() == Payload::Ip
     {
-        let inner = encapsulate(frame, (start, ip), to, (next, source_port), |_| Ok(()))? as usize;
+        let inner =
+            encapsulate(frame, (start, ip), to, (&next, &source_port), |_| Ok(()))? as usize;
         routines::tally(frame, inner, (to.slot, Way::Downlink), ip);
         return Ok((next.link, inner));
     }
@@ -131,7 +132,7 @@ fn follow<H: Hook>(
     let &Passage { state, slot, .. } = passage;
     let (entry, peer) = Maps.downlink(slot).zip(Maps.path(state.path())).ok_or(CUT_SHORT)?;
     let to = ToMobile { slot, entry, peer, state, rule: passage.rules[1] };
-    encapsulate(frame, (start, ip), &to, (passage.next, passage.source_port), |frame| {
+    encapsulate(frame, (start, ip), &to, (&passage.next, &passage.source_port), |frame| {
         if passage.sender == FROM_GI {
             return Ok(());
         }
@@ -145,22 +146,23 @@ fn encapsulate<H: Hook>(
     frame: &mut Frame<H>,
     (start, ip): (usize, &IpPacket),
     to @ &ToMobile { state, entry, .. }: &ToMobile,
-    (next, source_port): (NextHop, u16),
+    (next, source_port): (&NextHop, &u16),
     police_sender: impl FnOnce(&Frame<H>) -> Result<(), Outcome>,
 ) -> Result<u32, Outcome> {
-    let (outer, family) = (link::header_len::<H>(next), family_of(to.peer));
+    let (outer, family) = (link::header_len::<H>(*next), family_of(to.peer));
     let gtp = outer + outer::headers_len(family);
     let inner = gtp + to.header_len();
     frame.make_room(start as i32 - inner as i32, inner + usize::from(ip.len), family)?;
-    link::write_header(frame, next, family)?;
+    // What is written first need not be kept on the stack, of which Linux 6.1 leaves little.
+    link::write_header(frame, *next, family)?;
+    ip.rewrite(frame, inner, entry.identity.mtu());
     police_sender(frame)?;
     to.police(&Maps, frame, ip.len)?;
     to.write_header(&Maps, frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
-    ip.rewrite(frame, inner, entry.identity.mtu());
 
     // The identification counts the tunnel's packets, from a start that depends on the tunnel.
     let first = (state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
     let identification = first.wrapping_add(entry.meter.count(ip.len) as u16);
-    Headers { identification, ..headers(to, ip, source_port)? }.write(frame, outer)?;
+    Headers { identification, ..headers(to, ip, *source_port)? }.write(frame, outer)?;
     Ok(inner as u32)
 }

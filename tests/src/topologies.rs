@@ -123,7 +123,7 @@ pub fn cable_to_bond(lab: &Lab, device: &str, far: &Namespace) -> Result<()> {
 fn bonds(lab: &Lab) -> Result<()> {
     for (far, mode, members, vlan) in [
         (&lab.sgsn, "802.3ad lacp_rate fast xmit_hash_policy layer3+4", ["eth0", "eth1"], 100),
-        // As a switch does, it takes frames on either port.
+        // As a switch that has forgotten the address does, it sends each frame to both members.
         (&lab.net, "broadcast", ["eth2", "eth3"], 200),
     ] {
         far.run(&format!("ip link add bond up type bond miimon 100 mode {mode}"))?;

@@ -190,8 +190,10 @@ pub struct Board {
     pub has_conduit: Word64,
     /// Not 0 if an APN has a foreign agent.
     pub has_agents: Word64,
+    /// Until this time, a daemon tells XDP which members of a bond are active.
+    pub links_followed_until: Word64,
     /// What XDP writes is kept off the cache lines that every packet reads.
-    _apart: [Word64; 9],
+    _apart: [Word64; 8],
     /// The frames of traced subscribers that have found the ring full.
     pub captures_lost: Word64,
     /// The frames that an XDP program of this host has forwarded, and a driver has not sent.

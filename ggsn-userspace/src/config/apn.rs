@@ -273,6 +273,12 @@ impl ApnConfig {
         radius.flatten().map(|server| server.address.ip()).chain(lns).chain(dhcp).chain(remote)
     }
 
+    /// Whether the conntrack entries of its addresses end with its sessions. A private domain without
+    /// netfilter has none that matter, and its addresses may be those of others who are behind NAT.
+    pub fn owns_conntrack_entries(&self) -> bool {
+        self.domain.is_none() || self.egress == Egress::Kernel
+    }
+
     /// Those that the host is told to send from for it.
     pub fn own_addresses(&self) -> impl Iterator<Item = IpAddr> {
         let relays =

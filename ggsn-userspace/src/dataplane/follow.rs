@@ -18,10 +18,12 @@ use socket2::{SockFilter, SockRef};
 use tokio::{net::UdpSocket, time::timeout};
 use tracing::{info, warn};
 
-use super::{Dataplane, Interfaces, Route, host::OWN_ROUTES};
+use super::{Dataplane, Interfaces, Route, host::OWN_ROUTES, tables};
 
 /// Between tries of what has failed, and between looks at the domains' rules.
 const INTERVAL: Duration = Duration::from_secs(2);
+/// For so long after a round has begun, XDP goes by what it is told of the bonds.
+const LEASE: Duration = Duration::from_secs(5);
 /// The least time between two rounds. A change comes as many notifications.
 const LEAST_PAUSE: Duration = Duration::from_millis(20);
 /// Rounds take no more than one part in so many of a core.
@@ -103,7 +105,8 @@ impl Dataplane {
         let (mut changes, mut has_failed) = (Changes { links: true, own: false }, false);
         let mut problems = None;
         loop {
-            let start = Instant::now();
+            let (start, until) = (Instant::now(), tables::now() + LEASE.as_nanos() as u64);
+            self.tables.board().links_followed_until.set(until);
             let done = self.round(changes, &mut problems).await;
             match (&done, std::mem::replace(&mut has_failed, done.is_err())) {
                 (Err(why), false) => warn!("the host is not as the gateway needs it: {why:#}"),

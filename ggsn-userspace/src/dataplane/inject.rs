@@ -55,8 +55,10 @@ impl Dataplane {
             .iter()
             .filter(|link| link.sides.has(Sides::GN) && link.interface.is_up);
         let first = links.clone().next().context("no interface of Gn is up")?;
-        let ingress =
-            links.find_map(|link| Some((link, *link.stack.as_ref().ok()?.ingress.first()?)));
+        let is_active = |way: &&(u32, _)| interfaces.get(way.0).is_some_and(|own| !own.is_backup);
+        let ingress = links.find_map(|link| {
+            Some((link, *link.stack.as_ref().ok()?.ingress.iter().find(is_active)?))
+        });
         // A test run cannot hand a frame to another CPU.
         let xdp = self.xdp.as_ref().filter(|_| self.tables.board().may_spread.get() == 0);
         if let Some((xdp, (link, (device, tags)))) = xdp.zip(ingress) {

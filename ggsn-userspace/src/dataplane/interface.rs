@@ -2,9 +2,10 @@
 
 use ggsn_common::link::Tag;
 use rtnetlink::packet_route::link::{
-    AfSpecBridge, BondMode, BondXmitHashPolicy, BridgePortState, BridgeVlanInfoFlags, InfoBond,
-    InfoBridge, InfoBridgePort, InfoData, InfoMacVlan, InfoPortData, InfoVlan, LinkAttribute,
-    LinkFlags, LinkInfo, LinkLayerType, LinkMessage, LinkXdp, MacVlanMode,
+    AfSpecBridge, BondMode, BondPortState, BondXmitHashPolicy, BridgePortState,
+    BridgeVlanInfoFlags, InfoBond, InfoBondPort, InfoBridge, InfoBridgePort, InfoData, InfoMacVlan,
+    InfoPortData, InfoVlan, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType, LinkMessage,
+    LinkXdp, MacVlanMode,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -30,6 +31,8 @@ pub struct Interface {
     pub master: Option<u32>,
     /// It is a port that its bridge takes no frames from, by the spanning tree.
     pub is_blocked: bool,
+    /// It is a member that its bond takes no frames from.
+    pub is_backup: bool,
     /// Of a bridge that filters VLANs, or of one of its ports.
     pub bridge_vlans: Vec<BridgeVlan>,
     /// Packets that found its transmit queue full.
@@ -80,6 +83,9 @@ impl Interface {
                 self.is_veth = self.kind.as_deref() == Some("veth");
             }
             LinkInfo::Data(data) => self.stacking = stacking(&data).unwrap_or_default(),
+            LinkInfo::PortData(InfoPortData::BondPort(port)) => {
+                self.is_backup = port.contains(&InfoBondPort::BondPortState(BondPortState::Backup))
+            }
             LinkInfo::PortData(InfoPortData::BridgePort(port)) => {
                 self.is_blocked =
                     !port.contains(&InfoBridgePort::State(BridgePortState::Forwarding))

@@ -1,9 +1,9 @@
 //! Keeps each APN joined to where its traffic goes: Gn and Gi, its domain, or netfilter.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use anyhow::Result;
-use ggsn_common::link::Sides;
+use ggsn_common::{ids::ApnId, link::Sides};
 use tracing::warn;
 
 use super::{
@@ -14,7 +14,12 @@ use super::{
 };
 use crate::config::{ApnConfig, Config};
 
-fn zones((config, devices): (&Config, &Devices), interfaces: &Interfaces) -> Zones {
+/// `addresses` are the host's, each with its interface.
+fn zones(
+    (config, devices): (&Config, &Devices),
+    interfaces: &Interfaces,
+    addresses: &[(u32, IpAddr)],
+) -> Zones {
     let exit = |(apn, tun): (&ApnConfig, &Option<Arc<Tun>>)| match (
         tun.as_ref().and_then(|tun| tun.outlet.as_ref()),
         interfaces.of_domain(apn),
@@ -28,11 +33,30 @@ fn zones((config, devices): (&Config, &Devices), interfaces: &Interfaces) -> Zon
         all.sort_by_key(|own| !own.has_carrier);
         all.into_iter().map(|own| own.index).collect()
     };
-    Zones {
+    let mut zones = Zones {
         gn: indexes(Sides::GN),
         gi: indexes(Sides::GI),
         exits: config.apns.iter().zip(devices).map(exit).collect(),
-    }
+        local_name_servers: Vec::new(),
+    };
+    let is_in_domain = |id: ApnId, device: u32| {
+        let is_its = |(_, tun): &(_, &Option<Arc<Tun>>)| {
+            tun.as_ref().is_some_and(|tun| tun.ifindex == device)
+        };
+        match config.numbered_apns().zip(devices).find(is_its) {
+            Some(((owner, _), _)) => config.domain(owner) == config.domain(id),
+            None => zones.is_in_domain(id, device),
+        }
+    };
+    let is_local = |&(id, server): &(ApnId, IpAddr)| {
+        let mut holders = addresses.iter().filter(|(_, own)| *own == server).peekable();
+        holders.peek().is_some() && holders.all(|&(device, _)| is_in_domain(id, device))
+    };
+    let servers = config
+        .numbered_apns()
+        .flat_map(|(id, apn)| apn.dns.iter().map(move |&server| (id, server)));
+    zones.local_name_servers = servers.filter(is_local).collect();
+    zones
 }
 
 impl Dataplane {
@@ -44,7 +68,7 @@ impl Dataplane {
         interfaces: &Interfaces,
         is_new: bool,
     ) -> Result<()> {
-        self.slow_path.set_zones(zones(apns, interfaces));
+        self.slow_path.set_zones(zones(apns, interfaces, &self.host.addresses().await?));
         self.slow_path.open_tunnels(config)?;
         self.slow_path.open_listeners(config)?;
         let has_domains = config.apns.iter().any(|apn| apn.domain.is_some());

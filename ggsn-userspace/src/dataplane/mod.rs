@@ -63,7 +63,10 @@ use tokio::task::JoinSet;
 pub use topology::Interfaces;
 use tracing::warn;
 pub use tun::{name as device_name, outlet_name, queue_count};
-pub use xdp::{foreseen_problems as foreseen_xdp_problems, rehearse as rehearse_xdp};
+pub use xdp::{
+    foreseen_problems as foreseen_xdp_problems, may_give_way as xdp_may_give_way,
+    rehearse as rehearse_xdp,
+};
 
 use self::{
     domains::Domains,
@@ -132,9 +135,10 @@ impl Dataplane {
     ) -> Result<Self> {
         let loaded = match config.datapath {
             Datapath::Userspace => None,
-            wanted => {
-                or_user_space(Xdp::load(config, interfaces, Plan::new(config, geometry)), wanted)?
-            }
+            wanted => or_user_space(
+                Xdp::load(config, interfaces, Plan::new(config, geometry)),
+                xdp::may_give_way(wanted, interfaces),
+            )?,
         };
         let (mut loaded, tables, pins) = match loaded {
             Some((loaded, tables, pins)) => (Some(loaded), tables, Some(pins)),
@@ -202,7 +206,10 @@ impl Dataplane {
     ) -> Result<()> {
         let Some(pins) = &self.pins else { return Ok(()) };
         if let Some(loaded) = self.loaded.take() {
-            self.xdp = or_user_space(Xdp::attach(loaded, pins, apns, interfaces), config.datapath)?;
+            self.xdp = or_user_space(
+                Xdp::attach(loaded, pins, apns, interfaces),
+                config.datapath == Datapath::Auto,
+            )?;
         }
         self.tables
             .board()
@@ -357,10 +364,10 @@ impl Dataplane {
 }
 
 /// `None` if XDP is not to be had, and the config lets the slow path do all the work.
-fn or_user_space<T>(result: Result<T, xdp::Error>, wanted: Datapath) -> Result<Option<T>> {
+fn or_user_space<T>(result: Result<T, xdp::Error>, may_give_way: bool) -> Result<Option<T>> {
     match result {
         Ok(value) => Ok(Some(value)),
-        Err(xdp::Error::Unavailable(why)) if wanted == Datapath::Auto => {
+        Err(xdp::Error::Unavailable(why)) if may_give_way => {
             warn!("forwarding in user space, which is slower: {why}");
             Ok(None)
         }

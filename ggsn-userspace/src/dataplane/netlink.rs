@@ -48,8 +48,8 @@ pub fn dump(
             rest = rest.get(next..).unwrap_or_default();
             match message.payload {
                 NetlinkPayload::InnerMessage(inner) => {
-                    if take(inner).is_break() {
-                        return Ok(ControlFlow::Break(()));
+                    if let stop @ ControlFlow::Break(()) = take(inner) {
+                        return Ok(stop);
                     }
                 }
                 NetlinkPayload::Done(_) => return Ok(ControlFlow::Continue(())),

@@ -65,6 +65,9 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
             hops.extend(toward_gi(patient, apn, family, found).await);
         }
         let device = patient.interfaces.device_of(patient.config, apn);
+        if apn.egress == Egress::Kernel {
+            ignored_routes(apn, device, found);
+        }
         let has_any_source = !apn.check_source || apn.foreign_agent.is_some();
         if let Some(device) = device.filter(|device| has_any_source && rp_filter(device) == 1) {
             let words = format!(
@@ -125,20 +128,39 @@ fn multipath(patient: &Patient, route: &Route, is_to_peer: bool, found: &mut Fin
         );
         found.add("ecmp", Level::Warning, words);
     }
-    let has_own = |hop: &NextHop| {
-        let name = patient.interfaces.get(hop.interface).map_or("", |own| &own.name);
-        !is_off(&format!("conf/{name}/ignore_routes_with_linkdown"))
-    };
-    let spans_links = route.next_hops.iter().any(|hop| hop.interface != route.interface);
-    if spans_links
-        && is_off("conf/all/ignore_routes_with_linkdown")
-        && !route.next_hops.iter().all(has_own)
-    {
+    let (setting, mut links) = ("ignore_routes_with_linkdown", BTreeSet::new());
+    links.extend(
+        route.next_hops.iter().filter_map(|hop| Some(&patient.interfaces.get(hop.interface)?.name)),
+    );
+    let lacking = links.iter().filter(|name| is_off(&format!("conf/{name}/{setting}")));
+    let cure: Vec<_> = lacking
+        .map(|name| format!("net.{version}.conf.{}.{setting}=1", name.replace('.', "/")))
+        .collect();
+    if links.len() > 1 && !cure.is_empty() && is_off(&format!("conf/all/{setting}")) {
         let words = format!(
-            "the kernel would go on sending for {prefix} by a link that has lost its carrier; \
-             run `sysctl -w net.{version}.conf.all.ignore_routes_with_linkdown=1`"
+            "the kernel would go on sending for {prefix} by a link that has lost its carrier; run `sysctl -w {}`",
+            cure.join(" ")
         );
         found.add("ecmp", Level::Warning, words);
+    }
+}
+
+/// A TUN device has no carrier without the daemon, and the kernel has to route to it all the same.
+fn ignored_routes(apn: &ApnConfig, device: Option<&Interface>, found: &mut Findings) {
+    let scopes = ["all", device.map_or("default", |own| &own.name)];
+    for (version, scope) in
+        ["ipv4", "ipv6"].into_iter().flat_map(|version| scopes.map(|scope| (version, scope)))
+    {
+        let setting = format!("net/{version}/conf/{scope}/ignore_routes_with_linkdown");
+        if fs::read_to_string(format!("/proc/sys/{setting}")).is_ok_and(|value| value.trim() != "0")
+        {
+            let words = format!(
+                "by {setting}, APN \"{}\" gets no downlink while the daemon is stopped; \
+                 run `sysctl -w {setting}=0`, and set it for the uplinks alone",
+                apn.name
+            );
+            found.add("routes", Level::Warning, words);
+        }
     }
 }
 

@@ -89,7 +89,7 @@ fn rehearse(patient: &Patient, is_in_user_space: bool, found: &mut Findings) {
         // What this user may not do says nothing of a daemon.
         let level = match live.is_some() && !is_in_user_space {
             true => Level::Note,
-            false => Level::blocks_if(config.datapath != Datapath::Auto),
+            false => Level::blocks_if(!dataplane::xdp_may_give_way(config.datapath, interfaces)),
         };
         let lead = if level == Level::Warning { "the slow path does all the work: " } else { "" };
         return found.add("xdp", level, format!("{lead}{why}"));

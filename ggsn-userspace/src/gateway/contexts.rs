@@ -146,7 +146,8 @@ impl Gateway {
             (session.addresses().granted().ipv4, session.ipv6_address().is_some());
         let mut released: Vec<_> = session.prefixes().collect();
         change(session);
-        released.retain(|&prefix| session.prefixes().all(|kept| kept != prefix));
+        let is_tracked = self.config.apn(session.apn).owns_conntrack_entries();
+        released.retain(|&prefix| is_tracked && session.prefixes().all(|kept| kept != prefix));
         self.actions.extend(released.into_iter().map(|own| Action::Released(own, session.imsi)));
         session.note_addresses();
         let (Some(old), Some(new), apn) = (old, head(session), session.apn) else { return };

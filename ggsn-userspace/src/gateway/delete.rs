@@ -134,7 +134,9 @@ impl Gateway {
         let apn = (session.apn, self.config.domain(session.apn));
         self.actions
             .extend(session.networks().iter().map(|&network| Action::Network(apn, network, None)));
-        self.actions.extend(session.prefixes().map(|own| Action::Released(own, session.imsi)));
+        if self.config.apn(session.apn).owns_conntrack_entries() {
+            self.actions.extend(session.prefixes().map(|own| Action::Released(own, session.imsi)));
+        }
         // The last account ends the Diameter sessions.
         let last = session.contexts.iter().rposition(|context| session.has_account(context));
         let is_known = |facts: &Arc<Facts>| {

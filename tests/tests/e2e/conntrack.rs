@@ -208,3 +208,21 @@ fn unload_deletes_the_entries_of_a_daemon_that_is_gone() -> Result<()> {
     assert!(!nat.tracks(context.v4())?);
     Ok(())
 }
+
+#[test]
+fn a_session_in_a_private_domain_leaves_the_entries_of_its_twin_alone() -> Result<()> {
+    let nat = Nat::new()?;
+    nat.lab.gateway.run("ip link add corp up type veth")?;
+    let corp = "[[apn]]\nname = 'corp'\nipv4-pool = '10.45.0.2/32'\ndomain = { table = 7, interface = 'corp' }";
+    let _gateway = nat.lab.start(&format!("{ONE_ADDRESS}{KERNEL_EGRESS}{corp}"))?;
+    let public = nat.sgsn.create(1, 1, IPV4)?;
+    let open = nat.open(&public, public.v4(), 7000)?;
+    let request = nat.sgsn.create_request(1, 2, IPV4).with(gtp::ie::APN, gtp::apn("corp"));
+    let private = nat.sgsn.activate(&request)?;
+    assert_eq!(private.v4(), public.v4());
+    nat.sgsn.request(&nat.sgsn.delete_request(&private))?;
+    thread::sleep(Duration::from_millis(500));
+    nat.server.send_to(b"still open", open)?;
+    assert!(nat.sgsn.receive_down(1)?.payload.ends_with(b"still open"));
+    Ok(())
+}

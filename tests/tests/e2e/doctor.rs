@@ -255,7 +255,7 @@ fn each_fault_of_the_host_is_named_and_goes_when_its_cure_is_followed() -> Resul
             Printed(""),
         ),
         (
-            "nft add table inet t { chain c { type filter hook forward priority 0 ; policy drop ; } ; }",
+            "nft add table inet t { chain c { type filter hook forward priority 0 ; policy drop ; ct state established accept ; } ; }",
             "",
             PEERS,
             "warning firewall: chain inet t c drops...only those that XDP passes up",

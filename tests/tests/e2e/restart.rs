@@ -321,9 +321,9 @@ fn the_accounts_in_a_damaged_store_are_closed_if_they_can_be_read() -> Result<()
 #[test]
 fn a_busy_ordered_tunnel_repeats_no_sequence_number_at_a_takeover() -> Result<()> {
     const MOST: usize = 60_000;
-    let lab = Lab::new()?;
+    let (lab, settings) = (Lab::new()?, format!("{INTERNET}reordering-required = true"));
     lab.resolve_neighbours()?;
-    let (mut gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let (mut gateway, sgsn) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?);
     let (context, server) =
         (sgsn.create(0, 1, IPV4)?, lab.net.enter(|| Ok(std::net::UdpSocket::bind((SERVER, 0))?))?);
     let mut numbers = Vec::new();
@@ -331,7 +331,7 @@ fn a_busy_ordered_tunnel_repeats_no_sequence_number_at_a_takeover() -> Result<()
         let restarts = scope.spawn(|| {
             for _ in 0..3 {
                 gateway.end(Signal::SIGKILL)?;
-                gateway = lab.start(INTERNET)?;
+                gateway = lab.start(&settings)?;
             }
             anyhow::Ok(())
         });

@@ -23,9 +23,9 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 
 use crate::{
+    devices::program_on,
     doctor::assert_troubles,
     doctor_firewall::{assert_findings, follow_cures},
-    hosts::program_on,
     ping::NameServer,
 };
 
@@ -55,10 +55,15 @@ fn serves(topology: Topology) -> Result<(Site, Gateway)> {
     assert_eq!(gateway.status()?["datapath"], "native");
     assert_troubles(lab, "")?;
     let before = in_the_kernel(&gateway)?;
-    let mut sgsnemu =
-        Sgsnemu::start(lab, 1, &format!("--pinghost {SERVER} --pingcount 5 --pingrate 20"))?;
+    // With the same NSAPI, a later sgsnemu's request would be this one's over again, and get its response.
+    let mut sgsnemu = Sgsnemu::start(
+        lab,
+        1,
+        &format!("--pinghost {SERVER} --pingcount 5 --pingrate 20 --nsapi 7"),
+    )?;
     sgsnemu.process.wait_for_output("5 packets received, 0% packet loss")?;
     assert_eq!(in_the_kernel(&gateway)?, before.map(|count| count + 5));
+    sgsnemu.process.wait()?;
     Ok((site, gateway))
 }
 
@@ -227,6 +232,18 @@ fn sgsnemu_is_online_by_native_xdp_over_vlans_on_bonds_under_debians_kernel() ->
         Ok(received(&lab, "eth0")? > before[0] + 40 && received(&lab, "eth1")? > before[1] + 40)
     })?;
 
+    // A bond fails over without a daemon, and a restart leaves the program on the bonds alone.
+    let program = program_on(&lab, "bond0")?;
+    gateway.end(Signal::SIGKILL)?;
+    lab.net.run("ip link set eth2 down")?;
+    wait_until("the failover", || {
+        let is_active =
+            lab.gateway.run("ip -details link show bond1")?.contains("active_slave eth3");
+        Ok(is_active && mobile.run(&format!("ping -c1 -W1 {SERVER}")).is_ok())
+    })?;
+    gateway = lab.start(&config)?;
+    assert_eq!(program_on(&lab, "bond0")?, program);
+
     // Each bond loses its members one by one, and gets a new one, whose card strips VLAN tags.
     for (bond, far, [first, second, new]) in [
         ("bond0", &lab.sgsn, ["eth0", "eth1", "eth4"]),
@@ -241,14 +258,6 @@ fn sgsnemu_is_online_by_native_xdp_over_vlans_on_bonds_under_debians_kernel() ->
         is_online(&gateway)?;
         assert!(lab.gateway.run(&format!("ethtool -k {new}"))?.contains("rx-vlan-offload: off"));
     }
-
-    // A restart leaves the program on the bonds alone.
-    let attached = || program_on(&lab, "bond0");
-    let before = attached()?;
-    gateway.end(Signal::SIGKILL)?;
-    mobile.run(&format!("ping -c1 -W5 {SERVER}"))?;
-    is_online(&lab.start(&config)?)?;
-    assert_eq!(attached()?, before);
 
     lab.gateway.run("ip link set bond0 type bond xmit_hash_policy layer3+4")?;
     let advice = assert_findings(&lab, "bonds", "warning...encap3+4")?;

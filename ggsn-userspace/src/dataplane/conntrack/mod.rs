@@ -165,7 +165,8 @@ impl Shared {
 
 /// Deletes the entries of every address of the APNs that is neither `in_use` nor a `gateway-address`.
 pub fn sweep(config: &Config, in_use: impl Iterator<Item = IpNet>) -> Result<()> {
-    let of_apns: PrefixSet = config.apns.iter().flat_map(ApnConfig::prefixes).collect();
+    let tracked = config.apns.iter().filter(|apn| apn.owns_conntrack_entries());
+    let of_apns: PrefixSet = tracked.flat_map(ApnConfig::prefixes).collect();
     let own = config.apns.iter().flat_map(|apn| &apn.gateway_address).map(|&own| own.into());
     // A host without NAT has no such entry, and saves the sorting of a million addresses.
     let kept = LazyCell::new(|| in_use.chain(own).collect::<PrefixSet>());

@@ -30,6 +30,8 @@ pub struct Zones {
     pub gi: Vec<u32>,
     /// By APN.
     pub exits: Vec<Exit>,
+    /// The name servers on the host whose addresses are in their APN's own domain.
+    pub local_name_servers: Vec<(ApnId, IpAddr)>,
 }
 
 impl Zones {
@@ -40,6 +42,14 @@ impl Zones {
             .iter()
             .filter_map(|&exit| if let Exit::Own(own) = exit { Some(own) } else { None });
         self.gn.iter().chain(&self.gi).copied().chain(own)
+    }
+
+    /// Whether `device` is of the routing domain of `apn`.
+    pub fn is_in_domain(&self, apn: ApnId, device: u32) -> bool {
+        match self.exits.get(usize::from(apn.0)) {
+            Some(&Exit::Own(own)) => own == device,
+            _ => !self.exits.contains(&Exit::Own(device)),
+        }
     }
 
     /// Whether the uplink of `apn` may leave by `device`.
@@ -78,7 +88,8 @@ impl SlowPath {
             .filter(|_| onward.apn.check_source && !entry.is_visitor());
         let mut routes = lock(&self.routes[queue]);
         let zones = self.zones.load();
-        let checked = match routes.of_uplink(Instant::now(), class, (ifindex, addresses, ip.tos)) {
+        let routed = routes.of_uplink(Instant::now(), class, (ifindex, addresses, ip.tos));
+        let checked = match routed {
             Routed::Local => Err(Outcome::ToHost),
             _ if screen::is_backbone(tables, sender, ip.family, destination.into()) => {
                 Err(Outcome::ToBackbone)
@@ -98,9 +109,19 @@ impl SlowPath {
             flow.read(packet, Span::of(packet), ip.family);
             screen::is_for_name_server(tables, sender, ip.family, &flow)
         };
+        let stays_in_domain = || match routed {
+            Routed::Local => zones.local_name_servers.contains(&(sender.apn(), destination)),
+            Routed::By(devices) => {
+                devices.iter().all(|&device| zones.is_in_domain(sender.apn(), device))
+            }
+            Routed::Unreachable | Routed::Refused => false,
+        };
         match checked {
-            Err(Outcome::ToHost) if is_for_name_server() => Ok(None),
-            Err(Outcome::ToBackbone | Outcome::NotByGi) if is_for_name_server() => Ok(expired),
+            Err(refusal @ (Outcome::ToHost | Outcome::ToBackbone | Outcome::NotByGi))
+                if is_for_name_server() && stays_in_domain() =>
+            {
+                Ok(expired.filter(|_| refusal != Outcome::ToHost))
+            }
             checked => checked,
         }
     }

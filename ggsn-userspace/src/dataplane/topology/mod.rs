@@ -206,7 +206,8 @@ impl Interfaces {
     /// Whether frames with VLAN tags reach `port` for the host's own sake: for a VLAN, or for a bridge.
     pub fn expects_tags(&self, port: &Interface) -> bool {
         let is_vlan = |own: &Interface| matches!(own.stacking, Stacking::Vlan(_));
-        port.master.is_some()
+        let master = port.master.and_then(|master| self.get(master));
+        master.is_some_and(|master| matches!(master.stacking, Stacking::Bridge { .. }))
             || self.all.iter().any(|own| is_vlan(own) && own.parent == Some(port.index))
     }
 }

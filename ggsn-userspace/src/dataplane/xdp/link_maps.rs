@@ -86,8 +86,8 @@ impl LinkMaps {
             self.ingress.rows()[key.row() as usize].remove(*key);
         }
         keys.retain(|key, sides| {
-            let fits = self.ingress.rows()[key.row() as usize].insert(*key, *sides);
-            let name = interfaces.get(key.device).map_or("", |own| &own.name);
+            let (name, is_backup) = interfaces.get(key.device).map_or(("", false), |own| (&own.name, own.is_backup));
+            let fits = self.ingress.rows()[key.row() as usize].insert(*key, *sides, is_backup);
             problems.extend((!fits).then(|| {
                 format!("XDP has no room for one of the links on {name}; give that another Ethernet address")
             }));

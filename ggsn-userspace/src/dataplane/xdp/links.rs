@@ -91,14 +91,23 @@ pub struct Links<'a> {
     pub root: &'a mut programs::Xdp,
     pub pins: &'a Pins,
     pub interfaces: &'a Interfaces,
-    /// The devices that are not tried again, and why: a try may reset the card.
-    pub unfit: &'a mut HashMap<u32, String>,
+    pub unfit: &'a mut Unfit,
 }
+
+/// The ports that are not tried again until their MTU or members change, and why: a try may reset
+/// the card. Each is known by its index, its MTU and the number of its members.
+pub type Unfit = HashMap<(u32, u32, usize), String>;
 
 impl Links<'_> {
     /// Has the links of earlier runs hold a root program that jumps by this run's map. With
     /// `shares_map`, those that hold a root program do so already.
     pub fn take_over(&mut self, shares_map: bool) -> anyhow::Result<()> {
+        // A link outlives its device, and another device may have got that index since.
+        let bare = self.interfaces.all().iter().filter(|own| !own.has_xdp_program);
+        let dead: Vec<_> = bare.map(|own| format!("{LINK}{}-", own.index)).collect();
+        self.pins.unpin(|name| {
+            name.ends_with(OF_ROOT) && dead.iter().any(|own| name.starts_with(own))
+        })?;
         for name in self.pins.links().iter().filter(|name| !(shares_map && name.ends_with(OF_ROOT)))
         {
             let (pin, new) =
@@ -155,7 +164,7 @@ impl Links<'_> {
         // One that cannot be detached passes all up.
         let _ = self.detach_others(mode);
         let interfaces = self.interfaces;
-        self.unfit.retain(|&index, _| interfaces.get(index).is_some());
+        self.unfit.retain(|&(index, ..), _| interfaces.get(index).is_some());
         let failures = interfaces.ports().into_iter().filter_map(|(_, port)| {
             Some((port.device.index, self.attach_port(port, mode).err()?.to_string()))
         });
@@ -171,17 +180,22 @@ impl Links<'_> {
 
     fn attach_port(&mut self, port: &Port, mode: Mode) -> Result<(), Error> {
         show_tags(port, self.interfaces.expects_tags(&port.device))?;
+        let key = (port.device.index, port.device.mtu, port.members.len());
         for device in devices(port, mode) {
             let name = pin_name(mode, device);
             if self.pins.path(&name).exists() {
                 continue;
             }
             if mode == Mode::Native
-                && let Some(why) = self.unfit.get(&device.index).cloned().or_else(|| obstacle(port))
+                && let Some(why) = self.unfit.get(&key).cloned().or_else(|| obstacle(port))
             {
                 return Err(Error::Unavailable(why));
             }
-            let link = self.attach(device, mode)?;
+            let link = self.attach(device, mode).inspect_err(|error| {
+                if let (Mode::Native, Error::Unavailable(why)) = (mode, error) {
+                    self.unfit.insert(key, why.clone());
+                }
+            })?;
             // With one port a frame leaves by XDP_TX, which needs nothing more.
             let redirects = mode == Mode::Native && self.interfaces.ports().len() > 1;
             if let Some(Interface { name, .. }) = port
@@ -191,9 +205,7 @@ impl Links<'_> {
             {
                 let why =
                     format!("the driver of {name} cannot redirect XDP frames; use one that can");
-                return Err(Error::Unavailable(
-                    self.unfit.entry(device.index).or_insert(why).clone(),
-                ));
+                return Err(Error::Unavailable(self.unfit.entry(key).or_insert(why).clone()));
             }
             link.pin(self.pins.path(&name)).context("cannot pin a link")?;
             debug!("{} XDP is attached to {}", mode.name(), device.name);

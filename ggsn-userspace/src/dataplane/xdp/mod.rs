@@ -95,7 +95,7 @@ pub struct Xdp {
 struct State {
     ebpf: Ebpf,
     link_maps: LinkMaps,
-    unfit: HashMap<u32, String>,
+    unfit: links::Unfit,
     /// Why links or ports are left to the slow path.
     problems: Vec<String>,
     lacks_a_port: bool,
@@ -299,7 +299,13 @@ pub fn rehearse(config: &Config, interfaces: &Interfaces) -> Result<(), Error> {
     load(config, &Plan::new(config, Geometry::new(1)), Vec::new()).map(drop)
 }
 
-fn check(interfaces: &Interfaces) -> Result<(), String> {
+/// Whether the slow path is to do the work if XDP cannot. Generic XDP is asked for to suit any device, so it
+/// gives way where Gn or Gi has none that XDP could serve.
+pub fn may_give_way(wanted: Datapath, interfaces: &Interfaces) -> bool {
+    wanted == Datapath::Auto || (wanted == Datapath::Generic && check_devices(interfaces).is_err())
+}
+
+fn check_devices(interfaces: &Interfaces) -> Result<(), String> {
     for side in [Sides::GN, Sides::GI] {
         let stacks = || {
             interfaces.links().iter().filter(|link| link.sides.has(side)).map(|link| &link.stack)
@@ -308,6 +314,11 @@ fn check(interfaces: &Interfaces) -> Result<(), String> {
             return Err(why.clone());
         }
     }
+    Ok(())
+}
+
+fn check(interfaces: &Interfaces) -> Result<(), String> {
+    check_devices(interfaces)?;
     if !may_load_bpf() {
         return Err(
             "not permitted to load BPF; run as root, or grant CAP_BPF and CAP_PERFMON".into()

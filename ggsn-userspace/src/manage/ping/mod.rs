@@ -50,7 +50,7 @@ pub async fn ping(api: Arc<Api>, request: PingRequest) -> Answer<Ping> {
         let events = trace::listen(&api, Loan::imsi(), false).await?;
         let (config, loan) = borrow(&api, &request).await?;
         let result = exchange(&api, (&config, loan), &request, events).await;
-        give_back(&api, loan).await?;
+        give_back(&api, (&config, loan)).await?;
         drop(turn);
         result.map_err(Failure::internal)
     });
@@ -85,7 +85,7 @@ async fn borrow(api: &Api, request: &PingRequest) -> Answer<(Arc<Config>, Loan)>
     Ok((config, loan))
 }
 
-async fn give_back(api: &Api, loan: Loan) -> Answer<()> {
+async fn give_back(api: &Api, (config, loan): (&Config, Loan)) -> Answer<()> {
     let (tables, context) = (api.dataplane.tables.clone(), loan.forwarding);
     api.inspect(move |_, _| {
         tables.unroute(&context);
@@ -93,7 +93,9 @@ async fn give_back(api: &Api, loan: Loan) -> Answer<()> {
     })
     .await?;
     sleep(GRACE).await;
-    api.dataplane.conntrack.release(loan.prefix(), None).await;
+    if config.apn(context.apn).owns_conntrack_entries() {
+        api.dataplane.conntrack.release(loan.prefix(), None).await;
+    }
     api.dataplane.tables.clear_tallies(context.slot);
     api.inspect(move |gateway, _| gateway.take_back(loan)).await
 }
