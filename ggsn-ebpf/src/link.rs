@@ -4,7 +4,7 @@ use ggsn_common::{
     domain::ether_type,
     ids::Family,
     layout::Tables,
-    link::{ETHERNET_LEN, Ingress, IngressKey, TAG_LEN, Tag, Tags},
+    link::{ETHERNET_LEN, IngressKey, Sides, TAG_LEN, Tag, Tags},
     octets::{Octets, Window},
     outcome::Outcome,
 };
@@ -12,6 +12,7 @@ use network_types::eth::EtherType;
 
 use crate::{
     frame::{CUT_SHORT, Frame},
+    helpers::settled,
     hook::Hook,
     hops::NextHop,
     maps::{self, Maps},
@@ -22,9 +23,10 @@ const ADDRESSES_LEN: usize = 12;
 const LEAST_FRAME_LEN: usize = 60;
 
 /// The link that a frame has come in on, if it has just that link's tags and is for this host. A
-/// bridge floods other hosts' frames, and a router forwards no link-layer multicast.
+/// bridge floods other hosts' frames, and a router forwards no link-layer multicast. Returns what
+/// the link leads to, and where the IP header starts.
 #[inline(always)]
-pub fn ingress(frame: &Frame) -> Option<Ingress> {
+pub fn ingress(frame: &Frame) -> Option<(Sides, usize)> {
     let header: &Window<{ ADDRESSES_LEN + 2 * TAG_LEN }> = frame.at(0)?;
     let tag = |word: u32| Tag::new((word >> 16) as u16, word as u16);
     let mut tags = Tags::NONE;
@@ -39,13 +41,25 @@ pub fn ingress(frame: &Frame) -> Option<Ingress> {
     // A switch floods a frame to a bond's backup too. Without a daemon, that may have become active.
     let is_followed =
         || Maps.board().is_some_and(|board| Maps.now() < board.links_followed_until.get());
-    maps::ingress(key.row())?.find(key).filter(|link| !(link.is_backup() && is_followed()))
+    let link = maps::ingress(key.row())?.find(key)?;
+    if link.is_backup() && is_followed() {
+        return None;
+    }
+    Some((link.sides(), unless_plain(tags != Tags::NONE, link.header_len())))
+}
+
+/// `len` if a frame has tags. By a branch, which the CPU predicts: the packet of a plain frame is
+/// then read and written while the look-up that gives `len` is still under way.
+#[inline(always)]
+fn unless_plain(has_tags: bool, len: usize) -> usize {
+    if settled(has_tags) { len } else { ETHERNET_LEN }
 }
 
 /// Where the IP header starts in a frame for `next`. TC leaves any tags to the kernel.
 #[inline(always)]
 pub fn header_len<H: Hook>(next: NextHop) -> usize {
-    if H::IS_XDP { next.link.header_len() } else { ETHERNET_LEN }
+    let len = next.link.header_len();
+    if H::IS_XDP { unless_plain(len != ETHERNET_LEN, len) } else { ETHERNET_LEN }
 }
 
 /// The length to give a frame of `len` octets for `next`.

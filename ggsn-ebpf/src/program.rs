@@ -69,8 +69,8 @@ pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
 /// What the frame's link leads to, and the place and the IP version of its packet.
 #[inline(always)]
 fn arrive(frame: &Frame) -> Option<(Sides, (usize, Family))> {
-    let link = link::ingress(frame)?;
-    Some((link.sides(), (link.header_len(), link::family_before(frame, link.header_len())?)))
+    let (sides, start) = link::ingress(frame)?;
+    Some((sides, (start, link::family_before(frame, start)?)))
 }
 
 #[inline(always)]

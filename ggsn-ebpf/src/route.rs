@@ -48,8 +48,8 @@ const FLOW_GROUPS: u16 = 64;
 #[inline(always)]
 pub fn of_peer(frame: &Frame<impl Hook>, headers: &Headers) -> Result<NextHop, Outcome> {
     let &Headers { family, peer, port, source_port, tos, len, .. } = headers;
-    let is_by_flow = Maps.board().is_some_and(|board| board.has_multipath.get() != 0);
-    let from = match is_by_flow && source_port != port {
+    let is_by_flow = || Maps.board().is_some_and(|board| board.has_multipath.get() != 0);
+    let from = match source_port != port && is_by_flow() {
         true => FIRST_SOURCE_PORT | (source_port % FLOW_GROUPS),
         false => port,
     };
