@@ -23,6 +23,7 @@ mod link;
 // Settings, codecs and helpers.
 mod config;
 mod limit;
+mod log_queue;
 mod sharded;
 mod sync;
 mod time;

@@ -9,7 +9,7 @@ use ggsn_common::{ids::Version, police::BitRate};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::{
-    aaa::{Authorization, Terms},
+    aaa::{Authorization, Terms, attributes::FRAMED},
     config::AaaSettings,
     wire::{
         qos::{Direction, Qos},
@@ -19,6 +19,44 @@ use crate::{
 
 /// More might not leave room in an accounting request.
 const MAX_CLASS_OCTETS: usize = 1024;
+
+/// Those that have an effect, or that say nothing of the subscriber.
+const UNDERSTOOD: [Kind; 34] = [
+    USER_NAME,
+    SERVICE_TYPE,
+    FRAMED_PROTOCOL,
+    FRAMED_IP_ADDRESS,
+    FRAMED_IP_NETMASK,
+    FILTER_ID,
+    FRAMED_MTU,
+    REPLY_MESSAGE,
+    FRAMED_ROUTE,
+    STATE,
+    CLASS,
+    SESSION_TIMEOUT,
+    IDLE_TIMEOUT,
+    PROXY_STATE,
+    MESSAGE_AUTHENTICATOR,
+    ACCT_INTERIM_INTERVAL,
+    FRAMED_POOL,
+    FRAMED_INTERFACE_ID,
+    FRAMED_IPV6_PREFIX,
+    FRAMED_IPV6_ROUTE,
+    FRAMED_IPV6_POOL,
+    DELEGATED_IPV6_PREFIX,
+    FRAMED_IPV6_ADDRESS,
+    DNS_SERVER_IPV6_ADDRESS,
+    STATEFUL_IPV6_ADDRESS_POOL,
+    PRIMARY_DNS,
+    SECONDARY_DNS,
+    PRIMARY_NBNS,
+    SECONDARY_NBNS,
+    IPV6_DNS_SERVERS,
+    QOS_PROFILE,
+    BANDWIDTH_MAX_UP,
+    BANDWIDTH_MAX_DOWN,
+    EVENT_TIMESTAMP,
+];
 
 pub fn text(value: &[u8]) -> Option<String> {
     Some(str::from_utf8(value).ok()?.trim_end_matches('\0').into())
@@ -56,6 +94,30 @@ fn rates_of_profile(value: &[u8]) -> Option<[Option<BitRate>; 2]> {
     Some([Direction::Uplink, Direction::Downlink].map(|direction| profile.maximum(direction)))
 }
 
+/// Several come to a name that no filter has.
+pub fn filter(list: &Attributes) -> Option<Box<str>> {
+    let mut names: Vec<_> = list
+        .all(FILTER_ID)
+        .map(|name| String::from_utf8_lossy(name).trim_end_matches('\0').to_owned())
+        .collect();
+    names.dedup();
+    (!names.is_empty()).then(|| names.join(", ").into())
+}
+
+/// Whether a name server, an MTU or an interval cannot be read. The subscriber can do without.
+fn is_bad_advice(kind: Kind, value: &[u8]) -> bool {
+    match kind {
+        PRIMARY_DNS
+        | SECONDARY_DNS
+        | PRIMARY_NBNS
+        | SECONDARY_NBNS
+        | FRAMED_MTU
+        | ACCT_INTERIM_INTERVAL => value.len() != 4,
+        IPV6_DNS_SERVERS | DNS_SERVER_IPV6_ADDRESS => !value.len().is_multiple_of(16),
+        _ => false,
+    }
+}
+
 /// `Err` is an attribute that cannot be read.
 pub fn terms(list: &Attributes) -> Result<Terms, Kind> {
     let seconds = |kind| Ok(list.integer(kind)?.map(|seconds| Duration::from_secs(seconds.into())));
@@ -69,23 +131,35 @@ pub fn terms(list: &Attributes) -> Result<Terms, Kind> {
     Ok(Terms {
         session_timeout: seconds(SESSION_TIMEOUT)?,
         idle_timeout: seconds(IDLE_TIMEOUT)?,
-        interim_interval: seconds(ACCT_INTERIM_INTERVAL)?,
+        interim_interval: seconds(ACCT_INTERIM_INTERVAL).unwrap_or_default(),
         rates: [rate(BANDWIDTH_MAX_UP)?.or(uplink), rate(BANDWIDTH_MAX_DOWN)?.or(downlink)],
     })
 }
 
+/// `Err` is an attribute that cannot be read, or not be carried out.
 pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authorization, Kind> {
+    // RFC 2865 1.1: a service that the gateway does not offer stands for a Reject.
+    if list.integer(SERVICE_TYPE)?.is_some_and(|service| service != FRAMED) {
+        return Err(SERVICE_TYPE);
+    }
     let address = |kind| list.fixed::<4, Ipv4Addr>(kind);
-    let servers = |kinds: [Kind; 2]| -> Result<Vec<_>, Kind> {
-        let both = [address(kinds[0])?, address(kinds[1])?];
-        Ok(both.into_iter().flatten().filter(|server| !server.is_unspecified()).collect())
+    let servers = |kinds: [Kind; 2]| {
+        kinds
+            .into_iter()
+            .filter_map(|kind| address(kind).ok()?)
+            .filter(|server| !server.is_unspecified())
     };
     // RFC 2865 5.8: the last two addresses leave the choice to the gateway or the user.
     let ipv4 = address(FRAMED_IP_ADDRESS)?
         .filter(|address| (1..u32::MAX - 1).contains(&address.to_bits()));
-    let ipv6 = list.read(FRAMED_IPV6_PREFIX, ipv6_prefix)?;
+    // A mobile has a whole /64, so an address stands for that and for its interface identifier.
+    let single =
+        list.fixed::<16, Ipv6Addr>(FRAMED_IPV6_ADDRESS)?.filter(|own| !own.is_unspecified());
+    let ipv6 = list.read(FRAMED_IPV6_PREFIX, ipv6_prefix)?.or(single.map(Into::into));
 
-    let mut networks = Vec::new();
+    let delegated =
+        list.all(DELEGATED_IPV6_PREFIX).map(|value| Some(IpNet::V6(ipv6_prefix(value)?.trunc())));
+    let mut networks = delegated.collect::<Option<Vec<_>>>().ok_or(DELEGATED_IPV6_PREFIX)?;
     for kind in [FRAMED_ROUTE, FRAMED_IPV6_ROUTE] {
         networks.extend(list.all(kind).map(route).collect::<Option<Vec<_>>>().ok_or(kind)?);
     }
@@ -96,11 +170,14 @@ pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authori
             .push(Ipv4Net::with_netmask(ipv4, mask).map_err(|_| FRAMED_IP_NETMASK)?.trunc().into());
     }
 
-    let ipv6_dns = list.read(IPV6_DNS_SERVERS, |value| {
-        let (servers, []) = value.as_chunks::<16>() else { return None };
-        Some(servers.iter().map(|&octets| IpAddr::from(Ipv6Addr::from(octets))))
-    })?;
-    let ipv4_dns = servers([PRIMARY_DNS, SECONDARY_DNS])?.into_iter().map(IpAddr::V4);
+    let ipv6_dns = [IPV6_DNS_SERVERS, DNS_SERVER_IPV6_ADDRESS]
+        .into_iter()
+        .flat_map(|kind| list.all(kind).filter(move |value| !is_bad_advice(kind, value)));
+    let ipv6_dns =
+        ipv6_dns.flat_map(|value| value.as_chunks::<16>().0).map(|&octets| IpAddr::from(octets));
+    let ipv4_dns = servers([PRIMARY_DNS, SECONDARY_DNS]).map(IpAddr::V4);
+    let is_ignored =
+        |&(kind, value): &(Kind, &[u8])| !UNDERSTOOD.contains(&kind) || is_bad_advice(kind, value);
     if list.all(CLASS).map(|class| 2 + class.len()).sum::<usize>() > MAX_CLASS_OCTETS {
         return Err(CLASS);
     }
@@ -113,14 +190,18 @@ pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authori
         ipv4,
         ipv6: None,
         interface_id: given_id
-            .or(ipv6.map(|prefix| prefix.network().to_bits() as u64))
+            .or(single.or(ipv6.map(|prefix| prefix.network())).map(|own| own.to_bits() as u64))
             .filter(|&id| id != 0),
         ipv4_pool: list.read(FRAMED_POOL, text)?,
-        ipv6_pool: list.read(FRAMED_IPV6_POOL, text)?,
+        ipv6_pool: list
+            .read(FRAMED_IPV6_POOL, text)?
+            .or(list.read(STATEFUL_IPV6_ADDRESS_POOL, text)?),
         networks,
-        dns: ipv4_dns.chain(ipv6_dns.into_iter().flatten()).collect(),
-        nbns: servers([PRIMARY_NBNS, SECONDARY_NBNS])?,
-        mtu: list.integer(FRAMED_MTU)?,
+        dns: ipv4_dns.chain(ipv6_dns).collect(),
+        nbns: servers([PRIMARY_NBNS, SECONDARY_NBNS]).collect(),
+        mtu: list.integer(FRAMED_MTU).unwrap_or_default(),
+        filter: filter(list),
+        ignored: list.iter().filter(is_ignored).map(|(kind, _)| kind).collect(),
         terms: terms(list)?,
     };
     ipv6.into_iter().for_each(|prefix| given.give(prefix.into()));

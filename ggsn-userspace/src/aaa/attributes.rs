@@ -62,7 +62,9 @@ pub fn about(facts: &Facts, settings: AaaSettings, plmns: &[Plmn]) -> Attributes
     list.put(QOS_PROFILE, facts.qos_text());
     list.put_address([SGSN_ADDRESS, SGSN_IPV6_ADDRESS], facts.sgsn);
     list.put_address([GGSN_ADDRESS, GGSN_IPV6_ADDRESS], facts.ggsn);
-    list.put_some(IMSI_MCC_MNC, home_network(&facts.imsi.to_string(), plmns));
+    if !facts.imsi.is_of_equipment() {
+        list.put_some(IMSI_MCC_MNC, home_network(&facts.imsi.to_string(), plmns));
+    }
     list.put_some(GGSN_MCC_MNC, plmns.first().map(|plmn| &plmn.0));
     list.put(NSAPI, format!("{:X}", facts.nsapi.value()));
     list.put_some(SELECTION_MODE, facts.selection_mode.map(|mode| [b'0' + mode as u8]));

@@ -1,5 +1,6 @@
 //! The questions that wait for the Stop of their subscriber's last context. A server that still has
-//! that session may reject a second one, or free the new one's address when the Stop comes.
+//! that session may reject a second one, or free the new one's address when the Stop comes. An
+//! Accounting-On is waited for likewise.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -36,6 +37,11 @@ impl Deferrals {
         let (until, question) = self.questions.remove(&imsi)?;
         self.deadlines.remove(&(until, imsi.encode()));
         Some(question)
+    }
+
+    pub fn release_all(&mut self) -> Vec<Question> {
+        self.deadlines.clear();
+        self.questions.drain().map(|(_, (_, question))| question).collect()
     }
 
     pub fn next_deadline(&self) -> Option<Instant> {

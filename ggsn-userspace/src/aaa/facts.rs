@@ -111,6 +111,38 @@ pub struct Relayed {
 }
 
 impl Facts {
+    /// For a context whose Create is not at hand. Its SGSN is the unspecified address.
+    pub fn bare(
+        apn: &str,
+        (imsi, nsapi): (Imsi, Nsapi),
+        charging_id: ChargingId,
+        ggsn: IpAddr,
+    ) -> Self {
+        Self {
+            apn: apn.into(),
+            imsi,
+            is_anonymous: imsi.is_of_equipment(),
+            msisdn: None,
+            imei: None,
+            nsapi,
+            charging_id,
+            ggsn,
+            sgsn: Ipv4Addr::UNSPECIFIED.into(),
+            pdp_type: PdpType::Ipv4,
+            ipv4: None,
+            ipv6: None,
+            origin: Origin::Dynamic,
+            qos: Box::default(),
+            dscp: None,
+            selection_mode: None,
+            circumstances: Circumstances::default(),
+            packet_filters: Vec::new(),
+            user_name: Box::default(),
+            class: Vec::new(),
+            authority: Authority::Gateway,
+        }
+    }
+
     pub fn dialogue(&self) -> Option<&Dialogue> {
         if let Authority::Diameter(dialogue) = &self.authority { Some(dialogue) } else { None }
     }

@@ -15,8 +15,8 @@ mod verdict;
 
 pub use attributes::packet_filter;
 pub use facts::{Authority, Dialogue, Facts, Origin, Pcrf, Relayed};
-pub use order::{Command, Demand, Obeyed, Order, Target};
-pub use usage::{Report, Status, Termination, Volume, Volumes};
+pub use order::{Command, Demand, Obeyed, Objection, Order, Target};
+pub use usage::{Audience, Report, Status, Termination, Volume, Volumes};
 pub use verdict::{Authorization, Challenge, Denial, Question, Round, Terms, Verdict};
 
 use crate::wire::gtp::ChargingId;

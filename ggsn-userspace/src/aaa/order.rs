@@ -25,6 +25,17 @@ pub struct Order {
     pub apns: Vec<ApnId>,
     pub target: Target,
     pub command: Command,
+    /// For a change: the name of the filter that the session is to have.
+    pub filter: Option<Box<str>>,
+}
+
+/// Why the gateway does not carry an order out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Objection {
+    NoContext,
+    /// It names no session as such, and several agree with it.
+    Ambiguous,
+    UnknownFilter,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,8 +47,8 @@ pub enum Command {
     Change(Terms),
 }
 
-/// The contexts that an order is about. They are found by one of the first three fields, and have to
-/// agree with all that are given.
+/// The contexts that an order is about. They have to agree with all that is given. Without one of the
+/// first three fields, they have to be of one session.
 #[derive(Debug, Default)]
 pub struct Target {
     pub session_id: Option<String>,
@@ -58,6 +69,17 @@ impl Target {
         u32::from_str_radix(id.get(id.len().checked_sub(8)?..)?, 16).ok().map(ChargingId)
     }
 
+    /// Whether it has anything that a session can be found by.
+    pub fn names_any(&self) -> bool {
+        self.session_id.is_some()
+            || self.charging_id.is_some()
+            || self.imsi.is_some()
+            || self.user_name.is_some()
+            || self.msisdn.is_some()
+            || self.ipv4.is_some()
+            || self.ipv6.is_some()
+    }
+
     pub fn matches(&self, facts: &Facts) -> bool {
         self.session_id.as_ref().is_none_or(|id| id.eq_ignore_ascii_case(&facts.session_id()))
             && self.charging_id.is_none_or(|id| id == facts.charging_id)
@@ -67,7 +89,7 @@ impl Target {
             && self
                 .msisdn
                 .as_ref()
-                .is_none_or(|given| facts.msisdn.is_some_and(|own| own.to_string() == *given))
+                .is_none_or(|given| facts.msisdn.is_some_and(|own| given.parse() == Ok(own)))
             && self.apn.as_ref().is_none_or(|apn| apn.eq_ignore_ascii_case(&facts.apn))
             && self.ipv4.is_none_or(|address| Some(address) == facts.ipv4)
             && self.ipv6.is_none_or(|prefix| facts.ipv6.is_some_and(|own| prefix.contains(&own)))

@@ -86,14 +86,25 @@ pub enum Status {
     },
 }
 
+/// Whom a report is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    All,
+    /// Accounting has been switched on or off under the context.
+    Accounting,
+    /// The context is not accounted for. A presence agent or a PCRF may still want to know.
+    Others,
+}
+
 #[derive(Debug)]
 pub struct Report {
     pub status: Status,
+    pub audience: Audience,
     /// How many the context has had before.
     pub number: u32,
     pub facts: Arc<Facts>,
     pub time: Timestamp,
-    /// Both since the start of the context.
+    /// Both since the Start.
     pub duration: Duration,
     pub volumes: Volumes,
 }

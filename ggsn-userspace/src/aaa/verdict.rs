@@ -13,7 +13,10 @@ use ggsn_common::{
 use ipnet::{IpNet, Ipv6Net};
 
 use super::Facts;
-use crate::{config::link_prefix, wire::credentials::Proof};
+use crate::{
+    config::link_prefix,
+    wire::{credentials::Proof, radius::kind::Kind},
+};
 
 /// Its charging ID names it.
 #[derive(Debug)]
@@ -96,6 +99,10 @@ pub struct Authorization {
     pub nbns: Vec<Ipv4Addr>,
     pub mtu: Option<u32>,
     pub terms: Terms,
+    /// The name of one of the APN's filters.
+    pub filter: Option<Box<str>>,
+    /// The attributes that have had no effect.
+    pub ignored: Vec<Kind>,
 }
 
 impl Authorization {

@@ -6,8 +6,8 @@ use ggsn_common::ids::Teid;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::record::{Breakdown, Container, Record};
-use crate::aaa::{Facts, Report, Status, Termination, Volumes};
+use super::record::{Breakdown, Container, Filed, Record};
+use crate::aaa::{Audience, Facts, Report, Status, Termination, Volumes};
 
 /// A look at a context's meters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -52,7 +52,7 @@ pub struct Account {
     pub reading: Reading,
     /// Its Start has been reported.
     pub is_announced: bool,
-    /// Its APN had an accounting server then.
+    /// An accounting server is told of it.
     pub is_reported: bool,
     /// Set once the context has ended, which it did at the time of `reading`.
     pub end: Option<Box<End>>,
@@ -60,6 +60,11 @@ pub struct Account {
     pub draft: Option<Box<Draft>>,
     /// How many it has had. An account of format 1 ends before this.
     reports: u32,
+    /// If accounting has been switched on under the context: the reading at its Start. An account of
+    /// format 2 ends before this.
+    baseline: Option<Box<Reading>>,
+    /// While it has no draft, how many charging records it has had.
+    records: u32,
 }
 
 impl Account {
@@ -82,26 +87,92 @@ impl Account {
             end: None,
             draft,
             reports: 0,
+            baseline: None,
+            records: 0,
         }
     }
 
     /// From the store, in any format.
     pub fn decode(octets: &[u8]) -> postcard::Result<Self> {
-        postcard::from_bytes(octets).or_else(|_| postcard::from_bytes(&[octets, &[0]].concat()))
+        postcard::from_bytes(octets).or_else(|_| postcard::from_bytes(&[octets, &[0; 3]].concat()))
     }
 
     /// It is to be saved with the report.
     pub fn report(&mut self, status: Status) -> Report {
+        self.report_to(if self.is_reported { Audience::All } else { Audience::Others }, status)
+    }
+
+    fn report_to(&mut self, audience: Audience, status: Status) -> Report {
         let (Reading { time, volumes, .. }, number) = (self.reading, self.reports);
+        let (age, before) =
+            self.baseline.as_ref().map(|own| (own.age(), own.volumes)).unwrap_or_default();
         self.reports = number.wrapping_add(1);
         Report {
             status,
             number,
             facts: self.facts.clone(),
             time,
-            duration: self.reading.age(),
-            volumes,
+            audience,
+            duration: self.reading.age().saturating_sub(age),
+            volumes: volumes.minus(before),
         }
+    }
+
+    /// Switches accounting on or off as of the latest reading. Returns the Start or the Stop for that.
+    pub fn set_reported(&mut self, is_reported: bool) -> Option<Report> {
+        if mem::replace(&mut self.is_reported, is_reported) == is_reported || !self.is_announced {
+            return None;
+        }
+        if !is_reported {
+            return Some(self.report_to(
+                Audience::Accounting,
+                Status::Stop { cause: Termination::AdminReset, is_last: false },
+            ));
+        }
+        self.baseline = Some(self.reading.into());
+        Some(self.report_to(Audience::Accounting, Status::Start))
+    }
+
+    /// Switches charging records on or off as of the latest reading. The last has been closed.
+    pub fn set_recorded(&mut self, has_records: bool) {
+        match (self.draft.take(), has_records) {
+            (Some(draft), false) => self.records = draft.number - 1,
+            (None, true) => {
+                self.draft = Some(
+                    Draft {
+                        number: self.records + 1,
+                        opened: self.reading,
+                        containers: Vec::new(),
+                    }
+                    .into(),
+                )
+            }
+            (same, _) => self.draft = same,
+        }
+    }
+
+    /// For a new account: what the context has used before is not billed.
+    pub fn start_from(&mut self, volumes: Volumes) {
+        self.reading.volumes = volumes;
+        self.baseline = Some(self.reading.into());
+        self.draft.iter_mut().for_each(|draft| draft.opened = self.reading);
+    }
+
+    /// For an account that has been set back by a loss in the store, and a record of its context that is
+    /// in a file. Returns whether that has been news.
+    pub fn skip(&mut self, filed: &Filed) -> bool {
+        let Some(draft) = self.draft.take_if(|draft| draft.number <= filed.record_number) else {
+            return false;
+        };
+        let (age_ms, volumes) =
+            (draft.opened.age_ms + filed.duration_ms, draft.opened.volumes.plus(filed.volumes));
+        let opened = Reading { time: filed.closed, age_ms, volumes };
+        self.reading =
+            Reading { volumes: volumes.combine(self.reading.volumes, u64::max), ..opened };
+        self.draft = (!filed.is_final).then(|| {
+            Draft { number: filed.record_number + 1, opened, containers: Vec::new() }.into()
+        });
+        true
     }
 
     /// For a Stop that is kept until there is a server for it.

@@ -23,7 +23,7 @@ use ggsn_common::{
 };
 pub use heritage::Heritage;
 use jiff::Timestamp;
-pub use record::Record;
+pub use record::{Filed, Record};
 
 use self::{
     open::Open,
@@ -81,8 +81,20 @@ pub struct Statement {
     pub started: Instant,
     /// What a server has asked for. Zero is the APN's.
     pub interim_interval: Duration,
+    pub occasion: Occasion,
+    /// Its APN has got accounts only since it began.
+    pub is_late: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occasion {
     /// Its SGSN has sent an Update that is worth an Interim, even if the facts are the same.
-    pub is_update: bool,
+    Update,
+    /// The Stop follows, so a change is worth no Interim.
+    Delete,
+    /// Its APN's accounting or charging has been switched on or off.
+    Reload,
+    Other,
 }
 
 pub struct Accountant {
@@ -163,17 +175,24 @@ impl Accountant {
 
     /// Opens a context's account, or changes it.
     pub fn handle_statement(&mut self, present: &Present, statement: Statement) {
-        let (Statement { slot, teid, apn, facts, interim_interval, is_update, .. }, now) =
+        let (Statement { slot, teid, apn, facts, interim_interval, occasion, is_late, .. }, now) =
             (statement, present.now);
+        let is_update = occasion == Occasion::Update;
         let Some(mut open) = self.take(slot) else {
+            if !self.config.keeps_accounts(apn) {
+                return;
+            }
             let is_reported = self.config.apn(apn).accounter().is_some();
-            let account = Account::new(
+            let mut account = Account::new(
                 teid,
                 facts,
                 present.time,
                 is_reported,
                 self.config.charging_of(apn).is_some(),
             );
+            if is_late {
+                account.start_from(present.meters.volumes(slot));
+            }
             let mut open = Open::new(now, account, (slot, apn), interim_interval);
             // Else a server would take the old context's Stop for the end of the new one's address.
             if !self.closing.contains_key(&open.account.facts.imsi) {
@@ -200,6 +219,7 @@ impl Accountant {
             }
             open.account.facts = facts.clone();
             if self.config.apn(apn).accounter().is_some_and(|own| own.interim_on_update)
+                && occasion != Occasion::Delete
                 && !self.is_paused
             {
                 self.outputs.push_back(Output::Report(open.account.report(Status::Interim)));
@@ -208,7 +228,26 @@ impl Accountant {
         let has_changed = has_changed || open.account.facts.authority != facts.authority;
         // Equal ones too, so that the session and the account have one copy between them.
         open.account.facts = facts;
-        self.keep(now, open, has_changed || is_update);
+        let has_switched = occasion == Occasion::Reload && self.follow_config(present, &mut open);
+        self.keep(now, open, has_changed || is_update || has_switched);
+    }
+
+    /// Starts or ends an account's reports and records, as its APN has them now. Returns whether it has.
+    fn follow_config(&mut self, present: &Present, open: &mut Open) -> bool {
+        let [_, is_reported, has_records] = self.config.billing_of(open.apn);
+        if (open.account.is_reported, open.account.draft.is_some()) == (is_reported, has_records) {
+            return false;
+        }
+        open.read(present);
+        if !has_records {
+            self.close_record(present, open, "charging-off".into(), true);
+        }
+        open.account.set_recorded(has_records);
+        if let Some(report) = open.account.set_reported(is_reported) {
+            open.last_interim = present.now;
+            self.outputs.push_back(Output::Report(report));
+        }
+        true
     }
 
     /// Goes on with the account of a context that has outlasted the last run. Its meters are not

@@ -150,3 +150,16 @@ impl Record {
         serde_json::to_string(&Line { version: VERSION, sequence, record: self })
     }
 }
+
+/// As much of a record in a file as it takes not to bill the same again.
+#[derive(Debug, Deserialize)]
+pub struct Filed {
+    pub charging_id: u32,
+    pub record_number: u32,
+    pub closed: Timestamp,
+    pub duration_ms: u64,
+    #[serde(rename = "final")]
+    pub is_final: bool,
+    #[serde(flatten)]
+    pub volumes: Volumes,
+}

@@ -57,7 +57,8 @@ impl Bench {
             facts: facts.into(),
             interim_interval: Duration::ZERO,
             started: self.start,
-            is_update: false,
+            occasion: Occasion::Other,
+            is_late: false,
         };
         self.with(|accountant, present| accountant.handle_statement(present, statement));
     }

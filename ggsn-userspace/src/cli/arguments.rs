@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::{change, contexts, init, logging, network, osmo, ping, top, trace};
+use super::{change, contexts, init, logging, network, osmo, ping, set_aside, top, trace};
 use crate::{config, manage::model::Selection, wire::identity::Imsi};
 
 const FIRST_STEPS: &str = "\
@@ -90,15 +90,21 @@ pub enum Order {
     ///
     /// The gateway reads the file that it was started with. If that has an error, or changes a key
     /// that needs a restart, nothing changes.
-    Reload(Output),
+    Reload(change::ReloadOptions),
     /// End a subscriber's contexts, and tell the SGSN
     Disconnect(Contexts),
-    /// Ask the SGSN for new maximum bit rates for a subscriber's contexts
+    /// Enforce new maximum bit rates on a subscriber's contexts, and tell the SGSN
     Modify(change::Rates),
     /// Close an APN to new sessions
     Drain(change::DrainOptions),
     /// Open a drained APN again
     Resume(change::Apn),
+    /// List the accounting records that no server would take
+    SetAside(set_aside::ListOptions),
+    /// Send records that are set aside again
+    Resend(set_aside::ResendOptions),
+    /// Delete a record that is set aside, for good
+    Discard(set_aside::DiscardOptions),
 }
 
 #[derive(Args, Clone, Copy)]

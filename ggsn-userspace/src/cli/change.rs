@@ -10,12 +10,16 @@ use clap::{ArgGroup, Args};
 use serde::Serialize;
 
 use super::{
+    Reported,
     arguments::{Contexts, Output},
     print,
 };
 use crate::manage::{
     client::{Client, Refused},
-    model::{ApnChanged, ApnState, Drain, Found, NewRates, Reloaded, Resume},
+    model::{
+        ALL_APNS, ApnChanged, ApnState, Drain, DryRun, Found, Modified, NewRates, Reloaded, Resume,
+        UpdateResult,
+    },
 };
 
 #[derive(Args)]
@@ -34,7 +38,11 @@ pub struct Rates {
 #[derive(Args)]
 pub struct Apn {
     /// The name of the APN
-    apn: String,
+    #[arg(required_unless_present = "all")]
+    apn: Option<String>,
+    /// Every APN
+    #[arg(long, conflicts_with = "apn")]
+    all: bool,
     #[command(flatten)]
     output: Output,
 }
@@ -46,9 +54,27 @@ pub struct DrainOptions {
     /// Also end the contexts that it has, and tell their SGSNs
     #[arg(long)]
     disconnect: bool,
+    /// End so many contexts a second [default: 1000]
+    #[arg(long, requires = "disconnect")]
+    rate: Option<NonZeroU32>,
 }
 
-fn report(Output { json }: Output, answer: &impl Serialize, words: &str) -> Result<()> {
+impl Apn {
+    fn name(&self) -> String {
+        self.apn.clone().filter(|_| !self.all).unwrap_or(ALL_APNS.into())
+    }
+}
+
+#[derive(Args)]
+pub struct ReloadOptions {
+    /// Change nothing; list every obstacle, and the contexts that a restart would end
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub fn report(Output { json }: Output, answer: &impl Serialize, words: &str) -> Result<()> {
     Ok(if json {
         print::json(&mut io::stdout(), answer)
     } else {
@@ -56,17 +82,14 @@ fn report(Output { json }: Output, answer: &impl Serialize, words: &str) -> Resu
     }?)
 }
 
-fn report_found(contexts: &Contexts, found: &Found, done: &str) -> Result<()> {
+pub async fn disconnect(client: &Client, contexts: Contexts) -> Result<()> {
+    let found: Found = client.post("/v1/disconnect", &contexts.selection()).await?;
     ensure!(found.contexts > 0, contexts.not_found());
     report(
         contexts.output,
-        found,
-        &format!("{done} {}", print::counted(found.contexts as u64, "context")),
+        &found,
+        &format!("ended {}", print::counted(found.contexts as u64, "context")),
     )
-}
-
-pub async fn disconnect(client: &Client, contexts: Contexts) -> Result<()> {
-    report_found(&contexts, &client.post("/v1/disconnect", &contexts.selection()).await?, "ended")
 }
 
 pub async fn modify(
@@ -74,39 +97,101 @@ pub async fn modify(
     Rates { contexts, max_uplink_kbit, max_downlink_kbit }: Rates,
 ) -> Result<()> {
     let new = NewRates { contexts: contexts.selection(), max_uplink_kbit, max_downlink_kbit };
-    report_found(&contexts, &client.post("/v1/modify", &new).await?, "asked for new rates for")
+    let modified: Modified = client.post("/v1/modify", &new).await?;
+    ensure!(modified.contexts > 0, contexts.not_found());
+    let mut words = format!(
+        "the new rates are in force for {}",
+        print::counted(modified.contexts as u64, "context")
+    );
+    for answer in &modified.answers {
+        let fate = match answer.result {
+            UpdateResult::Accepted => "the SGSN has accepted them".into(),
+            UpdateResult::Refused => {
+                format!("the SGSN has refused them, with cause {}", print::or_dash(answer.cause))
+            }
+            UpdateResult::Unanswered => "the SGSN has not answered yet".into(),
+            UpdateResult::NotAsked => "GTPv0 has no way to tell the SGSN".into(),
+        };
+        words += &format!("\nNSAPI {}: {fate}", answer.nsapi);
+    }
+    report(contexts.output, &modified, &words)
 }
 
 pub async fn drain(
     client: &Client,
-    DrainOptions { apn: Apn { apn, output }, disconnect }: DrainOptions,
+    DrainOptions { apn, disconnect, rate }: DrainOptions,
 ) -> Result<()> {
-    let changed: ApnChanged = client.post("/v1/drain", &Drain { apn, disconnect }).await?;
-    let (apn, contexts) = (&changed.apn, print::counted(changed.contexts, "context"));
-    let fate = if disconnect { "ending" } else { "keeping" };
-    report(
-        output,
-        &changed,
-        &format!("APN {apn} takes no new session until `ggsn resume {apn}`; {fate} {contexts}"),
-    )
+    let changed: ApnChanged =
+        client.post("/v1/drain", &Drain { apn: apn.name(), disconnect, rate }).await?;
+    let closed = match &changed.apn[..] {
+        ALL_APNS => "no APN takes a new session until `ggsn resume --all`".into(),
+        name => format!("APN {name} takes no new session until `ggsn resume {name}`"),
+    };
+    let (fate, contexts) = (
+        if disconnect { "ending" } else { "keeping" },
+        print::counted(changed.contexts, "context"),
+    );
+    report(apn.output, &changed, &format!("{closed}; {fate} {contexts}"))
 }
 
-pub async fn resume(client: &Client, Apn { apn, output }: Apn) -> Result<()> {
-    let changed: ApnChanged = client.post("/v1/resume", &Resume { apn }).await?;
-    let apn = &changed.apn;
+pub async fn resume(client: &Client, apn: Apn) -> Result<()> {
+    let changed: ApnChanged = client.post("/v1/resume", &Resume { apn: apn.name() }).await?;
+    let name = &changed.apn;
     ensure!(
         changed.state == ApnState::Open,
-        "APN {apn} is retiring; put it back into the config file, and reload"
+        "APN {name} is retiring; put it back into the config file, and reload"
     );
-    report(output, &changed, &format!("APN {apn} is open"))
+    let words =
+        if name == ALL_APNS { "every APN is open".into() } else { format!("APN {name} is open") };
+    report(apn.output, &changed, &words)
 }
 
-pub async fn reload(client: &Client, output: Output) -> Result<()> {
+pub async fn reload(
+    client: &Client,
+    ReloadOptions { dry_run, output }: ReloadOptions,
+) -> Result<()> {
+    if dry_run {
+        return rehearse(client, output).await;
+    }
     let reloaded: Reloaded = match client.post("/v1/reload", &()).await {
         Err(error) if error.is::<Refused>() => Err(error).context("nothing has changed")?,
         other => other?,
     };
-    let Reloaded { config_file, added, changed, removed, general_changed, warnings } = &reloaded;
+    report(output, &reloaded, &format!("reloaded {}", describe(&reloaded)))
+}
+
+/// It fails if the reload would.
+async fn rehearse(client: &Client, output: Output) -> Result<()> {
+    let found: DryRun = client.post("/v1/reload/dry-run", &()).await?;
+    let mut lines = vec![format!("a dry run of {}", describe(&found.changes))];
+    lines.extend(
+        found.keys_for_restart.iter().map(|key| format!("obstacle: {key} needs a restart")),
+    );
+    lines.extend(found.obstacles.iter().map(|why| format!("obstacle: {}", print::plain(why))));
+    lines.extend(found.at_risk.iter().map(|own| {
+        format!(
+            "at risk: a restart would end up to {} of APN {}: {}",
+            print::counted(own.contexts, "context"),
+            own.apn,
+            own.reason
+        )
+    }));
+    let is_clear = found.obstacles.is_empty() && found.keys_for_restart.is_empty();
+    lines.push(
+        if is_clear {
+            "a reload would be taken up, and end no context"
+        } else {
+            "a reload would be refused"
+        }
+        .into(),
+    );
+    report(output, &found, &lines.join("\n"))?;
+    if is_clear { Ok(()) } else { Err(Reported.into()) }
+}
+
+fn describe(
+    Reloaded { config_file, added, changed, removed, general_changed, warnings }: &Reloaded,
+) -> String {
     let apns = [("added", added), ("changed", changed), ("removed", removed)];
     let apns = apns
         .into_iter()
@@ -115,5 +200,5 @@ pub async fn reload(client: &Client, output: Output) -> Result<()> {
         apns.chain(general_changed.then(|| "changed settings outside the APNs".into())).collect();
     let summary = if changes.is_empty() { "nothing is new".into() } else { print::list(changes) };
     let warnings: String = warnings.iter().map(|warning| format!("\nwarning: {warning}")).collect();
-    report(output, &reloaded, &format!("reloaded {}: {summary}{warnings}", config_file.display()))
+    format!("{}: {summary}{warnings}", config_file.display())
 }

@@ -178,6 +178,7 @@ fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
             }),
         ),
         ("IMS", detail.ims_signalling.then(|| "dedicated to signalling".into())),
+        ("filter", detail.filter_id),
     ];
     let first = first
         .into_iter()

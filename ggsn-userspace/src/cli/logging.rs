@@ -10,6 +10,8 @@ use std::{
 use clap::{Args, ValueEnum};
 use tracing::Level;
 
+use crate::log_queue;
+
 #[derive(Args)]
 pub struct Options {
     /// How much to log; debug adds each packet that XDP drops or passes up
@@ -36,16 +38,21 @@ enum LogFormat {
 
 static IS_JSON: AtomicBool = AtomicBool::new(false);
 
-/// The journal has its own times.
-fn goes_to_journal() -> bool {
-    let own = io::stderr()
-        .as_fd()
-        .try_clone_to_owned()
-        .and_then(|own| std::fs::File::from(own).metadata());
-    own.is_ok_and(|own| env::var("JOURNAL_STREAM") == Ok(format!("{}:{}", own.dev(), own.ino())))
+fn destination() -> io::Result<std::fs::Metadata> {
+    std::fs::File::from(io::stderr().as_fd().try_clone_to_owned()?).metadata()
 }
 
-pub fn start(options: &Options) {
+/// The journal has its own times.
+fn goes_to_journal() -> bool {
+    destination()
+        .is_ok_and(|own| env::var("JOURNAL_STREAM") == Ok(format!("{}:{}", own.dev(), own.ino())))
+}
+
+pub fn start(options: &Options) -> io::Result<()> {
+    // A file has no reader to wait for, and so has every line even after a kill.
+    if !destination().is_ok_and(|own| own.is_file()) {
+        log_queue::start()?;
+    }
     let level = match options.log_level {
         LogLevel::Error => Level::ERROR,
         LogLevel::Warn => Level::WARN,
@@ -55,7 +62,8 @@ pub fn start(options: &Options) {
     let logger = tracing_subscriber::fmt().with_max_level(level).with_target(false);
     let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
     // A log that cannot be written must not stop the gateway.
-    let logger = logger.with_ansi(colour).log_internal_errors(false).with_writer(io::stderr);
+    let logger =
+        logger.with_ansi(colour).log_internal_errors(false).with_writer(|| log_queue::Writer);
     match options.log_format {
         LogFormat::Text if goes_to_journal() => logger.without_time().init(),
         LogFormat::Text => logger.init(),
@@ -64,6 +72,7 @@ pub fn start(options: &Options) {
             logger.json().flatten_event(true).init();
         }
     }
+    Ok(())
 }
 
 /// A log of JSON has nothing else in it. Returns whether the error has gone there.

@@ -14,6 +14,7 @@ mod pages;
 mod pcapng;
 mod ping;
 mod print;
+mod set_aside;
 mod status;
 mod surroundings;
 mod top;
@@ -31,7 +32,7 @@ use clap::Parser;
 use tokio::runtime::{Builder, Runtime};
 
 use self::arguments::{Arguments, Command, Order};
-use crate::{config::Config, daemon, dataplane, manage::client::Client};
+use crate::{config::Config, daemon, dataplane, log_queue, manage::client::Client};
 
 /// Huge pages make large tables quicker. For small ones they would mostly lie empty.
 const HUGE_PAGES_FROM: u32 = 200_000;
@@ -42,7 +43,13 @@ const HUGE_PAGES_FROM: u32 = 200_000;
 struct Reported;
 
 pub fn main() -> ExitCode {
-    let Err(error) = execute(Arguments::parse()) else { return ExitCode::SUCCESS };
+    let code = conclude(execute(Arguments::parse()));
+    log_queue::flush();
+    code
+}
+
+fn conclude(result: Result<()>) -> ExitCode {
+    let Err(error) = result else { return ExitCode::SUCCESS };
     let is_broken_pipe = |cause: &(dyn std::error::Error + 'static)| {
         cause
             .downcast_ref()
@@ -53,7 +60,8 @@ pub fn main() -> ExitCode {
         return ExitCode::SUCCESS;
     }
     if !error.is::<Reported>() && !logging::log_last_words(&error) {
-        let _ = writeln!(io::stderr(), "error: {}", print::plain(&format!("{error:#}")));
+        let line = format!("error: {}\n", print::plain(&format!("{error:#}")));
+        let _ = log_queue::Writer.write_all(line.as_bytes());
     }
     ExitCode::FAILURE
 }
@@ -92,7 +100,10 @@ async fn give(client: &Client, path: &Path, order: Order) -> Result<()> {
         Order::Refusals(options) => network::refusals(client, options).await,
         Order::Trace(options) => trace::run(client, options).await,
         Order::Ping(options) => ping::run(client, path, options).await,
-        Order::Reload(output) => change::reload(client, output).await,
+        Order::Reload(options) => change::reload(client, options).await,
+        Order::SetAside(options) => set_aside::list(client, options).await,
+        Order::Resend(options) => set_aside::resend(client, options).await,
+        Order::Discard(options) => set_aside::discard(client, options).await,
         Order::Disconnect(contexts) => change::disconnect(client, contexts).await,
         Order::Modify(rates) => change::modify(client, rates).await,
         Order::Drain(options) => change::drain(client, options).await,
@@ -109,7 +120,7 @@ fn runtime(config: &Config) -> io::Result<Runtime> {
 }
 
 fn run(path: &Path, options: &logging::Options) -> Result<()> {
-    logging::start(options);
+    logging::start(options)?;
     let config = Config::load_with_secrets(path)?;
     if config.max_contexts < HUGE_PAGES_FROM {
         // A kernel that refuses has none.

@@ -58,6 +58,16 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
     if status.store_fails {
         writeln!(out, "the store cannot be written (the log says why)")?;
     }
+    if status.store_sync_failures > 0 {
+        writeln!(
+            out,
+            "failures to sync the store: {} (the log says why)",
+            status.store_sync_failures
+        )?;
+    }
+    if status.log_lines_dropped > 0 {
+        writeln!(out, "lines of the log that nobody has read: {}", status.log_lines_dropped)?;
+    }
     if status.records_filed + status.records_waiting > 0 {
         writeln!(
             out,
@@ -95,13 +105,16 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
         ]
     });
     section(&mut out, ["APN", "RADIUS", "SERVER", "STATE", "REQUESTS"], servers)?;
-    let spools = status
-        .radius
-        .spools
-        .into_iter()
-        .chain(status.diameter.spools)
-        .map(|row| [row.apn, row.role, row.waiting.to_string(), row.dropped.to_string()]);
-    section(&mut out, ["APN", "SPOOL", "WAITING", "DROPPED"], spools)?;
+    let spools = status.radius.spools.into_iter().chain(status.diameter.spools).map(|row| {
+        [
+            row.apn,
+            row.role,
+            row.waiting.to_string(),
+            row.set_aside.to_string(),
+            row.dropped.to_string(),
+        ]
+    });
+    section(&mut out, ["APN", "SPOOL", "WAITING", "SET ASIDE", "DROPPED"], spools)?;
     let lns = status.lns.into_iter().map(|row| {
         [
             row.apn,

@@ -22,7 +22,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 
 pub async fn run(config: &Config, path: &Path) -> Result<()> {
     dataplane::require_net_admin()?;
-    let (store, was_running) = match Store::open(&config.state_dir)? {
+    let (store, was_running) = match Store::of(config)? {
         Some(store) => (store, false),
         None => (stop_daemon(config).await?, true),
     };
@@ -67,7 +67,7 @@ async fn stop_daemon(config: &Config) -> Result<Store> {
     let asked = Client { socket: config.control_socket.clone() }.post::<()>("/v1/stop", &()).await;
     let deadline = Instant::now() + if asked.is_ok() { PATIENCE } else { PATIENCE / 12 };
     while Instant::now() < deadline {
-        if let Some(store) = Store::open(&config.state_dir)? {
+        if let Some(store) = Store::of(config)? {
             return Ok(store);
         }
         tokio::time::sleep(Duration::from_millis(20)).await;

@@ -22,6 +22,7 @@ pub struct AaaSettings<'a> {
     pub charging_gateway: &'a [IpAddr],
     /// Framed-IP-Netmask makes the address that of a network behind the mobile.
     pub route_netmask: bool,
+    pub unknown_filter: super::UnknownFilter,
     /// Zero sends none, unless the server asks.
     pub interim_interval: Duration,
     pub interim_on_update: bool,
@@ -48,6 +49,7 @@ macro_rules! aaa_table {
             #[serde(deserialize_with = "super::values::addresses")]
             charging_gateway: Vec<std::net::IpAddr>,
             route_netmask: bool,
+            unknown_filter: super::UnknownFilter,
             #[serde(deserialize_with = "super::values::seconds")]
             interim_interval: std::time::Duration,
             interim_on_update: bool,
@@ -67,6 +69,7 @@ macro_rules! aaa_table {
                     send_packet_filters: true,
                     charging_gateway: Vec::new(),
                     route_netmask: false,
+                    unknown_filter: super::UnknownFilter::Refuse,
                     interim_interval: std::time::Duration::ZERO,
                     interim_on_update: true,
                     wait_for_start: super::WaitForStart::No,
@@ -86,6 +89,7 @@ macro_rules! aaa_table {
                     send_packet_filters: self.send_packet_filters,
                     charging_gateway: &self.charging_gateway,
                     route_netmask: self.route_netmask,
+                    unknown_filter: self.unknown_filter,
                     interim_interval: self.interim_interval,
                     interim_on_update: self.interim_on_update,
                     wait_for_start: self.wait_for_start,
@@ -136,6 +140,10 @@ impl Role {
     pub const RADIUS: [Self; 3] = [Self::Auth, Self::Accounting, Self::Presence];
     pub const DIAMETER: [Self; 2] = [Self::Nasreq, Self::Gx];
 
+    pub fn is_of_diameter(name: &str) -> bool {
+        Self::DIAMETER.iter().any(|own| own.name() == name)
+    }
+
     /// Its key in the config, and its name in the store.
     pub const fn name(self) -> &'static str {
         match self {
@@ -170,7 +178,7 @@ impl super::ApnConfig {
     pub fn spool_for(&self, role: Role) -> Option<AaaSettings<'_>> {
         match role {
             Role::Auth => None,
-            Role::Accounting | Role::Presence => self.radius_for(role).map(|own| own.aaa()),
+            Role::Accounting | Role::Presence => self.servers_for(role).map(|own| own.aaa()),
             Role::Nasreq => {
                 self.diameter.as_ref().filter(|own| own.auth || own.accounting).map(|own| own.aaa())
             }

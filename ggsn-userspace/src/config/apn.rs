@@ -15,8 +15,8 @@ use super::values::{
     parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
 };
 use super::{
-    AgentConfig, ApnCharging, ApnDiameter, DhcpConfig, DhcpMode, DomainConfig, Gn, Gsn, ImsConfig,
-    MulticastConfig, PppConfig, QosConfig, RadiusConfig, Role, Table,
+    AgentConfig, ApnCharging, ApnDiameter, DhcpConfig, DhcpMode, DomainConfig, FilterConfig, Gn,
+    Gsn, ImsConfig, MulticastConfig, PppConfig, QosConfig, RadiusConfig, Role, Table,
 };
 use crate::wire::{
     apn::Apn,
@@ -58,6 +58,9 @@ pub struct ApnConfig {
     pub mobile_to_mobile: bool,
     #[serde(default = "yes")]
     pub anonymous_access: bool,
+    /// A mobile with an IMEI and no IMSI is let in.
+    #[serde(default)]
+    pub imei_access: bool,
     /// If there are any, no other subscriber is let in.
     #[serde(default, deserialize_with = "list")]
     pub imsi_prefixes: Vec<ImsiPrefix>,
@@ -68,6 +71,9 @@ pub struct ApnConfig {
     pub allow_destinations: Vec<IpNet>,
     #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub deny_destinations: Vec<IpNet>,
+    /// By the name that a server gives as Filter-Id.
+    #[serde(default)]
+    pub filters: BTreeMap<String, FilterConfig>,
     /// Zero is none.
     #[serde(default, deserialize_with = "seconds")]
     pub idle_timeout: Duration,
@@ -102,6 +108,9 @@ pub struct ApnConfig {
     /// addresses in them, and no more are given out.
     #[serde(skip)]
     pub retiring_prefixes: Vec<IpNet>,
+    /// A reload has taken its accounting servers away. They stay until they have the Stops of its contexts.
+    #[serde(skip)]
+    pub retiring_accounting: Option<RadiusConfig>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -229,6 +238,12 @@ impl ApnConfig {
     /// The RADIUS settings, if there is a server for `role`.
     pub fn radius_for(&self, role: Role) -> Option<&RadiusConfig> {
         self.radius.as_ref().filter(|radius| radius.has(role))
+    }
+
+    /// Likewise, or if there is one that retires.
+    pub fn servers_for(&self, role: Role) -> Option<&RadiusConfig> {
+        self.radius_for(role)
+            .or(self.retiring_accounting.as_ref().filter(|_| role == Role::Accounting))
     }
 
     pub fn routes(&self, family: Family) -> bool {

@@ -249,12 +249,18 @@ impl ApnDiameter {
         }
         let plain = Self::default();
         let names = |own: &Self| {
-            (own.user_name.clone(), own.password.clone(), own.mobile_credentials, own.route_netmask)
+            (
+                own.user_name.clone(),
+                own.password.clone(),
+                own.mobile_credentials,
+                own.route_netmask,
+                own.unknown_filter,
+            )
         };
         require!(
             self.auth || apn.radius_for(Role::Auth).is_none() || names(self) == names(&plain),
             table,
-            "user-name, password, mobile-credentials and route-netmask belong in [apn.radius], which authenticates"
+            "user-name, password, mobile-credentials, route-netmask and unknown-filter belong in [apn.radius], which authenticates"
         );
         require!(
             self.accounting || self.interim_interval.is_zero(),

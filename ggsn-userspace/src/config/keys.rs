@@ -3,7 +3,7 @@
 use super::Config;
 
 /// Each table as a user writes it, and the lines that lead into it.
-const TABLES: [(&str, &str); 26] = [
+const TABLES: [(&str, &str); 27] = [
     ("the top of the file, before any table", ""),
     ("[gn]", "[gn]"),
     ("[gn.paths]", "[gn.paths]"),
@@ -21,6 +21,7 @@ const TABLES: [(&str, &str); 26] = [
     ("[apn.radius]", "[apn.radius]"),
     ("a server of [apn.radius]", "[apn.radius.auth]"),
     ("[apn.diameter]", "[apn.diameter]"),
+    ("[apn.filters.NAME]", "[apn.filters.a]"),
     ("[apn.ims]", "[apn.ims]"),
     ("[apn.dhcp]", "[apn.dhcp]"),
     ("[apn.ppp]", "[apn.ppp]"),

@@ -9,6 +9,7 @@ mod dhcp;
 mod diameter;
 mod domain;
 mod error;
+mod filters;
 mod gn;
 mod ims;
 mod keys;
@@ -38,6 +39,7 @@ pub use dhcp::{DhcpConfig, DhcpMode};
 pub use diameter::{ApnDiameter, DiameterConfig, GxFailure, Identity, Peer, Tls, Unmatched};
 pub use domain::{DomainConfig, Table};
 pub use error::ConfigError;
+pub use filters::{FilterConfig, UnknownFilter};
 use ggsn_common::{
     classify::RuleRow,
     ids::{ApnId, Domain},
@@ -196,8 +198,7 @@ impl Config {
             || self.apn(id).diameter.is_some()
     }
 
-    /// Whether an APN has accounts, accounting servers and charging records. An account cannot follow a
-    /// change of these: it would have a Stop without a Start, or be billed from its start again.
+    /// Whether an APN has accounts, accounting servers and charging records.
     pub fn billing_of(&self, id: ApnId) -> [bool; 3] {
         let is_reported = self.apn(id).accounter().is_some();
         [self.keeps_accounts(id), is_reported, self.charging_of(id).is_some()]

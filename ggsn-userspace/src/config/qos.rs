@@ -15,6 +15,8 @@ pub struct QosConfig {
     max_downlink_kbit: Option<NonZeroU32>,
     pub max_traffic_class: TrafficClass,
     pub police: bool,
+    /// A profile may ask for it.
+    pub delivery_order: bool,
     pub dscp: Marks,
 }
 
@@ -25,6 +27,7 @@ impl Default for QosConfig {
             max_downlink_kbit: None,
             max_traffic_class: TrafficClass::Conversational,
             police: true,
+            delivery_order: true,
             dscp: Marks::default(),
         }
     }

@@ -9,7 +9,7 @@ use ggsn_common::{
 };
 use ipnet::IpNet;
 
-use super::{ApnConfig, Config, DomainConfig, Standing, overlap};
+use super::{ApnConfig, Config, DomainConfig, Role, Standing, overlap};
 
 /// What the running gateway has.
 pub trait InUse {
@@ -44,9 +44,37 @@ impl ApnConfig {
         if standing == Standing::Vacant {
             (apn.radius, apn.gateway_address, apn.tun_device) = Default::default();
             (apn.dhcp, apn.ppp, apn.domain, apn.diameter) = Default::default();
-            (apn.multicast, apn.foreign_agent) = Default::default();
+            (apn.multicast, apn.foreign_agent, apn.retiring_accounting) = Default::default();
         }
         apn
+    }
+
+    /// A context stays with the kind of server that it has started with. Each is why, for a sentence about contexts.
+    fn changes_of_mode(&self, new: &Self) -> Vec<&'static str> {
+        fn changes<T: PartialEq>([old, new]: [Option<T>; 2]) -> bool {
+            old.is_some() && old != new
+        }
+        let both = [self, new];
+        let dhcp = both.map(|apn| {
+            apn.dhcp
+                .as_ref()
+                .map(|own| (own.mode, own.stateful, Family::BOTH.map(|family| own.serves(family))))
+        });
+        let ppp = both.map(|apn| apn.ppp.as_ref().map(|own| own.mode));
+        let care_of = both.map(|apn| apn.foreign_agent.as_ref().map(|own| own.care_of_address));
+        let uses = both.map(|apn| apn.diameter.as_ref().map(|own| (own.uses(), own.gx_unmatched)));
+        let all = [
+            (
+                changes(dhcp) || changes(ppp),
+                "which cannot follow to another mode of DHCP or PPP, or to DHCP for other IP versions",
+            ),
+            (changes(care_of), "which are registered with its care-of-address"),
+            (
+                uses[0] != uses[1],
+                "whose Diameter sessions cannot follow a change of auth, accounting, gx or gx-unmatched",
+            ),
+        ];
+        all.into_iter().filter_map(|(has_changed, why)| has_changed.then_some(why)).collect()
     }
 
     /// Whether it has the same addresses to give out, and the same that it must not.
@@ -115,9 +143,9 @@ impl Config {
         keys
     }
 
-    /// The config to run with once the file has become `new`. Each APN keeps its number. `Err` is
-    /// what live contexts stand in the way of.
-    pub fn succeeded_by(&self, new: &Self, live: &impl InUse) -> Result<Self, String> {
+    /// The config to run with once the file has become `new`. Each APN keeps its number. `Err` is all
+    /// that live contexts stand in the way of.
+    pub fn succeeded_by(&self, new: &Self, live: &impl InUse) -> Result<Self, Vec<String>> {
         let mut apns: Vec<_> =
             (0..).map(ApnId).zip(&self.apns).map(|old| successor(old, new, live)).collect();
         // A number that has come free only now may still be in the maps and the queues.
@@ -130,18 +158,30 @@ impl Config {
             }
         }
         if apns.len() > MAX_APNS as usize {
-            return Err(format!(
+            return Err(vec![format!(
                 "the new APNs and those that go are more than {MAX_APNS}; remove first, and add with a second reload"
-            ));
+            )]);
         }
         // An APN that retires still needs its peers.
         let is_needed = apns.iter().any(|apn| apn.diameter.is_some());
         let diameter = new.diameter.clone().or_else(|| self.diameter.clone().filter(|_| is_needed));
         let next = Self { apns, diameter, ..new.clone() };
+        let mut obstacles = Vec::new();
         for (id, apn) in next.numbered_apns() {
-            self.check_billing(&next, id, live)?;
-            self.check_modes(&next, (id, apn), live)?;
-            self.check_addresses(&next, (id, apn), live)?;
+            let changes = self
+                .apns
+                .get(usize::from(id.0))
+                .map(|old| old.changes_of_mode(apn))
+                .unwrap_or_default();
+            let changes = changes
+                .into_iter()
+                .chain(self.change_of_accuracy(&next, id))
+                .filter(|_| live.has_contexts(id));
+            obstacles.extend(changes.map(|why| {
+                format!("APN \"{}\" has contexts, {why}; {}", apn.name, empty_first(apn))
+            }));
+            obstacles.extend(self.check_domain(&next, (id, apn)).err());
+            obstacles.extend(self.check_addresses(&next, (id, apn), live).err());
         }
         let domains: BTreeSet<_> = next.numbered_apns().map(|(id, _)| next.domain(id)).collect();
         for domain in domains {
@@ -149,77 +189,52 @@ impl Config {
                 apn.listed_prefixes().filter(|prefix| !apn.external_prefixes.contains(prefix))
             });
             for prefix in own.chain(next.infrastructure(domain)) {
-                live.networks_in(domain, prefix)
-                    .next()
-                    .map_or(Ok(()), |(_, network)| behind_mobile(prefix, network))?;
+                let first = live.networks_in(domain, prefix).next();
+                obstacles
+                    .extend(first.and_then(|(_, network)| behind_mobile(prefix, network).err()));
             }
         }
-        Ok(next)
+        obstacles.dedup();
+        if obstacles.is_empty() { Ok(next) } else { Err(obstacles) }
     }
 
-    fn check_billing(&self, next: &Self, id: ApnId, live: &impl InUse) -> Result<(), String> {
+    /// Why a restart with `new` would end contexts of the APN `id`, or may.
+    pub fn risk_of_restart(&self, new: &Self, id: ApnId, live: &impl InUse) -> Option<String> {
+        let is_known = |family| {
+            new.gn.carries(family) && new.gn.advertised(family) == self.gn.advertised(family)
+        };
+        let old = self.apn(id);
+        let Some((_, apn)) = new.apn_named(old.name.as_str()) else {
+            return Some("it is not in the file".into());
+        };
+        let listed: Vec<_> = apn.listed_prefixes().collect();
+        let is_lost = |prefix: &IpNet| {
+            !listed.iter().any(|own| own.contains(prefix)) && live.uses(id, *prefix, &listed)
+        };
+        if self.state_dir != new.state_dir || !self.gn.families().all(is_known) {
+            Some("state-dir, or an address that peers are told, is another".into())
+        } else if old.accounter().is_some() && apn.accounter().is_none() {
+            Some("it has no accounting server any more; make that change by a reload first".into())
+        } else if let Some(why) = old.changes_of_mode(apn).first() {
+            Some(format!("it has contexts {why}"))
+        } else {
+            old.prefixes()
+                .find(is_lost)
+                .map(|prefix| format!("some have addresses in {prefix}, which it has no more"))
+        }
+    }
+
+    fn change_of_accuracy(&self, next: &Self, id: ApnId) -> Option<&'static str> {
         let terms = |config: &Self| {
             let classes = config.charging_of(id).map(|charging| charging.classes.clone());
-            (config.billing_of(id), config.accuracy_of(id), classes)
+            (config.accuracy_of(id), classes.unwrap_or_default())
         };
-        if live.has_contexts(id) && terms(self) != terms(next) {
-            let name = &next.apn(id).name;
-            return Err(format!(
-                "APN \"{name}\" has contexts, which cannot be billed exactly if accounting or charging is switched \
-                 on or off under them, or gets another accuracy or other classes; {}",
-                empty_first(next.apn(id))
-            ));
-        }
-        Ok(())
+        (usize::from(id.0) < self.apns.len() && terms(self) != terms(next))
+            .then_some("which cannot be billed exactly under another accuracy or other classes")
     }
 
-    /// A context stays with the kind of server that it has started with, and a domain with its APN.
-    fn check_modes(
-        &self,
-        next: &Self,
-        (id, apn): (ApnId, &ApnConfig),
-        live: &impl InUse,
-    ) -> Result<(), String> {
-        let modes = |apn: &ApnConfig| {
-            let dhcp = apn.dhcp.as_ref().map(|own| {
-                (own.mode, own.stateful, [Family::V4, Family::V6].map(|family| own.serves(family)))
-            });
-            (dhcp, apn.ppp.as_ref().map(|own| own.mode))
-        };
-        let (old, new) =
-            (self.apns.get(usize::from(id.0)).map(modes).unwrap_or_default(), modes(apn));
-        if live.has_contexts(id)
-            && ((old.0.is_some() && old.0 != new.0) || (old.1.is_some() && old.1 != new.1))
-        {
-            return Err(format!(
-                "APN \"{}\" has contexts, which cannot follow to another mode of DHCP or PPP, or to DHCP for other IP versions; {}",
-                apn.name,
-                empty_first(apn)
-            ));
-        }
-        let care_of = |apn: &ApnConfig| apn.foreign_agent.as_ref().map(|own| own.care_of_address);
-        if live.has_contexts(id)
-            && self
-                .apns
-                .get(usize::from(id.0))
-                .and_then(care_of)
-                .is_some_and(|old| Some(old) != care_of(apn))
-        {
-            return Err(format!(
-                "APN \"{}\" has contexts, which are registered with its care-of-address; {}",
-                apn.name,
-                empty_first(apn)
-            ));
-        }
-        let uses =
-            |apn: &ApnConfig| apn.diameter.as_ref().map(|own| (own.uses(), own.gx_unmatched));
-        if live.has_contexts(id) && self.apns.get(usize::from(id.0)).and_then(uses) != uses(apn) {
-            return Err(format!(
-                "APN \"{}\" has contexts, whose Diameter sessions cannot follow a change of auth, accounting, gx or gx-unmatched; {}",
-                apn.name,
-                empty_first(apn)
-            ));
-        }
+    /// A domain stays with its APN.
+    fn check_domain(&self, next: &Self, (id, apn): (ApnId, &ApnConfig)) -> Result<(), String> {
         let clash = |other: &ApnConfig| apn.domain.as_ref()?.clash(other.domain.as_ref()?);
         let mut others =
             self.numbered_apns().chain(next.numbered_apns()).filter(|&(other, _)| other != id);
@@ -297,9 +312,11 @@ impl Config {
 
     /// Whether anything stays only for live contexts.
     pub fn has_remnants(&self) -> bool {
-        self.apns
-            .iter()
-            .any(|apn| apn.standing == Standing::Retiring || !apn.retiring_prefixes.is_empty())
+        self.apns.iter().any(|apn| {
+            apn.standing == Standing::Retiring
+                || !apn.retiring_prefixes.is_empty()
+                || apn.retiring_accounting.is_some()
+        })
     }
 }
 
@@ -326,6 +343,12 @@ fn successor((id, old): (ApnId, &ApnConfig), new: &Config, live: &impl InUse) ->
         }
         None => return old.retired(Standing::Vacant),
     };
+    if apn.radius_for(Role::Accounting).is_none() {
+        apn.retiring_accounting = match old.radius_for(Role::Accounting) {
+            Some(servers) => live.has_contexts(id).then(|| servers.clone()),
+            None => old.retiring_accounting.clone().filter(|_| live.has_records(id)),
+        };
+    }
     let mut routed: Vec<_> = apn.listed_prefixes().collect();
     for prefix in old.prefixes() {
         if !routed.iter().any(|own| own.contains(&prefix)) && live.uses(id, prefix, &routed) {

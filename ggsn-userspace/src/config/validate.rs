@@ -78,6 +78,9 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         }
         check_apn(apn, &key)?;
         apn.check_ims(&key)?;
+        apn.filters
+            .iter()
+            .try_for_each(|(name, own)| own.check(&format!("{key}.filters.{name}")))?;
         apn.diameter
             .iter()
             .try_for_each(|own| own.check(config, apn, &format!("{key}.diameter")))?;

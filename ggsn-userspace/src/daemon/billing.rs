@@ -23,7 +23,7 @@ use crate::{
     config::{Config, Role},
     gateway::{Epoch, Gateway},
     manage::api::Books,
-    store::{Database, Destination, Filer, Inheritance},
+    store::{Database, Destination, Filer, Inheritance, Lengths, SetAside},
     wire::gtp::ChargingId,
 };
 
@@ -32,6 +32,8 @@ const RESERVED_IDS: u32 = 1 << 18;
 /// How soon the store is tried again, and how often an APN that cannot be billed is looked at.
 const RETRY: Duration = Duration::from_secs(1);
 const LINGER: Duration = Duration::from_millis(10);
+/// How often it is seen whether a sync that records wait for is done, and that while syncs fail.
+const SYNC_POLL: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
 
 pub struct Billing {
     config: Arc<Config>,
@@ -40,8 +42,11 @@ pub struct Billing {
     /// Before the database, whose end releases the locks of all connections.
     filer: Filer,
     pub database: Database,
-    /// How many records each group has among the changes that are not committed.
-    uncommitted: BTreeMap<Group, u64>,
+    /// How many records each group has among the changes that are not committed, and whether one has to wait
+    /// for the sync. All but a Start do: after a loss of power, a Stop would be sent again with lower counts.
+    uncommitted: BTreeMap<Group, (u64, bool)>,
+    /// While records wait for a sync: when to look, and how many syncs had failed when they began to.
+    sync_poll: Option<(Instant, u64)>,
     reserved: ChargingId,
     /// Set while the store fails: when it is tried again.
     failing_until: Option<Instant>,
@@ -61,7 +66,7 @@ fn destination(config: &Config, Group { apn, role }: Group) -> Destination {
 }
 
 /// The lengths of the queues in the store, if they are needed, and the way to the Diameter peers.
-pub struct Prepared(Vec<(Destination, u64)>, Option<Dialer>);
+pub struct Prepared(Vec<Lengths>, Option<Dialer>);
 
 impl Billing {
     /// Also returns the last charging ID that may have been used.
@@ -76,9 +81,10 @@ impl Billing {
         let mut billing = Self {
             clients,
             accountant: Accountant::new(config.clone()),
-            filer: Filer::start(config.clone(), &database.path)?,
+            filer: Filer::start(config.clone(), &database)?,
             database,
             uncommitted: BTreeMap::new(),
+            sync_poll: None,
             reserved: used,
             failing_until: None,
             has_room: true,
@@ -93,21 +99,25 @@ impl Billing {
         Ok((billing, used))
     }
 
+    fn group_for(&self, (apn, role): &Destination) -> Option<Group> {
+        let (apn, _) = self.config.apn_named(apn)?;
+        self.clients
+            .queues()
+            .map(|(&group, _)| group)
+            .find(|group| group.apn == apn && group.role.name() == role)
+    }
+
     /// Tells the queues of `new` groups what the store has for them.
-    fn count_spooled(&mut self, new: &[Group], lengths: Vec<(Destination, u64)>) {
-        for (waiting_for, records) in lengths {
-            let found = self
-                .clients
-                .queues()
-                .map(|(&group, _)| group)
-                .find(|&group| destination(&self.config, group) == waiting_for);
-            match (found, waiting_for) {
+    fn count_spooled(&mut self, new: &[Group], lengths: Vec<Lengths>) {
+        for Lengths { destination, waiting, set_aside } in lengths {
+            match (self.group_for(&destination), destination) {
                 (Some(group), _) if new.contains(&group) => {
-                    self.clients.queues_of(group).stored(group, records)
+                    self.clients.queues_of(group).stored(group, waiting);
+                    self.clients.queues_of(group).of(group).set_aside = set_aside;
                 }
                 (Some(_), _) => {}
                 (None, (apn, role)) => warn!(
-                    records,
+                    records = waiting + set_aside,
                     "accounting records wait for APN {apn:?}, which has no {role} server now; they are kept until it has"
                 ),
             }
@@ -183,14 +193,22 @@ impl Billing {
         }
     }
 
-    pub fn books(&self) -> Books<'_> {
-        let (made, filed) = (self.database.last_record(), self.filer.filing.last_filed());
+    fn records_waiting(&self) -> u64 {
+        self.database.last_record().saturating_sub(self.filer.filing.last_filed())
+    }
+
+    fn store_fails(&self) -> bool {
+        self.commit_has_failed() || !self.has_room
+    }
+
+    pub fn books(&mut self) -> Books<'_> {
         Books {
             radius: &self.clients.radius,
             diameter: &self.clients.diameter,
-            records_filed: filed,
-            records_waiting: made.saturating_sub(filed),
-            store_fails: self.commit_has_failed() || !self.has_room,
+            records_filed: self.filer.filing.last_filed(),
+            records_waiting: self.records_waiting(),
+            store_fails: self.store_fails(),
+            database: &mut self.database,
         }
     }
 
@@ -201,6 +219,7 @@ impl Billing {
             self.failing_until,
             self.next_look,
             self.put_off_until,
+            self.sync_poll.map(|(at, _)| at),
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -219,12 +238,20 @@ impl Billing {
         while let Some(output) = self.clients.poll_output(now) {
             match output {
                 Output::Store(group, record) => {
-                    *self.uncommitted.entry(group).or_default() += 1;
+                    let (records, needs_sync) = self.uncommitted.entry(group).or_default();
+                    (*records, *needs_sync) =
+                        (*records + 1, *needs_sync || record.starts.is_none());
                     self.database.spool(destination(&self.config, group), record);
                 }
                 Output::Discard(group, id) => {
                     self.database.unspool(destination(&self.config, group), id)
                 }
+                Output::SetAside(group, id, record, reason) => self.database.set_aside(SetAside {
+                    destination: destination(&self.config, group),
+                    id,
+                    record,
+                    reason,
+                }),
                 Output::Tell(news) => tell(news),
             }
         }
@@ -234,10 +261,33 @@ impl Billing {
         self.database
             .commit()
             .with_context(|| format!("cannot write {}", self.database.path.display()))?;
-        for (group, records) in std::mem::take(&mut self.uncommitted) {
-            self.clients.queues_of(group).stored(group, records);
+        for (group, (records, needs_sync)) in std::mem::take(&mut self.uncommitted) {
+            if needs_sync {
+                self.clients.queues_of(group).stored_in(self.database.commits(), group, records);
+                self.database.syncing.hasten();
+                self.sync_poll.get_or_insert((Instant::now(), self.database.syncing.failures()));
+            } else {
+                self.clients.queues_of(group).stored(group, records);
+            }
+        }
+        for (destination, is_resent) in self.database.take_recalled() {
+            let Some(group) = self.group_for(&destination) else { continue };
+            let queues = self.clients.queues_of(group);
+            queues.of(group).set_aside = queues.of(group).set_aside.saturating_sub(1);
+            queues.stored(group, is_resent.into());
         }
         Ok(())
+    }
+
+    /// Lets the records go whose commit has been synced.
+    fn poll_sync(&mut self, now: Instant) {
+        let Some((_, failures)) = self.sync_poll else { return };
+        self.clients.synced(self.database.syncing.synced());
+        let (waits, has_failed) = (
+            self.clients.queues().any(|(_, queue)| queue.awaits_sync()),
+            self.database.syncing.failures() > failures,
+        );
+        self.sync_poll = waits.then_some((now + SYNC_POLL[usize::from(has_failed)], failures));
     }
 
     /// They go with the next commit.
@@ -256,6 +306,7 @@ impl Billing {
         }
         if self.failing_until.is_none_or(|until| until <= now) {
             let committed = if self.may_put_off(now) { Ok(()) } else { self.try_commit() };
+            self.poll_sync(now);
             let (config, database) = (&self.config, &self.database);
             let load = |group, want| database.spooled(&destination(config, group), want);
             let result = committed.and(self.clients.feed(now, load));
@@ -266,8 +317,11 @@ impl Billing {
             }
             self.failing_until = result.err().map(|_| Instant::now() + RETRY);
             self.put_off_until.take_if(|_| self.failing_until.is_some());
-            self.accountant.is_paused = self.commit_has_failed();
+        } else {
+            self.poll_sync(now);
         }
+        // The last of the disk is for the ends of contexts.
+        self.accountant.is_paused = self.commit_has_failed() || !self.has_room;
         if self.next_look.is_some_and(|look| look <= now) {
             self.look_for_room(gateway);
         }
@@ -286,7 +340,7 @@ impl Billing {
     }
 
     fn tell_billable(&mut self, now: Instant, gateway: &mut Gateway) {
-        let Books { records_waiting, store_fails, .. } = self.books();
+        let (records_waiting, store_fails) = (self.records_waiting(), self.store_fails());
         let records_are_full = records_waiting >= self.config.charging().max_waiting.get().into();
         // Neither the filer nor the disk wakes anybody.
         let look = self.next_look.filter(|&look| now < look).unwrap_or(now + RETRY);

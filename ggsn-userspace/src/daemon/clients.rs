@@ -14,7 +14,7 @@ use crate::{
     aaa::{
         News, Question, Report,
         diameter::{self, ConnectionId, Diameter},
-        radius::{self, Client, Lane, Radius},
+        radius::{self, Arrival, Client, Lane, Radius},
         spool::{Group, Queue, Queues, Record, RecordId, Want},
     },
     config::{Config, Role},
@@ -28,6 +28,7 @@ pub enum Output {
     Tell(News),
     Store(Group, Record),
     Discard(Group, RecordId),
+    SetAside(Group, RecordId, Record, String),
 }
 
 pub struct Clients {
@@ -38,6 +39,8 @@ pub struct Clients {
     connections: Connections,
     /// What is for the Diameter peers, once the store has what it implies.
     for_peers: Vec<diameter::Output>,
+    /// Likewise, the answers to Disconnect and CoA.
+    answers: Vec<(Arrival, Vec<u8>)>,
     /// There is none until the user plane is made.
     pub recorder: Option<Arc<Recorder>>,
 }
@@ -63,6 +66,7 @@ impl Clients {
             diameter,
             connections,
             for_peers: Vec::new(),
+            answers: Vec::new(),
             recorder: None,
             config,
         }
@@ -86,6 +90,12 @@ impl Clients {
         } else {
             &mut self.radius.queues
         }
+    }
+
+    /// All commits up to `last` would survive a loss of power.
+    pub fn synced(&mut self, last: u64) {
+        self.radius.queues.synced(last);
+        self.diameter.queues.synced(last);
     }
 
     pub fn authenticate(&mut self, question: Question, after_stop: bool) {
@@ -128,6 +138,9 @@ impl Clients {
                 }
                 radius::Output::Store(group, record) => return Some(Output::Store(group, record)),
                 radius::Output::Discard(group, id) => return Some(Output::Discard(group, id)),
+                radius::Output::SetAside(group, id, record, why) => {
+                    return Some(Output::SetAside(group, id, record, why));
+                }
                 radius::Output::Tell(news) => return Some(Output::Tell(news)),
             }
         }
@@ -137,6 +150,9 @@ impl Clients {
                     return Some(Output::Store(group, record));
                 }
                 diameter::Output::Discard(group, id) => return Some(Output::Discard(group, id)),
+                diameter::Output::SetAside(group, id, record, why) => {
+                    return Some(Output::SetAside(group, id, record, why));
+                }
                 diameter::Output::Tell(news) => return Some(Output::Tell(news)),
                 other => self.for_peers.push(other),
             }
@@ -158,7 +174,7 @@ impl Clients {
             gateway.obey(now, order)
         });
         let Some(answer) = answer else { return };
-        self.sockets.answer(&arrival, &answer);
+
         if let Some((recorder, imsi)) =
             self.recorder.as_ref().zip(subject.filter(|&imsi| gateway.is_traced(imsi)))
         {
@@ -166,6 +182,7 @@ impl Clients {
             recorder.record_datagram(imsi, (Side::Aaa, Direction::In), ends, &arrival.octets);
             recorder.record_datagram(imsi, (Side::Aaa, Direction::Out), ends, &answer);
         }
+        self.answers.push((arrival, answer));
     }
 
     pub fn handle_peer(&mut self, gateway: &mut Gateway, (id, event): (ConnectionId, Event)) {
@@ -187,6 +204,7 @@ impl Clients {
 
     /// For after a commit.
     pub fn send_to_peers(&mut self, now: Instant) {
+        self.answers.drain(..).for_each(|(request, answer)| self.sockets.answer(&request, &answer));
         for output in std::mem::take(&mut self.for_peers) {
             match output {
                 diameter::Output::Connect(id, peer) => self.connections.open(id, peer),

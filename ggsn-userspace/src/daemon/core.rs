@@ -18,7 +18,7 @@ use tracing::{info, warn};
 use super::{
     billing::{Billing, wall_time},
     connections::Event,
-    reload::Change,
+    reload::Order,
     servers::ServerSockets,
     sockets::Incoming,
 };
@@ -121,7 +121,7 @@ impl Core {
     pub async fn run(
         mut self,
         mut inputs: Inputs,
-        mut changes: Receiver<Change>,
+        mut orders: Receiver<Order>,
         mut stop: oneshot::Receiver<Stop>,
     ) -> Result<()> {
         for action in std::mem::take(&mut self.inherited) {
@@ -131,11 +131,11 @@ impl Core {
             self.settle().await;
             tokio::select! {
                 () = self.take_events(&mut inputs) => {}
-                Some(change) = changes.recv() => self.change(change).await,
+                Some(order) = orders.recv() => self.take_order(order).await,
                 stop = &mut stop => break stop.unwrap_or(Stop::Leave),
             }
         };
-        drop(changes);
+        drop(orders);
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await;
         }
@@ -267,6 +267,7 @@ impl Core {
             self.gateway.handle_store_failure(Instant::now(), &mut self.outbox);
             self.drain().await;
             self.billing.commit(Instant::now(), &mut self.gateway);
+            self.billing.database.note_failure();
         }
         self.gateway.handle_stored();
         // The commit has only let accounting records go.
@@ -283,7 +284,7 @@ impl Core {
                 self.witness(imsi, Direction::Out, datagram);
             }
         }
-        self.dataplane.slow_path.send_all_signalling(&self.outbox);
+        self.dataplane.slow_path.send_all_signalling(&mut self.outbox);
         self.outbox.clear();
     }
 

@@ -5,6 +5,7 @@ mod clients;
 mod connections;
 mod core;
 pub mod orphans;
+mod recovery;
 mod reload;
 mod servers;
 mod service;
@@ -62,7 +63,7 @@ enum Exit {
 /// Runs the gateway on `runtime` until it is told to stop. `config` has come from `file`.
 pub fn run(runtime: Runtime, config: Config, file: &Path) -> Result<()> {
     dataplane::require_net_admin()?;
-    let store = Store::open(&config.state_dir)?.with_context(|| {
+    let store = Store::of(&config)?.with_context(|| {
         let path = config.state_dir.display();
         format!("another gateway is using state-dir {path}; stop it, or give each gateway its own")
     })?;
@@ -95,7 +96,10 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
     let (connections, diameter) =
         Connections::new(config.diameter.as_ref().map(Dialer::new).transpose()?);
-    let (database, inheritance) = store.inherit(&config)?;
+    let (mut database, inheritance) = store.inherit(&config)?;
+    if database.has_lost()? {
+        recovery::recover(&config, &mut database)?;
+    }
     debug!(contexts = inheritance.sessions.contexts(), "the store is checked and read");
     let restart_counter = inheritance.restart_counter;
     let (mut billing, charging_id) =
@@ -173,6 +177,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let reloader = Reloader { api: api.clone(), host: host.clone(), core: changer, file, running };
 
     let mut tasks = JoinSet::new();
+    dataplane.slow_path.stand_in_for_echoes(restart_counter);
     dataplane.spawn(&mut tasks)?;
     tasks.spawn(unknown_peers::report(api.clone(), host));
     if let Some(listener) = metrics {

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use tokio::{
     signal::unix::Signal,
     sync::{mpsc, oneshot},
@@ -15,11 +15,11 @@ use tracing::{info, warn};
 
 use super::{core::Core, servers, service, warn_of_open_doors};
 use crate::{
-    config::{Config, Standing},
-    dataplane::{Host, Interfaces, Obsolete, Scene},
+    config::{ApnConfig, Config, Standing},
+    dataplane::{Groundwork, Host, Interfaces, Obsolete},
     manage::{
         api::{Api, ReloadRequest},
-        model::Reloaded,
+        model::{AtRisk, DryRun, Reloaded},
     },
     sync,
 };
@@ -30,20 +30,56 @@ const TIDYING: Duration = Duration::from_secs(1);
 /// An order to the core to run with `file`.
 pub struct Change {
     file: Arc<Config>,
-    interfaces: Arc<Interfaces>,
-    api: Arc<Api>,
-    result: oneshot::Sender<Result<(Arc<Config>, Obsolete)>>,
+    ahead: Groundwork,
+    result: oneshot::Sender<(Result<(Arc<Config>, Obsolete)>, Groundwork)>,
+}
+
+/// What the reloader asks of the core.
+pub enum Order {
+    /// What the config would be with this file, and what a restart with it would end.
+    Plan(Arc<Config>, oneshot::Sender<Plan>),
+    Change(Box<Change>),
+}
+
+pub struct Plan {
+    config: Result<Config, Vec<String>>,
+    at_risk: Vec<AtRisk>,
 }
 
 impl Core {
+    pub(super) async fn take_order(&mut self, order: Order) {
+        match order {
+            Order::Plan(file, result) => drop(result.send(self.plan(&file))),
+            Order::Change(change) => self.change(*change).await,
+        }
+    }
+
+    fn plan(&self, file: &Config) -> Plan {
+        let (running, live) =
+            (self.gateway.config(), (&self.gateway, |apn| self.billing.has_records(apn)));
+        let risk = |(id, apn): (_, &ApnConfig)| {
+            let contexts =
+                Some(self.gateway.apn_use(id).contexts).filter(|&contexts| contexts > 0)?;
+            Some(AtRisk {
+                apn: apn.name.to_string(),
+                contexts,
+                reason: running.risk_of_restart(file, id, &live)?,
+            })
+        };
+        Plan {
+            config: running.succeeded_by(file, &live),
+            at_risk: running.numbered_apns().filter_map(risk).collect(),
+        }
+    }
+
     /// No event comes between the look at the contexts and the change.
-    pub(super) async fn change(&mut self, Change { file, interfaces, api, result }: Change) {
+    async fn change(&mut self, Change { file, mut ahead, result }: Change) {
         let changed = async {
             let old = self.gateway.config().clone();
 
             let config = Arc::new(
                 old.succeeded_by(&file, &(&self.gateway, |apn| self.billing.has_records(apn)))
-                    .map_err(|why| anyhow!(why))?,
+                    .map_err(|all| anyhow!(all.join(". ")))?,
             );
             if config == old {
                 return Ok((old, Obsolete::default()));
@@ -51,9 +87,7 @@ impl Core {
             let prepared = self.billing.prepare(&config)?;
             self.servers.open_all(&config)?;
             let networks: Vec<_> = self.gateway.networks_behind_mobiles().collect();
-            let scene =
-                Scene { owner: &api.state_dir, interfaces: &interfaces, networks: &networks };
-            let obsolete = self.dataplane.reconfigure(&config, &scene).await?;
+            let obsolete = self.dataplane.reconfigure(&config, &mut ahead, &networks).await?;
             self.gateway.reconfigure(Instant::now(), config.clone());
             self.billing.reconfigure(config.clone(), prepared);
             Ok((config, obsolete))
@@ -61,14 +95,14 @@ impl Core {
         let changed = changed.await;
         self.billing.clients.sockets.close_others(self.gateway.config());
         self.servers.close_others(self.gateway.config(), self.gateway.services().l2tp.sockets());
-        let _ = result.send(changed);
+        let _ = result.send((changed, ahead));
     }
 }
 
 pub struct Reloader {
     pub api: Arc<Api>,
     pub host: Host,
-    pub core: mpsc::Sender<Change>,
+    pub core: mpsc::Sender<Order>,
     /// The file as it was last taken up.
     pub file: Arc<Config>,
     pub running: Arc<Config>,
@@ -84,7 +118,10 @@ impl Reloader {
         let mut has_warned = false;
         loop {
             tokio::select! {
-                Some(request) = requests.recv() => drop(request.send(self.reload().await)),
+                Some(request) = requests.recv() => match request {
+                    ReloadRequest::Reload(result) => drop(result.send(self.reload().await)),
+                    ReloadRequest::DryRun(result) => drop(result.send(self.dry_run().await)),
+                },
                 _ = hangups.recv() => drop(self.reload().await),
                 () = tokio::time::sleep(TIDYING), if self.running.has_remnants() => {
                     let tidied = self.tidy().await;
@@ -97,8 +134,62 @@ impl Reloader {
     }
 
     async fn tidy(&mut self) -> Result<()> {
-        let interfaces = Interfaces::read(&self.file, &self.host).await?;
-        self.apply(self.file.clone(), interfaces.into()).await
+        match self.plan(&self.file).await?.config.map_err(|all| anyhow!(all.join(". ")))? {
+            next if next == *self.running => Ok(()),
+            next => self.apply(self.file.clone(), &next).await,
+        }
+    }
+
+    async fn plan(&self, file: &Arc<Config>) -> Result<Plan> {
+        let (result, plan) = oneshot::channel();
+        let _ = self.core.send(Order::Plan(file.clone(), result)).await;
+        plan.await.ok().context("the gateway is stopping")
+    }
+
+    async fn read(&self) -> Result<Arc<Config>> {
+        let path = self.api.config_file.clone();
+        let file = tokio::task::spawn_blocking(move || Config::load_with_secrets(&path)).await??;
+        Ok(Arc::new(servers::with_relay_addresses(file)?))
+    }
+
+    async fn check_host(&self, file: &Config) -> Result<()> {
+        let interfaces = Interfaces::check(file, &self.api.state_dir, &self.host).await?;
+        interfaces.check_devices(file, &self.api.state_dir, &self.host).await
+    }
+
+    /// `Err` is what is wrong with the file itself.
+    async fn dry_run(&self) -> Result<DryRun, String> {
+        let look = async {
+            let file = self.read().await?;
+            let Plan { config, at_risk } = self.plan(&file).await?;
+            let peers = self.busy_peers().await;
+            let warnings =
+                config.as_ref().map(|next| warnings(next, peers.into_iter())).unwrap_or_default();
+            let mut obstacles = config.err().unwrap_or_default();
+            obstacles.extend(self.check_host(&file).await.err().map(|why| format!("{why:#}")));
+            let changes = Reloaded {
+                config_file: self.api.config_file.clone(),
+                warnings,
+                ..differences(&self.file, &file)
+            };
+            anyhow::Ok(DryRun {
+                changes,
+                obstacles,
+                keys_for_restart: self.running.keys_for_restart(&file),
+                at_risk,
+            })
+        };
+        look.await.map_err(|why| format!("{why:#}"))
+    }
+
+    /// Those that have contexts.
+    async fn busy_peers(&self) -> Vec<IpAddr> {
+        let peers = self.api.inspect(|gateway, _| gateway.peer_use()).await.unwrap_or_default();
+        peers
+            .into_iter()
+            .filter(|(_, used)| used.sessions + used.tunnels > 0)
+            .map(|(address, _)| address)
+            .collect()
     }
 
     async fn reload(&mut self) -> Result<Reloaded, String> {
@@ -126,28 +217,29 @@ impl Reloader {
     }
 
     async fn try_reload(&mut self) -> Result<Reloaded> {
-        let path = self.api.config_file.clone();
-        let file = tokio::task::spawn_blocking(move || Config::load_with_secrets(&path)).await??;
-        let file = Arc::new(servers::with_relay_addresses(file)?);
-        let keys = self.running.keys_for_restart(&file);
-        ensure!(
-            keys.is_empty(),
-            "{} {} a restart; change {} back to reload the rest, or restart the gateway",
-            keys.join(", "),
-            if keys.len() == 1 { "needs" } else { "need" },
-            if keys.len() == 1 { "it" } else { "them" }
-        );
-        let interfaces = Interfaces::check(&file, &self.api.state_dir, &self.host).await?;
-        interfaces.check_devices(&file, &self.api.state_dir, &self.host).await?;
-
+        let file = self.read().await?;
+        let (keys, Plan { config, at_risk }) =
+            (self.running.keys_for_restart(&file), self.plan(&file).await?);
+        if !keys.is_empty() {
+            let (verb, pronoun) = if keys.len() == 1 { ("needs", "it") } else { ("need", "them") };
+            let risk = match at_risk.iter().map(|own| own.contexts).sum::<u64>() {
+                0 => String::new(),
+                contexts => format!(
+                    ", which would end up to {contexts} of the contexts: see `ggsn reload --dry-run`"
+                ),
+            };
+            bail!(
+                "{} {verb} a restart; change {pronoun} back to reload the rest, or restart the gateway{risk}",
+                keys.join(", ")
+            );
+        }
+        self.check_host(&file).await?;
         let old = self.file.clone();
-        self.apply(file.clone(), interfaces.into()).await?;
+        self.apply(file.clone(), &config.map_err(|all| anyhow!(all.join(". ")))?).await?;
         if old.gn.screens_peers() {
             warn_of_open_doors(&file);
         }
-        let peers = self.api.inspect(|gateway, _| gateway.peer_use()).await.unwrap_or_default();
-        let busy = peers.into_iter().filter(|(_, used)| used.sessions + used.tunnels > 0);
-        let mut warnings = warnings(&self.running, busy.map(|(address, _)| address));
+        let mut warnings = warnings(&self.running, self.busy_peers().await.into_iter());
         let drained =
             self.api.inspect(|gateway, _| gateway.drained().clone()).await.unwrap_or_default();
         for name in drained.iter().filter(|name| file.apn_named(name).is_some()) {
@@ -165,18 +257,28 @@ impl Reloader {
         })
     }
 
-    async fn apply(&mut self, file: Arc<Config>, interfaces: Arc<Interfaces>) -> Result<()> {
-        let (result, changed) = oneshot::channel();
-        let change = Change { file: file.clone(), interfaces, api: self.api.clone(), result };
-        let _ = self.core.send(change).await;
-        let (running, obsolete) = changed.await.ok().context("the gateway is stopping")??;
+    /// `planned` is what the config was to be a moment ago. Its new APNs have their final numbers.
+    async fn apply(&mut self, file: Arc<Config>, planned: &Config) -> Result<()> {
+        let ((result, changed), ahead) =
+            (oneshot::channel(), self.api.dataplane.lay_groundwork(planned).await?);
+        let _ = self
+            .core
+            .send(Order::Change(Change { file: file.clone(), ahead, result }.into()))
+            .await;
+        let (changed, ahead) = changed.await.ok().context("the gateway is stopping")?;
+        let (running, obsolete) = match changed {
+            Ok((running, obsolete)) => (Ok(running), obsolete),
+            Err(why) => (Err(why), Obsolete::default()),
+        };
+        self.api.dataplane.tidy(ahead, obsolete).await;
+        let running = running?;
         for (_, apn) in self.running.numbered_apns().filter(|&(id, apn)| {
             apn.standing == Standing::Retiring && running.apn(id).standing == Standing::Vacant
         }) {
             info!(apn = %apn.name, "the APN has had its last context, and is gone");
         }
         (self.file, self.running) = (file, running);
-        self.api.dataplane.delete(obsolete).await;
+
         Ok(())
     }
 }
@@ -209,6 +311,10 @@ fn warnings(running: &Config, peers: impl Iterator<Item = IpAddr>) -> Vec<String
             })),
         }
     }
+    let retiring = running.apns.iter().filter(|apn| apn.retiring_accounting.is_some());
+    warnings.extend(retiring.map(|apn| {
+        format!("the accounting servers of APN \"{}\" stay until they have its Stops", apn.name)
+    }));
     let barred = peers.filter(|&peer| !running.gn.allows(peer)).take(16);
     warnings.extend(barred.map(|peer| format!("{peer} has contexts and is no longer a peer: its packets are dropped, and they end when its path fails")));
     warnings

@@ -86,8 +86,10 @@ impl RadiusSockets {
     pub fn close_others(&mut self, config: &Config) {
         let all = || config.apns.iter().filter_map(|apn| apn.radius.as_ref());
         self.listeners.retain(|&at, _| all().any(|radius| radius.disconnect_listen == Some(at)));
+        let retiring = || config.apns.iter().filter_map(|apn| apn.retiring_accounting.as_ref());
         self.lanes.retain(|Lane(own, _), _| {
-            own.is_unspecified() || all().any(|radius| radius.nas_address == Some(*own))
+            own.is_unspecified()
+                || all().chain(retiring()).any(|radius| radius.nas_address == Some(*own))
         });
     }
 

@@ -159,9 +159,11 @@ impl Dataplane {
         let setup = self.slow_path.setup();
         let mut restored = Ok(());
         if changes.own {
+            let present = self.host.addresses().await?;
             for (id, apn) in setup.config.numbered_apns() {
                 let Some(tun) = setup.device(id) else { continue };
-                restored = restored.and(tun.configure(&self.host, apn, &self.owner).await);
+                restored =
+                    restored.and(tun.configure(&self.host, (apn, &present), &self.owner).await);
             }
             restored = restored.and(self.routes.restore().await);
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use aya::maps::MapData;
 use ggsn_common::{
-    ids::{Slot, Teid, Tid},
+    ids::{ApnId, Family, Slot, Teid, Tid},
     layout::{DownlinkEntry, Geometry, Identity, Meter, UplinkEntry, Volume},
     word::{Shared, Word64},
 };
@@ -58,6 +58,20 @@ impl Leftovers {
 
     pub fn is_empty(&self) -> bool {
         self.uplinks.is_empty() && self.downlinks.is_empty()
+    }
+
+    /// The contexts that the last program has forwarded for: each one's TEID, TID, APN, and addresses as the
+    /// maps have them.
+    pub fn live(&self) -> impl Iterator<Item = (Teid, Tid, ApnId, [u64; 2])> {
+        self.uplinks.iter().flat_map(SharedArray::rows).filter_map(|row| {
+            let own = &row.identity;
+            Some((
+                row.teid()?,
+                own.tid(),
+                own.apn(),
+                Family::BOTH.map(|family| own.address(family)),
+            ))
+        })
     }
 
     /// Uplink and downlink, each if any map has a meter of the context.

@@ -54,7 +54,7 @@ use ipnet::IpNet;
 pub use leftovers::Leftovers;
 pub use pins::Pins;
 pub use preflight::{check_forwarding, require_net_admin};
-pub use reload::{Obsolete, Scene};
+pub use reload::{Groundwork, Obsolete};
 pub use slow_path::{Queues, SlowPath, UserEvent};
 pub use socket::Sockets;
 pub use sys::release_freed_memory;
@@ -75,7 +75,6 @@ use self::{
     recorder::Recorder,
     slow_path::Devices,
     tables::Plan,
-    tun::Tun,
     xdp::{Loaded, Xdp},
 };
 use crate::config::{ApnConfig, Config, Datapath, Egress};
@@ -114,7 +113,7 @@ pub struct Dataplane {
     pub conntrack: conntrack::Conntrack,
     own: Arc<ArcSwap<routing::Own>>,
     /// Its lock also keeps a reload and the following of the host apart.
-    domains: tokio::sync::Mutex<Domains>,
+    domains: Arc<tokio::sync::Mutex<Domains>>,
     routes: PoolRoutes,
     owner: PathBuf,
     pub host: Host,
@@ -149,10 +148,8 @@ impl Dataplane {
             ),
         };
         tun::remove_unwanted(&host, config, owner).await?;
-        let mut devices = Vec::new();
-        for apn in &config.apns {
-            devices.push(Arc::new(Tun::open(&host, config, apn, owner, interfaces).await?));
-        }
+        let apns: Vec<_> = config.apns.iter().collect();
+        let devices = tun::open_all(&host, (config, &apns), owner, interfaces).await?;
         tables.configure(config, |apn| devices[usize::from(apn.0)].ifindex)?;
         let (tables, devices): (_, Vec<_>) =
             (Arc::new(tables), devices.into_iter().map(Some).collect());
@@ -190,7 +187,7 @@ impl Dataplane {
         let setup = self.slow_path.setup();
         let apns = (config, &setup.devices);
         // What can fail comes while the earlier run's program still forwards.
-        self.domains.get_mut().apply(&self.host, apns, &self.owner, interfaces).await?;
+        self.domains.lock().await.apply(&self.host, apns, &self.owner, interfaces).await?;
         self.slow_path.open_tunnels(config)?;
         self.slow_path.open_listeners(config)?;
         self.attach(apns, interfaces)?;

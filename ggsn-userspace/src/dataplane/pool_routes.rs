@@ -26,6 +26,8 @@ pub struct PoolRoutes {
     has_blackholes: bool,
     /// What the kernel is to have. `None` until those of earlier runs have been looked for.
     wanted: Mutex<Option<HashSet<OwnRoute>>>,
+    /// What the kernel has got for a reload that is being prepared.
+    ahead: Mutex<HashSet<OwnRoute>>,
 }
 
 impl PoolRoutes {
@@ -37,6 +39,7 @@ impl PoolRoutes {
             blackhole: Target::Blackhole { metric },
             has_blackholes: false,
             wanted: Mutex::default(),
+            ahead: Mutex::default(),
         }
     }
 
@@ -100,9 +103,11 @@ impl PoolRoutes {
         for (is_wanted, routes) in [(false, moved), (true, added), (false, gone)] {
             for route in routes {
                 if is_wanted {
-                    self.add(&route)
-                        .await
-                        .with_context(|| format!("cannot route {}", route.prefix))?;
+                    if !self.ahead.lock().await.remove(&route) {
+                        self.add(&route)
+                            .await
+                            .with_context(|| format!("cannot route {}", route.prefix))?;
+                    }
                     known.insert(route);
                 } else {
                     // It may have gone with its device.
@@ -112,6 +117,23 @@ impl PoolRoutes {
             }
         }
         Ok(())
+    }
+
+    /// Spares the next [`Self::set`] the work, and leaves any failure to that.
+    pub async fn add_ahead(&self, tun: &Tun, prefixes: impl Iterator<Item = IpNet>) {
+        for route in prefixes.flat_map(|prefix| self.routes(tun, prefix)).collect::<Vec<_>>() {
+            if self.host.add_route(&route).await.is_ok() {
+                self.ahead.lock().await.insert(route);
+            }
+        }
+    }
+
+    /// Removes those of [`Self::add_ahead`] that no [`Self::set`] has wanted.
+    pub async fn drop_ahead(&self) {
+        let routes = std::mem::take(&mut *self.ahead.lock().await);
+        for route in routes {
+            let _ = self.host.delete_route(&route).await;
+        }
     }
 
     /// Routes a network behind a mobile to `tun`, or no longer.

@@ -1,25 +1,27 @@
 //! Takes the user plane from one config to the next, while it forwards.
 
-use std::{path::Path, sync::Arc};
+use std::sync::Arc;
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
 use ipnet::IpNet;
+use tokio::sync::OwnedMutexGuard;
 use tracing::error;
 
 use super::{
     Dataplane, Interfaces,
+    domains::Domains,
     slow_path::{Devices, Setup},
-    tun::Tun,
+    tun::{self, Tun},
 };
-use crate::config::{ApnConfig, Config, Standing};
+use crate::config::{ApnConfig, Config, Standing, overlap};
 
-/// What both configs are applied to.
-pub struct Scene<'a> {
-    pub owner: &'a Path,
-    pub interfaces: &'a Interfaces,
-    /// Those behind mobiles.
-    pub networks: &'a [(ApnId, IpNet)],
+/// What has been made for a reload ahead of time, while signalling went on. The host is not followed while it lasts.
+pub struct Groundwork {
+    domains: OwnedMutexGuard<Domains>,
+    interfaces: Interfaces,
+    /// The devices of the new APNs.
+    devices: Vec<(ApnId, Arc<Tun>)>,
 }
 
 /// The devices of APNs that have gone. To delete one takes the kernel tens of milliseconds.
@@ -33,30 +35,52 @@ fn has_device_of(one: &ApnConfig, other: &ApnConfig) -> bool {
 }
 
 impl Dataplane {
-    /// If this fails, all is as it was.
-    pub async fn reconfigure(&self, config: &Arc<Config>, scene: &Scene<'_>) -> Result<Obsolete> {
-        let (mut domains, old) = (self.domains.lock().await, self.slow_path.setup());
-        // Those of the scene may be older than what the user plane has followed since.
+    /// The slow part of [`Self::reconfigure`]. What it returns has to go there, and then to [`Self::tidy`].
+    pub async fn lay_groundwork(&self, config: &Config) -> Result<Groundwork> {
+        let (domains, old) = (self.domains.clone().lock_owned().await, self.slow_path.setup());
         let interfaces = Interfaces::read(config, &self.host).await?;
+        let (ids, apns): (Vec<_>, Vec<_>) =
+            config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()).unzip();
+        let devices = tun::open_all(&self.host, (config, &apns), &self.owner, &interfaces).await?;
+        let interfaces = if devices.is_empty() {
+            interfaces
+        } else {
+            Interfaces::read(config, &self.host).await?
+        };
+        // A prefix that another APN still has is left to the core.
+        let is_free = |prefix: &IpNet| {
+            old.config.apns.iter().flat_map(ApnConfig::prefixes).all(|had| !overlap(had, *prefix))
+        };
+        for (apn, tun) in apns.iter().zip(&devices) {
+            self.routes.add_ahead(tun, apn.prefixes().filter(is_free)).await;
+        }
+        Ok(Groundwork { domains, interfaces, devices: ids.into_iter().zip(devices).collect() })
+    }
+
+    /// If this fails, all is as it was. `networks` are those behind mobiles.
+    pub async fn reconfigure(
+        &self,
+        config: &Arc<Config>,
+        ahead: &mut Groundwork,
+        networks: &[(ApnId, IpNet)],
+    ) -> Result<Obsolete> {
+        let (Groundwork { domains, interfaces, devices: new }, old) =
+            (ahead, self.slow_path.setup());
         let mut devices = old.devices.clone();
         devices.resize(config.apns.len(), None);
-        for (id, apn) in config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()) {
-            let tun = Tun::open(&self.host, config, apn, scene.owner, scene.interfaces).await?;
-            devices[usize::from(id.0)] = Some(tun.into());
-        }
+        new.iter().for_each(|(id, tun)| devices[usize::from(id.0)] = Some(tun.clone()));
         let index = |id: ApnId| devices[usize::from(id.0)].as_ref().map_or(0, |tun| tun.ifindex);
         let applied = async {
-            self.set_devices([&old.config, config], &devices, scene).await?;
-            self.join(&mut domains, (config, &devices), &interfaces, true).await?;
+            self.set_devices([&old.config, config], &devices, (interfaces, networks)).await?;
+            self.join(domains, (config, &devices), interfaces, true).await?;
             self.tables.configure(config, index)
         };
         if let Err(why) = applied.await {
-            // The new ones take their routes with them.
-            drop(devices);
             let undone = async {
-                self.set_devices([config, &old.config], &old.devices, scene).await?;
+                self.set_devices([config, &old.config], &old.devices, (interfaces, networks))
+                    .await?;
                 let interfaces = Interfaces::read(&old.config, &self.host).await?;
-                self.join(&mut domains, (&old.config, &old.devices), &interfaces, true).await
+                self.join(domains, (&old.config, &old.devices), &interfaces, true).await
             };
             if let Err(stuck) = undone.await {
                 error!(
@@ -74,10 +98,8 @@ impl Dataplane {
             }
         }
         self.slow_path.replace_setup(Setup::new(config.clone(), devices).into());
-        self.tell_routing(&interfaces);
-        if let Err(why) = self.persist_devices() {
-            error!("{why:#}; XDP forwards for its APN only while the daemon runs");
-        }
+        self.tell_routing(interfaces);
+
         Ok(obsolete)
     }
 
@@ -87,7 +109,7 @@ impl Dataplane {
         &self,
         configs @ [_, to]: [&Config; 2],
         devices: &Devices,
-        scene: &Scene<'_>,
+        (interfaces, networks): (&Interfaces, &[(ApnId, IpNet)]),
     ) -> Result<()> {
         let has_ipv4 = |apn: &ApnConfig| apn.gateway_address.iter().any(|own| own.is_ipv4());
         let mut has_lost_routes = false;
@@ -96,15 +118,23 @@ impl Dataplane {
                 (tun, configs.map(|config| config.apns.get(n)))
                 && !has_device_of(old, apn)
             {
-                tun.reconfigure(&self.host, to, [old, apn], scene.owner, scene.interfaces).await?;
+                tun.reconfigure(&self.host, to, [old, apn], &self.owner, interfaces).await?;
                 has_lost_routes |= has_ipv4(old) && !has_ipv4(apn);
             }
         }
-        self.routes.set((to, devices), scene.networks).await?;
+        self.routes.set((to, devices), networks).await?;
         if has_lost_routes { self.routes.restore().await } else { Ok(()) }
     }
 
-    pub async fn delete(&self, Obsolete(devices): Obsolete) {
+    /// After a reload, whether or not it has been taken up.
+    pub async fn tidy(&self, ahead: Groundwork, Obsolete(mut devices): Obsolete) {
+        if let Err(why) = self.persist_devices() {
+            error!("{why:#}; XDP forwards for its APN only while the daemon runs");
+        }
+        let setup = self.slow_path.setup();
+        devices.extend(ahead.devices.into_iter().map(|(_, tun)| tun).filter(|tun| !setup.has(tun)));
+        self.routes.drop_ahead().await;
+        drop(ahead.domains);
         for tun in devices.iter().flat_map(|tun| tun.with_outlet()) {
             if let Err(why) = self.host.delete_interface(tun.ifindex).await {
                 error!("cannot delete {0}: {why}; run `ip link delete {0}`", tun.name);

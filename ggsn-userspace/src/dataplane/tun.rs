@@ -4,6 +4,7 @@ use std::{
     fs, io,
     net::IpAddr,
     os::fd::{AsFd, OwnedFd},
+    panic::resume_unwind,
     path::Path,
     sync::{Arc, LazyLock},
     thread,
@@ -12,6 +13,7 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::{ids::Family, link::Sides};
 use nix::net::if_::if_nametoindex;
+use tokio::{runtime::Handle, task::block_in_place};
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
 use super::{Interface, Interfaces, buffers, host::Host, sys};
@@ -19,6 +21,8 @@ use crate::config::{ApnConfig, Config, DomainConfig, Table};
 
 /// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;
+/// So many threads open devices. Each mostly waits for the kernel.
+const OPENERS: usize = 16;
 
 /// Of each device, and of the slow path's lanes. The CPUs are counted once, so that the two agree.
 pub fn queue_count(config: &Config) -> usize {
@@ -41,15 +45,38 @@ pub struct Tun {
     pub outlet: Option<Arc<Tun>>,
 }
 
+/// Opens the devices of `apns`, or creates them, each with its addresses. One that is new goes when it is dropped.
+pub async fn open_all(
+    host: &Host,
+    (config, apns): (&Config, &[&ApnConfig]),
+    owner: &Path,
+    interfaces: &Interfaces,
+) -> Result<Vec<Arc<Tun>>> {
+    let runtime = Handle::current();
+    let open = |share: &[&ApnConfig]| {
+        let _entered = runtime.enter();
+        share.iter().map(|apn| Tun::open(config, apn, interfaces)).collect::<Result<Vec<_>>>()
+    };
+    let shares = block_in_place(|| {
+        thread::scope(|scope| {
+            let shares = apns.chunks(apns.len().div_ceil(OPENERS).max(1));
+            let threads: Vec<_> = shares.map(|share| scope.spawn(|| open(share))).collect();
+            threads
+                .into_iter()
+                .map(|own| own.join().unwrap_or_else(|panic| resume_unwind(panic)))
+                .collect::<Result<Vec<_>>>()
+        })
+    })?;
+    let (present, mut devices) = (host.addresses().await?, Vec::new());
+    for (tun, apn) in shares.into_iter().flatten().zip(apns) {
+        tun.configure(host, (apn, &present), owner).await?;
+        devices.push(Arc::new(tun));
+    }
+    Ok(devices)
+}
+
 impl Tun {
-    /// Opens the device, or creates it, with the APN's addresses. One that is new goes when it is dropped.
-    pub async fn open(
-        host: &Host,
-        config: &Config,
-        apn: &ApnConfig,
-        owner: &Path,
-        interfaces: &Interfaces,
-    ) -> Result<Self> {
+    fn open(config: &Config, apn: &ApnConfig, interfaces: &Interfaces) -> Result<Self> {
         // The kernel chooses a queue by flow, which would put a tunnel's numbers out of order.
         let queues = if apn.reordering_required { 1 } else { queue_count(config) };
         let mut tun =
@@ -60,7 +87,6 @@ impl Tun {
             tun.outlet =
                 Some(Self::create(outlet_name(config, apn), mtu as u16, 1, apn.table())?.into());
         }
-        tun.configure(host, apn, owner).await?;
         Ok(tun)
     }
 
@@ -111,7 +137,7 @@ impl Tun {
         self.queues[0]
             .set_mtu(mtu(config, apn, interfaces))
             .with_context(|| format!("cannot set the MTU of {name}"))?;
-        self.configure(host, apn, owner).await?;
+        self.configure(host, (apn, &host.addresses().await?), owner).await?;
         for &address in old.gateway_address.iter().filter(|own| !apn.gateway_address.contains(own))
         {
             match host.delete_address(self.ifindex, address).await {
@@ -138,15 +164,19 @@ impl Tun {
         self.queues[0].enabled(true).with_context(|| format!("cannot bring {name} up"))
     }
 
-    /// Brings it up, with the APN's addresses. What is so already is left alone.
-    pub async fn configure(&self, host: &Host, apn: &ApnConfig, owner: &Path) -> Result<()> {
+    /// Brings it up, with the APN's addresses. What is so already is left alone: `present` are the host's.
+    pub async fn configure(
+        &self,
+        host: &Host,
+        (apn, present): (&ApnConfig, &[(u32, IpAddr)]),
+        owner: &Path,
+    ) -> Result<()> {
         let (name, has_ipv6) =
             (&self.name, apn.routes(Family::V6) || apn.gateway_address.iter().any(|a| a.is_ipv6()));
         self.bring_up(host, (owner, apn.name.as_str()), has_ipv6).await?;
         if let Some(outlet) = &self.outlet {
             outlet.bring_up(host, (owner, &format!("{} tunnel", apn.name)), true).await?;
         }
-        let present = host.addresses().await?;
         for &address in apn
             .gateway_address
             .iter()

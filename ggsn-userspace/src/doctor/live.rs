@@ -78,7 +78,7 @@ impl Live {
                 return None;
             }
             Some(Unreachable::NotPermitted(_)) => found.add("daemon", Level::Note, why),
-            None => found.add("daemon", Level::Blocks, why),
+            Some(Unreachable::Crowded(_)) | None => found.add("daemon", Level::Blocks, why),
         }
         Some(Self::Silent)
     }

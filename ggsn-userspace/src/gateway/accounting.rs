@@ -12,9 +12,12 @@ use super::{
     timers::Timer,
 };
 use crate::{
-    charging::Statement,
+    charging::{Occasion, Statement},
     config::WaitForStart,
-    wire::{gtp::ChargingId, identity::Nsapi},
+    wire::{
+        gtp::{ChargingId, Circumstances},
+        identity::Nsapi,
+    },
 };
 
 impl Gateway {
@@ -41,17 +44,32 @@ impl Gateway {
 
     /// Tells the accountant how a context stands.
     pub(super) fn state(&mut self, id: SessionId, nsapi: Nsapi, is_update: bool) {
+        self.state_on(id, nsapi, if is_update { Occasion::Update } else { Occasion::Other });
+    }
+
+    /// Takes where the mobile was last, for the context `only` or for all, which are about to end.
+    pub(super) fn state_last(&mut self, id: SessionId, only: Option<Nsapi>, last: Circumstances) {
+        let Some(session) = self.sessions.get_mut(id) else { return };
+        session.learn(session.peer, last);
+        let all = session.contexts.iter().map(|context| context.nsapi);
+        for nsapi in all.filter(|&nsapi| only.is_none_or(|only| only == nsapi)).collect::<Vec<_>>()
+        {
+            self.state_on(id, nsapi, Occasion::Delete);
+        }
+    }
+
+    pub(super) fn state_on(&mut self, id: SessionId, nsapi: Nsapi, occasion: Occasion) {
         let statement = self
             .sessions
             .get(id)
-            .and_then(|session| self.statement(session, session.context(nsapi)?));
+            .and_then(|session| self.statement(session, session.context(nsapi)?, occasion));
         let (Some(statement), Some(session)) = (statement, self.sessions.get_mut(id)) else {
             return;
         };
         if session.contexts[0].nsapi == nsapi {
             session.facts = Some(statement.facts.clone());
         }
-        self.actions.push_back(Action::State(Box::new(Statement { is_update, ..statement })));
+        self.actions.push_back(Action::State(Box::new(statement)));
     }
 
     /// For a change to what all of a session's accounts have.
@@ -82,8 +100,15 @@ impl Gateway {
     }
 
     /// `None` on an APN without accounts, and while the context waits for its address or its PCRF.
-    pub(super) fn statement(&self, session: &Session, context: &Context) -> Option<Statement> {
-        (self.config.keeps_accounts(session.apn) && session.has_account(context)).then_some(())?;
+    fn statement(
+        &self,
+        session: &Session,
+        context: &Context,
+        occasion: Occasion,
+    ) -> Option<Statement> {
+        // After a reload it may have an account to close.
+        let is_billed = self.config.keeps_accounts(session.apn) || occasion == Occasion::Reload;
+        (is_billed && session.has_account(context)).then_some(())?;
         let interval = session.subscription.as_ref().map(|own| own.interim_interval);
         Some(Statement {
             slot: context.slot,
@@ -92,7 +117,8 @@ impl Gateway {
             facts: session.facts_of(context, &self.config)?,
             started: context.started,
             interim_interval: interval.unwrap_or_default(),
-            is_update: false,
+            occasion,
+            is_late: self.revision.is_late(session, context),
         })
     }
 

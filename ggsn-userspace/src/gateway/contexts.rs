@@ -81,6 +81,7 @@ impl Gateway {
         let Some(session) = self.sessions.get(id) else { return };
         self.supervisor.add_user(now, context.path(), &mut self.timers);
         self.actions.push_back(Action::Install(session.forwarding(&context, &self.config)));
+        session.facts.iter().for_each(|facts| self.aliases.set(context.slot, facts));
         self.sessions.add_context(id, context);
     }
 
@@ -150,6 +151,7 @@ impl Gateway {
         released.retain(|&prefix| is_tracked && session.prefixes().all(|kept| kept != prefix));
         self.actions.extend(released.into_iter().map(|own| Action::Released(own, session.imsi)));
         session.note_addresses();
+        session.note_aliases(&mut self.aliases);
         let (Some(old), Some(new), apn) = (old, head(session), session.apn) else { return };
         let without = |own: Forwarding, other: Forwarding| Forwarding {
             ipv4: own.ipv4.filter(|_| (own.ipv4, own.visit) != (other.ipv4, other.visit)),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ggsn_common::ids::Version;
 
 use super::Ending;
-use crate::link::LinkEvent;
+use crate::{link::LinkEvent, wire::gtp::Deviation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct MessageKey {
@@ -26,6 +26,10 @@ pub struct Counters {
 impl Counters {
     pub fn note(&mut self, event: Event) {
         bump(&mut self.events, event);
+    }
+
+    pub fn tolerate(&mut self, deviations: &[Deviation]) {
+        deviations.iter().for_each(|&deviation| self.note(Event::Tolerated(deviation)));
     }
 }
 
@@ -50,6 +54,9 @@ pub enum Event {
     WithoutPcrf,
     PolicyUpdateFailed,
     RuleFailed,
+    Tolerated(Deviation),
+    /// A message has had an older one than its sender's last.
+    RestartCounterDoubted,
 }
 
 impl Event {
@@ -72,6 +79,12 @@ impl Event {
             Self::PolicyUpdateFailed => "policy-update-failed",
             Self::RuleFailed => "rule-failed",
             Self::NotRestored => "not-restored",
+            Self::RestartCounterDoubted => "restart-counter-doubted",
+            Self::Tolerated(Deviation::Order) => "tolerated-order",
+            Self::Tolerated(Deviation::Padding) => "tolerated-padding",
+            Self::Tolerated(Deviation::Omission) => "tolerated-omission",
+            Self::Tolerated(Deviation::EmptyTft) => "tolerated-empty-tft",
+            Self::Tolerated(Deviation::NoTeardown) => "tolerated-no-teardown",
         }
     }
 }

@@ -11,6 +11,7 @@ use super::{
     refusal::{Failure, Refusal},
     screening,
     session::{Assigned, Context, SessionId},
+    supervision::PathKey,
     templates,
     waiting::{Stage, Wait},
 };
@@ -83,7 +84,8 @@ impl Gateway {
         let addressed = self
             .addressed(&request.header, request.source)
             .filter(|_| label.version() == Version::V1);
-        self.recovery(now, create.sgsn.control_address, create.sgsn.recovery, addressed);
+        let path = PathKey::control(create.sgsn.control_address, label.version());
+        self.recovery(now, path, create.sgsn.recovery, addressed);
         let addressed =
             addressed.and_then(|id| self.sessions.get(id)).filter(|s| s.version() == Version::V1);
         if addressed.is_some_and(|session| session.context(create.nsapi).is_some()) {
@@ -175,8 +177,11 @@ impl Gateway {
             )
         });
         let grant = Some(session.grant(context, (&self.config, self.geometry), label));
-        let response =
-            Response { grant, reordering_required: Some(apn.reordering_required), ..response };
+        let response = Response {
+            grant,
+            reordering_required: Some(context.qos.service(apn).ordered),
+            ..response
+        };
         if context.awaits_start.is_some()
             && apn.accounter().is_some_and(|own| own.wait_for_start == WaitForStart::Response)
         {
@@ -253,7 +258,10 @@ impl Gateway {
                 .into()
             }),
             previous: previous.map(|(_, assigned)| assigned.granted()).unwrap_or_default(),
-            restart_counter: self.peers.restart_counter(sgsn),
+            restart_counter: self
+                .peers
+                .restart_counter(sgsn)
+                .filter(|_| !self.peers.is_in_doubt(sgsn)),
             charging_id,
             create,
             primary,

@@ -10,7 +10,7 @@ use ggsn_common::ids::{ApnId, Slot, Teid, Version};
 
 use super::{
     Action, BATCH, Ending, GRACE, Gateway,
-    counters::bump,
+    counters::{Event, bump},
     refusal::{Discard, Failure, Refusal},
     session::{Context, Session, SessionId},
     timers::Timer,
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::aaa::Facts;
 use crate::wire::{
-    gtp::{Cause, ChargingId, Delete, Outgoing, Request, Response},
+    gtp::{Cause, ChargingId, Circumstances, Delete, Deviation, Outgoing, Request, Response},
     identity::{Imsi, Nsapi},
 };
 
@@ -36,7 +36,7 @@ pub struct Closed {
 
 impl Gateway {
     pub(super) fn delete(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
-        let Delete { nsapi, teardown } = request.delete()?;
+        let Delete { nsapi, teardown, circumstances } = request.delete()?;
         if request.header.version() == Version::V0 {
             self.abandon(now, request.header.tid, request.source);
         }
@@ -46,10 +46,21 @@ impl Gateway {
         let session = session.filter(|session| session.version() == request.header.version());
         let session =
             session.filter(|session| session.context(nsapi).is_some()).ok_or(Refusal::NoContext)?;
-        match (teardown, session.contexts.len()) {
-            (true, _) => self.end_session(now, session.id, Ending::Deleted),
-            (false, 1) => return Err(Failure::Discarded(Discard::NoTeardown)),
-            (false, _) => self.end_context(now, session.id, nsapi, Ending::Deleted),
+        let id = session.id;
+        if !teardown && session.contexts.len() == 1 {
+            // TS 29.060 7.3.5 has it ignored, since it may have overtaken the Create of a secondary context.
+            // By the time that it is sent again, that would have come.
+            if !request.is_repeat {
+                return Err(Failure::Discarded(Discard::NoTeardown));
+            }
+            self.counters.note(Event::Tolerated(Deviation::NoTeardown));
+        }
+        if circumstances != Circumstances::default() {
+            self.state_last(id, Some(nsapi).filter(|_| !teardown), circumstances);
+        }
+        match teardown {
+            true => self.end_session(now, id, Ending::Deleted),
+            false => self.end_context(now, id, nsapi, Ending::Deleted),
         }
         Ok(Response::with_cause(Cause::ACCEPTED))
     }
@@ -90,7 +101,7 @@ impl Gateway {
                 .zip(farewell)
                 .map(|(slot, frame)| Action::FrameToMobile(slot, frame)),
         );
-        let request = Outgoing::delete(session.is_anonymous, nsapi, teardown);
+        let request = Outgoing::delete((session.version(), session.is_anonymous), nsapi, teardown);
         self.request(now, session.path(), session.header(nsapi), &request, Purpose::Inform);
         if teardown {
             self.end_session(now, id, ending)

@@ -36,6 +36,10 @@ pub enum Ending {
     Unloaded,
     /// The gateway has started again, without it.
     Restarted,
+    /// Likewise, and only the pinned maps have known of it.
+    StoreLost,
+    /// The SGSN has refused the address that the mobile has got after the activation.
+    AddressRefused,
     LeaseExpired,
     /// The DHCP server would not renew it.
     LeaseRefused,
@@ -91,6 +95,8 @@ impl Ending {
             Self::RouteFailed => ("route-failed", Termination::NasError),
             Self::Unloaded => ("unloaded", Termination::AdminReboot),
             Self::Restarted => ("restarted", Termination::NasReboot),
+            Self::StoreLost => ("store-lost", Termination::NasError),
+            Self::AddressRefused => ("address-refused", Termination::LostService),
             Self::LeaseExpired => ("lease-expired", Termination::SessionTimeout),
             Self::LeaseRefused => ("lease-refused", Termination::LostService),
             Self::LeaseChanged => ("lease-changed", Termination::LostService),

@@ -52,6 +52,7 @@ impl Session {
             names: NameServers { dns: given.dns, nbns: given.nbns },
             networks,
             rates: given.terms.rates,
+            filter: given.filter,
             interim_interval: given.terms.interim_interval.unwrap_or_default(),
         };
         self.subscription = subscription.boxed();

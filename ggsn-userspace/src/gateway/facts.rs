@@ -5,6 +5,7 @@ use std::sync::Arc;
 use ggsn_common::ids::Version;
 
 use super::{
+    aliases::Aliases,
     create::Admitted,
     qos::Negotiated,
     session::{Assigned, Context, Session},
@@ -96,6 +97,38 @@ impl Session {
             (self.addresses().granted(), self.ipv6_address(), self.end_user_address().pdp_type);
         let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
         (facts.pdp_type, facts.ipv4, facts.ipv6) = (pdp_type, ipv4, single.or(ipv6));
+    }
+
+    pub fn note_aliases(&self, aliases: &mut Aliases) {
+        if let Some(facts) = &self.facts {
+            self.contexts.iter().for_each(|context| aliases.set(context.slot, facts));
+        }
+    }
+
+    /// For an APN that has got servers or charging records since the activation. What the SGSN said
+    /// then of the mobile's whereabouts is not known.
+    pub fn complete_facts(&mut self, config: &Config) {
+        let (apn, Some(head)) = (config.apn(self.apn), self.contexts.first()) else { return };
+        let facts = Arc::make_mut(self.facts.get_or_insert_with(|| {
+            let bare = Facts::bare(
+                apn.name.as_str(),
+                (self.imsi, head.nsapi),
+                head.charging_id,
+                config.gn.control_address_for(self.peer),
+            );
+            Arc::new(Facts {
+                is_anonymous: self.is_anonymous,
+                msisdn: self.msisdn,
+                imei: self.imei,
+                ..bare
+            })
+        }));
+        if facts.user_name.is_empty()
+            && let Some(own) = credentials(apn, (facts.subscriber(), facts.msisdn), || None)
+        {
+            facts.user_name = own.user_name.into();
+        }
+        self.note_addresses();
     }
 
     /// For what its DHCPv6 client leases or loses.

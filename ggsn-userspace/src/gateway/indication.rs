@@ -16,6 +16,7 @@ impl Gateway {
         message: &Message,
     ) -> Result<(), Discard> {
         let slots = self.indicated(datagram, message)?;
+        Incoming::decode(message).iter().for_each(|own| self.counters.tolerate(&own.deviations));
         for &slot in &slots {
             match self.context(slot) {
                 Some((_, context)) if context.is_direct => self.recover_tunnel(now, slot),

@@ -29,7 +29,7 @@ impl Legacy {
         let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
         if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
             // An older one lacks some of the last fields of `SavedServices`, or all of it. Each zero stands for one, empty.
-            completed = [octets, &[0; 4]].concat();
+            completed = [octets, &[0; 5]].concat();
             (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
         }
         let (session, rest): (SavedSession, _) = decoded?;

@@ -6,6 +6,7 @@
 mod access;
 mod accounting;
 mod addresses;
+mod aliases;
 mod answers;
 mod contexts;
 mod counters;
@@ -35,6 +36,7 @@ mod refusal;
 mod refusals;
 mod reload;
 mod restore;
+mod revision;
 mod saved;
 mod screening;
 mod session;
@@ -73,6 +75,7 @@ use ggsn_common::{
 };
 use ipnet::IpNet;
 pub use legacy::Legacy;
+pub use modify::Receipt;
 pub use overview::PeerUse;
 pub use ping::Loan;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -80,11 +83,12 @@ pub use refusal::Refusal;
 pub use refusals::Refused;
 pub use restore::{Changes, SessionKey};
 pub use saved::SavedSession;
-pub use session::{Context, Session};
+pub use session::{Assigned, Context, Session};
 
 use self::{
     access::Services,
     addresses::Addresses,
+    aliases::Aliases,
     answers::Answers,
     networks::Networks,
     paging::Paging,
@@ -94,6 +98,7 @@ use self::{
     purge::Purges,
     recant::Unstored,
     refusals::Refusals,
+    revision::Revision,
     sessions::Sessions,
     slots::Slots,
     supervision::Supervisor,
@@ -221,6 +226,8 @@ pub struct Gateway {
     rng: StdRng,
     geometry: Geometry,
     sessions: Sessions,
+    aliases: Aliases,
+    revision: Revision,
     /// Since the store was last told.
     changed: BTreeSet<Member>,
     unstored: Unstored,
@@ -268,6 +275,8 @@ impl Gateway {
             changed: BTreeSet::new(),
             unstored: Unstored::new(),
             sessions: Sessions::new(geometry),
+            aliases: Aliases::default(),
+            revision: Revision::default(),
             addresses: config.apns.iter().map(Addresses::new).collect(),
             is_billable: vec![true; MAX_APNS as usize],
             drained: BTreeSet::new(),
@@ -332,7 +341,7 @@ impl Gateway {
                 Some(Timer::Revalidate(session)) => self.revalidate(session),
                 Some(Timer::Retell(session)) => drop(self.retell(session)),
                 Some(Timer::Inquire(session)) => drop(self.inquire_again(now, session)),
-                Some(Timer::Refilter(slot)) => self.refilter(now, slot),
+                Some(Timer::Revise) => self.revise(now),
                 None => break,
             }
         }

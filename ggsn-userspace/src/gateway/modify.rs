@@ -1,8 +1,11 @@
 //! Update PDP Context from the gateway (TS 29.060 7.3.3).
 
-use std::time::Instant;
+use std::{
+    sync::{Arc, OnceLock},
+    time::Instant,
+};
 
-use ggsn_common::ids::{Slot, Teid, Version};
+use ggsn_common::ids::{Family, Slot, Teid, Version};
 use tracing::warn;
 
 use super::{
@@ -20,6 +23,9 @@ use crate::wire::{
     qos::Qos,
 };
 
+/// Gets the SGSN's cause, or `None` if the Update is given up.
+pub type Receipt = Arc<OnceLock<Option<Cause>>>;
+
 /// An Update that the SGSN has not answered yet.
 #[derive(Debug)]
 pub struct Modification {
@@ -28,55 +34,55 @@ pub struct Modification {
     /// Tells the context from a later one with the same NSAPI.
     teid: Teid,
     matter: Matter,
+    receipt: Receipt,
 }
 
 #[derive(Clone, Debug)]
 enum Matter {
-    Qos {
-        /// The profile, and the limits behind it.
-        proposal: (Qos, Rates),
-        /// The limits were put in force when it was sent, and may have been replaced since.
-        is_in_force: bool,
-    },
+    /// The profile, and the limits behind it. They were put in force when it was sent, and may have been
+    /// replaced since.
+    Qos((Qos, Rates)),
     /// It is told, and nothing is asked for.
     Address(EndUserAddress),
     NewTunnel,
 }
 
+impl Modification {
+    fn new(session: SessionId, &Context { nsapi, teid, .. }: &Context, matter: Matter) -> Self {
+        Self { session, nsapi, teid, matter, receipt: Receipt::default() }
+    }
+}
+
 impl Gateway {
-    /// Asks for new maximum bit rates for a subscriber's context with `nsapi`, or for all of them.
-    /// A rate that is not given stays. Returns how many contexts there are.
+    /// Sets new maximum bit rates for a subscriber's context with `nsapi`, or for all of them. A rate that
+    /// is not given stays. Returns each context, with a receipt if its SGSN can be told.
     pub fn modify(
         &mut self,
         now: Instant,
         imsi: Imsi,
         nsapi: Option<Nsapi>,
         limits: Rates,
-    ) -> usize {
+    ) -> Vec<(Nsapi, Option<Receipt>)> {
         let contexts: Vec<_> = self.sessions.of_subscriber(imsi, nsapi).collect();
-        for &context in &contexts {
-            self.change_rates(now, context, limits, false);
-        }
-        contexts.len()
+        contexts
+            .into_iter()
+            .map(|context| (context.1, self.change_rates(now, context, limits)))
+            .collect()
     }
 
-    /// Tells the SGSN of new rates. They are enforced `at_once`, or else when it has agreed.
+    /// Enforces new rates, whatever the SGSN answers when it is told of them.
     pub(super) fn change_rates(
         &mut self,
         now: Instant,
         (id, nsapi): (SessionId, Nsapi),
         limits: Rates,
-        at_once: bool,
-    ) {
-        let Some(context) = self.sessions.get(id).and_then(|session| session.context(nsapi)) else {
-            return;
-        };
-        let mut profile = context.qos.profile.clone();
+    ) -> Option<Receipt> {
+        let mut profile = self.sessions.get(id)?.context(nsapi)?.qos.profile.clone();
         qos::set_rates(&mut profile, limits);
-        self.propose(now, (id, nsapi), (profile, limits), at_once);
+        self.propose(now, (id, nsapi), (profile, limits))
     }
 
-    /// Likewise at once, with what `shape` makes of the profile. The SGSN is told only of a change.
+    /// Likewise, with what `shape` makes of the profile. The SGSN is told only of a change.
     pub(super) fn change_qos(
         &mut self,
         now: Instant,
@@ -92,7 +98,7 @@ impl Gateway {
         shape(&mut profile);
         match profile == context.qos.profile {
             true => self.adopt(id, nsapi, (profile, limits), None),
-            false => self.propose(now, (id, nsapi), (profile, limits), true),
+            false => drop(self.propose(now, (id, nsapi), (profile, limits))),
         }
     }
 
@@ -100,20 +106,15 @@ impl Gateway {
         &mut self,
         now: Instant,
         (id, nsapi): (SessionId, Nsapi),
-        (profile, limits): (Qos, Rates),
-        at_once: bool,
-    ) {
-        let Some(session) = self.sessions.get(id) else { return };
-        let Some(&Context { teid, .. }) = session.context(nsapi) else { return };
+        proposal: (Qos, Rates),
+    ) -> Option<Receipt> {
+        self.adopt(id, nsapi, proposal.clone(), None);
         // GTPv0 has no Update from the GGSN, nor bit rates to tell.
-        let can_tell = session.version() == Version::V1;
-        if at_once || !can_tell {
-            self.adopt(id, nsapi, (profile.clone(), limits), None);
-        }
-        if can_tell {
-            let matter = Matter::Qos { proposal: (profile, limits), is_in_force: at_once };
-            self.send_update(now, Modification { session: id, nsapi, teid, matter });
-        }
+        let session = self.sessions.get(id).filter(|session| session.version() == Version::V1)?;
+        let modification = Modification::new(id, session.context(nsapi)?, Matter::Qos(proposal));
+        let receipt = modification.receipt.clone();
+        self.send_update(now, modification);
+        Some(receipt)
     }
 
     /// Tells the SGSN the address that the mobile has leased (TS 29.061 13.2.1). GTPv0 has no way to.
@@ -123,12 +124,8 @@ impl Gateway {
         if session.version() == Version::V0 {
             return;
         }
-        let each = |context: &Context| Modification {
-            session: id,
-            nsapi: context.nsapi,
-            teid: context.teid,
-            matter: Matter::Address(session.end_user_address()),
-        };
+        let each =
+            |context| Modification::new(id, context, Matter::Address(session.end_user_address()));
         for modification in session.contexts.iter().map(each).collect::<Vec<_>>() {
             self.send_update(now, modification);
         }
@@ -155,12 +152,7 @@ impl Gateway {
             .find(|context| context.slot == slot && !context.is_suspended);
         let Some(context) = context else { return };
         context.is_suspended = true;
-        let modification = Modification {
-            session: session.id,
-            nsapi: context.nsapi,
-            teid: context.teid,
-            matter: Matter::NewTunnel,
-        };
+        let modification = Modification::new(session.id, context, Matter::NewTunnel);
         self.publish(modification.session, modification.nsapi);
         self.send_update(now, modification);
     }
@@ -168,13 +160,22 @@ impl Gateway {
     fn send_update(&mut self, now: Instant, modification: Modification) {
         let Modification { session: id, nsapi, .. } = modification;
         let Some(session) = self.sessions.get(id) else { return };
-        let (qos, address, tunnel_lost) = match modification.matter.clone() {
-            Matter::Qos { proposal: (profile, _), .. } => (Some(profile), None, false),
-            Matter::Address(address) => (None, Some(address), false),
-            Matter::NewTunnel => (None, None, true),
+        let Some(context) = session.context(nsapi) else { return };
+        let address =
+            if let Matter::Address(address) = modification.matter { Some(address) } else { None };
+        let (gn, tunnel_lost) = (&self.config.gn, matches!(modification.matter, Matter::NewTunnel));
+        let own = [
+            gn.advertised(Family::of(session.peer)).control,
+            gn.advertised(Family::of(context.user_address)).user,
+        ];
+        let request = Outgoing::Update {
+            recovery: self.restart_counter,
+            nsapi,
+            address,
+            qos: context.qos.profile.clone(),
+            own: (context.teid, own),
+            tunnel_lost,
         };
-        let request =
-            Outgoing::Update { recovery: self.restart_counter, nsapi, address, qos, tunnel_lost };
         let is_watched = self.request(
             now,
             session.path(),
@@ -195,7 +196,8 @@ impl Gateway {
         modification: Modification,
         response: Option<Incoming>,
     ) {
-        let Modification { session: id, nsapi, teid, matter } = modification;
+        let Modification { session: id, nsapi, teid, matter, receipt } = modification;
+        let cause = *receipt.get_or_init(|| response.as_ref()?.cause);
         // If the context has moved since, its new SGSN has had its say.
         let Some(session) = self.sessions.get(id).filter(|session| session.path() == path) else {
             return;
@@ -206,10 +208,10 @@ impl Gateway {
         let is_replaced = |(_, limits): &(Qos, Rates)| {
             (0..2).any(|way| limits[way].is_some_and(|rate| Some(rate) != context.limits[way]))
         };
-        let is_outdated =
-            matches!(&matter, Matter::Qos { proposal, is_in_force: true } if is_replaced(proposal));
-        let (imsi, is_suspended, cause) =
-            (session.imsi, context.is_suspended, response.as_ref().and_then(|r| r.cause));
+        let is_outdated = matches!(&matter, Matter::Qos(proposal) if is_replaced(proposal));
+        let (imsi, is_suspended) = (session.imsi, context.is_suspended);
+        // libgtp repeats an RNC's end of the tunnel without the flag.
+        let direct_tunnel = Some(context.tunnel()).filter(|_| context.is_direct);
         if matches!(matter, Matter::Address(_))
             && self.services.unannounced.remove(&session.first_charging_id).is_some()
         {
@@ -219,8 +221,10 @@ impl Gateway {
             return self.end_context(now, id, nsapi, Ending::UnknownToPeer);
         }
         let accepted = response.filter(Incoming::is_accepted);
-        let tunnel =
-            accepted.as_ref().and_then(|r| Some(((r.address?, r.data_label?), r.direct_tunnel)));
+        let tunnel = accepted.as_ref().and_then(|response| {
+            let tunnel = (response.address?, response.data_label?);
+            Some((tunnel, response.direct_tunnel || direct_tunnel == Some(tunnel)))
+        });
         let has_moved = tunnel.is_some_and(|(tunnel, is_direct)| {
             self.check_user_plane(path.address, tunnel.0)
                 .and_then(|()| self.move_tunnel(now, (id, nsapi), tunnel, is_direct))
@@ -235,9 +239,15 @@ impl Gateway {
         };
         match (matter, accepted) {
             _ if is_outdated => {}
-            (Matter::Qos { .. }, None) => note_failure("bit rates"),
-            (Matter::Address(_), None) => note_failure("address"),
-            (Matter::Qos { proposal, .. }, Some(response)) => {
+            (Matter::Qos(_), None) => note_failure("bit rates"),
+            (Matter::Address(_), None) => {
+                note_failure("address");
+                // TS 29.060 7.3.4.
+                if cause.is_some() {
+                    self.deactivate(now, id, None, Ending::AddressRefused);
+                }
+            }
+            (Matter::Qos(proposal), Some(response)) => {
                 let before = self.sessions.get(id).and_then(|session| session.snapshot(nsapi));
                 self.adopt(id, nsapi, proposal, response.qos);
                 before.and_then(|before| self.report_update((id, nsapi), &before));

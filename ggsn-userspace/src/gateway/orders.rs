@@ -2,32 +2,70 @@
 
 use std::time::Instant;
 
-use super::{Ending, Gateway, session::SessionId};
+use super::{Ending, Gateway, screening, session::SessionId};
 use crate::{
-    aaa::{Command, Demand, Dialogue, Obeyed, Order, Terms},
+    aaa::{Command, Demand, Dialogue, Obeyed, Objection, Order, Terms},
     wire::identity::{Imsi, Nsapi},
 };
 
 impl Gateway {
     /// Whom an order is meant for, even if it does not match.
-    pub fn subject_of(&self, Order { target, .. }: &Order) -> Option<Imsi> {
+    pub fn subject_of(&self, order @ Order { target, .. }: &Order) -> Option<Imsi> {
         let found = target.charging_id().and_then(|id| self.sessions.with_charging_id(id));
+        let found = found.or_else(|| self.find(order).ok()?.pop());
         found.and_then(|(id, _)| Some(self.sessions.get(id)?.imsi)).or(target.imsi)
     }
 
-    /// Returns whether the order has found a context.
-    pub fn obey(&mut self, now: Instant, Order { apns, target, command }: &Order) -> bool {
-        let mut found: Vec<_> = match (target.charging_id(), target.imsi) {
-            (Some(id), _) => self.sessions.with_charging_id(id).into_iter().collect(),
-            (None, Some(imsi)) => self.sessions.of_subscriber(imsi, None).collect(),
-            (None, None) => Vec::new(),
-        };
-        found.retain(|&(id, nsapi)| {
+    /// The contexts that an order is about.
+    fn find(
+        &self,
+        Order { apns, target, .. }: &Order,
+    ) -> Result<Vec<(SessionId, Nsapi)>, Objection> {
+        let matches = |&(id, nsapi): &(SessionId, Nsapi)| {
             let session = self.sessions.get(id).filter(|session| apns.contains(&session.apn));
             let facts =
                 session.and_then(|session| session.facts_of(session.context(nsapi)?, &self.config));
             facts.is_some_and(|facts| target.matches(&facts))
-        });
+        };
+        let mut found = Vec::new();
+        match (target.charging_id(), target.imsi) {
+            (Some(id), _) => found.extend(self.sessions.with_charging_id(id).filter(matches)),
+            (None, Some(imsi)) => {
+                found.extend(self.sessions.of_subscriber(imsi, None).filter(matches))
+            }
+            (None, None) => {
+                let all = self.aliases.candidates(target).filter_map(|slot| self.context(slot));
+                for context in
+                    all.map(|(session, context)| (session.id, context.nsapi)).filter(matches)
+                {
+                    if found.first().is_some_and(|&(first, _)| first != context.0) {
+                        return Err(Objection::Ambiguous);
+                    }
+                    found.push(context);
+                }
+            }
+        }
+        if found.is_empty() { Err(Objection::NoContext) } else { Ok(found) }
+    }
+
+    pub fn obey(
+        &mut self,
+        now: Instant,
+        order @ Order { command, .. }: &Order,
+    ) -> Result<(), Objection> {
+        let (found, mut filters) = (self.find(order)?, Vec::new());
+        // RFC 5176 2.3: all of a change is made, or none of it.
+        for session in found.iter().filter_map(|&(id, _)| self.sessions.get(id)) {
+            let mut filter = order.filter.clone();
+            screening::check_filter(self.config.apn(session.apn), session.access, &mut filter)
+                .map_err(|_| Objection::UnknownFilter)?;
+            filters.extend(filter.map(|name| (session.id, name)));
+        }
+        for (id, name) in filters {
+            let Some(session) = self.sessions.get_mut(id) else { continue };
+            session.subscription.get_or_insert_default().filter = Some(name);
+            self.route(id, false);
+        }
         for &(id, nsapi) in &found {
             match *command {
                 Command::Disconnect { teardown } => self.deactivate(
@@ -39,7 +77,7 @@ impl Gateway {
                 Command::Change(terms) => self.change_terms(now, id, nsapi, terms),
             }
         }
-        !found.is_empty()
+        Ok(())
     }
 
     /// For what a Diameter server asks of the session with this Session-Id.
@@ -71,7 +109,7 @@ impl Gateway {
             terms.interim_interval.unwrap_or(subscription.interim_interval);
         subscription.rates = [0, 1].map(|way| terms.rates[way].or(subscription.rates[way]));
         if terms.rates != [None; 2] {
-            self.change_rates(now, (id, nsapi), terms.rates, true);
+            self.change_rates(now, (id, nsapi), terms.rates);
         }
         self.state_all(id);
     }

@@ -23,9 +23,29 @@ pub struct Member(pub ChargingId, pub SessionId);
 #[derive(Default)]
 struct Peer {
     restart_counter: Option<RestartCounter>,
+    /// The one before that.
+    previous: Option<RestartCounter>,
+    doubt: Option<Box<Doubt>>,
     /// A tree, because it grows without a pause.
     sessions: BTreeSet<Member>,
     is_in_idle_list: bool,
+}
+
+/// A message has had a restart counter that may be from before the peer's last restart.
+#[derive(Default)]
+struct Doubt {
+    is_asked: bool,
+    /// The sessions that the peer has created or named since. It has these either way.
+    vouched: BTreeSet<Member>,
+}
+
+/// What a Recovery element shows.
+pub enum Recovery {
+    Nothing,
+    /// The peer is to be asked, and then [`Peers::recovery`] or [`Peers::give_up_asking`] called.
+    Doubtful,
+    /// With all the sessions that it had before. [`Peers::knows`] says which it still has.
+    Restarted(BTreeSet<Member>),
 }
 
 #[derive(Default)]
@@ -36,19 +56,41 @@ pub struct Peers {
 }
 
 impl Peers {
-    /// Takes note of a Recovery element (GSM 09.60 7.4.2). If it shows a restart, returns the
-    /// sessions that the peer has forgotten.
+    /// Takes note of a Recovery element (GSM 09.60 7.4.2). A counter that has gone back may be that of a
+    /// delayed message, unless it `is_current`.
     pub fn recovery(
         &mut self,
         address: IpAddr,
         counter: RestartCounter,
-    ) -> Option<BTreeSet<Member>> {
+        is_current: bool,
+    ) -> Recovery {
         let peer = self.peers.entry(address).or_default();
-        let has_restarted =
-            peer.restart_counter.replace(counter).is_some_and(|known| known != counter);
-        let forgotten = has_restarted.then(|| mem::take(&mut peer.sessions));
+        let known = *peer.restart_counter.get_or_insert(counter);
+        let is_ahead = counter.0.wrapping_sub(known.0) < 128 && peer.previous != Some(counter);
+        let shown = if counter == known {
+            peer.doubt.take_if(|_| is_current);
+            Recovery::Nothing
+        } else if is_ahead || is_current {
+            (peer.previous, peer.restart_counter) = (Some(known), Some(counter));
+            let kept = peer.doubt.take().filter(|_| is_current).map(|doubt| doubt.vouched);
+            Recovery::Restarted(mem::replace(&mut peer.sessions, kept.unwrap_or_default()))
+        } else if mem::replace(&mut peer.doubt.get_or_insert_default().is_asked, true) {
+            Recovery::Nothing
+        } else {
+            Recovery::Doubtful
+        };
         self.note_if_idle(address);
-        forgotten
+        shown
+    }
+
+    /// The next message with a doubtful counter has the peer asked again.
+    pub fn give_up_asking(&mut self, address: IpAddr) {
+        let doubt = self.peers.get_mut(&address).and_then(|peer| peer.doubt.as_mut());
+        doubt.into_iter().for_each(|doubt| doubt.is_asked = false);
+    }
+
+    pub fn is_in_doubt(&self, address: IpAddr) -> bool {
+        self.peers.get(&address).is_some_and(|peer| peer.doubt.is_some())
     }
 
     pub fn restart_counter(&self, address: IpAddr) -> Option<RestartCounter> {
@@ -56,11 +98,15 @@ impl Peers {
     }
 
     pub fn join(&mut self, address: IpAddr, session: Member) {
-        self.peers.entry(address).or_default().sessions.insert(session);
+        let peer = self.peers.entry(address).or_default();
+        peer.sessions.insert(session);
+        peer.doubt.iter_mut().for_each(|doubt| _ = doubt.vouched.insert(session));
     }
 
     pub fn leave(&mut self, address: IpAddr, session: Member) {
-        if self.peers.get_mut(&address).is_some_and(|peer| peer.sessions.remove(&session)) {
+        let Some(peer) = self.peers.get_mut(&address) else { return };
+        peer.doubt.iter_mut().for_each(|doubt| _ = doubt.vouched.remove(&session));
+        if peer.sessions.remove(&session) {
             self.note_if_idle(address);
         }
     }

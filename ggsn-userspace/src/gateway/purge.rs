@@ -1,24 +1,25 @@
 //! Ends the contexts of a peer that has restarted or cannot be reached, or all of them, a batch at a time.
 
 use std::{
-    collections::{VecDeque, btree_set},
+    collections::{BTreeSet, VecDeque, btree_set},
     net::IpAddr,
-    time::Instant,
+    num::NonZeroU32,
+    time::{Duration, Instant},
     vec,
 };
 
-use ggsn_common::ids::{ApnId, Slot};
+use ggsn_common::ids::{ApnId, Label, Slot, Tid};
 use tracing::warn;
 
 use super::{
     BATCH, Ending, Gateway,
     counters::Event,
-    peers::Member,
+    peers::{Member, Recovery},
     session::{Session, SessionId},
     supervision::PathKey,
-    transactions::Transactions,
+    transactions::{Purpose, Transactions},
 };
-use crate::wire::gtp::{Port, RestartCounter};
+use crate::wire::gtp::{Outgoing, Port, RestartCounter};
 
 /// Each item is looked at again when its turn comes: it may have ended or moved since.
 enum Job {
@@ -26,20 +27,21 @@ enum Job {
     Sessions(PathKey, vec::IntoIter<Member>),
     Tunnels(PathKey, vec::IntoIter<Slot>),
     All(vec::IntoIter<Member>),
-    /// Those of them that are of a drained APN.
-    Drained(ApnId, vec::IntoIter<Member>),
+    /// Those of them that are of a drained APN, so many contexts a second.
+    Drained(Vec<ApnId>, NonZeroU32, vec::IntoIter<Member>),
 }
 
-/// The jobs, each with the time since which it has been due.
+/// The jobs, each with the time from which it is due.
 #[derive(Default)]
 pub struct Purges(VecDeque<(Instant, Job)>);
 
 impl Purges {
-    /// The first job that can go on. Some wait for the answers to the requests that they cause.
+    /// Of the jobs that can go on, the one that is due first. Some wait for the answers to the requests that they cause.
     fn next(&self, transactions: &Transactions) -> Option<usize> {
-        self.0.iter().position(|(_, job)| {
-            !(matches!(job, Job::Tunnels(..) | Job::Drained(..)) && transactions.is_busy())
-        })
+        let waits = |job: &Job| {
+            matches!(job, Job::Tunnels(..) | Job::Drained(..)) && transactions.is_busy()
+        };
+        (0..self.0.len()).filter(|&n| !waits(&self.0[n].1)).min_by_key(|&n| self.0[n].0)
     }
 
     pub fn due(&self, transactions: &Transactions) -> Option<Instant> {
@@ -52,26 +54,49 @@ impl Gateway {
     pub(super) fn recovery(
         &mut self,
         now: Instant,
-        peer: IpAddr,
+        path: PathKey,
         counter: Option<RestartCounter>,
         keep: Option<SessionId>,
     ) {
-        if counter.is_some() && self.peers.restart_counter(peer).is_none() {
+        let (Some(counter), peer) = (counter, path.address) else { return };
+        if self.peers.restart_counter(peer).is_none() {
             // The store has it only with sessions, and these were saved without.
             self.changed.extend(self.peers.sessions(peer).take(BATCH));
         }
-        let Some(sessions) = counter.and_then(|counter| self.peers.recovery(peer, counter)) else {
-            return;
-        };
+        let keep = keep.and_then(|id| self.sessions.get(id)).map(Session::member);
+        let keep = keep.filter(|&member| self.peers.knows(peer, member));
+        let shown = self.peers.recovery(peer, counter, false);
+        keep.into_iter().for_each(|member| self.peers.join(peer, member));
+        match shown {
+            Recovery::Nothing => {}
+            Recovery::Doubtful => {
+                self.counters.note(Event::RestartCounterDoubted);
+                let header = (Label::new(path.port.version(), 0), Tid(0));
+                if !self.request(now, path, header, &Outgoing::Echo, Purpose::Verify) {
+                    self.peers.give_up_asking(peer);
+                }
+            }
+            Recovery::Restarted(sessions) => self.peer_has_restarted(now, peer, sessions),
+        }
+    }
+
+    /// The peer has answered the Echo about a doubtful restart counter, or never will.
+    pub(super) fn verified(&mut self, now: Instant, peer: IpAddr, counter: Option<RestartCounter>) {
+        // A newer counter may have settled it meanwhile.
+        let counter = counter.filter(|_| self.peers.is_in_doubt(peer));
+        match counter.map(|counter| self.peers.recovery(peer, counter, true)) {
+            Some(Recovery::Restarted(sessions)) => self.peer_has_restarted(now, peer, sessions),
+            _ => self.peers.give_up_asking(peer),
+        }
+    }
+
+    fn peer_has_restarted(&mut self, now: Instant, peer: IpAddr, sessions: BTreeSet<Member>) {
         self.counters.note(Event::PeerRestarted);
         self.logs.peers.log(now, |suppressed| {
-            warn!(%peer, sessions = sessions.len(), suppressed, "the SGSN has restarted, so its sessions end");
-        });
-        let keep = keep.and_then(|id| self.sessions.get(id)).map(Session::member);
-        if let Some(member) = keep.filter(|member| sessions.contains(member)) {
-            self.peers.join(peer, member);
-            self.changed.insert(member);
-        }
+warn!(%peer, sessions = sessions.len(), suppressed, "the SGSN has restarted, so its sessions end");
+});
+        // Those that stay are saved with the new counter.
+        self.changed.extend(self.peers.sessions(peer));
         self.purges.0.push_back((now, Job::Forgotten(sessions.into_iter())));
         // The first at once: the request may need the room that they hold.
         self.purge(now);
@@ -85,11 +110,15 @@ impl Gateway {
             .push_back((now, Job::All(self.peers.all_sessions().collect::<Vec<_>>().into_iter())));
     }
 
-    /// Deactivates the contexts of an APN, for as long as it is closed to new ones.
-    pub fn disconnect_apn(&mut self, now: Instant, apn: ApnId) {
-        self.purges.0.retain(|(_, job)| !matches!(job, Job::Drained(of, _) if *of == apn));
+    /// Deactivates the contexts of `apns`, `rate` a second, for as long as each is closed to new ones.
+    pub fn disconnect_apns(&mut self, now: Instant, apns: Vec<ApnId>, rate: NonZeroU32) {
+        self.purges.0.retain_mut(|(_, job)| {
+            let Job::Drained(earlier, ..) = job else { return true };
+            earlier.retain(|apn| !apns.contains(apn));
+            !earlier.is_empty()
+        });
         let sessions: Vec<_> = self.peers.all_sessions().collect();
-        self.purges.0.push_back((now, Job::Drained(apn, sessions.into_iter())));
+        self.purges.0.push_back((now, Job::Drained(apns, rate, sessions.into_iter())));
     }
 
     /// Whether there is no context, nor one whose counts are not final.
@@ -111,13 +140,28 @@ impl Gateway {
     }
 
     pub(super) fn purge(&mut self, now: Instant) {
-        let next = self.purges.next(&self.transactions);
+        /// A job with a rate does so many steps a second.
+        const STEPS: usize = 100;
+        let next =
+            self.purges.next(&self.transactions).filter(|&next| self.purges.0[next].0 <= now);
         let Some((since, mut job)) = next.and_then(|next| self.purges.0.remove(next)) else {
             return;
         };
-        if (0..BATCH).all(|_| self.purge_one(now, &mut job).is_some()) {
-            self.purges.0.push_front((since, job));
+        let rate = if let Job::Drained(_, rate, _) = job { Some(rate.get()) } else { None };
+        let (before, most) =
+            (self.sessions.contexts(), rate.map_or(usize::MAX, |rate| rate as usize / STEPS));
+        for _ in 0..BATCH {
+            if self.purge_one(now, &mut job).is_none() {
+                return;
+            }
+            if before - self.sessions.contexts() >= most.max(1) {
+                break;
+            }
         }
+        let ended = (before - self.sessions.contexts()) as u64;
+        self.purges
+            .0
+            .push_front((rate.map_or(since, |rate| now + Duration::from_secs(ended) / rate), job));
     }
 
     /// `None` if the job is done.
@@ -140,9 +184,10 @@ impl Gateway {
                 }
             }
             Job::All(sessions) => self.deactivate(now, sessions.next()?.1, None, Ending::Unloaded),
-            Job::Drained(apn, sessions) => {
-                let Member(_, id) = sessions.next().filter(|_| self.check_open(*apn).is_err())?;
-                if self.sessions.get(id).is_some_and(|session| session.apn == *apn) {
+            Job::Drained(apns, _, sessions) => {
+                let Member(_, id) = sessions.next()?;
+                let apn = self.sessions.get(id).map(|session| session.apn);
+                if apn.is_some_and(|apn| apns.contains(&apn) && self.check_open(apn).is_err()) {
                     self.deactivate(now, id, None, Ending::Disconnected);
                 }
             }

@@ -29,6 +29,9 @@ impl Negotiated {
         let rates = [0, 1].map(|way| asked[way].into_iter().chain(limits[way]).min());
         if may_change {
             profile.limit_traffic_class(apn.qos.max_traffic_class);
+            if !apn.qos.delivery_order {
+                profile.clear_delivery_order();
+            }
             set_rates(
                 &mut profile,
                 [0, 1].map(|way| rates[way].filter(|_| rates[way] != asked[way])),
@@ -44,7 +47,10 @@ impl Negotiated {
         let [uplink, downlink] = self.rates.map(|rate| rate.filter(|_| apn.qos.police));
         let signalling = apn.qos.dscp.signalling.filter(|_| self.profile.is_for_signalling());
         let dscp = signalling.or(apn.qos.dscp.of(self.profile.traffic_class()));
-        Service { uplink, downlink, dscp, ordered: apn.reordering_required }
+        // TS 29.060 7.3.2: from Release 99 an SGSN goes by the profile.
+        let ordered = apn.reordering_required
+            || (apn.qos.delivery_order && self.profile.has_delivery_order());
+        Service { uplink, downlink, dscp, ordered }
     }
 }
 

@@ -17,7 +17,6 @@ use crate::{
     limit::Rate,
     wire::gtp::{
         Cause, Fault, Header, HeaderError, Message, MessageType, Outgoing, Port, Request, Response,
-        RestartCounter,
     },
     wire::identity::Imsi,
 };
@@ -112,7 +111,10 @@ impl Gateway {
             return self.transact(now, datagram, message, procedure);
         }
         match kind {
-            MessageType::ECHO_REQUEST => self.echo(datagram, message.header),
+            MessageType::ECHO_REQUEST => self.reply(
+                datagram,
+                Response::echo(message.header, datagram.port, self.restart_counter),
+            ),
             MessageType::ERROR_INDICATION if datagram.port != Port::Control => {
                 self.error_indication(now, datagram, &message)?
             }
@@ -132,14 +134,18 @@ impl Gateway {
         (procedure, has_recovery): (Procedure, bool),
     ) -> Handled {
         let header = message.header;
-        if let Some(response) = self.answers.get(now, datagram, header.sequence) {
+        // An empty one stands for a request that was ignored.
+        let earlier = self.answers.get(now, datagram, header.sequence);
+        let is_repeat = earlier.is_some();
+        if let Some(response) = earlier.filter(|response| !response.is_empty()) {
             self.reply(datagram, response.to_vec());
             return Ok(Some("retransmission"));
         }
         if self.waiting.has(datagram, header.sequence) {
             return Ok(Some("retransmission"));
         }
-        let request = Request::new(message, datagram.peer.ip());
+        let mut request = Request::new(message, datagram.peer.ip());
+        request.is_repeat = is_repeat;
         // Looked up first, since the procedure may end the session.
         let known = self.addressed(&header, request.source).and_then(|id| self.sessions.get(id));
         let known = known.filter(|session| session.version() == header.version());
@@ -148,6 +154,9 @@ impl Gateway {
         let imsi = request.imsi().or(known.map(|session| session.imsi));
         let asker = Asker { header, own_label, known_label, imsi, has_recovery };
         let result = procedure(self, now, &request);
+        if matches!(result, Ok(_) | Err(Failure::Waits(_))) {
+            self.counters.tolerate(&request.deviations);
+        }
         self.respond(now, datagram, asker, result)
     }
 
@@ -176,7 +185,10 @@ impl Gateway {
         let (header, mut label) = (asker.header, asker.own_label.or(asker.known_label));
         let (mut response, result) = match result {
             Ok(response) => (response, "accepted"),
-            Err(Failure::Discarded(why)) => return Err(why),
+            Err(Failure::Discarded(why)) => {
+                self.answers.insert(now, (datagram, header.sequence), &[], false);
+                return Err(why);
+            }
             Err(Failure::Waits(wait)) => {
                 self.waiting.insert(datagram, asker, wait);
                 return Ok(None);
@@ -239,14 +251,6 @@ impl Gateway {
     pub(super) fn with_tid(&self, tid: Tid, source: IpAddr) -> Option<SessionId> {
         let session = self.sessions.get(self.sessions.with_tid(tid)?)?;
         self.config.gn.may_speak_for(source, session.peer).then_some(session.id)
-    }
-
-    fn echo(&mut self, datagram: &Datagram, header: Header) {
-        // TS 29.060 7.2.2: the user plane has no restart counter.
-        let counter =
-            if datagram.port == Port::User { RestartCounter(0) } else { self.restart_counter };
-        let response = Response { recovery: Some(counter), ..Response::default() };
-        self.reply(datagram, response.encode(Header { tid: Tid(0), ..header.response(None) }));
     }
 
     /// Sends what any stranger can make the gateway send, unless there has been too much of it.

@@ -61,6 +61,8 @@ pub enum Refusal {
     Tft(#[from] TftError),
     #[error("the APN has anonymous-access switched off")]
     Anonymous,
+    #[error("the mobile has an IMEI and no IMSI; set imei-access if the APN is to serve it")]
+    NoImsi,
     #[error("the IMSI has none of the APN's imsi-prefixes")]
     ImsiNotAllowed,
     #[error("the selection mode is none of the APN's selection-modes")]
@@ -74,6 +76,10 @@ pub enum Refusal {
     GivenAddress(IpAddr),
     #[error("the AAA server named the pool {0:?}, which is not in the APN's named-pools")]
     UnknownPool(String),
+    #[error(
+        "the AAA server named the filter {0:?}, which the APN cannot apply; add it to [apn.filters], or set unknown-filter = \"ignore\""
+    )]
+    UnknownFilter(Box<str>),
     #[error(
         "a server gave the network {0}, which is too large, or overlaps a pool, the backbone, a server or this host"
     )]
@@ -151,6 +157,7 @@ impl Refusal {
             Self::ContextWithoutTft => ("context-without-tft", Cause::CONTEXT_WITHOUT_TFT),
             Self::Tft(error) => ("tft", error.cause()),
             Self::Anonymous => ("anonymous", Cause::SERVICE_NOT_SUPPORTED),
+            Self::NoImsi => ("no-imsi", Cause::MANDATORY_IE_MISSING),
             Self::ImsiNotAllowed => ("imsi-not-allowed", Cause::NO_SUBSCRIPTION),
             Self::SelectionMode => ("selection-mode", Cause::NO_SUBSCRIPTION),
             Self::Denied(Denial::Rejected(_) | Denial::Refused(_), _) => {
@@ -166,6 +173,7 @@ impl Refusal {
             Self::Denied(Denial::Unusable(_), _) | Self::UnknownPool(_) => {
                 ("aaa-unusable", Cause::AUTHENTICATION_FAILED)
             }
+            Self::UnknownFilter(_) => ("unknown-filter", Cause::AUTHENTICATION_FAILED),
             Self::GivenAddress(_) | Self::NetworkNotAllowed(_) => {
                 ("address-not-allowed", Cause::UNKNOWN_ADDRESS_OR_TYPE)
             }

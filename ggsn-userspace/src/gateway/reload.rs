@@ -2,11 +2,11 @@
 
 use std::{collections::BTreeSet, mem, net::IpAddr, sync::Arc, time::Instant};
 
-use ggsn_common::ids::{ApnId, Domain, Slot};
+use ggsn_common::ids::{ApnId, Domain};
 use ipnet::IpNet;
 
 use super::{Gateway, Session, addresses::Addresses, refusal::Refusal};
-use crate::config::{ApnConfig, Config, InUse, Standing};
+use crate::config::{Config, InUse, Standing};
 use crate::wire::identity::Imsi;
 
 impl Gateway {
@@ -22,12 +22,18 @@ impl Gateway {
                 }
             }
         }
-        let differs = |(old, new): (&ApnConfig, &ApnConfig)| {
-            old.ims().is_some()
-                && (&old.p_cscf, &old.dns, old.ims()) != (&new.p_cscf, &new.dns, new.ims())
-        };
-        if old.apns.iter().zip(&self.config.apns).any(differs) {
-            self.refilter(now, Slot(0));
+        let config = self.config.clone();
+        for (id, had) in old.numbered_apns() {
+            let apn = config.apn(id);
+            if had.filters != apn.filters
+                || had.ims().is_some()
+                    && (&had.p_cscf, &had.dns, had.ims()) != (&apn.p_cscf, &apn.dns, apn.ims())
+            {
+                self.note_new_filters(now, id);
+            }
+            if old.billing_of(id) != config.billing_of(id) && self.sessions.contexts_in(id) > 0 {
+                self.note_new_billing(now, id, old.keeps_accounts(id));
+            }
         }
         self.reconfigure_paging(&old);
         self.reconfigure_services(now);
@@ -87,7 +93,7 @@ impl<F: Fn(ApnId) -> bool> InUse for (&Gateway, F) {
     }
 
     fn has_records(&self, apn: ApnId) -> bool {
-        self.1(apn)
+        self.1(apn) || self.0.revision.is_rebilling(apn)
     }
 
     fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool {

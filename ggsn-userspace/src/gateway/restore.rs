@@ -90,7 +90,7 @@ impl Gateway {
     ) {
         answers.into_iter().for_each(|answer| self.answers.restore(now, epoch, answer));
         for (peer, counter) in sessions.restart_counters() {
-            self.peers.recovery(peer, counter);
+            self.peers.recovery(peer, counter, true);
         }
         self.sessions.reserve(sessions.contexts());
 
@@ -130,7 +130,7 @@ impl Gateway {
         if let Some(&SavedContext { nsapi, .. }) =
             saved.contexts.first().filter(|_| self.check_peer(saved.peer).is_ok())
         {
-            let request = Outgoing::delete(saved.is_anonymous, nsapi, true);
+            let request = Outgoing::delete((label.version(), saved.is_anonymous), nsapi, true);
             let path = PathKey::control(saved.peer, label.version());
             self.request(now, path, (label, saved.imsi.tid(nsapi)), &request, Purpose::Inform);
         }
@@ -146,8 +146,10 @@ impl Gateway {
         let (config, id) = (self.config.clone(), SessionId(Teid(saved.id)));
         let (apn_id, apn) = config.apn_named(&saved.apn).ok_or("its APN is gone")?;
         let access = access?;
-        if saved.billing != config.billing_of(apn_id) {
-            return Err("accounting or charging has been switched on or off for its APN");
+        let ([had_account, was_reported, _], billing @ [_, is_reported, _]) =
+            (saved.billing, config.billing_of(apn_id));
+        if was_reported && !is_reported {
+            return Err("its APN has no accounting server any more");
         }
         let dialogue = saved.subscription.as_ref().and_then(|own| own.facts.dialogue());
         if dialogue.map(|own| own.uses) != apn.diameter.as_ref().map(|own| own.uses()) {
@@ -191,6 +193,7 @@ impl Gateway {
             names: NameServers { dns: own.dns.clone(), nbns: own.nbns.clone() },
             networks,
             rates: load_rates(own.rates),
+            filter: saved.services.as_ref().and_then(|own| own.filter.clone()),
             interim_interval: own.interim_interval,
         });
         let terms = (
@@ -232,6 +235,12 @@ impl Gateway {
             let is_signalling =
                 saved.services.iter().any(|own| own.signalling.contains(&context.nsapi));
             self.restore_context((now, epoch), id, context, is_signalling);
+        }
+        if had_account {
+            self.state_all(id);
+        }
+        if saved.billing != billing {
+            self.note_new_billing(now, apn_id, had_account);
         }
         self.route(id, true);
         saved.services.iter().for_each(|services| self.resume_services((now, epoch), id, services));
@@ -290,6 +299,5 @@ impl Gateway {
             self.await_start(now, apn, context.charging_id, &mut context.awaits_start);
         }
         self.install(now, id, context);
-        self.state(id, saved.nsapi, false);
     }
 }

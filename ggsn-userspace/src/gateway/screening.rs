@@ -5,9 +5,9 @@ use std::{net::IpAddr, time::Instant};
 use ggsn_common::ids::{Domain, Family, Slot};
 use tracing::warn;
 
-use super::{Gateway, refusal::Refusal};
+use super::{Access, Gateway, refusal::Refusal};
 use crate::{
-    config::{self, ApnConfig},
+    config::{self, ApnConfig, UnknownFilter},
     wire::gtp::{Primary, SgsnEnd},
 };
 
@@ -85,8 +85,10 @@ impl Gateway {
 }
 
 pub fn admit(apn: &ApnConfig, request: &Primary) -> Result<(), Refusal> {
-    if request.is_anonymous && !apn.anonymous_access {
-        return Err(Refusal::Anonymous);
+    match (request.is_anonymous, request.imsi.is_of_equipment()) {
+        (true, true) if !apn.imei_access => return Err(Refusal::NoImsi),
+        (true, false) if !apn.anonymous_access => return Err(Refusal::Anonymous),
+        _ => {}
     }
     // GSM 09.60 7.5.7: an anonymous mobile has no static address.
     let named = request.address.ipv4.map(IpAddr::V4).or(request.address.ipv6.map(IpAddr::V6));
@@ -104,5 +106,19 @@ pub fn admit(apn: &ApnConfig, request: &Primary) -> Result<(), Refusal> {
             Err(Refusal::SelectionMode)
         }
         _ => Ok(()),
+    }
+}
+
+/// Checks the Filter-Id that a server has given, and takes it away if it is to be ignored.
+pub fn check_filter(
+    apn: &ApnConfig,
+    access: Access,
+    name: &mut Option<Box<str>>,
+) -> Result<(), Refusal> {
+    // The frames that L2TP relays are not classified.
+    let unknown = name.take_if(|name| access == Access::L2tp || !apn.filters.contains_key(&**name));
+    match (unknown, apn.namer().map(|own| own.unknown_filter)) {
+        (None, _) | (_, Some(UnknownFilter::Ignore)) => Ok(()),
+        (Some(name), _) => Err(Refusal::UnknownFilter(name)),
     }
 }

@@ -95,6 +95,8 @@ pub struct Subscription {
     /// For every context.
     pub rates: Rates,
     pub interim_interval: Duration,
+    /// The name of one of the APN's filters.
+    pub filter: Option<Box<str>>,
 }
 
 impl Subscription {
@@ -279,6 +281,10 @@ impl Session {
             .map(|&network| (network, self.unit(Family::of(network.addr()))))
             .filter(|&(_, own)| own != 0);
         routed.map(move |(network, own)| Action::Network(apn, network, Some((own, context))))
+    }
+
+    pub fn filter(&self) -> Option<&str> {
+        self.subscription.as_ref()?.filter.as_deref()
     }
 
     /// The rates that a new context starts with.

@@ -1,20 +1,17 @@
 //! The filters that the packet paths apply to a session: the static ones of IMS (TS 29.061 13a.2.2.2),
-//! then a PCRF's rules, and then the mobile's templates.
-
-use std::time::Instant;
+//! then a PCRF's rules, and then the mobile's templates. The filter that an AAA server has named narrows all of them.
 
 use ggsn_common::{
-    classify::{Filter, Target},
-    ids::Slot,
+    classify::{Filter, MAX_PAGES, PAGE_FILTERS, Target},
+    ids::{Address, Slot},
 };
 use ipnet::IpNet;
 
 use super::{
-    Action, Gateway,
+    Action,
     policy::Rule,
-    session::{Context, Session, SessionId},
+    session::{Context, Session},
     templates,
-    timers::Timer,
 };
 use crate::{
     config::{ApnConfig, Unmatched},
@@ -26,21 +23,65 @@ const UPLINK: usize = 0;
 const DOWNLINK: usize = 1;
 /// Of those that a server has named, for each IP version.
 const MAX_NAME_SERVERS: usize = 8;
-/// So many slots are looked at in one step after a reload.
-const SWEEP: u32 = 16;
 
 fn filter(components: &Components, way: usize, target: Target) -> Option<Filter> {
     let filter = Filter { target, ..components.filter().ok()? };
     Some(if way == UPLINK { filter.mirrored() } else { filter })
 }
 
+fn to(far: IpNet) -> Components {
+    Components { remote: Some((far.network(), far.netmask())), ..Components::default() }
+}
+
+/// What matches both `filter` and `far`, which has no ports. `None` if nothing can.
+fn narrowed(filter: &Filter, far: &Filter) -> Option<Filter> {
+    let both = |(a, a_mask): (u64, u64), (b, b_mask): (u64, u64)| {
+        ((a ^ b) & a_mask & b_mask == 0).then_some((a & a_mask | b & b_mask, a_mask | b_mask))
+    };
+    let address = |[a, a_mask, b, b_mask]: [Address; 4]| {
+        let [high, low] = [0, 1].map(|n| both((a.0[n], a_mask.0[n]), (b.0[n], b_mask.0[n])));
+        high.zip(low).map(|(high, low)| (Address([high.0, low.0]), Address([high.1, low.1])))
+    };
+    let (fields, fields_mask) =
+        both((filter.fields, filter.fields_mask), (far.fields, far.fields_mask))?;
+    let (remote, remote_mask) =
+        address([filter.remote, filter.remote_mask, far.remote, far.remote_mask])?;
+    let (local, local_mask) =
+        address([filter.local, filter.local_mask, far.local, far.local_mask])?;
+    Some(Filter { fields, fields_mask, remote, remote_mask, local, local_mask, ..*filter })
+}
+
 impl Session {
+    /// Puts `filters` behind the one that an AAA server has named. `None` leads all to `slot`.
+    fn behind_filter(
+        &self,
+        apn: &ApnConfig,
+        (way, slot): (usize, Slot),
+        filters: Option<Vec<Filter>>,
+    ) -> Option<Vec<Filter>> {
+        let Some(name) = self.filter() else { return filters };
+        let closed = Filter { target: Target::CLOSED, ..Filter::any(slot) };
+        // One that a reload has removed lets nothing through.
+        let Some(named) = apn.filters.get(name) else { return Some(vec![closed]) };
+        if named.entries().is_empty() {
+            return filters;
+        }
+        let (open, mut all) = (filters.unwrap_or_else(|| vec![Filter::any(slot)]), Vec::new());
+        for (prefix, is_allowed) in named.entries() {
+            let Some(far) = filter(&to(prefix), way, Target::CLOSED) else { continue };
+            match is_allowed {
+                true => all.extend(open.iter().filter_map(|own| narrowed(own, &far))),
+                false => all.push(far),
+            }
+        }
+        all.extend(if named.allow_destinations.is_empty() { open } else { vec![closed] });
+        // What the rest would have matched is dropped.
+        all.truncate(MAX_PAGES as usize * PAGE_FILTERS);
+        Some(all)
+    }
+
     /// What a signalling context in `slot` may carry. DHCP passes the relay, and needs none.
     fn static_filters(&self, apn: &ApnConfig, way: usize, slot: Slot) -> Vec<Filter> {
-        let to = |server: IpNet| Components {
-            remote: Some((server.network(), server.netmask())),
-            ..Components::default()
-        };
         let more = apn.ims().into_iter().flat_map(|ims| &ims.signalling_servers).copied();
         let servers = apn.p_cscf.iter().map(|&own| own.into()).chain(more).map(to);
         let names = self.subscription.as_ref().map_or(&NONE_GIVEN, |own| &own.names);
@@ -89,6 +130,10 @@ impl Session {
 
     /// `None` if there is nothing to choose.
     pub fn downlink_filters(&self, apn: &ApnConfig) -> Option<Vec<Filter>> {
+        self.behind_filter(apn, (DOWNLINK, self.contexts.first()?.slot), self.choices(apn))
+    }
+
+    fn choices(&self, apn: &ApnConfig) -> Option<Vec<Filter>> {
         let allowed = self.contexts.iter().filter(|context| !self.awaits_policy(context));
         let signalling = allowed.clone().find(|context| context.is_signalling);
         let mut filters =
@@ -129,32 +174,20 @@ impl Session {
                 .zip(rule.rates())
                 .filter_map(|(row, rate)| Some(Action::Limit(row?, bearer.slot, rate?)))
         });
-        let screened =
-            self.contexts.iter().filter(|context| context.is_signalling || self.policy.is_some());
+        let screened = self.contexts.iter().filter(|context| {
+            context.is_signalling || self.policy.is_some() || self.filter().is_some()
+        });
         rates
-            .chain(
-                screened
-                    .map(|context| Action::Screen(context.slot, self.uplink_filters(apn, context))),
-            )
+            .chain(screened.map(|context| {
+                Action::Screen(
+                    context.slot,
+                    self.behind_filter(
+                        apn,
+                        (UPLINK, context.slot),
+                        self.uplink_filters(apn, context),
+                    ),
+                )
+            }))
             .collect()
-    }
-}
-
-impl Gateway {
-    /// Gives the signalling contexts from `first` on the static filters of a new config, a few at a time.
-    pub(super) fn refilter(&mut self, now: Instant, Slot(first): Slot) {
-        let end = self.geometry.slots.min(first + SWEEP);
-        for slot in (first..end).map(Slot) {
-            let found: Option<SessionId> = self
-                .context(slot)
-                .filter(|(_, context)| context.is_signalling)
-                .map(|(session, _)| session.id);
-            found.into_iter().for_each(|id| self.route(id, false));
-        }
-        self.timers.set(
-            Timer::Refilter(Slot(end)),
-            &mut None,
-            (end < self.geometry.slots).then_some(now),
-        );
     }
 }

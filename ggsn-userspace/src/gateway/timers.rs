@@ -30,8 +30,8 @@ pub enum Timer {
     Retell(SessionId),
     /// An earlier run was asking the PCRF.
     Inquire(SessionId),
-    /// A reload has changed static filters, and has got as far as this.
-    Refilter(Slot),
+    /// Live sessions have yet to follow a new config.
+    Revise,
 }
 
 pub type Timers = crate::time::Timers<Timer>;

@@ -26,6 +26,8 @@ pub struct Sequence(u16);
 #[derive(Debug)]
 pub enum Purpose {
     Echo,
+    /// An Echo that asks whether the peer has restarted.
+    Verify,
     /// Nothing does.
     Inform,
     Modify(Box<Modification>),
@@ -171,14 +173,15 @@ impl Gateway {
         let response = Incoming::decode(message).map_err(Discard::Malformed)?;
         let transaction = self.finish(sequence).ok_or(Discard::Unexpected)?;
         self.path_is_up(now, path);
-        if path.port != Port::User {
+        self.counters.tolerate(&response.deviations);
+        if path.port != Port::User && !matches!(transaction.purpose, Purpose::Verify) {
             let about = match &transaction.purpose {
                 Purpose::Modify(modification) if response.is_accepted() => {
                     Some(modification.session)
                 }
                 _ => None,
             };
-            self.recovery(now, path.address, response.recovery, about);
+            self.recovery(now, path, response.recovery, about);
         }
         self.conclude(now, transaction, Some(response));
         Ok(())
@@ -218,6 +221,9 @@ impl Gateway {
     ) {
         match purpose {
             Purpose::Echo => self.schedule_echo(now, path),
+            Purpose::Verify => {
+                self.verified(now, path.address, response.and_then(|own| own.recovery))
+            }
             Purpose::Inform => {}
             Purpose::Modify(modification) => self.modified(now, path, *modification, response),
             Purpose::Locate(call) => self.located(now, call, response),

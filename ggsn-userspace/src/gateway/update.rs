@@ -9,6 +9,7 @@ use super::{
     qos::{Negotiated, screen_indication},
     refusal::{Failure, Refusal},
     session::Session,
+    supervision::PathKey,
     templates,
 };
 use crate::wire::gtp::{Cause, Request, Response, Update};
@@ -19,7 +20,12 @@ impl Gateway {
         self.check_sgsn(request.source, &update.sgsn)?;
         let id = self.to_be_updated(request, &update).map(|session| session.id);
         let Update { nsapi, sgsn, mut qos, may_negotiate, tft, .. } = update;
-        self.recovery(now, sgsn.control_address, sgsn.recovery, id);
+        self.recovery(
+            now,
+            PathKey::control(sgsn.control_address, request.header.version()),
+            sgsn.recovery,
+            id,
+        );
 
         let session = id.and_then(|id| self.sessions.get(id)).ok_or(Refusal::NoContext)?;
         let (id, version, tft) = (session.id, request.header.version(), tft.transpose()?);
@@ -104,9 +110,9 @@ impl Gateway {
                 .filter(|s| s.version() == Version::V0),
             _ => self.sessions.get(self.addressed(header, *source)?),
         };
-        // GTPv1 has no anonymous access.
-        let session =
-            session.filter(|session| !session.is_anonymous || header.version() == Version::V0);
+        // Each version has a kind of anonymous access that the other lacks.
+        let session = session
+            .filter(|session| !session.is_anonymous || header.version() == session.version());
         session.filter(|session| {
             imsi.is_none_or(|imsi| imsi == session.imsi) && session.context(*nsapi).is_some()
         })

@@ -14,13 +14,14 @@ use jiff::Timestamp;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::{
-    model::{Problem, Reloaded},
+    model::{DryRun, Problem, Reloaded},
     trace::Listener,
 };
 use crate::{
     aaa::{diameter::Diameter, radius::Radius},
     dataplane::Dataplane,
     gateway::Gateway,
+    store::Database,
 };
 
 /// A look at the signalling core or an order to it, which it runs between two events.
@@ -33,10 +34,14 @@ pub struct Books<'a> {
     pub records_filed: u64,
     pub records_waiting: u64,
     pub store_fails: bool,
+    pub database: &'a mut Database,
 }
 
-/// Where the result of a reload goes.
-pub type ReloadRequest = oneshot::Sender<Result<Reloaded, String>>;
+/// Each with where its result goes.
+pub enum ReloadRequest {
+    Reload(oneshot::Sender<Result<Reloaded, String>>),
+    DryRun(oneshot::Sender<Result<DryRun, String>>),
+}
 
 #[derive(Clone, Default)]
 pub struct Reloads {

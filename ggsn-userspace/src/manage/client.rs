@@ -34,6 +34,8 @@ pub enum Unreachable {
         "not permitted to use {0}; run as root or through sudo, or join the group of its owner"
     )]
     NotPermitted(PathBuf),
+    #[error("the gateway on {0} runs, and too many clients wait for it; `ss -xp` lists them")]
+    Crowded(PathBuf),
 }
 
 /// What the gateway has answered, if that was not 200.
@@ -83,18 +85,28 @@ impl Client {
     }
 
     async fn within<T>(&self, time: Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let late = |_| {
-            anyhow!(
-                "the gateway on {} does not answer; see whether it is stopped",
-                self.socket.display()
-            )
+        if let Ok(done) = tokio::time::timeout(time, work).await {
+            return done;
+        }
+        let cause = match self.is_suspended().await {
+            Some(true) => "its process is stopped, and `kill -CONT` lets it go on",
+            Some(false) => "it runs, and is held up by other clients or by its disk; see its log",
+            None => "it is stopped, or held up by other clients or by its disk",
         };
-        tokio::time::timeout(time, work).await.map_err(late)?
+        Err(anyhow!("the gateway on {} does not answer; {cause}", self.socket.display()))
+    }
+
+    /// Whether a signal or a debugger has stopped the daemon, if that can be seen.
+    async fn is_suspended(&self) -> Option<bool> {
+        let process = UnixStream::connect(&self.socket).await.ok()?.peer_cred().ok()?.pid()?;
+        let status = std::fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
+        Some(status.rsplit_once(") ")?.1.starts_with(['T', 't']))
     }
 
     async fn call(&self, method: Method, route: &str, body: Vec<u8>) -> Result<Incoming> {
         let stream =
             UnixStream::connect(&self.socket).await.map_err(|error| match error.kind() {
+                ErrorKind::WouldBlock => Unreachable::Crowded(self.socket.clone()),
                 ErrorKind::PermissionDenied => Unreachable::NotPermitted(self.socket.clone()),
                 _ => Unreachable::NotRunning(self.socket.clone()),
             })?;

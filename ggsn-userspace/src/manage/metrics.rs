@@ -175,6 +175,11 @@ fn add_operation(metrics: &mut Metrics, status: &Status) {
         "1 if the last reload has changed nothing",
         alone(status.reload_error.is_some().into()),
     );
+    metrics.counter(
+        "log_lines_dropped",
+        "Lines of the log that standard error has not taken",
+        alone(status.log_lines_dropped).into_iter(),
+    );
     let reloads = status.reloads.iter().map(|row| (vec![("result", row.name.clone())], row.count));
     metrics.counter("reloads", "Reloads of the config file", reloads);
     let open = status
@@ -232,6 +237,10 @@ fn add_billing(metrics: &mut Metrics, status: &Status) {
     metrics.gauge("spool_waiting", "Accounting records that no server has acknowledged", waiting);
     let dropped = spools().map(|row| (of_spool(row), row.dropped));
     metrics.counter("spool_dropped", "Accounting records that were not kept", dropped);
+    let set_aside = spools().map(|row| (of_spool(row), row.set_aside));
+    metrics.gauge("spool_set_aside", "Accounting records that no server would take", set_aside);
+    let failures = [(Vec::new(), status.store_sync_failures)].into_iter();
+    metrics.counter("store_sync_failures", "Failures to bring the store to its disk", failures);
     let filed = [(Vec::new(), status.records_filed)].into_iter();
     metrics.counter("records_filed", "Charging records written to files, in all runs", filed);
     metrics.gauge(

@@ -14,4 +14,5 @@ mod overview;
 mod ping;
 pub mod routes;
 pub mod server;
+mod set_aside;
 pub mod trace;

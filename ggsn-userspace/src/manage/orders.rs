@@ -1,6 +1,10 @@
 //! The routes that change something.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    num::NonZeroU32,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::http::StatusCode;
 use ggsn_common::{ids::ApnId, police::BitRate};
@@ -8,14 +12,22 @@ use tokio::sync::oneshot;
 use tracing::info;
 
 use super::{
-    api::{Answer, Api, Failure, aside},
-    model::{ApnChanged, ApnState, Drain, Found, NewRates, Nothing, Reloaded, Resume, Selection},
+    api::{Answer, Api, Failure, ReloadRequest, aside},
+    model::{
+        ALL_APNS, ApnChanged, ApnState, Drain, DryRun, Found, Modified, NewRates, Nothing,
+        Reloaded, Resume, Selection, SgsnAnswer, UpdateResult,
+    },
 };
 use crate::{
-    gateway::Gateway,
+    gateway::{Gateway, Receipt},
     store::drained,
     wire::identity::{Imsi, Nsapi},
 };
+
+/// How long `modify` waits for the SGSN.
+const SGSN_PATIENCE: Duration = Duration::from_secs(2);
+/// In contexts a second.
+const DRAIN_RATE: NonZeroU32 = NonZeroU32::new(1000).unwrap();
 
 pub fn selected(Selection { imsi, nsapi }: &Selection) -> Answer<(Imsi, Option<Nsapi>)> {
     let known = |asked| {
@@ -41,51 +53,89 @@ pub async fn disconnect(api: Arc<Api>, selection: Selection) -> Answer<Found> {
     .await
 }
 
-pub async fn modify(api: Arc<Api>, new: NewRates) -> Answer<Found> {
+pub async fn modify(api: Arc<Api>, new: NewRates) -> Answer<Modified> {
     let (imsi, nsapi) = selected(&new.contexts)?;
     let rates = [new.max_uplink_kbit, new.max_downlink_kbit]
         .map(|kbit| Some(BitRate { kbit: kbit?.get() }));
-    api.inspect(move |gateway, _| Found {
-        contexts: gateway.modify(Instant::now(), imsi, nsapi, rates),
-    })
-    .await
+    let receipts =
+        api.inspect(move |gateway, _| gateway.modify(Instant::now(), imsi, nsapi, rates)).await?;
+    let deadline = Instant::now() + SGSN_PATIENCE;
+    while receipts.iter().flat_map(|(_, own)| own).any(|own| own.get().is_none())
+        && Instant::now() < deadline
+    {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    let answer = |(nsapi, receipt): &(Nsapi, Option<Receipt>)| {
+        let cause = receipt.as_ref().and_then(|own| *own.get()?);
+        let result = match (receipt, cause) {
+            (None, _) => UpdateResult::NotAsked,
+            (_, None) => UpdateResult::Unanswered,
+            (_, Some(cause)) if cause.is_acceptance() => UpdateResult::Accepted,
+            _ => UpdateResult::Refused,
+        };
+        SgsnAnswer { nsapi: nsapi.value(), result, cause: cause.map(|cause| cause.0) }
+    };
+    Ok(Modified { contexts: receipts.len(), answers: receipts.iter().map(answer).collect() })
 }
 
-pub async fn drain(api: Arc<Api>, Drain { apn, disconnect }: Drain) -> Answer<ApnChanged> {
-    set_drained(api, apn, Some(disconnect)).await
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Opening {
+    Resume,
+    Drain,
+    /// Drain, and end so many contexts a second.
+    Disconnect(NonZeroU32),
+}
+
+pub async fn drain(api: Arc<Api>, Drain { apn, disconnect, rate }: Drain) -> Answer<ApnChanged> {
+    let opening =
+        if disconnect { Opening::Disconnect(rate.unwrap_or(DRAIN_RATE)) } else { Opening::Drain };
+    set_drained(api, apn, opening).await
 }
 
 pub async fn resume(api: Arc<Api>, Resume { apn }: Resume) -> Answer<ApnChanged> {
-    set_drained(api, apn, None).await
+    set_drained(api, apn, Opening::Resume).await
 }
 
-/// `drain` says whether the contexts are to end too. `None` resumes.
-async fn set_drained(api: Arc<Api>, name: String, drain: Option<bool>) -> Answer<ApnChanged> {
+fn apns_named(gateway: &Gateway, name: &str) -> Answer<Vec<ApnId>> {
+    match name {
+        ALL_APNS => Ok(gateway.config().numbered_apns().map(|(id, _)| id).collect()),
+        _ => Ok(vec![apn_named(gateway, name)?]),
+    }
+}
+
+async fn set_drained(api: Arc<Api>, name: String, opening: Opening) -> Answer<ApnChanged> {
     // On its own, so that a client that goes away cannot part the file from the gateway.
     let change = tokio::spawn(async move {
         let (_turn, apn) = (api.draining.lock().await, name.to_ascii_lowercase());
         let names = api.inspect(move |gateway, _| {
-            apn_named(gateway, &name).map(|_| gateway.drained().clone())
+            let mut names = gateway.drained().clone();
+            for id in apns_named(gateway, &name)? {
+                let name = gateway.config().apn(id).name.to_string();
+                if opening == Opening::Resume {
+                    names.remove(&name)
+                } else {
+                    names.insert(name)
+                };
+            }
+            Ok((names != *gateway.drained(), names))
         });
-        let mut names = names.await??;
-        let has_changed =
-            if drain.is_some() { names.insert(apn.clone()) } else { names.remove(&apn) };
+        let (has_changed, names) = names.await??;
         if has_changed {
             let (directory, names) = (api.state_dir.clone(), names.clone());
             aside(move || drained::write(&directory, names)).await?.map_err(Failure::internal)?;
-            info!(%apn, "the APN is {}", if drain.is_some() { "drained" } else { "open again" });
+            info!(%apn, "the APN is {}", if opening == Opening::Resume { "open again" } else { "drained" });
         }
         let changed = api.inspect(move |gateway, _| {
             gateway.set_drained(names);
-            let id = apn_named(gateway, &apn)?;
-            if drain == Some(true) {
-                gateway.disconnect_apn(Instant::now(), id);
+            let ids = apns_named(gateway, &apn)?;
+            let states = ids.iter().map(|&id| ApnState::of(gateway, id));
+            let state =
+                states.min_by_key(|&state| state != ApnState::Open).unwrap_or(ApnState::Open);
+            let contexts = ids.iter().map(|&id| gateway.apn_use(id).contexts).sum();
+            if let Opening::Disconnect(rate) = opening {
+                gateway.disconnect_apns(Instant::now(), ids, rate);
             }
-            Ok(ApnChanged {
-                apn,
-                state: ApnState::of(gateway, id),
-                contexts: gateway.apn_use(id).contexts,
-            })
+            Ok(ApnChanged { apn, state, contexts })
         });
         changed.await?
     });
@@ -93,8 +143,19 @@ async fn set_drained(api: Arc<Api>, name: String, drain: Option<bool>) -> Answer
 }
 
 pub async fn reload(api: Arc<Api>, _: Nothing) -> Answer<Reloaded> {
+    ask_reloader(&api, ReloadRequest::Reload).await
+}
+
+pub async fn dry_run(api: Arc<Api>, _: Nothing) -> Answer<DryRun> {
+    ask_reloader(&api, ReloadRequest::DryRun).await
+}
+
+async fn ask_reloader<T>(
+    api: &Api,
+    request: fn(oneshot::Sender<Result<T, String>>) -> ReloadRequest,
+) -> Answer<T> {
     let (sender, result) = oneshot::channel();
-    api.reloader.send(sender).await.map_err(Failure::stopping)?;
+    api.reloader.send(request(sender)).await.map_err(Failure::stopping)?;
     result.await.map_err(Failure::stopping)?.map_err(|why| Failure(StatusCode::CONFLICT, why))
 }
 

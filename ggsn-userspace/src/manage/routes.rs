@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{
-    Json, Router,
+    Extension, Json, Router,
     body::Bytes,
     extract::{
         Query, State,
@@ -26,7 +26,9 @@ use super::{
     metrics::{self, Format},
     model::{Nothing, TraceEvent, TraceRequest},
     openapi::Description,
-    orders, overview, ping, trace,
+    orders, overview, ping,
+    server::Connection,
+    set_aside, trace,
 };
 
 #[derive(Default)]
@@ -77,7 +79,10 @@ impl Routes {
         F: Future<Output = Answer<O>> + Send + 'static,
     {
         self.description.post::<I, O>(path, summary);
-        let handler = move |State(api), octets: Result<Bytes, BytesRejection>| async move {
+        let handler = move |State(api),
+                            Extension(connection): Extension<Connection>,
+                            octets: Result<Bytes, BytesRejection>| async move {
+            connection.note_body();
             handle(api, body(octets)?).await.map(Json)
         };
         Self { router: self.router.route(path, post(handler)), ..self }
@@ -113,7 +118,8 @@ impl Routes {
             )
             .get("/v1/contexts", "A subscriber's contexts in detail", contexts::details)
             .get("/v1/talkers", "Measures, and then lists the busiest contexts", contexts::talkers)
-            .get("/v1/openapi.json", "This description", |_, _: Nothing| async {
+            .get("/v1/set-aside", "A page of the accounting records that no server would take. It may be empty; go on until `next` is null", set_aside::list)
+.get("/v1/openapi.json", "This description", |_, _: Nothing| async {
                 Ok(description())
             })
             .post(
@@ -121,7 +127,7 @@ impl Routes {
                 "Ends a subscriber's contexts, and tells the SGSN",
                 orders::disconnect,
             )
-            .post("/v1/modify", "Asks the SGSN for new maximum bit rates", orders::modify)
+            .post("/v1/modify", "Enforces new maximum bit rates, and tells the SGSN", orders::modify)
             .post(
                 "/v1/drain",
                 "Closes an APN to new sessions, also across a restart",
@@ -133,7 +139,10 @@ impl Routes {
                 "Reads the config file again. With 409 nothing has changed",
                 orders::reload,
             )
-            .post(
+            .post("/v1/reload/dry-run", "Reads the config file, and says what a reload or a restart would do. 409 is an error in the file", orders::dry_run)
+.post("/v1/resend", "Puts records that are set aside back into their queues", set_aside::resend)
+.post("/v1/discard", "Deletes a record that is set aside", set_aside::discard)
+.post(
                 "/v1/ping",
                 "Sends a packet from an address of an APN's pool, and says where it or its answer was lost",
                 ping::ping,

@@ -10,7 +10,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Result, anyhow, ensure};
@@ -21,47 +21,83 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::{
     net::{TcpListener, UnixListener},
     sync::Semaphore,
+    task::AbortHandle,
 };
 
 /// Of each listener. More wait in its backlog.
 const MAX_CONNECTIONS: usize = 64;
+/// When there are so many, one that has kept the gateway waiting for this long makes way for a new one.
+const IDLE: Duration = Duration::from_millis(500);
 /// A connection serves one request, and is closed after this time at the latest, unless it is a trace's.
 pub const METRICS_TIME: Duration = Duration::from_secs(10);
 pub const CONTROL_TIME: Duration = Duration::from_secs(60);
 
 /// That of a request.
 #[derive(Clone, Default)]
-pub struct Connection(Arc<AtomicBool>);
+pub struct Connection(Arc<State>);
+
+#[derive(Default)]
+struct State {
+    lasts: AtomicBool,
+    /// The whole request has come, and the client waits for the gateway.
+    is_served: AtomicBool,
+}
 
 impl Connection {
     /// It stays open for as long as the client likes.
     pub fn let_last(&self) {
-        self.0.store(true, Relaxed);
+        self.0.lasts.store(true, Relaxed);
+    }
+
+    /// The body of the request has come.
+    pub fn note_body(&self) {
+        self.0.is_served.store(true, Relaxed);
+    }
+
+    fn is_idle(&self) -> bool {
+        !(self.0.lasts.load(Relaxed) || self.0.is_served.load(Relaxed))
     }
 }
 
 pub async fn serve(mut listener: impl Listener, routes: Router, time: Duration) -> Result<()> {
-    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let (room, mut open) = (
+        Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+        Vec::<(Instant, Connection, AbortHandle)>::new(),
+    );
     loop {
-        let permit = room.clone().acquire_owned().await?;
         let (stream, _) = listener.accept().await;
+        let permit = loop {
+            open.retain(|(.., task)| !task.is_finished());
+            let idle =
+                open.iter().position(|(since, own, _)| since.elapsed() >= IDLE && own.is_idle());
+            if let Some(oldest) = idle.filter(|_| room.available_permits() == 0) {
+                open.remove(oldest).2.abort();
+            }
+            if let Ok(permit) = tokio::time::timeout(IDLE / 10, room.clone().acquire_owned()).await
+            {
+                break permit?;
+            }
+        };
         let (routes, connection) =
             (TowerToHyperService::new(routes.clone()), Connection::default());
-        let lasts = connection.0.clone();
+        let (own, state) = (connection.clone(), connection.0.clone());
         let service = service_fn(move |mut request: hyper::Request<_>| {
-            request.extensions_mut().insert(connection.clone());
-            routes.call(request)
+            own.0.is_served.store(request.method() == hyper::Method::GET, Relaxed);
+            request.extensions_mut().insert(own.clone());
+            let (response, state) = (routes.call(request), own.0.clone());
+            Box::pin(async move { (response.await, state.is_served.store(false, Relaxed)).0 })
         });
         let mut served = hyper::server::conn::http1::Builder::new()
             .keep_alive(false)
             .serve_connection(TokioIo::new(stream), service);
-        tokio::spawn(async move {
+        let task = tokio::spawn(async move {
             // A client that is slow or goes away harms only itself.
-            if tokio::time::timeout(time, &mut served).await.is_err() && lasts.load(Relaxed) {
+            if tokio::time::timeout(time, &mut served).await.is_err() && state.lasts.load(Relaxed) {
                 let _ = served.await;
             }
             drop(permit);
         });
+        open.push((Instant::now(), connection, task.abort_handle()));
     }
 }
 

@@ -15,6 +15,14 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
         || error.is::<Damaged>()
         || error.is::<postcard::Error>()
         || error.is::<FromSqlError>()
+        || matches!(
+            error.downcast_ref(),
+            Some(
+                rusqlite::Error::InvalidColumnType(..)
+                    | rusqlite::Error::IntegralValueOutOfRange(..)
+                    | rusqlite::Error::Utf8Error(..)
+            )
+        )
 }
 
 pub(super) fn check_pages(connection: &Connection) -> Result<()> {
@@ -26,15 +34,17 @@ pub(super) fn check_pages(connection: &Connection) -> Result<()> {
 }
 
 pub(super) fn check_rows(connection: &Connection) -> Result<()> {
-    for table in salvage::ENCODED {
-        let mut query = connection.prepare(&format!("SELECT * FROM {table}"))?;
-        let mut rows = query.query([])?;
-        while let Some(row) = rows.next()? {
-            ensure!(
-                salvage::is_readable(table, row),
-                Damaged(format!("a row of its {table} cannot be read"))
-            );
-        }
+    salvage::OWED.into_iter().try_for_each(|table| check_table(connection, table))
+}
+
+pub(super) fn check_table(connection: &Connection, table: &str) -> Result<()> {
+    let mut query = connection.prepare(&format!("SELECT * FROM {table}"))?;
+    let mut rows = query.query([])?;
+    while let Some(row) = rows.next()? {
+        ensure!(
+            salvage::is_readable(table, row),
+            Damaged(format!("a row of its {table} cannot be read"))
+        );
     }
     Ok(())
 }

@@ -1,83 +1,70 @@
 //! The embedded store: sessions, open accounts, and the records that have not been handed over yet.
 //!
 //! Changes are gathered and committed together. A commit survives the end of the process at once,
-//! and a loss of power after the next sync, which a thread does each second.
+//! and a loss of power after the next sync, which a thread does each second or when it is asked.
 
 use std::{
     collections::BTreeMap,
-    fs::{File, OpenOptions},
-    io,
-    os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
-use jiff::Timestamp;
+use anyhow::{Context, Result};
 use rusqlite::{
-    Connection, OptionalExtension, Row, Transaction, TransactionBehavior, config::DbConfig, params,
+    Connection, Transaction, TransactionBehavior, config::DbConfig, params, types::ValueRef,
 };
 
 use super::{
-    room::Room,
+    damage,
+    high_water::HighWater,
+    loss, ownership,
+    room::{Need, Room},
+    rows::{self, number},
+    schema::{self, CHARGING_IDS, COMMITS, LAST_RECORD, LAST_SPOOLED, counter, set_counter},
     sessions::Sessions,
-    worker::{TICK, Worker},
+    spool::{self, Destination, SetAside},
+    syncing::Syncing,
 };
 use crate::{
-    aaa::spool::{self, RecordId, Want},
+    aaa::spool::{Record, RecordId},
     charging::{self, Account},
-    config::Role,
-    wire::{diameter::Message, gtp::ChargingId, identity::Imsi, radius::Attributes},
+    wire::gtp::ChargingId,
 };
 
 pub(super) const FILE: &str = "store.db";
-const FORMAT: u32 = 2;
-/// A store of format 1 lacks this table. Its sessions and accounts lack their last fields, and are read without.
-const TUNNELS: &str = "CREATE TABLE tunnels (id INTEGER PRIMARY KEY, tunnel BLOB NOT NULL);";
-const SCHEMA: &str = "
-    CREATE TABLE counters (name TEXT PRIMARY KEY, value INTEGER NOT NULL) WITHOUT ROWID;
-    CREATE TABLE sessions (key INTEGER PRIMARY KEY, session BLOB NOT NULL);
-    CREATE TABLE answers (id INTEGER PRIMARY KEY, expires INTEGER NOT NULL, answers BLOB NOT NULL);
-    CREATE TABLE accounts (charging_id INTEGER PRIMARY KEY, account BLOB NOT NULL);
-    CREATE TABLE records (sequence INTEGER PRIMARY KEY, line TEXT NOT NULL);
-    CREATE TABLE spool (
-        apn TEXT, role TEXT, id INTEGER,
-        imsi BLOB, starts INTEGER, time_ms INTEGER NOT NULL, attributes BLOB NOT NULL,
-        PRIMARY KEY (apn, role, id)
-    ) WITHOUT ROWID;
-";
 
 /// For the other connection's transactions, which are short and never sync.
 const PATIENCE: Duration = Duration::from_millis(200);
 
-/// No charging ID beyond this one has been given out.
-pub(super) const CHARGING_IDS: &str = "charging-ids";
-/// The sequence number of the last charging record.
-pub(super) const LAST_RECORD: &str = "last-record";
-
-/// An APN's name, and that of a role of its servers.
-pub type Destination = (String, String);
-
-enum Change {
-    Spool(Destination, RecordId, spool::Record),
+pub(super) enum Change {
+    Spool(Destination, RecordId, Record),
     Unspool(Destination, RecordId),
+    SetAside(Box<SetAside>),
+    /// It is set aside no more.
+    Recall(RecordId),
     Record(Box<charging::Record>),
 }
 
 pub struct Database {
     pub path: PathBuf,
+    pub syncing: Syncing,
     pub(super) connection: Connection,
     /// It has been created just now.
     pub(super) is_new: bool,
+    pub(super) high_water: Arc<HighWater>,
+    pub(super) need: Need,
+    room: Room,
     pub sessions: Sessions,
     /// Not yet committed. Only the last state of an account counts; `None` removes it.
     accounts: BTreeMap<ChargingId, Option<Account>>,
-    changes: Vec<Change>,
-    charging_ids: Option<ChargingId>,
-    last_spooled: RecordId,
+    pub(super) changes: Vec<Change>,
+    /// Each with whether it is resent.
+    pub(super) recalled: Vec<(Destination, bool)>,
+    pub(super) counters: BTreeMap<&'static str, u64>,
+    pub(super) last_spooled: RecordId,
     last_record: u64,
-    _syncer: Worker,
-    room: Room,
+    commits: u64,
 }
 
 pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
@@ -91,48 +78,22 @@ pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
 /// Connects, to a new file if need be.
 pub(super) fn create(path: &Path) -> Result<Connection> {
     // It holds who was online where.
-    OpenOptions::new().create(true).append(true).mode(0o600).open(path)?;
+    ownership::open(path)?;
     Ok(connect(path)?)
 }
 
-pub(super) fn write_schema(connection: &Connection) -> rusqlite::Result<()> {
-    connection.execute_batch(&format!(
-        "BEGIN; {SCHEMA} {TUNNELS} PRAGMA user_version = {FORMAT}; COMMIT;"
-    ))
-}
-
-/// Makes all that is committed survive a loss of power, and holds no lock meanwhile. SQLite takes
-/// none on its log either, so to close that releases none.
-pub(super) fn sync(database: &Path) -> io::Result<()> {
-    File::open(database.with_extension("db-wal"))?.sync_all()
-}
-
-/// Copies the log into the database. Under load it does so without a pause, so that little is left
-/// when the log is full and a commit has to finish the job.
-fn start_syncing(path: PathBuf) -> Result<Worker> {
-    const MANY_PAGES: i64 = 1000;
-    let (connection, mut last) = (connect(&path)?, 0);
-    connection.execute_batch("PRAGMA synchronous = NORMAL")?;
-    let round = move |_| {
-        sync(&path)?;
-        let pages: i64 =
-            connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get(1))?;
-        let is_busy = std::mem::replace(&mut last, pages) != pages && pages > MANY_PAGES;
-        Ok(if is_busy { TICK / 50 } else { TICK })
-    };
-    Ok(Worker::start("syncing the store", round)?)
-}
-
-pub(super) fn counter(connection: &Connection, name: &str) -> rusqlite::Result<u64> {
-    let mut query = connection.prepare_cached("SELECT value FROM counters WHERE name = ?")?;
-    Ok(query.query_row([name], |row| row.get(0)).optional()?.unwrap_or(0))
-}
-
-pub(super) fn set_counter(connection: &Connection, name: &str, value: u64) -> rusqlite::Result<()> {
-    connection
-        .prepare_cached("REPLACE INTO counters VALUES (?, ?)")?
-        .execute(params![name, value])
-        .map(drop)
+/// Connects to a store of the current format. Also returns whether it is new.
+pub(super) fn prepare(path: &Path) -> Result<(Connection, bool)> {
+    let connection = create(path)?;
+    schema::check_format(&connection)?;
+    // This connection syncs only if the other cannot keep the log short.
+    connection.execute_batch(
+        "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
+         PRAGMA wal_autocheckpoint = 16384; PRAGMA journal_size_limit = 67108864;",
+    )?;
+    let is_new = schema::upgrade(&connection)?;
+    damage::check_table(&connection, "counters")?;
+    Ok((connection, is_new))
 }
 
 impl Database {
@@ -140,49 +101,42 @@ impl Database {
         state_dir.join(FILE).exists()
     }
 
-    pub fn open(state_dir: &Path) -> Result<Self> {
-        let path = state_dir.join(FILE);
-        Self::open_file(path.clone()).with_context(|| format!("cannot open {}", path.display()))
+    /// `copy` is where the high-water mark is kept besides.
+    pub fn open(state_dir: &Path, copy: Option<&Path>) -> Result<Self> {
+        let (path, room) = (state_dir.join(FILE), Room(state_dir.into()));
+        let open = || Self::open_file(path.clone(), room.clone(), HighWater::open(state_dir, copy));
+        room.make_for(Need::Start, open).with_context(|| format!("cannot open {}", path.display()))
     }
 
-    fn open_file(path: PathBuf) -> Result<Self> {
-        let connection = create(&path)?;
-        let format: u32 = connection.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        ensure!(
-            format <= FORMAT,
-            "it has format {format}, and this ggsn reads {FORMAT}; run a newer ggsn"
-        );
-        // This connection syncs only if the other cannot keep the log short.
-        connection.execute_batch(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
-             PRAGMA wal_autocheckpoint = 16384; PRAGMA journal_size_limit = 67108864;",
-        )?;
-        match format {
-            0 => write_schema(&connection)?,
-            1 => connection.execute_batch(&format!(
-                "BEGIN; {TUNNELS} PRAGMA user_version = {FORMAT}; COMMIT;"
-            ))?,
-            _ => {}
-        }
-        let last_spooled =
-            connection.query_row("SELECT coalesce(max(id), 0) FROM spool", [], |row| row.get(0))?;
+    fn open_file(path: PathBuf, room: Room, high_water: HighWater) -> Result<Self> {
+        let (connection, is_new) = prepare(&path)?;
+        let connection = loss::judge(connection, &path, &high_water)?;
+        let sql = "SELECT coalesce(max(id), 0) FROM (SELECT id FROM spool UNION ALL SELECT id FROM set_aside)";
+        let highest: u64 = connection.query_row(sql, [], |row| row.get(0))?;
+        let commits = counter(&connection, COMMITS)?;
+        room.replenish();
+        let (sessions, accounts, changes, recalled, counters) = Default::default();
         Ok(Self {
-            last_spooled: RecordId(last_spooled),
+            last_spooled: RecordId(highest.max(counter(&connection, LAST_SPOOLED)?)),
             last_record: counter(&connection, LAST_RECORD)?,
-            _syncer: start_syncing(path.clone())?,
-            room: Room::new(&path)?,
+            syncing: Syncing::start(&path, room.clone(), commits)?,
+            high_water: high_water.into(),
+            need: Need::Start,
+            room,
             path,
             connection,
-            is_new: format == 0,
-            sessions: Sessions::default(),
-            accounts: BTreeMap::new(),
-            changes: Vec::new(),
-            charging_ids: None,
+            is_new,
+            sessions,
+            accounts,
+            changes,
+            recalled,
+            counters,
+            commits,
         })
     }
 
     /// Whether the disk can take new contexts.
-    pub fn has_room(&mut self) -> bool {
+    pub fn has_room(&self) -> bool {
         self.room.is_left()
     }
 
@@ -191,8 +145,8 @@ impl Database {
         Ok(ChargingId(counter(&self.connection, CHARGING_IDS)? as u32))
     }
 
-    pub fn reserve_charging_ids(&mut self, last: ChargingId) {
-        self.charging_ids = Some(last);
+    pub fn reserve_charging_ids(&mut self, ChargingId(last): ChargingId) {
+        self.counters.insert(CHARGING_IDS, last.into());
     }
 
     pub fn save(&mut self, account: Account) {
@@ -201,15 +155,6 @@ impl Database {
 
     pub fn forget(&mut self, id: ChargingId) {
         self.accounts.insert(id, None);
-    }
-
-    pub fn spool(&mut self, destination: Destination, record: spool::Record) {
-        self.last_spooled.0 += 1;
-        self.changes.push(Change::Spool(destination, self.last_spooled, record));
-    }
-
-    pub fn unspool(&mut self, destination: Destination, id: RecordId) {
-        self.changes.push(Change::Unspool(destination, id));
     }
 
     pub fn add_record(&mut self, record: Box<charging::Record>) {
@@ -221,6 +166,11 @@ impl Database {
         self.last_record
     }
 
+    /// The number of the last commit.
+    pub fn commits(&self) -> u64 {
+        self.commits
+    }
+
     /// Whether there are changes, and all are of records that a server has acknowledged.
     pub fn has_only_acknowledgements(&self) -> bool {
         !self.changes.is_empty()
@@ -229,7 +179,7 @@ impl Database {
     }
 
     fn has_only_records(&self) -> bool {
-        self.sessions.is_empty() && self.accounts.is_empty() && self.charging_ids.is_none()
+        self.sessions.is_empty() && self.accounts.is_empty() && self.counters.is_empty()
     }
 
     /// If it fails, all the changes are kept for the next try.
@@ -237,70 +187,115 @@ impl Database {
         if self.has_only_records() && self.changes.is_empty() {
             return Ok(());
         }
-        let committed = self.commit_once();
+        let committed = self.transact(|| self.write());
         // Signalling waits for this, so a lock that someone else holds is waited for only once.
-        if committed.is_err() {
-            self.sessions.drop_answers();
-        }
         self.connection.busy_timeout(if committed.is_ok() { PATIENCE } else { Duration::ZERO })?;
-        committed
+        self.last_record = committed.inspect_err(|_| self.sessions.drop_answers())?;
+        self.commits += 1;
+        self.syncing.note_commit(self.commits);
+        self.high_water.update(|mark| {
+            mark.commits = self.commits;
+            mark.charging_ids =
+                self.counters.get(CHARGING_IDS).copied().unwrap_or(mark.charging_ids);
+        });
+        (self.sessions, self.accounts, self.changes, self.counters) = Default::default();
+        Ok(())
     }
 
-    fn commit_once(&mut self) -> Result<()> {
-        let transaction =
-            Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
-        let last_record = self.write()?;
-        transaction.commit()?;
-        (self.last_record, self.charging_ids) = (last_record, None);
-        (self.sessions, self.accounts, self.changes) = Default::default();
-        Ok(())
+    /// For when a commit has failed, and responses are sent all the same. If the store has a session in
+    /// another state than its SGSN is told, the mark goes ahead until a commit succeeds.
+    pub fn note_failure(&mut self) {
+        // The failed commit may be found in the log after all.
+        let ahead = self.commits + 2;
+        if self.high_water.get().commits < ahead
+            && self.sessions.has_changed_any_in(&self.connection)
+        {
+            self.high_water.update(|mark| mark.commits = ahead);
+        }
+    }
+
+    /// Runs `write` in a transaction. On a full disk the log is reused, and then the reserve is drawn on.
+    pub(super) fn transact<T>(&self, write: impl Fn() -> Result<T>) -> Result<T> {
+        let attempt = || {
+            let transaction =
+                Transaction::new_unchecked(&self.connection, TransactionBehavior::Immediate)?;
+            let written = write()?;
+            transaction.commit()?;
+            Ok(written)
+        };
+        match attempt() {
+            Err(error) if self.room.is_lacking(&error) => {
+                // If this fails, the log may still have room to grow.
+                let _ = self.syncing.checkpoint(self.need);
+                self.room.make_for(self.need, attempt)
+            }
+            other => other,
+        }
     }
 
     /// Returns the sequence number of the last charging record.
     fn write(&self) -> Result<u64> {
-        let (prepare, mut sequence) = (|sql| self.connection.prepare_cached(sql), self.last_record);
-        self.sessions.write(&self.connection)?;
-        for (ChargingId(id), account) in &self.accounts {
+        let (connection, mut sequence) = (&self.connection, self.last_record);
+        let prepare = |sql| connection.prepare_cached(sql);
+        self.sessions.write(connection)?;
+        for (&ChargingId(id), account) in &self.accounts {
             match account {
-                Some(account) => prepare("REPLACE INTO accounts VALUES (?, ?)")?
-                    .execute(params![id, postcard::to_stdvec(account)?])?,
-                None => prepare("DELETE FROM accounts WHERE charging_id = ?")?.execute([id])?,
-            };
+                Some(account) => {
+                    let row = [number(id.into()), ValueRef::Blob(&postcard::to_stdvec(account)?)];
+                    rows::put(connection, "REPLACE INTO accounts VALUES (?, ?, ?)", &row)?;
+                }
+                None => drop(prepare("DELETE FROM accounts WHERE charging_id = ?")?.execute([id])?),
+            }
         }
         for change in &self.changes {
             match change {
-                Change::Spool(
-                    (apn, role),
-                    id,
-                    spool::Record { subscriber, starts, time, body },
-                ) => {
-                    let (imsi, starts) = (subscriber.map(Imsi::encode), starts.map(|id| id.0));
-                    let row = params![apn, role, id.0, imsi, starts, time.as_millisecond(), body];
-                    prepare("INSERT INTO spool VALUES (?, ?, ?, ?, ?, ?, ?)")?.execute(row)?
+                Change::Spool(destination, id, record) => {
+                    spool::insert(connection, (destination, *id), record, None)?
                 }
                 Change::Unspool((apn, role), id) => {
                     prepare("DELETE FROM spool WHERE apn = ? AND role = ? AND id = ?")?
-                        .execute(params![apn, role, id.0])?
+                        .execute(params![apn, role, id.0])?;
+                }
+                Change::SetAside(own) => spool::insert(
+                    connection,
+                    (&own.destination, own.id),
+                    &own.record,
+                    Some(&own.reason),
+                )?,
+                Change::Recall(id) => {
+                    prepare("DELETE FROM set_aside WHERE id = ?")?.execute([id.0])?;
                 }
                 Change::Record(record) => {
                     sequence += 1;
-                    prepare("INSERT INTO records VALUES (?, ?)")?
-                        .execute(params![sequence, record.line(sequence)?])?
+                    let line = record.line(sequence)?;
+                    rows::put(
+                        connection,
+                        "REPLACE INTO records VALUES (?, ?, ?)",
+                        &[number(sequence), line.as_str().into()],
+                    )?;
                 }
-            };
+            }
         }
-        if sequence != self.last_record {
-            set_counter(&self.connection, LAST_RECORD, sequence)?;
-        }
-        if let Some(ChargingId(last)) = self.charging_ids {
-            set_counter(&self.connection, CHARGING_IDS, last.into())?;
-        }
+        let own = [
+            (COMMITS, Some(self.commits + 1)),
+            (LAST_RECORD, Some(sequence).filter(|&last| last != self.last_record)),
+            (
+                LAST_SPOOLED,
+                self.changes
+                    .iter()
+                    .any(|own| matches!(own, Change::Spool(..)))
+                    .then_some(self.last_spooled.0),
+            ),
+        ];
+        let own = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
+        own.chain(self.counters.clone())
+            .try_for_each(|(name, value)| set_counter(connection, name, value))?;
         Ok(sequence)
     }
 
     /// Makes all that is committed survive a loss of power.
     pub fn sync(&self) -> Result<()> {
-        Ok(sync(&self.path)?)
+        self.syncing.sync().inspect(|()| self.high_water.sync())
     }
 
     /// Up to `most` open accounts, from the one after `after`.
@@ -315,43 +310,4 @@ impl Database {
         }
         Ok(accounts)
     }
-
-    /// How many records wait for each destination.
-    pub fn spool_lengths(&self) -> Result<Vec<(Destination, u64)>> {
-        let mut query =
-            self.connection.prepare("SELECT apn, role, count(*) FROM spool GROUP BY apn, role")?;
-        query.query_and_then([], |row| Ok(((row.get(0)?, row.get(1)?), row.get(2)?)))?.collect()
-    }
-
-    pub fn spooled(
-        &self,
-        (apn, role): &Destination,
-        want: Want,
-    ) -> Result<Vec<(RecordId, spool::Record)>> {
-        let mut query = self.connection.prepare_cached(
-            "SELECT * FROM spool
-             WHERE apn = ?1 AND role = ?2 AND id > ?3 AND (?4 IS NULL OR imsi = ?4) ORDER BY id LIMIT ?5",
-        )?;
-        let imsi = want.subscriber.map(Imsi::encode);
-        query
-            .query_and_then(params![apn, role, want.after.0, imsi, want.most], read_spooled)?
-            .collect()
-    }
-}
-
-/// From a whole row of its table.
-pub(super) fn read_spooled(row: &Row) -> Result<(RecordId, spool::Record)> {
-    let record = spool::Record {
-        subscriber: row.get::<_, Option<[u8; 8]>>(3)?.map(Imsi::from_octets),
-        starts: row.get::<_, Option<u32>>(4)?.map(ChargingId),
-        time: Timestamp::from_millisecond(row.get(5)?)?,
-        body: row.get(6)?,
-    };
-    let role = row.get_ref(1)?.as_str()?;
-    let is_whole = match Role::DIAMETER.iter().any(|own| own.name() == role) {
-        true => Message::decode(&record.body).is_some(),
-        false => Attributes::decode(&record.body).is_some(),
-    };
-    ensure!(is_whole, "a record is damaged");
-    Ok((RecordId(row.get(2)?), record))
 }

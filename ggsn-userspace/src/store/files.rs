@@ -16,19 +16,25 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use nix::unistd::{AccessFlags, access};
 use rusqlite::{Connection, params};
+use tracing::error;
 
 use super::{
-    database::{self, LAST_RECORD},
+    Database, database,
+    high_water::HighWater,
+    room::Room,
+    rows,
+    schema::{self, LAST_FILED, LAST_RECORD},
+    syncing,
     worker::{TICK, Worker},
 };
-use crate::config::Config;
+use crate::{charging::Filed, config::Config};
 
-/// The sequence number of the last record that is in a file.
-const LAST_FILED: &str = "last-filed";
+/// After a loss in the store, so many of the latest files are read.
+const LATEST_FILES: usize = 16;
 /// So few are deleted at once that the daemon's own commits do not wait long.
 const DELETE_BATCH: u64 = 256;
 
@@ -51,11 +57,17 @@ pub struct Filer {
 struct Clerk {
     connection: Connection,
     database: PathBuf,
+    high_water: Arc<HighWater>,
     config: Arc<Config>,
     directory: PathBuf,
     filing: Filing,
     /// Since when records have been waiting.
     since: Option<Instant>,
+}
+
+/// Several gateways may share the directory.
+fn name_start(config: &Config) -> String {
+    format!("gcdr-{}-", config.gn.address()).replace(':', "_")
 }
 
 fn unusable(directory: &Path) -> String {
@@ -77,7 +89,28 @@ impl Filer {
         Ok(is_needed)
     }
 
-    pub fn start(config: Arc<Config>, database: &Path) -> Result<Self> {
+    /// The records of the latest files that have not been collected, in their order.
+    pub fn latest(config: &Config) -> Vec<Filed> {
+        let (entries, start) = (
+            fs::read_dir(config.records_directory()).into_iter().flatten().flatten(),
+            name_start(config),
+        );
+        let mut files: Vec<_> = entries
+            .filter(|own| own.file_name().to_string_lossy().starts_with(&start))
+            .map(|own| own.path())
+            .collect();
+        files.sort();
+        let texts = files[files.len().saturating_sub(LATEST_FILES)..]
+            .iter()
+            .filter_map(|file| fs::read_to_string(file).ok());
+        texts
+            .flat_map(|text| {
+                text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect::<Vec<_>>()
+            })
+            .collect()
+    }
+
+    pub fn start(config: Arc<Config>, database: &Database) -> Result<Self> {
         let mut clerk = Clerk::new(config, database)?;
         if Self::check_directory(&clerk.config)? {
             clerk.tidy().with_context(|| unusable(&clerk.directory))?;
@@ -89,14 +122,15 @@ impl Filer {
 }
 
 impl Clerk {
-    fn new(config: Arc<Config>, database: &Path) -> Result<Self> {
-        let connection = database::connect(database)?;
+    fn new(config: Arc<Config>, database: &Database) -> Result<Self> {
+        let connection = database::connect(&database.path)?;
         connection.busy_timeout(5 * TICK)?;
         connection.execute_batch("PRAGMA synchronous = NORMAL; PRAGMA wal_autocheckpoint = 0;")?;
-        let filing = Filing(Arc::new(database::counter(&connection, LAST_FILED)?.into()));
+        let filing = Filing(Arc::new(schema::counter(&connection, LAST_FILED)?.into()));
         Ok(Self {
             connection,
-            database: database.into(),
+            database: database.path.clone(),
+            high_water: database.high_water.clone(),
             directory: config.records_directory(),
             config,
             filing,
@@ -106,7 +140,7 @@ impl Clerk {
 
     fn work(&mut self, is_last_call: bool) -> Result<()> {
         let (last, charging) =
-            (database::counter(&self.connection, LAST_RECORD)?, self.config.charging());
+            (schema::counter(&self.connection, LAST_RECORD)?, self.config.charging());
         let (most, interval) = (u64::from(charging.file_records.get()), charging.file_interval);
         while self.filing.last_filed() < last {
             let (filed, since) =
@@ -132,6 +166,8 @@ impl Clerk {
 
     fn file(&mut self, first: u64, last: u64) -> Result<()> {
         self.tidy()?;
+        // A draft would take what the store has just drawn from its reserve.
+        ensure!(Room(self.directory.clone()).is_left(), "the disk is full");
         self.write_draft(first, last)?;
         self.note_filed(last)?;
         self.tidy()
@@ -142,18 +178,28 @@ impl Clerk {
         let mut file = BufWriter::new(
             OpenOptions::new().write(true).create_new(true).mode(0o640).open(draft)?,
         );
-        let sql = "SELECT line FROM records WHERE sequence BETWEEN ? AND ? ORDER BY sequence";
+        let sql = "SELECT * FROM records WHERE sequence BETWEEN ? AND ? ORDER BY sequence";
         let mut query = self.connection.prepare_cached(sql)?;
         let mut rows = query.query([first, last])?;
         while let Some(row) = rows.next()? {
-            writeln!(file, "{}", row.get_ref(0)?.as_str()?)?;
+            match rows::check(row) {
+                Ok(()) => writeln!(file, "{}", row.get_ref(1)?.as_str()?)?,
+                Err(_) => {
+                    let line =
+                        String::from_utf8_lossy(row.get_ref(1)?.as_bytes().unwrap_or_default());
+                    error!(
+                        "a charging record is damaged in the store, and is in no file: {line:?}"
+                    );
+                }
+            }
         }
         file.into_inner()?.sync_all()?;
         Ok(File::open(&self.directory)?.sync_all()?)
     }
 
     fn note_filed(&self, last: u64) -> Result<()> {
-        database::set_counter(&self.connection, LAST_FILED, last)?;
+        schema::set_counter(&self.connection, LAST_FILED, last)?;
+        self.high_water.update(|mark| mark.last_filed = last);
         self.filing.0.store(last, Relaxed);
         Ok(())
     }
@@ -171,10 +217,9 @@ impl Clerk {
             });
             match first {
                 Some(first) if first <= filed => {
-                    database::sync(&self.database)?;
-                    let (gateway, time) =
-                        (self.config.gn.address(), Timestamp::now().strftime("%Y%m%dT%H%M%SZ"));
-                    let name = format!("gcdr-{gateway}-{first:012}-{time}.jsonl").replace(':', "_");
+                    syncing::sync(&self.database)?;
+                    let time = Timestamp::now().strftime("%Y%m%dT%H%M%SZ");
+                    let name = format!("{}{first:012}-{time}.jsonl", name_start(&self.config));
                     fs::rename(entry.path(), self.directory.join(name))?;
                     File::open(&self.directory)?.sync_all()?;
                 }
@@ -194,29 +239,31 @@ impl Clerk {
 
 #[cfg(test)]
 mod tests {
-    use super::{super::Database, *};
+    use super::*;
 
     #[test]
     fn wherever_a_crash_falls_each_record_is_filed_once() {
         for steps in 0..=3 {
             let directory = tempfile::tempdir().unwrap();
             let top = format!("state-dir = {:?}\ncharging.file-records = 2", directory.path());
-            let (config, path) = (
+            let (config, database) = (
                 Arc::new(Config::example_with(&top, "")),
-                Database::open(directory.path()).unwrap().path,
+                Database::open(directory.path(), None).unwrap(),
             );
-            let mut clerk = Clerk::new(config.clone(), &path).unwrap();
+            let mut clerk = Clerk::new(config.clone(), &database).unwrap();
             clerk
                 .connection
-                .execute_batch("INSERT INTO records VALUES (1, 'a'), (2, 'b'), (3, 'c')")
+                .execute_batch(
+                    "INSERT INTO records (sequence, line) VALUES (1, 'a'), (2, 'b'), (3, 'c')",
+                )
                 .unwrap();
-            database::set_counter(&clerk.connection, LAST_RECORD, 3).unwrap();
+            schema::set_counter(&clerk.connection, LAST_RECORD, 3).unwrap();
             clerk.tidy().unwrap();
             let all: [fn(&mut Clerk) -> Result<()>; 3] =
                 [|c| c.write_draft(1, 2), |c| c.note_filed(2), Clerk::tidy];
             all[..steps].iter().for_each(|step| step(&mut clerk).unwrap());
 
-            drop(Filer::start(config, &path).unwrap());
+            drop(Filer::start(config, &database).unwrap());
             let mut files: Vec<_> = fs::read_dir(&clerk.directory)
                 .unwrap()
                 .map(|entry| entry.unwrap().path())

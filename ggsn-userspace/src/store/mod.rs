@@ -4,11 +4,18 @@ mod damage;
 mod database;
 pub mod drained;
 mod files;
+mod high_water;
+mod loss;
+mod ownership;
 mod room;
+mod rows;
 mod salvage;
+mod schema;
 mod sessions;
 mod small;
+mod spool;
 mod succession;
+mod syncing;
 mod worker;
 
 use std::{
@@ -18,13 +25,14 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-pub use database::{Database, Destination};
+pub use database::Database;
 pub use files::Filer;
 use serde::{Deserialize, Serialize};
+pub use spool::{Destination, Lengths, SetAside};
 pub use succession::Inheritance;
 
-use self::small::SmallFile;
-use crate::wire::gtp::RestartCounter;
+use self::{high_water::HighWater, small::SmallFile};
+use crate::{config::Config, wire::gtp::RestartCounter};
 
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -40,19 +48,52 @@ impl SmallFile for State {
 /// An open state directory. No other process can have it open.
 pub struct Store {
     path: PathBuf,
-    _lock: File,
+    lock: File,
+    /// Where the high-water mark is kept besides.
+    copy: Option<PathBuf>,
+    /// Where the charging records are filed.
+    records: Option<PathBuf>,
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        let records = self.records.as_ref().and_then(|path| File::open(path).ok());
+        for directory in [&self.lock].into_iter().chain(&records) {
+            if let Err(why) = ownership::hand_back(directory) {
+                tracing::warn!("files of root's are left in {}: {why}", self.path.display());
+            }
+        }
+    }
 }
 
 impl Store {
     /// Creates the directory if need be. `None` if another process has it.
-    pub fn open(path: &Path) -> Result<Option<Self>> {
+    pub fn of(config: &Config) -> Result<Option<Self>> {
+        let mut store = Self::open(&config.state_dir)?;
+        if let Some(store) = &mut store {
+            store.copy = Some(HighWater::copy_beside(&config.control_socket));
+            store.records.clone_from(&config.charging().directory);
+        }
+        Ok(store)
+    }
+
+    fn database(&self) -> Result<Database> {
+        Database::open(&self.path, self.copy.as_deref())
+    }
+
+    fn open(path: &Path) -> Result<Option<Self>> {
         let cure = |error| {
             anyhow!("state-dir {}: {error}; run as root, or choose another", path.display())
         };
         DirBuilder::new().recursive(true).mode(0o750).create(path).map_err(cure)?;
         let directory = File::open(path).map_err(cure)?;
         match directory.try_lock() {
-            Ok(()) => Ok(Some(Self { path: path.canonicalize().map_err(cure)?, _lock: directory })),
+            Ok(()) => Ok(Some(Self {
+                path: path.canonicalize().map_err(cure)?,
+                lock: directory,
+                copy: None,
+                records: None,
+            })),
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(cure(error)),
         }

@@ -1,59 +1,107 @@
-//! Keeps a little of the disk for the store, so that on a full one it can still open, and note what
-//! becomes of the contexts that it has.
+//! Keeps some of the disk in a file of its own, and gives that up piece by piece when the disk is full. So
+//! the store can still note what becomes of the contexts that it has, and the daemon can start.
 
 use std::{
-    fs::{File, OpenOptions},
-    io,
-    path::Path,
+    fs,
+    path::{Path, PathBuf},
 };
 
+use anyhow::Result;
 use nix::{
-    errno::Errno,
     fcntl::{FallocateFlags, fallocate},
-    sys::statvfs::fstatvfs,
+    sys::statvfs::statvfs,
     unistd::Uid,
 };
 
-/// For each file: the ends of about ten thousand contexts. On a small disk it is less.
-const RESERVE: u64 = 8 << 20;
+use super::{database, ownership};
 
-/// To close a file releases all of the process's locks on it, so this has to outlive the connections.
-pub struct Room {
-    /// The database and its log, each with the length that it had when its reserve was last made.
-    files: [(File, Option<u64>); 2],
-    reserve: u64,
+const FILE: &str = "reserve";
+/// The reserve is this and the size of the database, which is enough for the ends of all its contexts, but
+/// no more than an eighth of the disk.
+const LEAST: u64 = 16 << 20;
+/// On a small disk a piece is less.
+const PIECE: u64 = 1 << 20;
+
+/// Who may have the last four pieces.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Start,
+    Running,
+}
+
+/// That of the disk with this directory.
+#[derive(Clone)]
+pub struct Room(pub PathBuf);
+
+/// In octets.
+struct Disk {
+    size: u64,
+    free: u64,
+    piece: u64,
+}
+
+fn len(path: &Path) -> u64 {
+    fs::symlink_metadata(path).map_or(0, |metadata| metadata.len())
 }
 
 impl Room {
-    pub fn new(database: &Path) -> io::Result<Self> {
-        let open = |path: &Path| OpenOptions::new().write(true).open(path).map(|file| (file, None));
-        let files = [open(database)?, open(&database.with_extension("db-wal"))?];
-        let disk = fstatvfs(&files[0].0)?;
-        let reserve = RESERVE.min(disk.blocks() * disk.fragment_size() / 16);
-        Ok(Self { files, reserve })
-    }
-
-    /// Whether the disk has room beyond the reserves. If so, it makes them whole.
-    pub fn is_left(&mut self) -> bool {
-        let Ok(disk) = fstatvfs(&self.files[0].0) else { return true };
+    fn disk(&self) -> Option<Disk> {
+        let disk = statvfs(&self.0).ok()?;
         let free =
             if Uid::effective().is_root() { disk.blocks_free() } else { disk.blocks_available() };
-        if free * disk.fragment_size() < self.reserve / 4 {
-            return false;
+        let size = disk.blocks() * disk.fragment_size();
+        Some(Disk { size, free: free * disk.fragment_size(), piece: PIECE.min(size / 128) })
+    }
+
+    /// Whether the disk has room beyond the reserve.
+    pub fn is_left(&self) -> bool {
+        self.disk().is_none_or(|disk| disk.free >= 2 * disk.piece)
+    }
+
+    /// Makes the reserve whole, as far as that leaves room. Not every file system can.
+    pub fn replenish(&self) {
+        let (Some(Disk { size, free, piece }), path) = (self.disk(), self.0.join(FILE)) else {
+            return;
+        };
+        let (has, wanted) = (len(&path), (LEAST + len(&self.0.join(database::FILE))).min(size / 8));
+        let more = wanted.saturating_sub(has).min(free.saturating_sub(4 * piece));
+        if more >= piece.max(1)
+            && let Ok(file) = ownership::open(&path)
+        {
+            let _ = fallocate(file, FallocateFlags::empty(), has as i64, more as i64);
         }
-        for (file, then) in &mut self.files {
-            let len = file.metadata().map_or(0, |metadata| metadata.len());
-            if then.is_none_or(|then| then.abs_diff(len) > self.reserve / 4) {
-                // The blocks lie beyond the end, where SQLite does not see them. Not every file system can.
-                let made = fallocate(
-                    &*file,
-                    FallocateFlags::FALLOC_FL_KEEP_SIZE,
-                    len as i64,
-                    self.reserve as i64,
-                );
-                *then = Some(len).filter(|_| made != Err(Errno::ENOSPC));
+    }
+
+    /// Returns whether there was a piece to give up.
+    fn release(&self, need: Need) -> bool {
+        let (Some(Disk { piece, .. }), path) = (self.disk(), self.0.join(FILE)) else {
+            return false;
+        };
+        let (has, kept) = (len(&path), if need == Need::Start { 0 } else { 4 * piece });
+        has > kept
+            && ownership::open(&path)
+                .and_then(|file| file.set_len(has.saturating_sub(piece.max(1))))
+                .is_ok()
+    }
+
+    /// Tries `write` again for as long as it fails on a full disk, and there is a piece for it.
+    pub fn make_for<T>(&self, need: Need, mut write: impl FnMut() -> Result<T>) -> Result<T> {
+        loop {
+            match write() {
+                Err(error) if self.is_lacking(&error) => {
+                    if !self.release(need) {
+                        return Err(error.context("the disk is full, and the reserve is used up"));
+                    }
+                }
+                other => return other,
             }
         }
-        true
+    }
+
+    /// Whether a write has failed for lack of room. SQLite has many codes for that.
+    pub fn is_lacking(&self, error: &anyhow::Error) -> bool {
+        let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+        let is_busy = code == Some(rusqlite::ErrorCode::DatabaseBusy);
+        !is_busy && !super::damage::is_damage(error) && !self.is_left()
     }
 }

@@ -10,8 +10,11 @@ use anyhow::Result;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params_from_iter, types::Value};
 
 use super::{
-    database::{self, CHARGING_IDS, FILE, set_counter},
-    succession::IDENTITY,
+    damage,
+    database::{self, FILE},
+    loss, rows,
+    schema::{self, COMMITS, HAS_LOST, IDENTITY, counter, set_counter},
+    spool,
 };
 use crate::charging::Account;
 
@@ -20,16 +23,17 @@ use crate::charging::Account;
 const DRAFT: &str = "draft.db";
 const SALVAGED: &str = "salvaged.db";
 
-/// The tables whose rows SQLite cannot judge, and that are not read at the start.
-pub const ENCODED: [&str; 3] = ["accounts", "spool", "records"];
+/// The tables with what is owed to others.
+pub const OWED: [&str; 4] = ["accounts", "spool", "set_aside", "records"];
 
 /// Whether the daemon could use a row of `table`.
 pub fn is_readable(table: &str, row: &Row) -> bool {
     let blob = |column| row.get_ref(column).ok().and_then(|value| value.as_blob().ok());
     let is_text = |column| row.get_ref(column).is_ok_and(|value| value.as_str().is_ok());
     match table {
+        _ if rows::check(row).is_err() => false,
         "accounts" => blob(1).is_some_and(|account| Account::decode(account).is_ok()),
-        "spool" => is_text(0) && is_text(1) && database::read_spooled(row).is_ok(),
+        "spool" | "set_aside" => is_text(0) && is_text(1) && spool::read(row).is_ok(),
         "records" => is_text(1),
         _ => true,
     }
@@ -59,7 +63,10 @@ fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlit
     let Ok(mut query) = old.prepare(&format!("SELECT * FROM {table} {order}")) else {
         return Ok(false);
     };
-    let columns = new.prepare(&format!("SELECT * FROM {table}"))?.column_count();
+    let Ok(columns) = new.prepare(&format!("SELECT * FROM {table}")).map(|own| own.column_count())
+    else {
+        return Ok(false);
+    };
     let mut insert = new.prepare(&format!(
         "INSERT OR IGNORE INTO {table} VALUES (?{})",
         ", ?".repeat(columns - 1)
@@ -83,16 +90,31 @@ fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlit
     }
 }
 
+/// The store with its log or without, whichever has come further, and else whichever is sound.
+fn best_view(path: &Path) -> rusqlite::Result<Connection> {
+    let views: [fn(&Path) -> _; 2] = [loss::without_log, |path| {
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+    }];
+    let worth = |view: &fn(&Path) -> rusqlite::Result<Connection>| {
+        view(path)
+            .ok()
+            .and_then(|own| Some((counter(&own, COMMITS).ok()?, damage::check_pages(&own).is_ok())))
+    };
+    views[usize::from(worth(&views[1]) >= worth(&views[0]))](path)
+}
+
 /// Makes a store for [`replace`] from the damaged one. Returns the tables that have been saved whole.
 pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
     let draft = state_dir.join(DRAFT);
     unless_absent(fs::remove_file(&draft))?;
     let new = database::create(&draft)?;
     new.execute_batch("PRAGMA journal_mode = MEMORY")?;
-    database::write_schema(&new)?;
-    let old = Connection::open_with_flags(state_dir.join(FILE), OpenFlags::SQLITE_OPEN_READ_ONLY);
+    let old = best_view(&state_dir.join(FILE));
+    // Its rows have the columns of its own format.
+    let format = old.as_ref().ok().and_then(|old| schema::check_format(old).ok());
+    schema::write(&new, format.unwrap_or(0).max(1))?;
     let (transaction, mut whole) = (new.unchecked_transaction()?, Vec::new());
-    for table in ["counters", "accounts", "spool", "records"] {
+    for table in ["counters"].into_iter().chain(OWED) {
         // Without the counters, it is not known which records are in a file already.
         let is_wanted = table != "records" || whole.contains(&"counters");
         let Some(old) = old.as_ref().ok().filter(|_| is_wanted) else { continue };
@@ -106,11 +128,11 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
     }
     if !whole.contains(&"counters") {
         new.execute("DELETE FROM counters", [])?;
-        // Which have been used is lost.
-        set_counter(&new, CHARGING_IDS, rand::random::<u32>().into())?;
     }
-    set_counter(&new, IDENTITY, 0)?;
     transaction.commit()?;
+    schema::upgrade(&new)?;
+    set_counter(&new, IDENTITY, 0)?;
+    set_counter(&new, HAS_LOST, 1)?;
     drop((old, new));
     fs::rename(draft, state_dir.join(SALVAGED))?;
     Ok(whole)
@@ -126,9 +148,9 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
         let rows = "WITH RECURSIVE n(i) AS (VALUES (1) UNION SELECT i + 1 FROM n WHERE i < 1000)
-            INSERT INTO records SELECT i, printf('%100d', i) FROM n;
+            INSERT INTO records (sequence, line) SELECT i, printf('%100d', i) FROM n;
             UPDATE records SET line = CAST(x'ff' AS TEXT) WHERE sequence = 2; PRAGMA wal_checkpoint(TRUNCATE)";
-        database::Database::open(path).unwrap().connection.execute_batch(rows).unwrap();
+        database::Database::open(path, None).unwrap().connection.execute_batch(rows).unwrap();
         let mut octets = fs::read(path.join(FILE)).unwrap();
         octets[20 * 4096..][..100].fill(0x55);
         fs::write(path.join(FILE), octets).unwrap();
@@ -140,24 +162,30 @@ mod tests {
     }
 
     #[test]
-    fn a_store_of_format_1_is_converted_and_not_taken_for_damaged() {
-        let directory = tempfile::tempdir().unwrap();
-        let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
-        let older =
-            "DROP TABLE tunnels; PRAGMA user_version = 1; INSERT INTO records VALUES (1, 'kept')";
-        database::Database::open(path).unwrap().connection.execute_batch(older).unwrap();
-        let (database, _) = store.inherit(&Config::example("")).unwrap();
-        let sql = "SELECT line, (SELECT count(*) FROM tunnels), user_version FROM records, pragma_user_version";
-        let found =
-            database.connection.query_row(sql, [], |row| <(String, u32, u32)>::try_from(row));
-        assert_eq!(found.unwrap(), ("kept".into(), 0, 2));
-        assert!(
-            fs::read_dir(path).unwrap().all(|file| !file
-                .unwrap()
-                .file_name()
-                .to_string_lossy()
-                .starts_with("damaged"))
-        );
+    fn a_store_of_an_earlier_format_is_converted_and_not_taken_for_damaged() {
+        for format in [1, 2] {
+            let directory = tempfile::tempdir().unwrap();
+            let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
+            let older = Connection::open(path.join(FILE)).unwrap();
+            schema::write(&older, format).unwrap();
+            older.execute_batch("INSERT INTO records VALUES (1, 'kept'); INSERT INTO counters VALUES ('charging-ids', 7)").unwrap();
+            drop(older);
+            let (database, _) = store.inherit(&Config::example("")).unwrap();
+            let sql = "SELECT line, (SELECT count(*) FROM tunnels), user_version FROM records, pragma_user_version";
+            let found =
+                database.connection.query_row(sql, [], |row| <(String, u32, u32)>::try_from(row));
+            assert_eq!(
+                (found.unwrap(), database.reserved_charging_ids().unwrap()),
+                (("kept".into(), 0, 3), ChargingId(7))
+            );
+            assert!(
+                fs::read_dir(path).unwrap().all(|file| !file
+                    .unwrap()
+                    .file_name()
+                    .to_string_lossy()
+                    .starts_with("damaged"))
+            );
+        }
     }
 
     #[test]
@@ -166,8 +194,10 @@ mod tests {
             let directory = tempfile::tempdir().unwrap();
             let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
             let account = include_str!("../charging/account-1.hex").replace('\n', "");
-            let rows = format!("INSERT INTO accounts VALUES (1, x'ff'), (7, x'{account}')");
-            database::Database::open(path).unwrap().connection.execute_batch(&rows).unwrap();
+            let rows = format!(
+                "INSERT INTO accounts (charging_id, account) VALUES (1, x'ff'), (7, x'{account}')"
+            );
+            database::Database::open(path, None).unwrap().connection.execute_batch(&rows).unwrap();
             match steps {
                 0 => {}
                 1 => fs::write(path.join(DRAFT), "half").unwrap(),

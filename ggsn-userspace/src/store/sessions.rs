@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, types::ValueRef};
 
+use super::rows::{self, number};
 use crate::{
     gateway::{Changes, Legacy, SavedAnswer, SavedSession, SessionKey, Stamp},
     link::l2tp::SavedTunnel,
@@ -37,54 +38,75 @@ impl Sessions {
         self.answers.clear();
     }
 
+    /// Whether a session that the store has is among the changes, or it cannot be told.
+    pub(super) fn has_changed_any_in(&self, connection: &Connection) -> bool {
+        let is_stored = |SessionKey(key): &SessionKey| {
+            connection.prepare_cached("SELECT 1 FROM sessions WHERE key = ?")?.exists([key])
+        };
+        self.changed.keys().any(|key| is_stored(key) != Ok(false))
+    }
+
     pub(super) fn write(&self, connection: &Connection) -> Result<()> {
         let prepare = |sql| connection.prepare_cached(sql);
         for (SessionKey(key), session) in &self.changed {
             match session {
-                Some(session) => prepare("REPLACE INTO sessions VALUES (?, ?)")?
-                    .execute(params![key, postcard::to_stdvec(session)?])?,
-                None => prepare("DELETE FROM sessions WHERE key = ?")?.execute([key])?,
-            };
+                Some(session) => {
+                    let row =
+                        [ValueRef::Integer(*key), ValueRef::Blob(&postcard::to_stdvec(session)?)];
+                    rows::put(connection, "REPLACE INTO sessions VALUES (?, ?, ?)", &row)?;
+                }
+                None => drop(prepare("DELETE FROM sessions WHERE key = ?")?.execute([key])?),
+            }
         }
         for (TunnelId(id), tunnel) in &self.tunnels {
             match tunnel {
-                Some(tunnel) => prepare("REPLACE INTO tunnels VALUES (?, ?)")?
-                    .execute(params![id, postcard::to_stdvec(tunnel)?])?,
-                None => prepare("DELETE FROM tunnels WHERE id = ?")?.execute([id])?,
-            };
+                Some(tunnel) => {
+                    let row = [number((*id).into()), ValueRef::Blob(&postcard::to_stdvec(tunnel)?)];
+                    rows::put(connection, "REPLACE INTO tunnels VALUES (?, ?, ?)", &row)?;
+                }
+                None => drop(prepare("DELETE FROM tunnels WHERE id = ?")?.execute([id])?),
+            }
         }
         // One row has those of a whole commit. More rows go than come, so the table stays short.
         if let (Some(last), Some(Stamp(now))) = (self.answers.last(), self.now) {
             let sql = "DELETE FROM answers WHERE id IN (SELECT id FROM answers ORDER BY id LIMIT 4) AND expires < ?";
             prepare(sql)?.execute([now])?;
-            let row = params![last.expires.0, postcard::to_stdvec(&self.answers)?];
-            prepare("INSERT INTO answers (expires, answers) VALUES (?, ?)")?.execute(row)?;
+            let row =
+                [number(last.expires.0), ValueRef::Blob(&postcard::to_stdvec(&self.answers)?)];
+            rows::put(
+                connection,
+                "INSERT INTO answers (expires, answers, digest) VALUES (?, ?, ?)",
+                &row,
+            )?;
         }
         Ok(())
     }
 }
 
 pub(super) fn read_sessions(connection: &Connection) -> Result<Legacy> {
-    let mut query = connection.prepare("SELECT session FROM sessions ORDER BY key")?;
+    let mut query = connection.prepare("SELECT * FROM sessions ORDER BY key")?;
     let (mut rows, mut legacy) = (query.query([])?, Legacy::default());
     while let Some(row) = rows.next()? {
-        legacy.add(row.get_ref(0)?.as_blob()?)?;
+        rows::check(row)?;
+        legacy.add(row.get_ref(1)?.as_blob()?)?;
     }
-    let mut query = connection.prepare("SELECT tunnel FROM tunnels")?;
+    let mut query = connection.prepare("SELECT * FROM tunnels")?;
     let mut rows = query.query([])?;
     while let Some(row) = rows.next()? {
-        legacy.tunnels.push(postcard::from_bytes(row.get_ref(0)?.as_blob()?)?);
+        rows::check(row)?;
+        legacy.tunnels.push(postcard::from_bytes(row.get_ref(1)?.as_blob()?)?);
     }
     Ok(legacy)
 }
 
 /// Those that have not expired by `now`, the oldest first.
 pub(super) fn read_answers(connection: &Connection, Stamp(now): Stamp) -> Result<Vec<SavedAnswer>> {
-    let mut query =
-        connection.prepare("SELECT answers FROM answers WHERE expires >= ? ORDER BY id")?;
+    let mut query = connection
+        .prepare("SELECT expires, answers, digest FROM answers WHERE expires >= ? ORDER BY id")?;
     let (mut rows, mut answers) = (query.query([now])?, Vec::new());
     while let Some(row) = rows.next()? {
-        answers.extend(postcard::from_bytes::<Vec<SavedAnswer>>(row.get_ref(0)?.as_blob()?)?);
+        rows::check(row)?;
+        answers.extend(postcard::from_bytes::<Vec<SavedAnswer>>(row.get_ref(1)?.as_blob()?)?);
     }
     Ok(answers)
 }

@@ -9,7 +9,10 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use super::damage::Damaged;
+use super::{
+    damage::Damaged,
+    room::{Need, Room},
+};
 
 pub trait SmallFile: Serialize + DeserializeOwned {
     const NAME: &str;
@@ -52,5 +55,7 @@ pub fn write<T: SmallFile>(directory: &Path, contents: T) -> Result<()> {
         fs::rename(&draft, &path)?;
         File::open(directory)?.sync_all()
     };
-    write().map_err(|error| anyhow!("cannot write {}: {error}; check its disk", path.display()))
+    Room(directory.into())
+        .make_for(Need::Start, || Ok(write()?))
+        .map_err(|error| anyhow!("cannot write {}: {error:#}; check its disk", path.display()))
 }

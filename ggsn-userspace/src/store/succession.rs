@@ -18,8 +18,11 @@ use tracing::{info, warn};
 use super::{
     Database, State, Store,
     damage::{check_pages, check_rows, is_damage},
-    database::{connect, counter, set_counter},
-    salvage, sessions,
+    database::connect,
+    room::{Need, Room},
+    salvage,
+    schema::{CHARGING_IDS, HAS_LOST, IDENTITY, LAST_SPOOLED, counter, set_counter},
+    sessions,
     small::SmallFile,
 };
 use crate::{
@@ -28,9 +31,7 @@ use crate::{
     wire::gtp::{ChargingId, RestartCounter},
 };
 
-/// A digest of what the SGSNs know the gateway by. 0 if they know it no more.
-pub(super) const IDENTITY: &str = "identity";
-/// Likewise for the addresses of a second IP version. 0 if there are none.
+/// As [`IDENTITY`], for the addresses of a second IP version. 0 if there are none.
 const SECOND_IDENTITY: &str = "second-identity";
 /// A copy of that in `state.toml`, plus 256.
 const RESTART_COUNTER: &str = "restart-counter";
@@ -91,7 +92,7 @@ impl Store {
             other => other?,
         };
         let open = || {
-            let database = Database::open(self.path())?;
+            let mut database = self.database()?;
             let inheritance = thread::scope(|scope| {
                 let path = &database.path;
                 let checks = [check_pages, check_rows]
@@ -101,14 +102,14 @@ impl Store {
                     checks.map(|check| check.join().unwrap_or_else(|panic| resume_unwind(panic)));
                 checked.into_iter().collect::<Result<()>>().and(inherited)
             })?;
+            if !inheritance.is_warm {
+                database.seed(last.is_some())?;
+            }
             anyhow::Ok((database, inheritance))
         };
         let error = match open() {
             Err(error) if is_damage(&error) => error,
-            Ok((database, inheritance)) if last.is_some() && database.is_new => {
-                warn!("starting cold: {} was missing or empty", database.path.display());
-                return Ok((with_fresh_charging_ids(database)?, inheritance));
-            }
+
             other => return other,
         };
         self.salvage(&error)?;
@@ -119,10 +120,10 @@ impl Store {
     /// has kept it from opening, and has been salvaged.
     pub fn open_database(&self) -> Result<(Option<Database>, Option<anyhow::Error>)> {
         self.replace_damaged()?;
-        match Database::exists(self.path()).then(|| Database::open(self.path())).transpose() {
+        match Database::exists(self.path()).then(|| self.database()).transpose() {
             Err(error) if is_damage(&error) => {
                 self.salvage(&error)?;
-                Ok((Some(Database::open(self.path())?), Some(error)))
+                Ok((Some(self.database()?), Some(error)))
             }
             other => Ok((other?, None)),
         }
@@ -130,7 +131,9 @@ impl Store {
 
     fn salvage(&self, damage: &anyhow::Error) -> Result<()> {
         warn!("the store is damaged: {damage:#}");
-        let saved = salvage::salvage(self.path()).context("cannot salvage the damaged store")?;
+        let saved = Room(self.path().into())
+            .make_for(Need::Start, || salvage::salvage(self.path()))
+            .context("cannot salvage the damaged store")?;
         info!(tables = ?saved, "salvaged whole");
         self.replace_damaged()
     }
@@ -153,7 +156,7 @@ impl Store {
     /// Keeps a copy of a damaged `state.toml`, and takes the counter from the database. Any other
     /// than the last tells the SGSNs of a restart, so a random one does if that is lost too.
     fn recover_restart_counter(&self, damage: &anyhow::Error) -> Result<RestartCounter> {
-        let copy = match Database::open(self.path()).and_then(|database| {
+        let copy = match self.database().and_then(|database| {
             database.end_run()?;
             Ok(counter(&database.connection, RESTART_COUNTER)?)
         }) {
@@ -171,10 +174,10 @@ impl Store {
     }
 }
 
-/// Which have been used is lost with the old store.
-fn with_fresh_charging_ids(mut database: Database) -> Result<Database> {
-    database.reserve_charging_ids(ChargingId(rand::random()));
-    database.commit().map(|()| database)
+/// For a new state directory. It goes by the clock, so that a host that replaces another within 24 s has
+/// another, and a later one most likely does. A gateway that counts from 1 has none of these for long.
+fn first_restart_counter() -> RestartCounter {
+    RestartCounter(16 + (wall_ms() / 100 % 240) as u8)
 }
 
 fn inherit(
@@ -191,7 +194,8 @@ fn inherit(
         (false, _) => left_at + wall_ms().saturating_sub(get(LEFT_AT_WALL)?),
     };
     let mut inheritance = Inheritance {
-        restart_counter: RestartCounter(last.map_or(1, |last| last.0.wrapping_add(1))),
+        restart_counter: last
+            .map_or_else(first_restart_counter, |last| RestartCounter(last.0.wrapping_add(1))),
         epoch: Epoch(Instant::now(), Stamp(stamp)),
         is_warm: false,
         sessions: Legacy::default(),
@@ -222,21 +226,37 @@ fn inherit(
 impl Database {
     fn set_counters(&self, first: &str, values: &[(&str, u64)]) -> Result<()> {
         let write = || {
-            let transaction = self.connection.unchecked_transaction()?;
             self.connection.execute_batch(first)?;
-            values
+            Ok(values
                 .iter()
-                .try_for_each(|&(name, value)| set_counter(&self.connection, name, value))?;
-            transaction.commit()?;
-            self.sync()
+                .try_for_each(|&(name, value)| set_counter(&self.connection, name, value))?)
         };
-        write().with_context(|| format!("cannot write {}", self.path.display()))
+        self.transact(write)
+            .and_then(|()| self.sync())
+            .with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    /// For a cold start. What the store does not know to be unused starts from a random number, so that it
+    /// differs from that of a host that this one replaces.
+    fn seed(&mut self, has_run_before: bool) -> Result<()> {
+        if self.is_new && has_run_before {
+            warn!("starting cold: {} was missing or empty", self.path.display());
+            self.counters.insert(HAS_LOST, 1);
+        }
+        if counter(&self.connection, CHARGING_IDS)? == 0 {
+            // Some billing systems take it for a signed number.
+            self.reserve_charging_ids(ChargingId(rand::random_range(1 << 24..15 << 27)));
+        }
+        // Diameter servers know a record by it, and the last may not have reached the disk.
+        self.last_spooled.0 += rand::random_range(1 << 20..1 << 30);
+        self.counters.insert(LAST_SPOOLED, self.last_spooled.0);
+        self.commit().with_context(|| format!("cannot write {}", self.path.display()))
     }
 
     /// This run has taken over, and is about to answer. A start that fails before this has changed
     /// nothing about how the next one judges the store.
     pub fn begin_run(
-        &self,
+        &mut self,
         config: &Config,
         restart_counter: RestartCounter,
         epoch: Epoch,
@@ -253,7 +273,9 @@ impl Database {
                 (CLOCK_OFFSET, offset),
                 (LEFT_AT, 0),
             ],
-        )
+        )?;
+        self.need = Need::Running;
+        Ok(())
     }
 
     /// A number that rises with each cold start (RFC 6733 8.16). It follows the clock, in case the store is lost.
@@ -282,6 +304,6 @@ impl Database {
 
     /// Whether a run has left without being unloaded.
     pub fn has_run(&self) -> Result<bool> {
-        Ok(counter(&self.connection, IDENTITY)? != 0)
+        Ok(counter(&self.connection, IDENTITY)? != 0 || self.has_lost()?)
     }
 }

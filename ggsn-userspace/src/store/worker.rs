@@ -14,7 +14,7 @@ use tracing::{info, warn};
 pub const TICK: Duration = Duration::from_secs(1);
 
 /// When it is dropped, it does a last round.
-pub struct Worker(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
+pub struct Worker(Option<(mpsc::SyncSender<()>, JoinHandle<()>)>);
 
 impl Worker {
     /// `round` is told whether it is the last, and returns the time until the next.
@@ -22,12 +22,12 @@ impl Worker {
         job: &'static str,
         mut round: impl FnMut(bool) -> Result<Duration> + Send + 'static,
     ) -> io::Result<Self> {
-        let (stop, stopped) = mpsc::channel();
+        let (stop, stopped) = mpsc::sync_channel(1);
         let thread = thread::Builder::new().name(job.into()).spawn(move || {
             let (mut goes_on, mut last) = (true, Some(TICK));
             while goes_on {
-                goes_on =
-                    stopped.recv_timeout(last.unwrap_or(TICK)) == Err(RecvTimeoutError::Timeout);
+                goes_on = stopped.recv_timeout(last.unwrap_or(TICK))
+                    != Err(RecvTimeoutError::Disconnected);
                 let result = round(!goes_on);
                 match (&result, last) {
                     (Err(error), Some(_)) => {
@@ -40,6 +40,11 @@ impl Worker {
             }
         })?;
         Ok(Self(Some((stop, thread))))
+    }
+
+    /// Has it do its next round at once.
+    pub fn wake(&self) {
+        self.0.iter().for_each(|(sender, _)| _ = sender.try_send(()));
     }
 }
 

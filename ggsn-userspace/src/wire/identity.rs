@@ -6,6 +6,8 @@ use ggsn_common::ids::Tid;
 use serde::{Deserialize, Serialize};
 
 const FILLER: u8 = 0x0f;
+/// The first digit of what stands for the IMSI of a mobile that has none.
+const EQUIPMENT: u8 = 0x0e;
 
 /// The half octets in the order of the digits.
 fn nibbles(octets: &[u8]) -> impl Iterator<Item = u8> {
@@ -35,6 +37,21 @@ impl Imsi {
         let digits = nibbles(&octets).take_while(|&digit| digit <= 9).count();
         let filled = nibbles(&octets).skip(digits).all(|digit| digit == FILLER);
         (filled && (1..=15).contains(&digits)).then_some(Self(octets))
+    }
+
+    /// For a mobile without a SIM: "e", and the 14 digits that tell its equipment from all other.
+    pub fn of_equipment(imei: Imei) -> Option<Self> {
+        Self::of_serial(imei.to_string().get(..14)?)
+    }
+
+    fn of_serial(digits: &str) -> Option<Self> {
+        let mut octets = pack(&format!("0{digits}"), 15..=15)?;
+        octets[0] |= EQUIPMENT;
+        Some(Self(octets))
+    }
+
+    pub fn is_of_equipment(self) -> bool {
+        self.0[0] & 0x0f == EQUIPMENT
     }
 
     /// Undoes [`Self::encode`], also for the made-up IMSI of an anonymous mobile.
@@ -70,8 +87,9 @@ impl FromStr for Imsi {
     type Err = String;
 
     fn from_str(digits: &str) -> Result<Self, String> {
-        pack(digits, 6..=15)
-            .map(Self)
+        digits
+            .strip_prefix('e')
+            .map_or_else(|| pack(digits, 6..=15).map(Self), Self::of_serial)
             .ok_or_else(|| format!("{digits:?} is no IMSI: it has 6 to 15 digits"))
     }
 }
@@ -120,7 +138,7 @@ impl Nsapi {
 }
 
 /// Up to 16 packed digits: a telephone number, or an IMEI with or without its software version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 struct Digits([u8; 8]);
 
 impl Digits {
@@ -133,7 +151,7 @@ impl Digits {
 }
 
 /// A subscriber's telephone number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub struct Msisdn(Digits);
 
 impl Msisdn {

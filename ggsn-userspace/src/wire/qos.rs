@@ -32,6 +32,10 @@ const TRAFFIC_CLASS: usize = 4;
 const HANDLING_PRIORITY: usize = 9;
 /// It has the Signalling Indication and the source statistics descriptor.
 const SOURCE: usize = 12;
+/// The delivery order, beside the traffic class: its bits, and its two values.
+const ORDER: u8 = 0x18;
+const WITH_ORDER: u8 = 0x08;
+const WITHOUT_ORDER: u8 = 0x10;
 const SIGNALLING: u8 = 0x10;
 const SPEECH: u8 = 1;
 
@@ -167,6 +171,17 @@ impl Qos {
                 direction.guaranteed(),
                 rate.min(self.maximum(direction).unwrap_or(rate)),
             );
+        }
+    }
+
+    /// Whether it asks that packets be delivered in order. A profile from before Release 99 cannot.
+    pub fn has_delivery_order(&self) -> bool {
+        self.is_release_99() && self.0[TRAFFIC_CLASS] & ORDER == WITH_ORDER
+    }
+
+    pub fn clear_delivery_order(&mut self) {
+        if self.has_delivery_order() {
+            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & !ORDER | WITHOUT_ORDER;
         }
     }
 

@@ -63,7 +63,7 @@ fn serves(topology: Topology) -> Result<(Site, Gateway)> {
     )?;
     sgsnemu.process.wait_for_output("5 packets received, 0% packet loss")?;
     assert_eq!(in_the_kernel(&gateway)?, before.map(|count| count + 5));
-    sgsnemu.process.wait()?;
+    sgsnemu.process.wait_for_output("Received delete PDP context response")?;
     Ok((site, gateway))
 }
 

@@ -26,6 +26,9 @@ const IMSI: u32 = 1;
 const IMEISV: u32 = 0;
 const GPRS: u32 = 0;
 const RELEASE_8: u32 = 1;
+/// The values of Flow-Direction.
+const DOWNLINK: u32 = 1;
+const UPLINK: u32 = 2;
 
 fn head(dialogue: &Dialogue, kind: u32, number: u32) -> Avps {
     let mut avps = Avps::of(SESSION_ID, [&dialogue.id, Dialogue::GX].concat());
@@ -43,10 +46,11 @@ fn put_addresses(avps: &mut Avps, facts: &Facts) {
     );
 }
 
+/// For every request: some PCRFs find the session by these. Open5GS's reads only the first Subscription-Id.
 fn put_subscriber(avps: &mut Avps, facts: &Facts, settings: AaaSettings) {
     let identities = [
-        (E164, facts.msisdn.filter(|_| settings.send_msisdn).map(|own| own.to_string())),
         (IMSI, facts.subscriber().map(|own| own.to_string())),
+        (E164, facts.msisdn.filter(|_| settings.send_msisdn).map(|own| own.to_string())),
     ];
     for (kind, digits) in identities {
         let id = |digits| {
@@ -56,12 +60,16 @@ fn put_subscriber(avps: &mut Avps, facts: &Facts, settings: AaaSettings) {
         };
         avps.put_some(SUBSCRIPTION_ID, digits.map(id));
     }
+    avps.put(CALLED_STATION_ID, &*facts.apn);
+}
+
+/// What only the first request has.
+fn put_opening(avps: &mut Avps, facts: &Facts) {
     let equipment = Avps::default().with_integer(USER_EQUIPMENT_INFO_TYPE, IMEISV);
     avps.put_some(
         USER_EQUIPMENT_INFO,
         facts.imei.map(|imei| equipment.with(USER_EQUIPMENT_INFO_VALUE, imei.to_string())),
     );
-    avps.put(CALLED_STATION_ID, &*facts.apn);
     let features = Avps::default().with_integer(VENDOR_ID, TGPP).with_integer(FEATURE_LIST_ID, 1);
     avps.put(SUPPORTED_FEATURES, features.with_integer(FEATURE_LIST, RELEASE_8));
     avps.put_integer(NETWORK_REQUEST_SUPPORT, 0);
@@ -96,7 +104,8 @@ fn filter_information(
     PacketFilter { precedence, is_downlink, components, .. }: &PacketFilter,
 ) -> Avps {
     let mut avps = Avps::default().with_integer(PRECEDENCE, (*precedence).into());
-    avps.put(TFT_FILTER, flow::format(*is_downlink, components));
+    avps.put(TFT_FILTER, flow::format(components));
+    avps.put_integer(FLOW_DIRECTION, if *is_downlink { DOWNLINK } else { UPLINK });
     avps.put_some(TOS_TRAFFIC_CLASS, components.tos);
     avps.put_some(
         SECURITY_PARAMETER_INDEX,
@@ -157,8 +166,9 @@ pub fn inquiry(inquiry: &Inquiry, dialogue: &Dialogue, settings: AaaSettings) ->
         if is_initial { INITIAL } else { UPDATE },
         dialogue.pcrf.as_ref().map_or(0, |pcrf| pcrf.number),
     );
+    put_subscriber(&mut avps, facts, settings);
     if is_initial {
-        put_subscriber(&mut avps, facts, settings);
+        put_opening(&mut avps, facts);
     }
     if is_initial || triggers.has(Trigger::NewAddress) {
         put_addresses(&mut avps, facts);
@@ -176,11 +186,19 @@ pub fn inquiry(inquiry: &Inquiry, dialogue: &Dialogue, settings: AaaSettings) ->
     request
 }
 
-pub fn termination(facts: &Facts, dialogue: &Dialogue, cause: Cause) -> Message {
+pub fn termination(
+    facts: &Facts,
+    dialogue: &Dialogue,
+    cause: Cause,
+    settings: AaaSettings,
+) -> Message {
     let last = dialogue.pcrf.as_ref().map_or(0, |pcrf| pcrf.number);
     let mut avps = head(dialogue, TERMINATION, last.wrapping_add(1))
         .with_integer(TERMINATION_CAUSE, cause as u32);
-    avps.put(CALLED_STATION_ID, &*facts.apn);
+    put_subscriber(&mut avps, facts, settings);
     put_addresses(&mut avps, facts);
+    put_whereabouts(&mut avps, facts, |trigger| {
+        matches!(trigger, Trigger::Location | Trigger::TimeZone)
+    });
     Message::request(Command::CREDIT_CONTROL, Application::GX, avps)
 }

@@ -15,7 +15,7 @@ use std::{
     collections::{BTreeMap, VecDeque},
     net::IpAddr,
     sync::Arc,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use ggsn_common::ids::ApnId;
@@ -38,13 +38,10 @@ use crate::{
     config::{self, Config, Role},
     limit::LogLimit,
     wire::{
-        diameter::{Command, Flaw, Message, ResultCode, code},
+        diameter::{Flaw, Message, ResultCode, code},
         identity::Imsi,
     },
 };
-
-/// Before a record is sent again.
-const REST: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub enum Output {
@@ -57,12 +54,14 @@ pub enum Output {
     /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     Discard(Group, RecordId),
+    /// Move it to those that no server will have, for this reason.
+    SetAside(Group, RecordId, Record, String),
 }
 
 enum Tag {
     Question(ApnId, Box<Facts>),
     Inquiry(Arc<Facts>),
-    Record(Group, RecordId, Command),
+    Record(Group, RecordId),
 }
 
 pub struct Diameter {
@@ -77,8 +76,7 @@ pub struct Diameter {
     /// The servers' requests, by their result.
     pub orders: BTreeMap<&'static str, u64>,
     deferrals: Deferrals,
-    /// They count as in flight, which bounds them.
-    resting: VecDeque<(Instant, Group, RecordId)>,
+
     outputs: VecDeque<Output>,
     log: LogLimit,
 }
@@ -91,7 +89,7 @@ impl Diameter {
         origin_state: u32,
         seed: [u8; 32],
     ) -> Self {
-        let (node, queues, orders, deferrals, resting, outputs, log) = Default::default();
+        let (node, queues, orders, deferrals, outputs, log) = Default::default();
         let mut this = Self {
             config: config.clone(),
             node,
@@ -100,7 +98,6 @@ impl Diameter {
             queues,
             orders,
             deferrals,
-            resting,
             outputs,
             log,
         };
@@ -183,7 +180,7 @@ impl Diameter {
         let undo = dialogue
             .pcrf
             .is_none()
-            .then(|| gx::termination(facts, dialogue, Cause::ServiceNotProvided));
+            .then(|| gx::termination(facts, dialogue, Cause::ServiceNotProvided, own.aaa()));
         let request = Request::new(
             Tag::Inquiry(facts.clone()),
             Some(facts.imsi),
@@ -223,17 +220,14 @@ impl Diameter {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let deadlines = [
             self.node.as_ref()?.poll_timeout(),
-            self.resting.front().map(|&(until, ..)| until),
+            self.queues.poll_timeout(),
             self.deferrals.next_deadline(),
         ];
         deadlines.into_iter().flatten().min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        while let Some((_, group, id)) = self.resting.pop_front_if(|(until, ..)| *until <= now) {
-            let queue = self.queues.0.get_mut(&group).filter(|queue| queue.spool.get(id).is_some());
-            queue.map(|queue| queue.spool.retry(now, id));
-        }
+        self.queues.handle_timeout(now);
         while let Some(question) = self.deferrals.pop_overdue(now) {
             self.ask(now, question);
         }
@@ -251,16 +245,20 @@ impl Diameter {
                     return Some(Output::Send(connection, octets, subscriber));
                 }
                 node::Output::Close(connection) => return Some(Output::Close(connection)),
-                node::Output::Done(Tag::Question(apn, facts), outcome) => Some(News::Verdict(
+                node::Output::Done(Tag::Question(apn, facts), outcome, _) => Some(News::Verdict(
                     facts.charging_id,
                     self.verdict((now, time()), (apn, *facts), outcome),
                 )),
-                node::Output::Done(Tag::Inquiry(facts), outcome) => {
+                node::Output::Done(Tag::Inquiry(facts), outcome, _) => {
                     let id = facts.dialogue().and_then(|own| Dialogue::first_charging_id(&own.id));
                     id.map(|id| News::Ruling(id, self.ruling((now, time()), &facts, outcome)))
                 }
-                node::Output::Done(Tag::Record(group, id, command), outcome) => {
-                    self.settle(now, (group, id, command), outcome);
+                node::Output::Late(answer) => {
+                    self.settle_late(now, &answer);
+                    None
+                }
+                node::Output::Done(Tag::Record(group, id), outcome, doubt) => {
+                    self.settle(now, (group, id), outcome, doubt);
                     None
                 }
             };
@@ -300,7 +298,18 @@ impl Diameter {
             Some(result) if result.is_protocol_error() => {
                 return Err(Failure::Unreachable(answer.outcome()));
             }
-            Some(ResultCode::UNKNOWN_SESSION) if !is_initial => return Err(Failure::Forgotten),
+            Some(ResultCode::UNKNOWN_SESSION)
+                if let Some(pcrf) = facts.dialogue().and_then(|own| own.pcrf.as_ref()) =>
+            {
+                // After a fail-over it may be the word of a PCRF that has never had the session.
+                return Err(match answer.is_from(pcrf.host.as_bytes()) {
+                    true => Failure::Forgotten,
+                    false => Failure::Unreachable(format!(
+                        "{} has not answered, and another does not know the session",
+                        pcrf.host
+                    )),
+                });
+            }
             _ => return Err(Failure::Refused(answer.outcome())),
         }
         let unusable = |flaw: Flaw| Failure::Unusable(flaw.to_string());

@@ -151,7 +151,7 @@ pub fn accounting(
     settings: AaaSettings,
     plmns: &[Plmn],
 ) -> Message {
-    let Report { status, number, facts, time, duration, volumes } = report;
+    let Report { status, number, facts, time, duration, volumes, .. } = report;
     // A server tells duplicates by Session-Id and this number (RFC 6733 9.4), so each later context of
     // a session counts in a range of its own.
     let later = facts

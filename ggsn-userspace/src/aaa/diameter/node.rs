@@ -35,7 +35,8 @@ pub struct Request<T> {
     pub tag: T,
     pub subscriber: Option<Imsi>,
     pub realm: Identity,
-    /// It has its Session-Id, any Destination-Host, and the AVPs of its application.
+    /// It has its Session-Id, any Destination-Host, and the AVPs of its application. Unless it is a stored
+    /// one, its End-to-End Identifier is 0.
     pub message: Message,
     /// What ends the session that it opens, for a server whose answer comes too late to count.
     pub undo: Option<Message>,
@@ -47,6 +48,13 @@ impl<T> Request<T> {
     }
 }
 
+/// Whether a peer has been sent the request, and has not answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Doubt(pub bool);
+
+/// Set in the End-to-End Identifier of a stored request, and in no other.
+pub const STORED: u32 = 1 << 31;
+
 pub enum Output<T> {
     Connect(ConnectionId, config::Peer),
     /// With whom it is about.
@@ -54,7 +62,9 @@ pub enum Output<T> {
     /// After what has been sent on it.
     Close(ConnectionId),
     /// `Err` is why there is no answer. One with a protocol error, or that refuses a bill, comes only when no peer is left.
-    Done(T, Result<Message, String>),
+    Done(T, Result<Message, String>, Doubt),
+    /// A success for a stored request that has been given up. Any later try of it is cancelled.
+    Late(Message),
 }
 
 struct Exchange<T> {
@@ -68,6 +78,8 @@ struct Exchange<T> {
     since: Instant,
     due: Option<Instant>,
     last_error: Option<Message>,
+    /// How many of its transmissions have had no answer.
+    unanswered: u8,
 }
 
 type Late = (Request<()>, Option<Box<str>>);
@@ -177,23 +189,37 @@ impl<T> Node<T> {
     /// Hop by hop, and end to end.
     pub(super) fn identifiers(&mut self) -> [u32; 2] {
         self.last_identifiers = self.last_identifiers.map(|last| last.wrapping_add(1));
-        self.last_identifiers
+        let [hop_by_hop, end_to_end] = self.last_identifiers;
+        [hop_by_hop, (end_to_end & !STORED).max(1)]
     }
 
-    /// Exactly one [`Output::Done`] follows.
+    /// Exactly one [`Output::Done`] follows, unless an [`Output::Late`] comes first.
     pub fn request(&mut self, now: Instant, mut request: Request<T>) {
         if self.exchanges.len() >= MAX_IN_FLIGHT {
             return self.outputs.push_back(Output::Done(
                 request.tag,
                 Err("too many requests wait for answers".into()),
+                Doubt(false),
             ));
         }
         let [key, end_to_end] = self.identifiers();
-        (request.message.hop_by_hop, request.message.end_to_end) = (key, end_to_end);
+        request.message.hop_by_hop = key;
+        if request.message.end_to_end == 0 {
+            request.message.end_to_end = end_to_end;
+        }
         let (tried, is_parked, is_for_any, due, last_error) = Default::default();
         self.exchanges.insert(
             key,
-            Exchange { request, tried, is_parked, is_for_any, since: now, due, last_error },
+            Exchange {
+                request,
+                tried,
+                is_parked,
+                is_for_any,
+                since: now,
+                due,
+                last_error,
+                unanswered: 0,
+            },
         );
         self.try_next(now, key, true);
     }
@@ -222,6 +248,7 @@ impl<T> Node<T> {
                     Event::Retransmitted
                 });
                 exchange.tried.push(peer.connection);
+                exchange.unanswered = exchange.unanswered.saturating_add(1);
                 exchange.request.message.flags |= flag::RETRANSMITTED;
                 (exchange.is_parked, exchange.since) = (false, now);
                 self.outputs.push_back(Output::Send(
@@ -269,8 +296,22 @@ impl<T> Node<T> {
         Some(())
     }
 
+    /// For an answer to no outstanding request.
+    fn take_late(&mut self, answer: Message) {
+        if answer.command != Command::ACCOUNTING
+            || !answer.result().is_some_and(ResultCode::is_success)
+        {
+            return;
+        }
+        for key in self.keys(|exchange| answer.is_answer_to(&exchange.request.message)) {
+            self.finish(key, None);
+        }
+        self.outputs.push_back(Output::Late(answer));
+    }
+
     fn give_up(&mut self, key: u32) {
-        let Some(Exchange { request, tried, last_error, .. }) = self.finish(key, None) else {
+        let Some(Exchange { request, tried, last_error, unanswered, .. }) = self.finish(key, None)
+        else {
             return;
         };
         let why = match (
@@ -283,7 +324,11 @@ impl<T> Node<T> {
             }
             (true, None) => "no open peer offers the application".into(),
         };
-        self.outputs.push_back(Output::Done(request.tag, last_error.ok_or(why)));
+        self.outputs.push_back(Output::Done(
+            request.tag,
+            last_error.ok_or(why),
+            Doubt(unanswered > 0),
+        ));
     }
 
     fn keys(&self, is_it: impl Fn(&Exchange<T>) -> bool) -> Vec<u32> {
@@ -369,16 +414,18 @@ impl<T> Node<T> {
         let Some(exchange) = self.exchanges.get_mut(&key).filter(is_its) else {
             peer.note(Event::Stray);
             self.undo(index, &message);
+            self.take_late(message);
             return None;
         };
+        exchange.unanswered = exchange.unanswered.saturating_sub(1);
         let result = message.result().filter(|result| result.is_protocol_error());
         peer.note(if result.is_some() { Event::ProtocolError } else { Event::Answered });
         // Another server may take a bill that this one does not.
         let is_refused = message.command == Command::ACCOUNTING
             && !message.result().is_some_and(ResultCode::is_success);
         if result.is_none() && !is_refused {
-            let tag = self.finish(key, message.origin())?.request.tag;
-            self.outputs.push_back(Output::Done(tag, Ok(message)));
+            let Exchange { request, unanswered, .. } = self.finish(key, message.origin())?;
+            self.outputs.push_back(Output::Done(request.tag, Ok(message), Doubt(unanswered > 0)));
         } else if exchange.tried.last() == Some(&connection) {
             let has_host = exchange.request.message.avps.get(DESTINATION_HOST).is_some();
             if result == Some(ResultCode::UNABLE_TO_DELIVER)

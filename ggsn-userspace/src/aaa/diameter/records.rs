@@ -8,15 +8,25 @@ use tracing::warn;
 use super::{
     Diameter, Output, Request, Tag, gx,
     nasreq::{self, Cause},
+    node::{Doubt, STORED},
 };
 use crate::{
     aaa::{
         Facts, News, Report, Status,
-        spool::{Group, Record, RecordId, Want},
+        spool::{Group, Held, Record, RecordId, Setback, Want},
     },
     config::Role,
-    wire::diameter::{Application, Command, Message, ResultCode, flag},
+    wire::diameter::{Application, Command, Message, ResultCode, code, flag},
 };
+
+/// The same in each try and in each run, so that a server can tell a duplicate (RFC 6733 clause 3).
+fn end_to_end(RecordId(id): RecordId, held: &Held) -> u32 {
+    held.end_to_end.unwrap_or(id as u32 | STORED)
+}
+
+fn stored_request(id: RecordId, held: &Held) -> Option<Message> {
+    Some(Message { end_to_end: end_to_end(id, held), ..Message::decode(&held.record.body)? })
+}
 
 impl Diameter {
     /// A full queue takes no Interim, whose counts the Stop has too.
@@ -69,8 +79,9 @@ impl Diameter {
         cause: Cause,
         is_accounted: bool,
     ) {
-        let (Some(dialogue), Some((apn, _))) =
-            (facts.dialogue(), self.config.apn_named(&facts.apn))
+        let config = self.config.clone();
+        let (Some(dialogue), Some((apn, settings))) =
+            (facts.dialogue(), config.apn_named(&facts.apn))
         else {
             return;
         };
@@ -79,7 +90,11 @@ impl Diameter {
         if termination.is_none() {
             self.release_deferred(now, facts.imsi);
         }
-        let last = dialogue.pcrf.is_some().then(|| gx::termination(facts, dialogue, cause));
+        let last = dialogue
+            .pcrf
+            .as_ref()
+            .and(settings.gx())
+            .map(|own| gx::termination(facts, dialogue, cause, own.aaa()));
         for (role, message) in [(Role::Nasreq, termination), (Role::Gx, last)] {
             let group = Group { apn, role };
             match message.filter(|_| self.queues.0.contains_key(&group)) {
@@ -117,64 +132,117 @@ impl Diameter {
             |group| if group.role == Role::Gx { gx } else { nasreq },
             |group, id, held| {
                 let (Some(mut message), Some(own)) =
-                    (Message::decode(&held.record.body), &self.config.apn(group.apn).diameter)
+                    (stored_request(id, held), &self.config.apn(group.apn).diameter)
                 else {
                     return;
                 };
-                if held.is_repeat || held.record.time < self.started {
+                if held.is_in_doubt || held.record.time < self.started {
                     message.flags |= flag::RETRANSMITTED;
                 }
-                let (tag, realm) = (
-                    Tag::Record(group, id, message.command),
-                    own.realm(group.role, node.settings()),
-                );
+                let (tag, realm) = (Tag::Record(group, id), own.realm(group.role, node.settings()));
                 node.request(now.0, Request::new(tag, held.record.subscriber, realm, message));
             },
         )
     }
 
-    /// A bill is kept until a server takes it, or all say that they know no such session. The end of a session is not worth as much.
+    /// A bill is kept until a server takes it, or it is set aside. The end of a session is not worth as much.
     pub(super) fn settle(
         &mut self,
         now: Instant,
-        (group, id, command): (Group, RecordId, Command),
+        which @ (group, id): (Group, RecordId),
         outcome: Result<Message, String>,
-    ) {
-        let has_all_peers = self.peers().iter().all(super::Peer::is_open);
-        let Some(queue) =
-            self.queues.0.get_mut(&group).filter(|queue| queue.spool.get(id).is_some())
-        else {
-            return;
-        };
-        let (result, is_bill) =
-            (outcome.as_ref().ok().and_then(Message::result), command == Command::ACCOUNTING);
-        let is_over = |result: ResultCode| {
-            result.is_success()
-                || (result == ResultCode::UNKNOWN_SESSION && has_all_peers)
-                || !(is_bill || result.is_passing())
-        };
-        let why = || outcome.as_ref().map_or_else(String::clone, Message::outcome);
-        let Some(result) = result.filter(|&result| is_over(result)) else {
-            let apn = &self.config.apn(group.apn).name;
-            self.log.log(now, |suppressed| warn!(%apn, role = %group.role.name(), suppressed, "a record will be sent again: {}", why()));
-            return self.resting.push_back((now + super::REST, group, id));
-        };
-        let Some(Record { subscriber, starts, .. }) = queue.spool.remove(id) else { return };
-        self.outputs.push_back(Output::Discard(group, id));
-        match result {
-            _ if result.is_success() => {
-                self.outputs.extend(starts.map(|id| Output::Tell(News::Started(id))))
+        Doubt(is_in_doubt): Doubt,
+    ) -> Option<()> {
+        let (node, spool) = (self.node.as_mut()?, &mut self.queues.0.get_mut(&group)?.spool);
+        let (held, result) = (spool.get_mut(id)?, outcome.as_ref().ok().and_then(Message::result));
+        let request = stored_request(id, held)?;
+        let (is_bill, host) =
+            (request.command == Command::ACCOUNTING, request.avps.get(code::DESTINATION_HOST));
+        // The STR of a session that was only accounted for is of no use to a server without NASREQ.
+        let is_optional = request.command == Command::TERMINATION && host.is_none();
+        let setback = match (&outcome, result) {
+            (_, Some(result)) if result.is_success() => return self.acknowledge(now, which),
+            (Ok(answer), Some(ResultCode::UNKNOWN_SESSION)) if !is_bill => {
+                match host.is_none_or(|own| answer.is_from(own)) {
+                    true => return self.acknowledge(now, which),
+                    false => Setback::Transient,
+                }
             }
-            ResultCode::UNKNOWN_SESSION if !is_bill => {}
-            _ => self.queues.note_dropped(
-                (now, &self.config),
-                group,
-                &format!("the server answers with {}", why()),
-            ),
+            (_, Some(ResultCode::APPLICATION_UNSUPPORTED | ResultCode::COMMAND_UNSUPPORTED))
+                if is_optional =>
+            {
+                return self.acknowledge(now, which);
+            }
+            (Err(_), _) if is_optional && !node.serves(&[Application::NASREQ]) => {
+                return self.acknowledge(now, which);
+            }
+            // Its own server may be the one that is down.
+            (_, Some(ResultCode::UNKNOWN_SESSION))
+                if !node.peers().iter().all(super::Peer::is_open) =>
+            {
+                Setback::Transient
+            }
+            (_, Some(result)) if result.is_passing() => Setback::Transient,
+            (Ok(_), _) => Setback::Refusal,
+            (Err(_), _) if is_in_doubt => Setback::Silence,
+            (Err(_), _) => Setback::Unsent,
+        };
+        held.is_in_doubt |= is_in_doubt || held.record.time < self.started;
+        if outcome.is_ok() && !held.is_in_doubt {
+            // No server has it, and one that has refused it would take it for a duplicate.
+            held.end_to_end = Some(node.identifiers()[1]);
         }
-        subscriber
-            .filter(|_| command == Command::TERMINATION)
-            .into_iter()
-            .for_each(|imsi| self.release_deferred(now, imsi));
+
+        let (apn, why) = (
+            self.config.apn(group.apn),
+            outcome.map_or_else(
+                |why| why,
+                |answer| format!("the server answers with {}", answer.outcome()),
+            ),
+        );
+        let holds_up_bills = request.command == Command::TERMINATION
+            && apn.diameter.as_ref().is_some_and(|own| own.accounting);
+        let is_given_up = spool.fail(now, id, setback)
+            || (!is_bill && setback == Setback::Refusal)
+            || (holds_up_bills && !spool.set_apart(id));
+        if !is_given_up {
+            self.log.log(now, |suppressed| warn!(apn = %apn.name, role = %group.role.name(), suppressed, "a record will be sent again: {why}"));
+        } else if is_bill {
+            let record = self.queues.set_aside((now, &self.config), which, &why)?;
+            self.outputs.push_back(Output::SetAside(group, id, record, why));
+        } else {
+            let record = spool.remove(id)?;
+            self.queues.note_dropped((now, &self.config), group, &why);
+            self.discard(now, which, &record);
+        }
+        Some(())
+    }
+
+    /// For a server that has taken a bill after it was given up on.
+    pub(super) fn settle_late(&mut self, now: Instant, answer: &Message) -> Option<()> {
+        let is_its = |&(id, held): &(RecordId, &Held)| {
+            end_to_end(id, held) == answer.end_to_end
+                && stored_request(id, held).is_some_and(|own| answer.is_answer_to(&own))
+        };
+        let which = self
+            .queues
+            .0
+            .iter()
+            .find_map(|(&group, queue)| Some((group, queue.spool.held().find(is_its)?.0)))?;
+        self.acknowledge(now, which)
+    }
+
+    fn acknowledge(&mut self, now: Instant, which @ (group, id): (Group, RecordId)) -> Option<()> {
+        let record = self.queues.of(group).spool.acknowledge(id)?;
+        self.discard(now, which, &record);
+        self.outputs.extend(record.starts.map(|id| Output::Tell(News::Started(id))));
+        Some(())
+    }
+
+    fn discard(&mut self, now: Instant, (group, id): (Group, RecordId), record: &Record) {
+        self.outputs.push_back(Output::Discard(group, id));
+        if Message::decode(&record.body).is_some_and(|own| own.command == Command::TERMINATION) {
+            record.subscriber.into_iter().for_each(|imsi| self.release_deferred(now, imsi));
+        }
     }
 }

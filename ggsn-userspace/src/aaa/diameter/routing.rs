@@ -13,13 +13,6 @@ fn application_at(peer: &Peer, message: &Message) -> Option<Application> {
         wanted if has(wanted) => Some(wanted),
         // The coupled model of RFC 7155 3.9.
         Application::ACCOUNTING => Some(Application::NASREQ).filter(|&own| has(own)),
-        // That of a session that was only accounted for.
-        Application::NASREQ
-            if message.command == Command::TERMINATION
-                && message.avps.get(DESTINATION_HOST).is_none() =>
-        {
-            Some(Application::NASREQ).filter(|_| has(Application::ACCOUNTING))
-        }
         _ => None,
     }
 }

@@ -1,9 +1,11 @@
 //! The node in virtual time.
 
+use std::time::Duration;
+
 use proptest::{collection::vec, prelude::*};
 
 use super::{node::Output, peer::State, *};
-use crate::wire::diameter::{Application, Avps, code::*};
+use crate::wire::diameter::{Application, Avps, Command, code::*};
 
 struct Bench {
     node: Node<u32>,
@@ -68,7 +70,8 @@ impl Bench {
                     }
                 }
                 Output::Close(_) => {}
-                Output::Done(tag, outcome) => {
+                Output::Late(_) => {}
+                Output::Done(tag, outcome, _) => {
                     self.done.push((tag, outcome.ok().and_then(|answer| Some(answer.result()?.0))))
                 }
             }

@@ -5,29 +5,32 @@ mod identifiers;
 mod orders;
 mod requests;
 mod servers;
+mod switches;
 #[cfg(test)]
 mod tests;
 
 use std::{
-    collections::VecDeque,
+    collections::{BTreeSet, VecDeque},
     net::{IpAddr, SocketAddr},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 pub use client::{Client, Lane};
 use ggsn_common::ids::ApnId;
 use jiff::Timestamp;
 pub use orders::Arrival;
+use tracing::warn;
 
 use self::{
     client::{Outcome, Request},
     orders::Orders,
 };
 use super::{
-    Challenge, Denial, News, Order, Question, Report, Round, Status, Verdict, accept,
+    Audience, Authorization, Challenge, Denial, News, Objection, Order, Question, Report, Round,
+    Status, Verdict, accept,
     deferral::Deferrals,
-    spool::{Group, Queues, Record, RecordId, Want},
+    spool::{Group, Held, Queues, Record, RecordId, Setback, Want},
 };
 use crate::{
     config::{Config, RadiusConfig, Role},
@@ -38,8 +41,8 @@ use crate::{
     },
 };
 
-/// How long records rest when a server has no identifier left for them.
-const BUSY_REST: Duration = Duration::from_secs(1);
+/// So many kinds of attribute are logged as ignored.
+const MAX_IGNORED: usize = 256;
 
 #[derive(Debug)]
 pub enum Output {
@@ -49,6 +52,8 @@ pub enum Output {
     Store(Group, Record),
     /// Take it out of the store.
     Discard(Group, RecordId),
+    /// Move it to those that no server will have, for this reason.
+    SetAside(Group, RecordId, Record, String),
 }
 
 pub struct Radius {
@@ -58,7 +63,12 @@ pub struct Radius {
     pub orders: Orders,
     outputs: VecDeque<Output>,
     deferrals: Deferrals,
-    resting_until: Option<Instant>,
+    /// The APNs whose Accounting-On has not had its first try.
+    awaits_on: BTreeSet<ApnId>,
+    /// Those whose servers have given out an address in this run.
+    has_given_addresses: BTreeSet<ApnId>,
+    /// What has been logged as ignored.
+    ignored: Vec<kind::Kind>,
 }
 
 impl Radius {
@@ -70,7 +80,9 @@ impl Radius {
             orders: Orders::default(),
             outputs: VecDeque::new(),
             deferrals: Deferrals::default(),
-            resting_until: None,
+            awaits_on: BTreeSet::new(),
+            has_given_addresses: BTreeSet::new(),
+            ignored: Vec::new(),
         }
     }
 
@@ -88,8 +100,8 @@ impl Radius {
 
     /// Exactly one [`News::Verdict`] follows. `after_stop` says that the subscriber has one to come.
     pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
-        let waits =
-            after_stop && self.config.apn(question.apn).radius_for(Role::Accounting).is_some();
+        let waits = self.awaits_on.contains(&question.apn)
+            || (after_stop && self.config.apn(question.apn).radius_for(Role::Accounting).is_some());
         if let Some(question) =
             if waits { self.deferrals.defer(now, question) } else { Some(question) }
         {
@@ -125,9 +137,14 @@ impl Radius {
     pub fn report(&mut self, now: Instant, report: &Report) {
         let config = self.config.clone();
         let Some((apn, settings)) = config.apn_named(&report.facts.apn) else { return };
-        for role in [Role::Accounting, Role::Presence] {
+        let roles: &[_] = match report.audience {
+            Audience::All => &[Role::Accounting, Role::Presence],
+            Audience::Accounting => &[Role::Accounting],
+            Audience::Others => &[Role::Presence],
+        };
+        for &role in roles {
             let attributes = settings
-                .radius_for(role)
+                .servers_for(role)
                 .and_then(|radius| requests::accounting(report, role, radius, &config.plmns));
             let (Some(attributes), group) = (attributes, Group { apn, role }) else { continue };
             if self.queues.is_full(&config, group)
@@ -148,45 +165,25 @@ impl Radius {
         }
     }
 
-    /// Accounting-On or Accounting-Off, for each APN.
-    pub fn switch(&mut self, is_on: bool, time: Timestamp) {
-        for (apn, settings) in self.config.numbered_apns() {
-            if settings.radius_for(Role::Accounting).is_some_and(|radius| radius.on_off) {
-                let attributes = requests::switch(is_on, settings.name.as_str(), time);
-                let record = Record {
-                    subscriber: None,
-                    starts: None,
-                    time,
-                    body: attributes.octets().into(),
-                };
-                self.outputs
-                    .push_back(Output::Store(Group { apn, role: Role::Accounting }, record));
-            }
-        }
-    }
-
     /// Sends the records that may go. `load` reads a group's from the store.
     pub fn feed<E>(
         &mut self,
         (now, time): (Instant, Timestamp),
         load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
     ) -> Result<(), E> {
-        if self.resting_until.is_some() {
-            return Ok(());
-        }
-        self.queues.feed(
-            (now, time),
-            load,
-            |_| true,
-            |group, RecordId(tag), held| {
-                let attributes = Attributes::decode(&held.record.body).unwrap_or_default();
-                let (subscriber, age) = (held.record.subscriber, Some(held.age));
-                self.client.request(
-                    now,
-                    Request { group, tag, subscriber, attributes, password: None, age, only: None },
-                );
-            },
-        )
+        let send = |group, id, held: &Held| {
+            self.client.request(
+                now,
+                accounting_request(
+                    (group, id),
+                    held,
+                    Attributes::decode(&held.record.body).unwrap_or_default(),
+                ),
+            );
+        };
+        let fed = self.queues.feed((now, time), load, |_| true, send);
+        self.send_switches(now);
+        fed
     }
 
     /// See [`Orders::handle`].
@@ -194,7 +191,7 @@ impl Radius {
         &mut self,
         now: (Instant, Timestamp),
         arrival: &Arrival,
-        obey: impl FnOnce(&Order) -> bool,
+        obey: impl FnOnce(&Order) -> Result<(), Objection>,
     ) -> Option<Vec<u8>> {
         self.orders.handle(now, (&self.config, &self.client), arrival, obey)
     }
@@ -203,13 +200,15 @@ impl Radius {
         self.client
             .poll_timeout()
             .into_iter()
-            .chain(self.resting_until)
+            .chain(self.queues.poll_timeout())
+            .chain(self.next_switch_deadline())
             .chain(self.deferrals.next_deadline())
             .min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.resting_until.take_if(|until| *until <= now);
+        self.queues.handle_timeout(now);
+        self.drop_switches(now);
         while let Some(question) = self.deferrals.pop_overdue(now) {
             self.ask(now, question);
         }
@@ -225,7 +224,7 @@ impl Radius {
                 client::Output::Done(Group { apn, role: Role::Auth }, tag, outcome) => {
                     return Some(Output::Tell(News::Verdict(
                         ChargingId(tag as u32),
-                        self.verdict(apn, outcome),
+                        self.verdict(now, apn, outcome),
                     )));
                 }
                 client::Output::Done(group, tag, outcome) => {
@@ -236,44 +235,99 @@ impl Radius {
         self.outputs.pop_front()
     }
 
-    fn verdict(&self, apn: ApnId, outcome: Outcome) -> Verdict {
-        match (outcome, &self.config.apn(apn).radius) {
+    fn verdict(&mut self, now: Instant, apn: ApnId, outcome: Outcome) -> Verdict {
+        let verdict = match (outcome, &self.config.apn(apn).radius) {
             (Outcome::Answer(answer, server), Some(radius)) => verdict_in(&answer, server, radius),
             (Outcome::Busy, _) => Err(Denial::Busy),
             _ => Err(Denial::Silence),
+        };
+        verdict.inspect(|given| self.note_accept(now, apn, given))
+    }
+
+    /// Says once what the operator should know of a server's Accepts.
+    fn note_accept(&mut self, now: Instant, id: ApnId, given: &Authorization) {
+        let apn = self.config.apn(id);
+        for &kind in &given.ignored {
+            if self.ignored.len() < MAX_IGNORED && !self.ignored.contains(&kind) {
+                self.ignored.push(kind);
+                warn!(apn = %apn.name, "{kind} in an Access-Accept is ignored: the gateway has no use for it, or cannot read it");
+            }
+        }
+        if (given.ipv4.is_some() || given.ipv6.is_some()) && self.has_given_addresses.insert(id) {
+            let intervals = given
+                .terms
+                .interim_interval
+                .into_iter()
+                .chain(apn.accounter().map(|own| own.interim_interval));
+            if apn.accounter().is_none() || intervals.into_iter().all(|interval| interval.is_zero())
+            {
+                warn!(apn = %apn.name, "the RADIUS server gives addresses, and gets no Interim-Updates. If it leases them, as sqlippool does, it will give them out again while they are in use; set interim-interval below its lease time");
+            }
+            self.recall_on(now, id);
         }
     }
 
     fn settle(&mut self, now: Instant, group: Group, id: RecordId, outcome: &Outcome) {
         let spool = &mut self.queues.of(group).spool;
-        if let Outcome::Answer(..) = outcome {
-            self.outputs.push_back(Output::Discard(group, id));
-            let Some(Record { subscriber, starts, body, .. }) = spool.remove(id) else {
-                return;
-            };
-            self.outputs.extend(starts.map(|id| Output::Tell(News::Started(id))));
-            let is_stop = group.role == Role::Accounting
-                && Attributes::decode(&body).is_some_and(|list| {
-                    list.integer(kind::ACCT_STATUS_TYPE) == Ok(Some(requests::STOP))
-                });
-            if let Some(question) =
-                subscriber.filter(|_| is_stop).and_then(|imsi| self.deferrals.release(imsi))
-            {
-                self.ask(now, question);
+        let setback = match outcome {
+            Outcome::Answer(..) => return self.acknowledge(now, group, id),
+            Outcome::Silence => Setback::Silence,
+            Outcome::Busy => Setback::Unsent,
+        };
+        // RADIUS has no way to refuse a record but silence.
+        const WHY: &str = "the servers answer other records, and not this one";
+        match (spool.fail(now, id, setback), group.role) {
+            (false, _) => self.stop_awaiting_on(now, group),
+            (true, Role::Accounting) => {
+                let record = self.queues.set_aside((now, &self.config), (group, id), WHY);
+                self.outputs
+                    .extend(record.map(|record| Output::SetAside(group, id, record, WHY.into())));
             }
-            return;
+            (true, _) => {
+                spool.remove(id);
+                self.outputs.push_back(Output::Discard(group, id));
+                self.queues.note_dropped((now, &self.config), group, WHY);
+            }
         }
-        if let Some(switch) = spool.retry(now, id) {
-            self.outputs.push_back(Output::Discard(group, switch));
-            self.queues.note_dropped(
-                (now, &self.config),
-                group,
-                "an Accounting-On or -Off has waited for five minutes",
-            );
+    }
+
+    fn acknowledge(&mut self, now: Instant, group: Group, id: RecordId) {
+        let Some(record) = self.queues.of(group).spool.acknowledge(id) else { return };
+        self.outputs.push_back(Output::Discard(group, id));
+        self.outputs.extend(record.starts.map(|id| Output::Tell(News::Started(id))));
+        match record.subscriber {
+            None => self.switched(now, group, &record),
+            Some(imsi)
+                if group.role == Role::Accounting && status_of(&record) == Some(requests::STOP) =>
+            {
+                self.deferrals
+                    .release(imsi)
+                    .into_iter()
+                    .for_each(|question| self.ask(now, question));
+            }
+            Some(_) => {}
         }
-        if let Outcome::Busy = outcome {
-            self.resting_until = Some(now + BUSY_REST);
-        }
+    }
+}
+
+/// Its Acct-Status-Type.
+fn status_of(record: &Record) -> Option<u32> {
+    Attributes::decode(&record.body)?.integer(kind::ACCT_STATUS_TYPE).ok()?
+}
+
+fn accounting_request(
+    (group, RecordId(tag)): (Group, RecordId),
+    held: &Held,
+    attributes: Attributes,
+) -> Request {
+    Request {
+        group,
+        tag,
+        subscriber: held.record.subscriber,
+        attributes,
+        password: None,
+        age: Some(held.age),
+        only: None,
     }
 }
 
@@ -281,8 +335,14 @@ impl Radius {
 fn verdict_in(answer: &Packet, server: u8, radius: &RadiusConfig) -> Verdict {
     let list = &answer.attributes;
     match answer.code {
-        Code::ACCESS_ACCEPT => (accept::authorization(list, radius.aaa()).map(Box::new))
-            .map_err(|kind| Denial::Unusable(format!("{kind} is malformed or too long"))),
+        Code::ACCESS_ACCEPT => {
+            (accept::authorization(list, radius.aaa()).map(Box::new)).map_err(|kind| {
+                Denial::Unusable(match kind {
+                    kind::SERVICE_TYPE => "its Service-Type is not Framed".into(),
+                    _ => format!("{kind} is malformed or too long"),
+                })
+            })
+        }
         Code::ACCESS_CHALLENGE => Err(Denial::Challenged(Challenge {
             state: Round { server, host: None, state: list.get(kind::STATE).map(Vec::from) },
             value: list.get(kind::CHAP_CHALLENGE).map(Vec::from),

@@ -12,8 +12,8 @@ use tracing::{info, warn};
 
 use super::{accept, client::Client};
 use crate::{
-    aaa::{Command, Order, Target, Terms, attributes::FRAMED},
-    config::{Config, Role},
+    aaa::{Command, Objection, Order, Target, Terms, attributes::FRAMED},
+    config::{Config, Role, link_prefix},
     limit::LogLimit,
     wire::gtp::ChargingId,
     wire::radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
@@ -25,7 +25,7 @@ const MAX_SKEW_SECONDS: u64 = 300;
 const MAX_ANSWERS: usize = 4096;
 const ANSWER_SECONDS: u64 = 30;
 
-const IDENTIFYING: [Kind; 21] = [
+const IDENTIFYING: [Kind; 23] = [
     CHARGING_ID,
     NAS_PORT,
     SERVICE_TYPE,
@@ -45,12 +45,15 @@ const IDENTIFYING: [Kind; 21] = [
     NAS_PORT_TYPE,
     EVENT_TIMESTAMP,
     MESSAGE_AUTHENTICATOR,
+    FRAMED_IPV6_ADDRESS,
+    STATE,
     PROXY_STATE,
     REPLY_MESSAGE,
 ];
 /// They name a session by what the gateway never sends.
 const FOREIGN: [Kind; 3] = [ACCT_MULTI_SESSION_ID, NAS_PORT_ID, CHARGEABLE_USER_IDENTITY];
-const CHANGEABLE: [Kind; 6] = [
+const CHANGEABLE: [Kind; 7] = [
+    FILTER_ID,
     SESSION_TIMEOUT,
     IDLE_TIMEOUT,
     ACCT_INTERIM_INTERVAL,
@@ -72,7 +75,7 @@ enum Failure {
     Stale,
     #[error("{0} is not supported")]
     Unsupported(Kind),
-    #[error("it has no Acct-Session-Id, 3GPP-Charging-Id or 3GPP-IMSI, or asks for no change")]
+    #[error("it names no session, subscriber or address, or asks for no change")]
     Missing,
     #[error("it names another gateway")]
     OtherGateway,
@@ -80,6 +83,18 @@ enum Failure {
     Invalid(Kind),
     #[error("no context of the sender's APNs agrees with all that it names")]
     NoContext,
+    #[error("several sessions agree with it; name one by Acct-Session-Id")]
+    Ambiguous,
+}
+
+impl From<Objection> for Failure {
+    fn from(objection: Objection) -> Self {
+        match objection {
+            Objection::NoContext => Self::NoContext,
+            Objection::Ambiguous => Self::Ambiguous,
+            Objection::UnknownFilter => Self::Invalid(FILTER_ID),
+        }
+    }
 }
 
 impl Failure {
@@ -95,6 +110,7 @@ impl Failure {
             Self::OtherGateway => ("other-gateway", Some(403)),
             Self::Invalid(_) => ("invalid-attribute", Some(407)),
             Self::NoContext => ("no-context", Some(503)),
+            Self::Ambiguous => ("ambiguous", Some(508)),
         }
     }
 }
@@ -120,13 +136,13 @@ pub struct Orders {
 }
 
 impl Orders {
-    /// `obey` carries an order out, and says whether it has found a context. Returns any answer.
+    /// `obey` carries an order out. Returns any answer.
     pub fn handle(
         &mut self,
         (now, time): (Instant, Timestamp),
         (config, client): (&Config, &Client),
         arrival: &Arrival,
-        obey: impl FnOnce(&Order) -> bool,
+        obey: impl FnOnce(&Order) -> Result<(), Objection>,
     ) -> Option<Vec<u8>> {
         let (request, secret, apns) = match authenticate(config, time, arrival) {
             Ok(verified) => verified,
@@ -144,9 +160,11 @@ impl Orders {
         }
 
         let result = order(&request, apns, client)
-            .and_then(|order| obey(&order).then_some(order.command).ok_or(Failure::NoContext));
+            .and_then(|order| Ok(obey(&order).map(|()| order.command)?));
         let mut attributes = Attributes::default();
         attributes.put_some(ERROR_CAUSE, self.note(now, arrival, result).map(u32::to_be_bytes));
+        // RFC 5176 3.3.
+        attributes.put_some(STATE, request.attributes.get(STATE));
         request.attributes.all(PROXY_STATE).for_each(|state| attributes.put(PROXY_STATE, state));
         let answer = Packet { code: request.code.answer(result.is_ok()), attributes, ..request }
             .seal(secret);
@@ -251,6 +269,7 @@ fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Orde
         {
             return Err(Failure::Invalid(kind));
         }
+        list.integer(ACCT_INTERIM_INTERVAL).map_err(Failure::Invalid)?;
         Command::Change(accept::terms(list).map_err(Failure::Invalid)?)
     } else {
         // Some dictionaries make an integer of the indicator.
@@ -258,12 +277,11 @@ fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Orde
         Command::Disconnect { teardown: indicator.is_some_and(|octet| octet & 1 == 1) }
     };
     let target = target(list).map_err(Failure::Invalid)?;
-    if (target.session_id.is_none() && target.charging_id.is_none() && target.imsi.is_none())
-        || command == Command::Change(Terms::default())
-    {
+    let filter = accept::filter(list).filter(|_| request.code == Code::COA_REQUEST);
+    if !target.names_any() || (command == Command::Change(Terms::default()) && filter.is_none()) {
         return Err(Failure::Missing);
     }
-    Ok(Order { apns, target, command })
+    Ok(Order { apns, target, command, filter })
 }
 
 fn target(list: &Attributes) -> Result<Target, Kind> {
@@ -281,6 +299,7 @@ fn target(list: &Attributes) -> Result<Target, Kind> {
             .filter(|address| !address.is_unspecified()),
         ipv6: list
             .read(FRAMED_IPV6_PREFIX, accept::ipv6_prefix)?
+            .or(list.fixed::<16, Ipv6Addr>(FRAMED_IPV6_ADDRESS)?.map(link_prefix))
             .filter(|prefix| !prefix.addr().is_unspecified()),
         interface_id: list.fixed::<8, _>(FRAMED_INTERFACE_ID)?.map(u64::from_be_bytes),
     })

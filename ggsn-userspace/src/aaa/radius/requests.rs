@@ -15,6 +15,8 @@ use crate::{
 };
 
 pub const STOP: u32 = 2;
+pub const ON: u32 = 7;
+const OFF: u32 = 8;
 
 /// All but the password, which is hidden anew for each server.
 pub fn access(question: &Question, radius: &RadiusConfig, plmns: &[Plmn]) -> Attributes {
@@ -89,7 +91,7 @@ pub fn accounting(
 /// Accounting-On or Accounting-Off. RFC 2866 wants a session ID even in these.
 pub fn switch(is_on: bool, apn: &str, time: Timestamp) -> Attributes {
     let mut list = Attributes::default();
-    put_status(&mut list, if is_on { 7 } else { 8 }, time);
+    put_status(&mut list, if is_on { ON } else { OFF }, time);
     list.put(CALLED_STATION_ID, apn);
     list.put(ACCT_SESSION_ID, format!("{:016X}", time.as_millisecond()));
     list

@@ -6,6 +6,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+/// The longest that a slow accounting server is waited for, in one attempt.
+const MAX_TIMEOUT: Duration = Duration::from_secs(30);
+
 /// What becomes of requests. Each has a counter for each server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
@@ -13,6 +16,8 @@ pub enum Event {
     Retransmitted,
     Answered,
     Unanswered,
+    /// The answer has come after the request was given up.
+    Late,
     WrongAuthenticator,
     NoMessageAuthenticator,
     WrongCode,
@@ -25,6 +30,7 @@ impl Event {
             Self::Retransmitted => "retransmitted",
             Self::Answered => "answered",
             Self::Unanswered => "unanswered",
+            Self::Late => "late",
             Self::WrongAuthenticator => "wrong-authenticator",
             Self::NoMessageAuthenticator => "no-message-authenticator",
             Self::WrongCode => "wrong-code",
@@ -39,6 +45,8 @@ pub struct Health {
     /// Set while it is down: when it gets its next chance.
     next_probe: Option<Instant>,
     last_answer: Option<Instant>,
+    /// How long its answers take, once one has been late.
+    latency: Duration,
     pub events: BTreeMap<Event, u64>,
 }
 
@@ -59,6 +67,18 @@ impl Health {
 
     pub fn note(&mut self, event: Event) {
         *self.events.entry(event).or_default() += 1;
+    }
+
+    /// For one attempt. `least` is the config's.
+    pub fn timeout(&self, least: Duration) -> Duration {
+        (self.latency * 5 / 4).min(MAX_TIMEOUT).max(least)
+    }
+
+    /// An answer has taken `time`. The timeout rises at once, and falls slowly.
+    pub fn note_latency(&mut self, time: Duration, is_late: bool) {
+        if is_late || !self.latency.is_zero() {
+            self.latency = time.max(self.latency * 7 / 8);
+        }
     }
 
     /// Returns whether it was down.

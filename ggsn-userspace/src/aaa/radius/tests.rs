@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, HashSet},
     convert::Infallible,
+    time::Duration,
 };
 
 use proptest::{collection::vec, prelude::*};
@@ -23,6 +24,7 @@ struct Bench {
     now: Instant,
     store: BTreeMap<RecordId, Record>,
     stored: u64,
+    set_aside: u64,
     verdicts: Vec<Verdict>,
 }
 
@@ -38,6 +40,7 @@ impl Bench {
             now: Instant::now(),
             store: BTreeMap::new(),
             stored: 0,
+            set_aside: 0,
             verdicts: Vec::new(),
         }
     }
@@ -55,6 +58,10 @@ impl Bench {
                         self.stored += 1;
                         self.store.insert(RecordId(self.stored), record);
                         self.radius.queues.stored(group, 1);
+                    }
+                    Output::SetAside(_, id, record, _) => {
+                        assert_eq!(self.store.remove(&id), Some(record));
+                        self.set_aside += 1;
                     }
                     Output::Discard(_, id) => assert!(self.store.remove(&id).is_some()),
                     Output::Tell(_) => {}
@@ -116,7 +123,15 @@ impl Bench {
         let (facts, duration) = (Facts::example(subscriber).into(), Duration::from_secs(seconds));
         self.radius.report(
             self.now,
-            &Report { status, number: 0, facts, time: Timestamp::UNIX_EPOCH, duration, volumes },
+            &Report {
+                audience: Audience::All,
+                status,
+                number: 0,
+                facts,
+                time: Timestamp::UNIX_EPOCH,
+                duration,
+                volumes,
+            },
         );
     }
 }
@@ -262,7 +277,7 @@ fn what_an_accept_cannot_mean_is_refused_by_name() {
         (kind::FRAMED_ROUTE, b"nowhere", false),
         (kind::FRAMED_IP_ADDRESS, &[10, 45, 0], false),
         (kind::FRAMED_IPV6_PREFIX, &[0, 64, 0x20, 0x01], false),
-        (kind::IPV6_DNS_SERVERS, &[1; 17], false),
+        (kind::DELEGATED_IPV6_PREFIX, &[0, 56, 0x20], false),
         (kind::QOS_PROFILE, b"99-zz", false),
     ] {
         let (mut bench, mut attributes) = (Bench::new(""), Attributes::default());

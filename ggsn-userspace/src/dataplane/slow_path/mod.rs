@@ -7,6 +7,7 @@
 mod admission;
 mod calls;
 mod downlink;
+mod echoes;
 mod lanes;
 mod multicast;
 mod reorder;
@@ -47,6 +48,7 @@ use tracing::warn;
 use self::{
     admission::Admission,
     calls::Calls,
+    echoes::Echoes,
     lanes::Lane,
     multicast::{Listeners, Members},
     reorder::Reorderer,
@@ -111,6 +113,7 @@ pub struct SlowPath {
     has_tallies: bool,
     counters: [AtomicU64; Outcome::ALL.len()],
     admission: Mutex<Admission>,
+    echoes: Echoes,
     /// By queue.
     lanes: Vec<Lane>,
     routes: Vec<Mutex<Routes>>,
@@ -125,6 +128,8 @@ pub struct SlowPath {
     /// The kernel or the device takes no trains of datagrams.
     refuses_trains: AtomicBool,
     reorderer: Mutex<Reorderer<uplink::Waiting>>,
+    /// Wakes the task that ends the wait for a missing G-PDU.
+    has_gap: Notify,
     /// For the packets that anyone on Gi can make the core hold.
     holding: Mutex<Limiter>,
     /// By slot, so that no mobile crowds the others out of the queue.
@@ -160,7 +165,9 @@ impl SlowPath {
             queues,
             counters: [const { AtomicU64::new(0) }; _],
             admission: Mutex::default(),
+            echoes: Echoes::default(),
             reorderer: Mutex::default(),
+            has_gap: Notify::new(),
             holding: Mutex::default(),
             talkers: (0..TALKERS).map(|_| Mutex::default()).collect(),
             failures: Mutex::default(),
@@ -176,11 +183,13 @@ impl SlowPath {
             tasks.spawn(self.clone().work_lane(lane));
         }
         tasks.spawn(self.clone().tend_devices());
+        tasks.spawn(self.clone().release_overdue());
+        tasks.spawn(self.clone().answer_echoes());
     }
 
     /// Ends if a device breaks.
     async fn tend_devices(self: Arc<Self>) -> Result<()> {
-        let (mut tasks, mut known, mut reorders) = (JoinSet::new(), None::<Arc<Setup>>, false);
+        let (mut tasks, mut known) = (JoinSet::new(), None::<Arc<Setup>>);
         let (mut has_tunnels, mut has_groups) = (false, false);
         loop {
             let setup = self.setup();
@@ -212,11 +221,6 @@ impl SlowPath {
                     .into_iter()
                     .for_each(|family| drop(tasks.spawn(self.clone().copy_groups(family))));
                 tasks.spawn(self.upstream.clone().tend());
-            }
-            if setup.config.apns.iter().any(|apn| apn.reordering_required)
-                && !std::mem::replace(&mut reorders, true)
-            {
-                tasks.spawn(self.clone().release_overdue());
             }
             known = Some(setup);
             tokio::select! {

@@ -11,7 +11,7 @@ use ggsn_common::ids::Slot;
 /// expected one has been delivered or given up, which makes the annex's set 'A' of recent numbers.
 const WINDOW: u16 = 1024;
 /// A missing G-PDU is taken for lost after this time, or when this many wait for it.
-pub const PATIENCE: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_millis(100);
 const MAX_WAITING_EACH: usize = 32;
 /// Of all tunnels. Beyond it, a gap is not waited for.
 const MAX_WAITING: usize = 4096;
@@ -67,7 +67,8 @@ impl<T> Reorderer<T> {
         mut deliver: impl FnMut(T),
     ) -> bool {
         let tunnel = self.tunnels.entry(slot).or_insert(Tunnel {
-            expected: 0,
+            // An Update, or a new run, may start the reordering in the middle of a tunnel's life.
+            expected: if number < WINDOW { 0 } else { number },
             invalid: 0,
             waiting: VecDeque::new(),
         });
@@ -95,6 +96,11 @@ impl<T> Reorderer<T> {
         self.waiting = self.waiting - before + tunnel.waiting.len();
         self.deadlines.extend(has_to_wait.then_some((now + PATIENCE, slot)));
         true
+    }
+
+    /// When [`Self::expire`] is next due.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.front().map(|&(deadline, _)| deadline)
     }
 
     /// Delivers what has waited long enough.
@@ -151,7 +157,8 @@ mod tests {
 
     #[test]
     fn a_peer_that_counts_anew_is_followed() {
-        assert_eq!(delivered(30_000..30_020)[0], [30_016, 30_017, 30_018, 30_019]);
+        assert_eq!(delivered([0].into_iter().chain(30_000..30_018))[0], [0, 30_016, 30_017]);
+        assert_eq!(delivered(30_000..30_002)[0], [30_000, 30_001]);
     }
 
     proptest! {

@@ -39,7 +39,9 @@ impl SlowPath {
             self.tables.shed_signalling(SHEDDING);
             return Err(Outcome::Overload);
         }
-        queue.try_send(datagram).map_err(|_| Outcome::QueueFull)?;
+        let place = queue.try_reserve().map_err(|_| Outcome::QueueFull)?;
+        self.echoes.note(&datagram);
+        place.send(datagram);
         Err(Outcome::Signalling)
     }
 
@@ -66,15 +68,16 @@ impl SlowPath {
         }
     }
 
-    fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
+    pub(super) fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
         if let Err(outcome) = self.send(*port, (*peer, 0), &[IoSlice::new(payload)]) {
             self.note(Err(outcome));
         }
     }
 
     /// In order. Only in a storm do any leave as trains, which a capture on this host shows as one packet.
-    pub fn send_all_signalling(&self, datagrams: &[Datagram]) {
+    pub fn send_all_signalling(&self, datagrams: &mut Vec<Datagram>) {
         const STORM: usize = 8;
+        datagrams.retain(|datagram| self.echoes.is_news(datagram));
         let way = |datagram: &Datagram| (datagram.port, datagram.peer, datagram.payload.len());
         for train in datagrams
             .chunk_by(|one, next| way(one) == way(next))

@@ -18,7 +18,7 @@ use ggsn_common::{
     unknown_peer::Sample,
 };
 
-use super::{Handled, SlowPath, UserEvent, downlink::one_hop_on, lock, reorder, witness::imsi_of};
+use super::{Handled, SlowPath, UserEvent, downlink::one_hop_on, lock, witness::imsi_of};
 use crate::{
     dataplane::{
         recorder::{Framing, Side},
@@ -65,11 +65,17 @@ impl SlowPath {
                 });
                 drop(tables);
                 let g_pdu = Waiting { queue, port, received: *received, datagram: datagram.into() };
-                if lock(&self.reorderer)
+                let mut reorderer = lock(&self.reorderer);
+                let was_idle = reorderer.next_deadline().is_none();
+                if reorderer
                     .accept(Instant::now(), slot, number, g_pdu, |g_pdu| self.release(g_pdu))
                 {
+                    if was_idle && reorderer.next_deadline().is_some() {
+                        self.has_gap.notify_one();
+                    }
                     return;
                 }
+                drop(reorderer);
                 self.witness(arrival, Err(Outcome::OutOfSequence));
                 return self.note(Err(Outcome::OutOfSequence));
             }
@@ -141,7 +147,11 @@ impl SlowPath {
 
     pub(super) async fn release_overdue(self: Arc<Self>) -> Result<()> {
         loop {
-            tokio::time::sleep(reorder::PATIENCE / 10).await;
+            let deadline = lock(&self.reorderer).next_deadline();
+            match deadline {
+                Some(deadline) => tokio::time::sleep_until(deadline.into()).await,
+                None => self.has_gap.notified().await,
+            }
             lock(&self.reorderer).expire(Instant::now(), |g_pdu| self.release(g_pdu));
         }
     }

@@ -26,6 +26,7 @@ use super::{
     counters::bump,
     create::Admitted,
     refusal::{Failure, Refusal},
+    screening,
     session::{Session, SessionId},
     waiting::Stage,
 };
@@ -161,8 +162,9 @@ impl Gateway {
         &mut self,
         now: Instant,
         admitted: Admitted,
-        given: Authorization,
+        mut given: Authorization,
     ) -> Result<Response, Failure> {
+        screening::check_filter(self.config.apn(admitted.apn), admitted.access, &mut given.filter)?;
         let is_waiting = match admitted.access {
             Access::Ip => self.lease(
                 now,

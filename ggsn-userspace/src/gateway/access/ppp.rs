@@ -13,6 +13,7 @@ use crate::{
         addresses::Wish,
         facts,
         refusal::Refusal,
+        screening,
         session::{Assigned, Session},
     },
     link::{
@@ -222,19 +223,20 @@ impl Gateway {
         &mut self,
         now: Instant,
         id: ChargingId,
-        given: Authorization,
+        mut given: Authorization,
     ) -> Result<(), Refusal> {
         let (config, Some(session)) = (self.config.clone(), self.served(id)) else { return Ok(()) };
         let (id, apn, wish, rates) = (session.id, session.apn, session.wish(), given.terms.rates);
         let contexts: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
         let first = session.first_charging_id;
+        screening::check_filter(config.apn(apn), session.access, &mut given.filter)?;
         if !self.is_billable[usize::from(apn.0)] {
             return Err(Refusal::NotBillable);
         }
         let (holdings, _) = self.take_addresses(apn, (wish, &given), Assigned::default(), &[])?;
         self.services.opened.remove(&first);
         if rates != [None; 2] {
-            contexts.into_iter().for_each(|nsapi| self.change_rates(now, (id, nsapi), rates, true));
+            contexts.into_iter().for_each(|nsapi| drop(self.change_rates(now, (id, nsapi), rates)));
         }
         self.readdress(now, id, |session| session.equip(now, config.apn(apn), given, holdings));
         if let Some(session) = self.sessions.get_mut(id) {

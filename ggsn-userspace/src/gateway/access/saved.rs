@@ -1,4 +1,4 @@
-//! A session's leases, link, call, policy, groups or registration, in the store.
+//! A session's leases, link, call, policy, groups, registration or filter, in the store.
 
 use std::{net::IpAddr, time::Instant};
 
@@ -28,17 +28,18 @@ pub struct SavedServices {
     pub(in crate::gateway) policy: Option<SavedPolicy>,
     groups: Vec<(IpAddr, SourceFilter)>,
     registration_end: Option<Stamp>,
+    pub(in crate::gateway) filter: Option<Box<str>>,
 }
 
 impl Services {
     pub fn save(
         &self,
-        &Session { first_charging_id: id, access, ref contexts, ref policy, .. }: &Session,
+        session @ &Session { first_charging_id: id, access, ref contexts, ref policy, .. }: &Session,
         epoch: Epoch,
     ) -> Option<Box<SavedServices>> {
         let signalling: Vec<_> =
             contexts.iter().filter(|own| own.is_signalling).map(|own| own.nsapi).collect();
-        (self.has(id) || !signalling.is_empty()).then(|| {
+        (self.has(id) || !signalling.is_empty() || session.filter().is_some()).then(|| {
             Box::new(SavedServices {
                 access,
                 signalling,
@@ -51,6 +52,7 @@ impl Services {
                     .collect(),
                 registration_end: self.agent.end_of(id).map(|end| epoch.stamp(end)),
                 magic: self.ppp.magic(id),
+                filter: session.filter().map(Into::into),
                 call: self.l2tp.save_call(id),
                 is_unannounced: self.unannounced.get(&id).is_some(),
             })

@@ -115,7 +115,8 @@ fn a_late_response_does_not_undo_a_later_change_of_rates() {
         let target = Target { imsi: ggsn_tests::sgsn::imsi(1).parse().ok(), ..Target::default() };
         let command =
             Command::Change(Terms { rates: [Some(BitRate { kbit }); 2], ..Terms::default() });
-        assert!(bench.gateway.obey(bench.now, &Order { apns: vec![ApnId(0)], target, command }));
+        let order = Order { apns: vec![ApnId(0)], target, command, filter: None };
+        assert!(bench.gateway.obey(bench.now, &order).is_ok());
         bench.settle().remove(0)
     });
     updates

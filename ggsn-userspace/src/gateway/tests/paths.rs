@@ -64,7 +64,7 @@ fn a_response_counts_only_from_the_right_peer_and_of_the_right_type() {
         echo.answer(2)
     });
     bench.answer(&echo, |echo| Message { kind: gtp::DELETE, ..echo }.answer(128));
-    bench.answer(&echo, |echo| echo.answer(2).without(ie::RECOVERY));
+    bench.answer(&echo, |echo| echo.answer(2).and(100, [1]));
     bench.answer(&echo, |echo| echo.answer(1));
     bench.answer(&echo, |echo| echo.answer(2));
     assert_eq!(
@@ -138,7 +138,8 @@ fn half_a_million_contexts_are_purged_between_other_requests() {
 
     let other = Requests::new([192, 0, 2, 3]);
     let mut answered = 0;
-    gateway.recovery(bench.now, bench.sgsn.address, Some(RestartCounter(2)), None);
+    let path = supervision::PathKey { address: bench.sgsn.address, port: Port::Control };
+    gateway.recovery(bench.now, path, Some(RestartCounter(2)), None);
     while gateway.purges.due(&gateway.transactions).is_some() {
         let before = gateway.sessions.contexts();
         gateway.handle_timeout(bench.now, &0);

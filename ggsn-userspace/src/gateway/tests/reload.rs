@@ -54,7 +54,11 @@ fn file(places: &[Option<(usize, usize)>]) -> Option<Config> {
 
 impl Bench {
     fn reload(&mut self, file: &Config) -> Result<(), String> {
-        let next = self.gateway.config.succeeded_by(file, &(&self.gateway, |_| false))?;
+        let next = self
+            .gateway
+            .config
+            .succeeded_by(file, &(&self.gateway, |_| false))
+            .map_err(|all| all.join("\n"))?;
         self.gateway.reconfigure(self.now, next.into());
         Ok(())
     }

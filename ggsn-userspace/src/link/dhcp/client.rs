@@ -2,7 +2,7 @@
 
 use std::{
     net::{IpAddr, Ipv6Addr},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use ggsn_common::ids::{ApnId, Family, Tid};
@@ -171,12 +171,21 @@ impl Turn<'_> {
         let only = lease
             .filter(|_| matches!(ask, Ask::Renew | Ask::Release | Ask::Decline))
             .map(|lease| lease.server);
+        // A standby server of a pair goes by it, to tell that its partner does not answer.
+        let since = self.side().exchange.as_ref().filter(|own| own.xid == xid).map(|own| own.since);
+        let elapsed = since.map_or(Duration::ZERO, |since| self.now - since);
         match self.family {
-            Family::V4 => self.send_v4(only, question_v4(ask, xid, self.client.name, lease)),
+            Family::V4 => {
+                let seconds = elapsed.as_secs().try_into().unwrap_or(u16::MAX);
+                self.send_v4(
+                    only,
+                    v4::Message { seconds, ..question_v4(ask, xid, self.client.name, lease) },
+                )
+            }
             Family::V6 => self.send_v6(
                 only,
                 Ipv6Addr::from_bits(LINK_LOCAL | 2),
-                question_v6(ask, xid, lease),
+                question_v6(ask, (xid, elapsed), lease),
             ),
         }
     }
@@ -245,7 +254,7 @@ impl Turn<'_> {
 
     /// It is tried again after half the time that is left (RFC 2131 4.4.5).
     fn renew(&mut self) {
-        let now = self.now;
+        let (now, since) = (self.now, self.side().exchange.as_ref().map(|own| own.since));
         self.finish();
         let Some(lease) = self
             .side()
@@ -264,6 +273,7 @@ impl Turn<'_> {
         let until = (now + (left / 2).max(self.settings.timeout))
             .min(rebinding.unwrap_or(now + left.max(self.settings.timeout)));
         let xid = self.begin(until, Party::Gateway(Step::Renew));
+        self.side().exchange.iter_mut().for_each(|own| own.since = since.unwrap_or(now));
         self.ask(if rebinding.is_some() { Ask::Renew } else { Ask::Rebind }, xid, Some(&lease));
     }
 
@@ -381,7 +391,7 @@ fn question_v4(ask: Ask, xid: u32, name: Name, lease: Option<&Lease>) -> v4::Mes
     message
 }
 
-fn question_v6(ask: Ask, xid: u32, lease: Option<&Lease>) -> v6::Message {
+fn question_v6(ask: Ask, (xid, elapsed): (u32, Duration), lease: Option<&Lease>) -> v6::Message {
     use v6::{Association, Kind, option};
     let kind = match ask {
         Ask::Discover => Kind::SOLICIT,
@@ -405,7 +415,8 @@ fn question_v6(ask: Ask, xid: u32, lease: Option<&Lease>) -> v6::Message {
     if let Some(lease) = lease.filter(|_| ask != Ask::Rebind) {
         message.options.put(option::SERVER_ID, &lease.server_id);
     }
-    message.options.put(option::ELAPSED_TIME, [0, 0]);
+    let centiseconds = u16::try_from(elapsed.as_millis() / 10).unwrap_or(u16::MAX);
+    message.options.put(option::ELAPSED_TIME, centiseconds.to_be_bytes());
     if !matches!(ask, Ask::Release | Ask::Decline) {
         message.options.put(option::REQUESTED, option::DNS.to_be_bytes());
     }

@@ -123,6 +123,8 @@ struct Side {
 
 struct Exchange {
     xid: u32,
+    /// When the gateway began to ask.
+    since: Instant,
     /// When it is tried again, or given up.
     until: Instant,
     party: Party,
@@ -186,7 +188,7 @@ impl Turn<'_> {
             }
         };
         self.shared.exchanges.insert((self.family, xid), self.id);
-        self.side().exchange = Some(Box::new(Exchange { xid, until, party }));
+        self.side().exchange = Some(Box::new(Exchange { xid, since: self.now, until, party }));
         xid
     }
 

@@ -127,7 +127,7 @@ impl Turn<'_> {
     /// Returns the transaction's number toward the servers.
     pub(super) fn follow(&mut self, mut asked: Relayed) -> u32 {
         let until = self.now + self.settings.timeout * self.settings.attempts.into();
-        if let Some(Exchange { xid, until: end, party: Party::Mobile(known) }) =
+        if let Some(Exchange { xid, until: end, party: Party::Mobile(known), .. }) =
             self.side().exchange.as_deref_mut()
         {
             if (known.xid, known.kind) == (asked.xid, asked.kind) {

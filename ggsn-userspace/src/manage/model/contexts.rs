@@ -25,7 +25,7 @@ pub struct Search {
     /// The `next` of the last page.
     #[serde(default)]
     pub from: u32,
-    #[schemars(pattern("^[0-9]{6,15}$"))]
+    #[schemars(pattern("^([0-9]{6,15}|e[0-9]{14})$"))]
     pub imsi: Option<String>,
     /// With or without a plus sign.
     pub msisdn: Option<String>,
@@ -156,6 +156,8 @@ pub struct ContextDetail {
     /// It is dedicated to IMS signalling.
     #[serde(default)]
     pub ims_signalling: bool,
+    /// The APN's filter that an AAA server has put its session behind.
+    pub filter_id: Option<String>,
     /// On an APN with Diameter.
     pub diameter: Option<super::DiameterSession>,
     /// The multicast groups of its session.
@@ -262,6 +264,7 @@ impl ContextDetail {
                 session: own.remote.1.0,
             }),
             ims_signalling: context.is_signalling,
+            filter_id: session.filter().map(Into::into),
             diameter: super::DiameterSession::of(session, context),
             groups: super::Membership::all(gateway, session),
             registration: super::Registration::of(now, gateway, session),

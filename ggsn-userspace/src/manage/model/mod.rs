@@ -8,6 +8,7 @@ mod ping;
 mod policy;
 mod servers;
 mod services;
+mod set_aside;
 mod status;
 mod trace;
 
@@ -18,6 +19,7 @@ pub use ping::*;
 pub use policy::*;
 pub use servers::*;
 pub use services::*;
+pub use set_aside::*;
 pub use status::*;
 pub use trace::*;
 

@@ -156,7 +156,7 @@ impl Peer {
 #[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RefusalSearch {
-    #[schemars(pattern("^[0-9]{6,15}$"))]
+    #[schemars(pattern("^([0-9]{6,15}|e[0-9]{14})$"))]
     pub imsi: Option<String>,
     /// Only the latest so many.
     pub count: Option<u16>,

@@ -28,7 +28,7 @@ pub struct Nothing {}
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Selection {
-    #[schemars(pattern("^[0-9]{6,15}$"))]
+    #[schemars(pattern("^([0-9]{6,15}|e[0-9]{14})$"))]
     pub imsi: String,
     /// Without it, all of the subscriber's.
     #[schemars(range(max = 15))]
@@ -49,24 +49,59 @@ pub struct Found {
     pub contexts: usize,
 }
 
+/// The new rates are in force, whatever the SGSN has answered.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct Modified {
+    pub contexts: usize,
+    #[serde(default)]
+    pub answers: Vec<SgsnAnswer>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct SgsnAnswer {
+    pub nsapi: u8,
+    pub result: UpdateResult,
+    pub cause: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum UpdateResult {
+    Accepted,
+    Refused,
+    /// Within two seconds. The gateway goes on asking.
+    Unanswered,
+    /// GTPv0 has no way to.
+    NotAsked,
+}
+
+/// In the place of an APN's name.
+pub const ALL_APNS: &str = "*";
+
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Drain {
+    /// "*" is every APN.
     pub apn: String,
-    /// Also end the contexts that it has, as fast as their SGSNs answer.
+    /// Also end the contexts that it has.
     #[serde(default)]
     pub disconnect: bool,
+    /// So many a second, or fewer if their SGSNs are slow to answer. The default is 1000.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rate: Option<NonZeroU32>,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Resume {
+    /// "*" is every APN.
     pub apn: String,
 }
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct ApnChanged {
     pub apn: String,
+    /// For every APN, "open" if any is.
     pub state: ApnState,
     /// How many it had when the order came.
     pub contexts: u64,
@@ -84,4 +119,24 @@ pub struct Reloaded {
     pub general_changed: bool,
     /// What stays for live contexts, and what will harm them.
     pub warnings: Vec<String>,
+}
+
+/// What a reload would do with the config file as it is now.
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct DryRun {
+    pub changes: Reloaded,
+    /// Why it would be refused, besides `keys_for_restart`.
+    pub obstacles: Vec<String>,
+    /// The changed keys that only a start reads.
+    pub keys_for_restart: Vec<String>,
+    /// The APNs whose contexts a restart with this file would end. A reload ends none.
+    pub at_risk: Vec<AtRisk>,
+}
+
+#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+pub struct AtRisk {
+    pub apn: String,
+    /// All that it has. Some may be spared.
+    pub contexts: u64,
+    pub reason: String,
 }

@@ -39,6 +39,9 @@ pub struct SpoolStatus {
     pub role: String,
     pub waiting: u64,
     pub dropped: u64,
+    /// Those that no server would take. `/v1/set-aside` lists them.
+    #[serde(default)]
+    pub set_aside: u64,
 }
 
 pub(super) fn named(name: &str, &count: &u64) -> Named {
@@ -70,6 +73,7 @@ impl SpoolStatus {
             role: group.role.name().into(),
             waiting: queue.waiting(),
             dropped: queue.dropped,
+            set_aside: queue.set_aside,
         });
         rows.collect()
     }

@@ -47,6 +47,12 @@ pub struct Status {
     pub records_filed: u64,
     pub records_waiting: u64,
     pub store_fails: bool,
+    /// How often the store could not be synced, or its log not be copied.
+    #[serde(default)]
+    pub store_sync_failures: u64,
+    /// Lines of the log that standard error has not taken.
+    #[serde(default)]
+    pub log_lines_dropped: u64,
     /// Why XDP is not native, or leaves a link to the slow path. Each has its cure after a semicolon.
     #[serde(default)]
     pub xdp_problems: Vec<String>,
@@ -215,6 +221,8 @@ impl Status {
             records_filed: books.records_filed,
             records_waiting: books.records_waiting,
             store_fails: books.store_fails,
+            store_sync_failures: books.database.syncing.failures(),
+            log_lines_dropped: crate::log_queue::dropped(),
             xdp_problems,
             xdp_transmit_errors,
             config_file,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct TraceRequest {
-    #[schemars(pattern("^[0-9]{6,15}$"))]
+    #[schemars(pattern("^([0-9]{6,15}|e[0-9]{14})$"))]
     pub imsi: String,
     /// Leave out the subscriber's own packets.
     #[serde(default)]

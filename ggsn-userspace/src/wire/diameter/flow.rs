@@ -9,6 +9,26 @@ use crate::wire::tft::Components;
 /// Of the ports and ranges at one end.
 const MAX_PORTS: usize = 8;
 
+/// RFC 6733 has only numbers, but PCRFs write the names of `/etc/protocols` too.
+const PROTOCOLS: [(&str, u8); 16] = [
+    ("icmp", 1),
+    ("igmp", 2),
+    ("ipencap", 4),
+    ("tcp", 6),
+    ("udp", 17),
+    ("dccp", 33),
+    ("ipv6", 41),
+    ("gre", 47),
+    ("esp", 50),
+    ("ah", 51),
+    ("icmp6", 58),
+    ("icmpv6", 58),
+    ("ipv6-icmp", 58),
+    ("ospf", 89),
+    ("sctp", 132),
+    ("udplite", 136),
+];
+
 type End = (Option<(IpAddr, IpAddr)>, Vec<Option<[u16; 2]>>);
 
 fn end(words: &[&str]) -> Option<End> {
@@ -40,10 +60,10 @@ pub fn parse(rule: &str) -> Option<(bool, Vec<Components>)> {
     };
     let protocol = match protocol {
         "ip" => None,
-        // No standard has these two, but many write them.
-        "tcp" => Some(6),
-        "udp" => Some(17),
-        number => Some(number.parse().ok()?),
+        word => {
+            let named = PROTOCOLS.iter().find(|(name, _)| word.eq_ignore_ascii_case(name));
+            Some(named.map(|&(_, number)| number).or_else(|| word.parse().ok())?)
+        }
     };
     let (source, destination) = ends.split_at(ends.iter().position(|&word| word == "to")?);
     let (source, destination) = (end(source)?, end(&destination[1..])?);
@@ -61,8 +81,9 @@ pub fn parse(rule: &str) -> Option<(bool, Vec<Components>)> {
     Some((way == "out", pairs.map(filter).collect()))
 }
 
-/// A mask that is no prefix is cut at its first gap.
-pub fn format(is_downlink: bool, filter: &Components) -> String {
+/// Always as for the downlink: Flow-Direction says which way is meant (TS 29.212 5.3.13). A mask that is no
+/// prefix is cut at its first gap.
+pub fn format(filter: &Components) -> String {
     let end = |address: Option<(IpAddr, IpAddr)>, otherwise: &str, ports: Option<[u16; 2]>| {
         let address = address.map_or(otherwise.into(), |(address, mask)| {
             let len = match mask {
@@ -82,8 +103,5 @@ pub fn format(is_downlink: bool, filter: &Components) -> String {
         end(filter.local, "assigned", filter.local_ports),
     );
     let protocol = filter.protocol.map_or("ip".into(), |number| number.to_string());
-    match is_downlink {
-        true => format!("permit out {protocol} from {far} to {near}"),
-        false => format!("permit in {protocol} from {near} to {far}"),
-    }
+    format!("permit out {protocol} from {far} to {near}")
 }

@@ -205,6 +205,12 @@ impl Message {
         self.flags & flag::REQUEST != 0
     }
 
+    /// By whichever connection it has come.
+    pub fn is_answer_to(&self, request: &Self) -> bool {
+        (self.command, self.end_to_end) == (request.command, request.end_to_end)
+            && self.avps.get(SESSION_ID) == request.avps.get(SESSION_ID)
+    }
+
     /// As in "CCR" and "CCA".
     pub fn name(&self) -> String {
         let stem = match self.command {
@@ -236,6 +242,10 @@ impl Message {
             .map(|words| format!(", saying {:?}", words.chars().take(253).collect::<String>()));
         self.result().map_or("no result".into(), |result| result.to_string())
             + &words.unwrap_or_default()
+    }
+
+    pub fn is_from(&self, host: &[u8]) -> bool {
+        self.avps.get(ORIGIN_HOST).is_some_and(|own| own.eq_ignore_ascii_case(host))
     }
 
     /// Its Origin-Host, if that can be the name of a host.

@@ -34,20 +34,15 @@ fn only_the_proofs_are_masked() {
 #[test]
 fn a_flow_description_has_a_filter_for_each_pair_of_ports() {
     let read = |rule| {
-        let (is_downlink, filters) = flow::parse(rule)?;
-        Some(
-            filters
-                .iter()
-                .map(|filter| flow::format(is_downlink, filter))
-                .collect::<Vec<_>>()
-                .join("; "),
-        )
+        let (_, filters) = flow::parse(rule)?;
+        Some(filters.iter().map(flow::format).collect::<Vec<_>>().join("; "))
     };
     for (rule, expected) in [
         ("permit out ip from any to any", "permit out ip from any to assigned"),
+        ("permit out icmp from any to any", "permit out 1 from any to assigned"),
         (
             "permit in udp from 10.45.0.2 5060 to 192.0.2.77/24",
-            "permit in 17 from 10.45.0.2/32 5060 to 192.0.2.0/24",
+            "permit out 17 from 192.0.2.0/24 to 10.45.0.2/32 5060",
         ),
         (
             "permit out 6 from ::/0 80,8000-8080 to assigned",

@@ -5,7 +5,7 @@ use std::fmt;
 use bytes::BufMut;
 use ggsn_common::ids::Version;
 
-use super::Fault;
+use super::{Deviation, Fault, Message};
 
 /// The type of an information element.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -68,6 +68,7 @@ elements! {
 impl Ie {
     /// From Release 98.
     pub const NOT_REACHABLE_V0: Self = Self(19);
+    const PRIVATE_EXTENSION: Self = Self(255);
 
     const fn has_length(self) -> bool {
         self.0 >= 128
@@ -100,6 +101,8 @@ pub struct Elements<'a> {
     list: Vec<(Ie, &'a [u8])>,
     /// Why the rest of the message could not be read.
     pub cut: Option<Fault>,
+    /// What could not be read at its end means nothing.
+    is_padded: bool,
 }
 
 impl<'a> Elements<'a> {
@@ -119,23 +122,32 @@ impl<'a> Elements<'a> {
                 }
                 (true, ..) => None,
                 (false, Some(len), _) => rest.split_at_checked(len),
-                (false, None, _) => return Self { list, cut: Some(Fault::UnknownElement(ie)) },
+                (false, None, _) if body.iter().all(|&octet| octet == 0) => {
+                    return Self { list, cut: None, is_padded: true };
+                }
+                (false, None, _) => {
+                    return Self { list, cut: Some(Fault::UnknownElement(ie)), is_padded: false };
+                }
             };
             let Some((value, rest)) = split else {
-                return Self { list, cut: Some(Fault::Truncated(ie)) };
+                let is_padded = ie == Ie::PRIVATE_EXTENSION;
+                return Self { list, cut: (!is_padded).then_some(Fault::Truncated(ie)), is_padded };
             };
             list.push((ie, value));
             body = rest;
         }
-        Self { list, cut: None }
+        Self { list, cut: None, is_padded: false }
     }
 
-    /// The first element whose type is lower than the one before it. One that the gateway has no
-    /// use for is skipped wherever it stands: TS 29.060 11.1.9 outranks 11.1.10.
-    pub fn out_of_sequence(&self) -> Option<Ie> {
-        let mut types = self.list.iter().map(|(ie, _)| *ie).filter(|ie| ie.is_known());
-        let mut last = types.next()?;
-        types.find(|&ie| std::mem::replace(&mut last, ie) > ie)
+    /// Those of the form of `message`, whose elements these are.
+    pub fn deviations(&self, message: &Message) -> Vec<Deviation> {
+        let is_in_order =
+            self.list.iter().map(|(ie, _)| *ie).filter(|ie| ie.is_known()).is_sorted();
+        let order = (!is_in_order).then_some(Deviation::Order);
+        order
+            .into_iter()
+            .chain((self.is_padded || message.is_padded).then_some(Deviation::Padding))
+            .collect()
     }
 
     /// The value of the `n`th element of a type, from 0. Unasked repetitions are ignored.

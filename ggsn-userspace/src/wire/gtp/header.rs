@@ -43,6 +43,8 @@ pub struct Message<'a> {
     pub body: &'a [u8],
     /// What is wrong with the length or the extension headers.
     pub fault: Option<Fault>,
+    /// Zeros have followed it in the datagram.
+    pub is_padded: bool,
 }
 
 impl<'a> Message<'a> {
@@ -62,14 +64,19 @@ impl<'a> Message<'a> {
         let (fixed, rest) =
             datagram.split_at_checked(gpdu::header_len(version)).ok_or(HeaderError::TooShort)?;
         let mut fields = &fixed[4..];
-        let wrong_length = rest.len() != usize::from(u16::from_be_bytes([high, low]));
-        let mut fault = wrong_length.then_some(Fault::WrongLength);
+        let (rest, mut fault, is_padded) =
+            match rest.split_at_checked(u16::from_be_bytes([high, low]).into()) {
+                Some((own, padding)) if padding.iter().all(|&octet| octet == 0) => {
+                    (own, None, !padding.is_empty())
+                }
+                _ => (rest, Some(Fault::WrongLength), false),
+            };
         if version == Version::V0 {
             let (sequence, flow) = (fields.get_u16(), FlowLabel(fields.get_u16()));
             fields.advance(4);
             let header =
                 Header { kind, sequence, label: Label::V0(flow), tid: Tid(fields.get_u64()) };
-            return Ok(Self { header, body: rest, fault });
+            return Ok(Self { header, body: rest, fault, is_padded });
         }
 
         let sequence = match rest {
@@ -90,7 +97,7 @@ impl<'a> Message<'a> {
                 &[]
             }
         };
-        Ok(Self { header, body, fault })
+        Ok(Self { header, body, fault, is_padded })
     }
 }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ggsn_common::ids::{Label, Version};
 
 use super::{
-    Cause, Fault, Message, MessageType, RestartCounter,
+    Cause, Deviation, Fault, Message, MessageType, RestartCounter,
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
 };
@@ -18,27 +18,40 @@ pub struct Incoming {
     pub cause: Option<Cause>,
     pub recovery: Option<RestartCounter>,
     pub data_label: Option<Label>,
+    /// In the response to an Update, that for user traffic.
     pub address: Option<IpAddr>,
     pub qos: Option<Qos>,
     pub direct_tunnel: bool,
     /// The HLR knows that the mobile cannot be reached, and will say when it can.
     pub not_reachable: bool,
+    pub deviations: Vec<Deviation>,
 }
 
 impl Incoming {
     pub fn decode(message: &Message) -> Result<Self, Fault> {
         /// TS 29.002: the MAP error "absent subscriber".
         const ABSENT_SUBSCRIBER: &[u8] = &[27];
-        let version = message.header.version();
+        let (version, is_echo) =
+            (message.header.version(), message.header.kind == MessageType::ECHO_REQUEST.response());
         let elements = Elements::decode(message.body, version);
         message.fault.or(elements.cut).map_or(Ok(()), Err)?;
         elements.require(match (message.header.kind, version) {
             (MessageType::ERROR_INDICATION, Version::V0) => &[],
             (MessageType::ERROR_INDICATION, Version::V1) => &[Ie::DATA_LABEL],
-            (kind, _) if kind == MessageType::ECHO_REQUEST.response() => &[Ie::RECOVERY],
+            _ if is_echo => &[],
             _ => &[Ie::CAUSE],
         })?;
-        elements.out_of_sequence().map_or(Ok(()), |ie| Err(Fault::OutOfSequence(ie)))?;
+        let mut deviations = elements.deviations(message);
+        deviations.extend(
+            (is_echo && elements.nth(Ie::RECOVERY, 0).is_none()).then_some(Deviation::Omission),
+        );
+        // By TS 29.060 7.3.4 a second address is an alternative of the other IP version. libgtp sends
+        // that for signalling, and then that for user traffic.
+        let address =
+            match [0, 1].map(|n| elements.nth(Ie::GSN_ADDRESS, n).and_then(decode_gsn_address)) {
+                [Some(control), Some(user)] if control.is_ipv4() == user.is_ipv4() => Some(user),
+                [first, _] => first,
+            };
         let octet = |ie| elements.optional(ie, |value| value.first().copied());
         let reason =
             if version == Version::V0 { Ie::NOT_REACHABLE_V0 } else { Ie::NOT_REACHABLE_V1 };
@@ -46,7 +59,8 @@ impl Incoming {
             cause: octet(Ie::CAUSE).map(Cause),
             recovery: octet(Ie::RECOVERY).map(RestartCounter),
             data_label: elements.optional(Ie::DATA_LABEL, decode_label),
-            address: elements.optional(Ie::GSN_ADDRESS, decode_gsn_address),
+            address,
+            deviations,
             qos: elements.optional(Ie::QOS_V1, |value| Qos::decode(value, Version::V1)),
             direct_tunnel: elements.optional(Ie::DIRECT_TUNNEL_FLAGS, flag(DIRECT_TUNNEL))
                 == Some(true),

@@ -4,6 +4,7 @@
 
 mod cause;
 mod circumstances;
+mod deviation;
 mod element;
 mod header;
 mod incoming;
@@ -18,6 +19,7 @@ mod values;
 
 pub use cause::Cause;
 pub use circumstances::Circumstances;
+pub use deviation::Deviation;
 pub use header::{Header, HeaderError, Message};
 pub use incoming::Incoming;
 pub use mask::mask_passwords;

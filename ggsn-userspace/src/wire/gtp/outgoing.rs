@@ -29,12 +29,16 @@ pub enum Outgoing {
         teid: Teid,
         own: IpAddr,
     },
-    /// GTPv1 only. `tunnel_lost` says that an RNC has sent an Error Indication.
+    /// GTPv1 only. libgtp reads it as if an SGSN had sent it, and so needs `own` and `qos` in each.
+    /// Other SGSNs skip what they do not expect (TS 29.060 11.1.11).
     Update {
         recovery: RestartCounter,
         nsapi: Nsapi,
         address: Option<EndUserAddress>,
-        qos: Option<Qos>,
+        qos: Qos,
+        /// The gateway's TEID for data, and its addresses for signalling and for user traffic.
+        own: (Teid, [IpAddr; 2]),
+        /// An RNC has sent an Error Indication.
         tunnel_lost: bool,
     },
     Delete {
@@ -54,9 +58,13 @@ pub enum Outgoing {
 }
 
 impl Outgoing {
-    /// An anonymous context has a message of its own.
-    pub fn delete(is_anonymous: bool, nsapi: Nsapi, teardown: bool) -> Self {
-        if is_anonymous { Self::DeleteAnonymous } else { Self::Delete { nsapi, teardown } }
+    /// An anonymous context of GTPv0 has a message of its own.
+    pub fn delete((version, is_anonymous): (Version, bool), nsapi: Nsapi, teardown: bool) -> Self {
+        if is_anonymous && version == Version::V0 {
+            Self::DeleteAnonymous
+        } else {
+            Self::Delete { nsapi, teardown }
+        }
     }
 
     pub fn kind(&self) -> MessageType {
@@ -95,13 +103,18 @@ impl Outgoing {
                 writer.put(Ie::DATA_LABEL, encode_label(Label::V1(*teid)));
                 writer.put(Ie::GSN_ADDRESS, encode_gsn_address(*own));
             }
-            (Self::Update { recovery, nsapi, address, qos, tunnel_lost }, version) => {
+            (
+                Self::Update { recovery, nsapi, address, qos, own: (teid, own), tunnel_lost },
+                version,
+            ) => {
+                writer.put(Ie::DATA_LABEL, encode_label(Label::V1(*teid)));
+                own.iter().for_each(|&own| writer.put(Ie::GSN_ADDRESS, encode_gsn_address(own)));
                 writer.put(Ie::RECOVERY, [recovery.0]);
                 writer.put(Ie::NSAPI, [nsapi.value()]);
                 address
                     .iter()
                     .for_each(|address| writer.put(Ie::END_USER_ADDRESS, address.encode()));
-                qos.iter().for_each(|qos| writer.put(Ie::QOS_V1, qos.encode(version)));
+                writer.put(Ie::QOS_V1, qos.encode(version));
                 if *tunnel_lost {
                     writer.put(Ie::DIRECT_TUNNEL_FLAGS, [TUNNEL_LOST]);
                 }

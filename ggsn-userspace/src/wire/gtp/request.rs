@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ggsn_common::ids::{Label, Version};
 
 use super::{
-    Cause, Circumstances, EndUserAddress, Header, Message, MessageType, RestartCounter,
+    Cause, Circumstances, Deviation, EndUserAddress, Header, Message, MessageType, RestartCounter,
     SelectionMode,
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
@@ -31,8 +31,7 @@ pub enum Fault {
     Truncated(Ie),
     #[error("{0} is unknown and has no length field")]
     UnknownElement(Ie),
-    #[error("{0} is out of sequence")]
-    OutOfSequence(Ie),
+
     #[error("{0} is missing")]
     Missing(Ie),
     #[error("{0} is incorrect")]
@@ -57,6 +56,10 @@ pub struct Request<'a> {
     pub source: IpAddr,
     elements: Elements<'a>,
     fault: Option<Fault>,
+    /// They count only if the request is taken.
+    pub deviations: Vec<Deviation>,
+    /// It has come before, and was not answered.
+    pub is_repeat: bool,
 }
 
 /// The SGSN's end of a context, as Create and Update both give it.
@@ -92,8 +95,10 @@ pub enum Activation {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Primary {
-    /// In anonymous access only its country and network codes are real.
+    /// In anonymous access only its country and network codes are real. For a mobile without an IMSI,
+    /// it is made of the IMEI.
     pub imsi: Imsi,
+    /// In both of those cases.
     pub is_anonymous: bool,
     pub selection_mode: Option<SelectionMode>,
     pub msisdn: Option<Msisdn>,
@@ -124,11 +129,13 @@ pub struct Update {
     pub tft: Option<Result<Tft, TftError>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delete {
     pub nsapi: Nsapi,
     /// All contexts that share the address go. A GTPv0 context shares it with none.
     pub teardown: bool,
+    /// Where the mobile was last.
+    pub circumstances: Circumstances,
 }
 
 const V0_SGSN_END: [Ie; 5] =
@@ -139,7 +146,19 @@ const V1_SGSN_END: [Ie; 5] =
 impl<'a> Request<'a> {
     pub fn new(message: Message<'a>, source: IpAddr) -> Self {
         let elements = Elements::decode(message.body, message.header.version());
-        Self { header: message.header, fault: message.fault.or(elements.cut), elements, source }
+        let (fault, deviations) = (message.fault.or(elements.cut), elements.deviations(&message));
+        let mut request =
+            Self { header: message.header, fault, deviations, elements, source, is_repeat: false };
+        if matches!(
+            request.header.kind,
+            MessageType::CREATE_REQUEST | MessageType::CREATE_AA_REQUEST
+        ) {
+            let lacks_mode = request.header.version() == Version::V0
+                && request.elements.nth(Ie::SELECTION_MODE, 0).is_none();
+            request.deviations.extend(lacks_mode.then_some(Deviation::Omission));
+            request.deviations.extend(request.has_empty_tft().then_some(Deviation::EmptyTft));
+        }
+        request
     }
 
     /// Where the sender wants the response, if it says so. Even a faulty request may.
@@ -171,10 +190,12 @@ impl<'a> Request<'a> {
         let secondary = self.header.version() == Version::V1
             && self.elements.nth(Ie::NSAPI, 1).is_some()
             && !is_new;
-        // GSM 09.60 makes the MSISDN mandatory too, but a SIM for data alone may have none.
+        // GSM 09.60 makes the MSISDN and the Selection Mode mandatory too. A SIM for data alone may have no
+        // MSISDN, and the mode matters only to an APN that lists some.
         let mandatory: &[_] = match self.header.version() {
-            Version::V0 => &[Ie::SELECTION_MODE, Ie::END_USER_ADDRESS, Ie::APN],
+            Version::V0 => &[Ie::END_USER_ADDRESS, Ie::APN],
             Version::V1 if secondary => &[],
+            Version::V1 if self.equipment().is_some() => &[Ie::CONTROL_LABEL, Ie::END_USER_ADDRESS],
             Version::V1 => &[Ie::IMSI, Ie::CONTROL_LABEL, Ie::END_USER_ADDRESS],
         };
         self.checked(&[self.sgsn_end_elements(), mandatory], || {
@@ -191,7 +212,7 @@ impl<'a> Request<'a> {
                     nsapi: self.nsapi()?,
                     sgsn: self.sgsn_end()?,
                     qos: self.qos()?,
-                    tft: self.tft(),
+                    tft: self.tft().filter(|_| !self.has_empty_tft()),
                     asks_for_signalling: self
                         .pco()
                         .is_some_and(|pco| pco.has(ContainerId::IM_CN_SIGNALLING)),
@@ -219,7 +240,8 @@ impl<'a> Request<'a> {
             || self.elements.optional(Ie::TEARDOWN, flag(0x01)).unwrap_or(false);
         let mandatory: &[_] =
             if self.header.kind == MessageType::DELETE_AA_REQUEST { &[Ie::CAUSE] } else { &[] };
-        self.checked(&[mandatory], || Ok(Delete { nsapi: self.nsapi()?, teardown }))
+        let circumstances = Circumstances::decode(&self.elements);
+        self.checked(&[mandatory], || Ok(Delete { nsapi: self.nsapi()?, teardown, circumstances }))
     }
 
     /// PDU Notification Reject: why the mobile did not come, and the address that it was to have.
@@ -253,6 +275,19 @@ impl<'a> Request<'a> {
             .map(Tft::decode)
     }
 
+    fn has_empty_tft(&self) -> bool {
+        self.elements
+            .nth(Ie::TFT, 0)
+            .is_some_and(|value| value.is_empty() || Tft::decode(value) == Ok(Tft::NoOperation))
+    }
+
+    /// What stands for the IMSI of a mobile that has only an IMEI (TS 29.060 7.3.1).
+    fn equipment(&self) -> Option<Imsi> {
+        let has_imsi =
+            self.header.version() == Version::V0 || self.elements.nth(Ie::IMSI, 0).is_some();
+        Imsi::of_equipment(self.elements.optional(Ie::IMEI, Imei::decode).filter(|_| !has_imsi)?)
+    }
+
     /// The `n`th GSN Address or, if only that is of our IP version, its alternative (TS 29.060 7.3.3).
     fn gsn_address(&self, n: usize) -> Result<IpAddr, Fault> {
         let first = self.elements.mandatory_nth(Ie::GSN_ADDRESS, n, decode_gsn_address)?;
@@ -264,7 +299,7 @@ impl<'a> Request<'a> {
             .unwrap_or(first))
     }
 
-    /// Runs `decode` between the checks that outrank an incorrect element and those that do not.
+    /// Runs `decode` after the checks that outrank an incorrect element.
     fn checked<T>(
         &self,
         mandatory: &[&[Ie]],
@@ -272,8 +307,7 @@ impl<'a> Request<'a> {
     ) -> Result<T, Fault> {
         self.fault.map_or(Ok(()), Err)?;
         mandatory.iter().try_for_each(|list| self.elements.require(list))?;
-        let decoded = decode()?;
-        self.elements.out_of_sequence().map_or(Ok(decoded), |ie| Err(Fault::OutOfSequence(ie)))
+        decode()
     }
 
     fn sgsn_end_elements(&self) -> &'static [Ie] {
@@ -316,8 +350,9 @@ impl<'a> Request<'a> {
         // Without the element the APN is empty, which the default APN or cause 219 answers.
         let apn = Apn::decode(elements.nth(Ie::APN, 0).unwrap_or_default());
         Ok(Primary {
-            imsi: self.imsi().ok_or(Fault::Incorrect(Ie::IMSI))?,
-            is_anonymous: self.header.kind == MessageType::CREATE_AA_REQUEST,
+            imsi: self.imsi().or(self.equipment()).ok_or(Fault::Incorrect(Ie::IMSI))?,
+            is_anonymous: self.header.kind == MessageType::CREATE_AA_REQUEST
+                || self.equipment().is_some(),
             selection_mode: elements.optional(Ie::SELECTION_MODE, SelectionMode::decode),
             msisdn: elements.optional(Ie::MSISDN, Msisdn::decode),
             imei: elements.optional(Ie::IMEI, Imei::decode),

@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use ggsn_common::ids::{Label, Version};
+use ggsn_common::ids::{Label, Tid, Version};
 
 use super::{
-    Cause, ChargingId, EndUserAddress, Header, RestartCounter,
+    Cause, ChargingId, EndUserAddress, Header, Port, RestartCounter,
     element::{Ie, Writer},
     values::{encode_gsn_address, encode_label},
 };
@@ -39,6 +39,14 @@ pub struct Response {
 impl Response {
     pub fn with_cause(cause: Cause) -> Self {
         Self { cause: Some(cause), ..Self::default() }
+    }
+
+    /// The whole response to an Echo Request that has come to `port`.
+    pub fn echo(request: Header, port: Port, counter: RestartCounter) -> Vec<u8> {
+        // TS 29.060 7.2.2: the user plane has no restart counter.
+        let counter = if port == Port::User { RestartCounter(0) } else { counter };
+        Self { recovery: Some(counter), ..Self::default() }
+            .encode(Header { tid: Tid(0), ..request.response(None) })
     }
 
     pub fn encode(&self, header: Header) -> Vec<u8> {

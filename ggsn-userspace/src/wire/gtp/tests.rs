@@ -45,7 +45,7 @@ fn faults_rank_as_the_standards_say() {
             |message: lab::Message| decode(&message.encode()).map(drop).map_err(|f| f.cause().0);
         assert_eq!(cause(swapped(bad_address(good.clone()).without(ie::DATA))), Err(202));
         assert_eq!(cause(swapped(bad_address(good.clone()))), Err(201));
-        assert_eq!(cause(swapped(good.clone())), Err(193));
+        assert_eq!(cause(swapped(good.clone())), Ok(()));
         assert_eq!(cause(good.clone().with(ie::GSN_ADDRESS, [192, 0, 2, 2])), Err(202));
         assert_eq!(cause(good.clone().and(100, [0])), Err(193));
         // Unknown with a length, unexpected, repeated, and optional but wrong.
@@ -53,10 +53,10 @@ fn faults_rank_as_the_standards_say() {
             good.and(230, [1, 2]).and(4, [0; 4]).and(ie::APN, [9]).with(ie::MSISDN, [0x91; 40]);
         assert_eq!(cause(tolerated), Ok(()));
     }
-    let long = [create(1).encode(), vec![0]].concat();
+    let long = [create(1).encode(), vec![0, 1]].concat();
     assert_eq!(decode(&long), Err(Fault::WrongLength));
-    let cut = lab::Message { payload: octets("ff 0009 00"), ..create(1) };
-    assert_eq!(decode(&cut.encode()), Err(Fault::Truncated(Ie(255))));
+    let cut = lab::Message { payload: octets("89 0009 00"), ..create(1) };
+    assert_eq!(decode(&cut.encode()), Err(Fault::Truncated(Ie::TFT)));
 }
 
 #[test]

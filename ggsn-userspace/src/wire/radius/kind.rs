@@ -14,7 +14,7 @@ macro_rules! kinds {
     };
 }
 
-// RFC 2865, 2866, 2869, 3162, 4818 and 5176.
+// RFC 2865, 2866, 2869, 3162, 4818, 5176 and 6911.
 kinds! { 0:
     USER_NAME = 1,
     USER_PASSWORD = 2,
@@ -25,6 +25,7 @@ kinds! { 0:
     FRAMED_PROTOCOL = 7,
     FRAMED_IP_ADDRESS = 8,
     FRAMED_IP_NETMASK = 9,
+    FILTER_ID = 11,
     FRAMED_MTU = 12,
     REPLY_MESSAGE = 18,
     FRAMED_ROUTE = 22,
@@ -65,6 +66,9 @@ kinds! { 0:
     FRAMED_IPV6_POOL = 100,
     ERROR_CAUSE = 101,
     DELEGATED_IPV6_PREFIX = 123,
+    FRAMED_IPV6_ADDRESS = 168,
+    DNS_SERVER_IPV6_ADDRESS = 169,
+    STATEFUL_IPV6_ADDRESS_POOL = 172,
 }
 
 // Microsoft: RFC 2548.

@@ -1,5 +1,6 @@
 //! Requests and their answers: retransmission, fail-over and verification.
 
+mod late;
 mod reload;
 
 use std::{
@@ -13,6 +14,7 @@ use ggsn_common::ids::ApnId;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tracing::{info, warn};
 
+use self::late::Late;
 use super::{
     identifiers::{Ticket, Tickets},
     servers::{self, Event, Health},
@@ -101,6 +103,7 @@ pub struct Client {
     tickets: HashMap<SocketAddr, Tickets>,
     exchanges: HashMap<Key, Exchange>,
     timers: BTreeSet<(Instant, Key)>,
+    late: Late,
     outputs: VecDeque<Output>,
     log: LogLimit,
     /// Datagrams that are malformed, or answer no request.
@@ -108,7 +111,7 @@ pub struct Client {
 }
 
 fn settings(config: &Config, group: Group) -> &RadiusConfig {
-    config.apn(group.apn).radius.as_ref().expect("a group is made from its settings")
+    config.apn(group.apn).servers_for(group.role).expect("a group is made from its settings")
 }
 
 fn groups(
@@ -118,7 +121,7 @@ fn groups(
     let mut groups = BTreeMap::new();
     for (apn, settings) in config.numbered_apns() {
         for (role, radius) in
-            Role::RADIUS.into_iter().filter_map(|role| Some((role, settings.radius_for(role)?)))
+            Role::RADIUS.into_iter().filter_map(|role| Some((role, settings.servers_for(role)?)))
         {
             let servers = radius.servers(role).iter();
             let health = servers.map(|server| {
@@ -147,6 +150,7 @@ impl Client {
             tickets: HashMap::new(),
             exchanges: HashMap::new(),
             timers: BTreeSet::new(),
+            late: Late::default(),
             outputs: VecDeque::new(),
             log: LogLimit::default(),
             strays: 0,
@@ -193,7 +197,7 @@ impl Client {
         self.timers.first().map(|(at, _)| *at)
     }
 
-    /// Exactly one [`Output::Done`] follows.
+    /// An [`Output::Done`] follows, unless it is cancelled. For accounting, a late answer brings another.
     pub fn request(&mut self, now: Instant, request: Request) {
         match self
             .groups
@@ -248,7 +252,7 @@ impl Client {
 
             health.note(Event::Sent);
             servers.in_flight += 1;
-            let (key, due) = ((server.address, ticket), now + radius.timeout);
+            let (key, due) = ((server.address, ticket), now + health.timeout(radius.timeout));
             let lane = Lane::toward(server.address, radius, ticket.lane);
             self.outputs.push_back(Output::Send(lane, server.address, octets.clone()));
             self.timers.insert((due, key));
@@ -268,10 +272,27 @@ impl Client {
         self.outputs.push_back(Output::Done(group, request.tag, otherwise));
     }
 
-    fn finish(&mut self, key @ (address, ticket): Key) -> Option<Exchange> {
+    /// The request is not sent again.
+    pub fn cancel(&mut self, group: Group, tag: u64) {
+        let found = self
+            .exchanges
+            .iter()
+            .find(|(_, own)| (own.request.group, own.request.tag) == (group, tag));
+        found.map(|(&key, _)| key).into_iter().for_each(|key| drop(self.finish(key)));
+    }
+
+    fn finish(&mut self, key: Key) -> Option<Exchange> {
+        self.take(key).inspect(|_| self.release(key))
+    }
+
+    fn release(&mut self, (address, ticket): Key) {
+        self.tickets.get_mut(&address).into_iter().for_each(|tickets| tickets.release(ticket));
+    }
+
+    /// Its ticket stays in use.
+    fn take(&mut self, key: Key) -> Option<Exchange> {
         let exchange = self.exchanges.remove(&key)?;
         self.timers.remove(&(exchange.due, key));
-        self.tickets.get_mut(&address)?.release(ticket);
         self.groups.get_mut(&exchange.request.group)?.in_flight -= 1;
         Some(exchange)
     }
@@ -292,7 +313,8 @@ impl Client {
             &mut self.groups.get_mut(&group)?.health[exchange.server],
         );
         if exchange.attempts < radius.attempts {
-            (exchange.attempts, exchange.due) = (exchange.attempts + 1, now + radius.timeout);
+            (exchange.attempts, exchange.due) =
+                (exchange.attempts + 1, now + health.timeout(radius.timeout));
             self.timers.insert((exchange.due, key));
             health.note(Event::Retransmitted);
             let lane = Lane::toward(address, radius, ticket.lane);
@@ -304,11 +326,13 @@ impl Client {
             self.log.log(now, |suppressed| {
                 warn!(
                     %apn, role = %group.role.name(), server = %address, suppressed,
-                    "the RADIUS server does not answer; check that it runs, and has this gateway as a client with this secret"
+                    "the RADIUS server does not answer in time; check that it runs, and has this gateway as a client with this secret"
                 );
             });
         }
-        let Exchange { request, tried, .. } = self.finish(key)?;
+        let exchange = self.take(key)?;
+        self.await_late_answer(now, key, &exchange);
+        let Exchange { request, tried, .. } = exchange;
         self.try_next(now, request, tried, Outcome::Silence);
         Some(())
     }
@@ -329,7 +353,9 @@ impl Client {
     ) -> Option<()> {
         let answer = Packet::decode(datagram)?;
         let key = (from, Ticket { lane, identifier: answer.identifier });
-        let exchange = self.exchanges.get(&key)?;
+        let Some(exchange) = self.exchanges.get(&key) else {
+            return self.take_late_answer(now, key, answer);
+        };
         let group @ Group { role, .. } = exchange.request.group;
         let (radius, health) = (
             settings(&self.config, group),
@@ -359,6 +385,7 @@ impl Client {
                 "it has no Message-Authenticator (CVE-2024-3596); update the server, or set require-message-authenticator = false",
             ),
             Ok(()) => {
+                health.note_latency(now - exchange.since, false);
                 if health.answered(now) {
                     self.log.log(now, |suppressed| {
                         info!(%apn, role = %role.name(), server = %from, suppressed, "the RADIUS server answers again");

@@ -23,8 +23,11 @@ impl Client {
             let Some(exchange) = self.exchanges.get_mut(&key) else { continue };
             let group = exchange.request.group;
             let server = &settings(&old, group).servers(group.role)[exchange.server];
-            let servers =
-                config.apn(group.apn).radius.iter().flat_map(|radius| radius.servers(group.role));
+            let servers = config
+                .apn(group.apn)
+                .servers_for(group.role)
+                .into_iter()
+                .flat_map(|radius| radius.servers(group.role));
             match servers
                 .zip(0..)
                 .find(|(own, _)| (own.address, &own.secret) == (server.address, &server.secret))

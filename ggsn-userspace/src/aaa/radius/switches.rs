@@ -1,0 +1,162 @@
+//! Accounting-On and Accounting-Off. A server takes either for all of the gateway, whatever APN it
+//! names: it closes the sessions, and frees their addresses.
+//!
+//! So each APN has one in its queue, but those with the same server send only one between them, once
+//! all have come to theirs.
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, SocketAddr},
+    time::{Duration, Instant},
+};
+
+use ggsn_common::ids::ApnId;
+use jiff::Timestamp;
+
+use super::{Output, Radius, accounting_request, requests, status_of};
+use crate::{
+    aaa::spool::{Group, Record, Setback, Spool},
+    config::{Config, Role},
+    wire::radius::{Attributes, kind},
+};
+
+/// One holds up all that follows it for this long, and is then given up: some servers never answer
+/// them, and each context has a Stop of its own.
+const PATIENCE: Duration = Duration::from_secs(300);
+
+/// An APN's first accounting server, and the name that the gateway has there.
+type Target<'a> = Option<(SocketAddr, Option<IpAddr>, Option<&'a str>)>;
+
+fn target(config: &Config, apn: ApnId) -> Target<'_> {
+    let radius = config.apn(apn).servers_for(Role::Accounting)?;
+    Some((
+        radius.servers(Role::Accounting).first()?.address,
+        radius.nas_address,
+        radius.nas_identifier.as_deref(),
+    ))
+}
+
+impl Radius {
+    pub fn switch(&mut self, is_on: bool, time: Timestamp) {
+        for (apn, settings) in self.config.numbered_apns() {
+            if settings.radius_for(Role::Accounting).is_some_and(|radius| radius.on_off) {
+                let body = requests::switch(is_on, settings.name.as_str(), time).octets().into();
+                let record = Record { subscriber: None, starts: None, time, body };
+                self.outputs
+                    .push_back(Output::Store(Group { apn, role: Role::Accounting }, record));
+                self.awaits_on.extend(is_on.then_some(apn));
+            }
+        }
+    }
+
+    fn spools(&self) -> impl Iterator<Item = (Group, &Spool)> {
+        let all = self.queues.0.iter().map(|(&group, queue)| (group, &queue.spool));
+        all.filter(|(group, _)| group.role == Role::Accounting)
+    }
+
+    /// Those with the same server as `apn`, and its own.
+    fn siblings(&self, apn: ApnId) -> impl Iterator<Item = (Group, &Spool)> {
+        self.spools()
+            .filter(move |(other, _)| target(&self.config, other.apn) == target(&self.config, apn))
+    }
+
+    /// When the APN's On or Off is given up, unless it is in flight. An On would free the addresses
+    /// that the server has given since, and so is given up at once.
+    fn switch_deadline(&self, group: Group, spool: &Spool) -> Option<Instant> {
+        let (_, held) = spool.switch().filter(|(_, held)| !held.is_in_flight())?;
+        let is_sibling =
+            |&apn: &ApnId| target(&self.config, apn) == target(&self.config, group.apn);
+        let is_harmful = self.has_given_addresses.iter().any(is_sibling)
+            && status_of(&held.record) == Some(requests::ON);
+        Some(held.age.1 + if is_harmful { Duration::ZERO } else { PATIENCE })
+    }
+
+    pub(super) fn next_switch_deadline(&self) -> Option<Instant> {
+        self.spools().filter_map(|(group, spool)| self.switch_deadline(group, spool)).min()
+    }
+
+    pub(super) fn drop_switches(&mut self, now: Instant) {
+        let overdue = self.spools().filter(|&(group, spool)| {
+            self.switch_deadline(group, spool).is_some_and(|at| at <= now)
+        });
+        for (group, id) in overdue
+            .filter_map(|(group, spool)| Some((group, spool.switch()?.0)))
+            .collect::<Vec<_>>()
+        {
+            self.queues.of(group).spool.remove(id);
+            self.outputs.push_back(Output::Discard(group, id));
+            let why = "an Accounting-On or -Off has waited for five minutes, or until the server gave out addresses";
+            self.queues.note_dropped((now, &self.config), group, why);
+            self.stop_awaiting_on(now, group);
+        }
+    }
+
+    pub(super) fn send_switches(&mut self, now: Instant) {
+        if self.spools().all(|(_, spool)| spool.switch().is_none()) {
+            return;
+        }
+        let mut by_server = HashMap::<_, Vec<_>>::new();
+        for (group, spool) in self.spools() {
+            by_server.entry(target(&self.config, group.apn)).or_default().push((group, spool));
+        }
+        let mut due = Vec::new();
+        for all in by_server.into_values() {
+            let is_there = |&&(group, spool): &&(Group, &Spool)| {
+                spool.has_reached_switch()
+                    && self.switch_deadline(group, spool).is_some_and(|at| now < at)
+            };
+            let has_one = |&&(group, spool): &&(Group, &Spool)| {
+                let is_switched =
+                    self.config.apn(group.apn).radius.as_ref().is_some_and(|own| own.on_off);
+                spool.switch().is_some() || (is_switched && self.queues.0[&group].waiting() > 0)
+            };
+            let waiting: Vec<_> = all.iter().filter(has_one).collect();
+            if let Some((group, spool)) = waiting.first().filter(|_| waiting.iter().all(is_there)) {
+                due.extend(spool.switch().map(|(id, _)| (*group, id, all.len() == 1)));
+            }
+        }
+        for (group, id, is_alone) in due {
+            let Some(held) = self.queues.of(group).spool.launch(id) else { continue };
+            let (stored, mut attributes) =
+                (Attributes::decode(&held.record.body).unwrap_or_default(), Attributes::default());
+            let kept = stored.iter().filter(|(own, _)| is_alone || *own != kind::CALLED_STATION_ID);
+            kept.for_each(|(kind, value)| attributes.put(kind, value));
+            self.client.request(now, accounting_request((group, id), held, attributes));
+        }
+    }
+
+    /// The server has acknowledged `record`, which was the On or Off of `group`.
+    pub(super) fn switched(&mut self, now: Instant, group: Group, record: &Record) {
+        let alike = self.siblings(group.apn).filter_map(|(other, spool)| {
+            let (id, _) =
+                spool.switch().filter(|(_, held)| status_of(&held.record) == status_of(record))?;
+            Some((other, id))
+        });
+        for (other, id) in alike.collect::<Vec<_>>() {
+            self.queues.of(other).spool.remove(id);
+            self.outputs.push_back(Output::Discard(other, id));
+        }
+        self.stop_awaiting_on(now, group);
+    }
+
+    /// The server of `apn` has given out an address, so an On that is in flight is not sent again.
+    pub(super) fn recall_on(&mut self, now: Instant, apn: ApnId) {
+        let pending =
+            self.siblings(apn).filter_map(|(group, spool)| Some((group, spool.switch()?.0)));
+        for (group, id) in pending.collect::<Vec<_>>() {
+            self.client.cancel(group, id.0);
+            self.queues.of(group).spool.fail(now, id, Setback::Unsent);
+        }
+    }
+
+    /// The On of `group` has been answered, or its server is in no state to be waited for.
+    pub(super) fn stop_awaiting_on(&mut self, now: Instant, group: Group) {
+        if group.role == Role::Accounting && self.awaits_on.contains(&group.apn) {
+            self.awaits_on
+                .retain(|&apn| target(&self.config, apn) != target(&self.config, group.apn));
+            for question in self.deferrals.release_all() {
+                self.authenticate(now, question, false);
+            }
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The filters that an AAA server may put a session behind, by Filter-Id.
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::{error::Invalid, validate::require, values::hosts_or_prefixes};
+
+/// Each that allows makes a copy of the session's other packet filters.
+const MAX_PREFIXES: usize = 16;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
+pub struct FilterConfig {
+    /// If there are any, no other destination is allowed. The longest prefix of both lists decides.
+    #[serde(deserialize_with = "hosts_or_prefixes")]
+    pub allow_destinations: Vec<IpNet>,
+    #[serde(deserialize_with = "hosts_or_prefixes")]
+    pub deny_destinations: Vec<IpNet>,
+}
+
+/// What an activation comes to whose Filter-Id names no filter of the APN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum UnknownFilter {
+    Refuse,
+    Ignore,
+}
+
+impl FilterConfig {
+    /// Each prefix with whether it is allowed, the longest first.
+    pub fn entries(&self) -> Vec<(IpNet, bool)> {
+        let allowed = self.allow_destinations.iter().map(|&prefix| (prefix, true));
+        let mut all: Vec<_> =
+            allowed.chain(self.deny_destinations.iter().map(|&prefix| (prefix, false))).collect();
+        all.sort_by_key(|(prefix, _)| std::cmp::Reverse(prefix.prefix_len()));
+        all
+    }
+
+    pub(super) fn check(&self, key: &str) -> Result<(), Invalid> {
+        require!(
+            self.entries().len() <= MAX_PREFIXES,
+            key,
+            "at most {MAX_PREFIXES} prefixes in both lists together"
+        );
+        let both =
+            self.deny_destinations.iter().position(|own| self.allow_destinations.contains(own));
+        require!(
+            both.is_none(),
+            format!("{key}.deny-destinations[{}]", both.unwrap_or(0)),
+            "in allow-destinations too"
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,74 @@
+//! Root may run a command on the state directory of the service's own user. That user has to be able to
+//! open what is left there, and must not be able to lead root to another file.
+
+use std::{
+    fs::{File, OpenOptions},
+    io,
+    os::{
+        fd::AsFd,
+        unix::fs::{MetadataExt, OpenOptionsExt, fchown},
+    },
+    path::Path,
+};
+
+use nix::{
+    dir::Dir,
+    fcntl::{OFlag, openat},
+    sys::stat::Mode,
+    unistd::Uid,
+};
+
+/// The state directory has directories, and they have only files.
+const DEPTH: u8 = 1;
+
+/// For writing. It is created if need be, and gets the owner of its directory.
+pub fn open(path: &Path) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    let file = options
+        .write(true)
+        .create(true)
+        .mode(0o600)
+        .custom_flags(OFlag::O_NOFOLLOW.bits())
+        .open(path)?;
+    if let Some(Ok(directory)) = path.parent().map(Path::metadata) {
+        give(&file, (directory.uid(), directory.gid()))?;
+    }
+    Ok(file)
+}
+
+/// Gives all that is root's in `directory` to its owner.
+pub fn hand_back(directory: &File) -> io::Result<()> {
+    let owner = directory.metadata()?;
+    if Uid::effective().is_root() && owner.uid() != 0 {
+        give_all(directory, (owner.uid(), owner.gid()), DEPTH)
+    } else {
+        Ok(())
+    }
+}
+
+fn give(file: &File, (user, group): (u32, u32)) -> io::Result<()> {
+    let own = file.metadata()?;
+    // A file with a second name may be any of the system's.
+    let is_ours = own.is_dir() || (own.is_file() && own.nlink() == 1);
+    if own.uid() == 0 && user != 0 && is_ours {
+        fchown(file, Some(user), Some(group))
+    } else {
+        Ok(())
+    }
+}
+
+fn give_all(directory: &File, owner: (u32, u32), depth: u8) -> io::Result<()> {
+    let flags = OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+    for entry in Dir::openat(directory.as_fd(), ".", flags, Mode::empty())? {
+        let entry = entry?;
+        let name = entry.file_name();
+        let opened =
+            (name != c"." && name != c"..").then(|| openat(directory, name, flags, Mode::empty()));
+        let Some(Ok(file)) = opened.map(|opened| opened.map(File::from)) else { continue };
+        give(&file, owner)?;
+        if depth > 0 && file.metadata()?.is_dir() {
+            give_all(&file, owner, depth - 1)?;
+        }
+    }
+    Ok(())
+}

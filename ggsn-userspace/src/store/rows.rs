@@ -1,0 +1,38 @@
+//! Each row ends with a digest of its other columns. SQLite has none on its pages, so a wrong bit in a
+//! bill or an address would go unnoticed. A row from before format 3 has null there.
+
+use anyhow::{Result, ensure};
+use rusqlite::{Connection, Row, params_from_iter, types::ValueRef};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::damage::Damaged;
+
+pub fn number(value: u64) -> ValueRef<'static> {
+    ValueRef::Integer(value as i64)
+}
+
+fn digest<'a>(values: impl Iterator<Item = ValueRef<'a>>) -> ValueRef<'static> {
+    number(values.fold(0, |digest, value| match value {
+        ValueRef::Integer(number) => xxh3_64_with_seed(&number.to_le_bytes(), digest),
+        ValueRef::Text(octets) | ValueRef::Blob(octets) => xxh3_64_with_seed(octets, digest),
+        ValueRef::Null | ValueRef::Real(_) => !digest,
+    }))
+}
+
+/// `sql` inserts a whole row: `values`, and their digest.
+pub fn put(connection: &Connection, sql: &str, values: &[ValueRef]) -> rusqlite::Result<()> {
+    let all = values.iter().copied().chain([digest(values.iter().copied())]);
+    connection.prepare_cached(sql)?.execute(params_from_iter(all)).map(drop)
+}
+
+/// For a row with all its columns, in their order.
+pub fn check(row: &Row) -> Result<()> {
+    let mut values = (0..).map_while(|column| row.get_ref(column).ok());
+    let last = row.as_ref().column_count().saturating_sub(1);
+    let (own, stored) = (digest(values.by_ref().take(last)), values.next());
+    ensure!(
+        stored == Some(own) || stored == Some(ValueRef::Null),
+        Damaged("a row is not as it was written".into())
+    );
+    Ok(())
+}

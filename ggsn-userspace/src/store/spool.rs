@@ -1,0 +1,160 @@
+//! The accounting records in the store: those that wait for a server, and those that are set aside.
+
+use anyhow::{Result, ensure};
+use jiff::Timestamp;
+use rusqlite::{Connection, Row, params, types::ValueRef};
+
+use super::{
+    Database,
+    database::Change,
+    rows::{self, number},
+};
+use crate::{
+    aaa::spool::{Record, RecordId, Want},
+    config::Role,
+    wire::{diameter::Message, gtp::ChargingId, identity::Imsi, radius::Attributes},
+};
+
+/// An APN's name, and that of a role of its servers.
+pub type Destination = (String, String);
+
+/// A record that no server would take.
+pub struct SetAside {
+    pub destination: Destination,
+    pub id: RecordId,
+    pub record: Record,
+    pub reason: String,
+}
+
+/// How many records a destination has in the store.
+pub struct Lengths {
+    pub destination: Destination,
+    pub waiting: u64,
+    pub set_aside: u64,
+}
+
+/// With a `reason`, among those that are set aside.
+pub(super) fn insert(
+    connection: &Connection,
+    ((apn, role), id): (&Destination, RecordId),
+    record: &Record,
+    reason: Option<&str>,
+) -> rusqlite::Result<()> {
+    let imsi = record.subscriber.map(Imsi::encode);
+    let mut row = vec![
+        apn.as_str().into(),
+        role.as_str().into(),
+        number(id.0),
+        imsi.as_ref().map_or(ValueRef::Null, |own| ValueRef::Blob(own)),
+        record.starts.map_or(ValueRef::Null, |id| number(id.0.into())),
+        ValueRef::Integer(record.time.as_millisecond()),
+        ValueRef::Blob(&record.body),
+    ];
+    row.extend(reason.map(ValueRef::from));
+    let sql = match reason {
+        None => "REPLACE INTO spool VALUES (?, ?, ?, ?, ?, ?, ?, ?)",
+        Some(_) => "REPLACE INTO set_aside VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+    };
+    rows::put(connection, sql, &row)
+}
+
+/// From a whole row of either table.
+pub(super) fn read(row: &Row) -> Result<(RecordId, Record)> {
+    rows::check(row)?;
+    let record = Record {
+        subscriber: row.get::<_, Option<[u8; 8]>>(3)?.map(Imsi::from_octets),
+        starts: row.get::<_, Option<u32>>(4)?.map(ChargingId),
+        time: Timestamp::from_millisecond(row.get(5)?)?,
+        body: row.get(6)?,
+    };
+    let is_whole = match Role::is_of_diameter(row.get_ref(1)?.as_str()?) {
+        true => Message::decode(&record.body).is_some(),
+        false => Attributes::decode(&record.body).is_some(),
+    };
+    ensure!(is_whole, "a record is damaged");
+    Ok((RecordId(row.get(2)?), record))
+}
+
+impl Database {
+    pub fn spool(&mut self, destination: Destination, record: Record) {
+        self.last_spooled.0 += 1;
+        self.changes.push(Change::Spool(destination, self.last_spooled, record));
+    }
+
+    pub fn unspool(&mut self, destination: Destination, id: RecordId) {
+        self.changes.push(Change::Unspool(destination, id));
+    }
+
+    pub fn set_aside(&mut self, own: SetAside) {
+        self.unspool(own.destination.clone(), own.id);
+        self.changes.push(Change::SetAside(own.into()));
+    }
+
+    /// Takes a record from those that are set aside, and if `is_resent` puts it at the end of its queue.
+    /// [`Self::take_recalled`] has it after the commit.
+    pub fn recall(&mut self, SetAside { destination, id, record, .. }: SetAside, is_resent: bool) {
+        self.changes.push(Change::Recall(id));
+        if is_resent {
+            self.spool(destination.clone(), record);
+        }
+        self.recalled.push((destination, is_resent));
+    }
+
+    pub fn take_recalled(&mut self) -> Vec<(Destination, bool)> {
+        std::mem::take(&mut self.recalled)
+    }
+
+    /// No record has a higher ID.
+    pub fn last_spooled(&self) -> RecordId {
+        self.last_spooled
+    }
+
+    pub fn spool_lengths(&self) -> Result<Vec<Lengths>> {
+        let mut query = self.connection.prepare(
+            "SELECT apn, role, sum(waiting), sum(aside) FROM (
+                 SELECT apn, role, count(*) AS waiting, 0 AS aside FROM spool GROUP BY apn, role
+                 UNION ALL SELECT apn, role, 0, count(*) FROM set_aside GROUP BY apn, role
+             ) GROUP BY apn, role",
+        )?;
+        let lengths = |row: &Row| {
+            Ok(Lengths {
+                destination: (row.get(0)?, row.get(1)?),
+                waiting: row.get(2)?,
+                set_aside: row.get(3)?,
+            })
+        };
+        query.query_and_then([], lengths)?.collect()
+    }
+
+    pub fn spooled(
+        &self,
+        (apn, role): &Destination,
+        want: Want,
+    ) -> Result<Vec<(RecordId, Record)>> {
+        let mut query = self.connection.prepare_cached(
+"SELECT * FROM spool
+             WHERE apn = ?1 AND role = ?2 AND id > ?3 AND (?4 IS NULL OR imsi = ?4) ORDER BY id LIMIT ?5",
+)?;
+        let imsi = want.subscriber.map(Imsi::encode);
+        query.query_and_then(params![apn, role, want.after.0, imsi, want.most], read)?.collect()
+    }
+
+    /// Up to `most` of the records that are set aside, from the one after `after`.
+    pub fn set_aside_after(&self, after: RecordId, most: usize) -> Result<Vec<SetAside>> {
+        // Else one could be resent twice.
+        ensure!(self.recalled.is_empty(), "the store cannot be written; the log says why");
+        let mut query = self
+            .connection
+            .prepare_cached("SELECT * FROM set_aside WHERE id > ? ORDER BY id LIMIT ?")?;
+        let whole = |row: &Row| {
+            let (id, record) = read(row)?;
+            Ok(SetAside {
+                destination: (row.get(0)?, row.get(1)?),
+                id,
+                record,
+                reason: row.get(7)?,
+            })
+        };
+        query.query_and_then(params![after.0.min(i64::MAX as u64), most], whole)?.collect()
+    }
+}

@@ -1,0 +1,15 @@
+//! Departures from the standard that leave the meaning of a message clear. They are taken, and counted.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Deviation {
+    /// The elements are not in the order of their types.
+    Order,
+    /// Zeros follow the message or its last element, or its Private Extension is cut short.
+    Padding,
+    /// A mandatory element is missing that the gateway can do without.
+    Omission,
+    /// A new context has a TFT that asks for nothing.
+    EmptyTft,
+    /// A Delete for a session's only context has no Teardown Ind, and has been sent again.
+    NoTeardown,
+}
