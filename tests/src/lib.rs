@@ -17,6 +17,7 @@ pub mod packet;
 pub mod ppp;
 pub mod process;
 pub mod python;
+pub mod seeds;
 pub mod sgsn;
 pub mod sgsnemu;
 pub mod tap;

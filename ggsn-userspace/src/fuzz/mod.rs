@@ -52,6 +52,7 @@ static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
         [[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/29'\nipv6-pool = '2001:db8:45::/62'\ndns = '198.51.100.53'
         [[apn]]\nname = 'aaa'\nipv4-pool = '10.46.0.0/29'\nexternal-prefixes = ['10.67.0.0/24', '2001:db8:67::/48']
         radius = { auth = [{ address = '198.51.100.2:1812', secret = 's' }], disconnect-listen = '198.51.100.1:3799' }
+        filters.a.allow-destinations = '198.51.100.0/24'
         [[apn]]\nname = 'dia'\nipv4-pool = '10.47.0.0/29'\ndiameter = { auth = true, gx = true }
         [[apn]]\nname = 'vis'\nipv6-pool = '2001:db8:48::/62'\nforeign-agent.care-of-address = '198.51.100.1'\nmulticast.groups = ['224.0.0.0/4', 'ff00::/8']
         [[apn]]\nname = 'cli'\nexternal-prefixes = ['10.68.0.0/24', '2001:db8:68::/48']\nppp.mode = 'terminate'
@@ -227,13 +228,35 @@ pub fn config(input: &[u8]) {
 mod tests {
     use proptest::{collection::vec, prelude::*};
 
+    /// In the order of their names.
+    const TARGETS: [fn(&[u8]); 9] = [
+        super::config,
+        super::diameter,
+        super::gtp,
+        super::links,
+        super::packet,
+        super::pco,
+        super::radius,
+        super::tft,
+        super::visitor,
+    ];
+
+    #[test]
+    fn no_target_fails_its_own_checks_on_a_seed_or_its_start() {
+        for (target, (name, seeds)) in TARGETS.iter().zip(ggsn_tests::seeds::seeds().unwrap()) {
+            assert!(!seeds.is_empty(), "{name}");
+            for seed in &seeds {
+                (1..=8).for_each(|eighths| target(&seed[..seed.len() * eighths / 8]));
+            }
+        }
+    }
+
     proptest! {
         #![proptest_config(crate::seeded())]
 
         #[test]
         fn no_target_fails_its_own_checks(input in vec(prop_oneof![0..9u8, any::<u8>()], 0..24)) {
-            let targets = [super::gtp, super::pco, super::tft, super::packet, super::radius, super::config, super::links, super::diameter, super::visitor];
-            targets.iter().for_each(|target| target(&input));
+            TARGETS.iter().for_each(|target| target(&input));
         }
     }
 }

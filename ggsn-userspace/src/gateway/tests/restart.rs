@@ -38,11 +38,7 @@ fn the_sgsns_restart_counter_is_remembered_and_a_purge_is_finished() {
 
 #[test]
 fn a_session_that_the_config_has_no_place_for_is_deleted_at_its_sgsn() {
-    for more in [
-        "",
-        "[[apn]]\nname = 'other'\nipv4-pool = '10.5.0.0/24'",
-        "[[apn]]\nname = 'other'\nipv4-pool = '10.4.0.0/24'\ncharging = {}",
-    ] {
+    for more in ["", "[[apn]]\nname = 'other'\nipv4-pool = '10.5.0.0/24'"] {
         let mut bench = Bench::new(QUIET, "[[apn]]\nname = 'other'\nipv4-pool = '10.4.0.0/24'");
         bench.create(1, 1, IPV4);
         bench.activate(&bench.sgsn.create_request(1, 2, IPV4).with(ie::APN, gtp::apn("other")));
@@ -104,18 +100,20 @@ fn a_restart_counter_that_is_learnt_late_is_remembered() {
 }
 
 #[test]
-fn a_session_does_not_outlast_its_billing() {
+fn a_session_outlasts_any_change_of_billing_but_the_loss_of_its_accounting_servers() {
     let radius = "radius.accounting = [{ address = '198.51.100.2:1813', secret = 's' }]";
     let both = format!("charging = {{}}\n{radius}");
-    for (before, after) in [
-        ("charging = {}", ""),
-        ("charging = {}", &both[..]),
-        (&both, "charging = {}"),
-        (radius, &both),
+    for (before, after, is_kept) in [
+        ("", "charging = {}", true),
+        ("charging = {}", "", true),
+        ("charging = {}", &both[..], true),
+        (&both, "charging = {}", false),
+        (radius, &both, true),
     ] {
         let mut bench = Bench::new(QUIET, before);
         bench.create(1, 1, IPV4);
-        assert_eq!((bench.crash(config("", after)).len(), bench.installed.len()), (1, 0));
+        let deletes = bench.crash(config("", after)).len();
+        assert_eq!((deletes, bench.installed.len()), (usize::from(!is_kept), usize::from(is_kept)));
     }
 }
 
