@@ -33,6 +33,7 @@ const DEMO: &[Package] = &[
 /// What the tests need besides [`DEMO`] and [`PACKAGING`].
 const TESTS: &[Package] = &[
     Package::new("freeradius-utils", "has radclient, which sends Disconnect and CoA in the tests"),
+    Package::new("osmo-sgsn", "is the real SGSN of the tests").with_service("osmo-sgsn"),
     Package::new("tshark", "judges what the gateway sends, in the tests"),
     Package::new("libfaketime", "sets the gateway's wall clock, in the tests"),
     Package::new("nftables", "does NAT, in the tests"),
