@@ -12,6 +12,7 @@ pub mod lab;
 pub mod manual;
 pub mod mobile;
 pub mod namespace;
+pub mod osmo_sgsn;
 pub mod package;
 pub mod packet;
 pub mod ppp;
