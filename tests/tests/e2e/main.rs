@@ -35,6 +35,7 @@ mod nat;
 mod oldest_kernel;
 mod operation;
 mod orders;
+mod osmo_sgsn;
 mod package;
 mod paging;
 mod paths;
