@@ -26,7 +26,7 @@ use crate::{
 /// Brings the accounts up to date in one commit. The takeover then closes them, as after any cold start.
 pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
     let mut filed = HashMap::<_, Vec<_>>::new();
-    Filer::latest(config)
+    Filer::latest(config, database)
         .into_iter()
         .for_each(|own| filed.entry(own.charging_id).or_default().push(own));
     let (mut known, mut changed, mut read) = (HashSet::new(), Vec::new(), Ok(()));

@@ -4,6 +4,7 @@
 //! filed; then it is renamed. Wherever a crash falls, each record appears in exactly one file.
 
 use std::{
+    ffi::OsStr,
     fs::{self, DirBuilder, File, OpenOptions},
     io::{BufWriter, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
@@ -70,6 +71,16 @@ fn name_start(config: &Config) -> String {
     format!("gcdr-{}-", config.gn.address()).replace(':', "_")
 }
 
+/// Ends the name of a draft.
+fn draft_suffix(config: &Config) -> String {
+    format!(".{}.part", config.gn.address()).replace(':', "_")
+}
+
+/// The sequence number of a draft's first record. `None` if the file is no draft of this gateway.
+fn first_of_draft(config: &Config, name: &OsStr) -> Option<u64> {
+    name.to_str()?.strip_prefix('.')?.strip_suffix(&draft_suffix(config))?.parse().ok()
+}
+
 fn unusable(directory: &Path) -> String {
     format!("cannot use {}; check charging.directory", directory.display())
 }
@@ -90,19 +101,21 @@ impl Filer {
     }
 
     /// The records of the latest files that have not been collected, in their order.
-    pub fn latest(config: &Config) -> Vec<Filed> {
-        let (entries, start) = (
-            fs::read_dir(config.records_directory()).into_iter().flatten().flatten(),
-            name_start(config),
-        );
+    pub fn latest(config: &Config, database: &Database) -> Vec<Filed> {
+        let (start, last_filed) = (name_start(config), database.high_water.get().last_filed);
+        let entries = fs::read_dir(config.records_directory()).into_iter().flatten().flatten();
         let mut files: Vec<_> = entries
-            .filter(|own| own.file_name().to_string_lossy().starts_with(&start))
-            .map(|own| own.path())
+            .filter_map(|own| {
+                // A draft that is noted as filed is about to be published, after all the others.
+                let draft = first_of_draft(config, &own.file_name());
+                let is_published = own.file_name().to_string_lossy().starts_with(&start);
+                (is_published || draft? <= last_filed).then(|| (draft, own.path()))
+            })
             .collect();
         files.sort();
         let texts = files[files.len().saturating_sub(LATEST_FILES)..]
             .iter()
-            .filter_map(|file| fs::read_to_string(file).ok());
+            .filter_map(|(_, file)| fs::read_to_string(file).ok());
         texts
             .flat_map(|text| {
                 text.lines().filter_map(|line| serde_json::from_str(line).ok()).collect::<Vec<_>>()
@@ -159,22 +172,19 @@ impl Clerk {
         Ok(())
     }
 
-    /// Ends the name of a draft. Several gateways may share the directory.
-    fn draft_suffix(&self) -> String {
-        format!(".{}.part", self.config.gn.address()).replace(':', "_")
-    }
-
     fn file(&mut self, first: u64, last: u64) -> Result<()> {
         self.tidy()?;
         // A draft would take what the store has just drawn from its reserve.
         ensure!(Room(self.directory.clone()).is_left(), "the disk is full");
+        // Else a loss of power could leave a draft of records whose accounts are open again.
+        syncing::sync(&self.database)?;
         self.write_draft(first, last)?;
         self.note_filed(last)?;
         self.tidy()
     }
 
     fn write_draft(&self, first: u64, last: u64) -> Result<()> {
-        let draft = self.directory.join(format!(".{first}{}", self.draft_suffix()));
+        let draft = self.directory.join(format!(".{first}{}", draft_suffix(&self.config)));
         let mut file = BufWriter::new(
             OpenOptions::new().write(true).create_new(true).mode(0o640).open(draft)?,
         );
@@ -208,14 +218,10 @@ impl Clerk {
     /// records from the store.
     fn tidy(&mut self) -> Result<()> {
         DirBuilder::new().recursive(true).mode(0o750).create(&self.directory)?;
-        let (filed, suffix) = (self.filing.last_filed(), self.draft_suffix());
+        let filed = self.filing.last_filed();
         for entry in fs::read_dir(&self.directory)? {
             let entry = entry?;
-            let name = entry.file_name();
-            let first = name.to_str().and_then(|name| {
-                name.strip_prefix('.')?.strip_suffix(&suffix)?.parse::<u64>().ok()
-            });
-            match first {
+            match first_of_draft(&self.config, &entry.file_name()) {
                 Some(first) if first <= filed => {
                     syncing::sync(&self.database)?;
                     let time = Timestamp::now().strftime("%Y%m%dT%H%M%SZ");

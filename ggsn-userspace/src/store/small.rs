@@ -33,15 +33,17 @@ pub fn read<T: SmallFile>(directory: &Path) -> Result<Option<T>> {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         other => other.with_context(|| format!("cannot read {}", path.display()))?,
     };
-    let damaged = |_| Damaged(format!("{} is damaged", path.display()));
-    let Versioned::<toml::Table> { format, contents } = toml::from_slice(&text).map_err(damaged)?;
+    let damaged = || Damaged(format!("{} is damaged", path.display()));
+    let Versioned::<toml::Table> { format, contents } =
+        toml::from_slice(&text).map_err(|_| damaged())?;
+    ensure!(format != 0, damaged());
     ensure!(
         format == T::FORMAT,
         "{} has format {format}, and this ggsn reads {}; run a newer ggsn",
         path.display(),
         T::FORMAT
     );
-    Ok(Some(contents.try_into().map_err(damaged)?))
+    Ok(Some(contents.try_into().map_err(|_| damaged())?))
 }
 
 /// On return the file is on the disk. A crash before that leaves the old one whole.

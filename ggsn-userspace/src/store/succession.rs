@@ -109,7 +109,6 @@ impl Store {
         };
         let error = match open() {
             Err(error) if is_damage(&error) => error,
-
             other => return other,
         };
         self.salvage(&error)?;
@@ -193,8 +192,11 @@ fn inherit(
         (false, 0) => uptime_ms() + FIRST_OFFSET,
         (false, _) => left_at + wall_ms().saturating_sub(get(LEFT_AT_WALL)?),
     };
+    // A wrong bit may have lowered the one in `state.toml`, so that the next would be the last again.
+    let copy = Some(get(RESTART_COUNTER)?).filter(|&copy| copy != 0).map(|copy| copy as u8);
+    let copy = copy.filter(|copy| last.is_none_or(|last| copy.wrapping_sub(last.0) < 128));
     let mut inheritance = Inheritance {
-        restart_counter: last
+        restart_counter: (copy.map(RestartCounter).or(last))
             .map_or_else(first_restart_counter, |last| RestartCounter(last.0.wrapping_add(1))),
         epoch: Epoch(Instant::now(), Stamp(stamp)),
         is_warm: false,
