@@ -84,6 +84,7 @@ impl Event {
             Self::Tolerated(Deviation::Padding) => "tolerated-padding",
             Self::Tolerated(Deviation::Omission) => "tolerated-omission",
             Self::Tolerated(Deviation::EmptyTft) => "tolerated-empty-tft",
+            Self::Tolerated(Deviation::PlainApn) => "tolerated-plain-apn",
             Self::Tolerated(Deviation::NoTeardown) => "tolerated-no-teardown",
         }
     }

@@ -44,8 +44,8 @@ impl Gateway {
             self.addressed(&request.header, request.source).and_then(|id| self.sessions.get(id));
         // A TID can be guessed, so it does not reach a context that is on GTPv1.
         let session = session.filter(|session| session.version() == request.header.version());
-        let session =
-            session.filter(|session| session.context(nsapi).is_some()).ok_or(Refusal::NoContext)?;
+        let has_it = |session: &&Session| nsapi.is_none_or(|own| session.context(own).is_some());
+        let session = session.filter(has_it).ok_or(Refusal::NoContext)?;
         let id = session.id;
         if !teardown && session.contexts.len() == 1 {
             // TS 29.060 7.3.5 has it ignored, since it may have overtaken the Create of a secondary context.
@@ -55,12 +55,13 @@ impl Gateway {
             }
             self.counters.note(Event::Tolerated(Deviation::NoTeardown));
         }
+        let only = nsapi.filter(|_| !teardown);
         if circumstances != Circumstances::default() {
-            self.state_last(id, Some(nsapi).filter(|_| !teardown), circumstances);
+            self.state_last(id, only, circumstances);
         }
-        match teardown {
-            true => self.end_session(now, id, Ending::Deleted),
-            false => self.end_context(now, id, nsapi, Ending::Deleted),
+        match only {
+            None => self.end_session(now, id, Ending::Deleted),
+            Some(nsapi) => self.end_context(now, id, nsapi, Ending::Deleted),
         }
         Ok(Response::with_cause(Cause::ACCEPTED))
     }

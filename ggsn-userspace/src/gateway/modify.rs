@@ -1,11 +1,12 @@
 //! Update PDP Context from the gateway (TS 29.060 7.3.3).
 
 use std::{
+    net::IpAddr,
     sync::{Arc, OnceLock},
     time::Instant,
 };
 
-use ggsn_common::ids::{Family, Slot, Teid, Version};
+use ggsn_common::ids::{Family, Label, Slot, Teid, Version};
 use tracing::warn;
 
 use super::{
@@ -18,13 +19,20 @@ use super::{
     transactions::Purpose,
 };
 use crate::wire::{
-    gtp::{Cause, EndUserAddress, Incoming, Outgoing},
+    gtp::{Cause, Circumstances, EndUserAddress, Incoming, Outgoing},
     identity::{Imsi, Nsapi},
     qos::Qos,
 };
 
-/// Gets the SGSN's cause, or `None` if the Update is given up.
-pub type Receipt = Arc<OnceLock<Option<Cause>>>;
+/// Gets the SGSN's reply, or `None` if the Update is given up.
+pub type Receipt = Arc<OnceLock<Option<Reply>>>;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Reply {
+    pub cause: Cause,
+    /// It has granted a lower bit rate than was asked for.
+    pub is_lowered: bool,
+}
 
 /// An Update that the SGSN has not answered yet.
 #[derive(Debug)]
@@ -33,6 +41,8 @@ pub struct Modification {
     nsapi: Nsapi,
     /// Tells the context from a later one with the same NSAPI.
     teid: Teid,
+    /// Where the downlink went when it was sent.
+    tunnel: (IpAddr, Label),
     matter: Matter,
     receipt: Receipt,
 }
@@ -48,9 +58,15 @@ enum Matter {
 }
 
 impl Modification {
-    fn new(session: SessionId, &Context { nsapi, teid, .. }: &Context, matter: Matter) -> Self {
-        Self { session, nsapi, teid, matter, receipt: Receipt::default() }
+    fn new(session: SessionId, context: &Context, matter: Matter) -> Self {
+        let (nsapi, teid, tunnel) = (context.nsapi, context.teid, context.tunnel());
+        Self { session, nsapi, teid, tunnel, matter, receipt: Receipt::default() }
     }
+}
+
+/// Those of the maximum bit rates of `granted` that are lower than was `proposed`.
+fn lowered_rates(proposed: &Qos, granted: &Qos) -> Rates {
+    DIRECTIONS.map(|way| granted.maximum(way).filter(|&rate| Some(rate) < proposed.maximum(way)))
 }
 
 impl Gateway {
@@ -64,10 +80,13 @@ impl Gateway {
         limits: Rates,
     ) -> Vec<(Nsapi, Option<Receipt>)> {
         let contexts: Vec<_> = self.sessions.of_subscriber(imsi, nsapi).collect();
-        contexts
-            .into_iter()
-            .map(|context| (context.1, self.change_rates(now, context, limits)))
-            .collect()
+        let change = |context @ (id, nsapi): (SessionId, Nsapi)| {
+            let before = self.sessions.get(id).and_then(|session| session.snapshot(nsapi));
+            let receipt = self.change_rates(now, context, limits);
+            before.and_then(|before| self.report_update(context, &before));
+            (nsapi, receipt)
+        };
+        contexts.into_iter().map(change).collect()
     }
 
     /// Enforces new rates, whatever the SGSN answers when it is told of them.
@@ -196,8 +215,13 @@ impl Gateway {
         modification: Modification,
         response: Option<Incoming>,
     ) {
-        let Modification { session: id, nsapi, teid, matter, receipt } = modification;
-        let cause = *receipt.get_or_init(|| response.as_ref()?.cause);
+        let Modification { session: id, nsapi, teid, tunnel, matter, receipt } = modification;
+        let cause = response.as_ref().and_then(|response| response.cause);
+        let accepted = response.filter(Incoming::is_accepted);
+        let granted = accepted.as_ref().and_then(|response| response.qos.clone());
+        let is_lowered = matches!((&matter, &granted), (Matter::Qos((proposed, _)), Some(granted))
+            if lowered_rates(proposed, granted) != [None; 2]);
+        receipt.get_or_init(|| Some(Reply { cause: cause?, is_lowered }));
         // If the context has moved since, its new SGSN has had its say.
         let Some(session) = self.sessions.get(id).filter(|session| session.path() == path) else {
             return;
@@ -205,13 +229,20 @@ impl Gateway {
         let Some(context) = session.context(nsapi).filter(|context| context.teid == teid) else {
             return;
         };
-        let is_replaced = |(_, limits): &(Qos, Rates)| {
-            (0..2).any(|way| limits[way].is_some_and(|rate| Some(rate) != context.limits[way]))
+        let is_replaced = |(profile, limits): &(Qos, Rates)| {
+            *profile != context.qos.profile
+                || (0..2).any(|way| limits[way].is_some() && limits[way] != context.limits[way])
         };
         let is_outdated = matches!(&matter, Matter::Qos(proposal) if is_replaced(proposal));
-        let (imsi, is_suspended) = (session.imsi, context.is_suspended);
-        // libgtp repeats an RNC's end of the tunnel without the flag.
-        let direct_tunnel = Some(context.tunnel()).filter(|_| context.is_direct);
+        let (imsi, before) = (session.imsi, session.snapshot(nsapi));
+        let is_lost = context.is_suspended && matches!(matter, Matter::NewTunnel);
+        // A response that is sent again may name a tunnel that the SGSN has replaced since.
+        let named = accepted.as_ref().filter(|_| context.tunnel() == tunnel).and_then(|response| {
+            let named = (response.address?, response.data_label?);
+            // libgtp repeats an RNC's end of the tunnel without the flag.
+            let is_direct = response.direct_tunnel || (context.is_direct && named == tunnel);
+            (is_lost || named != tunnel).then_some((named, is_direct))
+        });
         if matches!(matter, Matter::Address(_))
             && self.services.unannounced.remove(&session.first_charging_id).is_some()
         {
@@ -220,16 +251,23 @@ impl Gateway {
         if cause == Some(Cause::NON_EXISTENT) {
             return self.end_context(now, id, nsapi, Ending::UnknownToPeer);
         }
-        let accepted = response.filter(Incoming::is_accepted);
-        let tunnel = accepted.as_ref().and_then(|response| {
-            let tunnel = (response.address?, response.data_label?);
-            Some((tunnel, response.direct_tunnel || direct_tunnel == Some(tunnel)))
-        });
-        let has_moved = tunnel.is_some_and(|(tunnel, is_direct)| {
+        let has_moved = named.is_some_and(|(tunnel, is_direct)| {
             self.check_user_plane(path.address, tunnel.0)
                 .and_then(|()| self.move_tunnel(now, (id, nsapi), tunnel, is_direct))
                 .is_ok()
         });
+        if has_moved {
+            self.publish(id, nsapi);
+        }
+        let is_accepted = accepted.is_some();
+        if let Some(Incoming { circumstances, .. }) = accepted
+            && circumstances != Circumstances::default()
+            && let Some(session) = self.sessions.get_mut(id)
+        {
+            session.learn(path.address, circumstances);
+            self.touch(id);
+            self.state(id, nsapi, false);
+        }
         let mut note_failure = |what: &str| {
             self.counters.note(Event::ModificationFailed);
             self.logs.refusals.log(now, |suppressed| {
@@ -237,27 +275,21 @@ impl Gateway {
                 warn!(%imsi, sgsn = %path.address, cause = cause.map(|c| c.0), suppressed, "the SGSN {how} the new {what}");
             });
         };
-        match (matter, accepted) {
+        match (matter, is_accepted) {
             _ if is_outdated => {}
-            (Matter::Qos(_), None) => note_failure("bit rates"),
-            (Matter::Address(_), None) => {
+            (Matter::Qos(proposal), true) => self.adopt(id, nsapi, proposal, granted),
+            (Matter::Qos(_), false) => note_failure("bit rates"),
+            (Matter::Address(_), false) => {
                 note_failure("address");
                 // TS 29.060 7.3.4.
                 if cause.is_some() {
                     self.deactivate(now, id, None, Ending::AddressRefused);
                 }
             }
-            (Matter::Qos(proposal), Some(response)) => {
-                let before = self.sessions.get(id).and_then(|session| session.snapshot(nsapi));
-                self.adopt(id, nsapi, proposal, response.qos);
-                before.and_then(|before| self.report_update((id, nsapi), &before));
-            }
-            _ if has_moved => self.publish(id, nsapi),
-            (Matter::NewTunnel, _) if is_suspended => {
-                self.deactivate(now, id, Some(nsapi), Ending::TunnelLost)
-            }
+            _ if is_lost && !has_moved => self.deactivate(now, id, Some(nsapi), Ending::TunnelLost),
             _ => {}
         }
+        before.and_then(|before| self.report_update((id, nsapi), &before));
     }
 
     /// Puts a proposal in force, or as much of it as the SGSN has `granted`.
@@ -273,12 +305,11 @@ impl Gateway {
         else {
             return;
         };
-        let profile = granted.unwrap_or_else(|| proposed.clone());
-        let rates = [0, 1].map(|way| {
-            let (granted, proposed) =
-                (profile.maximum(DIRECTIONS[way]), proposed.maximum(DIRECTIONS[way]));
-            granted.filter(|_| granted < proposed).or(limits[way]).or(context.qos.rates[way])
-        });
+        let mut profile = granted.unwrap_or_else(|| proposed.clone());
+        // An SGSN may only lower a profile (TS 29.060 7.3.4). libgtp answers with the one that it had before.
+        profile.limit_to(&proposed);
+        let lowered = lowered_rates(&proposed, &profile);
+        let rates = [0, 1].map(|way| lowered[way].or(limits[way]).or(context.qos.rates[way]));
         context.limits = [0, 1].map(|way| limits[way].or(context.limits[way]));
         let has_new_class = context.qos.profile.traffic_class() != profile.traffic_class();
         context.qos = Negotiated { profile, rates };

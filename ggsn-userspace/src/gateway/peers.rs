@@ -68,7 +68,8 @@ impl Peers {
         let known = *peer.restart_counter.get_or_insert(counter);
         let is_ahead = counter.0.wrapping_sub(known.0) < 128 && peer.previous != Some(counter);
         let shown = if counter == known {
-            peer.doubt.take_if(|_| is_current);
+            // If no Echo is under way, nothing else would end the doubt.
+            peer.doubt.take_if(|doubt| is_current || !doubt.is_asked);
             Recovery::Nothing
         } else if is_ahead || is_current {
             (peer.previous, peer.restart_counter) = (Some(known), Some(counter));

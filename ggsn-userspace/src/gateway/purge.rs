@@ -93,8 +93,8 @@ impl Gateway {
     fn peer_has_restarted(&mut self, now: Instant, peer: IpAddr, sessions: BTreeSet<Member>) {
         self.counters.note(Event::PeerRestarted);
         self.logs.peers.log(now, |suppressed| {
-warn!(%peer, sessions = sessions.len(), suppressed, "the SGSN has restarted, so its sessions end");
-});
+            warn!(%peer, sessions = sessions.len(), suppressed, "the SGSN has restarted, so its sessions end");
+        });
         // Those that stay are saved with the new counter.
         self.changed.extend(self.peers.sessions(peer));
         self.purges.0.push_back((now, Job::Forgotten(sessions.into_iter())));

@@ -155,7 +155,7 @@ impl Gateway {
         let asker = Asker { header, own_label, known_label, imsi, has_recovery };
         let result = procedure(self, now, &request);
         if matches!(result, Ok(_) | Err(Failure::Waits(_))) {
-            self.counters.tolerate(&request.deviations);
+            self.counters.tolerate(&request.deviations());
         }
         self.respond(now, datagram, asker, result)
     }

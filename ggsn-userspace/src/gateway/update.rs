@@ -19,7 +19,7 @@ impl Gateway {
         let update = request.update()?;
         self.check_sgsn(request.source, &update.sgsn)?;
         let id = self.to_be_updated(request, &update).map(|session| session.id);
-        let Update { nsapi, sgsn, mut qos, may_negotiate, tft, .. } = update;
+        let Update { nsapi, sgsn, qos, may_negotiate, tft, .. } = update;
         self.recovery(
             now,
             PathKey::control(sgsn.control_address, request.header.version()),
@@ -60,6 +60,7 @@ impl Gateway {
         let apn = self.config.apn(session.apn);
         let context =
             session.contexts.iter_mut().find(|own| own.nsapi == nsapi).ok_or(Refusal::NoContext)?;
+        let mut qos = qos.unwrap_or_else(|| context.qos.profile.clone());
         if may_negotiate {
             screen_indication(apn, context.is_signalling, &mut qos);
             session
@@ -91,8 +92,10 @@ impl Gateway {
         }
 
         let session = self.sessions.get(id).ok_or(Refusal::NoContext)?;
+        // TS 29.060 7.3.4 leaves out the TEID for signalling once the SGSN has used it. Without it, libgtp
+        // reads no further, and so misses the profile.
         let grant = session.context(nsapi).map(|context| {
-            session.grant(context, (&self.config, self.geometry), request.header.label)
+            session.grant(context, (&self.config, self.geometry), Label::new(version, 0))
         });
         Ok(Response { grant, ..Response::with_cause(Cause::ACCEPTED) })
     }

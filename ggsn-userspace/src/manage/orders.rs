@@ -66,14 +66,15 @@ pub async fn modify(api: Arc<Api>, new: NewRates) -> Answer<Modified> {
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
     let answer = |(nsapi, receipt): &(Nsapi, Option<Receipt>)| {
-        let cause = receipt.as_ref().and_then(|own| *own.get()?);
-        let result = match (receipt, cause) {
+        let reply = receipt.as_ref().and_then(|own| *own.get()?);
+        let result = match (receipt, reply) {
             (None, _) => UpdateResult::NotAsked,
             (_, None) => UpdateResult::Unanswered,
-            (_, Some(cause)) if cause.is_acceptance() => UpdateResult::Accepted,
+            (_, Some(reply)) if reply.is_lowered => UpdateResult::Lowered,
+            (_, Some(reply)) if reply.cause.is_acceptance() => UpdateResult::Accepted,
             _ => UpdateResult::Refused,
         };
-        SgsnAnswer { nsapi: nsapi.value(), result, cause: cause.map(|cause| cause.0) }
+        SgsnAnswer { nsapi: nsapi.value(), result, cause: reply.map(|reply| reply.cause.0) }
     };
     Ok(Modified { contexts: receipts.len(), answers: receipts.iter().map(answer).collect() })
 }

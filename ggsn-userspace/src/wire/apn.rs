@@ -26,7 +26,13 @@ impl Apn {
         Some(Self::normalised(&parts.join(&b'.')))
     }
 
-    /// For a name from the config.
+    /// Reads a name that has dots in the place of lengths.
+    pub fn decode_text(text: &[u8]) -> Option<Self> {
+        let is_allowed = |octet: &u8| octet.is_ascii_alphanumeric() || b"-._".contains(octet);
+        (text.len() <= Self::MAX_ENCODED_LEN && text.iter().all(is_allowed))
+            .then(|| Self::normalised(text))
+    }
+
     /// A name from the config is ASCII. One from the network that is no text comes to nothing.
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0).unwrap_or_default()

@@ -228,6 +228,22 @@ impl Qos {
         }
     }
 
+    /// Takes away what it has more of than `most`: bit rates, class and delivery order.
+    pub fn limit_to(&mut self, most: &Self) {
+        for way in [Direction::Uplink, Direction::Downlink] {
+            let is_exceeded = |&rate: &BitRate| self.maximum(way).is_none_or(|own| own > rate);
+            if let Some(rate) = most.maximum(way).filter(is_exceeded) {
+                self.set_maximum(way, rate);
+            }
+        }
+        if self.traffic_class() < most.traffic_class() {
+            self.set_qci(most.qci());
+        }
+        if !most.has_delivery_order() {
+            self.clear_delivery_order();
+        }
+    }
+
     /// Lowers the Release 97 peak throughput, which holds for both directions, to fit `rate`.
     pub fn limit_peak_throughput(&mut self, rate: BitRate) {
         // Class 1 is 8 kbit/s, and each one after it doubles that.

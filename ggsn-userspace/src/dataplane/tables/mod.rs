@@ -91,18 +91,19 @@ pub struct Plan {
     /// How many networks there may be behind mobiles.
     pub networks: u32,
     pub rule_rates: u32,
-    /// A row for each slot if an APN requires reordering, or else none.
+    /// A row for each slot if an APN requires reordering or grants delivery order, or else none.
     pub sequences: u32,
 }
 
 impl Plan {
     pub fn new(config: &Config, geometry: Geometry) -> Self {
+        let may_order = config.apns.iter().any(|apn| apn.reordering_required || apn.qos.delivery_order);
         Self {
             geometry,
             room: Room::new(config),
             networks: config.max_networks(),
             rule_rates: config.max_rule_rates(),
-            sequences: if config.apns.iter().any(|apn| apn.reordering_required) {
+            sequences: if may_order {
                 geometry.slots
             } else {
                 0

@@ -75,6 +75,18 @@ impl Answer {
         }
     }
 
+    /// An offer or an acknowledgement that does not name its server gets the address that it came from.
+    /// Returns whether it has.
+    pub fn name_server(&mut self, server: IpAddr) -> bool {
+        let (Self::V4(message), IpAddr::V4(server)) = (self, server) else { return false };
+        let is_unnamed = matches!(message.kind(), v4::Kind::OFFER | v4::Kind::ACK)
+            && message.options.get(v4::option::SERVER_ID).is_none();
+        if is_unnamed {
+            message.options.put(v4::option::SERVER_ID, server.octets());
+        }
+        is_unnamed
+    }
+
     pub fn xid(&self) -> u32 {
         match self {
             Self::V4(message) => message.xid,

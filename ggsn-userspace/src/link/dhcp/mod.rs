@@ -306,13 +306,14 @@ impl Dhcp {
         if answer.as_ref().is_some_and(|answer| answer.xid() == UNWATCHED) {
             return None;
         }
-        let handled = answer.and_then(|answer| {
+        let handled = answer.and_then(|mut answer| {
             let &id = self.shared.exchanges.get(&(family, answer.xid()))?;
             self.turn(now, (id, family), |turn| {
                 // A lease is renewed with its own server, even if a reload has removed that.
                 let is_known = turn.settings.servers.contains(&server)
                     || turn.side().leases.iter().any(|lease| lease.server == server);
                 let is_due = is_known && answer.is_for(&turn.client.name);
+                let was_unnamed = answer.name_server(server);
                 let is_taken = is_due
                     && if turn.client.is_relayed {
                         turn.pass_down(server, answer)
@@ -320,6 +321,9 @@ impl Dhcp {
                         turn.take_answer(server, &answer)
                     }
                     .is_some();
+                if is_taken && was_unnamed {
+                    turn.note(LinkEvent::DhcpTolerated);
+                }
                 (turn.client.name.imsi(), is_taken)
             })
         });

@@ -209,6 +209,11 @@ impl Turn<'_> {
             .ok_or(LinkEvent::Invalid)?;
         let (kind, lease) =
             (message.kind(), self.side().leases.first().map(|lease| (lease.prefix, lease.server)));
+        // It may remember the address of an earlier context. That means nothing in a search for a new one.
+        if kind == Kind::DISCOVER && ![own, Ipv4Addr::UNSPECIFIED].contains(&message.client) {
+            message.client = Ipv4Addr::UNSPECIFIED;
+            self.note(LinkEvent::DhcpTolerated);
+        }
         let named = Some(message.client).filter(|client| !client.is_unspecified());
         let requested = message.address(option::REQUESTED_ADDRESS);
         let about = named.or(requested);

@@ -64,6 +64,12 @@ fn encode((kind, value): (u8, Vec<u8>)) -> Vec<u8> {
     [vec![kind, 2 + value.len() as u8], value].concat()
 }
 
+fn sorted_options<'a>(packet: &Packet<'a>) -> Vec<&'a [u8]> {
+    let mut options: Vec<_> = packet.options().collect();
+    options.sort_unstable();
+    options
+}
+
 impl<O: Options> Automaton<O> {
     pub fn is_open(&self) -> bool {
         self.state == State::Opened
@@ -109,15 +115,26 @@ impl<O: Options> Automaton<O> {
     }
 
     pub fn handle(&mut self, io: &mut Io, packet: &Packet) {
-        let is_sound = packet.options().map(<[u8]>::len).sum::<usize>() == packet.data.len();
+        let rest = &packet.data[packet.options().map(<[u8]>::len).sum::<usize>()..];
+        let is_sound = rest.iter().all(|&octet| octet == 0);
+        let is_agreed = packet.code == ppp::CONFIGURE_ACK
+            && sorted_options(packet) == sorted_options(&Packet { data: &self.request, ..*packet });
         let is_awaited = packet.identifier == self.identifier
             && matches!(self.state, State::RequestSent | State::AckSent);
+        let is_odd = match packet.code {
+            ppp::CONFIGURE_ACK => is_awaited && is_agreed && packet.data != self.request,
+            ppp::CONFIGURE_REQUEST..=ppp::CONFIGURE_REJECT => !rest.is_empty(),
+            _ => false,
+        };
+        if is_sound && is_odd {
+            io.note(LinkEvent::PppTolerated);
+        }
         match packet.code {
             ppp::CONFIGURE_REQUEST..=ppp::CONFIGURE_REJECT if !is_sound => {
                 io.note(LinkEvent::Invalid)
             }
             ppp::CONFIGURE_REQUEST => self.answer(io, packet),
-            ppp::CONFIGURE_ACK if is_awaited && packet.data == self.request => match self.state {
+            ppp::CONFIGURE_ACK if is_awaited && is_agreed => match self.state {
                 State::AckSent => self.set(true),
                 _ => (self.state, self.requests) = (State::AckReceived, 0),
             },

@@ -278,7 +278,12 @@ impl Phases {
                     _ => {}
                 }
             }
-            (lcp::ECHO_REQUEST, [_, _, _, _, rest @ ..]) => {
+            (lcp::ECHO_REQUEST, data) => {
+                // It may lack the magic number.
+                let rest = data.get(4..).unwrap_or_else(|| {
+                    io.note(LinkEvent::PppTolerated);
+                    &[]
+                });
                 io.send(
                     Protocol::LCP,
                     lcp::ECHO_REPLY,

@@ -49,7 +49,7 @@ pub struct Found {
     pub contexts: usize,
 }
 
-/// The new rates are in force, whatever the SGSN has answered.
+/// The new rates are in force, unless the SGSN has lowered them.
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Modified {
     pub contexts: usize,
@@ -69,6 +69,8 @@ pub struct SgsnAnswer {
 pub enum UpdateResult {
     Accepted,
     Refused,
+    /// It has granted a lower rate, which is in force.
+    Lowered,
     /// Within two seconds. The gateway goes on asking.
     Unanswered,
     /// GTPv0 has no way to.

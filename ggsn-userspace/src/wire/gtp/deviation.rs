@@ -8,8 +8,10 @@ pub enum Deviation {
     Padding,
     /// A mandatory element is missing that the gateway can do without.
     Omission,
-    /// A new context has a TFT that asks for nothing.
+    /// A TFT is empty, or is that of a new context and asks for nothing.
     EmptyTft,
+    /// An APN is plain text, and not labels with their lengths.
+    PlainApn,
     /// A Delete for a session's only context has no Teardown Ind, and has been sent again.
     NoTeardown,
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ggsn_common::ids::{Label, Version};
 
 use super::{
-    Cause, Deviation, Fault, Message, MessageType, RestartCounter,
+    Cause, Circumstances, Deviation, Fault, Message, MessageType, RestartCounter,
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
 };
@@ -24,6 +24,7 @@ pub struct Incoming {
     pub direct_tunnel: bool,
     /// The HLR knows that the mobile cannot be reached, and will say when it can.
     pub not_reachable: bool,
+    pub circumstances: Circumstances,
     pub deviations: Vec<Deviation>,
 }
 
@@ -45,11 +46,12 @@ impl Incoming {
         deviations.extend(
             (is_echo && elements.nth(Ie::RECOVERY, 0).is_none()).then_some(Deviation::Omission),
         );
-        // By TS 29.060 7.3.4 a second address is an alternative of the other IP version. libgtp sends
-        // that for signalling, and then that for user traffic.
+        // TS 29.060 7.3.4 has only the address for user traffic. libgtp sends that for signalling before it.
+        // One of the other IP version is an alternative.
+        let is_update = message.header.kind == MessageType::UPDATE_REQUEST.response();
         let address =
             match [0, 1].map(|n| elements.nth(Ie::GSN_ADDRESS, n).and_then(decode_gsn_address)) {
-                [Some(control), Some(user)] if control.is_ipv4() == user.is_ipv4() => Some(user),
+                [Some(control), Some(user)] if is_update && control.is_ipv4() == user.is_ipv4() => Some(user),
                 [first, _] => first,
             };
         let octet = |ie| elements.optional(ie, |value| value.first().copied());
@@ -60,6 +62,7 @@ impl Incoming {
             recovery: octet(Ie::RECOVERY).map(RestartCounter),
             data_label: elements.optional(Ie::DATA_LABEL, decode_label),
             address,
+            circumstances: Circumstances::decode(&elements),
             deviations,
             qos: elements.optional(Ie::QOS_V1, |value| Qos::decode(value, Version::V1)),
             direct_tunnel: elements.optional(Ie::DIRECT_TUNNEL_FLAGS, flag(DIRECT_TUNNEL))

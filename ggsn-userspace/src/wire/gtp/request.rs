@@ -31,7 +31,6 @@ pub enum Fault {
     Truncated(Ie),
     #[error("{0} is unknown and has no length field")]
     UnknownElement(Ie),
-
     #[error("{0} is missing")]
     Missing(Ie),
     #[error("{0} is incorrect")]
@@ -56,8 +55,8 @@ pub struct Request<'a> {
     pub source: IpAddr,
     elements: Elements<'a>,
     fault: Option<Fault>,
-    /// They count only if the request is taken.
-    pub deviations: Vec<Deviation>,
+    /// Those of its form.
+    deviations: Vec<Deviation>,
     /// It has come before, and was not answered.
     pub is_repeat: bool,
 }
@@ -123,7 +122,8 @@ pub struct Update {
     pub imsi: Option<Imsi>,
     pub nsapi: Nsapi,
     pub sgsn: SgsnEnd,
-    pub qos: Qos,
+    /// Without one, the context keeps its own.
+    pub qos: Option<Qos>,
     /// False if the SGSN cannot take another profile in the response.
     pub may_negotiate: bool,
     pub tft: Option<Result<Tft, TftError>>,
@@ -131,34 +131,51 @@ pub struct Update {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delete {
-    pub nsapi: Nsapi,
+    /// It may be missing if all contexts go.
+    pub nsapi: Option<Nsapi>,
     /// All contexts that share the address go. A GTPv0 context shares it with none.
     pub teardown: bool,
     /// Where the mobile was last.
     pub circumstances: Circumstances,
 }
 
-const V0_SGSN_END: [Ie; 5] =
-    [Ie::QOS_V0, Ie::DATA_LABEL, Ie::CONTROL_LABEL, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS];
-const V1_SGSN_END: [Ie; 5] =
-    [Ie::DATA_LABEL, Ie::NSAPI, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS, Ie::QOS_V1];
+const V0_SGSN_END: [Ie; 4] = [Ie::DATA_LABEL, Ie::CONTROL_LABEL, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS];
+const V1_SGSN_END: [Ie; 4] = [Ie::DATA_LABEL, Ie::NSAPI, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS];
+
+fn decode_apn(value: &[u8]) -> Option<Apn> {
+    Apn::decode(value).or_else(|| Apn::decode_text(value))
+}
 
 impl<'a> Request<'a> {
     pub fn new(message: Message<'a>, source: IpAddr) -> Self {
         let elements = Elements::decode(message.body, message.header.version());
         let (fault, deviations) = (message.fault.or(elements.cut), elements.deviations(&message));
-        let mut request =
-            Self { header: message.header, fault, deviations, elements, source, is_repeat: false };
-        if matches!(
-            request.header.kind,
-            MessageType::CREATE_REQUEST | MessageType::CREATE_AA_REQUEST
-        ) {
-            let lacks_mode = request.header.version() == Version::V0
-                && request.elements.nth(Ie::SELECTION_MODE, 0).is_none();
-            request.deviations.extend(lacks_mode.then_some(Deviation::Omission));
-            request.deviations.extend(request.has_empty_tft().then_some(Deviation::EmptyTft));
-        }
-        request
+        Self { header: message.header, fault, deviations, elements, source, is_repeat: false }
+    }
+
+    /// They count only if the request is taken.
+    pub fn deviations(&self) -> Vec<Deviation> {
+        let dispensable: &[_] = match (self.header.kind, self.header.version()) {
+            (MessageType::CREATE_REQUEST | MessageType::CREATE_AA_REQUEST, Version::V0) => {
+                &[Ie::SELECTION_MODE]
+            }
+            (MessageType::UPDATE_REQUEST, _) => &[self.qos_element()],
+            (MessageType::DELETE_REQUEST, Version::V1) => &[Ie::NSAPI],
+            (MessageType::DELETE_AA_REQUEST, _) => &[Ie::CAUSE],
+            (MessageType::PDU_NOTIFICATION_REJECT_REQUEST, Version::V1) => {
+                &[Ie::CONTROL_LABEL, Ie::APN]
+            }
+            _ => &[],
+        };
+        let has_plain_apn = self.elements.nth(Ie::APN, 0).is_some_and(|value| {
+            Apn::decode_text(value).is_some() && Apn::decode(value).is_none()
+        });
+        let of_contents = [
+            self.elements.require(dispensable).is_err().then_some(Deviation::Omission),
+            self.has_empty_tft().then_some(Deviation::EmptyTft),
+            has_plain_apn.then_some(Deviation::PlainApn),
+        ];
+        self.deviations.iter().copied().chain(of_contents.into_iter().flatten()).collect()
     }
 
     /// Where the sender wants the response, if it says so. Even a faulty request may.
@@ -168,7 +185,7 @@ impl<'a> Request<'a> {
 
     /// The APN that the request names, if it names one.
     pub fn apn(&self) -> Option<Apn> {
-        self.elements.optional(Ie::APN, Apn::decode)
+        self.elements.optional(Ie::APN, decode_apn)
     }
 
     /// The mobile that the request names, if it names one.
@@ -198,7 +215,7 @@ impl<'a> Request<'a> {
             Version::V1 if self.equipment().is_some() => &[Ie::CONTROL_LABEL, Ie::END_USER_ADDRESS],
             Version::V1 => &[Ie::IMSI, Ie::CONTROL_LABEL, Ie::END_USER_ADDRESS],
         };
-        self.checked(&[self.sgsn_end_elements(), mandatory], || {
+        self.checked(&[self.sgsn_end_elements(), &[self.qos_element()], mandatory], || {
             let kind = match secondary {
                 true => Activation::Secondary(self.elements.mandatory_nth(
                     Ie::NSAPI,
@@ -212,7 +229,7 @@ impl<'a> Request<'a> {
                     nsapi: self.nsapi()?,
                     sgsn: self.sgsn_end()?,
                     qos: self.qos()?,
-                    tft: self.tft().filter(|_| !self.has_empty_tft()),
+                    tft: self.tft(),
                     asks_for_signalling: self
                         .pco()
                         .is_some_and(|pco| pco.has(ContainerId::IM_CN_SIGNALLING)),
@@ -229,7 +246,8 @@ impl<'a> Request<'a> {
         let mandatory: &[_] =
             if from_v0 && self.imsi().is_some() { &[Ie::CONTROL_LABEL] } else { &[] };
         self.checked(&[self.sgsn_end_elements(), mandatory], || {
-            let (nsapi, sgsn, qos) = (self.nsapi()?, self.sgsn_end()?, self.qos()?);
+            let (nsapi, sgsn) = (self.nsapi()?, self.sgsn_end()?);
+            let qos = self.elements.nth(self.qos_element(), 0).map(|_| self.qos()).transpose()?;
             let may_negotiate = !self.has_flag(Ie::COMMON_FLAGS, NO_QOS_NEGOTIATION);
             Ok(Update { imsi: self.imsi(), nsapi, sgsn, qos, may_negotiate, tft: self.tft() })
         })
@@ -238,17 +256,16 @@ impl<'a> Request<'a> {
     pub fn delete(&self) -> Result<Delete, Fault> {
         let teardown = self.header.version() == Version::V0
             || self.elements.optional(Ie::TEARDOWN, flag(0x01)).unwrap_or(false);
-        let mandatory: &[_] =
-            if self.header.kind == MessageType::DELETE_AA_REQUEST { &[Ie::CAUSE] } else { &[] };
         let circumstances = Circumstances::decode(&self.elements);
-        self.checked(&[mandatory], || Ok(Delete { nsapi: self.nsapi()?, teardown, circumstances }))
+        self.checked(&[], || {
+            let nsapi = if teardown { self.nsapi().ok() } else { Some(self.nsapi()?) };
+            Ok(Delete { nsapi, teardown, circumstances })
+        })
     }
 
     /// PDU Notification Reject: why the mobile did not come, and the address that it was to have.
     pub fn notification_reject(&self) -> Result<(Cause, EndUserAddress), Fault> {
-        let more: &[_] =
-            if self.header.version() == Version::V1 { &[Ie::CONTROL_LABEL, Ie::APN] } else { &[] };
-        self.checked(&[&[Ie::CAUSE, Ie::END_USER_ADDRESS], more], || {
+        self.checked(&[&[Ie::CAUSE, Ie::END_USER_ADDRESS]], || {
             let cause =
                 self.elements.mandatory(Ie::CAUSE, |value| value.first().copied().map(Cause))?;
             Ok((cause, self.elements.mandatory(Ie::END_USER_ADDRESS, EndUserAddress::decode)?))
@@ -271,20 +288,23 @@ impl<'a> Request<'a> {
     fn tft(&self) -> Option<Result<Tft, TftError>> {
         self.elements
             .nth(Ie::TFT, 0)
-            .filter(|_| self.header.version() == Version::V1)
+            .filter(|_| self.header.version() == Version::V1 && !self.has_empty_tft())
             .map(Tft::decode)
     }
 
     fn has_empty_tft(&self) -> bool {
-        self.elements
-            .nth(Ie::TFT, 0)
-            .is_some_and(|value| value.is_empty() || Tft::decode(value) == Ok(Tft::NoOperation))
+        let is_create = self.header.kind == MessageType::CREATE_REQUEST;
+        self.elements.nth(Ie::TFT, 0).is_some_and(|value| {
+            value.iter().all(|&octet| octet == 0)
+                || (is_create && Tft::decode(value) == Ok(Tft::NoOperation))
+        })
     }
 
     /// What stands for the IMSI of a mobile that has only an IMEI (TS 29.060 7.3.1).
     fn equipment(&self) -> Option<Imsi> {
-        let has_imsi =
-            self.header.version() == Version::V0 || self.elements.nth(Ie::IMSI, 0).is_some();
+        const NO_DIGITS: [u8; 8] = [0xff; 8];
+        let has_imsi = self.header.version() == Version::V0
+            || self.elements.nth(Ie::IMSI, 0).is_some_and(|value| value != NO_DIGITS);
         Imsi::of_equipment(self.elements.optional(Ie::IMEI, Imei::decode).filter(|_| !has_imsi)?)
     }
 
@@ -324,10 +344,13 @@ impl<'a> Request<'a> {
         }
     }
 
+    fn qos_element(&self) -> Ie {
+        if self.header.version() == Version::V0 { Ie::QOS_V0 } else { Ie::QOS_V1 }
+    }
+
     fn qos(&self) -> Result<Qos, Fault> {
         let version = self.header.version();
-        let ie = if version == Version::V0 { Ie::QOS_V0 } else { Ie::QOS_V1 };
-        self.elements.mandatory(ie, |value| Qos::decode(value, version))
+        self.elements.mandatory(self.qos_element(), |value| Qos::decode(value, version))
     }
 
     fn sgsn_end(&self) -> Result<SgsnEnd, Fault> {
@@ -348,7 +371,7 @@ impl<'a> Request<'a> {
         const DUAL_ADDRESS_BEARER: u8 = 0x80;
         let elements = &self.elements;
         // Without the element the APN is empty, which the default APN or cause 219 answers.
-        let apn = Apn::decode(elements.nth(Ie::APN, 0).unwrap_or_default());
+        let apn = decode_apn(elements.nth(Ie::APN, 0).unwrap_or_default());
         Ok(Primary {
             imsi: self.imsi().or(self.equipment()).ok_or(Fault::Incorrect(Ie::IMSI))?,
             is_anonymous: self.header.kind == MessageType::CREATE_AA_REQUEST
