@@ -13,7 +13,7 @@ use ggsn_tests::{gtp::ECHO, lab::Lab, sgsn::Sgsn};
 use crate::report::{Report, quantile};
 
 /// How long `ggsn` takes with `arguments`, in seconds, and each wait for an Echo Response meanwhile, in milliseconds.
-fn beside(lab: &Lab, sgsn: &Sgsn, arguments: &str) -> Result<(f64, Vec<f64>)> {
+pub fn beside(lab: &Lab, sgsn: &Sgsn, arguments: &str) -> Result<(f64, Vec<f64>)> {
     let (start, mut waits) = (Instant::now(), Vec::new());
     let mut command = lab.ggsn(arguments).stdout(Stdio::null()).spawn()?;
     loop {

@@ -3,6 +3,7 @@
 
 mod accounting_server;
 mod against;
+mod apns;
 mod chart;
 mod commands;
 mod idle;
@@ -39,6 +40,8 @@ enum Part {
     Multicast,
     /// A start and a reload on a host with as many routes as --contexts says
     Routes,
+    /// A reload that adds 250 APNs, and a start with them
+    Apns,
 }
 
 /// Measures the gateway beside a plain router and osmo-ggsn, in network namespaces.
@@ -90,6 +93,7 @@ fn run(Options { parts, contexts, against, output, yardsticks }: &Options) -> Re
             Part::Wire => wire::run(&mut report)?,
             Part::Multicast => multicast::run(&mut report, *contexts)?,
             Part::Routes => routes::run(&mut report, *contexts)?,
+            Part::Apns => apns::run(&mut report)?,
         }
         report.save(&output.join("results.json"))?;
     }

@@ -10,6 +10,7 @@ mod install;
 mod lint;
 mod load;
 mod package;
+mod release;
 mod setup;
 mod shell;
 mod test;

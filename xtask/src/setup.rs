@@ -63,6 +63,7 @@ const TESTS: &[Package] = &[
         "python3-jsonschema",
         "holds the API's answers against its description, in the tests",
     ),
+    Package::new("procps", "has sysctl, which the tests run for the manual and the doctor"),
     Package::new("tmux", "is the terminal of `ggsn top`, in the tests"),
     Package::new("systemd", "runs the package's service in a virtual machine, in the tests"),
     Package::new("git", "makes the repository for `cargo install --git`, in the tests"),
