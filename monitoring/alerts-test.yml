@@ -29,6 +29,9 @@ tests:
       - {series: 'ggsn_records_filed_total{instance="well"}', values: 0+5x60}
       - {series: 'ggsn_reload_refused{instance="well"}', values: 0+0x60}
       - {series: 'ggsn_xdp_transmit_errors_total{instance="well"}', values: 7+0x60}
+      - {series: 'ggsn_store_sync_failures_total{instance="well"}', values: 2+0x60}
+      - {series: 'ggsn_log_lines_dropped_total{instance="well"}', values: 2+0x60}
+      - {series: 'ggsn_spool_set_aside{instance="well",apn="a",role="accounting"}', values: 0+0x60}
       - {series: 'up{job="ggsn",instance="ill"}', values: 0+0x60}
       - {series: 'ggsn_store_fails{instance="ill"}', values: 1+0x60}
       - {series: 'ggsn_running{instance="ill",datapath="userspace"}', values: 1+0x60}
@@ -53,6 +56,9 @@ tests:
       - {series: 'ggsn_lns_up{instance="ill",apn="a",server="s"}', values: 0+0x60}
       - {series: 'ggsn_reload_refused{instance="ill"}', values: 1+0x60}
       - {series: 'ggsn_xdp_transmit_errors_total{instance="ill"}', values: 0+9x60}
+      - {series: 'ggsn_store_sync_failures_total{instance="ill"}', values: 0+9x60}
+      - {series: 'ggsn_log_lines_dropped_total{instance="ill"}', values: 0+9x60}
+      - {series: 'ggsn_spool_set_aside{instance="ill",apn="a",role="accounting"}', values: 1+0x60}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 55m
@@ -74,3 +80,6 @@ tests:
           - {labels: '{alertname="GgsnLnsDown",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnReloadRefused",instance="ill"}', value: 1}
           - {labels: '{alertname="GgsnXdpTransmitErrors",instance="ill"}', value: 1}
+          - {labels: '{alertname="GgsnStoreNotSynced",instance="ill"}', value: 1}
+          - {labels: '{alertname="GgsnLogDropped",instance="ill"}', value: 1}
+          - {labels: '{alertname="GgsnAccountingSetAside",instance="ill"}', value: 1}

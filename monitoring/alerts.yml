@@ -18,6 +18,20 @@ groups:
           summary: "The store cannot be written, so no new context is taken"
           description: "Make room on the disk of state-dir. The log has the error."
 
+      - alert: GgsnStoreNotSynced
+        expr: increase(ggsn_store_sync_failures_total[5m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The store does not reach its disk"
+          description: "Accounting Stops wait until it does. Check the disk of state-dir. The log has the error."
+
+      - alert: GgsnLogDropped
+        expr: increase(ggsn_log_lines_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Lines of the log are lost"
+          description: "Whatever reads the daemon's standard error is too slow, or has gone."
+
       - alert: GgsnNotInXdp
         expr: ggsn_running{datapath="userspace"} == 1
         for: 10m
@@ -109,6 +123,13 @@ groups:
         annotations:
           summary: "Accounting records of APN {{ $labels.apn }} were dropped"
           description: "The log says which."
+
+      - alert: GgsnAccountingSetAside
+        expr: ggsn_spool_set_aside > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "No server takes {{ $value }} accounting records of APN {{ $labels.apn }}"
+          description: "`ggsn set-aside` lists them with the reason. Mend the server, and run `ggsn resend --all`."
 
       - alert: GgsnRecordsNotFiled
         expr: ggsn_records_waiting > 0 and increase(ggsn_records_filed_total[30m]) == 0

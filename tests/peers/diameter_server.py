@@ -1,6 +1,6 @@
 """A NASREQ, accounting and Gx server on python-diameter, which a test steers.
 
-Usage: diameter_server.py HOST ADDRESS PEER...
+Usage: diameter_server.py HOST ADDRESS APPLICATION,... PEER...
 
 Standard input is a socket with a JSON object on each line. The test sends
 {"answer": "AAR", "avps": {...}}, where null is silence, or {"ask": "RAR", "avps": {...}}.
@@ -82,6 +82,13 @@ def keeping_the_original(octets, parse=Message.from_bytes):
     return message
 
 
+def names_the_subscriber(asked):
+    """Open5GS reads only the first Subscription-Id. PyHSS and magma want it and the APN in every CCR."""
+    identities = asked.get("Subscription-Id", {})
+    first = identities[0] if isinstance(identities, list) else identities
+    return first.get("Subscription-Id-Type") == 1 and "Called-Station-Id" in asked
+
+
 class Server(Application):
     def handle_request(self, request):
         asked, header = read(request.original), request.header
@@ -90,7 +97,10 @@ class Server(Application):
         given = answers.get(name, {})
         # The library holds a CCR against Gy, which has one more.
         missing = [avp.name for avp in validate_message_avps(request) if avp.name != "Service-Context-Id"]
-        tell(name, asked | {"retransmitted": header.is_retransmit, "missing": missing})
+        if name.startswith("CCR") and not names_the_subscriber(asked):
+            given, missing = {"Result-Code": 5005}, missing + ["the IMSI first, and the APN"]
+        of_header = {"retransmitted": header.is_retransmit, "end-to-end": header.end_to_end_identifier}
+        tell(name, asked | of_header | {"missing": missing})
         if given is None:
             return
         echoed = ("Session-Id", "Auth-Application-Id", "Auth-Request-Type", "CC-Request-Type", "CC-Request-Number")
@@ -103,13 +113,14 @@ class Server(Application):
 
 
 Message.from_bytes = keeping_the_original
-host, address, *peer_names = sys.argv[1:]
+host, address, offered, *peer_names = sys.argv[1:]
 realm = host.split(".", 1)[1]
 origin = {"Origin-Host": host, "Origin-Realm": realm}
 node = Node(host, realm, ip_addresses=[address], tcp_port=3868, vendor_ids=[10415])
 node.validate_received_request_avps = False
 peers = [node.add_peer(f"aaa://{name}", realm) for name in peer_names]
-applications = {id: Server(id, is_acct_application=id == 3, is_auth_application=id != 3) for id in (1, 3, GX)}
+ids = map(int, offered.split(","))
+applications = {id: Server(id, is_acct_application=id == 3, is_auth_application=id != 3) for id in ids}
 for application in applications.values():
     node.add_application(application, peers)
 node.start()

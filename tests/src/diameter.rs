@@ -56,12 +56,22 @@ impl Server {
         Self::start_at(lab, "aaa.example.net", SERVER)
     }
 
+    /// Like freeDiameter's `app_acct`, it offers accounting and nothing else.
+    pub fn for_accounting(lab: &Lab) -> Result<Self> {
+        Self::offering(lab, "aaa.example.net", SERVER, "3")
+    }
+
     pub fn start_at(lab: &Lab, host: &str, address: Ipv4Addr) -> Result<Self> {
+        Self::offering(lab, host, address, "1,3,16777238")
+    }
+
+    fn offering(lab: &Lab, host: &str, address: Ipv4Addr, applications: &str) -> Result<Self> {
         lab.net.run(&format!("ip address replace {address}/24 dev eth0"))?;
         let (own, its) = UnixStream::pair()?;
         own.set_read_timeout(Some(PATIENCE))?;
         let mut command = python::command(&lab.net, "diameter_server.py");
-        command.args([host, &address.to_string(), "ggsn.example.net", "relay.example.net"]);
+        command.args([host, &address.to_string(), applications]);
+        command.args(["ggsn.example.net", "relay.example.net"]);
         let process = Process::spawn(command.stdin(OwnedFd::from(its)))?;
         drop(command);
         let server =

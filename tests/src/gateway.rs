@@ -29,6 +29,11 @@ pub fn binary() -> &'static Path {
     &BINARY
 }
 
+pub fn earlier_binary() -> Result<PathBuf> {
+    let path = env::var_os(EARLIER_VARIABLE).filter(|path| !path.is_empty());
+    Ok(path.with_context(|| format!("no {EARLIER_VARIABLE}; run `cargo xtask test`"))?.into())
+}
+
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the tests lie in the workspace")
 }
@@ -82,7 +87,11 @@ impl Gateway {
 
     /// `command` comes to `ggsn run` with `config`.
     pub fn start_with(host: &Namespace, config: PathBuf, command: &mut Command) -> Result<Self> {
-        let mut process = Process::spawn(command)?;
+        Self::of(Process::spawn(command)?, host, config)
+    }
+
+    /// Waits until `process`, which is `ggsn run` with `config`, is ready.
+    pub fn of(mut process: Process, host: &Namespace, config: PathBuf) -> Result<Self> {
         process.wait_for_output("INFO ready")?;
         Ok(Self { process, quiet: false, host: host.clone(), config })
     }
@@ -121,11 +130,15 @@ impl Gateway {
 
     /// Asks the API directly, which is quicker than a command.
     pub fn get(&self, route: &str) -> Result<Value> {
+        Ok(serde_json::from_str(&self.text(route)?)?)
+    }
+
+    pub fn text(&self, route: &str) -> Result<String> {
         let (mut socket, mut response) =
             (UnixStream::connect(self.config.with_file_name("control.sock"))?, String::new());
         socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes())?;
         socket.read_to_string(&mut response)?;
-        Ok(serde_json::from_str(response.split_once("\r\n\r\n").context("no body")?.1)?)
+        Ok(response.split_once("\r\n\r\n").context("no body")?.1.into())
     }
 
     pub fn status(&self) -> Result<Value> {

@@ -239,6 +239,18 @@ impl Lab {
         command
     }
 
+    /// For a gateway that has ended: its host gets another boot ID, and loses what is not on its disk.
+    pub fn reboot(&self) -> Result<()> {
+        let directory = self.directory().display();
+        std::fs::write(self.directory().join("boot_id"), rand::random::<u64>().to_string())?;
+        self.gateway.script(&format!(
+            "mount --bind {directory}/boot_id /proc/sys/kernel/random/boot_id
+             rm -rf /sys/fs/bpf/ggsn {directory}/control.sock.high-water"
+        ))?;
+        // An unpinned link goes a moment later.
+        wait_until("XDP to go", || Ok(!self.gateway.run("ip link")?.contains("xdp")))
+    }
+
     /// Sees what the gateway sends on Gn.
     pub fn tap_gn(&self) -> Result<Tap> {
         Tap::open(&self.sgsn, "eth0")

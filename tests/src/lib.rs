@@ -4,6 +4,7 @@
 
 pub mod dhcp;
 pub mod diameter;
+pub mod disk;
 pub mod fixtures;
 pub mod freeradius;
 pub mod gateway;

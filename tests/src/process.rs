@@ -52,6 +52,10 @@ impl Process {
         Ok(kill(Pid::from_raw(self.child.id() as i32), signal)?)
     }
 
+    pub fn has_ended(&mut self) -> Result<bool> {
+        Ok(self.child.try_wait()?.is_some())
+    }
+
     pub fn wait(&mut self) -> Result<ExitStatus> {
         wait_for("the process to end", || Ok(self.child.try_wait()?)).with_context(|| self.output())
     }

@@ -63,6 +63,10 @@ impl Context {
         })
     }
 
+    pub fn charging_id(&self) -> u32 {
+        self.response.number(ie::CHARGING_ID).expect("no Charging ID")
+    }
+
     pub fn v4(&self) -> Ipv4Addr {
         self.ipv4.expect("no IPv4 address")
     }

@@ -15,7 +15,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 pub use self::{context::Context, requests::*};
 use crate::{
     PATIENCE,
-    gtp::{self, Message},
+    gtp::{self, Message, ie},
     lab::{GN, GN_V6, Lab},
     packet::icmp_type,
 };
@@ -109,7 +109,30 @@ impl Sgsn {
     pub fn expect(&self, version: u8, kind: u8) -> Result<Message> {
         let (request, _) = receive(self.listener(version))?;
         ensure!(request.kind == kind, "{request:02x?} is not of type {kind}");
+        // libgtp reads an Update as if an SGSN had sent it.
+        let types = request.types();
+        let is_whole = types.windows(2).any(|pair| pair == [ie::GSN_ADDRESS; 2])
+            && [ie::DATA, ie::NSAPI, ie::QOS].iter().all(|own| types.contains(own));
+        ensure!(kind != gtp::UPDATE || is_whole, "libgtp would answer {request:02x?} with 202");
         Ok(request)
+    }
+
+    /// Answers the gateway's next Update as libgtp does: with the whole end of `context`, and the profile
+    /// that it has had before. Returns the Update.
+    pub fn accept_update(&self, context: &Context) -> Result<Message> {
+        let update = self.expect(1, gtp::UPDATE)?;
+        let response = (update.answer(128).and(ie::DATA, context.own_data.to_be_bytes()))
+            .and(ie::CHARGING_ID, context.charging_id().to_be_bytes())
+            .and(ie::GSN_ADDRESS, gtp::address(self.address))
+            .and(ie::GSN_ADDRESS, gtp::address(context.own_address))
+            .and(ie::QOS, context.response.get(ie::QOS).unwrap_or_default());
+        self.respond(&response).map(|()| update)
+    }
+
+    /// The gateway's, by an Echo.
+    pub fn restart_counter(&self) -> Result<u8> {
+        let response = self.request(&self.message(1, gtp::ECHO))?;
+        Ok(response.get(ie::RECOVERY).context("no Recovery")?[0])
     }
 
     pub fn respond(&self, response: &Message) -> Result<()> {

@@ -106,6 +106,16 @@ impl Requests {
         self.with_own_end(self.about(context, gtp::UPDATE), data)
     }
 
+    /// The Update with which osmo-sgsn 1.13 hands the downlink to an RNC, the end of `context`. Its last two
+    /// elements are out of order.
+    pub fn radio_bearer_request(&self, context: &Context) -> Message {
+        let mut request = (self.update_request(context, context.own_data).without(ie::CONTROL))
+            .with(ie::GSN_ADDRESS, gtp::address(self.address))
+            .and(ie::GSN_ADDRESS, gtp::address(context.own_address));
+        request.elements.extend([(ie::DIRECT_TUNNEL, vec![1]), (ie::RAT_TYPE, vec![1])]);
+        request
+    }
+
     pub fn delete_request(&self, context: &Context) -> Message {
         let request = self.about(context, gtp::DELETE);
         if context.version == 0 { request } else { request.and(ie::TEARDOWN, [0xff]) }

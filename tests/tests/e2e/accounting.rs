@@ -72,9 +72,10 @@ fn a_session_is_accounted_from_on_to_off() -> Result<()> {
     assert_eq!(radius.statuses(), all);
     let log = radius.accounted();
     log[0].assert_has("Called-Station-Id = internet \n NAS-IP-Address = 198.51.100.1");
+    let ids = [&first, &second].map(|own| format!("C0000201{:08X}", own.charging_id()));
+    assert_eq!([&log[1], &log[3]].map(|own| own.get("Acct-Session-Id")), ids);
     log[1].assert_has(
         "User-Name = 001010000000001
-         Acct-Session-Id = C000020100000001
          Acct-Authentic = Local
          Framed-IP-Address = 10.45.0.2
          Framed-IPv6-Prefix = 2001:db8:45::/64
@@ -87,7 +88,7 @@ fn a_session_is_accounted_from_on_to_off() -> Result<()> {
         "3GPP-NSAPI = 6 \n 3GPP-Packet-Filter = 0x0307130001c6336402ffffffff03110413890700010009",
     );
     log[3].assert_has(
-        "Acct-Session-Id = C000020100000002 \n 3GPP-Session-Stop-Indicator = \n 3GPP-IMEISV =",
+        "3GPP-Session-Stop-Indicator = \n 3GPP-IMEISV =",
     );
     log[4].assert_has(
         "3GPP-SGSN-Address = 192.0.2.3 \n 3GPP-RAT-Type = GERAN \n 3GPP-SGSN-MCC-MNC =",

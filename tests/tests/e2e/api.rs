@@ -95,6 +95,10 @@ fn every_route_answers_as_it_is_described() -> Result<()> {
         422 post /v1/resume {{"name":"internet"}}
         200 post /v1/resume {{"apn":"internet"}}
         200 post /v1/reload
+        200 post /v1/reload/dry-run
+        200 get /v1/set-aside
+        200 post /v1/resend {{"apn":"internet"}}
+        200 post /v1/discard {{"id":1}}
         422 post /v1/disconnect {{"imsi":"{one}","nsapi":16}}
         200 post /v1/disconnect {{"imsi":"{one}","nsapi":6}}
         200 post /v1/stop"#

@@ -2,7 +2,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    env,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
     time::Duration,
@@ -11,7 +10,7 @@ use std::{
 use anyhow::{Context as _, Result, ensure};
 use ggsn_tests::{
     freeradius::{ANYONE, FreeRadius},
-    gateway::{EARLIER_VARIABLE, Gateway, binary, volumes_in},
+    gateway::{Gateway, binary, earlier_binary, volumes_in},
     gtp::{self, Message},
     lab::{Lab, OTHER_SGSN, SERVER, SGSN},
     process::Process,
@@ -68,12 +67,12 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
             "interim-interval = 1\n[gn]\npaths.echo-interval = 0",
         )
     };
-    // The first run is of an earlier release, if one is named.
-    let earlier = env::var_os(EARLIER_VARIABLE).filter(|path| !path.is_empty());
-    let (path, first) = (lab.write_config(&config(1000))?, earlier.unwrap_or(binary().into()));
-    let mut gateway = Gateway::start_as(first.as_ref(), &lab.gateway, path, &[])?;
+    // The first run is of the last release, if there is one.
+    let (path, first) = (lab.write_config(&config(1000))?, earlier_binary().unwrap_or(binary().into()));
+    let mut gateway = Gateway::start_as(&first, &lab.gateway, path, &[])?;
     let (steady, busy) = (Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, OTHER_SGSN)?);
     let contexts = [steady.create(0, 0, IPV4)?, steady.create(1, 1, IPV4)?];
+    let counter = steady.restart_counter()?;
     let (stop, mut rng, kills) =
         (AtomicBool::new(false), StdRng::seed_from_u64(5), if is_large() { 100 } else { 8 });
 
@@ -118,7 +117,7 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
         held,
         live.iter().chain(&contexts).map(|context| Some(context.imsi.clone())).collect()
     );
-    assert_eq!(insist(&steady, &steady.message(1, gtp::ECHO))?.elements[0].1, [1]);
+    assert_eq!(insist(&steady, &steady.message(1, gtp::ECHO))?.elements[0].1, [counter]);
     wait_until("an empty spool", || Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0))?;
     gateway.cli("unload")?;
 

@@ -142,3 +142,20 @@ fn a_dead_or_misbehaving_server_gives_a_cause_and_a_reason_and_leaks_nothing() -
     v6.wait_for_leases(0)?;
     v4.wait_for_leases(0)
 }
+
+#[test]
+fn each_try_tells_how_long_the_client_has_waited() -> Result<()> {
+    let lab = Lab::new()?;
+    let settings = manual::config("dhcp-client.md", 0)? + "timeout = 1.1\nattempts = 2";
+    lab.resolve_neighbours()?;
+    let (_gateway, sgsn, gi) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?, lab.tap_gi()?);
+    assert_eq!(sgsn.request(&sgsn.create_request(1, 1, IPV4))?.cause(), 199);
+    assert_eq!(sgsn.request(&sgsn.create_request(1, 2, IPV6))?.cause(), 199);
+    let capture = checked_capture(&[&gi])?;
+    // tshark gives the second in milliseconds.
+    for (field, least) in [("dhcp.secs", 1), ("dhcpv6.elapsed_time", 1100)] {
+        let told = capture.fields(field, &[field])?;
+        assert!(told.len() == 2 && told[0] == "0" && told[1].parse::<u32>()? >= least, "{told:?}");
+    }
+    Ok(())
+}

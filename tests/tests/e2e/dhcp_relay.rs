@@ -101,6 +101,19 @@ fn udhcpc_gets_renews_and_releases_its_own_lease_and_no_other() -> Result<()> {
 }
 
 #[test]
+fn an_address_that_the_sgsn_refuses_ends_the_context() -> Result<()> {
+    let lab = Lab::new()?;
+    let server = Server::dnsmasq(&lab.net, RANGE)?;
+    let (gateway, sgsn) = (lab.start(&manual::config("dhcp-relay.md", 0)?)?, Sgsn::new(&lab, SGSN)?);
+    let mobile = Mobile::attach_as_ethernet(&sgsn, &sgsn.create(1, 1, IPV4)?)?;
+    let _client = Client::udhcpc(&mobile.host, "")?;
+    sgsn.respond(&sgsn.expect(1, gtp::UPDATE)?.answer(201))?;
+    sgsn.expect(1, gtp::DELETE)?;
+    assert_eq!(gateway.counter("ended address-refused")?, 1);
+    server.wait_for_leases(0)
+}
+
+#[test]
 fn dhclient_gets_an_address_in_a_shared_subnet_and_a_router_its_prefix() -> Result<()> {
     for datapath in ["native", "userspace"] {
         let lab = Lab::new()?;

@@ -114,8 +114,8 @@ fn gates_and_bit_rates_hold_on_both_paths_and_through_a_kill() -> Result<()> {
             "Auth-Application-Id": 16_777_238, "CC-Request-Number": 0, "Called-Station-Id": "internet", "IP-CAN-Type": 0,
             "Framed-IP-Address": format!("0x{}", hex::encode(context.v4().octets())), "Bearer-Identifier": "0x05", "Bearer-Operation": 1,
             "Subscription-Id": [
-                { "Subscription-Id-Type": 0, "Subscription-Id-Data": "15550000001" },
                 { "Subscription-Id-Type": 1, "Subscription-Id-Data": imsi(1) },
+                { "Subscription-Id-Type": 0, "Subscription-Id-Data": "15550000001" },
             ],
         }));
         probe.is_dropped(&gateway, &context, 6000, &closed)?;
@@ -190,7 +190,7 @@ fn rules_are_bound_to_contexts_and_nothing_else_passes() -> Result<()> {
     assert_eq!(sgsn.request(&sgsn.secondary_request(&first, 6, tft))?.cause(), 222);
     pcrf.expect("CCR-U")?.assert_has(json!({
         "CC-Request-Number": 1, "Bearer-Identifier": "0x06", "Bearer-Operation": 1,
-        "TFT-Packet-Filter-Information": { "Precedence": 10, "TFT-Filter": "permit out 17 from any 6001 to assigned" },
+        "TFT-Packet-Filter-Information": { "Precedence": 10, "TFT-Filter": "permit out 17 from any 6001 to assigned", "Flow-Direction": 1 },
     }));
     let mut voice = install(&[rule("voice", 6001, json!({}))]);
     voice["Charging-Rule-Install"]["Bearer-Identifier"] = "0x06".into();

@@ -11,7 +11,7 @@ use ggsn_tests::{
 fn session(context: &Context) -> String {
     format!(
         "Acct-Session-Id = c0000201{:08x}",
-        context.response.number(ie::CHARGING_ID).unwrap_or(0)
+        context.charging_id()
     )
 }
 
@@ -38,7 +38,7 @@ fn a_disconnect_ends_one_context_or_with_teardown_all() -> Result<()> {
             format!("Disconnect-NAK {cause}")
         );
     }
-    assert_eq!(disconnect("User-Name = somebody".into())?, "Disconnect-NAK Missing-Attribute");
+    assert_eq!(disconnect(format!("NAS-IP-Address = {GI}"))?, "Disconnect-NAK Missing-Attribute");
     assert_eq!(disconnect(format!("{}, Event-Timestamp = 1700000000", session(&first)))?, "");
 
     let named =
@@ -110,7 +110,7 @@ fn a_coa_changes_rates_and_timeouts() -> Result<()> {
     let (gateway, sgsn) =
         (lab.start(&format!("{INTERNET}{}", freeradius::settings()))?, Sgsn::new(&lab, SGSN)?);
     let contexts = [sgsn.create(1, 1, IPV4)?, sgsn.create(0, 2, IPV4)?];
-    let coa = |n: usize, attributes| {
+    let coa = |n: usize, attributes: &str| {
         radclient(&lab, "coa", SECRET, &format!("{}, {attributes}", session(&contexts[n])))
     };
     let rates = || {
@@ -121,7 +121,7 @@ fn a_coa_changes_rates_and_timeouts() -> Result<()> {
     };
 
     assert_eq!(
-        coa(0, "WISPr-Bandwidth-Max-Up = 64000, Filter-Id = x")?,
+        coa(0, "WISPr-Bandwidth-Max-Up = 64000, Login-LAT-Node = x")?,
         "CoA-NAK Unsupported-Attribute"
     );
     assert_eq!(
@@ -144,7 +144,7 @@ fn a_coa_changes_rates_and_timeouts() -> Result<()> {
 
     assert_eq!(
         [
-            coa(0, "Session-Timeout = 1, Service-Type = Framed-User, NAS-Port = 1")?,
+            coa(0, &format!("Session-Timeout = 1, Service-Type = Framed-User, NAS-Port = {}", contexts[0].charging_id()))?,
             coa(1, "Idle-Timeout = 1")?
         ],
         ["CoA-ACK"; 2]

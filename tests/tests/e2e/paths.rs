@@ -59,7 +59,7 @@ fn a_silent_peer_loses_its_contexts_and_a_restarted_one_too() -> Result<()> {
     Ok(())
 }
 
-fn error_indication(sgsn: &Sgsn, context: &Context) -> Result<()> {
+pub fn error_indication(sgsn: &Sgsn, context: &Context) -> Result<()> {
     let mut message =
         Message { tid: context.tid, ..sgsn.message(context.version, gtp::ERROR_INDICATION) };
     if context.version == 1 {

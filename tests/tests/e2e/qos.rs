@@ -6,14 +6,15 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use ggsn_tests::{
     fixtures::{HOST, Scene, Side, from_gi, tunnelled},
+    gateway::Gateway,
     gtp::{self, ie, octets},
     lab::{INTERNET, Lab, SERVER, SGSN},
     mobile::Mobile,
     packet::ip,
+    process::Process,
     sgsn::{IPV4, QOS, Sgsn},
     tap::checked_capture,
     transfer::{Connection, file},
-    wait_until,
 };
 
 use crate::fixtures::{PROGRAM, Runner};
@@ -60,23 +61,38 @@ fn the_operator_changes_the_rates_of_a_live_context() -> Result<()> {
     let lab = Lab::new()?;
     let (mut gateway, sgsn, gn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
     let context = sgsn.create(1, 1, IPV4)?;
-    let modify =
-        format!("modify --imsi {} --max-uplink-kbit 100 --max-downlink-kbit 2000", context.imsi);
+    let rates = |gateway: &Gateway| {
+        let row = &gateway.sessions()?[0];
+        anyhow::Ok(["max_uplink_kbit", "max_downlink_kbit"].map(|key| row[key].as_u64().unwrap_or(0)))
+    };
+    let modify = |down: u32| {
+        let rates = format!("--max-uplink-kbit 100 --max-downlink-kbit {down}");
+        Process::spawn(&mut lab.ggsn(&format!("modify --imsi {} {rates}", context.imsi)))
+    };
 
-    gateway.cli(&modify)?;
-    sgsn.respond(&sgsn.expect(1, gtp::UPDATE)?.answer(200))?;
+    // They are in force before the SGSN answers, and whatever it says.
+    let (mut command, update) = (modify(2000)?, sgsn.expect(1, gtp::UPDATE)?);
+    assert_eq!((update.get(ie::QOS).map(|qos| &qos[6..8]), rates(&gateway)?), (Some(&[0x44, 0x96][..]), [100, 2000]));
+    sgsn.respond(&update.answer(200))?;
+    command.wait_for_output("the SGSN has refused them, with cause 200")?;
     gateway.process.wait_for_output("the SGSN refused the new bit rates")?;
-    assert!(gateway.sessions()?[0]["max_uplink_kbit"].is_null());
+    assert_eq!(rates(&gateway)?, [100, 2000]);
 
-    gateway.cli(&modify)?;
-    let update = sgsn.expect(1, gtp::UPDATE)?;
+    let mut command = modify(1000)?;
+    sgsn.accept_update(&context)?;
+    command.wait_for_output("the SGSN has accepted them")?;
+    assert_eq!(rates(&gateway)?, [100, 1000]);
+
+    let (mut command, update) = (modify(2000)?, sgsn.expect(1, gtp::UPDATE)?);
     let mut qos = update.get(ie::QOS).unwrap().to_vec();
-    assert_eq!(qos[6..8], [0x44, 0x96]);
     // The SGSN grants only 64 kbit/s down.
     qos[7] = 0x40;
     sgsn.respond(&update.answer(128).and(ie::QOS, qos))?;
-    wait_until("the rates", || Ok(gateway.sessions()?[0]["max_downlink_kbit"] == 64))?;
-    assert_eq!(gateway.sessions()?[0]["max_uplink_kbit"], 100);
+    command.wait_for_output("the SGSN has lowered them")?;
+    assert_eq!(rates(&gateway)?, [100, 64]);
+
+    modify(32)?.wait_for_output("the SGSN has not answered yet")?;
+    assert_eq!(rates(&gateway)?, [100, 32]);
     checked_capture(&[&gn]).map(drop)
 }
 

@@ -16,6 +16,9 @@ use nix::sys::signal::Signal;
 
 const IOT: &str = "[[apn]]\nname = 'iot'\nipv4-pool = '10.46.0.0/24'\ntun-device = 'iot'\n";
 
+const DIAMETER: &str = "diameter.accounting = true\n[diameter]\norigin-host = 'a.b'\norigin-realm = 'b'\n\
+                        peers = { address = '198.51.100.2:3868', host = 'c.b' }";
+
 fn on(apn: &str, sgsn: &Sgsn, n: u32) -> Message {
     sgsn.create_request(1, n, IPV4).with(ie::APN, gtp::apn(apn))
 }
@@ -180,7 +183,7 @@ fn a_reload_that_cannot_be_done_whole_changes_nothing() -> Result<()> {
             "while contexts of APN \"internet\" have addresses there",
         ),
         (INTERNET.replace("10.45.0.1", "10.45.0.2"), "a subscriber has gateway-address 10.45.0.2"),
-        (format!("{INTERNET}[apn.charging]"), "`ggsn drain internet --disconnect`"),
+        (format!("{INTERNET}{DIAMETER}"), "`ggsn drain internet --disconnect`"),
         (format!("{moved}{IOT}{}", freeradius::settings()), "cannot listen on 198.51.100.1:3799"),
         (
             format!("{moved}{}", IOT.replace("10.46.0.0/24", "10.99.0.0/16")),
@@ -274,12 +277,6 @@ fn a_drained_apn_keeps_its_contexts_and_stays_closed_across_a_restart() -> Resul
         gateway.sessions()?.iter().map(|row| &row["imsi"]).collect::<Vec<_>>(),
         [&other.imsi]
     );
-    // Now that it is empty, its billing may change.
-    lab.write_config(&format!("{INTERNET}charging = {{}}\n{IOT}"))?;
-    wait_until("the last context to close", || Ok(gateway.cli("reload").is_ok()))?;
     assert_eq!(gateway.cli("resume internet")?, "APN internet is open\n");
-    let billed = sgsn.create(1, 2, IPV4)?;
-    sgsn.ping(&billed, SERVER, 100)?;
-    delete(&sgsn, &billed)?;
-    wait_until("its record", || Ok(gateway.status()?["records_waiting"] == 1))
+    sgsn.ping(&sgsn.create(1, 2, IPV4)?, SERVER, 100)
 }

@@ -36,17 +36,9 @@ fn listing(gateway: &Gateway) -> Result<Vec<Value>> {
     Ok(rows)
 }
 
-fn restart_counter(sgsn: &Sgsn) -> Result<Option<u32>> {
-    Ok(sgsn.request(&sgsn.message(1, gtp::ECHO))?.get(ie::RECOVERY).map(|value| value[0].into()))
-}
-
-/// Sets a counter of the store, as a reboot changes what it is compared with.
-fn reboot(lab: &Lab) -> Result<()> {
-    let database = rusqlite::Connection::open(lab.directory().join("state/store.db"))?;
-    database.execute("UPDATE counters SET value = 2 WHERE name = 'boot'", [])?;
-    lab.gateway.run("rm -r /sys/fs/bpf/ggsn")?;
-    // An unpinned link goes a moment later.
-    ggsn_tests::wait_until("XDP to go", || Ok(!lab.gateway.run("ip link")?.contains("xdp")))
+/// How many there have been since the gateway has created `context`, by the restart counter.
+fn cold_starts(sgsn: &Sgsn, context: &sgsn::Context) -> Result<u8> {
+    Ok(sgsn.restart_counter()?.wrapping_sub(context.response.get(ie::RECOVERY).unwrap()[0]))
 }
 
 #[test]
@@ -95,14 +87,15 @@ fn every_context_goes_on_through_kills_stops_and_other_sizes_and_datapaths() -> 
             lab.gateway.run("mv /sys/fs/bpf/ggsn/v4 /sys/fs/bpf/ggsn/v1")?;
         }
         gateway = start(top)?;
-        assert_eq!((listing(&gateway)?, restart_counter(&sgsn)?), (before, Some(1)), "{top}");
+        assert_eq!((listing(&gateway)?, cold_starts(&sgsn, &first)?), (before, 0), "{top}");
         assert_eq!(sgsn.request(&create)?, first.response);
     }
     sgsn.ping(&behind, SERVER, 1500)?;
     assert_eq!(sgsn.create(1, 3, IPV4)?.v4().octets(), [10, 45, 0, 4]);
 
+    let order = format!("NAS-Port = {}, 3GPP-Teardown-Indicator = 1", first.charging_id());
     assert_eq!(
-        radclient(&lab, "disconnect", SECRET, "NAS-Port = 1, 3GPP-Teardown-Indicator = 1")?,
+        radclient(&lab, "disconnect", SECRET, &order)?,
         "Disconnect-ACK"
     );
     let stops = radius.wait_for("Stop", 2)?;
@@ -143,7 +136,7 @@ fn after_a_stop_and_a_reboot_the_maps_are_rebuilt() -> Result<()> {
     sgsn.ping(&context, SERVER, 300)?;
     sgsn.request(&sgsn.delete_request(&sgsn.create(1, 3, IPV4)?))?;
     gateway.end(Signal::SIGTERM)?;
-    reboot(&lab)?;
+    lab.reboot()?;
 
     let _gateway = lab.start(&settings("", ""))?;
     radius.wait_for("Stop", 1)?[0]
@@ -152,8 +145,8 @@ fn after_a_stop_and_a_reboot_the_maps_are_rebuilt() -> Result<()> {
     sgsn.request(&sgsn.delete_request(&context))?;
     assert_eq!(radius.wait_for("Stop", 2)?[1].volumes()?, [(2, 400); 2]);
     assert_eq!(
-        (sgsn.create(1, 2, IPV4)?.response.number(ie::CHARGING_ID), restart_counter(&sgsn)?),
-        (Some(3), Some(1))
+        (sgsn.create(1, 2, IPV4)?.charging_id(), cold_starts(&sgsn, &context)?),
+        (context.charging_id() + 2, 0)
     );
     Ok(())
 }
@@ -162,7 +155,8 @@ fn after_a_stop_and_a_reboot_the_maps_are_rebuilt() -> Result<()> {
 fn after_a_loss_of_power_it_starts_cold_and_closes_the_accounts() -> Result<()> {
     let (lab, radius, sgsn) = lab()?;
     let mut gateway = lab.start(&settings("", "interim-interval = 1"))?;
-    sgsn.ping(&sgsn.create(1, 2, IPV4)?, SERVER, 300)?;
+    let context = sgsn.create(1, 2, IPV4)?;
+    sgsn.ping(&context, SERVER, 300)?;
     ggsn_tests::wait_until("a checkpoint", || {
         Ok(radius
             .wait_for("Interim-Update", 1)?
@@ -170,13 +164,13 @@ fn after_a_loss_of_power_it_starts_cold_and_closes_the_accounts() -> Result<()> 
             .any(|interim| interim.get("Acct-Output-Octets") == "300"))
     })?;
     gateway.end(Signal::SIGKILL)?;
-    reboot(&lab)?;
+    lab.reboot()?;
 
     let gateway = lab.start(&settings("", ""))?;
     assert!(gateway.process.output().contains(
         "starting cold, with a new restart counter and no contexts: the host has gone down"
     ));
-    assert_eq!((gateway.sessions()?.len(), restart_counter(&sgsn)?), (0, Some(2)));
+    assert_eq!((gateway.sessions()?.len(), cold_starts(&sgsn, &context)?), (0, 1));
     radius.wait_for("Accounting-On", 2)?;
     let stop = &radius.wait_for("Stop", 1)?[0];
     assert_eq!((stop.volumes()?, stop.get("Acct-Terminate-Cause")), ([(1, 300); 2], "NAS-Reboot"));
@@ -189,15 +183,17 @@ fn a_damaged_store_is_put_aside_and_a_newer_one_is_left_alone() -> Result<()> {
     let (lab, _radius, sgsn) = lab()?;
     let store = lab.directory().join("state/store.db");
     // The header, and the first pages of the sessions and of the accounts.
-    for (offset, counter) in [(0, 2), (2 * 4096, 3), (4 * 4096, 4)] {
+    let mut ids = Vec::new();
+    for offset in [0, 2 * 4096, 4 * 4096] {
         let mut gateway = lab.start(INTERNET)?;
-        sgsn.create(1, 2, IPV4)?;
+        let context = sgsn.create(1, 2, IPV4)?;
+        ids.push(context.charging_id());
         gateway.end(Signal::SIGTERM)?;
         rusqlite::Connection::open(&store)?.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
         OpenOptions::new().write(true).open(&store)?.write_all_at(&[0x55; 100], offset)?;
         let mut gateway = lab.start(INTERNET)?;
         assert!(gateway.process.output().contains("the store is damaged"));
-        assert_eq!((gateway.sessions()?.len(), restart_counter(&sgsn)?), (0, Some(counter)));
+        assert_eq!((gateway.sessions()?.len(), cold_starts(&sgsn, &context)?), (0, 1));
         gateway.end(Signal::SIGTERM)?;
     }
     let aside = fs::read_dir(lab.directory().join("state"))?
@@ -207,7 +203,8 @@ fn a_damaged_store_is_put_aside_and_a_newer_one_is_left_alone() -> Result<()> {
     fs::write(&store, "")?;
     let mut gateway = lab.start(INTERNET)?;
     assert!(gateway.process.output().contains("was missing or empty"));
-    assert_ne!(sgsn.create(1, 2, IPV4)?.response.number(ie::CHARGING_ID), Some(1));
+    ids.push(sgsn.create(1, 2, IPV4)?.charging_id());
+    assert!(ids.is_sorted_by(|one, next| one < next), "{ids:?}");
     gateway.end(Signal::SIGTERM)?;
 
     rusqlite::Connection::open(&store)?
@@ -223,7 +220,8 @@ fn a_session_or_a_counter_that_cannot_be_read_is_kept_aside_and_the_start_is_col
     let (lab, radius, sgsn) = lab()?;
     let (mut gateway, state) = (lab.start(&settings("", ""))?, lab.directory().join("state"));
     for (round, file) in (1..).zip(["store.db", "state.toml"]) {
-        sgsn.ping(&sgsn.create(1, 2, IPV4)?, SERVER, 300)?;
+        let context = sgsn.create(1, 2, IPV4)?;
+        sgsn.ping(&context, SERVER, 300)?;
         gateway.end(Signal::SIGKILL)?;
         match file {
             "store.db" => rusqlite::Connection::open(state.join(file))?
@@ -232,10 +230,10 @@ fn a_session_or_a_counter_that_cannot_be_read_is_kept_aside_and_the_start_is_col
         }
         gateway = lab.start(&settings("", ""))?;
         assert!(gateway.process.output().contains("starting cold"));
-        assert_eq!((gateway.sessions()?.len(), restart_counter(&sgsn)?), (0, Some(round + 1)));
+        assert_eq!((gateway.sessions()?.len(), cold_starts(&sgsn, &context)?), (0, 1));
         assert!(fs::read_dir(&state)?.flatten().any(|entry| entry.path().join(file).exists()));
         assert_eq!(
-            radius.wait_for("Stop", round as usize)?[round as usize - 1].volumes()?,
+            radius.wait_for("Stop", round)?[round - 1].volumes()?,
             [(1, 300); 2]
         );
     }
@@ -314,7 +312,7 @@ fn the_accounts_in_a_damaged_store_are_closed_if_they_can_be_read() -> Result<()
     let gateway = lab.start(&settings("", ""))?;
     assert!(gateway.process.output().contains("the store is damaged"));
     assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 300); 2]);
-    assert_eq!(sgsn.create(1, 2, IPV4)?.response.number(ie::CHARGING_ID), Some(2));
+    assert_eq!(sgsn.create(1, 2, IPV4)?.charging_id(), context.charging_id() + 1);
     Ok(())
 }
 

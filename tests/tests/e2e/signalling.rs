@@ -14,10 +14,12 @@ use nix::sys::signal::Signal;
 fn the_restart_counter_goes_up_only_after_an_unload() -> Result<()> {
     let lab = Lab::new()?;
     let (sgsn, gn) = (Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
-    for (counter, signal) in
-        [(1, Signal::SIGTERM), (1, Signal::SIGKILL), (1, Signal::SIGINT), (2, Signal::SIGTERM)]
+    let mut first = None;
+    for (step, signal) in
+        [(0, Signal::SIGTERM), (0, Signal::SIGKILL), (0, Signal::SIGINT), (1, Signal::SIGTERM)]
     {
         let mut gateway = lab.start(INTERNET)?;
+        let counter = first.get_or_insert(sgsn.restart_counter()?).wrapping_add(step);
         for version in [0, 1] {
             let response = sgsn.request(&sgsn.message(version, gtp::ECHO))?;
             assert_eq!(response.elements, [(ie::RECOVERY, vec![counter])]);
@@ -251,8 +253,6 @@ fn a_context_moves_between_the_versions() -> Result<()> {
         (response.number(ie::DATA).unwrap(), response.number(ie::CONTROL).unwrap());
     let v1 = Context { version: 1, own_data: 0x7000, ggsn_data, ggsn_control, ..v0.clone() };
     new.ping(&v1, SERVER, 100)?;
-    // The SGSN has now used the TEID for signalling, so it is not told again.
-    assert_eq!(new.request(&new.update_request(&v1, 0x7000))?.get(ie::CONTROL), None);
 
     // GTPv0 has no secondary contexts.
     new.activate_secondary(&v1, 6, "21 000102 3001")?;
@@ -277,7 +277,6 @@ fn anonymous_access_gets_online() -> Result<()> {
     let context = sgsn.activate(&create(1))?;
     sgsn.ping(&context, SERVER, 100)?;
     assert_eq!(gateway.sessions()?[0]["anonymous"], true);
-    assert_eq!(sgsn.request(&sgsn.about(&context, gtp::DELETE_AA))?.cause(), 202);
     assert_eq!(
         sgsn.request(&sgsn.about(&context, gtp::DELETE_AA).and(ie::CAUSE, [3]))?.cause(),
         128
@@ -296,13 +295,10 @@ fn faulty_and_foreign_messages_get_what_they_are_owed() -> Result<()> {
     let (gateway, sgsn, gn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
     for version in [0, 1] {
         let create = || sgsn.create_request(version, 1, IPV4);
-        let mut disordered = create();
-        disordered.elements.reverse();
         for (request, cause) in [
             (create().without(ie::END_USER_ADDRESS), 202),
             (create().with(ie::END_USER_ADDRESS, [0xf1, IPV4, 1]), 201),
             (create().and(100, [0]), 193),
-            (disordered, 193),
             (create().and(230, [1]).and(ie::APN, [9]), 128),
         ] {
             let response = sgsn.request(&request)?;

@@ -61,8 +61,8 @@ fn an_interface_goes_down_or_is_created_anew() -> Result<()> {
     wait_until("the program", || Ok(lab.gateway.run("ip link")?.matches("prog/xdp").count() == 2))?;
     (0..2).try_for_each(|_| sgsn.ping(&context, SERVER, 100))?;
     assert_eq!(
-        (gateway.volumes(&context.imsi)?, &gateway.status()?["restart_counter"]),
-        ([(3, 300); 2], &1.into())
+        (gateway.volumes(&context.imsi)?, Some(sgsn.restart_counter()?.into())),
+        ([(3, 300); 2], context.response.number(ggsn_tests::gtp::ie::RECOVERY))
     );
     assert!(gateway.counter("xdp forward uplink")? > 0);
     Ok(())

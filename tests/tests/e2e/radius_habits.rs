@@ -1,0 +1,1 @@
+//! What RADIUS servers do in the field.
