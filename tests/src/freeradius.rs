@@ -191,8 +191,54 @@ impl FreeRadius {
 
     /// Accounting has the next port.
     pub fn start_at(lab: &Lab, address: IpAddr, port: u16, users: &str) -> Result<Self> {
+        Self::with_config(lab, (address, port), CONFIG, users)
+    }
+
+    /// Lets everyone in, with one of `addresses` from a database. `settings` has a module, the line
+    /// `# In the server`, and the sections of the server that call it.
+    pub fn with_pool(lab: &Lab, settings: &str, addresses: &[&str]) -> Result<Self> {
+        const STOCK: &str = "/etc/freeradius/3.0/mods-config";
+        let (module, sections) = settings.split_once("# In the server").context("no sections")?;
+        let mut schema = fs::read_to_string(format!("{STOCK}/sql/ippool/sqlite/schema.sql"))?;
+        schema.extend(addresses.iter().map(|address| {
+            format!(
+                "INSERT INTO radippool (pool_name, framedipaddress, expiry_time) \
+                 VALUES ('internet', '{address}', '2000-01-01');\n"
+            )
+        }));
+        let file = lab.directory().join("pool.sql");
+        fs::write(&file, schema)?;
+        let sql = format!(
+            "modconfdir = {STOCK}
+             modules {{
+               sql {{
+                 driver = rlm_sql_sqlite
+                 sqlite {{
+                   filename = ${{confdir}}/pool.db
+                   bootstrap = {}
+                 }}
+               }}
+               always reject {{
+                 rcode = reject
+               }}
+               {module}",
+            file.display()
+        );
+        let config = CONFIG.replace("modules {", &sql).replace(
+            "accounting {\n        accounted\n    }",
+            &sections.replace("accounting {", "accounting {\naccounted"),
+        );
+        Self::with_config(lab, (SERVER.into(), 1812), &config, ANYONE)
+    }
+
+    fn with_config(
+        lab: &Lab,
+        (address, port): (IpAddr, u16),
+        config: &str,
+        users: &str,
+    ) -> Result<Self> {
         let directory = TempDir::new_in(lab.directory())?;
-        let config = (CONFIG.replace("@secret", SECRET).replace("@address", &address.to_string()))
+        let config = (config.replace("@secret", SECRET).replace("@address", &address.to_string()))
             .replace("@auth", &port.to_string())
             .replace("@acct", &(port + 1).to_string());
         fs::write(directory.path().join("radiusd.conf"), config)?;

@@ -109,7 +109,9 @@ pub async fn modify(
             UpdateResult::Refused => {
                 format!("the SGSN has refused them, with cause {}", print::or_dash(answer.cause))
             }
-            UpdateResult::Lowered => "the SGSN has lowered them; `ggsn context` shows to what".into(),
+            UpdateResult::Lowered => {
+                "the SGSN has lowered them; `ggsn context` shows to what".into()
+            }
             UpdateResult::Unanswered => "the SGSN has not answered yet".into(),
             UpdateResult::NotAsked => "GTPv0 has no way to tell the SGSN".into(),
         };

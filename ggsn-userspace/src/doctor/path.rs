@@ -32,6 +32,13 @@ pub async fn examine(config: &Config, answers: &Answers, hops: &[Hop<'_>], found
             );
             return found.add("path", Level::Note, words);
         }
+        if apn.pools().next().is_none() && !answers.has_downlink(apn) {
+            let words = format!(
+                "APN \"{}\" has no pool to borrow an address from, and has carried nothing yet; try it with a mobile",
+                apn.name
+            );
+            found.add("path", Level::Note, words);
+        }
         let has_pool = |family| apn.pools().any(|pool| Family::of(pool.addr()) == family);
         for family in Family::BOTH.into_iter().filter(|&family| has_pool(family)) {
             let is_usable =

@@ -210,7 +210,8 @@ impl State {
     }
 
     fn lose_tail_of(&mut self, path: &Path, inode: u64) -> Result<()> {
-        let (old, mut new) = (self.synced.get(&inode).cloned().unwrap_or_default(), fs::read(path)?);
+        let (old, mut new) =
+            (self.synced.get(&inode).cloned().unwrap_or_default(), fs::read(path)?);
         let share = [0., 0.2, 1.][self.rng.random_range(0..3)];
         if new.len() > old.len() && self.rng.random() {
             new.truncate(self.rng.random_range(old.len()..new.len()));

@@ -87,9 +87,7 @@ fn a_session_is_accounted_from_on_to_off() -> Result<()> {
     log[2].assert_has(
         "3GPP-NSAPI = 6 \n 3GPP-Packet-Filter = 0x0307130001c6336402ffffffff03110413890700010009",
     );
-    log[3].assert_has(
-        "3GPP-Session-Stop-Indicator = \n 3GPP-IMEISV =",
-    );
+    log[3].assert_has("3GPP-Session-Stop-Indicator = \n 3GPP-IMEISV =");
     log[4].assert_has(
         "3GPP-SGSN-Address = 192.0.2.3 \n 3GPP-RAT-Type = GERAN \n 3GPP-SGSN-MCC-MNC =",
     );

@@ -114,7 +114,8 @@ fn the_access_request_has_every_attribute() -> Result<()> {
     let (sgsn, gn) = (Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
     let address = octets("f18d 0a2d0063 20010db8004500070000000000000009");
     let context = sgsn.activate(&detailed(&sgsn, 1, IPV4V6).with(ie::END_USER_ADDRESS, address))?;
-    assert_eq!(context.response.number(ie::CHARGING_ID), Some(1));
+    let id = context.charging_id();
+    radius.asked()[0].assert_has(&format!("NAS-Port = {id} \n 3GPP-Charging-ID = {id}"));
     radius.asked()[0].assert_has(
         "User-Name = 001010000000001
          User-Password = password
@@ -128,10 +129,8 @@ fn the_access_request_has_every_attribute() -> Result<()> {
          Framed-Interface-Id = 0:0:0:9
          Called-Station-Id = internet
          Calling-Station-Id = 15550000001
-         NAS-Port = 1
          NAS-Port-Type = Wireless-Other
          3GPP-IMSI = 001010000000001
-         3GPP-Charging-ID = 1
          3GPP-PDP-Type = 3
          3GPP-Charging-Gateway-Address = 192.0.2.77
          3GPP-GPRS-Negotiated-QoS-profile = 99-0b921f7396000074fbffff

@@ -68,7 +68,8 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
         )
     };
     // The first run is of the last release, if there is one.
-    let (path, first) = (lab.write_config(&config(1000))?, earlier_binary().unwrap_or(binary().into()));
+    let (path, first) =
+        (lab.write_config(&config(1000))?, earlier_binary().unwrap_or(binary().into()));
     let mut gateway = Gateway::start_as(&first, &lab.gateway, path, &[])?;
     let (steady, busy) = (Sgsn::new(&lab, SGSN)?, Sgsn::new(&lab, OTHER_SGSN)?);
     let contexts = [steady.create(0, 0, IPV4)?, steady.create(1, 1, IPV4)?];

@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result};
 use aya::maps::{HashMap, Map};
 use ggsn_tests::{
     fixtures::{Side, from_gi, tunnelled},
-    lab::{GI_MAC, GN, GN_MAC, INTERNET, Lab, OTHER_SGSN, SERVER, SGSN, SGSN_MAC, cable, mac_text},
+    lab::{GN, GN_MAC, INTERNET, Lab, OTHER_SGSN, SERVER, SGSN, SGSN_MAC, cable},
     namespace::Namespace,
     packet::{PORT, ip},
     process::Process,
@@ -22,6 +22,7 @@ use crate::{
     doctor_firewall::assert_findings,
     fixtures::{PROGRAM, Runner, pinned},
     forwarding::carries_traffic,
+    stacks::on_masters,
     topologies::{in_the_kernel, wait_for_xdp},
 };
 
@@ -38,21 +39,11 @@ pub fn program_on(lab: &Lab, device: &str) -> Result<u64> {
 
 /// Gn and Gi are bridges, each with the veth `SIDE-port`, and with `more` ports that lead nowhere.
 fn on_bridges(more: usize) -> Result<Lab> {
-    let lab = Lab::unconnected()?;
-    for (side, mac, far, far_mac) in
-        [("gn", GN_MAC, &lab.sgsn, SGSN_MAC), ("gi", GI_MAC, &lab.net, ggsn_tests::lab::SERVER_MAC)]
-    {
-        lab.connect(&format!("{side}-port"), [2, 0, 0, 0, 7, mac[4]], far, far_mac)?;
-        lab.gateway.script(&format!(
-            "ip link add {side} address {} up type bridge mcast_snooping 0 \n ip link set {side}-port master {side}",
-            mac_text(mac)
-        ))?;
-        for n in 0..more {
-            lab.gateway.run(&format!("ip link add {side}{n} up master {side} type veth"))?;
-        }
+    let lab = on_masters("bridge mcast_snooping 0")?;
+    for (side, n) in ["gn", "gi"].into_iter().flat_map(|side| (0..more).map(move |n| (side, n))) {
+        lab.gateway.run(&format!("ip link add {side}{n} up master {side} type veth"))?;
     }
-    let lab = lab.address()?;
-    lab.resolve_neighbours().map(|()| lab)
+    Ok(lab)
 }
 
 #[test]

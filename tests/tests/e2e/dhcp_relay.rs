@@ -104,7 +104,8 @@ fn udhcpc_gets_renews_and_releases_its_own_lease_and_no_other() -> Result<()> {
 fn an_address_that_the_sgsn_refuses_ends_the_context() -> Result<()> {
     let lab = Lab::new()?;
     let server = Server::dnsmasq(&lab.net, RANGE)?;
-    let (gateway, sgsn) = (lab.start(&manual::config("dhcp-relay.md", 0)?)?, Sgsn::new(&lab, SGSN)?);
+    let (gateway, sgsn) =
+        (lab.start(&manual::config("dhcp-relay.md", 0)?)?, Sgsn::new(&lab, SGSN)?);
     let mobile = Mobile::attach_as_ethernet(&sgsn, &sgsn.create(1, 1, IPV4)?)?;
     let _client = Client::udhcpc(&mobile.host, "")?;
     sgsn.respond(&sgsn.expect(1, gtp::UPDATE)?.answer(201))?;

@@ -26,7 +26,10 @@ fn a_rule_may_name_its_protocol_and_every_filter_is_written_for_the_downlink() -
     let (pcrf, sgsn) = (Server::start(&lab)?, Sgsn::new(&lab, SGSN)?);
     let gateway = start(&lab, &(manual::config("gx.md", 0)? + "gx-unmatched = 'drop'"))?;
     let flows = [1, 2].map(|way| json!({ "Flow-Description": "permit out icmp from any to assigned", "Flow-Direction": way }));
-    pcrf.answer("CCR-I", install(&[json!({ "Charging-Rule-Name": "ping", "Flow-Information": flows })]))?;
+    pcrf.answer(
+        "CCR-I",
+        install(&[json!({ "Charging-Rule-Name": "ping", "Flow-Information": flows })]),
+    )?;
     let context = sgsn.create(1, 1, IPV4)?;
     sgsn.ping(&context, SERVER, 100)?;
     Probe::new(&lab, &sgsn).is_dropped(&gateway, &context, 6000, "xdp drop no-filter")?;
@@ -46,7 +49,8 @@ fn a_rule_may_name_its_protocol_and_every_filter_is_written_for_the_downlink() -
 fn only_its_own_pcrf_can_disown_a_session() -> Result<()> {
     let lab = Lab::new()?;
     let (own, other) = (Server::start(&lab)?, Server::start_at(&lab, "spare.example.net", SPARE)?);
-    let spare = format!("}}, {{ address = '{SPARE}:3868', host = 'spare.example.net' }}]\ntimeout = 1");
+    let spare =
+        format!("}}, {{ address = '{SPARE}:3868', host = 'spare.example.net' }}]\ntimeout = 1");
     let gateway = start(&lab, &manual::config("gx.md", 0)?.replace("}]", &spare))?;
     wait_for_peer(&gateway, 1, "open")?;
     let sgsn = Sgsn::new(&lab, SGSN)?;
@@ -133,7 +137,9 @@ fn a_bill_that_is_refused_is_set_aside_until_it_is_sent_again() -> Result<()> {
         gateway.cli(&format!("discard --id {}", rows[1]["id"]))?;
         assert!(gateway.refusal("resend --id 7")?.contains("no such record"));
         assert_eq!(gateway.cli("resend --all")?, "sending 1 record again\n");
-        server.expect("ACR")?.assert_has(json!({ "3GPP-IMSI": imsi(1), "Accounting-Input-Octets": 123 }));
+        server
+            .expect("ACR")?
+            .assert_has(json!({ "3GPP-IMSI": imsi(1), "Accounting-Input-Octets": 123 }));
         wait_for_empty_spools(&gateway)?;
         assert_eq!((set_aside(&gateway, 0)?.len(), server.count("ACR")?), (0, 0));
         assert!(gateway.text("/metrics")?.contains(&format!("{metric} 0\n")));
@@ -164,7 +170,8 @@ fn a_record_keeps_its_end_to_end_identifier_in_each_try_and_each_run() -> Result
     // An answer that comes after the timeout settles its record.
     server.process.signal(Signal::SIGSTOP)?;
     sgsn.create(1, 2, IPV4)?;
-    let unanswered = || anyhow::Ok(gateway.status()?["diameter"].to_string().contains("unanswered"));
+    let unanswered =
+        || anyhow::Ok(gateway.status()?["diameter"].to_string().contains("unanswered"));
     wait_until("the timeout", unanswered)?;
     server.process.signal(Signal::SIGCONT)?;
     assert_ne!(server.expect("ACR")?.0["end-to-end"], first.0["end-to-end"]);

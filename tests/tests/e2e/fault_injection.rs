@@ -137,9 +137,10 @@ impl Run<'_> {
 
         let doubtful = known.in_doubt.take();
         known.live.retain(|own| Some(&own.imsi) != doubtful.as_ref());
-        let has: BTreeSet<_> = (rows.iter().filter(|row| row["imsi"].as_str() != doubtful.as_deref()))
-            .map(|row| format!("{} {} {}", row["imsi"], row["ipv4"], row["charging_id"]))
-            .collect();
+        let has: BTreeSet<_> =
+            (rows.iter().filter(|row| row["imsi"].as_str() != doubtful.as_deref()))
+                .map(|row| format!("{} {} {}", row["imsi"], row["ipv4"], row["charging_id"]))
+                .collect();
         let told = |own: &Context| {
             let id = own.response.number(ie::CHARGING_ID).unwrap_or(0);
             format!("\"{}\" \"{}\" {id}", own.imsi, own.v4())
@@ -170,12 +171,16 @@ impl Run<'_> {
     fn ping(&mut self, gateway: &mut Gateway, index: usize) -> Result<Option<()>> {
         let context = &self.known.live[index];
         *self.known.pings.entry(context.imsi.clone()).or_default() += 1;
-        self.sgsn.send_up(context, &ggsn_tests::packet::ip(context.v4(), SERVER).ping(PING as _))?;
+        self.sgsn
+            .send_up(context, &ggsn_tests::packet::ip(context.v4(), SERVER).ping(PING as _))?;
         let reply = wait_for("a ping's reply", || {
             let (has_ended, reply) = (gateway.process.has_ended()?, self.sgsn.receive_down(1).ok());
             Ok((reply.is_some() || has_ended).then_some(reply))
         })?;
-        ensure!(reply.as_ref().is_none_or(|own| own.label == context.own_data), "an Update is undone");
+        ensure!(
+            reply.as_ref().is_none_or(|own| own.label == context.own_data),
+            "an Update is undone"
+        );
         self.known.underbilled.extend(reply.is_none().then(|| context.imsi.clone()));
         Ok(reply.map(drop))
     }
@@ -204,7 +209,8 @@ impl Run<'_> {
 
     /// One run on the failing disk. Returns whether it has lasted until its `end`.
     fn work(&mut self, disk: &Disk, end: Signal) -> Result<bool> {
-        let started = Gateway::of(disk.spawn(self.command())?, &self.lab.gateway, self.config.clone());
+        let started =
+            Gateway::of(disk.spawn(self.command())?, &self.lab.gateway, self.config.clone());
         let mut gateway = match started {
             Err(why) if disk.victim().is_some() && !format!("{why:#}").contains("panicked") => {
                 return Ok(false);
@@ -212,11 +218,14 @@ impl Run<'_> {
             other => other?,
         };
         // A start that has failed is taken to have counted nothing.
-        let mut lasts = self.check_start(&mut gateway, self.case.has_xdp || end == Signal::SIGKILL)?;
+        let mut lasts =
+            self.check_start(&mut gateway, self.case.has_xdp || end == Signal::SIGKILL)?;
         for step in 0..6 {
             lasts = match self.rng.random_range(0..3) {
                 _ if lasts.is_none() => break,
-                kind if step < 2 || kind == 0 || self.known.live.is_empty() => self.create(&mut gateway)?,
+                kind if step < 2 || kind == 0 || self.known.live.is_empty() => {
+                    self.create(&mut gateway)?
+                }
                 kind => self.change(&mut gateway, kind == 1)?,
             };
         }
@@ -240,7 +249,9 @@ impl Run<'_> {
         let before = self.known.live.len();
         self.create(&mut gateway)?;
         ensure!(self.known.live.len() > before, "it takes no new context");
-        wait_until("an empty spool", || Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0))?;
+        wait_until("an empty spool", || {
+            Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0)
+        })?;
         // It waits for the answers to its Deletes.
         let mut unload = Process::spawn(&mut self.lab.ggsn("unload"))?;
         wait_until("the unload", || {
@@ -256,7 +267,9 @@ impl Run<'_> {
     fn check_bills(&self, gateway: &Gateway, radius: &FreeRadius) -> Result<()> {
         let (records, known) = (gateway.records(1)?, &self.known);
         let distinct = |fields: &[&str]| {
-            let key = |own: &serde_json::Value| format!("{:?}", Vec::from_iter(fields.iter().map(|name| &own[name])));
+            let key = |own: &serde_json::Value| {
+                format!("{:?}", Vec::from_iter(fields.iter().map(|name| &own[name])))
+            };
             records.iter().map(key).collect::<BTreeSet<_>>().len() == records.len()
         };
         ensure!(distinct(&["sequence"]) && distinct(&["charging_id"]), "twice in {records:#?}");
@@ -264,8 +277,11 @@ impl Run<'_> {
         for (imsi, &pings) in &known.pings {
             let used: [Volume; 2] = [(pings, pings * PING); 2];
             let filed = records.iter().filter(|own| own["imsi"] == **imsi).filter_map(volumes_in);
-            let stops = requests.iter().filter(|own| own.status() == "Stop" && own.get("3GPP-IMSI") == imsi);
-            let (filed, stops): (Vec<_>, _) = (filed.collect(), stops.map(|own| own.volumes()).collect::<Result<Vec<_>>>()?);
+            let stops = requests
+                .iter()
+                .filter(|own| own.status() == "Stop" && own.get("3GPP-IMSI") == imsi);
+            let (filed, stops): (Vec<_>, _) =
+                (filed.collect(), stops.map(|own| own.volumes()).collect::<Result<Vec<_>>>()?);
             let is_right = match known.underbilled.contains(imsi) {
                 false => filed == [used] && stops.last() == Some(&used),
                 true => {
@@ -278,14 +294,21 @@ impl Run<'_> {
             // A Stop may be repeated after a crash, but not with other counts.
             let agree = stops.windows(2).all(|pair| pair[0] == pair[1])
                 || (self.case.is_silent() && !self.case.loses_power);
-            ensure!(is_right && agree, "{imsi} has used {used:?}; records {filed:?}, Stops {stops:?}");
+            ensure!(
+                is_right && agree,
+                "{imsi} has used {used:?}; records {filed:?}, Stops {stops:?}"
+            );
         }
         Ok(())
     }
 }
 
 /// Returns how many writes and syncs there have been, and whether a start has been cold.
-fn run(case: Case, (lab, radius, sgsn): &(Lab, FreeRadius, Sgsn), first: u32) -> Result<(u64, bool)> {
+fn run(
+    case: Case,
+    (lab, radius, sgsn): &(Lab, FreeRadius, Sgsn),
+    first: u32,
+) -> Result<(u64, bool)> {
     let state = lab.directory().join("state");
     fs::create_dir(&state)?;
     let datapath = if case.has_xdp { "auto" } else { "userspace" };
@@ -309,7 +332,9 @@ fn run(case: Case, (lab, radius, sgsn): &(Lab, FreeRadius, Sgsn), first: u32) ->
         let gateway = run.recover()?;
         run.check_bills(&gateway, radius)
     })();
-    checked.with_context(|| format!("{SEED_VARIABLE}={}: {case:?}, at {:?}", case.seed, disk.victim()))?;
+    checked.with_context(|| {
+        format!("{SEED_VARIABLE}={}: {case:?}, at {:?}", case.seed, disk.victim())
+    })?;
     fs::remove_dir_all(state)?;
     Ok((disk.calls(), run.known.cold_starts > 0))
 }
@@ -353,7 +378,8 @@ fn what_was_acknowledged_holds_or_its_loss_is_announced() -> Result<()> {
         }
     };
     thread::scope(|scope| {
-        let workers: Vec<_> = (0..if is_large() { 6 } else { 3 }).map(|_| scope.spawn(work)).collect();
+        let workers: Vec<_> =
+            (0..if is_large() { 6 } else { 3 }).map(|_| scope.spawn(work)).collect();
         workers.into_iter().try_for_each(|worker| worker.join().expect("a case has panicked"))
     })?;
 
@@ -363,7 +389,8 @@ fn what_was_acknowledged_holds_or_its_loss_is_announced() -> Result<()> {
         let cold = own.clone().filter(|(_, result)| matches!(result, Ok((_, true)))).count();
         println!("{kind:?}: {} cases, {cold} with a cold start", own.count());
     }
-    let failures = results.iter().filter_map(|(_, result)| Some(format!("{:#}", result.as_ref().err()?)));
+    let failures =
+        results.iter().filter_map(|(_, result)| Some(format!("{:#}", result.as_ref().err()?)));
     let failures: Vec<_> = failures.collect();
     ensure!(failures.is_empty(), "{} cases have failed:\n{}", failures.len(), failures.join("\n"));
     Ok(())

@@ -75,7 +75,11 @@ fn a_request_whose_meaning_is_clear_is_served_and_counted() -> Result<()> {
     let is_counted = |event: &str, request: &Message| {
         let name = format!("event tolerated-{event}");
         let (before, response) = (gateway.counter(&name)?, sgsn.request(request)?);
-        assert_eq!((response.cause(), gateway.counter(&name)?), (128, before + 1), "{request:02x?}");
+        assert_eq!(
+            (response.cause(), gateway.counter(&name)?),
+            (128, before + 1),
+            "{request:02x?}"
+        );
         anyhow::Ok(response)
     };
     let create = |version, n| sgsn.create_request(version, n, IPV4);
@@ -133,9 +137,8 @@ fn the_last_location_comes_with_the_delete() -> Result<()> {
     let context = sgsn.activate(&detailed(&sgsn, 1, IPV4))?;
     let delete = sgsn.delete_request(&context).and(ie::LOCATION, octets("01 130062 0009 0008"));
     sgsn.request(&delete.and(ie::TIME_ZONE, [0x80, 0]))?;
-    radius.wait_for("Stop", 1)?[0].assert_has(
-        "3GPP-Location-Info = 0x0113006200090008 \n 3GPP-MS-Time-Zone = 0x8000",
-    );
+    radius.wait_for("Stop", 1)?[0]
+        .assert_has("3GPP-User-Location-Info = 0x0113006200090008 \n 3GPP-MS-Time-Zone = 0x8000");
     let record = &gateway.records(1)?[0];
     let last = record["containers"].as_array().and_then(|all| all.last());
     assert_eq!(last.map(|own| &own["location"]), Some(&"0113006200090008".into()));
@@ -171,14 +174,17 @@ fn a_mobile_without_an_imsi_is_served_where_the_apn_allows_it() -> Result<()> {
 fn delivery_order_follows_the_profile() -> Result<()> {
     let lab = Lab::new()?;
     lab.resolve_neighbours()?;
-    let unordered = "[[apn]]\nname = 'plain'\nipv4-pool = '10.46.0.0/24'\nqos.delivery-order = false";
+    let unordered =
+        "[[apn]]\nname = 'plain'\nipv4-pool = '10.46.0.0/24'\nqos.delivery-order = false";
     let ordered = format!("{INTERNET}qos.delivery-order = true\n{unordered}");
     let (_gateway, sgsn) = (lab.start(&ordered)?, Sgsn::new(&lab, SGSN)?);
     // Bits 5 and 4 of this octet: 01 is with delivery order, and 10 without.
     let (with, without) = (0x6b, 0x73);
-    for (n, apn, asked, granted) in
-        [(1, "internet", with, with), (2, "internet", without, without), (3, "plain", with, without)]
-    {
+    for (n, apn, asked, granted) in [
+        (1, "internet", with, with),
+        (2, "internet", without, without),
+        (3, "plain", with, without),
+    ] {
         let qos = [&QOS[..4], &[asked], &QOS[5..]].concat();
         let request = sgsn.create_request(1, n, IPV4).with(ie::APN, gtp::apn(apn));
         let context = sgsn.activate(&request.with(ie::QOS, qos))?;

@@ -77,6 +77,8 @@ fn bird_goes_on_announcing_the_pool_while_xdp_forwards() -> Result<()> {
     gateway.end(Signal::SIGTERM)?;
     // Three scans of the kernel's table.
     std::thread::sleep(std::time::Duration::from_secs(3));
+    let route = lab.gateway.run("ip route show 10.45.0.0/16")?;
+    assert!(route.lines().any(|line| !line.contains("linkdown")), "{route}");
     sgsn.ping(&context, SERVER, 100)?;
     gateway.cli("unload")?;
     wait_until("the withdrawal", || Ok(!is_announced()?))
@@ -100,6 +102,8 @@ fn a_pool_that_overlaps_a_route_is_named() -> Result<()> {
                 .any(|line| line.contains("WARN") && line.contains(expected))
         );
         assert_findings(&lab, "pools", &format!("warning...10.45.0.0/16...{expected}"))?;
+        lab.gateway.run(&route.replace(" add ", " delete "))?;
+        assert_findings(&lab, "pools", "")?;
     }
     Ok(())
 }

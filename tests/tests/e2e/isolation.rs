@@ -154,7 +154,9 @@ fn holds(topology: Topology) -> Result<()> {
     }
 
     let kernel = if config.contains("egress") { "" } else { "egress = 'kernel'" };
-    for (datapath, egress) in [("native", ""), ("userspace", ""), ("native", kernel)] {
+    for (datapath, egress) in
+        [("native", ""), ("generic", ""), ("userspace", ""), ("native", kernel)]
+    {
         let gateway =
             lab.start(&format!("datapath = '{datapath}'\n{config}{egress}{CORP}{egress}"))?;
         let pdp_type = if config.contains("ipv6-pool") { IPV4V6 } else { IPV4 };

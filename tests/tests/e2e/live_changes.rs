@@ -49,10 +49,8 @@ fn billing_is_switched_on_and_off_under_a_live_context() -> Result<()> {
     let lab = Lab::new()?;
     lab.resolve_neighbours()?;
     let radius = FreeRadius::start(&lab, ANYONE)?;
-    let (off, on) = (
-        format!("charging.file-interval = 1{INTERNET}charging.records = false"),
-        settings("", ""),
-    );
+    let (off, on) =
+        (format!("charging.file-interval = 1{INTERNET}charging.records = false"), settings("", ""));
     let (mut gateway, sgsn) = (lab.start(&off)?, Sgsn::new(&lab, SGSN)?);
     let context = sgsn.create(1, 1, IPV4)?;
     sgsn.ping(&context, SERVER, 100)?;
@@ -66,7 +64,10 @@ fn billing_is_switched_on_and_off_under_a_live_context() -> Result<()> {
     gateway.cli("reload")?;
     assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 200); 2]);
     let record = &gateway.records(1)?[0];
-    assert_eq!((volumes_in(record), &record["cause"]), (Some([(1, 200); 2]), &"charging-off".into()));
+    assert_eq!(
+        (volumes_in(record), &record["cause"]),
+        (Some([(1, 200); 2]), &"charging-off".into())
+    );
     sgsn.ping(&context, SERVER, 400)?;
 
     // A restart does the same.

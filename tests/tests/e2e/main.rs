@@ -56,6 +56,7 @@ mod secondary;
 mod servers;
 mod sgsnemu;
 mod signalling;
+mod stacks;
 mod startup;
 mod stress;
 mod survival;

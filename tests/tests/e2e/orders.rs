@@ -9,10 +9,7 @@ use ggsn_tests::{
 };
 
 fn session(context: &Context) -> String {
-    format!(
-        "Acct-Session-Id = c0000201{:08x}",
-        context.charging_id()
-    )
+    format!("Acct-Session-Id = c0000201{:08x}", context.charging_id())
 }
 
 #[test]
@@ -144,7 +141,13 @@ fn a_coa_changes_rates_and_timeouts() -> Result<()> {
 
     assert_eq!(
         [
-            coa(0, &format!("Session-Timeout = 1, Service-Type = Framed-User, NAS-Port = {}", contexts[0].charging_id()))?,
+            coa(
+                0,
+                &format!(
+                    "Session-Timeout = 1, Service-Type = Framed-User, NAS-Port = {}",
+                    contexts[0].charging_id()
+                )
+            )?,
             coa(1, "Idle-Timeout = 1")?
         ],
         ["CoA-ACK"; 2]

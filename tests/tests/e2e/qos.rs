@@ -63,7 +63,9 @@ fn the_operator_changes_the_rates_of_a_live_context() -> Result<()> {
     let context = sgsn.create(1, 1, IPV4)?;
     let rates = |gateway: &Gateway| {
         let row = &gateway.sessions()?[0];
-        anyhow::Ok(["max_uplink_kbit", "max_downlink_kbit"].map(|key| row[key].as_u64().unwrap_or(0)))
+        anyhow::Ok(
+            ["max_uplink_kbit", "max_downlink_kbit"].map(|key| row[key].as_u64().unwrap_or(0)),
+        )
     };
     let modify = |down: u32| {
         let rates = format!("--max-uplink-kbit 100 --max-downlink-kbit {down}");
@@ -72,7 +74,10 @@ fn the_operator_changes_the_rates_of_a_live_context() -> Result<()> {
 
     // They are in force before the SGSN answers, and whatever it says.
     let (mut command, update) = (modify(2000)?, sgsn.expect(1, gtp::UPDATE)?);
-    assert_eq!((update.get(ie::QOS).map(|qos| &qos[6..8]), rates(&gateway)?), (Some(&[0x44, 0x96][..]), [100, 2000]));
+    assert_eq!(
+        (update.get(ie::QOS).map(|qos| &qos[6..8]), rates(&gateway)?),
+        (Some(&[0x44, 0x96][..]), [100, 2000])
+    );
     sgsn.respond(&update.answer(200))?;
     command.wait_for_output("the SGSN has refused them, with cause 200")?;
     gateway.process.wait_for_output("the SGSN refused the new bit rates")?;

@@ -94,10 +94,7 @@ fn every_context_goes_on_through_kills_stops_and_other_sizes_and_datapaths() -> 
     assert_eq!(sgsn.create(1, 3, IPV4)?.v4().octets(), [10, 45, 0, 4]);
 
     let order = format!("NAS-Port = {}, 3GPP-Teardown-Indicator = 1", first.charging_id());
-    assert_eq!(
-        radclient(&lab, "disconnect", SECRET, &order)?,
-        "Disconnect-ACK"
-    );
+    assert_eq!(radclient(&lab, "disconnect", SECRET, &order)?, "Disconnect-ACK");
     let stops = radius.wait_for("Stop", 2)?;
     assert_eq!(
         [stops[0].volumes()?, stops[1].volumes()?],
@@ -232,10 +229,7 @@ fn a_session_or_a_counter_that_cannot_be_read_is_kept_aside_and_the_start_is_col
         assert!(gateway.process.output().contains("starting cold"));
         assert_eq!((gateway.sessions()?.len(), cold_starts(&sgsn, &context)?), (0, 1));
         assert!(fs::read_dir(&state)?.flatten().any(|entry| entry.path().join(file).exists()));
-        assert_eq!(
-            radius.wait_for("Stop", round)?[round - 1].volumes()?,
-            [(1, 300); 2]
-        );
+        assert_eq!(radius.wait_for("Stop", round)?[round - 1].volumes()?, [(1, 300); 2]);
     }
     Ok(())
 }

@@ -97,7 +97,10 @@ fn a_wrong_bit_or_a_missing_end_of_the_log_is_named_billed_and_announced() -> Re
 
         let gateway = lab.start(&settings)?;
         assert!(gateway.process.output().contains("has lost changes that were acknowledged"));
-        assert_eq!((gateway.sessions()?.len(), sgsn.restart_counter()?), (0, counter.wrapping_add(1)));
+        assert_eq!(
+            (gateway.sessions()?.len(), sgsn.restart_counter()?),
+            (0, counter.wrapping_add(1))
+        );
         let records = gateway.records(COUNT)?;
         let distinct = |field: &str| {
             records.iter().map(|own| own[field].to_string()).collect::<BTreeSet<_>>().len()
@@ -187,7 +190,7 @@ fn clients_that_stall_make_way_for_a_command() -> Result<()> {
     }
     gateway.process.signal(Signal::SIGSTOP)?;
     let said = gateway.refusal("status")?;
-    assert!(said.contains("is running"), "{said}");
+    assert!(said.contains("its process is stopped"), "{said}");
     Ok(())
 }
 

@@ -137,8 +137,10 @@ impl Shared {
         let (mut pause_ends, mut failures) = (Instant::now(), LogLimit::default());
         while let Some(batch) = self.next_batch(pause_ends) {
             let started = Instant::now();
+            // A listing fails now and then for lack of memory. The addresses cannot wait for ever.
+            let flush = || ctnetlink::delete_by_source(|source| batch.contains(source));
             if !batch.is_empty()
-                && let Err(error) = ctnetlink::delete_by_source(|source| batch.contains(source))
+                && let Err(error) = flush().or_else(|_| flush()).or_else(|_| flush())
             {
                 failures.log(started, |suppressed| warn!(suppressed, "{error:#}"));
             }

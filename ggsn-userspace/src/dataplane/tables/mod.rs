@@ -97,17 +97,14 @@ pub struct Plan {
 
 impl Plan {
     pub fn new(config: &Config, geometry: Geometry) -> Self {
-        let may_order = config.apns.iter().any(|apn| apn.reordering_required || apn.qos.delivery_order);
+        let may_order =
+            config.apns.iter().any(|apn| apn.reordering_required || apn.qos.delivery_order);
         Self {
             geometry,
             room: Room::new(config),
             networks: config.max_networks(),
             rule_rates: config.max_rule_rates(),
-            sequences: if may_order {
-                geometry.slots
-            } else {
-                0
-            },
+            sequences: if may_order { geometry.slots } else { 0 },
         }
     }
 

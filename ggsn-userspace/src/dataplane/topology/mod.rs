@@ -4,8 +4,6 @@ mod stack;
 #[cfg(test)]
 mod tests;
 
-use std::net::IpAddr;
-
 use anyhow::{Result, bail};
 use ggsn_common::link::Sides;
 pub use stack::{Port, Stack};
@@ -37,7 +35,7 @@ pub struct Interfaces {
 impl Interfaces {
     /// Any of them may be down or missing.
     pub async fn read(config: &Config, host: &Host) -> Result<Self> {
-        Ok(Self::new(config, host.interfaces().await?, &host.addresses().await?))
+        Ok(Self::new(config, host.interfaces().await?))
     }
 
     /// Gn and Gi each have to have one that is up.
@@ -53,7 +51,7 @@ impl Interfaces {
         Ok(found)
     }
 
-    fn new(config: &Config, all: Vec<Interface>, addresses: &[(u32, IpAddr)]) -> Self {
+    fn new(config: &Config, all: Vec<Interface>) -> Self {
         let mut found = Self { links: Vec::new(), all };
         for (list, side) in [(&config.gn.interface, Sides::GN), (&config.gi.interface, Sides::GI)] {
             for name in list.names() {
@@ -64,17 +62,13 @@ impl Interfaces {
             let own = found.of_domain(apn).filter(|own| found.link(own.index).is_none());
             found.add(own.cloned(), Sides::of_domain(config.domain(id)), false);
         }
-        // keepalived puts a virtual address on a macvlan, whose frames have an Ethernet address of their own.
+        // A macvlan, such as keepalived's, leads to its parent's wire, with an Ethernet address of its own.
         let macvlans = found.all.iter().filter(|own| {
             matches!(own.stacking, Stacking::Macvlan { .. }) && found.link(own.index).is_none()
         });
         for macvlan in macvlans.cloned().collect::<Vec<_>>() {
             let parent = macvlan.parent.unwrap_or_default();
-            let has_gn_address = config
-                .gn
-                .local_addresses()
-                .any(|(_, own)| addresses.contains(&(macvlan.index, own)));
-            if found.is_gn(parent) && has_gn_address {
+            if found.is_gn(parent) {
                 found.add(Some(macvlan.clone()), Sides::GN, false);
             }
             if found.is_gi(parent) {

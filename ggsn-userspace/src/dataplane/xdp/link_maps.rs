@@ -61,7 +61,10 @@ impl LinkMaps {
             };
             let [a, b, c, d, e, f] = interface.mac;
             let address = u64::from_be_bytes([0, 0, a, b, c, d, e, f]);
-            for &(device, tags) in &stack.ingress {
+            // A port that has become unfit keeps the program, which must claim none of its frames.
+            let unfit = stack.ports.iter().filter(|port| !is_attached(port.device.index));
+            let unfit: Vec<_> = unfit.flat_map(|port| &port.members).map(|own| own.index).collect();
+            for &(device, tags) in stack.ingress.iter().filter(|(own, _)| !unfit.contains(own)) {
                 let own: &mut Sides = keys.entry(IngressKey { device, tags, address }).or_default();
                 // Two links that look alike on the wire can only be Gn and Gi.
                 if *own == Sides::default() || own.and(*sides) == Sides::GN.and(Sides::GI) {

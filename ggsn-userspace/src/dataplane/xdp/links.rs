@@ -184,6 +184,8 @@ impl Links<'_> {
         for device in devices(port, mode) {
             let name = pin_name(mode, device);
             if self.pins.path(&name).exists() {
+                // It may have got a member or a second port since.
+                self.check_redirects(port, mode).map_err(Error::Unavailable)?;
                 continue;
             }
             if mode == Mode::Native
@@ -196,21 +198,27 @@ impl Links<'_> {
                     self.unfit.insert(key, why.clone());
                 }
             })?;
-            // With one port a frame leaves by XDP_TX, which needs nothing more.
-            let redirects = mode == Mode::Native && self.interfaces.ports().len() > 1;
-            if let Some(Interface { name, .. }) = port
-                .members
-                .iter()
-                .find(|own| redirects && features::redirects(own.index) == Some(false))
-            {
-                let why =
-                    format!("the driver of {name} cannot redirect XDP frames; use one that can");
+            if let Err(why) = self.check_redirects(port, mode) {
                 return Err(Error::Unavailable(self.unfit.entry(key).or_insert(why).clone()));
             }
             link.pin(self.pins.path(&name)).context("cannot pin a link")?;
             debug!("{} XDP is attached to {}", mode.name(), device.name);
         }
         Ok(())
+    }
+
+    /// Some drivers say that they can only once they have a program.
+    fn check_redirects(&self, port: &Port, mode: Mode) -> Result<(), String> {
+        // With one port a frame leaves by XDP_TX, which needs nothing more.
+        if mode == Mode::Generic || self.interfaces.ports().len() == 1 {
+            return Ok(());
+        }
+        let unfit = port.members.iter().find(|own| features::redirects(own.index) == Some(false));
+        unfit.map_or(Ok(()), |Interface { name, .. }| {
+            Err(obstacle(port).unwrap_or_else(|| {
+                format!("the driver of {name} cannot redirect XDP frames; use one that can")
+            }))
+        })
     }
 
     fn attach(&mut self, device: &Interface, mode: Mode) -> Result<FdLink, Error> {

@@ -51,7 +51,9 @@ impl Incoming {
         let is_update = message.header.kind == MessageType::UPDATE_REQUEST.response();
         let address =
             match [0, 1].map(|n| elements.nth(Ie::GSN_ADDRESS, n).and_then(decode_gsn_address)) {
-                [Some(control), Some(user)] if is_update && control.is_ipv4() == user.is_ipv4() => Some(user),
+                [Some(control), Some(user)] if is_update && control.is_ipv4() == user.is_ipv4() => {
+                    Some(user)
+                }
                 [first, _] => first,
             };
         let octet = |ie| elements.optional(ie, |value| value.first().copied());

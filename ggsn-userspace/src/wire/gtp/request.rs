@@ -167,9 +167,10 @@ impl<'a> Request<'a> {
             }
             _ => &[],
         };
-        let has_plain_apn = self.elements.nth(Ie::APN, 0).is_some_and(|value| {
-            Apn::decode_text(value).is_some() && Apn::decode(value).is_none()
-        });
+        let has_plain_apn = self
+            .elements
+            .nth(Ie::APN, 0)
+            .is_some_and(|value| Apn::decode_text(value).is_some() && Apn::decode(value).is_none());
         let of_contents = [
             self.elements.require(dispensable).is_err().then_some(Deviation::Omission),
             self.has_empty_tft().then_some(Deviation::EmptyTft),
