@@ -145,6 +145,17 @@ impl Gateway {
         self.get("/v1/status")
     }
 
+    /// Waits until the servers of RADIUS and Diameter have every record that is not set aside.
+    pub fn wait_for_empty_spools(&self) -> Result<()> {
+        crate::wait_until("empty spools", || {
+            let status = self.status()?;
+            let spools = ["radius", "diameter"].map(|protocol| status[protocol]["spools"].as_array());
+            let spools: Vec<_> = spools.into_iter().flatten().flatten().collect();
+            anyhow::ensure!(!spools.is_empty(), "the gateway has no spool");
+            Ok(spools.iter().all(|spool| spool["waiting"] == 0))
+        })
+    }
+
     pub fn sessions(&self) -> Result<Vec<Value>> {
         let (mut rows, mut next) = (Vec::new(), Some(0));
         while let Some(from) = next {

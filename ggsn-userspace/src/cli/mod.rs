@@ -112,7 +112,7 @@ async fn give(client: &Client, path: &Path, order: Order) -> Result<()> {
 }
 
 fn runtime(config: &Config) -> io::Result<Runtime> {
-    // Signalling has a thread even if each queue of the slow path is busy both ways, and so is multicast.
+    // The sockets of signalling have a thread even if each queue of the slow path is busy both ways, and so is multicast.
     Builder::new_multi_thread()
         .worker_threads(2 * dataplane::queue_count(config) + 4)
         .enable_all()

@@ -152,11 +152,6 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let (stop_core, core_stops) = oneshot::channel();
     let (changer, changes) = mpsc::channel(1);
-    let mut core = tokio::spawn(core.run(
-        Inputs { datagrams, user_events, radius, diameter, servers, inspections },
-        changes,
-        core_stops,
-    ));
     let ((reloader, reloads), (tracer, traces)) = (mpsc::channel(1), mpsc::channel(1));
     let api = Arc::new(Api {
         dataplane: dataplane.clone(),
@@ -179,6 +174,11 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let mut tasks = JoinSet::new();
     dataplane.slow_path.stand_in_for_echoes(restart_counter);
     dataplane.spawn(&mut tasks)?;
+    let inputs = Inputs { datagrams, user_events, radius, diameter, servers, inspections };
+    // The core waits for the disk. On one of the runtime's threads, that could leave all sockets unwatched.
+    let runtime = tokio::runtime::Handle::current();
+    let mut core =
+        tokio::task::spawn_blocking(move || runtime.block_on(core.run(inputs, changes, core_stops)));
     tasks.spawn(unknown_peers::report(api.clone(), host));
     if let Some(listener) = metrics {
         tasks.spawn(server::serve(

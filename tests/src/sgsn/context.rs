@@ -29,8 +29,8 @@ impl Context {
     pub fn new(request: &Message, response: Message) -> Result<Self> {
         ensure!(response.cause() < 192, "refused with cause {}", response.cause());
         let mut tid = request.tid;
-        if let (Some(imsi), Some(nsapi)) = (request.get(ie::IMSI), request.get(ie::NSAPI)) {
-            tid.copy_from_slice(imsi);
+        if let Some(nsapi) = request.get(ie::NSAPI) {
+            tid.copy_from_slice(request.get(ie::IMSI).unwrap_or(&[0xff; 8]));
             tid[7] = tid[7] & 0x0f | nsapi[0] << 4;
         }
         let digits = hex::encode(tid.map(|octet| octet.rotate_left(4)));

@@ -198,7 +198,7 @@ fn records_outlast_an_outage_and_kill_9_in_order() -> Result<()> {
         (volumes_in(&records[199]), &records[199]["cause"]),
         (Some([(2, 600); 2]), &"deleted".into())
     );
-    wait_until("an empty spool", || Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0))
+    gateway.wait_for_empty_spools()
 }
 
 #[test]
@@ -240,7 +240,7 @@ fn data_or_the_response_waits_for_the_start() -> Result<()> {
 
     radius.process.signal(Signal::SIGCONT)?;
     sgsn.ping(&sgsn::Context::new(&request, sgsn.response(1)?)?, SERVER, 100)?;
-    wait_until("an empty spool", || Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0))?;
+    gateway.wait_for_empty_spools()?;
     sgsn.ping(&context, SERVER, 100)
 }
 

@@ -16,7 +16,7 @@ use ggsn_tests::{
     process::Process,
     sgsn::{self, Context, IPV4, Sgsn},
     transfer::is_large,
-    wait_for, wait_until,
+    wait_for,
 };
 use nix::sys::signal::Signal;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
@@ -119,7 +119,7 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
         live.iter().chain(&contexts).map(|context| Some(context.imsi.clone())).collect()
     );
     assert_eq!(insist(&steady, &steady.message(1, gtp::ECHO))?.elements[0].1, [counter]);
-    wait_until("an empty spool", || Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0))?;
+    gateway.wait_for_empty_spools()?;
     gateway.cli("unload")?;
 
     let delivered = (0..2).map(|n| (n, pings)).chain((100..100 + made).map(|n| (n, 1)));

@@ -9,7 +9,6 @@ use ggsn_tests::{
     manual,
     ppp::Terminal,
     sgsn::{IPV4, IPV4V6, Sgsn, imsi},
-    wait_until,
 };
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
@@ -28,13 +27,6 @@ pub fn start(lab: &Lab, settings: &str) -> Result<Gateway> {
 pub fn confirm_delete(sgsn: &Sgsn) -> Result<gtp::Message> {
     let request = sgsn.expect(1, gtp::DELETE)?;
     sgsn.respond(&request.answer(128)).map(|()| request)
-}
-
-pub fn wait_for_empty_spools(gateway: &Gateway) -> Result<()> {
-    wait_until("the spools", || {
-        let spools = gateway.status()?["diameter"]["spools"].take();
-        Ok(spools.as_array().is_some_and(|all| all.iter().all(|spool| spool["waiting"] == 0)))
-    })
 }
 
 #[test]
@@ -67,7 +59,7 @@ fn a_session_from_its_aar_to_its_str_through_a_kill() -> Result<()> {
     server.expect("ACR")?.assert_has(json!({
         "Session-Id": aar.session(), "Accounting-Record-Type": 2, "Accounting-Record-Number": 1 << 17, "3GPP-NSAPI": "6",
     }));
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     let text = stop(traced)?;
     assert_in_order(&text, &["create-pdp-context-request", "AAR", "AAA", "ACR"]);
     assert!(!text.contains("sesame"));
@@ -178,7 +170,7 @@ fn records_outlast_the_server_and_the_daemon() -> Result<()> {
     }
     records.dedup();
     assert_eq!(records, [(json!(2), Value::Null), (json!(4), json!(123))]);
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     gateway.end(Signal::SIGTERM)?;
     assert_eq!(checked_commands(&gi)?, ["257", "271", "275", "282"]);
     Ok(())

@@ -15,7 +15,7 @@ use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use crate::{
-    diameter::{confirm_delete, start, wait_for_empty_spools},
+    diameter::{confirm_delete, start},
     gx::{Probe, install},
 };
 
@@ -86,7 +86,7 @@ fn a_server_that_only_accounts_gets_no_str_and_every_bill() -> Result<()> {
             server.expect("ACR")?.assert_has(json!({ "Accounting-Record-Type": kind }));
         }
     }
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     let events = wait_for_peer(&gateway, 0, "open")?["events"].to_string();
     assert!(events.contains(r#"{"count":4,"name":"sent"}"#), "{events}");
     Ok(())
@@ -110,7 +110,7 @@ fn a_bill_that_is_refused_is_set_aside_until_it_is_sent_again() -> Result<()> {
         let (server, settings) = (Server::start(&lab)?, accounting_alone()?);
         let (mut gateway, sgsn) = (start(&lab, &settings)?, Sgsn::new(&lab, SGSN)?);
         let contexts = [sgsn.create(1, 1, IPV4)?, sgsn.create(1, 2, IPV4)?];
-        wait_for_empty_spools(&gateway)?;
+        gateway.wait_for_empty_spools()?;
         server.answer("ACR", json!({ "Result-Code": result }))?;
         for context in &contexts {
             sgsn.ping(context, SERVER, 123)?;
@@ -124,7 +124,7 @@ fn a_bill_that_is_refused_is_set_aside_until_it_is_sent_again() -> Result<()> {
         assert!(gateway.cli("set-aside")?.contains(&result.to_string()));
 
         // They outlast a kill, and hold up nothing.
-        wait_for_empty_spools(&gateway)?;
+        gateway.wait_for_empty_spools()?;
         gateway.end(Signal::SIGKILL)?;
         server.answer("ACR", json!({}))?;
         (0..server.count("ACR")?).try_for_each(|_| server.expect("ACR").map(drop))?;
@@ -140,7 +140,7 @@ fn a_bill_that_is_refused_is_set_aside_until_it_is_sent_again() -> Result<()> {
         server
             .expect("ACR")?
             .assert_has(json!({ "3GPP-IMSI": imsi(1), "Accounting-Input-Octets": 123 }));
-        wait_for_empty_spools(&gateway)?;
+        gateway.wait_for_empty_spools()?;
         assert_eq!((set_aside(&gateway, 0)?.len(), server.count("ACR")?), (0, 0));
         assert!(gateway.text("/metrics")?.contains(&format!("{metric} 0\n")));
     }
@@ -161,7 +161,7 @@ fn a_record_keeps_its_end_to_end_identifier_in_each_try_and_each_run() -> Result
     gateway.end(Signal::SIGKILL)?;
     server.answer("ACR", json!({}))?;
     let gateway = start(&lab, &settings)?;
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     server.expect("ACR")?.assert_has(again.clone());
     while server.count("ACR")? > 0 {
         server.expect("ACR")?.assert_has(again.clone());
@@ -175,5 +175,5 @@ fn a_record_keeps_its_end_to_end_identifier_in_each_try_and_each_run() -> Result
     wait_until("the timeout", unanswered)?;
     server.process.signal(Signal::SIGCONT)?;
     assert_ne!(server.expect("ACR")?.0["end-to-end"], first.0["end-to-end"]);
-    wait_for_empty_spools(&gateway)
+    gateway.wait_for_empty_spools()
 }

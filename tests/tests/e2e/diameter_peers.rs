@@ -14,7 +14,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::diameter::{confirm_delete, start, wait_for_empty_spools};
+use crate::diameter::{confirm_delete, start};
 
 /// The manual's, with freediameterd as its peer and `more` in `[diameter]`.
 fn by_relay(more: &str) -> Result<String> {
@@ -64,7 +64,7 @@ fn all_goes_through_a_relay_by_tls() -> Result<()> {
     let (aar, ccr) = (server.expect("AAR")?, server.expect("CCR-I")?);
     aar.assert_has(json!({ "Route-Record": "ggsn.example.net" }));
     server.expect("ACR")?;
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
 
     gateway.end(Signal::SIGTERM)?;
     let mut gateway = start(&lab, &settings)?;

@@ -54,7 +54,7 @@ fn the_request_that_meets_a_failure_of_the_store_is_refused_and_nothing_is_lost(
     let mut gateway = lab.start(&settings("", ""))?;
     let [first, second] = [sgsn.create(1, 1, IPV4)?, sgsn.create(1, 2, IPV4)?];
     sgsn.ping(&first, SERVER, 100)?;
-    wait_until("an empty spool", || Ok(gateway.status()?["radius"]["spools"][0]["waiting"] == 0))?;
+    gateway.wait_for_empty_spools()?;
     let intruder = rusqlite::Connection::open(lab.directory().join("state/store.db"))?;
 
     intruder.execute_batch("BEGIN IMMEDIATE")?;

@@ -354,7 +354,13 @@ fn a_running_gateway_is_asked_too() -> Result<()> {
     lab.net.run("ip route delete 10.0.0.0/8")?;
     sgsn.send_up(&context, &ip(context.v4(), SERVER).ping(60))?;
     wait_until("the packet", || Ok(gateway.volumes(&context.imsi)?[0].0 == 1))?;
-    assert_troubles(&lab, "blocks route back \n blocks gateway: ...2 of 2 of its ipv4-pool \n warning gateway: ...had none back".replace(" \n", "\n").as_str())
+    assert_troubles(&lab, "blocks route back \n blocks gateway: ...2 of 2 of its ipv4-pool \n warning gateway: ...had none back".replace(" \n", "\n").as_str())?;
+
+    lab.net.run(&format!("ip route add 10.0.0.0/8 via {GI}"))?;
+    lab.write_config(&settings.replace("'10.45.0.0/30'", "['10.45.0.0/30', '10.46.0.0/24']"))?;
+    gateway.cli("reload")?;
+    sgsn.ping(&context, SERVER, 60)?;
+    assert_troubles(&lab, "")
 }
 
 #[test]
@@ -391,6 +397,12 @@ fn domains_and_their_servers() -> Result<()> {
         by_link(),
         "warning domains: acme...has no IPv4 address\nblocks next hops: 172.16.0.2 does not answer on acme",
     )?;
+    lab.gateway.script(&format!(
+        "ip address add 172.16.0.1/24 dev acme \n ip link set far netns {} up",
+        lab.sgsn.path()
+    ))?;
+    lab.sgsn.script("ip address add 172.16.0.2/24 dev far \n ip route add 10.45.0.0/24 via 172.16.0.1")?;
+    check(by_link(), "")?;
 
     let relayed =
         "[[apn]]\nname = 'a'\nppp = { mode = 'l2tp', lns = { address = '203.0.113.9:1701' } }";

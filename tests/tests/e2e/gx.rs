@@ -21,7 +21,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::diameter::{confirm_delete, start, wait_for_empty_spools};
+use crate::diameter::{confirm_delete, start};
 
 /// For UDP with a port of the server, both ways. `more` has further AVPs of its definition.
 pub fn rule(name: &str, port: u16, mut more: Value) -> Value {
@@ -161,7 +161,7 @@ fn gates_and_bit_rates_hold_on_both_paths_and_through_a_kill() -> Result<()> {
         sgsn.request(&sgsn.delete_request(&context))?;
         pcrf.expect("CCR-T")?.assert_has(json!({ "Session-Id": initial.session(), "CC-Request-Number": 1, "Termination-Cause": 1 }));
         pcrf.ask("RAR", &initial, json!({}))?.assert_has(json!({ "Result-Code": 5002 }));
-        wait_for_empty_spools(&gateway)?;
+        gateway.wait_for_empty_spools()?;
         assert_eq!(checked_commands(&gi)?, ["257", "258A", "272"]);
     }
     Ok(())

@@ -23,7 +23,6 @@ use serde_json::json;
 
 use crate::{
     authentication::{PREFIXES, named, start},
-    diameter::wait_for_empty_spools,
     diameter_habits::set_aside,
 };
 
@@ -51,13 +50,13 @@ fn the_manuals_sqlippool_gives_no_address_twice() -> Result<()> {
     let second = sgsn.activate_secondary(&first, 6, "21 01 01 02 3001")?;
     sgsn.request(&sgsn.delete_request(&first).with(ie::TEARDOWN, [0xfe]))?;
     radius.wait_for("Stop", 1)?;
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     assert_eq!(sgsn.request(&sgsn.create_request(1, 3, IPV4))?.cause(), 209);
     assert!(gateway.wait_for_refusal("aaa-rejected").is_ok());
 
     sgsn.request(&sgsn.delete_request(&second))?;
     radius.wait_for("Stop", 2)?;
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     assert_eq!(sgsn.create(1, 3, IPV4)?.v4(), first.v4());
     assert_eq!(times_logged(&gateway, NO_INTERIMS), 0);
     Ok(())
@@ -117,7 +116,7 @@ fn a_server_gets_one_accounting_on_and_that_before_any_access_request() -> Resul
     wait_until("the Access-Request", || Ok(!radius.asked().is_empty()))?;
     assert_eq!(radius.statuses()[0], "Accounting-On");
     assert_eq!(sgsn.response(1)?.cause(), 128);
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     assert_eq!(radius.statuses(), ["Accounting-On", "Start"]);
     Ok(())
 }
@@ -132,10 +131,10 @@ fn a_slow_accounting_server_is_given_longer_and_gets_later_bills_once() -> Resul
     let sgsn = Sgsn::new(&lab, SGSN)?;
     let context = sgsn.create(1, 1, IPV4)?;
     gateway.process.wait_for_output("answers late")?;
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     sgsn.request(&sgsn.delete_request(&context))?;
     radius.wait_for("Stop", 1)?;
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     thread::sleep(Duration::from_secs(1));
     assert_eq!(radius.wait_for("Stop", 1)?.len(), 1);
     Ok(())
@@ -170,7 +169,7 @@ fn a_bill_that_is_never_answered_is_set_aside_and_holds_up_no_other() -> Result<
         json!([row["imsi"], row["status"], row["uplink_octets"]]),
         json!([imsi(1), "stop", 123])
     );
-    wait_for_empty_spools(&gateway)?;
+    gateway.wait_for_empty_spools()?;
     let own = || {
         let own = radius.accounted().into_iter().filter(|one| one.get("3GPP-IMSI") == imsi(1));
         own.map(|one| (one.status().to_owned(), one.get("NAS-Port").to_owned()))
