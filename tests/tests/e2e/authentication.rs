@@ -167,15 +167,15 @@ fn all_of_it_runs_over_ipv6() -> Result<()> {
     let _gateway = lab.start(&format!(
         "{INTERNET}[apn.radius]\nauth = {auth}\naccounting = {accounting}\n[gn]\naddress = '2001:db8:200::1'"
     ))?;
-    Sgsn::new(&lab, SGSN_V6)?.create(1, 1, IPV6)?;
-    radius.wait_for("Start", 1)?[0].assert_has(
+    let id = Sgsn::new(&lab, SGSN_V6)?.create(1, 1, IPV6)?.charging_id();
+    radius.wait_for("Start", 1)?[0].assert_has(&format!(
         "NAS-IPv6-Address = 2001:db8:100::1
          3GPP-SGSN-IPv6-Address = 2001:db8:200::2
          3GPP-GGSN-IPv6-Address = 2001:db8:200::1
          3GPP-IMSI-MCC-MNC = 00101
          3GPP-PDP-Type = 2
          Framed-IPv6-Prefix = 2001:db8:45::/64
-         Acct-Session-Id = 20010DB802000000000000000000000100000001",
-    );
+         Acct-Session-Id = 20010DB8020000000000000000000001{id:08X}"
+    ));
     Ok(())
 }

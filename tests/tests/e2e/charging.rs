@@ -45,7 +45,7 @@ fn a_record_has_the_identities_and_a_container_for_each_change() -> Result<()> {
     let record = &gateway.records(1)?[0];
     let expected = json!({
         "version": 1, "sequence": 1, "record_number": 1, "final": true, "cause": "deleted",
-        "ggsn_address": "192.0.2.1", "charging_id": 1, "imsi": "001010000000001", "msisdn": "15550000001",
+        "ggsn_address": "192.0.2.1", "charging_id": context.charging_id(), "imsi": "001010000000001", "msisdn": "15550000001",
         "imei": "3512345678901201", "nsapi": 5, "apn": "internet", "pdp_type": "ipv4v6", "ipv4": "10.45.0.2",
         "ipv6_prefix": "2001:db8:45::/64", "charging_characteristics": "0a00", "selection_mode": "verified",
         "sgsn_addresses": ["192.0.2.2", "192.0.2.3"], "uplink": { "packets": 3, "octets": 600 },

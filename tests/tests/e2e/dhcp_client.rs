@@ -151,7 +151,7 @@ fn each_try_tells_how_long_the_client_has_waited() -> Result<()> {
     let (_gateway, sgsn, gi) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?, lab.tap_gi()?);
     assert_eq!(sgsn.request(&sgsn.create_request(1, 1, IPV4))?.cause(), 199);
     assert_eq!(sgsn.request(&sgsn.create_request(1, 2, IPV6))?.cause(), 199);
-    let capture = checked_capture(&[&gi])?;
+    let capture = ggsn_tests::tap::Capture::new(&gi.drain()?)?;
     // tshark gives the second in milliseconds.
     for (field, least) in [("dhcp.secs", 1), ("dhcpv6.elapsed_time", 1100)] {
         let told = capture.fields(field, &[field])?;

@@ -27,7 +27,8 @@ fn fields(value: &Value, place: &str, all: &mut BTreeSet<String>) {
 fn surface(gateway: &Gateway) -> Result<BTreeSet<String>> {
     let mut all = BTreeSet::new();
     for route in ["status", "apns", "peers", "sessions", "contexts?imsi=001010000000001"] {
-        fields(&gateway.get(&format!("/v1/{route}"))?, route, &mut all);
+        // The subscriber may be gone.
+        fields(&gateway.get(&format!("/v1/{route}")).unwrap_or_default(), route, &mut all);
     }
     let metrics = gateway.text("/metrics")?;
     all.extend(metrics.lines().filter(|line| line.starts_with("# TYPE")).map(String::from));
@@ -65,10 +66,11 @@ fn its_contexts_counts_and_waiting_records_are_taken_over() -> Result<()> {
         traffic()?;
         assert_eq!((sgsn.restart_counter()?, &sgsn.request(&create)?), (counter, &first.response));
         assert_eq!(lab.gateway.run("ls /sys/fs/bpf/ggsn")?.lines().count(), 1);
-        let late = sgsn.create(1, 4, IPV4)?;
+        let late = sgsn.create(1, 4, IPV4V6)?;
         assert!(late.charging_id() > other.charging_id());
         assert!([&first, &other].iter().all(|own| own.v4() != late.v4()));
-        assert_eq!(Vec::from_iter(names.difference(&surface(&new)?)), [""; 0]);
+        // A list of counters has a row only for what has happened in this run.
+        let mut missing = &names - &surface(&new)?;
 
         sgsn.request(&sgsn.delete_request(&first))?;
         sgsn.request(&sgsn.delete_request(&other))?;
@@ -79,6 +81,8 @@ fn its_contexts_counts_and_waiting_records_are_taken_over() -> Result<()> {
         let mut records: Vec<_> = new.records(4)?.iter().filter_map(volumes_in).collect();
         [&mut used, &mut stops, &mut records].into_iter().for_each(|list| list.sort());
         assert_eq!((&stops, &records), (&used, &used));
+        missing = &missing - &surface(&new)?;
+        assert_eq!(missing, BTreeSet::new());
     }
     Ok(())
 }

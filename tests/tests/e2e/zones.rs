@@ -211,6 +211,6 @@ fn lo_is_refused_as_gn_and_the_uplink_serves_its_address() -> Result<()> {
     assert_findings(&lab, "interfaces", "blocks...lo...gn")?;
 
     let (_gateway, sgsn) = (lab.start(&gn("gn"))?, Sgsn::new(&lab, SGSN)?);
-    assert_findings(&lab, "interfaces", "")?;
+    assert_findings(&lab, "interfaces", "ok")?;
     sgsn.ping(&sgsn.create(1, 1, IPV4)?, SERVER, 100)
 }

@@ -188,7 +188,9 @@ impl Diameter {
             (Err(_), _) => Setback::Unsent,
         };
         held.is_in_doubt |= is_in_doubt || held.record.time < self.started;
-        if outcome.is_ok() && !held.is_in_doubt {
+        // A server that had taken an earlier copy would not ask for another.
+        let is_put_off = result.is_some_and(|own| own.is_passing() && !own.is_protocol_error());
+        if outcome.is_ok() && (!held.is_in_doubt || (is_put_off && !is_in_doubt)) {
             // No server has it, and one that has refused it would take it for a duplicate.
             held.end_to_end = Some(node.identifiers()[1]);
         }
