@@ -101,6 +101,23 @@ fn udhcpc_gets_renews_and_releases_its_own_lease_and_no_other() -> Result<()> {
 }
 
 #[test]
+fn a_discover_with_the_address_of_an_earlier_context_gets_an_offer() -> Result<()> {
+    let lab = Lab::new()?;
+    let _server = Server::dnsmasq(&lab.net, RANGE)?;
+    let (gateway, sgsn) =
+        (lab.start(&manual::config("dhcp-relay.md", 0)?)?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(1, 1, IPV4)?;
+    let mut discover = gtp::octets("01010600 00000007 0000 0000 0a430063");
+    discover.resize(236, 0);
+    discover.extend(gtp::octets("63825363 350101 ff"));
+    let everyone = ip(Ipv4Addr::UNSPECIFIED, Ipv4Addr::BROADCAST);
+    sgsn.send_up(&context, &everyone.udp_between(68, 67, &discover))?;
+    let offer = sgsn.receive_down(1)?.payload;
+    assert!(offer[28 + 240..].windows(3).any(|option| option == [53, 1, 2]), "{offer:x?}");
+    gateway.wait_for_counter("link dhcp-tolerated", 1)
+}
+
+#[test]
 fn an_address_that_the_sgsn_refuses_ends_the_context() -> Result<()> {
     let lab = Lab::new()?;
     let server = Server::dnsmasq(&lab.net, RANGE)?;

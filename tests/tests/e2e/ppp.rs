@@ -100,6 +100,23 @@ fn a_link_opens_takes_the_fast_path_and_outlasts_a_restart() -> Result<()> {
 }
 
 #[test]
+fn an_echo_without_a_magic_number_and_a_padded_request_are_answered() -> Result<()> {
+    let lab = Lab::new()?;
+    let _radius = FreeRadius::start(&lab, USERS)?;
+    let settings = manual::config("ppp.md", 0)? + &freeradius::settings();
+    let (gateway, sgsn) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?);
+    let mut terminal = Terminal::new(&sgsn, sgsn.activate(&sgsn.ppp_request(1, 1))?, ALICE, false);
+    terminal.dial()?;
+    for (request, answer) in
+        [("ff03c021 09 4d 0004", "ff03c021 0a 4d"), ("ff03c021 01 4e 000a 010405dc 0000", "ff03c021 02 4e")]
+    {
+        sgsn.send_up(&terminal.context, &gtp::octets(request))?;
+        while !terminal.next_frame()?.starts_with(&gtp::octets(answer)) {}
+    }
+    gateway.wait_for_counter("link ppp-tolerated", 2)
+}
+
+#[test]
 fn a_link_that_fails_is_deleted_and_listed() -> Result<()> {
     let lab = Lab::new()?;
     let radius = FreeRadius::start(&lab, USERS)?;
