@@ -149,7 +149,8 @@ impl Gateway {
     pub fn wait_for_empty_spools(&self) -> Result<()> {
         crate::wait_until("empty spools", || {
             let status = self.status()?;
-            let spools = ["radius", "diameter"].map(|protocol| status[protocol]["spools"].as_array());
+            let spools =
+                ["radius", "diameter"].map(|protocol| status[protocol]["spools"].as_array());
             let spools: Vec<_> = spools.into_iter().flatten().flatten().collect();
             anyhow::ensure!(!spools.is_empty(), "the gateway has no spool");
             Ok(spools.iter().all(|spool| spool["waiting"] == 0))

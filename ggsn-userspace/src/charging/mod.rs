@@ -398,8 +398,8 @@ impl Accountant {
     }
 
     /// Closes an account that an earlier run has left open, at its latest reading, with `otherwise`
-    /// if its context had not ended. Returns false if its Stop has no server to go to, and is kept.
-    pub fn handle_orphan(&mut self, mut account: Account, otherwise: End) -> bool {
+    /// if its context had not ended. Returns it if its Stop has no server to go to, and is kept.
+    pub fn handle_orphan(&mut self, mut account: Account, otherwise: End) -> Option<Account> {
         let end = account.end.get_or_insert(otherwise.into()).clone();
         account.close_container();
         let record = account.close_record(end.name.clone(), true, None);
@@ -410,12 +410,13 @@ impl Accountant {
                 || (apn.accounter().is_some() && account.facts.dialogue().is_some())
         };
         if account.is_reported && !apn.is_some_and(|(_, apn)| has_server(apn)) {
-            self.outputs.push_back(Output::Save(account.without_context()));
-            return false;
+            let account = account.without_context();
+            self.outputs.push_back(Output::Save(account.clone()));
+            return Some(account);
         }
         self.announce(&mut account);
         self.stop(&mut account, &end);
-        true
+        None
     }
 
     fn stop(&mut self, account: &mut Account, &End { cause, is_last, .. }: &End) {

@@ -122,7 +122,7 @@ fn an_account_of_format_1_is_closed_into_a_record_of_version_1() {
     let stored = hex::decode(include_str!("account-1.hex").replace('\n', "")).unwrap();
     let mut bench = Bench::new("");
     bench.with(|accountant, _| {
-        assert!(accountant.handle_orphan(Account::decode(&stored).unwrap(), END))
+        assert!(accountant.handle_orphan(Account::decode(&stored).unwrap(), END).is_none())
     });
     let used = r#""uplink":{"packets":0,"octets":40},"downlink":{"packets":0,"octets":40}"#;
     let expected = [
@@ -155,7 +155,9 @@ fn an_orphan_keeps_its_own_end_and_waits_for_a_server() {
         bench.with(|accountant, present| {
             account.catch_up(present.time, present.meters.volumes(Slot(0)));
             assert_eq!(
-                accountant.handle_orphan(account, End { cause: Termination::NasReboot, ..END }),
+                accountant
+                    .handle_orphan(account, End { cause: Termination::NasReboot, ..END })
+                    .is_none(),
                 is_closed
             );
         });

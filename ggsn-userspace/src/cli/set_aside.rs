@@ -92,12 +92,21 @@ pub async fn resend(
     ResendOptions { apn, id, output, .. }: ResendOptions,
 ) -> Result<()> {
     let recalled: Recalled = client.post("/v1/resend", &Resend { id, apn }).await?;
-    ensure!(id.is_none() || recalled.records > 0, NOT_FOUND);
-    report(
-        output,
-        &recalled,
-        &format!("sending {} again", print::counted(recalled.records, "record")),
-    )
+    let Recalled { records, superseded, without_server } = recalled;
+    ensure!(id.is_none() || records + without_server > 0, NOT_FOUND);
+    let counted = |count| print::counted(count, "record");
+    let mut text = format!("sending {} again", counted(records));
+    if superseded > 0 {
+        text += &format!(
+            "\ndeleted {}: the Stop has gone ahead, with all the counts",
+            counted(superseded)
+        );
+    }
+    if without_server > 0 {
+        text +=
+            &format!("\nkept {}: the APN has no accounting server now", counted(without_server));
+    }
+    report(output, &recalled, &text)
 }
 
 pub async fn discard(client: &Client, DiscardOptions { id, output }: DiscardOptions) -> Result<()> {

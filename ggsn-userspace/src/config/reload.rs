@@ -21,8 +21,8 @@ pub trait InUse {
     fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool;
     /// Those behind mobiles that overlap `prefix`.
     fn networks_in(&self, domain: Domain, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)>;
-    /// An SGSN or an RNC with contexts.
-    fn peer_in(&self, prefix: IpNet) -> Option<IpAddr>;
+    /// The SGSNs and RNCs with contexts, of any APN.
+    fn peers(&self) -> impl Iterator<Item = IpAddr>;
 }
 
 /// The names of the fields that differ.
@@ -213,6 +213,8 @@ impl Config {
         };
         if self.state_dir != new.state_dir || !self.gn.families().all(is_known) {
             Some("state-dir, or an address that peers are told, is another".into())
+        } else if let Some(peer) = live.peers().find(|&peer| !new.gn.allows(peer)) {
+            Some(format!("{peer} has contexts, and is in neither gn.peers nor gn.roaming-peers"))
         } else if old.accounter().is_some() && apn.accounter().is_none() {
             Some("it has no accounting server any more; make that change by a reload first".into())
         } else if let Some(why) = old.changes_of_mode(apn).first() {
@@ -290,7 +292,10 @@ impl Config {
                     "a subscriber has gateway-address {address} of APN \"{name}\"; `ggsn sessions --address {address}` says who"
                 ));
             }
-            if let Some(peer) = live.peer_in(prefix).filter(|_| !is_own && domain == Domain::SHARED)
+            if let Some(peer) = live
+                .peers()
+                .find(|peer| prefix.contains(peer))
+                .filter(|_| !is_own && domain == Domain::SHARED)
             {
                 return Err(format!(
                     "{prefix} of APN \"{name}\" has the address of the peer {peer}"

@@ -14,6 +14,7 @@ use tracing::{error, info, warn};
 use super::{
     clients::{Clients, Output},
     connections::Connections,
+    orphans::KeptStops,
     sockets::RadiusSockets,
     transport::Dialer,
 };
@@ -54,6 +55,7 @@ pub struct Billing {
     pub epoch: Epoch,
     next_look: Option<Instant>,
     put_off_until: Option<Instant>,
+    pub kept_stops: KeptStops,
 }
 
 /// The wall clock, to the millisecond.
@@ -91,7 +93,7 @@ impl Billing {
             epoch,
             next_look: None,
             put_off_until: None,
-
+            kept_stops: KeptStops::default(),
             config,
         };
         let groups: Vec<_> = billing.clients.queues().map(|(&group, _)| group).collect();
@@ -144,6 +146,9 @@ impl Billing {
         self.accountant.reconfigure(config.clone());
         self.config = config;
         self.count_spooled(&new, lengths);
+        if !new.is_empty() {
+            self.kept_stops.try_again(Instant::now());
+        }
     }
 
     /// Notes the charging IDs up to `last` as used, and makes that and all else survive a loss of power.
@@ -218,6 +223,7 @@ impl Billing {
             self.clients.poll_timeout(),
             self.failing_until,
             self.next_look,
+            self.kept_stops.due(),
             self.put_off_until,
             self.sync_poll.map(|(at, _)| at),
         ];
@@ -227,6 +233,7 @@ impl Billing {
     /// Carries out the outputs of the accountant and of the AAA clients. `tell` takes those that
     /// are for the gateway.
     pub fn carry_out(&mut self, now: Instant, mut tell: impl FnMut(News)) {
+        self.kept_stops.step(&mut self.accountant);
         while let Some(output) = self.accountant.poll_output() {
             match output {
                 charging::Output::Save(account) => self.database.save(account),

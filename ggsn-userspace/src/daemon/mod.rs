@@ -177,8 +177,9 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let inputs = Inputs { datagrams, user_events, radius, diameter, servers, inspections };
     // The core waits for the disk. On one of the runtime's threads, that could leave all sockets unwatched.
     let runtime = tokio::runtime::Handle::current();
-    let mut core =
-        tokio::task::spawn_blocking(move || runtime.block_on(core.run(inputs, changes, core_stops)));
+    let mut core = tokio::task::spawn_blocking(move || {
+        runtime.block_on(core.run(inputs, changes, core_stops))
+    });
     tasks.spawn(unknown_peers::report(api.clone(), host));
     if let Some(listener) = metrics {
         tasks.spawn(server::serve(

@@ -1,6 +1,10 @@
 //! The accounts that an earlier run has left open.
 
-use std::{collections::HashMap, path::Path, time::Instant};
+use std::{
+    collections::{HashMap, VecDeque},
+    path::Path,
+    time::Instant,
+};
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::Teid;
@@ -11,11 +15,44 @@ use super::{
     takeover::GRACE,
 };
 use crate::{
-    aaa::Volumes, charging::Account, dataplane::Leftovers, gateway::Ending, store::Database,
+    aaa::Volumes,
+    charging::{Account, Accountant},
+    dataplane::Leftovers,
+    gateway::Ending,
+    store::Database,
     wire::gtp::ChargingId,
 };
 
 const PAGE: usize = 4096;
+
+/// The accounts that were closed at the start, and whose Stop had no server to go to.
+#[derive(Default)]
+pub struct KeptStops {
+    accounts: VecDeque<Account>,
+    /// After a reload that has brought servers: when that was, and how many are still to be tried.
+    trying: Option<(Instant, usize)>,
+}
+
+impl KeptStops {
+    pub fn try_again(&mut self, now: Instant) {
+        self.trying = Some((now, self.accounts.len()));
+    }
+
+    pub fn due(&self) -> Option<Instant> {
+        self.trying.map(|(since, _)| since)
+    }
+
+    /// Tries a few, since signalling waits meanwhile.
+    pub fn step(&mut self, accountant: &mut Accountant) {
+        const STEP: usize = 64;
+        let Some((since, left)) = self.trying else { return };
+        for account in self.accounts.drain(..left.min(STEP)).collect::<Vec<_>>() {
+            let otherwise = Ending::Restarted.for_accounts(true);
+            self.accounts.extend(accountant.handle_orphan(account, otherwise));
+        }
+        self.trying = (left > STEP).then(|| (since, left - STEP));
+    }
+}
 
 /// The next page of accounts, if there is one.
 fn page(database: &Database, after: &mut ChargingId) -> Result<Option<Vec<Account>>> {
@@ -94,8 +131,11 @@ pub fn close(billing: &mut Billing, leftovers: &Leftovers, orphans: Vec<Account>
         }
         let is_last = last_of_session.get(&session(&account)) == Some(&account.facts.charging_id);
         match billing.accountant.handle_orphan(account, Ending::Restarted.for_accounts(is_last)) {
-            true => closed += 1,
-            false => kept += 1,
+            None => closed += 1,
+            Some(account) => {
+                billing.kept_stops.accounts.push_back(account);
+                kept += 1;
+            }
         }
         if (closed + kept) % PAGE == 0 {
             billing.carry_out(Instant::now(), drop);

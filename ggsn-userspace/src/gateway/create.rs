@@ -8,7 +8,7 @@ use tracing::info;
 
 use super::{
     Access, Action, Ending, Gateway, qos,
-    refusal::{Failure, Refusal},
+    refusal::{Discard, Failure, Refusal},
     screening,
     session::{Assigned, Context, SessionId},
     supervision::PathKey,
@@ -91,7 +91,18 @@ impl Gateway {
         if addressed.is_some_and(|session| session.context(create.nsapi).is_some()) {
             return Err(Refusal::NsapiInUse.into());
         }
+        let is_doubted = create.sgsn.recovery.is_some_and(|counter| {
+            self.peers.restart_counter(path.address).is_some_and(|known| known != counter)
+        });
         let admitted = match activation {
+            // If the SGSN has really restarted, it asks again.
+            Activation::Primary(primary)
+                if is_doubted
+                    && !request.is_repeat
+                    && self.with_tid(primary.imsi.tid(create.nsapi), path.address).is_some() =>
+            {
+                return Err(Failure::Discarded(Discard::Delayed));
+            }
             Activation::Primary(primary) => self.admit(now, create, primary, label)?,
             Activation::Secondary(linked) => {
                 let session = addressed.filter(|session| session.context(linked).is_some());

@@ -235,7 +235,9 @@ impl Gateway {
         };
         let is_outdated = matches!(&matter, Matter::Qos(proposal) if is_replaced(proposal));
         let (imsi, before) = (session.imsi, session.snapshot(nsapi));
-        let is_lost = context.is_suspended && matches!(matter, Matter::NewTunnel);
+        let is_lost = context.is_suspended
+            && context.tunnel() == tunnel
+            && matches!(matter, Matter::NewTunnel);
         // A response that is sent again may name a tunnel that the SGSN has replaced since.
         let named = accepted.as_ref().filter(|_| context.tunnel() == tunnel).and_then(|response| {
             let named = (response.address?, response.data_label?);

@@ -65,6 +65,7 @@ impl Gateway {
             let Some(session) = self.sessions.get_mut(id) else { continue };
             session.subscription.get_or_insert_default().filter = Some(name);
             self.route(id, false);
+            self.confine_visitor(id);
         }
         for &(id, nsapi) in &found {
             match *command {
@@ -77,6 +78,7 @@ impl Gateway {
                 Command::Change(terms) => self.change_terms(now, id, nsapi, terms),
             }
         }
+        self.serve(now);
         Ok(())
     }
 

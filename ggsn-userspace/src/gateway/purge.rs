@@ -44,6 +44,15 @@ impl Purges {
         (0..self.0.len()).filter(|&n| !waits(&self.0[n].1)).min_by_key(|&n| self.0[n].0)
     }
 
+    /// Calls off the disconnection of `apns`.
+    pub fn spare(&mut self, apns: &[ApnId]) {
+        self.0.retain_mut(|(_, job)| {
+            let Job::Drained(own, ..) = job else { return true };
+            own.retain(|apn| !apns.contains(apn));
+            !own.is_empty()
+        });
+    }
+
     pub fn due(&self, transactions: &Transactions) -> Option<Instant> {
         self.next(transactions).map(|next| self.0[next].0)
     }
@@ -112,11 +121,7 @@ impl Gateway {
 
     /// Deactivates the contexts of `apns`, `rate` a second, for as long as each is closed to new ones.
     pub fn disconnect_apns(&mut self, now: Instant, apns: Vec<ApnId>, rate: NonZeroU32) {
-        self.purges.0.retain_mut(|(_, job)| {
-            let Job::Drained(earlier, ..) = job else { return true };
-            earlier.retain(|apn| !apns.contains(apn));
-            !earlier.is_empty()
-        });
+        self.purges.spare(&apns);
         let sessions: Vec<_> = self.peers.all_sessions().collect();
         self.purges.0.push_back((now, Job::Drained(apns, rate, sessions.into_iter())));
     }

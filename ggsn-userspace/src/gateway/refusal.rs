@@ -77,9 +77,13 @@ pub enum Refusal {
     #[error("the AAA server named the pool {0:?}, which is not in the APN's named-pools")]
     UnknownPool(String),
     #[error(
-        "the AAA server named the filter {0:?}, which the APN cannot apply; add it to [apn.filters], or set unknown-filter = \"ignore\""
+        "the AAA server named the filter {0:?}, which the APN does not have; add it to [apn.filters], or set unknown-filter = \"ignore\""
     )]
     UnknownFilter(Box<str>),
+    #[error(
+        "the AAA server named the filter {0:?}, but none applies to the frames that L2TP relays; filter at the LNS"
+    )]
+    FilterOnL2tp(Box<str>),
     #[error(
         "a server gave the network {0}, which is too large, or overlaps a pool, the backbone, a server or this host"
     )]
@@ -173,7 +177,9 @@ impl Refusal {
             Self::Denied(Denial::Unusable(_), _) | Self::UnknownPool(_) => {
                 ("aaa-unusable", Cause::AUTHENTICATION_FAILED)
             }
-            Self::UnknownFilter(_) => ("unknown-filter", Cause::AUTHENTICATION_FAILED),
+            Self::UnknownFilter(_) | Self::FilterOnL2tp(_) => {
+                ("unknown-filter", Cause::AUTHENTICATION_FAILED)
+            }
             Self::GivenAddress(_) | Self::NetworkNotAllowed(_) => {
                 ("address-not-allowed", Cause::UNKNOWN_ADDRESS_OR_TYPE)
             }
@@ -233,6 +239,8 @@ pub enum Discard {
     Malformed(Fault),
     #[error("it names no tunnel to its sender")]
     NoContext,
+    #[error("it would replace a context, and its restart counter is older than the SGSN's last")]
+    Delayed,
 }
 
 impl Discard {
@@ -246,6 +254,7 @@ impl Discard {
             Self::NoTeardown => "no-teardown",
             Self::Malformed(_) => "invalid-format",
             Self::NoContext => "no-context",
+            Self::Delayed => "delayed",
         }
     }
 }

@@ -42,6 +42,13 @@ impl Gateway {
     /// The names of the APNs that take no new session.
     pub fn set_drained(&mut self, names: BTreeSet<String>) {
         self.drained = names;
+        let open: Vec<_> = self
+            .config
+            .numbered_apns()
+            .map(|(id, _)| id)
+            .filter(|&id| self.check_open(id).is_ok())
+            .collect();
+        self.purges.spare(&open);
     }
 
     pub fn drained(&self) -> &BTreeSet<String> {
@@ -107,7 +114,7 @@ impl<F: Fn(ApnId) -> bool> InUse for (&Gateway, F) {
         self.0.networks.overlapping(domain, prefix)
     }
 
-    fn peer_in(&self, prefix: IpNet) -> Option<IpAddr> {
-        self.0.supervisor.addresses().find(|peer| prefix.contains(peer))
+    fn peers(&self) -> impl Iterator<Item = IpAddr> {
+        self.0.supervisor.addresses()
     }
 }

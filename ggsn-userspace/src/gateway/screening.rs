@@ -115,8 +115,11 @@ pub fn check_filter(
     access: Access,
     name: &mut Option<Box<str>>,
 ) -> Result<(), Refusal> {
+    let unknown = name.take_if(|name| !apn.filters.contains_key(&**name));
     // The frames that L2TP relays are not classified.
-    let unknown = name.take_if(|name| access == Access::L2tp || !apn.filters.contains_key(&**name));
+    if let Some(name) = name.take_if(|_| access == Access::L2tp) {
+        return Err(Refusal::FilterOnL2tp(name));
+    }
     match (unknown, apn.namer().map(|own| own.unknown_filter)) {
         (None, _) | (_, Some(UnknownFilter::Ignore)) => Ok(()),
         (Some(name), _) => Err(Refusal::UnknownFilter(name)),

@@ -1,6 +1,6 @@
 //! The routes for the accounting records that are set aside.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use tracing::info;
 
@@ -8,7 +8,12 @@ use super::{
     api::{Answer, Api, Failure},
     model::{Discard, Recalled, RecordPage, RecordSearch, Resend},
 };
-use crate::{aaa::spool::RecordId, store::SetAside};
+use crate::{
+    aaa::spool::{RecordId, Summary},
+    config::{Config, Role},
+    store::{Database, SetAside},
+    wire::gtp::ChargingId,
+};
 
 /// Signalling waits while so many are read.
 const PAGE: usize = 256;
@@ -26,37 +31,89 @@ pub async fn list(api: Arc<Api>, RecordSearch { from, apn }: RecordSearch) -> An
 }
 
 pub async fn resend(api: Arc<Api>, which: Resend) -> Answer<Recalled> {
-    let records = recall(&api, which, true).await?;
-    info!(records, "records that were set aside are sent again");
-    Ok(Recalled { records })
+    let is_named = which.id.is_some();
+    let stops = visit(&api, &which, HashSet::new(), |stops, _, _, own| {
+        stops.extend(
+            context_of(&own).filter(|&(_, is_stop)| is_stop).map(|(id, _)| (own.destination, id)),
+        );
+        Ok(())
+    });
+    let state = (stops.await?, Recalled::default());
+    let (_, recalled) =
+        visit(&api, &which, state, move |(stops, recalled), config, database, own| {
+            // After its Stop, a server would open the session again, or write lower counts over the last.
+            let is_superseded = match context_of(&own) {
+                Some((id, false)) if !is_named => {
+                    !stops.contains(&(own.destination.clone(), id)) && !database.has_account(id)?
+                }
+                _ => false,
+            };
+            if is_superseded {
+                recalled.superseded += 1;
+                database.recall(own, false);
+            } else if has_server(config, &own) {
+                recalled.records += 1;
+                database.recall(own, true);
+            } else {
+                recalled.without_server += 1;
+            }
+            Ok(())
+        })
+        .await?;
+    let Recalled { records, superseded, without_server } = recalled;
+    info!(records, superseded, without_server, "records that were set aside are sent again");
+    Ok(recalled)
 }
 
 pub async fn discard(api: Arc<Api>, Discard { id }: Discard) -> Answer<Recalled> {
-    let records = recall(&api, Resend { id: Some(id), apn: None }, false).await?;
+    let which = Resend { id: Some(id), apn: None };
+    let records = visit(&api, &which, 0, |records, _, database, own| {
+        *records += 1;
+        database.recall(own, false);
+        Ok(())
+    });
+    let records = records.await?;
     info!(id, records, "the operator has discarded a record that was set aside");
-    Ok(Recalled { records })
+    Ok(Recalled { records, ..Recalled::default() })
 }
 
-/// Takes them from those that are set aside, a page at a time. Returns how many there were.
-async fn recall(api: &Api, Resend { id, apn }: Resend, is_resent: bool) -> Answer<u64> {
+/// With whether it is that context's Stop.
+fn context_of(own: &SetAside) -> Option<(ChargingId, bool)> {
+    let summary = Summary::of(&own.destination.1, &own.record.body)?;
+    Some((summary.charging_id?, summary.status == "stop"))
+}
+
+fn has_server(config: &Config, SetAside { destination: (apn, role), .. }: &SetAside) -> bool {
+    let role = Role::RADIUS.into_iter().chain(Role::DIAMETER).find(|own| own.name() == role);
+    config.apn_named(apn).zip(role).is_some_and(|((_, apn), role)| apn.spool_for(role).is_some())
+}
+
+/// Gives `each` the records that are set aside and that `which` names, a page at a time.
+async fn visit<S: Send + 'static>(
+    api: &Api,
+    which: &Resend,
+    mut state: S,
+    each: impl Fn(&mut S, &Config, &mut Database, SetAside) -> anyhow::Result<()>
+    + Copy
+    + Send
+    + 'static,
+) -> Answer<S> {
     // One that is set aside again meanwhile has a higher ID than this.
     let newest = api.inspect(|_, books| books.database.last_spooled().0).await?;
-    let (last, mut next, mut records) =
-        (id.unwrap_or(newest), Some(id.map_or(0, |id| id.saturating_sub(1))), 0);
+    let (last, mut next) =
+        (which.id.unwrap_or(newest), Some(which.id.map_or(0, |id| id.saturating_sub(1))));
     while let Some(after) = next {
-        let apn = apn.clone();
-        let step = api.inspect(move |_, books| {
+        let apn = which.apn.clone();
+        let step = api.inspect(move |gateway, books| {
             let mut page = books.database.set_aside_after(RecordId(after), PAGE)?;
             page.retain(|own| own.id.0 <= last);
             let next = page.last().map(|own| own.id.0);
-            page.retain(|own| is_of(own, apn.as_deref()));
-            let found = page.len() as u64;
-            page.into_iter().for_each(|own| books.database.recall(own, is_resent));
-            anyhow::Ok((next, found))
+            for own in page.into_iter().filter(|own| is_of(own, apn.as_deref())) {
+                each(&mut state, gateway.config(), books.database, own)?;
+            }
+            anyhow::Ok((next, state))
         });
-        let found;
-        (next, found) = step.await?.map_err(Failure::internal)?;
-        records += found;
+        (next, state) = step.await?.map_err(Failure::internal)?;
     }
-    Ok(records)
+    Ok(state)
 }

@@ -104,6 +104,12 @@ impl Database {
         std::mem::take(&mut self.recalled)
     }
 
+    /// Whether the context's Stop is still to be made.
+    pub fn has_account(&self, id: ChargingId) -> Result<bool> {
+        let sql = "SELECT 1 FROM accounts WHERE charging_id = ?";
+        Ok(self.connection.prepare_cached(sql)?.exists([id.0])?)
+    }
+
     /// No record has a higher ID.
     pub fn last_spooled(&self) -> RecordId {
         self.last_spooled

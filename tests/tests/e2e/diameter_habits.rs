@@ -6,7 +6,7 @@ use ggsn_tests::{
     diameter::{SPARE, Server, wait_for_peer},
     gateway::Gateway,
     gtp::ie,
-    lab::{Lab, SERVER, SGSN},
+    lab::{INTERNET, Lab, SERVER, SGSN},
     manual,
     sgsn::{IPV4, Sgsn, imsi},
     wait_for, wait_until,
@@ -145,6 +145,43 @@ fn a_bill_that_is_refused_is_set_aside_until_it_is_sent_again() -> Result<()> {
         assert!(gateway.text("/metrics")?.contains(&format!("{metric} 0\n")));
     }
     Ok(())
+}
+
+#[test]
+fn nothing_is_sent_again_after_its_stop_or_to_no_server() -> Result<()> {
+    let lab = Lab::new()?;
+    let (server, settings) = (Server::start(&lab)?, accounting_alone()?);
+    let (mut gateway, sgsn) = (start(&lab, &settings)?, Sgsn::new(&lab, SGSN)?);
+    server.answer("ACR", json!({ "Result-Code": 5012 }))?;
+    let contexts = [sgsn.create(1, 1, IPV4)?, sgsn.create(1, 2, IPV4)?, sgsn.create(1, 3, IPV4)?];
+    sgsn.request(&sgsn.delete_request(&contexts[0]))?;
+    set_aside(&gateway, 3)?;
+    set_aside(&gateway, 4)?;
+    server.answer("ACR", json!({}))?;
+    sgsn.request(&sgsn.delete_request(&contexts[1]))?;
+    (0..20).try_for_each(|_| server.expect("ACR").map(drop))?;
+    server.expect("ACR")?.assert_has(json!({ "3GPP-IMSI": imsi(2), "Accounting-Record-Type": 4 }));
+    gateway.wait_for_empty_spools()?;
+
+    // The third context ends for want of Diameter, and its Stop is kept.
+    gateway.end(Signal::SIGKILL)?;
+    let gateway = lab.start(INTERNET)?;
+    assert_eq!(
+        gateway.json("resend --all")?,
+        json!({ "records": 0, "superseded": 1, "without_server": 3 })
+    );
+    set_aside(&gateway, 3)?;
+
+    lab.write_config(&settings)?;
+    gateway.cli("reload")?;
+    server.expect("ACR")?.assert_has(json!({ "3GPP-IMSI": imsi(3), "Accounting-Record-Type": 4 }));
+    let said = gateway.cli("resend --all")?;
+    assert!(said.starts_with("sending 2 records again\ndeleted 1 record: the Stop"), "{said}");
+    for kind in [2, 4] {
+        let wanted = json!({ "3GPP-IMSI": imsi(1), "Accounting-Record-Type": kind });
+        server.expect("ACR")?.assert_has(wanted);
+    }
+    set_aside(&gateway, 0).map(drop)
 }
 
 #[test]

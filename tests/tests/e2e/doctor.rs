@@ -401,7 +401,9 @@ fn domains_and_their_servers() -> Result<()> {
         "ip address add 172.16.0.1/24 dev acme \n ip link set far netns {} up",
         lab.sgsn.path()
     ))?;
-    lab.sgsn.script("ip address add 172.16.0.2/24 dev far \n ip route add 10.45.0.0/24 via 172.16.0.1")?;
+    lab.sgsn.script(
+        "ip address add 172.16.0.2/24 dev far \n ip route add 10.45.0.0/24 via 172.16.0.1",
+    )?;
     check(by_link(), "")?;
 
     let relayed =

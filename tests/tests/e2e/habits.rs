@@ -130,6 +130,22 @@ fn a_delayed_message_with_an_older_restart_counter_ends_nothing() -> Result<()> 
 }
 
 #[test]
+fn a_delayed_create_replaces_no_context_unless_it_is_sent_again() -> Result<()> {
+    let lab = Lab::new()?;
+    let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
+    let create = |counter: u8| sgsn.create_request(1, 1, IPV4).with(ie::RECOVERY, [counter]);
+    let (kept, delayed) = (sgsn.activate(&create(7))?, create(6));
+    sgsn.send(1, &delayed.encode())?;
+    let echo = sgsn.response(1)?;
+    gateway.wait_for_counter("v1 create-pdp-context-request delayed", 1)?;
+    sgsn.ping(&kept, SERVER, 100)?;
+
+    sgsn.respond(&echo.answer(6))?;
+    wait_until("the end of the context", || Ok(gateway.sessions()?.is_empty()))?;
+    sgsn.ping(&sgsn.activate(&delayed)?, SERVER, 100)
+}
+
+#[test]
 fn the_last_location_comes_with_the_delete() -> Result<()> {
     let lab = Lab::new()?;
     let radius = FreeRadius::start(&lab, ANYONE)?;

@@ -107,9 +107,10 @@ fn an_echo_without_a_magic_number_and_a_padded_request_are_answered() -> Result<
     let (gateway, sgsn) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?);
     let mut terminal = Terminal::new(&sgsn, sgsn.activate(&sgsn.ppp_request(1, 1))?, ALICE, false);
     terminal.dial()?;
-    for (request, answer) in
-        [("ff03c021 09 4d 0004", "ff03c021 0a 4d"), ("ff03c021 01 4e 000a 010405dc 0000", "ff03c021 02 4e")]
-    {
+    for (request, answer) in [
+        ("ff03c021 09 4d 0004", "ff03c021 0a 4d"),
+        ("ff03c021 01 4e 000a 010405dc 0000", "ff03c021 02 4e"),
+    ] {
         sgsn.send_up(&terminal.context, &gtp::octets(request))?;
         while !terminal.next_frame()?.starts_with(&gtp::octets(answer)) {}
     }

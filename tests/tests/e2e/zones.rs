@@ -188,16 +188,17 @@ fn gtp_on_a_link_that_is_not_listed_is_named_until_it_is() -> Result<()> {
     let lab = sound_lab()?;
     cable((&lab.gateway, "second"), (&lab.sgsn, "eth1"))?;
     lab.gateway.run("ip address add 172.16.0.1/24 dev second")?;
-    lab.sgsn.script(
-        "ip address add 172.16.0.2/24 dev eth1 \n ip route add 192.0.2.1 via 172.16.0.1",
-    )?;
+    lab.sgsn
+        .script("ip address add 172.16.0.2/24 dev eth1 \n ip route add 192.0.2.1 via 172.16.0.1")?;
     let (mut gateway, sgsn) = (lab.start(APN)?, Sgsn::new(&lab, [172, 16, 0, 2])?);
     sgsn.send(1, &sgsn.create_request(1, 1, IPV4).encode())?;
     gateway.wait_for_refusal("not-from-gn")?;
     assert_findings(&lab, "peers", "warning...172.16.0.2...second...add that interface")?;
 
     gateway.end(nix::sys::signal::Signal::SIGTERM)?;
-    let _gateway = lab.start(&format!("{APN}[gn]\ninterface = ['gn', 'second']\naddress = '192.0.2.1'\n[gi]\ninterface = 'gi'"))?;
+    let _gateway = lab.start(&format!(
+        "{APN}[gn]\ninterface = ['gn', 'second']\naddress = '192.0.2.1'\n[gi]\ninterface = 'gi'"
+    ))?;
     sgsn.ping(&sgsn.create(1, 1, IPV4)?, SERVER, 100)?;
     assert_findings(&lab, "peers", "").map(drop)
 }
@@ -206,7 +207,11 @@ fn gtp_on_a_link_that_is_not_listed_is_named_until_it_is() -> Result<()> {
 fn lo_is_refused_as_gn_and_the_uplink_serves_its_address() -> Result<()> {
     let lab = sound_lab()?;
     lab.gateway.script("ip address delete 192.0.2.1/24 dev gn \n ip address add 192.0.2.9/24 dev gn \n ip address add 192.0.2.1/32 dev lo")?;
-    let gn = |interface| format!("{APN}{PEERS}\ninterface = '{interface}'\naddress = '192.0.2.1'\n[gi]\ninterface = 'gi'");
+    let gn = |interface| {
+        format!(
+            "{APN}{PEERS}\ninterface = '{interface}'\naddress = '192.0.2.1'\n[gi]\ninterface = 'gi'"
+        )
+    };
     lab.write_config(&gn("lo"))?;
     assert_findings(&lab, "interfaces", "blocks...lo...gn")?;
 

@@ -19,9 +19,16 @@ use crate::{
     wire::diameter::{Application, Command, Message, ResultCode, code, flag},
 };
 
-/// The same in each try and in each run, so that a server can tell a duplicate (RFC 6733 clause 3).
+/// The same in each try and in each run, so that a server can tell a
+/// duplicate (RFC 6733 clause 3). One that was set aside in doubt has the T flag and its own.
 fn end_to_end(RecordId(id): RecordId, held: &Held) -> u32 {
-    held.end_to_end.unwrap_or(id as u32 | STORED)
+    const FLAGS: usize = 4;
+    let body = &held.record.body;
+    let own = || {
+        body.get(FLAGS).filter(|&flags| flags & flag::RETRANSMITTED != 0)?;
+        Some(Message::decode(body)?.end_to_end)
+    };
+    held.end_to_end.or_else(own).unwrap_or(id as u32 | STORED)
 }
 
 fn stored_request(id: RecordId, held: &Held) -> Option<Message> {
@@ -187,13 +194,17 @@ impl Diameter {
             (Err(_), _) if is_in_doubt => Setback::Silence,
             (Err(_), _) => Setback::Unsent,
         };
-        held.is_in_doubt |= is_in_doubt || held.record.time < self.started;
+        held.is_in_doubt |= is_in_doubt
+            || held.record.time < self.started
+            || request.flags & flag::RETRANSMITTED != 0;
         // A server that had taken an earlier copy would not ask for another.
         let is_put_off = result.is_some_and(|own| own.is_passing() && !own.is_protocol_error());
         if outcome.is_ok() && (!held.is_in_doubt || (is_put_off && !is_in_doubt)) {
             // No server has it, and one that has refused it would take it for a duplicate.
             held.end_to_end = Some(node.identifiers()[1]);
         }
+        // A server that keeps refusing it may be replaying its first answer to that identifier.
+        let is_duplicate = held.is_in_doubt && outcome.is_err();
 
         let (apn, why) = (
             self.config.apn(group.apn),
@@ -210,7 +221,10 @@ impl Diameter {
         if !is_given_up {
             self.log.log(now, |suppressed| warn!(apn = %apn.name, role = %group.role.name(), suppressed, "a record will be sent again: {why}"));
         } else if is_bill {
-            let record = self.queues.set_aside((now, &self.config), which, &why)?;
+            let mut record = self.queues.set_aside((now, &self.config), which, &why)?;
+            let flags = request.flags & !flag::RETRANSMITTED;
+            let flags = if is_duplicate { flags | flag::RETRANSMITTED } else { flags };
+            record.body = Message { flags, ..request }.encode();
             self.outputs.push_back(Output::SetAside(group, id, record, why));
         } else {
             let record = spool.remove(id)?;
@@ -245,6 +259,28 @@ impl Diameter {
         self.outputs.push_back(Output::Discard(group, id));
         if Message::decode(&record.body).is_some_and(|own| own.command == Command::TERMINATION) {
             record.subscriber.into_iter().for_each(|imsi| self.release_deferred(now, imsi));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{aaa::spool::Spool, wire::diameter::Avps};
+
+    #[test]
+    fn a_record_that_was_set_aside_in_doubt_keeps_its_identifier_under_a_new_id() {
+        for (flags, identifier) in [(flag::RETRANSMITTED, 77), (0, 5 | STORED)] {
+            let request =
+                Message::request(Command::ACCOUNTING, Application::ACCOUNTING, Avps::default());
+            let body = Message { flags: request.flags | flags, end_to_end: 77, ..request }.encode();
+            let (subscriber, time) = ("001010000000001".parse().ok(), Timestamp::UNIX_EPOCH);
+            let (mut spool, record) =
+                (Spool::default(), Record { subscriber, starts: None, time, body });
+            let want = Want { after: RecordId(0), subscriber: None, most: 1 };
+            spool.load((Instant::now(), time), want, vec![(RecordId(5), record)]);
+            let (id, held) = spool.next().unwrap();
+            assert_eq!(stored_request(id, held).unwrap().end_to_end, identifier);
         }
     }
 }

@@ -5,6 +5,8 @@
 
 mod queues;
 mod summary;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
@@ -30,6 +32,9 @@ const REST: Duration = Duration::from_secs(1);
 /// A record is given up at so many. A refusal is worth several, and five of them are enough.
 const MAX_STRIKES: u8 = 20;
 const REFUSAL: u8 = 4;
+/// With so many failed records in the window, fewer strikes are enough. An outage gives a record one at most.
+const CROWD: usize = WINDOW / 2;
+const MAX_STRIKES_IN_CROWD: u8 = 3;
 
 /// A record's place in the order of all.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -81,6 +86,12 @@ pub struct Want {
     pub most: usize,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Try {
+    First,
+    Later,
+}
+
 /// One subscriber's records.
 #[derive(Default)]
 struct Line {
@@ -102,7 +113,9 @@ pub struct Spool {
     /// Those who have only parked records.
     starved: Vec<Imsi>,
     /// May be sent. One that has had no answer goes to the back. Some may have left the window.
-    ready: VecDeque<RecordId>,
+    ready: VecDeque<(RecordId, Try)>,
+    /// How many of them are there for their first try.
+    untried: usize,
     /// Each with when it is ready again.
     resting: VecDeque<(Instant, RecordId)>,
     in_flight: usize,
@@ -126,7 +139,8 @@ impl Spool {
         let held = self.window.len();
         // Beyond these, the store may have some that are not to go yet.
         let more = self.waiting.saturating_sub(held as u64 + self.parked) as usize;
-        let is_hungry = self.ready.len() < MAX_IN_FLIGHT && held < WINDOW && self.switch.is_none();
+        // Only a record that is taken shows that the server is there, so failed ones must not keep others out.
+        let is_hungry = self.untried < MAX_IN_FLIGHT && held < WINDOW && self.switch.is_none();
         let most = WINDOW.saturating_sub(held).min(2 * MAX_IN_FLIGHT).min(more);
         (more > 0 && is_hungry).then_some(Want { after: self.last_loaded, subscriber: None, most })
     }
@@ -156,7 +170,10 @@ impl Spool {
                     (line.parked, self.parked) = (line.parked + 1, self.parked + 1);
                     continue;
                 }
-                self.ready.extend(line.held.is_empty().then_some(id));
+                if line.held.is_empty() {
+                    self.ready.push_back((id, Try::First));
+                    self.untried += 1;
+                }
                 line.held.push_back(id);
                 line.last_held = id;
             } else {
@@ -184,7 +201,8 @@ impl Spool {
     /// The next of a subscriber's records to send.
     pub fn next(&mut self) -> Option<(RecordId, &Held)> {
         loop {
-            let id = self.ready.pop_front_if(|_| self.in_flight < MAX_IN_FLIGHT)?;
+            let (id, which) = self.ready.pop_front_if(|_| self.in_flight < MAX_IN_FLIGHT)?;
+            self.untried -= usize::from(which == Try::First);
             if self.window.contains_key(&id) {
                 return Some((id, self.launch(id)?));
             }
@@ -211,6 +229,7 @@ impl Spool {
     /// The record will be sent again, unless it is removed. Returns whether it is to be given up. All
     /// but a refusal may be the server's own trouble, and count only while it takes other records.
     pub fn fail(&mut self, now: Instant, id: RecordId, setback: Setback) -> bool {
+        let is_crowded = self.ready.len() - self.untried + self.resting.len() >= CROWD;
         let Some(held) = self.window.get_mut(&id).filter(|held| held.is_in_flight) else {
             return false;
         };
@@ -225,10 +244,11 @@ impl Spool {
         });
         match setback {
             _ if self.switch == Some(id) => {}
-            Setback::Silence => self.ready.push_back(id),
+            Setback::Silence => self.ready.push_back((id, Try::Later)),
             _ => self.resting.push_back((now + REST, id)),
         }
-        held.strikes >= MAX_STRIKES
+        let is_in_the_way = is_crowded && !held.is_apart && setback != Setback::Refusal;
+        held.strikes >= if is_in_the_way { MAX_STRIKES_IN_CROWD } else { MAX_STRIKES }
     }
 
     /// Lets the subscriber's later records pass one that has failed. False if too many are apart already.
@@ -246,7 +266,7 @@ impl Spool {
 
     fn wake(&mut self, now: Instant) {
         while let Some((_, id)) = self.resting.pop_front_if(|(until, _)| *until <= now) {
-            self.ready.push_back(id);
+            self.ready.push_back((id, Try::Later));
         }
     }
 
@@ -281,7 +301,10 @@ impl Spool {
         let Some(line) = self.by_subscriber.get_mut(&imsi) else { return };
         line.held.pop_front();
         match line.held.front() {
-            Some(&next) => self.ready.push_back(next),
+            Some(&next) => {
+                self.ready.push_back((next, Try::First));
+                self.untried += 1;
+            }
             None if line.parked > 0 => self.starved.push(imsi),
             None => drop(self.by_subscriber.remove(&imsi)),
         }

@@ -147,7 +147,8 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
         self.0.get(&group).zip(limit).is_some_and(|(queue, limit)| queue.waiting() >= limit.into())
     }
 
-    /// Gives `send` the records that may go, of each group that `is_served`. `load` reads them from the store.
+    /// Gives `send` the records that may go, of each group that `is_served`. `load` reads them from the store;
+    /// a group for which it fails holds up no other.
     pub(in crate::aaa) fn feed<E>(
         &mut self,
         now: (Instant, Timestamp),
@@ -155,20 +156,25 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
         is_served: impl Fn(Group) -> bool,
         mut send: impl FnMut(Group, RecordId, &Held),
     ) -> Result<(), E> {
+        let mut result = Ok(());
         for (&group, Queue { spool, .. }) in
             self.0.iter_mut().filter(|(group, _)| is_served(**group))
         {
             while let Some(want) = spool.wants() {
-                let records = load(group, want).inspect_err(|_| spool.unwant(want))?;
-                if records.is_empty() {
-                    break;
+                match load(group, want) {
+                    Ok(records) if records.is_empty() => break,
+                    Ok(records) => spool.load(now, want, records),
+                    Err(why) => {
+                        spool.unwant(want);
+                        result = Err(why);
+                        break;
+                    }
                 }
-                spool.load(now, want, records);
             }
             while let Some((id, held)) = spool.next() {
                 send(group, id, held);
             }
         }
-        Ok(())
+        result
     }
 }

@@ -5,6 +5,7 @@ use crate::{
     config::Role,
     wire::{
         diameter::{Message, code},
+        gtp::ChargingId,
         radius::{Attributes, kind},
     },
 };
@@ -13,6 +14,7 @@ pub struct Summary {
     /// "start", "interim" or "stop".
     pub status: &'static str,
     pub session_id: Option<String>,
+    pub charging_id: Option<ChargingId>,
     /// Uplink and downlink, since the Start.
     pub octets: [u64; 2],
 }
@@ -32,6 +34,7 @@ impl Summary {
             return Some(Self {
                 status,
                 session_id,
+                charging_id: avps.integer(code::CHARGING_ID).ok()?.map(ChargingId),
                 octets: [code::INPUT_OCTETS, code::OUTPUT_OCTETS].map(octets),
             });
         }
@@ -46,6 +49,10 @@ impl Summary {
             number(kind::ACCT_INPUT_GIGAWORDS) << 32 | number(kind::ACCT_INPUT_OCTETS),
             number(kind::ACCT_OUTPUT_GIGAWORDS) << 32 | number(kind::ACCT_OUTPUT_OCTETS),
         ];
-        Some(Self { status, session_id: list.get(kind::ACCT_SESSION_ID).and_then(text), octets })
+        let (session_id, charging_id) = (
+            list.get(kind::ACCT_SESSION_ID).and_then(text),
+            list.integer(kind::NAS_PORT).ok()?.map(ChargingId),
+        );
+        Some(Self { status, session_id, charging_id, octets })
     }
 }

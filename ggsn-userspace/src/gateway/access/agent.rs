@@ -69,6 +69,12 @@ impl Gateway {
         !visitor.is_registered
     }
 
+    /// Tells the agent of the session's filter, if it has one.
+    pub(in crate::gateway) fn confine_visitor(&mut self, id: SessionId) -> Option<()> {
+        let session = self.sessions.get(id)?;
+        self.services.agent.confine(session.first_charging_id, session.filter()?)
+    }
+
     pub(super) fn follow_agent(&mut self, now: Instant, output: Output) {
         match output {
             Output::ToMobile(id, packet) => self.send_on_link(id, packet),

@@ -205,6 +205,7 @@ impl Gateway {
             Access::L2tp => self.start_relaying(id),
             Access::Visitor(_) => self.services.agent.open(now, first, (apn, imsi)),
         }
+        self.confine_visitor(id);
         self.services.opened.remove(&first);
         self.services.sessions.insert(first, id);
     }

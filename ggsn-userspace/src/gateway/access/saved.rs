@@ -131,6 +131,7 @@ impl Gateway {
                     (apn, imsi),
                     visitor.binding().map(|binding| (binding, end)),
                 );
+                self.confine_visitor(id);
             }
         }
         if saved.access != Access::L2tp {

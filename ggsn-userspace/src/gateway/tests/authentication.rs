@@ -18,7 +18,7 @@ fn bench() -> Bench {
 
 impl Bench {
     /// Accepts the oldest question, and returns any response.
-    fn authorize(&mut self, given: Authorization) -> Option<Message> {
+    pub(super) fn authorize(&mut self, given: Authorization) -> Option<Message> {
         let id = self.questions.remove(0).facts.charging_id;
         self.gateway.handle_verdict(self.now, id, Ok(given.into()));
         self.settle().pop().map(|response| Message::decode(&response.payload))
@@ -127,4 +127,20 @@ fn a_late_response_does_not_undo_a_later_change_of_rates() {
         bench.installed.values().next().unwrap().service.uplink,
         Some(BitRate { kbit: 128 })
     );
+}
+
+#[test]
+fn a_filter_that_l2tp_cannot_apply_is_never_ignored() {
+    let config = Config::example(
+        "radius = { auth = { address = '198.51.100.2:1812', secret = 's' }, unknown-filter = 'ignore' }\n\
+         filters.garden.allow-destinations = '203.0.113.0/24'",
+    );
+    let check = |name: &str| {
+        let mut name = Some(name.into());
+        crate::gateway::screening::check_filter(config.apn(ApnId(0)), Access::L2tp, &mut name)
+            .map(|()| name)
+            .map_err(|refusal| refusal.to_string())
+    };
+    assert_eq!(check("other"), Ok(None));
+    assert!(check("garden").unwrap_err().contains("filter at the LNS"));
 }

@@ -159,3 +159,30 @@ fn a_server_cannot_be_added_behind_a_mobile() {
     let refusal = bench.reload(&Config::example(&apn("192.168.50.2"))).unwrap_err();
     assert!(refusal.starts_with("192.168.50.2/32 overlaps 192.168.50.0/24"), "{refusal}");
 }
+
+#[test]
+fn a_disconnection_that_is_called_off_does_not_go_on_with_the_next_drain() {
+    let mut bench = Bench::new(QUIET, "");
+    (0..10).for_each(|n| _ = bench.create(1, n, IPV4));
+    let drained = std::collections::BTreeSet::from(["internet".to_owned()]);
+    bench.gateway.set_drained(drained.clone());
+    bench.gateway.disconnect_apns(bench.now, vec![ApnId(0)], 1.try_into().unwrap());
+    bench.pass(Duration::from_millis(1500));
+    bench.gateway.set_drained(Default::default());
+    bench.gateway.set_drained(drained);
+    bench.pass(Duration::from_secs(20));
+    assert_eq!(bench.gateway.sessions.contexts(), 8);
+}
+
+#[test]
+fn a_restart_is_a_risk_to_the_contexts_of_a_peer_that_is_shut_out() {
+    let mut bench = Bench::new("", "");
+    bench.create(1, 1, IPV4);
+    let risk = |peers: &str| {
+        let mut file = Config::clone(&bench.gateway.config);
+        file.gn.peers = vec![peers.parse().unwrap()];
+        bench.gateway.config.risk_of_restart(&file, ApnId(0), &(&bench.gateway, |_| false))
+    };
+    assert_eq!(risk("192.0.2.2/32"), None);
+    assert!(risk("192.0.2.3/32").unwrap().starts_with("192.0.2.2 has contexts, and is in neither"));
+}

@@ -4,7 +4,10 @@ use ggsn_tests::{gtp::octets, packet::ip};
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::link::Service;
+use crate::{
+    aaa::{Authorization, Command, Order, Target, Terms},
+    link::Service,
+};
 
 const AGENT: &str = "foreign-agent.care-of-address = '198.51.100.1'\n";
 /// For 10.99.0.5 with 198.51.100.2, for 100 s.
@@ -74,6 +77,45 @@ fn each_fault_of_a_request_has_its_code() {
         );
         assert_eq!(bench.ask_agent(&context, &request), None, "a second denial at once");
     }
+}
+
+#[test]
+fn a_filter_rules_out_a_home_agent_at_any_time() {
+    let more = "radius.auth = { address = '198.51.100.9:1812', secret = 's' }\n\
+        filters.garden.allow-destinations = '203.0.113.0/24'\n\
+        filters.wide.allow-destinations = '198.51.100.0/24'";
+    let start = |filter: &str| {
+        let mut bench = Bench::new(QUIET, &format!("{AGENT}{more}"));
+        let request = bench.sgsn.create_request(1, 1, sgsn::IPV4);
+        bench.send(1, request.encode());
+        let given = Authorization { filter: Some(filter.into()), ..Authorization::default() };
+        let context = sgsn::Context::new(&request, bench.authorize(given).unwrap()).unwrap();
+        (bench, context)
+    };
+    let confine = |bench: &mut Bench| {
+        let target = Target { imsi: sgsn::imsi(1).parse().ok(), ..Target::default() };
+        let (command, filter) = (Command::Change(Terms::default()), Some("garden".into()));
+        let order = Order { apns: vec![ApnId(0)], target, command, filter };
+        assert!(bench.gateway.obey(bench.now, &order).is_ok());
+        bench.settle();
+    };
+
+    let (mut bench, context) = start("garden");
+    bench.crash(bench.gateway.config.clone());
+    assert_eq!((bench.ask_agent(&context, REQUEST), bench.to_servers.len()), (Some(65), 0));
+    let (mut bench, context) = start("garden");
+    assert_eq!((bench.ask_agent(&context, REQUEST), bench.to_servers.len()), (Some(65), 0));
+
+    let (mut bench, context) = start("wide");
+    bench.ask_agent(&context, REQUEST);
+    confine(&mut bench);
+    assert_eq!((bench.reply(2, REPLY), bench.registered()), (Some(65), vec![]));
+
+    let (mut bench, context) = start("wide");
+    bench.ask_agent(&context, REQUEST);
+    assert_eq!((bench.reply(2, REPLY), bench.registered().len()), (Some(0), 1));
+    confine(&mut bench);
+    assert_eq!(bench.registered(), []);
 }
 
 #[test]

@@ -83,6 +83,8 @@ pub struct Judge<'a> {
     pub config: &'a Config,
     pub apn: ApnId,
     pub settings: &'a AgentConfig,
+    /// The session's Filter-Id.
+    pub filter: Option<&'a str>,
     /// The machine's own addresses, and what it routes by Gn.
     pub host: &'a [IpNet],
 }
@@ -102,11 +104,21 @@ impl Judge<'_> {
         let longest = |list: &[IpNet]| {
             list.iter().filter(|prefix| prefix.contains(&own)).map(IpNet::prefix_len).max()
         };
-        // Without a list of its own, the mobile reaches no host by this way that it could not reach anyway.
-        let is_allowed = match (longest(&apn.allow_destinations), longest(&apn.deny_destinations)) {
-            _ if !listed.is_empty() => longest(listed).is_some(),
-            (None, None) => apn.allow_destinations.is_empty(),
+        let passes = |allow: &[IpNet], deny: &[IpNet]| match (longest(allow), longest(deny)) {
+            (None, None) => allow.is_empty(),
             (allowed, denied) => allowed > denied,
+        };
+        let passes_filter = |name: &str| {
+            let filter = apn.filters.get(name);
+            filter.is_some_and(|own| passes(&own.allow_destinations, &own.deny_destinations))
+        };
+        // Without a list of its own, the mobile reaches no host by this way that it could not reach anyway.
+        let is_allowed = match listed.is_empty() {
+            true => {
+                passes(&apn.allow_destinations, &apn.deny_destinations)
+                    && self.filter.is_none_or(passes_filter)
+            }
+            false => longest(listed).is_some(),
         };
         (is_allowed && self.is_outside(own)).then_some(()).ok_or(Denial::HomeAgent(address))
     }

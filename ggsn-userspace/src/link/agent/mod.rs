@@ -60,6 +60,7 @@ pub enum Output {
 struct Visitor {
     apn: ApnId,
     imsi: Imsi,
+    filter: Option<Box<str>>,
     sequence: u16,
     next_advertisement: Instant,
     /// With its end.
@@ -85,8 +86,9 @@ pub struct Agent {
     rng: StdRng,
 }
 
-fn judge<'a>(config: &'a Config, host: &'a [IpNet], apn: ApnId) -> Option<Judge<'a>> {
-    Some(Judge { config, apn, settings: config.apn(apn).foreign_agent.as_ref()?, host })
+fn judge<'a>(config: &'a Config, host: &'a [IpNet], visitor: &'a Visitor) -> Option<Judge<'a>> {
+    let (apn, filter) = (visitor.apn, visitor.filter.as_deref());
+    Some(Judge { config, apn, settings: config.apn(apn).foreign_agent.as_ref()?, filter, host })
 }
 
 impl Agent {
@@ -113,6 +115,7 @@ impl Agent {
             Visitor {
                 apn,
                 imsi,
+                filter: None,
                 sequence,
                 next_advertisement: now,
                 binding,
@@ -140,6 +143,17 @@ impl Agent {
         self.open(now + pause, id, whose);
         self.visitors.get_mut(&id)?.sequence = LATER_SEQUENCE;
         self.set_binding(id, binding);
+        self.schedule(id)
+    }
+
+    /// The session is behind this filter from now on. A binding that it rules out ends.
+    pub fn confine(&mut self, id: ChargingId, filter: &str) -> Option<()> {
+        let visitor = self.visitors.get_mut(&id)?;
+        visitor.filter = Some(filter.into());
+        let home_agent = visitor.binding?.0.home_agent;
+        let denial = judge(&self.config, &self.host, visitor)?.home_agent(home_agent).err()?;
+        self.unbind(id, LinkEvent::MipDenied);
+        self.outputs.push_back(Output::Denied(id, denial));
         self.schedule(id)
     }
 

@@ -69,7 +69,8 @@ impl Agent {
         let Datagram { from, payload, .. } = Datagram::decode(packet)
             .filter(|own| own.to.is_ipv4() && own.to.port() == mip::PORT)?;
         let visitor = self.visitors.get_mut(&id)?;
-        let judge = judge(&self.config, &self.host, visitor.apn)?;
+        let judge = judge(&self.config, &self.host, visitor)?;
+        let care_of = judge.settings.care_of_address;
         let is_readable = |own: &Request| {
             payload.len() <= MAX_LEN
                 && own.extensions.is_none_or(|own| !own.has_unknown || own.protected.is_empty())
@@ -100,10 +101,7 @@ impl Agent {
             self.outputs.push_back(Output::Note(LinkEvent::RateLimited));
             return Some(());
         }
-        let (own, server) = (
-            (judge.settings.care_of_address, mip::PORT).into(),
-            (request.home_agent, mip::PORT).into(),
-        );
+        let (own, server) = ((care_of, mip::PORT).into(), (request.home_agent, mip::PORT).into());
         let datagram =
             ServerDatagram { service: Service::MobileIp, own, server, payload: request.encode() };
         visitor.pending.retain(|pending| pending.key != key);
@@ -189,7 +187,9 @@ impl Agent {
         let pending = visitor.pending.extract_if(.., |pending| pending.key == key).next()?;
         let (request, imsi, to) =
             (Request::decode(&pending.request)?, visitor.imsi, (id, pending.port));
-        if let Err(denial) = judge(&self.config, &self.host, visitor.apn)?.reply(&reply, &request) {
+        let judge = judge(&self.config, &self.host, visitor)?;
+        // A filter may have come since the request.
+        if let Err(denial) = judge.home_agent(home_agent).and(judge.reply(&reply, &request)) {
             self.deny(now, to, &request, denial);
             return Some(imsi);
         }

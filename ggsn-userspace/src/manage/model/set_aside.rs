@@ -44,8 +44,9 @@ pub struct RecordRow {
 
 impl From<SetAside> for RecordRow {
     fn from(SetAside { destination: (apn, role), id, record, reason }: SetAside) -> Self {
-        let unknown = Summary { status: "unknown", session_id: None, octets: [0; 2] };
-        let Summary { status, session_id, octets: [uplink_octets, downlink_octets] } =
+        let unknown =
+            Summary { status: "unknown", session_id: None, charging_id: None, octets: [0; 2] };
+        let Summary { status, session_id, octets: [uplink_octets, downlink_octets], .. } =
             Summary::of(&role, &record.body).unwrap_or(unknown);
         Self {
             id: id.0,
@@ -78,7 +79,12 @@ pub struct Discard {
 }
 
 /// How many records a command has found.
-#[derive(Debug, Deserialize, Serialize, JsonSchema)]
+#[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
 pub struct Recalled {
+    /// Those that are sent again, or discarded.
     pub records: u64,
+    /// Starts and Interims that are deleted and not sent, because their Stop has gone ahead.
+    pub superseded: u64,
+    /// Those that stay set aside, because their APN has no accounting server now.
+    pub without_server: u64,
 }

@@ -80,6 +80,7 @@ codes! { 0:
 // TS 29.061 16a.5, TS 29.212, 29.214 and 29.229.
 codes! { TGPP:
     SGSN_ADDRESS = 6,
+    CHARGING_ID = 2,
     NSAPI = 10,
     SGSN_IPV6_ADDRESS = 15,
     SGSN_MCC_MNC = 18,
