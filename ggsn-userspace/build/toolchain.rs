@@ -73,6 +73,8 @@ impl Toolchain {
             "-Clink-arg=--disable-expand-memcpy-in-order",
         ];
         command.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+        // An incremental build inlines less, and then the program's stack is more than the verifier allows.
+        command.env("CARGO_INCREMENTAL", "0");
         command.env("RUSTC", &self.rustc).env("RUSTC_BOOTSTRAP", "1");
         command.env("PATH", search_path(self.rustc.parent()));
         command
