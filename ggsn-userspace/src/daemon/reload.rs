@@ -27,11 +27,14 @@ use crate::{
 /// How often it is seen whether what has stayed for live contexts can go.
 const TIDYING: Duration = Duration::from_secs(1);
 
+/// The config that now runs, and what is left to clear away of the old one.
+type Changed = (Arc<Config>, Obsolete);
+
 /// An order to the core to run with `file`.
 pub struct Change {
     file: Arc<Config>,
     ahead: Groundwork,
-    result: oneshot::Sender<(Result<(Arc<Config>, Obsolete)>, Groundwork)>,
+    result: oneshot::Sender<(Result<Changed>, Groundwork)>,
 }
 
 /// What the reloader asks of the core.
