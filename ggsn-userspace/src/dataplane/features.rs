@@ -84,6 +84,11 @@ pub fn switch_offloads_off(device: &str) -> std::io::Result<()> {
         .try_for_each(|command| sys::ethtool(device, command, 0).map(drop))
 }
 
+pub fn has_gro(device: &str) -> bool {
+    const GET_GRO: u32 = 0x2b;
+    sys::ethtool(device, GET_GRO, 0).is_ok_and(|[is_on, ..]| is_on != 0)
+}
+
 /// Only then does a veth take the frames that XDP redirects to its peer.
 pub fn switch_gro_on(device: &str) -> std::io::Result<()> {
     const SET_GRO: u32 = 0x2c;

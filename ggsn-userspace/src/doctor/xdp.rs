@@ -58,9 +58,8 @@ fn running(patient: &Patient, is_native: bool, found: &mut Findings) {
                 format!("{name} has lost its XDP program; restart the gateway"),
             );
         }
-        // The kernel tells of a far end that has changed since the start.
-        let is_deaf =
-            |own: &&Interface| own.is_veth && features::redirects(own.index) == Some(false);
+        // A far end may have changed since the start.
+        let is_deaf = |own: &&Interface| patient.interfaces.far_end_drops_xdp(own);
         for Interface { name, .. } in port.members.iter().filter(is_deaf) {
             let words = format!(
                 "the far end of {name} drops XDP frames; run `ethtool -K DEVICE gro on` there, while it is up"

@@ -73,6 +73,8 @@ fn calls_share_a_tunnel_are_billed_and_outlast_a_restart() -> Result<()> {
             sgsn.request(&sgsn.secondary_request(&alice.context, 6, "21 000102 3011"))?.cause(),
             200
         );
+        // The relay tells the core of the form of his frames only in passing. This comes after that.
+        assert_eq!(gateway.volumes(&bob.context.imsi)?[0].1, bob.octets[0]);
 
         gateway.end(Signal::SIGKILL)?;
         let gateway = lab.start(&settings)?;

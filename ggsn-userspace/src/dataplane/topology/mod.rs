@@ -9,6 +9,7 @@ use ggsn_common::link::Sides;
 pub use stack::{Port, Stack};
 
 use super::{
+    features,
     host::Host,
     interface::{Interface, Stacking},
     tun,
@@ -168,6 +169,14 @@ impl Interfaces {
 
     pub fn get(&self, index: u32) -> Option<&Interface> {
         self.all.iter().find(|device| device.index == index)
+    }
+
+    /// Whether it is a veth whose far end would drop what XDP sends. Before Linux 6.3 that is known only of
+    /// a far end in this namespace.
+    pub fn far_end_drops_xdp(&self, device: &Interface) -> bool {
+        let listens = |far: &Interface| far.has_xdp_program || features::has_gro(&far.name);
+        let by_far_end = || device.parent.and_then(|far| self.get(far)).map(listens);
+        device.is_veth && features::redirects(device.index).or_else(by_far_end) == Some(false)
     }
 
     pub fn named(&self, name: &str) -> Option<&Interface> {

@@ -66,11 +66,11 @@ pub fn obstacle_to_native(interfaces: &Interfaces) -> Option<String> {
         ));
     }
     let ports = interfaces.ports();
-    ports.iter().filter(|(link, _)| is_vital(link)).find_map(|(_, port)| obstacle(port))
+    ports.iter().filter(|(link, _)| is_vital(link)).find_map(|(_, port)| obstacle(port, interfaces))
 }
 
 /// Likewise for one port.
-pub fn obstacle(port: &Port) -> Option<String> {
+pub fn obstacle(port: &Port, interfaces: &Interfaces) -> Option<String> {
     port.members.iter().find_map(|device @ Interface { name, index, .. }| {
         let driver = Driver::of(device);
         if features::runs_xdp(*index) == Some(false) {
@@ -78,7 +78,7 @@ pub fn obstacle(port: &Port) -> Option<String> {
             // Only a try has the driver say which setting is in the way.
             return (!driver.withdraws_xdp()).then_some(words);
         }
-        (device.is_veth && features::redirects(*index) == Some(false)).then(|| {
+        interfaces.far_end_drops_xdp(device).then(|| {
             format!(
                 "the far end of {name} would drop XDP frames; run `ethtool -K DEVICE gro on` there, \
                  while it is up and GRO is off"
@@ -189,7 +189,8 @@ impl Links<'_> {
                 continue;
             }
             if mode == Mode::Native
-                && let Some(why) = self.unfit.get(&key).cloned().or_else(|| obstacle(port))
+                && let Some(why) =
+                    self.unfit.get(&key).cloned().or_else(|| obstacle(port, self.interfaces))
             {
                 return Err(Error::Unavailable(why));
             }
@@ -213,9 +214,11 @@ impl Links<'_> {
         if mode == Mode::Generic || self.interfaces.ports().len() == 1 {
             return Ok(());
         }
-        let unfit = port.members.iter().find(|own| features::redirects(own.index) == Some(false));
+        let unfit = port.members.iter().find(|own| {
+            features::redirects(own.index) == Some(false) || self.interfaces.far_end_drops_xdp(own)
+        });
         unfit.map_or(Ok(()), |Interface { name, .. }| {
-            Err(obstacle(port).unwrap_or_else(|| {
+            Err(obstacle(port, self.interfaces).unwrap_or_else(|| {
                 format!("the driver of {name} cannot redirect XDP frames; use one that can")
             }))
         })

@@ -284,7 +284,7 @@ pub fn foreseen_problems(interfaces: &Interfaces, wanted: Datapath) -> Vec<(Stri
         .ports()
         .into_iter()
         .filter(|_| is_native)
-        .filter_map(|(_, port)| links::obstacle(port));
+        .filter_map(|(_, port)| links::obstacle(port, interfaces));
     let slow = stacks.chain(ports).map(|why| (with_effect(&why, SLOW_PATH), false));
     why_generic
         .map(|why| (with_effect(&why, "XDP is generic"), true))
