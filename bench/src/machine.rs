@@ -66,7 +66,10 @@ pub fn cpu_time(process: &Process) -> Result<Duration> {
 
 /// On the gateway's host: the directory of its pins, whatever their layout.
 pub fn pins() -> Result<PathBuf> {
-    let mut layouts = fs::read_dir("/sys/fs/bpf/ggsn")?.flatten().map(|entry| entry.path());
+    let mut layouts = fs::read_dir("/sys/fs/bpf/ggsn")
+        .context("the gateway runs without XDP")?
+        .flatten()
+        .map(|entry| entry.path());
     layouts.find(|layout| layout.join("program").exists()).context("no program is pinned")
 }
 

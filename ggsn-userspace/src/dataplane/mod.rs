@@ -179,7 +179,9 @@ impl Dataplane {
 
     /// Routes the APNs' prefixes, and the `networks` behind their mobiles.
     pub async fn set_routes(&self, config: &Config, networks: &[(ApnId, IpNet)]) -> Result<()> {
-        self.routes.set((config, &self.slow_path.setup().devices), networks).await
+        self.routes.set((config, &self.slow_path.setup().devices), networks).await?;
+        self.routes.drop_spare().await;
+        Ok(())
     }
 
     /// From here on, packets are forwarded by the new tables.

@@ -26,8 +26,8 @@ pub struct PoolRoutes {
     has_blackholes: bool,
     /// What the kernel is to have. `None` until those of earlier runs have been looked for.
     wanted: Mutex<Option<HashSet<OwnRoute>>>,
-    /// What the kernel has got for a reload that is being prepared.
-    ahead: Mutex<HashSet<OwnRoute>>,
+    /// What the kernel has besides: for a reload that is being prepared, or from before one.
+    spare: Mutex<HashSet<OwnRoute>>,
 }
 
 impl PoolRoutes {
@@ -39,7 +39,7 @@ impl PoolRoutes {
             blackhole: Target::Blackhole { metric },
             has_blackholes: false,
             wanted: Mutex::default(),
-            ahead: Mutex::default(),
+            spare: Mutex::default(),
         }
     }
 
@@ -76,7 +76,8 @@ impl PoolRoutes {
     }
 
     /// Gives each APN's device its prefixes, and those of `networks` that lie behind its mobiles. If
-    /// this fails, a call with the last config undoes what it has done.
+    /// this fails, a call with the last config undoes what it has done. Routes that are no longer
+    /// wanted stay until [`Self::drop_spare`], which signalling need not wait for.
     pub async fn set(
         &self,
         (config, devices): (&Config, &Devices),
@@ -97,25 +98,22 @@ impl PoolRoutes {
         };
         // A prefix that grows or shrinks is routed throughout. One that moves has to go first.
         let prefixes: HashSet<_> = new.iter().map(|route| route.prefix).collect();
-        let (moved, gone): (Vec<_>, Vec<_>) =
+        let (moved, gone): (Vec<OwnRoute>, Vec<_>) =
             known.difference(&new).partition(|route| prefixes.contains(&route.prefix));
-        let added = new.difference(known).copied().collect();
-        for (is_wanted, routes) in [(false, moved), (true, added), (false, gone)] {
-            for route in routes {
-                if is_wanted {
-                    if !self.ahead.lock().await.remove(&route) {
-                        self.add(&route)
-                            .await
-                            .with_context(|| format!("cannot route {}", route.prefix))?;
-                    }
-                    known.insert(route);
-                } else {
-                    // It may have gone with its device.
-                    let _ = self.host.delete_route(&route).await;
-                    known.remove(&route);
-                }
-            }
+        let added: Vec<_> = new.difference(known).copied().collect();
+        for route in moved {
+            // It may have gone with its device.
+            let _ = self.host.delete_route(&route).await;
+            known.remove(&route);
         }
+        for route in added {
+            if !self.spare.lock().await.remove(&route) {
+                self.add(&route).await.with_context(|| format!("cannot route {}", route.prefix))?;
+            }
+            known.insert(route);
+        }
+        gone.iter().for_each(|route| _ = known.remove(route));
+        self.spare.lock().await.extend(gone);
         Ok(())
     }
 
@@ -123,16 +121,20 @@ impl PoolRoutes {
     pub async fn add_ahead(&self, tun: &Tun, prefixes: impl Iterator<Item = IpNet>) {
         for route in prefixes.flat_map(|prefix| self.routes(tun, prefix)).collect::<Vec<_>>() {
             if self.host.add_route(&route).await.is_ok() {
-                self.ahead.lock().await.insert(route);
+                self.spare.lock().await.insert(route);
             }
         }
     }
 
-    /// Removes those of [`Self::add_ahead`] that no [`Self::set`] has wanted.
-    pub async fn drop_ahead(&self) {
-        let routes = std::mem::take(&mut *self.ahead.lock().await);
+    /// Removes those that [`Self::set`] has left, or has not wanted of [`Self::add_ahead`].
+    pub async fn drop_spare(&self) {
+        let routes = std::mem::take(&mut *self.spare.lock().await);
         for route in routes {
-            let _ = self.host.delete_route(&route).await;
+            // A network behind a mobile may have taken the place of a pool meanwhile.
+            let known = self.wanted.lock().await;
+            if !known.as_ref().is_some_and(|known| known.contains(&route)) {
+                let _ = self.host.delete_route(&route).await;
+            }
         }
     }
 
@@ -142,7 +144,9 @@ impl PoolRoutes {
         let known = guard.get_or_insert_default();
         for route in self.routes(tun, network) {
             if is_wanted {
-                self.host.add_route(&route).await?;
+                if !self.spare.lock().await.remove(&route) {
+                    self.host.add_route(&route).await?;
+                }
                 known.insert(route);
             } else if known.remove(&route) {
                 let _ = self.host.delete_route(&route).await;

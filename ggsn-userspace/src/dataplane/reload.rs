@@ -116,6 +116,8 @@ impl Dataplane {
         for (n, tun) in devices.iter().enumerate() {
             if let (Some(tun), [Some(old), Some(apn)]) =
                 (tun, configs.map(|config| config.apns.get(n)))
+                // That of a vacant number is about to be deleted.
+                && apn.standing != Standing::Vacant
                 && !has_device_of(old, apn)
             {
                 tun.reconfigure(&self.host, to, [old, apn], &self.owner, interfaces).await?;
@@ -133,7 +135,7 @@ impl Dataplane {
         }
         let setup = self.slow_path.setup();
         devices.extend(ahead.devices.into_iter().map(|(_, tun)| tun).filter(|tun| !setup.has(tun)));
-        self.routes.drop_ahead().await;
+        self.routes.drop_spare().await;
         drop(ahead.domains);
         for tun in devices.iter().flat_map(|tun| tun.with_outlet()) {
             if let Err(why) = self.host.delete_interface(tun.ifindex).await {
