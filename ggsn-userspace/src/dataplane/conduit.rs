@@ -43,7 +43,20 @@ impl Dataplane {
             _ => Ok(false),
         };
         let is_open = matches!(opened, Ok(true));
-        for (_, device) in tuns().filter(|(_, device)| !(is_open && wanted.contains(device))) {
+        // Signalling waits for a reload, so that spares the devices that cannot have the filter.
+        let running = self.slow_path.setup();
+        let is_reload = *config != *running.config;
+        let may_have_it = |device: u32| {
+            let mut all = running.config.apns.iter().zip(&running.devices);
+            !is_reload
+                || wanted.contains(&device)
+                || all.any(|(apn, tun)| {
+                    apn.egress == Egress::Kernel
+                        && tun.as_ref().is_some_and(|own| own.ifindex == device)
+                })
+        };
+        let unwanted = tuns().filter(|(_, device)| !(is_open && wanted.contains(device)));
+        for (_, device) in unwanted.filter(|&(_, device)| may_have_it(device)) {
             self.host.detach_filter(device, Side::Egress).await;
         }
         if !is_open {
