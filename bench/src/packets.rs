@@ -43,6 +43,7 @@ fn features(report: &mut Report, yardsticks: &[u8]) -> Result<()> {
     let stand = Stand::new(yardsticks, (1, IPV4), FEW, "")?;
     report.note("a bare redirect", stand.yardstick("redirect")?, "ns");
     report.note("the router", stand.yardstick("router")?, "ns");
+    report.note("the root program's jump", stand.jump, "ns");
     let policed = Stand::new(yardsticks, (1, IPV4), FEW, RATES)?;
     for way in Way::BOTH {
         let extra = policed.cost(way)? - stand.cost(way)?;

@@ -25,7 +25,7 @@ use crate::{
     load, machine,
     report::median,
     setting::{self, APN},
-    stopwatch::Stopwatch,
+    stopwatch::{Stopwatch, time_to_pass},
 };
 
 const ROUNDS: usize = 9;
@@ -70,10 +70,28 @@ fn frames(contexts: &[Context], way: Way) -> Vec<Vec<u8>> {
     frames
 }
 
+fn pinned(name: &str) -> Result<Xdp> {
+    Ok(Xdp::from_pin(machine::pins()?.join(name), XdpAttachType::Interface)?)
+}
+
+/// A driver calls the root program. Behind the feeder its jump would be a second one, which takes
+/// some processors ten times as long, so it is timed without the feeder.
+fn jump() -> Result<f64> {
+    // An earlier release has no root program.
+    if !machine::pins()?.join("root_program").exists() {
+        return Ok(0.);
+    }
+    let (root, program) = (pinned("root_program")?, pinned("program")?);
+    let extras = (0..ROUNDS).map(|_| Ok(time_to_pass(&root)? - time_to_pass(&program)?));
+    Ok(median(extras.collect::<Result<_>>()?).max(0.))
+}
+
 pub struct Stand<'y> {
     yardsticks: &'y [u8],
     pub gateway: Gateway,
     pub contexts: Vec<Context>,
+    /// Nanoseconds that the root program adds to a packet.
+    pub jump: f64,
     sgsn: Sgsn,
     lab: Lab,
 }
@@ -97,14 +115,12 @@ impl<'y> Stand<'y> {
         let advertisements = if kind.1 == IPV6 { count } else { 0 };
         gateway.wait_for_counter("link router-advertised", advertisements.into())?;
         lab.resolve_neighbours()?;
-        Ok(Self { yardsticks, gateway, contexts, sgsn, lab })
+        let jump = lab.gateway.enter(jump)?;
+        Ok(Self { yardsticks, gateway, contexts, jump, sgsn, lab })
     }
 
     fn stopwatch(&self, contexts: &[Context], way: Way) -> Result<(Stopwatch, ProgramFd)> {
-        // What the devices have attached. An earlier release has no root program.
-        let pins = machine::pins()?;
-        let pin = Some(pins.join("root_program")).filter(|root| root.exists());
-        let program = Xdp::from_pin(pin.unwrap_or(pins.join("program")), XdpAttachType::Interface)?;
+        let program = pinned("program")?;
         let device = if way == Way::Up { "gn" } else { "gi" };
         Ok((
             Stopwatch::new(self.yardsticks, device, &frames(contexts, way))?,
@@ -139,7 +155,8 @@ impl<'y> Stand<'y> {
             let ((mut watch, program), mut plain) =
                 (self.stopwatch(&self.contexts, way)?, self.plain_stopwatch()?);
             let router = plain.yardstick("router")?;
-            let ratios = (0..ROUNDS).map(|_| Ok(watch.net(&program)? / plain.net(&router)?));
+            let ratios =
+                (0..ROUNDS).map(|_| Ok((watch.net(&program)? + self.jump) / plain.net(&router)?));
             Ok((ratios.collect::<Result<_>>()?, u64::from(watch.packets) * ROUNDS as u64))
         })?;
         ensure!(

@@ -12,6 +12,15 @@ const ROOM: usize = 128;
 const XDP_PASS: u32 = 2;
 const XDP_REDIRECT: u32 = 4;
 
+/// Nanoseconds of a test run of `program` on a frame that is not IP.
+pub fn time_to_pass(program: &Xdp) -> Result<f64> {
+    let options =
+        TestRunOptions { data_in: Some(&[0; 64]), repeat: 200_000, ..TestRunOptions::default() };
+    let result = program.test_run(options)?;
+    ensure!(result.return_value == XDP_PASS, "the verdict is {}", result.return_value);
+    Ok(result.duration.as_nanos() as f64)
+}
+
 /// A feeder, with the frames that it hands to a program in turn.
 pub struct Stopwatch {
     ebpf: Ebpf,

@@ -208,11 +208,22 @@ pub struct LinkId(u16);
 
 impl LinkId {
     const TAGS_SHIFT: u32 = 12;
+    const SHARES_DEVICE: u16 = 1 << 14;
     const PADS: u16 = 1 << 15;
 
     /// `pads` if the driver would send a frame that is too short for Ethernet.
     pub const fn new(row: u32, tags: Tags, pads: bool) -> Self {
         Self(row as u16 | tags.count() << Self::TAGS_SHIFT | if pads { Self::PADS } else { 0 })
+    }
+
+    /// Marks a link on a device that also has another side, so that frames may leave where they came in.
+    pub const fn on_shared_device(self, is_shared: bool) -> Self {
+        Self(self.0 | if is_shared { Self::SHARES_DEVICE } else { 0 })
+    }
+
+    #[inline(always)]
+    pub const fn shares_device(self) -> bool {
+        self.0 & Self::SHARES_DEVICE != 0
     }
 
     #[inline(always)]

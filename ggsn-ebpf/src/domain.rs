@@ -2,6 +2,8 @@
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
+use core::hint::cold_path;
+
 use aya_ebpf::bindings::xdp_md;
 use ggsn_common::{
     domain::Tunnelled,
@@ -31,6 +33,7 @@ pub fn intake(frame: &Frame, start: usize) -> Option<((Domain, Family), usize)> 
     if Maps.board()?.has_domains.get() == 0 {
         return None;
     }
+cold_path();
     let found =
         unpack(ggsn_intake(frame.context(), start as u32), [], Outcome::OtherTraffic).ok()?;
     Some(((Domain(found >> 16), family(found >> 8)), usize::from(found as u8)))

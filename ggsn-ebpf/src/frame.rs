@@ -177,8 +177,9 @@ impl<H: Hook> Frame<H> {
 
     /// A pointer to a `T` at `offset`, or null if the frame ends before the `T` does.
     ///
-    /// The verifier accepts an access only through the very register that was compared with the
-    /// end of the frame. The optimiser knows other ways to the same address, so this is assembly.
+    /// The verifier accepts an access only through the register that was compared with the end of
+    /// the frame, or a copy. The optimiser knows other ways to the same address, so this is assembly.
+    /// It takes no jump if the `T` is there.
     #[inline(always)]
     fn pointer<T>(&self, offset: usize) -> *mut T {
         /// Beyond any header that the rules read, and within what the verifier allows.
@@ -187,16 +188,16 @@ impl<H: Hook> Frame<H> {
         // SAFETY: reads `data` and `data_end` of the context, and nothing of the frame.
         unsafe {
             core::arch::asm!(
+                "{pointer} = 0",
                 "if {offset} > {max} goto 2f",
-                "{pointer} = *(u32 *)({context} + {data})",
-                "{pointer} += {offset}",
-                "{offset} = {pointer}",
+                "{end} = *(u32 *)({context} + {data})",
+                "{offset} += {end}",
                 "{offset} += {size}",
                 "{end} = *(u32 *)({context} + {data_end})",
-                "if {offset} <= {end} goto 3f",
+                "if {offset} > {end} goto 2f",
+                "{pointer} = {offset}",
+                "{pointer} += -{size}",
                 "2:",
-                "{pointer} = 0",
-                "3:",
                 context = in(reg) self.0,
                 data = const H::DATA,
                 data_end = const H::DATA + 4,

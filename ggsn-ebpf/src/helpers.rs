@@ -63,6 +63,26 @@ pub unsafe fn call4<const HELPER: u32>(
     call!(HELPER, "r1" = first, "r2" = second, "r3" = third, "r4" = fourth; "r5")
 }
 
+/// Looks a key up in a map. The compiler may use the result in place of a later look-up of the same.
+///
+/// # Safety
+/// The arguments are those of the helper, and it gives the same result each time.
+#[inline(always)]
+pub unsafe fn look_up_fixed(map: usize, key: usize) -> usize {
+    let value;
+    // SAFETY: the caller's promise, and all that the helper clobbers is declared.
+    unsafe {
+        asm!(
+            "call {helper}", "r1 = 0", "r2 = 0", "r3 = 0", "r4 = 0", "r5 = 0",
+            helper = const MAP_LOOKUP_ELEM,
+            out("r0") value, inout("r1") map => _, inout("r2") key => _,
+            out("r3") _, out("r4") _, out("r5") _,
+            options(nostack, nomem, pure),
+        );
+    }
+    value
+}
+
 /// Defines the registers that the entry to a function, or a call of one, leaves undefined.
 #[inline(always)]
 pub fn define_scratch_registers() {
@@ -84,4 +104,12 @@ pub fn settled(flag: bool) -> bool {
     // SAFETY: it leaves the word as it is.
     unsafe { asm!("{0} &= 1", inout(reg) word, options(nostack, nomem, pure)) };
     word != 0
+}
+
+/// Keeps the compiler from working `value` out ahead of the branch that needs it.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: it does nothing.
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(nostack, nomem)) };
+    value
 }

@@ -1,10 +1,12 @@
 //! The Ethernet header and the VLAN tags of Gn, Gi and the links of private domains.
 
+use core::hint::cold_path;
+
 use ggsn_common::{
     domain::ether_type,
     ids::Family,
     layout::Tables,
-    link::{ETHERNET_LEN, IngressKey, Sides, TAG_LEN, Tag, Tags},
+    link::{ETHERNET_LEN, Ingress, IngressKey, Sides, TAG_LEN, Tag, Tags},
     octets::{Octets, Window},
     outcome::Outcome,
 };
@@ -12,7 +14,7 @@ use network_types::eth::EtherType;
 
 use crate::{
     frame::{CUT_SHORT, Frame},
-    helpers::settled,
+    helpers::opaque,
     hook::Hook,
     hops::NextHop,
     maps::{self, Maps},
@@ -24,42 +26,47 @@ const LEAST_FRAME_LEN: usize = 60;
 
 /// The link that a frame has come in on, if it has just that link's tags and is for this host. A
 /// bridge floods other hosts' frames, and a router forwards no link-layer multicast. Returns what
-/// the link leads to, and where the IP header starts.
+/// the link leads to, and the place and the IP version of the packet.
 #[inline(always)]
-pub fn ingress(frame: &Frame) -> Option<(Sides, usize)> {
+pub fn ingress(frame: &Frame) -> Option<(Sides, (usize, Family))> {
     let header: &Window<{ ADDRESSES_LEN + 2 * TAG_LEN }> = frame.at(0)?;
-    let tag = |word: u32| Tag::new((word >> 16) as u16, word as u16);
-    let mut tags = Tags::NONE;
-    if let Some(outer) = tag(u32::from_be(header.u32::<ADDRESSES_LEN>())) {
-        if let Some(inner) = tag(u32::from_be(header.u32::<{ ADDRESSES_LEN + TAG_LEN }>())) {
-            tags = tags.push(inner)?;
-        }
-        tags = tags.push(outer)?;
-    }
     let address = u64::from_be(header.u64::<0>()) >> 16;
-    let key = IngressKey { device: frame.ingress(), tags, address };
-    // A switch floods a frame to a bond's backup too. Without a daemon, that may have become active.
-    let is_followed =
-        || Maps.board().is_some_and(|board| Maps.now() < board.links_followed_until.get());
-    let link = maps::ingress(key.row())?.find(key)?;
-    if link.is_backup() && is_followed() {
-        return None;
+    let find = |tags| find(IngressKey { device: frame.ingress(), tags, address });
+    if let Some(family) = family_of(header.u16::<ADDRESSES_LEN>()) {
+        return Some((find(Tags::NONE)?.sides(), (ETHERNET_LEN, family)));
     }
-    Some((link.sides(), unless_plain(tags != Tags::NONE, link.header_len())))
+    let tag = |word: u32| Tag::new((word >> 16) as u16, word as u16);
+    let outer = tag(u32::from_be(header.u32::<ADDRESSES_LEN>()))?;
+    let tags = match tag(u32::from_be(header.u32::<{ ADDRESSES_LEN + TAG_LEN }>())) {
+        Some(inner) => Tags::NONE.push(inner)?,
+        None => Tags::NONE,
+    };
+    let link = find(tags.push(outer)?)?;
+    Some((link.sides(), (link.header_len(), family_before(frame, link.header_len())?)))
 }
 
-/// `len` if a frame has tags. By a branch, which the CPU predicts: the packet of a plain frame is
-/// then read and written while the look-up that gives `len` is still under way.
 #[inline(always)]
-fn unless_plain(has_tags: bool, len: usize) -> usize {
-    if settled(has_tags) { len } else { ETHERNET_LEN }
+fn find(key: IngressKey) -> Option<Ingress> {
+    let link = maps::ingress(key.row())?.find(key)?;
+    // A switch floods a frame to a bond's backup too. Without a daemon, that may have become active.
+    if link.is_backup() {
+        cold_path();
+        Maps.board().filter(|board| Maps.now() >= board.links_followed_until.get())?;
+    }
+    Some(link)
 }
 
 /// Where the IP header starts in a frame for `next`. TC leaves any tags to the kernel.
 #[inline(always)]
 pub fn header_len<H: Hook>(next: NextHop) -> usize {
+    // By a branch, which the CPU predicts: a frame without tags is then written while the look-up
+    // that gives `next` is still under way.
     let len = next.link.header_len();
-    if H::IS_XDP { unless_plain(len != ETHERNET_LEN, len) } else { ETHERNET_LEN }
+    if !H::IS_XDP || len == ETHERNET_LEN {
+        return ETHERNET_LEN;
+    }
+    cold_path();
+    opaque(len)
 }
 
 /// The length to give a frame of `len` octets for `next`.
@@ -79,6 +86,7 @@ pub fn write_header<H: Hook>(
     addresses.set_u32::<8>(next.rest);
     let len = header_len::<H>(next);
     if len != ETHERNET_LEN {
+        cold_path();
         let mut tags = maps::link(next.link.row()).ok_or(CUT_SHORT)?.tags();
         for n in 0..2 {
             let Some((tag, rest)) = tags.pop() else { break };
@@ -95,9 +103,15 @@ pub fn write_header<H: Hook>(
 /// What the Ethernet type says of the packet at `start`.
 #[inline(always)]
 pub fn family_before(frame: &Frame<impl Hook>, start: usize) -> Option<Family> {
+    family_of(frame.at::<Window<2>>(start - 2)?.u16::<0>())
+}
+
+/// `ether_type` is in the order of the wire.
+#[inline(always)]
+fn family_of(ether_type: u16) -> Option<Family> {
     const IPV4: u16 = EtherType::Ipv4 as u16;
     const IPV6: u16 = EtherType::Ipv6 as u16;
-    match frame.at::<Window<2>>(start - 2)?.u16::<0>() {
+    match ether_type {
         IPV4 => Some(Family::V4),
         IPV6 => Some(Family::V6),
         _ => None,

@@ -30,7 +30,7 @@ use ggsn_common::{
 use crate::{
     helpers::{
         KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, RINGBUF_OUTPUT,
-        TAIL_CALL, call2, call4,
+        TAIL_CALL, call2, call4, look_up_fixed,
     },
     hook::Hook,
     hops::{self, Hop},
@@ -123,11 +123,13 @@ fn own_row<T>(array: &'static PerCpuArray<T>, index: u32) -> Option<&'static mut
 
 #[inline(always)]
 pub fn count<H: Hook>(outcome: Outcome) {
-    if let Some(counter) =
-        own_row(&COUNTERS, outcome as u32 + if H::IS_XDP { 0 } else { COUNTER_ROWS })
-    {
-        *counter += 1;
-    }
+    count_in_row(outcome as u32 + if H::IS_XDP { 0 } else { COUNTER_ROWS });
+}
+
+/// Returns whether there is such a row.
+#[inline(always)]
+pub fn count_in_row(index: u32) -> bool {
+    own_row(&COUNTERS, index).map(|counter| *counter += 1).is_some()
 }
 
 #[inline(always)]
@@ -249,6 +251,16 @@ fn row<T: Shared>(array: &'static Array<T>, index: u32) -> Option<&'static T> {
     unsafe { look_up::<T>(array, &index).as_ref() }
 }
 
+/// As [`row`], for an array of one row. A function that asks several times looks it up once.
+#[inline(always)]
+fn only_row<T: Shared>(array: &'static Array<T>) -> Option<&'static T> {
+    static INDEX: u32 = 0;
+    // SAFETY: as in `row`. Neither the index nor the row's place ever changes.
+    unsafe {
+        (look_up_fixed(&raw const *array as usize, &raw const INDEX as usize) as *const T).as_ref()
+    }
+}
+
 pub struct Maps;
 
 impl Tables for Maps {
@@ -300,7 +312,7 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn board(&self) -> Option<&Board> {
-        row(&BOARD, 0)
+        only_row(&BOARD)
     }
 
     #[inline(always)]

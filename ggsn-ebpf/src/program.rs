@@ -57,7 +57,7 @@ pub fn ggsn(context: XdpContext) -> u32 {
 pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
     let mut frame = Frame::<Xdp>::enter(context.ctx);
     maps::count::<Xdp>(Outcome::CpuQueueFull);
-    let handled = match arrive(&frame) {
+    let handled = match link::ingress(&frame) {
         Some((_, packet @ (_, family))) if carries_gtp(family) => {
             uplink::handle(&mut frame, packet, false)
         }
@@ -66,19 +66,14 @@ pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
     verdict::conclude(&frame, handled, false)
 }
 
-/// What the frame's link leads to, and the place and the IP version of its packet.
-#[inline(always)]
-fn arrive(frame: &Frame) -> Option<(Sides, (usize, Family))> {
-    let (sides, start) = link::ingress(frame)?;
-    Some((sides, (start, link::family_before(frame, start)?)))
-}
-
 #[inline(always)]
 fn handle(frame: &mut Frame) -> Handled {
     let unclaimed = |frame: &Frame| {
         Err(if frame.is_headless() { Outcome::MultiBuffer } else { Outcome::OtherTraffic })
     };
-    let Some((sides, packet @ (start, family))) = arrive(frame) else { return unclaimed(frame) };
+    // Later look-ups of the board reuse this one.
+    Maps.board().ok_or(Outcome::OtherTraffic)?;
+    let Some((sides, packet @ (start, family))) = link::ingress(frame) else { return unclaimed(frame) };
     if sides.has(Sides::GN) && outer::is_for_gateway(frame, start, family) {
         return match uplink::handle(frame, packet, true) {
             Err(Outcome::OtherTraffic) if stray::take(frame, packet) => Err(Outcome::StrayError),
@@ -100,7 +95,7 @@ fn handle(frame: &mut Frame) -> Handled {
     let space = (sides.domain(), family);
     let tunnelled = (space == (Domain::SHARED, Family::V4)).then(|| domain::intake(frame, start));
     let (space, start) = tunnelled.flatten().unwrap_or((space, start));
-    downlink::handle(frame, start, space).map(|link| Sent::by(link.row(), Outcome::Downlink))
+    downlink::handle(frame, start, space).map(|link| Sent::across(link, Outcome::Downlink))
 }
 
 /// Whether the daemon has no time for the signalling message in the packet at `start`.

@@ -1,5 +1,7 @@
 //! The next hop: as it is remembered, or else as the kernel says.
 
+use core::hint::cold_path;
+
 use ggsn_common::{ids::Slot, ip::IpPacket, layout::Tables, outcome::Outcome, ranges::Class};
 
 use crate::{
@@ -37,7 +39,7 @@ pub fn of_packet(
         Class::of(&Maps, (ifindex, ip.tos), (ip.family, [ip.source, ip.destination]), destination);
     match class.and_then(|class| hops::recall(class, ip.len)) {
         Some(next) => Ok(next),
-        None => fib::of_packet(frame, class, start, slot),
+        None => { cold_path(); fib::of_packet(frame, class, start, slot) }
     }
 }
 
@@ -56,6 +58,6 @@ pub fn of_peer(frame: &Frame<impl Hook>, headers: &Headers) -> Result<NextHop, O
     let class = Class::of_peer((family, peer), [from, port], tos);
     match hops::recall(class, len) {
         Some(next) => Ok(next),
-        None => fib::of_peer(frame, class, len),
+        None => { cold_path(); fib::of_peer(frame, class, len) }
     }
 }

@@ -3,6 +3,8 @@
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
+use core::hint::cold_path;
+
 use aya_ebpf::bindings::xdp_md;
 use ggsn_common::{
     capture::{ANYONE, Capture, CaptureHeader, Part, SNAP_LEN},
@@ -25,6 +27,7 @@ use crate::{
 /// The frame, which is still untouched, has turned out to be of the traced context `tid`.
 #[inline(always)]
 pub fn notice(frame: &Frame<impl Hook>, part: Part, tid: Tid) {
+cold_path();
     keep(frame, part as u32, tid.0);
 }
 
@@ -55,9 +58,9 @@ extern "C" fn ggsn_trace_unread(context: *mut xdp_md, start: u32, version: u32) 
 /// For every frame. `leaves` if it has been rewritten to be sent.
 #[inline(always)]
 pub fn conclude(frame: &Frame<impl Hook>, outcome: Outcome, leaves: bool) {
-    if let Some(trace @ 1..) = Maps.board().map(|board| board.tracing.get())
-        && maps::capture().is_some_and(|capture| capture.header.trace == trace)
-    {
+    let Some(trace @ 1..) = Maps.board().map(|board| board.tracing.get()) else { return };
+    cold_path();
+    if maps::capture().is_some_and(|capture| capture.header.trace == trace) {
         report(frame, outcome as u32, leaves.into());
     }
 }

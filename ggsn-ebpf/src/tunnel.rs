@@ -3,6 +3,8 @@
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
+use core::hint::cold_path;
+
 use ggsn_common::{
     classify::RuleRow,
     ids::{Payload, Slot},
@@ -73,6 +75,7 @@ pub fn enter<H: Hook>(
         routines::tally(frame, inner, (to.slot, Way::Downlink), ip);
         return Ok((next.link, inner));
     }
+cold_path();
     let (state, slot, family, sender) = (
         to.state,
         to.slot,

@@ -1,5 +1,7 @@
 //! From the tunnel: to Gi, or into another tunnel.
 
+use core::hint::cold_path;
+
 use ggsn_common::{
     capture::Part,
     gpdu::{self, Tunnel},
@@ -71,6 +73,7 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
             (sent, inner)
         }
         Some(to) => {
+cold_path();
             let (link, inner) = tunnel::enter(frame, (from.start, &ip), &to, Some(&from))?;
             (Sent::by(link.row(), Outcome::MobileToMobile), inner)
         }
@@ -91,6 +94,7 @@ fn leave(
     let domain = from.entry.identity.domain();
     let next = route::of_packet(frame, from.start, ip, (apn.ifindex, from.slot))?;
     if apn.kernel_egress || domain != Domain::SHARED {
+cold_path();
         // The kernel will count its own hop.
         ip.ttl += u8::from(apn.kernel_egress);
         return domain::leave(frame, from.start, ip, (from.slot, next));
@@ -101,7 +105,7 @@ fn leave(
         link::padded(next, inner + usize::from(ip.len)),
     )?;
     link::write_header(frame, next, ip.family)?;
-    Ok((Sent::by(next.link.row(), Outcome::Uplink), inner))
+    Ok((Sent::across(next.link, Outcome::Uplink), inner))
 }
 
 /// All of a tunnel goes to one CPU, and so stays in order.

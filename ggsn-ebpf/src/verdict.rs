@@ -1,14 +1,17 @@
 //! The one place where an outcome becomes a counter and a verdict.
 
+#![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
+
 use aya_ebpf::{
     bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX},
     programs::XdpContext,
 };
 use aya_log_ebpf::debug;
-use ggsn_common::outcome::{Action, Outcome};
+use ggsn_common::{link::LinkId, outcome::{Action, Outcome}};
 
 use crate::{
     frame::Frame,
+    helpers::define_scratch_registers,
     hook::{Hook, Xdp},
     maps, trace,
 };
@@ -18,17 +21,25 @@ pub struct Sent {
     outcome: Outcome,
     /// The row of a link, or a CPU.
     to: u32,
+    /// Whether the link may be on the device that the frame has come in by.
+    may_return: bool,
 }
 
 impl Sent {
     #[inline(always)]
     pub fn by(row: u32, outcome: Outcome) -> Self {
-        Self { outcome, to: row }
+        Self { outcome, to: row, may_return: true }
+    }
+
+    /// For a frame from Gn to Gi, or from Gi to Gn.
+    #[inline(always)]
+    pub fn across(link: LinkId, outcome: Outcome) -> Self {
+        Self { outcome, to: link.row(), may_return: link.shares_device() }
     }
 
     #[inline(always)]
     pub fn to_cpu(cpu: u32) -> Self {
-        Self { outcome: Outcome::ToCpu, to: cpu }
+        Self { outcome: Outcome::ToCpu, to: cpu, may_return: false }
     }
 }
 
@@ -49,11 +60,11 @@ pub fn note<H: Hook>(frame: &Frame<H>, outcome: Outcome, leaves: bool) -> Option
 #[inline(always)]
 pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32 {
     match handled {
-        Ok(Sent { outcome, to }) => {
+        Ok(Sent { outcome, to, may_return }) => {
             note(frame, outcome, true);
             match outcome {
                 Outcome::ToCpu => maps::redirect_to_cpu(to),
-                _ if is_in_driver
+                _ if is_in_driver && may_return
                     && maps::link(to).is_some_and(|link| link.device() == frame.ingress()) =>
                 {
                     XDP_TX
@@ -62,13 +73,26 @@ pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32
             }
         }
         Err(outcome) => {
-            let action = note(frame, outcome, false);
+            ggsn_count_unsent(outcome as u32);
+            define_scratch_registers();
             if outcome != Outcome::OtherTraffic {
+                trace::conclude(frame, outcome, false);
                 log(frame, outcome);
             }
-            if action == Some(Action::Pass) { XDP_PASS } else { XDP_DROP }
+            if outcome.in_xdp() == Some(Action::Pass) { XDP_PASS } else { XDP_DROP }
         }
     }
+}
+
+/// As a call of a cold function, this has the compiler lay out every way that leads here apart from
+/// that of a forwarded packet. The loader finds functions only in `.text`.
+#[cold]
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".text")]
+#[inline(never)]
+extern "C" fn ggsn_count_unsent(outcome: u32) -> i32 {
+    define_scratch_registers();
+    maps::count_in_row(outcome).into()
 }
 
 /// The log level is a constant of the loaded program: below debug, the verifier removes this.

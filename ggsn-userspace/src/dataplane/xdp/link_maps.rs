@@ -75,7 +75,10 @@ impl LinkMaps {
             if mode == Mode::Generic || (stack.is_direct() && is_attached(stack.egress.0.index)) {
                 let row =
                     self.row_for(interface, stack, &egress).context("there are too many links")?;
-                egress.insert(interface.index, self.open(ebpf, (link, stack), row, mode)?);
+                egress.insert(
+                    interface.index,
+                    self.open(ebpf, (link, stack), row, (interfaces, mode))?,
+                );
             } else if link.is_listed && !stack.is_direct() {
                 problems.push(format!(
                     "native XDP cannot send by {}, which has got a second port or a blocked one; \
@@ -125,7 +128,7 @@ impl LinkMaps {
         ebpf: &mut Ebpf,
         (link, stack): (&Link, &Stack),
         row: u32,
-        mode: Mode,
+        (interfaces, mode): (&Interfaces, Mode),
     ) -> Result<(Egress, u32)> {
         let (index, (device, tags)) = (link.interface.index, &stack.egress);
         let mut members = stack.ports.iter().flat_map(|port| &port.members);
@@ -133,8 +136,9 @@ impl LinkMaps {
             mode == Mode::Native && members.any(|own| Driver::of(own).sends_first_buffer_only());
         // The kernel allows a device its MTU and one tag.
         let mtu = device.mtu - u32::from(tags.count().saturating_sub(1)) * TAG_LEN as u32;
-        let new =
-            (Egress { link: LinkId::new(row, *tags, pads), sides: link.sides, mtu }, device.index);
+        let id = LinkId::new(row, *tags, pads)
+            .on_shared_device(has_several_sides(interfaces, device.index));
+        let new = (Egress { link: id, sides: link.sides, mtu }, device.index);
         if self.egress.get(&index) != Some(&new) {
             DevMap::try_from(map(ebpf, "PORTS")?)?
                 .set(row, device.index, None, 0)
@@ -155,6 +159,14 @@ impl LinkMaps {
         self.egress = open;
         Ok(())
     }
+}
+
+/// Whether frames of more than one side come in by `device`.
+fn has_several_sides(interfaces: &Interfaces, device: u32) -> bool {
+    let is_on_it = |stack: &Stack| stack.ingress.iter().any(|&(own, _)| own == device);
+    let links = interfaces.links().iter().filter(|link| link.stack.as_ref().is_ok_and(is_on_it));
+    let sides: Vec<_> = links.map(|link| link.sides).collect();
+    sides.iter().any(|&own| own != sides[0] || own == Sides::GN.and(Sides::GI))
 }
 
 fn egress_map(ebpf: &mut Ebpf) -> Result<maps::HashMap<&mut maps::MapData, u32, Plain<Egress>>> {
