@@ -3,13 +3,15 @@
 use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    sync::mpsc,
+    thread,
 };
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
 use ipnet::IpNet;
 use rtnetlink::{
-    AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder,
+    AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder, new_connection,
     packet_route::{
         AddressFamily, RouteNetlinkMessage as Message,
         address::AddressAttribute,
@@ -18,6 +20,7 @@ use rtnetlink::{
         route::{RouteMessage, RouteProtocol, RouteScope, RouteType},
     },
 };
+use tokio::runtime::Builder;
 
 use super::{
     host_routes::Route,
@@ -44,10 +47,27 @@ pub struct Neighbour {
 pub struct Host(pub(super) Handle);
 
 impl Host {
+    /// The kernel carries out a request within the call that sends it, and to delete a device takes
+    /// tens of milliseconds. So the connection has its own thread: on one of tokio's, it could keep
+    /// the sockets of signalling from being polled.
     pub fn connect() -> Result<Self> {
-        let (connection, handle, _) = rtnetlink::new_connection().context("cannot open netlink")?;
-        tokio::spawn(connection);
-        Ok(Self(handle))
+        let (result, opened) = mpsc::channel();
+        let serve = move || {
+            let open = || {
+                let runtime = Builder::new_current_thread().enable_io().build()?;
+                let (connection, handle, _) = runtime.block_on(async { new_connection() })?;
+                io::Result::Ok((runtime, connection, handle))
+            };
+            match open() {
+                Ok((runtime, connection, handle)) => {
+                    let _ = result.send(Ok(handle));
+                    runtime.block_on(connection);
+                }
+                Err(error) => drop(result.send(Err(error))),
+            }
+        };
+        thread::Builder::new().name("netlink".into()).spawn(serve)?;
+        Ok(Self(opened.recv()?.context("cannot open netlink")?))
     }
 
     pub async fn interfaces(&self) -> Result<Vec<Interface>> {

@@ -149,7 +149,8 @@ impl Dataplane {
         };
         tun::remove_unwanted(&host, config, owner).await?;
         let apns: Vec<_> = config.apns.iter().collect();
-        let devices = tun::open_all(&host, (config, &apns), owner, interfaces).await?;
+        let devices =
+            tun::open_all(&host, (config, &apns), owner, interfaces, tun::OPENERS).await?;
         tables.configure(config, |apn| devices[usize::from(apn.0)].ifindex)?;
         let (tables, devices): (_, Vec<_>) =
             (Arc::new(tables), devices.into_iter().map(Some).collect());

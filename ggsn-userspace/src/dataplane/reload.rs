@@ -1,11 +1,11 @@
 //! Takes the user plane from one config to the next, while it forwards.
 
-use std::sync::Arc;
+use std::{sync::Arc, thread::available_parallelism};
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
 use ipnet::IpNet;
-use tokio::sync::OwnedMutexGuard;
+use tokio::{sync::OwnedMutexGuard, task::block_in_place};
 use tracing::error;
 
 use super::{
@@ -41,7 +41,11 @@ impl Dataplane {
         let interfaces = Interfaces::read(config, &self.host).await?;
         let (ids, apns): (Vec<_>, Vec<_>) =
             config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()).unzip();
-        let devices = tun::open_all(&self.host, (config, &apns), &self.owner, &interfaces).await?;
+        // The kernel may not be interrupted while it makes a device, so one core is left to signalling.
+        let cores = available_parallelism().map_or(1, usize::from);
+        let threads = (cores - 1).clamp(1, tun::OPENERS);
+        let devices =
+            tun::open_all(&self.host, (config, &apns), &self.owner, &interfaces, threads).await?;
         let interfaces = if devices.is_empty() {
             interfaces
         } else {
@@ -130,7 +134,7 @@ impl Dataplane {
 
     /// After a reload, whether or not it has been taken up.
     pub async fn tidy(&self, ahead: Groundwork, Obsolete(mut devices): Obsolete) {
-        if let Err(why) = self.persist_devices() {
+        if let Err(why) = block_in_place(|| self.persist_devices()) {
             error!("{why:#}; XDP forwards for its APN only while the daemon runs");
         }
         let setup = self.slow_path.setup();

@@ -21,8 +21,8 @@ use crate::config::{ApnConfig, Config, DomainConfig, Table};
 
 /// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;
-/// So many threads open devices. Each mostly waits for the kernel.
-const OPENERS: usize = 16;
+/// So many threads open devices at a start. Each mostly waits for the kernel.
+pub const OPENERS: usize = 16;
 
 /// Of each device, and of the slow path's lanes. The CPUs are counted once, so that the two agree.
 pub fn queue_count(config: &Config) -> usize {
@@ -51,6 +51,7 @@ pub async fn open_all(
     (config, apns): (&Config, &[&ApnConfig]),
     owner: &Path,
     interfaces: &Interfaces,
+    threads: usize,
 ) -> Result<Vec<Arc<Tun>>> {
     let runtime = Handle::current();
     let open = |share: &[&ApnConfig]| {
@@ -59,7 +60,7 @@ pub async fn open_all(
     };
     let shares = block_in_place(|| {
         thread::scope(|scope| {
-            let shares = apns.chunks(apns.len().div_ceil(OPENERS).max(1));
+            let shares = apns.chunks(apns.len().div_ceil(threads).max(1));
             let threads: Vec<_> = shares.map(|share| scope.spawn(|| open(share))).collect();
             threads
                 .into_iter()
