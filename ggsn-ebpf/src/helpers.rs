@@ -106,10 +106,16 @@ pub fn settled(flag: bool) -> bool {
     word != 0
 }
 
-/// Keeps the compiler from working `value` out ahead of the branch that needs it.
+/// Hides the value of an `offset` into a frame from the compiler and the verifier, for one instruction.
+/// Linux 6.1 would otherwise follow the rest of the program once for each value that it can have.
 #[inline(always)]
-pub fn opaque(mut value: usize) -> usize {
-    // SAFETY: it does nothing.
-    unsafe { asm!("{0} = {0}", inout(reg) value, options(nostack, nomem)) };
-    value
+pub fn opaque(mut offset: usize) -> usize {
+    // SAFETY: a conversion to the host's own byte order changes no number below 2^32.
+    unsafe {
+        #[cfg(target_endian = "little")]
+        asm!("{0} = le32 {0}", inout(reg) offset, options(nostack, nomem));
+        #[cfg(target_endian = "big")]
+        asm!("{0} = be32 {0}", inout(reg) offset, options(nostack, nomem));
+    }
+    offset
 }

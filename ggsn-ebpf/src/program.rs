@@ -15,6 +15,7 @@ use ggsn_common::{
 use crate::{
     domain, downlink,
     frame::Frame,
+    helpers::opaque,
     hook::Xdp,
     link,
     maps::{self, Maps},
@@ -95,7 +96,7 @@ fn handle(frame: &mut Frame) -> Handled {
     let space = (sides.domain(), family);
     let tunnelled = (space == (Domain::SHARED, Family::V4)).then(|| domain::intake(frame, start));
     let (space, start) = tunnelled.flatten().unwrap_or((space, start));
-    downlink::handle(frame, start, space).map(|link| Sent::across(link, Outcome::Downlink))
+    downlink::handle(frame, opaque(start), space).map(|link| Sent::across(link, Outcome::Downlink))
 }
 
 /// Whether the daemon has no time for the signalling message in the packet at `start`.

@@ -8,6 +8,7 @@ use ggsn_common::{
     ids::{Domain, Family},
     ip::IpPacket,
     layout::{ApnRules, Tables},
+    octets::Span,
     outcome::Outcome,
     rules::{self, FromMobile, Onward},
     tally::Way,
@@ -16,6 +17,7 @@ use ggsn_common::{
 use crate::{
     domain,
     frame::Frame,
+    helpers::opaque,
     link,
     maps::Maps,
     outer, route, routines,
@@ -41,6 +43,7 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
     if entry.is_ordered() {
         return Err(Outcome::Reordering);
     }
+    let payload = Span { start: opaque(payload.start), end: opaque(payload.end) };
     let mut from = FromMobile::new(context, frame, payload)?;
     if from.ip.has_options() {
         // Before any verdict, since only the slow path checks the header's checksum over them.
