@@ -33,7 +33,7 @@ pub fn intake(frame: &Frame, start: usize) -> Option<((Domain, Family), usize)> 
     if Maps.board()?.has_domains.get() == 0 {
         return None;
     }
-cold_path();
+    cold_path();
     let found =
         unpack(ggsn_intake(frame.context(), start as u32), [], Outcome::OtherTraffic).ok()?;
     Some(((Domain(found >> 16), family(found >> 8)), usize::from(found as u8)))

@@ -25,7 +25,10 @@ pub fn handle<H: Hook>(
 ) -> Result<LinkId, Outcome> {
     let (head @ (_, entry), start) = match rules::by_destination(&Maps, space, frame, start) {
         Some(head) => (head, start),
-        None => { cold_path(); visitor::arrive(frame, start, space).ok_or(Outcome::OtherTraffic)? }
+        None => {
+            cold_path();
+            visitor::arrive(frame, start, space).ok_or(Outcome::OtherTraffic)?
+        }
     };
     if entry.state().is_traced() {
         trace::notice(frame, Part::Receiver, entry.identity.tid());

@@ -74,7 +74,9 @@ fn handle(frame: &mut Frame) -> Handled {
     };
     // Later look-ups of the board reuse this one.
     Maps.board().ok_or(Outcome::OtherTraffic)?;
-    let Some((sides, packet @ (start, family))) = link::ingress(frame) else { return unclaimed(frame) };
+    let Some((sides, packet @ (start, family))) = link::ingress(frame) else {
+        return unclaimed(frame);
+    };
     if sides.has(Sides::GN) && outer::is_for_gateway(frame, start, family) {
         return match uplink::handle(frame, packet, true) {
             Err(Outcome::OtherTraffic) if stray::take(frame, packet) => Err(Outcome::StrayError),

@@ -39,7 +39,10 @@ pub fn of_packet(
         Class::of(&Maps, (ifindex, ip.tos), (ip.family, [ip.source, ip.destination]), destination);
     match class.and_then(|class| hops::recall(class, ip.len)) {
         Some(next) => Ok(next),
-        None => { cold_path(); fib::of_packet(frame, class, start, slot) }
+        None => {
+            cold_path();
+            fib::of_packet(frame, class, start, slot)
+        }
     }
 }
 
@@ -58,6 +61,9 @@ pub fn of_peer(frame: &Frame<impl Hook>, headers: &Headers) -> Result<NextHop, O
     let class = Class::of_peer((family, peer), [from, port], tos);
     match hops::recall(class, len) {
         Some(next) => Ok(next),
-        None => { cold_path(); fib::of_peer(frame, class, len) }
+        None => {
+            cold_path();
+            fib::of_peer(frame, class, len)
+        }
     }
 }

@@ -27,7 +27,7 @@ use crate::{
 /// The frame, which is still untouched, has turned out to be of the traced context `tid`.
 #[inline(always)]
 pub fn notice(frame: &Frame<impl Hook>, part: Part, tid: Tid) {
-cold_path();
+    cold_path();
     keep(frame, part as u32, tid.0);
 }
 

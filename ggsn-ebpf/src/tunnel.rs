@@ -75,7 +75,7 @@ pub fn enter<H: Hook>(
         routines::tally(frame, inner, (to.slot, Way::Downlink), ip);
         return Ok((next.link, inner));
     }
-cold_path();
+    cold_path();
     let (state, slot, family, sender) = (
         to.state,
         to.slot,

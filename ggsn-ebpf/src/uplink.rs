@@ -76,7 +76,7 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
             (sent, inner)
         }
         Some(to) => {
-cold_path();
+            cold_path();
             let (link, inner) = tunnel::enter(frame, (from.start, &ip), &to, Some(&from))?;
             (Sent::by(link.row(), Outcome::MobileToMobile), inner)
         }
@@ -97,7 +97,7 @@ fn leave(
     let domain = from.entry.identity.domain();
     let next = route::of_packet(frame, from.start, ip, (apn.ifindex, from.slot))?;
     if apn.kernel_egress || domain != Domain::SHARED {
-cold_path();
+        cold_path();
         // The kernel will count its own hop.
         ip.ttl += u8::from(apn.kernel_egress);
         return domain::leave(frame, from.start, ip, (from.slot, next));

@@ -7,7 +7,10 @@ use aya_ebpf::{
     programs::XdpContext,
 };
 use aya_log_ebpf::debug;
-use ggsn_common::{link::LinkId, outcome::{Action, Outcome}};
+use ggsn_common::{
+    link::LinkId,
+    outcome::{Action, Outcome},
+};
 
 use crate::{
     frame::Frame,
@@ -64,7 +67,8 @@ pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32
             note(frame, outcome, true);
             match outcome {
                 Outcome::ToCpu => maps::redirect_to_cpu(to),
-                _ if is_in_driver && may_return
+                _ if is_in_driver
+                    && may_return
                     && maps::link(to).is_some_and(|link| link.device() == frame.ingress()) =>
                 {
                     XDP_TX
