@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::Result;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params_from_iter, types::Value};
+use tracing::error;
 
 use super::{
     damage,
@@ -72,10 +73,11 @@ fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlit
         ", ?".repeat(columns - 1)
     ))?;
     let Ok(mut rows) = query.query([]) else { return Ok(false) };
-    loop {
+    let mut unreadable = 0;
+    let is_at_end = loop {
         let row = match rows.next() {
             Ok(Some(row)) => row,
-            end => return Ok(end.is_ok()),
+            end => break end.is_ok(),
         };
         if is_readable(table, row)
             && let Ok(values) =
@@ -83,11 +85,23 @@ fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlit
         {
             match insert.execute(params_from_iter(values)) {
                 // A key that is no number.
-                Err(error) if error.sqlite_error_code() == Some(ErrorCode::TypeMismatch) => {}
+                Err(error) if error.sqlite_error_code() == Some(ErrorCode::TypeMismatch) => {
+                    unreadable += 1;
+                }
                 other => drop(other?),
             }
+        } else {
+            unreadable += 1;
         }
+    };
+    if unreadable > 0 {
+        error!(
+            %table,
+            rows = unreadable,
+            "damaged rows are lost, and stay only in the damaged store"
+        );
     }
+    Ok(is_at_end)
 }
 
 /// The store with its log or without, whichever has come further, and else whichever is sound.
@@ -103,7 +117,7 @@ fn best_view(path: &Path) -> rusqlite::Result<Connection> {
     views[usize::from(worth(&views[1]) >= worth(&views[0]))](path)
 }
 
-/// Makes a store for [`replace`] from the damaged one. Returns the tables that have been saved whole.
+/// Makes a store for [`replace`] from the damaged one. Returns the tables that have been read to their end.
 pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
     let draft = state_dir.join(DRAFT);
     unless_absent(fs::remove_file(&draft))?;
@@ -121,6 +135,7 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
         if copy(old, &new, table, "")? {
             whole.push(table);
         } else {
+            error!(%table, "the rows of a damaged page are lost");
             // Those beyond the damage.
             let key = if table == "spool" { "1 DESC, 2 DESC, 3" } else { "1" };
             copy(old, &new, table, &format!("ORDER BY {key} DESC"))?;

@@ -133,7 +133,7 @@ impl Store {
         let saved = Room(self.path().into())
             .make_for(Need::Start, || salvage::salvage(self.path()))
             .context("cannot salvage the damaged store")?;
-        info!(tables = ?saved, "salvaged whole");
+        info!(tables = ?saved, "salvaged what can be read");
         self.replace_damaged()
     }
 

@@ -37,6 +37,7 @@ const QUICK_CASES: u64 = 6;
 /// So many cases share a lab.
 const CASES_A_LAB: usize = 24;
 const PING: u64 = 100;
+const ACCOUNTS_LOST: &str = "only in the damaged store table=accounts";
 
 /// Each with whether the host goes down too.
 const FAULTS: [(Fault, bool); 7] = [
@@ -131,6 +132,10 @@ impl Run<'_> {
             let is_live = |imsi: &&String| known.live.iter().any(|own| own.imsi == **imsi);
             known.underbilled.extend(known.pings.keys().filter(|own| !is_live(own)).cloned());
             known.underbilled.extend(known.in_doubt.clone());
+            // Without them, the wrong bit may have hit the only copy of an account.
+            if !self.case.has_xdp && gateway.process.output().contains(ACCOUNTS_LOST) {
+                known.underbilled.extend(known.live.iter().map(|own| own.imsi.clone()));
+            }
             (known.live, known.cold_starts) = (Vec::new(), known.cold_starts + 1);
         }
         known.restart_counters.extend(is_cold.then_some(counter));

@@ -311,6 +311,26 @@ fn the_accounts_in_a_damaged_store_are_closed_if_they_can_be_read() -> Result<()
 }
 
 #[test]
+fn a_damaged_account_is_logged_as_lost_and_the_others_are_closed() -> Result<()> {
+    let (lab, radius, sgsn) = lab()?;
+    let config = settings("datapath = 'userspace'", "");
+    let mut gateway = lab.start(&config)?;
+    let (lost, kept) = (sgsn.create(1, 2, IPV4)?, sgsn.create(1, 3, IPV4)?);
+    sgsn.ping(&kept, SERVER, 300)?;
+    gateway.end(Signal::SIGTERM)?;
+    rusqlite::Connection::open(lab.directory().join("state/store.db"))?.execute(
+        "UPDATE accounts SET account = x'ff' WHERE charging_id = ?",
+        [lost.charging_id()],
+    )?;
+
+    let gateway = lab.start(&config)?;
+    let log = gateway.process.output();
+    assert!(log.contains("only in the damaged store table=accounts rows=1"), "{log}");
+    assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 300); 2]);
+    Ok(())
+}
+
+#[test]
 fn a_busy_ordered_tunnel_repeats_no_sequence_number_at_a_takeover() -> Result<()> {
     const MOST: usize = 60_000;
     let (lab, settings) = (Lab::new()?, format!("{INTERNET}reordering-required = true"));
