@@ -34,12 +34,15 @@ pub struct FlowLabel(pub u16);
 
 /// What the receiving end of a tunnel asked to have in the header of each message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Label {
+pub enum TunnelId {
     V0(FlowLabel),
     V1(Teid),
 }
 
-impl Label {
+/// Another name of [`TunnelId`], which stays for those who use it.
+pub type Label = TunnelId;
+
+impl TunnelId {
     #[inline(always)]
     pub const fn version(self) -> Version {
         match self {

@@ -4,7 +4,7 @@ use crate::{
     classify::{PageKey, RuleRow},
     domain::IPV4_IN_IP,
     gpdu::{self, Tunnel},
-    ids::{Domain, Family, Label, PathId, Payload, Slot, Version},
+    ids::{Domain, Family, PathId, Payload, Slot, TunnelId, Version},
     index::{self, Key},
     ip::{self, IpPacket, Scope},
     layout::{ApnRules, DownlinkEntry, DownlinkState, PathEntry, Tables, UplinkEntry},
@@ -351,11 +351,11 @@ impl<'t> ToMobile<'t> {
             len = len.checked_add(ppp::header_len(payload) as u16)?;
         }
         match self.state.label() {
-            Label::V0(flow) => {
+            TunnelId::V0(flow) => {
                 let tid = self.entry.identity.tid();
                 gpdu::write_v0(packet.at_mut(start)?, len, self.next_sequence(tables), flow, tid);
             }
-            Label::V1(teid) if self.state.is_ordered() => {
+            TunnelId::V1(teid) if self.state.is_ordered() => {
                 gpdu::write_v1_numbered(
                     packet.at_mut(start)?,
                     len,
@@ -363,7 +363,7 @@ impl<'t> ToMobile<'t> {
                     teid,
                 );
             }
-            Label::V1(teid) => gpdu::write_v1(packet.at_mut(start)?, len, teid),
+            TunnelId::V1(teid) => gpdu::write_v1(packet.at_mut(start)?, len, teid),
         }
         Some(())
     }

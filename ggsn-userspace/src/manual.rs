@@ -59,7 +59,7 @@ fn every_message_result_ending_and_event_is_listed() {
     .concat();
     let sources = [
         include_str!("gateway/refusal.rs"),
-        include_str!("gateway/ending.rs"),
+        include_str!("gateway/release_reason.rs"),
         include_str!("aaa/radius/servers.rs"),
         include_str!("aaa/radius/orders.rs"),
         include_str!("aaa/diameter/orders.rs"),

@@ -2,7 +2,7 @@
 
 use crate::{
     classify::Bank,
-    ids::{ApnId, Domain, Family, Label, Mtu, PathId, Payload, Teid, Tid, Version},
+    ids::{ApnId, Domain, Family, Mtu, PathId, Payload, Teid, Tid, TunnelId, Version},
     layout::Tables,
     outcome::Outcome,
     police::police,
@@ -267,8 +267,8 @@ impl DownlinkState {
     }
 
     #[inline(always)]
-    pub const fn label(self) -> Label {
-        Label::new(self.version(), self.label_value())
+    pub const fn label(self) -> TunnelId {
+        TunnelId::new(self.version(), self.label_value())
     }
 
     #[inline(always)]

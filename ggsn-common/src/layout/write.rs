@@ -5,7 +5,7 @@ use core::net::{IpAddr, Ipv4Addr};
 use super::{ApnEntry, ApnRules, HomeEntry, PathEntry, context::*};
 use crate::{
     classify::{Bank, RuleEntry},
-    ids::{Address, ApnId, Domain, Dscp, Label, Mtu, PathId, Payload, Slot, Teid, Tid, Version},
+    ids::{Address, ApnId, Domain, Dscp, Mtu, PathId, Payload, Slot, Teid, Tid, TunnelId, Version},
     police::{self, BitRate},
     word::Word64,
 };
@@ -14,7 +14,7 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FarEnd {
     pub path: PathId,
-    pub label: Label,
+    pub label: TunnelId,
 }
 
 /// What a context's QoS comes to on the packet paths.

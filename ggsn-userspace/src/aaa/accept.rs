@@ -9,7 +9,7 @@ use ggsn_common::{ids::Version, police::BitRate};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::{
-    aaa::{Authorization, Terms, attributes::FRAMED},
+    aaa::{Authorization, SessionLimits, attributes::FRAMED},
     config::AaaSettings,
     wire::{
         qos::{Direction, Qos},
@@ -119,7 +119,7 @@ fn is_bad_advice(kind: Kind, value: &[u8]) -> bool {
 }
 
 /// `Err` is an attribute that cannot be read.
-pub fn terms(list: &Attributes) -> Result<Terms, Kind> {
+pub fn limits(list: &Attributes) -> Result<SessionLimits, Kind> {
     let seconds = |kind| Ok(list.integer(kind)?.map(|seconds| Duration::from_secs(seconds.into())));
     let rate = |kind| {
         Ok(list
@@ -128,7 +128,7 @@ pub fn terms(list: &Attributes) -> Result<Terms, Kind> {
             .map(|bits| BitRate { kbit: bits.div_ceil(1000) }))
     };
     let [uplink, downlink] = list.read(QOS_PROFILE, rates_of_profile)?.unwrap_or_default();
-    Ok(Terms {
+    Ok(SessionLimits {
         session_timeout: seconds(SESSION_TIMEOUT)?,
         idle_timeout: seconds(IDLE_TIMEOUT)?,
         interim_interval: seconds(ACCT_INTERIM_INTERVAL).unwrap_or_default(),
@@ -202,7 +202,7 @@ pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authori
         mtu: list.integer(FRAMED_MTU).unwrap_or_default(),
         filter: filter(list),
         ignored: list.iter().filter(is_ignored).map(|(kind, _)| kind).collect(),
-        terms: terms(list)?,
+        limits: limits(list)?,
     };
     ipv6.into_iter().for_each(|prefix| given.give(prefix.into()));
     Ok(given)

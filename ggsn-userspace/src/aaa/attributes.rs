@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::Facts;
+use super::SessionAttributes;
 use crate::{
     config::{AaaSettings, Plmn},
     wire::{
@@ -30,26 +30,26 @@ fn home_network<'a>(imsi: &'a str, plmns: &[Plmn]) -> Option<&'a str> {
 }
 
 /// What every request about a context has.
-pub fn about(facts: &Facts, settings: AaaSettings, plmns: &[Plmn]) -> Attributes {
-    let (mut list, circumstances) = (Attributes::default(), &facts.circumstances);
-    list.put(USER_NAME, &facts.user_name);
+pub fn about(attrs: &SessionAttributes, settings: AaaSettings, plmns: &[Plmn]) -> Attributes {
+    let (mut list, access_network) = (Attributes::default(), &attrs.access_network);
+    list.put(USER_NAME, &attrs.user_name);
     list.put_integer(SERVICE_TYPE, FRAMED);
     list.put_integer(FRAMED_PROTOCOL, GPRS_PDP_CONTEXT);
-    put_addresses(&mut list, facts);
-    list.put(CALLED_STATION_ID, &*facts.apn);
+    put_addresses(&mut list, attrs);
+    list.put(CALLED_STATION_ID, &*attrs.apn);
     list.put_some(
         CALLING_STATION_ID,
-        facts.msisdn.filter(|_| settings.send_msisdn).map(|m| m.to_string()),
+        attrs.msisdn.filter(|_| settings.send_msisdn).map(|m| m.to_string()),
     );
-    list.put(ACCT_SESSION_ID, facts.session_id());
+    list.put(ACCT_SESSION_ID, attrs.session_id());
     // The tables lack it, but FreeRADIUS's address pools tell sessions apart by it.
-    list.put_integer(NAS_PORT, facts.charging_id.0);
+    list.put_integer(NAS_PORT, attrs.charging_id.0);
     list.put_integer(NAS_PORT_TYPE, WIRELESS_OTHER);
 
-    list.put_some(IMSI, facts.subscriber().map(|imsi| imsi.to_string()));
-    list.put_integer(CHARGING_ID, facts.charging_id.0);
+    list.put_some(IMSI, attrs.subscriber().map(|imsi| imsi.to_string()));
+    list.put_integer(CHARGING_ID, attrs.charging_id.0);
     // IPv4v6 is from Release 8.
-    let pdp_type = match facts.pdp_type {
+    let pdp_type = match attrs.pdp_type {
         PdpType::Ipv4 => 0,
         PdpType::Other { .. } => 1,
         PdpType::Ipv6 => 2,
@@ -59,57 +59,57 @@ pub fn about(facts: &Facts, settings: AaaSettings, plmns: &[Plmn]) -> Attributes
     for &address in settings.charging_gateway {
         list.put_address([CG_ADDRESS, CG_IPV6_ADDRESS], address);
     }
-    list.put(QOS_PROFILE, facts.qos_text());
-    list.put_address([SGSN_ADDRESS, SGSN_IPV6_ADDRESS], facts.sgsn);
-    list.put_address([GGSN_ADDRESS, GGSN_IPV6_ADDRESS], facts.ggsn);
-    if !facts.imsi.is_of_equipment() {
-        list.put_some(IMSI_MCC_MNC, home_network(&facts.imsi.to_string(), plmns));
+    list.put(QOS_PROFILE, attrs.qos_text());
+    list.put_address([SGSN_ADDRESS, SGSN_IPV6_ADDRESS], attrs.sgsn);
+    list.put_address([GGSN_ADDRESS, GGSN_IPV6_ADDRESS], attrs.ggsn);
+    if !attrs.imsi.is_of_equipment() {
+        list.put_some(IMSI_MCC_MNC, home_network(&attrs.imsi.to_string(), plmns));
     }
     list.put_some(GGSN_MCC_MNC, plmns.first().map(|plmn| &plmn.0));
-    list.put(NSAPI, format!("{:X}", facts.nsapi.value()));
-    list.put_some(SELECTION_MODE, facts.selection_mode.map(|mode| [b'0' + mode as u8]));
+    list.put(NSAPI, format!("{:X}", attrs.nsapi.value()));
+    list.put_some(SELECTION_MODE, attrs.selection_mode.map(|mode| [b'0' + mode as u8]));
     list.put_some(
         CHARGING_CHARACTERISTICS,
-        circumstances.charging_characteristics.map(hex::encode),
+        access_network.charging_characteristics.map(hex::encode),
     );
-    list.put_some(SGSN_MCC_MNC, circumstances.mcc_mnc());
-    list.put_some(RAT_TYPE, circumstances.rat_type.map(|rat| [rat]));
-    list.put_some(USER_LOCATION_INFO, circumstances.location.as_ref());
-    list.put_some(MS_TIME_ZONE, circumstances.time_zone);
-    list.put_some(NEGOTIATED_DSCP, facts.dscp.map(|dscp| [dscp]));
+    list.put_some(SGSN_MCC_MNC, access_network.mcc_mnc());
+    list.put_some(RAT_TYPE, access_network.rat_type.map(|rat| [rat]));
+    list.put_some(USER_LOCATION_INFO, access_network.location.as_ref());
+    list.put_some(MS_TIME_ZONE, access_network.time_zone);
+    list.put_some(NEGOTIATED_DSCP, attrs.dscp.map(|dscp| [dscp]));
     list
 }
 
-pub fn put_addresses(list: &mut Attributes, facts: &Facts) {
-    if let Some(prefix) = facts.delegated_prefix() {
+pub fn put_addresses(list: &mut Attributes, attrs: &SessionAttributes) {
+    if let Some(prefix) = attrs.delegated_prefix() {
         list.put(
             DELEGATED_IPV6_PREFIX,
             [&[0, prefix.prefix_len()], &prefix.addr().octets()[..8]].concat(),
         );
     }
-    list.put_some(FRAMED_IP_ADDRESS, facts.ipv4.map(|address| address.octets()));
-    if let Some(octets) = facts.ipv6.map(|address| address.octets()) {
+    list.put_some(FRAMED_IP_ADDRESS, attrs.ipv4.map(|address| address.octets()));
+    if let Some(octets) = attrs.ipv6.map(|address| address.octets()) {
         list.put(FRAMED_IPV6_PREFIX, [&[0, 64], &octets[..8]].concat());
         // The /64 is the mobile's alone, so the identifier matters only if it was asked for. Not so
         // with an address from DHCPv6.
         list.put_some(
             FRAMED_INTERFACE_ID,
-            (facts.is_static() || facts.ipv6_address().is_some()).then(|| &octets[8..]),
+            (attrs.is_static() || attrs.ipv6_address().is_some()).then(|| &octets[8..]),
         );
     }
 }
 
 /// What only the question and the Start have.
-pub fn put_opening(list: &mut Attributes, facts: &Facts) {
-    list.put_some(IMEISV, facts.imei.map(|imei| imei.to_string()));
-    list.put_some(CAMEL_CHARGING_INFO, facts.circumstances.camel.as_ref());
+pub fn put_opening(list: &mut Attributes, attrs: &SessionAttributes) {
+    list.put_some(IMEISV, attrs.imei.map(|imei| imei.to_string()));
+    list.put_some(CAMEL_CHARGING_INFO, attrs.access_network.camel.as_ref());
 }
 
 /// What every accounting request has besides.
-pub fn put_standing(list: &mut Attributes, facts: &Facts, settings: AaaSettings) {
-    facts.class.iter().for_each(|class| list.put(CLASS, class));
+pub fn put_standing(list: &mut Attributes, attrs: &SessionAttributes, settings: AaaSettings) {
+    attrs.class.iter().for_each(|class| list.put(CLASS, class));
     if settings.send_packet_filters {
-        facts.packet_filters.iter().for_each(|filter| list.put(PACKET_FILTER, filter));
+        attrs.packet_filters.iter().for_each(|filter| list.put(PACKET_FILTER, filter));
     }
 }
 

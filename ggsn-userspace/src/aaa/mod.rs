@@ -3,30 +3,34 @@
 
 mod accept;
 mod attributes;
+mod attrs;
+mod auth_result;
 mod deferral;
 pub mod diameter;
-mod facts;
-mod order;
 pub mod policy;
 pub mod radius;
+mod server_request;
 pub mod spool;
 mod usage;
-mod verdict;
 
 pub use attributes::packet_filter;
-pub use facts::{Authority, Dialogue, Facts, Origin, Pcrf, Relayed};
-pub use order::{Command, Demand, Obeyed, Objection, Order, Target};
+pub use attrs::{Authority, DiameterSession, Origin, Pcrf, Relayed, SessionAttributes};
+pub use auth_result::{
+    AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState, SessionLimits,
+};
+pub use server_request::{
+    CoaRequest, Command, RequestError, ServerRequest, ServerRequestResult, Target,
+};
 pub use usage::{Audience, Report, Status, Termination, Volume, Volumes};
-pub use verdict::{Authorization, Challenge, Denial, Question, Round, Terms, Verdict};
 
 use crate::wire::gtp::ChargingId;
 
 /// What a client has for the gateway.
 #[derive(Debug)]
-pub enum News {
-    Verdict(ChargingId, Verdict),
+pub enum AaaEvent {
+    AuthResult(ChargingId, AuthResult),
     /// The accounting server has the context's Start.
     Started(ChargingId),
     /// For the session with this first charging ID.
-    Ruling(ChargingId, policy::Ruling),
+    Cca(ChargingId, policy::Cca),
 }

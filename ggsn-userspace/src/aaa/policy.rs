@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use ggsn_common::{ids::ApnId, police::BitRate};
 use serde::{Deserialize, Serialize};
 
-use super::Facts;
+use super::SessionAttributes;
 use crate::wire::{
     identity::Nsapi,
     qos::{Qci, Qos},
@@ -130,7 +130,7 @@ pub struct Install {
 #[derive(Clone, Debug, Default)]
 pub struct Decision {
     /// Of the session that the PCRF keeps from now on.
-    pub opened: Option<Arc<Facts>>,
+    pub opened: Option<Arc<SessionAttributes>>,
     /// The one that has answered, which after a fail-over is another than was asked.
     pub pcrf: Option<Box<str>>,
     pub removals: Vec<Box<[u8]>>,
@@ -160,7 +160,7 @@ pub enum Failure {
     Unusable(String),
 }
 
-pub type Ruling = Result<Box<Decision>, Failure>;
+pub type Cca = Result<Box<Decision>, Failure>;
 
 #[derive(Debug)]
 pub struct Bearer {
@@ -171,10 +171,10 @@ pub struct Bearer {
 
 /// The first of a session, if its facts name no PCRF yet.
 #[derive(Debug)]
-pub struct Inquiry {
+pub struct Ccr {
     pub apn: ApnId,
     /// Of the context that it is about.
-    pub facts: Arc<Facts>,
+    pub attrs: Arc<SessionAttributes>,
     pub operation: Option<(Nsapi, Operation)>,
     /// Unless the context has ended.
     pub bearer: Option<Bearer>,

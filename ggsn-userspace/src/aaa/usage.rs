@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Facts;
+use super::SessionAttributes;
 
 /// Packets, and the octets of their inner IP packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
@@ -102,7 +102,7 @@ pub struct Report {
     pub audience: Audience,
     /// How many the context has had before.
     pub number: u32,
-    pub facts: Arc<Facts>,
+    pub attrs: Arc<SessionAttributes>,
     pub time: Timestamp,
     /// Both since the Start.
     pub duration: Duration,

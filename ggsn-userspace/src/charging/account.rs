@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::record::{Breakdown, Container, Filed, Record};
-use crate::aaa::{Audience, Facts, Report, Status, Termination, Volumes};
+use crate::aaa::{Audience, Report, SessionAttributes, Status, Termination, Volumes};
 
 /// A look at a context's meters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -47,7 +47,7 @@ pub struct Draft {
 pub struct Account {
     /// The gateway's for the context, which leads to its meters in the maps of any run.
     pub teid: Option<u32>,
-    pub facts: Arc<Facts>,
+    pub attrs: Arc<SessionAttributes>,
     /// The latest.
     pub reading: Reading,
     /// Its Start has been reported.
@@ -70,7 +70,7 @@ pub struct Account {
 impl Account {
     pub fn new(
         Teid(teid): Teid,
-        facts: Arc<Facts>,
+        attrs: Arc<SessionAttributes>,
         time: Timestamp,
         is_reported: bool,
         has_records: bool,
@@ -80,7 +80,7 @@ impl Account {
             .then(|| Box::new(Draft { number: 1, opened: reading, containers: Vec::new() }));
         Self {
             teid: Some(teid),
-            facts,
+            attrs,
             reading,
             is_announced: false,
             is_reported,
@@ -110,7 +110,7 @@ impl Account {
         Report {
             status,
             number,
-            facts: self.facts.clone(),
+            attrs: self.attrs.clone(),
             time,
             audience,
             duration: self.reading.age().saturating_sub(age),
@@ -196,7 +196,7 @@ impl Account {
         let before =
             draft.containers.iter().fold(draft.opened.volumes, |sum, one| sum.plus(one.volumes()));
         draft.containers.push(Container::new(
-            &self.facts,
+            &self.attrs,
             self.reading.time,
             self.reading.volumes.minus(before),
         ));
@@ -216,7 +216,7 @@ impl Account {
         sgsn_addresses.dedup();
         let volumes = closed.volumes.minus(opened.volumes);
         Some(Record {
-            identities: (&*self.facts).into(),
+            identities: (&*self.attrs).into(),
             record_number: number,
             opened: opened.time,
             closed: closed.time,

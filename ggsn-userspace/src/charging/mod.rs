@@ -2,9 +2,9 @@
 //! A state machine with no socket and no clock.
 
 mod account;
-mod heritage;
 mod open;
 mod record;
+mod recovered;
 mod shares;
 #[cfg(test)]
 mod tests;
@@ -21,9 +21,9 @@ use ggsn_common::{
     ids::{ApnId, Slot, Teid},
     tally::Accuracy,
 };
-pub use heritage::Heritage;
 use jiff::Timestamp;
 pub use record::{Filed, Record};
+pub use recovered::RecoveredAccounts;
 
 use self::{
     open::Open,
@@ -31,7 +31,7 @@ use self::{
     shares::{Itemised, Tallies},
 };
 use crate::{
-    aaa::{Facts, Report, Status, Volumes},
+    aaa::{Report, SessionAttributes, Status, Volumes},
     config::{ApnConfig, Config, Role},
     wire::{gtp::ChargingId, identity::Imsi},
 };
@@ -56,7 +56,7 @@ pub trait Meters {
 }
 
 /// What the accountant is given with each event.
-pub struct Present<'a> {
+pub struct Environment<'a> {
     pub now: Instant,
     pub time: Timestamp,
     pub meters: &'a dyn Meters,
@@ -73,21 +73,21 @@ pub enum Output {
 
 /// What the gateway says of a context, when it starts and when it changes.
 #[derive(Debug)]
-pub struct Statement {
+pub struct AccountingUpdate {
     pub slot: Slot,
     pub teid: Teid,
     pub apn: ApnId,
-    pub facts: Arc<Facts>,
+    pub attrs: Arc<SessionAttributes>,
     pub started: Instant,
     /// What a server has asked for. Zero is the APN's.
     pub interim_interval: Duration,
-    pub occasion: Occasion,
+    pub reason: UpdateReason,
     /// Its APN has got accounts only since it began.
     pub is_late: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Occasion {
+pub enum UpdateReason {
     /// Its SGSN has sent an Update that is worth an Interim, even if the facts are the same.
     Update,
     /// The Stop follows, so a change is worth no Interim.
@@ -140,7 +140,7 @@ impl Accountant {
     /// Takes an account out of the tables. It goes back by [`Self::keep`].
     fn take(&mut self, slot: Slot) -> Option<Box<Open>> {
         let mut open = self.open.get_mut(slot.0 as usize)?.take()?;
-        open.due.take().map(|due| self.timers.remove(&(due, open.account.facts.charging_id, slot)));
+        open.due.take().map(|due| self.timers.remove(&(due, open.account.attrs.charging_id, slot)));
         Some(open)
     }
 
@@ -169,15 +169,21 @@ impl Accountant {
         let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
         // While paused, what is due stays so.
         let due = if self.is_paused { due.max(now + QUICKEST_LOOK) } else { due };
-        self.timers.insert((*open.due.insert(due), open.account.facts.charging_id, open.slot));
+        self.timers.insert((*open.due.insert(due), open.account.attrs.charging_id, open.slot));
         self.put(open);
     }
 
     /// Opens a context's account, or changes it.
-    pub fn handle_statement(&mut self, present: &Present, statement: Statement) {
-        let (Statement { slot, teid, apn, facts, interim_interval, occasion, is_late, .. }, now) =
-            (statement, present.now);
-        let is_update = occasion == Occasion::Update;
+    pub fn handle_update(
+        &mut self,
+        environment: &Environment,
+        accounting_update: AccountingUpdate,
+    ) {
+        let (
+            AccountingUpdate { slot, teid, apn, attrs, interim_interval, reason, is_late, .. },
+            now,
+        ) = (accounting_update, environment.now);
+        let is_update = reason == UpdateReason::Update;
         let Some(mut open) = self.take(slot) else {
             if !self.config.keeps_accounts(apn) {
                 return;
@@ -185,66 +191,67 @@ impl Accountant {
             let is_reported = self.config.apn(apn).accounter().is_some();
             let mut account = Account::new(
                 teid,
-                facts,
-                present.time,
+                attrs,
+                environment.time,
                 is_reported,
                 self.config.charging_of(apn).is_some(),
             );
             if is_late {
-                account.start_from(present.meters.volumes(slot));
+                account.start_from(environment.meters.volumes(slot));
             }
             let mut open = Open::new(now, account, (slot, apn), interim_interval);
             // Else a server would take the old context's Stop for the end of the new one's address.
-            if !self.closing.contains_key(&open.account.facts.imsi) {
+            if !self.closing.contains_key(&open.account.attrs.imsi) {
                 self.announce(&mut open.account);
             }
             return self.keep(now, open, true);
         };
 
         open.interim_interval = interim_interval;
-        let has_changed = !open.account.facts.agree_with(&facts);
+        let has_changed = !open.account.attrs.agree_with(&attrs);
         if has_changed || is_update {
             self.announce(&mut open.account);
-            open.read(present);
-            let container = |facts| Container::new(facts, present.time, Volumes::default());
+            open.read(environment);
+            let container = |attrs| Container::new(attrs, environment.time, Volumes::default());
             let containers = open.account.draft.as_ref().map_or(0, |draft| draft.containers.len());
-            if open.account.facts.loses_address_to(&facts) && !self.is_paused {
-                self.close_record(present, &mut open, "address-change".into(), false);
-            } else if container(&open.account.facts) != container(&facts) {
+            if open.account.attrs.loses_address_to(&attrs) && !self.is_paused {
+                self.close_record(environment, &mut open, "address-change".into(), false);
+            } else if container(&open.account.attrs) != container(&attrs) {
                 match containers + 1 < MAX_CONTAINERS {
                     true => open.account.close_container(),
                     false if self.is_paused => {}
-                    false => self.close_record(present, &mut open, "max-changes".into(), false),
+                    false => self.close_record(environment, &mut open, "max-changes".into(), false),
                 }
             }
-            open.account.facts = facts.clone();
+            open.account.attrs = attrs.clone();
             if self.config.apn(apn).accounter().is_some_and(|own| own.interim_on_update)
-                && occasion != Occasion::Delete
+                && reason != UpdateReason::Delete
                 && !self.is_paused
             {
                 self.outputs.push_back(Output::Report(open.account.report(Status::Interim)));
             }
         }
-        let has_changed = has_changed || open.account.facts.authority != facts.authority;
+        let has_changed = has_changed || open.account.attrs.authority != attrs.authority;
         // Equal ones too, so that the session and the account have one copy between them.
-        open.account.facts = facts;
-        let has_switched = occasion == Occasion::Reload && self.follow_config(present, &mut open);
+        open.account.attrs = attrs;
+        let has_switched =
+            reason == UpdateReason::Reload && self.follow_config(environment, &mut open);
         self.keep(now, open, has_changed || is_update || has_switched);
     }
 
     /// Starts or ends an account's reports and records, as its APN has them now. Returns whether it has.
-    fn follow_config(&mut self, present: &Present, open: &mut Open) -> bool {
+    fn follow_config(&mut self, environment: &Environment, open: &mut Open) -> bool {
         let [_, is_reported, has_records] = self.config.billing_of(open.apn);
         if (open.account.is_reported, open.account.draft.is_some()) == (is_reported, has_records) {
             return false;
         }
-        open.read(present);
+        open.read(environment);
         if !has_records {
-            self.close_record(present, open, "charging-off".into(), true);
+            self.close_record(environment, open, "charging-off".into(), true);
         }
         open.account.set_recorded(has_records);
         if let Some(report) = open.account.set_reported(is_reported) {
-            open.last_interim = present.now;
+            open.last_interim = environment.now;
             self.outputs.push_back(Output::Report(report));
         }
         true
@@ -252,20 +259,25 @@ impl Accountant {
 
     /// Goes on with the account of a context that has outlasted the last run. Its meters are not
     /// read before the next event.
-    fn resume(&mut self, present: &Present, mut account: Account, statement: Statement) {
-        if account.facts.agree_with(&statement.facts) {
-            account.facts = statement.facts;
+    fn resume(
+        &mut self,
+        environment: &Environment,
+        mut account: Account,
+        accounting_update: AccountingUpdate,
+    ) {
+        if account.attrs.agree_with(&accounting_update.attrs) {
+            account.attrs = accounting_update.attrs;
         }
-        let (age, last) = (present.now - statement.started, account.reading.age());
+        let (age, last) = (environment.now - accounting_update.started, account.reading.age());
         let mut open = Open::new(
-            present.now,
+            environment.now,
             account,
-            (statement.slot, statement.apn),
-            statement.interim_interval,
+            (accounting_update.slot, accounting_update.apn),
+            accounting_update.interim_interval,
         );
-        open.started = present.now.checked_sub(age.max(last)).unwrap_or(present.now);
+        open.started = environment.now.checked_sub(age.max(last)).unwrap_or(environment.now);
         open.last_interim = open.started + last;
-        self.keep(present.now, open, false);
+        self.keep(environment.now, open, false);
     }
 
     /// Reports the Start, unless that has been done. Returns whether it had not.
@@ -277,7 +289,7 @@ impl Accountant {
 
     fn close_record(
         &mut self,
-        present: &Present,
+        environment: &Environment,
         open: &mut Open,
         cause: Cow<'static, str>,
         is_final: bool,
@@ -287,7 +299,7 @@ impl Accountant {
             .charging_of(open.apn)
             .filter(|charging| charging.accuracy() != Accuracy::TOTAL);
         let breakdown = charging.map(|charging| {
-            let tallies = present.meters.tallies(open.slot);
+            let tallies = environment.meters.tallies(open.slot);
             let in_records = open.account.draft.as_ref().map(|draft| draft.opened.volumes);
             let first = || Itemised::after(in_records.unwrap_or_default()).into();
             open.itemised.get_or_insert_with(first).advance(
@@ -301,30 +313,30 @@ impl Accountant {
         self.outputs.extend(record.map(|record| Output::Record(record.into())));
     }
 
-    pub fn handle_timeout(&mut self, present: &Present) {
-        if self.poll_timeout().is_none_or(|due| present.now < due) {
+    pub fn handle_timeout(&mut self, environment: &Environment) {
+        if self.poll_timeout().is_none_or(|due| environment.now < due) {
             return;
         }
         for _ in 0..BATCH {
-            let due = self.timers.first().filter(|(at, ..)| *at <= present.now);
+            let due = self.timers.first().filter(|(at, ..)| *at <= environment.now);
             let Some(mut open) = due.copied().and_then(|(.., slot)| self.take(slot)) else {
-                self.resting_until = Some(present.now + PACE);
+                self.resting_until = Some(environment.now + PACE);
                 return;
             };
-            let has_changed = self.look(present, &mut open);
-            self.keep(present.now, open, has_changed);
+            let has_changed = self.look(environment, &mut open);
+            self.keep(environment.now, open, has_changed);
         }
     }
 
     /// Does what is due. Returns whether the account has to be saved.
-    fn look(&mut self, present: &Present, open: &mut Open) -> bool {
+    fn look(&mut self, environment: &Environment, open: &mut Open) -> bool {
         if !open.account.is_announced {
-            let is_overdue = open.started + QUICKEST_LOOK <= present.now;
-            let may_start = is_overdue || !self.closing.contains_key(&open.account.facts.imsi);
+            let is_overdue = open.started + QUICKEST_LOOK <= environment.now;
+            let may_start = is_overdue || !self.closing.contains_key(&open.account.attrs.imsi);
             return may_start && self.announce(&mut open.account);
         }
-        let (before, now) = (open.account.reading.volumes, present.now);
-        open.read(present);
+        let (before, now) = (open.account.reading.volumes, environment.now);
+        open.read(environment);
         let volumes = open.account.reading.volumes;
         open.look = if volumes == before { SLOWEST_LOOK_SECONDS.min(open.look * 2) } else { 1 };
         if self.is_paused {
@@ -345,7 +357,7 @@ impl Accountant {
         let by_volume = limit.filter(|limit| used >= limit.get()).map(|_| "volume-limit");
         let cause = by_volume
             .or(open.partial_due(&self.config).filter(|&due| due <= now).map(|_| "time-limit"));
-        cause.inspect(|&cause| self.close_record(present, open, cause.into(), false)).is_some()
+        cause.inspect(|&cause| self.close_record(environment, open, cause.into(), false)).is_some()
             || is_interim
     }
 
@@ -360,37 +372,39 @@ impl Accountant {
     }
 
     /// The context in `slot` has ended. [`Self::handle_closed`] follows, when its counts are final.
-    pub fn handle_ended(&mut self, present: &Present, slot: Slot, end: End) {
+    pub fn handle_ended(&mut self, environment: &Environment, slot: Slot, end: End) {
         let Some(mut open) = self.take(slot) else { return };
-        *self.closing.entry(open.account.facts.imsi).or_default() += 1;
+        *self.closing.entry(open.account.attrs.imsi).or_default() += 1;
         self.announce(&mut open.account);
-        open.read(present);
+        open.read(environment);
         open.account.end = Some(end.into());
         self.outputs.push_back(Output::Save(open.account.clone()));
         self.put(open);
     }
 
-    pub fn handle_closed(&mut self, present: &Present, slot: Slot) {
+    pub fn handle_closed(&mut self, environment: &Environment, slot: Slot) {
         let Some(mut open) = self.take(slot) else { return };
         let Some(end) = open.account.end.clone() else { return };
-        if let Entry::Occupied(mut count) = self.closing.entry(open.account.facts.imsi) {
+        if let Entry::Occupied(mut count) = self.closing.entry(open.account.attrs.imsi) {
             *count.get_mut() -= 1;
             if *count.get() == 0 {
                 count.remove();
             }
         }
-        open.account.catch_up(present.time, present.meters.volumes(slot));
-        self.close_record(present, &mut open, end.name.clone(), true);
+        open.account.catch_up(environment.time, environment.meters.volumes(slot));
+        self.close_record(environment, &mut open, end.name.clone(), true);
         self.stop(&mut open.account, &end);
     }
 
     /// Saves up to `most` accounts as they stand now, and leaves them to the next run. Returns
     /// whether there are more.
-    pub fn leave(&mut self, present: &Present, most: usize) -> bool {
+    pub fn leave(&mut self, environment: &Environment, most: usize) -> bool {
         for mut open in std::iter::from_fn(|| self.open.pop()).flatten().take(most) {
             match open.account.end {
-                Some(_) => open.account.catch_up(present.time, present.meters.volumes(open.slot)),
-                None => open.read(present),
+                Some(_) => {
+                    open.account.catch_up(environment.time, environment.meters.volumes(open.slot))
+                }
+                None => open.read(environment),
             }
             self.outputs.push_back(Output::Save(open.account));
         }
@@ -404,10 +418,10 @@ impl Accountant {
         account.close_container();
         let record = account.close_record(end.name.clone(), true, None);
         self.outputs.extend(record.map(|record| Output::Record(record.into())));
-        let apn = self.config.apn_named(&account.facts.apn);
+        let apn = self.config.apn_named(&account.attrs.apn);
         let has_server = |apn: &ApnConfig| {
             apn.radius_for(Role::Accounting).is_some()
-                || (apn.accounter().is_some() && account.facts.dialogue().is_some())
+                || (apn.accounter().is_some() && account.attrs.diameter_session().is_some())
         };
         if account.is_reported && !apn.is_some_and(|(_, apn)| has_server(apn)) {
             let account = account.without_context();
@@ -421,6 +435,6 @@ impl Accountant {
 
     fn stop(&mut self, account: &mut Account, &End { cause, is_last, .. }: &End) {
         self.outputs.push_back(Output::Report(account.report(Status::Stop { cause, is_last })));
-        self.outputs.push_back(Output::Forget(account.facts.charging_id));
+        self.outputs.push_back(Output::Forget(account.attrs.charging_id));
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use ggsn_common::ids::{ApnId, Slot};
 
-use super::{Account, Present, account::Reading, shares::Itemised};
+use super::{Account, Environment, account::Reading, shares::Itemised};
 use crate::config::Config;
 
 pub struct Open {
@@ -43,10 +43,12 @@ impl Open {
         })
     }
 
-    pub fn read(&mut self, present: &Present) {
-        let (age_ms, volumes) =
-            ((present.now - self.started).as_millis() as u64, present.meters.volumes(self.slot));
-        self.account.reading = Reading { time: present.time, age_ms, volumes };
+    pub fn read(&mut self, environment: &Environment) {
+        let (age_ms, volumes) = (
+            (environment.now - self.started).as_millis() as u64,
+            environment.meters.volumes(self.slot),
+        );
+        self.account.reading = Reading { time: environment.time, age_ms, volumes };
     }
 
     pub fn interim_due(&self, config: &Config) -> Option<Instant> {

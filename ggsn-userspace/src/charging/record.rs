@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    aaa::{Facts, Volume, Volumes},
+    aaa::{SessionAttributes, Volume, Volumes},
     wire::gtp::SelectionMode,
 };
 
@@ -30,14 +30,14 @@ pub struct Container {
 }
 
 impl Container {
-    pub fn new(facts: &Facts, until: Timestamp, volumes: Volumes) -> Self {
+    pub fn new(attrs: &SessionAttributes, until: Timestamp, volumes: Volumes) -> Self {
         Self {
             until,
-            sgsn_address: facts.sgsn,
-            sgsn_mcc_mnc: facts.circumstances.mcc_mnc(),
-            rat_type: facts.circumstances.rat_type,
-            location: facts.circumstances.location.as_ref().map(hex::encode),
-            qos: facts.qos_text(),
+            sgsn_address: attrs.sgsn,
+            sgsn_mcc_mnc: attrs.access_network.mcc_mnc(),
+            rat_type: attrs.access_network.rat_type,
+            location: attrs.access_network.location.as_ref().map(hex::encode),
+            qos: attrs.qos_text(),
             uplink: volumes.uplink,
             downlink: volumes.downlink,
         }
@@ -112,27 +112,30 @@ pub struct Identities {
     static_address: bool,
 }
 
-impl From<&Facts> for Identities {
-    fn from(facts: &Facts) -> Self {
+impl From<&SessionAttributes> for Identities {
+    fn from(attrs: &SessionAttributes) -> Self {
         Self {
-            ggsn_address: facts.ggsn,
-            charging_id: facts.charging_id.0,
-            session_id: facts.session_id(),
-            imsi: facts.subscriber().map(|imsi| imsi.to_string()),
-            msisdn: facts.msisdn.map(|msisdn| msisdn.to_string()),
-            imei: facts.imei.map(|imei| imei.to_string()),
-            user_name: Some(String::from_utf8_lossy(&facts.user_name).into_owned())
+            ggsn_address: attrs.ggsn,
+            charging_id: attrs.charging_id.0,
+            session_id: attrs.session_id(),
+            imsi: attrs.subscriber().map(|imsi| imsi.to_string()),
+            msisdn: attrs.msisdn.map(|msisdn| msisdn.to_string()),
+            imei: attrs.imei.map(|imei| imei.to_string()),
+            user_name: Some(String::from_utf8_lossy(&attrs.user_name).into_owned())
                 .filter(|name| !name.is_empty()),
-            nsapi: facts.nsapi.value(),
-            apn: facts.apn.clone(),
-            selection_mode: facts.selection_mode,
-            charging_characteristics: facts.circumstances.charging_characteristics.map(hex::encode),
-            pdp_type: facts.pdp_type.name(),
-            ipv4: facts.ipv4,
-            ipv6_prefix: facts.ipv6_prefix(),
-            ipv6_address: facts.ipv6_address(),
-            delegated_prefix: facts.delegated_prefix(),
-            static_address: facts.is_static(),
+            nsapi: attrs.nsapi.value(),
+            apn: attrs.apn.clone(),
+            selection_mode: attrs.selection_mode,
+            charging_characteristics: attrs
+                .access_network
+                .charging_characteristics
+                .map(hex::encode),
+            pdp_type: attrs.pdp_type.name(),
+            ipv4: attrs.ipv4,
+            ipv6_prefix: attrs.ipv6_prefix(),
+            ipv6_address: attrs.ipv6_address(),
+            delegated_prefix: attrs.delegated_prefix(),
+            static_address: attrs.is_static(),
         }
     }
 }

@@ -36,9 +36,9 @@ impl Bench {
         Self { accountant, start: now, now, volumes, saved, reports, records }
     }
 
-    fn with(&mut self, event: impl FnOnce(&mut Accountant, &Present)) {
+    fn with(&mut self, event: impl FnOnce(&mut Accountant, &Environment)) {
         let time = Timestamp::UNIX_EPOCH + (self.now - self.start);
-        event(&mut self.accountant, &Present { now: self.now, time, meters: &self.volumes });
+        event(&mut self.accountant, &Environment { now: self.now, time, meters: &self.volumes });
         while let Some(output) = self.accountant.poll_output() {
             match output {
                 Output::Save(account) => self.saved = postcard::to_stdvec(&account).ok(),
@@ -49,18 +49,20 @@ impl Bench {
         }
     }
 
-    fn state(&mut self, slot: u32, facts: Facts) {
-        let statement = Statement {
+    fn state(&mut self, slot: u32, attrs: SessionAttributes) {
+        let accounting_update = AccountingUpdate {
             slot: Slot(slot),
             apn: ApnId(0),
             teid: Teid(slot),
-            facts: facts.into(),
+            attrs: attrs.into(),
             interim_interval: Duration::ZERO,
             started: self.start,
-            occasion: Occasion::Other,
+            reason: UpdateReason::Other,
             is_late: false,
         };
-        self.with(|accountant, present| accountant.handle_statement(present, statement));
+        self.with(|accountant, environment| {
+            accountant.handle_update(environment, accounting_update)
+        });
     }
 
     fn pass(&mut self, time: Duration) {
@@ -73,8 +75,8 @@ impl Bench {
     }
 
     fn close(&mut self, slot: u32) {
-        self.with(|accountant, present| accountant.handle_ended(present, Slot(slot), END));
-        self.with(|accountant, present| accountant.handle_closed(present, Slot(slot)));
+        self.with(|accountant, environment| accountant.handle_ended(environment, Slot(slot), END));
+        self.with(|accountant, environment| accountant.handle_closed(environment, Slot(slot)));
     }
 
     fn carry(&mut self, octets: u64) {
@@ -88,7 +90,7 @@ impl Bench {
 #[test]
 fn interims_and_partial_records_keep_their_times() {
     let mut bench = Bench::new("radius.interim-interval = 600\ncharging.partial-interval = 1000");
-    bench.state(0, Facts::example(1));
+    bench.state(0, SessionAttributes::example(1));
     bench.pass(Duration::from_secs(2100));
     bench.close(0);
     let seconds: Vec<_> = bench.reports.iter().map(|report| report.duration.as_secs()).collect();
@@ -101,16 +103,19 @@ fn interims_and_partial_records_keep_their_times() {
 #[test]
 fn a_start_waits_for_the_stop_of_the_context_that_it_replaces() {
     let mut bench = Bench::new("");
-    bench.state(0, Facts::example(1));
-    bench.with(|accountant, present| accountant.handle_ended(present, Slot(0), END));
-    bench.state(1, Facts { charging_id: ChargingId(2), ..Facts::example(1) });
+    bench.state(0, SessionAttributes::example(1));
+    bench.with(|accountant, environment| accountant.handle_ended(environment, Slot(0), END));
+    bench.state(
+        1,
+        SessionAttributes { charging_id: ChargingId(2), ..SessionAttributes::example(1) },
+    );
     bench.pass(Duration::from_millis(100));
-    bench.with(|accountant, present| accountant.handle_closed(present, Slot(0)));
+    bench.with(|accountant, environment| accountant.handle_closed(environment, Slot(0)));
     bench.pass(PACE);
     let order: Vec<_> = bench
         .reports
         .iter()
-        .map(|report| (report.facts.charging_id.0, report.status == Status::Start))
+        .map(|report| (report.attrs.charging_id.0, report.status == Status::Start))
         .collect();
     assert_eq!(order, [(1, true), (1, false), (2, true)]);
     assert_eq!(bench.reports[1].time, Timestamp::UNIX_EPOCH);
@@ -143,17 +148,17 @@ fn an_account_of_format_1_is_closed_into_a_record_of_version_1() {
 #[test]
 fn an_orphan_keeps_its_own_end_and_waits_for_a_server() {
     let mut bench = Bench::new("");
-    bench.state(0, Facts::example(1));
+    bench.state(0, SessionAttributes::example(1));
     bench.pass(Duration::from_secs(5));
-    bench.with(|accountant, present| accountant.handle_ended(present, Slot(0), END));
+    bench.with(|accountant, environment| accountant.handle_ended(environment, Slot(0), END));
     bench.now += Duration::from_secs(100);
     bench.carry(7);
     let configs = [Config::example("").into(), bench.accountant.config.clone()];
     for (config, is_closed) in configs.into_iter().zip([false, true]) {
         let mut account: Account = postcard::from_bytes(bench.saved.as_ref().unwrap()).unwrap();
         bench.accountant = Accountant::new(config);
-        bench.with(|accountant, present| {
-            account.catch_up(present.time, present.meters.volumes(Slot(0)));
+        bench.with(|accountant, environment| {
+            account.catch_up(environment.time, environment.meters.volumes(Slot(0)));
             assert_eq!(
                 accountant
                     .handle_orphan(account, End { cause: Termination::NasReboot, ..END })
@@ -176,18 +181,18 @@ proptest! {
         crashes: bool,
     ) {
         let mut bench = Bench::new("radius.interim-interval = 700\ncharging = { partial-interval = 2000, partial-octets = 90000 }");
-        bench.state(0, Facts::example(1));
+        bench.state(0, SessionAttributes::example(1));
         for (octets, sgsn, seconds, is_paused) in steps {
             bench.carry(octets);
             bench.accountant.is_paused = is_paused && sgsn == 0;
-            bench.state(0, Facts { sgsn: [192, 0, 2, sgsn].into(), ..Facts::example(1) });
+            bench.state(0, SessionAttributes { sgsn: [192, 0, 2, sgsn].into(), ..SessionAttributes::example(1) });
             bench.pass(Duration::from_secs(seconds));
         }
         bench.carry(1);
         if crashes {
             let mut account: Account = postcard::from_bytes(bench.saved.as_ref().unwrap()).unwrap();
-            bench.with(|accountant, present| {
-                account.catch_up(present.time, present.meters.volumes(Slot(0)));
+            bench.with(|accountant, environment| {
+                account.catch_up(environment.time, environment.meters.volumes(Slot(0)));
                 accountant.handle_orphan(account, END);
             });
         } else {

@@ -157,7 +157,9 @@ pub async fn reload(
         return rehearse(client, output).await;
     }
     let reloaded: Reloaded = match client.post("/v1/reload", &()).await {
-        Err(error) if error.is::<Refused>() => Err(error).context("nothing has changed")?,
+        Err(error) if error.is::<Refused>() => {
+            Err(error).context("reload refused, the old config stays in force")?
+        }
         other => other?,
     };
     report(output, &reloaded, &format!("reloaded {}", describe(&reloaded)))

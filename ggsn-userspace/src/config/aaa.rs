@@ -189,7 +189,7 @@ impl super::ApnConfig {
 
 impl Config {
     /// How long it takes to try every accounting server of an APN.
-    pub fn accounting_patience(&self, apn: &super::ApnConfig) -> Duration {
+    pub fn accounting_timeout(&self, apn: &super::ApnConfig) -> Duration {
         match (apn.radius_for(Role::Accounting), &self.diameter) {
             (Some(radius), _) => radius.patience(Role::Accounting),
             (None, diameter) => diameter

@@ -205,7 +205,7 @@ impl Config {
     }
 
     /// The store keeps what servers have given a session only beside its facts.
-    pub fn keeps_facts(&self, id: ApnId) -> bool {
+    pub fn keeps_attributes(&self, id: ApnId) -> bool {
         self.keeps_accounts(id) || self.apn(id).radius.is_some() || self.apn(id).dhcp.is_some()
     }
 

@@ -19,12 +19,12 @@ use super::{
     transport::Dialer,
 };
 use crate::{
-    aaa::{News, spool::Group},
-    charging::{self, Accountant, Present},
+    aaa::{AaaEvent, spool::Group},
+    charging::{self, Accountant, Environment},
     config::{Config, Role},
     gateway::{Epoch, Gateway},
     manage::api::Books,
-    store::{Database, Destination, Filer, Inheritance, Lengths, SetAside},
+    store::{Database, Destination, Filer, Lengths, SetAside, Startup},
     wire::gtp::ChargingId,
 };
 
@@ -76,7 +76,7 @@ impl Billing {
         config: Arc<Config>,
         database: Database,
         sockets: (RadiusSockets, Connections),
-        &Inheritance { epoch, is_warm, .. }: &Inheritance,
+        &Startup { epoch, is_warm, .. }: &Startup,
     ) -> Result<(Self, ChargingId)> {
         let clients = Clients::new(config.clone(), sockets, database.origin_state(is_warm)?);
         let used = database.reserved_charging_ids()?;
@@ -169,11 +169,11 @@ impl Billing {
     }
 
     /// Saves the accounts that are open as they stand, in case the maps do not last until the next run.
-    pub fn finish(&mut self, present: &Present, last_used: ChargingId) -> Result<()> {
+    pub fn finish(&mut self, environment: &Environment, last_used: ChargingId) -> Result<()> {
         let mut has_more = true;
         while has_more {
-            has_more = self.accountant.leave(present, 4096);
-            self.carry_out(present.now, drop);
+            has_more = self.accountant.leave(environment, 4096);
+            self.carry_out(environment.now, drop);
             self.try_commit()?;
         }
         self.sync(last_used)
@@ -232,7 +232,7 @@ impl Billing {
 
     /// Carries out the outputs of the accountant and of the AAA clients. `tell` takes those that
     /// are for the gateway.
-    pub fn carry_out(&mut self, now: Instant, mut tell: impl FnMut(News)) {
+    pub fn carry_out(&mut self, now: Instant, mut tell: impl FnMut(AaaEvent)) {
         self.kept_stops.step(&mut self.accountant);
         while let Some(output) = self.accountant.poll_output() {
             match output {
@@ -259,7 +259,7 @@ impl Billing {
                     record,
                     reason,
                 }),
-                Output::Tell(news) => tell(news),
+                Output::Tell(event) => tell(event),
             }
         }
     }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     aaa::{
-        News, Question, Report,
+        AaaEvent, AuthRequest, Report,
         diameter::{self, ConnectionId, Diameter},
         radius::{self, Arrival, Client, Lane, Radius},
         spool::{Group, Queue, Queues, Record, RecordId, Want},
@@ -25,7 +25,7 @@ use crate::{
 
 /// What they cannot carry out themselves.
 pub enum Output {
-    Tell(News),
+    Tell(AaaEvent),
     Store(Group, Record),
     Discard(Group, RecordId),
     SetAside(Group, RecordId, Record, String),
@@ -98,10 +98,10 @@ impl Clients {
         self.diameter.queues.synced(last);
     }
 
-    pub fn authenticate(&mut self, question: Question, after_stop: bool) {
-        match self.config.apn(question.apn).diameter.as_ref().is_some_and(|own| own.auth) {
-            true => self.diameter.authenticate(Instant::now(), question, after_stop),
-            false => self.radius.authenticate(Instant::now(), question, after_stop),
+    pub fn authenticate(&mut self, auth_request: AuthRequest, after_stop: bool) {
+        match self.config.apn(auth_request.apn).diameter.as_ref().is_some_and(|own| own.auth) {
+            true => self.diameter.authenticate(Instant::now(), auth_request, after_stop),
+            false => self.radius.authenticate(Instant::now(), auth_request, after_stop),
         }
     }
 
@@ -134,14 +134,14 @@ impl Clients {
             match output {
                 radius::Output::Send(lane, to, octets) => {
                     self.sockets.request(lane, to, &octets);
-                    self.witness((lane, to), Direction::Out, &octets);
+                    self.trace((lane, to), Direction::Out, &octets);
                 }
                 radius::Output::Store(group, record) => return Some(Output::Store(group, record)),
                 radius::Output::Discard(group, id) => return Some(Output::Discard(group, id)),
                 radius::Output::SetAside(group, id, record, why) => {
                     return Some(Output::SetAside(group, id, record, why));
                 }
-                radius::Output::Tell(news) => return Some(Output::Tell(news)),
+                radius::Output::Tell(event) => return Some(Output::Tell(event)),
             }
         }
         loop {
@@ -153,7 +153,7 @@ impl Clients {
                 diameter::Output::SetAside(group, id, record, why) => {
                     return Some(Output::SetAside(group, id, record, why));
                 }
-                diameter::Output::Tell(news) => return Some(Output::Tell(news)),
+                diameter::Output::Tell(event) => return Some(Output::Tell(event)),
                 other => self.for_peers.push(other),
             }
         }
@@ -164,14 +164,14 @@ impl Clients {
         let arrival = match incoming {
             Incoming::Order(arrival) => arrival,
             Incoming::Answer(lane, from, octets) => {
-                self.witness((lane, from), Direction::In, &octets);
+                self.trace((lane, from), Direction::In, &octets);
                 return self.radius.client.handle_datagram(now, lane, from, &octets);
             }
         };
         let mut subject = None;
         let answer = self.radius.handle_order((now, wall_time()), &arrival, |order| {
             subject = gateway.subject_of(order);
-            gateway.obey(now, order)
+            gateway.handle_coa(now, order)
         });
         let Some(answer) = answer else { return };
 
@@ -194,9 +194,10 @@ impl Clients {
             }
             Event::Closed(why) => self.diameter.handle_closed(now, id, why),
             Event::Message(octets) => {
-                let obey = |session: &str, demand| gateway.meet(now, session, demand);
+                let handle_coa =
+                    |session: &str, demand| gateway.handle_server_request(now, session, demand);
                 let subscriber =
-                    self.diameter.handle_message((now, wall_time()), id, &octets, obey);
+                    self.diameter.handle_message((now, wall_time()), id, &octets, handle_coa);
                 self.witness_peer((id, Direction::In), &octets, subscriber);
             }
         }
@@ -240,7 +241,7 @@ impl Clients {
     }
 
     /// Records a request or its answer, if that is about a traced subscriber.
-    fn witness(&self, (lane, server): (Lane, SocketAddr), direction: Direction, octets: &[u8]) {
+    fn trace(&self, (lane, server): (Lane, SocketAddr), direction: Direction, octets: &[u8]) {
         if let Some(recorder) = self.recorder.as_ref().filter(|recorder| recorder.is_on())
             && let Some(imsi) = self.radius.client.subscriber(lane, server, octets)
             && recorder.wants(imsi)

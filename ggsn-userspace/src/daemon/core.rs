@@ -23,10 +23,10 @@ use super::{
     sockets::Incoming,
 };
 use crate::{
-    aaa::{News, diameter::ConnectionId},
-    charging::Present,
+    aaa::{AaaEvent, diameter::ConnectionId},
+    charging::Environment,
     dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
-    gateway::{Action, Closed, Datagram, Ending, Gateway},
+    gateway::{Action, Closed, Datagram, Gateway, ReleaseReason},
     limit::LogLimit,
     link::{Outgoing, ServerDatagram},
     manage::api::Inspection,
@@ -92,8 +92,8 @@ pub fn program(tables: &ContextTables, action: &Action) -> bool {
     true
 }
 
-pub fn present(meters: &ContextTables) -> Present<'_> {
-    Present { now: Instant::now(), time: wall_time(), meters }
+pub fn environment(meters: &ContextTables) -> Environment<'_> {
+    Environment { now: Instant::now(), time: wall_time(), meters }
 }
 
 impl Core {
@@ -141,7 +141,8 @@ impl Core {
         }
         self.take_leave(&mut inputs).await;
         self.dataplane.conntrack.drain().await;
-        self.billing.finish(&present(&self.dataplane.tables), self.gateway.last_charging_id())?;
+        self.billing
+            .finish(&environment(&self.dataplane.tables), self.gateway.last_charging_id())?;
         match stop {
             Stop::Leave => {
                 self.billing.database.leave_run(self.billing.epoch.stamp(Instant::now()))
@@ -196,7 +197,7 @@ impl Core {
                 self.billing.look_for_room(&mut self.gateway);
                 for datagram in batch(first, &mut inputs.datagrams) {
                     if let Some(imsi) = self.gateway.traced_in(&datagram) {
-                        self.witness(imsi, Direction::In, &datagram);
+                        self.trace(imsi, Direction::In, &datagram);
                     }
                     self.gateway.handle_datagram(Instant::now(), &datagram);
                     self.record_notes();
@@ -211,36 +212,38 @@ impl Core {
                 for event in batch(first, &mut inputs.diameter) {
                     self.billing.clients.handle_peer(&mut self.gateway, event);
                     // An answer has to take effect before the request that follows it.
-                    self.hear_news();
+                    self.take_aaa_events();
                 }
             }
             Some(first) = inputs.servers.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
                 for datagram in batch(first, &mut inputs.servers) {
                     let subscriber = self.gateway.handle_server(Instant::now(), &datagram);
-                    self.witness_server(Direction::In, &datagram, subscriber);
+                    self.trace_server(Direction::In, &datagram, subscriber);
                 }
             }
             Some(event) = inputs.user_events.recv() => self.handle_user_event(event),
             Some(inspection) = inputs.inspections.recv() => inspection(&mut self.gateway, self.billing.books()),
             () = wait(deadline) => {
-                let present = present(&self.dataplane.tables);
-                self.gateway.handle_timeout(present.now, &*self.dataplane.tables);
-                self.billing.accountant.handle_timeout(&present);
-                self.billing.clients.handle_timeout(present.now);
+                let environment = environment(&self.dataplane.tables);
+                self.gateway.handle_timeout(environment.now, &*self.dataplane.tables);
+                self.billing.accountant.handle_timeout(&environment);
+                self.billing.clients.handle_timeout(environment.now);
             }
         }
     }
 
     /// Returns whether the AAA clients have had any for the gateway.
-    fn hear_news(&mut self) -> bool {
+    fn take_aaa_events(&mut self) -> bool {
         let (gateway, now, mut has_told) = (&mut self.gateway, Instant::now(), false);
-        self.billing.carry_out(now, |news| {
+        self.billing.carry_out(now, |event| {
             has_told = true;
-            match news {
-                News::Verdict(id, verdict) => gateway.handle_verdict(now, id, verdict),
-                News::Started(id) => gateway.handle_started(now, id),
-                News::Ruling(id, ruling) => gateway.handle_ruling(now, id, ruling),
+            match event {
+                AaaEvent::AuthResult(id, auth_result) => {
+                    gateway.handle_auth_result(now, id, auth_result)
+                }
+                AaaEvent::Started(id) => gateway.handle_started(now, id),
+                AaaEvent::Cca(id, cca) => gateway.handle_cca(now, id, cca),
             }
         });
         self.record_notes();
@@ -276,12 +279,12 @@ impl Core {
         self.billing.clients.send_to_peers(Instant::now());
         // First, so that a call is connected before its mobile can send anything.
         for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
-            self.witness_server(Direction::Out, &datagram, subscriber);
+            self.trace_server(Direction::Out, &datagram, subscriber);
             self.servers.send(&datagram);
         }
         for datagram in &self.outbox {
             if let Some(imsi) = self.gateway.traced_out(datagram) {
-                self.witness(imsi, Direction::Out, datagram);
+                self.trace(imsi, Direction::Out, datagram);
             }
         }
         self.dataplane.slow_path.send_all_signalling(&mut self.outbox);
@@ -298,7 +301,7 @@ impl Core {
                 }
                 self.perform(action).await;
             }
-            has_told = self.hear_news();
+            has_told = self.take_aaa_events();
         }
     }
 
@@ -342,18 +345,20 @@ impl Core {
             Action::Network((apn, _), network, router) => {
                 self.route(apn, network, router.map(|(_, context)| context)).await
             }
-            Action::Authenticate(question) => {
-                let after_stop = accountant.is_closing(question.facts.imsi);
-                clients.authenticate(*question, after_stop);
+            Action::Authenticate(auth_request) => {
+                let after_stop = accountant.is_closing(auth_request.attrs.imsi);
+                clients.authenticate(*auth_request, after_stop);
             }
-            Action::Inquire(inquiry) => clients.diameter.inquire(Instant::now(), &inquiry),
-            Action::Abandon(facts) => {
-                clients.diameter.abandon((Instant::now(), wall_time()), &facts)
+            Action::SendCcr(ccr) => clients.diameter.send_ccr(Instant::now(), &ccr),
+            Action::Abandon(attrs) => {
+                clients.diameter.abandon((Instant::now(), wall_time()), &attrs)
             }
-            Action::State(statement) => accountant.handle_statement(&present(tables), *statement),
-            Action::Ended(slot, end) => accountant.handle_ended(&present(tables), slot, end),
+            Action::State(accounting_update) => {
+                accountant.handle_update(&environment(tables), *accounting_update)
+            }
+            Action::Ended(slot, end) => accountant.handle_ended(&environment(tables), slot, end),
             Action::Closed(closed) => {
-                accountant.handle_closed(&present(tables), closed.slot);
+                accountant.handle_closed(&environment(tables), closed.slot);
                 tables.close(closed.slot);
                 slow_path.forget(closed.slot);
                 self.log_closed(&closed);
@@ -373,7 +378,7 @@ impl Core {
                     "cannot route {network} to its mobile: {error}; see `ip route show {network}`"
                 );
             });
-            self.gateway.abort(Instant::now(), context, Ending::RouteFailed);
+            self.gateway.abort(Instant::now(), context, ReleaseReason::RouteFailed);
         }
     }
 
@@ -384,7 +389,7 @@ impl Core {
                 imsi = %closed.imsi,
                 nsapi = closed.nsapi.value(),
                 apn = %self.gateway.config().apn(closed.apn).name,
-                reason = %closed.ending.name(),
+                reason = %closed.release_reason.name(),
                 seconds = closed.duration.as_secs(),
                 uplink_packets = uplink.packets,
                 uplink_octets = uplink.octets,

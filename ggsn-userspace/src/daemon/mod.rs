@@ -11,10 +11,10 @@ mod servers;
 mod service;
 mod sockets;
 mod takeover;
+mod traces;
 pub mod transport;
 mod udp;
 mod unknown_peers;
-mod witness;
 
 use std::{
     collections::BTreeSet,
@@ -96,14 +96,14 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
     let (connections, diameter) =
         Connections::new(config.diameter.as_ref().map(Dialer::new).transpose()?);
-    let (mut database, inheritance) = store.inherit(&config)?;
+    let (mut database, startup) = store.inherit(&config)?;
     if database.has_lost()? {
         recovery::recover(&config, &mut database)?;
     }
-    debug!(contexts = inheritance.sessions.contexts(), "the store is checked and read");
-    let restart_counter = inheritance.restart_counter;
+    debug!(contexts = startup.sessions.contexts(), "the store is checked and read");
+    let restart_counter = startup.restart_counter;
     let (mut billing, charging_id) =
-        Billing::new(config.clone(), database, (radius_sockets, connections), &inheritance)?;
+        Billing::new(config.clone(), database, (radius_sockets, connections), &startup)?;
     let mut host_prefixes: Vec<_> =
         host.addresses().await?.into_iter().map(|(_, address)| address.into()).collect();
     for backbone in interfaces.backbone() {
@@ -112,16 +112,14 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     }
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
     let (users, user_events) = mpsc::channel(USER_QUEUE);
-    let (geometry, ends) = (
-        inheritance.sessions.geometry(config.max_contexts),
-        (sockets, Queues { signalling, users }),
-    );
+    let (geometry, ends) =
+        (startup.sessions.geometry(config.max_contexts), (sockets, Queues { signalling, users }));
     let mut dataplane =
         Dataplane::prepare((&config, geometry), store.path(), host.clone(), &interfaces, ends)
             .await?;
     debug!("the maps and the devices are made");
     let (server_sockets, servers) = ServerSockets::bind(&config, dataplane.slow_path.clone())?;
-    if !inheritance.is_warm {
+    if !startup.is_warm {
         billing.database.end_run()?;
         store.save_restart_counter(restart_counter)?;
     }
@@ -138,7 +136,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     gateway.set_drained(drained_apns(&config, store));
     let requests = takeover::take_over(
         (&config, &interfaces),
-        inheritance,
+        startup,
         &mut gateway,
         &mut dataplane,
         &mut billing,

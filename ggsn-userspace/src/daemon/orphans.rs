@@ -18,7 +18,7 @@ use crate::{
     aaa::Volumes,
     charging::{Account, Accountant},
     dataplane::Leftovers,
-    gateway::Ending,
+    gateway::ReleaseReason,
     store::Database,
     wire::gtp::ChargingId,
 };
@@ -47,7 +47,7 @@ impl KeptStops {
         const STEP: usize = 64;
         let Some((since, left)) = self.trying else { return };
         for account in self.accounts.drain(..left.min(STEP)).collect::<Vec<_>>() {
-            let otherwise = Ending::Restarted.for_accounts(true);
+            let otherwise = ReleaseReason::Restarted.for_accounts(true);
             self.accounts.extend(accountant.handle_orphan(account, otherwise));
         }
         self.trying = (left > STEP).then(|| (since, left - STEP));
@@ -57,14 +57,14 @@ impl KeptStops {
 /// The next page of accounts, if there is one.
 fn page(database: &Database, after: &mut ChargingId) -> Result<Option<Vec<Account>>> {
     let accounts = database.accounts(*after, PAGE)?;
-    Ok(accounts.last().map(|last| last.facts.charging_id).map(|last| {
+    Ok(accounts.last().map(|last| last.attrs.charging_id).map(|last| {
         *after = last;
         accounts
     }))
 }
 
 fn counted(leftovers: &Leftovers, account: &Account) -> Option<Volumes> {
-    leftovers.volumes(Teid(account.teid?), account.facts.imsi.tid(account.facts.nsapi))
+    leftovers.volumes(Teid(account.teid?), account.attrs.imsi.tid(account.attrs.nsapi))
 }
 
 /// Runs `remove`, which may remove the maps in `pin_dir`, and keeps what they have counted. That is
@@ -117,20 +117,23 @@ pub fn stored<'a>(
 
 /// Gives each its Stop and its last record.
 pub fn close(billing: &mut Billing, leftovers: &Leftovers, orphans: Vec<Account>) -> Result<()> {
-    let session = |Account { facts, .. }: &Account| {
-        (facts.imsi, facts.ipv4, facts.ipv6, facts.dialogue().map(|own| own.id.clone()))
+    let session = |Account { attrs, .. }: &Account| {
+        (attrs.imsi, attrs.ipv4, attrs.ipv6, attrs.diameter_session().map(|own| own.id.clone()))
     };
     let open = orphans.iter().filter(|account| account.end.is_none());
     let last_of_session: HashMap<_, _> =
-        open.map(|account| (session(account), account.facts.charging_id)).collect();
+        open.map(|account| (session(account), account.attrs.charging_id)).collect();
 
     let (time, mut closed, mut kept) = (wall_time(), 0, 0);
     for mut account in orphans {
         if let Some(volumes) = counted(leftovers, &account) {
             account.catch_up(time, volumes);
         }
-        let is_last = last_of_session.get(&session(&account)) == Some(&account.facts.charging_id);
-        match billing.accountant.handle_orphan(account, Ending::Restarted.for_accounts(is_last)) {
+        let is_last = last_of_session.get(&session(&account)) == Some(&account.attrs.charging_id);
+        match billing
+            .accountant
+            .handle_orphan(account, ReleaseReason::Restarted.for_accounts(is_last))
+        {
             None => closed += 1,
             Some(account) => {
                 billing.kept_stops.accounts.push_back(account);

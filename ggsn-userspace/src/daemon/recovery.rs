@@ -14,11 +14,11 @@ use tracing::warn;
 
 use super::{billing::wall_time, orphans};
 use crate::{
-    aaa::{Authority, Dialogue, Facts},
+    aaa::{Authority, DiameterSession, SessionAttributes},
     charging::Account,
     config::Config,
     dataplane::Leftovers,
-    gateway::{Assigned, Ending},
+    gateway::{Assigned, ReleaseReason},
     store::{Database, Filer},
     wire::{gtp::ChargingId, identity::Imsi},
 };
@@ -32,7 +32,7 @@ pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
     let (mut known, mut changed, mut read) = (HashSet::new(), Vec::new(), Ok(()));
     for mut account in orphans::stored(database, &mut read) {
         known.extend(account.teid);
-        let own = filed.get(&account.facts.charging_id.0).into_iter().flatten();
+        let own = filed.get(&account.attrs.charging_id.0).into_iter().flatten();
         if own.filter(|record| account.skip(record)).count() > 0 {
             changed.push(account);
         }
@@ -44,10 +44,10 @@ pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
     for (teid, tid, apn, addresses) in leftovers.live().filter(|(teid, ..)| known.insert(teid.0)) {
         found += 1;
         last = ChargingId(last.0.checked_add(1).unwrap_or(1));
-        let Some((apn, facts)) = facts(config, (tid, last), apn, addresses) else { continue };
+        let Some((apn, attrs)) = attrs(config, (tid, last), apn, addresses) else { continue };
         let [_, is_reported, has_records] = config.billing_of(apn);
-        let mut account = Account::new(teid, facts.into(), wall_time(), is_reported, has_records);
-        account.end = Some(Ending::StoreLost.for_accounts(true).into());
+        let mut account = Account::new(teid, attrs.into(), wall_time(), is_reported, has_records);
+        account.end = Some(ReleaseReason::StoreLost.for_accounts(true).into());
         changed.push(account);
     }
     if found > 0 {
@@ -63,12 +63,12 @@ pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
 }
 
 /// `None` unless its APN has accounts.
-fn facts(
+fn attrs(
     config: &Config,
     (tid, charging_id): (Tid, ChargingId),
     number: ApnId,
     [ipv4, ipv6]: [u64; 2],
-) -> Option<(ApnId, Facts)> {
+) -> Option<(ApnId, SessionAttributes)> {
     let assigned = Assigned {
         ipv4: (ipv4 != 0).then(|| Ipv4Addr::from_bits(ipv4 as u32)),
         ipv6: (ipv6 != 0 && !is_alias(Family::V6, ipv6))
@@ -82,10 +82,10 @@ fn facts(
     let (imsi, nsapi) = Imsi::from_tid(tid);
     let ggsn = config.gn.advertised(config.gn.families().next().unwrap_or(Family::V4)).control;
     let diameter = apn.diameter.as_ref().zip(config.diameter.as_ref());
-    let dialogue = diameter.map(|(own, general)| {
-        Dialogue::new(general.origin_host.as_str(), rand::random(), charging_id, own.uses())
+    let diameter_session = diameter.map(|(own, general)| {
+        DiameterSession::new(general.origin_host.as_str(), rand::random(), charging_id, own.uses())
     });
-    let facts = Facts {
+    let attrs = SessionAttributes {
         pdp_type: assigned.end_user_address().pdp_type,
         ipv4: assigned.ipv4,
         ipv6: assigned.ipv6,
@@ -93,8 +93,9 @@ fn facts(
             .namer()
             .map(|own| own.user_name.fill(&imsi.to_string(), "unknown").into_bytes().into())
             .unwrap_or_default(),
-        authority: dialogue.map_or(Authority::Gateway, |own| Authority::Diameter(own.into())),
-        ..Facts::bare(apn.name.as_str(), (imsi, nsapi), charging_id, ggsn)
+        authority: diameter_session
+            .map_or(Authority::Gateway, |own| Authority::Diameter(own.into())),
+        ..SessionAttributes::bare(apn.name.as_str(), (imsi, nsapi), charging_id, ggsn)
     };
-    Some((id, facts))
+    Some((id, attrs))
 }

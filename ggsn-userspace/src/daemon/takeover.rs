@@ -16,15 +16,15 @@ use tracing::{debug, info, warn};
 
 use super::{
     billing::Billing,
-    core::{present, program},
+    core::{environment, program},
     orphans,
 };
 use crate::{
-    charging::{Account, Heritage},
+    charging::{Account, RecoveredAccounts},
     config::Config,
     dataplane::{ContextTables, Dataplane, Interfaces, Leftovers, Mode, conntrack},
     gateway::{Action, Gateway},
-    store::Inheritance,
+    store::Startup,
 };
 
 /// A packet that was in the old program when it was replaced, or waited for one of its CPUs, has
@@ -49,13 +49,13 @@ fn rebuild(
     tables: &ContextTables,
     billing: &mut Billing,
 ) -> Result<Rest> {
-    let (mut rest, mut result, present) = (Rest::default(), Ok(()), present(tables));
-    let mut heritage = Heritage::new(orphans::stored(&billing.database, &mut result));
+    let (mut rest, mut result, environment) = (Rest::default(), Ok(()), environment(tables));
+    let mut recovered = RecoveredAccounts::new(orphans::stored(&billing.database, &mut result));
     for action in actions {
         match action {
             Action::Install(context) => tables.reinstall(&context),
-            Action::State(statement) => {
-                heritage.settle(&mut billing.accountant, &present, *statement)
+            Action::State(accounting_update) => {
+                recovered.settle(&mut billing.accountant, &environment, *accounting_update)
             }
 
             Action::Network((apn, _), network, _) => {
@@ -66,19 +66,19 @@ fn rebuild(
             _ => rest.requests.push(action),
         }
     }
-    rest.orphans = heritage.orphans();
+    rest.orphans = recovered.orphans();
     result.map(|()| rest)
 }
 
 /// Returns what is left for the core to do, such as requests to peers.
 pub async fn take_over(
     (config, interfaces): (&Config, &Interfaces),
-    inheritance: Inheritance,
+    startup: Startup,
     gateway: &mut Gateway,
     dataplane: &mut Dataplane,
     billing: &mut Billing,
 ) -> Result<Vec<Action>> {
-    let Inheritance { restart_counter, epoch, is_warm, sessions, answers } = inheritance;
+    let Startup { restart_counter, epoch, is_warm, sessions, answers } = startup;
     let tables = dataplane.tables.clone();
     let Rest { networks, requests, orphans } = thread::scope(|scope| {
         let ((batches, received), mut batch) = (mpsc::sync_channel(64), Vec::new());

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::{CONFIG, create, gateway, receive, restart};
 use crate::{
     aaa::{
-        News,
+        AaaEvent,
         diameter::{ConnectionId, Diameter, Output},
     },
     gateway::Action,
@@ -35,25 +35,27 @@ pub fn diameter(input: &[u8]) {
     for _ in 0..12 {
         for action in actions {
             match action {
-                Action::Authenticate(question) => client.authenticate(now.0, *question, false),
-                Action::Inquire(inquiry) => client.inquire(now.0, &inquiry),
+                Action::Authenticate(auth_request) => {
+                    client.authenticate(now.0, *auth_request, false)
+                }
+                Action::SendCcr(ccr) => client.send_ccr(now.0, &ccr),
                 _ => {}
             }
         }
         for octets in std::mem::take(&mut inbox) {
             let octets: Vec<u8> = octets;
-            client.handle_message(now, connection, &octets, |id, demand| {
-                gateway.meet(now.0, id, demand)
+            client.handle_message(now, connection, &octets, |id, request| {
+                gateway.handle_server_request(now.0, id, request)
             });
         }
         while let Some(output) = client.poll_output(now.0, || now.1) {
             let sent = match output {
-                Output::Tell(News::Verdict(id, verdict)) => {
-                    gateway.handle_verdict(now.0, id, verdict);
+                Output::Tell(AaaEvent::AuthResult(id, auth_result)) => {
+                    gateway.handle_auth_result(now.0, id, auth_result);
                     continue;
                 }
-                Output::Tell(News::Ruling(id, ruling)) => {
-                    gateway.handle_ruling(now.0, id, ruling);
+                Output::Tell(AaaEvent::Cca(id, cca)) => {
+                    gateway.handle_cca(now.0, id, cca);
                     continue;
                 }
                 Output::Send(_, octets, _) => Message::decode(&octets).expect("it is ours"),

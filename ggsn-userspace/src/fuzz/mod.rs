@@ -26,11 +26,11 @@ pub use visitor::visitor;
 
 use crate::{
     aaa::{
-        News,
+        AaaEvent,
         radius::{Arrival, Client, Output, Radius},
     },
     config::Config,
-    gateway::{Action, Boot, Datagram, Epoch, Gateway, Legacy, Meters, Stamp},
+    gateway::{Action, Boot, Datagram, Epoch, Gateway, Meters, Stamp, StoredSessions},
     link::{
         names::NONE_GIVEN,
         options::{self, Offer},
@@ -128,7 +128,7 @@ pub fn gtp(mut input: &[u8]) {
 fn restart(mut first: Gateway, now: Instant) {
     let epoch = Epoch(now, Stamp(1 << 40));
     let changes = first.take_changes(now, epoch);
-    let mut sessions = Legacy::default();
+    let mut sessions = StoredSessions::default();
     sessions.tunnels.extend(changes.tunnels.into_iter().filter_map(|(_, tunnel)| tunnel));
     for session in changes.sessions.into_iter().filter_map(|(_, session)| session) {
         sessions.add(&postcard::to_stdvec(&session).unwrap()).unwrap();
@@ -188,30 +188,31 @@ pub fn radius(input: &[u8]) {
         (gateway(Geometry::new(4)), Client::new(CONFIG.clone(), "host".into(), [0; 32], |_| None));
     let mut radius = Radius::new(CONFIG.clone(), client);
 
-    let Some(Action::Authenticate(question)) =
+    let Some(Action::Authenticate(auth_request)) =
         receive(&mut gateway, now, Port::Control, create(5, "f18d", "aaa")).pop()
     else {
         panic!("no question")
     };
-    radius.authenticate(now, *question, false);
+    radius.authenticate(now, *auth_request, false);
     let Some(Output::Send(lane, server, request)) = radius.poll_output(now) else {
         panic!("no request")
     };
     let request = Packet::decode(&request).expect("it is ours");
     let accept = Packet { code: Code::ACCESS_ACCEPT, attributes, ..request };
     radius.client.handle_datagram(now, lane, server, &accept.seal(&secret));
-    let Some(Output::Tell(News::Verdict(id, verdict))) = radius.poll_output(now) else {
+    let Some(Output::Tell(AaaEvent::AuthResult(id, auth_result))) = radius.poll_output(now) else {
         panic!("no verdict")
     };
-    gateway.handle_verdict(now, id, verdict);
+    gateway.handle_auth_result(now, id, auth_result);
 
     let at = SocketAddr::from(([198, 51, 100, 1], 3799));
     for code in [Code::COA_REQUEST, Code::DISCONNECT_REQUEST] {
         let octets = Packet { code, authenticator: Authenticator::default(), ..accept.clone() }
             .seal(&secret);
         let arrival = Arrival { at, to: at.ip(), from: server, octets };
-        radius
-            .handle_order((now, Timestamp::UNIX_EPOCH), &arrival, |order| gateway.obey(now, order));
+        radius.handle_order((now, Timestamp::UNIX_EPOCH), &arrival, |order| {
+            gateway.handle_coa(now, order)
+        });
     }
 }
 

@@ -5,17 +5,17 @@ use std::time::Instant;
 use ggsn_common::ids::ApnId;
 
 use super::{
-    Action, Ending, Gateway,
+    Action, Gateway, ReleaseReason,
     counters::Event,
     refusal::Refusal,
     session::{Context, Session, SessionId},
     timers::Timer,
 };
 use crate::{
-    charging::{Occasion, Statement},
+    charging::{AccountingUpdate, UpdateReason},
     config::WaitForStart,
     wire::{
-        gtp::{ChargingId, Circumstances},
+        gtp::{AccessNetworkInfo, ChargingId},
         identity::Nsapi,
     },
 };
@@ -44,32 +44,43 @@ impl Gateway {
 
     /// Tells the accountant how a context stands.
     pub(super) fn state(&mut self, id: SessionId, nsapi: Nsapi, is_update: bool) {
-        self.state_on(id, nsapi, if is_update { Occasion::Update } else { Occasion::Other });
+        self.state_on(
+            id,
+            nsapi,
+            if is_update { UpdateReason::Update } else { UpdateReason::Other },
+        );
     }
 
     /// Takes where the mobile was last, for the context `only` or for all, which are about to end.
-    pub(super) fn state_last(&mut self, id: SessionId, only: Option<Nsapi>, last: Circumstances) {
+    pub(super) fn state_last(
+        &mut self,
+        id: SessionId,
+        only: Option<Nsapi>,
+        last: AccessNetworkInfo,
+    ) {
         let Some(session) = self.sessions.get_mut(id) else { return };
         session.learn(session.peer, last);
         let all = session.contexts.iter().map(|context| context.nsapi);
         for nsapi in all.filter(|&nsapi| only.is_none_or(|only| only == nsapi)).collect::<Vec<_>>()
         {
-            self.state_on(id, nsapi, Occasion::Delete);
+            self.state_on(id, nsapi, UpdateReason::Delete);
         }
     }
 
-    pub(super) fn state_on(&mut self, id: SessionId, nsapi: Nsapi, occasion: Occasion) {
-        let statement = self
+    pub(super) fn state_on(&mut self, id: SessionId, nsapi: Nsapi, reason: UpdateReason) {
+        let accounting_update = self
             .sessions
             .get(id)
-            .and_then(|session| self.statement(session, session.context(nsapi)?, occasion));
-        let (Some(statement), Some(session)) = (statement, self.sessions.get_mut(id)) else {
+            .and_then(|session| self.accounting_update(session, session.context(nsapi)?, reason));
+        let (Some(accounting_update), Some(session)) =
+            (accounting_update, self.sessions.get_mut(id))
+        else {
             return;
         };
         if session.contexts[0].nsapi == nsapi {
-            session.facts = Some(statement.facts.clone());
+            session.attrs = Some(accounting_update.attrs.clone());
         }
-        self.actions.push_back(Action::State(Box::new(statement)));
+        self.actions.push_back(Action::State(Box::new(accounting_update)));
     }
 
     /// For a change to what all of a session's accounts have.
@@ -100,24 +111,24 @@ impl Gateway {
     }
 
     /// `None` on an APN without accounts, and while the context waits for its address or its PCRF.
-    fn statement(
+    fn accounting_update(
         &self,
         session: &Session,
         context: &Context,
-        occasion: Occasion,
-    ) -> Option<Statement> {
+        reason: UpdateReason,
+    ) -> Option<AccountingUpdate> {
         // After a reload it may have an account to close.
-        let is_billed = self.config.keeps_accounts(session.apn) || occasion == Occasion::Reload;
+        let is_billed = self.config.keeps_accounts(session.apn) || reason == UpdateReason::Reload;
         (is_billed && session.has_account(context)).then_some(())?;
         let interval = session.subscription.as_ref().map(|own| own.interim_interval);
-        Some(Statement {
+        Some(AccountingUpdate {
             slot: context.slot,
             teid: context.teid,
             apn: session.apn,
-            facts: session.facts_of(context, &self.config)?,
+            attrs: session.attrs_of(context, &self.config)?,
             started: context.started,
             interim_interval: interval.unwrap_or_default(),
-            occasion,
+            reason,
             is_late: self.revision.is_late(session, context),
         })
     }
@@ -132,7 +143,7 @@ impl Gateway {
     ) {
         let apn = self.config.apn(apn);
         let waits = apn.accounter().is_some_and(|own| own.wait_for_start != WaitForStart::No);
-        let until = waits.then(|| now + self.config.accounting_patience(apn));
+        let until = waits.then(|| now + self.config.accounting_timeout(apn));
         self.timers.set(Timer::Start(context), current, until);
     }
 
@@ -160,9 +171,9 @@ impl Gateway {
         if !settings.is_some_and(|own| own.require_start) {
             self.handle_started(now, charging_id);
         } else if self.end_wait(now, charging_id, Some(Refusal::StartUnanswered)) {
-            self.end_context(now, id, nsapi, Ending::StartUnanswered);
+            self.end_context(now, id, nsapi, ReleaseReason::StartUnanswered);
         } else {
-            self.deactivate(now, id, Some(nsapi), Ending::StartUnanswered);
+            self.deactivate(now, id, Some(nsapi), ReleaseReason::StartUnanswered);
         }
     }
 }

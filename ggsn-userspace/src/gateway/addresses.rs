@@ -23,7 +23,7 @@ use crate::{
 
 /// The addresses that a mobile asks for.
 #[derive(Clone, Copy)]
-pub struct Wish {
+pub struct AddressRequest {
     /// `None` if it is anonymous.
     pub imsi: Option<Imsi>,
     pub address: EndUserAddress,
@@ -31,7 +31,7 @@ pub struct Wish {
     pub is_dual: bool,
 }
 
-impl From<&Primary> for Wish {
+impl From<&Primary> for AddressRequest {
     fn from(request: &Primary) -> Self {
         Self {
             imsi: request.subscriber(),
@@ -97,7 +97,7 @@ impl Source {
         &self,
         apn: &ApnConfig,
         provider: Provider,
-        (wish, given): (Wish, &Authorization),
+        (wish, given): (AddressRequest, &Authorization),
     ) -> bool {
         let is_named = if self.family == Family::V4 {
             wish.address.ipv4.is_some()
@@ -239,7 +239,7 @@ impl Addresses {
     fn negotiate(
         &self,
         apn: &ApnConfig,
-        (wish, given): (Wish, &Authorization),
+        (wish, given): (AddressRequest, &Authorization),
     ) -> Result<(PdpType, Cause), Refusal> {
         let asked = wish.address;
         // A static address is granted or refused, and never swapped for one of the other version.
@@ -264,7 +264,7 @@ impl Addresses {
     pub fn to_lease(
         &self,
         apn: &ApnConfig,
-        asked: (Wish, &Authorization),
+        asked: (AddressRequest, &Authorization),
     ) -> Result<[bool; 2], Refusal> {
         let (pdp_type, _) = self.negotiate(apn, asked)?;
         Ok([&self.ipv4, &self.ipv6].map(|source| {
@@ -276,7 +276,7 @@ impl Addresses {
     pub fn assign(
         &mut self,
         apn: &ApnConfig,
-        (wish, given): (Wish, &Authorization),
+        (wish, given): (AddressRequest, &Authorization),
         previous: Assigned,
         rng: &mut impl Rng,
     ) -> Result<(Assigned, Cause), Refusal> {

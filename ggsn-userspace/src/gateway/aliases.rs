@@ -12,7 +12,7 @@ use foldhash::fast::FixedState;
 use ggsn_common::ids::Slot;
 
 use crate::{
-    aaa::{Facts, Target},
+    aaa::{SessionAttributes, Target},
     wire::identity::Msisdn,
 };
 
@@ -38,10 +38,10 @@ fn digests(
 }
 
 impl Aliases {
-    pub fn set(&mut self, Slot(slot): Slot, facts: &Facts) {
+    pub fn set(&mut self, Slot(slot): Slot, attrs: &SessionAttributes) {
         self.0.resize(self.0.len().max(slot as usize + 1), 0);
         self.0[slot as usize] =
-            digests(Some(&facts.user_name), facts.msisdn, facts.ipv4, facts.ipv6).0;
+            digests(Some(&attrs.user_name), attrs.msisdn, attrs.ipv4, attrs.ipv6).0;
     }
 
     /// Those of all contexts that match, and of a few others.

@@ -53,9 +53,9 @@ pub struct Answers {
 }
 
 impl Answers {
-    pub fn new(own_patience: Duration) -> Self {
+    pub fn new(own_timeout: Duration) -> Self {
         Self {
-            lifetime: LIFETIME.max(own_patience),
+            lifetime: LIFETIME.max(own_timeout),
             answers: ShardedMap::default(),
             order: VecDeque::new(),
             unsaved: Vec::new(),

@@ -3,12 +3,12 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::{
-    ids::{ApnId, Label, Version},
+    ids::{ApnId, TunnelId, Version},
     layout::{FarEnd, Forwarding},
 };
 
 use super::{
-    Action, Ending, Gateway,
+    Action, Gateway, ReleaseReason,
     qos::{Negotiated, Rates},
     refusal::Refusal,
     session::{Context, Session, SessionId},
@@ -45,10 +45,14 @@ impl Gateway {
         filters: Vec<PacketFilter>,
         charging_id: ChargingId,
     ) -> Result<Context, Refusal> {
-        let tid = (sgsn.data_label.version() == Version::V0).then(|| imsi.tid(*nsapi));
+        let tid = (sgsn.data_tunnel_id.version() == Version::V0).then(|| imsi.tid(*nsapi));
         let (slot, teid) = self.slots.take(tid, &mut self.rng).ok_or(Refusal::TableFull)?;
-        let path =
-            self.paths.acquire(now, (sgsn.user_address, sgsn.data_label), slot, &mut self.actions);
+        let path = self.paths.acquire(
+            now,
+            (sgsn.user_address, sgsn.data_tunnel_id),
+            slot,
+            &mut self.actions,
+        );
         let path = path.inspect_err(|_| self.slots.release(teid))?;
         Ok(Context {
             nsapi: *nsapi,
@@ -60,7 +64,7 @@ impl Gateway {
             filters,
             is_signalling: *asks_for_signalling,
             user_address: sgsn.user_address,
-            far_end: FarEnd { path, label: sgsn.data_label },
+            far_end: FarEnd { path, label: sgsn.data_tunnel_id },
             is_direct: sgsn.direct_tunnel,
             is_suspended: false,
             awaits_start: None,
@@ -81,7 +85,7 @@ impl Gateway {
         let Some(session) = self.sessions.get(id) else { return };
         self.supervisor.add_user(now, context.path(), &mut self.timers);
         self.actions.push_back(Action::Install(session.forwarding(&context, &self.config)));
-        session.facts.iter().for_each(|facts| self.aliases.set(context.slot, facts));
+        session.attrs.iter().for_each(|attrs| self.aliases.set(context.slot, attrs));
         self.sessions.add_context(id, context);
     }
 
@@ -101,14 +105,14 @@ impl Gateway {
             self.apply_template(now, id, nsapi)
         }
         self.state(id, nsapi, false);
-        self.inquire(id);
+        self.send_ccr(id);
     }
 
     /// Puts the template of the context `nsapi` in force, and deactivates those that clash with it.
     pub(super) fn apply_template(&mut self, now: Instant, id: SessionId, nsapi: Nsapi) {
         let Some(session) = self.sessions.get(id) else { return };
         for loser in templates::displaced(&session.contexts, nsapi) {
-            self.deactivate(now, id, Some(loser), Ending::TftConflict);
+            self.deactivate(now, id, Some(loser), ReleaseReason::TftConflict);
         }
         self.route(id, false);
     }
@@ -121,7 +125,7 @@ impl Gateway {
         {
             let apn = self.config.apn(session.apn);
             let filters = session.downlink_filters(apn);
-            self.actions.extend(session.sieves(apn));
+            self.actions.extend(session.sdf_actions(apn));
             self.actions.push_back(Action::Route {
                 head: session.forwarding(head, &self.config),
                 filters,
@@ -166,13 +170,13 @@ impl Gateway {
                 new.prefix.map(|_| now),
             );
         }
-        let (filters, sieves) =
-            (session.downlink_filters(config.apn(apn)), session.sieves(config.apn(apn)));
+        let (filters, sdf_actions) =
+            (session.downlink_filters(config.apn(apn)), session.sdf_actions(config.apn(apn)));
         let contexts: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
         let has_more = session.addresses().granted().ipv4.is_some_and(|own| Some(own) != had_ipv4)
             || session.ipv6_address().is_some() && !had_ipv6;
         self.actions.push_back(Action::Unroute(without(old, new)));
-        self.actions.extend(sieves);
+        self.actions.extend(sdf_actions);
         for nsapi in contexts {
             // No packet passes before there is an account to bill it to.
             if was_provided {
@@ -186,7 +190,7 @@ impl Gateway {
         if was_provided && has_more {
             self.report_event(id, Trigger::NewAddress);
         }
-        self.inquire(id);
+        self.send_ccr(id);
     }
 
     /// Gives a context another far end, or the same again. The maps are told by [`Self::publish`].
@@ -194,7 +198,7 @@ impl Gateway {
         &mut self,
         now: Instant,
         (id, nsapi): (SessionId, Nsapi),
-        tunnel @ (address, label): (IpAddr, Label),
+        tunnel @ (address, label): (IpAddr, TunnelId),
         is_direct: bool,
     ) -> Result<(), Refusal> {
         let context = self.sessions.get_mut(id).and_then(|session| session.context_mut(nsapi));
@@ -215,7 +219,13 @@ impl Gateway {
     }
 
     /// Gives a session another SGSN for signalling, or the same again.
-    pub(super) fn move_session(&mut self, now: Instant, id: SessionId, peer: IpAddr, label: Label) {
+    pub(super) fn move_session(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        peer: IpAddr,
+        label: TunnelId,
+    ) {
         let Some(session) = self.sessions.get_mut(id) else { return };
         self.supervisor.add_user(now, PathKey::control(peer, label.version()), &mut self.timers);
         self.supervisor.remove_user(session.path(), &mut self.timers);
@@ -224,7 +234,7 @@ impl Gateway {
         }
         self.peers.join(peer, session.member());
         let has_moved = session.path() != PathKey::control(peer, label.version());
-        (session.peer, session.peer_label) = (peer, label);
+        (session.peer, session.peer_tunnel_id) = (peer, label);
         if let Some(imsi) = session.subscriber() {
             self.is_present(now, imsi, Gsn { address: peer, gtp_version: label.version() });
         }

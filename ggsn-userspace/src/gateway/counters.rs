@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ggsn_common::ids::Version;
 
-use super::Ending;
+use super::ReleaseReason;
 use crate::{link::LinkEvent, wire::gtp::Deviation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,7 +19,7 @@ pub struct MessageKey {
 pub struct Counters {
     pub messages: BTreeMap<MessageKey, u64>,
     pub link: BTreeMap<LinkEvent, u64>,
-    pub endings: BTreeMap<Ending, u64>,
+    pub endings: BTreeMap<ReleaseReason, u64>,
     pub events: BTreeMap<Event, u64>,
 }
 

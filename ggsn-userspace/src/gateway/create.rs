@@ -2,12 +2,12 @@
 
 use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::ids::{ApnId, Label, Tid, Version};
+use ggsn_common::ids::{ApnId, Tid, TunnelId, Version};
 use rand::RngExt;
 use tracing::info;
 
 use super::{
-    Access, Action, Ending, Gateway, qos,
+    Access, Action, Gateway, ReleaseReason, qos,
     refusal::{Discard, Failure, Refusal},
     screening,
     session::{Assigned, Context, SessionId},
@@ -16,7 +16,7 @@ use super::{
     waiting::{Stage, Wait},
 };
 use crate::{
-    aaa::{Authorization, Dialogue, Question},
+    aaa::{AuthRequest, Authorization, DiameterSession},
     config::{ApnConfig, Standing, WaitForStart},
     wire::{
         apn::Apn,
@@ -33,12 +33,12 @@ pub struct Admitted {
     pub create: Create,
     pub primary: Primary,
     /// Of its header.
-    pub label: Label,
+    pub label: TunnelId,
     pub apn: ApnId,
     pub access: Access,
     pub charging_id: ChargingId,
     /// On an APN with Diameter.
-    pub dialogue: Option<Box<Dialogue>>,
+    pub diameter_session: Option<Box<DiameterSession>>,
     pub filters: Vec<PacketFilter>,
     /// The addresses that the mobile should keep if it can.
     pub previous: Assigned,
@@ -79,7 +79,7 @@ impl Gateway {
     pub(super) fn create(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
         let (create, activation) = request.create()?;
         self.check_sgsn(request.source, &create.sgsn)?;
-        let label = request.header.label;
+        let label = request.header.tunnel_id;
         // Only in GTPv1 does a Create point to a session.
         let addressed = self
             .addressed(&request.header, request.source)
@@ -133,14 +133,14 @@ impl Gateway {
             return self.provide(now, admitted, Authorization::default());
         };
         self.check_room(apn)?;
-        let question = Question {
+        let auth_request = AuthRequest {
             apn,
-            facts: admitted.facts(&self.config),
+            attrs: admitted.attrs(&self.config),
             proof: credentials.proof,
             state: None,
         };
-        self.actions.push_back(Action::Authenticate(Box::new(question)));
-        Err(admitted.wait(Stage::Verdict))
+        self.actions.push_back(Action::Authenticate(Box::new(auth_request)));
+        Err(admitted.wait(Stage::AuthResult))
     }
 
     /// Completes the response for a new context, to a request that came with `label`.
@@ -148,7 +148,7 @@ impl Gateway {
         &mut self,
         now: Instant,
         (id, nsapi): (SessionId, Nsapi),
-        label: Label,
+        label: TunnelId,
         mut response: Response,
     ) -> Result<Response, Failure> {
         let session = self.sessions.get(id).ok_or(Refusal::NoContext)?;
@@ -212,14 +212,14 @@ impl Gateway {
         self.abandon(now, tid, sgsn);
         let session = self.sessions.get(self.with_tid(tid, sgsn)?)?;
         let had = (session.apn, session.assigned);
-        self.end_session(now, session.id, Ending::Replaced);
+        self.end_session(now, session.id, ReleaseReason::Replaced);
         Some(had)
     }
 
     /// Ends another network's session with this TID, once the new one is admitted, and says so there.
     pub(super) fn displace(&mut self, now: Instant, tid: Tid) {
         if let Some(id) = self.sessions.with_tid(tid) {
-            self.deactivate(now, id, None, Ending::Replaced);
+            self.deactivate(now, id, None, ReleaseReason::Replaced);
         }
     }
 
@@ -238,7 +238,7 @@ impl Gateway {
         now: Instant,
         mut create: Create,
         primary: Primary,
-        label: Label,
+        label: TunnelId,
     ) -> Result<Admitted, Refusal> {
         let (tid, sgsn) = (primary.imsi.tid(create.nsapi), create.sgsn.control_address);
         let holder = self.sessions.with_tid(tid).and_then(|id| self.sessions.get(id));
@@ -259,8 +259,8 @@ impl Gateway {
         Ok(Admitted {
             access,
             filters,
-            dialogue: diameter.map(|(own, general)| {
-                Dialogue::new(
+            diameter_session: diameter.map(|(own, general)| {
+                DiameterSession::new(
                     general.origin_host.as_str(),
                     self.rng.random(),
                     charging_id,
@@ -294,15 +294,17 @@ impl Gateway {
         let filters = screen(self.config.apn(session.apn), &mut create, &session.contexts)?;
         let (tid, terms) =
             (session.imsi.tid(create.nsapi), (session.imsi, session.apn, session.limits()));
-        let (sgsn, label) =
-            (create.sgsn.control_address, create.sgsn.control_label.unwrap_or(session.peer_label));
+        let (sgsn, label) = (
+            create.sgsn.control_address,
+            create.sgsn.control_tunnel_id.unwrap_or(session.peer_tunnel_id),
+        );
         self.replace(now, tid, sgsn);
         self.displace(now, tid);
         self.check_room(terms.1)?;
         let charging_id = self.new_charging_id();
         let context = self.new_context(now, &create, terms, filters, charging_id)?;
         if let Some(session) = self.sessions.get_mut(id) {
-            session.learn(sgsn, create.sgsn.circumstances);
+            session.learn(sgsn, create.sgsn.access_network);
         }
         self.move_session(now, id, sgsn, label);
         self.add_context(now, id, context);

@@ -9,16 +9,16 @@ use std::{
 use ggsn_common::ids::{ApnId, Slot, Teid, Version};
 
 use super::{
-    Action, BATCH, Ending, GRACE, Gateway,
+    Action, BATCH, GRACE, Gateway, ReleaseReason,
     counters::{Event, bump},
     refusal::{Discard, Failure, Refusal},
     session::{Context, Session, SessionId},
     timers::Timer,
     transactions::Purpose,
 };
-use crate::aaa::Facts;
+use crate::aaa::SessionAttributes;
 use crate::wire::{
-    gtp::{Cause, ChargingId, Circumstances, Delete, Deviation, Outgoing, Request, Response},
+    gtp::{AccessNetworkInfo, Cause, ChargingId, Delete, Deviation, Outgoing, Request, Response},
     identity::{Imsi, Nsapi},
 };
 
@@ -31,12 +31,12 @@ pub struct Closed {
     pub nsapi: Nsapi,
     pub apn: ApnId,
     pub duration: Duration,
-    pub ending: Ending,
+    pub release_reason: ReleaseReason,
 }
 
 impl Gateway {
     pub(super) fn delete(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {
-        let Delete { nsapi, teardown, circumstances } = request.delete()?;
+        let Delete { nsapi, teardown, access_network } = request.delete()?;
         if request.header.version() == Version::V0 {
             self.abandon(now, request.header.tid, request.source);
         }
@@ -56,12 +56,12 @@ impl Gateway {
             self.counters.note(Event::Tolerated(Deviation::NoTeardown));
         }
         let only = nsapi.filter(|_| !teardown);
-        if circumstances != Circumstances::default() {
-            self.state_last(id, only, circumstances);
+        if access_network != AccessNetworkInfo::default() {
+            self.state_last(id, only, access_network);
         }
         match only {
-            None => self.end_session(now, id, Ending::Deleted),
-            Some(nsapi) => self.end_context(now, id, nsapi, Ending::Deleted),
+            None => self.end_session(now, id, ReleaseReason::Deleted),
+            Some(nsapi) => self.end_context(now, id, nsapi, ReleaseReason::Deleted),
         }
         Ok(Response::with_cause(Cause::ACCEPTED))
     }
@@ -70,15 +70,15 @@ impl Gateway {
     pub fn disconnect(&mut self, now: Instant, imsi: Imsi, nsapi: Option<Nsapi>) -> usize {
         let contexts: Vec<_> = self.sessions.of_subscriber(imsi, nsapi).collect();
         for &(id, _) in &contexts {
-            self.deactivate(now, id, nsapi, Ending::Disconnected);
+            self.deactivate(now, id, nsapi, ReleaseReason::Disconnected);
         }
         contexts.len()
     }
 
     /// Deactivates a new context whose actions could not all be carried out.
-    pub fn abort(&mut self, now: Instant, charging_id: ChargingId, ending: Ending) {
+    pub fn abort(&mut self, now: Instant, charging_id: ChargingId, release_reason: ReleaseReason) {
         if let Some((id, nsapi)) = self.sessions.with_charging_id(charging_id) {
-            self.deactivate(now, id, Some(nsapi), ending);
+            self.deactivate(now, id, Some(nsapi), release_reason);
         }
     }
 
@@ -88,7 +88,7 @@ impl Gateway {
         now: Instant,
         id: SessionId,
         only: Option<Nsapi>,
-        ending: Ending,
+        release_reason: ReleaseReason,
     ) {
         let Some(session) = self.sessions.get(id) else { return };
         let Some(nsapi) = only.or(session.contexts.first().map(|context| context.nsapi)) else {
@@ -105,9 +105,9 @@ impl Gateway {
         let request = Outgoing::delete((session.version(), session.is_anonymous), nsapi, teardown);
         self.request(now, session.path(), session.header(nsapi), &request, Purpose::Inform);
         if teardown {
-            self.end_session(now, id, ending)
+            self.end_session(now, id, release_reason)
         } else {
-            self.end_context(now, id, nsapi, ending)
+            self.end_context(now, id, nsapi, release_reason)
         }
     }
 
@@ -116,10 +116,10 @@ impl Gateway {
         now: Instant,
         id: SessionId,
         nsapi: Nsapi,
-        ending: Ending,
+        release_reason: ReleaseReason,
     ) {
         if self.sessions.get(id).is_some_and(|session| session.contexts.len() == 1) {
-            return self.end_session(now, id, ending);
+            return self.end_session(now, id, release_reason);
         }
         let Some(context) = self.sessions.remove_context(id, nsapi) else { return };
         self.drop_bearer(id, &context);
@@ -127,13 +127,18 @@ impl Gateway {
         self.route(id, false);
         self.restate_members(id);
         if let Some(session) = self.sessions.get(id) {
-            let closed = Closed::new(now, session, &context, ending);
+            let closed = Closed::new(now, session, &context, release_reason);
             self.actions.push_back(Action::Withdraw(session.forwarding(&context, &self.config)));
             self.close(now, &context, closed, false);
         }
     }
 
-    pub(super) fn end_session(&mut self, now: Instant, id: SessionId, ending: Ending) {
+    pub(super) fn end_session(
+        &mut self,
+        now: Instant,
+        id: SessionId,
+        release_reason: ReleaseReason,
+    ) {
         self.touch(id);
         let Some(mut session) = self.sessions.remove(id) else { return };
         self.timers.set(Timer::Advertise(id), &mut session.next_advertisement, None);
@@ -151,21 +156,21 @@ impl Gateway {
         }
         // The last account ends the Diameter sessions.
         let last = session.contexts.iter().rposition(|context| session.has_account(context));
-        let is_known = |facts: &Arc<Facts>| {
-            facts.dialogue().is_some_and(|own| own.server.is_some() || own.pcrf.is_some())
+        let is_known = |attrs: &Arc<SessionAttributes>| {
+            attrs.diameter_session().is_some_and(|own| own.server.is_some() || own.pcrf.is_some())
         };
         self.actions.extend(
             session
-                .facts
+                .attrs
                 .clone()
-                .filter(|facts| last.is_none() && is_known(facts))
+                .filter(|attrs| last.is_none() && is_known(attrs))
                 .map(Action::Abandon),
         );
         session.policy.iter_mut().for_each(|policy| self.drop_policy(id, policy));
         for (index, context) in session.contexts.iter().enumerate() {
             let is_last = Some(index) == last;
             self.actions.push_back(Action::Withdraw(session.forwarding(context, &self.config)));
-            self.close(now, context, Closed::new(now, &session, context, ending), is_last);
+            self.close(now, context, Closed::new(now, &session, context, release_reason), is_last);
         }
         if self.services.has(session.first_charging_id) {
             self.release_services(now, session.first_charging_id);
@@ -173,14 +178,15 @@ impl Gateway {
     }
 
     fn close(&mut self, now: Instant, context: &Context, closed: Closed, is_last: bool) {
-        self.actions.push_back(Action::Ended(closed.slot, closed.ending.for_accounts(is_last)));
+        self.actions
+            .push_back(Action::Ended(closed.slot, closed.release_reason.for_accounts(is_last)));
         self.timers.set(Timer::Start(context.charging_id), &mut { context.awaits_start }, None);
         self.end_wait(now, context.charging_id, Some(Refusal::Abandoned));
         self.paths.release(now, context.tunnel(), context.slot);
         self.supervisor.remove_user(context.path(), &mut self.timers);
-        bump(&mut self.counters.endings, closed.ending);
+        bump(&mut self.counters.endings, closed.release_reason);
         self.tracing.note(closed.imsi, || {
-            format!("context {} ended: {}", closed.nsapi.value(), closed.ending.name())
+            format!("context {} ended: {}", closed.nsapi.value(), closed.release_reason.name())
         });
         self.closing.push_back((now + GRACE, Box::new(closed)));
     }
@@ -198,7 +204,12 @@ impl Gateway {
 }
 
 impl Closed {
-    fn new(now: Instant, session: &Session, context: &Context, ending: Ending) -> Self {
+    fn new(
+        now: Instant,
+        session: &Session,
+        context: &Context,
+        release_reason: ReleaseReason,
+    ) -> Self {
         let (Session { imsi, apn, .. }, Context { slot, teid, nsapi, .. }) = (session, context);
         Self {
             slot: *slot,
@@ -207,7 +218,7 @@ impl Closed {
             nsapi: *nsapi,
             apn: *apn,
             duration: now - context.started,
-            ending,
+            release_reason,
         }
     }
 }

@@ -2,13 +2,13 @@
 
 use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::ids::{ApnId, Domain, Label, Mtu};
+use ggsn_common::ids::{ApnId, Domain, Mtu, TunnelId};
 use ipnet::IpNet;
 
 use super::{
     Access, Gateway,
     access::Visitor,
-    addresses::Wish,
+    addresses::AddressRequest,
     create::Admitted,
     refusal::{Failure, Refusal},
     session::Subscription,
@@ -44,16 +44,16 @@ impl Session {
         self.mtu = given.mtu.map_or(self.mtu, |mtu| {
             Mtu(mtu.max(apn.min_mtu().into()).min(self.mtu.0.into()) as u16)
         });
-        self.watch.set(now, apn, &given.terms);
-        if let Some(facts) = self.facts.as_mut().map(std::sync::Arc::make_mut) {
-            facts.adopt(&given);
+        self.watch.set(now, apn, &given.limits);
+        if let Some(attrs) = self.attrs.as_mut().map(std::sync::Arc::make_mut) {
+            attrs.adopt(&given);
         }
         let subscription = Subscription {
             names: NameServers { dns: given.dns, nbns: given.nbns },
             networks,
-            rates: given.terms.rates,
+            rates: given.limits.rates,
             filter: given.filter,
-            interim_interval: given.terms.interim_interval.unwrap_or_default(),
+            interim_interval: given.limits.interim_interval.unwrap_or_default(),
         };
         self.subscription = subscription.boxed();
         self.note_addresses();
@@ -71,7 +71,7 @@ impl Gateway {
     pub(super) fn take_addresses(
         &mut self,
         apn: ApnId,
-        asked @ (_, given): (Wish, &Authorization),
+        asked @ (_, given): (AddressRequest, &Authorization),
         previous: Assigned,
         peers: &[IpAddr],
     ) -> Result<(Holdings, Cause), Refusal> {
@@ -131,7 +131,7 @@ impl Gateway {
     ) -> Result<Response, Failure> {
         let config = self.config.clone();
         let (apn_id, apn, tid) = (admitted.apn, config.apn(admitted.apn), admitted.tid());
-        let facts = config.keeps_facts(apn_id).then(|| admitted.facts(&config));
+        let attrs = config.keeps_attributes(apn_id).then(|| admitted.attrs(&config));
         let Admitted {
             create,
             primary,
@@ -171,7 +171,7 @@ impl Gateway {
         let context = self.new_context(
             now,
             &create,
-            (primary.imsi, apn_id, given.terms.rates),
+            (primary.imsi, apn_id, given.limits.rates),
             filters,
             charging_id,
         );
@@ -191,11 +191,11 @@ impl Gateway {
             access,
             mtu: access.fit(apn, self.mtu(apn_id)),
             peer,
-            peer_label: create.sgsn.control_label.unwrap_or(Label::new(version, 0)),
+            peer_tunnel_id: create.sgsn.control_tunnel_id.unwrap_or(TunnelId::new(version, 0)),
             router: Router::default(),
             next_advertisement: None,
             watch: Watch::new(now, apn),
-            facts: facts.map(Into::into),
+            attrs: attrs.map(Into::into),
             subscription: None,
             policy: apn.gx().map(|_| Box::default()),
             contexts: Vec::with_capacity(1),

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use ggsn_common::ids::{Slot, Version};
 
-use super::{Datagram, Ending, Gateway, refusal::Discard};
+use super::{Datagram, Gateway, ReleaseReason, refusal::Discard};
 use crate::wire::gtp::{Incoming, Message};
 
 impl Gateway {
@@ -21,7 +21,7 @@ impl Gateway {
             match self.context(slot) {
                 Some((_, context)) if context.is_direct => self.recover_tunnel(now, slot),
                 Some((session, context)) => {
-                    self.end_context(now, session.id, context.nsapi, Ending::UnknownToPeer)
+                    self.end_context(now, session.id, context.nsapi, ReleaseReason::UnknownToPeer)
                 }
                 None => {}
             }
@@ -37,7 +37,7 @@ impl Gateway {
     ) -> Result<Vec<Slot>, Discard> {
         let (indication, source) =
             (Incoming::decode(message).map_err(Discard::Malformed)?, datagram.peer.ip());
-        Ok(match indication.data_label.filter(|_| message.header.version() == Version::V1) {
+        Ok(match indication.data_tunnel_id.filter(|_| message.header.version() == Version::V1) {
             Some(label) => {
                 let peer =
                     indication.address.filter(|&named| self.config.gn.may_speak_for(source, named));

@@ -8,21 +8,19 @@ mod accounting;
 mod addresses;
 mod aliases;
 mod answers;
+mod attrs;
 mod contexts;
 mod counters;
 mod create;
 mod delete;
-mod ending;
 mod establish;
-mod facts;
 mod indication;
-mod legacy;
 mod link;
 mod modify;
+mod network_activation;
 mod networks;
 mod orders;
 mod overview;
-mod paging;
 mod paths;
 mod peers;
 mod ping;
@@ -30,19 +28,21 @@ mod policy;
 mod pool;
 mod purge;
 mod qos;
-mod recant;
 mod receive;
 mod refusal;
 mod refusals;
+mod release_reason;
 mod reload;
 mod restore;
 mod revision;
+mod rollback;
 mod saved;
 mod screening;
+mod sdf;
 mod session;
 mod sessions;
-mod sieve;
 mod slots;
+mod stored;
 mod supervision;
 mod templates;
 #[cfg(test)]
@@ -66,7 +66,6 @@ pub use access::{Access, Member as GroupMember};
 pub use answers::SavedAnswer;
 pub use counters::Counters;
 pub use delete::Closed;
-pub use ending::Ending;
 use ggsn_common::{
     classify::{Filter, RuleRow},
     ids::{ApnId, Domain, Mtu, PathId, Slot},
@@ -74,31 +73,32 @@ use ggsn_common::{
     police::BitRate,
 };
 use ipnet::IpNet;
-pub use legacy::Legacy;
 pub use modify::Receipt;
 pub use overview::PeerUse;
 pub use ping::Loan;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 pub use refusal::Refusal;
 pub use refusals::Refused;
+pub use release_reason::ReleaseReason;
 pub use restore::{Changes, SessionKey};
 pub use saved::SavedSession;
 pub use session::{Assigned, Context, Session};
+pub use stored::StoredSessions;
 
 use self::{
     access::Services,
     addresses::Addresses,
     aliases::Aliases,
     answers::Answers,
+    network_activation::NetworkActivation,
     networks::Networks,
-    paging::Paging,
     paths::Paths,
     peers::{Member, Peers},
     policy::RuleRows,
     purge::Purges,
-    recant::Unstored,
     refusals::Refusals,
     revision::Revision,
+    rollback::Unstored,
     sessions::Sessions,
     slots::Slots,
     supervision::Supervisor,
@@ -108,8 +108,8 @@ use self::{
     waiting::Waiting,
 };
 use crate::{
-    aaa::{Facts, Question, policy::Inquiry},
-    charging::{End, Statement},
+    aaa::{AuthRequest, SessionAttributes, policy::Ccr},
+    charging::{AccountingUpdate, End},
     config::Config,
     limit::{Limiter, LogLimit},
     link::{Outgoing, l2tp::Circuit, multicast::GroupKey},
@@ -176,14 +176,14 @@ pub enum Action {
     Member(Box<GroupMember>),
     /// Ask the upstream router for so much of a group.
     Upstream(Box<(GroupKey, SourceFilter)>),
-    /// Ask the APN's servers, and then call [`Gateway::handle_verdict`].
-    Authenticate(Box<Question>),
-    /// Ask the APN's PCRF, and then call [`Gateway::handle_ruling`].
-    Inquire(Box<Inquiry>),
+    /// Ask the APN's servers, and then call [`Gateway::handle_auth_result`].
+    Authenticate(Box<AuthRequest>),
+    /// Ask the APN's PCRF, and then call [`Gateway::handle_cca`].
+    SendCcr(Box<Ccr>),
     /// End the Diameter sessions of a session that has no account to do that.
-    Abandon(Arc<Facts>),
+    Abandon(Arc<SessionAttributes>),
     /// Open a context's account, or bring it up to date.
-    State(Box<Statement>),
+    State(Box<AccountingUpdate>),
     Withdraw(Forwarding),
     /// For the accountant. Packets that are under way may still be counted.
     Ended(Slot, End),
@@ -248,7 +248,7 @@ pub struct Gateway {
     purges: Purges,
     answers: Answers,
     transactions: Transactions,
-    paging: Paging,
+    network_activation: NetworkActivation,
     timers: Timers,
     /// Withdrawn contexts, oldest first, with the end of their grace.
     closing: VecDeque<(Instant, Box<Closed>)>,
@@ -292,7 +292,7 @@ impl Gateway {
             purges: Purges::default(),
             answers: Answers::new(config.gn.paths.t3_response * config.gn.paths.n3_requests.into()),
             transactions: Transactions::new(rng.random()),
-            paging: Paging::new(&config),
+            network_activation: NetworkActivation::new(&config),
             timers: Timers::default(),
             closing: VecDeque::new(),
             lender: None,
@@ -330,7 +330,7 @@ impl Gateway {
         for _ in 0..BATCH {
             match self.timers.pop_due(now) {
                 Some(Timer::Advertise(session)) => self.advertise(now, session),
-                Some(Timer::Look(session)) => self.look(now, session, meters),
+                Some(Timer::IdleCheck(session)) => self.check_idle(now, session, meters),
                 Some(Timer::Echo(path)) => self.send_echo(now, path),
                 Some(Timer::GiveUp(path)) => self.give_up(now, path),
                 Some(Timer::Retransmit(sequence)) => self.retransmit(now, sequence),
@@ -339,8 +339,8 @@ impl Gateway {
                 Some(Timer::Recover(slot)) => self.recover_tunnel(now, slot),
                 Some(Timer::Announce(session)) => self.announce_address(now, session),
                 Some(Timer::Revalidate(session)) => self.revalidate(session),
-                Some(Timer::Retell(session)) => drop(self.retell(session)),
-                Some(Timer::Inquire(session)) => drop(self.inquire_again(now, session)),
+                Some(Timer::GxRetry(session)) => drop(self.retry_gx(session)),
+                Some(Timer::SendCcr(session)) => drop(self.resend_ccr(now, session)),
                 Some(Timer::Revise) => self.revise(now),
                 None => break,
             }

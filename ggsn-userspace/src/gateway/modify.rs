@@ -6,11 +6,11 @@ use std::{
     time::Instant,
 };
 
-use ggsn_common::ids::{Family, Label, Slot, Teid, Version};
+use ggsn_common::ids::{Family, Slot, Teid, TunnelId, Version};
 use tracing::warn;
 
 use super::{
-    Ending, Gateway,
+    Gateway, ReleaseReason,
     counters::Event,
     qos::{self, DIRECTIONS, Negotiated, Rates},
     session::{Context, SessionId},
@@ -19,7 +19,7 @@ use super::{
     transactions::Purpose,
 };
 use crate::wire::{
-    gtp::{Cause, Circumstances, EndUserAddress, Incoming, Outgoing},
+    gtp::{AccessNetworkInfo, Cause, EndUserAddress, Incoming, Outgoing},
     identity::{Imsi, Nsapi},
     qos::Qos,
 };
@@ -42,13 +42,13 @@ pub struct Modification {
     /// Tells the context from a later one with the same NSAPI.
     teid: Teid,
     /// Where the downlink went when it was sent.
-    tunnel: (IpAddr, Label),
-    matter: Matter,
+    tunnel: (IpAddr, TunnelId),
+    subject: Subject,
     receipt: Receipt,
 }
 
 #[derive(Clone, Debug)]
-enum Matter {
+enum Subject {
     /// The profile, and the limits behind it. They were put in force when it was sent, and may have been
     /// replaced since.
     Qos((Qos, Rates)),
@@ -58,9 +58,9 @@ enum Matter {
 }
 
 impl Modification {
-    fn new(session: SessionId, context: &Context, matter: Matter) -> Self {
+    fn new(session: SessionId, context: &Context, subject: Subject) -> Self {
         let (nsapi, teid, tunnel) = (context.nsapi, context.teid, context.tunnel());
-        Self { session, nsapi, teid, tunnel, matter, receipt: Receipt::default() }
+        Self { session, nsapi, teid, tunnel, subject, receipt: Receipt::default() }
     }
 }
 
@@ -130,7 +130,7 @@ impl Gateway {
         self.adopt(id, nsapi, proposal.clone(), None);
         // GTPv0 has no Update from the GGSN, nor bit rates to tell.
         let session = self.sessions.get(id).filter(|session| session.version() == Version::V1)?;
-        let modification = Modification::new(id, session.context(nsapi)?, Matter::Qos(proposal));
+        let modification = Modification::new(id, session.context(nsapi)?, Subject::Qos(proposal));
         let receipt = modification.receipt.clone();
         self.send_update(now, modification);
         Some(receipt)
@@ -144,7 +144,7 @@ impl Gateway {
             return;
         }
         let each =
-            |context| Modification::new(id, context, Matter::Address(session.end_user_address()));
+            |context| Modification::new(id, context, Subject::Address(session.end_user_address()));
         for modification in session.contexts.iter().map(each).collect::<Vec<_>>() {
             self.send_update(now, modification);
         }
@@ -171,7 +171,7 @@ impl Gateway {
             .find(|context| context.slot == slot && !context.is_suspended);
         let Some(context) = context else { return };
         context.is_suspended = true;
-        let modification = Modification::new(session.id, context, Matter::NewTunnel);
+        let modification = Modification::new(session.id, context, Subject::NewTunnel);
         self.publish(modification.session, modification.nsapi);
         self.send_update(now, modification);
     }
@@ -181,8 +181,9 @@ impl Gateway {
         let Some(session) = self.sessions.get(id) else { return };
         let Some(context) = session.context(nsapi) else { return };
         let address =
-            if let Matter::Address(address) = modification.matter { Some(address) } else { None };
-        let (gn, tunnel_lost) = (&self.config.gn, matches!(modification.matter, Matter::NewTunnel));
+            if let Subject::Address(address) = modification.subject { Some(address) } else { None };
+        let (gn, tunnel_lost) =
+            (&self.config.gn, matches!(modification.subject, Subject::NewTunnel));
         let own = [
             gn.advertised(Family::of(session.peer)).control,
             gn.advertised(Family::of(context.user_address)).user,
@@ -203,7 +204,7 @@ impl Gateway {
             Purpose::Modify(Box::new(modification)),
         );
         if tunnel_lost && !is_watched {
-            self.deactivate(now, id, Some(nsapi), Ending::TunnelLost);
+            self.deactivate(now, id, Some(nsapi), ReleaseReason::TunnelLost);
         }
     }
 
@@ -215,11 +216,11 @@ impl Gateway {
         modification: Modification,
         response: Option<Incoming>,
     ) {
-        let Modification { session: id, nsapi, teid, tunnel, matter, receipt } = modification;
+        let Modification { session: id, nsapi, teid, tunnel, subject, receipt } = modification;
         let cause = response.as_ref().and_then(|response| response.cause);
         let accepted = response.filter(Incoming::is_accepted);
         let granted = accepted.as_ref().and_then(|response| response.qos.clone());
-        let is_lowered = matches!((&matter, &granted), (Matter::Qos((proposed, _)), Some(granted))
+        let is_lowered = matches!((&subject, &granted), (Subject::Qos((proposed, _)), Some(granted))
             if lowered_rates(proposed, granted) != [None; 2]);
         receipt.get_or_init(|| Some(Reply { cause: cause?, is_lowered }));
         // If the context has moved since, its new SGSN has had its say.
@@ -233,25 +234,25 @@ impl Gateway {
             *profile != context.qos.profile
                 || (0..2).any(|way| limits[way].is_some() && limits[way] != context.limits[way])
         };
-        let is_outdated = matches!(&matter, Matter::Qos(proposal) if is_replaced(proposal));
+        let is_outdated = matches!(&subject, Subject::Qos(proposal) if is_replaced(proposal));
         let (imsi, before) = (session.imsi, session.snapshot(nsapi));
         let is_lost = context.is_suspended
             && context.tunnel() == tunnel
-            && matches!(matter, Matter::NewTunnel);
+            && matches!(subject, Subject::NewTunnel);
         // A response that is sent again may name a tunnel that the SGSN has replaced since.
         let named = accepted.as_ref().filter(|_| context.tunnel() == tunnel).and_then(|response| {
-            let named = (response.address?, response.data_label?);
+            let named = (response.address?, response.data_tunnel_id?);
             // libgtp repeats an RNC's end of the tunnel without the flag.
             let is_direct = response.direct_tunnel || (context.is_direct && named == tunnel);
             (is_lost || named != tunnel).then_some((named, is_direct))
         });
-        if matches!(matter, Matter::Address(_))
+        if matches!(subject, Subject::Address(_))
             && self.services.unannounced.remove(&session.first_charging_id).is_some()
         {
             self.touch(id);
         }
         if cause == Some(Cause::NON_EXISTENT) {
-            return self.end_context(now, id, nsapi, Ending::UnknownToPeer);
+            return self.end_context(now, id, nsapi, ReleaseReason::UnknownToPeer);
         }
         let has_moved = named.is_some_and(|(tunnel, is_direct)| {
             self.check_user_plane(path.address, tunnel.0)
@@ -262,11 +263,11 @@ impl Gateway {
             self.publish(id, nsapi);
         }
         let is_accepted = accepted.is_some();
-        if let Some(Incoming { circumstances, .. }) = accepted
-            && circumstances != Circumstances::default()
+        if let Some(Incoming { access_network, .. }) = accepted
+            && access_network != AccessNetworkInfo::default()
             && let Some(session) = self.sessions.get_mut(id)
         {
-            session.learn(path.address, circumstances);
+            session.learn(path.address, access_network);
             self.touch(id);
             self.state(id, nsapi, false);
         }
@@ -277,18 +278,20 @@ impl Gateway {
                 warn!(%imsi, sgsn = %path.address, cause = cause.map(|c| c.0), suppressed, "the SGSN {how} the new {what}");
             });
         };
-        match (matter, is_accepted) {
+        match (subject, is_accepted) {
             _ if is_outdated => {}
-            (Matter::Qos(proposal), true) => self.adopt(id, nsapi, proposal, granted),
-            (Matter::Qos(_), false) => note_failure("bit rates"),
-            (Matter::Address(_), false) => {
+            (Subject::Qos(proposal), true) => self.adopt(id, nsapi, proposal, granted),
+            (Subject::Qos(_), false) => note_failure("bit rates"),
+            (Subject::Address(_), false) => {
                 note_failure("address");
                 // TS 29.060 7.3.4.
                 if cause.is_some() {
-                    self.deactivate(now, id, None, Ending::AddressRefused);
+                    self.deactivate(now, id, None, ReleaseReason::AddressRefused);
                 }
             }
-            _ if is_lost && !has_moved => self.deactivate(now, id, Some(nsapi), Ending::TunnelLost),
+            _ if is_lost && !has_moved => {
+                self.deactivate(now, id, Some(nsapi), ReleaseReason::TunnelLost)
+            }
             _ => {}
         }
         before.and_then(|before| self.report_update((id, nsapi), &before));

@@ -2,15 +2,18 @@
 
 use std::time::Instant;
 
-use super::{Ending, Gateway, screening, session::SessionId};
+use super::{Gateway, ReleaseReason, screening, session::SessionId};
 use crate::{
-    aaa::{Command, Demand, Dialogue, Obeyed, Objection, Order, Terms},
+    aaa::{
+        CoaRequest, Command, DiameterSession, RequestError, ServerRequest, ServerRequestResult,
+        SessionLimits,
+    },
     wire::identity::{Imsi, Nsapi},
 };
 
 impl Gateway {
     /// Whom an order is meant for, even if it does not match.
-    pub fn subject_of(&self, order @ Order { target, .. }: &Order) -> Option<Imsi> {
+    pub fn subject_of(&self, order @ CoaRequest { target, .. }: &CoaRequest) -> Option<Imsi> {
         let found = target.charging_id().and_then(|id| self.sessions.with_charging_id(id));
         let found = found.or_else(|| self.find(order).ok()?.pop());
         found.and_then(|(id, _)| Some(self.sessions.get(id)?.imsi)).or(target.imsi)
@@ -19,13 +22,13 @@ impl Gateway {
     /// The contexts that an order is about.
     fn find(
         &self,
-        Order { apns, target, .. }: &Order,
-    ) -> Result<Vec<(SessionId, Nsapi)>, Objection> {
+        CoaRequest { apns, target, .. }: &CoaRequest,
+    ) -> Result<Vec<(SessionId, Nsapi)>, RequestError> {
         let matches = |&(id, nsapi): &(SessionId, Nsapi)| {
             let session = self.sessions.get(id).filter(|session| apns.contains(&session.apn));
-            let facts =
-                session.and_then(|session| session.facts_of(session.context(nsapi)?, &self.config));
-            facts.is_some_and(|facts| target.matches(&facts))
+            let attrs =
+                session.and_then(|session| session.attrs_of(session.context(nsapi)?, &self.config));
+            attrs.is_some_and(|attrs| target.matches(&attrs))
         };
         let mut found = Vec::new();
         match (target.charging_id(), target.imsi) {
@@ -39,26 +42,26 @@ impl Gateway {
                     all.map(|(session, context)| (session.id, context.nsapi)).filter(matches)
                 {
                     if found.first().is_some_and(|&(first, _)| first != context.0) {
-                        return Err(Objection::Ambiguous);
+                        return Err(RequestError::Ambiguous);
                     }
                     found.push(context);
                 }
             }
         }
-        if found.is_empty() { Err(Objection::NoContext) } else { Ok(found) }
+        if found.is_empty() { Err(RequestError::NoContext) } else { Ok(found) }
     }
 
-    pub fn obey(
+    pub fn handle_coa(
         &mut self,
         now: Instant,
-        order @ Order { command, .. }: &Order,
-    ) -> Result<(), Objection> {
+        order @ CoaRequest { command, .. }: &CoaRequest,
+    ) -> Result<(), RequestError> {
         let (found, mut filters) = (self.find(order)?, Vec::new());
         // RFC 5176 2.3: all of a change is made, or none of it.
         for session in found.iter().filter_map(|&(id, _)| self.sessions.get(id)) {
             let mut filter = order.filter.clone();
             screening::check_filter(self.config.apn(session.apn), session.access, &mut filter)
-                .map_err(|_| Objection::UnknownFilter)?;
+                .map_err(|_| RequestError::UnknownFilter)?;
             filters.extend(filter.map(|name| (session.id, name)));
         }
         for (id, name) in filters {
@@ -73,7 +76,7 @@ impl Gateway {
                     now,
                     id,
                     Some(nsapi).filter(|_| !teardown),
-                    Ending::DisconnectRequest,
+                    ReleaseReason::DisconnectRequest,
                 ),
                 Command::Change(terms) => self.change_terms(now, id, nsapi, terms),
             }
@@ -83,25 +86,32 @@ impl Gateway {
     }
 
     /// For what a Diameter server asks of the session with this Session-Id.
-    pub fn meet(&mut self, now: Instant, session_id: &str, demand: Demand) -> Obeyed {
-        let session = self.served(Dialogue::first_charging_id(session_id)?)?;
-        session.facts.as_ref()?.dialogue().filter(|own| *own.id == *session_id)?;
+    pub fn handle_server_request(
+        &mut self,
+        now: Instant,
+        session_id: &str,
+        request: ServerRequest,
+    ) -> ServerRequestResult {
+        let session = self.served(DiameterSession::first_charging_id(session_id)?)?;
+        session.attrs.as_ref()?.diameter_session().filter(|own| *own.id == *session_id)?;
         let (id, imsi) = (session.id, session.imsi);
-        match demand {
-            Demand::Abort(Some(nsapi)) if session.context(nsapi).is_none() => None,
-            Demand::Abort(only) => {
-                self.deactivate(now, id, only, Ending::DisconnectRequest);
+        match request {
+            ServerRequest::Abort(Some(nsapi)) if session.context(nsapi).is_none() => None,
+            ServerRequest::Abort(only) => {
+                self.deactivate(now, id, only, ReleaseReason::DisconnectRequest);
                 Some((imsi, Vec::new()))
             }
-            Demand::Policy(_) if session.policy.as_ref().is_none_or(|own| own.is_without_pcrf) => {
+            ServerRequest::Policy(_)
+                if session.policy.as_ref().is_none_or(|own| own.is_without_pcrf) =>
+            {
                 None
             }
-            Demand::Policy(decision) => Some((imsi, self.decide(now, id, *decision, None))),
+            ServerRequest::Policy(decision) => Some((imsi, self.decide(now, id, *decision, None))),
         }
     }
 
     /// The bit rates are the context's, and those of any that join it later. All else is the session's.
-    fn change_terms(&mut self, now: Instant, id: SessionId, nsapi: Nsapi, terms: Terms) {
+    fn change_terms(&mut self, now: Instant, id: SessionId, nsapi: Nsapi, terms: SessionLimits) {
         self.touch(id);
         let Some(session) = self.sessions.get_mut(id) else { return };
         session.watch.set(now, self.config.apn(session.apn), &terms);

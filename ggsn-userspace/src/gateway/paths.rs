@@ -10,7 +10,7 @@ use std::{
 
 use foldhash::HashMap;
 use ggsn_common::{
-    ids::{Label, PathId, Slot, Version},
+    ids::{PathId, Slot, TunnelId, Version},
     layout::MAX_PATHS,
 };
 
@@ -33,7 +33,7 @@ impl Paths {
     pub fn acquire(
         &mut self,
         now: Instant,
-        (address, label): (IpAddr, Label),
+        (address, label): (IpAddr, TunnelId),
         slot: Slot,
         actions: &mut VecDeque<Action>,
     ) -> Result<PathId, Refusal> {
@@ -53,7 +53,7 @@ impl Paths {
         Ok(id)
     }
 
-    pub fn release(&mut self, now: Instant, (address, label): (IpAddr, Label), slot: Slot) {
+    pub fn release(&mut self, now: Instant, (address, label): (IpAddr, TunnelId), slot: Slot) {
         let Some(path) = self.in_use.get_mut(&address) else { return };
         path.tunnels.remove(&(label.version(), label.value(), slot));
         if path.tunnels.is_empty() {

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ggsn_common::{
-    ids::{ApnId, Family, Label, PathId, Payload, Teid},
+    ids::{ApnId, Family, PathId, Payload, Teid, TunnelId},
     layout::{FarEnd, Forwarding, Service},
 };
 use ipnet::IpNet;
@@ -55,7 +55,7 @@ impl Gateway {
             ipv4,
             prefix: ipv4.is_none().then_some(unit),
             visit: None,
-            far_end: FarEnd { path: PathId::NONE, label: Label::V1(Teid(0)) },
+            far_end: FarEnd { path: PathId::NONE, label: TunnelId::V1(Teid(0)) },
             service: Service::default(),
         };
         let ipv6 = Ipv6Addr::from_bits(u128::from(unit) << 64 | 0x1_0000);

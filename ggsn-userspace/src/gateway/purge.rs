@@ -8,11 +8,11 @@ use std::{
     vec,
 };
 
-use ggsn_common::ids::{ApnId, Label, Slot, Tid};
+use ggsn_common::ids::{ApnId, Slot, Tid, TunnelId};
 use tracing::warn;
 
 use super::{
-    BATCH, Ending, Gateway,
+    BATCH, Gateway, ReleaseReason,
     counters::Event,
     peers::{Member, Recovery},
     session::{Session, SessionId},
@@ -80,7 +80,7 @@ impl Gateway {
             Recovery::Nothing => {}
             Recovery::Doubtful => {
                 self.counters.note(Event::RestartCounterDoubted);
-                let header = (Label::new(path.port.version(), 0), Tid(0));
+                let header = (TunnelId::new(path.port.version(), 0), Tid(0));
                 if !self.request(now, path, header, &Outgoing::Echo, Purpose::Verify) {
                     self.peers.give_up_asking(peer);
                 }
@@ -179,30 +179,35 @@ impl Gateway {
                     .get(id)
                     .is_some_and(|session| !self.peers.knows(session.peer, session.member()))
                 {
-                    self.end_session(now, id, Ending::PeerRestarted);
+                    self.end_session(now, id, ReleaseReason::PeerRestarted);
                 }
             }
             Job::Sessions(key, sessions) => {
                 let Member(_, id) = sessions.next().filter(|_| self.supervisor.is_down(*key))?;
                 if self.sessions.get(id).is_some_and(|session| session.path() == *key) {
-                    self.end_session(now, id, Ending::PathFailed);
+                    self.end_session(now, id, ReleaseReason::PathFailed);
                 }
             }
-            Job::All(sessions) => self.deactivate(now, sessions.next()?.1, None, Ending::Unloaded),
+            Job::All(sessions) => {
+                self.deactivate(now, sessions.next()?.1, None, ReleaseReason::Unloaded)
+            }
             Job::Drained(apns, _, sessions) => {
                 let Member(_, id) = sessions.next()?;
                 let apn = self.sessions.get(id).map(|session| session.apn);
                 if apn.is_some_and(|apn| apns.contains(&apn) && self.check_open(apn).is_err()) {
-                    self.deactivate(now, id, None, Ending::Disconnected);
+                    self.deactivate(now, id, None, ReleaseReason::Disconnected);
                 }
             }
             Job::Tunnels(key, slots) => {
                 let slot = slots.next().filter(|_| self.supervisor.is_down(*key))?;
                 match self.context(slot).filter(|(_, context)| context.path() == *key) {
                     Some((_, context)) if context.is_direct => self.recover_tunnel(now, slot),
-                    Some((session, context)) => {
-                        self.deactivate(now, session.id, Some(context.nsapi), Ending::PathFailed)
-                    }
+                    Some((session, context)) => self.deactivate(
+                        now,
+                        session.id,
+                        Some(context.nsapi),
+                        ReleaseReason::PathFailed,
+                    ),
                     None => {}
                 }
             }

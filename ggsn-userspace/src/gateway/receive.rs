@@ -2,15 +2,15 @@
 
 use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::ids::{Label, Tid, Version};
+use ggsn_common::ids::{Tid, TunnelId, Version};
 use tracing::warn;
 
 use super::{
     Action, Datagram, Gateway,
     counters::{MessageKey, bump},
-    recant::Promise,
     refusal::{Discard, Failure, Refusal},
     refusals::Refused,
+    rollback::Promise,
     session::SessionId,
 };
 use crate::{
@@ -48,8 +48,8 @@ fn procedure(kind: MessageType, port: Port) -> Option<(Procedure, bool)> {
 pub struct Asker {
     pub header: Header,
     /// Where it wants the response, by its own word and by that of its session.
-    own_label: Option<Label>,
-    known_label: Option<Label>,
+    own_tunnel_id: Option<TunnelId>,
+    known_tunnel_id: Option<TunnelId>,
     imsi: Option<Imsi>,
     has_recovery: bool,
 }
@@ -149,10 +149,10 @@ impl Gateway {
         // Looked up first, since the procedure may end the session.
         let known = self.addressed(&header, request.source).and_then(|id| self.sessions.get(id));
         let known = known.filter(|session| session.version() == header.version());
-        let (own_label, known_label) =
-            (request.control_label(), known.map(|session| session.peer_label));
+        let (own_tunnel_id, known_tunnel_id) =
+            (request.control_tunnel_id(), known.map(|session| session.peer_tunnel_id));
         let imsi = request.imsi().or(known.map(|session| session.imsi));
-        let asker = Asker { header, own_label, known_label, imsi, has_recovery };
+        let asker = Asker { header, own_tunnel_id, known_tunnel_id, imsi, has_recovery };
         let result = procedure(self, now, &request);
         if matches!(result, Ok(_) | Err(Failure::Waits(_))) {
             self.counters.tolerate(&request.deviations());
@@ -182,7 +182,7 @@ impl Gateway {
         asker: Asker,
         result: Result<Response, Failure>,
     ) -> Handled {
-        let (header, mut label) = (asker.header, asker.own_label.or(asker.known_label));
+        let (header, mut label) = (asker.header, asker.own_tunnel_id.or(asker.known_tunnel_id));
         let (mut response, result) = match result {
             Ok(response) => (response, "accepted"),
             Err(Failure::Discarded(why)) => {
@@ -197,7 +197,7 @@ impl Gateway {
                 let (mut cause, name) = (refusal.cause(), refusal.name());
                 if matches!(refusal, Refusal::NoContext | Refusal::NoLinkedContext) {
                     // TS 29.060 8.2, unless the request itself says where to answer.
-                    label = asker.own_label;
+                    label = asker.own_tunnel_id;
                     if header.version() == Version::V0 && header.kind != MessageType::UPDATE_REQUEST
                     {
                         // GSM 09.60 7.5.6 and 7.5.10 have no cause for it.
@@ -241,9 +241,9 @@ impl Gateway {
 
     /// The session that a header points to.
     pub(super) fn addressed(&self, header: &Header, source: IpAddr) -> Option<SessionId> {
-        match header.label {
-            Label::V0(_) => self.with_tid(header.tid, source),
-            Label::V1(teid) => Some(SessionId(teid)),
+        match header.tunnel_id {
+            TunnelId::V0(_) => self.with_tid(header.tid, source),
+            TunnelId::V1(teid) => Some(SessionId(teid)),
         }
     }
 

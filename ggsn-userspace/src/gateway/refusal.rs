@@ -7,7 +7,7 @@ use ipnet::IpNet;
 
 use super::waiting::Wait;
 use crate::{
-    aaa::{Denial, policy},
+    aaa::{AuthFailure, policy},
     link::{agent, multicast},
     link::{dhcp, l2tp, ppp},
     wire::{
@@ -69,7 +69,7 @@ pub enum Refusal {
     SelectionMode,
     /// With what the mobile is told of it.
     #[error("{0}")]
-    Denied(Denial, Option<Pco>),
+    Denied(AuthFailure, Option<Pco>),
     #[error(
         "a server gave {0}, which is reserved, or in none of the APN's prefixes; add it to external-prefixes"
     )]
@@ -164,17 +164,17 @@ impl Refusal {
             Self::NoImsi => ("no-imsi", Cause::MANDATORY_IE_MISSING),
             Self::ImsiNotAllowed => ("imsi-not-allowed", Cause::NO_SUBSCRIPTION),
             Self::SelectionMode => ("selection-mode", Cause::NO_SUBSCRIPTION),
-            Self::Denied(Denial::Rejected(_) | Denial::Refused(_), _) => {
+            Self::Denied(AuthFailure::Rejected(_) | AuthFailure::Refused(_), _) => {
                 ("aaa-rejected", Cause::AUTHENTICATION_FAILED)
             }
-            Self::Denied(Denial::Challenged(_), _) => {
+            Self::Denied(AuthFailure::Challenged(_), _) => {
                 ("aaa-challenged", Cause::AUTHENTICATION_FAILED)
             }
-            Self::Denied(Denial::Silence | Denial::Unreachable(_), _) => {
+            Self::Denied(AuthFailure::Silence | AuthFailure::Unreachable(_), _) => {
                 ("aaa-silent", Cause::AUTHENTICATION_FAILED)
             }
-            Self::Denied(Denial::Busy, _) => ("aaa-busy", Cause::NO_RESOURCES),
-            Self::Denied(Denial::Unusable(_), _) | Self::UnknownPool(_) => {
+            Self::Denied(AuthFailure::Busy, _) => ("aaa-busy", Cause::NO_RESOURCES),
+            Self::Denied(AuthFailure::Unusable(_), _) | Self::UnknownPool(_) => {
                 ("aaa-unusable", Cause::AUTHENTICATION_FAILED)
             }
             Self::UnknownFilter(_) | Self::FilterOnL2tp(_) => {

@@ -35,7 +35,7 @@ impl Gateway {
                 self.note_new_billing(now, id, old.keeps_accounts(id));
             }
         }
-        self.reconfigure_paging(&old);
+        self.reconfigure_network_activation(&old);
         self.reconfigure_services(now);
     }
 

@@ -9,7 +9,7 @@ use ggsn_common::{
 use tracing::warn;
 
 use super::{
-    Access, Epoch, Gateway, Legacy,
+    Access, Epoch, Gateway, StoredSessions,
     answers::SavedAnswer,
     counters::Event,
     peers::Member,
@@ -84,7 +84,7 @@ impl Gateway {
     pub fn restore(
         &mut self,
         (now, epoch): (Instant, Epoch),
-        mut sessions: Legacy,
+        mut sessions: StoredSessions,
         answers: Vec<SavedAnswer>,
         mut carry_out: impl FnMut(&mut Self),
     ) {
@@ -126,7 +126,7 @@ impl Gateway {
         self.logs.refusals.log(now, |suppressed| {
             warn!(imsi = %saved.imsi, apn = ?saved.apn, suppressed, "a session of the last run ends: {why}");
         });
-        let label = label(saved.is_v1, saved.peer_label);
+        let label = label(saved.is_v1, saved.peer_tunnel_id);
         if let Some(&SavedContext { nsapi, .. }) =
             saved.contexts.first().filter(|_| self.check_peer(saved.peer).is_ok())
         {
@@ -151,8 +151,9 @@ impl Gateway {
         if was_reported && !is_reported {
             return Err("its APN has no accounting server any more");
         }
-        let dialogue = saved.subscription.as_ref().and_then(|own| own.facts.dialogue());
-        if dialogue.map(|own| own.uses) != apn.diameter.as_ref().map(|own| own.uses()) {
+        let diameter_session =
+            saved.subscription.as_ref().and_then(|own| own.attrs.diameter_session());
+        if diameter_session.map(|own| own.uses) != apn.diameter.as_ref().map(|own| own.uses()) {
             return Err("a use of Diameter has been switched on or off for its APN");
         }
         let mut peers =
@@ -215,11 +216,11 @@ impl Gateway {
             access,
             mtu: Mtu(saved.mtu),
             peer: saved.peer,
-            peer_label: label(saved.is_v1, saved.peer_label),
+            peer_tunnel_id: label(saved.is_v1, saved.peer_tunnel_id),
             router,
             next_advertisement: None,
             watch: Watch::resume(now, terms),
-            facts: saved.subscription.as_ref().map(|own| own.facts.clone()),
+            attrs: saved.subscription.as_ref().map(|own| own.attrs.clone()),
             subscription: subscription.and_then(Subscription::boxed),
             contexts: Vec::with_capacity(saved.contexts.len()),
         };

@@ -12,7 +12,7 @@ use super::{
     session::{Context, Session},
     timers::Timer,
 };
-use crate::charging::Occasion;
+use crate::charging::UpdateReason;
 
 /// One step looks at so many slots, or revises so many sessions.
 const SLOTS: u32 = 16_384;
@@ -80,11 +80,11 @@ impl Gateway {
         if self.revision.billing.contains(&apn) {
             let nsapi = session.contexts.iter().find(|context| context.slot == slot)?.nsapi;
             if self.config.keeps_accounts(apn) {
-                session.complete_facts(&self.config);
+                session.complete_attrs(&self.config);
                 session.note_aliases(&mut self.aliases);
             }
             self.touch(id);
-            self.state_on(id, nsapi, Occasion::Reload);
+            self.state_on(id, nsapi, UpdateReason::Reload);
         }
         if has_filters && self.revision.filters.contains(&apn) {
             self.route(id, false);

@@ -8,7 +8,7 @@ use std::{
 };
 
 use ggsn_common::{
-    ids::{Label, Version},
+    ids::{TunnelId, Version},
     police::BitRate,
 };
 use ipnet::IpNet;
@@ -21,7 +21,7 @@ use super::{
     session::{Context, Session},
 };
 use crate::{
-    aaa::Facts,
+    aaa::SessionAttributes,
     config::Config,
     time::{Epoch, Stamp},
     wire::{
@@ -58,7 +58,7 @@ pub struct SavedSession {
     pub mtu: u16,
     pub is_v1: bool,
     pub peer: IpAddr,
-    pub peer_label: u32,
+    pub peer_tunnel_id: u32,
     /// As it was known `at` that time.
     pub peer_restart_counter: Option<u8>,
     pub started: Stamp,
@@ -74,7 +74,7 @@ pub struct SavedSession {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct SavedSubscription {
-    pub facts: Arc<Facts>,
+    pub attrs: Arc<SessionAttributes>,
     pub dns: Vec<IpAddr>,
     pub nbns: Vec<Ipv4Addr>,
     pub networks: Vec<IpNet>,
@@ -102,8 +102,8 @@ pub struct SavedContext {
     pub started: Stamp,
 }
 
-pub fn label(is_v1: bool, value: u32) -> Label {
-    Label::new(if is_v1 { Version::V1 } else { Version::V0 }, value)
+pub fn label(is_v1: bool, value: u32) -> TunnelId {
+    TunnelId::new(if is_v1 { Version::V1 } else { Version::V0 }, value)
 }
 
 impl Session {
@@ -117,8 +117,8 @@ impl Session {
         let (started, idle_timeout, end) = self.watch.terms();
         let none = Subscription::default();
         let own = self.subscription.as_deref().unwrap_or(&none);
-        let subscription = self.facts.clone().map(|facts| SavedSubscription {
-            facts,
+        let subscription = self.attrs.clone().map(|attrs| SavedSubscription {
+            attrs,
             dns: own.names.dns.clone(),
             nbns: own.names.nbns.clone(),
             networks: own.networks.clone(),
@@ -139,7 +139,7 @@ impl Session {
             mtu: self.mtu.0,
             is_v1: self.version() == Version::V1,
             peer: self.peer,
-            peer_label: self.peer_label.value(),
+            peer_tunnel_id: self.peer_tunnel_id.value(),
             peer_restart_counter: counter.map(|counter| counter.0),
             started: epoch.stamp(started),
             idle_timeout,

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ggsn_common::{
-    ids::{ApnId, Family, FlowLabel, Label, Mtu, Slot, Teid, Tid, Version},
+    ids::{ApnId, Family, FlowLabel, Mtu, Slot, Teid, Tid, TunnelId, Version},
     layout::{FarEnd, Forwarding, Geometry, Service},
     police::BitRate,
 };
@@ -23,11 +23,11 @@ use super::{
     timeouts::Watch,
 };
 use crate::{
-    aaa::Facts,
+    aaa::SessionAttributes,
     config::{Config, link_prefix, unit},
     link::{names::NameServers, router::Router},
     wire::{
-        gtp::{ChargingId, Circumstances, EndUserAddress, Grant, PdpType},
+        gtp::{AccessNetworkInfo, ChargingId, EndUserAddress, Grant, PdpType},
         identity::{Imei, Imsi, Msisdn, Nsapi},
         tft::PacketFilter,
     },
@@ -122,13 +122,13 @@ pub struct Session {
     /// The SGSN's address for signalling.
     pub peer: IpAddr,
     /// What the SGSN wants in the header of signalling messages.
-    pub peer_label: Label,
+    pub peer_tunnel_id: TunnelId,
     pub router: Router,
     pub next_advertisement: Option<Instant>,
     pub watch: Watch,
     /// On an APN with servers or charging records. Those that belong to a context may be out of date.
     /// The account of the first context shares them.
-    pub facts: Option<Arc<Facts>>,
+    pub attrs: Option<Arc<SessionAttributes>>,
     pub subscription: Option<Box<Subscription>>,
     /// On an APN with Gx.
     pub policy: Option<Box<Policy>>,
@@ -168,7 +168,7 @@ impl Context {
         self.filters.is_empty() && !self.is_signalling
     }
 
-    pub fn tunnel(&self) -> (IpAddr, Label) {
+    pub fn tunnel(&self) -> (IpAddr, TunnelId) {
         (self.user_address, self.far_end.label)
     }
 
@@ -188,7 +188,7 @@ impl Session {
     }
 
     pub fn version(&self) -> Version {
-        self.peer_label.version()
+        self.peer_tunnel_id.version()
     }
 
     pub fn path(&self) -> PathKey {
@@ -196,8 +196,8 @@ impl Session {
     }
 
     /// The header of a request about the context `nsapi`.
-    pub fn header(&self, nsapi: Nsapi) -> (Label, Tid) {
-        (self.peer_label, self.imsi.tid(nsapi))
+    pub fn header(&self, nsapi: Nsapi) -> (TunnelId, Tid) {
+        (self.peer_tunnel_id, self.imsi.tid(nsapi))
     }
 
     pub fn context(&self, nsapi: Nsapi) -> Option<&Context> {
@@ -249,7 +249,7 @@ impl Session {
         self.access == Access::L2tp
             || self.addresses().granted() != Assigned::default()
             || self.ipv6_address().is_some()
-            || self.facts.as_ref().is_some_and(|facts| facts.delegated_prefix().is_some())
+            || self.attrs.as_ref().is_some_and(|attrs| attrs.delegated_prefix().is_some())
     }
 
     pub fn has_account(&self, context: &Context) -> bool {
@@ -293,9 +293,9 @@ impl Session {
     }
 
     /// Takes what an SGSN at `peer` says of the mobile, before the session moves there.
-    pub fn learn(&mut self, peer: IpAddr, circumstances: Circumstances) {
-        if let Some(facts) = &mut self.facts {
-            Arc::make_mut(facts).circumstances.update(circumstances, peer != self.peer);
+    pub fn learn(&mut self, peer: IpAddr, access_network: AccessNetworkInfo) {
+        if let Some(attrs) = &mut self.attrs {
+            Arc::make_mut(attrs).access_network.update(access_network, peer != self.peer);
         }
     }
 
@@ -327,14 +327,14 @@ impl Session {
     }
 
     /// The gateway's, for signalling and for user traffic.
-    pub fn own_labels(&self, context: &Context, geometry: Geometry) -> [Label; 2] {
+    pub fn own_tunnel_ids(&self, context: &Context, geometry: Geometry) -> [TunnelId; 2] {
         match self.version() {
             // Signalling finds contexts by TID, so its flow label only has to be other than 0.
             Version::V0 => {
                 [FlowLabel((self.id.0.0 % 0xffff) as u16 + 1), geometry.flow_label(context.slot)]
-                    .map(Label::V0)
+                    .map(TunnelId::V0)
             }
-            Version::V1 => [self.id.0, context.teid].map(Label::V1),
+            Version::V1 => [self.id.0, context.teid].map(TunnelId::V1),
         }
     }
 
@@ -343,20 +343,20 @@ impl Session {
         &self,
         context: &Context,
         (config, geometry): (&Config, Geometry),
-        label: Label,
+        label: TunnelId,
     ) -> Grant {
-        let [control, data_label] = self.own_labels(context, geometry);
+        let [control, data_tunnel_id] = self.own_tunnel_ids(context, geometry);
         let (gn, is_dual) = (&config.gn, config.gn.families().count() > 1);
         let (for_control, for_user) = (Family::of(self.peer), Family::of(context.path().address));
         Grant {
             control_address: gn.advertised(for_control).control,
             // TS 29.060 7.3.2: not once the SGSN has shown that it knows it.
-            control_label: Some(control).filter(|_| label != Label::V1(self.id.0)),
+            control_tunnel_id: Some(control).filter(|_| label != TunnelId::V1(self.id.0)),
             user_address: gn.advertised(for_user).user,
             alternative_addresses: (is_dual && self.version() == Version::V1).then(|| {
                 [gn.advertised(for_control.other()).control, gn.advertised(for_user.other()).user]
             }),
-            data_label,
+            data_tunnel_id,
             charging_id: context.charging_id,
             qos: context.qos.profile.clone(),
         }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use foldhash::HashMap;
-use ggsn_common::ids::{Label, Tid, Version};
+use ggsn_common::ids::{Tid, TunnelId, Version};
 use tracing::{info, warn};
 
 use super::{
@@ -105,7 +105,7 @@ impl Supervisor {
 
 impl Gateway {
     pub(super) fn send_echo(&mut self, now: Instant, key: PathKey) {
-        let header = (Label::new(key.port.version(), 0), Tid(0));
+        let header = (TunnelId::new(key.port.version(), 0), Tid(0));
         if !self.request(now, key, header, &Outgoing::Echo, Purpose::Echo) {
             self.schedule_echo(now, key);
         }

@@ -3,15 +3,15 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Ending, Gateway, Meters,
+    Gateway, Meters, ReleaseReason,
     session::SessionId,
     timers::{Timer, Timers},
 };
-use crate::{aaa::Terms, config::ApnConfig};
+use crate::{aaa::SessionLimits, config::ApnConfig};
 
 /// The packet paths keep no time, so the counts are read this often within the idle timeout. A
 /// session ends between one timeout and one and a quarter after its last packet.
-const LOOKS: u32 = 4;
+const IDLE_CHECKS: u32 = 4;
 
 #[derive(Debug)]
 pub struct Watch {
@@ -28,7 +28,7 @@ struct Timeouts {
     /// The packets of all the session's contexts, and when that sum was first seen.
     packets: u64,
     since: Instant,
-    next_look: Option<Instant>,
+    next_check: Option<Instant>,
 }
 
 fn after(from: Instant, timeout: Duration) -> Option<Instant> {
@@ -37,7 +37,7 @@ fn after(from: Instant, timeout: Duration) -> Option<Instant> {
 
 impl Timeouts {
     fn new(now: Instant, idle: Duration, end: Option<Instant>) -> Box<Self> {
-        Box::new(Self { idle, end, packets: 0, since: now, next_look: None })
+        Box::new(Self { idle, end, packets: 0, since: now, next_check: None })
     }
 }
 
@@ -62,7 +62,7 @@ impl Watch {
     }
 
     /// Each timeout that is given counts from now.
-    pub fn set(&mut self, now: Instant, apn: &ApnConfig, terms: &Terms) {
+    pub fn set(&mut self, now: Instant, apn: &ApnConfig, terms: &SessionLimits) {
         if terms.idle_timeout.or(terms.session_timeout).is_none() {
             return;
         }
@@ -77,19 +77,24 @@ impl Watch {
 
     pub fn schedule(&mut self, now: Instant, id: SessionId, timers: &mut Timers) {
         let Some(own) = &mut self.timeouts else { return };
-        let look = after(own.since, own.idle).map(|idle| idle.min(now + own.idle / LOOKS));
-        timers.set(Timer::Look(id), &mut own.next_look, look.into_iter().chain(own.end).min());
+        let check_idle =
+            after(own.since, own.idle).map(|idle| idle.min(now + own.idle / IDLE_CHECKS));
+        timers.set(
+            Timer::IdleCheck(id),
+            &mut own.next_check,
+            check_idle.into_iter().chain(own.end).min(),
+        );
     }
 
     pub fn stop(&mut self, id: SessionId, timers: &mut Timers) {
         if let Some(own) = &mut self.timeouts {
-            timers.set(Timer::Look(id), &mut own.next_look, None);
+            timers.set(Timer::IdleCheck(id), &mut own.next_check, None);
         }
     }
 }
 
 impl Gateway {
-    pub(super) fn look(&mut self, now: Instant, id: SessionId, meters: &impl Meters) {
+    pub(super) fn check_idle(&mut self, now: Instant, id: SessionId, meters: &impl Meters) {
         let Some(session) = self.sessions.get_mut(id) else { return };
         let Some(watch) = &mut session.watch.timeouts else { return };
         let packets = session.contexts.iter().map(|context| meters.packets(context.slot)).sum();
@@ -97,11 +102,11 @@ impl Gateway {
             (watch.packets, watch.since) = (packets, now);
         }
         let timeouts = [
-            (watch.end, Ending::AbsoluteTimeout),
-            (after(watch.since, watch.idle), Ending::IdleTimeout),
+            (watch.end, ReleaseReason::AbsoluteTimeout),
+            (after(watch.since, watch.idle), ReleaseReason::IdleTimeout),
         ];
         match timeouts.into_iter().find(|(at, _)| at.is_some_and(|at| at <= now)) {
-            Some((_, ending)) => self.deactivate(now, id, None, ending),
+            Some((_, release_reason)) => self.deactivate(now, id, None, release_reason),
             None => session.watch.schedule(now, id, &mut self.timers),
         }
     }

@@ -2,7 +2,9 @@
 
 use ggsn_common::ids::Slot;
 
-use super::{paging::CalleeId, session::SessionId, supervision::PathKey, transactions::Sequence};
+use super::{
+    network_activation::CalleeId, session::SessionId, supervision::PathKey, transactions::Sequence,
+};
 use crate::wire::gtp::ChargingId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -10,7 +12,7 @@ pub enum Timer {
     /// The next unsolicited Router Advertisement.
     Advertise(SessionId),
     /// Whether a session has run into a timeout.
-    Look(SessionId),
+    IdleCheck(SessionId),
     Echo(PathKey),
     /// A path has been down for too long.
     GiveUp(PathKey),
@@ -27,9 +29,9 @@ pub enum Timer {
     /// The PCRF has asked to be asked again.
     Revalidate(SessionId),
     /// No PCRF has answered an update.
-    Retell(SessionId),
+    GxRetry(SessionId),
     /// An earlier run was asking the PCRF.
-    Inquire(SessionId),
+    SendCcr(SessionId),
     /// Live sessions have yet to follow a new config.
     Revise,
 }

@@ -5,10 +5,10 @@ use std::{
     time::Instant,
 };
 
-use ggsn_common::ids::{Label, Tid};
+use ggsn_common::ids::{Tid, TunnelId};
 
 use super::{
-    Action, Datagram, Gateway, counters::Event, modify::Modification, paging::Call,
+    Action, Datagram, Gateway, counters::Event, modify::Modification, network_activation::Call,
     refusal::Discard, supervision::PathKey, timers::Timer,
 };
 use crate::wire::{
@@ -89,7 +89,7 @@ impl Gateway {
         &mut self,
         now: Instant,
         path: PathKey,
-        (label, tid): (Label, Tid),
+        (label, tid): (TunnelId, Tid),
         request: &Outgoing,
         purpose: Purpose,
     ) -> bool {

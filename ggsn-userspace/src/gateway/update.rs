@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use ggsn_common::ids::{Label, Teid, Version};
+use ggsn_common::ids::{Teid, TunnelId, Version};
 
 use super::{
-    Ending, Gateway,
+    Gateway, ReleaseReason,
     qos::{Negotiated, screen_indication},
     refusal::{Failure, Refusal},
     session::Session,
@@ -30,8 +30,8 @@ impl Gateway {
         let session = id.and_then(|id| self.sessions.get(id)).ok_or(Refusal::NoContext)?;
         let (id, version, tft) = (session.id, request.header.version(), tft.transpose()?);
         let label = sgsn
-            .control_label
-            .or(Some(session.peer_label).filter(|label| label.version() == version));
+            .control_tunnel_id
+            .or(Some(session.peer_tunnel_id).filter(|label| label.version() == version));
         let label = label.ok_or(Refusal::NoContext)?;
         // GTPv0 has one context to an address, and no templates.
         let others =
@@ -41,20 +41,20 @@ impl Gateway {
         // TS 29.061 16.3.3: that a direct tunnel comes or goes is no news to the accounting server.
         let is_news = !session.context(nsapi).is_some_and(|context| {
             (context.is_direct || sgsn.direct_tunnel)
-                && context.tunnel() != (sgsn.user_address, sgsn.data_label)
+                && context.tunnel() != (sgsn.user_address, sgsn.data_tunnel_id)
         });
 
         let before = session.snapshot(nsapi);
         self.move_tunnel(
             now,
             (id, nsapi),
-            (sgsn.user_address, sgsn.data_label),
+            (sgsn.user_address, sgsn.data_tunnel_id),
             sgsn.direct_tunnel,
         )?;
         self.sessions
             .get_mut(id)
             .ok_or(Refusal::NoContext)?
-            .learn(sgsn.control_address, sgsn.circumstances);
+            .learn(sgsn.control_address, sgsn.access_network);
         self.move_session(now, id, sgsn.control_address, label);
         let session = self.sessions.get_mut(id).ok_or(Refusal::NoContext)?;
         let apn = self.config.apn(session.apn);
@@ -81,7 +81,7 @@ impl Gateway {
         self.state(id, nsapi, is_news);
         dropped
             .into_iter()
-            .for_each(|other| self.end_context(now, id, other, Ending::MovedToGtpv0));
+            .for_each(|other| self.end_context(now, id, other, ReleaseReason::MovedToGtpv0));
         if has_new_template {
             self.apply_template(now, id, nsapi);
         }
@@ -95,7 +95,7 @@ impl Gateway {
         // TS 29.060 7.3.4 leaves out the TEID for signalling once the SGSN has used it. Without it, libgtp
         // reads no further, and so misses the profile.
         let grant = session.context(nsapi).map(|context| {
-            session.grant(context, (&self.config, self.geometry), Label::new(version, 0))
+            session.grant(context, (&self.config, self.geometry), TunnelId::new(version, 0))
         });
         Ok(Response { grant, ..Response::with_cause(Cause::ACCEPTED) })
     }
@@ -105,9 +105,9 @@ impl Gateway {
         Request { header, source, .. }: &Request,
         Update { imsi, nsapi, .. }: &Update,
     ) -> Option<&Session> {
-        let session = match (header.label, imsi) {
+        let session = match (header.tunnel_id, imsi) {
             // By its IMSI alone, only a context can be found whose SGSN was told no TEID.
-            (Label::V1(Teid(0)), Some(imsi)) => self
+            (TunnelId::V1(Teid(0)), Some(imsi)) => self
                 .sessions
                 .get(self.with_tid(imsi.tid(*nsapi), *source)?)
                 .filter(|s| s.version() == Version::V0),

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, net::SocketAddr, time::Instant};
 
-use ggsn_common::ids::{ApnId, Label, Tid};
+use ggsn_common::ids::{ApnId, Tid, TunnelId};
 
 use super::{
     Datagram, Gateway,
@@ -11,7 +11,7 @@ use super::{
     refusal::{Failure, Refusal},
 };
 use crate::{
-    aaa::{Authorization, Verdict},
+    aaa::{AuthResult, Authorization},
     link::options,
     wire::gtp::{ChargingId, Port, Response},
 };
@@ -25,20 +25,20 @@ pub struct Wait {
 
 #[derive(Debug)]
 pub enum Stage {
-    Verdict(Admitted),
+    AuthResult(Admitted),
     /// For a lease or a call, with what any AAA server has said.
     Provider(Admitted, Box<Authorization>),
     /// The context is there, and this is sent when its Start has been answered.
     Start(Response),
     /// Likewise, and this is completed when the PCRF has allowed it. With the label of the request.
-    Policy(Label, Response),
+    Policy(TunnelId, Response),
 }
 
 impl Stage {
     /// `None` once the context is there.
     fn admitted(&self) -> Option<&Admitted> {
         match self {
-            Self::Verdict(admitted) | Self::Provider(admitted, _) => Some(admitted),
+            Self::AuthResult(admitted) | Self::Provider(admitted, _) => Some(admitted),
             Self::Start(_) | Self::Policy(..) => None,
         }
     }
@@ -96,21 +96,21 @@ impl Waiting {
 }
 
 impl Gateway {
-    pub fn handle_verdict(&mut self, now: Instant, id: ChargingId, verdict: Verdict) {
-        let opened = verdict.as_ref().ok().and_then(|given| given.opened.clone());
+    pub fn handle_auth_result(&mut self, now: Instant, id: ChargingId, auth_result: AuthResult) {
+        let opened = auth_result.as_ref().ok().and_then(|given| given.opened.clone());
         // A link that is authenticated again has its session with the server already.
-        if let Some(facts) =
+        if let Some(attrs) =
             opened.filter(|_| self.served(id).is_none_or(|session| !session.is_provided()))
         {
-            self.services.opened.insert(id, facts);
+            self.services.opened.insert(id, attrs);
         }
         if self.served(id).is_some_and(|session| matches!(session.access, super::Access::Ppp(_))) {
-            return self.ppp_verdict(now, id, verdict);
+            return self.ppp_auth_result(now, id, auth_result);
         }
-        let Some((datagram, asker, Stage::Verdict(admitted))) = self.waiting.remove(id) else {
+        let Some((datagram, asker, Stage::AuthResult(admitted))) = self.waiting.remove(id) else {
             return self.release_services(now, id);
         };
-        let result = match verdict {
+        let result = match auth_result {
             Ok(given) => self.provide(now, admitted, *given),
             Err(denial) => Err(Refusal::Denied(
                 denial,

@@ -10,7 +10,7 @@ use etherparse::{Icmpv4Type, Icmpv6Type, LaxNetSlice, LaxSlicedPacket, Transport
 use ggsn_common::{
     domain::IPV4_IN_IP,
     gpdu::{self, Tunnel},
-    ids::{Label, Version},
+    ids::{TunnelId, Version},
     octets::Span,
     outcome::Action,
     ppp,
@@ -150,9 +150,9 @@ fn signalling(datagram: &[u8], version: Version, source: IpAddr) -> String {
     let header = message.header;
     let mut words =
         format!("{}, sequence {}", header.kind.name(version).unwrap_or("unknown"), header.sequence);
-    let _ = match header.label {
-        Label::V0(_) => write!(words, ", GTPv0"),
-        Label::V1(teid) => write!(words, ", TEID {:#010x}", teid.0),
+    let _ = match header.tunnel_id {
+        TunnelId::V0(_) => write!(words, ", GTPv0"),
+        TunnelId::V1(teid) => write!(words, ", TEID {:#010x}", teid.0),
     };
     if let Some(apn) = Request::new(message, source).apn() {
         let _ = write!(words, ", APN \"{apn}\"");

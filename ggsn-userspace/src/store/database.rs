@@ -150,7 +150,7 @@ impl Database {
     }
 
     pub fn save(&mut self, account: Account) {
-        self.accounts.insert(account.facts.charging_id, Some(account));
+        self.accounts.insert(account.attrs.charging_id, Some(account));
     }
 
     pub fn forget(&mut self, id: ChargingId) {

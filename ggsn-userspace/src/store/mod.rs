@@ -7,6 +7,7 @@ mod files;
 mod high_water;
 mod loss;
 mod ownership;
+mod restart;
 mod room;
 mod rows;
 mod salvage;
@@ -14,7 +15,6 @@ mod schema;
 mod sessions;
 mod small;
 mod spool;
-mod succession;
 mod syncing;
 mod worker;
 
@@ -27,9 +27,9 @@ use std::{
 use anyhow::{Result, anyhow};
 pub use database::Database;
 pub use files::Filer;
+pub use restart::Startup;
 use serde::{Deserialize, Serialize};
 pub use spool::{Destination, Lengths, SetAside};
-pub use succession::Inheritance;
 
 use self::{high_water::HighWater, small::SmallFile};
 use crate::{config::Config, wire::gtp::RestartCounter};
@@ -126,9 +126,7 @@ mod tests {
         std::fs::write(directory.path().join(State::NAME), contents).unwrap();
         let store = Store::open(directory.path()).unwrap().unwrap();
         let inherited = store.inherit(&crate::config::Config::example(""));
-        inherited
-            .map(|(_, inheritance)| inheritance.restart_counter.0)
-            .map_err(|error| error.to_string())
+        inherited.map(|(_, startup)| startup.restart_counter.0).map_err(|error| error.to_string())
     }
 
     #[test]

@@ -221,10 +221,10 @@ mod tests {
             if steps == 3 {
                 fs::remove_file(path.join(FILE)).unwrap();
             }
-            let (database, inheritance) = store.inherit(&Config::example("")).unwrap();
+            let (database, startup) = store.inherit(&Config::example("")).unwrap();
             let accounts = database.accounts(ChargingId(0), 9).unwrap();
             assert!(
-                !inheritance.is_warm && accounts.len() == 1 && accounts[0].facts.charging_id.0 == 7
+                !startup.is_warm && accounts.len() == 1 && accounts[0].attrs.charging_id.0 == 7
             );
         }
     }

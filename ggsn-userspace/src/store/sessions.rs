@@ -7,7 +7,7 @@ use rusqlite::{Connection, types::ValueRef};
 
 use super::rows::{self, number};
 use crate::{
-    gateway::{Changes, Legacy, SavedAnswer, SavedSession, SessionKey, Stamp},
+    gateway::{Changes, SavedAnswer, SavedSession, SessionKey, Stamp, StoredSessions},
     link::l2tp::SavedTunnel,
     wire::l2tp::TunnelId,
 };
@@ -83,20 +83,20 @@ impl Sessions {
     }
 }
 
-pub(super) fn read_sessions(connection: &Connection) -> Result<Legacy> {
+pub(super) fn read_sessions(connection: &Connection) -> Result<StoredSessions> {
     let mut query = connection.prepare("SELECT * FROM sessions ORDER BY key")?;
-    let (mut rows, mut legacy) = (query.query([])?, Legacy::default());
+    let (mut rows, mut stored) = (query.query([])?, StoredSessions::default());
     while let Some(row) = rows.next()? {
         rows::check(row)?;
-        legacy.add(row.get_ref(1)?.as_blob()?)?;
+        stored.add(row.get_ref(1)?.as_blob()?)?;
     }
     let mut query = connection.prepare("SELECT * FROM tunnels")?;
     let mut rows = query.query([])?;
     while let Some(row) = rows.next()? {
         rows::check(row)?;
-        legacy.tunnels.push(postcard::from_bytes(row.get_ref(1)?.as_blob()?)?);
+        stored.tunnels.push(postcard::from_bytes(row.get_ref(1)?.as_blob()?)?);
     }
-    Ok(legacy)
+    Ok(stored)
 }
 
 /// Those that have not expired by `now`, the oldest first.

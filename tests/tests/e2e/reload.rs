@@ -193,7 +193,11 @@ fn a_reload_that_cannot_be_done_whole_changes_nothing() -> Result<()> {
     ] {
         lab.write_config(&settings)?;
         let said = gateway.refusal("reload")?;
-        assert!(said.contains("nothing has changed: ") && said.contains(words), "{said}");
+        assert!(
+            said.contains("reload refused, the old config stays in force: ")
+                && said.contains(words),
+            "{said}"
+        );
         assert_eq!(state()?, before, "{settings}");
         assert!(gateway.cli("status")?.contains(words));
     }

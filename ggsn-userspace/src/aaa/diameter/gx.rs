@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use super::nasreq::Cause;
 use crate::{
     aaa::{
-        Dialogue, Facts,
-        policy::{Bearer, Inquiry, Operation, RuleReport, Trigger},
+        DiameterSession, SessionAttributes,
+        policy::{Bearer, Ccr, Operation, RuleReport, Trigger},
     },
     config::AaaSettings,
     wire::{
@@ -30,16 +30,16 @@ const RELEASE_8: u32 = 1;
 const DOWNLINK: u32 = 1;
 const UPLINK: u32 = 2;
 
-fn head(dialogue: &Dialogue, kind: u32, number: u32) -> Avps {
-    let mut avps = Avps::of(SESSION_ID, [&dialogue.id, Dialogue::GX].concat());
-    avps.put_some(DESTINATION_HOST, dialogue.pcrf.as_ref().map(|pcrf| &*pcrf.host));
+fn head(diameter_session: &DiameterSession, kind: u32, number: u32) -> Avps {
+    let mut avps = Avps::of(SESSION_ID, [&diameter_session.id, DiameterSession::GX].concat());
+    avps.put_some(DESTINATION_HOST, diameter_session.pcrf.as_ref().map(|pcrf| &*pcrf.host));
     avps.with_integer(CC_REQUEST_TYPE, kind).with_integer(CC_REQUEST_NUMBER, number)
 }
 
-fn put_addresses(avps: &mut Avps, facts: &Facts) {
-    avps.put_some(FRAMED_IP_ADDRESS, facts.ipv4.map(|address| address.octets()));
+fn put_addresses(avps: &mut Avps, attrs: &SessionAttributes) {
+    avps.put_some(FRAMED_IP_ADDRESS, attrs.ipv4.map(|address| address.octets()));
     let prefix =
-        facts.ipv6_address().map(Into::into).or(facts.ipv6_prefix()).or(facts.delegated_prefix());
+        attrs.ipv6_address().map(Into::into).or(attrs.ipv6_prefix()).or(attrs.delegated_prefix());
     avps.put_some(
         FRAMED_IPV6_PREFIX,
         prefix.map(|own| [&[0, own.prefix_len()][..], &own.network().octets()].concat()),
@@ -47,10 +47,10 @@ fn put_addresses(avps: &mut Avps, facts: &Facts) {
 }
 
 /// For every request: some PCRFs find the session by these. Open5GS's reads only the first Subscription-Id.
-fn put_subscriber(avps: &mut Avps, facts: &Facts, settings: AaaSettings) {
+fn put_subscriber(avps: &mut Avps, attrs: &SessionAttributes, settings: AaaSettings) {
     let identities = [
-        (IMSI, facts.subscriber().map(|own| own.to_string())),
-        (E164, facts.msisdn.filter(|_| settings.send_msisdn).map(|own| own.to_string())),
+        (IMSI, attrs.subscriber().map(|own| own.to_string())),
+        (E164, attrs.msisdn.filter(|_| settings.send_msisdn).map(|own| own.to_string())),
     ];
     for (kind, digits) in identities {
         let id = |digits| {
@@ -60,27 +60,27 @@ fn put_subscriber(avps: &mut Avps, facts: &Facts, settings: AaaSettings) {
         };
         avps.put_some(SUBSCRIPTION_ID, digits.map(id));
     }
-    avps.put(CALLED_STATION_ID, &*facts.apn);
+    avps.put(CALLED_STATION_ID, &*attrs.apn);
 }
 
 /// What only the first request has.
-fn put_opening(avps: &mut Avps, facts: &Facts) {
+fn put_opening(avps: &mut Avps, attrs: &SessionAttributes) {
     let equipment = Avps::default().with_integer(USER_EQUIPMENT_INFO_TYPE, IMEISV);
     avps.put_some(
         USER_EQUIPMENT_INFO,
-        facts.imei.map(|imei| equipment.with(USER_EQUIPMENT_INFO_VALUE, imei.to_string())),
+        attrs.imei.map(|imei| equipment.with(USER_EQUIPMENT_INFO_VALUE, imei.to_string())),
     );
     let features = Avps::default().with_integer(VENDOR_ID, TGPP).with_integer(FEATURE_LIST_ID, 1);
     avps.put(SUPPORTED_FEATURES, features.with_integer(FEATURE_LIST, RELEASE_8));
     avps.put_integer(NETWORK_REQUEST_SUPPORT, 0);
     avps.put_integer(IP_CAN_TYPE, GPRS);
-    avps.put_address(CHARGING_ADDRESS, facts.ggsn);
+    avps.put_address(CHARGING_ADDRESS, attrs.ggsn);
 }
 
 /// What `is_news` says has changed.
-fn put_whereabouts(avps: &mut Avps, facts: &Facts, is_news: impl Fn(Trigger) -> bool) {
-    let known = &facts.circumstances;
-    match facts.sgsn {
+fn put_whereabouts(avps: &mut Avps, attrs: &SessionAttributes, is_news: impl Fn(Trigger) -> bool) {
+    let known = &attrs.access_network;
+    match attrs.sgsn {
         _ if !is_news(Trigger::Sgsn) => {}
         IpAddr::V4(address) => avps.put(SGSN_ADDRESS, address.octets()),
         IpAddr::V6(address) => avps.put(SGSN_IPV6_ADDRESS, address.octets()),
@@ -117,7 +117,7 @@ fn filter_information(
 
 fn put_bearer(
     avps: &mut Avps,
-    facts: &Facts,
+    attrs: &SessionAttributes,
     operation: Operation,
     Bearer { qos, filters, is_signalling }: &Bearer,
 ) {
@@ -132,13 +132,13 @@ fn put_bearer(
             requested.put_some(code, rate.map(|rate| rate.kbit.saturating_mul(1000).to_be_bytes()));
         }
     }
-    avps.put(QOS_INFORMATION, requested.with(BEARER_IDENTIFIER, [facts.nsapi.value()]));
+    avps.put(QOS_INFORMATION, requested.with(BEARER_IDENTIFIER, [attrs.nsapi.value()]));
     filters.iter().for_each(|filter| avps.put(TFT_FILTER_INFORMATION, filter_information(filter)));
     if operation == Operation::Establishment {
         avps.put_integer(BEARER_USAGE, (*is_signalling).into());
         avps.put(
             CHARGING_IDENTIFIER,
-            Avps::of(CHARGING_IDENTIFIER_VALUE, facts.charging_id.0.to_be_bytes()),
+            Avps::of(CHARGING_IDENTIFIER_VALUE, attrs.charging_id.0.to_be_bytes()),
         );
     }
 }
@@ -158,46 +158,46 @@ pub fn reports(all: &[RuleReport]) -> Avps {
     )
 }
 
-pub fn inquiry(inquiry: &Inquiry, dialogue: &Dialogue, settings: AaaSettings) -> Message {
-    let Inquiry { facts, operation, bearer, triggers, is_repeat, .. } = inquiry;
-    let is_initial = dialogue.pcrf.is_none();
+pub fn ccr(ccr: &Ccr, diameter_session: &DiameterSession, settings: AaaSettings) -> Message {
+    let Ccr { attrs, operation, bearer, triggers, is_repeat, .. } = ccr;
+    let is_initial = diameter_session.pcrf.is_none();
     let mut avps = head(
-        dialogue,
+        diameter_session,
         if is_initial { INITIAL } else { UPDATE },
-        dialogue.pcrf.as_ref().map_or(0, |pcrf| pcrf.number),
+        diameter_session.pcrf.as_ref().map_or(0, |pcrf| pcrf.number),
     );
-    put_subscriber(&mut avps, facts, settings);
+    put_subscriber(&mut avps, attrs, settings);
     if is_initial {
-        put_opening(&mut avps, facts);
+        put_opening(&mut avps, attrs);
     }
     if is_initial || triggers.has(Trigger::NewAddress) {
-        put_addresses(&mut avps, facts);
+        put_addresses(&mut avps, attrs);
     }
-    put_whereabouts(&mut avps, facts, |trigger| is_initial || triggers.has(trigger));
+    put_whereabouts(&mut avps, attrs, |trigger| is_initial || triggers.has(trigger));
     triggers.numbers().for_each(|number| avps.put_integer(EVENT_TRIGGER, number));
     if let Some((nsapi, operation)) = *operation {
         avps.put(BEARER_IDENTIFIER, [nsapi.value()]);
         avps.put_integer(BEARER_OPERATION, operation as u32);
-        bearer.iter().for_each(|bearer| put_bearer(&mut avps, facts, operation, bearer));
+        bearer.iter().for_each(|bearer| put_bearer(&mut avps, attrs, operation, bearer));
     }
-    avps.append(&reports(&inquiry.reports));
+    avps.append(&reports(&ccr.reports));
     let mut request = Message::request(Command::CREDIT_CONTROL, Application::GX, avps);
     request.flags |= if *is_repeat { flag::RETRANSMITTED } else { 0 };
     request
 }
 
 pub fn termination(
-    facts: &Facts,
-    dialogue: &Dialogue,
+    attrs: &SessionAttributes,
+    diameter_session: &DiameterSession,
     cause: Cause,
     settings: AaaSettings,
 ) -> Message {
-    let last = dialogue.pcrf.as_ref().map_or(0, |pcrf| pcrf.number);
-    let mut avps = head(dialogue, TERMINATION, last.wrapping_add(1))
+    let last = diameter_session.pcrf.as_ref().map_or(0, |pcrf| pcrf.number);
+    let mut avps = head(diameter_session, TERMINATION, last.wrapping_add(1))
         .with_integer(TERMINATION_CAUSE, cause as u32);
-    put_subscriber(&mut avps, facts, settings);
-    put_addresses(&mut avps, facts);
-    put_whereabouts(&mut avps, facts, |trigger| {
+    put_subscriber(&mut avps, attrs, settings);
+    put_addresses(&mut avps, attrs);
+    put_whereabouts(&mut avps, attrs, |trigger| {
         matches!(trigger, Trigger::Location | Trigger::TimeZone)
     });
     Message::request(Command::CREDIT_CONTROL, Application::GX, avps)

@@ -29,9 +29,10 @@ use self::{
     node::{Node, Request},
 };
 use super::{
-    Demand, Denial, Dialogue, Facts, News, Obeyed, Pcrf, Question, Verdict,
+    AaaEvent, AuthFailure, AuthRequest, AuthResult, DiameterSession, Pcrf, ServerRequest,
+    ServerRequestResult, SessionAttributes,
     deferral::Deferrals,
-    policy::{Decision, Failure, Inquiry, Ruling},
+    policy::{Cca, Ccr, Decision, Failure},
     spool::{Group, Queues, Record, RecordId},
 };
 use crate::{
@@ -50,7 +51,7 @@ pub enum Output {
     /// Once the store has all that has come before it. With whom it is about.
     Send(ConnectionId, Vec<u8>, Option<Imsi>),
     Close(ConnectionId),
-    Tell(News),
+    Tell(AaaEvent),
     /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     Discard(Group, RecordId),
@@ -59,8 +60,8 @@ pub enum Output {
 }
 
 enum Tag {
-    Question(ApnId, Box<Facts>),
-    Inquiry(Arc<Facts>),
+    AuthRequest(ApnId, Box<SessionAttributes>),
+    Ccr(Arc<SessionAttributes>),
     Record(Group, RecordId),
 }
 
@@ -133,35 +134,44 @@ impl Diameter {
         self.node.as_ref().is_none_or(Node::has_left)
     }
 
-    /// Exactly one [`News::Verdict`] follows. `after_stop` says that the subscriber has an STR to come.
-    pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
-        let question =
-            if after_stop { self.deferrals.defer(now, question) } else { Some(question) };
-        question.into_iter().for_each(|question| self.ask(now, question));
+    /// Exactly one [`AaaEvent::AuthResult`] follows. `after_stop` says that the subscriber has an STR to come.
+    pub fn authenticate(&mut self, now: Instant, auth_request: AuthRequest, after_stop: bool) {
+        let auth_request =
+            if after_stop { self.deferrals.defer(now, auth_request) } else { Some(auth_request) };
+        auth_request.into_iter().for_each(|auth_request| self.ask(now, auth_request));
     }
 
     fn release_deferred(&mut self, now: Instant, subscriber: Imsi) {
-        self.deferrals.release(subscriber).into_iter().for_each(|question| self.ask(now, question));
+        self.deferrals
+            .release(subscriber)
+            .into_iter()
+            .for_each(|auth_request| self.ask(now, auth_request));
     }
 
-    fn ask(&mut self, now: Instant, question: Question) {
-        let (Some(node), Some(own), Some(dialogue)) =
-            (&mut self.node, &self.config.apn(question.apn).diameter, question.facts.dialogue())
-        else {
-            return self.outputs.push_back(Output::Tell(News::Verdict(
-                question.facts.charging_id,
-                Err(Denial::Silence),
+    fn ask(&mut self, now: Instant, auth_request: AuthRequest) {
+        let (Some(node), Some(own), Some(diameter_session)) = (
+            &mut self.node,
+            &self.config.apn(auth_request.apn).diameter,
+            auth_request.attrs.diameter_session(),
+        ) else {
+            return self.outputs.push_back(Output::Tell(AaaEvent::AuthResult(
+                auth_request.attrs.charging_id,
+                Err(AuthFailure::Silence),
             )));
         };
-        let message = nasreq::question(&question, &dialogue.id, own.aaa(), &self.config.plmns);
+        let message = nasreq::auth_request(
+            &auth_request,
+            &diameter_session.id,
+            own.aaa(),
+            &self.config.plmns,
+        );
         let (realm, subscriber) =
-            (own.realm(Role::Nasreq, node.settings()), Some(question.facts.imsi));
-        let undo = dialogue
-            .server
-            .is_none()
-            .then(|| nasreq::termination(&question.facts, dialogue, Cause::ServiceNotProvided));
+            (own.realm(Role::Nasreq, node.settings()), Some(auth_request.attrs.imsi));
+        let undo = diameter_session.server.is_none().then(|| {
+            nasreq::termination(&auth_request.attrs, diameter_session, Cause::ServiceNotProvided)
+        });
         let request = Request::new(
-            Tag::Question(question.apn, question.facts.into()),
+            Tag::AuthRequest(auth_request.apn, auth_request.attrs.into()),
             subscriber,
             realm,
             message,
@@ -169,21 +179,20 @@ impl Diameter {
         node.request(now, Request { undo, ..request });
     }
 
-    /// Exactly one [`News::Ruling`] follows, for a session of an APN with Gx.
-    pub fn inquire(&mut self, now: Instant, inquiry: &Inquiry) {
-        let (Some(node), Some(own), Some(dialogue)) =
-            (&mut self.node, self.config.apn(inquiry.apn).gx(), inquiry.facts.dialogue())
+    /// Exactly one [`AaaEvent::Cca`] follows, for a session of an APN with Gx.
+    pub fn send_ccr(&mut self, now: Instant, ccr: &Ccr) {
+        let (Some(node), Some(own), Some(diameter_session)) =
+            (&mut self.node, self.config.apn(ccr.apn).gx(), ccr.attrs.diameter_session())
         else {
             return;
         };
-        let (message, facts) = (gx::inquiry(inquiry, dialogue, own.aaa()), &inquiry.facts);
-        let undo = dialogue
-            .pcrf
-            .is_none()
-            .then(|| gx::termination(facts, dialogue, Cause::ServiceNotProvided, own.aaa()));
+        let (message, attrs) = (gx::ccr(ccr, diameter_session, own.aaa()), &ccr.attrs);
+        let undo = diameter_session.pcrf.is_none().then(|| {
+            gx::termination(attrs, diameter_session, Cause::ServiceNotProvided, own.aaa())
+        });
         let request = Request::new(
-            Tag::Inquiry(facts.clone()),
-            Some(facts.imsi),
+            Tag::Ccr(attrs.clone()),
+            Some(attrs.imsi),
             own.realm(Role::Gx, node.settings()),
             message,
         );
@@ -207,12 +216,12 @@ impl Diameter {
         (now, time): (Instant, Timestamp),
         connection: ConnectionId,
         octets: &[u8],
-        obey: impl FnOnce(&str, Demand) -> Obeyed,
+        handle_coa: impl FnOnce(&str, ServerRequest) -> ServerRequestResult,
     ) -> Option<Imsi> {
         let (node, message) = self.node.as_mut().zip(Message::decode(octets))?;
         let subscriber = node.subscriber(&message);
         match node.handle_message(now, connection, message) {
-            Some(request) => self.take_order(time, (connection, &request), obey),
+            Some(request) => self.take_order(time, (connection, &request), handle_coa),
             None => subscriber,
         }
     }
@@ -228,8 +237,8 @@ impl Diameter {
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.queues.handle_timeout(now);
-        while let Some(question) = self.deferrals.pop_overdue(now) {
-            self.ask(now, question);
+        while let Some(auth_request) = self.deferrals.pop_overdue(now) {
+            self.ask(now, auth_request);
         }
         self.node.iter_mut().for_each(|node| node.handle_timeout(now));
     }
@@ -237,7 +246,7 @@ impl Diameter {
     /// `time` is asked only if there is an answer to act on.
     pub fn poll_output(&mut self, now: Instant, time: impl Fn() -> Timestamp) -> Option<Output> {
         while self.outputs.is_empty() {
-            let news = match self.node.as_mut()?.poll_output()? {
+            let event = match self.node.as_mut()?.poll_output()? {
                 node::Output::Connect(connection, peer) => {
                     return Some(Output::Connect(connection, peer));
                 }
@@ -245,13 +254,17 @@ impl Diameter {
                     return Some(Output::Send(connection, octets, subscriber));
                 }
                 node::Output::Close(connection) => return Some(Output::Close(connection)),
-                node::Output::Done(Tag::Question(apn, facts), outcome, _) => Some(News::Verdict(
-                    facts.charging_id,
-                    self.verdict((now, time()), (apn, *facts), outcome),
-                )),
-                node::Output::Done(Tag::Inquiry(facts), outcome, _) => {
-                    let id = facts.dialogue().and_then(|own| Dialogue::first_charging_id(&own.id));
-                    id.map(|id| News::Ruling(id, self.ruling((now, time()), &facts, outcome)))
+                node::Output::Done(Tag::AuthRequest(apn, attrs), outcome, _) => {
+                    Some(AaaEvent::AuthResult(
+                        attrs.charging_id,
+                        self.auth_result((now, time()), (apn, *attrs), outcome),
+                    ))
+                }
+                node::Output::Done(Tag::Ccr(attrs), outcome, _) => {
+                    let id = attrs
+                        .diameter_session()
+                        .and_then(|own| DiameterSession::first_charging_id(&own.id));
+                    id.map(|id| AaaEvent::Cca(id, self.cca((now, time()), &attrs, outcome)))
                 }
                 node::Output::Late(answer) => {
                     self.settle_late(now, &answer);
@@ -262,36 +275,36 @@ impl Diameter {
                     None
                 }
             };
-            self.outputs.extend(news.map(Output::Tell));
+            self.outputs.extend(event.map(Output::Tell));
         }
         self.outputs.pop_front()
     }
 
-    fn verdict(
+    fn auth_result(
         &mut self,
         now: (Instant, Timestamp),
-        (apn, facts): (ApnId, Facts),
+        (apn, attrs): (ApnId, SessionAttributes),
         outcome: Result<Message, String>,
-    ) -> Verdict {
-        let (answer, config) = (outcome.map_err(Denial::Unreachable)?, self.config.clone());
+    ) -> AuthResult {
+        let (answer, config) = (outcome.map_err(AuthFailure::Unreachable)?, self.config.clone());
         let (opened, own) = (
-            nasreq::opened(&answer, facts),
-            config.apn(apn).diameter.as_ref().ok_or(Denial::Silence)?,
+            nasreq::opened(&answer, attrs),
+            config.apn(apn).diameter.as_ref().ok_or(AuthFailure::Silence)?,
         );
-        nasreq::verdict(&answer, opened.clone(), own.aaa()).inspect_err(|_| {
-            opened.iter().for_each(|facts| self.end_sessions(now, facts, Cause::BadAnswer, false))
+        nasreq::auth_result(&answer, opened.clone(), own.aaa()).inspect_err(|_| {
+            opened.iter().for_each(|attrs| self.end_sessions(now, attrs, Cause::BadAnswer, false))
         })
     }
 
-    fn ruling(
+    fn cca(
         &mut self,
         now: (Instant, Timestamp),
-        facts: &Facts,
+        attrs: &SessionAttributes,
         outcome: Result<Message, String>,
-    ) -> Ruling {
+    ) -> Cca {
         let (answer, is_initial) = (
             outcome.map_err(Failure::Unreachable)?,
-            facts.dialogue().is_some_and(|own| own.pcrf.is_none()),
+            attrs.diameter_session().is_some_and(|own| own.pcrf.is_none()),
         );
         match answer.result() {
             Some(result) if result.is_success() => {}
@@ -299,7 +312,7 @@ impl Diameter {
                 return Err(Failure::Unreachable(answer.outcome()));
             }
             Some(ResultCode::UNKNOWN_SESSION)
-                if let Some(pcrf) = facts.dialogue().and_then(|own| own.pcrf.as_ref()) =>
+                if let Some(pcrf) = attrs.diameter_session().and_then(|own| own.pcrf.as_ref()) =>
             {
                 // After a fail-over it may be the word of a PCRF that has never had the session.
                 return Err(match answer.is_from(pcrf.host.as_bytes()) {
@@ -315,18 +328,18 @@ impl Diameter {
         let unusable = |flaw: Flaw| Failure::Unusable(flaw.to_string());
         let host = answer.origin().ok_or(unusable(Flaw::Value(code::ORIGIN_HOST)))?;
         let opened = is_initial.then(|| {
-            let mut facts = facts.clone();
-            facts.dialogue_mut().into_iter().for_each(|own| {
+            let mut attrs = attrs.clone();
+            attrs.diameter_session_mut().into_iter().for_each(|own| {
                 (own.server, own.pcrf) = (None, Some(Pcrf { host: host.clone(), number: 0 }))
             });
-            Arc::new(facts)
+            Arc::new(attrs)
         });
         match decision::read(&answer.avps, now.1) {
             Ok(decision) => Ok(Box::new(Decision { opened, pcrf: Some(host), ..decision })),
             Err(flaw) => {
                 opened
                     .iter()
-                    .for_each(|facts| self.end_sessions(now, facts, Cause::BadAnswer, false));
+                    .for_each(|attrs| self.end_sessions(now, attrs, Cause::BadAnswer, false));
                 Err(unusable(flaw))
             }
         }

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use crate::{
     aaa::{
-        Authorization, Challenge, Denial, Dialogue, Facts, Question, Report, Round, Status,
-        Termination, Verdict, accept,
+        AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
+        DiameterSession, Report, SessionAttributes, Status, Termination, accept,
         attributes::{about, put_opening, put_standing},
     },
     config::{AaaSettings, Plmn},
@@ -53,21 +53,21 @@ fn put_all(avps: &mut Avps, list: &Attributes) {
     }
 }
 
-pub fn question(
-    Question { facts, proof, state, .. }: &Question,
+pub fn auth_request(
+    AuthRequest { attrs, proof, state, .. }: &AuthRequest,
     id: &str,
     settings: AaaSettings,
     plmns: &[Plmn],
 ) -> Message {
-    let (mut avps, mut list) = (Avps::of(SESSION_ID, id), about(facts, settings, plmns));
+    let (mut avps, mut list) = (Avps::of(SESSION_ID, id), about(attrs, settings, plmns));
     avps.put_integer(AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE);
-    let known = facts.dialogue().and_then(|own| own.server.as_deref());
+    let known = attrs.diameter_session().and_then(|own| own.server.as_deref());
     avps.put_some(
         DESTINATION_HOST,
         state.as_ref().and_then(|round| round.host.as_deref()).or(known),
     );
     avps.put_some(STATE, state.as_ref().and_then(|round| round.state.as_ref()));
-    put_opening(&mut list, facts);
+    put_opening(&mut list, attrs);
     put_all(&mut avps, &list);
     match proof {
         Proof::Password(password) => avps.put(USER_PASSWORD, password.expose()),
@@ -83,35 +83,41 @@ pub fn question(
 }
 
 /// `facts`, with the server if that keeps a session after `answer`.
-pub fn opened(answer: &Message, mut facts: Facts) -> Option<Facts> {
+pub fn opened(answer: &Message, mut attrs: SessionAttributes) -> Option<SessionAttributes> {
     let is_stateless = answer.avps.integer(AUTH_SESSION_STATE) == Ok(Some(NO_STATE_MAINTAINED));
     answer.result().filter(|result| result.is_success() && !is_stateless)?;
-    let dialogue = facts.dialogue_mut()?;
-    (dialogue.server, dialogue.pcrf) = (Some(answer.origin()?), None);
-    Some(facts)
+    let diameter_session = attrs.diameter_session_mut()?;
+    (diameter_session.server, diameter_session.pcrf) = (Some(answer.origin()?), None);
+    Some(attrs)
 }
 
-pub fn verdict(answer: &Message, opened: Option<Facts>, settings: AaaSettings) -> Verdict {
+pub fn auth_result(
+    answer: &Message,
+    opened: Option<SessionAttributes>,
+    settings: AaaSettings,
+) -> AuthResult {
     match answer.result() {
         Some(result) if result.is_success() => {
             let mut given = authorization(&answer.avps, settings)
-                .map_err(|flaw| Denial::Unusable(flaw.to_string()))?;
-            given.opened = opened.map(|facts| {
-                let user_name = given.user_name.clone().unwrap_or_else(|| facts.user_name.clone());
-                Arc::new(Facts { user_name, class: given.class.clone(), ..facts })
+                .map_err(|flaw| AuthFailure::Unusable(flaw.to_string()))?;
+            given.opened = opened.map(|attrs| {
+                let user_name = given.user_name.clone().unwrap_or_else(|| attrs.user_name.clone());
+                Arc::new(SessionAttributes { user_name, class: given.class.clone(), ..attrs })
             });
             Ok(given.into())
         }
         Some(ResultCode::MULTI_ROUND) => {
             let short =
                 |code| answer.avps.get(code).filter(|value| value.len() <= 253).map(Vec::from);
-            Err(Denial::Challenged(Challenge {
-                state: Round { server: 0, host: answer.origin(), state: short(STATE) },
+            Err(AuthFailure::Challenged(Challenge {
+                state: ChallengeState { server: 0, host: answer.origin(), state: short(STATE) },
                 value: short(CHAP_CHALLENGE),
             }))
         }
-        Some(result) if result.is_protocol_error() => Err(Denial::Unreachable(answer.outcome())),
-        _ => Err(Denial::Refused(answer.outcome())),
+        Some(result) if result.is_protocol_error() => {
+            Err(AuthFailure::Unreachable(answer.outcome()))
+        }
+        _ => Err(AuthFailure::Refused(answer.outcome())),
     }
 }
 
@@ -138,8 +144,8 @@ fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, Fl
     {
         let seconds =
             u64::from(lifetime) + u64::from(avps.integer(AUTH_GRACE_PERIOD)?.unwrap_or(0));
-        let own = given.terms.session_timeout.filter(|timeout| !timeout.is_zero());
-        given.terms.session_timeout = own.into_iter().chain([Duration::from_secs(seconds)]).min();
+        let own = given.limits.session_timeout.filter(|timeout| !timeout.is_zero());
+        given.limits.session_timeout = own.into_iter().chain([Duration::from_secs(seconds)]).min();
     }
     Ok(given)
 }
@@ -151,13 +157,13 @@ pub fn accounting(
     settings: AaaSettings,
     plmns: &[Plmn],
 ) -> Message {
-    let Report { status, number, facts, time, duration, volumes, .. } = report;
+    let Report { status, number, attrs, time, duration, volumes, .. } = report;
     // A server tells duplicates by Session-Id and this number (RFC 6733 9.4), so each later context of
     // a session counts in a range of its own.
-    let later = facts
+    let later = attrs
         .charging_id
         .0
-        .wrapping_sub(Dialogue::first_charging_id(id).unwrap_or(facts.charging_id).0);
+        .wrapping_sub(DiameterSession::first_charging_id(id).unwrap_or(attrs.charging_id).0);
     let base = later.checked_sub(1).map_or(0, |later| (later % 0x7fff + 1) << 17);
     let kind = match status {
         Status::Start => 2,
@@ -167,13 +173,13 @@ pub fn accounting(
     let mut avps = Avps::of(SESSION_ID, id)
         .with_integer(ACCOUNTING_RECORD_TYPE, kind)
         .with_integer(ACCOUNTING_RECORD_NUMBER, base.wrapping_add(*number))
-        .with(ACCOUNTING_SUB_SESSION_ID, u64::from(facts.charging_id.0).to_be_bytes())
+        .with(ACCOUNTING_SUB_SESSION_ID, u64::from(attrs.charging_id.0).to_be_bytes())
         .with_integer(ACCT_AUTHENTIC, authentic);
     avps.put_time(EVENT_TIMESTAMP, *time);
-    let mut list = about(facts, settings, plmns);
-    put_standing(&mut list, facts, settings);
+    let mut list = about(attrs, settings, plmns);
+    put_standing(&mut list, attrs, settings);
     if *status == Status::Start {
-        put_opening(&mut list, facts);
+        put_opening(&mut list, attrs);
     } else {
         avps.put_integer(ACCT_SESSION_TIME, duration.as_secs() as u32);
         for (volume, [octets, packets]) in [
@@ -191,11 +197,15 @@ pub fn accounting(
     Message::request(Command::ACCOUNTING, Application::ACCOUNTING, avps)
 }
 
-pub fn termination(facts: &Facts, dialogue: &Dialogue, cause: Cause) -> Message {
+pub fn termination(
+    attrs: &SessionAttributes,
+    diameter_session: &DiameterSession,
+    cause: Cause,
+) -> Message {
     let mut avps =
-        Avps::of(SESSION_ID, &*dialogue.id).with_integer(TERMINATION_CAUSE, cause as u32);
-    avps.put_some(DESTINATION_HOST, dialogue.server.as_deref());
-    avps.put(USER_NAME, &*String::from_utf8_lossy(&facts.user_name));
-    facts.class.iter().for_each(|class| avps.put(CLASS, class));
+        Avps::of(SESSION_ID, &*diameter_session.id).with_integer(TERMINATION_CAUSE, cause as u32);
+    avps.put_some(DESTINATION_HOST, diameter_session.server.as_deref());
+    avps.put(USER_NAME, &*String::from_utf8_lossy(&attrs.user_name));
+    attrs.class.iter().for_each(|class| avps.put(CLASS, class));
     Message::request(Command::TERMINATION, Application::NASREQ, avps)
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use super::{ConnectionId, Diameter, decision, gx};
 use crate::{
-    aaa::{Demand, Dialogue, Obeyed},
+    aaa::{DiameterSession, ServerRequest, ServerRequestResult},
     config::Identity,
     wire::{
         diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
@@ -12,14 +12,15 @@ use crate::{
     },
 };
 
-enum Objection {
+enum RequestError {
     Flaw(Flaw),
     Other(ResultCode, &'static str),
 }
 
-const UNKNOWN_SESSION: Objection = Objection::Other(ResultCode::UNKNOWN_SESSION, "unknown-session");
+const UNKNOWN_SESSION: RequestError =
+    RequestError::Other(ResultCode::UNKNOWN_SESSION, "unknown-session");
 
-impl From<Flaw> for Objection {
+impl From<Flaw> for RequestError {
     fn from(flaw: Flaw) -> Self {
         Self::Flaw(flaw)
     }
@@ -38,10 +39,14 @@ fn nsapi(value: &[u8]) -> Result<Nsapi, Flaw> {
         .ok_or(Flaw::Value(NSAPI))
 }
 
-fn read(request: &Message, own: &Identity, now: Timestamp) -> Result<(String, Demand), Objection> {
+fn read(
+    request: &Message,
+    own: &Identity,
+    now: Timestamp,
+) -> Result<(String, ServerRequest), RequestError> {
     let (avps, is_gx) = (&request.avps, request.application == Application::GX);
     if avps.get(DESTINATION_HOST).is_some_and(|host| !own.is(host)) {
-        return Err(Objection::Other(ResultCode::UNABLE_TO_DELIVER, "misdirected"));
+        return Err(RequestError::Other(ResultCode::UNABLE_TO_DELIVER, "misdirected"));
     }
     // RFC 4005 has the base application in an ASR.
     if !is_gx
@@ -50,20 +55,24 @@ fn read(request: &Message, own: &Identity, now: Timestamp) -> Result<(String, De
             Application::BASE | Application::NASREQ | Application::ACCOUNTING
         )
     {
-        return Err(Objection::Other(ResultCode::APPLICATION_UNSUPPORTED, "unsupported"));
+        return Err(RequestError::Other(ResultCode::APPLICATION_UNSUPPORTED, "unsupported"));
     }
-    let demand = match request.command {
-        Command::ABORT => Demand::Abort(avps.check().and(avps.get(NSAPI).map(nsapi).transpose())?),
-        Command::RE_AUTH if is_gx => Demand::Policy(decision::read(avps, now)?.into()),
-        Command::RE_AUTH => {
-            return Err(Objection::Other(ResultCode::UNABLE_TO_COMPLY, "unsupported"));
+    let request = match request.command {
+        Command::ABORT => {
+            ServerRequest::Abort(avps.check().and(avps.get(NSAPI).map(nsapi).transpose())?)
         }
-        _ => return Err(Objection::Other(ResultCode::COMMAND_UNSUPPORTED, "unsupported")),
+        Command::RE_AUTH if is_gx => ServerRequest::Policy(decision::read(avps, now)?.into()),
+        Command::RE_AUTH => {
+            return Err(RequestError::Other(ResultCode::UNABLE_TO_COMPLY, "unsupported"));
+        }
+        _ => return Err(RequestError::Other(ResultCode::COMMAND_UNSUPPORTED, "unsupported")),
     };
     let id = avps.text(SESSION_ID).ok_or(Flaw::Missing(SESSION_ID))?;
     Ok((
-        id.strip_suffix(if is_gx { Dialogue::GX } else { "" }).ok_or(UNKNOWN_SESSION)?.into(),
-        demand,
+        id.strip_suffix(if is_gx { DiameterSession::GX } else { "" })
+            .ok_or(UNKNOWN_SESSION)?
+            .into(),
+        request,
     ))
 }
 
@@ -73,11 +82,11 @@ impl Diameter {
         &mut self,
         now: Timestamp,
         asked @ (_, request): (ConnectionId, &Message),
-        obey: impl FnOnce(&str, Demand) -> Obeyed,
+        handle_coa: impl FnOnce(&str, ServerRequest) -> ServerRequestResult,
     ) -> Option<Imsi> {
         let node = self.node.as_mut()?;
         let obeyed = read(request, &node.settings().origin_host, now)
-            .and_then(|(id, demand)| obey(&id, demand).ok_or(UNKNOWN_SESSION));
+            .and_then(|(id, request)| handle_coa(&id, request).ok_or(UNKNOWN_SESSION));
         let (subscriber, mut more) = (obeyed.as_ref().ok().map(|&(imsi, _)| imsi), Avps::default());
         let (result, name) = match obeyed {
             Ok(_) if request.command == Command::ABORT => {
@@ -93,14 +102,14 @@ impl Diameter {
                 more = gx::reports(&failed);
                 (ResultCode::RULE_EVENT, "rule-failed")
             }
-            Err(Objection::Flaw(flaw)) => {
+            Err(RequestError::Flaw(flaw)) => {
                 let (result, failed) = flaw.complaint();
                 more.put(ERROR_MESSAGE, flaw.to_string());
                 // RFC 6733 7.5: with zeros for its value.
                 more.put_some(FAILED_AVP, failed.map(|code| Avps::of(code, [0; 4])));
                 (result, "malformed")
             }
-            Err(Objection::Other(result, name)) => (result, name),
+            Err(RequestError::Other(result, name)) => (result, name),
         };
         *self.orders.entry(name).or_default() += 1;
         node.answer(asked, result, &more, subscriber);

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     aaa::{
-        Facts, News, Report, Status,
+        AaaEvent, Report, SessionAttributes, Status,
         spool::{Group, Held, Record, RecordId, Setback, Want},
     },
     config::Role,
@@ -38,9 +38,9 @@ fn stored_request(id: RecordId, held: &Held) -> Option<Message> {
 impl Diameter {
     /// A full queue takes no Interim, whose counts the Stop has too.
     pub fn report(&mut self, now: Instant, report: &Report) {
-        let (config, facts) = (self.config.clone(), &report.facts);
-        let (Some(dialogue), Some((apn, settings))) =
-            (facts.dialogue(), config.apn_named(&facts.apn))
+        let (config, attrs) = (self.config.clone(), &report.attrs);
+        let (Some(diameter_session), Some((apn, settings))) =
+            (attrs.diameter_session(), config.apn_named(&attrs.apn))
         else {
             return;
         };
@@ -52,56 +52,60 @@ impl Diameter {
             self.queues.note_dropped((now, &self.config), group, "max-spooled records wait");
         } else if own.accounting {
             // By Diameter, by RADIUS, or by the gateway itself.
-            let authentic = if !dialogue.is_authenticated {
+            let authentic = if !diameter_session.is_authenticated {
                 2
             } else if own.auth {
                 4
             } else {
                 1
             };
-            let body =
-                nasreq::accounting(report, (&dialogue.id, authentic), own.aaa(), &config.plmns)
-                    .encode();
-            let starts = (report.status == Status::Start).then_some(facts.charging_id);
+            let body = nasreq::accounting(
+                report,
+                (&diameter_session.id, authentic),
+                own.aaa(),
+                &config.plmns,
+            )
+            .encode();
+            let starts = (report.status == Status::Start).then_some(attrs.charging_id);
             self.outputs.push_back(Output::Store(
                 group,
-                Record { subscriber: Some(facts.imsi), starts, time: report.time, body },
+                Record { subscriber: Some(attrs.imsi), starts, time: report.time, body },
             ));
         }
         if let Status::Stop { cause, is_last: true } = report.status {
             // TS 29.061 16a.3.1: accounting alone opens a session too.
-            self.end_sessions((now, report.time), facts, cause.into(), own.accounting && !own.auth);
+            self.end_sessions((now, report.time), attrs, cause.into(), own.accounting && !own.auth);
         }
     }
 
     /// For a session that servers keep, and that has ended without an account.
-    pub fn abandon(&mut self, now: (Instant, Timestamp), facts: &Facts) {
-        self.end_sessions(now, facts, Cause::ServiceNotProvided, false);
+    pub fn abandon(&mut self, now: (Instant, Timestamp), attrs: &SessionAttributes) {
+        self.end_sessions(now, attrs, Cause::ServiceNotProvided, false);
     }
 
     pub(super) fn end_sessions(
         &mut self,
         (now, time): (Instant, Timestamp),
-        facts: &Facts,
+        attrs: &SessionAttributes,
         cause: Cause,
         is_accounted: bool,
     ) {
         let config = self.config.clone();
-        let (Some(dialogue), Some((apn, settings))) =
-            (facts.dialogue(), config.apn_named(&facts.apn))
+        let (Some(diameter_session), Some((apn, settings))) =
+            (attrs.diameter_session(), config.apn_named(&attrs.apn))
         else {
             return;
         };
-        let termination = (dialogue.server.is_some() || is_accounted)
-            .then(|| nasreq::termination(facts, dialogue, cause));
+        let termination = (diameter_session.server.is_some() || is_accounted)
+            .then(|| nasreq::termination(attrs, diameter_session, cause));
         if termination.is_none() {
-            self.release_deferred(now, facts.imsi);
+            self.release_deferred(now, attrs.imsi);
         }
-        let last = dialogue
+        let last = diameter_session
             .pcrf
             .as_ref()
             .and(settings.gx())
-            .map(|own| gx::termination(facts, dialogue, cause, own.aaa()));
+            .map(|own| gx::termination(attrs, diameter_session, cause, own.aaa()));
         for (role, message) in [(Role::Nasreq, termination), (Role::Gx, last)] {
             let group = Group { apn, role };
             match message.filter(|_| self.queues.0.contains_key(&group)) {
@@ -111,7 +115,7 @@ impl Diameter {
                 }
                 Some(message) => {
                     let record = Record {
-                        subscriber: Some(facts.imsi),
+                        subscriber: Some(attrs.imsi),
                         starts: None,
                         time,
                         body: message.encode(),
@@ -251,7 +255,7 @@ impl Diameter {
     fn acknowledge(&mut self, now: Instant, which @ (group, id): (Group, RecordId)) -> Option<()> {
         let record = self.queues.of(group).spool.acknowledge(id)?;
         self.discard(now, which, &record);
-        self.outputs.extend(record.starts.map(|id| Output::Tell(News::Started(id))));
+        self.outputs.extend(record.starts.map(|id| Output::Tell(AaaEvent::Started(id))));
         Some(())
     }
 

@@ -27,8 +27,8 @@ use self::{
     orders::Orders,
 };
 use super::{
-    Audience, Authorization, Challenge, Denial, News, Objection, Order, Question, Report, Round,
-    Status, Verdict, accept,
+    AaaEvent, Audience, AuthFailure, AuthRequest, AuthResult, Authorization, Challenge,
+    ChallengeState, CoaRequest, Report, RequestError, Status, accept,
     deferral::Deferrals,
     spool::{Group, Held, Queues, Record, RecordId, Setback, Want},
 };
@@ -47,7 +47,7 @@ const MAX_IGNORED: usize = 256;
 #[derive(Debug)]
 pub enum Output {
     Send(Lane, SocketAddr, Vec<u8>),
-    Tell(News),
+    Tell(AaaEvent),
     /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     /// Take it out of the store.
@@ -98,37 +98,38 @@ impl Radius {
         self.queues.regroup(&self.config, &Role::RADIUS)
     }
 
-    /// Exactly one [`News::Verdict`] follows. `after_stop` says that the subscriber has one to come.
-    pub fn authenticate(&mut self, now: Instant, question: Question, after_stop: bool) {
-        let waits = self.awaits_on.contains(&question.apn)
-            || (after_stop && self.config.apn(question.apn).radius_for(Role::Accounting).is_some());
-        if let Some(question) =
-            if waits { self.deferrals.defer(now, question) } else { Some(question) }
+    /// Exactly one [`AaaEvent::AuthResult`] follows. `after_stop` says that the subscriber has one to come.
+    pub fn authenticate(&mut self, now: Instant, auth_request: AuthRequest, after_stop: bool) {
+        let waits = self.awaits_on.contains(&auth_request.apn)
+            || (after_stop
+                && self.config.apn(auth_request.apn).radius_for(Role::Accounting).is_some());
+        if let Some(auth_request) =
+            if waits { self.deferrals.defer(now, auth_request) } else { Some(auth_request) }
         {
-            self.ask(now, question);
+            self.ask(now, auth_request);
         }
     }
 
-    fn ask(&mut self, now: Instant, question: Question) {
-        let Some(radius) = self.config.apn(question.apn).radius_for(Role::Auth) else {
+    fn ask(&mut self, now: Instant, auth_request: AuthRequest) {
+        let Some(radius) = self.config.apn(auth_request.apn).radius_for(Role::Auth) else {
             // A reload has taken the servers away while the question waited.
-            return self.outputs.push_back(Output::Tell(News::Verdict(
-                question.facts.charging_id,
-                Err(Denial::Silence),
+            return self.outputs.push_back(Output::Tell(AaaEvent::AuthResult(
+                auth_request.attrs.charging_id,
+                Err(AuthFailure::Silence),
             )));
         };
         let request = Request {
-            group: Group { apn: question.apn, role: Role::Auth },
-            tag: question.facts.charging_id.0.into(),
-            subscriber: Some(question.facts.imsi),
-            attributes: requests::access(&question, radius, &self.config.plmns),
-            password: if let Proof::Password(password) = question.proof {
+            group: Group { apn: auth_request.apn, role: Role::Auth },
+            tag: auth_request.attrs.charging_id.0.into(),
+            subscriber: Some(auth_request.attrs.imsi),
+            attributes: requests::access(&auth_request, radius, &self.config.plmns),
+            password: if let Proof::Password(password) = auth_request.proof {
                 Some(password)
             } else {
                 None
             },
             age: None,
-            only: question.state.as_ref().map(|state| state.server),
+            only: auth_request.state.as_ref().map(|state| state.server),
         };
         self.client.request(now, request);
     }
@@ -136,7 +137,7 @@ impl Radius {
     /// A full queue takes no Interim, whose counts the Stop has too, and nothing for a presence agent.
     pub fn report(&mut self, now: Instant, report: &Report) {
         let config = self.config.clone();
-        let Some((apn, settings)) = config.apn_named(&report.facts.apn) else { return };
+        let Some((apn, settings)) = config.apn_named(&report.attrs.apn) else { return };
         let roles: &[_] = match report.audience {
             Audience::All => &[Role::Accounting, Role::Presence],
             Audience::Accounting => &[Role::Accounting],
@@ -154,9 +155,9 @@ impl Radius {
                 continue;
             }
             let starts = (role == Role::Accounting && report.status == Status::Start)
-                .then_some(report.facts.charging_id);
+                .then_some(report.attrs.charging_id);
             let record = Record {
-                subscriber: Some(report.facts.imsi),
+                subscriber: Some(report.attrs.imsi),
                 starts,
                 time: report.time,
                 body: attributes.octets().into(),
@@ -191,9 +192,9 @@ impl Radius {
         &mut self,
         now: (Instant, Timestamp),
         arrival: &Arrival,
-        obey: impl FnOnce(&Order) -> Result<(), Objection>,
+        handle_coa: impl FnOnce(&CoaRequest) -> Result<(), RequestError>,
     ) -> Option<Vec<u8>> {
-        self.orders.handle(now, (&self.config, &self.client), arrival, obey)
+        self.orders.handle(now, (&self.config, &self.client), arrival, handle_coa)
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -209,8 +210,8 @@ impl Radius {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.queues.handle_timeout(now);
         self.drop_switches(now);
-        while let Some(question) = self.deferrals.pop_overdue(now) {
-            self.ask(now, question);
+        while let Some(auth_request) = self.deferrals.pop_overdue(now) {
+            self.ask(now, auth_request);
         }
         self.client.handle_timeout(now);
     }
@@ -222,9 +223,9 @@ impl Radius {
                     return Some(Output::Send(lane, to, octets));
                 }
                 client::Output::Done(Group { apn, role: Role::Auth }, tag, outcome) => {
-                    return Some(Output::Tell(News::Verdict(
+                    return Some(Output::Tell(AaaEvent::AuthResult(
                         ChargingId(tag as u32),
-                        self.verdict(now, apn, outcome),
+                        self.auth_result(now, apn, outcome),
                     )));
                 }
                 client::Output::Done(group, tag, outcome) => {
@@ -235,13 +236,13 @@ impl Radius {
         self.outputs.pop_front()
     }
 
-    fn verdict(&mut self, now: Instant, apn: ApnId, outcome: Outcome) -> Verdict {
-        let verdict = match (outcome, &self.config.apn(apn).radius) {
+    fn auth_result(&mut self, now: Instant, apn: ApnId, outcome: Outcome) -> AuthResult {
+        let auth_result = match (outcome, &self.config.apn(apn).radius) {
             (Outcome::Answer(answer, server), Some(radius)) => verdict_in(&answer, server, radius),
-            (Outcome::Busy, _) => Err(Denial::Busy),
-            _ => Err(Denial::Silence),
+            (Outcome::Busy, _) => Err(AuthFailure::Busy),
+            _ => Err(AuthFailure::Silence),
         };
-        verdict.inspect(|given| self.note_accept(now, apn, given))
+        auth_result.inspect(|given| self.note_accept(now, apn, given))
     }
 
     /// Says once what the operator should know of a server's Accepts.
@@ -255,7 +256,7 @@ impl Radius {
         }
         if (given.ipv4.is_some() || given.ipv6.is_some()) && self.has_given_addresses.insert(id) {
             let intervals = given
-                .terms
+                .limits
                 .interim_interval
                 .into_iter()
                 .chain(apn.accounter().map(|own| own.interim_interval));
@@ -294,7 +295,7 @@ impl Radius {
     fn acknowledge(&mut self, now: Instant, group: Group, id: RecordId) {
         let Some(record) = self.queues.of(group).spool.acknowledge(id) else { return };
         self.outputs.push_back(Output::Discard(group, id));
-        self.outputs.extend(record.starts.map(|id| Output::Tell(News::Started(id))));
+        self.outputs.extend(record.starts.map(|id| Output::Tell(AaaEvent::Started(id))));
         match record.subscriber {
             None => self.switched(now, group, &record),
             Some(imsi)
@@ -303,7 +304,7 @@ impl Radius {
                 self.deferrals
                     .release(imsi)
                     .into_iter()
-                    .for_each(|question| self.ask(now, question));
+                    .for_each(|auth_request| self.ask(now, auth_request));
             }
             Some(_) => {}
         }
@@ -332,22 +333,26 @@ fn accounting_request(
 }
 
 /// `server` is the place of the answer's server in the list.
-fn verdict_in(answer: &Packet, server: u8, radius: &RadiusConfig) -> Verdict {
+fn verdict_in(answer: &Packet, server: u8, radius: &RadiusConfig) -> AuthResult {
     let list = &answer.attributes;
     match answer.code {
         Code::ACCESS_ACCEPT => {
             (accept::authorization(list, radius.aaa()).map(Box::new)).map_err(|kind| {
-                Denial::Unusable(match kind {
+                AuthFailure::Unusable(match kind {
                     kind::SERVICE_TYPE => "its Service-Type is not Framed".into(),
                     _ => format!("{kind} is malformed or too long"),
                 })
             })
         }
-        Code::ACCESS_CHALLENGE => Err(Denial::Challenged(Challenge {
-            state: Round { server, host: None, state: list.get(kind::STATE).map(Vec::from) },
+        Code::ACCESS_CHALLENGE => Err(AuthFailure::Challenged(Challenge {
+            state: ChallengeState {
+                server,
+                host: None,
+                state: list.get(kind::STATE).map(Vec::from),
+            },
             value: list.get(kind::CHAP_CHALLENGE).map(Vec::from),
         })),
-        _ => Err(Denial::Rejected(
+        _ => Err(AuthFailure::Rejected(
             list.get(kind::REPLY_MESSAGE).map(|words| String::from_utf8_lossy(words).into()),
         )),
     }

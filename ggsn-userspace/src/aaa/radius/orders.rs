@@ -12,7 +12,7 @@ use tracing::{info, warn};
 
 use super::{accept, client::Client};
 use crate::{
-    aaa::{Command, Objection, Order, Target, Terms, attributes::FRAMED},
+    aaa::{CoaRequest, Command, RequestError, SessionLimits, Target, attributes::FRAMED},
     config::{Config, Role, link_prefix},
     limit::LogLimit,
     wire::gtp::ChargingId,
@@ -87,12 +87,12 @@ enum Failure {
     Ambiguous,
 }
 
-impl From<Objection> for Failure {
-    fn from(objection: Objection) -> Self {
-        match objection {
-            Objection::NoContext => Self::NoContext,
-            Objection::Ambiguous => Self::Ambiguous,
-            Objection::UnknownFilter => Self::Invalid(FILTER_ID),
+impl From<RequestError> for Failure {
+    fn from(error: RequestError) -> Self {
+        match error {
+            RequestError::NoContext => Self::NoContext,
+            RequestError::Ambiguous => Self::Ambiguous,
+            RequestError::UnknownFilter => Self::Invalid(FILTER_ID),
         }
     }
 }
@@ -142,7 +142,7 @@ impl Orders {
         (now, time): (Instant, Timestamp),
         (config, client): (&Config, &Client),
         arrival: &Arrival,
-        obey: impl FnOnce(&Order) -> Result<(), Objection>,
+        handle_coa: impl FnOnce(&CoaRequest) -> Result<(), RequestError>,
     ) -> Option<Vec<u8>> {
         let (request, secret, apns) = match authenticate(config, time, arrival) {
             Ok(verified) => verified,
@@ -160,7 +160,7 @@ impl Orders {
         }
 
         let result = order(&request, apns, client)
-            .and_then(|order| Ok(obey(&order).map(|()| order.command)?));
+            .and_then(|order| Ok(handle_coa(&order).map(|()| order.command)?));
         let mut attributes = Attributes::default();
         attributes.put_some(ERROR_CAUSE, self.note(now, arrival, result).map(u32::to_be_bytes));
         // RFC 5176 3.3.
@@ -233,7 +233,7 @@ fn authenticate<'a>(
     }
 }
 
-fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Order, Failure> {
+fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<CoaRequest, Failure> {
     let list = &request.attributes;
     let name = list.get(NAS_IDENTIFIER);
     let ipv4 = list.fixed::<4, Ipv4Addr>(NAS_IP_ADDRESS).map_err(Failure::Invalid)?.map(IpAddr::V4);
@@ -270,7 +270,7 @@ fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Orde
             return Err(Failure::Invalid(kind));
         }
         list.integer(ACCT_INTERIM_INTERVAL).map_err(Failure::Invalid)?;
-        Command::Change(accept::terms(list).map_err(Failure::Invalid)?)
+        Command::Change(accept::limits(list).map_err(Failure::Invalid)?)
     } else {
         // Some dictionaries make an integer of the indicator.
         let indicator = list.get(TEARDOWN_INDICATOR).and_then(<[u8]>::last);
@@ -278,10 +278,12 @@ fn order(request: &Packet, mut apns: Vec<ApnId>, client: &Client) -> Result<Orde
     };
     let target = target(list).map_err(Failure::Invalid)?;
     let filter = accept::filter(list).filter(|_| request.code == Code::COA_REQUEST);
-    if !target.names_any() || (command == Command::Change(Terms::default()) && filter.is_none()) {
+    if !target.names_any()
+        || (command == Command::Change(SessionLimits::default()) && filter.is_none())
+    {
         return Err(Failure::Missing);
     }
-    Ok(Order { apns, target, command, filter })
+    Ok(CoaRequest { apns, target, command, filter })
 }
 
 fn target(list: &Attributes) -> Result<Target, Kind> {

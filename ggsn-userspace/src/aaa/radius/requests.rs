@@ -4,7 +4,7 @@ use jiff::Timestamp;
 
 use crate::{
     aaa::{
-        Question, Report, Status,
+        AuthRequest, Report, Status,
         attributes::{about, put_addresses, put_opening, put_standing},
     },
     config::{Plmn, RadiusConfig, Role},
@@ -19,12 +19,12 @@ pub const ON: u32 = 7;
 const OFF: u32 = 8;
 
 /// All but the password, which is hidden anew for each server.
-pub fn access(question: &Question, radius: &RadiusConfig, plmns: &[Plmn]) -> Attributes {
-    let mut list = about(&question.facts, radius.aaa(), plmns);
-    list.put_some(FRAMED_IP_NETMASK, question.facts.ipv4.map(|_| [255; 4]));
-    put_opening(&mut list, &question.facts);
-    list.put_some(STATE, question.state.as_ref().and_then(|round| round.state.as_ref()));
-    if let Proof::Chap { identifier, challenge, response } = &question.proof {
+pub fn access(auth_request: &AuthRequest, radius: &RadiusConfig, plmns: &[Plmn]) -> Attributes {
+    let mut list = about(&auth_request.attrs, radius.aaa(), plmns);
+    list.put_some(FRAMED_IP_NETMASK, auth_request.attrs.ipv4.map(|_| [255; 4]));
+    put_opening(&mut list, &auth_request.attrs);
+    list.put_some(STATE, auth_request.state.as_ref().and_then(|round| round.state.as_ref()));
+    if let Proof::Chap { identifier, challenge, response } = &auth_request.proof {
         list.put(CHAP_PASSWORD, [&[*identifier][..], response].concat());
         list.put(CHAP_CHALLENGE, challenge);
     }
@@ -43,7 +43,7 @@ pub fn accounting(
     radius: &RadiusConfig,
     plmns: &[Plmn],
 ) -> Option<Attributes> {
-    let Report { status, facts, time, duration, volumes, .. } = report;
+    let Report { status, attrs, time, duration, volumes, .. } = report;
     let code = match (status, role) {
         (Status::Start, _) => 1,
         (Status::Stop { .. }, _) => STOP,
@@ -57,19 +57,19 @@ pub fn accounting(
     }
     if role == Role::Presence {
         // TS 29.061 18.2.
-        put_addresses(&mut list, facts);
-        list.put(CALLED_STATION_ID, &*facts.apn);
-        list.put_some(CALLING_STATION_ID, facts.msisdn.map(|msisdn| msisdn.to_string()));
-        list.put(ACCT_SESSION_ID, facts.session_id());
+        put_addresses(&mut list, attrs);
+        list.put(CALLED_STATION_ID, &*attrs.apn);
+        list.put_some(CALLING_STATION_ID, attrs.msisdn.map(|msisdn| msisdn.to_string()));
+        list.put(ACCT_SESSION_ID, attrs.session_id());
         return Some(list);
     }
 
-    list.append(&about(facts, radius.aaa(), plmns));
-    put_standing(&mut list, facts, radius.aaa());
-    list.put_integer(ACCT_AUTHENTIC, if facts.is_authenticated() { 1 } else { 2 });
+    list.append(&about(attrs, radius.aaa(), plmns));
+    put_standing(&mut list, attrs, radius.aaa());
+    list.put_integer(ACCT_AUTHENTIC, if attrs.is_authenticated() { 1 } else { 2 });
     match status {
         Status::Start => {
-            put_opening(&mut list, facts);
+            put_opening(&mut list, attrs);
             return Some(list);
         }
         Status::Interim => {}

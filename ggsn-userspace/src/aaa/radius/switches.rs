@@ -154,8 +154,8 @@ impl Radius {
         if group.role == Role::Accounting && self.awaits_on.contains(&group.apn) {
             self.awaits_on
                 .retain(|&apn| target(&self.config, apn) != target(&self.config, group.apn));
-            for question in self.deferrals.release_all() {
-                self.authenticate(now, question, false);
+            for auth_request in self.deferrals.release_all() {
+                self.authenticate(now, auth_request, false);
             }
         }
     }

@@ -10,7 +10,7 @@ use proptest::{collection::vec, prelude::*};
 
 use super::*;
 use crate::{
-    aaa::{Facts, Termination, Volume, Volumes},
+    aaa::{SessionAttributes, Termination, Volume, Volumes},
     wire::radius::{Attributes, Code, Packet, Secret, kind},
 };
 
@@ -25,7 +25,7 @@ struct Bench {
     store: BTreeMap<RecordId, Record>,
     stored: u64,
     set_aside: u64,
-    verdicts: Vec<Verdict>,
+    auth_results: Vec<AuthResult>,
 }
 
 impl Bench {
@@ -41,7 +41,7 @@ impl Bench {
             store: BTreeMap::new(),
             stored: 0,
             set_aside: 0,
-            verdicts: Vec::new(),
+            auth_results: Vec::new(),
         }
     }
 
@@ -53,7 +53,9 @@ impl Bench {
                     Output::Send(lane, to, octets) => {
                         sent.push(Sent(lane, to, Packet::decode(&octets).unwrap()))
                     }
-                    Output::Tell(News::Verdict(_, verdict)) => self.verdicts.push(verdict),
+                    Output::Tell(AaaEvent::AuthResult(_, auth_result)) => {
+                        self.auth_results.push(auth_result)
+                    }
                     Output::Store(group, record) => {
                         self.stored += 1;
                         self.store.insert(RecordId(self.stored), record);
@@ -96,7 +98,7 @@ impl Bench {
         let proof = Proof::Password(Secret::new("p"));
         self.radius.authenticate(
             self.now,
-            Question { apn: ApnId(0), facts: Facts::example(1), proof, state: None },
+            AuthRequest { apn: ApnId(0), attrs: SessionAttributes::example(1), proof, state: None },
             false,
         );
         self.settle()
@@ -120,14 +122,15 @@ impl Bench {
 
     /// `seconds` tells the report from others.
     fn report(&mut self, subscriber: u8, status: Status, seconds: u64, volumes: Volumes) {
-        let (facts, duration) = (Facts::example(subscriber).into(), Duration::from_secs(seconds));
+        let (attrs, duration) =
+            (SessionAttributes::example(subscriber).into(), Duration::from_secs(seconds));
         self.radius.report(
             self.now,
             &Report {
                 audience: Audience::All,
                 status,
                 number: 0,
-                facts,
+                attrs,
                 time: Timestamp::UNIX_EPOCH,
                 duration,
                 volumes,
@@ -169,9 +172,9 @@ fn a_forged_answer_or_one_of_the_wrong_kind_leaves_the_request_waiting() {
     bench.answer_with(&sent[0], Code::ACCESS_ACCEPT, Attributes::default(), "guess");
     bench.answer_with(&sent[0], Code::ACCOUNTING_RESPONSE, Attributes::default(), "s");
     bench.answer(&Sent(sent[0].0, "198.51.100.3:1812".parse().unwrap(), sent[0].2.clone()));
-    assert_eq!((bench.pass(7).len(), bench.verdicts.len()), (3, 0));
+    assert_eq!((bench.pass(7).len(), bench.auth_results.len()), (3, 0));
     bench.pass(1);
-    assert_eq!(bench.verdicts, [Err(Denial::Silence)]);
+    assert_eq!(bench.auth_results, [Err(AuthFailure::Silence)]);
 }
 
 #[test]
@@ -182,9 +185,9 @@ fn thousands_are_in_flight_each_under_its_own_name() {
         sent.iter().map(|sent| (sent.0, sent.2.identifier)).collect::<HashSet<_>>().len(),
         8192
     );
-    assert_eq!(bench.verdicts, [Err(Denial::Busy)]);
+    assert_eq!(bench.auth_results, [Err(AuthFailure::Busy)]);
     sent.iter().rev().for_each(|sent| drop(bench.answer(sent)));
-    assert_eq!(bench.verdicts.iter().filter(|verdict| verdict.is_ok()).count(), 8192);
+    assert_eq!(bench.auth_results.iter().filter(|auth_result| auth_result.is_ok()).count(), 8192);
 }
 
 #[test]
@@ -237,13 +240,13 @@ fn a_subscriber_whose_record_is_never_answered_stalls_no_other() {
 #[test]
 fn a_question_waits_for_its_subscribers_stop_but_not_for_long() {
     let mut bench = Bench::new("");
-    let question = || Question {
+    let auth_request = || AuthRequest {
         state: None,
         apn: ApnId(0),
-        facts: Facts::example(1),
+        attrs: SessionAttributes::example(1),
         proof: Proof::Password(Secret::new("p")),
     };
-    bench.radius.authenticate(bench.now, question(), true);
+    bench.radius.authenticate(bench.now, auth_request(), true);
     bench.report(
         1,
         Status::Stop { cause: Termination::LostService, is_last: true },
@@ -252,7 +255,7 @@ fn a_question_waits_for_its_subscribers_stop_but_not_for_long() {
     );
     let stop = bench.pass(0);
     assert_eq!((stop.len(), bench.answer(&stop[0])[0].2.code), (1, Code::ACCESS_REQUEST));
-    bench.radius.authenticate(bench.now, question(), true);
+    bench.radius.authenticate(bench.now, auth_request(), true);
     assert_eq!((bench.pass(0).len(), bench.pass(1).len()), (0, 1));
 }
 
@@ -285,7 +288,7 @@ fn what_an_accept_cannot_mean_is_refused_by_name() {
         let sent = bench.ask();
         bench.answer_with(&sent[0], Code::ACCESS_ACCEPT, attributes, "s");
         bench.settle();
-        match bench.verdicts.remove(0) {
+        match bench.auth_results.remove(0) {
             Ok(given) => assert_eq!(
                 (given.networks[0].to_string(), is_usable),
                 ("192.168.7.0/24".into(), true)

@@ -8,7 +8,7 @@ use std::{
 
 use ggsn_common::{
     gpdu::Tunnel,
-    ids::{Family, Label, Teid, Tid},
+    ids::{Family, Teid, Tid, TunnelId},
     outcome::Outcome,
     overload,
 };
@@ -48,7 +48,7 @@ impl SlowPath {
     /// Tells a peer why its G-PDU was not taken, if it is owed that: `Ok` is a tunnel that does not
     /// exist. It is sent from here, and not by the core, so that it cannot fall behind a Create.
     pub(super) fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
-        let label = Label::new(port.version(), 0);
+        let label = TunnelId::new(port.version(), 0);
         let own = self.setup.load().config.gn.advertised(Family::of(peer)).user;
         let (notice, tid) = match parsed {
             Ok(Tunnel::V0(tid, _)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),

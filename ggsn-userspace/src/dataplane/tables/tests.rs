@@ -1,7 +1,7 @@
 use std::collections::HashMap;
 
 use ggsn_common::{
-    ids::{Label, Mtu, Teid, Tid},
+    ids::{Mtu, Teid, Tid, TunnelId},
     index::{self, Cell},
     layout::{FarEnd, Service},
     rules,
@@ -24,7 +24,7 @@ fn context(n: u32, second: bool, version: Version) -> Forwarding {
         mtu: Mtu(1452),
         ipv4: Some((0x0a00_0000 + n).into()),
         prefix: Some(0x2001 << 48 | u64::from(n)),
-        far_end: FarEnd { path: PathId(0), label: Label::new(version, n) },
+        far_end: FarEnd { path: PathId(0), label: TunnelId::new(version, n) },
         service: Service::default(),
     }
 }

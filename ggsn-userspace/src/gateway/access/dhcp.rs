@@ -9,8 +9,8 @@ use crate::{
     aaa::Authorization,
     config::DhcpMode,
     gateway::{
-        Action, Ending, Gateway,
-        addresses::Wish,
+        Action, Gateway, ReleaseReason,
+        addresses::AddressRequest,
         refusal::Refusal,
         session::{Assigned, Session, SessionId},
     },
@@ -42,7 +42,7 @@ impl Gateway {
         now: Instant,
         id: ChargingId,
         whose @ (apn, _): (ApnId, Tid),
-        asked: (Wish, &Authorization),
+        asked: (AddressRequest, &Authorization),
     ) -> Result<bool, Refusal> {
         let settings = self.config.apn(apn);
         if settings.dhcp_in(DhcpMode::Client).is_none() {
@@ -94,7 +94,7 @@ impl Gateway {
                 let add = |given: &mut Authorization| {
                     settings.map(|settings| add(given, settings)).map_err(Refusal::from)
                 };
-                match self.services.verdicts.remove(&id) {
+                match self.services.auth_results.remove(&id) {
                     Some(mut given) => self.admit_link(now, id, add(&mut given).map(|()| *given)),
                     None => self.provided(now, id, add),
                 }
@@ -112,7 +112,7 @@ impl Gateway {
                 if let Err(refusal) = self.bind(now, session, prefix) {
                     self.decline_lease(now, id, &refusal);
                     self.note_failure(now, id, MESSAGE, refusal);
-                    self.deactivate(now, session, None, Ending::LeaseUnusable);
+                    self.deactivate(now, session, None, ReleaseReason::LeaseUnusable);
                 }
             }
             Output::Lost(id, prefix, loss) => self.unbind(now, id, prefix, loss),
@@ -201,12 +201,12 @@ impl Gateway {
                 session.note_relayed(|relayed| relayed.delegated = None);
             });
         }
-        let ending = match loss {
-            Loss::Expired => Ending::LeaseExpired,
-            Loss::Refused => Ending::LeaseRefused,
-            Loss::Changed => Ending::LeaseChanged,
-            Loss::Released => Ending::LeaseReleased,
+        let release_reason = match loss {
+            Loss::Expired => ReleaseReason::LeaseExpired,
+            Loss::Refused => ReleaseReason::LeaseRefused,
+            Loss::Changed => ReleaseReason::LeaseChanged,
+            Loss::Released => ReleaseReason::LeaseReleased,
         };
-        self.deactivate(now, id, None, ending);
+        self.deactivate(now, id, None, release_reason);
     }
 }

@@ -7,7 +7,7 @@ use tracing::warn;
 use crate::{
     aaa::Authorization,
     gateway::{
-        Action, Ending, Gateway, create::Admitted, qos::Negotiated, refusal::Refusal,
+        Action, Gateway, ReleaseReason, create::Admitted, qos::Negotiated, refusal::Refusal,
         session::SessionId,
     },
     link::l2tp::{Output, Problem},
@@ -23,7 +23,7 @@ impl Gateway {
         let &Admitted { charging_id, apn, ref primary, ref create, .. } = admitted;
         self.check_room(apn)?;
         let [_, downlink] =
-            Negotiated::new(self.config.apn(apn), given.terms.rates, create.qos.clone(), true)
+            Negotiated::new(self.config.apn(apn), given.limits.rates, create.qos.clone(), true)
                 .rates;
         self.services.l2tp.call(
             now,
@@ -69,14 +69,14 @@ impl Gateway {
                     return;
                 };
                 // That is how an LNS hangs up, and no failure.
-                let ending = if let Problem::Disconnected(..) = problem {
+                let release_reason = if let Problem::Disconnected(..) = problem {
                     self.tracing.note(imsi, || problem.to_string());
-                    Ending::CallCleared
+                    ReleaseReason::CallCleared
                 } else {
                     self.note_failure(now, id, "l2tp", problem.into());
-                    Ending::CallLost
+                    ReleaseReason::CallLost
                 };
-                self.deactivate(now, session, None, ending);
+                self.deactivate(now, session, None, release_reason);
             }
         }
     }

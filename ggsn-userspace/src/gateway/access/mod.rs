@@ -31,7 +31,7 @@ use super::{
     waiting::Stage,
 };
 use crate::{
-    aaa::{Authorization, Facts},
+    aaa::{Authorization, SessionAttributes},
     config::{ApnConfig, Config, DhcpMode, PppMode},
     link::{
         LinkEvent, Machine, Outgoing, ServerDatagram, Service,
@@ -109,9 +109,9 @@ pub struct Services {
     /// The PPP links that an AAA server is being asked about.
     asking: ShardedMap<ChargingId, ()>,
     /// What the terms of a PPP link's AAA server are, while its DHCP server is asked.
-    verdicts: ShardedMap<ChargingId, Box<Authorization>>,
+    auth_results: ShardedMap<ChargingId, Box<Authorization>>,
     /// What a Diameter server keeps for a session that has not taken that over yet.
-    pub(super) opened: ShardedMap<ChargingId, Arc<Facts>>,
+    pub(super) opened: ShardedMap<ChargingId, Arc<SessionAttributes>>,
     /// What a PPP link has offered since, to be asked about next.
     newer: ShardedMap<ChargingId, Option<Credentials>>,
     /// The sessions whose SGSN has yet to answer the Update with their leased address.
@@ -132,7 +132,7 @@ impl Services {
             agent: Agent::new(config.clone(), host, StdRng::from_rng(rng)),
             sessions: ShardedMap::default(),
             asking: ShardedMap::default(),
-            verdicts: ShardedMap::default(),
+            auth_results: ShardedMap::default(),
             unannounced: ShardedMap::default(),
             newer: ShardedMap::default(),
             opened: ShardedMap::default(),
@@ -213,12 +213,13 @@ impl Gateway {
     /// For a session that has ended, or will not come about.
     pub(super) fn release_services(&mut self, now: Instant, id: ChargingId) {
         self.actions.extend(self.services.opened.remove(&id).map(Action::Abandon));
-        let Services { sessions, verdicts, newer, unannounced, asking, .. } = &mut self.services;
+        let Services { sessions, auth_results, newer, unannounced, asking, .. } =
+            &mut self.services;
         unannounced.remove(&id);
         newer.remove(&id);
         sessions.remove(&id);
         asking.remove(&id);
-        verdicts.remove(&id);
+        auth_results.remove(&id);
         self.services.all().into_iter().for_each(|service| service.end(now, id));
         self.serve(now);
     }

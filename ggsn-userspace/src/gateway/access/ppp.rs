@@ -6,12 +6,15 @@ use ggsn_common::{ids::Slot, ppp::ADDRESS_AND_CONTROL};
 
 use super::Access;
 use crate::{
-    aaa::{Authorization, Challenge, Denial, Facts, Question, Round, Verdict},
+    aaa::{
+        AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
+        SessionAttributes,
+    },
     config::{Authentication, Config},
     gateway::{
-        Action, Ending, Gateway,
-        addresses::Wish,
-        facts,
+        Action, Gateway, ReleaseReason,
+        addresses::AddressRequest,
+        attrs,
         refusal::Refusal,
         screening,
         session::{Assigned, Session},
@@ -45,9 +48,9 @@ impl Session {
     }
 
     /// Which NCPs the mobile will open is not known yet, so it gets all that the APN has.
-    fn wish(&self) -> Wish {
+    fn wish(&self) -> AddressRequest {
         let address = EndUserAddress { pdp_type: PdpType::Ipv4v6, ipv4: None, ipv6: None };
-        Wish { imsi: self.subscriber(), address, is_dual: true }
+        AddressRequest { imsi: self.subscriber(), address, is_dual: true }
     }
 }
 
@@ -85,17 +88,17 @@ impl Gateway {
                 }
             }
             Output::Ended(id, end) => {
-                let ending = match end {
-                    End::Terminated | End::Finished => Ending::PppTerminated,
-                    End::Silent => Ending::PppSilent,
-                    End::Refused => Ending::PppFailed,
+                let release_reason = match end {
+                    End::Terminated | End::Finished => ReleaseReason::PppTerminated,
+                    End::Silent => ReleaseReason::PppSilent,
+                    End::Refused => ReleaseReason::PppFailed,
                     End::Failed(problem) => {
                         self.note_failure(now, id, MESSAGE, problem.into());
-                        Ending::PppFailed
+                        ReleaseReason::PppFailed
                     }
                 };
                 if let Some(session) = self.served(id).map(|session| session.id) {
-                    self.deactivate(now, session, None, ending);
+                    self.deactivate(now, session, None, release_reason);
                 }
             }
         }
@@ -106,10 +109,11 @@ impl Gateway {
         now: Instant,
         id: ChargingId,
         own: Option<Credentials>,
-        state: Option<Round>,
+        state: Option<ChallengeState>,
     ) {
         // The answer to an earlier question must not be taken for that to this one.
-        if self.services.asking.get(&id).is_some() || self.services.verdicts.get(&id).is_some() {
+        if self.services.asking.get(&id).is_some() || self.services.auth_results.get(&id).is_some()
+        {
             self.services.newer.insert(id, own);
             return;
         }
@@ -129,38 +133,38 @@ impl Gateway {
         }
         let own = own.filter(|_| !is_nameless);
         let credentials =
-            facts::credentials(settings, (session.wish().imsi, session.msisdn), || own);
-        if let (Some(facts), Some(credentials), true) = (&mut session.facts, &credentials, is_first)
+            attrs::credentials(settings, (session.wish().imsi, session.msisdn), || own);
+        if let (Some(attrs), Some(credentials), true) = (&mut session.attrs, &credentials, is_first)
         {
-            Arc::make_mut(facts).user_name = credentials.user_name[..].into();
+            Arc::make_mut(attrs).user_name = credentials.user_name[..].into();
         }
-        match (settings.authenticator().and(credentials), &session.facts) {
+        match (settings.authenticator().and(credentials), &session.attrs) {
             (Some(Credentials { user_name, proof }), Some(known)) => {
-                let facts = Facts {
+                let attrs = SessionAttributes {
                     charging_id: id,
                     user_name: user_name.into(),
                     sgsn: session.peer,
-                    ..Facts::clone(known)
+                    ..SessionAttributes::clone(known)
                 };
                 self.services.asking.insert(id, ());
-                self.actions.push_back(Action::Authenticate(Box::new(Question {
+                self.actions.push_back(Action::Authenticate(Box::new(AuthRequest {
                     apn,
-                    facts,
+                    attrs,
                     proof,
                     state,
                 })));
             }
             // A reload has given the APN servers since the activation.
             (Some(_), None) => self.admit_link(now, id, Err(Refusal::Abandoned)),
-            (None, _) => self.ppp_verdict(now, id, Ok(Box::default())),
+            (None, _) => self.ppp_auth_result(now, id, Ok(Box::default())),
         }
     }
 
-    pub(in crate::gateway) fn ppp_verdict(
+    pub(in crate::gateway) fn ppp_auth_result(
         &mut self,
         now: Instant,
         id: ChargingId,
-        verdict: Verdict,
+        auth_result: AuthResult,
     ) {
         self.services.asking.remove(&id);
         let Some(session) = self.served(id) else { return };
@@ -169,14 +173,14 @@ impl Gateway {
             session.wish(),
             (session.apn, session.imsi.tid(session.contexts[0].nsapi)),
         );
-        match verdict {
-            Err(Denial::Challenged(_)) if self.ask_anew(now, id) => {}
-            Err(Denial::Challenged(Challenge { state, value }))
+        match auth_result {
+            Err(AuthFailure::Challenged(_)) if self.ask_anew(now, id) => {}
+            Err(AuthFailure::Challenged(Challenge { state, value }))
                 if self.services.ppp.challenge(now, id, state.clone(), value.clone()) => {}
             Err(denial) => self.admit_link(now, id, Err(Refusal::Denied(denial, None))),
             Ok(given) if is_provided => self.admit_link(now, id, Ok(*given)),
             Ok(given) => match self.lease(now, id, whose, (wish, &given)) {
-                Ok(true) => drop(self.services.verdicts.insert(id, given)),
+                Ok(true) => drop(self.services.auth_results.insert(id, given)),
                 other => self.admit_link(now, id, other.map(|_| *given)),
             },
         }
@@ -226,7 +230,7 @@ impl Gateway {
         mut given: Authorization,
     ) -> Result<(), Refusal> {
         let (config, Some(session)) = (self.config.clone(), self.served(id)) else { return Ok(()) };
-        let (id, apn, wish, rates) = (session.id, session.apn, session.wish(), given.terms.rates);
+        let (id, apn, wish, rates) = (session.id, session.apn, session.wish(), given.limits.rates);
         let contexts: Vec<_> = session.contexts.iter().map(|context| context.nsapi).collect();
         let first = session.first_charging_id;
         screening::check_filter(config.apn(apn), session.access, &mut given.filter)?;

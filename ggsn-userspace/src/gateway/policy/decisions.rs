@@ -4,15 +4,15 @@ use std::{sync::Arc, time::Instant};
 
 use tracing::warn;
 
-use super::{Matter, either};
+use super::{PendingUpdate, either};
 use crate::{
     aaa::{
         Pcrf,
-        policy::{Decision, Failure, Grant, MAX_RULES, Operation, RuleReport, Ruling, Triggers},
+        policy::{Cca, Decision, Failure, Grant, MAX_RULES, Operation, RuleReport, Triggers},
     },
     config::GxFailure,
     gateway::{
-        Action, Ending, Gateway,
+        Action, Gateway, ReleaseReason,
         counters::Event,
         qos::{DIRECTIONS, Negotiated},
         refusal::Refusal,
@@ -32,19 +32,19 @@ const MESSAGE: &str = "gx";
 
 impl Gateway {
     /// For the session whose first charging ID is `first`.
-    pub fn handle_ruling(&mut self, now: Instant, first: ChargingId, ruling: Ruling) {
+    pub fn handle_cca(&mut self, now: Instant, first: ChargingId, cca: Cca) {
         let found = self.served(first).map(|session| (session.id, session.has_pcrf(), session.apn));
-        let Some((matter, (id, has_pcrf, apn))) =
+        let Some((update, (id, has_pcrf, apn))) =
             found.and_then(|(id, ..)| self.policy_of(id)?.asked.take()).zip(found)
         else {
             return self
                 .actions
-                .extend(ruling.ok().and_then(|decision| decision.opened).map(Action::Abandon));
+                .extend(cca.ok().and_then(|decision| decision.opened).map(Action::Abandon));
         };
         self.touch(id);
         let goes_on =
             self.config.apn(apn).gx().is_none_or(|own| own.gx_failure == GxFailure::Continue);
-        let about = matter
+        let about = update
             .bearer
             .filter(|&(.., operation)| operation != Operation::Termination)
             .map(|(own, ..)| own);
@@ -57,15 +57,15 @@ impl Gateway {
             })
         };
         let new = about.filter(is_pending);
-        match ruling {
+        match cca {
             Ok(decision) => {
                 self.note_pcrf(id, decision.pcrf.clone());
                 let reports = self.decide(now, id, *decision, about);
                 new.into_iter().for_each(|context| self.let_through(now, context));
                 // A PCRF may repeat its rules in every answer.
-                let was_report = matter.bearer.is_none() && matter.triggers == Triggers::default();
+                let was_report = update.bearer.is_none() && update.triggers == Triggers::default();
                 if !reports.is_empty() && !was_report {
-                    self.tell_pcrf(id, Matter { reports, ..Matter::default() });
+                    self.tell_pcrf(id, PendingUpdate { reports, ..PendingUpdate::default() });
                 }
             }
             Err(failure @ (Failure::Unreachable(_) | Failure::Forgotten))
@@ -79,7 +79,7 @@ impl Gateway {
                 );
                 self.go_on_without_pcrf(now, id);
             }
-            Err(Failure::Forgotten) => self.deactivate(now, id, None, Ending::PolicyLost),
+            Err(Failure::Forgotten) => self.deactivate(now, id, None, ReleaseReason::PolicyLost),
             Err(failure) if !has_pcrf => self.turn_down(now, id, None, failure),
             Err(failure) => match new {
                 Some(context) if !(goes_on && matches!(failure, Failure::Unreachable(_))) => {
@@ -93,7 +93,7 @@ impl Gateway {
                         &format!("the session keeps its rules after an update: {failure}"),
                     );
                     if matches!(failure, Failure::Unreachable(_)) {
-                        self.tell_later(now, id, matter);
+                        self.tell_later(now, id, update);
                     }
                     if let Some(context) = new {
                         self.decide(now, id, Decision::default(), new);
@@ -102,14 +102,15 @@ impl Gateway {
                 }
             },
         }
-        self.inquire(id);
+        self.send_ccr(id);
     }
 
     /// `None` is that there is no Gx session any more.
     fn note_pcrf(&mut self, id: SessionId, host: Option<Box<str>>) -> Option<()> {
-        let dialogue = Arc::make_mut(self.sessions.get_mut(id)?.facts.as_mut()?).dialogue_mut()?;
-        let number = dialogue.pcrf.as_ref().map_or(0, |pcrf| pcrf.number);
-        dialogue.pcrf = host.map(|host| Pcrf { host, number });
+        let diameter_session =
+            Arc::make_mut(self.sessions.get_mut(id)?.attrs.as_mut()?).diameter_session_mut()?;
+        let number = diameter_session.pcrf.as_ref().map_or(0, |pcrf| pcrf.number);
+        diameter_session.pcrf = host.map(|host| Pcrf { host, number });
         self.state_all(id);
         Some(())
     }
@@ -168,10 +169,10 @@ impl Gateway {
             (session.first_charging_id, contexts.map(|own| (own.charging_id, own.nsapi)).collect());
         for (context, nsapi) in contexts {
             if self.end_wait(now, context, Some(refusal.clone())) {
-                self.end_context(now, id, nsapi, Ending::PolicyRefused);
+                self.end_context(now, id, nsapi, ReleaseReason::PolicyRefused);
             } else {
                 self.note_failure(now, first, MESSAGE, refusal.clone());
-                self.deactivate(now, id, Some(nsapi), Ending::PolicyRefused);
+                self.deactivate(now, id, Some(nsapi), ReleaseReason::PolicyRefused);
             }
         }
     }
@@ -197,7 +198,7 @@ impl Gateway {
             ..
         } = decision;
         if ends_session {
-            self.deactivate(now, id, None, Ending::PolicyReleased);
+            self.deactivate(now, id, None, ReleaseReason::PolicyReleased);
         }
         let Some(session) = self.sessions.get_mut(id) else { return Vec::new() };
         let Some(policy) = &mut session.policy else { return Vec::new() };

@@ -14,18 +14,16 @@ pub use rules::{Rule, RuleRows};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Action, Ending, Epoch, Gateway, Stamp,
+    Action, Epoch, Gateway, ReleaseReason, Stamp,
     qos::Rates,
     saved::{SavedRates, save_rates},
     session::{Context, Session, SessionId},
     timers::Timer,
 };
 use crate::{
-    aaa::policy::{
-        Bearer, Inquiry, MAX_RULES, Operation, RuleFailure, RuleReport, Trigger, Triggers,
-    },
+    aaa::policy::{Bearer, Ccr, MAX_RULES, Operation, RuleFailure, RuleReport, Trigger, Triggers},
     wire::{
-        gtp::{ChargingId, Circumstances},
+        gtp::{AccessNetworkInfo, ChargingId},
         identity::Nsapi,
         qos::{Direction, Qci, Qos},
         tft::PacketFilter,
@@ -33,17 +31,17 @@ use crate::{
 };
 
 /// After how long what no PCRF has answered is told again.
-const RETELL: Duration = Duration::from_secs(30);
+const GX_RETRY: Duration = Duration::from_secs(30);
 
 /// What one request tells.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-struct Matter {
+struct PendingUpdate {
     bearer: Option<(ChargingId, Nsapi, Operation)>,
     triggers: Triggers,
     reports: Vec<RuleReport>,
 }
 
-impl Matter {
+impl PendingUpdate {
     fn about(context: &Context, operation: Operation) -> Self {
         Self { bearer: Some((context.charging_id, context.nsapi, operation)), ..Self::default() }
     }
@@ -82,13 +80,13 @@ pub struct Policy {
     grants: Vec<(ChargingId, Option<Qci>, SavedRates)>,
     /// The most for any context that is not real-time.
     session_rates: SavedRates,
-    asked: Option<Matter>,
+    asked: Option<PendingUpdate>,
     /// Matters of one kind and context are merged, so it has two for each NSAPI at most, and one more.
-    queue: VecDeque<Matter>,
+    queue: VecDeque<PendingUpdate>,
     /// What no PCRF has answered, merged likewise.
-    missed: VecDeque<Matter>,
+    missed: VecDeque<PendingUpdate>,
     #[serde(skip)]
-    retelling: Option<Instant>,
+    gx_retry: Option<Instant>,
     #[serde(skip)]
     revalidation: Option<Instant>,
 }
@@ -101,9 +99,9 @@ impl Policy {
         (self.clone(), self.revalidation.map(|at| epoch.stamp(at)))
     }
 
-    fn post(&mut self, matter: Matter) {
+    fn post(&mut self, update: PendingUpdate) {
         if !self.is_without_pcrf {
-            matter.join(&mut self.queue);
+            update.join(&mut self.queue);
         }
     }
 
@@ -112,8 +110,8 @@ impl Policy {
         self.pending.extend((!self.is_without_pcrf).then_some((context.charging_id, false)));
         // The PCRF knows a bearer by its NSAPI, and would take the end of the last one for that of this.
         self.missed
-            .retain(|matter| matter.bearer.is_none_or(|(_, nsapi, _)| nsapi != context.nsapi));
-        self.post(Matter::about(context, Operation::Establishment));
+            .retain(|update| update.bearer.is_none_or(|(_, nsapi, _)| nsapi != context.nsapi));
+        self.post(PendingUpdate::about(context, Operation::Establishment));
     }
 
     pub(super) fn note_response(&mut self, context: ChargingId) {
@@ -131,7 +129,7 @@ impl Policy {
 /// What an Update may change, and a PCRF may want to hear of.
 pub struct Snapshot {
     sgsn: std::net::IpAddr,
-    circumstances: Circumstances,
+    access_network: AccessNetworkInfo,
     qos: Qos,
     filters: Vec<PacketFilter>,
 }
@@ -144,7 +142,7 @@ impl Snapshot {
                 .iter()
                 .all(|&way| own.qos.maximum(way).is_some_and(|rate| rate.kbit == 0))
         };
-        let (new, was) = (&self.circumstances, &old.circumstances);
+        let (new, was) = (&self.access_network, &old.access_network);
         let all = [
             (Trigger::Sgsn, self.sgsn != old.sgsn),
             (Trigger::Qos, self.qos != old.qos),
@@ -169,18 +167,21 @@ impl Session {
 
     /// `None` without a PCRF.
     pub(super) fn snapshot(&self, nsapi: Nsapi) -> Option<Snapshot> {
-        let (context, facts) =
-            self.policy.as_ref().and(self.context(nsapi).zip(self.facts.as_ref()))?;
+        let (context, attrs) =
+            self.policy.as_ref().and(self.context(nsapi).zip(self.attrs.as_ref()))?;
         Some(Snapshot {
             sgsn: self.peer,
-            circumstances: facts.circumstances.clone(),
+            access_network: attrs.access_network.clone(),
             qos: context.qos.profile.clone(),
             filters: context.filters.clone(),
         })
     }
 
     fn has_pcrf(&self) -> bool {
-        self.facts.as_ref().and_then(|facts| facts.dialogue()).is_some_and(|own| own.pcrf.is_some())
+        self.attrs
+            .as_ref()
+            .and_then(|attrs| attrs.diameter_session())
+            .is_some_and(|own| own.pcrf.is_some())
     }
 }
 
@@ -189,33 +190,33 @@ impl Gateway {
         self.sessions.get_mut(id)?.policy.as_deref_mut()
     }
 
-    fn tell_pcrf(&mut self, id: SessionId, matter: Matter) {
+    fn tell_pcrf(&mut self, id: SessionId, update: PendingUpdate) {
         if let Some(policy) = self.policy_of(id) {
-            policy.post(matter);
+            policy.post(update);
             self.touch(id);
-            self.inquire(id);
+            self.send_ccr(id);
         }
     }
 
-    fn tell_later(&mut self, now: Instant, id: SessionId, matter: Matter) -> Option<()> {
+    fn tell_later(&mut self, now: Instant, id: SessionId, update: PendingUpdate) -> Option<()> {
         let policy = self.sessions.get_mut(id)?.policy.as_mut()?;
-        matter.join(&mut policy.missed);
-        let due = policy.retelling.or(Some(now + RETELL));
-        self.timers.set(Timer::Retell(id), &mut policy.retelling, due);
+        update.join(&mut policy.missed);
+        let due = policy.gx_retry.or(Some(now + GX_RETRY));
+        self.timers.set(Timer::GxRetry(id), &mut policy.gx_retry, due);
         Some(())
     }
 
-    pub(super) fn retell(&mut self, id: SessionId) -> Option<()> {
+    pub(super) fn retry_gx(&mut self, id: SessionId) -> Option<()> {
         let policy = self.policy_of(id)?;
-        policy.retelling = None;
+        policy.gx_retry = None;
         std::mem::take(&mut policy.missed)
             .into_iter()
-            .for_each(|matter| self.tell_pcrf(id, matter));
+            .for_each(|update| self.tell_pcrf(id, update));
         Some(())
     }
 
     /// Sends what is next, if nothing is outstanding. The first request needs the address.
-    pub(super) fn inquire(&mut self, id: SessionId) -> Option<()> {
+    pub(super) fn send_ccr(&mut self, id: SessionId) -> Option<()> {
         let session = self
             .sessions
             .get_mut(id)
@@ -223,28 +224,30 @@ impl Gateway {
         let has_pcrf = session.has_pcrf();
         let policy = session.policy.as_mut().filter(|policy| policy.asked.is_none())?;
         // Until then, only an establishment has anything to tell.
-        policy.queue.retain(|matter| {
-            has_pcrf || matches!(matter.bearer, Some((.., Operation::Establishment)))
+        policy.queue.retain(|update| {
+            has_pcrf || matches!(update.bearer, Some((.., Operation::Establishment)))
         });
         policy.asked = Some(policy.queue.pop_front()?);
-        if let Some(pcrf) = Arc::make_mut(session.facts.as_mut()?).dialogue_mut()?.pcrf.as_mut() {
+        if let Some(pcrf) =
+            Arc::make_mut(session.attrs.as_mut()?).diameter_session_mut()?.pcrf.as_mut()
+        {
             pcrf.number = pcrf.number.wrapping_add(1);
         }
         // The last request is made from an account, and needs that number.
         self.state_all(id);
-        self.send_inquiry(id, false)
+        self.transmit_ccr(id, false)
     }
 
-    fn send_inquiry(&mut self, id: SessionId, is_repeat: bool) -> Option<()> {
+    fn transmit_ccr(&mut self, id: SessionId, is_repeat: bool) -> Option<()> {
         self.touch(id);
         let session = self.sessions.get(id)?;
-        let Matter { bearer, triggers, reports } = session.policy.as_ref()?.asked.clone()?;
+        let PendingUpdate { bearer, triggers, reports } = session.policy.as_ref()?.asked.clone()?;
         let context = bearer.and_then(|(own, ..)| {
             session.contexts.iter().find(|context| context.charging_id == own)
         });
-        let inquiry = Inquiry {
+        let ccr = Ccr {
             apn: session.apn,
-            facts: session.facts_of(context.or(session.contexts.first())?, &self.config)?,
+            attrs: session.attrs_of(context.or(session.contexts.first())?, &self.config)?,
             operation: bearer.map(|(_, nsapi, operation)| (nsapi, operation)),
             bearer: context.map(|own| Bearer {
                 qos: own.qos.profile.clone(),
@@ -255,7 +258,7 @@ impl Gateway {
             reports,
             is_repeat,
         };
-        self.actions.push_back(Action::Inquire(inquiry.into()));
+        self.actions.push_back(Action::SendCcr(ccr.into()));
         Some(())
     }
 
@@ -269,16 +272,18 @@ impl Gateway {
         let triggers = Triggers(
             session.snapshot(nsapi)?.changes_since(before).0 & session.policy.as_ref()?.triggers.0,
         );
-        let matter =
-            Matter { triggers, ..Matter::about(session.context(nsapi)?, Operation::Modification) };
-        (triggers != Triggers::default()).then(|| self.tell_pcrf(id, matter))
+        let update = PendingUpdate {
+            triggers,
+            ..PendingUpdate::about(session.context(nsapi)?, Operation::Modification)
+        };
+        (triggers != Triggers::default()).then(|| self.tell_pcrf(id, update))
     }
 
     /// For what concerns the whole session, and is told whether or not the PCRF has asked.
     pub(super) fn report_event(&mut self, id: SessionId, trigger: Trigger) {
         self.tell_pcrf(
             id,
-            Matter { triggers: [trigger].into_iter().collect(), ..Matter::default() },
+            PendingUpdate { triggers: [trigger].into_iter().collect(), ..PendingUpdate::default() },
         );
     }
 
@@ -297,12 +302,15 @@ impl Gateway {
             .collect();
         let is_pending = policy.pending.extract_if(.., |(other, _)| *other == own).count() > 0;
         let is_known =
-            !is_pending || policy.asked.as_ref().is_some_and(|matter| matter.is_about(own));
+            !is_pending || policy.asked.as_ref().is_some_and(|update| update.is_about(own));
         policy.grants.retain(|&(other, ..)| other != own);
-        policy.missed.retain(|matter| !matter.is_about(own));
-        policy.queue.retain(|matter| !matter.is_about(own));
+        policy.missed.retain(|update| !update.is_about(own));
+        policy.queue.retain(|update| !update.is_about(own));
         is_known.then(|| {
-            self.tell_pcrf(id, Matter { reports, ..Matter::about(context, Operation::Termination) })
+            self.tell_pcrf(
+                id,
+                PendingUpdate { reports, ..PendingUpdate::about(context, Operation::Termination) },
+            )
         })
     }
 
@@ -310,7 +318,7 @@ impl Gateway {
     pub(super) fn drop_policy(&mut self, id: SessionId, policy: &mut Policy) {
         policy.remove(&mut self.rule_rows, |_| true);
         self.timers.set(Timer::Revalidate(id), &mut policy.revalidation, None);
-        self.timers.set(Timer::Retell(id), &mut policy.retelling, None);
+        self.timers.set(Timer::GxRetry(id), &mut policy.gx_retry, None);
     }
 
     pub(super) fn restore_policy(
@@ -327,18 +335,18 @@ impl Gateway {
             revalidation.map(|at| epoch.instant(at)),
         );
         self.timers.set(
-            Timer::Retell(id),
-            &mut policy.retelling,
-            policy.missed.front().map(|_| now + RETELL),
+            Timer::GxRetry(id),
+            &mut policy.gx_retry,
+            policy.missed.front().map(|_| now + GX_RETRY),
         );
         // By a timer, since that may end a context, and its meters are not whole yet.
-        self.timers.set(Timer::Inquire(id), &mut None, policy.asked.as_ref().map(|_| now));
+        self.timers.set(Timer::SendCcr(id), &mut None, policy.asked.as_ref().map(|_| now));
         policy
     }
 
     /// Asks again what the last run had no answer to. A Create that waited for that will come again too.
-    pub(super) fn inquire_again(&mut self, now: Instant, id: SessionId) -> Option<()> {
-        self.send_inquiry(id, true);
+    pub(super) fn resend_ccr(&mut self, now: Instant, id: SessionId) -> Option<()> {
+        self.transmit_ccr(id, true);
         let unanswered: Vec<_> = self
             .policy_of(id)?
             .pending
@@ -351,7 +359,7 @@ impl Gateway {
             .filter_map(|own| self.sessions.with_charging_id(own))
             .collect::<Vec<_>>()
         {
-            self.end_context(now, id, nsapi, Ending::Restarted);
+            self.end_context(now, id, nsapi, ReleaseReason::Restarted);
         }
         Some(())
     }

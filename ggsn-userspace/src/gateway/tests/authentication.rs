@@ -4,7 +4,7 @@ use proptest::{collection::vec, prelude::*};
 
 use super::*;
 use crate::{
-    aaa::{Authorization, Command, Order, Target, Terms},
+    aaa::{Authorization, CoaRequest, Command, SessionLimits, Target},
     config::overlap,
 };
 
@@ -19,8 +19,8 @@ fn bench() -> Bench {
 impl Bench {
     /// Accepts the oldest question, and returns any response.
     pub(super) fn authorize(&mut self, given: Authorization) -> Option<Message> {
-        let id = self.questions.remove(0).facts.charging_id;
-        self.gateway.handle_verdict(self.now, id, Ok(given.into()));
+        let id = self.auth_requests.remove(0).attrs.charging_id;
+        self.gateway.handle_auth_result(self.now, id, Ok(given.into()));
         self.settle().pop().map(|response| Message::decode(&response.payload))
     }
 }
@@ -30,7 +30,7 @@ fn a_retransmission_asks_no_second_time_and_a_new_request_takes_over() {
     let mut bench = bench();
     let first = bench.sgsn.create_request(1, 1, IPV4);
     for _ in 0..3 {
-        assert_eq!((bench.send(1, first.encode()), bench.questions.len()), (None, 1));
+        assert_eq!((bench.send(1, first.encode()), bench.auth_requests.len()), (None, 1));
     }
     let second = bench.sgsn.create_request(1, 1, IPV4);
     let abandoned = bench.send(1, second.encode()).unwrap();
@@ -113,10 +113,12 @@ fn a_late_response_does_not_undo_a_later_change_of_rates() {
     bench.authorize(Authorization::default());
     let updates = [64, 128].map(|kbit| {
         let target = Target { imsi: ggsn_tests::sgsn::imsi(1).parse().ok(), ..Target::default() };
-        let command =
-            Command::Change(Terms { rates: [Some(BitRate { kbit }); 2], ..Terms::default() });
-        let order = Order { apns: vec![ApnId(0)], target, command, filter: None };
-        assert!(bench.gateway.obey(bench.now, &order).is_ok());
+        let command = Command::Change(SessionLimits {
+            rates: [Some(BitRate { kbit }); 2],
+            ..SessionLimits::default()
+        });
+        let order = CoaRequest { apns: vec![ApnId(0)], target, command, filter: None };
+        assert!(bench.gateway.handle_coa(bench.now, &order).is_ok());
         bench.settle().remove(0)
     });
     updates

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     aaa::{Status, Volumes},
-    charging::{Heritage, Output, Present},
+    charging::{Environment, Output, RecoveredAccounts},
 };
 
 pub struct Books {
@@ -25,21 +25,21 @@ impl Books {
     }
 
     /// Panics at a second Start or Stop, and at an Interim or a Stop that has no Start.
-    pub fn with(&mut self, now: Instant, event: impl FnOnce(&mut Accountant, &Present)) {
+    pub fn with(&mut self, now: Instant, event: impl FnOnce(&mut Accountant, &Environment)) {
         event(
             &mut self.accountant,
-            &Present { now, time: jiff::Timestamp::UNIX_EPOCH, meters: &Volumes::default() },
+            &Environment { now, time: jiff::Timestamp::UNIX_EPOCH, meters: &Volumes::default() },
         );
         while let Some(output) = self.accountant.poll_output() {
             match output {
                 Output::Save(account) => {
                     self.stored
-                        .insert(account.facts.charging_id, postcard::to_stdvec(&account).unwrap());
+                        .insert(account.attrs.charging_id, postcard::to_stdvec(&account).unwrap());
                 }
                 Output::Forget(id) => assert!(self.stored.remove(&id).is_some()),
                 Output::Report(report) => {
                     let is_stop = matches!(report.status, Status::Stop { .. });
-                    let before = self.reported.insert(report.facts.charging_id, is_stop);
+                    let before = self.reported.insert(report.attrs.charging_id, is_stop);
                     assert_eq!(before, (report.status != Status::Start).then_some(false));
                 }
                 Output::Record(record) => self.last_record = record.line(1).unwrap(),
@@ -48,17 +48,22 @@ impl Books {
     }
 
     /// A new accountant goes on with the accounts of the `restored` contexts, and closes the others.
-    pub fn take_over(&mut self, now: Instant, config: Arc<Config>, restored: Vec<Statement>) {
+    pub fn take_over(
+        &mut self,
+        now: Instant,
+        config: Arc<Config>,
+        restored: Vec<AccountingUpdate>,
+    ) {
         self.accountant = Accountant::new(config);
         let stored = self.stored.clone().into_values();
-        let mut heritage =
-            Heritage::new(stored.map(|stored| postcard::from_bytes(&stored).unwrap()));
-        self.with(now, |accountant, present| {
-            restored
-                .into_iter()
-                .for_each(|statement| heritage.settle(accountant, present, statement));
-            for account in heritage.orphans() {
-                accountant.handle_orphan(account, Ending::Restarted.for_accounts(true));
+        let mut recovered =
+            RecoveredAccounts::new(stored.map(|stored| postcard::from_bytes(&stored).unwrap()));
+        self.with(now, |accountant, environment| {
+            restored.into_iter().for_each(|accounting_update| {
+                recovered.settle(accountant, environment, accounting_update)
+            });
+            for account in recovered.orphans() {
+                accountant.handle_orphan(account, ReleaseReason::Restarted.for_accounts(true));
             }
         });
     }

@@ -117,7 +117,7 @@ impl Bench {
 
 #[test]
 fn a_lease_is_renewed_at_half_time_and_its_end_is_the_contexts() {
-    for (answer, ending, released) in [
+    for (answer, release_reason, released) in [
         (None, "lease-expired", vec![]),
         (Some((Kind::NAK, [0; 4])), "lease-refused", vec![]),
         (Some((Kind::ACK, [10, 67, 0, 10])), "lease-changed", vec![[10, 67, 0, 10], ADDRESS]),
@@ -137,7 +137,7 @@ fn a_lease_is_renewed_at_half_time_and_its_end_is_the_contexts() {
         );
         answer.map(|(kind, address)| bench.serve_latest(kind, address));
         bench.pass(Duration::from_secs(2));
-        assert_eq!((bench.endings(), bench.released()), (vec![ending], released));
+        assert_eq!((bench.endings(), bench.released()), (vec![release_reason], released));
         assert_eq!(bench.requests[0].payload[1], gtp::DELETE);
         assert_eq!(bench.lease(2, Kind::ACK, ADDRESS), 128);
     }

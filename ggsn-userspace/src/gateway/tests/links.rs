@@ -4,7 +4,7 @@ use ggsn_tests::gtp::octets;
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::{aaa::Denial, wire::ppp::Packet};
+use crate::{aaa::AuthFailure, wire::ppp::Packet};
 
 const TERMINATE: &str = "charging = {}\nppp.mode = 'terminate'";
 const RADIUS: &str = "radius.auth = [{ address = '198.51.100.2:1812', secret = 's' }]";
@@ -106,11 +106,11 @@ fn no_address_is_given_before_the_verdict_or_after_a_rejection() {
     assert_eq!(line.say("8021 0101000a 030600000000"), [""; 0]);
     line.answer_challenge(b"a");
     line.answer_challenge(b"a");
-    let [question] = &line.bench.questions[..] else { panic!("not one question") };
-    line.bench.gateway.handle_verdict(
+    let [auth_request] = &line.bench.auth_requests[..] else { panic!("not one question") };
+    line.bench.gateway.handle_auth_result(
         line.bench.now,
-        question.facts.charging_id,
-        Err(Denial::Rejected(None)),
+        auth_request.attrs.charging_id,
+        Err(AuthFailure::Rejected(None)),
     );
     line.bench.settle();
     let codes: Vec<_> = line.pass(1).iter().map(|frame| frame[..6].to_owned()).collect();
@@ -129,11 +129,15 @@ fn a_link_that_is_negotiated_anew_is_judged_by_its_newest_credentials() {
         line.answer_challenge(name);
     }
     for (name, is_open) in [(b"a", false), (b"b", true)] {
-        let facts = line.bench.questions.pop().unwrap().facts;
-        line.bench.gateway.handle_verdict(line.bench.now, facts.charging_id, Ok(Box::default()));
+        let attrs = line.bench.auth_requests.pop().unwrap().attrs;
+        line.bench.gateway.handle_auth_result(
+            line.bench.now,
+            attrs.charging_id,
+            Ok(Box::default()),
+        );
         line.bench.settle();
         assert_eq!(
-            (&facts.user_name[..], line.frames().iter().any(|frame| frame.starts_with("c22303"))),
+            (&attrs.user_name[..], line.frames().iter().any(|frame| frame.starts_with("c22303"))),
             (&name[..], is_open)
         );
     }
@@ -143,7 +147,9 @@ fn a_link_that_is_negotiated_anew_is_judged_by_its_newest_credentials() {
 fn a_mobile_that_gives_no_name_or_never_gets_on_is_dropped() {
     let mut line = Line::new(&format!("ppp.authentication = 'chap'\n{RADIUS}"));
     line.open_lcp();
-    assert!(line.answer_challenge(b"")[0].starts_with("c22304") && line.bench.questions.is_empty());
+    assert!(
+        line.answer_challenge(b"")[0].starts_with("c22304") && line.bench.auth_requests.is_empty()
+    );
 
     let mut line = Line::new(RADIUS);
     for _ in 0..4 {
@@ -168,12 +174,12 @@ proptest! {
         }
         for (step, protocol, code, data) in steps {
             let protocol = [[0xc0, 0x21], [0xc0, 0x23], [0xc2, 0x23], [0x80, 0x21], [0x80, 0x57]][protocol];
-            match (step, line.bench.questions.pop_if(|_| step == 3)) {
+            match (step, line.bench.auth_requests.pop_if(|_| step == 3)) {
                 (0, _) => drop(line.send(&[&protocol[..], &Packet { code, identifier: 1, data: &data }.encode()].concat())),
                 (1, _) => drop(line.reply(protocol, code)),
                 (2, _) => drop(line.reply(protocol, 2)),
-                (3, Some(question)) => {
-                    line.bench.gateway.handle_verdict(line.bench.now, question.facts.charging_id, Ok(Box::default()));
+                (3, Some(auth_request)) => {
+                    line.bench.gateway.handle_auth_result(line.bench.now, auth_request.attrs.charging_id, Ok(Box::default()));
                     is_accepted = true;
                     line.bench.settle();
                 }

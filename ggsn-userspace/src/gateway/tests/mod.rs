@@ -9,7 +9,7 @@ mod groups;
 mod leases;
 mod links;
 mod model;
-mod paging;
+mod network_activation;
 mod paths;
 mod policy;
 mod reload;
@@ -49,8 +49,8 @@ struct Bench {
     /// The same for each address alone, on an APN whose sessions change theirs.
     reachable: HashMap<(Domain, Family, u64), Slot>,
     networks: HashMap<IpNet, u64>,
-    questions: Vec<Question>,
-    inquiries: VecDeque<Inquiry>,
+    auth_requests: Vec<AuthRequest>,
+    ccrs: VecDeque<Ccr>,
     /// Sessions of servers that have come to nothing.
     abandoned: usize,
     members: HashMap<(ChargingId, IpAddr), Slot>,
@@ -91,11 +91,11 @@ impl Meters for u64 {
 impl Bench {
     /// The arguments are those of [`Config::example_with`].
     fn new(top: &str, more: &str) -> Self {
-        Self::with(Config::example_with(top, more).into(), &Legacy::default())
+        Self::with(Config::example_with(top, more).into(), &StoredSessions::default())
     }
 
     /// Its tables have room for `sessions`.
-    fn with(config: Arc<Config>, sessions: &Legacy) -> Self {
+    fn with(config: Arc<Config>, sessions: &StoredSessions) -> Self {
         let boot = Boot {
             restart_counter: RestartCounter(7),
             gn_mtu: 1500,
@@ -114,8 +114,8 @@ impl Bench {
             resting: HashMap::new(),
             routes: HashMap::new(),
             networks: HashMap::new(),
-            questions: Vec::new(),
-            inquiries: VecDeque::new(),
+            auth_requests: Vec::new(),
+            ccrs: VecDeque::new(),
             abandoned: 0,
             members: HashMap::new(),
             upstream: HashMap::new(),
@@ -217,18 +217,18 @@ impl Bench {
                     assert!(self.networks.remove(&network).is_some())
                 }
                 Action::Released(..) => {}
-                Action::Authenticate(question) => self.questions.push(*question),
-                Action::State(statement) => {
-                    assert!(self.installed.contains_key(&statement.slot));
-                    let id = statement.facts.charging_id;
-                    assert_eq!(*self.accounts.entry(statement.slot).or_insert(id), id);
-                    self.books.with(self.now, |accountant, present| {
-                        accountant.handle_statement(present, *statement)
+                Action::Authenticate(auth_request) => self.auth_requests.push(*auth_request),
+                Action::State(accounting_update) => {
+                    assert!(self.installed.contains_key(&accounting_update.slot));
+                    let id = accounting_update.attrs.charging_id;
+                    assert_eq!(*self.accounts.entry(accounting_update.slot).or_insert(id), id);
+                    self.books.with(self.now, |accountant, environment| {
+                        accountant.handle_update(environment, *accounting_update)
                     });
                 }
                 Action::Ended(slot, end) => {
-                    self.books.with(self.now, |accountant, present| {
-                        accountant.handle_ended(present, slot, end)
+                    self.books.with(self.now, |accountant, environment| {
+                        accountant.handle_ended(environment, slot, end)
                     });
                     let (is_accounted, config) =
                         (self.accounts.remove(&slot).is_some(), &self.gateway.config);
@@ -243,7 +243,7 @@ impl Bench {
                 Action::Screen(slot, _) | Action::Limit(_, slot, _) => {
                     assert!(self.installed.contains_key(&slot))
                 }
-                Action::Inquire(inquiry) => self.inquiries.push_back(*inquiry),
+                Action::SendCcr(ccr) => self.ccrs.push_back(*ccr),
                 Action::Member(member) => match member.wish {
                     Some((slot, _)) => drop(self.members.insert((member.id, member.group.1), slot)),
                     None => drop(self.members.remove(&(member.id, member.group.1))),
@@ -262,8 +262,8 @@ impl Bench {
                 Action::Closed(closed) => {
                     self.circuits.remove(&closed.slot);
                     assert!(self.resting.remove(&closed.slot).unwrap() + GRACE <= self.now);
-                    self.books.with(self.now, |accountant, present| {
-                        accountant.handle_closed(present, closed.slot)
+                    self.books.with(self.now, |accountant, environment| {
+                        accountant.handle_closed(environment, closed.slot)
                     });
                 }
             }
@@ -289,7 +289,7 @@ impl Bench {
 
     /// Another gateway takes over from what the store has. Returns what it sends.
     fn crash(&mut self, config: Arc<Config>) -> Vec<Datagram> {
-        let mut sessions = Legacy::default();
+        let mut sessions = StoredSessions::default();
         self.stored.values().for_each(|saved| sessions.add(saved).unwrap());
         sessions
             .tunnels
@@ -299,17 +299,17 @@ impl Bench {
         next.gateway.restore((self.now, self.epoch), sessions, self.answers.clone(), |_| ());
         (self.gateway, self.installed, self.paths, self.resting) =
             (next.gateway, next.installed, next.paths, next.resting);
-        (self.routes, self.reachable, self.networks, self.questions, self.circuits) =
+        (self.routes, self.reachable, self.networks, self.auth_requests, self.circuits) =
             Default::default();
-        (self.inquiries, self.members, self.upstream) = Default::default();
+        (self.ccrs, self.members, self.upstream) = Default::default();
         let (mut restored, actions) = (Vec::new(), std::mem::take(&mut self.gateway.actions));
         for action in actions {
             match action {
-                Action::State(statement) => restored.push(*statement),
+                Action::State(accounting_update) => restored.push(*accounting_update),
                 other => self.gateway.actions.push_back(other),
             }
         }
-        self.accounts = restored.iter().map(|one| (one.slot, one.facts.charging_id)).collect();
+        self.accounts = restored.iter().map(|one| (one.slot, one.attrs.charging_id)).collect();
         self.books.take_over(self.now, self.gateway.config.clone(), restored);
         self.settle()
     }
@@ -377,7 +377,7 @@ impl Bench {
 
     /// Why contexts have ended.
     fn endings(&self) -> Vec<&'static str> {
-        self.gateway.counters.endings.keys().map(|ending| ending.name()).collect()
+        self.gateway.counters.endings.keys().map(|release_reason| release_reason.name()).collect()
     }
 
     fn counted(&self, result: &str) -> u64 {

@@ -11,7 +11,7 @@ use ggsn_tests::{
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::aaa::Denial;
+use crate::aaa::AuthFailure;
 
 #[derive(Clone, Debug)]
 enum Step {
@@ -47,8 +47,8 @@ enum Step {
     },
     Repeat,
     /// A server answers one of the open questions, late and out of order.
-    Verdict {
-        question: usize,
+    AuthResult {
+        auth_request: usize,
         accepts: bool,
     },
     Crash,
@@ -85,7 +85,7 @@ fn step() -> impl Strategy<Value = (Step, u8)> {
         1 => (0..12u32).prop_map(|n| Step::Disconnect { n }),
         2 => any::<(usize, bool)>().prop_map(|(context, teardown)| Step::Delete { context, teardown }),
         2 => Just(Step::Repeat),
-        4 => (any::<usize>(), prop::bool::weighted(0.8)).prop_map(|(question, accepts)| Step::Verdict { question, accepts }),
+        4 => (any::<usize>(), prop::bool::weighted(0.8)).prop_map(|(auth_request, accepts)| Step::AuthResult { auth_request, accepts }),
         2 => Just(Step::Crash),
         2 => Just(Step::CrashInRequest),
         2 => (any::<usize>(), prop_oneof![Just(128), Just(192), Just(1)]).prop_map(|(request, cause)| Step::Answer { request, cause }),
@@ -182,9 +182,9 @@ proptest! {
                     prop_assert_eq!(bench.request(&request), response);
                     None
                 }
-                (Step::Verdict { question, accepts }, _) if !bench.questions.is_empty() => {
-                    let id = bench.questions.remove(question % bench.questions.len()).facts.charging_id;
-                    bench.gateway.handle_verdict(bench.now, id, accepts.then(Box::default).ok_or(Denial::Silence));
+                (Step::AuthResult { auth_request, accepts }, _) if !bench.auth_requests.is_empty() => {
+                    let id = bench.auth_requests.remove(auth_request % bench.auth_requests.len()).attrs.charging_id;
+                    bench.gateway.handle_auth_result(bench.now, id, accepts.then(Box::default).ok_or(AuthFailure::Silence));
                     if let Some(sent) = bench.settle().pop() {
                         let response = Message::decode(&sent.payload);
                         let request = asked.iter().find(|(from, request): &&(IpAddr, Message)| (*from, request.sequence) == (sent.peer.ip(), response.sequence));
@@ -252,7 +252,7 @@ proptest! {
 
         for slot in bench.installed.keys().copied().collect::<Vec<_>>() {
             if let Some(id) = bench.gateway.sessions.in_slot(slot) {
-                bench.gateway.end_session(bench.now, id, Ending::Deleted);
+                bench.gateway.end_session(bench.now, id, ReleaseReason::Deleted);
             }
         }
         bench.settle();

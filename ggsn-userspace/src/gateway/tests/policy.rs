@@ -6,9 +6,9 @@ use proptest::{collection::vec, prelude::*};
 use super::*;
 use crate::{
     aaa::{
-        Dialogue,
+        DiameterSession,
         policy::{
-            Decision, Failure, Flow, Grant, Install, Operation, RuleFailure, RuleReport, Ruling,
+            Cca, Decision, Failure, Flow, Grant, Install, Operation, RuleFailure, RuleReport,
         },
     },
     wire::qos::Qci,
@@ -16,24 +16,24 @@ use crate::{
 
 const TOP: &str = "max-contexts = 8\ndiameter = { origin-host = 'g.x', origin-realm = 'x', peers = { address = '198.51.100.2:3868', host = 'p.x' } }\n[gn]\npaths.echo-interval = 0";
 
-fn decision(decision: Decision) -> Ruling {
+fn decision(decision: Decision) -> Cca {
     Ok(Decision { pcrf: Some("p.x".into()), ..decision }.into())
 }
 
-fn silence() -> Ruling {
+fn silence() -> Cca {
     Err(Failure::Unreachable(String::new()))
 }
 
 impl Bench {
     /// Answers the oldest inquiry. Returns that, and the GTP that follows.
-    fn rule(&mut self, ruling: Ruling) -> Option<(Inquiry, Vec<Message>)> {
-        let inquiry = self.inquiries.pop_front()?;
-        self.gateway.handle_ruling(
+    fn rule(&mut self, cca: Cca) -> Option<(Ccr, Vec<Message>)> {
+        let ccr = self.ccrs.pop_front()?;
+        self.gateway.handle_cca(
             self.now,
-            Dialogue::first_charging_id(&inquiry.facts.dialogue()?.id)?,
-            ruling,
+            DiameterSession::first_charging_id(&ccr.attrs.diameter_session()?.id)?,
+            cca,
         );
-        Some((inquiry, self.settle().iter().map(|sent| Message::decode(&sent.payload)).collect()))
+        Some((ccr, self.settle().iter().map(|sent| Message::decode(&sent.payload)).collect()))
     }
 
     /// With a session of that PDP type, which the PCRF has allowed.
@@ -119,7 +119,7 @@ fn what_no_pcrf_has_heard_is_told_again_and_a_failed_rule_once() {
         Some((_, Operation::Termination))
     ));
     assert_eq!(bench.rule(failing()).unwrap().0.reports.len(), 1);
-    assert!(bench.inquiries.is_empty());
+    assert!(bench.ccrs.is_empty());
 }
 
 proptest! {

@@ -103,20 +103,20 @@ proptest! {
     #[test]
     fn no_reload_ends_a_session_or_gives_an_address_twice(steps in vec(step(), 0..80)) {
         let mut current = file(&[None, Some((0, 0)), Some((1, 1)), None]).unwrap();
-        let mut bench = Bench::with(current.clone().into(), &Legacy::default());
+        let mut bench = Bench::with(current.clone().into(), &StoredSessions::default());
         for step in steps {
             match step {
                 Step::Create { n, apn, address, network, is_gold } => {
                     let request = bench.sgsn.create_request(1, n, IPV4).with(ie::APN, gtp::apn(&format!("apn{apn}")));
                     bench.send(1, request.encode());
-                    let Some(question) = bench.questions.pop() else { continue };
+                    let Some(auth_request) = bench.auth_requests.pop() else { continue };
                     let given = Authorization {
                         ipv4: address.map(|n| [10, 1, 0, n].into()),
                         networks: network.iter().map(|n| IpNet::new_assert([10, 1, 0, 4 * n].into(), 30)).collect(),
                         ipv4_pool: is_gold.then(|| "gold".into()),
                         ..Authorization::default()
                     };
-                    bench.gateway.handle_verdict(bench.now, question.facts.charging_id, Ok(given.into()));
+                    bench.gateway.handle_auth_result(bench.now, auth_request.attrs.charging_id, Ok(given.into()));
                     if let Ok(context) = sgsn::Context::new(&request, Message::decode(&bench.settle().pop().unwrap().payload)) {
                         let owner = current.apn_of(context.v4().into()).map(|(_, apn)| apn.name.to_string());
                         prop_assert_eq!(owner, Some(format!("apn{apn}")));
@@ -155,7 +155,11 @@ fn a_server_cannot_be_added_behind_a_mobile() {
         networks: vec!["192.168.50.0/24".parse().unwrap()],
         ..Authorization::default()
     };
-    bench.gateway.handle_verdict(bench.now, bench.questions[0].facts.charging_id, Ok(given.into()));
+    bench.gateway.handle_auth_result(
+        bench.now,
+        bench.auth_requests[0].attrs.charging_id,
+        Ok(given.into()),
+    );
     let refusal = bench.reload(&Config::example(&apn("192.168.50.2"))).unwrap_err();
     assert!(refusal.starts_with("192.168.50.2/32 overlaps 192.168.50.0/24"), "{refusal}");
 }

@@ -78,9 +78,9 @@ fn a_session_of_format_1_opens() {
     bench.crash(config("charging = {}", ""));
     let (session, context) =
         bench.gateway.contexts().find(|(_, context)| !context.filters.is_empty()).unwrap();
-    let facts = session.facts_of(context, &bench.gateway.config).unwrap();
+    let attrs = session.attrs_of(context, &bench.gateway.config).unwrap();
     assert_eq!(
-        (facts.imsi.to_string(), facts.nsapi.value(), facts.qos_text()),
+        (attrs.imsi.to_string(), attrs.nsapi.value(), attrs.qos_text()),
         (sgsn::imsi(1), 6, "99-0b921f7396000074fbffff".into())
     );
     assert_eq!(

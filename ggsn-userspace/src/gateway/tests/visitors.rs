@@ -5,7 +5,7 @@ use proptest::{collection::vec, prelude::*};
 
 use super::*;
 use crate::{
-    aaa::{Authorization, Command, Order, Target, Terms},
+    aaa::{Authorization, CoaRequest, Command, SessionLimits, Target},
     link::Service,
 };
 
@@ -94,9 +94,9 @@ fn a_filter_rules_out_a_home_agent_at_any_time() {
     };
     let confine = |bench: &mut Bench| {
         let target = Target { imsi: sgsn::imsi(1).parse().ok(), ..Target::default() };
-        let (command, filter) = (Command::Change(Terms::default()), Some("garden".into()));
-        let order = Order { apns: vec![ApnId(0)], target, command, filter };
-        assert!(bench.gateway.obey(bench.now, &order).is_ok());
+        let (command, filter) = (Command::Change(SessionLimits::default()), Some("garden".into()));
+        let order = CoaRequest { apns: vec![ApnId(0)], target, command, filter };
+        assert!(bench.gateway.handle_coa(bench.now, &order).is_ok());
         bench.settle();
     };
 

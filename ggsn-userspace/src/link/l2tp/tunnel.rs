@@ -318,13 +318,13 @@ impl Lac {
         }
         let subscriber = tunnel.calls.get(&call).and_then(|call| Some(self.calls.get(call)?.imsi));
         if let Some(message) = message.filter(|_| tunnel.channel.take_number(number)) {
-            self.obey(now, (id, call), &message);
+            self.handle_coa(now, (id, call), &message);
         }
         self.settle(now, id);
         Some(subscriber)
     }
 
-    fn obey(&mut self, now: Instant, (id, call): (TunnelId, CallId), message: &Message) {
+    fn handle_coa(&mut self, now: Instant, (id, call): (TunnelId, CallId), message: &Message) {
         let Some(tunnel) = self.tunnels.get_mut(&id) else { return };
         let lns = tunnel.lns;
         if matches!(tunnel.state, State::Opening(_)) {

@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::{Io, Output};
 use crate::{
-    aaa::Round,
+    aaa::ChallengeState,
     config::Authentication,
     link::LinkEvent,
     wire::{
@@ -36,7 +36,7 @@ pub struct Authenticator {
     identifier: u8,
     challenge: Vec<u8>,
     /// What the server has asked to get back.
-    server_state: Option<Round>,
+    server_state: Option<ChallengeState>,
     rounds: u8,
     pub due: Option<Instant>,
 }
@@ -96,7 +96,12 @@ impl Authenticator {
     }
 
     /// TS 29.061 16.3.2. Returns whether the mobile can be asked.
-    pub fn challenge_again(&mut self, io: &mut Io, state: Round, value: Option<Vec<u8>>) -> bool {
+    pub fn challenge_again(
+        &mut self,
+        io: &mut Io,
+        state: ChallengeState,
+        value: Option<Vec<u8>>,
+    ) -> bool {
         let may = self.method == Authentication::Chap && self.rounds < MAX_ROUNDS;
         if may {
             (self.rounds, self.server_state) = (self.rounds + 1, Some(state));

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use self::{options::Lcp, phases::Phases};
 use super::{BATCH, LinkEvent, Machine, options::IpcpValues};
 use crate::{
-    aaa::Round,
+    aaa::ChallengeState,
     config::{Config, PppConfig},
     limit::{Limiter, Rate},
     sharded::ShardedMap,
@@ -84,7 +84,7 @@ pub enum Output {
     Frame(ChargingId, Vec<u8>),
     /// With what the mobile has given, and what a server's challenge asked to get back. Answer with
     /// [`Links::accept`], [`Links::refuse`] or [`Links::challenge`].
-    Authenticate(ChargingId, Option<Credentials>, Option<Round>),
+    Authenticate(ChargingId, Option<Credentials>, Option<ChallengeState>),
     Changed(ChargingId, View),
     Ended(ChargingId, End),
     Note(LinkEvent),
@@ -284,7 +284,7 @@ impl Links {
         &mut self,
         now: Instant,
         id: ChargingId,
-        state: Round,
+        state: ChallengeState,
         value: Option<Vec<u8>>,
     ) -> bool {
         self.step(now, id, |phases, io| phases.challenge(io, state, value)) == Some(true)

@@ -9,7 +9,7 @@ use super::{
     options::{Ipcp, Ipv6cp, Lcp},
 };
 use crate::{
-    aaa::Round,
+    aaa::ChallengeState,
     link::LinkEvent,
     wire::ppp::{self, Frame, Packet, Protocol, lcp},
 };
@@ -338,7 +338,12 @@ impl Phases {
         }
     }
 
-    pub fn challenge(&mut self, io: &mut Io, state: Round, value: Option<Vec<u8>>) -> bool {
+    pub fn challenge(
+        &mut self,
+        io: &mut Io,
+        state: ChallengeState,
+        value: Option<Vec<u8>>,
+    ) -> bool {
         self.asking().is_some_and(|own| own.challenge_again(io, state, value))
     }
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{filters, wall_time};
 use crate::{
-    aaa::{Facts, Volume},
+    aaa::{SessionAttributes, Volume},
     config::{Config, link_prefix},
     gateway::{Context, Gateway, Session},
 };
@@ -84,7 +84,7 @@ impl ContextRow {
         (session, context): (&Session, &Context),
         (uplink, downlink): (layout::Volume, layout::Volume),
     ) -> Self {
-        let facts = session.facts_of(context, config).filter(|facts| !facts.user_name.is_empty());
+        let attrs = session.attrs_of(context, config).filter(|attrs| !attrs.user_name.is_empty());
         let prefix = session
             .assigned
             .granted()
@@ -109,8 +109,8 @@ impl ContextRow {
             max_uplink_kbit: context.qos.rates[0].map(|rate| rate.kbit),
             max_downlink_kbit: context.qos.rates[1].map(|rate| rate.kbit),
             charging_id: context.charging_id.0,
-            user_name: facts.as_ref().map(|facts| String::from_utf8_lossy(&facts.user_name).into()),
-            session_id: facts.as_deref().map(Facts::session_id),
+            user_name: attrs.as_ref().map(|attrs| String::from_utf8_lossy(&attrs.user_name).into()),
+            session_id: attrs.as_deref().map(SessionAttributes::session_id),
             networks: session.networks().into(),
             age_seconds: (now - context.started).as_secs(),
             uplink: uplink.into(),
@@ -187,8 +187,8 @@ pub struct Call {
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct TunnelEnds {
     /// TEIDs or, in GTPv0, flow labels.
-    pub own_label: u32,
-    pub peer_label: u32,
+    pub own_tunnel_id: u32,
+    pub peer_tunnel_id: u32,
     /// False while Echo gets no answer.
     pub path_up: bool,
 }
@@ -210,11 +210,11 @@ impl ContextDetail {
         let (config, [control_up, user_up]) =
             (gateway.config(), gateway.paths_are_up(session, context));
         let (apn, [own_control, own_user]) =
-            (config.apn(session.apn), session.own_labels(context, gateway.geometry()));
+            (config.apn(session.apn), session.own_tunnel_ids(context, gateway.geometry()));
         let (_, idle, end) = session.watch.terms();
         let given =
             session.subscription.as_ref().map(|own| &own.names.dns).filter(|dns| !dns.is_empty());
-        let circumstances = session.facts.as_ref().map(|facts| &facts.circumstances);
+        let access_network = session.attrs.as_ref().map(|attrs| &attrs.access_network);
         let mut filters: Vec<_> = context.filters.iter().collect();
         filters.sort_by_key(|filter| filter.precedence);
         let state = match context {
@@ -234,13 +234,13 @@ impl ContextDetail {
             started: wall_time(context.started),
             mtu: session.access.limit(session.mtu).0,
             control: TunnelEnds {
-                own_label: own_control.value(),
-                peer_label: session.peer_label.value(),
+                own_tunnel_id: own_control.value(),
+                peer_tunnel_id: session.peer_tunnel_id.value(),
                 path_up: control_up,
             },
             user: TunnelEnds {
-                own_label: own_user.value(),
-                peer_label: context.far_end.label.value(),
+                own_tunnel_id: own_user.value(),
+                peer_tunnel_id: context.far_end.label.value(),
                 path_up: user_up,
             },
             qos_profile: hex::encode(context.qos.profile.encode(session.version())),
@@ -250,7 +250,7 @@ impl ContextDetail {
             dns: given.unwrap_or(&apn.dns).clone(),
             idle_timeout_seconds: (!idle.is_zero()).then_some(idle.as_secs()),
             ends_in_seconds: end.map(|end| end.saturating_duration_since(now).as_secs()),
-            radio: circumstances.and_then(|known| known.rat_type).map(radio),
+            radio: access_network.and_then(|known| known.rat_type).map(radio),
             leases: (gateway.services().dhcp.leases(session.first_charging_id))
                 .map(|(prefix, server, end)| Lease {
                     prefix,
@@ -268,7 +268,7 @@ impl ContextDetail {
             diameter: super::DiameterSession::of(session, context),
             groups: super::Membership::all(gateway, session),
             registration: super::Registration::of(now, gateway, session),
-            serving_network: circumstances.and_then(|known| known.mcc_mnc()),
+            serving_network: access_network.and_then(|known| known.mcc_mnc()),
         }
     }
 }

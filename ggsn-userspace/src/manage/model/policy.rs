@@ -31,7 +31,7 @@ pub struct PolicyRule {
 
 impl DiameterSession {
     pub(super) fn of(session: &Session, context: &Context) -> Option<Self> {
-        let dialogue = session.facts.as_ref()?.dialogue()?;
+        let diameter_session = session.attrs.as_ref()?.diameter_session()?;
         let rules = session.bound_rules().filter(|(_, bearer)| bearer.nsapi == context.nsapi).map(
             |(rule, _)| {
                 let [max_uplink_kbit, max_downlink_kbit] =
@@ -48,9 +48,9 @@ impl DiameterSession {
             },
         );
         Some(Self {
-            session_id: dialogue.id.to_string(),
-            server: dialogue.server.as_deref().map(Into::into),
-            pcrf: dialogue.pcrf.as_ref().map(|pcrf| pcrf.host.to_string()),
+            session_id: diameter_session.id.to_string(),
+            server: diameter_session.server.as_deref().map(Into::into),
+            pcrf: diameter_session.pcrf.as_ref().map(|pcrf| pcrf.host.to_string()),
             rules: rules.collect(),
         })
     }

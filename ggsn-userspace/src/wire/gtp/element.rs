@@ -41,8 +41,8 @@ elements! {
     MAP_CAUSE = 11, "MAP Cause";
     RECOVERY = 14, "Recovery";
     SELECTION_MODE = 15, "Selection Mode";
-    DATA_LABEL = 16, "TEID or Flow Label Data I";
-    CONTROL_LABEL = 17, "TEID or Flow Label for signalling";
+    DATA_TUNNEL_ID = 16, "TEID or Flow Label Data I";
+    CONTROL_TUNNEL_ID = 17, "TEID or Flow Label for signalling";
     TEARDOWN = 19, "Teardown Ind";
     NSAPI = 20, "NSAPI";
     CHARGING_CHARACTERISTICS = 26, "Charging Characteristics";

@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut};
 use ggsn_common::{
     gpdu,
-    ids::{FlowLabel, Label, Teid, Tid, Version},
+    ids::{FlowLabel, Teid, Tid, TunnelId, Version},
     octets::Span,
     outcome::Outcome,
 };
@@ -22,7 +22,7 @@ pub struct Header {
     pub kind: MessageType,
     pub sequence: u16,
     /// The flow label or TEID, and with it the version.
-    pub label: Label,
+    pub tunnel_id: TunnelId,
     /// Zero in GTPv1.
     pub tid: Tid,
 }
@@ -74,8 +74,12 @@ impl<'a> Message<'a> {
         if version == Version::V0 {
             let (sequence, flow) = (fields.get_u16(), FlowLabel(fields.get_u16()));
             fields.advance(4);
-            let header =
-                Header { kind, sequence, label: Label::V0(flow), tid: Tid(fields.get_u64()) };
+            let header = Header {
+                kind,
+                sequence,
+                tunnel_id: TunnelId::V0(flow),
+                tid: Tid(fields.get_u64()),
+            };
             return Ok(Self { header, body: rest, fault, is_padded });
         }
 
@@ -85,7 +89,7 @@ impl<'a> Message<'a> {
             _ => return Err(HeaderError::TooShort),
         };
         let header =
-            Header { kind, sequence, label: Label::V1(Teid(fields.get_u32())), tid: Tid(0) };
+            Header { kind, sequence, tunnel_id: TunnelId::V1(Teid(fields.get_u32())), tid: Tid(0) };
         let body = match gpdu::skip_optional(rest, flags, Span::of(rest)) {
             Ok(span) => &rest[span.start..],
             Err(Outcome::UnknownExtension) => {
@@ -112,20 +116,20 @@ fn after_extensions(rest: &[u8]) -> &[u8] {
 
 impl Header {
     pub fn version(&self) -> Version {
-        self.label.version()
+        self.tunnel_id.version()
     }
 
     /// The header of the response, addressed to `label` or, without one, to zero.
-    pub fn response(&self, label: Option<Label>) -> Self {
-        let label = label.unwrap_or(Label::new(self.version(), 0));
-        Self { kind: self.kind.response(), label, ..*self }
+    pub fn response(&self, tunnel_id: Option<TunnelId>) -> Self {
+        let tunnel_id = tunnel_id.unwrap_or(TunnelId::new(self.version(), 0));
+        Self { kind: self.kind.response(), tunnel_id, ..*self }
     }
 
     /// The whole message, with `body` as its elements.
     pub fn encode(&self, body: &[u8]) -> Vec<u8> {
         let mut message = Vec::with_capacity(gpdu::V0_HEADER_LEN + body.len());
-        match self.label {
-            Label::V0(flow) => {
+        match self.tunnel_id {
+            TunnelId::V0(flow) => {
                 message.put_slice(&[V0_FLAGS, self.kind.0]);
                 message.put_u16(body.len() as u16);
                 message.put_u16(self.sequence);
@@ -133,7 +137,7 @@ impl Header {
                 message.put_slice(&[0xff; 4]);
                 message.put_u64(self.tid.0);
             }
-            Label::V1(teid) => {
+            TunnelId::V1(teid) => {
                 message.put_slice(&[V1_FLAGS, self.kind.0]);
                 message.put_u16((OPTIONAL_LEN + body.len()) as u16);
                 message.put_u32(teid.0);

@@ -2,12 +2,12 @@
 
 use std::net::IpAddr;
 
-use ggsn_common::ids::{Label, Version};
+use ggsn_common::ids::{TunnelId, Version};
 
 use super::{
-    Cause, Circumstances, Deviation, Fault, Message, MessageType, RestartCounter,
+    AccessNetworkInfo, Cause, Deviation, Fault, Message, MessageType, RestartCounter,
     element::{Elements, Ie},
-    values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
+    values::{DIRECT_TUNNEL, decode_gsn_address, decode_tunnel_id, flag},
 };
 use crate::wire::qos::Qos;
 
@@ -17,14 +17,14 @@ pub struct Incoming {
     /// Absent only where the message has none.
     pub cause: Option<Cause>,
     pub recovery: Option<RestartCounter>,
-    pub data_label: Option<Label>,
+    pub data_tunnel_id: Option<TunnelId>,
     /// In the response to an Update, that for user traffic.
     pub address: Option<IpAddr>,
     pub qos: Option<Qos>,
     pub direct_tunnel: bool,
     /// The HLR knows that the mobile cannot be reached, and will say when it can.
     pub not_reachable: bool,
-    pub circumstances: Circumstances,
+    pub access_network: AccessNetworkInfo,
     pub deviations: Vec<Deviation>,
 }
 
@@ -38,7 +38,7 @@ impl Incoming {
         message.fault.or(elements.cut).map_or(Ok(()), Err)?;
         elements.require(match (message.header.kind, version) {
             (MessageType::ERROR_INDICATION, Version::V0) => &[],
-            (MessageType::ERROR_INDICATION, Version::V1) => &[Ie::DATA_LABEL],
+            (MessageType::ERROR_INDICATION, Version::V1) => &[Ie::DATA_TUNNEL_ID],
             _ if is_echo => &[],
             _ => &[Ie::CAUSE],
         })?;
@@ -62,9 +62,9 @@ impl Incoming {
         Ok(Self {
             cause: octet(Ie::CAUSE).map(Cause),
             recovery: octet(Ie::RECOVERY).map(RestartCounter),
-            data_label: elements.optional(Ie::DATA_LABEL, decode_label),
+            data_tunnel_id: elements.optional(Ie::DATA_TUNNEL_ID, decode_tunnel_id),
             address,
-            circumstances: Circumstances::decode(&elements),
+            access_network: AccessNetworkInfo::decode(&elements),
             deviations,
             qos: elements.optional(Ie::QOS_V1, |value| Qos::decode(value, Version::V1)),
             direct_tunnel: elements.optional(Ie::DIRECT_TUNNEL_FLAGS, flag(DIRECT_TUNNEL))

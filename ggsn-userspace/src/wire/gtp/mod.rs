@@ -2,8 +2,8 @@
 //!
 //! Both versions decode to the same requests and encode from the same responses.
 
+mod access_network;
 mod cause;
-mod circumstances;
 mod deviation;
 mod element;
 mod header;
@@ -17,8 +17,8 @@ mod response;
 mod tests;
 mod values;
 
+pub use access_network::AccessNetworkInfo;
 pub use cause::Cause;
-pub use circumstances::Circumstances;
 pub use deviation::Deviation;
 pub use header::{Header, HeaderError, Message};
 pub use incoming::Incoming;

@@ -4,13 +4,13 @@ use std::net::IpAddr;
 
 use ggsn_common::{
     gpdu,
-    ids::{Label, Teid, Tid, Version},
+    ids::{Teid, Tid, TunnelId, Version},
 };
 
 use super::{
     Cause, EndUserAddress, Header, MessageType, RestartCounter,
     element::{Ie, Writer},
-    values::{encode_gsn_address, encode_label},
+    values::{encode_gsn_address, encode_tunnel_id},
 };
 use crate::wire::{
     apn::Apn,
@@ -84,13 +84,13 @@ impl Outgoing {
 
     /// For a message that is about no context, and gets no response.
     pub fn encode_notice(&self, version: Version) -> Vec<u8> {
-        self.encode(Label::new(version, 0), Tid(0), 0)
+        self.encode(TunnelId::new(version, 0), Tid(0), 0)
     }
 
-    pub fn encode(&self, label: Label, tid: Tid, sequence: u16) -> Vec<u8> {
+    pub fn encode(&self, tunnel_id: TunnelId, tid: Tid, sequence: u16) -> Vec<u8> {
         const TUNNEL_LOST: u8 = 0b100;
         let mut writer = Writer::default();
-        match (self, label.version()) {
+        match (self, tunnel_id.version()) {
             (Self::Echo | Self::VersionNotSupported, _) => {}
             (Self::SupportedExtensions, _) => {
                 writer.put(
@@ -100,14 +100,14 @@ impl Outgoing {
             }
             (Self::ErrorIndication { .. } | Self::Delete { .. }, Version::V0) => {}
             (Self::ErrorIndication { teid, own }, Version::V1) => {
-                writer.put(Ie::DATA_LABEL, encode_label(Label::V1(*teid)));
+                writer.put(Ie::DATA_TUNNEL_ID, encode_tunnel_id(TunnelId::V1(*teid)));
                 writer.put(Ie::GSN_ADDRESS, encode_gsn_address(*own));
             }
             (
                 Self::Update { recovery, nsapi, address, qos, own: (teid, own), tunnel_lost },
                 version,
             ) => {
-                writer.put(Ie::DATA_LABEL, encode_label(Label::V1(*teid)));
+                writer.put(Ie::DATA_TUNNEL_ID, encode_tunnel_id(TunnelId::V1(*teid)));
                 own.iter().for_each(|&own| writer.put(Ie::GSN_ADDRESS, encode_gsn_address(own)));
                 writer.put(Ie::RECOVERY, [recovery.0]);
                 writer.put(Ie::NSAPI, [nsapi.value()]);
@@ -128,7 +128,7 @@ impl Outgoing {
                 writer.put(Ie::END_USER_ADDRESS, address.encode());
                 if version == Version::V1 {
                     writer.put(Ie::IMSI, imsi.encode());
-                    writer.put(Ie::CONTROL_LABEL, encode_label(Label::V1(*teid)));
+                    writer.put(Ie::CONTROL_TUNNEL_ID, encode_tunnel_id(TunnelId::V1(*teid)));
                     writer.put(Ie::APN, apn.encode());
                     writer.put(Ie::GSN_ADDRESS, encode_gsn_address(*own));
                 }
@@ -137,6 +137,6 @@ impl Outgoing {
                 writer.put(Ie::IMSI, imsi.encode())
             }
         }
-        Header { kind: self.kind(), sequence, label, tid }.encode(&writer.finish())
+        Header { kind: self.kind(), sequence, tunnel_id, tid }.encode(&writer.finish())
     }
 }

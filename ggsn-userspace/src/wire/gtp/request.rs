@@ -2,13 +2,13 @@
 
 use std::net::IpAddr;
 
-use ggsn_common::ids::{Label, Version};
+use ggsn_common::ids::{TunnelId, Version};
 
 use super::{
-    Cause, Circumstances, Deviation, EndUserAddress, Header, Message, MessageType, RestartCounter,
-    SelectionMode,
+    AccessNetworkInfo, Cause, Deviation, EndUserAddress, Header, Message, MessageType,
+    RestartCounter, SelectionMode,
     element::{Elements, Ie},
-    values::{DIRECT_TUNNEL, decode_gsn_address, decode_label, flag},
+    values::{DIRECT_TUNNEL, decode_gsn_address, decode_tunnel_id, flag},
 };
 use crate::wire::{
     apn::Apn,
@@ -67,12 +67,12 @@ pub struct SgsnEnd {
     pub recovery: Option<RestartCounter>,
     pub control_address: IpAddr,
     /// In GTPv1 it is left out once the GGSN has used it.
-    pub control_label: Option<Label>,
+    pub control_tunnel_id: Option<TunnelId>,
     pub user_address: IpAddr,
-    pub data_label: Label,
+    pub data_tunnel_id: TunnelId,
     /// The user plane ends at an RNC.
     pub direct_tunnel: bool,
-    pub circumstances: Circumstances,
+    pub access_network: AccessNetworkInfo,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -136,11 +136,12 @@ pub struct Delete {
     /// All contexts that share the address go. A GTPv0 context shares it with none.
     pub teardown: bool,
     /// Where the mobile was last.
-    pub circumstances: Circumstances,
+    pub access_network: AccessNetworkInfo,
 }
 
-const V0_SGSN_END: [Ie; 4] = [Ie::DATA_LABEL, Ie::CONTROL_LABEL, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS];
-const V1_SGSN_END: [Ie; 4] = [Ie::DATA_LABEL, Ie::NSAPI, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS];
+const V0_SGSN_END: [Ie; 4] =
+    [Ie::DATA_TUNNEL_ID, Ie::CONTROL_TUNNEL_ID, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS];
+const V1_SGSN_END: [Ie; 4] = [Ie::DATA_TUNNEL_ID, Ie::NSAPI, Ie::GSN_ADDRESS, Ie::GSN_ADDRESS];
 
 fn decode_apn(value: &[u8]) -> Option<Apn> {
     Apn::decode(value).or_else(|| Apn::decode_text(value))
@@ -163,7 +164,7 @@ impl<'a> Request<'a> {
             (MessageType::DELETE_REQUEST, Version::V1) => &[Ie::NSAPI],
             (MessageType::DELETE_AA_REQUEST, _) => &[Ie::CAUSE],
             (MessageType::PDU_NOTIFICATION_REJECT_REQUEST, Version::V1) => {
-                &[Ie::CONTROL_LABEL, Ie::APN]
+                &[Ie::CONTROL_TUNNEL_ID, Ie::APN]
             }
             _ => &[],
         };
@@ -180,8 +181,8 @@ impl<'a> Request<'a> {
     }
 
     /// Where the sender wants the response, if it says so. Even a faulty request may.
-    pub fn control_label(&self) -> Option<Label> {
-        self.elements.optional(Ie::CONTROL_LABEL, decode_label)
+    pub fn control_tunnel_id(&self) -> Option<TunnelId> {
+        self.elements.optional(Ie::CONTROL_TUNNEL_ID, decode_tunnel_id)
     }
 
     /// The APN that the request names, if it names one.
@@ -203,7 +204,7 @@ impl<'a> Request<'a> {
 
     pub fn create(&self) -> Result<(Create, Activation), Fault> {
         // In a request that is plainly for a new session, a second NSAPI is a mere repetition.
-        let is_new = self.header.label == Label::new(Version::V1, 0)
+        let is_new = self.header.tunnel_id == TunnelId::new(Version::V1, 0)
             && self.elements.nth(Ie::END_USER_ADDRESS, 0).is_some();
         let secondary = self.header.version() == Version::V1
             && self.elements.nth(Ie::NSAPI, 1).is_some()
@@ -213,8 +214,10 @@ impl<'a> Request<'a> {
         let mandatory: &[_] = match self.header.version() {
             Version::V0 => &[Ie::END_USER_ADDRESS, Ie::APN],
             Version::V1 if secondary => &[],
-            Version::V1 if self.equipment().is_some() => &[Ie::CONTROL_LABEL, Ie::END_USER_ADDRESS],
-            Version::V1 => &[Ie::IMSI, Ie::CONTROL_LABEL, Ie::END_USER_ADDRESS],
+            Version::V1 if self.equipment().is_some() => {
+                &[Ie::CONTROL_TUNNEL_ID, Ie::END_USER_ADDRESS]
+            }
+            Version::V1 => &[Ie::IMSI, Ie::CONTROL_TUNNEL_ID, Ie::END_USER_ADDRESS],
         };
         self.checked(&[self.sgsn_end_elements(), &[self.qos_element()], mandatory], || {
             let kind = match secondary {
@@ -243,9 +246,9 @@ impl<'a> Request<'a> {
     pub fn update(&self) -> Result<Update, Fault> {
         const NO_QOS_NEGOTIATION: u8 = 0x10;
         // A context that comes from GTPv0 has no TEID on either side yet (TS 29.060 7.3.3).
-        let from_v0 = self.header.label == Label::new(Version::V1, 0);
+        let from_v0 = self.header.tunnel_id == TunnelId::new(Version::V1, 0);
         let mandatory: &[_] =
-            if from_v0 && self.imsi().is_some() { &[Ie::CONTROL_LABEL] } else { &[] };
+            if from_v0 && self.imsi().is_some() { &[Ie::CONTROL_TUNNEL_ID] } else { &[] };
         self.checked(&[self.sgsn_end_elements(), mandatory], || {
             let (nsapi, sgsn) = (self.nsapi()?, self.sgsn_end()?);
             let qos = self.elements.nth(self.qos_element(), 0).map(|_| self.qos()).transpose()?;
@@ -257,10 +260,10 @@ impl<'a> Request<'a> {
     pub fn delete(&self) -> Result<Delete, Fault> {
         let teardown = self.header.version() == Version::V0
             || self.elements.optional(Ie::TEARDOWN, flag(0x01)).unwrap_or(false);
-        let circumstances = Circumstances::decode(&self.elements);
+        let access_network = AccessNetworkInfo::decode(&self.elements);
         self.checked(&[], || {
             let nsapi = if teardown { self.nsapi().ok() } else { Some(self.nsapi()?) };
-            Ok(Delete { nsapi, teardown, circumstances })
+            Ok(Delete { nsapi, teardown, access_network })
         })
     }
 
@@ -360,11 +363,11 @@ impl<'a> Request<'a> {
             recovery: elements
                 .optional(Ie::RECOVERY, |value| Some(RestartCounter(*value.first()?))),
             control_address: self.gsn_address(0)?,
-            control_label: self.control_label(),
+            control_tunnel_id: self.control_tunnel_id(),
             user_address: self.gsn_address(1)?,
-            data_label: elements.mandatory(Ie::DATA_LABEL, decode_label)?,
+            data_tunnel_id: elements.mandatory(Ie::DATA_TUNNEL_ID, decode_tunnel_id)?,
             direct_tunnel: self.has_flag(Ie::DIRECT_TUNNEL_FLAGS, DIRECT_TUNNEL),
-            circumstances: Circumstances::decode(elements),
+            access_network: AccessNetworkInfo::decode(elements),
         })
     }
 

@@ -2,12 +2,12 @@
 
 use std::net::IpAddr;
 
-use ggsn_common::ids::{Label, Tid, Version};
+use ggsn_common::ids::{Tid, TunnelId, Version};
 
 use super::{
     Cause, ChargingId, EndUserAddress, Header, Port, RestartCounter,
     element::{Ie, Writer},
-    values::{encode_gsn_address, encode_label},
+    values::{encode_gsn_address, encode_tunnel_id},
 };
 use crate::wire::{pco::Pco, qos::Qos};
 
@@ -16,11 +16,11 @@ use crate::wire::{pco::Pco, qos::Qos};
 pub struct Grant {
     pub control_address: IpAddr,
     /// In GTPv1 it is left out once the SGSN has used it.
-    pub control_label: Option<Label>,
+    pub control_tunnel_id: Option<TunnelId>,
     pub user_address: IpAddr,
     /// For signalling and for user traffic, each of the other IP version (TS 29.060 7.3.2).
     pub alternative_addresses: Option<[IpAddr; 2]>,
-    pub data_label: Label,
+    pub data_tunnel_id: TunnelId,
     pub charging_id: ChargingId,
     pub qos: Qos,
 }
@@ -65,9 +65,9 @@ impl Response {
         if let Some(grant) = &self.grant {
             let qos = if version == Version::V0 { Ie::QOS_V0 } else { Ie::QOS_V1 };
             writer.put(qos, grant.qos.encode(version));
-            writer.put(Ie::DATA_LABEL, encode_label(grant.data_label));
-            if let Some(label) = grant.control_label {
-                writer.put(Ie::CONTROL_LABEL, encode_label(label));
+            writer.put(Ie::DATA_TUNNEL_ID, encode_tunnel_id(grant.data_tunnel_id));
+            if let Some(tunnel_id) = grant.control_tunnel_id {
+                writer.put(Ie::CONTROL_TUNNEL_ID, encode_tunnel_id(tunnel_id));
             }
             writer.put(Ie::CHARGING_ID, grant.charging_id.0.to_be_bytes());
             writer.put(Ie::GSN_ADDRESS, encode_gsn_address(grant.control_address));

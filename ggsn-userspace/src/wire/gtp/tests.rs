@@ -1,6 +1,6 @@
 //! The codec against the lab's own encoder, which shares no code with it.
 
-use ggsn_common::ids::{Label, Teid, Tid};
+use ggsn_common::ids::{Teid, Tid, TunnelId};
 use ggsn_tests::gtp::{self as lab, ie, octets};
 use proptest::{collection::vec, prelude::*};
 
@@ -26,7 +26,7 @@ fn both_versions_decode_to_one_request() {
         );
         assert_eq!(primary.msisdn.unwrap().to_string(), "15550000001");
         assert_eq!(primary.apn.to_string(), "internet");
-        assert_eq!(request.sgsn.data_label.value(), 0x102);
+        assert_eq!(request.sgsn.data_tunnel_id.value(), 0x102);
         assert_eq!(request.sgsn.user_address.to_string(), "192.0.2.2");
     }
     assert_eq!(v0.0.qos.encode(Version::V0), v1.0.qos.encode(Version::V0));
@@ -69,7 +69,7 @@ fn extension_headers_are_skipped_or_refused() {
     assert_eq!(decode(&unknown), Err(Fault::UnknownExtension));
     let request =
         Request::new(Message::decode(&unknown, Version::V1).unwrap(), [192, 0, 2, 2].into());
-    assert_eq!(request.control_label(), Some(Label::V1(Teid(0x103))));
+    assert_eq!(request.control_tunnel_id(), Some(TunnelId::V1(Teid(0x103))));
 }
 
 #[test]
@@ -98,10 +98,10 @@ proptest! {
     #![proptest_config(crate::seeded())]
 
     #[test]
-    fn headers_survive_a_round_trip(v0: bool, kind: u8, sequence: u16, label: u32, tid: u64, body in vec(any::<u8>(), 0..50)) {
+    fn headers_survive_a_round_trip(v0: bool, kind: u8, sequence: u16, tunnel_id: u32, tid: u64, body in vec(any::<u8>(), 0..50)) {
         let version = if v0 { Version::V0 } else { Version::V1 };
-        let (label, tid) = (Label::new(version, label), Tid(if v0 { tid } else { 0 }));
-        let header = Header { kind: MessageType(kind), sequence, label, tid };
+        let (tunnel_id, tid) = (TunnelId::new(version, tunnel_id), Tid(if v0 { tid } else { 0 }));
+        let header = Header { kind: MessageType(kind), sequence, tunnel_id, tid };
         let encoded = header.encode(&body);
         let message = Message::decode(&encoded, version).unwrap();
         prop_assert_eq!((message.header, message.body, message.fault), (header, &body[..], None));

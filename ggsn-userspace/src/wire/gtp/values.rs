@@ -5,7 +5,7 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
-use ggsn_common::ids::{Family, Label, Version};
+use ggsn_common::ids::{Family, TunnelId, Version};
 use serde::{Deserialize, Serialize};
 
 /// Changes when a GSN restarts and has lost its contexts (GSM 09.60 10.4).
@@ -134,18 +134,18 @@ pub fn encode_gsn_address(address: IpAddr) -> Vec<u8> {
 }
 
 /// A flow label has two octets and a TEID four.
-pub fn decode_label(value: &[u8]) -> Option<Label> {
+pub fn decode_tunnel_id(value: &[u8]) -> Option<TunnelId> {
     match *value {
-        [a, b] => Some(Label::new(Version::V0, u16::from_be_bytes([a, b]).into())),
-        [a, b, c, d] => Some(Label::new(Version::V1, u32::from_be_bytes([a, b, c, d]))),
+        [a, b] => Some(TunnelId::new(Version::V0, u16::from_be_bytes([a, b]).into())),
+        [a, b, c, d] => Some(TunnelId::new(Version::V1, u32::from_be_bytes([a, b, c, d]))),
         _ => None,
     }
 }
 
-pub fn encode_label(label: Label) -> Vec<u8> {
-    match label {
-        Label::V0(flow) => flow.0.to_be_bytes().into(),
-        Label::V1(teid) => teid.0.to_be_bytes().into(),
+pub fn encode_tunnel_id(tunnel_id: TunnelId) -> Vec<u8> {
+    match tunnel_id {
+        TunnelId::V0(flow) => flow.0.to_be_bytes().into(),
+        TunnelId::V1(teid) => teid.0.to_be_bytes().into(),
     }
 }
 

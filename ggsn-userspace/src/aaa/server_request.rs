@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use ggsn_common::ids::ApnId;
 use ipnet::Ipv6Net;
 
-use super::{Facts, Terms, policy::Decision};
+use super::{SessionAttributes, SessionLimits, policy::Decision};
 use crate::wire::{
     gtp::ChargingId,
     identity::{Imsi, Nsapi},
@@ -13,14 +13,14 @@ use crate::wire::{
 
 /// What a Diameter server asks, of a session that it names by the Session-Id of NASREQ.
 #[derive(Debug)]
-pub enum Demand {
+pub enum ServerRequest {
     /// One context, or all.
     Abort(Option<Nsapi>),
     Policy(Box<Decision>),
 }
 
 #[derive(Debug)]
-pub struct Order {
+pub struct CoaRequest {
     /// Those that have the sender as a server.
     pub apns: Vec<ApnId>,
     pub target: Target,
@@ -31,7 +31,7 @@ pub struct Order {
 
 /// Why the gateway does not carry an order out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Objection {
+pub enum RequestError {
     NoContext,
     /// It names no session as such, and several agree with it.
     Ambiguous,
@@ -44,7 +44,7 @@ pub enum Command {
     Disconnect {
         teardown: bool,
     },
-    Change(Terms),
+    Change(SessionLimits),
 }
 
 /// The contexts that an order is about. They have to agree with all that is given. Without one of the
@@ -80,24 +80,24 @@ impl Target {
             || self.ipv6.is_some()
     }
 
-    pub fn matches(&self, facts: &Facts) -> bool {
-        self.session_id.as_ref().is_none_or(|id| id.eq_ignore_ascii_case(&facts.session_id()))
-            && self.charging_id.is_none_or(|id| id == facts.charging_id)
-            && self.imsi.is_none_or(|imsi| Some(imsi) == facts.subscriber())
-            && self.nsapi.is_none_or(|nsapi| nsapi == facts.nsapi.value())
-            && self.user_name.as_ref().is_none_or(|name| *name == facts.user_name)
+    pub fn matches(&self, attrs: &SessionAttributes) -> bool {
+        self.session_id.as_ref().is_none_or(|id| id.eq_ignore_ascii_case(&attrs.session_id()))
+            && self.charging_id.is_none_or(|id| id == attrs.charging_id)
+            && self.imsi.is_none_or(|imsi| Some(imsi) == attrs.subscriber())
+            && self.nsapi.is_none_or(|nsapi| nsapi == attrs.nsapi.value())
+            && self.user_name.as_ref().is_none_or(|name| *name == attrs.user_name)
             && self
                 .msisdn
                 .as_ref()
-                .is_none_or(|given| facts.msisdn.is_some_and(|own| given.parse() == Ok(own)))
-            && self.apn.as_ref().is_none_or(|apn| apn.eq_ignore_ascii_case(&facts.apn))
-            && self.ipv4.is_none_or(|address| Some(address) == facts.ipv4)
-            && self.ipv6.is_none_or(|prefix| facts.ipv6.is_some_and(|own| prefix.contains(&own)))
+                .is_none_or(|given| attrs.msisdn.is_some_and(|own| given.parse() == Ok(own)))
+            && self.apn.as_ref().is_none_or(|apn| apn.eq_ignore_ascii_case(&attrs.apn))
+            && self.ipv4.is_none_or(|address| Some(address) == attrs.ipv4)
+            && self.ipv6.is_none_or(|prefix| attrs.ipv6.is_some_and(|own| prefix.contains(&own)))
             && self
                 .interface_id
-                .is_none_or(|id| facts.ipv6.is_some_and(|own| own.to_bits() as u64 == id))
+                .is_none_or(|id| attrs.ipv6.is_some_and(|own| own.to_bits() as u64 == id))
     }
 }
 
 /// Whose session it was, and the rules that have failed. `None` if there is no such session or context.
-pub type Obeyed = Option<(Imsi, Vec<super::policy::RuleReport>)>;
+pub type ServerRequestResult = Option<(Imsi, Vec<super::policy::RuleReport>)>;

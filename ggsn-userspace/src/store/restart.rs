@@ -27,7 +27,7 @@ use super::{
 };
 use crate::{
     config::{Config, GsnAddresses},
-    gateway::{Epoch, Legacy, SavedAnswer, Stamp},
+    gateway::{Epoch, SavedAnswer, Stamp, StoredSessions},
     wire::gtp::{ChargingId, RestartCounter},
 };
 
@@ -47,12 +47,12 @@ const ORIGIN_STATE: &str = "origin-state";
 const FIRST_OFFSET: u64 = 1 << 50;
 
 /// What a run starts from.
-pub struct Inheritance {
+pub struct Startup {
     pub restart_counter: RestartCounter,
     pub epoch: Epoch,
     /// The SGSNs notice nothing.
     pub is_warm: bool,
-    pub sessions: Legacy,
+    pub sessions: StoredSessions,
     pub answers: Vec<SavedAnswer>,
 }
 
@@ -85,7 +85,7 @@ fn wall_ms() -> u64 {
 
 impl Store {
     /// Opens the database. One that is damaged is put aside, and a new one takes its place.
-    pub fn inherit(&self, config: &Config) -> Result<(Database, Inheritance)> {
+    pub fn inherit(&self, config: &Config) -> Result<(Database, Startup)> {
         self.replace_damaged()?;
         let last = match self.last_restart_counter() {
             Err(error) if is_damage(&error) => Some(self.recover_restart_counter(&error)?),
@@ -93,7 +93,7 @@ impl Store {
         };
         let open = || {
             let mut database = self.database()?;
-            let inheritance = thread::scope(|scope| {
+            let startup = thread::scope(|scope| {
                 let path = &database.path;
                 let checks = [check_pages, check_rows]
                     .map(|check| scope.spawn(move || check(&connect(path)?)));
@@ -102,10 +102,10 @@ impl Store {
                     checks.map(|check| check.join().unwrap_or_else(|panic| resume_unwind(panic)));
                 checked.into_iter().collect::<Result<()>>().and(inherited)
             })?;
-            if !inheritance.is_warm {
+            if !startup.is_warm {
                 database.seed(last.is_some())?;
             }
-            anyhow::Ok((database, inheritance))
+            anyhow::Ok((database, startup))
         };
         let error = match open() {
             Err(error) if is_damage(&error) => error,
@@ -183,7 +183,7 @@ fn inherit(
     connection: &Connection,
     config: &Config,
     last: Option<RestartCounter>,
-) -> Result<Inheritance> {
+) -> Result<Startup> {
     let get = |name| counter(connection, name);
     let (known_as, left_at, is_same_boot) =
         (get(IDENTITY)?, get(LEFT_AT)?, Some(get(BOOT)?) == boot());
@@ -195,12 +195,12 @@ fn inherit(
     // A wrong bit may have lowered the one in `state.toml`, so that the next would be the last again.
     let copy = Some(get(RESTART_COUNTER)?).filter(|&copy| copy != 0).map(|copy| copy as u8);
     let copy = copy.filter(|copy| last.is_none_or(|last| copy.wrapping_sub(last.0) < 128));
-    let mut inheritance = Inheritance {
+    let mut startup = Startup {
         restart_counter: (copy.map(RestartCounter).or(last))
             .map_or_else(first_restart_counter, |last| RestartCounter(last.0.wrapping_add(1))),
         epoch: Epoch(Instant::now(), Stamp(stamp)),
         is_warm: false,
-        sessions: Legacy::default(),
+        sessions: StoredSessions::default(),
         answers: Vec::new(),
     };
     // An IP version may be added, since no SGSN depends on that yet.
@@ -209,20 +209,20 @@ fn inherit(
         stored.iter().all(|stored| *stored == 0 || identities(config, last).contains(stored))
     };
     let why_cold = match last.filter(is_known) {
-        _ if known_as == 0 => return Ok(inheritance),
+        _ if known_as == 0 => return Ok(startup),
         _ if !is_same_boot && left_at == 0 => {
             "the host has gone down under the last run, so the store may lack its last second"
         }
         None => "the addresses on Gn, or state.toml, are not those of the last run",
         Some(last) => {
-            inheritance.sessions = sessions::read_sessions(connection).context("a session")?;
-            inheritance.answers =
+            startup.sessions = sessions::read_sessions(connection).context("a session")?;
+            startup.answers =
                 sessions::read_answers(connection, Stamp(stamp)).context("an answer")?;
-            return Ok(Inheritance { restart_counter: last, is_warm: true, ..inheritance });
+            return Ok(Startup { restart_counter: last, is_warm: true, ..startup });
         }
     };
     warn!("starting cold, with a new restart counter and no contexts: {why_cold}");
-    Ok(inheritance)
+    Ok(startup)
 }
 
 impl Database {

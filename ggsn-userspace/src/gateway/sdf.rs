@@ -167,7 +167,7 @@ impl Session {
     }
 
     /// All but the downlink's filters, which go with the route.
-    pub(super) fn sieves(&self, apn: &ApnConfig) -> Vec<Action> {
+    pub(super) fn sdf_actions(&self, apn: &ApnConfig) -> Vec<Action> {
         let rates = self.bound_rules().flat_map(|(rule, bearer)| {
             rule.rows
                 .into_iter()

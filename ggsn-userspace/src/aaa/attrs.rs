@@ -9,14 +9,14 @@ use super::Authorization;
 use crate::{
     config::link_prefix,
     wire::{
-        gtp::{ChargingId, Circumstances, PdpType, SelectionMode},
+        gtp::{AccessNetworkInfo, ChargingId, PdpType, SelectionMode},
         identity::{Imei, Imsi, Msisdn, Nsapi},
     },
 };
 
 /// The store keeps these with each open account, so a change to them is a change of its format.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct Facts {
+pub struct SessionAttributes {
     pub apn: Box<str>,
     pub imsi: Imsi,
     pub is_anonymous: bool,
@@ -35,7 +35,7 @@ pub struct Facts {
     pub qos: Box<[u8]>,
     pub dscp: Option<u8>,
     pub selection_mode: Option<SelectionMode>,
-    pub circumstances: Circumstances,
+    pub access_network: AccessNetworkInfo,
     /// Each in the form of TS 29.061 16.4.7.2, sub-attribute 25.
     pub packet_filters: Vec<Vec<u8>>,
     /// Empty on an APN without servers.
@@ -50,12 +50,12 @@ pub enum Authority {
     Gateway,
     Radius,
     /// On an APN with Diameter, whoever has authenticated it.
-    Diameter(Box<Dialogue>),
+    Diameter(Box<DiameterSession>),
 }
 
 /// A session's Diameter sessions.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct Dialogue {
+pub struct DiameterSession {
     /// The Session-Id of NASREQ. That of Gx has [`Self::GX`] after it.
     pub id: Box<str>,
     /// As [`crate::config::ApnDiameter::uses`] was when it began.
@@ -73,7 +73,7 @@ pub struct Pcrf {
     pub number: u32,
 }
 
-impl Dialogue {
+impl DiameterSession {
     pub const GX: &str = ";gx";
 
     /// RFC 6733 8.8. `chance` keeps it apart from that of an older session with the same first charging ID.
@@ -110,7 +110,7 @@ pub struct Relayed {
     pub delegated: Option<Ipv6Net>,
 }
 
-impl Facts {
+impl SessionAttributes {
     /// For a context whose Create is not at hand. Its SGSN is the unspecified address.
     pub fn bare(
         apn: &str,
@@ -135,7 +135,7 @@ impl Facts {
             qos: Box::default(),
             dscp: None,
             selection_mode: None,
-            circumstances: Circumstances::default(),
+            access_network: AccessNetworkInfo::default(),
             packet_filters: Vec::new(),
             user_name: Box::default(),
             class: Vec::new(),
@@ -143,16 +143,25 @@ impl Facts {
         }
     }
 
-    pub fn dialogue(&self) -> Option<&Dialogue> {
-        if let Authority::Diameter(dialogue) = &self.authority { Some(dialogue) } else { None }
+    pub fn diameter_session(&self) -> Option<&DiameterSession> {
+        if let Authority::Diameter(diameter_session) = &self.authority {
+            Some(diameter_session)
+        } else {
+            None
+        }
     }
 
-    pub fn dialogue_mut(&mut self) -> Option<&mut Dialogue> {
-        if let Authority::Diameter(dialogue) = &mut self.authority { Some(dialogue) } else { None }
+    pub fn diameter_session_mut(&mut self) -> Option<&mut DiameterSession> {
+        if let Authority::Diameter(diameter_session) = &mut self.authority {
+            Some(diameter_session)
+        } else {
+            None
+        }
     }
 
     pub fn is_authenticated(&self) -> bool {
-        self.dialogue().map_or(self.authority == Authority::Radius, |own| own.is_authenticated)
+        self.diameter_session()
+            .map_or(self.authority == Authority::Radius, |own| own.is_authenticated)
     }
 
     /// Takes what the server that has let it in has said of who it is.
@@ -160,8 +169,9 @@ impl Facts {
         self.user_name =
             given.user_name.clone().unwrap_or_else(|| std::mem::take(&mut self.user_name));
         self.class.clone_from(&given.class);
-        let server = given.opened.as_ref().and_then(|opened| opened.dialogue()?.server.clone());
-        match self.dialogue_mut() {
+        let server =
+            given.opened.as_ref().and_then(|opened| opened.diameter_session()?.server.clone());
+        match self.diameter_session_mut() {
             Some(own) => (own.is_authenticated, own.server) = (given.is_authenticated, server),
             None if given.is_authenticated => self.authority = Authority::Radius,
             None => {}
@@ -192,8 +202,8 @@ impl Facts {
 
     /// For two of one context: nothing else changes while it lives.
     pub fn agree_with(&self, other: &Self) -> bool {
-        (self.sgsn, &self.qos, self.dscp, &self.circumstances, &self.packet_filters)
-            == (other.sgsn, &other.qos, other.dscp, &other.circumstances, &other.packet_filters)
+        (self.sgsn, &self.qos, self.dscp, &self.access_network, &self.packet_filters)
+            == (other.sgsn, &other.qos, other.dscp, &other.access_network, &other.packet_filters)
             && (self.ipv4, self.ipv6, &self.origin) == (other.ipv4, other.ipv6, &other.origin)
     }
 
@@ -236,14 +246,14 @@ impl Facts {
 }
 
 #[cfg(test)]
-impl Facts {
+impl SessionAttributes {
     /// Of subscriber `n`.
     pub fn example(n: u8) -> Self {
         let stored = format!(
             r#"{{"apn":"internet","imsi":[0,1,1,0,0,0,{n},241],"is_anonymous":false,"msisdn":[81,85,255,255,255,255,255,255],
             "imei":null,"nsapi":5,"charging_id":{n},"ggsn":"192.0.2.1","sgsn":"192.0.2.2","pdp_type":"Ipv4",
             "ipv4":"10.45.0.2","ipv6":null,"origin":"Dynamic","qos":[11,146,31],"dscp":null,"selection_mode":"verified",
-            "circumstances":{{"charging_characteristics":[8,0],"network":null,"rat_type":1,"location":null,"time_zone":null,"camel":null}},
+            "access_network":{{"charging_characteristics":[8,0],"network":null,"rat_type":1,"location":null,"time_zone":null,"camel":null}},
             "packet_filters":[],"user_name":[97],"class":[[1]],"authority":"Radius"}}"#
         );
         serde_json::from_str(&stored).unwrap()

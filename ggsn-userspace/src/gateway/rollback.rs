@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, mem, net::SocketAddr, time::Instant};
 
 use super::{
-    Datagram, Ending, Gateway,
+    Datagram, Gateway, ReleaseReason,
     counters::{MessageKey, bump},
     refusal::Refusal,
     refusals::Refused,
@@ -37,7 +37,7 @@ impl Gateway {
         for (charging_id, promise) in mem::take(&mut self.unstored) {
             self.end_wait(now, charging_id, Some(Refusal::NotBillable));
             if let Some((id, nsapi)) = self.sessions.with_charging_id(charging_id) {
-                self.end_context(now, id, nsapi, Ending::NotBillable);
+                self.end_context(now, id, nsapi, ReleaseReason::NotBillable);
             }
             let Some(Promise { peer, port, header, request, imsi, payload }) = promise else {
                 continue;

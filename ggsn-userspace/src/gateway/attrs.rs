@@ -11,7 +11,7 @@ use super::{
     session::{Assigned, Context, Session},
 };
 use crate::{
-    aaa::{Authority, Facts, Origin, Relayed, packet_filter},
+    aaa::{Authority, Origin, Relayed, SessionAttributes, packet_filter},
     config::{ApnConfig, Config},
     wire::{
         credentials::{Credentials, Proof},
@@ -57,10 +57,10 @@ impl Admitted {
     }
 
     /// As they are before a server has had its say.
-    pub fn facts(&self, config: &Config) -> Facts {
+    pub fn attrs(&self, config: &Config) -> SessionAttributes {
         let (Self { create, primary, .. }, apn) = (self, config.apn(self.apn));
         let qos = Negotiated::new(apn, [None; 2], create.qos.clone(), true);
-        Facts {
+        SessionAttributes {
             apn: apn.name.as_str().into(),
             imsi: primary.imsi,
             is_anonymous: primary.is_anonymous,
@@ -81,11 +81,14 @@ impl Admitted {
             qos: qos_octets(&qos, self.label.version()),
             dscp: qos.service(apn).dscp.map(|dscp| dscp.0),
             selection_mode: primary.selection_mode,
-            circumstances: create.sgsn.circumstances.clone(),
+            access_network: create.sgsn.access_network.clone(),
             packet_filters: Vec::new(),
             user_name: self.credentials(apn).map(|own| own.user_name.into()).unwrap_or_default(),
             class: Vec::new(),
-            authority: self.dialogue.clone().map_or(Authority::Gateway, Authority::Diameter),
+            authority: self
+                .diameter_session
+                .clone()
+                .map_or(Authority::Gateway, Authority::Diameter),
         }
     }
 }
@@ -95,57 +98,57 @@ impl Session {
     pub fn note_addresses(&mut self) {
         let (Assigned { ipv4, ipv6 }, single, pdp_type) =
             (self.addresses().granted(), self.ipv6_address(), self.end_user_address().pdp_type);
-        let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
-        (facts.pdp_type, facts.ipv4, facts.ipv6) = (pdp_type, ipv4, single.or(ipv6));
+        let Some(attrs) = self.attrs.as_mut().map(Arc::make_mut) else { return };
+        (attrs.pdp_type, attrs.ipv4, attrs.ipv6) = (pdp_type, ipv4, single.or(ipv6));
     }
 
     pub fn note_aliases(&self, aliases: &mut Aliases) {
-        if let Some(facts) = &self.facts {
-            self.contexts.iter().for_each(|context| aliases.set(context.slot, facts));
+        if let Some(attrs) = &self.attrs {
+            self.contexts.iter().for_each(|context| aliases.set(context.slot, attrs));
         }
     }
 
     /// For an APN that has got servers or charging records since the activation. What the SGSN said
     /// then of the mobile's whereabouts is not known.
-    pub fn complete_facts(&mut self, config: &Config) {
+    pub fn complete_attrs(&mut self, config: &Config) {
         let (apn, Some(head)) = (config.apn(self.apn), self.contexts.first()) else { return };
-        let facts = Arc::make_mut(self.facts.get_or_insert_with(|| {
-            let bare = Facts::bare(
+        let attrs = Arc::make_mut(self.attrs.get_or_insert_with(|| {
+            let bare = SessionAttributes::bare(
                 apn.name.as_str(),
                 (self.imsi, head.nsapi),
                 head.charging_id,
                 config.gn.control_address_for(self.peer),
             );
-            Arc::new(Facts {
+            Arc::new(SessionAttributes {
                 is_anonymous: self.is_anonymous,
                 msisdn: self.msisdn,
                 imei: self.imei,
                 ..bare
             })
         }));
-        if facts.user_name.is_empty()
-            && let Some(own) = credentials(apn, (facts.subscriber(), facts.msisdn), || None)
+        if attrs.user_name.is_empty()
+            && let Some(own) = credentials(apn, (attrs.subscriber(), attrs.msisdn), || None)
         {
-            facts.user_name = own.user_name.into();
+            attrs.user_name = own.user_name.into();
         }
         self.note_addresses();
     }
 
     /// For what its DHCPv6 client leases or loses.
     pub fn note_relayed(&mut self, change: impl FnOnce(&mut Relayed)) {
-        let Some(facts) = self.facts.as_mut().map(Arc::make_mut) else { return };
+        let Some(attrs) = self.attrs.as_mut().map(Arc::make_mut) else { return };
         let mut relayed = Relayed {
-            is_static: facts.is_static(),
-            has_address: facts.ipv6_address().is_some(),
-            delegated: facts.delegated_prefix(),
+            is_static: attrs.is_static(),
+            has_address: attrs.ipv6_address().is_some(),
+            delegated: attrs.delegated_prefix(),
         };
         change(&mut relayed);
-        facts.origin = Origin::Relayed(relayed.into());
+        attrs.origin = Origin::Relayed(relayed.into());
     }
 
     /// The session's own, if they are true of `context`.
-    pub fn facts_of(&self, context: &Context, config: &Config) -> Option<Arc<Facts>> {
-        let (known, &Context { nsapi, charging_id, .. }) = (self.facts.as_ref()?, context);
+    pub fn attrs_of(&self, context: &Context, config: &Config) -> Option<Arc<SessionAttributes>> {
+        let (known, &Context { nsapi, charging_id, .. }) = (self.attrs.as_ref()?, context);
         let (sgsn, qos) = (self.peer, qos_octets(&context.qos, self.version()));
         let dscp = context.qos.service(config.apn(self.apn)).dscp.map(|dscp| dscp.0);
         let packet_filters: Vec<_> = context.filters.iter().map(packet_filter).collect();
@@ -155,7 +158,10 @@ impl Session {
         {
             return Some(known.clone());
         }
-        let known = Facts::clone(known);
-        Some(Facts { nsapi, charging_id, sgsn, qos, dscp, packet_filters, ..known }.into())
+        let known = SessionAttributes::clone(known);
+        Some(
+            SessionAttributes { nsapi, charging_id, sgsn, qos, dscp, packet_filters, ..known }
+                .into(),
+        )
     }
 }

@@ -13,7 +13,7 @@ use crate::wire::gtp::{ChargingId, RestartCounter};
 const PIECE: usize = 60 << 10;
 
 #[derive(Default)]
-pub struct Legacy {
+pub struct StoredSessions {
     /// In pieces, so that the memory of those that are restored serves for the next.
     pieces: Vec<Vec<u8>>,
     teids: Vec<u32>,
@@ -22,7 +22,7 @@ pub struct Legacy {
     counters: HashMap<IpAddr, (Stamp, ChargingId, u8)>,
 }
 
-impl Legacy {
+impl StoredSessions {
     /// `octets` are a [`SavedSession`], of either format.
     pub fn add(&mut self, octets: &[u8]) -> postcard::Result<()> {
         let completed;

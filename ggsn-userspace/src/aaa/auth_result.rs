@@ -12,7 +12,7 @@ use ggsn_common::{
 };
 use ipnet::{IpNet, Ipv6Net};
 
-use super::Facts;
+use super::SessionAttributes;
 use crate::{
     config::link_prefix,
     wire::{credentials::Proof, radius::kind::Kind},
@@ -20,18 +20,18 @@ use crate::{
 
 /// Its charging ID names it.
 #[derive(Debug)]
-pub struct Question {
+pub struct AuthRequest {
     pub apn: ApnId,
-    pub facts: Facts,
+    pub attrs: SessionAttributes,
     pub proof: Proof,
     /// From the server's last [`Challenge`].
-    pub state: Option<Round>,
+    pub state: Option<ChallengeState>,
 }
 
-pub type Verdict = Result<Box<Authorization>, Denial>;
+pub type AuthResult = Result<Box<Authorization>, AuthFailure>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Denial {
+pub enum AuthFailure {
     /// With the server's own words.
     #[error("the AAA server rejects it{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
     Rejected(Option<String>),
@@ -53,14 +53,14 @@ pub enum Denial {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Challenge {
-    pub state: Round,
+    pub state: ChallengeState,
     /// What the mobile is to be asked, if the server cares.
     pub value: Option<Vec<u8>>,
 }
 
 /// What ties the answer to a challenge to the server that has sent it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Round {
+pub struct ChallengeState {
     /// Its place in the list of RADIUS, or its name in Diameter.
     pub server: u8,
     pub host: Option<Box<str>>,
@@ -70,7 +70,7 @@ pub struct Round {
 
 /// What a server may set at the start, and change later. `None` leaves a value as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Terms {
+pub struct SessionLimits {
     /// From now. Zero is the APN's, as for the next two.
     pub session_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
@@ -84,7 +84,7 @@ pub struct Authorization {
     /// False if no AAA server was asked.
     pub is_authenticated: bool,
     /// Of the session that a Diameter server now keeps. If it does not come about, the server is to be told.
-    pub opened: Option<Arc<Facts>>,
+    pub opened: Option<Arc<SessionAttributes>>,
     pub user_name: Option<Box<[u8]>>,
     pub class: Vec<Box<[u8]>>,
     pub ipv4: Option<Ipv4Addr>,
@@ -98,7 +98,7 @@ pub struct Authorization {
     pub dns: Vec<IpAddr>,
     pub nbns: Vec<Ipv4Addr>,
     pub mtu: Option<u32>,
-    pub terms: Terms,
+    pub limits: SessionLimits,
     /// The name of one of the APN's filters.
     pub filter: Option<Box<str>>,
     /// The attributes that have had no effect.

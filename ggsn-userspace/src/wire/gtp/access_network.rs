@@ -6,7 +6,7 @@ use super::element::{Elements, Ie};
 
 /// Each value is that of its element in TS 29.060 7.7.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
-pub struct Circumstances {
+pub struct AccessNetworkInfo {
     pub charging_characteristics: Option<[u8; 2]>,
     /// The country and network codes of the routeing area, packed.
     pub network: Option<[u8; 3]>,
@@ -19,7 +19,7 @@ pub struct Circumstances {
 /// More does not fit a sub-attribute of RADIUS.
 const MAX_VALUE: usize = 246;
 
-impl Circumstances {
+impl AccessNetworkInfo {
     pub(super) fn decode(elements: &Elements) -> Self {
         let whole = |value: &[u8]| (1..=MAX_VALUE).contains(&value.len()).then(|| value.into());
         let pair = |value: &[u8]| value.first_chunk().copied();

@@ -44,13 +44,13 @@ fn the_back_off_doubles_until_the_subscriber_comes() {
 fn a_mobile_that_has_moved_is_looked_for_once() {
     let mut bench = bench(HLR);
     let notification = call(&mut bench).unwrap();
-    let question = bench.answer(&notification, |request| request.answer(194)).remove(0);
+    let auth_request = bench.answer(&notification, |request| request.answer(194)).remove(0);
     assert_eq!(
-        (question.peer.to_string(), question.payload[1]),
+        (auth_request.peer.to_string(), auth_request.payload[1]),
         ("192.0.2.9:2123".into(), gtp::SEND_ROUTEING_INFORMATION)
     );
     let notification = bench
-        .answer(&question, |request| request.answer(128).and(ie::GSN_ADDRESS, [192, 0, 2, 3]))
+        .answer(&auth_request, |request| request.answer(128).and(ie::GSN_ADDRESS, [192, 0, 2, 3]))
         .remove(0);
     assert_eq!(notification.peer.to_string(), "192.0.2.3:2123");
     let report = bench.answer(&notification, |request| request.answer(195)).remove(0);
@@ -68,8 +68,11 @@ fn a_mobile_that_has_moved_is_looked_for_once() {
 fn the_hlr_may_know_that_the_mobile_is_absent() {
     let mut bench = bench(HLR);
     let notification = call(&mut bench).unwrap();
-    let question = bench.answer(&notification, |request| request.answer(195)).remove(0);
-    assert_eq!(bench.answer(&question, |request| request.answer(128).and(ie::MAP_CAUSE, [27])), []);
+    let auth_request = bench.answer(&notification, |request| request.answer(195)).remove(0);
+    assert_eq!(
+        bench.answer(&auth_request, |request| request.answer(128).and(ie::MAP_CAUSE, [27])),
+        []
+    );
     bench.pass(Duration::from_hours(2));
     // Only the converter is believed.
     let note =

@@ -12,7 +12,7 @@ use crate::{
 
 impl Gateway {
     /// Those who stay callable at the same address keep their calls.
-    pub(in crate::gateway) fn reconfigure_paging(&mut self, old: &Config) {
+    pub(in crate::gateway) fn reconfigure_network_activation(&mut self, old: &Config) {
         let key = |(apn, subscriber, address): (ApnId, &Subscriber, IpAddr)| {
             (
                 apn,
@@ -23,18 +23,20 @@ impl Gateway {
         };
         let wanted: HashSet<_> = self.config.callable().map(key).collect();
         for (apn, imsi, address, _) in old.callable().map(key).filter(|had| !wanted.contains(had)) {
-            let Some(id) = self.paging.by_address.remove(&(old.domain(apn), unit(address))) else {
+            let Some(id) =
+                self.network_activation.by_address.remove(&(old.domain(apn), unit(address)))
+            else {
                 continue;
             };
-            self.paging
+            self.network_activation
                 .take_held(id)
                 .iter()
                 .for_each(|_| self.counters.note(Event::HeldUnreachable));
             self.enter(id, State::Idle, None);
-            self.paging.callees.remove(&id);
-            self.paging.by_imsi.entry(imsi).or_default().retain(|&other| other != id);
+            self.network_activation.callees.remove(&id);
+            self.network_activation.by_imsi.entry(imsi).or_default().retain(|&other| other != id);
         }
-        self.paging.by_imsi.retain(|_, ids| !ids.is_empty());
-        self.paging.add(&self.config);
+        self.network_activation.by_imsi.retain(|_, ids| !ids.is_empty());
+        self.network_activation.add(&self.config);
     }
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use crate::{aaa::Termination, charging::End};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Ending {
+pub enum ReleaseReason {
     /// The SGSN asked.
     Deleted,
     /// A new Create came for its IMSI and NSAPI.
@@ -66,7 +66,7 @@ pub enum Ending {
     PolicyLost,
 }
 
-impl Ending {
+impl ReleaseReason {
     pub const fn name(self) -> &'static str {
         self.describe().0
     }

@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ggsn_common::ids::{ApnId, Domain, Family, Label, Teid, Tid, Version};
+use ggsn_common::ids::{ApnId, Domain, Family, Teid, Tid, TunnelId, Version};
 use rand::RngExt;
 use tracing::warn;
 
@@ -72,7 +72,7 @@ struct Callee {
 }
 
 #[derive(Default)]
-pub struct Paging {
+pub struct NetworkActivation {
     callees: HashMap<CalleeId, Callee>,
     /// No number is given twice, so what still comes for a callee that a reload has removed finds none.
     numbered: u32,
@@ -81,11 +81,11 @@ pub struct Paging {
     held_octets: usize,
 }
 
-impl Paging {
+impl NetworkActivation {
     pub fn new(config: &Config) -> Self {
-        let mut paging = Self::default();
-        paging.add(config);
-        paging
+        let mut network_activation = Self::default();
+        network_activation.add(config);
+        network_activation
     }
 
     /// Those of `config` that are not there yet.
@@ -142,27 +142,29 @@ impl Gateway {
         (domain, destination): (Domain, IpAddr),
         packet: Vec<u8>,
     ) {
-        let Some(&id) = self.paging.by_address.get(&(domain, unit(destination))) else { return };
-        if self.paging.get(id).state == State::Idle && self.is_online(id) {
+        let Some(&id) = self.network_activation.by_address.get(&(domain, unit(destination))) else {
+            return;
+        };
+        if self.network_activation.get(id).state == State::Idle && self.is_online(id) {
             return self.actions.push_back(Action::Downlink(domain, packet));
         }
-        let has_room = self.paging.held_octets + packet.len() <= MAX_HELD_OCTETS;
-        let Callee { apn, state, .. } = *self.paging.get(id);
+        let has_room = self.network_activation.held_octets + packet.len() <= MAX_HELD_OCTETS;
+        let Callee { apn, state, .. } = *self.network_activation.get(id);
         // A call to a closed APN would be refused, and make the next one wait.
         let is_closed = state == State::Idle && self.check_open(apn).is_err();
-        let callee = self.paging.get(id);
+        let callee = self.network_activation.get(id);
         if state == State::Resting || is_closed {
             return self.counters.note(Event::HeldUnreachable);
         }
         if has_room && callee.held.len() < MAX_HELD_EACH {
             let len = packet.len();
             callee.held.push(packet);
-            self.paging.held_octets += len;
+            self.network_activation.held_octets += len;
         } else {
             self.counters.note(Event::HeldOverflow);
         }
         if state == State::Idle {
-            self.paging.get(id).has_changed_version = false;
+            self.network_activation.get(id).has_changed_version = false;
             let call = Call(id, Teid(self.rng.random_range(1..=u32::MAX)));
             self.enter(id, State::Calling { teid: call.1, asked_hlr: false }, None);
             self.notify(now, call);
@@ -170,12 +172,12 @@ impl Gateway {
     }
 
     fn is_online(&mut self, id: CalleeId) -> bool {
-        let callee = self.paging.get(id);
+        let callee = self.network_activation.get(id);
         self.addresses[usize::from(callee.apn.0)].is_taken(callee.address)
     }
 
     fn enter(&mut self, id: CalleeId, state: State, until: Option<Instant>) {
-        let callee = self.paging.get(id);
+        let callee = self.network_activation.get(id);
         callee.state = state;
         self.timers.set(Timer::Page(id), &mut callee.timer, until);
     }
@@ -190,7 +192,7 @@ impl Gateway {
         request: &Outgoing,
         purpose: Purpose,
     ) {
-        let header = (Label::new(to.gtp_version, 0), tid);
+        let header = (TunnelId::new(to.gtp_version, 0), tid);
         if !self.request(
             now,
             PathKey::control(to.address, to.gtp_version),
@@ -203,7 +205,7 @@ impl Gateway {
     }
 
     fn notify(&mut self, now: Instant, call @ Call(id, teid): Call) {
-        let Callee { imsi, apn, address, sgsn, .. } = *self.paging.get(id);
+        let Callee { imsi, apn, address, sgsn, .. } = *self.network_activation.get(id);
         // TS 29.060 7.3.8: an active context knows best where the mobile is.
         let active = self
             .sessions
@@ -224,13 +226,16 @@ impl Gateway {
 
     /// Asks the HLR where the mobile is, once in a call.
     fn locate(&mut self, now: Instant, call @ Call(id, teid): Call) {
-        let converter =
-            self.config.gn.map_converter.filter(|_| self.paging.asked_hlr(call) == Some(false));
+        let converter = self
+            .config
+            .gn
+            .map_converter
+            .filter(|_| self.network_activation.asked_hlr(call) == Some(false));
         let Some(converter) = converter else {
             return self.fail(now, id, "its SGSN does not have it, or does not answer", true);
         };
         self.enter(id, State::Calling { teid, asked_hlr: true }, None);
-        let request = Outgoing::SendRouteingInformation(self.paging.get(id).imsi);
+        let request = Outgoing::SendRouteingInformation(self.network_activation.get(id).imsi);
         self.ask(now, call, converter, Tid(0), &request, Purpose::Locate(call));
     }
 
@@ -240,7 +245,7 @@ impl Gateway {
         call @ Call(id, _): Call,
         response: Option<Incoming>,
     ) {
-        if self.paging.asked_hlr(call).is_none() {
+        if self.network_activation.asked_hlr(call).is_none() {
             return;
         }
         let Some(converter) = self.config.gn.map_converter else {
@@ -252,7 +257,7 @@ impl Gateway {
                 self.enter(id, State::Resting, Some(now + MNRG_TIME));
             }
             Some(Incoming { address: Some(address), .. }) if self.check_peer(address).is_ok() => {
-                self.paging.get(id).sgsn = Some(Gsn { address, ..converter });
+                self.network_activation.get(id).sgsn = Some(Gsn { address, ..converter });
                 self.notify(now, call);
             }
             _ => self.fail(now, id, "the HLR names no SGSN that is allowed", false),
@@ -265,7 +270,7 @@ impl Gateway {
         call @ Call(id, teid): Call,
         response: Option<Incoming>,
     ) {
-        let Some(asked_hlr) = self.paging.asked_hlr(call) else { return };
+        let Some(asked_hlr) = self.network_activation.asked_hlr(call) else { return };
         match response.map(|response| (response.is_accepted(), response.cause)) {
             Some((true, _)) => {
                 self.enter(id, State::Calling { teid, asked_hlr }, Some(now + ACTIVATION_TIME))
@@ -284,10 +289,10 @@ impl Gateway {
         call @ Call(id, _): Call,
         path: PathKey,
     ) {
-        if self.paging.asked_hlr(call).is_none() {
+        if self.network_activation.asked_hlr(call).is_none() {
             return;
         }
-        let callee = self.paging.get(id);
+        let callee = self.network_activation.get(id);
         if mem::replace(&mut callee.has_changed_version, true) {
             return self.fail(now, id, "its SGSN speaks neither version of GTP", false);
         }
@@ -306,18 +311,20 @@ impl Gateway {
         let address = named.ipv4.map(IpAddr::V4).or(named.ipv6.map(IpAddr::V6));
         // Each domain may have the address.
         let domains = self.config.numbered_apns().map(|(apn, _)| self.config.domain(apn));
-        let mut callees =
-            domains.filter_map(|domain| self.paging.by_address.get(&(domain, unit(address?))));
-        let is_called =
-            |id: &&CalleeId| match (self.paging.callees.get(id), request.header.version()) {
-                (Some(&Callee { state: State::Calling { .. }, imsi, .. }), Version::V0) => {
-                    request.imsi() == Some(imsi)
-                }
-                (Some(&Callee { state: State::Calling { teid, .. }, .. }), Version::V1) => {
-                    request.header.label == Label::V1(teid)
-                }
-                _ => false,
-            };
+        let mut callees = domains
+            .filter_map(|domain| self.network_activation.by_address.get(&(domain, unit(address?))));
+        let is_called = |id: &&CalleeId| match (
+            self.network_activation.callees.get(id),
+            request.header.version(),
+        ) {
+            (Some(&Callee { state: State::Calling { .. }, imsi, .. }), Version::V0) => {
+                request.imsi() == Some(imsi)
+            }
+            (Some(&Callee { state: State::Calling { teid, .. }, .. }), Version::V1) => {
+                request.header.tunnel_id == TunnelId::V1(teid)
+            }
+            _ => false,
+        };
         let called = callees.find(is_called).copied();
         drop(callees);
         if let Some(id) = called {
@@ -347,8 +354,8 @@ impl Gateway {
 
     /// The mobile is at `sgsn`: it has activated a context there, or the HLR says so.
     pub(super) fn is_present(&mut self, now: Instant, imsi: Imsi, sgsn: Gsn) {
-        for id in self.paging.by_imsi.get(&imsi).cloned().unwrap_or_default() {
-            let (is_online, callee) = (self.is_online(id), self.paging.get(id));
+        for id in self.network_activation.by_imsi.get(&imsi).cloned().unwrap_or_default() {
+            let (is_online, callee) = (self.is_online(id), self.network_activation.get(id));
             (callee.sgsn, callee.failures) = (Some(sgsn), 0);
             match callee.state {
                 State::Calling { .. } if is_online => self.enter(id, State::Online, Some(now)),
@@ -359,12 +366,12 @@ impl Gateway {
     }
 
     pub(super) fn page_timer(&mut self, now: Instant, id: CalleeId) {
-        if let State::Calling { .. } = self.paging.get(id).state {
+        if let State::Calling { .. } = self.network_activation.get(id).state {
             return self.fail(now, id, "the mobile has not activated a context", false);
         }
-        for packet in self.paging.take_held(id) {
+        for packet in self.network_activation.take_held(id) {
             self.counters.note(Event::HeldDelivered);
-            let domain = self.config.domain(self.paging.get(id).apn);
+            let domain = self.config.domain(self.network_activation.get(id).apn);
             self.actions.push_back(Action::Downlink(domain, packet));
         }
         self.enter(id, State::Idle, None);
@@ -374,8 +381,11 @@ impl Gateway {
     /// sets the MNRG flag there and here instead (TS 23.060 9.2.2.2.2).
     fn fail(&mut self, now: Instant, id: CalleeId, why: &str, unreachable: bool) {
         self.counters.note(Event::ActivationFailed);
-        self.paging.take_held(id).iter().for_each(|_| self.counters.note(Event::HeldUnreachable));
-        let callee = self.paging.get(id);
+        self.network_activation
+            .take_held(id)
+            .iter()
+            .for_each(|_| self.counters.note(Event::HeldUnreachable));
+        let callee = self.network_activation.get(id);
         let (imsi, first) = (callee.imsi, self.config.apn(callee.apn).activation_backoff);
         let mut rest =
             first.saturating_mul(1 << callee.failures.min(16)).min(MAX_BACKOFF.max(first));
@@ -384,7 +394,7 @@ impl Gateway {
             self.config.gn.map_converter.filter(|_| unreachable)
         {
             let (path, header) =
-                (PathKey::control(address, gtp_version), (Label::new(gtp_version, 0), Tid(0)));
+                (PathKey::control(address, gtp_version), (TunnelId::new(gtp_version, 0), Tid(0)));
             self.request(now, path, header, &Outgoing::FailureReport(imsi), Purpose::Inform);
             rest = MNRG_TIME;
         }

@@ -11,7 +11,7 @@ use crate::{
 };
 
 impl Core {
-    pub(super) fn witness(
+    pub(super) fn trace(
         &self,
         imsi: Imsi,
         direction: Direction,
@@ -21,7 +21,7 @@ impl Core {
         self.dataplane.recorder.record_datagram(imsi, (Side::Gn, direction), ends, payload);
     }
 
-    pub(super) fn witness_server(
+    pub(super) fn trace_server(
         &self,
         direction: Direction,
         ServerDatagram { own, server, payload, .. }: &ServerDatagram,
