@@ -27,16 +27,8 @@ mod log_queue;
 mod sharded;
 mod sync;
 mod time;
-mod wire;
 
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 #[cfg(test)]
 mod manual;
-
-/// Property tests try the same cases on every run.
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    use proptest::test_runner::{Config, RngSeed};
-    Config { rng_seed: RngSeed::Fixed(2123), failure_persistence: None, ..Config::default() }
-}

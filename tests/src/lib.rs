@@ -33,6 +33,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use proptest::test_runner::{Config, RngSeed};
 
 /// How long anything may take. Only a failure waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(20);
@@ -53,4 +54,9 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> 
 /// Polls `probe` until it holds.
 pub fn wait_until(what: &str, mut probe: impl FnMut() -> Result<bool>) -> Result<()> {
     wait_for(what, || Ok(probe()?.then_some(())))
+}
+
+/// Property tests try the same cases on every run.
+pub fn seeded() -> Config {
+    Config { rng_seed: RngSeed::Fixed(2123), failure_persistence: None, ..Config::default() }
 }

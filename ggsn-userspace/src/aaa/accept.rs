@@ -6,15 +6,15 @@ use std::{
 };
 
 use ggsn_common::{ids::Version, police::BitRate};
+use ggsn_wire::{
+    qos::{Direction, Qos},
+    radius::{Attributes, kind::*},
+};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::{
     aaa::{Authorization, SessionLimits, attributes::FRAMED},
     config::AaaSettings,
-    wire::{
-        qos::{Direction, Qos},
-        radius::{Attributes, kind::*},
-    },
 };
 
 /// More might not leave room in an accounting request.

@@ -2,15 +2,14 @@
 
 use std::net::IpAddr;
 
-use super::SessionAttributes;
-use crate::{
-    config::{AaaSettings, Plmn},
-    wire::{
-        gtp::PdpType,
-        radius::{Attributes, kind::*},
-        tft::PacketFilter,
-    },
+use ggsn_wire::{
+    gtp::PdpType,
+    radius::{Attributes, kind::*},
+    tft::PacketFilter,
 };
+
+use super::SessionAttributes;
+use crate::config::{AaaSettings, Plmn};
 
 pub const FRAMED: u32 = 2;
 const GPRS_PDP_CONTEXT: u32 = 7;

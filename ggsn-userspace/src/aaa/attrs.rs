@@ -2,17 +2,15 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use ggsn_wire::{
+    gtp::{AccessNetworkInfo, ChargingId, PdpType, SelectionMode},
+    identity::{Imei, Imsi, Msisdn, Nsapi},
+};
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
 use super::Authorization;
-use crate::{
-    config::link_prefix,
-    wire::{
-        gtp::{AccessNetworkInfo, ChargingId, PdpType, SelectionMode},
-        identity::{Imei, Imsi, Msisdn, Nsapi},
-    },
-};
+use crate::config::link_prefix;
 
 /// The store keeps these with each open account, so a change to them is a change of its format.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]

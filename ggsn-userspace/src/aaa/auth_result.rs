@@ -10,13 +10,11 @@ use ggsn_common::{
     ids::{ApnId, Family},
     police::BitRate,
 };
+use ggsn_wire::{credentials::Proof, radius::kind::Kind};
 use ipnet::{IpNet, Ipv6Net};
 
 use super::SessionAttributes;
-use crate::{
-    config::link_prefix,
-    wire::{credentials::Proof, radius::kind::Kind},
-};
+use crate::config::link_prefix;
 
 /// Its charging ID names it.
 #[derive(Debug)]

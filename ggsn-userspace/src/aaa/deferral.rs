@@ -7,7 +7,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{aaa::AuthRequest, wire::identity::Imsi};
+use ggsn_wire::identity::Imsi;
+
+use crate::aaa::AuthRequest;
 
 /// The Stop is made 100 ms after the end.
 const PATIENCE: Duration = Duration::from_secs(1);

@@ -23,7 +23,7 @@ pub use server_request::{
 };
 pub use usage::{Audience, Report, Status, Termination, Volume, Volumes};
 
-use crate::wire::gtp::ChargingId;
+use ggsn_wire::gtp::ChargingId;
 
 /// What a client has for the gateway.
 #[derive(Debug)]

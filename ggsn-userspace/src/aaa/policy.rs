@@ -3,14 +3,14 @@
 use std::{sync::Arc, time::Duration};
 
 use ggsn_common::{ids::ApnId, police::BitRate};
-use serde::{Deserialize, Serialize};
-
-use super::SessionAttributes;
-use crate::wire::{
+use ggsn_wire::{
     identity::Nsapi,
     qos::{Qci, Qos},
     tft::{Components, PacketFilter},
 };
+use serde::{Deserialize, Serialize};
+
+use super::SessionAttributes;
 
 /// Of a session, and of the reports in one message.
 pub const MAX_RULES: usize = 64;

@@ -3,13 +3,13 @@
 use std::net::Ipv4Addr;
 
 use ggsn_common::ids::ApnId;
-use ipnet::Ipv6Net;
-
-use super::{SessionAttributes, SessionLimits, policy::Decision};
-use crate::wire::{
+use ggsn_wire::{
     gtp::ChargingId,
     identity::{Imsi, Nsapi},
 };
+use ipnet::Ipv6Net;
+
+use super::{SessionAttributes, SessionLimits, policy::Decision};
 
 /// What a Diameter server asks, of a session that it names by the Session-Id of NASREQ.
 #[derive(Debug)]

@@ -25,6 +25,8 @@ use jiff::Timestamp;
 pub use record::{Filed, Record};
 pub use recovered::RecoveredAccounts;
 
+use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+
 use self::{
     open::Open,
     record::Container,
@@ -33,7 +35,6 @@ use self::{
 use crate::{
     aaa::{Report, SessionAttributes, Status, Volumes},
     config::{ApnConfig, Config, Role},
-    wire::{gtp::ChargingId, identity::Imsi},
 };
 
 /// A record is closed when so many changes have each closed a container.

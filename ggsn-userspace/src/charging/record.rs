@@ -5,14 +5,12 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
+use ggsn_wire::gtp::SelectionMode;
 use ipnet::{IpNet, Ipv6Net};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::{
-    aaa::{SessionAttributes, Volume, Volumes},
-    wire::gtp::SelectionMode,
-};
+use crate::aaa::{SessionAttributes, Volume, Volumes};
 
 const VERSION: u32 = 1;
 

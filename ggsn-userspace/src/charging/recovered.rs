@@ -2,8 +2,9 @@
 
 use std::{collections::BTreeMap, iter::Peekable};
 
+use ggsn_wire::gtp::ChargingId;
+
 use super::{Account, Accountant, AccountingUpdate, Environment};
-use crate::wire::gtp::ChargingId;
 
 /// Both come nearly in the order of their charging IDs, so few accounts wait in memory.
 pub struct RecoveredAccounts<I: Iterator> {

@@ -173,7 +173,7 @@ fn an_orphan_keeps_its_own_end_and_waits_for_a_server() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn the_records_add_up_to_the_meters(

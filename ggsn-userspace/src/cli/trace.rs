@@ -11,6 +11,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use ggsn_wire::identity::Imsi;
 use jiff::Timestamp;
 use tokio::{
     runtime::Builder,
@@ -20,12 +21,9 @@ use tokio::{
 };
 
 use super::{arguments::Output, pcapng::Capture, print};
-use crate::{
-    manage::{
-        client::Client,
-        model::{EventKind, TraceEvent, TraceRequest},
-    },
-    wire::identity::Imsi,
+use crate::manage::{
+    client::Client,
+    model::{EventKind, TraceEvent, TraceRequest},
 };
 
 /// The daemon sends events in batches, so the last ones come this much after a stop at most.

@@ -7,21 +7,21 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Mtu};
-use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-use serde::Deserialize;
-
-use super::values::{
-    InterfaceName, PrefixList, addresses, hosts_or_prefixes, list, one_or_more, parsed,
-    parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
-};
-use super::{
-    AgentConfig, ApnCharging, ApnDiameter, DhcpConfig, DhcpMode, DomainConfig, FilterConfig, Gn,
-    Gsn, ImsConfig, MulticastConfig, PppConfig, QosConfig, RadiusConfig, Role, Table,
-};
-use crate::wire::{
+use ggsn_wire::{
     apn::Apn,
     gtp::SelectionMode,
     identity::{Imsi, ImsiPrefix},
+};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use serde::Deserialize;
+
+use super::{
+    AgentConfig, ApnCharging, ApnDiameter, DhcpConfig, DhcpMode, DomainConfig, FilterConfig, Gn,
+    Gsn, ImsConfig, MulticastConfig, PppConfig, QosConfig, RadiusConfig, Role, Table,
+    values::{
+        InterfaceName, PrefixList, addresses, hosts_or_prefixes, list, one_or_more, parsed,
+        parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
+    },
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use ggsn_wire::{diameter::is_identity, radius::Secret};
 use serde::Deserialize;
 
 use super::{
@@ -18,7 +19,6 @@ use super::{
     validate::{check_timeout, require},
     values::{after, one_or_more, parsed, parsed_option, seconds, server_address},
 };
-use crate::wire::{diameter::is_identity, radius::Secret};
 
 const MAX_PEERS: usize = 16;
 

@@ -8,13 +8,13 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Version};
+use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
 use super::values::{
     InterfaceList, gtp_version, hosts_or_prefixes, list, one_of_each, seconds, yes,
 };
-use crate::wire::gtp::Port;
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]

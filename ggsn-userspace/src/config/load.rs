@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
+use ggsn_wire::radius::Secret;
+
 use super::{
     Config, ConfigError, DEFAULT_PATH, DiameterConfig, default_control_socket, error::Invalid, text,
 };
-use crate::wire::radius::Secret;
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {

@@ -45,6 +45,7 @@ use ggsn_common::{
     ids::{ApnId, Domain},
     tally::Accuracy,
 };
+use ggsn_wire::apn::Apn;
 pub use gn::{Gn, Gsn, GsnAddresses};
 pub use ims::{ImsConfig, Indication};
 use ipnet::IpNet;
@@ -61,9 +62,8 @@ pub use text::decode;
 pub use text::read_foreign;
 pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
 pub use values::{InterfaceList, InterfaceName};
-use values::{list, one_or_more, parsed_option};
 
-use crate::wire::apn::Apn;
+use self::values::{list, one_or_more, parsed_option};
 
 pub const DEFAULT_PATH: &str = "/etc/ggsn/ggsn.toml";
 

@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use ggsn_wire::{l2tp, radius::Secret};
 use serde::Deserialize;
 
 use super::{
@@ -15,7 +16,6 @@ use super::{
     validate::{check_timeout, require},
     values::{one_or_more, seconds, seconds_option, secret, server_address, some_or_more},
 };
-use crate::wire::{l2tp, radius::Secret};
 
 const MAX_SERVERS: usize = 8;
 

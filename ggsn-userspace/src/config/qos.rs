@@ -3,10 +3,10 @@
 use std::num::NonZeroU32;
 
 use ggsn_common::{ids::Dscp, police::BitRate};
+use ggsn_wire::qos::TrafficClass;
 use serde::Deserialize;
 
 use super::values::dscp;
-use crate::wire::qos::TrafficClass;
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]

@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use ggsn_wire::radius::Secret;
 use serde::Deserialize;
 
 use super::{
@@ -17,7 +18,6 @@ use super::{
     validate::{check_timeout, require},
     values::{one_or_more, seconds, secret, server_address},
 };
-use crate::wire::radius::Secret;
 
 const MAX_SERVERS: usize = 8;
 

@@ -9,6 +9,7 @@ use std::{
 };
 
 use ggsn_common::ids::{Dscp, Version};
+use ggsn_wire::radius::Secret;
 use ipnet::IpNet;
 use serde::{
     Deserialize, Deserializer,
@@ -17,8 +18,6 @@ use serde::{
         value::{MapAccessDeserializer, SeqAccessDeserializer, StrDeserializer},
     },
 };
-
-use crate::wire::radius::Secret;
 
 /// The name of a network device.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::ApnId;
+use ggsn_wire::gtp::ChargingId;
 use jiff::Timestamp;
 use tracing::{error, info, warn};
 
@@ -25,7 +26,6 @@ use crate::{
     gateway::{Epoch, Gateway},
     manage::api::Books,
     store::{Database, Destination, Filer, Lengths, SetAside, Startup},
-    wire::gtp::ChargingId,
 };
 
 /// So many charging IDs are noted as used ahead of time: more than are given out between two syncs.

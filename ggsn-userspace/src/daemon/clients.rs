@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 use anyhow::Result;
+use ggsn_wire::identity::Imsi;
 
 use super::{
     billing::wall_time,
@@ -20,7 +21,6 @@ use crate::{
     config::{Config, Role},
     dataplane::recorder::{Direction, Recorder, Side},
     gateway::Gateway,
-    wire::identity::Imsi,
 };
 
 /// What they cannot carry out themselves.

@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, io, net::SocketAddr, time::Duration};
 
+use ggsn_wire::diameter::{self, MAX_LEN};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter},
     sync::mpsc::{self, Receiver, Sender},
@@ -13,7 +14,6 @@ use crate::{
     aaa::diameter::{ConnectionId, MAX_IN_FLIGHT},
     config::Peer,
     dataplane::recorder::{Direction, Framing},
-    wire::diameter::{self, MAX_LEN},
 };
 
 /// Beyond this, messages wait in their sockets.

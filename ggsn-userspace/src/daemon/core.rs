@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{gtp::ChargingId, identity::Imsi};
 use ipnet::IpNet;
 use tokio::{
     sync::{mpsc::Receiver, oneshot},
@@ -30,7 +31,6 @@ use crate::{
     limit::LogLimit,
     link::{Outgoing, ServerDatagram},
     manage::api::Inspection,
-    wire::{gtp::ChargingId, identity::Imsi},
 };
 
 /// So many datagrams that are there already share one commit of the store.

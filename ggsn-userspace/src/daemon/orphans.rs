@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::Teid;
+use ggsn_wire::gtp::ChargingId;
 use tracing::warn;
 
 use super::{
@@ -20,7 +21,6 @@ use crate::{
     dataplane::Leftovers,
     gateway::ReleaseReason,
     store::Database,
-    wire::gtp::ChargingId,
 };
 
 const PAGE: usize = 4096;

@@ -10,6 +10,7 @@ use ggsn_common::{
     ids::{ApnId, Family, Tid},
     ip::is_alias,
 };
+use ggsn_wire::{gtp::ChargingId, identity::Imsi};
 use tracing::warn;
 
 use super::{billing::wall_time, orphans};
@@ -20,7 +21,6 @@ use crate::{
     dataplane::Leftovers,
     gateway::{Assigned, ReleaseReason},
     store::{Database, Filer},
-    wire::{gtp::ChargingId, identity::Imsi},
 };
 
 /// Brings the accounts up to date in one commit. The takeover then closes them, as after any cold start.

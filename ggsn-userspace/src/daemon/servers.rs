@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use ggsn_wire::mip;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
 
@@ -22,7 +23,6 @@ use crate::{
     dataplane::SlowPath,
     limit::LogLimit,
     link::{ServerDatagram, Service},
-    wire::mip,
 };
 
 /// Beyond this, datagrams wait in their sockets.

@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use ggsn_wire::radius::MAX_LEN;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
 
@@ -17,7 +18,6 @@ use crate::{
     aaa::radius::{Arrival, Lane},
     config::{Config, Role},
     limit::LogLimit,
-    wire::radius::MAX_LEN,
 };
 
 /// Beyond this, datagrams wait in their sockets.

@@ -1,13 +1,13 @@
 //! Tells the recorder what the core sees of a traced subscriber.
 
 use ggsn_common::ids::Family;
+use ggsn_wire::identity::Imsi;
 
 use super::core::Core;
 use crate::{
     dataplane::recorder::{Direction, Recorder, Seen, Side},
     gateway::Datagram,
     link::ServerDatagram,
-    wire::identity::Imsi,
 };
 
 impl Core {

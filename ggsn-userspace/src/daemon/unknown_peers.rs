@@ -8,13 +8,13 @@ use std::{
 
 use anyhow::Result;
 use ggsn_common::unknown_peer::Sample;
+use ggsn_wire::gtp::{MessageType, Port};
 
 use crate::{
     dataplane::Host,
     gateway::Refusal,
     limit::{Limiter, Rate},
     manage::api::Api,
-    wire::gtp::{MessageType, Port},
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);

@@ -14,6 +14,7 @@ use ggsn_common::{
     link::{CONDUIT_MAGIC, Sides},
     octets::Octets,
 };
+use ggsn_wire::{gtp::Port, udp::Datagram};
 use nix::{
     ifaddrs::getifaddrs,
     libc,
@@ -22,7 +23,6 @@ use nix::{
 use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::{Dataplane, Interfaces, socket::Received, topology::Link};
-use crate::wire::{gtp::Port, udp::Datagram};
 
 /// It gets the frames of `protocol`, of all interfaces.
 fn packet_socket(kind: Type, protocol: libc::c_int) -> Result<Socket> {

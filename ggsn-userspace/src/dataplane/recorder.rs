@@ -15,15 +15,13 @@ use ggsn_common::{
     ids::Tid,
     outcome::{Action, Outcome},
 };
+use ggsn_wire::{
+    gtp::{Message, Port, Request},
+    identity::Imsi,
+};
 
 use super::{ContextTables, sys, tables::now};
-use crate::{
-    sync,
-    wire::{
-        gtp::{Message, Port, Request},
-        identity::Imsi,
-    },
-};
+use crate::sync;
 
 /// Of what waits to be collected, each sighting with its [`OVERHEAD`].
 const MAX_OCTETS: usize = 4 << 20;

@@ -11,6 +11,7 @@ use std::{
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use ggsn_common::ids::Domain;
+use ggsn_wire::membership::SourceFilter;
 use nix::{
     libc,
     net::if_::if_nametoindex,
@@ -26,7 +27,6 @@ use crate::{
     limit::LogLimit,
     link::multicast::GroupKey,
     sync::lock,
-    wire::membership::SourceFilter,
 };
 
 /// The joins of one socket, and the sources that one join blocks. Linux allows 20 and 10 by default.

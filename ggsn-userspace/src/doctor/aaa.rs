@@ -2,13 +2,15 @@
 
 use std::{io::ErrorKind, net::SocketAddr, time::Duration};
 
+use ggsn_wire::radius::{
+    Attributes, Authenticator, Code, MAX_LEN, Packet, Secret, Untrusted, kind,
+};
 use tokio::{net::UdpSocket, task::JoinSet, time::timeout};
 
 use super::{Findings, Level};
 use crate::{
     aaa::radius::Lane,
     config::{Config, RadiusConfig, Role, Server},
-    wire::radius::{Attributes, Authenticator, Code, MAX_LEN, Packet, Secret, Untrusted, kind},
 };
 
 /// Servers hold a rejection back for a second.

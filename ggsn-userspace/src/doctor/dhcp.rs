@@ -7,6 +7,7 @@ use std::{
 };
 
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use ggsn_wire::dhcp::{Options, v4, v6};
 use ipnet::{IpNet, Ipv6Net};
 use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
@@ -20,7 +21,6 @@ use crate::{
     config::{ApnConfig, DhcpConfig, DhcpMode},
     daemon::own_address,
     link::dhcp::{DUID_START, UNWATCHED},
-    wire::dhcp::{Options, v4, v6},
 };
 
 /// The link-local address of the client that a Solicit is relayed for.

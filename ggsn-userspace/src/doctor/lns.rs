@@ -3,6 +3,7 @@
 
 use std::{io, net::SocketAddr, time::Duration};
 
+use ggsn_wire::l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp};
 use tokio::{net::UdpSocket, time::timeout};
 
 use super::{
@@ -12,7 +13,6 @@ use super::{
 use crate::{
     config::{ApnConfig, Lns, PppConfig},
     link::l2tp::{start_request, stop},
-    wire::l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp},
 };
 
 pub async fn probe(patient: &Patient<'_>, apn: &ApnConfig, ppp: &PppConfig, lns: &Lns) -> Probed {

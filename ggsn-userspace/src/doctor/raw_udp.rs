@@ -7,10 +7,9 @@ use std::{
 };
 
 use etherparse::{Ipv4Header, Ipv4Slice, Ipv6Header, UdpSlice};
+use ggsn_wire::udp::Datagram;
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::net::UdpSocket;
-
-use crate::wire::udp::Datagram;
 
 pub struct RawUdp {
     socket: UdpSocket,

@@ -3,6 +3,10 @@
 use std::time::Instant;
 
 use ggsn_common::layout::Geometry;
+use ggsn_wire::{
+    diameter::{Application, Avps, Command, Message, code::*, mask_passwords},
+    gtp::Port,
+};
 use jiff::Timestamp;
 
 use super::{CONFIG, create, gateway, receive, restart};
@@ -12,10 +16,6 @@ use crate::{
         diameter::{ConnectionId, Diameter, Output},
     },
     gateway::Action,
-    wire::{
-        diameter::{Application, Avps, Command, Message, code::*, mask_passwords},
-        gtp::Port,
-    },
 };
 
 /// The first octet has a bit for each message that gets the rest: CEA, AAA, CCA, RAR and ASR.

@@ -6,18 +6,18 @@ use std::{
 };
 
 use ggsn_common::layout::Geometry;
+use ggsn_wire::{
+    dhcp::{v4, v6},
+    gtp::Port,
+    l2tp::{self, CallId, Header, avp},
+    radius::Secret,
+    udp,
+};
 
 use super::{Idle, create, gateway, receive, restart};
 use crate::{
     gateway::Action,
     link::{ServerDatagram, Service},
-    wire::{
-        dhcp::{v4, v6},
-        gtp::Port,
-        l2tp::{self, CallId, Header, avp},
-        radius::Secret,
-        udp,
-    },
 };
 
 /// What the gateway has sent last.

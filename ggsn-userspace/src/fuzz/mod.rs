@@ -24,6 +24,14 @@ use jiff::Timestamp;
 pub use links::links;
 pub use visitor::visitor;
 
+use ggsn_wire::{
+    credentials::Credentials,
+    gtp::{ChargingId, Port, RestartCounter},
+    pco::Pco,
+    radius::{Attributes, Authenticator, Code, Packet, Secret},
+    tft::Tft,
+};
+
 use crate::{
     aaa::{
         AaaEvent,
@@ -35,13 +43,6 @@ use crate::{
         names::NONE_GIVEN,
         options::{self, Offer},
         router::{Link, Router},
-    },
-    wire::{
-        credentials::Credentials,
-        gtp::{ChargingId, Port, RestartCounter},
-        pco::Pco,
-        radius::{Attributes, Authenticator, Code, Packet, Secret},
-        tft::Tft,
     },
 };
 
@@ -253,7 +254,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn no_target_fails_its_own_checks(input in vec(prop_oneof![0..9u8, any::<u8>()], 0..24)) {

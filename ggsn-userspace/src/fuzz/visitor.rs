@@ -4,12 +4,10 @@ use std::time::{Duration, Instant};
 
 use etherparse::{IpNumber, PacketBuilder, checksum::Sum16BitWords};
 use ggsn_common::layout::Geometry;
+use ggsn_wire::{gtp::Port, mip, udp};
 
 use super::{Idle, create, gateway, receive, restart};
-use crate::{
-    link::{ServerDatagram, Service},
-    wire::{gtp::Port, mip, udp},
-};
+use crate::link::{ServerDatagram, Service};
 
 /// Messages, each after an octet for its kind and the time, and one for its length.
 pub fn visitor(mut input: &[u8]) {

@@ -3,6 +3,10 @@
 use std::time::Instant;
 
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    gtp::{AccessNetworkInfo, ChargingId},
+    identity::Nsapi,
+};
 
 use super::{
     Action, Gateway, ReleaseReason,
@@ -14,10 +18,6 @@ use super::{
 use crate::{
     charging::{AccountingUpdate, UpdateReason},
     config::WaitForStart,
-    wire::{
-        gtp::{AccessNetworkInfo, ChargingId},
-        identity::Nsapi,
-    },
 };
 
 impl Gateway {

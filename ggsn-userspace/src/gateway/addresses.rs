@@ -7,6 +7,10 @@ use std::{
 };
 
 use ggsn_common::ids::Family;
+use ggsn_wire::{
+    gtp::{Cause, EndUserAddress, PdpType, Primary},
+    identity::Imsi,
+};
 use ipnet::IpNet;
 use rand::{Rng, RngExt};
 
@@ -15,10 +19,6 @@ use crate::{
     aaa::Authorization,
     config::{ApnConfig, Provider, link_prefix, unit, units},
     link::router::LINK_LOCAL,
-    wire::{
-        gtp::{Cause, EndUserAddress, PdpType, Primary},
-        identity::Imsi,
-    },
 };
 
 /// The addresses that a mobile asks for.

@@ -10,11 +10,9 @@ use std::{
 
 use foldhash::fast::FixedState;
 use ggsn_common::ids::Slot;
+use ggsn_wire::identity::Msisdn;
 
-use crate::{
-    aaa::{SessionAttributes, Target},
-    wire::identity::Msisdn,
-};
+use crate::aaa::{SessionAttributes, Target};
 
 /// By slot, 16 bits for each of the four. A slot that is free keeps those of its last context.
 #[derive(Default)]

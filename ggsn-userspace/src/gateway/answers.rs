@@ -6,11 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_wire::gtp::Port;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Datagram, Epoch, Stamp};
-use crate::{sharded::ShardedMap, wire::gtp::Port};
+use crate::sharded::ShardedMap;
 
 /// Longer than T3-RESPONSE times N3-REQUESTS at any usual SGSN. If ours come to more, that counts.
 pub const LIFETIME: Duration = Duration::from_secs(30);

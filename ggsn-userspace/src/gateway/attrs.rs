@@ -3,6 +3,11 @@
 use std::sync::Arc;
 
 use ggsn_common::ids::Version;
+use ggsn_wire::{
+    credentials::{Credentials, Proof},
+    identity::{Imsi, Msisdn},
+    radius::Secret,
+};
 
 use super::{
     aliases::Aliases,
@@ -13,11 +18,6 @@ use super::{
 use crate::{
     aaa::{Authority, Origin, Relayed, SessionAttributes, packet_filter},
     config::{ApnConfig, Config},
-    wire::{
-        credentials::{Credentials, Proof},
-        identity::{Imsi, Msisdn},
-        radius::Secret,
-    },
 };
 
 /// The mobile's `own`, or else the APN's (TS 29.061 16.4.1). `imsi` is `None` for an anonymous

@@ -6,6 +6,11 @@ use ggsn_common::{
     ids::{ApnId, TunnelId, Version},
     layout::{FarEnd, Forwarding},
 };
+use ggsn_wire::{
+    gtp::{ChargingId, Create},
+    identity::{Imsi, Nsapi},
+    tft::PacketFilter,
+};
 
 use super::{
     Action, Gateway, ReleaseReason,
@@ -15,11 +20,6 @@ use super::{
     supervision::PathKey,
     templates,
     timers::Timer,
-};
-use crate::wire::{
-    gtp::{ChargingId, Create},
-    identity::{Imsi, Nsapi},
-    tft::PacketFilter,
 };
 use crate::{aaa::policy::Trigger, config::Gsn, link::router::Router};
 

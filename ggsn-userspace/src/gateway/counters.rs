@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use ggsn_common::ids::Version;
+use ggsn_wire::gtp::Deviation;
 
 use super::ReleaseReason;
-use crate::{link::LinkEvent, wire::gtp::Deviation};
+use crate::link::LinkEvent;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct MessageKey {

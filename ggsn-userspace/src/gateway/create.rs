@@ -3,6 +3,13 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Tid, TunnelId, Version};
+use ggsn_wire::{
+    apn::Apn,
+    gtp::{Activation, Cause, ChargingId, Create, Primary, Request, Response, RestartCounter},
+    identity::Nsapi,
+    pco::{Container, ContainerId},
+    tft::PacketFilter,
+};
 use rand::RngExt;
 use tracing::info;
 
@@ -18,13 +25,6 @@ use super::{
 use crate::{
     aaa::{AuthRequest, Authorization, DiameterSession},
     config::{ApnConfig, Standing, WaitForStart},
-    wire::{
-        apn::Apn,
-        gtp::{Activation, Cause, ChargingId, Create, Primary, Request, Response, RestartCounter},
-        identity::Nsapi,
-        pco::{Container, ContainerId},
-        tft::PacketFilter,
-    },
 };
 
 /// A request for a new session that the gateway itself has nothing against.

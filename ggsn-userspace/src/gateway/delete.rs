@@ -7,6 +7,10 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Slot, Teid, Version};
+use ggsn_wire::{
+    gtp::{AccessNetworkInfo, Cause, ChargingId, Delete, Deviation, Outgoing, Request, Response},
+    identity::{Imsi, Nsapi},
+};
 
 use super::{
     Action, BATCH, GRACE, Gateway, ReleaseReason,
@@ -17,10 +21,6 @@ use super::{
     transactions::Purpose,
 };
 use crate::aaa::SessionAttributes;
-use crate::wire::{
-    gtp::{AccessNetworkInfo, Cause, ChargingId, Delete, Deviation, Outgoing, Request, Response},
-    identity::{Imsi, Nsapi},
-};
 
 /// What is left of a context that has ended.
 #[derive(Debug)]

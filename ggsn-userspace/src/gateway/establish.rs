@@ -3,6 +3,7 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Domain, Mtu, TunnelId};
+use ggsn_wire::gtp::{Cause, Response};
 use ipnet::IpNet;
 
 use super::{
@@ -11,8 +12,7 @@ use super::{
     addresses::AddressRequest,
     create::Admitted,
     refusal::{Failure, Refusal},
-    session::Subscription,
-    session::{Assigned, Session, SessionId},
+    session::{Assigned, Session, SessionId, Subscription},
     timeouts::Watch,
     timers::Timer,
 };
@@ -24,7 +24,6 @@ use crate::{
         options::Offer,
         router::Router,
     },
-    wire::gtp::{Cause, Response},
 };
 
 /// The addresses and the networks that a session has taken.

@@ -3,9 +3,9 @@
 use std::time::Instant;
 
 use ggsn_common::ids::{Slot, Version};
+use ggsn_wire::gtp::{Incoming, Message};
 
 use super::{Datagram, Gateway, ReleaseReason, refusal::Discard};
-use crate::wire::gtp::{Incoming, Message};
 
 impl Gateway {
     /// GSM 09.60 7.5.11, TS 29.281 7.3.1. Only the peer that a tunnel leads to is believed.

@@ -85,6 +85,12 @@ pub use saved::SavedSession;
 pub use session::{Assigned, Context, Session};
 pub use stored::StoredSessions;
 
+use ggsn_wire::{
+    gtp::{ChargingId, Port, RestartCounter},
+    identity::Imsi,
+    membership::SourceFilter,
+};
+
 use self::{
     access::Services,
     addresses::Addresses,
@@ -113,11 +119,6 @@ use crate::{
     config::Config,
     limit::{Limiter, LogLimit},
     link::{Outgoing, l2tp::Circuit, multicast::GroupKey},
-    wire::{
-        gtp::{ChargingId, Port, RestartCounter},
-        identity::Imsi,
-        membership::SourceFilter,
-    },
 };
 
 /// How long a slot or a path rests before it is used again. A packet that found it just before it

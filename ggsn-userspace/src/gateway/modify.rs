@@ -7,6 +7,11 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Slot, Teid, TunnelId, Version};
+use ggsn_wire::{
+    gtp::{AccessNetworkInfo, Cause, EndUserAddress, Incoming, Outgoing},
+    identity::{Imsi, Nsapi},
+    qos::Qos,
+};
 use tracing::warn;
 
 use super::{
@@ -17,11 +22,6 @@ use super::{
     supervision::PathKey,
     timers::Timer,
     transactions::Purpose,
-};
-use crate::wire::{
-    gtp::{AccessNetworkInfo, Cause, EndUserAddress, Incoming, Outgoing},
-    identity::{Imsi, Nsapi},
-    qos::Qos,
 };
 
 /// Gets the SGSN's reply, or `None` if the Update is given up.

@@ -2,13 +2,12 @@
 
 use std::time::Instant;
 
+use ggsn_wire::identity::{Imsi, Nsapi};
+
 use super::{Gateway, ReleaseReason, screening, session::SessionId};
-use crate::{
-    aaa::{
-        CoaRequest, Command, DiameterSession, RequestError, ServerRequest, ServerRequestResult,
-        SessionLimits,
-    },
-    wire::identity::{Imsi, Nsapi},
+use crate::aaa::{
+    CoaRequest, Command, DiameterSession, RequestError, ServerRequest, ServerRequestResult,
+    SessionLimits,
 };
 
 impl Gateway {

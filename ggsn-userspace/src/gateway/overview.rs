@@ -3,12 +3,12 @@
 use std::{collections::BTreeMap, net::IpAddr};
 
 use ggsn_common::ids::{ApnId, Family, Mtu};
-
-use super::{Context, Gateway, Session};
-use crate::wire::{
+use ggsn_wire::{
     gtp::{Port, RestartCounter},
     identity::{Imsi, Nsapi},
 };
+
+use super::{Context, Gateway, Session};
 
 /// The contexts and addresses of an APN.
 #[derive(Clone, Copy, Debug)]

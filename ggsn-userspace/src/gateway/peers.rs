@@ -7,9 +7,9 @@ use std::{
 };
 
 use foldhash::HashMap;
+use ggsn_wire::gtp::{ChargingId, RestartCounter};
 
 use super::session::SessionId;
-use crate::wire::gtp::{ChargingId, RestartCounter};
 
 /// An SGSN tells its restart counter only once, so it is kept while the SGSN has no session: for
 /// this many SGSNs, and then the oldest is forgotten. Those with sessions are never forgotten.

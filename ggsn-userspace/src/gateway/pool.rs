@@ -205,7 +205,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn nothing_is_given_twice_or_lost(steps in vec((0..7u8, 58..72u64), 0..200)) {

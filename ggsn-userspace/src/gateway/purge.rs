@@ -9,6 +9,7 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Slot, Tid, TunnelId};
+use ggsn_wire::gtp::{Outgoing, Port, RestartCounter};
 use tracing::warn;
 
 use super::{
@@ -19,7 +20,6 @@ use super::{
     supervision::PathKey,
     transactions::{Purpose, Transactions},
 };
-use crate::wire::gtp::{Outgoing, Port, RestartCounter};
 
 /// Each item is looked at again when its turn comes: it may have ended or moved since.
 enum Job {

@@ -1,11 +1,9 @@
 //! What a requested QoS profile comes to under the limits of the APN and the operator.
 
 use ggsn_common::{layout::Service, police::BitRate};
+use ggsn_wire::qos::{Direction, Qos};
 
-use crate::{
-    config::{ApnConfig, Indication},
-    wire::qos::{Direction, Qos},
-};
+use crate::config::{ApnConfig, Indication};
 
 /// Uplink and downlink. `None` is no limit.
 pub type Rates = [Option<BitRate>; 2];

@@ -3,6 +3,12 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{Tid, TunnelId, Version};
+use ggsn_wire::{
+    gtp::{
+        Cause, Fault, Header, HeaderError, Message, MessageType, Outgoing, Port, Request, Response,
+    },
+    identity::Imsi,
+};
 use tracing::warn;
 
 use super::{
@@ -13,13 +19,7 @@ use super::{
     rollback::Promise,
     session::SessionId,
 };
-use crate::{
-    limit::Rate,
-    wire::gtp::{
-        Cause, Fault, Header, HeaderError, Message, MessageType, Outgoing, Port, Request, Response,
-    },
-    wire::identity::Imsi,
-};
+use crate::limit::Rate;
 
 const NOTICE_RATE: Rate = Rate { per_second: 100, burst: 100 };
 

@@ -3,19 +3,18 @@
 use std::net::IpAddr;
 
 use ggsn_common::ids::Family;
+use ggsn_wire::{
+    apn::Apn,
+    gtp::{Cause, Fault, PdpType},
+    pco::Pco,
+    tft::TftError,
+};
 use ipnet::IpNet;
 
 use super::waiting::Wait;
 use crate::{
     aaa::{AuthFailure, policy},
-    link::{agent, multicast},
-    link::{dhcp, l2tp, ppp},
-    wire::{
-        apn::Apn,
-        gtp::{Cause, Fault, PdpType},
-        pco::Pco,
-        tft::TftError,
-    },
+    link::{agent, dhcp, l2tp, multicast, ppp},
 };
 
 /// A request that is answered with a rejection.

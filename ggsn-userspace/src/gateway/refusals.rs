@@ -3,14 +3,14 @@
 use std::{collections::VecDeque, net::IpAddr, time::Instant};
 
 use ggsn_common::{gpdu::G_PDU, ids::Version};
-use tracing::warn;
-
-use super::{Gateway, refusal::Refusal};
-use crate::wire::{
+use ggsn_wire::{
     apn::Apn,
     gtp::{Cause, MessageType},
     identity::Imsi,
 };
+use tracing::warn;
+
+use super::{Gateway, refusal::Refusal};
 
 /// Older ones are forgotten.
 const MAX_REFUSALS: usize = 1000;

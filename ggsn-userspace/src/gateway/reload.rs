@@ -3,11 +3,11 @@
 use std::{collections::BTreeSet, mem, net::IpAddr, sync::Arc, time::Instant};
 
 use ggsn_common::ids::{ApnId, Domain};
+use ggsn_wire::identity::Imsi;
 use ipnet::IpNet;
 
 use super::{Gateway, Session, addresses::Addresses, refusal::Refusal};
 use crate::config::{Config, InUse, Standing};
-use crate::wire::identity::Imsi;
 
 impl Gateway {
     /// `config` comes from [`Config::succeeded_by`], with no event since.

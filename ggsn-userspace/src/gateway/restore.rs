@@ -6,6 +6,11 @@ use ggsn_common::{
     ids::{Family, Mtu, Teid},
     layout::FarEnd,
 };
+use ggsn_wire::{
+    gtp::Outgoing,
+    l2tp::TunnelId,
+    tft::{FilterId, PacketFilter},
+};
 use tracing::warn;
 
 use super::{
@@ -15,8 +20,7 @@ use super::{
     peers::Member,
     qos::Negotiated,
     saved::{SavedContext, SavedSession, label, load_rates},
-    session::Subscription,
-    session::{Assigned, Context, Session, SessionId},
+    session::{Assigned, Context, Session, SessionId, Subscription},
     supervision::PathKey,
     timeouts::Watch,
     timers::Timer,
@@ -25,11 +29,6 @@ use super::{
 use crate::{
     config::Gsn,
     link::{l2tp::SavedTunnel, names::NameServers, router::Router},
-    wire::{
-        gtp::Outgoing,
-        l2tp::TunnelId,
-        tft::{FilterId, PacketFilter},
-    },
 };
 
 /// Names a session in the store, which keeps them in the order of their creation.

@@ -2,15 +2,16 @@
 
 use std::{collections::BTreeMap, mem, net::SocketAddr, time::Instant};
 
+use ggsn_wire::{
+    gtp::{ChargingId, Header, Port, Response},
+    identity::Imsi,
+};
+
 use super::{
     Datagram, Gateway, ReleaseReason,
     counters::{MessageKey, bump},
     refusal::Refusal,
     refusals::Refused,
-};
-use crate::wire::{
-    gtp::{ChargingId, Header, Port, Response},
-    identity::Imsi,
 };
 
 /// A response that has granted a context, and has not been sent.

@@ -11,25 +11,24 @@ use ggsn_common::{
     ids::{TunnelId, Version},
     police::BitRate,
 };
+use ggsn_wire::{
+    gtp::{ChargingId, RestartCounter},
+    identity::{Imei, Imsi, Msisdn, Nsapi},
+    qos::Qos,
+    tft::Components,
+};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::{
     access::SavedServices,
     qos::Rates,
-    session::Subscription,
-    session::{Context, Session},
+    session::{Context, Session, Subscription},
 };
 use crate::{
     aaa::SessionAttributes,
     config::Config,
     time::{Epoch, Stamp},
-    wire::{
-        gtp::{ChargingId, RestartCounter},
-        identity::{Imei, Imsi, Msisdn, Nsapi},
-        qos::Qos,
-        tft::Components,
-    },
 };
 
 /// In kbit/s.

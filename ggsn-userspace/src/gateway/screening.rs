@@ -3,13 +3,11 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{Domain, Family, Slot};
+use ggsn_wire::gtp::{Primary, SgsnEnd};
 use tracing::warn;
 
 use super::{Access, Gateway, refusal::Refusal};
-use crate::{
-    config::{self, ApnConfig, UnknownFilter},
-    wire::gtp::{Primary, SgsnEnd},
-};
+use crate::config::{self, ApnConfig, UnknownFilter};
 
 impl Gateway {
     /// Checks the addresses that a request from `source` names.

@@ -5,6 +5,7 @@ use ggsn_common::{
     classify::{Filter, MAX_PAGES, PAGE_FILTERS, Target},
     ids::{Address, Slot},
 };
+use ggsn_wire::tft::Components;
 use ipnet::IpNet;
 
 use super::{
@@ -16,7 +17,6 @@ use super::{
 use crate::{
     config::{ApnConfig, Unmatched},
     link::names::NONE_GIVEN,
-    wire::tft::Components,
 };
 
 const UPLINK: usize = 0;

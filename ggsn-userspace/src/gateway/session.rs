@@ -11,6 +11,11 @@ use ggsn_common::{
     layout::{FarEnd, Forwarding, Geometry, Service},
     police::BitRate,
 };
+use ggsn_wire::{
+    gtp::{AccessNetworkInfo, ChargingId, EndUserAddress, Grant, PdpType},
+    identity::{Imei, Imsi, Msisdn, Nsapi},
+    tft::PacketFilter,
+};
 use ipnet::IpNet;
 
 use super::{
@@ -26,11 +31,6 @@ use crate::{
     aaa::SessionAttributes,
     config::{Config, link_prefix, unit},
     link::{names::NameServers, router::Router},
-    wire::{
-        gtp::{AccessNetworkInfo, ChargingId, EndUserAddress, Grant, PdpType},
-        identity::{Imei, Imsi, Msisdn, Nsapi},
-        tft::PacketFilter,
-    },
 };
 
 /// Names a session, and is the gateway's control-plane TEID for it. A GTPv0 session has one too,

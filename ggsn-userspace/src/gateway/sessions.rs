@@ -6,16 +6,14 @@ use ggsn_common::{
     ids::{ApnId, Slot, Teid, Tid},
     layout::{Geometry, MAX_APNS},
 };
+use ggsn_wire::{
+    gtp::ChargingId,
+    identity::{Imsi, Nsapi},
+};
 use rand::{Rng, RngExt};
 
 use super::session::{Context, Session, SessionId};
-use crate::{
-    sharded::ShardedMap,
-    wire::{
-        gtp::ChargingId,
-        identity::{Imsi, Nsapi},
-    },
-};
+use crate::sharded::ShardedMap;
 
 const NONE: SessionId = SessionId(Teid(0));
 

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use ggsn_common::layout::Geometry;
+use ggsn_wire::gtp::{ChargingId, RestartCounter};
 
 use super::{SavedSession, Stamp};
 use crate::link::l2tp::SavedTunnel;
-use crate::wire::gtp::{ChargingId, RestartCounter};
 
 const PIECE: usize = 60 << 10;
 

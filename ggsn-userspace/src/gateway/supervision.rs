@@ -8,6 +8,7 @@ use std::{
 
 use foldhash::HashMap;
 use ggsn_common::ids::{Tid, TunnelId, Version};
+use ggsn_wire::gtp::{Outgoing, Port};
 use tracing::{info, warn};
 
 use super::{
@@ -16,7 +17,6 @@ use super::{
     timers::{Timer, Timers},
     transactions::Purpose,
 };
-use crate::wire::gtp::{Outgoing, Port};
 
 /// A peer's address, and the port that the gateway talks to there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -3,12 +3,12 @@
 //! Where the mobile and the network disagree on what there is, the standard has the network yield.
 
 use ggsn_common::classify::{Filter, Target};
-
-use super::{refusal::Refusal, session::Context};
-use crate::wire::{
+use ggsn_wire::{
     identity::Nsapi,
     tft::{PacketFilter, Tft, TftError},
 };
+
+use super::{refusal::Refusal, session::Context};
 
 /// The template of a context that is being created. It has none if the list is empty.
 pub fn for_new_context(

@@ -1,11 +1,11 @@
 //! The core's own timers. Nothing has two of one kind.
 
 use ggsn_common::ids::Slot;
+use ggsn_wire::gtp::ChargingId;
 
 use super::{
     network_activation::CalleeId, session::SessionId, supervision::PathKey, transactions::Sequence,
 };
-use crate::wire::gtp::ChargingId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timer {

@@ -2,13 +2,13 @@
 
 use std::{collections::VecDeque, net::SocketAddr};
 
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::{Datagram, Gateway};
-use crate::wire::{
+use ggsn_wire::{
     gtp::{Header, Message, MessageType, Port, Request},
     identity::Imsi,
 };
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{Datagram, Gateway};
 
 /// The response to an older request is not recognised.
 const MAX_REQUESTS: usize = 256;

@@ -6,14 +6,14 @@ use std::{
 };
 
 use ggsn_common::ids::{Tid, TunnelId};
+use ggsn_wire::{
+    gtp::{Header, Incoming, Message, MessageType, Outgoing, Port},
+    identity::Imsi,
+};
 
 use super::{
     Action, Datagram, Gateway, counters::Event, modify::Modification, network_activation::Call,
     refusal::Discard, supervision::PathKey, timers::Timer,
-};
-use crate::wire::{
-    gtp::{Header, Incoming, Message, MessageType, Outgoing, Port},
-    identity::Imsi,
 };
 
 /// Half the sequence numbers, so that a free one is never far. Beyond this a request is sent once.

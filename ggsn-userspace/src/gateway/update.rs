@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::ids::{Teid, TunnelId, Version};
+use ggsn_wire::gtp::{Cause, Request, Response, Update};
 
 use super::{
     Gateway, ReleaseReason,
@@ -12,7 +13,6 @@ use super::{
     supervision::PathKey,
     templates,
 };
-use crate::wire::gtp::{Cause, Request, Response, Update};
 
 impl Gateway {
     pub(super) fn update(&mut self, now: Instant, request: &Request) -> Result<Response, Failure> {

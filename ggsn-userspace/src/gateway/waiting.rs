@@ -3,6 +3,7 @@
 use std::{collections::HashMap, net::SocketAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Tid, TunnelId};
+use ggsn_wire::gtp::{ChargingId, Port, Response};
 
 use super::{
     Datagram, Gateway,
@@ -13,7 +14,6 @@ use super::{
 use crate::{
     aaa::{AuthResult, Authorization},
     link::options,
-    wire::gtp::{ChargingId, Port, Response},
 };
 
 #[derive(Debug)]

@@ -4,14 +4,14 @@
 use std::net::IpAddr;
 
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use ggsn_wire::{
+    dhcp::v6::{self, Kind, Message, option},
+    udp::Datagram,
+};
 
 use super::{
     dhcp::own_duid,
     router::{Link, own_address},
-};
-use crate::wire::{
-    dhcp::v6::{self, Kind, Message, option},
-    udp::Datagram,
 };
 
 /// `None` if the packet is no such request.

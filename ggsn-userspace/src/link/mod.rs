@@ -15,10 +15,9 @@ use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 pub use event::LinkEvent;
 
-use crate::{
-    config::Config,
-    wire::{gtp::ChargingId, identity::Imsi},
-};
+use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+
+use crate::config::Config;
 
 /// The most timers that one call deals with.
 const BATCH: usize = 256;

@@ -3,15 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use ggsn_common::ids::Mtu;
+use ggsn_wire::{
+    pco::{Container, ContainerId, Pco},
+    ppp::{self, Packet, chap, ipcp, pap},
+};
 
 use super::names::NameServers;
-use crate::{
-    config::ApnConfig,
-    wire::{
-        pco::{Container, ContainerId, Pco},
-        ppp::{self, Packet, chap, ipcp, pap},
-    },
-};
+use crate::config::ApnConfig;
 
 /// What a mobile may be told.
 pub struct Offer<'a> {

@@ -6,13 +6,13 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Mtu};
+use ggsn_wire::ndp::{self, ALL_NODES, Received, Reply, Request, RouterAdvertisement};
 use rand::{Rng, RngExt};
 
 use super::{LinkEvent, information, names::NameServers};
 use crate::{
     config::{ApnConfig, DhcpMode, RouterAdvertisements},
     limit::{Limiter, Rate},
-    wire::ndp::{self, ALL_NODES, Received, Reply, Request, RouterAdvertisement},
 };
 
 pub const LINK_LOCAL: u128 = 0xfe80 << 112;

@@ -8,6 +8,7 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Slot};
+use ggsn_wire::identity::{Imsi, Msisdn};
 use ipnet::IpNet;
 
 use super::{
@@ -23,7 +24,6 @@ use crate::{
     config::overlap,
     dataplane::{ContextTables, Sample},
     gateway::{Context, Session},
-    wire::identity::{Imsi, Msisdn},
 };
 
 /// A page ends when it has so many contexts, or has looked at so many, or at so many slots: so that

@@ -15,6 +15,13 @@ use ggsn_common::{
     outcome::Action,
     ppp,
 };
+use ggsn_wire::{
+    diameter,
+    gtp::{self, Incoming, Message, Port, Request},
+    l2tp, mip,
+    radius::{self, kind},
+    udp,
+};
 use jiff::Timestamp;
 
 use super::{
@@ -25,13 +32,6 @@ use super::{
 use crate::{
     dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side, Sighting},
     sync,
-    wire::{
-        diameter,
-        gtp::{self, Incoming, Message, Port, Request},
-        l2tp, mip,
-        radius::{self, kind},
-        udp,
-    },
 };
 
 pub fn event(event: Event) -> TraceEvent {

@@ -5,13 +5,12 @@ use std::{
     net::{Ipv4Addr, SocketAddr},
 };
 
-use crate::{
-    dataplane::recorder::Direction,
-    wire::{
-        diameter::{Message, code::*},
-        udp,
-    },
+use ggsn_wire::{
+    diameter::{Message, code::*},
+    udp,
 };
+
+use crate::dataplane::recorder::Direction;
 
 /// Wireshark knows Diameter by it, and would take what is sent by TLS for TLS.
 const PORT: u16 = 3868;

@@ -2,19 +2,17 @@
 
 use etherparse::{LaxSlicedPacket, TransportSlice};
 use ggsn_common::{gpdu, octets::Span};
-
-use crate::{
-    dataplane::recorder::{Framing, Side},
-    wire::{
-        credentials,
-        dhcp::{v4, v6},
-        gtp::Port,
-        l2tp::{self, Header, Kind},
-        mip,
-        ppp::{Frame, Packet, Protocol},
-        radius::Secret,
-    },
+use ggsn_wire::{
+    credentials,
+    dhcp::{v4, v6},
+    gtp::Port,
+    l2tp::{self, Header, Kind},
+    mip,
+    ppp::{Frame, Packet, Protocol},
+    radius::Secret,
 };
+
+use crate::dataplane::recorder::{Framing, Side};
 
 /// `None` unless it is DHCP, for `port`.
 pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {

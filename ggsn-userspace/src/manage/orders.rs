@@ -8,6 +8,7 @@ use std::{
 
 use axum::http::StatusCode;
 use ggsn_common::{ids::ApnId, police::BitRate};
+use ggsn_wire::identity::{Imsi, Nsapi};
 use tokio::sync::oneshot;
 use tracing::info;
 
@@ -21,7 +22,6 @@ use super::{
 use crate::{
     gateway::{Gateway, Receipt},
     store::drained,
-    wire::identity::{Imsi, Nsapi},
 };
 
 /// How long `modify` waits for the SGSN.

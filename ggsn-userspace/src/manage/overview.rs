@@ -3,6 +3,7 @@
 use std::{cmp::Reverse, sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
+use ggsn_wire::identity::Imsi;
 
 use super::{
     api::{Answer, Api, Failure, aside},
@@ -11,7 +12,7 @@ use super::{
         RefusalSearch, Refusals, Status,
     },
 };
-use crate::{aaa::Volumes, sync, wire::identity::Imsi};
+use crate::{aaa::Volumes, sync};
 
 const MAX_PEERS: usize = 4096;
 /// A core that takes longer over a look is stuck.

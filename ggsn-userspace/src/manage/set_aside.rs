@@ -2,6 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
+use ggsn_wire::gtp::ChargingId;
 use tracing::info;
 
 use super::{
@@ -12,7 +13,6 @@ use crate::{
     aaa::spool::{RecordId, Summary},
     config::{Config, Role},
     store::{Database, SetAside},
-    wire::gtp::ChargingId,
 };
 
 /// Signalling waits while so many are read.

@@ -11,6 +11,7 @@ use axum::{
     response::IntoResponse,
 };
 use futures_util::stream;
+use ggsn_wire::identity::Imsi;
 use tokio::sync::{mpsc, oneshot};
 use tracing::info;
 
@@ -21,10 +22,7 @@ use super::{
     routes::query,
     server::Connection,
 };
-use crate::{
-    dataplane::recorder::{Packet, Recorder, Seen, Sighting},
-    wire::identity::Imsi,
-};
+use crate::dataplane::recorder::{Packet, Recorder, Seen, Sighting};
 
 pub const CONTENT_TYPE: &str = "application/x-ndjson";
 const MAX_TRACES: usize = 8;

@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_wire::gtp::ChargingId;
 use rusqlite::{
     Connection, Transaction, TransactionBehavior, config::DbConfig, params, types::ValueRef,
 };
@@ -29,7 +30,6 @@ use super::{
 use crate::{
     aaa::spool::{Record, RecordId},
     charging::{self, Account},
-    wire::gtp::ChargingId,
 };
 
 pub(super) const FILE: &str = "store.db";

@@ -31,8 +31,10 @@ pub use restart::Startup;
 use serde::{Deserialize, Serialize};
 pub use spool::{Destination, Lengths, SetAside};
 
+use ggsn_wire::gtp::RestartCounter;
+
 use self::{high_water::HighWater, small::SmallFile};
-use crate::{config::Config, wire::gtp::RestartCounter};
+use crate::config::Config;
 
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]

@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_wire::gtp::{ChargingId, RestartCounter};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
 use nix::time::{ClockId, clock_gettime};
@@ -28,7 +29,6 @@ use super::{
 use crate::{
     config::{Config, GsnAddresses},
     gateway::{Epoch, SavedAnswer, Stamp, StoredSessions},
-    wire::gtp::{ChargingId, RestartCounter},
 };
 
 /// As [`IDENTITY`], for the addresses of a second IP version. 0 if there are none.

@@ -155,8 +155,10 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
 
 #[cfg(test)]
 mod tests {
+    use ggsn_wire::gtp::ChargingId;
+
     use super::*;
-    use crate::{config::Config, store::Store, wire::gtp::ChargingId};
+    use crate::{config::Config, store::Store};
 
     #[test]
     fn the_records_on_both_sides_of_a_damaged_page_are_saved() {

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use ggsn_wire::l2tp::TunnelId;
 use rusqlite::{Connection, types::ValueRef};
 
 use super::rows::{self, number};
 use crate::{
     gateway::{Changes, SavedAnswer, SavedSession, SessionKey, Stamp, StoredSessions},
     link::l2tp::SavedTunnel,
-    wire::l2tp::TunnelId,
 };
 
 /// What is not committed yet. Only the last state of a session counts.

@@ -1,6 +1,7 @@
 //! The accounting records in the store: those that wait for a server, and those that are set aside.
 
 use anyhow::{Result, ensure};
+use ggsn_wire::{diameter::Message, gtp::ChargingId, identity::Imsi, radius::Attributes};
 use jiff::Timestamp;
 use rusqlite::{Connection, Row, params, types::ValueRef};
 
@@ -12,7 +13,6 @@ use super::{
 use crate::{
     aaa::spool::{Record, RecordId, Want},
     config::Role,
-    wire::{diameter::Message, gtp::ChargingId, identity::Imsi, radius::Attributes},
 };
 
 /// An APN's name, and that of a role of its servers.

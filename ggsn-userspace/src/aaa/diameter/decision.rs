@@ -3,18 +3,16 @@
 use std::time::Duration;
 
 use ggsn_common::police::BitRate;
+use ggsn_wire::{
+    diameter::{Avps, Flaw, code::*, flow},
+    identity::Nsapi,
+    qos::Qci,
+    tft::Components,
+};
 use jiff::Timestamp;
 
-use crate::{
-    aaa::policy::{
-        Decision, Flow, Grant, Install, MAX_FLOWS, MAX_RULES, RuleFailure, RuleReport, Triggers,
-    },
-    wire::{
-        diameter::{Avps, Flaw, code::*, flow},
-        identity::Nsapi,
-        qos::Qci,
-        tft::Components,
-    },
+use crate::aaa::policy::{
+    Decision, Flow, Grant, Install, MAX_FLOWS, MAX_RULES, RuleFailure, RuleReport, Triggers,
 };
 
 const MAX_NAME_LEN: usize = 128;

@@ -2,6 +2,12 @@
 
 use std::net::IpAddr;
 
+use ggsn_wire::{
+    diameter::{Application, Avps, Command, Message, code::*, flag, flow},
+    qos::Direction,
+    tft::PacketFilter,
+};
+
 use super::nasreq::Cause;
 use crate::{
     aaa::{
@@ -9,11 +15,6 @@ use crate::{
         policy::{Bearer, Ccr, Operation, RuleReport, Trigger},
     },
     config::AaaSettings,
-    wire::{
-        diameter::{Application, Avps, Command, Message, code::*, flag, flow},
-        qos::Direction,
-        tft::PacketFilter,
-    },
 };
 
 /// The values of CC-Request-Type.

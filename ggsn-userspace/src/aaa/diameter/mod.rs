@@ -24,6 +24,11 @@ pub use node::{ConnectionId, MAX_IN_FLIGHT};
 
 pub use peer::Peer;
 
+use ggsn_wire::{
+    diameter::{Flaw, Message, ResultCode, code},
+    identity::Imsi,
+};
+
 use self::{
     nasreq::Cause,
     node::{Node, Request},
@@ -38,10 +43,6 @@ use super::{
 use crate::{
     config::{self, Config, Role},
     limit::LogLimit,
-    wire::{
-        diameter::{Flaw, Message, ResultCode, code},
-        identity::Imsi,
-    },
 };
 
 #[derive(Debug)]

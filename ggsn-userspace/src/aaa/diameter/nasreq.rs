@@ -2,6 +2,12 @@
 
 use std::{sync::Arc, time::Duration};
 
+use ggsn_wire::{
+    credentials::Proof,
+    diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
+    radius::{Attributes, kind::Kind},
+};
+
 use crate::{
     aaa::{
         AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
@@ -9,11 +15,6 @@ use crate::{
         attributes::{about, put_opening, put_standing},
     },
     config::{AaaSettings, Plmn},
-    wire::{
-        credentials::Proof,
-        diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
-        radius::{Attributes, kind::Kind},
-    },
 };
 
 const AUTHORIZE_AUTHENTICATE: u32 = 3;

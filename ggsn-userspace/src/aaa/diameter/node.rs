@@ -5,6 +5,10 @@ use std::{
     time::Instant,
 };
 
+use ggsn_wire::{
+    diameter::{Avps, Command, Message, ResultCode, code::*, flag},
+    identity::Imsi,
+};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::peer::{Event, Peer, State};
@@ -12,10 +16,6 @@ use crate::{
     config::{self, DiameterConfig, Identity},
     limit::LogLimit,
     time::Timers,
-    wire::{
-        diameter::{Avps, Command, Message, ResultCode, code::*, flag},
-        identity::Imsi,
-    },
 };
 
 /// Of all applications together.

@@ -1,15 +1,15 @@
 //! The requests of a server: ASR (TS 29.061 16a.4.7), and RAR on Gx.
 
+use ggsn_wire::{
+    diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
+    identity::{Imsi, Nsapi},
+};
 use jiff::Timestamp;
 
 use super::{ConnectionId, Diameter, decision, gx};
 use crate::{
     aaa::{DiameterSession, ServerRequest, ServerRequestResult},
     config::Identity,
-    wire::{
-        diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
-        identity::{Imsi, Nsapi},
-    },
 };
 
 enum RequestError {

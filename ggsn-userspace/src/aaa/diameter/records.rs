@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use ggsn_wire::diameter::{Application, Command, Message, ResultCode, code, flag};
 use jiff::Timestamp;
 use tracing::warn;
 
@@ -16,7 +17,6 @@ use crate::{
         spool::{Group, Held, Record, RecordId, Setback, Want},
     },
     config::Role,
-    wire::diameter::{Application, Command, Message, ResultCode, code, flag},
 };
 
 /// The same in each try and in each run, so that a server can tell a
@@ -269,8 +269,10 @@ impl Diameter {
 
 #[cfg(test)]
 mod tests {
+    use ggsn_wire::diameter::Avps;
+
     use super::*;
-    use crate::{aaa::spool::Spool, wire::diameter::Avps};
+    use crate::aaa::spool::Spool;
 
     #[test]
     fn a_record_that_was_set_aside_in_doubt_keeps_its_identifier_under_a_new_id() {

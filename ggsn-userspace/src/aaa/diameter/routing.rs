@@ -1,10 +1,11 @@
 //! Which peer a request goes to, and how it is addressed there (RFC 6733 6.1).
 
+use ggsn_wire::diameter::{Application, Avps, Command, Message, code::*};
+
 use super::{
     node::{ConnectionId, Node, Request},
     peer::Peer,
 };
-use crate::wire::diameter::{Application, Avps, Command, Message, code::*};
 
 /// The application under which `peer` takes `message`, if any.
 fn application_at(peer: &Peer, message: &Message) -> Option<Application> {

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use ggsn_wire::diameter::{Application, Avps, Command, code::*};
 use proptest::{collection::vec, prelude::*};
 
 use super::{node::Output, peer::State, *};
-use crate::wire::diameter::{Application, Avps, Command, code::*};
 
 struct Bench {
     node: Node<u32>,
@@ -171,7 +171,7 @@ fn no_more_than_the_limit_are_in_flight() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn every_request_is_done_once(steps in vec((0..6u8, any::<u8>()), 0..80)) {

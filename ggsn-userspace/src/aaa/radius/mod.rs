@@ -18,6 +18,11 @@ use std::{
 
 pub use client::{Client, Lane};
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    credentials::Proof,
+    gtp::ChargingId,
+    radius::{Attributes, Code, Packet, kind},
+};
 use jiff::Timestamp;
 pub use orders::Arrival;
 use tracing::warn;
@@ -32,14 +37,7 @@ use super::{
     deferral::Deferrals,
     spool::{Group, Held, Queues, Record, RecordId, Setback, Want},
 };
-use crate::{
-    config::{Config, RadiusConfig, Role},
-    wire::{
-        credentials::Proof,
-        gtp::ChargingId,
-        radius::{Attributes, Code, Packet, kind},
-    },
-};
+use crate::config::{Config, RadiusConfig, Role};
 
 /// So many kinds of attribute are logged as ignored.
 const MAX_IGNORED: usize = 256;

@@ -7,6 +7,10 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    gtp::ChargingId,
+    radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
+};
 use jiff::Timestamp;
 use tracing::{info, warn};
 
@@ -15,8 +19,6 @@ use crate::{
     aaa::{CoaRequest, Command, RequestError, SessionLimits, Target, attributes::FRAMED},
     config::{Config, Role, link_prefix},
     limit::LogLimit,
-    wire::gtp::ChargingId,
-    wire::radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
 };
 
 /// RFC 5176 6.4: a request with a time stamp further off than this may be a replay.

@@ -1,5 +1,9 @@
 //! The attributes of the gateway's requests: TS 29.061 16.4, tables 1 and 3 to 8.
 
+use ggsn_wire::{
+    credentials::Proof,
+    radius::{Attributes, kind::*},
+};
 use jiff::Timestamp;
 
 use crate::{
@@ -8,10 +12,6 @@ use crate::{
         attributes::{about, put_addresses, put_opening, put_standing},
     },
     config::{Plmn, RadiusConfig, Role},
-    wire::{
-        credentials::Proof,
-        radius::{Attributes, kind::*},
-    },
 };
 
 pub const STOP: u32 = 2;

@@ -6,13 +6,11 @@ use std::{
     time::Duration,
 };
 
+use ggsn_wire::radius::{Attributes, Code, Packet, Secret, kind};
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::{
-    aaa::{SessionAttributes, Termination, Volume, Volumes},
-    wire::radius::{Attributes, Code, Packet, Secret, kind},
-};
+use crate::aaa::{SessionAttributes, Termination, Volume, Volumes};
 
 const SERVERS: &str = "[{ address = '198.51.100.2:1812', secret = 's' }, { address = '198.51.100.3:1812', secret = 's' }]";
 const ACCOUNTING: Group = Group { apn: ApnId(0), role: Role::Accounting };
@@ -299,7 +297,7 @@ fn what_an_accept_cannot_mean_is_refused_by_name() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     /// Each step reports for a subscriber, and has the server answer some requests and lose the others.
     #[test]

@@ -1,14 +1,12 @@
 //! What an operator is shown of a bill that is set aside.
 
-use crate::{
-    aaa::accept::text,
-    config::Role,
-    wire::{
-        diameter::{Message, code},
-        gtp::ChargingId,
-        radius::{Attributes, kind},
-    },
+use ggsn_wire::{
+    diameter::{Message, code},
+    gtp::ChargingId,
+    radius::{Attributes, kind},
 };
+
+use crate::{aaa::accept::text, config::Role};
 
 pub struct Summary {
     /// "start", "interim" or "stop".

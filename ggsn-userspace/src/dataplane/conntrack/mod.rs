@@ -17,6 +17,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_wire::identity::Imsi;
 use ipnet::IpNet;
 use tokio::{sync::Notify, time::timeout};
 use tracing::warn;
@@ -29,7 +30,6 @@ use crate::{
     config::{ApnConfig, Config},
     limit::LogLimit,
     sync::lock,
-    wire::identity::Imsi,
 };
 
 /// How long signalling waits for the flush of an address that goes to another subscriber. An SGSN

@@ -6,10 +6,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_wire::identity::Imsi;
 use ipnet::IpNet;
 
 use super::prefixes::PrefixSet;
-use crate::wire::identity::Imsi;
 
 const CAPACITY: usize = 262_144;
 /// A prefix waits this long, so that its session's last packets have made their entries.

@@ -7,10 +7,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{
-    limit::{Limiter, Rate},
-    wire::gtp::MessageType,
-};
+use ggsn_wire::gtp::MessageType;
+
+use crate::limit::{Limiter, Rate};
 
 /// While there are this many limits that are not at rest, all further addresses share one.
 const MAX_LIMITS: usize = 65_536;

@@ -15,6 +15,10 @@ use ggsn_common::{
     ppp::ADDRESS_AND_CONTROL,
     rules::ToMobile,
 };
+use ggsn_wire::{
+    l2tp::{CallId, Header, TunnelId},
+    ppp::{Frame, Protocol},
+};
 
 use super::{
     Handled, SlowPath, UserEvent,
@@ -25,10 +29,6 @@ use crate::{
     link::l2tp::Circuit,
     sharded::ShardedMap,
     sync,
-    wire::{
-        l2tp::{CallId, Header, TunnelId},
-        ppp::{Frame, Protocol},
-    },
 };
 
 struct Call {

@@ -13,6 +13,7 @@ use ggsn_common::{
     rules::{self, ToMobile},
     tally::Way,
 };
+use ggsn_wire::gtp::Port;
 
 use super::{
     Handled, SlowPath, UserEvent, lock,
@@ -21,7 +22,6 @@ use super::{
 use crate::{
     dataplane::recorder::{Framing, Recorder, Side},
     limit::Rate,
-    wire::gtp::Port,
 };
 
 const HOLDING_RATE: Rate = Rate { per_second: 2000, burst: 500 };

@@ -9,14 +9,11 @@ use std::{
 };
 
 use anyhow::Result;
+use ggsn_wire::gtp::{Header, Message, MessageType, Port, Response, RestartCounter};
 use tokio::sync::Notify;
 
 use super::SlowPath;
-use crate::{
-    gateway::Datagram,
-    sync::lock,
-    wire::gtp::{Header, Message, MessageType, Port, Response, RestartCounter},
-};
+use crate::{gateway::Datagram, sync::lock};
 
 /// The core has so long. As a rule it answers, so that the response follows those of earlier requests.
 const PATIENCE: Duration = Duration::from_millis(15);

@@ -7,6 +7,7 @@ use std::sync::{
 
 use anyhow::{Context, Result};
 use ggsn_common::{ids::Family, outcome::Outcome};
+use ggsn_wire::gtp::Port;
 use tokio::{
     sync::{
         Mutex,
@@ -16,7 +17,7 @@ use tokio::{
 };
 
 use super::{SlowPath, uplink};
-use crate::{dataplane::socket::Received, wire::gtp::Port};
+use crate::dataplane::socket::Received;
 
 /// Of what waits in one lane, each G-PDU with its [`OVERHEAD`].
 const MAX_OCTETS: usize = 2 << 20;

@@ -59,6 +59,8 @@ pub(super) use self::{
     setup::{Devices, Setup},
     zones::{Exit, Zones},
 };
+use ggsn_wire::gtp::Port;
+
 use super::{
     recorder::Recorder,
     socket::Sockets,
@@ -71,7 +73,6 @@ use crate::{
     gateway::Datagram,
     limit::{Limiter, LogLimit, Rate},
     sync::lock,
-    wire::gtp::Port,
 };
 
 /// What the signalling core is told of the users' traffic.

@@ -17,6 +17,7 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
 };
+use ggsn_wire::{gtp::ChargingId, membership::SourceFilter};
 use nix::{
     libc,
     sys::socket::{LinkAddr, recvfrom, setsockopt, sockopt},
@@ -34,7 +35,6 @@ use crate::{
     dataplane::{buffers, sys},
     gateway::GroupMember,
     link::multicast::{GroupKey, is_routed},
-    wire::{gtp::ChargingId, membership::SourceFilter},
 };
 
 const BUFFER_OCTETS: usize = 4 << 20;

@@ -162,7 +162,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn a_local_shuffle_with_losses_comes_out_in_order(delays in vec(prop::option::weighted(0.9, 0..20usize), 0..300)) {

@@ -6,11 +6,11 @@ use ggsn_common::{
     domain::Intake,
     ids::{ApnId, Domain, Family},
 };
+use ggsn_wire::identity::Imsi;
 
 use crate::{
     config::{Config, unit},
     dataplane::tun::Tun,
-    wire::identity::Imsi,
 };
 
 /// By APN. A vacant number has none.

@@ -12,14 +12,10 @@ use ggsn_common::{
     outcome::Outcome,
     overload,
 };
+use ggsn_wire::gtp::{MessageType, Outgoing, Port};
 
 use super::{Handled, SlowPath};
-use crate::{
-    dataplane::buffers,
-    gateway::Datagram,
-    sync::lock,
-    wire::gtp::{MessageType, Outgoing, Port},
-};
+use crate::{dataplane::buffers, gateway::Datagram, sync::lock};
 
 /// Much less than the core takes to empty its queue.
 const SHEDDING: Duration = Duration::from_millis(20);

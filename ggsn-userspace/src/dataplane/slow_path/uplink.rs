@@ -17,6 +17,7 @@ use ggsn_common::{
     tally::Way,
     unknown_peer::Sample,
 };
+use ggsn_wire::gtp::Port;
 
 use super::{Handled, SlowPath, UserEvent, downlink::one_hop_on, lock, witness::imsi_of};
 use crate::{
@@ -25,7 +26,6 @@ use crate::{
         socket::Received,
     },
     gateway::Datagram,
-    wire::gtp::Port,
 };
 
 /// A G-PDU that waits for its turn.

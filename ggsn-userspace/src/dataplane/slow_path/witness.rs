@@ -10,12 +10,10 @@ use ggsn_common::{
     outcome::{Action, Outcome},
     rules,
 };
+use ggsn_wire::{gtp::Port, identity::Imsi};
 
 use super::{Handled, SlowPath, uplink};
-use crate::{
-    dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side},
-    wire::{gtp::Port, identity::Imsi},
-};
+use crate::dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side};
 
 /// A packet as it came, while its outcome is not known.
 pub struct Arrival {

@@ -30,7 +30,7 @@ fn context(n: u32, second: bool, version: Version) -> Forwarding {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     /// Thirty-six keys share six cells.
     #[test]

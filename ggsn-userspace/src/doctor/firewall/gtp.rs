@@ -3,10 +3,9 @@
 use std::{collections::BTreeSet, net::SocketAddr};
 
 use etherparse::IpNumber;
-use ggsn_common::ids::Family;
+use ggsn_common::{ids::Family, link::Sides};
+use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
-
-use ggsn_common::link::Sides;
 
 use super::{
     Rules, by_chain,
@@ -19,7 +18,6 @@ use super::{
 use crate::{
     config::Config,
     doctor::{Findings, Level, Patient},
-    wire::gtp::Port,
 };
 
 /// So many peers are tried.

@@ -3,6 +3,7 @@
 use std::{net::Ipv4Addr, time::Instant};
 
 use ggsn_common::layout::Visit;
+use ggsn_wire::gtp::ChargingId;
 use serde::{Deserialize, Serialize};
 
 use super::Access;
@@ -12,7 +13,6 @@ use crate::{
         LinkEvent,
         agent::{Binding, Output},
     },
-    wire::gtp::ChargingId,
 };
 
 /// Its name in the list of refusals.

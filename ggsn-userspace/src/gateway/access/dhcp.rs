@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::ids::{ApnId, Family, Tid};
+use ggsn_wire::gtp::ChargingId;
 use ipnet::IpNet;
 
 use crate::{
@@ -18,7 +19,6 @@ use crate::{
         dhcp::{Loss, Mobile, Output, Settings},
         router,
     },
-    wire::gtp::ChargingId,
 };
 
 /// Its name in the list of refusals.

@@ -15,6 +15,11 @@ use ggsn_common::{
     ids::{Family, Mtu, Payload, Slot, Tid},
     ppp::MAX_HEADER_LEN,
 };
+use ggsn_wire::{
+    credentials::Credentials,
+    gtp::{ChargingId, PdpType, Response},
+    identity::Imsi,
+};
 use ipnet::IpNet;
 pub use multicast::Member;
 use rand::{SeedableRng, rngs::StdRng};
@@ -42,11 +47,6 @@ use crate::{
         ppp::{Links, View},
     },
     sharded::ShardedMap,
-    wire::{
-        credentials::Credentials,
-        gtp::{ChargingId, PdpType, Response},
-        identity::Imsi,
-    },
 };
 
 /// What a session's tunnels carry. A change to it is a change of the store's format.

@@ -6,6 +6,11 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Slot};
+use ggsn_wire::{
+    gtp::ChargingId,
+    membership::{self, Query, SourceFilter},
+    ndp,
+};
 
 use crate::{
     gateway::{Action, Gateway, session::SessionId},
@@ -13,11 +18,6 @@ use crate::{
         LinkEvent,
         multicast::{GroupKey, Output},
         router,
-    },
-    wire::{
-        gtp::ChargingId,
-        membership::{self, Query, SourceFilter},
-        ndp,
     },
 };
 

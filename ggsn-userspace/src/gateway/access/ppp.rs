@@ -3,6 +3,10 @@
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use ggsn_common::{ids::Slot, ppp::ADDRESS_AND_CONTROL};
+use ggsn_wire::{
+    credentials::Credentials,
+    gtp::{ChargingId, EndUserAddress, PdpType},
+};
 
 use super::Access;
 use crate::{
@@ -22,10 +26,6 @@ use crate::{
     link::{
         ppp::{Addresses, End, Output, Problem},
         router,
-    },
-    wire::{
-        credentials::Credentials,
-        gtp::{ChargingId, EndUserAddress, PdpType},
     },
 };
 

@@ -2,6 +2,7 @@
 
 use std::{net::IpAddr, time::Instant};
 
+use ggsn_wire::{gtp::PdpType, identity::Nsapi, membership::SourceFilter};
 use serde::{Deserialize, Serialize};
 
 use super::{Access, Services};
@@ -11,7 +12,6 @@ use crate::{
         Epoch, Gateway, SavedSession, Session, Stamp, policy::SavedPolicy, session::SessionId,
     },
     link::{dhcp::SavedLeases, l2tp::SavedCall},
-    wire::{gtp::PdpType, identity::Nsapi, membership::SourceFilter},
 };
 
 /// A change to it is a change of the store's format.

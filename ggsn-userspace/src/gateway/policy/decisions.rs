@@ -2,6 +2,11 @@
 
 use std::{sync::Arc, time::Instant};
 
+use ggsn_wire::{
+    gtp::ChargingId,
+    identity::Nsapi,
+    qos::{Qos, TrafficClass},
+};
 use tracing::warn;
 
 use super::{PendingUpdate, either};
@@ -19,11 +24,6 @@ use crate::{
         saved::load_rates,
         session::SessionId,
         timers::Timer,
-    },
-    wire::{
-        gtp::ChargingId,
-        identity::Nsapi,
-        qos::{Qos, TrafficClass},
     },
 };
 

@@ -10,6 +10,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_wire::{
+    gtp::{AccessNetworkInfo, ChargingId},
+    identity::Nsapi,
+    qos::{Direction, Qci, Qos},
+    tft::PacketFilter,
+};
 pub use rules::{Rule, RuleRows};
 use serde::{Deserialize, Serialize};
 
@@ -20,14 +26,8 @@ use super::{
     session::{Context, Session, SessionId},
     timers::Timer,
 };
-use crate::{
-    aaa::policy::{Bearer, Ccr, MAX_RULES, Operation, RuleFailure, RuleReport, Trigger, Triggers},
-    wire::{
-        gtp::{AccessNetworkInfo, ChargingId},
-        identity::Nsapi,
-        qos::{Direction, Qci, Qos},
-        tft::PacketFilter,
-    },
+use crate::aaa::policy::{
+    Bearer, Ccr, MAX_RULES, Operation, RuleFailure, RuleReport, Trigger, Triggers,
 };
 
 /// After how long what no PCRF has answered is told again.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use ggsn_common::{classify::RuleRow, police::BitRate};
+use ggsn_wire::{identity::Nsapi, qos::Qci};
 use serde::{Deserialize, Serialize};
 
 use super::Policy;
@@ -12,7 +13,6 @@ use crate::{
         saved::{SavedRates, load_rates},
         session::{Context, Session},
     },
-    wire::{identity::Nsapi, qos::Qci},
 };
 
 /// A change to it is a change of the store's format.

@@ -84,7 +84,7 @@ fn a_network_may_not_take_what_is_the_operators() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     /// Each step gives a subscriber an address and networks from one small range, in place of its last.
     #[test]

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use proptest::{collection::vec, prelude::*};
-
-use super::*;
-use crate::wire::{
+use ggsn_wire::{
     l2tp::{self, CallId, Header, Kind, avp},
     radius::Secret,
 };
+use proptest::{collection::vec, prelude::*};
+
+use super::*;
 
 const L2TP: &str =
     "ppp = { mode = 'l2tp', lns = { address = '198.51.100.2:1701' }, attempts = 32 }";
@@ -195,7 +195,7 @@ fn an_lns_that_refuses_each_tunnel_does_not_fill_the_table() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn both_ends_agree_on_the_calls_whatever_is_lost_or_repeated(

@@ -4,9 +4,9 @@ use ggsn_tests::{
     gtp::{self, ie, octets},
     sgsn::IPV4,
 };
+use ggsn_wire::pco::Pco;
 
 use super::*;
-use crate::wire::pco::Pco;
 
 const DNS_BOTH: &str = "802110 01000010 810600000000 830600000000";
 

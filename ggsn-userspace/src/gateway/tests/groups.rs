@@ -1,10 +1,10 @@
 //! Multicast.
 
 use ggsn_tests::{gtp::octets, packet::ip};
+use ggsn_wire::membership::Query;
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::wire::membership::Query;
 
 const GROUPS: &str = "multicast = { groups = ['239.0.0.0/8', '232.1.1.1'], max-groups = 3 }";
 
@@ -77,7 +77,7 @@ fn a_long_interval_is_written_as_a_float() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn the_copies_and_the_joins_follow_the_links(steps in vec((0..10u8, 0..2usize, 0..5u8, vec(1..4u8, 0..3)), 0..40)) {

@@ -1,11 +1,7 @@
 //! DHCP in both modes, against a server that does as each test says.
 
 use ggsn_tests::{gtp::ie, sgsn::IPV4};
-use ipnet::Ipv6Net;
-use proptest::{collection::vec, prelude::*};
-
-use super::*;
-use crate::wire::{
+use ggsn_wire::{
     dhcp::{
         Times,
         v4::{self, Kind, option},
@@ -13,6 +9,10 @@ use crate::wire::{
     },
     udp,
 };
+use ipnet::Ipv6Net;
+use proptest::{collection::vec, prelude::*};
+
+use super::*;
 
 const ADDRESS: [u8; 4] = [10, 67, 0, 9];
 
@@ -268,7 +268,7 @@ fn a_lease_keeps_its_server_and_its_subnet_through_a_reload() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     /// The bench checks that no two sessions have one address.
     #[test]

@@ -1,10 +1,11 @@
 //! PPP that ends in the gateway, frame by frame.
 
 use ggsn_tests::gtp::octets;
+use ggsn_wire::ppp::Packet;
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::{aaa::AuthFailure, wire::ppp::Packet};
+use crate::aaa::AuthFailure;
 
 const TERMINATE: &str = "charging = {}\nppp.mode = 'terminate'";
 const RADIUS: &str = "radius.auth = [{ address = '198.51.100.2:1812', secret = 's' }]";
@@ -161,7 +162,7 @@ fn a_mobile_that_gives_no_name_or_never_gets_on_is_dropped() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn whatever_a_mobile_sends_only_a_verdict_opens_the_link_and_silence_ends_it(

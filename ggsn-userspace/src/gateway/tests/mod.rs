@@ -28,10 +28,11 @@ use ggsn_tests::{
     gtp::{self, Message},
     sgsn::{self, Requests},
 };
+use ggsn_wire::l2tp::TunnelId;
 
 use self::books::Books;
 use super::*;
-use crate::{charging::Accountant, link::ServerDatagram, wire::l2tp::TunnelId};
+use crate::{charging::Accountant, link::ServerDatagram};
 
 const QUIET: &str = "[gn]\npaths.echo-interval = 0";
 

@@ -141,7 +141,7 @@ fn check(bench: &Bench) {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn nothing_is_used_twice_or_leaked(steps in vec(step(), 0..80), authenticates: bool) {

@@ -1,17 +1,13 @@
 //! Sessions under a PCRF.
 
 use ggsn_common::police::BitRate;
+use ggsn_wire::qos::Qci;
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::{
-    aaa::{
-        DiameterSession,
-        policy::{
-            Cca, Decision, Failure, Flow, Grant, Install, Operation, RuleFailure, RuleReport,
-        },
-    },
-    wire::qos::Qci,
+use crate::aaa::{
+    DiameterSession,
+    policy::{Cca, Decision, Failure, Flow, Grant, Install, Operation, RuleFailure, RuleReport},
 };
 
 const TOP: &str = "max-contexts = 8\ndiameter = { origin-host = 'g.x', origin-realm = 'x', peers = { address = '198.51.100.2:3868', host = 'p.x' } }\n[gn]\npaths.echo-interval = 0";
@@ -123,7 +119,7 @@ fn what_no_pcrf_has_heard_is_told_again_and_a_failed_rule_once() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn nothing_waits_for_ever_and_no_policer_is_lost(steps in vec((0..8u8, 0..4u8), 0..40)) {
@@ -134,7 +130,7 @@ proptest! {
                 name: [n].into(),
                 flows: vec![Flow { ways: [true; 2], components: Default::default() }],
                 qos: Some(Grant { maximum: [Some(BitRate { kbit: 8 }); 2], ..Grant::default() }),
-                bearer: crate::wire::identity::Nsapi::decode(&[5 + n]).filter(|_| n > 1),
+                bearer: ggsn_wire::identity::Nsapi::decode(&[5 + n]).filter(|_| n > 1),
                 ..Install::default()
             };
             match step {

@@ -98,7 +98,7 @@ fn check(Bench { gateway, .. }: &Bench) {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn no_reload_ends_a_session_or_gives_an_address_twice(steps in vec(step(), 0..80)) {

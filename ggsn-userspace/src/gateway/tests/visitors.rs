@@ -165,7 +165,7 @@ fn a_binding_moves_to_the_newer_context_and_ends_on_time_through_a_restart() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn a_home_address_has_one_context_at_most(steps in vec((0..8u8, 0..2usize, 5..7u8, any::<bool>()), 0..40)) {

@@ -12,6 +12,11 @@ use std::{
 
 pub use checks::Denial;
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    gtp::ChargingId,
+    identity::Imsi,
+    mip::{self, Advertisement},
+};
 use ipnet::IpNet;
 use rand::{RngExt, rngs::StdRng};
 use serde::{Deserialize, Serialize};
@@ -26,11 +31,6 @@ use crate::{
     limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,
-    wire::{
-        gtp::ChargingId,
-        identity::Imsi,
-        mip::{self, Advertisement},
-    },
 };
 
 /// The first come sooner, in case one is lost.

@@ -5,16 +5,17 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_wire::{
+    gtp::ChargingId,
+    identity::Imsi,
+    mip::{self, Extensions, Reply, Request, flag},
+    udp::Datagram,
+};
+
 use super::{Agent, Binding, Denial, Output, judge};
 use crate::{
     limit::Rate,
     link::{LinkEvent, ServerDatagram, Service},
-    wire::{
-        gtp::ChargingId,
-        identity::Imsi,
-        mip::{self, Extensions, Reply, Request, flag},
-        udp::Datagram,
-    },
 };
 
 /// RFC 5944 3.7.1.

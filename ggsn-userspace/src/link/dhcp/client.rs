@@ -6,6 +6,10 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Family, Tid};
+use ggsn_wire::{
+    dhcp::{Times, v4, v6},
+    gtp::ChargingId,
+};
 use ipnet::{IpNet, Ipv6Net};
 
 use super::{
@@ -13,13 +17,7 @@ use super::{
     lease::Lease,
     messages::{Answer, Name},
 };
-use crate::{
-    link::{LinkEvent, router::LINK_LOCAL},
-    wire::{
-        dhcp::{Times, v4, v6},
-        gtp::ChargingId,
-    },
-};
+use crate::link::{LinkEvent, router::LINK_LOCAL};
 
 const MAX_ACQUIRING: usize = 8192;
 /// Of each kind and IP version. More would crowd the PCO.

@@ -6,14 +6,12 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Family, Tid};
+use ggsn_wire::{dhcp::Times, gtp::ChargingId};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::{Dhcp, FAMILIES, messages::Name};
-use crate::{
-    time::{Epoch, Stamp},
-    wire::{dhcp::Times, gtp::ChargingId},
-};
+use crate::time::{Epoch, Stamp};
 
 const FOR_EVER: u32 = u32::MAX;
 

@@ -6,14 +6,14 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Tid};
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::{ASSOCIATION, Turn};
-use crate::wire::{
+use ggsn_wire::{
     dhcp::{Options, v4, v6},
     gtp::ChargingId,
     identity::Imsi,
 };
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{ASSOCIATION, Turn};
 
 /// The start of a DUID of RFC 8415 11.3, with the enterprise number of 3GPP. Text follows.
 pub const DUID_START: [u8; 6] = [0, 2, 0, 0, 0x28, 0xaf];

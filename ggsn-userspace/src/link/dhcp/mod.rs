@@ -27,6 +27,8 @@ pub use messages::{DUID_START, own_duid};
 use rand::{RngExt, rngs::StdRng};
 pub use relay::Mobile;
 
+use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+
 use self::{
     client::Step,
     lease::Lease,
@@ -39,7 +41,6 @@ use crate::{
     limit::Limiter,
     sharded::ShardedMap,
     time::Timers,
-    wire::{gtp::ChargingId, identity::Imsi},
 };
 
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];

@@ -9,6 +9,14 @@ use ggsn_common::{
     ids::{ApnId, Family, Tid},
     ip::dhcp_server_port,
 };
+use ggsn_wire::{
+    dhcp::{
+        v4::{self, Hardware, Kind, option},
+        v6::Association,
+    },
+    gtp::ChargingId,
+    udp::Datagram,
+};
 
 use super::{
     Dhcp, Exchange, Loss, Output, Party, Problem, Turn,
@@ -16,18 +24,7 @@ use super::{
     lease::Lease,
     messages::{Answer, Name},
 };
-use crate::{
-    limit::Rate,
-    link::LinkEvent,
-    wire::{
-        dhcp::{
-            v4::{self, Hardware, Kind, option},
-            v6::Association,
-        },
-        gtp::ChargingId,
-        udp::Datagram,
-    },
-};
+use crate::{limit::Rate, link::LinkEvent};
 
 const RATE: Rate = Rate { per_second: 2, burst: 20 };
 /// With what the relay adds, it still needs no fragment.

@@ -3,18 +3,16 @@
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use ggsn_wire::{
+    dhcp::v6::{self, Association, Kind, Message, Status, option},
+    udp::Datagram,
+};
 use ipnet::IpNet;
 
 use super::{
     ASSOCIATION, Loss, Output, Problem, Turn, client::leases_in, messages::own_duid, relay::Relayed,
 };
-use crate::{
-    link::{LinkEvent, router},
-    wire::{
-        dhcp::v6::{self, Association, Kind, Message, Status, option},
-        udp::Datagram,
-    },
-};
+use crate::link::{LinkEvent, router};
 
 impl Turn<'_> {
     /// `own` is as in [`super::Mobile`].

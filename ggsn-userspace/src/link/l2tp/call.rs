@@ -3,20 +3,18 @@
 use std::time::Instant;
 
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    gtp::ChargingId,
+    identity::{Imsi, Msisdn},
+    l2tp::{CallId, Kind, Message, TunnelId, avp},
+};
 use rand::RngExt;
 
 use super::{
     Lac, Output, Problem, Timer,
     tunnel::{State, patience},
 };
-use crate::{
-    config::PppMode,
-    wire::{
-        gtp::ChargingId,
-        identity::{Imsi, Msisdn},
-        l2tp::{CallId, Kind, Message, TunnelId, avp},
-    },
-};
+use crate::config::PppMode;
 
 /// Beyond this, another tunnel is opened.
 const MAX_CALLS_IN_TUNNEL: usize = 16_384;

@@ -2,12 +2,11 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
-
-use crate::wire::{
+use ggsn_wire::{
     identity::Imsi,
     l2tp::{CallId, Header, Message, TunnelId},
 };
+use serde::{Deserialize, Serialize};
 
 /// RFC 2661 4.4.3.
 pub const DEFAULT_WINDOW: u16 = 4;

@@ -18,6 +18,11 @@ use rand::rngs::StdRng;
 pub use saved::{SavedCall, SavedTunnel};
 pub use tunnel::{start_request, stop};
 
+use ggsn_wire::{
+    gtp::ChargingId,
+    l2tp::{CallId, TunnelId},
+};
+
 use self::{
     call::{Call, Stage},
     tunnel::{State, Tunnel},
@@ -27,10 +32,6 @@ use crate::{
     config::{Config, PppMode},
     sharded::ShardedMap,
     time::Timers,
-    wire::{
-        gtp::ChargingId,
-        l2tp::{CallId, TunnelId},
-    },
 };
 
 /// Why a call has not come about, or is over. The text is the LNS's result.

@@ -6,6 +6,11 @@
 use std::{net::SocketAddr, time::Instant};
 
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    gtp::ChargingId,
+    identity::Imsi,
+    l2tp::{CallId, Kind, Message, TunnelId},
+};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -14,14 +19,7 @@ use super::{
     channel::Channel,
     tunnel::{State, Tunnel},
 };
-use crate::{
-    config::PppMode,
-    wire::{
-        gtp::ChargingId,
-        identity::Imsi,
-        l2tp::{CallId, Kind, Message, TunnelId},
-    },
-};
+use crate::config::PppMode;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct SavedTunnel {

@@ -7,6 +7,12 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    gtp::ChargingId,
+    identity::Imsi,
+    l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp},
+    radius::Secret,
+};
 use rand::RngExt;
 use subtle::ConstantTimeEq;
 
@@ -18,12 +24,6 @@ use super::{
 use crate::{
     config::{Lns, PppConfig},
     link::{LinkEvent, ServerDatagram, Service},
-    wire::{
-        gtp::ChargingId,
-        identity::Imsi,
-        l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp},
-        radius::Secret,
-    },
 };
 
 const MAX_TUNNELS: usize = 4096;

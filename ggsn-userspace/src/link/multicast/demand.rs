@@ -6,8 +6,7 @@ use std::{
 };
 
 use ggsn_common::ids::Domain;
-
-use crate::wire::membership::SourceFilter;
+use ggsn_wire::membership::SourceFilter;
 
 /// Of the groups and their sources together. The kernel holds a join for each.
 pub const MAX_CHANNELS: usize = 16_384;
@@ -100,7 +99,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn upstream_gets_just_what_some_member_wants(steps in vec((0..4usize, any::<bool>(), btree_set(0..4u8, 0..3)), 0..40)) {

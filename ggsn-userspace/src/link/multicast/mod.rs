@@ -14,6 +14,10 @@ use std::{
 
 pub use demand::{Demand, GroupKey, MAX_CHANNELS};
 use ggsn_common::ids::{ApnId, Domain};
+use ggsn_wire::{
+    gtp::ChargingId,
+    membership::{Change, Query, SourceFilter},
+};
 use rand::{RngExt, rngs::StdRng};
 
 use super::{BATCH, LinkEvent, Machine};
@@ -22,10 +26,6 @@ use crate::{
     limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,
-    wire::{
-        gtp::ChargingId,
-        membership::{Change, Query, SourceFilter},
-    },
 };
 
 /// Of all the groups of a link.

@@ -2,19 +2,15 @@
 
 use std::time::Instant;
 
+use ggsn_wire::{
+    credentials::{Credentials, Proof, field},
+    ppp::{Packet, Protocol, chap, pap},
+    radius::Secret,
+};
 use rand::RngExt;
 
 use super::{Io, Output};
-use crate::{
-    aaa::ChallengeState,
-    config::Authentication,
-    link::LinkEvent,
-    wire::{
-        credentials::{Credentials, Proof, field},
-        ppp::{Packet, Protocol, chap, pap},
-        radius::Secret,
-    },
-};
+use crate::{aaa::ChallengeState, config::Authentication, link::LinkEvent};
 
 /// So many times a server may answer with a challenge.
 const MAX_ROUNDS: u8 = 4;

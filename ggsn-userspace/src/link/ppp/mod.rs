@@ -8,6 +8,11 @@ mod phases;
 use std::{collections::VecDeque, net::Ipv4Addr, sync::Arc, time::Instant};
 
 use ggsn_common::ids::{ApnId, Mtu};
+use ggsn_wire::{
+    credentials::Credentials,
+    gtp::ChargingId,
+    ppp::{self, Frame, Packet, Protocol},
+};
 use rand::{RngExt, rngs::StdRng};
 use serde::{Deserialize, Serialize};
 
@@ -19,11 +24,6 @@ use crate::{
     limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,
-    wire::{
-        credentials::Credentials,
-        gtp::ChargingId,
-        ppp::{self, Frame, Packet, Protocol},
-    },
 };
 
 const RATE: Rate = Rate { per_second: 10, burst: 50 };

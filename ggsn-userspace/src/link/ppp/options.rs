@@ -2,12 +2,10 @@
 
 use std::net::Ipv4Addr;
 
+use ggsn_wire::ppp::{INTERFACE_IDENTIFIER, Packet, Protocol, ipcp, lcp};
+
 use super::automaton::{Judgement, Options};
-use crate::{
-    config::Authentication,
-    link::options::IpcpValues,
-    wire::ppp::{INTERFACE_IDENTIFIER, Packet, Protocol, ipcp, lcp},
-};
+use crate::{config::Authentication, link::options::IpcpValues};
 
 /// RFC 1661 6.1.
 const DEFAULT_MRU: u16 = 1500;

@@ -2,17 +2,15 @@
 
 use std::time::{Duration, Instant};
 
+use ggsn_wire::ppp::{self, Frame, Packet, Protocol, lcp};
+
 use super::{
     Addresses, End, Io, Output, Problem, View,
     authentication::Authenticator,
     automaton::Automaton,
     options::{Ipcp, Ipv6cp, Lcp},
 };
-use crate::{
-    aaa::ChallengeState,
-    link::LinkEvent,
-    wire::ppp::{self, Frame, Packet, Protocol, lcp},
-};
+use crate::{aaa::ChallengeState, link::LinkEvent};
 
 /// So many Echo-Requests in a row may go unanswered.
 const MAX_ECHOES: u8 = 3;

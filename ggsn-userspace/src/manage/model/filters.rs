@@ -2,12 +2,10 @@
 
 use std::net::IpAddr;
 
+use ggsn_wire::tft::{Components, PacketFilter};
 use ipnet::IpNet;
 
-use crate::{
-    aaa::policy::Flow,
-    wire::tft::{Components, PacketFilter},
-};
+use crate::aaa::policy::Flow;
 
 pub fn describe(filter: &PacketFilter) -> String {
     let first = [

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use ggsn_common::ids::{ApnId, Family};
+use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -12,7 +13,6 @@ use super::{ApnStatus, wall_time};
 use crate::{
     config::{Gn, Standing},
     gateway::{Gateway, PeerUse, Refused},
-    wire::gtp::Port,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]

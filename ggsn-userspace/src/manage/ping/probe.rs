@@ -3,8 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use etherparse::{Icmpv4Type, Icmpv6Type, LaxNetSlice, LaxSlicedPacket, TransportSlice};
-
-use crate::wire::udp::{self, Datagram};
+use ggsn_wire::udp::{self, Datagram};
 
 const DNS_PORT: u16 = 53;
 /// After the identifier: recursion is desired, and the one question is for the name servers of the root.

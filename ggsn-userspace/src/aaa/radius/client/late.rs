@@ -5,13 +5,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_wire::radius::{Authenticator, Code, Packet};
 use tracing::warn;
 
 use super::{Client, Exchange, Key, Outcome, Output};
 use crate::{
     aaa::{radius::servers::Event, spool::Group},
     config::Role,
-    wire::radius::{Authenticator, Code, Packet},
 };
 
 /// So many requests keep their identifiers, each for at least so long unless it is crowded out.

@@ -11,6 +11,10 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_wire::{
+    identity::Imsi,
+    radius::{Attributes, Authenticator, Code, Packet, Secret, Untrusted, kind},
+};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tracing::{info, warn};
 
@@ -23,8 +27,6 @@ use crate::{
     aaa::spool::Group,
     config::{Config, RadiusConfig, Role},
     limit::LogLimit,
-    wire::identity::Imsi,
-    wire::radius::{Attributes, Authenticator, Code, Packet, Secret, Untrusted, kind},
 };
 
 /// For each APN and role.

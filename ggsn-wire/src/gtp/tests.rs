@@ -95,7 +95,7 @@ fn end_user_addresses_have_the_lengths_of_their_type() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn headers_survive_a_round_trip(v0: bool, kind: u8, sequence: u16, tunnel_id: u32, tid: u64, body in vec(any::<u8>(), 0..50)) {

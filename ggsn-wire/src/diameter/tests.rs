@@ -65,7 +65,7 @@ fn a_flow_description_has_a_filter_for_each_pair_of_ports() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn a_message_survives_a_round_trip(list in vec((0..2u32, 1..27u32, vec(any::<u8>(), 0..9)), 0..9), hop_by_hop: u32) {

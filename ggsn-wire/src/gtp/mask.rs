@@ -6,7 +6,7 @@ use super::{
     Message,
     element::{Elements, Ie},
 };
-use crate::wire::credentials;
+use crate::credentials;
 
 pub fn mask_passwords(datagram: &mut [u8], version: Version) {
     let Ok(message) = Message::decode(datagram, version) else { return };
@@ -37,7 +37,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn no_password_is_left_however_the_message_is_cut(cut in 0..80usize, has_unknown: bool, is_v1: bool) {

@@ -45,7 +45,7 @@ fn a_wrong_message_authenticator_fails_under_a_right_response_authenticator() {
 }
 
 proptest! {
-    #![proptest_config(crate::seeded())]
+    #![proptest_config(ggsn_tests::seeded())]
 
     #[test]
     fn a_sealed_packet_keeps_its_attributes_and_no_bit_of_it_can_change(

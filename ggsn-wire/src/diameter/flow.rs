@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::wire::tft::Components;
+use crate::tft::Components;
 
 /// Of the ports and ranges at one end.
 const MAX_PORTS: usize = 8;

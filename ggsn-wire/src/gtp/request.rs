@@ -10,7 +10,7 @@ use super::{
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_tunnel_id, flag},
 };
-use crate::wire::{
+use crate::{
     apn::Apn,
     identity::{Imei, Imsi, Msisdn, Nsapi},
     pco::{ContainerId, Pco},

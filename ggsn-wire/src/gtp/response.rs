@@ -9,7 +9,7 @@ use super::{
     element::{Ie, Writer},
     values::{encode_gsn_address, encode_tunnel_id},
 };
-use crate::wire::{pco::Pco, qos::Qos};
+use crate::{pco::Pco, qos::Qos};
 
 /// The gateway's end of a context, as the responses to Create and Update both give it.
 #[derive(Clone, Debug)]

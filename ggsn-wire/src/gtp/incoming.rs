@@ -9,7 +9,7 @@ use super::{
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_tunnel_id, flag},
 };
-use crate::wire::qos::Qos;
+use crate::qos::Qos;
 
 /// The elements of any response to a request of the gateway's, or of an Error Indication.
 #[derive(Clone, Debug, PartialEq, Eq)]

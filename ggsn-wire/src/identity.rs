@@ -226,7 +226,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn a_tid_holds_imsi_and_nsapi(digits in "[0-9]{6,15}", nsapi in 0..16u8) {

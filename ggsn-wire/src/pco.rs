@@ -71,7 +71,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn containers_survive_a_round_trip(list in vec((any::<u16>(), vec(any::<u8>(), 0..20)), 0..10)) {

@@ -12,7 +12,7 @@ use super::{
     element::{Ie, Writer},
     values::{encode_gsn_address, encode_tunnel_id},
 };
-use crate::wire::{
+use crate::{
     apn::Apn,
     identity::{Imsi, Nsapi},
     qos::Qos,

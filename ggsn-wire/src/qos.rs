@@ -344,7 +344,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::seeded())]
+        #![proptest_config(ggsn_tests::seeded())]
 
         #[test]
         fn a_limit_changes_one_direction_and_no_length(len in 12..=21usize, shift in 0..24u32, kbit in 1..10_000_000u32) {
