@@ -21,7 +21,6 @@ mod gateway;
 mod link;
 
 // Settings, codecs and helpers.
-mod config;
 mod limit;
 mod log_queue;
 mod sharded;

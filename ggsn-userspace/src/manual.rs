@@ -1,8 +1,7 @@
 //! Keeps the manual's tables true.
 
 use ggsn_common::outcome::{Action, Outcome};
-
-use crate::config::known_keys;
+use ggsn_config::known_keys;
 
 #[test]
 fn every_packet_counter_is_listed_with_its_actions() {

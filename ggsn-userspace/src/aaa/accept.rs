@@ -6,16 +6,14 @@ use std::{
 };
 
 use ggsn_common::{ids::Version, police::BitRate};
+use ggsn_config::AaaSettings;
 use ggsn_wire::{
     qos::{Direction, Qos},
     radius::{Attributes, kind::*},
 };
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use crate::{
-    aaa::{Authorization, SessionLimits, attributes::FRAMED},
-    config::AaaSettings,
-};
+use crate::aaa::{Authorization, SessionLimits, attributes::FRAMED};
 
 /// More might not leave room in an accounting request.
 const MAX_CLASS_OCTETS: usize = 1024;

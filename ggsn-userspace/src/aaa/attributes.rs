@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use ggsn_config::{AaaSettings, Plmn};
 use ggsn_wire::{
     gtp::PdpType,
     radius::{Attributes, kind::*},
@@ -9,7 +10,6 @@ use ggsn_wire::{
 };
 
 use super::SessionAttributes;
-use crate::config::{AaaSettings, Plmn};
 
 pub const FRAMED: u32 = 2;
 const GPRS_PDP_CONTEXT: u32 = 7;

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use ggsn_config::link_prefix;
 use ggsn_wire::{
     gtp::{AccessNetworkInfo, ChargingId, PdpType, SelectionMode},
     identity::{Imei, Imsi, Msisdn, Nsapi},
@@ -10,7 +11,6 @@ use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
 use super::Authorization;
-use crate::config::link_prefix;
 
 /// The store keeps these with each open account, so a change to them is a change of its format.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
@@ -56,7 +56,7 @@ pub enum Authority {
 pub struct DiameterSession {
     /// The Session-Id of NASREQ. That of Gx has [`Self::GX`] after it.
     pub id: Box<str>,
-    /// As [`crate::config::ApnDiameter::uses`] was when it began.
+    /// As [`ggsn_config::ApnDiameter::uses`] was when it began.
     pub uses: [bool; 3],
     pub is_authenticated: bool,
     /// The server that has let it in, and waits for an STR.

@@ -10,11 +10,11 @@ use ggsn_common::{
     ids::{ApnId, Family},
     police::BitRate,
 };
+use ggsn_config::link_prefix;
 use ggsn_wire::{credentials::Proof, radius::kind::Kind};
 use ipnet::{IpNet, Ipv6Net};
 
 use super::SessionAttributes;
-use crate::config::link_prefix;
 
 /// Its charging ID names it.
 #[derive(Debug)]

@@ -25,6 +25,7 @@ use jiff::Timestamp;
 pub use record::{Filed, Record};
 pub use recovered::RecoveredAccounts;
 
+use ggsn_config::{ApnConfig, Config, Role};
 use ggsn_wire::{gtp::ChargingId, identity::Imsi};
 
 use self::{
@@ -32,10 +33,7 @@ use self::{
     record::Container,
     shares::{Itemised, Tallies},
 };
-use crate::{
-    aaa::{Report, SessionAttributes, Status, Volumes},
-    config::{ApnConfig, Config, Role},
-};
+use crate::aaa::{Report, SessionAttributes, Status, Volumes};
 
 /// A record is closed when so many changes have each closed a container.
 const MAX_CONTAINERS: usize = 8;

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use ggsn_common::ids::{ApnId, Slot};
+use ggsn_config::Config;
 
 use super::{Account, Environment, account::Reading, shares::Itemised};
-use crate::config::Config;
 
 pub struct Open {
     pub account: Account,

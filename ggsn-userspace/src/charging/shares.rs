@@ -6,10 +6,11 @@ use ggsn_common::{
     ids::{Address, Family},
     tally::{Accuracy, TallyKey},
 };
+use ggsn_config::ApnCharging;
 use ipnet::IpNet;
 
 use super::record::{Breakdown, Place, Share};
-use crate::{aaa::Volumes, config::ApnCharging};
+use crate::aaa::Volumes;
 
 pub type Tallies = BTreeMap<TallyKey, Volumes>;
 
@@ -60,8 +61,10 @@ impl Itemised {
 
 #[cfg(test)]
 mod tests {
+    use ggsn_config::Config;
+
     use super::*;
-    use crate::{aaa::Volume, config::Config};
+    use crate::aaa::Volume;
 
     #[test]
     fn a_packet_between_the_two_readings_is_not_billed_twice() {

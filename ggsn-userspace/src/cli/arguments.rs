@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use ggsn_config as config;
 use ggsn_wire::identity::Imsi;
 
 use super::{change, contexts, init, logging, network, osmo, ping, set_aside, top, trace};
-use crate::{config, manage::model::Selection};
+use crate::manage::model::Selection;
 
 const FIRST_STEPS: &str = "\
 To begin: `ggsn init` writes a config, `ggsn doctor` checks this host, and `ggsn run` starts.

@@ -6,10 +6,10 @@ use std::{
 };
 
 use anyhow::Result;
+use ggsn_config::{Config, ConfigError};
 use serde_json::json;
 
 use super::{Reported, arguments::Output, print};
-use crate::config::{Config, ConfigError};
 
 pub fn run(path: &Path, Output { json }: Output) -> Result<()> {
     let (loaded, mut out) = (Config::load_with_secrets(path), io::stdout().lock());

@@ -43,7 +43,7 @@ pub fn save(path: &Path, text: &str, may_replace: bool) -> Result<()> {
 
 /// What a command has to be given to read `path`.
 pub fn option_for(path: &Path) -> String {
-    if path == Path::new(crate::config::DEFAULT_PATH) {
+    if path == Path::new(ggsn_config::DEFAULT_PATH) {
         String::new()
     } else {
         format!(" --config {}", path.display())

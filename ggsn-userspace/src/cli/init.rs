@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
+use ggsn_config::{Config, is_routable, overlap};
 use ipnet::IpNet;
 
 use super::{
@@ -16,10 +17,7 @@ use super::{
     print,
     surroundings::{Surroundings, is_kind, names},
 };
-use crate::{
-    config::{Config, is_routable, overlap},
-    dataplane::Interface,
-};
+use crate::dataplane::Interface;
 
 #[derive(Args)]
 pub struct Options {

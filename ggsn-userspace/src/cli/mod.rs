@@ -29,10 +29,11 @@ use std::{
 
 use anyhow::Result;
 use clap::Parser;
+use ggsn_config::Config;
 use tokio::runtime::{Builder, Runtime};
 
 use self::arguments::{Arguments, Command, Order};
-use crate::{config::Config, daemon, dataplane, log_queue, manage::client::Client};
+use crate::{daemon, dataplane, log_queue, manage::client::Client};
 
 /// Huge pages make large tables quicker. For small ones they would mostly lie empty.
 const HUGE_PAGES_FROM: u32 = 200_000;

@@ -3,12 +3,10 @@
 use std::net::IpAddr;
 
 use anyhow::{Context, Result, bail};
+use ggsn_config::is_routable;
 
 use super::print;
-use crate::{
-    config::is_routable,
-    dataplane::{Host, Interface, Route, RouteFilter},
-};
+use crate::dataplane::{Host, Interface, Route, RouteFilter};
 
 pub struct Surroundings {
     pub interfaces: Vec<Interface>,

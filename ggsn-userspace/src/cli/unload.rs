@@ -8,9 +8,9 @@ use std::{
 };
 
 use anyhow::{Result, bail};
+use ggsn_config::Config;
 
 use crate::{
-    config::Config,
     daemon::{self, orphans},
     dataplane::{self, Dataplane, Host, conntrack},
     manage::client::Client,

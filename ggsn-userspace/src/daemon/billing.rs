@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, Role};
 use ggsn_wire::gtp::ChargingId;
 use jiff::Timestamp;
 use tracing::{error, info, warn};
@@ -22,7 +23,6 @@ use super::{
 use crate::{
     aaa::{AaaEvent, spool::Group},
     charging::{self, Accountant, Environment},
-    config::{Config, Role},
     gateway::{Epoch, Gateway},
     manage::api::Books,
     store::{Database, Destination, Filer, Lengths, SetAside, Startup},

@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 use anyhow::Result;
+use ggsn_config::{Config, Role};
 use ggsn_wire::identity::Imsi;
 
 use super::{
@@ -18,7 +19,6 @@ use crate::{
         radius::{self, Arrival, Client, Lane, Radius},
         spool::{Group, Queue, Queues, Record, RecordId, Want},
     },
-    config::{Config, Role},
     dataplane::recorder::{Direction, Recorder, Side},
     gateway::Gateway,
 };

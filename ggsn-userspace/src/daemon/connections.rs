@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, io, net::SocketAddr, time::Duration};
 
+use ggsn_config::Peer;
 use ggsn_wire::diameter::{self, MAX_LEN};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter},
@@ -12,7 +13,6 @@ use tokio::{
 use super::transport::{Dialer, Stream, explain};
 use crate::{
     aaa::diameter::{ConnectionId, MAX_IN_FLIGHT},
-    config::Peer,
     dataplane::recorder::{Direction, Framing},
 };
 

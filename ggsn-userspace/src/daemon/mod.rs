@@ -23,6 +23,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
+use ggsn_config::Config;
 pub use sockets::own_address;
 use tokio::{
     runtime::Runtime,
@@ -42,7 +43,6 @@ use self::{
     transport::Dialer,
 };
 use crate::{
-    config::Config,
     dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
     gateway::{Boot, Gateway},
     manage::{api::Api, routes, server, trace},

@@ -10,6 +10,7 @@ use ggsn_common::{
     ids::{ApnId, Family, Tid},
     ip::is_alias,
 };
+use ggsn_config::Config;
 use ggsn_wire::{gtp::ChargingId, identity::Imsi};
 use tracing::warn;
 
@@ -17,7 +18,6 @@ use super::{billing::wall_time, orphans};
 use crate::{
     aaa::{Authority, DiameterSession, SessionAttributes},
     charging::Account,
-    config::Config,
     dataplane::Leftovers,
     gateway::{Assigned, ReleaseReason},
     store::{Database, Filer},

@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
+use ggsn_config::{ApnConfig, Config, Standing};
 use tokio::{
     signal::unix::Signal,
     sync::{mpsc, oneshot},
@@ -15,8 +16,8 @@ use tracing::{info, warn};
 
 use super::{core::Core, servers, service, warn_of_open_doors};
 use crate::{
-    config::{ApnConfig, Config, Standing},
     dataplane::{Groundwork, Host, Interfaces, Obsolete},
+    gateway::Usage,
     manage::{
         api::{Api, ReloadRequest},
         model::{AtRisk, DryRun, Reloaded},
@@ -59,7 +60,7 @@ impl Core {
 
     fn plan(&self, file: &Config) -> Plan {
         let (running, live) =
-            (self.gateway.config(), (&self.gateway, |apn| self.billing.has_records(apn)));
+            (self.gateway.config(), Usage(&self.gateway, |apn| self.billing.has_records(apn)));
         let risk = |(id, apn): (_, &ApnConfig)| {
             let contexts =
                 Some(self.gateway.apn_use(id).contexts).filter(|&contexts| contexts > 0)?;
@@ -81,7 +82,7 @@ impl Core {
             let old = self.gateway.config().clone();
 
             let config = Arc::new(
-                old.succeeded_by(&file, &(&self.gateway, |apn| self.billing.has_records(apn)))
+                old.succeeded_by(&file, &Usage(&self.gateway, |apn| self.billing.has_records(apn)))
                     .map_err(|all| anyhow!(all.join(". ")))?,
             );
             if config == old {

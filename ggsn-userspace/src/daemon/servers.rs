@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use ggsn_config::Config;
 use ggsn_wire::mip;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
@@ -19,7 +20,6 @@ use super::{
     udp::{Open, Received, Udp},
 };
 use crate::{
-    config::Config,
     dataplane::SlowPath,
     limit::LogLimit,
     link::{ServerDatagram, Service},

@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use ggsn_config::{Config, Role};
 use ggsn_wire::radius::MAX_LEN;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
@@ -16,7 +17,6 @@ use tracing::warn;
 use super::udp::{Open, Received, Udp};
 use crate::{
     aaa::radius::{Arrival, Lane},
-    config::{Config, Role},
     limit::LogLimit,
 };
 

@@ -11,6 +11,7 @@ use std::{
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
+use ggsn_config::Config;
 use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
@@ -21,7 +22,6 @@ use super::{
 };
 use crate::{
     charging::{Account, RecoveredAccounts},
-    config::Config,
     dataplane::{ContextTables, Dataplane, Interfaces, Leftovers, Mode, conntrack},
     gateway::{Action, Gateway},
     store::Startup,

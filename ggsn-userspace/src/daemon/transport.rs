@@ -3,6 +3,7 @@
 use std::{io, net::SocketAddr, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
+use ggsn_config::{DiameterConfig, Peer, Tls};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::TcpSocket,
@@ -14,8 +15,6 @@ use tokio_rustls::{
         pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject},
     },
 };
-
-use crate::config::{DiameterConfig, Peer, Tls};
 
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 

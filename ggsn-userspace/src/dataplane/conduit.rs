@@ -5,13 +5,13 @@ use std::{fs, os::fd::AsFd, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use ggsn_common::link::Sides;
+use ggsn_config::{Config, Egress};
 use rtnetlink::{LinkUnspec, LinkVeth};
 
 use super::{
     Dataplane, Interfaces, Mode, features, host::errno, slow_path::Devices, tc::Side,
     topology::Port, tun, xdp::Xdp,
 };
-use crate::config::{Config, Egress};
 
 /// That of the largest TUN device.
 const MTU: u32 = 65_000;

@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
+use ggsn_config::Table;
 use ipnet::IpNet;
 use rtnetlink::{
     AddressMessageBuilder, Handle, LinkUnspec, RouteMessageBuilder, new_connection,
@@ -27,7 +28,6 @@ use super::{
     interface::{Interface, Stacking, bridge_vlans},
     netlink,
 };
-use crate::config::Table;
 
 /// Marks the routes and the rules that a gateway has added. No routing daemon is registered for it.
 pub const OWN_ROUTES: RouteProtocol = RouteProtocol::Other(152);

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use futures_util::TryStreamExt;
+use ggsn_config::Table;
 use ipnet::IpNet;
 use rtnetlink::{
     RouteMessageBuilder,
@@ -24,7 +25,6 @@ use super::{
     host::{Host, OWN_ROUTES, errno},
     netlink,
 };
-use crate::config::Table;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextHop {

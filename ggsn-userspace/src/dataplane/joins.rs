@@ -4,6 +4,7 @@ use std::{net::IpAddr, sync::Arc};
 
 use anyhow::Result;
 use ggsn_common::{ids::ApnId, link::Sides};
+use ggsn_config::{ApnConfig, Config};
 use tracing::warn;
 
 use super::{
@@ -12,7 +13,6 @@ use super::{
     slow_path::{Devices, Exit, Zones},
     tun::Tun,
 };
-use crate::config::{ApnConfig, Config};
 
 /// `addresses` are the host's, each with its interface.
 fn zones(

@@ -68,6 +68,8 @@ pub use xdp::{
     rehearse as rehearse_xdp,
 };
 
+use ggsn_config::{ApnConfig, Config, Datapath, Egress};
+
 use self::{
     domains::Domains,
     follow::Notifications,
@@ -77,7 +79,6 @@ use self::{
     tables::Plan,
     xdp::{Loaded, Xdp},
 };
-use crate::config::{ApnConfig, Config, Datapath, Egress};
 
 /// Where packets are being forwarded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

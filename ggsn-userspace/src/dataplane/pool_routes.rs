@@ -8,6 +8,7 @@ use std::{collections::HashSet, io, path::Path};
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::ApnId;
+use ggsn_config::Config;
 use ipnet::IpNet;
 use tokio::sync::Mutex;
 
@@ -17,7 +18,6 @@ use super::{
     slow_path::Devices,
     tun::{self, Tun},
 };
-use crate::config::Config;
 
 pub struct PoolRoutes {
     host: Host,

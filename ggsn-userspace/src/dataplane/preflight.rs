@@ -7,6 +7,7 @@ use ggsn_common::{
     ids::{Domain, Family},
     link::Sides,
 };
+use ggsn_config::{ApnConfig, Config, Table, overlap};
 use ipnet::IpNet;
 use tracing::warn;
 
@@ -16,7 +17,6 @@ use super::{
     host_routes::{Route, RouteFilter},
     tun,
 };
-use crate::config::{ApnConfig, Config, Table, overlap};
 
 /// A bit of the capability sets.
 #[derive(Clone, Copy)]

@@ -4,6 +4,7 @@ use std::{sync::Arc, thread::available_parallelism};
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
+use ggsn_config::{ApnConfig, Config, Standing, overlap};
 use ipnet::IpNet;
 use tokio::{sync::OwnedMutexGuard, task::block_in_place};
 use tracing::error;
@@ -14,7 +15,6 @@ use super::{
     slow_path::{Devices, Setup},
     tun::{self, Tun},
 };
-use crate::config::{ApnConfig, Config, Standing, overlap};
 
 /// What has been made for a reload ahead of time, while signalling went on. The host is not followed while it lasts.
 pub struct Groundwork {

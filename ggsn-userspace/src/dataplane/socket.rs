@@ -9,6 +9,7 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use ggsn_common::ids::Family;
+use ggsn_config::Gn;
 use ggsn_wire::gtp::Port;
 use nix::{
     libc,
@@ -21,7 +22,6 @@ use socket2::{Domain, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket};
 
 use super::{buffers, sys};
-use crate::config::Gn;
 
 /// Of each socket, each way. It absorbs bursts, and holds what waits for a neighbour to resolve.
 const BUFFER_OCTETS: usize = 4 << 20;

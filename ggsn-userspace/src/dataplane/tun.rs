@@ -12,12 +12,12 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::{ids::Family, link::Sides};
+use ggsn_config::{ApnConfig, Config, DomainConfig, Table};
 use nix::net::if_::if_nametoindex;
 use tokio::{runtime::Handle, task::block_in_place};
 use tun_rs::{AsyncDevice, DeviceBuilder};
 
 use super::{Interface, Interfaces, buffers, host::Host, sys};
-use crate::config::{ApnConfig, Config, DomainConfig, Table};
 
 /// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;

@@ -11,6 +11,7 @@ use std::{
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use ggsn_common::ids::Domain;
+use ggsn_config::{Config, InterfaceName};
 use ggsn_wire::membership::SourceFilter;
 use nix::{
     libc,
@@ -22,12 +23,7 @@ use tokio::{sync::Notify, task::yield_now, time::timeout};
 use tracing::warn;
 
 use super::sys;
-use crate::{
-    config::{Config, InterfaceName},
-    limit::LogLimit,
-    link::multicast::GroupKey,
-    sync::lock,
-};
+use crate::{limit::LogLimit, link::multicast::GroupKey, sync::lock};
 
 /// The joins of one socket, and the sources that one join blocks. Linux allows 20 and 10 by default.
 const EACH: usize = 8;

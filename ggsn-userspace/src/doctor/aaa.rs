@@ -2,16 +2,14 @@
 
 use std::{io::ErrorKind, net::SocketAddr, time::Duration};
 
+use ggsn_config::{Config, RadiusConfig, Role, Server};
 use ggsn_wire::radius::{
     Attributes, Authenticator, Code, MAX_LEN, Packet, Secret, Untrusted, kind,
 };
 use tokio::{net::UdpSocket, task::JoinSet, time::timeout};
 
 use super::{Findings, Level};
-use crate::{
-    aaa::radius::Lane,
-    config::{Config, RadiusConfig, Role, Server},
-};
+use crate::aaa::radius::Lane;
 
 /// Servers hold a rejection back for a second.
 const PATIENCE: Duration = Duration::from_millis(1500);

@@ -7,6 +7,7 @@ use std::{
 };
 
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
+use ggsn_config::{ApnConfig, DhcpConfig, DhcpMode};
 use ggsn_wire::dhcp::{Options, v4, v6};
 use ipnet::{IpNet, Ipv6Net};
 use tokio::time::timeout;
@@ -18,7 +19,6 @@ use super::{
     servers::{ATTEMPTS, Failure, MAX_TIMEOUT, Probed, check_source},
 };
 use crate::{
-    config::{ApnConfig, DhcpConfig, DhcpMode},
     daemon::own_address,
     link::dhcp::{DUID_START, UNWATCHED},
 };

@@ -1,13 +1,11 @@
 //! Whether the Diameter peers can be reached.
 
 use futures_util::future::join_all;
+use ggsn_config::{DiameterConfig, Peer};
 use tokio::time::timeout;
 
 use super::{Findings, Level, live::Live};
-use crate::{
-    config::{DiameterConfig, Peer},
-    daemon::transport::Dialer,
-};
+use crate::daemon::transport::Dialer;
 
 /// A running gateway is asked instead. No capabilities are exchanged: a peer would take that for the
 /// gateway's return, or its restart.

@@ -8,6 +8,7 @@ use std::{
 };
 
 use ggsn_common::ids::Family;
+use ggsn_config::{ApnConfig, Egress, is_routable};
 use ipnet::IpNet;
 
 use super::{
@@ -16,7 +17,6 @@ use super::{
     live::Live,
     ping::{self, Ping},
 };
-use crate::config::{ApnConfig, Egress, is_routable};
 
 /// The kernel asks three times, a second apart: first at the link address that it knows, then all.
 const RESOLVING: Duration = Duration::from_millis(3200);

@@ -3,12 +3,10 @@
 use std::net::IpAddr;
 
 use ggsn_common::{ids::Family, link::Sides};
+use ggsn_config::{ApnConfig, DomainConfig};
 
 use super::{Findings, Level, Patient, hops::Hop, routes::route_by};
-use crate::{
-    config::{ApnConfig, DomainConfig},
-    dataplane::{Interface, Route, RouteFilter},
-};
+use crate::dataplane::{Interface, Route, RouteFilter};
 
 /// Returns the next hops.
 pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {

@@ -3,11 +3,11 @@
 use std::net::IpAddr;
 
 use ggsn_common::outcome::Outcome;
+use ggsn_config::{ApnConfig, Config};
 use jiff::{SignedDuration, Timestamp};
 
 use super::{Findings, Level};
 use crate::{
-    config::{ApnConfig, Config},
     dataplane::Pins,
     manage::{
         client::{Client, Unreachable},

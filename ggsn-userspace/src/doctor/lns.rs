@@ -3,6 +3,7 @@
 
 use std::{io, net::SocketAddr, time::Duration};
 
+use ggsn_config::{ApnConfig, Lns, PppConfig};
 use ggsn_wire::l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp};
 use tokio::{net::UdpSocket, time::timeout};
 
@@ -10,10 +11,7 @@ use super::{
     Patient,
     servers::{ATTEMPTS, Failure, MAX_TIMEOUT, Probed, check_source},
 };
-use crate::{
-    config::{ApnConfig, Lns, PppConfig},
-    link::l2tp::{start_request, stop},
-};
+use crate::link::l2tp::{start_request, stop};
 
 pub async fn probe(patient: &Patient<'_>, apn: &ApnConfig, ppp: &PppConfig, lns: &Lns) -> Probed {
     let own = ppp.local_toward(lns.address).ip();

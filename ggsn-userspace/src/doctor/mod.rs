@@ -21,6 +21,7 @@ mod zones;
 use std::{fmt::Display, net::IpAddr, path::Path};
 
 use etherparse::IpNumber;
+use ggsn_config::Config;
 use serde::Serialize;
 
 use self::{
@@ -28,7 +29,6 @@ use self::{
     live::Live,
 };
 use crate::{
-    config::Config,
     dataplane::{Host, Interfaces},
     manage::model::PingRequest,
 };

@@ -6,12 +6,10 @@ use std::{
 };
 
 use ggsn_common::ids::Family;
+use ggsn_config::{ApnConfig, Config, is_routable};
 
 use super::{Findings, Level, hops::Hop, live::Answers, zones};
-use crate::{
-    config::{ApnConfig, Config, is_routable},
-    manage::model::{Loss, Ping, PingRequest, Place},
-};
+use crate::manage::model::{Loss, Ping, PingRequest, Place};
 
 /// The APNs that have not had their turn by then are left out.
 const TIME_LIMIT: Duration = Duration::from_secs(30);

@@ -8,13 +8,11 @@ use std::{
 };
 
 use ggsn_common::{ids::Family, link::Sides};
+use ggsn_config::{ApnConfig, Egress};
 use ipnet::IpNet;
 
 use super::{Findings, Level, Patient, hops::Hop, live::Live};
-use crate::{
-    config::{ApnConfig, Egress},
-    dataplane::{Host, Interface, NextHop, Route, RouteFilter},
-};
+use crate::dataplane::{Host, Interface, NextHop, Route, RouteFilter};
 
 /// So many peers, and destinations of each APN, are looked at.
 const MAX_TARGETS: usize = 64;

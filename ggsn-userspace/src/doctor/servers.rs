@@ -3,9 +3,9 @@
 use std::{io, net::IpAddr, time::Duration};
 
 use futures_util::future::{join, join_all};
+use ggsn_config::ApnConfig;
 
 use super::{Findings, Level, Patient, dhcp, lns};
-use crate::config::ApnConfig;
 use crate::dataplane::RouteFilter;
 
 /// So often a request is sent.

@@ -2,11 +2,10 @@
 
 use std::{fs, path::Path};
 
+use ggsn_config::Config;
+
 use super::{Findings, Level, live::Live};
-use crate::{
-    config::Config,
-    dataplane::{self, Sockets},
-};
+use crate::dataplane::{self, Sockets};
 
 const OLDEST: [u32; 2] = [6, 1];
 

@@ -1,12 +1,12 @@
 //! XDP on the ports of Gn, Gi and the domains: its mode, and what the devices do to its frames.
 
 use ggsn_common::link::Sides;
+use ggsn_config::{Datapath, Egress};
 use rtnetlink::packet_route::link::BondXmitHashPolicy;
 
 use super::{Findings, Level, Patient, live::Live};
-use crate::{
-    config::{Datapath, Egress},
-    dataplane::{self, Interface, Pins, Stacking, drivers::Driver, features, topology::Link},
+use crate::dataplane::{
+    self, Interface, Pins, Stacking, drivers::Driver, features, topology::Link,
 };
 
 pub fn examine(patient: &Patient, found: &mut Findings) {

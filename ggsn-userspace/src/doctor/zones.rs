@@ -3,13 +3,11 @@
 use std::{collections::BTreeMap, net::IpAddr};
 
 use ggsn_common::ids::{Domain, Family};
+use ggsn_config::{ApnConfig, is_routable, overlap};
 use ipnet::IpNet;
 
 use super::{Findings, Level, Patient};
-use crate::{
-    config::{ApnConfig, is_routable, overlap},
-    dataplane::RouteFilter,
-};
+use crate::dataplane::RouteFilter;
 
 /// So many routes of each IP version are looked at, and so many networks of each interface are named.
 const MAX_ROUTES: usize = 10_000;

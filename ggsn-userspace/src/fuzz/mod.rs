@@ -24,6 +24,7 @@ use jiff::Timestamp;
 pub use links::links;
 pub use visitor::visitor;
 
+use ggsn_config::Config;
 use ggsn_wire::{
     credentials::Credentials,
     gtp::{ChargingId, Port, RestartCounter},
@@ -37,7 +38,6 @@ use crate::{
         AaaEvent,
         radius::{Arrival, Client, Output, Radius},
     },
-    config::Config,
     gateway::{Action, Boot, Datagram, Epoch, Gateway, Meters, Stamp, StoredSessions},
     link::{
         names::NONE_GIVEN,
@@ -219,7 +219,7 @@ pub fn radius(input: &[u8]) {
 
 /// An error is one line.
 pub fn config(input: &[u8]) {
-    if let Ok(text) = crate::config::decode(input)
+    if let Ok(text) = ggsn_config::decode(input)
         && let Err(error) = Config::parse(&text, "fuzz".as_ref())
     {
         assert!(!error.to_string().contains('\n'));

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::WaitForStart;
 use ggsn_wire::{
     gtp::{AccessNetworkInfo, ChargingId},
     identity::Nsapi,
@@ -15,10 +16,7 @@ use super::{
     session::{Context, Session, SessionId},
     timers::Timer,
 };
-use crate::{
-    charging::{AccountingUpdate, UpdateReason},
-    config::WaitForStart,
-};
+use crate::charging::{AccountingUpdate, UpdateReason};
 
 impl Gateway {
     /// While its contexts or their accounts cannot be kept, an APN takes no new context.

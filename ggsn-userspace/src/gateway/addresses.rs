@@ -7,6 +7,7 @@ use std::{
 };
 
 use ggsn_common::ids::Family;
+use ggsn_config::{ApnConfig, Provider, link_prefix, unit, units};
 use ggsn_wire::{
     gtp::{Cause, EndUserAddress, PdpType, Primary},
     identity::Imsi,
@@ -15,11 +16,7 @@ use ipnet::IpNet;
 use rand::{Rng, RngExt};
 
 use super::{pool::Pool, refusal::Refusal, session::Assigned};
-use crate::{
-    aaa::Authorization,
-    config::{ApnConfig, Provider, link_prefix, unit, units},
-    link::router::LINK_LOCAL,
-};
+use crate::{aaa::Authorization, link::router::LINK_LOCAL};
 
 /// The addresses that a mobile asks for.
 #[derive(Clone, Copy)]

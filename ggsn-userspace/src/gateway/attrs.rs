@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ggsn_common::ids::Version;
+use ggsn_config::{ApnConfig, Config};
 use ggsn_wire::{
     credentials::{Credentials, Proof},
     identity::{Imsi, Msisdn},
@@ -15,10 +16,7 @@ use super::{
     qos::Negotiated,
     session::{Assigned, Context, Session},
 };
-use crate::{
-    aaa::{Authority, Origin, Relayed, SessionAttributes, packet_filter},
-    config::{ApnConfig, Config},
-};
+use crate::aaa::{Authority, Origin, Relayed, SessionAttributes, packet_filter};
 
 /// The mobile's `own`, or else the APN's (TS 29.061 16.4.1). `imsi` is `None` for an anonymous
 /// mobile, whose IMSI is whatever its SGSN likes.

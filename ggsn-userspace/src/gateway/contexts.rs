@@ -6,6 +6,7 @@ use ggsn_common::{
     ids::{ApnId, TunnelId, Version},
     layout::{FarEnd, Forwarding},
 };
+use ggsn_config::Gsn;
 use ggsn_wire::{
     gtp::{ChargingId, Create},
     identity::{Imsi, Nsapi},
@@ -21,7 +22,7 @@ use super::{
     templates,
     timers::Timer,
 };
-use crate::{aaa::policy::Trigger, config::Gsn, link::router::Router};
+use crate::{aaa::policy::Trigger, link::router::Router};
 
 impl Gateway {
     pub(super) fn check_room(&self, apn: ApnId) -> Result<(), Refusal> {

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Tid, TunnelId, Version};
+use ggsn_config::{ApnConfig, Standing, WaitForStart};
 use ggsn_wire::{
     apn::Apn,
     gtp::{Activation, Cause, ChargingId, Create, Primary, Request, Response, RestartCounter},
@@ -22,10 +23,7 @@ use super::{
     templates,
     waiting::{Stage, Wait},
 };
-use crate::{
-    aaa::{AuthRequest, Authorization, DiameterSession},
-    config::{ApnConfig, Standing, WaitForStart},
-};
+use crate::aaa::{AuthRequest, Authorization, DiameterSession};
 
 /// A request for a new session that the gateway itself has nothing against.
 #[derive(Debug)]

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Domain, Mtu, TunnelId};
+use ggsn_config::{ApnConfig, Gsn};
 use ggsn_wire::gtp::{Cause, Response};
 use ipnet::IpNet;
 
@@ -18,7 +19,6 @@ use super::{
 };
 use crate::{
     aaa::Authorization,
-    config::{ApnConfig, Gsn},
     link::{
         names::{NONE_GIVEN, NameServers},
         options::Offer,

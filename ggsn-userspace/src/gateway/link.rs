@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::ids::{Mtu, Slot};
+use ggsn_config::{ApnConfig, Config};
 
 use super::{
     Action, Gateway,
@@ -10,13 +11,10 @@ use super::{
     session::{Session, SessionId},
     timers::Timer,
 };
-use crate::{
-    config::{ApnConfig, Config},
-    link::{
-        LinkEvent,
-        names::NONE_GIVEN,
-        router::{Link, Router},
-    },
+use crate::link::{
+    LinkEvent,
+    names::NONE_GIVEN,
+    router::{Link, Router},
 };
 
 /// The router apart from the rest of its session.

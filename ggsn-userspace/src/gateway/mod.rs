@@ -80,11 +80,13 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 pub use refusal::Refusal;
 pub use refusals::Refused;
 pub use release_reason::ReleaseReason;
+pub use reload::Usage;
 pub use restore::{Changes, SessionKey};
 pub use saved::SavedSession;
 pub use session::{Assigned, Context, Session};
 pub use stored::StoredSessions;
 
+use ggsn_config::Config;
 use ggsn_wire::{
     gtp::{ChargingId, Port, RestartCounter},
     identity::Imsi,
@@ -116,7 +118,6 @@ use self::{
 use crate::{
     aaa::{AuthRequest, SessionAttributes, policy::Ccr},
     charging::{AccountingUpdate, End},
-    config::Config,
     limit::{Limiter, LogLimit},
     link::{Outgoing, l2tp::Circuit, multicast::GroupKey},
 };

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use ggsn_common::ids::{ApnId, Domain, Family};
+use ggsn_config::{Config, is_routable, overlap};
 use ipnet::IpNet;
 
 use super::{addresses::Addresses, refusal::Refusal, session::Assigned};
-use crate::config::{Config, is_routable, overlap};
 
 const MAX_EACH: usize = 16;
 

@@ -6,11 +6,11 @@ use ggsn_common::{
     ids::{ApnId, Family, PathId, Payload, Teid, TunnelId},
     layout::{FarEnd, Forwarding, Service},
 };
+use ggsn_config::link_prefix;
 use ggsn_wire::identity::{Imsi, Nsapi};
 use ipnet::IpNet;
 
 use super::{Gateway, Refusal, session::Assigned};
-use crate::config::link_prefix;
 
 #[derive(Clone, Copy)]
 pub struct Loan {

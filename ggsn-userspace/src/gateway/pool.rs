@@ -51,7 +51,7 @@ impl Units {
     }
 }
 
-/// Addresses are units, as in [`crate::config::unit`].
+/// Addresses are units, as in [`ggsn_config::unit`].
 pub struct Pool {
     ranges: Vec<RangeInclusive<u64>>,
     /// What is left of `ranges` that was never handed out.

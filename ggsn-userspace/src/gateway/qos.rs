@@ -1,9 +1,8 @@
 //! What a requested QoS profile comes to under the limits of the APN and the operator.
 
 use ggsn_common::{layout::Service, police::BitRate};
+use ggsn_config::{ApnConfig, Indication};
 use ggsn_wire::qos::{Direction, Qos};
-
-use crate::config::{ApnConfig, Indication};
 
 /// Uplink and downlink. `None` is no limit.
 pub type Rates = [Option<BitRate>; 2];

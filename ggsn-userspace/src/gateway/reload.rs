@@ -3,11 +3,11 @@
 use std::{collections::BTreeSet, mem, net::IpAddr, sync::Arc, time::Instant};
 
 use ggsn_common::ids::{ApnId, Domain};
+use ggsn_config::{Config, InUse, Standing};
 use ggsn_wire::identity::Imsi;
 use ipnet::IpNet;
 
 use super::{Gateway, Session, addresses::Addresses, refusal::Refusal};
-use crate::config::{Config, InUse, Standing};
 
 impl Gateway {
     /// `config` comes from [`Config::succeeded_by`], with no event since.
@@ -90,7 +90,9 @@ impl Gateway {
 }
 
 /// The gateway, and what says whether an APN has records that wait.
-impl<F: Fn(ApnId) -> bool> InUse for (&Gateway, F) {
+pub struct Usage<'a, F>(pub &'a Gateway, pub F);
+
+impl<F: Fn(ApnId) -> bool> InUse for Usage<'_, F> {
     fn has_contexts(&self, apn: ApnId) -> bool {
         let Gateway { sessions, closing, waiting, lender, .. } = self.0;
         sessions.contexts_in(apn) > 0

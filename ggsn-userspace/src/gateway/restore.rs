@@ -6,6 +6,7 @@ use ggsn_common::{
     ids::{Family, Mtu, Teid},
     layout::FarEnd,
 };
+use ggsn_config::Gsn;
 use ggsn_wire::{
     gtp::Outgoing,
     l2tp::TunnelId,
@@ -26,10 +27,7 @@ use super::{
     timers::Timer,
     transactions::Purpose,
 };
-use crate::{
-    config::Gsn,
-    link::{l2tp::SavedTunnel, names::NameServers, router::Router},
-};
+use crate::link::{l2tp::SavedTunnel, names::NameServers, router::Router};
 
 /// Names a session in the store, which keeps them in the order of their creation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -11,6 +11,7 @@ use ggsn_common::{
     ids::{TunnelId, Version},
     police::BitRate,
 };
+use ggsn_config::Config;
 use ggsn_wire::{
     gtp::{ChargingId, RestartCounter},
     identity::{Imei, Imsi, Msisdn, Nsapi},
@@ -27,7 +28,6 @@ use super::{
 };
 use crate::{
     aaa::SessionAttributes,
-    config::Config,
     time::{Epoch, Stamp},
 };
 

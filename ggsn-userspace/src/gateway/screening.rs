@@ -3,11 +3,12 @@
 use std::{net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{Domain, Family, Slot};
+use ggsn_config as config;
+use ggsn_config::{ApnConfig, UnknownFilter};
 use ggsn_wire::gtp::{Primary, SgsnEnd};
 use tracing::warn;
 
 use super::{Access, Gateway, refusal::Refusal};
-use crate::config::{self, ApnConfig, UnknownFilter};
 
 impl Gateway {
     /// Checks the addresses that a request from `source` names.

@@ -5,6 +5,7 @@ use ggsn_common::{
     classify::{Filter, MAX_PAGES, PAGE_FILTERS, Target},
     ids::{Address, Slot},
 };
+use ggsn_config::{ApnConfig, Unmatched};
 use ggsn_wire::tft::Components;
 use ipnet::IpNet;
 
@@ -14,10 +15,7 @@ use super::{
     session::{Context, Session},
     templates,
 };
-use crate::{
-    config::{ApnConfig, Unmatched},
-    link::names::NONE_GIVEN,
-};
+use crate::link::names::NONE_GIVEN;
 
 const UPLINK: usize = 0;
 const DOWNLINK: usize = 1;

@@ -11,6 +11,7 @@ use ggsn_common::{
     layout::{FarEnd, Forwarding, Geometry, Service},
     police::BitRate,
 };
+use ggsn_config::{Config, link_prefix, unit};
 use ggsn_wire::{
     gtp::{AccessNetworkInfo, ChargingId, EndUserAddress, Grant, PdpType},
     identity::{Imei, Imsi, Msisdn, Nsapi},
@@ -29,7 +30,6 @@ use super::{
 };
 use crate::{
     aaa::SessionAttributes,
-    config::{Config, link_prefix, unit},
     link::{names::NameServers, router::Router},
 };
 

@@ -2,12 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use ggsn_config::ApnConfig;
+
 use super::{
     Gateway, Meters, ReleaseReason,
     session::SessionId,
     timers::{Timer, Timers},
 };
-use crate::{aaa::SessionLimits, config::ApnConfig};
+use crate::aaa::SessionLimits;
 
 /// The packet paths keep no time, so the counts are read this often within the idle timeout. A
 /// session ends between one timeout and one and a quarter after its last packet.

@@ -15,9 +15,8 @@ use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 pub use event::LinkEvent;
 
+use ggsn_config::Config;
 use ggsn_wire::{gtp::ChargingId, identity::Imsi};
-
-use crate::config::Config;
 
 /// The most timers that one call deals with.
 const BATCH: usize = 256;

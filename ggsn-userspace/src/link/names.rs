@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use crate::config::ApnConfig;
+use ggsn_config::ApnConfig;
 
 /// Those that a server has named for one subscriber. For each IP version they replace the APN's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

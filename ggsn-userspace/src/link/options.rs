@@ -3,13 +3,13 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use ggsn_common::ids::Mtu;
+use ggsn_config::ApnConfig;
 use ggsn_wire::{
     pco::{Container, ContainerId, Pco},
     ppp::{self, Packet, chap, ipcp, pap},
 };
 
 use super::names::NameServers;
-use crate::config::ApnConfig;
 
 /// What a mobile may be told.
 pub struct Offer<'a> {
@@ -137,8 +137,9 @@ pub fn refusal(asked: &Pco) -> Option<Pco> {
 
 #[cfg(test)]
 mod tests {
+    use ggsn_config::Config;
+
     use super::*;
-    use crate::config::Config;
 
     /// The answer to `asked`, both in hexadecimal, from an APN with one DNS server a family.
     fn answer(asked: &str) -> String {

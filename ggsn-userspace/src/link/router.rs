@@ -6,14 +6,12 @@ use std::{
 };
 
 use ggsn_common::ids::{Family, Mtu};
+use ggsn_config::{ApnConfig, DhcpMode, RouterAdvertisements};
 use ggsn_wire::ndp::{self, ALL_NODES, Received, Reply, Request, RouterAdvertisement};
 use rand::{Rng, RngExt};
 
 use super::{LinkEvent, information, names::NameServers};
-use crate::{
-    config::{ApnConfig, DhcpMode, RouterAdvertisements},
-    limit::{Limiter, Rate},
-};
+use crate::limit::{Limiter, Rate};
 
 pub const LINK_LOCAL: u128 = 0xfe80 << 112;
 const ANSWER_RATE: Rate = Rate { per_second: 2, burst: 20 };

@@ -8,6 +8,7 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Slot};
+use ggsn_config::overlap;
 use ggsn_wire::identity::{Imsi, Msisdn};
 use ipnet::IpNet;
 
@@ -21,7 +22,6 @@ use super::{
 };
 use crate::{
     aaa::Volumes,
-    config::overlap,
     dataplane::{ContextTables, Sample},
     gateway::{Context, Session},
 };

@@ -2,6 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
+use ggsn_config::{Config, Role};
 use ggsn_wire::gtp::ChargingId;
 use tracing::info;
 
@@ -11,7 +12,6 @@ use super::{
 };
 use crate::{
     aaa::spool::{RecordId, Summary},
-    config::{Config, Role},
     store::{Database, SetAside},
 };
 

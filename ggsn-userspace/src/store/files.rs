@@ -18,6 +18,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use ggsn_config::Config;
 use jiff::Timestamp;
 use nix::unistd::{AccessFlags, access};
 use rusqlite::{Connection, params};
@@ -32,7 +33,7 @@ use super::{
     syncing,
     worker::{TICK, Worker},
 };
-use crate::{charging::Filed, config::Config};
+use crate::charging::Filed;
 
 /// After a loss in the store, so many of the latest files are read.
 const LATEST_FILES: usize = 16;

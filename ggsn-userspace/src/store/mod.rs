@@ -31,10 +31,10 @@ pub use restart::Startup;
 use serde::{Deserialize, Serialize};
 pub use spool::{Destination, Lengths, SetAside};
 
+use ggsn_config::Config;
 use ggsn_wire::gtp::RestartCounter;
 
 use self::{high_water::HighWater, small::SmallFile};
-use crate::config::Config;
 
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -127,7 +127,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         std::fs::write(directory.path().join(State::NAME), contents).unwrap();
         let store = Store::open(directory.path()).unwrap().unwrap();
-        let inherited = store.inherit(&crate::config::Config::example(""));
+        let inherited = store.inherit(&ggsn_config::Config::example(""));
         inherited.map(|(_, startup)| startup.restart_counter.0).map_err(|error| error.to_string())
     }
 

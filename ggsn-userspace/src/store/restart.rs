@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_config::{Config, GsnAddresses};
 use ggsn_wire::gtp::{ChargingId, RestartCounter};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
@@ -26,10 +27,7 @@ use super::{
     sessions,
     small::SmallFile,
 };
-use crate::{
-    config::{Config, GsnAddresses},
-    gateway::{Epoch, SavedAnswer, Stamp, StoredSessions},
-};
+use crate::gateway::{Epoch, SavedAnswer, Stamp, StoredSessions};
 
 /// As [`IDENTITY`], for the addresses of a second IP version. 0 if there are none.
 const SECOND_IDENTITY: &str = "second-identity";

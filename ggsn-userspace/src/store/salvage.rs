@@ -155,10 +155,11 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
 
 #[cfg(test)]
 mod tests {
+    use ggsn_config::Config;
     use ggsn_wire::gtp::ChargingId;
 
     use super::*;
-    use crate::{config::Config, store::Store};
+    use crate::store::Store;
 
     #[test]
     fn the_records_on_both_sides_of_a_damaged_page_are_saved() {

@@ -1,6 +1,7 @@
 //! The accounting records in the store: those that wait for a server, and those that are set aside.
 
 use anyhow::{Result, ensure};
+use ggsn_config::Role;
 use ggsn_wire::{diameter::Message, gtp::ChargingId, identity::Imsi, radius::Attributes};
 use jiff::Timestamp;
 use rusqlite::{Connection, Row, params, types::ValueRef};
@@ -10,10 +11,7 @@ use super::{
     database::Change,
     rows::{self, number},
 };
-use crate::{
-    aaa::spool::{Record, RecordId, Want},
-    config::Role,
-};
+use crate::aaa::spool::{Record, RecordId, Want};
 
 /// An APN's name, and that of a role of its servers.
 pub type Destination = (String, String);

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use ggsn_config::AaaSettings;
 use ggsn_wire::{
     diameter::{Application, Avps, Command, Message, code::*, flag, flow},
     qos::Direction,
@@ -9,12 +10,9 @@ use ggsn_wire::{
 };
 
 use super::nasreq::Cause;
-use crate::{
-    aaa::{
-        DiameterSession, SessionAttributes,
-        policy::{Bearer, Ccr, Operation, RuleReport, Trigger},
-    },
-    config::AaaSettings,
+use crate::aaa::{
+    DiameterSession, SessionAttributes,
+    policy::{Bearer, Ccr, Operation, RuleReport, Trigger},
 };
 
 /// The values of CC-Request-Type.

@@ -24,6 +24,8 @@ pub use node::{ConnectionId, MAX_IN_FLIGHT};
 
 pub use peer::Peer;
 
+use ggsn_config as config;
+use ggsn_config::{Config, Role};
 use ggsn_wire::{
     diameter::{Flaw, Message, ResultCode, code},
     identity::Imsi,
@@ -40,10 +42,7 @@ use super::{
     policy::{Cca, Ccr, Decision, Failure},
     spool::{Group, Queues, Record, RecordId},
 };
-use crate::{
-    config::{self, Config, Role},
-    limit::LogLimit,
-};
+use crate::limit::LogLimit;
 
 #[derive(Debug)]
 pub enum Output {

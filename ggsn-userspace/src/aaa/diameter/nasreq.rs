@@ -2,19 +2,17 @@
 
 use std::{sync::Arc, time::Duration};
 
+use ggsn_config::{AaaSettings, Plmn};
 use ggsn_wire::{
     credentials::Proof,
     diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
     radius::{Attributes, kind::Kind},
 };
 
-use crate::{
-    aaa::{
-        AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
-        DiameterSession, Report, SessionAttributes, Status, Termination, accept,
-        attributes::{about, put_opening, put_standing},
-    },
-    config::{AaaSettings, Plmn},
+use crate::aaa::{
+    AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
+    DiameterSession, Report, SessionAttributes, Status, Termination, accept,
+    attributes::{about, put_opening, put_standing},
 };
 
 const AUTHORIZE_AUTHENTICATE: u32 = 3;

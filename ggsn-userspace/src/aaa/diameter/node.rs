@@ -5,6 +5,8 @@ use std::{
     time::Instant,
 };
 
+use ggsn_config as config;
+use ggsn_config::{DiameterConfig, Identity};
 use ggsn_wire::{
     diameter::{Avps, Command, Message, ResultCode, code::*, flag},
     identity::Imsi,
@@ -12,11 +14,7 @@ use ggsn_wire::{
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::peer::{Event, Peer, State};
-use crate::{
-    config::{self, DiameterConfig, Identity},
-    limit::LogLimit,
-    time::Timers,
-};
+use crate::{limit::LogLimit, time::Timers};
 
 /// Of all applications together.
 pub const MAX_IN_FLIGHT: usize = 16_384;

@@ -1,5 +1,6 @@
 //! The requests of a server: ASR (TS 29.061 16a.4.7), and RAR on Gx.
 
+use ggsn_config::Identity;
 use ggsn_wire::{
     diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
     identity::{Imsi, Nsapi},
@@ -7,10 +8,7 @@ use ggsn_wire::{
 use jiff::Timestamp;
 
 use super::{ConnectionId, Diameter, decision, gx};
-use crate::{
-    aaa::{DiameterSession, ServerRequest, ServerRequestResult},
-    config::Identity,
-};
+use crate::aaa::{DiameterSession, ServerRequest, ServerRequestResult};
 
 enum RequestError {
     Flaw(Flaw),

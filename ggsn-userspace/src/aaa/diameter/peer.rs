@@ -6,12 +6,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_config as config;
 use ggsn_wire::diameter::{Application, Avps, Command, Message, ResultCode, code::*};
 use rand::RngExt;
 use tracing::{info, warn};
 
 use super::node::{ConnectionId, Node, Output};
-use crate::config;
 
 /// RFC 3539 3.4.1: so many watchdogs a peer has to answer that has once fallen silent.
 const PROOFS: u8 = 3;

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use ggsn_config::Role;
 use ggsn_wire::diameter::{Application, Command, Message, ResultCode, code, flag};
 use jiff::Timestamp;
 use tracing::warn;
@@ -11,12 +12,9 @@ use super::{
     nasreq::{self, Cause},
     node::{Doubt, STORED},
 };
-use crate::{
-    aaa::{
-        AaaEvent, Report, SessionAttributes, Status,
-        spool::{Group, Held, Record, RecordId, Setback, Want},
-    },
-    config::Role,
+use crate::aaa::{
+    AaaEvent, Report, SessionAttributes, Status,
+    spool::{Group, Held, Record, RecordId, Setback, Want},
 };
 
 /// The same in each try and in each run, so that a server can tell a

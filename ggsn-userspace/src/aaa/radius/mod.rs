@@ -18,6 +18,7 @@ use std::{
 
 pub use client::{Client, Lane};
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, RadiusConfig, Role};
 use ggsn_wire::{
     credentials::Proof,
     gtp::ChargingId,
@@ -37,7 +38,6 @@ use super::{
     deferral::Deferrals,
     spool::{Group, Held, Queues, Record, RecordId, Setback, Want},
 };
-use crate::config::{Config, RadiusConfig, Role};
 
 /// So many kinds of attribute are logged as ignored.
 const MAX_IGNORED: usize = 256;

@@ -7,6 +7,7 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, Role, link_prefix};
 use ggsn_wire::{
     gtp::ChargingId,
     radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
@@ -17,7 +18,6 @@ use tracing::{info, warn};
 use super::{accept, client::Client};
 use crate::{
     aaa::{CoaRequest, Command, RequestError, SessionLimits, Target, attributes::FRAMED},
-    config::{Config, Role, link_prefix},
     limit::LogLimit,
 };
 

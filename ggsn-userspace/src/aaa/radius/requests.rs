@@ -1,17 +1,15 @@
 //! The attributes of the gateway's requests: TS 29.061 16.4, tables 1 and 3 to 8.
 
+use ggsn_config::{Plmn, RadiusConfig, Role};
 use ggsn_wire::{
     credentials::Proof,
     radius::{Attributes, kind::*},
 };
 use jiff::Timestamp;
 
-use crate::{
-    aaa::{
-        AuthRequest, Report, Status,
-        attributes::{about, put_addresses, put_opening, put_standing},
-    },
-    config::{Plmn, RadiusConfig, Role},
+use crate::aaa::{
+    AuthRequest, Report, Status,
+    attributes::{about, put_addresses, put_opening, put_standing},
 };
 
 pub const STOP: u32 = 2;

@@ -11,14 +11,12 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, Role};
 use ggsn_wire::radius::{Attributes, kind};
 use jiff::Timestamp;
 
 use super::{Output, Radius, accounting_request, requests, status_of};
-use crate::{
-    aaa::spool::{Group, Record, Setback, Spool},
-    config::{Config, Role},
-};
+use crate::aaa::spool::{Group, Record, Setback, Spool};
 
 /// One holds up all that follows it for this long, and is then given up: some servers never answer
 /// them, and each context has a Stop of its own.

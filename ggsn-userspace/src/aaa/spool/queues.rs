@@ -6,14 +6,12 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, Role};
 use jiff::Timestamp;
 use tracing::warn;
 
 use super::{Held, Record, RecordId, Spool, Want};
-use crate::{
-    config::{Config, Role},
-    limit::LogLimit,
-};
+use crate::limit::LogLimit;
 
 /// Beyond so many commits that wait for a sync, the records of the next join those of the last.
 const MAX_UNSYNCED: usize = 64;

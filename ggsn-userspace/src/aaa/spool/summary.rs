@@ -1,12 +1,13 @@
 //! What an operator is shown of a bill that is set aside.
 
+use ggsn_config::Role;
 use ggsn_wire::{
     diameter::{Message, code},
     gtp::ChargingId,
     radius::{Attributes, kind},
 };
 
-use crate::{aaa::accept::text, config::Role};
+use crate::aaa::accept::text;
 
 pub struct Summary {
     /// "start", "interim" or "stop".

@@ -15,6 +15,8 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
+use ggsn_config as config;
+use ggsn_config::Config;
 use serde_json::json;
 
 use self::{
@@ -27,7 +29,6 @@ use super::{
     print::{self, plain},
     surroundings::{Surroundings, names},
 };
-use crate::config::{self, Config};
 
 #[derive(Args)]
 pub struct Options {

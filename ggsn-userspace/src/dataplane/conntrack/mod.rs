@@ -17,6 +17,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_config::{ApnConfig, Config};
 use ggsn_wire::identity::Imsi;
 use ipnet::IpNet;
 use tokio::{sync::Notify, time::timeout};
@@ -26,11 +27,7 @@ use self::{
     prefixes::PrefixSet,
     queue::{GRACE, Queue},
 };
-use crate::{
-    config::{ApnConfig, Config},
-    limit::LogLimit,
-    sync::lock,
-};
+use crate::{limit::LogLimit, sync::lock};
 
 /// How long signalling waits for the flush of an address that goes to another subscriber. An SGSN
 /// repeats its request after about 3 s.

@@ -16,6 +16,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ggsn_common::ids::Family;
+use ggsn_config::{ApnConfig, Config, DomainConfig, Table, is_routable};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use self::rules::{Rule, Selector};
@@ -28,7 +29,6 @@ use super::{
     tc::Side,
     tun::{self, Tun},
 };
-use crate::config::{ApnConfig, Config, DomainConfig, Table, is_routable};
 
 /// What the kernel is to have.
 #[derive(Default)]

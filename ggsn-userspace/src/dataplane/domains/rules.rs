@@ -3,6 +3,7 @@
 use std::{collections::HashSet, io, net::IpAddr};
 
 use ggsn_common::ids::Family;
+use ggsn_config::Table;
 use ipnet::IpNet;
 use rtnetlink::{
     packet_core::{NLM_F_CREATE, NLM_F_EXCL},
@@ -12,12 +13,9 @@ use rtnetlink::{
     },
 };
 
-use crate::{
-    config::Table,
-    dataplane::{
-        host::{Host, OWN_ROUTES},
-        netlink,
-    },
+use crate::dataplane::{
+    host::{Host, OWN_ROUTES},
+    netlink,
 };
 
 /// The rules by source come last: a device or a mark says more.

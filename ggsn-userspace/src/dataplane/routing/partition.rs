@@ -3,9 +3,8 @@
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use ggsn_common::ranges::{Depends, MAX_RANGES, point};
+use ggsn_config::unit;
 use ipnet::IpNet;
-
-use crate::config::unit;
 
 /// Beyond every point.
 const END: u64 = 1 << 61;
@@ -72,13 +71,11 @@ mod tests {
         layout::Geometry,
         ranges::{Class, Edition, Ranges},
     };
+    use ggsn_config::Config;
     use proptest::{collection::vec, prelude::*};
 
     use super::*;
-    use crate::{
-        config::Config,
-        dataplane::tables::{ContextTables, Plan},
-    };
+    use crate::dataplane::tables::{ContextTables, Plan};
 
     /// Few bits vary, so that prefixes nest and touch. Some lie on each side of a point's length.
     fn address(is_ipv6: bool, bits: u16) -> IpAddr {

@@ -59,6 +59,7 @@ pub(super) use self::{
     setup::{Devices, Setup},
     zones::{Exit, Zones},
 };
+use ggsn_config::{Config, DomainConfig};
 use ggsn_wire::gtp::Port;
 
 use super::{
@@ -69,7 +70,6 @@ use super::{
     upstream::Upstream,
 };
 use crate::{
-    config::{Config, DomainConfig},
     gateway::Datagram,
     limit::{Limiter, LogLimit, Rate},
     sync::lock,

@@ -17,6 +17,7 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
 };
+use ggsn_config::Config;
 use ggsn_wire::{gtp::ChargingId, membership::SourceFilter};
 use nix::{
     libc,
@@ -31,7 +32,6 @@ use super::{
     lock,
 };
 use crate::{
-    config::Config,
     dataplane::{buffers, sys},
     gateway::GroupMember,
     link::multicast::{GroupKey, is_routed},

@@ -6,12 +6,10 @@ use ggsn_common::{
     domain::Intake,
     ids::{ApnId, Domain, Family},
 };
+use ggsn_config::{Config, unit};
 use ggsn_wire::identity::Imsi;
 
-use crate::{
-    config::{Config, unit},
-    dataplane::tun::Tun,
-};
+use crate::dataplane::tun::Tun;
 
 /// By APN. A vacant number has none.
 pub type Devices = Vec<Option<Arc<Tun>>>;

@@ -18,6 +18,7 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
 };
+use ggsn_config::{Config, DomainConfig};
 use nix::{
     libc,
     sys::socket::{
@@ -29,10 +30,7 @@ use socket2::{Domain, Protocol, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket, task::yield_now};
 
 use super::SlowPath;
-use crate::{
-    config::{Config, DomainConfig},
-    dataplane::{buffers, sys, tun::Tun},
-};
+use crate::dataplane::{buffers, sys, tun::Tun};
 
 pub const PROTOCOLS: [u8; 3] = [GRE, IPV4_IN_IP, IPV6_IN_IP];
 const BUFFER_OCTETS: usize = 4 << 20;

@@ -40,6 +40,8 @@ pub use ledger::Sample;
 use nix::time::{ClockId, clock_gettime};
 pub use tallies::Room;
 
+use ggsn_config::Config;
+
 use self::{
     filters::Filters,
     index::Spill,
@@ -49,7 +51,7 @@ use self::{
     tallies::Tallies,
 };
 use super::sys::SharedArray;
-use crate::{aaa::Volumes, charging, config::Config, gateway::Meters, sync};
+use crate::{aaa::Volumes, charging, gateway::Meters, sync};
 
 /// The daemon's copies of the maps that cannot be shared as memory.
 #[derive(Default)]

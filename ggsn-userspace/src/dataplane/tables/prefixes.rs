@@ -11,9 +11,8 @@ use ggsn_common::{
     ids::{ApnId, Family},
     screen::{List, Listed, PrefixKey},
 };
+use ggsn_config::{ApnCharging, ApnConfig, Config, Egress};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
-
-use crate::config::{ApnCharging, ApnConfig, Config, Egress};
 
 /// The trie takes memory only for the entries that it has.
 pub const MAX_PREFIXES: u32 = 1 << 22;

@@ -14,11 +14,11 @@ use ggsn_common::{
     tally::{self, TallyKey, Way},
     word::Word64,
 };
+use ggsn_config::Config;
 
 use super::array;
 use crate::{
     aaa::Volumes,
-    config::Config,
     dataplane::sys::{Plain, SharedArray},
 };
 

@@ -8,13 +8,14 @@ use anyhow::{Result, bail};
 use ggsn_common::link::Sides;
 pub use stack::{Port, Stack};
 
+use ggsn_config::{ApnConfig, Config, InterfaceList};
+
 use super::{
     features,
     host::Host,
     interface::{Interface, Stacking},
     tun,
 };
-use crate::config::{ApnConfig, Config, InterfaceList};
 
 /// An interface that carries GTP or subscribers' packets.
 pub struct Link {

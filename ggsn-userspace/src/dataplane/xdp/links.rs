@@ -11,6 +11,7 @@ use aya::programs::{
     self, XdpMode,
     links::{FdLink, PinnedLink},
 };
+use ggsn_config::Datapath;
 use nix::libc;
 use rtnetlink::packet_route::{
     RouteNetlinkMessage,
@@ -19,15 +20,12 @@ use rtnetlink::packet_route::{
 use tracing::{debug, info, warn};
 
 use super::{Error, os_error};
-use crate::{
-    config::Datapath,
-    dataplane::{
-        Interface, Interfaces, Mode,
-        drivers::Driver,
-        features, netlink,
-        pins::{LINK, Pins},
-        topology::{Link, Port},
-    },
+use crate::dataplane::{
+    Interface, Interfaces, Mode,
+    drivers::Driver,
+    features, netlink,
+    pins::{LINK, Pins},
+    topology::{Link, Port},
 };
 
 /// Ends the name of a link that has the root program. Those of layout 3 and before have the whole program.

@@ -26,6 +26,7 @@ use ggsn_common::{
     layout::{Geometry, Settings},
     link::{CONDUIT_ROW, Sides},
 };
+use ggsn_config::{Config, Datapath};
 use nix::libc;
 use tracing::{debug, warn};
 
@@ -42,10 +43,7 @@ use super::{
     sys::{Plain, release_freed_memory},
     tables::{ContextTables, Plan},
 };
-use crate::{
-    config::{Config, Datapath},
-    sync,
-};
+use crate::sync;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const PROGRAM: &str = "ggsn";

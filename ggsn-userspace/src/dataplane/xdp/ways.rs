@@ -8,12 +8,10 @@ use aya::{
     maps::{self, Array},
 };
 use ggsn_common::domain::{Intake, Outlet};
+use ggsn_config::{Config, DomainConfig, Egress};
 
 use super::map;
-use crate::{
-    config::{Config, DomainConfig, Egress},
-    dataplane::{Interfaces, slow_path::Devices, sys::Plain},
-};
+use crate::dataplane::{Interfaces, slow_path::Devices, sys::Plain};
 
 /// In the place of the interface of a domain that is missing. No route leaves by it.
 const MISSING: u32 = u32::MAX;

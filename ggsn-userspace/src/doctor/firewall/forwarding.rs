@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use etherparse::IpNumber;
 use ggsn_common::ids::Family;
+use ggsn_config::{ApnConfig, Config};
 use ipnet::IpNet;
 
 use super::{
@@ -15,7 +16,6 @@ use super::{
     traversal::DroppingChain,
 };
 use crate::{
-    config::{ApnConfig, Config},
     dataplane::device_name,
     doctor::{Findings, Level, Patient},
 };

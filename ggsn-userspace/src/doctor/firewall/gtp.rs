@@ -4,6 +4,7 @@ use std::{collections::BTreeSet, net::SocketAddr};
 
 use etherparse::IpNumber;
 use ggsn_common::{ids::Family, link::Sides};
+use ggsn_config::Config;
 use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
 
@@ -15,10 +16,7 @@ use super::{
     report, routed_by,
     traversal::{self, DroppingChain},
 };
-use crate::{
-    config::Config,
-    doctor::{Findings, Level, Patient},
-};
+use crate::doctor::{Findings, Level, Patient};
 
 /// So many peers are tried.
 const MAX_PEERS: usize = 64;

@@ -23,11 +23,10 @@ use self::{
     ruleset::{Table, Tool},
 };
 pub use self::{packet::Flow, traversal::DroppingChain};
+use ggsn_config::{ApnConfig, Config, Datapath, Egress};
+
 use super::{Findings, Level, Patient};
-use crate::{
-    config::{ApnConfig, Config, Datapath, Egress},
-    dataplane::{device_name, outlet_name},
-};
+use crate::dataplane::{device_name, outlet_name};
 
 /// The tables of nftables and of iptables.
 pub struct Rules(Vec<Table>);

@@ -1,6 +1,7 @@
 //! Finds a rule that is meant to translate an APN's addresses, and names the wrong output interface.
 
 use ggsn_common::link::Sides;
+use ggsn_config::ApnConfig;
 
 use super::{
     Rules,
@@ -13,7 +14,6 @@ use super::{
     truth::Truth,
 };
 use crate::{
-    config::ApnConfig,
     dataplane::device_name,
     doctor::{Findings, Level, Patient},
 };

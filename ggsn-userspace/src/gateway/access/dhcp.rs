@@ -3,12 +3,12 @@
 use std::time::Instant;
 
 use ggsn_common::ids::{ApnId, Family, Tid};
+use ggsn_config::DhcpMode;
 use ggsn_wire::gtp::ChargingId;
 use ipnet::IpNet;
 
 use crate::{
     aaa::Authorization,
-    config::DhcpMode,
     gateway::{
         Action, Gateway, ReleaseReason,
         addresses::AddressRequest,

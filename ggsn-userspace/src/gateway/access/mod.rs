@@ -15,6 +15,7 @@ use ggsn_common::{
     ids::{Family, Mtu, Payload, Slot, Tid},
     ppp::MAX_HEADER_LEN,
 };
+use ggsn_config::{ApnConfig, Config, DhcpMode, PppMode};
 use ggsn_wire::{
     credentials::Credentials,
     gtp::{ChargingId, PdpType, Response},
@@ -37,7 +38,6 @@ use super::{
 };
 use crate::{
     aaa::{Authorization, SessionAttributes},
-    config::{ApnConfig, Config, DhcpMode, PppMode},
     link::{
         LinkEvent, Machine, Outgoing, ServerDatagram, Service,
         agent::Agent,

@@ -3,6 +3,7 @@
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use ggsn_common::{ids::Slot, ppp::ADDRESS_AND_CONTROL};
+use ggsn_config::{Authentication, Config};
 use ggsn_wire::{
     credentials::Credentials,
     gtp::{ChargingId, EndUserAddress, PdpType},
@@ -14,7 +15,6 @@ use crate::{
         AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
         SessionAttributes,
     },
-    config::{Authentication, Config},
     gateway::{
         Action, Gateway, ReleaseReason,
         addresses::AddressRequest,

@@ -2,12 +2,12 @@
 
 use std::{net::IpAddr, time::Instant};
 
+use ggsn_config::DhcpMode;
 use ggsn_wire::{gtp::PdpType, identity::Nsapi, membership::SourceFilter};
 use serde::{Deserialize, Serialize};
 
 use super::{Access, Services};
 use crate::{
-    config::DhcpMode,
     gateway::{
         Epoch, Gateway, SavedSession, Session, Stamp, policy::SavedPolicy, session::SessionId,
     },

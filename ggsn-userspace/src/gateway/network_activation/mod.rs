@@ -13,6 +13,7 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Domain, Family, Teid, Tid, TunnelId, Version};
+use ggsn_config::{Config, Gsn, Subscriber, unit};
 use ggsn_wire::{
     gtp::{Cause, Incoming, Outgoing, Request, Response},
     identity::{Imsi, Nsapi},
@@ -24,7 +25,6 @@ use super::{
     Action, Gateway, counters::Event, refusal::Failure, session::Assigned, supervision::PathKey,
     timers::Timer, transactions::Purpose,
 };
-use crate::config::{Config, Gsn, Subscriber, unit};
 
 const MAX_HELD_EACH: usize = 8;
 const MAX_HELD_OCTETS: usize = 4 << 20;

@@ -3,12 +3,10 @@
 use std::{collections::HashSet, net::IpAddr};
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, Subscriber, unit};
 
 use super::State;
-use crate::{
-    config::{Config, Subscriber, unit},
-    gateway::{Gateway, counters::Event},
-};
+use crate::gateway::{Gateway, counters::Event};
 
 impl Gateway {
     /// Those who stay callable at the same address keep their calls.

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
+use ggsn_config::GxFailure;
 use ggsn_wire::{
     gtp::ChargingId,
     identity::Nsapi,
@@ -15,7 +16,6 @@ use crate::{
         Pcrf,
         policy::{Cca, Decision, Failure, Grant, MAX_RULES, Operation, RuleReport, Triggers},
     },
-    config::GxFailure,
     gateway::{
         Action, Gateway, ReleaseReason,
         counters::Event,

@@ -1,12 +1,10 @@
 use ggsn_common::police::BitRate;
+use ggsn_config::overlap;
 use ggsn_tests::{gtp::ie, sgsn::IPV4};
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::{
-    aaa::{Authorization, CoaRequest, Command, SessionLimits, Target},
-    config::overlap,
-};
+use crate::aaa::{Authorization, CoaRequest, Command, SessionLimits, Target};
 
 fn bench() -> Bench {
     let radius = "radius.auth = [{ address = '198.51.100.2:1812', secret = 's' }]";

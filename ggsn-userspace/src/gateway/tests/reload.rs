@@ -1,11 +1,12 @@
 //! Random configs under random sessions.
 
 use ggsn_common::ids::Family;
+use ggsn_config::overlap;
 use ggsn_tests::{gtp::ie, sgsn::IPV4};
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::{aaa::Authorization, config::overlap};
+use crate::aaa::Authorization;
 
 const PREFIXES: [&str; 4] = ["10.1.0.0/28", "10.1.0.0/29", "10.1.0.8/29", "10.1.0.16/29"];
 const KEYS: [&str; 3] = ["ipv4-pool", "external-prefixes", "named-pools.gold"];
@@ -57,7 +58,7 @@ impl Bench {
         let next = self
             .gateway
             .config
-            .succeeded_by(file, &(&self.gateway, |_| false))
+            .succeeded_by(file, &crate::gateway::Usage(&self.gateway, |_| false))
             .map_err(|all| all.join("\n"))?;
         self.gateway.reconfigure(self.now, next.into());
         Ok(())
@@ -185,7 +186,11 @@ fn a_restart_is_a_risk_to_the_contexts_of_a_peer_that_is_shut_out() {
     let risk = |peers: &str| {
         let mut file = Config::clone(&bench.gateway.config);
         file.gn.peers = vec![peers.parse().unwrap()];
-        bench.gateway.config.risk_of_restart(&file, ApnId(0), &(&bench.gateway, |_| false))
+        bench.gateway.config.risk_of_restart(
+            &file,
+            ApnId(0),
+            &crate::gateway::Usage(&bench.gateway, |_| false),
+        )
     };
     assert_eq!(risk("192.0.2.2/32"), None);
     assert!(risk("192.0.2.3/32").unwrap().starts_with("192.0.2.2 has contexts, and is in neither"));

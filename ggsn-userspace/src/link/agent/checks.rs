@@ -3,10 +3,9 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use ggsn_common::ids::{ApnId, Domain};
+use ggsn_config::{AgentConfig, Config, ReverseTunnel, is_routable};
 use ggsn_wire::mip::{Reply, Request, flag};
 use ipnet::IpNet;
-
-use crate::config::{AgentConfig, Config, ReverseTunnel, is_routable};
 
 /// Why a registration is denied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -12,6 +12,7 @@ use std::{
 
 pub use checks::Denial;
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, ReverseTunnel};
 use ggsn_wire::{
     gtp::ChargingId,
     identity::Imsi,
@@ -27,7 +28,6 @@ use self::{
 };
 use super::{BATCH, LinkEvent, Machine, Outgoing};
 use crate::{
-    config::{Config, ReverseTunnel},
     limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,

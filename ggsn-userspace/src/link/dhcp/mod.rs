@@ -27,6 +27,7 @@ pub use messages::{DUID_START, own_duid};
 use rand::{RngExt, rngs::StdRng};
 pub use relay::Mobile;
 
+use ggsn_config::{Config, DhcpConfig};
 use ggsn_wire::{gtp::ChargingId, identity::Imsi};
 
 use self::{
@@ -36,12 +37,7 @@ use self::{
     relay::Relayed,
 };
 use super::{BATCH, LinkEvent, Machine, Outgoing, ServerDatagram, Service};
-use crate::{
-    config::{Config, DhcpConfig},
-    limit::Limiter,
-    sharded::ShardedMap,
-    time::Timers,
-};
+use crate::{limit::Limiter, sharded::ShardedMap, time::Timers};
 
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 /// The transaction of the gateway's own releases and of the doctor's probes, whose answers change nothing.

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::PppMode;
 use ggsn_wire::{
     gtp::ChargingId,
     identity::{Imsi, Msisdn},
@@ -14,7 +15,6 @@ use super::{
     Lac, Output, Problem, Timer,
     tunnel::{State, patience},
 };
-use crate::config::PppMode;
 
 /// Beyond this, another tunnel is opened.
 const MAX_CALLS_IN_TUNNEL: usize = 16_384;

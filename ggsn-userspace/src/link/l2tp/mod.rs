@@ -18,6 +18,7 @@ use rand::rngs::StdRng;
 pub use saved::{SavedCall, SavedTunnel};
 pub use tunnel::{start_request, stop};
 
+use ggsn_config::{Config, PppMode};
 use ggsn_wire::{
     gtp::ChargingId,
     l2tp::{CallId, TunnelId},
@@ -28,11 +29,7 @@ use self::{
     tunnel::{State, Tunnel},
 };
 use super::{BATCH, LinkEvent, Machine, Outgoing};
-use crate::{
-    config::{Config, PppMode},
-    sharded::ShardedMap,
-    time::Timers,
-};
+use crate::{sharded::ShardedMap, time::Timers};
 
 /// Why a call has not come about, or is over. The text is the LNS's result.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

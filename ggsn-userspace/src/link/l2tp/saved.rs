@@ -6,6 +6,7 @@
 use std::{net::SocketAddr, time::Instant};
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::PppMode;
 use ggsn_wire::{
     gtp::ChargingId,
     identity::Imsi,
@@ -19,7 +20,6 @@ use super::{
     channel::Channel,
     tunnel::{State, Tunnel},
 };
-use crate::config::PppMode;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct SavedTunnel {

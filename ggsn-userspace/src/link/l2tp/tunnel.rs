@@ -7,6 +7,7 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Lns, PppConfig};
 use ggsn_wire::{
     gtp::ChargingId,
     identity::Imsi,
@@ -21,10 +22,7 @@ use super::{
     call::Stage,
     channel::{Channel, DEFAULT_WINDOW, Sent},
 };
-use crate::{
-    config::{Lns, PppConfig},
-    link::{LinkEvent, ServerDatagram, Service},
-};
+use crate::link::{LinkEvent, ServerDatagram, Service};
 
 const MAX_TUNNELS: usize = 4096;
 /// To one LNS, so that one that refuses all cannot fill the table.

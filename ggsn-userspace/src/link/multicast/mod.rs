@@ -14,6 +14,7 @@ use std::{
 
 pub use demand::{Demand, GroupKey, MAX_CHANNELS};
 use ggsn_common::ids::{ApnId, Domain};
+use ggsn_config::{Config, MulticastConfig, is_routable};
 use ggsn_wire::{
     gtp::ChargingId,
     membership::{Change, Query, SourceFilter},
@@ -22,7 +23,6 @@ use rand::{RngExt, rngs::StdRng};
 
 use super::{BATCH, LinkEvent, Machine};
 use crate::{
-    config::{Config, MulticastConfig, is_routable},
     limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,

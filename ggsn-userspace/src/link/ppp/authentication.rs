@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use ggsn_config::Authentication;
 use ggsn_wire::{
     credentials::{Credentials, Proof, field},
     ppp::{Packet, Protocol, chap, pap},
@@ -10,7 +11,7 @@ use ggsn_wire::{
 use rand::RngExt;
 
 use super::{Io, Output};
-use crate::{aaa::ChallengeState, config::Authentication, link::LinkEvent};
+use crate::{aaa::ChallengeState, link::LinkEvent};
 
 /// So many times a server may answer with a challenge.
 const MAX_ROUNDS: u8 = 4;

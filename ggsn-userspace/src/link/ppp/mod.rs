@@ -8,6 +8,7 @@ mod phases;
 use std::{collections::VecDeque, net::Ipv4Addr, sync::Arc, time::Instant};
 
 use ggsn_common::ids::{ApnId, Mtu};
+use ggsn_config::{Config, PppConfig};
 use ggsn_wire::{
     credentials::Credentials,
     gtp::ChargingId,
@@ -20,7 +21,6 @@ use self::{options::Lcp, phases::Phases};
 use super::{BATCH, LinkEvent, Machine, options::IpcpValues};
 use crate::{
     aaa::ChallengeState,
-    config::{Config, PppConfig},
     limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,

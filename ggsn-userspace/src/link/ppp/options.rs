@@ -2,10 +2,11 @@
 
 use std::net::Ipv4Addr;
 
+use ggsn_config::Authentication;
 use ggsn_wire::ppp::{INTERFACE_IDENTIFIER, Packet, Protocol, ipcp, lcp};
 
 use super::automaton::{Judgement, Options};
-use crate::{config::Authentication, link::options::IpcpValues};
+use crate::link::options::IpcpValues;
 
 /// RFC 1661 6.1.
 const DEFAULT_MRU: u16 = 1500;

@@ -6,6 +6,7 @@ use std::{
 };
 
 use ggsn_common::{ids::Family, layout};
+use ggsn_config::{Config, link_prefix};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use schemars::JsonSchema;
@@ -14,7 +15,6 @@ use serde::{Deserialize, Serialize};
 use super::{filters, wall_time};
 use crate::{
     aaa::{SessionAttributes, Volume},
-    config::{Config, link_prefix},
     gateway::{Context, Gateway, Session},
 };
 

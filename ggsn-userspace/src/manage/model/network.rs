@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use ggsn_common::ids::{ApnId, Family};
+use ggsn_config::{Gn, Standing};
 use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
 use jiff::Timestamp;
@@ -10,10 +11,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{ApnStatus, wall_time};
-use crate::{
-    config::{Gn, Standing},
-    gateway::{Gateway, PeerUse, Refused},
-};
+use crate::gateway::{Gateway, PeerUse, Refused};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]

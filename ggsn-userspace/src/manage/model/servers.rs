@@ -2,17 +2,15 @@
 
 use std::net::SocketAddr;
 
+use ggsn_config::Config;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Named;
-use crate::{
-    aaa::{
-        diameter::Diameter,
-        radius::Radius,
-        spool::{Group, Queues},
-    },
-    config::Config,
+use crate::aaa::{
+    diameter::Diameter,
+    radius::Radius,
+    spool::{Group, Queues},
 };
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]

@@ -3,6 +3,7 @@
 use std::{net::SocketAddr, path::PathBuf, time::Instant};
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::ApnConfig;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -10,7 +11,6 @@ use serde::{Deserialize, Serialize};
 use super::{ApnState, DiameterStatus, RadiusStatus, servers::named};
 use crate::{
     aaa::{Volume, Volumes},
-    config::ApnConfig,
     dataplane::{Mode, PacketCount},
     gateway::Gateway,
     manage::api::{Books, Reloads},

@@ -10,6 +10,7 @@ use ggsn_common::{
     ids::{ApnId, Family},
     rules,
 };
+use ggsn_config::{Config, is_routable};
 use tokio::{
     sync::mpsc::Receiver,
     time::{Instant, sleep, timeout_at},
@@ -23,7 +24,6 @@ use super::{
     trace::{self, Event},
 };
 use crate::{
-    config::{Config, is_routable},
     dataplane::{
         Interfaces,
         inject::Sniffer,

@@ -5,14 +5,12 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_config::Role;
 use ggsn_wire::radius::{Authenticator, Code, Packet};
 use tracing::warn;
 
 use super::{Client, Exchange, Key, Outcome, Output};
-use crate::{
-    aaa::{radius::servers::Event, spool::Group},
-    config::Role,
-};
+use crate::aaa::{radius::servers::Event, spool::Group};
 
 /// So many requests keep their identifiers, each for at least so long unless it is crowded out.
 const MAX_LATE: usize = 4096;

@@ -11,6 +11,7 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_config::{Config, RadiusConfig, Role};
 use ggsn_wire::{
     identity::Imsi,
     radius::{Attributes, Authenticator, Code, Packet, Secret, Untrusted, kind},
@@ -23,11 +24,7 @@ use super::{
     identifiers::{Ticket, Tickets},
     servers::{self, Event, Health},
 };
-use crate::{
-    aaa::spool::Group,
-    config::{Config, RadiusConfig, Role},
-    limit::LogLimit,
-};
+use crate::{aaa::spool::Group, limit::LogLimit};
 
 /// For each APN and role.
 const MAX_IN_FLIGHT: usize = 8192;

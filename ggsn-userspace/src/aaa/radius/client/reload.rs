@@ -6,8 +6,9 @@ use std::{
     time::Instant,
 };
 
+use ggsn_config::{Config, Role};
+
 use super::{Client, Outcome, Output, groups, settings};
-use crate::config::{Config, Role};
 
 impl Client {
     /// Goes on with other servers. One that stays keeps its health and, unless its secret has changed,

@@ -9,6 +9,8 @@ mod dhcp;
 mod diameter;
 mod domain;
 mod error;
+#[cfg(any(test, feature = "example"))]
+mod example;
 mod filters;
 mod gn;
 mod ims;
@@ -49,7 +51,6 @@ use ggsn_wire::apn::Apn;
 pub use gn::{Gn, Gsn, GsnAddresses};
 pub use ims::{ImsConfig, Indication};
 use ipnet::IpNet;
-#[cfg(test)]
 pub use keys::known_keys;
 pub use multicast::MulticastConfig;
 pub use ppp::{Authentication, Lns, PppConfig, PppMode};
@@ -57,7 +58,6 @@ pub use qos::QosConfig;
 pub use radius::{RadiusConfig, Server};
 pub use reload::InUse;
 use serde::Deserialize;
-#[cfg(any(test, fuzzing))]
 pub use text::decode;
 pub use text::read_foreign;
 pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
