@@ -9,8 +9,8 @@ use std::{
 use ggsn_common::ids::{Family, Mtu};
 use ggsn_wire::{
     apn::Apn,
-    gtp::SelectionMode,
     identity::{Imsi, ImsiPrefix},
+    pdp::SelectionMode,
 };
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;

@@ -173,3 +173,12 @@ impl FromStr for Plmn {
         }
     }
 }
+
+/// What an APN does to bill its contexts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Billing {
+    /// Each context has an account, for either of the two below or for a PCRF or a presence agent.
+    pub has_accounts: bool,
+    pub has_accounting_server: bool,
+    pub has_charging_records: bool,
+}

@@ -202,10 +202,18 @@ aaa_table! {
     }
 }
 
+/// What an APN uses Diameter for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DiameterUses {
+    pub auth: bool,
+    pub accounting: bool,
+    pub gx: bool,
+}
+
 impl ApnDiameter {
     /// What a session cannot do without, nor take up half way.
-    pub fn uses(&self) -> [bool; 3] {
-        [self.auth, self.accounting, self.gx]
+    pub fn uses(&self) -> DiameterUses {
+        DiameterUses { auth: self.auth, accounting: self.accounting, gx: self.gx }
     }
 
     /// Where the requests of `role` go.

@@ -36,9 +36,11 @@ use std::{
 pub use aaa::{AaaSettings, Role, WaitForStart};
 pub use agent::{AgentConfig, ReverseTunnel};
 pub use apn::{ApnConfig, Egress, Provider, RouterAdvertisements, Standing, Subscriber};
-pub use charging::{ApnCharging, Charging, Plmn};
+pub use charging::{ApnCharging, Billing, Charging, Plmn};
 pub use dhcp::{DhcpConfig, DhcpMode};
-pub use diameter::{ApnDiameter, DiameterConfig, GxFailure, Identity, Peer, Tls, Unmatched};
+pub use diameter::{
+    ApnDiameter, DiameterConfig, DiameterUses, GxFailure, Identity, Peer, Tls, Unmatched,
+};
 pub use domain::{DomainConfig, Table};
 pub use error::ConfigError;
 pub use filters::{FilterConfig, UnknownFilter};
@@ -198,13 +200,15 @@ impl Config {
             || self.apn(id).diameter.is_some()
     }
 
-    /// Whether an APN has accounts, accounting servers and charging records.
-    pub fn billing_of(&self, id: ApnId) -> [bool; 3] {
-        let is_reported = self.apn(id).accounter().is_some();
-        [self.keeps_accounts(id), is_reported, self.charging_of(id).is_some()]
+    pub fn billing_of(&self, id: ApnId) -> Billing {
+        Billing {
+            has_accounts: self.keeps_accounts(id),
+            has_accounting_server: self.apn(id).accounter().is_some(),
+            has_charging_records: self.charging_of(id).is_some(),
+        }
     }
 
-    /// The store keeps what servers have given a session only beside its facts.
+    /// The store keeps what servers have given a session only beside its attributes.
     pub fn keeps_attributes(&self, id: ApnId) -> bool {
         self.keeps_accounts(id) || self.apn(id).radius.is_some() || self.apn(id).dhcp.is_some()
     }

@@ -18,6 +18,7 @@ mod store;
 mod aaa;
 mod charging;
 mod gateway;
+mod journal;
 mod link;
 
 // Settings, codecs and helpers.

@@ -3,7 +3,6 @@
 use std::{fmt, ops::RangeInclusive, str::FromStr};
 
 use ggsn_common::ids::Tid;
-use serde::{Deserialize, Serialize};
 
 const FILLER: u8 = 0x0f;
 /// The first digit of what stands for the IMSI of a mobile that has none.
@@ -27,7 +26,7 @@ fn pack(digits: &str, count: RangeInclusive<usize>) -> Option<[u8; 8]> {
 }
 
 /// An International Mobile Subscriber Identity: up to 15 digits, then fillers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Imsi([u8; 8]);
 
 impl Imsi {
@@ -116,7 +115,7 @@ impl FromStr for ImsiPrefix {
 }
 
 /// Which of a mobile's contexts is meant. The reserved values 0 to 4 are accepted too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Nsapi(u8);
 
 impl Nsapi {
@@ -132,13 +131,18 @@ impl Nsapi {
         Some(Self(value.first()? & 0x0f))
     }
 
+    /// From the low four bits of `octet`.
+    pub fn from_octet(octet: u8) -> Self {
+        Self(octet & 0x0f)
+    }
+
     pub fn value(self) -> u8 {
         self.0
     }
 }
 
 /// Up to 16 packed digits: a telephone number, or an IMEI with or without its software version.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Digits([u8; 8]);
 
 impl Digits {
@@ -151,10 +155,20 @@ impl Digits {
 }
 
 /// A subscriber's telephone number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Msisdn(Digits);
 
 impl Msisdn {
+    /// From what [`Self::octets`] has given.
+    pub fn from_octets(octets: [u8; 8]) -> Self {
+        Self(Digits(octets))
+    }
+
+    /// The packed digits, filled up with ones.
+    pub fn octets(self) -> [u8; 8] {
+        self.0.0
+    }
+
     /// The first octet is the type of number and the numbering plan.
     pub fn decode(value: &[u8]) -> Option<Self> {
         Digits::decode(value.get(1..)?).map(Self)
@@ -179,10 +193,20 @@ impl fmt::Display for Msisdn {
 }
 
 /// The identity of the equipment: an IMEI or an IMEISV.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Imei(Digits);
 
 impl Imei {
+    /// From what [`Self::octets`] has given.
+    pub fn from_octets(octets: [u8; 8]) -> Self {
+        Self(Digits(octets))
+    }
+
+    /// The packed digits, filled up with ones.
+    pub fn octets(self) -> [u8; 8] {
+        self.0.0
+    }
+
     pub fn decode(value: &[u8]) -> Option<Self> {
         Digits::decode(value).map(Self)
     }

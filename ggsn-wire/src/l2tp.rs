@@ -2,7 +2,6 @@
 
 use bytes::BufMut;
 use md5::{Digest, Md5};
-use serde::{Deserialize, Serialize};
 
 use super::radius::Secret;
 
@@ -20,13 +19,9 @@ const RESERVED: u16 = 0x3c00;
 const AVP_HEADER_LEN: usize = 6;
 
 /// Each end has its own for a tunnel, and for a call in it. 0 is none.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TunnelId(pub u16);
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize, Serialize,
-)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CallId(pub u16);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,7 +7,6 @@ use std::{
 };
 
 use etherparse::{IpNumber, Ipv6Slice, checksum::Sum16BitWords};
-use serde::{Deserialize, Serialize};
 
 use super::{
     ip,
@@ -17,7 +16,7 @@ use super::{
 pub type Sources = BTreeSet<IpAddr>;
 
 /// What is wanted of a group. The default is nothing. A change to it is a change of the store's format.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SourceFilter {
     /// All but its sources are wanted, and else only those.
     pub excludes: bool,

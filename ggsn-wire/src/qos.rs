@@ -1,11 +1,11 @@
 //! The Quality of Service profile (TS 24.008 10.5.6.5).
 
 use ggsn_common::{ids::Version, police::BitRate};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 /// A profile in the GTPv1 form: the allocation and retention priority, then the octets of
 /// TS 24.008 from its third on. Each release has added some; GTPv0 has the first three only.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Qos(Box<[u8]>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,10 +40,12 @@ const SIGNALLING: u8 = 0x10;
 const SPEECH: u8 = 1;
 
 /// The QoS Class Identifier, which stands for a traffic class on Gx (TS 23.203 table A.3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Qci(u8);
 
 impl Qci {
+    pub const BACKGROUND: Self = Self(9);
+
     /// `None` for those that GPRS has no class for.
     pub fn new(number: u32) -> Option<Self> {
         (1..=9).contains(&number).then_some(Self(number as u8))

@@ -8,7 +8,6 @@ use ggsn_common::{
     ids::{Address, Family, Slot},
 };
 use ipnet::Ipv6Net;
-use serde::{Deserialize, Serialize};
 
 use super::gtp::Cause;
 
@@ -128,7 +127,7 @@ fn decode_filters(listed: &[&[u8]]) -> Result<Vec<PacketFilter>, TftError> {
 /// An address and its mask, which need not be a prefix.
 type Masked = (IpAddr, IpAddr);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Components {
     pub remote: Option<Masked>,
     pub local: Option<Masked>,

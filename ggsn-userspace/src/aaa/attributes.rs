@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ggsn_config::{AaaSettings, Plmn};
 use ggsn_wire::{
-    gtp::PdpType,
+    pdp::PdpType,
     radius::{Attributes, kind::*},
     tft::PacketFilter,
 };
@@ -69,12 +69,12 @@ pub fn about(attrs: &SessionAttributes, settings: AaaSettings, plmns: &[Plmn]) -
     list.put_some(SELECTION_MODE, attrs.selection_mode.map(|mode| [b'0' + mode as u8]));
     list.put_some(
         CHARGING_CHARACTERISTICS,
-        access_network.charging_characteristics.map(hex::encode),
+        access_network.charging_characteristics.map(|own| hex::encode(own.0)),
     );
     list.put_some(SGSN_MCC_MNC, access_network.mcc_mnc());
-    list.put_some(RAT_TYPE, access_network.rat_type.map(|rat| [rat]));
-    list.put_some(USER_LOCATION_INFO, access_network.location.as_ref());
-    list.put_some(MS_TIME_ZONE, access_network.time_zone);
+    list.put_some(RAT_TYPE, access_network.rat_type.map(|rat| [rat.0]));
+    list.put_some(USER_LOCATION_INFO, access_network.location.as_ref().map(|own| &own.0));
+    list.put_some(MS_TIME_ZONE, access_network.time_zone.map(|own| own.0));
     list.put_some(NEGOTIATED_DSCP, attrs.dscp.map(|dscp| [dscp]));
     list
 }

@@ -2,18 +2,17 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ggsn_config::link_prefix;
+use ggsn_config::{DiameterUses, link_prefix};
 use ggsn_wire::{
-    gtp::{AccessNetworkInfo, ChargingId, PdpType, SelectionMode},
     identity::{Imei, Imsi, Msisdn, Nsapi},
+    location::AccessNetworkInfo,
+    pdp::{ChargingId, PdpType, SelectionMode},
 };
 use ipnet::Ipv6Net;
-use serde::{Deserialize, Serialize};
 
 use super::Authorization;
 
-/// The store keeps these with each open account, so a change to them is a change of its format.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionAttributes {
     pub apn: Box<str>,
     pub imsi: Imsi,
@@ -43,7 +42,7 @@ pub struct SessionAttributes {
 }
 
 /// Who has had a say in a session.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Authority {
     Gateway,
     Radius,
@@ -52,19 +51,19 @@ pub enum Authority {
 }
 
 /// A session's Diameter sessions.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DiameterSession {
     /// The Session-Id of NASREQ. That of Gx has [`Self::GX`] after it.
     pub id: Box<str>,
     /// As [`ggsn_config::ApnDiameter::uses`] was when it began.
-    pub uses: [bool; 3],
+    pub uses: DiameterUses,
     pub is_authenticated: bool,
     /// The server that has let it in, and waits for an STR.
     pub server: Option<Box<str>>,
     pub pcrf: Option<Pcrf>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pcrf {
     pub host: Box<str>,
     /// The CC-Request-Number of the latest request.
@@ -75,7 +74,7 @@ impl DiameterSession {
     pub const GX: &str = ";gx";
 
     /// RFC 6733 8.8. `chance` keeps it apart from that of an older session with the same first charging ID.
-    pub fn new(host: &str, chance: u32, ChargingId(first): ChargingId, uses: [bool; 3]) -> Self {
+    pub fn new(host: &str, chance: u32, ChargingId(first): ChargingId, uses: DiameterUses) -> Self {
         Self {
             uses,
             id: format!("{host};{chance};{first}").into(),
@@ -91,7 +90,7 @@ impl DiameterSession {
 }
 
 /// Where the addresses have come from.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {
     Dynamic,
     /// The mobile has named one.
@@ -100,7 +99,7 @@ pub enum Origin {
 }
 
 /// What the mobile's own DHCPv6 client has leased.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Relayed {
     pub is_static: bool,
     /// Of the /64, it has only the one address.
@@ -247,13 +246,28 @@ impl SessionAttributes {
 impl SessionAttributes {
     /// Of subscriber `n`.
     pub fn example(n: u8) -> Self {
-        let stored = format!(
-            r#"{{"apn":"internet","imsi":[0,1,1,0,0,0,{n},241],"is_anonymous":false,"msisdn":[81,85,255,255,255,255,255,255],
-            "imei":null,"nsapi":5,"charging_id":{n},"ggsn":"192.0.2.1","sgsn":"192.0.2.2","pdp_type":"Ipv4",
-            "ipv4":"10.45.0.2","ipv6":null,"origin":"Dynamic","qos":[11,146,31],"dscp":null,"selection_mode":"verified",
-            "access_network":{{"charging_characteristics":[8,0],"network":null,"rat_type":1,"location":null,"time_zone":null,"camel":null}},
-            "packet_filters":[],"user_name":[97],"class":[[1]],"authority":"Radius"}}"#
-        );
-        serde_json::from_str(&stored).unwrap()
+        let imsi = Imsi::from_octets([0, 1, 1, 0, 0, 0, n, 241]);
+        let access_network = AccessNetworkInfo {
+            charging_characteristics: Some(ggsn_wire::location::ChargingCharacteristics([8, 0])),
+            rat_type: Some(ggsn_wire::location::RatType(1)),
+            ..AccessNetworkInfo::default()
+        };
+        Self {
+            msisdn: "1555".parse().ok(),
+            sgsn: [192, 0, 2, 2].into(),
+            ipv4: Some([10, 45, 0, 2].into()),
+            qos: [11, 146, 31].into(),
+            selection_mode: Some(SelectionMode::Verified),
+            access_network,
+            user_name: [b'a'].into(),
+            class: vec![[1].into()],
+            authority: Authority::Radius,
+            ..Self::bare(
+                "internet",
+                (imsi, Nsapi::from_octet(5)),
+                ChargingId(n.into()),
+                [192, 0, 2, 1].into(),
+            )
+        }
     }
 }

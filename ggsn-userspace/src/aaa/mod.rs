@@ -9,6 +9,7 @@ mod deferral;
 pub mod diameter;
 pub mod policy;
 pub mod radius;
+mod saved;
 mod server_request;
 pub mod spool;
 mod usage;
@@ -23,7 +24,7 @@ pub use server_request::{
 };
 pub use usage::{Audience, Report, Status, Termination, Volume, Volumes};
 
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 
 /// What a client has for the gateway.
 #[derive(Debug)]

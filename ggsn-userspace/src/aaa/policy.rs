@@ -8,7 +8,6 @@ use ggsn_wire::{
     qos::{Qci, Qos},
     tft::{Components, PacketFilter},
 };
-use serde::{Deserialize, Serialize};
 
 use super::SessionAttributes;
 
@@ -34,7 +33,7 @@ pub enum Trigger {
 }
 
 /// A bit for each.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Triggers(pub u32);
 
 impl Triggers {
@@ -54,7 +53,7 @@ impl FromIterator<Trigger> for Triggers {
 }
 
 /// The values of Bearer-Operation.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
     Termination = 0,
     Establishment = 1,
@@ -62,7 +61,7 @@ pub enum Operation {
 }
 
 /// The values of Rule-Failure-Code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RuleFailure {
     #[error("the gateway has no rules of its own")]
     UnknownName = 1,
@@ -80,7 +79,7 @@ pub enum RuleFailure {
     WrongFlow = 12,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RuleReport {
     pub name: Box<[u8]>,
     pub is_base_name: bool,
@@ -89,7 +88,7 @@ pub struct RuleReport {
     pub is_active: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flow {
     /// Uplink and downlink, as are all pairs here.
     pub ways: [bool; 2],

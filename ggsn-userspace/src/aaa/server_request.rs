@@ -4,8 +4,8 @@ use std::net::Ipv4Addr;
 
 use ggsn_common::ids::ApnId;
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::{Imsi, Nsapi},
+    pdp::ChargingId,
 };
 use ipnet::Ipv6Net;
 

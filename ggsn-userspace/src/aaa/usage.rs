@@ -61,7 +61,7 @@ impl Volumes {
 }
 
 /// The values of Acct-Terminate-Cause (RFC 2866 5.10).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Termination {
     UserRequest = 1,
     LostCarrier = 2,

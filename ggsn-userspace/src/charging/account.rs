@@ -4,15 +4,16 @@ use std::{borrow::Cow, mem, sync::Arc, time::Duration};
 
 use ggsn_common::ids::Teid;
 use jiff::Timestamp;
-use serde::{Deserialize, Serialize};
 
 use super::record::{Breakdown, Container, Filed, Record};
-use crate::aaa::{Audience, Report, SessionAttributes, Status, Termination, Volumes};
+use crate::{
+    aaa::{Audience, Report, SessionAttributes, Status, Termination, Volumes},
+    journal::record::{self, Stored, stored_as, stored_fields},
+};
 
 /// A look at a context's meters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reading {
-    #[serde(with = "jiff::fmt::serde::timestamp::millisecond::required")]
     pub time: Timestamp,
     /// By a clock that is never set.
     pub age_ms: u64,
@@ -26,7 +27,7 @@ impl Reading {
 }
 
 /// How a context has ended.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug)]
 pub struct End {
     pub name: Cow<'static, str>,
     pub cause: Termination,
@@ -35,15 +36,14 @@ pub struct End {
 }
 
 /// A charging record that is still open.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug)]
 pub struct Draft {
     number: u32,
     pub opened: Reading,
     pub containers: Vec<Container>,
 }
 
-/// The store keeps it, by the order of its fields, so a change to it is a change of the store's format.
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug)]
 pub struct Account {
     /// The gateway's for the context, which leads to its meters in the maps of any run.
     pub teid: Option<u32>,
@@ -58,16 +58,37 @@ pub struct Account {
     pub end: Option<Box<End>>,
     /// `None` on an APN without charging records.
     pub draft: Option<Box<Draft>>,
-    /// How many it has had. An account of format 1 ends before this.
+    /// How many it has had.
     reports: u32,
-    /// If accounting has been switched on under the context: the reading at its Start. An account of
-    /// format 2 ends before this.
+    /// If accounting has been switched on under the context: the reading at its Start.
     baseline: Option<Box<Reading>>,
     /// While it has no draft, how many charging records it has had.
     records: u32,
 }
 
+stored_fields!(Account => record::Account {
+    teid, attrs, reading, is_announced, is_reported, end, draft, reports, baseline, records
+});
+stored_fields!(Reading => record::Reading { time, age_ms, volumes });
+stored_fields!(End => record::End { name, cause, is_last });
+stored_fields!(Draft => record::OpenRecord { number, opened, containers });
+stored_as! {
+    Timestamp => record::Time: |&time| record::Time(time), |record::Time(time)| time;
+    Timestamp => record::ContainerTime: |&time| record::ContainerTime(time), |record::ContainerTime(time)| time;
+}
+
 impl Account {
+    pub fn encode(&self) -> postcard::Result<Vec<u8>> {
+        postcard::to_stdvec(&self.save())
+    }
+
+    /// From the store, in any format.
+    pub fn decode(octets: &[u8]) -> postcard::Result<Self> {
+        postcard::from_bytes(octets)
+            .or_else(|_| postcard::from_bytes(&[octets, &[0; 3]].concat()))
+            .map(Self::load)
+    }
+
     pub fn new(
         Teid(teid): Teid,
         attrs: Arc<SessionAttributes>,
@@ -90,11 +111,6 @@ impl Account {
             baseline: None,
             records: 0,
         }
-    }
-
-    /// From the store, in any format.
-    pub fn decode(octets: &[u8]) -> postcard::Result<Self> {
-        postcard::from_bytes(octets).or_else(|_| postcard::from_bytes(&[octets, &[0; 3]].concat()))
     }
 
     /// It is to be saved with the report.

@@ -26,7 +26,7 @@ pub use record::{Filed, Record};
 pub use recovered::RecoveredAccounts;
 
 use ggsn_config::{ApnConfig, Config, Role};
-use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
 use self::{
     open::Open,
@@ -240,7 +240,11 @@ impl Accountant {
 
     /// Starts or ends an account's reports and records, as its APN has them now. Returns whether it has.
     fn follow_config(&mut self, environment: &Environment, open: &mut Open) -> bool {
-        let [_, is_reported, has_records] = self.config.billing_of(open.apn);
+        let ggsn_config::Billing {
+            has_accounting_server: is_reported,
+            has_charging_records: has_records,
+            ..
+        } = self.config.billing_of(open.apn);
         if (open.account.is_reported, open.account.draft.is_some()) == (is_reported, has_records) {
             return false;
         }

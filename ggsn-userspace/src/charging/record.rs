@@ -5,17 +5,20 @@ use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
 };
 
-use ggsn_wire::gtp::SelectionMode;
+use ggsn_wire::pdp::SelectionMode;
 use ipnet::{IpNet, Ipv6Net};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::aaa::{SessionAttributes, Volume, Volumes};
+use crate::{
+    aaa::{SessionAttributes, Volume, Volumes},
+    journal::record::{self, stored_fields},
+};
 
 const VERSION: u32 = 1;
 
 /// The traffic of a time in which nothing changed that a tariff may depend on.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Container {
     pub until: Timestamp,
     pub sgsn_address: IpAddr,
@@ -27,14 +30,18 @@ pub struct Container {
     downlink: Volume,
 }
 
+stored_fields!(Container => record::Container {
+    until, sgsn_address, sgsn_mcc_mnc, rat_type, location, qos, uplink, downlink
+});
+
 impl Container {
     pub fn new(attrs: &SessionAttributes, until: Timestamp, volumes: Volumes) -> Self {
         Self {
             until,
             sgsn_address: attrs.sgsn,
             sgsn_mcc_mnc: attrs.access_network.mcc_mnc(),
-            rat_type: attrs.access_network.rat_type,
-            location: attrs.access_network.location.as_ref().map(hex::encode),
+            rat_type: attrs.access_network.rat_type.map(|rat| rat.0),
+            location: attrs.access_network.location.as_ref().map(|own| hex::encode(&own.0)),
             qos: attrs.qos_text(),
             uplink: volumes.uplink,
             downlink: volumes.downlink,
@@ -127,7 +134,7 @@ impl From<&SessionAttributes> for Identities {
             charging_characteristics: attrs
                 .access_network
                 .charging_characteristics
-                .map(hex::encode),
+                .map(|own| hex::encode(own.0)),
             pdp_type: attrs.pdp_type.name(),
             ipv4: attrs.ipv4,
             ipv6_prefix: attrs.ipv6_prefix(),

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, iter::Peekable};
 
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 
 use super::{Account, Accountant, AccountingUpdate, Environment};
 

@@ -41,7 +41,7 @@ impl Bench {
         event(&mut self.accountant, &Environment { now: self.now, time, meters: &self.volumes });
         while let Some(output) = self.accountant.poll_output() {
             match output {
-                Output::Save(account) => self.saved = postcard::to_stdvec(&account).ok(),
+                Output::Save(account) => self.saved = account.encode().ok(),
                 Output::Forget(_) => self.saved = None,
                 Output::Report(report) => self.reports.push(report),
                 Output::Record(record) => self.records.push(*record),
@@ -155,7 +155,8 @@ fn an_orphan_keeps_its_own_end_and_waits_for_a_server() {
     bench.carry(7);
     let configs = [Config::example("").into(), bench.accountant.config.clone()];
     for (config, is_closed) in configs.into_iter().zip([false, true]) {
-        let mut account: Account = postcard::from_bytes(bench.saved.as_ref().unwrap()).unwrap();
+        let mut account: Account =
+            crate::charging::Account::decode(bench.saved.as_ref().unwrap()).unwrap();
         bench.accountant = Accountant::new(config);
         bench.with(|accountant, environment| {
             account.catch_up(environment.time, environment.meters.volumes(Slot(0)));
@@ -190,7 +191,7 @@ proptest! {
         }
         bench.carry(1);
         if crashes {
-            let mut account: Account = postcard::from_bytes(bench.saved.as_ref().unwrap()).unwrap();
+            let mut account: Account = crate::charging::Account::decode(bench.saved.as_ref().unwrap()).unwrap();
             bench.with(|accountant, environment| {
                 account.catch_up(environment.time, environment.meters.volumes(Slot(0)));
                 accountant.handle_orphan(account, END);

@@ -115,9 +115,9 @@ pub async fn detail(client: &Client, wanted: Contexts) -> Result<()> {
 fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
     let row = detail.row;
     let label = if row.gtp_version == 0 { "flow label" } else { "TEID" };
-    let ends = |peer: String, TunnelEnds { own_tunnel_id, peer_tunnel_id, path_up }| {
+    let ends = |peer: String, TunnelEnds { own_label, peer_label, path_up }| {
         let state = if path_up { "" } else { "; THE PATH IS DOWN" };
-        format!("{peer}, its {label} {peer_tunnel_id:#010x}, ours {own_tunnel_id:#010x}{state}")
+        format!("{peer}, its {label} {peer_label:#010x}, ours {own_label:#010x}{state}")
     };
     let traffic = |Volume { packets, octets }, kbit: Option<u32>| {
         let limit = kbit.map_or("no limit".into(), |kbit| format!("at most {kbit} kbit/s"));

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result};
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, Role};
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 use jiff::Timestamp;
 use tracing::{error, info, warn};
 

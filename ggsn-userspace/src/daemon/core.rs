@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
-use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use ipnet::IpNet;
 use tokio::{
     sync::{mpsc::Receiver, oneshot},

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::Teid;
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 use tracing::warn;
 
 use super::{

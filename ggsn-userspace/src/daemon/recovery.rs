@@ -11,7 +11,7 @@ use ggsn_common::{
     ip::is_alias,
 };
 use ggsn_config::Config;
-use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use tracing::warn;
 
 use super::{billing::wall_time, orphans};
@@ -45,7 +45,11 @@ pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
         found += 1;
         last = ChargingId(last.0.checked_add(1).unwrap_or(1));
         let Some((apn, attrs)) = attrs(config, (tid, last), apn, addresses) else { continue };
-        let [_, is_reported, has_records] = config.billing_of(apn);
+        let ggsn_config::Billing {
+            has_accounting_server: is_reported,
+            has_charging_records: has_records,
+            ..
+        } = config.billing_of(apn);
         let mut account = Account::new(teid, attrs.into(), wall_time(), is_reported, has_records);
         account.end = Some(ReleaseReason::StoreLost.for_accounts(true).into());
         changed.push(account);

@@ -27,8 +27,9 @@ pub use visitor::visitor;
 use ggsn_config::Config;
 use ggsn_wire::{
     credentials::Credentials,
-    gtp::{ChargingId, Port, RestartCounter},
+    gtp::{Port, RestartCounter},
     pco::Pco,
+    pdp::ChargingId,
     radius::{Attributes, Authenticator, Code, Packet, Secret},
     tft::Tft,
 };

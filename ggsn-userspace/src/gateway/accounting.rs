@@ -4,10 +4,7 @@ use std::time::Instant;
 
 use ggsn_common::ids::ApnId;
 use ggsn_config::WaitForStart;
-use ggsn_wire::{
-    gtp::{AccessNetworkInfo, ChargingId},
-    identity::Nsapi,
-};
+use ggsn_wire::{identity::Nsapi, location::AccessNetworkInfo, pdp::ChargingId};
 
 use super::{
     Action, Gateway, ReleaseReason,

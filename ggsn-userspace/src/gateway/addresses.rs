@@ -9,8 +9,9 @@ use std::{
 use ggsn_common::ids::Family;
 use ggsn_config::{ApnConfig, Provider, link_prefix, unit, units};
 use ggsn_wire::{
-    gtp::{Cause, EndUserAddress, PdpType, Primary},
+    gtp::{Cause, Primary},
     identity::Imsi,
+    pdp::{EndUserAddress, PdpType},
 };
 use ipnet::IpNet;
 use rand::{Rng, RngExt};

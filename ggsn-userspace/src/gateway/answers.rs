@@ -7,11 +7,13 @@ use std::{
 };
 
 use ggsn_wire::gtp::Port;
-use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Datagram, Epoch, Stamp};
-use crate::sharded::ShardedMap;
+use super::{Datagram, Epoch};
+use crate::{
+    journal::record::{self, Stored, stored_variants},
+    sharded::ShardedMap,
+};
 
 /// Longer than T3-RESPONSE times N3-REQUESTS at any usual SGSN. If ours come to more, that counts.
 pub const LIFETIME: Duration = Duration::from_secs(30);
@@ -21,7 +23,7 @@ const MAX_ANSWERS: usize = 262_144;
 const SWEEP: Duration = Duration::from_secs(1);
 
 /// A sequence number names one request at a time on its path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Key {
     peer: SocketAddr,
     port: Port,
@@ -35,14 +37,7 @@ struct Answer {
     response: Box<[u8]>,
 }
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct SavedAnswer {
-    key: Key,
-    digest: u64,
-    pub expires: Stamp,
-    response: Box<[u8]>,
-}
+stored_variants!(Port => record::Port { V0, V0User, Control, User });
 
 pub struct Answers {
     lifetime: Duration,
@@ -108,14 +103,16 @@ impl Answers {
         self.answers.insert(key, answer);
     }
 
-    pub fn take_unsaved(&mut self, epoch: Epoch) -> Vec<SavedAnswer> {
-        let save = |key| {
+    pub fn take_unsaved(&mut self, epoch: Epoch) -> Vec<record::Response> {
+        let save = |key: Key| {
             let Answer { digest, expires, response } = self.answers.get(&key)?;
-            Some(SavedAnswer {
-                key,
+            Some(record::Response {
+                peer: key.peer,
+                port: key.port.save(),
+                sequence: key.sequence.into(),
                 digest: *digest,
                 expires: epoch.stamp(*expires),
-                response: response.clone(),
+                payload: response.save(),
             })
         };
         self.unsaved.drain(..).filter_map(save).collect()
@@ -126,8 +123,10 @@ impl Answers {
         &mut self,
         now: Instant,
         epoch: Epoch,
-        SavedAnswer { key, digest, expires, response }: SavedAnswer,
+        record::Response { peer, port, sequence, digest, expires, payload }: record::Response,
     ) {
+        let (key, response) =
+            (Key { peer, port: Port::load(port), sequence: sequence as u16 }, payload.0);
         if let Some(expires) = Some(epoch.instant(expires)).filter(|&expires| now < expires) {
             self.keep(key, Answer { digest, expires, response });
         }

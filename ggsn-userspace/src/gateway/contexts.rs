@@ -8,8 +8,9 @@ use ggsn_common::{
 };
 use ggsn_config::Gsn;
 use ggsn_wire::{
-    gtp::{ChargingId, Create},
+    gtp::Create,
     identity::{Imsi, Nsapi},
+    pdp::ChargingId,
     tft::PacketFilter,
 };
 

@@ -6,9 +6,10 @@ use ggsn_common::ids::{ApnId, Tid, TunnelId, Version};
 use ggsn_config::{ApnConfig, Standing, WaitForStart};
 use ggsn_wire::{
     apn::Apn,
-    gtp::{Activation, Cause, ChargingId, Create, Primary, Request, Response, RestartCounter},
+    gtp::{Activation, Cause, Create, Primary, Request, Response, RestartCounter},
     identity::Nsapi,
     pco::{Container, ContainerId},
+    pdp::ChargingId,
     tft::PacketFilter,
 };
 use rand::RngExt;

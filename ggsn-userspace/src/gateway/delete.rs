@@ -8,8 +8,10 @@ use std::{
 
 use ggsn_common::ids::{ApnId, Slot, Teid, Version};
 use ggsn_wire::{
-    gtp::{AccessNetworkInfo, Cause, ChargingId, Delete, Deviation, Outgoing, Request, Response},
+    gtp::{Cause, Delete, Deviation, Outgoing, Request, Response},
     identity::{Imsi, Nsapi},
+    location::AccessNetworkInfo,
+    pdp::ChargingId,
 };
 
 use super::{

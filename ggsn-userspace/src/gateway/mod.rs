@@ -63,7 +63,6 @@ use std::{
 
 pub use crate::time::{Epoch, Stamp};
 pub use access::{Access, Member as GroupMember};
-pub use answers::SavedAnswer;
 pub use counters::Counters;
 pub use delete::Closed;
 use ggsn_common::{
@@ -82,15 +81,15 @@ pub use refusals::Refused;
 pub use release_reason::ReleaseReason;
 pub use reload::Usage;
 pub use restore::{Changes, SessionKey};
-pub use saved::SavedSession;
 pub use session::{Assigned, Context, Session};
 pub use stored::StoredSessions;
 
 use ggsn_config::Config;
 use ggsn_wire::{
-    gtp::{ChargingId, Port, RestartCounter},
+    gtp::{Port, RestartCounter},
     identity::Imsi,
     membership::SourceFilter,
+    pdp::ChargingId,
 };
 
 use self::{

@@ -8,8 +8,10 @@ use std::{
 
 use ggsn_common::ids::{Family, Slot, Teid, TunnelId, Version};
 use ggsn_wire::{
-    gtp::{AccessNetworkInfo, Cause, EndUserAddress, Incoming, Outgoing},
+    gtp::{Cause, Incoming, Outgoing},
     identity::{Imsi, Nsapi},
+    location::AccessNetworkInfo,
+    pdp::EndUserAddress,
     qos::Qos,
 };
 use tracing::warn;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use foldhash::HashMap;
-use ggsn_wire::gtp::{ChargingId, RestartCounter};
+use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
 
 use super::session::SessionId;
 

@@ -5,8 +5,9 @@ use std::net::IpAddr;
 use ggsn_common::ids::Family;
 use ggsn_wire::{
     apn::Apn,
-    gtp::{Cause, Fault, PdpType},
+    gtp::{Cause, Fault},
     pco::Pco,
+    pdp::PdpType,
     tft::TftError,
 };
 use ipnet::IpNet;

@@ -3,31 +3,36 @@
 use std::{mem, time::Instant};
 
 use ggsn_common::{
-    ids::{Family, Mtu, Teid},
+    ids::{Family, Mtu, Teid, Version},
     layout::FarEnd,
 };
 use ggsn_config::Gsn;
 use ggsn_wire::{
     gtp::Outgoing,
+    identity::{Imsi, Nsapi},
     l2tp::TunnelId,
+    pdp::ChargingId,
+    qos::Qos,
     tft::{FilterId, PacketFilter},
 };
 use tracing::warn;
 
 use super::{
     Access, Epoch, Gateway, StoredSessions,
-    answers::SavedAnswer,
     counters::Event,
     peers::Member,
     qos::Negotiated,
-    saved::{SavedContext, SavedSession, label, load_rates},
+    saved::label,
     session::{Assigned, Context, Session, SessionId, Subscription},
     supervision::PathKey,
     timeouts::Watch,
     timers::Timer,
     transactions::Purpose,
 };
-use crate::link::{l2tp::SavedTunnel, names::NameServers, router::Router};
+use crate::{
+    journal::record::{self, Stored},
+    link::{names::NameServers, router::Router},
+};
 
 /// Names a session in the store, which keeps them in the order of their creation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,9 +48,9 @@ impl From<Member> for SessionKey {
 #[derive(Debug, Default)]
 pub struct Changes {
     /// `None` has ended.
-    pub sessions: Vec<(SessionKey, Option<SavedSession>)>,
-    pub answers: Vec<SavedAnswer>,
-    pub tunnels: Vec<(TunnelId, Option<SavedTunnel>)>,
+    pub sessions: Vec<(SessionKey, Option<record::Session>)>,
+    pub answers: Vec<record::Response>,
+    pub tunnels: Vec<(TunnelId, Option<record::Tunnel>)>,
 }
 
 impl Gateway {
@@ -82,7 +87,7 @@ impl Gateway {
         &mut self,
         (now, epoch): (Instant, Epoch),
         mut sessions: StoredSessions,
-        answers: Vec<SavedAnswer>,
+        answers: Vec<record::Response>,
         mut carry_out: impl FnMut(&mut Self),
     ) {
         answers.into_iter().for_each(|answer| self.answers.restore(now, epoch, answer));
@@ -97,7 +102,7 @@ impl Gateway {
 
         let mut lost = Vec::new();
         for (saved, is_forgotten) in sessions.sessions() {
-            let member = Member(saved.first_charging_id, SessionId(Teid(saved.id)));
+            let member = Member(ChargingId(saved.first_charging_id), SessionId(Teid(saved.id)));
             // First, so that what a lost session has had of a server is released.
             let access = self.restore_services((now, epoch), &saved);
             // If it is forgotten, the last run was ending the sessions of an SGSN that had restarted.
@@ -107,7 +112,7 @@ impl Gateway {
                 self.give_up_session(now, &saved, why);
             }
             if restored != Some(Ok(())) {
-                self.release_services(now, saved.first_charging_id);
+                self.release_services(now, ChargingId(saved.first_charging_id));
                 lost.push(member);
             }
             self.changed.clear();
@@ -118,18 +123,25 @@ impl Gateway {
         self.slots.retain(|slot| self.sessions.in_slot(slot).is_none());
     }
 
-    fn give_up_session(&mut self, now: Instant, saved: &SavedSession, why: &str) {
+    fn give_up_session(&mut self, now: Instant, saved: &record::Session, why: &str) {
         self.counters.note(Event::NotRestored);
         self.logs.refusals.log(now, |suppressed| {
-            warn!(imsi = %saved.imsi, apn = ?saved.apn, suppressed, "a session of the last run ends: {why}");
+            warn!(imsi = %Imsi::load(saved.imsi), apn = ?saved.apn, suppressed, "a session of the last run ends: {why}");
         });
-        let label = label(saved.is_v1, saved.peer_tunnel_id);
-        if let Some(&SavedContext { nsapi, .. }) =
-            saved.contexts.first().filter(|_| self.check_peer(saved.peer).is_ok())
+        let label = label(saved.protocol == record::ControlProtocol::GtpV1, saved.peer_tunnel_id);
+        if let Some(&record::Bearer { nsapi, .. }) =
+            saved.bearers.first().filter(|_| self.check_peer(saved.peer).is_ok())
         {
+            let nsapi = Nsapi::load(nsapi);
             let request = Outgoing::delete((label.version(), saved.is_anonymous), nsapi, true);
             let path = PathKey::control(saved.peer, label.version());
-            self.request(now, path, (label, saved.imsi.tid(nsapi)), &request, Purpose::Inform);
+            self.request(
+                now,
+                path,
+                (label, Imsi::load(saved.imsi).tid(nsapi)),
+                &request,
+                Purpose::Inform,
+            );
         }
     }
 
@@ -137,34 +149,38 @@ impl Gateway {
     fn restore_session(
         &mut self,
         (now, epoch): (Instant, Epoch),
-        saved: &SavedSession,
+        saved: &record::Session,
         access: Result<Access, &'static str>,
     ) -> Result<(), &'static str> {
         let (config, id) = (self.config.clone(), SessionId(Teid(saved.id)));
         let (apn_id, apn) = config.apn_named(&saved.apn).ok_or("its APN is gone")?;
         let access = access?;
-        let ([had_account, was_reported, _], billing @ [_, is_reported, _]) =
-            (saved.billing, config.billing_of(apn_id));
-        if was_reported && !is_reported {
+        let (billing, had_account) = (config.billing_of(apn_id), saved.billing.has_accounts);
+        if saved.billing.has_accounting_server && !billing.has_accounting_server {
             return Err("its APN has no accounting server any more");
         }
-        let diameter_session =
-            saved.subscription.as_ref().and_then(|own| own.attrs.diameter_session());
+        let attrs = saved
+            .subscription
+            .as_ref()
+            .map(|own| crate::aaa::SessionAttributes::load(own.attributes.clone()));
+        let diameter_session = attrs.as_ref().and_then(|own| own.diameter_session());
         if diameter_session.map(|own| own.uses) != apn.diameter.as_ref().map(|own| own.uses()) {
             return Err("a use of Diameter has been switched on or off for its APN");
         }
-        let mut peers =
-            saved.contexts.iter().map(|context| context.user_address).chain([saved.peer]);
+        let mut peers = saved.bearers.iter().map(|context| context.peer).chain([saved.peer]);
         if peers.any(|address| self.check_peer(address).is_err()) {
             return Err("its SGSN is no longer allowed");
         }
-        let is_free = |context: &SavedContext| {
+        let is_free = |context: &record::Bearer| {
             self.sessions.in_slot(self.geometry.slot_of(Teid(context.teid))).is_none()
-                && self.sessions.with_tid(saved.imsi.tid(context.nsapi)).is_none()
+                && self
+                    .sessions
+                    .with_tid(Imsi::load(saved.imsi).tid(Nsapi::load(context.nsapi)))
+                    .is_none()
         };
-        if saved.contexts.is_empty()
+        if saved.bearers.is_empty()
             || self.sessions.get(id).is_some()
-            || !saved.contexts.iter().all(is_free)
+            || !saved.bearers.iter().all(is_free)
         {
             return Err("the store has another in its place");
         }
@@ -173,11 +189,12 @@ impl Gateway {
             Assigned { ipv4: saved.ipv4, ipv6: saved.ipv6 },
             &mut self.addresses[usize::from(apn_id.0)],
         );
-        let subscriber = Some(saved.imsi).filter(|_| !saved.is_anonymous);
+        let subscriber = Some(Imsi::load(saved.imsi)).filter(|_| !saved.is_anonymous);
         addresses
             .retake(apn, subscriber, assigned)
             .map_err(|_| "its address is reserved now, or no longer the APN's")?;
-        let networks = saved.subscription.as_ref().map_or(&[][..], |own| &own.networks);
+        let networks: &Vec<_> =
+            &saved.subscription.iter().flat_map(|own| &own.networks).map(|own| own.0).collect();
         let networks = self
             .networks
             .claim((&config, apn_id), (assigned, addresses), networks)
@@ -190,7 +207,7 @@ impl Gateway {
         let subscription = saved.subscription.as_ref().map(|own| Subscription {
             names: NameServers { dns: own.dns.clone(), nbns: own.nbns.clone() },
             networks,
-            rates: load_rates(own.rates),
+            rates: Stored::load(own.rates),
             filter: saved.services.as_ref().and_then(|own| own.filter.clone()),
             interim_interval: own.interim_interval,
         });
@@ -203,23 +220,26 @@ impl Gateway {
         let mut session = Session {
             policy: policy.map(|policy| self.restore_policy((now, epoch), id, policy)),
             id,
-            first_charging_id: saved.first_charging_id,
-            imsi: saved.imsi,
+            first_charging_id: ChargingId(saved.first_charging_id),
+            imsi: Imsi::load(saved.imsi),
             is_anonymous: saved.is_anonymous,
-            msisdn: saved.msisdn,
-            imei: saved.imei,
+            msisdn: Stored::load(saved.msisdn),
+            imei: Stored::load(saved.imei),
             apn: apn_id,
             assigned,
             access,
             mtu: Mtu(saved.mtu),
             peer: saved.peer,
-            peer_tunnel_id: label(saved.is_v1, saved.peer_tunnel_id),
+            peer_tunnel_id: label(
+                saved.protocol == record::ControlProtocol::GtpV1,
+                saved.peer_tunnel_id,
+            ),
             router,
             next_advertisement: None,
             watch: Watch::resume(now, terms),
-            attrs: saved.subscription.as_ref().map(|own| own.attrs.clone()),
+            attrs: attrs.map(Into::into),
             subscription: subscription.and_then(Subscription::boxed),
-            contexts: Vec::with_capacity(saved.contexts.len()),
+            contexts: Vec::with_capacity(saved.bearers.len()),
         };
         self.timers.set(
             Timer::Advertise(id),
@@ -229,7 +249,7 @@ impl Gateway {
         let sgsn = Gsn { address: session.peer, gtp_version: session.version() };
         self.actions.extend(session.routes(&config, session.networks()));
         self.add_session(now, session);
-        for context in &saved.contexts {
+        for context in &saved.bearers {
             let is_signalling =
                 saved.services.iter().any(|own| own.signalling.contains(&context.nsapi));
             self.restore_context((now, epoch), id, context, is_signalling);
@@ -237,13 +257,13 @@ impl Gateway {
         if had_account {
             self.state_all(id);
         }
-        if saved.billing != billing {
+        if saved.billing != billing.save() {
             self.note_new_billing(now, apn_id, had_account);
         }
         self.route(id, true);
         saved.services.iter().for_each(|services| self.resume_services((now, epoch), id, services));
         subscriber.into_iter().for_each(|imsi| self.is_present(now, imsi, sgsn));
-        for context in saved.contexts.iter().filter(|context| context.is_suspended) {
+        for context in saved.bearers.iter().filter(|context| context.is_suspended) {
             // By a timer, since that may end the context, and its meters are not whole yet.
             let slot = self.geometry.slot_of(Teid(context.teid));
             self.timers.set(Timer::Recover(slot), &mut None, Some(now));
@@ -255,20 +275,25 @@ impl Gateway {
         &mut self,
         (now, epoch): (Instant, Epoch),
         id: SessionId,
-        saved: &SavedContext,
+        saved: &record::Bearer,
         is_signalling: bool,
     ) {
-        let (teid, label) = (Teid(saved.teid), label(saved.is_v1, saved.label));
+        let (teid, label) = (
+            Teid(saved.teid),
+            label(saved.version == record::UserPlaneVersion::GtpV1, saved.peer_tunnel_id),
+        );
         let (slot, apn) =
             (self.geometry.slot_of(teid), self.sessions.get(id).map(|session| session.apn));
+        let Some(profile) = Qos::decode(&saved.qos_profile.0, Version::V1) else { return };
         // The last run had room for all these paths.
         let (Ok(path), Some(apn)) =
-            (self.paths.acquire(now, (saved.user_address, label), slot, &mut self.actions), apn)
+            (self.paths.acquire(now, (saved.peer, label), slot, &mut self.actions), apn)
         else {
             return;
         };
-        let filters =
-            saved.filters.iter().filter_map(|&(id, precedence, is_downlink, components)| {
+        let filters = saved.filters.iter().filter_map(
+            |&record::PacketFilter { id, precedence, is_downlink, components }| {
+                let components = ggsn_wire::tft::Components::load(components);
                 Some(PacketFilter {
                     id: FilterId(id),
                     precedence,
@@ -276,17 +301,18 @@ impl Gateway {
                     filter: components.filter().ok()?,
                     components,
                 })
-            });
+            },
+        );
         let mut context = Context {
-            nsapi: saved.nsapi,
+            nsapi: Nsapi::load(saved.nsapi),
             slot,
             teid,
-            charging_id: saved.charging_id,
-            qos: Negotiated { profile: saved.qos.clone(), rates: load_rates(saved.rates) },
-            limits: load_rates(saved.limits),
+            charging_id: ChargingId(saved.charging_id),
+            qos: Negotiated { profile, rates: Stored::load(saved.rates) },
+            limits: Stored::load(saved.limits),
             filters: filters.collect(),
             is_signalling,
-            user_address: saved.user_address,
+            user_address: saved.peer,
             far_end: FarEnd { path, label },
             is_direct: saved.is_direct,
             is_suspended: false,

@@ -3,8 +3,9 @@
 use std::{collections::BTreeMap, mem, net::SocketAddr, time::Instant};
 
 use ggsn_wire::{
-    gtp::{ChargingId, Header, Port, Response},
+    gtp::{Header, Port, Response},
     identity::Imsi,
+    pdp::ChargingId,
 };
 
 use super::{

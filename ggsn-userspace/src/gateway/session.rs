@@ -13,8 +13,10 @@ use ggsn_common::{
 };
 use ggsn_config::{Config, link_prefix, unit};
 use ggsn_wire::{
-    gtp::{AccessNetworkInfo, ChargingId, EndUserAddress, Grant, PdpType},
+    gtp::Grant,
     identity::{Imei, Imsi, Msisdn, Nsapi},
+    location::AccessNetworkInfo,
+    pdp::{ChargingId, EndUserAddress, PdpType},
     tft::PacketFilter,
 };
 use ipnet::IpNet;

@@ -7,8 +7,8 @@ use ggsn_common::{
     layout::{Geometry, MAX_APNS},
 };
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::{Imsi, Nsapi},
+    pdp::ChargingId,
 };
 use rand::{Rng, RngExt};
 

@@ -5,10 +5,10 @@ use std::net::IpAddr;
 
 use foldhash::HashMap;
 use ggsn_common::layout::Geometry;
-use ggsn_wire::gtp::{ChargingId, RestartCounter};
+use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
 
-use super::{SavedSession, Stamp};
-use crate::link::l2tp::SavedTunnel;
+use super::Stamp;
+use crate::journal::record;
 
 const PIECE: usize = 60 << 10;
 
@@ -17,30 +17,30 @@ pub struct StoredSessions {
     /// In pieces, so that the memory of those that are restored serves for the next.
     pieces: Vec<Vec<u8>>,
     teids: Vec<u32>,
-    pub tunnels: Vec<SavedTunnel>,
+    pub tunnels: Vec<record::Tunnel>,
     /// The latest that is known of each SGSN's restart counter.
     counters: HashMap<IpAddr, (Stamp, ChargingId, u8)>,
 }
 
 impl StoredSessions {
-    /// `octets` are a [`SavedSession`], of either format.
+    /// `octets` are a [`record::Session`], of either format.
     pub fn add(&mut self, octets: &[u8]) -> postcard::Result<()> {
         let completed;
         let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
         if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
-            // An older one lacks some of the last fields of `SavedServices`, or all of it. Each zero stands for one, empty.
+            // An older one lacks some of the last fields of `record::Services`, or all of it. Each zero stands for one, empty.
             completed = [octets, &[0; 5]].concat();
             (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
         }
-        let (session, rest): (SavedSession, _) = decoded?;
+        let (session, rest): (record::Session, _) = decoded?;
         let octets = &octets[..octets.len() - rest.len()];
         match self.pieces.last_mut().filter(|piece| piece.len() + octets.len() <= PIECE) {
             Some(piece) => piece.extend_from_slice(octets),
             None => self.pieces.push_mut(Vec::with_capacity(PIECE)).extend_from_slice(octets),
         }
-        self.teids.extend(session.contexts.iter().map(|context| context.teid));
+        self.teids.extend(session.bearers.iter().map(|context| context.teid));
         if let Some(counter) = session.peer_restart_counter {
-            let known = (session.at, session.first_charging_id, counter);
+            let known = (session.written_at, ChargingId(session.first_charging_id), counter);
             let latest = self.counters.entry(session.peer).or_insert(known);
             *latest = known.max(*latest);
         }
@@ -56,12 +56,12 @@ impl StoredSessions {
     }
 
     /// Each with whether its SGSN has restarted since.
-    pub(super) fn sessions(self) -> impl Iterator<Item = (SavedSession, bool)> {
+    pub(super) fn sessions(self) -> impl Iterator<Item = (record::Session, bool)> {
         let decode = |piece: Vec<u8>| {
             let mut start = 0;
             std::iter::from_fn(move || {
                 let (session, rest) =
-                    postcard::take_from_bytes::<SavedSession>(&piece[start..]).ok()?;
+                    postcard::take_from_bytes::<record::Session>(&piece[start..]).ok()?;
                 start = piece.len() - rest.len();
                 Some(session)
             })

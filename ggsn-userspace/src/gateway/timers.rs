@@ -1,7 +1,7 @@
 //! The core's own timers. Nothing has two of one kind.
 
 use ggsn_common::ids::Slot;
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 
 use super::{
     network_activation::CalleeId, session::SessionId, supervision::PathKey, transactions::Sequence,

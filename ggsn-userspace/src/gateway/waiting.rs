@@ -3,7 +3,10 @@
 use std::{collections::HashMap, net::SocketAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Tid, TunnelId};
-use ggsn_wire::gtp::{ChargingId, Port, Response};
+use ggsn_wire::{
+    gtp::{Port, Response},
+    pdp::ChargingId,
+};
 
 use super::{
     Datagram, Gateway,

@@ -16,7 +16,7 @@ use std::{net::SocketAddr, sync::Arc, time::Instant};
 pub use event::LinkEvent;
 
 use ggsn_config::Config;
-use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
 /// The most timers that one call deals with.
 const BATCH: usize = 256;

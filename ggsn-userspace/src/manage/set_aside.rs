@@ -3,7 +3,7 @@
 use std::{collections::HashSet, sync::Arc};
 
 use ggsn_config::{Config, Role};
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 use tracing::info;
 
 use super::{

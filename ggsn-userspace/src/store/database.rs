@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 use rusqlite::{
     Connection, Transaction, TransactionBehavior, config::DbConfig, params, types::ValueRef,
 };
@@ -241,7 +241,7 @@ impl Database {
         for (&ChargingId(id), account) in &self.accounts {
             match account {
                 Some(account) => {
-                    let row = [number(id.into()), ValueRef::Blob(&postcard::to_stdvec(account)?)];
+                    let row = [number(id.into()), ValueRef::Blob(&account.encode()?)];
                     rows::put(connection, "REPLACE INTO accounts VALUES (?, ?, ?)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM accounts WHERE charging_id = ?")?.execute([id])?),

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_config::{Config, GsnAddresses};
-use ggsn_wire::gtp::{ChargingId, RestartCounter};
+use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
 use nix::time::{ClockId, clock_gettime};
@@ -27,7 +27,10 @@ use super::{
     sessions,
     small::SmallFile,
 };
-use crate::gateway::{Epoch, SavedAnswer, Stamp, StoredSessions};
+use crate::{
+    gateway::{Epoch, Stamp, StoredSessions},
+    journal::record,
+};
 
 /// As [`IDENTITY`], for the addresses of a second IP version. 0 if there are none.
 const SECOND_IDENTITY: &str = "second-identity";
@@ -51,7 +54,7 @@ pub struct Startup {
     /// The SGSNs notice nothing.
     pub is_warm: bool,
     pub sessions: StoredSessions,
-    pub answers: Vec<SavedAnswer>,
+    pub answers: Vec<record::Response>,
 }
 
 /// Never 0, and within what SQLite takes for an integer.

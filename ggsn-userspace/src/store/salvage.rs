@@ -156,7 +156,7 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
 #[cfg(test)]
 mod tests {
     use ggsn_config::Config;
-    use ggsn_wire::gtp::ChargingId;
+    use ggsn_wire::pdp::ChargingId;
 
     use super::*;
     use crate::store::Store;

@@ -8,16 +8,16 @@ use rusqlite::{Connection, types::ValueRef};
 
 use super::rows::{self, number};
 use crate::{
-    gateway::{Changes, SavedAnswer, SavedSession, SessionKey, Stamp, StoredSessions},
-    link::l2tp::SavedTunnel,
+    gateway::{Changes, SessionKey, Stamp, StoredSessions},
+    journal::record,
 };
 
 /// What is not committed yet. Only the last state of a session counts.
 #[derive(Default)]
 pub struct Sessions {
-    changed: BTreeMap<SessionKey, Option<SavedSession>>,
-    tunnels: BTreeMap<TunnelId, Option<SavedTunnel>>,
-    answers: Vec<SavedAnswer>,
+    changed: BTreeMap<SessionKey, Option<record::Session>>,
+    tunnels: BTreeMap<TunnelId, Option<record::Tunnel>>,
+    answers: Vec<record::Response>,
     now: Option<Stamp>,
 }
 
@@ -100,13 +100,16 @@ pub(super) fn read_sessions(connection: &Connection) -> Result<StoredSessions> {
 }
 
 /// Those that have not expired by `now`, the oldest first.
-pub(super) fn read_answers(connection: &Connection, Stamp(now): Stamp) -> Result<Vec<SavedAnswer>> {
+pub(super) fn read_answers(
+    connection: &Connection,
+    Stamp(now): Stamp,
+) -> Result<Vec<record::Response>> {
     let mut query = connection
         .prepare("SELECT expires, answers, digest FROM answers WHERE expires >= ? ORDER BY id")?;
     let (mut rows, mut answers) = (query.query([now])?, Vec::new());
     while let Some(row) = rows.next()? {
         rows::check(row)?;
-        answers.extend(postcard::from_bytes::<Vec<SavedAnswer>>(row.get_ref(1)?.as_blob()?)?);
+        answers.extend(postcard::from_bytes::<Vec<record::Response>>(row.get_ref(1)?.as_blob()?)?);
     }
     Ok(answers)
 }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use ggsn_config::Role;
-use ggsn_wire::{diameter::Message, gtp::ChargingId, identity::Imsi, radius::Attributes};
+use ggsn_wire::{diameter::Message, identity::Imsi, pdp::ChargingId, radius::Attributes};
 use jiff::Timestamp;
 use rusqlite::{Connection, Row, params, types::ValueRef};
 

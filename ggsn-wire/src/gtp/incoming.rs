@@ -5,11 +5,11 @@ use std::net::IpAddr;
 use ggsn_common::ids::{TunnelId, Version};
 
 use super::{
-    AccessNetworkInfo, Cause, Deviation, Fault, Message, MessageType, RestartCounter,
+    Cause, Deviation, Fault, Message, MessageType, RestartCounter,
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_tunnel_id, flag},
 };
-use crate::qos::Qos;
+use crate::{location::AccessNetworkInfo, qos::Qos};
 
 /// The elements of any response to a request of the gateway's, or of an Error Indication.
 #[derive(Clone, Debug, PartialEq, Eq)]

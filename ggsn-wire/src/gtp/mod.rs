@@ -17,7 +17,6 @@ mod response;
 mod tests;
 mod values;
 
-pub use access_network::AccessNetworkInfo;
 pub use cause::Cause;
 pub use deviation::Deviation;
 pub use header::{Header, HeaderError, Message};
@@ -27,14 +26,12 @@ pub use message_type::MessageType;
 pub use outgoing::Outgoing;
 pub use request::{Activation, Create, Delete, Fault, Primary, Request, SgsnEnd, Update};
 pub use response::{Grant, Response};
-pub use values::{ChargingId, EndUserAddress, PdpType, RestartCounter, SelectionMode};
+pub use values::RestartCounter;
 
 use ggsn_common::ids::Version;
 
 /// A UDP port that the gateway listens on.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Deserialize, serde::Serialize,
-)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Port {
     /// GTPv0, at the address for signalling.
     V0,

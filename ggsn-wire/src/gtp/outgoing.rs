@@ -8,13 +8,14 @@ use ggsn_common::{
 };
 
 use super::{
-    Cause, EndUserAddress, Header, MessageType, RestartCounter,
+    Cause, Header, MessageType, RestartCounter,
     element::{Ie, Writer},
     values::{encode_gsn_address, encode_tunnel_id},
 };
 use crate::{
     apn::Apn,
     identity::{Imsi, Nsapi},
+    pdp::EndUserAddress,
     qos::Qos,
 };
 

@@ -5,15 +5,16 @@ use std::net::IpAddr;
 use ggsn_common::ids::{TunnelId, Version};
 
 use super::{
-    AccessNetworkInfo, Cause, Deviation, EndUserAddress, Header, Message, MessageType,
-    RestartCounter, SelectionMode,
+    Cause, Deviation, Header, Message, MessageType, RestartCounter,
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_tunnel_id, flag},
 };
 use crate::{
     apn::Apn,
     identity::{Imei, Imsi, Msisdn, Nsapi},
+    location::AccessNetworkInfo,
     pco::{ContainerId, Pco},
+    pdp::{EndUserAddress, SelectionMode},
     qos::Qos,
     tft::{Tft, TftError},
 };

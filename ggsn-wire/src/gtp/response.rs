@@ -5,11 +5,15 @@ use std::net::IpAddr;
 use ggsn_common::ids::{Tid, TunnelId, Version};
 
 use super::{
-    Cause, ChargingId, EndUserAddress, Header, Port, RestartCounter,
+    Cause, Header, Port, RestartCounter,
     element::{Ie, Writer},
     values::{encode_gsn_address, encode_tunnel_id},
 };
-use crate::{pco::Pco, qos::Qos};
+use crate::{
+    pco::Pco,
+    pdp::{ChargingId, EndUserAddress},
+    qos::Qos,
+};
 
 /// The gateway's end of a context, as the responses to Create and Update both give it.
 #[derive(Clone, Debug)]

@@ -1,10 +1,14 @@
 //! The codec against the lab's own encoder, which shares no code with it.
 
 use ggsn_common::ids::{Teid, Tid, TunnelId};
-use ggsn_tests::gtp::{self as lab, ie, octets};
+use ggsn_tests::{
+    gtp as lab,
+    gtp::{ie, octets},
+};
 use proptest::{collection::vec, prelude::*};
 
 use super::{element::Ie, *};
+use crate::pdp::EndUserAddress;
 
 fn create(version: u8) -> lab::Message {
     ggsn_tests::sgsn::Requests::new([192, 0, 2, 2]).create_request(version, 1, 0x21)

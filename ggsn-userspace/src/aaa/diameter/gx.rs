@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use ggsn_config::AaaSettings;
 use ggsn_wire::{
     diameter::{Application, Avps, Command, Message, code::*, flag, flow},
+    location::RatType,
     qos::Direction,
     tft::PacketFilter,
 };
@@ -84,7 +85,7 @@ fn put_whereabouts(avps: &mut Avps, attrs: &SessionAttributes, is_news: impl Fn(
         IpAddr::V4(address) => avps.put(SGSN_ADDRESS, address.octets()),
         IpAddr::V6(address) => avps.put(SGSN_IPV6_ADDRESS, address.octets()),
     }
-    if let Some(radio) = known.rat_type.filter(|_| is_news(Trigger::Radio)) {
+    if let Some(RatType(radio)) = known.rat_type.filter(|_| is_news(Trigger::Radio)) {
         // From the values of TS 29.060 7.7.50.
         let number =
             [1000u32, 1001, 0, 1002, 1003, 1004].get(usize::from(radio).wrapping_sub(1)).copied();
@@ -94,9 +95,12 @@ fn put_whereabouts(avps: &mut Avps, attrs: &SessionAttributes, is_news: impl Fn(
     avps.put_some(SGSN_MCC_MNC, known.mcc_mnc().filter(|_| is_news(Trigger::Network)));
     avps.put_some(
         USER_LOCATION_INFO,
-        known.location.as_ref().filter(|_| is_news(Trigger::Location)),
+        known.location.as_ref().filter(|_| is_news(Trigger::Location)).map(|own| &own.0),
     );
-    avps.put_some(MS_TIME_ZONE, known.time_zone.filter(|_| is_news(Trigger::TimeZone)));
+    avps.put_some(
+        MS_TIME_ZONE,
+        known.time_zone.filter(|_| is_news(Trigger::TimeZone)).map(|own| own.0),
+    );
 }
 
 fn filter_information(

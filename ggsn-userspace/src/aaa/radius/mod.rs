@@ -21,7 +21,7 @@ use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, RadiusConfig, Role};
 use ggsn_wire::{
     credentials::Proof,
-    gtp::ChargingId,
+    pdp::ChargingId,
     radius::{Attributes, Code, Packet, kind},
 };
 use jiff::Timestamp;

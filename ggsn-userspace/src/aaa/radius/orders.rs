@@ -9,7 +9,7 @@ use std::{
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, Role, link_prefix};
 use ggsn_wire::{
-    gtp::ChargingId,
+    pdp::ChargingId,
     radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
 };
 use jiff::Timestamp;

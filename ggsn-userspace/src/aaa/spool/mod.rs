@@ -17,7 +17,7 @@ use jiff::Timestamp;
 pub use queues::{Group, Queue, Queues};
 pub use summary::Summary;
 
-use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
 /// How many records are held in memory.
 const WINDOW: usize = 1024;

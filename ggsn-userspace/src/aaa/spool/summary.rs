@@ -3,7 +3,7 @@
 use ggsn_config::Role;
 use ggsn_wire::{
     diameter::{Message, code},
-    gtp::ChargingId,
+    pdp::ChargingId,
     radius::{Attributes, kind},
 };
 

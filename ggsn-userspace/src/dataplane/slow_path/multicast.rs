@@ -18,7 +18,7 @@ use ggsn_common::{
     outcome::Outcome,
 };
 use ggsn_config::Config;
-use ggsn_wire::{gtp::ChargingId, membership::SourceFilter};
+use ggsn_wire::{membership::SourceFilter, pdp::ChargingId};
 use nix::{
     libc,
     sys::socket::{LinkAddr, recvfrom, setsockopt, sockopt},

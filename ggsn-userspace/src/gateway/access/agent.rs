@@ -3,8 +3,7 @@
 use std::{net::Ipv4Addr, time::Instant};
 
 use ggsn_common::layout::Visit;
-use ggsn_wire::gtp::ChargingId;
-use serde::{Deserialize, Serialize};
+use ggsn_wire::pdp::ChargingId;
 
 use super::Access;
 use crate::{
@@ -18,8 +17,7 @@ use crate::{
 /// Its name in the list of refusals.
 const MESSAGE: &str = "mobile-ip";
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Visitor {
     pub care_of: Ipv4Addr,
     /// The SGSN and the accounts keep the home address of the last one, even when that has ended.

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use ggsn_common::ids::{ApnId, Family, Tid};
 use ggsn_config::DhcpMode;
-use ggsn_wire::gtp::ChargingId;
+use ggsn_wire::pdp::ChargingId;
 use ipnet::IpNet;
 
 use crate::{

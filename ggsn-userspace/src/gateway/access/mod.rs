@@ -18,14 +18,13 @@ use ggsn_common::{
 use ggsn_config::{ApnConfig, Config, DhcpMode, PppMode};
 use ggsn_wire::{
     credentials::Credentials,
-    gtp::{ChargingId, PdpType, Response},
+    gtp::Response,
     identity::Imsi,
+    pdp::{ChargingId, PdpType},
 };
 use ipnet::IpNet;
 pub use multicast::Member;
 use rand::{SeedableRng, rngs::StdRng};
-pub use saved::SavedServices;
-use serde::{Deserialize, Serialize};
 
 use super::{
     Action, BATCH, Gateway, Refused,
@@ -49,8 +48,8 @@ use crate::{
     sharded::ShardedMap,
 };
 
-/// What a session's tunnels carry. A change to it is a change of the store's format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+/// What a session's tunnels carry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Ip,
     /// That ends in the gateway.

@@ -7,9 +7,9 @@ use std::{
 
 use ggsn_common::ids::{Family, Slot};
 use ggsn_wire::{
-    gtp::ChargingId,
     membership::{self, Query, SourceFilter},
     ndp,
+    pdp::ChargingId,
 };
 
 use crate::{

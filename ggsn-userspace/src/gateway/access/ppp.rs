@@ -6,7 +6,7 @@ use ggsn_common::{ids::Slot, ppp::ADDRESS_AND_CONTROL};
 use ggsn_config::{Authentication, Config};
 use ggsn_wire::{
     credentials::Credentials,
-    gtp::{ChargingId, EndUserAddress, PdpType},
+    pdp::{ChargingId, EndUserAddress, PdpType},
 };
 
 use super::Access;

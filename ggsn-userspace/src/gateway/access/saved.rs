@@ -1,54 +1,38 @@
 //! A session's leases, link, call, policy, groups, registration or filter, in the store.
 
-use std::{net::IpAddr, time::Instant};
+use std::time::Instant;
 
+use ggsn_common::ids::Family;
 use ggsn_config::DhcpMode;
-use ggsn_wire::{gtp::PdpType, identity::Nsapi, membership::SourceFilter};
-use serde::{Deserialize, Serialize};
+use ggsn_wire::pdp::{ChargingId, PdpType};
 
 use super::{Access, Services};
 use crate::{
-    gateway::{
-        Epoch, Gateway, SavedSession, Session, Stamp, policy::SavedPolicy, session::SessionId,
-    },
-    link::{dhcp::SavedLeases, l2tp::SavedCall},
+    gateway::{Epoch, Gateway, Session, session::SessionId},
+    journal::record::{self, Stored, stored_fields, stored_variants},
 };
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct SavedServices {
-    access: Access,
-    leases: Option<SavedLeases>,
-    /// The gateway's, in LCP.
-    magic: Option<u32>,
-    call: Option<SavedCall>,
-    is_unannounced: bool,
-    /// The contexts that are dedicated to IMS signalling.
-    pub(in crate::gateway) signalling: Vec<Nsapi>,
-    pub(in crate::gateway) policy: Option<SavedPolicy>,
-    groups: Vec<(IpAddr, SourceFilter)>,
-    registration_end: Option<Stamp>,
-    pub(in crate::gateway) filter: Option<Box<str>>,
-}
+stored_variants!(Access => record::Access { Ip, Ppp(link), L2tp, Visitor(visitor) });
+stored_fields!(super::Visitor => record::Visitor { care_of, latest, is_registered });
 
 impl Services {
     pub fn save(
         &self,
         session @ &Session { first_charging_id: id, access, ref contexts, ref policy, .. }: &Session,
         epoch: Epoch,
-    ) -> Option<Box<SavedServices>> {
+    ) -> Option<Box<record::Services>> {
         let signalling: Vec<_> =
-            contexts.iter().filter(|own| own.is_signalling).map(|own| own.nsapi).collect();
+            contexts.iter().filter(|own| own.is_signalling).map(|own| own.nsapi.value()).collect();
         (self.has(id) || !signalling.is_empty() || session.filter().is_some()).then(|| {
-            Box::new(SavedServices {
-                access,
+            Box::new(record::Services {
+                access: access.save(),
                 signalling,
                 policy: policy.as_ref().map(|own| own.save(epoch)),
                 leases: self.dhcp.save(id, epoch),
                 groups: self
                     .querier
                     .groups(id)
-                    .map(|((_, group), filter)| (group, filter.clone()))
+                    .map(|((_, group), filter)| record::Membership { group, filter: filter.save() })
                     .collect(),
                 registration_end: self.agent.end_of(id).map(|end| epoch.stamp(end)),
                 magic: self.ppp.magic(id),
@@ -65,32 +49,38 @@ impl Gateway {
     pub(in crate::gateway) fn restore_services(
         &mut self,
         time: (Instant, Epoch),
-        saved: &SavedSession,
+        saved: &record::Session,
     ) -> Result<Access, &'static str> {
         let (Some(services), Some((number, apn))) =
             (&saved.services, self.config.apn_named(&saved.apn))
         else {
             return Ok(Access::Ip);
         };
-        let id = saved.first_charging_id;
+        let (id, access) = (ChargingId(saved.first_charging_id), Access::load(services.access));
         // A PPP link that has no address yet asks anew.
         let has_address = saved.ipv4.is_some() || saved.ipv6.is_some();
         if let Some(leases) = services.leases.as_ref().filter(|_| has_address) {
             let dhcp =
                 apn.dhcp_in(if leases.is_relayed { DhcpMode::Relay } else { DhcpMode::Client });
-            dhcp.filter(|dhcp| leases.families().all(|family| dhcp.serves(family)))
-                .ok_or("its APN no longer has its kind of DHCP")?;
+            dhcp.filter(|dhcp| {
+                leases.leases.iter().all(|own| dhcp.serves(Family::of(own.prefix.0.addr())))
+            })
+            .ok_or("its APN no longer has its kind of DHCP")?;
             self.services.dhcp.restore(time, id, number, leases);
         }
-        match (services.access, Access::of(apn, PdpType::PPP), services.call) {
-            (Access::Ip, ..) | (Access::Ppp(_), Ok(Access::Ppp(_)), _) => Ok(services.access),
+        match (access, Access::of(apn, PdpType::PPP), services.call) {
+            (Access::Ip, ..) | (Access::Ppp(_), Ok(Access::Ppp(_)), _) => Ok(access),
             (Access::L2tp, Ok(Access::L2tp), Some(call))
-                if self.services.l2tp.restore_call(id, (number, saved.imsi), call) =>
+                if self.services.l2tp.restore_call(
+                    id,
+                    (number, Stored::load(saved.imsi)),
+                    call,
+                ) =>
             {
                 Ok(Access::L2tp)
             }
             (Access::Visitor(visitor), ..) => match &apn.foreign_agent {
-                Some(own) if own.care_of_address == visitor.care_of => Ok(services.access),
+                Some(own) if own.care_of_address == visitor.care_of => Ok(access),
                 _ => Err("its APN no longer has its care-of address"),
             },
             (Access::L2tp, Ok(Access::L2tp), _) => Err("its L2TP tunnel is gone"),
@@ -103,14 +93,14 @@ impl Gateway {
         &mut self,
         (now, epoch): (Instant, Epoch),
         id: SessionId,
-        saved: &SavedServices,
+        saved: &record::Services,
     ) {
         let Some(session @ &Session { first_charging_id: first, apn, mtu, imsi, .. }) =
             self.sessions.get(id)
         else {
             return;
         };
-        match saved.access {
+        match Access::load(saved.access) {
             Access::Ip => {}
             Access::Ppp(view) if view.is_open == [false; 2] => {
                 self.services.ppp.open(now, first, (apn, mtu), view)
@@ -134,8 +124,13 @@ impl Gateway {
                 self.confine_visitor(id);
             }
         }
-        if saved.access != Access::L2tp {
-            self.services.querier.resume(now, first, apn, &saved.groups);
+        if saved.access != record::Access::L2tp {
+            let groups: Vec<_> = saved
+                .groups
+                .iter()
+                .map(|own| (own.group, Stored::load(own.filter.clone())))
+                .collect();
+            self.services.querier.resume(now, first, apn, &groups);
         }
         self.services.sessions.insert(first, id);
         if saved.is_unannounced {

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Instant};
 
 use ggsn_config::GxFailure;
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::Nsapi,
+    pdp::ChargingId,
     qos::{Qos, TrafficClass},
 };
 use tracing::warn;
@@ -21,7 +21,6 @@ use crate::{
         counters::Event,
         qos::{DIRECTIONS, Negotiated},
         refusal::Refusal,
-        saved::load_rates,
         session::SessionId,
         timers::Timer,
     },
@@ -35,7 +34,7 @@ impl Gateway {
     pub fn handle_cca(&mut self, now: Instant, first: ChargingId, cca: Cca) {
         let found = self.served(first).map(|session| (session.id, session.has_pcrf(), session.apn));
         let Some((update, (id, has_pcrf, apn))) =
-            found.and_then(|(id, ..)| self.policy_of(id)?.asked.take()).zip(found)
+            found.and_then(|(id, ..)| self.policy_of(id)?.outstanding.take()).zip(found)
         else {
             return self
                 .actions
@@ -284,8 +283,7 @@ impl Gateway {
         policy.grants.push((own, grant.qci.or(qci), maximum));
         let is_real_time = context.qos.profile.traffic_class().0 < TrafficClass::Interactive;
         let shared = if is_real_time { [None; 2] } else { policy.session_rates };
-        let maximum =
-            load_rates([0, 1].map(|way| maximum[way].into_iter().chain(shared[way]).min()));
+        let maximum = [0, 1].map(|way| maximum[way].into_iter().chain(shared[way]).min());
         let is_new = policy.pending.contains(&(own, false));
         let shape = |profile: &mut Qos| {
             grant

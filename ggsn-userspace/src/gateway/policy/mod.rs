@@ -11,18 +11,19 @@ use std::{
 };
 
 use ggsn_wire::{
-    gtp::{AccessNetworkInfo, ChargingId},
     identity::Nsapi,
+    location::AccessNetworkInfo,
+    pdp::ChargingId,
     qos::{Direction, Qci, Qos},
     tft::PacketFilter,
 };
+
+use crate::journal::record::{self, Stored, stored_as, stored_fields};
 pub use rules::{Rule, RuleRows};
-use serde::{Deserialize, Serialize};
 
 use super::{
-    Action, Epoch, Gateway, ReleaseReason, Stamp,
+    Action, Epoch, Gateway, ReleaseReason,
     qos::Rates,
-    saved::{SavedRates, save_rates},
     session::{Context, Session, SessionId},
     timers::Timer,
 };
@@ -34,7 +35,7 @@ use crate::aaa::policy::{
 const GX_RETRY: Duration = Duration::from_secs(30);
 
 /// What one request tells.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct PendingUpdate {
     bearer: Option<(ChargingId, Nsapi, Operation)>,
     triggers: Triggers,
@@ -61,13 +62,11 @@ impl PendingUpdate {
 }
 
 /// Each rate that is given, or else the old one.
-fn either(new: Rates, old: SavedRates) -> SavedRates {
-    let new = save_rates(new);
+fn either(new: Rates, old: Rates) -> Rates {
     [0, 1].map(|way| new[way].or(old[way]))
 }
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Policy {
     /// No PCRF could be reached, and the session goes on without.
     pub is_without_pcrf: bool,
@@ -77,26 +76,61 @@ pub struct Policy {
     /// The contexts that the PCRF has yet to allow, each with whether its Create has had its response.
     pending: Vec<(ChargingId, bool)>,
     /// The highest class and bit rates that it has allowed each context.
-    grants: Vec<(ChargingId, Option<Qci>, SavedRates)>,
+    grants: Vec<(ChargingId, Option<Qci>, Rates)>,
     /// The most for any context that is not real-time.
-    session_rates: SavedRates,
-    asked: Option<PendingUpdate>,
+    session_rates: Rates,
+    outstanding: Option<PendingUpdate>,
     /// Matters of one kind and context are merged, so it has two for each NSAPI at most, and one more.
     queue: VecDeque<PendingUpdate>,
     /// What no PCRF has answered, merged likewise.
-    missed: VecDeque<PendingUpdate>,
-    #[serde(skip)]
+    unanswered: VecDeque<PendingUpdate>,
     gx_retry: Option<Instant>,
-    #[serde(skip)]
     revalidation: Option<Instant>,
 }
 
-/// With when the PCRF wants to be asked again.
-pub type SavedPolicy = (Policy, Option<Stamp>);
+stored_fields!(PendingUpdate => record::PendingUpdate { bearer, triggers, reports });
+stored_as! {
+    (ChargingId, Nsapi, Operation) => record::BearerOperation:
+        |(id, nsapi, operation)| record::BearerOperation { charging_id: id.0, nsapi: nsapi.save(), operation: operation.save() },
+        |own| (ChargingId(own.charging_id), Nsapi::load(own.nsapi), Operation::load(own.operation));
+    (ChargingId, bool) => record::PendingBearer:
+        |&(id, has_response)| record::PendingBearer { charging_id: id.0, has_response },
+        |own| (ChargingId(own.charging_id), own.has_response);
+    (ChargingId, Option<Qci>, Rates) => record::AuthorizedQos:
+        |(id, qci, maximum)| record::AuthorizedQos { charging_id: id.0, qci: qci.save(), maximum: maximum.save() },
+        |own| (ChargingId(own.charging_id), Stored::load(own.qci), Stored::load(own.maximum));
+}
 
 impl Policy {
-    pub fn save(&self, epoch: Epoch) -> SavedPolicy {
-        (self.clone(), self.revalidation.map(|at| epoch.stamp(at)))
+    pub fn save(&self, epoch: Epoch) -> record::Policy {
+        record::Policy {
+            is_without_pcrf: self.is_without_pcrf,
+            rules: self.rules.save(),
+            triggers: self.triggers.0,
+            pending: self.pending.save(),
+            grants: self.grants.save(),
+            session_rates: self.session_rates.save(),
+            outstanding: self.outstanding.save(),
+            queue: self.queue.save(),
+            unanswered: self.unanswered.save(),
+            revalidation: self.revalidation.map(|at| epoch.stamp(at)),
+        }
+    }
+
+    fn load(saved: record::Policy) -> Self {
+        Self {
+            is_without_pcrf: saved.is_without_pcrf,
+            rules: Stored::load(saved.rules),
+            triggers: Triggers(saved.triggers),
+            pending: Stored::load(saved.pending),
+            grants: Stored::load(saved.grants),
+            session_rates: Stored::load(saved.session_rates),
+            outstanding: Stored::load(saved.outstanding),
+            queue: Stored::load(saved.queue),
+            unanswered: Stored::load(saved.unanswered),
+            gx_retry: None,
+            revalidation: None,
+        }
     }
 
     fn post(&mut self, update: PendingUpdate) {
@@ -109,7 +143,7 @@ impl Policy {
     pub(super) fn admit(&mut self, context: &Context) {
         self.pending.extend((!self.is_without_pcrf).then_some((context.charging_id, false)));
         // The PCRF knows a bearer by its NSAPI, and would take the end of the last one for that of this.
-        self.missed
+        self.unanswered
             .retain(|update| update.bearer.is_none_or(|(_, nsapi, _)| nsapi != context.nsapi));
         self.post(PendingUpdate::about(context, Operation::Establishment));
     }
@@ -200,7 +234,7 @@ impl Gateway {
 
     fn tell_later(&mut self, now: Instant, id: SessionId, update: PendingUpdate) -> Option<()> {
         let policy = self.sessions.get_mut(id)?.policy.as_mut()?;
-        update.join(&mut policy.missed);
+        update.join(&mut policy.unanswered);
         let due = policy.gx_retry.or(Some(now + GX_RETRY));
         self.timers.set(Timer::GxRetry(id), &mut policy.gx_retry, due);
         Some(())
@@ -209,7 +243,7 @@ impl Gateway {
     pub(super) fn retry_gx(&mut self, id: SessionId) -> Option<()> {
         let policy = self.policy_of(id)?;
         policy.gx_retry = None;
-        std::mem::take(&mut policy.missed)
+        std::mem::take(&mut policy.unanswered)
             .into_iter()
             .for_each(|update| self.tell_pcrf(id, update));
         Some(())
@@ -222,12 +256,12 @@ impl Gateway {
             .get_mut(id)
             .filter(|session| session.policy.is_some() && session.is_provided())?;
         let has_pcrf = session.has_pcrf();
-        let policy = session.policy.as_mut().filter(|policy| policy.asked.is_none())?;
+        let policy = session.policy.as_mut().filter(|policy| policy.outstanding.is_none())?;
         // Until then, only an establishment has anything to tell.
         policy.queue.retain(|update| {
             has_pcrf || matches!(update.bearer, Some((.., Operation::Establishment)))
         });
-        policy.asked = Some(policy.queue.pop_front()?);
+        policy.outstanding = Some(policy.queue.pop_front()?);
         if let Some(pcrf) =
             Arc::make_mut(session.attrs.as_mut()?).diameter_session_mut()?.pcrf.as_mut()
         {
@@ -241,7 +275,8 @@ impl Gateway {
     fn transmit_ccr(&mut self, id: SessionId, is_repeat: bool) -> Option<()> {
         self.touch(id);
         let session = self.sessions.get(id)?;
-        let PendingUpdate { bearer, triggers, reports } = session.policy.as_ref()?.asked.clone()?;
+        let PendingUpdate { bearer, triggers, reports } =
+            session.policy.as_ref()?.outstanding.clone()?;
         let context = bearer.and_then(|(own, ..)| {
             session.contexts.iter().find(|context| context.charging_id == own)
         });
@@ -302,9 +337,9 @@ impl Gateway {
             .collect();
         let is_pending = policy.pending.extract_if(.., |(other, _)| *other == own).count() > 0;
         let is_known =
-            !is_pending || policy.asked.as_ref().is_some_and(|update| update.is_about(own));
+            !is_pending || policy.outstanding.as_ref().is_some_and(|update| update.is_about(own));
         policy.grants.retain(|&(other, ..)| other != own);
-        policy.missed.retain(|update| !update.is_about(own));
+        policy.unanswered.retain(|update| !update.is_about(own));
         policy.queue.retain(|update| !update.is_about(own));
         is_known.then(|| {
             self.tell_pcrf(
@@ -325,22 +360,22 @@ impl Gateway {
         &mut self,
         (now, epoch): (Instant, Epoch),
         id: SessionId,
-        (saved, revalidation): &SavedPolicy,
+        saved: &record::Policy,
     ) -> Box<Policy> {
-        let mut policy = Box::new(saved.clone());
+        let mut policy = Box::new(Policy::load(saved.clone()));
         policy.rules.iter_mut().for_each(|rule| self.rule_rows.fit(rule));
         self.timers.set(
             Timer::Revalidate(id),
             &mut policy.revalidation,
-            revalidation.map(|at| epoch.instant(at)),
+            saved.revalidation.map(|at| epoch.instant(at)),
         );
         self.timers.set(
             Timer::GxRetry(id),
             &mut policy.gx_retry,
-            policy.missed.front().map(|_| now + GX_RETRY),
+            policy.unanswered.front().map(|_| now + GX_RETRY),
         );
         // By a timer, since that may end a context, and its meters are not whole yet.
-        self.timers.set(Timer::SendCcr(id), &mut None, policy.asked.as_ref().map(|_| now));
+        self.timers.set(Timer::SendCcr(id), &mut None, policy.outstanding.as_ref().map(|_| now));
         policy
     }
 

@@ -4,19 +4,18 @@ use std::collections::VecDeque;
 
 use ggsn_common::{classify::RuleRow, police::BitRate};
 use ggsn_wire::{identity::Nsapi, qos::Qci};
-use serde::{Deserialize, Serialize};
 
 use super::Policy;
 use crate::{
     aaa::policy::{Flow, Install, MAX_FLOWS, MAX_RULES, RuleFailure, RuleReport},
     gateway::{
-        saved::{SavedRates, load_rates},
+        qos::Rates,
         session::{Context, Session},
     },
+    journal::record::{self, stored_fields},
 };
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub name: Box<[u8]>,
     /// The lowest is tried first.
@@ -24,18 +23,19 @@ pub struct Rule {
     pub flows: Vec<Flow>,
     /// Whether each is open, uplink and downlink.
     pub gates: [bool; 2],
-    rates: SavedRates,
+    rates: Rates,
     qci: Option<Qci>,
     /// The context that the PCRF has named.
     bearer: Option<Nsapi>,
     /// For each rate.
-    #[serde(skip)]
     pub rows: [Option<RuleRow>; 2],
 }
 
+stored_fields!(Rule => record::Rule { name, precedence, flows, gates, rates, qci, bearer, ..rows });
+
 impl Rule {
     pub fn rates(&self) -> [Option<BitRate>; 2] {
-        load_rates(self.rates)
+        self.rates
     }
 
     pub fn report(&self, failure: RuleFailure) -> RuleReport {

@@ -33,8 +33,7 @@ impl Books {
         while let Some(output) = self.accountant.poll_output() {
             match output {
                 Output::Save(account) => {
-                    self.stored
-                        .insert(account.attrs.charging_id, postcard::to_stdvec(&account).unwrap());
+                    self.stored.insert(account.attrs.charging_id, account.encode().unwrap());
                 }
                 Output::Forget(id) => assert!(self.stored.remove(&id).is_some()),
                 Output::Report(report) => {
@@ -56,8 +55,9 @@ impl Books {
     ) {
         self.accountant = Accountant::new(config);
         let stored = self.stored.clone().into_values();
-        let mut recovered =
-            RecoveredAccounts::new(stored.map(|stored| postcard::from_bytes(&stored).unwrap()));
+        let mut recovered = RecoveredAccounts::new(
+            stored.map(|stored| crate::charging::Account::decode(&stored).unwrap()),
+        );
         self.with(now, |accountant, environment| {
             restored.into_iter().for_each(|accounting_update| {
                 recovered.settle(accountant, environment, accounting_update)

@@ -32,7 +32,7 @@ use ggsn_wire::l2tp::TunnelId;
 
 use self::books::Books;
 use super::*;
-use crate::{charging::Accountant, link::ServerDatagram};
+use crate::{charging::Accountant, journal::record, link::ServerDatagram};
 
 const QUIET: &str = "[gn]\npaths.echo-interval = 0";
 
@@ -69,7 +69,7 @@ struct Bench {
     /// What the store has, as it would be after a crash.
     stored: BTreeMap<SessionKey, Vec<u8>>,
     tunnels: BTreeMap<TunnelId, Vec<u8>>,
-    answers: Vec<SavedAnswer>,
+    answers: Vec<record::Response>,
     epoch: Epoch,
     /// The contexts that have been stated and have not ended: each has a Start and no Stop.
     accounts: HashMap<Slot, ChargingId>,

@@ -10,17 +10,18 @@ use std::{
     time::{Duration, Instant},
 };
 
+use crate::journal::record::{self, stored_fields};
+
 pub use checks::Denial;
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, ReverseTunnel};
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::Imsi,
     mip::{self, Advertisement},
+    pdp::ChargingId,
 };
 use ipnet::IpNet;
 use rand::{RngExt, rngs::StdRng};
-use serde::{Deserialize, Serialize};
 
 use self::{
     checks::Judge,
@@ -40,13 +41,14 @@ const FIRST_INTERVAL: Duration = Duration::from_secs(2);
 const LATER_SEQUENCE: u16 = 256;
 const ANSWER_RATE: Rate = Rate { per_second: 1, burst: 5 };
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Binding {
     pub home: Ipv4Addr,
     pub home_agent: Ipv4Addr,
     pub is_reversed: bool,
 }
+
+stored_fields!(Binding => record::Binding { home, home_agent, is_reversed });
 
 pub enum Output {
     ToMobile(ChargingId, Vec<u8>),

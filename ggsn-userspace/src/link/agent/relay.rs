@@ -6,9 +6,9 @@ use std::{
 };
 
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::Imsi,
     mip::{self, Extensions, Reply, Request, flag},
+    pdp::ChargingId,
     udp::Datagram,
 };
 

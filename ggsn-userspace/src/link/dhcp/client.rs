@@ -8,7 +8,7 @@ use std::{
 use ggsn_common::ids::{ApnId, Family, Tid};
 use ggsn_wire::{
     dhcp::{Times, v4, v6},
-    gtp::ChargingId,
+    pdp::ChargingId,
 };
 use ipnet::{IpNet, Ipv6Net};
 

@@ -6,25 +6,26 @@ use std::{
 };
 
 use ggsn_common::ids::{ApnId, Family, Tid};
-use ggsn_wire::{dhcp::Times, gtp::ChargingId};
+use ggsn_wire::{dhcp::Times, pdp::ChargingId};
 use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 use super::{Dhcp, FAMILIES, messages::Name};
-use crate::time::{Epoch, Stamp};
+use crate::{
+    journal::record::{self, Stored},
+    time::Epoch,
+};
 
 const FOR_EVER: u32 = u32::MAX;
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct Lease<Time = Instant> {
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Lease {
     /// An address is a whole prefix.
     pub prefix: IpNet,
     /// In DHCPv6, the client's own IAID.
     pub association: u32,
     pub server: IpAddr,
     pub server_id: Vec<u8>,
-    since: Time,
+    since: Instant,
     /// Seconds until T1, T2 and the end.
     seconds: [u32; 3],
 }
@@ -79,48 +80,53 @@ impl Lease {
     pub fn is_delegation(&self) -> bool {
         self.prefix.prefix_len() < self.prefix.max_prefix_len()
     }
-}
 
-impl<Time: Copy> Lease<Time> {
-    fn with_time<Other>(&self, convert: impl Fn(Time) -> Other) -> Lease<Other> {
-        let Self { prefix, association, server, ref server_id, since, seconds } = *self;
-        Lease {
+    fn save(&self, epoch: Epoch) -> record::Lease {
+        let Self {
             prefix,
             association,
             server,
-            server_id: server_id.clone(),
-            since: convert(since),
-            seconds,
+            ref server_id,
+            since,
+            seconds: [renew, rebind, valid],
+        } = *self;
+        record::Lease {
+            prefix: prefix.save(),
+            association,
+            server,
+            server_id: server_id.save(),
+            since: epoch.stamp(since),
+            renew,
+            rebind,
+            valid,
+        }
+    }
+
+    fn load(saved: record::Lease, epoch: Epoch) -> Self {
+        let record::Lease { prefix, association, server, server_id, since, renew, rebind, valid } =
+            saved;
+        Self {
+            prefix: prefix.0,
+            association,
+            server,
+            server_id: Stored::load(server_id),
+            since: epoch.instant(since),
+            seconds: [renew, rebind, valid],
         }
     }
 }
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct SavedLeases {
-    tid: u64,
-    suffix: Option<ChargingId>,
-    pub is_relayed: bool,
-    leases: Vec<Lease<Stamp>>,
-    links: [Option<IpAddr>; 2],
-}
-
-impl SavedLeases {
-    pub fn families(&self) -> impl Iterator<Item = Family> {
-        self.leases.iter().map(|lease| Family::of(lease.prefix.addr()))
-    }
-}
-
 impl Dhcp {
-    pub fn save(&self, id: ChargingId, epoch: Epoch) -> Option<SavedLeases> {
+    pub fn save(&self, id: ChargingId, epoch: Epoch) -> Option<record::Leases> {
         let client = self.clients.get(&id)?;
         let leases = client.sides.iter().flat_map(|side| &side.leases);
-        Some(SavedLeases {
+        Some(record::Leases {
             tid: client.name.tid.0,
-            suffix: client.name.suffix,
+            suffix: client.name.suffix.save(),
             is_relayed: client.is_relayed,
-            links: client.sides.each_ref().map(|side| side.link),
-            leases: leases.map(|lease| lease.with_time(|since| epoch.stamp(since))).collect(),
+            ipv4_link: client.sides[0].link,
+            ipv6_link: client.sides[1].link,
+            leases: leases.map(|lease| lease.save(epoch)).collect(),
         })
     }
 
@@ -129,15 +135,23 @@ impl Dhcp {
         (now, epoch): (Instant, Epoch),
         id: ChargingId,
         apn: ApnId,
-        saved: &SavedLeases,
+        saved: &record::Leases,
     ) {
-        let client =
-            self.add(id, apn, Name { tid: Tid(saved.tid), suffix: saved.suffix }, saved.is_relayed);
-        client.sides.iter_mut().zip(saved.links).for_each(|(side, link)| side.link = link);
-        for (lease, family) in saved.leases.iter().zip(saved.families()) {
-            client.sides[family as usize]
+        let client = self.add(
+            id,
+            apn,
+            Name { tid: Tid(saved.tid), suffix: saved.suffix.map(ChargingId) },
+            saved.is_relayed,
+        );
+        client
+            .sides
+            .iter_mut()
+            .zip([saved.ipv4_link, saved.ipv6_link])
+            .for_each(|(side, link)| side.link = link);
+        for lease in &saved.leases {
+            client.sides[Family::of(lease.prefix.0.addr()) as usize]
                 .leases
-                .push(lease.with_time(|since| epoch.instant(since)));
+                .push(Lease::load(lease.clone(), epoch));
         }
         for family in FAMILIES {
             self.turn(now, (id, family), |_| ());

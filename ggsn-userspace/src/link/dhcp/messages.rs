@@ -8,8 +8,8 @@ use std::{
 use ggsn_common::ids::{Family, Tid};
 use ggsn_wire::{
     dhcp::{Options, v4, v6},
-    gtp::ChargingId,
     identity::Imsi,
+    pdp::ChargingId,
 };
 use xxhash_rust::xxh3::xxh3_64;
 

@@ -22,13 +22,12 @@ use ggsn_common::{
     ip::dhcp_server_port,
 };
 use ipnet::IpNet;
-pub use lease::SavedLeases;
 pub use messages::{DUID_START, own_duid};
 use rand::{RngExt, rngs::StdRng};
 pub use relay::Mobile;
 
 use ggsn_config::{Config, DhcpConfig};
-use ggsn_wire::{gtp::ChargingId, identity::Imsi};
+use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
 use self::{
     client::Step,

@@ -14,7 +14,7 @@ use ggsn_wire::{
         v4::{self, Hardware, Kind, option},
         v6::Association,
     },
-    gtp::ChargingId,
+    pdp::ChargingId,
     udp::Datagram,
 };
 

@@ -5,9 +5,9 @@ use std::time::Instant;
 use ggsn_common::ids::ApnId;
 use ggsn_config::PppMode;
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::{Imsi, Msisdn},
     l2tp::{CallId, Kind, Message, TunnelId, avp},
+    pdp::ChargingId,
 };
 use rand::RngExt;
 

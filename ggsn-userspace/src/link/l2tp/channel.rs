@@ -6,7 +6,8 @@ use ggsn_wire::{
     identity::Imsi,
     l2tp::{CallId, Header, Message, TunnelId},
 };
-use serde::{Deserialize, Serialize};
+
+use crate::journal::record::{self, stored_as, stored_fields};
 
 /// RFC 2661 4.4.3.
 pub const DEFAULT_WINDOW: u16 = 4;
@@ -15,16 +16,15 @@ const MAX_WINDOW: u16 = 64;
 /// Of the queue. It is written anew with each change, and only a flood of CDNs makes it longer.
 const MAX_SAVED: usize = 256;
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-struct Letter {
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct ControlMessage {
     /// The LNS's.
     call: CallId,
     body: Vec<u8>,
     subscriber: Option<Imsi>,
 }
 
-/// A change to it is a change of the store's format.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Channel {
     /// The LNS's.
     pub remote: TunnelId,
@@ -32,15 +32,23 @@ pub struct Channel {
     /// The number of the first in flight, or else of the next.
     first: u16,
     expected: u16,
-    in_flight: VecDeque<Letter>,
+    in_flight: VecDeque<ControlMessage>,
     /// They have no number yet, so a restart that forgets some leaves no gap.
-    queue: VecDeque<Letter>,
-    #[serde(skip)]
+    queue: VecDeque<ControlMessage>,
     owes_acknowledgement: bool,
 }
 
 /// With whom it is about.
 pub type Sent = (Vec<u8>, Option<Imsi>);
+
+stored_fields!(Channel => record::Channel {
+    remote, window, first, expected, in_flight, queue, ..owes_acknowledgement
+});
+stored_fields!(ControlMessage => record::ControlMessage { call, body, subscriber });
+stored_as! {
+    TunnelId => u16: |id| id.0, |id| Self(id);
+    CallId => u16: |id| id.0, |id| Self(id);
+}
 
 impl Channel {
     pub fn new() -> Self {
@@ -74,7 +82,7 @@ impl Channel {
     }
 
     pub fn post(&mut self, call: CallId, message: &Message, subscriber: Option<Imsi>) {
-        self.queue.push_back(Letter { call, body: message.encode(), subscriber });
+        self.queue.push_back(ControlMessage { call, body: message.encode(), subscriber });
     }
 
     pub fn forget_queued(&mut self) {
@@ -113,8 +121,8 @@ impl Channel {
     fn from(&self, start: usize) -> Vec<Sent> {
         let letters = self.in_flight.iter().enumerate().skip(start);
         letters
-            .map(|(position, letter)| {
-                (self.encode(position, letter.call, &letter.body), letter.subscriber)
+            .map(|(position, message)| {
+                (self.encode(position, message.call, &message.body), message.subscriber)
             })
             .collect()
     }

@@ -15,13 +15,12 @@ use std::{
 
 use ggsn_common::ids::ApnId;
 use rand::rngs::StdRng;
-pub use saved::{SavedCall, SavedTunnel};
 pub use tunnel::{start_request, stop};
 
 use ggsn_config::{Config, PppMode};
 use ggsn_wire::{
-    gtp::ChargingId,
     l2tp::{CallId, TunnelId},
+    pdp::ChargingId,
 };
 
 use self::{

@@ -1,18 +1,17 @@
-//! Tunnels and calls in the store. A change to these types is a change of its format.
+//! Tunnels and calls in the store.
 //!
 //! A control message leaves only once the store has the state that it implies, so after a restart
 //! the numbers go on and the LNS notices nothing.
 
-use std::{net::SocketAddr, time::Instant};
+use std::time::Instant;
 
 use ggsn_common::ids::ApnId;
 use ggsn_config::PppMode;
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::Imsi,
     l2tp::{CallId, Kind, Message, TunnelId},
+    pdp::ChargingId,
 };
-use serde::{Deserialize, Serialize};
 
 use super::{
     Lac,
@@ -20,38 +19,21 @@ use super::{
     channel::Channel,
     tunnel::{State, Tunnel},
 };
-
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct SavedTunnel {
-    id: TunnelId,
-    apn: Box<str>,
-    lns: SocketAddr,
-    peer: SocketAddr,
-    own: SocketAddr,
-    channel: Channel,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
-pub struct SavedCall {
-    tunnel: TunnelId,
-    own: CallId,
-    remote: CallId,
-    is_bare: bool,
-}
+use crate::journal::record::{self, Stored};
 
 impl Lac {
     /// `None` is a tunnel that is not open.
-    pub fn take_changes(&mut self) -> Vec<(TunnelId, Option<SavedTunnel>)> {
+    pub fn take_changes(&mut self) -> Vec<(TunnelId, Option<record::Tunnel>)> {
         let save = |id| {
             let &Tunnel { apn, lns, peer, own, ref channel, .. } =
                 self.tunnels.get(&id).filter(|tunnel| tunnel.state == State::Open)?;
-            Some(SavedTunnel {
-                id,
+            Some(record::Tunnel {
+                id: id.0,
                 apn: self.config.apn(apn).name.as_str().into(),
                 lns,
                 peer,
                 own,
-                channel: channel.saved(),
+                channel: channel.saved().save(),
             })
         };
         let changes = self.changed.iter().map(|&id| (id, save(id))).collect();
@@ -59,21 +41,22 @@ impl Lac {
         changes
     }
 
-    pub fn save_call(&self, id: ChargingId) -> Option<SavedCall> {
+    pub fn save_call(&self, id: ChargingId) -> Option<record::Call> {
         let &Call { tunnel, own, stage: Stage::Connected(remote), is_bare, .. } =
             self.calls.get(&id)?
         else {
             return None;
         };
-        Some(SavedCall { tunnel, own, remote, is_bare })
+        Some(record::Call { tunnel: tunnel.0, own: own.0, remote: remote.0, is_bare })
     }
 
     /// It is dropped if the config has no socket for it now.
     pub fn restore_tunnel(
         &mut self,
         now: Instant,
-        SavedTunnel { id, apn, lns, peer, own, channel }: SavedTunnel,
+        record::Tunnel { id, apn, lns, peer, own, channel }: record::Tunnel,
     ) {
+        let (id, channel) = (TunnelId(id), Channel::load(channel));
         self.changed.insert(id);
         let found = self
             .config
@@ -96,8 +79,9 @@ impl Lac {
         &mut self,
         id: ChargingId,
         (apn, imsi): (ApnId, Imsi),
-        SavedCall { tunnel, own, remote, is_bare }: SavedCall,
+        record::Call { tunnel, own, remote, is_bare }: record::Call,
     ) -> bool {
+        let (tunnel, own, remote) = (TunnelId(tunnel), CallId(own), CallId(remote));
         let Some(open) = self.tunnels.get_mut(&tunnel).filter(|open| open.apn == apn) else {
             return false;
         };

@@ -9,9 +9,9 @@ use std::{
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Lns, PppConfig};
 use ggsn_wire::{
-    gtp::ChargingId,
     identity::Imsi,
     l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp},
+    pdp::ChargingId,
     radius::Secret,
 };
 use rand::RngExt;

@@ -16,8 +16,8 @@ pub use demand::{Demand, GroupKey, MAX_CHANNELS};
 use ggsn_common::ids::{ApnId, Domain};
 use ggsn_config::{Config, MulticastConfig, is_routable};
 use ggsn_wire::{
-    gtp::ChargingId,
     membership::{Change, Query, SourceFilter},
+    pdp::ChargingId,
 };
 use rand::{RngExt, rngs::StdRng};
 

@@ -11,16 +11,16 @@ use ggsn_common::ids::{ApnId, Mtu};
 use ggsn_config::{Config, PppConfig};
 use ggsn_wire::{
     credentials::Credentials,
-    gtp::ChargingId,
+    pdp::ChargingId,
     ppp::{self, Frame, Packet, Protocol},
 };
 use rand::{RngExt, rngs::StdRng};
-use serde::{Deserialize, Serialize};
 
 use self::{options::Lcp, phases::Phases};
 use super::{BATCH, LinkEvent, Machine, options::IpcpValues};
 use crate::{
     aaa::ChallengeState,
+    journal::record::{self, stored_as},
     limit::{Limiter, Rate},
     sharded::ShardedMap,
     time::Timers,
@@ -60,14 +60,24 @@ pub enum End {
     Failed(Problem),
 }
 
-/// What the packet paths have to know of a link. A change to it is a change of the store's format.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+/// What the packet paths have to know of a link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct View {
     /// The mobile's LCP has no address and control fields, so the gateway sends none either.
     pub is_bare: bool,
     /// IPCP and IPV6CP.
     pub is_open: [bool; 2],
     pub mru: Option<u16>,
+}
+
+stored_as! {
+    View => record::PppLink:
+        |&View { is_bare, is_open: [is_ipcp_open, is_ipv6cp_open], mru }| {
+            record::PppLink { is_bare, is_ipcp_open, is_ipv6cp_open, mru }
+        },
+        |record::PppLink { is_bare, is_ipcp_open, is_ipv6cp_open, mru }| {
+            Self { is_bare, is_open: [is_ipcp_open, is_ipv6cp_open], mru }
+        };
 }
 
 /// What the NCPs negotiate.

@@ -187,8 +187,8 @@ pub struct Call {
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct TunnelEnds {
     /// TEIDs or, in GTPv0, flow labels.
-    pub own_tunnel_id: u32,
-    pub peer_tunnel_id: u32,
+    pub own_label: u32,
+    pub peer_label: u32,
     /// False while Echo gets no answer.
     pub path_up: bool,
 }
@@ -234,13 +234,13 @@ impl ContextDetail {
             started: wall_time(context.started),
             mtu: session.access.limit(session.mtu).0,
             control: TunnelEnds {
-                own_tunnel_id: own_control.value(),
-                peer_tunnel_id: session.peer_tunnel_id.value(),
+                own_label: own_control.value(),
+                peer_label: session.peer_tunnel_id.value(),
                 path_up: control_up,
             },
             user: TunnelEnds {
-                own_tunnel_id: own_user.value(),
-                peer_tunnel_id: context.far_end.label.value(),
+                own_label: own_user.value(),
+                peer_label: context.far_end.label.value(),
                 path_up: user_up,
             },
             qos_profile: hex::encode(context.qos.profile.encode(session.version())),
@@ -250,7 +250,7 @@ impl ContextDetail {
             dns: given.unwrap_or(&apn.dns).clone(),
             idle_timeout_seconds: (!idle.is_zero()).then_some(idle.as_secs()),
             ends_in_seconds: end.map(|end| end.saturating_duration_since(now).as_secs()),
-            radio: access_network.and_then(|known| known.rat_type).map(radio),
+            radio: access_network.and_then(|known| known.rat_type).map(|rat| radio(rat.0)),
             leases: (gateway.services().dhcp.leases(session.first_charging_id))
                 .map(|(prefix, server, end)| Lease {
                     prefix,
