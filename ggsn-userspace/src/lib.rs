@@ -16,10 +16,10 @@ mod store;
 
 // State machines, with no socket and no clock.
 mod aaa;
+mod access;
 mod charging;
 mod gateway;
 mod journal;
-mod link;
 
 // Settings, codecs and helpers.
 mod limit;

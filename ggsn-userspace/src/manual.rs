@@ -63,7 +63,7 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("aaa/radius/orders.rs"),
         include_str!("aaa/diameter/orders.rs"),
         include_str!("gateway/counters.rs"),
-        include_str!("link/event.rs"),
+        include_str!("access/event.rs"),
     ];
     let is_name = |text: &&str| {
         !text.is_empty() && text.chars().all(|c| c.is_ascii_lowercase() || "-0".contains(c))

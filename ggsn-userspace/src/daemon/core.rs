@@ -25,11 +25,11 @@ use super::{
 };
 use crate::{
     aaa::{AaaEvent, diameter::ConnectionId},
+    access::{Outgoing, ServerDatagram},
     charging::Environment,
     dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
     gateway::{Action, Closed, Datagram, Gateway, ReleaseReason},
     limit::LogLimit,
-    link::{Outgoing, ServerDatagram},
     manage::api::Inspection,
 };
 

@@ -20,9 +20,9 @@ use super::{
     udp::{Open, Received, Udp},
 };
 use crate::{
+    access::{ServerDatagram, Service},
     dataplane::SlowPath,
     limit::LogLimit,
-    link::{ServerDatagram, Service},
 };
 
 /// Beyond this, datagrams wait in their sockets.

@@ -5,9 +5,9 @@ use ggsn_wire::identity::Imsi;
 
 use super::core::Core;
 use crate::{
+    access::ServerDatagram,
     dataplane::recorder::{Direction, Recorder, Seen, Side},
     gateway::Datagram,
-    link::ServerDatagram,
 };
 
 impl Core {

@@ -23,7 +23,7 @@ use tokio::{sync::Notify, task::yield_now, time::timeout};
 use tracing::warn;
 
 use super::sys;
-use crate::{limit::LogLimit, link::multicast::GroupKey, sync::lock};
+use crate::{access::multicast::GroupKey, limit::LogLimit, sync::lock};
 
 /// The joins of one socket, and the sources that one join blocks. Linux allows 20 and 10 by default.
 const EACH: usize = 8;

@@ -19,8 +19,8 @@ use super::{
     servers::{ATTEMPTS, Failure, MAX_TIMEOUT, Probed, check_source},
 };
 use crate::{
+    access::dhcp::{DUID_START, UNWATCHED},
     daemon::own_address,
-    link::dhcp::{DUID_START, UNWATCHED},
 };
 
 /// The link-local address of the client that a Solicit is relayed for.

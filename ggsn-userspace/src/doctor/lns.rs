@@ -11,7 +11,7 @@ use super::{
     Patient,
     servers::{ATTEMPTS, Failure, MAX_TIMEOUT, Probed, check_source},
 };
-use crate::link::l2tp::{start_request, stop};
+use crate::access::l2tp::{start_request, stop};
 
 pub async fn probe(patient: &Patient<'_>, apn: &ApnConfig, ppp: &PppConfig, lns: &Lns) -> Probed {
     let own = ppp.local_toward(lns.address).ip();

@@ -16,8 +16,8 @@ use ggsn_wire::{
 
 use super::{Idle, create, gateway, receive, restart};
 use crate::{
+    access::{ServerDatagram, Service},
     gateway::Action,
-    link::{ServerDatagram, Service},
 };
 
 /// What the gateway has sent last.

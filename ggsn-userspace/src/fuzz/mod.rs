@@ -39,12 +39,12 @@ use crate::{
         AaaEvent,
         radius::{Arrival, Client, Output, Radius},
     },
-    gateway::{Action, Boot, Datagram, Epoch, Gateway, Meters, Stamp, StoredSessions},
-    link::{
+    access::{
         names::NONE_GIVEN,
         options::{self, Offer},
         router::{Link, Router},
     },
+    gateway::{Action, Boot, Datagram, Epoch, Gateway, Meters, Stamp, StoredSessions},
 };
 
 static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {

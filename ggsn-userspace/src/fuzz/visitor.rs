@@ -7,7 +7,7 @@ use ggsn_common::layout::Geometry;
 use ggsn_wire::{gtp::Port, mip, udp};
 
 use super::{Idle, create, gateway, receive, restart};
-use crate::link::{ServerDatagram, Service};
+use crate::access::{ServerDatagram, Service};
 
 /// Messages, each after an octet for its kind and the time, and one for its length.
 pub fn visitor(mut input: &[u8]) {

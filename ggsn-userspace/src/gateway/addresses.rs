@@ -17,7 +17,7 @@ use ipnet::IpNet;
 use rand::{Rng, RngExt};
 
 use super::{pool::Pool, refusal::Refusal, session::Assigned};
-use crate::{aaa::Authorization, link::router::LINK_LOCAL};
+use crate::{aaa::Authorization, access::router::LINK_LOCAL};
 
 /// The addresses that a mobile asks for.
 #[derive(Clone, Copy)]

@@ -23,7 +23,7 @@ use super::{
     templates,
     timers::Timer,
 };
-use crate::{aaa::policy::Trigger, link::router::Router};
+use crate::{aaa::policy::Trigger, access::router::Router};
 
 impl Gateway {
     pub(super) fn check_room(&self, apn: ApnId) -> Result<(), Refusal> {

@@ -6,7 +6,7 @@ use ggsn_common::ids::Version;
 use ggsn_wire::gtp::Deviation;
 
 use super::ReleaseReason;
-use crate::link::LinkEvent;
+use crate::access::LinkEvent;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct MessageKey {

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     aaa::Authorization,
-    link::{
+    access::{
         names::{NONE_GIVEN, NameServers},
         options::Offer,
         router::Router,

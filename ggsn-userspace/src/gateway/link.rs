@@ -11,7 +11,7 @@ use super::{
     session::{Session, SessionId},
     timers::Timer,
 };
-use crate::link::{
+use crate::access::{
     LinkEvent,
     names::NONE_GIVEN,
     router::{Link, Router},

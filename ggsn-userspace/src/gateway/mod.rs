@@ -116,9 +116,9 @@ use self::{
 };
 use crate::{
     aaa::{AuthRequest, SessionAttributes, policy::Ccr},
+    access::{Outgoing, l2tp::Circuit, multicast::GroupKey},
     charging::{AccountingUpdate, End},
     limit::{Limiter, LogLimit},
-    link::{Outgoing, l2tp::Circuit, multicast::GroupKey},
 };
 
 /// How long a slot or a path rests before it is used again. A packet that found it just before it

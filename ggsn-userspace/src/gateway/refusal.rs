@@ -15,7 +15,7 @@ use ipnet::IpNet;
 use super::waiting::Wait;
 use crate::{
     aaa::{AuthFailure, policy},
-    link::{agent, dhcp, l2tp, multicast, ppp},
+    access::{dhcp, l2tp, mobile_ip, multicast, ppp},
 };
 
 /// A request that is answered with a rejection.
@@ -117,7 +117,7 @@ pub enum Refusal {
     #[error(transparent)]
     Group(#[from] multicast::Problem),
     #[error("the registration is denied with code {}: {}", .0.code(), .0)]
-    Registration(agent::Denial),
+    Registration(mobile_ip::Denial),
     #[error("the APN does not take PDP type PPP; give it an [apn.ppp]")]
     NoPpp,
     #[error("the frames of a session that L2TP relays are not classified, so it has one context")]

@@ -30,8 +30,8 @@ use super::{
     transactions::Purpose,
 };
 use crate::{
+    access::{names::NameServers, router::Router},
     journal::record::{self, Stored},
-    link::{names::NameServers, router::Router},
 };
 
 /// Names a session in the store, which keeps them in the order of their creation.

@@ -15,7 +15,7 @@ use super::{
     session::{Context, Session},
     templates,
 };
-use crate::link::names::NONE_GIVEN;
+use crate::access::names::NONE_GIVEN;
 
 const UPLINK: usize = 0;
 const DOWNLINK: usize = 1;

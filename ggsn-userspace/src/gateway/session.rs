@@ -32,7 +32,7 @@ use super::{
 };
 use crate::{
     aaa::SessionAttributes,
-    link::{names::NameServers, router::Router},
+    access::{names::NameServers, router::Router},
 };
 
 /// Names a session, and is the gateway's control-plane TEID for it. A GTPv0 session has one too,

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     aaa::{AuthResult, Authorization},
-    link::options,
+    access::options,
 };
 
 #[derive(Debug)]

@@ -25,8 +25,8 @@ use super::{
     witness::{Arrival, imsi_of},
 };
 use crate::{
+    access::l2tp::Circuit,
     dataplane::recorder::{Framing, Recorder, Side},
-    link::l2tp::Circuit,
     sharded::ShardedMap,
     sync,
 };

@@ -32,9 +32,9 @@ use super::{
     lock,
 };
 use crate::{
+    access::multicast::{GroupKey, is_routed},
     dataplane::{buffers, sys},
     gateway::GroupMember,
-    link::multicast::{GroupKey, is_routed},
 };
 
 const BUFFER_OCTETS: usize = 4 << 20;

@@ -7,11 +7,11 @@ use ggsn_wire::pdp::ChargingId;
 
 use super::Access;
 use crate::{
-    gateway::{Gateway, refusal::Refusal, session::SessionId},
-    link::{
+    access::{
         LinkEvent,
-        agent::{Binding, Output},
+        mobile_ip::{Binding, Output},
     },
+    gateway::{Gateway, refusal::Refusal, session::SessionId},
 };
 
 /// Its name in the list of refusals.

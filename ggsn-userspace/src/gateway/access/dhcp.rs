@@ -9,15 +9,15 @@ use ipnet::IpNet;
 
 use crate::{
     aaa::Authorization,
+    access::{
+        dhcp::{Loss, Mobile, Output, Settings},
+        router,
+    },
     gateway::{
         Action, Gateway, ReleaseReason,
         addresses::AddressRequest,
         refusal::Refusal,
         session::{Assigned, Session, SessionId},
-    },
-    link::{
-        dhcp::{Loss, Mobile, Output, Settings},
-        router,
     },
 };
 

@@ -6,11 +6,11 @@ use tracing::warn;
 
 use crate::{
     aaa::Authorization,
+    access::l2tp::{Output, Problem},
     gateway::{
         Action, Gateway, ReleaseReason, create::Admitted, qos::Negotiated, refusal::Refusal,
         session::SessionId,
     },
-    link::l2tp::{Output, Problem},
 };
 
 impl Gateway {

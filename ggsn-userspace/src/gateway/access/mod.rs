@@ -37,11 +37,11 @@ use super::{
 };
 use crate::{
     aaa::{Authorization, SessionAttributes},
-    link::{
+    access::{
         LinkEvent, Machine, Outgoing, ServerDatagram, Service,
-        agent::Agent,
         dhcp::Dhcp,
         l2tp::Lac,
+        mobile_ip::Agent,
         multicast::Querier,
         ppp::{Links, View},
     },

@@ -13,12 +13,12 @@ use ggsn_wire::{
 };
 
 use crate::{
-    gateway::{Action, Gateway, session::SessionId},
-    link::{
+    access::{
         LinkEvent,
         multicast::{GroupKey, Output},
         router,
     },
+    gateway::{Action, Gateway, session::SessionId},
 };
 
 /// Its name in the list of refusals.

@@ -15,6 +15,10 @@ use crate::{
         AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
         SessionAttributes,
     },
+    access::{
+        ppp::{Addresses, End, Output, Problem},
+        router,
+    },
     gateway::{
         Action, Gateway, ReleaseReason,
         addresses::AddressRequest,
@@ -22,10 +26,6 @@ use crate::{
         refusal::Refusal,
         screening,
         session::{Assigned, Session},
-    },
-    link::{
-        ppp::{Addresses, End, Output, Problem},
-        router,
     },
 };
 

@@ -50,7 +50,7 @@ fn what_may_not_be_joined_is_not() {
     assert_eq!(
         (
             bench.members.len(),
-            bench.gateway.counters.link[&crate::link::LinkEvent::MulticastRefused]
+            bench.gateway.counters.link[&crate::access::LinkEvent::MulticastRefused]
         ),
         (0, 2)
     );

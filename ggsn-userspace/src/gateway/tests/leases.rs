@@ -293,6 +293,6 @@ proptest! {
         bench.pass(Duration::from_secs(200));
         prop_assert!(bench.reachable.is_empty() && bench.accounts.is_empty());
         prop_assert!(is_relay || bench.stored.is_empty());
-        prop_assert_eq!(crate::link::Machine::poll_timeout(&bench.gateway.services.dhcp), None);
+        prop_assert_eq!(crate::access::Machine::poll_timeout(&bench.gateway.services.dhcp), None);
     }
 }

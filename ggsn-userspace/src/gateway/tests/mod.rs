@@ -32,7 +32,7 @@ use ggsn_wire::l2tp::TunnelId;
 
 use self::books::Books;
 use super::*;
-use crate::{charging::Accountant, journal::record, link::ServerDatagram};
+use crate::{access::ServerDatagram, charging::Accountant, journal::record};
 
 const QUIET: &str = "[gn]\npaths.echo-interval = 0";
 

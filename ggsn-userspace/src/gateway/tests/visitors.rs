@@ -6,7 +6,7 @@ use proptest::{collection::vec, prelude::*};
 use super::*;
 use crate::{
     aaa::{Authorization, CoaRequest, Command, SessionLimits, Target},
-    link::Service,
+    access::Service,
 };
 
 const AGENT: &str = "foreign-agent.care-of-address = '198.51.100.1'\n";

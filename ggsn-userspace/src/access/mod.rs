@@ -1,10 +1,10 @@
 //! Services on the link between a mobile and the gateway, and the clients of the servers behind them.
 
-pub mod agent;
 pub mod dhcp;
 mod event;
 mod information;
 pub mod l2tp;
+pub mod mobile_ip;
 pub mod multicast;
 pub mod names;
 pub mod options;

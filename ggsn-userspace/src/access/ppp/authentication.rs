@@ -11,7 +11,7 @@ use ggsn_wire::{
 use rand::RngExt;
 
 use super::{Io, Output};
-use crate::{aaa::ChallengeState, link::LinkEvent};
+use crate::{aaa::ChallengeState, access::LinkEvent};
 
 /// So many times a server may answer with a challenge.
 const MAX_ROUNDS: u8 = 4;

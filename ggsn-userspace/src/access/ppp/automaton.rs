@@ -5,7 +5,7 @@ use std::time::Instant;
 use ggsn_wire::ppp::{self, Packet, Protocol};
 
 use super::Io;
-use crate::link::LinkEvent;
+use crate::access::LinkEvent;
 
 /// Max-Failure of RFC 1661 4.6.
 const MAX_NAKS: u8 = 5;

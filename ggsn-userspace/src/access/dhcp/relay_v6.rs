@@ -12,7 +12,7 @@ use ipnet::IpNet;
 use super::{
     ASSOCIATION, Loss, Output, Problem, Turn, client::leases_in, messages::own_duid, relay::Relayed,
 };
-use crate::link::{LinkEvent, router};
+use crate::access::{LinkEvent, router};
 
 impl Turn<'_> {
     /// `own` is as in [`super::Mobile`].

@@ -10,7 +10,7 @@ use super::{
     automaton::Automaton,
     options::{Ipcp, Ipv6cp, Lcp},
 };
-use crate::{aaa::ChallengeState, link::LinkEvent};
+use crate::{aaa::ChallengeState, access::LinkEvent};
 
 /// So many Echo-Requests in a row may go unanswered.
 const MAX_ECHOES: u8 = 3;

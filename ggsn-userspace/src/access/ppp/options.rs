@@ -6,7 +6,7 @@ use ggsn_config::Authentication;
 use ggsn_wire::ppp::{INTERFACE_IDENTIFIER, Packet, Protocol, ipcp, lcp};
 
 use super::automaton::{Judgement, Options};
-use crate::link::options::IpcpValues;
+use crate::access::options::IpcpValues;
 
 /// RFC 1661 6.1.
 const DEFAULT_MRU: u16 = 1500;

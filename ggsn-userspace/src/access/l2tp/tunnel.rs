@@ -22,7 +22,7 @@ use super::{
     call::Stage,
     channel::{Channel, DEFAULT_WINDOW, Sent},
 };
-use crate::link::{LinkEvent, ServerDatagram, Service};
+use crate::access::{LinkEvent, ServerDatagram, Service};
 
 const MAX_TUNNELS: usize = 4096;
 /// To one LNS, so that one that refuses all cannot fill the table.

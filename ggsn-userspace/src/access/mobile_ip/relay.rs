@@ -14,8 +14,8 @@ use ggsn_wire::{
 
 use super::{Agent, Binding, Denial, Output, judge};
 use crate::{
+    access::{LinkEvent, ServerDatagram, Service},
     limit::Rate,
-    link::{LinkEvent, ServerDatagram, Service},
 };
 
 /// RFC 5944 3.7.1.

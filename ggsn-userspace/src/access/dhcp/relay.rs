@@ -24,7 +24,7 @@ use super::{
     lease::Lease,
     messages::{Answer, Name},
 };
-use crate::{limit::Rate, link::LinkEvent};
+use crate::{access::LinkEvent, limit::Rate};
 
 const RATE: Rate = Rate { per_second: 2, burst: 20 };
 /// With what the relay adds, it still needs no fragment.

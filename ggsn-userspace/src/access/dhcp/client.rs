@@ -17,7 +17,7 @@ use super::{
     lease::Lease,
     messages::{Answer, Name},
 };
-use crate::link::{LinkEvent, router::LINK_LOCAL};
+use crate::access::{LinkEvent, router::LINK_LOCAL};
 
 const MAX_ACQUIRING: usize = 8192;
 /// Of each kind and IP version. More would crowd the PCO.
