@@ -8,7 +8,7 @@ use super::{Config, error::Invalid, validate::require, values::one_of_each};
 
 /// RFC 2865 5.2.
 const MAX_PASSWORD: usize = 128;
-/// The most that a placeholder comes to.
+/// The longest expansion of a placeholder.
 const MAX_DIGITS: usize = 16;
 
 /// The keys that `[apn.radius]` and `[apn.diameter]` share.
@@ -31,8 +31,8 @@ pub struct AaaSettings<'a> {
     pub max_spooled: NonZeroU32,
 }
 
-/// Declares a table with its own keys and their defaults, and those of [`AaaSettings`]. Were those
-/// flattened by serde, it could name no unknown key.
+/// Declares a table with its own keys and defaults, plus those of [`AaaSettings`]. With
+/// `#[serde(flatten)]`, serde could not report unknown keys.
 macro_rules! aaa_table {
     (pub struct $name:ident { $($(#[$meta:meta])* $vis:vis $field:ident: $kind:ty = $default:expr,)* }) => {
         #[derive(Clone, Debug, PartialEq, serde::Deserialize)]
@@ -136,7 +136,7 @@ pub enum Role {
 }
 
 impl Role {
-    /// Each has a list of servers.
+    /// The roles that have a list of RADIUS servers.
     pub const RADIUS: [Self; 3] = [Self::Auth, Self::Accounting, Self::Presence];
     pub const DIAMETER: [Self; 2] = [Self::Nasreq, Self::Gx];
 
@@ -157,24 +157,24 @@ impl Role {
 }
 
 impl super::ApnConfig {
-    /// Those of the servers that let its subscribers in.
+    /// The settings of the servers that authenticate the APN's subscribers.
     pub fn authenticator(&self) -> Option<AaaSettings<'_>> {
         let diameter = self.diameter.as_ref().filter(|own| own.auth).map(|own| own.aaa());
         diameter.or(self.radius_for(Role::Auth).map(|own| own.aaa()))
     }
 
-    /// Those of its accounting servers.
+    /// The settings of the APN's accounting servers.
     pub fn accounter(&self) -> Option<AaaSettings<'_>> {
         let diameter = self.diameter.as_ref().filter(|own| own.accounting).map(|own| own.aaa());
         diameter.or(self.radius_for(Role::Accounting).map(|own| own.aaa()))
     }
 
-    /// Those that give a subscriber its name.
+    /// The settings that determine a subscriber's User-Name.
     pub fn namer(&self) -> Option<AaaSettings<'_>> {
         self.authenticator().or(self.accounter()).or(self.radius.as_ref().map(|own| own.aaa()))
     }
 
-    /// Those of the servers that records of `role` wait for, if there are any.
+    /// The settings of the servers that records of `role` are spooled for, if there are any.
     pub fn spool_for(&self, role: Role) -> Option<AaaSettings<'_>> {
         match role {
             Role::Auth => None,
@@ -206,7 +206,7 @@ impl Config {
 pub enum WaitForStart {
     No,
     Data,
-    /// And the data.
+    /// The Create response waits, and so does the data.
     Response,
 }
 

@@ -18,7 +18,7 @@ use super::{
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct AgentConfig {
     pub care_of_address: Ipv4Addr,
-    /// With none, any.
+    /// If the list is empty, any home agent is allowed.
     #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub home_agents: Vec<IpNet>,
     #[serde(default = "after::<3600>", deserialize_with = "seconds")]

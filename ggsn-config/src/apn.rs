@@ -74,7 +74,7 @@ pub struct ApnConfig {
     /// By the name that a server gives as Filter-Id.
     #[serde(default)]
     pub filters: BTreeMap<String, FilterConfig>,
-    /// Zero is none.
+    /// Zero disables the timeout.
     #[serde(default, deserialize_with = "seconds")]
     pub idle_timeout: Duration,
     #[serde(default, deserialize_with = "seconds")]
@@ -104,11 +104,12 @@ pub struct ApnConfig {
 
     #[serde(skip)]
     pub standing: Standing,
-    /// A reload has taken them from the APN. They stay routed to it for the contexts that have
-    /// addresses in them, and no more are given out.
+    /// Prefixes that a reload has removed. They stay routed to the APN for the contexts that have
+    /// addresses in them, and no more addresses are assigned from them.
     #[serde(skip)]
     pub retiring_prefixes: Vec<IpNet>,
-    /// A reload has taken its accounting servers away. They stay until they have the Stops of its contexts.
+    /// Accounting servers that a reload has removed. They stay until they have the Stops of the
+    /// APN's contexts.
     #[serde(skip)]
     pub retiring_accounting: Option<RadiusConfig>,
 }
@@ -121,7 +122,7 @@ pub enum Provider {
     Mobile,
 }
 
-/// What reloads have made of an APN.
+/// Whether an APN is still in the config file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Standing {
     #[default]
@@ -229,7 +230,7 @@ impl ApnConfig {
         self.listed_prefixes().chain(self.retiring_prefixes.iter().copied())
     }
 
-    /// Those that a new context may have an address in.
+    /// The prefixes that a new context may have an address in.
     pub fn listed_prefixes(&self) -> impl Iterator<Item = IpNet> {
         let named = self.named_pools.values().flat_map(|pool| &pool.0);
         self.own_prefixes().chain(named.chain(&self.external_prefixes).copied())
@@ -240,7 +241,7 @@ impl ApnConfig {
         self.radius.as_ref().filter(|radius| radius.has(role))
     }
 
-    /// Likewise, or if there is one that retires.
+    /// Like [`Self::radius_for`], but includes accounting servers that are retiring.
     pub fn servers_for(&self, role: Role) -> Option<&RadiusConfig> {
         self.radius_for(role)
             .or(self.retiring_accounting.as_ref().filter(|_| role == Role::Accounting))
@@ -250,7 +251,7 @@ impl ApnConfig {
         self.prefixes().any(|prefix| prefix.addr().is_ipv4() == (family == Family::V4))
     }
 
-    /// Who gets the addresses of `family`, if its pools do not give them.
+    /// Who obtains the addresses of `family`, if they do not come from the APN's pools.
     pub fn leaves(&self, family: Family) -> Option<Provider> {
         match self.dhcp.as_ref().filter(|dhcp| dhcp.assigns(family)) {
             Some(dhcp) if dhcp.mode == DhcpMode::Client => Some(Provider::Lease),
@@ -263,12 +264,12 @@ impl ApnConfig {
         }
     }
 
-    /// Whether a server or a service of the link has to do with each of its sessions.
+    /// Whether each of the APN's sessions involves DHCP, Diameter or multicast.
     pub fn has_services(&self) -> bool {
         self.dhcp.is_some() || self.diameter.is_some() || self.multicast.is_some()
     }
 
-    /// Where its routes are.
+    /// The routing table of the APN.
     pub fn table(&self) -> Table {
         self.domain.as_ref().map_or(Table::MAIN, |domain| domain.table)
     }
@@ -294,7 +295,7 @@ impl ApnConfig {
         self.domain.is_none() || self.egress == Egress::Kernel
     }
 
-    /// Those that the host is told to send from for it.
+    /// The local addresses that the host sends from for this APN.
     pub fn own_addresses(&self) -> impl Iterator<Item = IpAddr> {
         let relays =
             [Family::V4, Family::V6].into_iter().filter_map(|family| self.relay_address(family));

@@ -67,7 +67,7 @@ impl Default for Charging {
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct ApnCharging {
     pub records: bool,
-    /// Zero is none.
+    /// Zero disables partial records by time.
     #[serde(deserialize_with = "seconds")]
     pub partial_interval: Duration,
     pub partial_octets: Option<NonZeroU64>,

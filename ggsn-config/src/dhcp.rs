@@ -117,7 +117,8 @@ impl ApnConfig {
         self.dhcp.as_ref().filter(|dhcp| dhcp.mode == mode)
     }
 
-    /// The gateway's own toward the DHCP servers of `family`: what it sends from, and they answer to.
+    /// The gateway's address toward the DHCP servers of `family`: it sends from it, and they answer
+    /// to it.
     pub fn relay_address(&self, family: Family) -> Option<IpAddr> {
         let dhcp = self.dhcp.as_ref().filter(|dhcp| dhcp.serves(family))?;
         dhcp.relay_address

@@ -63,7 +63,7 @@ pub struct DiameterConfig {
     #[serde(deserialize_with = "one_or_more")]
     pub peers: Vec<Peer>,
     pub local_address: Option<IpAddr>,
-    /// For an answer from one peer.
+    /// How long to wait for an answer from one peer.
     #[serde(default = "after::<3>", deserialize_with = "seconds")]
     pub timeout: Duration,
     /// Tw of RFC 3539.
@@ -99,13 +99,14 @@ pub struct Tls {
     pub ca_file: PathBuf,
     pub certificate_file: PathBuf,
     pub key_file: PathBuf,
-    /// Of the three, once they are read.
+    /// The contents of the three files, once they are read.
     #[serde(skip)]
     pub contents: [Secret; 3],
 }
 
 impl DiameterConfig {
-    /// For each step of opening a connection. A peer may first look the gateway up in the DNS, in vain.
+    /// The timeout for each step of opening a connection. It is long because a peer may first wait
+    /// for a reverse DNS lookup to fail.
     pub fn opening(&self) -> Duration {
         self.timeout.max(Duration::from_secs(12))
     }
@@ -172,7 +173,7 @@ impl DiameterConfig {
     }
 }
 
-/// What an activation comes to when no PCRF answers.
+/// What happens to an activation when no PCRF answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum GxFailure {
@@ -211,7 +212,7 @@ pub struct DiameterUses {
 }
 
 impl ApnDiameter {
-    /// What a session cannot do without, nor take up half way.
+    /// The settings that must not change during a session.
     pub fn uses(&self) -> DiameterUses {
         DiameterUses { auth: self.auth, accounting: self.accounting, gx: self.gx }
     }

@@ -54,7 +54,7 @@ impl DomainConfig {
         Some(Intake::tunnel(ends, self.tunnel? == TunnelKind::Gre, self.key))
     }
 
-    /// All that only a start can change.
+    /// The settings that only a restart can change.
     pub(super) fn identity(&self) -> (Table, Option<&InterfaceName>, Option<Intake>) {
         (self.table, self.interface.as_ref(), self.tunnel())
     }

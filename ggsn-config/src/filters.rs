@@ -5,7 +5,8 @@ use serde::Deserialize;
 
 use super::{error::Invalid, validate::require, values::hosts_or_prefixes};
 
-/// Each that allows makes a copy of the session's other packet filters.
+/// The limit on a filter's prefixes. Each allowed prefix makes a copy of the session's other packet
+/// filters.
 const MAX_PREFIXES: usize = 16;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -18,7 +19,7 @@ pub struct FilterConfig {
     pub deny_destinations: Vec<IpNet>,
 }
 
-/// What an activation comes to whose Filter-Id names no filter of the APN.
+/// What happens to an activation whose Filter-Id names no filter of the APN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum UnknownFilter {

@@ -29,7 +29,7 @@ pub struct Gn {
     advertise_address: OneOfEach,
     #[serde(default)]
     advertise_user_address: OneOfEach,
-    /// Trusted.
+    /// The trusted peers.
     #[serde(default, deserialize_with = "hosts_or_prefixes")]
     pub peers: Vec<IpNet>,
     #[serde(default, deserialize_with = "hosts_or_prefixes")]
@@ -43,7 +43,7 @@ pub struct Gn {
     pub map_converter: Option<Gsn>,
     #[serde(default = "yes")]
     pub vary_source_port: bool,
-    /// Those that the uplink is spread over, by tunnel.
+    /// The CPUs that the uplink is spread over, by tunnel.
     #[serde(default, deserialize_with = "super::cpus::cpus")]
     pub uplink_cpus: Vec<u32>,
 }
@@ -143,7 +143,7 @@ impl Gn {
         self.address.get(family).is_some()
     }
 
-    /// Those that the host has: of `family` if that carries GTP, else of the other IP version.
+    /// The local addresses: of `family` if that carries GTP, else of the other IP version.
     pub fn local(&self, family: Family) -> GsnAddresses {
         let control = self.address.get(family).unwrap_or(self.address());
         GsnAddresses {
@@ -152,7 +152,7 @@ impl Gn {
         }
     }
 
-    /// Likewise those that the peers are told.
+    /// Like [`Self::local`], but the addresses that are advertised to peers.
     pub fn advertised(&self, family: Family) -> GsnAddresses {
         let local = self.local(family);
         let family = Family::of(local.control);
@@ -188,7 +188,7 @@ impl Gn {
         self.addresses().filter(|(key, _)| !key.starts_with("gn.advertise"))
     }
 
-    /// Those, and the ones that it advertises.
+    /// The local and the advertised addresses, each with its key.
     pub fn addresses(&self) -> impl Iterator<Item = (&'static str, IpAddr)> {
         self.address_keys()
             .into_iter()
@@ -222,7 +222,7 @@ impl Gn {
         !self.screens_peers() || self.all_peers().any(|prefix| prefix.contains(&address))
     }
 
-    /// Of a peer that is allowed.
+    /// Only meaningful for a peer that is allowed.
     pub fn is_trusted(&self, address: IpAddr) -> bool {
         self.roaming_peers.is_empty() || self.peers.iter().any(|prefix| prefix.contains(&address))
     }

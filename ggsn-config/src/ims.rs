@@ -13,7 +13,7 @@ const MAX_SERVERS: usize = 16;
 #[serde(rename_all = "kebab-case", deny_unknown_fields, default)]
 pub struct ImsConfig {
     pub signalling_contexts: bool,
-    /// What those reach besides the P-CSCFs and the name servers.
+    /// What signalling contexts may reach besides the P-CSCFs and the name servers.
     #[serde(deserialize_with = "hosts_or_prefixes")]
     pub signalling_servers: Vec<IpNet>,
     pub signalling_indication: Indication,

@@ -47,7 +47,7 @@ pub fn known_keys() -> impl Iterator<Item = (&'static str, String)> {
     })
 }
 
-/// Of `known`, the one that `written` is most likely a slip for.
+/// The key in `known` that `written` is most likely a typo for.
 fn nearest<'k>(written: &str, known: impl Iterator<Item = &'k str>) -> Option<&'k str> {
     let written: String = written.chars().take(64).collect();
     let written = written.to_lowercase().replace(['_', ' '], "-");

@@ -30,7 +30,7 @@ impl Config {
         }
     }
 
-    /// Reads the files with secrets too, which only the daemon has to be able to.
+    /// Also reads the secret files, which only the daemon needs permission for.
     pub fn load_with_secrets(path: &Path) -> Result<Self, ConfigError> {
         let text = text::read(path)?;
         let mut config = Self::parse(&text, path)?;

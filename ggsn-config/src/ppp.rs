@@ -29,7 +29,7 @@ pub struct PppConfig {
     #[serde(default, deserialize_with = "seconds_option")]
     timeout: Option<Duration>,
     attempts: Option<u8>,
-    /// Of LCP's Echo-Request, or L2TP's Hello. Zero sends none.
+    /// The interval of LCP's Echo-Request or L2TP's Hello. Zero sends none.
     #[serde(default = "a_minute", deserialize_with = "seconds")]
     pub keep_alive: Duration,
     #[serde(default, deserialize_with = "some_or_more")]
@@ -169,7 +169,7 @@ impl PppConfig {
 }
 
 impl ApnConfig {
-    /// The gateway's own, toward each LNS.
+    /// The gateway's local address toward each LNS.
     pub fn l2tp_sockets(&self) -> impl Iterator<Item = SocketAddr> {
         self.ppp.iter().flat_map(|ppp| ppp.lns.iter().map(|lns| ppp.local_toward(lns.address)))
     }

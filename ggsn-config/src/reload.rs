@@ -13,13 +13,13 @@ use super::{ApnConfig, Config, DomainConfig, Role, Standing, overlap};
 
 /// What the running gateway has.
 pub trait InUse {
-    /// Those that are being set up or closed count too.
+    /// Contexts that are being set up or closed count too.
     fn has_contexts(&self, apn: ApnId) -> bool;
     /// Accounting records that no server has acknowledged.
     fn has_records(&self, apn: ApnId) -> bool;
     /// Whether a context has an address or a network in `prefix`, and in none of `except`.
     fn uses(&self, apn: ApnId, prefix: IpNet, except: &[IpNet]) -> bool;
-    /// Those behind mobiles that overlap `prefix`.
+    /// The networks behind mobiles that overlap `prefix`.
     fn networks_in(&self, domain: Domain, prefix: IpNet) -> impl Iterator<Item = (ApnId, IpNet)>;
     /// The SGSNs and RNCs with contexts, of any APN.
     fn peers(&self) -> impl Iterator<Item = IpAddr>;
@@ -35,7 +35,7 @@ macro_rules! differing {
 }
 
 impl ApnConfig {
-    /// It gives out no address any more.
+    /// A copy of the APN that assigns no addresses.
     fn retired(&self, standing: Standing) -> Self {
         let mut apn = self.clone();
         apn.standing = standing;
@@ -49,7 +49,8 @@ impl ApnConfig {
         apn
     }
 
-    /// A context stays with the kind of server that it has started with. Each is why, for a sentence about contexts.
+    /// The changes that live contexts cannot follow. Each is a clause that completes a sentence
+    /// about the contexts.
     fn changes_of_mode(&self, new: &Self) -> Vec<&'static str> {
         fn changes<T: PartialEq>([old, new]: [Option<T>; 2]) -> bool {
             old.is_some() && old != new
@@ -77,7 +78,7 @@ impl ApnConfig {
         all.into_iter().filter_map(|(has_changed, why)| has_changed.then_some(why)).collect()
     }
 
-    /// Whether it has the same addresses to give out, and the same that it must not.
+    /// Whether both APNs have the same pools and the same reserved addresses.
     pub fn has_addresses_of(&self, other: &Self) -> bool {
         (&self.ipv4_pool, &self.ipv6_pool, &self.named_pools)
             == (&other.ipv4_pool, &other.ipv6_pool, &other.named_pools)
@@ -143,8 +144,8 @@ impl Config {
         keys
     }
 
-    /// The config to run with once the file has become `new`. Each APN keeps its number. `Err` is all
-    /// that live contexts stand in the way of.
+    /// The config to run with once the file has become `new`. Each APN keeps its number. `Err`
+    /// lists the changes that live contexts prevent.
     pub fn succeeded_by(&self, new: &Self, live: &impl InUse) -> Result<Self, Vec<String>> {
         let mut apns: Vec<_> =
             (0..).map(ApnId).zip(&self.apns).map(|old| successor(old, new, live)).collect();
@@ -315,7 +316,7 @@ impl Config {
             == (&other.default_apn, &other.gn, &other.gi, &other.plmns, &other.charging)
     }
 
-    /// Whether anything stays only for live contexts.
+    /// Whether any APN, prefix or accounting server is retiring.
     pub fn has_remnants(&self) -> bool {
         self.apns.iter().any(|apn| {
             apn.standing == Standing::Retiring

@@ -26,7 +26,7 @@ pub fn read_foreign(path: &Path, if_missing: &str) -> Result<String, ConfigError
     Ok(guess(&read_octets(path, if_missing)?).0)
 }
 
-/// `if_missing` is the cure for that.
+/// `if_missing` is the remedy to suggest if the file does not exist.
 fn read_octets(path: &Path, if_missing: &str) -> Result<Vec<u8>, ConfigError> {
     let mut octets = Vec::new();
     File::open(path).and_then(|file| file.take(MAX_LEN + 1).read_to_end(&mut octets)).map_err(
@@ -58,7 +58,7 @@ pub fn read_line(path: &Path) -> Result<String, String> {
     if is_one { Ok(line.into()) } else { Err("it must have one line, of up to 4 KiB".into()) }
 }
 
-/// Also says whether some characters may be others than were meant.
+/// Decodes in the likeliest encoding. Also returns whether some characters may be wrong.
 fn guess(octets: &[u8]) -> (String, bool) {
     // A TOML file starts with ASCII, so a zero octet there tells UTF-16 without a byte-order mark.
     let (encoding, mark) = Encoding::for_bom(octets).unwrap_or(match octets {

@@ -333,7 +333,7 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
     Ok(())
 }
 
-/// For how long one try waits for an answer.
+/// Checks the timeout of a single attempt.
 pub(super) fn check_timeout(timeout: Duration, key: impl Into<String>) -> Result<(), Invalid> {
     require!((10..=60_000).contains(&timeout.as_millis()), key.into(), "must be 0.01 to 60");
     Ok(())

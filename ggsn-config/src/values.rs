@@ -243,7 +243,7 @@ pub fn some_or_more<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     one_or_more(d).map(Some)
 }
 
-/// Whole or not, up to a year.
+/// A number of seconds, which may be fractional, up to a year.
 pub fn seconds<'de, D: Deserializer<'de>>(d: D) -> Result<Duration, D::Error> {
     const YEAR: f64 = 366.0 * 86_400.0;
     match f64::deserialize(d)? {

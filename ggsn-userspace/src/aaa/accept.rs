@@ -15,10 +15,11 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
 use crate::aaa::{Authorization, SessionLimits, attributes::FRAMED};
 
-/// More might not leave room in an accounting request.
+/// The limit on all Class attributes together. More might not fit in an accounting request.
 const MAX_CLASS_OCTETS: usize = 1024;
 
-/// Those that have an effect, or that say nothing of the subscriber.
+/// The attributes that are not logged as ignored: they take effect, or say nothing about the
+/// subscriber.
 const UNDERSTOOD: [Kind; 34] = [
     USER_NAME,
     SERVICE_TYPE,
@@ -76,7 +77,8 @@ fn route(value: &[u8]) -> Option<IpNet> {
     if let Ok(network) = word.parse::<IpNet>() {
         return Some(network.trunc());
     }
-    // Many servers write a netmask next. Else RFC 2865 5.22 has the length of the address's class.
+    // Many servers write a netmask next. Without one, RFC 2865 5.22 implies the classful prefix
+    // length.
     let address: Ipv4Addr = word.parse().ok()?;
     let network = match words.next().filter(|next| next.starts_with("255.")) {
         Some(mask) => Ipv4Net::with_netmask(address, mask.parse().ok()?),
@@ -92,7 +94,7 @@ fn rates_of_profile(value: &[u8]) -> Option<[Option<BitRate>; 2]> {
     Some([Direction::Uplink, Direction::Downlink].map(|direction| profile.maximum(direction)))
 }
 
-/// Several come to a name that no filter has.
+/// The Filter-Id. Several different ones are joined into a name that matches no filter.
 pub fn filter(list: &Attributes) -> Option<Box<str>> {
     let mut names: Vec<_> = list
         .all(FILTER_ID)
@@ -102,7 +104,7 @@ pub fn filter(list: &Attributes) -> Option<Box<str>> {
     (!names.is_empty()).then(|| names.join(", ").into())
 }
 
-/// Whether a name server, an MTU or an interval cannot be read. The subscriber can do without.
+/// Whether an optional name server, MTU or interval is malformed. The session can go on without it.
 fn is_bad_advice(kind: Kind, value: &[u8]) -> bool {
     match kind {
         PRIMARY_DNS
@@ -134,7 +136,7 @@ pub fn limits(list: &Attributes) -> Result<SessionLimits, Kind> {
     })
 }
 
-/// `Err` is an attribute that cannot be read, or not be carried out.
+/// `Err` is an attribute that is malformed or cannot be applied.
 pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authorization, Kind> {
     // RFC 2865 1.1: a service that the gateway does not offer stands for a Reject.
     if list.integer(SERVICE_TYPE)?.is_some_and(|service| service != FRAMED) {

@@ -1,4 +1,5 @@
-//! What servers are told of a context (TS 29.061 16.4). Diameter has the same attributes as AVPs (16a.5).
+//! The attributes that describe a context to a server (TS 29.061 16.4). Diameter sends the same
+//! ones as AVPs (16a.5).
 
 use std::net::IpAddr;
 
@@ -28,7 +29,7 @@ fn home_network<'a>(imsi: &'a str, plmns: &[Plmn]) -> Option<&'a str> {
     imsi.get(..listed.unwrap_or(if LONG_CODES.contains(&imsi.get(..3)?) { 6 } else { 5 }))
 }
 
-/// What every request about a context has.
+/// The attributes that every request about a context carries.
 pub fn about(attrs: &SessionAttributes, settings: AaaSettings, plmns: &[Plmn]) -> Attributes {
     let (mut list, access_network) = (Attributes::default(), &attrs.access_network);
     list.put(USER_NAME, &attrs.user_name);
@@ -41,7 +42,8 @@ pub fn about(attrs: &SessionAttributes, settings: AaaSettings, plmns: &[Plmn]) -
         attrs.msisdn.filter(|_| settings.send_msisdn).map(|m| m.to_string()),
     );
     list.put(ACCT_SESSION_ID, attrs.session_id());
-    // The tables lack it, but FreeRADIUS's address pools tell sessions apart by it.
+    // The tables of TS 29.061 omit NAS-Port, but FreeRADIUS's address pools tell sessions apart by
+    // it.
     list.put_integer(NAS_PORT, attrs.charging_id.0);
     list.put_integer(NAS_PORT_TYPE, WIRELESS_OTHER);
 
@@ -89,8 +91,8 @@ pub fn put_addresses(list: &mut Attributes, attrs: &SessionAttributes) {
     list.put_some(FRAMED_IP_ADDRESS, attrs.ipv4.map(|address| address.octets()));
     if let Some(octets) = attrs.ipv6.map(|address| address.octets()) {
         list.put(FRAMED_IPV6_PREFIX, [&[0, 64], &octets[..8]].concat());
-        // The /64 is the mobile's alone, so the identifier matters only if it was asked for. Not so
-        // with an address from DHCPv6.
+        // The /64 is the mobile's alone, so the identifier matters only for a static or DHCPv6
+        // address.
         list.put_some(
             FRAMED_INTERFACE_ID,
             (attrs.is_static() || attrs.ipv6_address().is_some()).then(|| &octets[8..]),
@@ -98,13 +100,13 @@ pub fn put_addresses(list: &mut Attributes, attrs: &SessionAttributes) {
     }
 }
 
-/// What only the question and the Start have.
+/// Adds the attributes that only the auth request and the Start carry.
 pub fn put_opening(list: &mut Attributes, attrs: &SessionAttributes) {
     list.put_some(IMEISV, attrs.imei.map(|imei| imei.to_string()));
     list.put_some(CAMEL_CHARGING_INFO, attrs.access_network.camel.as_ref());
 }
 
-/// What every accounting request has besides.
+/// Adds the attributes that only accounting requests carry.
 pub fn put_standing(list: &mut Attributes, attrs: &SessionAttributes, settings: AaaSettings) {
     attrs.class.iter().for_each(|class| list.put(CLASS, class));
     if settings.send_packet_filters {

@@ -1,4 +1,4 @@
-//! What servers and charging records are told of a context.
+//! The session attributes that servers and charging records are given.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -41,24 +41,24 @@ pub struct SessionAttributes {
     pub authority: Authority,
 }
 
-/// Who has had a say in a session.
+/// Which kind of server, if any, has authorized a session.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Authority {
     Gateway,
     Radius,
-    /// On an APN with Diameter, whoever has authenticated it.
+    /// Used on every APN with Diameter, even if RADIUS authenticated the session.
     Diameter(Box<DiameterSession>),
 }
 
 /// A session's Diameter sessions.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DiameterSession {
-    /// The Session-Id of NASREQ. That of Gx has [`Self::GX`] after it.
+    /// The Session-Id for NASREQ. The one for Gx is the same with [`Self::GX`] appended.
     pub id: Box<str>,
-    /// As [`ggsn_config::ApnDiameter::uses`] was when it began.
+    /// The value of [`ggsn_config::ApnDiameter::uses`] when the session began.
     pub uses: DiameterUses,
     pub is_authenticated: bool,
-    /// The server that has let it in, and waits for an STR.
+    /// The server that authenticated the session and expects an STR.
     pub server: Option<Box<str>>,
     pub pcrf: Option<Pcrf>,
 }
@@ -73,7 +73,8 @@ pub struct Pcrf {
 impl DiameterSession {
     pub const GX: &str = ";gx";
 
-    /// RFC 6733 8.8. `chance` keeps it apart from that of an older session with the same first charging ID.
+    /// RFC 6733 8.8. `nonce` keeps the Session-Id apart from that of an older session with the same
+    /// first charging ID.
     pub fn new(host: &str, chance: u32, ChargingId(first): ChargingId, uses: DiameterUses) -> Self {
         Self {
             uses,
@@ -93,7 +94,7 @@ impl DiameterSession {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Origin {
     Dynamic,
-    /// The mobile has named one.
+    /// The mobile asked for a specific address.
     Static,
     Relayed(Box<Relayed>),
 }
@@ -102,13 +103,14 @@ pub enum Origin {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Relayed {
     pub is_static: bool,
-    /// Of the /64, it has only the one address.
+    /// The mobile has a single address, and not the whole /64.
     pub has_address: bool,
     pub delegated: Option<Ipv6Net>,
 }
 
 impl SessionAttributes {
-    /// For a context whose Create is not at hand. Its SGSN is the unspecified address.
+    /// Minimal attributes, for a context whose Create request is lost. The SGSN address is
+    /// unspecified.
     pub fn bare(
         apn: &str,
         (imsi, nsapi): (Imsi, Nsapi),
@@ -161,7 +163,7 @@ impl SessionAttributes {
             .map_or(self.authority == Authority::Radius, |own| own.is_authenticated)
     }
 
-    /// Takes what the server that has let it in has said of who it is.
+    /// Takes over the user name, Class and server name from an authorization.
     pub fn adopt(&mut self, given: &Authorization) {
         self.user_name =
             given.user_name.clone().unwrap_or_else(|| std::mem::take(&mut self.user_name));
@@ -192,12 +194,12 @@ impl SessionAttributes {
         self.relayed()?.delegated
     }
 
-    /// Who it is, unless it is anonymous.
+    /// The IMSI, unless the session is anonymous.
     pub fn subscriber(&self) -> Option<Imsi> {
         Some(self.imsi).filter(|_| !self.is_anonymous)
     }
 
-    /// For two of one context: nothing else changes while it lives.
+    /// Compares two snapshots of one context, in the fields that can change during its life.
     pub fn agree_with(&self, other: &Self) -> bool {
         (self.sgsn, &self.qos, self.dscp, &self.access_network, &self.packet_filters)
             == (other.sgsn, &other.qos, other.dscp, &other.access_network, &other.packet_filters)

@@ -1,4 +1,4 @@
-//! Whether a subscriber is let in, and on what terms.
+//! The auth request and its result: whether a subscriber is admitted, and with what settings.
 
 use std::{
     net::{IpAddr, Ipv4Addr},
@@ -16,7 +16,7 @@ use ipnet::{IpNet, Ipv6Net};
 
 use super::SessionAttributes;
 
-/// Its charging ID names it.
+/// A request is identified by the charging ID in its attributes.
 #[derive(Debug)]
 pub struct AuthRequest {
     pub apn: ApnId,
@@ -30,7 +30,7 @@ pub type AuthResult = Result<Box<Authorization>, AuthFailure>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AuthFailure {
-    /// With the server's own words.
+    /// Holds the server's Reply-Message.
     #[error("the AAA server rejects it{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
     Rejected(Option<String>),
     #[error(
@@ -52,24 +52,24 @@ pub enum AuthFailure {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Challenge {
     pub state: ChallengeState,
-    /// What the mobile is to be asked, if the server cares.
+    /// The CHAP challenge for the mobile, if the server supplies one.
     pub value: Option<Vec<u8>>,
 }
 
 /// What ties the answer to a challenge to the server that has sent it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ChallengeState {
-    /// Its place in the list of RADIUS, or its name in Diameter.
+    /// The RADIUS server's index in its list. A Diameter server is named by `host`.
     pub server: u8,
     pub host: Option<Box<str>>,
-    /// To be sent back.
+    /// The State attribute, which the next request echoes.
     pub state: Option<Vec<u8>>,
 }
 
 /// What a server may set at the start, and change later. `None` leaves a value as it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SessionLimits {
-    /// From now. Zero is the APN's, as for the next two.
+    /// Counted from now. In this and the next two fields, zero selects the APN's setting.
     pub session_timeout: Option<Duration>,
     pub idle_timeout: Option<Duration>,
     pub interim_interval: Option<Duration>,
@@ -81,7 +81,8 @@ pub struct SessionLimits {
 pub struct Authorization {
     /// False if no AAA server was asked.
     pub is_authenticated: bool,
-    /// Of the session that a Diameter server now keeps. If it does not come about, the server is to be told.
+    /// Set if a Diameter server now keeps a session. If the activation fails, that server needs an
+    /// STR.
     pub opened: Option<Arc<SessionAttributes>>,
     pub user_name: Option<Box<[u8]>>,
     pub class: Vec<Box<[u8]>>,
@@ -91,7 +92,7 @@ pub struct Authorization {
     pub interface_id: Option<u64>,
     pub ipv4_pool: Option<String>,
     pub ipv6_pool: Option<String>,
-    /// Behind the mobile.
+    /// The networks that are routed behind the mobile.
     pub networks: Vec<IpNet>,
     pub dns: Vec<IpAddr>,
     pub nbns: Vec<Ipv4Addr>,

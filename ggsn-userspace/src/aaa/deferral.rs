@@ -1,6 +1,6 @@
-//! The questions that wait for the Stop of their subscriber's last context. A server that still has
-//! that session may reject a second one, or free the new one's address when the Stop comes. An
-//! Accounting-On is waited for likewise.
+//! Auth requests that wait for the Stop of their subscriber's previous context, or for an
+//! Accounting-On. A server that still has the old session may reject a second one, or free the new
+//! one's address when the Stop arrives.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -11,12 +11,12 @@ use ggsn_wire::identity::Imsi;
 
 use crate::aaa::AuthRequest;
 
-/// The Stop is made 100 ms after the end.
+/// The longest wait. A Stop is normally made 100 ms after its context ends.
 const PATIENCE: Duration = Duration::from_secs(1);
-/// Any more do not wait.
+/// Requests beyond this limit are sent without waiting.
 const MAX_DEFERRED: usize = 8192;
 
-/// One for each subscriber.
+/// Holds at most one request for each subscriber.
 #[derive(Default)]
 pub struct Deferrals {
     auth_requests: HashMap<Imsi, (Instant, AuthRequest)>,
@@ -24,7 +24,7 @@ pub struct Deferrals {
 }
 
 impl Deferrals {
-    /// Returns any question that is to be asked at once.
+    /// Returns the request if it cannot wait and must be sent at once.
     pub fn defer(&mut self, now: Instant, auth_request: AuthRequest) -> Option<AuthRequest> {
         let (imsi, until) = (auth_request.attrs.imsi, now + PATIENCE);
         if self.auth_requests.len() >= MAX_DEFERRED || self.auth_requests.contains_key(&imsi) {

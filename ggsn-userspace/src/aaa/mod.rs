@@ -26,11 +26,11 @@ pub use usage::{Audience, Report, Status, Termination, Volume, Volumes};
 
 use ggsn_wire::pdp::ChargingId;
 
-/// What a client has for the gateway.
+/// What the RADIUS and Diameter clients report to the gateway.
 #[derive(Debug)]
 pub enum AaaEvent {
     AuthResult(ChargingId, AuthResult),
-    /// The accounting server has the context's Start.
+    /// The accounting server has acknowledged the context's Start.
     Started(ChargingId),
     /// For the session with this first charging ID.
     Cca(ChargingId, policy::Cca),

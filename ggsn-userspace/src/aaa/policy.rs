@@ -11,9 +11,9 @@ use ggsn_wire::{
 
 use super::SessionAttributes;
 
-/// Of a session, and of the reports in one message.
+/// The limit on a session's rules, and on the rule reports in one message.
 pub const MAX_RULES: usize = 64;
-/// Of all a session's rules.
+/// The limit on the flows of all a session's rules together.
 pub const MAX_FLOWS: usize = 128;
 
 /// The values of Event-Trigger.
@@ -32,7 +32,7 @@ pub enum Trigger {
     TimeZone = 25,
 }
 
-/// A bit for each.
+/// A bit set of [`Trigger`]s.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Triggers(pub u32);
 
@@ -103,7 +103,7 @@ pub struct Grant {
 }
 
 impl Grant {
-    /// With what it leaves open taken from `other`.
+    /// Fills the unspecified values from `other`.
     pub fn over(self, other: Self) -> Self {
         let both =
             |own: [Option<BitRate>; 2], other: [_; 2]| [0, 1].map(|way| own[way].or(other[way]));
@@ -128,16 +128,16 @@ pub struct Install {
 
 #[derive(Clone, Debug, Default)]
 pub struct Decision {
-    /// Of the session that the PCRF keeps from now on.
+    /// Set if this answer has opened a session at the PCRF.
     pub opened: Option<Arc<SessionAttributes>>,
-    /// The one that has answered, which after a fail-over is another than was asked.
+    /// The PCRF that answered. After a failover, it differs from the one that was addressed.
     pub pcrf: Option<Box<str>>,
     pub removals: Vec<Box<[u8]>>,
     pub installs: Vec<Install>,
     /// The rules that could not even be read.
     pub failures: Vec<RuleReport>,
     pub triggers: Option<Triggers>,
-    /// Each for a context that is named, or else for the one that was asked about.
+    /// Each grant is for the context with that NSAPI, or else for the one that the CCR was about.
     pub grants: Vec<(Option<Nsapi>, Grant)>,
     /// Default-EPS-Bearer-QoS.
     pub default_grant: Grant,
@@ -168,14 +168,14 @@ pub struct Bearer {
     pub is_signalling: bool,
 }
 
-/// The first of a session, if its facts name no PCRF yet.
+/// A Credit-Control-Request. It is the CCR-Initial if the attributes name no PCRF yet.
 #[derive(Debug)]
 pub struct Ccr {
     pub apn: ApnId,
-    /// Of the context that it is about.
+    /// The attributes of the context that the request is about.
     pub attrs: Arc<SessionAttributes>,
     pub operation: Option<(Nsapi, Operation)>,
-    /// Unless the context has ended.
+    /// `None` if the context has ended.
     pub bearer: Option<Bearer>,
     pub triggers: Triggers,
     pub reports: Vec<RuleReport>,

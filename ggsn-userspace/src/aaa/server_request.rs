@@ -1,4 +1,4 @@
-//! What a server may ask for of its own accord.
+//! Server-initiated requests: Disconnect and CoA in RADIUS, ASR and RAR in Diameter.
 
 use std::net::Ipv4Addr;
 
@@ -11,17 +11,17 @@ use ipnet::Ipv6Net;
 
 use super::{SessionAttributes, SessionLimits, policy::Decision};
 
-/// What a Diameter server asks, of a session that it names by the Session-Id of NASREQ.
+/// An ASR or RAR. Its session is identified by the NASREQ Session-Id.
 #[derive(Debug)]
 pub enum ServerRequest {
-    /// One context, or all.
+    /// Ends the context with this NSAPI, or all of the session's contexts.
     Abort(Option<Nsapi>),
     Policy(Box<Decision>),
 }
 
 #[derive(Debug)]
 pub struct CoaRequest {
-    /// Those that have the sender as a server.
+    /// The APNs that have the sender as a server.
     pub apns: Vec<ApnId>,
     pub target: Target,
     pub command: Command,
@@ -29,11 +29,11 @@ pub struct CoaRequest {
     pub filter: Option<Box<str>>,
 }
 
-/// Why the gateway does not carry an order out.
+/// Why the gateway rejects a Disconnect-Request or CoA-Request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RequestError {
     NoContext,
-    /// It names no session as such, and several agree with it.
+    /// The request has no session identifier, and several sessions match it.
     Ambiguous,
     UnknownFilter,
 }
@@ -47,8 +47,8 @@ pub enum Command {
     Change(SessionLimits),
 }
 
-/// The contexts that an order is about. They have to agree with all that is given. Without one of the
-/// first three fields, they have to be of one session.
+/// Selects the contexts of a Disconnect-Request or CoA-Request. They must match every field that is
+/// set. Unless one of the first three fields is set, they must belong to one session.
 #[derive(Debug, Default)]
 pub struct Target {
     pub session_id: Option<String>,
@@ -99,5 +99,6 @@ impl Target {
     }
 }
 
-/// Whose session it was, and the rules that have failed. `None` if there is no such session or context.
+/// The session's subscriber, and the rules that failed. `None` if there is no such session or
+/// context.
 pub type ServerRequestResult = Option<(Imsi, Vec<super::policy::RuleReport>)>;

@@ -90,7 +90,7 @@ pub enum Status {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Audience {
     All,
-    /// Accounting has been switched on or off under the context.
+    /// Only the accounting servers: accounting was switched on or off while the context was active.
     Accounting,
     /// The context is not accounted for. A presence agent or a PCRF may still want to know.
     Others,
@@ -100,11 +100,11 @@ pub enum Audience {
 pub struct Report {
     pub status: Status,
     pub audience: Audience,
-    /// How many the context has had before.
+    /// How many reports the context has had before this one.
     pub number: u32,
     pub attrs: Arc<SessionAttributes>,
     pub time: Timestamp,
-    /// Both since the Start.
+    /// The duration and the volumes are counted from the Start.
     pub duration: Duration,
     pub volumes: Volumes,
 }

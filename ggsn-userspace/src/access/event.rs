@@ -1,4 +1,4 @@
-//! What the services of the links count.
+//! The events that the access types count.
 
 /// What happened on a link. Each has a counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -16,12 +16,12 @@ pub enum LinkEvent {
     InformationRequest,
     DhcpSent,
     DhcpAnswered,
-    /// From a server: malformed, or the answer to nothing.
+    /// A server's message is malformed, or matches no request.
     DhcpUnexpected,
-    /// From a mobile: what it may not ask.
+    /// A mobile sent a request that is not allowed.
     DhcpRefused,
     DhcpRenewed,
-    /// From either side: not as the standard has it, and clear all the same.
+    /// A message from either side deviates from the standard, but is unambiguous.
     DhcpTolerated,
     PppOpened,
     PppChallenged,

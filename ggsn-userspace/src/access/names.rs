@@ -4,7 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ggsn_config::ApnConfig;
 
-/// Those that a server has named for one subscriber. For each IP version they replace the APN's.
+/// The name servers that an AAA or DHCP server has given one subscriber. For each IP version they
+/// replace the APN's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NameServers {
     pub dns: Vec<IpAddr>,

@@ -87,7 +87,8 @@ impl Offer<'_> {
             (ContainerId::IPCP, Some(packet)) if packet.code == ppp::CONFIGURE_REQUEST => {
                 self.configure(&packet)
             }
-            // Even where the APN asks for none, some modems wait until theirs are accepted.
+            // Some modems wait until their credentials are accepted, even on an APN without
+            // authentication.
             (ContainerId::PAP, Some(packet)) if packet.code == pap::REQUEST => {
                 vec![Packet { code: pap::ACK, data: &[0], ..packet }.encode()]
             }

@@ -1,4 +1,4 @@
-//! A context's open account: all that it takes to close it, in this run or in the next.
+//! A context's open account: everything needed to close it, in this run or in the next.
 
 use std::{borrow::Cow, mem, sync::Arc, time::Duration};
 
@@ -11,11 +11,11 @@ use crate::{
     journal::record::{self, Stored, stored_as, stored_fields},
 };
 
-/// A look at a context's meters.
+/// One reading of a context's volume counters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reading {
     pub time: Timestamp,
-    /// By a clock that is never set.
+    /// The context's age, by the monotonic clock.
     pub age_ms: u64,
     pub volumes: Volumes,
 }
@@ -45,10 +45,10 @@ pub struct Draft {
 
 #[derive(Clone, Debug)]
 pub struct Account {
-    /// The gateway's for the context, which leads to its meters in the maps of any run.
+    /// The gateway's TEID for the context, by which its counters are found in the maps of any run.
     pub teid: Option<u32>,
     pub attrs: Arc<SessionAttributes>,
-    /// The latest.
+    /// The latest reading.
     pub reading: Reading,
     /// Its Start has been reported.
     pub is_announced: bool,
@@ -58,11 +58,11 @@ pub struct Account {
     pub end: Option<Box<End>>,
     /// `None` on an APN without charging records.
     pub draft: Option<Box<Draft>>,
-    /// How many it has had.
+    /// How many reports the context has had.
     reports: u32,
-    /// If accounting has been switched on under the context: the reading at its Start.
+    /// The reading at the Start, if accounting was switched on while the context was active.
     baseline: Option<Box<Reading>>,
-    /// While it has no draft, how many charging records it has had.
+    /// While no record is open, how many charging records the context has had.
     records: u32,
 }
 
@@ -113,7 +113,7 @@ impl Account {
         }
     }
 
-    /// It is to be saved with the report.
+    /// The account must be saved in the same commit as the report.
     pub fn report(&mut self, status: Status) -> Report {
         self.report_to(if self.is_reported { Audience::All } else { Audience::Others }, status)
     }
@@ -149,7 +149,8 @@ impl Account {
         Some(self.report_to(Audience::Accounting, Status::Start))
     }
 
-    /// Switches charging records on or off as of the latest reading. The last has been closed.
+    /// Switches charging records on or off as of the latest reading. To switch them off, close the
+    /// open record first.
     pub fn set_recorded(&mut self, has_records: bool) {
         match (self.draft.take(), has_records) {
             (Some(draft), false) => self.records = draft.number - 1,
@@ -174,8 +175,8 @@ impl Account {
         self.draft.iter_mut().for_each(|draft| draft.opened = self.reading);
     }
 
-    /// For an account that has been set back by a loss in the store, and a record of its context that is
-    /// in a file. Returns whether that has been news.
+    /// Advances an account that the store has rolled back past a record that is already in a file.
+    /// Returns whether the account changed.
     pub fn skip(&mut self, filed: &Filed) -> bool {
         let Some(draft) = self.draft.take_if(|draft| draft.number <= filed.record_number) else {
             return false;
@@ -196,7 +197,7 @@ impl Account {
         Self { teid: None, draft: None, ..self }
     }
 
-    /// Takes the volumes that the kernel has counted up to `time`, with no daemon looking on.
+    /// Takes the volumes that the kernel has counted up to `time` while no daemon was running.
     pub fn catch_up(&mut self, time: Timestamp, volumes: Volumes) {
         let since = time.duration_since(self.reading.time).as_millis().try_into().unwrap_or(0);
         let volumes = volumes.combine(self.reading.volumes, u64::max);

@@ -35,14 +35,14 @@ use self::{
 };
 use crate::aaa::{Report, SessionAttributes, Status, Volumes};
 
-/// A record is closed when so many changes have each closed a container.
+/// A record is closed once it has this many containers.
 const MAX_CONTAINERS: usize = 8;
 /// Volumes that have changed are stored at least this often, for a crash that the maps do not survive.
 const CHECKPOINT: Duration = Duration::from_secs(300);
 /// With `partial-octets`, a busy context's meters are read this often, and an idle one's less so.
 const QUICKEST_LOOK: Duration = Duration::from_secs(1);
 const SLOWEST_LOOK_SECONDS: u8 = 16;
-/// How soon a Start is tried again that waits for the Stop of the subscriber's last context.
+/// How soon a Start is retried while it waits for the Stop of the subscriber's previous context.
 const START_DELAY: Duration = Duration::from_millis(20);
 const BATCH: usize = 128;
 /// What falls due within this time is done together, and so shares a wake-up and a commit.
@@ -61,7 +61,7 @@ pub struct Environment<'a> {
     pub meters: &'a dyn Meters,
 }
 
-/// All that one event leads to has to reach the store together, or not at all.
+/// All outputs of one event must reach the store in one commit.
 #[derive(Debug)]
 pub enum Output {
     Save(Account),
@@ -81,15 +81,15 @@ pub struct AccountingUpdate {
     /// What a server has asked for. Zero is the APN's.
     pub interim_interval: Duration,
     pub reason: UpdateReason,
-    /// Its APN has got accounts only since it began.
+    /// The APN started to keep accounts after the context began.
     pub is_late: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UpdateReason {
-    /// Its SGSN has sent an Update that is worth an Interim, even if the facts are the same.
+    /// The SGSN sent an Update that calls for an Interim, even if the attributes are unchanged.
     Update,
-    /// The Stop follows, so a change is worth no Interim.
+    /// The Stop follows, so a change needs no Interim.
     Delete,
     /// Its APN's accounting or charging has been switched on or off.
     Reload,
@@ -106,7 +106,7 @@ pub struct Accountant {
     closing: BTreeMap<Imsi, u32>,
     outputs: VecDeque<Output>,
     resting_until: Option<Instant>,
-    /// While the store takes nothing, only what closes an account is put out.
+    /// Set while the store cannot be written. Only what closes an account is then output.
     pub is_paused: bool,
 }
 
@@ -123,7 +123,7 @@ impl Accountant {
         }
     }
 
-    /// An open account follows new intervals from its next look, within five minutes.
+    /// An open account follows new intervals from its next poll, within five minutes.
     pub fn reconfigure(&mut self, config: Arc<Config>) {
         self.config = config;
     }
@@ -166,7 +166,7 @@ impl Accountant {
             by_volume.map(|_| now + Duration::from_secs(open.look.into())),
         ];
         let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
-        // While paused, what is due stays so.
+        // While paused, overdue work stays overdue, so do not spin on it.
         let due = if self.is_paused { due.max(now + QUICKEST_LOOK) } else { due };
         self.timers.insert((*open.due.insert(due), open.account.attrs.charging_id, open.slot));
         self.put(open);
@@ -199,7 +199,8 @@ impl Accountant {
                 account.start_from(environment.meters.volumes(slot));
             }
             let mut open = Open::new(now, account, (slot, apn), interim_interval);
-            // Else a server would take the old context's Stop for the end of the new one's address.
+            // The Start waits for the old context's Stop, or a server would apply that Stop to the
+            // new context's address.
             if !self.closing.contains_key(&open.account.attrs.imsi) {
                 self.announce(&mut open.account);
             }
@@ -231,14 +232,15 @@ impl Accountant {
             }
         }
         let has_changed = has_changed || open.account.attrs.authority != attrs.authority;
-        // Equal ones too, so that the session and the account have one copy between them.
+        // Replace equal attributes too, so that the session and the account share one copy.
         open.account.attrs = attrs;
         let has_switched =
             reason == UpdateReason::Reload && self.follow_config(environment, &mut open);
         self.keep(now, open, has_changed || is_update || has_switched);
     }
 
-    /// Starts or ends an account's reports and records, as its APN has them now. Returns whether it has.
+    /// Switches an account's reports and records on or off to match its APN. Returns whether
+    /// anything changed.
     fn follow_config(&mut self, environment: &Environment, open: &mut Open) -> bool {
         let ggsn_config::Billing {
             has_accounting_server: is_reported,
@@ -399,8 +401,8 @@ impl Accountant {
         self.stop(&mut open.account, &end);
     }
 
-    /// Saves up to `most` accounts as they stand now, and leaves them to the next run. Returns
-    /// whether there are more.
+    /// Saves up to `limit` accounts as they stand now, for the next run. Returns whether there are
+    /// more.
     pub fn leave(&mut self, environment: &Environment, most: usize) -> bool {
         for mut open in std::iter::from_fn(|| self.open.pop()).flatten().take(most) {
             match open.account.end {

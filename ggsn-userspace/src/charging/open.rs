@@ -1,4 +1,4 @@
-//! An account with what only this run knows of it: its meters and its times.
+//! An open account, with the state that is not stored: its slot and its timers.
 
 use std::time::{Duration, Instant};
 

@@ -146,7 +146,7 @@ impl From<&SessionAttributes> for Identities {
 }
 
 impl Record {
-    /// One line of JSON, without its end.
+    /// One line of JSON, without the newline.
     pub fn line(&self, sequence: u64) -> serde_json::Result<String> {
         #[derive(Serialize)]
         struct Line<'a> {
@@ -159,7 +159,7 @@ impl Record {
     }
 }
 
-/// As much of a record in a file as it takes not to bill the same again.
+/// The fields of a filed record that are needed to avoid billing the same traffic twice.
 #[derive(Debug, Deserialize)]
 pub struct Filed {
     pub charging_id: u32,

@@ -17,7 +17,7 @@ impl<I: Iterator<Item = Account>> RecoveredAccounts<I> {
         Self { ahead: accounts.peekable(), passed: BTreeMap::new() }
     }
 
-    /// Resumes the context's account. If it has none that can be read, it gets a new one.
+    /// Resumes the context's account, or opens a new one if none was recovered.
     pub fn settle(
         &mut self,
         accountant: &mut Accountant,

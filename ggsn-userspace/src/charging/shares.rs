@@ -39,8 +39,8 @@ impl Itemised {
         Self { tallies: Tallies::new(), other: volumes }
     }
 
-    /// For the next record. `totals` were read before `tallies`, so the rest is never taken for more
-    /// than it is, and all the records together add up.
+    /// The breakdown for the next record. `totals` were read before `tallies`, so the remainder is
+    /// never overstated, and all the records add up.
     pub fn advance(
         &mut self,
         totals: Volumes,

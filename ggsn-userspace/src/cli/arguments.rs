@@ -60,7 +60,7 @@ pub enum Command {
     Openapi,
 }
 
-// Those that need a running gateway.
+// The commands that need a running gateway.
 #[derive(Subcommand)]
 pub enum Order {
     /// Show the APNs, the servers and the counters

@@ -165,7 +165,7 @@ pub async fn reload(
     report(output, &reloaded, &format!("reloaded {}", describe(&reloaded)))
 }
 
-/// It fails if the reload would.
+/// Fails if the reload would be refused.
 async fn rehearse(client: &Client, output: Output) -> Result<()> {
     let found: DryRun = client.post("/v1/reload/dry-run", &()).await?;
     let mut lines = vec![format!("a dry run of {}", describe(&found.changes))];

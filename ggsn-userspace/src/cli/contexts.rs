@@ -111,7 +111,7 @@ pub async fn detail(client: &Client, wanted: Contexts) -> Result<()> {
     Ok(())
 }
 
-/// Those that have a value.
+/// The fields that have a value.
 fn fields(detail: ContextDetail) -> Vec<(&'static str, String)> {
     let row = detail.row;
     let label = if row.gtp_version == 0 { "flow label" } else { "TEID" };

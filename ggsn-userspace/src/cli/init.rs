@@ -98,7 +98,7 @@ fn free_pool(host: &Surroundings) -> Option<IpNet> {
     })
 }
 
-/// Those of this host, if subscribers could reach them.
+/// This host's name servers, if subscribers could reach them.
 fn name_servers(host: &Surroundings) -> Vec<IpAddr> {
     let listed = |path| {
         let text = fs::read_to_string(path).unwrap_or_default();

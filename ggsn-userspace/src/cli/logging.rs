@@ -75,7 +75,8 @@ pub fn start(options: &Options) -> io::Result<()> {
     Ok(())
 }
 
-/// A log of JSON has nothing else in it. Returns whether the error has gone there.
+/// Logs a fatal error if the log is JSON, which must not be mixed with plain text. Returns whether
+/// it did.
 pub fn log_last_words(error: &anyhow::Error) -> bool {
     let is_json = IS_JSON.load(Relaxed);
     if is_json {

@@ -38,7 +38,7 @@ use crate::{daemon, dataplane, log_queue, manage::client::Client};
 /// Huge pages make large tables quicker. For small ones they would mostly lie empty.
 const HUGE_PAGES_FROM: u32 = 200_000;
 
-/// A failure that the command has put into words itself.
+/// A failure that the command has already printed.
 #[derive(Debug, thiserror::Error)]
 #[error("see above")]
 struct Reported;
@@ -124,7 +124,7 @@ fn run(path: &Path, options: &logging::Options) -> Result<()> {
     logging::start(options)?;
     let config = Config::load_with_secrets(path)?;
     if config.max_contexts < HUGE_PAGES_FROM {
-        // A kernel that refuses has none.
+        // If the call fails, the kernel has no transparent huge pages anyway.
         let _ = nix::sys::prctl::set_thp_disable(true);
     }
     daemon::run(runtime(&config)?, config, path)

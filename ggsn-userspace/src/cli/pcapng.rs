@@ -1,4 +1,4 @@
-//! A trace as a capture file. What became of a packet is its comment.
+//! Writes a trace as a capture file, with each packet's verdict as its comment.
 
 use std::io::{self, Write};
 

@@ -21,7 +21,7 @@ fn escaped(text: &str, escape: fn(char) -> String) -> Cow<'_, str> {
     }
 }
 
-/// Whatever it came from, it cannot steer a terminal.
+/// Escapes control characters, so that untrusted text cannot control a terminal.
 pub fn plain(text: &str) -> String {
     escaped(text, |c| c.escape_default().collect()).into()
 }

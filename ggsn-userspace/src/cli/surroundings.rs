@@ -1,4 +1,5 @@
-//! A look at this host, from which `init` and `import-osmo` choose Gn and Gi.
+//! A snapshot of the host's interfaces, addresses and routes, from which `init` and `import-osmo`
+//! choose Gn and Gi.
 
 use std::net::IpAddr;
 

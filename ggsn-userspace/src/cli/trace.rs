@@ -126,7 +126,8 @@ fn line(event: &TraceEvent) -> String {
     }
 }
 
-/// Says when it is time. It has a thread of its own, since a reader that stalls blocks the other.
+/// Signals when the trace should stop. It runs on its own thread, because a stalled reader blocks
+/// the main one.
 fn watch_for_stop(seconds: Option<u32>) -> io::Result<oneshot::Receiver<()>> {
     let (runtime, (tell, stop)) =
         (Builder::new_current_thread().enable_all().build()?, oneshot::channel());

@@ -1,4 +1,4 @@
-//! The RADIUS and Diameter clients as one, joined to their sockets.
+//! Joins the RADIUS and Diameter clients to their sockets, behind one interface.
 
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
@@ -23,7 +23,7 @@ use crate::{
     gateway::Gateway,
 };
 
-/// What they cannot carry out themselves.
+/// The outputs that the caller must handle: events and changes to the store.
 pub enum Output {
     Tell(AaaEvent),
     Store(Group, Record),
@@ -37,9 +37,9 @@ pub struct Clients {
     pub sockets: RadiusSockets,
     pub diameter: Diameter,
     connections: Connections,
-    /// What is for the Diameter peers, once the store has what it implies.
+    /// Outputs for the Diameter peers, held until the state that they imply is committed.
     for_peers: Vec<diameter::Output>,
-    /// Likewise, the answers to Disconnect and CoA.
+    /// The answers to Disconnect and CoA requests, held in the same way.
     answers: Vec<(Arrival, Vec<u8>)>,
     /// There is none until the user plane is made.
     pub recorder: Option<Arc<Recorder>>,
@@ -110,7 +110,7 @@ impl Clients {
         self.diameter.report(now, report);
     }
 
-    /// Sends the records that may go. `load` reads a group's from the store.
+    /// Sends the records that are ready. `load` reads a group's records from the store.
     pub fn feed(
         &mut self,
         now: Instant,
@@ -203,7 +203,7 @@ impl Clients {
         }
     }
 
-    /// For after a commit.
+    /// Sends what was held back. Call it after a commit.
     pub fn send_to_peers(&mut self, now: Instant) {
         self.answers.drain(..).for_each(|(request, answer)| self.sockets.answer(&request, &answer));
         for output in std::mem::take(&mut self.for_peers) {

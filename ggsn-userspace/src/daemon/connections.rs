@@ -18,11 +18,11 @@ use crate::{
 
 /// Beyond this, messages wait in their sockets.
 const QUEUE: usize = 256;
-/// For a connection that is closed to send its last.
+/// The time that a closed connection gets to send what is queued.
 const LINGER: Duration = Duration::from_secs(1);
 
 pub enum Event {
-    /// With the gateway's own end.
+    /// Holds the local address.
     Connected(SocketAddr),
     Message(Vec<u8>),
     Closed(String),
@@ -38,13 +38,13 @@ struct Connection {
 }
 
 pub struct Connections {
-    /// For those that are opened from now on.
+    /// Used for the connections that are opened from now on.
     pub dialer: Option<Dialer>,
     open: HashMap<ConnectionId, Connection>,
     events: Sender<(ConnectionId, Event)>,
 }
 
-/// Ends well only when the core has closed the connection.
+/// Reads and writes messages. Returns `Ok` only when the core has closed the connection.
 async fn converse(
     stream: Box<dyn Stream>,
     mut outgoing: Receiver<Vec<u8>>,
@@ -137,7 +137,7 @@ impl Connections {
         });
     }
 
-    /// For a trace to show a message of `len` octets as the next segment.
+    /// The TCP framing under which a trace shows the next message, of `len` octets.
     pub fn framing(
         &mut self,
         id: ConnectionId,

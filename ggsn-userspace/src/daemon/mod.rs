@@ -49,7 +49,7 @@ use crate::{
     store::{Store, drained},
 };
 
-/// The limits of the queues to the core. What finds one full is counted as `queue-full`.
+/// The capacities of the queues to the core. What does not fit is counted as `queue-full`.
 const SIGNALLING_QUEUE: usize = 8192;
 const USER_QUEUE: usize = 1024;
 const INSPECTION_QUEUE: usize = 16;

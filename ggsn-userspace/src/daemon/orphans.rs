@@ -29,7 +29,7 @@ const PAGE: usize = 4096;
 #[derive(Default)]
 pub struct KeptStops {
     accounts: VecDeque<Account>,
-    /// After a reload that has brought servers: when that was, and how many are still to be tried.
+    /// After a reload that added servers: its time, and how many accounts are still to be retried.
     trying: Option<(Instant, usize)>,
 }
 

@@ -1,4 +1,4 @@
-//! Reads the config file again, and has the core take it up: all of it, or nothing.
+//! Reads the config file again, and has the core apply all of it or nothing.
 
 use std::{
     net::IpAddr,
@@ -25,13 +25,13 @@ use crate::{
     sync,
 };
 
-/// How often it is seen whether what has stayed for live contexts can go.
+/// How often to check whether retiring APNs, prefixes and servers can be removed.
 const TIDYING: Duration = Duration::from_secs(1);
 
 /// The config that now runs, and what is left to clear away of the old one.
 type Changed = (Arc<Config>, Obsolete);
 
-/// An order to the core to run with `file`.
+/// A request to the core to run with `file`.
 pub struct Change {
     file: Arc<Config>,
     ahead: Groundwork,
@@ -76,7 +76,7 @@ impl Core {
         }
     }
 
-    /// No event comes between the look at the contexts and the change.
+    /// No event is handled between checking the contexts and applying the change.
     async fn change(&mut self, Change { file, mut ahead, result }: Change) {
         let changed = async {
             let old = self.gateway.config().clone();
@@ -107,7 +107,7 @@ pub struct Reloader {
     pub api: Arc<Api>,
     pub host: Host,
     pub core: mpsc::Sender<Order>,
-    /// The file as it was last taken up.
+    /// The file as it was last applied.
     pub file: Arc<Config>,
     pub running: Arc<Config>,
 }
@@ -186,7 +186,7 @@ impl Reloader {
         look.await.map_err(|why| format!("{why:#}"))
     }
 
-    /// Those that have contexts.
+    /// The peers that have contexts.
     async fn busy_peers(&self) -> Vec<IpAddr> {
         let peers = self.api.inspect(|gateway, _| gateway.peer_use()).await.unwrap_or_default();
         peers

@@ -82,7 +82,7 @@ impl ServerSockets {
         Ok((sockets, incoming))
     }
 
-    /// Those that `config` needs, and that are not open yet.
+    /// Opens the sockets that `config` needs and that are not open yet.
     pub fn open_all(&mut self, config: &Config) -> Result<()> {
         for (own, service) in wanted(config) {
             if self.open.contains_key(&own) {
@@ -107,7 +107,8 @@ impl ServerSockets {
             (Udp::bind_service(own, service == Service::Dhcp)?, self.slow_path.clone());
         let sender = socket.try_clone()?;
         let wrap = move |Received { from, interface, octets, .. }| {
-            // The care-of address is the host's in every intranet too.
+            // The care-of address is a local address in every routing domain, so accept only what
+            // came in on Gi.
             if service == Service::MobileIp && !slow_path.is_gi(interface) {
                 return None;
             }
@@ -117,7 +118,7 @@ impl ServerSockets {
         Ok((Open::new(socket, MAX_LEN, self.queue.clone(), wrap), sender.into()))
     }
 
-    /// Closes those that `config` has no use for, and that are not `in_use` either.
+    /// Closes the sockets that `config` does not need and that are not `in_use`.
     pub fn close_others(&mut self, config: &Config, in_use: impl Iterator<Item = SocketAddr>) {
         let kept: Vec<_> = wanted(config).map(|(own, _)| own).chain(in_use).collect();
         self.open.retain(|own, _| kept.contains(own));
@@ -127,7 +128,7 @@ impl ServerSockets {
         self.open.get(&own).map(|(_, sender)| sender.clone())
     }
 
-    /// Never waits: what is not sent is as good as lost.
+    /// Never blocks. A datagram that cannot be sent is dropped.
     pub fn send(&mut self, ServerDatagram { service, own, server, payload }: &ServerDatagram) {
         let send = || {
             let (open, sender) = self.open.get(own).ok_or(io::ErrorKind::NotFound)?;

@@ -27,7 +27,7 @@ pub fn stopping() {
     tell(&[NotifyState::Stopping]);
 }
 
-/// Gives a sign of life only while the signalling core does. Never ends.
+/// Feeds systemd's watchdog as long as the signalling core responds. Never returns.
 pub async fn feed_watchdog(api: Arc<Api>) -> Result<()> {
     if let Some(timeout) = sd_notify::watchdog_enabled() {
         while let Ok(contexts) = api.inspect(|gateway, _| gateway.context_count()).await {

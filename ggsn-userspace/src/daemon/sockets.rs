@@ -1,4 +1,4 @@
-//! The RADIUS sockets. Those for requests are opened as they are needed.
+//! The RADIUS sockets. Client sockets are opened on demand.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -53,7 +53,7 @@ impl RadiusSockets {
         Ok((sockets, incoming))
     }
 
-    /// Those that `config` needs, and that are not open yet.
+    /// Opens the sockets that `config` needs and that are not open yet.
     pub fn open_all(&mut self, config: &Config) -> Result<()> {
         for radius in config.apns.iter().filter_map(|apn| apn.radius.as_ref()) {
             if let Some(at) = radius.disconnect_listen.filter(|at| !self.listeners.contains_key(at))
@@ -82,7 +82,7 @@ impl RadiusSockets {
         Ok(())
     }
 
-    /// Closes those that `config` has no use for.
+    /// Closes the sockets that `config` does not need.
     pub fn close_others(&mut self, config: &Config) {
         let all = || config.apns.iter().filter_map(|apn| apn.radius.as_ref());
         self.listeners.retain(|&at, _| all().any(|radius| radius.disconnect_listen == Some(at)));
@@ -103,7 +103,7 @@ impl RadiusSockets {
         }))
     }
 
-    /// The gateway's end of what goes by `lane` to `server`.
+    /// The local address of datagrams from `socket_id` to `server`.
     pub fn local(&self, lane @ Lane(own, _): Lane, server: SocketAddr) -> SocketAddr {
         let address = Some(own).filter(|own| !own.is_unspecified()).or_else(|| own_address(server));
         SocketAddr::new(
@@ -136,7 +136,7 @@ impl RadiusSockets {
         self.send(socket, request.to, request.from, octets);
     }
 
-    /// Never waits: what is not sent is as good as lost, and is sent again.
+    /// Never blocks. A datagram that cannot be sent is dropped, and a retransmission covers it.
     fn send(&mut self, socket: io::Result<Arc<Udp>>, from: IpAddr, to: SocketAddr, octets: &[u8]) {
         if let Err(error) = socket.and_then(|socket| socket.send(from, to, octets)) {
             self.failures.log(Instant::now(), |suppressed| {

@@ -65,7 +65,7 @@ fn connector(
     .into())
 }
 
-/// For a failure of an open connection.
+/// Describes the failure of a connection, with a remedy.
 pub fn explain(error: &io::Error) -> String {
     match error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
         Some(error @ rustls::Error::InvalidCertificate(_)) => format!(
@@ -96,7 +96,7 @@ impl Dialer {
         })
     }
 
-    /// Also returns the gateway's own end. `Err` is the cause and the cure.
+    /// Also returns the local address. `Err` is the cause and the remedy.
     pub async fn dial(&self, peer: &Peer) -> Result<(Box<dyn Stream>, SocketAddr), String> {
         let connect = async {
             let socket =

@@ -19,8 +19,8 @@ use tokio::{io::Interest, net::UdpSocket, sync::mpsc::Sender, task::JoinHandle};
 
 /// Room for an answer to each of a socket's 256 requests.
 const RECEIVE_BUFFER: usize = 1 << 20;
-/// What waits for a dead neighbour counts against this, up to the kernel's limit for each. It is
-/// never to fill, or one APN's dead servers would hold up another's requests.
+/// Datagrams for an unresolved neighbour count against this buffer, up to the kernel's limit for
+/// each neighbour. It must never fill, or one APN's dead servers would block another's requests.
 const SEND_BUFFER: usize = 1 << 29;
 
 pub struct Udp(UdpSocket);
@@ -144,7 +144,7 @@ impl Udp {
         self.send_by((from, 0), to, octets)
     }
 
-    /// Likewise by one interface, unless that is 0.
+    /// Like [`Self::send`], but by the given interface unless its index is 0.
     pub fn send_by(
         &self,
         (from, interface): (IpAddr, u32),

@@ -1,4 +1,4 @@
-//! Names those whose GTP is dropped unread, in the log and among the refusals.
+//! Reports the senders whose GTP is dropped unread, in the log and among the refusals.
 
 use std::{
     collections::HashMap,
@@ -18,7 +18,7 @@ use crate::{
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);
-/// A sender is named again after so long.
+/// A sender is reported again after this time.
 const REPEAT: Duration = Duration::from_secs(60);
 /// For all senders together, so that a scan does not push the other refusals out of their list.
 const RATE: Rate = Rate { per_second: 1, burst: 16 };

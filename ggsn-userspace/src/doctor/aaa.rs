@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_millis(1500);
 
 const MAY_LACK: &str = ", unless it just lacks Status-Server";
 
-/// `Err` is the cause and the cure.
+/// `Err` is the cause and the remedy.
 type Probed = Result<(), String>;
 
 pub async fn examine(config: &Config, found: &mut Findings) {
@@ -89,7 +89,7 @@ async fn probe(radius: &RadiusConfig, role: Role, server: &Server) -> Probed {
             }
         };
         match timeout(PATIENCE, exchange).await {
-            // A server may sign its verdicts, and not its status.
+            // A server may sign its answers to Access-Requests, and not those to Status-Server.
             Ok(Ok(packet))
                 if code != second
                     && packet.attributes.get(kind::MESSAGE_AUTHENTICATOR).is_none()

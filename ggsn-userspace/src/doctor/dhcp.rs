@@ -28,9 +28,9 @@ const PEER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 2);
 
 enum Answer {
     Offer(IpNet),
-    /// With the server's own words.
+    /// Holds the server's message.
     NoOffer(Option<String>),
-    /// To an Information-Request.
+    /// The Reply to an Information-Request.
     Information,
 }
 

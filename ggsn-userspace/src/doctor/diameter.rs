@@ -7,8 +7,8 @@ use tokio::time::timeout;
 use super::{Findings, Level, live::Live};
 use crate::daemon::transport::Dialer;
 
-/// A running gateway is asked instead. No capabilities are exchanged: a peer would take that for the
-/// gateway's return, or its restart.
+/// If a gateway is running, its status is used instead. The probe exchanges no capabilities,
+/// because a peer would take that for a reconnect or restart of the gateway.
 pub async fn examine(settings: &DiameterConfig, live: Option<&Live>, found: &mut Findings) {
     let dialer = match Dialer::new(settings) {
         Ok(dialer) => dialer,

@@ -18,9 +18,10 @@ use super::{
     ping::{self, Ping},
 };
 
-/// The kernel asks three times, a second apart: first at the link address that it knows, then all.
+/// The kernel probes a neighbour three times, a second apart: first by unicast to the known
+/// address, then by broadcast.
 const RESOLVING: Duration = Duration::from_millis(3200);
-/// So many prefixes are tried at each router.
+/// How many prefixes are tried at each router.
 const MAX_PREFIXES: usize = 32;
 
 #[derive(Clone, Copy)]
@@ -29,7 +30,7 @@ pub struct Hop<'a> {
     pub address: IpAddr,
     /// The APN whose packets go there. `None` is toward a peer.
     pub apn: Option<&'a ApnConfig>,
-    /// It is the APN's way to the internet; or no peer is reached but by such hops.
+    /// The hop is the APN's route to the internet, or all peers are reached through known hops.
     pub is_vital: bool,
 }
 
@@ -99,12 +100,12 @@ pub async fn examine(
     }
 }
 
-/// The link addresses of those that are there. `None` if the kernel may not be asked to look.
+/// The MAC addresses of the hops that answer. `None` without the permission to probe neighbours.
 async fn resolve(
     Patient { host, .. }: &Patient<'_>,
     mut open: Vec<Key>,
 ) -> Option<BTreeMap<Key, [u8; 6]>> {
-    // Whether each has been asked for by its link address, and without one; and when.
+    // `asked` has the time of each probe, by hop and by whether the MAC address was known.
     let (mut macs, mut asked) = (BTreeMap::new(), BTreeMap::new());
     while !open.is_empty() {
         let neighbours = host.neighbours().await.ok()?;
@@ -115,7 +116,7 @@ async fn resolve(
             match (mac, asked.get(&(key, mac.is_some())).map(Instant::elapsed)) {
                 (Some(mac), _) if is_sure => _ = macs.insert(key, mac),
                 (None, Some(time)) if time >= RESOLVING / 2 => {}
-                // The kernel has been told to take longer.
+                // The kernel is configured to probe for longer.
                 (Some(mac), Some(time)) if time >= 2 * RESOLVING => _ = macs.insert(key, mac),
                 (_, Some(_)) => open.push(key),
                 (_, None) => {
@@ -221,7 +222,8 @@ async fn route_back(
              there, route {prefix} to {own}; or masquerade here, with egress = \"kernel\"",
             apn.name
         );
-        // It may only filter pings, if traffic has come down; and NAT may be in rules that cannot be read.
+        // If downlink traffic has arrived, the router may only be filtering pings. Unreadable rules
+        // may hold a NAT.
         let has_downlink = answers.is_some_and(|answers| answers.has_downlink(apn));
         let is_sure = !has_downlink && (apn.egress == Egress::Direct || rules.is_some());
         let is_vital = uses_of(apn).iter().any(|hop| hop.is_vital);

@@ -19,7 +19,7 @@ use crate::{
 
 pub enum Live {
     Answers(Box<Answers>),
-    /// It is there, and cannot be asked.
+    /// A gateway is running, but its API cannot be used.
     Silent,
 }
 
@@ -97,7 +97,7 @@ impl Answers {
         self.status.apns.iter().any(|own| own.name == apn.name.as_str() && own.downlink.packets > 0)
     }
 
-    /// The file may have one that the gateway has not taken up.
+    /// The file may have an APN that the gateway has not loaded yet.
     pub fn has_apn(&self, apn: &ApnConfig) -> bool {
         self.status.apns.iter().any(|own| own.name == apn.name.as_str())
     }
@@ -228,7 +228,7 @@ impl Answers {
         found.else_ok("gateway", "its store, paths and pools show no trouble");
     }
 
-    /// Only those that go on while the doctor runs are worth a warning.
+    /// Only drops that continue while the doctor runs are a warning.
     pub async fn examine_drops(&self, found: &mut Findings) {
         let latest = self.client.get::<Status>("/v1/status", &()).await;
         if let Ok(latest) = &latest {
@@ -262,7 +262,8 @@ impl Answers {
     }
 }
 
-/// The kernel counts those of all XDP programs, so they are taken for the gateway's only while it forwards.
+/// The kernel counts the errors of all XDP programs, so they are attributed to the gateway only
+/// while it forwards.
 fn transmit_errors([before, now]: [&Status; 2], found: &mut Findings) {
     let forwarded = |status: &Status| {
         let rows = status.packets.iter().filter(|row| row.path == "xdp" && row.action == "forward");

@@ -1,4 +1,4 @@
-//! Finds what keeps traffic from flowing, and says how to mend it. It changes nothing.
+//! Finds what keeps traffic from flowing, and says how to fix it. It changes nothing.
 
 mod aaa;
 mod dhcp;
@@ -67,7 +67,7 @@ impl Findings {
         self.0.push(Finding { check, level: Level::Ok, finding: finding.to_string(), cure: None });
     }
 
-    /// `words` have the form of all errors here: the cause, a semicolon, and the cure.
+    /// `message` has the form of all errors here: the cause, a semicolon, and the remedy.
     fn add(&mut self, check: &'static str, level: Level, words: impl Display) {
         let words = format!("{words:#}");
         let (finding, cure) =
@@ -77,7 +77,7 @@ impl Findings {
         }
     }
 
-    /// Unless the check has found anything.
+    /// Adds an ok finding, unless the check already has a finding.
     fn else_ok(&mut self, check: &'static str, finding: impl Display) {
         if self.0.iter().all(|known| known.check != check) {
             self.ok(check, finding);
@@ -85,7 +85,7 @@ impl Findings {
     }
 }
 
-/// What the checks of the network have at hand.
+/// What the network checks need: the config, the host and any running gateway.
 struct Patient<'a> {
     config: &'a Config,
     host: &'a Host,

@@ -11,7 +11,7 @@ use ggsn_config::{ApnConfig, Config, is_routable};
 use super::{Findings, Level, hops::Hop, live::Answers, zones};
 use crate::manage::model::{Loss, Ping, PingRequest, Place};
 
-/// The APNs that have not had their turn by then are left out.
+/// The APNs that are not reached within this time are skipped.
 const TIME_LIMIT: Duration = Duration::from_secs(30);
 
 struct Target {

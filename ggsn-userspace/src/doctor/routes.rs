@@ -14,7 +14,7 @@ use ipnet::IpNet;
 use super::{Findings, Level, Patient, hops::Hop, live::Live};
 use crate::dataplane::{Host, Interface, NextHop, Route, RouteFilter};
 
-/// So many peers, and destinations of each APN, are looked at.
+/// How many peers, and how many destinations of each APN, are checked.
 const MAX_TARGETS: usize = 64;
 
 /// Stands for the internet. These are for benchmarks (RFC 2544, RFC 5180), and nothing is sent to them.
@@ -25,7 +25,7 @@ fn anywhere(family: Family) -> IpAddr {
     }
 }
 
-/// One that is seldom a router's or this host's.
+/// An address in `prefix` that is unlikely to be a router's or this host's.
 fn a_host_in(prefix: IpNet) -> IpAddr {
     match prefix {
         IpNet::V4(prefix) => {
@@ -39,7 +39,7 @@ fn a_host_in(prefix: IpNet) -> IpAddr {
     }
 }
 
-/// The greater of the device's and that of all.
+/// The effective rp_filter: the greater of the device's setting and that of `all`.
 fn rp_filter(device: &Interface) -> u8 {
     let read = |name: &str| {
         fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{name}/rp_filter"))
@@ -90,7 +90,7 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
     hops
 }
 
-/// The cure for `target` that is not routed by `side`.
+/// The remedy for a `target` that is not routed by `side`.
 pub fn route_by(patient: &Patient, side: Sides, target: impl Display) -> String {
     match patient.interfaces.first(side) {
         Some(Interface { name, .. }) => {

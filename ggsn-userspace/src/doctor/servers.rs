@@ -8,13 +8,13 @@ use ggsn_config::ApnConfig;
 use super::{Findings, Level, Patient, dhcp, lns};
 use crate::dataplane::RouteFilter;
 
-/// So often a request is sent.
+/// How many times a request is sent.
 pub const ATTEMPTS: usize = 3;
 /// The longest wait for an answer to one, whatever the APN's `timeout` is.
 pub const MAX_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// The words follow the server's name, and have the cause and the cure. A semicolon parts the two,
-/// so what a server says is quoted without any.
+/// The text follows the server's name, and has the cause and the remedy. A semicolon separates the
+/// two, so semicolons are removed from what a server says.
 pub enum Failure {
     NoRoute,
     /// It could not be asked, so nothing is known of it.

@@ -39,7 +39,7 @@ pub fn kernel(found: &mut Findings) {
     found.else_ok("kernel", format!("Linux {release}"));
 }
 
-/// A daemon that runs has what it needs, whoever asks.
+/// If a daemon is running, it has the privileges that it needs, whoever runs the doctor.
 pub fn privileges(config: &Config, live: Option<&Live>, found: &mut Findings) {
     if live.is_some() {
         return found.ok("privileges", "the gateway has started with what it needs");

@@ -85,7 +85,7 @@ fn rehearse(patient: &Patient, is_in_user_space: bool, found: &mut Findings) {
         }
     }
     if let Err(why) = dataplane::rehearse_xdp(config, interfaces) {
-        // What this user may not do says nothing of a daemon.
+        // That this user lacks a permission says nothing about the daemon.
         let level = match live.is_some() && !is_in_user_space {
             true => Level::Note,
             false => Level::blocks_if(!dataplane::xdp_may_give_way(config.datapath, interfaces)),

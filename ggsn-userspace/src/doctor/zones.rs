@@ -9,7 +9,8 @@ use ipnet::IpNet;
 use super::{Findings, Level, Patient};
 use crate::dataplane::RouteFilter;
 
-/// So many routes of each IP version are looked at, and so many networks of each interface are named.
+/// How many routes of each IP version are checked, and how many networks of each interface are
+/// named.
 const MAX_ROUTES: usize = 10_000;
 const MAX_NAMED: usize = 4;
 

@@ -24,10 +24,10 @@ use crate::{
     store::Database,
 };
 
-/// A look at the signalling core or an order to it, which it runs between two events.
+/// A query or command that the signalling core runs between two events.
 pub type Inspection = Box<dyn FnOnce(&mut Gateway, Books) + Send>;
 
-/// How accounting and charging stand.
+/// The state of accounting and charging.
 pub struct Books<'a> {
     pub radius: &'a Radius,
     pub diameter: &'a Diameter,
@@ -37,7 +37,7 @@ pub struct Books<'a> {
     pub database: &'a mut Database,
 }
 
-/// Each with where its result goes.
+/// Each variant holds the channel for its result.
 pub enum ReloadRequest {
     Reload(oneshot::Sender<Result<Reloaded, String>>),
     DryRun(oneshot::Sender<Result<DryRun, String>>),
@@ -109,7 +109,7 @@ impl Api {
     }
 }
 
-/// For what takes milliseconds, and must not hold up a thread that forwards.
+/// Runs work that takes milliseconds on a blocking thread, so that it delays no forwarding.
 pub async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
     tokio::task::spawn_blocking(work).await.map_err(Failure::stopping)
 }

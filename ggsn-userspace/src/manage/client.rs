@@ -17,7 +17,7 @@ use tokio::net::UnixStream;
 
 use super::{model::Problem, server::CONTROL_TIME};
 
-/// For a look. An order may take as long as the server gives it.
+/// The timeout for a query. A command may take as long as the server allows.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]

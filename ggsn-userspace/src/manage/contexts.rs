@@ -26,8 +26,8 @@ use crate::{
     gateway::{Context, Session},
 };
 
-/// A page ends when it has so many contexts, or has looked at so many, or at so many slots: so that
-/// a listing never holds up signalling for more than a millisecond or so.
+/// A page ends at the first of three limits: contexts returned, contexts examined and slots
+/// scanned. That keeps a listing from delaying signalling by more than about a millisecond.
 const PAGE_CONTEXTS: usize = 500;
 const PAGE_LOOKS: usize = 2048;
 const PAGE_SLOTS: u32 = 65_536;

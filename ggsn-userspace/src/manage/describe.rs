@@ -133,12 +133,12 @@ pub fn event(event: Event) -> TraceEvent {
     TraceEvent { packet: Some(packet), ..blank(time, kind, summary) }
 }
 
-/// The two clocks are compared once, so that the events keep their order and their distances.
+/// The two clocks are compared only once, so that the events keep their order and spacing.
 fn wall_time(monotonic: u64) -> Timestamp {
     static START: std::sync::Mutex<Option<Timestamp>> = std::sync::Mutex::new(None);
     let (measured, mut known) =
         (Timestamp::now() - Duration::from_nanos(Recorder::now()), sync::lock(&START));
-    // Unless the wall clock has been set since.
+    // Compare them again if the wall clock has been set.
     known.take_if(|known| {
         known.duration_since(measured).unsigned_abs() > Duration::from_millis(100)
     });

@@ -12,7 +12,8 @@ use ggsn_wire::{
 
 use crate::dataplane::recorder::Direction;
 
-/// Wireshark knows Diameter by it, and would take what is sent by TLS for TLS.
+/// Wireshark recognizes Diameter by this port. On the TLS port it would try to decode the plain
+/// text as TLS.
 const PORT: u16 = 3868;
 
 pub fn words(octets: &[u8]) -> String {

@@ -88,7 +88,7 @@ pub fn with_server(port: u16, payload: &[u8]) -> String {
         .unwrap_or("of no protocol that the gateway knows".into())
 }
 
-/// One of a control protocol.
+/// Describes a frame of a PPP control protocol.
 pub fn frame(octets: &[u8]) -> Option<String> {
     const NEGOTIATION: &[&str] = &[
         "Configure-Request",

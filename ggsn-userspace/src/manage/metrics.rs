@@ -142,7 +142,8 @@ pub fn render(status: &Status, format: Format) -> String {
     }
 }
 
-/// There, a counter is described under the name of its samples, and nothing marks the end.
+/// Converts to the classic format, where a counter is described under the name of its samples and
+/// no line marks the end.
 fn classic(open_metrics: &str) -> String {
     let counters: Vec<_> = open_metrics
         .lines()

@@ -105,7 +105,8 @@ fn apns_named(gateway: &Gateway, name: &str) -> Answer<Vec<ApnId>> {
 }
 
 async fn set_drained(api: Arc<Api>, name: String, opening: Opening) -> Answer<ApnChanged> {
-    // On its own, so that a client that goes away cannot part the file from the gateway.
+    // A separate task, so that a client that disconnects cannot leave the file and the gateway out
+    // of step.
     let change = tokio::spawn(async move {
         let (_turn, apn) = (api.draining.lock().await, name.to_ascii_lowercase());
         let names = api.inspect(move |gateway, _| {

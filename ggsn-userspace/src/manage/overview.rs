@@ -15,7 +15,7 @@ use super::{
 use crate::{aaa::Volumes, sync};
 
 const MAX_PEERS: usize = 4096;
-/// A core that takes longer over a look is stuck.
+/// A core that takes longer than this to answer is stuck.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 async fn totals(api: &Api) -> Answer<Vec<Volumes>> {

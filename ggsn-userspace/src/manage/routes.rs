@@ -88,7 +88,7 @@ impl Routes {
         Self { router: self.router.route(path, post(handler)), ..self }
     }
 
-    /// Those that tell nothing of any subscriber.
+    /// The routes that reveal nothing about any subscriber.
     fn public() -> Self {
         let mut routes = Self::default()
             .get("/healthz", "200 while the signalling core answers", overview::health)

@@ -24,15 +24,16 @@ use tokio::{
     task::AbortHandle,
 };
 
-/// Of each listener. More wait in its backlog.
+/// The limit for each listener. Further connections wait in its backlog.
 const MAX_CONNECTIONS: usize = 64;
-/// When there are so many, one that has kept the gateway waiting for this long makes way for a new one.
+/// At the limit, a connection that has been idle for this long is closed to make room for a new
+/// one.
 const IDLE: Duration = Duration::from_millis(500);
 /// A connection serves one request, and is closed after this time at the latest, unless it is a trace's.
 pub const METRICS_TIME: Duration = Duration::from_secs(10);
 pub const CONTROL_TIME: Duration = Duration::from_secs(60);
 
-/// That of a request.
+/// A handle to the connection that a request came on.
 #[derive(Clone, Default)]
 pub struct Connection(Arc<State>);
 
@@ -44,7 +45,7 @@ struct State {
 }
 
 impl Connection {
-    /// It stays open for as long as the client likes.
+    /// Exempts the connection from the time limit.
     pub fn let_last(&self) {
         self.0.lasts.store(true, Relaxed);
     }

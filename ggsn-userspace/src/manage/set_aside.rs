@@ -15,7 +15,7 @@ use crate::{
     store::{Database, SetAside},
 };
 
-/// Signalling waits while so many are read.
+/// The records in one page. Signalling waits while a page is read.
 const PAGE: usize = 256;
 
 fn is_of(record: &SetAside, apn: Option<&str>) -> bool {
@@ -77,7 +77,7 @@ pub async fn discard(api: Arc<Api>, Discard { id }: Discard) -> Answer<Recalled>
     Ok(Recalled { records, ..Recalled::default() })
 }
 
-/// With whether it is that context's Stop.
+/// The record's charging ID, and whether the record is a Stop.
 fn context_of(own: &SetAside) -> Option<(ChargingId, bool)> {
     let summary = Summary::of(&own.destination.1, &own.record.body)?;
     Some((summary.charging_id?, summary.status == "stop"))

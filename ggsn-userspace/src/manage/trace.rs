@@ -26,10 +26,12 @@ use crate::dataplane::recorder::{Packet, Recorder, Seen, Sighting};
 
 pub const CONTENT_TYPE: &str = "application/x-ndjson";
 const MAX_TRACES: usize = 8;
-/// The events that wait for one reader. The last quarter is kept from the user's packets.
+/// The capacity of one reader's queue. The last quarter is reserved for events other than user
+/// packets.
 const QUEUE: usize = 4096;
 const TICK: Duration = Duration::from_millis(10);
-/// What began within so many nanoseconds may not have been recorded yet, and would come out of order.
+/// Events are delayed by this many nanoseconds, so that those recorded late can be sorted into
+/// order.
 const LAG: u64 = 5_000_000;
 
 pub enum Event {
@@ -41,9 +43,9 @@ pub struct Listener {
     imsi: Imsi,
     signalling_only: bool,
     events: mpsc::Sender<Event>,
-    /// It is told whether there is room for it.
+    /// Receives whether the trace was admitted.
     admitted: Option<oneshot::Sender<bool>>,
-    /// Since it was last told so.
+    /// How many events were lost since the last report of a loss.
     lost: u64,
 }
 
@@ -170,7 +172,8 @@ fn hand_out(recorder: &Recorder, early: &mut Vec<Sighting>, listeners: &mut [Lis
     }
 }
 
-/// `wanted` says of each subscriber whether its own packets are. Only the core writes the contexts' rows.
+/// Sets the traced subscribers. `wanted` says for each whether user packets are traced too. Only
+/// the core writes the contexts' rows.
 async fn arm(api: &Api, wanted: Vec<(Imsi, bool)>, ended: Vec<Imsi>) -> Answer<()> {
     let dataplane = api.dataplane.clone();
     api.inspect(move |gateway, _| {

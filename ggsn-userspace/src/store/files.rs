@@ -1,7 +1,6 @@
-//! Moves charging records from the store into files, on a thread of its own.
-//!
-//! A file is written under a hidden name and synced; then the store notes that its records are
-//! filed; then it is renamed. Wherever a crash falls, each record appears in exactly one file.
+//! Moves charging records from the store into files, on a thread of its own. A file is written
+//! under a hidden temporary name and synced; then the store notes that its records are filed; then
+//! it is renamed. After a crash at any point, each record appears in exactly one file.
 
 use std::{
     ffi::OsStr,
@@ -35,9 +34,9 @@ use super::{
 };
 use crate::charging::Filed;
 
-/// After a loss in the store, so many of the latest files are read.
+/// How many of the latest files are read after the store has lost commits.
 const LATEST_FILES: usize = 16;
-/// So few are deleted at once that the daemon's own commits do not wait long.
+/// Rows are deleted in small batches, so that the daemon's commits do not wait long.
 const DELETE_BATCH: u64 = 256;
 
 /// How far filing has come: the sequence number of the last record that is in a file.
@@ -50,7 +49,7 @@ impl Filing {
     }
 }
 
-/// When it is dropped, it files what is left.
+/// Writes the CDR files. When it is dropped, it files the remaining records.
 pub struct Filer {
     pub filing: Filing,
     _worker: Worker,
@@ -72,12 +71,13 @@ fn name_start(config: &Config) -> String {
     format!("gcdr-{}-", config.gn.address()).replace(':', "_")
 }
 
-/// Ends the name of a draft.
+/// The suffix of a temporary file.
 fn draft_suffix(config: &Config) -> String {
     format!(".{}.part", config.gn.address()).replace(':', "_")
 }
 
-/// The sequence number of a draft's first record. `None` if the file is no draft of this gateway.
+/// The sequence number of the first record in a temporary file. `None` if the name is not that of
+/// one of this gateway's temporary files.
 fn first_of_draft(config: &Config, name: &OsStr) -> Option<u64> {
     name.to_str()?.strip_prefix('.')?.strip_suffix(&draft_suffix(config))?.parse().ok()
 }
@@ -107,7 +107,8 @@ impl Filer {
         let entries = fs::read_dir(config.records_directory()).into_iter().flatten().flatten();
         let mut files: Vec<_> = entries
             .filter_map(|own| {
-                // A draft that is noted as filed is about to be published, after all the others.
+                // A temporary file that is noted as filed is about to be published, so it sorts
+                // last.
                 let draft = first_of_draft(config, &own.file_name());
                 let is_published = own.file_name().to_string_lossy().starts_with(&start);
                 (is_published || draft? <= last_filed).then(|| (draft, own.path()))
@@ -159,7 +160,7 @@ impl Clerk {
         while self.filing.last_filed() < last {
             let (filed, since) =
                 (self.filing.last_filed(), *self.since.get_or_insert_with(Instant::now));
-            // It is noticed up to one tick after it was made.
+            // A record is noticed up to one tick after it was made.
             if last - filed < most && since.elapsed() + TICK < interval && !is_last_call {
                 return Ok(());
             }
@@ -175,9 +176,10 @@ impl Clerk {
 
     fn file(&mut self, first: u64, last: u64) -> Result<()> {
         self.tidy()?;
-        // A draft would take what the store has just drawn from its reserve.
+        // A new file would use up the space that the store has just drawn from its reserve.
         ensure!(Room(self.directory.clone()).is_left(), "the disk is full");
-        // Else a loss of power could leave a draft of records whose accounts are open again.
+        // Without this sync, a power loss could leave a file of records whose accounts are open
+        // again.
         syncing::sync(&self.database)?;
         self.write_draft(first, last)?;
         self.note_filed(last)?;
@@ -215,8 +217,8 @@ impl Clerk {
         Ok(())
     }
 
-    /// Publishes the drafts whose records are noted as filed, removes the others, and deletes those
-    /// records from the store.
+    /// Publishes the temporary files whose records are noted as filed, removes the others, and
+    /// deletes the filed records from the store.
     fn tidy(&mut self) -> Result<()> {
         DirBuilder::new().recursive(true).mode(0o750).create(&self.directory)?;
         let filed = self.filing.last_filed();

@@ -21,7 +21,7 @@ const FORMAT: u64 = 1;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Mark {
-    /// Random. It tells a copy that is of this state directory from one that is not.
+    /// A random ID, which shows whether a copy belongs to this state directory.
     identity: u64,
     pub commits: u64,
     pub last_filed: u64,
@@ -58,7 +58,7 @@ impl HighWater {
         control_socket.with_added_extension(FILE)
     }
 
-    /// Without a mark that can be read, it is at zero. A file that cannot be opened is done without.
+    /// If no mark can be read, it starts at zero. A file that cannot be opened is skipped.
     pub fn open(state_dir: &Path, copy: Option<&Path>) -> Self {
         let own = state_dir.join(FILE);
         let mut mark =
@@ -76,7 +76,7 @@ impl HighWater {
         *sync::lock(&self.mark)
     }
 
-    /// A file that cannot be written stays behind, and so shows no loss where there is none.
+    /// A file that cannot be written keeps an older mark, which never reports a false loss.
     pub fn update(&self, change: impl FnOnce(&mut Mark)) {
         let mut mark = sync::lock(&self.mark);
         change(&mut mark);

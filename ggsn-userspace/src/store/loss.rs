@@ -1,4 +1,4 @@
-//! Finds that the store lacks commits that were acknowledged, and keeps that from doing more harm.
+//! Detects that the store has lost acknowledged commits, and limits the harm.
 
 use std::path::Path;
 
@@ -26,8 +26,8 @@ pub fn without_log(path: &Path) -> rusqlite::Result<Connection> {
     )
 }
 
-/// Holds the store against its mark. After a loss the next run is cold, and no charging ID or sequence
-/// number comes twice. Nothing may have been copied from the log yet.
+/// Compares the store with its high-water mark. After a loss the next run is cold, and no charging
+/// ID or sequence number is reused. Call it before any checkpoint.
 pub fn judge(
     mut connection: Connection,
     path: &Path,
@@ -36,7 +36,8 @@ pub fn judge(
     let (mark, commits) = (high_water.get(), counter(&connection, COMMITS)?);
     let is_behind = commits < mark.commits;
     if is_behind {
-        // The first pages of a log that is damaged would take the place of newer ones in the database.
+        // A checkpoint of a damaged log would overwrite newer pages in the database with older
+        // ones.
         drop(connection);
         let copied = without_log(path).and_then(|own| counter(&own, COMMITS)).unwrap_or(0);
         ensure!(copied <= commits, Damaged("its log is damaged or cut short".into()));
@@ -82,7 +83,7 @@ impl Database {
         Ok(counter(&self.connection, HAS_LOST)? != 0)
     }
 
-    /// With the next commit, the accounts have all of that.
+    /// Clears the loss flag with the next commit.
     pub fn note_recovery(&mut self) {
         self.counters.insert(HAS_LOST, 0);
     }

@@ -51,7 +51,7 @@ impl SmallFile for State {
 pub struct Store {
     path: PathBuf,
     lock: File,
-    /// Where the high-water mark is kept besides.
+    /// The path of the second copy of the high-water mark.
     copy: Option<PathBuf>,
     /// Where the charging records are filed.
     records: Option<PathBuf>,

@@ -18,10 +18,10 @@ use nix::{
     unistd::Uid,
 };
 
-/// The state directory has directories, and they have only files.
+/// How many levels of subdirectories the state directory has.
 const DEPTH: u8 = 1;
 
-/// For writing. It is created if need be, and gets the owner of its directory.
+/// Opens a file for writing. It is created if need be, and gets the owner of its directory.
 pub fn open(path: &Path) -> io::Result<File> {
     let mut options = OpenOptions::new();
     let file = options
@@ -36,7 +36,7 @@ pub fn open(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-/// Gives all that is root's in `directory` to its owner.
+/// Changes the owner of root's files in `directory` to the owner of the directory.
 pub fn hand_back(directory: &File) -> io::Result<()> {
     let owner = directory.metadata()?;
     if Uid::effective().is_root() && owner.uid() != 0 {
@@ -48,7 +48,7 @@ pub fn hand_back(directory: &File) -> io::Result<()> {
 
 fn give(file: &File, (user, group): (u32, u32)) -> io::Result<()> {
     let own = file.metadata()?;
-    // A file with a second name may be any of the system's.
+    // A file with a second hard link may be any file of the system.
     let is_ours = own.is_dir() || (own.is_file() && own.nlink() == 1);
     if own.uid() == 0 && user != 0 && is_ours {
         fchown(file, Some(user), Some(group))

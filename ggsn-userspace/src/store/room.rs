@@ -1,5 +1,5 @@
-//! Keeps some of the disk in a file of its own, and gives that up piece by piece when the disk is full. So
-//! the store can still note what becomes of the contexts that it has, and the daemon can start.
+//! Reserves disk space in a file, and releases it in chunks when the disk is full. That lets the
+//! store go on recording its existing contexts, and lets the daemon start.
 
 use std::{
     fs,
@@ -16,20 +16,20 @@ use nix::{
 use super::{database, ownership};
 
 const FILE: &str = "reserve";
-/// The reserve is this and the size of the database, which is enough for the ends of all its contexts, but
-/// no more than an eighth of the disk.
+/// The reserve is this plus the size of the database, which is enough to end all its contexts. It
+/// is capped at an eighth of the disk.
 const LEAST: u64 = 16 << 20;
-/// On a small disk a piece is less.
+/// The size of a chunk. On a small disk it is less.
 const PIECE: u64 = 1 << 20;
 
-/// Who may have the last four pieces.
+/// What the space is needed for. Only a start may use the last four chunks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Need {
     Start,
     Running,
 }
 
-/// That of the disk with this directory.
+/// The reserve on the disk that has this directory.
 #[derive(Clone)]
 pub struct Room(pub PathBuf);
 
@@ -58,7 +58,7 @@ impl Room {
         self.disk().is_none_or(|disk| disk.free >= 2 * disk.piece)
     }
 
-    /// Makes the reserve whole, as far as that leaves room. Not every file system can.
+    /// Refills the reserve as far as the disk allows. Not every file system supports that.
     pub fn replenish(&self) {
         let (Some(Disk { size, free, piece }), path) = (self.disk(), self.0.join(FILE)) else {
             return;
@@ -72,7 +72,7 @@ impl Room {
         }
     }
 
-    /// Returns whether there was a piece to give up.
+    /// Releases one chunk, and returns whether there was one.
     fn release(&self, need: Need) -> bool {
         let (Some(Disk { piece, .. }), path) = (self.disk(), self.0.join(FILE)) else {
             return false;
@@ -84,7 +84,8 @@ impl Room {
                 .is_ok()
     }
 
-    /// Tries `write` again for as long as it fails on a full disk, and there is a piece for it.
+    /// Calls `write`, and retries it with one more chunk released for as long as it fails on a full
+    /// disk.
     pub fn make_for<T>(&self, need: Need, mut write: impl FnMut() -> Result<T>) -> Result<T> {
         loop {
             match write() {
@@ -98,7 +99,7 @@ impl Room {
         }
     }
 
-    /// Whether a write has failed for lack of room. SQLite has many codes for that.
+    /// Whether a write has failed for lack of space. SQLite has many codes for that.
     pub fn is_lacking(&self, error: &anyhow::Error) -> bool {
         let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
         let is_busy = code == Some(rusqlite::ErrorCode::DatabaseBusy);

@@ -1,4 +1,4 @@
-//! Puts a damaged store aside, and takes over from it what is owed to others and can still be read.
+//! Moves a damaged store aside, and copies its readable billing data into a new one.
 
 use std::{
     fs::{self, File},
@@ -19,12 +19,12 @@ use super::{
 };
 use crate::charging::Account;
 
-/// A new store while it is being filled, and once it is whole. Wherever a crash falls, the next start
-/// finds the damaged store as it was, or the whole one.
+/// The names of the new store while it is being filled, and once it is complete. After a crash at
+/// any point, the next start finds either the damaged store unchanged or the complete new one.
 const DRAFT: &str = "draft.db";
 const SALVAGED: &str = "salvaged.db";
 
-/// The tables with what is owed to others.
+/// The tables with accounting and charging data that has not been delivered yet.
 pub const OWED: [&str; 4] = ["accounts", "spool", "set_aside", "records"];
 
 /// Whether the daemon could use a row of `table`.
@@ -104,7 +104,8 @@ fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlit
     Ok(is_at_end)
 }
 
-/// The store with its log or without, whichever has come further, and else whichever is sound.
+/// Opens the store with or without its log: whichever has more commits, and on a tie whichever is
+/// sound.
 fn best_view(path: &Path) -> rusqlite::Result<Connection> {
     let views: [fn(&Path) -> _; 2] = [loss::without_log, |path| {
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
@@ -124,7 +125,7 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
     let new = database::create(&draft)?;
     new.execute_batch("PRAGMA journal_mode = MEMORY")?;
     let old = best_view(&state_dir.join(FILE));
-    // Its rows have the columns of its own format.
+    // The old rows have the columns of the old store's format.
     let format = old.as_ref().ok().and_then(|old| schema::check_format(old).ok());
     schema::write(&new, format.unwrap_or(0).max(1))?;
     let (transaction, mut whole) = (new.unchecked_transaction()?, Vec::new());

@@ -31,7 +31,7 @@ pub struct Lengths {
     pub set_aside: u64,
 }
 
-/// With a `reason`, among those that are set aside.
+/// Inserts into the spool, or into the set-aside table if there is a `reason`.
 pub(super) fn insert(
     connection: &Connection,
     ((apn, role), id): (&Destination, RecordId),
@@ -143,9 +143,9 @@ impl Database {
         query.query_and_then(params![apn, role, want.after.0, imsi, want.most], read)?.collect()
     }
 
-    /// Up to `most` of the records that are set aside, from the one after `after`.
+    /// Up to `limit` of the records that are set aside, from the one after `after`.
     pub fn set_aside_after(&self, after: RecordId, most: usize) -> Result<Vec<SetAside>> {
-        // Else one could be resent twice.
+        // While a recall is uncommitted, the same record could be resent twice.
         ensure!(self.recalled.is_empty(), "the store cannot be written; the log says why");
         let mut query = self
             .connection

@@ -25,7 +25,8 @@ use crate::sync::lock;
 /// The least time between two syncs that are asked for.
 const PAUSE: Duration = Duration::from_millis(10);
 
-/// Holds no lock meanwhile. SQLite takes none on its log either, so to close that releases none.
+/// Syncs the write-ahead log without holding a lock. SQLite takes no POSIX lock on that file, so
+/// closing it releases none.
 pub fn sync(database: &Path) -> io::Result<()> {
     File::open(database.with_extension("db-wal"))?.sync_all()
 }
@@ -116,7 +117,7 @@ impl Syncing {
         self.shared.failures.load(SeqCst)
     }
 
-    /// Has the next sync done at once, and does not wait for it.
+    /// Starts the next sync at once, and does not wait for it.
     pub fn hasten(&self) {
         self.syncer.wake();
     }

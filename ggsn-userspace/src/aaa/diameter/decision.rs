@@ -19,7 +19,7 @@ const MAX_NAME_LEN: usize = 128;
 /// The value of Flow-Status that takes a rule away.
 const REMOVED: u32 = 4;
 
-/// A PCRF writes 0 for a rate that it has no opinion on.
+/// A PCRF sends 0 for a rate that it leaves unspecified.
 fn rates(avps: &Avps, codes: [Code; 2]) -> Result<[Option<BitRate>; 2], Flaw> {
     let rate = |code| {
         Ok(avps
@@ -38,7 +38,7 @@ fn grant(avps: &Avps) -> Result<Grant, Flaw> {
     })
 }
 
-/// `Err` is none that the gateway has given out.
+/// `Err` means that the gateway never issued this Bearer-Identifier.
 fn bearer(avps: &Avps) -> Result<Option<Nsapi>, RuleFailure> {
     let nsapi = |value: &[u8]| {
         Nsapi::decode(value)
@@ -48,7 +48,7 @@ fn bearer(avps: &Avps) -> Result<Option<Nsapi>, RuleFailure> {
     avps.get(BEARER_IDENTIFIER).map(nsapi).transpose()
 }
 
-/// Of a Flow-Information.
+/// Reads one Flow-Information AVP.
 fn flows(information: &Avps) -> Option<Vec<Flow>> {
     let (is_out, filters) = match information.get(FLOW_DESCRIPTION) {
         Some(text) => flow::parse(str::from_utf8(text).ok()?)?,
@@ -80,7 +80,7 @@ fn install(list: &Avps, definition: &Avps, mut rule: Install) -> Result<Install,
     if list.get(RULE_ACTIVATION_TIME).or(list.get(RULE_DEACTIVATION_TIME)).is_some() {
         return Err(RuleFailure::Unsupported);
     }
-    // Release 7 has the descriptions by themselves.
+    // In Release 7, Flow-Description is not wrapped in Flow-Information.
     let bare = definition.all(FLOW_DESCRIPTION).map(|text| Avps::of(FLOW_DESCRIPTION, text));
     for information in definition.groups(FLOW_INFORMATION).chain(bare) {
         rule.flows.extend(flows(&information).ok_or(RuleFailure::WrongFlow)?);
@@ -101,7 +101,7 @@ impl Decision {
         self.failures.extend((self.failures.len() < MAX_RULES).then_some(report));
     }
 
-    /// Of a Charging-Rule-Install.
+    /// Reads one Charging-Rule-Install AVP.
     fn read_rules(&mut self, list: &Avps) -> Result<(), Flaw> {
         for code in [RULE_NAME, RULE_BASE_NAME] {
             list.all(code)
@@ -151,7 +151,8 @@ pub fn read(avps: &Avps, now: Timestamp) -> Result<Decision, Flaw> {
             (bearer(&qos).map_err(|_| Flaw::Value(BEARER_IDENTIFIER))?, grant(&qos)?);
         decision.grants.extend((grant != Grant::default()).then_some((named, grant)));
     }
-    // A list takes the place of the last. NO_EVENT_TRIGGERS is one that never fires.
+    // A new list replaces the previous one. NO_EVENT_TRIGGERS is kept as a trigger that never
+    // fires.
     let bits = avps.integers(EVENT_TRIGGER).map(|number| 1u32.checked_shl(number).unwrap_or(0));
     decision.triggers = bits.reduce(|all, bit| all | bit).map(Triggers);
     // At least a second, or a PCRF with a slow clock would be asked without a pause.

@@ -46,7 +46,8 @@ fn put_addresses(avps: &mut Avps, attrs: &SessionAttributes) {
     );
 }
 
-/// For every request: some PCRFs find the session by these. Open5GS's reads only the first Subscription-Id.
+/// Every request carries these AVPs, because some PCRFs find the session by them. Open5GS reads
+/// only the first Subscription-Id.
 fn put_subscriber(avps: &mut Avps, attrs: &SessionAttributes, settings: AaaSettings) {
     let identities = [
         (IMSI, attrs.subscriber().map(|own| own.to_string())),
@@ -63,7 +64,7 @@ fn put_subscriber(avps: &mut Avps, attrs: &SessionAttributes, settings: AaaSetti
     avps.put(CALLED_STATION_ID, &*attrs.apn);
 }
 
-/// What only the first request has.
+/// Adds the AVPs that only the CCR-Initial carries.
 fn put_opening(avps: &mut Avps, attrs: &SessionAttributes) {
     let equipment = Avps::default().with_integer(USER_EQUIPMENT_INFO_TYPE, IMEISV);
     avps.put_some(
@@ -77,7 +78,7 @@ fn put_opening(avps: &mut Avps, attrs: &SessionAttributes) {
     avps.put_address(CHARGING_ADDRESS, attrs.ggsn);
 }
 
-/// What `is_news` says has changed.
+/// Adds the AVPs about the access network for which `has_changed` is true.
 fn put_whereabouts(avps: &mut Avps, attrs: &SessionAttributes, is_news: impl Fn(Trigger) -> bool) {
     let known = &attrs.access_network;
     match attrs.sgsn {

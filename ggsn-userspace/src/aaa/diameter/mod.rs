@@ -48,14 +48,14 @@ use crate::limit::LogLimit;
 pub enum Output {
     /// Open a connection, and then call [`Diameter::handle_connected`] or [`Diameter::handle_closed`].
     Connect(ConnectionId, config::Peer),
-    /// Once the store has all that has come before it. With whom it is about.
+    /// Send this once all earlier outputs are committed to the store. The IMSI is for traces.
     Send(ConnectionId, Vec<u8>, Option<Imsi>),
     Close(ConnectionId),
     Tell(AaaEvent),
-    /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
+    /// Append the record to the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     Discard(Group, RecordId),
-    /// Move it to those that no server will have, for this reason.
+    /// Move the record to the set-aside table, with this reason.
     SetAside(Group, RecordId, Record, String),
 }
 
@@ -67,14 +67,14 @@ enum Tag {
 
 pub struct Diameter {
     config: Arc<Config>,
-    /// There is none until a config has peers.
+    /// `None` until a config has Diameter peers.
     node: Option<Node<Tag>>,
     /// Origin-State-Id, and the seed for the node.
     start: (u32, [u8; 32]),
-    /// Records from before then may have been sent by an earlier run.
+    /// When this run started. An earlier run may already have sent older records.
     started: Timestamp,
     pub queues: Queues,
-    /// The servers' requests, by their result.
+    /// Counts the requests from servers (ASR and RAR), by result.
     pub orders: BTreeMap<&'static str, u64>,
     deferrals: Deferrals,
 
@@ -125,7 +125,7 @@ impl Diameter {
         self.node.as_ref().map_or(&[], Node::peers)
     }
 
-    /// Takes leave of the peers. No request fails from now on.
+    /// Sends DPR to the peers. From now on, no request is reported as failed.
     pub fn leave(&mut self, now: Instant) {
         self.node.iter_mut().for_each(|node| node.leave(now));
     }
@@ -134,7 +134,8 @@ impl Diameter {
         self.node.as_ref().is_none_or(Node::has_left)
     }
 
-    /// Exactly one [`AaaEvent::AuthResult`] follows. `after_stop` says that the subscriber has an STR to come.
+    /// Exactly one [`AaaEvent::AuthResult`] follows. With `after_stop`, the request waits for the
+    /// STR of the subscriber's previous session.
     pub fn authenticate(&mut self, now: Instant, auth_request: AuthRequest, after_stop: bool) {
         let auth_request =
             if after_stop { self.deferrals.defer(now, auth_request) } else { Some(auth_request) };
@@ -199,7 +200,7 @@ impl Diameter {
         node.request(now, Request { undo, ..request });
     }
 
-    /// `own` is the gateway's address on it.
+    /// `local` is the gateway's address on the connection.
     pub fn handle_connected(&mut self, now: Instant, connection: ConnectionId, own: IpAddr) {
         self.node.iter_mut().for_each(|node| node.handle_connected(now, connection, own));
     }
@@ -210,7 +211,8 @@ impl Diameter {
         }
     }
 
-    /// Returns whom it is about. `obey` gets what a server asks, with the Session-Id of NASREQ.
+    /// Returns the subscriber that the message is about. `handle_request` is called for an ASR or
+    /// RAR, with the NASREQ Session-Id.
     pub fn handle_message(
         &mut self,
         (now, time): (Instant, Timestamp),
@@ -243,7 +245,7 @@ impl Diameter {
         self.node.iter_mut().for_each(|node| node.handle_timeout(now));
     }
 
-    /// `time` is asked only if there is an answer to act on.
+    /// `time` is called only if there is an answer to act on.
     pub fn poll_output(&mut self, now: Instant, time: impl Fn() -> Timestamp) -> Option<Output> {
         while self.outputs.is_empty() {
             let event = match self.node.as_mut()?.poll_output()? {
@@ -314,7 +316,7 @@ impl Diameter {
             Some(ResultCode::UNKNOWN_SESSION)
                 if let Some(pcrf) = attrs.diameter_session().and_then(|own| own.pcrf.as_ref()) =>
             {
-                // After a fail-over it may be the word of a PCRF that has never had the session.
+                // After a failover, the answer may come from a PCRF that never had the session.
                 return Err(match answer.is_from(pcrf.host.as_bytes()) {
                     true => Failure::Forgotten,
                     false => Failure::Unreachable(format!(

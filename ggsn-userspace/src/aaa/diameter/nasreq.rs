@@ -81,7 +81,7 @@ pub fn auth_request(
     Message::request(Command::AA, Application::NASREQ, avps)
 }
 
-/// `facts`, with the server if that keeps a session after `answer`.
+/// Returns `attrs` with the server's name, if `answer` says that the server keeps session state.
 pub fn opened(answer: &Message, mut attrs: SessionAttributes) -> Option<SessionAttributes> {
     let is_stateless = answer.avps.integer(AUTH_SESSION_STATE) == Ok(Some(NO_STATE_MAINTAINED));
     answer.result().filter(|result| result.is_success() && !is_stateless)?;
@@ -128,7 +128,7 @@ fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, Fl
         if matches!(avp.code, USER_NAME | CLASS) && avp.value.len() > 253 {
             return Err(Flaw::Value(avp.code));
         }
-        // Some write it with its address family.
+        // Some servers encode Framed-IP-Address with an address family in front.
         let value = avp
             .value
             .strip_prefix(&[0, 1])
@@ -137,7 +137,7 @@ fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, Fl
     }
     let mut given = accept::authorization(&list, settings)
         .map_err(|Kind { vendor, number }| Flaw::Value(Code { vendor, number: number.into() }))?;
-    // The gateway cannot ask again, so the session ends with its authorization (RFC 6733 8.9).
+    // The gateway does not re-authorize, so the session ends with its authorization (RFC 6733 8.9).
     if let Some(lifetime) =
         avps.integer(AUTHORIZATION_LIFETIME)?.filter(|own| (1..u32::MAX).contains(own))
     {

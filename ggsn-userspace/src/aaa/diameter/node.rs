@@ -1,4 +1,4 @@
-//! Requests and their answers: the wait, and fail-over (RFC 6733 5.5.4).
+//! Matches requests with their answers, and handles timeouts and failover (RFC 6733 5.5.4).
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -16,27 +16,28 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use super::peer::{Event, Peer, State};
 use crate::{limit::LogLimit, time::Timers};
 
-/// Of all applications together.
+/// The limit on pending requests, over all applications.
 pub const MAX_IN_FLIGHT: usize = 16_384;
 const BATCH: usize = 256;
-/// Of the requests that are over, and that a server may still answer.
+/// How many finished requests are remembered in case a late answer comes.
 const MAX_LATE: usize = 4096;
-/// Of the Proxy-Info that an answer gives back.
+/// The limit on the Proxy-Info that an answer echoes.
 const MAX_PROXY_OCTETS: usize = 8192;
 
-/// Never used twice.
+/// Identifies a connection. An ID is never reused.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ConnectionId(pub u64);
 
 pub struct Request<T> {
-    /// The caller's name for it.
+    /// Returned to the caller with the result.
     pub tag: T,
     pub subscriber: Option<Imsi>,
     pub realm: Identity,
-    /// It has its Session-Id, any Destination-Host, and the AVPs of its application. Unless it is a stored
-    /// one, its End-to-End Identifier is 0.
+    /// Has its Session-Id, any Destination-Host, and the AVPs of its application. The End-to-End
+    /// Identifier is 0, except in a stored request.
     pub message: Message,
-    /// What ends the session that it opens, for a server whose answer comes too late to count.
+    /// The request that ends the session again, if a server opens it with an answer that comes too
+    /// late.
     pub undo: Option<Message>,
 }
 
@@ -46,7 +47,7 @@ impl<T> Request<T> {
     }
 }
 
-/// Whether a peer has been sent the request, and has not answered.
+/// Whether a peer was sent the request and has not answered, so that it may have received it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Doubt(pub bool);
 
@@ -55,23 +56,25 @@ pub const STORED: u32 = 1 << 31;
 
 pub enum Output<T> {
     Connect(ConnectionId, config::Peer),
-    /// With whom it is about.
+    /// The IMSI is for traces.
     Send(ConnectionId, Vec<u8>, Option<Imsi>),
-    /// After what has been sent on it.
+    /// Close the connection after what is queued has been sent.
     Close(ConnectionId),
-    /// `Err` is why there is no answer. One with a protocol error, or that refuses a bill, comes only when no peer is left.
+    /// `Err` says why there is no answer. A protocol error or a rejected ACR is reported only when
+    /// no other peer is left to try.
     Done(T, Result<Message, String>, Doubt),
-    /// A success for a stored request that has been given up. Any later try of it is cancelled.
+    /// A successful answer to a stored request that had timed out. Any retry of that request is
+    /// cancelled.
     Late(Message),
 }
 
 struct Exchange<T> {
     request: Request<T>,
-    /// The last is the one that it waits at, unless it is parked.
+    /// The connections tried so far. Unless the request is parked, it is pending on the last.
     tried: Vec<ConnectionId>,
-    /// It waits for a peer that is connecting.
+    /// The request waits for a peer that is still connecting.
     is_parked: bool,
-    /// A relay has failed to reach its Destination-Host, so any other of the realm will do.
+    /// A relay could not reach the Destination-Host, so any server of the realm will do.
     is_for_any: bool,
     since: Instant,
     due: Option<Instant>,
@@ -87,13 +90,15 @@ pub struct Node<T> {
     pub(super) origin_state: u32,
     pub(super) peers: Vec<Peer>,
     pub(super) last_connection: ConnectionId,
-    /// By their hop-by-hop identifier, which is the same at each peer: a late answer counts too.
+    /// Keyed by Hop-by-Hop Identifier. That stays the same across peers, so that a late answer
+    /// still matches.
     exchanges: BTreeMap<u32, Exchange<T>>,
-    /// By the same key: each one's [`Request::undo`], and the server whose answer has counted.
+    /// Under the same key: each finished request's [`Request::undo`], and the server whose answer
+    /// was used.
     late: BTreeMap<u32, Late>,
     timers: Timers<u32>,
     last_identifiers: [u32; 2],
-    /// No request fails any more: the next run sends them again.
+    /// During shutdown no request fails, because the next run sends the stored ones again.
     is_leaving: bool,
     pub(super) outputs: VecDeque<Output<T>>,
     pub(super) rng: StdRng,
@@ -151,7 +156,7 @@ impl<T> Node<T> {
             let known = kept.extract_if(.., |peer| peer.settings == settings).next();
             let mut peer = known.unwrap_or_else(|| Peer::new(now, settings, uses_tls));
             if peer.state == State::Down {
-                // The reload may have mended it.
+                // The reload may have fixed the cause, so reconnect at once.
                 (peer.due, peer.failures) = (Some(now), 0);
             }
             self.peers.push(peer);
@@ -163,7 +168,7 @@ impl<T> Node<T> {
         }
     }
 
-    /// For the end of a run.
+    /// Disconnects from all peers at the end of a run.
     pub fn leave(&mut self, now: Instant) {
         self.is_leaving = true;
         (0..self.peers.len()).for_each(|index| self.take_leave(now, index));
@@ -184,7 +189,7 @@ impl<T> Node<T> {
             .with(ORIGIN_REALM, self.settings.origin_realm.as_str())
     }
 
-    /// Hop by hop, and end to end.
+    /// The next Hop-by-Hop and End-to-End Identifiers.
     pub(super) fn identifiers(&mut self) -> [u32; 2] {
         self.last_identifiers = self.last_identifiers.map(|last| last.wrapping_add(1));
         let [hop_by_hop, end_to_end] = self.last_identifiers;
@@ -222,10 +227,10 @@ impl<T> Node<T> {
         self.try_next(now, key, true);
     }
 
-    /// Sends it to the next peer, or parks it if it `may_wait`, or gives it up.
+    /// Sends the request to the next peer. Without one, parks it if `may_wait`, and else fails it.
     fn try_next(&mut self, now: Instant, key: u32, may_wait: bool) {
         let Some(exchange) = self.exchanges.get(&key).filter(|_| !self.is_leaving) else { return };
-        // One that has never failed is worth the wait, as at the start.
+        // A peer that has never failed is worth waiting for, as at startup.
         let is_coming =
             |peer: &Peer| !peer.is_open() && peer.failures == 0 && peer.state != State::Suspect;
         let (chosen, may_wait) = (
@@ -262,7 +267,7 @@ impl<T> Node<T> {
         self.timers.set(key, &mut exchange.due, Some(now + self.settings.timeout));
     }
 
-    /// `server` is the one whose answer counts.
+    /// `server` is the one whose answer is used.
     fn finish(&mut self, key: u32, server: Option<Box<str>>) -> Option<Exchange<T>> {
         let mut exchange = self.exchanges.remove(&key)?;
         self.timers.set(key, &mut exchange.due, None);
@@ -277,8 +282,9 @@ impl<T> Node<T> {
         Some(exchange)
     }
 
-    /// Ends the session that a late `answer` has opened. It is sent once, and by the way that the answer
-    /// came: at any other server it would end the session that counts.
+    /// Ends the session that a late `answer` has opened. The request is sent once, on the
+    /// connection that the answer came by: at any other server it would end the session that is in
+    /// use.
     fn undo(&mut self, index: usize, answer: &Message) -> Option<()> {
         let origin =
             answer.origin().filter(|_| answer.result().is_some_and(ResultCode::is_success))?;
@@ -294,7 +300,7 @@ impl<T> Node<T> {
         Some(())
     }
 
-    /// For an answer to no outstanding request.
+    /// Handles an answer that matches no pending request.
     fn take_late(&mut self, answer: Message) {
         if answer.command != Command::ACCOUNTING
             || !answer.result().is_some_and(ResultCode::is_success)
@@ -333,7 +339,7 @@ impl<T> Node<T> {
         self.exchanges.iter().filter(|(_, exchange)| is_it(exchange)).map(|(&key, _)| key).collect()
     }
 
-    /// For a peer that takes no more.
+    /// Moves the requests that are pending on `connection` to other peers.
     pub(super) fn fail_over(&mut self, now: Instant, connection: ConnectionId) {
         for key in
             self.keys(|exchange| exchange.is_parked || exchange.tried.last() == Some(&connection))
@@ -369,7 +375,8 @@ impl<T> Node<T> {
             {
                 let peer = &mut self.peers[index];
                 peer.note(Event::Unanswered);
-                // Else every request would wait for a dead peer until its watchdog is due.
+                // Probe the peer now. Otherwise every request would wait for a dead peer until its
+                // watchdog is due.
                 if peer.state == (State::Open { awaits_watchdog: false })
                     && peer.last_heard <= *since
                 {
@@ -384,12 +391,13 @@ impl<T> Node<T> {
         }
     }
 
-    /// Whom the outstanding request is about that `answer` belongs to.
+    /// The subscriber of the pending request that `answer` belongs to.
     pub fn subscriber(&self, answer: &Message) -> Option<Imsi> {
         self.exchanges.get(&answer.hop_by_hop).filter(|_| !answer.is_request())?.request.subscriber
     }
 
-    /// Returns a request that is for an application. That is to [`Self::answer`] it.
+    /// Returns the message if it is a request for an application. The caller must then call
+    /// [`Self::answer`].
     pub fn handle_message(
         &mut self,
         now: Instant,
@@ -418,7 +426,7 @@ impl<T> Node<T> {
         exchange.unanswered = exchange.unanswered.saturating_sub(1);
         let result = message.result().filter(|result| result.is_protocol_error());
         peer.note(if result.is_some() { Event::ProtocolError } else { Event::Answered });
-        // Another server may take a bill that this one does not.
+        // Another server may accept an ACR that this one rejects.
         let is_refused = message.command == Command::ACCOUNTING
             && !message.result().is_some_and(ResultCode::is_success);
         if result.is_none() && !is_refused {

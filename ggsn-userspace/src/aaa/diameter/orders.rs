@@ -24,7 +24,7 @@ impl From<Flaw> for RequestError {
     }
 }
 
-/// As a hexadecimal digit (TS 29.061 16.4.7.2), or as an octet.
+/// Accepts a hexadecimal digit (TS 29.061 16.4.7.2) or a binary octet.
 fn nsapi(value: &[u8]) -> Result<Nsapi, Flaw> {
     let number = if let [octet] = *value {
         char::from(octet).to_digit(16).or(Some(octet.into()))
@@ -75,7 +75,7 @@ fn read(
 }
 
 impl Diameter {
-    /// Returns whom it is about.
+    /// Answers an ASR or RAR, and returns the subscriber that it is about.
     pub(super) fn take_order(
         &mut self,
         now: Timestamp,
@@ -103,7 +103,7 @@ impl Diameter {
             Err(RequestError::Flaw(flaw)) => {
                 let (result, failed) = flaw.complaint();
                 more.put(ERROR_MESSAGE, flaw.to_string());
-                // RFC 6733 7.5: with zeros for its value.
+                // RFC 6733 7.5: the value of the failed AVP is filled with zeros.
                 more.put_some(FAILED_AVP, failed.map(|code| Avps::of(code, [0; 4])));
                 (result, "malformed")
             }

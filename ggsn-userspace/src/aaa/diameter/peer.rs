@@ -13,9 +13,9 @@ use tracing::{info, warn};
 
 use super::node::{ConnectionId, Node, Output};
 
-/// RFC 3539 3.4.1: so many watchdogs a peer has to answer that has once fallen silent.
+/// RFC 3539 3.4.1: the watchdogs that a peer must answer before it is used again after a failure.
 const PROOFS: u8 = 3;
-/// The first pause before a new connection. It doubles up to `reconnect`.
+/// The first delay before reconnecting. It doubles up to `reconnect`.
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// The value of Disconnect-Cause that asks for a new connection soon.
 const REBOOTING: u32 = 0;
@@ -25,7 +25,7 @@ pub enum State {
     Down,
     Connecting,
     Greeting,
-    /// With how many watchdogs it has yet to answer.
+    /// Holds the number of watchdogs that the peer has yet to answer.
     Reopening(u8),
     Open {
         awaits_watchdog: bool,
@@ -46,7 +46,7 @@ impl State {
     }
 }
 
-/// Each has a counter for each peer.
+/// Each peer has a counter for each event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
     Opened,
@@ -81,15 +81,15 @@ pub struct Peer {
     /// Why it is not open.
     pub trouble: Option<String>,
     pub events: BTreeMap<Event, u64>,
-    /// As it has said itself.
+    /// The Origin-Realm from its CEA.
     pub realm: Option<Box<[u8]>>,
     pub applications: Vec<Application>,
     pub(super) connection: ConnectionId,
     pub(super) due: Option<Instant>,
     pub(super) last_heard: Instant,
-    /// Since it was last open for long.
+    /// The failures since the connection was last stable.
     pub(super) failures: u8,
-    /// When it will have been.
+    /// When the open connection starts to count as stable.
     proven: Option<Instant>,
     has_been_silent: bool,
 }
@@ -141,7 +141,7 @@ fn applications(answer: &Avps) -> Vec<Application> {
 }
 
 impl<T> Node<T> {
-    /// For a message that goes no further than the peer.
+    /// Sends a request of the base protocol, which is not routed beyond the peer.
     fn ask_peer(&mut self, index: usize, command: Command, more: &Avps) {
         let mut avps = self.origin();
         avps.append(more);
@@ -172,7 +172,7 @@ impl<T> Node<T> {
         self.enter(index, state, until);
     }
 
-    /// `own` is the gateway's address on the connection.
+    /// `local` is the gateway's address on the connection.
     pub fn handle_connected(&mut self, now: Instant, connection: ConnectionId, own: IpAddr) {
         let Some(index) = self.peer_on(connection) else { return };
         let mut avps = Avps::default();
@@ -180,7 +180,7 @@ impl<T> Node<T> {
         let gx = Avps::default()
             .with_integer(VENDOR_ID, TGPP)
             .with_integer(AUTH_APPLICATION_ID, Application::GX.0);
-        // All, whatever the APNs use: a reload may change that.
+        // Advertise all applications, because a reload may change which ones the APNs use.
         let avps = avps
             .with_integer(VENDOR_ID, 0)
             .with(PRODUCT_NAME, "ggsn")
@@ -231,7 +231,7 @@ impl<T> Node<T> {
         self.unpark(now);
     }
 
-    /// Tells an open peer that the gateway goes, and gives it until the next timeout to answer.
+    /// Sends DPR to an open peer, and waits one timeout for the DPA.
     pub(super) fn take_leave(&mut self, now: Instant, index: usize) {
         if self.peers[index].is_open() {
             self.ask_peer(
@@ -278,7 +278,8 @@ impl<T> Node<T> {
         self.drop_peer(now, index, why.into());
     }
 
-    /// Notes a sign of life. Returns whether the message is for an application.
+    /// Feeds the watchdog, and handles CEA, DWR and DPR. Returns whether the message is for an
+    /// application instead.
     pub(super) fn hear(&mut self, now: Instant, index: usize, message: &Message) -> bool {
         let (state, is_watchdog) = (
             self.peers[index].state,

@@ -17,8 +17,9 @@ use crate::aaa::{
     spool::{Group, Held, Record, RecordId, Setback, Want},
 };
 
-/// The same in each try and in each run, so that a server can tell a
-/// duplicate (RFC 6733 clause 3). One that was set aside in doubt has the T flag and its own.
+/// The End-to-End Identifier of a stored request. It is the same in each attempt and each run, so
+/// that a server can detect a duplicate (RFC 6733 clause 3). A record that may have been delivered
+/// before it was set aside has the T flag, and keeps its old identifier.
 fn end_to_end(RecordId(id): RecordId, held: &Held) -> u32 {
     const FLAGS: usize = 4;
     let body = &held.record.body;
@@ -34,7 +35,8 @@ fn stored_request(id: RecordId, held: &Held) -> Option<Message> {
 }
 
 impl Diameter {
-    /// A full queue takes no Interim, whose counts the Stop has too.
+    /// Queues an accounting record. A full queue drops Interims, because the Stop repeats their
+    /// counts.
     pub fn report(&mut self, now: Instant, report: &Report) {
         let (config, attrs) = (self.config.clone(), &report.attrs);
         let (Some(diameter_session), Some((apn, settings))) =
@@ -49,7 +51,7 @@ impl Diameter {
         {
             self.queues.note_dropped((now, &self.config), group, "max-spooled records wait");
         } else if own.accounting {
-            // By Diameter, by RADIUS, or by the gateway itself.
+            // Acct-Authentic: 2 is Local, 4 is Diameter, and 1 is RADIUS.
             let authentic = if !diameter_session.is_authenticated {
                 2
             } else if own.auth {
@@ -76,7 +78,7 @@ impl Diameter {
         }
     }
 
-    /// For a session that servers keep, and that has ended without an account.
+    /// Ends the Diameter sessions of a session that ended before it had an account.
     pub fn abandon(&mut self, now: (Instant, Timestamp), attrs: &SessionAttributes) {
         self.end_sessions(now, attrs, Cause::ServiceNotProvided, false);
     }
@@ -107,7 +109,7 @@ impl Diameter {
         for (role, message) in [(Role::Nasreq, termination), (Role::Gx, last)] {
             let group = Group { apn, role };
             match message.filter(|_| self.queues.0.contains_key(&group)) {
-                // The other queue keeps new contexts away when it is full.
+                // Only the Gx queue drops here: a full NASREQ queue refuses new contexts instead.
                 Some(_) if role == Role::Gx && self.queues.is_full(&self.config, group) => {
                     self.queues.note_dropped((now, &self.config), group, "max-spooled records wait")
                 }
@@ -125,7 +127,7 @@ impl Diameter {
         }
     }
 
-    /// Sends the records that may go. `load` reads a group's from the store.
+    /// Sends the records that are ready. `load` reads a group's records from the store.
     pub fn feed<E>(
         &mut self,
         now: (Instant, Timestamp),
@@ -154,7 +156,8 @@ impl Diameter {
         )
     }
 
-    /// A bill is kept until a server takes it, or it is set aside. The end of a session is not worth as much.
+    /// An ACR is kept until a server accepts it or it is set aside. An STR or CCR-Termination may
+    /// be dropped.
     pub(super) fn settle(
         &mut self,
         now: Instant,
@@ -185,7 +188,7 @@ impl Diameter {
             (Err(_), _) if is_optional && !node.serves(&[Application::NASREQ]) => {
                 return self.acknowledge(now, which);
             }
-            // Its own server may be the one that is down.
+            // The server that has the session may be the one that is down.
             (_, Some(ResultCode::UNKNOWN_SESSION))
                 if !node.peers().iter().all(super::Peer::is_open) =>
             {
@@ -199,13 +202,15 @@ impl Diameter {
         held.is_in_doubt |= is_in_doubt
             || held.record.time < self.started
             || request.flags & flag::RETRANSMITTED != 0;
-        // A server that had taken an earlier copy would not ask for another.
+        // A server that had accepted an earlier copy would not ask for a retry.
         let is_put_off = result.is_some_and(|own| own.is_passing() && !own.is_protocol_error());
         if outcome.is_ok() && (!held.is_in_doubt || (is_put_off && !is_in_doubt)) {
-            // No server has it, and one that has refused it would take it for a duplicate.
+            // No server has the record. Use a new identifier, or the one that rejected it would see
+            // a duplicate.
             held.end_to_end = Some(node.identifiers()[1]);
         }
-        // A server that keeps refusing it may be replaying its first answer to that identifier.
+        // A server that keeps rejecting the record may be replaying its first answer to that
+        // identifier.
         let is_duplicate = held.is_in_doubt && outcome.is_err();
 
         let (apn, why) = (
@@ -236,7 +241,7 @@ impl Diameter {
         Some(())
     }
 
-    /// For a server that has taken a bill after it was given up on.
+    /// Handles the acceptance of an ACR that arrives after the request timed out.
     pub(super) fn settle_late(&mut self, now: Instant, answer: &Message) -> Option<()> {
         let is_its = |&(id, held): &(RecordId, &Held)| {
             end_to_end(id, held) == answer.end_to_end

@@ -27,8 +27,9 @@ impl<T> Node<T> {
         self.peers.iter().any(|peer| peer.is_open() && has_any(peer))
     }
 
-    /// Its own server first; then, as they are listed, the relays and the servers of its realm. Only
-    /// if there are none does it go to a peer of another realm, which may be a proxy.
+    /// Prefers the Destination-Host, and then the relays and the servers of the realm in the order
+    /// of the config. Only if there are none is a peer of another realm chosen, which may be a
+    /// proxy.
     pub(super) fn choose(
         &self,
         request: &Request<T>,
@@ -75,7 +76,7 @@ impl<T> Node<T> {
         );
         avps.append(&self.origin());
         avps.put(DESTINATION_REALM, request.realm.as_str());
-        // Another server would only refuse it for that.
+        // A different server would reject the request because of its Destination-Host.
         let is_server =
             !peer.is_relay() && peer.realm.as_ref().is_some_and(|realm| request.realm.is(realm));
         let reaches = |host: &&[u8]| peer.settings.host.is(host) || !(is_server || is_for_any);

@@ -5,15 +5,15 @@ use std::collections::VecDeque;
 /// Source ports for each of the gateway's addresses.
 pub const MAX_LANES: u8 = 64;
 
-/// Names a request among those to one server.
+/// Identifies a request among those to one server: a source port and a RADIUS Identifier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ticket {
     pub lane: u8,
     pub identifier: u8,
 }
 
-/// The free tickets toward one server. The one that has rested longest is used first, so that a
-/// late answer seldom meets a new request.
+/// The free request IDs toward one server. The least recently used comes first, so that a late
+/// answer seldom matches a new request.
 #[derive(Default)]
 pub struct Tickets {
     free: VecDeque<Ticket>,

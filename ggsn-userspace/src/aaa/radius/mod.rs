@@ -39,18 +39,18 @@ use super::{
     spool::{Group, Held, Queues, Record, RecordId, Setback, Want},
 };
 
-/// So many kinds of attribute are logged as ignored.
+/// How many kinds of attribute are logged as ignored.
 const MAX_IGNORED: usize = 256;
 
 #[derive(Debug)]
 pub enum Output {
     Send(Lane, SocketAddr, Vec<u8>),
     Tell(AaaEvent),
-    /// Put it at the end of the group's queue in the store, and then call [`Queues::stored`].
+    /// Append the record to the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
-    /// Take it out of the store.
+    /// Delete the record from the store.
     Discard(Group, RecordId),
-    /// Move it to those that no server will have, for this reason.
+    /// Move the record to the set-aside table, with this reason.
     SetAside(Group, RecordId, Record, String),
 }
 
@@ -63,7 +63,7 @@ pub struct Radius {
     deferrals: Deferrals,
     /// The APNs whose Accounting-On has not had its first try.
     awaits_on: BTreeSet<ApnId>,
-    /// Those whose servers have given out an address in this run.
+    /// The APNs whose servers have assigned an address in this run.
     has_given_addresses: BTreeSet<ApnId>,
     /// What has been logged as ignored.
     ignored: Vec<kind::Kind>,
@@ -96,7 +96,8 @@ impl Radius {
         self.queues.regroup(&self.config, &Role::RADIUS)
     }
 
-    /// Exactly one [`AaaEvent::AuthResult`] follows. `after_stop` says that the subscriber has one to come.
+    /// Exactly one [`AaaEvent::AuthResult`] follows. With `after_stop`, the request waits for the
+    /// Stop of the subscriber's previous context.
     pub fn authenticate(&mut self, now: Instant, auth_request: AuthRequest, after_stop: bool) {
         let waits = self.awaits_on.contains(&auth_request.apn)
             || (after_stop
@@ -110,7 +111,7 @@ impl Radius {
 
     fn ask(&mut self, now: Instant, auth_request: AuthRequest) {
         let Some(radius) = self.config.apn(auth_request.apn).radius_for(Role::Auth) else {
-            // A reload has taken the servers away while the question waited.
+            // A reload removed the servers while the request was deferred.
             return self.outputs.push_back(Output::Tell(AaaEvent::AuthResult(
                 auth_request.attrs.charging_id,
                 Err(AuthFailure::Silence),
@@ -132,7 +133,8 @@ impl Radius {
         self.client.request(now, request);
     }
 
-    /// A full queue takes no Interim, whose counts the Stop has too, and nothing for a presence agent.
+    /// Queues an accounting record. A full queue drops Interims, because the Stop repeats their
+    /// counts, and drops all records for a presence agent.
     pub fn report(&mut self, now: Instant, report: &Report) {
         let config = self.config.clone();
         let Some((apn, settings)) = config.apn_named(&report.attrs.apn) else { return };
@@ -164,7 +166,7 @@ impl Radius {
         }
     }
 
-    /// Sends the records that may go. `load` reads a group's from the store.
+    /// Sends the records that are ready. `load` reads a group's records from the store.
     pub fn feed<E>(
         &mut self,
         (now, time): (Instant, Timestamp),
@@ -243,7 +245,8 @@ impl Radius {
         auth_result.inspect(|given| self.note_accept(now, apn, given))
     }
 
-    /// Says once what the operator should know of a server's Accepts.
+    /// Warns, once each, of ignored attributes and of addresses that are leased without
+    /// Interim-Updates.
     fn note_accept(&mut self, now: Instant, id: ApnId, given: &Authorization) {
         let apn = self.config.apn(id);
         for &kind in &given.ignored {
@@ -273,7 +276,7 @@ impl Radius {
             Outcome::Silence => Setback::Silence,
             Outcome::Busy => Setback::Unsent,
         };
-        // RADIUS has no way to refuse a record but silence.
+        // A RADIUS server can reject a record only by not answering.
         const WHY: &str = "the servers answer other records, and not this one";
         match (spool.fail(now, id, setback), group.role) {
             (false, _) => self.stop_awaiting_on(now, group),
@@ -309,7 +312,7 @@ impl Radius {
     }
 }
 
-/// Its Acct-Status-Type.
+/// The record's Acct-Status-Type.
 fn status_of(record: &Record) -> Option<u32> {
     Attributes::decode(&record.body)?.integer(kind::ACCT_STATUS_TYPE).ok()?
 }
@@ -330,7 +333,7 @@ fn accounting_request(
     }
 }
 
-/// `server` is the place of the answer's server in the list.
+/// `server` is the index of the server that answered.
 fn verdict_in(answer: &Packet, server: u8, radius: &RadiusConfig) -> AuthResult {
     let list = &answer.attributes;
     match answer.code {

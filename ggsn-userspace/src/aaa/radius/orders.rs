@@ -23,7 +23,7 @@ use crate::{
 
 /// RFC 5176 6.4: a request with a time stamp further off than this may be a replay.
 const MAX_SKEW_SECONDS: u64 = 300;
-/// Answers are kept for retransmissions: this many, and for so long.
+/// The size and the lifetime of the cache of answers for retransmitted requests.
 const MAX_ANSWERS: usize = 4096;
 const ANSWER_SECONDS: u64 = 30;
 
@@ -52,7 +52,7 @@ const IDENTIFYING: [Kind; 23] = [
     PROXY_STATE,
     REPLY_MESSAGE,
 ];
-/// They name a session by what the gateway never sends.
+/// These attributes identify a session by values that the gateway never sends.
 const FOREIGN: [Kind; 3] = [ACCT_MULTI_SESSION_ID, NAS_PORT_ID, CHARGEABLE_USER_IDENTITY];
 const CHANGEABLE: [Kind; 7] = [
     FILTER_ID,
@@ -138,7 +138,8 @@ pub struct Orders {
 }
 
 impl Orders {
-    /// `obey` carries an order out. Returns any answer.
+    /// Verifies a Disconnect-Request or CoA-Request, and calls `handle_coa` to apply it. Returns
+    /// the answer, if one is due.
     pub fn handle(
         &mut self,
         (now, time): (Instant, Timestamp),
@@ -175,7 +176,7 @@ impl Orders {
         Some(answer)
     }
 
-    /// Returns any Error-Cause.
+    /// Counts and logs the result. Returns the Error-Cause, if there is one.
     fn note(
         &mut self,
         now: Instant,
@@ -216,7 +217,7 @@ fn authenticate<'a>(
         else {
             continue;
         };
-        // A presence agent only listens.
+        // A presence agent may not send requests.
         let servers = radius.servers(Role::Auth).iter().chain(radius.servers(Role::Accounting));
         for server in servers.filter(|server| server.address.ip() == from.ip().to_canonical()) {
             failure = Failure::WrongAuthenticator;

@@ -16,7 +16,8 @@ pub const STOP: u32 = 2;
 pub const ON: u32 = 7;
 const OFF: u32 = 8;
 
-/// All but the password, which is hidden anew for each server.
+/// The attributes of an Access-Request, without the password, which is hidden separately for each
+/// server.
 pub fn access(auth_request: &AuthRequest, radius: &RadiusConfig, plmns: &[Plmn]) -> Attributes {
     let mut list = about(&auth_request.attrs, radius.aaa(), plmns);
     list.put_some(FRAMED_IP_NETMASK, auth_request.attrs.ipv4.map(|_| [255; 4]));
@@ -34,7 +35,7 @@ fn put_status(list: &mut Attributes, status: u32, time: Timestamp) {
     list.put_integer(EVENT_TIMESTAMP, time.as_second() as u32);
 }
 
-/// `None` if `role` is not told of it.
+/// `None` if the servers of `role` do not get this kind of report.
 pub fn accounting(
     report: &Report,
     role: Role,

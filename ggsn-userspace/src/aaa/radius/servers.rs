@@ -1,4 +1,4 @@
-//! The servers of one APN for one role: which of them to ask, and how they have fared.
+//! The health of one APN's servers for one role, and the choice among them.
 
 use std::{
     collections::BTreeMap,
@@ -9,7 +9,7 @@ use std::{
 /// The longest that a slow accounting server is waited for, in one attempt.
 const MAX_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What becomes of requests. Each has a counter for each server.
+/// What happens to requests. Each server has a counter for each event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Event {
     Sent,
@@ -42,7 +42,7 @@ impl Event {
 pub struct Health {
     /// The gateway's address toward the server.
     pub nas_address: Option<IpAddr>,
-    /// Set while it is down: when it gets its next chance.
+    /// Set while the server is down: when it is next probed with a request.
     next_probe: Option<Instant>,
     last_answer: Option<Instant>,
     /// How long its answers take, once one has been late.
@@ -55,7 +55,8 @@ impl Health {
         Self { nas_address, ..Self::default() }
     }
 
-    /// With another secret, a server that was down gets its chance at once.
+    /// Keeps a server's health across a reload. If its secret has changed, a server that was down
+    /// is tried at once.
     pub fn continue_from(&mut self, old: Self, has_same_secret: bool) {
         let next_probe = old.next_probe.filter(|_| has_same_secret);
         *self = Self { nas_address: self.nas_address.or(old.nas_address), next_probe, ..old };
@@ -69,7 +70,7 @@ impl Health {
         *self.events.entry(event).or_default() += 1;
     }
 
-    /// For one attempt. `least` is the config's.
+    /// The timeout of one attempt. `configured` is its lower bound.
     pub fn timeout(&self, least: Duration) -> Duration {
         (self.latency * 5 / 4).min(MAX_TIMEOUT).max(least)
     }

@@ -1,8 +1,6 @@
-//! Accounting-On and Accounting-Off. A server takes either for all of the gateway, whatever APN it
-//! names: it closes the sessions, and frees their addresses.
-//!
-//! So each APN has one in its queue, but those with the same server send only one between them, once
-//! all have come to theirs.
+//! Accounting-On and Accounting-Off. A server applies either to the whole gateway, whatever APN it
+//! names: it closes the sessions and frees their addresses. So each APN queues one, but APNs that
+//! share a server send a single one, once it is at the head of all their queues.
 
 use std::{
     collections::HashMap,
@@ -18,8 +16,8 @@ use jiff::Timestamp;
 use super::{Output, Radius, accounting_request, requests, status_of};
 use crate::aaa::spool::{Group, Record, Setback, Spool};
 
-/// One holds up all that follows it for this long, and is then given up: some servers never answer
-/// them, and each context has a Stop of its own.
+/// How long an On or Off may block the records behind it before it is dropped. Some servers never
+/// answer them, and each context has its own Stop anyway.
 const PATIENCE: Duration = Duration::from_secs(300);
 
 /// An APN's first accounting server, and the name that the gateway has there.
@@ -52,14 +50,14 @@ impl Radius {
         all.filter(|(group, _)| group.role == Role::Accounting)
     }
 
-    /// Those with the same server as `apn`, and its own.
+    /// The spools of all APNs that share a server with `apn`, including its own.
     fn siblings(&self, apn: ApnId) -> impl Iterator<Item = (Group, &Spool)> {
         self.spools()
             .filter(move |(other, _)| target(&self.config, other.apn) == target(&self.config, apn))
     }
 
-    /// When the APN's On or Off is given up, unless it is in flight. An On would free the addresses
-    /// that the server has given since, and so is given up at once.
+    /// When the APN's On or Off is dropped, or `None` while it is in flight. Once the server has
+    /// assigned addresses, an On would free them, so it is dropped at once.
     fn switch_deadline(&self, group: Group, spool: &Spool) -> Option<Instant> {
         let (_, held) = spool.switch().filter(|(_, held)| !held.is_in_flight())?;
         let is_sibling =
@@ -147,7 +145,7 @@ impl Radius {
         }
     }
 
-    /// The On of `group` has been answered, or its server is in no state to be waited for.
+    /// Releases the deferred auth requests, because the On of `group` was answered or has failed.
     pub(super) fn stop_awaiting_on(&mut self, now: Instant, group: Group) {
         if group.role == Role::Accounting && self.awaits_on.contains(&group.apn) {
             self.awaits_on

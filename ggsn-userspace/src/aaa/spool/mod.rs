@@ -21,30 +21,32 @@ use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
 /// How many records are held in memory.
 const WINDOW: usize = 1024;
-/// How many of them may be one subscriber's, so that a record that is never answered stalls no other.
+/// How many of the records in memory may belong to one subscriber, so that an unanswered record
+/// stalls no one else.
 const WINDOW_EACH: usize = 4;
 /// More at once would overflow a server's socket of the usual size.
 const MAX_IN_FLIGHT: usize = 128;
-/// So many records may be out of their subscriber's line.
+/// How many records may be overtaken by their subscriber's later records.
 const MAX_APART: usize = MAX_IN_FLIGHT / 2;
-/// Before a record that has been refused is sent again.
+/// The delay before a rejected record is sent again.
 const REST: Duration = Duration::from_secs(1);
-/// A record is given up at so many. A refusal is worth several, and five of them are enough.
+/// A record is given up when its failure score reaches this. Five rejections are enough.
 const MAX_STRIKES: u8 = 20;
 const REFUSAL: u8 = 4;
-/// With so many failed records in the window, fewer strikes are enough. An outage gives a record one at most.
+/// With this many failed records in the window, the lower limit on the score applies. An outage
+/// adds at most 1 to a record's score.
 const CROWD: usize = WINDOW / 2;
 const MAX_STRIKES_IN_CROWD: u8 = 3;
 
-/// A record's place in the order of all.
+/// A record's sequence number, over all queues.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RecordId(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Record {
-    /// `None` for an On or an Off, which goes after all before it, and before all after it.
+    /// `None` for an Accounting-On or -Off, which is a barrier: no record passes it.
     pub subscriber: Option<Imsi>,
-    /// The context that it is the Start of.
+    /// If the record is a Start, the charging ID of its context.
     pub starts: Option<ChargingId>,
     pub time: Timestamp,
     /// The attributes of RADIUS, or a whole message of Diameter.
@@ -53,32 +55,34 @@ pub struct Record {
 
 pub struct Held {
     pub record: Record,
-    /// How old it was when it was loaded, and when that was.
+    /// The record's age when it was loaded, and the time of loading.
     pub age: (Duration, Instant),
-    /// This run has sent it, and had no answer. So a server may have it.
+    /// This run has sent the record and had no answer, so a server may have it.
     pub is_in_doubt: bool,
-    /// Diameter's End-to-End Identifier, once that which follows from its ID has been refused.
+    /// Diameter's End-to-End Identifier, once the one derived from the record's ID has been
+    /// rejected.
     pub end_to_end: Option<u32>,
     is_in_flight: bool,
-    /// Its subscriber's later records do not wait for it.
+    /// The subscriber's later records do not wait for this one.
     is_apart: bool,
     strikes: u8,
     /// How many records had been acknowledged when it was loaded, or last failed.
     acknowledged: u64,
 }
 
-/// Why a record that was to be sent is still there.
+/// Why an attempt to send a record has failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Setback {
-    /// No server could be asked.
+    /// No server was available.
     Unsent,
     Silence,
-    /// An answer that says that it may succeed later.
+    /// The server answered that a retry may succeed.
     Transient,
     Refusal,
 }
 
-/// Which records to read from the store: the next after one, of one subscriber or of all.
+/// Which records to read from the store: up to `limit` that follow `after`, of one subscriber or of
+/// all.
 #[derive(Clone, Copy)]
 pub struct Want {
     pub after: RecordId,
@@ -97,36 +101,38 @@ enum Try {
 struct Line {
     held: VecDeque<RecordId>,
     last_held: RecordId,
-    /// Passed over, and left in the store.
+    /// How many were skipped in loading, and are only in the store.
     parked: u64,
 }
 
 #[derive(Default)]
 pub struct Spool {
-    /// In the store, those in the window too.
+    /// How many records the store has, including those in the window.
     pub waiting: u64,
     last_loaded: RecordId,
     window: BTreeMap<RecordId, Held>,
     by_subscriber: HashMap<Imsi, Line>,
-    /// The sum over all lines.
+    /// The sum of `parked` over all subscribers.
     parked: u64,
-    /// Those who have only parked records.
+    /// The subscribers that have parked records and none in the window.
     starved: Vec<Imsi>,
-    /// May be sent. One that has had no answer goes to the back. Some may have left the window.
+    /// The records that may be sent. One that times out goes to the back. Some may have left the
+    /// window since.
     ready: VecDeque<(RecordId, Try)>,
-    /// How many of them are there for their first try.
+    /// How many records in `ready` await their first attempt.
     untried: usize,
-    /// Each with when it is ready again.
+    /// The records that wait for a retry, each with the time at which it is ready again.
     resting: VecDeque<(Instant, RecordId)>,
     in_flight: usize,
     apart: usize,
     acknowledged: u64,
-    /// The On or Off that the window ends with.
+    /// The Accounting-On or -Off at the end of the window.
     switch: Option<RecordId>,
 }
 
 impl Spool {
-    /// What it wants has to go to [`Self::load`] or [`Self::unwant`].
+    /// The next records to read. The result must be passed to [`Self::load`] or
+    /// [`Self::cancel_load`].
     pub fn wants(&mut self) -> Option<Want> {
         if let Some(imsi) = self.starved.pop() {
             let line = self.by_subscriber.get(&imsi)?;
@@ -137,15 +143,16 @@ impl Spool {
             });
         }
         let held = self.window.len();
-        // Beyond these, the store may have some that are not to go yet.
+        // The store may have further records that are not synced, and so must not be sent yet.
         let more = self.waiting.saturating_sub(held as u64 + self.parked) as usize;
-        // Only a record that is taken shows that the server is there, so failed ones must not keep others out.
+        // Only an acknowledgement shows that the server is up, so failed records must not keep new
+        // ones out.
         let is_hungry = self.untried < MAX_IN_FLIGHT && held < WINDOW && self.switch.is_none();
         let most = WINDOW.saturating_sub(held).min(2 * MAX_IN_FLIGHT).min(more);
         (more > 0 && is_hungry).then_some(Want { after: self.last_loaded, subscriber: None, most })
     }
 
-    /// It could not be read.
+    /// Call this if the records could not be read.
     pub fn unwant(&mut self, want: Want) {
         self.starved.extend(want.subscriber);
     }
@@ -209,7 +216,7 @@ impl Spool {
         }
     }
 
-    /// The record is being sent. It has to come back to [`Self::fail`], or be removed.
+    /// The record must later be passed to [`Self::fail`], or be removed.
     pub fn launch(&mut self, id: RecordId) -> Option<&Held> {
         let held = self.window.get_mut(&id)?;
         (held.is_in_flight, self.in_flight) = (true, self.in_flight + 1);
@@ -221,13 +228,14 @@ impl Spool {
         Some((self.switch?, self.window.get(&self.switch?)?))
     }
 
-    /// Whether all before the On or Off have gone.
+    /// Whether all records before the On or Off are done.
     pub fn has_reached_switch(&self) -> bool {
         self.switch.is_some() && self.window.len() == 1 && self.parked == 0
     }
 
-    /// The record will be sent again, unless it is removed. Returns whether it is to be given up. All
-    /// but a refusal may be the server's own trouble, and count only while it takes other records.
+    /// Schedules a retry, and returns whether the record should be given up instead. Any failure
+    /// but a rejection may be an outage, so it counts only while the server acknowledges other
+    /// records.
     pub fn fail(&mut self, now: Instant, id: RecordId, setback: Setback) -> bool {
         let is_crowded = self.ready.len() - self.untried + self.resting.len() >= CROWD;
         let Some(held) = self.window.get_mut(&id).filter(|held| held.is_in_flight) else {
@@ -251,7 +259,8 @@ impl Spool {
         held.strikes >= if is_in_the_way { MAX_STRIKES_IN_CROWD } else { MAX_STRIKES }
     }
 
-    /// Lets the subscriber's later records pass one that has failed. False if too many are apart already.
+    /// Lets the subscriber's later records overtake one that has failed. False if the limit for
+    /// that is reached.
     pub fn set_apart(&mut self, id: RecordId) -> bool {
         let Some(held) = self.window.get_mut(&id).filter(|held| !held.is_apart) else {
             return true;
@@ -283,7 +292,7 @@ impl Spool {
         self.remove(id).inspect(|_| self.acknowledged += 1)
     }
 
-    /// For an On or Off, or a record that has been sent.
+    /// Only for an On or Off, or a record that has been sent.
     pub fn remove(&mut self, id: RecordId) -> Option<Record> {
         let Held { record, is_in_flight, is_apart, .. } = self.window.remove(&id)?;
         self.waiting -= 1;
@@ -296,7 +305,7 @@ impl Spool {
         Some(record)
     }
 
-    /// The first of the subscriber's line has left it.
+    /// Removes the head of the subscriber's queue, and readies the next record.
     fn advance(&mut self, imsi: Imsi) {
         let Some(line) = self.by_subscriber.get_mut(&imsi) else { return };
         line.held.pop_front();

@@ -13,7 +13,8 @@ use tracing::warn;
 use super::{Held, Record, RecordId, Spool, Want};
 use crate::limit::LogLimit;
 
-/// Beyond so many commits that wait for a sync, the records of the next join those of the last.
+/// Once this many commits wait for a sync, the records of a new commit are merged into the last
+/// entry.
 const MAX_UNSYNCED: usize = 64;
 
 /// An APN's servers for one role.
@@ -24,7 +25,7 @@ pub struct Group {
 }
 
 impl Group {
-    /// Those of `roles` that records may wait for.
+    /// The groups with these `roles` that have a spool.
     pub fn all(config: &Config, roles: &[Role]) -> Vec<Self> {
         let all = config
             .numbered_apns()
@@ -36,9 +37,9 @@ impl Group {
 #[derive(Default)]
 pub struct Queue {
     pub(in crate::aaa) spool: Spool,
-    /// Records that were not kept, because it was full or they were given up.
+    /// How many records were dropped, because the queue was full or they were given up.
     pub dropped: u64,
-    /// How many the store has that no server would take.
+    /// How many records are set aside in the store, because no server accepted them.
     pub set_aside: u64,
     /// Commits that are not synced yet, each with its number of records.
     unsynced: VecDeque<(u64, u64)>,
@@ -59,7 +60,7 @@ impl Queue {
     }
 }
 
-/// Those of one protocol.
+/// The queues of one protocol.
 #[derive(Default)]
 pub struct Queues(pub BTreeMap<Group, Queue>);
 
@@ -81,13 +82,14 @@ impl Queues {
         self.0.entry(group).or_default()
     }
 
-    /// So many more records are in the store.
+    /// Notes that `records` more records are in the store.
     pub fn stored(&mut self, group: Group, records: u64) {
         let queue = self.of(group);
         *queue.unsynced.back_mut().map_or(&mut queue.spool.waiting, |(_, later)| later) += records;
     }
 
-    /// Likewise, but they and all after them may go only once `commit` is synced.
+    /// Like [`Self::stored`], but these records and all later ones are sent only once `commit` is
+    /// synced.
     pub fn stored_in(&mut self, commit: u64, group: Group, records: u64) {
         let unsynced = &mut self.of(group).unsynced;
         let is_long = unsynced.len() >= MAX_UNSYNCED;
@@ -112,7 +114,7 @@ impl Queues {
         self.0.values_mut().for_each(|queue| queue.spool.wake(now));
     }
 
-    /// Takes a bill that no server will have out of its queue, unless `max-spooled` are set aside already.
+    /// Sets aside a record that no server accepts, unless `max-spooled` are set aside already.
     pub(in crate::aaa) fn set_aside(
         &mut self,
         (now, config): (Instant, &Config),
@@ -145,8 +147,8 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
         self.0.get(&group).zip(limit).is_some_and(|(queue, limit)| queue.waiting() >= limit.into())
     }
 
-    /// Gives `send` the records that may go, of each group that `is_served`. `load` reads them from the store;
-    /// a group for which it fails holds up no other.
+    /// Passes the ready records of each group that `is_served` to `send`. `load` reads them from
+    /// the store; if it fails for one group, the others go on.
     pub(in crate::aaa) fn feed<E>(
         &mut self,
         now: (Instant, Timestamp),

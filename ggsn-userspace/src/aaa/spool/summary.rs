@@ -1,4 +1,4 @@
-//! What an operator is shown of a bill that is set aside.
+//! What an operator is shown of an accounting record that is set aside.
 
 use ggsn_config::Role;
 use ggsn_wire::{

@@ -20,12 +20,12 @@ use super::{
 use crate::access::{LinkEvent, router::LINK_LOCAL};
 
 const MAX_ACQUIRING: usize = 8192;
-/// Of each kind and IP version. More would crowd the PCO.
+/// The limit for each kind of name server and IP version. More would crowd the PCO.
 const MAX_NAME_SERVERS: usize = 4;
 
 /// The numbers count the attempts.
 pub enum Step {
-    /// With the last reason that a server has given.
+    /// Holds the last reason that a server gave for making no usable offer.
     Discover(u8, Option<Problem>),
     Request(u8, Lease),
     Renew,
@@ -44,13 +44,13 @@ enum Ask {
 /// A server's answer, in either protocol.
 struct Word {
     is_offer: bool,
-    /// `Err` is a refusal, with the server's own words.
+    /// `Err` is a refusal, with the server's message.
     leases: Result<Vec<Lease>, Option<String>>,
     settings: Settings,
 }
 
 impl Word {
-    /// `None` says nothing that counts.
+    /// `None` if the message is not an offer, an acknowledgement or a refusal.
     fn read(now: Instant, server: IpAddr, answer: &Answer) -> Option<Self> {
         match answer {
             Answer::V4(message) => Self::read_v4(now, server, message),
@@ -83,7 +83,7 @@ impl Word {
             .associations()?
             .into_iter()
             .find(|own| own.is_delegation && own.id == ASSOCIATION);
-        // A Reply without the association is a server's trouble, and the request is sent again.
+        // A Reply without the association is a server fault, so the request is sent again.
         if !is_offer && (message.kind != v6::Kind::REPLY || association.is_none()) {
             return None;
         }
@@ -110,7 +110,7 @@ pub fn lease_in(now: Instant, server: IpAddr, message: &v4::Message) -> Option<L
     ))
 }
 
-/// Those that are valid.
+/// The valid leases of `association`.
 pub fn leases_in(
     now: Instant,
     server: IpAddr,
@@ -152,8 +152,8 @@ impl Dhcp {
         Ok(())
     }
 
-    /// RFC 2131 3.1: the address that the session has leased is another's. A server would offer it
-    /// again after a release.
+    /// RFC 2131 3.1: declines a leased address that is already in use. After a release, the server
+    /// would offer it again.
     pub fn decline(&mut self, now: Instant, id: ChargingId) {
         self.turn(now, (id, Family::V4), |turn| {
             for lease in std::mem::take(&mut turn.side().leases) {
@@ -165,11 +165,12 @@ impl Dhcp {
 
 impl Turn<'_> {
     fn ask(&mut self, ask: Ask, xid: u32, lease: Option<&Lease>) {
-        // The servers whose offer is not taken are to hear of that.
+        // A Request goes to all servers, so that those whose offer is not taken learn of it.
         let only = lease
             .filter(|_| matches!(ask, Ask::Renew | Ask::Release | Ask::Decline))
             .map(|lease| lease.server);
-        // A standby server of a pair goes by it, to tell that its partner does not answer.
+        // The standby server of a failover pair uses the elapsed time to tell that its partner does
+        // not answer.
         let since = self.side().exchange.as_ref().filter(|own| own.xid == xid).map(|own| own.since);
         let elapsed = since.map_or(Duration::ZERO, |since| self.now - since);
         match self.family {
@@ -192,7 +193,8 @@ impl Turn<'_> {
         self.ask(Ask::Release, UNWATCHED, Some(lease));
     }
 
-    /// The server may have made a lease of an offer, though its word has not come.
+    /// Releases requested offers too: the server may have committed one whose acknowledgement was
+    /// lost.
     pub(super) fn release_all(&mut self) {
         let mut leases = std::mem::take(&mut self.side().leases);
         match self.finish() {
@@ -250,7 +252,7 @@ impl Turn<'_> {
         }
     }
 
-    /// It is tried again after half the time that is left (RFC 2131 4.4.5).
+    /// A renewal is retried after half of the remaining time (RFC 2131 4.4.5).
     fn renew(&mut self) {
         let (now, since) = (self.now, self.side().exchange.as_ref().map(|own| own.since));
         self.finish();
@@ -275,7 +277,7 @@ impl Turn<'_> {
         self.ask(if rebinding.is_some() { Ask::Renew } else { Ask::Rebind }, xid, Some(&lease));
     }
 
-    /// `None` if it is not what is waited for.
+    /// `None` if the answer is not expected in the current state.
     pub(super) fn take_answer(&mut self, server: IpAddr, answer: &Answer) -> Option<()> {
         let Word { is_offer, leases, settings } = Word::read(self.now, server, answer)?;
         let Party::Gateway(step) = &self.side().exchange.as_ref()?.party else { return None };
@@ -293,7 +295,7 @@ impl Turn<'_> {
                 self.finish();
                 self.take_renewal(prefix, leases.unwrap_or_default());
             }
-            // Another server's, after the first.
+            // An offer from a second server is ignored.
             (Step::Request(..), true) => {}
             _ => return None,
         }

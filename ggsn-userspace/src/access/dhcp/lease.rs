@@ -21,7 +21,7 @@ const FOR_EVER: u32 = u32::MAX;
 pub struct Lease {
     /// An address is a whole prefix.
     pub prefix: IpNet,
-    /// In DHCPv6, the client's own IAID.
+    /// In DHCPv6, the IAID that the client chose.
     pub association: u32,
     pub server: IpAddr,
     pub server_id: Vec<u8>,

@@ -18,12 +18,12 @@ use super::{ASSOCIATION, Turn};
 /// The start of a DUID of RFC 8415 11.3, with the enterprise number of 3GPP. Text follows.
 pub const DUID_START: [u8; 6] = [0, 2, 0, 0, 0x28, 0xaf];
 
-/// For where the gateway answers a mobile itself.
+/// The server DUID for replies that the gateway makes itself.
 pub fn own_duid() -> Vec<u8> {
     [&DUID_START[..], b"ggsn"].concat()
 }
 
-/// `IMSI.NSAPI`, and if that is taken, a charging ID after it.
+/// The client identifier: `IMSI.NSAPI`, followed by a charging ID if that is taken.
 #[derive(Clone, Copy, Debug)]
 pub struct Name {
     pub tid: Tid,
@@ -75,8 +75,8 @@ impl Answer {
         }
     }
 
-    /// An offer or an acknowledgement that does not name its server gets the address that it came from.
-    /// Returns whether it has.
+    /// Fills in a missing Server Identifier of an offer or acknowledgement from its source address.
+    /// Returns whether it was missing.
     pub fn name_server(&mut self, server: IpAddr) -> bool {
         let (Self::V4(message), IpAddr::V4(server)) = (self, server) else { return false };
         let is_unnamed = matches!(message.kind(), v4::Kind::OFFER | v4::Kind::ACK)
@@ -103,8 +103,7 @@ impl Answer {
 }
 
 impl Turn<'_> {
-    /// The gateway's own address, and that which names the subnet. `is_opening` for a message that
-    /// starts the search for a lease.
+    /// The relay address and the link address. `is_opening` is true for a Discover or Solicit.
     pub(super) fn addresses(&mut self, is_opening: bool) -> Option<[IpAddr; 2]> {
         let (apn, family) = (self.config.apn(self.client.apn), self.family);
         let side = self.side();
@@ -114,7 +113,7 @@ impl Turn<'_> {
         Some([apn.relay_address(family)?, side.link?])
     }
 
-    /// Sends a client's message as the session's, whatever it says of itself.
+    /// Sends a client's message under the session's identity, replacing any that the message has.
     pub(super) fn send_v4(&mut self, only: Option<IpAddr>, mut message: v4::Message) {
         use v4::{agent, option};
         let Some([IpAddr::V4(own), IpAddr::V4(link)]) =
@@ -138,7 +137,7 @@ impl Turn<'_> {
         self.send(only, message.encode());
     }
 
-    /// Likewise. `peer` is the client's link-local address.
+    /// Like [`Self::send_v4`]. `peer` is the client's link-local address.
     pub(super) fn send_v6(
         &mut self,
         only: Option<IpAddr>,

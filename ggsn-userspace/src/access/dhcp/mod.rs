@@ -39,7 +39,8 @@ use super::{BATCH, LinkEvent, Machine, Outgoing, ServerDatagram, Service};
 use crate::{limit::Limiter, sharded::ShardedMap, time::Timers};
 
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
-/// The transaction of the gateway's own releases and of the doctor's probes, whose answers change nothing.
+/// The transaction ID of the gateway's releases and of the doctor's probes. Answers to it are
+/// ignored.
 pub const UNWATCHED: u32 = 0;
 /// The only IAID that the servers see, so that a session never has more than one lease of a kind.
 const ASSOCIATION: u32 = 1;
@@ -49,7 +50,7 @@ const ASSOCIATION: u32 = 1;
 pub enum Problem {
     #[error("no DHCP server gave a valid answer; one with no address left may be silent too")]
     Silence,
-    /// With the server's own words.
+    /// Holds the server's message.
     #[error("the DHCP server gives no address{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
     Refused(Option<String>),
     #[error(
@@ -66,7 +67,7 @@ pub enum Loss {
     Expired,
     Refused,
     Changed,
-    /// By the mobile.
+    /// The mobile released it.
     Released,
 }
 
@@ -88,7 +89,7 @@ pub enum Output {
     Acquired(ChargingId, Result<Settings, Problem>),
     /// The mobile's own client has leased an address or a prefix.
     Bound(ChargingId, IpNet),
-    /// The mobile's own client is getting nowhere.
+    /// The mobile's own client gets no lease.
     Stuck(ChargingId, Problem),
     Renewed(ChargingId),
     Lost(ChargingId, IpNet, Loss),
@@ -101,9 +102,9 @@ struct Client {
     is_relayed: bool,
     /// By IP version.
     sides: [Side; 2],
-    /// While the first leases are being acquired.
+    /// Collects the settings while the first leases are being acquired.
     gathered: Option<Box<Settings>>,
-    /// For what the mobile sends.
+    /// Limits the rate of the mobile's messages.
     limiter: Limiter,
 }
 
@@ -112,14 +113,14 @@ struct Side {
     /// An address, a prefix, or one of each.
     leases: Vec<Lease>,
     exchange: Option<Box<Exchange>>,
-    /// What has named the subnet to the servers. A reload does not change it for a lease.
+    /// The link address that selected the subnet. It stays the same for a lease across a reload.
     link: Option<IpAddr>,
     due: Option<Instant>,
 }
 
 struct Exchange {
     xid: u32,
-    /// When the gateway began to ask.
+    /// When the first message of the exchange was sent.
     since: Instant,
     /// When it is tried again, or given up.
     until: Instant,
@@ -131,7 +132,7 @@ enum Party {
     Mobile(Relayed),
 }
 
-/// The sessions, and all else that a step needs, lie apart so that both can be borrowed.
+/// The clients are kept apart from the shared state, so that both can be borrowed at once.
 pub struct Dhcp {
     clients: ShardedMap<ChargingId, Box<Client>>,
     shared: Shared,
@@ -139,7 +140,7 @@ pub struct Dhcp {
 
 struct Shared {
     config: Arc<Config>,
-    /// Those that are in a name with nothing after them.
+    /// The TIDs that are in use as a client identifier without a suffix.
     plain_names: ShardedMap<Tid, ()>,
     exchanges: ShardedMap<(Family, u32), ChargingId>,
     /// How many sessions wait for their first leases.
@@ -149,7 +150,7 @@ struct Shared {
     rng: StdRng,
 }
 
-/// One session's business with the servers of one IP version.
+/// A mutable view of one session's DHCP state for one IP version, for the handling of one event.
 struct Turn<'a> {
     now: Instant,
     id: ChargingId,
@@ -173,7 +174,7 @@ impl Turn<'_> {
         self.put(Output::Note(event));
     }
 
-    /// In the place of any other.
+    /// Starts an exchange, replacing any current one. Returns its transaction ID.
     fn begin(&mut self, until: Instant, party: Party) -> u32 {
         self.finish();
         let most = if self.family == Family::V4 { u32::MAX } else { 0xff_ffff };
@@ -194,7 +195,7 @@ impl Turn<'_> {
         Some(exchange.party)
     }
 
-    /// To one server, or else to all.
+    /// Sends to the server `only`, or else to all servers.
     fn send(&mut self, only: Option<IpAddr>, payload: Vec<u8>) {
         let Some(own) = self.config.apn(self.client.apn).relay_address(self.family) else { return };
         let (port, all) = (
@@ -291,7 +292,7 @@ impl Dhcp {
         Some(result)
     }
 
-    /// Returns whom it is about.
+    /// Returns the subscriber that the datagram is about.
     pub fn handle_datagram(
         &mut self,
         now: Instant,

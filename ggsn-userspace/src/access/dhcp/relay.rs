@@ -27,12 +27,12 @@ use super::{
 use crate::{access::LinkEvent, limit::Rate};
 
 const RATE: Rate = Rate { per_second: 2, burst: 20 };
-/// With what the relay adds, it still needs no fragment.
+/// A message of this size needs no fragmentation after the relay has added its options.
 const MAX_LEN: usize = 1200;
-/// Of so many servers' offers it is remembered that the mobile may take them.
+/// How many offers are remembered for one transaction.
 const MAX_OFFERS: usize = 16;
 
-/// What a session has, other than by DHCP.
+/// The addresses that a session has without DHCP.
 #[derive(Clone, Copy, Debug)]
 pub struct Mobile {
     /// `None` if it is not of that IP version, and unspecified if the address is to come by DHCP.
@@ -44,15 +44,15 @@ pub struct Mobile {
 /// A mobile's transaction, and what has to be put back into the answers.
 pub struct Relayed {
     pub xid: u32,
-    /// The type of its latest message.
+    /// The message type of the mobile's latest message.
     pub kind: u8,
     pub client_id: Option<Vec<u8>>,
     pub hardware: Option<Hardware>,
     /// The source and the destination of the answers.
     pub ends: (SocketAddr, SocketAddr),
-    /// The address that it asks to keep.
+    /// The address that the mobile asks to keep.
     pub about: Option<IpAddr>,
-    /// In DHCPv6, its own.
+    /// In DHCPv6, the associations as the mobile sent them.
     pub associations: Vec<Association>,
     /// The identifier of the server that it has chosen.
     pub chosen: Option<Vec<u8>>,
@@ -69,7 +69,7 @@ impl Relayed {
             || self.chosen.as_deref().zip(id).is_some_and(|(chosen, id)| chosen != id)
     }
 
-    /// What a server may have leased to it without the gateway's hearing of that.
+    /// The offers that the mobile requested without an answer. A server may have committed them.
     pub fn into_requested(self) -> impl Iterator<Item = Lease> {
         // The type is the same in both versions.
         self.offers.into_iter().filter(move |_| self.kind == Kind::REQUEST.0 && !self.is_answered)
@@ -121,7 +121,7 @@ impl Turn<'_> {
         }
     }
 
-    /// Returns the transaction's number toward the servers.
+    /// Tracks the mobile's transaction, and returns the transaction ID to use toward the servers.
     pub(super) fn follow(&mut self, mut asked: Relayed) -> u32 {
         let until = self.now + self.settings.timeout * self.settings.attempts.into();
         if let Some(Exchange { xid, until: end, party: Party::Mobile(known), .. }) =
@@ -135,7 +135,8 @@ impl Turn<'_> {
                 (*known, *end) = (asked, until);
                 return *xid;
             }
-            // A client that takes a new number for each try would never be seen to fail.
+            // Keep the deadline, or a client that takes a new ID for each attempt would never be
+            // seen to fail.
             if known.kind == asked.kind && !known.is_answered {
                 let end = *end;
                 return self.begin(end, Party::Mobile(asked));
@@ -157,7 +158,7 @@ impl Turn<'_> {
         }
     }
 
-    /// Gives back those that the session does not have.
+    /// Releases the leases in `given` that the session does not hold.
     pub(super) fn release_spare(&mut self, given: impl IntoIterator<Item = Lease>) {
         for lease in given {
             if self.side().leases.iter().all(|own| own.prefix != lease.prefix) {
@@ -188,7 +189,7 @@ impl Turn<'_> {
         self.put(Output::ToMobile(self.id, Datagram { from, to, payload }.encode()));
     }
 
-    /// `None` if it is not what is waited for.
+    /// Relays a server's answer to the mobile. `None` if the answer is not expected.
     pub(super) fn pass_down(&mut self, server: IpAddr, answer: Answer) -> Option<()> {
         match answer {
             Answer::V4(message) => self.pass_down_v4(server, *message),
@@ -206,7 +207,8 @@ impl Turn<'_> {
             .ok_or(LinkEvent::Invalid)?;
         let (kind, lease) =
             (message.kind(), self.side().leases.first().map(|lease| (lease.prefix, lease.server)));
-        // It may remember the address of an earlier context. That means nothing in a search for a new one.
+        // The mobile may remember the address of an earlier context, which has no place in a
+        // Discover.
         if kind == Kind::DISCOVER && ![own, Ipv4Addr::UNSPECIFIED].contains(&message.client) {
             message.client = Ipv4Addr::UNSPECIFIED;
             self.note(LinkEvent::DhcpTolerated);
@@ -224,7 +226,7 @@ impl Turn<'_> {
             Kind::INFORM => named.is_some(),
             _ => false,
         };
-        // RFC 3046 2.1.1: it is no relay itself.
+        // RFC 3046 2.1.1: the mobile must not act as a relay agent.
         let is_client =
             message.relay.is_unspecified() && message.options.get(option::AGENT).is_none();
         let Some([relay, _]) = self
@@ -233,7 +235,7 @@ impl Turn<'_> {
         else {
             return Err(LinkEvent::DhcpRefused);
         };
-        // A server that is not asked would refuse to renew what is another's.
+        // A renewal goes only to the lease's server, because another would refuse it.
         let only = lease.filter(|_| to.ip() != Ipv4Addr::BROADCAST).map(|(_, server)| server);
         if let (Kind::RELEASE | Kind::DECLINE, Some((prefix, server))) = (kind, lease) {
             self.send_v4(Some(server), message);

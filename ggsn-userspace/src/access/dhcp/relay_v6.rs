@@ -15,7 +15,7 @@ use super::{
 use crate::access::{LinkEvent, router};
 
 impl Turn<'_> {
-    /// `own` is as in [`super::Mobile`].
+    /// `assigned` is the session's IPv6 address, as in [`super::Mobile`].
     pub(super) fn pass_up_v6(
         &mut self,
         own: Ipv6Addr,
@@ -48,7 +48,8 @@ impl Turn<'_> {
             .flat_map(|own| &own.leases)
             .map(|&(prefix, _)| prefix.into())
             .collect();
-        // Else the gateway would forget what the server keeps.
+        // Address the release to the lease's server, or that would keep a lease that the gateway
+        // forgets.
         if let Some(lease) = self.side().leases.iter().find(|own| given_up.contains(&own.prefix)) {
             message.options.remove(option::SERVER_ID);
             message.options.put(option::SERVER_ID, &lease.server_id);
@@ -66,7 +67,7 @@ impl Turn<'_> {
             is_answered: false,
             offers: Vec::new(),
         });
-        // The servers could not reach it.
+        // The servers cannot send a Reconfigure to the mobile.
         message.options.remove(option::RECONFIGURE_ACCEPT);
         self.send_v6(None, peer, message);
         given_up.into_iter().for_each(|prefix| self.lose(prefix, Loss::Released));
@@ -149,7 +150,7 @@ impl Turn<'_> {
             .client_id
             .iter()
             .for_each(|own| message.options.0.insert(0, (option::CLIENT_ID, own.clone())));
-        // All has to pass the relay.
+        // All messages must pass through the relay.
         message.options.remove(option::UNICAST);
         let is_new = matches!(asked, Kind::SOLICIT | Kind::REQUEST);
         if is_new && given.iter().all(|(leases, _)| leases.is_empty()) {

@@ -18,7 +18,7 @@ use super::{
 
 /// Beyond this, another tunnel is opened.
 const MAX_CALLS_IN_TUNNEL: usize = 16_384;
-/// Of the calls that are being placed, and of the messages that wait in one tunnel.
+/// The limit on the calls that are being set up, and on the queued messages of one tunnel.
 const MAX_WAITING: usize = 8192;
 /// Told to the LNS if the context has no maximum bit rate.
 const NOMINAL_KBIT: u32 = 384;
@@ -39,13 +39,13 @@ pub struct Call {
 
 pub enum Stage {
     Placing(Box<Placing>),
-    /// With the LNS's number for it.
+    /// Holds the session ID that the LNS assigned.
     Connected(CallId),
 }
 
 pub struct Placing {
     pub msisdn: Option<Msisdn>,
-    /// The downlink's maximum.
+    /// The maximum downlink bit rate.
     pub kbit: Option<u32>,
     /// A bit for each LNS that has been tried.
     tried: u8,
@@ -120,7 +120,7 @@ impl Lac {
         Some(())
     }
 
-    /// Posts the ICRQ.
+    /// Queues the ICRQ.
     pub(super) fn ask(&mut self, now: Instant, id: ChargingId) {
         let Some(Call { apn, imsi, tunnel, own, stage: Stage::Placing(placing), .. }) =
             self.calls.get_mut(&id)
@@ -159,7 +159,8 @@ impl Lac {
         }
     }
 
-    /// The call is over at its LNS.
+    /// Handles the failure of a call at its LNS. A call that is still being set up moves to the
+    /// next LNS.
     pub(super) fn fail(&mut self, now: Instant, id: ChargingId, problem: Problem) {
         self.leave_tunnel(now, id);
         let output = match self.calls.get(&id).map(|call| matches!(call.stage, Stage::Connected(_)))
@@ -195,7 +196,7 @@ impl Lac {
         self.forget(now, id);
     }
 
-    /// For a message in an open tunnel, which is to be settled next.
+    /// Handles a call's message in an open tunnel. The caller must then flush the tunnel.
     pub(super) fn obey_for_call(
         &mut self,
         now: Instant,
@@ -213,7 +214,7 @@ impl Lac {
             if let (Kind::ICRP | Kind::ICRQ | Kind::OCRQ, Some(remote)) = (message.kind, named) {
                 let result =
                     if message.kind == Kind::ICRP { CARRIER_LOST } else { NEVER_AVAILABLE };
-                // An LNS that asks and asks, and acknowledges nothing, is not answered for ever.
+                // Bound the queue, in case an LNS keeps sending requests and acknowledges nothing.
                 if tunnel.channel.queued() < MAX_WAITING + MAX_CALLS_IN_TUNNEL {
                     tunnel.channel.post(remote, &disconnection(own, result), None);
                 }

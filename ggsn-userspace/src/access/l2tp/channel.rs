@@ -11,14 +11,15 @@ use crate::journal::record::{self, stored_as, stored_fields};
 
 /// RFC 2661 4.4.3.
 pub const DEFAULT_WINDOW: u16 = 4;
-/// Whatever the LNS offers.
+/// The largest window that is used, whatever the LNS offers.
 const MAX_WINDOW: u16 = 64;
-/// Of the queue. It is written anew with each change, and only a flood of CDNs makes it longer.
+/// How many queued messages are stored. The queue is rewritten with each change, and only a flood
+/// of CDNs makes it longer.
 const MAX_SAVED: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct ControlMessage {
-    /// The LNS's.
+    /// The session ID that the LNS assigned.
     call: CallId,
     body: Vec<u8>,
     subscriber: Option<Imsi>,
@@ -26,19 +27,19 @@ struct ControlMessage {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Channel {
-    /// The LNS's.
+    /// The tunnel ID that the LNS assigned.
     pub remote: TunnelId,
     window: u16,
-    /// The number of the first in flight, or else of the next.
+    /// The Ns of the first message in flight, or else of the next to be sent.
     first: u16,
     expected: u16,
     in_flight: VecDeque<ControlMessage>,
-    /// They have no number yet, so a restart that forgets some leaves no gap.
+    /// Queued messages have no Ns yet, so a restart that forgets some leaves no gap.
     queue: VecDeque<ControlMessage>,
     owes_acknowledgement: bool,
 }
 
-/// With whom it is about.
+/// A datagram to send, and the subscriber that it is about.
 pub type Sent = (Vec<u8>, Option<Imsi>);
 
 stored_fields!(Channel => record::Channel {
@@ -72,7 +73,7 @@ impl Channel {
         self.queue.len()
     }
 
-    /// Whether one more would be sent at once.
+    /// Whether one more message would be sent at once.
     pub fn has_room(&self) -> bool {
         self.in_flight.len() + self.queue.len() < self.window.into()
     }
@@ -105,7 +106,8 @@ impl Channel {
         is_news
     }
 
-    /// Takes the Ns of a message. Returns whether it is the next. One that is early will come again.
+    /// Takes the Ns of a message, and returns whether it is the expected one. An early message is
+    /// dropped, and the LNS retransmits it.
     pub fn take_number(&mut self, number: u16) -> bool {
         let is_next = number == self.expected;
         self.expected = self.expected.wrapping_add(is_next.into());
@@ -142,7 +144,7 @@ impl Channel {
         self.from(0)
     }
 
-    /// As the store has it.
+    /// The part of the channel that is stored.
     pub fn saved(&self) -> Self {
         Self {
             in_flight: self.in_flight.clone(),

@@ -30,7 +30,7 @@ use self::{
 use super::{BATCH, LinkEvent, Machine, Outgoing};
 use crate::{sharded::ShardedMap, time::Timers};
 
-/// Why a call has not come about, or is over. The text is the LNS's result.
+/// Why a call has failed or ended. The text is the LNS's result.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("the LNS {0} does not answer")]
@@ -82,11 +82,11 @@ pub struct Lac {
     config: Arc<Config>,
     tunnels: BTreeMap<TunnelId, Tunnel>,
     calls: ShardedMap<ChargingId, Call>,
-    /// How many of them are not connected yet.
+    /// How many calls are not connected yet.
     placing: usize,
-    /// Until when an APN's LNS is passed over.
+    /// Until when an APN's LNS is skipped as dead.
     dead: HashMap<(ApnId, SocketAddr), Instant>,
-    /// Since the store was last told.
+    /// The tunnels that have changed since they were last stored.
     changed: BTreeSet<TunnelId>,
     timers: Timers<Timer>,
     outputs: VecDeque<Output>,
@@ -99,7 +99,7 @@ impl Lac {
         Self { config, tunnels, calls, placing: 0, dead, changed, timers, outputs, rng }
     }
 
-    /// For when there is no call any more.
+    /// Closes all tunnels. Call it when no call is left.
     pub fn shut_down(&mut self, now: Instant) {
         let open: Vec<_> = self.tunnels.keys().copied().collect();
         open.into_iter().for_each(|id| self.close_tunnel(now, id, Some(stop::SHUTDOWN), None));
@@ -121,12 +121,12 @@ impl Lac {
         })
     }
 
-    /// Only for the store: the slow path has seen it first.
+    /// Records the flag for the store. The slow path has already seen it.
     pub fn set_bare(&mut self, id: ChargingId, is_bare: bool) {
         self.calls.get_mut(&id).into_iter().for_each(|call| call.is_bare = is_bare);
     }
 
-    /// Those that tunnels use.
+    /// The local addresses that tunnels use.
     pub fn sockets(&self) -> impl Iterator<Item = SocketAddr> {
         self.tunnels.values().map(|tunnel| tunnel.own)
     }

@@ -50,7 +50,7 @@ impl Lac {
         Some(record::Call { tunnel: tunnel.0, own: own.0, remote: remote.0, is_bare })
     }
 
-    /// It is dropped if the config has no socket for it now.
+    /// The tunnel is dropped if the config no longer has its local address.
     pub fn restore_tunnel(
         &mut self,
         now: Instant,
@@ -68,7 +68,7 @@ impl Lac {
             return;
         };
         let mut tunnel = Tunnel { peer, own, channel, ..Tunnel::new(now, apn, lns, State::Open) };
-        // So it is soon known if the LNS has given the tunnel up meanwhile.
+        // A Hello soon shows whether the LNS has dropped the tunnel meanwhile.
         tunnel.channel.post(CallId(0), &Message::new(Kind::HELLO), None);
         self.tunnels.insert(id, tunnel);
         self.settle(now, id);

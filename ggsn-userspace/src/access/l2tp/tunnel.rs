@@ -25,13 +25,14 @@ use super::{
 use crate::access::{LinkEvent, ServerDatagram, Service};
 
 const MAX_TUNNELS: usize = 4096;
-/// To one LNS, so that one that refuses all cannot fill the table.
+/// The limit on closed tunnels to one LNS, so that an LNS that refuses all cannot fill the table.
 const MAX_CLOSED: usize = 8;
 /// A tunnel without calls is closed after this.
 const IDLE: Duration = Duration::from_secs(60);
-/// RFC 2661 5.7: so long a closed tunnel still acknowledges.
+/// RFC 2661 5.7: how long a closed tunnel still acknowledges messages.
 const AFTERLIFE: Duration = Duration::from_secs(31);
-/// That the gateway offers. It takes messages in order only, so this costs it nothing.
+/// The receive window that the gateway offers. It takes messages only in order, so the size costs
+/// nothing.
 const WINDOW: u16 = 64;
 
 /// The Result Codes of StopCCN.
@@ -52,22 +53,23 @@ pub enum State {
 
 pub struct Tunnel {
     pub apn: ApnId,
-    /// The APN's, as long as it has this LNS.
+    /// The APN's settings, which follow reloads as long as the APN lists this LNS.
     pub settings: PppConfig,
     pub lns: SocketAddr,
-    /// It may answer from another port (RFC 2661 8.1).
+    /// The LNS may answer from another port (RFC 2661 8.1).
     pub peer: SocketAddr,
     pub own: SocketAddr,
     pub state: State,
     pub channel: Channel,
     pub calls: BTreeMap<CallId, ChargingId>,
-    /// Those whose ICRQ waits for room in the window, so that it never delays an ICCN or a CDN.
+    /// The calls whose ICRQ waits for room in the window, so that an ICRQ never delays an ICCN or a
+    /// CDN.
     pub unasked: VecDeque<ChargingId>,
-    /// How often those in flight have been sent, and when they are next.
+    /// How often the messages in flight have been sent, and when they are next retransmitted.
     pub attempts: u8,
     pub retransmission: Option<Instant>,
     pub last_heard: Instant,
-    /// When it is given up, closed or forgotten, by its state.
+    /// When the tunnel times out while opening, is closed as idle, or is forgotten after closing.
     pub deadline: Option<Instant>,
     pub due: Option<Instant>,
 }
@@ -179,7 +181,8 @@ impl Lac {
             .extend(all.into_iter().map(|(payload, imsi)| Output::Send((datagram(payload), imsi))));
     }
 
-    /// For after anything has happened to a tunnel: sends what may go, and sets its timer.
+    /// Sends what the window allows, and sets the tunnel's timer. Call it after any change to a
+    /// tunnel.
     pub(super) fn settle(&mut self, now: Instant, id: TunnelId) {
         let may_ask =
             |tunnel: &&mut Tunnel| tunnel.state == State::Open && tunnel.channel.has_room();
@@ -207,7 +210,7 @@ impl Lac {
         self.send(id, sent);
     }
 
-    /// Ends its calls. With a `result`, the LNS is told.
+    /// Closes the tunnel and ends its calls. With a `result`, a StopCCN is sent.
     pub(super) fn close_tunnel(
         &mut self,
         now: Instant,
@@ -224,7 +227,7 @@ impl Lac {
                 let notice = Message::new(Kind::STOP_CCN)
                     .with(avp::ASSIGNED_TUNNEL, id.0.to_be_bytes())
                     .with(avp::RESULT_CODE, result);
-                // It says all that those would.
+                // The StopCCN makes the queued messages unnecessary.
                 tunnel.channel.forget_queued();
                 tunnel.channel.set_window(u16::MAX);
                 tunnel.channel.post(CallId(0), &notice, None);
@@ -240,7 +243,7 @@ impl Lac {
             self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelClosed));
         }
         if let Some(problem) = problem {
-            // An LNS that does not like the SCCCN closes a tunnel that seemed open.
+            // An LNS that rejects the SCCCN closes a tunnel that seemed open.
             let is_placing =
                 |id| self.calls.get(id).is_some_and(|call| matches!(call.stage, Stage::Placing(_)));
             let has_served =
@@ -282,7 +285,7 @@ impl Lac {
         self.settle(now, id);
     }
 
-    /// Takes a control message. Returns whom it is about.
+    /// Handles a control message. Returns the subscriber that it is about.
     pub fn handle_datagram(&mut self, now: Instant, datagram: &ServerDatagram) -> Option<Imsi> {
         let handled = self.receive(now, datagram);
         self.outputs.extend(handled.is_none().then_some(Output::Note(LinkEvent::L2tpUnexpected)));
@@ -367,7 +370,7 @@ impl Lac {
     }
 }
 
-/// The SCCCN for an SCCRP, if the LNS has proved itself.
+/// The SCCCN for an SCCRP, if the LNS has passed authentication.
 fn confirmation(tunnel: &Tunnel, challenge: &[u8], reply: &Message) -> Result<Message, Problem> {
     let (secret, confirmation) = (tunnel.secret(), Message::new(Kind::SCCCN));
     let (expected, given) = (

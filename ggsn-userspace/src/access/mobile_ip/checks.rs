@@ -1,4 +1,5 @@
-//! What a foreign agent holds a registration against (RFC 5944 3.7.2 and 3.7.3, RFC 2794, RFC 3024).
+//! The validity checks of a foreign agent on registrations (RFC 5944 3.7.2 and 3.7.3, RFC 2794, RFC
+//! 3024).
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -109,7 +110,8 @@ impl Judge<'_> {
             let filter = apn.filters.get(name);
             filter.is_some_and(|own| passes(&own.allow_destinations, &own.deny_destinations))
         };
-        // Without a list of its own, the mobile reaches no host by this way that it could not reach anyway.
+        // Without `home-agents`, a registration may reach only hosts that the mobile could reach
+        // anyway.
         let is_allowed = match listed.is_empty() {
             true => {
                 passes(&apn.allow_destinations, &apn.deny_destinations)
@@ -120,7 +122,8 @@ impl Judge<'_> {
         (is_allowed && self.is_outside(own)).then_some(()).ok_or(Denial::HomeAgent(address))
     }
 
-    /// A home agent that is listed may also give out one of `external-prefixes`, and for a reverse tunnel any.
+    /// A home agent in `home-agents` may also assign an address in `external-prefixes`, or any
+    /// address with a reverse tunnel.
     pub fn home(&self, address: Ipv4Addr, is_reversed: bool) -> Result<(), Denial> {
         let own = IpAddr::V4(address);
         let is_external =
@@ -165,7 +168,7 @@ impl Judge<'_> {
         if stays && !home.is_unspecified() { self.home(home, is_reversed) } else { Ok(()) }
     }
 
-    /// `Ok` is that it can be passed on, even if it is a denial.
+    /// `Ok` means that the reply can be relayed, even if it is a denial.
     pub fn reply(&self, reply: &Reply, request: &Request) -> Result<(), Denial> {
         match reply.extensions {
             None => Err(Denial::BadReply),

@@ -34,7 +34,7 @@ use crate::{
     time::Timers,
 };
 
-/// The first come sooner, in case one is lost.
+/// The first advertisements come at shorter intervals, in case one is lost.
 const FIRST_ADVERTISEMENTS: u16 = 3;
 const FIRST_INTERVAL: Duration = Duration::from_secs(2);
 /// RFC 5944 2.3.2: a lower number says that the agent has lost its visitors.
@@ -53,7 +53,7 @@ stored_fields!(Binding => record::Binding { home, home_agent, is_reversed });
 pub enum Output {
     ToMobile(ChargingId, Vec<u8>),
     Send(Outgoing),
-    /// It may be as before, with another end.
+    /// Also reported when a registration only extends the binding's lifetime.
     Bound(ChargingId, Option<Binding>),
     Denied(ChargingId, Denial),
     Note(LinkEvent),
@@ -65,7 +65,7 @@ struct Visitor {
     filter: Option<Box<str>>,
     sequence: u16,
     next_advertisement: Instant,
-    /// With its end.
+    /// The binding, and when it expires.
     binding: Option<(Binding, Instant)>,
     /// The oldest first.
     pending: Vec<Pending>,
@@ -132,7 +132,7 @@ impl Agent {
         self.schedule(id);
     }
 
-    /// For a link of an earlier run.
+    /// Restores a visitor of an earlier run.
     pub fn resume(
         &mut self,
         now: Instant,
@@ -193,7 +193,7 @@ impl Agent {
         true
     }
 
-    /// Returns the time until the next.
+    /// Returns the time until the next advertisement.
     fn advertise(&mut self, id: ChargingId) -> Option<Duration> {
         let visitor = self.visitors.get_mut(&id)?;
         let own = self.config.apn(visitor.apn).foreign_agent.as_ref()?;
@@ -257,7 +257,7 @@ impl Machine for Agent {
         }
     }
 
-    /// A binding lasts until its end.
+    /// Existing bindings last until they expire.
     fn reconfigure(&mut self, _: Instant, config: Arc<Config>) {
         self.config = config;
     }

@@ -25,7 +25,7 @@ const MAX_PENDING_EACH: usize = 5;
 /// RFC 5944 3.7.2.
 const DENIAL_RATE: Rate = Rate { per_second: 1, burst: 1 };
 const RELAY_RATE: Rate = Rate { per_second: 1, burst: 5 };
-/// Of a Request or a Reply.
+/// The size limit of a Request or a Reply.
 const MAX_LEN: usize = 1400;
 
 /// The home agent, the low half of the identification, and the home address or else the NAI.
@@ -46,9 +46,9 @@ impl PendingKey {
 
 pub struct Pending {
     pub key: PendingKey,
-    /// As it was sent on.
+    /// The request as it was relayed.
     request: Vec<u8>,
-    /// The mobile's.
+    /// The mobile's source port.
     port: u16,
     since: Instant,
 }
@@ -60,7 +60,7 @@ impl Pending {
 }
 
 impl Agent {
-    /// `None` if the packet is for no port of the agent's.
+    /// `None` if the packet is not for the Mobile IP port.
     pub(super) fn handle_request(
         &mut self,
         now: Instant,
@@ -97,7 +97,7 @@ impl Agent {
             self.deny(now, (id, from.port()), &request, denial);
             return Some(());
         }
-        // Else the relay would be a channel that is not billed.
+        // Without a rate limit, the relay would be a data channel that is not billed.
         if !visitor.relays.admits(RELAY_RATE, now) {
             self.outputs.push_back(Output::Note(LinkEvent::RateLimited));
             return Some(());
@@ -158,7 +158,7 @@ impl Agent {
         Some(())
     }
 
-    /// Returns whom it is about.
+    /// Returns the subscriber that the datagram is about.
     pub fn handle_datagram(&mut self, now: Instant, datagram: &ServerDatagram) -> Option<Imsi> {
         let subscriber = self.handle_reply(now, datagram);
         self.outputs.extend(subscriber.is_none().then_some(Output::Note(LinkEvent::MipUnexpected)));
@@ -204,7 +204,8 @@ impl Agent {
                 Output::Denied(id, Denial::ByHomeAgent(reply.code)),
             ]);
         } else if lifetime > 0 {
-            // The home agent has vouched for the mobile, which has left its older context behind.
+            // The home agent has authenticated the mobile, so the binding moves here from its older
+            // context.
             holder
                 .filter(|&other| other != id)
                 .into_iter()
@@ -222,7 +223,7 @@ impl Agent {
                 .extend([Output::Bound(id, Some(binding)), Output::Note(LinkEvent::MipRegistered)]);
         } else if let Some(holder) = holder
             && let Some(own) = &self.config.apn(self.visitors.get(&holder)?.apn).foreign_agent
-            // Else it has ended its binding at another agent.
+            // Otherwise the mobile has deregistered a binding at another agent.
             && [own.care_of_address, request.home].contains(&request.care_of)
         {
             self.unbind(holder, LinkEvent::MipDeregistered);

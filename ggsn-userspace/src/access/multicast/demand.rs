@@ -1,4 +1,4 @@
-//! What all the members of a group want between them (RFC 4605 4.1).
+//! The membership database: the merged source filters of each group's members (RFC 4605 4.1).
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -8,7 +8,7 @@ use std::{
 use ggsn_common::ids::Domain;
 use ggsn_wire::membership::SourceFilter;
 
-/// Of the groups and their sources together. The kernel holds a join for each.
+/// The limit on groups and their sources together. The kernel holds a join for each.
 pub const MAX_CHANNELS: usize = 16_384;
 
 /// A group on one upstream interface.
@@ -16,9 +16,9 @@ pub type GroupKey = (Domain, IpAddr);
 
 #[derive(Default)]
 struct Group {
-    /// How many members name the sources that they want, and how many those that they do not.
+    /// How many members are in INCLUDE mode, and how many in EXCLUDE mode.
     members: [u32; 2],
-    /// Likewise, how many name each.
+    /// For each source, how many members of each mode list it.
     sources: BTreeMap<IpAddr, [u32; 2]>,
 }
 
@@ -68,7 +68,7 @@ impl Demand {
         filter.is_empty() || self.channels + more <= MAX_CHANNELS
     }
 
-    /// For one member. Returns what all want now, if that has changed.
+    /// Changes one member's filter. Returns the merged filter, if that has changed.
     pub fn change(
         &mut self,
         key: GroupKey,

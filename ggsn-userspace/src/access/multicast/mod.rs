@@ -28,9 +28,9 @@ use crate::{
     time::Timers,
 };
 
-/// Of all the groups of a link.
+/// The limit on the sources of all a link's groups together.
 const MAX_SOURCES: usize = 64;
-/// Of a link's joins and changes of sources. Each costs the core a write to the store.
+/// Limits a link's joins and changes of sources, because each costs a write to the store.
 const CHANGE_RATE: Rate = Rate { per_second: 10, burst: 256 };
 /// RFC 3376 8.7 and 8.8.
 const STARTUP_QUERIES: u8 = 2;
@@ -63,13 +63,13 @@ pub enum Output {
 struct Link {
     apn: ApnId,
     domain: Domain,
-    /// Each with its end, unless it is reported again.
+    /// Each group's filter, and when it expires unless it is reported again.
     groups: BTreeMap<IpAddr, (SourceFilter, Instant)>,
     changes: Limiter,
     queries: u8,
     next_query: Instant,
     due: Option<Instant>,
-    /// A host repeats itself for each query. One refusal in between is listed.
+    /// A host repeats its report for each query, so only one refusal is listed per query.
     has_been_refused: bool,
 }
 
@@ -140,7 +140,8 @@ impl Querier {
         }
     }
 
-    /// For a link of an earlier run. Its next query comes at random, so that the links do not stay in step.
+    /// Restores a link of an earlier run. Its next query comes at a random time, so that the links
+    /// do not stay in step.
     pub fn resume(
         &mut self,
         now: Instant,
@@ -223,7 +224,7 @@ impl Querier {
         self.outputs.extend(upstream.map(|filter| Output::Upstream(key, filter)));
     }
 
-    /// `goes` gets each group, and its end.
+    /// Leaves the groups for which `should_drop` is true, given the group and its expiry.
     fn drop_groups(
         &mut self,
         id: ChargingId,
@@ -291,7 +292,7 @@ impl Machine for Querier {
         }
     }
 
-    /// A link follows it at its next query.
+    /// A link follows the new config at its next query.
     fn reconfigure(&mut self, _: Instant, config: Arc<Config>) {
         self.config = config;
     }

@@ -13,14 +13,14 @@ use rand::RngExt;
 use super::{Io, Output};
 use crate::{aaa::ChallengeState, access::LinkEvent};
 
-/// So many times a server may answer with a challenge.
+/// How many times a server may answer with a challenge.
 const MAX_ROUNDS: u8 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    /// For the mobile.
+    /// Waiting for the mobile's credentials.
     Waiting,
-    /// The gateway.
+    /// Waiting for the auth result.
     Asking,
     Accepted,
 }
@@ -29,7 +29,7 @@ enum State {
 pub struct Authenticator {
     method: Authentication,
     state: State,
-    /// Of the challenge, or of the mobile's request.
+    /// The identifier of the challenge, or of the mobile's request.
     identifier: u8,
     challenge: Vec<u8>,
     /// What the server has asked to get back.
@@ -92,7 +92,8 @@ impl Authenticator {
         self.due = Some(io.now + io.settings.timeout());
     }
 
-    /// TS 29.061 16.3.2. Returns whether the mobile can be asked.
+    /// Passes a server's challenge to the mobile (TS 29.061 16.3.2). Returns whether that is
+    /// possible.
     pub fn challenge_again(
         &mut self,
         io: &mut Io,

@@ -12,7 +12,7 @@ const MAX_NAKS: u8 = 5;
 
 pub enum Judgement {
     Ack,
-    /// With the value that would do.
+    /// Holds an acceptable value.
     Nak(Vec<u8>),
     Reject,
 }
@@ -21,20 +21,21 @@ pub enum Judgement {
 pub trait Options {
     const PROTOCOL: Protocol;
 
-    /// The gateway's own, each as its type and its value.
+    /// The options that the gateway requests, each as its type and its value.
     fn ours(&self) -> Vec<(u8, Vec<u8>)>;
 
     fn judge(&self, kind: u8, value: &[u8]) -> Judgement;
 
-    /// One that the mobile has to ask for.
+    /// An option that the mobile must request.
     fn required(&self) -> Option<(u8, Vec<u8>)> {
         None
     }
 
-    /// These of the mobile's are agreed.
+    /// Called when the mobile's request has been acknowledged.
     fn agree(&mut self, _request: &Packet) {}
 
-    /// The mobile has answered one of the gateway's with the value that it would take, or with none.
+    /// Called when the mobile answers one of the gateway's options with a Nak and a value, or with
+    /// a Reject and `None`.
     fn reconsider(&mut self, kind: u8, value: Option<&[u8]>);
 }
 
@@ -83,7 +84,7 @@ impl<O: Options> Automaton<O> {
         self.ask_anew(io);
     }
 
-    /// It goes on as `is_open`, with no word to the mobile.
+    /// Forces the state to Opened or Stopped, without sending anything.
     pub fn set(&mut self, is_open: bool) {
         (self.state, self.due) = (if is_open { State::Opened } else { State::Stopped }, None);
     }

@@ -49,13 +49,13 @@ pub enum Problem {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
-    /// By the mobile.
+    /// The mobile sent a Terminate-Request.
     Terminated,
     /// The mobile has closed its last NCP.
     Finished,
     /// Echo-Requests go unanswered.
     Silent,
-    /// By [`Links::refuse`].
+    /// The gateway called [`Links::refuse`].
     Refused,
     Failed(Problem),
 }
@@ -92,7 +92,7 @@ pub struct Addresses {
 #[derive(Debug)]
 pub enum Output {
     Frame(ChargingId, Vec<u8>),
-    /// With what the mobile has given, and what a server's challenge asked to get back. Answer with
+    /// Holds the mobile's credentials, and the state of a server's challenge. Answer with
     /// [`Links::accept`], [`Links::refuse`] or [`Links::challenge`].
     Authenticate(ChargingId, Option<Credentials>, Option<ChallengeState>),
     Changed(ChargingId, View),
@@ -104,13 +104,13 @@ pub enum Output {
 struct Link {
     phases: Phases,
     view: View,
-    /// The last that the gateway has used for anything but Configure-Requests.
+    /// The last identifier that the gateway used for anything but a Configure-Request.
     identifier: u8,
     limiter: Limiter,
     due: Option<Instant>,
 }
 
-/// All that a step of a link has to do with the world.
+/// What a link needs to handle one event: the time, its settings and the output queue.
 pub struct Io<'a> {
     now: Instant,
     id: ChargingId,
@@ -140,7 +140,7 @@ impl Io<'_> {
         self.put(Output::Frame(self.id, frame(self.is_bare, protocol, packet)));
     }
 
-    /// The end of a phase that starts now.
+    /// The deadline for a phase that starts now.
     fn patience(&self) -> Instant {
         self.now + self.settings.timeout() * self.settings.attempts().into()
     }
@@ -196,7 +196,8 @@ impl Links {
             },
         );
         if std::mem::replace(view, phases.view(is_bare)) != *view {
-            // Before the frames: the mobile's first packet follows the last of them.
+            // The change goes before the frames, because the mobile's first IP packet follows the
+            // last frame at once.
             self.outputs.insert(first, Output::Changed(id, *view));
         }
         self.timers.set(id, due, phases.due());
@@ -247,7 +248,7 @@ impl Links {
         self.links.get(&id)?.1.phases.magic()
     }
 
-    /// What tells the mobile that the gateway ends the link.
+    /// The LCP Terminate-Request that ends the link, if the link is up.
     pub fn farewell(&self, id: ChargingId) -> Option<Vec<u8>> {
         let (_, link) = self.links.get(&id).filter(|(_, link)| link.phases.is_up())?;
         let request = Packet {
@@ -265,7 +266,8 @@ impl Links {
                 _ if !link.limiter.admits(RATE, now) => Err(LinkEvent::RateLimited),
                 None => Err(LinkEvent::Invalid),
                 Some(frame) => {
-                    // RFC 1661 6.6: LCP never has them compressed, so then they are not used at all.
+                    // RFC 1661 6.6: the address and control fields are never compressed in LCP, so
+                    // a mobile that omits them here does not use them at all.
                     if frame.protocol == Protocol::LCP
                         && frame.information.first() == Some(&ppp::CONFIGURE_REQUEST)
                     {

@@ -17,7 +17,7 @@ pub struct Lcp {
     /// Each is `None` once it is rejected.
     pub mru: Option<u16>,
     pub magic: Option<u32>,
-    /// Those that the mobile has not turned down. The first is offered.
+    /// The methods that the mobile has not rejected. The first is offered.
     pub methods: Vec<Authentication>,
     pub peer_mru: Option<u16>,
 }
@@ -51,13 +51,13 @@ impl Options for Lcp {
             (lcp::MRU, &[high, low]) if u16::from_be_bytes([high, low]) < LEAST_MRU => {
                 Judgement::Nak(LEAST_MRU.to_be_bytes().into())
             }
-            // It may be the gateway's own request, come back.
+            // The link may be looped back, so that this is the gateway's own request.
             (lcp::MAGIC_NUMBER, &[a, b, c, d])
                 if [Some(0), self.magic].contains(&Some(u32::from_be_bytes([a, b, c, d]))) =>
             {
                 Judgement::Nak(vec![!a, !b, !c, d | 1])
             }
-            // Those of framing are between the terminal and the mobile (TS 29.061 12.2.1.1).
+            // The framing options apply between the terminal and the mobile (TS 29.061 12.2.1.1).
             (lcp::MRU, [_, _])
             | (lcp::MAGIC_NUMBER | lcp::CONTROL_CHARACTER_MAP, [_, _, _, _])
             | (lcp::PROTOCOL_COMPRESSION | lcp::ADDRESS_COMPRESSION, [])

@@ -12,18 +12,18 @@ use super::{
 };
 use crate::{aaa::ChallengeState, access::LinkEvent};
 
-/// So many Echo-Requests in a row may go unanswered.
+/// How many Echo-Requests in a row may go unanswered.
 const MAX_ECHOES: u8 = 3;
-/// For the last frames to get through before the context goes.
+/// The time for the last frames to get through before the context is deleted.
 const LINGER: Duration = Duration::from_millis(500);
-/// Of a request that is kept until its NCP starts.
+/// The size limit of a request that is kept until its NCP starts.
 const MAX_EARLY_LEN: usize = 256;
 
 #[derive(Debug, Default)]
 enum Phase {
     #[default]
     Establish,
-    /// Once that has accepted the mobile, this is the network phase.
+    /// Once the authenticator has accepted the mobile, this is the network phase.
     Authenticate(Authenticator),
     Terminate(End),
     Dead,
@@ -38,7 +38,7 @@ pub struct Phases {
     /// The first requests of the NCPs, if they have come while a server was being asked.
     early: [Option<Vec<u8>>; 2],
     has_heard: bool,
-    /// LCP has opened since an NCP last was open.
+    /// The deadline has been extended for LCP since an NCP was last open.
     has_had_time: bool,
     /// While no NCP is open: when the link is given up.
     deadline: Option<Instant>,
@@ -139,14 +139,14 @@ impl Phases {
         self.deadline = None;
     }
 
-    /// Follows what the automata have come to.
+    /// Moves to the phase that the states of the automata call for.
     fn advance(&mut self, io: &mut Io) {
         let is_open = self.ipcp.is_open() || self.ipv6cp.is_open();
         match (&self.phase, self.lcp.options.methods.first()) {
             (Phase::Terminate(_) | Phase::Dead, _) => {}
             (_, None) => self.close(io, End::Failed(Problem::NoMethod)),
             (Phase::Establish, Some(&method)) if self.lcp.is_open() => {
-                // To negotiate again and again wins no time.
+                // Renegotiating again and again must not extend the deadline.
                 if !std::mem::replace(&mut self.has_had_time, true) {
                     self.deadline = Some(io.patience());
                 }
@@ -298,7 +298,7 @@ impl Phases {
         }
     }
 
-    /// `None` if nothing is being asked any more.
+    /// The authenticator, if it is waiting for an auth result.
     fn asking(&mut self) -> Option<&mut Authenticator> {
         if let Phase::Authenticate(own) = &mut self.phase {
             Some(own).filter(|own| own.is_asking())

@@ -1,4 +1,4 @@
-//! The commands that add a rule to a chain, in the words of the chain's own tool.
+//! Builds the commands that add a rule to a chain, for the tool that manages the chain.
 
 use ipnet::IpNet;
 

@@ -20,7 +20,7 @@ use crate::{
     doctor::{Findings, Level, Patient},
 };
 
-/// So many flows of each APN are tried.
+/// How many flows of each APN are tried.
 const MAX_FLOWS: usize = 64;
 const HTTPS: u16 = 443;
 

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::doctor::{Findings, Level, Patient};
 
-/// So many peers are tried.
+/// How many peers are tried.
 const MAX_PEERS: usize = 64;
 
 /// GTP from one peer to one port.
@@ -56,7 +56,7 @@ pub async fn examine(patient: &Patient<'_>, rules: &Rules, found: &mut Findings)
     by_chain(drops).iter().for_each(|drops| report_chain(drops, &peers, found));
 }
 
-/// Those of the IP versions that the gateway listens on.
+/// The peers of the IP versions that the gateway listens on.
 fn peers(config: &Config, sockets: &BTreeSet<SocketAddr>) -> BTreeSet<IpNet> {
     let families: BTreeSet<_> = sockets.iter().map(|socket| Family::of(socket.ip())).collect();
     if !config.gn.screens_peers() {

@@ -60,7 +60,7 @@ fn base(table: &str, chain: &str, policy: &str) -> Option<Base> {
     Some(Base { hook, priority, is_nat: table == "nat", drops_by_policy: policy == "DROP" })
 }
 
-/// `None` if it has no bearing on the packet's fate.
+/// `None` if the rule does not affect the verdict.
 fn rule(table: &Table, handle: u64, mut options: &[&str]) -> Option<Rule> {
     let mut matches = Vec::new();
     let action = loop {

@@ -115,7 +115,7 @@ fn names(patient: &Patient, side: Sides) -> Vec<String> {
     patient.interfaces.of(side).map(|own| own.name.clone()).collect()
 }
 
-/// Whether all of the APN's packets do, and not just those that XDP passes up.
+/// Whether all of the APN's packets pass netfilter, and not just those that XDP passes up.
 fn passes_netfilter(config: &Config, apn: &ApnConfig) -> bool {
     apn.egress == Egress::Kernel || config.datapath == Datapath::Userspace
 }
@@ -160,8 +160,9 @@ fn by_chain<T>(drops: Vec<(DroppingChain<'_>, T)>) -> Vec<Vec<(DroppingChain<'_>
     groups
 }
 
-/// Adds the finding for a group of [`by_chain`], which drops `what`. If it only may, that is a note.
-/// The cure puts its rules as late in the chain as it can, so that the operator's others still hold.
+/// Adds the finding for a group of [`by_chain`], which drops `what`. An uncertain drop is only a
+/// note. The remedy puts its rules as late in the chain as it can, so that the operator's other
+/// rules still apply.
 fn report<T>(
     drops: &[(DroppingChain, T)],
     what: &str,

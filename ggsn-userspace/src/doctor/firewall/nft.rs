@@ -237,7 +237,7 @@ fn implied_by(header: &str) -> Option<Match> {
     Some(Match::new(key, Pattern::Name(name.into())))
 }
 
-/// `None` if the statement has no bearing on the packet's fate.
+/// `None` if the statement does not affect the verdict.
 fn action(statement: &Value) -> Option<Action> {
     let Some((tag, body)) = tagged(statement) else { return Some(Action::Unknown) };
     Some(match tag {

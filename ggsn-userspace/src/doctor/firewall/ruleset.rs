@@ -74,7 +74,7 @@ pub struct Base {
     pub drops_by_policy: bool,
 }
 
-/// Those that a packet from outside passes.
+/// The hooks that a packet from outside passes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Hook {
     Prerouting,
@@ -152,7 +152,7 @@ pub enum Action {
 }
 
 impl Action {
-    /// For a target of iptables. `None` if it has no bearing on the packet's fate.
+    /// For a target of iptables. `None` if it does not affect the verdict.
     pub fn of_target(name: &str) -> Option<Self> {
         Some(match name {
             "ACCEPT" => Self::Accept,

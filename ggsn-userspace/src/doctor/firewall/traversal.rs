@@ -23,7 +23,8 @@ pub struct DroppingChain<'a> {
 }
 
 pub struct Traversal<'a> {
-    /// In the packet's order. A drop does not end it, so that all that needs mending is found.
+    /// In the order of traversal. A drop does not end the traversal, so that every dropping chain
+    /// is found.
     pub drops: Vec<DroppingChain<'a>>,
     pub may_have_snat: bool,
 }

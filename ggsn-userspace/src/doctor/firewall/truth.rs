@@ -19,7 +19,7 @@ impl Truth {
         parts.into_iter().max().unwrap_or(Self::No)
     }
 
-    /// For a question that has one of two answers, when it is not known which.
+    /// The result when one of two values holds, and it is not known which.
     pub fn either(self, other: Self) -> Self {
         if self == other { self } else { Self::Maybe }
     }

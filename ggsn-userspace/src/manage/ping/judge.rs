@@ -1,4 +1,4 @@
-//! Puts together what was seen of one packet and its answer.
+//! Combines the observations of a probe and its answer into a diagnosis.
 
 use std::net::IpAddr;
 
@@ -14,7 +14,7 @@ use crate::{
     manage::model::{Loss, Ping, Place},
 };
 
-/// What a packet path has made of a packet.
+/// What one packet path did with a packet.
 #[derive(Clone, Copy)]
 struct Fate {
     time: u64,
@@ -93,7 +93,7 @@ impl<'a> Journey<'a> {
         self.returned = back.find_map(outside);
     }
 
-    /// The last that a path has made of the packet or of an answer, if that is a drop.
+    /// The drop of the packet and the drop of an answer, where there is one.
     fn ends(&self) -> (Option<Fate>, Option<&(Fate, Reply)>) {
         let is_drop = |fate: &Fate| fate.action == Action::Drop;
         (
@@ -122,7 +122,7 @@ impl<'a> Journey<'a> {
         Ping { source, address, steps, lost, milliseconds }
     }
 
-    /// Its place, its reason and its cure.
+    /// Where the packet was lost, why, and the remedy.
     fn loss(&self) -> Option<(Place, String, String)> {
         let [source, address] = self.probe.ends;
         let dropped = |place, what: &str, Fate { outcome, .. }| {

@@ -44,7 +44,7 @@ pub async fn ping(api: Arc<Api>, request: PingRequest) -> Answer<Ping> {
             request.address
         )));
     }
-    // On its own, so that a client that goes away cannot keep the address.
+    // A separate task, so that the address is returned even if the client disconnects.
     let turn = api.pinging.clone().lock_owned().await;
     let pinged = tokio::spawn(async move {
         let events = trace::listen(&api, Loan::imsi(), false).await?;

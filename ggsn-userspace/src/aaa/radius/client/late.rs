@@ -1,4 +1,4 @@
-//! An accounting server's answer counts even if it comes after its request was given up.
+//! Accepts an accounting server's answer even after the request has timed out.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -12,7 +12,7 @@ use tracing::warn;
 use super::{Client, Exchange, Key, Outcome, Output};
 use crate::aaa::{radius::servers::Event, spool::Group};
 
-/// So many requests keep their identifiers, each for at least so long unless it is crowded out.
+/// How many timed-out requests keep their identifiers, and for how long if there is room.
 const MAX_LATE: usize = 4096;
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -32,7 +32,7 @@ pub struct Late {
 }
 
 impl Client {
-    /// Takes over the ticket of an exchange that has had no answer.
+    /// Keeps the request ID of a timed-out exchange reserved, so that a late answer can be matched.
     pub(super) fn await_late_answer(&mut self, now: Instant, key: Key, exchange: &Exchange) {
         let &Exchange { ref request, authenticator, since, .. } = exchange;
         if request.group.role == Role::Auth {
@@ -51,7 +51,7 @@ impl Client {
         }
     }
 
-    /// `None` if it is for no such request.
+    /// `None` if the answer matches no timed-out request.
     pub(super) fn take_late_answer(
         &mut self,
         now: Instant,

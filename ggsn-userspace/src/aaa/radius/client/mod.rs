@@ -26,11 +26,11 @@ use super::{
 };
 use crate::{aaa::spool::Group, limit::LogLimit};
 
-/// For each APN and role.
+/// The limit on pending requests, for each APN and role.
 const MAX_IN_FLIGHT: usize = 8192;
 const BATCH: usize = 256;
 
-/// One of the gateway's sockets. The address may be the unspecified one.
+/// Identifies a client socket by its local address, which may be unspecified, and its port index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Lane(pub IpAddr, pub u8);
 
@@ -50,20 +50,20 @@ impl Lane {
 
 pub struct Request {
     pub group: Group,
-    /// The caller's name for it.
+    /// Returned to the caller with the outcome.
     pub tag: u64,
     pub subscriber: Option<Imsi>,
     pub attributes: Attributes,
     pub password: Option<Secret>,
-    /// For accounting: how old its event was at that time.
+    /// For Acct-Delay-Time: the age of the event, and when that was measured.
     pub age: Option<(Duration, Instant)>,
-    /// The place in the list of the one server that can answer it.
+    /// The index of the only server that may be used, as after an Access-Challenge.
     pub only: Option<u8>,
 }
 
 #[derive(Debug)]
 pub enum Outcome {
-    /// With the place of its server in the list.
+    /// Holds the answer, and the index of the server that sent it.
     Answer(Packet, u8),
     Silence,
     Busy,
@@ -80,7 +80,7 @@ type Key = (SocketAddr, Ticket);
 struct Exchange {
     request: Request,
     server: usize,
-    /// A bit for each server, this one included.
+    /// A bit for each server that has been tried, this one included.
     tried: u8,
     authenticator: Authenticator,
     octets: Vec<u8>,
@@ -133,7 +133,7 @@ fn groups(
 }
 
 impl Client {
-    /// `own_address` says which address the host has toward a server.
+    /// `local_address` returns the host's source address toward a server.
     pub fn new(
         config: Arc<Config>,
         host_name: String,
@@ -156,7 +156,7 @@ impl Client {
         }
     }
 
-    /// Whom the outstanding request is about that a datagram to or from `server` belongs to.
+    /// The subscriber of the pending request that a datagram to or from `server` belongs to.
     pub fn subscriber(
         &self,
         Lane(_, lane): Lane,
@@ -213,7 +213,7 @@ impl Client {
         }
     }
 
-    /// Sends `request` to the next server. If none is left, it comes to `otherwise`.
+    /// Sends `request` to the next server. If none is left, the outcome is `otherwise`.
     fn try_next(&mut self, now: Instant, request: Request, mut tried: u8, otherwise: Outcome) {
         let (group, radius) = (request.group, settings(&self.config, request.group));
         let Some(servers) = self.groups.get_mut(&group) else { return };
@@ -242,7 +242,8 @@ impl Client {
                 attributes.put_address([kind::NAS_IP_ADDRESS, kind::NAS_IPV6_ADDRESS], address);
             }
             if let Some((age, at)) = request.age {
-                // A retransmission keeps this, so that the server can tell it for one.
+                // A retransmission keeps this value, so that the server can recognize the
+                // duplicate.
                 attributes.put_integer(kind::ACCT_DELAY_TIME, (age + (now - at)).as_secs() as u32);
             }
             let octets = Packet { code, identifier: ticket.identifier, authenticator, attributes }
@@ -288,7 +289,7 @@ impl Client {
         self.tickets.get_mut(&address).into_iter().for_each(|tickets| tickets.release(ticket));
     }
 
-    /// Its ticket stays in use.
+    /// Removes an exchange, and leaves its request ID reserved.
     fn take(&mut self, key: Key) -> Option<Exchange> {
         let exchange = self.exchanges.remove(&key)?;
         self.timers.remove(&(exchange.due, key));
@@ -342,7 +343,8 @@ impl Client {
         }
     }
 
-    /// `None` if it is for no request. What fails verification leaves its request waiting.
+    /// `None` if the datagram matches no request. An answer that fails verification leaves its
+    /// request pending.
     fn take_answer(
         &mut self,
         now: Instant,
