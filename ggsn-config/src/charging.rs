@@ -13,9 +13,11 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::{
-    error::Invalid,
+    parse::{
+        error::Invalid,
+        values::{PrefixList, seconds},
+    },
     validate::require,
-    values::{PrefixList, seconds},
 };
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]

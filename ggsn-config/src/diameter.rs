@@ -13,11 +13,14 @@ use serde::Deserialize;
 
 use super::{
     ApnConfig, Config, PppMode, Role,
-    aaa::aaa_table,
-    error::Invalid,
-    is_host, text,
+    apn::aaa::aaa_table,
+    is_host,
+    parse::{
+        error::Invalid,
+        text,
+        values::{after, one_or_more, parsed, parsed_option, seconds, server_address},
+    },
     validate::{check_timeout, require},
-    values::{after, one_or_more, parsed, parsed_option, seconds, server_address},
 };
 
 const MAX_PEERS: usize = 16;
@@ -107,7 +110,7 @@ pub struct Tls {
 impl DiameterConfig {
     /// The timeout for each step of opening a connection. It is long because a peer may first wait
     /// for a reverse DNS lookup to fail.
-    pub fn opening(&self) -> Duration {
+    pub fn connect_timeout(&self) -> Duration {
         self.timeout.max(Duration::from_secs(12))
     }
 
@@ -139,7 +142,8 @@ impl DiameterConfig {
                 key("tls"),
                 "there is no [diameter.tls]"
             );
-            let fits = self.local_address.is_none_or(|own| own.is_ipv4() == peer.address.is_ipv4());
+            let fits =
+                self.local_address.is_none_or(|local| local.is_ipv4() == peer.address.is_ipv4());
             require!(fits, key("address"), "not of the IP version of local-address");
         }
         require!(
@@ -219,8 +223,8 @@ impl ApnDiameter {
 
     /// Where the requests of `role` go.
     pub fn realm<'a>(&'a self, role: Role, general: &'a DiameterConfig) -> &'a Identity {
-        let own = self.gx_realm.as_ref().filter(|_| role == Role::Gx);
-        own.or(self.realm.as_ref()).unwrap_or(&general.origin_realm)
+        let gx_realm = self.gx_realm.as_ref().filter(|_| role == Role::Gx);
+        gx_realm.or(self.realm.as_ref()).unwrap_or(&general.origin_realm)
     }
 
     pub(super) fn check(
@@ -257,13 +261,13 @@ impl ApnDiameter {
             require!(self.gx || !is_set, key(name), "it has no effect without gx = true");
         }
         let plain = Self::default();
-        let names = |own: &Self| {
+        let names = |settings: &Self| {
             (
-                own.user_name.clone(),
-                own.password.clone(),
-                own.mobile_credentials,
-                own.route_netmask,
-                own.unknown_filter,
+                settings.user_name.clone(),
+                settings.password.clone(),
+                settings.mobile_credentials,
+                settings.route_netmask,
+                settings.unknown_filter,
             )
         };
         require!(
@@ -283,6 +287,6 @@ impl ApnDiameter {
 impl ApnConfig {
     /// Its Diameter settings, if it has a PCRF.
     pub fn gx(&self) -> Option<&ApnDiameter> {
-        self.diameter.as_ref().filter(|own| own.gx)
+        self.diameter.as_ref().filter(|diameter| diameter.gx)
     }
 }

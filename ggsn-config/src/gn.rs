@@ -12,7 +12,7 @@ use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de};
 
-use super::values::{
+use super::parse::values::{
     InterfaceList, gtp_version, hosts_or_prefixes, list, one_of_each, seconds, yes,
 };
 
@@ -44,7 +44,7 @@ pub struct Gn {
     #[serde(default = "yes")]
     pub vary_source_port: bool,
     /// The CPUs that the uplink is spread over, by tunnel.
-    #[serde(default, deserialize_with = "super::cpus::cpus")]
+    #[serde(default, deserialize_with = "crate::parse::cpus::cpus")]
     pub uplink_cpus: Vec<u32>,
 }
 
@@ -192,7 +192,7 @@ impl Gn {
     pub fn addresses(&self) -> impl Iterator<Item = (&'static str, IpAddr)> {
         self.address_keys()
             .into_iter()
-            .flat_map(|(key, all)| all.iter().map(move |&own| (key, own)))
+            .flat_map(|(key, all)| all.iter().map(move |&address| (key, address)))
     }
 
     /// The most that a tunnel adds to a packet: IP, UDP, and the header of GTPv0.
@@ -211,7 +211,7 @@ impl Gn {
         let advertised = self.advertise_address.0.iter().chain(&self.advertise_user_address.0);
         self.all_peers()
             .filter(|peers| peers.prefix_len() > 0)
-            .chain(advertised.map(|&own| own.into()))
+            .chain(advertised.map(|&address| address.into()))
     }
 
     pub fn screens_peers(&self) -> bool {

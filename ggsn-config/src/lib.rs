@@ -1,49 +1,38 @@
 //! The config file, as typed and validated settings. `docs/configuration.md` lists the keys.
 
-mod aaa;
-mod agent;
 mod apn;
 mod charging;
-mod cpus;
-mod dhcp;
 mod diameter;
-mod domain;
-mod error;
 #[cfg(any(test, feature = "example"))]
 mod example;
-mod filters;
 mod gn;
-mod ims;
-mod keys;
-mod load;
-mod multicast;
-mod ppp;
-mod qos;
-mod radius;
+mod parse;
 mod reload;
 #[cfg(test)]
 mod tests;
-mod text;
 mod units;
 mod validate;
-mod values;
 
 use std::{
     net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
 };
 
-pub use aaa::{AaaSettings, Role, WaitForStart};
-pub use agent::{AgentConfig, ReverseTunnel};
+pub use apn::aaa::{AaaSettings, Role, WaitForStart};
+pub use apn::dhcp::{DhcpConfig, DhcpMode};
+pub use apn::domain::{DomainConfig, Table};
+pub use apn::filters::{FilterConfig, UnknownFilter};
+pub use apn::foreign_agent::{AgentConfig, ReverseTunnel};
+pub use apn::ims::{ImsConfig, Indication};
+pub use apn::multicast::MulticastConfig;
+pub use apn::ppp::{Authentication, Lns, PppConfig, PppMode};
+pub use apn::qos::QosConfig;
+pub use apn::radius::{RadiusConfig, Server};
 pub use apn::{ApnConfig, Egress, Provider, RouterAdvertisements, Standing, Subscriber};
 pub use charging::{ApnCharging, Billing, Charging, Plmn};
-pub use dhcp::{DhcpConfig, DhcpMode};
 pub use diameter::{
     ApnDiameter, DiameterConfig, DiameterUses, GxFailure, Identity, Peer, Tls, Unmatched,
 };
-pub use domain::{DomainConfig, Table};
-pub use error::ConfigError;
-pub use filters::{FilterConfig, UnknownFilter};
 use ggsn_common::{
     classify::RuleRow,
     ids::{ApnId, Domain},
@@ -51,21 +40,17 @@ use ggsn_common::{
 };
 use ggsn_wire::apn::Apn;
 pub use gn::{Gn, Gsn, GsnAddresses};
-pub use ims::{ImsConfig, Indication};
 use ipnet::IpNet;
-pub use keys::known_keys;
-pub use multicast::MulticastConfig;
-pub use ppp::{Authentication, Lns, PppConfig, PppMode};
-pub use qos::QosConfig;
-pub use radius::{RadiusConfig, Server};
+pub use parse::error::ConfigError;
+pub use parse::keys::known_keys;
+pub use parse::text::decode;
+pub use parse::text::read_foreign;
+pub use parse::values::{InterfaceList, InterfaceName};
 pub use reload::InUse;
 use serde::Deserialize;
-pub use text::decode;
-pub use text::read_foreign;
 pub use units::{is_host, is_routable, link_prefix, overlap, unit, units};
-pub use values::{InterfaceList, InterfaceName};
 
-use self::values::{list, one_or_more, parsed_option};
+use self::parse::values::{list, one_or_more, parsed_option};
 
 pub const DEFAULT_PATH: &str = "/etc/ggsn/ggsn.toml";
 
@@ -246,12 +231,13 @@ impl Config {
         let is_shared = domain == Domain::SHARED;
         let apns =
             self.numbered_apns().filter(move |&(id, _)| is_shared || Some(id) == domain.apn());
-        let own = self.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
-        let peers = self.diameter.iter().flat_map(|own| &own.peers).filter(move |_| is_shared);
+        let gateways = self.apns.iter().flat_map(|apn| &apn.gateway_address).copied();
+        let peers =
+            self.diameter.iter().flat_map(|diameter| &diameter.peers).filter(move |_| is_shared);
         let hosts = apns
             .flat_map(|(_, apn)| apn.servers())
             .chain(peers.map(|peer| peer.address.ip()))
-            .chain(own)
+            .chain(gateways)
             .map(IpNet::from);
         hosts.chain(self.gn.all_peers().filter(move |peers| is_shared && peers.prefix_len() > 0))
     }

@@ -57,13 +57,15 @@ impl ApnConfig {
         }
         let both = [self, new];
         let dhcp = both.map(|apn| {
-            apn.dhcp
-                .as_ref()
-                .map(|own| (own.mode, own.stateful, Family::BOTH.map(|family| own.serves(family))))
+            apn.dhcp.as_ref().map(|dhcp| {
+                (dhcp.mode, dhcp.stateful, Family::BOTH.map(|family| dhcp.serves(family)))
+            })
         });
-        let ppp = both.map(|apn| apn.ppp.as_ref().map(|own| own.mode));
-        let care_of = both.map(|apn| apn.foreign_agent.as_ref().map(|own| own.care_of_address));
-        let uses = both.map(|apn| apn.diameter.as_ref().map(|own| (own.uses(), own.gx_unmatched)));
+        let ppp = both.map(|apn| apn.ppp.as_ref().map(|ppp| ppp.mode));
+        let care_of = both.map(|apn| apn.foreign_agent.as_ref().map(|agent| agent.care_of_address));
+        let uses = both.map(|apn| {
+            apn.diameter.as_ref().map(|diameter| (diameter.uses(), diameter.gx_unmatched))
+        });
         let all = [
             (
                 changes(dhcp) || changes(ppp),
@@ -128,7 +130,7 @@ impl Config {
             .collect();
         for apn in &new.apns {
             for (_, old) in self.numbered_apns() {
-                let own = differing!(old, apn; "tun-device": tun_device, "reordering-required": reordering_required,);
+                let fixed = differing!(old, apn; "tun-device": tun_device, "reordering-required": reordering_required,);
                 let taken = (apn.tun_device.is_some() && old.tun_device == apn.tun_device)
                     .then_some("tun-device");
                 let [had, has] =
@@ -136,7 +138,7 @@ impl Config {
                 let domain = (had != has).then_some("domain");
                 let named = |key| format!("{key} of APN \"{}\"", apn.name);
                 match old.name == apn.name {
-                    true => keys.extend(own.chain(domain).map(named)),
+                    true => keys.extend(fixed.chain(domain).map(named)),
                     false => keys.extend(taken.map(named)),
                 }
             }
@@ -179,17 +181,17 @@ impl Config {
                 .chain(self.change_of_accuracy(&next, id))
                 .filter(|_| live.has_contexts(id));
             obstacles.extend(changes.map(|why| {
-                format!("APN \"{}\" has contexts, {why}; {}", apn.name, empty_first(apn))
+                format!("APN \"{}\" has contexts, {why}; {}", apn.name, drain_hint(apn))
             }));
             obstacles.extend(self.check_domain(&next, (id, apn)).err());
             obstacles.extend(self.check_addresses(&next, (id, apn), live).err());
         }
         let domains: BTreeSet<_> = next.numbered_apns().map(|(id, _)| next.domain(id)).collect();
         for domain in domains {
-            let own = next.apns_in(domain).flat_map(|(_, apn)| {
+            let assigned = next.apns_in(domain).flat_map(|(_, apn)| {
                 apn.listed_prefixes().filter(|prefix| !apn.external_prefixes.contains(prefix))
             });
-            for prefix in own.chain(next.infrastructure(domain)) {
+            for prefix in assigned.chain(next.infrastructure(domain)) {
                 let first = live.networks_in(domain, prefix).next();
                 obstacles
                     .extend(first.and_then(|(_, network)| behind_mobile(prefix, network).err()));
@@ -210,7 +212,7 @@ impl Config {
         };
         let listed: Vec<_> = apn.listed_prefixes().collect();
         let is_lost = |prefix: &IpNet| {
-            !listed.iter().any(|own| own.contains(prefix)) && live.uses(id, *prefix, &listed)
+            !listed.iter().any(|outer| outer.contains(prefix)) && live.uses(id, *prefix, &listed)
         };
         if self.state_dir != new.state_dir || !self.gn.families().all(is_known) {
             Some("state-dir, or an address that peers are told, is another".into())
@@ -261,21 +263,22 @@ impl Config {
         let prefixes = apn
             .prefixes()
             .filter(|prefix| old.is_none_or(|old| old.prefixes().all(|had| had != *prefix)));
-        let own = apn
+        let gateways = apn
             .gateway_address
             .iter()
-            .filter(|own| old.is_none_or(|old| !old.gateway_address.contains(own)));
-        for (prefix, is_own) in
-            prefixes.map(|prefix| (prefix, false)).chain(own.map(|&own| (own.into(), true)))
+            .filter(|address| old.is_none_or(|old| !old.gateway_address.contains(address)));
+        for (prefix, is_own) in prefixes
+            .map(|prefix| (prefix, false))
+            .chain(gateways.map(|&address| (address.into(), true)))
         {
             let holds = |other: &ApnConfig| {
-                let own =
+                let gateways =
                     other.gateway_address.iter().filter(|_| other.standing == Standing::Retiring);
                 other
                     .retiring_prefixes
                     .iter()
                     .copied()
-                    .chain(own.map(|&own| own.into()))
+                    .chain(gateways.map(|&address| address.into()))
                     .any(|held| overlap(held, prefix))
             };
             if let Some((_, other)) = next.numbered_apns().find(|&(of, other)| {
@@ -284,7 +287,7 @@ impl Config {
                 return Err(format!(
                     "{prefix} cannot go to APN \"{name}\" while contexts of APN \"{}\" have addresses there; {}",
                     other.name,
-                    empty_first(other)
+                    drain_hint(other)
                 ));
             }
             if is_own && old.is_some() && live.uses(id, prefix, &[]) {
@@ -332,7 +335,7 @@ fn behind_mobile(prefix: IpNet, network: IpNet) -> Result<(), String> {
     ))
 }
 
-fn empty_first(apn: &ApnConfig) -> String {
+fn drain_hint(apn: &ApnConfig) -> String {
     format!("end them first with `ggsn drain {} --disconnect`", apn.name)
 }
 
@@ -357,7 +360,7 @@ fn successor((id, old): (ApnId, &ApnConfig), new: &Config, live: &impl InUse) ->
     }
     let mut routed: Vec<_> = apn.listed_prefixes().collect();
     for prefix in old.prefixes() {
-        if !routed.iter().any(|own| own.contains(&prefix)) && live.uses(id, prefix, &routed) {
+        if !routed.iter().any(|outer| outer.contains(&prefix)) && live.uses(id, prefix, &routed) {
             routed.push(prefix);
             apn.retiring_prefixes.push(prefix);
         }

@@ -226,9 +226,9 @@ fn files_are_read_as_editors_save_them() {
         utf16(u16::to_be_bytes, text),
         b"# caf\xe9\na = 1\n".to_vec(),
     ] {
-        assert_eq!(text::decode(&saved).as_deref(), Ok(text));
+        assert_eq!(decode(&saved).as_deref(), Ok(text));
     }
-    assert_eq!(text::decode(b"a = 1\nb = '#caf\xe9'\n"), Err(2));
+    assert_eq!(decode(b"a = 1\nb = '#caf\xe9'\n"), Err(2));
     assert!(
         Config::load(Path::new("/dev/zero"))
             .unwrap_err()

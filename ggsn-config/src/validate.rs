@@ -13,8 +13,8 @@ use ggsn_common::{
 use ipnet::IpNet;
 
 use super::{
-    ApnConfig, Config, Gn, Gsn, PppMode, RouterAdvertisements, error::Invalid, is_host,
-    is_routable, unit, units,
+    ApnConfig, Config, Gn, Gsn, PppMode, RouterAdvertisements, is_host, is_routable,
+    parse::error::Invalid, unit, units,
 };
 
 /// More would crowd the other answers out of the 251 octets of the PCO.
@@ -58,7 +58,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
 
     check_gn(&config.gn)?;
     config.charging().check()?;
-    config.diameter.iter().try_for_each(|own| own.check())?;
+    config.diameter.iter().try_for_each(|diameter| diameter.check())?;
 
     let apns = config.apns.len();
     require!((1..=MAX_APNS as usize).contains(&apns), "apn", "there must be 1 to {MAX_APNS} APNs");
@@ -80,24 +80,26 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         apn.check_ims(&key)?;
         apn.filters
             .iter()
-            .try_for_each(|(name, own)| own.check(&format!("{key}.filters.{name}")))?;
+            .try_for_each(|(name, filter)| filter.check(&format!("{key}.filters.{name}")))?;
         apn.diameter
             .iter()
-            .try_for_each(|own| own.check(config, apn, &format!("{key}.diameter")))?;
+            .try_for_each(|diameter| diameter.check(config, apn, &format!("{key}.diameter")))?;
         check_activation(&config.gn, apn, &key)?;
         apn.radius.iter().try_for_each(|radius| radius.check(&format!("{key}.radius")))?;
         apn.dhcp.iter().try_for_each(|dhcp| dhcp.check(apn, &format!("{key}.dhcp")))?;
         apn.ppp.iter().try_for_each(|ppp| ppp.check(apn, &format!("{key}.ppp")))?;
-        apn.multicast.iter().try_for_each(|own| own.check(apn, &format!("{key}.multicast")))?;
+        apn.multicast
+            .iter()
+            .try_for_each(|multicast| multicast.check(apn, &format!("{key}.multicast")))?;
         apn.foreign_agent
             .iter()
-            .try_for_each(|own| own.check(config, apn, &format!("{key}.foreign-agent")))?;
+            .try_for_each(|agent| agent.check(config, apn, &format!("{key}.foreign-agent")))?;
         check_local_address(config, apn, &key)?;
         let earlier = &config.apns[..index];
         apn.domain
             .iter()
-            .try_for_each(|own| own.check(config, earlier, &format!("{key}.domain")))?;
-        apn.charging.iter().try_for_each(|own| own.check(&format!("{key}.charging")))?;
+            .try_for_each(|domain| domain.check(config, earlier, &format!("{key}.domain")))?;
+        apn.charging.iter().try_for_each(|charging| charging.check(&format!("{key}.charging")))?;
     }
     if let Some(name) = &config.default_apn {
         let known = config.apns.iter().any(|apn| apn.name == *name);
@@ -108,10 +110,10 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
 
 /// Linux binds a port either on all addresses, or on some.
 fn check_local_address(config: &Config, apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
-    for own in apn.l2tp_sockets().filter(|own| !own.ip().is_unspecified()) {
+    for local in apn.l2tp_sockets().filter(|local| !local.ip().is_unspecified()) {
         let clashes = |other: SocketAddr| {
             other.ip().is_unspecified()
-                && (other.is_ipv4(), other.port()) == (own.is_ipv4(), own.port())
+                && (other.is_ipv4(), other.port()) == (local.is_ipv4(), local.port())
         };
         let other = config.apns.iter().find(|other| other.l2tp_sockets().any(clashes));
         require!(
@@ -249,18 +251,22 @@ fn check_subscribers(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
             subscriber.ipv4_address.map(|address| ("ipv4-address", IpNet::V4(address.into())));
         let ipv6 = subscriber.ipv6_prefix.map(|prefix| ("ipv6-prefix", IpNet::V6(prefix)));
         require!(ipv4.or(ipv6).is_some(), key, "needs an ipv4-address or an ipv6-prefix");
-        for (name, own) in ipv4.into_iter().chain(ipv6) {
+        for (name, assigned) in ipv4.into_iter().chain(ipv6) {
             let key = format!("{key}.{name}");
-            require!(own.addr().is_ipv4() || own.prefix_len() == 64, key, "must be a /64");
-            let Some(prefix) = apn.own_prefixes().find(|prefix| prefix.contains(&own)) else {
+            require!(
+                assigned.addr().is_ipv4() || assigned.prefix_len() == 64,
+                key,
+                "must be a /64"
+            );
+            let Some(prefix) = apn.own_prefixes().find(|prefix| prefix.contains(&assigned)) else {
                 let message = "in none of the APN's pools or static-prefixes".into();
                 return Err(Invalid { key, message });
             };
-            let usable = units(prefix).contains(&unit(own.addr()).1);
+            let usable = units(prefix).contains(&unit(assigned.addr()).1);
             require!(usable, key, "the network or broadcast address of {prefix}");
-            let is_gateway = apn.gateway_address.iter().any(|address| own.contains(address));
+            let is_gateway = apn.gateway_address.iter().any(|address| assigned.contains(address));
             require!(!is_gateway, key, "taken by gateway-address");
-            let owner = *owners.entry(own).or_insert(subscriber.imsi);
+            let owner = *owners.entry(assigned).or_insert(subscriber.imsi);
             require!(owner == subscriber.imsi, key, "already given to {owner}");
         }
     }
@@ -325,8 +331,8 @@ fn check_prefixes(config: &Config) -> Result<(), Invalid> {
                 other.table() != apn.table() && other.gateway_address.contains(&address)
             });
             require!(!is_elsewhere, key, "an APN of another domain has {address} too");
-            for (name, own) in config.gn.addresses() {
-                require!(address != own, key, "subscribers must not reach {name}");
+            for (name, gn_address) in config.gn.addresses() {
+                require!(address != gn_address, key, "subscribers must not reach {name}");
             }
         }
     }

@@ -60,8 +60,8 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("gateway/refusal.rs"),
         include_str!("gateway/release_reason.rs"),
         include_str!("aaa/radius/servers.rs"),
-        include_str!("aaa/radius/orders.rs"),
-        include_str!("aaa/diameter/orders.rs"),
+        include_str!("aaa/radius/coa.rs"),
+        include_str!("aaa/diameter/server_requests.rs"),
         include_str!("gateway/counters.rs"),
         include_str!("access/event.rs"),
     ];

@@ -105,7 +105,7 @@ pub fn filter(list: &Attributes) -> Option<Box<str>> {
 }
 
 /// Whether an optional name server, MTU or interval is malformed. The session can go on without it.
-fn is_bad_advice(kind: Kind, value: &[u8]) -> bool {
+fn is_malformed_optional(kind: Kind, value: &[u8]) -> bool {
     match kind {
         PRIMARY_DNS
         | SECONDARY_DNS
@@ -153,8 +153,9 @@ pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authori
     let ipv4 = address(FRAMED_IP_ADDRESS)?
         .filter(|address| (1..u32::MAX - 1).contains(&address.to_bits()));
     // A mobile has a whole /64, so an address stands for that and for its interface identifier.
-    let single =
-        list.fixed::<16, Ipv6Addr>(FRAMED_IPV6_ADDRESS)?.filter(|own| !own.is_unspecified());
+    let single = list
+        .fixed::<16, Ipv6Addr>(FRAMED_IPV6_ADDRESS)?
+        .filter(|address| !address.is_unspecified());
     let ipv6 = list.read(FRAMED_IPV6_PREFIX, ipv6_prefix)?.or(single.map(Into::into));
 
     let delegated =
@@ -172,12 +173,13 @@ pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authori
 
     let ipv6_dns = [IPV6_DNS_SERVERS, DNS_SERVER_IPV6_ADDRESS]
         .into_iter()
-        .flat_map(|kind| list.all(kind).filter(move |value| !is_bad_advice(kind, value)));
+        .flat_map(|kind| list.all(kind).filter(move |value| !is_malformed_optional(kind, value)));
     let ipv6_dns =
         ipv6_dns.flat_map(|value| value.as_chunks::<16>().0).map(|&octets| IpAddr::from(octets));
     let ipv4_dns = servers([PRIMARY_DNS, SECONDARY_DNS]).map(IpAddr::V4);
-    let is_ignored =
-        |&(kind, value): &(Kind, &[u8])| !UNDERSTOOD.contains(&kind) || is_bad_advice(kind, value);
+    let is_ignored = |&(kind, value): &(Kind, &[u8])| {
+        !UNDERSTOOD.contains(&kind) || is_malformed_optional(kind, value)
+    };
     if list.all(CLASS).map(|class| 2 + class.len()).sum::<usize>() > MAX_CLASS_OCTETS {
         return Err(CLASS);
     }
@@ -190,7 +192,9 @@ pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authori
         ipv4,
         ipv6: None,
         interface_id: given_id
-            .or(single.or(ipv6.map(|prefix| prefix.network())).map(|own| own.to_bits() as u64))
+            .or(single
+                .or(ipv6.map(|prefix| prefix.network()))
+                .map(|address| address.to_bits() as u64))
             .filter(|&id| id != 0),
         ipv4_pool: list.read(FRAMED_POOL, text)?,
         ipv6_pool: list

@@ -30,7 +30,11 @@ fn home_network<'a>(imsi: &'a str, plmns: &[Plmn]) -> Option<&'a str> {
 }
 
 /// The attributes that every request about a context carries.
-pub fn about(attrs: &SessionAttributes, settings: AaaSettings, plmns: &[Plmn]) -> Attributes {
+pub fn common_attributes(
+    attrs: &SessionAttributes,
+    settings: AaaSettings,
+    plmns: &[Plmn],
+) -> Attributes {
     let (mut list, access_network) = (Attributes::default(), &attrs.access_network);
     list.put(USER_NAME, &attrs.user_name);
     list.put_integer(SERVICE_TYPE, FRAMED);
@@ -71,12 +75,12 @@ pub fn about(attrs: &SessionAttributes, settings: AaaSettings, plmns: &[Plmn]) -
     list.put_some(SELECTION_MODE, attrs.selection_mode.map(|mode| [b'0' + mode as u8]));
     list.put_some(
         CHARGING_CHARACTERISTICS,
-        access_network.charging_characteristics.map(|own| hex::encode(own.0)),
+        access_network.charging_characteristics.map(|value| hex::encode(value.0)),
     );
     list.put_some(SGSN_MCC_MNC, access_network.mcc_mnc());
     list.put_some(RAT_TYPE, access_network.rat_type.map(|rat| [rat.0]));
-    list.put_some(USER_LOCATION_INFO, access_network.location.as_ref().map(|own| &own.0));
-    list.put_some(MS_TIME_ZONE, access_network.time_zone.map(|own| own.0));
+    list.put_some(USER_LOCATION_INFO, access_network.location.as_ref().map(|location| &location.0));
+    list.put_some(MS_TIME_ZONE, access_network.time_zone.map(|zone| zone.0));
     list.put_some(NEGOTIATED_DSCP, attrs.dscp.map(|dscp| [dscp]));
     list
 }
@@ -101,13 +105,17 @@ pub fn put_addresses(list: &mut Attributes, attrs: &SessionAttributes) {
 }
 
 /// Adds the attributes that only the auth request and the Start carry.
-pub fn put_opening(list: &mut Attributes, attrs: &SessionAttributes) {
+pub fn put_initial_attributes(list: &mut Attributes, attrs: &SessionAttributes) {
     list.put_some(IMEISV, attrs.imei.map(|imei| imei.to_string()));
     list.put_some(CAMEL_CHARGING_INFO, attrs.access_network.camel.as_ref());
 }
 
 /// Adds the attributes that only accounting requests carry.
-pub fn put_standing(list: &mut Attributes, attrs: &SessionAttributes, settings: AaaSettings) {
+pub fn put_accounting_attributes(
+    list: &mut Attributes,
+    attrs: &SessionAttributes,
+    settings: AaaSettings,
+) {
     attrs.class.iter().for_each(|class| list.put(CLASS, class));
     if settings.send_packet_filters {
         attrs.packet_filters.iter().for_each(|filter| list.put(PACKET_FILTER, filter));

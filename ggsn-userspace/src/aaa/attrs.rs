@@ -75,10 +75,10 @@ impl DiameterSession {
 
     /// RFC 6733 8.8. `nonce` keeps the Session-Id apart from that of an older session with the same
     /// first charging ID.
-    pub fn new(host: &str, chance: u32, ChargingId(first): ChargingId, uses: DiameterUses) -> Self {
+    pub fn new(host: &str, nonce: u32, ChargingId(first): ChargingId, uses: DiameterUses) -> Self {
         Self {
             uses,
-            id: format!("{host};{chance};{first}").into(),
+            id: format!("{host};{nonce};{first}").into(),
             is_authenticated: false,
             server: None,
             pcrf: None,
@@ -160,7 +160,7 @@ impl SessionAttributes {
 
     pub fn is_authenticated(&self) -> bool {
         self.diameter_session()
-            .map_or(self.authority == Authority::Radius, |own| own.is_authenticated)
+            .map_or(self.authority == Authority::Radius, |session| session.is_authenticated)
     }
 
     /// Takes over the user name, Class and server name from an authorization.
@@ -171,7 +171,9 @@ impl SessionAttributes {
         let server =
             given.opened.as_ref().and_then(|opened| opened.diameter_session()?.server.clone());
         match self.diameter_session_mut() {
-            Some(own) => (own.is_authenticated, own.server) = (given.is_authenticated, server),
+            Some(session) => {
+                (session.is_authenticated, session.server) = (given.is_authenticated, server)
+            }
             None if given.is_authenticated => self.authority = Authority::Radius,
             None => {}
         }
@@ -208,8 +210,8 @@ impl SessionAttributes {
 
     /// Whether it has an address or a prefix that `later` has not.
     pub fn loses_address_to(&self, later: &Self) -> bool {
-        fn is_lost<T: PartialEq>(own: Option<T>, later: Option<T>) -> bool {
-            own.is_some() && own != later
+        fn is_lost<T: PartialEq>(earlier: Option<T>, later: Option<T>) -> bool {
+            earlier.is_some() && earlier != later
         }
         is_lost(self.ipv4, later.ipv4)
             || is_lost(self.ipv6, later.ipv6)

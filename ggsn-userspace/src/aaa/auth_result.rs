@@ -31,7 +31,7 @@ pub type AuthResult = Result<Box<Authorization>, AuthFailure>;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AuthFailure {
     /// Holds the server's Reply-Message.
-    #[error("the AAA server rejects it{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
+    #[error("the AAA server rejects it{}", .0.as_ref().map(|text| format!(", saying {text:?}")).unwrap_or_default())]
     Rejected(Option<String>),
     #[error(
         "the AAA server sent a challenge, which a mobile can answer only by CHAP over PPP, four times (TS 29.061 16.3)"

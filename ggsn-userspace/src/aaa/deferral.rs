@@ -12,7 +12,7 @@ use ggsn_wire::identity::Imsi;
 use crate::aaa::AuthRequest;
 
 /// The longest wait. A Stop is normally made 100 ms after its context ends.
-const PATIENCE: Duration = Duration::from_secs(1);
+const MAX_DELAY: Duration = Duration::from_secs(1);
 /// Requests beyond this limit are sent without waiting.
 const MAX_DEFERRED: usize = 8192;
 
@@ -26,7 +26,7 @@ pub struct Deferrals {
 impl Deferrals {
     /// Returns the request if it cannot wait and must be sent at once.
     pub fn defer(&mut self, now: Instant, auth_request: AuthRequest) -> Option<AuthRequest> {
-        let (imsi, until) = (auth_request.attrs.imsi, now + PATIENCE);
+        let (imsi, until) = (auth_request.attrs.imsi, now + MAX_DELAY);
         if self.auth_requests.len() >= MAX_DEFERRED || self.auth_requests.contains_key(&imsi) {
             return Some(auth_request);
         }

@@ -105,8 +105,9 @@ pub struct Grant {
 impl Grant {
     /// Fills the unspecified values from `other`.
     pub fn over(self, other: Self) -> Self {
-        let both =
-            |own: [Option<BitRate>; 2], other: [_; 2]| [0, 1].map(|way| own[way].or(other[way]));
+        let both = |preferred: [Option<BitRate>; 2], other: [_; 2]| {
+            [0, 1].map(|way| preferred[way].or(other[way]))
+        };
         Self {
             qci: self.qci.or(other.qci),
             maximum: both(self.maximum, other.maximum),

@@ -89,13 +89,15 @@ impl Target {
             && self
                 .msisdn
                 .as_ref()
-                .is_none_or(|given| attrs.msisdn.is_some_and(|own| given.parse() == Ok(own)))
+                .is_none_or(|given| attrs.msisdn.is_some_and(|msisdn| given.parse() == Ok(msisdn)))
             && self.apn.as_ref().is_none_or(|apn| apn.eq_ignore_ascii_case(&attrs.apn))
             && self.ipv4.is_none_or(|address| Some(address) == attrs.ipv4)
-            && self.ipv6.is_none_or(|prefix| attrs.ipv6.is_some_and(|own| prefix.contains(&own)))
+            && self
+                .ipv6
+                .is_none_or(|prefix| attrs.ipv6.is_some_and(|address| prefix.contains(&address)))
             && self
                 .interface_id
-                .is_none_or(|id| attrs.ipv6.is_some_and(|own| own.to_bits() as u64 == id))
+                .is_none_or(|id| attrs.ipv6.is_some_and(|address| address.to_bits() as u64 == id))
     }
 }
 

@@ -10,7 +10,7 @@ use ggsn_wire::{
 };
 
 use super::{
-    dhcp::own_duid,
+    dhcp::server_duid,
     router::{Link, own_address},
 };
 
@@ -20,7 +20,7 @@ pub fn answer(link: Link, packet: &[u8]) -> Option<Vec<u8>> {
         (dhcp_server_port(Family::V6), link.apn.ims().and_then(|_| Datagram::decode(packet))?);
     let request = Message::decode(payload)
         .filter(|_| to.is_ipv6() && to.port() == port && !from.ip().is_unspecified())?;
-    let is_for_us = request.options.get(option::SERVER_ID).is_none_or(|id| *id == own_duid());
+    let is_for_us = request.options.get(option::SERVER_ID).is_none_or(|id| *id == server_duid());
     (request.kind == Kind::INFORMATION_REQUEST && is_for_us && request.associations()?.is_empty())
         .then_some(())?;
 
@@ -32,12 +32,12 @@ pub fn answer(link: Link, packet: &[u8]) -> Option<Vec<u8>> {
         .iter()
         .filter(|id| id.len() <= 130)
         .for_each(|id| reply.options.put(option::CLIENT_ID, id));
-    reply.options.put(option::SERVER_ID, own_duid());
+    reply.options.put(option::SERVER_ID, server_duid());
     let proxies = link
         .apn
         .p_cscf
         .iter()
-        .filter_map(|own| if let IpAddr::V6(own) = own { Some(*own) } else { None })
+        .filter_map(|proxy| if let IpAddr::V6(proxy) = proxy { Some(*proxy) } else { None })
         .collect();
     for (code, servers) in
         [(option::SIP_SERVERS, proxies), (option::DNS, link.names.ipv6_dns(link.apn))]
@@ -45,7 +45,7 @@ pub fn answer(link: Link, packet: &[u8]) -> Option<Vec<u8>> {
         if !Vec::is_empty(&servers) {
             reply
                 .options
-                .put(code, servers.iter().flat_map(|own| own.octets()).collect::<Vec<_>>());
+                .put(code, servers.iter().flat_map(|server| server.octets()).collect::<Vec<_>>());
         }
     }
     let (from, to) = ((own_address(link.mobile), port).into(), (from.ip(), v6::CLIENT_PORT).into());

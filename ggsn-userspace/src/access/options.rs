@@ -75,11 +75,11 @@ impl Offer<'_> {
                     .apn
                     .p_cscf
                     .iter()
-                    .filter(|own| own.is_ipv4() == (id == ContainerId::P_CSCF_IPV4));
+                    .filter(|proxy| proxy.is_ipv4() == (id == ContainerId::P_CSCF_IPV4));
                 wanted
-                    .map(|own| match own {
-                        IpAddr::V4(own) => own.octets().into(),
-                        IpAddr::V6(own) => own.octets().into(),
+                    .map(|proxy| match proxy {
+                        IpAddr::V4(proxy) => proxy.octets().into(),
+                        IpAddr::V6(proxy) => proxy.octets().into(),
                     })
                     .collect()
             }

@@ -98,18 +98,18 @@ impl Router {
             Err(ndp::Error::Other) => return (LinkEvent::Unhandled, None),
             Err(ndp::Error::Invalid) => return (LinkEvent::Invalid, None),
         };
-        let own = own_address(link.mobile);
+        let router = own_address(link.mobile);
         let has_source = !source.is_unspecified();
         let (event, answer) = match request {
             Request::RouterSolicitation => (LinkEvent::RouterSolicitation, link.advertisement()),
-            Request::NeighbourSolicitation { target } if target == own => {
+            Request::NeighbourSolicitation { target } if target == router => {
                 // RFC 4861 7.2.4.
                 let reply = Reply::NeighbourAdvertisement { target, solicited: has_source };
                 let to = if has_source { source } else { ALL_NODES };
-                (LinkEvent::NeighbourSolicitation, reply.encode(own, to))
+                (LinkEvent::NeighbourSolicitation, reply.encode(router, to))
             }
-            Request::Echo(body) if destination == own && has_source => {
-                (LinkEvent::Echo, Reply::Echo(body).encode(own, source))
+            Request::Echo(body) if destination == router && has_source => {
+                (LinkEvent::Echo, Reply::Echo(body).encode(router, source))
             }
             _ => return (LinkEvent::NotForUs, None),
         };

@@ -37,7 +37,7 @@ pub struct End {
 
 /// A charging record that is still open.
 #[derive(Clone, Debug)]
-pub struct Draft {
+pub struct OpenRecord {
     number: u32,
     pub opened: Reading,
     pub containers: Vec<Container>,
@@ -57,7 +57,7 @@ pub struct Account {
     /// Set once the context has ended, which it did at the time of `reading`.
     pub end: Option<Box<End>>,
     /// `None` on an APN without charging records.
-    pub draft: Option<Box<Draft>>,
+    pub draft: Option<Box<OpenRecord>>,
     /// How many reports the context has had.
     reports: u32,
     /// The reading at the Start, if accounting was switched on while the context was active.
@@ -71,7 +71,7 @@ stored_fields!(Account => record::Account {
 });
 stored_fields!(Reading => record::Reading { time, age_ms, volumes });
 stored_fields!(End => record::End { name, cause, is_last });
-stored_fields!(Draft => record::OpenRecord { number, opened, containers });
+stored_fields!(OpenRecord => record::OpenRecord { number, opened, containers });
 stored_as! {
     Timestamp => record::Time: |&time| record::Time(time), |record::Time(time)| time;
     Timestamp => record::ContainerTime: |&time| record::ContainerTime(time), |record::ContainerTime(time)| time;
@@ -98,7 +98,7 @@ impl Account {
     ) -> Self {
         let reading = Reading { time, age_ms: 0, volumes: Volumes::default() };
         let draft = has_records
-            .then(|| Box::new(Draft { number: 1, opened: reading, containers: Vec::new() }));
+            .then(|| Box::new(OpenRecord { number: 1, opened: reading, containers: Vec::new() }));
         Self {
             teid: Some(teid),
             attrs,
@@ -120,8 +120,11 @@ impl Account {
 
     fn report_to(&mut self, audience: Audience, status: Status) -> Report {
         let (Reading { time, volumes, .. }, number) = (self.reading, self.reports);
-        let (age, before) =
-            self.baseline.as_ref().map(|own| (own.age(), own.volumes)).unwrap_or_default();
+        let (age, before) = self
+            .baseline
+            .as_ref()
+            .map(|baseline| (baseline.age(), baseline.volumes))
+            .unwrap_or_default();
         self.reports = number.wrapping_add(1);
         Report {
             status,
@@ -156,7 +159,7 @@ impl Account {
             (Some(draft), false) => self.records = draft.number - 1,
             (None, true) => {
                 self.draft = Some(
-                    Draft {
+                    OpenRecord {
                         number: self.records + 1,
                         opened: self.reading,
                         containers: Vec::new(),
@@ -187,7 +190,7 @@ impl Account {
         self.reading =
             Reading { volumes: volumes.combine(self.reading.volumes, u64::max), ..opened };
         self.draft = (!filed.is_final).then(|| {
-            Draft { number: filed.record_number + 1, opened, containers: Vec::new() }.into()
+            OpenRecord { number: filed.record_number + 1, opened, containers: Vec::new() }.into()
         });
         true
     }
@@ -227,8 +230,8 @@ impl Account {
         breakdown: Option<Breakdown>,
     ) -> Option<Record> {
         let (draft, closed) = (self.draft.as_deref_mut()?, self.reading);
-        let next = Draft { number: draft.number + 1, opened: closed, containers: Vec::new() };
-        let Draft { number, opened, containers } = mem::replace(draft, next);
+        let next = OpenRecord { number: draft.number + 1, opened: closed, containers: Vec::new() };
+        let OpenRecord { number, opened, containers } = mem::replace(draft, next);
         let mut sgsn_addresses: Vec<_> = containers.iter().map(|one| one.sgsn_address).collect();
         sgsn_addresses.dedup();
         let volumes = closed.volumes.minus(opened.volumes);

@@ -29,7 +29,7 @@ use ggsn_config::{ApnConfig, Config, Role};
 use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
 use self::{
-    open::Open,
+    open::OpenAccount,
     record::Container,
     shares::{Itemised, Tallies},
 };
@@ -40,13 +40,13 @@ const MAX_CONTAINERS: usize = 8;
 /// Volumes that have changed are stored at least this often, for a crash that the maps do not survive.
 const CHECKPOINT: Duration = Duration::from_secs(300);
 /// With `partial-octets`, a busy context's meters are read this often, and an idle one's less so.
-const QUICKEST_LOOK: Duration = Duration::from_secs(1);
-const SLOWEST_LOOK_SECONDS: u8 = 16;
+const MIN_POLL_INTERVAL: Duration = Duration::from_secs(1);
+const MAX_POLL_SECONDS: u8 = 16;
 /// How soon a Start is retried while it waits for the Stop of the subscriber's previous context.
 const START_DELAY: Duration = Duration::from_millis(20);
 const BATCH: usize = 128;
 /// What falls due within this time is done together, and so shares a wake-up and a commit.
-const PACE: Duration = Duration::from_millis(50);
+const BATCH_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Where the volumes are read.
 pub trait Meters {
@@ -99,13 +99,13 @@ pub enum UpdateReason {
 pub struct Accountant {
     config: Arc<Config>,
     /// By slot.
-    open: Vec<Option<Box<Open>>>,
+    open: Vec<Option<Box<OpenAccount>>>,
     /// With the charging ID, so that those of a restart are added in order.
     timers: BTreeSet<(Instant, ChargingId, Slot)>,
     /// How many of each subscriber's contexts have ended, and wait for their last packets.
     closing: BTreeMap<Imsi, u32>,
     outputs: VecDeque<Output>,
-    resting_until: Option<Instant>,
+    next_batch_at: Option<Instant>,
     /// Set while the store cannot be written. Only what closes an account is then output.
     pub is_paused: bool,
 }
@@ -118,7 +118,7 @@ impl Accountant {
             timers: BTreeSet::new(),
             closing: BTreeMap::new(),
             outputs: VecDeque::new(),
-            resting_until: None,
+            next_batch_at: None,
             is_paused: false,
         }
     }
@@ -133,23 +133,23 @@ impl Accountant {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.timers.first().map(|&(at, ..)| self.resting_until.map_or(at, |until| at.max(until)))
+        self.timers.first().map(|&(at, ..)| self.next_batch_at.map_or(at, |until| at.max(until)))
     }
 
     /// Takes an account out of the tables. It goes back by [`Self::keep`].
-    fn take(&mut self, slot: Slot) -> Option<Box<Open>> {
+    fn take(&mut self, slot: Slot) -> Option<Box<OpenAccount>> {
         let mut open = self.open.get_mut(slot.0 as usize)?.take()?;
         open.due.take().map(|due| self.timers.remove(&(due, open.account.attrs.charging_id, slot)));
         Some(open)
     }
 
-    fn put(&mut self, open: Box<Open>) {
+    fn put(&mut self, open: Box<OpenAccount>) {
         let index = open.slot.0 as usize;
         self.open.resize_with(self.open.len().max(index + 1), || None);
         self.open[index] = Some(open);
     }
 
-    fn keep(&mut self, now: Instant, mut open: Box<Open>, has_changed: bool) {
+    fn keep(&mut self, now: Instant, mut open: Box<OpenAccount>, has_changed: bool) {
         let octets = open.account.reading.volumes.octets();
         if has_changed || (open.saved.0 + CHECKPOINT <= now && open.saved.1 != octets) {
             self.outputs.push_back(Output::Save(open.account.clone()));
@@ -163,11 +163,11 @@ impl Accountant {
             Some(now + START_DELAY).filter(|_| !open.account.is_announced),
             open.interim_due(&self.config),
             open.partial_due(&self.config),
-            by_volume.map(|_| now + Duration::from_secs(open.look.into())),
+            by_volume.map(|_| now + Duration::from_secs(open.poll_seconds.into())),
         ];
         let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
         // While paused, overdue work stays overdue, so do not spin on it.
-        let due = if self.is_paused { due.max(now + QUICKEST_LOOK) } else { due };
+        let due = if self.is_paused { due.max(now + MIN_POLL_INTERVAL) } else { due };
         self.timers.insert((*open.due.insert(due), open.account.attrs.charging_id, open.slot));
         self.put(open);
     }
@@ -198,7 +198,7 @@ impl Accountant {
             if is_late {
                 account.start_from(environment.meters.volumes(slot));
             }
-            let mut open = Open::new(now, account, (slot, apn), interim_interval);
+            let mut open = OpenAccount::new(now, account, (slot, apn), interim_interval);
             // The Start waits for the old context's Stop, or a server would apply that Stop to the
             // new context's address.
             if !self.closing.contains_key(&open.account.attrs.imsi) {
@@ -224,7 +224,7 @@ impl Accountant {
                 }
             }
             open.account.attrs = attrs.clone();
-            if self.config.apn(apn).accounter().is_some_and(|own| own.interim_on_update)
+            if self.config.apn(apn).accounter().is_some_and(|settings| settings.interim_on_update)
                 && reason != UpdateReason::Delete
                 && !self.is_paused
             {
@@ -241,7 +241,7 @@ impl Accountant {
 
     /// Switches an account's reports and records on or off to match its APN. Returns whether
     /// anything changed.
-    fn follow_config(&mut self, environment: &Environment, open: &mut Open) -> bool {
+    fn follow_config(&mut self, environment: &Environment, open: &mut OpenAccount) -> bool {
         let ggsn_config::Billing {
             has_accounting_server: is_reported,
             has_charging_records: has_records,
@@ -274,7 +274,7 @@ impl Accountant {
             account.attrs = accounting_update.attrs;
         }
         let (age, last) = (environment.now - accounting_update.started, account.reading.age());
-        let mut open = Open::new(
+        let mut open = OpenAccount::new(
             environment.now,
             account,
             (accounting_update.slot, accounting_update.apn),
@@ -295,7 +295,7 @@ impl Accountant {
     fn close_record(
         &mut self,
         environment: &Environment,
-        open: &mut Open,
+        open: &mut OpenAccount,
         cause: Cow<'static, str>,
         is_final: bool,
     ) {
@@ -325,25 +325,26 @@ impl Accountant {
         for _ in 0..BATCH {
             let due = self.timers.first().filter(|(at, ..)| *at <= environment.now);
             let Some(mut open) = due.copied().and_then(|(.., slot)| self.take(slot)) else {
-                self.resting_until = Some(environment.now + PACE);
+                self.next_batch_at = Some(environment.now + BATCH_INTERVAL);
                 return;
             };
-            let has_changed = self.look(environment, &mut open);
+            let has_changed = self.poll_account(environment, &mut open);
             self.keep(environment.now, open, has_changed);
         }
     }
 
     /// Does what is due. Returns whether the account has to be saved.
-    fn look(&mut self, environment: &Environment, open: &mut Open) -> bool {
+    fn poll_account(&mut self, environment: &Environment, open: &mut OpenAccount) -> bool {
         if !open.account.is_announced {
-            let is_overdue = open.started + QUICKEST_LOOK <= environment.now;
+            let is_overdue = open.started + MIN_POLL_INTERVAL <= environment.now;
             let may_start = is_overdue || !self.closing.contains_key(&open.account.attrs.imsi);
             return may_start && self.announce(&mut open.account);
         }
         let (before, now) = (open.account.reading.volumes, environment.now);
         open.read(environment);
         let volumes = open.account.reading.volumes;
-        open.look = if volumes == before { SLOWEST_LOOK_SECONDS.min(open.look * 2) } else { 1 };
+        open.poll_seconds =
+            if volumes == before { MAX_POLL_SECONDS.min(open.poll_seconds * 2) } else { 1 };
         if self.is_paused {
             return false;
         }
@@ -403,8 +404,8 @@ impl Accountant {
 
     /// Saves up to `limit` accounts as they stand now, for the next run. Returns whether there are
     /// more.
-    pub fn leave(&mut self, environment: &Environment, most: usize) -> bool {
-        for mut open in std::iter::from_fn(|| self.open.pop()).flatten().take(most) {
+    pub fn leave(&mut self, environment: &Environment, limit: usize) -> bool {
+        for mut open in std::iter::from_fn(|| self.open.pop()).flatten().take(limit) {
             match open.account.end {
                 Some(_) => {
                     open.account.catch_up(environment.time, environment.meters.volumes(open.slot))

@@ -7,7 +7,7 @@ use ggsn_config::Config;
 
 use super::{Account, Environment, account::Reading, shares::Itemised};
 
-pub struct Open {
+pub struct OpenAccount {
     pub account: Account,
     pub slot: Slot,
     pub apn: ApnId,
@@ -17,12 +17,12 @@ pub struct Open {
     /// When the account was last saved, and with how many octets.
     pub saved: (Instant, u64),
     /// Seconds until the meters are read again.
-    pub look: u8,
+    pub poll_seconds: u8,
     pub itemised: Option<Box<Itemised>>,
     pub due: Option<Instant>,
 }
 
-impl Open {
+impl OpenAccount {
     pub fn new(
         now: Instant,
         account: Account,
@@ -36,7 +36,7 @@ impl Open {
             interim_interval,
             last_interim: now,
             saved: (now, account.reading.volumes.octets()),
-            look: 1,
+            poll_seconds: 1,
             itemised: None,
             due: None,
             account,

@@ -41,7 +41,11 @@ impl Container {
             sgsn_address: attrs.sgsn,
             sgsn_mcc_mnc: attrs.access_network.mcc_mnc(),
             rat_type: attrs.access_network.rat_type.map(|rat| rat.0),
-            location: attrs.access_network.location.as_ref().map(|own| hex::encode(&own.0)),
+            location: attrs
+                .access_network
+                .location
+                .as_ref()
+                .map(|location| hex::encode(&location.0)),
             qos: attrs.qos_text(),
             uplink: volumes.uplink,
             downlink: volumes.downlink,
@@ -134,7 +138,7 @@ impl From<&SessionAttributes> for Identities {
             charging_characteristics: attrs
                 .access_network
                 .charging_characteristics
-                .map(|own| hex::encode(own.0)),
+                .map(|value| hex::encode(value.0)),
             pdp_type: attrs.pdp_type.name(),
             ipv4: attrs.ipv4,
             ipv6_prefix: attrs.ipv6_prefix(),

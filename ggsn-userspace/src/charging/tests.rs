@@ -111,7 +111,7 @@ fn a_start_waits_for_the_stop_of_the_context_that_it_replaces() {
     );
     bench.pass(Duration::from_millis(100));
     bench.with(|accountant, environment| accountant.handle_closed(environment, Slot(0)));
-    bench.pass(PACE);
+    bench.pass(BATCH_INTERVAL);
     let order: Vec<_> = bench
         .reports
         .iter()

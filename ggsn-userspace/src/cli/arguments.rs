@@ -6,7 +6,11 @@ use clap::{Args, Parser, Subcommand};
 use ggsn_config as config;
 use ggsn_wire::identity::Imsi;
 
-use super::{change, contexts, init, logging, network, osmo, ping, set_aside, top, trace};
+use super::{
+    control::{change, contexts, network, ping, set_aside, top, trace},
+    logging,
+    setup::{init, osmo},
+};
 use crate::manage::model::Selection;
 
 const FIRST_STEPS: &str = "\
@@ -45,7 +49,7 @@ pub enum Command {
     /// goes on forwarding until the next run takes over, or until `ggsn unload`.
     Run(logging::Options),
     #[command(flatten)]
-    Order(Order),
+    Control(ControlCommand),
     /// Stop the gateway, and remove its XDP program, pins, devices and routes
     Unload,
     /// Print the completions for a shell
@@ -62,7 +66,7 @@ pub enum Command {
 
 // The commands that need a running gateway.
 #[derive(Subcommand)]
-pub enum Order {
+pub enum ControlCommand {
     /// Show the APNs, the servers and the counters
     Status(Output),
     /// Watch rates, drops, pools and the busiest subscribers

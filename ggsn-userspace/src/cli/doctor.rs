@@ -13,18 +13,18 @@ use super::{Reported, arguments::Output, print};
 use crate::doctor::{self, Finding, Level};
 
 pub async fn run(path: &Path, Output { json }: Output) -> Result<()> {
-    let (findings, mut out) = (doctor::examine(path).await, io::stdout());
+    let (findings, mut out) = (doctor::check(path).await, io::stdout());
     let count = |level| findings.iter().filter(|finding| finding.level == level).count() as u64;
     let (blocks, warnings) = (count(Level::Blocks), count(Level::Warning));
     let printed = match json {
         true => print::json(&mut out, &json!({ "ok": blocks == 0, "findings": findings })),
         false => findings.iter().try_for_each(|finding| show(&mut out, finding)).and_then(|()| {
-            let verdict = match blocks {
+            let summary = match blocks {
                 0 => "Nothing blocks traffic".into(),
                 1 => "1 finding blocks traffic".into(),
                 more => format!("{more} findings block traffic"),
             };
-            writeln!(out, "\n{verdict}; {}.", print::counted(warnings, "warning"))
+            writeln!(out, "\n{summary}; {}.", print::counted(warnings, "warning"))
         }),
     };
     if blocks > 0 { Err(Reported.into()) } else { Ok(printed?) }

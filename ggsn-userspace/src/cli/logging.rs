@@ -44,13 +44,14 @@ fn destination() -> io::Result<std::fs::Metadata> {
 
 /// The journal has its own times.
 fn goes_to_journal() -> bool {
-    destination()
-        .is_ok_and(|own| env::var("JOURNAL_STREAM") == Ok(format!("{}:{}", own.dev(), own.ino())))
+    destination().is_ok_and(|metadata| {
+        env::var("JOURNAL_STREAM") == Ok(format!("{}:{}", metadata.dev(), metadata.ino()))
+    })
 }
 
 pub fn start(options: &Options) -> io::Result<()> {
     // A file has no reader to wait for, and so has every line even after a kill.
-    if !destination().is_ok_and(|own| own.is_file()) {
+    if !destination().is_ok_and(|metadata| metadata.is_file()) {
         log_queue::start()?;
     }
     let level = match options.log_level {
@@ -77,7 +78,7 @@ pub fn start(options: &Options) -> io::Result<()> {
 
 /// Logs a fatal error if the log is JSON, which must not be mixed with plain text. Returns whether
 /// it did.
-pub fn log_last_words(error: &anyhow::Error) -> bool {
+pub fn log_fatal_error(error: &anyhow::Error) -> bool {
     let is_json = IS_JSON.load(Relaxed);
     if is_json {
         tracing::error!("{error:#}");

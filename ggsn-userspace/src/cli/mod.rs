@@ -1,24 +1,13 @@
 //! The `ggsn` command.
 
 mod arguments;
-mod change;
 mod check;
-mod contexts;
+mod control;
 mod doctor;
-mod draft;
-mod init;
 mod logging;
-mod network;
-mod osmo;
 mod pages;
-mod pcapng;
-mod ping;
 mod print;
-mod set_aside;
-mod status;
-mod surroundings;
-mod top;
-mod trace;
+mod setup;
 mod unload;
 
 use std::{
@@ -32,7 +21,11 @@ use clap::Parser;
 use ggsn_config::Config;
 use tokio::runtime::{Builder, Runtime};
 
-use self::arguments::{Arguments, Command, Order};
+use self::{
+    arguments::{Arguments, Command, ControlCommand},
+    control::{change, contexts, network, ping, set_aside, status, top, trace},
+    setup::{init, osmo},
+};
 use crate::{daemon, dataplane, log_queue, manage::client::Client};
 
 /// Huge pages make large tables quicker. For small ones they would mostly lie empty.
@@ -44,12 +37,12 @@ const HUGE_PAGES_FROM: u32 = 200_000;
 struct Reported;
 
 pub fn main() -> ExitCode {
-    let code = conclude(execute(Arguments::parse()));
+    let code = exit_code(execute(Arguments::parse()));
     log_queue::flush();
     code
 }
 
-fn conclude(result: Result<()>) -> ExitCode {
+fn exit_code(result: Result<()>) -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
     let is_broken_pipe = |cause: &(dyn std::error::Error + 'static)| {
         cause
@@ -60,7 +53,7 @@ fn conclude(result: Result<()>) -> ExitCode {
     if is_broken_pipe(error.as_ref()) {
         return ExitCode::SUCCESS;
     }
-    if !error.is::<Reported>() && !logging::log_last_words(&error) {
+    if !error.is::<Reported>() && !logging::log_fatal_error(&error) {
         let line = format!("error: {}\n", print::plain(&format!("{error:#}")));
         let _ = log_queue::Writer.write_all(line.as_bytes());
     }
@@ -76,9 +69,9 @@ fn execute(Arguments { config: path, command }: Arguments) -> Result<()> {
         Command::ImportOsmo(options) => small()?.block_on(osmo::run(path, options)),
         Command::Check(output) => check::run(path, output),
         Command::Doctor(output) => small()?.block_on(doctor::run(path, output)),
-        Command::Order(order) => {
+        Command::Control(command) => {
             let client = Client { socket: Config::control_socket_in(path)? };
-            small()?.block_on(give(&client, path, order))
+            small()?.block_on(run_control_command(&client, path, command))
         }
         Command::Unload => {
             let config = Config::load(path)?;
@@ -90,25 +83,25 @@ fn execute(Arguments { config: path, command }: Arguments) -> Result<()> {
     }
 }
 
-async fn give(client: &Client, path: &Path, order: Order) -> Result<()> {
-    match order {
-        Order::Status(output) => status::run(client, output).await,
-        Order::Top(options) => top::run(client, options).await,
-        Order::Sessions(options) => contexts::list(client, options).await,
-        Order::Context(contexts) => contexts::detail(client, contexts).await,
-        Order::Apns(output) => network::apns(client, output).await,
-        Order::Peers(output) => network::peers(client, output).await,
-        Order::Refusals(options) => network::refusals(client, options).await,
-        Order::Trace(options) => trace::run(client, options).await,
-        Order::Ping(options) => ping::run(client, path, options).await,
-        Order::Reload(options) => change::reload(client, options).await,
-        Order::SetAside(options) => set_aside::list(client, options).await,
-        Order::Resend(options) => set_aside::resend(client, options).await,
-        Order::Discard(options) => set_aside::discard(client, options).await,
-        Order::Disconnect(contexts) => change::disconnect(client, contexts).await,
-        Order::Modify(rates) => change::modify(client, rates).await,
-        Order::Drain(options) => change::drain(client, options).await,
-        Order::Resume(apn) => change::resume(client, apn).await,
+async fn run_control_command(client: &Client, path: &Path, command: ControlCommand) -> Result<()> {
+    match command {
+        ControlCommand::Status(output) => status::run(client, output).await,
+        ControlCommand::Top(options) => top::run(client, options).await,
+        ControlCommand::Sessions(options) => contexts::list(client, options).await,
+        ControlCommand::Context(contexts) => contexts::detail(client, contexts).await,
+        ControlCommand::Apns(output) => network::apns(client, output).await,
+        ControlCommand::Peers(output) => network::peers(client, output).await,
+        ControlCommand::Refusals(options) => network::refusals(client, options).await,
+        ControlCommand::Trace(options) => trace::run(client, options).await,
+        ControlCommand::Ping(options) => ping::run(client, path, options).await,
+        ControlCommand::Reload(options) => change::reload(client, options).await,
+        ControlCommand::SetAside(options) => set_aside::list(client, options).await,
+        ControlCommand::Resend(options) => set_aside::resend(client, options).await,
+        ControlCommand::Discard(options) => set_aside::discard(client, options).await,
+        ControlCommand::Disconnect(contexts) => change::disconnect(client, contexts).await,
+        ControlCommand::Modify(rates) => change::modify(client, rates).await,
+        ControlCommand::Drain(options) => change::drain(client, options).await,
+        ControlCommand::Resume(apn) => change::resume(client, apn).await,
     }
 }
 

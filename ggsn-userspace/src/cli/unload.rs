@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// The daemon deactivates every context first.
-const PATIENCE: Duration = Duration::from_secs(120);
+const STOP_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub async fn run(config: &Config, path: &Path) -> Result<()> {
     dataplane::require_net_admin()?;
@@ -47,7 +47,8 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
     let removed = match store.open_database()?.0 {
         // The next run closes any accounts that are still open.
         Some(mut database) => {
-            let removed = orphans::rescue(&mut database, &config.pin_dir, unload).await?;
+            let removed =
+                orphans::with_volumes_saved(&mut database, &config.pin_dir, unload).await?;
             database.end_run().map(|()| removed)?
         }
         None => unload.await?,
@@ -65,7 +66,7 @@ pub async fn run(config: &Config, path: &Path) -> Result<()> {
 async fn stop_daemon(config: &Config) -> Result<Store> {
     // The daemon may end before its answer is out.
     let asked = Client { socket: config.control_socket.clone() }.post::<()>("/v1/stop", &()).await;
-    let deadline = Instant::now() + if asked.is_ok() { PATIENCE } else { PATIENCE / 12 };
+    let deadline = Instant::now() + if asked.is_ok() { STOP_TIMEOUT } else { STOP_TIMEOUT / 12 };
     while Instant::now() < deadline {
         if let Some(store) = Store::of(config)? {
             return Ok(store);

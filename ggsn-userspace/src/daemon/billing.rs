@@ -15,17 +15,18 @@ use tracing::{error, info, warn};
 
 use super::{
     clients::{Clients, Output},
-    connections::Connections,
+    net::{
+        diameter_connections::Connections, diameter_transport::Dialer,
+        radius_sockets::RadiusSockets,
+    },
     orphans::KeptStops,
-    sockets::RadiusSockets,
-    transport::Dialer,
 };
 use crate::{
     aaa::{AaaEvent, spool::Group},
     charging::{self, Accountant, Environment},
     gateway::{Epoch, Gateway},
-    manage::api::Books,
-    store::{Database, Destination, Filer, Lengths, SetAside, Startup},
+    manage::api::BillingState,
+    store::{CdrWriter, Database, Destination, Lengths, SetAside, Startup},
 };
 
 /// So many charging IDs are noted as used ahead of time: more than are given out between two syncs.
@@ -41,7 +42,7 @@ pub struct Billing {
     pub accountant: Accountant,
     pub clients: Clients,
     /// Before the database, whose end releases the locks of all connections.
-    filer: Filer,
+    cdr_writer: CdrWriter,
     pub database: Database,
     /// How many records each group has among the changes that are not committed, and whether one has to wait
     /// for the sync. All but a Start do: after a loss of power, a Stop would be sent again with lower counts.
@@ -83,7 +84,7 @@ impl Billing {
         let mut billing = Self {
             clients,
             accountant: Accountant::new(config.clone()),
-            filer: Filer::start(config.clone(), &database)?,
+            cdr_writer: CdrWriter::start(config.clone(), &database)?,
             database,
             uncommitted: BTreeMap::new(),
             sync_poll: None,
@@ -129,7 +130,7 @@ impl Billing {
     /// The part of a reload that can fail. It changes nothing that the old config would notice.
     pub fn prepare(&mut self, config: &Config) -> Result<Prepared> {
         self.try_commit()?;
-        Filer::check_directory(config)?;
+        CdrWriter::check_directory(config)?;
         self.clients.sockets.open_all(config)?;
         let groups = |config| Group::all(config, &[&Role::RADIUS[..], &Role::DIAMETER].concat());
         let lengths = if groups(config) == groups(&self.config) {
@@ -162,7 +163,7 @@ impl Billing {
     /// The gateway is about to take contexts.
     pub fn begin(&mut self, is_warm: bool) -> Result<()> {
         if !is_warm {
-            self.clients.radius.switch(true, wall_time());
+            self.clients.radius.queue_on_off(true, wall_time());
         }
         self.carry_out(Instant::now(), drop);
         self.sync(ChargingId(self.reserved.0.wrapping_add(RESERVED_IDS)))
@@ -199,18 +200,18 @@ impl Billing {
     }
 
     fn records_waiting(&self) -> u64 {
-        self.database.last_record().saturating_sub(self.filer.filing.last_filed())
+        self.database.last_record().saturating_sub(self.cdr_writer.progress.last_filed())
     }
 
     fn store_fails(&self) -> bool {
         self.commit_has_failed() || !self.has_room
     }
 
-    pub fn books(&mut self) -> Books<'_> {
-        Books {
+    pub fn state(&mut self) -> BillingState<'_> {
+        BillingState {
             radius: &self.clients.radius,
             diameter: &self.clients.diameter,
-            records_filed: self.filer.filing.last_filed(),
+            records_filed: self.cdr_writer.progress.last_filed(),
             records_waiting: self.records_waiting(),
             store_fails: self.store_fails(),
             database: &mut self.database,
@@ -259,7 +260,7 @@ impl Billing {
                     record,
                     reason,
                 }),
-                Output::Tell(event) => tell(event),
+                Output::Event(event) => tell(event),
             }
         }
     }
@@ -271,7 +272,7 @@ impl Billing {
         for (group, (records, needs_sync)) in std::mem::take(&mut self.uncommitted) {
             if needs_sync {
                 self.clients.queues_of(group).stored_in(self.database.commits(), group, records);
-                self.database.syncing.hasten();
+                self.database.syncing.request_sync();
                 self.sync_poll.get_or_insert((Instant::now(), self.database.syncing.failures()));
             } else {
                 self.clients.queues_of(group).stored(group, records);
@@ -315,7 +316,8 @@ impl Billing {
             let committed = if self.may_put_off(now) { Ok(()) } else { self.try_commit() };
             self.poll_sync(now);
             let (config, database) = (&self.config, &self.database);
-            let load = |group, want| database.spooled(&destination(config, group), want);
+            let load =
+                |group, load_request| database.spooled(&destination(config, group), load_request);
             let result = committed.and(self.clients.feed(now, load));
             match (&result, self.failing_until) {
                 (Err(why), None) => error!("{why:#}; no new context is taken until that is mended"),
@@ -349,7 +351,7 @@ impl Billing {
     fn tell_billable(&mut self, now: Instant, gateway: &mut Gateway) {
         let (records_waiting, store_fails) = (self.records_waiting(), self.store_fails());
         let records_are_full = records_waiting >= self.config.charging().max_waiting.get().into();
-        // Neither the filer nor the disk wakes anybody.
+        // Neither the CDR writer nor the disk wakes anybody.
         let look = self.next_look.filter(|&look| now < look).unwrap_or(now + RETRY);
         self.next_look = (records_are_full || !self.has_room).then_some(look);
         for (apn, _) in self.config.numbered_apns() {

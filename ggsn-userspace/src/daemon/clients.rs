@@ -8,16 +8,18 @@ use ggsn_wire::identity::Imsi;
 
 use super::{
     billing::wall_time,
-    connections::{Connections, Event},
-    sockets::{self, Incoming, RadiusSockets},
-    transport::Dialer,
+    net::{
+        diameter_connections::{Connections, Event},
+        diameter_transport::Dialer,
+        radius_sockets::{self, Incoming, RadiusSockets},
+    },
 };
 use crate::{
     aaa::{
         AaaEvent, AuthRequest, Report,
         diameter::{self, ConnectionId, Diameter},
-        radius::{self, Arrival, Client, Lane, Radius},
-        spool::{Group, Queue, Queues, Record, RecordId, Want},
+        radius::{self, Client, CoaDatagram, Radius, SocketId},
+        spool::{Group, LoadRequest, Queue, Queues, Record, RecordId},
     },
     dataplane::recorder::{Direction, Recorder, Side},
     gateway::Gateway,
@@ -25,7 +27,7 @@ use crate::{
 
 /// The outputs that the caller must handle: events and changes to the store.
 pub enum Output {
-    Tell(AaaEvent),
+    Event(AaaEvent),
     Store(Group, Record),
     Discard(Group, RecordId),
     SetAside(Group, RecordId, Record, String),
@@ -40,7 +42,7 @@ pub struct Clients {
     /// Outputs for the Diameter peers, held until the state that they imply is committed.
     for_peers: Vec<diameter::Output>,
     /// The answers to Disconnect and CoA requests, held in the same way.
-    answers: Vec<(Arrival, Vec<u8>)>,
+    answers: Vec<(CoaDatagram, Vec<u8>)>,
     /// There is none until the user plane is made.
     pub recorder: Option<Arc<Recorder>>,
 }
@@ -53,7 +55,8 @@ impl Clients {
     ) -> Self {
         let host_name = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
         let host_name = host_name.filter(|name| !name.is_empty()).unwrap_or("ggsn".into());
-        let client = Client::new(config.clone(), host_name, rand::random(), sockets::own_address);
+        let client =
+            Client::new(config.clone(), host_name, rand::random(), radius_sockets::local_address);
         let diameter = Diameter::new(
             (Instant::now(), wall_time()),
             config.clone(),
@@ -74,7 +77,8 @@ impl Clients {
 
     /// Returns the groups that are new.
     pub fn reconfigure(&mut self, config: Arc<Config>, dialer: Option<Dialer>) -> Vec<Group> {
-        let mut new = self.radius.reconfigure(Instant::now(), config.clone(), sockets::own_address);
+        let mut new =
+            self.radius.reconfigure(Instant::now(), config.clone(), radius_sockets::local_address);
         new.extend(self.diameter.reconfigure(Instant::now(), config.clone()));
         (self.config, self.connections.dialer) = (config, dialer);
         new
@@ -99,7 +103,13 @@ impl Clients {
     }
 
     pub fn authenticate(&mut self, auth_request: AuthRequest, after_stop: bool) {
-        match self.config.apn(auth_request.apn).diameter.as_ref().is_some_and(|own| own.auth) {
+        match self
+            .config
+            .apn(auth_request.apn)
+            .diameter
+            .as_ref()
+            .is_some_and(|diameter| diameter.auth)
+        {
             true => self.diameter.authenticate(Instant::now(), auth_request, after_stop),
             false => self.radius.authenticate(Instant::now(), auth_request, after_stop),
         }
@@ -114,7 +124,7 @@ impl Clients {
     pub fn feed(
         &mut self,
         now: Instant,
-        load: impl Fn(Group, Want) -> Result<Vec<(RecordId, Record)>>,
+        load: impl Fn(Group, LoadRequest) -> Result<Vec<(RecordId, Record)>>,
     ) -> Result<()> {
         let time = (now, wall_time());
         self.radius.feed(time, &load).and(self.diameter.feed(time, &load))
@@ -132,16 +142,16 @@ impl Clients {
     pub fn poll_output(&mut self, now: Instant) -> Option<Output> {
         while let Some(output) = self.radius.poll_output(now) {
             match output {
-                radius::Output::Send(lane, to, octets) => {
-                    self.sockets.request(lane, to, &octets);
-                    self.trace((lane, to), Direction::Out, &octets);
+                radius::Output::Send(socket_id, to, octets) => {
+                    self.sockets.request(socket_id, to, &octets);
+                    self.trace((socket_id, to), Direction::Out, &octets);
                 }
                 radius::Output::Store(group, record) => return Some(Output::Store(group, record)),
                 radius::Output::Discard(group, id) => return Some(Output::Discard(group, id)),
                 radius::Output::SetAside(group, id, record, why) => {
                     return Some(Output::SetAside(group, id, record, why));
                 }
-                radius::Output::Tell(event) => return Some(Output::Tell(event)),
+                radius::Output::Event(event) => return Some(Output::Event(event)),
             }
         }
         loop {
@@ -153,7 +163,7 @@ impl Clients {
                 diameter::Output::SetAside(group, id, record, why) => {
                     return Some(Output::SetAside(group, id, record, why));
                 }
-                diameter::Output::Tell(event) => return Some(Output::Tell(event)),
+                diameter::Output::Event(event) => return Some(Output::Event(event)),
                 other => self.for_peers.push(other),
             }
         }
@@ -161,44 +171,44 @@ impl Clients {
 
     pub fn handle_radius(&mut self, gateway: &mut Gateway, incoming: Incoming) {
         let now = Instant::now();
-        let arrival = match incoming {
-            Incoming::Order(arrival) => arrival,
-            Incoming::Answer(lane, from, octets) => {
-                self.trace((lane, from), Direction::In, &octets);
-                return self.radius.client.handle_datagram(now, lane, from, &octets);
+        let datagram = match incoming {
+            Incoming::Coa(datagram) => datagram,
+            Incoming::Answer(socket_id, from, octets) => {
+                self.trace((socket_id, from), Direction::In, &octets);
+                return self.radius.client.handle_datagram(now, socket_id, from, &octets);
             }
         };
         let mut subject = None;
-        let answer = self.radius.handle_order((now, wall_time()), &arrival, |order| {
-            subject = gateway.subject_of(order);
-            gateway.handle_coa(now, order)
+        let answer = self.radius.handle_coa_datagram((now, wall_time()), &datagram, |request| {
+            subject = gateway.subject_of(request);
+            gateway.handle_coa(now, request)
         });
         let Some(answer) = answer else { return };
 
         if let Some((recorder, imsi)) =
             self.recorder.as_ref().zip(subject.filter(|&imsi| gateway.is_traced(imsi)))
         {
-            let ends = ((arrival.to, arrival.at.port()).into(), arrival.from);
-            recorder.record_datagram(imsi, (Side::Aaa, Direction::In), ends, &arrival.octets);
+            let ends = ((datagram.to, datagram.at.port()).into(), datagram.from);
+            recorder.record_datagram(imsi, (Side::Aaa, Direction::In), ends, &datagram.octets);
             recorder.record_datagram(imsi, (Side::Aaa, Direction::Out), ends, &answer);
         }
-        self.answers.push((arrival, answer));
+        self.answers.push((datagram, answer));
     }
 
     pub fn handle_peer(&mut self, gateway: &mut Gateway, (id, event): (ConnectionId, Event)) {
         let now = Instant::now();
         match event {
-            Event::Connected(own) => {
-                self.diameter.handle_connected(now, id, own.ip());
-                self.connections.note_own_end(id, own);
+            Event::Connected(local) => {
+                self.diameter.handle_connected(now, id, local.ip());
+                self.connections.set_local_address(id, local);
             }
             Event::Closed(why) => self.diameter.handle_closed(now, id, why),
             Event::Message(octets) => {
                 let handle_coa =
-                    |session: &str, demand| gateway.handle_server_request(now, session, demand);
+                    |session: &str, request| gateway.handle_server_request(now, session, request);
                 let subscriber =
                     self.diameter.handle_message((now, wall_time()), id, &octets, handle_coa);
-                self.witness_peer((id, Direction::In), &octets, subscriber);
+                self.trace_diameter((id, Direction::In), &octets, subscriber);
             }
         }
     }
@@ -211,7 +221,7 @@ impl Clients {
                 diameter::Output::Connect(id, peer) => self.connections.open(id, peer),
                 diameter::Output::Close(id) => self.connections.close(id),
                 diameter::Output::Send(id, message, subscriber) => {
-                    self.witness_peer((id, Direction::Out), &message, subscriber);
+                    self.trace_diameter((id, Direction::Out), &message, subscriber);
                     if !self.connections.send(id, message) {
                         self.diameter.handle_closed(
                             now,
@@ -226,7 +236,7 @@ impl Clients {
     }
 
     /// Records a message of Diameter, if that is about a traced subscriber.
-    fn witness_peer(
+    fn trace_diameter(
         &mut self,
         (id, direction): (ConnectionId, Direction),
         message: &[u8],
@@ -241,12 +251,17 @@ impl Clients {
     }
 
     /// Records a request or its answer, if that is about a traced subscriber.
-    fn trace(&self, (lane, server): (Lane, SocketAddr), direction: Direction, octets: &[u8]) {
+    fn trace(
+        &self,
+        (socket_id, server): (SocketId, SocketAddr),
+        direction: Direction,
+        octets: &[u8],
+    ) {
         if let Some(recorder) = self.recorder.as_ref().filter(|recorder| recorder.is_on())
-            && let Some(imsi) = self.radius.client.subscriber(lane, server, octets)
+            && let Some(imsi) = self.radius.client.subscriber(socket_id, server, octets)
             && recorder.wants(imsi)
         {
-            let ends = (self.sockets.local(lane, server), server);
+            let ends = (self.sockets.local(socket_id, server), server);
             recorder.record_datagram(imsi, (Side::Aaa, direction), ends, octets);
         }
     }

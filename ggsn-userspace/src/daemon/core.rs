@@ -18,10 +18,8 @@ use tracing::{info, warn};
 
 use super::{
     billing::{Billing, wall_time},
-    connections::Event,
-    reload::Order,
-    servers::ServerSockets,
-    sockets::Incoming,
+    net::{diameter_connections::Event, radius_sockets::Incoming, server_sockets::ServerSockets},
+    reload::ReloadCommand,
 };
 use crate::{
     aaa::{AaaEvent, diameter::ConnectionId},
@@ -121,7 +119,7 @@ impl Core {
     pub async fn run(
         mut self,
         mut inputs: Inputs,
-        mut orders: Receiver<Order>,
+        mut reload_commands: Receiver<ReloadCommand>,
         mut stop: oneshot::Receiver<Stop>,
     ) -> Result<()> {
         for action in std::mem::take(&mut self.inherited) {
@@ -131,11 +129,11 @@ impl Core {
             self.settle().await;
             tokio::select! {
                 () = self.take_events(&mut inputs) => {}
-                Some(order) = orders.recv() => self.take_order(order).await,
+                Some(command) = reload_commands.recv() => self.handle_reload_command(command).await,
                 stop = &mut stop => break stop.unwrap_or(Stop::Leave),
             }
         };
-        drop(orders);
+        drop(reload_commands);
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await;
         }
@@ -158,7 +156,7 @@ impl Core {
             self.settle().await;
         }
         self.gateway.close_tunnels(Instant::now());
-        self.billing.clients.radius.switch(false, wall_time());
+        self.billing.clients.radius.queue_on_off(false, wall_time());
         self.settle().await;
         let deadline = Instant::now() + LAST_CALL;
         while !self.billing.is_settled() {
@@ -174,8 +172,8 @@ impl Core {
 
     async fn take_leave(&mut self, inputs: &mut Inputs) {
         let deadline = Instant::now() + FAREWELL;
-        self.billing.clients.diameter.leave(Instant::now());
-        while !self.billing.clients.diameter.has_left() {
+        self.billing.clients.diameter.shut_down(Instant::now());
+        while !self.billing.clients.diameter.is_shut_down() {
             self.settle().await;
             match tokio::time::timeout_at(deadline.into(), inputs.diameter.recv()).await {
                 Ok(Some(event)) if Instant::now() < deadline => {
@@ -223,7 +221,7 @@ impl Core {
                 }
             }
             Some(event) = inputs.user_events.recv() => self.handle_user_event(event),
-            Some(inspection) = inputs.inspections.recv() => inspection(&mut self.gateway, self.billing.books()),
+            Some(inspection) = inputs.inspections.recv() => inspection(&mut self.gateway, self.billing.state()),
             () = wait(deadline) => {
                 let environment = environment(&self.dataplane.tables);
                 self.gateway.handle_timeout(environment.now, &*self.dataplane.tables);

@@ -2,18 +2,14 @@
 
 mod billing;
 mod clients;
-mod connections;
 mod core;
+pub mod net;
 pub mod orphans;
 mod recovery;
 mod reload;
-mod servers;
 mod service;
-mod sockets;
 mod takeover;
 mod traces;
-pub mod transport;
-mod udp;
 mod unknown_peers;
 
 use std::{
@@ -24,7 +20,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_config::Config;
-pub use sockets::own_address;
+pub use net::radius_sockets::local_address;
 use tokio::{
     runtime::Runtime,
     signal::unix::{SignalKind, signal},
@@ -35,12 +31,14 @@ use tracing::{debug, info, warn};
 
 use self::{
     billing::Billing,
-    connections::Connections,
     core::{Core, Inputs, Stop},
+    net::{
+        diameter_connections::Connections,
+        diameter_transport::Dialer,
+        radius_sockets::RadiusSockets,
+        server_sockets::{self, ServerSockets},
+    },
     reload::Reloader,
-    servers::ServerSockets,
-    sockets::RadiusSockets,
-    transport::Dialer,
 };
 use crate::{
     dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
@@ -84,7 +82,8 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let (hangups, started) = (signal(SignalKind::hangup())?, billing::wall_time());
 
     // What can be checked comes first, so that a start that fails leaves XDP forwarding.
-    let (config, host) = (Arc::new(servers::with_relay_addresses(config)?), Host::connect()?);
+    let (config, host) =
+        (Arc::new(server_sockets::with_relay_addresses(config)?), Host::connect()?);
     let interfaces = Interfaces::check(&config, store.path(), &host).await?;
     let sockets = Sockets::bind(&config.gn)?;
     let (control, _socket_file) = server::bind_control(&config.control_socket)?;
@@ -108,7 +107,8 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
         host.addresses().await?.into_iter().map(|(_, address)| address.into()).collect();
     for backbone in interfaces.backbone() {
         let routes = host.routes_by(backbone.index).await?.into_iter();
-        host_prefixes.extend(routes.map(|route| route.prefix).filter(|own| own.prefix_len() > 0));
+        host_prefixes
+            .extend(routes.map(|route| route.prefix).filter(|prefix| prefix.prefix_len() > 0));
     }
     let (signalling, datagrams) = mpsc::channel(SIGNALLING_QUEUE);
     let (users, user_events) = mpsc::channel(USER_QUEUE);
@@ -195,7 +195,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
         tasks.spawn(service::feed_watchdog(api.clone()));
         service::ready();
     }
-    warn_of_open_doors(&config);
+    warn_if_peers_unrestricted(&config);
     info!(
         gn = %config.gn.interface,
         address = %config.gn.address(),
@@ -244,7 +244,7 @@ fn drained_apns(config: &Config, store: &Store) -> BTreeSet<String> {
     names
 }
 
-fn warn_of_open_doors(Config { gn, gi, .. }: &Config) {
+fn warn_if_peers_unrestricted(Config { gn, gi, .. }: &Config) {
     if !gn.screens_peers() {
         warn!(
             "any host that reaches {} on {} may create contexts; list the SGSNs in gn.peers",

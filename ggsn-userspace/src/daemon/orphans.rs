@@ -69,7 +69,7 @@ fn counted(leftovers: &Leftovers, account: &Account) -> Option<Volumes> {
 
 /// Runs `remove`, which may remove the maps in `pin_dir`, and keeps what they have counted. That is
 /// saved first, so that it survives a failure or a crash, and then once more for the last packets.
-pub async fn rescue<T>(
+pub async fn with_volumes_saved<T>(
     database: &mut Database,
     pin_dir: &Path,
     remove: impl Future<Output = Result<T>>,
@@ -118,7 +118,12 @@ pub fn stored<'a>(
 /// Gives each its Stop and its last record.
 pub fn close(billing: &mut Billing, leftovers: &Leftovers, orphans: Vec<Account>) -> Result<()> {
     let session = |Account { attrs, .. }: &Account| {
-        (attrs.imsi, attrs.ipv4, attrs.ipv6, attrs.diameter_session().map(|own| own.id.clone()))
+        (
+            attrs.imsi,
+            attrs.ipv4,
+            attrs.ipv6,
+            attrs.diameter_session().map(|session| session.id.clone()),
+        )
     };
     let open = orphans.iter().filter(|account| account.end.is_none());
     let last_of_session: HashMap<_, _> =

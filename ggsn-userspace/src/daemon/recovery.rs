@@ -20,20 +20,20 @@ use crate::{
     charging::Account,
     dataplane::Leftovers,
     gateway::{Assigned, ReleaseReason},
-    store::{Database, Filer},
+    store::{CdrWriter, Database},
 };
 
 /// Brings the accounts up to date in one commit. The takeover then closes them, as after any cold start.
 pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
     let mut filed = HashMap::<_, Vec<_>>::new();
-    Filer::latest(config, database)
+    CdrWriter::latest(config, database)
         .into_iter()
-        .for_each(|own| filed.entry(own.charging_id).or_default().push(own));
+        .for_each(|record| filed.entry(record.charging_id).or_default().push(record));
     let (mut known, mut changed, mut read) = (HashSet::new(), Vec::new(), Ok(()));
     for mut account in orphans::stored(database, &mut read) {
         known.extend(account.teid);
-        let own = filed.get(&account.attrs.charging_id.0).into_iter().flatten();
-        if own.filter(|record| account.skip(record)).count() > 0 {
+        let records = filed.get(&account.attrs.charging_id.0).into_iter().flatten();
+        if records.filter(|record| account.skip(record)).count() > 0 {
             changed.push(account);
         }
     }
@@ -80,14 +80,19 @@ fn attrs(
     };
     // Reloads may have given the APNs other numbers than they have now.
     let likely = config.numbered_apns().min_by_key(|&(id, apn)| {
-        (!assigned.prefixes().any(|own| apn.has(own.addr())), id != number)
+        (!assigned.prefixes().any(|prefix| apn.has(prefix.addr())), id != number)
     });
     let (id, apn) = likely.filter(|&(id, _)| config.keeps_accounts(id))?;
     let (imsi, nsapi) = Imsi::from_tid(tid);
     let ggsn = config.gn.advertised(config.gn.families().next().unwrap_or(Family::V4)).control;
     let diameter = apn.diameter.as_ref().zip(config.diameter.as_ref());
-    let diameter_session = diameter.map(|(own, general)| {
-        DiameterSession::new(general.origin_host.as_str(), rand::random(), charging_id, own.uses())
+    let diameter_session = diameter.map(|(settings, general)| {
+        DiameterSession::new(
+            general.origin_host.as_str(),
+            rand::random(),
+            charging_id,
+            settings.uses(),
+        )
     });
     let attrs = SessionAttributes {
         pdp_type: assigned.end_user_address().pdp_type,
@@ -95,10 +100,12 @@ fn attrs(
         ipv6: assigned.ipv6,
         user_name: apn
             .namer()
-            .map(|own| own.user_name.fill(&imsi.to_string(), "unknown").into_bytes().into())
+            .map(|settings| {
+                settings.user_name.fill(&imsi.to_string(), "unknown").into_bytes().into()
+            })
             .unwrap_or_default(),
         authority: diameter_session
-            .map_or(Authority::Gateway, |own| Authority::Diameter(own.into())),
+            .map_or(Authority::Gateway, |session| Authority::Diameter(session.into())),
         ..SessionAttributes::bare(apn.name.as_str(), (imsi, nsapi), charging_id, ggsn)
     };
     Some((id, attrs))

@@ -14,7 +14,7 @@ use tokio::{
 };
 use tracing::{info, warn};
 
-use super::{core::Core, servers, service, warn_of_open_doors};
+use super::{core::Core, net::server_sockets, service, warn_if_peers_unrestricted};
 use crate::{
     dataplane::{Groundwork, Host, Interfaces, Obsolete},
     gateway::Usage,
@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// How often to check whether retiring APNs, prefixes and servers can be removed.
-const TIDYING: Duration = Duration::from_secs(1);
+const CLEANUP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The config that now runs, and what is left to clear away of the old one.
 type Changed = (Arc<Config>, Obsolete);
@@ -39,7 +39,7 @@ pub struct Change {
 }
 
 /// What the reloader asks of the core.
-pub enum Order {
+pub enum ReloadCommand {
     /// What the config would be with this file, and what a restart with it would end.
     Plan(Arc<Config>, oneshot::Sender<Plan>),
     Change(Box<Change>),
@@ -51,10 +51,10 @@ pub struct Plan {
 }
 
 impl Core {
-    pub(super) async fn take_order(&mut self, order: Order) {
-        match order {
-            Order::Plan(file, result) => drop(result.send(self.plan(&file))),
-            Order::Change(change) => self.change(*change).await,
+    pub(super) async fn handle_reload_command(&mut self, command: ReloadCommand) {
+        match command {
+            ReloadCommand::Plan(file, result) => drop(result.send(self.plan(&file))),
+            ReloadCommand::Change(change) => self.change(*change).await,
         }
     }
 
@@ -106,7 +106,7 @@ impl Core {
 pub struct Reloader {
     pub api: Arc<Api>,
     pub host: Host,
-    pub core: mpsc::Sender<Order>,
+    pub core: mpsc::Sender<ReloadCommand>,
     /// The file as it was last applied.
     pub file: Arc<Config>,
     pub running: Arc<Config>,
@@ -127,7 +127,7 @@ impl Reloader {
                     ReloadRequest::DryRun(result) => drop(result.send(self.dry_run().await)),
                 },
                 _ = hangups.recv() => drop(self.reload().await),
-                () = tokio::time::sleep(TIDYING), if self.running.has_remnants() => {
+                () = tokio::time::sleep(CLEANUP_INTERVAL), if self.running.has_remnants() => {
                     let tidied = self.tidy().await;
                     if let (Err(why), false) = (&tidied, std::mem::replace(&mut has_warned, tidied.is_err())) {
                         warn!("what the last reload has removed cannot go yet: {why:#}");
@@ -146,14 +146,14 @@ impl Reloader {
 
     async fn plan(&self, file: &Arc<Config>) -> Result<Plan> {
         let (result, plan) = oneshot::channel();
-        let _ = self.core.send(Order::Plan(file.clone(), result)).await;
+        let _ = self.core.send(ReloadCommand::Plan(file.clone(), result)).await;
         plan.await.ok().context("the gateway is stopping")
     }
 
     async fn read(&self) -> Result<Arc<Config>> {
         let path = self.api.config_file.clone();
         let file = tokio::task::spawn_blocking(move || Config::load_with_secrets(&path)).await??;
-        Ok(Arc::new(servers::with_relay_addresses(file)?))
+        Ok(Arc::new(server_sockets::with_relay_addresses(file)?))
     }
 
     async fn check_host(&self, file: &Config) -> Result<()> {
@@ -163,7 +163,7 @@ impl Reloader {
 
     /// `Err` is what is wrong with the file itself.
     async fn dry_run(&self) -> Result<DryRun, String> {
-        let look = async {
+        let check = async {
             let file = self.read().await?;
             let Plan { config, at_risk } = self.plan(&file).await?;
             let peers = self.busy_peers().await;
@@ -183,7 +183,7 @@ impl Reloader {
                 at_risk,
             })
         };
-        look.await.map_err(|why| format!("{why:#}"))
+        check.await.map_err(|why| format!("{why:#}"))
     }
 
     /// The peers that have contexts.
@@ -226,7 +226,7 @@ impl Reloader {
             (self.running.keys_for_restart(&file), self.plan(&file).await?);
         if !keys.is_empty() {
             let (verb, pronoun) = if keys.len() == 1 { ("needs", "it") } else { ("need", "them") };
-            let risk = match at_risk.iter().map(|own| own.contexts).sum::<u64>() {
+            let risk = match at_risk.iter().map(|risk| risk.contexts).sum::<u64>() {
                 0 => String::new(),
                 contexts => format!(
                     ", which would end up to {contexts} of the contexts: see `ggsn reload --dry-run`"
@@ -241,7 +241,7 @@ impl Reloader {
         let old = self.file.clone();
         self.apply(file.clone(), &config.map_err(|all| anyhow!(all.join(". ")))?).await?;
         if old.gn.screens_peers() {
-            warn_of_open_doors(&file);
+            warn_if_peers_unrestricted(&file);
         }
         let mut warnings = warnings(&self.running, self.busy_peers().await.into_iter());
         let drained =
@@ -267,7 +267,7 @@ impl Reloader {
             (oneshot::channel(), self.api.dataplane.lay_groundwork(planned).await?);
         let _ = self
             .core
-            .send(Order::Change(Change { file: file.clone(), ahead, result }.into()))
+            .send(ReloadCommand::Change(Change { file: file.clone(), ahead, result }.into()))
             .await;
         let (changed, ahead) = changed.await.ok().context("the gateway is stopping")?;
         let (running, obsolete) = match changed {

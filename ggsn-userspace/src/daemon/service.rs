@@ -8,23 +8,23 @@ use tracing::debug;
 
 use crate::manage::api::Api;
 
-fn tell(states: &[NotifyState]) {
+fn notify(states: &[NotifyState]) {
     if let Err(why) = sd_notify::notify(states) {
         debug!("cannot reach the service manager: {why}");
     }
 }
 
 pub fn ready() {
-    tell(&[NotifyState::Ready]);
+    notify(&[NotifyState::Ready]);
 }
 
 pub fn reloading() {
     let now = NotifyState::monotonic_usec_now();
-    tell(&[NotifyState::Reloading].into_iter().chain(now).collect::<Vec<_>>());
+    notify(&[NotifyState::Reloading].into_iter().chain(now).collect::<Vec<_>>());
 }
 
 pub fn stopping() {
-    tell(&[NotifyState::Stopping]);
+    notify(&[NotifyState::Stopping]);
 }
 
 /// Feeds systemd's watchdog as long as the signalling core responds. Never returns.
@@ -32,7 +32,7 @@ pub async fn feed_watchdog(api: Arc<Api>) -> Result<()> {
     if let Some(timeout) = sd_notify::watchdog_enabled() {
         while let Ok(contexts) = api.inspect(|gateway, _| gateway.context_count()).await {
             let status = format!("datapath {}, contexts: {contexts}", api.dataplane.mode().name());
-            tell(&[NotifyState::Watchdog, NotifyState::Status(&status)]);
+            notify(&[NotifyState::Watchdog, NotifyState::Status(&status)]);
             tokio::time::sleep(timeout / 4).await;
         }
     }

@@ -24,14 +24,14 @@ impl Core {
     pub(super) fn trace_server(
         &self,
         direction: Direction,
-        ServerDatagram { own, server, payload, .. }: &ServerDatagram,
+        ServerDatagram { own: local, server, payload, .. }: &ServerDatagram,
         subscriber: Option<Imsi>,
     ) {
         if let Some(imsi) = subscriber.filter(|&imsi| self.gateway.is_traced(imsi)) {
             self.dataplane.recorder.record_datagram(
                 imsi,
                 (Side::Gi, direction),
-                (*own, *server),
+                (*local, *server),
                 payload,
             );
         }

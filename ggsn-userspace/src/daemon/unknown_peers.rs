@@ -40,7 +40,7 @@ pub async fn report(api: Arc<Api>, host: Host) -> Result<()> {
             let refusal = match interface {
                 0 => Refusal::UnknownPeer(peer),
                 index => {
-                    let name = host.interface(index).await.map(|own| own.name);
+                    let name = host.interface(index).await.map(|device| device.name);
                     Refusal::NotFromGn(peer, name.unwrap_or_else(|_| format!("interface {index}")))
                 }
             };

@@ -12,7 +12,7 @@ use ggsn_config::{ApnConfig, Egress, is_routable};
 use ipnet::IpNet;
 
 use super::{
-    Findings, Level, Patient,
+    Environment, Findings, Level,
     firewall::Rules,
     live::Live,
     ping::{self, Ping},
@@ -31,38 +31,37 @@ pub struct Hop<'a> {
     /// The APN whose packets go there. `None` is toward a peer.
     pub apn: Option<&'a ApnConfig>,
     /// The hop is the APN's route to the internet, or all peers are reached through known hops.
-    pub is_vital: bool,
+    pub is_required: bool,
 }
 
 type Key = (u32, IpAddr);
 
-pub async fn examine(
-    patient: &Patient<'_>,
+pub async fn check(
+    env: &Environment<'_>,
     all: Vec<Hop<'_>>,
     rules: Option<&Rules>,
-    found: &mut Findings,
+    findings: &mut Findings,
 ) {
-    let (mut hops, device) =
-        (BTreeMap::<Key, Vec<Hop>>::new(), |index| patient.interfaces.get(index));
+    let (mut hops, device) = (BTreeMap::<Key, Vec<Hop>>::new(), |index| env.interfaces.get(index));
     for hop in
         all.into_iter().filter(|hop| device(hop.interface).is_some_and(|device| device.is_ethernet))
     {
         hops.entry((hop.interface, hop.address)).or_default().push(hop);
     }
     if hops.is_empty() {
-        return found
+        return findings
             .ok("next hops", "none is known yet: there is no router, and no peer with contexts");
     }
-    let Some(macs) = resolve(patient, hops.keys().copied().collect()).await else {
-        return found.add(
+    let Some(macs) = resolve(env, hops.keys().copied().collect()).await else {
+        return findings.add(
             "next hops",
             Level::Note,
             "this user may not have them resolved; run `ggsn doctor` as root",
         );
     };
-    let has_other_way = |hop: &Hop| {
+    let has_alternative = |hop: &Hop| {
         let is_alike = |other: &Hop| {
-            other.is_vital && other.apn.map(|apn| &apn.name) == hop.apn.map(|apn| &apn.name)
+            other.is_required && other.apn.map(|apn| &apn.name) == hop.apn.map(|apn| &apn.name)
         };
         hops.iter().any(|(key, uses)| {
             key.1.is_ipv4() == hop.address.is_ipv4()
@@ -75,19 +74,19 @@ pub async fn examine(
         .any(|(key, uses)| macs.contains_key(key) && uses.iter().any(|hop| hop.apn.is_none()));
     for (&(index, address), uses) in hops.iter().filter(|(key, _)| !macs.contains_key(key)) {
         let name = device(index).map(|device| device.name.as_str()).unwrap_or_default();
-        let words = format!(
+        let message = format!(
             "{address} does not answer on {name}; check that it is up and on that link or VLAN, or correct the route to it"
         );
-        found.add(
+        findings.add(
             "next hops",
             Level::blocks_if(uses.iter().any(|hop| {
-                hop.is_vital
-                    && if hop.apn.is_some() { !has_other_way(hop) } else { !reaches_a_peer }
+                hop.is_required
+                    && if hop.apn.is_some() { !has_alternative(hop) } else { !reaches_a_peer }
             })),
-            words,
+            message,
         );
     }
-    found.else_ok(
+    findings.ok_unless_found(
         "next hops",
         format!(
             "resolved: {}",
@@ -96,13 +95,13 @@ pub async fn examine(
     );
     let toward_gi = hops.iter().filter(|(_, uses)| uses.iter().any(|hop| hop.apn.is_some()));
     for (uses, mac) in toward_gi.filter_map(|(key, uses)| Some((uses, *macs.get(key)?))).take(8) {
-        route_back(patient, (uses, mac), rules, found).await;
+        route_back(env, (uses, mac), rules, findings).await;
     }
 }
 
 /// The MAC addresses of the hops that answer. `None` without the permission to probe neighbours.
 async fn resolve(
-    Patient { host, .. }: &Patient<'_>,
+    Environment { host, .. }: &Environment<'_>,
     mut open: Vec<Key>,
 ) -> Option<BTreeMap<Key, [u8; 6]>> {
     // `asked` has the time of each probe, by hop and by whether the MAC address was known.
@@ -150,19 +149,20 @@ fn spare_address(prefix: IpNet) -> IpAddr {
 
 /// Pings the router from the host's own address, and from each pool.
 async fn route_back(
-    patient: &Patient<'_>,
+    env: &Environment<'_>,
     (uses, mac): (&[Hop<'_>], [u8; 6]),
     rules: Option<&Rules>,
-    found: &mut Findings,
+    findings: &mut Findings,
 ) {
     let Some(hop) = uses.first() else { return };
-    let (Patient { config, host, interfaces, live }, router) = (patient, hop.address);
-    let answers = if let Some(Live::Answers(answers)) = live { Some(answers) } else { None };
+    let (Environment { config, host, interfaces, live }, router) = (env, hop.address);
+    let gateway = if let Some(Live::Running(gateway)) = live { Some(gateway) } else { None };
     let is_of_family = |address: IpAddr| Family::of(address) == Family::of(router);
-    let own = host.addresses().await.unwrap_or_default().into_iter();
-    let own =
-        own.filter(|&(index, own)| index == hop.interface && is_of_family(own)).map(|(_, own)| own);
-    let Some(own) = own.max_by_key(|&own| is_routable(own.into())) else { return };
+    let local = host.addresses().await.unwrap_or_default().into_iter();
+    let local = local
+        .filter(|&(index, address)| index == hop.interface && is_of_family(address))
+        .map(|(_, address)| address);
+    let Some(local) = local.max_by_key(|&address| is_routable(address.into())) else { return };
 
     let mut pools: Vec<(&ApnConfig, IpNet)> = Vec::new();
     // With NAT on this host, or in a tunnel, no pool is seen on Gi.
@@ -175,7 +175,7 @@ async fn route_back(
     };
     let uses_of = |apn: &ApnConfig| {
         uses.iter()
-            .filter(|hop| hop.apn.is_some_and(|own| own.name == apn.name))
+            .filter(|hop| hop.apn.is_some_and(|other| other.name == apn.name))
             .collect::<Vec<_>>()
     };
     let direct = config.apns.iter().filter(|apn| is_seen(apn) && !uses_of(apn).is_empty());
@@ -184,14 +184,14 @@ async fn route_back(
         .filter(|(_, prefix)| is_of_family(prefix.addr()))
         .take(MAX_PREFIXES)
     {
-        if !(async { answers?.is_taken(spare_address(prefix)).await }).await.unwrap_or(false) {
+        if !(async { gateway?.is_taken(spare_address(prefix)).await }).await.unwrap_or(false) {
             pools.push((apn, prefix));
         }
     }
     if pools.is_empty() {
         return;
     }
-    let sources = [own].into_iter().chain(pools.iter().map(|&(_, prefix)| spare_address(prefix)));
+    let sources = [local].into_iter().chain(pools.iter().map(|&(_, prefix)| spare_address(prefix)));
     let Some(device) = interfaces.get(hop.interface) else { return };
     let answered = match ping::from_each(
         device,
@@ -201,13 +201,13 @@ async fn route_back(
     {
         Ok(answered) if answered.contains(&true) => answered,
         Ok(_) => {
-            let words = format!(
-                "{router} answers no ping, so its routes cannot be tried; see to it that it routes the pools to {own}"
+            let message = format!(
+                "{router} answers no ping, so its routes cannot be tried; see to it that it routes the pools to {local}"
             );
-            return found.add("route back", Level::Note, words);
+            return findings.add("route back", Level::Note, message);
         }
         Err(why) => {
-            return found.add(
+            return findings.add(
                 "route back",
                 Level::Note,
                 format!("no ping can be sent ({why}); run `ggsn doctor` as root"),
@@ -217,19 +217,19 @@ async fn route_back(
     for (&(apn, prefix), _) in
         pools.iter().zip(&answered[1..]).filter(|&(_, &is_answered)| !is_answered)
     {
-        let words = format!(
+        let message = format!(
             "{router} answers this host and not {prefix} of APN \"{}\", so it seems to have no route back; \
-             there, route {prefix} to {own}; or masquerade here, with egress = \"kernel\"",
+             there, route {prefix} to {local}; or masquerade here, with egress = \"kernel\"",
             apn.name
         );
         // If downlink traffic has arrived, the router may only be filtering pings. Unreadable rules
         // may hold a NAT.
-        let has_downlink = answers.is_some_and(|answers| answers.has_downlink(apn));
+        let has_downlink = gateway.is_some_and(|gateway| gateway.has_downlink(apn));
         let is_sure = !has_downlink && (apn.egress == Egress::Direct || rules.is_some());
-        let is_vital = uses_of(apn).iter().any(|hop| hop.is_vital);
-        found.add("route back", Level::blocks_if(is_vital && is_sure), words);
+        let is_required = uses_of(apn).iter().any(|hop| hop.is_required);
+        findings.add("route back", Level::blocks_if(is_required && is_sure), message);
     }
     if answered[1..].iter().all(|&is_answered| is_answered) {
-        found.ok("route back", format!("{router} answers pings from the pools"));
+        findings.ok("route back", format!("{router} answers pings from the pools"));
     }
 }

@@ -5,12 +5,12 @@ use std::net::IpAddr;
 use ggsn_common::{ids::Family, link::Sides};
 use ggsn_config::{ApnConfig, DomainConfig};
 
-use super::{Findings, Level, Patient, hops::Hop, routes::route_by};
+use super::{Environment, Findings, Level, hops::Hop, routes::route_by};
 use crate::dataplane::{Interface, Route, RouteFilter};
 
 /// Returns the next hops.
-pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
-    let (Patient { config, host, interfaces, .. }, mut hops) = (patient, Vec::new());
+pub async fn check<'a>(env: &Environment<'a>, findings: &mut Findings) -> Vec<Hop<'a>> {
+    let (Environment { config, host, interfaces, .. }, mut hops) = (env, Vec::new());
     let addresses = host.addresses().await.unwrap_or_default();
 
     for apn in &config.apns {
@@ -20,35 +20,38 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
                 .await
                 .unwrap_or_default();
             if let Some(link) = interfaces.of_domain(apn) {
-                hops.extend(by_interface((apn, domain), link, (&addresses, &routes), found));
+                hops.extend(by_interface((apn, domain), link, (&addresses, &routes), findings));
             }
             if let Some([_, remote]) = domain.ends() {
-                hops.extend(by_tunnel(patient, apn, remote.into(), found).await);
+                hops.extend(by_tunnel(env, apn, remote.into(), findings).await);
             }
         }
-        let care_of = apn.foreign_agent.as_ref().map(|own| own.care_of_address);
-        if let Some(own) =
-            care_of.filter(|&own| addresses.iter().all(|&(_, address)| address != own))
+        let care_of = apn.foreign_agent.as_ref().map(|agent| agent.care_of_address);
+        if let Some(care_of) =
+            care_of.filter(|&care_of| addresses.iter().all(|&(_, address)| address != care_of))
         {
-            let words = format!(
-                "the host lacks {own}, the care-of address of APN \"{}\"; run `ip address add {own} dev {}`",
+            let message = format!(
+                "the host lacks {care_of}, the care-of address of APN \"{}\"; run `ip address add {care_of} dev {}`",
                 apn.name,
                 config.gi.interface.first()
             );
-            found.add("mobile ip", Level::Blocks, words);
+            findings.add("mobile ip", Level::Blocks, message);
         }
     }
     // One that is missing is a finding of `links`.
     let is_there = |apn: &ApnConfig| {
         apn.domain
             .as_ref()
-            .map(|own| own.interface.is_none() || interfaces.of_domain(apn).is_some())
+            .map(|domain| domain.interface.is_none() || interfaces.of_domain(apn).is_some())
     };
     if config.apns.iter().filter_map(is_there).min() == Some(true) {
-        found.else_ok("domains", "each has its interface, or a route to the far end of its tunnel");
+        findings.ok_unless_found(
+            "domains",
+            "each has its interface, or a route to the far end of its tunnel",
+        );
     }
     if config.apns.iter().any(|apn| apn.foreign_agent.is_some()) {
-        found.else_ok("mobile ip", "the host has every care-of address");
+        findings.ok_unless_found("mobile ip", "the host has every care-of address");
     }
     hops
 }
@@ -57,23 +60,23 @@ fn by_interface<'a>(
     (apn, domain): (&'a ApnConfig, &DomainConfig),
     link: &Interface,
     (addresses, routes): (&[(u32, IpAddr)], &[Route]),
-    found: &mut Findings,
+    findings: &mut Findings,
 ) -> Vec<Hop<'a>> {
     let (name, device) = (&apn.name, &link.name);
     if !link.has_carrier {
-        let words = format!(
+        let message = format!(
             "{device}, the interface of APN \"{name}\", has no carrier; bring it and its far end up"
         );
-        found.add("domains", Level::Blocks, words);
+        findings.add("domains", Level::Blocks, message);
         return Vec::new();
     }
     if apn.routes(Family::V4)
-        && !addresses.iter().any(|&(index, own)| index == link.index && own.is_ipv4())
+        && !addresses.iter().any(|&(index, address)| index == link.index && address.is_ipv4())
     {
-        let words = format!(
+        let message = format!(
             "{device}, the interface of APN \"{name}\", has no IPv4 address; run `ip address add ADDRESS/LENGTH dev {device} noprefixroute`"
         );
-        found.add("domains", Level::Warning, words);
+        findings.add("domains", Level::Warning, message);
     }
     let listed = routes
         .iter()
@@ -81,41 +84,41 @@ fn by_interface<'a>(
         .filter_map(|route| route.router);
     let routers: Vec<_> = domain.routers.iter().copied().chain(listed).collect();
     if routers.is_empty() {
-        let words = format!(
+        let message = format!(
             "APN \"{name}\" reaches only the subnets of {device}; for more, list its routers in domain.routers, or add routes to table {}",
             domain.table.0
         );
-        found.add("domains", Level::Note, words);
+        findings.add("domains", Level::Note, message);
     }
     let hop = |address| Hop {
         interface: link.index,
         address,
         apn: Some(apn),
-        is_vital: domain.routers.contains(&address),
+        is_required: domain.routers.contains(&address),
     };
     routers.into_iter().map(hop).collect()
 }
 
 async fn by_tunnel<'a>(
-    patient @ Patient { host, interfaces, .. }: &Patient<'_>,
+    env @ Environment { host, interfaces, .. }: &Environment<'_>,
     apn: &'a ApnConfig,
     remote: IpAddr,
-    found: &mut Findings,
+    findings: &mut Findings,
 ) -> Option<Hop<'a>> {
     let route = host.route_to(remote, None).await.ok();
     let Some(route) = route.filter(|route| interfaces.is_gi(route.interface)) else {
-        let words = format!(
+        let message = format!(
             "{remote}, the far end of the tunnel of APN \"{}\", is not routed by Gi; {}",
             apn.name,
-            route_by(patient, Sides::GI, remote)
+            route_by(env, Sides::GI, remote)
         );
-        found.add("domains", Level::Blocks, words);
+        findings.add("domains", Level::Blocks, message);
         return None;
     };
     Some(Hop {
         interface: route.interface,
         address: route.router.unwrap_or(remote),
         apn: Some(apn),
-        is_vital: true,
+        is_required: true,
     })
 }

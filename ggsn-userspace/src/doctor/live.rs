@@ -18,19 +18,19 @@ use crate::{
 };
 
 pub enum Live {
-    Answers(Box<Answers>),
+    Running(Box<RunningGateway>),
     /// A gateway is running, but its API cannot be used.
-    Silent,
+    Unresponsive,
 }
 
-pub struct Answers {
+pub struct RunningGateway {
     client: Client,
     pub status: Status,
     peers: Peers,
 }
 
 /// Drops that a wrong setting causes more often than a subscriber does, and what to look at.
-const SUSPECTS: [(Outcome, &str); 7] = [
+const MISCONFIGURATION_DROPS: [(Outcome, &str); 7] = [
     (Outcome::UnknownPeer, "list every SGSN and RNC in gn.peers"),
     (Outcome::NotFromGn, "add the interface that GTP comes in on to gn.interface"),
     (Outcome::NotRouted, "give the host a route to the subscribers' destinations, by Gi"),
@@ -41,7 +41,7 @@ const SUSPECTS: [(Outcome, &str); 7] = [
 ];
 
 impl Live {
-    pub async fn find(config: &Config, found: &mut Findings) -> Option<Self> {
+    pub async fn find(config: &Config, findings: &mut Findings) -> Option<Self> {
         let client = Client { socket: config.control_socket.clone() };
         let asked = async {
             anyhow::Ok((
@@ -51,14 +51,14 @@ impl Live {
         };
         let why = match asked.await {
             Ok((status, peers)) => {
-                found.ok(
+                findings.ok(
                     "daemon",
                     format!(
                         "ggsn {} runs, with {} of {} contexts",
                         status.version, status.contexts, status.max_contexts
                     ),
                 );
-                return Some(Self::Answers(Answers { client, status, peers }.into()));
+                return Some(Self::Running(RunningGateway { client, status, peers }.into()));
             }
             Err(why) => why,
         };
@@ -70,21 +70,21 @@ impl Live {
                     }
                     _ => "none is running",
                 };
-                found.add(
+                findings.add(
                     "daemon",
                     Level::Note,
                     format!("{state}; start one with `ggsn run`, or `systemctl start ggsn`"),
                 );
                 return None;
             }
-            Some(Unreachable::NotPermitted(_)) => found.add("daemon", Level::Note, why),
-            Some(Unreachable::Crowded(_)) | None => found.add("daemon", Level::Blocks, why),
+            Some(Unreachable::NotPermitted(_)) => findings.add("daemon", Level::Note, why),
+            Some(Unreachable::Crowded(_)) | None => findings.add("daemon", Level::Blocks, why),
         }
-        Some(Self::Silent)
+        Some(Self::Unresponsive)
     }
 }
 
-impl Answers {
+impl RunningGateway {
     pub fn busy_peers(&self) -> impl Iterator<Item = IpAddr> {
         self.peers
             .peers
@@ -94,12 +94,15 @@ impl Answers {
     }
 
     pub fn has_downlink(&self, apn: &ApnConfig) -> bool {
-        self.status.apns.iter().any(|own| own.name == apn.name.as_str() && own.downlink.packets > 0)
+        self.status
+            .apns
+            .iter()
+            .any(|running| running.name == apn.name.as_str() && running.downlink.packets > 0)
     }
 
     /// The file may have an APN that the gateway has not loaded yet.
     pub fn has_apn(&self, apn: &ApnConfig) -> bool {
-        self.status.apns.iter().any(|own| own.name == apn.name.as_str())
+        self.status.apns.iter().any(|running| running.name == apn.name.as_str())
     }
 
     pub async fn ping(&self, request: &PingRequest) -> anyhow::Result<Ping> {
@@ -107,14 +110,14 @@ impl Answers {
     }
 
     /// Names those whose GTP has lately been dropped for where it has come from.
-    pub async fn examine_senders(&self, config: &Config, found: &mut Findings) {
+    pub async fn check_senders(&self, config: &Config, findings: &mut Findings) {
         const LATELY: SignedDuration = SignedDuration::from_mins(10);
         const MAX_NAMED: usize = 8;
         let refusals =
             self.client.get::<Refusals>("/v1/refusals", &()).await.map(|list| list.refusals);
         let recent =
             refusals.iter().flatten().rev().filter(|row| row.time + LATELY > Timestamp::now());
-        let words = |RefusalRow { peer, result, reason, .. }: &RefusalRow| match result.as_str() {
+        let message = |RefusalRow { peer, result, reason, .. }: &RefusalRow| match result.as_str() {
             "unknown-peer" if !config.gn.allows(*peer) => Some(format!(
                 "{reason}; if it is an SGSN or an RNC, add it to gn.peers, and run `ggsn reload`"
             )),
@@ -124,9 +127,9 @@ impl Answers {
             _ => None,
         };
         recent
-            .filter_map(words)
+            .filter_map(message)
             .take(MAX_NAMED)
-            .for_each(|words| found.add("peers", Level::Warning, words));
+            .for_each(|message| findings.add("peers", Level::Warning, message));
     }
 
     /// Whether a subscriber has `address`.
@@ -140,9 +143,9 @@ impl Answers {
         }
     }
 
-    pub fn examine(&self, config: &Config, found: &mut Findings) {
+    pub fn check(&self, config: &Config, findings: &mut Findings) {
         let (status, mut add) =
-            (&self.status, |level, words: String| found.add("gateway", level, words));
+            (&self.status, |level, message: String| findings.add("gateway", level, message));
         if status.store_fails {
             add(
                 Level::Blocks,
@@ -218,23 +221,23 @@ impl Answers {
                 }
             }
             if apn.uplink.packets > 0 && apn.downlink.packets == 0 {
-                let words = format!(
+                let message = format!(
                     "APN \"{name}\" has sent {} packets and had none back; give the router on Gi a route back to its pools through this host",
                     apn.uplink.packets
                 );
-                add(Level::Warning, words);
+                add(Level::Warning, message);
             }
         }
-        found.else_ok("gateway", "its store, paths and pools show no trouble");
+        findings.ok_unless_found("gateway", "its store, paths and pools show no trouble");
     }
 
     /// Only drops that continue while the doctor runs are a warning.
-    pub async fn examine_drops(&self, found: &mut Findings) {
+    pub async fn check_drops(&self, findings: &mut Findings) {
         let latest = self.client.get::<Status>("/v1/status", &()).await;
         if let Ok(latest) = &latest {
-            transmit_errors([&self.status, latest], found);
+            transmit_errors([&self.status, latest], findings);
         }
-        for (outcome, cure) in SUSPECTS {
+        for (outcome, remedy) in MISCONFIGURATION_DROPS {
             let [before, now] =
                 [&self.status, latest.as_ref().unwrap_or(&self.status)].map(|status| {
                     let rows = status
@@ -249,11 +252,11 @@ impl Answers {
                 (Level::Note, "")
             };
             if now > 0 {
-                found.add(
+                findings.add(
                     "drops",
                     level,
                     format!(
-                        "{}: {now} since the start{when}; if they are meant to pass, {cure}",
+                        "{}: {now} since the start{when}; if they are meant to pass, {remedy}",
                         outcome.name()
                     ),
                 );
@@ -264,7 +267,7 @@ impl Answers {
 
 /// The kernel counts the errors of all XDP programs, so they are attributed to the gateway only
 /// while it forwards.
-fn transmit_errors([before, now]: [&Status; 2], found: &mut Findings) {
+fn transmit_errors([before, now]: [&Status; 2], findings: &mut Findings) {
     let forwarded = |status: &Status| {
         let rows = status.packets.iter().filter(|row| row.path == "xdp" && row.action == "forward");
         rows.map(|row| row.count).sum::<u64>()
@@ -276,10 +279,10 @@ fn transmit_errors([before, now]: [&Status; 2], found: &mut Findings) {
     // The doctor's own pings are a few.
     let is_own = more > 0 && forwarded(now) > forwarded(before) + 100;
     if errors > 0 {
-        let words = format!(
+        let message = format!(
             "drivers have not sent {errors} frames that XDP has forwarded, and that are billed; \
              see the counters of `ethtool -S DEVICE`, and give each port a queue for every CPU"
         );
-        found.add("drops", if is_own { Level::Warning } else { Level::Note }, words);
+        findings.add("drops", if is_own { Level::Warning } else { Level::Note }, message);
     }
 }

@@ -1,17 +1,12 @@
 //! Finds what keeps traffic from flowing, and says how to fix it. It changes nothing.
 
-mod aaa;
-mod dhcp;
-mod diameter;
 mod firewall;
 mod hops;
 mod intranets;
 mod links;
 mod live;
-mod lns;
 mod path;
 mod ping;
-mod raw_udp;
 mod routes;
 mod servers;
 mod system;
@@ -27,6 +22,7 @@ use serde::Serialize;
 use self::{
     firewall::{DroppingChain, Flow, Rules},
     live::Live,
+    servers::{diameter, radius},
 };
 use crate::{
     dataplane::{Host, Interfaces},
@@ -68,17 +64,18 @@ impl Findings {
     }
 
     /// `message` has the form of all errors here: the cause, a semicolon, and the remedy.
-    fn add(&mut self, check: &'static str, level: Level, words: impl Display) {
-        let words = format!("{words:#}");
-        let (finding, cure) =
-            words.split_once("; ").unwrap_or((&words, "mend that, and run `ggsn doctor` again"));
+    fn add(&mut self, check: &'static str, level: Level, message: impl Display) {
+        let message = format!("{message:#}");
+        let (finding, cure) = message
+            .split_once("; ")
+            .unwrap_or((&message, "mend that, and run `ggsn doctor` again"));
         if !self.0.iter().any(|known| known.finding == finding) {
             self.0.push(Finding { check, level, finding: finding.into(), cure: Some(cure.into()) });
         }
     }
 
     /// Adds an ok finding, unless the check already has a finding.
-    fn else_ok(&mut self, check: &'static str, finding: impl Display) {
+    fn ok_unless_found(&mut self, check: &'static str, finding: impl Display) {
         if self.0.iter().all(|known| known.check != check) {
             self.ok(check, finding);
         }
@@ -86,32 +83,32 @@ impl Findings {
 }
 
 /// What the network checks need: the config, the host and any running gateway.
-struct Patient<'a> {
+struct Environment<'a> {
     config: &'a Config,
     host: &'a Host,
     interfaces: &'a Interfaces,
     live: Option<&'a Live>,
 }
 
-pub async fn examine(path: &Path) -> Vec<Finding> {
-    let mut found = Findings::default();
+pub async fn check(path: &Path) -> Vec<Finding> {
+    let mut findings = Findings::default();
     let (config, has_secrets) = match Config::load_with_secrets(path) {
         Ok(config) => (Ok(config), true),
         Err(why) => {
             let config = Config::load(path);
             // The daemon may be able to read a secret that this user is not.
             let is_fatal = config.is_err() || !why.message.contains("Permission denied");
-            found.add("config", Level::blocks_if(is_fatal), why);
+            findings.add("config", Level::blocks_if(is_fatal), why);
             (config, false)
         }
     };
-    found.else_ok("config", path.display());
-    system::kernel(&mut found);
-    let Ok(config) = config else { return found.0 };
+    findings.ok_unless_found("config", path.display());
+    system::kernel(&mut findings);
+    let Ok(config) = config else { return findings.0 };
 
-    let live = Live::find(&config, &mut found).await;
-    system::privileges(&config, live.as_ref(), &mut found);
-    system::forwarding(&config, &mut found);
+    let live = Live::find(&config, &mut findings).await;
+    system::privileges(&config, live.as_ref(), &mut findings);
+    system::forwarding(&config, &mut findings);
     let rules = Rules::read();
     let network = async {
         let host = Host::connect()?;
@@ -119,38 +116,38 @@ pub async fn examine(path: &Path) -> Vec<Finding> {
     };
     match network.await {
         Ok((interfaces, host)) => {
-            let patient = Patient {
+            let env = Environment {
                 config: &config,
                 host: &host,
                 interfaces: &interfaces,
                 live: live.as_ref(),
             };
-            links::examine(&patient, &mut found).await;
-            xdp::examine(&patient, &mut found);
-            zones::examine(&patient, &mut found).await;
-            let mut hops = routes::examine(&patient, &mut found).await;
-            hops.extend(intranets::examine(&patient, &mut found).await);
-            hops::examine(&patient, hops.clone(), rules.as_ref(), &mut found).await;
-            firewall::examine(&patient, rules.as_ref(), &mut found).await;
-            if let Some(Live::Answers(answers)) = &live {
-                path::examine(&config, answers, &hops, &mut found).await;
+            links::check(&env, &mut findings).await;
+            xdp::check(&env, &mut findings);
+            zones::check(&env, &mut findings).await;
+            let mut hops = routes::check(&env, &mut findings).await;
+            hops.extend(intranets::check(&env, &mut findings).await);
+            hops::check(&env, hops.clone(), rules.as_ref(), &mut findings).await;
+            firewall::check(&env, rules.as_ref(), &mut findings).await;
+            if let Some(Live::Running(gateway)) = &live {
+                path::check(&config, gateway, &hops, &mut findings).await;
             }
-            servers::examine(&patient, has_secrets, &mut found).await;
+            servers::check(&env, has_secrets, &mut findings).await;
         }
-        Err(why) => found.add("interfaces", Level::Blocks, why),
+        Err(why) => findings.add("interfaces", Level::Blocks, why),
     }
     if has_secrets {
-        aaa::examine(&config, &mut found).await;
+        radius::check(&config, &mut findings).await;
         if let Some(settings) = &config.diameter {
-            diameter::examine(settings, live.as_ref(), &mut found).await;
+            diameter::check(settings, live.as_ref(), &mut findings).await;
         }
     }
-    if let Some(Live::Answers(answers)) = &live {
-        answers.examine(&config, &mut found);
-        answers.examine_senders(&config, &mut found).await;
-        answers.examine_drops(&mut found).await;
+    if let Some(Live::Running(gateway)) = &live {
+        gateway.check(&config, &mut findings);
+        gateway.check_senders(&config, &mut findings).await;
+        gateway.check_drops(&mut findings).await;
     }
-    found.0
+    findings.0
 }
 
 /// The chains of netfilter that drop a packet of `ggsn ping` or its answer, or may, in words. It
@@ -162,7 +159,7 @@ pub async fn chains_against(
 ) -> Option<Vec<String>> {
     let (config, host, rules) = (&Config::load(path).ok()?, &Host::connect().ok()?, Rules::read()?);
     let (_, apn) = config.apn_named(&request.apn.to_ascii_lowercase())?;
-    let patient = Patient {
+    let env = Environment {
         config,
         host,
         interfaces: &Interfaces::read(config, host).await.ok()?,
@@ -174,9 +171,9 @@ pub async fn chains_against(
         (false, IpAddr::V6(_)) => (IpNumber::IPV6_ICMP, None),
     };
     let flow = Flow { source: source.into(), destination: request.address.into(), protocol, port };
-    let exit = firewall::exits(&patient, apn, flow).await.pop()?;
-    let words = |drop: DroppingChain| {
+    let exit = firewall::exits(&env, apn, flow).await.pop()?;
+    let message = |drop: DroppingChain| {
         format!("chain {} {} it", drop.chain, if drop.is_certain { "drops" } else { "may drop" })
     };
-    Some(rules.dropping_chains(config, apn, flow, &exit).into_iter().map(words).collect())
+    Some(rules.dropping_chains(config, apn, flow, &exit).into_iter().map(message).collect())
 }

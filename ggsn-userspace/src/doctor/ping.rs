@@ -18,7 +18,7 @@ use socket2::Socket;
 use crate::dataplane::{Interface, inject::Sniffer};
 
 const TRIES: usize = 3;
-const PATIENCE: Duration = Duration::from_millis(400);
+const REPLY_TIMEOUT: Duration = Duration::from_millis(400);
 
 pub struct Ping {
     pub to: IpAddr,
@@ -68,8 +68,8 @@ fn exchange(device: &Interface, ping: &Ping) -> io::Result<Vec<bool>> {
             socket.send(&frame)?;
         }
         let start = Instant::now();
-        while start.elapsed() < PATIENCE && answered.contains(&false) {
-            std::thread::sleep(PATIENCE / 40);
+        while start.elapsed() < REPLY_TIMEOUT && answered.contains(&false) {
+            std::thread::sleep(REPLY_TIMEOUT / 40);
             for answer in
                 sniffer.take()?.iter().filter(|one| !one.is_outgoing && one.source == ping.to)
             {

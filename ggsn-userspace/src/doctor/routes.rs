@@ -11,7 +11,7 @@ use ggsn_common::{ids::Family, link::Sides};
 use ggsn_config::{ApnConfig, Egress};
 use ipnet::IpNet;
 
-use super::{Findings, Level, Patient, hops::Hop, live::Live};
+use super::{Environment, Findings, Level, hops::Hop, live::Live};
 use crate::dataplane::{Host, Interface, NextHop, Route, RouteFilter};
 
 /// How many peers, and how many destinations of each APN, are checked.
@@ -56,34 +56,37 @@ fn loosen(Interface { name, .. }: &Interface) -> String {
 }
 
 /// Returns the next hops.
-pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
-    let mut hops = toward_peers(patient, found).await;
-    for apn in &patient.config.apns {
+pub async fn check<'a>(env: &Environment<'a>, findings: &mut Findings) -> Vec<Hop<'a>> {
+    let mut hops = toward_peers(env, findings).await;
+    for apn in &env.config.apns {
         for family in [Family::V4, Family::V6].into_iter().filter(|_| apn.domain.is_none()) {
-            hops.extend(toward_gi(patient, apn, family, found).await);
+            hops.extend(toward_gi(env, apn, family, findings).await);
         }
-        let device = patient.interfaces.device_of(patient.config, apn);
+        let device = env.interfaces.device_of(env.config, apn);
         if apn.egress == Egress::Kernel {
-            ignored_routes(apn, device, found);
+            ignored_routes(apn, device, findings);
         }
         let has_any_source = !apn.check_source || apn.foreign_agent.is_some();
         if let Some(device) = device.filter(|device| has_any_source && rp_filter(device) == 1) {
-            let words = format!(
+            let message = format!(
                 "APN \"{}\" allows sources outside its prefixes, but rp_filter drops them on the slow path; {}",
                 apn.name,
                 loosen(device)
             );
-            found.add("rp_filter", Level::Warning, words);
+            findings.add("rp_filter", Level::Warning, message);
         }
     }
-    found.else_ok("routes", "the peers are reached by Gn, and the subscribers' destinations by Gi");
+    findings.ok_unless_found(
+        "routes",
+        "the peers are reached by Gn, and the subscribers' destinations by Gi",
+    );
     let mode = |side| {
-        let modes = patient.interfaces.of(side).map(rp_filter);
+        let modes = env.interfaces.of(side).map(rp_filter);
         modes
             .max_by_key(|&mode| (mode == 1, mode))
             .map_or("off", |mode| ["off", "strict", "loose"][usize::from(mode.min(2))])
     };
-    found.else_ok(
+    findings.ok_unless_found(
         "rp_filter",
         format!("{} on Gn and {} on Gi, and in no packet's way", mode(Sides::GN), mode(Sides::GI)),
     );
@@ -91,8 +94,8 @@ pub async fn examine<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop
 }
 
 /// The remedy for a `target` that is not routed by `side`.
-pub fn route_by(patient: &Patient, side: Sides, target: impl Display) -> String {
-    match patient.interfaces.first(side) {
+pub fn route_by(env: &Environment, side: Sides, target: impl Display) -> String {
+    match env.interfaces.first(side) {
         Some(Interface { name, .. }) => {
             format!("run `ip route replace {target} via ROUTER dev {name}`")
         }
@@ -104,7 +107,7 @@ pub fn route_by(patient: &Patient, side: Sides, target: impl Display) -> String 
 }
 
 /// What keeps a route with several next hops from using all of them, and only those that work.
-fn multipath(patient: &Patient, route: &Route, is_to_peer: bool, found: &mut Findings) {
+fn multipath(env: &Environment, route: &Route, is_to_peer: bool, findings: &mut Findings) {
     if route.next_hops.len() < 2 {
         return;
     }
@@ -114,50 +117,50 @@ fn multipath(patient: &Patient, route: &Route, is_to_peer: bool, found: &mut Fin
             .is_ok_and(|value| value.trim() == "0")
     };
     let prefix = route.prefix;
-    if is_to_peer && !patient.config.gn.vary_source_port {
-        let words = format!(
+    if is_to_peer && !env.config.gn.vary_source_port {
+        let message = format!(
             "each peer in {prefix} gets its G-PDUs by one of the next hops only; remove gn.vary-source-port"
         );
-        found.add("ecmp", Level::Note, words);
+        findings.add("ecmp", Level::Note, message);
     } else if is_to_peer && is_off("fib_multipath_hash_policy") {
-        let words = format!(
+        let message = format!(
             "the kernel chooses the next hop for {prefix} by the addresses alone, so each peer gets its G-PDUs by one; \
              run `sysctl -w net.{version}.fib_multipath_hash_policy=1`"
         );
-        found.add("ecmp", Level::Warning, words);
+        findings.add("ecmp", Level::Warning, message);
     }
     let (setting, mut links) = ("ignore_routes_with_linkdown", BTreeSet::new());
     links.extend(
-        route.next_hops.iter().filter_map(|hop| Some(&patient.interfaces.get(hop.interface)?.name)),
+        route.next_hops.iter().filter_map(|hop| Some(&env.interfaces.get(hop.interface)?.name)),
     );
     let lacking = links.iter().filter(|name| is_off(&format!("conf/{name}/{setting}")));
-    let cure: Vec<_> = lacking
+    let remedy: Vec<_> = lacking
         .map(|name| format!("net.{version}.conf.{}.{setting}=1", name.replace('.', "/")))
         .collect();
-    if links.len() > 1 && !cure.is_empty() && is_off(&format!("conf/all/{setting}")) {
-        let words = format!(
+    if links.len() > 1 && !remedy.is_empty() && is_off(&format!("conf/all/{setting}")) {
+        let message = format!(
             "the kernel would go on sending for {prefix} by a link that has lost its carrier; run `sysctl -w {}`",
-            cure.join(" ")
+            remedy.join(" ")
         );
-        found.add("ecmp", Level::Warning, words);
+        findings.add("ecmp", Level::Warning, message);
     }
 }
 
 /// A TUN device has no carrier without the daemon, and the kernel has to route to it all the same.
-fn ignored_routes(apn: &ApnConfig, device: Option<&Interface>, found: &mut Findings) {
-    let scopes = ["all", device.map_or("default", |own| &own.name)];
+fn ignored_routes(apn: &ApnConfig, device: Option<&Interface>, findings: &mut Findings) {
+    let scopes = ["all", device.map_or("default", |device| &device.name)];
     for (version, scope) in
         ["ipv4", "ipv6"].into_iter().flat_map(|version| scopes.map(|scope| (version, scope)))
     {
         let setting = format!("net/{version}/conf/{scope}/ignore_routes_with_linkdown");
         if fs::read_to_string(format!("/proc/sys/{setting}")).is_ok_and(|value| value.trim() != "0")
         {
-            let words = format!(
+            let message = format!(
                 "by {setting}, APN \"{}\" gets no downlink while the daemon is stopped; \
                  run `sysctl -w {setting}=0`, and set it for the uplinks alone",
                 apn.name
             );
-            found.add("routes", Level::Warning, words);
+            findings.add("routes", Level::Warning, message);
         }
     }
 }
@@ -170,14 +173,14 @@ async fn look_up(host: &Host, to: IpAddr, from: Option<(IpAddr, u32)>) -> io::Re
     }
 }
 
-fn name_of<'a>(patient: &Patient<'a>, hop: &NextHop) -> &'a str {
-    patient.interfaces.get(hop.interface).map_or("no interface", |device| &device.name)
+fn name_of<'a>(env: &Environment<'a>, hop: &NextHop) -> &'a str {
+    env.interfaces.get(hop.interface).map_or("no interface", |device| &device.name)
 }
 
-async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Hop<'a>> {
-    let Patient { config, host, interfaces, live } = patient;
-    let busy = if let Some(Live::Answers(answers)) = live {
-        answers.busy_peers().map(IpNet::from).collect()
+async fn toward_peers<'a>(env: &Environment<'a>, findings: &mut Findings) -> Vec<Hop<'a>> {
+    let Environment { config, host, interfaces, live } = env;
+    let busy = if let Some(Live::Running(gateway)) = live {
+        gateway.busy_peers().map(IpNet::from).collect()
     } else {
         Vec::new()
     };
@@ -200,76 +203,74 @@ async fn toward_peers<'a>(patient: &Patient<'a>, found: &mut Findings) -> Vec<Ho
             .unwrap_or(&prefix);
         let (address, is_host) = (a_host_in(*part), prefix.prefix_len() == prefix.max_prefix_len());
         let peer = if is_host { address.to_string() } else { prefix.to_string() };
-        let cure = route_by(patient, Sides::GN, prefix);
+        let remedy = route_by(env, Sides::GN, prefix);
         let Ok(route) = look_up(host, address, None).await else {
             cut_off.push((
                 busy.contains(&prefix),
                 "routes",
-                format!("there is no route to the peer {peer}; {cure}"),
+                format!("there is no route to the peer {peer}; {remedy}"),
             ));
             continue;
         };
         if route.is_local {
             continue;
         }
-        multipath(patient, &route, true, found);
+        multipath(env, &route, true, findings);
         if let Some(hop) = route.next_hops.iter().find(|hop| !interfaces.is_gn(hop.interface)) {
-            let (other, own) =
-                (name_of(patient, hop), config.gn.local(Family::of(address)).control);
+            let (other, local) = (name_of(env, hop), config.gn.local(Family::of(address)).control);
             if let Some(gn) =
-                interfaces.first(Sides::GN).filter(|gn| rp_filter(gn) == 1 && own.is_ipv4())
-                && host.route_to(own, Some((address, gn.index))).await.is_err()
+                interfaces.first(Sides::GN).filter(|gn| rp_filter(gn) == 1 && local.is_ipv4())
+                && host.route_to(local, Some((address, gn.index))).await.is_err()
             {
-                let words = format!(
-                    "it is strict on {}, and drops the signalling of {peer}, which is routed by {other}; {cure}, or {}",
+                let message = format!(
+                    "it is strict on {}, and drops the signalling of {peer}, which is routed by {other}; {remedy}, or {}",
                     gn.name,
                     loosen(gn)
                 );
-                cut_off.push((busy.contains(&prefix), "rp_filter", words));
+                cut_off.push((busy.contains(&prefix), "rp_filter", message));
                 continue;
             }
-            let cure = format!("add {other} to gn.interface, or {cure}");
+            let remedy = format!("add {other} to gn.interface, or {remedy}");
             if !busy.contains(&prefix) {
-                let words = format!(
-                    "the peer {peer} is routed by {other}, where its GTP is not taken; {cure}"
+                let message = format!(
+                    "the peer {peer} is routed by {other}, where its GTP is not taken; {remedy}"
                 );
                 // A route of its own says where it is. The default route says only that it has none.
-                cut_off.push((route.prefix.prefix_len() > 0, "routes", words));
+                cut_off.push((route.prefix.prefix_len() > 0, "routes", message));
                 continue;
             }
-            let words = format!(
-                "the peer {peer} is routed by {other}, so its downlink takes the slow path; {cure}"
+            let message = format!(
+                "the peer {peer} is routed by {other}, so its downlink takes the slow path; {remedy}"
             );
-            found.add("routes", Level::Warning, words);
+            findings.add("routes", Level::Warning, message);
         }
         let next = |hop: &NextHop| {
             let address = hop.router.or(Some(address).filter(|_| is_host))?;
-            Some(Hop { interface: hop.interface, address, apn: None, is_vital: false })
+            Some(Hop { interface: hop.interface, address, apn: None, is_required: false })
         };
         known += usize::from(route.next_hops.iter().all(|hop| next(hop).is_some()));
         hops.extend(route.next_hops.iter().filter_map(next));
     }
     let (are_all_known, are_all_cut_off) =
         (known + cut_off.len() == peers.len(), cut_off.len() == peers.len());
-    for (is_sure, check, words) in cut_off {
-        found.add(check, Level::blocks_if(are_all_cut_off || is_sure), words);
+    for (is_sure, check, message) in cut_off {
+        findings.add(check, Level::blocks_if(are_all_cut_off || is_sure), message);
     }
-    hops.into_iter().map(|hop| Hop { is_vital: are_all_known, ..hop }).collect()
+    hops.into_iter().map(|hop| Hop { is_required: are_all_known, ..hop }).collect()
 }
 
 async fn toward_gi<'a>(
-    patient: &Patient<'_>,
+    env: &Environment<'_>,
     apn: &'a ApnConfig,
     family: Family,
-    found: &mut Findings,
+    findings: &mut Findings,
 ) -> Vec<Hop<'a>> {
-    let (Patient { config, host, interfaces, .. }, mut hops) = (patient, Vec::new());
+    let (Environment { config, host, interfaces, .. }, mut hops) = (env, Vec::new());
     let is_own = |address: IpAddr| Family::of(address) == family;
     let Some(mobile) = apn.prefixes().map(a_host_in).find(|&address| is_own(address)) else {
         return hops;
     };
-    let (device, routers) =
-        (interfaces.device_of(config, apn), routers_on_gi(patient, family).await);
+    let (device, routers) = (interfaces.device_of(config, apn), routers_on_gi(env, family).await);
     let version = if family == Family::V4 { "IPv4" } else { "IPv6" };
     let allowed =
         apn.allow_destinations.iter().map(|&prefix| (a_host_in(prefix), prefix.to_string()));
@@ -292,7 +293,7 @@ async fn toward_gi<'a>(
     {
         let (name, is_internet) = (&apn.name, address == anywhere(family));
         let target = if is_internet { "default".into() } else { address.to_string() };
-        let cure = route_by(patient, Sides::GI, target);
+        let remedy = route_by(env, Sides::GI, target);
         // As XDP asks, if the device is there: so that rules for the pools count.
         let route = match look_up(host, address, device.map(|device| (mobile, device.index))).await
         {
@@ -300,10 +301,10 @@ async fn toward_gi<'a>(
             Err(_) => {
                 if !lacks_default {
                     lacks_default = is_internet;
-                    let words = format!(
-                        "APN \"{name}\" has no route to {what}; {cure}, unless it is to reach only what Gi has routes for"
+                    let message = format!(
+                        "APN \"{name}\" has no route to {what}; {remedy}, unless it is to reach only what Gi has routes for"
                     );
-                    found.add("routes", Level::Warning, words);
+                    findings.add("routes", Level::Warning, message);
                 }
                 continue;
             }
@@ -312,21 +313,21 @@ async fn toward_gi<'a>(
         let is_server = apn.dns.contains(&address);
         if route.is_local {
             if !is_server && !apn.gateway_address.contains(&address) {
-                let words = format!(
+                let message = format!(
                     "{what} of APN \"{name}\" is this host, which subscribers may not reach; take it out of allow-destinations"
                 );
-                found.add("routes", Level::Warning, words);
+                findings.add("routes", Level::Warning, message);
             }
             continue;
         }
         if !is_server && config.gn.backbone().any(|peers| peers.contains(&address)) {
-            let words = format!(
+            let message = format!(
                 "{what} lies among the peers, where APN \"{name}\" may not send; list only the SGSNs and RNCs in gn.peers"
             );
-            found.add("routes", Level::blocks_if(is_internet), words);
+            findings.add("routes", Level::blocks_if(is_internet), message);
             continue;
         }
-        multipath(patient, &route, false, found);
+        multipath(env, &route, false, findings);
         for hop in &route.next_hops {
             let Some(link) = interfaces.get(hop.interface) else { continue };
             if interfaces.is_gi(link.index) {
@@ -335,66 +336,74 @@ async fn toward_gi<'a>(
                     && family == Family::V4
                     && host.route_to(mobile, Some((address, link.index))).await.is_err()
                 {
-                    let words = format!(
+                    let message = format!(
                         "it drops what comes from {what} on {}, unless XDP forwards that; {}",
                         link.name,
                         loosen(link)
                     );
-                    found.add("rp_filter", Level::blocks_if(apn.egress == Egress::Kernel), words);
+                    findings.add(
+                        "rp_filter",
+                        Level::blocks_if(apn.egress == Egress::Kernel),
+                        message,
+                    );
                 }
                 let next = hop.router.or(Some(address).filter(|_| is_server));
                 hops.extend(next.map(|address| Hop {
                     interface: link.index,
                     address,
                     apn: Some(apn),
-                    is_vital: is_internet,
+                    is_required: is_internet,
                 }));
             } else if !is_server && (interfaces.is_gn(link.index) || config.gi.exclusive) {
                 let by = if interfaces.is_gn(link.index) { "Gn" } else { &link.name };
-                let words = format!(
-                    "{what} is routed by {by}, where APN \"{name}\" may not send; {cure}, or list in allow-destinations all that it is to reach"
+                let message = format!(
+                    "{what} is routed by {by}, where APN \"{name}\" may not send; {remedy}, or list in allow-destinations all that it is to reach"
                 );
                 // An APN may be meant for the networks on Gi alone, and then has routers there.
-                found.add("routes", Level::blocks_if(is_internet && routers.is_empty()), words);
+                findings.add(
+                    "routes",
+                    Level::blocks_if(is_internet && routers.is_empty()),
+                    message,
+                );
             } else if !is_server && apn.egress == Egress::Direct {
-                let words = format!(
-                    "{what} is routed by {0}, so APN \"{name}\" reaches it on the slow path; {cure}, or add {0} to gi.interface",
+                let message = format!(
+                    "{what} is routed by {0}, so APN \"{name}\" reaches it on the slow path; {remedy}, or add {0} to gi.interface",
                     link.name
                 );
-                found.add("routes", Level::Warning, words);
+                findings.add("routes", Level::Warning, message);
             }
         }
     }
     // Without a way to the internet, the APN is for whatever lies behind the routers on Gi.
-    if apn.allow_destinations.is_empty() && hops.iter().all(|hop| !hop.is_vital) {
+    if apn.allow_destinations.is_empty() && hops.iter().all(|hop| !hop.is_required) {
         hops.extend(routers.into_iter().map(|(interface, address)| Hop {
             interface,
             address,
             apn: Some(apn),
-            is_vital: false,
+            is_required: false,
         }));
     }
     hops
 }
 
 /// Each with its interface.
-async fn routers_on_gi(patient: &Patient<'_>, family: Family) -> BTreeSet<(u32, IpAddr)> {
+async fn routers_on_gi(env: &Environment<'_>, family: Family) -> BTreeSet<(u32, IpAddr)> {
     const MAX_ROUTES: usize = 10_000;
     let mut routers = BTreeSet::new();
-    for gi in patient.interfaces.of(Sides::GI) {
+    for gi in env.interfaces.of(Sides::GI) {
         let filter =
             RouteFilter { interface: Some(gi.index), limit: Some(MAX_ROUTES), ..RouteFilter::MAIN };
-        let hops = patient
+        let hops = env
             .host
             .routes_in(filter)
             .await
             .into_iter()
             .flatten()
             .flat_map(|route| route.next_hops);
-        let own = hops
+        let routers_here = hops
             .filter(|hop| hop.interface == gi.index)
             .filter_map(|hop| Some((gi.index, hop.router?)));
-        routers.extend(own.filter(|&(_, router)| Family::of(router) == family));
+        routers.extend(routers_here.filter(|&(_, router)| Family::of(router) == family));
     }
     routers.into_iter().take(MAX_TARGETS).collect()
 }

@@ -9,7 +9,7 @@ use crate::dataplane::{self, Sockets};
 
 const OLDEST: [u32; 2] = [6, 1];
 
-pub fn kernel(found: &mut Findings) {
+pub fn kernel(findings: &mut Findings) {
     let read = |name: &str| {
         fs::read_to_string(format!("/proc/sys/{name}")).unwrap_or_default().trim().to_owned()
     };
@@ -20,53 +20,53 @@ pub fn kernel(found: &mut Findings) {
         .filter_map(|part| part.parse().ok())
         .collect();
     if version[..] < OLDEST[..] {
-        found.add(
+        findings.add(
             "kernel",
             Level::Warning,
             format!("Linux {release} is too old for the XDP program; run Linux 6.1 or later"),
         );
     }
     if read("net/core/bpf_jit_enable") == "0" {
-        found.add("kernel", Level::Warning, "BPF programs are interpreted, which is slow; run `sysctl -w net.core.bpf_jit_enable=1`");
+        findings.add("kernel", Level::Warning, "BPF programs are interpreted, which is slow; run `sysctl -w net.core.bpf_jit_enable=1`");
     }
     if !Path::new("/dev/net/tun").exists() {
-        found.add(
+        findings.add(
             "kernel",
             Level::Blocks,
             "there is no /dev/net/tun; run `modprobe tun`, or give the container that device",
         );
     }
-    found.else_ok("kernel", format!("Linux {release}"));
+    findings.ok_unless_found("kernel", format!("Linux {release}"));
 }
 
 /// If a daemon is running, it has the privileges that it needs, whoever runs the doctor.
-pub fn privileges(config: &Config, live: Option<&Live>, found: &mut Findings) {
+pub fn privileges(config: &Config, live: Option<&Live>, findings: &mut Findings) {
     if live.is_some() {
-        return found.ok("privileges", "the gateway has started with what it needs");
+        return findings.ok("privileges", "the gateway has started with what it needs");
     }
     match dataplane::require_net_admin() {
-        Ok(()) => found.ok("privileges", "network devices can be managed"),
-        Err(why) => found.add("privileges", Level::Blocks, why),
+        Ok(()) => findings.ok("privileges", "network devices can be managed"),
+        Err(why) => findings.add("privileges", Level::Blocks, why),
     }
     let is_own = |address| std::net::UdpSocket::bind((address, 0)).is_ok();
     if config.gn.local_addresses().all(|(_, address)| is_own(address)) {
         match Sockets::bind(&config.gn) {
-            Ok(_) => found.ok("ports", "those of GTP are free"),
-            Err(why) => found.add("ports", Level::Blocks, why),
+            Ok(_) => findings.ok("ports", "those of GTP are free"),
+            Err(why) => findings.add("ports", Level::Blocks, why),
         }
     }
 }
 
-pub fn forwarding(config: &Config, found: &mut Findings) {
+pub fn forwarding(config: &Config, findings: &mut Findings) {
     for why in dataplane::check_forwarding(config).filter_map(Result::err) {
         // Each switch is a finding of its own, though their causes read the same.
-        let words = why.to_string();
-        let version = if words.contains("ipv6") { "IPv6" } else { "IPv4" };
-        found.add(
+        let message = why.to_string();
+        let version = if message.contains("ipv6") { "IPv6" } else { "IPv4" };
+        findings.add(
             "forwarding",
             Level::Blocks,
-            words.replacen("IP forwarding", &format!("{version} forwarding"), 1),
+            message.replacen("IP forwarding", &format!("{version} forwarding"), 1),
         );
     }
-    found.else_ok("forwarding", "it is on");
+    findings.ok_unless_found("forwarding", "it is on");
 }

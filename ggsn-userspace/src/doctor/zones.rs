@@ -6,7 +6,7 @@ use ggsn_common::ids::{Domain, Family};
 use ggsn_config::{ApnConfig, is_routable, overlap};
 use ipnet::IpNet;
 
-use super::{Findings, Level, Patient};
+use super::{Environment, Findings, Level};
 use crate::dataplane::RouteFilter;
 
 /// How many routes of each IP version are checked, and how many networks of each interface are
@@ -17,7 +17,7 @@ const MAX_NAMED: usize = 4;
 /// Whether the APN's lists let a packet for `address` pass. The longest prefix decides.
 pub fn allows(apn: &ApnConfig, address: IpAddr) -> bool {
     let longest = |list: &[IpNet]| {
-        list.iter().filter(|own| own.contains(&address)).map(IpNet::prefix_len).max()
+        list.iter().filter(|prefix| prefix.contains(&address)).map(IpNet::prefix_len).max()
     };
     let (allowed, denied) = (longest(&apn.allow_destinations), longest(&apn.deny_destinations));
     match apn.allow_destinations.is_empty() {
@@ -26,22 +26,22 @@ pub fn allows(apn: &ApnConfig, address: IpAddr) -> bool {
     }
 }
 
-pub async fn examine(patient: &Patient<'_>, found: &mut Findings) {
-    patient.config.apns.iter().for_each(|apn| name_servers(apn, found));
-    if !patient.config.gi.exclusive {
-        other_networks(patient, found).await;
+pub async fn check(env: &Environment<'_>, findings: &mut Findings) {
+    env.config.apns.iter().for_each(|apn| name_servers(apn, findings));
+    if !env.config.gi.exclusive {
+        other_networks(env, findings).await;
     }
-    found.else_ok(
+    findings.ok_unless_found(
         "zones",
         "subscribers reach their name servers, and no network but by Gi or their domain",
     );
 }
 
-fn name_servers(apn: &ApnConfig, found: &mut Findings) {
+fn name_servers(apn: &ApnConfig, findings: &mut Findings) {
     for &server in apn.dns.iter().filter(|&&server| !allows(apn, server)) {
         let mut alike = apn.dns.iter().filter(|&&other| Family::of(other) == Family::of(server));
         let is_listed = apn.deny_destinations.contains(&server.into());
-        let words = format!(
+        let message = format!(
             "the lists of APN \"{}\" keep its subscribers from its name server {server}; {}",
             apn.name,
             match (is_listed, apn.allow_destinations.is_empty()) {
@@ -49,20 +49,22 @@ fn name_servers(apn: &ApnConfig, found: &mut Findings) {
                 _ => "take it out of deny-destinations".into(),
             }
         );
-        found.add("zones", Level::blocks_if(alike.all(|&other| !allows(apn, other))), words);
+        findings.add("zones", Level::blocks_if(alike.all(|&other| !allows(apn, other))), message);
     }
 }
 
 async fn other_networks(
-    &Patient { config, host, interfaces, .. }: &Patient<'_>,
-    found: &mut Findings,
+    &Environment { config, host, interfaces, .. }: &Environment<'_>,
+    findings: &mut Findings,
 ) {
     let is_open = |network: IpNet| {
         let is_barred = config.gn.backbone().any(|peers| peers.contains(&network));
         !is_barred
             && config.apns_in(Domain::SHARED).any(|(_, apn)| {
-                let is_allowed = apn.allow_destinations.iter().any(|&own| overlap(own, network));
-                let is_denied = apn.deny_destinations.iter().any(|own| own.contains(&network));
+                let is_allowed =
+                    apn.allow_destinations.iter().any(|&prefix| overlap(prefix, network));
+                let is_denied =
+                    apn.deny_destinations.iter().any(|prefix| prefix.contains(&network));
                 apn.routes(Family::of(network.addr()))
                     && (is_allowed || (apn.allow_destinations.is_empty() && !is_denied))
             })
@@ -72,8 +74,8 @@ async fn other_networks(
     for route in routes.iter().flatten().filter(|route| !route.is_gateways && is_open(route.prefix))
     {
         let devices = route.next_hops.iter().filter_map(|hop| interfaces.get(hop.interface));
-        for device in
-            devices.filter(|own| interfaces.link(own.index).is_none() && !own.is_virtual_only())
+        for device in devices
+            .filter(|device| interfaces.link(device.index).is_none() && !device.is_virtual_only())
         {
             if route.prefix.prefix_len() == 0 || is_routable(route.prefix) {
                 networks.entry(&device.name).or_default().push(route.prefix.to_string());
@@ -82,10 +84,10 @@ async fn other_networks(
     }
     for (name, all) in networks {
         let more = if all.len() > MAX_NAMED { " and more" } else { "" };
-        let words = format!(
+        let message = format!(
             "subscribers reach {}{more} by {name}, which is not Gi; set exclusive = true under [gi], or add {name} to gi.interface",
             all[..all.len().min(MAX_NAMED)].join(", ")
         );
-        found.add("zones", Level::Warning, words);
+        findings.add("zones", Level::Warning, message);
     }
 }

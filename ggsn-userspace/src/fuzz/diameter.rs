@@ -50,11 +50,11 @@ pub fn diameter(input: &[u8]) {
         }
         while let Some(output) = client.poll_output(now.0, || now.1) {
             let sent = match output {
-                Output::Tell(AaaEvent::AuthResult(id, auth_result)) => {
+                Output::Event(AaaEvent::AuthResult(id, auth_result)) => {
                     gateway.handle_auth_result(now.0, id, auth_result);
                     continue;
                 }
-                Output::Tell(AaaEvent::Cca(id, cca)) => {
+                Output::Event(AaaEvent::Cca(id, cca)) => {
                     gateway.handle_cca(now.0, id, cca);
                     continue;
                 }

@@ -37,7 +37,7 @@ use ggsn_wire::{
 use crate::{
     aaa::{
         AaaEvent,
-        radius::{Arrival, Client, Output, Radius},
+        radius::{Client, CoaDatagram, Output, Radius},
     },
     access::{
         names::NONE_GIVEN,
@@ -196,13 +196,13 @@ pub fn radius(input: &[u8]) {
         panic!("no question")
     };
     radius.authenticate(now, *auth_request, false);
-    let Some(Output::Send(lane, server, request)) = radius.poll_output(now) else {
+    let Some(Output::Send(socket_id, server, request)) = radius.poll_output(now) else {
         panic!("no request")
     };
     let request = Packet::decode(&request).expect("it is ours");
     let accept = Packet { code: Code::ACCESS_ACCEPT, attributes, ..request };
-    radius.client.handle_datagram(now, lane, server, &accept.seal(&secret));
-    let Some(Output::Tell(AaaEvent::AuthResult(id, auth_result))) = radius.poll_output(now) else {
+    radius.client.handle_datagram(now, socket_id, server, &accept.seal(&secret));
+    let Some(Output::Event(AaaEvent::AuthResult(id, auth_result))) = radius.poll_output(now) else {
         panic!("no verdict")
     };
     gateway.handle_auth_result(now, id, auth_result);
@@ -211,8 +211,8 @@ pub fn radius(input: &[u8]) {
     for code in [Code::COA_REQUEST, Code::DISCONNECT_REQUEST] {
         let octets = Packet { code, authenticator: Authenticator::default(), ..accept.clone() }
             .seal(&secret);
-        let arrival = Arrival { at, to: at.ip(), from: server, octets };
-        radius.handle_order((now, Timestamp::UNIX_EPOCH), &arrival, |order| {
+        let datagram = CoaDatagram { at, to: at.ip(), from: server, octets };
+        radius.handle_coa_datagram((now, Timestamp::UNIX_EPOCH), &datagram, |order| {
             gateway.handle_coa(now, order)
         });
     }

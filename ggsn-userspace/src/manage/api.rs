@@ -25,10 +25,10 @@ use crate::{
 };
 
 /// A query or command that the signalling core runs between two events.
-pub type Inspection = Box<dyn FnOnce(&mut Gateway, Books) + Send>;
+pub type Inspection = Box<dyn FnOnce(&mut Gateway, BillingState) + Send>;
 
 /// The state of accounting and charging.
-pub struct Books<'a> {
+pub struct BillingState<'a> {
     pub radius: &'a Radius,
     pub diameter: &'a Diameter,
     pub records_filed: u64,
@@ -76,7 +76,7 @@ pub struct Failure(pub StatusCode, pub String);
 pub type Answer<T> = Result<T, Failure>;
 
 impl Failure {
-    pub fn wrong(why: impl Into<String>) -> Self {
+    pub fn invalid(why: impl Into<String>) -> Self {
         Self(StatusCode::UNPROCESSABLE_ENTITY, why.into())
     }
 
@@ -98,18 +98,20 @@ impl IntoResponse for Failure {
 impl Api {
     pub async fn inspect<T: Send + 'static>(
         &self,
-        look: impl FnOnce(&mut Gateway, Books) -> T + Send + 'static,
+        query: impl FnOnce(&mut Gateway, BillingState) -> T + Send + 'static,
     ) -> Answer<T> {
         let (sender, receiver) = oneshot::channel();
         let _ = self
             .core
-            .send(Box::new(move |gateway, books| drop(sender.send(look(gateway, books)))))
+            .send(Box::new(move |gateway, billing| drop(sender.send(query(gateway, billing)))))
             .await;
         receiver.await.map_err(Failure::stopping)
     }
 }
 
 /// Runs work that takes milliseconds on a blocking thread, so that it delays no forwarding.
-pub async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Answer<T> {
+pub async fn run_blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Answer<T> {
     tokio::task::spawn_blocking(work).await.map_err(Failure::stopping)
 }

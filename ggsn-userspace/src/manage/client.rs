@@ -18,7 +18,7 @@ use tokio::net::UnixStream;
 use super::{model::Problem, server::CONTROL_TIME};
 
 /// The timeout for a query. A command may take as long as the server allows.
-const PATIENCE: Duration = Duration::from_secs(10);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub struct Client {
@@ -57,7 +57,7 @@ fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T> {
 impl Client {
     pub async fn get<T: DeserializeOwned>(&self, route: &str, query: &impl Serialize) -> Result<T> {
         let answer = async { decode(&self.open(route, query).await?.collect().await?.to_bytes()) };
-        self.within(PATIENCE, answer).await
+        self.within(QUERY_TIMEOUT, answer).await
     }
 
     pub async fn post<T: DeserializeOwned>(&self, route: &str, body: &impl Serialize) -> Result<T> {
@@ -70,7 +70,7 @@ impl Client {
 
     pub async fn follow(&self, route: &str, query: &impl Serialize) -> Result<Lines> {
         Ok(Lines {
-            body: self.within(PATIENCE, self.open(route, query)).await?,
+            body: self.within(QUERY_TIMEOUT, self.open(route, query)).await?,
             buffer: BytesMut::new(),
         })
     }
@@ -129,7 +129,7 @@ impl Client {
 
 impl Lines {
     /// Whether [`Self::next`] would have to wait.
-    pub fn is_dry(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         !self.buffer.contains(&b'\n')
     }
 

@@ -13,12 +13,12 @@ use ggsn_wire::identity::{Imsi, Msisdn};
 use ipnet::IpNet;
 
 use super::{
-    api::{Answer, Api, Failure, aside},
+    api::{Answer, Api, Failure, run_blocking},
+    commands::{apn_named, selected},
     model::{
         ContextDetail, ContextRow, Details, Page, Rate, Sampling, Search, Selection, Talker,
         Talkers,
     },
-    orders::{apn_named, selected},
 };
 use crate::{
     aaa::Volumes,
@@ -29,7 +29,7 @@ use crate::{
 /// A page ends at the first of three limits: contexts returned, contexts examined and slots
 /// scanned. That keeps a listing from delaying signalling by more than about a millisecond.
 const PAGE_CONTEXTS: usize = 500;
-const PAGE_LOOKS: usize = 2048;
+const PAGE_EXAMINED: usize = 2048;
 const PAGE_SLOTS: u32 = 65_536;
 
 struct Filter {
@@ -41,10 +41,10 @@ struct Filter {
 
 impl Filter {
     fn admits(&self, (session, context): (&Session, &Context)) -> bool {
-        let mut own = session.addresses().prefixes().chain(session.networks().iter().copied());
+        let mut prefixes = session.addresses().prefixes().chain(session.networks().iter().copied());
         self.msisdn.is_none_or(|msisdn| session.msisdn == Some(msisdn))
             && self.apn.is_none_or(|apn| session.apn == apn)
-            && self.address.is_none_or(|wanted| own.any(|own| overlap(own, wanted)))
+            && self.address.is_none_or(|wanted| prefixes.any(|prefix| overlap(prefix, wanted)))
             && self.peer.is_none_or(|peer| {
                 peer.contains(&session.peer) || peer.contains(&context.user_address)
             })
@@ -55,14 +55,14 @@ fn prefix(text: String) -> Answer<IpNet> {
     let parsed = text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse());
     parsed
         .map(|prefix: IpNet| prefix.trunc())
-        .map_err(|_| Failure::wrong(format!("{text:?} is no address or prefix")))
+        .map_err(|_| Failure::invalid(format!("{text:?} is no address or prefix")))
 }
 
 pub async fn sessions(api: Arc<Api>, search: Search) -> Answer<Page> {
     let Search { from, imsi, msisdn, apn, address, peer } = search;
     let imsi: Option<Imsi> =
-        imsi.map(|digits| digits.parse()).transpose().map_err(Failure::wrong)?;
-    let msisdn = msisdn.map(|digits| digits.parse()).transpose().map_err(Failure::wrong)?;
+        imsi.map(|digits| digits.parse()).transpose().map_err(Failure::invalid)?;
+    let msisdn = msisdn.map(|digits| digits.parse()).transpose().map_err(Failure::invalid)?;
     let (address, peer) = (address.map(prefix).transpose()?, peer.map(prefix).transpose()?);
     let tables = api.dataplane.tables.clone();
     tables.settle();
@@ -83,7 +83,7 @@ pub async fn sessions(api: Arc<Api>, search: Search) -> Answer<Page> {
         }
         let mut range = from..slots.min(from.saturating_add(PAGE_SLOTS));
         let looked_at =
-            range.by_ref().filter_map(|slot| gateway.context(Slot(slot))).take(PAGE_LOOKS);
+            range.by_ref().filter_map(|slot| gateway.context(Slot(slot))).take(PAGE_EXAMINED);
         let contexts = looked_at.filter_map(row).take(PAGE_CONTEXTS).collect();
         Ok(Page { contexts, next: Some(range.start).filter(|&next| next < slots) })
     });
@@ -126,14 +126,14 @@ fn busiest(tables: &ContextTables, before: Vec<Sample>, count: usize) -> Vec<Sam
 
 pub async fn talkers(api: Arc<Api>, Sampling { milliseconds, count }: Sampling) -> Answer<Talkers> {
     if !(100..=5000).contains(&milliseconds) || !(1..=100).contains(&count) {
-        return Err(Failure::wrong("milliseconds is 100 to 5000, and count 1 to 100"));
+        return Err(Failure::invalid("milliseconds is 100 to 5000, and count 1 to 100"));
     }
-    let (turn, start) = (api.sampling.clone().lock_owned().await, Instant::now());
+    let (guard, start) = (api.sampling.clone().lock_owned().await, Instant::now());
     let [first, second, tables] = [(); 3].map(|()| api.dataplane.tables.clone());
-    let (before, turn) = aside(move || (first.samples().collect(), turn)).await?;
+    let (before, guard) = run_blocking(move || (first.samples().collect(), guard)).await?;
     tokio::time::sleep_until((start + Duration::from_millis(milliseconds.into())).into()).await;
     let seconds = start.elapsed().as_secs_f64();
-    let top = aside(move || (busiest(&second, before, count.into()), turn).0).await?;
+    let top = run_blocking(move || (busiest(&second, before, count.into()), guard).0).await?;
     api.inspect(move |gateway, _| {
         let talkers = top.into_iter().filter_map(|Sample { slot, tid, volumes }| {
             let found = gateway

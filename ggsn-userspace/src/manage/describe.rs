@@ -54,9 +54,9 @@ pub fn event(event: Event) -> TraceEvent {
     let (kind, mut summary) = match (framing, fate) {
         (Framing::Tcp(from, to, numbers), _) => {
             diameter::mask_passwords(&mut octets);
-            let words = format!("{from} > {to} {}", describe_diameter::words(&octets));
+            let text = format!("{from} > {to} {}", describe_diameter::summary(&octets));
             octets = describe_diameter::segment((from, to), direction, numbers, &octets);
-            (EventKind::Aaa, words)
+            (EventKind::Aaa, text)
         }
         (Framing::Udp(from, to), None) if side == Side::Aaa => {
             radius::mask_passwords(&mut octets);
@@ -148,24 +148,24 @@ fn wall_time(monotonic: u64) -> Timestamp {
 fn signalling(datagram: &[u8], version: Version, source: IpAddr) -> String {
     let Ok(message) = Message::decode(datagram, version) else { return "no GTP message".into() };
     let header = message.header;
-    let mut words =
+    let mut text =
         format!("{}, sequence {}", header.kind.name(version).unwrap_or("unknown"), header.sequence);
     let _ = match header.tunnel_id {
-        TunnelId::V0(_) => write!(words, ", GTPv0"),
-        TunnelId::V1(teid) => write!(words, ", TEID {:#010x}", teid.0),
+        TunnelId::V0(_) => write!(text, ", GTPv0"),
+        TunnelId::V1(teid) => write!(text, ", TEID {:#010x}", teid.0),
     };
     if let Some(apn) = Request::new(message, source).apn() {
-        let _ = write!(words, ", APN \"{apn}\"");
+        let _ = write!(text, ", APN \"{apn}\"");
     }
     if let Some(cause) = Incoming::decode(&message).ok().and_then(|incoming| incoming.cause) {
         let _ = write!(
-            words,
+            text,
             ", cause {}{}",
             cause.0,
             if cause.is_acceptance() { " (accepted)" } else { "" }
         );
     }
-    words
+    text
 }
 
 fn aaa(datagram: &[u8]) -> String {
@@ -181,19 +181,19 @@ fn aaa(datagram: &[u8]) -> String {
             3 => " Interim-Update",
             _ => "",
         });
-    let mut words = format!("{}{}, id {identifier}", code.name(), status.unwrap_or_default());
+    let mut text = format!("{}{}, id {identifier}", code.name(), status.unwrap_or_default());
     for (name, kind) in [("user", kind::USER_NAME), ("reply", kind::REPLY_MESSAGE)] {
-        if let Some(text) = attributes.get(kind) {
-            let _ = write!(words, ", {name} {:?}", String::from_utf8_lossy(text));
+        if let Some(value) = attributes.get(kind) {
+            let _ = write!(text, ", {name} {:?}", String::from_utf8_lossy(value));
         }
     }
     if let Ok(Some(address)) = attributes.fixed::<4, IpAddr>(kind::FRAMED_IP_ADDRESS) {
-        let _ = write!(words, ", address {address}");
+        let _ = write!(text, ", address {address}");
     }
     if let Ok(Some(cause)) = attributes.integer(kind::ERROR_CAUSE) {
-        let _ = write!(words, ", Error-Cause {cause}");
+        let _ = write!(text, ", Error-Cause {cause}");
     }
-    words
+    text
 }
 
 /// The source, the destination, the length and the protocol.
@@ -257,9 +257,9 @@ fn carried(octets: &[u8]) -> String {
 
 fn flow(packet: &LaxSlicedPacket) -> String {
     let Some((from, to, len, protocol)) = network(packet) else { return "no IP packet".into() };
-    let inner = packet.ip_payload().filter(|own| own.ip_number.0 == IPV4_IN_IP && !own.fragmented);
+    let inner = packet.ip_payload().filter(|ip| ip.ip_number.0 == IPV4_IN_IP && !ip.fragmented);
     // One level only: the packet may be nested as deep as it is long.
-    if let Some(inner) = inner.and_then(|own| LaxSlicedPacket::from_ip(own.payload).ok())
+    if let Some(inner) = inner.and_then(|ip| LaxSlicedPacket::from_ip(ip.payload).ok())
         && network(&inner).is_some_and(|(.., protocol)| protocol != IPV4_IN_IP)
     {
         return format!("{}, in IP {from} > {to}", flow(&inner));
@@ -268,8 +268,8 @@ fn flow(packet: &LaxSlicedPacket) -> String {
         format!("{} > {}", SocketAddr::new(from, source), SocketAddr::new(to, destination))
     };
     let membership =
-        packet.ip_payload().and_then(|own| links::membership(own.ip_number.0, own.payload));
-    let words = match &packet.transport {
+        packet.ip_payload().and_then(|ip| links::membership(ip.ip_number.0, ip.payload));
+    let text = match &packet.transport {
         _ if let Some(name) = membership => format!("{from} > {to} {name}"),
         Some(TransportSlice::Udp(udp)) => {
             let is_mobile_ip = [udp.source_port(), udp.destination_port()].contains(&mip::PORT);
@@ -306,5 +306,5 @@ fn flow(packet: &LaxSlicedPacket) -> String {
         },
         _ => format!("{from} > {to} protocol {protocol}"),
     };
-    format!("{words}, {len} octets")
+    format!("{text}, {len} octets")
 }

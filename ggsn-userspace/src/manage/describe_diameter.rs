@@ -16,10 +16,10 @@ use crate::dataplane::recorder::Direction;
 /// text as TLS.
 const PORT: u16 = 3868;
 
-pub fn words(octets: &[u8]) -> String {
+pub fn summary(octets: &[u8]) -> String {
     let Some(message) = Message::decode(octets) else { return "no Diameter message".into() };
-    let (avps, mut words) = (&message.avps, message.name());
-    words += match (avps.integer(ACCOUNTING_RECORD_TYPE), avps.integer(CC_REQUEST_TYPE)) {
+    let (avps, mut text) = (&message.avps, message.name());
+    text += match (avps.integer(ACCOUNTING_RECORD_TYPE), avps.integer(CC_REQUEST_TYPE)) {
         (Ok(Some(2)), _) => " Start",
         (Ok(Some(3)), _) => " Interim",
         (Ok(Some(4)), _) => " Stop",
@@ -29,13 +29,13 @@ pub fn words(octets: &[u8]) -> String {
         _ => "",
     };
     if !message.is_request() {
-        let _ = write!(words, ", {}", message.outcome());
+        let _ = write!(text, ", {}", message.outcome());
     }
     if let Some(name) = avps.text(USER_NAME) {
-        let _ = write!(words, ", user {name:?}");
+        let _ = write!(text, ", user {name:?}");
     }
     if let Ok(Some(address)) = avps.fixed::<4>(FRAMED_IP_ADDRESS) {
-        let _ = write!(words, ", address {}", Ipv4Addr::from(address));
+        let _ = write!(text, ", address {}", Ipv4Addr::from(address));
     }
     for (verb, code) in
         [("removes", RULE_REMOVE), ("installs", RULE_INSTALL), ("reports", RULE_REPORT)]
@@ -44,10 +44,10 @@ pub fn words(octets: &[u8]) -> String {
             list.groups(RULE_DEFINITION).collect::<Vec<_>>().into_iter().chain([list])
         }) {
             list.all(RULE_NAME)
-                .for_each(|name| _ = write!(words, ", {verb} {:?}", String::from_utf8_lossy(name)));
+                .for_each(|name| _ = write!(text, ", {verb} {:?}", String::from_utf8_lossy(name)));
         }
     }
-    words
+    text
 }
 
 pub fn segment(

@@ -44,11 +44,13 @@ pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
 
 /// `None` unless it is a registration of Mobile IP.
 pub fn registration(payload: &[u8]) -> Option<String> {
-    let request = mip::Request::decode(payload)
-        .map(|own| format!("Request, {} with {} for {} s", own.home, own.home_agent, own.lifetime));
+    let request = mip::Request::decode(payload).map(|request| {
+        format!("Request, {} with {} for {} s", request.home, request.home_agent, request.lifetime)
+    });
     let reply = || {
-        mip::Reply::decode(payload)
-            .map(|own| format!("Reply, code {}, {} for {} s", own.code, own.home, own.lifetime))
+        mip::Reply::decode(payload).map(|reply| {
+            format!("Reply, code {}, {} for {} s", reply.code, reply.home, reply.lifetime)
+        })
     };
     Some(format!("Registration {}", request.or_else(reply)?))
 }

@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod client;
+mod commands;
 mod contexts;
 mod describe;
 mod describe_diameter;
@@ -9,7 +10,6 @@ mod describe_links;
 mod metrics;
 pub mod model;
 mod openapi;
-mod orders;
 mod overview;
 mod ping;
 pub mod routes;

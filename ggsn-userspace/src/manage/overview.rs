@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use ggsn_wire::identity::Imsi;
 
 use super::{
-    api::{Answer, Api, Failure, aside},
+    api::{Answer, Api, Failure, run_blocking},
     model::{
         ApnDetail, ApnState, ApnStatus, Apns, Health, Nothing, Outside, Peer, Peers, Pool,
         RefusalSearch, Refusals, Status,
@@ -16,11 +16,11 @@ use crate::{aaa::Volumes, sync};
 
 const MAX_PEERS: usize = 4096;
 /// A core that takes longer than this to answer is stuck.
-const PATIENCE: Duration = Duration::from_secs(5);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 
 async fn totals(api: &Api) -> Answer<Vec<Volumes>> {
-    let (tables, turn) = (api.dataplane.tables.clone(), api.totalling.clone().lock_owned().await);
-    aside(move || (tables.totals(), turn).0).await
+    let (tables, guard) = (api.dataplane.tables.clone(), api.totalling.clone().lock_owned().await);
+    run_blocking(move || (tables.totals(), guard).0).await
 }
 
 pub async fn status(api: Arc<Api>, _: Nothing) -> Answer<Status> {
@@ -35,7 +35,7 @@ pub async fn status(api: Arc<Api>, _: Nothing) -> Answer<Status> {
         started: api.started,
         reloads,
     };
-    api.inspect(move |gateway, books| Status::new(gateway, &books, outside)).await
+    api.inspect(move |gateway, billing| Status::new(gateway, &billing, outside)).await
 }
 
 pub async fn apns(api: Arc<Api>, _: Nothing) -> Answer<Apns> {
@@ -69,7 +69,7 @@ pub async fn refusals(
     RefusalSearch { imsi, count }: RefusalSearch,
 ) -> Answer<Refusals> {
     let imsi: Option<Imsi> =
-        imsi.map(|digits| digits.parse()).transpose().map_err(Failure::wrong)?;
+        imsi.map(|digits| digits.parse()).transpose().map_err(Failure::invalid)?;
     let latest = api.inspect(move |gateway, _| {
         let found = gateway
             .refusals()
@@ -81,19 +81,19 @@ pub async fn refusals(
     Ok(Refusals { refusals: latest.await?.into_iter().rev().map(Into::into).collect() })
 }
 
-fn unwell(why: &str) -> Failure {
+fn unavailable(why: &str) -> Failure {
     Failure(StatusCode::SERVICE_UNAVAILABLE, why.into())
 }
 
 pub async fn health(api: Arc<Api>, _: Nothing) -> Answer<Health> {
-    let answered = tokio::time::timeout(PATIENCE, api.inspect(|_, _| ())).await;
-    answered.map_err(|_| unwell("the signalling core does not answer"))??;
+    let answered = tokio::time::timeout(HEALTH_TIMEOUT, api.inspect(|_, _| ())).await;
+    answered.map_err(|_| unavailable("the signalling core does not answer"))??;
     Ok(Health { status: "ok".into() })
 }
 
 pub async fn readiness(api: Arc<Api>, nothing: Nothing) -> Answer<Health> {
     let health = health(api.clone(), nothing).await?;
-    let obstacle = api.inspect(|gateway, books| {
+    let obstacle = api.inspect(|gateway, billing| {
         let mut open = gateway
             .config()
             .numbered_apns()
@@ -101,14 +101,14 @@ pub async fn readiness(api: Arc<Api>, nothing: Nothing) -> Answer<Health> {
             .filter(|&id| ApnState::of(gateway, id) == ApnState::Open)
             .peekable();
         match open.peek() {
-            _ if books.store_fails => Some("the store cannot be written".into()),
+            _ if billing.store_fails => Some("the store cannot be written".into()),
             None => Some("every APN is drained".into()),
             Some(_) => {
                 open.map(|apn| gateway.obstacle(apn)).reduce(|one, other| one.and(other)).flatten()
             }
         }
     });
-    obstacle
-        .await?
-        .map_or(Ok(health), |why: String| Err(unwell(&format!("no new context is taken: {why}"))))
+    obstacle.await?.map_or(Ok(health), |why: String| {
+        Err(unavailable(&format!("no new context is taken: {why}")))
+    })
 }

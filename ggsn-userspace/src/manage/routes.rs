@@ -22,11 +22,11 @@ use serde_json::Value;
 
 use super::{
     api::{Answer, Api, Failure},
-    contexts,
+    commands, contexts,
     metrics::{self, Format},
     model::{Nothing, TraceEvent, TraceRequest},
     openapi::Description,
-    orders, overview, ping,
+    overview, ping,
     server::Connection,
     set_aside, trace,
 };
@@ -125,21 +125,21 @@ impl Routes {
             .post(
                 "/v1/disconnect",
                 "Ends a subscriber's contexts, and tells the SGSN",
-                orders::disconnect,
+                commands::disconnect,
             )
-            .post("/v1/modify", "Enforces new maximum bit rates, and tells the SGSN", orders::modify)
+            .post("/v1/modify", "Enforces new maximum bit rates, and tells the SGSN", commands::modify)
             .post(
                 "/v1/drain",
                 "Closes an APN to new sessions, also across a restart",
-                orders::drain,
+                commands::drain,
             )
-            .post("/v1/resume", "Opens a drained APN again", orders::resume)
+            .post("/v1/resume", "Opens a drained APN again", commands::resume)
             .post(
                 "/v1/reload",
                 "Reads the config file again. With 409 nothing has changed",
-                orders::reload,
+                commands::reload,
             )
-            .post("/v1/reload/dry-run", "Reads the config file, and says what a reload or a restart would do. 409 is an error in the file", orders::dry_run)
+            .post("/v1/reload/dry-run", "Reads the config file, and says what a reload or a restart would do. 409 is an error in the file", commands::dry_run)
 .post("/v1/resend", "Puts records that are set aside back into their queues", set_aside::resend)
 .post("/v1/discard", "Deletes a record that is set aside", set_aside::discard)
 .post(
@@ -147,7 +147,7 @@ impl Routes {
                 "Sends a packet from an address of an APN's pool, and says where it or its answer was lost",
                 ping::ping,
             )
-            .post("/v1/stop", "Ends every context, and then the daemon", orders::stop);
+            .post("/v1/stop", "Ends every context, and then the daemon", commands::stop);
         let summary = "Follows a subscriber until the connection is closed: one event a line";
         routes.description.get::<TraceRequest, TraceEvent>(
             "/v1/trace",

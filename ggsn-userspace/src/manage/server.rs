@@ -39,15 +39,15 @@ pub struct Connection(Arc<State>);
 
 #[derive(Default)]
 struct State {
-    lasts: AtomicBool,
+    is_unlimited: AtomicBool,
     /// The whole request has come, and the client waits for the gateway.
     is_served: AtomicBool,
 }
 
 impl Connection {
     /// Exempts the connection from the time limit.
-    pub fn let_last(&self) {
-        self.0.lasts.store(true, Relaxed);
+    pub fn remove_time_limit(&self) {
+        self.0.is_unlimited.store(true, Relaxed);
     }
 
     /// The body of the request has come.
@@ -56,7 +56,7 @@ impl Connection {
     }
 
     fn is_idle(&self) -> bool {
-        !(self.0.lasts.load(Relaxed) || self.0.is_served.load(Relaxed))
+        !(self.0.is_unlimited.load(Relaxed) || self.0.is_served.load(Relaxed))
     }
 }
 
@@ -69,8 +69,9 @@ pub async fn serve(mut listener: impl Listener, routes: Router, time: Duration) 
         let (stream, _) = listener.accept().await;
         let permit = loop {
             open.retain(|(.., task)| !task.is_finished());
-            let idle =
-                open.iter().position(|(since, own, _)| since.elapsed() >= IDLE && own.is_idle());
+            let idle = open
+                .iter()
+                .position(|(since, connection, _)| since.elapsed() >= IDLE && connection.is_idle());
             if let Some(oldest) = idle.filter(|_| room.available_permits() == 0) {
                 open.remove(oldest).2.abort();
             }
@@ -81,11 +82,11 @@ pub async fn serve(mut listener: impl Listener, routes: Router, time: Duration) 
         };
         let (routes, connection) =
             (TowerToHyperService::new(routes.clone()), Connection::default());
-        let (own, state) = (connection.clone(), connection.0.clone());
+        let (handle, state) = (connection.clone(), connection.0.clone());
         let service = service_fn(move |mut request: hyper::Request<_>| {
-            own.0.is_served.store(request.method() == hyper::Method::GET, Relaxed);
-            request.extensions_mut().insert(own.clone());
-            let (response, state) = (routes.call(request), own.0.clone());
+            handle.0.is_served.store(request.method() == hyper::Method::GET, Relaxed);
+            request.extensions_mut().insert(handle.clone());
+            let (response, state) = (routes.call(request), handle.0.clone());
             Box::pin(async move { (response.await, state.is_served.store(false, Relaxed)).0 })
         });
         let mut served = hyper::server::conn::http1::Builder::new()
@@ -93,7 +94,9 @@ pub async fn serve(mut listener: impl Listener, routes: Router, time: Duration) 
             .serve_connection(TokioIo::new(stream), service);
         let task = tokio::spawn(async move {
             // A client that is slow or goes away harms only itself.
-            if tokio::time::timeout(time, &mut served).await.is_err() && state.lasts.load(Relaxed) {
+            if tokio::time::timeout(time, &mut served).await.is_err()
+                && state.is_unlimited.load(Relaxed)
+            {
                 let _ = served.await;
             }
             drop(permit);

@@ -23,37 +23,41 @@ fn is_of(record: &SetAside, apn: Option<&str>) -> bool {
 }
 
 pub async fn list(api: Arc<Api>, RecordSearch { from, apn }: RecordSearch) -> Answer<RecordPage> {
-    let page = api.inspect(move |_, books| books.database.set_aside_after(RecordId(from), PAGE));
+    let page =
+        api.inspect(move |_, billing| billing.database.set_aside_after(RecordId(from), PAGE));
     let page = page.await?.map_err(Failure::internal)?;
     let next = page.last().filter(|_| page.len() == PAGE).map(|last| last.id.0);
-    let records = page.into_iter().filter(|own| is_of(own, apn.as_deref())).map(Into::into);
+    let records = page.into_iter().filter(|entry| is_of(entry, apn.as_deref())).map(Into::into);
     Ok(RecordPage { records: records.collect(), next })
 }
 
 pub async fn resend(api: Arc<Api>, which: Resend) -> Answer<Recalled> {
     let is_named = which.id.is_some();
-    let stops = visit(&api, &which, HashSet::new(), |stops, _, _, own| {
+    let stops = visit(&api, &which, HashSet::new(), |stops, _, _, entry| {
         stops.extend(
-            context_of(&own).filter(|&(_, is_stop)| is_stop).map(|(id, _)| (own.destination, id)),
+            context_of(&entry)
+                .filter(|&(_, is_stop)| is_stop)
+                .map(|(id, _)| (entry.destination, id)),
         );
         Ok(())
     });
     let state = (stops.await?, Recalled::default());
     let (_, recalled) =
-        visit(&api, &which, state, move |(stops, recalled), config, database, own| {
+        visit(&api, &which, state, move |(stops, recalled), config, database, entry| {
             // After its Stop, a server would open the session again, or write lower counts over the last.
-            let is_superseded = match context_of(&own) {
+            let is_superseded = match context_of(&entry) {
                 Some((id, false)) if !is_named => {
-                    !stops.contains(&(own.destination.clone(), id)) && !database.has_account(id)?
+                    !stops.contains(&(entry.destination.clone(), id))
+                        && !database.has_account(id)?
                 }
                 _ => false,
             };
             if is_superseded {
                 recalled.superseded += 1;
-                database.recall(own, false);
-            } else if has_server(config, &own) {
+                database.recall(entry, false);
+            } else if has_server(config, &entry) {
                 recalled.records += 1;
-                database.recall(own, true);
+                database.recall(entry, true);
             } else {
                 recalled.without_server += 1;
             }
@@ -67,9 +71,9 @@ pub async fn resend(api: Arc<Api>, which: Resend) -> Answer<Recalled> {
 
 pub async fn discard(api: Arc<Api>, Discard { id }: Discard) -> Answer<Recalled> {
     let which = Resend { id: Some(id), apn: None };
-    let records = visit(&api, &which, 0, |records, _, database, own| {
+    let records = visit(&api, &which, 0, |records, _, database, entry| {
         *records += 1;
-        database.recall(own, false);
+        database.recall(entry, false);
         Ok(())
     });
     let records = records.await?;
@@ -78,13 +82,13 @@ pub async fn discard(api: Arc<Api>, Discard { id }: Discard) -> Answer<Recalled>
 }
 
 /// The record's charging ID, and whether the record is a Stop.
-fn context_of(own: &SetAside) -> Option<(ChargingId, bool)> {
-    let summary = Summary::of(&own.destination.1, &own.record.body)?;
+fn context_of(entry: &SetAside) -> Option<(ChargingId, bool)> {
+    let summary = Summary::of(&entry.destination.1, &entry.record.body)?;
     Some((summary.charging_id?, summary.status == "stop"))
 }
 
 fn has_server(config: &Config, SetAside { destination: (apn, role), .. }: &SetAside) -> bool {
-    let role = Role::RADIUS.into_iter().chain(Role::DIAMETER).find(|own| own.name() == role);
+    let role = Role::RADIUS.into_iter().chain(Role::DIAMETER).find(|known| known.name() == role);
     config.apn_named(apn).zip(role).is_some_and(|((_, apn), role)| apn.spool_for(role).is_some())
 }
 
@@ -99,17 +103,17 @@ async fn visit<S: Send + 'static>(
     + 'static,
 ) -> Answer<S> {
     // One that is set aside again meanwhile has a higher ID than this.
-    let newest = api.inspect(|_, books| books.database.last_spooled().0).await?;
+    let newest = api.inspect(|_, billing| billing.database.last_spooled().0).await?;
     let (last, mut next) =
         (which.id.unwrap_or(newest), Some(which.id.map_or(0, |id| id.saturating_sub(1))));
     while let Some(after) = next {
         let apn = which.apn.clone();
-        let step = api.inspect(move |gateway, books| {
-            let mut page = books.database.set_aside_after(RecordId(after), PAGE)?;
-            page.retain(|own| own.id.0 <= last);
-            let next = page.last().map(|own| own.id.0);
-            for own in page.into_iter().filter(|own| is_of(own, apn.as_deref())) {
-                each(&mut state, gateway.config(), books.database, own)?;
+        let step = api.inspect(move |gateway, billing| {
+            let mut page = billing.database.set_aside_after(RecordId(after), PAGE)?;
+            page.retain(|entry| entry.id.0 <= last);
+            let next = page.last().map(|entry| entry.id.0);
+            for entry in page.into_iter().filter(|entry| is_of(entry, apn.as_deref())) {
+                each(&mut state, gateway.config(), billing.database, entry)?;
             }
             anyhow::Ok((next, state))
         });

@@ -60,7 +60,7 @@ impl Listener {
         }
     }
 
-    fn own_up(&mut self) {
+    fn report_lost(&mut self) {
         if self.lost > 0
             && self.events.capacity() > QUEUE / 4
             && self.events.try_send(Event::Lost(self.lost)).is_ok()
@@ -72,10 +72,10 @@ impl Listener {
 
 /// The trace lasts until the receiver is dropped.
 pub async fn listen(api: &Api, imsi: Imsi, signalling_only: bool) -> Answer<mpsc::Receiver<Event>> {
-    let ((events, receiver), (admitted, verdict)) = (mpsc::channel(QUEUE), oneshot::channel());
+    let ((events, receiver), (admitted, admission)) = (mpsc::channel(QUEUE), oneshot::channel());
     let listener = Listener { imsi, signalling_only, events, admitted: Some(admitted), lost: 0 };
     api.tracer.send(listener).await.map_err(Failure::stopping)?;
-    if !verdict.await.map_err(Failure::stopping)? {
+    if !admission.await.map_err(Failure::stopping)? {
         return Err(Failure(
             StatusCode::TOO_MANY_REQUESTS,
             format!("{MAX_TRACES} traces are running; end one of them"),
@@ -90,9 +90,9 @@ pub async fn follow(
     asked: Result<Query<TraceRequest>, QueryRejection>,
 ) -> Answer<impl IntoResponse> {
     let TraceRequest { imsi, signalling_only } = query(asked)?;
-    let imsi = imsi.parse().map_err(Failure::wrong)?;
+    let imsi = imsi.parse().map_err(Failure::invalid)?;
     let receiver = listen(&api, imsi, signalling_only).await?;
-    connection.let_last();
+    connection.remove_time_limit();
     // Events are put into words only as fast as they are read.
     let lines = stream::unfold(receiver, async |mut receiver| {
         let (mut events, mut lines) = (Vec::new(), Vec::new());
@@ -107,38 +107,42 @@ pub async fn follow(
 }
 
 /// Never ends.
-pub async fn run(api: Arc<Api>, mut newcomers: mpsc::Receiver<Listener>) -> Result<()> {
+pub async fn run(api: Arc<Api>, mut new_listeners: mpsc::Receiver<Listener>) -> Result<()> {
     let (mut listeners, mut early) = (Vec::<Listener>::new(), Vec::new());
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
-        let mut newcomer = tokio::select! {
-            newcomer = newcomers.recv() => newcomer,
+        let mut new_listener = tokio::select! {
+            new_listener = new_listeners.recv() => new_listener,
             _ = ticks.tick(), if !listeners.is_empty() => None,
         };
-        hand_out(&api.dataplane.recorder, &mut early, &mut listeners);
+        dispatch(&api.dataplane.recorder, &mut early, &mut listeners);
 
         let ended: Vec<_> =
             listeners.extract_if(.., |listener| listener.events.is_closed()).collect();
         ended.iter().for_each(|listener| info!(imsi = %listener.imsi, "a trace has ended"));
-        let verdict = newcomer.as_mut().and_then(|listener| listener.admitted.take());
-        let newcomer = newcomer.filter(|_| listeners.len() < MAX_TRACES);
-        if newcomer.is_some() || !ended.is_empty() {
+        let admission = new_listener.as_mut().and_then(|listener| listener.admitted.take());
+        let new_listener = new_listener.filter(|_| listeners.len() < MAX_TRACES);
+        if new_listener.is_some() || !ended.is_empty() {
             let wanted = listeners
                 .iter()
-                .chain(&newcomer)
+                .chain(&new_listener)
                 .map(|listener| (listener.imsi, !listener.signalling_only));
-            if arm(&api, wanted.collect(), ended.iter().map(|listener| listener.imsi).collect())
-                .await
-                .is_err()
+            if set_traced_subscribers(
+                &api,
+                wanted.collect(),
+                ended.iter().map(|listener| listener.imsi).collect(),
+            )
+            .await
+            .is_err()
             {
                 return std::future::pending().await;
             }
         }
-        if let Some(verdict) = verdict {
-            let _ = verdict.send(newcomer.is_some());
+        if let Some(admission) = admission {
+            let _ = admission.send(new_listener.is_some());
         }
-        if let Some(mut listener) = newcomer {
+        if let Some(mut listener) = new_listener {
             let imsi = listener.imsi;
             info!(%imsi, "a trace has begun");
             let contexts =
@@ -158,7 +162,7 @@ pub async fn run(api: Arc<Api>, mut newcomers: mpsc::Receiver<Listener>) -> Resu
     }
 }
 
-fn hand_out(recorder: &Recorder, early: &mut Vec<Sighting>, listeners: &mut [Listener]) {
+fn dispatch(recorder: &Recorder, early: &mut Vec<Sighting>, listeners: &mut [Listener]) {
     let until = Recorder::now() - LAG;
     let (sightings, lost) = recorder.collect();
     early.extend(sightings);
@@ -168,13 +172,17 @@ fn hand_out(recorder: &Recorder, early: &mut Vec<Sighting>, listeners: &mut [Lis
     }
     for listener in listeners {
         listener.lost += if listener.signalling_only { 0 } else { lost };
-        listener.own_up();
+        listener.report_lost();
     }
 }
 
 /// Sets the traced subscribers. `wanted` says for each whether user packets are traced too. Only
 /// the core writes the contexts' rows.
-async fn arm(api: &Api, wanted: Vec<(Imsi, bool)>, ended: Vec<Imsi>) -> Answer<()> {
+async fn set_traced_subscribers(
+    api: &Api,
+    wanted: Vec<(Imsi, bool)>,
+    ended: Vec<Imsi>,
+) -> Answer<()> {
     let dataplane = api.dataplane.clone();
     api.inspect(move |gateway, _| {
         let subscribers: Vec<_> = wanted.iter().map(|&(imsi, _)| imsi).collect();

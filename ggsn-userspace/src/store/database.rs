@@ -17,10 +17,11 @@ use rusqlite::{
 };
 
 use super::{
-    damage,
-    high_water::HighWater,
-    loss, ownership,
-    room::{Need, Room},
+    disk::{
+        ownership,
+        reserve::{DiskReserve, Purpose},
+    },
+    integrity::{damage, high_water::HighWater, loss},
     rows::{self, number},
     schema::{self, CHARGING_IDS, COMMITS, LAST_RECORD, LAST_SPOOLED, counter, set_counter},
     sessions::Sessions,
@@ -53,8 +54,8 @@ pub struct Database {
     /// It has been created just now.
     pub(super) is_new: bool,
     pub(super) high_water: Arc<HighWater>,
-    pub(super) need: Need,
-    room: Room,
+    pub(super) purpose: Purpose,
+    reserve: DiskReserve,
     pub sessions: Sessions,
     /// Not yet committed. Only the last state of an account counts; `None` removes it.
     accounts: BTreeMap<ChargingId, Option<Account>>,
@@ -103,26 +104,29 @@ impl Database {
 
     /// `copy` is where the high-water mark is kept besides.
     pub fn open(state_dir: &Path, copy: Option<&Path>) -> Result<Self> {
-        let (path, room) = (state_dir.join(FILE), Room(state_dir.into()));
-        let open = || Self::open_file(path.clone(), room.clone(), HighWater::open(state_dir, copy));
-        room.make_for(Need::Start, open).with_context(|| format!("cannot open {}", path.display()))
+        let (path, reserve) = (state_dir.join(FILE), DiskReserve(state_dir.into()));
+        let open =
+            || Self::open_file(path.clone(), reserve.clone(), HighWater::open(state_dir, copy));
+        reserve
+            .retry_with_space(Purpose::Start, open)
+            .with_context(|| format!("cannot open {}", path.display()))
     }
 
-    fn open_file(path: PathBuf, room: Room, high_water: HighWater) -> Result<Self> {
+    fn open_file(path: PathBuf, reserve: DiskReserve, high_water: HighWater) -> Result<Self> {
         let (connection, is_new) = prepare(&path)?;
-        let connection = loss::judge(connection, &path, &high_water)?;
+        let connection = loss::check_high_water(connection, &path, &high_water)?;
         let sql = "SELECT coalesce(max(id), 0) FROM (SELECT id FROM spool UNION ALL SELECT id FROM set_aside)";
         let highest: u64 = connection.query_row(sql, [], |row| row.get(0))?;
         let commits = counter(&connection, COMMITS)?;
-        room.replenish();
+        reserve.replenish();
         let (sessions, accounts, changes, recalled, counters) = Default::default();
         Ok(Self {
             last_spooled: RecordId(highest.max(counter(&connection, LAST_SPOOLED)?)),
             last_record: counter(&connection, LAST_RECORD)?,
-            syncing: Syncing::start(&path, room.clone(), commits)?,
+            syncing: Syncing::start(&path, reserve.clone(), commits)?,
             high_water: high_water.into(),
-            need: Need::Start,
-            room,
+            purpose: Purpose::Start,
+            reserve,
             path,
             connection,
             is_new,
@@ -137,7 +141,7 @@ impl Database {
 
     /// Whether the disk can take new contexts.
     pub fn has_room(&self) -> bool {
-        self.room.is_left()
+        self.reserve.has_free_space()
     }
 
     /// The last charging ID that an earlier run may have given out.
@@ -224,10 +228,10 @@ impl Database {
             Ok(written)
         };
         match attempt() {
-            Err(error) if self.room.is_lacking(&error) => {
+            Err(error) if self.reserve.is_out_of_space(&error) => {
                 // If this fails, the log may still have room to grow.
-                let _ = self.syncing.checkpoint(self.need);
-                self.room.make_for(self.need, attempt)
+                let _ = self.syncing.checkpoint(self.purpose);
+                self.reserve.retry_with_space(self.purpose, attempt)
             }
             other => other,
         }

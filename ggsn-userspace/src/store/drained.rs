@@ -5,24 +5,24 @@ use std::{collections::BTreeSet, path::Path};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::small::{self, SmallFile};
+use super::disk::toml_file::{self, TomlFile};
 
 #[derive(Default, Deserialize, Serialize)]
 struct Drained {
     apns: BTreeSet<String>,
 }
 
-impl SmallFile for Drained {
+impl TomlFile for Drained {
     const NAME: &str = "drained.toml";
     const FORMAT: u32 = 1;
 }
 
 pub fn read(state_dir: &Path) -> Result<BTreeSet<String>> {
-    Ok(small::read::<Drained>(state_dir)?.unwrap_or_default().apns)
+    Ok(toml_file::read::<Drained>(state_dir)?.unwrap_or_default().apns)
 }
 
 pub fn write(state_dir: &Path, apns: BTreeSet<String>) -> Result<()> {
-    small::write(state_dir, Drained { apns })
+    toml_file::write(state_dir, Drained { apns })
 }
 
 #[cfg(test)]

@@ -1,19 +1,14 @@
 //! The state directory: what has to outlive the daemon.
 
-mod damage;
+mod cdr_writer;
 mod database;
+mod disk;
 pub mod drained;
-mod files;
-mod high_water;
-mod loss;
-mod ownership;
+mod integrity;
 mod restart;
-mod room;
 mod rows;
-mod salvage;
 mod schema;
 mod sessions;
-mod small;
 mod spool;
 mod syncing;
 mod worker;
@@ -25,8 +20,8 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+pub use cdr_writer::CdrWriter;
 pub use database::Database;
-pub use files::Filer;
 pub use restart::Startup;
 use serde::{Deserialize, Serialize};
 pub use spool::{Destination, Lengths, SetAside};
@@ -34,7 +29,13 @@ pub use spool::{Destination, Lengths, SetAside};
 use ggsn_config::Config;
 use ggsn_wire::gtp::RestartCounter;
 
-use self::{high_water::HighWater, small::SmallFile};
+use self::{
+    disk::{
+        ownership,
+        toml_file::{self, TomlFile},
+    },
+    integrity::high_water::HighWater,
+};
 
 #[derive(Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -42,7 +43,7 @@ struct State {
     restart_counter: u8,
 }
 
-impl SmallFile for State {
+impl TomlFile for State {
     const NAME: &str = "state.toml";
     const FORMAT: u32 = 1;
 }
@@ -61,7 +62,7 @@ impl Drop for Store {
     fn drop(&mut self) {
         let records = self.records.as_ref().and_then(|path| File::open(path).ok());
         for directory in [&self.lock].into_iter().chain(&records) {
-            if let Err(why) = ownership::hand_back(directory) {
+            if let Err(why) = ownership::restore_owner(directory) {
                 tracing::warn!("files of root's are left in {}: {why}", self.path.display());
             }
         }
@@ -84,20 +85,20 @@ impl Store {
     }
 
     fn open(path: &Path) -> Result<Option<Self>> {
-        let cure = |error| {
+        let remedy = |error| {
             anyhow!("state-dir {}: {error}; run as root, or choose another", path.display())
         };
-        DirBuilder::new().recursive(true).mode(0o750).create(path).map_err(cure)?;
-        let directory = File::open(path).map_err(cure)?;
+        DirBuilder::new().recursive(true).mode(0o750).create(path).map_err(remedy)?;
+        let directory = File::open(path).map_err(remedy)?;
         match directory.try_lock() {
             Ok(()) => Ok(Some(Self {
-                path: path.canonicalize().map_err(cure)?,
+                path: path.canonicalize().map_err(remedy)?,
                 lock: directory,
                 copy: None,
                 records: None,
             })),
             Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(cure(error)),
+            Err(TryLockError::Error(error)) => Err(remedy(error)),
         }
     }
 
@@ -108,14 +109,14 @@ impl Store {
 
     /// The counter that the last run has announced (GSM 09.60 10.4).
     fn last_restart_counter(&self) -> Result<Option<RestartCounter>> {
-        Ok(small::read::<State>(&self.path)?.map(|state| RestartCounter(state.restart_counter)))
+        Ok(toml_file::read::<State>(&self.path)?.map(|state| RestartCounter(state.restart_counter)))
     }
 
     pub fn save_restart_counter(
         &self,
         RestartCounter(restart_counter): RestartCounter,
     ) -> Result<()> {
-        small::write(&self.path, State { restart_counter })
+        toml_file::write(&self.path, State { restart_counter })
     }
 }
 

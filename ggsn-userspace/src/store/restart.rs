@@ -19,13 +19,17 @@ use tracing::{info, warn};
 
 use super::{
     Database, State, Store,
-    damage::{check_pages, check_rows, is_damage},
     database::connect,
-    room::{Need, Room},
-    salvage,
+    disk::{
+        reserve::{DiskReserve, Purpose},
+        toml_file::TomlFile,
+    },
+    integrity::{
+        damage::{check_pages, check_rows, is_damage},
+        salvage,
+    },
     schema::{CHARGING_IDS, HAS_LOST, IDENTITY, LAST_SPOOLED, counter, set_counter},
     sessions,
-    small::SmallFile,
 };
 use crate::{
     gateway::{Epoch, Stamp, StoredSessions},
@@ -131,8 +135,8 @@ impl Store {
 
     fn salvage(&self, damage: &anyhow::Error) -> Result<()> {
         warn!("the store is damaged: {damage:#}");
-        let saved = Room(self.path().into())
-            .make_for(Need::Start, || salvage::salvage(self.path()))
+        let saved = DiskReserve(self.path().into())
+            .retry_with_space(Purpose::Start, || salvage::salvage(self.path()))
             .context("cannot salvage the damaged store")?;
         info!(tables = ?saved, "salvaged what can be read");
         self.replace_damaged()
@@ -277,7 +281,7 @@ impl Database {
                 (LEFT_AT, 0),
             ],
         )?;
-        self.need = Need::Running;
+        self.purpose = Purpose::Running;
         Ok(())
     }
 

@@ -5,7 +5,7 @@ use anyhow::{Result, ensure};
 use rusqlite::{Connection, Row, params_from_iter, types::ValueRef};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::damage::Damaged;
+use super::integrity::damage::Damaged;
 
 pub fn number(value: u64) -> ValueRef<'static> {
     ValueRef::Integer(value as i64)
@@ -29,9 +29,9 @@ pub fn put(connection: &Connection, sql: &str, values: &[ValueRef]) -> rusqlite:
 pub fn check(row: &Row) -> Result<()> {
     let mut values = (0..).map_while(|column| row.get_ref(column).ok());
     let last = row.as_ref().column_count().saturating_sub(1);
-    let (own, stored) = (digest(values.by_ref().take(last)), values.next());
+    let (computed, stored) = (digest(values.by_ref().take(last)), values.next());
     ensure!(
-        stored == Some(own) || stored == Some(ValueRef::Null),
+        stored == Some(computed) || stored == Some(ValueRef::Null),
         Damaged("a row is not as it was written".into())
     );
     Ok(())

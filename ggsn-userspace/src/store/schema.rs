@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use rusqlite::{Connection, OptionalExtension};
 
-use super::{damage::Damaged, rows};
+use super::{integrity::damage::Damaged, rows};
 
 const FORMAT: u32 = 3;
 

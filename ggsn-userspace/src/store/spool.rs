@@ -11,7 +11,7 @@ use super::{
     database::Change,
     rows::{self, number},
 };
-use crate::aaa::spool::{Record, RecordId, Want};
+use crate::aaa::spool::{LoadRequest, Record, RecordId};
 
 /// An APN's name, and that of a role of its servers.
 pub type Destination = (String, String);
@@ -43,7 +43,7 @@ pub(super) fn insert(
         apn.as_str().into(),
         role.as_str().into(),
         number(id.0),
-        imsi.as_ref().map_or(ValueRef::Null, |own| ValueRef::Blob(own)),
+        imsi.as_ref().map_or(ValueRef::Null, |octets| ValueRef::Blob(octets)),
         record.starts.map_or(ValueRef::Null, |id| number(id.0.into())),
         ValueRef::Integer(record.time.as_millisecond()),
         ValueRef::Blob(&record.body),
@@ -83,9 +83,9 @@ impl Database {
         self.changes.push(Change::Unspool(destination, id));
     }
 
-    pub fn set_aside(&mut self, own: SetAside) {
-        self.unspool(own.destination.clone(), own.id);
-        self.changes.push(Change::SetAside(own.into()));
+    pub fn set_aside(&mut self, entry: SetAside) {
+        self.unspool(entry.destination.clone(), entry.id);
+        self.changes.push(Change::SetAside(entry.into()));
     }
 
     /// Takes a record from those that are set aside, and if `is_resent` puts it at the end of its queue.
@@ -133,18 +133,23 @@ impl Database {
     pub fn spooled(
         &self,
         (apn, role): &Destination,
-        want: Want,
+        load_request: LoadRequest,
     ) -> Result<Vec<(RecordId, Record)>> {
         let mut query = self.connection.prepare_cached(
 "SELECT * FROM spool
              WHERE apn = ?1 AND role = ?2 AND id > ?3 AND (?4 IS NULL OR imsi = ?4) ORDER BY id LIMIT ?5",
 )?;
-        let imsi = want.subscriber.map(Imsi::encode);
-        query.query_and_then(params![apn, role, want.after.0, imsi, want.most], read)?.collect()
+        let imsi = load_request.subscriber.map(Imsi::encode);
+        query
+            .query_and_then(
+                params![apn, role, load_request.after.0, imsi, load_request.limit],
+                read,
+            )?
+            .collect()
     }
 
     /// Up to `limit` of the records that are set aside, from the one after `after`.
-    pub fn set_aside_after(&self, after: RecordId, most: usize) -> Result<Vec<SetAside>> {
+    pub fn set_aside_after(&self, after: RecordId, limit: usize) -> Result<Vec<SetAside>> {
         // While a recall is uncommitted, the same record could be resent twice.
         ensure!(self.recalled.is_empty(), "the store cannot be written; the log says why");
         let mut query = self
@@ -159,6 +164,6 @@ impl Database {
                 reason: row.get(7)?,
             })
         };
-        query.query_and_then(params![after.0.min(i64::MAX as u64), most], whole)?.collect()
+        query.query_and_then(params![after.0.min(i64::MAX as u64), limit], whole)?.collect()
     }
 }

@@ -17,7 +17,7 @@ use rusqlite::Connection;
 
 use super::{
     database::connect,
-    room::{Need, Room},
+    disk::reserve::{DiskReserve, Purpose},
     worker::{TICK, Worker},
 };
 use crate::sync::lock;
@@ -33,7 +33,7 @@ pub fn sync(database: &Path) -> io::Result<()> {
 
 struct Shared {
     path: PathBuf,
-    room: Room,
+    reserve: DiskReserve,
     /// For checkpoints, one at a time.
     connection: Mutex<Connection>,
     /// The numbers of the last commit, and of the last that is synced.
@@ -55,11 +55,11 @@ impl Shared {
     }
 
     /// Returns how many pages the log has.
-    fn checkpoint(&self, need: Need) -> Result<i64> {
+    fn checkpoint(&self, purpose: Purpose) -> Result<i64> {
         let connection = lock(&self.connection);
         let checkpoint =
             || Ok(connection.query_row("PRAGMA wal_checkpoint(PASSIVE)", [], |row| row.get(1))?);
-        self.counting(self.room.make_for(need, checkpoint))
+        self.counting(self.reserve.retry_with_space(purpose, checkpoint))
     }
 }
 
@@ -70,23 +70,23 @@ pub struct Syncing {
 }
 
 impl Syncing {
-    pub fn start(path: &Path, room: Room, commits: u64) -> Result<Self> {
+    pub fn start(path: &Path, reserve: DiskReserve, commits: u64) -> Result<Self> {
         const MANY_PAGES: i64 = 1000;
         let connection = connect(path)?;
         connection.execute_batch("PRAGMA synchronous = NORMAL")?;
         let (synced, failures) = Default::default();
         let shared = Arc::new(Shared {
             path: path.into(),
-            room,
+            reserve,
             connection: connection.into(),
             committed: commits.into(),
             synced,
             failures,
         });
 
-        let own = shared.clone();
+        let state = shared.clone();
         let syncer = Worker::start("syncing the store", move |is_last| {
-            let synced = own.sync();
+            let synced = state.sync();
             if !is_last {
                 thread::sleep(if synced.is_ok() { PAUSE } else { TICK / 10 });
             }
@@ -94,10 +94,10 @@ impl Syncing {
         })?;
         // Under load it goes on without a pause, so that little is left when the log is full and a commit
         // has to finish the job.
-        let (own, mut last) = (shared.clone(), 0);
+        let (state, mut last) = (shared.clone(), 0);
         let checkpointer = Worker::start("copying the store's log", move |_| {
-            let pages = own.checkpoint(Need::Running)?;
-            own.room.replenish();
+            let pages = state.checkpoint(Purpose::Running)?;
+            state.reserve.replenish();
             let is_busy = std::mem::replace(&mut last, pages) != pages && pages > MANY_PAGES;
             Ok(if is_busy { TICK / 50 } else { TICK })
         })?;
@@ -118,7 +118,7 @@ impl Syncing {
     }
 
     /// Starts the next sync at once, and does not wait for it.
-    pub fn hasten(&self) {
+    pub fn request_sync(&self) {
         self.syncer.wake();
     }
 
@@ -127,7 +127,7 @@ impl Syncing {
     }
 
     /// After this, the next commit writes the log from its start.
-    pub(super) fn checkpoint(&self, need: Need) -> Result<()> {
-        self.shared.checkpoint(need).map(drop)
+    pub(super) fn checkpoint(&self, purpose: Purpose) -> Result<()> {
+        self.shared.checkpoint(purpose).map(drop)
     }
 }

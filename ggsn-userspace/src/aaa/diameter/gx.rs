@@ -42,7 +42,7 @@ fn put_addresses(avps: &mut Avps, attrs: &SessionAttributes) {
         attrs.ipv6_address().map(Into::into).or(attrs.ipv6_prefix()).or(attrs.delegated_prefix());
     avps.put_some(
         FRAMED_IPV6_PREFIX,
-        prefix.map(|own| [&[0, own.prefix_len()][..], &own.network().octets()].concat()),
+        prefix.map(|prefix| [&[0, prefix.prefix_len()][..], &prefix.network().octets()].concat()),
     );
 }
 
@@ -50,8 +50,8 @@ fn put_addresses(avps: &mut Avps, attrs: &SessionAttributes) {
 /// only the first Subscription-Id.
 fn put_subscriber(avps: &mut Avps, attrs: &SessionAttributes, settings: AaaSettings) {
     let identities = [
-        (IMSI, attrs.subscriber().map(|own| own.to_string())),
-        (E164, attrs.msisdn.filter(|_| settings.send_msisdn).map(|own| own.to_string())),
+        (IMSI, attrs.subscriber().map(|imsi| imsi.to_string())),
+        (E164, attrs.msisdn.filter(|_| settings.send_msisdn).map(|msisdn| msisdn.to_string())),
     ];
     for (kind, digits) in identities {
         let id = |digits| {
@@ -65,7 +65,7 @@ fn put_subscriber(avps: &mut Avps, attrs: &SessionAttributes, settings: AaaSetti
 }
 
 /// Adds the AVPs that only the CCR-Initial carries.
-fn put_opening(avps: &mut Avps, attrs: &SessionAttributes) {
+fn put_initial_attributes(avps: &mut Avps, attrs: &SessionAttributes) {
     let equipment = Avps::default().with_integer(USER_EQUIPMENT_INFO_TYPE, IMEISV);
     avps.put_some(
         USER_EQUIPMENT_INFO,
@@ -79,28 +79,36 @@ fn put_opening(avps: &mut Avps, attrs: &SessionAttributes) {
 }
 
 /// Adds the AVPs about the access network for which `has_changed` is true.
-fn put_whereabouts(avps: &mut Avps, attrs: &SessionAttributes, is_news: impl Fn(Trigger) -> bool) {
+fn put_access_network(
+    avps: &mut Avps,
+    attrs: &SessionAttributes,
+    has_changed: impl Fn(Trigger) -> bool,
+) {
     let known = &attrs.access_network;
     match attrs.sgsn {
-        _ if !is_news(Trigger::Sgsn) => {}
+        _ if !has_changed(Trigger::Sgsn) => {}
         IpAddr::V4(address) => avps.put(SGSN_ADDRESS, address.octets()),
         IpAddr::V6(address) => avps.put(SGSN_IPV6_ADDRESS, address.octets()),
     }
-    if let Some(RatType(radio)) = known.rat_type.filter(|_| is_news(Trigger::Radio)) {
+    if let Some(RatType(radio)) = known.rat_type.filter(|_| has_changed(Trigger::Radio)) {
         // From the values of TS 29.060 7.7.50.
         let number =
             [1000u32, 1001, 0, 1002, 1003, 1004].get(usize::from(radio).wrapping_sub(1)).copied();
         avps.put_some(RAT_TYPE, number.map(u32::to_be_bytes));
         avps.put(TGPP_RAT_TYPE, [radio]);
     }
-    avps.put_some(SGSN_MCC_MNC, known.mcc_mnc().filter(|_| is_news(Trigger::Network)));
+    avps.put_some(SGSN_MCC_MNC, known.mcc_mnc().filter(|_| has_changed(Trigger::Network)));
     avps.put_some(
         USER_LOCATION_INFO,
-        known.location.as_ref().filter(|_| is_news(Trigger::Location)).map(|own| &own.0),
+        known
+            .location
+            .as_ref()
+            .filter(|_| has_changed(Trigger::Location))
+            .map(|location| &location.0),
     );
     avps.put_some(
         MS_TIME_ZONE,
-        known.time_zone.filter(|_| is_news(Trigger::TimeZone)).map(|own| own.0),
+        known.time_zone.filter(|_| has_changed(Trigger::TimeZone)).map(|zone| zone.0),
     );
 }
 
@@ -172,12 +180,12 @@ pub fn ccr(ccr: &Ccr, diameter_session: &DiameterSession, settings: AaaSettings)
     );
     put_subscriber(&mut avps, attrs, settings);
     if is_initial {
-        put_opening(&mut avps, attrs);
+        put_initial_attributes(&mut avps, attrs);
     }
     if is_initial || triggers.has(Trigger::NewAddress) {
         put_addresses(&mut avps, attrs);
     }
-    put_whereabouts(&mut avps, attrs, |trigger| is_initial || triggers.has(trigger));
+    put_access_network(&mut avps, attrs, |trigger| is_initial || triggers.has(trigger));
     triggers.numbers().for_each(|number| avps.put_integer(EVENT_TRIGGER, number));
     if let Some((nsapi, operation)) = *operation {
         avps.put(BEARER_IDENTIFIER, [nsapi.value()]);
@@ -201,7 +209,7 @@ pub fn termination(
         .with_integer(TERMINATION_CAUSE, cause as u32);
     put_subscriber(&mut avps, attrs, settings);
     put_addresses(&mut avps, attrs);
-    put_whereabouts(&mut avps, attrs, |trigger| {
+    put_access_network(&mut avps, attrs, |trigger| {
         matches!(trigger, Trigger::Location | Trigger::TimeZone)
     });
     Message::request(Command::CREDIT_CONTROL, Application::GX, avps)

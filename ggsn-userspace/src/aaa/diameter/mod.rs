@@ -4,10 +4,10 @@ mod decision;
 mod gx;
 mod nasreq;
 mod node;
-mod orders;
 mod peer;
 mod records;
 mod routing;
+mod server_requests;
 #[cfg(test)]
 mod tests;
 
@@ -51,7 +51,7 @@ pub enum Output {
     /// Send this once all earlier outputs are committed to the store. The IMSI is for traces.
     Send(ConnectionId, Vec<u8>, Option<Imsi>),
     Close(ConnectionId),
-    Tell(AaaEvent),
+    Event(AaaEvent),
     /// Append the record to the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     Discard(Group, RecordId),
@@ -75,7 +75,7 @@ pub struct Diameter {
     started: Timestamp,
     pub queues: Queues,
     /// Counts the requests from servers (ASR and RAR), by result.
-    pub orders: BTreeMap<&'static str, u64>,
+    pub server_requests: BTreeMap<&'static str, u64>,
     deferrals: Deferrals,
 
     outputs: VecDeque<Output>,
@@ -90,14 +90,14 @@ impl Diameter {
         origin_state: u32,
         seed: [u8; 32],
     ) -> Self {
-        let (node, queues, orders, deferrals, outputs, log) = Default::default();
+        let (node, queues, server_requests, deferrals, outputs, log) = Default::default();
         let mut this = Self {
             config: config.clone(),
             node,
             start: (origin_state, seed),
             started,
             queues,
-            orders,
+            server_requests,
             deferrals,
             outputs,
             log,
@@ -114,7 +114,7 @@ impl Diameter {
                 *none = config
                     .diameter
                     .as_ref()
-                    .map(|own| Node::new(now, own, self.start.0, self.start.1))
+                    .map(|settings| Node::new(now, settings, self.start.0, self.start.1))
             }
         }
         self.config = config;
@@ -126,12 +126,12 @@ impl Diameter {
     }
 
     /// Sends DPR to the peers. From now on, no request is reported as failed.
-    pub fn leave(&mut self, now: Instant) {
-        self.node.iter_mut().for_each(|node| node.leave(now));
+    pub fn shut_down(&mut self, now: Instant) {
+        self.node.iter_mut().for_each(|node| node.shut_down(now));
     }
 
-    pub fn has_left(&self) -> bool {
-        self.node.as_ref().is_none_or(Node::has_left)
+    pub fn is_shut_down(&self) -> bool {
+        self.node.as_ref().is_none_or(Node::is_shut_down)
     }
 
     /// Exactly one [`AaaEvent::AuthResult`] follows. With `after_stop`, the request waits for the
@@ -139,23 +139,23 @@ impl Diameter {
     pub fn authenticate(&mut self, now: Instant, auth_request: AuthRequest, after_stop: bool) {
         let auth_request =
             if after_stop { self.deferrals.defer(now, auth_request) } else { Some(auth_request) };
-        auth_request.into_iter().for_each(|auth_request| self.ask(now, auth_request));
+        auth_request.into_iter().for_each(|auth_request| self.send_auth_request(now, auth_request));
     }
 
     fn release_deferred(&mut self, now: Instant, subscriber: Imsi) {
         self.deferrals
             .release(subscriber)
             .into_iter()
-            .for_each(|auth_request| self.ask(now, auth_request));
+            .for_each(|auth_request| self.send_auth_request(now, auth_request));
     }
 
-    fn ask(&mut self, now: Instant, auth_request: AuthRequest) {
-        let (Some(node), Some(own), Some(diameter_session)) = (
+    fn send_auth_request(&mut self, now: Instant, auth_request: AuthRequest) {
+        let (Some(node), Some(settings), Some(diameter_session)) = (
             &mut self.node,
             &self.config.apn(auth_request.apn).diameter,
             auth_request.attrs.diameter_session(),
         ) else {
-            return self.outputs.push_back(Output::Tell(AaaEvent::AuthResult(
+            return self.outputs.push_back(Output::Event(AaaEvent::AuthResult(
                 auth_request.attrs.charging_id,
                 Err(AuthFailure::Silence),
             )));
@@ -163,11 +163,11 @@ impl Diameter {
         let message = nasreq::auth_request(
             &auth_request,
             &diameter_session.id,
-            own.aaa(),
+            settings.aaa(),
             &self.config.plmns,
         );
         let (realm, subscriber) =
-            (own.realm(Role::Nasreq, node.settings()), Some(auth_request.attrs.imsi));
+            (settings.realm(Role::Nasreq, node.settings()), Some(auth_request.attrs.imsi));
         let undo = diameter_session.server.is_none().then(|| {
             nasreq::termination(&auth_request.attrs, diameter_session, Cause::ServiceNotProvided)
         });
@@ -182,27 +182,27 @@ impl Diameter {
 
     /// Exactly one [`AaaEvent::Cca`] follows, for a session of an APN with Gx.
     pub fn send_ccr(&mut self, now: Instant, ccr: &Ccr) {
-        let (Some(node), Some(own), Some(diameter_session)) =
+        let (Some(node), Some(settings), Some(diameter_session)) =
             (&mut self.node, self.config.apn(ccr.apn).gx(), ccr.attrs.diameter_session())
         else {
             return;
         };
-        let (message, attrs) = (gx::ccr(ccr, diameter_session, own.aaa()), &ccr.attrs);
+        let (message, attrs) = (gx::ccr(ccr, diameter_session, settings.aaa()), &ccr.attrs);
         let undo = diameter_session.pcrf.is_none().then(|| {
-            gx::termination(attrs, diameter_session, Cause::ServiceNotProvided, own.aaa())
+            gx::termination(attrs, diameter_session, Cause::ServiceNotProvided, settings.aaa())
         });
         let request = Request::new(
             Tag::Ccr(attrs.clone()),
             Some(attrs.imsi),
-            own.realm(Role::Gx, node.settings()),
+            settings.realm(Role::Gx, node.settings()),
             message,
         );
         node.request(now, Request { undo, ..request });
     }
 
     /// `local` is the gateway's address on the connection.
-    pub fn handle_connected(&mut self, now: Instant, connection: ConnectionId, own: IpAddr) {
-        self.node.iter_mut().for_each(|node| node.handle_connected(now, connection, own));
+    pub fn handle_connected(&mut self, now: Instant, connection: ConnectionId, local: IpAddr) {
+        self.node.iter_mut().for_each(|node| node.handle_connected(now, connection, local));
     }
 
     pub fn handle_closed(&mut self, now: Instant, connection: ConnectionId, why: String) {
@@ -218,12 +218,14 @@ impl Diameter {
         (now, time): (Instant, Timestamp),
         connection: ConnectionId,
         octets: &[u8],
-        handle_coa: impl FnOnce(&str, ServerRequest) -> ServerRequestResult,
+        handle_request: impl FnOnce(&str, ServerRequest) -> ServerRequestResult,
     ) -> Option<Imsi> {
         let (node, message) = self.node.as_mut().zip(Message::decode(octets))?;
         let subscriber = node.subscriber(&message);
         match node.handle_message(now, connection, message) {
-            Some(request) => self.take_order(time, (connection, &request), handle_coa),
+            Some(request) => {
+                self.answer_server_request(time, (connection, &request), handle_request)
+            }
             None => subscriber,
         }
     }
@@ -240,7 +242,7 @@ impl Diameter {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.queues.handle_timeout(now);
         while let Some(auth_request) = self.deferrals.pop_overdue(now) {
-            self.ask(now, auth_request);
+            self.send_auth_request(now, auth_request);
         }
         self.node.iter_mut().for_each(|node| node.handle_timeout(now));
     }
@@ -265,19 +267,19 @@ impl Diameter {
                 node::Output::Done(Tag::Ccr(attrs), outcome, _) => {
                     let id = attrs
                         .diameter_session()
-                        .and_then(|own| DiameterSession::first_charging_id(&own.id));
+                        .and_then(|session| DiameterSession::first_charging_id(&session.id));
                     id.map(|id| AaaEvent::Cca(id, self.cca((now, time()), &attrs, outcome)))
                 }
                 node::Output::Late(answer) => {
-                    self.settle_late(now, &answer);
+                    self.handle_late_answer(now, &answer);
                     None
                 }
-                node::Output::Done(Tag::Record(group, id), outcome, doubt) => {
-                    self.settle(now, (group, id), outcome, doubt);
+                node::Output::Done(Tag::Record(group, id), outcome, maybe_delivered) => {
+                    self.handle_record_outcome(now, (group, id), outcome, maybe_delivered);
                     None
                 }
             };
-            self.outputs.extend(event.map(Output::Tell));
+            self.outputs.extend(event.map(Output::Event));
         }
         self.outputs.pop_front()
     }
@@ -289,11 +291,11 @@ impl Diameter {
         outcome: Result<Message, String>,
     ) -> AuthResult {
         let (answer, config) = (outcome.map_err(AuthFailure::Unreachable)?, self.config.clone());
-        let (opened, own) = (
+        let (opened, settings) = (
             nasreq::opened(&answer, attrs),
             config.apn(apn).diameter.as_ref().ok_or(AuthFailure::Silence)?,
         );
-        nasreq::auth_result(&answer, opened.clone(), own.aaa()).inspect_err(|_| {
+        nasreq::auth_result(&answer, opened.clone(), settings.aaa()).inspect_err(|_| {
             opened.iter().for_each(|attrs| self.end_sessions(now, attrs, Cause::BadAnswer, false))
         })
     }
@@ -306,7 +308,7 @@ impl Diameter {
     ) -> Cca {
         let (answer, is_initial) = (
             outcome.map_err(Failure::Unreachable)?,
-            attrs.diameter_session().is_some_and(|own| own.pcrf.is_none()),
+            attrs.diameter_session().is_some_and(|session| session.pcrf.is_none()),
         );
         match answer.result() {
             Some(result) if result.is_success() => {}
@@ -314,7 +316,8 @@ impl Diameter {
                 return Err(Failure::Unreachable(answer.outcome()));
             }
             Some(ResultCode::UNKNOWN_SESSION)
-                if let Some(pcrf) = attrs.diameter_session().and_then(|own| own.pcrf.as_ref()) =>
+                if let Some(pcrf) =
+                    attrs.diameter_session().and_then(|session| session.pcrf.as_ref()) =>
             {
                 // After a failover, the answer may come from a PCRF that never had the session.
                 return Err(match answer.is_from(pcrf.host.as_bytes()) {
@@ -331,8 +334,9 @@ impl Diameter {
         let host = answer.origin().ok_or(unusable(Flaw::Value(code::ORIGIN_HOST)))?;
         let opened = is_initial.then(|| {
             let mut attrs = attrs.clone();
-            attrs.diameter_session_mut().into_iter().for_each(|own| {
-                (own.server, own.pcrf) = (None, Some(Pcrf { host: host.clone(), number: 0 }))
+            attrs.diameter_session_mut().into_iter().for_each(|session| {
+                (session.server, session.pcrf) =
+                    (None, Some(Pcrf { host: host.clone(), number: 0 }))
             });
             Arc::new(attrs)
         });

@@ -12,7 +12,7 @@ use ggsn_wire::{
 use crate::aaa::{
     AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
     DiameterSession, Report, SessionAttributes, Status, Termination, accept,
-    attributes::{about, put_opening, put_standing},
+    attributes::{common_attributes, put_accounting_attributes, put_initial_attributes},
 };
 
 const AUTHORIZE_AUTHENTICATE: u32 = 3;
@@ -58,15 +58,16 @@ pub fn auth_request(
     settings: AaaSettings,
     plmns: &[Plmn],
 ) -> Message {
-    let (mut avps, mut list) = (Avps::of(SESSION_ID, id), about(attrs, settings, plmns));
+    let (mut avps, mut list) =
+        (Avps::of(SESSION_ID, id), common_attributes(attrs, settings, plmns));
     avps.put_integer(AUTH_REQUEST_TYPE, AUTHORIZE_AUTHENTICATE);
-    let known = attrs.diameter_session().and_then(|own| own.server.as_deref());
+    let known = attrs.diameter_session().and_then(|session| session.server.as_deref());
     avps.put_some(
         DESTINATION_HOST,
         state.as_ref().and_then(|round| round.host.as_deref()).or(known),
     );
     avps.put_some(STATE, state.as_ref().and_then(|round| round.state.as_ref()));
-    put_opening(&mut list, attrs);
+    put_initial_attributes(&mut list, attrs);
     put_all(&mut avps, &list);
     match proof {
         Proof::Password(password) => avps.put(USER_PASSWORD, password.expose()),
@@ -139,12 +140,13 @@ fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, Fl
         .map_err(|Kind { vendor, number }| Flaw::Value(Code { vendor, number: number.into() }))?;
     // The gateway does not re-authorize, so the session ends with its authorization (RFC 6733 8.9).
     if let Some(lifetime) =
-        avps.integer(AUTHORIZATION_LIFETIME)?.filter(|own| (1..u32::MAX).contains(own))
+        avps.integer(AUTHORIZATION_LIFETIME)?.filter(|seconds| (1..u32::MAX).contains(seconds))
     {
         let seconds =
             u64::from(lifetime) + u64::from(avps.integer(AUTH_GRACE_PERIOD)?.unwrap_or(0));
-        let own = given.limits.session_timeout.filter(|timeout| !timeout.is_zero());
-        given.limits.session_timeout = own.into_iter().chain([Duration::from_secs(seconds)]).min();
+        let session_timeout = given.limits.session_timeout.filter(|timeout| !timeout.is_zero());
+        given.limits.session_timeout =
+            session_timeout.into_iter().chain([Duration::from_secs(seconds)]).min();
     }
     Ok(given)
 }
@@ -175,10 +177,10 @@ pub fn accounting(
         .with(ACCOUNTING_SUB_SESSION_ID, u64::from(attrs.charging_id.0).to_be_bytes())
         .with_integer(ACCT_AUTHENTIC, authentic);
     avps.put_time(EVENT_TIMESTAMP, *time);
-    let mut list = about(attrs, settings, plmns);
-    put_standing(&mut list, attrs, settings);
+    let mut list = common_attributes(attrs, settings, plmns);
+    put_accounting_attributes(&mut list, attrs, settings);
     if *status == Status::Start {
-        put_opening(&mut list, attrs);
+        put_initial_attributes(&mut list, attrs);
     } else {
         avps.put_integer(ACCT_SESSION_TIME, duration.as_secs() as u32);
         for (volume, [octets, packets]) in [

@@ -49,7 +49,7 @@ impl<T> Request<T> {
 
 /// Whether a peer was sent the request and has not answered, so that it may have received it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Doubt(pub bool);
+pub struct MaybeDelivered(pub bool);
 
 /// Set in the End-to-End Identifier of a stored request, and in no other.
 pub const STORED: u32 = 1 << 31;
@@ -62,7 +62,7 @@ pub enum Output<T> {
     Close(ConnectionId),
     /// `Err` says why there is no answer. A protocol error or a rejected ACR is reported only when
     /// no other peer is left to try.
-    Done(T, Result<Message, String>, Doubt),
+    Done(T, Result<Message, String>, MaybeDelivered),
     /// A successful answer to a stored request that had timed out. Any retry of that request is
     /// cancelled.
     Late(Message),
@@ -75,7 +75,7 @@ struct Exchange<T> {
     /// The request waits for a peer that is still connecting.
     is_parked: bool,
     /// A relay could not reach the Destination-Host, so any server of the realm will do.
-    is_for_any: bool,
+    is_for_any_host: bool,
     since: Instant,
     due: Option<Instant>,
     last_error: Option<Message>,
@@ -99,7 +99,7 @@ pub struct Node<T> {
     timers: Timers<u32>,
     last_identifiers: [u32; 2],
     /// During shutdown no request fails, because the next run sends the stored ones again.
-    is_leaving: bool,
+    is_shutting_down: bool,
     pub(super) outputs: VecDeque<Output<T>>,
     pub(super) rng: StdRng,
     pub(super) log: LogLimit,
@@ -109,7 +109,7 @@ impl<T> Node<T> {
     pub fn new(now: Instant, settings: &DiameterConfig, origin_state: u32, seed: [u8; 32]) -> Self {
         let mut rng = StdRng::from_seed(seed);
         let (peers, last_connection, exchanges, timers, outputs, log) = Default::default();
-        let (last_identifiers, is_leaving) = (rng.random(), false);
+        let (last_identifiers, is_shutting_down) = (rng.random(), false);
         let mut node = Self {
             settings: settings.clone(),
             origin_state,
@@ -119,7 +119,7 @@ impl<T> Node<T> {
             late: BTreeMap::new(),
             timers,
             last_identifiers,
-            is_leaving,
+            is_shutting_down,
             outputs,
             rng,
             log,
@@ -149,7 +149,7 @@ impl<T> Node<T> {
         };
         let gone: Vec<_> =
             (0..self.peers.len()).filter(|&index| !stays(&self.peers[index])).collect();
-        gone.iter().for_each(|&index| self.take_leave(now, index));
+        gone.iter().for_each(|&index| self.disconnect_peer(now, index));
         let (mut kept, gone): (Vec<_>, Vec<_>) =
             std::mem::take(&mut self.peers).into_iter().partition(stays);
         for (settings, uses_tls) in wanted {
@@ -169,12 +169,12 @@ impl<T> Node<T> {
     }
 
     /// Disconnects from all peers at the end of a run.
-    pub fn leave(&mut self, now: Instant) {
-        self.is_leaving = true;
-        (0..self.peers.len()).for_each(|index| self.take_leave(now, index));
+    pub fn shut_down(&mut self, now: Instant) {
+        self.is_shutting_down = true;
+        (0..self.peers.len()).for_each(|index| self.disconnect_peer(now, index));
     }
 
-    pub fn has_left(&self) -> bool {
+    pub fn is_shut_down(&self) -> bool {
         self.peers.iter().all(|peer| peer.state == State::Down)
     }
 
@@ -202,7 +202,7 @@ impl<T> Node<T> {
             return self.outputs.push_back(Output::Done(
                 request.tag,
                 Err("too many requests wait for answers".into()),
-                Doubt(false),
+                MaybeDelivered(false),
             ));
         }
         let [key, end_to_end] = self.identifiers();
@@ -210,14 +210,14 @@ impl<T> Node<T> {
         if request.message.end_to_end == 0 {
             request.message.end_to_end = end_to_end;
         }
-        let (tried, is_parked, is_for_any, due, last_error) = Default::default();
+        let (tried, is_parked, is_for_any_host, due, last_error) = Default::default();
         self.exchanges.insert(
             key,
             Exchange {
                 request,
                 tried,
                 is_parked,
-                is_for_any,
+                is_for_any_host,
                 since: now,
                 due,
                 last_error,
@@ -229,17 +229,24 @@ impl<T> Node<T> {
 
     /// Sends the request to the next peer. Without one, parks it if `may_wait`, and else fails it.
     fn try_next(&mut self, now: Instant, key: u32, may_wait: bool) {
-        let Some(exchange) = self.exchanges.get(&key).filter(|_| !self.is_leaving) else { return };
+        let Some(exchange) = self.exchanges.get(&key).filter(|_| !self.is_shutting_down) else {
+            return;
+        };
         // A peer that has never failed is worth waiting for, as at startup.
-        let is_coming =
+        let is_connecting =
             |peer: &Peer| !peer.is_open() && peer.failures == 0 && peer.state != State::Suspect;
         let (chosen, may_wait) = (
             self.choose(&exchange.request, &exchange.tried),
-            may_wait && self.peers.iter().any(is_coming),
+            may_wait && self.peers.iter().any(is_connecting),
         );
         let octets = chosen.map(|(index, application)| {
-            self.compose(&exchange.request, exchange.is_for_any, &self.peers[index], application)
-                .encode()
+            self.compose(
+                &exchange.request,
+                exchange.is_for_any_host,
+                &self.peers[index],
+                application,
+            )
+            .encode()
         });
         let Some(exchange) = self.exchanges.get_mut(&key) else { return };
         match chosen.zip(octets) {
@@ -289,8 +296,8 @@ impl<T> Node<T> {
         let origin =
             answer.origin().filter(|_| answer.result().is_some_and(ResultCode::is_success))?;
         let (undo, server) = self.late.get(&answer.hop_by_hop)?;
-        let is_its = undo.message.avps.get(SESSION_ID) == answer.avps.get(SESSION_ID);
-        (is_its && server.as_ref() != Some(&origin)).then_some(())?;
+        let is_match = undo.message.avps.get(SESSION_ID) == answer.avps.get(SESSION_ID);
+        (is_match && server.as_ref() != Some(&origin)).then_some(())?;
         let (mut undo, _) = self.late.remove(&answer.hop_by_hop)?;
         undo.message.avps.put(DESTINATION_HOST, &*origin);
         [undo.message.hop_by_hop, undo.message.end_to_end] = self.identifiers();
@@ -331,12 +338,16 @@ impl<T> Node<T> {
         self.outputs.push_back(Output::Done(
             request.tag,
             last_error.ok_or(why),
-            Doubt(unanswered > 0),
+            MaybeDelivered(unanswered > 0),
         ));
     }
 
-    fn keys(&self, is_it: impl Fn(&Exchange<T>) -> bool) -> Vec<u32> {
-        self.exchanges.iter().filter(|(_, exchange)| is_it(exchange)).map(|(&key, _)| key).collect()
+    fn keys(&self, is_match: impl Fn(&Exchange<T>) -> bool) -> Vec<u32> {
+        self.exchanges
+            .iter()
+            .filter(|(_, exchange)| is_match(exchange))
+            .map(|(&key, _)| key)
+            .collect()
     }
 
     /// Moves the requests that are pending on `connection` to other peers.
@@ -405,19 +416,19 @@ impl<T> Node<T> {
         message: Message,
     ) -> Option<Message> {
         let index = self.peer_on(connection)?;
-        if !self.hear(now, index, &message) {
+        if !self.handle_base_protocol(now, index, &message) {
             return None;
         }
         if message.is_request() {
             return Some(message);
         }
         let (key, peer) = (message.hop_by_hop, &mut self.peers[index]);
-        let is_its = |exchange: &&mut Exchange<T>| {
+        let is_match = |exchange: &&mut Exchange<T>| {
             let asked = &exchange.request.message;
             exchange.tried.contains(&connection)
                 && (asked.command, asked.end_to_end) == (message.command, message.end_to_end)
         };
-        let Some(exchange) = self.exchanges.get_mut(&key).filter(is_its) else {
+        let Some(exchange) = self.exchanges.get_mut(&key).filter(is_match) else {
             peer.note(Event::Stray);
             self.undo(index, &message);
             self.take_late(message);
@@ -431,12 +442,16 @@ impl<T> Node<T> {
             && !message.result().is_some_and(ResultCode::is_success);
         if result.is_none() && !is_refused {
             let Exchange { request, unanswered, .. } = self.finish(key, message.origin())?;
-            self.outputs.push_back(Output::Done(request.tag, Ok(message), Doubt(unanswered > 0)));
+            self.outputs.push_back(Output::Done(
+                request.tag,
+                Ok(message),
+                MaybeDelivered(unanswered > 0),
+            ));
         } else if exchange.tried.last() == Some(&connection) {
             let has_host = exchange.request.message.avps.get(DESTINATION_HOST).is_some();
             if result == Some(ResultCode::UNABLE_TO_DELIVER)
                 && has_host
-                && !std::mem::replace(&mut exchange.is_for_any, true)
+                && !std::mem::replace(&mut exchange.is_for_any_host, true)
             {
                 exchange.tried.pop();
             }

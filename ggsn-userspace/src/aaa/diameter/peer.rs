@@ -14,9 +14,9 @@ use tracing::{info, warn};
 use super::node::{ConnectionId, Node, Output};
 
 /// RFC 3539 3.4.1: the watchdogs that a peer must answer before it is used again after a failure.
-const PROOFS: u8 = 3;
+const REOPEN_WATCHDOGS: u8 = 3;
 /// The first delay before reconnecting. It doubles up to `reconnect`.
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const FIRST_RECONNECT_DELAY: Duration = Duration::from_millis(250);
 /// The value of Disconnect-Cause that asks for a new connection soon.
 const REBOOTING: u32 = 0;
 
@@ -90,7 +90,7 @@ pub struct Peer {
     /// The failures since the connection was last stable.
     pub(super) failures: u8,
     /// When the open connection starts to count as stable.
-    proven: Option<Instant>,
+    stable_at: Option<Instant>,
     has_been_silent: bool,
 }
 
@@ -109,7 +109,7 @@ impl Peer {
             due: Some(now),
             last_heard: now,
             failures: 0,
-            proven: None,
+            stable_at: None,
             has_been_silent: false,
         }
     }
@@ -137,12 +137,12 @@ fn applications(answer: &Avps) -> Vec<Application> {
         })
         .collect();
     let known = [Application::NASREQ, Application::ACCOUNTING, Application::GX, Application::RELAY];
-    known.into_iter().filter(|own| offered.contains(&own.0)).collect()
+    known.into_iter().filter(|application| offered.contains(&application.0)).collect()
 }
 
 impl<T> Node<T> {
     /// Sends a request of the base protocol, which is not routed beyond the peer.
-    fn ask_peer(&mut self, index: usize, command: Command, more: &Avps) {
+    fn send_base_request(&mut self, index: usize, command: Command, more: &Avps) {
         let mut avps = self.origin();
         avps.append(more);
         let [hop_by_hop, end_to_end] = self.identifiers();
@@ -164,7 +164,7 @@ impl<T> Node<T> {
     }
 
     pub(super) fn send_watchdog(&mut self, index: usize, state: State, until: Instant) {
-        self.ask_peer(
+        self.send_base_request(
             index,
             Command::WATCHDOG,
             &Avps::of(ORIGIN_STATE_ID, self.origin_state.to_be_bytes()),
@@ -173,10 +173,10 @@ impl<T> Node<T> {
     }
 
     /// `local` is the gateway's address on the connection.
-    pub fn handle_connected(&mut self, now: Instant, connection: ConnectionId, own: IpAddr) {
+    pub fn handle_connected(&mut self, now: Instant, connection: ConnectionId, local: IpAddr) {
         let Some(index) = self.peer_on(connection) else { return };
         let mut avps = Avps::default();
-        avps.put_address(HOST_IP_ADDRESS, own);
+        avps.put_address(HOST_IP_ADDRESS, local);
         let gx = Avps::default()
             .with_integer(VENDOR_ID, TGPP)
             .with_integer(AUTH_APPLICATION_ID, Application::GX.0);
@@ -190,8 +190,8 @@ impl<T> Node<T> {
             .with_integer(AUTH_APPLICATION_ID, Application::GX.0)
             .with_integer(ACCT_APPLICATION_ID, Application::ACCOUNTING.0)
             .with(VENDOR_SPECIFIC_APPLICATION_ID, gx);
-        self.ask_peer(index, Command::CAPABILITIES, &avps);
-        self.enter(index, State::Greeting, now + self.settings().opening());
+        self.send_base_request(index, Command::CAPABILITIES, &avps);
+        self.enter(index, State::Greeting, now + self.settings().connect_timeout());
     }
 
     pub fn handle_closed(&mut self, now: Instant, connection: ConnectionId, why: String) {
@@ -207,13 +207,13 @@ impl<T> Node<T> {
             return peer.due = None;
         }
         peer.note(Event::Failed);
-        if peer.proven.take().is_some_and(|proven| proven <= now) {
+        if peer.stable_at.take().is_some_and(|stable_at| stable_at <= now) {
             peer.failures = 0;
         }
         if peer.trouble.as_ref() != Some(&why) {
             self.log.log(now, |suppressed| warn!(peer = %peer.settings, suppressed, "the Diameter peer is down: {why}"));
         }
-        peer.due = Some(now + longest.min(FIRST_PAUSE * (1 << peer.failures.min(16))));
+        peer.due = Some(now + longest.min(FIRST_RECONNECT_DELAY * (1 << peer.failures.min(16))));
         (peer.trouble, peer.failures) = (Some(why), peer.failures.saturating_add(1));
         let connection = peer.connection;
         self.fail_over(now, connection);
@@ -222,7 +222,7 @@ impl<T> Node<T> {
     fn open(&mut self, now: Instant, index: usize) {
         let (until, peer) = (self.next_watchdog(now), &mut self.peers[index]);
         peer.note(Event::Opened);
-        (peer.trouble, peer.has_been_silent, peer.proven) = (None, false, Some(until));
+        (peer.trouble, peer.has_been_silent, peer.stable_at) = (None, false, Some(until));
         self.log.log(
             now,
             |suppressed| info!(peer = %peer.settings, suppressed, "the Diameter peer is open"),
@@ -232,9 +232,9 @@ impl<T> Node<T> {
     }
 
     /// Sends DPR to an open peer, and waits one timeout for the DPA.
-    pub(super) fn take_leave(&mut self, now: Instant, index: usize) {
+    pub(super) fn disconnect_peer(&mut self, now: Instant, index: usize) {
         if self.peers[index].is_open() {
-            self.ask_peer(
+            self.send_base_request(
                 index,
                 Command::DISCONNECT,
                 &Avps::default().with_integer(DISCONNECT_CAUSE, REBOOTING),
@@ -252,7 +252,11 @@ impl<T> Node<T> {
                 let peer = &mut self.peers[index];
                 peer.connection = self.last_connection;
                 self.outputs.push_back(Output::Connect(peer.connection, peer.settings.clone()));
-                return self.enter(index, State::Connecting, now + self.settings().opening());
+                return self.enter(
+                    index,
+                    State::Connecting,
+                    now + self.settings().connect_timeout(),
+                );
             }
             State::Open { awaits_watchdog: false } => {
                 let until = self.next_watchdog(now);
@@ -280,7 +284,12 @@ impl<T> Node<T> {
 
     /// Feeds the watchdog, and handles CEA, DWR and DPR. Returns whether the message is for an
     /// application instead.
-    pub(super) fn hear(&mut self, now: Instant, index: usize, message: &Message) -> bool {
+    pub(super) fn handle_base_protocol(
+        &mut self,
+        now: Instant,
+        index: usize,
+        message: &Message,
+    ) -> bool {
         let (state, is_watchdog) = (
             self.peers[index].state,
             message.command == Command::WATCHDOG && !message.is_request(),
@@ -288,7 +297,7 @@ impl<T> Node<T> {
         self.peers[index].last_heard = now;
         match state {
             State::Greeting => {
-                self.take_greeting(now, index, message)
+                self.handle_cea(now, index, message)
                     .unwrap_or_else(|why| self.drop_peer(now, index, why));
                 return false;
             }
@@ -314,7 +323,7 @@ impl<T> Node<T> {
                 self.answer((connection, message), ResultCode::SUCCESS, &Avps::default(), None);
                 let cause = message.avps.integers(DISCONNECT_CAUSE).next().unwrap_or(REBOOTING);
                 if cause != REBOOTING {
-                    (self.peers[index].failures, self.peers[index].proven) = (u8::MAX, None);
+                    (self.peers[index].failures, self.peers[index].stable_at) = (u8::MAX, None);
                 }
                 self.drop_peer(now, index, format!("it has disconnected, with cause {cause}"));
             }
@@ -326,12 +335,7 @@ impl<T> Node<T> {
         false
     }
 
-    fn take_greeting(
-        &mut self,
-        now: Instant,
-        index: usize,
-        answer: &Message,
-    ) -> Result<(), String> {
+    fn handle_cea(&mut self, now: Instant, index: usize, answer: &Message) -> Result<(), String> {
         let peer = &mut self.peers[index];
         if answer.command != Command::CAPABILITIES || answer.is_request() {
             return Err(format!("it has sent {} in the place of CEA", answer.name()));
@@ -353,9 +357,11 @@ impl<T> Node<T> {
             return Err("it offers none of NASREQ, accounting and Gx, and is no relay".into());
         }
         match peer.has_been_silent {
-            true => {
-                self.send_watchdog(index, State::Reopening(PROOFS), now + self.settings().timeout)
-            }
+            true => self.send_watchdog(
+                index,
+                State::Reopening(REOPEN_WATCHDOGS),
+                now + self.settings().timeout,
+            ),
             false => self.open(now, index),
         }
         Ok(())

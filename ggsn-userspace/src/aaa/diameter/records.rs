@@ -10,28 +10,28 @@ use tracing::warn;
 use super::{
     Diameter, Output, Request, Tag, gx,
     nasreq::{self, Cause},
-    node::{Doubt, STORED},
+    node::{MaybeDelivered, STORED},
 };
 use crate::aaa::{
     AaaEvent, Report, SessionAttributes, Status,
-    spool::{Group, Held, Record, RecordId, Setback, Want},
+    spool::{Group, LoadRequest, Record, RecordId, SendFailure, SpoolEntry},
 };
 
 /// The End-to-End Identifier of a stored request. It is the same in each attempt and each run, so
 /// that a server can detect a duplicate (RFC 6733 clause 3). A record that may have been delivered
 /// before it was set aside has the T flag, and keeps its old identifier.
-fn end_to_end(RecordId(id): RecordId, held: &Held) -> u32 {
+fn end_to_end(RecordId(id): RecordId, entry: &SpoolEntry) -> u32 {
     const FLAGS: usize = 4;
-    let body = &held.record.body;
-    let own = || {
+    let body = &entry.record.body;
+    let retransmitted = || {
         body.get(FLAGS).filter(|&flags| flags & flag::RETRANSMITTED != 0)?;
         Some(Message::decode(body)?.end_to_end)
     };
-    held.end_to_end.or_else(own).unwrap_or(id as u32 | STORED)
+    entry.end_to_end.or_else(retransmitted).unwrap_or(id as u32 | STORED)
 }
 
-fn stored_request(id: RecordId, held: &Held) -> Option<Message> {
-    Some(Message { end_to_end: end_to_end(id, held), ..Message::decode(&held.record.body)? })
+fn stored_request(id: RecordId, entry: &SpoolEntry) -> Option<Message> {
+    Some(Message { end_to_end: end_to_end(id, entry), ..Message::decode(&entry.record.body)? })
 }
 
 impl Diameter {
@@ -44,17 +44,20 @@ impl Diameter {
         else {
             return;
         };
-        let (Some(own), group) = (&settings.diameter, Group { apn, role: Role::Nasreq }) else {
+        let (Some(diameter), group) = (&settings.diameter, Group { apn, role: Role::Nasreq })
+        else {
             return;
         };
-        if own.accounting && report.status == Status::Interim && self.queues.is_full(&config, group)
+        if diameter.accounting
+            && report.status == Status::Interim
+            && self.queues.is_full(&config, group)
         {
             self.queues.note_dropped((now, &self.config), group, "max-spooled records wait");
-        } else if own.accounting {
+        } else if diameter.accounting {
             // Acct-Authentic: 2 is Local, 4 is Diameter, and 1 is RADIUS.
             let authentic = if !diameter_session.is_authenticated {
                 2
-            } else if own.auth {
+            } else if diameter.auth {
                 4
             } else {
                 1
@@ -62,7 +65,7 @@ impl Diameter {
             let body = nasreq::accounting(
                 report,
                 (&diameter_session.id, authentic),
-                own.aaa(),
+                diameter.aaa(),
                 &config.plmns,
             )
             .encode();
@@ -74,7 +77,12 @@ impl Diameter {
         }
         if let Status::Stop { cause, is_last: true } = report.status {
             // TS 29.061 16a.3.1: accounting alone opens a session too.
-            self.end_sessions((now, report.time), attrs, cause.into(), own.accounting && !own.auth);
+            self.end_sessions(
+                (now, report.time),
+                attrs,
+                cause.into(),
+                diameter.accounting && !diameter.auth,
+            );
         }
     }
 
@@ -105,7 +113,7 @@ impl Diameter {
             .pcrf
             .as_ref()
             .and(settings.gx())
-            .map(|own| gx::termination(attrs, diameter_session, cause, own.aaa()));
+            .map(|diameter| gx::termination(attrs, diameter_session, cause, diameter.aaa()));
         for (role, message) in [(Role::Nasreq, termination), (Role::Gx, last)] {
             let group = Group { apn, role };
             match message.filter(|_| self.queues.0.contains_key(&group)) {
@@ -131,53 +139,54 @@ impl Diameter {
     pub fn feed<E>(
         &mut self,
         now: (Instant, Timestamp),
-        load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
+        load: impl FnMut(Group, LoadRequest) -> Result<Vec<(RecordId, Record)>, E>,
     ) -> Result<(), E> {
         let Some(node) = &mut self.node else { return Ok(()) };
         let [nasreq, gx] =
             [&[Application::NASREQ, Application::ACCOUNTING][..], &[Application::GX]]
-                .map(|own| node.serves(own));
+                .map(|applications| node.serves(applications));
         self.queues.feed(
             now,
             load,
             |group| if group.role == Role::Gx { gx } else { nasreq },
-            |group, id, held| {
-                let (Some(mut message), Some(own)) =
-                    (stored_request(id, held), &self.config.apn(group.apn).diameter)
+            |group, id, entry| {
+                let (Some(mut message), Some(diameter)) =
+                    (stored_request(id, entry), &self.config.apn(group.apn).diameter)
                 else {
                     return;
                 };
-                if held.is_in_doubt || held.record.time < self.started {
+                if entry.is_maybe_delivered || entry.record.time < self.started {
                     message.flags |= flag::RETRANSMITTED;
                 }
-                let (tag, realm) = (Tag::Record(group, id), own.realm(group.role, node.settings()));
-                node.request(now.0, Request::new(tag, held.record.subscriber, realm, message));
+                let (tag, realm) =
+                    (Tag::Record(group, id), diameter.realm(group.role, node.settings()));
+                node.request(now.0, Request::new(tag, entry.record.subscriber, realm, message));
             },
         )
     }
 
     /// An ACR is kept until a server accepts it or it is set aside. An STR or CCR-Termination may
     /// be dropped.
-    pub(super) fn settle(
+    pub(super) fn handle_record_outcome(
         &mut self,
         now: Instant,
         which @ (group, id): (Group, RecordId),
         outcome: Result<Message, String>,
-        Doubt(is_in_doubt): Doubt,
+        MaybeDelivered(is_maybe_delivered): MaybeDelivered,
     ) -> Option<()> {
         let (node, spool) = (self.node.as_mut()?, &mut self.queues.0.get_mut(&group)?.spool);
-        let (held, result) = (spool.get_mut(id)?, outcome.as_ref().ok().and_then(Message::result));
-        let request = stored_request(id, held)?;
-        let (is_bill, host) =
+        let (entry, result) = (spool.get_mut(id)?, outcome.as_ref().ok().and_then(Message::result));
+        let request = stored_request(id, entry)?;
+        let (is_acr, host) =
             (request.command == Command::ACCOUNTING, request.avps.get(code::DESTINATION_HOST));
         // The STR of a session that was only accounted for is of no use to a server without NASREQ.
         let is_optional = request.command == Command::TERMINATION && host.is_none();
-        let setback = match (&outcome, result) {
+        let failure = match (&outcome, result) {
             (_, Some(result)) if result.is_success() => return self.acknowledge(now, which),
-            (Ok(answer), Some(ResultCode::UNKNOWN_SESSION)) if !is_bill => {
-                match host.is_none_or(|own| answer.is_from(own)) {
+            (Ok(answer), Some(ResultCode::UNKNOWN_SESSION)) if !is_acr => {
+                match host.is_none_or(|host| answer.is_from(host)) {
                     true => return self.acknowledge(now, which),
-                    false => Setback::Transient,
+                    false => SendFailure::Transient,
                 }
             }
             (_, Some(ResultCode::APPLICATION_UNSUPPORTED | ResultCode::COMMAND_UNSUPPORTED))
@@ -192,26 +201,27 @@ impl Diameter {
             (_, Some(ResultCode::UNKNOWN_SESSION))
                 if !node.peers().iter().all(super::Peer::is_open) =>
             {
-                Setback::Transient
+                SendFailure::Transient
             }
-            (_, Some(result)) if result.is_passing() => Setback::Transient,
-            (Ok(_), _) => Setback::Refusal,
-            (Err(_), _) if is_in_doubt => Setback::Silence,
-            (Err(_), _) => Setback::Unsent,
+            (_, Some(result)) if result.is_passing() => SendFailure::Transient,
+            (Ok(_), _) => SendFailure::Rejected,
+            (Err(_), _) if is_maybe_delivered => SendFailure::Timeout,
+            (Err(_), _) => SendFailure::NotSent,
         };
-        held.is_in_doubt |= is_in_doubt
-            || held.record.time < self.started
+        entry.is_maybe_delivered |= is_maybe_delivered
+            || entry.record.time < self.started
             || request.flags & flag::RETRANSMITTED != 0;
         // A server that had accepted an earlier copy would not ask for a retry.
-        let is_put_off = result.is_some_and(|own| own.is_passing() && !own.is_protocol_error());
-        if outcome.is_ok() && (!held.is_in_doubt || (is_put_off && !is_in_doubt)) {
+        let is_transient =
+            result.is_some_and(|result| result.is_passing() && !result.is_protocol_error());
+        if outcome.is_ok() && (!entry.is_maybe_delivered || (is_transient && !is_maybe_delivered)) {
             // No server has the record. Use a new identifier, or the one that rejected it would see
             // a duplicate.
-            held.end_to_end = Some(node.identifiers()[1]);
+            entry.end_to_end = Some(node.identifiers()[1]);
         }
         // A server that keeps rejecting the record may be replaying its first answer to that
         // identifier.
-        let is_duplicate = held.is_in_doubt && outcome.is_err();
+        let is_duplicate = entry.is_maybe_delivered && outcome.is_err();
 
         let (apn, why) = (
             self.config.apn(group.apn),
@@ -220,14 +230,14 @@ impl Diameter {
                 |answer| format!("the server answers with {}", answer.outcome()),
             ),
         );
-        let holds_up_bills = request.command == Command::TERMINATION
-            && apn.diameter.as_ref().is_some_and(|own| own.accounting);
-        let is_given_up = spool.fail(now, id, setback)
-            || (!is_bill && setback == Setback::Refusal)
-            || (holds_up_bills && !spool.set_apart(id));
+        let blocks_accounting = request.command == Command::TERMINATION
+            && apn.diameter.as_ref().is_some_and(|diameter| diameter.accounting);
+        let is_given_up = spool.fail(now, id, failure)
+            || (!is_acr && failure == SendFailure::Rejected)
+            || (blocks_accounting && !spool.allow_overtaking(id));
         if !is_given_up {
             self.log.log(now, |suppressed| warn!(apn = %apn.name, role = %group.role.name(), suppressed, "a record will be sent again: {why}"));
-        } else if is_bill {
+        } else if is_acr {
             let mut record = self.queues.set_aside((now, &self.config), which, &why)?;
             let flags = request.flags & !flag::RETRANSMITTED;
             let flags = if is_duplicate { flags | flag::RETRANSMITTED } else { flags };
@@ -242,29 +252,30 @@ impl Diameter {
     }
 
     /// Handles the acceptance of an ACR that arrives after the request timed out.
-    pub(super) fn settle_late(&mut self, now: Instant, answer: &Message) -> Option<()> {
-        let is_its = |&(id, held): &(RecordId, &Held)| {
-            end_to_end(id, held) == answer.end_to_end
-                && stored_request(id, held).is_some_and(|own| answer.is_answer_to(&own))
+    pub(super) fn handle_late_answer(&mut self, now: Instant, answer: &Message) -> Option<()> {
+        let is_match = |&(id, entry): &(RecordId, &SpoolEntry)| {
+            end_to_end(id, entry) == answer.end_to_end
+                && stored_request(id, entry).is_some_and(|request| answer.is_answer_to(&request))
         };
-        let which = self
-            .queues
-            .0
-            .iter()
-            .find_map(|(&group, queue)| Some((group, queue.spool.held().find(is_its)?.0)))?;
+        let which =
+            self.queues.0.iter().find_map(|(&group, queue)| {
+                Some((group, queue.spool.entries().find(is_match)?.0))
+            })?;
         self.acknowledge(now, which)
     }
 
     fn acknowledge(&mut self, now: Instant, which @ (group, id): (Group, RecordId)) -> Option<()> {
         let record = self.queues.of(group).spool.acknowledge(id)?;
         self.discard(now, which, &record);
-        self.outputs.extend(record.starts.map(|id| Output::Tell(AaaEvent::Started(id))));
+        self.outputs.extend(record.starts.map(|id| Output::Event(AaaEvent::Started(id))));
         Some(())
     }
 
     fn discard(&mut self, now: Instant, (group, id): (Group, RecordId), record: &Record) {
         self.outputs.push_back(Output::Discard(group, id));
-        if Message::decode(&record.body).is_some_and(|own| own.command == Command::TERMINATION) {
+        if Message::decode(&record.body)
+            .is_some_and(|message| message.command == Command::TERMINATION)
+        {
             record.subscriber.into_iter().for_each(|imsi| self.release_deferred(now, imsi));
         }
     }
@@ -286,10 +297,10 @@ mod tests {
             let (subscriber, time) = ("001010000000001".parse().ok(), Timestamp::UNIX_EPOCH);
             let (mut spool, record) =
                 (Spool::default(), Record { subscriber, starts: None, time, body });
-            let want = Want { after: RecordId(0), subscriber: None, most: 1 };
-            spool.load((Instant::now(), time), want, vec![(RecordId(5), record)]);
-            let (id, held) = spool.next().unwrap();
-            assert_eq!(stored_request(id, held).unwrap().end_to_end, identifier);
+            let load_request = LoadRequest { after: RecordId(0), subscriber: None, limit: 1 };
+            spool.load((Instant::now(), time), load_request, vec![(RecordId(5), record)]);
+            let (id, entry) = spool.next().unwrap();
+            assert_eq!(stored_request(id, entry).unwrap().end_to_end, identifier);
         }
     }
 }

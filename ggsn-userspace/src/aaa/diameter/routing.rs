@@ -13,7 +13,9 @@ fn application_at(peer: &Peer, message: &Message) -> Option<Application> {
     match message.application {
         wanted if has(wanted) => Some(wanted),
         // The coupled model of RFC 7155 3.9.
-        Application::ACCOUNTING => Some(Application::NASREQ).filter(|&own| has(own)),
+        Application::ACCOUNTING => {
+            Some(Application::NASREQ).filter(|&application| has(application))
+        }
         _ => None,
     }
 }
@@ -22,7 +24,8 @@ impl<T> Node<T> {
     /// Whether any open peer may take requests of `applications`.
     pub fn serves(&self, applications: &[Application]) -> bool {
         let has_any = |peer: &Peer| {
-            peer.is_relay() || applications.iter().any(|own| peer.applications.contains(own))
+            peer.is_relay()
+                || applications.iter().any(|application| peer.applications.contains(application))
         };
         self.peers.iter().any(|peer| peer.is_open() && has_any(peer))
     }
@@ -37,13 +40,16 @@ impl<T> Node<T> {
     ) -> Option<(usize, Application)> {
         let (host, realm) = (request.message.avps.get(DESTINATION_HOST), &request.realm);
         let is_near = |peer: &Peer| match &peer.realm {
-            Some(own) => {
-                (peer.is_relay() || realm.is(own))
+            Some(peer_realm) => {
+                (peer.is_relay() || realm.is(peer_realm))
                     && application_at(peer, &request.message).is_some()
             }
-            None => {
-                peer.settings.host.as_str().split_once('.').is_some_and(|(_, own)| realm.is(own))
-            }
+            None => peer
+                .settings
+                .host
+                .as_str()
+                .split_once('.')
+                .is_some_and(|(_, domain)| realm.is(domain)),
         };
         let has_near = self.peers.iter().any(is_near);
         let usable = self.peers.iter().enumerate().filter(|(_, peer)| {
@@ -52,22 +58,22 @@ impl<T> Node<T> {
         let usable = usable
             .filter_map(|(index, peer)| Some((index, application_at(peer, &request.message)?)));
         usable.min_by_key(|&(index, application)| {
-            let is_its_own = host.is_some_and(|host| self.peers[index].settings.host.is(host));
-            (!is_its_own, application != request.message.application)
+            let is_destination = host.is_some_and(|host| self.peers[index].settings.host.is(host));
+            (!is_destination, application != request.message.application)
         })
     }
 
     pub(super) fn compose<U>(
         &self,
         request: &Request<U>,
-        is_for_any: bool,
+        is_for_any_host: bool,
         peer: &Peer,
         application: Application,
     ) -> Message {
-        let (own, mut avps) = (&request.message, Avps::default());
-        avps.put_some(SESSION_ID, own.avps.get(SESSION_ID));
+        let (original, mut avps) = (&request.message, Avps::default());
+        avps.put_some(SESSION_ID, original.avps.get(SESSION_ID));
         avps.put_integer(
-            if own.command == Command::ACCOUNTING {
+            if original.command == Command::ACCOUNTING {
                 ACCT_APPLICATION_ID
             } else {
                 AUTH_APPLICATION_ID
@@ -79,13 +85,14 @@ impl<T> Node<T> {
         // A different server would reject the request because of its Destination-Host.
         let is_server =
             !peer.is_relay() && peer.realm.as_ref().is_some_and(|realm| request.realm.is(realm));
-        let reaches = |host: &&[u8]| peer.settings.host.is(host) || !(is_server || is_for_any);
-        avps.put_some(DESTINATION_HOST, own.avps.get(DESTINATION_HOST).filter(reaches));
+        let reaches = |host: &&[u8]| peer.settings.host.is(host) || !(is_server || is_for_any_host);
+        avps.put_some(DESTINATION_HOST, original.avps.get(DESTINATION_HOST).filter(reaches));
         avps.put_integer(ORIGIN_STATE_ID, self.origin_state);
-        for avp in own.avps.iter().filter(|avp| !matches!(avp.code, SESSION_ID | DESTINATION_HOST))
+        for avp in
+            original.avps.iter().filter(|avp| !matches!(avp.code, SESSION_ID | DESTINATION_HOST))
         {
             avps.put(avp.code, avp.value);
         }
-        Message { application, avps, ..*own }
+        Message { application, avps, ..*original }
     }
 }

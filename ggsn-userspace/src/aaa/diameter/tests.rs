@@ -47,10 +47,10 @@ impl Bench {
             self.node.peers[*peer].connection,
             Message { flags: 0, avps, ..*request },
         );
-        self.settle();
+        self.handle_record_outcome();
     }
 
-    fn settle(&mut self) {
+    fn handle_record_outcome(&mut self) {
         while let Some(output) = self.node.poll_output() {
             match output {
                 Output::Connect(id, _) => {
@@ -83,17 +83,17 @@ impl Bench {
         while let Some(due) = self.node.poll_timeout().filter(|&due| due <= end) {
             self.now = self.now.max(due);
             self.node.handle_timeout(self.now);
-            self.settle();
+            self.handle_record_outcome();
         }
         self.now = end;
     }
 
     fn cut(&mut self, peer: usize) {
         self.node.handle_closed(self.now, self.node.peers[peer].connection, "cut".into());
-        self.settle();
+        self.handle_record_outcome();
     }
 
-    fn ask(&mut self, tag: u32, command: Command, application: Application) {
+    fn send_auth_request(&mut self, tag: u32, command: Command, application: Application) {
         let message = |command| Message::request(command, application, Avps::of(SESSION_ID, "s"));
         let request = Request::new(tag, None, &"x".parse().unwrap(), message(command));
         self.node.request(
@@ -103,7 +103,7 @@ impl Bench {
                 ..request
             },
         );
-        self.settle();
+        self.handle_record_outcome();
     }
 
     fn went_to(&self) -> Vec<usize> {
@@ -114,18 +114,18 @@ impl Bench {
 #[test]
 fn a_password_never_goes_to_the_server_of_another_realm() {
     let mut bench = Bench::new([None, Some(("y", Application::NASREQ))]);
-    bench.ask(1, Command::AA, Application::NASREQ);
+    bench.send_auth_request(1, Command::AA, Application::NASREQ);
     assert_eq!((bench.went_to(), &bench.done[..]), (vec![], &[(1, None)][..]));
     // With no server of its own realm, it may be a proxy.
     let mut bench = Bench::new([Some(("x", Application::GX)), Some(("y", Application::NASREQ))]);
-    bench.ask(1, Command::AA, Application::NASREQ);
+    bench.send_auth_request(1, Command::AA, Application::NASREQ);
     assert_eq!(bench.went_to(), [1]);
 }
 
 #[test]
 fn a_bill_goes_to_the_accounting_server_and_then_to_any_that_takes_it() {
     let mut bench = Bench::new([NASREQ, Some(("x", Application::ACCOUNTING))]);
-    bench.ask(1, Command::ACCOUNTING, Application::ACCOUNTING);
+    bench.send_auth_request(1, Command::ACCOUNTING, Application::ACCOUNTING);
     bench.answer(&bench.sent[0].clone(), 5002);
     bench.answer(&bench.sent[1].clone(), 2001);
     assert_eq!((bench.went_to(), &bench.done[..]), (vec![1, 0], &[(1, Some(2001))][..]));
@@ -134,7 +134,7 @@ fn a_bill_goes_to_the_accounting_server_and_then_to_any_that_takes_it() {
 #[test]
 fn only_the_server_whose_answer_is_late_has_its_session_ended() {
     let mut bench = Bench::new([NASREQ; 2]);
-    bench.ask(1, Command::AA, Application::NASREQ);
+    bench.send_auth_request(1, Command::AA, Application::NASREQ);
     bench.pass(3000);
     for index in [1, 1, 0, 0] {
         bench.answer(&bench.sent[index].clone(), 2001);
@@ -153,7 +153,7 @@ fn a_silent_peer_has_to_prove_itself_and_a_busy_one_is_forgiven() {
     bench.answers_watchdogs = true;
     bench.pass(31_000);
     for tag in 0..40 {
-        bench.ask(tag, Command::AA, Application::NASREQ);
+        bench.send_auth_request(tag, Command::AA, Application::NASREQ);
         let request = bench.sent.pop().unwrap();
         bench.answer(&request, 2001);
         bench.pass(1000);
@@ -166,7 +166,8 @@ fn a_silent_peer_has_to_prove_itself_and_a_busy_one_is_forgiven() {
 #[test]
 fn no_more_than_the_limit_are_in_flight() {
     let mut bench = Bench::new([NASREQ, None]);
-    (0..=MAX_IN_FLIGHT as u32).for_each(|tag| bench.ask(tag, Command::AA, Application::NASREQ));
+    (0..=MAX_IN_FLIGHT as u32)
+        .for_each(|tag| bench.send_auth_request(tag, Command::AA, Application::NASREQ));
     assert_eq!((bench.sent.len(), bench.done.len()), (MAX_IN_FLIGHT, 1));
 }
 
@@ -179,7 +180,7 @@ proptest! {
         for (step, n) in steps {
             match step {
                 0 | 1 => {
-                    bench.ask(asked, [Command::AA, Command::ACCOUNTING][usize::from(step)], Application::NASREQ);
+                    bench.send_auth_request(asked, [Command::AA, Command::ACCOUNTING][usize::from(step)], Application::NASREQ);
                     asked += 1;
                 }
                 2 if !bench.sent.is_empty() => {

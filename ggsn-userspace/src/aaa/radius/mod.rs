@@ -1,11 +1,11 @@
 //! The RADIUS client of TS 29.061 clauses 16 and 18: a state machine with no socket and no clock.
 
 mod client;
+mod coa;
 mod identifiers;
-mod orders;
+mod on_off;
 mod requests;
 mod servers;
-mod switches;
 #[cfg(test)]
 mod tests;
 
@@ -16,7 +16,8 @@ use std::{
     time::Instant,
 };
 
-pub use client::{Client, Lane};
+pub use client::{Client, SocketId};
+pub use coa::CoaDatagram;
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, RadiusConfig, Role};
 use ggsn_wire::{
@@ -25,18 +26,17 @@ use ggsn_wire::{
     radius::{Attributes, Code, Packet, kind},
 };
 use jiff::Timestamp;
-pub use orders::Arrival;
 use tracing::warn;
 
 use self::{
     client::{Outcome, Request},
-    orders::Orders,
+    coa::CoaServer,
 };
 use super::{
     AaaEvent, Audience, AuthFailure, AuthRequest, AuthResult, Authorization, Challenge,
     ChallengeState, CoaRequest, Report, RequestError, Status, accept,
     deferral::Deferrals,
-    spool::{Group, Held, Queues, Record, RecordId, Setback, Want},
+    spool::{Group, LoadRequest, Queues, Record, RecordId, SendFailure, SpoolEntry},
 };
 
 /// How many kinds of attribute are logged as ignored.
@@ -44,8 +44,8 @@ const MAX_IGNORED: usize = 256;
 
 #[derive(Debug)]
 pub enum Output {
-    Send(Lane, SocketAddr, Vec<u8>),
-    Tell(AaaEvent),
+    Send(SocketId, SocketAddr, Vec<u8>),
+    Event(AaaEvent),
     /// Append the record to the group's queue in the store, and then call [`Queues::stored`].
     Store(Group, Record),
     /// Delete the record from the store.
@@ -58,7 +58,7 @@ pub struct Radius {
     config: Arc<Config>,
     pub client: Client,
     pub queues: Queues,
-    pub orders: Orders,
+    pub coa: CoaServer,
     outputs: VecDeque<Output>,
     deferrals: Deferrals,
     /// The APNs whose Accounting-On has not had its first try.
@@ -75,7 +75,7 @@ impl Radius {
             queues: Queues::new(&config, &Role::RADIUS),
             config,
             client,
-            orders: Orders::default(),
+            coa: CoaServer::default(),
             outputs: VecDeque::new(),
             deferrals: Deferrals::default(),
             awaits_on: BTreeSet::new(),
@@ -89,9 +89,9 @@ impl Radius {
         &mut self,
         now: Instant,
         config: Arc<Config>,
-        own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+        local_address: impl Fn(SocketAddr) -> Option<IpAddr>,
     ) -> Vec<Group> {
-        self.client.reconfigure(now, config.clone(), own_address);
+        self.client.reconfigure(now, config.clone(), local_address);
         self.config = config;
         self.queues.regroup(&self.config, &Role::RADIUS)
     }
@@ -105,14 +105,14 @@ impl Radius {
         if let Some(auth_request) =
             if waits { self.deferrals.defer(now, auth_request) } else { Some(auth_request) }
         {
-            self.ask(now, auth_request);
+            self.send_auth_request(now, auth_request);
         }
     }
 
-    fn ask(&mut self, now: Instant, auth_request: AuthRequest) {
+    fn send_auth_request(&mut self, now: Instant, auth_request: AuthRequest) {
         let Some(radius) = self.config.apn(auth_request.apn).radius_for(Role::Auth) else {
             // A reload removed the servers while the request was deferred.
-            return self.outputs.push_back(Output::Tell(AaaEvent::AuthResult(
+            return self.outputs.push_back(Output::Event(AaaEvent::AuthResult(
                 auth_request.attrs.charging_id,
                 Err(AuthFailure::Silence),
             )));
@@ -170,31 +170,31 @@ impl Radius {
     pub fn feed<E>(
         &mut self,
         (now, time): (Instant, Timestamp),
-        load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
+        load: impl FnMut(Group, LoadRequest) -> Result<Vec<(RecordId, Record)>, E>,
     ) -> Result<(), E> {
-        let send = |group, id, held: &Held| {
+        let send = |group, id, entry: &SpoolEntry| {
             self.client.request(
                 now,
                 accounting_request(
                     (group, id),
-                    held,
-                    Attributes::decode(&held.record.body).unwrap_or_default(),
+                    entry,
+                    Attributes::decode(&entry.record.body).unwrap_or_default(),
                 ),
             );
         };
         let fed = self.queues.feed((now, time), load, |_| true, send);
-        self.send_switches(now);
+        self.send_on_offs(now);
         fed
     }
 
-    /// See [`Orders::handle`].
-    pub fn handle_order(
+    /// See [`CoaServer::handle`].
+    pub fn handle_coa_datagram(
         &mut self,
         now: (Instant, Timestamp),
-        arrival: &Arrival,
+        datagram: &CoaDatagram,
         handle_coa: impl FnOnce(&CoaRequest) -> Result<(), RequestError>,
     ) -> Option<Vec<u8>> {
-        self.orders.handle(now, (&self.config, &self.client), arrival, handle_coa)
+        self.coa.handle(now, (&self.config, &self.client), datagram, handle_coa)
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -202,16 +202,16 @@ impl Radius {
             .poll_timeout()
             .into_iter()
             .chain(self.queues.poll_timeout())
-            .chain(self.next_switch_deadline())
+            .chain(self.next_on_off_deadline())
             .chain(self.deferrals.next_deadline())
             .min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         self.queues.handle_timeout(now);
-        self.drop_switches(now);
+        self.drop_overdue_on_offs(now);
         while let Some(auth_request) = self.deferrals.pop_overdue(now) {
-            self.ask(now, auth_request);
+            self.send_auth_request(now, auth_request);
         }
         self.client.handle_timeout(now);
     }
@@ -219,17 +219,17 @@ impl Radius {
     pub fn poll_output(&mut self, now: Instant) -> Option<Output> {
         while self.outputs.is_empty() {
             match self.client.poll_output()? {
-                client::Output::Send(lane, to, octets) => {
-                    return Some(Output::Send(lane, to, octets));
+                client::Output::Send(socket_id, to, octets) => {
+                    return Some(Output::Send(socket_id, to, octets));
                 }
                 client::Output::Done(Group { apn, role: Role::Auth }, tag, outcome) => {
-                    return Some(Output::Tell(AaaEvent::AuthResult(
+                    return Some(Output::Event(AaaEvent::AuthResult(
                         ChargingId(tag as u32),
                         self.auth_result(now, apn, outcome),
                     )));
                 }
                 client::Output::Done(group, tag, outcome) => {
-                    self.settle(now, group, RecordId(tag), &outcome)
+                    self.handle_record_outcome(now, group, RecordId(tag), &outcome)
                 }
             }
         }
@@ -238,7 +238,9 @@ impl Radius {
 
     fn auth_result(&mut self, now: Instant, apn: ApnId, outcome: Outcome) -> AuthResult {
         let auth_result = match (outcome, &self.config.apn(apn).radius) {
-            (Outcome::Answer(answer, server), Some(radius)) => verdict_in(&answer, server, radius),
+            (Outcome::Answer(answer, server), Some(radius)) => {
+                auth_result_of(&answer, server, radius)
+            }
             (Outcome::Busy, _) => Err(AuthFailure::Busy),
             _ => Err(AuthFailure::Silence),
         };
@@ -260,25 +262,31 @@ impl Radius {
                 .limits
                 .interim_interval
                 .into_iter()
-                .chain(apn.accounter().map(|own| own.interim_interval));
+                .chain(apn.accounter().map(|settings| settings.interim_interval));
             if apn.accounter().is_none() || intervals.into_iter().all(|interval| interval.is_zero())
             {
                 warn!(apn = %apn.name, "the RADIUS server gives addresses, and gets no Interim-Updates. If it leases them, as sqlippool does, it will give them out again while they are in use; set interim-interval below its lease time");
             }
-            self.recall_on(now, id);
+            self.cancel_accounting_on(now, id);
         }
     }
 
-    fn settle(&mut self, now: Instant, group: Group, id: RecordId, outcome: &Outcome) {
+    fn handle_record_outcome(
+        &mut self,
+        now: Instant,
+        group: Group,
+        id: RecordId,
+        outcome: &Outcome,
+    ) {
         let spool = &mut self.queues.of(group).spool;
-        let setback = match outcome {
+        let failure = match outcome {
             Outcome::Answer(..) => return self.acknowledge(now, group, id),
-            Outcome::Silence => Setback::Silence,
-            Outcome::Busy => Setback::Unsent,
+            Outcome::Silence => SendFailure::Timeout,
+            Outcome::Busy => SendFailure::NotSent,
         };
         // A RADIUS server can reject a record only by not answering.
         const WHY: &str = "the servers answer other records, and not this one";
-        match (spool.fail(now, id, setback), group.role) {
+        match (spool.fail(now, id, failure), group.role) {
             (false, _) => self.stop_awaiting_on(now, group),
             (true, Role::Accounting) => {
                 let record = self.queues.set_aside((now, &self.config), (group, id), WHY);
@@ -296,16 +304,16 @@ impl Radius {
     fn acknowledge(&mut self, now: Instant, group: Group, id: RecordId) {
         let Some(record) = self.queues.of(group).spool.acknowledge(id) else { return };
         self.outputs.push_back(Output::Discard(group, id));
-        self.outputs.extend(record.starts.map(|id| Output::Tell(AaaEvent::Started(id))));
+        self.outputs.extend(record.starts.map(|id| Output::Event(AaaEvent::Started(id))));
         match record.subscriber {
-            None => self.switched(now, group, &record),
+            None => self.handle_on_off_answer(now, group, &record),
             Some(imsi)
                 if group.role == Role::Accounting && status_of(&record) == Some(requests::STOP) =>
             {
                 self.deferrals
                     .release(imsi)
                     .into_iter()
-                    .for_each(|auth_request| self.ask(now, auth_request));
+                    .for_each(|auth_request| self.send_auth_request(now, auth_request));
             }
             Some(_) => {}
         }
@@ -319,22 +327,22 @@ fn status_of(record: &Record) -> Option<u32> {
 
 fn accounting_request(
     (group, RecordId(tag)): (Group, RecordId),
-    held: &Held,
+    entry: &SpoolEntry,
     attributes: Attributes,
 ) -> Request {
     Request {
         group,
         tag,
-        subscriber: held.record.subscriber,
+        subscriber: entry.record.subscriber,
         attributes,
         password: None,
-        age: Some(held.age),
+        age: Some(entry.age),
         only: None,
     }
 }
 
 /// `server` is the index of the server that answered.
-fn verdict_in(answer: &Packet, server: u8, radius: &RadiusConfig) -> AuthResult {
+fn auth_result_of(answer: &Packet, server: u8, radius: &RadiusConfig) -> AuthResult {
     let list = &answer.attributes;
     match answer.code {
         Code::ACCESS_ACCEPT => {
@@ -354,7 +362,7 @@ fn verdict_in(answer: &Packet, server: u8, radius: &RadiusConfig) -> AuthResult 
             value: list.get(kind::CHAP_CHALLENGE).map(Vec::from),
         })),
         _ => Err(AuthFailure::Rejected(
-            list.get(kind::REPLY_MESSAGE).map(|words| String::from_utf8_lossy(words).into()),
+            list.get(kind::REPLY_MESSAGE).map(|text| String::from_utf8_lossy(text).into()),
         )),
     }
 }

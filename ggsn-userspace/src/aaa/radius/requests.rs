@@ -9,7 +9,9 @@ use jiff::Timestamp;
 
 use crate::aaa::{
     AuthRequest, Report, Status,
-    attributes::{about, put_addresses, put_opening, put_standing},
+    attributes::{
+        common_attributes, put_accounting_attributes, put_addresses, put_initial_attributes,
+    },
 };
 
 pub const STOP: u32 = 2;
@@ -19,9 +21,9 @@ const OFF: u32 = 8;
 /// The attributes of an Access-Request, without the password, which is hidden separately for each
 /// server.
 pub fn access(auth_request: &AuthRequest, radius: &RadiusConfig, plmns: &[Plmn]) -> Attributes {
-    let mut list = about(&auth_request.attrs, radius.aaa(), plmns);
+    let mut list = common_attributes(&auth_request.attrs, radius.aaa(), plmns);
     list.put_some(FRAMED_IP_NETMASK, auth_request.attrs.ipv4.map(|_| [255; 4]));
-    put_opening(&mut list, &auth_request.attrs);
+    put_initial_attributes(&mut list, &auth_request.attrs);
     list.put_some(STATE, auth_request.state.as_ref().and_then(|round| round.state.as_ref()));
     if let Proof::Chap { identifier, challenge, response } = &auth_request.proof {
         list.put(CHAP_PASSWORD, [&[*identifier][..], response].concat());
@@ -63,12 +65,12 @@ pub fn accounting(
         return Some(list);
     }
 
-    list.append(&about(attrs, radius.aaa(), plmns));
-    put_standing(&mut list, attrs, radius.aaa());
+    list.append(&common_attributes(attrs, radius.aaa(), plmns));
+    put_accounting_attributes(&mut list, attrs, radius.aaa());
     list.put_integer(ACCT_AUTHENTIC, if attrs.is_authenticated() { 1 } else { 2 });
     match status {
         Status::Start => {
-            put_opening(&mut list, attrs);
+            put_initial_attributes(&mut list, attrs);
             return Some(list);
         }
         Status::Interim => {}
@@ -88,7 +90,7 @@ pub fn accounting(
 }
 
 /// Accounting-On or Accounting-Off. RFC 2866 wants a session ID even in these.
-pub fn switch(is_on: bool, apn: &str, time: Timestamp) -> Attributes {
+pub fn on_off(is_on: bool, apn: &str, time: Timestamp) -> Attributes {
     let mut list = Attributes::default();
     put_status(&mut list, if is_on { ON } else { OFF }, time);
     list.put(CALLED_STATION_ID, apn);

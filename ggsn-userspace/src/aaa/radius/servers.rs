@@ -71,8 +71,8 @@ impl Health {
     }
 
     /// The timeout of one attempt. `configured` is its lower bound.
-    pub fn timeout(&self, least: Duration) -> Duration {
-        (self.latency * 5 / 4).min(MAX_TIMEOUT).max(least)
+    pub fn timeout(&self, configured: Duration) -> Duration {
+        (self.latency * 5 / 4).min(MAX_TIMEOUT).max(configured)
     }
 
     /// An answer has taken `time`. The timeout rises at once, and falls slowly.

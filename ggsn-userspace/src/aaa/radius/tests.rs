@@ -15,7 +15,7 @@ use crate::aaa::{SessionAttributes, Termination, Volume, Volumes};
 const SERVERS: &str = "[{ address = '198.51.100.2:1812', secret = 's' }, { address = '198.51.100.3:1812', secret = 's' }]";
 const ACCOUNTING: Group = Group { apn: ApnId(0), role: Role::Accounting };
 
-struct Sent(Lane, SocketAddr, Packet);
+struct Sent(SocketId, SocketAddr, Packet);
 
 struct Bench {
     radius: Radius,
@@ -43,15 +43,15 @@ impl Bench {
         }
     }
 
-    fn settle(&mut self) -> Vec<Sent> {
+    fn handle_record_outcome(&mut self) -> Vec<Sent> {
         let mut sent = Vec::new();
         for _ in 0..2 {
             while let Some(output) = self.radius.poll_output(self.now) {
                 match output {
-                    Output::Send(lane, to, octets) => {
-                        sent.push(Sent(lane, to, Packet::decode(&octets).unwrap()))
+                    Output::Send(socket_id, to, octets) => {
+                        sent.push(Sent(socket_id, to, Packet::decode(&octets).unwrap()))
                     }
-                    Output::Tell(AaaEvent::AuthResult(_, auth_result)) => {
+                    Output::Event(AaaEvent::AuthResult(_, auth_result)) => {
                         self.auth_results.push(auth_result)
                     }
                     Output::Store(group, record) => {
@@ -64,17 +64,17 @@ impl Bench {
                         self.set_aside += 1;
                     }
                     Output::Discard(_, id) => assert!(self.store.remove(&id).is_some()),
-                    Output::Tell(_) => {}
+                    Output::Event(_) => {}
                 }
             }
-            let load = |_, Want { after, subscriber, most }| {
+            let load = |_, LoadRequest { after, subscriber, limit }| {
                 let later = self
                     .store
                     .range(RecordId(after.0 + 1)..)
                     .map(|(id, record)| (*id, record.clone()));
                 let wanted = later
                     .filter(|(_, record)| subscriber.is_none() || record.subscriber == subscriber);
-                Ok::<_, Infallible>(wanted.take(most).collect())
+                Ok::<_, Infallible>(wanted.take(limit).collect())
             };
             let Ok(()) = self.radius.feed((self.now, Timestamp::UNIX_EPOCH), load);
         }
@@ -82,40 +82,41 @@ impl Bench {
     }
 
     fn pass(&mut self, seconds: u64) -> Vec<Sent> {
-        let (end, mut sent) = (self.now + Duration::from_secs(seconds), self.settle());
+        let (end, mut sent) =
+            (self.now + Duration::from_secs(seconds), self.handle_record_outcome());
         while let Some(due) = self.radius.poll_timeout().filter(|&due| due <= end) {
             self.now = due;
             self.radius.handle_timeout(due);
-            sent.extend(self.settle());
+            sent.extend(self.handle_record_outcome());
         }
         self.now = end;
         sent
     }
 
-    fn ask(&mut self) -> Vec<Sent> {
+    fn send_auth_request(&mut self) -> Vec<Sent> {
         let proof = Proof::Password(Secret::new("p"));
         self.radius.authenticate(
             self.now,
             AuthRequest { apn: ApnId(0), attrs: SessionAttributes::example(1), proof, state: None },
             false,
         );
-        self.settle()
+        self.handle_record_outcome()
     }
 
     fn answer_with(
         &mut self,
-        Sent(lane, from, request): &Sent,
+        Sent(socket_id, from, request): &Sent,
         code: Code,
         attributes: Attributes,
         secret: &str,
     ) {
         let octets = Packet { code, attributes, ..request.clone() }.seal(&Secret::new(secret));
-        self.radius.client.handle_datagram(self.now, *lane, *from, &octets);
+        self.radius.client.handle_datagram(self.now, *socket_id, *from, &octets);
     }
 
     fn answer(&mut self, request: &Sent) -> Vec<Sent> {
         self.answer_with(request, request.2.code.answer(true), Attributes::default(), "s");
-        self.settle()
+        self.handle_record_outcome()
     }
 
     /// `seconds` tells the report from others.
@@ -148,25 +149,25 @@ fn integer(sent: &Sent, kind: kind::Kind) -> u32 {
 #[test]
 fn a_dead_server_is_passed_over_and_gets_one_probe_in_each_dead_time() {
     let mut bench = Bench::new("");
-    let mut sent = bench.ask();
+    let mut sent = bench.send_auth_request();
     sent.extend(bench.pass(4));
     assert_eq!((hosts(&sent), &sent[0].2), (vec!["2".into(), "2".into(), "3".into()], &sent[1].2));
     bench.answer(&sent[2]);
-    let next = bench.ask();
+    let next = bench.send_auth_request();
     assert_eq!(hosts(&next), ["3"]);
     bench.answer(&next[0]);
 
     bench.pass(30);
-    let (probe, other) = (bench.ask(), bench.ask());
+    let (probe, other) = (bench.send_auth_request(), bench.send_auth_request());
     assert_eq!([hosts(&probe), hosts(&other)], [["2"], ["3"]]);
     bench.answer(&probe[0]);
-    assert_eq!(hosts(&bench.ask()), ["2"]);
+    assert_eq!(hosts(&bench.send_auth_request()), ["2"]);
 }
 
 #[test]
 fn a_forged_answer_or_one_of_the_wrong_kind_leaves_the_request_waiting() {
     let mut bench = Bench::new("");
-    let sent = bench.ask();
+    let sent = bench.send_auth_request();
     bench.answer_with(&sent[0], Code::ACCESS_ACCEPT, Attributes::default(), "guess");
     bench.answer_with(&sent[0], Code::ACCOUNTING_RESPONSE, Attributes::default(), "s");
     bench.answer(&Sent(sent[0].0, "198.51.100.3:1812".parse().unwrap(), sent[0].2.clone()));
@@ -178,7 +179,7 @@ fn a_forged_answer_or_one_of_the_wrong_kind_leaves_the_request_waiting() {
 #[test]
 fn thousands_are_in_flight_each_under_its_own_name() {
     let mut bench = Bench::new("");
-    let sent: Vec<_> = (0..8193).flat_map(|_| bench.ask()).collect();
+    let sent: Vec<_> = (0..8193).flat_map(|_| bench.send_auth_request()).collect();
     assert_eq!(
         sent.iter().map(|sent| (sent.0, sent.2.identifier)).collect::<HashSet<_>>().len(),
         8192
@@ -211,7 +212,7 @@ fn octets_beyond_32_bits_are_gigawords_and_the_delay_grows() {
 #[test]
 fn an_on_that_is_never_answered_holds_up_the_rest_for_five_minutes() {
     let mut bench = Bench::new("");
-    bench.radius.switch(true, Timestamp::UNIX_EPOCH);
+    bench.radius.queue_on_off(true, Timestamp::UNIX_EPOCH);
     bench.report(1, Status::Start, 0, Volumes::default());
     assert!(bench.pass(299).iter().all(|sent| integer(sent, kind::ACCT_STATUS_TYPE) == 7));
     assert_eq!(integer(bench.pass(9).last().unwrap(), kind::ACCT_STATUS_TYPE), 1);
@@ -263,7 +264,7 @@ fn a_full_spool_takes_stops_and_no_interims() {
     let stop = Status::Stop { cause: Termination::UserRequest, is_last: true };
     for status in [Status::Start, Status::Interim, Status::Interim, stop] {
         bench.report(1, status, 0, Volumes::default());
-        bench.settle();
+        bench.handle_record_outcome();
     }
     assert!(bench.radius.queues.is_full(&bench.radius.config, ACCOUNTING));
     assert_eq!((bench.store.len(), bench.radius.queues.0[&ACCOUNTING].dropped), (3, 1));
@@ -283,9 +284,9 @@ fn what_an_accept_cannot_mean_is_refused_by_name() {
     ] {
         let (mut bench, mut attributes) = (Bench::new(""), Attributes::default());
         attributes.put(kind, value);
-        let sent = bench.ask();
+        let sent = bench.send_auth_request();
         bench.answer_with(&sent[0], Code::ACCESS_ACCEPT, attributes, "s");
-        bench.settle();
+        bench.handle_record_outcome();
         match bench.auth_results.remove(0) {
             Ok(given) => assert_eq!(
                 (given.networks[0].to_string(), is_usable),

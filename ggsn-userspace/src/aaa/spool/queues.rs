@@ -10,7 +10,7 @@ use ggsn_config::{Config, Role};
 use jiff::Timestamp;
 use tracing::warn;
 
-use super::{Held, Record, RecordId, Spool, Want};
+use super::{LoadRequest, Record, RecordId, Spool, SpoolEntry};
 use crate::limit::LogLimit;
 
 /// Once this many commits wait for a sync, the records of a new commit are merged into the last
@@ -107,7 +107,7 @@ impl Queues {
     }
 
     pub(in crate::aaa) fn poll_timeout(&self) -> Option<Instant> {
-        self.0.values().filter_map(|queue| Some(queue.spool.resting.front()?.0)).min()
+        self.0.values().filter_map(|queue| Some(queue.spool.delayed.front()?.0)).min()
     }
 
     pub(in crate::aaa) fn handle_timeout(&mut self, now: Instant) {
@@ -122,7 +122,8 @@ impl Queues {
         why: &str,
     ) -> Option<Record> {
         let (queue, apn) = (self.of(group), config.apn(group.apn));
-        apn.spool_for(group.role).filter(|own| queue.set_aside < own.max_spooled.get().into())?;
+        apn.spool_for(group.role)
+            .filter(|settings| queue.set_aside < settings.max_spooled.get().into())?;
         let record = queue.spool.remove(id)?;
         queue.set_aside += 1;
         queue.log.log(now, |suppressed| {
@@ -143,7 +144,8 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
     }
 
     pub fn is_full(&self, config: &Config, group: Group) -> bool {
-        let limit = config.apn(group.apn).spool_for(group.role).map(|own| own.max_spooled.get());
+        let limit =
+            config.apn(group.apn).spool_for(group.role).map(|settings| settings.max_spooled.get());
         self.0.get(&group).zip(limit).is_some_and(|(queue, limit)| queue.waiting() >= limit.into())
     }
 
@@ -152,27 +154,27 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
     pub(in crate::aaa) fn feed<E>(
         &mut self,
         now: (Instant, Timestamp),
-        mut load: impl FnMut(Group, Want) -> Result<Vec<(RecordId, Record)>, E>,
+        mut load: impl FnMut(Group, LoadRequest) -> Result<Vec<(RecordId, Record)>, E>,
         is_served: impl Fn(Group) -> bool,
-        mut send: impl FnMut(Group, RecordId, &Held),
+        mut send: impl FnMut(Group, RecordId, &SpoolEntry),
     ) -> Result<(), E> {
         let mut result = Ok(());
         for (&group, Queue { spool, .. }) in
             self.0.iter_mut().filter(|(group, _)| is_served(**group))
         {
-            while let Some(want) = spool.wants() {
-                match load(group, want) {
+            while let Some(load_request) = spool.next_load() {
+                match load(group, load_request) {
                     Ok(records) if records.is_empty() => break,
-                    Ok(records) => spool.load(now, want, records),
+                    Ok(records) => spool.load(now, load_request, records),
                     Err(why) => {
-                        spool.unwant(want);
+                        spool.cancel_load(load_request);
                         result = Err(why);
                         break;
                     }
                 }
             }
-            while let Some((id, held)) = spool.next() {
-                send(group, id, held);
+            while let Some((id, entry)) = spool.next() {
+                send(group, id, entry);
             }
         }
         result

@@ -13,9 +13,9 @@ fn run(takes: impl Fn(u32, RecordId) -> bool) -> (u64, Vec<RecordId>) {
     for round in 0..2000 {
         let mut ignored = Vec::new();
         loop {
-            while let Some(want) = spool.wants() {
-                let ids = (want.after.0 + 1..=COUNT).take(want.most);
-                spool.load((now, time), want, ids.map(record).collect());
+            while let Some(load_request) = spool.next_load() {
+                let ids = (load_request.after.0 + 1..=COUNT).take(load_request.limit);
+                spool.load((now, time), load_request, ids.map(record).collect());
             }
             match spool.next() {
                 Some((id, _)) if takes(round, id) => drop(spool.acknowledge(id)),
@@ -24,7 +24,7 @@ fn run(takes: impl Fn(u32, RecordId) -> bool) -> (u64, Vec<RecordId>) {
             }
         }
         for id in ignored {
-            if spool.fail(now, id, Setback::Silence) {
+            if spool.fail(now, id, SendFailure::Timeout) {
                 given_up.extend(spool.remove(id).map(|_| id));
             }
         }

@@ -13,7 +13,8 @@ use ggsn_wire::{
 use ipnet::{IpNet, Ipv6Net};
 
 use super::{
-    ASSOCIATION, Dhcp, Exchange, FAMILIES, Loss, Output, Party, Problem, Settings, Turn, UNWATCHED,
+    ASSOCIATION, Dhcp, Exchange, FAMILIES, IGNORED_XID, Initiator, Loss, Output, Problem, Session,
+    Settings,
     lease::Lease,
     messages::{Answer, Name},
 };
@@ -32,7 +33,7 @@ pub enum Step {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Ask {
+enum MessageType {
     Discover,
     Request,
     Renew,
@@ -42,14 +43,14 @@ enum Ask {
 }
 
 /// A server's answer, in either protocol.
-struct Word {
+struct ServerReply {
     is_offer: bool,
     /// `Err` is a refusal, with the server's message.
     leases: Result<Vec<Lease>, Option<String>>,
     settings: Settings,
 }
 
-impl Word {
+impl ServerReply {
     /// `None` if the message is not an offer, an acknowledgement or a refusal.
     fn read(now: Instant, server: IpAddr, answer: &Answer) -> Option<Self> {
         match answer {
@@ -63,7 +64,7 @@ impl Word {
         let (kind, options) = (message.kind(), &message.options);
         let leases = match kind {
             Kind::NAK => {
-                Err(options.get(option::MESSAGE).map(|words| String::from_utf8_lossy(words).into()))
+                Err(options.get(option::MESSAGE).map(|text| String::from_utf8_lossy(text).into()))
             }
             Kind::OFFER | Kind::ACK => Ok(vec![lease_in(now, server, message)?]),
             _ => return None,
@@ -79,18 +80,16 @@ impl Word {
 
     fn read_v6(now: Instant, server: IpAddr, message: &v6::Message) -> Option<Self> {
         let is_offer = message.kind == v6::Kind::ADVERTISE;
-        let association = message
-            .associations()?
-            .into_iter()
-            .find(|own| own.is_delegation && own.id == ASSOCIATION);
+        let association =
+            message.associations()?.into_iter().find(|ia| ia.is_delegation && ia.id == ASSOCIATION);
         // A Reply without the association is a server fault, so the request is sent again.
         if !is_offer && (message.kind != v6::Kind::REPLY || association.is_none()) {
             return None;
         }
         let leases = association
             .as_ref()
-            .map_or(Some(Vec::new()), |own| leases_in(now, server, message, own))?;
-        let failure = association.and_then(|own| own.failure).or(message.options.failure());
+            .map_or(Some(Vec::new()), |ia| leases_in(now, server, message, ia))?;
+        let failure = association.and_then(|ia| ia.failure).or(message.options.failure());
         let settings =
             Settings { dns: message.options.each::<16, _>(v6::option::DNS), ..Settings::default() };
         let leases =
@@ -143,10 +142,12 @@ impl Dhcp {
         self.shared.acquiring += 1;
         self.add(id, apn, Name { tid, suffix: None }, false).gathered = Some(Box::default());
         for family in FAMILIES.into_iter().filter(|&family| families[family as usize]) {
-            self.turn(now, (id, family), |turn| {
-                let xid = turn
-                    .begin(now + turn.settings.timeout, Party::Gateway(Step::Discover(1, None)));
-                turn.ask(Ask::Discover, xid, None);
+            self.with_session(now, (id, family), |session| {
+                let xid = session.begin(
+                    now + session.settings.timeout,
+                    Initiator::Gateway(Step::Discover(1, None)),
+                );
+                session.send_request(MessageType::Discover, xid, None);
             });
         }
         Ok(())
@@ -155,54 +156,67 @@ impl Dhcp {
     /// RFC 2131 3.1: declines a leased address that is already in use. After a release, the server
     /// would offer it again.
     pub fn decline(&mut self, now: Instant, id: ChargingId) {
-        self.turn(now, (id, Family::V4), |turn| {
-            for lease in std::mem::take(&mut turn.side().leases) {
-                turn.ask(Ask::Decline, UNWATCHED, Some(&lease));
+        self.with_session(now, (id, Family::V4), |session| {
+            for lease in std::mem::take(&mut session.state().leases) {
+                session.send_request(MessageType::Decline, IGNORED_XID, Some(&lease));
             }
         });
     }
 }
 
-impl Turn<'_> {
-    fn ask(&mut self, ask: Ask, xid: u32, lease: Option<&Lease>) {
+impl Session<'_> {
+    fn send_request(&mut self, message_type: MessageType, xid: u32, lease: Option<&Lease>) {
         // A Request goes to all servers, so that those whose offer is not taken learn of it.
         let only = lease
-            .filter(|_| matches!(ask, Ask::Renew | Ask::Release | Ask::Decline))
+            .filter(|_| {
+                matches!(
+                    message_type,
+                    MessageType::Renew | MessageType::Release | MessageType::Decline
+                )
+            })
             .map(|lease| lease.server);
         // The standby server of a failover pair uses the elapsed time to tell that its partner does
         // not answer.
-        let since = self.side().exchange.as_ref().filter(|own| own.xid == xid).map(|own| own.since);
+        let since = self
+            .state()
+            .exchange
+            .as_ref()
+            .filter(|exchange| exchange.xid == xid)
+            .map(|exchange| exchange.since);
         let elapsed = since.map_or(Duration::ZERO, |since| self.now - since);
         match self.family {
             Family::V4 => {
                 let seconds = elapsed.as_secs().try_into().unwrap_or(u16::MAX);
                 self.send_v4(
                     only,
-                    v4::Message { seconds, ..question_v4(ask, xid, self.client.name, lease) },
+                    v4::Message {
+                        seconds,
+                        ..request_v4(message_type, xid, self.client.name, lease)
+                    },
                 )
             }
             Family::V6 => self.send_v6(
                 only,
                 Ipv6Addr::from_bits(LINK_LOCAL | 2),
-                question_v6(ask, (xid, elapsed), lease),
+                request_v6(message_type, (xid, elapsed), lease),
             ),
         }
     }
 
     pub(super) fn release(&mut self, lease: &Lease) {
-        self.ask(Ask::Release, UNWATCHED, Some(lease));
+        self.send_request(MessageType::Release, IGNORED_XID, Some(lease));
     }
 
     /// Releases requested offers too: the server may have committed one whose acknowledgement was
     /// lost.
     pub(super) fn release_all(&mut self) {
-        let mut leases = std::mem::take(&mut self.side().leases);
+        let mut leases = std::mem::take(&mut self.state().leases);
         match self.finish() {
-            Some(Party::Gateway(Step::Request(_, offer))) => leases.push(offer),
-            Some(Party::Mobile(relayed)) => leases.extend(
+            Some(Initiator::Gateway(Step::Request(_, offer))) => leases.push(offer),
+            Some(Initiator::Mobile(relayed)) => leases.extend(
                 relayed
                     .into_requested()
-                    .filter(|offer| leases.iter().all(|own| own.prefix != offer.prefix))
+                    .filter(|offer| leases.iter().all(|lease| lease.prefix != offer.prefix))
                     .collect::<Vec<_>>(),
             ),
             _ => {}
@@ -210,13 +224,13 @@ impl Turn<'_> {
         leases.iter().for_each(|lease| self.release(lease));
     }
 
-    pub(super) fn conclude(&mut self, problem: Option<Problem>) {
+    pub(super) fn finish_acquiring(&mut self, problem: Option<Problem>) {
         let is_done = problem.is_some()
             || self
                 .client
-                .sides
+                .states
                 .iter()
-                .all(|side| side.exchange.is_none() || !side.leases.is_empty());
+                .all(|state| state.exchange.is_none() || !state.leases.is_empty());
         if let Some(settings) = self.client.gathered.take_if(|_| is_done) {
             self.shared.acquiring -= 1;
             self.put(Output::Acquired(self.id, problem.map_or(Ok(*settings), Err)));
@@ -225,26 +239,28 @@ impl Turn<'_> {
 
     fn give_up(&mut self, problem: Problem) {
         self.release_all();
-        self.conclude(Some(problem));
+        self.finish_acquiring(Some(problem));
     }
 
     pub(super) fn client_timeout(&mut self) {
         let (next, attempts) = (self.now + self.settings.timeout, self.settings.attempts);
-        let Some(exchange) = &mut self.side().exchange else { return self.renew() };
-        let (xid, Party::Gateway(step)) = (exchange.xid, &mut exchange.party) else { return };
+        let Some(exchange) = &mut self.state().exchange else { return self.renew() };
+        let (xid, Initiator::Gateway(step)) = (exchange.xid, &mut exchange.initiator) else {
+            return;
+        };
         exchange.until = next;
         match step {
             Step::Discover(sent, _) if *sent < attempts => {
                 *sent += 1;
-                self.ask(Ask::Discover, xid, None);
+                self.send_request(MessageType::Discover, xid, None);
             }
             Step::Request(sent, offer) if *sent < attempts => {
                 *sent += 1;
                 let offer = offer.clone();
-                self.ask(Ask::Request, xid, Some(&offer));
+                self.send_request(MessageType::Request, xid, Some(&offer));
             }
-            Step::Discover(_, heard) => {
-                let problem = heard.take().unwrap_or(Problem::Silence);
+            Step::Discover(_, last_problem) => {
+                let problem = last_problem.take().unwrap_or(Problem::Silence);
                 self.give_up(problem);
             }
             Step::Request(..) => self.give_up(Problem::Silence),
@@ -254,10 +270,11 @@ impl Turn<'_> {
 
     /// A renewal is retried after half of the remaining time (RFC 2131 4.4.5).
     fn renew(&mut self) {
-        let (now, since) = (self.now, self.side().exchange.as_ref().map(|own| own.since));
+        let (now, since) =
+            (self.now, self.state().exchange.as_ref().map(|exchange| exchange.since));
         self.finish();
         let Some(lease) = self
-            .side()
+            .state()
             .leases
             .first()
             .filter(|lease| lease.renewal().is_some_and(|at| at <= now))
@@ -272,26 +289,33 @@ impl Turn<'_> {
             .unwrap_or_default();
         let until = (now + (left / 2).max(self.settings.timeout))
             .min(rebinding.unwrap_or(now + left.max(self.settings.timeout)));
-        let xid = self.begin(until, Party::Gateway(Step::Renew));
-        self.side().exchange.iter_mut().for_each(|own| own.since = since.unwrap_or(now));
-        self.ask(if rebinding.is_some() { Ask::Renew } else { Ask::Rebind }, xid, Some(&lease));
+        let xid = self.begin(until, Initiator::Gateway(Step::Renew));
+        self.state().exchange.iter_mut().for_each(|exchange| exchange.since = since.unwrap_or(now));
+        self.send_request(
+            if rebinding.is_some() { MessageType::Renew } else { MessageType::Rebind },
+            xid,
+            Some(&lease),
+        );
     }
 
     /// `None` if the answer is not expected in the current state.
     pub(super) fn take_answer(&mut self, server: IpAddr, answer: &Answer) -> Option<()> {
-        let Word { is_offer, leases, settings } = Word::read(self.now, server, answer)?;
-        let Party::Gateway(step) = &self.side().exchange.as_ref()?.party else { return None };
+        let ServerReply { is_offer, leases, settings } =
+            ServerReply::read(self.now, server, answer)?;
+        let Initiator::Gateway(step) = &self.state().exchange.as_ref()?.initiator else {
+            return None;
+        };
         match (step, is_offer) {
             (Step::Discover(..), true) => self.take_offer(answer.xid(), leases),
             (Step::Request(_, offer), false) if offer.server == server => {
                 self.finish();
                 match leases {
                     Ok(leases) => self.take_first(leases, settings),
-                    Err(words) => self.conclude(Some(Problem::Refused(words))),
+                    Err(text) => self.finish_acquiring(Some(Problem::Refused(text))),
                 }
             }
             (Step::Renew, false) => {
-                let prefix = self.side().leases.first()?.prefix;
+                let prefix = self.state().leases.first()?.prefix;
                 self.finish();
                 self.take_renewal(prefix, leases.unwrap_or_default());
             }
@@ -306,7 +330,7 @@ impl Turn<'_> {
         let apn = self.config.apn(self.client.apn);
         let is_usable = |lease: &Lease| {
             (lease.prefix.addr().is_ipv4() || lease.prefix.prefix_len() <= 64)
-                && apn.listed_prefixes().any(|own| own.contains(&lease.prefix))
+                && apn.listed_prefixes().any(|prefix| prefix.contains(&lease.prefix))
         };
         let offer =
             offered.map_err(Problem::Refused).and_then(|mut leases| match leases.swap_remove(0) {
@@ -315,17 +339,20 @@ impl Turn<'_> {
             });
         let (until, is_alone) =
             (self.now + self.settings.timeout, self.settings.servers(self.family).count() == 1);
-        match (offer, self.side().exchange.as_deref_mut()) {
+        match (offer, self.state().exchange.as_deref_mut()) {
             (Ok(offer), Some(exchange)) => {
-                (exchange.until, exchange.party) =
-                    (until, Party::Gateway(Step::Request(1, offer.clone())));
-                self.ask(Ask::Request, xid, Some(&offer));
+                (exchange.until, exchange.initiator) =
+                    (until, Initiator::Gateway(Step::Request(1, offer.clone())));
+                self.send_request(MessageType::Request, xid, Some(&offer));
             }
             (Err(problem), _) if is_alone => self.give_up(problem),
             (
                 Err(problem),
-                Some(Exchange { party: Party::Gateway(Step::Discover(_, heard)), .. }),
-            ) => *heard = Some(problem),
+                Some(Exchange {
+                    initiator: Initiator::Gateway(Step::Discover(_, last_problem)),
+                    ..
+                }),
+            ) => *last_problem = Some(problem),
             _ => {}
         }
     }
@@ -339,19 +366,19 @@ impl Turn<'_> {
             all.nbns.extend(given.nbns.into_iter().take(MAX_NAME_SERVERS));
             all.mtu = all.mtu.or(given.mtu);
         }
-        self.side().leases.push(lease);
-        self.conclude(None);
+        self.state().leases.push(lease);
+        self.finish_acquiring(None);
     }
 
     /// `given` is what the server has for the session in the place of `prefix`.
     pub(super) fn take_renewal(&mut self, prefix: IpNet, given: Vec<Lease>) {
         match (given.iter().find(|lease| lease.prefix == prefix), given.first()) {
             (Some(renewed), _) => {
-                self.side()
+                self.state()
                     .leases
                     .iter_mut()
-                    .filter(|own| own.prefix == prefix)
-                    .for_each(|own| *own = renewed.clone());
+                    .filter(|lease| lease.prefix == prefix)
+                    .for_each(|lease| *lease = renewed.clone());
                 self.put(Output::Renewed(self.id));
                 self.note(LinkEvent::DhcpRenewed);
             }
@@ -364,42 +391,54 @@ impl Turn<'_> {
     }
 }
 
-fn question_v4(ask: Ask, xid: u32, name: Name, lease: Option<&Lease>) -> v4::Message {
+fn request_v4(
+    message_type: MessageType,
+    xid: u32,
+    name: Name,
+    lease: Option<&Lease>,
+) -> v4::Message {
     use v4::{Kind, option};
-    let kind = match ask {
-        Ask::Discover => Kind::DISCOVER,
-        Ask::Release => Kind::RELEASE,
-        Ask::Decline => Kind::DECLINE,
+    let kind = match message_type {
+        MessageType::Discover => Kind::DISCOVER,
+        MessageType::Release => Kind::RELEASE,
+        MessageType::Decline => Kind::DECLINE,
         _ => Kind::REQUEST,
     };
     let mut message = v4::Message::request(kind, xid, name.hardware());
     if let Some(Lease { prefix: IpNet::V4(prefix), server_id, .. }) = lease {
         // RFC 2131 table 4.
-        match ask {
-            Ask::Request | Ask::Decline => {
+        match message_type {
+            MessageType::Request | MessageType::Decline => {
                 message.options.put(option::REQUESTED_ADDRESS, prefix.addr().octets())
             }
             _ => message.client = prefix.addr(),
         }
-        if matches!(ask, Ask::Request | Ask::Release | Ask::Decline) {
+        if matches!(
+            message_type,
+            MessageType::Request | MessageType::Release | MessageType::Decline
+        ) {
             message.options.put(option::SERVER_ID, server_id);
         }
     }
-    if !matches!(ask, Ask::Release | Ask::Decline) {
+    if !matches!(message_type, MessageType::Release | MessageType::Decline) {
         message.options.put(option::PARAMETERS, [option::DNS, option::MTU, option::NBNS]);
     }
     message
 }
 
-fn question_v6(ask: Ask, (xid, elapsed): (u32, Duration), lease: Option<&Lease>) -> v6::Message {
+fn request_v6(
+    message_type: MessageType,
+    (xid, elapsed): (u32, Duration),
+    lease: Option<&Lease>,
+) -> v6::Message {
     use v6::{Association, Kind, option};
-    let kind = match ask {
-        Ask::Discover => Kind::SOLICIT,
-        Ask::Request => Kind::REQUEST,
-        Ask::Renew => Kind::RENEW,
-        Ask::Rebind => Kind::REBIND,
-        Ask::Release => Kind::RELEASE,
-        Ask::Decline => Kind::DECLINE,
+    let kind = match message_type {
+        MessageType::Discover => Kind::SOLICIT,
+        MessageType::Request => Kind::REQUEST,
+        MessageType::Renew => Kind::RENEW,
+        MessageType::Rebind => Kind::REBIND,
+        MessageType::Release => Kind::RELEASE,
+        MessageType::Decline => Kind::DECLINE,
     };
     let mut message = v6::Message { kind, xid, options: Default::default() };
     message.put(&match lease {
@@ -412,12 +451,12 @@ fn question_v6(ask: Ask, (xid, elapsed): (u32, Duration), lease: Option<&Lease>)
             Some(Ipv6Net::new_assert(Ipv6Addr::UNSPECIFIED, 64)),
         ),
     });
-    if let Some(lease) = lease.filter(|_| ask != Ask::Rebind) {
+    if let Some(lease) = lease.filter(|_| message_type != MessageType::Rebind) {
         message.options.put(option::SERVER_ID, &lease.server_id);
     }
     let centiseconds = u16::try_from(elapsed.as_millis() / 10).unwrap_or(u16::MAX);
     message.options.put(option::ELAPSED_TIME, centiseconds.to_be_bytes());
-    if !matches!(ask, Ask::Release | Ask::Decline) {
+    if !matches!(message_type, MessageType::Release | MessageType::Decline) {
         message.options.put(option::REQUESTED, option::DNS.to_be_bytes());
     }
     message

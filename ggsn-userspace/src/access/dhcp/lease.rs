@@ -15,7 +15,7 @@ use crate::{
     time::Epoch,
 };
 
-const FOR_EVER: u32 = u32::MAX;
+const INFINITY: u32 = u32::MAX;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lease {
@@ -39,16 +39,16 @@ impl Lease {
     ) -> Self {
         // RFC 2131 4.4.5, where the server's own times are absent or out of order.
         let eighths = |count: u64| {
-            if times.valid == FOR_EVER {
-                FOR_EVER
+            if times.valid == INFINITY {
+                INFINITY
             } else {
                 (u64::from(times.valid) * count / 8) as u32
             }
         };
         let rebind =
-            Some(times.rebind).filter(|own| (1..times.valid).contains(own)).unwrap_or(eighths(7));
+            Some(times.rebind).filter(|time| (1..times.valid).contains(time)).unwrap_or(eighths(7));
         let renew = Some(times.renew)
-            .filter(|own| (1..=rebind).contains(own))
+            .filter(|time| (1..=rebind).contains(time))
             .unwrap_or(eighths(4).min(rebind));
         Self {
             prefix,
@@ -61,7 +61,7 @@ impl Lease {
     }
 
     fn after(&self, seconds: u32) -> Option<Instant> {
-        (seconds != FOR_EVER).then(|| self.since + Duration::from_secs(seconds.into()))
+        (seconds != INFINITY).then(|| self.since + Duration::from_secs(seconds.into()))
     }
 
     pub fn renewal(&self) -> Option<Instant> {
@@ -119,13 +119,13 @@ impl Lease {
 impl Dhcp {
     pub fn save(&self, id: ChargingId, epoch: Epoch) -> Option<record::Leases> {
         let client = self.clients.get(&id)?;
-        let leases = client.sides.iter().flat_map(|side| &side.leases);
+        let leases = client.states.iter().flat_map(|state| &state.leases);
         Some(record::Leases {
             tid: client.name.tid.0,
             suffix: client.name.suffix.save(),
             is_relayed: client.is_relayed,
-            ipv4_link: client.sides[0].link,
-            ipv6_link: client.sides[1].link,
+            ipv4_link: client.states[0].link,
+            ipv6_link: client.states[1].link,
             leases: leases.map(|lease| lease.save(epoch)).collect(),
         })
     }
@@ -144,17 +144,17 @@ impl Dhcp {
             saved.is_relayed,
         );
         client
-            .sides
+            .states
             .iter_mut()
             .zip([saved.ipv4_link, saved.ipv6_link])
-            .for_each(|(side, link)| side.link = link);
+            .for_each(|(state, link)| state.link = link);
         for lease in &saved.leases {
-            client.sides[Family::of(lease.prefix.0.addr()) as usize]
+            client.states[Family::of(lease.prefix.0.addr()) as usize]
                 .leases
                 .push(Lease::load(lease.clone(), epoch));
         }
         for family in FAMILIES {
-            self.turn(now, (id, family), |_| ());
+            self.with_session(now, (id, family), |_| ());
         }
     }
 }

@@ -13,13 +13,13 @@ use ggsn_wire::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{ASSOCIATION, Turn};
+use super::{ASSOCIATION, Session};
 
 /// The start of a DUID of RFC 8415 11.3, with the enterprise number of 3GPP. Text follows.
 pub const DUID_START: [u8; 6] = [0, 2, 0, 0, 0x28, 0xaf];
 
 /// The server DUID for replies that the gateway makes itself.
-pub fn own_duid() -> Vec<u8> {
+pub fn server_duid() -> Vec<u8> {
     [&DUID_START[..], b"ggsn"].concat()
 }
 
@@ -77,7 +77,7 @@ impl Answer {
 
     /// Fills in a missing Server Identifier of an offer or acknowledgement from its source address.
     /// Returns whether it was missing.
-    pub fn name_server(&mut self, server: IpAddr) -> bool {
+    pub fn fill_server_id(&mut self, server: IpAddr) -> bool {
         let (Self::V4(message), IpAddr::V4(server)) = (self, server) else { return false };
         let is_unnamed = matches!(message.kind(), v4::Kind::OFFER | v4::Kind::ACK)
             && message.options.get(v4::option::SERVER_ID).is_none();
@@ -102,27 +102,27 @@ impl Answer {
     }
 }
 
-impl Turn<'_> {
+impl Session<'_> {
     /// The relay address and the link address. `is_opening` is true for a Discover or Solicit.
     pub(super) fn addresses(&mut self, is_opening: bool) -> Option<[IpAddr; 2]> {
         let (apn, family) = (self.config.apn(self.client.apn), self.family);
-        let side = self.side();
-        if side.link.is_none() || (is_opening && side.leases.is_empty()) {
-            side.link = apn.link_address(family);
+        let state = self.state();
+        if state.link.is_none() || (is_opening && state.leases.is_empty()) {
+            state.link = apn.link_address(family);
         }
-        Some([apn.relay_address(family)?, side.link?])
+        Some([apn.relay_address(family)?, state.link?])
     }
 
     /// Sends a client's message under the session's identity, replacing any that the message has.
     pub(super) fn send_v4(&mut self, only: Option<IpAddr>, mut message: v4::Message) {
         use v4::{agent, option};
-        let Some([IpAddr::V4(own), IpAddr::V4(link)]) =
+        let Some([IpAddr::V4(relay), IpAddr::V4(link)]) =
             self.addresses(message.kind() == v4::Kind::DISCOVER)
         else {
             return;
         };
         let (name, apn) = (self.client.name, self.config.apn(self.client.apn).name.as_str());
-        (message.hops, message.relay, message.hardware) = (1, own, name.hardware());
+        (message.hops, message.relay, message.hardware) = (1, relay, name.hardware());
         (message.yours, message.next_server) = (Ipv4Addr::UNSPECIFIED, Ipv4Addr::UNSPECIFIED);
         message.options.remove(option::SUBNET_SELECTION);
         message.options.remove(option::CLIENT_ID);
@@ -130,7 +130,7 @@ impl Turn<'_> {
         let (imsi, link) = (name.imsi().to_string(), link.octets());
         let mut parts =
             vec![(agent::CIRCUIT_ID, apn.as_bytes()), (agent::REMOTE_ID, imsi.as_bytes())];
-        parts.extend((own.octets() != link).then_some((agent::LINK_SELECTION, &link[..])));
+        parts.extend((relay.octets() != link).then_some((agent::LINK_SELECTION, &link[..])));
         parts.push((agent::SUBSCRIBER_ID, imsi.as_bytes()));
         let part = |(kind, value): (u8, &[u8])| [&[kind, value.len() as u8], value].concat();
         message.options.put(option::AGENT, parts.into_iter().flat_map(part).collect::<Vec<_>>());

@@ -22,7 +22,7 @@ use ggsn_common::{
     ip::dhcp_server_port,
 };
 use ipnet::IpNet;
-pub use messages::{DUID_START, own_duid};
+pub use messages::{DUID_START, server_duid};
 use rand::{RngExt, rngs::StdRng};
 pub use relay::Mobile;
 
@@ -41,7 +41,7 @@ use crate::{limit::Limiter, sharded::ShardedMap, time::Timers};
 const FAMILIES: [Family; 2] = [Family::V4, Family::V6];
 /// The transaction ID of the gateway's releases and of the doctor's probes. Answers to it are
 /// ignored.
-pub const UNWATCHED: u32 = 0;
+pub const IGNORED_XID: u32 = 0;
 /// The only IAID that the servers see, so that a session never has more than one lease of a kind.
 const ASSOCIATION: u32 = 1;
 
@@ -51,7 +51,7 @@ pub enum Problem {
     #[error("no DHCP server gave a valid answer; one with no address left may be silent too")]
     Silence,
     /// Holds the server's message.
-    #[error("the DHCP server gives no address{}", .0.as_ref().map(|words| format!(", saying {words:?}")).unwrap_or_default())]
+    #[error("the DHCP server gives no address{}", .0.as_ref().map(|text| format!(", saying {text:?}")).unwrap_or_default())]
     Refused(Option<String>),
     #[error(
         "the DHCP server offers {0}, which is in none of the APN's prefixes, or less than a /64; see external-prefixes"
@@ -101,7 +101,7 @@ struct Client {
     name: Name,
     is_relayed: bool,
     /// By IP version.
-    sides: [Side; 2],
+    states: [FamilyState; 2],
     /// Collects the settings while the first leases are being acquired.
     gathered: Option<Box<Settings>>,
     /// Limits the rate of the mobile's messages.
@@ -109,7 +109,7 @@ struct Client {
 }
 
 #[derive(Default)]
-struct Side {
+struct FamilyState {
     /// An address, a prefix, or one of each.
     leases: Vec<Lease>,
     exchange: Option<Box<Exchange>>,
@@ -124,10 +124,10 @@ struct Exchange {
     since: Instant,
     /// When it is tried again, or given up.
     until: Instant,
-    party: Party,
+    initiator: Initiator,
 }
 
-enum Party {
+enum Initiator {
     Gateway(Step),
     Mobile(Relayed),
 }
@@ -151,7 +151,7 @@ struct Shared {
 }
 
 /// A mutable view of one session's DHCP state for one IP version, for the handling of one event.
-struct Turn<'a> {
+struct Session<'a> {
     now: Instant,
     id: ChargingId,
     family: Family,
@@ -161,9 +161,9 @@ struct Turn<'a> {
     settings: &'a DhcpConfig,
 }
 
-impl Turn<'_> {
-    fn side(&mut self) -> &mut Side {
-        &mut self.client.sides[self.family as usize]
+impl Session<'_> {
+    fn state(&mut self) -> &mut FamilyState {
+        &mut self.client.states[self.family as usize]
     }
 
     fn put(&mut self, output: Output) {
@@ -175,29 +175,31 @@ impl Turn<'_> {
     }
 
     /// Starts an exchange, replacing any current one. Returns its transaction ID.
-    fn begin(&mut self, until: Instant, party: Party) -> u32 {
+    fn begin(&mut self, until: Instant, initiator: Initiator) -> u32 {
         self.finish();
         let most = if self.family == Family::V4 { u32::MAX } else { 0xff_ffff };
         let xid = loop {
-            let xid = self.shared.rng.random_range(UNWATCHED + 1..=most);
+            let xid = self.shared.rng.random_range(IGNORED_XID + 1..=most);
             if self.shared.exchanges.get(&(self.family, xid)).is_none() {
                 break xid;
             }
         };
         self.shared.exchanges.insert((self.family, xid), self.id);
-        self.side().exchange = Some(Box::new(Exchange { xid, since: self.now, until, party }));
+        self.state().exchange = Some(Box::new(Exchange { xid, since: self.now, until, initiator }));
         xid
     }
 
-    fn finish(&mut self) -> Option<Party> {
-        let exchange = self.side().exchange.take()?;
+    fn finish(&mut self) -> Option<Initiator> {
+        let exchange = self.state().exchange.take()?;
         self.shared.exchanges.remove(&(self.family, exchange.xid));
-        Some(exchange.party)
+        Some(exchange.initiator)
     }
 
     /// Sends to the server `only`, or else to all servers.
     fn send(&mut self, only: Option<IpAddr>, payload: Vec<u8>) {
-        let Some(own) = self.config.apn(self.client.apn).relay_address(self.family) else { return };
+        let Some(relay) = self.config.apn(self.client.apn).relay_address(self.family) else {
+            return;
+        };
         let (port, all) = (
             dhcp_server_port(self.family),
             self.settings.servers(self.family).filter(|_| only.is_none()),
@@ -205,7 +207,7 @@ impl Turn<'_> {
         for server in only.into_iter().chain(all) {
             let datagram = ServerDatagram {
                 service: Service::Dhcp,
-                own: (own, port).into(),
+                own: (relay, port).into(),
                 server: (server, port).into(),
                 payload: payload.clone(),
             };
@@ -216,14 +218,14 @@ impl Turn<'_> {
 
     /// Unless it has been refused or has run out, the lease stays, to be released with the session.
     fn lose(&mut self, prefix: IpNet, loss: Loss) {
-        if self.side().leases.iter().all(|lease| lease.prefix != prefix) {
+        if self.state().leases.iter().all(|lease| lease.prefix != prefix) {
             return;
         }
         if loss != Loss::Changed {
-            self.side().leases.retain(|lease| lease.prefix != prefix);
+            self.state().leases.retain(|lease| lease.prefix != prefix);
         }
         match self.client.gathered {
-            Some(_) => self.conclude(Some(Problem::Refused(None))),
+            Some(_) => self.finish_acquiring(Some(Problem::Refused(None))),
             None => self.put(Output::Lost(self.id, prefix, loss)),
         }
     }
@@ -231,12 +233,12 @@ impl Turn<'_> {
     fn handle_timeout(&mut self) {
         let now = self.now;
         while let Some(lease) =
-            self.side().leases.iter().find(|lease| lease.end().is_some_and(|end| end <= now))
+            self.state().leases.iter().find(|lease| lease.end().is_some_and(|end| end <= now))
         {
             let prefix = lease.prefix;
             self.lose(prefix, Loss::Expired);
         }
-        match self.side().exchange.as_ref().map(|exchange| exchange.until) {
+        match self.state().exchange.as_ref().map(|exchange| exchange.until) {
             Some(until) if now < until => {}
             _ if self.client.is_relayed => self.relay_timeout(),
             _ => self.client_timeout(),
@@ -245,14 +247,15 @@ impl Turn<'_> {
 
     fn schedule(&mut self) {
         let (is_relayed, timer) = (self.client.is_relayed, (self.id, self.family));
-        let Side { leases, exchange, due, .. } = &mut self.client.sides[self.family as usize];
+        let FamilyState { leases, exchange, due, .. } =
+            &mut self.client.states[self.family as usize];
         let renewal =
             leases.first().filter(|_| !is_relayed && exchange.is_none()).and_then(Lease::renewal);
         let next = leases
             .iter()
             .filter_map(Lease::end)
             .chain(renewal)
-            .chain(exchange.as_ref().map(|own| own.until));
+            .chain(exchange.as_ref().map(|exchange| exchange.until));
         self.shared.timers.set(timer, due, next.min());
     }
 }
@@ -271,24 +274,33 @@ impl Dhcp {
         if name.is_plain() && self.shared.plain_names.insert(name.tid, ()).is_some() {
             name.suffix = Some(id);
         }
-        let (sides, limiter) = Default::default();
-        self.clients
-            .insert(id, Box::new(Client { apn, name, is_relayed, sides, gathered: None, limiter }));
+        let (states, limiter) = Default::default();
+        self.clients.insert(
+            id,
+            Box::new(Client { apn, name, is_relayed, states, gathered: None, limiter }),
+        );
         self.clients.get_mut(&id).expect("it has just been inserted")
     }
 
-    fn turn<T>(
+    fn with_session<T>(
         &mut self,
         now: Instant,
         (id, family): (ChargingId, Family),
-        work: impl FnOnce(&mut Turn) -> T,
+        work: impl FnOnce(&mut Session) -> T,
     ) -> Option<T> {
         let (client, config) = (self.clients.get_mut(&id)?, self.shared.config.clone());
         let settings = config.apn(client.apn).dhcp.as_ref()?;
-        let mut turn =
-            Turn { now, id, family, client, shared: &mut self.shared, config: &config, settings };
-        let result = work(&mut turn);
-        turn.schedule();
+        let mut session = Session {
+            now,
+            id,
+            family,
+            client,
+            shared: &mut self.shared,
+            config: &config,
+            settings,
+        };
+        let result = work(&mut session);
+        session.schedule();
         Some(result)
     }
 
@@ -300,28 +312,28 @@ impl Dhcp {
     ) -> Option<Imsi> {
         let (server, family) = (server.ip(), Family::of(server.ip()));
         let answer = Answer::decode(family, payload);
-        if answer.as_ref().is_some_and(|answer| answer.xid() == UNWATCHED) {
+        if answer.as_ref().is_some_and(|answer| answer.xid() == IGNORED_XID) {
             return None;
         }
         let handled = answer.and_then(|mut answer| {
             let &id = self.shared.exchanges.get(&(family, answer.xid()))?;
-            self.turn(now, (id, family), |turn| {
+            self.with_session(now, (id, family), |session| {
                 // A lease is renewed with its own server, even if a reload has removed that.
-                let is_known = turn.settings.servers.contains(&server)
-                    || turn.side().leases.iter().any(|lease| lease.server == server);
-                let is_due = is_known && answer.is_for(&turn.client.name);
-                let was_unnamed = answer.name_server(server);
+                let is_known = session.settings.servers.contains(&server)
+                    || session.state().leases.iter().any(|lease| lease.server == server);
+                let is_due = is_known && answer.is_for(&session.client.name);
+                let was_unnamed = answer.fill_server_id(server);
                 let is_taken = is_due
-                    && if turn.client.is_relayed {
-                        turn.pass_down(server, answer)
+                    && if session.client.is_relayed {
+                        session.relay_down(server, answer)
                     } else {
-                        turn.take_answer(server, &answer)
+                        session.take_answer(server, &answer)
                     }
                     .is_some();
                 if is_taken && was_unnamed {
-                    turn.note(LinkEvent::DhcpTolerated);
+                    session.note(LinkEvent::DhcpTolerated);
                 }
-                (turn.client.name.imsi(), is_taken)
+                (session.client.name.imsi(), is_taken)
             })
         });
         let event = if matches!(handled, Some((_, true))) {
@@ -339,8 +351,10 @@ impl Dhcp {
 
     /// Each lease of a session, with its server and its end.
     pub fn leases(&self, id: ChargingId) -> impl Iterator<Item = (IpNet, IpAddr, Option<Instant>)> {
-        let sides = self.clients.get(&id).into_iter().flat_map(|client| &client.sides);
-        sides.flat_map(|side| &side.leases).map(|lease| (lease.prefix, lease.server, lease.end()))
+        let states = self.clients.get(&id).into_iter().flat_map(|client| &client.states);
+        states
+            .flat_map(|state| &state.leases)
+            .map(|lease| (lease.prefix, lease.server, lease.end()))
     }
 }
 
@@ -352,7 +366,7 @@ impl Machine for Dhcp {
     fn handle_timeout(&mut self, now: Instant) {
         for _ in 0..BATCH {
             let Some(timer) = self.shared.timers.pop_due(now) else { return };
-            self.turn(now, timer, |turn| turn.handle_timeout());
+            self.with_session(now, timer, |session| session.handle_timeout());
         }
     }
 
@@ -363,7 +377,7 @@ impl Machine for Dhcp {
     /// Releases all that a session has, or has asked for.
     fn end(&mut self, now: Instant, id: ChargingId) {
         for family in FAMILIES {
-            self.turn(now, (id, family), |turn| turn.release_all());
+            self.with_session(now, (id, family), |session| session.release_all());
         }
         let Some(client) = self.clients.remove(&id) else { return };
         self.shared.acquiring -= usize::from(client.gathered.is_some());

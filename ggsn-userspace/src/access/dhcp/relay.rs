@@ -19,7 +19,7 @@ use ggsn_wire::{
 };
 
 use super::{
-    Dhcp, Exchange, Loss, Output, Party, Problem, Turn,
+    Dhcp, Exchange, Initiator, Loss, Output, Problem, Session,
     client::lease_in,
     lease::Lease,
     messages::{Answer, Name},
@@ -64,7 +64,7 @@ pub struct Relayed {
 
 impl Relayed {
     /// Whether the answer is from a server that the mobile has not chosen, or that comes second.
-    pub fn passes_over(&self, server: IpAddr, id: Option<&[u8]>) -> bool {
+    pub fn is_from_other_server(&self, server: IpAddr, id: Option<&[u8]>) -> bool {
         self.bound_by.is_some_and(|first| first != server)
             || self.chosen.as_deref().zip(id).is_some_and(|(chosen, id)| chosen != id)
     }
@@ -92,40 +92,40 @@ impl Dhcp {
     ) -> bool {
         let Some(datagram) = Datagram::decode(packet) else { return false };
         let family = Family::of(datagram.to.ip());
-        let handled = self.turn(now, (id, family), |turn| {
-            if !turn.client.is_relayed
+        let handled = self.with_session(now, (id, family), |session| {
+            if !session.client.is_relayed
                 || datagram.to.port() != dhcp_server_port(family)
-                || !turn.settings.serves(family)
+                || !session.settings.serves(family)
             {
                 return false;
             }
             let passed = match (family, mobile.ipv4, mobile.ipv6) {
-                _ if !turn.client.limiter.admits(RATE, now) => Err(LinkEvent::RateLimited),
+                _ if !session.client.limiter.admits(RATE, now) => Err(LinkEvent::RateLimited),
                 _ if datagram.payload.len() > MAX_LEN => Err(LinkEvent::Invalid),
-                (Family::V4, Some(own), _) => turn.pass_up_v4(own, datagram),
-                (Family::V6, _, Some(own)) => turn.pass_up_v6(own, datagram),
+                (Family::V4, Some(assigned), _) => session.relay_up_v4(assigned, datagram),
+                (Family::V6, _, Some(assigned)) => session.relay_up_v6(assigned, datagram),
                 _ => Err(LinkEvent::DhcpRefused),
             };
-            passed.unwrap_or_else(|event| turn.note(event));
+            passed.unwrap_or_else(|event| session.note(event));
             true
         });
         handled == Some(true)
     }
 }
 
-impl Turn<'_> {
+impl Session<'_> {
     pub(super) fn relayed(&mut self) -> Option<&mut Relayed> {
-        match &mut self.side().exchange.as_mut()?.party {
-            Party::Mobile(relayed) => Some(relayed),
-            Party::Gateway(_) => None,
+        match &mut self.state().exchange.as_mut()?.initiator {
+            Initiator::Mobile(relayed) => Some(relayed),
+            Initiator::Gateway(_) => None,
         }
     }
 
     /// Tracks the mobile's transaction, and returns the transaction ID to use toward the servers.
     pub(super) fn follow(&mut self, mut asked: Relayed) -> u32 {
         let until = self.now + self.settings.timeout * self.settings.attempts.into();
-        if let Some(Exchange { xid, until: end, party: Party::Mobile(known), .. }) =
-            self.side().exchange.as_deref_mut()
+        if let Some(Exchange { xid, until: end, initiator: Initiator::Mobile(known), .. }) =
+            self.state().exchange.as_deref_mut()
         {
             if (known.xid, known.kind) == (asked.xid, asked.kind) {
                 return *xid;
@@ -139,14 +139,14 @@ impl Turn<'_> {
             // seen to fail.
             if known.kind == asked.kind && !known.is_answered {
                 let end = *end;
-                return self.begin(end, Party::Mobile(asked));
+                return self.begin(end, Initiator::Mobile(asked));
             }
         }
-        self.begin(until, Party::Mobile(asked))
+        self.begin(until, Initiator::Mobile(asked))
     }
 
     pub(super) fn relay_timeout(&mut self) {
-        if matches!(self.finish(), Some(Party::Mobile(Relayed { is_answered: false, .. }))) {
+        if matches!(self.finish(), Some(Initiator::Mobile(Relayed { is_answered: false, .. }))) {
             self.put(Output::Stuck(self.id, Problem::Silence));
         }
     }
@@ -161,7 +161,7 @@ impl Turn<'_> {
     /// Releases the leases in `given` that the session does not hold.
     pub(super) fn release_spare(&mut self, given: impl IntoIterator<Item = Lease>) {
         for lease in given {
-            if self.side().leases.iter().all(|own| own.prefix != lease.prefix) {
+            if self.state().leases.iter().all(|held| held.prefix != lease.prefix) {
                 self.release(&lease);
             }
         }
@@ -170,7 +170,7 @@ impl Turn<'_> {
     /// `given` is what a server has now for an address or a prefix of the session.
     pub(super) fn bind(&mut self, is_delegation: bool, given: Vec<Lease>) {
         let held = self
-            .side()
+            .state()
             .leases
             .iter()
             .find(|lease| lease.is_delegation() == is_delegation)
@@ -179,37 +179,37 @@ impl Turn<'_> {
             (Some(prefix), _) => self.take_renewal(prefix, given),
             (None, Some(lease)) => {
                 self.put(Output::Bound(self.id, lease.prefix));
-                self.side().leases.push(lease.clone());
+                self.state().leases.push(lease.clone());
             }
             (None, None) => {}
         }
     }
 
-    pub(super) fn tell_mobile(&mut self, (from, to): (SocketAddr, SocketAddr), payload: &[u8]) {
+    pub(super) fn send_to_mobile(&mut self, (from, to): (SocketAddr, SocketAddr), payload: &[u8]) {
         self.put(Output::ToMobile(self.id, Datagram { from, to, payload }.encode()));
     }
 
     /// Relays a server's answer to the mobile. `None` if the answer is not expected.
-    pub(super) fn pass_down(&mut self, server: IpAddr, answer: Answer) -> Option<()> {
+    pub(super) fn relay_down(&mut self, server: IpAddr, answer: Answer) -> Option<()> {
         match answer {
-            Answer::V4(message) => self.pass_down_v4(server, *message),
-            Answer::V6(message) => self.pass_down_v6(server, message),
+            Answer::V4(message) => self.relay_down_v4(server, *message),
+            Answer::V6(message) => self.relay_down_v6(server, message),
         }
     }
 
-    fn pass_up_v4(
+    fn relay_up_v4(
         &mut self,
-        own: Ipv4Addr,
+        assigned: Ipv4Addr,
         Datagram { to, payload, .. }: Datagram,
     ) -> Result<(), LinkEvent> {
         let mut message = v4::Message::decode(payload)
             .filter(|message| !message.is_reply)
             .ok_or(LinkEvent::Invalid)?;
         let (kind, lease) =
-            (message.kind(), self.side().leases.first().map(|lease| (lease.prefix, lease.server)));
+            (message.kind(), self.state().leases.first().map(|lease| (lease.prefix, lease.server)));
         // The mobile may remember the address of an earlier context, which has no place in a
         // Discover.
-        if kind == Kind::DISCOVER && ![own, Ipv4Addr::UNSPECIFIED].contains(&message.client) {
+        if kind == Kind::DISCOVER && ![assigned, Ipv4Addr::UNSPECIFIED].contains(&message.client) {
             message.client = Ipv4Addr::UNSPECIFIED;
             self.note(LinkEvent::DhcpTolerated);
         }
@@ -217,11 +217,11 @@ impl Turn<'_> {
         let requested = message.address(option::REQUESTED_ADDRESS);
         let about = named.or(requested);
         let is_allowed = match kind {
-            Kind::DISCOVER | Kind::REQUEST => own.is_unspecified() || lease.is_some(),
+            Kind::DISCOVER | Kind::REQUEST => assigned.is_unspecified() || lease.is_some(),
             Kind::RELEASE | Kind::DECLINE => {
                 lease.is_some()
-                    && about == Some(own)
-                    && requested.is_none_or(|requested| requested == own)
+                    && about == Some(assigned)
+                    && requested.is_none_or(|requested| requested == assigned)
             }
             Kind::INFORM => named.is_some(),
             _ => false,
@@ -231,7 +231,7 @@ impl Turn<'_> {
             message.relay.is_unspecified() && message.options.get(option::AGENT).is_none();
         let Some([relay, _]) = self
             .addresses(false)
-            .filter(|_| is_allowed && is_client && named.is_none_or(|named| named == own))
+            .filter(|_| is_allowed && is_client && named.is_none_or(|named| named == assigned))
         else {
             return Err(LinkEvent::DhcpRefused);
         };
@@ -262,8 +262,8 @@ impl Turn<'_> {
         Ok(())
     }
 
-    fn pass_down_v4(&mut self, server: IpAddr, mut message: v4::Message) -> Option<()> {
-        let (now, held) = (self.now, self.side().leases.first().map(|lease| lease.prefix));
+    fn relay_down_v4(&mut self, server: IpAddr, mut message: v4::Message) -> Option<()> {
+        let (now, held) = (self.now, self.state().leases.first().map(|lease| lease.prefix));
         let relayed = self.relayed()?;
         let (asked, about, ends) = (Kind(relayed.kind), relayed.about, relayed.ends);
         let lease = match (message.kind(), asked) {
@@ -274,7 +274,7 @@ impl Turn<'_> {
             _ => return None,
         };
         let is_ack = message.kind() == Kind::ACK;
-        if relayed.passes_over(server, message.options.get(option::SERVER_ID)) {
+        if relayed.is_from_other_server(server, message.options.get(option::SERVER_ID)) {
             self.release_spare(lease.filter(|_| is_ack));
             return Some(());
         }
@@ -283,17 +283,17 @@ impl Turn<'_> {
         (message.xid, message.hardware) = (relayed.xid, relayed.hardware?);
         message.options.remove(option::AGENT);
         // RFC 6842.
-        if let (Some(_), Some(own)) =
+        if let (Some(_), Some(client_id)) =
             (message.options.remove(option::CLIENT_ID), &relayed.client_id)
         {
-            message.options.put(option::CLIENT_ID, own);
+            message.options.put(option::CLIENT_ID, client_id);
         }
         match message.kind() {
             Kind::OFFER => self.note_offers(lease),
             Kind::ACK if asked != Kind::INFORM => self.bind(false, lease.into_iter().collect()),
             _ => {}
         }
-        self.tell_mobile(ends, &message.encode());
+        self.send_to_mobile(ends, &message.encode());
         if let (Kind::NAK, Some(prefix)) =
             (message.kind(), held.filter(|held| Some(held.addr()) == about))
         {

@@ -10,15 +10,16 @@ use ggsn_wire::{
 use ipnet::IpNet;
 
 use super::{
-    ASSOCIATION, Loss, Output, Problem, Turn, client::leases_in, messages::own_duid, relay::Relayed,
+    ASSOCIATION, Loss, Output, Problem, Session, client::leases_in, messages::server_duid,
+    relay::Relayed,
 };
 use crate::access::{LinkEvent, router};
 
-impl Turn<'_> {
+impl Session<'_> {
     /// `assigned` is the session's IPv6 address, as in [`super::Mobile`].
-    pub(super) fn pass_up_v6(
+    pub(super) fn relay_up_v6(
         &mut self,
-        own: Ipv6Addr,
+        assigned: Ipv6Addr,
         Datagram { from, payload, .. }: Datagram,
     ) -> Result<(), LinkEvent> {
         let (Some(mut message), IpAddr::V6(peer)) = (Message::decode(payload), from.ip()) else {
@@ -28,16 +29,16 @@ impl Turn<'_> {
             return Err(LinkEvent::Invalid);
         }
         // A router that has its address from an advertisement often asks for one beside its prefix.
-        if !own.is_unicast_link_local() && message.options.get(option::IA_PD).is_some() {
+        if !assigned.is_unicast_link_local() && message.options.get(option::IA_PD).is_some() {
             message.options.remove(option::IA_NA);
         }
         let associations = message.associations().ok_or(LinkEvent::Invalid)?;
         let ends: (SocketAddr, SocketAddr) = (
-            (router::own_address(own), dhcp_server_port(Family::V6)).into(),
+            (router::own_address(assigned), dhcp_server_port(Family::V6)).into(),
             (peer, v6::CLIENT_PORT).into(),
         );
-        if let Err(why) = self.admit(own, &message, &associations) {
-            self.tell_mobile(ends, &rejection(&message, why).encode());
+        if let Err(why) = self.admit(assigned, &message, &associations) {
+            self.send_to_mobile(ends, &rejection(&message, why).encode());
             return Err(LinkEvent::DhcpRefused);
         }
         let kind = message.kind;
@@ -45,12 +46,14 @@ impl Turn<'_> {
         let given_up: Vec<IpNet> = associations
             .iter()
             .filter(|_| gives_up)
-            .flat_map(|own| &own.leases)
+            .flat_map(|ia| &ia.leases)
             .map(|&(prefix, _)| prefix.into())
             .collect();
         // Address the release to the lease's server, or that would keep a lease that the gateway
         // forgets.
-        if let Some(lease) = self.side().leases.iter().find(|own| given_up.contains(&own.prefix)) {
+        if let Some(lease) =
+            self.state().leases.iter().find(|lease| given_up.contains(&lease.prefix))
+        {
             message.options.remove(option::SERVER_ID);
             message.options.put(option::SERVER_ID, &lease.server_id);
         }
@@ -77,7 +80,7 @@ impl Turn<'_> {
     /// `Err` is what the mobile is told.
     fn admit(
         &mut self,
-        own: Ipv6Addr,
+        assigned: Ipv6Addr,
         message: &Message,
         associations: &[Association],
     ) -> Result<(), &'static str> {
@@ -85,22 +88,22 @@ impl Turn<'_> {
         if count(option::IA_NA) > 1 || count(option::IA_PD) > 1 || count(option::IA_TA) > 0 {
             return Err("a context has one address and one prefix at most");
         }
-        let is_again = self.relayed().is_some_and(|known| {
+        let is_retransmission = self.relayed().is_some_and(|known| {
             (known.xid, known.kind) == (message.xid, message.kind.0)
                 && known.associations == associations
         });
         for association in associations {
             let held = self
-                .side()
+                .state()
                 .leases
                 .iter()
                 .find(|lease| lease.is_delegation() == association.is_delegation);
             let is_held =
                 |&(prefix, _): &(_, _)| held.is_some_and(|lease| lease.prefix == IpNet::V6(prefix));
             let has_address =
-                !association.is_delegation && (held.is_some() || !own.is_unicast_link_local());
+                !association.is_delegation && (held.is_some() || !assigned.is_unicast_link_local());
             match message.kind {
-                Kind::RELEASE | Kind::DECLINE if is_again => {}
+                Kind::RELEASE | Kind::DECLINE if is_retransmission => {}
                 Kind::RELEASE | Kind::DECLINE if !association.leases.iter().all(is_held) => {
                     return Err("that is not this context's");
                 }
@@ -109,7 +112,8 @@ impl Turn<'_> {
                     return Err("the context has another association");
                 }
                 _ if has_address
-                    && (held.is_none() || (message.kind == Kind::REQUEST && !is_again)) =>
+                    && (held.is_none()
+                        || (message.kind == Kind::REQUEST && !is_retransmission)) =>
                 {
                     return Err("the context has an address");
                 }
@@ -119,13 +123,14 @@ impl Turn<'_> {
         Ok(())
     }
 
-    pub(super) fn pass_down_v6(&mut self, server: IpAddr, mut message: Message) -> Option<()> {
+    pub(super) fn relay_down_v6(&mut self, server: IpAddr, mut message: Message) -> Option<()> {
         let (now, mut given) = (self.now, Vec::new());
-        let own = &self.relayed()?.associations;
+        let requested = &self.relayed()?.associations;
         message.renumber(|is_delegation| {
-            own.iter()
-                .find(|own| own.is_delegation == is_delegation)
-                .map_or(ASSOCIATION, |own| own.id)
+            requested
+                .iter()
+                .find(|ia| ia.is_delegation == is_delegation)
+                .map_or(ASSOCIATION, |ia| ia.id)
         });
         for association in message
             .associations()
@@ -137,7 +142,7 @@ impl Turn<'_> {
         let (asked, ends) = (Kind(relayed.kind), relayed.ends);
         let binds = message.kind == Kind::REPLY
             && matches!(asked, Kind::SOLICIT | Kind::REQUEST | Kind::RENEW | Kind::REBIND);
-        if relayed.passes_over(server, message.options.get(option::SERVER_ID)) {
+        if relayed.is_from_other_server(server, message.options.get(option::SERVER_ID)) {
             self.release_spare(given.into_iter().flat_map(|(leases, _)| leases).filter(|_| binds));
             return Some(());
         }
@@ -149,13 +154,13 @@ impl Turn<'_> {
         relayed
             .client_id
             .iter()
-            .for_each(|own| message.options.0.insert(0, (option::CLIENT_ID, own.clone())));
+            .for_each(|id| message.options.0.insert(0, (option::CLIENT_ID, id.clone())));
         // All messages must pass through the relay.
         message.options.remove(option::UNICAST);
         let is_new = matches!(asked, Kind::SOLICIT | Kind::REQUEST);
         if is_new && given.iter().all(|(leases, _)| leases.is_empty()) {
             let failure =
-                given.iter().find_map(|(_, own)| own.failure.clone()).or(message.options.failure());
+                given.iter().find_map(|(_, ia)| ia.failure.clone()).or(message.options.failure());
             self.put(Output::Stuck(self.id, Problem::Refused(failure.map(|status| status.1))));
         }
         let mut refused = Vec::new();
@@ -167,7 +172,7 @@ impl Turn<'_> {
                 _ => self.bind(is_delegation, leases),
             }
         }
-        self.tell_mobile(ends, &message.encode());
+        self.send_to_mobile(ends, &message.encode());
         refused.into_iter().for_each(|is_delegation| self.bind(is_delegation, Vec::new()));
         Some(())
     }
@@ -176,14 +181,14 @@ impl Turn<'_> {
 /// TS 29.061 13.2.1.2 has the status.
 fn rejection(request: &Message, why: &str) -> Message {
     let kind = if request.kind == Kind::SOLICIT { Kind::ADVERTISE } else { Kind::REPLY };
-    let (mut reply, own) =
-        (Message { kind, xid: request.xid, options: Default::default() }, own_duid());
+    let (mut reply, duid) =
+        (Message { kind, xid: request.xid, options: Default::default() }, server_duid());
     request
         .options
         .get(option::CLIENT_ID)
         .iter()
         .for_each(|id| reply.options.put(option::CLIENT_ID, id));
-    reply.options.put(option::SERVER_ID, request.options.get(option::SERVER_ID).unwrap_or(&own));
+    reply.options.put(option::SERVER_ID, request.options.get(option::SERVER_ID).unwrap_or(&duid));
     reply.options.put(option::STATUS, Status(Status::UNSPECIFIED_FAILURE, why.into()).encode());
     reply
 }

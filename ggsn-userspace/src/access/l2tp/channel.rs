@@ -82,7 +82,7 @@ impl Channel {
         !self.in_flight.is_empty()
     }
 
-    pub fn post(&mut self, call: CallId, message: &Message, subscriber: Option<Imsi>) {
+    pub fn enqueue(&mut self, call: CallId, message: &Message, subscriber: Option<Imsi>) {
         self.queue.push_back(ControlMessage { call, body: message.encode(), subscriber });
     }
 
@@ -98,12 +98,12 @@ impl Channel {
     /// Takes the LNS's Nr. Returns whether that acknowledges any more.
     pub fn take_acknowledgement(&mut self, next: u16) -> bool {
         let count = usize::from(next.wrapping_sub(self.first));
-        let is_news = (1..=self.in_flight.len()).contains(&count);
-        if is_news {
+        let is_new = (1..=self.in_flight.len()).contains(&count);
+        if is_new {
             self.in_flight.drain(..count);
             self.first = next;
         }
-        is_news
+        is_new
     }
 
     /// Takes the Ns of a message, and returns whether it is the expected one. An early message is
@@ -121,8 +121,8 @@ impl Channel {
     }
 
     fn from(&self, start: usize) -> Vec<Sent> {
-        let letters = self.in_flight.iter().enumerate().skip(start);
-        letters
+        let messages = self.in_flight.iter().enumerate().skip(start);
+        messages
             .map(|(position, message)| {
                 (self.encode(position, message.call, &message.body), message.subscriber)
             })

@@ -15,7 +15,7 @@ use std::{
 
 use ggsn_common::ids::ApnId;
 use rand::rngs::StdRng;
-pub use tunnel::{start_request, stop};
+pub use tunnel::{sccrq, stop};
 
 use ggsn_config::{Config, PppMode};
 use ggsn_wire::{
@@ -66,7 +66,7 @@ pub struct Circuit {
     /// What the gateway's socket is bound to.
     pub socket: SocketAddr,
     pub lns: SocketAddr,
-    pub own: (TunnelId, CallId),
+    pub local: (TunnelId, CallId),
     pub remote: (TunnelId, CallId),
     /// The mobile's LCP has no address and control fields.
     pub is_bare: bool,
@@ -83,7 +83,7 @@ pub struct Lac {
     tunnels: BTreeMap<TunnelId, Tunnel>,
     calls: ShardedMap<ChargingId, Call>,
     /// How many calls are not connected yet.
-    placing: usize,
+    pending_calls: usize,
     /// Until when an APN's LNS is skipped as dead.
     dead: HashMap<(ApnId, SocketAddr), Instant>,
     /// The tunnels that have changed since they were last stored.
@@ -96,7 +96,7 @@ pub struct Lac {
 impl Lac {
     pub fn new(config: Arc<Config>, rng: StdRng) -> Self {
         let (tunnels, calls, dead, changed, timers, outputs) = Default::default();
-        Self { config, tunnels, calls, placing: 0, dead, changed, timers, outputs, rng }
+        Self { config, tunnels, calls, pending_calls: 0, dead, changed, timers, outputs, rng }
     }
 
     /// Closes all tunnels. Call it when no call is left.
@@ -106,16 +106,16 @@ impl Lac {
     }
 
     pub fn circuit(&self, id: ChargingId) -> Option<Circuit> {
-        let &Call { tunnel: number, own, stage: Stage::Connected(remote), is_bare, .. } =
+        let &Call { tunnel: number, local, stage: Stage::Connected(remote), is_bare, .. } =
             self.calls.get(&id)?
         else {
             return None;
         };
         let tunnel = self.tunnels.get(&number)?;
         Some(Circuit {
-            socket: tunnel.own,
+            socket: tunnel.local,
             lns: tunnel.peer,
-            own: (number, own),
+            local: (number, local),
             remote: (tunnel.channel.remote, remote),
             is_bare,
         })
@@ -128,7 +128,7 @@ impl Lac {
 
     /// The local addresses that tunnels use.
     pub fn sockets(&self) -> impl Iterator<Item = SocketAddr> {
-        self.tunnels.values().map(|tunnel| tunnel.own)
+        self.tunnels.values().map(|tunnel| tunnel.local)
     }
 
     /// The open tunnels to an APN's LNS, their calls, and whether it is passed over.

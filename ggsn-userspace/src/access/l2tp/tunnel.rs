@@ -30,7 +30,7 @@ const MAX_CLOSED: usize = 8;
 /// A tunnel without calls is closed after this.
 const IDLE: Duration = Duration::from_secs(60);
 /// RFC 2661 5.7: how long a closed tunnel still acknowledges messages.
-const AFTERLIFE: Duration = Duration::from_secs(31);
+const CLOSE_LINGER: Duration = Duration::from_secs(31);
 /// The receive window that the gateway offers. It takes messages only in order, so the size costs
 /// nothing.
 const WINDOW: u16 = 64;
@@ -58,13 +58,13 @@ pub struct Tunnel {
     pub lns: SocketAddr,
     /// The LNS may answer from another port (RFC 2661 8.1).
     pub peer: SocketAddr,
-    pub own: SocketAddr,
+    pub local: SocketAddr,
     pub state: State,
     pub channel: Channel,
     pub calls: BTreeMap<CallId, ChargingId>,
     /// The calls whose ICRQ waits for room in the window, so that an ICRQ never delays an ICCN or a
     /// CDN.
-    pub unasked: VecDeque<ChargingId>,
+    pub awaiting_icrq: VecDeque<ChargingId>,
     /// How often the messages in flight have been sent, and when they are next retransmitted.
     pub attempts: u8,
     pub retransmission: Option<Instant>,
@@ -86,11 +86,11 @@ impl Tunnel {
             settings: settings.clone(),
             lns,
             peer: lns,
-            own: settings.local_toward(lns),
+            local: settings.local_toward(lns),
             state,
             channel: Channel::new(),
             calls: BTreeMap::new(),
-            unasked: VecDeque::new(),
+            awaiting_icrq: VecDeque::new(),
             attempts: 0,
             retransmission: None,
             last_heard: now,
@@ -115,23 +115,18 @@ impl Tunnel {
         is_wanted.then(|| self.last_heard + self.settings.keep_alive)
     }
 
-    fn pause(&self) -> Duration {
+    fn retransmission_timeout(&self) -> Duration {
         self.settings.timeout() * (1 << self.attempts.saturating_sub(1).min(3))
     }
 }
 
 /// How long an LNS has to open a tunnel, or to take a call: three attempts.
-pub fn patience(settings: &PppConfig) -> Duration {
+pub fn setup_timeout(settings: &PppConfig) -> Duration {
     settings.timeout() * 4
 }
 
 /// The SCCRQ. It has the challenge only if the LNS has a secret.
-pub fn start_request(
-    settings: &PppConfig,
-    lns: &Lns,
-    id: TunnelId,
-    challenge: [u8; 16],
-) -> Message {
+pub fn sccrq(settings: &PppConfig, lns: &Lns, id: TunnelId, challenge: [u8; 16]) -> Message {
     // Either framing, and either bearer.
     let request = Message::new(Kind::SCCRQ)
         .with(avp::PROTOCOL_VERSION, [1, 0])
@@ -166,30 +161,33 @@ impl Lac {
             .find(|id| !self.tunnels.contains_key(id))?;
         let challenge = self.rng.random();
         let mut tunnel = Tunnel::new(now, apn, lns.address, State::Opening(challenge));
-        let request = start_request(apn.1, lns, id, challenge);
-        tunnel.channel.post(CallId(0), &request, None);
-        tunnel.deadline = Some(now + patience(apn.1));
+        let request = sccrq(apn.1, lns, id, challenge);
+        tunnel.channel.enqueue(CallId(0), &request, None);
+        tunnel.deadline = Some(now + setup_timeout(apn.1));
         self.tunnels.insert(id, tunnel);
         Some(id)
     }
 
     fn send(&mut self, id: TunnelId, all: Vec<Sent>) {
-        let Some(&Tunnel { own, peer, .. }) = self.tunnels.get(&id) else { return };
+        let Some(&Tunnel { local, peer, .. }) = self.tunnels.get(&id) else { return };
         let datagram =
-            |payload| ServerDatagram { service: Service::L2tp, own, server: peer, payload };
+            |payload| ServerDatagram { service: Service::L2tp, own: local, server: peer, payload };
         self.outputs
             .extend(all.into_iter().map(|(payload, imsi)| Output::Send((datagram(payload), imsi))));
     }
 
     /// Sends what the window allows, and sets the tunnel's timer. Call it after any change to a
     /// tunnel.
-    pub(super) fn settle(&mut self, now: Instant, id: TunnelId) {
-        let may_ask =
+    pub(super) fn flush_tunnel(&mut self, now: Instant, id: TunnelId) {
+        let may_send =
             |tunnel: &&mut Tunnel| tunnel.state == State::Open && tunnel.channel.has_room();
-        while let Some(call) =
-            self.tunnels.get_mut(&id).filter(may_ask).and_then(|tunnel| tunnel.unasked.pop_front())
+        while let Some(call) = self
+            .tunnels
+            .get_mut(&id)
+            .filter(may_send)
+            .and_then(|tunnel| tunnel.awaiting_icrq.pop_front())
         {
-            self.ask(now, call);
+            self.send_icrq(now, call);
         }
         let Some(tunnel) = self.tunnels.get_mut(&id) else { return };
         let sent = tunnel.channel.flush();
@@ -197,7 +195,7 @@ impl Lac {
             tunnel.retransmission = None;
         } else if tunnel.retransmission.is_none() {
             tunnel.attempts = 1;
-            tunnel.retransmission = Some(now + tunnel.pause());
+            tunnel.retransmission = Some(now + tunnel.retransmission_timeout());
         }
         if tunnel.state == State::Open {
             tunnel.deadline =
@@ -230,7 +228,7 @@ impl Lac {
                 // The StopCCN makes the queued messages unnecessary.
                 tunnel.channel.forget_queued();
                 tunnel.channel.set_window(u16::MAX);
-                tunnel.channel.post(CallId(0), &notice, None);
+                tunnel.channel.enqueue(CallId(0), &notice, None);
             }
             None => tunnel.channel.forget_all(),
         }
@@ -238,23 +236,24 @@ impl Lac {
             std::mem::replace(&mut tunnel.state, State::Closed),
             std::mem::take(&mut tunnel.calls),
         );
-        (tunnel.deadline, tunnel.unasked) = (Some(now + AFTERLIFE), VecDeque::new());
+        (tunnel.deadline, tunnel.awaiting_icrq) = (Some(now + CLOSE_LINGER), VecDeque::new());
         if was == State::Open {
             self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelClosed));
         }
         if let Some(problem) = problem {
             // An LNS that rejects the SCCCN closes a tunnel that seemed open.
-            let is_placing =
-                |id| self.calls.get(id).is_some_and(|call| matches!(call.stage, Stage::Placing(_)));
+            let is_connecting = |id| {
+                self.calls.get(id).is_some_and(|call| matches!(call.stage, Stage::Connecting(_)))
+            };
             let has_served =
-                was == State::Open && (calls.is_empty() || !calls.values().all(is_placing));
+                was == State::Open && (calls.is_empty() || !calls.values().all(is_connecting));
             if !has_served || matches!(problem, Problem::Silence(_)) {
                 self.dead.insert((tunnel.apn, tunnel.lns), now + tunnel.settings.dead_time);
             }
             self.outputs.push_back(Output::TunnelFailed(tunnel.apn, problem.clone()));
             calls.into_values().for_each(|call| self.fail(now, call, problem.clone()));
         }
-        self.settle(now, id);
+        self.flush_tunnel(now, id);
     }
 
     pub(super) fn tunnel_timeout(&mut self, now: Instant, id: TunnelId) {
@@ -271,18 +270,18 @@ impl Lac {
             _ if is_over || is_spent => return self.close_tunnel(now, id, None, Some(silence)),
             _ if is_due => {
                 tunnel.attempts += 1;
-                tunnel.retransmission = Some(now + tunnel.pause());
+                tunnel.retransmission = Some(now + tunnel.retransmission_timeout());
                 let again = tunnel.channel.retransmissions();
                 self.outputs
                     .extend(again.iter().map(|_| Output::Note(LinkEvent::L2tpRetransmitted)));
                 self.send(id, again);
             }
             _ if tunnel.hello().is_some_and(|at| at <= now) => {
-                tunnel.channel.post(CallId(0), &Message::new(Kind::HELLO), None)
+                tunnel.channel.enqueue(CallId(0), &Message::new(Kind::HELLO), None)
             }
             _ => {}
         }
-        self.settle(now, id);
+        self.flush_tunnel(now, id);
     }
 
     /// Handles a control message. Returns the subscriber that it is about.
@@ -295,7 +294,7 @@ impl Lac {
     fn receive(
         &mut self,
         now: Instant,
-        ServerDatagram { own, server, payload, .. }: &ServerDatagram,
+        ServerDatagram { own: local, server, payload, .. }: &ServerDatagram,
     ) -> Option<Option<Imsi>> {
         let (Header { is_control: true, tunnel: id, call, sequence: Some([number, next]) }, body) =
             Header::decode(payload)?
@@ -305,7 +304,7 @@ impl Lac {
         let tunnel = self
             .tunnels
             .get_mut(&id)
-            .filter(|tunnel| tunnel.own == *own && tunnel.peer.ip() == server.ip())?;
+            .filter(|tunnel| tunnel.local == *local && tunnel.peer.ip() == server.ip())?;
         let message =
             if body.is_empty() { None } else { Some(Message::decode(body, &tunnel.secret())?) };
         match tunnel.state {
@@ -319,13 +318,18 @@ impl Lac {
         }
         let subscriber = tunnel.calls.get(&call).and_then(|call| Some(self.calls.get(call)?.imsi));
         if let Some(message) = message.filter(|_| tunnel.channel.take_number(number)) {
-            self.handle_coa(now, (id, call), &message);
+            self.handle_control_message(now, (id, call), &message);
         }
-        self.settle(now, id);
+        self.flush_tunnel(now, id);
         Some(subscriber)
     }
 
-    fn handle_coa(&mut self, now: Instant, (id, call): (TunnelId, CallId), message: &Message) {
+    fn handle_control_message(
+        &mut self,
+        now: Instant,
+        (id, call): (TunnelId, CallId),
+        message: &Message,
+    ) {
         let Some(tunnel) = self.tunnels.get_mut(&id) else { return };
         let lns = tunnel.lns;
         if matches!(tunnel.state, State::Opening(_)) {
@@ -333,7 +337,7 @@ impl Lac {
         }
         let is_tunnels =
             matches!(message.kind, Kind::SCCRQ | Kind::SCCRP | Kind::SCCCN | Kind::HELLO);
-        let is_beyond_us = message
+        let is_unsupported = message
             .kind
             .name()
             .map_or(message.is_mandatory, |_| message.is_unintelligible && is_tunnels);
@@ -342,37 +346,35 @@ impl Lac {
             (Kind::STOP_CCN, _) => {
                 self.close_tunnel(now, id, None, Some(Problem::Stopped(lns, message.result())))
             }
-            _ if is_beyond_us => self.close_tunnel(
+            _ if is_unsupported => self.close_tunnel(
                 now,
                 id,
                 Some(stop::UNKNOWN_MANDATORY),
                 Some(Problem::Unintelligible(lns)),
             ),
-            (Kind::SCCRP, State::Opening(challenge)) => {
-                match confirmation(tunnel, &challenge, message) {
-                    Ok(confirmation) => {
-                        (tunnel.state, tunnel.deadline) = (State::Open, None);
-                        tunnel.channel.set_window(
-                            message.number(avp::RECEIVE_WINDOW).unwrap_or(DEFAULT_WINDOW),
-                        );
-                        tunnel.channel.post(CallId(0), &confirmation, None);
-                        self.dead.remove(&(tunnel.apn, lns));
-                        self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelOpened));
-                    }
-                    Err(problem) => {
-                        self.close_tunnel(now, id, Some(stop::NOT_AUTHORIZED), Some(problem))
-                    }
+            (Kind::SCCRP, State::Opening(challenge)) => match scccn(tunnel, &challenge, message) {
+                Ok(scccn) => {
+                    (tunnel.state, tunnel.deadline) = (State::Open, None);
+                    tunnel
+                        .channel
+                        .set_window(message.number(avp::RECEIVE_WINDOW).unwrap_or(DEFAULT_WINDOW));
+                    tunnel.channel.enqueue(CallId(0), &scccn, None);
+                    self.dead.remove(&(tunnel.apn, lns));
+                    self.outputs.push_back(Output::Note(LinkEvent::L2tpTunnelOpened));
                 }
-            }
-            (_, State::Open) => self.obey_for_call(now, (id, call), message),
+                Err(problem) => {
+                    self.close_tunnel(now, id, Some(stop::NOT_AUTHORIZED), Some(problem))
+                }
+            },
+            (_, State::Open) => self.handle_call_message(now, (id, call), message),
             _ => {}
         }
     }
 }
 
 /// The SCCCN for an SCCRP, if the LNS has passed authentication.
-fn confirmation(tunnel: &Tunnel, challenge: &[u8], reply: &Message) -> Result<Message, Problem> {
-    let (secret, confirmation) = (tunnel.secret(), Message::new(Kind::SCCCN));
+fn scccn(tunnel: &Tunnel, challenge: &[u8], reply: &Message) -> Result<Message, Problem> {
+    let (secret, scccn) = (tunnel.secret(), Message::new(Kind::SCCCN));
     let (expected, given) = (
         l2tp::response(Kind::SCCRP, &secret, challenge),
         reply.get(avp::CHALLENGE_RESPONSE).unwrap_or_default(),
@@ -383,8 +385,9 @@ fn confirmation(tunnel: &Tunnel, challenge: &[u8], reply: &Message) -> Result<Me
             Err(Problem::WrongSecret(tunnel.lns))
         }
         Some(_) if secret.is_empty() => Err(Problem::WrongSecret(tunnel.lns)),
-        Some(challenge) => Ok(confirmation
-            .with(avp::CHALLENGE_RESPONSE, l2tp::response(Kind::SCCCN, &secret, challenge))),
-        None => Ok(confirmation),
+        Some(challenge) => {
+            Ok(scccn.with(avp::CHALLENGE_RESPONSE, l2tp::response(Kind::SCCCN, &secret, challenge)))
+        }
+        None => Ok(scccn),
     }
 }

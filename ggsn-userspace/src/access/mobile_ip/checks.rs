@@ -77,7 +77,7 @@ impl Denial {
     }
 }
 
-pub struct Judge<'a> {
+pub struct Validator<'a> {
     pub config: &'a Config,
     pub apn: ApnId,
     pub settings: &'a AgentConfig,
@@ -87,20 +87,23 @@ pub struct Judge<'a> {
     pub host: &'a [IpNet],
 }
 
-impl Judge<'_> {
+impl Validator<'_> {
     /// Whether it is neither the host's, nor the backbone's, nor an APN's.
     fn is_outside(&self, address: IpAddr) -> bool {
         let peers = self.config.gn.all_peers().filter(|peers| peers.prefix_len() > 0);
         let apns = self.config.apns_in(Domain::SHARED).flat_map(|(_, apn)| apn.prefixes());
         is_routable(address.into())
-            && !peers.chain(apns).chain(self.host.iter().copied()).any(|own| own.contains(&address))
+            && !peers
+                .chain(apns)
+                .chain(self.host.iter().copied())
+                .any(|prefix| prefix.contains(&address))
     }
 
     pub fn home_agent(&self, address: Ipv4Addr) -> Result<(), Denial> {
-        let (listed, apn, own) =
+        let (listed, apn, agent) =
             (&self.settings.home_agents, self.config.apn(self.apn), IpAddr::V4(address));
         let longest = |list: &[IpNet]| {
-            list.iter().filter(|prefix| prefix.contains(&own)).map(IpNet::prefix_len).max()
+            list.iter().filter(|prefix| prefix.contains(&agent)).map(IpNet::prefix_len).max()
         };
         let passes = |allow: &[IpNet], deny: &[IpNet]| match (longest(allow), longest(deny)) {
             (None, None) => allow.is_empty(),
@@ -108,7 +111,8 @@ impl Judge<'_> {
         };
         let passes_filter = |name: &str| {
             let filter = apn.filters.get(name);
-            filter.is_some_and(|own| passes(&own.allow_destinations, &own.deny_destinations))
+            filter
+                .is_some_and(|filter| passes(&filter.allow_destinations, &filter.deny_destinations))
         };
         // Without `home-agents`, a registration may reach only hosts that the mobile could reach
         // anyway.
@@ -119,45 +123,46 @@ impl Judge<'_> {
             }
             false => longest(listed).is_some(),
         };
-        (is_allowed && self.is_outside(own)).then_some(()).ok_or(Denial::HomeAgent(address))
+        (is_allowed && self.is_outside(agent)).then_some(()).ok_or(Denial::HomeAgent(address))
     }
 
     /// A home agent in `home-agents` may also assign an address in `external-prefixes`, or any
     /// address with a reverse tunnel.
     pub fn home(&self, address: Ipv4Addr, is_reversed: bool) -> Result<(), Denial> {
-        let own = IpAddr::V4(address);
+        let home = IpAddr::V4(address);
         let is_external =
-            self.config.apn(self.apn).external_prefixes.iter().any(|prefix| prefix.contains(&own));
-        let is_allowed = is_routable(own.into())
+            self.config.apn(self.apn).external_prefixes.iter().any(|prefix| prefix.contains(&home));
+        let is_allowed = is_routable(home.into())
             && address != self.settings.care_of_address
-            && (self.is_outside(own)
+            && (self.is_outside(home)
                 || (!self.settings.home_agents.is_empty() && (is_reversed || is_external)));
         is_allowed.then_some(()).ok_or(Denial::Home(address))
     }
 
     pub fn request(&self, request: &Request, ttl: u8) -> Result<(), Denial> {
         let &Request { flags, lifetime, home, home_agent, care_of, extensions, .. } = request;
-        let extensions =
-            extensions.filter(|own| !own.protected.is_empty()).ok_or(Denial::BadRequest)?;
-        let (is_reversed, own, stays) =
+        let extensions = extensions
+            .filter(|extensions| !extensions.protected.is_empty())
+            .ok_or(Denial::BadRequest)?;
+        let (is_reversed, settings, stays) =
             (flags & flag::REVERSE_TUNNEL != 0, self.settings, lifetime > 0);
         // A mobile that ends all its bindings gives its home address as the care-of address.
         let has_care_of =
-            (care_of == own.care_of_address && flags & flag::DECAPSULATES == 0) || !stays;
+            (care_of == settings.care_of_address && flags & flag::DECAPSULATES == 0) || !stays;
         let faults = [
             (extensions.has_delivery_style && !is_reversed, Denial::BadRequest),
             (home.is_unspecified() && extensions.nai.is_none(), Denial::NoNai),
             (home_agent.is_unspecified() || home_agent.is_broadcast(), Denial::NoHomeAgent),
-            (home_agent == own.care_of_address, Denial::OwnAddress),
+            (home_agent == settings.care_of_address, Denial::OwnAddress),
             (!has_care_of, Denial::CareOf),
-            (u64::from(lifetime) > own.max_lifetime.as_secs(), Denial::Lifetime),
+            (u64::from(lifetime) > settings.max_lifetime.as_secs(), Denial::Lifetime),
             (stays && flags & flag::OTHER_ENCAPSULATIONS != 0, Denial::Encapsulation),
             (
-                stays && is_reversed && own.reverse_tunnel == ReverseTunnel::Refused,
+                stays && is_reversed && settings.reverse_tunnel == ReverseTunnel::Refused,
                 Denial::NoReverseTunnel,
             ),
             (
-                stays && !is_reversed && own.reverse_tunnel == ReverseTunnel::Required,
+                stays && !is_reversed && settings.reverse_tunnel == ReverseTunnel::Required,
                 Denial::ReverseTunnelRequired,
             ),
             (is_reversed && ttl != u8::MAX, Denial::TooDistant),
@@ -178,7 +183,9 @@ impl Judge<'_> {
                 Err(Denial::BadReply)
             }
             Some(_) if request.lifetime.min(reply.lifetime) == 0 => Ok(()),
-            Some(own) if request.home.is_unspecified() && own.nai.is_none() => Err(Denial::NoNai),
+            Some(extensions) if request.home.is_unspecified() && extensions.nai.is_none() => {
+                Err(Denial::NoNai)
+            }
             Some(_) if reply.home_agent.is_unspecified() => Err(Denial::NoHomeAgent),
             Some(_) if reply.home.is_unspecified() => Err(Denial::NoHome),
             Some(_) => self.home(reply.home, request.flags & flag::REVERSE_TUNNEL != 0),

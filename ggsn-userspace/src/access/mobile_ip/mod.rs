@@ -24,7 +24,7 @@ use ipnet::IpNet;
 use rand::{RngExt, rngs::StdRng};
 
 use self::{
-    checks::Judge,
+    checks::Validator,
     relay::{Pending, PendingKey},
 };
 use super::{BATCH, LinkEvent, Machine, Outgoing};
@@ -88,9 +88,13 @@ pub struct Agent {
     rng: StdRng,
 }
 
-fn judge<'a>(config: &'a Config, host: &'a [IpNet], visitor: &'a Visitor) -> Option<Judge<'a>> {
+fn validator<'a>(
+    config: &'a Config,
+    host: &'a [IpNet],
+    visitor: &'a Visitor,
+) -> Option<Validator<'a>> {
     let (apn, filter) = (visitor.apn, visitor.filter.as_deref());
-    Some(Judge { config, apn, settings: config.apn(apn).foreign_agent.as_ref()?, filter, host })
+    Some(Validator { config, apn, settings: config.apn(apn).foreign_agent.as_ref()?, filter, host })
 }
 
 impl Agent {
@@ -153,7 +157,7 @@ impl Agent {
         let visitor = self.visitors.get_mut(&id)?;
         visitor.filter = Some(filter.into());
         let home_agent = visitor.binding?.0.home_agent;
-        let denial = judge(&self.config, &self.host, visitor)?.home_agent(home_agent).err()?;
+        let denial = validator(&self.config, &self.host, visitor)?.home_agent(home_agent).err()?;
         self.unbind(id, LinkEvent::MipDenied);
         self.outputs.push_back(Output::Denied(id, denial));
         self.schedule(id)
@@ -196,20 +200,20 @@ impl Agent {
     /// Returns the time until the next advertisement.
     fn advertise(&mut self, id: ChargingId) -> Option<Duration> {
         let visitor = self.visitors.get_mut(&id)?;
-        let own = self.config.apn(visitor.apn).foreign_agent.as_ref()?;
+        let settings = self.config.apn(visitor.apn).foreign_agent.as_ref()?;
         let advertisement = Advertisement {
-            care_of: own.care_of_address,
+            care_of: settings.care_of_address,
             sequence: visitor.sequence,
-            lifetimes: [3 * own.advertisement_interval, own.max_lifetime]
+            lifetimes: [3 * settings.advertisement_interval, settings.max_lifetime]
                 .map(|time| time.as_secs() as u16),
-            offers_reverse_tunnel: own.reverse_tunnel != ReverseTunnel::Refused,
+            offers_reverse_tunnel: settings.reverse_tunnel != ReverseTunnel::Refused,
         };
         visitor.sequence = visitor.sequence.checked_add(1).unwrap_or(LATER_SEQUENCE);
         self.outputs.extend([
             Output::ToMobile(id, advertisement.encode()),
             Output::Note(LinkEvent::AgentAdvertised),
         ]);
-        let later = own.advertisement_interval.mul_f32(self.rng.random_range(0.75..1.0));
+        let later = settings.advertisement_interval.mul_f32(self.rng.random_range(0.75..1.0));
         Some(if visitor.sequence < FIRST_ADVERTISEMENTS {
             later.min(FIRST_INTERVAL)
         } else {
@@ -232,7 +236,7 @@ impl Agent {
         self.outputs.pop_front()
     }
 
-    fn tend(&mut self, now: Instant, id: ChargingId) -> Option<()> {
+    fn handle_visitor_timeout(&mut self, now: Instant, id: ChargingId) -> Option<()> {
         if self.end_of(id).is_some_and(|end| end <= now) {
             self.unbind(id, LinkEvent::MipExpired);
         }
@@ -253,7 +257,7 @@ impl Machine for Agent {
     fn handle_timeout(&mut self, now: Instant) {
         for _ in 0..BATCH {
             let Some(id) = self.timers.pop_due(now) else { return };
-            self.tend(now, id);
+            self.handle_visitor_timeout(now, id);
         }
     }
 

@@ -12,14 +12,14 @@ use ggsn_wire::{
     udp::Datagram,
 };
 
-use super::{Agent, Binding, Denial, Output, judge};
+use super::{Agent, Binding, Denial, Output, validator};
 use crate::{
     access::{LinkEvent, ServerDatagram, Service},
     limit::Rate,
 };
 
 /// RFC 5944 3.7.1.
-const PATIENCE: Duration = Duration::from_secs(7);
+const PENDING_TIMEOUT: Duration = Duration::from_secs(7);
 const MAX_PENDING: usize = 8192;
 const MAX_PENDING_EACH: usize = 5;
 /// RFC 5944 3.7.2.
@@ -39,7 +39,8 @@ impl PendingKey {
         home: Ipv4Addr,
         extensions: Option<Extensions>,
     ) -> Self {
-        let nai = extensions.and_then(|own| own.nai).filter(|_| home.is_unspecified());
+        let nai =
+            extensions.and_then(|extensions| extensions.nai).filter(|_| home.is_unspecified());
         Self(home_agent, identification as u32, home, nai.unwrap_or_default().into())
     }
 }
@@ -55,7 +56,7 @@ pub struct Pending {
 
 impl Pending {
     pub fn end(&self) -> Instant {
-        self.since + PATIENCE
+        self.since + PENDING_TIMEOUT
     }
 }
 
@@ -68,13 +69,15 @@ impl Agent {
         packet: &[u8],
     ) -> Option<()> {
         let Datagram { from, payload, .. } = Datagram::decode(packet)
-            .filter(|own| own.to.is_ipv4() && own.to.port() == mip::PORT)?;
+            .filter(|datagram| datagram.to.is_ipv4() && datagram.to.port() == mip::PORT)?;
         let visitor = self.visitors.get_mut(&id)?;
-        let judge = judge(&self.config, &self.host, visitor)?;
-        let care_of = judge.settings.care_of_address;
-        let is_readable = |own: &Request| {
+        let validator = validator(&self.config, &self.host, visitor)?;
+        let care_of = validator.settings.care_of_address;
+        let is_readable = |request: &Request| {
             payload.len() <= MAX_LEN
-                && own.extensions.is_none_or(|own| !own.has_unknown || own.protected.is_empty())
+                && request.extensions.is_none_or(|extensions| {
+                    !extensions.has_unknown || extensions.protected.is_empty()
+                })
         };
         let Some(request) = Request::decode(payload).filter(is_readable) else {
             self.outputs.push_back(Output::Note(LinkEvent::Invalid));
@@ -92,7 +95,7 @@ impl Agent {
         };
         const TTL: usize = 8;
         if let Err(denial) =
-            judge.request(&request, packet[TTL]).and(has_room.then_some(()).ok_or(Denial::Busy))
+            validator.request(&request, packet[TTL]).and(has_room.then_some(()).ok_or(Denial::Busy))
         {
             self.deny(now, (id, from.port()), &request, denial);
             return Some(());
@@ -102,9 +105,13 @@ impl Agent {
             self.outputs.push_back(Output::Note(LinkEvent::RateLimited));
             return Some(());
         }
-        let (own, server) = ((care_of, mip::PORT).into(), (request.home_agent, mip::PORT).into());
-        let datagram =
-            ServerDatagram { service: Service::MobileIp, own, server, payload: request.encode() };
+        let (local, server) = ((care_of, mip::PORT).into(), (request.home_agent, mip::PORT).into());
+        let datagram = ServerDatagram {
+            service: Service::MobileIp,
+            own: local,
+            server,
+            payload: request.encode(),
+        };
         visitor.pending.retain(|pending| pending.key != key);
         visitor.pending.push(Pending {
             key: key.clone(),
@@ -135,7 +142,7 @@ impl Agent {
         self.outputs.push_back(Output::Denied(id, denial));
         let &Request { home, home_agent, identification, .. } = request;
         let extensions = Some(Extensions {
-            nai: request.extensions.and_then(|own| own.nai),
+            nai: request.extensions.and_then(|extensions| extensions.nai),
             ..Extensions::default()
         });
         let lifetime = if denial == Denial::Lifetime { longest } else { 0 };
@@ -146,11 +153,11 @@ impl Agent {
     }
 
     fn answer(&mut self, (id, port): (ChargingId, u16), reply: &Reply) -> Option<()> {
-        let own =
+        let care_of =
             self.config.apn(self.visitors.get(&id)?.apn).foreign_agent.as_ref()?.care_of_address;
         let to = if reply.home.is_unspecified() { Ipv4Addr::BROADCAST } else { reply.home };
         let datagram = Datagram {
-            from: (own, mip::PORT).into(),
+            from: (care_of, mip::PORT).into(),
             to: (to, port).into(),
             payload: &reply.encode(),
         };
@@ -171,8 +178,9 @@ impl Agent {
         ServerDatagram { server, payload, .. }: &ServerDatagram,
     ) -> Option<Imsi> {
         let IpAddr::V4(home_agent) = server.ip() else { return None };
-        let is_readable = |own: &Reply| {
-            payload.len() <= MAX_LEN && own.extensions.is_none_or(|own| !own.has_unknown)
+        let is_readable = |reply: &Reply| {
+            payload.len() <= MAX_LEN
+                && reply.extensions.is_none_or(|extensions| !extensions.has_unknown)
         };
         let reply = Reply::decode(payload).filter(is_readable)?;
         let keys = [reply.home, Ipv4Addr::UNSPECIFIED]
@@ -188,9 +196,10 @@ impl Agent {
         let pending = visitor.pending.extract_if(.., |pending| pending.key == key).next()?;
         let (request, imsi, to) =
             (Request::decode(&pending.request)?, visitor.imsi, (id, pending.port));
-        let judge = judge(&self.config, &self.host, visitor)?;
+        let validator = validator(&self.config, &self.host, visitor)?;
         // A filter may have come since the request.
-        if let Err(denial) = judge.home_agent(home_agent).and(judge.reply(&reply, &request)) {
+        if let Err(denial) = validator.home_agent(home_agent).and(validator.reply(&reply, &request))
+        {
             self.deny(now, to, &request, denial);
             return Some(imsi);
         }
@@ -222,9 +231,9 @@ impl Agent {
             self.outputs
                 .extend([Output::Bound(id, Some(binding)), Output::Note(LinkEvent::MipRegistered)]);
         } else if let Some(holder) = holder
-            && let Some(own) = &self.config.apn(self.visitors.get(&holder)?.apn).foreign_agent
+            && let Some(settings) = &self.config.apn(self.visitors.get(&holder)?.apn).foreign_agent
             // Otherwise the mobile has deregistered a binding at another agent.
-            && [own.care_of_address, request.home].contains(&request.care_of)
+            && [settings.care_of_address, request.home].contains(&request.care_of)
         {
             self.unbind(holder, LinkEvent::MipDeregistered);
         }

@@ -3,7 +3,7 @@
 //! A link has one host, so what it reports is in force at once. If there are more, the query that
 //! follows a leave brings the others back.
 
-mod demand;
+mod database;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use demand::{Demand, GroupKey, MAX_CHANNELS};
+pub use database::{GroupKey, MAX_CHANNELS, MembershipDatabase};
 use ggsn_common::ids::{ApnId, Domain};
 use ggsn_config::{Config, MulticastConfig, is_routable};
 use ggsn_wire::{
@@ -76,7 +76,7 @@ struct Link {
 pub struct Querier {
     config: Arc<Config>,
     links: ShardedMap<ChargingId, Box<Link>>,
-    pub demand: Demand,
+    pub database: MembershipDatabase,
     timers: Timers<ChargingId>,
     outputs: VecDeque<Output>,
     rng: StdRng,
@@ -105,7 +105,7 @@ fn changed(mut filter: SourceFilter, change: Change) -> SourceFilter {
             filter.sources.extend(sources)
         }
         (Change::Allow(sources) | Change::Block(sources), _) => {
-            filter.sources.retain(|own| !sources.contains(own))
+            filter.sources.retain(|source| !sources.contains(source))
         }
     }
     filter.sources.retain(|&source| is_routable(source.into()));
@@ -114,8 +114,8 @@ fn changed(mut filter: SourceFilter, change: Change) -> SourceFilter {
 
 impl Querier {
     pub fn new(config: Arc<Config>, rng: StdRng) -> Self {
-        let (links, demand, timers, outputs) = Default::default();
-        Self { config, links, demand, timers, outputs, rng }
+        let (links, database, timers, outputs) = Default::default();
+        Self { config, links, database, timers, outputs, rng }
     }
 
     /// Does nothing for a link that is open.
@@ -184,7 +184,7 @@ impl Querier {
             self.outputs.push_back(Output::Note(LinkEvent::RateLimited));
             return None;
         }
-        let others = link.groups.values().map(|(own, _)| own.sources.len()).sum::<usize>()
+        let others = link.groups.values().map(|(filter, _)| filter.sources.len()).sum::<usize>()
             - old.sources.len();
         let problem = match () {
             () if new.is_empty() => None,
@@ -194,7 +194,7 @@ impl Querier {
                 Some(Problem::TooManyGroups(group))
             }
             () if others + new.sources.len() > MAX_SOURCES => Some(Problem::TooManySources(group)),
-            () => (!self.demand.has_room_for(key, &new)).then_some(Problem::NoRoom(group)),
+            () => (!self.database.has_room_for(key, &new)).then_some(Problem::NoRoom(group)),
         };
         if let Some(problem) = problem {
             self.outputs.push_back(Output::Note(LinkEvent::MulticastRefused));
@@ -219,7 +219,7 @@ impl Querier {
     }
 
     fn publish(&mut self, id: ChargingId, key: GroupKey, old: &SourceFilter, new: SourceFilter) {
-        let upstream = self.demand.change(key, old, &new);
+        let upstream = self.database.change(key, old, &new);
         self.outputs.push_back(Output::Member(id, key, new));
         self.outputs.extend(upstream.map(|filter| Output::Upstream(key, filter)));
     }
@@ -229,12 +229,12 @@ impl Querier {
         &mut self,
         id: ChargingId,
         event: LinkEvent,
-        goes: impl Fn(IpAddr, Instant) -> bool,
+        should_drop: impl Fn(IpAddr, Instant) -> bool,
     ) {
         let Some(link) = self.links.get_mut(&id) else { return };
         let (domain, gone): (_, Vec<_>) = (
             link.domain,
-            link.groups.extract_if(.., |&group, (_, end)| goes(group, *end)).collect(),
+            link.groups.extract_if(.., |&group, (_, end)| should_drop(group, *end)).collect(),
         );
         for (group, (old, _)) in gone {
             self.outputs.push_back(Output::Note(event));

@@ -21,7 +21,7 @@ enum State {
     /// Waiting for the mobile's credentials.
     Waiting,
     /// Waiting for the auth result.
-    Asking,
+    Verifying,
     Accepted,
 }
 
@@ -58,21 +58,21 @@ impl Authenticator {
         match method {
             Authentication::Chap => this.challenge_with(io, None),
             Authentication::Pap => {}
-            Authentication::None => this.ask(io, None),
+            Authentication::None => this.request_auth(io, None),
         }
         this
     }
 
-    pub fn is_asking(&self) -> bool {
-        self.state == State::Asking
+    pub fn is_verifying(&self) -> bool {
+        self.state == State::Verifying
     }
 
     pub fn is_accepted(&self) -> bool {
         self.state == State::Accepted
     }
 
-    fn ask(&mut self, io: &mut Io, credentials: Option<Credentials>) {
-        (self.state, self.due) = (State::Asking, None);
+    fn request_auth(&mut self, io: &mut Io, credentials: Option<Credentials>) {
+        (self.state, self.due) = (State::Verifying, None);
         io.put(Output::Authenticate(io.id, credentials, self.server_state.take()));
     }
 
@@ -138,15 +138,15 @@ impl Authenticator {
         self.identifier = packet.identifier;
         match self.state {
             State::Waiting => {
-                self.ask(io, Some(Credentials { user_name: user_name.into(), proof }))
+                self.request_auth(io, Some(Credentials { user_name: user_name.into(), proof }))
             }
-            State::Asking => {}
+            State::Verifying => {}
             // The first answer was lost.
-            State::Accepted => self.conclude(io, true),
+            State::Accepted => self.send_result(io, true),
         }
     }
 
-    pub fn conclude(&mut self, io: &mut Io, is_accepted: bool) {
+    pub fn send_result(&mut self, io: &mut Io, is_accepted: bool) {
         match (self.method, is_accepted) {
             (Authentication::Chap, true) => {
                 io.send(Protocol::CHAP, chap::SUCCESS, self.identifier, &[])

@@ -10,7 +10,7 @@ use crate::access::LinkEvent;
 /// Max-Failure of RFC 1661 4.6.
 const MAX_NAKS: u8 = 5;
 
-pub enum Judgement {
+pub enum OptionReply {
     Ack,
     /// Holds an acceptable value.
     Nak(Vec<u8>),
@@ -22,9 +22,9 @@ pub trait Options {
     const PROTOCOL: Protocol;
 
     /// The options that the gateway requests, each as its type and its value.
-    fn ours(&self) -> Vec<(u8, Vec<u8>)>;
+    fn local_options(&self) -> Vec<(u8, Vec<u8>)>;
 
-    fn judge(&self, kind: u8, value: &[u8]) -> Judgement;
+    fn check_option(&self, kind: u8, value: &[u8]) -> OptionReply;
 
     /// An option that the mobile must request.
     fn required(&self) -> Option<(u8, Vec<u8>)> {
@@ -32,11 +32,11 @@ pub trait Options {
     }
 
     /// Called when the mobile's request has been acknowledged.
-    fn agree(&mut self, _request: &Packet) {}
+    fn apply_acked(&mut self, _request: &Packet) {}
 
     /// Called when the mobile answers one of the gateway's options with a Nak and a value, or with
     /// a Reject and `None`.
-    fn reconsider(&mut self, kind: u8, value: Option<&[u8]>);
+    fn handle_nak_or_reject(&mut self, kind: u8, value: Option<&[u8]>);
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -81,7 +81,7 @@ impl<O: Options> Automaton<O> {
 
     pub fn start(&mut self, io: &mut Io) {
         (self.state, self.requests, self.naks) = (State::RequestSent, 0, 0);
-        self.ask_anew(io);
+        self.send_new_request(io);
     }
 
     /// Forces the state to Opened or Stopped, without sending anything.
@@ -89,13 +89,13 @@ impl<O: Options> Automaton<O> {
         (self.state, self.due) = (if is_open { State::Opened } else { State::Stopped }, None);
     }
 
-    fn ask_anew(&mut self, io: &mut Io) {
+    fn send_new_request(&mut self, io: &mut Io) {
         self.identifier = self.identifier.wrapping_add(1);
-        self.request = self.options.ours().into_iter().flat_map(encode).collect();
-        self.ask(io);
+        self.request = self.options.local_options().into_iter().flat_map(encode).collect();
+        self.send_request(io);
     }
 
-    pub fn ask(&mut self, io: &mut Io) {
+    pub fn send_request(&mut self, io: &mut Io) {
         io.send(O::PROTOCOL, ppp::CONFIGURE_REQUEST, self.identifier, &self.request);
         (self.requests, self.due) =
             (self.requests.saturating_add(1), Some(io.now + io.settings.timeout()));
@@ -111,12 +111,12 @@ impl<O: Options> Automaton<O> {
         if self.state == State::AckReceived {
             self.state = State::RequestSent;
         }
-        self.ask(io);
+        self.send_request(io);
     }
 
     pub fn handle(&mut self, io: &mut Io, packet: &Packet) {
         let rest = &packet.data[packet.options().map(<[u8]>::len).sum::<usize>()..];
-        let is_sound = rest.iter().all(|&octet| octet == 0);
+        let is_well_formed = rest.iter().all(|&octet| octet == 0);
         let is_agreed = packet.code == ppp::CONFIGURE_ACK
             && sorted_options(packet) == sorted_options(&Packet { data: &self.request, ..*packet });
         let is_awaited = packet.identifier == self.identifier
@@ -126,11 +126,11 @@ impl<O: Options> Automaton<O> {
             ppp::CONFIGURE_REQUEST..=ppp::CONFIGURE_REJECT => !rest.is_empty(),
             _ => false,
         };
-        if is_sound && is_odd {
+        if is_well_formed && is_odd {
             io.note(LinkEvent::PppTolerated);
         }
         match packet.code {
-            ppp::CONFIGURE_REQUEST..=ppp::CONFIGURE_REJECT if !is_sound => {
+            ppp::CONFIGURE_REQUEST..=ppp::CONFIGURE_REJECT if !is_well_formed => {
                 io.note(LinkEvent::Invalid)
             }
             ppp::CONFIGURE_REQUEST => self.answer(io, packet),
@@ -140,12 +140,12 @@ impl<O: Options> Automaton<O> {
             },
             ppp::CONFIGURE_NAK | ppp::CONFIGURE_REJECT if is_awaited => {
                 for option in packet.options() {
-                    self.options.reconsider(
+                    self.options.handle_nak_or_reject(
                         option[0],
                         (packet.code == ppp::CONFIGURE_NAK).then(|| &option[2..]),
                     );
                 }
-                self.ask_anew(io);
+                self.send_new_request(io);
             }
             ppp::TERMINATE_REQUEST => {
                 io.send(O::PROTOCOL, ppp::TERMINATE_ACK, packet.identifier, &[]);
@@ -164,12 +164,12 @@ impl<O: Options> Automaton<O> {
         if matches!(self.state, State::Stopped | State::Opened) {
             self.start(io);
         }
-        let (mut rejected, mut naked) = (Vec::new(), Vec::new());
+        let (mut rejected, mut naks) = (Vec::new(), Vec::new());
         for option in request.options() {
-            match self.options.judge(option[0], &option[2..]) {
-                Judgement::Ack => {}
-                Judgement::Nak(value) if self.naks < MAX_NAKS => {
-                    naked.extend(encode((option[0], value)))
+            match self.options.check_option(option[0], &option[2..]) {
+                OptionReply::Ack => {}
+                OptionReply::Nak(value) if self.naks < MAX_NAKS => {
+                    naks.extend(encode((option[0], value)))
                 }
                 _ => rejected.extend(option),
             }
@@ -177,16 +177,16 @@ impl<O: Options> Automaton<O> {
         let is_missing = |(kind, _): &(u8, _)| {
             self.naks < MAX_NAKS && request.options().all(|option| option[0] != *kind)
         };
-        naked.extend(self.options.required().filter(is_missing).into_iter().flat_map(encode));
-        let (code, data) = match (&rejected[..], &naked[..]) {
+        naks.extend(self.options.required().filter(is_missing).into_iter().flat_map(encode));
+        let (code, data) = match (&rejected[..], &naks[..]) {
             ([], []) => (ppp::CONFIGURE_ACK, request.data),
-            ([], naked) => (ppp::CONFIGURE_NAK, naked),
+            ([], naks) => (ppp::CONFIGURE_NAK, naks),
             (rejected, _) => (ppp::CONFIGURE_REJECT, rejected),
         };
         io.send(O::PROTOCOL, code, request.identifier, data);
         self.naks += u8::from(code == ppp::CONFIGURE_NAK);
         if code == ppp::CONFIGURE_ACK {
-            self.options.agree(request);
+            self.options.apply_acked(request);
         }
         match (code, self.state) {
             (ppp::CONFIGURE_ACK, State::AckReceived) => self.set(true),

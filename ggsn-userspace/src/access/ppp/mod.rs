@@ -141,7 +141,7 @@ impl Io<'_> {
     }
 
     /// The deadline for a phase that starts now.
-    fn patience(&self) -> Instant {
+    fn phase_deadline(&self) -> Instant {
         self.now + self.settings.timeout() * self.settings.attempts().into()
     }
 

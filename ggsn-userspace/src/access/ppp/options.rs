@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use ggsn_config::Authentication;
 use ggsn_wire::ppp::{INTERFACE_IDENTIFIER, Packet, Protocol, ipcp, lcp};
 
-use super::automaton::{Judgement, Options};
+use super::automaton::{OptionReply, Options};
 use crate::access::options::IpcpValues;
 
 /// RFC 1661 6.1.
@@ -34,7 +34,7 @@ fn value_of(method: Authentication) -> Option<Vec<u8>> {
 impl Options for Lcp {
     const PROTOCOL: Protocol = Protocol::LCP;
 
-    fn ours(&self) -> Vec<(u8, Vec<u8>)> {
+    fn local_options(&self) -> Vec<(u8, Vec<u8>)> {
         let all = [
             (
                 lcp::MRU,
@@ -46,34 +46,34 @@ impl Options for Lcp {
         all.into_iter().filter_map(|(kind, value)| Some((kind, value?))).collect()
     }
 
-    fn judge(&self, kind: u8, value: &[u8]) -> Judgement {
+    fn check_option(&self, kind: u8, value: &[u8]) -> OptionReply {
         match (kind, value) {
             (lcp::MRU, &[high, low]) if u16::from_be_bytes([high, low]) < LEAST_MRU => {
-                Judgement::Nak(LEAST_MRU.to_be_bytes().into())
+                OptionReply::Nak(LEAST_MRU.to_be_bytes().into())
             }
             // The link may be looped back, so that this is the gateway's own request.
             (lcp::MAGIC_NUMBER, &[a, b, c, d])
                 if [Some(0), self.magic].contains(&Some(u32::from_be_bytes([a, b, c, d]))) =>
             {
-                Judgement::Nak(vec![!a, !b, !c, d | 1])
+                OptionReply::Nak(vec![!a, !b, !c, d | 1])
             }
             // The framing options apply between the terminal and the mobile (TS 29.061 12.2.1.1).
             (lcp::MRU, [_, _])
             | (lcp::MAGIC_NUMBER | lcp::CONTROL_CHARACTER_MAP, [_, _, _, _])
             | (lcp::PROTOCOL_COMPRESSION | lcp::ADDRESS_COMPRESSION, [])
-            | (lcp::FCS_ALTERNATIVES, [_]) => Judgement::Ack,
-            _ => Judgement::Reject,
+            | (lcp::FCS_ALTERNATIVES, [_]) => OptionReply::Ack,
+            _ => OptionReply::Reject,
         }
     }
 
-    fn agree(&mut self, request: &Packet) {
+    fn apply_acked(&mut self, request: &Packet) {
         self.peer_mru = request.options().find_map(|option| match *option {
             [lcp::MRU, _, high, low] => Some(u16::from_be_bytes([high, low])),
             _ => None,
         });
     }
 
-    fn reconsider(&mut self, kind: u8, value: Option<&[u8]>) {
+    fn handle_nak_or_reject(&mut self, kind: u8, value: Option<&[u8]>) {
         match (kind, value) {
             (lcp::MRU, _) => self.mru = None,
             (lcp::MAGIC_NUMBER, None) => self.magic = None,
@@ -96,22 +96,22 @@ impl Options for Lcp {
 
 #[derive(Debug, Default)]
 pub struct Ipcp {
-    pub own: Option<Ipv4Addr>,
+    pub local: Option<Ipv4Addr>,
     pub values: IpcpValues,
 }
 
 impl Options for Ipcp {
     const PROTOCOL: Protocol = Protocol::IPCP;
 
-    fn ours(&self) -> Vec<(u8, Vec<u8>)> {
-        self.own.map(|own| (ipcp::ADDRESS, own.octets().into())).into_iter().collect()
+    fn local_options(&self) -> Vec<(u8, Vec<u8>)> {
+        self.local.map(|local| (ipcp::ADDRESS, local.octets().into())).into_iter().collect()
     }
 
-    fn judge(&self, kind: u8, value: &[u8]) -> Judgement {
-        match self.values.value(kind).map(|ours| ours.octets()) {
-            Some(ours) if ours == value => Judgement::Ack,
-            Some(ours) => Judgement::Nak(ours.into()),
-            None => Judgement::Reject,
+    fn check_option(&self, kind: u8, value: &[u8]) -> OptionReply {
+        match self.values.value(kind).map(|address| address.octets()) {
+            Some(expected) if expected == value => OptionReply::Ack,
+            Some(expected) => OptionReply::Nak(expected.into()),
+            None => OptionReply::Reject,
         }
     }
 
@@ -120,41 +120,41 @@ impl Options for Ipcp {
     }
 
     /// The gateway takes no other address, and needs none.
-    fn reconsider(&mut self, kind: u8, _: Option<&[u8]>) {
-        self.own.take_if(|_| kind == ipcp::ADDRESS);
+    fn handle_nak_or_reject(&mut self, kind: u8, _: Option<&[u8]>) {
+        self.local.take_if(|_| kind == ipcp::ADDRESS);
     }
 }
 
 /// The interface identifiers.
 #[derive(Debug, Default)]
 pub struct Ipv6cp {
-    pub own: u64,
+    pub local: u64,
     /// For a mobile that has none of its own. `None` if the session has no IPv6.
     pub mobile: Option<u64>,
-    pub is_withheld: bool,
+    pub is_rejected: bool,
 }
 
 impl Options for Ipv6cp {
     const PROTOCOL: Protocol = Protocol::IPV6CP;
 
-    fn ours(&self) -> Vec<(u8, Vec<u8>)> {
-        (!self.is_withheld)
-            .then(|| (INTERFACE_IDENTIFIER, self.own.to_be_bytes().into()))
+    fn local_options(&self) -> Vec<(u8, Vec<u8>)> {
+        (!self.is_rejected)
+            .then(|| (INTERFACE_IDENTIFIER, self.local.to_be_bytes().into()))
             .into_iter()
             .collect()
     }
 
-    fn judge(&self, kind: u8, value: &[u8]) -> Judgement {
+    fn check_option(&self, kind: u8, value: &[u8]) -> OptionReply {
         match (kind, value.try_into().map(u64::from_be_bytes), self.mobile) {
-            (INTERFACE_IDENTIFIER, Ok(id), Some(given)) if id == 0 || id == self.own => {
-                Judgement::Nak(given.to_be_bytes().into())
+            (INTERFACE_IDENTIFIER, Ok(id), Some(given)) if id == 0 || id == self.local => {
+                OptionReply::Nak(given.to_be_bytes().into())
             }
-            (INTERFACE_IDENTIFIER, Ok(_), _) => Judgement::Ack,
-            _ => Judgement::Reject,
+            (INTERFACE_IDENTIFIER, Ok(_), _) => OptionReply::Ack,
+            _ => OptionReply::Reject,
         }
     }
 
-    fn reconsider(&mut self, kind: u8, _: Option<&[u8]>) {
-        self.is_withheld |= kind == INTERFACE_IDENTIFIER;
+    fn handle_nak_or_reject(&mut self, kind: u8, _: Option<&[u8]>) {
+        self.is_rejected |= kind == INTERFACE_IDENTIFIER;
     }
 }

@@ -39,7 +39,7 @@ pub struct Phases {
     early: [Option<Vec<u8>>; 2],
     has_heard: bool,
     /// The deadline has been extended for LCP since an NCP was last open.
-    has_had_time: bool,
+    is_deadline_extended: bool,
     /// While no NCP is open: when the link is given up.
     deadline: Option<Instant>,
     next_echo: Option<Instant>,
@@ -49,7 +49,7 @@ pub struct Phases {
 impl Phases {
     /// Its first request goes by a timer, so that it follows the response to the Create.
     pub fn new(io: &mut Io, options: Lcp) -> Self {
-        let mut this = Self { deadline: Some(io.patience()), ..Self::default() };
+        let mut this = Self { deadline: Some(io.phase_deadline()), ..Self::default() };
         (this.lcp.options, this.lcp.due) = (options, Some(io.now));
         this
     }
@@ -75,11 +75,9 @@ impl Phases {
     }
 
     fn take(&mut self, Addresses { own_ipv4, ipv4, interface_ids }: Addresses) {
-        self.ipcp.options = Ipcp { own: own_ipv4, values: ipv4 };
-        self.ipv6cp.options = interface_ids.map_or_else(Ipv6cp::default, |[own, mobile]| Ipv6cp {
-            own,
-            mobile: Some(mobile),
-            is_withheld: false,
+        self.ipcp.options = Ipcp { local: own_ipv4, values: ipv4 };
+        self.ipv6cp.options = interface_ids.map_or_else(Ipv6cp::default, |[local, mobile]| {
+            Ipv6cp { local, mobile: Some(mobile), is_rejected: false }
         });
     }
 
@@ -102,14 +100,18 @@ impl Phases {
     pub fn name(&self) -> &'static str {
         match &self.phase {
             Phase::Establish => "LCP",
-            Phase::Authenticate(own) if !own.is_accepted() => "authentication",
+            Phase::Authenticate(authenticator) if !authenticator.is_accepted() => "authentication",
             Phase::Authenticate(_) => "IPCP or IPV6CP",
             Phase::Terminate(_) | Phase::Dead => "termination",
         }
     }
 
     pub fn due(&self) -> Option<Instant> {
-        let challenge = if let Phase::Authenticate(own) = &self.phase { own.due } else { None };
+        let challenge = if let Phase::Authenticate(authenticator) = &self.phase {
+            authenticator.due
+        } else {
+            None
+        };
         [self.lcp.due, self.ipcp.due, self.ipv6cp.due, challenge, self.deadline, self.next_echo]
             .into_iter()
             .flatten()
@@ -147,8 +149,8 @@ impl Phases {
             (_, None) => self.close(io, End::Failed(Problem::NoMethod)),
             (Phase::Establish, Some(&method)) if self.lcp.is_open() => {
                 // Renegotiating again and again must not extend the deadline.
-                if !std::mem::replace(&mut self.has_had_time, true) {
-                    self.deadline = Some(io.patience());
+                if !std::mem::replace(&mut self.is_deadline_extended, true) {
+                    self.deadline = Some(io.phase_deadline());
                 }
                 self.echoes = 0;
                 self.next_echo = io.next_echo();
@@ -159,14 +161,16 @@ impl Phases {
             _ if !self.lcp.is_open() => {
                 self.stop_network();
                 self.phase = Phase::Establish;
-                self.deadline.get_or_insert(io.patience());
+                self.deadline.get_or_insert(io.phase_deadline());
             }
             _ if is_open => {
-                self.has_had_time = false;
+                self.is_deadline_extended = false;
                 self.deadline.take().into_iter().for_each(|_| io.note(LinkEvent::PppOpened))
             }
-            (Phase::Authenticate(own), _)
-                if own.is_accepted() && self.ipcp.is_stopped() && self.ipv6cp.is_stopped() =>
+            (Phase::Authenticate(authenticator), _)
+                if authenticator.is_accepted()
+                    && self.ipcp.is_stopped()
+                    && self.ipv6cp.is_stopped() =>
             {
                 let end = if self.deadline.is_some() {
                     End::Failed(Problem::NoNetwork)
@@ -175,7 +179,7 @@ impl Phases {
                 };
                 self.close(io, end);
             }
-            _ => drop(self.deadline.get_or_insert(io.patience())),
+            _ => drop(self.deadline.get_or_insert(io.phase_deadline())),
         }
     }
 
@@ -206,8 +210,8 @@ impl Phases {
         }
         self.ipcp.handle_timeout(io);
         self.ipv6cp.handle_timeout(io);
-        if let Phase::Authenticate(own) = &mut self.phase {
-            own.handle_timeout(io);
+        if let Phase::Authenticate(authenticator) = &mut self.phase {
+            authenticator.handle_timeout(io);
         }
         self.advance(io);
     }
@@ -228,12 +232,14 @@ impl Phases {
             (Protocol::LCP, Some(packet), _) => self.handle_lcp(io, &packet),
             // RFC 1661 3.4.
             (.., Phase::Establish) => io.note(LinkEvent::Unhandled),
-            (Protocol::PAP | Protocol::CHAP, Some(packet), Phase::Authenticate(own)) => {
-                own.handle(io, protocol, &packet)
+            (Protocol::PAP | Protocol::CHAP, Some(packet), Phase::Authenticate(authenticator)) => {
+                authenticator.handle(io, protocol, &packet)
             }
-            (Protocol::IPCP | Protocol::IPV6CP, Some(packet), Phase::Authenticate(own))
-                if !own.is_accepted() =>
-            {
+            (
+                Protocol::IPCP | Protocol::IPV6CP,
+                Some(packet),
+                Phase::Authenticate(authenticator),
+            ) if !authenticator.is_accepted() => {
                 if packet.code == ppp::CONFIGURE_REQUEST && information.len() <= MAX_EARLY_LEN {
                     self.early[usize::from(protocol == Protocol::IPV6CP)] =
                         Some(information.into());
@@ -264,8 +270,8 @@ impl Phases {
             && packet.code == ppp::CONFIGURE_REQUEST
             && !self.lcp.is_stopped()
         {
-            self.lcp.ask(io);
-            self.deadline = Some(io.patience());
+            self.lcp.send_request(io);
+            self.deadline = Some(io.phase_deadline());
         }
         match (packet.code, packet.data) {
             (lcp::PROTOCOL_REJECT..=lcp::DISCARD_REQUEST, _) if !self.lcp.is_open() => {}
@@ -299,17 +305,17 @@ impl Phases {
     }
 
     /// The authenticator, if it is waiting for an auth result.
-    fn asking(&mut self) -> Option<&mut Authenticator> {
-        if let Phase::Authenticate(own) = &mut self.phase {
-            Some(own).filter(|own| own.is_asking())
+    fn verifying_authenticator(&mut self) -> Option<&mut Authenticator> {
+        if let Phase::Authenticate(authenticator) = &mut self.phase {
+            Some(authenticator).filter(|authenticator| authenticator.is_verifying())
         } else {
             None
         }
     }
 
     pub fn accept(&mut self, io: &mut Io, addresses: Addresses) {
-        let Some(own) = self.asking() else { return };
-        own.conclude(io, true);
+        let Some(authenticator) = self.verifying_authenticator() else { return };
+        authenticator.send_result(io, true);
         self.take(addresses);
         if self.ipcp.options.values.address.is_some() {
             self.ipcp.start(io);
@@ -317,7 +323,7 @@ impl Phases {
         if self.ipv6cp.options.mobile.is_some() {
             self.ipv6cp.start(io);
         }
-        self.deadline = Some(io.patience());
+        self.deadline = Some(io.phase_deadline());
         for (protocol, early) in
             [Protocol::IPCP, Protocol::IPV6CP].into_iter().zip(std::mem::take(&mut self.early))
         {
@@ -328,8 +334,8 @@ impl Phases {
     }
 
     pub fn refuse(&mut self, io: &mut Io) {
-        if let Some(own) = self.asking() {
-            own.conclude(io, false);
+        if let Some(authenticator) = self.verifying_authenticator() {
+            authenticator.send_result(io, false);
         }
         if !matches!(self.phase, Phase::Terminate(_) | Phase::Dead) {
             self.close(io, End::Refused);
@@ -342,6 +348,7 @@ impl Phases {
         state: ChallengeState,
         value: Option<Vec<u8>>,
     ) -> bool {
-        self.asking().is_some_and(|own| own.challenge_again(io, state, value))
+        self.verifying_authenticator()
+            .is_some_and(|authenticator| authenticator.challenge_again(io, state, value))
     }
 }

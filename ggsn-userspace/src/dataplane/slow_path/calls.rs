@@ -54,7 +54,7 @@ impl SlowPath {
         let (is_bare, (is_numbered, next)) = (circuit.is_bare.into(), Default::default());
         let call = Arc::new(Call { slot, circuit, socket, is_bare, is_numbered, next });
         let mut calls = sync::write(&self.calls);
-        calls.by_number.insert(circuit.own, call.clone());
+        calls.by_number.insert(circuit.local, call.clone());
         calls.by_slot.insert(slot, call);
     }
 
@@ -63,8 +63,8 @@ impl SlowPath {
         let mut calls = sync::write(&self.calls);
         calls.by_slot.remove(&slot);
         // A new call may have its number by now.
-        if calls.by_number.get(&call.circuit.own).is_some_and(|known| known.slot == slot) {
-            calls.by_number.remove(&call.circuit.own);
+        if calls.by_number.get(&call.circuit.local).is_some_and(|known| known.slot == slot) {
+            calls.by_number.remove(&call.circuit.local);
         }
     }
 

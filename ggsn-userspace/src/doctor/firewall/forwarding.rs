@@ -8,16 +8,16 @@ use ggsn_config::{ApnConfig, Config};
 use ipnet::IpNet;
 
 use super::{
-    Rules, by_chain,
-    cure::NewRule,
-    exits, listed, nat,
+    Rules, by_chain, exits, listed, nat,
     packet::{Direction, Flow, Packet, any_address},
-    passes_netfilter, report,
+    passes_netfilter,
+    remedy::NewRule,
+    report,
     traversal::DroppingChain,
 };
 use crate::{
     dataplane::device_name,
-    doctor::{Findings, Level, Patient},
+    doctor::{Environment, Findings, Level},
 };
 
 /// How many flows of each APN are tried.
@@ -61,10 +61,10 @@ pub fn typical_flows(apn: &ApnConfig) -> impl Iterator<Item = Flow> {
     apn.prefixes().flat_map(from).take(MAX_FLOWS)
 }
 
-pub async fn examine(patient: &Patient<'_>, apn: &ApnConfig, rules: &Rules, found: &mut Findings) {
-    let (config, mut departures, mut drops) = (patient.config, Vec::new(), Vec::new());
+pub async fn check(env: &Environment<'_>, apn: &ApnConfig, rules: &Rules, findings: &mut Findings) {
+    let (config, mut departures, mut drops) = (env.config, Vec::new(), Vec::new());
     for flow in typical_flows(apn) {
-        let exits = exits(patient, apn, flow).await;
+        let exits = exits(env, apn, flow).await;
         departures.extend(exits.into_iter().map(|exit| Departure { flow, exit }));
     }
     for departure in &departures {
@@ -72,10 +72,10 @@ pub async fn examine(patient: &Patient<'_>, apn: &ApnConfig, rules: &Rules, foun
         drops.extend(chains.into_iter().map(|drop| (drop, departure)));
     }
     for drops in by_chain(drops) {
-        report_chain(config, apn, rules, &drops, found);
+        report_chain(config, apn, rules, &drops, findings);
     }
     if passes_netfilter(config, apn) {
-        nat::examine(patient, apn, rules, &departures, found);
+        nat::check(env, apn, rules, &departures, findings);
     }
 }
 
@@ -84,7 +84,7 @@ fn report_chain(
     apn: &ApnConfig,
     rules: &Rules,
     drops: &[(DroppingChain, &Departure)],
-    found: &mut Findings,
+    findings: &mut Findings,
 ) {
     let device = device_name(config, apn);
     let is_selective = drops.iter().all(|(drop, departure)| {
@@ -115,7 +115,7 @@ fn report_chain(
         &what,
         Level::blocks_if(passes_netfilter && !is_selective),
         Clone::clone,
-        found,
+        findings,
     );
 }
 

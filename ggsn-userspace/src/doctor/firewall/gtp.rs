@@ -9,14 +9,13 @@ use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
 
 use super::{
-    Rules, by_chain,
-    cure::NewRule,
-    listed, names,
+    Rules, by_chain, listed, names,
     packet::{Flow, Packet, any_address},
+    remedy::NewRule,
     report, routed_by,
     traversal::{self, DroppingChain},
 };
-use crate::doctor::{Findings, Level, Patient};
+use crate::doctor::{Environment, Findings, Level};
 
 /// How many peers are tried.
 const MAX_PEERS: usize = 64;
@@ -37,13 +36,14 @@ fn gn_sockets(config: &Config) -> BTreeSet<SocketAddr> {
         .collect()
 }
 
-pub async fn examine(patient: &Patient<'_>, rules: &Rules, found: &mut Findings) {
-    let (sockets, gn) = (gn_sockets(patient.config), names(patient, Sides::GN));
-    let (peers, mut drops) = (peers(patient.config, &sockets), Vec::new());
+pub async fn check(env: &Environment<'_>, rules: &Rules, findings: &mut Findings) {
+    let (sockets, gn) = (gn_sockets(env.config), names(env, Sides::GN));
+    let (peers, mut drops) = (peers(env.config, &sockets), Vec::new());
     for &peer in &peers {
-        let routed = routed_by(patient, peer.addr(), None).await.filter(|name| gn.contains(name));
+        let routed = routed_by(env, peer.addr(), None).await.filter(|name| gn.contains(name));
         for interface in routed.map_or(gn.clone(), |name| vec![name]) {
-            for socket in sockets.iter().filter(|own| own.is_ipv4() == peer.addr().is_ipv4()) {
+            for socket in sockets.iter().filter(|socket| socket.is_ipv4() == peer.addr().is_ipv4())
+            {
                 let (destination, port) = (socket.ip().into(), socket.port());
                 let flow =
                     Flow { source: peer, destination, protocol: IpNumber::UDP, port: Some(port) };
@@ -53,7 +53,7 @@ pub async fn examine(patient: &Patient<'_>, rules: &Rules, found: &mut Findings)
             }
         }
     }
-    by_chain(drops).iter().for_each(|drops| report_chain(drops, &peers, found));
+    by_chain(drops).iter().for_each(|drops| report_chain(drops, &peers, findings));
 }
 
 /// The peers of the IP versions that the gateway listens on.
@@ -66,7 +66,11 @@ fn peers(config: &Config, sockets: &BTreeSet<SocketAddr>) -> BTreeSet<IpNet> {
     config.gn.all_peers().filter(is_heard).take(MAX_PEERS).collect()
 }
 
-fn report_chain(drops: &[(DroppingChain, Arrival)], peers: &BTreeSet<IpNet>, found: &mut Findings) {
+fn report_chain(
+    drops: &[(DroppingChain, Arrival)],
+    peers: &BTreeSet<IpNet>,
+    findings: &mut Findings,
+) {
     let arrivals = || drops.iter().map(|(_, arrival)| arrival);
     let ports: BTreeSet<_> = arrivals().map(|arrival| arrival.port).collect();
     let hit: BTreeSet<_> = arrivals().map(|arrival| arrival.peer).collect();
@@ -83,5 +87,5 @@ fn report_chain(drops: &[(DroppingChain, Arrival)], peers: &BTreeSet<IpNet>, fou
         udp_ports: ports.iter().copied().collect(),
         ..NewRule::default()
     };
-    report(drops, &what, Level::blocks_if(hits_all), accept, found);
+    report(drops, &what, Level::blocks_if(hits_all), accept, findings);
 }

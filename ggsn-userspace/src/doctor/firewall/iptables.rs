@@ -5,7 +5,7 @@ use ggsn_common::ids::Family;
 
 use super::{
     ruleset::{Action, Base, Chain, Hook, Key, Match, Pattern, Rule, Table, Tool, priority},
-    truth::Truth,
+    ternary::Ternary,
 };
 
 pub fn parse(saved: &str, tool: Tool, family: Family) -> Vec<Table> {
@@ -13,7 +13,7 @@ pub fn parse(saved: &str, tool: Tool, family: Family) -> Vec<Table> {
     for line in saved.lines() {
         if let Some(name) = line.strip_prefix('*') {
             let (family, name) = (Some(family), name.into());
-            tables.push(Table { tool, family, name, is_dormant: Truth::No, chains: Vec::new() });
+            tables.push(Table { tool, family, name, is_dormant: Ternary::No, chains: Vec::new() });
             previous_chain = "";
         }
         let Some(table) = tables.last_mut() else { continue };

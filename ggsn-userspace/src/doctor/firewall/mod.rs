@@ -1,31 +1,31 @@
 //! Evaluates the host's netfilter rules for GTP and for the subscribers' packets.
 
-mod cure;
 mod forwarding;
 mod gtp;
 mod iptables;
 mod nat;
 mod nft;
 mod packet;
+mod remedy;
 mod ruleset;
+mod ternary;
 #[cfg(test)]
 mod tests;
 mod traversal;
-mod truth;
 
 use std::{collections::BTreeSet, fmt::Display, net::IpAddr, process::Command};
 
 use ggsn_common::{ids::Family, link::Sides};
 
+pub use self::{packet::Flow, traversal::DroppingChain};
 use self::{
-    cure::NewRule,
     packet::Packet,
+    remedy::NewRule,
     ruleset::{Table, Tool},
 };
-pub use self::{packet::Flow, traversal::DroppingChain};
 use ggsn_config::{ApnConfig, Config, Datapath, Egress};
 
-use super::{Findings, Level, Patient};
+use super::{Environment, Findings, Level};
 use crate::dataplane::{device_name, outlet_name};
 
 /// The tables of nftables and of iptables.
@@ -99,20 +99,24 @@ fn output(program: &str, arguments: &[&str]) -> Option<String> {
     output.status.success().then(|| String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-pub(super) async fn examine(patient: &Patient<'_>, rules: Option<&Rules>, found: &mut Findings) {
+pub(super) async fn check(env: &Environment<'_>, rules: Option<&Rules>, findings: &mut Findings) {
     let Some(rules) = rules else {
-        let words = "its rules cannot be read; run `ggsn doctor` as root, with nftables installed";
-        return found.add("firewall", Level::Note, words);
+        let message =
+            "its rules cannot be read; run `ggsn doctor` as root, with nftables installed";
+        return findings.add("firewall", Level::Note, message);
     };
-    gtp::examine(patient, rules, found).await;
-    for apn in &patient.config.apns {
-        forwarding::examine(patient, apn, rules, found).await;
+    gtp::check(env, rules, findings).await;
+    for apn in &env.config.apns {
+        forwarding::check(env, apn, rules, findings).await;
     }
-    found.else_ok("firewall", "no chain drops GTP, the subscribers' packets or their replies");
+    findings.ok_unless_found(
+        "firewall",
+        "no chain drops GTP, the subscribers' packets or their replies",
+    );
 }
 
-fn names(patient: &Patient, side: Sides) -> Vec<String> {
-    patient.interfaces.of(side).map(|own| own.name.clone()).collect()
+fn names(env: &Environment, side: Sides) -> Vec<String> {
+    env.interfaces.of(side).map(|device| device.name.clone()).collect()
 }
 
 /// Whether all of the APN's packets pass netfilter, and not just those that XDP passes up.
@@ -122,27 +126,27 @@ fn passes_netfilter(config: &Config, apn: &ApnConfig) -> bool {
 
 /// The interfaces that a subscriber's `flow` may leave by: the domain's, the one that it is routed
 /// by, or else any of Gi.
-pub(super) async fn exits(patient: &Patient<'_>, apn: &ApnConfig, flow: Flow) -> Vec<String> {
-    let Patient { config, interfaces, .. } = patient;
+pub(super) async fn exits(env: &Environment<'_>, apn: &ApnConfig, flow: Flow) -> Vec<String> {
+    let Environment { config, interfaces, .. } = env;
     if let Some(domain) = &apn.domain {
         let interface = domain.interface.as_ref().map(ToString::to_string);
         return vec![interface.unwrap_or_else(|| outlet_name(config, apn))];
     }
     let from = interfaces.device_of(config, apn).map(|device| (flow.source.addr(), device.index));
-    let routed = routed_by(patient, flow.destination.addr(), from).await;
+    let routed = routed_by(env, flow.destination.addr(), from).await;
     // A route by Gn is a finding of its own.
-    let routed = routed.filter(|name| interfaces.backbone().all(|own| own.name != *name));
-    routed.map_or_else(|| names(patient, Sides::GI), |name| vec![name])
+    let routed = routed.filter(|name| interfaces.backbone().all(|device| device.name != *name));
+    routed.map_or_else(|| names(env, Sides::GI), |name| vec![name])
 }
 
 /// The name of the interface that the kernel would send a packet out by.
 async fn routed_by(
-    patient: &Patient<'_>,
+    env: &Environment<'_>,
     to: IpAddr,
     from: Option<(IpAddr, u32)>,
 ) -> Option<String> {
-    let route = patient.host.route_to(to, from).await.ok().filter(|route| !route.is_local)?;
-    Some(patient.interfaces.get(route.interface)?.name.clone())
+    let route = env.host.route_to(to, from).await.ok().filter(|route| !route.is_local)?;
+    Some(env.interfaces.get(route.interface)?.name.clone())
 }
 
 /// Groups the drops that make one finding: those of one chain that are equally certain.
@@ -168,19 +172,19 @@ fn report<T>(
     what: &str,
     level: Level,
     accept: impl Fn(&T) -> NewRule,
-    found: &mut Findings,
+    findings: &mut Findings,
 ) {
     let earliest = drops.iter().map(|(drop, _)| drop).min_by_key(|drop| drop.position);
     let Some(&DroppingChain { chain, is_certain, position, .. }) = earliest else { return };
     let rules: Vec<_> = drops.iter().map(|(_, dropped)| accept(dropped)).collect();
-    let cure = cure::adding(&rules, chain, position);
+    let remedy = remedy::adding(&rules, chain, position);
     if is_certain {
-        found.add("firewall", level, format!("chain {chain} drops {what}; {cure}"));
+        findings.add("firewall", level, format!("chain {chain} drops {what}; {remedy}"));
     } else {
-        found.add(
+        findings.add(
             "firewall",
             Level::Note,
-            format!("chain {chain} may drop {what}; if it does, {cure}"),
+            format!("chain {chain} may drop {what}; if it does, {remedy}"),
         );
     }
 }

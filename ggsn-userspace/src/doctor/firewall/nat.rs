@@ -5,27 +5,27 @@ use ggsn_config::ApnConfig;
 
 use super::{
     Rules,
-    cure::{self, NewRule},
     forwarding::Departure,
     listed, names,
     packet::Packet,
+    remedy::{self, NewRule},
     ruleset::{Action, Key, Rule, TableChain},
+    ternary::Ternary,
     traversal,
-    truth::Truth,
 };
 use crate::{
     dataplane::device_name,
-    doctor::{Findings, Level, Patient},
+    doctor::{Environment, Findings, Level},
 };
 
-pub fn examine(
-    patient: &Patient,
+pub fn check(
+    env: &Environment,
     apn: &ApnConfig,
     rules: &Rules,
     departures: &[Departure],
-    found: &mut Findings,
+    findings: &mut Findings,
 ) {
-    let device = device_name(patient.config, apn);
+    let device = device_name(env.config, apn);
     let untranslated: Vec<_> = departures
         .iter()
         .map(|Departure { flow, exit }| Packet::new(*flow, &device, exit))
@@ -42,14 +42,14 @@ pub fn examine(
                 let exits = listed(missed.iter().map(|packet| packet.output));
                 let masquerades: Vec<_> =
                     missed.iter().map(|one| masquerade(rule, chain, one)).collect();
-                let words = format!(
+                let message = format!(
                     "chain {chain} translates APN \"{}\" on another interface than {exits}, which its packets leave by; \
                      to masquerade on {exits}, {}",
                     apn.name,
-                    cure::adding(&masquerades, chain, position)
+                    remedy::adding(&masquerades, chain, position)
                 );
-                let level = Level::blocks_if(!is_for_another_network(patient, rule, first));
-                found.add("firewall", level, words);
+                let level = Level::blocks_if(!is_for_another_network(env, rule, first));
+                findings.add("firewall", level, message);
             }
         }
     }
@@ -57,7 +57,8 @@ pub fn examine(
 
 /// Whether `rule` would translate the packet's source, but for its output interface.
 fn misses_by_output(rule: &Rule, packet: &Packet) -> bool {
-    let mut failed = rule.matches.iter().filter(|one| packet.matches(one) == Truth::No).peekable();
+    let mut failed =
+        rule.matches.iter().filter(|one| packet.matches(one) == Ternary::No).peekable();
     rule.action == Action::Snat
         && packet.is_named_by(rule)
         && failed.peek().is_some()
@@ -65,9 +66,9 @@ fn misses_by_output(rule: &Rule, packet: &Packet) -> bool {
 }
 
 /// Whether `rule` holds on an interface that the host has, other than Gn. Then it may be meant so.
-fn is_for_another_network(patient: &Patient, rule: &Rule, packet: &Packet) -> bool {
-    let gn = names(patient, Sides::GN);
-    let mut others = patient.interfaces.all().iter().filter(|device| !gn.contains(&device.name));
+fn is_for_another_network(env: &Environment, rule: &Rule, packet: &Packet) -> bool {
+    let gn = names(env, Sides::GN);
+    let mut others = env.interfaces.all().iter().filter(|device| !gn.contains(&device.name));
     others.any(|device| !misses_by_output(rule, &Packet { output: &device.name, ..*packet }))
 }
 

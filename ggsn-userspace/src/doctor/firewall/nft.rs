@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::{
     ruleset::{Action, Base, Chain, Hook, Key, Match, Pattern, Rule, Table, Tool},
-    truth::Truth,
+    ternary::Ternary,
 };
 
 /// The tables of the families `ip`, `ip6` and `inet`. `None` if `json` is no ruleset.
@@ -52,7 +52,7 @@ struct Contents<'a>(Vec<(&'a str, &'a Value)>);
 
 impl Contents<'_> {
     fn all(&self, tag: &str) -> impl Iterator<Item = &Value> {
-        self.0.iter().filter(move |(own, _)| *own == tag).map(|&(_, object)| object)
+        self.0.iter().filter(move |(kind, _)| *kind == tag).map(|&(_, object)| object)
     }
 
     fn table(&self, header: &Value) -> Option<Table> {
@@ -63,11 +63,11 @@ impl Contents<'_> {
             _ => return None,
         };
         let flags = || list(&header["flags"]).iter().map(text);
-        let is_dormant = Truth::any(flags().map(|flag| match flag {
-            "dormant" => Truth::Yes,
-            "owner" | "persist" => Truth::No,
+        let is_dormant = Ternary::any(flags().map(|flag| match flag {
+            "dormant" => Ternary::Yes,
+            "owner" | "persist" => Ternary::No,
             // nft 1.0.6 garbles a table's only flag.
-            _ => Truth::Maybe,
+            _ => Ternary::Maybe,
         }));
         let tool = if flags().any(|flag| flag == "owner") { Tool::Owner } else { Tool::Nft };
         let mut rules = HashMap::<_, Vec<_>>::new();

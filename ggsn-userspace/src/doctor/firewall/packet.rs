@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::{
     ruleset::{Key, Match, Pattern, Rule, addresses_of},
-    truth::Truth,
+    ternary::Ternary,
 };
 
 /// A client sends from a port above the well-known ones.
@@ -70,7 +70,7 @@ impl<'a> Packet<'a> {
         Self { direction: Direction::Reply, input: self.output, output: self.input, ..self }
     }
 
-    pub fn matches(&self, Match { key, pattern, is_negated }: &Match) -> Truth {
+    pub fn matches(&self, Match { key, pattern, is_negated }: &Match) -> Ternary {
         let holds = self.has(key, pattern);
         let holds = match key {
             Key::CtState if self.may_be_untracked => holds.either(is_name("untracked", pattern)),
@@ -83,20 +83,20 @@ impl<'a> Packet<'a> {
     pub fn is_named_by(&self, rule: &Rule) -> bool {
         let mut origins =
             rule.matches.iter().filter(|one| matches!(one.key, Key::Iifname | Key::Saddr));
-        origins.any(|one| !one.is_negated && self.matches(one) == Truth::Yes)
+        origins.any(|one| !one.is_negated && self.matches(one) == Ternary::Yes)
     }
 
-    fn has(&self, key: &Key, pattern: &Pattern) -> Truth {
+    fn has(&self, key: &Key, pattern: &Pattern) -> Ternary {
         let Flow { source, destination, protocol, port } = self.flow;
         let (is_ipv4, is_original) =
             (self.flow.family() == Family::V4, self.direction == Direction::Original);
         let is_either =
             |is_first, first, second| is_name(if is_first { first } else { second }, pattern);
-        let has_dnat = if self.may_have_dnat { Truth::Maybe } else { Truth::No };
+        let has_dnat = if self.may_have_dnat { Ternary::Maybe } else { Ternary::No };
         match (key, pattern) {
-            (_, Pattern::Set(all)) => Truth::any(all.iter().map(|one| self.has(key, one))),
+            (_, Pattern::Set(all)) => Ternary::any(all.iter().map(|one| self.has(key, one))),
             (Key::Concat(keys), Pattern::Concat(parts)) => {
-                Truth::all(keys.iter().zip(parts).map(|(key, part)| self.has(key, part)))
+                Ternary::all(keys.iter().zip(parts).map(|(key, part)| self.has(key, part)))
             }
             (Key::Iifname, _) => is_name(self.input, pattern),
             (Key::Oifname, _) => is_name(self.output, pattern),
@@ -120,41 +120,41 @@ impl<'a> Packet<'a> {
             (Key::IcmpType, _) => is_either(is_original, "echo-request", "echo-reply"),
             // iptables has these two among the states.
             (Key::CtStatus | Key::CtState, Pattern::Name(name)) if name == "dnat" => has_dnat,
-            (Key::CtState, Pattern::Name(name)) if name == "snat" => Truth::Maybe,
+            (Key::CtState, Pattern::Name(name)) if name == "snat" => Ternary::Maybe,
             (Key::CtState, _) => is_either(is_original, "new", "established"),
             (Key::CtDirection, _) => is_either(is_original, "original", "reply"),
-            (Key::CtStatus | Key::Concat(_) | Key::Unknown, _) => Truth::Maybe,
+            (Key::CtStatus | Key::Concat(_) | Key::Unknown, _) => Ternary::Maybe,
         }
     }
 }
 
-fn is_name(name: &str, pattern: &Pattern) -> Truth {
+fn is_name(name: &str, pattern: &Pattern) -> Ternary {
     match pattern {
-        Pattern::Name(own) => (own == name).into(),
+        Pattern::Name(expected) => (expected == name).into(),
         Pattern::Wildcard(start) => name.starts_with(start).into(),
-        Pattern::Set(all) => Truth::any(all.iter().map(|one| is_name(name, one))),
-        _ => Truth::Maybe,
+        Pattern::Set(all) => Ternary::any(all.iter().map(|one| is_name(name, one))),
+        _ => Ternary::Maybe,
     }
 }
 
-fn is_protocol(protocol: IpNumber, name: &str) -> Truth {
+fn is_protocol(protocol: IpNumber, name: &str) -> Ternary {
     match protocol {
         IpNumber::TCP => (name == "tcp").into(),
         IpNumber::UDP => (name == "udp").into(),
         IpNumber::ICMP => (name == "icmp").into(),
         IpNumber::IPV6_ICMP => matches!(name, "ipv6-icmp" | "icmpv6").into(),
-        _ => Truth::Maybe,
+        _ => Ternary::Maybe,
     }
 }
 
 /// For a number that is one of `possible`.
-fn is_within(possible: RangeInclusive<u128>, pattern: &Pattern) -> Truth {
-    let Pattern::Range(range) = pattern else { return Truth::Maybe };
+fn is_within(possible: RangeInclusive<u128>, pattern: &Pattern) -> Ternary {
+    let Pattern::Range(range) = pattern else { return Ternary::Maybe };
     if range.contains(possible.start()) && range.contains(possible.end()) {
-        Truth::Yes
+        Ternary::Yes
     } else if range.end() < possible.start() || possible.end() < range.start() {
-        Truth::No
+        Ternary::No
     } else {
-        Truth::Maybe
+        Ternary::Maybe
     }
 }

@@ -5,7 +5,7 @@ use std::{fmt, net::IpAddr, ops::RangeInclusive};
 use ggsn_common::ids::Family;
 use ipnet::IpNet;
 
-use super::truth::Truth;
+use super::ternary::Ternary;
 
 /// The priorities within a hook at which the kernel tracks a packet, and translates its addresses.
 pub mod priority {
@@ -43,7 +43,7 @@ pub struct Table {
     /// `None` is `inet`, which sees both IP versions.
     pub family: Option<Family>,
     pub name: String,
-    pub is_dormant: Truth,
+    pub is_dormant: Ternary,
     pub chains: Vec<Chain>,
 }
 
@@ -53,7 +53,7 @@ impl Table {
     }
 
     pub fn sees(&self, family: Family) -> bool {
-        self.is_dormant != Truth::Yes && self.family.is_none_or(|own| own == family)
+        self.is_dormant != Ternary::Yes && self.family.is_none_or(|seen| seen == family)
     }
 }
 

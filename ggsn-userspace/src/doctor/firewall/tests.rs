@@ -65,15 +65,17 @@ fn a_ping_is_an_echo_request_and_its_reply_is_not() {
 
 #[test]
 fn a_cure_is_quoted_for_the_shell_and_has_no_command_for_a_table_with_an_owner() {
-    let cure = |flags| {
+    let remedy = |flags| {
         let tables = ruleset(flags, json!([]));
         let DroppingChain { chain, position, .. } = first_drop(&tables).unwrap();
-        cure::adding(
+        remedy::adding(
             &[NewRule { input: Some("a'b".into()), ..NewRule::default() }],
             chain,
             position,
         )
     };
-    assert!(cure(json!(null)).contains(r#"`nft 'add rule inet t c iifname "a'\''b" accept'`"#));
-    assert!(cure(json!(["owner", "persist"])).starts_with("have the program that owns the table"));
+    assert!(remedy(json!(null)).contains(r#"`nft 'add rule inet t c iifname "a'\''b" accept'`"#));
+    assert!(
+        remedy(json!(["owner", "persist"])).starts_with("have the program that owns the table")
+    );
 }

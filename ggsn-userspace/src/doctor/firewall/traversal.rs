@@ -6,7 +6,7 @@ use std::ops::BitOrAssign;
 use super::{
     packet::{Direction, Packet, any_address},
     ruleset::{Action, Base, Chain, Hook, Rule, Table, TableChain, priority},
-    truth::Truth,
+    ternary::Ternary,
 };
 
 const TO_HOST: [Hook; 2] = [Hook::Prerouting, Hook::Input];
@@ -59,7 +59,7 @@ fn traverse<'a>(
         let seen = as_seen(*packet, base, traversal.may_have_snat);
         let (outcomes, position) = run_base_chain(chain, base, &seen);
         if outcomes.drop {
-            let is_certain = !outcomes.accept && chain.table.is_dormant == Truth::No;
+            let is_certain = !outcomes.accept && chain.table.is_dormant == Ternary::No;
             traversal.drops.push(DroppingChain { chain, is_certain, direction, position });
         }
         traversal.may_have_snat |= outcomes.snat;
@@ -153,8 +153,8 @@ fn steps(table: &Table, chain: &Chain, packet: &Packet) -> Vec<Outcomes> {
 /// Also returns whether the packet may go on to the next rule.
 fn run_rule(table: &Table, rule: &Rule, packet: &Packet) -> (Outcomes, bool) {
     let none = Outcomes::default();
-    let holds = Truth::all(rule.matches.iter().map(|one| packet.matches(one)));
-    if holds == Truth::No {
+    let holds = Ternary::all(rule.matches.iter().map(|one| packet.matches(one)));
+    if holds == Ternary::No {
         return (none, true);
     }
     let (outcomes, continues) = match &rule.action {
@@ -175,7 +175,7 @@ fn run_rule(table: &Table, rule: &Rule, packet: &Packet) -> (Outcomes, bool) {
             (Outcomes { accept: true, drop: true, ..none }, true)
         }
     };
-    (outcomes, continues || holds == Truth::Maybe)
+    (outcomes, continues || holds == Ternary::Maybe)
 }
 
 /// The kernel refuses jumps that make a loop, so this ends.

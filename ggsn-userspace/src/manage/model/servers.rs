@@ -58,7 +58,7 @@ impl RadiusStatus {
         Self {
             servers: servers.collect(),
             spools: SpoolStatus::all(config, &radius.queues),
-            orders: radius.orders.results.iter().map(|(name, n)| named(name, n)).collect(),
+            orders: radius.coa.results.iter().map(|(name, n)| named(name, n)).collect(),
             stray_answers: radius.client.strays,
         }
     }
@@ -113,7 +113,7 @@ impl DiameterStatus {
         Self {
             peers: peers.collect(),
             spools: SpoolStatus::all(config, &diameter.queues),
-            orders: diameter.orders.iter().map(|(name, n)| named(name, n)).collect(),
+            orders: diameter.server_requests.iter().map(|(name, n)| named(name, n)).collect(),
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::{
     aaa::{Volume, Volumes},
     dataplane::{Mode, PacketCount},
     gateway::Gateway,
-    manage::api::{Books, Reloads},
+    manage::api::{BillingState, Reloads},
 };
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -174,7 +174,7 @@ impl LnsStatus {
 }
 
 impl Status {
-    pub fn new(gateway: &Gateway, books: &Books, outside: Outside) -> Self {
+    pub fn new(gateway: &Gateway, billing: &BillingState, outside: Outside) -> Self {
         let (
             Outside {
                 xdp_problems,
@@ -212,16 +212,16 @@ impl Status {
             apns,
             events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
             paths_down: gateway.paths_down(),
-            multicast_groups: gateway.services().querier.demand.groups() as u64,
-            multicast_members: gateway.services().querier.demand.members as u64,
+            multicast_groups: gateway.services().querier.database.groups() as u64,
+            multicast_members: gateway.services().querier.database.members as u64,
             visitors: gateway.services().agent.registered as u64,
-            radius: RadiusStatus::new(config, books.radius),
-            diameter: DiameterStatus::new(config, books.diameter),
+            radius: RadiusStatus::new(config, billing.radius),
+            diameter: DiameterStatus::new(config, billing.diameter),
             lns: LnsStatus::all(gateway),
-            records_filed: books.records_filed,
-            records_waiting: books.records_waiting,
-            store_fails: books.store_fails,
-            store_sync_failures: books.database.syncing.failures(),
+            records_filed: billing.records_filed,
+            records_waiting: billing.records_waiting,
+            store_fails: billing.store_fails,
+            store_sync_failures: billing.database.syncing.failures(),
             log_lines_dropped: crate::log_queue::dropped(),
             xdp_problems,
             xdp_transmit_errors,

@@ -1,6 +1,6 @@
 //! Sends a packet from an address of an APN's pool along the subscribers' way, and says what became of it.
 
-mod judge;
+mod diagnosis;
 mod probe;
 
 use std::{net::IpAddr, sync::Arc, time::Duration};
@@ -16,11 +16,11 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use self::{judge::Journey, probe::Probe};
+use self::{diagnosis::ProbeTrace, probe::Probe};
 use super::{
     api::{Answer, Api, Failure},
+    commands::apn_named,
     model::{Ping, PingRequest, Place},
-    orders::apn_named,
     trace::{self, Event},
 };
 use crate::{
@@ -33,25 +33,25 @@ use crate::{
 };
 
 const TRIES: usize = 3;
-const PATIENCE: Duration = Duration::from_millis(700);
+const REPLY_TIMEOUT: Duration = Duration::from_millis(700);
 /// No packet is still on its way through the slot after this.
 const GRACE: Duration = Duration::from_millis(100);
 
 pub async fn ping(api: Arc<Api>, request: PingRequest) -> Answer<Ping> {
     if !is_routable(request.address.into()) {
-        return Err(Failure::wrong(format!(
+        return Err(Failure::invalid(format!(
             "{} is not an address that a router forwards to",
             request.address
         )));
     }
     // A separate task, so that the address is returned even if the client disconnects.
-    let turn = api.pinging.clone().lock_owned().await;
+    let guard = api.pinging.clone().lock_owned().await;
     let pinged = tokio::spawn(async move {
         let events = trace::listen(&api, Loan::imsi(), false).await?;
         let (config, loan) = borrow(&api, &request).await?;
         let result = exchange(&api, (&config, loan), &request, events).await;
         give_back(&api, (&config, loan)).await?;
-        drop(turn);
+        drop(guard);
         result.map_err(Failure::internal)
     });
     pinged.await.map_err(Failure::stopping)?
@@ -110,22 +110,22 @@ async fn exchange(
     let interfaces = Interfaces::read(config, &dataplane.host).await?;
     let (sniffer, mut tries) = (Sniffer::open(Family::of(address), probe.token)?, 1..);
     loop {
-        let mut journey = Journey::new(&probe, &interfaces);
+        let mut probe_trace = ProbeTrace::new(&probe, &interfaces);
         let (sent_by, deadline) = (
             dataplane.inject(&interfaces, loan.forwarding.teid, &probe.packet())?,
-            Instant::now() + PATIENCE,
+            Instant::now() + REPLY_TIMEOUT,
         );
-        while !journey.has_ended()
+        while !probe_trace.has_ended()
             && let Ok(Some(event)) = timeout_at(deadline, events.recv()).await
         {
             if let Event::Seen(Sighting { time, seen: Seen::Packet(packet), .. }) = event {
-                journey.add_sighting(time, &packet);
+                probe_trace.add_packet(time, &packet);
             }
         }
-        journey.add_crossings(sent_by, &sniffer.take()?, |device| dataplane.owns(device));
-        journey.silent_hop =
+        probe_trace.add_crossings(sent_by, &sniffer.take()?, |device| dataplane.owns(device));
+        probe_trace.silent_hop =
             silent_hop(api, (config, &interfaces), loan.forwarding.apn, probe.ends).await;
-        let ping = journey.judge();
+        let ping = probe_trace.diagnose();
         if ping.lost.as_ref().is_none_or(|loss| loss.place == Place::Uplink)
             || tries.next() >= Some(TRIES)
         {

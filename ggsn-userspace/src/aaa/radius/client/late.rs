@@ -14,10 +14,10 @@ use crate::aaa::{radius::servers::Event, spool::Group};
 
 /// How many timed-out requests keep their identifiers, and for how long if there is room.
 const MAX_LATE: usize = 4096;
-const PATIENCE: Duration = Duration::from_secs(60);
+const LATE_ANSWER_WINDOW: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
-struct GivenUp {
+struct TimedOutRequest {
     group: Group,
     tag: u64,
     authenticator: Authenticator,
@@ -26,7 +26,7 @@ struct GivenUp {
 
 #[derive(Default)]
 pub struct Late {
-    requests: HashMap<Key, GivenUp>,
+    requests: HashMap<Key, TimedOutRequest>,
     /// Oldest first.
     order: VecDeque<(Instant, Key)>,
 }
@@ -38,10 +38,11 @@ impl Client {
         if request.group.role == Role::Auth {
             return self.release(key);
         }
-        self.late
-            .requests
-            .insert(key, GivenUp { group: request.group, tag: request.tag, authenticator, since });
-        self.late.order.push_back((now + PATIENCE, key));
+        self.late.requests.insert(
+            key,
+            TimedOutRequest { group: request.group, tag: request.tag, authenticator, since },
+        );
+        self.late.order.push_back((now + LATE_ANSWER_WINDOW, key));
         while let Some(&(until, oldest)) = self.late.order.front()
             && (until <= now || self.late.order.len() > MAX_LATE)
         {
@@ -58,7 +59,7 @@ impl Client {
         key @ (from, _): Key,
         answer: Packet,
     ) -> Option<()> {
-        let GivenUp { group, tag, authenticator, since } = *self.late.requests.get(&key)?;
+        let TimedOutRequest { group, tag, authenticator, since } = *self.late.requests.get(&key)?;
         // A reload may have changed the servers since.
         let apn = self.config.apn(group.apn);
         let servers = apn.servers_for(group.role)?.servers(group.role);

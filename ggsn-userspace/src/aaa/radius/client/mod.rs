@@ -21,7 +21,7 @@ use tracing::{info, warn};
 
 use self::late::Late;
 use super::{
-    identifiers::{Ticket, Tickets},
+    identifiers::{RequestId, RequestIds},
     servers::{self, Event, Health},
 };
 use crate::{aaa::spool::Group, limit::LogLimit};
@@ -32,9 +32,9 @@ const BATCH: usize = 256;
 
 /// Identifies a client socket by its local address, which may be unspecified, and its port index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Lane(pub IpAddr, pub u8);
+pub struct SocketId(pub IpAddr, pub u8);
 
-impl Lane {
+impl SocketId {
     pub fn toward(server: SocketAddr, radius: &RadiusConfig, number: u8) -> Self {
         let any = if server.is_ipv4() {
             Ipv4Addr::UNSPECIFIED.into()
@@ -42,7 +42,7 @@ impl Lane {
             Ipv6Addr::UNSPECIFIED.into()
         };
         Self(
-            radius.nas_address.filter(|own| own.is_ipv4() == server.is_ipv4()).unwrap_or(any),
+            radius.nas_address.filter(|nas| nas.is_ipv4() == server.is_ipv4()).unwrap_or(any),
             number,
         )
     }
@@ -70,11 +70,11 @@ pub enum Outcome {
 }
 
 pub enum Output {
-    Send(Lane, SocketAddr, Vec<u8>),
+    Send(SocketId, SocketAddr, Vec<u8>),
     Done(Group, u64, Outcome),
 }
 
-type Key = (SocketAddr, Ticket);
+type Key = (SocketAddr, RequestId);
 
 /// A request at one server.
 struct Exchange {
@@ -99,7 +99,7 @@ pub struct Client {
     host_name: String,
     rng: StdRng,
     groups: BTreeMap<Group, Servers>,
-    tickets: HashMap<SocketAddr, Tickets>,
+    request_ids: HashMap<SocketAddr, RequestIds>,
     exchanges: HashMap<Key, Exchange>,
     timers: BTreeSet<(Instant, Key)>,
     late: Late,
@@ -115,7 +115,7 @@ fn settings(config: &Config, group: Group) -> &RadiusConfig {
 
 fn groups(
     config: &Config,
-    own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+    local_address: impl Fn(SocketAddr) -> Option<IpAddr>,
 ) -> BTreeMap<Group, Servers> {
     let mut groups = BTreeMap::new();
     for (apn, settings) in config.numbered_apns() {
@@ -124,7 +124,7 @@ fn groups(
         {
             let servers = radius.servers(role).iter();
             let health = servers.map(|server| {
-                Health::new(radius.nas_address.or_else(|| own_address(server.address)))
+                Health::new(radius.nas_address.or_else(|| local_address(server.address)))
             });
             groups.insert(Group { apn, role }, Servers { health: health.collect(), in_flight: 0 });
         }
@@ -138,15 +138,15 @@ impl Client {
         config: Arc<Config>,
         host_name: String,
         seed: [u8; 32],
-        own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+        local_address: impl Fn(SocketAddr) -> Option<IpAddr>,
     ) -> Self {
-        let groups = groups(&config, own_address);
+        let groups = groups(&config, local_address);
         Self {
             config,
             host_name,
             rng: StdRng::from_seed(seed),
             groups,
-            tickets: HashMap::new(),
+            request_ids: HashMap::new(),
             exchanges: HashMap::new(),
             timers: BTreeSet::new(),
             late: Late::default(),
@@ -159,12 +159,12 @@ impl Client {
     /// The subscriber of the pending request that a datagram to or from `server` belongs to.
     pub fn subscriber(
         &self,
-        Lane(_, lane): Lane,
+        SocketId(_, port_index): SocketId,
         server: SocketAddr,
         datagram: &[u8],
     ) -> Option<Imsi> {
-        let ticket = Ticket { lane, identifier: *datagram.get(1)? };
-        self.exchanges.get(&(server, ticket))?.request.subscriber
+        let request_id = RequestId { port_index, identifier: *datagram.get(1)? };
+        self.exchanges.get(&(server, request_id))?.request.subscriber
     }
 
     pub fn servers(&self) -> impl Iterator<Item = (Group, SocketAddr, &Health)> {
@@ -220,7 +220,8 @@ impl Client {
         while let Some(index) = servers::choose(&mut servers.health, tried, now, radius.dead_time) {
             tried |= 1 << index;
             let (server, health) = (&radius.servers(group.role)[index], &mut servers.health[index]);
-            let Some(ticket) = self.tickets.entry(server.address).or_default().take() else {
+            let Some(request_id) = self.request_ids.entry(server.address).or_default().take()
+            else {
                 continue;
             };
 
@@ -246,15 +247,16 @@ impl Client {
                 // duplicate.
                 attributes.put_integer(kind::ACCT_DELAY_TIME, (age + (now - at)).as_secs() as u32);
             }
-            let octets = Packet { code, identifier: ticket.identifier, authenticator, attributes }
-                .seal(&server.secret);
+            let octets =
+                Packet { code, identifier: request_id.identifier, authenticator, attributes }
+                    .seal(&server.secret);
             let authenticator = Authenticator(std::array::from_fn(|n| octets[4 + n]));
 
             health.note(Event::Sent);
             servers.in_flight += 1;
-            let (key, due) = ((server.address, ticket), now + health.timeout(radius.timeout));
-            let lane = Lane::toward(server.address, radius, ticket.lane);
-            self.outputs.push_back(Output::Send(lane, server.address, octets.clone()));
+            let (key, due) = ((server.address, request_id), now + health.timeout(radius.timeout));
+            let socket_id = SocketId::toward(server.address, radius, request_id.port_index);
+            self.outputs.push_back(Output::Send(socket_id, server.address, octets.clone()));
             self.timers.insert((due, key));
             let exchange = Exchange {
                 request,
@@ -277,7 +279,7 @@ impl Client {
         let found = self
             .exchanges
             .iter()
-            .find(|(_, own)| (own.request.group, own.request.tag) == (group, tag));
+            .find(|(_, exchange)| (exchange.request.group, exchange.request.tag) == (group, tag));
         found.map(|(&key, _)| key).into_iter().for_each(|key| drop(self.finish(key)));
     }
 
@@ -285,8 +287,11 @@ impl Client {
         self.take(key).inspect(|_| self.release(key))
     }
 
-    fn release(&mut self, (address, ticket): Key) {
-        self.tickets.get_mut(&address).into_iter().for_each(|tickets| tickets.release(ticket));
+    fn release(&mut self, (address, request_id): Key) {
+        self.request_ids
+            .get_mut(&address)
+            .into_iter()
+            .for_each(|request_ids| request_ids.release(request_id));
     }
 
     /// Removes an exchange, and leaves its request ID reserved.
@@ -305,7 +310,7 @@ impl Client {
         }
     }
 
-    fn time_out(&mut self, now: Instant, key @ (address, ticket): Key) -> Option<()> {
+    fn time_out(&mut self, now: Instant, key @ (address, request_id): Key) -> Option<()> {
         let exchange = self.exchanges.get_mut(&key)?;
         let group = exchange.request.group;
         let (radius, health) = (
@@ -317,8 +322,8 @@ impl Client {
                 (exchange.attempts + 1, now + health.timeout(radius.timeout));
             self.timers.insert((exchange.due, key));
             health.note(Event::Retransmitted);
-            let lane = Lane::toward(address, radius, ticket.lane);
-            self.outputs.push_back(Output::Send(lane, address, exchange.octets.clone()));
+            let socket_id = SocketId::toward(address, radius, request_id.port_index);
+            self.outputs.push_back(Output::Send(socket_id, address, exchange.octets.clone()));
             return Some(());
         }
         if health.unanswered(now, exchange.since, radius.dead_time) {
@@ -337,8 +342,14 @@ impl Client {
         Some(())
     }
 
-    pub fn handle_datagram(&mut self, now: Instant, lane: Lane, from: SocketAddr, datagram: &[u8]) {
-        if self.take_answer(now, lane, from, datagram).is_none() {
+    pub fn handle_datagram(
+        &mut self,
+        now: Instant,
+        socket_id: SocketId,
+        from: SocketAddr,
+        datagram: &[u8],
+    ) {
+        if self.take_answer(now, socket_id, from, datagram).is_none() {
             self.strays += 1;
         }
     }
@@ -348,12 +359,12 @@ impl Client {
     fn take_answer(
         &mut self,
         now: Instant,
-        Lane(_, lane): Lane,
+        SocketId(_, port_index): SocketId,
         from: SocketAddr,
         datagram: &[u8],
     ) -> Option<()> {
         let answer = Packet::decode(datagram)?;
-        let key = (from, Ticket { lane, identifier: answer.identifier });
+        let key = (from, RequestId { port_index, identifier: answer.identifier });
         let Some(exchange) = self.exchanges.get(&key) else {
             return self.take_late_answer(now, key, answer);
         };

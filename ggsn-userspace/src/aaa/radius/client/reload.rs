@@ -17,7 +17,7 @@ impl Client {
         &mut self,
         now: Instant,
         config: Arc<Config>,
-        own_address: impl Fn(SocketAddr) -> Option<IpAddr>,
+        local_address: impl Fn(SocketAddr) -> Option<IpAddr>,
     ) {
         let (old, mut moved) = (self.config.clone(), Vec::new());
         for key in self.exchanges.keys().copied().collect::<Vec<_>>() {
@@ -31,14 +31,14 @@ impl Client {
                 .flat_map(|radius| radius.servers(group.role));
             match servers
                 .zip(0..)
-                .find(|(own, _)| (own.address, &own.secret) == (server.address, &server.secret))
+                .find(|(new, _)| (new.address, &new.secret) == (server.address, &server.secret))
             {
                 Some((_, index)) if index == exchange.server => {}
                 Some((_, index)) => (exchange.server, exchange.tried) = (index, 1 << index),
                 None => moved.extend(self.finish(key).map(|exchange| exchange.request)),
             }
         }
-        let mut groups = groups(&config, own_address);
+        let mut groups = groups(&config, local_address);
         for (group, servers) in &mut groups {
             let Some(had) = self.groups.remove(group) else { continue };
             servers.in_flight = had.in_flight;
@@ -46,7 +46,7 @@ impl Client {
             for (server, health) in
                 settings(&old, *group).servers(group.role).iter().zip(had.health)
             {
-                if let Some(index) = listed.iter().position(|own| own.address == server.address) {
+                if let Some(index) = listed.iter().position(|new| new.address == server.address) {
                     servers.health[index]
                         .continue_from(health, listed[index].secret == server.secret);
                 }

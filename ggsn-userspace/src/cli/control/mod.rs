@@ -1,0 +1,11 @@
+//! The commands that talk to a running gateway over its control socket.
+
+pub mod change;
+pub mod contexts;
+pub mod network;
+pub mod pcapng;
+pub mod ping;
+pub mod set_aside;
+pub mod status;
+pub mod top;
+pub mod trace;

@@ -1,0 +1,238 @@
+//! Moves a damaged store aside, and copies its readable billing data into a new one.
+
+use std::{
+    fs::{self, File},
+    io,
+    path::Path,
+};
+
+use anyhow::Result;
+use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params_from_iter, types::Value};
+use tracing::error;
+
+use super::{damage, loss};
+use crate::{
+    charging::Account,
+    store::{
+        database::{self, FILE},
+        rows,
+        schema::{self, COMMITS, HAS_LOST, IDENTITY, counter, set_counter},
+        spool,
+    },
+};
+
+/// The names of the new store while it is being filled, and once it is complete. After a crash at
+/// any point, the next start finds either the damaged store unchanged or the complete new one.
+const PARTIAL: &str = "draft.db";
+const SALVAGED: &str = "salvaged.db";
+
+/// The tables with accounting and charging data that has not been delivered yet.
+pub const BILLING_TABLES: [&str; 4] = ["accounts", "spool", "set_aside", "records"];
+
+/// Whether the daemon could use a row of `table`.
+pub fn is_readable(table: &str, row: &Row) -> bool {
+    let blob = |column| row.get_ref(column).ok().and_then(|value| value.as_blob().ok());
+    let is_text = |column| row.get_ref(column).is_ok_and(|value| value.as_str().is_ok());
+    match table {
+        _ if rows::check(row).is_err() => false,
+        "accounts" => blob(1).is_some_and(|account| Account::decode(account).is_ok()),
+        "spool" | "set_aside" => is_text(0) && is_text(1) && spool::read(row).is_ok(),
+        "records" => is_text(1),
+        _ => true,
+    }
+}
+
+/// If a salvaged store waits, puts it in place and the damaged one in `aside`. Returns whether so.
+pub fn replace(state_dir: &Path, aside: &Path) -> io::Result<bool> {
+    if !fs::exists(state_dir.join(SALVAGED))? {
+        return Ok(false);
+    }
+    fs::create_dir(aside)?;
+    for name in ["-wal", "-shm", ""].map(|ending| format!("{FILE}{ending}")) {
+        unless_absent(fs::rename(state_dir.join(&name), aside.join(&name)))?;
+    }
+    fs::rename(state_dir.join(SALVAGED), state_dir.join(FILE))?;
+    File::open(state_dir)?.sync_all().map(|()| true)
+}
+
+fn unless_absent(result: io::Result<()>) -> io::Result<()> {
+    result
+        .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+/// Copies the rows that can be read, up to the first damaged page. Returns whether there was none.
+/// `Err` is a failure of the new store.
+fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlite::Result<bool> {
+    let Ok(mut query) = old.prepare(&format!("SELECT * FROM {table} {order}")) else {
+        return Ok(false);
+    };
+    let Ok(columns) =
+        new.prepare(&format!("SELECT * FROM {table}")).map(|query| query.column_count())
+    else {
+        return Ok(false);
+    };
+    let mut insert = new.prepare(&format!(
+        "INSERT OR IGNORE INTO {table} VALUES (?{})",
+        ", ?".repeat(columns - 1)
+    ))?;
+    let Ok(mut rows) = query.query([]) else { return Ok(false) };
+    let mut unreadable = 0;
+    let is_at_end = loop {
+        let row = match rows.next() {
+            Ok(Some(row)) => row,
+            end => break end.is_ok(),
+        };
+        if is_readable(table, row)
+            && let Ok(values) =
+                (0..columns).map(|column| row.get(column)).collect::<Result<Vec<Value>, _>>()
+        {
+            match insert.execute(params_from_iter(values)) {
+                // A key that is no number.
+                Err(error) if error.sqlite_error_code() == Some(ErrorCode::TypeMismatch) => {
+                    unreadable += 1;
+                }
+                other => drop(other?),
+            }
+        } else {
+            unreadable += 1;
+        }
+    };
+    if unreadable > 0 {
+        error!(
+            %table,
+            rows = unreadable,
+            "damaged rows are lost, and stay only in the damaged store"
+        );
+    }
+    Ok(is_at_end)
+}
+
+/// Opens the store with or without its log: whichever has more commits, and on a tie whichever is
+/// sound.
+fn best_view(path: &Path) -> rusqlite::Result<Connection> {
+    let views: [fn(&Path) -> _; 2] = [loss::without_log, |path| {
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
+    }];
+    let rank = |view: &fn(&Path) -> rusqlite::Result<Connection>| {
+        view(path).ok().and_then(|connection| {
+            Some((counter(&connection, COMMITS).ok()?, damage::check_pages(&connection).is_ok()))
+        })
+    };
+    views[usize::from(rank(&views[1]) >= rank(&views[0]))](path)
+}
+
+/// Makes a store for [`replace`] from the damaged one. Returns the tables that have been read to their end.
+pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
+    let partial = state_dir.join(PARTIAL);
+    unless_absent(fs::remove_file(&partial))?;
+    let new = database::create(&partial)?;
+    new.execute_batch("PRAGMA journal_mode = MEMORY")?;
+    let old = best_view(&state_dir.join(FILE));
+    // The old rows have the columns of the old store's format.
+    let format = old.as_ref().ok().and_then(|old| schema::check_format(old).ok());
+    schema::write(&new, format.unwrap_or(0).max(1))?;
+    let (transaction, mut complete) = (new.unchecked_transaction()?, Vec::new());
+    for table in ["counters"].into_iter().chain(BILLING_TABLES) {
+        // Without the counters, it is not known which records are in a file already.
+        let is_wanted = table != "records" || complete.contains(&"counters");
+        let Some(old) = old.as_ref().ok().filter(|_| is_wanted) else { continue };
+        if copy(old, &new, table, "")? {
+            complete.push(table);
+        } else {
+            error!(%table, "the rows of a damaged page are lost");
+            // Those beyond the damage.
+            let key = if table == "spool" { "1 DESC, 2 DESC, 3" } else { "1" };
+            copy(old, &new, table, &format!("ORDER BY {key} DESC"))?;
+        }
+    }
+    if !complete.contains(&"counters") {
+        new.execute("DELETE FROM counters", [])?;
+    }
+    transaction.commit()?;
+    schema::upgrade(&new)?;
+    set_counter(&new, IDENTITY, 0)?;
+    set_counter(&new, HAS_LOST, 1)?;
+    drop((old, new));
+    fs::rename(partial, state_dir.join(SALVAGED))?;
+    Ok(complete)
+}
+
+#[cfg(test)]
+mod tests {
+    use ggsn_config::Config;
+    use ggsn_wire::pdp::ChargingId;
+
+    use super::*;
+    use crate::store::Store;
+
+    #[test]
+    fn the_records_on_both_sides_of_a_damaged_page_are_saved() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
+        let rows = "WITH RECURSIVE n(i) AS (VALUES (1) UNION SELECT i + 1 FROM n WHERE i < 1000)
+            INSERT INTO records (sequence, line) SELECT i, printf('%100d', i) FROM n;
+            UPDATE records SET line = CAST(x'ff' AS TEXT) WHERE sequence = 2; PRAGMA wal_checkpoint(TRUNCATE)";
+        database::Database::open(path, None).unwrap().connection.execute_batch(rows).unwrap();
+        let mut octets = fs::read(path.join(FILE)).unwrap();
+        octets[20 * 4096..][..100].fill(0x55);
+        fs::write(path.join(FILE), octets).unwrap();
+        let (database, _) = store.inherit(&Config::example("")).unwrap();
+        let sql = "SELECT count(*), max(sequence), sum(sequence = 2) FROM records";
+        let found =
+            database.connection.query_row(sql, [], |row| <(u32, u32, u32)>::try_from(row)).unwrap();
+        assert!(matches!(found, (950..999, 1000, 0)), "{found:?}");
+    }
+
+    #[test]
+    fn a_store_of_an_earlier_format_is_converted_and_not_taken_for_damaged() {
+        for format in [1, 2] {
+            let directory = tempfile::tempdir().unwrap();
+            let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
+            let older = Connection::open(path.join(FILE)).unwrap();
+            schema::write(&older, format).unwrap();
+            older.execute_batch("INSERT INTO records VALUES (1, 'kept'); INSERT INTO counters VALUES ('charging-ids', 7)").unwrap();
+            drop(older);
+            let (database, _) = store.inherit(&Config::example("")).unwrap();
+            let sql = "SELECT line, (SELECT count(*) FROM tunnels), user_version FROM records, pragma_user_version";
+            let found =
+                database.connection.query_row(sql, [], |row| <(String, u32, u32)>::try_from(row));
+            assert_eq!(
+                (found.unwrap(), database.reserved_charging_ids().unwrap()),
+                (("kept".into(), 0, 3), ChargingId(7))
+            );
+            assert!(
+                fs::read_dir(path).unwrap().all(|file| !file
+                    .unwrap()
+                    .file_name()
+                    .to_string_lossy()
+                    .starts_with("damaged"))
+            );
+        }
+    }
+
+    #[test]
+    fn wherever_a_crash_falls_the_readable_accounts_are_saved() {
+        for steps in 0..4 {
+            let directory = tempfile::tempdir().unwrap();
+            let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
+            let account = include_str!("../../charging/account-1.hex").replace('\n', "");
+            let rows = format!(
+                "INSERT INTO accounts (charging_id, account) VALUES (1, x'ff'), (7, x'{account}')"
+            );
+            database::Database::open(path, None).unwrap().connection.execute_batch(&rows).unwrap();
+            match steps {
+                0 => {}
+                1 => fs::write(path.join(PARTIAL), "half").unwrap(),
+                _ => drop(salvage(path).unwrap()),
+            }
+            if steps == 3 {
+                fs::remove_file(path.join(FILE)).unwrap();
+            }
+            let (database, startup) = store.inherit(&Config::example("")).unwrap();
+            let accounts = database.accounts(ChargingId(0), 9).unwrap();
+            assert!(
+                !startup.is_warm && accounts.len() == 1 && accounts[0].attrs.charging_id.0 == 7
+            );
+        }
+    }
+}
