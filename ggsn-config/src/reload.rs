@@ -162,7 +162,7 @@ impl Config {
         }
         if apns.len() > MAX_APNS as usize {
             return Err(vec![format!(
-                "the new APNs and those that go are more than {MAX_APNS}; remove first, and add with a second reload"
+                "the new APNs and the retiring ones together are more than {MAX_APNS}; remove first, and add with a second reload"
             )]);
         }
         // An APN that retires still needs its peers.
@@ -215,7 +215,7 @@ impl Config {
             !listed.iter().any(|outer| outer.contains(prefix)) && live.uses(id, *prefix, &listed)
         };
         if self.state_dir != new.state_dir || !self.gn.families().all(is_known) {
-            Some("state-dir, or an address that peers are told, is another".into())
+            Some("state-dir or an advertised address has changed".into())
         } else if let Some(peer) = live.peers().find(|&peer| !new.gn.allows(peer)) {
             Some(format!("{peer} has contexts, and is in neither gn.peers nor gn.roaming-peers"))
         } else if old.accounter().is_some() && apn.accounter().is_none() {

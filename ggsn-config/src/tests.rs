@@ -112,7 +112,7 @@ fn values_that_do_not_go_together_are_named() {
         ("imsi-prefixes = ['001-01']", "10: apn[0].imsi-prefixes[0]: \"001-01\" is no IMSI prefix"),
         (
             &format!("{subscriber}ipv4-address = '10.45.0.9'\nnetwork-activation = true"),
-            "13: apn[0].subscriber[0].network-activation: there is no one to ask",
+            "13: apn[0].subscriber[0].network-activation: no SGSN can be found",
         ),
         (
             "idle-timeout = '5'",
@@ -130,7 +130,7 @@ fn values_that_do_not_go_together_are_named() {
         ("ppp.mode = 'l2tp'", "10: apn[0].ppp.lns: list 1 to 8"),
         (
             "ppp = { mode = 'terminate', authentication = [] }",
-            "10: apn[0].ppp.authentication: would let no one in",
+            "10: apn[0].ppp.authentication: would refuse every subscriber",
         ),
         ("domain = { table = 254, interface = 'a' }", "10: apn[0].domain.table: 0 and 253 to 255"),
         (

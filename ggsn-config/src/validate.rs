@@ -165,7 +165,7 @@ fn check_activation(gn: &Gn, apn: &ApnConfig, key: &str) -> Result<(), Invalid> 
         require!(
             !subscriber.network_activation || subscriber.sgsn.or(gn.map_converter).is_some(),
             format!("{key}.network-activation"),
-            "there is no one to ask: set the subscriber's sgsn, or gn.map-converter"
+            "no SGSN can be found: set the subscriber's sgsn, or gn.map-converter"
         );
     }
     Ok(())
@@ -197,7 +197,7 @@ fn check_apn(apn: &ApnConfig, key: &str) -> Result<(), Invalid> {
     require!(
         !none,
         format!("{key}.selection-modes"),
-        "would let no one in: remove the key to allow all"
+        "would refuse every subscriber: remove the key to allow all"
     );
     let allowed: HashSet<_> = apn.allow_destinations.iter().collect();
     if let Some(position) = apn.deny_destinations.iter().position(|prefix| allowed.contains(prefix))

@@ -116,7 +116,7 @@ impl PppConfig {
         require!(
             !apn.ppp_authentication().is_empty(),
             key("authentication"),
-            "would let no one in; for none, write \"none\""
+            "would refuse every subscriber; for none, write \"none\""
         );
         require!(
             !is_relayed || self.authentication.is_none(),

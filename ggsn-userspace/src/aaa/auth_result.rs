@@ -39,13 +39,13 @@ pub enum AuthFailure {
     Challenged(Challenge),
     #[error("the Diameter server rejects it, with {0}")]
     Refused(String),
-    #[error("no Diameter server has judged it: {0}")]
+    #[error("no Diameter server has answered: {0}")]
     Unreachable(String),
     #[error("no AAA server gave a valid answer")]
     Silence,
     #[error("too many requests wait for the APN's AAA servers")]
     Busy,
-    #[error("the AAA server's answer cannot be carried out: {0}")]
+    #[error("the AAA server's answer cannot be applied: {0}")]
     Unusable(String),
 }
 

@@ -65,7 +65,7 @@ pub enum Operation {
 pub enum RuleFailure {
     #[error("the gateway has no rules of its own")]
     UnknownName = 1,
-    #[error("it has a time to start or to stop")]
+    #[error("activation and deactivation times are not supported")]
     Unsupported = 4,
     #[error("it has too long a name, or there are too many rules, flows or bit rates")]
     NoRoom = 5,
@@ -150,13 +150,13 @@ pub struct Decision {
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
-    #[error("no PCRF has judged it: {0}")]
+    #[error("no PCRF has answered: {0}")]
     Unreachable(String),
     #[error("the PCRF refuses it, with {0}")]
     Refused(String),
     #[error("the PCRF no longer knows the session")]
     Forgotten,
-    #[error("the PCRF's answer cannot be carried out: {0}")]
+    #[error("the PCRF's answer cannot be applied: {0}")]
     Unusable(String),
 }
 

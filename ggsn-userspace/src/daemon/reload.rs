@@ -130,7 +130,7 @@ impl Reloader {
                 () = tokio::time::sleep(CLEANUP_INTERVAL), if self.running.has_remnants() => {
                     let tidied = self.tidy().await;
                     if let (Err(why), false) = (&tidied, std::mem::replace(&mut has_warned, tidied.is_err())) {
-                        warn!("what the last reload has removed cannot go yet: {why:#}");
+                        warn!("cannot yet remove what the last reload has retired: {why:#}");
                     }
                 }
             }
@@ -211,7 +211,7 @@ impl Reloader {
                 );
                 warnings.iter().for_each(|warning| warn!("{warning}"));
             }
-            Err(why) => warn!("the reload has changed nothing: {why}"),
+            Err(why) => warn!("reload refused, the old config stays in force: {why}"),
         }
         let mut reloads = sync::lock(&self.api.reloads);
         *if result.is_ok() { &mut reloads.applied } else { &mut reloads.refused } += 1;
@@ -303,7 +303,7 @@ fn differences(old: &Config, new: &Config) -> Reloaded {
 
 /// `peers` are those that have contexts.
 fn warnings(running: &Config, peers: impl Iterator<Item = IpAddr>) -> Vec<String> {
-    const UNTIL: &str = "no new one comes, and a restart would end them";
+    const UNTIL: &str = "it takes no new context, and a restart would end them";
     let mut warnings = Vec::new();
     for (_, apn) in running.numbered_apns() {
         let (name, prefixes) = (&apn.name, apn.retiring_prefixes.iter());

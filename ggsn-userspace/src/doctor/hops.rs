@@ -56,7 +56,7 @@ pub async fn check(
         return findings.add(
             "next hops",
             Level::Note,
-            "this user may not have them resolved; run `ggsn doctor` as root",
+            "this user lacks the permission to resolve them; run `ggsn doctor` as root",
         );
     };
     let has_alternative = |hop: &Hop| {

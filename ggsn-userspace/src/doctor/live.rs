@@ -37,7 +37,7 @@ const MISCONFIGURATION_DROPS: [(Outcome, &str); 7] = [
     (Outcome::ToBackbone, "route the subscribers' destinations by Gi, and not by Gn"),
     (Outcome::ToHost, "list the address that they are to reach in gateway-address"),
     (Outcome::NotByGi, "add the interface of their route to gi.interface"),
-    (Outcome::SendFailed, "mend what the log names"),
+    (Outcome::SendFailed, "fix the error that the log shows"),
 ];
 
 impl Live {

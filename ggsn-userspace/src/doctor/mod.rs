@@ -66,9 +66,8 @@ impl Findings {
     /// `message` has the form of all errors here: the cause, a semicolon, and the remedy.
     fn add(&mut self, check: &'static str, level: Level, message: impl Display) {
         let message = format!("{message:#}");
-        let (finding, cure) = message
-            .split_once("; ")
-            .unwrap_or((&message, "mend that, and run `ggsn doctor` again"));
+        let (finding, cure) =
+            message.split_once("; ").unwrap_or((&message, "fix that, and run `ggsn doctor` again"));
         if !self.0.iter().any(|known| known.finding == finding) {
             self.0.push(Finding { check, level, finding: finding.into(), cure: Some(cure.into()) });
         }

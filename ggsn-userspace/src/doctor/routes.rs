@@ -88,7 +88,11 @@ pub async fn check<'a>(env: &Environment<'a>, findings: &mut Findings) -> Vec<Ho
     };
     findings.ok_unless_found(
         "rp_filter",
-        format!("{} on Gn and {} on Gi, and in no packet's way", mode(Sides::GN), mode(Sides::GI)),
+        format!(
+            "{} on Gn and {} on Gi, and drops none of the gateway's traffic",
+            mode(Sides::GN),
+            mode(Sides::GI)
+        ),
     );
     hops
 }

@@ -165,5 +165,5 @@ fn offloads(env @ Environment { config, interfaces, .. }: &Environment, findings
             }
         }
     }
-    findings.ok_unless_found("offloads", "none is in the way of XDP");
+    findings.ok_unless_found("offloads", "none interferes with XDP");
 }

@@ -100,7 +100,7 @@ pub fn render(status: &Status, format: Format) -> String {
 
     metrics.counter(
         "events",
-        "What the gateway did of its own accord",
+        "Actions that the gateway initiated",
         status.events.iter().map(|row| named("event", row)),
     );
     metrics.gauge(
@@ -123,7 +123,7 @@ pub fn render(status: &Status, format: Format) -> String {
     };
     metrics.gauge(
         "lns_up",
-        "0 while an L2TP network server is passed over",
+        "0 while an L2TP network server is skipped as dead",
         lns(|row| row.up.into()),
     );
     metrics.gauge("lns_tunnels", "Open L2TP tunnels", lns(|row| row.tunnels));
@@ -173,12 +173,12 @@ fn add_operation(metrics: &mut Metrics, status: &Status) {
     );
     metrics.gauge(
         "reload_refused",
-        "1 if the last reload has changed nothing",
+        "1 if the last reload was refused",
         alone(status.reload_error.is_some().into()),
     );
     metrics.counter(
         "log_lines_dropped",
-        "Lines of the log that standard error has not taken",
+        "Log lines dropped because standard error was blocked",
         alone(status.log_lines_dropped).into_iter(),
     );
     let reloads = status.reloads.iter().map(|row| (vec![("result", row.name.clone())], row.count));

@@ -54,7 +54,7 @@ fn body<I: DeserializeOwned>(octets: Result<Bytes, BytesRejection>) -> Answer<I>
         } else {
             StatusCode::BAD_REQUEST
         };
-        Failure(status, format!("the body is not what the route takes: {error}"))
+        Failure(status, format!("invalid request body: {error}"))
     })
 }
 

@@ -63,7 +63,7 @@ impl Drop for Store {
         let records = self.records.as_ref().and_then(|path| File::open(path).ok());
         for directory in [&self.lock].into_iter().chain(&records) {
             if let Err(why) = ownership::restore_owner(directory) {
-                tracing::warn!("files of root's are left in {}: {why}", self.path.display());
+                tracing::warn!("files owned by root are left in {}: {why}", self.path.display());
             }
         }
     }

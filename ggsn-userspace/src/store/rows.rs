@@ -32,7 +32,7 @@ pub fn check(row: &Row) -> Result<()> {
     let (computed, stored) = (digest(values.by_ref().take(last)), values.next());
     ensure!(
         stored == Some(computed) || stored == Some(ValueRef::Null),
-        Damaged("a row is not as it was written".into())
+        Damaged("a row does not match its digest".into())
     );
     Ok(())
 }

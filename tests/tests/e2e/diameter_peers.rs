@@ -124,7 +124,7 @@ fn a_peer_that_speaks_no_diameter_is_dropped_with_the_reason() -> Result<()> {
     let mut gateway = lab.start(&manual::config("diameter.md", 0)?)?;
     let too_long = octets("01ffffff 00000101 00000000 00000000 00000000");
     let watchdog = octets("01000014 80000118 00000000 00000001 00000001");
-    for (sent, words) in [(&too_long, "65000"), (&watchdog, "in the place of CEA")] {
+    for (sent, words) in [(&too_long, "65000"), (&watchdog, "instead of a CEA")] {
         let mut stream = listener.accept()?.0;
         stream.write_all(sent)?;
         gateway.process.wait_for_output(words)?;

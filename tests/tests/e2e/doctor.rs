@@ -36,10 +36,7 @@ pub fn troubles(doctor: &mut Command) -> Result<Vec<String>> {
         findings.iter().all(|one| (one["level"] == "ok") == one["cure"].is_null()),
         "{report:#}"
     );
-    assert!(
-        !report.to_string().contains("mend that") || findings[0]["level"] != "ok",
-        "{report:#}"
-    );
+    assert!(!report.to_string().contains("fix that") || findings[0]["level"] != "ok", "{report:#}");
     let blocks = findings.iter().any(|one| one["level"] == "blocks");
     assert_eq!((output.status.code(), &report["ok"]), (Some(blocks.into()), &(!blocks).into()));
     let words = |one: &Value| {

@@ -332,7 +332,7 @@ fn a_config_of_osmo_ggsn_is_converted_and_the_rest_is_listed() -> Result<()> {
 
     // One that does not come out right replaces nothing.
     let (code, said) = import("--write --force --instance second")?;
-    assert!(code == Some(1) && said.contains("has to be mended by hand"), "{said}");
+    assert!(code == Some(1) && said.contains("has to be corrected by hand"), "{said}");
     gateway.cli("check").map(drop)
 }
 

@@ -39,7 +39,7 @@ fn a_dry_run_lists_every_obstacle_and_the_contexts_at_risk() -> Result<()> {
 
     lab.write_config(&format!("{INTERNET}{IOT}{}", IOT.replace("iot", "new").replace("46", "47")))?;
     let said = gateway.cli("reload --dry-run")?;
-    assert!(said.contains("added APN new") && said.contains("would be taken up"), "{said}");
+    assert!(said.contains("added APN new") && said.contains("would be applied"), "{said}");
     assert_eq!(gateway.json("apns")?["apns"].as_array().map(Vec::len), Some(2));
     Ok(())
 }

@@ -272,7 +272,7 @@ impl<T> Node<T> {
                 return self.fail_over(now, connection);
             }
             State::Connecting => {
-                "it takes no connection in time; check its address, and any firewall"
+                "the connection attempt timed out; check its address, and any firewall"
             }
             State::Greeting => {
                 "it does not answer the capabilities exchange; check that both ends agree on TLS"
@@ -338,11 +338,11 @@ impl<T> Node<T> {
     fn handle_cea(&mut self, now: Instant, index: usize, answer: &Message) -> Result<(), String> {
         let peer = &mut self.peers[index];
         if answer.command != Command::CAPABILITIES || answer.is_request() {
-            return Err(format!("it has sent {} in the place of CEA", answer.name()));
+            return Err(format!("it has sent {} instead of a CEA", answer.name()));
         }
         if answer.result() != Some(ResultCode::SUCCESS) {
             return Err(format!(
-                "it refuses the gateway with {}; have it know origin-host, and NASREQ or Gx",
+                "it refuses the gateway with {}; configure it to accept origin-host, with NASREQ or Gx",
                 answer.outcome()
             ));
         }

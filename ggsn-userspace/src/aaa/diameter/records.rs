@@ -289,7 +289,7 @@ mod tests {
     use crate::aaa::spool::Spool;
 
     #[test]
-    fn a_record_that_was_set_aside_in_doubt_keeps_its_identifier_under_a_new_id() {
+    fn a_record_that_was_set_aside_unanswered_keeps_its_identifier_under_a_new_id() {
         for (flags, identifier) in [(flag::RETRANSMITTED, 77), (0, 5 | STORED)] {
             let request =
                 Message::request(Command::ACCOUNTING, Application::ACCOUNTING, Avps::default());

@@ -123,7 +123,7 @@ fn a_password_never_goes_to_the_server_of_another_realm() {
 }
 
 #[test]
-fn a_bill_goes_to_the_accounting_server_and_then_to_any_that_takes_it() {
+fn an_acr_goes_to_the_accounting_server_and_then_to_any_that_takes_it() {
     let mut bench = Bench::new([NASREQ, Some(("x", Application::ACCOUNTING))]);
     bench.send_auth_request(1, Command::ACCOUNTING, Application::ACCOUNTING);
     bench.answer(&bench.sent[0].clone(), 5002);

@@ -69,7 +69,7 @@ const CHANGEABLE: [Kind; 7] = [
 enum Failure {
     #[error("it is no Disconnect-Request or CoA-Request")]
     Malformed,
-    #[error("its sender is no server of an APN that listens here")]
+    #[error("its sender is not a server of any APN with this disconnect-listen address")]
     UnknownSender,
     #[error("its authenticator is wrong; check the secret")]
     WrongAuthenticator,
@@ -83,9 +83,9 @@ enum Failure {
     OtherGateway,
     #[error("{0} has a value that cannot be used")]
     Invalid(Kind),
-    #[error("no context of the sender's APNs agrees with all that it names")]
+    #[error("no context of the sender's APNs matches all its attributes")]
     NoContext,
-    #[error("several sessions agree with it; name one by Acct-Session-Id")]
+    #[error("several sessions match it; name one by Acct-Session-Id")]
     Ambiguous,
 }
 

@@ -254,7 +254,7 @@ impl Radius {
         for &kind in &given.ignored {
             if self.ignored.len() < MAX_IGNORED && !self.ignored.contains(&kind) {
                 self.ignored.push(kind);
-                warn!(apn = %apn.name, "{kind} in an Access-Accept is ignored: the gateway has no use for it, or cannot read it");
+                warn!(apn = %apn.name, "{kind} in an Access-Accept is ignored: it is unsupported or malformed");
             }
         }
         if (given.ipv4.is_some() || given.ipv6.is_some()) && self.has_given_addresses.insert(id) {

@@ -237,7 +237,7 @@ fn a_subscriber_whose_record_is_never_answered_stalls_no_other() {
 }
 
 #[test]
-fn a_question_waits_for_its_subscribers_stop_but_not_for_long() {
+fn an_auth_request_waits_for_its_subscribers_stop_but_not_for_long() {
     let mut bench = Bench::new("");
     let auth_request = || AuthRequest {
         state: None,

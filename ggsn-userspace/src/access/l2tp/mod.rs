@@ -41,9 +41,7 @@ pub enum Problem {
     Stopped(SocketAddr, String),
     #[error("the LNS {0} has cleared the call, with {1}")]
     Disconnected(SocketAddr, String),
-    #[error(
-        "the LNS {0} has left out what is required, or requires what the gateway does not know"
-    )]
+    #[error("the LNS {0} omitted a required AVP, or sent an unknown mandatory one")]
     Unintelligible(SocketAddr),
     #[error("too many calls wait for an LNS")]
     Busy,

@@ -35,7 +35,7 @@ pub enum Denial {
     ReverseTunnelRequired,
     #[error("it asks for a reverse tunnel with a TTL other than 255")]
     TooDistant,
-    #[error("it has not the APN's care-of-address")]
+    #[error("its care-of address is not the APN's care-of-address")]
     CareOf,
     #[error("the home agent {0} has not answered")]
     Timeout(Ipv4Addr),

@@ -37,13 +37,13 @@ pub enum Problem {
     Silence,
     #[error("PPP has not got past {0}")]
     Unfinished(&'static str),
-    #[error("the mobile takes none of the APN's methods of PPP authentication")]
+    #[error("the mobile accepts none of the APN's methods of PPP authentication")]
     NoMethod,
     #[error(
         "the mobile gives no user name, or too long a one, and the APN's methods lack \"none\""
     )]
     NoName,
-    #[error("the mobile takes neither IPCP nor IPV6CP for the addresses that it has")]
+    #[error("the mobile accepts neither IPCP nor IPV6CP for the addresses that it has")]
     NoNetwork,
 }
 

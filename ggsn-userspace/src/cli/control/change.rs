@@ -186,7 +186,7 @@ async fn run_dry(client: &Client, output: Output) -> Result<()> {
     let is_clear = found.obstacles.is_empty() && found.keys_for_restart.is_empty();
     lines.push(
         if is_clear {
-            "a reload would be taken up, and end no context"
+            "a reload would be applied, and end no context"
         } else {
             "a reload would be refused"
         }

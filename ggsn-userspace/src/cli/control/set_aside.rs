@@ -100,7 +100,7 @@ pub async fn resend(
     let mut text = format!("sending {} again", counted(records));
     if superseded > 0 {
         text += &format!(
-            "\ndeleted {}: the Stop has gone ahead, with all the counts",
+            "\ndeleted {}: the Stop was already sent, with all the counts",
             counted(superseded)
         );
     }

@@ -33,7 +33,11 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
         print::duration(Timestamp::now().duration_since(status.started).as_secs().max(0) as u64)
     )?;
     if let Some(why) = &status.reload_error {
-        writeln!(out, "the last reload has changed nothing: {}", print::plain(why))?;
+        writeln!(
+            out,
+            "the last reload was refused, the old config stays in force: {}",
+            print::plain(why)
+        )?;
     }
     for apn in status.apns.iter().filter(|apn| apn.state != ApnState::Open) {
         writeln!(out, "APN {} is {}, and takes no new session", apn.name, apn.state.name())?;
@@ -68,7 +72,7 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
         )?;
     }
     if status.log_lines_dropped > 0 {
-        writeln!(out, "lines of the log that nobody has read: {}", status.log_lines_dropped)?;
+        writeln!(out, "log lines dropped because nothing read them: {}", status.log_lines_dropped)?;
     }
     if status.records_filed + status.records_waiting > 0 {
         writeln!(

@@ -35,7 +35,7 @@ pub async fn check(settings: &DiameterConfig, live: Option<&Live>, findings: &mu
             let dialled = timeout(settings.connect_timeout(), dialer.dial(peer)).await;
             dialled
                 .unwrap_or(Err(
-                    "it takes no connection in time; check its address, and any firewall".into(),
+                    "the connection attempt timed out; check its address, and any firewall".into(),
                 ))
                 .map(|_| "takes a connection")
         }

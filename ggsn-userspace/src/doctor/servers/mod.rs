@@ -91,7 +91,7 @@ async fn probe_all(
         let result = match has_secrets {
             true => lns::probe(env, apn, ppp, server).await,
             false => Err(Failure::Skipped(
-                "a secret cannot be read; mend the finding on the config".into(),
+                "a secret cannot be read; fix the config finding first".into(),
             )),
         };
         (format!("LNS {}", server.address), result)

@@ -50,7 +50,7 @@ pub struct Status {
     /// How often the store could not be synced, or its log not be copied.
     #[serde(default)]
     pub store_sync_failures: u64,
-    /// Lines of the log that standard error has not taken.
+    /// Log lines dropped because standard error was blocked.
     #[serde(default)]
     pub log_lines_dropped: u64,
     /// Why XDP is not native, or leaves a link to the slow path. Each has its cure after a semicolon.

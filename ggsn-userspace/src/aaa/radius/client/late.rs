@@ -75,7 +75,7 @@ impl Client {
         health.note_latency(now - since, true);
         health.answered(now);
         self.log.log(now, |suppressed| {
-warn!(apn = %apn.name, role = %group.role.name(), server = %from, suppressed, "the RADIUS server answers late, after {:.1?}, so it is given longer; see what slows it down", now - since);
+warn!(apn = %apn.name, role = %group.role.name(), server = %from, suppressed, "the RADIUS server answers late, after {:.1?}, so its timeout is raised; see what slows it down", now - since);
 });
         self.cancel(group, tag);
         self.outputs.push_back(Output::Done(group, tag, Outcome::Answer(answer, index as u8)));

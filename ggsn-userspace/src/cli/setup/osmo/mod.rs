@@ -173,5 +173,5 @@ pub async fn run(path: &Path, options: Options) -> Result<()> {
             }
         }
     }
-    checked.map(drop).context("the converted config has to be mended by hand")
+    checked.map(drop).context("the converted config has to be corrected by hand")
 }
