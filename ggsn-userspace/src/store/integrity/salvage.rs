@@ -60,24 +60,57 @@ fn unless_absent(result: io::Result<()>) -> io::Result<()> {
         .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
-/// Copies the rows that can be read, up to the first damaged page. Returns whether there was none.
+/// The result of copying a table.
+#[derive(Debug, Default, PartialEq, Eq)]
+struct Copied {
+    /// No damaged page was in the way.
+    is_complete: bool,
+    /// The rows that were reached, and could not be read.
+    damaged_rows: u64,
+}
+
+/// Copies the readable rows of `table`, from both sides of a damaged page.
+fn copy(old: &Connection, new: &Connection, table: &str) -> rusqlite::Result<Copied> {
+    let forward = copy_in_order(old, new, table, "")?;
+    if forward.is_complete {
+        return Ok(forward);
+    }
+    // This must be the primary key. For any other order, SQLite would read the whole table before
+    // it returned a row, and so stop at the damage with nothing.
+    let key = match table {
+        "spool" => "apn DESC, role DESC, id",
+        "set_aside" => "id",
+        _ => "1",
+    };
+    let backward = copy_in_order(old, new, table, &format!("ORDER BY {key} DESC"))?;
+    // A backward pass that gets through has seen the rows of the forward one again.
+    let before_damage = if backward.is_complete { 0 } else { forward.damaged_rows };
+    Ok(Copied { is_complete: false, damaged_rows: before_damage + backward.damaged_rows })
+}
+
+/// Copies the rows that can be read, up to the first damaged page.
 /// `Err` is a failure of the new store.
-fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlite::Result<bool> {
+fn copy_in_order(
+    old: &Connection,
+    new: &Connection,
+    table: &str,
+    order: &str,
+) -> rusqlite::Result<Copied> {
     let Ok(mut query) = old.prepare(&format!("SELECT * FROM {table} {order}")) else {
-        return Ok(false);
+        return Ok(Copied::default());
     };
     let Ok(columns) =
         new.prepare(&format!("SELECT * FROM {table}")).map(|query| query.column_count())
     else {
-        return Ok(false);
+        return Ok(Copied::default());
     };
     let mut insert = new.prepare(&format!(
         "INSERT OR IGNORE INTO {table} VALUES (?{})",
         ", ?".repeat(columns - 1)
     ))?;
-    let Ok(mut rows) = query.query([]) else { return Ok(false) };
-    let mut unreadable = 0;
-    let is_at_end = loop {
+    let Ok(mut rows) = query.query([]) else { return Ok(Copied::default()) };
+    let mut damaged_rows = 0;
+    let is_complete = loop {
         let row = match rows.next() {
             Ok(Some(row)) => row,
             end => break end.is_ok(),
@@ -89,22 +122,15 @@ fn copy(old: &Connection, new: &Connection, table: &str, order: &str) -> rusqlit
             match insert.execute(params_from_iter(values)) {
                 // A key that is no number.
                 Err(error) if error.sqlite_error_code() == Some(ErrorCode::TypeMismatch) => {
-                    unreadable += 1;
+                    damaged_rows += 1;
                 }
                 other => drop(other?),
             }
         } else {
-            unreadable += 1;
+            damaged_rows += 1;
         }
     };
-    if unreadable > 0 {
-        error!(
-            %table,
-            rows = unreadable,
-            "damaged rows are lost, and stay only in the damaged store"
-        );
-    }
-    Ok(is_at_end)
+    Ok(Copied { is_complete, damaged_rows })
 }
 
 /// Opens the store with or without its log: whichever has more commits, and on a tie whichever is
@@ -136,13 +162,18 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
         // Without the counters, it is not known which records are in a file already.
         let is_wanted = table != "records" || complete.contains(&"counters");
         let Some(old) = old.as_ref().ok().filter(|_| is_wanted) else { continue };
-        if copy(old, &new, table, "")? {
+        let Copied { is_complete, damaged_rows } = copy(old, &new, table)?;
+        if is_complete {
             complete.push(table);
         } else {
             error!(%table, "the rows of a damaged page are lost");
-            // Those beyond the damage.
-            let key = if table == "spool" { "1 DESC, 2 DESC, 3" } else { "1" };
-            copy(old, &new, table, &format!("ORDER BY {key} DESC"))?;
+        }
+        if damaged_rows > 0 {
+            error!(
+                %table,
+                rows = damaged_rows,
+                "damaged rows are lost, and stay only in the damaged store"
+            );
         }
     }
     if !complete.contains(&"counters") {
@@ -181,6 +212,28 @@ mod tests {
         let found =
             database.connection.query_row(sql, [], |row| <(u32, u32, u32)>::try_from(row)).unwrap();
         assert!(matches!(found, (950..999, 1000, 0)), "{found:?}");
+    }
+
+    #[test]
+    fn set_aside_records_beyond_a_damaged_page_are_saved_and_damaged_rows_counted_once() {
+        let [old, new] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let open = |directory: &Path| database::Database::open(directory, None).unwrap();
+        let rows = "WITH RECURSIVE n(i) AS (VALUES (1) UNION SELECT i + 1 FROM n WHERE i < 1000)
+            INSERT INTO set_aside (apn, role, id, time_ms, attributes, reason)
+            SELECT 'internet', 'accounting', i, 0, x'', printf('%100d', i) FROM n;
+            UPDATE set_aside SET digest = 1 WHERE id IN (2, 999);
+            PRAGMA wal_checkpoint(TRUNCATE)";
+        open(old.path()).connection.execute_batch(rows).unwrap();
+        let file = old.path().join(FILE);
+        let mut octets = fs::read(&file).unwrap();
+        octets[20 * 4096..][..100].fill(0x55);
+        fs::write(&file, octets).unwrap();
+        let new = open(new.path());
+        let copied = copy(&best_view(&file).unwrap(), &new.connection, "set_aside").unwrap();
+        assert_eq!(copied, Copied { is_complete: false, damaged_rows: 2 });
+        let sql = "SELECT count(*), min(id), max(id) FROM set_aside";
+        let found = new.connection.query_row(sql, [], |row| <(u32, u32, u32)>::try_from(row));
+        assert!(matches!(found, Ok((950..998, 1, 1000))), "{found:?}");
     }
 
     #[test]
