@@ -19,7 +19,7 @@ pub enum Proof {
 }
 
 /// A field with a length octet, and what follows it. Modems get the length wrong.
-pub fn field(data: &[u8]) -> (&[u8], &[u8]) {
+pub fn split_field(data: &[u8]) -> (&[u8], &[u8]) {
     let Some((&len, rest)) = data.split_first() else { return (&[], &[]) };
     rest.split_at(rest.len().min(len.into()))
 }
@@ -35,7 +35,7 @@ pub fn mask(pco: &mut [u8]) {
 
 /// The same in a PPP frame.
 pub fn mask_frame(frame: &mut [u8]) {
-    if let Some(Frame { protocol, information, .. }) = Frame::decode(frame) {
+    if let Ok(Frame { protocol, information, .. }) = Frame::decode(frame) {
         let start = frame.len() - information.len();
         mask_packet(protocol, &mut frame[start..]);
     }
@@ -43,7 +43,7 @@ pub fn mask_frame(frame: &mut [u8]) {
 
 fn mask_packet(protocol: Protocol, packet: &mut [u8]) {
     const DATA: usize = 4;
-    let first_field = 1 + field(packet.get(DATA..).unwrap_or_default()).0.len();
+    let first_field = 1 + split_field(packet.get(DATA..).unwrap_or_default()).0.len();
     let secret = match (protocol, packet.first()) {
         // To the end, whatever the lengths say.
         (Protocol::PAP, Some(&pap::REQUEST)) => packet.get_mut(DATA + first_field + 1..),
@@ -58,18 +58,21 @@ impl Credentials {
     pub fn of(pco: &Pco) -> Option<Self> {
         let packets = |id, code| {
             let containers = pco.0.iter().filter(move |container| container.id == id);
-            containers.filter_map(|c| Packet::decode(&c.contents)).filter(move |p| p.code == code)
+            containers
+                .filter_map(|c| Packet::decode(&c.contents).ok())
+                .filter(move |p| p.code == code)
         };
         let by_chap = packets(ContainerId::CHAP, chap::RESPONSE).filter_map(|answer| {
-            let (identifier, (response, name)) = (answer.identifier, field(answer.data));
+            let (identifier, (response, name)) = (answer.identifier, split_field(answer.data));
             let challenges = packets(ContainerId::CHAP, chap::CHALLENGE);
             let challenge = challenges.min_by_key(|packet| packet.identifier != identifier)?;
-            let (challenge, response) = (field(challenge.data).0.into(), response.try_into().ok()?);
+            let (challenge, response) =
+                (split_field(challenge.data).0.into(), response.try_into().ok()?);
             Some((name, Proof::Chap { identifier, challenge, response }))
         });
         let by_pap = packets(ContainerId::PAP, pap::REQUEST).map(|request| {
-            let (name, rest) = field(request.data);
-            (name, Proof::Password(Secret::new(field(rest).0)))
+            let (name, rest) = split_field(request.data);
+            (name, Proof::Password(Secret::new(split_field(rest).0)))
         });
         let (name, proof) = by_chap.chain(by_pap).find(|(name, _)| !name.is_empty())?;
         Some(Self { user_name: name.into(), proof })

@@ -1,29 +1,31 @@
-//! The packets that never leave a link: ICMP and IGMP with a TTL of 1.
+//! IP headers and checksums for the messages that stay on one link: ICMP, IGMP and ICMPv6.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use etherparse::{IpNumber, Ipv4Header, Ipv4Slice, checksum::Sum16BitWords};
 
-/// It is 0 over what has its checksum in place.
-pub fn checksum(start: Sum16BitWords, message: &[u8]) -> [u8; 2] {
+/// The Internet checksum. It is 0 for a message whose checksum field is already right.
+fn checksum(start: Sum16BitWords, message: &[u8]) -> [u8; 2] {
     start.add_slice(message).ones_complement().to_ne_bytes()
 }
 
-/// Fills in the checksum at the message's third octet. `options` are whole words.
+/// Wraps an ICMP or IGMP message in an IPv4 header, and fills in the checksum of each. The length
+/// of `options` is a multiple of 4.
 pub fn encode_v4(
-    ends: [Ipv4Addr; 2],
-    (protocol, options): (IpNumber, &[u8]),
+    source: Ipv4Addr,
+    destination: Ipv4Addr,
+    protocol: IpNumber,
+    options: &[u8],
     mut message: Vec<u8>,
 ) -> Vec<u8> {
     let sum = checksum(Sum16BitWords::new(), &message);
     message[2..4].copy_from_slice(&sum);
-    let [source, destination] = ends.map(|address| address.octets());
     let options = options.try_into().unwrap_or_default();
     let mut header = Ipv4Header {
         time_to_live: 1,
         protocol,
-        source,
-        destination,
+        source: source.octets(),
+        destination: destination.octets(),
         options,
         ..Ipv4Header::default()
     };
@@ -32,9 +34,27 @@ pub fn encode_v4(
     [&header.to_bytes()[..], &message].concat()
 }
 
-/// The message in a whole packet of `protocol`, and whether its checksum is right.
-pub fn decode_v4(packet: &[u8], protocol: IpNumber) -> Option<(&[u8], bool)> {
+/// An ICMP or IGMP message.
+pub struct Payload<'a> {
+    pub message: &'a [u8],
+    pub is_checksum_valid: bool,
+}
+
+/// The payload of `packet`, if that is an unfragmented IPv4 packet of `protocol`.
+pub fn payload_v4(packet: &[u8], protocol: IpNumber) -> Option<Payload<'_>> {
     let payload = Ipv4Slice::from_slice(packet).ok()?.payload().clone();
-    let is_intact = || checksum(Sum16BitWords::new(), payload.payload) == [0; 2];
-    (payload.ip_number == protocol && !payload.fragmented).then(|| (payload.payload, is_intact()))
+    (payload.ip_number == protocol && !payload.fragmented).then(|| Payload {
+        message: payload.payload,
+        is_checksum_valid: checksum(Sum16BitWords::new(), payload.payload) == [0; 2],
+    })
+}
+
+/// The ICMPv6 checksum, which also covers a pseudo-header (RFC 8200 8.1).
+pub fn icmpv6_checksum(source: Ipv6Addr, destination: Ipv6Addr, message: &[u8]) -> [u8; 2] {
+    let pseudo_header = Sum16BitWords::new()
+        .add_16bytes(source.octets())
+        .add_16bytes(destination.octets())
+        .add_4bytes((message.len() as u32).to_be_bytes())
+        .add_2bytes([0, IpNumber::IPV6_ICMP.0]);
+    checksum(pseudo_header, message)
 }

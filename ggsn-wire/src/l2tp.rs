@@ -18,6 +18,23 @@ const HIDDEN: u16 = 0x4000;
 const RESERVED: u16 = 0x3c00;
 const AVP_HEADER_LEN: usize = 6;
 
+/// Why a UDP payload is not an L2TPv2 message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the header is cut short")]
+    Truncated,
+    #[error("the version is {0}, not 2")]
+    Version(u8),
+    #[error("the Length field does not fit the datagram")]
+    Length,
+    #[error("a control message must have a length and sequence numbers, and no offset")]
+    ControlFlags,
+    #[error("the length of an AVP is wrong")]
+    AvpLength,
+    #[error("the first AVP is not a plain Message Type")]
+    NoMessageType,
+}
+
 /// Each end has its own for a tunnel, and for a call in it. 0 is none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TunnelId(pub u16);
@@ -40,23 +57,34 @@ fn take(octets: &mut &[u8]) -> Option<u16> {
 }
 
 impl Header {
-    /// Also returns what follows it.
+    /// [`Self::try_decode`] for a caller that does not need the reason.
     pub fn decode(datagram: &[u8]) -> Option<(Self, &[u8])> {
+        Self::try_decode(datagram).ok()
+    }
+
+    /// Decodes the header of a UDP payload, and also returns the AVPs or the PPP frame after it.
+    pub fn try_decode(datagram: &[u8]) -> Result<(Self, &[u8]), Error> {
+        let word = |rest: &mut &[u8]| take(rest).ok_or(Error::Truncated);
         let mut rest = datagram;
-        let flags = take(&mut rest).filter(|flags| flags & 0xf == VERSION)?;
+        let flags = word(&mut rest)?;
+        if flags & 0xf != VERSION {
+            return Err(Error::Version(flags as u8 & 0xf));
+        }
         let has = |flag| flags & flag != 0;
+        if has(CONTROL) && (!has(HAS_LENGTH) || !has(HAS_SEQUENCE) || has(HAS_OFFSET)) {
+            return Err(Error::ControlFlags);
+        }
         if has(HAS_LENGTH) {
-            rest = datagram.get(4..take(&mut rest)?.into())?;
+            rest = datagram.get(4..word(&mut rest)?.into()).ok_or(Error::Length)?;
         }
-        let (tunnel, call) = (TunnelId(take(&mut rest)?), CallId(take(&mut rest)?));
+        let (tunnel, call) = (TunnelId(word(&mut rest)?), CallId(word(&mut rest)?));
         let sequence =
-            if has(HAS_SEQUENCE) { Some([take(&mut rest)?, take(&mut rest)?]) } else { None };
+            if has(HAS_SEQUENCE) { Some([word(&mut rest)?, word(&mut rest)?]) } else { None };
         if has(HAS_OFFSET) {
-            let padding = take(&mut rest)?;
-            rest = rest.get(padding.into()..)?;
+            let padding = word(&mut rest)?;
+            rest = rest.get(padding.into()..).ok_or(Error::Truncated)?;
         }
-        let is_sound = !has(CONTROL) || (has(HAS_LENGTH) && has(HAS_SEQUENCE) && !has(HAS_OFFSET));
-        is_sound.then_some((Self { is_control: has(CONTROL), tunnel, call, sequence }, rest))
+        Ok((Self { is_control: has(CONTROL), tunnel, call, sequence }, rest))
     }
 
     /// With the `parts` that follow it.
@@ -134,7 +162,7 @@ pub struct Message {
     /// Those of the standard, no longer hidden.
     pub avps: Vec<(u16, Vec<u8>)>,
     /// It has a mandatory one that is unknown or cannot be read.
-    pub is_unintelligible: bool,
+    pub has_unknown_mandatory_avp: bool,
 }
 
 /// RFC 2661 4.3.
@@ -165,7 +193,7 @@ pub fn response(kind: Kind, secret: &Secret, challenge: &[u8]) -> [u8; 16] {
 
 impl Message {
     pub fn new(kind: Kind) -> Self {
-        Self { kind, is_mandatory: true, avps: Vec::new(), is_unintelligible: false }
+        Self { kind, is_mandatory: true, avps: Vec::new(), has_unknown_mandatory_avp: false }
     }
 
     pub fn with(mut self, kind: u16, value: impl AsRef<[u8]>) -> Self {
@@ -173,20 +201,26 @@ impl Message {
         self
     }
 
-    pub fn decode(mut rest: &[u8], secret: &Secret) -> Option<Self> {
+    /// [`Self::try_decode`] for a caller that does not need the reason.
+    pub fn decode(body: &[u8], secret: &Secret) -> Option<Self> {
+        Self::try_decode(body, secret).ok()
+    }
+
+    /// Decodes the AVPs of a control message. `secret` is needed only for hidden AVPs.
+    pub fn try_decode(mut rest: &[u8], secret: &Secret) -> Result<Self, Error> {
+        let word = |rest: &mut &[u8]| take(rest).ok_or(Error::AvpLength);
         let mut message: Option<Self> = None;
         while !rest.is_empty() {
-            let (flags, vendor, kind, value) =
-                (take(&mut rest)?, take(&mut rest)?, take(&mut rest)?, rest);
-            let (value, more) =
-                value.split_at_checked(usize::from(flags & 0x3ff).checked_sub(AVP_HEADER_LEN)?)?;
+            let (flags, vendor, kind) = (word(&mut rest)?, word(&mut rest)?, word(&mut rest)?);
+            let len = usize::from(flags & 0x3ff).checked_sub(AVP_HEADER_LEN);
+            let value = len.and_then(|len| rest.split_off(..len)).ok_or(Error::AvpLength)?;
             let is_mandatory = flags & MANDATORY != 0;
-            rest = more;
             let Some(message) = &mut message else {
                 let number = value
                     .try_into()
                     .ok()
-                    .filter(|_| (vendor, kind, flags & HIDDEN) == (0, avp::MESSAGE_TYPE, 0))?;
+                    .filter(|_| (vendor, kind, flags & HIDDEN) == (0, avp::MESSAGE_TYPE, 0))
+                    .ok_or(Error::NoMessageType)?;
                 message =
                     Some(Self { is_mandatory, ..Self::new(Kind(u16::from_be_bytes(number))) });
                 continue;
@@ -200,10 +234,10 @@ impl Message {
                 Some((_, vector)) if !secret.is_empty() => unhide(kind, value, secret, vector),
                 _ => None,
             };
-            message.is_unintelligible |= is_mandatory && value.is_none();
+            message.has_unknown_mandatory_avp |= is_mandatory && value.is_none();
             message.avps.extend(value.map(|value| (kind, value)));
         }
-        message
+        message.ok_or(Error::NoMessageType)
     }
 
     /// Every AVP is sent as mandatory, and none is hidden.
@@ -263,8 +297,8 @@ mod tests {
             Some(&b"an LNS with a long name"[..])
         );
         assert!(
-            read(whole, "").is_unintelligible
-                && read(format!("{hello} {hidden}"), "sesame").is_unintelligible
+            read(whole, "").has_unknown_mandatory_avp
+                && read(format!("{hello} {hidden}"), "sesame").has_unknown_mandatory_avp
         );
     }
 

@@ -6,12 +6,24 @@ use std::{
     time::Duration,
 };
 
-use etherparse::{IpNumber, Ipv6Slice, checksum::Sum16BitWords};
+use etherparse::{IpNumber, Ipv6Slice};
 
 use super::{
     ip,
     ndp::{ALL_NODES, Error},
 };
+
+const IGMP_QUERY: u8 = 0x11;
+const IGMP_V1_REPORT: u8 = 0x12;
+const IGMP_V2_REPORT: u8 = 0x16;
+const IGMP_LEAVE: u8 = 0x17;
+const IGMP_V3_REPORT: u8 = 0x22;
+const MLD_QUERY: u8 = 130;
+const MLD_V1_REPORT: u8 = 131;
+const MLD_DONE: u8 = 132;
+const MLD_V2_REPORT: u8 = 143;
+
+const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
 
 pub type Sources = BTreeSet<IpAddr>;
 
@@ -40,45 +52,55 @@ pub enum Change {
     Block(Sources),
 }
 
-/// The records of a report, each with its group. An older version's report or leave is one record.
-pub fn decode(packet: &[u8]) -> Result<Vec<(IpAddr, Change)>, Error> {
-    let (records, is_valid) = match ip::decode_v4(packet, IpNumber::IGMP) {
-        Some((message @ [kind @ (0x12 | 0x16 | 0x17), ..], is_intact)) => {
-            (older::<4>(message.get(4..), *kind != 0x17), is_intact)
-        }
-        Some((message @ [0x22, ..], is_intact)) => (records::<4>(message), is_intact),
-        Some(_) => return Err(Error::Other),
-        None => {
-            let ip = Ipv6Slice::from_slice(packet).map_err(|_| Error::Other)?;
-            let (header, payload, message) = (ip.header(), ip.payload(), ip.payload().payload);
-            let records = match message {
-                _ if payload.ip_number != IpNumber::IPV6_ICMP || payload.fragmented => {
-                    return Err(Error::Other);
-                }
-                [kind @ (131 | 132), ..] => older::<16>(message.get(8..), *kind == 131),
-                [143, ..] => records::<16>(message),
-                _ => return Err(Error::Other),
-            };
-            let sum = ip::checksum(
-                pseudo_header([header.source_addr(), header.destination_addr()], message),
-                message,
-            );
-            // RFC 3810 5.2.13: a host that has no address yet is not listened to.
-            let is_heard = !header.source_addr().is_unspecified();
-            let is_on_link = header.hop_limit() == 1
-                && (!is_heard || header.source_addr().is_unicast_link_local());
-            (
-                records.map(|all| if is_heard { all } else { Vec::new() }),
-                sum == [0; 2] && is_on_link,
-            )
-        }
+/// A multicast group, and the change that a host reports for it.
+pub type GroupRecord = (IpAddr, Change);
+
+/// Decodes an IGMP or MLD report from a whole IP packet. A report, Leave or Done of an older
+/// version becomes one record.
+pub fn decode(packet: &[u8]) -> Result<Vec<GroupRecord>, Error> {
+    let records = match ip::payload_v4(packet, IpNumber::IGMP) {
+        Some(payload) => decode_igmp(payload)?,
+        None => decode_mld(packet)?,
     };
-    records
-        .filter(|all| is_valid && all.iter().all(|(group, _)| group.is_multicast()))
-        .ok_or(Error::Invalid)
+    let is_valid = records.iter().all(|(group, _)| group.is_multicast());
+    is_valid.then_some(records).ok_or(Error::Invalid)
 }
 
-fn older<const N: usize>(rest: Option<&[u8]>, joins: bool) -> Option<Vec<(IpAddr, Change)>>
+fn decode_igmp(
+    ip::Payload { message, is_checksum_valid }: ip::Payload,
+) -> Result<Vec<GroupRecord>, Error> {
+    let records = match message.first() {
+        Some(&(IGMP_V1_REPORT | IGMP_V2_REPORT)) => older::<4>(message.get(4..), true),
+        Some(&IGMP_LEAVE) => older::<4>(message.get(4..), false),
+        Some(&IGMP_V3_REPORT) => records::<4>(message),
+        _ => return Err(Error::Other),
+    };
+    records.filter(|_| is_checksum_valid).ok_or(Error::Invalid)
+}
+
+fn decode_mld(packet: &[u8]) -> Result<Vec<GroupRecord>, Error> {
+    let ip = Ipv6Slice::from_slice(packet).map_err(|_| Error::Other)?;
+    if ip.payload().ip_number != IpNumber::IPV6_ICMP || ip.payload().fragmented {
+        return Err(Error::Other);
+    }
+    let (header, message) = (ip.header(), ip.payload().payload);
+    let records = match message.first() {
+        Some(&MLD_V1_REPORT) => older::<16>(message.get(8..), true),
+        Some(&MLD_DONE) => older::<16>(message.get(8..), false),
+        Some(&MLD_V2_REPORT) => records::<16>(message),
+        _ => return Err(Error::Other),
+    };
+    let source = header.source_addr();
+    let is_valid = ip::icmpv6_checksum(source, header.destination_addr(), message) == [0; 2]
+        && header.hop_limit() == 1
+        && (source.is_unspecified() || source.is_unicast_link_local());
+    let records = records.filter(|_| is_valid).ok_or(Error::Invalid)?;
+    // A router ignores the report of a host that has no address yet (RFC 3810 5.2.13).
+    Ok(if source.is_unspecified() { Vec::new() } else { records })
+}
+
+/// The one record of an IGMPv1, IGMPv2 or MLDv1 message. `rest` starts at its group address.
+fn older<const N: usize>(rest: Option<&[u8]>, joins: bool) -> Option<Vec<GroupRecord>>
 where
     IpAddr: From<[u8; N]>,
 {
@@ -86,7 +108,9 @@ where
     Some(vec![((*rest?.first_chunk::<N>()?).into(), Change::To(filter))])
 }
 
-fn records<const N: usize>(message: &[u8]) -> Option<Vec<(IpAddr, Change)>>
+/// The records of an IGMPv3 or MLDv2 report, whose addresses have `N` octets. A record of an
+/// unknown type is skipped.
+fn records<const N: usize>(message: &[u8]) -> Option<Vec<GroupRecord>>
 where
     IpAddr: From<[u8; N]>,
 {
@@ -99,6 +123,7 @@ where
         rest = after.get(4 * usize::from(words)..)?;
         let sources = listed.as_chunks::<N>().0.iter().map(|&source| source.into()).collect();
         let change = match kind {
+            // MODE_IS_INCLUDE, MODE_IS_EXCLUDE, CHANGE_TO_INCLUDE_MODE and CHANGE_TO_EXCLUDE_MODE.
             1..=4 => Change::To(SourceFilter { excludes: kind % 2 == 0, sources }),
             5 => Change::Allow(sources),
             6 => Change::Block(sources),
@@ -107,17 +132,6 @@ where
         all.push((group.into(), change));
     }
     Some(all)
-}
-
-fn pseudo_header([source, destination]: [Ipv6Addr; 2], message: &[u8]) -> Sum16BitWords {
-    let mut sum =
-        Sum16BitWords::new().add_16bytes(source.octets()).add_16bytes(destination.octets());
-    sum.add_4bytes((message.len() as u32).to_be_bytes()).add_4bytes([
-        0,
-        0,
-        0,
-        IpNumber::IPV6_ICMP.0,
-    ])
 }
 
 /// Of version 3, or for IPv6 of version 2. An older host reads it as one of its own version.
@@ -133,7 +147,7 @@ impl Query {
     /// Any group is of the IP version of `source`.
     pub fn encode(&self, source: IpAddr) -> Vec<u8> {
         const ROBUSTNESS: u8 = 2;
-        // RFC 3376 4.1.7.
+        // From 128 s on, QQIC is a floating-point number (RFC 3376 4.1.7).
         let interval = match self.query_interval.as_secs().min(31_744) {
             small @ ..128 => small as u8,
             large => {
@@ -148,28 +162,33 @@ impl Query {
                 let group =
                     if let Some(IpAddr::V4(group)) = self.group { Some(group) } else { None };
                 let asked = group.unwrap_or(Ipv4Addr::UNSPECIFIED).octets();
-                let message = [[0x11, (milliseconds / 100) as u8, 0, 0], asked, tail].concat();
+                let message =
+                    [[IGMP_QUERY, (milliseconds / 100) as u8, 0, 0], asked, tail].concat();
                 let router_alert = [0x94, 4, 0, 0];
                 ip::encode_v4(
-                    [source, group.unwrap_or(Ipv4Addr::new(224, 0, 0, 1))],
-                    (IpNumber::IGMP, &router_alert),
+                    source,
+                    group.unwrap_or(ALL_SYSTEMS),
+                    IpNumber::IGMP,
+                    &router_alert,
                     message,
                 )
             }
             IpAddr::V6(source) => {
                 let group =
                     if let Some(IpAddr::V6(group)) = self.group { Some(group) } else { None };
-                let ([high, low], ends) =
-                    (milliseconds.to_be_bytes(), [source, group.unwrap_or(ALL_NODES)]);
+                let destination = group.unwrap_or(ALL_NODES);
+                let [high, low] = milliseconds.to_be_bytes();
                 let asked = group.unwrap_or(Ipv6Addr::UNSPECIFIED).octets();
-                let mut message = [&[130, 0, 0, 0, high, low, 0, 0][..], &asked, &tail].concat();
-                let sum = ip::checksum(pseudo_header(ends, &message), &message);
+                let mut message =
+                    [&[MLD_QUERY, 0, 0, 0, high, low, 0, 0][..], &asked, &tail].concat();
+                let sum = ip::icmpv6_checksum(source, destination, &message);
                 message[2..4].copy_from_slice(&sum);
-                let (front, router_alert) = (
-                    [0x60, 0, 0, 0, 0, 8 + message.len() as u8, 0, 1],
-                    [IpNumber::IPV6_ICMP.0, 0, 5, 2, 0, 0, 1, 0],
-                );
-                [&front[..], &ends[0].octets(), &ends[1].octets(), &router_alert, &message].concat()
+                // The IPv6 header up to its addresses, with hop limit 1.
+                let header = [0x60, 0, 0, 0, 0, 8 + message.len() as u8, 0, 1];
+                // A Hop-by-Hop Options header with Router Alert for MLD, and padding.
+                let hop_by_hop = [IpNumber::IPV6_ICMP.0, 0, 5, 2, 0, 0, 1, 0];
+                [&header[..], &source.octets(), &destination.octets(), &hop_by_hop, &message]
+                    .concat()
             }
         }
     }

@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 
+use bytes::{Buf, BufMut};
 use etherparse::IpNumber;
 
 use super::ip;
@@ -24,6 +25,18 @@ const HOME_AUTHENTICATION: u8 = 32;
 const GENERAL_AUTHENTICATION: u8 = 36;
 const DELIVERY_STYLE: u8 = 130;
 const NAI: u8 = 131;
+
+const REQUEST_LEN: usize = 24;
+const REPLY_LEN: usize = 20;
+
+/// Why a UDP payload is not the registration message that was expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the message is shorter than its fixed part")]
+    Truncated,
+    #[error("the message has type {0}")]
+    UnexpectedType(u8),
+}
 
 /// What a foreign agent has to know of the extensions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -70,9 +83,9 @@ impl<'a> Extensions<'a> {
 pub struct Request<'a> {
     pub flags: u8,
     pub lifetime: u16,
-    pub home: Ipv4Addr,
+    pub home_address: Ipv4Addr,
     pub home_agent: Ipv4Addr,
-    pub care_of: Ipv4Addr,
+    pub care_of_address: Ipv4Addr,
     pub identification: u64,
     /// `None` if they are malformed.
     pub extensions: Option<Extensions<'a>>,
@@ -82,121 +95,133 @@ pub struct Request<'a> {
 pub struct Reply<'a> {
     pub code: u8,
     pub lifetime: u16,
-    pub home: Ipv4Addr,
+    pub home_address: Ipv4Addr,
     pub home_agent: Ipv4Addr,
     pub identification: u64,
     pub extensions: Option<Extensions<'a>>,
 }
 
-/// The second octet, the lifetime, the addresses, the identification and the extensions.
-type Parts<'a, const N: usize> = (u8, u16, [Ipv4Addr; N], u64, Option<Extensions<'a>>);
-
-fn split<const N: usize>(octets: &[u8], wanted: u8) -> Option<Parts<'_, N>> {
-    let (&[kind, second, high, low], rest) = octets.split_first_chunk()?;
-    let (addresses, rest) = rest.split_at_checked(4 * N)?;
-    let (&identification, rest) = rest.split_first_chunk().filter(|_| kind == wanted)?;
-    let addresses = std::array::from_fn(|index| addresses.as_chunks::<4>().0[index].into());
-    Some((
-        second,
-        u16::from_be_bytes([high, low]),
-        addresses,
-        u64::from_be_bytes(identification),
-        Extensions::decode(rest),
-    ))
-}
-
-fn join<const N: usize>(
-    kind: u8,
-    (second, lifetime, addresses, identification, extensions): Parts<N>,
-) -> Vec<u8> {
-    let (addresses, protected) =
-        (addresses.map(|address| address.octets()), extensions.unwrap_or_default().protected);
-    [
-        &[kind, second][..],
-        &lifetime.to_be_bytes(),
-        addresses.as_flattened(),
-        &identification.to_be_bytes(),
-        protected,
-    ]
-    .concat()
+/// Checks the type of a message and the length of its fixed part, and returns what follows the type.
+fn after_type(octets: &[u8], expected: u8, fixed_len: usize) -> Result<&[u8], Error> {
+    match octets {
+        [kind, ..] if *kind != expected => Err(Error::UnexpectedType(*kind)),
+        [_, rest @ ..] if octets.len() >= fixed_len => Ok(rest),
+        _ => Err(Error::Truncated),
+    }
 }
 
 impl<'a> Request<'a> {
-    pub fn decode(octets: &'a [u8]) -> Option<Self> {
-        let (flags, lifetime, [home, home_agent, care_of], identification, extensions) =
-            split(octets, REQUEST)?;
-        Some(Self { flags, lifetime, home, home_agent, care_of, identification, extensions })
+    /// Decodes a UDP payload. Malformed extensions are not an error, since the foreign agent needs
+    /// the fixed part to deny the request.
+    pub fn decode(octets: &'a [u8]) -> Result<Self, Error> {
+        let mut rest = after_type(octets, REQUEST, REQUEST_LEN)?;
+        Ok(Self {
+            flags: rest.get_u8(),
+            lifetime: rest.get_u16(),
+            home_address: rest.get_u32().into(),
+            home_agent: rest.get_u32().into(),
+            care_of_address: rest.get_u32().into(),
+            identification: rest.get_u64(),
+            extensions: Extensions::decode(rest),
+        })
     }
 
-    /// With only its protected extensions.
+    /// Encodes the request as it is relayed to the home agent: with only its protected extensions.
     pub fn encode(&self) -> Vec<u8> {
-        join(
-            REQUEST,
-            (
-                self.flags,
-                self.lifetime,
-                [self.home, self.home_agent, self.care_of],
-                self.identification,
-                self.extensions,
-            ),
-        )
+        let mut octets = vec![REQUEST, self.flags];
+        octets.put_u16(self.lifetime);
+        octets.put_u32(self.home_address.into());
+        octets.put_u32(self.home_agent.into());
+        octets.put_u32(self.care_of_address.into());
+        octets.put_u64(self.identification);
+        octets.put_slice(self.extensions.unwrap_or_default().protected);
+        octets
     }
 }
 
 impl<'a> Reply<'a> {
-    pub fn decode(octets: &'a [u8]) -> Option<Self> {
-        let (code, lifetime, [home, home_agent], identification, extensions) =
-            split(octets, REPLY)?;
-        Some(Self { code, lifetime, home, home_agent, identification, extensions })
+    /// Decodes a UDP payload. As in a request, malformed extensions are not an error.
+    pub fn decode(octets: &'a [u8]) -> Result<Self, Error> {
+        let mut rest = after_type(octets, REPLY, REPLY_LEN)?;
+        Ok(Self {
+            code: rest.get_u8(),
+            lifetime: rest.get_u16(),
+            home_address: rest.get_u32().into(),
+            home_agent: rest.get_u32().into(),
+            identification: rest.get_u64(),
+            extensions: Extensions::decode(rest),
+        })
     }
 
+    /// Whether the code is one of the two that accept a registration.
     pub fn is_accepted(&self) -> bool {
         self.code <= 1
     }
 
-    /// With only its protected extensions or, if it has none, with any NAI.
+    /// Encodes the reply as it is sent to the mobile: with only its protected extensions or, if it
+    /// has none, with only its NAI.
     pub fn encode(&self) -> Vec<u8> {
-        let mut octets = join(
-            REPLY,
-            (
-                self.code,
-                self.lifetime,
-                [self.home, self.home_agent],
-                self.identification,
-                self.extensions,
-            ),
-        );
-        if let Some(Extensions { protected: [], nai: Some(nai), .. }) = self.extensions {
-            octets.extend([NAI, nai.len() as u8].iter().chain(nai));
+        let mut octets = vec![REPLY, self.code];
+        octets.put_u16(self.lifetime);
+        octets.put_u32(self.home_address.into());
+        octets.put_u32(self.home_agent.into());
+        octets.put_u64(self.identification);
+        match self.extensions.unwrap_or_default() {
+            Extensions { protected: [], nai: Some(nai), .. } => {
+                octets.put_slice(&[NAI, nai.len() as u8]);
+                octets.put_slice(nai);
+            }
+            Extensions { protected, .. } => octets.put_slice(protected),
         }
         octets
     }
 }
 
+/// An Agent Advertisement: an ICMP Router Advertisement with a Mobility Agent Advertisement
+/// Extension (RFC 5944 2.1).
+#[derive(Clone, Copy, Debug)]
 pub struct Advertisement {
-    pub care_of: Ipv4Addr,
+    /// Also the router's address and the source of the packet.
+    pub care_of_address: Ipv4Addr,
     pub sequence: u16,
-    /// Of the advertisement, and the longest of a registration.
-    pub lifetimes: [u16; 2],
+    /// How long the advertisement is valid, in seconds.
+    pub lifetime: u16,
+    /// The longest lifetime that the agent accepts in a registration, in seconds.
+    pub registration_lifetime: u16,
+    /// The T bit.
     pub offers_reverse_tunnel: bool,
 }
 
 impl Advertisement {
-    /// A whole packet, for the limited broadcast address (TS 29.061 11.2.1.4).
+    /// Encodes a whole IPv4 packet, for the limited broadcast address (TS 29.061 11.2.1.4).
     pub fn encode(&self) -> Vec<u8> {
-        const REQUIRED_AND_FOREIGN: u8 = 0x90;
-        let ([own, registration], address) =
-            (self.lifetimes.map(u16::to_be_bytes), self.care_of.octets());
-        let flags = [REQUIRED_AND_FOREIGN | u8::from(self.offers_reverse_tunnel), 0];
-        let router = [&[9, 0, 0, 0, 1, 2][..], &own, &address, &[0; 4]].concat();
-        let message =
-            [&router[..], &[16, 10], &self.sequence.to_be_bytes(), &registration, &flags, &address]
-                .concat();
-        ip::encode_v4([self.care_of, Ipv4Addr::BROADCAST], (IpNumber::ICMP, &[]), message)
+        const ROUTER_ADVERTISEMENT: u8 = 9;
+        const MOBILITY_AGENT_ADVERTISEMENT: u8 = 16;
+        const REGISTRATION_REQUIRED: u8 = 0x80;
+        const FOREIGN_AGENT: u8 = 0x10;
+        let address = self.care_of_address;
+
+        // One entry of two words: the router's address, and preference 0.
+        let mut message = vec![ROUTER_ADVERTISEMENT, 0, 0, 0, 1, 2];
+        message.put_u16(self.lifetime);
+        message.put_u32(address.into());
+        message.put_u32(0);
+
+        let flags = REGISTRATION_REQUIRED | FOREIGN_AGENT | u8::from(self.offers_reverse_tunnel);
+        message.put_slice(&[MOBILITY_AGENT_ADVERTISEMENT, 10]);
+        message.put_u16(self.sequence);
+        message.put_u16(self.registration_lifetime);
+        message.put_slice(&[flags, 0]);
+        message.put_u32(address.into());
+        ip::encode_v4(address, Ipv4Addr::BROADCAST, IpNumber::ICMP, &[], message)
     }
 }
 
 /// Whether the packet is an Agent Solicitation.
 pub fn is_solicitation(packet: &[u8]) -> bool {
-    matches!(ip::decode_v4(packet, IpNumber::ICMP), Some(([10, 0, _, _, _, _, _, _, ..], true)))
+    const ROUTER_SOLICITATION: u8 = 10;
+    ip::payload_v4(packet, IpNumber::ICMP).is_some_and(|icmp| {
+        icmp.is_checksum_valid
+            && matches!(icmp.message.first_chunk::<8>(), Some([ROUTER_SOLICITATION, 0, ..]))
+    })
 }

@@ -3,8 +3,10 @@
 use std::net::Ipv6Addr;
 
 use bytes::BufMut;
-use etherparse::{Icmpv6Slice, IpNumber, Ipv6Header, Ipv6Slice, checksum::Sum16BitWords};
+use etherparse::{Icmpv6Slice, IpNumber, Ipv6Header, Ipv6Slice};
 use ggsn_common::ids::Mtu;
+
+use super::ip;
 
 pub const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
@@ -34,11 +36,14 @@ pub struct Received<'a> {
     pub request: Request<'a>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Why an IP packet is not a request of this module, or a report of [`membership`](crate::membership).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    /// Some other protocol or message.
+    /// The caller may offer the packet to another decoder.
+    #[error("the packet is of another protocol or message type")]
     Other,
-    /// It fails the checks of its protocol, such as RFC 4861 6.1.1 or 7.1.1.
+    /// For example, its checksum, its hop limit or the length of an option is wrong.
+    #[error("the message fails the validity checks of its protocol")]
     Invalid,
 }
 
@@ -50,7 +55,7 @@ impl<'a> Received<'a> {
             return Err(Error::Other);
         }
         let icmp = Icmpv6Slice::from_slice(payload.payload).map_err(|_| Error::Invalid)?;
-        let on_link = |options| header.hop_limit() == ON_LINK && options_are_sound(options);
+        let on_link = |options| header.hop_limit() == ON_LINK && options_are_valid(options);
         let request = match (icmp.type_u8(), icmp.payload().split_first_chunk::<16>()) {
             (ECHO_REQUEST, _) => Request::Echo(&payload.payload[4..]),
             (ROUTER_SOLICITATION, _) if on_link(icmp.payload()) => Request::RouterSolicitation,
@@ -69,7 +74,7 @@ impl<'a> Received<'a> {
     }
 }
 
-fn options_are_sound(mut options: &[u8]) -> bool {
+fn options_are_valid(mut options: &[u8]) -> bool {
     while let [_, units @ 1..=255, ..] = options
         && let Some(rest) = options.get(usize::from(*units) * 8..)
     {
@@ -85,7 +90,7 @@ pub struct RouterAdvertisement<'a> {
     /// The first address of the /64. Without one, the mobile is to get its address by DHCPv6.
     pub prefix: Option<Ipv6Addr>,
     /// DHCPv6 has other settings.
-    pub has_other: bool,
+    pub other_configuration: bool,
     pub valid_lifetime: u32,
     pub preferred_lifetime: u32,
     pub mtu: Mtu,
@@ -123,14 +128,8 @@ impl Reply<'_> {
             destination: destination.octets(),
             ..Ipv6Header::default()
         };
-        let checksum = Sum16BitWords::new()
-            .add_16bytes(header.source)
-            .add_16bytes(header.destination)
-            .add_2bytes(header.payload_length.to_be_bytes())
-            .add_2bytes([0, header.next_header.0])
-            .add_slice(&icmp)
-            .ones_complement();
-        icmp[2..4].copy_from_slice(&checksum.to_ne_bytes());
+        let checksum = ip::icmpv6_checksum(source, destination, &icmp);
+        icmp[2..4].copy_from_slice(&checksum);
         [&header.to_bytes()[..], &icmp].concat()
     }
 }
@@ -145,7 +144,7 @@ impl RouterAdvertisement<'_> {
         const RECURSIVE_DNS_SERVER: u8 = 25;
         const AUTONOMOUS: u8 = 0x40;
 
-        let flags = u8::from(self.prefix.is_none()) << 7 | u8::from(self.has_other) << 6;
+        let flags = u8::from(self.prefix.is_none()) << 7 | u8::from(self.other_configuration) << 6;
         icmp.put_slice(&[ROUTER_ADVERTISEMENT, 0, 0, 0, HOP_LIMIT, flags]);
         icmp.put_u16(self.router_lifetime);
         // The reachable time and the retransmission timer are left to the mobile.

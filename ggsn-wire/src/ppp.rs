@@ -25,6 +25,15 @@ impl Protocol {
     pub const CHAP: Self = Self(0xc223);
 }
 
+/// Why octets are not a PPP frame or packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the frame is too short for its Protocol field")]
+    TruncatedFrame,
+    #[error("the packet is shorter than its header")]
+    TruncatedPacket,
+}
+
 /// With no flag, escape or checksum: GTP frames it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame<'a> {
@@ -35,9 +44,10 @@ pub struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
-    pub fn decode(octets: &'a [u8]) -> Option<Self> {
-        let (protocol, start) = ppp::parse(octets, Span::of(octets))?;
-        Some(Self {
+    pub fn decode(octets: &'a [u8]) -> Result<Self, Error> {
+        let (protocol, start) =
+            ppp::parse(octets, Span::of(octets)).ok_or(Error::TruncatedFrame)?;
+        Ok(Self {
             is_bare: !octets.starts_with(&ADDRESS_AND_CONTROL),
             protocol: Protocol(protocol),
             information: &octets[start..],
@@ -104,11 +114,13 @@ impl<'a> Packet<'a> {
     const HEADER_LEN: usize = 4;
 
     /// Modems get the length field wrong: one that cannot be right gives way to the octets there.
-    pub fn decode(octets: &'a [u8]) -> Option<Self> {
-        let &[code, identifier, high, low, ref rest @ ..] = octets else { return None };
+    pub fn decode(octets: &'a [u8]) -> Result<Self, Error> {
+        let &[code, identifier, high, low, ref rest @ ..] = octets else {
+            return Err(Error::TruncatedPacket);
+        };
         let claimed = usize::from(u16::from_be_bytes([high, low]));
         let data = octets.get(Self::HEADER_LEN..claimed).unwrap_or(rest);
-        Some(Self { code, identifier, data })
+        Ok(Self { code, identifier, data })
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -6,6 +6,19 @@ use etherparse::{
     IpHeaders, NetSlice, PacketBuilder, PacketBuilderStep, SlicedPacket, TransportSlice,
 };
 
+/// Why an IP packet does not hold a whole UDP datagram.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the IP header or the transport header is malformed")]
+    Malformed,
+    #[error("the packet is a fragment")]
+    Fragment,
+    #[error("the packet is of another protocol")]
+    NotUdp,
+    #[error("the UDP checksum is wrong")]
+    Checksum,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datagram<'a> {
     pub from: SocketAddr,
@@ -14,25 +27,37 @@ pub struct Datagram<'a> {
 }
 
 impl<'a> Datagram<'a> {
-    /// `None` for a fragment too, and for a wrong checksum.
+    /// [`Self::try_decode`] for a caller that does not need the reason.
     pub fn decode(packet: &'a [u8]) -> Option<Self> {
-        let SlicedPacket { net, transport, .. } = SlicedPacket::from_ip(packet).ok()?;
-        let TransportSlice::Udp(udp) = transport? else { return None };
+        Self::try_decode(packet).ok()
+    }
+
+    /// Decodes a whole IPv4 or IPv6 packet, and checks the UDP checksum.
+    pub fn try_decode(packet: &'a [u8]) -> Result<Self, Error> {
+        let sliced = SlicedPacket::from_ip(packet).map_err(|_| Error::Malformed)?;
+        if sliced.is_ip_payload_fragmented() {
+            return Err(Error::Fragment);
+        }
+        let Some(TransportSlice::Udp(udp)) = sliced.transport else { return Err(Error::NotUdp) };
         let (header, payload) = (udp.to_header(), udp.payload());
-        let (from, to, sum): (IpAddr, IpAddr, _) = match net? {
-            NetSlice::Ipv4(ip) => {
+        let (from, to, sum): (IpAddr, IpAddr, _) = match sliced.net {
+            Some(NetSlice::Ipv4(ip)) => {
                 let (from, to) = (ip.header().source(), ip.header().destination());
-                let sum = header.calc_checksum_ipv4_raw(from, to, payload).ok()?;
-                (from.into(), to.into(), if header.checksum == 0 { 0 } else { sum })
+                let sum = header.calc_checksum_ipv4_raw(from, to, payload);
+                // Over IPv4, zero says that the sender has computed no checksum.
+                (from.into(), to.into(), sum.map(|sum| if header.checksum == 0 { 0 } else { sum }))
             }
-            NetSlice::Ipv6(ip) => {
+            Some(NetSlice::Ipv6(ip)) => {
                 let (from, to) = (ip.header().source(), ip.header().destination());
-                (from.into(), to.into(), header.calc_checksum_ipv6_raw(from, to, payload).ok()?)
+                (from.into(), to.into(), header.calc_checksum_ipv6_raw(from, to, payload))
             }
-            NetSlice::Arp(_) => return None,
+            _ => return Err(Error::NotUdp),
         };
+        if sum != Ok(header.checksum) {
+            return Err(Error::Checksum);
+        }
         let (from, to) = ((from, header.source_port).into(), (to, header.destination_port).into());
-        (sum == header.checksum).then_some(Self { from, to, payload })
+        Ok(Self { from, to, payload })
     }
 
     /// The payload has to fit a datagram.

@@ -63,7 +63,7 @@ impl Offer<'_> {
     }
 
     fn replies(&self, id: ContainerId, contents: &[u8]) -> Vec<Vec<u8>> {
-        match (id, Packet::decode(contents)) {
+        match (id, Packet::decode(contents).ok()) {
             (ContainerId::DNS_IPV4, _) => {
                 self.names.ipv4_dns(self.apn).iter().map(|a| a.octets().into()).collect()
             }
@@ -125,7 +125,7 @@ impl Offer<'_> {
 /// Tells a mobile that has sent credentials that they are refused.
 pub fn refusal(asked: &Pco) -> Option<Pco> {
     let answer = |Container { id, contents }: &Container| {
-        let packet = Packet::decode(contents)?;
+        let packet = Packet::decode(contents).ok()?;
         let (code, data): (_, &[u8]) = match (*id, packet.code) {
             (ContainerId::PAP, pap::REQUEST) => (pap::NAK, &[0]),
             (ContainerId::CHAP, chap::RESPONSE) => (chap::FAILURE, &[]),

@@ -42,7 +42,7 @@ impl Link<'_> {
             prefix: Some(Ipv6Addr::from_bits(self.mobile.to_bits() >> 64 << 64))
                 .filter(|prefix| !prefix.is_unicast_link_local()),
             // TS 29.061 13a.2.1.
-            has_other: self.apn.ims().is_some()
+            other_configuration: self.apn.ims().is_some()
                 || self.apn.dhcp_in(DhcpMode::Relay).is_some_and(|dhcp| dhcp.serves(Family::V6)),
             valid_lifetime: settings.valid_lifetime,
             preferred_lifetime: settings.preferred_lifetime.unwrap_or(settings.valid_lifetime),

@@ -185,7 +185,9 @@ pub fn radius(input: &[u8]) {
     let (secret, now) = (Secret::new("s"), Instant::now());
     let _ =
         Packet::decode(input).map(|packet| packet.verify(&secret, Authenticator::default(), true));
-    let Some(attributes) = Attributes::decode(input).filter(|_| input.len() < 4000) else { return };
+    let Some(attributes) = Attributes::decode(input).ok().filter(|_| input.len() < 4000) else {
+        return;
+    };
     let (mut gateway, client) =
         (gateway(Geometry::new(4)), Client::new(CONFIG.clone(), "host".into(), [0; 32], |_| None));
     let mut radius = Radius::new(CONFIG.clone(), client);

@@ -100,7 +100,9 @@ pub fn event(event: Event) -> TraceEvent {
             ) if side == Side::Gi => {
                 format!(
                     "{}, in L2TP {from} > {to}",
-                    carried(l2tp::Header::decode(udp.payload()).map_or(&[], |(_, frame)| frame))
+                    carried(
+                        l2tp::Header::try_decode(udp.payload()).map_or(&[], |(_, frame)| frame)
+                    )
                 )
             }
             (Some(sliced), _) => user(sliced, side == Side::Gn, direction),
@@ -169,8 +171,7 @@ fn signalling(datagram: &[u8], version: Version, source: IpAddr) -> String {
 }
 
 fn aaa(datagram: &[u8]) -> String {
-    let Some(radius::Packet { code, identifier, attributes, .. }) =
-        radius::Packet::decode(datagram)
+    let Ok(radius::Packet { code, identifier, attributes, .. }) = radius::Packet::decode(datagram)
     else {
         return "no RADIUS packet".into();
     };

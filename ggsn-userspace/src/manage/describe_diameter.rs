@@ -17,7 +17,7 @@ use crate::dataplane::recorder::Direction;
 const PORT: u16 = 3868;
 
 pub fn summary(octets: &[u8]) -> String {
-    let Some(message) = Message::decode(octets) else { return "no Diameter message".into() };
+    let Ok(message) = Message::decode(octets) else { return "no Diameter message".into() };
     let (avps, mut text) = (&message.avps, message.name());
     text += match (avps.integer(ACCOUNTING_RECORD_TYPE), avps.integer(CC_REQUEST_TYPE)) {
         (Ok(Some(2)), _) => " Start",

@@ -18,7 +18,7 @@ use crate::dataplane::recorder::{Framing, Side};
 pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
     match port {
         67 | v4::CLIENT_PORT => {
-            let message = v4::Message::decode(payload)?;
+            let message = v4::Message::try_decode(payload).ok()?;
             let address = [message.yours, message.client]
                 .into_iter()
                 .find(|address| !address.is_unspecified());
@@ -28,8 +28,9 @@ pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
             Some(format!("DHCP {}{}", message.kind().name(), address.unwrap_or_default()))
         }
         547 | v6::CLIENT_PORT => {
-            let message = v6::Message::decode(payload)
-                .or_else(|| Some(v6::Relayed::decode(payload)?.message))?;
+            let message = v6::Message::try_decode(payload)
+                .ok()
+                .or_else(|| Some(v6::Relayed::try_decode(payload).ok()?.message))?;
             let leases =
                 message.associations()?.into_iter().flat_map(|association| association.leases);
             Some(format!(
@@ -44,12 +45,12 @@ pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
 
 /// `None` unless it is a registration of Mobile IP.
 pub fn registration(payload: &[u8]) -> Option<String> {
-    let request = mip::Request::decode(payload).map(|request| {
-        format!("Request, {} with {} for {} s", request.home, request.home_agent, request.lifetime)
+    let request = mip::Request::decode(payload).ok().map(|request| {
+        format!("Request, {} with {} for {} s", request.home_address, request.home_agent, request.lifetime)
     });
     let reply = || {
-        mip::Reply::decode(payload).map(|reply| {
-            format!("Reply, code {}, {} for {} s", reply.code, reply.home, reply.lifetime)
+        mip::Reply::decode(payload).ok().map(|reply| {
+            format!("Reply, code {}, {} for {} s", reply.code, reply.home_address, reply.lifetime)
         })
     };
     Some(format!("Registration {}", request.or_else(reply)?))
@@ -71,8 +72,8 @@ pub fn membership(protocol: u8, message: &[u8]) -> Option<&'static str> {
 /// A message between the gateway and a DHCP server, an LNS or a home agent, for `port`.
 pub fn with_server(port: u16, payload: &[u8]) -> String {
     let control = || {
-        let (Header { tunnel, call, .. }, body) = Header::decode(payload)?;
-        let message = l2tp::Message::decode(body, &Secret::default())?;
+        let (Header { tunnel, call, .. }, body) = Header::try_decode(payload).ok()?;
+        let message = l2tp::Message::try_decode(body, &Secret::default()).ok()?;
         let result = matches!(message.kind, Kind::CDN | Kind::STOP_CCN)
             .then(|| format!(", {}", message.result()));
         Some(format!(
@@ -105,7 +106,7 @@ pub fn frame(octets: &[u8]) -> Option<String> {
         "Echo-Reply",
         "Discard-Request",
     ];
-    let Frame { protocol, information, .. } = Frame::decode(octets)?;
+    let Frame { protocol, information, .. } = Frame::decode(octets).ok()?;
     let (name, codes): (_, &[&str]) = match protocol {
         Protocol::LCP => ("LCP", NEGOTIATION),
         Protocol::IPCP => ("IPCP", NEGOTIATION),
@@ -115,7 +116,7 @@ pub fn frame(octets: &[u8]) -> Option<String> {
         Protocol(number @ 0x8000..) => return Some(format!("PPP protocol {number:#06x}")),
         _ => return None,
     };
-    let Packet { code, identifier, .. } = Packet::decode(information)?;
+    let Packet { code, identifier, .. } = Packet::decode(information).ok()?;
     Some(format!(
         "{name} {}, id {identifier}",
         codes.get(usize::from(code).wrapping_sub(1)).unwrap_or(&"packet")
@@ -140,7 +141,7 @@ pub fn mask_passwords(octets: &mut [u8], side: Side, framing: Framing) -> Option
                 gpdu::parse(payload, Span::of(payload), Port::version_at(port)).ok()?;
             payload.get(start..end)?
         }
-        _ => Header::decode(payload)?.1,
+        _ => Header::try_decode(payload).ok()?.1,
     };
     let start = octets.element_offset(frame.first()?)?;
     let end = start + frame.len();

@@ -66,8 +66,8 @@ pub(super) fn read(row: &Row) -> Result<(RecordId, Record)> {
         body: row.get(6)?,
     };
     let is_whole = match Role::is_of_diameter(row.get_ref(1)?.as_str()?) {
-        true => Message::decode(&record.body).is_some(),
-        false => Attributes::decode(&record.body).is_some(),
+        true => Message::decode(&record.body).is_ok(),
+        false => Attributes::decode(&record.body).is_ok(),
     };
     ensure!(is_whole, "a record is damaged");
     Ok((RecordId(row.get(2)?), record))

@@ -91,11 +91,11 @@ mod tests {
         ) {
             let prefix = Ipv6Net::new_assert(address.into(), if is_delegation { len } else { 128 }).trunc();
             let leases = vec![(prefix, Times { valid, renew, rebind })];
-            let association = v6::Association { is_delegation, id, leases, failure: Some(v6::Status(2, "none".into())) };
+            let association = v6::Association { is_delegation, id, leases, failure: Some(v6::Status { code: 2, message: "none".into() }) };
             let mut message = v6::Message { kind: v6::Kind(kind), xid, options: Options(others.clone()) };
             message.put(&association);
             let (kind, link) = (v6::Kind::RELAY_REPLY, address.into());
-            let relayed = v6::Relayed { kind, link, peer: link, options: Options(others), message };
+            let relayed = v6::Relayed { kind, link_address: link, peer_address: link, options: Options(others), message };
             let octets = relayed.encode();
             prop_assert_eq!(relayed.message.associations(), Some(vec![association]));
             prop_assert_eq!((v6::Relayed::decode(&octets), v6::Relayed::decode(&octets[..octets.len() - 1])), (Some(relayed), None));

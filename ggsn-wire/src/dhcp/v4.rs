@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use bytes::BufMut;
+use bytes::{Buf, BufMut};
 
 use super::{Options, Times};
 
@@ -11,8 +11,27 @@ pub const CLIENT_PORT: u16 = 68;
 const COOKIE: [u8; 4] = [99, 130, 83, 99];
 const FIXED_LEN: usize = 236;
 /// RFC 1542 2.1.
-const LEAST_LEN: usize = 300;
+const MIN_LEN: usize = 300;
+const BOOTREQUEST: u8 = 1;
+const BOOTREPLY: u8 = 2;
 const ETHERNET: u8 = 1;
+
+/// Why a UDP payload is not a DHCPv4 message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the message is shorter than its fixed part")]
+    Truncated,
+    #[error("the magic cookie is missing")]
+    NoMagicCookie,
+    #[error("option {0} overruns its field")]
+    TruncatedOption(u8),
+    #[error("there is no valid DHCP Message Type option, as in plain BOOTP")]
+    NoMessageType,
+    #[error("op is {0}, which is neither BOOTREQUEST nor BOOTREPLY")]
+    Op(u8),
+    #[error("hlen is {0}, but chaddr has only 16 octets")]
+    Hlen(u8),
+}
 
 pub mod option {
     pub const PAD: u8 = 0;
@@ -66,18 +85,23 @@ impl Kind {
 
 /// `htype`, `hlen` and `chaddr`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Hardware(u8, u8, [u8; 16]);
+pub struct Hardware {
+    htype: u8,
+    hlen: u8,
+    chaddr: [u8; 16],
+}
 
 impl From<[u8; 6]> for Hardware {
     fn from(mac: [u8; 6]) -> Self {
-        Self(ETHERNET, 6, std::array::from_fn(|n| mac.get(n).copied().unwrap_or(0)))
+        let chaddr = std::array::from_fn(|n| mac.get(n).copied().unwrap_or(0));
+        Self { htype: ETHERNET, hlen: 6, chaddr }
     }
 }
 
 impl Hardware {
     /// Whatever the padding is.
-    pub fn starts_with(&self, Self(_, len, address): Self) -> bool {
-        self.2.starts_with(&address[..len.into()])
+    pub fn starts_with(&self, other: Self) -> bool {
+        self.chaddr.starts_with(&other.chaddr[..other.hlen.into()])
     }
 }
 
@@ -100,20 +124,21 @@ pub struct Message {
     pub options: Options<u8>,
 }
 
-fn read_options(mut rest: &[u8], options: &mut Options<u8>) -> Option<()> {
+fn read_options(mut rest: &[u8], options: &mut Options<u8>) -> Result<(), Error> {
     loop {
         rest = match *rest {
-            [] | [option::END, ..] => return Some(()),
+            [] | [option::END, ..] => return Ok(()),
             [option::PAD, ref rest @ ..] => rest,
             [code, len, ref rest @ ..] => {
-                let (value, rest) = rest.split_at_checked(len.into())?;
+                let (value, rest) =
+                    rest.split_at_checked(len.into()).ok_or(Error::TruncatedOption(code))?;
                 match options.0.iter_mut().find(|(own, _)| *own == code) {
                     Some((_, begun)) => begun.extend(value),
                     None => options.put(code, value),
                 }
                 rest
             }
-            [_] => return None,
+            [code] => return Err(Error::TruncatedOption(code)),
         };
     }
 }
@@ -137,44 +162,55 @@ impl Message {
         }
     }
 
-    /// `None` for plain BOOTP too.
+    /// [`Self::try_decode`] for a caller that does not need the reason.
     pub fn decode(octets: &[u8]) -> Option<Self> {
-        let (fixed, rest) = octets.split_first_chunk::<FIXED_LEN>()?;
-        let (mut names, mut options) = (*fixed.last_chunk::<192>()?, Options::default());
-        read_options(rest.strip_prefix(&COOKIE)?, &mut options)?;
+        Self::try_decode(octets).ok()
+    }
+
+    /// Decodes a UDP payload. Options that overload `file` or `sname` are moved to `options`.
+    pub fn try_decode(octets: &[u8]) -> Result<Self, Error> {
+        let (fixed, rest) = octets.split_first_chunk::<FIXED_LEN>().ok_or(Error::Truncated)?;
+        let mut fields = &fixed[..];
+        let [op, htype, hlen, hops] = fields.get_u32().to_be_bytes();
+        if !matches!(op, BOOTREQUEST | BOOTREPLY) {
+            return Err(Error::Op(op));
+        }
+        if hlen > 16 {
+            return Err(Error::Hlen(hlen));
+        }
+        let mut message = Self {
+            is_reply: op == BOOTREPLY,
+            hops,
+            xid: fields.get_u32(),
+            seconds: fields.get_u16(),
+            flags: fields.get_u16(),
+            client: fields.get_u32().into(),
+            yours: fields.get_u32().into(),
+            next_server: fields.get_u32().into(),
+            relay: fields.get_u32().into(),
+            hardware: Hardware { htype, hlen, chaddr: fields.get_u128().to_be_bytes() },
+            names: std::array::from_fn(|_| fields.get_u8()),
+            options: Options::default(),
+        };
+        let Self { names, options, .. } = &mut message;
+        read_options(rest.strip_prefix(&COOKIE).ok_or(Error::NoMagicCookie)?, options)?;
         let overload = options.fixed(option::OVERLOAD).map_or(0, |[which]| which);
-        for (_, field) in
-            [(1, 64..192), (2, 0..64)].into_iter().filter(|(bit, _)| overload & bit != 0)
-        {
-            read_options(&names[field.clone()], &mut options)?;
-            names[field].fill(0);
+        let (sname, file) = names.split_at_mut(64);
+        for (bit, field) in [(1, file), (2, sname)] {
+            if overload & bit != 0 {
+                read_options(field, options)?;
+                field.fill(0);
+            }
         }
         options.remove(option::OVERLOAD);
-        options.fixed::<1>(option::MESSAGE_TYPE)?;
-        let words = fixed.as_chunks::<4>().0;
-        let ([operation @ 1..=2, kind, len @ ..=16, hops], [a, b, c, d]) = (words[0], words[2])
-        else {
-            return None;
-        };
-        Some(Self {
-            is_reply: operation == 2,
-            hops,
-            xid: u32::from_be_bytes(words[1]),
-            seconds: u16::from_be_bytes([a, b]),
-            flags: u16::from_be_bytes([c, d]),
-            client: words[3].into(),
-            yours: words[4].into(),
-            next_server: words[5].into(),
-            relay: words[6].into(),
-            hardware: Hardware(kind, len, *fixed[28..].first_chunk()?),
-            names,
-            options,
-        })
+        options.fixed::<1>(option::MESSAGE_TYPE).ok_or(Error::NoMessageType)?;
+        Ok(message)
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let Hardware(kind, len, address) = self.hardware;
-        let mut octets = vec![1 + u8::from(self.is_reply), kind, len, self.hops];
+        let Hardware { htype, hlen, chaddr } = self.hardware;
+        let op = if self.is_reply { BOOTREPLY } else { BOOTREQUEST };
+        let mut octets = vec![op, htype, hlen, self.hops];
         octets.put_u32(self.xid);
         octets.put_u16(self.seconds);
         octets.put_u16(self.flags);
@@ -183,14 +219,14 @@ impl Message {
                 .iter()
                 .flat_map(Ipv4Addr::octets),
         );
-        octets.extend(address.iter().chain(&self.names).chain(&COOKIE));
+        octets.extend(chaddr.iter().chain(&self.names).chain(&COOKIE));
         for (code, value) in &self.options.0 {
             for part in value.chunks(255).chain(value.is_empty().then_some(&[][..])) {
                 octets.extend([*code, part.len() as u8].iter().chain(part));
             }
         }
         octets.push(option::END);
-        octets.resize(octets.len().max(LEAST_LEN), option::PAD);
+        octets.resize(octets.len().max(MIN_LEN), option::PAD);
         octets
     }
 

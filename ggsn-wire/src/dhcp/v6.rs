@@ -9,6 +9,19 @@ use super::{Options, Times};
 
 pub const CLIENT_PORT: u16 = 546;
 
+/// Why a UDP payload is not the DHCPv6 message that was expected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the message is shorter than its header")]
+    Truncated,
+    #[error("the message has type {0}")]
+    UnexpectedType(u8),
+    #[error("an option overruns the message")]
+    TruncatedOption,
+    #[error("the Relay Message option is missing")]
+    NoRelayMessage,
+}
+
 pub mod option {
     pub const CLIENT_ID: u16 = 1;
     pub const SERVER_ID: u16 = 2;
@@ -69,25 +82,30 @@ impl Kind {
 
 /// A code, and the server's own words.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Status(pub u16, pub String);
+pub struct Status {
+    pub code: u16,
+    pub message: String,
+}
 
 impl Status {
     pub const UNSPECIFIED_FAILURE: u16 = 1;
 
     pub fn encode(&self) -> Vec<u8> {
-        [&self.0.to_be_bytes()[..], self.1.as_bytes()].concat()
+        [&self.code.to_be_bytes()[..], self.message.as_bytes()].concat()
     }
 }
 
 impl Options<u16> {
-    fn decode(mut rest: &[u8]) -> Option<Self> {
+    fn decode(mut rest: &[u8]) -> Result<Self, Error> {
         let mut options = Self::default();
         while let Some((&[a, b, c, d], more)) = rest.split_first_chunk() {
             let value;
-            (value, rest) = more.split_at_checked(u16::from_be_bytes([c, d]).into())?;
+            (value, rest) = more
+                .split_at_checked(u16::from_be_bytes([c, d]).into())
+                .ok_or(Error::TruncatedOption)?;
             options.put(u16::from_be_bytes([a, b]), value);
         }
-        rest.is_empty().then_some(options)
+        rest.is_empty().then_some(options).ok_or(Error::TruncatedOption)
     }
 
     fn append_to(&self, mut octets: Vec<u8>) -> Vec<u8> {
@@ -101,9 +119,9 @@ impl Options<u16> {
 
     /// `None` is success.
     pub fn failure(&self) -> Option<Status> {
-        let (&code, words) = self.get(option::STATUS)?.split_first_chunk()?;
-        Some(Status(u16::from_be_bytes(code), String::from_utf8_lossy(words).into()))
-            .filter(|status| status.0 != 0)
+        let (&code, message) = self.get(option::STATUS)?.split_first_chunk()?;
+        let code = u16::from_be_bytes(code);
+        (code != 0).then(|| Status { code, message: String::from_utf8_lossy(message).into() })
     }
 }
 
@@ -117,9 +135,18 @@ pub struct Message {
 }
 
 impl Message {
+    /// [`Self::try_decode`] for a caller that does not need the reason.
     pub fn decode(octets: &[u8]) -> Option<Self> {
-        let (&[kind @ 1..=11, a, b, c], rest) = octets.split_first_chunk()? else { return None };
-        Some(Self {
+        Self::try_decode(octets).ok()
+    }
+
+    /// Decodes a UDP payload. For the two relay messages, see [`Relayed`].
+    pub fn try_decode(octets: &[u8]) -> Result<Self, Error> {
+        let (&[kind, a, b, c], rest) = octets.split_first_chunk().ok_or(Error::Truncated)?;
+        if !(Kind::SOLICIT.0..=Kind::INFORMATION_REQUEST.0).contains(&kind) {
+            return Err(Error::UnexpectedType(kind));
+        }
+        Ok(Self {
             kind: Kind(kind),
             xid: u32::from_be_bytes([0, a, b, c]),
             options: Options::decode(rest)?,
@@ -159,28 +186,45 @@ impl Message {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Relayed {
     pub kind: Kind,
-    pub link: Ipv6Addr,
-    pub peer: Ipv6Addr,
+    pub link_address: Ipv6Addr,
+    pub peer_address: Ipv6Addr,
     /// The relay's own.
     pub options: Options<u16>,
     pub message: Message,
 }
 
 impl Relayed {
+    /// [`Self::try_decode`] for a caller that does not need the reason.
     pub fn decode(octets: &[u8]) -> Option<Self> {
-        let (&[kind @ 12..=13, _hops], rest) = octets.split_first_chunk()? else { return None };
-        let (&link, rest) = rest.split_first_chunk::<16>()?;
-        let (&peer, rest) = rest.split_first_chunk::<16>()?;
+        Self::try_decode(octets).ok()
+    }
+
+    /// Decodes a UDP payload. The message inside may not be another relay message.
+    pub fn try_decode(octets: &[u8]) -> Result<Self, Error> {
+        let (&[kind, _hop_count], rest) = octets.split_first_chunk().ok_or(Error::Truncated)?;
+        if !matches!(Kind(kind), Kind::RELAY_FORWARD | Kind::RELAY_REPLY) {
+            return Err(Error::UnexpectedType(kind));
+        }
+        let (&link, rest) = rest.split_first_chunk::<16>().ok_or(Error::Truncated)?;
+        let (&peer, rest) = rest.split_first_chunk::<16>().ok_or(Error::Truncated)?;
         let mut options = Options::decode(rest)?;
-        let message = Message::decode(&options.remove(option::RELAY_MESSAGE)?)?;
-        Some(Self { kind: Kind(kind), link: link.into(), peer: peer.into(), options, message })
+        let inner = options.remove(option::RELAY_MESSAGE).ok_or(Error::NoRelayMessage)?;
+        Ok(Self {
+            kind: Kind(kind),
+            link_address: link.into(),
+            peer_address: peer.into(),
+            options,
+            message: Message::try_decode(&inner)?,
+        })
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut options = self.options.clone();
         options.put(option::RELAY_MESSAGE, self.message.encode());
-        options
-            .append_to([&[self.kind.0, 0][..], &self.link.octets(), &self.peer.octets()].concat())
+        options.append_to(
+            [&[self.kind.0, 0][..], &self.link_address.octets(), &self.peer_address.octets()]
+                .concat(),
+        )
     }
 }
 
@@ -212,7 +256,7 @@ impl Association {
             Some(Ipv6Addr::from(*octets.get(at..)?.first_chunk::<16>()?))
         };
         let (renew, rebind, options) =
-            (word(value, 4)?, word(value, 8)?, Options::decode(value.get(12..)?)?);
+            (word(value, 4)?, word(value, 8)?, Options::decode(value.get(12..)?).ok()?);
         let lease = |value: &[u8]| {
             let (prefix, valid) = match is_delegation {
                 true => (

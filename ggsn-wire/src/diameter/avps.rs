@@ -28,7 +28,7 @@ pub struct Avp<'a> {
 
 /// Why a message cannot be acted on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Flaw {
+pub enum AvpError {
     #[error("the length of an AVP is wrong")]
     Length,
     #[error("its groups are nested more than {MAX_DEPTH} deep")]
@@ -62,13 +62,13 @@ pub(super) fn walk(mut rest: &[u8]) -> impl Iterator<Item = Avp<'_>> {
     })
 }
 
-fn check(mut rest: &[u8], depth: usize) -> Result<(), Flaw> {
+fn check(mut rest: &[u8], depth: usize) -> Result<(), AvpError> {
     while !rest.is_empty() {
         let avp;
-        (avp, rest) = split(rest).ok_or(Flaw::Length)?;
+        (avp, rest) = split(rest).ok_or(AvpError::Length)?;
         match avp.code {
-            code if avp.is_mandatory && !code.is_known() => return Err(Flaw::Unknown(code)),
-            code if code.is_group() && depth == MAX_DEPTH => return Err(Flaw::Depth),
+            code if avp.is_mandatory && !code.is_known() => return Err(AvpError::Unknown(code)),
+            code if code.is_group() && depth == MAX_DEPTH => return Err(AvpError::Depth),
             code if code.is_group() => check(avp.value, depth + 1)?,
             _ => {}
         }
@@ -77,7 +77,7 @@ fn check(mut rest: &[u8], depth: usize) -> Result<(), Flaw> {
 }
 
 impl Avps {
-    pub fn check(&self) -> Result<(), Flaw> {
+    pub fn check(&self) -> Result<(), AvpError> {
         check(&self.0, 0)
     }
 
@@ -154,11 +154,11 @@ impl Avps {
     }
 
     /// For a value of `N` octets.
-    pub fn fixed<const N: usize>(&self, code: Code) -> Result<Option<[u8; N]>, Flaw> {
-        self.get(code).map(|value| value.try_into().map_err(|_| Flaw::Value(code))).transpose()
+    pub fn fixed<const N: usize>(&self, code: Code) -> Result<Option<[u8; N]>, AvpError> {
+        self.get(code).map(|value| value.try_into().map_err(|_| AvpError::Value(code))).transpose()
     }
 
-    pub fn integer(&self, code: Code) -> Result<Option<u32>, Flaw> {
+    pub fn integer(&self, code: Code) -> Result<Option<u32>, AvpError> {
         Ok(self.fixed(code)?.map(u32::from_be_bytes))
     }
 
@@ -168,7 +168,7 @@ impl Avps {
     }
 
     /// How many seconds after `now` it is. The count wraps in 2036, so the nearest such time is meant.
-    pub fn seconds_from(&self, code: Code, now: Timestamp) -> Result<Option<i32>, Flaw> {
+    pub fn seconds_from(&self, code: Code, now: Timestamp) -> Result<Option<i32>, AvpError> {
         let now = (now.as_second() as u32).wrapping_add(EPOCH_SECONDS);
         Ok(self.integer(code)?.map(|time| time.wrapping_sub(now) as i32))
     }

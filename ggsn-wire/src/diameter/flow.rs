@@ -29,6 +29,26 @@ const PROTOCOLS: [(&str, u8); 16] = [
     ("udplite", 136),
 ];
 
+/// Why a text is not an IPFilterRule that a Flow-Description may hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the rule is not of the form `permit in|out PROTOCOL from SOURCE to DESTINATION`")]
+    Syntax,
+    #[error("the protocol is unknown")]
+    Protocol,
+    #[error("an address or a port list is malformed, or has more than {MAX_PORTS} entries")]
+    Endpoint,
+}
+
+/// A parsed IPFilterRule.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct IpFilterRule {
+    /// The direction is "out": toward the mobile.
+    pub is_out: bool,
+    /// One filter for each pair of a source and a destination port range.
+    pub filters: Vec<Components>,
+}
+
 type End = (Option<(IpAddr, IpAddr)>, Vec<Option<[u16; 2]>>);
 
 fn end(words: &[&str]) -> Option<End> {
@@ -53,20 +73,26 @@ fn end(words: &[&str]) -> Option<End> {
 }
 
 /// Whether it says "out", toward the mobile, and a filter for each pair of its ports.
-pub fn parse(rule: &str) -> Option<(bool, Vec<Components>)> {
+pub fn parse(rule: &str) -> Result<IpFilterRule, Error> {
     let words: Vec<_> = rule.split_whitespace().collect();
     let &["permit", way @ ("in" | "out"), protocol, "from", ref ends @ ..] = &words[..] else {
-        return None;
+        return Err(Error::Syntax);
     };
     let protocol = match protocol {
         "ip" => None,
         word => {
             let named = PROTOCOLS.iter().find(|(name, _)| word.eq_ignore_ascii_case(name));
-            Some(named.map(|&(_, number)| number).or_else(|| word.parse().ok())?)
+            Some(
+                named
+                    .map(|&(_, number)| number)
+                    .or_else(|| word.parse().ok())
+                    .ok_or(Error::Protocol)?,
+            )
         }
     };
-    let (source, destination) = ends.split_at(ends.iter().position(|&word| word == "to")?);
-    let (source, destination) = (end(source)?, end(&destination[1..])?);
+    let (source, destination) =
+        ends.split_at(ends.iter().position(|&word| word == "to").ok_or(Error::Syntax)?);
+    let (source, destination) = end(source).zip(end(&destination[1..])).ok_or(Error::Endpoint)?;
     let ((remote, far_ports), (local, near_ports)) =
         if way == "out" { (source, destination) } else { (destination, source) };
     let pairs = far_ports.iter().flat_map(|&far| near_ports.iter().map(move |&near| (far, near)));
@@ -78,7 +104,7 @@ pub fn parse(rule: &str) -> Option<(bool, Vec<Components>)> {
         remote_ports,
         ..Components::default()
     };
-    Some((way == "out", pairs.map(filter).collect()))
+    Ok(IpFilterRule { is_out: way == "out", filters: pairs.map(filter).collect() })
 }
 
 /// Always as for the downlink: Flow-Direction says which way is meant (TS 29.212 5.3.13). A mask that is no

@@ -8,7 +8,7 @@ mod tests;
 
 use std::fmt;
 
-pub use avps::{Avps, Flaw};
+pub use avps::{Avp, AvpError, Avps};
 use bytes::BufMut;
 
 use self::code::*;
@@ -18,6 +18,17 @@ pub const HEADER_LEN: usize = 20;
 pub const MAX_LEN: usize = 65_000;
 
 const VERSION: u8 = 1;
+
+/// Why octets are not a Diameter message. For what is wrong inside one, see [`AvpError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the message is shorter than its header")]
+    Truncated,
+    #[error("the version is {0}, not 1")]
+    Version(u8),
+    #[error("the Message Length is {0}, which is out of range or not that of the message")]
+    Length(usize),
+}
 
 pub mod flag {
     pub const REQUEST: u8 = 0x80;
@@ -84,7 +95,7 @@ impl ResultCode {
     }
 
     /// The same request may succeed later.
-    pub fn is_passing(self) -> bool {
+    pub fn is_transient(self) -> bool {
         self.0 / 1000 == 4 || self.is_protocol_error()
     }
 }
@@ -118,15 +129,23 @@ impl fmt::Display for ResultCode {
     }
 }
 
-impl Flaw {
-    /// The result for a request that has it, and what goes into Failed-AVP.
-    pub fn complaint(self) -> (ResultCode, Option<Code>) {
+impl AvpError {
+    /// The Result-Code of the answer to a request with this error.
+    pub fn result_code(self) -> ResultCode {
         match self {
-            Self::Length => (ResultCode::INVALID_LENGTH, None),
-            Self::Depth => (ResultCode::UNABLE_TO_COMPLY, None),
-            Self::Unknown(code) => (ResultCode::AVP_UNSUPPORTED, Some(code)),
-            Self::Value(code) => (ResultCode::INVALID_VALUE, Some(code)),
-            Self::Missing(code) => (ResultCode::MISSING_AVP, Some(code)),
+            Self::Length => ResultCode::INVALID_LENGTH,
+            Self::Depth => ResultCode::UNABLE_TO_COMPLY,
+            Self::Unknown(_) => ResultCode::AVP_UNSUPPORTED,
+            Self::Value(_) => ResultCode::INVALID_VALUE,
+            Self::Missing(_) => ResultCode::MISSING_AVP,
+        }
+    }
+
+    /// The AVP to name in the Failed-AVP of that answer.
+    pub fn failed_avp(self) -> Option<Code> {
+        match self {
+            Self::Length | Self::Depth => None,
+            Self::Unknown(code) | Self::Value(code) | Self::Missing(code) => Some(code),
         }
     }
 }
@@ -142,9 +161,12 @@ pub struct Message {
 }
 
 /// Of the message that starts so. `None` if it is none, or too long: the stream cannot be followed then.
-pub fn length([version, a, b, c]: [u8; 4]) -> Option<usize> {
-    Some(u32::from_be_bytes([0, a, b, c]) as usize)
-        .filter(|len| version == VERSION && (HEADER_LEN..=MAX_LEN).contains(len))
+pub fn length([version, a, b, c]: [u8; 4]) -> Result<usize, Error> {
+    match u32::from_be_bytes([0, a, b, c]) as usize {
+        _ if version != VERSION => Err(Error::Version(version)),
+        len @ HEADER_LEN..=MAX_LEN => Ok(len),
+        len => Err(Error::Length(len)),
+    }
 }
 
 /// Overwrites User-Password and CHAP-Response.
@@ -175,11 +197,15 @@ impl Message {
     }
 
     /// Its AVPs are not checked.
-    pub fn decode(octets: &[u8]) -> Option<Self> {
-        let (header, avps) = octets.split_first_chunk::<HEADER_LEN>()?;
+    pub fn decode(octets: &[u8]) -> Result<Self, Error> {
+        let (header, avps) = octets.split_first_chunk::<HEADER_LEN>().ok_or(Error::Truncated)?;
         let words = header.as_chunks::<4>().0;
         let word = |n: usize| u32::from_be_bytes(words[n]);
-        (length(words[0])? == octets.len()).then(|| Self {
+        let len = length(words[0])?;
+        if len != octets.len() {
+            return Err(Error::Length(len));
+        }
+        Ok(Self {
             flags: header[4],
             command: Command(word(1) & 0xff_ffff),
             application: Application(word(2)),

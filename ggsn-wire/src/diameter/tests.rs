@@ -6,16 +6,16 @@ use super::{avps::MAX_DEPTH, *};
 #[test]
 fn an_unknown_avp_counts_only_if_it_is_mandatory_at_any_depth() {
     let unknown = Code { vendor: 9, number: 7 };
-    for (flags, expected) in [("80", Ok(())), ("c0", Err(Flaw::Unknown(unknown)))] {
+    for (flags, expected) in [("80", Ok(())), ("c0", Err(AvpError::Unknown(unknown)))] {
         let avp = Avps(octets(&format!("00000007 {flags}00000d 00000009 01000000")));
         assert_eq!(avp.check(), expected);
         assert_eq!(Avps::of(RULE_INSTALL, Avps::of(RULE_DEFINITION, &avp)).check(), expected);
     }
     let nested =
         |depth| (0..depth).fold(Avps::default(), |inner, _| Avps::of(RULE_INSTALL, inner)).check();
-    assert_eq!([nested(MAX_DEPTH), nested(MAX_DEPTH + 1)], [Ok(()), Err(Flaw::Depth)]);
+    assert_eq!([nested(MAX_DEPTH), nested(MAX_DEPTH + 1)], [Ok(()), Err(AvpError::Depth)]);
     for broken in ["00000001 40000007", "00000001 40000009", "00000001 c0000008 00000000", "00"] {
-        assert_eq!(Avps(octets(broken)).check(), Err(Flaw::Length), "{broken}");
+        assert_eq!(Avps(octets(broken)).check(), Err(AvpError::Length), "{broken}");
     }
 }
 
@@ -34,8 +34,8 @@ fn only_the_proofs_are_masked() {
 #[test]
 fn a_flow_description_has_a_filter_for_each_pair_of_ports() {
     let read = |rule| {
-        let (_, filters) = flow::parse(rule)?;
-        Some(filters.iter().map(flow::format).collect::<Vec<_>>().join("; "))
+        let filters = flow::parse(rule)?.filters;
+        Ok(filters.iter().map(flow::format).collect::<Vec<_>>().join("; "))
     };
     for (rule, expected) in [
         ("permit out ip from any to any", "permit out ip from any to assigned"),
@@ -49,18 +49,20 @@ fn a_flow_description_has_a_filter_for_each_pair_of_ports() {
             "permit out 6 from ::/0 80 to assigned; permit out 6 from ::/0 8000-8080 to assigned",
         ),
     ] {
-        assert_eq!(read(rule).as_deref(), Some(expected));
+        assert_eq!(read(rule), Ok(expected.to_owned()));
     }
-    for rule in [
-        "",
-        "deny out ip from any to any",
-        "permit out ip from !10.0.0.1 to any",
-        "permit out 6 from any to any 80 established",
-        "permit out 6 from to any",
-        "permit out 6 from any 65536 to any",
-        "permit out 6 from any 1,2,3,4,5,6,7,8,9 to any",
+    for (rule, error) in [
+        ("", flow::Error::Syntax),
+        ("deny out ip from any to any", flow::Error::Syntax),
+        ("permit out ip from any", flow::Error::Syntax),
+        ("permit out 256 from any to any", flow::Error::Protocol),
+        ("permit out ip from !10.0.0.1 to any", flow::Error::Endpoint),
+        ("permit out 6 from any to any 80 established", flow::Error::Endpoint),
+        ("permit out 6 from to any", flow::Error::Endpoint),
+        ("permit out 6 from any 65536 to any", flow::Error::Endpoint),
+        ("permit out 6 from any 1,2,3,4,5,6,7,8,9 to any", flow::Error::Endpoint),
     ] {
-        assert_eq!(read(rule), None, "{rule}");
+        assert_eq!(read(rule), Err(error), "{rule}");
     }
 }
 

@@ -100,7 +100,7 @@ impl Ie {
 pub struct Elements<'a> {
     list: Vec<(Ie, &'a [u8])>,
     /// Why the rest of the message could not be read.
-    pub cut: Option<Fault>,
+    pub fault: Option<Fault>,
     /// What could not be read at its end means nothing.
     is_padded: bool,
 }
@@ -123,20 +123,24 @@ impl<'a> Elements<'a> {
                 (true, ..) => None,
                 (false, Some(len), _) => rest.split_at_checked(len),
                 (false, None, _) if body.iter().all(|&octet| octet == 0) => {
-                    return Self { list, cut: None, is_padded: true };
+                    return Self { list, fault: None, is_padded: true };
                 }
                 (false, None, _) => {
-                    return Self { list, cut: Some(Fault::UnknownElement(ie)), is_padded: false };
+                    return Self { list, fault: Some(Fault::UnknownElement(ie)), is_padded: false };
                 }
             };
             let Some((value, rest)) = split else {
                 let is_padded = ie == Ie::PRIVATE_EXTENSION;
-                return Self { list, cut: (!is_padded).then_some(Fault::Truncated(ie)), is_padded };
+                return Self {
+                    list,
+                    fault: (!is_padded).then_some(Fault::Truncated(ie)),
+                    is_padded,
+                };
             };
             list.push((ie, value));
             body = rest;
         }
-        Self { list, cut: None, is_padded: false }
+        Self { list, fault: None, is_padded: false }
     }
 
     /// Those of the form of `message`, whose elements these are.

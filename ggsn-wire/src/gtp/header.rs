@@ -28,11 +28,14 @@ pub struct Header {
 }
 
 /// Why a datagram is not even a message that could be refused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum HeaderError {
+    #[error("the datagram is shorter than its header")]
     TooShort,
     /// GTP', the charging protocol, shares the GTPv0 port.
+    #[error("the protocol type is not GTP")]
     NotGtp,
+    #[error("the version is not that of the port")]
     OtherVersion(MessageType),
 }
 

@@ -35,7 +35,7 @@ impl Incoming {
         let (version, is_echo) =
             (message.header.version(), message.header.kind == MessageType::ECHO_REQUEST.response());
         let elements = Elements::decode(message.body, version);
-        message.fault.or(elements.cut).map_or(Ok(()), Err)?;
+        message.fault.or(elements.fault).map_or(Ok(()), Err)?;
         elements.require(match (message.header.kind, version) {
             (MessageType::ERROR_INDICATION, Version::V0) => &[],
             (MessageType::ERROR_INDICATION, Version::V1) => &[Ie::DATA_TUNNEL_ID],

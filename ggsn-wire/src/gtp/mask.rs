@@ -11,7 +11,7 @@ use crate::credentials;
 pub fn mask_passwords(datagram: &mut [u8], version: Version) {
     let Ok(message) = Message::decode(datagram, version) else { return };
     let elements = Elements::decode(message.body, version);
-    let is_broken = message.fault.or(elements.cut).is_some();
+    let is_broken = message.fault.or(elements.fault).is_some();
     let all = (0..).map_while(|n| elements.nth(Ie::PCO, n)).filter_map(|pco| {
         let start = datagram.element_offset(pco.first()?)?;
         Some(start..start + pco.len())

@@ -19,6 +19,7 @@ mod values;
 
 pub use cause::Cause;
 pub use deviation::Deviation;
+pub use element::Ie;
 pub use header::{Header, HeaderError, Message};
 pub use incoming::Incoming;
 pub use mask::mask_passwords;

@@ -151,7 +151,7 @@ fn decode_apn(value: &[u8]) -> Option<Apn> {
 impl<'a> Request<'a> {
     pub fn new(message: Message<'a>, source: IpAddr) -> Self {
         let elements = Elements::decode(message.body, message.header.version());
-        let (fault, deviations) = (message.fault.or(elements.cut), elements.deviations(&message));
+        let (fault, deviations) = (message.fault.or(elements.fault), elements.deviations(&message));
         Self { header: message.header, fault, deviations, elements, source, is_repeat: false }
     }
 

@@ -7,7 +7,7 @@ use ggsn_tests::{
 };
 use proptest::{collection::vec, prelude::*};
 
-use super::{element::Ie, *};
+use super::*;
 use crate::pdp::EndUserAddress;
 
 fn create(version: u8) -> lab::Message {

@@ -4,7 +4,10 @@ use std::net::IpAddr;
 
 use bytes::BufMut;
 
-use super::kind::{Kind, VENDOR_SPECIFIC};
+use super::{
+    Error,
+    kind::{Kind, VENDOR_SPECIFIC},
+};
 
 /// Well-formed attributes, as they are on the wire.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -24,8 +27,8 @@ fn is_whole(octets: &[u8]) -> bool {
 }
 
 impl Attributes {
-    pub fn decode(octets: &[u8]) -> Option<Self> {
-        is_whole(octets).then(|| Self(octets.into()))
+    pub fn decode(octets: &[u8]) -> Result<Self, Error> {
+        is_whole(octets).then(|| Self(octets.into())).ok_or(Error::AttributeLength)
     }
 
     pub fn octets(&self) -> &[u8] {

@@ -102,10 +102,23 @@ impl fmt::Debug for Secret {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Authenticator(pub [u8; 16]);
 
-/// Why a packet is not believed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Untrusted {
+/// Why a datagram is not a RADIUS packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("the datagram is shorter than the header")]
+    Truncated,
+    #[error("the Length field is {0}, which is out of range or more than the datagram has")]
+    Length(usize),
+    #[error("the length of an attribute is wrong")]
+    AttributeLength,
+}
+
+/// Why a packet fails [`Packet::verify`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum VerifyError {
+    #[error("the Authenticator or the Message-Authenticator is wrong")]
     WrongAuthenticator,
+    #[error("the Message-Authenticator is missing")]
     NoMessageAuthenticator,
 }
 
@@ -135,15 +148,16 @@ pub fn mask_passwords(datagram: &mut [u8]) {
 
 impl Packet {
     /// Octets beyond the packet's length are padding.
-    pub fn decode(datagram: &[u8]) -> Option<Self> {
-        let (&[code, identifier, high, low], rest) = datagram.split_first_chunk()?;
-        let len =
-            Some(usize::from(u16::from_be_bytes([high, low]))).filter(|&len| len <= MAX_LEN)?;
-        Some(Self {
+    pub fn decode(datagram: &[u8]) -> Result<Self, Error> {
+        let &[code, identifier, high, low, authenticator @ ..] =
+            datagram.first_chunk::<HEADER_LEN>().ok_or(Error::Truncated)?;
+        let len = usize::from(u16::from_be_bytes([high, low]));
+        let attributes = datagram.get(HEADER_LEN..len).filter(|_| len <= MAX_LEN);
+        Ok(Self {
             code: Code(code),
             identifier,
-            authenticator: Authenticator(*rest.first_chunk()?),
-            attributes: Attributes::decode(datagram.get(HEADER_LEN..len)?)?,
+            authenticator: Authenticator(authenticator),
+            attributes: Attributes::decode(attributes.ok_or(Error::Length(len))?)?,
         })
     }
 
@@ -179,7 +193,7 @@ impl Packet {
         secret: &Secret,
         basis: Authenticator,
         required: bool,
-    ) -> Result<(), Untrusted> {
+    ) -> Result<(), VerifyError> {
         let mut octets = self.encode(basis, &[]);
         let mut is_right = secret.digest(&octets).ct_eq(&self.authenticator.0);
         let signature = self.attributes.get(kind::MESSAGE_AUTHENTICATOR);
@@ -191,8 +205,8 @@ impl Packet {
             is_right &= secret.hmac(&octets)[..].ct_eq(signature);
         }
         match (bool::from(is_right), signature) {
-            (false, _) => Err(Untrusted::WrongAuthenticator),
-            (true, None) if required => Err(Untrusted::NoMessageAuthenticator),
+            (false, _) => Err(VerifyError::WrongAuthenticator),
+            (true, None) if required => Err(VerifyError::NoMessageAuthenticator),
             (true, _) => Ok(()),
         }
     }

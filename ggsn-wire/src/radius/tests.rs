@@ -26,7 +26,7 @@ fn an_answer_without_message_authenticator_passes_only_if_that_is_allowed() {
     let verify = |required| {
         Packet { authenticator, ..packet.clone() }.verify(&secret, packet.authenticator, required)
     };
-    assert_eq!([true, false].map(verify), [Err(Untrusted::NoMessageAuthenticator), Ok(())]);
+    assert_eq!([true, false].map(verify), [Err(VerifyError::NoMessageAuthenticator), Ok(())]);
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn a_wrong_message_authenticator_fails_under_a_right_response_authenticator() {
         let forged = Packet { authenticator, ..packet.clone() };
         assert_eq!(
             forged.verify(&secret, packet.authenticator, false),
-            Err(Untrusted::WrongAuthenticator)
+            Err(VerifyError::WrongAuthenticator)
         );
     }
 }
@@ -62,13 +62,13 @@ proptest! {
 
         let bit = bit.index(octets.len() * 8);
         octets[bit / 8] ^= 1 << (bit % 8);
-        prop_assert!(Packet::decode(&octets).is_none_or(|p| p.verify(&secret, Authenticator([9; 16]), false).is_err()));
+        prop_assert!(Packet::decode(&octets).ok().is_none_or(|p| p.verify(&secret, Authenticator([9; 16]), false).is_err()));
     }
 
     #[test]
     fn no_octets_are_believed(body in vec(prop_oneof![0..8u8, Just(26), Just(80), any::<u8>()], 0..40)) {
         let octets = [&[2, 0, 0, 20 + body.len() as u8][..], &[0; 16], &body].concat();
-        if let Some(packet) = Packet::decode(&octets) {
+        if let Ok(packet) = Packet::decode(&octets) {
             prop_assert!(packet.attributes.iter().all(|(_, value)| value.len() < body.len()));
             prop_assert!(packet.verify(&Secret::new("s"), Authenticator::default(), false).is_err());
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ggsn_common::police::BitRate;
 use ggsn_wire::{
-    diameter::{Avps, Flaw, code::*, flow},
+    diameter::{AvpError, Avps, code::*, flow},
     identity::Nsapi,
     qos::Qci,
     tft::Components,
@@ -20,7 +20,7 @@ const MAX_NAME_LEN: usize = 128;
 const REMOVED: u32 = 4;
 
 /// A PCRF sends 0 for a rate that it leaves unspecified.
-fn rates(avps: &Avps, codes: [Code; 2]) -> Result<[Option<BitRate>; 2], Flaw> {
+fn rates(avps: &Avps, codes: [Code; 2]) -> Result<[Option<BitRate>; 2], AvpError> {
     let rate = |code| {
         Ok(avps
             .integer(code)?
@@ -30,7 +30,7 @@ fn rates(avps: &Avps, codes: [Code; 2]) -> Result<[Option<BitRate>; 2], Flaw> {
     Ok([rate(codes[0])?, rate(codes[1])?])
 }
 
-fn grant(avps: &Avps) -> Result<Grant, Flaw> {
+fn grant(avps: &Avps) -> Result<Grant, AvpError> {
     Ok(Grant {
         qci: avps.integer(QOS_CLASS)?.and_then(Qci::new),
         maximum: rates(avps, [MAX_BANDWIDTH_UP, MAX_BANDWIDTH_DOWN])?,
@@ -50,9 +50,9 @@ fn bearer(avps: &Avps) -> Result<Option<Nsapi>, RuleFailure> {
 
 /// Reads one Flow-Information AVP.
 fn flows(information: &Avps) -> Option<Vec<Flow>> {
-    let (is_out, filters) = match information.get(FLOW_DESCRIPTION) {
-        Some(text) => flow::parse(str::from_utf8(text).ok()?)?,
-        None => (true, vec![Components::default()]),
+    let flow::IpFilterRule { is_out, filters } = match information.get(FLOW_DESCRIPTION) {
+        Some(text) => flow::parse(str::from_utf8(text).ok()?).ok()?,
+        None => flow::IpFilterRule { is_out: true, filters: vec![Components::default()] },
     };
     let ways = match information.integer(FLOW_DIRECTION).ok()? {
         None => [!is_out, is_out],
@@ -102,13 +102,13 @@ impl Decision {
     }
 
     /// Reads one Charging-Rule-Install AVP.
-    fn read_rules(&mut self, list: &Avps) -> Result<(), Flaw> {
+    fn read_rules(&mut self, list: &Avps) -> Result<(), AvpError> {
         for code in [RULE_NAME, RULE_BASE_NAME] {
             list.all(code)
                 .for_each(|name| self.fail(name, code == RULE_BASE_NAME, RuleFailure::UnknownName));
         }
         for definition in list.groups(RULE_DEFINITION) {
-            let name = definition.get(RULE_NAME).ok_or(Flaw::Missing(RULE_NAME))?;
+            let name = definition.get(RULE_NAME).ok_or(AvpError::Missing(RULE_NAME))?;
             let gates = match definition.integer(FLOW_STATUS)? {
                 None => None,
                 Some(REMOVED) => {
@@ -116,7 +116,7 @@ impl Decision {
                     continue;
                 }
                 Some(status @ 0..=3) => Some([matches!(status, 0 | 2), matches!(status, 1 | 2)]),
-                Some(_) => return Err(Flaw::Value(FLOW_STATUS)),
+                Some(_) => return Err(AvpError::Value(FLOW_STATUS)),
             };
             let qos =
                 definition.groups(QOS_INFORMATION).next().map(|qos| grant(&qos)).transpose()?;
@@ -136,7 +136,7 @@ impl Decision {
     }
 }
 
-pub fn read(avps: &Avps, now: Timestamp) -> Result<Decision, Flaw> {
+pub fn read(avps: &Avps, now: Timestamp) -> Result<Decision, AvpError> {
     avps.check()?;
     let mut decision = Decision::default();
     for list in avps.groups(RULE_REMOVE) {
@@ -148,7 +148,7 @@ pub fn read(avps: &Avps, now: Timestamp) -> Result<Decision, Flaw> {
         let session = rates(&qos, [APN_MAX_UP, APN_MAX_DOWN])?;
         decision.session_rates = [0, 1].map(|way| session[way].or(decision.session_rates[way]));
         let (named, grant) =
-            (bearer(&qos).map_err(|_| Flaw::Value(BEARER_IDENTIFIER))?, grant(&qos)?);
+            (bearer(&qos).map_err(|_| AvpError::Value(BEARER_IDENTIFIER))?, grant(&qos)?);
         decision.grants.extend((grant != Grant::default()).then_some((named, grant)));
     }
     // A new list replaces the previous one. NO_EVENT_TRIGGERS is kept as a trigger that never

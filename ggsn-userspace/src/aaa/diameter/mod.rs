@@ -27,7 +27,7 @@ pub use peer::Peer;
 use ggsn_config as config;
 use ggsn_config::{Config, Role};
 use ggsn_wire::{
-    diameter::{Flaw, Message, ResultCode, code},
+    diameter::{AvpError, Message, ResultCode, code},
     identity::Imsi,
 };
 
@@ -220,7 +220,7 @@ impl Diameter {
         octets: &[u8],
         handle_request: impl FnOnce(&str, ServerRequest) -> ServerRequestResult,
     ) -> Option<Imsi> {
-        let (node, message) = self.node.as_mut().zip(Message::decode(octets))?;
+        let (node, message) = self.node.as_mut().zip(Message::decode(octets).ok())?;
         let subscriber = node.subscriber(&message);
         match node.handle_message(now, connection, message) {
             Some(request) => {
@@ -330,8 +330,8 @@ impl Diameter {
             }
             _ => return Err(Failure::Refused(answer.outcome())),
         }
-        let unusable = |flaw: Flaw| Failure::Unusable(flaw.to_string());
-        let host = answer.origin().ok_or(unusable(Flaw::Value(code::ORIGIN_HOST)))?;
+        let unusable = |error: AvpError| Failure::Unusable(error.to_string());
+        let host = answer.origin().ok_or(unusable(AvpError::Value(code::ORIGIN_HOST)))?;
         let opened = is_initial.then(|| {
             let mut attrs = attrs.clone();
             attrs.diameter_session_mut().into_iter().for_each(|session| {
@@ -342,11 +342,11 @@ impl Diameter {
         });
         match decision::read(&answer.avps, now.1) {
             Ok(decision) => Ok(Box::new(Decision { opened, pcrf: Some(host), ..decision })),
-            Err(flaw) => {
+            Err(error) => {
                 opened
                     .iter()
                     .for_each(|attrs| self.end_sessions(now, attrs, Cause::BadAnswer, false));
-                Err(unusable(flaw))
+                Err(unusable(error))
             }
         }
     }

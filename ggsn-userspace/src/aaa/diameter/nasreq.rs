@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use ggsn_config::{AaaSettings, Plmn};
 use ggsn_wire::{
     credentials::Proof,
-    diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
+    diameter::{Application, AvpError, Avps, Command, Message, ResultCode, code::*},
     radius::{Attributes, kind::Kind},
 };
 
@@ -99,7 +99,7 @@ pub fn auth_result(
     match answer.result() {
         Some(result) if result.is_success() => {
             let mut given = authorization(&answer.avps, settings)
-                .map_err(|flaw| AuthFailure::Unusable(flaw.to_string()))?;
+                .map_err(|error| AuthFailure::Unusable(error.to_string()))?;
             given.opened = opened.map(|attrs| {
                 let user_name = given.user_name.clone().unwrap_or_else(|| attrs.user_name.clone());
                 Arc::new(SessionAttributes { user_name, class: given.class.clone(), ..attrs })
@@ -121,13 +121,13 @@ pub fn auth_result(
     }
 }
 
-fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, Flaw> {
+fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, AvpError> {
     avps.check()?;
     let mut list = Attributes::default();
     for avp in avps.iter() {
         let Ok(number) = avp.code.number.try_into() else { continue };
         if matches!(avp.code, USER_NAME | CLASS) && avp.value.len() > 253 {
-            return Err(Flaw::Value(avp.code));
+            return Err(AvpError::Value(avp.code));
         }
         // Some servers encode Framed-IP-Address with an address family in front.
         let value = avp
@@ -136,8 +136,9 @@ fn authorization(avps: &Avps, settings: AaaSettings) -> Result<Authorization, Fl
             .filter(|rest| avp.code == FRAMED_IP_ADDRESS && rest.len() == 4);
         list.put(Kind { vendor: avp.code.vendor, number }, value.unwrap_or(avp.value));
     }
-    let mut given = accept::authorization(&list, settings)
-        .map_err(|Kind { vendor, number }| Flaw::Value(Code { vendor, number: number.into() }))?;
+    let mut given = accept::authorization(&list, settings).map_err(|Kind { vendor, number }| {
+        AvpError::Value(Code { vendor, number: number.into() })
+    })?;
     // The gateway does not re-authorize, so the session ends with its authorization (RFC 6733 8.9).
     if let Some(lifetime) =
         avps.integer(AUTHORIZATION_LIFETIME)?.filter(|seconds| (1..u32::MAX).contains(seconds))

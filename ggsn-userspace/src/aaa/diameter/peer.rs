@@ -346,7 +346,7 @@ impl<T> Node<T> {
                 answer.outcome()
             ));
         }
-        answer.avps.check().map_err(|flaw| format!("in its CEA, {flaw}"))?;
+        answer.avps.check().map_err(|error| format!("in its CEA, {error}"))?;
         let name = answer.origin().unwrap_or_default();
         if !peer.settings.host.is(&*name) {
             return Err(format!("it calls itself {name:?}; correct its host"));

@@ -25,13 +25,13 @@ fn end_to_end(RecordId(id): RecordId, entry: &SpoolEntry) -> u32 {
     let body = &entry.record.body;
     let retransmitted = || {
         body.get(FLAGS).filter(|&flags| flags & flag::RETRANSMITTED != 0)?;
-        Some(Message::decode(body)?.end_to_end)
+        Some(Message::decode(body).ok()?.end_to_end)
     };
     entry.end_to_end.or_else(retransmitted).unwrap_or(id as u32 | STORED)
 }
 
 fn stored_request(id: RecordId, entry: &SpoolEntry) -> Option<Message> {
-    Some(Message { end_to_end: end_to_end(id, entry), ..Message::decode(&entry.record.body)? })
+    Some(Message { end_to_end: end_to_end(id, entry), ..Message::decode(&entry.record.body).ok()? })
 }
 
 impl Diameter {
@@ -203,7 +203,7 @@ impl Diameter {
             {
                 SendFailure::Transient
             }
-            (_, Some(result)) if result.is_passing() => SendFailure::Transient,
+            (_, Some(result)) if result.is_transient() => SendFailure::Transient,
             (Ok(_), _) => SendFailure::Rejected,
             (Err(_), _) if is_maybe_delivered => SendFailure::Timeout,
             (Err(_), _) => SendFailure::NotSent,
@@ -213,7 +213,7 @@ impl Diameter {
             || request.flags & flag::RETRANSMITTED != 0;
         // A server that had accepted an earlier copy would not ask for a retry.
         let is_transient =
-            result.is_some_and(|result| result.is_passing() && !result.is_protocol_error());
+            result.is_some_and(|result| result.is_transient() && !result.is_protocol_error());
         if outcome.is_ok() && (!entry.is_maybe_delivered || (is_transient && !is_maybe_delivered)) {
             // No server has the record. Use a new identifier, or the one that rejected it would see
             // a duplicate.
@@ -274,7 +274,7 @@ impl Diameter {
     fn discard(&mut self, now: Instant, (group, id): (Group, RecordId), record: &Record) {
         self.outputs.push_back(Output::Discard(group, id));
         if Message::decode(&record.body)
-            .is_some_and(|message| message.command == Command::TERMINATION)
+            .is_ok_and(|message| message.command == Command::TERMINATION)
         {
             record.subscriber.into_iter().for_each(|imsi| self.release_deferred(now, imsi));
         }

@@ -2,7 +2,7 @@
 
 use ggsn_config::Identity;
 use ggsn_wire::{
-    diameter::{Application, Avps, Command, Flaw, Message, ResultCode, code::*},
+    diameter::{Application, AvpError, Avps, Command, Message, ResultCode, code::*},
     identity::{Imsi, Nsapi},
 };
 use jiff::Timestamp;
@@ -11,21 +11,21 @@ use super::{ConnectionId, Diameter, decision, gx};
 use crate::aaa::{DiameterSession, ServerRequest, ServerRequestResult};
 
 enum RequestError {
-    Flaw(Flaw),
+    Avp(AvpError),
     Other(ResultCode, &'static str),
 }
 
 const UNKNOWN_SESSION: RequestError =
     RequestError::Other(ResultCode::UNKNOWN_SESSION, "unknown-session");
 
-impl From<Flaw> for RequestError {
-    fn from(flaw: Flaw) -> Self {
-        Self::Flaw(flaw)
+impl From<AvpError> for RequestError {
+    fn from(error: AvpError) -> Self {
+        Self::Avp(error)
     }
 }
 
 /// Accepts a hexadecimal digit (TS 29.061 16.4.7.2) or a binary octet.
-fn nsapi(value: &[u8]) -> Result<Nsapi, Flaw> {
+fn nsapi(value: &[u8]) -> Result<Nsapi, AvpError> {
     let number = if let [octet] = *value {
         char::from(octet).to_digit(16).or(Some(octet.into()))
     } else {
@@ -34,7 +34,7 @@ fn nsapi(value: &[u8]) -> Result<Nsapi, Flaw> {
     number
         .filter(|&number| number < 16)
         .and_then(|number| Nsapi::decode(&[number as u8]))
-        .ok_or(Flaw::Value(NSAPI))
+        .ok_or(AvpError::Value(NSAPI))
 }
 
 fn read(
@@ -65,7 +65,7 @@ fn read(
         }
         _ => return Err(RequestError::Other(ResultCode::COMMAND_UNSUPPORTED, "unsupported")),
     };
-    let id = avps.text(SESSION_ID).ok_or(Flaw::Missing(SESSION_ID))?;
+    let id = avps.text(SESSION_ID).ok_or(AvpError::Missing(SESSION_ID))?;
     Ok((
         id.strip_suffix(if is_gx { DiameterSession::GX } else { "" })
             .ok_or(UNKNOWN_SESSION)?
@@ -101,9 +101,9 @@ impl Diameter {
                 more = gx::reports(&failed);
                 (ResultCode::RULE_EVENT, "rule-failed")
             }
-            Err(RequestError::Flaw(flaw)) => {
-                let (result, failed) = flaw.complaint();
-                more.put(ERROR_MESSAGE, flaw.to_string());
+            Err(RequestError::Avp(error)) => {
+                let (result, failed) = (error.result_code(), error.failed_avp());
+                more.put(ERROR_MESSAGE, error.to_string());
                 // RFC 6733 7.5: the value of the failed AVP is filled with zeros.
                 more.put_some(FAILED_AVP, failed.map(|code| Avps::of(code, [0; 4])));
                 (result, "malformed")

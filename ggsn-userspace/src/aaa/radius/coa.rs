@@ -208,6 +208,7 @@ fn authenticate<'a>(
     CoaDatagram { at, from, octets, .. }: &CoaDatagram,
 ) -> Result<(Packet, &'a Secret, Vec<ApnId>), Failure> {
     let request = Packet::decode(octets)
+        .ok()
         .filter(|p| [Code::DISCONNECT_REQUEST, Code::COA_REQUEST].contains(&p.code));
     let request = request.ok_or(Failure::Malformed)?;
     let (mut failure, mut secret, mut apns) = (Failure::UnknownSender, None, Vec::new());

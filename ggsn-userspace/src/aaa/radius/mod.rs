@@ -322,7 +322,7 @@ impl Radius {
 
 /// The record's Acct-Status-Type.
 fn status_of(record: &Record) -> Option<u32> {
-    Attributes::decode(&record.body)?.integer(kind::ACCT_STATUS_TYPE).ok()?
+    Attributes::decode(&record.body).ok()?.integer(kind::ACCT_STATUS_TYPE).ok()?
 }
 
 fn accounting_request(

@@ -22,7 +22,7 @@ impl Summary {
     /// `body` is that of a record for the servers of the `role` with this name. `None` if it cannot be read.
     pub fn of(role: &str, body: &[u8]) -> Option<Self> {
         if Role::is_of_diameter(role) {
-            let avps = Message::decode(body)?.avps;
+            let avps = Message::decode(body).ok()?.avps;
             let octets = |code| avps.fixed(code).ok().flatten().map_or(0, u64::from_be_bytes);
             let status = match avps.integer(code::ACCOUNTING_RECORD_TYPE).ok()?? {
                 2 => "start",
@@ -37,7 +37,7 @@ impl Summary {
                 octets: [code::INPUT_OCTETS, code::OUTPUT_OCTETS].map(octets),
             });
         }
-        let list = Attributes::decode(body)?;
+        let list = Attributes::decode(body).ok()?;
         let number = |kind| u64::from(list.integer(kind).ok().flatten().unwrap_or(0));
         let status = match number(kind::ACCT_STATUS_TYPE) {
             1 => "start",

@@ -93,7 +93,7 @@ impl ServerReply {
         let settings =
             Settings { dns: message.options.each::<16, _>(v6::option::DNS), ..Settings::default() };
         let leases =
-            if leases.is_empty() { Err(failure.map(|status| status.1)) } else { Ok(leases) };
+            if leases.is_empty() { Err(failure.map(|status| status.message)) } else { Ok(leases) };
         Some(Self { is_offer, leases, settings })
     }
 }

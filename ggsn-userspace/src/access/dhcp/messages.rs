@@ -66,10 +66,12 @@ pub enum Answer {
 impl Answer {
     pub fn decode(family: Family, payload: &[u8]) -> Option<Self> {
         match family {
-            Family::V4 => v4::Message::decode(payload)
+            Family::V4 => v4::Message::try_decode(payload)
+                .ok()
                 .filter(|message| message.is_reply)
                 .map(|message| Self::V4(message.into())),
-            Family::V6 => v6::Relayed::decode(payload)
+            Family::V6 => v6::Relayed::try_decode(payload)
+                .ok()
                 .filter(|relayed| relayed.kind == v6::Kind::RELAY_REPLY)
                 .map(|relayed| Self::V6(relayed.message)),
         }
@@ -156,7 +158,14 @@ impl Session<'_> {
         options.put(option::SUBSCRIBER_ID, self.client.name.imsi().to_string());
         self.send(
             only,
-            v6::Relayed { kind: v6::Kind::RELAY_FORWARD, link, peer, options, message }.encode(),
+            v6::Relayed {
+                kind: v6::Kind::RELAY_FORWARD,
+                link_address: link,
+                peer_address: peer,
+                options,
+                message,
+            }
+            .encode(),
         );
     }
 }

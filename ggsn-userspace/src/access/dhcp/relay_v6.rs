@@ -22,7 +22,8 @@ impl Session<'_> {
         assigned: Ipv6Addr,
         Datagram { from, payload, .. }: Datagram,
     ) -> Result<(), LinkEvent> {
-        let (Some(mut message), IpAddr::V6(peer)) = (Message::decode(payload), from.ip()) else {
+        let (Some(mut message), IpAddr::V6(peer)) = (Message::try_decode(payload).ok(), from.ip())
+        else {
             return Err(LinkEvent::Invalid);
         };
         if matches!(message.kind.0, 2 | 7 | 10) || peer.is_unspecified() || peer.is_multicast() {
@@ -161,7 +162,10 @@ impl Session<'_> {
         if is_new && given.iter().all(|(leases, _)| leases.is_empty()) {
             let failure =
                 given.iter().find_map(|(_, ia)| ia.failure.clone()).or(message.options.failure());
-            self.put(Output::Stuck(self.id, Problem::Refused(failure.map(|status| status.1))));
+            self.put(Output::Stuck(
+                self.id,
+                Problem::Refused(failure.map(|status| status.message)),
+            ));
         }
         let mut refused = Vec::new();
         for (leases, Association { is_delegation, .. }) in given {
@@ -189,6 +193,7 @@ fn rejection(request: &Message, why: &str) -> Message {
         .iter()
         .for_each(|id| reply.options.put(option::CLIENT_ID, id));
     reply.options.put(option::SERVER_ID, request.options.get(option::SERVER_ID).unwrap_or(&duid));
-    reply.options.put(option::STATUS, Status(Status::UNSPECIFIED_FAILURE, why.into()).encode());
+    let status = Status { code: Status::UNSPECIFIED_FAILURE, message: why.into() };
+    reply.options.put(option::STATUS, status.encode());
     reply
 }

@@ -234,7 +234,7 @@ impl Lac {
         match (message.kind, &mut call.stage, named) {
             (Kind::CDN, ..) => self.fail(now, id, Problem::Disconnected(lns, message.result())),
             (_, &mut Stage::Connected(remote), _) | (_, _, Some(remote))
-                if message.is_unintelligible =>
+                if message.has_unknown_mandatory_avp =>
             {
                 tunnel.channel.enqueue(remote, &cdn(local, UNKNOWN_MANDATORY), Some(call.imsi));
                 self.fail(now, id, Problem::Unintelligible(lns));

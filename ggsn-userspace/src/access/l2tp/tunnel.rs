@@ -297,7 +297,7 @@ impl Lac {
         ServerDatagram { own: local, server, payload, .. }: &ServerDatagram,
     ) -> Option<Option<Imsi>> {
         let (Header { is_control: true, tunnel: id, call, sequence: Some([number, next]) }, body) =
-            Header::decode(payload)?
+            Header::try_decode(payload).ok()?
         else {
             return None;
         };
@@ -305,8 +305,11 @@ impl Lac {
             .tunnels
             .get_mut(&id)
             .filter(|tunnel| tunnel.local == *local && tunnel.peer.ip() == server.ip())?;
-        let message =
-            if body.is_empty() { None } else { Some(Message::decode(body, &tunnel.secret())?) };
+        let message = if body.is_empty() {
+            None
+        } else {
+            Some(Message::try_decode(body, &tunnel.secret()).ok()?)
+        };
         match tunnel.state {
             State::Opening(_) => tunnel.peer = *server,
             _ if tunnel.peer != *server => return None,
@@ -340,7 +343,7 @@ impl Lac {
         let is_unsupported = message
             .kind
             .name()
-            .map_or(message.is_mandatory, |_| message.is_unintelligible && is_tunnels);
+            .map_or(message.is_mandatory, |_| message.has_unknown_mandatory_avp && is_tunnels);
         match (message.kind, tunnel.state) {
             (_, State::Closed) => {}
             (Kind::STOP_CCN, _) => {

@@ -140,7 +140,8 @@ impl Validator<'_> {
     }
 
     pub fn request(&self, request: &Request, ttl: u8) -> Result<(), Denial> {
-        let &Request { flags, lifetime, home, home_agent, care_of, extensions, .. } = request;
+        let &Request { flags, lifetime, home_agent, extensions, .. } = request;
+        let (home, care_of) = (request.home_address, request.care_of_address);
         let extensions = extensions
             .filter(|extensions| !extensions.protected.is_empty())
             .ok_or(Denial::BadRequest)?;
@@ -179,16 +180,19 @@ impl Validator<'_> {
             None => Err(Denial::BadReply),
             Some(_) if !reply.is_accepted() => Ok(()),
             Some(extensions) if extensions.protected.is_empty() => Err(Denial::BadReply),
-            Some(_) if !request.home.is_unspecified() && reply.home != request.home => {
+            Some(_)
+                if !request.home_address.is_unspecified()
+                    && reply.home_address != request.home_address =>
+            {
                 Err(Denial::BadReply)
             }
             Some(_) if request.lifetime.min(reply.lifetime) == 0 => Ok(()),
-            Some(extensions) if request.home.is_unspecified() && extensions.nai.is_none() => {
+            Some(extensions) if request.home_address.is_unspecified() && extensions.nai.is_none() => {
                 Err(Denial::NoNai)
             }
             Some(_) if reply.home_agent.is_unspecified() => Err(Denial::NoHomeAgent),
-            Some(_) if reply.home.is_unspecified() => Err(Denial::NoHome),
-            Some(_) => self.home(reply.home, request.flags & flag::REVERSE_TUNNEL != 0),
+            Some(_) if reply.home_address.is_unspecified() => Err(Denial::NoHome),
+            Some(_) => self.home(reply.home_address, request.flags & flag::REVERSE_TUNNEL != 0),
         }
     }
 }

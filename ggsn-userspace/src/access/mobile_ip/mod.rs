@@ -202,10 +202,10 @@ impl Agent {
         let visitor = self.visitors.get_mut(&id)?;
         let settings = self.config.apn(visitor.apn).foreign_agent.as_ref()?;
         let advertisement = Advertisement {
-            care_of: settings.care_of_address,
+            care_of_address: settings.care_of_address,
             sequence: visitor.sequence,
-            lifetimes: [3 * settings.advertisement_interval, settings.max_lifetime]
-                .map(|time| time.as_secs() as u16),
+            lifetime: (3 * settings.advertisement_interval).as_secs() as u16,
+            registration_lifetime: settings.max_lifetime.as_secs() as u16,
             offers_reverse_tunnel: settings.reverse_tunnel != ReverseTunnel::Refused,
         };
         visitor.sequence = visitor.sequence.checked_add(1).unwrap_or(LATER_SEQUENCE);

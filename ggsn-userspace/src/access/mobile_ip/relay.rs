@@ -68,7 +68,8 @@ impl Agent {
         id: ChargingId,
         packet: &[u8],
     ) -> Option<()> {
-        let Datagram { from, payload, .. } = Datagram::decode(packet)
+        let Datagram { from, payload, .. } = Datagram::try_decode(packet)
+            .ok()
             .filter(|datagram| datagram.to.is_ipv4() && datagram.to.port() == mip::PORT)?;
         let visitor = self.visitors.get_mut(&id)?;
         let validator = validator(&self.config, &self.host, visitor)?;
@@ -79,14 +80,14 @@ impl Agent {
                     !extensions.has_unknown || extensions.protected.is_empty()
                 })
         };
-        let Some(request) = Request::decode(payload).filter(is_readable) else {
+        let Some(request) = Request::decode(payload).ok().filter(is_readable) else {
             self.outputs.push_back(Output::Note(LinkEvent::Invalid));
             return Some(());
         };
         let key = PendingKey::new(
             request.home_agent,
             request.identification,
-            request.home,
+            request.home_address,
             request.extensions,
         );
         let has_room = match self.pending.get(&key) {
@@ -140,7 +141,7 @@ impl Agent {
             self.config.apn(visitor.apn).foreign_agent.as_ref()?.max_lifetime.as_secs() as u16;
         visitor.denials.admits(DENIAL_RATE, now).then_some(())?;
         self.outputs.push_back(Output::Denied(id, denial));
-        let &Request { home, home_agent, identification, .. } = request;
+        let &Request { home_address, home_agent, identification, .. } = request;
         let extensions = Some(Extensions {
             nai: request.extensions.and_then(|extensions| extensions.nai),
             ..Extensions::default()
@@ -148,14 +149,25 @@ impl Agent {
         let lifetime = if denial == Denial::Lifetime { longest } else { 0 };
         self.answer(
             to,
-            &Reply { code: denial.code(), lifetime, home, home_agent, identification, extensions },
+            &Reply {
+                code: denial.code(),
+                lifetime,
+                home_address,
+                home_agent,
+                identification,
+                extensions,
+            },
         )
     }
 
     fn answer(&mut self, (id, port): (ChargingId, u16), reply: &Reply) -> Option<()> {
         let care_of =
             self.config.apn(self.visitors.get(&id)?.apn).foreign_agent.as_ref()?.care_of_address;
-        let to = if reply.home.is_unspecified() { Ipv4Addr::BROADCAST } else { reply.home };
+        let to = if reply.home_address.is_unspecified() {
+            Ipv4Addr::BROADCAST
+        } else {
+            reply.home_address
+        };
         let datagram = Datagram {
             from: (care_of, mip::PORT).into(),
             to: (to, port).into(),
@@ -182,8 +194,8 @@ impl Agent {
             payload.len() <= MAX_LEN
                 && reply.extensions.is_none_or(|extensions| !extensions.has_unknown)
         };
-        let reply = Reply::decode(payload).filter(is_readable)?;
-        let keys = [reply.home, Ipv4Addr::UNSPECIFIED]
+        let reply = Reply::decode(payload).ok().filter(is_readable)?;
+        let keys = [reply.home_address, Ipv4Addr::UNSPECIFIED]
             .map(|home| PendingKey::new(home_agent, reply.identification, home, reply.extensions));
         // A Reply that lacks the NAI sorts just before the Request that has it.
         let has_no_nai = keys[1].3.is_empty();
@@ -195,7 +207,7 @@ impl Agent {
         let visitor = self.visitors.get_mut(&id)?;
         let pending = visitor.pending.extract_if(.., |pending| pending.key == key).next()?;
         let (request, imsi, to) =
-            (Request::decode(&pending.request)?, visitor.imsi, (id, pending.port));
+            (Request::decode(&pending.request).ok()?, visitor.imsi, (id, pending.port));
         let validator = validator(&self.config, &self.host, visitor)?;
         // A filter may have come since the request.
         if let Err(denial) = validator.home_agent(home_agent).and(validator.reply(&reply, &request))
@@ -205,7 +217,7 @@ impl Agent {
         }
         let (lifetime, holder) = (
             request.lifetime.min(reply.lifetime),
-            self.bound.get(&[home_agent, reply.home]).copied(),
+            self.bound.get(&[home_agent, reply.home_address]).copied(),
         );
         if !reply.is_accepted() {
             self.outputs.extend([
@@ -220,7 +232,7 @@ impl Agent {
                 .into_iter()
                 .for_each(|other| self.unbind(other, LinkEvent::MipMoved));
             let binding = Binding {
-                home: reply.home,
+                home: reply.home_address,
                 home_agent,
                 is_reversed: request.flags & flag::REVERSE_TUNNEL != 0,
             };
@@ -233,7 +245,7 @@ impl Agent {
         } else if let Some(holder) = holder
             && let Some(settings) = &self.config.apn(self.visitors.get(&holder)?.apn).foreign_agent
             // Otherwise the mobile has deregistered a binding at another agent.
-            && [settings.care_of_address, request.home].contains(&request.care_of)
+            && [settings.care_of_address, request.home_address].contains(&request.care_of_address)
         {
             self.unbind(holder, LinkEvent::MipDeregistered);
         }
@@ -251,6 +263,7 @@ impl Agent {
         for Pending { key, request, port, .. } in overdue {
             self.pending.remove(&key);
             Request::decode(&request)
+                .ok()
                 .and_then(|request| self.deny(now, (id, port), &request, Denial::Timeout(key.0)));
         }
         Some(())

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use ggsn_config::Authentication;
 use ggsn_wire::{
-    credentials::{Credentials, Proof, field},
+    credentials::{Credentials, Proof, split_field},
     ppp::{Packet, Protocol, chap, pap},
     radius::Secret,
 };
@@ -116,10 +116,10 @@ impl Authenticator {
     }
 
     pub fn handle(&mut self, io: &mut Io, protocol: Protocol, packet: &Packet) {
-        let (first, rest) = field(packet.data);
+        let (first, rest) = split_field(packet.data);
         let (user_name, proof) = match (self.method, protocol, packet.code, first.try_into()) {
             (Authentication::Pap, Protocol::PAP, pap::REQUEST, _) => {
-                (first, Proof::Password(Secret::new(field(rest).0)))
+                (first, Proof::Password(Secret::new(split_field(rest).0)))
             }
             (Authentication::Chap, Protocol::CHAP, chap::RESPONSE, Ok(response))
                 if packet.identifier == self.identifier =>

@@ -260,7 +260,7 @@ impl Links {
     }
 
     pub fn handle_frame(&mut self, now: Instant, id: ChargingId, octets: &[u8]) {
-        let frame = match (self.links.get_mut(&id), Frame::decode(octets)) {
+        let frame = match (self.links.get_mut(&id), Frame::decode(octets).ok()) {
             (None, _) => Err(LinkEvent::Unhandled),
             (Some((_, link)), frame) => match frame {
                 _ if !link.limiter.admits(RATE, now) => Err(LinkEvent::RateLimited),

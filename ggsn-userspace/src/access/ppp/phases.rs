@@ -217,7 +217,7 @@ impl Phases {
     }
 
     pub fn handle_frame(&mut self, io: &mut Io, Frame { protocol, information, .. }: Frame) {
-        let packet = Packet::decode(information);
+        let packet = Packet::decode(information).ok();
         let has =
             [self.ipcp.options.values.address.is_some(), self.ipv6cp.options.mobile.is_some()];
         match (protocol, packet, &mut self.phase) {

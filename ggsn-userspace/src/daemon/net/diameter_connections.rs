@@ -55,7 +55,7 @@ async fn run_connection(
     let read = async {
         loop {
             let start = reader.read_u32().await?.to_be_bytes();
-            let len = diameter::length(start).ok_or_else(|| {
+            let len = diameter::length(start).map_err(|_| {
                 io::Error::other(format!(
                     "it sends what is not Diameter, or a message of over {MAX_LEN} octets"
                 ))

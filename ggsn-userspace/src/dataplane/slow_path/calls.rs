@@ -79,7 +79,8 @@ impl SlowPath {
         frame: &[u8],
     ) -> Handled {
         let call = self.call(|calls| calls.by_slot.get(&slot)).ok_or(Outcome::UnknownCall)?;
-        let Frame { is_bare, protocol, .. } = Frame::decode(frame).ok_or(Outcome::MalformedIp)?;
+        let Frame { is_bare, protocol, .. } =
+            Frame::decode(frame).map_err(|_| Outcome::MalformedIp)?;
         // RFC 1661 6.6: LCP never has them compressed.
         let is_lcp = protocol == Protocol::LCP;
         entry.police(tables, frame.len() as u16)?;
@@ -108,8 +109,8 @@ impl SlowPath {
 
     /// Takes what has come `from` an LNS to the socket at `own`. Returns false for a control message.
     pub fn relay_down(&self, ends: (SocketAddr, SocketAddr), datagram: &[u8]) -> bool {
-        match Header::decode(datagram) {
-            Some((header @ Header { is_control: false, .. }, frame)) => {
+        match Header::try_decode(datagram) {
+            Ok((header @ Header { is_control: false, .. }, frame)) => {
                 self.note(self.deliver_frame(ends, datagram, header, frame))
             }
             _ => return false,

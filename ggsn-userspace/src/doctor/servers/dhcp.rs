@@ -149,7 +149,13 @@ impl Client<'_> {
         association.iter().for_each(|association| message.put(association));
         let mut options = Options::default();
         options.put(v6::option::INTERFACE_ID, self.apn.name.as_str());
-        v6::Relayed { kind: v6::Kind::RELAY_FORWARD, link, peer: PEER, options, message }
+        v6::Relayed {
+            kind: v6::Kind::RELAY_FORWARD,
+            link_address: link,
+            peer_address: PEER,
+            options,
+            message,
+        }
     }
 
     /// The next answer to this client, and its sender.
@@ -166,7 +172,7 @@ impl Client<'_> {
 
     /// `None` if it is no answer to this client.
     fn read_v4(&self, payload: &[u8]) -> Option<Answer> {
-        let message = v4::Message::decode(payload)?;
+        let message = v4::Message::try_decode(payload).ok()?;
         let is_offer =
             message.kind() == v4::Kind::OFFER && message.hardware.starts_with(self.hardware());
         is_offer.then(|| Answer::Offer(IpAddr::V4(message.yours).into()))
@@ -174,7 +180,7 @@ impl Client<'_> {
 
     /// `None` if it is no answer to this client.
     fn read_v6(&self, payload: &[u8]) -> Option<Answer> {
-        let v6::Relayed { kind, message, .. } = v6::Relayed::decode(payload)?;
+        let v6::Relayed { kind, message, .. } = v6::Relayed::try_decode(payload).ok()?;
         if kind != v6::Kind::RELAY_REPLY
             || message.options.get(v6::option::CLIENT_ID)? != self.duid()
         {
@@ -189,6 +195,6 @@ impl Client<'_> {
             return Some(Answer::Offer(prefix.into()));
         }
         let failure = associations.into_iter().find_map(|association| association.failure);
-        Some(Answer::NoOffer(failure.or(message.options.failure()).map(|status| status.1)))
+        Some(Answer::NoOffer(failure.or(message.options.failure()).map(|status| status.message)))
     }
 }

@@ -74,8 +74,10 @@ impl ControlConnection<'_> {
     async fn start(&mut self, ppp: &PppConfig, challenge: [u8; 16]) -> io::Result<Option<Message>> {
         let (request, secret) = (sccrq(ppp, self.lns, self.own_id, challenge), &self.lns.secret);
         let is_reply = |reply: &Message| matches!(reply.kind, Kind::SCCRP | Kind::STOP_CCN);
-        self.exchange([0, 0], &request, |_, body| Message::decode(body, secret).filter(is_reply))
-            .await
+        self.exchange([0, 0], &request, |_, body| {
+            Message::try_decode(body, secret).ok().filter(is_reply)
+        })
+        .await
     }
 
     /// Sends the StopCCN, until it is acknowledged.
@@ -121,7 +123,7 @@ impl ControlConnection<'_> {
         loop {
             let (len, from) = self.socket.recv_from(&mut buffer).await?;
             if from.ip() == self.peer.ip()
-                && let Some((header, body)) = Header::decode(&buffer[..len])
+                && let Ok((header, body)) = Header::try_decode(&buffer[..len])
                 && header.is_control
                 && header.tunnel == self.own_id
                 && let Some(answer) = read(header, body)

@@ -4,7 +4,7 @@ use std::{io::ErrorKind, net::SocketAddr, time::Duration};
 
 use ggsn_config::{Config, RadiusConfig, Role, Server};
 use ggsn_wire::radius::{
-    Attributes, Authenticator, Code, MAX_LEN, Packet, Secret, Untrusted, kind,
+    Attributes, Authenticator, Code, MAX_LEN, Packet, Secret, VerifyError, kind,
 };
 use tokio::{net::UdpSocket, task::JoinSet, time::timeout};
 
@@ -83,8 +83,9 @@ async fn probe(radius: &RadiusConfig, role: Role, server: &Server) -> Probed {
             socket.send(&request).await?;
             loop {
                 let len = socket.recv(&mut answer).await?;
-                if let Some(packet) =
-                    Packet::decode(&answer[..len]).filter(|packet| packet.identifier == identifier)
+                if let Some(packet) = Packet::decode(&answer[..len])
+                    .ok()
+                    .filter(|packet| packet.identifier == identifier)
                 {
                     return std::io::Result::Ok(packet);
                 }
@@ -123,10 +124,10 @@ fn check_answer(
     let is_required = role == Role::Auth
         && server.require_message_authenticator.unwrap_or(radius.require_message_authenticator);
     match answer.verify(&server.secret, asked, is_required) {
-        Err(Untrusted::WrongAuthenticator) => Err("answers with another secret; make the two the same".into()),
+        Err(VerifyError::WrongAuthenticator) => Err("answers with another secret; make the two the same".into()),
         _ if role == Role::Auth && answer.code == Code::ACCOUNTING_RESPONSE => Err("is the port for accounting; correct it, usually to 1812".into()),
         _ if role != Role::Auth && answer.code != Code::ACCOUNTING_RESPONSE => Err("is the port for authentication; correct it, usually to 1813".into()),
-        Err(Untrusted::NoMessageAuthenticator) => {
+        Err(VerifyError::NoMessageAuthenticator) => {
             Err("sends no Message-Authenticator; update it, or set require-message-authenticator = false".into())
         }
         Ok(()) => Ok(()),

@@ -14,7 +14,7 @@ use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, RadiusConfig, Role};
 use ggsn_wire::{
     identity::Imsi,
-    radius::{Attributes, Authenticator, Code, Packet, Secret, Untrusted, kind},
+    radius::{Attributes, Authenticator, Code, Packet, Secret, VerifyError, kind},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use tracing::{info, warn};
@@ -363,7 +363,7 @@ impl Client {
         from: SocketAddr,
         datagram: &[u8],
     ) -> Option<()> {
-        let answer = Packet::decode(datagram)?;
+        let answer = Packet::decode(datagram).ok()?;
         let key = (from, RequestId { port_index, identifier: answer.identifier });
         let Some(exchange) = self.exchanges.get(&key) else {
             return self.take_late_answer(now, key, answer);
@@ -389,10 +389,10 @@ impl Client {
             _ if !codes.contains(&answer.code) => {
                 (Event::WrongCode, "it is of the wrong kind; check the port")
             }
-            Err(Untrusted::WrongAuthenticator) => {
+            Err(VerifyError::WrongAuthenticator) => {
                 (Event::WrongAuthenticator, "its authenticator is wrong; check the secret")
             }
-            Err(Untrusted::NoMessageAuthenticator) => (
+            Err(VerifyError::NoMessageAuthenticator) => (
                 Event::NoMessageAuthenticator,
                 "it has no Message-Authenticator (CVE-2024-3596); update the server, or set require-message-authenticator = false",
             ),
