@@ -26,18 +26,19 @@ impl Apn {
         Some(Self::normalised(&parts.join(&b'.')))
     }
 
-    /// Reads a name that has dots in the place of lengths.
+    /// Reads a name that is written with dots instead of length octets, as some SGSNs send it.
     pub fn decode_text(text: &[u8]) -> Option<Self> {
         let is_allowed = |octet: &u8| octet.is_ascii_alphanumeric() || b"-._".contains(octet);
         (text.len() <= Self::MAX_ENCODED_LEN && text.iter().all(is_allowed))
             .then(|| Self::normalised(text))
     }
 
-    /// A name from the config is ASCII. One from the network that is no text comes to nothing.
+    /// The name as text. It is empty if a name from the network is not UTF-8.
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0).unwrap_or_default()
     }
 
+    /// Encodes the name as length-prefixed labels.
     pub fn encode(&self) -> Vec<u8> {
         self.0
             .split(|&octet| octet == b'.')

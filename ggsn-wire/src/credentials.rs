@@ -6,19 +6,22 @@ use super::{
     radius::Secret,
 };
 
+/// A user name, and the proof that goes with it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Credentials {
     pub user_name: Vec<u8>,
     pub proof: Proof,
 }
 
+/// How a user authenticates: with a PAP password, or with a CHAP response.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Proof {
     Password(Secret),
     Chap { identifier: u8, challenge: Vec<u8>, response: [u8; 16] },
 }
 
-/// A field with a length octet, and what follows it. Modems get the length wrong.
+/// Splits a field that starts with a length octet from what follows it. Some modems get the length
+/// wrong, so one that is too large takes all that is there.
 pub fn split_field(data: &[u8]) -> (&[u8], &[u8]) {
     let Some((&len, rest)) = data.split_first() else { return (&[], &[]) };
     rest.split_at(rest.len().min(len.into()))
@@ -33,7 +36,7 @@ pub fn mask(pco: &mut [u8]) {
     }
 }
 
-/// The same in a PPP frame.
+/// Overwrites the PAP password or the CHAP response in a PPP frame.
 pub fn mask_frame(frame: &mut [u8]) {
     if let Ok(Frame { protocol, information, .. }) = Frame::decode(frame) {
         let start = frame.len() - information.len();
@@ -45,7 +48,7 @@ fn mask_packet(protocol: Protocol, packet: &mut [u8]) {
     const DATA: usize = 4;
     let first_field = 1 + split_field(packet.get(DATA..).unwrap_or_default()).0.len();
     let secret = match (protocol, packet.first()) {
-        // To the end, whatever the lengths say.
+        // The password is masked to the end of the packet, in case its length is wrong.
         (Protocol::PAP, Some(&pap::REQUEST)) => packet.get_mut(DATA + first_field + 1..),
         (Protocol::CHAP, Some(&chap::RESPONSE)) => packet.get_mut(DATA + 1..DATA + first_field),
         _ => None,
@@ -54,7 +57,8 @@ fn mask_packet(protocol: Protocol, packet: &mut [u8]) {
 }
 
 impl Credentials {
-    /// CHAP if it is complete, else PAP. Many modems send either with no name: that counts as none.
+    /// The credentials in a PCO: those of CHAP if there are both a challenge and a response, else
+    /// those of PAP. Many modems send either with an empty name, which counts as no credentials.
     pub fn of(pco: &Pco) -> Option<Self> {
         let packets = |id, code| {
             let containers = pco.0.iter().filter(move |container| container.id == id);

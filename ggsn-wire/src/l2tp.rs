@@ -35,18 +35,21 @@ pub enum Error {
     NoMessageType,
 }
 
-/// Each end has its own for a tunnel, and for a call in it. 0 is none.
+/// A Tunnel ID. Each end assigns its own, and 0 means that none is assigned yet.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TunnelId(pub u16);
+
+/// A Session ID, which names a call in a tunnel. Each end assigns its own, and 0 means none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CallId(pub u16);
 
+/// The header of a control or data message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub is_control: bool,
     pub tunnel: TunnelId,
     pub call: CallId,
-    /// Ns and Nr. A control message has them.
+    /// Ns and Nr, in that order. A control message must have them.
     pub sequence: Option<[u16; 2]>,
 }
 
@@ -87,7 +90,7 @@ impl Header {
         Ok((Self { is_control: has(CONTROL), tunnel, call, sequence }, rest))
     }
 
-    /// With the `parts` that follow it.
+    /// Encodes a whole UDP payload: the header, and then each of `parts`.
     pub fn encode(&self, parts: &[&[u8]]) -> Vec<u8> {
         let len: usize = parts.iter().map(|part| part.len()).sum();
         let (mut octets, numbered) =
@@ -105,6 +108,7 @@ impl Header {
     }
 }
 
+/// The value of the Message Type AVP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kind(pub u16);
 
@@ -120,7 +124,7 @@ impl Kind {
     pub const ICCN: Self = Self(12);
     pub const CDN: Self = Self(14);
 
-    /// `None` if RFC 2661 has no such message.
+    /// The abbreviation in RFC 2661, or `None` if that has no such message.
     pub fn name(self) -> Option<&'static str> {
         const NAMES: [&str; 17] = [
             "", "SCCRQ", "SCCRP", "SCCCN", "StopCCN", "", "Hello", "OCRQ", "OCRP", "OCCN", "ICRQ",
@@ -130,6 +134,7 @@ impl Kind {
     }
 }
 
+/// Attribute types.
 pub mod avp {
     pub const MESSAGE_TYPE: u16 = 0;
     pub const RESULT_CODE: u16 = 1;
@@ -153,19 +158,19 @@ pub mod avp {
     pub const SEQUENCING_REQUIRED: u16 = 39;
 }
 
-/// What follows the header of a control message, unless that is a bare acknowledgement.
+/// The AVPs of a control message. A ZLB acknowledgement has none, and is not a `Message`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub kind: Kind,
-    /// If its kind is unknown, it may not be ignored.
+    /// The M bit of the Message Type AVP: the message may not be ignored if its type is unknown.
     pub is_mandatory: bool,
-    /// Those of the standard, no longer hidden.
+    /// The type and value of each further AVP of RFC 2661. Hidden values are decrypted.
     pub avps: Vec<(u16, Vec<u8>)>,
-    /// It has a mandatory one that is unknown or cannot be read.
+    /// An AVP with the M bit is unknown, or is hidden and cannot be decrypted.
     pub has_unknown_mandatory_avp: bool,
 }
 
-/// RFC 2661 4.3.
+/// Decrypts the value of a hidden AVP (RFC 2661 4.3).
 fn unhide(kind: u16, hidden: &[u8], secret: &Secret, vector: &[u8]) -> Option<Vec<u8>> {
     let mut key = Md5::new()
         .chain_update(kind.to_be_bytes())
@@ -181,7 +186,7 @@ fn unhide(kind: u16, hidden: &[u8], secret: &Secret, vector: &[u8]) -> Option<Ve
     rest.get(..len.into()).map(Vec::from)
 }
 
-/// What a message of `kind` answers a challenge with (RFC 2661 4.4.3).
+/// The Challenge Response for `challenge` in a message of `kind` (RFC 2661 4.4.3).
 pub fn response(kind: Kind, secret: &Secret, challenge: &[u8]) -> [u8; 16] {
     Md5::new()
         .chain_update([kind.0 as u8])
@@ -196,6 +201,7 @@ impl Message {
         Self { kind, is_mandatory: true, avps: Vec::new(), has_unknown_mandatory_avp: false }
     }
 
+    /// Appends an AVP.
     pub fn with(mut self, kind: u16, value: impl AsRef<[u8]>) -> Self {
         self.avps.push((kind, value.as_ref().into()));
         self
@@ -254,16 +260,17 @@ impl Message {
         octets
     }
 
+    /// The value of the first AVP of a type.
     pub fn get(&self, kind: u16) -> Option<&[u8]> {
         self.avps.iter().find(|(own, _)| *own == kind).map(|(_, value)| &value[..])
     }
 
-    /// `None` for 0 too.
+    /// The value of a 16-bit AVP. `None` if it is missing, has another length, or is 0.
     pub fn number(&self, kind: u16) -> Option<u16> {
         Some(u16::from_be_bytes(self.get(kind)?.try_into().ok()?)).filter(|&number| number != 0)
     }
 
-    /// The Result Code AVP, for people.
+    /// The Result Code AVP as text for a log.
     pub fn result(&self) -> String {
         let mut rest = self.get(avp::RESULT_CODE).unwrap_or_default();
         let Some(result) = take(&mut rest) else { return "no result code".into() };

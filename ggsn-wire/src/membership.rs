@@ -45,10 +45,14 @@ impl SourceFilter {
     }
 }
 
+/// What a group record does to the sources that a host listens to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
+    /// Replaces the filter: a record with a filter mode.
     To(SourceFilter),
+    /// ALLOW_NEW_SOURCES.
     Allow(Sources),
+    /// BLOCK_OLD_SOURCES.
     Block(Sources),
 }
 
@@ -134,17 +138,18 @@ where
     Some(all)
 }
 
-/// Of version 3, or for IPv6 of version 2. An older host reads it as one of its own version.
+/// An IGMPv3 or MLDv2 query. An older host reads it as a query of its own version.
 pub struct Query {
-    /// `None` asks for all.
+    /// `None` makes it a General Query.
     pub group: Option<IpAddr>,
-    /// At most 12 s.
+    /// The maximum response time. At most 12 s, since a longer one would need the floating-point
+    /// encoding.
     pub response_interval: Duration,
     pub query_interval: Duration,
 }
 
 impl Query {
-    /// Any group is of the IP version of `source`.
+    /// Encodes a whole packet in the IP version of `source`, which must also be that of the group.
     pub fn encode(&self, source: IpAddr) -> Vec<u8> {
         const ROBUSTNESS: u8 = 2;
         // From 128 s on, QQIC is a floating-point number (RFC 3376 4.1.7).

@@ -7,14 +7,16 @@ use etherparse::IpNumber;
 
 use super::ip;
 
+/// The UDP port for registrations.
 pub const PORT: u16 = 434;
 
-/// Of a Registration Request.
+/// The flags of a Registration Request.
 pub mod flag {
-    /// The mobile has a care-of address of its own.
+    /// The D bit: the mobile has a co-located care-of address.
     pub const DECAPSULATES: u8 = 0x20;
-    /// Minimal encapsulation, and GRE.
+    /// The M and G bits: minimal encapsulation, and GRE.
     pub const OTHER_ENCAPSULATIONS: u8 = 0x18;
+    /// The T bit.
     pub const REVERSE_TUNNEL: u8 = 0x02;
 }
 
@@ -41,11 +43,15 @@ pub enum Error {
 /// What a foreign agent has to know of the extensions.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Extensions<'a> {
-    /// Those between the mobile and its home, up to the last authenticator. Empty without one.
+    /// The extensions up to and including the last authenticator between the mobile and its home
+    /// network. They must be relayed unchanged. Empty if there is no such authenticator.
     pub protected: &'a [u8],
+    /// The mobile's Network Access Identifier (RFC 2794). One that follows `protected` is not
+    /// authenticated, and is ignored.
     pub nai: Option<&'a [u8]>,
-    /// Of those after them, which are for the foreign agent.
+    /// An Encapsulating Delivery Style extension (RFC 3024) follows `protected`.
     pub has_delivery_style: bool,
+    /// An extension that is unknown and may not be skipped follows `protected`.
     pub has_unknown: bool,
 }
 
@@ -70,7 +76,8 @@ impl<'a> Extensions<'a> {
                 }
                 NAI => nai = nai.or(Some(value).filter(|name| !name.is_empty())),
                 DELIVERY_STYLE => found.has_delivery_style = true,
-                // The gateway has no key for the authenticators of a foreign agent. From 128 on, all may be skipped.
+                // 33 and 34 authenticate to or from a foreign agent, and the gateway has no key for
+                // them. Any type from 128 on may be skipped.
                 33 | 34 | 128.. => {}
                 _ => found.has_unknown = true,
             }
@@ -79,9 +86,11 @@ impl<'a> Extensions<'a> {
     }
 }
 
+/// A Registration Request (RFC 5944 3.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request<'a> {
     pub flags: u8,
+    /// In seconds. Zero asks for deregistration.
     pub lifetime: u16,
     pub home_address: Ipv4Addr,
     pub home_agent: Ipv4Addr,
@@ -91,13 +100,16 @@ pub struct Request<'a> {
     pub extensions: Option<Extensions<'a>>,
 }
 
+/// A Registration Reply (RFC 5944 3.4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reply<'a> {
     pub code: u8,
+    /// In seconds.
     pub lifetime: u16,
     pub home_address: Ipv4Addr,
     pub home_agent: Ipv4Addr,
     pub identification: u64,
+    /// `None` if they are malformed.
     pub extensions: Option<Extensions<'a>>,
 }
 
@@ -217,7 +229,8 @@ impl Advertisement {
     }
 }
 
-/// Whether the packet is an Agent Solicitation.
+/// Whether a whole IPv4 packet is an Agent Solicitation: an ICMP Router Solicitation with a valid
+/// checksum.
 pub fn is_solicitation(packet: &[u8]) -> bool {
     const ROUTER_SOLICITATION: u8 = 10;
     ip::payload_v4(packet, IpNumber::ICMP).is_some_and(|icmp| {

@@ -16,19 +16,21 @@ const ROUTER_SOLICITATION: u8 = 133;
 const ROUTER_ADVERTISEMENT: u8 = 134;
 const NEIGHBOUR_SOLICITATION: u8 = 135;
 const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
-/// Proves that a packet has passed no router.
+/// The hop limit that proves that a packet has passed no router.
 const ON_LINK: u8 = 255;
 
+/// A message from a mobile that its router answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Request<'a> {
     RouterSolicitation,
     NeighbourSolicitation {
         target: Ipv6Addr,
     },
-    /// With its identifier, sequence number and data.
+    /// An Echo Request: its identifier, sequence number and data.
     Echo(&'a [u8]),
 }
 
+/// A request, with the addresses of its IPv6 header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Received<'a> {
     pub source: Ipv6Addr,
@@ -48,6 +50,8 @@ pub enum Error {
 }
 
 impl<'a> Received<'a> {
+    /// Decodes a whole IPv6 packet. Options are checked for their lengths and otherwise ignored,
+    /// since the link has no link-layer addresses.
     pub fn decode(packet: &'a [u8]) -> Result<Self, Error> {
         let ip = Ipv6Slice::from_slice(packet).map_err(|_| Error::Other)?;
         let (header, payload) = (ip.header(), ip.payload());
@@ -83,28 +87,35 @@ fn options_are_valid(mut options: &[u8]) -> bool {
     options.is_empty()
 }
 
-/// Lifetimes are in seconds, and `u32::MAX` is for ever.
+/// A Router Advertisement (RFC 4861 4.2). Lifetimes are in seconds, and `u32::MAX` is infinite.
 #[derive(Clone, Copy, Debug)]
 pub struct RouterAdvertisement<'a> {
     pub router_lifetime: u16,
     /// The first address of the /64. Without one, the mobile is to get its address by DHCPv6.
     pub prefix: Option<Ipv6Addr>,
-    /// DHCPv6 has other settings.
+    /// The O flag: DHCPv6 offers other settings.
     pub other_configuration: bool,
     pub valid_lifetime: u32,
     pub preferred_lifetime: u32,
     pub mtu: Mtu,
+    /// The servers of the RDNSS option (RFC 8106). They have the valid lifetime.
     pub dns: &'a [Ipv6Addr],
 }
 
+/// A message from the router to a mobile.
 #[derive(Clone, Copy, Debug)]
 pub enum Reply<'a> {
     RouterAdvertisement(RouterAdvertisement<'a>),
-    NeighbourAdvertisement { target: Ipv6Addr, solicited: bool },
+    NeighbourAdvertisement {
+        target: Ipv6Addr,
+        solicited: bool,
+    },
+    /// An Echo Reply: the identifier, sequence number and data of the request.
     Echo(&'a [u8]),
 }
 
 impl Reply<'_> {
+    /// Encodes a whole IPv6 packet.
     pub fn encode(&self, source: Ipv6Addr, destination: Ipv6Addr) -> Vec<u8> {
         let mut icmp = Vec::new();
         match *self {
@@ -135,8 +146,8 @@ impl Reply<'_> {
 }
 
 impl RouterAdvertisement<'_> {
-    /// TS 29.061 11.2.1.3.2: M is clear, and the one prefix has A set and L clear. Or else M is set
-    /// (11.2.1.3.3).
+    /// With a prefix, the M flag is clear and the prefix has A set and L clear (TS 29.061
+    /// 11.2.1.3.2). Without one, M is set (11.2.1.3.3).
     fn encode(&self, icmp: &mut Vec<u8>) {
         const HOP_LIMIT: u8 = 64;
         const PREFIX_INFORMATION: u8 = 3;

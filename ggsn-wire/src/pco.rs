@@ -18,12 +18,14 @@ impl ContainerId {
     pub const CHAP: Self = Self(0xc223);
 }
 
+/// One entry of the list: a PPP packet, or an additional parameter.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Container {
     pub id: ContainerId,
     pub contents: Vec<u8>,
 }
 
+/// The containers of a PCO, in their order.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Pco(pub Vec<Container>);
 
@@ -37,7 +39,8 @@ impl Pco {
         self.0.iter().any(|container| container.id == id)
     }
 
-    /// Never fails: the first octet varies by release, and a last container may be cut short.
+    /// Decodes the value of the element. It never fails: the first octet is ignored because it
+    /// varies by release, and a last container that is cut short keeps the octets that it has.
     pub fn decode(value: &[u8]) -> Self {
         let mut containers = Vec::new();
         let mut rest = value.get(1..).unwrap_or_default();
@@ -50,7 +53,8 @@ impl Pco {
         Self(containers)
     }
 
-    /// Leaves out the containers that the mobile could not be sent.
+    /// Encodes the value of the element. A container that would make it too long for the radio
+    /// interface is left out.
     pub fn encode(&self) -> Vec<u8> {
         let mut value = vec![Self::FIRST_OCTET];
         for Container { id, contents } in &self.0 {

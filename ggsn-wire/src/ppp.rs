@@ -14,6 +14,7 @@ pub const TERMINATE_REQUEST: u8 = 5;
 pub const TERMINATE_ACK: u8 = 6;
 pub const CODE_REJECT: u8 = 7;
 
+/// The Protocol field of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Protocol(pub u16);
 
@@ -34,16 +35,17 @@ pub enum Error {
     TruncatedPacket,
 }
 
-/// With no flag, escape or checksum: GTP frames it.
+/// A PPP frame as GTP and L2TP carry it: without HDLC flags, escapes or FCS.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame<'a> {
-    /// It lacks the address and control fields.
+    /// The Address and Control fields are left out (Address-and-Control-Field-Compression).
     pub is_bare: bool,
     pub protocol: Protocol,
     pub information: &'a [u8],
 }
 
 impl<'a> Frame<'a> {
+    /// Decodes a frame. Its Address, Control and Protocol fields may be compressed.
     pub fn decode(octets: &'a [u8]) -> Result<Self, Error> {
         let (protocol, start) =
             ppp::parse(octets, Span::of(octets)).ok_or(Error::TruncatedFrame)?;
@@ -54,6 +56,7 @@ impl<'a> Frame<'a> {
         })
     }
 
+    /// Encodes the frame. The Protocol field is never compressed.
     pub fn encode(&self) -> Vec<u8> {
         let front = if self.is_bare { &[][..] } else { &ADDRESS_AND_CONTROL };
         [front, &self.protocol.0.to_be_bytes(), self.information].concat()
@@ -76,17 +79,17 @@ pub mod lcp {
     pub const FCS_ALTERNATIVES: u8 = 9;
 }
 
-/// RFC 5072 4.1.
+/// The option type of IPV6CP (RFC 5072 4.1).
 pub const INTERFACE_IDENTIFIER: u8 = 1;
 
-/// RFC 1334 2.2.
+/// The codes of PAP (RFC 1334 2.2).
 pub mod pap {
     pub const REQUEST: u8 = 1;
     pub const ACK: u8 = 2;
     pub const NAK: u8 = 3;
 }
 
-/// RFC 1994 clause 4.
+/// The codes of CHAP (RFC 1994 clause 4).
 pub mod chap {
     pub const CHALLENGE: u8 = 1;
     pub const RESPONSE: u8 = 2;
@@ -103,6 +106,7 @@ pub mod ipcp {
     pub const SECONDARY_NBNS: u8 = 132;
 }
 
+/// A packet of LCP, an NCP, PAP or CHAP: the Information field of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Packet<'a> {
     pub code: u8,
@@ -113,7 +117,8 @@ pub struct Packet<'a> {
 impl<'a> Packet<'a> {
     const HEADER_LEN: usize = 4;
 
-    /// Modems get the length field wrong: one that cannot be right gives way to the octets there.
+    /// Decodes a packet, and drops any padding after it. Some modems get the Length field wrong, so
+    /// if it is below 4 or more than `octets` has, all of `octets` is taken.
     pub fn decode(octets: &'a [u8]) -> Result<Self, Error> {
         let &[code, identifier, high, low, ref rest @ ..] = octets else {
             return Err(Error::TruncatedPacket);
@@ -130,7 +135,8 @@ impl<'a> Packet<'a> {
         octets
     }
 
-    /// The options of a Configure packet, each with its type and length, up to any broken one.
+    /// The options of a Configure packet, each with its Type and Length octets. The iterator ends
+    /// at the first malformed option.
     pub fn options(&self) -> impl Iterator<Item = &'a [u8]> + use<'a> {
         let mut rest = self.data;
         std::iter::from_fn(move || {

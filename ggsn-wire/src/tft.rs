@@ -27,6 +27,7 @@ pub enum TftError {
 use TftError::{FilterSemantics, FilterSyntax, OperationSyntax};
 
 impl TftError {
+    /// The cause with which a request that has this error is rejected.
     pub fn cause(self) -> Cause {
         match self {
             Self::OperationSemantics(_) => Cause::TFT_OPERATION_SEMANTICS,
@@ -37,6 +38,7 @@ impl TftError {
     }
 }
 
+/// The operation of a TFT element, with its packet filters.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Tft {
     Create(Vec<PacketFilter>),
@@ -48,22 +50,25 @@ pub enum Tft {
     NoOperation,
 }
 
+/// A packet filter identifier, 0 to 15.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FilterId(pub u8);
 
+/// One packet filter of a TFT.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PacketFilter {
     pub id: FilterId,
     /// The lowest is tried first.
     pub precedence: u8,
-    /// Not for the uplink alone, which is the mobile's business.
+    /// False for a filter that is for the uplink only, which the mobile applies.
     pub is_downlink: bool,
-    /// Its slot is not set.
+    /// The components in the form that the data plane matches. The caller sets its slot.
     pub filter: Filter,
     pub components: Components,
 }
 
 impl Tft {
+    /// Decodes the value of the element.
     pub fn decode(value: &[u8]) -> Result<Self, TftError> {
         const HAS_PARAMETERS: u8 = 0x10;
         let (&first, mut rest) = value.split_first().ok_or(OperationSyntax("it is empty"))?;

@@ -19,6 +19,7 @@ pub enum Error {
     Checksum,
 }
 
+/// A UDP payload, with the addresses and ports of its headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Datagram<'a> {
     pub from: SocketAddr,
@@ -60,7 +61,7 @@ impl<'a> Datagram<'a> {
         Ok(Self { from, to, payload })
     }
 
-    /// The payload has to fit a datagram.
+    /// Encodes a whole IP packet. The payload must be short enough for one datagram.
     pub fn encode(&self) -> Vec<u8> {
         let ip = headers(self.from.ip(), self.to.ip());
         let mut packet = Vec::new();
@@ -69,7 +70,7 @@ impl<'a> Datagram<'a> {
     }
 }
 
-/// Those of IP, for a builder to go on from.
+/// Starts a packet with its IP header. It is IPv6 unless both addresses are IPv4.
 pub fn headers(from: IpAddr, to: IpAddr) -> PacketBuilderStep<IpHeaders> {
     const TTL: u8 = 64;
     let ipv6 = |address| match address {

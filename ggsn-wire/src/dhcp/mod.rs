@@ -3,37 +3,43 @@
 pub mod v4;
 pub mod v6;
 
-/// What a server says of a lease, in seconds. `u32::MAX` is for ever.
+/// The times of a lease, in seconds. `u32::MAX` is infinite.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Times {
     pub valid: u32,
-    /// T1 and T2. Zero leaves them to the client.
+    /// T1. Zero leaves the choice to the client.
     pub renew: u32,
+    /// T2. Zero leaves the choice to the client.
     pub rebind: u32,
 }
 
-/// Each option's code and value.
+/// The options of a message in their order, each as its code and its value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Options<Code>(pub Vec<(Code, Vec<u8>)>);
 
 impl<Code: Copy + PartialEq> Options<Code> {
+    /// The values of all options with `code`.
     pub fn all(&self, code: Code) -> impl Iterator<Item = &[u8]> {
         self.0.iter().filter(move |(own, _)| *own == code).map(|(_, value)| &value[..])
     }
 
+    /// The value of the first option with `code`.
     pub fn get(&self, code: Code) -> Option<&[u8]> {
         self.all(code).next()
     }
 
+    /// The value of the first option with `code`, if it has exactly `N` octets.
     pub fn fixed<const N: usize>(&self, code: Code) -> Option<[u8; N]> {
         self.get(code)?.try_into().ok()
     }
 
-    /// Of a list of values of one length.
+    /// Reads an option as a list of items of `N` octets, such as addresses. An incomplete last item
+    /// is ignored.
     pub fn each<const N: usize, T: From<[u8; N]>>(&self, code: Code) -> Vec<T> {
         self.get(code).unwrap_or_default().as_chunks().0.iter().map(|&one| one.into()).collect()
     }
 
+    /// Appends an option.
     pub fn put(&mut self, code: Code, value: impl AsRef<[u8]>) {
         self.0.push((code, value.as_ref().into()));
     }

@@ -10,7 +10,7 @@ pub const CLIENT_PORT: u16 = 68;
 
 const COOKIE: [u8; 4] = [99, 130, 83, 99];
 const FIXED_LEN: usize = 236;
-/// RFC 1542 2.1.
+/// A shorter message is padded to this length (RFC 1542 2.1).
 const MIN_LEN: usize = 300;
 const BOOTREQUEST: u8 = 1;
 const BOOTREPLY: u8 = 2;
@@ -33,6 +33,7 @@ pub enum Error {
     Hlen(u8),
 }
 
+/// Option codes.
 pub mod option {
     pub const PAD: u8 = 0;
     pub const DNS: u8 = 6;
@@ -63,6 +64,7 @@ pub mod agent {
     pub const SUBSCRIBER_ID: u8 = 6;
 }
 
+/// The value of the DHCP Message Type option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kind(pub u8);
 
@@ -83,7 +85,7 @@ impl Kind {
     }
 }
 
-/// `htype`, `hlen` and `chaddr`.
+/// The client's hardware address, with its type and length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hardware {
     htype: u8,
@@ -99,28 +101,34 @@ impl From<[u8; 6]> for Hardware {
 }
 
 impl Hardware {
-    /// Whatever the padding is.
+    /// Whether `chaddr` starts with the address of `other`. The padding after it is not compared.
     pub fn starts_with(&self, other: Self) -> bool {
         self.chaddr.starts_with(&other.chaddr[..other.hlen.into()])
     }
 }
 
+/// A DHCPv4 message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
+    /// `op` is BOOTREPLY.
     pub is_reply: bool,
     pub hops: u8,
     pub xid: u32,
+    /// `secs`: the time since the client began.
     pub seconds: u16,
     pub flags: u16,
-    /// `ciaddr`, `yiaddr`, `siaddr` and `giaddr`.
+    /// `ciaddr`: the address that the client already has.
     pub client: Ipv4Addr,
+    /// `yiaddr`: the address that the server offers or assigns.
     pub yours: Ipv4Addr,
+    /// `siaddr`: the server to boot from.
     pub next_server: Ipv4Addr,
+    /// `giaddr`: the address of the relay agent.
     pub relay: Ipv4Addr,
     pub hardware: Hardware,
-    /// `sname` and `file`, unless they held options.
+    /// `sname` and then `file`. A field that held options is zeroed.
     pub names: [u8; 192],
-    /// Each once: the parts of a long one are joined (RFC 3396).
+    /// Each code occurs once: the parts of a long option are joined (RFC 3396).
     pub options: Options<u8>,
 }
 
@@ -144,6 +152,7 @@ fn read_options(mut rest: &[u8], options: &mut Options<u8>) -> Result<(), Error>
 }
 
 impl Message {
+    /// A message from a client, with no address and no option but its type.
     pub fn request(kind: Kind, xid: u32, hardware: Hardware) -> Self {
         let none = Ipv4Addr::UNSPECIFIED;
         Self {
@@ -207,6 +216,7 @@ impl Message {
         Ok(message)
     }
 
+    /// Encodes a UDP payload. An option of over 255 octets is split.
     pub fn encode(&self) -> Vec<u8> {
         let Hardware { htype, hlen, chaddr } = self.hardware;
         let op = if self.is_reply { BOOTREPLY } else { BOOTREQUEST };
@@ -234,11 +244,12 @@ impl Message {
         Kind(self.options.fixed(option::MESSAGE_TYPE).map_or(0, |[kind]| kind))
     }
 
+    /// The value of an option that holds one address.
     pub fn address(&self, code: u8) -> Option<Ipv4Addr> {
         self.options.fixed::<4>(code).map(Into::into)
     }
 
-    /// `None` unless it gives a lease.
+    /// The times of the lease. `None` if the lease time is missing or zero.
     pub fn times(&self) -> Option<Times> {
         let seconds = |code| self.options.fixed(code).map(u32::from_be_bytes);
         Some(Times {

@@ -22,6 +22,7 @@ pub enum Error {
     NoRelayMessage,
 }
 
+/// Option codes.
 pub mod option {
     pub const CLIENT_ID: u16 = 1;
     pub const SERVER_ID: u16 = 2;
@@ -45,6 +46,7 @@ pub mod option {
     pub const SUBSCRIBER_ID: u16 = 38;
 }
 
+/// The `msg-type` field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kind(pub u8);
 
@@ -80,7 +82,7 @@ impl Kind {
     }
 }
 
-/// A code, and the server's own words.
+/// The value of a Status Code option.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Status {
     pub code: u16,
@@ -117,7 +119,7 @@ impl Options<u16> {
         octets
     }
 
-    /// `None` is success.
+    /// The Status Code option, unless it is missing or says Success.
     pub fn failure(&self) -> Option<Status> {
         let (&code, message) = self.get(option::STATUS)?.split_first_chunk()?;
         let code = u16::from_be_bytes(code);
@@ -125,11 +127,11 @@ impl Options<u16> {
     }
 }
 
-/// Between a client and a server.
+/// A message between a client and a server.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub kind: Kind,
-    /// Of 24 bits.
+    /// The `transaction-id`, which has 24 bits.
     pub xid: u32,
     pub options: Options<u16>,
 }
@@ -158,14 +160,15 @@ impl Message {
         self.options.append_to(vec![self.kind.0, a, b, c])
     }
 
-    /// Those for addresses and for prefixes. `None` if one is malformed.
+    /// The IA_NA and IA_PD options. `None` if one of them is malformed.
     pub fn associations(&self) -> Option<Vec<Association>> {
         let all =
             self.options.0.iter().filter(|(code, _)| [option::IA_NA, option::IA_PD].contains(code));
         all.map(|(code, value)| Association::decode(*code == option::IA_PD, value)).collect()
     }
 
-    /// Gives each association the IAID for its kind: `true` is a delegation.
+    /// Replaces the IAID of each association. `id` is called with `true` for an IA_PD, and with
+    /// `false` for an IA_NA.
     pub fn renumber(&mut self, id: impl Fn(bool) -> u32) {
         for (code, value) in &mut self.options.0 {
             if let (option::IA_NA | option::IA_PD, Some(own)) = (*code, value.first_chunk_mut()) {
@@ -174,6 +177,7 @@ impl Message {
         }
     }
 
+    /// Appends an IA_NA or IA_PD option.
     pub fn put(&mut self, association: &Association) {
         self.options.put(
             if association.is_delegation { option::IA_PD } else { option::IA_NA },
@@ -182,13 +186,15 @@ impl Message {
     }
 }
 
-/// Between the first relay and a server.
+/// A Relay-forward or Relay-reply message between the first relay agent and a server.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Relayed {
     pub kind: Kind,
+    /// Tells the server which link the client is on.
     pub link_address: Ipv6Addr,
+    /// The client's address.
     pub peer_address: Ipv6Addr,
-    /// The relay's own.
+    /// The relay agent's options, without the Relay Message option.
     pub options: Options<u16>,
     pub message: Message,
 }
@@ -228,18 +234,20 @@ impl Relayed {
     }
 }
 
-/// An IA_NA or an IA_PD.
+/// An identity association: an IA_NA for addresses, or an IA_PD for delegated prefixes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Association {
+    /// It is an IA_PD.
     pub is_delegation: bool,
+    /// The IAID.
     pub id: u32,
-    /// An address is a /128.
+    /// Each prefix with its times. An address is a /128.
     pub leases: Vec<(Ipv6Net, Times)>,
     pub failure: Option<Status>,
 }
 
 impl Association {
-    /// As a client names it.
+    /// An association as a client sends it: with at most one prefix, and all times zero.
     pub fn new(is_delegation: bool, id: u32, prefix: Option<Ipv6Net>) -> Self {
         Self {
             is_delegation,
@@ -277,7 +285,7 @@ impl Association {
         })
     }
 
-    /// A lease is preferred as long as it is valid.
+    /// The preferred lifetime of each lease is set to its valid lifetime.
     fn encode(&self) -> Vec<u8> {
         let (mut options, times) =
             (Options::default(), self.leases.first().map(|lease| lease.1).unwrap_or_default());

@@ -7,18 +7,20 @@ use jiff::Timestamp;
 
 use super::code::Code;
 
-/// Of the groups that the gateway reads. It needs three.
+/// How deep grouped AVPs may be nested. The gateway itself needs three levels.
 pub const MAX_DEPTH: usize = 8;
 
 const HAS_VENDOR: u8 = 0x80;
 const MANDATORY: u8 = 0x40;
-/// From 1900 to 1970.
+/// The seconds from 1900, where Diameter's time starts, to 1970.
 const EPOCH_SECONDS: u32 = 2_208_988_800;
 
-/// As they are on the wire. What follows a broken one is not read; [`Self::check`] finds that.
+/// A list of AVPs in their wire format. The getters stop at a malformed AVP, and [`Self::check`]
+/// reports it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Avps(pub Vec<u8>);
 
+/// One AVP of a list. Its value has no padding.
 #[derive(Clone, Copy, Debug)]
 pub struct Avp<'a> {
     pub code: Code,
@@ -26,7 +28,7 @@ pub struct Avp<'a> {
     pub value: &'a [u8],
 }
 
-/// Why a message cannot be acted on.
+/// What is wrong with the AVPs of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AvpError {
     #[error("the length of an AVP is wrong")]
@@ -77,10 +79,12 @@ fn check(mut rest: &[u8], depth: usize) -> Result<(), AvpError> {
 }
 
 impl Avps {
+    /// Checks every length, and that no mandatory AVP is unknown, also inside the known groups.
     pub fn check(&self) -> Result<(), AvpError> {
         check(&self.0, 0)
     }
 
+    /// Appends an AVP. Its V and M flags follow from `code`.
     pub fn put(&mut self, code: Code, value: impl AsRef<[u8]>) {
         let (value, has_vendor) = (value.as_ref(), code.vendor != 0);
         let flags = if has_vendor { HAS_VENDOR } else { 0 }
@@ -101,10 +105,12 @@ impl Avps {
         self
     }
 
+    /// A list of one AVP.
     pub fn of(code: Code, value: impl AsRef<[u8]>) -> Self {
         Self::default().with(code, value)
     }
 
+    /// Appends an AVP if there is a value.
     pub fn put_some(&mut self, code: Code, value: Option<impl AsRef<[u8]>>) {
         value.into_iter().for_each(|value| self.put(code, value));
     }
@@ -117,7 +123,7 @@ impl Avps {
         self.with(code, value.to_be_bytes())
     }
 
-    /// With its address family.
+    /// Appends an AVP of type Address, which starts with the address family.
     pub fn put_address(&mut self, code: Code, address: IpAddr) {
         match address {
             IpAddr::V4(address) => self.put(code, [&[0, 1][..], &address.octets()].concat()),
@@ -141,19 +147,22 @@ impl Avps {
         self.iter().filter(move |avp| avp.code == code).map(|avp| avp.value)
     }
 
+    /// The value of the first AVP with `code`.
     pub fn get(&self, code: Code) -> Option<&[u8]> {
         self.all(code).next()
     }
 
+    /// The members of each grouped AVP with `code`.
     pub fn groups(&self, code: Code) -> impl Iterator<Item = Self> {
         self.all(code).map(|value| Self(value.into()))
     }
 
+    /// The value of the first AVP with `code`, with any invalid UTF-8 replaced.
     pub fn text(&self, code: Code) -> Option<String> {
         self.get(code).map(|value| String::from_utf8_lossy(value).into())
     }
 
-    /// For a value of `N` octets.
+    /// The value of the first AVP with `code`, which must have exactly `N` octets.
     pub fn fixed<const N: usize>(&self, code: Code) -> Result<Option<[u8; N]>, AvpError> {
         self.get(code).map(|value| value.try_into().map_err(|_| AvpError::Value(code))).transpose()
     }
@@ -162,12 +171,13 @@ impl Avps {
         Ok(self.fixed(code)?.map(u32::from_be_bytes))
     }
 
-    /// Those that have the length of one.
+    /// The values of all 32-bit AVPs with `code`. One of another length is skipped.
     pub fn integers(&self, code: Code) -> impl Iterator<Item = u32> {
         self.all(code).filter_map(|value| value.try_into().ok()).map(u32::from_be_bytes)
     }
 
-    /// How many seconds after `now` it is. The count wraps in 2036, so the nearest such time is meant.
+    /// The seconds from `now` to the time in an AVP. Diameter's time wraps in 2036, so the value is
+    /// read as the time that is nearest to `now`.
     pub fn seconds_from(&self, code: Code, now: Timestamp) -> Result<Option<i32>, AvpError> {
         let now = (now.as_second() as u32).wrapping_add(EPOCH_SECONDS);
         Ok(self.integer(code)?.map(|time| time.wrapping_sub(now) as i32))

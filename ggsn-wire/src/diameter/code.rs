@@ -2,8 +2,10 @@
 
 use std::{fmt, ops::RangeInclusive};
 
+/// The Vendor-Id of 3GPP.
 pub const TGPP: u32 = 10415;
 
+/// An AVP Code, with its Vendor-Id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Code {
     /// 0 for the IETF's.
@@ -133,7 +135,8 @@ codes! { TGPP:
     FLOW_DIRECTION = 1080,
 }
 
-/// All that those standards define. What the gateway has no name for, it knows to have no bearing on it.
+/// The codes that those standards define, by vendor. One that has no name above does not concern
+/// the gateway, and is ignored even if it is mandatory.
 const KNOWN: [(u32, RangeInclusive<u32>); 11] = [
     (0, 1..=300),
     (0, 363..=366),

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use crate::tft::Components;
 
-/// Of the ports and ranges at one end.
+/// The most ports and port ranges that the source or the destination may list.
 const MAX_PORTS: usize = 8;
 
 /// RFC 6733 has only numbers, but PCRFs write the names of `/etc/protocols` too.
@@ -72,7 +72,7 @@ fn end(words: &[&str]) -> Option<End> {
     (ports.len() <= MAX_PORTS).then_some((address, ports))
 }
 
-/// Whether it says "out", toward the mobile, and a filter for each pair of its ports.
+/// Parses a rule such as `permit out 17 from 192.0.2.0/24 to assigned 5060`.
 pub fn parse(rule: &str) -> Result<IpFilterRule, Error> {
     let words: Vec<_> = rule.split_whitespace().collect();
     let &["permit", way @ ("in" | "out"), protocol, "from", ref ends @ ..] = &words[..] else {
@@ -107,8 +107,8 @@ pub fn parse(rule: &str) -> Result<IpFilterRule, Error> {
     Ok(IpFilterRule { is_out: way == "out", filters: pairs.map(filter).collect() })
 }
 
-/// Always as for the downlink: Flow-Direction says which way is meant (TS 29.212 5.3.13). A mask that is no
-/// prefix is cut at its first gap.
+/// Writes a filter as a rule. The direction is always "out", since Flow-Direction gives the real
+/// one (TS 29.212 5.3.13). A mask that is not a prefix is cut at its first zero bit.
 pub fn format(filter: &Components) -> String {
     let end = |address: Option<(IpAddr, IpAddr)>, otherwise: &str, ports: Option<[u16; 2]>| {
         let address = address.map_or(otherwise.into(), |(address, mask)| {

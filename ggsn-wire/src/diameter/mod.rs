@@ -14,7 +14,8 @@ use bytes::BufMut;
 use self::code::*;
 
 pub const HEADER_LEN: usize = 20;
-/// A longer message ends its connection. A trace shows one as a single packet.
+/// The longest message that is accepted. It is below 64 KiB so that a trace can show any message as
+/// one packet.
 pub const MAX_LEN: usize = 65_000;
 
 const VERSION: u8 = 1;
@@ -30,6 +31,7 @@ pub enum Error {
     Length(usize),
 }
 
+/// The Command Flags of the header.
 pub mod flag {
     pub const REQUEST: u8 = 0x80;
     pub const PROXIABLE: u8 = 0x40;
@@ -37,6 +39,7 @@ pub mod flag {
     pub const RETRANSMITTED: u8 = 0x10;
 }
 
+/// A Command Code. A request and its answer have the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Command(pub u32);
 
@@ -52,6 +55,7 @@ impl Command {
     pub const DISCONNECT: Self = Self(282);
 }
 
+/// An Application-ID.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Application(pub u32);
 
@@ -63,7 +67,7 @@ impl Application {
     pub const RELAY: Self = Self(u32::MAX);
 }
 
-/// A Result-Code or an Experimental-Result-Code. Their thousands mean the same.
+/// A Result-Code or an Experimental-Result-Code. In both, the thousands digit is the class.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ResultCode(pub u32);
 
@@ -89,12 +93,13 @@ impl ResultCode {
         self.0 / 1000 == 2
     }
 
-    /// The request has reached no one who would judge it.
+    /// Whether it is of class 3xxx: the request has not reached an application that could decide
+    /// it.
     pub fn is_protocol_error(self) -> bool {
         self.0 / 1000 == 3
     }
 
-    /// The same request may succeed later.
+    /// Whether the same request may succeed later: a transient failure (4xxx), or a protocol error.
     pub fn is_transient(self) -> bool {
         self.0 / 1000 == 4 || self.is_protocol_error()
     }
@@ -150,6 +155,7 @@ impl AvpError {
     }
 }
 
+/// A request or an answer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub flags: u8,
@@ -160,7 +166,8 @@ pub struct Message {
     pub avps: Avps,
 }
 
-/// Of the message that starts so. `None` if it is none, or too long: the stream cannot be followed then.
+/// The length of a message, from its first four octets. After an error the next message in the
+/// stream cannot be found, so the connection has to be closed.
 pub fn length([version, a, b, c]: [u8; 4]) -> Result<usize, Error> {
     match u32::from_be_bytes([0, a, b, c]) as usize {
         _ if version != VERSION => Err(Error::Version(version)),
@@ -183,7 +190,7 @@ pub fn mask_passwords(message: &mut [u8]) {
 }
 
 impl Message {
-    /// It has no identifiers yet.
+    /// A request whose Hop-by-Hop and End-to-End Identifiers are still to be set.
     pub fn request(command: Command, application: Application, avps: Avps) -> Self {
         let proxiable = if application == Application::BASE { 0 } else { flag::PROXIABLE };
         Self {
@@ -196,7 +203,7 @@ impl Message {
         }
     }
 
-    /// Its AVPs are not checked.
+    /// Decodes exactly one message. It does not check the AVPs: [`Avps::check`] does.
     pub fn decode(octets: &[u8]) -> Result<Self, Error> {
         let (header, avps) = octets.split_first_chunk::<HEADER_LEN>().ok_or(Error::Truncated)?;
         let words = header.as_chunks::<4>().0;
@@ -231,13 +238,14 @@ impl Message {
         self.flags & flag::REQUEST != 0
     }
 
-    /// By whichever connection it has come.
+    /// Whether the command, the End-to-End Identifier and the Session-Id match. The Hop-by-Hop
+    /// Identifier is not compared, so the answer may come by any connection.
     pub fn is_answer_to(&self, request: &Self) -> bool {
         (self.command, self.end_to_end) == (request.command, request.end_to_end)
             && self.avps.get(SESSION_ID) == request.avps.get(SESSION_ID)
     }
 
-    /// As in "CCR" and "CCA".
+    /// The usual abbreviation, such as "CCR" or "CCA".
     pub fn name(&self) -> String {
         let stem = match self.command {
             Command::CAPABILITIES => "CE",
@@ -254,6 +262,7 @@ impl Message {
         format!("{stem}{}", if self.is_request() { 'R' } else { 'A' })
     }
 
+    /// The Result-Code or, without one, the Experimental-Result-Code.
     pub fn result(&self) -> Option<ResultCode> {
         let experimental = || {
             self.avps.groups(EXPERIMENTAL_RESULT).next()?.integers(EXPERIMENTAL_RESULT_CODE).next()
@@ -261,7 +270,7 @@ impl Message {
         self.avps.integers(RESULT_CODE).next().or_else(experimental).map(ResultCode)
     }
 
-    /// The result, and the sender's own words.
+    /// The result and any Reply-Message or Error-Message, as text for a log.
     pub fn outcome(&self) -> String {
         let words = self.avps.text(REPLY_MESSAGE).or(self.avps.text(ERROR_MESSAGE));
         let words = words
@@ -270,18 +279,19 @@ impl Message {
             + &words.unwrap_or_default()
     }
 
+    /// Whether the Origin-Host is `host`, in upper or lower case.
     pub fn is_from(&self, host: &[u8]) -> bool {
         self.avps.get(ORIGIN_HOST).is_some_and(|own| own.eq_ignore_ascii_case(host))
     }
 
-    /// Its Origin-Host, if that can be the name of a host.
+    /// The Origin-Host, if it is a valid host name.
     pub fn origin(&self) -> Option<Box<str>> {
         let name = str::from_utf8(self.avps.get(ORIGIN_HOST)?).ok()?;
         is_identity(name).then(|| name.into())
     }
 }
 
-/// For the name of a host or a realm.
+/// Whether `name` is valid as a DiameterIdentity: the name of a host or a realm.
 pub fn is_identity(name: &str) -> bool {
     let is_label = |label: &str| {
         (1..=63).contains(&label.len())

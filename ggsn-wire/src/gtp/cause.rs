@@ -2,11 +2,12 @@
 
 use ggsn_common::ids::Version;
 
+/// The value of a Cause element.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Cause(pub u8);
 
 impl Cause {
-    /// In the place of a cause, for a message that gets no response.
+    /// Stands in for the cause where a message gets no response.
     pub const UNANSWERED: Self = Self(0);
     pub const NO_IDENTITY_NEEDED: Self = Self(3);
     pub const MS_REFUSES: Self = Self(4);
@@ -35,6 +36,7 @@ impl Cause {
     pub const CONTEXT_WITHOUT_TFT: Self = Self(221);
     pub const NO_SUBSCRIPTION: Self = Self(222);
 
+    /// Whether it is in the range of the causes that accept a request, 128 to 191.
     pub fn is_acceptance(self) -> bool {
         self.0 >> 6 == 0b10
     }

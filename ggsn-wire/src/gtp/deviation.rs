@@ -1,5 +1,7 @@
-//! Departures from the standard that leave the meaning of a message clear. They are taken, and counted.
+//! Departures from the standard that leave the meaning of a message clear. Such a message is
+//! accepted, and the departure is counted.
 
+/// A harmless way in which a peer's message departs from the standard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Deviation {
     /// The elements are not in the order of their types.

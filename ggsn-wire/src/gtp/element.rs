@@ -66,7 +66,7 @@ elements! {
 }
 
 impl Ie {
-    /// From Release 98.
+    /// MS Not Reachable Reason in GTPv0, from Release 98. GTPv1 uses the number for Teardown Ind.
     pub const NOT_REACHABLE_V0: Self = Self(19);
     const PRIVATE_EXTENSION: Self = Self(255);
 
@@ -101,11 +101,12 @@ pub struct Elements<'a> {
     list: Vec<(Ie, &'a [u8])>,
     /// Why the rest of the message could not be read.
     pub fault: Option<Fault>,
-    /// What could not be read at its end means nothing.
+    /// The elements are followed by zeros, or by a Private Extension that is cut short.
     is_padded: bool,
 }
 
 impl<'a> Elements<'a> {
+    /// Splits `body` into elements, up to the first that cannot be delimited.
     pub fn decode(mut body: &'a [u8], version: Version) -> Self {
         let mut list = Vec::with_capacity(24);
         while let [kind, rest @ ..] = body {
@@ -143,7 +144,7 @@ impl<'a> Elements<'a> {
         Self { list, fault: None, is_padded: false }
     }
 
-    /// Those of the form of `message`, whose elements these are.
+    /// The deviations in the order and the padding of `message`, which these elements came from.
     pub fn deviations(&self, message: &Message) -> Vec<Deviation> {
         let is_in_order =
             self.list.iter().map(|(ie, _)| *ie).filter(|ie| ie.is_known()).is_sorted();
@@ -154,12 +155,12 @@ impl<'a> Elements<'a> {
             .collect()
     }
 
-    /// The value of the `n`th element of a type, from 0. Unasked repetitions are ignored.
+    /// The value of the `n`th element of a type, counted from 0.
     pub fn nth(&self, ie: Ie, n: usize) -> Option<&'a [u8]> {
         self.list.iter().filter(|(kind, _)| *kind == ie).nth(n).map(|(_, value)| *value)
     }
 
-    /// An incorrect optional element counts as absent.
+    /// Decodes the first element of a type. An incorrect optional element counts as absent.
     pub fn optional<T>(&self, ie: Ie, decode: impl FnOnce(&'a [u8]) -> Option<T>) -> Option<T> {
         decode(self.nth(ie, 0)?)
     }

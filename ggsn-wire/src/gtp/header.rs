@@ -17,17 +17,18 @@ const V1_FLAGS: u8 = 0x32;
 const OPTIONAL_FIELDS: u8 = 0x07;
 const OPTIONAL_LEN: usize = 4;
 
+/// The header fields that matter to signalling, in either version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub kind: MessageType,
     pub sequence: u16,
-    /// The flow label or TEID, and with it the version.
+    /// The flow label (GTPv0) or the TEID (GTPv1). It also determines the version.
     pub tunnel_id: TunnelId,
-    /// Zero in GTPv1.
+    /// The IMSI and NSAPI of a GTPv0 message. Zero in GTPv1.
     pub tid: Tid,
 }
 
-/// Why a datagram is not even a message that could be refused.
+/// Why a datagram has no usable header, so that not even a rejection can be addressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum HeaderError {
     #[error("the datagram is shorter than its header")]
@@ -35,10 +36,12 @@ pub enum HeaderError {
     /// GTP', the charging protocol, shares the GTPv0 port.
     #[error("the protocol type is not GTP")]
     NotGtp,
+    /// With the type of the message, so that Version Not Supported is not answered with another.
     #[error("the version is not that of the port")]
     OtherVersion(MessageType),
 }
 
+/// A message whose header is decoded, and whose information elements are still octets.
 #[derive(Clone, Copy, Debug)]
 pub struct Message<'a> {
     pub header: Header,
@@ -46,12 +49,13 @@ pub struct Message<'a> {
     pub body: &'a [u8],
     /// What is wrong with the length or the extension headers.
     pub fault: Option<Fault>,
-    /// Zeros have followed it in the datagram.
+    /// The datagram has zeros after the end of the message.
     pub is_padded: bool,
 }
 
 impl<'a> Message<'a> {
-    /// Decodes a datagram that came to a port of `version`.
+    /// Decodes a datagram that came to a port of `version`. A wrong length or extension header is
+    /// not an error here: it goes into `fault`, so that the request can be rejected with a cause.
     pub fn decode(datagram: &'a [u8], version: Version) -> Result<Self, HeaderError> {
         // No version has a shorter header.
         let &[flags, kind, high, low, _, _, _, _, ..] = datagram else {
@@ -122,13 +126,14 @@ impl Header {
         self.tunnel_id.version()
     }
 
-    /// The header of the response, addressed to `label` or, without one, to zero.
+    /// The header of the response to this request, addressed to `tunnel_id` or, without one, to
+    /// zero.
     pub fn response(&self, tunnel_id: Option<TunnelId>) -> Self {
         let tunnel_id = tunnel_id.unwrap_or(TunnelId::new(self.version(), 0));
         Self { kind: self.kind.response(), tunnel_id, ..*self }
     }
 
-    /// The whole message, with `body` as its elements.
+    /// Encodes the whole message, with `body` as its information elements.
     pub fn encode(&self, body: &[u8]) -> Vec<u8> {
         let mut message = Vec::with_capacity(gpdu::V0_HEADER_LEN + body.len());
         match self.tunnel_id {

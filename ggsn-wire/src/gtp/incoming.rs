@@ -14,13 +14,14 @@ use crate::{location::AccessNetworkInfo, qos::Qos};
 /// The elements of any response to a request of the gateway's, or of an Error Indication.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Incoming {
-    /// Absent only where the message has none.
+    /// `None` only for a message type that has no Cause.
     pub cause: Option<Cause>,
     pub recovery: Option<RestartCounter>,
     pub data_tunnel_id: Option<TunnelId>,
-    /// In the response to an Update, that for user traffic.
+    /// The GSN Address. In the response to an Update, it is the address for user traffic.
     pub address: Option<IpAddr>,
     pub qos: Option<Qos>,
+    /// The user plane ends at an RNC.
     pub direct_tunnel: bool,
     /// The HLR knows that the mobile cannot be reached, and will say when it can.
     pub not_reachable: bool,
@@ -29,6 +30,7 @@ pub struct Incoming {
 }
 
 impl Incoming {
+    /// Decodes the elements of `message`, and checks that the mandatory ones are present.
     pub fn decode(message: &Message) -> Result<Self, Fault> {
         /// TS 29.002: the MAP error "absent subscriber".
         const ABSENT_SUBSCRIBER: &[u8] = &[27];
@@ -46,8 +48,9 @@ impl Incoming {
         deviations.extend(
             (is_echo && elements.nth(Ie::RECOVERY, 0).is_none()).then_some(Deviation::Omission),
         );
-        // TS 29.060 7.3.4 has only the address for user traffic. libgtp sends that for signalling before it.
-        // One of the other IP version is an alternative.
+        // In TS 29.060 7.3.4 the first address is for user traffic, and a second one is an
+        // alternative of the other IP version. libgtp sends its address for signalling first, so
+        // of two addresses of the same IP version the second is taken.
         let is_update = message.header.kind == MessageType::UPDATE_REQUEST.response();
         let address =
             match [0, 1].map(|n| elements.nth(Ie::GSN_ADDRESS, n).and_then(decode_gsn_address)) {
@@ -74,6 +77,7 @@ impl Incoming {
         })
     }
 
+    /// Whether it has a cause that accepts the request.
     pub fn is_accepted(&self) -> bool {
         self.cause.is_some_and(Cause::is_acceptance)
     }

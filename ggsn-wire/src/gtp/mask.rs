@@ -1,4 +1,4 @@
-//! Takes the mobile's password out of a message, for a trace.
+//! Masks the mobile's password in a message, so that a trace does not show it.
 
 use ggsn_common::ids::Version;
 
@@ -8,6 +8,7 @@ use super::{
 };
 use crate::credentials;
 
+/// Overwrites the PAP password and the CHAP response in each PCO of a message with `*`.
 pub fn mask_passwords(datagram: &mut [u8], version: Version) {
     let Ok(message) = Message::decode(datagram, version) else { return };
     let elements = Elements::decode(message.body, version);
@@ -19,7 +20,8 @@ pub fn mask_passwords(datagram: &mut [u8], version: Version) {
     for pco in all.collect::<Vec<_>>() {
         credentials::mask(&mut datagram[pco]);
     }
-    // Where a PCO would be is not known, so all goes that follows what looks like PAP or CHAP.
+    // In a malformed message the PCO may not be found. So everything is masked after the first
+    // octets that look like a PAP request or a CHAP response.
     let is_proof = |start: &[u8]| matches!(start, [0xc0, 0x23, _, 1] | [0xc2, 0x23, _, 2]);
     if let Some(start) = datagram.windows(4).position(is_proof).filter(|_| is_broken) {
         datagram[start + 4..].fill(b'*');

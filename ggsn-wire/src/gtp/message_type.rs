@@ -2,6 +2,7 @@
 
 use ggsn_common::ids::Version::{self, V0, V1};
 
+/// The Message Type field of the header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MessageType(pub u8);
 
@@ -11,7 +12,7 @@ impl MessageType {
     pub const CREATE_REQUEST: Self = Self(16);
     pub const UPDATE_REQUEST: Self = Self(18);
     pub const DELETE_REQUEST: Self = Self(20);
-    /// GTPv1 has given the numbers of these two to other messages.
+    /// Anonymous access, in GTPv0 only. GTPv1 uses these numbers differently.
     pub const CREATE_AA_REQUEST: Self = Self(22);
     pub const DELETE_AA_REQUEST: Self = Self(24);
     pub const ERROR_INDICATION: Self = Self(26);

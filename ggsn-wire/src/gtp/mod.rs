@@ -1,6 +1,10 @@
 //! GTP signalling: version 0 (GSM 09.60) and version 1 (TS 29.060).
 //!
 //! Both versions decode to the same requests and encode from the same responses.
+//!
+//! To read a datagram, call [`Message::decode`] and look at the type in its header. For a request,
+//! make a [`Request`] and call the method for that type, such as [`Request::create`]; for a
+//! response, call [`Incoming::decode`]. To write one, encode a [`Response`] or an [`Outgoing`].
 
 mod access_network;
 mod cause;
@@ -36,7 +40,7 @@ use ggsn_common::ids::Version;
 pub enum Port {
     /// GTPv0, at the address for signalling.
     V0,
-    /// GTPv0, at the address for user traffic if that is another.
+    /// GTPv0, at the address for user traffic if that differs from the one for signalling.
     V0User,
     /// GTPv1-C.
     Control,
@@ -62,7 +66,7 @@ impl Port {
         }
     }
 
-    /// That of the port with this number.
+    /// The GTP version that is spoken on UDP port `number`.
     pub const fn version_at(number: u16) -> Version {
         if number == Self::V0.number() { Version::V0 } else { Version::V1 }
     }

@@ -1,4 +1,4 @@
-//! The messages that the gateway sends of its own accord.
+//! The messages that the gateway initiates.
 
 use std::net::IpAddr;
 
@@ -19,13 +19,16 @@ use crate::{
     qos::Qos,
 };
 
+/// A request or a notification from the gateway to an SGSN, or to the GSN that speaks to the HLR.
 #[derive(Clone, Debug)]
 pub enum Outgoing {
     Echo,
     VersionNotSupported,
-    /// TS 29.060 7.2.4.
+    /// Supported Extension Headers Notification (TS 29.060 7.2.4).
     SupportedExtensions,
-    /// TS 29.281 7.3.1. In GTPv0 the header's TID says it all (GSM 09.60 7.5.11).
+    /// Says that a G-PDU for `teid` came to the address `own`, and has no context (TS 29.281
+    /// 7.3.1). In GTPv0 the message has no elements: the header's TID names the context (GSM 09.60
+    /// 7.5.11).
     ErrorIndication {
         teid: Teid,
         own: IpAddr,
@@ -42,11 +45,15 @@ pub enum Outgoing {
         /// An RNC has sent an Error Indication.
         tunnel_lost: bool,
     },
+    /// Delete PDP Context Request.
     Delete {
         nsapi: Nsapi,
         teardown: bool,
     },
+    /// Delete AA PDP Context Request, in GTPv0 only.
     DeleteAnonymous,
+    /// Asks the SGSN to have the mobile activate a context. `teid` and `own` are the gateway's TEID
+    /// and address for signalling.
     PduNotification {
         imsi: Imsi,
         teid: Teid,
@@ -59,7 +66,8 @@ pub enum Outgoing {
 }
 
 impl Outgoing {
-    /// An anonymous context of GTPv0 has a message of its own.
+    /// The request that deletes a context. An anonymous context of GTPv0 has a message type of its
+    /// own.
     pub fn delete((version, is_anonymous): (Version, bool), nsapi: Nsapi, teardown: bool) -> Self {
         if is_anonymous && version == Version::V0 {
             Self::DeleteAnonymous
@@ -83,11 +91,13 @@ impl Outgoing {
         }
     }
 
-    /// For a message that is about no context, and gets no response.
+    /// Encodes a message that concerns no context and gets no response: its tunnel ID and sequence
+    /// number are zero.
     pub fn encode_notice(&self, version: Version) -> Vec<u8> {
         self.encode(TunnelId::new(version, 0), Tid(0), 0)
     }
 
+    /// Encodes the whole message, in the version of `tunnel_id`. Only GTPv0 uses `tid`.
     pub fn encode(&self, tunnel_id: TunnelId, tid: Tid, sequence: u16) -> Vec<u8> {
         const TUNNEL_LOST: u8 = 0b100;
         let mut writer = Writer::default();

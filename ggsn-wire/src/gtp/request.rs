@@ -39,6 +39,7 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// The cause with which a request that has this fault is rejected.
     pub fn cause(self) -> Cause {
         match self {
             Self::Missing(_) => Cause::MANDATORY_IE_MISSING,
@@ -49,16 +50,17 @@ impl Fault {
     }
 }
 
-/// A request whose elements are found but not yet judged.
+/// A request that is split into its elements. The method for its message type checks and decodes
+/// them.
 pub struct Request<'a> {
     pub header: Header,
     /// The address that it came from.
     pub source: IpAddr,
     elements: Elements<'a>,
     fault: Option<Fault>,
-    /// Those of its form.
+    /// The deviations in its order and its padding.
     deviations: Vec<Deviation>,
-    /// It has come before, and was not answered.
+    /// Set by the caller if this is a retransmission of a request that got no response.
     pub is_repeat: bool,
 }
 
@@ -76,6 +78,7 @@ pub struct SgsnEnd {
     pub access_network: AccessNetworkInfo,
 }
 
+/// What every Create PDP Context Request has, for a primary or a secondary context.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Create {
     pub nsapi: Nsapi,
@@ -86,6 +89,7 @@ pub struct Create {
     pub asks_for_signalling: bool,
 }
 
+/// Whether a Create PDP Context Request opens a session, or adds a context to one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Activation {
     Primary(Primary),
@@ -93,12 +97,13 @@ pub enum Activation {
     Secondary(Nsapi),
 }
 
+/// The elements that only the request for a primary context has.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Primary {
     /// In anonymous access only its country and network codes are real. For a mobile without an IMSI,
     /// it is made of the IMEI.
     pub imsi: Imsi,
-    /// In both of those cases.
+    /// `imsi` is not a real one: this is anonymous access, or the mobile has no IMSI.
     pub is_anonymous: bool,
     pub selection_mode: Option<SelectionMode>,
     pub msisdn: Option<Msisdn>,
@@ -111,30 +116,33 @@ pub struct Primary {
 }
 
 impl Primary {
-    /// Who it is, unless it is anonymous.
+    /// The IMSI, unless the mobile is anonymous.
     pub fn subscriber(&self) -> Option<Imsi> {
         Some(self.imsi).filter(|_| !self.is_anonymous)
     }
 }
 
+/// An Update PDP Context Request from an SGSN.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Update {
     /// Always there in GTPv0. In GTPv1 it names the mobile after a move from GTPv0.
     pub imsi: Option<Imsi>,
     pub nsapi: Nsapi,
     pub sgsn: SgsnEnd,
-    /// Without one, the context keeps its own.
+    /// `None` leaves the context's profile as it is.
     pub qos: Option<Qos>,
     /// False if the SGSN cannot take another profile in the response.
     pub may_negotiate: bool,
     pub tft: Option<Result<Tft, TftError>>,
 }
 
+/// A Delete PDP Context Request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Delete {
-    /// It may be missing if all contexts go.
+    /// It may be missing if `teardown` is set.
     pub nsapi: Option<Nsapi>,
-    /// All contexts that share the address go. A GTPv0 context shares it with none.
+    /// Delete all contexts that share the PDP address. Always set in GTPv0, where a context shares
+    /// its address with no other.
     pub teardown: bool,
     /// Where the mobile was last.
     pub access_network: AccessNetworkInfo,
@@ -149,13 +157,16 @@ fn decode_apn(value: &[u8]) -> Option<Apn> {
 }
 
 impl<'a> Request<'a> {
+    /// Splits the body of `message`, which came from `source`. A fault is kept, and is returned by
+    /// the method for the message type.
     pub fn new(message: Message<'a>, source: IpAddr) -> Self {
         let elements = Elements::decode(message.body, message.header.version());
         let (fault, deviations) = (message.fault.or(elements.fault), elements.deviations(&message));
         Self { header: message.header, fault, deviations, elements, source, is_repeat: false }
     }
 
-    /// They count only if the request is taken.
+    /// How the request departs from the standard. The caller counts these only if it accepts the
+    /// request.
     pub fn deviations(&self) -> Vec<Deviation> {
         let dispensable: &[_] = match (self.header.kind, self.header.version()) {
             (MessageType::CREATE_REQUEST | MessageType::CREATE_AA_REQUEST, Version::V0) => {
@@ -203,6 +214,7 @@ impl<'a> Request<'a> {
         self.elements.nth(Ie::PCO, 0).map(Pco::decode)
     }
 
+    /// Decodes a Create PDP Context Request or a Create AA PDP Context Request.
     pub fn create(&self) -> Result<(Create, Activation), Fault> {
         // In a request that is plainly for a new session, a second NSAPI is a mere repetition.
         let is_new = self.header.tunnel_id == TunnelId::new(Version::V1, 0)
@@ -244,6 +256,7 @@ impl<'a> Request<'a> {
         })
     }
 
+    /// Decodes an Update PDP Context Request.
     pub fn update(&self) -> Result<Update, Fault> {
         const NO_QOS_NEGOTIATION: u8 = 0x10;
         // A context that comes from GTPv0 has no TEID on either side yet (TS 29.060 7.3.3).
@@ -258,6 +271,7 @@ impl<'a> Request<'a> {
         })
     }
 
+    /// Decodes a Delete PDP Context Request or a Delete AA PDP Context Request.
     pub fn delete(&self) -> Result<Delete, Fault> {
         let teardown = self.header.version() == Version::V0
             || self.elements.optional(Ie::TEARDOWN, flag(0x01)).unwrap_or(false);
@@ -268,7 +282,8 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// PDU Notification Reject: why the mobile did not come, and the address that it was to have.
+    /// Decodes a PDU Notification Reject Request: why the mobile has activated no context, and the
+    /// address that it was offered.
     pub fn notification_reject(&self) -> Result<(Cause, EndUserAddress), Fault> {
         self.checked(&[&[Ie::CAUSE, Ie::END_USER_ADDRESS]], || {
             let cause =
@@ -277,7 +292,7 @@ impl<'a> Request<'a> {
         })
     }
 
-    /// Note MS Present: the mobile, and its SGSN.
+    /// Decodes a Note MS GPRS Present Request: the mobile's IMSI, and the address of its SGSN.
     pub fn note_present(&self) -> Result<(Imsi, IpAddr), Fault> {
         self.checked(&[&[Ie::IMSI, Ie::GSN_ADDRESS]], || {
             let imsi = self.elements.mandatory(Ie::IMSI, Imsi::decode)?;

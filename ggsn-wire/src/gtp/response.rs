@@ -22,14 +22,15 @@ pub struct Grant {
     /// In GTPv1 it is left out once the SGSN has used it.
     pub control_tunnel_id: Option<TunnelId>,
     pub user_address: IpAddr,
-    /// For signalling and for user traffic, each of the other IP version (TS 29.060 7.3.2).
+    /// The addresses for signalling and for user traffic in the other IP version (TS 29.060 7.3.2).
     pub alternative_addresses: Option<[IpAddr; 2]>,
     pub data_tunnel_id: TunnelId,
     pub charging_id: ChargingId,
     pub qos: Qos,
 }
 
-/// The elements of a response. Which are present follows from the request and its fate.
+/// The elements of a response. Which of them are present depends on the request, and on whether it
+/// is accepted.
 #[derive(Clone, Debug, Default)]
 pub struct Response {
     pub cause: Option<Cause>,
@@ -41,6 +42,7 @@ pub struct Response {
 }
 
 impl Response {
+    /// A response with a Cause and no other element.
     pub fn with_cause(cause: Cause) -> Self {
         Self { cause: Some(cause), ..Self::default() }
     }
@@ -53,6 +55,8 @@ impl Response {
             .encode(Header { tid: Tid(0), ..request.response(None) })
     }
 
+    /// Encodes the whole message. For GTPv0, a cause that only GTPv1 has is replaced by the nearest
+    /// one.
     pub fn encode(&self, header: Header) -> Vec<u8> {
         const SPARE_BITS: u8 = 0xfe;
         let version = header.version();

@@ -13,7 +13,7 @@ use super::{
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Attributes(Vec<u8>);
 
-/// Each type and value, up to any that is broken.
+/// The type and value of each attribute, up to the first malformed one.
 fn walk(mut rest: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     std::iter::from_fn(move || {
         let len = usize::from(*rest.get(1).filter(|&&len| len >= 2)?);
@@ -27,6 +27,7 @@ fn is_whole(octets: &[u8]) -> bool {
 }
 
 impl Attributes {
+    /// Checks that `octets` are a sequence of whole attributes.
     pub fn decode(octets: &[u8]) -> Result<Self, Error> {
         is_whole(octets).then(|| Self(octets.into())).ok_or(Error::AttributeLength)
     }
@@ -35,10 +36,11 @@ impl Attributes {
         &self.0
     }
 
-    /// A value that is empty, or too long for an attribute, is left out.
+    /// Appends an attribute, inside Vendor-Specific if it is a vendor's. A value that is empty or
+    /// too long is left out.
     pub fn put(&mut self, Kind { vendor, number }: Kind, value: impl AsRef<[u8]>) {
         let value = value.as_ref();
-        // TS 29.061 16.4.7.2 ends one octet before RFC 2865.
+        // TS 29.061 16.4.7.2 allows a vendor's value one octet less than would fit.
         if value.is_empty() || value.len() > if vendor == 0 { 253 } else { 246 } {
             return;
         }
@@ -50,6 +52,7 @@ impl Attributes {
         self.0.put_slice(value);
     }
 
+    /// Appends an attribute if there is a value.
     pub fn put_some(&mut self, kind: Kind, value: Option<impl AsRef<[u8]>>) {
         value.into_iter().for_each(|value| self.put(kind, value));
     }
@@ -58,7 +61,7 @@ impl Attributes {
         self.put(kind, value.to_be_bytes());
     }
 
-    /// As the one of two kinds that is for its IP version.
+    /// Appends `address` as the first of two attribute types if it is IPv4, and else as the second.
     pub fn put_address(&mut self, [ipv4, ipv6]: [Kind; 2], address: IpAddr) {
         match address {
             IpAddr::V4(address) => self.put(ipv4, address.octets()),
@@ -70,7 +73,8 @@ impl Attributes {
         self.0.extend(&other.0);
     }
 
-    /// A Vendor-Specific attribute of the usual form stands for its sub-attributes.
+    /// Each attribute's type and value. A Vendor-Specific attribute in the format that RFC 2865
+    /// 5.26 recommends is replaced by its sub-attributes.
     pub fn iter(&self) -> impl Iterator<Item = (Kind, &[u8])> {
         walk(&self.0).flat_map(|(number, value)| {
             let nested =
@@ -88,11 +92,13 @@ impl Attributes {
         self.iter().filter(move |(other, _)| *other == kind).map(|(_, value)| value)
     }
 
+    /// The value of the first attribute of a type.
     pub fn get(&self, kind: Kind) -> Option<&[u8]> {
         self.all(kind).next()
     }
 
-    /// `Err` if the attribute is there and `decode` cannot read it.
+    /// Decodes the first attribute of a type. `Err` names the type if `decode` cannot read the
+    /// value.
     pub fn read<'a, T>(
         &'a self,
         kind: Kind,
@@ -101,11 +107,12 @@ impl Attributes {
         self.get(kind).map(|value| decode(value).ok_or(kind)).transpose()
     }
 
-    /// For a value of `N` octets.
+    /// [`Self::read`] for a value of exactly `N` octets.
     pub fn fixed<const N: usize, T: From<[u8; N]>>(&self, kind: Kind) -> Result<Option<T>, Kind> {
         self.read(kind, |value| <[u8; N]>::try_from(value).ok().map(T::from))
     }
 
+    /// [`Self::read`] for a 32-bit integer.
     pub fn integer(&self, kind: Kind) -> Result<Option<u32>, Kind> {
         Ok(self.fixed::<4, _>(kind)?.map(u32::from_be_bytes))
     }

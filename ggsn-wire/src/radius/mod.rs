@@ -12,9 +12,11 @@ use hmac::{Hmac, KeyInit, Mac};
 use md5::{Digest, Md5};
 use subtle::ConstantTimeEq;
 
+/// The longest packet that RFC 2865 allows.
 pub const MAX_LEN: usize = 4096;
 const HEADER_LEN: usize = 20;
 
+/// The Code field: the type of a packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Code(pub u8);
 
@@ -47,13 +49,13 @@ impl Code {
         }
     }
 
-    /// The ACK or the NAK for a request of RFC 5176.
+    /// The code of the ACK (if `is_done`) or of the NAK for this Disconnect-Request or CoA-Request.
     pub const fn answer(self, is_done: bool) -> Self {
         Self(self.0 + if is_done { 1 } else { 2 })
     }
 }
 
-/// A shared secret or a password. It cannot be printed.
+/// A shared secret or a password. Its `Debug` output does not show it.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Secret(Box<[u8]>);
 
@@ -66,12 +68,13 @@ impl Secret {
         self.0.is_empty()
     }
 
-    /// Only for where it is sent, or made a key of.
+    /// The octets of the secret, to be sent or to be used as a key. They must not be logged.
     pub fn expose(&self) -> &[u8] {
         &self.0
     }
 
-    /// `password` as the value of User-Password (RFC 2865 5.2).
+    /// Encrypts `password` for the User-Password attribute of the request with this authenticator
+    /// (RFC 2865 5.2).
     pub fn hide(&self, password: &Secret, Authenticator(mut last): Authenticator) -> Vec<u8> {
         let mut hidden = password.0.to_vec();
         hidden.resize(hidden.len().next_multiple_of(16).max(16), 0);
@@ -99,6 +102,7 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// The Request Authenticator or the Response Authenticator.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Authenticator(pub [u8; 16]);
 
@@ -122,6 +126,7 @@ pub enum VerifyError {
     NoMessageAuthenticator,
 }
 
+/// A RADIUS packet.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packet {
     pub code: Code,
@@ -130,7 +135,8 @@ pub struct Packet {
     pub attributes: Attributes,
 }
 
-/// Overwrites the passwords in a datagram, for a trace. Whoever has the secret could read them.
+/// Overwrites the passwords in a datagram, for a trace. They are encrypted, but anyone who has the
+/// shared secret could decrypt them.
 pub fn mask_passwords(datagram: &mut [u8]) {
     const TUNNEL_PASSWORD: u8 = 69;
     let mut rest = datagram.get_mut(HEADER_LEN..).unwrap_or_default();
@@ -147,7 +153,8 @@ pub fn mask_passwords(datagram: &mut [u8]) {
 }
 
 impl Packet {
-    /// Octets beyond the packet's length are padding.
+    /// Decodes a datagram, and ignores any octets beyond its Length. It does not check the
+    /// authenticators: [`Self::verify`] does.
     pub fn decode(datagram: &[u8]) -> Result<Self, Error> {
         let &[code, identifier, high, low, authenticator @ ..] =
             datagram.first_chunk::<HEADER_LEN>().ok_or(Error::Truncated)?;
@@ -167,9 +174,11 @@ impl Packet {
         [&[self.code.0, self.identifier], &len[..], &authenticator, first, attributes].concat()
     }
 
-    /// The packet as it is sent. Its `authenticator` is random in an Access-Request, zero in any
-    /// other request, and the request's in an answer. Message-Authenticator comes first, so that no
-    /// chosen prefix precedes it (CVE-2024-3596); accounting has none.
+    /// Encodes and signs the packet. Set `authenticator` beforehand: to a random value in an
+    /// Access-Request, to zero in any other request, and to that of the request in an answer.
+    ///
+    /// Message-Authenticator is added as the first attribute, so that no chosen prefix precedes it
+    /// (CVE-2024-3596). Accounting packets get none.
     pub fn seal(&self, secret: &Secret) -> Vec<u8> {
         let mut blank = [0; 18];
         blank[..2].copy_from_slice(&[kind::MESSAGE_AUTHENTICATOR.number, 18]);
@@ -186,8 +195,10 @@ impl Packet {
         octets
     }
 
-    /// Checks an answer against the authenticator of its request, or a request of RFC 5176 against
-    /// zero. A Message-Authenticator that is there must be right, `required` or not.
+    /// Checks the authenticators. For an answer, `basis` is the authenticator of its request; for a
+    /// request of RFC 5176, it is zero. `required` says whether the packet must have a
+    /// Message-Authenticator. One that is present is checked in any case, except in an
+    /// Accounting-Response.
     pub fn verify(
         &self,
         secret: &Secret,
