@@ -121,8 +121,36 @@ mod tests {
     #[test]
     fn configured_names_are_checked() {
         assert_eq!("IoT.Example".parse(), Ok(Apn::decode(b"\x03iot\x07example").unwrap()));
-        for bad in ["", "a..b", " a", "caf\u{e9}", "a.mnc001.mcc001.gprs", &"a".repeat(63)] {
-            assert!(bad.parse::<Apn>().is_err(), "{bad:?}");
+        for bad in ["", "a..b", " a", "caf\u{e9}", &"a".repeat(63)] {
+            let error =
+                format!("{bad:?} is no APN: use up to 62 letters, digits, hyphens and dots");
+            assert_eq!(bad.parse::<Apn>(), Err(error));
         }
+        assert_eq!("a".repeat(62).parse::<Apn>().unwrap().encode().len(), 63);
+        let error = r#""a.mnc001.mcc001.gprs" has an operator identifier: write "a""#;
+        assert_eq!("a.mnc001.mcc001.gprs".parse::<Apn>(), Err(error.into()));
+    }
+
+    #[test]
+    fn a_name_is_emitted_as_labels() {
+        assert_eq!("iot.example".parse::<Apn>().unwrap().encode(), b"\x03iot\x07example");
+    }
+
+    #[test]
+    fn plain_text_is_read_only_if_it_looks_like_a_name() {
+        let read = |text: &[u8]| Apn::decode_text(text).map(|apn| apn.to_string());
+        assert_eq!(read(b"IoT.example.mnc001.mcc001.gprs").as_deref(), Some("iot.example"));
+        assert_eq!(read(b"\x03iot"), None);
+        assert_eq!(read(b"a b"), None);
+    }
+
+    #[test]
+    fn a_name_may_have_100_octets() {
+        let label = |len: u8| [vec![len], vec![b'a'; len.into()]].concat();
+        assert_eq!([99, 100].map(|len| Apn::decode(&label(len)).is_some()), [true, false]);
+        assert_eq!(
+            [100, 101].map(|len| Apn::decode_text(&vec![b'a'; len]).is_some()),
+            [true, false]
+        );
     }
 }

@@ -85,16 +85,18 @@ impl Credentials {
 
 #[cfg(test)]
 mod tests {
+    use ggsn_tests::gtp::octets;
+
     use super::*;
 
     fn of(pco: &str) -> Option<Credentials> {
-        Credentials::of(&Pco::decode(&hex::decode(pco.replace(' ', "")).unwrap()))
+        Credentials::of(&Pco::decode(&octets(pco)))
     }
 
     #[test]
     fn the_password_and_the_response_are_masked_and_nothing_else() {
         let masked = |pco: &str| {
-            let mut octets = hex::decode(pco.replace(' ', "")).unwrap();
+            let mut octets = octets(pco);
             mask(&mut octets);
             hex::encode(octets)
         };
@@ -123,5 +125,34 @@ mod tests {
         assert_eq!(of(&format!("80 {pap} {challenge} {response}")), Some(by_chap));
         assert_eq!(of("80 c02306 01010006 0000"), None);
         assert_eq!(of("80 c02304 01010004"), None);
+    }
+
+    #[test]
+    fn a_chap_response_is_paired_with_the_challenge_of_its_identifier() {
+        let challenges = "c22306 01010006 01aa c22306 01020006 01bb";
+        // Without such a challenge, the first is taken.
+        for (identifier, challenge) in [(1, 0xaa), (2, 0xbb), (3, 0xaa)] {
+            let response = format!("c22316 02{identifier:02x}0016 10{} 63", "11".repeat(16));
+            let proof =
+                Proof::Chap { identifier, challenge: vec![challenge], response: [0x11; 16] };
+            assert_eq!(of(&format!("80 {challenges} {response}")).unwrap().proof, proof);
+        }
+        assert_eq!(of(&format!("80 {challenges} c22307 02010007 0111 63")), None);
+    }
+
+    #[test]
+    fn in_a_ppp_frame_too_only_the_password_and_the_response_are_masked() {
+        for (frame, masked) in [
+            ("ff03 c023 01010009 0161 026263", "ff03 c023 01010009 0161 022a2a"),
+            ("c023 01010009 0161 006263", "c023 01010009 0161 002a2a"),
+            ("c223 02020008 02aabb 63", "c223 02020008 022a2a 63"),
+            ("c223 01020008 02aabb 63", "c223 01020008 02aabb 63"),
+            ("c021 01010009 0161 026263", "c021 01010009 0161 026263"),
+            ("ff03 c0", "ff03 c0"),
+        ] {
+            let mut frame = octets(frame);
+            mask_frame(&mut frame);
+            assert_eq!(frame, octets(masked));
+        }
     }
 }

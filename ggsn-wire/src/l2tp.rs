@@ -289,6 +289,80 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_control_message_is_parsed_and_emitted() {
+        let wire = octets(
+            "c802 0026 0009 0000 0002 0001
+            8008 0000 0000 000a
+            8008 0000 000e 0007
+            800a 0000 000f 00000001",
+        );
+        let header = Header {
+            is_control: true,
+            tunnel: TunnelId(9),
+            call: CallId(0),
+            sequence: Some([2, 1]),
+        };
+        let message = Message::new(Kind::ICRQ)
+            .with(avp::ASSIGNED_CALL, [0, 7])
+            .with(avp::CALL_SERIAL_NUMBER, [0, 0, 0, 1]);
+        assert_eq!(header.encode(&[&message.encode()]), wire);
+        assert_eq!(Header::try_decode(&wire), Ok((header, &wire[12..])));
+        assert_eq!(Message::try_decode(&wire[12..], &Secret::default()), Ok(message));
+    }
+
+    #[test]
+    fn a_data_message_may_have_a_length_and_an_offset() {
+        let header =
+            Header { is_control: false, tunnel: TunnelId(9), call: CallId(7), sequence: None };
+        let frame = octets("c223 03090004");
+        let plain = "0002 0009 0007 c223 03090004";
+        assert_eq!(header.encode(&[&frame]), octets(plain));
+        for wire in [plain, "4202 0012 0009 0007 0002 0000 c223 03090004"] {
+            assert_eq!(Header::try_decode(&octets(wire)), Ok((header, &frame[..])));
+        }
+    }
+
+    #[test]
+    fn a_malformed_message_is_refused() {
+        for (wire, error) in [
+            ("00", Error::Truncated),
+            ("0002 0009 00", Error::Truncated),
+            ("0202 0009 0007 0002 00", Error::Truncated),
+            ("c802 000b 0009 0000 0002 0001", Error::Truncated),
+            ("c803 000c 0009 0000 0002 0001", Error::Version(3)),
+            ("c802 000d 0009 0000 0002 0001", Error::Length),
+            ("c802 0003 0009 0000 0002 0001", Error::Length),
+            ("8802 0009 0000 0002 0001", Error::ControlFlags),
+            ("c002 0008 0009 0000", Error::ControlFlags),
+            ("ca02 000e 0009 0000 0002 0001 0000", Error::ControlFlags),
+        ] {
+            assert_eq!(Header::try_decode(&octets(wire)), Err(error), "{wire}");
+        }
+        for (wire, error) in [
+            ("", Error::NoMessageType),
+            ("8008 0000 000e 0007", Error::NoMessageType),
+            ("c008 0000 0000 0006", Error::NoMessageType),
+            ("8007 0000 0000 06", Error::NoMessageType),
+            ("8005 0000 0000 0006", Error::AvpLength),
+            ("8009 0000 0000 0006", Error::AvpLength),
+            ("8008 0000 0000 0006 80", Error::AvpLength),
+        ] {
+            assert_eq!(
+                Message::try_decode(&octets(wire), &Secret::default()),
+                Err(error),
+                "{wire}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_challenge_response_covers_the_message_type() {
+        // Made with Python's hashlib, after RFC 2661 4.4.3.
+        let expected = octets("69e037439c3e95c6be9ba055af967673");
+        assert_eq!(response(Kind::SCCRP, &Secret::new("sesame"), &[1, 2, 3, 4])[..], expected);
+    }
+
+    #[test]
     fn a_hidden_avp_is_read_with_the_secret_and_the_vector_before_it() {
         // Made with Python's hashlib, after RFC 2661 4.3.
         let hello = "800800000000 0006";
@@ -296,8 +370,9 @@ mod tests {
             "800a00000024 01020304",
             "c02200000007 af514a3c97d50f193845c6d94b34c8ef8c5abb01477c9625c758671a",
         );
-        let read =
-            |text: String, secret| Message::decode(&octets(&text), &Secret::new(secret)).unwrap();
+        let read = |text: String, secret| {
+            Message::try_decode(&octets(&text), &Secret::new(secret)).unwrap()
+        };
         let whole = format!("{hello} {vector} {hidden}");
         assert_eq!(
             read(whole.clone(), "sesame").get(avp::HOST_NAME),
@@ -321,9 +396,11 @@ mod tests {
             let header = Header { is_control, tunnel: TunnelId(tunnel), call: CallId(call), sequence };
             let message = Message { avps, ..Message::new(Kind(kind)) };
             let datagram = header.encode(&[&message.encode()]);
-            let (read, body) = Header::decode(&datagram).unwrap();
-            prop_assert_eq!((read, Message::decode(body, &Secret::default())), (header, Some(message)));
-            prop_assert!(!is_control || Header::decode(&datagram[..datagram.len() - 1]).is_none());
+            let (read, body) = Header::try_decode(&datagram).unwrap();
+            prop_assert_eq!((read, Message::try_decode(body, &Secret::default())), (header, Ok(message)));
+            if is_control {
+                prop_assert_eq!(Header::try_decode(&datagram[..datagram.len() - 1]), Err(Error::Length));
+            }
         }
     }
 }

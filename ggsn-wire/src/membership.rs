@@ -198,3 +198,197 @@ impl Query {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ggsn_tests::gtp::octets;
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+    use crate::ip::testing::{ipv4, ipv6, with_octet};
+
+    const IGMP_V2: &str = "4600 0020 0000 0000 01 02 31d4 0a000002 e8010101 94040000
+                16 00 00fd e8010101";
+    const MLD_V1: &str = "60000000 0020 00 01
+                fe800000000000000000000000000002 ff3e0000000000000000000000000001 3a00 05020000 0100
+                83 00 7faa 0000 0000 ff3e0000000000000000000000000001";
+
+    fn address(text: &str) -> IpAddr {
+        text.parse().unwrap()
+    }
+
+    fn sources(text: &str) -> Sources {
+        text.split_whitespace().map(address).collect()
+    }
+
+    fn include(text: &str) -> Change {
+        Change::To(SourceFilter { excludes: false, sources: sources(text) })
+    }
+
+    fn exclude(text: &str) -> Change {
+        Change::To(SourceFilter { excludes: true, sources: sources(text) })
+    }
+
+    fn query(group: Option<&str>, query_interval: u64) -> Query {
+        Query {
+            group: group.map(address),
+            response_interval: Duration::from_secs(10),
+            query_interval: Duration::from_secs(query_interval),
+        }
+    }
+
+    #[test]
+    fn a_message_of_an_older_version_is_one_record() {
+        let igmp_v1 = "4500 001c 0000 0000 01 02 c6dc 0a000002 e8010101 12 00 04fd e8010101";
+        let leave = "4600 0020 0000 0000 01 02 3ad4 0a000002 e0000002 94040000
+                17 00 fffc e8010101";
+        let done = "60000000 0020 00 01
+                fe800000000000000000000000000002 ff020000000000000000000000000002 3a00 05020000 0100
+                84 00 7ee5 0000 0000 ff3e0000000000000000000000000001";
+        for (wire, group, change) in [
+            (igmp_v1, "232.1.1.1", exclude("")),
+            (IGMP_V2, "232.1.1.1", exclude("")),
+            (leave, "232.1.1.1", include("")),
+            (MLD_V1, "ff3e::1", exclude("")),
+            (done, "ff3e::1", include("")),
+        ] {
+            assert_eq!(decode(&octets(wire)), Ok(vec![(address(group), change)]), "{wire}");
+        }
+    }
+
+    #[test]
+    fn an_igmpv3_report_has_a_record_of_each_known_type() {
+        // The second record has auxiliary data, and the third is of an unknown type.
+        let wire = "4600 0070 0000 0000 01 02 3a70 0a000002 e0000016 94040000
+                22 00 211a 0000 0007
+                01 00 0002 e8010101 c0000201 c0000202
+                02 01 0000 e8010102 aabbccdd
+                07 00 0000 e8010107
+                03 00 0000 e8010103
+                04 00 0001 e8010104 c0000204
+                05 00 0001 e8010105 c0000205
+                06 00 0001 e8010106 c0000206";
+        let expected = vec![
+            (address("232.1.1.1"), include("192.0.2.1 192.0.2.2")),
+            (address("232.1.1.2"), exclude("")),
+            (address("232.1.1.3"), include("")),
+            (address("232.1.1.4"), exclude("192.0.2.4")),
+            (address("232.1.1.5"), Change::Allow(sources("192.0.2.5"))),
+            (address("232.1.1.6"), Change::Block(sources("192.0.2.6"))),
+        ];
+        assert_eq!(decode(&octets(wire)), Ok(expected));
+    }
+
+    #[test]
+    fn an_mldv2_report_is_parsed_unless_its_host_has_no_address() {
+        let wire = octets(
+            "60000000 0048 00 01
+                fe800000000000000000000000000002 ff020000000000000000000000000016 3a00 05020000 0100
+                8f 00 3dab 0000 0002
+                04 00 0000 ff3e0000000000000000000000000001
+                05 00 0001 ff3e0000000000000000000000000002 20010db8000000000000000000000001",
+        );
+        let expected = vec![
+            (address("ff3e::1"), exclude("")),
+            (address("ff3e::2"), Change::Allow(sources("2001:db8::1"))),
+        ];
+        assert_eq!(decode(&wire), Ok(expected));
+        let message = [&[143, 0, 0, 0], &wire[52..]].concat();
+        assert_eq!(decode(&ipv6("::", 1, &message)), Ok(Vec::new()));
+    }
+
+    #[test]
+    fn a_malformed_report_is_invalid() {
+        let igmp = |message: &str| ipv4(2, &octets(message));
+        let mld =
+            |source, group: &str| ipv6(source, 1, &octets(&format!("83000000 00000000 {group}")));
+        for (what, packet) in [
+            ("IGMP checksum", with_octet(&octets(IGMP_V2), 31, 2)),
+            ("short group", igmp("16 00 0000 e80101")),
+            ("unicast group", igmp("16 00 0000 c0000201")),
+            ("missing record", igmp("22 00 0000 0000 0002 04 00 0000 e8010101")),
+            ("missing source", igmp("22 00 0000 0000 0001 04 00 0001 e8010101")),
+            ("missing auxiliary data", igmp("22 00 0000 0000 0001 04 01 0000 e8010101")),
+            ("MLD checksum", with_octet(&octets(MLD_V1), 71, 2)),
+            ("hop limit", with_octet(&octets(MLD_V1), 7, 2)),
+            ("global source", mld("2001:db8::2", "ff3e0000000000000000000000000001")),
+            ("unicast IPv6 group", mld("fe80::2", "20010db8000000000000000000000001")),
+            ("short IPv6 group", mld("fe80::2", "ff3e")),
+        ] {
+            assert_eq!(decode(&packet), Err(Error::Invalid), "{what}");
+        }
+    }
+
+    #[test]
+    fn other_packets_are_left_to_other_decoders() {
+        for (what, packet) in [
+            ("nothing", Vec::new()),
+            ("IGMP query", ipv4(2, &octets("11 64 0000 00000000"))),
+            ("ICMP", ipv4(1, &octets("16 00 0000 e8010101"))),
+            ("fragment", with_octet(&octets(IGMP_V2), 6, 0x20)),
+            ("Router Solicitation", ipv6("fe80::2", 255, &octets("85 00 0000 00000000"))),
+            ("UDP", with_octet(&octets(MLD_V1), 40, 17)),
+        ] {
+            assert_eq!(decode(&packet), Err(Error::Other), "{what}");
+        }
+    }
+
+    #[test]
+    fn queries_are_emitted() {
+        let igmp_general = "4600 0024 0000 4000 01 02 fad1 0a000001 e0000001 94040000
+                11 64 ec1e 00000000 02 7d 0000";
+        let igmp_specific = "4600 0024 0000 4000 01 02 f1d0 0a000001 e8010101 94040000
+                11 64 031c e8010101 02 7d 0000";
+        let mld_general = "60000000 0024 00 01
+                fe800000000000000000000000000001 ff020000000000000000000000000001 3a00 05020000 0100
+                82 00 5696 2710 0000 00000000000000000000000000000000 02 7d 0000";
+        let mld_specific = "60000000 0024 00 01
+                fe800000000000000000000000000001 ff3e0000000000000000000000000001 3a00 05020000 0100
+                82 00 571a 2710 0000 ff3e0000000000000000000000000001 02 7d 0000";
+        for (wire, source, group) in [
+            (igmp_general, "10.0.0.1", None),
+            (igmp_specific, "10.0.0.1", Some("232.1.1.1")),
+            (mld_general, "fe80::1", None),
+            (mld_specific, "fe80::1", Some("ff3e::1")),
+        ] {
+            assert_eq!(query(group, 125).encode(address(source)), octets(wire), "{wire}");
+        }
+    }
+
+    #[test]
+    fn a_long_query_interval_is_rounded_down_to_a_floating_point_code() {
+        for (seconds, code) in [
+            (127, 0x7f),
+            (128, 0x80),
+            (143, 0x81),
+            (255, 0x8f),
+            (256, 0x90),
+            (31_744, 0xff),
+            (99_999, 0xff),
+        ] {
+            assert_eq!(query(None, seconds).encode(address("10.0.0.1"))[33], code, "{seconds}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ggsn_tests::seeded())]
+
+        #[test]
+        fn a_report_is_read_whole_and_is_invalid_if_cut(
+            list in vec((any::<u8>(), vec(any::<[u8; 4]>(), 0..4), 0..3u8), 1..5),
+            cut: prop::sample::Index,
+        ) {
+            let (mut message, mut expected) = (vec![0x22, 0, 0, 0, 0, 0, 0, list.len() as u8], Vec::new());
+            for (group, sources, auxiliary_words) in list {
+                message.extend([5, auxiliary_words, 0, sources.len() as u8, 232, 1, 1, group]);
+                message.extend(sources.as_flattened());
+                message.extend(vec![0xaa; 4 * usize::from(auxiliary_words)]);
+                let sources = sources.into_iter().map(IpAddr::from).collect();
+                expected.push((IpAddr::from([232, 1, 1, group]), Change::Allow(sources)));
+            }
+            prop_assert_eq!(decode(&ipv4(2, &message)), Ok(expected));
+            message.truncate(4 + cut.index(message.len() - 4));
+            prop_assert_eq!(decode(&ipv4(2, &message)), Err(Error::Invalid));
+        }
+    }
+}

@@ -59,12 +59,11 @@ impl<'a> Extensions<'a> {
     fn decode(all: &'a [u8]) -> Option<Self> {
         let (mut found, mut rest, mut nai) = (Self::default(), all, None);
         while let Some(&kind) = rest.first() {
+            // These types have a subtype, and a length of two octets (RFC 5944 1.10).
+            let is_long = matches!(kind, GENERAL_AUTHENTICATION | 38 | 40..=43);
             let (start, len) = match *rest {
-                // RFC 5944 1.10.
-                [GENERAL_AUTHENTICATION | 38 | 40..=43, _, high, low, ..] => {
-                    (4, u16::from_be_bytes([high, low]))
-                }
-                [_, len, ..] => (2, len.into()),
+                [_, _, high, low, ..] if is_long => (4, u16::from_be_bytes([high, low])),
+                [_, len, ..] if !is_long => (2, len.into()),
                 _ => return None,
             };
             let value;
@@ -237,4 +236,180 @@ pub fn is_solicitation(packet: &[u8]) -> bool {
         icmp.is_checksum_valid
             && matches!(icmp.message.first_chunk::<8>(), Some([ROUTER_SOLICITATION, 0, ..]))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use ggsn_tests::gtp::octets;
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+    use crate::ip::testing::{ipv4, with_octet};
+
+    const HOME: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 2);
+    const HOME_AGENT: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
+    const CARE_OF: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
+
+    /// The fixed part, the NAI "a@b", a Mobile-Home Authentication Extension, and a delivery style.
+    const REQUEST_WIRE: &str = "01 02 0708 0a000002 c6336402 c6336401 0102030405060708
+                8303 614062
+                2014 00000100 11111111111111111111111111111111
+                8200";
+    /// The fixed part, and a Mobile-Home Authentication Extension.
+    const REPLY_WIRE: &str = "03 00 0258 0a000002 c6336402 0102030405060708
+                2014 00000100 22222222222222222222222222222222";
+
+    #[test]
+    fn a_request_is_parsed_and_emitted_without_the_foreign_agents_extensions() {
+        let wire = octets(REQUEST_WIRE);
+        let request = Request {
+            flags: flag::REVERSE_TUNNEL,
+            lifetime: 1800,
+            home_address: HOME,
+            home_agent: HOME_AGENT,
+            care_of_address: CARE_OF,
+            identification: 0x0102_0304_0506_0708,
+            extensions: Some(Extensions {
+                protected: &wire[24..51],
+                nai: Some(b"a@b"),
+                has_delivery_style: true,
+                has_unknown: false,
+            }),
+        };
+        assert_eq!(Request::decode(&wire), Ok(request));
+        assert_eq!(request.encode(), wire[..51]);
+    }
+
+    #[test]
+    fn a_reply_is_parsed_and_emitted() {
+        let wire = octets(REPLY_WIRE);
+        let reply = Reply {
+            code: 0,
+            lifetime: 600,
+            home_address: HOME,
+            home_agent: HOME_AGENT,
+            identification: 0x0102_0304_0506_0708,
+            extensions: Some(Extensions { protected: &wire[20..], ..Extensions::default() }),
+        };
+        assert_eq!(Reply::decode(&wire), Ok(reply));
+        assert_eq!(reply.encode(), wire);
+        assert_eq!(
+            [0, 1, 2, 64].map(|code| Reply { code, ..reply }.is_accepted()),
+            [true, true, false, false]
+        );
+
+        // The foreign agent's own denial has no authenticator, and names the mobile by its NAI.
+        let wire = octets("03 46 0258 0a000002 c6336402 0102030405060708 8303 614062");
+        let extensions = Some(Extensions { nai: Some(b"a@b"), ..Extensions::default() });
+        let denial = Reply { code: 70, extensions, ..reply };
+        assert_eq!(Reply::decode(&wire), Ok(denial));
+        assert_eq!(denial.encode(), wire);
+    }
+
+    #[test]
+    fn a_short_message_or_one_of_another_type_is_refused() {
+        let (request, reply) = (octets(REQUEST_WIRE), octets(REPLY_WIRE));
+        for len in 0..24 {
+            assert_eq!(Request::decode(&request[..len]), Err(Error::Truncated));
+        }
+        for len in 0..20 {
+            assert_eq!(Reply::decode(&reply[..len]), Err(Error::Truncated));
+        }
+        assert_eq!(Request::decode(&reply), Err(Error::UnexpectedType(3)));
+        assert_eq!(Reply::decode(&request), Err(Error::UnexpectedType(1)));
+    }
+
+    #[test]
+    fn a_request_that_is_cut_inside_an_extension_keeps_its_fixed_part() {
+        let wire = octets(REQUEST_WIRE);
+        for len in 24..=wire.len() {
+            let request = Request::decode(&wire[..len]).unwrap();
+            assert_eq!(request.identification, 0x0102_0304_0506_0708);
+            assert_eq!(request.extensions.is_some(), [24, 29, 51, 53].contains(&len), "{len}");
+        }
+    }
+
+    #[test]
+    fn the_last_authenticator_divides_the_extensions() {
+        for (wire, protected_len, nai, has_unknown) in [
+            ("", 0, None, false),
+            ("8300 830161 830162", 0, Some(&b"a"[..]), false),
+            ("2001ff 830161", 3, None, false),
+            ("2001ff 830161 24010001ff", 11, Some(b"a"), false),
+            ("7f00 8200 2001ff", 7, None, false),
+            ("2001ff 7f00", 3, None, true),
+            ("2001ff 2101ff 2201ff 8000", 3, None, false),
+        ] {
+            let all = octets(wire);
+            let expected = Extensions {
+                protected: &all[..protected_len],
+                nai,
+                has_delivery_style: false,
+                has_unknown,
+            };
+            assert_eq!(Extensions::decode(&all), Some(expected), "{wire}");
+        }
+    }
+
+    #[test]
+    fn a_long_extension_that_is_cut_in_its_header_is_malformed() {
+        for wire in ["24", "2400", "240100", "2600", "280100", "24010002ff"] {
+            assert_eq!(Extensions::decode(&octets(wire)), None, "{wire}");
+        }
+    }
+
+    #[test]
+    fn an_agent_advertisement_is_emitted() {
+        let wire = octets(
+            "4500 0030 0000 4000 01 01 4f99 c6336401 ffffffff
+                09 00 f723 01 02 0708 c6336401 00000000
+                10 0a 0005 0258 9100 c6336401",
+        );
+        let advertisement = Advertisement {
+            care_of_address: CARE_OF,
+            sequence: 5,
+            lifetime: 1800,
+            registration_lifetime: 600,
+            offers_reverse_tunnel: true,
+        };
+        assert_eq!(advertisement.encode(), wire);
+        assert_eq!(
+            Advertisement { offers_reverse_tunnel: false, ..advertisement }.encode()[42],
+            0x90
+        );
+    }
+
+    #[test]
+    fn only_a_whole_router_solicitation_is_an_agent_solicitation() {
+        let wire = octets("4500 001c 0000 0000 01 01 b9e2 00000000 ffffffff 0a 00 f5ff 00000000");
+        assert!(is_solicitation(&wire));
+        for (what, packet) in [
+            ("checksum", with_octet(&wire, 27, 1)),
+            ("fragment", with_octet(&wire, 6, 0x20)),
+            ("type", ipv4(1, &octets("08 00 0000 00000000"))),
+            ("code", ipv4(1, &octets("0a 01 0000 00000000"))),
+            ("length", ipv4(1, &octets("0a 00 0000 000000"))),
+            ("protocol", ipv4(2, &octets("0a 00 0000 00000000"))),
+        ] {
+            assert!(!is_solicitation(&packet), "{what}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ggsn_tests::seeded())]
+
+        #[test]
+        fn a_relayed_request_is_the_original_up_to_its_authenticator(
+            fixed: [u8; 23],
+            before in vec((prop_oneof![0..36u8, 44..=255u8], vec(any::<u8>(), 0..9)), 0..4),
+            after in vec((128..=255u8, vec(any::<u8>(), 0..9)), 0..4),
+        ) {
+            let encode = |list: &[(u8, Vec<u8>)]| -> Vec<u8> {
+                list.iter().flat_map(|(kind, value)| [&[*kind, value.len() as u8], &value[..]].concat()).collect()
+            };
+            let relayed = [&[1][..], &fixed, &encode(&before), &[32, 1, 0xff]].concat();
+            let received = [relayed.clone(), encode(&after)].concat();
+            prop_assert_eq!(Request::decode(&received).unwrap().encode(), relayed);
+        }
+    }
 }

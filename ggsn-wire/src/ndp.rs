@@ -63,7 +63,9 @@ impl<'a> Received<'a> {
         let request = match (icmp.type_u8(), icmp.payload().split_first_chunk::<16>()) {
             (ECHO_REQUEST, _) => Request::Echo(&payload.payload[4..]),
             (ROUTER_SOLICITATION, _) if on_link(icmp.payload()) => Request::RouterSolicitation,
-            (NEIGHBOUR_SOLICITATION, Some((&target, options))) if on_link(options) => {
+            (NEIGHBOUR_SOLICITATION, Some((&target, options)))
+                if on_link(options) && !Ipv6Addr::from(target).is_multicast() =>
+            {
                 Request::NeighbourSolicitation { target: target.into() }
             }
             (ROUTER_SOLICITATION | NEIGHBOUR_SOLICITATION, _) => return Err(Error::Invalid),
@@ -153,6 +155,8 @@ impl RouterAdvertisement<'_> {
         const PREFIX_INFORMATION: u8 = 3;
         const MTU: u8 = 5;
         const RECURSIVE_DNS_SERVER: u8 = 25;
+        /// The most that the option's length octet can count.
+        const MAX_DNS_SERVERS: usize = 127;
         const AUTONOMOUS: u8 = 0x40;
 
         let flags = u8::from(self.prefix.is_none()) << 7 | u8::from(self.other_configuration) << 6;
@@ -172,11 +176,176 @@ impl RouterAdvertisement<'_> {
         icmp.put_slice(&[MTU, 1, 0, 0]);
         icmp.put_u32(self.mtu.0.into());
 
-        if !self.dns.is_empty() {
+        let dns = &self.dns[..self.dns.len().min(MAX_DNS_SERVERS)];
+        if !dns.is_empty() {
             // RFC 8106 5.1.
-            icmp.put_slice(&[RECURSIVE_DNS_SERVER, 1 + 2 * self.dns.len() as u8, 0, 0]);
+            icmp.put_slice(&[RECURSIVE_DNS_SERVER, 1 + 2 * dns.len() as u8, 0, 0]);
             icmp.put_u32(self.valid_lifetime);
-            self.dns.iter().for_each(|server| icmp.put_slice(&server.octets()));
+            dns.iter().for_each(|server| icmp.put_slice(&server.octets()));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ggsn_tests::gtp::octets;
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+    use crate::ip::testing::{ipv4, ipv6, with_octet};
+
+    const ROUTER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1);
+    const MOBILE: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 2);
+
+    /// With a Source Link-Layer Address option.
+    const SOLICITATION: &str = "60000000 0010 3a ff
+                fe800000000000000000000000000002 ff020000000000000000000000000002
+                85 00 7a2a 00000000 0101 020000000002";
+
+    fn advertisement(dns: &[Ipv6Addr]) -> RouterAdvertisement<'_> {
+        RouterAdvertisement {
+            router_lifetime: 1800,
+            prefix: "2001:db8:0:1::".parse().ok(),
+            other_configuration: false,
+            valid_lifetime: 7200,
+            preferred_lifetime: 3600,
+            mtu: Mtu(1400),
+            dns,
+        }
+    }
+
+    #[test]
+    fn each_request_is_parsed() {
+        let neighbour_solicitation = "60000000 0018 3a ff
+                fe800000000000000000000000000002 ff0200000000000000000001ff000001
+                87 00 7da2 00000000 fe800000000000000000000000000001";
+        let echo = "60000000 000b 3a 40
+                fe800000000000000000000000000002 fe800000000000000000000000000001
+                80 00 be4a 0007 0001 616263";
+        for (wire, destination, request) in [
+            (SOLICITATION, "ff02::2", Request::RouterSolicitation),
+            (
+                neighbour_solicitation,
+                "ff02::1:ff00:1",
+                Request::NeighbourSolicitation { target: ROUTER },
+            ),
+            (echo, "fe80::1", Request::Echo(b"\0\x07\0\x01abc")),
+        ] {
+            let expected =
+                Received { source: MOBILE, destination: destination.parse().unwrap(), request };
+            assert_eq!(Received::decode(&octets(wire)), Ok(expected));
+        }
+    }
+
+    #[test]
+    fn a_router_advertisement_is_emitted() {
+        // The options are Prefix Information, MTU and RDNSS.
+        let stateless = "60000000 0050 3a ff
+                fe800000000000000000000000000001 ff020000000000000000000000000001
+                86 00 2c10 40 00 0708 00000000 00000000
+                03 04 40 40 00001c20 00000e10 00000000 20010db8000000010000000000000000
+                05 01 0000 00000578
+                19 03 0000 00001c20 20010db8000000000000000000000053";
+        let dns = ["2001:db8::53".parse().unwrap()];
+        assert_eq!(
+            Reply::RouterAdvertisement(advertisement(&dns)).encode(ROUTER, ALL_NODES),
+            octets(stateless)
+        );
+
+        let managed = "60000000 0018 3a ff
+                fe800000000000000000000000000001 ff020000000000000000000000000001
+                86 00 29e6 40 c0 0708 00000000 00000000
+                05 01 0000 00000578";
+        let reply = Reply::RouterAdvertisement(RouterAdvertisement {
+            prefix: None,
+            other_configuration: true,
+            ..advertisement(&[])
+        });
+        assert_eq!(reply.encode(ROUTER, ALL_NODES), octets(managed));
+    }
+
+    #[test]
+    fn no_more_dns_servers_are_advertised_than_the_option_can_hold() {
+        let encode = |count| {
+            Reply::RouterAdvertisement(advertisement(&vec![ROUTER; count]))
+                .encode(ROUTER, ALL_NODES)
+        };
+        let full = encode(127);
+        assert_eq!((&full[96..98], full.len()), (&[25, 255][..], 96 + 255 * 8));
+        assert_eq!(encode(128), full);
+    }
+
+    #[test]
+    fn a_neighbour_advertisement_and_an_echo_reply_are_emitted() {
+        let wire = "60000000 0018 3a ff
+                fe800000000000000000000000000001 fe800000000000000000000000000002
+                88 00 9c25 e0000000 fe800000000000000000000000000001";
+        let encode = |solicited| {
+            Reply::NeighbourAdvertisement { target: ROUTER, solicited }.encode(ROUTER, MOBILE)
+        };
+        assert_eq!(encode(true), octets(wire));
+        assert_eq!(encode(false)[44], 0xa0);
+
+        let wire = "60000000 000b 3a ff
+                fe800000000000000000000000000001 fe800000000000000000000000000002
+                81 00 bd4a 0007 0001 616263";
+        assert_eq!(Reply::Echo(b"\0\x07\0\x01abc").encode(ROUTER, MOBILE), octets(wire));
+    }
+
+    #[test]
+    fn a_malformed_request_is_invalid() {
+        let good = octets(SOLICITATION);
+        let packet = |message: &str| ipv6("fe80::2", 255, &octets(message));
+        assert_eq!(packet("85 00 0000 00000000 0101 020000000002"), good);
+        for (what, packet) in [
+            ("checksum", with_octet(&good, 55, 3)),
+            ("hop limit", with_octet(&good, 7, 254)),
+            ("source", ipv6("ff02::1", 255, &octets("85 00 0000 00000000"))),
+            ("code", packet("85 01 0000 00000000")),
+            ("length", packet("85 00 0000 000000")),
+            ("empty option", packet("85 00 0000 00000000 0100 020000000002")),
+            ("long option", packet("85 00 0000 00000000 0102 020000000002")),
+            ("short target", packet("87 00 0000 00000000 fe80000000000000")),
+            ("stray octet", packet("87 00 0000 00000000 fe800000000000000000000000000001 01")),
+        ] {
+            assert_eq!(Received::decode(&packet), Err(Error::Invalid), "{what}");
+        }
+    }
+
+    #[test]
+    fn a_solicitation_for_a_multicast_target_is_invalid() {
+        let message = octets("87 00 0000 00000000 ff020000000000000000000000000001");
+        assert_eq!(Received::decode(&ipv6("fe80::2", 255, &message)), Err(Error::Invalid));
+    }
+
+    #[test]
+    fn other_packets_are_left_to_other_decoders() {
+        let good = octets(SOLICITATION);
+        for (what, packet) in [
+            ("UDP", with_octet(&good, 6, 17)),
+            ("IPv4", ipv4(1, &octets("08 00 0000 00000000"))),
+            ("Echo Reply", ipv6("fe80::2", 255, &octets("81 00 0000 00000000"))),
+            ("cut short", good[..55].to_vec()),
+        ] {
+            assert_eq!(Received::decode(&packet), Err(Error::Other), "{what}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ggsn_tests::seeded())]
+
+        #[test]
+        fn an_echo_is_read_and_answered_unless_a_bit_has_changed(body in vec(any::<u8>(), 4..60), bit: prop::sample::Index) {
+            let packet = |kind| ipv6("fe80::2", 255, &[&[kind, 0, 0, 0], &body[..]].concat());
+            let mut request = packet(128);
+            let received = Received::decode(&request).unwrap();
+            prop_assert_eq!(received.request, Request::Echo(&body));
+            prop_assert_eq!(Reply::Echo(&body).encode(received.source, received.destination), packet(129));
+
+            // Any bit after the type.
+            let bit = 41 * 8 + bit.index((request.len() - 41) * 8);
+            request[bit / 8] ^= 1 << (bit % 8);
+            prop_assert_eq!(Received::decode(&request), Err(Error::Invalid));
         }
     }
 }

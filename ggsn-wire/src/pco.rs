@@ -70,9 +70,51 @@ impl Pco {
 
 #[cfg(test)]
 mod tests {
+    use ggsn_tests::gtp::octets;
     use proptest::{collection::vec, prelude::*};
 
     use super::*;
+
+    fn container(id: ContainerId, contents: &str) -> Container {
+        Container { id, contents: octets(contents) }
+    }
+
+    #[test]
+    fn a_pco_is_parsed_and_emitted() {
+        let wire = octets("80 8021 0a 0100000a810600000000 000d 00 0010 02 0578");
+        let pco = Pco(vec![
+            container(ContainerId::IPCP, "0100000a810600000000"),
+            container(ContainerId::DNS_IPV4, ""),
+            container(ContainerId::IPV4_LINK_MTU, "0578"),
+        ]);
+        assert_eq!(Pco::decode(&wire), pco);
+        assert_eq!(pco.encode(), wire);
+    }
+
+    #[test]
+    fn a_pco_that_is_cut_short_keeps_what_it_has() {
+        for (wire, containers) in [
+            ("", vec![]),
+            ("80 000d", vec![]),
+            ("00 000d 00 00", vec![container(ContainerId::DNS_IPV4, "")]),
+            ("80 0010 02 05", vec![container(ContainerId::IPV4_LINK_MTU, "05")]),
+        ] {
+            assert_eq!(Pco::decode(&octets(wire)), Pco(containers), "{wire}");
+        }
+    }
+
+    #[test]
+    fn only_a_container_that_does_not_fit_is_left_out() {
+        let sent = |len| {
+            let first = Container { id: ContainerId::PAP, contents: vec![0; len] };
+            let pco = Pco::decode(&Pco(vec![first, container(ContainerId::DNS_IPV4, "")]).encode());
+            pco.0.iter().map(|container| container.id).collect::<Vec<_>>()
+        };
+        assert_eq!(sent(244), [ContainerId::PAP, ContainerId::DNS_IPV4]);
+        assert_eq!(sent(245), [ContainerId::PAP]);
+        assert_eq!(sent(247), [ContainerId::PAP]);
+        assert_eq!(sent(248), [ContainerId::DNS_IPV4]);
+    }
 
     proptest! {
         #![proptest_config(ggsn_tests::seeded())]

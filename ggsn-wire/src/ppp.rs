@@ -147,3 +147,113 @@ impl<'a> Packet<'a> {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ggsn_tests::gtp::octets;
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+
+    #[test]
+    fn an_lcp_configure_request_is_parsed_and_emitted() {
+        // MRU 1500, CHAP with MD5, a magic number, and both compressions.
+        let wire = octets("ff03 c021 01 07 0017 010405dc 0305c22305 050601020304 0702 0802");
+        let packet = Packet { code: CONFIGURE_REQUEST, identifier: 7, data: &wire[8..] };
+        let frame = Frame { is_bare: false, protocol: Protocol::LCP, information: &wire[4..] };
+        assert_eq!(Frame::decode(&wire), Ok(frame));
+        assert_eq!(Packet::decode(frame.information), Ok(packet));
+        assert_eq!(Frame { information: &packet.encode(), ..frame }.encode(), wire);
+
+        let expected: [&[u8]; _] = [
+            &[lcp::MRU, 4, 0x05, 0xdc],
+            &[lcp::AUTHENTICATION, 5, 0xc2, 0x23, 5],
+            &[lcp::MAGIC_NUMBER, 6, 1, 2, 3, 4],
+            &[lcp::PROTOCOL_COMPRESSION, 2],
+            &[lcp::ADDRESS_COMPRESSION, 2],
+        ];
+        assert_eq!(packet.options().collect::<Vec<_>>(), expected);
+    }
+
+    #[test]
+    fn packets_without_address_and_control_are_parsed_and_emitted() {
+        let addresses = [ipcp::ADDRESS, 6, 10, 0, 0, 2, ipcp::PRIMARY_DNS, 6, 192, 0, 2, 53];
+        let identifier = [INTERFACE_IDENTIFIER, 10, 0, 0, 0, 0, 0, 0, 0, 2];
+        for (wire, protocol, code, data) in [
+            (
+                "8021 03 09 0010 03060a000002 8106c0000235",
+                Protocol::IPCP,
+                CONFIGURE_NAK,
+                &addresses[..],
+            ),
+            ("8057 02 09 000e 010a0000000000000002", Protocol::IPV6CP, CONFIGURE_ACK, &identifier),
+            ("c023 01 09 0009 0161 026263", Protocol::PAP, pap::REQUEST, b"\x01a\x02bc"),
+            ("c223 03 09 0004", Protocol::CHAP, chap::SUCCESS, b""),
+        ] {
+            let (wire, packet) = (octets(wire), Packet { code, identifier: 9, data });
+            let frame = Frame { is_bare: true, protocol, information: &packet.encode() };
+            assert_eq!(frame.encode(), wire);
+            assert_eq!(Frame::decode(&wire), Ok(frame));
+            assert_eq!(Packet::decode(&wire[2..]), Ok(packet));
+        }
+    }
+
+    #[test]
+    fn a_compressed_protocol_field_is_parsed_but_not_emitted() {
+        for (wire, is_bare, emitted) in
+            [("21 45", true, "0021 45"), ("ff03 21 45", false, "ff03 0021 45")]
+        {
+            let frame = Frame { is_bare, protocol: Protocol(0x21), information: &[0x45] };
+            assert_eq!(Frame::decode(&octets(wire)), Ok(frame));
+            assert_eq!(frame.encode(), octets(emitted));
+        }
+    }
+
+    #[test]
+    fn a_short_frame_or_packet_is_refused() {
+        for wire in ["", "ff", "c0", "ff03", "ff03 c0"] {
+            assert_eq!(Frame::decode(&octets(wire)), Err(Error::TruncatedFrame), "{wire}");
+        }
+        for wire in ["", "01", "01 07", "01 07 00"] {
+            assert_eq!(Packet::decode(&octets(wire)), Err(Error::TruncatedPacket), "{wire}");
+        }
+    }
+
+    #[test]
+    fn padding_is_dropped_and_an_impossible_length_is_ignored() {
+        for (length, data) in
+            [(4, ""), (5, "aa"), (6, "aabb"), (7, "aabb"), (3, "aabb"), (0, "aabb")]
+        {
+            assert_eq!(Packet::decode(&[1, 7, 0, length, 0xaa, 0xbb]).unwrap().data, octets(data));
+        }
+    }
+
+    #[test]
+    fn options_end_at_the_first_malformed_one() {
+        for data in ["0702 08", "0702 0800 0802", "0702 0801 0802", "0702 010405"] {
+            let packet = Packet { code: CONFIGURE_REQUEST, identifier: 1, data: &octets(data) };
+            assert_eq!(packet.options().collect::<Vec<_>>(), [[7, 2]], "{data}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ggsn_tests::seeded())]
+
+        #[test]
+        fn a_frame_survives_a_round_trip(
+            (is_bare, protocol, code, identifier) in any::<(bool, u16, u8, u8)>(),
+            options in vec((any::<u8>(), vec(any::<u8>(), 0..20)), 0..6),
+        ) {
+            let option = |(kind, value): &(u8, Vec<u8>)| [&[*kind, 2 + value.len() as u8], &value[..]].concat();
+            let options: Vec<_> = options.iter().map(option).collect();
+            let packet = Packet { code, identifier, data: &options.concat() };
+            // The first octet of a protocol number is even, and the second is odd.
+            let protocol = Protocol(protocol & !0x100 | 1);
+            let frame = Frame { is_bare, protocol, information: &packet.encode() };
+            let wire = frame.encode();
+            prop_assert_eq!(Frame::decode(&wire), Ok(frame));
+            prop_assert_eq!(Packet::decode(frame.information), Ok(packet));
+            prop_assert_eq!(packet.options().collect::<Vec<_>>(), options);
+        }
+    }
+}

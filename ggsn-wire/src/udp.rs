@@ -82,3 +82,76 @@ pub fn headers(from: IpAddr, to: IpAddr) -> PacketBuilderStep<IpHeaders> {
         (from, to) => PacketBuilder::ipv6(ipv6(from), ipv6(to), TTL),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ggsn_tests::gtp::octets;
+    use proptest::{collection::vec, prelude::*};
+
+    use super::*;
+    use crate::ip::testing::with_octet;
+
+    const IPV4: &str = "4500 001f 0000 4000 40 11 b6ca c0000201 c0000202
+                c000 0009 000b f767 616263";
+    const IPV6: &str = "60000000 000b 11 40
+                20010db8000000000000000000000001 20010db8000000000000000000000002
+                c000 0009 000b 1ff7 616263";
+
+    #[test]
+    fn a_datagram_is_parsed_and_emitted_in_both_ip_versions() {
+        for (wire, from, to) in [
+            (IPV4, "192.0.2.1:49152", "192.0.2.2:9"),
+            (IPV6, "[2001:db8::1]:49152", "[2001:db8::2]:9"),
+        ] {
+            let datagram =
+                Datagram { from: from.parse().unwrap(), to: to.parse().unwrap(), payload: b"abc" };
+            assert_eq!(Datagram::try_decode(&octets(wire)), Ok(datagram));
+            assert_eq!(datagram.encode(), octets(wire));
+        }
+    }
+
+    #[test]
+    fn only_ipv4_may_omit_the_checksum() {
+        let (mut ipv4, mut ipv6) = (octets(IPV4), octets(IPV6));
+        ipv4[26..28].fill(0);
+        ipv6[46..48].fill(0);
+        assert_eq!(Datagram::try_decode(&ipv4).unwrap().payload, b"abc");
+        assert_eq!(Datagram::try_decode(&ipv6), Err(Error::Checksum));
+    }
+
+    #[test]
+    fn what_is_not_a_whole_datagram_is_refused() {
+        let (ipv4, ipv6) = (octets(IPV4), octets(IPV6));
+        for (packet, error) in [
+            (with_octet(&ipv4, 30, 0), Error::Checksum),
+            (with_octet(&ipv6, 50, 0), Error::Checksum),
+            (with_octet(&ipv4, 6, 0x20), Error::Fragment),
+            (with_octet(&ipv4, 7, 1), Error::Fragment),
+            (with_octet(&ipv4, 9, 47), Error::NotUdp),
+            (with_octet(&ipv4, 25, 7), Error::Malformed),
+            (with_octet(&ipv4, 25, 12), Error::Malformed),
+        ] {
+            assert_eq!(Datagram::try_decode(&packet), Err(error), "{packet:02x?}");
+        }
+        for packet in [ipv4, ipv6] {
+            for len in 0..packet.len() {
+                assert_eq!(Datagram::try_decode(&packet[..len]), Err(Error::Malformed), "{len}");
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ggsn_tests::seeded())]
+
+        #[test]
+        fn a_datagram_survives_a_round_trip(
+            (is_ipv4, ipv4, ipv6, ports) in any::<(bool, [[u8; 4]; 2], [[u8; 16]; 2], [u16; 2])>(),
+            payload in vec(any::<u8>(), 0..100),
+        ) {
+            let end = |n: usize| SocketAddr::new(if is_ipv4 { ipv4[n].into() } else { ipv6[n].into() }, ports[n]);
+            let datagram = Datagram { from: end(0), to: end(1), payload: &payload };
+            let packet = datagram.encode();
+            prop_assert_eq!(Datagram::try_decode(&packet), Ok(datagram));
+        }
+    }
+}

@@ -3,6 +3,43 @@ use proptest::{collection::vec, prelude::*};
 
 use super::{avps::MAX_DEPTH, *};
 
+/// A CCA of Gx with a Session-Id that needs padding, a Result-Code and a vendor's AVP.
+const ANSWER: &str = "01 00003c 40 000110 01000016 00000001 00000002
+        00000107 40 00000b 613b31 00
+        0000010c 40 00000c 000007d1
+        00000404 c0 000010 000028af 00000009";
+
+#[test]
+fn an_answer_is_parsed_and_emitted() {
+    let message = Message {
+        flags: flag::PROXIABLE,
+        command: Command::CREDIT_CONTROL,
+        application: Application::GX,
+        hop_by_hop: 1,
+        end_to_end: 2,
+        avps: Avps::of(SESSION_ID, "a;1")
+            .with_integer(RESULT_CODE, 2001)
+            .with_integer(QOS_CLASS, 9),
+    };
+    assert_eq!(message.encode(), octets(ANSWER));
+    assert_eq!((message.name(), message.result()), ("CCA".into(), Some(ResultCode::SUCCESS)));
+    assert_eq!(Message::decode(&octets(ANSWER)), Ok(message));
+}
+
+#[test]
+fn a_message_of_the_wrong_length_or_version_is_refused() {
+    let wire = octets(ANSWER);
+    for len in 0..wire.len() {
+        let error = if len < 20 { Error::Truncated } else { Error::Length(60) };
+        assert_eq!(Message::decode(&wire[..len]), Err(error));
+    }
+    assert_eq!(Message::decode(&[&wire[..], &[0; 4]].concat()), Err(Error::Length(60)));
+    assert_eq!(length([2, 0, 0, 20]), Err(Error::Version(2)));
+    assert_eq!(length([1, 0, 0, 19]), Err(Error::Length(19)));
+    assert_eq!(length([1, 0, 0xfd, 0xe8]), Ok(65_000));
+    assert_eq!(length([1, 0, 0xfd, 0xe9]), Err(Error::Length(65_001)));
+}
+
 #[test]
 fn an_unknown_avp_counts_only_if_it_is_mandatory_at_any_depth() {
     let unknown = Code { vendor: 9, number: 7 };

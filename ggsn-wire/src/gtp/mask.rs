@@ -38,6 +38,22 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn nothing_but_the_password_changes() {
+        for (number, version) in [(0, Version::V0), (1, Version::V1)] {
+            let request = |password: &[u8]| {
+                let pco = [&[0x80, 0xc0, 0x23, 13, 1, 1, 0, 13, 1, b'a', 6], password].concat();
+                Requests::new([192, 0, 2, 2])
+                    .create_request(number, 1, IPV4)
+                    .and(ie::PCO, pco)
+                    .encode()
+            };
+            let mut masked = request(b"sesame");
+            mask_passwords(&mut masked, version);
+            assert_eq!(masked, request(b"******"));
+        }
+    }
+
     proptest! {
         #![proptest_config(ggsn_tests::seeded())]
 

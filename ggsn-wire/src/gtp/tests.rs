@@ -1,4 +1,4 @@
-//! The codec against the lab's own encoder, which shares no code with it.
+//! The codec against literal messages, and against the lab's encoder, which shares no code with it.
 
 use ggsn_common::ids::{Teid, Tid, TunnelId};
 use ggsn_tests::{
@@ -8,7 +8,10 @@ use ggsn_tests::{
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::pdp::EndUserAddress;
+use crate::{
+    pdp::{ChargingId, EndUserAddress},
+    qos::Qos,
+};
 
 fn create(version: u8) -> lab::Message {
     ggsn_tests::sgsn::Requests::new([192, 0, 2, 2]).create_request(version, 1, 0x21)
@@ -64,6 +67,133 @@ fn faults_rank_as_the_standards_say() {
 }
 
 #[test]
+fn a_request_that_is_cut_at_any_octet_names_what_it_lacks() {
+    // Each element in its order, and what is missing if the message ends just before it.
+    let v0 = [
+        (Ie::QOS_V0, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::RECOVERY, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::SELECTION_MODE, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::DATA_TUNNEL_ID, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::CONTROL_TUNNEL_ID, Some(Ie::CONTROL_TUNNEL_ID)),
+        (Ie::END_USER_ADDRESS, Some(Ie::GSN_ADDRESS)),
+        (Ie::APN, Some(Ie::GSN_ADDRESS)),
+        (Ie::GSN_ADDRESS, Some(Ie::GSN_ADDRESS)),
+        (Ie::GSN_ADDRESS, Some(Ie::GSN_ADDRESS)),
+        (Ie::MSISDN, None),
+    ];
+    let v1 = [
+        (Ie::IMSI, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::RECOVERY, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::SELECTION_MODE, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::DATA_TUNNEL_ID, Some(Ie::DATA_TUNNEL_ID)),
+        (Ie::CONTROL_TUNNEL_ID, Some(Ie::NSAPI)),
+        (Ie::NSAPI, Some(Ie::NSAPI)),
+        (Ie::END_USER_ADDRESS, Some(Ie::GSN_ADDRESS)),
+        (Ie::APN, Some(Ie::GSN_ADDRESS)),
+        (Ie::GSN_ADDRESS, Some(Ie::GSN_ADDRESS)),
+        (Ie::GSN_ADDRESS, Some(Ie::GSN_ADDRESS)),
+        (Ie::MSISDN, Some(Ie::QOS_V1)),
+        (Ie::QOS_V1, Some(Ie::QOS_V1)),
+        (Ie::COMMON_FLAGS, None),
+    ];
+    for (version, header_len, table) in [(0, 20, &v0[..]), (1, 12, &v1[..])] {
+        let request = create(version);
+        let body = &request.encode()[header_len..];
+        let mut expected = Vec::new();
+        for (&(ie, missing), (kind, value)) in table.iter().zip(&request.elements) {
+            assert_eq!(ie, Ie(*kind));
+            let after_type = value.len() + if *kind < 128 { 0 } else { 2 };
+            expected.push(missing.map(Fault::Missing));
+            expected.extend(vec![Some(Fault::Truncated(ie)); after_type]);
+        }
+        assert_eq!(expected.len(), body.len());
+        for (len, fault) in expected.into_iter().enumerate() {
+            // The lab's encoder gives the header the length of the shortened body.
+            let cut = lab::Message {
+                elements: Vec::new(),
+                payload: body[..len].into(),
+                ..request.clone()
+            };
+            assert_eq!(decode(&cut.encode()).err(), fault, "GTPv{version}, {len} octets");
+        }
+    }
+}
+
+#[test]
+fn a_datagram_that_is_shorter_than_its_header_says_is_refused() {
+    for (version, header_len) in [(Version::V0, 20), (Version::V1, 12)] {
+        let whole = create(version as u8).encode();
+        for len in 0..header_len {
+            assert_eq!(Message::decode(&whole[..len], version).err(), Some(HeaderError::TooShort));
+        }
+        for len in header_len..whole.len() {
+            assert_eq!(decode(&whole[..len]), Err(Fault::WrongLength));
+        }
+    }
+}
+
+#[test]
+fn gtp_prime_and_other_versions_are_told_apart() {
+    let error = |wire, version| Message::decode(&octets(wire), version).err();
+    let other_version = Some(HeaderError::OtherVersion(MessageType::ECHO_REQUEST));
+    assert_eq!(error("40 01 0004 000001 00", Version::V1), other_version);
+    assert_eq!(error("32 01 0004 00000000 0001 0000", Version::V0), other_version);
+    assert_eq!(error("0f 01 0000 0001 0000", Version::V0), Some(HeaderError::NotGtp));
+}
+
+#[test]
+fn a_create_response_is_emitted_in_both_versions() {
+    let v0 = "1e 11 002c 0007 0009 ffffffff 0001010000000051
+        0180 060b921f 08fe 0e03 100001 110002 7f00000004
+        800006 f121 0a000002 850004 c0000201 850004 c0000203";
+    let v1 = "32 11 0037 00000009 0007 0000
+        0180 08fe 0e03 1000000001 1100000002 7f00000004
+        800006 f121 0a000002 850004 c0000201 850004 c0000203 870004 020b921f";
+    for (version, wire) in [(Version::V0, v0), (Version::V1, v1)] {
+        let grant = Grant {
+            control_address: [192, 0, 2, 1].into(),
+            control_tunnel_id: Some(TunnelId::new(version, 2)),
+            user_address: [192, 0, 2, 3].into(),
+            alternative_addresses: None,
+            data_tunnel_id: TunnelId::new(version, 1),
+            charging_id: ChargingId(4),
+            qos: Qos::decode(&octets("020b921f"), Version::V1).unwrap(),
+        };
+        let response = Response {
+            recovery: Some(RestartCounter(3)),
+            reordering_required: Some(false),
+            grant: Some(grant),
+            address: EndUserAddress::decode(&octets("f121 0a000002")),
+            ..Response::with_cause(Cause::ACCEPTED)
+        };
+        let header = Header {
+            kind: MessageType::CREATE_REQUEST.response(),
+            sequence: 7,
+            tunnel_id: TunnelId::new(version, 9),
+            tid: Tid(0x0001_0100_0000_0051),
+        };
+        assert_eq!(response.encode(header), octets(wire));
+    }
+}
+
+#[test]
+fn an_error_indication_is_emitted_and_parsed() {
+    let wire = octets("32 1a 0010 00000000 0000 0000 1000000009 850004 c0000201");
+    let own = [192, 0, 2, 1].into();
+    assert_eq!(Outgoing::ErrorIndication { teid: Teid(9), own }.encode_notice(Version::V1), wire);
+    let decode = |wire: &[u8]| Incoming::decode(&Message::decode(wire, Version::V1).unwrap());
+    let incoming = decode(&wire).unwrap();
+    assert_eq!(
+        (incoming.data_tunnel_id, incoming.address),
+        (Some(TunnelId::V1(Teid(9))), Some(own))
+    );
+    assert_eq!(
+        decode(&octets("32 1a 0004 00000000 0000 0000")),
+        Err(Fault::Missing(Ie::DATA_TUNNEL_ID))
+    );
+}
+
+#[test]
 fn extension_headers_are_skipped_or_refused() {
     let body = &create(1).encode()[12..];
     let with = |extensions| lab::v1(0x36, lab::CREATE, 0, &[&octets(extensions), body].concat());
@@ -109,12 +239,5 @@ proptest! {
         let encoded = header.encode(&body);
         let message = Message::decode(&encoded, version).unwrap();
         prop_assert_eq!((message.header, message.body, message.fault), (header, &body[..], None));
-    }
-
-    #[test]
-    fn a_request_that_is_cut_short_is_never_taken(version in 0..2u8, len in 0..70usize) {
-        let octets = &create(version).encode()[..len];
-        let version = if version == 0 { Version::V0 } else { Version::V1 };
-        prop_assert!(Message::decode(octets, version).map_or(true, |m| Request::new(m, [192, 0, 2, 2].into()).create().is_err()));
     }
 }
