@@ -17,7 +17,7 @@ use md5::{Digest, Md5};
 const SECRET: &str = "benchmark";
 const RESPONSE: u8 = 5;
 
-/// It ends when it is dropped.
+/// The server stops when this is dropped.
 pub struct AccountingServer(Arc<AtomicU64>);
 
 impl AccountingServer {
@@ -41,7 +41,7 @@ impl AccountingServer {
         Ok(Self(answered))
     }
 
-    /// The key of an APN that uses it.
+    /// The config line that makes an APN use this server.
     pub fn setting() -> String {
         format!("radius.accounting = [{{ address = '{SERVER}:1813', secret = '{SECRET}' }}]\n")
     }

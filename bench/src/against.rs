@@ -1,4 +1,5 @@
-//! This binary against another. The two take turns, so that the machine's pace cancels out.
+//! Compares this binary with another. The two take turns, so that changes in the machine's speed
+//! cancel out.
 
 use std::path::Path;
 
@@ -15,7 +16,7 @@ use crate::{
 
 const TURNS: usize = 5;
 
-/// `measure` gives a cost, of this binary for 0 and of the other for 1.
+/// `measure(0)` returns the cost of this binary, and `measure(1)` that of the other.
 fn compare(
     report: &mut Report,
     (name, unit): (&str, &'static str),
@@ -23,8 +24,8 @@ fn compare(
 ) -> Result<()> {
     report.doing(format!("comparing {name}"));
     let turns = (0..TURNS).map(|_| Ok([measure(0)?, measure(1)?])).collect::<Result<Vec<_>>>()?;
-    report.note(name, median(turns.iter().map(|[own, _]| *own).collect()), unit);
-    let ratios = turns.iter().map(|[own, other]| own / other).collect();
+    report.note(name, median(turns.iter().map(|[this, _]| *this).collect()), unit);
+    let ratios = turns.iter().map(|[this, other]| this / other).collect();
     report.judge("  against the other binary", median(ratios), "x", Target::AtMost(1.1));
     Ok(())
 }

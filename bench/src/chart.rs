@@ -7,7 +7,7 @@ use plotters::prelude::*;
 
 pub struct Curve {
     pub label: String,
-    /// Contexts, and the multiple of the router's time.
+    /// The number of contexts, and the time per packet as a multiple of the plain router's.
     pub points: Vec<(u32, f64)>,
 }
 

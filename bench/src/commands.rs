@@ -12,7 +12,8 @@ use ggsn_tests::{gtp::ECHO, lab::Lab, sgsn::Sgsn};
 
 use crate::report::{Report, quantile};
 
-/// How long `ggsn` takes with `arguments`, in seconds, and each wait for an Echo Response meanwhile, in milliseconds.
+/// Runs `ggsn` with `arguments` while sending Echo Requests. Returns its duration in seconds, and
+/// each Echo's round trip in milliseconds.
 pub fn beside(lab: &Lab, sgsn: &Sgsn, arguments: &str) -> Result<(f64, Vec<f64>)> {
     let (start, mut waits) = (Instant::now(), Vec::new());
     let mut command = lab.ggsn(arguments).stdout(Stdio::null()).spawn()?;

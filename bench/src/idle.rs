@@ -1,7 +1,9 @@
-//! What contexts cost that carry nothing, but have Interim-Updates and Router Advertisements.
+//! The cost of idle contexts, which carry no traffic but have Interim-Updates and Router
+//! Advertisements.
 //!
-//! Contexts that are made in a minute have their timers in bursts, a whole interval later. So a few
-//! stand-ins are made at an even pace, with intervals so short that they have the events of all.
+//! Contexts that are created within a minute have their timers fire in bursts, a whole interval
+//! later. So a few stand-in contexts are created at an even pace, with intervals so short that they
+//! produce as many events as all contexts would.
 
 use std::{
     thread,
@@ -34,7 +36,8 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
     let (stand_ins, cycle) =
         (count * CYCLE_SECONDS / INTERIM_SECONDS, Duration::from_secs(CYCLE_SECONDS.into()));
     let advertisement = CYCLE_SECONDS * 4 / 3;
-    // So few have IPv6 that they get as many advertisements as all would at the default interval.
+    // This many stand-ins have IPv6. Together they get as many advertisements as all contexts would
+    // at the default interval.
     let ipv6_share = count * advertisement / ADVERTISEMENT_SECONDS;
     let settings = format!(
         "{APN}{accounting}radius.interim-interval = {INTERIM_SECONDS}

@@ -15,16 +15,16 @@ use ggsn_tests::{
 };
 use nix::sys::socket::{setsockopt, sockopt};
 
-/// So many requests are outstanding at most. They fit a default socket buffer.
+/// The most requests that are outstanding. They fit a default socket buffer.
 const WINDOW: usize = 128;
-/// So many leave in one system call, so that the sender is not the limit.
+/// The requests sent in one system call, so that the sender is not the bottleneck.
 const TRAIN: usize = 16;
 
 pub struct Exchange {
     pub responses: Vec<Message>,
-    /// Of each request, in seconds.
+    /// The latency of each request, in seconds.
     pub latencies: Vec<f64>,
-    /// When each response came, in the order of their coming.
+    /// When each response arrived, in the order of arrival.
     arrivals: Vec<Duration>,
 }
 
@@ -37,7 +37,7 @@ impl Exchange {
     }
 }
 
-/// Has `socket` cut what it sends into datagrams of `len` octets.
+/// Turns on UDP GSO: the kernel splits what `socket` sends into datagrams of `len` octets.
 pub fn send_in_trains(socket: &UdpSocket, len: usize) -> Result<()> {
     Ok(setsockopt(socket, sockopt::UdpGsoSegment, &(len as i32))?)
 }

@@ -59,12 +59,12 @@ pub fn stay_on(cpu: usize) -> Result<()> {
     Ok(sched_setaffinity(THIS_THREAD, &only)?)
 }
 
-/// Of all its threads, with the kernel's work on what they send.
+/// The CPU time of all threads of a process, including the kernel's work on what they send.
 pub fn cpu_time(process: &Process) -> Result<Duration> {
     Ok(clock_gettime(clock_getcpuclockid(Pid::from_raw(process.id() as i32))?)?.into())
 }
 
-/// On the gateway's host: the directory of its pins, whatever their layout.
+/// The directory of the gateway's pins, of any layout version. Call this on the gateway's host.
 pub fn pins() -> Result<PathBuf> {
     let mut layouts = fs::read_dir("/sys/fs/bpf/ggsn")
         .context("the gateway runs without XDP")?
@@ -73,7 +73,8 @@ pub fn pins() -> Result<PathBuf> {
     layouts.find(|layout| layout.join("program").exists()).context("no program is pinned")
 }
 
-/// The octets that the daemon has in memory, and those of its maps. What is both counts as a map.
+/// The daemon's resident memory and the size of its maps, in octets. A map that the daemon has
+/// mapped counts only as a map.
 pub fn memory(lab: &Lab, daemon: &Process) -> Result<(f64, f64)> {
     let (mut resident, mut is_map) = (0., false);
     for line in fs::read_to_string(format!("/proc/{}/smaps", daemon.id()))?.lines() {

@@ -23,9 +23,10 @@ use crate::{
 
 const GROUP: Ipv4Addr = Ipv4Addr::new(239, 1, 1, 1);
 const FLOOD: Duration = Duration::from_secs(3);
-/// Packets a second for a group of one member. A larger one gets fewer, and still more than can be copied.
+/// The packets a second offered to a group of one member. A larger group is offered fewer, but
+/// still more than can be copied.
 const OFFERED: f64 = 4_000_000.;
-/// The originals leave so many at a time, so that the sender is not the limit.
+/// The packets sent in one system call, so that the sender is not the bottleneck.
 const TRAIN: usize = 16;
 const PAYLOAD: usize = 172;
 /// An Echo that the lab's link has dropped counts as taking this long.
@@ -69,9 +70,10 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
         sender.set_multicast_ttl_v4(8)?;
         sender.set_multicast_loop_v4(false)?;
         load::send_in_trains(&sender, PAYLOAD)?;
-        // A card's default. Without a queue, a veth drops what its peer is not ready for.
+        // This is a NIC's default qdisc. Without a queue, a veth drops what its peer is not ready
+        // for.
         lab.gateway.run("tc qdisc add dev gn root pfifo_fast")?;
-        // The SGSN's host is not to spend the time on them.
+        // The SGSN's host counts and drops the copies at ingress, to spend little time on them.
         lab.sgsn.run(&format!("nft add table netdev sink {{ chain in {{ type filter hook ingress device eth0 priority 0 ; ip daddr {SGSN} udp dport 2152 counter drop ; }} ; }}"))?;
         let calm = echoes(&sgsn, FLOOD / 3)?;
 

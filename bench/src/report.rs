@@ -41,7 +41,7 @@ impl Report {
         Ok(Self { version: 1, machine, figures: Vec::new(), progress })
     }
 
-    /// Says what takes the time until the next figure.
+    /// Shows what is being measured until the next figure.
     pub fn doing(&self, what: String) {
         if self.progress.is_hidden() {
             eprintln!("  ({what})");

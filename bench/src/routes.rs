@@ -13,7 +13,7 @@ use crate::{
 
 const TURNS: usize = 5;
 
-/// Of a start and of a reload.
+/// The seconds that a start and a reload take.
 fn seconds(lab: &Lab) -> Result<[f64; 2]> {
     let start = Instant::now();
     let mut gateway = setting::start(lab, 0, APN)?;

@@ -1,4 +1,4 @@
-//! The lab as the benchmark wants it, and the two gateways that run in it.
+//! Sets up the lab for the benchmark, and starts this gateway or osmo-ggsn in it.
 
 use std::{fs, path::Path};
 
@@ -10,7 +10,8 @@ use ggsn_tests::{
     sgsn::Sgsn,
 };
 
-/// More keys of the APN may follow. Each subscriber gets one advertisement, and so none in a measurement.
+/// The APN's config, to which more keys may be appended. Each subscriber gets a single
+/// advertisement, so none falls into a measurement.
 pub const APN: &str = "[[apn]]
 name = 'internet'
 ipv4-pool = '10.0.0.0/11'
@@ -18,23 +19,23 @@ ipv6-pool = '2001:db8:1000::/40'
 router-advertisements.initial-count = 1
 ";
 
-/// Such a key, which has each packet policed.
+/// A key to append to [`APN`], so that each packet is policed.
 pub const RATES: &str = "qos = { max-uplink-kbit = 1000000, max-downlink-kbit = 1000000 }";
 
-/// With the net's host as the router to the internet, and an SGSN.
+/// A lab whose default routes lead to the server, and an SGSN in it.
 pub fn lab() -> Result<(Lab, Sgsn)> {
     let lab = Lab::new()?;
     lab.gateway.script(&format!(
         "ip route add default via {SERVER} \n ip route add default via {SERVER_V6}"
     ))?;
-    // As on any real card.
+    // GRO is on, as on any real NIC.
     lab.gateway.script("ethtool -K gn gro on \n ethtool -K gi gro on")?;
     lab.resolve_neighbours()?;
     let sgsn = Sgsn::new(&lab, SGSN)?;
     Ok((lab, sgsn))
 }
 
-/// The top-level keys and the APNs for so many contexts. The SGSN answers no Echo.
+/// The config for this many contexts. It turns Echo off, since the SGSN does not answer it.
 pub fn config(contexts: u32, settings: &str) -> String {
     format!("max-contexts = {}\n{settings}\n[gn]\npaths.echo-interval = 0", contexts.max(65_536))
 }

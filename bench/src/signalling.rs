@@ -70,7 +70,7 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
     Ok(())
 }
 
-/// The targets are for the gateway whose `with` is empty.
+/// `with` is a suffix for the names of the figures. The targets apply only when it is empty.
 fn fill_and_restart(
     report: &mut Report,
     (lab, sgsn): (&Lab, &Sgsn),

@@ -46,7 +46,7 @@ impl Way {
     }
 }
 
-/// Another host of the internet each time, so that no cache of single destinations helps.
+/// A random internet host, so that a cache of single destinations does not help.
 fn remote(rng: &mut StdRng, is_ipv4: bool) -> IpAddr {
     match is_ipv4 {
         true => Ipv4Addr::from_bits(rng.random_range(11 << 24..127 << 24)).into(),
@@ -54,15 +54,15 @@ fn remote(rng: &mut StdRng, is_ipv4: bool) -> IpAddr {
     }
 }
 
-/// One for each context, in shuffled order.
+/// One frame for each context, in shuffled order.
 fn frames(contexts: &[Context], way: Way) -> Vec<Vec<u8>> {
     let mut rng = StdRng::seed_from_u64(6);
     let one = |context: &Context| {
-        let own = context.ipv4.map_or_else(|| context.v6().into(), IpAddr::from);
-        let remote = remote(&mut rng, own.is_ipv4());
+        let mobile = context.ipv4.map_or_else(|| context.v6().into(), IpAddr::from);
+        let remote = remote(&mut rng, mobile.is_ipv4());
         match way {
-            Way::Up => tunnelled(context, &ip(own, remote).udp(INNER_LEN)),
-            Way::Down => from_gi(&ip(remote, own).udp(INNER_LEN)),
+            Way::Up => tunnelled(context, &ip(mobile, remote).udp(INNER_LEN)),
+            Way::Down => from_gi(&ip(remote, mobile).udp(INNER_LEN)),
         }
     };
     let mut frames: Vec<_> = contexts.iter().map(one).collect();
@@ -74,8 +74,8 @@ fn pinned(name: &str) -> Result<Xdp> {
     Ok(Xdp::from_pin(machine::pins()?.join(name), XdpAttachType::Interface)?)
 }
 
-/// A driver calls the root program. Behind the feeder its jump would be a second one, which takes
-/// some processors ten times as long, so it is timed without the feeder.
+/// The nanoseconds that the root program's tail call takes. Behind the feeder it would be a second
+/// tail call, which takes some processors ten times as long, so it is timed without the feeder.
 fn jump() -> Result<f64> {
     // An earlier release has no root program.
     if !machine::pins()?.join("root_program").exists() {
@@ -137,7 +137,7 @@ impl<'y> Stand<'y> {
         Stopwatch::new(self.yardsticks, "gn", &frames)
     }
 
-    /// Nanoseconds a packet.
+    /// The nanoseconds per packet of the baseline program `name`.
     pub fn yardstick(&self, name: &str) -> Result<f64> {
         self.lab.gateway.enter(|| {
             let mut watch = self.plain_stopwatch()?;
@@ -146,7 +146,8 @@ impl<'y> Stand<'y> {
         })
     }
 
-    /// The router is timed in each round, so that a change of the machine's pace cancels out.
+    /// The gateway's time per packet, as a multiple of the plain router's. The router is timed in
+    /// each round, so that changes in the machine's speed cancel out.
     pub fn cost(&self, way: Way) -> Result<f64> {
         let forwarded = || self.gateway.counter(&format!("xdp forward {}", way.name()));
         let before = forwarded()?;
@@ -178,16 +179,19 @@ impl<'y> Stand<'y> {
         Ok(traced - plain)
     }
 
-    /// The packets a second of two cores, each with its `shares` of the contexts, over those of one.
+    /// The packet rate of two cores, each with its share of the contexts, divided by that of one
+    /// core.
     pub fn scaling(&self, way: Way, shares: [&[Context]; 2], cpus: [usize; 2]) -> Result<f64> {
         let barrier = Barrier::new(2);
         let on_core = |core: usize| {
             self.lab.gateway.enter(|| {
                 let mut prepared =
                     machine::stay_on(cpus[core]).and_then(|()| self.stopwatch(shares[core], way));
-                // The kernel starts runs up to some milliseconds apart, so they have to be much longer.
+                // The kernel starts the two test runs up to some milliseconds apart, so each must
+                // last much longer.
                 prepared.iter_mut().for_each(|(watch, _)| watch.packets = 2_000_000);
-                // Nothing leaves between the barriers, or the other thread would wait for ever.
+                // No early return may come between the barriers, or the other thread would wait for
+                // ever.
                 let mut step = |is_busy: bool, is_tare: bool| {
                     barrier.wait();
                     match &mut prepared {

@@ -1,4 +1,4 @@
-//! Times an XDP program by test runs. All of it is to be used on the gateway's host.
+//! Times an XDP program with `BPF_PROG_TEST_RUN`. Use all of this on the gateway's host.
 
 use anyhow::{Context, Result, ensure};
 use aya::{
@@ -21,12 +21,12 @@ pub fn time_to_pass(program: &Xdp) -> Result<f64> {
     Ok(result.duration.as_nanos() as f64)
 }
 
-/// A feeder, with the frames that it hands to a program in turn.
+/// The feeder program, with the frames that it hands in turn to the program under test.
 pub struct Stopwatch {
     ebpf: Ebpf,
     first: Vec<u8>,
     ingress: u32,
-    /// In one run: so many that the caches are as under lasting load.
+    /// The packets in one test run: enough to put the caches into their steady state.
     pub packets: u32,
 }
 
@@ -72,7 +72,7 @@ impl Stopwatch {
         Ok(self.program(name)?.fd()?.try_clone()?)
     }
 
-    /// Nanoseconds a packet, with the feeder's.
+    /// Nanoseconds per packet, including the feeder's.
     fn run(&mut self, subject: &ProgramFd, verdict: u32) -> Result<f64> {
         ProgramArray::try_from(self.ebpf.map_mut("SUBJECT").context("no SUBJECT")?)?
             .set(0, subject, 0)?;

@@ -30,11 +30,11 @@ const TRAIN: usize = 32;
 const BURST: Duration = Duration::from_millis(500);
 const DOWNLOAD: u64 = 100 << 20;
 
-/// What goes through, and how it is sent.
+/// The forwarder under test, and the lab around it.
 struct Path<'a> {
     lab: &'a Lab,
     sgsn: &'a Sgsn,
-    /// Without any, Linux forwards between the SGSN's host and the server.
+    /// If this is empty, plain Linux forwards between the SGSN's host and the server.
     contexts: Vec<Context>,
     daemon: Option<&'a Process>,
 }
@@ -42,13 +42,14 @@ struct Path<'a> {
 struct Throughput {
     offered: f64,
     delivered: f64,
-    /// The daemon's, in nanoseconds for each packet that it has delivered.
+    /// The daemon's CPU time per delivered packet, in nanoseconds.
     cpu: f64,
 }
 
 impl Path<'_> {
-    /// Sends `trains` in turn at rising rates, up to the most that one thread can, and counts what comes to
-    /// `far`. Returns the best: a sender that offers too much takes the CPU from the gateway.
+    /// Sends `batches` in turn at rising rates, up to what one thread can send, and counts what
+    /// reaches `far`. Returns the best result, since a sender that offers too much takes the CPU
+    /// from the gateway.
     fn flood(
         &self,
         socket: &UdpSocket,
@@ -67,7 +68,7 @@ impl Path<'_> {
                 }
                 sent += socket.send_to(train, to).map_or(0, |_| TRAIN);
             }
-            // What has left a queue meanwhile has taken its time too.
+            // The time is read after the counters, since packets may leave a queue until then.
             let (after, seconds) = (read()?, start.elapsed().as_secs_f64());
             thread::sleep(BURST / 5);
             let delivered = (after.0 - before.0) as f64;
@@ -118,7 +119,7 @@ impl Path<'_> {
         self.flood(&bind(&self.lab.net, (SERVER, 0))?, &trains, &self.lab.sgsn)
     }
 
-    /// Of a datagram to the server and back, one at a time, in microseconds.
+    /// The round-trip times of single datagrams to the server, in microseconds.
     fn round_trips(&self) -> Result<Vec<f64>> {
         let (server, client) =
             (bind(&self.lab.net, (SERVER, PORT))?, bind(&self.lab.sgsn, (SGSN, PORT))?);
@@ -146,7 +147,7 @@ impl Path<'_> {
     fn tcp(&self) -> Result<f64> {
         let mobile =
             self.contexts.first().map(|context| Mobile::attach(self.sgsn, context)).transpose()?;
-        // osmo-ggsn clamps no MSS, and is not to pay for fragments.
+        // osmo-ggsn does not clamp the MSS. The lower MTU spares it the cost of fragments.
         mobile
             .iter()
             .try_for_each(|mobile| mobile.host.run("ip link set tun0 mtu 1452").map(drop))?;

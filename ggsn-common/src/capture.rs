@@ -2,26 +2,27 @@
 
 use crate::ids::Tid;
 
-/// So much of a frame is copied: all of a jumbo frame.
+/// The most octets that are copied from a frame: a whole jumbo frame.
 pub const SNAP_LEN: usize = 9216 + 128;
 
-/// Of the ring that leads to the daemon.
+/// The size of the ring buffer to the daemon.
 pub const RING_OCTETS: u32 = 2 << 20;
 
-/// In place of a TID: signalling that XDP drops. Only the daemon can tell whom it is about.
+/// Stands for the TID of signalling that XDP drops. Only the daemon can tell which subscriber the
+/// message is about.
 pub const ANYONE: Tid = Tid(u64::MAX);
 
-/// What a traced subscriber has to do with a frame.
+/// A traced subscriber's role in a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
     Sender = 0,
-    /// Of a frame from Gi.
+    /// The receiver of a frame from Gi.
     Receiver = 1,
-    /// Of another mobile's G-PDU.
+    /// The receiver of another mobile's G-PDU.
     Neighbour = 2,
 }
 
-/// The octets of the frame follow it.
+/// The header of a record in the ring buffer. The octets of the frame follow it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CaptureHeader {
@@ -29,14 +30,14 @@ pub struct CaptureHeader {
     pub trace: u64,
     /// `CLOCK_MONOTONIC`, in nanoseconds.
     pub time: u64,
-    /// By [`Part`]: the TID of the context, or 0.
+    /// For each [`Role`], the TID of the context that has it, or 0.
     pub tids: [u64; 3],
-    /// Of the whole frame.
+    /// The length of the whole frame.
     pub len: u32,
     pub outcome: u16,
     /// 0 for the frame as it came, and 1 for the frame as it leaves.
     pub is_leaving: u8,
-    /// 0 if XDP has seen it.
+    /// 0 if XDP has handled the frame, and 1 if TC has.
     pub is_in_tc: u8,
 }
 

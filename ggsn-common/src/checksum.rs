@@ -9,14 +9,15 @@ pub const fn fold(sum: u32) -> u16 {
     (sum + (sum >> 16)) as u16
 }
 
-/// The checksum of 32-bit words that add up to `sum`. It is in the order that they were read in (RFC 1071 2B).
+/// The checksum of 32-bit words that add up to `sum`. It has the byte order that the words were
+/// read in (RFC 1071 2B).
 #[inline(always)]
 pub const fn of_sum(sum: u64) -> u16 {
     let sum = (sum & 0xffff_ffff) + (sum >> 32);
     !fold((sum & 0xffff) as u32 + (sum >> 16) as u32)
 }
 
-/// [`of_header`], for one without options.
+/// [`of_header`], for a header without options.
 #[inline(always)]
 pub fn of_short_header<const N: usize>(header: &Window<N>) -> u16 {
     let words = [
@@ -36,7 +37,8 @@ pub fn of_header(header: &[u8]) -> u16 {
     !fold(words.iter().map(|word| u32::from(u16::from_be_bytes(*word))).sum())
 }
 
-/// The checksum `check`, as it lies in a packet, after a 16-bit word has gone from `old` to `new`.
+/// Updates the checksum `check`, in network order, for a 16-bit word that has changed from `old` to
+/// `new`.
 #[inline(always)]
 pub const fn replaced(check: u16, old: u16, new: u16) -> u16 {
     (!fold(!u16::from_be(check) as u32 + !old as u32 + new as u32)).to_be()

@@ -1,11 +1,12 @@
 //! Chooses among the contexts that share an address, by their Traffic Flow Templates.
 //!
-//! The index leads to one of the contexts, the head. Only if its entry says so are there filters:
-//! those of all the contexts, in the order of their precedence, on pages in a hash map. The daemon
-//! writes a new set to the other of two banks and then flips one bit, so no packet sees a mixture.
+//! The index leads to one of the contexts, the head, whose entry says whether there are filters.
+//! The filters of all the contexts lie in the order of their precedence on pages in a hash map. The
+//! pages are double-buffered: the daemon writes a new set to the inactive bank and then flips one
+//! bit, so no packet sees a mixture.
 //!
-//! A PCRF's rules and the static filters of IMS are among them. For those, a context also has pages
-//! for its uplink.
+//! The filters include those of a PCRF's rules and the static filters of IMS. For these, a context
+//! also has pages for its uplink.
 
 use crate::{
     flow::{Flow, field},
@@ -19,7 +20,8 @@ use crate::{
 };
 
 pub const PAGE_FILTERS: usize = 8;
-/// For the templates of eleven contexts, the flows of a session's rules, and the static filters.
+/// Enough pages for the templates of eleven contexts, the flows of a session's rules, and the
+/// static filters.
 pub const MAX_PAGES: u32 = 48;
 /// The rows of the array that remembers where a datagram's first fragment went.
 pub const FRAGMENT_ROWS: u32 = 1 << 16;
@@ -59,9 +61,9 @@ impl PageKey {
 pub struct RuleRow(pub u32);
 
 impl RuleRow {
-    /// How many there can be.
+    /// The most rows that there can be.
     pub const MAX: u32 = Target::IS_RULE - 2;
-    /// No array has it.
+    /// No row: it lies beyond every array.
     pub const NONE: Self = Self(u32::MAX);
 }
 
@@ -70,7 +72,7 @@ impl RuleRow {
 pub struct RuleEntry {
     pub bucket: Word64,
     pub rate: Word32,
-    /// Of the context that the rule is bound to.
+    /// The slot of the context that the rule is bound to.
     pub slot: Word32,
 }
 
@@ -90,7 +92,7 @@ impl Target {
         Self(Self::IS_RULE | row.0)
     }
 
-    /// Whether a gate or a bit rate is in the way.
+    /// Whether the packet has to pass a rule's gate or bit rate.
     pub const fn follows_a_rule(self) -> bool {
         self.0 >= Self::IS_RULE
     }
@@ -132,7 +134,7 @@ impl Filter {
         Self { ports: [[0, u16::MAX]; 2], target: Target::context(slot), ..Self::default() }
     }
 
-    /// For the packets that go the other way, whose source is the mobile.
+    /// The same filter for the uplink, where the mobile is the source.
     pub fn mirrored(self) -> Self {
         let Self { remote, remote_mask, local, local_mask, ports: [far, near], .. } = self;
         let ports = if self.fields_mask & field::HAS_SPI == 0 { [near, far] } else { self.ports };
@@ -147,7 +149,7 @@ impl Filter {
     }
 }
 
-/// A filter but for its addresses.
+/// A filter without its addresses.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 struct Front {
@@ -158,7 +160,8 @@ struct Front {
     has_addresses: u32,
 }
 
-/// The addresses lie apart, so that a search reads few cache lines.
+/// A page of filters. Their addresses are stored separately, so that a search reads few cache
+/// lines.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct Page {
@@ -172,9 +175,9 @@ pub struct Page {
 const _: () = assert!(size_of::<Page>() == 8 + 96 * PAGE_FILTERS, "no padding");
 
 impl Page {
-    /// Of the first [`PAGE_FILTERS`].
+    /// A page with the first [`PAGE_FILTERS`] of `filters`.
     pub fn new(filters: &[Filter], goes_on: bool) -> Self {
-        // Its range of ports is empty.
+        // Unused places get a filter that matches nothing, since its port range is empty.
         let nothing = Filter { ports: [[1, 0]; 2], ..Filter::default() };
         let filters: [_; PAGE_FILTERS] =
             core::array::from_fn(|n| filters.get(n).copied().unwrap_or(nothing));
@@ -189,7 +192,7 @@ impl Page {
                     has_addresses: has_addresses.into(),
                 }
             };
-        let addresses = |own: Filter| [[own.remote, own.remote_mask], [own.local, own.local_mask]];
+        let addresses = |f: Filter| [[f.remote, f.remote_mask], [f.local, f.local_mask]];
         Self {
             goes_on: goes_on.into(),
             fronts: filters.map(front),
@@ -219,8 +222,8 @@ impl Page {
     }
 }
 
-/// The target for the packet in `span`, by the filters that start at `key`.
-/// `search` is [`search`], which XDP verifies apart.
+/// Finds the target for the packet in `span`, by the filters that start at `key`. `search` is
+/// [`search`]; it is a parameter so that XDP can run it as a global function.
 #[inline(always)]
 pub fn classify<P: Octets + ?Sized>(
     tables: &impl Tables,
@@ -232,8 +235,9 @@ pub fn classify<P: Octets + ?Sized>(
 ) -> Result<Target, Outcome> {
     let mut flow = Flow::default();
     flow.read(packet, span, family);
-    // Only the first fragment has the ports. The others follow it, unless they overtake it or
-    // another datagram takes its row; then they are judged by what they have.
+    // Only the first fragment has the ports, so its result is remembered for the later ones. A
+    // fragment that overtakes the first, or whose row another datagram has taken, is classified
+    // without ports.
     let digest = if flow.fragment == 0 { 0 } else { digest(&flow, key) };
     let row =
         if digest == 0 { None } else { tables.fragments((digest >> 48) as u32 % FRAGMENT_ROWS) };
@@ -248,7 +252,8 @@ pub fn classify<P: Octets + ?Sized>(
             };
         }
     }
-    // Else a mobile could slip past a gate that names a port.
+    // An uplink packet that hides its ports is refused, or a mobile could bypass a gate that names
+    // a port.
     let found = if key.is_of_uplink() && flow.hides_its_ports() {
         Err(Outcome::NoFilter)
     } else {
@@ -266,7 +271,8 @@ pub fn classify<P: Octets + ?Sized>(
 /// The low bits of a row of the fragment array. All ones says that no filter matched.
 const TARGET_BITS: u64 = 0xff_ffff;
 
-/// Of what the fragments of a datagram have in common. It is not 0, and clear of [`TARGET_BITS`].
+/// A hash of what the fragments of a datagram have in common. It is never 0, and has none of
+/// [`TARGET_BITS`] set.
 #[inline(always)]
 fn digest(flow: &Flow, key: PageKey) -> u64 {
     let mix = |digest: u64, word: u64| (digest.rotate_left(29) ^ word).wrapping_mul(GOLDEN);
@@ -275,7 +281,8 @@ fn digest(flow: &Flow, key: PageKey) -> u64 {
     (mix(digest, flow.identification.into()) | 1 << 24) & !TARGET_BITS
 }
 
-/// The first filter that `flow` matches. `on_page` is [`on_page`], which XDP verifies apart.
+/// Finds the first filter that matches. `on_page` is [`on_page`]; it is a parameter so that XDP can
+/// run it as a global function.
 #[inline(always)]
 pub fn search(
     mut key: PageKey,
@@ -290,7 +297,7 @@ pub fn search(
     Err(Outcome::NoFilter)
 }
 
-/// `None` if the search goes on with the next page.
+/// Searches one page. Returns `None` if the search goes on with the next page.
 #[inline(always)]
 pub fn on_page(tables: &impl Tables, flow: &Flow, key: PageKey) -> Result<Option<Target>, Outcome> {
     let page = tables.page(&key).ok_or(Outcome::FiltersChanging)?;

@@ -40,7 +40,7 @@ impl Intake {
         Self { kind: Self::DEVICE, words: [ifindex, 0, 0] }
     }
 
-    /// The addresses are the local and the remote one, as they lie in a header.
+    /// A tunnel between a local and a remote address, both in network order.
     #[inline(always)]
     pub const fn tunnel([local, remote]: [u32; 2], is_gre: bool, key: Option<u32>) -> Self {
         let (kind, key) = match key {
@@ -68,7 +68,7 @@ impl Intake {
         }
     }
 
-    /// That of the outer header, around a packet of `family`.
+    /// The protocol field of the outer header, around a packet of `family`.
     #[inline(always)]
     pub const fn protocol(&self, family: Family) -> u8 {
         match (self.kind, family) {
@@ -78,8 +78,9 @@ impl Intake {
         }
     }
 
-    /// Writes a tunnel's headers at `start`, for a packet of `len` octets. DF is clear, since nothing
-    /// would pass the ICMP errors of the way on to the mobile. So is ECN (RFC 6040 4.1).
+    /// Writes a tunnel's headers at `start`, for a packet of `len` octets. DF is clear, since
+    /// nothing would relay ICMP errors from the tunnel's path to the mobile. ECN is clear too
+    /// (RFC 6040 4.1).
     #[inline(always)]
     pub fn write<P: Octets + ?Sized>(
         &self,
@@ -117,7 +118,7 @@ pub const fn ether_type(family: Family) -> u16 {
 pub struct Tunnelled {
     pub intake: Intake,
     pub inner: Span,
-    /// GRE has one, which is not checked yet.
+    /// The GRE header has a checksum, which is not verified yet.
     pub has_checksum: bool,
 }
 
@@ -156,7 +157,7 @@ impl Tunnelled {
         Some(Self { intake, inner, has_checksum: flags & HAS_CHECKSUM != 0 })
     }
 
-    /// `packet` starts at the `outer` header.
+    /// Verifies any GRE checksum. `packet` starts at the `outer` header.
     pub fn is_intact(&self, packet: &[u8], outer: &IpPacket) -> bool {
         let summed = packet.get(outer.header_len.into()..outer.len.into()).unwrap_or_default();
         let word =
@@ -169,9 +170,10 @@ impl Tunnelled {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Outlet {
-    /// What the domain's routes leave by: its interface, or the device that stands for its tunnel.
+    /// The device that the domain's routes leave by: its interface, or the TUN device that stands
+    /// for its tunnel.
     pub device: u32,
-    /// The default, unless it is a tunnel.
+    /// The domain's tunnel, or the default value if it has none.
     pub way: Intake,
 }
 

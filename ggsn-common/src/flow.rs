@@ -1,4 +1,5 @@
-//! What a packet filter can ask of a packet (TS 23.060 15.3.2). The names are those of the downlink.
+//! The fields that a packet filter can match (TS 23.060 15.3.2). They are named as for the
+//! downlink: the source is remote.
 
 use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 
@@ -7,7 +8,7 @@ use crate::{
     octets::{Octets, Span, Window},
 };
 
-/// The places in [`Flow::fields`].
+/// The bits of [`Flow::fields`].
 pub mod field {
     pub const FLOW_LABEL: u64 = 0xf_ffff;
     pub const TOS_SHIFT: u32 = 20;
@@ -24,7 +25,7 @@ const DESTINATION_OPTIONS: u8 = 60;
 pub const ESP: u8 = 50;
 pub const AH: u8 = 51;
 
-/// RFC 8200 4.1 has room for five before the upper layer or IPsec.
+/// RFC 8200 4.1 allows five extension headers before the upper layer or IPsec.
 const MAX_IPV6_HEADERS: usize = 5;
 
 /// TCP, UDP, DCCP, SCTP and UDP-Lite all start with the two ports.
@@ -40,9 +41,9 @@ pub struct Flow {
     pub fields: u64,
     /// The remote and the local port, or the upper and the lower half of the SPI.
     pub ports: [u16; 2],
-    /// Of a fragment: its datagram's identification.
+    /// In a fragment, the identification of its datagram.
     pub identification: u32,
-    /// Of a fragment: bit 0 is set, and the others are its offset. Else 0.
+    /// In a fragment, its offset with bit 0 set. Otherwise 0.
     pub fragment: u32,
 }
 
@@ -81,7 +82,8 @@ impl Flow {
         self.fragment > 1
     }
 
-    /// Behind too many extension headers, or beyond the end of a first fragment.
+    /// Whether the ports cannot be read: they lie behind too many extension headers, or beyond the
+    /// end of a first fragment.
     #[inline(always)]
     pub const fn hides_its_ports(&self) -> bool {
         let protocol = (self.fields >> field::PROTOCOL_SHIFT) as u8;
@@ -111,7 +113,7 @@ impl Flow {
         let header: &Window<{ Ipv6Hdr::LEN }> = packet.at(span.start)?;
         self.remote = Address([header.u64::<8>(), header.u64::<16>()]);
         self.local = Address([header.u64::<24>(), header.u64::<32>()]);
-        // The traffic class and the flow label lie as `field` has them.
+        // The traffic class and the flow label have the same bits in `fields` as in the header.
         self.fields = field::IS_IPV6 | u64::from(u32::from_be(header.u32::<0>()) & 0x0fff_ffff);
         let (mut protocol, mut start) = (header[6], span.start + Ipv6Hdr::LEN);
         for _ in 0..MAX_IPV6_HEADERS {

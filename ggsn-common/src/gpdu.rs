@@ -22,7 +22,7 @@ pub const fn header_len(version: Version) -> usize {
     }
 }
 
-/// What names the context of a received G-PDU.
+/// The identifier by which a received G-PDU names its context.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tunnel {
     V0(Tid, FlowLabel),
@@ -30,7 +30,7 @@ pub enum Tunnel {
 }
 
 impl Tunnel {
-    /// Which of `count` equal shares of all tunnels this one is in.
+    /// Hashes the tunnel to a number below `count`.
     #[inline(always)]
     pub const fn share(self, count: u32) -> u32 {
         let key = match self {

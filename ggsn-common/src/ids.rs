@@ -32,7 +32,7 @@ pub struct Tid(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct FlowLabel(pub u16);
 
-/// What the receiving end of a tunnel asked to have in the header of each message.
+/// The identifier that the receiving end of a tunnel wants in the header of each message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TunnelId {
     V0(FlowLabel),
@@ -77,7 +77,7 @@ pub struct Slot(pub u32);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ApnId(pub u16);
 
-/// A space of addresses: that which APNs share, or one APN's own (TS 29.061 11.3).
+/// A routing domain: the address space that APNs share, or one APN's private one (TS 29.061 11.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Domain(pub u32);
 
@@ -89,7 +89,7 @@ impl Domain {
         if is_private { Self(apn.0 as u32 + 1) } else { Self::SHARED }
     }
 
-    /// `None` for the shared one.
+    /// The APN of a private domain, or `None` for the shared domain.
     #[inline(always)]
     pub const fn apn(self) -> Option<ApnId> {
         if self.0 == 0 { None } else { Some(ApnId((self.0 - 1) as u16)) }
@@ -112,7 +112,8 @@ pub enum Payload {
 pub struct PathId(pub u16);
 
 impl PathId {
-    /// Beyond the array: that of the context that `ggsn ping` borrows, which has no peer.
+    /// The path of the context that `ggsn ping` borrows, which has no peer. It lies beyond the
+    /// array.
     pub const NONE: Self = Self(u16::MAX);
 }
 

@@ -1,4 +1,4 @@
-//! From an end-user address or a TID to a slot. A TEID needs no index: it contains its slot.
+//! Finds the slot of an end-user address or a TID. A TEID needs no index: it contains its slot.
 //!
 //! The index is an array of four-octet cells, and a key has exactly one cell. Neighbouring
 //! addresses have neighbouring cells, so a pool does not collide with itself and a million
@@ -11,7 +11,8 @@ use crate::{
     word::Word32,
 };
 
-/// A product with this has all the bits of the other factor mixed into its upper half.
+/// The multiplier of Fibonacci hashing, 2^64 divided by the golden ratio. It mixes all bits of a
+/// value into the upper half of the product.
 pub const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
 
 #[repr(u32)]
@@ -49,7 +50,8 @@ impl Key {
         Self { value: address, kind, domain }
     }
 
-    /// A home address is no key by itself: any home agent can give out any.
+    /// The key of a Mobile IP visitor. It includes the home agent, since two home agents may give
+    /// out the same home address.
     #[inline(always)]
     pub const fn visitor(home_agent: u32, home: u32) -> Self {
         Self { value: (home_agent as u64) << 32 | home as u64, kind: Kind::Visitor, domain: 0 }
@@ -63,7 +65,8 @@ impl Key {
             (value ^ (self.domain as u64) << 44).wrapping_mul(GOLDEN) >> 32 >> (32 - bits)
         };
         match self.kind {
-            // The low bits of a TID are BCD, and sparse. Those of an address count through a pool.
+            // A TID is hashed whole, since its low bits are BCD and sparse. An address keeps its
+            // low bits, which count through a pool.
             Kind::Tid | Kind::Visitor => spread(self.value ^ (self.value >> 32)) as u32,
             _ => {
                 let in_part =
@@ -82,7 +85,7 @@ impl Key {
     }
 }
 
-/// What a cell says.
+/// The contents of a cell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cell {
     pub slot: Option<Slot>,
@@ -136,7 +139,7 @@ pub fn may_have(tables: &impl Tables, family: Family, address: u64) -> bool {
     tables.regions(row).is_some_and(|bits| bits.get() & bit != 0)
 }
 
-/// Finds `key`. A cell does not say whose it is, so `confirm` checks the candidate's entry.
+/// Finds `key`. A cell does not store its key, so `confirm` checks the candidate's entry.
 #[inline(always)]
 pub fn find<T>(tables: &impl Tables, key: Key, confirm: impl Fn(Slot) -> Option<T>) -> Option<T> {
     let position = key.position(tables.geometry());

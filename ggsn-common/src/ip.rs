@@ -25,14 +25,14 @@ type Ipv6 = Window<{ Ipv6Hdr::LEN }>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IpPacket {
     pub family: Family,
-    /// From the IP header: what follows it in the frame is padding.
+    /// The length in the IP header. Anything beyond it in the frame is padding.
     pub len: u16,
     pub header_len: u8,
     /// DSCP and ECN.
     pub tos: u8,
     pub ttl: u8,
     pub protocol: u8,
-    /// Of IPv4: the flag that more fragments follow, and the offset, as they lie in the header.
+    /// The More Fragments flag and the offset of IPv4, in the bits that they have in the header.
     pub fragment: u16,
     /// An IPv4 address, or the upper half of an IPv6 address: what identifies a mobile.
     pub source: u64,
@@ -65,8 +65,9 @@ impl Scope {
     }
 }
 
-/// Whether this stands in for the prefix of a mobile that has only single addresses, or none yet.
-/// No packet has such a prefix; the trie of the networks leads to it.
+/// Whether `address` is an alias: a placeholder for the prefix of a mobile that has only single
+/// IPv6 addresses, or none yet. No packet has such a prefix, so only the trie of the networks leads
+/// to it.
 #[inline(always)]
 pub const fn is_alias(family: Family, address: u64) -> bool {
     matches!(family, Family::V6) && address >> 32 == 0
@@ -78,14 +79,14 @@ pub struct OuterV4 {
     pub len: u16,
     pub identification: u16,
     pub protocol: u8,
-    /// The source and the destination, as they are to lie in it.
+    /// The source and the destination, in network order.
     pub ends: [u32; 2],
 }
 
-/// Of a tunnel's outer header.
+/// The TTL of a tunnel's outer header.
 pub const OUTER_TTL: u8 = 64;
 
-/// Two fields of a header as one word that lies in it.
+/// Joins two 16-bit header fields into one word in network order.
 #[inline(always)]
 pub const fn pair(high: u16, low: u16) -> u32 {
     ((high as u32) << 16 | low as u32).to_be()
@@ -188,7 +189,8 @@ impl IpPacket {
         })
     }
 
-    /// Both ports of the packet at `start`, as they lie in it, if it is TCP or UDP and no fragment. Else 0.
+    /// Both ports of the packet at `start`, in network order. It is 0 unless the packet is TCP or
+    /// UDP and not a fragment.
     #[inline(always)]
     pub fn ports<P: Octets + ?Sized>(&self, packet: &P, start: usize) -> u32 {
         let has_ports = matches!(self.protocol, TCP | UDP)
@@ -202,8 +204,8 @@ impl IpPacket {
         ports.map_or(0, Window::u32::<0>)
     }
 
-    /// False if the packet at `start` is surely not for the port of a DHCP server, nor the first
-    /// fragment of such a one.
+    /// Whether the packet at `start`, or the datagram that it begins, may be for the port of a DHCP
+    /// server.
     #[inline(always)]
     pub fn may_be_dhcp<P: Octets + ?Sized>(&self, packet: &P, start: usize) -> bool {
         if self.protocol != UDP {
@@ -228,8 +230,8 @@ impl IpPacket {
         addresses(packet, start, self.family).ok_or(Outcome::MalformedIp)
     }
 
-    /// Whether the packet has options that every router on its way must look at.
-    /// For an outer header: XDP leaves fragments, options and a mark of congestion to the slow path.
+    /// Whether XDP can handle this outer header. It leaves fragments, options and a congestion mark
+    /// to the slow path.
     #[inline(always)]
     pub const fn is_plain_v4(&self) -> bool {
         const CE: u8 = 0b11;

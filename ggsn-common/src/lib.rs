@@ -1,5 +1,5 @@
 //! What the XDP program and the daemon's slow path share: the layout of the maps, and the rules
-//! that decide a packet's fate.
+//! that decide what happens to a packet.
 //!
 //! Functions on the packet path are `#[inline(always)]`: BPF calls take five scalar arguments and
 //! return one, and the verifier follows packet pointers best within one frame.

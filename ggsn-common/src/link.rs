@@ -1,14 +1,14 @@
-//! The links of Gn, Gi and the private domains, as XDP meets them on the wire.
+//! The links of Gn, Gi and the private domains, as XDP sees them on the wire.
 //!
-//! A link is an interface that routes name, such as a VLAN on a bond. XDP runs on the devices at
-//! the bottom of it, so it knows a link by a device, the VLAN tags and the Ethernet address.
+//! A link is an interface that routes refer to, such as a VLAN on a bond. XDP runs on the lowest
+//! devices under it, so it identifies a link by a device, the VLAN tags and the Ethernet address.
 
 use crate::{ids::Domain, index::GOLDEN, word::Word64};
 
-/// The rows of the array of links, and of the device map. The first is the conduit's.
+/// The rows of the array of links, and of the device map. The first is the netfilter veth's.
 pub const LINK_ROWS: u32 = 512;
 pub const CONDUIT_ROW: u32 = 0;
-/// The first eight octets of each frame in the conduit. The index of the TUN device follows.
+/// The first eight octets of each frame in the netfilter veth. The index of the TUN device follows.
 pub const CONDUIT_MAGIC: u64 = 0x0267_6773_0000_0000;
 
 const INGRESS_BITS: u32 = 11;
@@ -45,7 +45,7 @@ impl Tag {
         self.0 & Self::VLAN
     }
 
-    /// Its four octets, as a number.
+    /// The tag's four octets, as a number.
     #[inline(always)]
     pub const fn word(self) -> u32 {
         let protocol = if self.0 & Self::IS_SERVICE == 0 { Self::CUSTOMER } else { Self::SERVICE };
@@ -60,7 +60,7 @@ pub struct Tags(u32);
 impl Tags {
     pub const NONE: Self = Self(0);
 
-    /// With `tag` outside the others. `None` if that makes three.
+    /// Adds `tag` as the outer tag. Returns `None` if that would make three.
     #[inline(always)]
     pub const fn push(self, Tag(tag): Tag) -> Option<Self> {
         if self.0 >> 16 == 0 { Some(Self(self.0 << 16 | tag as u32)) } else { None }
@@ -76,7 +76,7 @@ impl Tags {
         (self.0 != 0) as u16 + (self.0 >> 16 != 0) as u16
     }
 
-    /// As they lie in a frame.
+    /// The tags as they appear in a frame.
     pub fn octets(self) -> impl Iterator<Item = u8> {
         core::iter::successors(self.pop(), |(_, rest)| rest.pop())
             .flat_map(|(tag, _)| tag.word().to_be_bytes())
@@ -106,14 +106,14 @@ impl Sides {
         self.0 & other.0 != 0
     }
 
-    /// Gi leads to the shared one.
+    /// The routing domain of the link. That of Gi is the shared domain.
     #[inline(always)]
     pub const fn domain(self) -> Domain {
         Domain(self.0 as u32 >> 2)
     }
 }
 
-/// What tells the frames of a link from all others.
+/// The fields that identify the link of a received frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct IngressKey {
     pub device: u32,
@@ -134,14 +134,15 @@ impl IngressKey {
     }
 }
 
-/// A link, as a frame has come in by it: its sides, above them the number of its tags, and a flag.
+/// The link that a frame has come in on. From the lowest bit: its sides, the number of its tags,
+/// and a flag.
 #[derive(Clone, Copy)]
 pub struct Ingress(u16);
 
 impl Ingress {
     const BACKUP: u16 = 1 << 15;
 
-    /// The device is a member whose bond takes no frames from it at present.
+    /// The device is a backup member of a bond, which ignores its frames.
     #[inline(always)]
     pub const fn is_backup(self) -> bool {
         self.0 & Self::BACKUP != 0
@@ -201,7 +202,7 @@ impl IngressRow {
     }
 }
 
-/// A link's row, and what has to be known of it to size a frame.
+/// A link's row, with the flags and the number of tags that determine the length of a frame.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkId(u16);
@@ -211,7 +212,7 @@ impl LinkId {
     const SHARES_DEVICE: u16 = 1 << 14;
     const PADS: u16 = 1 << 15;
 
-    /// `pads` if the driver would send a frame that is too short for Ethernet.
+    /// With `pads`, XDP pads short frames to Ethernet's minimum, since the driver does not.
     pub const fn new(row: u32, tags: Tags, pads: bool) -> Self {
         Self(row as u16 | tags.count() << Self::TAGS_SHIFT | if pads { Self::PADS } else { 0 })
     }
@@ -242,13 +243,13 @@ impl LinkId {
     }
 }
 
-/// What XDP finds for the interface of a route. One that it cannot send by has none.
+/// How XDP sends by the interface of a route. An interface that XDP cannot send by has no entry.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Egress {
     pub link: LinkId,
     pub sides: Sides,
-    /// Of the largest packet that the kernel lets XDP send by it.
+    /// The largest packet that the kernel lets XDP send by the interface.
     pub mtu: u32,
 }
 
@@ -256,9 +257,9 @@ pub struct Egress {
 #[repr(C)]
 #[derive(Default)]
 pub struct LinkEntry {
-    /// The tags, and below them the device that XDP sends on.
+    /// The tags in the upper half, and in the lower the device that XDP sends on.
     wire: Word64,
-    /// What routes name. TC sends on this, and leaves any tags to the kernel.
+    /// The interface that routes refer to. TC sends on it, and leaves any tags to the kernel.
     interface: Word64,
 }
 
@@ -301,7 +302,7 @@ mod tests {
     fn a_row_finds_just_its_own_keys_until_it_is_full() {
         let (row, tags) = (IngressRow::default(), Tags::NONE.push(Tag(0x8007)).unwrap());
         let key = |device| IngressKey { device, tags, address: 0x0200_0000_0101 };
-        let found = |key| row.find(key).map(|own| (own.sides(), own.header_len()));
+        let found = |key| row.find(key).map(|link| (link.sides(), link.header_len()));
         assert_eq!(
             [1, 2, 3, 4, 5].map(|n| row.insert(key(n), Sides::GN, false)),
             [true, true, true, true, false]

@@ -11,7 +11,7 @@ const SYN: u8 = 0x02;
 const END_OF_OPTIONS: u8 = 0;
 const NO_OPERATION: u8 = 1;
 const MAXIMUM_SEGMENT_SIZE: u8 = 2;
-/// Forty octets of options leave room for this many before and including an MSS.
+/// Forty octets of TCP options hold at most this many options, up to and including the MSS.
 const MAX_STEPS: usize = 37;
 
 #[inline(always)]
@@ -53,8 +53,8 @@ fn find<P: Octets + ?Sized>(packet: &P, segment: Span) -> Option<usize> {
         if u16::from_ne_bytes(option) == u16::from_ne_bytes([MAXIMUM_SEGMENT_SIZE, 4]) {
             return Some(offset + 2);
         }
-        // A mask, hidden from the optimiser, in place of a branch: with two ways round the loop,
-        // the verifier of Linux 6.1 gives up.
+        // This uses a mask, hidden from the optimiser, instead of a branch. With two paths through
+        // the loop, the verifier of Linux 6.1 gives up.
         let is_nop = (black_box(u32::from(kind ^ NO_OPERATION).wrapping_sub(1)) >> 8) as u8;
         if kind == END_OF_OPTIONS || len | is_nop < 2 {
             return None;

@@ -3,7 +3,7 @@
 
 use crate::ids::{Address, Domain, Family};
 
-/// A key of the trie, as the kernel wants it: the length in bits of what follows comes first.
+/// A key of the LPM trie. The kernel wants the prefix length, in bits, before the data.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct NetworkKey {
@@ -13,11 +13,11 @@ pub struct NetworkKey {
     pub address: Address,
 }
 
-/// All of a key but its length.
+/// A key without its prefix length.
 pub type NetworkData = [u8; 20];
 
 impl NetworkKey {
-    /// For looking `address` up.
+    /// The key for looking up `address`.
     #[inline(always)]
     pub const fn host(domain: Domain, family: Family, address: Address) -> Self {
         Self { bits: u32::BITS + 128, space: domain.0 << 1 | family as u32, address }

@@ -15,8 +15,9 @@ unsafe impl<const N: usize> Header for Window<N> {}
 
 /// `N` octets of a packet, which are read and written as integers in the host's order.
 ///
-/// For BPF the compiler takes an integer that may be unaligned an octet at a time. The verifier
-/// allows it in one step, but not on the stack: so this type is only ever laid over a packet.
+/// For BPF, the compiler reads a possibly unaligned integer one octet at a time. This type reads it
+/// in one instruction. The verifier allows that in a packet but not on the stack, so a window is
+/// only ever laid over a packet.
 #[repr(transparent)]
 pub struct Window<const N: usize>([u8; N]);
 
@@ -65,7 +66,7 @@ access!(u32, set_u32, u32, wreg, "{} = *(u32 *)({} + {})", "*(u32 *)({} + {}) = 
 access!(u64, set_u64, u64, reg, "{} = *(u64 *)({} + {})", "*(u64 *)({} + {}) = {}");
 
 impl<const N: usize> Window<N> {
-    /// Each four octets.
+    /// Iterates over the window, four octets at a time.
     #[inline(always)]
     pub fn words(&self) -> impl Iterator<Item = &Window<4>> {
         // SAFETY: a window is its octets.

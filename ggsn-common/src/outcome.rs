@@ -52,7 +52,7 @@ macro_rules! outcomes {
                 }
             }
 
-            /// In plain words.
+            /// What the outcome means, in plain words.
             pub const fn meaning(self) -> &'static str {
                 match self {
                     $(Self::$variant => $doc.trim_ascii(),)*
@@ -78,7 +78,7 @@ macro_rules! outcomes {
 }
 
 impl Outcome {
-    /// Those that the TC program can come to. It acts on them as XDP does.
+    /// The outcomes that the TC program can have. It takes the same actions as XDP.
     pub const IN_TC: &[Self] = &[
         Self::Downlink,
         Self::OtherTraffic,
@@ -201,7 +201,8 @@ outcomes! {
     /// Handed to its tunnel's CPU, where it comes to another outcome.
     ToCpu = "to-cpu", Queue, Never;
     /// Handed to a CPU whose queue was full.
-    // The program counts those that are taken.
+    // The program's row counts the frames that the CPUs have taken; the daemon derives the drops
+    // from it.
     CpuQueueFull = "cpu-queue-full", Drop, Never;
     /// A PPP frame that carries no IP packet.
     PppControl = "ppp-control", Pass, Pass;

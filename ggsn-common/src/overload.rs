@@ -1,4 +1,4 @@
-//! In a flood of signalling, what frees resources or keeps a path up goes first.
+//! In a flood of signalling, the messages that free resources or keep a path up have priority.
 
 /// Echo, the two kinds of Delete, and the responses to the gateway's own requests: Update, PDU
 /// Notification, Send Routeing Information and Failure Report (TS 29.060 7.1).

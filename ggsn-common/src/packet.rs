@@ -34,7 +34,7 @@ pub trait Packet: Octets {
         mss::clamp(self, segment, limit);
     }
 
-    /// For a packet of `len` octets that a filter has led to `row`.
+    /// Polices a packet of `len` octets against the bit rate of the rule in `row`.
     #[inline(always)]
     fn police_rule(&self, tables: &impl Tables, row: RuleRow, len: u16) -> Result<(), Outcome> {
         tables.rule(row).map_or(Ok(()), |rule| rule.police(tables, len))

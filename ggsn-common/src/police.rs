@@ -1,8 +1,8 @@
 //! Polices a maximum bit rate with a token bucket.
 //!
-//! The bucket is one word: the time at which it is full again. A packet conforms if that is no more
-//! than a burst away, and then moves it on by its own time on the wire, so that a packet larger than
-//! the burst gets through too.
+//! The bucket is one word: the time at which it will be full again. A packet conforms if that time
+//! is at most one burst away. It then moves the time on by its own transmission time, so even a
+//! packet larger than the burst gets through.
 
 use crate::{
     outcome::Outcome,
@@ -27,7 +27,7 @@ const BURST_OCTETS: u64 = 3000;
 /// The word for a rate is the rate plus 1, so that a zeroed entry has no limit.
 const UNLIMITED: u32 = 0;
 
-/// `now` is asked only if there is a limit.
+/// Polices a packet of `octets`. `now` is called only if there is a limit.
 #[inline(always)]
 pub fn police(
     rate: &Word32,
@@ -55,7 +55,8 @@ pub fn police(
     Ok(())
 }
 
-/// A new rate starts with a full bucket: what was owed at the old one means nothing.
+/// Sets the rate. A new rate starts with a full bucket, since the debt at the old rate has no
+/// meaning at the new one.
 #[cfg(not(target_arch = "bpf"))]
 pub fn set_rate(rate: &Word32, bucket: &Word64, new: Option<BitRate>) {
     let word = new.map_or(UNLIMITED, |new| new.kbit.saturating_add(1));
@@ -77,7 +78,7 @@ mod tests {
         let start = 400 * 86_400 * 1_000_000_000;
         if load > 1.0 {
             while police(&rate, &bucket, || start, u16::MAX).is_ok() {}
-            // What the last of them overdrew is forgiven.
+            // Reset the bucket to exactly empty, since the last packet has overdrawn it.
             let burst = BURST_TICKS.max(BURST_OCTETS * OCTET_TICKS / u64::from(kbit));
             bucket.set((start << TICK_SHIFT) + burst);
         }

@@ -33,7 +33,7 @@ pub fn skip_header<P: Octets + ?Sized>(packet: &P, span: Span) -> Result<usize, 
     }
 }
 
-/// Of what comes before an IP packet on its way down.
+/// The length of the PPP header before a downlink IP packet.
 #[inline(always)]
 pub const fn header_len(payload: Payload) -> usize {
     match payload {

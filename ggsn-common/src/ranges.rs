@@ -1,8 +1,9 @@
-//! Which uplink packets the kernel routes alike, so that its answer for one serves for the others.
+//! Groups the uplink packets that the kernel routes alike, so that one FIB look-up serves a whole
+//! group.
 //!
-//! The daemon cuts the address space wherever any route or rule has an edge. It says nothing of
-//! where a range leads: that is always the kernel's word. It writes the other of two banks, and
-//! then the edition.
+//! The daemon cuts the address space into ranges wherever a route or a rule has an edge. It does
+//! not say where a range leads: that always comes from the kernel. The ranges are double-buffered:
+//! the daemon writes the inactive bank, and then the generation.
 
 use crate::{
     ids::{Address, Family},
@@ -10,9 +11,9 @@ use crate::{
     word::{Word64, plain_sum},
 };
 
-/// In one row.
+/// The most ranges in one row.
 pub const MAX_RANGES: usize = 64;
-/// Two banks, two IP versions, and destinations and sources.
+/// A row for each combination of two banks, two IP versions, and destination or source.
 pub const ROWS: u32 = 8;
 
 /// What the route of a packet in a range depends on, besides its APN, its DSCP and the range of its
@@ -21,17 +22,19 @@ pub const ROWS: u32 = 8;
 pub enum Depends {
     OnNothing = 0,
     OnAddress = 1,
-    /// Such as a route with several next hops. The kernel is asked for each packet.
+    /// For example, a multipath route. Each packet needs its own FIB look-up.
     OnFlow = 2,
 }
 
-/// An address in the form of [`crate::ip::IpPacket::source`], as the ranges count it: of IPv6 its /61.
+/// Converts an address in the form of [`crate::ip::IpPacket::source`] to the unit of the ranges,
+/// which for IPv6 is a /61.
 #[inline(always)]
 pub const fn point(family: Family, address: u64) -> u64 {
     if matches!(family, Family::V4) { address } else { address >> 3 }
 }
 
-/// The first point of each range, rising from 0, with its [`Depends`] in two bits below.
+/// The first point of each range, in rising order from 0. The two lowest bits of each word are the
+/// range's [`Depends`].
 #[repr(C)]
 pub struct Ranges([Word64; MAX_RANGES]);
 
@@ -41,7 +44,8 @@ impl Ranges {
         (edition.0 as u32 & 1) << 2 | (family as u32) << 1 | of_sources as u32
     }
 
-    /// The number of the range, and its [`Depends`]. It has no branch, since none could be predicted.
+    /// The number of the range that has `point`, and its [`Depends`]. The binary search is
+    /// branchless, since its branches could not be predicted.
     #[inline(always)]
     fn find(&self, point: u64) -> (u64, u64) {
         let (key, mut index) = (point << 2 | 3, 0);
@@ -53,7 +57,7 @@ impl Ranges {
         (index, self.0[index as usize % MAX_RANGES].get() & 3)
     }
 
-    /// There is at least one, and the first starts at 0.
+    /// `ranges` is not empty, and its first range starts at 0.
     #[cfg(not(target_arch = "bpf"))]
     pub fn write(&self, ranges: &[(u64, Depends)]) {
         for (n, word) in self.0.iter().enumerate() {
@@ -66,8 +70,9 @@ impl Ranges {
     }
 }
 
-/// Says which ranges are in force. Bit 0 is their bank, and the two above say for each IP version
-/// whether sources matter. The others up to 16 count, so that old answers are not taken for new.
+/// Identifies the ranges in force. Bit 0 is their bank, and the next two bits say for each IP
+/// version whether the source matters. Bits 3 to 15 are a counter, so that cached next hops of
+/// older ranges do not match.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Edition(pub u64);
 
@@ -85,14 +90,15 @@ impl Edition {
     }
 }
 
-/// Packets of one class have one route.
+/// The key of the next-hop cache: all packets of one class have the same route.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Class(pub [u64; 3]);
 
 impl Class {
-    /// Of an uplink packet that counts as coming in on `ifindex`. `ends` are its source and its
-    /// destination in the form of [`crate::ip::IpPacket::source`]. It is not to be trusted without a lease.
+    /// The class of an uplink packet that is routed as if it had come in on `ifindex`. `ends` are
+    /// its source and its destination in the form of [`crate::ip::IpPacket::source`]. The class is
+    /// valid only while the lease of the ranges lasts.
     #[inline(always)]
     pub fn of(
         tables: &impl Tables,
@@ -125,8 +131,8 @@ impl Class {
         }
     }
 
-    /// Of the datagrams for a peer, from and to these ports. No uplink has such a class, since no
-    /// edition is 0.
+    /// The class of the datagrams to a peer with these source and destination ports. It differs
+    /// from every uplink class, whose generation is never 0.
     #[inline(always)]
     pub const fn of_peer((family, peer): (Family, Address), [from, to]: [u16; 2], tos: u8) -> Self {
         let ports = (from as u64) << 48 | (to as u64) << 32;
@@ -145,7 +151,7 @@ impl Class {
         )
     }
 
-    /// Whether it is of the uplink.
+    /// Whether this is an uplink class, which is valid only while the lease lasts.
     #[inline(always)]
     pub const fn needs_lease(self) -> bool {
         self.0[2] >> 16 & 0xffff != 0

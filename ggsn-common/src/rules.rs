@@ -28,19 +28,20 @@ pub struct FromMobile<'t> {
     pub rule: RuleRow,
 }
 
-/// A live context's way down.
+/// A live context that a downlink packet is to be sent by.
 #[derive(Clone, Copy)]
 pub struct ToMobile<'t> {
     pub slot: Slot,
     pub entry: &'t DownlinkEntry,
     pub peer: &'t PathEntry,
-    /// As it was when the entry was found.
+    /// The entry's state at the time of the look-up.
     pub state: DownlinkState,
     /// The rule whose bit rate the packet counts against.
     pub rule: RuleRow,
 }
 
-/// Where an uplink packet may go. No enum: its variants would overlay a pointer with integers.
+/// Where an uplink packet goes. This is not an enum, since its variants would overlay a pointer
+/// with integers.
 pub struct Onward<'t> {
     pub apn: ApnRules,
     /// `None` stands for Gi.
@@ -89,7 +90,7 @@ impl<'t> FromMobile<'t> {
         })
     }
 
-    /// As [`ToMobile::police`].
+    /// Polices the packet against the rule's bit rate, and then the context's.
     #[inline(always)]
     pub fn police<P: Packet + ?Sized>(
         &self,
@@ -110,15 +111,15 @@ impl<'t> FromMobile<'t> {
         outer_tos: u8,
     ) -> Result<Onward<'t>, Outcome> {
         let IpPacket { family, source, destination, .. } = self.ip;
-        let own = self.entry.identity.address(family);
+        let assigned = self.entry.identity.address(family);
         if self.entry.is_visitor() && family == Family::V4 {
             let is_for_agent =
                 tables.home(self.slot).is_none_or(|home| u64::from(home.ends()[0]) == destination);
-            if own == 0 || source == 0 || is_for_agent {
+            if assigned == 0 || source == 0 || is_for_agent {
                 return Err(Outcome::LinkLocal);
             }
         }
-        if own == 0 {
+        if assigned == 0 {
             return Err(Outcome::WrongFamily);
         }
         match Scope::of(family, destination) {
@@ -129,8 +130,8 @@ impl<'t> FromMobile<'t> {
         let apn = self.entry.identity.apn();
         let rules = tables.apn(apn).ok_or(Outcome::UnknownTunnel)?.rules();
         let (domain, start) = (self.entry.identity.domain(), self.start);
-        if (source != own || ip::is_alias(family, own))
-            && router::<SOURCE, _>(tables, (domain, family), packet, start) != Some(own)
+        if (source != assigned || ip::is_alias(family, assigned))
+            && router::<SOURCE, _>(tables, (domain, family), packet, start) != Some(assigned)
         {
             // TS 29.061 8A. An IPv6 mobile may use any address of its prefix (11.2.1.3.2).
             if rules.check_source {
@@ -178,7 +179,8 @@ impl<'t> FromMobile<'t> {
 const SOURCE: usize = 0;
 const DESTINATION: usize = 1;
 
-/// The address of the mobile that one end of the packet at `start` lies behind.
+/// If the source or the destination of the packet at `start` is in a network behind a mobile,
+/// returns that mobile's address.
 #[inline(always)]
 fn router<const END: usize, P: Octets + ?Sized>(
     tables: &impl Tables,
@@ -218,7 +220,8 @@ fn by_own_or(
     }
 }
 
-/// `address` is in the form of [`IpPacket::destination`].
+/// Finds the first context of the mobile that has `address`, which is in the form of
+/// [`IpPacket::destination`].
 #[inline(always)]
 pub fn by_own_address(
     tables: &impl Tables,
@@ -253,9 +256,9 @@ pub fn by_home_agent<'t, P: Octets + ?Sized>(
     }
     let (care_of, home_agent) = (outer.destination as u32, outer.source as u32);
     index::find(tables, Key::visitor(home_agent, inner.destination as u32), |slot| {
-        let (entry, [own, far]) = (tables.downlink(slot)?, tables.home(slot)?.ends());
+        let (entry, [local, far]) = (tables.downlink(slot)?, tables.home(slot)?.ends());
         let is_it = entry.identity.address(Family::V4) == inner.destination
-            && own == care_of
+            && local == care_of
             && far == home_agent;
         (is_it && entry.state().is_visitor()).then_some((slot, entry))
     })
@@ -272,7 +275,8 @@ impl<'t> ToMobile<'t> {
         Some(Self { slot, entry, peer: tables.path(state.path())?, state, rule: RuleRow::NONE })
     }
 
-    /// Of the contexts that share the address of the one given, the one for the packet at `start`.
+    /// Chooses the context for the packet at `start`, among those that share the address of the
+    /// given context.
     #[inline(always)]
     pub fn choose<P: Packet + ?Sized>(
         tables: &'t impl Tables,
@@ -287,7 +291,8 @@ impl<'t> ToMobile<'t> {
             (slot, rule) = packet
                 .classify(tables, span, ip.family, PageKey::first(slot, bank))?
                 .follow(tables)?;
-            // Whatever a stale page or fragment says, no packet goes to another subscriber.
+            // Check the result, so that a stale page or fragment row never sends a packet to
+            // another subscriber.
             let chosen = tables.downlink(slot).filter(|chosen| {
                 chosen.identity.address(ip.family) == entry.identity.address(ip.family)
                     && chosen.identity.apn() == entry.identity.apn()
@@ -301,7 +306,7 @@ impl<'t> ToMobile<'t> {
         }
     }
 
-    /// Against the rule's bit rate, and then the context's.
+    /// Polices a packet against the rule's bit rate, and then the context's.
     #[inline(always)]
     pub fn police<P: Packet + ?Sized>(
         &self,

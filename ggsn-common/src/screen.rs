@@ -7,8 +7,9 @@ use crate::{
     layout::{Identity, Tables},
 };
 
-/// Whether an uplink packet is for a peer, or for an address that the gateway advertises. It is asked
-/// only with the route, so the daemon cuts the [ranges](crate::ranges) at the edges of this list.
+/// Whether an uplink packet is for a peer, or for an address that the gateway advertises. This is
+/// checked only with a route look-up, so the daemon cuts the [ranges](crate::ranges) at the edges
+/// of this list.
 #[inline(always)]
 pub fn is_backbone(tables: &impl Tables, sender: &Identity, family: Family, to: Address) -> bool {
     sender.domain() == Domain::SHARED
@@ -91,7 +92,7 @@ impl List {
     }
 }
 
-/// A key of the trie, as the kernel wants it: the length in bits of what follows comes first.
+/// A key of the LPM trie. The kernel wants the prefix length, in bits, before the data.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct PrefixKey {
@@ -101,7 +102,7 @@ pub struct PrefixKey {
 }
 
 impl PrefixKey {
-    /// For looking `address` up.
+    /// The key for looking up `address`.
     #[inline(always)]
     pub const fn host(list: List, address: Address) -> Self {
         Self { bits: u32::BITS + 128, list, address }
@@ -113,7 +114,7 @@ impl PrefixKey {
     }
 }
 
-/// For a trie whose keys are a word and an address.
+/// The prefix length and the data of a trie key that consists of a word and an address.
 pub(crate) fn trie_key(word: u32, address: Address, len: u8) -> (u32, [u8; 20]) {
     let mut data = [0; 20];
     data[..4].copy_from_slice(&word.to_ne_bytes());

@@ -1,7 +1,7 @@
-//! A context's traffic by where it goes: the accuracy levels of TS 29.061 11.4.
+//! Counts a context's traffic by destination: the accuracy levels of TS 29.061 11.4.
 //!
-//! A counter is made by its first packet. What finds no room for one is in the context's totals
-//! all the same.
+//! The first packet of a flow creates its counter. If there is no room for one, the packet still
+//! counts toward the context's totals.
 
 use crate::{
     ids::{Address, Family, Slot},
@@ -9,8 +9,8 @@ use crate::{
     screen::{List, PrefixKey},
 };
 
-/// What an APN's traffic is told apart by. The upper bits say what; the lower two octets are the
-/// lengths of subnets.
+/// How finely an APN's traffic is counted. The upper half is the level, and the lower two octets
+/// are the prefix lengths of the subnets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Accuracy(pub u32);
 
@@ -18,7 +18,7 @@ impl Accuracy {
     pub const TOTAL: Self = Self(0);
     pub const CLASS: Self = Self(1 << 16);
 
-    /// Pairs are subnets of the full length.
+    /// Counts by subnet. With full-length prefixes, this counts by pair of addresses.
     pub const fn subnets(ipv4: u8, ipv6: u8) -> Self {
         Self(2 << 16 | (ipv6 as u32) << 8 | ipv4 as u32)
     }
@@ -38,21 +38,22 @@ pub enum Way {
     Downlink = 1,
 }
 
-/// By [`Way`].
+/// One meter for each [`Direction`].
 pub type Counter = [Meter; 2];
 
-/// Names a counter.
+/// The key of a flow counter.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TallyKey {
     pub slot: u32,
     /// The number of a class, or the IP version of the addresses.
     pub tag: u32,
-    /// The mobile's end and the other, as in [`Address`]. Zero for a class.
+    /// The mobile's address and the remote one, each as in [`Address`]. Both are zero for a class.
     pub ends: [[u64; 2]; 2],
 }
 
-/// Names a place in the list of a context's counters, by which the daemon finds them.
+/// The key of the `n`th item in the list of a context's counters. The daemon finds the counters by
+/// that list.
 #[inline(always)]
 pub const fn place(slot: Slot, n: u32) -> u64 {
     (slot.0 as u64) << 32 | n as u64
@@ -64,7 +65,8 @@ fn masked(address: Address, len: u8) -> [u64; 2] {
     [address.0[0] & mask(len), address.0[1] & mask(len.saturating_sub(64))]
 }
 
-/// The counter for a packet of the context in `slot`, if it is to have one.
+/// The key of the counter for a packet of the context in `slot`, or `None` if only the totals count
+/// it.
 #[inline(always)]
 pub fn key(
     tables: &impl Tables,

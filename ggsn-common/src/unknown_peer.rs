@@ -1,4 +1,5 @@
-//! Samples of the GTP that is dropped for where it comes from, so that the daemon can name the senders.
+//! Samples of the GTP that is dropped because of its source or its interface, so that the daemon
+//! can log the senders.
 //!
 //! Either path fills a row that is empty, and the daemon empties all of them each second.
 
@@ -16,10 +17,11 @@ pub const ROWS: u32 = 1 << BITS;
 pub struct Sample {
     pub family: Family,
     pub source: Address,
-    /// The gateway's.
+    /// The gateway's port.
     pub port: u16,
     pub message_type: u8,
-    /// The interface that it has come in by, if that is not Gn. Else 0: its source is not a peer.
+    /// The ingress interface, if that is not Gn. It is 0 if the packet came by Gn from an address
+    /// that is not a peer.
     pub interface: u32,
 }
 
@@ -28,7 +30,7 @@ impl Sample {
     pub fn note(self, tables: &impl Tables) {
         let Address([first, second]) = self.source;
         let index = ((first ^ second.rotate_left(32)).wrapping_mul(GOLDEN) >> (64 - BITS)) as u32;
-        // Of several CPUs, only the first to add writes.
+        // If several CPUs race, only the one that increments first writes the row.
         if let Some(row) = tables.unknown_peer(index)
             && row.writers.get() == 0
             && row.writers.add(1) == 0

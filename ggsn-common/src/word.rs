@@ -68,7 +68,8 @@ macro_rules! word {
 word!(Word32, u32, AtomicU32, 4);
 word!(Word64, u64, AtomicU64, 8);
 
-/// The optimiser makes an "or" of a sum if it can, and the verifier of Linux 6.1 loses the bounds of that.
+/// Adds two numbers with an add instruction. The optimiser would use an OR where it can, and the
+/// verifier of Linux 6.1 loses the bounds of an OR.
 #[inline(always)]
 pub fn plain_sum(mut sum: u64, more: u64) -> u64 {
     cfg_select! {

@@ -1,8 +1,8 @@
 //! The TC programs, for APNs with `egress = "kernel"`.
 //!
-//! Netfilter is to see an APN's packets on its TUN device, so a veth pair, the conduit, joins that
-//! to the programs. Its near end has no offloads: on the way to the far end the kernel cuts a large
-//! packet into segments and finishes their checksums, which it could not do inside GTP.
+//! Netfilter must see an APN's packets on its TUN device, so a veth pair connects that device to
+//! the programs. The near end has no offloads. On the way to the far end, the kernel therefore
+//! segments large packets and completes their checksums, which it could not do inside GTP.
 //!
 //! ```text
 //! uplink:   XDP -> far | near: ggsn_inject -> into the TUN device
@@ -53,7 +53,8 @@ fn read_header(frame: &Frame<Tc>) -> Option<u32> {
     (header.u64::<0>() == MAGIC.to_be()).then(|| header.u32::<8>())
 }
 
-/// The frame cannot say it: the program of an earlier run, with other numbers, may have written that.
+/// Looks up the domain of a TUN device. The frame cannot carry the domain, since the program of an
+/// earlier run, with other APN numbers, may have written the frame.
 #[inline(always)]
 fn domain_of(device: u32) -> Option<Domain> {
     let apn = maps::intake(&Intake::device(device))?;
@@ -85,7 +86,7 @@ fn divert(frame: &mut Frame<Tc>) -> Option<i32> {
     let [near, far] = Maps.board()?.conduit.each_ref().map(|end| end.get() as u32);
     let family = [Family::V4, Family::V6]
         .into_iter()
-        .find(|&own| protocol as u16 == ether_type(own).to_be())?;
+        .find(|&family| protocol as u16 == ether_type(family).to_be())?;
     if near == 0 || ingress_ifindex == far {
         return None;
     }

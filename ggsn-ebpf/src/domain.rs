@@ -1,4 +1,4 @@
-//! The ways into and out of private routing domains, in global functions as in `routines`.
+//! From a private domain's tunnel into the downlink.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -27,7 +27,8 @@ use crate::{
     verdict::Sent,
 };
 
-/// If the IPv4 packet at `start`, from Gi, is of a domain's tunnel: which, and where the user's packet starts.
+/// If the IPv4 packet at `start`, from Gi, belongs to a domain's tunnel, returns the domain, the
+/// inner IP version and where the user's packet starts.
 #[inline(always)]
 pub fn intake(frame: &Frame, start: usize) -> Option<((Domain, Family), usize)> {
     if Maps.board()?.has_domains.get() == 0 {
@@ -48,7 +49,7 @@ extern "C" fn ggsn_intake(context: *mut xdp_md, start: u32) -> i32 {
     pack(packed.ok_or(Outcome::OtherTraffic))
 }
 
-/// What is out of the ordinary is left to the slow path: fragments, options, checksums and congestion.
+/// Fragments, options, GRE checksums and congestion marks are left to the slow path.
 #[inline(always)]
 fn by_tunnel(frame: &Frame, start: usize) -> Option<(Domain, Family, usize)> {
     let outer =
@@ -117,7 +118,8 @@ fn rewrite(
     Ok(next.link.row() << 16 | inner as u32)
 }
 
-/// For an outer header. It counts the context's packets, from a start that depends on the context.
+/// The IPv4 identification of an outer header. It counts the context's packets, from a start that
+/// depends on the context.
 #[inline(always)]
 pub fn identification(slot: Slot, entry: &UplinkEntry) -> u16 {
     ((slot.0.wrapping_mul(0x9e37_79b9) >> 16) as u16)

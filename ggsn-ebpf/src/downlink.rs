@@ -1,4 +1,4 @@
-//! From Gi into the tunnel.
+//! From Gi, or from netfilter, into a GTP tunnel.
 
 use core::hint::cold_path;
 

@@ -1,4 +1,5 @@
-//! Asks the kernel's routing and neighbour tables, in global functions as in `routines`.
+//! FIB look-ups in the kernel's routing and neighbour tables, as [global
+//! functions](crate::kernel::global_functions).
 
 #![expect(unsafe_code, reason = "the look-up helper and its parameter block")]
 
@@ -34,10 +35,11 @@ const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
 /// Routing rules see the packets that a host sends itself as coming in on its loopback device.
 const LOOPBACK_IFINDEX: u32 = 1;
-/// What is not to be remembered.
+/// The class of a look-up whose result is not cached.
 const NO_CLASS: Class = Class([0; 3]);
 
-/// The class that the answer is remembered for, and the place for the answer.
+/// The argument of a global function that finds a next hop: the class to cache the result under,
+/// and room for the result.
 #[repr(C)]
 struct Inquiry(Class, NextHop);
 
@@ -66,7 +68,8 @@ impl Inquiry {
     }
 }
 
-/// For the packet at `start` from the context in `slot`, as if it had come in on the APN's device.
+/// The next hop of the packet at `start` from the context in `slot`, routed as if it had come in on
+/// the APN's device.
 #[inline(always)]
 pub fn of_packet(
     frame: &Frame,
@@ -79,7 +82,7 @@ pub fn of_packet(
     })
 }
 
-/// `class` is that of the peer.
+/// The next hop toward the peer that `class` names.
 #[inline(always)]
 pub fn of_peer(frame: &Frame<impl Hook>, class: Class, len: u16) -> Result<NextHop, Outcome> {
     Inquiry::make(class, |inquiry| route_peer(frame, inquiry, len.into()))
@@ -88,7 +91,7 @@ pub fn of_peer(frame: &Frame<impl Hook>, class: Class, len: u16) -> Result<NextH
 /// Adds the link to the kernel's answer for a packet of `len` octets.
 #[inline(always)]
 fn by_link(egress: Option<Egress>, next: Option<NextHop>, len: u16) -> Result<NextHop, Outcome> {
-    // Only on those is the driver known to send XDP frames.
+    // Only the drivers of known links are known to send XDP frames.
     let Egress { link, mtu, .. } = egress.ok_or(Outcome::OtherInterface)?;
     let next = next.ok_or(Outcome::NoNeighbour)?;
     if u32::from(len) > mtu {
@@ -97,7 +100,7 @@ fn by_link(egress: Option<Egress>, next: Option<NextHop>, len: u16) -> Result<Ne
     Ok(NextHop { mtu: mtu.min(next.mtu.into()) as u16, link, ..next })
 }
 
-/// The interface `out`, if it is one of that side.
+/// The entry of the interface `out`, if that belongs to `side`.
 #[inline(always)]
 fn egress(out: u32, side: Sides) -> Option<Egress> {
     maps::egress(out).filter(|egress| egress.sides.has(side))
@@ -118,7 +121,7 @@ extern "C" fn ggsn_route_packet(
         let ip = IpPacket::parse(&frame, span)?;
         let mut flow = Flow::default();
         flow.read(&frame, Span { start, end: start + usize::from(ip.len) }, ip.family);
-        // As the kernel dissects a packet: no fragment has ports.
+        // No fragment has ports, as in the kernel's flow dissector.
         let has_ports = flow.fields & field::HAS_PORTS != 0 && flow.fragment == 0;
         let ports = if has_ports { flow.ports } else { [0; 2] };
         let mut question = Question::new(ip.family, [flow.remote, flow.local], ports, flow.fields);
@@ -129,7 +132,8 @@ extern "C" fn ggsn_route_packet(
             if !screen::is_for_name_server(&Maps, sender, ip.family, &flow) {
                 return Err(Outcome::ToBackbone);
             }
-            // The other ports of the server stay closed.
+            // An MTU of 0 keeps the result out of the cache, so the server's other ports stay
+            // closed.
             let link = link.filter(|link| link.sides.has(Sides::GI));
             return by_link(link, next, ip.len).map(|next| NextHop { mtu: 0, ..next });
         }
@@ -154,7 +158,7 @@ pub fn of_home_agent(
     (tos, len): (u8, u16),
 ) -> Result<NextHop, Outcome> {
     let [_, far] = way.ends().ok_or(Outcome::NotRouted)?.map(Address::v4_word);
-    // No peer has this port.
+    // No peer has port 0, so this class cannot collide with a peer's.
     let class = Class::of_peer((Family::V4, far), [0; 2], tos);
     if let Some(next) = hops::recall(class, len) {
         return Ok(next);
@@ -164,7 +168,7 @@ pub fn of_home_agent(
         .inspect(|&next| hops::remember(class, next))
 }
 
-/// The next hop on Gi of a tunnel around a packet. `question` is only for its room.
+/// The next hop on Gi of a tunnel around a packet. `params` is overwritten; reusing it saves stack.
 #[inline(always)]
 fn of_tunnel(
     frame: &Frame,
@@ -186,7 +190,8 @@ routine! {
     fn route_peer[ggsn_route_peer, ggsn_tc_route_peer](frame, inquiry: *mut Inquiry, len: u32) -> i32 {
         Inquiry::answer(inquiry, |class| {
             let ((family, peer), ports, tos) = class.peer();
-            // IPv6 chooses among several next hops by the flow label, where it does not by the ports.
+            // IPv6 multipath hashes either the ports or the flow label, so the label is derived
+            // from the ports.
             let fields = (IpProto::Udp as u64) << field::PROTOCOL_SHIFT
                 | u64::from(tos) << field::TOS_SHIFT
                 | u64::from(ports[0] ^ ports[1]);
@@ -231,7 +236,8 @@ impl Question {
         Self(query)
     }
 
-    /// The interface that the route leaves by, and the next hop if its link address is known.
+    /// Runs `bpf_fib_lookup`. Returns the egress interface, and the next hop if its link address is
+    /// known.
     #[inline(always)]
     fn ask(
         &mut self,

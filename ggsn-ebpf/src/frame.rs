@@ -1,4 +1,4 @@
-//! The one way to the octets of a frame.
+//! All access to the octets of a frame.
 
 #![expect(unsafe_code, reason = "raw packet memory, and the helpers that resize it")]
 
@@ -24,17 +24,18 @@ use crate::{
     maps::Maps,
 };
 
-/// For a resized frame that is shorter than its own headers said. The lengths are checked before
-/// any change, but the verifier cannot know that.
+/// The outcome of a resized frame that is shorter than its headers said. It cannot happen, since
+/// the lengths are checked before any change, but the verifier does not know that.
 pub const CUT_SHORT: Outcome = Outcome::MalformedIp;
 
-/// Room for the headers that the rules read. A driver that fills its first buffer has more.
+/// The shortest first buffer that holds all headers that the rules read. A driver that fills its
+/// first buffer has more.
 const LEAST_FIRST_BUFFER: usize = 512;
 
 pub struct Frame<H = Xdp>(*mut (), PhantomData<H>);
 
 impl Frame<Xdp> {
-    /// For the start of a program or a global function.
+    /// Call this first in a program or a global function.
     #[inline(always)]
     pub fn enter(context: *mut xdp_md) -> Self {
         define_scratch_registers();
@@ -49,7 +50,7 @@ impl Frame<Xdp> {
 }
 
 impl Frame<Tc> {
-    /// For the start of a program or a global function.
+    /// Call this first in a program or a global function.
     #[inline(always)]
     pub fn enter(context: *mut __sk_buff) -> Self {
         define_scratch_registers();
@@ -63,7 +64,7 @@ impl<H: Hook> Frame<H> {
         self.0.cast()
     }
 
-    /// With all its buffers.
+    /// The length of the frame, with all its buffers.
     #[inline(always)]
     pub fn whole_len(&self) -> usize {
         match H::IS_XDP {
@@ -74,8 +75,8 @@ impl<H: Hook> Frame<H> {
         }
     }
 
-    /// Checks that the frame is at least `len` octets long, or else gives `otherwise`, and that it
-    /// can be forwarded even if that takes several buffers.
+    /// Fails with `otherwise` if the frame is shorter than `len` octets. If those octets span
+    /// several buffers, also checks that such a frame can be forwarded.
     #[inline(always)]
     pub fn reaches(&self, len: usize, otherwise: Outcome) -> Result<(), Outcome> {
         if len <= self.len() {
@@ -98,7 +99,7 @@ impl<H: Hook> Frame<H> {
         self.len() < 64 && self.whole_len() > self.len()
     }
 
-    /// Copies `to.len()` octets, from whichever buffers.
+    /// Copies `to.len()` octets from `offset`, across buffers if need be.
     #[inline(always)]
     pub fn read(&self, offset: usize, to: &mut [u8]) -> Option<()> {
         let (context, start) = (self.0 as usize, to.as_mut_ptr() as usize);
@@ -112,7 +113,7 @@ impl<H: Hook> Frame<H> {
         (result as i32 == 0).then_some(())
     }
 
-    /// Of the first buffer, which is the only one unless it is a jumbo frame.
+    /// The length of the first buffer, which is the only one unless this is a jumbo frame.
     #[inline(always)]
     pub fn len(&self) -> usize {
         let len: usize;
@@ -134,7 +135,7 @@ impl<H: Hook> Frame<H> {
         len
     }
 
-    /// As [`Self::resize`], for a tunnel over `outer`.
+    /// Like [`Self::resize`], but also works in TC, where it makes room for a tunnel over `outer`.
     #[inline(always)]
     pub fn make_room(&mut self, head: i32, len: usize, outer: Family) -> Result<(), Outcome> {
         let context = self.0 as usize;

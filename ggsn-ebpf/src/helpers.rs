@@ -96,8 +96,9 @@ pub fn define_scratch_registers() {
     }
 }
 
-/// Makes the compiler branch on `flag` itself from here on, and not again on what that was worked out
-/// from. Linux 6.1 would forget the earlier answer, and follow a way on which some values are undefined.
+/// Makes the compiler branch on `flag` itself from here on, and not on the values that it was
+/// computed from. Linux 6.1 would forget the result of the earlier comparison, and follow a path on
+/// which some values are undefined.
 #[inline(always)]
 pub fn settled(flag: bool) -> bool {
     let mut word = u64::from(flag);
@@ -106,8 +107,9 @@ pub fn settled(flag: bool) -> bool {
     word != 0
 }
 
-/// Hides the value of an `offset` into a frame from the compiler and the verifier, for one instruction.
-/// Linux 6.1 would otherwise follow the rest of the program once for each value that it can have.
+/// Hides the value of an `offset` into a frame from the compiler and the verifier, at the cost of
+/// one instruction. Linux 6.1 would otherwise verify the rest of the program once for each possible
+/// value.
 #[inline(always)]
 pub fn opaque(mut offset: usize) -> usize {
     // SAFETY: a conversion to the host's own byte order changes no number below 2^32.

@@ -1,4 +1,5 @@
-//! The two places where a frame is handled, and the global functions that both need.
+//! The two hooks that handle frames, XDP and TC, and a macro for the global functions that both
+//! need.
 
 use core::mem::offset_of;
 
@@ -6,7 +7,7 @@ use aya_ebpf::bindings::{__sk_buff, xdp_md};
 
 pub trait Hook {
     const IS_XDP: bool;
-    /// Where the context has the start of the frame. Its end follows.
+    /// The offset of `data` in the context. `data_end` follows it.
     const DATA: usize;
 }
 
@@ -17,7 +18,7 @@ impl Hook for Xdp {
     const DATA: usize = offset_of!(xdp_md, data);
 }
 
-/// At the far end of the conduit, where a frame is one buffer with finished checksums.
+/// At the far end of the netfilter veth, where a frame is one buffer with finished checksums.
 pub struct Tc;
 
 impl Hook for Tc {
@@ -25,8 +26,8 @@ impl Hook for Tc {
     const DATA: usize = offset_of!(__sk_buff, data);
 }
 
-/// Defines a function of a frame, which calls one of two global functions with the names given. The
-/// verifier knows a context by its type, so each hook needs its own.
+/// Defines a function on a frame that calls one of two global functions, with the names given. The
+/// verifier knows a context by its type, so each hook needs its own global function.
 macro_rules! routine {
     (
         $(#[doc = $doc:literal])*

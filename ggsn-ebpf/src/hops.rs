@@ -1,7 +1,7 @@
-//! The next hops that this CPU has been told within the current tick of the kernel, 1 to 10 ms.
+//! A per-CPU cache of next hops. An entry is valid for the current kernel tick, 1 to 10 ms.
 //!
-//! So short a memory needs no word from the daemon when a route or a neighbour changes, and under
-//! load still spares nearly every look-up.
+//! With so short a lifetime, the daemon need not invalidate entries when a route or a neighbour
+//! changes. Under load, the cache still saves nearly every look-up.
 
 #![expect(unsafe_code, reason = "the helper that reads the ticks")]
 
@@ -18,10 +18,11 @@ pub const ROWS: u32 = 1 << ROW_BITS;
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub struct NextHop {
-    /// The two Ethernet addresses as they lie in a frame: their first eight octets, and the rest.
+    /// The first eight octets of the two Ethernet addresses, as in a frame. The next field has the
+    /// other four.
     pub front: u64,
     pub rest: u32,
-    /// 0 if the answer holds only for the packet that it was given for.
+    /// 0 if the next hop is valid only for the packet that it was looked up for.
     pub mtu: u16,
     pub link: LinkId,
 }
@@ -52,7 +53,7 @@ fn place(Class([first, second, last]): Class) -> Option<&'static mut Hop> {
     maps::hop(((mixed ^ mixed >> 32) as u32).wrapping_mul(0x9e37_79b9) >> (32 - ROW_BITS))
 }
 
-/// For a packet of `len` octets.
+/// The cached next hop of `class`, if it is valid for a packet of `len` octets.
 #[inline(always)]
 pub fn recall(class: Class, len: u16) -> Option<NextHop> {
     let (now, hop) = (tick(), place(class)?);
@@ -66,8 +67,9 @@ pub fn remember(class: Class, next: NextHop) {
         return;
     }
     let (now, Some(hop)) = (tick(), place(class)) else { return };
-    // Another answer for the same range may be that of a new route, of which the daemon has yet to
-    // hear, and be wrong for the rest. Each edition starts afresh.
+    // A different next hop for the same range may come from a new route that the daemon has not
+    // seen yet, and be wrong for the rest of the range. So it is not cached until the next
+    // generation.
     let is_another = hop.next.front != next.front || hop.next.link != next.link;
     if !(class.needs_lease() && hop.is_of(class) && is_another) {
         *hop = Hop { class, tick: now, next };

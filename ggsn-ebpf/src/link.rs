@@ -21,12 +21,12 @@ use crate::{
 };
 
 const ADDRESSES_LEN: usize = 12;
-/// Of an Ethernet frame without its check sequence.
+/// The minimum length of an Ethernet frame without its check sequence.
 const LEAST_FRAME_LEN: usize = 60;
 
-/// The link that a frame has come in on, if it has just that link's tags and is for this host. A
-/// bridge floods other hosts' frames, and a router forwards no link-layer multicast. Returns what
-/// the link leads to, and the place and the IP version of the packet.
+/// Finds the link that a frame has come in on. The frame must have exactly that link's tags and be
+/// addressed to this host: a bridge floods other hosts' frames, and a router forwards no link-layer
+/// multicast. Returns the link's sides, and the offset and the IP version of the packet.
 #[inline(always)]
 pub fn ingress(frame: &Frame) -> Option<(Sides, (usize, Family))> {
     let header: &Window<{ ADDRESSES_LEN + 2 * TAG_LEN }> = frame.at(0)?;
@@ -48,7 +48,8 @@ pub fn ingress(frame: &Frame) -> Option<(Sides, (usize, Family))> {
 #[inline(always)]
 fn find(key: IngressKey) -> Option<Ingress> {
     let link = maps::ingress(key.row())?.find(key)?;
-    // A switch floods a frame to a bond's backup too. Without a daemon, that may have become active.
+    // A switch also floods frames to a bond's backup member, so those are ignored. Without a daemon
+    // they are accepted, since the member may have become active.
     if link.is_backup() {
         cold_path();
         Maps.board().filter(|board| Maps.now() >= board.links_followed_until.get())?;
@@ -59,8 +60,8 @@ fn find(key: IngressKey) -> Option<Ingress> {
 /// Where the IP header starts in a frame for `next`. TC leaves any tags to the kernel.
 #[inline(always)]
 pub fn header_len<H: Hook>(next: NextHop) -> usize {
-    // By a branch, which the CPU predicts: a frame without tags is then written while the look-up
-    // that gives `next` is still under way.
+    // This is a branch so that the CPU can predict it: an untagged frame is then written while the
+    // look-up of `next` is still under way.
     let len = next.link.header_len();
     if !H::IS_XDP || len == ETHERNET_LEN {
         return ETHERNET_LEN;
@@ -100,13 +101,13 @@ pub fn write_header<H: Hook>(
     Ok(())
 }
 
-/// What the Ethernet type says of the packet at `start`.
+/// The IP version that the EtherType gives for the packet at `start`.
 #[inline(always)]
 pub fn family_before(frame: &Frame<impl Hook>, start: usize) -> Option<Family> {
     family_of(frame.at::<Window<2>>(start - 2)?.u16::<0>())
 }
 
-/// `ether_type` is in the order of the wire.
+/// `ether_type` is in network order.
 #[inline(always)]
 fn family_of(ether_type: u16) -> Option<Family> {
     const IPV4: u16 = EtherType::Ipv4 as u16;

@@ -1,7 +1,7 @@
-//! The XDP program, and the TC programs that join it to netfilter. The build script of
+//! The XDP program, and the TC programs that connect it to netfilter. The build script of
 //! `ggsn-userspace` compiles them for BPF and embeds them.
 //!
-//! It decides before it rewrites: a frame that it passes up is untouched and uncounted, so that
+//! XDP decides before it rewrites: a frame that it passes up is untouched and uncounted, so that
 //! the slow path can handle it from the start.
 
 #![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch))]
@@ -34,7 +34,7 @@ cfg_select! {
         mod visitor;
     }
     _ => {
-        // Lets `cargo build --workspace` and its kin work on the host.
+        // Lets `cargo build --workspace` and similar commands work on the host.
         fn main() -> std::process::ExitCode {
             eprintln!("this is the kernel program; `cargo xtask build` builds it into `ggsn`");
             std::process::ExitCode::FAILURE

@@ -64,7 +64,7 @@ static FRAGMENTS: Array<Word64> = Array::with_max_entries(FRAGMENT_ROWS, BPF_F_M
 static NETWORKS: LpmTrie<NetworkData, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
 static TALLIES: HashMap<TallyKey, Counter> = HashMap::with_max_entries(1, 0);
-/// The list of each context's counters, and its length.
+/// The list of each context's flow counters. The next map has the length of each list.
 #[map]
 static TALLY_LISTS: HashMap<u64, TallyKey> = HashMap::with_max_entries(1, 0);
 #[map]
@@ -79,15 +79,15 @@ static RANGES: Array<Ranges> = Array::with_max_entries(ranges::ROWS, BPF_F_MMAPA
 static HOPS: PerCpuArray<Hop> = PerCpuArray::with_max_entries(hops::ROWS, 0);
 #[map]
 static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
-/// To the APN.
+/// The APN that a tunnel or a TUN device belongs to.
 #[map]
 static INTAKES: HashMap<Intake, u32> = HashMap::with_max_entries(4 * MAX_APNS, 0);
-/// By APN.
+/// The egress of each APN's private domain.
 #[map]
 static OUTLETS: Array<Outlet> = Array::with_max_entries(MAX_APNS, 0);
 #[map]
 static INGRESS: Array<IngressRow> = Array::with_max_entries(INGRESS_ROWS, BPF_F_MMAPABLE);
-/// By the index of an interface.
+/// Keyed by interface index.
 #[map]
 static EGRESS: HashMap<u32, Egress> = HashMap::with_max_entries(LINK_ROWS, BPF_F_NO_PREALLOC);
 #[map]
@@ -138,7 +138,7 @@ pub fn intake(key: &Intake) -> Option<ApnId> {
     unsafe { look_up::<u32>(&INTAKES, key).as_ref() }.map(|&apn| ApnId(apn as u16))
 }
 
-/// `None` for the shared domain.
+/// The egress of a private domain, or `None` for the shared domain.
 #[inline(always)]
 pub fn outlet(domain: Domain) -> Option<&'static Outlet> {
     // SAFETY: the types are the map's, and its rows are never freed. Under contexts, only the
@@ -162,7 +162,7 @@ pub fn link(index: u32) -> Option<&'static LinkEntry> {
     row(&LINKS, index)
 }
 
-/// Returns only if there is none.
+/// Tail-calls the current run's program. Returns only if there is none.
 #[inline(always)]
 pub fn jump_to_program(context: *mut xdp_md) {
     // SAFETY: the context is the kernel's, and the map is of the kind that the helper takes.
@@ -193,7 +193,8 @@ pub fn send_capture(capture: &Capture, len: usize) -> bool {
     unsafe { call4::<RINGBUF_OUTPUT>(ring, data, len, flags) as i32 == 0 }
 }
 
-/// The verdict that sends the frame by a row of the devices. The kernel sends such frames in bulk.
+/// The verdict that redirects the frame to the device in `row`. The kernel sends such frames in
+/// bulk.
 #[inline(always)]
 pub fn redirect_to_port(row: u32) -> u32 {
     // SAFETY: the map is of a kind that the helper takes.
@@ -217,7 +218,7 @@ unsafe fn look_up<V>(map: &'static impl Sized, key: &impl Sized) -> *mut V {
     unsafe { call2::<MAP_LOOKUP_ELEM>(map, key) as *mut V }
 }
 
-/// Whether the key was new, and there was room for it.
+/// Inserts a new key. Returns false if the key exists or the map is full.
 #[inline(always)]
 fn insert<K, V>(map: &'static HashMap<K, V>, key: &K, value: &V) -> bool {
     let (map, key, value) =
@@ -238,7 +239,8 @@ pub fn counter(key: &TallyKey) -> Option<&'static Counter> {
     if length.get() >= constant(&settings().counters_per_context).into() {
         return None;
     }
-    // Of two CPUs, only the one that has made it lists it. The list has room for every counter.
+    // If two CPUs race, only the one that has created the counter lists it. The list has room for
+    // every counter.
     if insert(&TALLIES, key, &Counter::default()) {
         insert(&TALLY_LISTS, &tally::place(Slot(key.slot), length.add(1) as u32), key);
     }

@@ -1,4 +1,4 @@
-//! The tunnel's own IP and UDP headers.
+//! The outer IP and UDP headers of a GTP tunnel.
 
 use ggsn_common::{
     checksum,
@@ -28,7 +28,7 @@ const GTP_C_PORT: u16 = 2123;
 pub const V0_PORT: u16 = Version::V0.user_port();
 pub const V1_PORT: u16 = Version::V1.user_port();
 pub const UDP: u8 = IpProto::Udp as u8;
-/// G-PDUs are sent from this port and above: the dynamic ones of RFC 6335.
+/// G-PDUs are sent from this port and above: the dynamic ports of RFC 6335.
 pub const FIRST_SOURCE_PORT: u16 = 0xc000;
 
 /// The length of both headers.
@@ -116,14 +116,15 @@ fn read_v6(frame: &Frame, start: usize) -> Result<(usize, u8, bool), Outcome> {
     }
 }
 
-/// In UDP a checksum of 0 is none (RFC 768).
+/// In UDP a checksum of 0 means that there is none, so it is sent as all ones (RFC 768).
 #[inline(always)]
 pub const fn not_zero(check: u16) -> u16 {
     if check == 0 { u16::MAX } else { check }
 }
 
-/// The source port for a G-PDU with the packet at `start`, if it is to be other than that of GTP. It is
-/// the same for a whole flow, and lets the receiver spread flows over its queues (TS 29.060 10.1.1.3).
+/// The source port of a G-PDU that carries the packet at `start`, or `None` for GTP's own port. It
+/// is the same for a whole flow, and lets the receiver spread flows over its queues (TS 29.060
+/// 10.1.1.3).
 #[inline(always)]
 pub fn source_port(frame: &Frame<impl Hook>, start: usize, ip: &IpPacket) -> Option<u16> {
     (constant(&settings().varies_source_port) != 0).then(|| {
@@ -140,23 +141,23 @@ pub struct Headers {
     pub port: u16,
     pub source_port: u16,
     pub tos: u8,
-    /// Of the whole outer packet.
+    /// The length of the whole outer packet.
     pub len: u16,
     pub identification: u16,
 }
 
 impl Headers {
-    /// Writes them at `start`. All that follows them must be final.
+    /// Writes the headers at `start`. Everything after them must be final, for the checksum.
     #[inline(always)]
     pub fn write(&self, frame: &mut Frame<impl Hook>, start: usize) -> Result<(), Outcome> {
-        let (own, ip_len) = (user_address(self.family), headers_len(self.family) - UdpHdr::LEN);
+        let (local, ip_len) = (user_address(self.family), headers_len(self.family) - UdpHdr::LEN);
         let udp_len = self.len - ip_len as u16;
         let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
         udp.set_u32::<0>(pair(self.source_port, self.port));
         udp.set_u32::<4>(pair(udp_len, 0));
         if self.family == Family::V4 {
             let &Self { tos, len, identification, peer, .. } = self;
-            OuterV4 { tos, len, identification, protocol: UDP, ends: [own.word(), peer.word()] }
+            OuterV4 { tos, len, identification, protocol: UDP, ends: [local.word(), peer.word()] }
                 .write(frame.at_mut(start).ok_or(CUT_SHORT)?);
             return Ok(());
         }
@@ -164,8 +165,8 @@ impl Headers {
         let ip: &mut Window<{ Ipv6Hdr::LEN }> = frame.at_mut(start).ok_or(CUT_SHORT)?;
         ip.set_u32::<0>(pair(6 << 12 | u16::from(self.tos) << 4, 0));
         ip.set_u32::<4>(pair(udp_len, u16::from_be_bytes([UDP, OUTER_TTL])));
-        ip.set_u64::<8>(own.0[0]);
-        ip.set_u64::<16>(own.0[1]);
+        ip.set_u64::<8>(local.0[0]);
+        ip.set_u64::<16>(local.0[1]);
         ip.set_u64::<24>(self.peer.0[0]);
         ip.set_u64::<32>(self.peer.0[1]);
         // RFC 8200 8.1: the checksum is mandatory. The addresses lie just before the UDP header.

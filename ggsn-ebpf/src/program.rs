@@ -1,4 +1,4 @@
-//! XDP's entry points, and which direction a frame belongs to.
+//! XDP's entry points, which send a frame to the uplink or the downlink.
 
 #![expect(unsafe_code, reason = "the loader finds the licence by its section")]
 
@@ -35,15 +35,17 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
     loop {}
 }
 
-/// What the devices have attached. It stays while one run's [`ggsn`] takes the place of another's:
-/// some drivers reset the card for a new program, and a bond keeps the old one in memory.
+/// The root program, which is what the devices have attached. It stays attached while one run's
+/// [`ggsn`] replaces another's: some drivers reset the NIC for a new program, and a bond keeps the
+/// old one in memory.
 #[xdp(frags)]
 pub fn ggsn_root(context: XdpContext) -> u32 {
     maps::jump_to_program(context.ctx);
     XDP_PASS
 }
 
-// The macro wraps each in a function. Unless that takes it in, its frame costs 32 octets of the stack.
+// The `xdp` macro wraps each program in a function. Unless the program is inlined there, its stack
+// frame costs 32 more octets.
 #[xdp(frags)]
 #[inline(always)]
 pub fn ggsn(context: XdpContext) -> u32 {
@@ -52,7 +54,7 @@ pub fn ggsn(context: XdpContext) -> u32 {
     verdict::conclude(&frame, handled, true)
 }
 
-/// For the G-PDUs that [`ggsn`] has handed to this CPU.
+/// Handles the G-PDUs that [`ggsn`] has redirected to this CPU.
 #[xdp(frags, map = "cpumap")]
 #[inline(always)]
 pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
@@ -72,7 +74,7 @@ fn handle(frame: &mut Frame) -> Handled {
     let unclaimed = |frame: &Frame| {
         Err(if frame.is_headless() { Outcome::MultiBuffer } else { Outcome::OtherTraffic })
     };
-    // Later look-ups of the board reuse this one.
+    // Later look-ups of the globals reuse this one.
     Maps.board().ok_or(Outcome::OtherTraffic)?;
     let Some((sides, packet @ (start, family))) = link::ingress(frame) else {
         return unclaimed(frame);
@@ -101,7 +103,8 @@ fn handle(frame: &mut Frame) -> Handled {
     downlink::handle(frame, opaque(start), space).map(|link| Sent::across(link, Outcome::Downlink))
 }
 
-/// Whether the daemon has no time for the signalling message in the packet at `start`.
+/// Whether the signalling message in the packet at `start` is to be dropped, because the daemon is
+/// overloaded.
 #[inline(always)]
 fn is_shed(frame: &Frame, (start, family): (usize, Family)) -> bool {
     frame

@@ -1,4 +1,4 @@
-//! The next hop: as it is remembered, or else as the kernel says.
+//! Finds the next hop: in the cache, or else by a FIB look-up.
 
 use core::hint::cold_path;
 
@@ -13,7 +13,7 @@ use crate::{
     outer::{FIRST_SOURCE_PORT, Headers},
 };
 
-/// The packet as it is to leave, if it is one that XDP can route.
+/// Decrements the TTL. Fails if the packet is one that only the kernel can route.
 #[inline(always)]
 pub fn one_hop_on(ip: IpPacket) -> Result<IpPacket, Outcome> {
     if ip.has_options() {
@@ -46,7 +46,7 @@ pub fn of_packet(
     }
 }
 
-/// Under a multipath route, a peer's flows fall into so many groups, each with its own next hop.
+/// Under a multipath route, a peer's flows fall into this many groups, each with its own next hop.
 const FLOW_GROUPS: u16 = 64;
 
 /// The next hop on Gn of a G-PDU.

@@ -1,5 +1,5 @@
-//! The global functions, which the verifier checks once each, apart from their callers.
-//! They take the context, integers or a pointer to plain data, and return an integer.
+//! BPF global functions, which the verifier checks once each, separately from their callers. They
+//! take the context, integers or a pointer to plain data, and return an integer.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -26,7 +26,7 @@ use crate::{
     settings::{constant, settings},
 };
 
-/// A G-PDU with more takes the slow path.
+/// A G-PDU with more extension headers takes the slow path.
 const MAX_EXTENSIONS: usize = 8;
 
 /// A result as one integer: a value, or the negative of an outcome.
@@ -35,7 +35,7 @@ pub fn pack(result: Result<u32, Outcome>) -> i32 {
     result.map_or_else(|why| -(why as i32), |value| value as i32)
 }
 
-/// Undoes [`pack`], for a function that can fail in the ways given or else in the last.
+/// Undoes [`pack`]. A failure that is not among `failures` becomes `last`.
 #[inline(always)]
 pub fn unpack<const N: usize>(
     packed: i32,
@@ -59,7 +59,7 @@ pub const fn span(start: u32, end: u32) -> Span {
     Span { start: start as usize, end: end as usize }
 }
 
-/// From its lowest bit.
+/// The IP version in the lowest bit of `number`.
 #[inline(always)]
 pub const fn family(number: u32) -> Family {
     if number & 1 == Family::V4 as u32 { Family::V4 } else { Family::V6 }
@@ -104,7 +104,7 @@ impl<H: Hook> Packet for Frame<H> {
     }
 }
 
-/// Counts the user's packet at `start` by where it goes.
+/// Adds the user's packet at `start` to its flow counter.
 #[inline(always)]
 pub fn tally(frame: &Frame<impl Hook>, start: usize, (slot, way): (Slot, Way), ip: &IpPacket) {
     if constant(&settings().counters_per_context) != 0 {
@@ -130,14 +130,15 @@ routine! {
 }
 
 routine! {
-    /// It has no loop, but each of its results would have the verifier follow the uplink anew.
+    /// This has no loop, but inline, each of its results would make the verifier follow the uplink
+    /// again.
     fn skip_ppp_header[ggsn_skip_ppp_header, ggsn_tc_skip_ppp_header](frame, start: u32, end: u32) -> i32 {
         pack(ppp::skip_header(frame, span(start, end)).map(|start| start as u32))
     }
 }
 
 routine! {
-    /// The verifier wants a result, though there is none to give.
+    /// The result is unused, but the verifier requires one.
     fn clamp_mss[ggsn_clamp_mss, ggsn_tc_clamp_mss](frame, start: u32, end: u32, limit: u32) -> i32 {
         mss::clamp(frame, span(start, end), limit as u16).is_some().into()
     }
@@ -145,7 +146,8 @@ routine! {
 
 routine! {
     fn classify[ggsn_classify, ggsn_tc_classify](frame, start: u32, end: u32, version: u32, key: u64) -> i32 {
-        // The first page is nearly always the only one, and is worth the saving of two calls.
+        // The first page is nearly always the only one, so it is searched inline, which saves two
+        // calls.
         let search = |flow: &Flow, key: PageKey| match classify::on_page(&Maps, flow, key)? {
             Some(target) => Ok(target),
             None => unpack_target(ggsn_search(flow, key.next().0)),

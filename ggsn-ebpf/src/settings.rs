@@ -11,7 +11,7 @@ use ggsn_common::{
 #[unsafe(no_mangle)]
 static SETTINGS: Settings = unsafe { core::mem::zeroed() };
 
-/// Read a field with [`constant`], or the compiler takes it for the zero that it was built with.
+/// Read each field with [`constant`], or the compiler assumes the zero that it was built with.
 #[inline(always)]
 pub fn settings() -> &'static Settings {
     &SETTINGS

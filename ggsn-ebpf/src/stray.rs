@@ -1,4 +1,5 @@
-//! Errors that are about the source port of a G-PDU, where no socket listens. They get the port of GTP.
+//! Errors that are addressed to the varied source port of a G-PDU, where no socket listens. They
+//! are rewritten to GTP's port and passed up to the host.
 
 use ggsn_common::{
     checksum,
@@ -19,7 +20,8 @@ use crate::{
 
 const ICMPV6: u8 = IpProto::Ipv6Icmp as u8;
 
-/// Returns whether the packet at `start`, which is for the gateway, was one and is mended.
+/// Rewrites the packet at `start`, which is for the gateway, if it is such an error. Returns
+/// whether it was.
 #[inline(always)]
 pub fn take(frame: &mut Frame, (start, family): (usize, Family)) -> bool {
     if constant(&settings().varies_source_port) == 0 {
@@ -27,7 +29,7 @@ pub fn take(frame: &mut Frame, (start, family): (usize, Family)) -> bool {
     }
     let Some(ip) = frame.at::<Window<10>>(start) else { return false };
     match (family, ip[0], ip[6], ip[9]) {
-        // Fragments have come to another outcome.
+        // The packet is no fragment, since those have got another outcome.
         (Family::V4, 0x45, _, UDP) => error_indication(frame, start + Ipv4Hdr::LEN),
         (Family::V6, _, UDP, _) => error_indication(frame, start + Ipv6Hdr::LEN),
         (Family::V6, _, ICMPV6, _) => packet_too_big(frame, start + Ipv6Hdr::LEN),
@@ -36,7 +38,8 @@ pub fn take(frame: &mut Frame, (start, family): (usize, Family)) -> bool {
     .is_some()
 }
 
-/// Some peers send it to the port that the G-PDU came from, against TS 29.060 10.1.1.4.
+/// Some peers send an Error Indication to the port that the G-PDU came from, against TS 29.060
+/// 10.1.1.4.
 #[inline(always)]
 fn error_indication(frame: &mut Frame, start: usize) -> Option<()> {
     const ERROR_INDICATION: u8 = 26;

@@ -1,4 +1,5 @@
-//! The sum over a whole G-PDU, for the UDP checksum. The loops are global functions, as in `routines`.
+//! The sum over a whole G-PDU, for the UDP checksum. The loops are [global
+//! functions](crate::kernel::global_functions).
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -43,7 +44,7 @@ fn add<const N: usize>(frame: &Frame<impl Hook>, offset: usize) -> Option<u64> {
     Some(frame.at::<Window<N>>(offset)?.words().map(|word| u64::from(word.u32::<0>())).sum())
 }
 
-/// The span lies within the frame, so there always is a sum.
+/// Folds a sum toward 16 bits. `None` cannot occur, since the span lies within the frame.
 #[inline(always)]
 fn narrow(sum: Option<u64>) -> u32 {
     sum.map_or(0, |sum| {
@@ -61,18 +62,18 @@ routine! {
 }
 
 routine! {
-    /// For less than a chunk.
+    /// Sums a span that is shorter than a chunk.
     fn of_rest[ggsn_sum_rest, ggsn_tc_sum_rest](frame, start: u32, end: u32) -> u32 {
         narrow(sum_rest(frame, span(start, end)))
     }
 }
 
 routine! {
-    /// For a span that goes on beyond the first buffer.
+    /// Sums a span that extends beyond the first buffer.
     fn of_chain[ggsn_sum_chain, ggsn_tc_sum_chain](frame, start: u32, end: u32) -> u32 {
         let span = span(start, end);
         let Some(Scratch(scratch)) = maps::scratch() else { return 0 };
-        // In a form whose bounds the verifier sees.
+        // The length is masked so that the verifier sees its bounds.
         let len = (span.end.wrapping_sub(span.start + 1) & (SCRATCH_LEN - 1)) + 1;
         let last = (len - 1) / CHUNK;
         scratch[last] = [0; _];

@@ -1,5 +1,6 @@
-//! Copies a traced subscriber's frames to the daemon: each as it came, with its outcome, and again
-//! as it leaves. Any other frame pays for one bit of a word that is read anyway, and one of the board.
+//! Copies a traced subscriber's frames to the daemon: each as it arrived, with its outcome, and
+//! again as it leaves. Any other frame pays only for testing one bit of a word that is read anyway,
+//! and one word of the globals.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -24,14 +25,15 @@ use crate::{
     routines::family,
 };
 
-/// The frame, which is still untouched, has turned out to be of the traced context `tid`.
+/// Copies the frame, which is still untouched, for the trace of the context `tid`.
 #[inline(always)]
 pub fn notice(frame: &Frame<impl Hook>, part: Part, tid: Tid) {
     cold_path();
     keep(frame, part as u32, tid.0);
 }
 
-/// The GTP in the packet at `start` is dropped before anything has asked whose it is.
+/// Copies the GTP packet at `start` for a trace, when it is dropped before its context has been
+/// looked up.
 #[inline(always)]
 pub fn notice_unread(frame: &Frame, (start, family): (usize, Family)) {
     if Maps.board().is_some_and(|board| board.tracing.get() != 0) {
@@ -55,7 +57,8 @@ extern "C" fn ggsn_trace_unread(context: *mut xdp_md, start: u32, version: u32) 
     1
 }
 
-/// For every frame. `leaves` if it has been rewritten to be sent.
+/// Sends any copy of the frame to the daemon. It is called for every frame; `leaves` says that the
+/// frame has been rewritten to be sent.
 #[inline(always)]
 pub fn conclude(frame: &Frame<impl Hook>, outcome: Outcome, leaves: bool) {
     let Some(trace @ 1..) = Maps.board().map(|board| board.tracing.get()) else { return };
@@ -73,8 +76,8 @@ routine! {
             capture.header = CaptureHeader { trace, ..CaptureHeader::default() };
             copy(frame, capture);
         }
-        for (n, own) in (0..).zip(&mut capture.header.tids) {
-            *own = if n == part { tid } else { *own };
+        for (n, stored) in (0..).zip(&mut capture.header.tids) {
+            *stored = if n == part { tid } else { *stored };
         }
         1
     }
@@ -94,7 +97,7 @@ routine! {
     }
 }
 
-/// 1 to [`SNAP_LEN`], in a way that the verifier follows.
+/// Clamps `len` to between 1 and [`SNAP_LEN`], in a form that the verifier can follow.
 #[inline(always)]
 fn snapped(len: u32) -> usize {
     let mut len = len as usize;

@@ -1,5 +1,6 @@
-//! Puts a user's packet into a tunnel. That is inlined for the plain downlink only, and else in a global
-//! function as in `routines`: Linux 6.1 would verify it anew for each of the many ways that lead to it.
+//! Encapsulates a user's packet in GTP and sends it to Gn. The code is inlined only for the plain
+//! downlink. Otherwise it runs as a [global function](crate::kernel::global_functions), since
+//! Linux 6.1 would verify it again for each of the many paths that lead to it.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -30,15 +31,15 @@ use crate::{
     sum,
 };
 
-/// What has been decided of a packet, as plain data without padding.
+/// The arguments of the global function, as plain data without padding.
 #[repr(C)]
 struct Passage {
     state: DownlinkState,
     next: NextHop,
     slot: Slot,
-    /// The context that it comes from, or else [`FROM_GI`].
+    /// The context that the packet comes from, or [`FROM_GI`].
     sender: Slot,
-    /// The sender's, and the receiver's.
+    /// The sender's rule, and the receiver's.
     rules: [RuleRow; 2],
     source_port: u16,
     fragment: u16,
@@ -61,7 +62,7 @@ pub fn enter<H: Hook>(
     sender: Option<&FromMobile>,
 ) -> Result<(LinkId, usize), Outcome> {
     let &IpPacket { family, len, header_len, tos, ttl, protocol, fragment, .. } = ip;
-    // A tunnel that is to stay in order takes one queue.
+    // An ordered tunnel keeps one source port, so that the receiver puts it into one queue.
     let source_port = outer::source_port(frame, start, ip).filter(|_| !to.state.is_ordered());
     let source_port = source_port.unwrap_or(to.state.version().user_port());
     let next = route::of_peer(frame, &headers(to, ip, source_port)?)?;
@@ -156,7 +157,8 @@ fn encapsulate<H: Hook>(
     let gtp = outer + outer::headers_len(family);
     let inner = gtp + to.header_len();
     frame.make_room(start as i32 - inner as i32, inner + usize::from(ip.len), family)?;
-    // What is written first need not be kept on the stack, of which Linux 6.1 leaves little.
+    // The Ethernet header is written first, so that `next` need not be kept on the stack, of which
+    // Linux 6.1 leaves little.
     link::write_header(frame, *next, family)?;
     ip.rewrite(frame, inner, entry.identity.mtu());
     police_sender(frame)?;

@@ -1,4 +1,4 @@
-//! Tells the daemon who has sent GTP that is dropped, in a global function as in `routines`.
+//! Tells the daemon which unknown peer has sent GTP that is dropped.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -10,7 +10,7 @@ use crate::{
     frame::Frame, helpers::define_scratch_registers, hook::Xdp, maps::Maps, outer, routines,
 };
 
-/// The packet at `start` is UDP for a port of GTP.
+/// Records a sample of the packet at `start`, which is UDP for a GTP port.
 #[inline(always)]
 pub fn note(frame: &Frame, (start, family): (usize, Family)) {
     ggsn_unknown_peer(frame.context(), start as u32, family as u32);

@@ -1,4 +1,4 @@
-//! From the tunnel: to Gi, or into another tunnel.
+//! From a GTP tunnel on Gn: to Gi, or into another mobile's tunnel.
 
 use core::hint::cold_path;
 
@@ -27,8 +27,8 @@ use crate::{
     visitor,
 };
 
-/// Handles a frame from Gn whose `packet`, at that place and of that IP version, is for the gateway. If `may_move`, it may
-/// be handed to another CPU instead.
+/// Handles a frame from Gn that is for the gateway. `packet` is the offset and the IP version of
+/// the outer packet. With `may_move`, the frame may be redirected to another CPU instead.
 #[inline(always)]
 pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Handled {
     let datagram = outer::read(frame, packet, true)?;
@@ -46,7 +46,8 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
     let payload = Span { start: opaque(payload.start), end: opaque(payload.end) };
     let mut from = FromMobile::new(context, frame, payload)?;
     if from.ip.has_options() {
-        // Before any verdict, since only the slow path checks the header's checksum over them.
+        // This comes before any other check, since only the slow path verifies a header checksum
+        // over options.
         return Err(Outcome::IpOptions);
     }
     if from.ip.may_be_dhcp(frame, from.start)
@@ -86,7 +87,8 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
     Ok(sent)
 }
 
-/// Gives the user's packet the headers of the way that it is routed. Also returns where it then starts.
+/// Routes the user's packet, and gives it the headers for its egress. Also returns where the packet
+/// then starts.
 #[inline(always)]
 fn leave(
     frame: &mut Frame,
@@ -98,7 +100,7 @@ fn leave(
     let next = route::of_packet(frame, from.start, ip, (apn.ifindex, from.slot))?;
     if apn.kernel_egress || domain != Domain::SHARED {
         cold_path();
-        // The kernel will count its own hop.
+        // The kernel decrements the TTL itself.
         ip.ttl += u8::from(apn.kernel_egress);
         return domain::leave(frame, from.start, ip, (from.slot, next));
     }
@@ -111,7 +113,8 @@ fn leave(
     Ok((Sent::across(next.link, Outcome::Uplink), inner))
 }
 
-/// All of a tunnel goes to one CPU, and so stays in order.
+/// The CPU for a tunnel, if the uplink is spread. A whole tunnel goes to one CPU, and so stays in
+/// order.
 #[inline(always)]
 fn cpu_of(tunnel: Tunnel) -> Option<u32> {
     let count = constant(&settings().cpu_count);

@@ -59,7 +59,8 @@ pub fn note<H: Hook>(frame: &Frame<H>, outcome: Outcome, leaves: bool) -> Option
     outcome.in_xdp()
 }
 
-/// `is_in_driver` unless the frame has been handed to this CPU. Only a driver can send it straight back.
+/// Counts the frame and returns XDP's verdict. `is_in_driver` is false if the frame has been
+/// redirected to this CPU; only in a driver can XDP_TX be used.
 #[inline(always)]
 pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32 {
     match handled {
@@ -88,8 +89,8 @@ pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32
     }
 }
 
-/// As a call of a cold function, this has the compiler lay out every way that leads here apart from
-/// that of a forwarded packet. The loader finds functions only in `.text`.
+/// Counts a frame that is not forwarded. Because this function is cold, the compiler moves every
+/// path that calls it out of the forwarding path. The loader finds functions only in `.text`.
 #[cold]
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".text")]

@@ -1,4 +1,4 @@
-//! The tunnels between the foreign agent and the home agents, in global functions as in `routines`.
+//! From a home agent's Mobile IP tunnel into the downlink.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -22,7 +22,8 @@ use crate::{
     verdict::Sent,
 };
 
-/// If the packet at `start` has come from a home agent: its visitor, and where the user's packet starts.
+/// If the packet at `start` has come from a home agent, returns the visitor's context and where the
+/// user's packet starts.
 #[inline(always)]
 pub fn arrive<H: Hook>(
     frame: &Frame<H>,

@@ -1,4 +1,4 @@
-//! The programs that the benchmark times the gateway with, and against. They are not shipped.
+//! The benchmark's baseline programs, and the feeder that times a program. They are not shipped.
 
 #![cfg_attr(target_arch = "bpf", no_std, no_main)]
 

@@ -37,7 +37,8 @@ static CURSOR: Array<[u32; 3]> = Array::with_max_entries(1, 0);
 #[map]
 static SUBJECT: ProgramArray = ProgramArray::with_max_entries(1, 0);
 
-/// A test run does not restore its packet. This puts the next one in place, and calls the subject.
+/// A test run does not restore its packet. So this copies the next frame in, and tail-calls the
+/// program under test.
 #[xdp(frags)]
 pub fn feeder(context: XdpContext) -> u32 {
     // SAFETY: the row is valid, and each thread has a map of its own.
@@ -45,7 +46,7 @@ pub fn feeder(context: XdpContext) -> u32 {
         return XDP_ABORTED;
     };
     let Some(frame) = FRAMES.get_ptr_mut(*next) else { return XDP_ABORTED };
-    // In a form whose bounds every verifier sees.
+    // The length is masked so that every verifier sees its bounds.
     let len = (len.wrapping_sub(1) as usize & (ROOM - 1)) + 1;
     *next = if *next + 1 < *count { *next + 1 } else { 0 };
     // SAFETY: the context is the kernel's, and the frame has `len` octets.

@@ -9,24 +9,26 @@ use crate::{
     word::{Word32, Word64},
 };
 
-// The bits of an entry's first word. Its lower half is a label; the path lies above that.
+// The bits of an entry's first word. Its lower half is a tunnel ID, and the path lies above that.
 pub(super) const PATH_SHIFT: u32 = 32;
 pub(super) const LIVE: u64 = 1 << 48;
 pub(super) const GTP_V1: u64 = 1 << 49;
 /// Reordering is required.
 pub(super) const ORDERED: u64 = 1 << 50;
-/// The address has packet filters, or the uplink of the context has, in the second bank if the next bit is set too.
+/// There are packet filters: for the address in a downlink entry, or for the context in an uplink
+/// entry. The next bit says which bank has them.
 pub(super) const FILTERED: u64 = 1 << 51;
 pub(super) const SECOND_BANK: u64 = 1 << 52;
 /// The top six bits are the DSCP for the outer header.
 pub(super) const MARKED: u64 = 1 << 53;
-/// Its frames are copied to the daemon.
+/// The context's frames are copied to the daemon for a trace.
 pub(super) const TRACED: u64 = 1 << 54;
 /// Two bits are a [`Payload`].
 pub(super) const PAYLOAD_SHIFT: u32 = 55;
-/// Its IPv4 is Mobile IP's, and the array of the homes has its tunnel.
+/// The context's IPv4 uses Mobile IP. Its [`super::HomeEntry`] has the tunnel to the home agent.
 pub(super) const VISITOR: u64 = 1 << 57;
-/// In the uplink, where there is no DSCP: that tunnel is used both ways.
+/// The Mobile IP tunnel is also a reverse tunnel. Only an uplink entry has this bit, in place of
+/// the DSCP.
 pub(super) const REVERSED: u64 = 1 << 58;
 pub(super) const DSCP_SHIFT: u32 = 58;
 
@@ -55,7 +57,7 @@ pub struct Volume {
     pub octets: u64,
 }
 
-/// In each word of a context's meter: it includes all that the maps of earlier runs have counted.
+/// Set in each word of a context's meter once that includes the counts in the maps of earlier runs.
 pub(super) const WHOLE: u64 = 1 << 63;
 
 /// A [`Volume`] that every CPU and both paths add to.
@@ -79,7 +81,7 @@ impl Meter {
     }
 }
 
-/// What both directions know of a context.
+/// The fields that a context's uplink and downlink entries have in common.
 #[repr(C)]
 #[derive(Default)]
 pub struct Identity {
@@ -123,7 +125,7 @@ impl Identity {
     }
 }
 
-/// A context as G-PDUs from the mobile find it.
+/// A context's row in the uplink array, found by the TEID or TID of a G-PDU.
 #[repr(C, align(64))]
 #[derive(Default)]
 pub struct UplinkEntry {
@@ -133,7 +135,8 @@ pub struct UplinkEntry {
     pub meter: Meter,
     pub(super) bucket: Word64,
     pub(super) rate: Word32,
-    /// In each half, the second in which one of the paths last reported a spoofed packet.
+    /// When a spoofed packet was last reported, in seconds: by XDP in the lower half, and by the
+    /// slow path in the upper.
     pub(super) reported: Word32,
 }
 
@@ -145,7 +148,7 @@ impl UplinkEntry {
             == LIVE | GTP_V1 | u64::from(teid.0)
     }
 
-    /// `None` if it is not live.
+    /// Our TEID, or `None` if the entry is not live.
     pub fn teid(&self) -> Option<Teid> {
         Some(self.near_end.get()).filter(|word| word & LIVE != 0).map(|word| Teid(word as u32))
     }
@@ -175,7 +178,7 @@ impl UplinkEntry {
         self.near_end.get() & REVERSED != 0 && family == Family::V4
     }
 
-    /// Where the filters of its uplink are, if it has any.
+    /// The bank that has the context's uplink filters, if it has any.
     #[inline(always)]
     pub fn bank(&self) -> Option<Bank> {
         bank(self.near_end.get())
@@ -191,18 +194,19 @@ impl UplinkEntry {
         police(&self.rate, &self.bucket, || tables.now(), octets)
     }
 
-    /// True for XDP about once a second: this spoofed packet is to go up, for the security log.
+    /// Whether XDP is to pass this spoofed packet up for the security log. That is so about once a
+    /// second.
     #[inline(always)]
     pub fn report_is_due(&self, tables: &impl Tables) -> bool {
         self.is_due(tables, 0)
     }
 
-    /// True for the slow path about once a second: this spoofed packet is to be logged.
+    /// Whether the slow path is to log this spoofed packet. That is so about once a second.
     pub fn log_is_due(&self, tables: &impl Tables) -> bool {
         self.is_due(tables, 16)
     }
 
-    /// If the paths race for the word, the log has one line more.
+    /// A race between the two paths costs only an extra line in the log.
     #[inline(always)]
     fn is_due(&self, tables: &impl Tables, shift: u32) -> bool {
         let (second, word) = ((tables.now() >> 30) as u32 & 0x7fff | 0x8000, self.reported.get());
@@ -214,7 +218,7 @@ impl UplinkEntry {
     }
 }
 
-/// A context as packets toward the mobile find it.
+/// A context's row in the downlink array, found by a packet's destination.
 #[repr(C, align(64))]
 #[derive(Default)]
 pub struct DownlinkEntry {
@@ -233,7 +237,7 @@ impl DownlinkEntry {
         DownlinkState(self.state.get())
     }
 
-    /// GSM 09.60 8.1.1.1: from 0, wrapping after 65535.
+    /// Takes a sequence number. They start at 0 and wrap after 65535 (GSM 09.60 8.1.1.1).
     #[inline(always)]
     pub fn next_sequence(&self) -> u16 {
         self.sequence.add(1) as u16
@@ -296,12 +300,13 @@ impl DownlinkState {
         payload(self.0)
     }
 
-    /// For what is a whole PPP frame already.
+    /// The state for sending a complete PPP frame, to which no PPP header is added.
     pub const fn without_framing(self) -> Self {
         Self(self.0 & !(3 << PAYLOAD_SHIFT))
     }
 
-    /// Where the packet filters of the context's address are, if the index leads here and it has any.
+    /// The bank that has the packet filters of the context's address, if the index leads to this
+    /// entry and there are any.
     #[inline(always)]
     pub const fn bank(self) -> Option<Bank> {
         bank(self.0)
@@ -320,7 +325,8 @@ impl DownlinkState {
 
 const _: () = assert!(size_of::<UplinkEntry>() == 64 && size_of::<DownlinkEntry>() == 64);
 
-// A run reads these in the rows of its predecessor, whatever the layout's version. They never move.
+// A run reads these fields in the previous run's rows, whatever their layout version, so they must
+// never move.
 const _: () = {
     use core::mem::offset_of;
     assert!(offset_of!(UplinkEntry, identity.tid) == 8 && offset_of!(UplinkEntry, meter) == 32);

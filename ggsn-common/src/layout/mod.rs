@@ -56,19 +56,19 @@ pub trait Tables {
     fn board(&self) -> Option<&Board>;
     fn ranges(&self, row: u32) -> Option<&Ranges>;
     fn spilled(&self, key: &Key) -> Option<Slot>;
-    /// What the longest matching prefix says.
+    /// The value of the longest matching prefix.
     fn prefix(&self, key: &PrefixKey) -> Option<u32>;
-    /// The address of the mobile that the key's lies behind.
+    /// The address of the mobile that has the key's address in a network behind it.
     fn router(&self, key: &NetworkKey) -> Option<u64>;
     fn page(&self, key: &PageKey) -> Option<&Page>;
     fn rule(&self, row: RuleRow) -> Option<&RuleEntry>;
     fn fragments(&self, row: u32) -> Option<&Word64>;
     fn unknown_peer(&self, row: u32) -> Option<&SampleRow>;
-    /// The count of an ordered tunnel's G-PDUs, if the run has the array for those. One run hands
-    /// that to the next, so their programs never give a number twice.
+    /// The sequence counter of an ordered tunnel, if this run has the array of those. Each run
+    /// hands the array to the next, so that their programs never use a number twice.
     fn sequence(&self, slot: Slot) -> Option<&Word64>;
 
-    /// For a list of peers or destinations.
+    /// [`Self::prefix`], for a list of peers or destinations.
     #[inline(always)]
     fn listed(&self, key: &PrefixKey) -> Option<Listed> {
         self.prefix(key).map(Listed::from_word)
@@ -91,7 +91,8 @@ impl Geometry {
     pub const MAX_CONTEXTS: u32 = 4_194_304;
 
     pub const fn new(max_contexts: u32) -> Self {
-        // The spare slots let a full gateway take a new context while deleted ones rest.
+        // The spare slots let a full gateway accept a new context while the slots of deleted ones
+        // cannot be reused yet.
         let slots = max_contexts + max_contexts / 8 + 1024;
         Self {
             slots,
@@ -100,7 +101,7 @@ impl Geometry {
         }
     }
 
-    /// That of the arrays which have so many rows.
+    /// The slot mask of arrays with `slots` rows.
     pub const fn mask_of(slots: u32) -> u32 {
         slots.next_power_of_two() - 1
     }
@@ -110,8 +111,9 @@ impl Geometry {
         Slot(teid.0 & self.slot_mask)
     }
 
-    /// A flow label is too short for a slot. So the slots fall into classes, a GTPv0 context gets one
-    /// of the class of its TID if it can, and its flow label says which.
+    /// The number of slot classes. A flow label is too short to hold a slot, so the slots are
+    /// divided into classes. A GTPv0 context gets a slot in the class of its TID if one is free,
+    /// and its flow label numbers the slot within that class.
     #[inline(always)]
     pub const fn classes(self) -> u32 {
         (self.slots >> 15) + 1
@@ -122,12 +124,13 @@ impl Geometry {
         Tunnel::V0(tid, FlowLabel(0)).share(self.classes())
     }
 
-    /// Never 0.
+    /// The flow label for a slot. It is never 0.
     pub const fn flow_label(self, slot: Slot) -> FlowLabel {
         FlowLabel((slot.0 / self.classes() + 1) as u16)
     }
 
-    /// Only a guess: the context may be older than the geometry, and its SGSN may send any label.
+    /// The slot that a TID and a flow label suggest. It is only a guess: the context may be older
+    /// than the geometry, and its SGSN may send any label.
     #[inline(always)]
     pub const fn likely_slot(self, tid: Tid, FlowLabel(label): FlowLabel) -> Slot {
         Slot(
@@ -145,11 +148,11 @@ pub struct Settings {
     /// The addresses for signalling and for user traffic, by IP version.
     pub addresses: [[Address; 2]; 2],
     pub geometry: Geometry,
-    /// By IP version: not 0 if it carries GTP.
+    /// For each IP version, not 0 if GTP runs over it.
     pub carries_gtp: [u32; 2],
     /// Not 0 if the array of sequence numbers has a row for each slot.
     pub has_sequences: u32,
-    /// How many counters of [`crate::tally`] a context may have. 0 if no APN wants any.
+    /// How many [flow counters](crate::flow_counters) a context may have. 0 if no APN wants any.
     pub counters_per_context: u32,
     /// Not 0 if the source port of a G-PDU depends on the flow in it.
     pub varies_source_port: u32,
@@ -158,7 +161,8 @@ pub struct Settings {
     pub cpus: [u32; MAX_CPUS],
 }
 
-/// What the daemon tells the program as things change.
+/// The global variables that the daemon and the programs share at run time. Their map is named
+/// `BOARD`.
 #[repr(C)]
 #[derive(Default)]
 pub struct Board {
@@ -170,7 +174,7 @@ pub struct Board {
     pub overloaded_until: Word64,
     /// A [`crate::ranges::Edition`].
     pub edition: Word64,
-    /// The ranges are not trusted after this time: nothing may be watching the routes any more.
+    /// The ranges expire at this time, since the daemon that watches the routes may have ended.
     pub lease: Word64,
     /// Not 0 if the drivers send frames of several buffers.
     pub sends_chains: Word64,
@@ -180,19 +184,19 @@ pub struct Board {
     pub screens_peers: Word64,
     /// Not 0 if a mobile has a network behind it.
     pub has_networks: Word64,
-    /// 0 while no subscriber is traced, and another number each time that one is again.
+    /// 0 while no subscriber is traced. It gets a new number each time that tracing starts.
     pub tracing: Word64,
     /// Not 0 if an APN has a routing domain of its own.
     pub has_domains: Word64,
-    /// The indexes of the conduit's near and far end, which joins the programs to netfilter.
+    /// The interface indexes of the near and the far end of the netfilter veth pair.
     pub conduit: [Word64; 2],
-    /// Not 0 if XDP can redirect to the conduit.
+    /// Not 0 if XDP can redirect to the netfilter veth.
     pub has_conduit: Word64,
     /// Not 0 if an APN has a foreign agent.
     pub has_agents: Word64,
-    /// Until this time, a daemon tells XDP which members of a bond are active.
+    /// Until this time, a daemon is keeping XDP informed of which members of a bond are active.
     pub links_followed_until: Word64,
-    /// What XDP writes is kept off the cache lines that every packet reads.
+    /// Keeps the counters that XDP writes off the cache lines that every packet reads.
     _apart: [Word64; 8],
     /// The frames of traced subscribers that have found the ring full.
     pub captures_lost: Word64,
@@ -208,9 +212,9 @@ pub struct ApnRules {
     pub check_source: bool,
     pub mobile_to_mobile: bool,
     pub kernel_egress: bool,
-    /// It has a list of destinations.
+    /// The APN has a list of allowed or denied destinations.
     pub screens_destinations: bool,
-    /// The slow path looks at all that may be DHCP.
+    /// Every packet that may be DHCP goes to the slow path.
     pub guards_dhcp: bool,
     pub accuracy: Accuracy,
 }

@@ -17,23 +17,23 @@ pub struct FarEnd {
     pub label: TunnelId,
 }
 
-/// What a context's QoS comes to on the packet paths.
+/// A context's QoS, as the packet paths apply it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Service {
     /// `None` is no limit.
     pub uplink: Option<BitRate>,
     pub downlink: Option<BitRate>,
-    /// For the outer header. `None` copies the inner one.
+    /// The DSCP of the outer header. `None` copies the inner one.
     pub dscp: Option<Dscp>,
     /// Reordering is required.
     pub ordered: bool,
 }
 
-/// What Mobile IP makes of a context's IPv4.
+/// The Mobile IPv4 registration of a context.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Visit {
     pub care_of: Ipv4Addr,
-    /// 0.0.0.0 while it is not registered.
+    /// 0.0.0.0 while the mobile node is not registered.
     pub home_agent: Ipv4Addr,
     pub is_reversed: bool,
 }
@@ -92,7 +92,7 @@ impl Forwarding {
         meter.octets.set(0);
     }
 
-    /// Each word stands for itself.
+    /// Each word is valid by itself, so the entry may be live meanwhile.
     fn publish(&self, identity: &Identity) {
         let private = if self.domain == Domain::SHARED { 0 } else { PRIVATE };
         identity.profile.set(private | u32::from(self.apn.0) << 16 | u32::from(self.mtu.0));
@@ -152,7 +152,7 @@ impl DownlinkEntry {
         self.state.set(self.state.get() & !TRACED | flag(is_traced, TRACED));
     }
 
-    /// How many G-PDUs the row itself has numbered.
+    /// How many sequence numbers have been taken from this row.
     pub fn sequence(&self) -> u32 {
         self.sequence.get()
     }
@@ -181,7 +181,8 @@ impl Meter {
         }
     }
 
-    /// What a context has used by its meters in the maps of several runs, the latest first.
+    /// A context's total usage, from its meters in the maps of several runs. The latest run comes
+    /// first.
     pub fn total<'m>(meters: impl Iterator<Item = &'m Self>) -> Volume {
         let add = |sum: u64, word: &Word64| {
             if sum & WHOLE == 0 { sum.wrapping_add(word.get()) } else { sum }

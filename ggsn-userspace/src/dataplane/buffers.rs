@@ -1,4 +1,5 @@
-//! Each thread's room for a batch of packets. Only the pages that packets have been in take memory.
+//! Each thread's buffers for a batch of packets. Only the pages that packets have touched take
+//! memory.
 
 use std::{cell::RefCell, io};
 
@@ -6,14 +7,16 @@ use memmap2::MmapMut;
 
 /// The most packets in a batch.
 pub const COUNT: usize = 64;
-/// For the largest IP packet. The extra keeps the starts of the buffers out of each other's cache sets.
+/// A buffer holds the largest IP packet. The extra octets keep the starts of the buffers out of
+/// each other's cache sets.
 pub const LEN: usize = 65_536 + 192;
 
 thread_local! {
     static ROOM: RefCell<Option<MmapMut>> = const { RefCell::new(None) };
 }
 
-/// `work` gets [`COUNT`] buffers of [`LEN`] octets, end to end, and does not call this.
+/// Gives `work` [`COUNT`] buffers of [`LEN`] octets, end to end. `work` must not call this function
+/// again.
 pub fn with<T>(work: impl FnOnce(&mut [u8]) -> T) -> io::Result<T> {
     ROOM.with_borrow_mut(|room| {
         let memory = match room {

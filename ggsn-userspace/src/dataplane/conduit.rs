@@ -1,5 +1,6 @@
-//! The conduit: a veth pair that joins the kernel programs to netfilter, for `egress = "kernel"`.
-//! `ggsn-ebpf/src/conduit.rs` says how.
+//! The netfilter veth: a veth pair that connects the kernel programs to netfilter, for
+//! `egress = "kernel"`. `ggsn-ebpf/src/programs/via_netfilter.rs` shows how packets pass through
+//! it.
 
 use std::{fs, os::fd::AsFd, path::Path};
 
@@ -13,12 +14,12 @@ use super::{
     topology::Port, tun, xdp::Xdp,
 };
 
-/// That of the largest TUN device.
+/// The MTU of the largest TUN device.
 const MTU: u32 = 65_000;
 
 impl Dataplane {
-    /// Makes it, or takes over an earlier run's, if any APN needs it. Else removes it. If this fails,
-    /// the slow path does its work.
+    /// Creates the pair, or takes over an earlier run's, if any APN needs it, and otherwise removes
+    /// it. If this fails, the slow path forwards instead.
     pub(super) async fn set_conduit(
         &self,
         (config, devices): (&Config, &Devices),
@@ -43,7 +44,7 @@ impl Dataplane {
             _ => Ok(false),
         };
         let is_open = matches!(opened, Ok(true));
-        // Signalling waits for a reload, so that spares the devices that cannot have the filter.
+        // Signalling waits for a reload, so a reload skips the devices that cannot have the filter.
         let running = self.slow_path.setup();
         let is_reload = *config != *running.config;
         let may_have_it = |device: u32| {
@@ -52,7 +53,7 @@ impl Dataplane {
                 || wanted.contains(&device)
                 || all.any(|(apn, tun)| {
                     apn.egress == Egress::Kernel
-                        && tun.as_ref().is_some_and(|own| own.ifindex == device)
+                        && tun.as_ref().is_some_and(|tun| tun.ifindex == device)
                 })
         };
         let unwanted = tuns().filter(|(_, device)| !(is_open && wanted.contains(device)));
@@ -63,7 +64,7 @@ impl Dataplane {
             let board = self.tables.board();
             let was_open = board.conduit[0].get() != 0;
             board.conduit.iter().chain([&board.has_conduit]).for_each(|word| word.set(0));
-            // One that was in use until now stays: packets that are billed may be in it.
+            // A pair that was in use until now stays, since billed packets may still be in it.
             let [near, _] = tun::conduit_names(config);
             if let Some(device) =
                 interfaces.named(&near).filter(|device| tun::belongs_to(device, owner) && !was_open)
@@ -95,7 +96,8 @@ impl Dataplane {
             }
             xdp.open_conduit(far)?;
             board.conduit.iter().zip(ends).for_each(|(word, end)| word.set(end.into()));
-            // A veth says that it cannot as long as its peer would not take the frames.
+            // A veth is not asked: it reports no redirect support whenever its peer would not take
+            // the frames.
             let redirects = xdp.mode == Mode::Generic
                 || interfaces.ports().iter().all(|(link, Port { device, .. })| {
                     !link.sides.has(Sides::GN)
@@ -125,14 +127,15 @@ impl Dataplane {
         for (name, end) in names.iter().zip(&mut ends) {
             let device =
                 all.iter().find(|device| device.name == *name).context("half of it is gone")?;
-            // A start may have been cut short before it had labelled them.
+            // A veth without an alias is accepted, since a start may have been killed before it set
+            // the alias.
             ensure!(
                 is_new || (device.is_veth && !tun::belongs_to_another(device, owner)),
                 "{name} is not this gateway's"
             );
             *end = device.index;
             tun::set_label(&self.host, *end, (owner, "(all with kernel egress)")).await?;
-            // The host is to say nothing of its own on it.
+            // The host must not send IPv6 packets of its own on the pair.
             let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
             links()
                 .set(LinkUnspec::new_with_index(*end).mtu(MTU).up().build())

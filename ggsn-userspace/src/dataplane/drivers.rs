@@ -1,4 +1,4 @@
-//! What some drivers do with XDP, and do not say. It is known from their source in Linux 6.12.
+//! XDP quirks that drivers do not advertise, as found in their source in Linux 6.12.
 
 use super::{Interface, features};
 
@@ -14,17 +14,19 @@ impl Driver {
         &self.0
     }
 
-    /// It sends a frame's first buffer as it is: it leaves any other buffers out, and pads no short frame.
+    /// Whether the driver sends only a frame's first buffer, and does not pad a short frame.
     pub fn sends_first_buffer_only(&self) -> bool {
         self.0 == "bnxt_en"
     }
 
-    /// It stops advertising native XDP while a setting, such as the number of queues, rules that out.
+    /// Whether the driver stops advertising native XDP while a setting, such as the number of
+    /// queues, rules it out.
     pub fn withdraws_xdp(&self) -> bool {
         ["ena", "mlx5_core", "veth"].contains(&self.name())
     }
 
-    /// If the driver would drop what some of the host's `cpus` redirect to `device`: that, and the cure.
+    /// A warning with its fix, if the driver would drop the frames that some of the host's `cpus`
+    /// redirect to `device`.
     pub fn lacks_queues(&self, device: &str, queues: u32, cpus: u32) -> Option<String> {
         (["mlx5_core", "i40e"].contains(&self.name()) && queues < cpus).then(|| {
             format!(
@@ -36,7 +38,8 @@ impl Driver {
         })
     }
 
-    /// The cure for its refusal of a native program. `message` is its own, if it has given one.
+    /// The fix for the driver's refusal of a native program. `message` is the driver's error
+    /// message, if any.
     pub fn cure(&self, device: &str, message: &str) -> String {
         let message = message.to_lowercase();
         let says = |words: &[&str]| words.iter().any(|word| message.contains(word));

@@ -51,13 +51,13 @@ pub fn transmit_queues(device: &str) -> Option<u32> {
         as u32)
 }
 
-/// Whether the card merges the packets that it receives.
+/// Whether the NIC merges the packets that it receives.
 pub fn has_lro(device: &str) -> bool {
     const LRO: u32 = 1 << 15;
     has_flag(device, LRO)
 }
 
-/// Whether the card takes the tag of IEEE 802.1Q out of the frames that it receives.
+/// Whether the NIC takes the tag of IEEE 802.1Q out of the frames that it receives.
 pub fn strips_vlan_tags(device: &str) -> bool {
     const RX_VLAN: u32 = 1 << 8;
     has_flag(device, RX_VLAN)
@@ -89,7 +89,7 @@ pub fn has_gro(device: &str) -> bool {
     sys::ethtool(device, GET_GRO, 0).is_ok_and(|[is_on, ..]| is_on != 0)
 }
 
-/// Only then does a veth take the frames that XDP redirects to its peer.
+/// Turns GRO on. Only then does a veth accept the frames that XDP redirects to its peer.
 pub fn switch_gro_on(device: &str) -> std::io::Result<()> {
     const SET_GRO: u32 = 0x2c;
     sys::ethtool(device, SET_GRO, 1).map(drop)
@@ -120,7 +120,7 @@ pub fn keep_vlan_tags(ifindex: u32) -> Result<bool> {
         nested(HEADER, [attribute(DEV_INDEX, ifindex)])?,
         nested(WANTED, [nested(BITS, bits)])?,
     ];
-    // The reply lists those that are not as they were wanted.
+    // The reply lists the features that could not be changed.
     let reply = call("ethtool", FEATURES_SET, request)?;
     let (all, is_empty) =
         (reply.attrs().get_attr_handle(), |bits: &Attribute| bits.nla_payload().is_empty());

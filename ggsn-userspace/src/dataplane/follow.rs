@@ -1,4 +1,5 @@
-//! Follows the host's links and addresses as they change, and puts back what is the gateway's own.
+//! Monitors the host's links and addresses, and restores the gateway's devices, addresses and
+//! routes when they go missing.
 
 use std::{
     io,
@@ -20,25 +21,25 @@ use tracing::{info, warn};
 
 use super::{Dataplane, Interfaces, Route, host::OWN_ROUTES, tables};
 
-/// Between tries of what has failed, and between looks at the domains' rules.
+/// The interval between retries after a failure, and between checks of the domains' rules.
 const INTERVAL: Duration = Duration::from_secs(2);
-/// For so long after a round has begun, XDP goes by what it is told of the bonds.
+/// XDP trusts the state of the bonds for this long after a round has begun.
 const LEASE: Duration = Duration::from_secs(5);
-/// The least time between two rounds. A change comes as many notifications.
+/// The shortest pause between two rounds, since one change produces many notifications.
 const LEAST_PAUSE: Duration = Duration::from_millis(20);
-/// Rounds take no more than one part in so many of a core.
+/// After a round, the task pauses this many times as long, to limit its share of a core.
 const THRIFT: u32 = 10;
 
 /// What the notifications since the last round call for.
 #[derive(Clone, Copy, Default)]
 struct Changes {
     links: bool,
-    /// A TUN device has lost something.
-    own: bool,
+    /// A TUN device has lost an address or a route, or has gone down.
+    tun_devices: bool,
 }
 
-/// The notifications about links, addresses, and the gateways' routes that are deleted. Tokio takes
-/// the socket for one of UDP.
+/// A netlink socket for notifications about links, addresses and deleted routes of gateways. It is
+/// wrapped as a UDP socket so that tokio can poll it.
 pub struct Notifications(UdpSocket);
 
 impl Notifications {
@@ -52,7 +53,8 @@ impl Notifications {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind(&SocketAddr::new(0, 0))?;
         socket.set_non_blocking(true)?;
-        // A routing daemon may change a million routes. The filter loads words as big-endian.
+        // The filter drops other route notifications, since a routing daemon may change a million
+        // routes. It loads words as big-endian.
         let step = |code: u32, jumps: [u8; 2], value| {
             SockFilter::new(code as u16, jumps[0], jumps[1], value)
         };
@@ -78,7 +80,8 @@ impl Notifications {
         UdpSocket::from_std(socket.as_fd().try_clone_to_owned()?.into()).map(Self)
     }
 
-    /// Waits for some, and takes a batch. `None` stands for any that are lost or cannot be read.
+    /// Waits for notifications, and returns a batch. `None` stands for one that is lost or cannot
+    /// be parsed.
     async fn take(&self) -> io::Result<Vec<Option<Message>>> {
         self.0.readable().await?;
         let (mut buffer, mut all) = (vec![0; 1 << 15], Vec::new());
@@ -102,7 +105,7 @@ impl Dataplane {
     /// Ends only if the notifications break.
     pub(super) async fn follow_host(self: Arc<Self>, notifications: Notifications) -> Result<()> {
         // The host may have changed since the start looked at it.
-        let (mut changes, mut has_failed) = (Changes { links: true, own: false }, false);
+        let (mut changes, mut has_failed) = (Changes { links: true, tun_devices: false }, false);
         let mut problems = None;
         loop {
             let (start, until) = (Instant::now(), tables::now() + LEASE.as_nanos() as u64);
@@ -135,12 +138,13 @@ impl Dataplane {
         let is_own =
             |index| setup.tuns().flat_map(|tun| tun.with_outlet()).any(|tun| tun.ifindex == index);
         changes.links |= !matches!(message, Some(Message::DelRoute(_)));
-        changes.own |= match message {
+        changes.tun_devices |= match message {
             Some(Message::DelRoute(route)) => match Route::new(&route) {
                 Some(route) => self.routes.wants(&(&route).into()).await,
                 None => false,
             },
-            // Without its last IPv4 address, or when it goes down, a device loses its routes unannounced.
+            // A device loses its routes without a notification when it goes down or loses its last
+            // IPv4 address.
             Some(Message::DelAddress(address)) => is_own(address.header.index),
             Some(Message::NewLink(link)) => {
                 is_own(link.header.index) && !super::Interface::from(link).is_up
@@ -152,13 +156,13 @@ impl Dataplane {
 
     /// `known` are the problems of Gn and Gi that have been logged.
     async fn round(&self, changes: Changes, known: &mut Option<Vec<String>>) -> Result<()> {
-        if !(changes.links || changes.own) {
+        if !(changes.links || changes.tun_devices) {
             return Ok(());
         }
         let mut domains = self.domains.lock().await;
         let setup = self.slow_path.setup();
         let mut restored = Ok(());
-        if changes.own {
+        if changes.tun_devices {
             let present = self.host.addresses().await?;
             for (id, apn) in setup.config.numbered_apns() {
                 let Some(tun) = setup.device(id) else { continue };

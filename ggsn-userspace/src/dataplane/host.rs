@@ -29,17 +29,18 @@ use super::{
     netlink,
 };
 
-/// Marks the routes and the rules that a gateway has added. No routing daemon is registered for it.
+/// The protocol number that marks the routes and the rules that a gateway has added. No routing
+/// daemon is registered for it.
 pub const OWN_ROUTES: RouteProtocol = RouteProtocol::Other(152);
 
 pub struct Neighbour {
     pub interface: u32,
     pub address: IpAddr,
-    /// `None` until it is resolved.
+    /// `None` until the neighbour is resolved.
     pub mac: Option<[u8; 6]>,
-    /// It has not been heard from lately.
+    /// The neighbour has not been confirmed lately.
     pub is_stale: bool,
-    /// The kernel is finding out whether it is still there.
+    /// The kernel is probing the neighbour.
     pub is_probed: bool,
 }
 
@@ -47,9 +48,9 @@ pub struct Neighbour {
 pub struct Host(pub(super) Handle);
 
 impl Host {
-    /// The kernel carries out a request within the call that sends it, and to delete a device takes
+    /// The kernel carries out a request within the call that sends it, and deleting a device takes
     /// tens of milliseconds. So the connection has its own thread: on one of tokio's, it could keep
-    /// the sockets of signalling from being polled.
+    /// the signalling sockets from being polled.
     pub fn connect() -> Result<Self> {
         let (result, opened) = mpsc::channel();
         let serve = move || {
@@ -103,13 +104,13 @@ impl Host {
             let (mut address, mut mac) = (None, None);
             for attribute in message.attributes {
                 match attribute {
-                    NeighbourAttribute::Destination(NeighbourAddress::Inet(own)) => {
-                        address = Some(own.into())
+                    NeighbourAttribute::Destination(NeighbourAddress::Inet(ip)) => {
+                        address = Some(ip.into())
                     }
-                    NeighbourAttribute::Destination(NeighbourAddress::Inet6(own)) => {
-                        address = Some(own.into())
+                    NeighbourAttribute::Destination(NeighbourAddress::Inet6(ip)) => {
+                        address = Some(ip.into())
                     }
-                    NeighbourAttribute::LinkLayerAddress(own) => mac = own.try_into().ok(),
+                    NeighbourAttribute::LinkLayerAddress(octets) => mac = octets.try_into().ok(),
                     _ => {}
                 }
             }
@@ -142,12 +143,17 @@ impl Host {
 
     /// The host's own addresses, each with the index of its interface.
     pub async fn addresses(&self) -> Result<Vec<(u32, IpAddr)>> {
-        Ok(self.subnets().await?.into_iter().map(|(index, own)| (index, own.addr())).collect())
+        Ok(self
+            .subnets()
+            .await?
+            .into_iter()
+            .map(|(index, subnet)| (index, subnet.addr()))
+            .collect())
     }
 
     /// The same, with the lengths of their prefixes.
     pub async fn subnets(&self) -> Result<Vec<(u32, IpNet)>> {
-        let own = netlink::collect(Message::GetAddress(Default::default()), |message| {
+        let subnets = netlink::collect(Message::GetAddress(Default::default()), |message| {
             let Message::NewAddress(message) = message else { return None };
             // On a point-to-point link, `Address` is the far end's.
             let (mut local, mut address) = (None, None);
@@ -163,7 +169,7 @@ impl Host {
                 IpNet::new(local.or(address)?, message.header.prefix_len).ok()?,
             ))
         });
-        own.await.context("cannot list the addresses")
+        subnets.await.context("cannot list the addresses")
     }
 
     pub async fn set_alias(&self, index: u32, alias: &str) -> io::Result<()> {
@@ -182,11 +188,11 @@ impl Host {
 
     pub async fn delete_address(&self, index: u32, address: IpAddr) -> io::Result<()> {
         let message = match address {
-            IpAddr::V4(own) => {
-                AddressMessageBuilder::<Ipv4Addr>::new().index(index).address(own, 32).build()
+            IpAddr::V4(ip) => {
+                AddressMessageBuilder::<Ipv4Addr>::new().index(index).address(ip, 32).build()
             }
-            IpAddr::V6(own) => {
-                AddressMessageBuilder::<Ipv6Addr>::new().index(index).address(own, 128).build()
+            IpAddr::V6(ip) => {
+                AddressMessageBuilder::<Ipv6Addr>::new().index(index).address(ip, 128).build()
             }
         };
         self.0.address().del(message).execute().await.map_err(errno)
@@ -201,7 +207,7 @@ impl Host {
     }
 }
 
-/// One that a gateway adds.
+/// A route that a gateway adds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct OwnRoute {
     pub table: Table,
@@ -211,7 +217,7 @@ pub struct OwnRoute {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Target {
-    /// Any router is taken to be on the link.
+    /// Any router is added with `onlink`.
     Link {
         interface: u32,
         router: Option<IpAddr>,
@@ -242,7 +248,8 @@ impl OwnRoute {
                 .map_err(io::Error::other)?
                 .onlink()
                 .output_interface(interface),
-            // Only then does the kernel take a router in the subnet for another route of the table.
+            // With link scope, the kernel accepts a router in this subnet as the next hop of
+            // another route in the table.
             Target::Link { interface, .. }
                 if self.table != Table::MAIN && self.prefix.addr().is_ipv4() =>
             {

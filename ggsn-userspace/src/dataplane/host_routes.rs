@@ -36,26 +36,26 @@ pub struct NextHop {
 pub struct Route {
     pub table: Table,
     pub prefix: IpNet,
-    /// That of the first next hop, or 0.
+    /// The interface of the first next hop, or 0.
     pub interface: u32,
     pub router: Option<IpAddr>,
     /// Several if the route is a multipath one, and none if it leads nowhere.
     pub next_hops: Vec<NextHop>,
     pub metric: u32,
-    /// It leads to this host.
+    /// The route leads to this host.
     pub is_local: bool,
-    /// A gateway has added it.
+    /// A gateway has added the route.
     pub is_gateways: bool,
 }
 
-/// Which routes to list. The kernel does the choosing, which is quick even among a million.
+/// Which routes to list. The kernel applies the filter, which is quick even among a million routes.
 #[derive(Clone, Copy, Default)]
 pub struct RouteFilter {
     pub table: Option<Table>,
     pub interface: Option<u32>,
     /// Only those that a gateway has added.
     pub of_gateways: bool,
-    /// Of each IP version.
+    /// The most routes to list for each IP version.
     pub limit: Option<usize>,
 }
 
@@ -163,7 +163,7 @@ impl Host {
         tokio::task::spawn_blocking(move || filter.list()).await?.context("cannot list the routes")
     }
 
-    /// Those of the main table that have a next hop on an interface.
+    /// The routes of the main table that have a next hop on `interface`.
     pub async fn routes_by(&self, interface: u32) -> Result<Vec<Route>> {
         self.routes_in(RouteFilter { interface: Some(interface), ..RouteFilter::MAIN }).await
     }

@@ -24,7 +24,7 @@ use socket2::{Domain, SockFilter, Socket, Type};
 
 use super::{Dataplane, Interfaces, socket::Received, topology::Link};
 
-/// It gets the frames of `protocol`, of all interfaces.
+/// A socket for the frames of `protocol` on all interfaces.
 fn packet_socket(kind: Type, protocol: libc::c_int) -> Result<Socket> {
     Socket::new(
         Domain::PACKET,
@@ -35,8 +35,8 @@ fn packet_socket(kind: Type, protocol: libc::c_int) -> Result<Socket> {
 }
 
 impl Dataplane {
-    /// XDP runs on a frame with `packet` in the tunnel `teid`, and what it makes of that is sent, or
-    /// handed to the slow path. Returns the interface that XDP has sent it by, if it has.
+    /// Runs XDP on a frame that carries `packet` in the tunnel `teid`, then sends the result or
+    /// hands it to the slow path. Returns the egress interface if XDP has forwarded it.
     pub fn inject(
         &self,
         interfaces: &Interfaces,
@@ -55,7 +55,8 @@ impl Dataplane {
             .iter()
             .filter(|link| link.sides.has(Sides::GN) && link.interface.is_up);
         let first = links.clone().next().context("no interface of Gn is up")?;
-        let is_active = |way: &&(u32, _)| interfaces.get(way.0).is_some_and(|own| !own.is_backup);
+        let is_active =
+            |way: &&(u32, _)| interfaces.get(way.0).is_some_and(|device| !device.is_backup);
         let ingress = links.find_map(|link| {
             Some((link, *link.stack.as_ref().ok()?.ingress.iter().find(is_active)?))
         });
@@ -78,7 +79,8 @@ impl Dataplane {
         Ok(None)
     }
 
-    /// Sends a frame of XDP's where its redirect would. A test run does not tell that, but the header does.
+    /// Sends a frame where XDP would have redirected it. A test run does not return the target, so
+    /// it is derived from the Ethernet header.
     fn transmit(&self, interfaces: &Interfaces, frame: &[u8]) -> Result<Option<u32>> {
         let egress = |link: &Link| {
             let (device, tags) = &link.stack.as_ref().ok()?.egress;
@@ -97,17 +99,18 @@ impl Dataplane {
         };
         let mut addresses =
             getifaddrs()?.filter_map(|entry| entry.address?.as_link_addr().copied());
-        let to =
-            addresses.find(|own| own.ifindex() == device as usize).context("the device is gone")?;
+        let to = addresses
+            .find(|address| address.ifindex() == device as usize)
+            .context("the device is gone")?;
         sendto(packet_socket(Type::RAW, 0)?.as_raw_fd(), frame, &to, MsgFlags::empty())
             .context("cannot send the frame")?;
         Ok(link)
     }
 }
 
-/// What XDP says of a frame.
+/// XDP's verdict on a frame.
 pub(super) enum Verdict {
-    /// As it is to leave.
+    /// The rewritten frame.
     Send(Vec<u8>),
     Pass,
     Drop,
@@ -121,7 +124,8 @@ pub struct Crossing {
     pub destination: IpAddr,
 }
 
-/// Sees the packets of the kernel's that have a token just after eight octets of ICMP or UDP.
+/// Captures the packets that the kernel sends or receives with a token right after eight octets of
+/// ICMP or UDP.
 pub struct Sniffer(Socket, Family);
 
 impl Sniffer {
@@ -136,12 +140,12 @@ impl Sniffer {
             step(libc::BPF_RET, 0, 0),
         ])?;
         let sniffer = Self(socket, family);
-        // Those that have come before the filter.
+        // Discard the packets that arrived before the filter was attached.
         sniffer.take()?;
         Ok(sniffer)
     }
 
-    /// Since the last call.
+    /// The packets that have been captured since the last call.
     pub fn take(&self) -> io::Result<Vec<Crossing>> {
         let (mut all, mut header) = (Vec::new(), [0; 40]);
         for _ in 0..4096 {

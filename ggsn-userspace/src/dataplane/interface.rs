@@ -18,9 +18,9 @@ pub struct Interface {
     pub is_ethernet: bool,
     pub is_loopback: bool,
     pub is_veth: bool,
-    /// Of a virtual device, such as "bridge".
+    /// The kind of a virtual device, such as "bridge".
     pub kind: Option<String>,
-    /// Whose ever it is.
+    /// An XDP program is attached, by the gateway or by anyone else.
     pub has_xdp_program: bool,
     pub alias: String,
     pub mac: [u8; 6],
@@ -29,27 +29,27 @@ pub struct Interface {
     pub parent: Option<u32>,
     /// The bond or the bridge that it is a member or a port of.
     pub master: Option<u32>,
-    /// It is a port that its bridge takes no frames from, by the spanning tree.
+    /// The device is a bridge port that the spanning tree has blocked.
     pub is_blocked: bool,
-    /// It is a member that its bond takes no frames from.
+    /// The device is a backup member of a bond.
     pub is_backup: bool,
-    /// Of a bridge that filters VLANs, or of one of its ports.
+    /// The VLANs of a bridge that filters them, or of one of its ports.
     pub bridge_vlans: Vec<BridgeVlan>,
     /// Packets that found its transmit queue full.
     pub dropped: u64,
 }
 
-/// How a device stands on others.
+/// How a device is stacked on others.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Stacking {
     #[default]
     None,
     Vlan(Tag),
-    /// In bridge mode, it reaches its siblings without the wire.
+    /// In bridge mode, a macvlan reaches its siblings without using the wire.
     Macvlan {
         is_bridged: bool,
     },
-    /// `hash_policy` is that of a mode that chooses a member by it.
+    /// `hash_policy` is set only in the modes that choose a member by hash.
     Bond {
         hash_policy: Option<BondXmitHashPolicy>,
     },
@@ -163,7 +163,7 @@ fn stacking(data: &InfoData) -> Option<Stacking> {
     })
 }
 
-/// From what the family `AF_BRIDGE` says of a device.
+/// The VLANs in an `AF_BRIDGE` link message.
 pub(super) fn bridge_vlans(message: &LinkMessage) -> impl Iterator<Item = BridgeVlan> {
     let details = message.attributes.iter().flat_map(|attribute| match attribute {
         LinkAttribute::AfSpecBridge(details) => &details[..],

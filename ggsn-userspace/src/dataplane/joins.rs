@@ -1,4 +1,4 @@
-//! Keeps each APN joined to where its traffic goes: Gn and Gi, its domain, or netfilter.
+//! Keeps each APN connected to where its traffic goes: Gn and Gi, its domain, or netfilter.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -30,8 +30,8 @@ fn zones(
     };
     let indexes = |side| {
         let mut all: Vec<&Interface> = interfaces.of(side).collect();
-        all.sort_by_key(|own| !own.has_carrier);
-        all.into_iter().map(|own| own.index).collect()
+        all.sort_by_key(|device| !device.has_carrier);
+        all.into_iter().map(|device| device.index).collect()
     };
     let mut zones = Zones {
         gn: indexes(Sides::GN),
@@ -49,7 +49,7 @@ fn zones(
         }
     };
     let is_local = |&(id, server): &(ApnId, IpAddr)| {
-        let mut holders = addresses.iter().filter(|(_, own)| *own == server).peekable();
+        let mut holders = addresses.iter().filter(|(_, address)| *address == server).peekable();
         holders.peek().is_some() && holders.all(|&(device, _)| is_in_domain(id, device))
     };
     let servers = config
@@ -60,7 +60,8 @@ fn zones(
 }
 
 impl Dataplane {
-    /// With `is_new`, the config is another than the last time.
+    /// Updates the zones, the domains and XDP's links for `interfaces`. `is_new` says that the
+    /// config has changed since the last call.
     pub(super) async fn join(
         &self,
         domains: &mut Domains,
@@ -72,7 +73,7 @@ impl Dataplane {
         self.slow_path.open_tunnels(config)?;
         self.slow_path.open_listeners(config)?;
         let has_domains = config.apns.iter().any(|apn| apn.domain.is_some());
-        // A domain that fails does not keep Gn and Gi from being followed.
+        // An error in a domain is returned only after the links of Gn and Gi have been updated.
         let applied = match is_new || has_domains {
             true => domains.apply(&self.host, apns, &self.owner, interfaces).await,
             false => Ok(()),

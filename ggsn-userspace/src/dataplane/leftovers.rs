@@ -1,5 +1,6 @@
-//! The meters in the maps that earlier runs have left pinned. There are those of several runs if
-//! one was ended while it took over. They stay readable once unpinned, and are never written.
+//! Reads the meters in the maps that earlier runs have left pinned. There are maps of several runs
+//! if one was killed while it took over. They stay readable after they are unpinned, and are never
+//! written.
 
 use std::path::Path;
 
@@ -13,11 +14,11 @@ use ggsn_common::{
 use super::{ContextTables, pins, sys::SharedArray};
 use crate::aaa::{self, Volumes};
 
-/// The latest first.
+/// The arrays of earlier runs, the latest first.
 pub struct Leftovers {
     uplinks: Vec<SharedArray<UplinkEntry>>,
     downlinks: Vec<SharedArray<DownlinkEntry>>,
-    /// Of the last run, if it has had ordered tunnels.
+    /// The sequence counters of the last run, if it has had ordered tunnels.
     sequences: Option<SharedArray<Word64>>,
 }
 
@@ -35,7 +36,8 @@ fn row<T: Shared>(array: &SharedArray<T>, Teid(place): Teid) -> Option<&T> {
     array.rows().get((place & Geometry::mask_of(array.rows().len() as u32)) as usize)
 }
 
-/// In each array, the row that was last that of the context with `teid` and `tid`.
+/// The row of the context with `teid` and `tid` in each array, unless another context has reused
+/// it.
 fn rows<T: Shared>(
     arrays: &[SharedArray<T>],
     teid: Teid,
@@ -48,7 +50,7 @@ fn rows<T: Shared>(
 
 impl Leftovers {
     pub fn open(pin_dir: &Path) -> Self {
-        let sequences = arrays(pin_dir, "sequences").pop().filter(|own| own.rows().len() > 1);
+        let sequences = arrays(pin_dir, "sequences").pop().filter(|array| array.rows().len() > 1);
         Self {
             uplinks: arrays(pin_dir, "uplink"),
             downlinks: arrays(pin_dir, "downlink"),
@@ -60,21 +62,20 @@ impl Leftovers {
         self.uplinks.is_empty() && self.downlinks.is_empty()
     }
 
-    /// The contexts that the last program has forwarded for: each one's TEID, TID, APN, and addresses as the
-    /// maps have them.
+    /// The TEID, TID, APN and addresses of each context that is live in these maps.
     pub fn live(&self) -> impl Iterator<Item = (Teid, Tid, ApnId, [u64; 2])> {
         self.uplinks.iter().flat_map(SharedArray::rows).filter_map(|row| {
-            let own = &row.identity;
+            let identity = &row.identity;
             Some((
                 row.teid()?,
-                own.tid(),
-                own.apn(),
-                Family::BOTH.map(|family| own.address(family)),
+                identity.tid(),
+                identity.apn(),
+                Family::BOTH.map(|family| identity.address(family)),
             ))
         })
     }
 
-    /// Uplink and downlink, each if any map has a meter of the context.
+    /// A context's uplink and downlink totals. Each is `None` if no map has a meter for it.
     fn totals(&self, teid: Teid, tid: Tid) -> [Option<Volume>; 2] {
         [
             total(rows(&self.uplinks, teid, tid, |row| &row.identity).map(|row| &row.meter)),
@@ -82,7 +83,7 @@ impl Leftovers {
         ]
     }
 
-    /// What the context with `tid` has used, if the slot in `teid` was last its own.
+    /// The usage of the context with `tid`, unless another context has reused the slot in `teid`.
     pub fn volumes(&self, teid: Teid, tid: Tid) -> Option<Volumes> {
         let [uplink, downlink] = self.totals(teid, tid);
         uplink
@@ -90,9 +91,9 @@ impl Leftovers {
             .map(|_| (uplink.unwrap_or_default(), downlink.unwrap_or_default()).into())
     }
 
-    /// For before `tables` take over: the downlink goes on with its sequence numbers, and the meters
-    /// that no old program counts for get their `saved` volumes. So every meter that is ever in use
-    /// is whole, or has one before it that is.
+    /// Call this before `tables` take over. It carries the downlink sequence numbers over, and
+    /// gives their `saved` volumes to the meters that no old program is counting for. So every
+    /// meter in use is either complete, or has a complete predecessor.
     pub fn prepare(&self, tables: &ContextTables, saved: impl Fn(Slot) -> Option<Volumes>) {
         self.complete(tables, saved, false);
         for (slot, teid, _, new) in tables.live() {
@@ -104,7 +105,7 @@ impl Leftovers {
         }
     }
 
-    /// For when no old program runs any more: the other meters get their counts.
+    /// Call this once no old program runs any more. It adds the old counts to the remaining meters.
     pub fn finish(&self, tables: &ContextTables, saved: impl Fn(Slot) -> Option<Volumes>) {
         self.complete(tables, saved, true);
     }

@@ -112,8 +112,8 @@ pub struct Dataplane {
     pub slow_path: Arc<SlowPath>,
     pub recorder: Arc<Recorder>,
     pub conntrack: conntrack::Conntrack,
-    own: Arc<ArcSwap<routing::Own>>,
-    /// Its lock also keeps a reload and the following of the host apart.
+    resources: Arc<ArcSwap<routing::Own>>,
+    /// This lock also keeps a reload and the host monitor from running at the same time.
     domains: Arc<tokio::sync::Mutex<Domains>>,
     routes: PoolRoutes,
     owner: PathBuf,
@@ -168,7 +168,7 @@ impl Dataplane {
             slow_path,
             recorder,
             conntrack: conntrack::Conntrack::start()?,
-            own: Arc::default(),
+            resources: Arc::default(),
             domains: Default::default(),
             routes: PoolRoutes::new(host.clone(), owner),
             owner: owner.into(),
@@ -190,7 +190,7 @@ impl Dataplane {
     pub async fn take_over(&mut self, config: &Config, interfaces: &Interfaces) -> Result<()> {
         let setup = self.slow_path.setup();
         let apns = (config, &setup.devices);
-        // What can fail comes while the earlier run's program still forwards.
+        // The steps that can fail come first, while the earlier run's program still forwards.
         self.domains.lock().await.apply(&self.host, apns, &self.owner, interfaces).await?;
         self.slow_path.open_tunnels(config)?;
         self.slow_path.open_listeners(config)?;
@@ -247,19 +247,19 @@ impl Dataplane {
     fn tell_routing(&self, interfaces: &Interfaces) {
         let setup = self.slow_path.setup();
         let links = interfaces.links().iter().filter(|link| link.sides != Sides::GN);
-        let own = routing::Own {
+        let resources = routing::Own {
             links: links.map(|link| link.interface.index).collect(),
             devices: setup.tuns().map(|tun| tun.ifindex).collect(),
             prefixes: (setup.config.apns.iter().flat_map(ApnConfig::prefixes))
                 .chain(setup.config.gn.backbone())
                 .collect(),
         };
-        if **self.own.load() != own {
-            self.own.store(own.into());
+        if **self.resources.load() != resources {
+            self.resources.store(resources.into());
         }
     }
 
-    /// What the earlier runs' maps have counted is safe elsewhere.
+    /// Unpins the earlier runs' maps. Call this once their counts are stored elsewhere.
     pub fn discard_leftovers(&mut self) -> Result<()> {
         if let Some(pins) = &self.pins {
             pins.unpin(|name| self.xdp.is_none() || name.starts_with(pins::OLD))?;
@@ -271,7 +271,7 @@ impl Dataplane {
     /// Starts the tasks of the user plane. None of them ends unless something breaks.
     pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
         self.slow_path.spawn(tasks);
-        tasks.spawn(routing::watch(self.tables.clone(), self.own.clone()));
+        tasks.spawn(routing::watch(self.tables.clone(), self.resources.clone()));
         if self.xdp.is_some() {
             tasks.spawn(upkeep::run(self.host.clone(), self.slow_path.clone()));
         }
@@ -279,7 +279,7 @@ impl Dataplane {
         Ok(())
     }
 
-    /// Routes a network behind a mobile to its APN's device, or no longer.
+    /// Adds or removes the route of a network behind a mobile to its APN's device.
     pub async fn route(&self, apn: ApnId, network: IpNet, is_wanted: bool) -> io::Result<()> {
         let setup = self.slow_path.setup();
         let tun = setup.device(apn).ok_or(io::ErrorKind::NotFound)?;
@@ -303,7 +303,7 @@ impl Dataplane {
         self.tables.board().transmit_errors.get()
     }
 
-    /// Why each of the links that has no native XDP has none, with the cure.
+    /// For each link without native XDP, the reason and the fix.
     pub fn xdp_problems(&self) -> Vec<String> {
         self.xdp.as_ref().map(Xdp::problems).unwrap_or_default()
     }
@@ -364,7 +364,7 @@ impl Dataplane {
     }
 }
 
-/// `None` if XDP is not to be had, and the config lets the slow path do all the work.
+/// Returns `None` if XDP is unavailable and the config lets the slow path do all the forwarding.
 fn or_user_space<T>(result: Result<T, xdp::Error>, may_give_way: bool) -> Result<Option<T>> {
     match result {
         Ok(value) => Ok(Some(value)),

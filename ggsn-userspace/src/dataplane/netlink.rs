@@ -1,5 +1,5 @@
-//! Requests on a netlink socket of their own, for what the shared connection cannot do: dumps that
-//! run side by side, are filtered by the kernel or are cut short, and the kernel's words for an error.
+//! Requests on a separate netlink socket, for what the shared connection cannot do: concurrent,
+//! filtered or partial dumps, and the kernel's extended error messages.
 
 use std::{io, ops::ControlFlow};
 
@@ -19,7 +19,8 @@ fn send(socket: &Socket, request: Message, flags: u16) -> io::Result<()> {
     socket.send(&buffer, 0).map(drop)
 }
 
-/// For a request that has one answer. The kernel has queued that by the time the request is sent.
+/// Sends a request that has a single answer. The kernel has queued the answer by the time the send
+/// returns.
 pub fn ask(socket: &Socket, request: Message) -> io::Result<Message> {
     send(socket, request, 0)?;
     let mut buffer = [0; 8192];
@@ -92,7 +93,8 @@ fn error_message(payload: &[u8]) -> Option<String> {
         .then(|| String::from_utf8_lossy(text).into_owned())
 }
 
-/// A whole dump, as `read` takes its messages. The shared connection could have only one under way.
+/// Collects what `read` returns for the messages of a whole dump. The shared connection could run
+/// only one dump at a time.
 pub async fn collect<T: Send + 'static>(
     request: Message,
     read: impl Fn(Message) -> Option<T> + Send + 'static,

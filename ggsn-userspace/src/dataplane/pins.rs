@@ -76,14 +76,15 @@ impl Pins {
         fs::create_dir_all(&found)
             .with_context(|| format!("cannot create {}; run as root", found.display()))?;
         let pins = Self { _lock: lock(pin_dir)?, versioned };
-        // Of another layout only the links and the meters are used, and those are the same in all.
+        // Only the links and the meters of another layout version are used, and they are the same
+        // in all versions.
         fs::rename(&found, &pins.versioned)
             .with_context(|| format!("cannot take over {}", found.display()))?;
         pins.unpin(|name| name.starts_with(NEW))?;
         Ok(pins)
     }
 
-    /// `None` if no run has left any.
+    /// Opens the pins of an earlier run. Returns `None` if there are none.
     pub fn open(pin_dir: &Path) -> Result<Option<Self>> {
         is_bpf_fs(&versioned(pin_dir)).then(|| Self::create(pin_dir)).transpose()
     }
@@ -97,7 +98,7 @@ impl Pins {
         self.path(&format!("{NEW}{name}"))
     }
 
-    /// Also detaches, if it is a link.
+    /// Removes the pins whose names match, and detaches those that are links.
     pub fn unpin(&self, is_meant: impl Fn(&str) -> bool) -> io::Result<()> {
         unpin(&self.versioned, is_meant)
     }
@@ -106,7 +107,7 @@ impl Pins {
         names(&self.versioned).into_iter().filter(|name| name.starts_with(LINK)).collect()
     }
 
-    /// Gives the staged pins their proper names. The meters that had those stay under others.
+    /// Gives the staged pins their final names. The previous run's meters are kept under `old-N-*`.
     pub fn promote(&self) -> io::Result<()> {
         let names = names(&self.versioned);
         let next =
@@ -133,14 +134,14 @@ impl Pins {
         unpin(&versioned, |_| true).and_then(|()| fs::remove_dir(&versioned)).with_context(
             || format!("cannot remove the pins in {}; run as root", versioned.display()),
         )?;
-        // It stays if it is a mount point or holds something else.
+        // The directory stays if it is a mount point or holds something else.
         let _ = fs::remove_dir(pin_dir);
         Ok(true)
     }
 }
 
 impl Drop for Pins {
-    /// A start that has failed leaves nothing of its own, and an empty directory goes.
+    /// Removes the staged pins of a failed start, and the directory if it is then empty.
     fn drop(&mut self) {
         let _ = self.unpin(|name| name.starts_with(NEW));
         let _ =
@@ -183,7 +184,8 @@ fn names(directory: &Path) -> Vec<String> {
     entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
 }
 
-/// The directory that an earlier run has left, of whichever layout, or else that of this one's.
+/// The directory that an earlier run has left, of any layout version, or else the directory for
+/// this version.
 fn versioned(pin_dir: &Path) -> PathBuf {
     let is_layout =
         |name: &String| name.strip_prefix('v').is_some_and(|number| number.parse::<u32>().is_ok());

@@ -21,12 +21,13 @@ use super::{
 
 pub struct PoolRoutes {
     host: Host,
-    /// Its metric says which gateway it is of.
+    /// The target of this gateway's blackholes. Their metric identifies the gateway.
     blackhole: Target,
     has_blackholes: bool,
-    /// What the kernel is to have. `None` until those of earlier runs have been looked for.
+    /// The routes that the kernel should have. `None` until those of earlier runs have been listed.
     wanted: Mutex<Option<HashSet<OwnRoute>>>,
-    /// What the kernel has besides: for a reload that is being prepared, or from before one.
+    /// The other routes that the kernel has: added ahead of a reload, or left from the config
+    /// before one.
     spare: Mutex<HashSet<OwnRoute>>,
 }
 
@@ -43,7 +44,7 @@ impl PoolRoutes {
         }
     }
 
-    /// From the next [`Self::set`] on.
+    /// Backs each route with a blackhole, from the next [`Self::set`] on.
     pub fn outlive_daemon(&mut self) {
         self.has_blackholes = true;
     }
@@ -96,13 +97,14 @@ impl PoolRoutes {
             Some(known) => known,
             unknown => unknown.insert(self.left_over(devices).await?),
         };
-        // A prefix that grows or shrinks is routed throughout. One that moves has to go first.
+        // New routes are added before old ones go, so a prefix that grows or shrinks stays routed.
+        // Only a prefix that moves to another device has to be deleted first.
         let prefixes: HashSet<_> = new.iter().map(|route| route.prefix).collect();
         let (moved, gone): (Vec<OwnRoute>, Vec<_>) =
             known.difference(&new).partition(|route| prefixes.contains(&route.prefix));
         let added: Vec<_> = new.difference(known).copied().collect();
         for route in moved {
-            // It may have gone with its device.
+            // The route may have gone with its device.
             let _ = self.host.delete_route(&route).await;
             known.remove(&route);
         }
@@ -117,7 +119,8 @@ impl PoolRoutes {
         Ok(())
     }
 
-    /// Spares the next [`Self::set`] the work, and leaves any failure to that.
+    /// Adds routes ahead of the next [`Self::set`], which then has less to do. A route that fails
+    /// here is retried there.
     pub async fn add_ahead(&self, tun: &Tun, prefixes: impl Iterator<Item = IpNet>) {
         for route in prefixes.flat_map(|prefix| self.routes(tun, prefix)).collect::<Vec<_>>() {
             if self.host.add_route(&route).await.is_ok() {
@@ -126,7 +129,8 @@ impl PoolRoutes {
         }
     }
 
-    /// Removes those that [`Self::set`] has left, or has not wanted of [`Self::add_ahead`].
+    /// Removes the routes that [`Self::set`] no longer wants, including unused ones from
+    /// [`Self::add_ahead`].
     pub async fn drop_spare(&self) {
         let routes = std::mem::take(&mut *self.spare.lock().await);
         for route in routes {
@@ -138,7 +142,7 @@ impl PoolRoutes {
         }
     }
 
-    /// Routes a network behind a mobile to `tun`, or no longer.
+    /// Adds or removes the route of a network behind a mobile to `tun`.
     pub async fn set_network(&self, tun: &Tun, network: IpNet, is_wanted: bool) -> io::Result<()> {
         let mut guard = self.wanted.lock().await;
         let known = guard.get_or_insert_default();
@@ -159,7 +163,8 @@ impl PoolRoutes {
         self.wanted.lock().await.as_ref().is_some_and(|known| known.contains(route))
     }
 
-    /// Puts back any that are gone. The lock is held for one route at a time, so that the core never waits long.
+    /// Adds any missing routes again. The lock is held for one route at a time, so that the core
+    /// never waits long.
     pub async fn restore(&self) -> Result<()> {
         let (all, mut result) = (self.wanted.lock().await.clone(), Ok(()));
         for route in all.into_iter().flatten() {

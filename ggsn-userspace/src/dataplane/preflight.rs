@@ -1,4 +1,4 @@
-//! What the host must be like before the gateway starts. Each failure names its cause and its cure.
+//! Checks the host before the gateway starts. Each failure names its cause and its fix.
 
 use std::{fs, net::IpAddr, path::Path};
 
@@ -63,7 +63,7 @@ impl Interfaces {
         Ok(interfaces)
     }
 
-    /// If only a peer on this very host could reach the gateway: that, and the cure.
+    /// A warning with its fix, if only a peer on this same host could reach Gn.
     pub fn deafness(&self, config: &Config) -> Option<String> {
         let is_deaf = self.of(Sides::GN).all(Interface::is_virtual_only)
             && !config.gn.address().is_loopback();
@@ -76,7 +76,7 @@ impl Interfaces {
         })
     }
 
-    /// What is wrong with the interfaces and the tunnels of the domains.
+    /// Checks that the domains' interfaces and local tunnel addresses exist.
     fn check_domains(&self, config: &Config, addresses: &[(u32, IpAddr)]) -> Result<()> {
         for (apn, domain) in config.apns.iter().filter_map(|apn| Some((apn, apn.domain.as_ref()?)))
         {
@@ -88,7 +88,7 @@ impl Interfaces {
             }
             if let Some([local, _]) = domain.ends() {
                 ensure!(
-                    addresses.iter().any(|&(_, own)| own == local),
+                    addresses.iter().any(|&(_, assigned)| assigned == local),
                     "{local}, the local end of the tunnel of APN \"{}\", is not an address of this host",
                     apn.name
                 );
@@ -97,14 +97,14 @@ impl Interfaces {
         Ok(())
     }
 
-    /// The APNs whose MTU is too large for Gn, each in words.
+    /// A warning for each APN whose MTU is too large for Gn.
     pub fn misfits(&self, config: &Config) -> impl Iterator<Item = String> {
         config.apns.iter().filter_map(move |apn| {
             let Interface { name, mtu, .. } = self.narrowest(Sides::GN)?;
-            let own = apn.effective_mtu(&config.gn, *mtu).0;
-            (u32::from(own) + config.gn.overhead() > *mtu).then(|| {
+            let apn_mtu = apn.effective_mtu(&config.gn, *mtu).0;
+            (u32::from(apn_mtu) + config.gn.overhead() > *mtu).then(|| {
                 format!(
-                    "the MTU of APN \"{}\", {own}, does not fit a tunnel on {name} (MTU {mtu}), so large \
+                    "the MTU of APN \"{}\", {apn_mtu}, does not fit a tunnel on {name} (MTU {mtu}), so large \
                      packets take the slow path; lower apn.mtu, or raise the MTU of the link",
                     apn.name
                 )
@@ -120,7 +120,7 @@ impl Interfaces {
     ) -> Result<()> {
         for (key, address) in config.gn.local_addresses() {
             ensure!(
-                address.is_loopback() || addresses.iter().any(|&(_, own)| own == address),
+                address.is_loopback() || addresses.iter().any(|&(_, assigned)| assigned == address),
                 "{key} {address} is not an address of this host; \
                  correct it, or add it with `ip address add {address}/LENGTH dev {}`; \
                  if a NAT maps it to this host, it belongs in gn.advertise-address",
@@ -129,7 +129,8 @@ impl Interfaces {
         }
         self.check_domains(config, addresses)?;
         for &(index, address) in addresses {
-            // It is the host's in every domain.
+            // An address of the host is local in every domain, so the pools of all domains are
+            // checked.
             if let (Some(device), Some(apn)) =
                 (self.get(index), config.apns.iter().find(|apn| apn.has(address)))
                 && !tun::belongs_to(device, owner)
@@ -154,8 +155,8 @@ impl Interfaces {
         Ok(())
     }
 
-    /// Likewise, and returns the overlaps. Beyond `limit` routes, it finds only those that a pool's
-    /// first or last address takes.
+    /// Like [`Self::check_devices`], but returns the overlaps. If the host has more than `limit`
+    /// routes, it finds only those that match a pool's first or last address.
     pub async fn check_pools(
         &self,
         config: &Config,
@@ -189,7 +190,7 @@ impl Interfaces {
                 continue;
             }
             for &(apn, pool) in pools.iter().filter(|(_, pool)| overlap(*pool, prefix)) {
-                // One with a higher metric than ours, such as a blackhole, is only a fallback.
+                // A route with a higher metric than ours, such as a blackhole, is only a fallback.
                 ensure!(
                     pool != prefix || metric > if prefix.addr().is_ipv4() { 0 } else { 1024 },
                     "{prefix} is routed elsewhere already; choose another prefix, or run `ip route delete {prefix}`"
@@ -205,7 +206,7 @@ impl Interfaces {
 /// A route of the host's that shares addresses with a pool.
 #[derive(PartialEq)]
 pub struct Overlap {
-    /// With the cure.
+    /// The warning, with its fix.
     pub words: String,
     /// The pool only takes a part of a wide route, where there may be no hosts.
     pub may_be_meant: bool,
@@ -226,7 +227,7 @@ impl Overlap {
             );
             return Some(Self { words, may_be_meant: false });
         }
-        // Two halves stand for a default route.
+        // A /1 is not reported, since two of them are a common form of default route.
         let is_around = (2..pool.prefix_len()).contains(&prefix.prefix_len()) && device.is_some();
         is_around.then(|| Self {
             words: format!(
@@ -238,7 +239,7 @@ impl Overlap {
     }
 }
 
-/// One result for each switch.
+/// Checks the forwarding sysctls, with one result for each IP version in use.
 pub fn check_forwarding(config: &Config) -> impl Iterator<Item = Result<()>> {
     let has_ipv6 =
         config.gn.carries(Family::V6) || config.apns.iter().any(|apn| apn.routes(Family::V6));
@@ -246,9 +247,10 @@ pub fn check_forwarding(config: &Config) -> impl Iterator<Item = Result<()>> {
     let ipv4 = require_forwarding("ipv4/ip_forward").and_then(|()| {
         let settings =
             config.gi.interface.names().map(|name| format!("ipv4/conf/{name}/forwarding"));
-        // One that is not there is a problem of its own.
-        let mut settings = settings.filter(|own| Path::new("/proc/sys/net").join(own).exists());
-        settings.try_for_each(|own| require_forwarding(&own))
+        // A missing interface is reported separately.
+        let mut settings =
+            settings.filter(|setting| Path::new("/proc/sys/net").join(setting).exists());
+        settings.try_for_each(|setting| require_forwarding(&setting))
     });
     [ipv4].into_iter().chain(has_ipv6.then(|| require_forwarding("ipv6/conf/all/forwarding")))
 }

@@ -23,7 +23,7 @@ use ggsn_wire::{
 use super::{ContextTables, sys, tables::now};
 use crate::sync;
 
-/// Of what waits to be collected, each sighting with its [`OVERHEAD`].
+/// The limit on the events that wait to be collected. Each counts as its octets plus [`OVERHEAD`].
 const MAX_OCTETS: usize = 4 << 20;
 const OVERHEAD: usize = 128;
 
@@ -43,12 +43,13 @@ pub enum Direction {
 /// What the octets of a packet begin with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Framing {
-    /// It had this length, and a kernel program has seen it: "xdp" or "tc".
+    /// A frame with its full length, and the hook that has seen it: "xdp" or "tc".
     Ethernet(u32, &'static str),
     Ip,
     /// The payload of a datagram, which has this source and destination.
     Udp(SocketAddr, SocketAddr),
-    /// Likewise of a segment, with its sequence and acknowledgement numbers.
+    /// The payload of a TCP segment, with its source, destination, and sequence and acknowledgement
+    /// numbers.
     Tcp(SocketAddr, SocketAddr, [u32; 2]),
 }
 
@@ -57,7 +58,7 @@ pub struct Packet {
     pub side: Side,
     pub direction: Direction,
     pub framing: Framing,
-    /// Only a user's packet has one.
+    /// What became of a user's packet. `None` for signalling.
     pub fate: Option<(Action, Outcome)>,
     pub octets: Vec<u8>,
 }
@@ -78,7 +79,7 @@ pub struct Sighting {
 
 #[derive(Default)]
 struct State {
-    /// Each with whether its own packets are wanted too.
+    /// The traced subscribers, each with whether its user packets are traced too.
     subscribers: Vec<(Imsi, bool)>,
     /// How often tracing has been switched on.
     traces: u64,
@@ -87,7 +88,7 @@ struct State {
     lost: u64,
 }
 
-/// The ring, and how many frames had found it full when it was last read.
+/// The kernel's ring buffer, and its count of lost frames at the last read.
 type Kernel = (RingBuf<MapData>, u64);
 
 pub struct Recorder {
@@ -127,7 +128,7 @@ impl Recorder {
         self.is_on() && self.lock().subscribers.contains(&(imsi, true))
     }
 
-    /// The clock of the sightings.
+    /// The clock for the times of events.
     pub fn now() -> u64 {
         now()
     }
@@ -137,7 +138,8 @@ impl Recorder {
         let weight =
             OVERHEAD + if let Seen::Packet(packet) = &seen { packet.octets.len() } else { 0 };
         let mut state = self.lock();
-        // A flood of a user's packets leaves room for the signalling.
+        // User packets may fill only half of the room, so that a flood of them does not crowd out
+        // signalling.
         let is_users = matches!(seen, Seen::Packet(Packet { fate: Some(_), .. }));
         if state.subscribers.iter().all(|&(traced, _)| traced != imsi) {
             return;
@@ -150,18 +152,18 @@ impl Recorder {
         }
     }
 
-    /// For signalling, between the gateway's own address and a remote one.
+    /// Records a signalling datagram between a local and a remote address.
     pub fn record_datagram(
         &self,
         imsi: Imsi,
         (side, direction): (Side, Direction),
-        (own, remote): (SocketAddr, SocketAddr),
+        (local, remote): (SocketAddr, SocketAddr),
         octets: &[u8],
     ) {
         let framing = if direction == Direction::In {
-            Framing::Udp(remote, own)
+            Framing::Udp(remote, local)
         } else {
-            Framing::Udp(own, remote)
+            Framing::Udp(local, remote)
         };
         self.record_message(imsi, (side, direction), framing, octets);
     }
@@ -180,7 +182,7 @@ impl Recorder {
         );
     }
 
-    /// For signalling that has come to `port`, and that the slow path drops.
+    /// Records signalling that has come to `port`, and that the slow path drops.
     pub fn record_dropped(&self, (from, port): (IpAddr, Port), datagram: &[u8], outcome: Outcome) {
         if let Some(Sighting { time, imsi, seen }) =
             dropped_signalling(now(), (from, port.number()), datagram, outcome)
@@ -189,7 +191,7 @@ impl Recorder {
         }
     }
 
-    /// What has been seen since the last call, in no order, and how much has found no room.
+    /// Returns the events since the last call, unordered, and how many were lost for lack of room.
     pub fn collect(&self) -> (Vec<Sighting>, u64) {
         let mut state = self.lock();
         let (mut all, mut lost) =
@@ -198,7 +200,7 @@ impl Recorder {
         drop(state);
         if let Some((ring, known)) = &mut *sync::lock(&self.kernel) {
             let mut octets = 0;
-            // XDP may fill it as fast as it is read.
+            // The loop is bounded, since XDP may fill the ring as fast as it is read.
             while let Some(item) = ring.next() {
                 sys::split_capture(&item)
                     .and_then(|(header, frame)| add_sightings(&mut all, header, frame));
@@ -228,7 +230,7 @@ fn dropped_signalling(
     Some(Sighting { time, imsi, seen: Seen::Note(note) })
 }
 
-/// Adds one for each subscriber that the frame is of.
+/// Adds an event for each traced subscriber that the frame belongs to.
 fn add_sightings(all: &mut Vec<Sighting>, header: CaptureHeader, frame: &[u8]) -> Option<()> {
     let (outcome, CaptureHeader { time, mut tids, .. }) =
         (*Outcome::ALL.get(usize::from(header.outcome))?, header);
@@ -250,7 +252,7 @@ fn add_sightings(all: &mut Vec<Sighting>, header: CaptureHeader, frame: &[u8]) -
         (_, _) => (Side::Gn, Direction::Out),
     };
     if outcome == Outcome::MobileToMobile {
-        // Each is shown its own tunnel.
+        // Each of the two subscribers sees only the frame in its own tunnel.
         tids[if direction == Direction::In { Part::Neighbour } else { Part::Sender } as usize] = 0;
     }
     let fate = Some((outcome.in_xdp()?, outcome));

@@ -16,7 +16,8 @@ use super::{
     tun::{self, Tun},
 };
 
-/// What has been made for a reload ahead of time, while signalling went on. The host is not followed while it lasts.
+/// What has been created ahead of a reload, while signalling went on. The host monitor is paused as
+/// long as this exists.
 pub struct Groundwork {
     domains: OwnedMutexGuard<Domains>,
     interfaces: Interfaces,
@@ -24,7 +25,8 @@ pub struct Groundwork {
     devices: Vec<(ApnId, Arc<Tun>)>,
 }
 
-/// The devices of APNs that have gone. To delete one takes the kernel tens of milliseconds.
+/// The devices of removed APNs. They are deleted later, since the kernel takes tens of milliseconds
+/// for each.
 #[must_use]
 #[derive(Default)]
 pub struct Obsolete(Vec<Arc<Tun>>);
@@ -35,7 +37,8 @@ fn has_device_of(one: &ApnConfig, other: &ApnConfig) -> bool {
 }
 
 impl Dataplane {
-    /// The slow part of [`Self::reconfigure`]. What it returns has to go there, and then to [`Self::tidy`].
+    /// Does the slow part of a reload. Pass the result to [`Self::reconfigure`], and then to
+    /// [`Self::finish_reload`].
     pub async fn lay_groundwork(&self, config: &Config) -> Result<Groundwork> {
         let (domains, old) = (self.domains.clone().lock_owned().await, self.slow_path.setup());
         let interfaces = Interfaces::read(config, &self.host).await?;
@@ -51,7 +54,7 @@ impl Dataplane {
         } else {
             Interfaces::read(config, &self.host).await?
         };
-        // A prefix that another APN still has is left to the core.
+        // A prefix that another APN still has is routed later, by `reconfigure`.
         let is_free = |prefix: &IpNet| {
             old.config.apns.iter().flat_map(ApnConfig::prefixes).all(|had| !overlap(had, *prefix))
         };
@@ -61,7 +64,8 @@ impl Dataplane {
         Ok(Groundwork { domains, interfaces, devices: ids.into_iter().zip(devices).collect() })
     }
 
-    /// If this fails, all is as it was. `networks` are those behind mobiles.
+    /// Switches to `config`. If this fails, nothing has changed. `networks` are those behind
+    /// mobiles.
     pub async fn reconfigure(
         &self,
         config: &Arc<Config>,
@@ -107,20 +111,21 @@ impl Dataplane {
         Ok(obsolete)
     }
 
-    /// The core waits for this, so it asks the kernel for no list of routes. What is as it should be
-    /// already is no error, so that it can undo a part of itself.
+    /// The core waits for this, so it does not dump the routes. It is idempotent, so that it can
+    /// also undo a call that has failed halfway.
     async fn set_devices(
         &self,
         configs @ [_, to]: [&Config; 2],
         devices: &Devices,
         (interfaces, networks): (&Interfaces, &[(ApnId, IpNet)]),
     ) -> Result<()> {
-        let has_ipv4 = |apn: &ApnConfig| apn.gateway_address.iter().any(|own| own.is_ipv4());
+        let has_ipv4 =
+            |apn: &ApnConfig| apn.gateway_address.iter().any(|address| address.is_ipv4());
         let mut has_lost_routes = false;
         for (n, tun) in devices.iter().enumerate() {
             if let (Some(tun), [Some(old), Some(apn)]) =
                 (tun, configs.map(|config| config.apns.get(n)))
-                // That of a vacant number is about to be deleted.
+                // The device of a vacant APN number is about to be deleted.
                 && apn.standing != Standing::Vacant
                 && !has_device_of(old, apn)
             {
@@ -132,7 +137,7 @@ impl Dataplane {
         if has_lost_routes { self.routes.restore().await } else { Ok(()) }
     }
 
-    /// After a reload, whether or not it has been taken up.
+    /// Cleans up after a reload, whether it has succeeded or not.
     pub async fn tidy(&self, ahead: Groundwork, Obsolete(mut devices): Obsolete) {
         if let Err(why) = block_in_place(|| self.persist_devices()) {
             error!("{why:#}; XDP forwards for its APN only while the daemon runs");

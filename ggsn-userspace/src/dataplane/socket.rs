@@ -23,7 +23,8 @@ use tokio::{io::Interest, net::UdpSocket};
 
 use super::{buffers, sys};
 
-/// Of each socket, each way. It absorbs bursts, and holds what waits for a neighbour to resolve.
+/// The size of each socket's send and receive buffer. It absorbs bursts, and holds what waits for a
+/// neighbour to resolve.
 const BUFFER_OCTETS: usize = 4 << 20;
 /// Linux's class for interactive traffic. A queue with bands sends it ahead of the slow path's G-PDUs.
 const SIGNALLING_PRIORITY: libc::c_int = 6;
@@ -32,7 +33,7 @@ const SIGNALLING_PRIORITY: libc::c_int = 6;
 #[derive(Clone, Copy)]
 pub struct Received {
     len: usize,
-    /// Of each datagram but the last, if it is a train.
+    /// With UDP GRO, the length of each datagram but the last.
     each: Option<NonZeroUsize>,
     pub from: SocketAddr,
     pub tos: u8,
@@ -40,14 +41,14 @@ pub struct Received {
 }
 
 impl Received {
-    /// For a datagram that no socket has had.
+    /// Describes an injected datagram, which has not come from a socket.
     pub fn new(from: SocketAddr, ifindex: u32) -> Self {
         Self { len: 0, each: None, from, tos: 0, ifindex }
     }
 }
 
-/// For each IP version, GTPv0 comes first, and stands in for its user plane unless that has an
-/// address of its own.
+/// The socket of each port and IP version. The GTPv0 socket also serves GTPv0's user plane, unless
+/// that has an address of its own.
 pub struct Sockets(Vec<((Port, Family), UdpSocket)>);
 
 impl Sockets {
@@ -75,11 +76,11 @@ impl Sockets {
     }
 
     fn get(&self, (port, family): (Port, Family)) -> io::Result<&UdpSocket> {
-        let find = |port| self.0.iter().find(|(own, _)| *own == (port, family));
+        let find = |port| self.0.iter().find(|(key, _)| *key == (port, family));
         Ok(&find(port).or_else(|| find(Port::V0)).ok_or(ErrorKind::AddrNotAvailable)?.1)
     }
 
-    /// The datagrams, or trains of them, that found a socket full or had a wrong checksum.
+    /// The datagrams, or GRO batches of them, that found a socket full or had a wrong checksum.
     pub fn dropped(&self) -> u64 {
         sys::all_socket_drops(self.0.iter().map(|(_, socket)| socket))
     }
@@ -98,8 +99,8 @@ impl Sockets {
             .await
     }
 
-    /// Sends `parts` as one datagram or, with `each`, as a train of datagrams of that length. It never
-    /// waits: a full buffer is an error.
+    /// Sends `parts` as one datagram or, with `segment_len`, by UDP GSO as datagrams of that
+    /// length. It never waits: a full buffer is an error.
     pub fn send(
         &self,
         from: Port,
@@ -114,7 +115,7 @@ impl Sockets {
             ControlMessage::Ipv6TClass(&class)
         };
         let controls = [marking, ControlMessage::UdpGsoSegments(&len)];
-        // Any marking, even 0, would take the place of the socket's priority.
+        // A TOS of 0 is left out, since any TOS would override the socket's priority.
         let controls = &controls[usize::from(tos == 0)..1 + usize::from(each.is_some())];
         let (socket, to) = (self.get((from, Family::of(to.ip())))?, SockaddrStorage::from(to));
         Ok(sendmsg(socket.as_raw_fd(), parts, controls, MsgFlags::empty(), Some(&to)).map(drop)?)
@@ -125,7 +126,7 @@ fn open(local: SocketAddr) -> io::Result<UdpSocket> {
     const UDP_NO_CHECK6_RX: libc::c_int = 102;
     let socket = Socket::new(Domain::for_address(local), Type::DGRAM, None)?;
     socket.set_nonblocking(true)?;
-    // The kernel may then hand over a train of datagrams as one.
+    // With UDP GRO, the kernel may hand over several datagrams as one.
     setsockopt(&socket, sockopt::UdpGroSegment, &(local.port() != Port::Control.number()))?;
     if local.is_ipv4() {
         socket.set_recv_tos_v4(true)?;
@@ -143,7 +144,7 @@ fn open(local: SocketAddr) -> io::Result<UdpSocket> {
     if local.port() == Port::Control.number() {
         setsockopt(&socket, sockopt::Priority, &SIGNALLING_PRIORITY)?;
     }
-    // In a user namespace only the host's limits are to be had.
+    // In a user namespace the sizes cannot be forced beyond the host's limits.
     if setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_OCTETS).is_err() {
         socket.set_recv_buffer_size(BUFFER_OCTETS)?;
     }

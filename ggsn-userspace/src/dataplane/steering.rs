@@ -1,4 +1,4 @@
-//! The CPUs that the kernel program may hand the uplink to.
+//! The CPU map, by which XDP spreads the uplink over other CPUs.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use super::{Interfaces, Mode, features, xdp};
 
 /// The frames that may wait for each CPU.
 const QUEUE_LEN: u32 = 4096;
-/// Counts that stand still for so long say that no frame waits for a CPU.
+/// If the counts do not change for this long, no frame is waiting for a CPU.
 pub const LONGEST_WAIT: Duration = Duration::from_millis(20);
 
 /// The size of the map of CPUs.
@@ -40,7 +40,7 @@ pub fn open_cpus(ebpf: &mut Ebpf, program: &str, cpus: &[u32]) -> Result<()> {
     Ok(())
 }
 
-/// The queues of `cpus`, and the batches on each side of them.
+/// How many frames may be in flight to `cpus`: their queues, and the batches on each side of them.
 pub fn room(cpus: &[u32]) -> u64 {
     cpus.len() as u64 * u64::from(QUEUE_LEN + 256)
 }

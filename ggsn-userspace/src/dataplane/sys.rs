@@ -87,8 +87,8 @@ pub fn split_capture(item: &[u8]) -> Option<(CaptureHeader, &[u8])> {
     Some((unsafe { header.as_ptr().cast::<CaptureHeader>().read_unaligned() }, frame))
 }
 
-/// Detaches the link pinned at `path` at once. To unpin it does so only some time later, and until
-/// then the interface takes no other program.
+/// Detaches the link pinned at `path` at once. Unpinning detaches it only some time later, and
+/// until then the interface accepts no other program.
 pub fn detach_pinned_link(path: &Path) -> io::Result<()> {
     const BPF_OBJ_GET: libc::c_int = 7;
     const BPF_LINK_DETACH: libc::c_int = 34;
@@ -137,7 +137,8 @@ fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as libc::c_int) }
 }
 
-/// Has the kernel give a queue of a TUN device no packets. It still takes them from it.
+/// Detaches a queue of a TUN device: the kernel gives it no packets, but still accepts those
+/// written to it.
 pub fn detach_tun_queue(queue: impl AsFd) -> io::Result<()> {
     // SAFETY: the request is made of integers.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
@@ -149,7 +150,8 @@ pub fn detach_tun_queue(queue: impl AsFd) -> io::Result<()> {
     Ok(())
 }
 
-/// Gives a command of ethtool's one value, and returns what it puts in the place of that.
+/// Runs an ethtool ioctl with one value, and returns the words of the reply that follow the
+/// command.
 pub fn ethtool(device: &str, command: u32, value: u32) -> io::Result<[u32; 48]> {
     let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
     // As large as `ethtool_drvinfo`, the largest that is asked for.
@@ -169,12 +171,13 @@ pub fn ethtool(device: &str, command: u32, value: u32) -> io::Result<[u32; 48]> 
     Ok(rest)
 }
 
-/// A socket that does not tell counts as none.
+/// The sum of [`socket_drops`]. A socket that cannot be asked counts as 0.
 pub fn all_socket_drops(sockets: impl IntoIterator<Item: AsFd>) -> u64 {
     sockets.into_iter().filter_map(|socket| socket_drops(&socket).ok()).map(u64::from).sum()
 }
 
-/// Gives back what this thread has freed. The allocator would wait until it is next busy.
+/// Returns this thread's freed memory to the kernel. The allocator would otherwise wait until it is
+/// next busy.
 pub fn release_freed_memory() {
     // SAFETY: it may be called at any time.
     unsafe { libmimalloc_sys::mi_collect(true) }

@@ -18,7 +18,7 @@ use rtnetlink::{
 
 use super::host::Host;
 
-/// Of the gateway's one filter on each side of a device.
+/// The priority of the gateway's single filter on each side of a device.
 const PRIORITY: u32 = 152;
 
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ impl Host {
         Ok(())
     }
 
-    /// It takes the place of any earlier run's at once.
+    /// Attaches `program`, atomically replacing any earlier run's.
     pub async fn attach_filter(
         &self,
         device: u32,
@@ -78,7 +78,7 @@ impl Host {
         self.request(Message::NewTrafficFilter(message), NLM_F_CREATE).await
     }
 
-    /// One that cannot be detached is not there.
+    /// Errors are ignored, since they mean that there is no filter.
     pub async fn detach_filter(&self, device: u32, side: Side) {
         let _ = self.request(Message::DelTrafficFilter(filter(device, side)), 0).await;
     }

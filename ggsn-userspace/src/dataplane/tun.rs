@@ -21,10 +21,10 @@ use super::{Interface, Interfaces, buffers, host::Host, sys};
 
 /// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;
-/// So many threads open devices at a start. Each mostly waits for the kernel.
+/// The number of threads that open devices at a start. Each mostly waits for the kernel.
 pub const OPENERS: usize = 16;
 
-/// Of each device, and of the slow path's lanes. The CPUs are counted once, so that the two agree.
+/// The number of queues of each device, which is also the number of the slow path's workers.
 pub fn queue_count(config: &Config) -> usize {
     static CPUS: LazyLock<usize> =
         LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
@@ -32,20 +32,23 @@ pub fn queue_count(config: &Config) -> usize {
 }
 
 pub struct Tun {
-    /// At least one.
+    /// There is at least one queue.
     queues: Vec<AsyncDevice>,
-    /// With several queues, one more for each, just to write to. The kernel would note the queue of each
-    /// flow that is written to the others, which takes time, and move the flow's downlink there.
+    /// If there are several queues, each has a detached twin that is only written to. For a write
+    /// to an attached queue, the kernel would record the flow's queue, which takes time, and move
+    /// the flow's downlink there.
     inlets: Vec<OwnedFd>,
     pub ifindex: u32,
     pub name: String,
-    /// Where its routes are.
+    /// The routing table of the device's routes.
     pub table: Table,
-    /// If the APN's domain is a tunnel: the device that stands for that in the table.
+    /// If the APN's domain is a tunnel, the TUN device that stands for the tunnel in the domain's
+    /// table.
     pub outlet: Option<Arc<Tun>>,
 }
 
-/// Opens the devices of `apns`, or creates them, each with its addresses. One that is new goes when it is dropped.
+/// Opens or creates the devices of `apns`, each with its addresses. A new device is deleted when it
+/// is dropped.
 pub async fn open_all(
     host: &Host,
     (config, apns): (&Config, &[&ApnConfig]),
@@ -64,7 +67,7 @@ pub async fn open_all(
             let threads: Vec<_> = shares.map(|share| scope.spawn(|| open(share))).collect();
             threads
                 .into_iter()
-                .map(|own| own.join().unwrap_or_else(|panic| resume_unwind(panic)))
+                .map(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
                 .collect::<Result<Vec<_>>>()
         })
     })?;
@@ -94,14 +97,15 @@ impl Tun {
     fn create(name: String, mtu: u16, queues: usize, table: Table) -> Result<Self> {
         let open = |has_queues| {
             let builder = DeviceBuilder::new().name(&name).mtu(mtu).tx_queue_len(QUEUE_LEN);
-            // To take an existing one down would take its routes, which XDP is using.
+            // An existing device stays up: taking it down would delete its routes, which XDP is
+            // using.
             builder
                 .multi_queue(has_queues)
                 .enable(if_nametoindex(name.as_str()).is_ok())
                 .build_async()
                 .map(|device| (device, has_queues))
         };
-        // One that was made with a single queue stays so.
+        // A device that was created with a single queue cannot be opened with several.
         let (device, has_queues) = open(true).or_else(|_| open(false)).map_err(|error| {
             anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
         })?;
@@ -120,12 +124,13 @@ impl Tun {
         Ok(Self { ifindex: queues[0].if_index()?, queues, inlets, name, table, outlet: None })
     }
 
-    /// Itself, and any outlet.
+    /// This device, and its tunnel device if it has one.
     pub fn with_outlet(&self) -> impl Iterator<Item = &Self> {
         [self].into_iter().chain(self.outlet.as_deref())
     }
 
-    /// The APN has had the settings `old` so far. Without its last address, the device loses its routes.
+    /// Changes the device from the settings `old` to those of `apn`. If it loses its last address,
+    /// it also loses its routes.
     pub async fn reconfigure(
         &self,
         host: &Host,
@@ -139,7 +144,8 @@ impl Tun {
             .set_mtu(mtu(config, apn, interfaces))
             .with_context(|| format!("cannot set the MTU of {name}"))?;
         self.configure(host, (apn, &host.addresses().await?), owner).await?;
-        for &address in old.gateway_address.iter().filter(|own| !apn.gateway_address.contains(own))
+        for &address in
+            old.gateway_address.iter().filter(|address| !apn.gateway_address.contains(address))
         {
             match host.delete_address(self.ifindex, address).await {
                 Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable => {}
@@ -154,18 +160,19 @@ impl Tun {
         set_label(host, self.ifindex, label)
             .await
             .with_context(|| format!("cannot label {name}"))?;
-        // The device has no link of its own to talk on. Where /proc/sys is read-only, as in most
-        // containers, the defaults do as well.
+        // The device needs no link-local address. Where /proc/sys is read-only, as in most
+        // containers, the defaults work too.
         let disable_ipv6 = if has_ipv6 { "0" } else { "1" };
         let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/addr_gen_mode"), "1");
         let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), disable_ipv6);
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/forwarding"), "1");
-        // A source route would lead past the zones.
+        // A source route would bypass the zone checks.
         let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/accept_source_route"), "0");
         self.queues[0].enabled(true).with_context(|| format!("cannot bring {name} up"))
     }
 
-    /// Brings it up, with the APN's addresses. What is so already is left alone: `present` are the host's.
+    /// Brings the device up, and adds the APN's addresses that are not among the host's `present`
+    /// ones.
     pub async fn configure(
         &self,
         host: &Host,
@@ -230,10 +237,11 @@ impl Tun {
     }
 }
 
-/// Whatever Gi can deliver must reach the daemon, which fragments the tunnel instead.
+/// The MTU of an APN's device. It is large enough for any packet from Gi to reach the daemon, which
+/// fragments the outer packet instead.
 fn mtu(config: &Config, apn: &ApnConfig, interfaces: &Interfaces) -> u16 {
-    let own = apn.effective_mtu(&config.gn, interfaces.gn_mtu()).0.into();
-    interfaces.of(Sides::GI).map(|gi| gi.mtu).fold(own, u32::max).clamp(1500, 65_000) as u16
+    let apn_mtu = apn.effective_mtu(&config.gn, interfaces.gn_mtu()).0.into();
+    interfaces.of(Sides::GI).map(|gi| gi.mtu).fold(apn_mtu, u32::max).clamp(1500, 65_000) as u16
 }
 
 pub fn name(config: &Config, apn: &ApnConfig) -> String {
@@ -245,7 +253,7 @@ pub fn outlet_name(config: &Config, apn: &ApnConfig) -> String {
     format!("ggsnt{:08x}", digest(format!("{} {}", config.gn.address(), apn.name)))
 }
 
-/// The near and the far end of the conduit.
+/// The near and the far end of the netfilter veth.
 pub fn conduit_names(config: &Config) -> [String; 2] {
     ['n', 'f'].map(|end| format!("ggsn{end}{:08x}", digest(config.gn.address().to_string())))
 }
@@ -278,17 +286,18 @@ pub fn belongs_to(device: &Interface, owner: &Path) -> bool {
     device.alias.starts_with(&alias_prefix(owner))
 }
 
-/// Removes those of the gateway's devices that `config` has no use for as they are.
+/// Removes the gateway's devices that `config` does not need, or that have addresses which it does
+/// not list.
 pub async fn remove_unwanted(host: &Host, config: &Config, owner: &Path) -> Result<()> {
     let addresses = host.addresses().await?;
     let is_wanted = |device: &Interface| {
-        let mut own = addresses
+        let mut assigned = addresses
             .iter()
             .filter(|(index, address)| *index == device.index && !is_link_local(address));
         let apn = config.apns.iter().find(|apn| name(config, apn) == device.name);
         let has_tunnel =
             |apn: &&ApnConfig| apn.domain.as_ref().and_then(DomainConfig::tunnel).is_some();
-        apn.is_some_and(|apn| own.all(|(_, address)| apn.gateway_address.contains(address)))
+        apn.is_some_and(|apn| assigned.all(|(_, address)| apn.gateway_address.contains(address)))
             || config
                 .apns
                 .iter()

@@ -1,5 +1,5 @@
-//! Keeps the neighbours fresh: XDP uses a stale entry for ever, where the kernel's own packets would
-//! have it probed.
+//! Has the kernel refresh stale neighbours. The kernel's own packets would trigger a probe, but XDP
+//! would use a stale entry for ever.
 
 use std::{sync::Arc, time::Duration};
 
@@ -9,7 +9,7 @@ use tracing::debug;
 use super::{host::Host, slow_path::SlowPath};
 
 const INTERVAL: Duration = Duration::from_secs(2);
-/// In one round. The others have their turn in the next.
+/// The most probes in one round. Further neighbours wait for the next.
 const MAX_PROBES: usize = 256;
 
 pub async fn run(host: Host, slow_path: Arc<SlowPath>) -> Result<()> {

@@ -1,4 +1,5 @@
-//! Has the kernel join on Gi what the mobiles want. It speaks IGMP and MLD to the router there, in any version.
+//! Joins on Gi the multicast groups that the mobiles want. The kernel speaks IGMP and MLD to the
+//! upstream router, in any version.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet, hash_map::Entry},
@@ -25,22 +26,23 @@ use tracing::warn;
 use super::sys;
 use crate::{access::multicast::GroupKey, limit::LogLimit, sync::lock};
 
-/// The joins of one socket, and the sources that one join blocks. Linux allows 20 and 10 by default.
+/// The most joins on one socket, and the most sources that one join blocks. Linux allows 20 and 10
+/// by default.
 const EACH: usize = 8;
-/// Between looks at the interfaces, and tries of what has failed.
+/// The interval between checks of the interfaces, and between retries after a failure.
 const INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Upstream {
     wishes: Mutex<Wishes>,
     has_news: Notify,
-    /// By the index of each upstream interface.
+    /// The domain of each upstream interface, by its index.
     domains: ArcSwap<HashMap<u32, Domain>>,
 }
 
 #[derive(Default)]
 struct Wishes {
-    /// `None` stands for Gi.
+    /// The upstream interface of each domain. `None` stands for Gi.
     interfaces: HashMap<Domain, Option<InterfaceName>>,
     /// A proxy has one upstream interface (RFC 4605), so this is the first of Gi that has a carrier.
     gi: Option<u32>,
@@ -62,10 +64,10 @@ impl Upstream {
 
     pub(super) fn reconfigure(&self, config: &Config) {
         let apns = config.numbered_apns().filter(|(_, apn)| apn.multicast.is_some());
-        let own = apns.map(|(id, apn)| {
-            (config.domain(id), apn.domain.as_ref().and_then(|own| own.interface.clone()))
+        let interfaces = apns.map(|(id, apn)| {
+            (config.domain(id), apn.domain.as_ref().and_then(|domain| domain.interface.clone()))
         });
-        lock(&self.wishes).interfaces = own.collect();
+        lock(&self.wishes).interfaces = interfaces.collect();
         self.has_news.notify_one();
     }
 
@@ -80,7 +82,8 @@ impl Upstream {
     }
 
     pub(super) async fn tend(self: Arc<Self>) -> Result<()> {
-        // There is a socket for every few joins. If this fails, so will the joins beyond the limit, and say so.
+        // Raise the limit on open files, since every few joins need a socket. If that fails, the
+        // joins beyond the limit fail and are logged.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
         let (mut joins, mut failures) = (Joins::default(), LogLimit::default());
@@ -128,13 +131,15 @@ type Channel = (u32, Option<IpAddr>);
 
 #[derive(Default)]
 struct Joins {
-    /// Each with its socket, and the sources that it blocks.
+    /// The joined channels of each group, each with its socket and the sources that it blocks.
     groups: HashMap<GroupKey, HashMap<Channel, (usize, BTreeSet<IpAddr>)>>,
-    /// Each with its kind and how many joins it has. The kinds cannot share a socket.
+    /// Each socket with its kind (IPv4, source-specific) and its number of joins. Different kinds
+    /// cannot share a socket.
     sockets: Vec<(Socket, [bool; 2], usize)>,
 }
 
-/// `struct group_source_req`, which begins as `struct group_req` does.
+/// Sets a multicast socket option. Its value is a `struct group_source_req`, which begins as
+/// `struct group_req` does.
 fn change(
     socket: &Socket,
     option: libc::c_int,
@@ -149,8 +154,8 @@ fn change(
     ];
     for (place, address) in places.into_iter().zip([Some(group), source].into_iter().flatten()) {
         let (family, at, octets) = match address {
-            IpAddr::V4(own) => (libc::AF_INET, 4, own.octets().to_vec()),
-            IpAddr::V6(own) => (libc::AF_INET6, 8, own.octets().to_vec()),
+            IpAddr::V4(ip) => (libc::AF_INET, 4, ip.octets().to_vec()),
+            IpAddr::V6(ip) => (libc::AF_INET6, 8, ip.octets().to_vec()),
         };
         request[place..][..2].copy_from_slice(&(family as u16).to_ne_bytes());
         request[place + at..][..octets.len()].copy_from_slice(&octets);
@@ -164,7 +169,8 @@ fn change(
 }
 
 impl Joins {
-    /// Joins before it leaves, so that nothing that is still wanted pauses.
+    /// Sets the sources that we join for a group. It joins before it leaves, so that traffic that
+    /// is still wanted does not pause.
     fn set(
         &mut self,
         key @ (_, group): GroupKey,
@@ -188,7 +194,8 @@ impl Joins {
             let Some((socket, blocked)) = held.get_mut(&channel).filter(|_| filter.excludes) else {
                 return Ok(());
             };
-            // The copies are filtered anyway.
+            // It is enough to block only some sources, since each member's copies are filtered
+            // anyway.
             let (socket, new): (_, BTreeSet<_>) =
                 (&self.sockets[*socket].0, filter.sources.iter().copied().take(EACH).collect());
             for source in &*blocked - &new {
@@ -219,16 +226,16 @@ impl Joins {
         result
     }
 
-    /// Returns its socket.
+    /// Joins a channel, and returns the index of its socket.
     fn join(&mut self, group: IpAddr, channel: Channel) -> io::Result<usize> {
         let kind = [group.is_ipv4(), channel.1.is_some()];
         let index = self
             .sockets
             .iter()
-            .position(|&(_, own, count)| own == kind && count < EACH)
+            .position(|&(_, its_kind, count)| its_kind == kind && count < EACH)
             .unwrap_or(self.sockets.len());
         if index == self.sockets.len() {
-            // It has no port, so nothing is delivered to it.
+            // The socket has no port, so nothing is delivered to it.
             let family = socket2::Domain::for_address(SocketAddr::new(group, 0));
             self.sockets.push((Socket::new(family, Type::DGRAM, None)?, kind, 0));
         }

@@ -84,7 +84,8 @@ impl NetlinkDeserializable for Entry {
             let is_ipv4 = i32::from(family) == libc::AF_INET;
             parse_ip(value_of(addresses, if is_ipv4 { CTA_IP_V4_SRC } else { CTA_IP_V6_SRC })?)
         };
-        // This also makes sure of the original tuple. A deletion without one empties the table.
+        // This also ensures that the original tuple is present. A deletion without one would empty
+        // the table.
         let sources = [source(CTA_TUPLE_ORIG)?, source(CTA_TUPLE_REPLY)?];
         let key = NlasIterator::new(attributes)
             .flatten()
@@ -101,7 +102,7 @@ fn value_of(attributes: &[u8], kind: u16) -> Result<&[u8], DecodeError> {
 }
 
 enum Request {
-    /// Of every address family and zone.
+    /// Lists the entries of every address family and zone.
     Dump,
     Delete(Entry),
 }

@@ -134,7 +134,8 @@ impl Shared {
         let (mut pause_ends, mut failures) = (Instant::now(), LogLimit::default());
         while let Some(batch) = self.next_batch(pause_ends) {
             let started = Instant::now();
-            // A listing fails now and then for lack of memory. The addresses cannot wait for ever.
+            // A dump sometimes fails for lack of memory. It is tried only a few times, since the
+            // addresses cannot wait for ever.
             let flush = || ctnetlink::delete_by_source(|source| batch.contains(source));
             if !batch.is_empty()
                 && let Err(error) = flush().or_else(|_| flush()).or_else(|_| flush())
@@ -166,8 +167,9 @@ impl Shared {
 pub fn sweep(config: &Config, in_use: impl Iterator<Item = IpNet>) -> Result<()> {
     let tracked = config.apns.iter().filter(|apn| apn.owns_conntrack_entries());
     let of_apns: PrefixSet = tracked.flat_map(ApnConfig::prefixes).collect();
-    let own = config.apns.iter().flat_map(|apn| &apn.gateway_address).map(|&own| own.into());
+    let gateway_addresses =
+        config.apns.iter().flat_map(|apn| &apn.gateway_address).map(|&ip| ip.into());
     // A host without NAT has no such entry, and saves the sorting of a million addresses.
-    let kept = LazyCell::new(|| in_use.chain(own).collect::<PrefixSet>());
+    let kept = LazyCell::new(|| in_use.chain(gateway_addresses).collect::<PrefixSet>());
     ctnetlink::delete_by_source(|source: IpAddr| of_apns.contains(source) && !kept.contains(source))
 }

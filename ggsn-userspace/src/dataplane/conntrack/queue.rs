@@ -17,7 +17,7 @@ pub const GRACE: Duration = Duration::from_millis(100);
 
 struct Release {
     at: Instant,
-    /// The only one who has had the prefix since its last flush.
+    /// The subscriber, if only one has had the prefix since its last flush.
     subscriber: Option<Imsi>,
 }
 
@@ -81,7 +81,8 @@ impl Queue {
     pub fn finish_batch(&mut self) {
         self.flushing = Arc::default();
         self.is_overdue = false;
-        // With nothing left, whoever has asked for haste has waited for this very batch.
+        // If the queue is empty, whoever set the flag was waiting for the batch that has just
+        // ended.
         self.is_urgent &= !self.is_empty();
     }
 }

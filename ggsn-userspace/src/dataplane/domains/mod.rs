@@ -1,8 +1,8 @@
 //! Gives each private routing domain (TS 29.061 11.3) its rules, routes and marks in the kernel.
 //!
-//! That is policy routing, which every kernel has, where a VRF would need its driver. The kernel would
-//! route its own ICMP errors by the main table, to whoever has the address there. So each packet that
-//! comes from a domain is marked, and the kernel is told to reflect marks.
+//! This uses policy routing, which every kernel has, whereas a VRF would need its driver. The
+//! kernel would route its own ICMP errors by the main table, to whoever has the address there. So
+//! each packet from a domain is marked, and the kernel is told to reflect marks.
 
 mod rules;
 
@@ -30,16 +30,17 @@ use super::{
     tun::{self, Tun},
 };
 
-/// What the kernel is to have.
+/// The rules, routes and marks that the kernel should have.
 #[derive(Default)]
 struct Plan {
     rules: HashSet<Rule>,
     routes: HashSet<OwnRoute>,
-    /// By device.
+    /// The mark of each device, which is the number of its domain's table.
     marks: HashMap<u32, Table>,
     /// The host's addresses in each domain.
     sources: HashSet<(IpAddr, Table)>,
-    /// The devices that may have been a domain's, and are then to stay cut off.
+    /// The devices that are neither Gn, Gi, a domain's nor the gateway's. One that once was a
+    /// domain's keeps its unreachable rule.
     strangers: HashSet<String>,
 }
 
@@ -73,11 +74,12 @@ impl Plan {
                 .extend(families.map(|family| route(everything(family), outlet.ifindex, None)));
         }
         if let Some(link) = link {
-            for &(_, own) in
-                subnets.iter().filter(|&&(index, own)| index == link.index && is_routable(own))
+            for &(_, subnet) in subnets
+                .iter()
+                .filter(|&&(index, subnet)| index == link.index && is_routable(subnet))
             {
-                sources.push(own.addr());
-                self.routes.insert(route(own.trunc(), link.index, None));
+                sources.push(subnet.addr());
+                self.routes.insert(route(subnet.trunc(), link.index, None));
             }
             self.routes.extend(
                 domain
@@ -88,7 +90,8 @@ impl Plan {
         }
         let devices = tun.with_outlet().map(|tun| tun.ifindex).chain(link.map(|link| link.index));
         self.marks.extend(devices.map(|device| (device, table)));
-        // By name, so that they hold for an interface that is gone and comes back.
+        // The rules name the devices, so that they still hold for an interface that is deleted and
+        // comes back.
         let names = tun
             .with_outlet()
             .map(|tun| tun.name.clone())
@@ -106,8 +109,8 @@ impl Plan {
         self.rules.extend([true, false].map(rule));
     }
 
-    /// Leads what the host sends from an address into its domain, if it is in just one. `shared` are
-    /// those of Gn and Gi.
+    /// Adds a source rule for each address of the host that is in just one domain. `shared` are the
+    /// addresses of Gn and Gi.
     fn add_sources(&mut self, config: &Config, shared: &[IpAddr]) -> Result<()> {
         let sources = std::mem::take(&mut self.sources);
         for &(source, table) in &sources {
@@ -115,11 +118,9 @@ impl Plan {
                 && sources.iter().all(|&(other, of)| other != source || of == table)
             {
                 self.add_rules(table, Family::of(source), Selector::Source(source));
-            } else if let Some(apn) = config
-                .apns
-                .iter()
-                .find(|apn| apn.table() == table && apn.own_addresses().any(|own| own == source))
-            {
+            } else if let Some(apn) = config.apns.iter().find(|apn| {
+                apn.table() == table && apn.own_addresses().any(|address| address == source)
+            }) {
                 bail!(
                     "APN \"{}\" is to send from {source} into its domain, but the host has that address elsewhere too; give it one of its own",
                     apn.name
@@ -130,16 +131,16 @@ impl Plan {
     }
 }
 
-/// What this run has given the kernel.
+/// The routes and marks that this run has installed.
 #[derive(Default)]
 pub struct Domains {
-    /// `None` until those of earlier runs have been looked for.
+    /// `None` until the routes of earlier runs have been listed.
     routes: Option<HashSet<OwnRoute>>,
     marks: HashMap<u32, Table>,
 }
 
 impl Domains {
-    /// Makes the kernel agree with `config`. What is as it should be is left alone.
+    /// Makes the kernel agree with `config`, changing only what differs.
     pub async fn apply(
         &mut self,
         host: &Host,
@@ -162,7 +163,7 @@ impl Domains {
         let shared = subnets
             .iter()
             .filter(|(index, _)| is_main(*index))
-            .map(|(_, own)| own.addr())
+            .map(|(_, subnet)| subnet.addr())
             .chain(locals);
         plan.add_sources(config, &shared.collect::<Vec<_>>())?;
         let is_stranger = |device: &&Interface| {
@@ -212,8 +213,9 @@ impl Domains {
             plan.marks.iter().filter(|&(device, table)| self.marks.get(device) != Some(table))
         {
             mark(host, device, table).await?;
-            // For rp_filter, where two domains' links have one address.
-            if let Some(Interface { name, .. }) = devices.iter().find(|own| own.index == device) {
+            // rp_filter needs the mark when the links of two domains have the same address.
+            if let Some(Interface { name, .. }) = devices.iter().find(|known| known.index == device)
+            {
                 let _ = fs::write(format!("/proc/sys/net/ipv4/conf/{name}/src_valid_mark"), "1");
             }
         }
@@ -231,7 +233,7 @@ impl Domains {
             Some(known) => known,
             None if present.is_empty() => HashSet::new(),
             None => {
-                // The prefixes of an APN's own device are looked after elsewhere.
+                // `PoolRoutes` manages the routes to an APN's TUN device.
                 let is_apns = |index| {
                     index == 0
                         || devices
@@ -248,12 +250,13 @@ impl Domains {
             }
         };
         for route in known.difference(&plan.routes) {
-            // It may have gone with its device.
+            // The route may have gone with its device.
             let _ = host.delete_route(route).await;
         }
         for route in &*self.routes.insert(plan.routes) {
             match host.add_route(route).await {
-                // The operator's own route stays, and that of a link that is down comes when it is up.
+                // The operator's own route is left in place. A route on a link that is down is
+                // added when the link comes up.
                 Err(error)
                     if matches!(
                         error.kind(),
@@ -270,7 +273,8 @@ impl Domains {
                 "cannot add a routing rule; a domain needs a kernel with CONFIG_IP_MULTIPLE_TABLES";
             host.add_rule(rule).await.context(cure)?;
         }
-        // Without its barrier, an intranet would reach the shared subscribers who have its addresses.
+        // Without its unreachable rule, a former domain's intranet would reach the shared domain's
+        // subscribers who have its addresses.
         let stays = |rule: &Rule| {
             rule.is_barrier
                 && matches!(&rule.selector, Selector::Device(name) if plan.strangers.contains(name))

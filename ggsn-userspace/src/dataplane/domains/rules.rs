@@ -18,12 +18,13 @@ use crate::dataplane::{
     netlink,
 };
 
-/// The rules by source come last: a device or a mark says more.
+/// The priority of the first rule. Rules by source come last, since a device or a mark is more
+/// specific.
 const FIRST_PRIORITY: u32 = 152;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Selector {
-    /// XDP's look-ups go by this.
+    /// The ingress device. XDP's FIB look-ups match this.
     Device(String),
     /// The host's answers to the domain's packets, and its ICMP errors about them, have their mark.
     Mark,
@@ -36,7 +37,8 @@ pub struct Rule {
     pub table: Table,
     pub family: Family,
     pub selector: Selector,
-    /// It comes after the look-up, so that what the table has no route for goes nowhere else.
+    /// An unreachable rule. It follows the table's look-up rule, so that a packet without a route
+    /// there does not fall through to other tables.
     pub is_barrier: bool,
 }
 
@@ -68,7 +70,7 @@ impl Rule {
         message
     }
 
-    /// `None` unless a gateway has added it.
+    /// Parses a rule. Returns `None` unless a gateway has added it.
     fn read(family: Family, message: RuleMessage) -> Option<Self> {
         let (mut table, mut device, mut source, mut is_own) = (None, None, None, false);
         for attribute in message.attributes {
@@ -89,7 +91,7 @@ impl Rule {
 }
 
 impl Host {
-    /// Those of all gateways.
+    /// The rules that any gateway has added.
     pub(super) async fn rules(&self) -> io::Result<HashSet<Rule>> {
         let mut all = HashSet::new();
         for (family, code) in

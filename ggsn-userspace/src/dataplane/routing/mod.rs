@@ -32,19 +32,19 @@ use super::tables::{self, ContextTables};
 /// Should the daemon end, the ranges are trusted no longer than this.
 const LEASE: Duration = Duration::from_secs(1);
 const RENEWAL_MS: u8 = 250;
-/// The least time from one survey to the next: every packet has left the old bank by then.
+/// The shortest time between two snapshots. By then, no packet is still reading the old bank.
 const LEAST_PAUSE: Duration = Duration::from_millis(20);
-/// Surveys take no more than one part in so many of a core.
+/// After a snapshot, the thread waits this many times as long, to limit its share of a core.
 const THRIFT: u32 = 100;
 
-/// What is the gateway's own.
+/// The gateway's links, devices and prefixes.
 #[derive(Default, PartialEq)]
 pub struct Own {
     /// Gi, and the interfaces of the domains.
     pub links: Vec<u32>,
     /// The TUN devices. Their routes come and go with the mobiles' networks, which are never looked up.
     pub devices: Vec<u32>,
-    /// The pools and the backbone. They are told from what lies around them, whatever the routes say.
+    /// The pools and the backbone. They get ranges of their own, whatever the routes say.
     pub prefixes: Vec<IpNet>,
 }
 
@@ -65,32 +65,34 @@ fn subscribe() -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Takes the news that waits. Returns whether it may change the ranges.
-fn has_news(socket: &Socket, own: &Own) -> bool {
+/// Reads the pending notifications. Returns whether they may change the ranges.
+fn has_news(socket: &Socket, resources: &Own) -> bool {
     let (mut buffer, mut matters) = ([0; 8192], false);
-    // A routing daemon may never fall silent.
+    // The loop is bounded, since a routing daemon may never fall silent.
     for _ in 0..4096 {
         match socket.recv(&mut &mut buffer[..], 0) {
-            Ok(len) => matters = matters || survey::matters(&buffer[..len.min(buffer.len())], own),
+            Ok(len) => {
+                matters = matters || survey::matters(&buffer[..len.min(buffer.len())], resources)
+            }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return matters,
-            // Some has been lost.
+            // Notifications have been lost.
             Err(_) => matters = true,
         }
     }
     true
 }
 
-/// Ends only if it breaks. The work is on a thread of its own, so that no load delays it.
-pub async fn watch(tables: Arc<ContextTables>, own: Arc<ArcSwap<Own>>) -> Result<()> {
+/// Ends only on a failure. The work runs on its own thread, so that load does not delay it.
+pub async fn watch(tables: Arc<ContextTables>, resources: Arc<ArcSwap<Own>>) -> Result<()> {
     let (news, (alive, broken)) =
         (subscribe().context("cannot watch the routes")?, oneshot::channel::<()>());
     thread::Builder::new()
         .name("watching routes".into())
-        .spawn(move || follow(&tables, &own, &news, || !alive.is_closed()))?;
+        .spawn(move || follow(&tables, &resources, &news, || !alive.is_closed()))?;
     broken.await.context("the routes are no longer watched")
 }
 
-/// While no ranges are in force, the kernel is asked about each uplink packet.
+/// Keeps the ranges up to date. While none are in force, each uplink packet needs a FIB look-up.
 fn follow(
     tables: &ContextTables,
     latest: &ArcSwap<Own>,
@@ -99,10 +101,10 @@ fn follow(
 ) {
     let (board, mut count, mut is_second_bank, mut has_failed) = (tables.board(), 0, false, false);
     while goes_on() {
-        let own = &latest.load_full();
-        has_news(news, own);
+        let resources = &latest.load_full();
+        has_news(news, resources);
         let start = Instant::now();
-        let survey = Survey::take(own);
+        let survey = Survey::take(resources);
         let next = Instant::now() + (start.elapsed() * THRIFT).max(LEAST_PAUSE);
         match (&survey, std::mem::replace(&mut has_failed, survey.is_err())) {
             (Err(why), false) => {
@@ -112,14 +114,15 @@ fn follow(
             _ => {}
         }
         if let Some(found) =
-            survey.as_ref().map_or(Some(true), |own| Some(own.as_ref()?.has_multipath))
+            survey.as_ref().map_or(Some(true), |taken| Some(taken.as_ref()?.has_multipath))
         {
             board.has_multipath.set(found.into());
         }
         if let Ok(Some(survey)) = survey {
             is_second_bank ^= true;
             let by_source = write(tables, &survey, is_second_bank);
-            while goes_on() && !has_news(news, own) && Arc::ptr_eq(own, &latest.load()) {
+            while goes_on() && !has_news(news, resources) && Arc::ptr_eq(resources, &latest.load())
+            {
                 count += 1;
                 board.lease.set(tables::now() + LEASE.as_nanos() as u64);
                 board.edition.set(Edition::new(count, is_second_bank, by_source).0);

@@ -6,10 +6,11 @@ use ggsn_common::ranges::{Depends, MAX_RANGES, point};
 use ggsn_config::unit;
 use ipnet::IpNet;
 
-/// Beyond every point.
+/// Greater than every point.
 const END: u64 = 1 << 61;
 
-/// At each edge, by how many the prefixes that depend on the address, and on the flow, become more.
+/// For each edge, the change in the number of open prefixes that depend on the address, and in the
+/// number that depend on the flow.
 #[derive(Default, PartialEq, Eq)]
 pub struct Partition(BTreeMap<u64, [i32; 2]>);
 
@@ -34,7 +35,8 @@ impl Partition {
         self.0.is_empty()
     }
 
-    /// The start of each range. If they are too many, the narrow ones go by address.
+    /// The start of each range. If there are too many, the narrowest become `OnAddress`, and are
+    /// merged.
     pub fn ranges(&self) -> Vec<(u64, Depends)> {
         let (mut ranges, mut open) = (vec![(0, Depends::OnNothing)], [0, 0]);
         for (&edge, steps) in self.0.range(..END) {
@@ -50,7 +52,8 @@ impl Partition {
         let mut plain: Vec<_> =
             (0..ranges.len()).filter(|&n| ranges[n].1 == Depends::OnNothing).collect();
         plain.sort_by_key(|&n| Reverse(width(n)));
-        // Each that is kept may have one of the others before it, and so may the end.
+        // Only half of the ranges may be plain, since another kind of range may come before each,
+        // and after the last.
         plain.into_iter().skip(MAX_RANGES / 2 - 1).for_each(|n| ranges[n].1 = Depends::OnAddress);
         ranges.dedup_by(|(_, later), (_, earlier)| {
             let are_one = *later != Depends::OnNothing && *earlier != Depends::OnNothing;
@@ -77,7 +80,8 @@ mod tests {
     use super::*;
     use crate::dataplane::tables::{ContextTables, Plan};
 
-    /// Few bits vary, so that prefixes nest and touch. Some lie on each side of a point's length.
+    /// Only a few bits vary, so that prefixes nest and touch. Some of the bits lie above /61, and
+    /// some below.
     fn address(is_ipv6: bool, bits: u16) -> IpAddr {
         let spread = |places: [u32; 4]| {
             (0..4).map(|n| u128::from(bits >> (3 * n) & 7) << places[n as usize]).sum::<u128>()

@@ -1,4 +1,4 @@
-//! Reads every route of every table, and every rule, for what a route can depend on.
+//! A snapshot of all routes and rules, reduced to what a packet's route can depend on.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
@@ -20,7 +20,8 @@ use rtnetlink::{
 use super::{Own, partition::Partition};
 use crate::dataplane::{host::OWN_ROUTES, netlink};
 
-/// Of each IP version. A full table of the internet has too few wide ranges to be worth its reading.
+/// The most routes that are read for each IP version. A full internet table has too few wide ranges
+/// to be worth reading.
 const MAX_ROUTES: usize = 50_000;
 
 #[derive(Default, PartialEq, Eq)]
@@ -30,17 +31,17 @@ pub struct Survey {
     pub has_multipath: bool,
 }
 
-fn is_own(route: &RouteMessage, own: &Own) -> bool {
-    let is_own_device = |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Oif(out) if own.devices.contains(out));
+fn is_own(route: &RouteMessage, resources: &Own) -> bool {
+    let is_own_device = |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Oif(out) if resources.devices.contains(out));
     route.header.protocol == OWN_ROUTES
         && (route.header.kind == RouteType::BlackHole || route.attributes.iter().any(is_own_device))
 }
 
-/// Whether a notification may change a survey.
-pub fn matters(octets: &[u8], own: &Own) -> bool {
+/// Whether a notification may change a snapshot.
+pub fn matters(octets: &[u8], resources: &Own) -> bool {
     match NetlinkMessage::deserialize(octets).map(|message| message.payload) {
         Ok(NetlinkPayload::InnerMessage(Message::NewRoute(route) | Message::DelRoute(route))) => {
-            !is_own(&route, own)
+            !is_own(&route, resources)
         }
         _ => true,
     }
@@ -80,15 +81,16 @@ impl Ends {
 }
 
 impl Survey {
-    /// A listing may skip a route while others come and go. `None` if two do not agree.
-    pub fn take(own: &Own) -> Result<Option<Self>> {
-        let first = Self::list(own)?;
-        Ok((first == Self::list(own)?).then_some(first))
+    /// Dumps the routes twice, since a dump may skip a route while others change. Returns `None` if
+    /// the two differ.
+    pub fn take(resources: &Own) -> Result<Option<Self>> {
+        let first = Self::list(resources)?;
+        Ok((first == Self::list(resources)?).then_some(first))
     }
 
-    fn list(own: &Own) -> Result<Self> {
+    fn list(resources: &Own) -> Result<Self> {
         let mut survey = Self::default();
-        for &pool in &own.prefixes {
+        for &pool in &resources.prefixes {
             survey.partitions[Family::of(pool.addr()) as usize][0].add(pool, Depends::OnNothing);
         }
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
@@ -96,8 +98,8 @@ impl Survey {
             (routes.header.address_family, rules.header.family) = (family, family);
             for request in [Message::GetRoute(routes), Message::GetRule(rules)] {
                 dump(request, |message| match message {
-                    Message::NewRoute(route) if !is_own(&route, own) => {
-                        survey.add_route(&route, &own.links)
+                    Message::NewRoute(route) if !is_own(&route, resources) => {
+                        survey.add_route(&route, &resources.links)
                     }
                     Message::NewRule(rule) => survey.add_rule(&rule),
                     _ => {}
@@ -131,7 +133,8 @@ impl Survey {
         let depends = match (header.kind, out) {
             // It has several next hops, or names a group of them.
             (RouteType::Unicast, None) => Depends::OnFlow,
-            // Only next hops on those are remembered.
+            // On these links each destination is its own next hop. Next hops on other devices are
+            // never cached.
             (RouteType::Unicast, Some(out)) if links.contains(&out) && !has_gateway => {
                 Depends::OnAddress
             }

@@ -1,4 +1,4 @@
-//! How much each peer may signal, and how much it may be told about its G-PDUs.
+//! Rate limits for each peer's signalling, and for the error messages about its G-PDUs.
 
 use std::{
     collections::HashMap,
@@ -11,7 +11,7 @@ use ggsn_wire::gtp::MessageType;
 
 use crate::limit::{Limiter, Rate};
 
-/// While there are this many limits that are not at rest, all further addresses share one.
+/// While this many limiters are active, all further addresses share one.
 const MAX_LIMITS: usize = 65_536;
 const SWEEP: Duration = Duration::from_secs(1);
 
@@ -32,9 +32,10 @@ const NOTICES_TO_ALL: Rate = Rate { per_second: 1000, burst: 1000 };
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Kind {
     Signalling,
-    /// Apart from the rest, so that a busy peer does not take its path for broken.
+    /// Echo has its own limit, so that a busy peer does not conclude that the path is down.
     Echo,
-    /// To the gateway's own requests: apart too, so that the gateway does not think so either.
+    /// Responses to the gateway's requests have their own limit, so that the gateway does not
+    /// conclude that either.
     Response,
     Notice,
 }

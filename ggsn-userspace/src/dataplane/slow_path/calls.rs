@@ -35,14 +35,14 @@ struct Call {
     slot: Slot,
     circuit: Circuit,
     socket: Arc<UdpSocket>,
-    /// The mobile's LCP has no address and control fields. The LNS gets them all the same.
+    /// The mobile's LCP frames have no address and control fields. They are added for the LNS.
     is_bare: AtomicBool,
-    /// RFC 2661 5.4: the LNS numbers its messages, and so wants that too.
+    /// The LNS uses sequence numbers, and so expects them too (RFC 2661 5.4).
     is_numbered: AtomicBool,
     next: AtomicU16,
 }
 
-/// One for each context of PDP type PPP at most.
+/// The relayed calls: at most one for each context of PDP type PPP.
 #[derive(Default)]
 pub struct Calls {
     by_slot: ShardedMap<Slot, Arc<Call>>,
@@ -62,7 +62,7 @@ impl SlowPath {
         let Some(call) = self.call(|calls| calls.by_slot.get(&slot)) else { return };
         let mut calls = sync::write(&self.calls);
         calls.by_slot.remove(&slot);
-        // A new call may have its number by now.
+        // A new call may have reused the call ID.
         if calls.by_number.get(&call.circuit.local).is_some_and(|known| known.slot == slot) {
             calls.by_number.remove(&call.circuit.local);
         }
@@ -81,11 +81,12 @@ impl SlowPath {
         let call = self.call(|calls| calls.by_slot.get(&slot)).ok_or(Outcome::UnknownCall)?;
         let Frame { is_bare, protocol, .. } =
             Frame::decode(frame).map_err(|_| Outcome::MalformedIp)?;
-        // RFC 1661 6.6: LCP never has them compressed.
+        // LCP never compresses the address and control fields (RFC 1661 6.6).
         let is_lcp = protocol == Protocol::LCP;
         entry.police(tables, frame.len() as u16)?;
         if (is_lcp || !is_bare) && call.is_bare.swap(is_bare, Relaxed) != is_bare {
-            // If it is lost, a restart forgets the form until the mobile's next LCP.
+            // The core stores the framing. If this event is lost, a restart forgets it until the
+            // mobile's next LCP frame.
             let _ = self.tell(UserEvent::Frame(slot, frame.into()));
         }
         let (Circuit { socket, lns, remote: (tunnel, number), .. }, front) =
@@ -107,7 +108,8 @@ impl SlowPath {
         Ok(Outcome::Uplink)
     }
 
-    /// Takes what has come `from` an LNS to the socket at `own`. Returns false for a control message.
+    /// Relays a datagram from an LNS. `ends` are the local and the remote address. Returns false
+    /// for a control message.
     pub fn relay_down(&self, ends: (SocketAddr, SocketAddr), datagram: &[u8]) -> bool {
         match Header::try_decode(datagram) {
             Ok((header @ Header { is_control: false, .. }, frame)) => {
@@ -120,14 +122,14 @@ impl SlowPath {
 
     fn deliver_frame(
         &self,
-        (own, from): (SocketAddr, SocketAddr),
+        (local, from): (SocketAddr, SocketAddr),
         datagram: &[u8],
         header: Header,
         frame: &[u8],
     ) -> Handled {
         let call = self.call(|calls| calls.by_number.get(&(header.tunnel, header.call)));
         let call = call
-            .filter(|call| (call.circuit.socket, call.circuit.lns) == (own, from))
+            .filter(|call| (call.circuit.socket, call.circuit.lns) == (local, from))
             .ok_or(Outcome::UnknownCall)?;
         let tables = self.tables.view();
         let to = tables
@@ -140,7 +142,11 @@ impl SlowPath {
             .filter(|_| call.is_bare.load(Relaxed))
             .unwrap_or(frame);
         let arrival = to.state.is_traced().then(|| {
-            Arrival::new(imsi_of(&to.entry.identity), (Side::Gi, Framing::Udp(from, own)), datagram)
+            Arrival::new(
+                imsi_of(&to.entry.identity),
+                (Side::Gi, Framing::Udp(from, local)),
+                datagram,
+            )
         });
         let sent = to
             .entry

@@ -26,9 +26,9 @@ use crate::{
 
 const HOLDING_RATE: Rate = Rate { per_second: 2000, burst: 500 };
 
-/// Before each packet from a TUN device, for the headers of GTP and PPP.
+/// The room before each packet from a TUN device, for the GTP and PPP headers.
 pub const HEADROOM: usize = gpdu::V0_HEADER_LEN + ppp::MAX_HEADER_LEN;
-/// A train is one packet until it is cut, so it has to fit the length field of one.
+/// A GSO batch is one packet until it is segmented, so it has to fit a packet's length field.
 const MAX_TRAIN_OCTETS: usize = 65_000;
 
 /// A G-PDU that is ready to be sent, and has not been counted.
@@ -43,7 +43,8 @@ pub struct Ready<'a> {
 /// The port that a G-PDU leaves by, where it goes, and its outer TOS.
 type Route = (Port, (SocketAddr, u8));
 
-/// For before a G-PDU is sent: by the time that the call returns, its answer may have been seen.
+/// The time for a trace, or 0 if no context is traced. Take it before sending, since the answer may
+/// be traced before the send returns.
 fn time_if_traced<'a>(mut all: impl Iterator<Item = &'a ToMobile<'a>>) -> u64 {
     if all.any(|to| to.state.is_traced()) { Recorder::now() } else { 0 }
 }
@@ -83,7 +84,8 @@ fn prepare<'t>(
     Ok((to, ip))
 }
 
-/// For a packet that the kernel does not route: as it is to leave, if a router may forward it.
+/// Decrements the TTL of a packet that the kernel does not route. Fails if a router may not forward
+/// the packet.
 pub fn one_hop_on(ip: IpPacket, packet: &[u8]) -> Result<IpPacket, Outcome> {
     match () {
         () if !ip.options_are_sound(packet) => Err(Outcome::MalformedIp),
@@ -94,7 +96,7 @@ pub fn one_hop_on(ip: IpPacket, packet: &[u8]) -> Result<IpPacket, Outcome> {
 }
 
 impl SlowPath {
-    /// Like [`prepare`], for what is to be counted here and now if it fails.
+    /// Like [`prepare`], but counts and traces a failure itself.
     pub(super) fn admit<'a>(
         &self,
         tables: &'a impl Tables,
@@ -146,7 +148,7 @@ impl SlowPath {
         Ready { way: self.route(&to, ip.tos), to, ip, g_pdu, arrival: Cell::new(arrival) }
     }
 
-    /// Counts each as `outcome`, and for its context.
+    /// Sends the G-PDUs, and counts each as `outcome` and for its context.
     pub(super) fn send_all(&self, tables: &impl Tables, ready: &[Ready], outcome: Outcome) {
         for alike in
             ready.chunk_by(|one, next| (one.way, one.g_pdu.len()) == (next.way, next.g_pdu.len()))
@@ -187,7 +189,8 @@ impl SlowPath {
         (port, (SocketAddr::new(peer, port.number()), to.state.outer_tos(inner_tos)))
     }
 
-    /// Gives the core a packet that has come to `outcome`, if its subscriber can be called.
+    /// Gives the core a packet without a context to hold, if its subscriber has network-requested
+    /// activation. Otherwise returns `outcome`.
     fn hold(&self, outcome: Outcome, domain: Domain, packet: &[u8]) -> Handled {
         let ip = IpPacket::parse(packet, Span::of(packet))?;
         if outcome != Outcome::NoContext
@@ -205,7 +208,8 @@ impl SlowPath {
 
     /// Forwards a packet that the core has held.
     pub fn send_held(&self, domain: Domain, packet: &[u8]) {
-        // Else it would be held again: a PPP link may have an address, and its NCP be closed.
+        // Without a context the packet is dropped, or it would be held again. A PPP link may have
+        // an address while its NCP is closed.
         let family = IpPacket::parse(packet, Span::of(packet)).map_or(Family::V4, |ip| ip.family);
         if rules::by_destination(&self.tables.view(), (domain, family), packet, 0).is_none() {
             return self.note(Err(Outcome::NoContext));
@@ -246,7 +250,7 @@ impl SlowPath {
         }
     }
 
-    /// A trace shows it as `outcome`.
+    /// Sends `packet` as a G-PDU. A trace shows it as `outcome`.
     pub(super) fn encapsulate(
         &self,
         (tables, to): (&impl Tables, &ToMobile),
@@ -275,7 +279,7 @@ impl SlowPath {
         self.send_own(slot, packet, Outcome::LinkLocal);
     }
 
-    /// Likewise for a whole PPP frame.
+    /// Like [`Self::send_to_mobile`], for a whole PPP frame.
     pub fn send_frame(&self, slot: Slot, frame: &[u8]) {
         self.send_own(slot, frame, Outcome::PppControl);
     }

@@ -1,5 +1,5 @@
-//! Answers Echo in the place of a signalling core that is held up, as by its disk or a long queue. An SGSN
-//! that gets no answer would end all its contexts.
+//! Answers Echo Requests when the signalling core is delayed, for example by its disk or a long
+//! queue. An SGSN that gets no answer would end all its contexts.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -15,18 +15,21 @@ use tokio::sync::Notify;
 use super::SlowPath;
 use crate::{gateway::Datagram, sync::lock};
 
-/// The core has so long. As a rule it answers, so that the response follows those of earlier requests.
+/// How long the core has to answer. Normally the core answers, so that the response follows those
+/// to earlier requests.
 const PATIENCE: Duration = Duration::from_millis(15);
-/// A core that has not come to an Echo in so long is stuck, and peers are to notice.
+/// A core that has not handled an Echo for this long is stuck. Answers then stop, so that peers
+/// notice.
 const STUCK: Duration = Duration::from_secs(10);
-/// Any more are left to the core.
+/// Requests beyond this number are left to the core.
 const MAX_PENDING: usize = 1024;
 
 type Key = (Port, SocketAddr, u16);
 
 #[derive(Default)]
 struct Pending {
-    /// The requests that the core has not come to: when each came, and whether it has been answered here.
+    /// The requests that the core has not handled yet: when each arrived, and whether it has been
+    /// answered here.
     all: HashMap<Key, (Instant, bool)>,
     /// Oldest first.
     due: VecDeque<(Instant, Key, Header)>,
@@ -40,13 +43,13 @@ pub struct Echoes {
 }
 
 fn identify(datagram: &Datagram, kind: MessageType) -> Option<(Key, Header)> {
-    datagram.payload.get(1).filter(|&&own| own == kind.0)?;
+    datagram.payload.get(1).filter(|&&octet| octet == kind.0)?;
     let header = Message::decode(&datagram.payload, datagram.port.version()).ok()?.header;
     Some(((datagram.port, datagram.peer, header.sequence), header))
 }
 
 impl Echoes {
-    /// For a message that is certain to reach the core.
+    /// Starts watching `request` if it is an Echo Request. It must be certain to reach the core.
     pub fn note(&self, request: &Datagram) {
         let Some((key, header)) = identify(request, MessageType::ECHO_REQUEST) else { return };
         let (mut pending, now) = (lock(&self.pending), Instant::now());
@@ -58,7 +61,8 @@ impl Echoes {
         }
     }
 
-    /// For what the core sends. False if it is a response that has been sent in its place.
+    /// Whether a message from the core is to be sent. It is not if it is an Echo Response that has
+    /// already been sent from here.
     pub fn is_news(&self, response: &Datagram) -> bool {
         let Some((key, _)) = identify(response, MessageType::ECHO_REQUEST.response()) else {
             return true;

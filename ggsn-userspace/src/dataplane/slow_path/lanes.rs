@@ -1,4 +1,5 @@
-//! Spreads the G-PDUs from a socket over several tasks. A tunnel keeps to one, and so stays in order.
+//! Spreads the G-PDUs from a socket over several worker tasks. A tunnel always goes to the same
+//! worker, and so stays in order.
 
 use std::sync::{
     Arc,
@@ -19,15 +20,16 @@ use tokio::{
 use super::{SlowPath, uplink};
 use crate::dataplane::socket::Received;
 
-/// Of what waits in one lane, each G-PDU with its [`OVERHEAD`].
+/// The limit on a worker's queue. Each G-PDU counts as its octets plus [`OVERHEAD`].
 const MAX_OCTETS: usize = 2 << 20;
 const OVERHEAD: usize = 128;
-/// So few are not worth waking another thread.
+/// Up to this many G-PDUs are handled by the reading task, since they are not worth waking another
+/// thread.
 const FEW: usize = 4;
-/// A task lets others run after so many.
+/// A worker yields after this many G-PDUs.
 const TURN: usize = 64;
 
-/// G-PDUs that have come together.
+/// G-PDUs for one worker that were received together.
 struct Parcel {
     port: Port,
     octets: Vec<u8>,
@@ -54,7 +56,7 @@ impl Parcel {
 pub struct Lane {
     sender: UnboundedSender<Parcel>,
     receiver: Mutex<UnboundedReceiver<Parcel>>,
-    /// That of the parcels that are not done yet.
+    /// The total cost of the batches that are queued or in progress.
     weight: AtomicUsize,
 }
 
@@ -65,14 +67,15 @@ impl Default for Lane {
     }
 }
 
-/// `None` unless it is a sound G-PDU.
+/// The worker for a datagram, or `None` unless it is a well-formed G-PDU.
 fn lane_of(port: Port, datagram: &[u8], lanes: usize) -> Option<usize> {
     let (tunnel, _) = uplink::parse(port, datagram).ok()?;
     Some(tunnel.share(lanes as u32) as usize)
 }
 
 impl SlowPath {
-    /// Signalling does not wait behind G-PDUs, nor is it dropped with them.
+    /// Reads a socket. Signalling is handled at once, so it neither waits behind G-PDUs nor is
+    /// dropped with them.
     pub(super) async fn read_socket(
         self: Arc<Self>,
         socket @ (port, _): (Port, Family),
@@ -109,7 +112,7 @@ impl SlowPath {
                     let _ = lane.sender.send(parcel);
                 }
             }
-            // A task that this has woken waits for this thread.
+            // A worker that has just been woken cannot run until this task yields.
             yield_now().await;
         }
     }

@@ -79,7 +79,7 @@ use crate::{
 pub enum UserEvent {
     /// A packet that a mobile has sent to its own link.
     Link(Slot, Vec<u8>),
-    /// One of PPP that carries no IP packet.
+    /// A PPP frame that carries no IP packet.
     Frame(Slot, Vec<u8>),
     /// A packet for a subscriber who is not online.
     Held((Domain, IpAddr), Vec<u8>),
@@ -90,11 +90,12 @@ pub enum UserEvent {
     },
 }
 
-/// Slots that lie so far apart share a limit on what they send to the core.
+/// The number of rate limiters for what mobiles send to the core. Slots that are equal modulo this
+/// number share one.
 const TALKERS: usize = 4096;
 const TALKER_RATE: Rate = Rate { per_second: 100, burst: 200 };
 
-/// The ways to the signalling core. They are apart so that users cannot crowd out SGSNs.
+/// The queues to the signalling core. They are separate so that users cannot crowd out SGSNs.
 pub struct Queues {
     pub signalling: Sender<Datagram>,
     pub users: Sender<UserEvent>,
@@ -115,10 +116,10 @@ pub struct SlowPath {
     counters: [AtomicU64; Outcome::ALL.len()],
     admission: Mutex<Admission>,
     echoes: Echoes,
-    /// By queue.
+    /// One worker, and one route cache, for each queue.
     lanes: Vec<Lane>,
     routes: Vec<Mutex<Routes>>,
-    /// For the packets of the tunnels on Gi.
+    /// The route cache for the outer packets of tunnels on Gi.
     own_routes: Mutex<Routes>,
     zones: ArcSwap<Zones>,
     tunnel_sockets: OnceLock<TunnelSockets>,
@@ -126,14 +127,14 @@ pub struct SlowPath {
     listeners: OnceLock<Listeners>,
     members: Mutex<Members>,
     pub upstream: Arc<Upstream>,
-    /// The kernel or the device takes no trains of datagrams.
+    /// The kernel or the device does not support UDP GSO.
     refuses_trains: AtomicBool,
     reorderer: Mutex<Reorderer<uplink::Waiting>>,
     /// Wakes the task that ends the wait for a missing G-PDU.
     has_gap: Notify,
-    /// For the packets that anyone on Gi can make the core hold.
+    /// Limits the packets that anyone on Gi can make the core hold.
     holding: Mutex<Limiter>,
-    /// By slot, so that no mobile crowds the others out of the queue.
+    /// Limits each slot's events, so that no mobile crowds the others out of the queue.
     talkers: Vec<Mutex<Limiter>>,
     failures: Mutex<LogLimit>,
 }
@@ -175,7 +176,8 @@ impl SlowPath {
         })
     }
 
-    /// Starts a task for each socket, lane and queue of a device. A task ends only if its source breaks.
+    /// Starts a task for each socket, worker and queue of a device. A task ends only if its source
+    /// breaks.
     pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) {
         for port in self.sockets.ports() {
             tasks.spawn(self.clone().read_socket(port));
@@ -188,7 +190,8 @@ impl SlowPath {
         tasks.spawn(self.clone().answer_echoes());
     }
 
-    /// Ends if a device breaks.
+    /// Starts the readers of each device and socket that a setup adds. Ends only if one of them
+    /// fails.
     async fn tend_devices(self: Arc<Self>) -> Result<()> {
         let (mut tasks, mut known) = (JoinSet::new(), None::<Arc<Setup>>);
         let (mut has_tunnels, mut has_groups) = (false, false);
@@ -284,7 +287,7 @@ impl SlowPath {
         }
     }
 
-    /// Counts a user's packet by where it goes.
+    /// Adds a user's packet to its flow counter.
     fn tally(&self, tables: &impl Tables, (slot, way): (Slot, Way), ip: &IpPacket, packet: &[u8]) {
         if self.has_tallies
             && let Ok(addresses) = ip.addresses(packet, 0)
@@ -303,8 +306,8 @@ impl SlowPath {
         self.queues.users.try_send(event).map_err(|_| Outcome::QueueFull)
     }
 
-    /// Datagrams of one length and one way pass the kernel's stack as one, if it will have that. It will
-    /// not if they need fragments. Returns whether they have left.
+    /// Tries to send datagrams of one length to one peer in a single call, by UDP GSO. The kernel
+    /// refuses if they need fragments. Returns whether they were sent.
     fn try_train(&self, from: Port, to: (SocketAddr, u8), parts: &[IoSlice]) -> bool {
         if parts.len() < 2 || self.refuses_trains.load(Relaxed) {
             return false;

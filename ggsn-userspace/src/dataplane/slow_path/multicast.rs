@@ -41,7 +41,8 @@ const BUFFER_OCTETS: usize = 4 << 20;
 
 pub type Members = HashMap<GroupKey, BTreeMap<ChargingId, (Slot, SourceFilter)>>;
 
-/// A packet socket for each IP version, which gets the multicast frames of every interface. Tokio takes it for UDP.
+/// A packet socket for each IP version, which gets the multicast frames of every interface. Each is
+/// wrapped as a UDP socket so that tokio can poll it.
 pub struct Listeners([UdpSocket; 2]);
 
 impl Listeners {
@@ -71,12 +72,12 @@ fn open(family: Family) -> io::Result<UdpSocket> {
 struct Original {
     group: GroupKey,
     source: IpAddr,
-    /// As it is to leave.
+    /// The header with its TTL decremented.
     ip: IpPacket,
     octets: Vec<u8>,
 }
 
-/// The copies that are to be made next, with room for them.
+/// The copies that are to be made next, and the buffers for them.
 #[derive(Default)]
 struct Batch<'a>(Vec<(&'a Original, Slot)>, Vec<Vec<u8>>);
 
@@ -107,7 +108,8 @@ impl SlowPath {
         }
     }
 
-    /// It holds no lock for more than a batch of copies, and gives way after each.
+    /// Copies each multicast packet to the members of its group. It holds no lock for longer than
+    /// one batch of copies, and yields after each.
     pub(super) async fn copy_groups(self: Arc<Self>, family: Family) -> Result<()> {
         let Some(Listeners(sockets)) = self.listeners.get() else { return Ok(()) };
         let (mut buffer, mut room) = (vec![0; buffers::LEN], Vec::new());
@@ -157,7 +159,8 @@ impl SlowPath {
         Ok(originals)
     }
 
-    /// `None` unless it has come by an upstream interface, and is to be forwarded.
+    /// Parses a packet. Returns `None` unless it has come by an upstream interface and is to be
+    /// forwarded.
     fn original(&self, ifindex: u32, packet: &[u8]) -> Option<Original> {
         const IGMP: u8 = 2;
         let (domain, ip) =
@@ -175,7 +178,8 @@ impl SlowPath {
         })
     }
 
-    /// Looks at the members `from` one on, as many as the batch has room for. Returns the next.
+    /// Adds copies for the members, starting at `from`, until the batch is full. Returns the next
+    /// member.
     fn gather<'a>(
         &self,
         original: &'a Original,

@@ -13,7 +13,7 @@ const WINDOW: u16 = 1024;
 /// A missing G-PDU is taken for lost after this time, or when this many wait for it.
 const PATIENCE: Duration = Duration::from_millis(100);
 const MAX_WAITING_EACH: usize = 32;
-/// Of all tunnels. Beyond it, a gap is not waited for.
+/// The limit for all tunnels together. Beyond it, a gap is not waited for.
 const MAX_WAITING: usize = 4096;
 /// After this many invalid numbers in a row, the peer is taken to be counting anew.
 const MAX_INVALID: u8 = 16;
@@ -40,7 +40,7 @@ impl<T> Default for Reorderer<T> {
 }
 
 impl<T> Tunnel<T> {
-    /// Delivers the first that waits, whatever is missing before it, and all that follow it directly.
+    /// Gives up on a gap: delivers the first waiting item, and those that follow it without a gap.
     fn skip(&mut self, deliver: &mut impl FnMut(T)) {
         self.expected = self.waiting.front().map_or(self.expected, |(number, ..)| *number);
         self.drain(deliver);

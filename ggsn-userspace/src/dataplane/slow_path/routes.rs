@@ -1,4 +1,4 @@
-//! Asks the kernel where it would take a packet, as XDP does with its own look-up.
+//! Caches route look-ups, which ask the kernel by netlink what XDP asks by its FIB look-up.
 
 use std::{
     io,
@@ -26,12 +26,12 @@ const MAX_CACHED: usize = 16_384;
 /// Where a packet would end up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Routed {
-    /// By one of these devices.
+    /// It would leave by one of these devices.
     By(Vec<u32>),
     Local,
-    /// Nowhere. The kernel would answer with ICMP.
+    /// There is no route. The kernel would answer with ICMP.
     Unreachable,
-    /// Nowhere, and without a word: a blackhole, or a source that the kernel does not take.
+    /// The kernel would drop it silently: the route is a blackhole, or the source is not accepted.
     Refused,
 }
 
@@ -41,7 +41,7 @@ type Question = (u32, [IpAddr; 2], u8);
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Key {
     Packet(Question),
-    /// Of packets that leave by a device.
+    /// A whole class. Only results that leave by a device are cached by class.
     Class(Class),
     FromHost(IpAddr),
 }
@@ -78,9 +78,12 @@ impl Routes {
     ) -> &Routed {
         self.expire(now);
         let ([source, destination], tos) = (addresses, tos & !0b11);
-        let own = Key::Packet((ifindex, addresses, tos));
-        if let Some(key) =
-            class.map(Key::Class).into_iter().chain([own]).find(|key| self.cache.contains_key(key))
+        let packet_key = Key::Packet((ifindex, addresses, tos));
+        if let Some(key) = class
+            .map(Key::Class)
+            .into_iter()
+            .chain([packet_key])
+            .find(|key| self.cache.contains_key(key))
         {
             return &self.cache[&key];
         }
@@ -90,10 +93,10 @@ impl Routes {
         });
         let routed = self.look_up(request);
         let key = match (&routed, class) {
-            // Such a packet is given to the kernel unbilled, so that answer must never be stale.
+            // Such a packet is given to the kernel unbilled, so this result is never cached.
             (Routed::Unreachable, _) => return &Routed::Unreachable,
             (Routed::By(_), Some(class)) => Key::Class(class),
-            _ => own,
+            _ => packet_key,
         };
         self.cache.entry(key).or_insert(routed)
     }

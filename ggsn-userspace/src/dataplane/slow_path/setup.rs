@@ -11,7 +11,7 @@ use ggsn_wire::identity::Imsi;
 
 use crate::dataplane::tun::Tun;
 
-/// By APN. A vacant number has none.
+/// The TUN device of each APN. A vacant APN number has none.
 pub type Devices = Vec<Option<Arc<Tun>>>;
 
 pub struct Setup {
@@ -44,6 +44,6 @@ impl Setup {
     }
 
     pub fn has(&self, tun: &Arc<Tun>) -> bool {
-        self.tuns().any(|own| Arc::ptr_eq(own, tun))
+        self.tuns().any(|known| Arc::ptr_eq(known, tun))
     }
 }

@@ -1,4 +1,4 @@
-//! The slow path's share of signalling: the way to the core, and the notices about G-PDUs.
+//! The slow path's part in signalling: the queue to the core, and the error messages about G-PDUs.
 
 use std::{
     io::IoSlice,
@@ -17,7 +17,8 @@ use ggsn_wire::gtp::{MessageType, Outgoing, Port};
 use super::{Handled, SlowPath};
 use crate::{dataplane::buffers, gateway::Datagram, sync::lock};
 
-/// Much less than the core takes to empty its queue.
+/// How long XDP drops signalling in an overload. It is much less than the core takes to empty its
+/// queue.
 const SHEDDING: Duration = Duration::from_millis(20);
 
 impl SlowPath {
@@ -41,8 +42,9 @@ impl SlowPath {
         Err(Outcome::Signalling)
     }
 
-    /// Tells a peer why its G-PDU was not taken, if it is owed that: `Ok` is a tunnel that does not
-    /// exist. It is sent from here, and not by the core, so that it cannot fall behind a Create.
+    /// Tells a peer why its G-PDU was rejected, if the standard asks for that. `Ok` is a tunnel
+    /// that does not exist. The message is sent from here and not by the core, so that it cannot be
+    /// delayed until after a Create.
     pub(super) fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
         let label = TunnelId::new(port.version(), 0);
         let own = self.setup.load().config.gn.advertised(Family::of(peer)).user;
@@ -70,7 +72,8 @@ impl SlowPath {
         }
     }
 
-    /// In order. Only in a storm do any leave as trains, which a capture on this host shows as one packet.
+    /// Sends the datagrams in order. GSO is used only for long runs, since a capture on this host
+    /// shows a GSO batch as one packet.
     pub fn send_all_signalling(&self, datagrams: &mut Vec<Datagram>) {
         const STORM: usize = 8;
         datagrams.retain(|datagram| self.echoes.is_news(datagram));

@@ -1,7 +1,7 @@
 //! The domains' IP-in-IP and GRE tunnels, for what XDP passes up. The kernel need have no driver for them.
 //!
-//! A tunnel's outlet is a TUN device in the domain's table, so the kernel routes, filters, fragments
-//! and sends ICMP errors as it would for a link.
+//! A TUN device stands for each tunnel in its domain's table, so the kernel routes, filters,
+//! fragments and sends ICMP errors as it would for a link.
 
 use std::{
     io::{self, IoSlice, IoSliceMut},
@@ -35,7 +35,8 @@ use crate::dataplane::{buffers, sys, tun::Tun};
 pub const PROTOCOLS: [u8; 3] = [GRE, IPV4_IN_IP, IPV6_IN_IP];
 const BUFFER_OCTETS: usize = 4 << 20;
 
-/// A raw socket for each protocol. They receive whole IP packets by the calls of UDP, and the first sends such.
+/// A raw socket for each protocol, wrapped as a UDP socket so that tokio can poll it. All receive
+/// whole IP packets, and the first also sends them.
 pub struct TunnelSockets(Vec<UdpSocket>);
 
 impl TunnelSockets {
@@ -43,7 +44,8 @@ impl TunnelSockets {
         sys::all_socket_drops(&self.0)
     }
 
-    /// From the first of `ends` to the second, by `gi`. The kernel writes the outer header, and fragments as need be.
+    /// Sends `packet` as IP in IP. `path` has the source, the destination and the Gi interface. The
+    /// kernel writes the outer header, and fragments if need be.
     pub fn send_in_ip(
         &self,
         way: ([Ipv4Addr; 2], Option<u32>),
@@ -120,7 +122,8 @@ impl SlowPath {
         Ok(())
     }
 
-    /// From the outlet of the APN's `tun` into the tunnel. These packets have been counted.
+    /// Forwards from the APN's tunnel device into the tunnel. These packets have already been
+    /// counted.
     pub(super) async fn read_outlet(self: Arc<Self>, tun: Arc<Tun>, way: Intake) -> Result<()> {
         let (Some(outlet), Some(TunnelSockets(sockets)), Some(ends)) =
             (&tun.outlet, self.tunnel_sockets.get(), way.ends())
@@ -156,7 +159,8 @@ impl SlowPath {
         }
     }
 
-    /// From the tunnels of one protocol into their outlets. These packets will be counted.
+    /// Forwards from the tunnels of one protocol into their tunnel devices. These packets are
+    /// counted later.
     pub(super) async fn read_tunnels(self: Arc<Self>, socket: usize) -> Result<()> {
         let Some(TunnelSockets(sockets)) = self.tunnel_sockets.get() else { return Ok(()) };
         let mut buffer = vec![0; buffers::LEN];
@@ -164,8 +168,8 @@ impl SlowPath {
             let socket = &sockets[socket];
             let received =
                 socket.async_io(Interest::READABLE, || receive(socket, &mut buffer)).await;
-            // An error is an ICMP message about one packet. The tunnel's own address is the host's in
-            // every intranet too, so only Gi is heard.
+            // An error is an ICMP message about one packet, and is ignored. Only packets from Gi
+            // are accepted, since the tunnel's local address is also reachable from every intranet.
             if let Ok((len, Some(interface))) = received
                 && self.is_gi(interface)
             {
@@ -178,7 +182,7 @@ impl SlowPath {
     fn decapsulate(&self, packet: &mut [u8]) -> Result<(), Outcome> {
         let (setup, outer) = (self.setup.load(), IpPacket::parse(packet, Span::of(packet))?);
         let tunnelled = Tunnelled::parse(packet, 0, &outer)
-            .filter(|own| own.is_intact(packet, &outer))
+            .filter(|parsed| parsed.is_intact(packet, &outer))
             .ok_or(Outcome::ForeignTunnel)?;
         let Some(outlet) = setup
             .tunnels

@@ -28,7 +28,7 @@ use crate::{
     gateway::Datagram,
 };
 
-/// A G-PDU that waits for its turn.
+/// A G-PDU that waits for reordering.
 pub struct Waiting {
     queue: usize,
     port: Port,
@@ -102,7 +102,7 @@ impl SlowPath {
         self.note(handled);
     }
 
-    /// For a G-PDU of GTPv1 that the gateway has made itself.
+    /// Handles a GTPv1 G-PDU that the gateway has made itself.
     pub(in crate::dataplane) fn inject(&self, received: &Received, g_pdu: &mut [u8]) {
         self.arrive((Port::User, 0), received, g_pdu);
     }
@@ -184,7 +184,7 @@ impl SlowPath {
             } else {
                 ppp::skip_header(datagram, payload).ok()
             };
-            // The answer to it may have been seen by now.
+            // The time is that of the arrival, since the answer may have been traced by now.
             self.witness_leaving(
                 (time + 1, imsi),
                 (Side::Gi, Framing::Ip),
@@ -195,7 +195,8 @@ impl SlowPath {
         handled
     }
 
-    /// Whether the packet is for the relay, or would pass it by and reach a server that trusts the gateway.
+    /// Whether the packet is for the DHCP relay, or would bypass it and reach a server that trusts
+    /// the gateway.
     fn is_dhcp(&self, tables: &impl Tables, apn: ApnId, ip: &IpPacket, packet: &[u8]) -> bool {
         const UDP: u8 = 17;
         if tables.apn(apn).is_none_or(|apn| !apn.rules().guards_dhcp) {
@@ -206,7 +207,7 @@ impl SlowPath {
         let (destination, protocol) =
             (flow.local.to_ip(ip.family), (flow.fields >> flow::field::PROTOCOL_SHIFT) as u8);
         let is_for_port = protocol == UDP && flow.ports[1] == dhcp_server_port(ip.family);
-        // Nor may it hide its port, behind more headers than are read or in a later fragment.
+        // A packet may hide its port behind more headers than are read, or in a later fragment.
         let is_hidden = !flow.is_later_fragment()
             && (matches!(protocol, 0 | 43 | 44 | 60)
                 || protocol == UDP && flow.fields & flow::field::HAS_PORTS == 0);

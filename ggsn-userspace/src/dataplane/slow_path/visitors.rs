@@ -15,7 +15,8 @@ use super::{
 };
 
 impl SlowPath {
-    /// `Err` is that the packet with this `outer` header is for no visitor, and has not been counted.
+    /// Forwards a packet from a home agent. `Err` means that it is for no visitor, and has not been
+    /// counted.
     pub(super) fn to_visitor(&self, packet: &[u8], outer: &IpPacket) -> Result<(), Outcome> {
         let tables = self.tables.view();
         let head = rules::by_home_agent(&tables, packet, 0, outer).ok_or(Outcome::ForeignTunnel)?;

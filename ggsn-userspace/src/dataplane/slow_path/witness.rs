@@ -15,7 +15,7 @@ use ggsn_wire::{gtp::Port, identity::Imsi};
 use super::{Handled, SlowPath, uplink};
 use crate::dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side};
 
-/// A packet as it came, while its outcome is not known.
+/// A copy of a packet as it arrived, kept until its outcome is known.
 pub struct Arrival {
     pub time: u64,
     imsi: Imsi,
@@ -81,7 +81,7 @@ impl SlowPath {
         }
     }
 
-    /// For a datagram that is dropped before anything has asked whose it is.
+    /// Traces a datagram that is dropped before its context has been looked up.
     pub(super) fn witness_unread(
         &self,
         tables: &impl Tables,

@@ -23,31 +23,30 @@ pub enum Exit {
     Own(u32),
 }
 
-/// The indexes of the interfaces, by what they lead to. Those that have a carrier come first.
+/// The interface indexes of each zone. Interfaces that have a carrier come first.
 #[derive(Default)]
 pub struct Zones {
     pub gn: Vec<u32>,
     pub gi: Vec<u32>,
-    /// By APN.
+    /// The egress of each APN.
     pub exits: Vec<Exit>,
     /// The name servers on the host whose addresses are in their APN's own domain.
     pub local_name_servers: Vec<(ApnId, IpAddr)>,
 }
 
 impl Zones {
-    /// Those of Gn, Gi and the domains.
+    /// The interfaces of Gn, Gi and the domains.
     pub fn links(&self) -> impl Iterator<Item = u32> {
-        let own = self
-            .exits
-            .iter()
-            .filter_map(|&exit| if let Exit::Own(own) = exit { Some(own) } else { None });
-        self.gn.iter().chain(&self.gi).copied().chain(own)
+        let private = self.exits.iter().filter_map(|&exit| {
+            if let Exit::Own(exit_device) = exit { Some(exit_device) } else { None }
+        });
+        self.gn.iter().chain(&self.gi).copied().chain(private)
     }
 
     /// Whether `device` is of the routing domain of `apn`.
     pub fn is_in_domain(&self, apn: ApnId, device: u32) -> bool {
         match self.exits.get(usize::from(apn.0)) {
-            Some(&Exit::Own(own)) => own == device,
+            Some(&Exit::Own(exit_device)) => exit_device == device,
             _ => !self.exits.contains(&Exit::Own(device)),
         }
     }
@@ -56,7 +55,7 @@ impl Zones {
     fn check(&self, apn: ApnId, device: u32, is_exclusive: bool) -> Result<(), Outcome> {
         let is_gi = self.gi.contains(&device);
         match self.exits.get(usize::from(apn.0)) {
-            Some(&Exit::Own(own)) if own == device => Ok(()),
+            Some(&Exit::Own(exit_device)) if exit_device == device => Ok(()),
             _ if !is_gi && self.gn.contains(&device) => Err(Outcome::ToBackbone),
             Some(Exit::Own(_)) => Err(Outcome::Isolated),
             _ if is_gi => Ok(()),
@@ -68,7 +67,8 @@ impl Zones {
 }
 
 impl SlowPath {
-    /// `Some` is a drop that the kernel is to tell the mobile of.
+    /// Checks where an uplink packet would be routed. `Ok(Some(_))` is a drop that the kernel is to
+    /// report to the mobile by ICMP.
     pub(super) fn check_route(
         &self,
         (tables, queue): (&impl Tables, usize),
@@ -83,7 +83,8 @@ impl SlowPath {
             return Ok(expired);
         }
         let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
-        // The kernel may refuse a source that is not checked, whatever its class.
+        // Without a source check the class is not used, since the kernel may refuse some sources of
+        // a class and accept others.
         let class = Class::of(tables, (ifindex, ip.tos), ends, || Some(destination.into()))
             .filter(|_| onward.apn.check_source && !entry.is_visitor());
         let mut routes = lock(&self.routes[queue]);

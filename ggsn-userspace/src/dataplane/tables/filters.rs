@@ -12,8 +12,8 @@ pub struct Filters {
 }
 
 impl Filters {
-    /// Puts `filters`, or none, in the place of those in the bank `old`. `first` is the key of a bank's
-    /// first page, and `flip` makes the entry lead to a bank.
+    /// Replaces the filters in the bank `old` with `filters`, or with none. `first` gives the key
+    /// of a bank's first page, and `flip` switches the entry to a bank.
     pub fn set(
         &mut self,
         (old, first): (Option<Bank>, impl Fn(Bank) -> PageKey),
@@ -36,7 +36,7 @@ impl Filters {
     }
 
     fn write(&mut self, mut key: PageKey, filters: &[Filter]) {
-        // A page marks the end of the list, even of an empty one.
+        // Even an empty list has a page, which marks its end.
         let pages = filters.len().div_ceil(PAGE_FILTERS).max(1);
         for n in 0..pages {
             let page = Page::new(&filters[n * PAGE_FILTERS..], n + 1 < pages);

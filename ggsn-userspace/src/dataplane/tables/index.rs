@@ -31,7 +31,7 @@ impl ContextTables {
         cell.spills && self.view().spilled(&key).is_some()
     }
 
-    /// If `is_linked`, the key leads somewhere already.
+    /// Makes `key` lead to `slot`. `is_linked` says that the key is already in the index.
     pub(super) fn link(&self, key: Key, slot: Slot, is_linked: bool) {
         let (cells, position, cell) = self.cell(key);
         if !self.is_spilled(key, cell) && (is_linked || cell.slot.is_none()) {

@@ -1,5 +1,6 @@
-//! The traffic of each APN, and the busiest contexts. Both are read off the contexts' own meters,
-//! so they cost a packet nothing, and signalling waits for one stride of a reading at the most.
+//! The total traffic of each APN, and samples for finding the busiest contexts. Both are read from
+//! the contexts' meters, so they cost a packet nothing. Signalling waits for at most one stride of
+//! a reading.
 
 use std::sync::{Mutex, MutexGuard};
 
@@ -11,16 +12,16 @@ use ggsn_common::{
 use super::ContextTables;
 use crate::{aaa::Volumes, sync};
 
-/// So many words of 64 slots are read at a time.
+/// The words, of 64 slots each, that are read under one lock.
 const STRIDE: usize = 16;
 
-/// By APN. The sums wrap.
+/// The volumes of each APN. The sums wrap.
 type Totals = Vec<Volumes>;
 
 struct State {
     /// A bit for each slot whose meters count: from its context's start until they are final.
     open: Vec<u64>,
-    /// Of the contexts that have ended, less what earlier runs have counted.
+    /// The volumes of the contexts that have ended, less what earlier runs have counted.
     closed: Totals,
     /// During a reading: the next word of `open`, and the totals so far.
     reading: Option<(usize, Totals)>,
@@ -74,7 +75,7 @@ impl ContextTables {
         self.entries(slot).0.identity.apn().0.into()
     }
 
-    /// The counts of the context in `slot` are final.
+    /// Moves the final counts of the context in `slot` to its APN's total.
     pub(super) fn close_in_ledger(&self, slot: Slot) {
         let (apn, volumes, word) =
             (self.apn_in(slot), self.volumes(slot).into(), slot.0 as usize / 64);
@@ -86,11 +87,11 @@ impl ContextTables {
         }
     }
 
-    /// By APN, since [`Self::start_totals`]. It takes some 20 ms for a million contexts.
+    /// Each APN's traffic since [`Self::start_totals`]. It takes some 20 ms for a million contexts.
     pub fn totals(&self) -> Totals {
         let _turn = sync::lock(&self.ledger.reader);
         loop {
-            // The lock is not fair, and this lets a thread that waits for it have it.
+            // The lock is not fair, so yield to let a waiting thread have it.
             std::thread::yield_now();
             let State { open, closed, reading } = &mut *self.ledger.lock();
             let (next, mut totals) = reading.take().unwrap_or_else(|| (0, closed.clone()));

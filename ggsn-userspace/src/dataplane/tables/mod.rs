@@ -77,7 +77,7 @@ pub struct ContextTables {
     ranges: SharedArray<Ranges>,
     unknown_peers: SharedArray<SampleRow>,
     sequences: Option<SharedArray<Word64>>,
-    /// That array is the earlier run's.
+    /// The array of sequence counters is shared with the earlier run.
     shares_sequences: bool,
     trie: Mutex<Option<Trie>>,
     ledger: Ledger,
@@ -86,7 +86,7 @@ pub struct ContextTables {
     tallies: Mutex<Tallies>,
 }
 
-/// What the config makes of the maps.
+/// The sizes of the maps, which follow from the config.
 pub struct Plan {
     pub geometry: Geometry,
     pub room: Room,
@@ -133,7 +133,7 @@ impl Plan {
     }
 }
 
-/// As the kernel program reads the clock.
+/// The clock that the kernel program reads, in nanoseconds.
 pub(super) fn now() -> u64 {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map(Duration::from).unwrap_or_default().as_nanos()
         as u64
@@ -156,16 +156,17 @@ pub(super) fn array<T: Shared>(
     .with_context(|| format!("cannot map {name}; lower max-contexts"))
 }
 
-/// What leads to a context. A visitor's home address lies in no region.
+/// The index keys of a context, each with the row and the bit of its region. A visitor's home
+/// address has no region.
 fn keys(context: &Forwarding) -> impl Iterator<Item = (Key, Option<(u32, u64)>)> {
-    let own = |family, address| {
+    let address_key = |family, address| {
         (Key::address(context.domain, family, address), Some(region(family, address)))
     };
     let ipv4 = context.ipv4.map(|address| match context.visit {
         Some(visit) => (Key::visitor(visit.home_agent.to_bits(), address.to_bits()), None),
-        None => own(Family::V4, address.to_bits().into()),
+        None => address_key(Family::V4, address.to_bits().into()),
     });
-    ipv4.into_iter().chain(context.prefix.map(|prefix| own(Family::V6, prefix)))
+    ipv4.into_iter().chain(context.prefix.map(|prefix| address_key(Family::V6, prefix)))
 }
 
 impl ContextTables {
@@ -210,7 +211,7 @@ impl ContextTables {
         })
     }
 
-    /// For handling a packet or a batch. A thread must not hold two at once.
+    /// Locks the tables for handling a packet or a batch. A thread must not hold two views at once.
     pub fn view(&self) -> View<'_> {
         View { tables: self, copies: sync::read(&self.copies) }
     }
@@ -240,13 +241,13 @@ impl ContextTables {
         &self.ranges.rows()[row as usize]
     }
 
-    /// Since the last call.
+    /// The samples since the last call.
     pub fn take_unknown_peers(&self) -> impl Iterator<Item = unknown_peer::Sample> {
         self.unknown_peers.rows().iter().filter_map(SampleRow::take)
     }
 
-    /// Has a context of an earlier run go on from `count` G-PDUs, unless that run's program counts
-    /// in the same word.
+    /// Makes the sequence numbers of an earlier run's context continue from `count`. A counter that
+    /// is shared with that run's program is left alone.
     pub(super) fn follow_sequence(&self, slot: Slot, count: u32) {
         self.entries(slot).1.set_sequence(count);
         if let Some(word) = self.sequence(slot).filter(|_| !self.shares_sequences) {
@@ -271,7 +272,7 @@ impl ContextTables {
         downlink.meter.complete(Volume::default());
     }
 
-    /// For a context of an earlier run. Its meters lack what it has used so far.
+    /// Installs a context of an earlier run. Its meters still lack what it has used so far.
     pub fn reinstall(&self, context: &Forwarding) {
         let (uplink, downlink) = self.entries(context.slot);
         uplink.prepare(context);
@@ -280,7 +281,7 @@ impl ContextTables {
         self.publish(context);
     }
 
-    /// For the context of `ggsn ping`, which is traced, and is left out of its APN's traffic.
+    /// Installs the context of `ggsn ping`, which is traced, and is left out of its APN's traffic.
     pub fn install_ping(&self, context: &Forwarding) {
         let (uplink, downlink) = self.entries(context.slot);
         uplink.prepare(context);
@@ -307,8 +308,8 @@ impl ContextTables {
         }
     }
 
-    /// Leads the addresses of `head` to it, and through any `filters` to other contexts.
-    /// Unless `is_new`, they lead to it or to one of those already.
+    /// Makes the addresses of `head` lead to it, and through any `filters` to other contexts.
+    /// Unless `is_new`, they already lead to one of these contexts.
     pub fn route(&self, head: &Forwarding, filters: Option<&[Filter]>, is_new: bool) {
         self.set_filters(head.slot, filters);
         for (key, region) in keys(head) {
@@ -326,14 +327,14 @@ impl ContextTables {
         keys(head).for_each(|(key, _)| self.unlink(key));
     }
 
-    /// For a live context.
+    /// Switches the trace of a live context on or off.
     pub fn set_traced(&self, slot: Slot, is_traced: bool) {
         let (uplink, downlink) = self.entries(slot);
         uplink.set_traced(is_traced);
         downlink.set_traced(is_traced);
     }
 
-    /// No address leads to the context any more.
+    /// Removes a context from the packet paths. No address may lead to it any more.
     pub fn withdraw(&self, context: &Forwarding) {
         let (uplink, downlink) = self.entries(context.slot);
         if uplink.answers_to_tid(context.tid) {
@@ -356,7 +357,8 @@ impl ContextTables {
         }
     }
 
-    /// With filters, what a context's mobile sends has to match one.
+    /// Sets a context's uplink filters. If there are any, each packet from the mobile has to match
+    /// one.
     pub fn screen(&self, slot: Slot, filters: Option<&[Filter]>) {
         let entry = self.entries(slot).0;
         let old = (entry.bank(), |bank| PageKey::first_of_uplink(slot, bank));
@@ -380,7 +382,7 @@ impl ContextTables {
         sync::lock(&self.tallies)
     }
 
-    /// For the slow path.
+    /// Adds a packet of the slow path to its flow counter.
     pub fn tally(&self, key: TallyKey, way: Way, octets: u16) {
         self.lock_tallies().count(key, way, octets);
     }
@@ -403,7 +405,7 @@ impl ContextTables {
         })
     }
 
-    /// Uplink and downlink, over both paths.
+    /// A context's uplink and downlink volumes, over both paths.
     pub fn volumes(&self, slot: Slot) -> (Volume, Volume) {
         let (uplink, downlink) = self.entries(slot);
         (uplink.meter.read(), downlink.meter.read())

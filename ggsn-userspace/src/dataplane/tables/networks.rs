@@ -11,7 +11,8 @@ use ipnet::IpNet;
 
 #[derive(Default)]
 pub struct Networks {
-    /// By space and first address: the last address, and the mobile's own. None overlap.
+    /// Maps a network's space and first address to its last address and its mobile's address. The
+    /// networks do not overlap.
     ranges: BTreeMap<(u32, [u8; 16]), ([u8; 16], u64)>,
     pub kernel: Option<LpmTrie<MapData, NetworkData, u64>>,
 }

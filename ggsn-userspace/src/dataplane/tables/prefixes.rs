@@ -90,8 +90,9 @@ impl Prefixes {
         self.lengths.get(&key.list)?.iter().rev().find_map(listed)
     }
 
-    /// Adds to the kernel's trie what `old` lacks. The longest go first, and [`Self::remove_from`] takes
-    /// the shortest first: so each address has its old answer until it has its new one.
+    /// Adds to the kernel's trie what `old` lacks. The longest prefixes are added first, and
+    /// [`Self::remove_from`] removes the shortest first, so each address keeps its old result until
+    /// it has its new one.
     pub fn add_to(&self, trie: &mut Trie, old: &Self) -> Result<()> {
         let mut new: Vec<_> = self
             .entries
@@ -118,7 +119,7 @@ fn key((list, prefix): (List, IpNet)) -> Key<[u8; 20]> {
     Key::new(bits, data)
 }
 
-/// Of two entries for one prefix, the later counts.
+/// An APN's list of destinations. Of two entries for one prefix, the later counts.
 fn destinations(apn: &ApnConfig, backbone: &[IpNet]) -> Vec<(IpNet, Listed)> {
     let mut entries = Vec::new();
     if !apn.allow_destinations.is_empty() {
@@ -126,7 +127,7 @@ fn destinations(apn: &ApnConfig, backbone: &[IpNet]) -> Vec<(IpNet, Listed)> {
             [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())]
                 .map(|all| (all, Listed::Denied)),
         );
-        // It is there to be reached, as a DNS server for one.
+        // The gateway address stays reachable, for example as a DNS server.
         entries
             .extend(apn.gateway_address.iter().map(|&address| (address.into(), Listed::Allowed)));
     }

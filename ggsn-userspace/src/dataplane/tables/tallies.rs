@@ -1,5 +1,5 @@
-//! The counters of a context's traffic by where it goes. Each path has its own, and they are added
-//! up when they are read.
+//! The flow counters, which count a context's traffic by destination. XDP and the slow path each
+//! have their own, and the two are added when they are read.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -68,8 +68,8 @@ impl Kernel {
 pub struct Tallies {
     room: Room,
     kernel: Option<Kernel>,
-    /// The slow path's.
-    own: BTreeMap<u32, BTreeMap<TallyKey, Volumes>>,
+    /// The slow path's counters, by slot.
+    slow_path: BTreeMap<u32, BTreeMap<TallyKey, Volumes>>,
     own_len: u32,
 }
 
@@ -87,7 +87,7 @@ impl Tallies {
     }
 
     pub fn count(&mut self, key: TallyKey, way: Way, octets: u16) {
-        let counters = self.own.entry(key.slot).or_default();
+        let counters = self.slow_path.entry(key.slot).or_default();
         if !counters.contains_key(&key) {
             if counters.len() as u32 >= self.room.each_context || self.own_len >= self.room.in_all {
                 return;
@@ -101,7 +101,7 @@ impl Tallies {
     }
 
     pub fn read(&self, slot: Slot) -> BTreeMap<TallyKey, Volumes> {
-        let mut all = self.own.get(&slot.0).cloned().unwrap_or_default();
+        let mut all = self.slow_path.get(&slot.0).cloned().unwrap_or_default();
         let Some(kernel) = &self.kernel else { return all };
         for key in kernel.keys(slot) {
             if let Ok([a, b, c, d]) = kernel.counters.get(&Plain(key), 0) {
@@ -113,13 +113,13 @@ impl Tallies {
         all
     }
 
-    /// The context's last packet has been counted.
+    /// Deletes a context's counters. Its last packet must have been counted.
     pub fn clear(&mut self, slot: Slot) {
-        self.own_len -= self.own.remove(&slot.0).map_or(0, |counters| counters.len() as u32);
+        self.own_len -= self.slow_path.remove(&slot.0).map_or(0, |counters| counters.len() as u32);
         let Some(kernel) = self.kernel.as_mut().filter(|kernel| kernel.length(slot) > 0) else {
             return;
         };
-        // The list first, so that there is room to list any counter that XDP finds room for.
+        // The list is deleted first, so that XDP has room to list any counter that it can create.
         let keys = kernel.keys(slot);
         for n in 0..kernel.length(slot) {
             let _ = kernel.lists.remove(&tally::place(slot, n));

@@ -53,8 +53,8 @@ proptest! {
             for n in 0..12 {
                 let slot = live.get(&n).map(|context| context.slot);
                 let Forwarding { ipv4, prefix, .. } = context(n, false, Version::V0);
-                let ipv4 = ipv4.map(|own| (Family::V4, own.to_bits().into()));
-                for (family, address) in ipv4.into_iter().chain(prefix.map(|own| (Family::V6, own))) {
+                let ipv4 = ipv4.map(|address| (Family::V4, address.to_bits().into()));
+                for (family, address) in ipv4.into_iter().chain(prefix.map(|address| (Family::V6, address))) {
                     prop_assert_eq!(rules::by_own_address(&view, (Domain::SHARED, family), address).map(|(slot, _)| slot), slot);
                 }
                 for Forwarding { tid, .. } in [false, true].map(|second| context(n, second, Version::V0)) {

@@ -1,4 +1,5 @@
-//! Which of the host's interfaces are Gn, Gi and the domains' links, and what they stand on.
+//! Which of the host's interfaces are Gn, Gi and the domains' links, and which devices they are
+//! stacked on.
 
 mod stack;
 #[cfg(test)]
@@ -21,26 +22,27 @@ use super::{
 pub struct Link {
     pub interface: Interface,
     pub sides: Sides,
-    /// The config names it as Gn or Gi. The others are those of the domains, and macvlans.
+    /// The config names the interface as Gn or Gi. The other links are those of the domains, and
+    /// macvlans.
     pub is_listed: bool,
-    /// `Err` is why XDP cannot serve it, and the cure.
+    /// `Err` is why XDP cannot serve it, and the fix.
     pub stack: Result<Stack, String>,
 }
 
 /// The host's interfaces at one moment.
 pub struct Interfaces {
-    /// Of each side, those that the config names come first, in its order.
+    /// For each side, the links that the config names come first, in its order.
     links: Vec<Link>,
     all: Vec<Interface>,
 }
 
 impl Interfaces {
-    /// Any of them may be down or missing.
+    /// Reads the interfaces. Any of the configured ones may be down or missing.
     pub async fn read(config: &Config, host: &Host) -> Result<Self> {
         Ok(Self::new(config, host.interfaces().await?))
     }
 
-    /// Gn and Gi each have to have one that is up.
+    /// Like [`Self::read`], but fails unless Gn and Gi each have an interface that is up.
     pub async fn find(config: &Config, host: &Host) -> Result<Self> {
         let found = Self::read(config, host).await?;
         for (key, list) in lists(config) {
@@ -61,12 +63,13 @@ impl Interfaces {
             }
         }
         for (id, apn) in config.numbered_apns() {
-            let own = found.of_domain(apn).filter(|own| found.link(own.index).is_none());
-            found.add(own.cloned(), Sides::of_domain(config.domain(id)), false);
+            let device = found.of_domain(apn).filter(|device| found.link(device.index).is_none());
+            found.add(device.cloned(), Sides::of_domain(config.domain(id)), false);
         }
         // A macvlan, such as keepalived's, leads to its parent's wire, with an Ethernet address of its own.
-        let macvlans = found.all.iter().filter(|own| {
-            matches!(own.stacking, Stacking::Macvlan { .. }) && found.link(own.index).is_none()
+        let macvlans = found.all.iter().filter(|device| {
+            matches!(device.stacking, Stacking::Macvlan { .. })
+                && found.link(device.index).is_none()
         });
         for macvlan in macvlans.cloned().collect::<Vec<_>>() {
             let parent = macvlan.parent.unwrap_or_default();
@@ -91,13 +94,14 @@ impl Interfaces {
         }
     }
 
-    /// The interface that routes name for `name`: itself, or the bond or the bridge that it is part of.
+    /// The interface that routes use for `name`: itself, or the bond or the bridge that it is part
+    /// of.
     pub fn routed(&self, name: &str) -> Option<&Interface> {
-        let master = |own: &&Interface| {
+        let master = |device: &&Interface| {
             let is_whole = |master: &&Interface| {
                 matches!(master.stacking, Stacking::Bond { .. } | Stacking::Bridge { .. })
             };
-            self.get(own.master?).filter(is_whole)
+            self.get(device.master?).filter(is_whole)
         };
         std::iter::successors(self.named(name), master).take(8).last()
     }
@@ -115,7 +119,7 @@ impl Interfaces {
         }
     }
 
-    /// Those of Gn and Gi that are down or missing, each with its cure.
+    /// A message with its fix for each interface of Gn and Gi that is down or missing.
     pub fn problems(&self, config: &Config) -> Vec<String> {
         let names = lists(config)
             .into_iter()
@@ -135,37 +139,37 @@ impl Interfaces {
         self.links.iter().find(|link| link.interface.index == index)
     }
 
-    /// Those of Gn or of Gi.
+    /// The interfaces of Gn or of Gi.
     pub fn of(&self, side: Sides) -> impl Iterator<Item = &Interface> {
         self.links.iter().filter(move |link| link.sides.has(side)).map(|link| &link.interface)
     }
 
     pub fn is_gn(&self, index: u32) -> bool {
-        self.of(Sides::GN).any(|own| own.index == index)
+        self.of(Sides::GN).any(|device| device.index == index)
     }
 
     pub fn is_gi(&self, index: u32) -> bool {
-        self.of(Sides::GI).any(|own| own.index == index)
+        self.of(Sides::GI).any(|device| device.index == index)
     }
 
-    /// Those of Gn that are not Gi too. No subscriber's packet leaves by them.
+    /// The interfaces of Gn that are not Gi too. No subscriber's packet leaves by them.
     pub fn backbone(&self) -> impl Iterator<Item = &Interface> {
-        self.of(Sides::GN).filter(|own| !self.is_gi(own.index))
+        self.of(Sides::GN).filter(|device| !self.is_gi(device.index))
     }
 
     /// The first interface of a side that leads to other hosts.
     pub fn first(&self, side: Sides) -> Option<&Interface> {
-        self.of(side).find(|own| !own.is_virtual_only())
+        self.of(side).find(|device| !device.is_virtual_only())
     }
 
     /// The interface of a side with the least MTU.
     pub fn narrowest(&self, side: Sides) -> Option<&Interface> {
-        self.of(side).min_by_key(|own| own.mtu)
+        self.of(side).min_by_key(|device| device.mtu)
     }
 
-    /// What fits on every interface of Gn.
+    /// The smallest MTU of Gn's interfaces.
     pub fn gn_mtu(&self) -> u32 {
-        self.narrowest(Sides::GN).map_or(1500, |own| own.mtu)
+        self.narrowest(Sides::GN).map_or(1500, |device| device.mtu)
     }
 
     pub fn get(&self, index: u32) -> Option<&Interface> {
@@ -184,7 +188,7 @@ impl Interfaces {
         self.all.iter().find(|device| device.name == name)
     }
 
-    /// That of the APN's own domain, if it has one and that exists.
+    /// The interface of the APN's private domain, if it has one and that exists.
     pub fn of_domain(&self, apn: &ApnConfig) -> Option<&Interface> {
         self.named(apn.domain.as_ref()?.interface.as_ref()?.as_str())
     }
@@ -194,7 +198,7 @@ impl Interfaces {
         self.named(&tun::name(config, apn))
     }
 
-    /// The ports of all links, each once, and with the first link that stands on it.
+    /// The ports of all links, each once, with the first link that is stacked on it.
     pub fn ports(&self) -> Vec<(&Link, &Port)> {
         let mut ports = Vec::<(&Link, &Port)>::new();
         for link in &self.links {
@@ -207,12 +211,12 @@ impl Interfaces {
         ports
     }
 
-    /// Whether frames with VLAN tags reach `port` for the host's own sake: for a VLAN, or for a bridge.
+    /// Whether the host expects tagged frames on `port`, for a VLAN or a bridge.
     pub fn expects_tags(&self, port: &Interface) -> bool {
-        let is_vlan = |own: &Interface| matches!(own.stacking, Stacking::Vlan(_));
+        let is_vlan = |device: &Interface| matches!(device.stacking, Stacking::Vlan(_));
         let master = port.master.and_then(|master| self.get(master));
         master.is_some_and(|master| matches!(master.stacking, Stacking::Bridge { .. }))
-            || self.all.iter().any(|own| is_vlan(own) && own.parent == Some(port.index))
+            || self.all.iter().any(|device| is_vlan(device) && device.parent == Some(port.index))
     }
 }
 
@@ -222,5 +226,5 @@ fn lists(config: &Config) -> [(&'static str, &InterfaceList); 2] {
 
 /// Their names, for a message.
 pub fn list<'a>(interfaces: impl IntoIterator<Item = &'a Interface>) -> String {
-    interfaces.into_iter().map(|own| own.name.as_str()).collect::<Vec<_>>().join(", ")
+    interfaces.into_iter().map(|device| device.name.as_str()).collect::<Vec<_>>().join(", ")
 }

@@ -1,17 +1,17 @@
 //! The devices under an interface.
 //!
-//! XDP runs on the lowest ones. Higher up, the kernel has taken the VLAN tags out of a frame, and GRO
-//! has merged several packets into one, which no longer has a checksum of its own.
+//! XDP runs on the lowest devices. Higher up, the kernel has taken the VLAN tags out of a frame,
+//! and GRO has merged several packets into one, which no longer has a checksum of its own.
 
 use ggsn_common::link::{Tag, Tags};
 
 use crate::dataplane::interface::{Interface, Stacking};
 
-/// A device that takes a native XDP program: a card, or a bond, which hands it to its members.
+/// A device that takes a native XDP program: a NIC, or a bond, which hands it to its members.
 #[derive(Clone, Debug)]
 pub struct Port {
     pub device: Interface,
-    /// What XDP sees frames come in on: the bond's members, or else the device itself.
+    /// The devices that XDP sees frames come in on: the bond's members, or else the device itself.
     pub members: Vec<Interface>,
 }
 
@@ -25,29 +25,30 @@ pub struct Stack {
 }
 
 impl Stack {
-    /// `Err` is why XDP cannot serve `interface`, and the cure.
+    /// `Err` is why XDP cannot serve `interface`, and the fix.
     pub fn of(interface: &Interface, all: &[Interface]) -> Result<Self, String> {
         Self::under(interface, Tags::NONE, all)
     }
 
-    /// Whether its frames leave by one port. Else only the kernel knows the way, and only generic
-    /// XDP can hand them to that.
+    /// Whether all frames leave by one port. Otherwise only the kernel can choose the port, and
+    /// only generic XDP can hand frames to the kernel for that.
     pub fn is_direct(&self) -> bool {
         self.ports.iter().any(|port| port.device.index == self.egress.0.index)
     }
 
-    /// For frames that have `tags` as `device` gets them. The kernel lets no device stand on itself.
+    /// The stack under `device`, for frames that have `tags` there. The recursion ends, since the
+    /// kernel allows no loop of devices.
     fn under(device: &Interface, tags: Tags, all: &[Interface]) -> Result<Self, String> {
         let name = &device.name;
         let parent = || {
-            all.iter().find(|own| Some(own.index) == device.parent).ok_or_else(|| {
+            all.iter().find(|other| Some(other.index) == device.parent).ok_or_else(|| {
                 format!(
                     "the device under {name} is in another network namespace, where XDP cannot run \
                      before GRO; move that device here, or use a veth"
                 )
             })
         };
-        let parts = || all.iter().filter(|own| own.master == Some(device.index));
+        let parts = || all.iter().filter(|other| other.master == Some(device.index));
         let egress = (device.clone(), tags);
         let port = |members: Vec<Interface>| Self {
             ingress: members.iter().map(|member| (member.index, tags)).collect(),

@@ -3,9 +3,10 @@ use ggsn_common::link::{Tag, Tags};
 use super::*;
 use crate::dataplane::interface::BridgeVlan;
 
-/// Each with the name of its parent or, after `>`, of its master. Their indexes count from 1.
+/// Builds devices, each with the name of its parent or, after `>`, of its master. Their indexes
+/// count from 1.
 fn host(devices: &[(&str, Stacking, &str)]) -> Vec<Interface> {
-    let index = |name: &str| Some(devices.iter().position(|own| own.0 == name)? as u32 + 1);
+    let index = |name: &str| Some(devices.iter().position(|device| device.0 == name)? as u32 + 1);
     let device = |&(name, stacking, relation): &(&str, Stacking, &str)| {
         let (parent, master) = relation.split_once('>').unwrap_or((relation, ""));
         Interface {
@@ -31,7 +32,7 @@ fn vlan(id: u16) -> Stacking {
     Stacking::Vlan(Tag::new(Tag::CUSTOMER, id).unwrap())
 }
 
-/// The ways into the last device, and the way out of it.
+/// Describes the ingress devices and the egress device of the last interface.
 fn ways(all: &[Interface]) -> String {
     let way = |&(index, tags): &(u32, Tags)| {
         let ids = std::iter::successors(tags.pop(), |(_, rest)| rest.pop());

@@ -30,7 +30,8 @@ impl Counters {
         if outcome != Outcome::CpuQueueFull {
             return self.sum(outcome);
         }
-        // The kernel does not count what a CPU's queue refuses. Its row has what the CPUs have taken.
+        // The kernel does not count the frames that a CPU's queue refuses. So this outcome's row
+        // counts those that the CPUs have taken, and the drops are the difference.
         let counts = || anyhow::Ok((self.sum(Outcome::ToCpu)?, self.sum(outcome)?));
         let before @ (handed, taken) = counts()?;
         if handed > taken + self.lost_to_cpus.load(Relaxed) {
@@ -45,7 +46,7 @@ impl Counters {
         Ok(self.rows.get(&(COUNTER_ROWS + outcome as u32), 0)?.iter().sum())
     }
 
-    /// Over all CPUs.
+    /// The count of an outcome over all CPUs.
     fn sum(&self, outcome: Outcome) -> anyhow::Result<u64> {
         Ok(self.rows.get(&(outcome as u32), 0)?.iter().sum())
     }

@@ -24,9 +24,10 @@ pub struct LinkMaps {
     ingress: SharedArray<IngressRow>,
     links: SharedArray<LinkEntry>,
     keys: HashMap<IngressKey, Sides>,
-    /// By interface: what XDP has been told, and the device that it sends on.
+    /// For each interface, its entry in the egress map and the device that XDP sends on.
     egress: HashMap<u32, (Egress, u32)>,
-    /// Rows are given in turn, since a next hop that XDP remembers may still name one that has come free.
+    /// Rows are allocated round-robin, since a cached next hop may still name a row that has been
+    /// freed.
     last_row: u32,
 }
 
@@ -41,7 +42,8 @@ impl LinkMaps {
         })
     }
 
-    /// `is_attached` says of a port whether it has the program. Returns why any link is left to the slow path.
+    /// Updates the maps. `is_attached` says whether a port has the program. Returns the reason for
+    /// each link that is left to the slow path.
     pub fn write(
         &mut self,
         ebpf: &mut Ebpf,
@@ -61,14 +63,19 @@ impl LinkMaps {
             };
             let [a, b, c, d, e, f] = interface.mac;
             let address = u64::from_be_bytes([0, 0, a, b, c, d, e, f]);
-            // A port that has become unfit keeps the program, which must claim none of its frames.
+            // A port that can no longer be used keeps the program, which must then pass all its
+            // frames up.
             let unfit = stack.ports.iter().filter(|port| !is_attached(port.device.index));
-            let unfit: Vec<_> = unfit.flat_map(|port| &port.members).map(|own| own.index).collect();
-            for &(device, tags) in stack.ingress.iter().filter(|(own, _)| !unfit.contains(own)) {
-                let own: &mut Sides = keys.entry(IngressKey { device, tags, address }).or_default();
+            let unfit: Vec<_> =
+                unfit.flat_map(|port| &port.members).map(|device| device.index).collect();
+            for &(device, tags) in
+                stack.ingress.iter().filter(|(device, _)| !unfit.contains(device))
+            {
+                let known: &mut Sides =
+                    keys.entry(IngressKey { device, tags, address }).or_default();
                 // Two links that look alike on the wire can only be Gn and Gi.
-                if *own == Sides::default() || own.and(*sides) == Sides::GN.and(Sides::GI) {
-                    *own = own.and(*sides);
+                if *known == Sides::default() || known.and(*sides) == Sides::GN.and(Sides::GI) {
+                    *known = known.and(*sides);
                 }
             }
             // A driver has queues for native XDP only while it has a program.
@@ -92,7 +99,7 @@ impl LinkMaps {
             self.ingress.rows()[key.row() as usize].remove(*key);
         }
         keys.retain(|key, sides| {
-            let (name, is_backup) = interfaces.get(key.device).map_or(("", false), |own| (&own.name, own.is_backup));
+            let (name, is_backup) = interfaces.get(key.device).map_or(("", false), |device| (&device.name, device.is_backup));
             let fits = self.ingress.rows()[key.row() as usize].insert(*key, *sides, is_backup);
             problems.extend((!fits).then(|| {
                 format!("XDP has no room for one of the links on {name}; give that another Ethernet address")
@@ -110,14 +117,15 @@ impl LinkMaps {
         stack: &Stack,
         new: &HashMap<u32, (Egress, u32)>,
     ) -> Option<u32> {
-        let known = self.egress.get(&interface.index).map(|(own, _)| own.link.row());
+        let known = self.egress.get(&interface.index).map(|(egress, _)| egress.link.row());
         if let Some(row) =
             known.filter(|&row| self.links.rows()[row as usize].tags() == stack.egress.1)
         {
             return Some(row);
         }
-        let is_free =
-            |row| self.egress.values().chain(new.values()).all(|(own, _)| own.link.row() != row);
+        let is_free = |row| {
+            self.egress.values().chain(new.values()).all(|(egress, _)| egress.link.row() != row)
+        };
         self.last_row =
             (self.last_row + 1..LINK_ROWS).chain(1..=self.last_row).find(|&row| is_free(row))?;
         Some(self.last_row)
@@ -132,8 +140,8 @@ impl LinkMaps {
     ) -> Result<(Egress, u32)> {
         let (index, (device, tags)) = (link.interface.index, &stack.egress);
         let mut members = stack.ports.iter().flat_map(|port| &port.members);
-        let pads =
-            mode == Mode::Native && members.any(|own| Driver::of(own).sends_first_buffer_only());
+        let pads = mode == Mode::Native
+            && members.any(|device| Driver::of(device).sends_first_buffer_only());
         // The kernel allows a device its MTU and one tag.
         let mtu = device.mtu - u32::from(tags.count().saturating_sub(1)) * TAG_LEN as u32;
         let id = LinkId::new(row, *tags, pads)
@@ -163,10 +171,10 @@ impl LinkMaps {
 
 /// Whether frames of more than one side come in by `device`.
 fn has_several_sides(interfaces: &Interfaces, device: u32) -> bool {
-    let is_on_it = |stack: &Stack| stack.ingress.iter().any(|&(own, _)| own == device);
+    let is_on_it = |stack: &Stack| stack.ingress.iter().any(|&(ingress, _)| ingress == device);
     let links = interfaces.links().iter().filter(|link| link.stack.as_ref().is_ok_and(is_on_it));
     let sides: Vec<_> = links.map(|link| link.sides).collect();
-    sides.iter().any(|&own| own != sides[0] || own == Sides::GN.and(Sides::GI))
+    sides.iter().any(|&side| side != sides[0] || side == Sides::GN.and(Sides::GI))
 }
 
 fn egress_map(ebpf: &mut Ebpf) -> Result<maps::HashMap<&mut maps::MapData, u32, Plain<Egress>>> {

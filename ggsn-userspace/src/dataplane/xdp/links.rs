@@ -28,7 +28,8 @@ use crate::dataplane::{
     topology::{Link, Port},
 };
 
-/// Ends the name of a link that has the root program. Those of layout 3 and before have the whole program.
+/// The suffix of a link that has the root program. Links of layout 3 and earlier have the whole
+/// program.
 const OF_ROOT: &str = "-root";
 
 /// The devices that get the program for `port`. A bond hands only a native one to its members.
@@ -36,12 +37,13 @@ pub fn devices(port: &Port, mode: Mode) -> &[Interface] {
     if mode == Mode::Native { std::slice::from_ref(&port.device) } else { &port.members }
 }
 
-/// A link does not tell its device and its mode, so its pin does.
+/// A BPF link does not report its device and its mode, so the name of its pin does.
 fn pin_name(mode: Mode, device: &Interface) -> String {
     format!("{LINK}{}-{}{OF_ROOT}", device.index, mode.name())
 }
 
-/// Whether a failure on a port of `link` decides the mode, or the start. A bridge may have ports of any kind.
+/// Whether a failure on a port of `link` changes the mode or fails the start. That is not so for a
+/// bridge with several ports, which may be of any kind.
 fn is_vital(link: &Link) -> bool {
     link.is_listed && link.stack.as_ref().is_ok_and(|stack| stack.ports.len() == 1)
 }
@@ -52,7 +54,8 @@ pub fn pinned_mode(pins: &Pins) -> Option<Mode> {
     Some(if name.contains(Mode::Generic.name()) { Mode::Generic } else { Mode::Native })
 }
 
-/// What is known to rule native XDP out, without a try. A try would interrupt generic XDP.
+/// Why native XDP is impossible, if that is known without attaching. An attempt would interrupt
+/// generic XDP.
 pub fn obstacle_to_native(interfaces: &Interfaces) -> Option<String> {
     let mut stacks =
         interfaces.links().iter().filter(|link| link.is_listed).flat_map(|link| &link.stack);
@@ -67,13 +70,13 @@ pub fn obstacle_to_native(interfaces: &Interfaces) -> Option<String> {
     ports.iter().filter(|(link, _)| is_vital(link)).find_map(|(_, port)| obstacle(port, interfaces))
 }
 
-/// Likewise for one port.
+/// Like [`obstacle_to_native`], for one port.
 pub fn obstacle(port: &Port, interfaces: &Interfaces) -> Option<String> {
     port.members.iter().find_map(|device @ Interface { name, index, .. }| {
         let driver = Driver::of(device);
         if features::runs_xdp(*index) == Some(false) {
             let words = format!("{name} ({}) has no native XDP; {}", driver.name(), driver.cure(name, ""));
-            // Only a try has the driver say which setting is in the way.
+            // Such a driver says which setting is in the way only on an attempt to attach.
             return (!driver.withdraws_xdp()).then_some(words);
         }
         interfaces.far_end_drops_xdp(device).then(|| {
@@ -92,19 +95,20 @@ pub struct Links<'a> {
     pub unfit: &'a mut Unfit,
 }
 
-/// The ports that are not tried again until their MTU or members change, and why: a try may reset
-/// the card. Each is known by its index, its MTU and the number of its members.
+/// The ports that have refused the program, with the reason. They are not tried again until their
+/// MTU or members change, since an attempt may reset the NIC. The key is a port's index, MTU and
+/// number of members.
 pub type Unfit = HashMap<(u32, u32, usize), String>;
 
 impl Links<'_> {
-    /// Has the links of earlier runs hold a root program that jumps by this run's map. With
-    /// `shares_map`, those that hold a root program do so already.
+    /// Gives the links of earlier runs a root program that tail-calls through this run's map. With
+    /// `shares_map`, the links that have a root program need no change.
     pub fn take_over(&mut self, shares_map: bool) -> anyhow::Result<()> {
         // A link outlives its device, and another device may have got that index since.
-        let bare = self.interfaces.all().iter().filter(|own| !own.has_xdp_program);
-        let dead: Vec<_> = bare.map(|own| format!("{LINK}{}-", own.index)).collect();
+        let bare = self.interfaces.all().iter().filter(|device| !device.has_xdp_program);
+        let dead: Vec<_> = bare.map(|device| format!("{LINK}{}-", device.index)).collect();
         self.pins.unpin(|name| {
-            name.ends_with(OF_ROOT) && dead.iter().any(|own| name.starts_with(own))
+            name.ends_with(OF_ROOT) && dead.iter().any(|prefix| name.starts_with(prefix))
         })?;
         for name in self.pins.links().iter().filter(|name| !(shares_map && name.ends_with(OF_ROOT)))
         {
@@ -112,7 +116,7 @@ impl Links<'_> {
                 (self.pins.path(name), format!("{}{OF_ROOT}", name.trim_end_matches(OF_ROOT)));
             let link =
                 PinnedLink::from_pin(&pin).ok().and_then(|link| FdLink::from(link).try_into().ok());
-            // One that cannot be updated has lost its device.
+            // A link that cannot be updated has lost its device.
             match link.is_some_and(|link| {
                 self.root.attach_to_link(link).and_then(|id| self.root.take_link(id)).is_ok()
             }) {
@@ -123,8 +127,9 @@ impl Links<'_> {
         Ok(())
     }
 
-    /// Attaches in the best mode that is `wanted`. Also returns why that is not native, if it might have been.
-    /// All ports get the same mode: a native program cannot redirect to a driver without XDP.
+    /// Attaches in the best mode that `wanted` allows. If that is a fallback to generic XDP, also
+    /// returns the reason. All ports get the same mode, since a native program cannot redirect to a
+    /// driver without XDP.
     pub fn install(&mut self, wanted: Datapath) -> Result<(Mode, Option<String>), Error> {
         let had = pinned_mode(self.pins);
         let native = match (wanted, obstacle_to_native(self.interfaces)) {
@@ -142,7 +147,7 @@ impl Links<'_> {
             None => self.attach_vital(Mode::Generic).map(|()| (Mode::Generic, None)),
         };
         installed.inspect_err(|_| {
-            // The start may fail now, and is then to leave the contexts forwarded as they were.
+            // The start may fail now, so restore the earlier mode to keep the contexts forwarded.
             match had {
                 Some(had) => drop(self.attach_all(had)),
                 None => drop(self.pins.unpin(|name| name.starts_with(LINK))),
@@ -157,9 +162,10 @@ impl Links<'_> {
         ports.into_iter().try_for_each(|(_, port)| self.attach_port(port, mode))
     }
 
-    /// Attaches to every port that it can, and detaches from all else. Returns the others, each with why.
+    /// Attaches to every port that it can, and detaches from all other devices. Returns the ports
+    /// that have failed, each with the reason.
     pub fn attach_all(&mut self, mode: Mode) -> Vec<(u32, String)> {
-        // One that cannot be detached passes all up.
+        // A program that cannot be detached is harmless: it passes every frame up.
         let _ = self.detach_others(mode);
         let interfaces = self.interfaces;
         self.unfit.retain(|&(index, ..), _| interfaces.get(index).is_some());
@@ -173,7 +179,7 @@ impl Links<'_> {
         let ports = self.interfaces.ports();
         let devices = ports.iter().flat_map(|(_, port)| devices(port, mode));
         let wanted: Vec<_> = devices.map(|device| pin_name(mode, device)).collect();
-        self.pins.unpin(|name| name.starts_with(LINK) && !wanted.iter().any(|own| own == name))
+        self.pins.unpin(|name| name.starts_with(LINK) && !wanted.iter().any(|pin| pin == name))
     }
 
     fn attach_port(&mut self, port: &Port, mode: Mode) -> Result<(), Error> {
@@ -182,7 +188,8 @@ impl Links<'_> {
         for device in devices(port, mode) {
             let name = pin_name(mode, device);
             if self.pins.path(&name).exists() {
-                // It may have got a member or a second port since.
+                // The link may have gained a member or a second port since the program was
+                // attached.
                 self.check_redirects(port, mode).map_err(Error::Unavailable)?;
                 continue;
             }
@@ -206,14 +213,16 @@ impl Links<'_> {
         Ok(())
     }
 
-    /// Some drivers say that they can only once they have a program.
+    /// Checks that the port can redirect. Some drivers advertise that only once they have a
+    /// program.
     fn check_redirects(&self, port: &Port, mode: Mode) -> Result<(), String> {
         // With one port a frame leaves by XDP_TX, which needs nothing more.
         if mode == Mode::Generic || self.interfaces.ports().len() == 1 {
             return Ok(());
         }
-        let unfit = port.members.iter().find(|own| {
-            features::redirects(own.index) == Some(false) || self.interfaces.far_end_drops_xdp(own)
+        let unfit = port.members.iter().find(|device| {
+            features::redirects(device.index) == Some(false)
+                || self.interfaces.far_end_drops_xdp(device)
         });
         unfit.map_or(Ok(()), |Interface { name, .. }| {
             Err(obstacle(port, self.interfaces).unwrap_or_else(|| {
@@ -256,7 +265,8 @@ impl Links<'_> {
         })
     }
 
-    /// A link that is refused has only a number to say why. The same request by netlink gets the driver's words.
+    /// The driver's reason for refusing the program. A refused BPF link gives only an errno, so the
+    /// request is repeated by netlink.
     fn drivers_message(&self, device: &Interface) -> Option<String> {
         const DRIVER_MODE: u32 = 4;
         const UNLESS_ONE_IS_THERE: u32 = 1;
@@ -275,11 +285,12 @@ impl Links<'_> {
     }
 }
 
-/// A device that strips VLAN tags would have XDP take every VLAN's frames for untagged ones. A bond
-/// does not hand the switch on to its members. Unless `is_needed`, the card may filter such frames.
+/// Turns VLAN tag stripping off, or XDP would take every VLAN's frames for untagged ones. A bond
+/// does not pass the setting on to its members. A failure matters only if `is_needed`; otherwise
+/// the NIC may filter tagged frames.
 fn show_tags(port: &Port, is_needed: bool) -> Result<(), Error> {
     for Interface { name, index, .. } in &port.members {
-        // That says nothing of the tags of IEEE 802.1ad.
+        // This flag does not cover the tags of IEEE 802.1ad.
         let strips = features::strips_vlan_tags(name);
         if (strips || is_needed) && features::keep_vlan_tags(*index).is_ok_and(|done| done) {
             strips.then(|| info!("VLAN tag stripping is off on {name}, so that XDP sees the tags"));

@@ -66,7 +66,7 @@ pub enum Error {
 pub struct Loaded {
     ebpf: Ebpf,
     counters: Counters,
-    /// Its map for the root program is that of the earlier run.
+    /// The root program's tail-call map is shared with the earlier run.
     shares_root: bool,
 }
 
@@ -89,7 +89,7 @@ pub struct Xdp {
     state: Mutex<State>,
 }
 
-/// What changes with the host, or by a reload.
+/// The state that changes with the host, or by a reload.
 struct State {
     ebpf: Ebpf,
     link_maps: LinkMaps,
@@ -100,7 +100,8 @@ struct State {
 }
 
 impl Xdp {
-    /// The program and its maps are pinned beside those of any earlier run, which goes on forwarding.
+    /// Loads the program. It and its maps are pinned beside those of any earlier run, which goes on
+    /// forwarding.
     pub fn load(
         config: &Config,
         interfaces: &Interfaces,
@@ -134,12 +135,13 @@ impl Xdp {
         let (mut link_maps, mut unfit) = (LinkMaps::new(&ebpf)?, HashMap::new());
         ways::write(&mut ebpf, apns, interfaces)?;
         if let Some(mode) = links::pinned_mode(pins) {
-            let is_attached = |port| interfaces.get(port).is_some_and(|own| own.has_xdp_program);
+            let is_attached =
+                |port| interfaces.get(port).is_some_and(|device| device.has_xdp_program);
             link_maps.write(&mut ebpf, (interfaces, mode), is_attached)?;
         }
         pins.promote().context("cannot rename the pins")?;
         // One store gives every port the new program.
-        let new = program(&mut ebpf, PROGRAM)?.fd().and_then(|own| Ok(own.try_clone()?));
+        let new = program(&mut ebpf, PROGRAM)?.fd().and_then(|fd| Ok(fd.try_clone()?));
         let mut jump =
             ProgramArray::try_from(map(&mut ebpf, "ROOT")?).map_err(anyhow::Error::from)?;
         jump.set(0, &new.map_err(anyhow::Error::from)?, 0).context("cannot replace the program")?;
@@ -196,7 +198,8 @@ impl Xdp {
         Ok(())
     }
 
-    /// Whether [`Self::follow`] has left a port without the program. What cures that may not be announced.
+    /// Whether [`Self::sync_links`] has left a port without the program. The fix for that may
+    /// produce no notification.
     pub fn lacks_a_port(&self) -> bool {
         self.lock().lacks_a_port
     }
@@ -234,7 +237,7 @@ impl Xdp {
         })
     }
 
-    /// Has XDP redirect to the far end of the conduit.
+    /// Has XDP redirect to the far end of the netfilter veth.
     pub fn open_conduit(&self, far: u32) -> anyhow::Result<()> {
         Ok(DevMap::try_from(map(&mut self.lock().ebpf, "PORTS")?)?.set(
             CONDUIT_ROW,
@@ -267,13 +270,13 @@ impl Xdp {
 
 const SLOW_PATH: &str = "its link takes the slow path";
 
-/// Puts what follows from a problem between its cause and its cure.
+/// Inserts the effect of a problem between its cause and its fix.
 fn with_effect(problem: &str, effect: &str) -> String {
     problem.replacen("; ", &format!(", so {effect}; "), 1)
 }
 
-/// What a start would find in the way of native XDP, as far as that is known without a try. Each says
-/// whether it decides the mode.
+/// The obstacles to native XDP that a start would find, as far as they are known without attaching.
+/// Each comes with whether it decides the mode.
 pub fn foreseen_problems(interfaces: &Interfaces, wanted: Datapath) -> Vec<(String, bool)> {
     let why_generic = links::obstacle_to_native(interfaces).filter(|_| wanted != Datapath::Generic);
     let is_native = wanted != Datapath::Generic && why_generic.is_none();
@@ -297,8 +300,8 @@ pub fn rehearse(config: &Config, interfaces: &Interfaces) -> Result<(), Error> {
     load(config, &Plan::new(config, Geometry::new(1)), Vec::new()).map(drop)
 }
 
-/// Whether the slow path is to do the work if XDP cannot. Generic XDP is asked for to suit any device, so it
-/// gives way where Gn or Gi has none that XDP could serve.
+/// Whether to fall back to the slow path if XDP fails. Generic XDP is chosen to suit any device, so
+/// it also falls back if Gn or Gi has no device that XDP could serve.
 pub fn may_give_way(wanted: Datapath, interfaces: &Interfaces) -> bool {
     wanted == Datapath::Auto || (wanted == Datapath::Generic && check_devices(interfaces).is_err())
 }
@@ -355,7 +358,7 @@ fn load(
     let settings = Plain(Settings {
         addresses: Family::BOTH
             .map(|family| gn.local(family))
-            .map(|own| [own.control.into(), own.user.into()]),
+            .map(|local| [local.control.into(), local.user.into()]),
         geometry: plan.geometry,
         carries_gtp: Family::BOTH.map(|family| gn.carries(family).into()),
         has_sequences: (plan.sequences != 0).into(),
@@ -368,7 +371,8 @@ fn load(
     let mut loader = EbpfLoader::new();
     // The program reads no kernel structure, so it needs no relocation.
     loader.btf(None);
-    // The kernel's types have been read all the same. What comes next would keep their pages in memory.
+    // aya has read the kernel's BTF all the same. Free it now, or later allocations would keep its
+    // pages in memory.
     release_freed_memory();
     loader.override_global("SETTINGS", &settings, true).override_global(
         aya_log::LEVEL,

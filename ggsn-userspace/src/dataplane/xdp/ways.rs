@@ -1,4 +1,5 @@
-//! Tells the programs how each APN's traffic comes and goes: by a domain's link or tunnel, or by netfilter.
+//! Writes the maps of domain ingress and egress, which tell the programs whether an APN's traffic
+//! uses a domain's link, a tunnel or netfilter.
 
 use std::collections::HashMap;
 
@@ -13,7 +14,7 @@ use ggsn_config::{Config, DomainConfig, Egress};
 use super::map;
 use crate::dataplane::{Interfaces, slow_path::Devices, sys::Plain};
 
-/// In the place of the interface of a domain that is missing. No route leaves by it.
+/// Stands for a domain's interface that is missing. No route leaves by it.
 const MISSING: u32 = u32::MAX;
 
 pub fn write(
@@ -44,7 +45,8 @@ pub fn write(
         .filter(|Plain(old)| !intakes.contains_key(old))
         .try_for_each(|old| kernel.remove(old))?;
     for (intake, apn) in intakes {
-        // To replace an entry would let a packet read one that is being reused.
+        // An unchanged entry is not written again: a packet could read the replaced element while
+        // it is being reused.
         if kernel.get(&Plain(intake), 0).ok() != Some(apn) {
             kernel.insert(Plain(intake), apn, 0)?;
         }
