@@ -1,30 +1,20 @@
 //! The benchmark. It knows the gateway only as a binary, and makes its contexts by signalling.
 //! `docs/performance.md` has the method.
 
-mod accounting_server;
-mod against;
-mod apns;
 mod chart;
-mod commands;
-mod idle;
-mod load;
-mod machine;
-mod multicast;
-mod packets;
+mod harness;
+mod parts;
 mod report;
-mod routes;
-mod setting;
-mod signalling;
-mod stand;
-mod stopwatch;
-mod wire;
 
 use std::{fs, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
 
-use self::report::Report;
+use self::{
+    parts::{against, apns, idle, multicast, routes, signalling, wire, xdp},
+    report::Report,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
@@ -60,7 +50,7 @@ struct Options {
     #[arg(long)]
     output: PathBuf,
     #[arg(long, hide = true)]
-    yardsticks: PathBuf,
+    baselines: PathBuf,
 }
 
 fn main() -> ExitCode {
@@ -73,19 +63,19 @@ fn main() -> ExitCode {
     }
 }
 
-fn run(Options { parts, contexts, against, output, yardsticks }: &Options) -> Result<()> {
+fn run(Options { parts, contexts, against, output, baselines }: &Options) -> Result<()> {
     fs::create_dir_all(output).with_context(|| format!("cannot create {}", output.display()))?;
     let against = against.as_ref().map(fs::canonicalize).transpose().context("--against")?;
     let mut report = Report::new()?;
     if let Some(other) = &against {
-        against::run(&mut report, &fs::read(yardsticks)?, other, *contexts)?;
+        against::run(&mut report, &fs::read(baselines)?, other, *contexts)?;
         report.save(&output.join("results.json"))?;
     }
     let is_wanted = |part: &&Part| parts.contains(part) || (parts.is_empty() && against.is_none());
     for part in Part::value_variants().iter().filter(is_wanted) {
         match part {
             Part::Xdp => {
-                let curves = packets::run(&mut report, &fs::read(yardsticks)?, *contexts)?;
+                let curves = xdp::run(&mut report, &fs::read(baselines)?, *contexts)?;
                 chart::draw(&output.join("chart.svg"), &curves)?;
             }
             Part::Signalling => signalling::run(&mut report, *contexts)?,

@@ -6,7 +6,7 @@ use anyhow::Result;
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use crate::machine::Machine;
+use crate::harness::machine::Machine;
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "snake_case")]

@@ -8,28 +8,19 @@
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch, core_intrinsics))]
 #![cfg_attr(target_arch = "bpf", expect(internal_features, reason = "BPF's atomic add"))]
 
-pub mod capture;
-pub mod checksum;
-pub mod classify;
-pub mod domain;
-pub mod flow;
-pub mod gpdu;
+mod headers;
 pub mod ids;
-pub mod index;
-pub mod ip;
 pub mod layout;
-pub mod link;
-pub mod mss;
-pub mod network;
-pub mod octets;
-pub mod outcome;
-pub mod overload;
-pub mod packet;
-pub mod police;
-pub mod ppp;
-pub mod ranges;
-pub mod rules;
-pub mod screen;
-pub mod tally;
-pub mod unknown_peer;
-pub mod word;
+mod maps;
+mod policy;
+
+pub use self::{
+    headers::{checksum, flow, gpdu, ip, mss, octets, packet, ppp},
+    maps::{
+        capture, domain, flow_counters, index, link, network, prefix_lists, ranges, unknown_peer,
+        word,
+    },
+    policy::{classify, outcome, overload, police, rules},
+};
+// Other names of two modules, which stay for those who use them.
+pub use self::{flow_counters as tally, prefix_lists as screen};

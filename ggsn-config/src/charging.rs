@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use ggsn_common::tally;
+use ggsn_common::flow_counters;
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -101,13 +101,13 @@ impl ApnCharging {
         classes: BTreeMap::new(),
     };
 
-    pub fn accuracy(&self) -> tally::Accuracy {
+    pub fn accuracy(&self) -> flow_counters::Accuracy {
         let (ipv4, ipv6) = (self.ipv4_subnet_length, self.ipv6_subnet_length);
         match self.accuracy {
-            Accuracy::Total => tally::Accuracy::TOTAL,
-            Accuracy::Class => tally::Accuracy::CLASS,
-            Accuracy::Subnet => tally::Accuracy::subnets(ipv4, ipv6),
-            Accuracy::Pair => tally::Accuracy::subnets(32, 128),
+            Accuracy::Total => flow_counters::Accuracy::TOTAL,
+            Accuracy::Class => flow_counters::Accuracy::CLASS,
+            Accuracy::Subnet => flow_counters::Accuracy::subnets(ipv4, ipv6),
+            Accuracy::Pair => flow_counters::Accuracy::subnets(32, 128),
         }
     }
 

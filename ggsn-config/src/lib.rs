@@ -35,8 +35,8 @@ pub use diameter::{
 };
 use ggsn_common::{
     classify::RuleRow,
+    flow_counters::Accuracy,
     ids::{ApnId, Domain},
-    tally::Accuracy,
 };
 use ggsn_wire::apn::Apn;
 pub use gn::{Gn, Gsn, GsnAddresses};

@@ -8,30 +8,15 @@
 
 cfg_select! {
     target_arch = "bpf" => {
-        mod conduit;
-        mod domain;
         mod downlink;
-        mod fib;
-        mod frame;
-        mod helpers;
-        mod hook;
-        mod hops;
-        mod link;
-        mod maps;
-        mod outer;
-        mod program;
-        mod route;
-        mod routines;
-        mod settings;
-        mod stray;
-        mod sum;
+        mod headers;
+        mod kernel;
+        mod programs;
+        mod routing;
+        mod signalling;
         mod trace;
-        mod transmit_errors;
-        mod tunnel;
-        mod unknown_peer;
         mod uplink;
         mod verdict;
-        mod visitor;
     }
     _ => {
         // Lets `cargo build --workspace` and similar commands work on the host.

@@ -17,12 +17,14 @@ use ggsn_common::{
 };
 
 use crate::{
-    frame::Frame,
-    helpers::{KTIME_GET_NS, call2, define_scratch_registers},
-    hook::{Hook, Xdp, routine},
-    maps::{self, Maps},
-    outer,
-    routines::family,
+    headers::outer,
+    kernel::{
+        frame::Frame,
+        global_functions::family,
+        helpers::{KTIME_GET_NS, call2, define_scratch_registers},
+        hook::{Hook, Xdp, routine},
+        maps::{self, Maps},
+    },
 };
 
 /// Copies the frame, which is still untouched, for the trace of the context `tid`.

@@ -13,10 +13,13 @@ use ggsn_common::{
 };
 
 use crate::{
-    frame::Frame,
-    helpers::define_scratch_registers,
-    hook::{Hook, Xdp},
-    maps, trace,
+    kernel::{
+        frame::Frame,
+        helpers::define_scratch_registers,
+        hook::{Hook, Xdp},
+        maps,
+    },
+    trace,
 };
 
 /// A frame that is ready to leave.

@@ -17,17 +17,17 @@ pub fn run(options: &Options) -> Result<()> {
     let toolchain = setup::for_build()?;
     let (binary, target) = (build::run()?, shell::target_dir());
     let program = build::binary("ggsn-bench", "ggsn-bench")?;
-    let mut yardsticks = toolchain.command("cargo", "build", &shell::kernel_target_dir());
+    let mut baselines = toolchain.command("cargo", "build", &shell::kernel_target_dir());
     shell::run(
-        yardsticks.args(["--locked", "--example", "yardsticks"]).current_dir(shell::workspace()),
+        baselines.args(["--locked", "--example", "baselines"]).current_dir(shell::workspace()),
     )?;
 
     // The build is the user's, and the lab is root's.
     let mut bench = shell::as_root("env");
     bench.arg(format!("{BINARY_VARIABLE}={}", binary.display())).arg(program);
     bench
-        .arg("--yardsticks")
-        .arg(shell::kernel_target_dir().join(TARGET).join("bpf/examples/yardsticks"));
+        .arg("--baselines")
+        .arg(shell::kernel_target_dir().join(TARGET).join("bpf/examples/baselines"));
     bench.arg("--output").arg(target.join("bench"));
     Err(shell::become_command(bench.args(&options.arguments)))
 }

@@ -18,13 +18,13 @@ pub use write::{FarEnd, Forwarding, Service, Visit};
 use crate::{
     classify::{Page, PageKey, RuleEntry, RuleRow},
     domain::Intake,
+    flow_counters::Accuracy,
     gpdu::Tunnel,
     ids::{Address, ApnId, Family, FlowLabel, PathId, Slot, Teid, Tid},
     index::{Cells, Key},
     network::NetworkKey,
+    prefix_lists::{Listed, PrefixKey},
     ranges::Ranges,
-    screen::{Listed, PrefixKey},
-    tally::Accuracy,
     unknown_peer::SampleRow,
     word::Word64,
 };

@@ -22,7 +22,7 @@ use nix::{
 };
 use socket2::{Domain, SockFilter, Socket, Type};
 
-use super::{Dataplane, Interfaces, socket::Received, topology::Link};
+use super::{Dataplane, Interfaces, packet_io::socket::Received, topology::Link};
 
 /// A socket for the frames of `protocol` on all interfaces.
 fn packet_socket(kind: Type, protocol: libc::c_int) -> Result<Socket> {

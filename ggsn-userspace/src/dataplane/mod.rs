@@ -1,36 +1,19 @@
 //! The user plane: the XDP program, its maps, the TUN devices and the slow path.
 
-mod buffers;
-mod conduit;
+mod apn_links;
 pub mod conntrack;
-mod debug;
 mod domains;
-pub mod drivers;
-pub mod features;
-mod follow;
 mod host;
-mod host_routes;
 pub mod inject;
-mod interface;
-mod joins;
-mod leftovers;
-mod netlink;
-mod pins;
-mod pool_routes;
-mod preflight;
+mod netfilter_veth;
+mod packet_io;
 pub mod recorder;
 mod reload;
 mod routing;
 mod slow_path;
-mod socket;
-mod steering;
 mod sys;
 mod tables;
-mod tc;
 pub mod topology;
-mod tun;
-mod upkeep;
-mod upstream;
 mod xdp;
 
 use std::{
@@ -47,37 +30,41 @@ use ggsn_common::{
     link::Sides,
     outcome::{Action, Outcome},
 };
-pub use host::Host;
-pub use host_routes::{NextHop, Route, RouteFilter};
-pub use interface::{Interface, Stacking};
-use ipnet::IpNet;
-pub use leftovers::Leftovers;
-pub use pins::Pins;
-pub use preflight::{check_forwarding, require_net_admin};
-pub use reload::{Groundwork, Obsolete};
-pub use slow_path::{Queues, SlowPath, UserEvent};
-pub use socket::Sockets;
-pub use sys::release_freed_memory;
-pub use tables::{ContextTables, Sample};
-use tokio::task::JoinSet;
-pub use topology::Interfaces;
-use tracing::warn;
-pub use tun::{name as device_name, outlet_name, queue_count};
-pub use xdp::{
-    foreseen_problems as foreseen_xdp_problems, may_give_way as xdp_may_give_way,
-    rehearse as rehearse_xdp,
-};
-
 use ggsn_config::{ApnConfig, Config, Datapath, Egress};
+use ipnet::IpNet;
+use tokio::task::JoinSet;
+use tracing::warn;
 
 use self::{
     domains::Domains,
-    follow::Notifications,
-    pool_routes::PoolRoutes,
+    host::{monitor::Notifications, neighbours},
+    packet_io::tun,
     recorder::Recorder,
+    routing::pool_routes::PoolRoutes,
     slow_path::Devices,
     tables::Plan,
-    xdp::{Loaded, Xdp},
+    xdp::{Loaded, Xdp, cpumap, pins},
+};
+pub use self::{
+    host::{
+        Host, drivers, features,
+        interface::{Interface, Stacking},
+        preflight::{check_forwarding, require_net_admin},
+        routes::{NextHop, Route, RouteFilter},
+    },
+    packet_io::{
+        socket::Sockets,
+        tun::{name as device_name, outlet_name, queue_count},
+    },
+    reload::{Groundwork, Obsolete},
+    slow_path::{Queues, SlowPath, UserEvent},
+    sys::release_freed_memory,
+    tables::{ContextTables, Sample},
+    topology::Interfaces,
+    xdp::{
+        foreseen_problems as foreseen_xdp_problems, may_give_way as xdp_may_give_way, pins::Pins,
+        previous_maps::Leftovers, rehearse as rehearse_xdp,
+    },
 };
 
 /// Where packets are being forwarded.
@@ -215,7 +202,7 @@ impl Dataplane {
         self.tables
             .board()
             .may_spread
-            .set(steering::may_spread(&config.gn.uplink_cpus, self.mode(), interfaces).into());
+            .set(cpumap::may_spread(&config.gn.uplink_cpus, self.mode(), interfaces).into());
         match &self.xdp {
             Some(_) => {
                 self.routes.outlive_daemon();
@@ -273,7 +260,7 @@ impl Dataplane {
         self.slow_path.spawn(tasks);
         tasks.spawn(routing::watch(self.tables.clone(), self.resources.clone()));
         if self.xdp.is_some() {
-            tasks.spawn(upkeep::run(self.host.clone(), self.slow_path.clone()));
+            tasks.spawn(neighbours::refresh(self.host.clone(), self.slow_path.clone()));
         }
         tasks.spawn(self.clone().follow_host(Notifications::subscribe()?));
         Ok(())

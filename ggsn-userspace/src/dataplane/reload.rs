@@ -12,8 +12,8 @@ use tracing::error;
 use super::{
     Dataplane, Interfaces,
     domains::Domains,
+    packet_io::tun::{self, Tun},
     slow_path::{Devices, Setup},
-    tun::{self, Tun},
 };
 
 /// What has been created ahead of a reload, while signalling went on. The host monitor is paused as

@@ -17,9 +17,9 @@ use ggsn_common::{
     capture::CaptureHeader,
     classify::Page,
     domain::{Intake, Outlet},
+    flow_counters::TallyKey,
     layout::Settings,
     link::Egress,
-    tally::TallyKey,
     word::Shared,
 };
 use memmap2::{MmapOptions, MmapRaw};

@@ -22,12 +22,10 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use self::rules::{Rule, Selector};
 use super::{
     Interface, Interfaces,
-    host::{Host, OwnRoute, Target},
-    host_routes::RouteFilter,
+    host::{Host, OwnRoute, Target, routes::RouteFilter, tc::Side},
+    packet_io::tun::{self, Tun},
     slow_path::Devices,
     sys,
-    tc::Side,
-    tun::{self, Tun},
 };
 
 /// The rules, routes and marks that the kernel should have.

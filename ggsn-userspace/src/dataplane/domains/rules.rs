@@ -13,10 +13,7 @@ use rtnetlink::{
     },
 };
 
-use crate::dataplane::{
-    host::{Host, OWN_ROUTES},
-    netlink,
-};
+use crate::dataplane::host::{Host, OWN_ROUTES, netlink};
 
 /// The priority of the first rule. Rules by source come last, since a device or a mark is more
 /// specific.

@@ -1,7 +1,8 @@
 //! Watches the host's routes and rules, and tells the packet paths which packets are routed alike.
 
 mod partition;
-mod survey;
+pub mod pool_routes;
+mod snapshot;
 
 use std::{
     io,
@@ -26,7 +27,7 @@ use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use self::survey::Survey;
+use self::snapshot::Survey;
 use super::tables::{self, ContextTables};
 
 /// Should the daemon end, the ranges are trusted no longer than this.
@@ -72,7 +73,7 @@ fn has_news(socket: &Socket, resources: &Own) -> bool {
     for _ in 0..4096 {
         match socket.recv(&mut &mut buffer[..], 0) {
             Ok(len) => {
-                matters = matters || survey::matters(&buffer[..len.min(buffer.len())], resources)
+                matters = matters || snapshot::matters(&buffer[..len.min(buffer.len())], resources)
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return matters,
             // Notifications have been lost.

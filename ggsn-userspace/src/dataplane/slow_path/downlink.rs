@@ -3,6 +3,7 @@
 use std::{cell::Cell, io::IoSlice, net::SocketAddr, time::Instant};
 
 use ggsn_common::{
+    flow_counters::Way,
     gpdu,
     ids::{Domain, Family, Slot},
     ip::{IpPacket, Scope},
@@ -11,13 +12,12 @@ use ggsn_common::{
     outcome::Outcome,
     ppp,
     rules::{self, ToMobile},
-    tally::Way,
 };
 use ggsn_wire::gtp::Port;
 
 use super::{
     Handled, SlowPath, UserEvent, lock,
-    witness::{Arrival, imsi_of},
+    trace::{Arrival, imsi_of},
 };
 use crate::{
     dataplane::recorder::{Framing, Recorder, Side},

@@ -4,21 +4,13 @@
 //! and fragments, resolves neighbours, lowers the TTL on the way through the TUN device, and sends
 //! ICMP errors.
 
-mod admission;
-mod calls;
 mod downlink;
-mod echoes;
-mod lanes;
 mod multicast;
-mod reorder;
-mod routes;
 mod setup;
 mod signalling;
+mod trace;
 mod tunnels;
 mod uplink;
-mod visitors;
-mod witness;
-mod zones;
 
 use std::{
     io::IoSlice,
@@ -33,11 +25,11 @@ use std::{
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use ggsn_common::{
+    flow_counters::{self, Way},
     ids::{ApnId, Domain, Family, Slot},
     ip::IpPacket,
     layout::Tables,
     outcome::Outcome,
-    tally::{self, Way},
 };
 use tokio::{
     sync::{Notify, mpsc::Sender},
@@ -46,34 +38,30 @@ use tokio::{
 use tracing::warn;
 
 use self::{
-    admission::Admission,
-    calls::Calls,
-    echoes::Echoes,
-    lanes::Lane,
-    multicast::{Listeners, Members},
-    reorder::Reorderer,
-    routes::Routes,
-    tunnels::TunnelSockets,
+    multicast::{Listeners, Members, upstream::Upstream},
+    signalling::{echoes::Echoes, rate_limits::Admission},
+    tunnels::{TunnelSockets, l2tp::Calls},
+    uplink::{reorder::Reorderer, route_cache::Routes, workers::Lane},
 };
 pub(super) use self::{
     setup::{Devices, Setup},
-    zones::{Exit, Zones},
+    uplink::zones::{Exit, Zones},
 };
-use ggsn_config::{Config, DomainConfig};
-use ggsn_wire::gtp::Port;
-
 use super::{
+    packet_io::{
+        socket::Sockets,
+        tun::{Tun, queue_count},
+    },
     recorder::Recorder,
-    socket::Sockets,
     tables::ContextTables,
-    tun::{Tun, queue_count},
-    upstream::Upstream,
 };
 use crate::{
     gateway::Datagram,
     limit::{Limiter, LogLimit, Rate},
     sync::lock,
 };
+use ggsn_config::{Config, DomainConfig};
+use ggsn_wire::gtp::Port;
 
 /// What the signalling core is told of the users' traffic.
 pub enum UserEvent {
@@ -291,7 +279,7 @@ impl SlowPath {
     fn tally(&self, tables: &impl Tables, (slot, way): (Slot, Way), ip: &IpPacket, packet: &[u8]) {
         if self.has_tallies
             && let Ok(addresses) = ip.addresses(packet, 0)
-            && let Some(key) = tally::key(tables, (slot, way), ip.family, addresses)
+            && let Some(key) = flow_counters::key(tables, (slot, way), ip.family, addresses)
         {
             self.tables.tally(key, way, ip.len);
         }

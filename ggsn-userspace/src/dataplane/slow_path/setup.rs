@@ -9,7 +9,7 @@ use ggsn_common::{
 use ggsn_config::{Config, unit};
 use ggsn_wire::identity::Imsi;
 
-use crate::dataplane::tun::Tun;
+use crate::dataplane::packet_io::tun::Tun;
 
 /// The TUN device of each APN. A vacant APN number has none.
 pub type Devices = Vec<Option<Arc<Tun>>>;

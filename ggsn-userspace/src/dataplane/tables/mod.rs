@@ -1,12 +1,12 @@
 //! The daemon's side of the maps. Without BPF the same tables lie in ordinary memory.
 
+mod apn_totals;
 mod filters;
+mod flow_counters;
 mod index;
-mod ledger;
 mod lists;
 mod networks;
 mod prefixes;
-mod tallies;
 #[cfg(test)]
 mod tests;
 
@@ -18,9 +18,12 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+pub use apn_totals::Sample;
 use aya::{Ebpf, maps::Map};
+pub use flow_counters::Room;
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Filter, Page, PageKey, RuleEntry, RuleRow},
+    flow_counters::{TallyKey, Way},
     ids::{ApnId, Domain, Family, PathId, Slot, Teid, Version},
     index::{Cells, Key, REGION_ROWS, region},
     layout::{
@@ -29,26 +32,23 @@ use ggsn_common::{
     },
     network::NetworkKey,
     police::BitRate,
+    prefix_lists::PrefixKey,
     ranges::{self, Ranges},
-    screen::PrefixKey,
-    tally::{TallyKey, Way},
     unknown_peer::{self, SampleRow},
     word::{Shared, Word64},
 };
 use ipnet::IpNet;
-pub use ledger::Sample;
 use nix::time::{ClockId, clock_gettime};
-pub use tallies::Room;
 
 use ggsn_config::Config;
 
 use self::{
+    apn_totals::Ledger,
     filters::Filters,
+    flow_counters::Tallies,
     index::Spill,
-    ledger::Ledger,
     networks::Networks,
     prefixes::{MAX_PREFIXES, Prefixes, Trie},
-    tallies::Tallies,
 };
 use super::sys::SharedArray;
 use crate::{aaa::Volumes, charging, gateway::Meters, sync};

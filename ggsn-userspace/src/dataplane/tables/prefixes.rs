@@ -9,7 +9,7 @@ use anyhow::Result;
 use aya::maps::{LpmTrie, MapData, lpm_trie::Key};
 use ggsn_common::{
     ids::{ApnId, Family},
-    screen::{List, Listed, PrefixKey},
+    prefix_lists::{List, Listed, PrefixKey},
 };
 use ggsn_config::{ApnCharging, ApnConfig, Config, Egress};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};

@@ -12,10 +12,11 @@ pub use stack::{Port, Stack};
 use ggsn_config::{ApnConfig, Config, InterfaceList};
 
 use super::{
-    features,
-    host::Host,
-    interface::{Interface, Stacking},
-    tun,
+    host::{
+        Host, features,
+        interface::{Interface, Stacking},
+    },
+    packet_io::tun,
 };
 
 /// An interface that carries GTP or subscribers' packets.

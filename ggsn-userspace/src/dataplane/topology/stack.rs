@@ -5,7 +5,7 @@
 
 use ggsn_common::link::{Tag, Tags};
 
-use crate::dataplane::interface::{Interface, Stacking};
+use crate::dataplane::host::interface::{Interface, Stacking};
 
 /// A device that takes a native XDP program: a NIC, or a bond, which hands it to its members.
 #[derive(Clone, Debug)]

@@ -1,7 +1,7 @@
 use ggsn_common::link::{Tag, Tags};
 
 use super::*;
-use crate::dataplane::interface::BridgeVlan;
+use crate::dataplane::host::interface::BridgeVlan;
 
 /// Builds devices, each with the name of its parent or, after `>`, of its master. Their indexes
 /// count from 1.

@@ -9,7 +9,7 @@ use aya::{
 };
 use ggsn_common::outcome::{COUNTER_ROWS, Outcome};
 
-use crate::dataplane::steering;
+use super::cpumap;
 
 pub struct Counters {
     rows: PerCpuArray<MapData, u64>,
@@ -23,7 +23,7 @@ impl Counters {
     pub fn new(ebpf: &mut Ebpf, cpus: &[u32]) -> anyhow::Result<Self> {
         let rows =
             ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?.try_into()?;
-        Ok(Self { rows, lost_to_cpus: AtomicU64::new(0), queue_room: steering::room(cpus) })
+        Ok(Self { rows, lost_to_cpus: AtomicU64::new(0), queue_room: cpumap::room(cpus) })
     }
 
     pub async fn count(&self, outcome: Outcome) -> anyhow::Result<u64> {
@@ -35,7 +35,7 @@ impl Counters {
         let counts = || anyhow::Ok((self.sum(Outcome::ToCpu)?, self.sum(outcome)?));
         let before @ (handed, taken) = counts()?;
         if handed > taken + self.lost_to_cpus.load(Relaxed) {
-            tokio::time::sleep(steering::LONGEST_WAIT).await;
+            tokio::time::sleep(cpumap::LONGEST_WAIT).await;
             let queued = if counts()? == before { 0 } else { self.queue_room };
             self.lost_to_cpus.fetch_max((handed - taken).saturating_sub(queued), Relaxed);
         }

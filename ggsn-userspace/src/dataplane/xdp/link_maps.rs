@@ -14,7 +14,7 @@ use ggsn_common::link::{
 use super::map;
 use crate::dataplane::{
     Interface, Interfaces, Mode,
-    drivers::Driver,
+    host::drivers::Driver,
     sys::{Plain, SharedArray},
     tables::array,
     topology::{Link, Stack},

@@ -19,12 +19,13 @@ use rtnetlink::packet_route::{
 };
 use tracing::{debug, info, warn};
 
-use super::{Error, os_error};
+use super::{
+    Error, os_error,
+    pins::{LINK, Pins},
+};
 use crate::dataplane::{
     Interface, Interfaces, Mode,
-    drivers::Driver,
-    features, netlink,
-    pins::{LINK, Pins},
+    host::{drivers::Driver, features, netlink},
     topology::{Link, Port},
 };
 

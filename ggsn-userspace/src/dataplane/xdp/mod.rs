@@ -1,9 +1,13 @@
 //! Loads the kernel programs, attaches them to the ports of the links, and pins them.
 
 mod counters;
+pub mod cpumap;
+mod debug_log;
+mod domain_maps;
 mod link_maps;
 mod links;
-mod ways;
+pub mod pins;
+pub mod previous_maps;
 
 use std::{
     collections::HashMap,
@@ -30,16 +34,12 @@ use ggsn_config::{Config, Datapath};
 use nix::libc;
 use tracing::{debug, warn};
 
-use self::{counters::Counters, link_maps::LinkMaps, links::Links};
+use self::{counters::Counters, link_maps::LinkMaps, links::Links, pins::Pins};
 use super::{
-    Interfaces, Mode, debug as events,
-    drivers::Driver,
-    features,
+    Interfaces, Mode,
+    host::{drivers::Driver, features, preflight::may_load_bpf},
     inject::Verdict,
-    pins::{self, Pins},
-    preflight::may_load_bpf,
     slow_path::Devices,
-    steering,
     sys::{Plain, release_freed_memory},
     tables::{ContextTables, Plan},
 };
@@ -116,8 +116,8 @@ impl Xdp {
         let mut ebpf = load(config, &plan, inherited)?;
         let pins = Pins::create(&config.pin_dir)?;
         stage(&pins, &mut ebpf)?;
-        if events::is_wanted() {
-            events::forward(&mut ebpf)?;
+        if debug_log::is_wanted() {
+            debug_log::forward(&mut ebpf)?;
         }
         let counters = Counters::new(&mut ebpf, &config.gn.uplink_cpus)?;
         let tables = ContextTables::in_kernel(plan, &mut ebpf, shares_sequences)?;
@@ -133,7 +133,7 @@ impl Xdp {
     ) -> Result<Self, Error> {
         let Loaded { mut ebpf, counters, shares_root } = loaded;
         let (mut link_maps, mut unfit) = (LinkMaps::new(&ebpf)?, HashMap::new());
-        ways::write(&mut ebpf, apns, interfaces)?;
+        domain_maps::write(&mut ebpf, apns, interfaces)?;
         if let Some(mode) = links::pinned_mode(pins) {
             let is_attached =
                 |port| interfaces.get(port).is_some_and(|device| device.has_xdp_program);
@@ -187,7 +187,7 @@ impl Xdp {
         let root = program(ebpf, ROOT_PROGRAM)?;
         let failures = Links { root, pins, interfaces, unfit }.attach_all(self.mode);
         *lacks_a_port = !failures.is_empty();
-        ways::write(ebpf, apns, interfaces)?;
+        domain_maps::write(ebpf, apns, interfaces)?;
         let is_attached = |port| failures.iter().all(|(failed, _)| *failed != port);
         let mut problems = link_maps.write(ebpf, (interfaces, self.mode), is_attached)?;
         problems.extend(failures.into_iter().map(|(_, why)| why));
@@ -367,7 +367,7 @@ fn load(
         cpu_count: cpus.len() as u32,
         cpus: std::array::from_fn(|n| cpus.get(n).copied().unwrap_or(0)),
     });
-    let level = events::level();
+    let level = debug_log::level();
     let mut loader = EbpfLoader::new();
     // The program reads no kernel structure, so it needs no relocation.
     loader.btf(None);
@@ -385,14 +385,14 @@ fn load(
     for (name, pin) in inherited {
         loader.map_pin_path(name, pin);
     }
-    loader.map_max_entries("CPUS", steering::rows_for(cpus)?);
+    loader.map_max_entries("CPUS", cpumap::rows_for(cpus)?);
     let mut ebpf = loader.load(OBJECT).map_err(|error| refused(CREATE_MAPS, &error))?;
     verify(program(&mut ebpf, PROGRAM)?)?;
     let root = program(&mut ebpf, ROOT_PROGRAM)?.load();
     root.map_err(|error| unverified("load the XDP program", &error))?;
     if !cpus.is_empty() {
         verify(program(&mut ebpf, PROGRAM_ON_CPU)?)?;
-        steering::open_cpus(&mut ebpf, PROGRAM_ON_CPU, cpus)?;
+        cpumap::open_cpus(&mut ebpf, PROGRAM_ON_CPU, cpus)?;
     }
     Ok(ebpf)
 }

@@ -1,0 +1,8 @@
+//! What the measurements share: the lab, the load and the timers.
+
+pub mod accounting_server;
+pub mod load;
+pub mod machine;
+pub mod setup;
+pub mod test_run;
+pub mod testbed;

@@ -1,0 +1,238 @@
+//! A gateway with contexts, whose XDP program is timed against a plain router.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
+    path::Path,
+    sync::Barrier,
+    thread,
+};
+
+use anyhow::{Result, ensure};
+use aya::programs::{ProgramFd, Xdp};
+use aya_obj::programs::XdpAttachType;
+use ggsn_tests::{
+    fixtures::{from_gi, tunnelled},
+    gateway::{Gateway, binary},
+    lab::{GN_MAC, Lab, SGSN_MAC},
+    packet::{PORT, frame, ip},
+    process::Process,
+    sgsn::{Context, IPV6, Sgsn, imsi},
+    wait_until,
+};
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
+
+use super::{
+    load, machine,
+    setup::{self, APN},
+    test_run::{Stopwatch, time_to_pass},
+};
+use crate::report::median;
+
+const ROUNDS: usize = 9;
+const INNER_LEN: usize = 64;
+pub const FEW: u32 = 1000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Way {
+    Up,
+    Down,
+}
+
+impl Way {
+    pub const BOTH: [Self; 2] = [Self::Up, Self::Down];
+
+    pub fn name(self) -> &'static str {
+        if self == Self::Up { "uplink" } else { "downlink" }
+    }
+}
+
+/// A random internet host, so that a cache of single destinations does not help.
+fn remote(rng: &mut StdRng, is_ipv4: bool) -> IpAddr {
+    match is_ipv4 {
+        true => Ipv4Addr::from_bits(rng.random_range(11 << 24..127 << 24)).into(),
+        false => Ipv6Addr::from_bits(rng.random_range(0x2400 << 112..0x2c00 << 112)).into(),
+    }
+}
+
+/// One frame for each context, in shuffled order.
+fn frames(contexts: &[Context], way: Way) -> Vec<Vec<u8>> {
+    let mut rng = StdRng::seed_from_u64(6);
+    let one = |context: &Context| {
+        let mobile = context.ipv4.map_or_else(|| context.v6().into(), IpAddr::from);
+        let remote = remote(&mut rng, mobile.is_ipv4());
+        match way {
+            Way::Up => tunnelled(context, &ip(mobile, remote).udp(INNER_LEN)),
+            Way::Down => from_gi(&ip(remote, mobile).udp(INNER_LEN)),
+        }
+    };
+    let mut frames: Vec<_> = contexts.iter().map(one).collect();
+    frames.shuffle(&mut rng);
+    frames
+}
+
+fn pinned(name: &str) -> Result<Xdp> {
+    Ok(Xdp::from_pin(machine::pins()?.join(name), XdpAttachType::Interface)?)
+}
+
+/// The nanoseconds that the root program's tail call takes. Behind the feeder it would be a second
+/// tail call, which takes some processors ten times as long, so it is timed without the feeder.
+fn jump() -> Result<f64> {
+    // An earlier release has no root program.
+    if !machine::pins()?.join("root_program").exists() {
+        return Ok(0.);
+    }
+    let (root, program) = (pinned("root_program")?, pinned("program")?);
+    let extras = (0..ROUNDS).map(|_| Ok(time_to_pass(&root)? - time_to_pass(&program)?));
+    Ok(median(extras.collect::<Result<_>>()?).max(0.))
+}
+
+pub struct Stand<'y> {
+    baselines: &'y [u8],
+    pub gateway: Gateway,
+    pub contexts: Vec<Context>,
+    /// Nanoseconds that the root program adds to a packet.
+    pub jump: f64,
+    sgsn: Sgsn,
+    lab: Lab,
+}
+
+impl<'y> Stand<'y> {
+    /// `kind` is the GTP version and the PDP type, and `more` has keys of the APN.
+    pub fn new(baselines: &'y [u8], kind: (u8, u8), count: u32, more: &str) -> Result<Self> {
+        Self::of(binary(), baselines, kind, (count, more))
+    }
+
+    pub fn of(
+        binary: &Path,
+        baselines: &'y [u8],
+        kind: (u8, u8),
+        (count, more): (u32, &str),
+    ) -> Result<Self> {
+        let (lab, sgsn) = setup::lab()?;
+        let gateway =
+            setup::start_as(binary, &lab, count, &format!("datapath = 'native'\n{APN}{more}"))?;
+        let contexts = load::activate(&lab, &load::creates(&sgsn, kind, 0..count))?;
+        let advertisements = if kind.1 == IPV6 { count } else { 0 };
+        gateway.wait_for_counter("link router-advertised", advertisements.into())?;
+        lab.resolve_neighbours()?;
+        let jump = lab.gateway.enter(jump)?;
+        Ok(Self { baselines, gateway, contexts, jump, sgsn, lab })
+    }
+
+    fn stopwatch(&self, contexts: &[Context], way: Way) -> Result<(Stopwatch, ProgramFd)> {
+        let program = pinned("program")?;
+        let device = if way == Way::Up { "gn" } else { "gi" };
+        Ok((
+            Stopwatch::new(self.baselines, device, &frames(contexts, way))?,
+            program.fd()?.try_clone()?,
+        ))
+    }
+
+    fn plain_stopwatch(&self) -> Result<Stopwatch> {
+        let mut rng = StdRng::seed_from_u64(6);
+        let one =
+            |n: u32| ip(Ipv4Addr::from_bits(10 << 24 | n), remote(&mut rng, true)).udp(INNER_LEN);
+        let frames: Vec<_> =
+            (0..FEW).map(one).map(|packet| frame(SGSN_MAC, GN_MAC, &packet)).collect();
+        Stopwatch::new(self.baselines, "gn", &frames)
+    }
+
+    /// The nanoseconds per packet of the baseline program `name`.
+    pub fn baseline(&self, name: &str) -> Result<f64> {
+        self.lab.gateway.enter(|| {
+            let mut watch = self.plain_stopwatch()?;
+            let program = watch.baseline(name)?;
+            Ok(median((0..ROUNDS).map(|_| watch.net(&program)).collect::<Result<_>>()?))
+        })
+    }
+
+    /// The gateway's time per packet, as a multiple of the plain router's. The router is timed in
+    /// each round, so that changes in the machine's speed cancel out.
+    pub fn cost(&self, way: Way) -> Result<f64> {
+        let forwarded = || self.gateway.counter(&format!("xdp forward {}", way.name()));
+        let before = forwarded()?;
+        let (ratios, packets) = self.lab.gateway.enter(|| {
+            machine::stay_on(machine::cpus()?[0])?;
+            let ((mut watch, program), mut plain) =
+                (self.stopwatch(&self.contexts, way)?, self.plain_stopwatch()?);
+            let router = plain.baseline("router")?;
+            let ratios =
+                (0..ROUNDS).map(|_| Ok((watch.net(&program)? + self.jump) / plain.net(&router)?));
+            Ok((ratios.collect::<Result<_>>()?, u64::from(watch.packets) * ROUNDS as u64))
+        })?;
+        ensure!(
+            forwarded()? - before == packets,
+            "not every packet was forwarded: {:?}",
+            self.gateway.counters()?
+        );
+        Ok(median(ratios))
+    }
+
+    pub fn extra_for_trace(&self, way: Way) -> Result<f64> {
+        let count_of = |words: &str| self.gateway.process.output().matches(words).count();
+        let (plain, ended) = (self.cost(way)?, count_of("a trace has ended"));
+        let mut trace = Process::spawn(&mut self.lab.ggsn(&format!("trace --imsi {}", imsi(FEW))))?;
+        trace.wait_for_output("tracing")?;
+        let traced = self.cost(way)?;
+        drop(trace);
+        wait_until("the trace to end", || Ok(count_of("a trace has ended") > ended))?;
+        Ok(traced - plain)
+    }
+
+    /// The packet rate of two cores, each with its share of the contexts, divided by that of one
+    /// core.
+    pub fn scaling(&self, way: Way, shares: [&[Context]; 2], cpus: [usize; 2]) -> Result<f64> {
+        let barrier = Barrier::new(2);
+        let on_core = |core: usize| {
+            self.lab.gateway.enter(|| {
+                let mut prepared =
+                    machine::stay_on(cpus[core]).and_then(|()| self.stopwatch(shares[core], way));
+                // The kernel starts the two test runs up to some milliseconds apart, so each must
+                // last much longer.
+                prepared.iter_mut().for_each(|(watch, _)| watch.packets = 2_000_000);
+                // No early return may come between the barriers, or the other thread would wait for
+                // ever.
+                let mut step = |is_busy: bool, is_tare: bool| {
+                    barrier.wait();
+                    match &mut prepared {
+                        Ok((watch, _)) if is_busy && is_tare => watch.tare().ok(),
+                        Ok((watch, program)) if is_busy => watch.gross(program).ok(),
+                        _ => None,
+                    }
+                };
+                let mut round = || {
+                    let [alone, together] = [core == 0, true]
+                        .map(|is_busy| [false, true].map(|is_tare| step(is_busy, is_tare)));
+                    [alone, together].map(|[gross, tare]| {
+                        gross.zip(tare).map_or(f64::NAN, |(gross, tare)| 1. / (gross - tare))
+                    })
+                };
+                let rates: Vec<_> = (0..7).map(|_| round()).collect();
+                prepared.map(|_| rates)
+            })
+        };
+        let (first, second) = thread::scope(|scope| {
+            let second = scope.spawn(|| on_core(1));
+            (on_core(0), second.join().expect("it has panicked"))
+        });
+        let ratios: Vec<_> = first?
+            .iter()
+            .zip(second?)
+            .map(|([alone, one], [_, other])| (one + other) / alone)
+            .collect();
+        ensure!(ratios.iter().all(|ratio| ratio.is_finite()), "a packet was not forwarded");
+        Ok(median(ratios))
+    }
+
+    /// Gives each subscriber a secondary context with eight filters, of which only the last matches.
+    pub fn add_templates(&self) -> Result<()> {
+        let filter = |n: u16| format!("1{n} 0{n} 05 3011 40{:04x} ", PORT + 7 - n);
+        let template: String = std::iter::once("28 ".into()).chain((0..8).map(filter)).collect();
+        let requests: Vec<_> = self
+            .contexts
+            .iter()
+            .map(|context| self.sgsn.secondary_request(context, 6, &template))
+            .collect();
+        load::exchange(&self.lab, &requests).map(drop)
+    }
+}

@@ -1,0 +1,11 @@
+//! The measurements, one file for each.
+
+pub mod against;
+pub mod apns;
+pub mod commands;
+pub mod idle;
+pub mod multicast;
+pub mod routes;
+pub mod signalling;
+pub mod wire;
+pub mod xdp;

@@ -1,0 +1,12 @@
+//! The keys and the values of the maps. Those of contexts and APNs are in [`crate::layout`].
+
+pub mod capture;
+pub mod domain;
+pub mod flow_counters;
+pub mod index;
+pub mod link;
+pub mod network;
+pub mod prefix_lists;
+pub mod ranges;
+pub mod unknown_peer;
+pub mod word;

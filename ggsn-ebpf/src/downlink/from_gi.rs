@@ -1,0 +1,55 @@
+//! From Gi, or from netfilter, into a GTP tunnel.
+
+use core::hint::cold_path;
+
+use ggsn_common::{
+    capture::Part,
+    ids::{Domain, Family},
+    ip::{IpPacket, Scope},
+    layout::Tables,
+    link::LinkId,
+    octets::Span,
+    outcome::Outcome,
+    rules::{self, ToMobile},
+};
+
+use super::{from_home_agent, to_gn};
+use crate::{
+    kernel::{frame::Frame, hook::Hook, maps::Maps},
+    routing::next_hop,
+    trace,
+};
+
+/// Handles a frame from Gi whose Ethernet type says `family`, and whose packet is at `start`. TC
+/// gets what the kernel has routed already. Returns the link that the G-PDU is to leave by.
+#[inline(always)]
+pub fn handle<H: Hook>(
+    frame: &mut Frame<H>,
+    start: usize,
+    space @ (_, family): (Domain, Family),
+) -> Result<LinkId, Outcome> {
+    let (head @ (_, entry), start) = match rules::by_destination(&Maps, space, frame, start) {
+        Some(head) => (head, start),
+        None => {
+            cold_path();
+            from_home_agent::arrive(frame, start, space).ok_or(Outcome::OtherTraffic)?
+        }
+    };
+    if entry.state().is_traced() {
+        trace::notice(frame, Part::Receiver, entry.identity.tid());
+    }
+    if H::IS_XDP && Maps.apn(entry.identity.apn()).is_none_or(|apn| apn.rules().kernel_egress) {
+        return Err(Outcome::KernelEgress);
+    }
+    let ip = IpPacket::parse(frame, Span { start, end: u32::MAX as usize })?;
+    frame.reaches(start + usize::from(ip.len), Outcome::MalformedIp)?;
+    if ip.family != family {
+        return Err(Outcome::MalformedIp);
+    }
+    if H::IS_XDP && Scope::of(family, ip.source) != Scope::Routable {
+        return Err(Outcome::MartianAddress);
+    }
+    let ip = if H::IS_XDP { next_hop::one_hop_on(ip)? } else { ip };
+    let to = ToMobile::choose(&Maps, head, frame, start, &ip)?;
+    to_gn::enter(frame, (start, &ip), &to, None).map(|(link, _)| link)
+}

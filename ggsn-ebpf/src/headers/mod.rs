@@ -1,0 +1,5 @@
+//! Reads and writes the headers around a user's packet.
+
+pub mod ethernet;
+pub mod outer;
+pub mod udp_checksum;

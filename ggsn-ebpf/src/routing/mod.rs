@@ -1,0 +1,5 @@
+//! Finds a packet's next hop.
+
+pub mod cache;
+pub mod fib;
+pub mod next_hop;
