@@ -21,7 +21,7 @@ pub fn draw(path: &Path, curves: &[Curve]) -> Result<()> {
         curves.iter().flat_map(|curve| &curve.points).map(|&(_, cost)| cost).fold(2., f64::max);
     let root = SVGBackend::new(path, (900, 380)).into_drawing_area();
     root.fill(&WHITE)?;
-    for (way, panel) in root.split_evenly((1, 2)).iter().enumerate() {
+    for (direction, panel) in root.split_evenly((1, 2)).iter().enumerate() {
         let mut chart = ChartBuilder::on(panel)
             .margin(12)
             .margin_right(36)
@@ -37,7 +37,7 @@ pub fn draw(path: &Path, curves: &[Curve]) -> Result<()> {
             .y_desc("time a packet, x a plain XDP router")
             .draw()?;
         chart.draw_series(LineSeries::new([(1000, 1.), (1_000_000, 1.)], BLACK))?;
-        for (curve, colour) in curves.iter().skip(way).step_by(2).zip(COLOURS) {
+        for (curve, colour) in curves.iter().skip(direction).step_by(2).zip(COLOURS) {
             let style = colour.filled().stroke_width(2);
             chart
                 .draw_series(LineSeries::new(curve.points.iter().copied(), style).point_size(3))?

@@ -42,7 +42,7 @@ impl Report {
     }
 
     /// Shows what is being measured until the next figure.
-    pub fn doing(&self, what: String) {
+    pub fn progress(&self, what: String) {
         if self.progress.is_hidden() {
             eprintln!("  ({what})");
         }
@@ -50,10 +50,10 @@ impl Report {
     }
 
     pub fn note(&mut self, name: impl Into<String>, value: f64, unit: &'static str) {
-        self.judge(name, value, unit, None);
+        self.check(name, value, unit, None);
     }
 
-    pub fn judge(
+    pub fn check(
         &mut self,
         name: impl Into<String>,
         value: f64,

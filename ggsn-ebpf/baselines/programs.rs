@@ -2,7 +2,7 @@
 
 use aya_ebpf::{
     bindings::{
-        bpf_fib_lookup as Query,
+        bpf_fib_lookup as FibParams,
         xdp_action::{XDP_ABORTED, XDP_PASS},
     },
     helpers::generated::{
@@ -27,10 +27,10 @@ fn panic(_: &core::panic::PanicInfo) -> ! {
     loop {}
 }
 
-const ROOM: usize = 128;
+const MAX_FRAME_LEN: usize = 128;
 
 #[map]
-static FRAMES: Array<[u8; ROOM]> = Array::with_max_entries(1, 0);
+static FRAMES: Array<[u8; MAX_FRAME_LEN]> = Array::with_max_entries(1, 0);
 /// The number of the next frame, how many there are, and their length.
 #[map]
 static CURSOR: Array<[u32; 3]> = Array::with_max_entries(1, 0);
@@ -47,7 +47,7 @@ pub fn feeder(context: XdpContext) -> u32 {
     };
     let Some(frame) = FRAMES.get_ptr_mut(*next) else { return XDP_ABORTED };
     // The length is masked so that every verifier sees its bounds.
-    let len = (len.wrapping_sub(1) as usize & (ROOM - 1)) + 1;
+    let len = (len.wrapping_sub(1) as usize & (MAX_FRAME_LEN - 1)) + 1;
     *next = if *next + 1 < *count { *next + 1 } else { 0 };
     // SAFETY: the context is the kernel's, and the frame has `len` octets.
     unsafe {
@@ -85,21 +85,22 @@ pub fn router(context: XdpContext) -> u32 {
         return XDP_PASS;
     }
     // SAFETY: the block is made of integers.
-    let mut query: Query = unsafe { core::mem::zeroed() };
-    (query.family, query.l4_protocol) = (AF_INET, ip.proto);
-    query.ifindex = context.ingress_ifindex() as u32;
-    query.__bindgen_anon_1.tot_len = u16::from_be_bytes(ip.tot_len);
-    query.__bindgen_anon_2.tos = ip.tos;
-    query.__bindgen_anon_3.ipv4_src = u32::from_ne_bytes(ip.src_addr);
-    query.__bindgen_anon_4.ipv4_dst = u32::from_ne_bytes(ip.dst_addr);
+    let mut params: FibParams = unsafe { core::mem::zeroed() };
+    (params.family, params.l4_protocol) = (AF_INET, ip.proto);
+    params.ifindex = context.ingress_ifindex() as u32;
+    params.__bindgen_anon_1.tot_len = u16::from_be_bytes(ip.tot_len);
+    params.__bindgen_anon_2.tos = ip.tos;
+    params.__bindgen_anon_3.ipv4_src = u32::from_ne_bytes(ip.src_addr);
+    params.__bindgen_anon_4.ipv4_dst = u32::from_ne_bytes(ip.dst_addr);
     // SAFETY: the context is the kernel's, and the block has the size given.
-    if unsafe { bpf_fib_lookup(context.ctx.cast(), &mut query, size_of::<Query>() as i32, 0) } != 0
+    if unsafe { bpf_fib_lookup(context.ctx.cast(), &mut params, size_of::<FibParams>() as i32, 0) }
+        != 0
     {
         return XDP_PASS;
     }
     let check = u32::from(u16::from_be_bytes(ip.check)) + 0x100;
     (ip.ttl, ip.check) = (ip.ttl - 1, ((check + (check >> 16)) as u16).to_be_bytes());
-    (ethernet.dst_addr, ethernet.src_addr) = (query.dmac, query.smac);
+    (ethernet.dst_addr, ethernet.src_addr) = (params.dmac, params.smac);
     // SAFETY: the helper takes plain integers.
-    unsafe { bpf_redirect(query.ifindex, 0) as u32 }
+    unsafe { bpf_redirect(params.ifindex, 0) as u32 }
 }

@@ -11,12 +11,12 @@ cfg_select! {
         mod downlink;
         mod headers;
         mod kernel;
+        mod logging;
         mod programs;
         mod routing;
         mod signalling;
         mod trace;
         mod uplink;
-        mod verdict;
     }
     _ => {
         // Lets `cargo build --workspace` and similar commands work on the host.

@@ -18,7 +18,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 /// The most requests that are outstanding. They fit a default socket buffer.
 const WINDOW: usize = 128;
 /// The requests sent in one system call, so that the sender is not the bottleneck.
-const TRAIN: usize = 16;
+const BATCH: usize = 16;
 
 pub struct Exchange {
     pub responses: Vec<Message>,
@@ -38,7 +38,7 @@ impl Exchange {
 }
 
 /// Turns on UDP GSO: the kernel splits what `socket` sends into datagrams of `len` octets.
-pub fn send_in_trains(socket: &UdpSocket, len: usize) -> Result<()> {
+pub fn enable_gso(socket: &UdpSocket, len: usize) -> Result<()> {
     Ok(setsockopt(socket, sockopt::UdpGsoSegment, &(len as i32))?)
 }
 
@@ -48,29 +48,29 @@ pub fn exchange(lab: &Lab, requests: &[Message]) -> Result<Exchange> {
     let (port, at) = if first.version == 0 { (3386, 4) } else { (2123, 8) };
     socket.connect((GN, port))?;
     socket.set_read_timeout(Some(PATIENCE))?;
-    send_in_trains(&socket, first.encode().len())?;
-    let trains: Vec<Vec<u8>> = requests
-        .chunks(TRAIN)
-        .map(|train| train.iter().flat_map(Message::encode).collect())
+    enable_gso(&socket, first.encode().len())?;
+    let batches: Vec<Vec<u8>> = requests
+        .chunks(BATCH)
+        .map(|batch| batch.iter().flat_map(Message::encode).collect())
         .collect();
 
     let mut responses = vec![([0; 192], 0); requests.len()];
     let (mut sent, mut latencies, mut arrivals) = (Vec::new(), Vec::new(), Vec::new());
     let start = Instant::now();
     while arrivals.len() < requests.len() {
-        while sent.len() < trains.len() && (sent.len() + 1) * TRAIN <= arrivals.len() + WINDOW {
+        while sent.len() < batches.len() && (sent.len() + 1) * BATCH <= arrivals.len() + WINDOW {
             let now = start.elapsed();
-            socket.send(&trains[sent.len()])?;
+            socket.send(&batches[sent.len()])?;
             sent.push(now);
         }
         let mut octets = [0; 192];
         let len = socket.recv(&mut octets).context("a request has no response")?;
-        let (now, last) = (start.elapsed(), requests.len().min(sent.len() * TRAIN) - 1);
+        let (now, last) = (start.elapsed(), requests.len().min(sent.len() * BATCH) - 1);
         let sequence = u16::from_be_bytes([octets[at], octets[at + 1]]);
         let index =
             last - usize::from(first.sequence.wrapping_add(last as u16).wrapping_sub(sequence));
         responses[index] = (octets, len);
-        latencies.push((now - sent[index / TRAIN]).as_secs_f64());
+        latencies.push((now - sent[index / BATCH]).as_secs_f64());
         arrivals.push(now);
     }
     let responses: Vec<_> =

@@ -4,11 +4,11 @@ use anyhow::{Context, Result, ensure};
 use aya::{
     Ebpf, EbpfLoader,
     maps::{Array, ProgramArray},
-    programs::{ProgramFd, TestRun, TestRunOptions, Xdp},
+    programs::{ProgramFd, TestRun as _, TestRunOptions, Xdp},
 };
 use nix::net::if_::if_nametoindex;
 
-const ROOM: usize = 128;
+const MAX_FRAME_LEN: usize = 128;
 const XDP_PASS: u32 = 2;
 const XDP_REDIRECT: u32 = 4;
 
@@ -22,7 +22,7 @@ pub fn time_to_pass(program: &Xdp) -> Result<f64> {
 }
 
 /// The feeder program, with the frames that it hands in turn to the program under test.
-pub struct Stopwatch {
+pub struct TestRun {
     ebpf: Ebpf,
     first: Vec<u8>,
     ingress: u32,
@@ -30,7 +30,7 @@ pub struct Stopwatch {
     pub packets: u32,
 }
 
-impl Stopwatch {
+impl TestRun {
     /// The frames have one length, and come in on `device`.
     pub fn new(baselines: &[u8], device: &str, frames: &[Vec<u8>]) -> Result<Self> {
         let (count, first) = (frames.len() as u32, frames[0].clone());
@@ -39,15 +39,15 @@ impl Stopwatch {
         for (_, program) in ebpf.programs_mut() {
             <&mut Xdp>::try_from(program)?.load()?;
         }
-        let mut rows: Array<_, [u8; ROOM]> =
+        let mut rows: Array<_, [u8; MAX_FRAME_LEN]> =
             Array::try_from(ebpf.map_mut("FRAMES").context("no FRAMES")?)?;
         for (index, frame) in (0..).zip(frames) {
             ensure!(
-                frame.len() == first.len() && frame.len() <= ROOM,
+                frame.len() == first.len() && frame.len() <= MAX_FRAME_LEN,
                 "a frame of {} octets",
                 frame.len()
             );
-            let mut row = [0; ROOM];
+            let mut row = [0; MAX_FRAME_LEN];
             row[..frame.len()].copy_from_slice(frame);
             rows.set(index, row, 0)?;
         }
@@ -94,16 +94,16 @@ impl Stopwatch {
     }
 
     /// Nanoseconds a packet of the feeder with an empty program.
-    pub fn tare(&mut self) -> Result<f64> {
+    pub fn overhead(&mut self) -> Result<f64> {
         self.run(&self.baseline("empty")?, XDP_PASS)
     }
 
     /// Nanoseconds a packet of the feeder with `subject`, which has to redirect.
-    pub fn gross(&mut self, subject: &ProgramFd) -> Result<f64> {
+    pub fn total(&mut self, subject: &ProgramFd) -> Result<f64> {
         self.run(subject, XDP_REDIRECT)
     }
 
-    pub fn net(&mut self, subject: &ProgramFd) -> Result<f64> {
-        Ok(self.gross(subject)? - self.tare()?)
+    pub fn time(&mut self, subject: &ProgramFd) -> Result<f64> {
+        Ok(self.total(subject)? - self.overhead()?)
     }
 }

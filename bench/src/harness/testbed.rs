@@ -24,7 +24,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 use super::{
     load, machine,
     setup::{self, APN},
-    test_run::{Stopwatch, time_to_pass},
+    test_run::{TestRun, time_to_pass},
 };
 use crate::report::median;
 
@@ -33,12 +33,12 @@ const INNER_LEN: usize = 64;
 pub const FEW: u32 = 1000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Way {
+pub enum Direction {
     Up,
     Down,
 }
 
-impl Way {
+impl Direction {
     pub const BOTH: [Self; 2] = [Self::Up, Self::Down];
 
     pub fn name(self) -> &'static str {
@@ -55,14 +55,14 @@ fn remote(rng: &mut StdRng, is_ipv4: bool) -> IpAddr {
 }
 
 /// One frame for each context, in shuffled order.
-fn frames(contexts: &[Context], way: Way) -> Vec<Vec<u8>> {
+fn frames(contexts: &[Context], direction: Direction) -> Vec<Vec<u8>> {
     let mut rng = StdRng::seed_from_u64(6);
     let one = |context: &Context| {
         let mobile = context.ipv4.map_or_else(|| context.v6().into(), IpAddr::from);
         let remote = remote(&mut rng, mobile.is_ipv4());
-        match way {
-            Way::Up => tunnelled(context, &ip(mobile, remote).udp(INNER_LEN)),
-            Way::Down => from_gi(&ip(remote, mobile).udp(INNER_LEN)),
+        match direction {
+            Direction::Up => tunnelled(context, &ip(mobile, remote).udp(INNER_LEN)),
+            Direction::Down => from_gi(&ip(remote, mobile).udp(INNER_LEN)),
         }
     };
     let mut frames: Vec<_> = contexts.iter().map(one).collect();
@@ -86,7 +86,7 @@ fn jump() -> Result<f64> {
     Ok(median(extras.collect::<Result<_>>()?).max(0.))
 }
 
-pub struct Stand<'y> {
+pub struct Testbed<'y> {
     baselines: &'y [u8],
     pub gateway: Gateway,
     pub contexts: Vec<Context>,
@@ -96,7 +96,7 @@ pub struct Stand<'y> {
     lab: Lab,
 }
 
-impl<'y> Stand<'y> {
+impl<'y> Testbed<'y> {
     /// `kind` is the GTP version and the PDP type, and `more` has keys of the APN.
     pub fn new(baselines: &'y [u8], kind: (u8, u8), count: u32, more: &str) -> Result<Self> {
         Self::of(binary(), baselines, kind, (count, more))
@@ -119,46 +119,46 @@ impl<'y> Stand<'y> {
         Ok(Self { baselines, gateway, contexts, jump, sgsn, lab })
     }
 
-    fn stopwatch(&self, contexts: &[Context], way: Way) -> Result<(Stopwatch, ProgramFd)> {
+    fn test_run(&self, contexts: &[Context], direction: Direction) -> Result<(TestRun, ProgramFd)> {
         let program = pinned("program")?;
-        let device = if way == Way::Up { "gn" } else { "gi" };
+        let device = if direction == Direction::Up { "gn" } else { "gi" };
         Ok((
-            Stopwatch::new(self.baselines, device, &frames(contexts, way))?,
+            TestRun::new(self.baselines, device, &frames(contexts, direction))?,
             program.fd()?.try_clone()?,
         ))
     }
 
-    fn plain_stopwatch(&self) -> Result<Stopwatch> {
+    fn plain_test_run(&self) -> Result<TestRun> {
         let mut rng = StdRng::seed_from_u64(6);
         let one =
             |n: u32| ip(Ipv4Addr::from_bits(10 << 24 | n), remote(&mut rng, true)).udp(INNER_LEN);
         let frames: Vec<_> =
             (0..FEW).map(one).map(|packet| frame(SGSN_MAC, GN_MAC, &packet)).collect();
-        Stopwatch::new(self.baselines, "gn", &frames)
+        TestRun::new(self.baselines, "gn", &frames)
     }
 
     /// The nanoseconds per packet of the baseline program `name`.
     pub fn baseline(&self, name: &str) -> Result<f64> {
         self.lab.gateway.enter(|| {
-            let mut watch = self.plain_stopwatch()?;
-            let program = watch.baseline(name)?;
-            Ok(median((0..ROUNDS).map(|_| watch.net(&program)).collect::<Result<_>>()?))
+            let mut runner = self.plain_test_run()?;
+            let program = runner.baseline(name)?;
+            Ok(median((0..ROUNDS).map(|_| runner.time(&program)).collect::<Result<_>>()?))
         })
     }
 
     /// The gateway's time per packet, as a multiple of the plain router's. The router is timed in
     /// each round, so that changes in the machine's speed cancel out.
-    pub fn cost(&self, way: Way) -> Result<f64> {
-        let forwarded = || self.gateway.counter(&format!("xdp forward {}", way.name()));
+    pub fn cost(&self, direction: Direction) -> Result<f64> {
+        let forwarded = || self.gateway.counter(&format!("xdp forward {}", direction.name()));
         let before = forwarded()?;
         let (ratios, packets) = self.lab.gateway.enter(|| {
             machine::stay_on(machine::cpus()?[0])?;
-            let ((mut watch, program), mut plain) =
-                (self.stopwatch(&self.contexts, way)?, self.plain_stopwatch()?);
+            let ((mut runner, program), mut plain) =
+                (self.test_run(&self.contexts, direction)?, self.plain_test_run()?);
             let router = plain.baseline("router")?;
-            let ratios =
-                (0..ROUNDS).map(|_| Ok((watch.net(&program)? + self.jump) / plain.net(&router)?));
-            Ok((ratios.collect::<Result<_>>()?, u64::from(watch.packets) * ROUNDS as u64))
+            let ratios = (0..ROUNDS)
+                .map(|_| Ok((runner.time(&program)? + self.jump) / plain.time(&router)?));
+            Ok((ratios.collect::<Result<_>>()?, u64::from(runner.packets) * ROUNDS as u64))
         })?;
         ensure!(
             forwarded()? - before == packets,
@@ -168,12 +168,12 @@ impl<'y> Stand<'y> {
         Ok(median(ratios))
     }
 
-    pub fn extra_for_trace(&self, way: Way) -> Result<f64> {
+    pub fn extra_for_trace(&self, direction: Direction) -> Result<f64> {
         let count_of = |words: &str| self.gateway.process.output().matches(words).count();
-        let (plain, ended) = (self.cost(way)?, count_of("a trace has ended"));
+        let (plain, ended) = (self.cost(direction)?, count_of("a trace has ended"));
         let mut trace = Process::spawn(&mut self.lab.ggsn(&format!("trace --imsi {}", imsi(FEW))))?;
         trace.wait_for_output("tracing")?;
-        let traced = self.cost(way)?;
+        let traced = self.cost(direction)?;
         drop(trace);
         wait_until("the trace to end", || Ok(count_of("a trace has ended") > ended))?;
         Ok(traced - plain)
@@ -181,30 +181,37 @@ impl<'y> Stand<'y> {
 
     /// The packet rate of two cores, each with its share of the contexts, divided by that of one
     /// core.
-    pub fn scaling(&self, way: Way, shares: [&[Context]; 2], cpus: [usize; 2]) -> Result<f64> {
+    pub fn scaling(
+        &self,
+        direction: Direction,
+        shares: [&[Context]; 2],
+        cpus: [usize; 2],
+    ) -> Result<f64> {
         let barrier = Barrier::new(2);
         let on_core = |core: usize| {
             self.lab.gateway.enter(|| {
-                let mut prepared =
-                    machine::stay_on(cpus[core]).and_then(|()| self.stopwatch(shares[core], way));
+                let mut prepared = machine::stay_on(cpus[core])
+                    .and_then(|()| self.test_run(shares[core], direction));
                 // The kernel starts the two test runs up to some milliseconds apart, so each must
                 // last much longer.
-                prepared.iter_mut().for_each(|(watch, _)| watch.packets = 2_000_000);
+                prepared.iter_mut().for_each(|(runner, _)| runner.packets = 2_000_000);
                 // No early return may come between the barriers, or the other thread would wait for
                 // ever.
-                let mut step = |is_busy: bool, is_tare: bool| {
+                let mut step = |is_busy: bool, is_overhead: bool| {
                     barrier.wait();
                     match &mut prepared {
-                        Ok((watch, _)) if is_busy && is_tare => watch.tare().ok(),
-                        Ok((watch, program)) if is_busy => watch.gross(program).ok(),
+                        Ok((runner, _)) if is_busy && is_overhead => runner.overhead().ok(),
+                        Ok((runner, program)) if is_busy => runner.total(program).ok(),
                         _ => None,
                     }
                 };
                 let mut round = || {
                     let [alone, together] = [core == 0, true]
-                        .map(|is_busy| [false, true].map(|is_tare| step(is_busy, is_tare)));
-                    [alone, together].map(|[gross, tare]| {
-                        gross.zip(tare).map_or(f64::NAN, |(gross, tare)| 1. / (gross - tare))
+                        .map(|is_busy| [false, true].map(|is_overhead| step(is_busy, is_overhead)));
+                    [alone, together].map(|[total, overhead]| {
+                        total
+                            .zip(overhead)
+                            .map_or(f64::NAN, |(total, overhead)| 1. / (total - overhead))
                     })
                 };
                 let rates: Vec<_> = (0..7).map(|_| round()).collect();

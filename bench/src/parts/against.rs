@@ -11,7 +11,7 @@ use crate::{
     harness::{
         load,
         setup::{self, APN, RATES},
-        testbed::{FEW, Stand, Way},
+        testbed::{Direction, FEW, Testbed},
     },
     report::{Report, Target, median},
 };
@@ -24,11 +24,11 @@ fn compare(
     (name, unit): (&str, &'static str),
     measure: impl Fn(usize) -> Result<f64>,
 ) -> Result<()> {
-    report.doing(format!("comparing {name}"));
+    report.progress(format!("comparing {name}"));
     let turns = (0..TURNS).map(|_| Ok([measure(0)?, measure(1)?])).collect::<Result<Vec<_>>>()?;
     report.note(name, median(turns.iter().map(|[this, _]| *this).collect()), unit);
     let ratios = turns.iter().map(|[this, other]| this / other).collect();
-    report.judge("  against the other binary", median(ratios), "x", Target::AtMost(1.1));
+    report.check("  against the other binary", median(ratios), "x", Target::AtMost(1.1));
     Ok(())
 }
 
@@ -49,17 +49,17 @@ pub fn run(report: &mut Report, baselines: &[u8], other: &Path, most: u32) -> Re
         [(FEW, ""), (FEW, RATES)].into_iter().chain((most > FEW).then_some((most, "")))
     {
         let what = format!("{count} {}contexts", if more.is_empty() { "" } else { "policed " });
-        let stand = |binary| Stand::of(binary, baselines, (1, IPV4), (count, more));
-        let stands = [stand(binaries[0])?, stand(other)?];
-        let mut time = |name: String, way| {
-            compare(report, (&name, "x router"), |which| stands[which].cost(way))
+        let testbed = |binary| Testbed::of(binary, baselines, (1, IPV4), (count, more));
+        let testbeds = [testbed(binaries[0])?, testbed(other)?];
+        let mut time = |name: String, direction| {
+            compare(report, (&name, "x router"), |which| testbeds[which].cost(direction))
         };
-        for way in Way::BOTH {
-            time(format!("{}, {what}", way.name()), way)?;
+        for direction in Direction::BOTH {
+            time(format!("{}, {what}", direction.name()), direction)?;
         }
         if (count, more) == (FEW, "") {
-            stands.iter().try_for_each(Stand::add_templates)?;
-            time(format!("downlink, {what} with a TFT"), Way::Down)?;
+            testbeds.iter().try_for_each(Testbed::add_templates)?;
+            time(format!("downlink, {what} with a TFT"), Direction::Down)?;
         }
     }
     Ok(())

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use ggsn_tests::{gtp::ECHO, sgsn::IPV4};
 use nix::sys::signal::Signal;
 
-use super::commands::beside;
+use super::commands::time_with_echoes;
 use crate::{
     harness::setup::{self, APN},
     report::{Report, Target, quantile},
@@ -15,7 +15,7 @@ use crate::{
 const COUNT: usize = 250;
 
 pub fn run(report: &mut Report) -> Result<()> {
-    report.doing(format!("{COUNT} APNs"));
+    report.progress(format!("{COUNT} APNs"));
     let (lab, sgsn) = setup::lab()?;
     let mut gateway = setup::start(&lab, 0, APN)?;
     sgsn.create(1, 1, IPV4)?;
@@ -28,10 +28,10 @@ pub fn run(report: &mut Report) -> Result<()> {
 
     for (verb, settings) in [("adds", &*all), ("removes", APN)] {
         lab.write_config(&setup::config(0, settings))?;
-        let (seconds, waits) = beside(&lab, &sgsn, "reload")?;
+        let (seconds, waits) = time_with_echoes(&lab, &sgsn, "reload")?;
         report.note(format!("a reload that {verb} {COUNT} APNs"), seconds, "s");
         let name = "  longest wait for an Echo Response meanwhile";
-        report.judge(name, quantile(waits, 1.), "ms", Target::AtMost(50.));
+        report.check(name, quantile(waits, 1.), "ms", Target::AtMost(50.));
     }
     for which in ["that makes their devices", "that finds their devices"] {
         gateway.end(Signal::SIGKILL)?;
@@ -39,7 +39,7 @@ pub fn run(report: &mut Report) -> Result<()> {
         gateway = setup::start(&lab, 0, &all)?;
         sgsn.request(&sgsn.message(1, ECHO))?;
         let name = format!("a start with {COUNT} APNs {which}");
-        report.judge(name, start.elapsed().as_secs_f64(), "s", Target::AtMost(2.));
+        report.check(name, start.elapsed().as_secs_f64(), "s", Target::AtMost(2.));
     }
     ensure!(gateway.sessions()?.len() == 1, "the context is lost");
     Ok(())

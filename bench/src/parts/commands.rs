@@ -14,7 +14,7 @@ use crate::report::{Report, quantile};
 
 /// Runs `ggsn` with `arguments` while sending Echo Requests. Returns its duration in seconds, and
 /// each Echo's round trip in milliseconds.
-pub fn beside(lab: &Lab, sgsn: &Sgsn, arguments: &str) -> Result<(f64, Vec<f64>)> {
+pub fn time_with_echoes(lab: &Lab, sgsn: &Sgsn, arguments: &str) -> Result<(f64, Vec<f64>)> {
     let (start, mut waits) = (Instant::now(), Vec::new());
     let mut command = lab.ggsn(arguments).stdout(Stdio::null()).spawn()?;
     loop {
@@ -39,7 +39,7 @@ pub fn run(report: &mut Report, lab: &Lab, sgsn: &Sgsn, count: u32) -> Result<()
     for arguments in
         ["sessions --json", "sessions --msisdn 1", "status", "top --json -n 2", "reload"]
     {
-        let (seconds, waits) = beside(lab, sgsn, arguments)?;
+        let (seconds, waits) = time_with_echoes(lab, sgsn, arguments)?;
         report.note(format!("ggsn {arguments}, {count} contexts"), seconds, "s");
         report.note(
             format!("  longest wait for an Echo Response during {arguments}"),

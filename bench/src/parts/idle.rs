@@ -32,7 +32,7 @@ const ADVERTISEMENT_SECONDS: u32 = 21_600;
 const CYCLE_SECONDS: u32 = 15;
 
 pub fn run(report: &mut Report, count: u32) -> Result<()> {
-    report.doing(format!("activating {count} IPv4v6 contexts with accounting"));
+    report.progress(format!("activating {count} IPv4v6 contexts with accounting"));
     let (lab, sgsn) = setup::lab()?;
     let (server, accounting) = (AccountingServer::start(&lab)?, AccountingServer::setting());
     let (stand_ins, cycle) =
@@ -59,7 +59,7 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
         ensure!(std::mem::replace(&mut waiting, now) > now, "the Starts are not being answered");
     }
 
-    report.doing("letting them idle".into());
+    report.progress("letting them idle".into());
     let start = Instant::now();
     for n in 0..stand_ins {
         thread::sleep((cycle * n / stand_ins).saturating_sub(start.elapsed()));
@@ -77,7 +77,7 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
     let before = counts()?;
     thread::sleep(cycle);
     let (after, seconds) = (counts()?, cycle.as_secs_f64());
-    report.judge(
+    report.check(
         format!("CPU for {count} idle contexts"),
         (after.0 - before.0).as_secs_f64() / seconds * 100.,
         "% of a core",
@@ -102,7 +102,7 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
         quantile(pauses.clone(), 0.99),
         "ms",
     );
-    report.judge(
+    report.check(
         "  wait for an Echo Response, the longest",
         quantile(pauses, 1.),
         "ms",

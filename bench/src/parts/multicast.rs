@@ -29,7 +29,7 @@ const FLOOD: Duration = Duration::from_secs(3);
 /// still more than can be copied.
 const OFFERED: f64 = 4_000_000.;
 /// The packets sent in one system call, so that the sender is not the bottleneck.
-const TRAIN: usize = 16;
+const BATCH: usize = 16;
 const PAYLOAD: usize = 172;
 /// An Echo that the lab's link has dropped counts as taking this long.
 const LOST: Duration = Duration::from_millis(100);
@@ -58,7 +58,7 @@ fn delivered(lab: &Lab) -> Result<f64> {
 pub fn run(report: &mut Report, most: u32) -> Result<()> {
     let mut single = None;
     for members in [1, 100, 10_000].into_iter().filter(|&members| members <= most) {
-        report.doing(format!("copying for {members} members"));
+        report.progress(format!("copying for {members} members"));
         let (lab, sgsn) = setup::lab()?;
         let gateway = setup::start(&lab, members, &format!("{APN}multicast.groups = '{GROUP}'"))?;
         let contexts = load::activate(&lab, &load::creates(&sgsn, (1, IPV4), 0..members))?;
@@ -71,7 +71,7 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
         let sender = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
         sender.set_multicast_ttl_v4(8)?;
         sender.set_multicast_loop_v4(false)?;
-        load::send_in_trains(&sender, PAYLOAD)?;
+        load::enable_gso(&sender, PAYLOAD)?;
         // This is a NIC's default qdisc. Without a queue, a veth drops what its peer is not ready
         // for.
         lab.gateway.run("tc qdisc add dev gn root pfifo_fast")?;
@@ -82,10 +82,10 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
         let (start, cpu) = (Instant::now(), machine::cpu_time(&gateway.process)?);
         let busy = thread::scope(|scope| {
             scope.spawn(|| {
-                for sent in (0u32..).step_by(TRAIN).take_while(|_| start.elapsed() < FLOOD) {
+                for sent in (0u32..).step_by(BATCH).take_while(|_| start.elapsed() < FLOOD) {
                     let due = f64::from(sent) * f64::from(members) / OFFERED;
                     thread::sleep(Duration::from_secs_f64(due).saturating_sub(start.elapsed()));
-                    let _ = sender.send_to(&[0; TRAIN * PAYLOAD], (GROUP, PORT));
+                    let _ = sender.send_to(&[0; BATCH * PAYLOAD], (GROUP, PORT));
                 }
             });
             echoes(&sgsn, FLOOD)
@@ -95,7 +95,7 @@ pub fn run(report: &mut Report, most: u32) -> Result<()> {
         report.note(format!("copies for {members} members"), rate, "a second");
         report.note("  against those for one", rate / *single.get_or_insert(rate), "x");
         report.note("  the daemon's time for each", cpu.as_nanos() as f64 / copies, "ns");
-        report.judge(
+        report.check(
             "  an Echo meanwhile, median",
             median(busy.clone()) / median(calm.clone()),
             "x at rest",

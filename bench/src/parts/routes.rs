@@ -25,7 +25,7 @@ fn seconds(lab: &Lab) -> Result<[f64; 2]> {
 }
 
 pub fn run(report: &mut Report, count: u32) -> Result<()> {
-    report.doing(format!("starting and reloading with {count} routes"));
+    report.progress(format!("starting and reloading with {count} routes"));
     let labs = [setup::lab()?.0, setup::lab()?.0];
     let (path, mut commands) = (labs[0].directory().join("routes"), String::new());
     for n in 0..count {
@@ -40,7 +40,7 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
         let times = turns.iter().map(|[full, _]| full[n]).collect();
         report.note(format!("{what} with {count} routes"), median(times), "s");
         let ratios = turns.iter().map(|[full, empty]| full[n] / empty[n]).collect();
-        report.judge("  against one without them", median(ratios), "x", Target::AtMost(2.));
+        report.check("  against one without them", median(ratios), "x", Target::AtMost(2.));
     }
     Ok(())
 }

@@ -44,22 +44,22 @@ pub fn idle_memory(binary: &Path) -> Result<(f64, f64)> {
 }
 
 pub fn run(report: &mut Report, count: u32) -> Result<()> {
-    report.doing("activating contexts at osmo-ggsn".into());
+    report.progress("activating contexts at osmo-ggsn".into());
     let (baseline, latency) = osmo()?;
     report.note("activations of osmo-ggsn, up to 1000", baseline, "a second");
     report.note("  their latency, 99th percentile", latency * 1e3, "ms");
 
     let (all, maps) = idle_memory(binary())?;
-    report.judge("memory of an idle default gateway", all, "MiB", Target::AtMost(50.));
+    report.check("memory of an idle default gateway", all, "MiB", Target::AtMost(50.));
     report.note("  of which in the maps", maps, "MiB");
 
     for (top, with) in [("", ""), ("charging = {}\n", ", with charging records")] {
-        report.doing(format!("activating {count} contexts{with}"));
+        report.progress(format!("activating {count} contexts{with}"));
         let (lab, sgsn) = setup::lab()?;
         fill_and_restart(report, (&lab, &sgsn), count, (&format!("{top}{APN}"), with), baseline)?;
     }
 
-    report.doing("activating contexts with FreeRADIUS".into());
+    report.progress("activating contexts with FreeRADIUS".into());
     let (lab, sgsn) = setup::lab()?;
     let (_radius, count) = (FreeRadius::start(&lab, ANYONE)?, count.min(20_000));
     let _gateway = setup::start(&lab, count, &format!("{APN}{}", freeradius::settings()))?;
@@ -87,13 +87,13 @@ fn fill_and_restart(
     let (all, tenth) = (count as usize, count as usize / 10);
     let (rate, last) = (exchange.rate(0..all), exchange.rate(all - tenth..all));
     report.note(format!("activations up to {count}{with}"), rate, "a second");
-    report.judge(
+    report.check(
         format!("  all of them{with}"),
         rate / baseline,
         "x osmo-ggsn",
         aim(Target::AtLeast(4.)),
     );
-    report.judge(
+    report.check(
         format!("  the last tenth{with}"),
         last / baseline,
         "x osmo-ggsn",
@@ -107,7 +107,7 @@ fn fill_and_restart(
 
     let (daemon, maps) = machine::memory(lab, &gateway.process)?;
     let is_full = count == 1_000_000;
-    report.judge(
+    report.check(
         format!("memory a context{with}"),
         (daemon + maps) / f64::from(count),
         "octets",
@@ -128,7 +128,7 @@ fn fill_and_restart(
         pauses.push(start.elapsed().as_secs_f64());
         anyhow::ensure!(gateway.status()?["contexts"] == count, "the restart has lost contexts");
     }
-    report.judge(
+    report.check(
         format!("from a start after a kill to an Echo Response{with}"),
         median(pauses),
         "s",

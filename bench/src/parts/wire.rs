@@ -28,7 +28,7 @@ use crate::{
 };
 
 const INNER_LEN: usize = 64;
-const TRAIN: usize = 32;
+const BATCH: usize = 32;
 const BURST: Duration = Duration::from_millis(500);
 const DOWNLOAD: u64 = 100 << 20;
 
@@ -55,20 +55,20 @@ impl Path<'_> {
     fn flood(
         &self,
         socket: &UdpSocket,
-        trains: &[(SocketAddr, Vec<u8>)],
+        batches: &[(SocketAddr, Vec<u8>)],
         far: &Namespace,
     ) -> Result<Throughput> {
-        load::send_in_trains(socket, trains[0].1.len() / TRAIN)?;
+        load::enable_gso(socket, batches[0].1.len() / BATCH)?;
         let cpu_time =
             || self.daemon.map(machine::cpu_time).transpose().map(Option::unwrap_or_default);
         let read = || anyhow::Ok((device_volumes(far, "eth0")?[1].0, cpu_time()?));
         let burst = |rate: f64| {
             let (before, start, mut sent) = (read()?, Instant::now(), 0);
-            for (to, train) in trains.iter().cycle().take_while(|_| start.elapsed() < BURST) {
+            for (to, batch) in batches.iter().cycle().take_while(|_| start.elapsed() < BURST) {
                 if sent as f64 > rate * start.elapsed().as_secs_f64() {
                     thread::sleep(Duration::from_millis(1));
                 }
-                sent += socket.send_to(train, to).map_or(0, |_| TRAIN);
+                sent += socket.send_to(batch, to).map_or(0, |_| BATCH);
             }
             // The time is read after the counters, since packets may leave a queue until then.
             let (after, seconds) = (read()?, start.elapsed().as_secs_f64());
@@ -101,24 +101,24 @@ impl Path<'_> {
 
     fn uplink(&self) -> Result<Throughput> {
         let g_pdu = |context: &Context| context.g_pdu(&ip(context.v4(), SERVER).udp(INNER_LEN));
-        let train =
+        let batch =
             |contexts: &[Context]| ((GN, 2152).into(), contexts.iter().flat_map(g_pdu).collect());
-        let mut trains: Vec<_> = self.contexts.chunks_exact(TRAIN).map(train).collect();
-        if trains.is_empty() {
-            trains.push(plain_train(SERVER));
+        let mut batches: Vec<_> = self.contexts.chunks_exact(BATCH).map(batch).collect();
+        if batches.is_empty() {
+            batches.push(plain_batch(SERVER));
         }
         let _sink = bind(&self.lab.net, (SERVER, PORT))?;
-        self.flood(&bind(&self.lab.sgsn, (SGSN, 0))?, &trains, &self.lab.net)
+        self.flood(&bind(&self.lab.sgsn, (SGSN, 0))?, &batches, &self.lab.net)
     }
 
     fn downlink(&self) -> Result<Throughput> {
-        let mut trains: Vec<_> =
-            self.contexts.iter().map(|context| plain_train(context.v4())).collect();
-        if trains.is_empty() {
-            trains.push(plain_train(SGSN));
+        let mut batches: Vec<_> =
+            self.contexts.iter().map(|context| plain_batch(context.v4())).collect();
+        if batches.is_empty() {
+            batches.push(plain_batch(SGSN));
         }
         let _sink = bind(&self.lab.sgsn, (SGSN, PORT))?;
-        self.flood(&bind(&self.lab.net, (SERVER, 0))?, &trains, &self.lab.sgsn)
+        self.flood(&bind(&self.lab.net, (SERVER, 0))?, &batches, &self.lab.sgsn)
     }
 
     /// The round-trip times of single datagrams to the server, in microseconds.
@@ -162,22 +162,22 @@ impl Path<'_> {
 
     /// Returns the packets a second that are delivered, up and down.
     fn measure(&self, report: &mut Report, name: &str) -> Result<[f64; 2]> {
-        report.doing(format!("sending through {name}"));
+        report.progress(format!("sending through {name}"));
         let trips = self.round_trips()?;
         report.note(format!("{name}: round trip, median"), median(trips.clone()), "us");
         report.note(format!("{name}: round trip, 99th percentile"), quantile(trips, 0.99), "us");
         report.note(format!("{name}: TCP download"), self.tcp()?, "Mbit/s");
         let both = [("uplink", self.uplink()?), ("downlink", self.downlink()?)];
-        Ok(both.map(|(way, Throughput { offered, delivered, cpu })| {
+        Ok(both.map(|(direction, Throughput { offered, delivered, cpu })| {
             let limit = if self.daemon.is_none() && delivered > 0.95 * offered {
                 ", the sender's core being the limit"
             } else {
                 ""
             };
-            report.note(format!("{name}: {way} offered"), offered / 1e3, "kpps");
-            report.note(format!("{name}: {way} delivered{limit}"), delivered / 1e3, "kpps");
+            report.note(format!("{name}: {direction} offered"), offered / 1e3, "kpps");
+            report.note(format!("{name}: {direction} delivered{limit}"), delivered / 1e3, "kpps");
             if self.daemon.is_some() {
-                report.note(format!("{name}: {way} CPU of the daemon a packet"), cpu, "ns");
+                report.note(format!("{name}: {direction} CPU of the daemon a packet"), cpu, "ns");
             }
             delivered
         }))
@@ -190,8 +190,8 @@ fn bind(host: &Namespace, address: (Ipv4Addr, u16)) -> Result<UdpSocket> {
     Ok(socket)
 }
 
-fn plain_train(to: Ipv4Addr) -> (SocketAddr, Vec<u8>) {
-    ((to, PORT).into(), vec![0; (INNER_LEN - 28) * TRAIN])
+fn plain_batch(to: Ipv4Addr) -> (SocketAddr, Vec<u8>) {
+    ((to, PORT).into(), vec![0; (INNER_LEN - 28) * BATCH])
 }
 
 /// `daemon` is the process that forwards, if one does.
@@ -224,11 +224,11 @@ pub fn run(report: &mut Report) -> Result<()> {
         let gateway = setup::start(&ends.0, 0, &format!("datapath = '{top}'\n{APN}{more}"))?;
         let daemon = Some(&gateway.process).filter(|_| top == "userspace");
         let delivered = through_gateway(report, name, &ends, daemon)?;
-        for ((way, delivered), baseline) in
+        for ((direction, delivered), baseline) in
             ["uplink", "downlink"].into_iter().zip(delivered).zip(baselines)
         {
-            report.judge(
-                format!("{name}: {way}"),
+            report.check(
+                format!("{name}: {direction}"),
                 delivered / baseline,
                 "x osmo-ggsn",
                 daemon.map(|_| Target::AtLeast(1.5)),

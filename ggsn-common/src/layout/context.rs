@@ -58,7 +58,7 @@ pub struct Volume {
 }
 
 /// Set in each word of a context's meter once that includes the counts in the maps of earlier runs.
-pub(super) const WHOLE: u64 = 1 << 63;
+pub(super) const COMPLETE: u64 = 1 << 63;
 
 /// A [`Volume`] that every CPU and both paths add to.
 #[repr(C)]
@@ -77,7 +77,7 @@ impl Meter {
     }
 
     pub fn read(&self) -> Volume {
-        Volume { packets: self.packets.get() & !WHOLE, octets: self.octets.get() & !WHOLE }
+        Volume { packets: self.packets.get() & !COMPLETE, octets: self.octets.get() & !COMPLETE }
     }
 }
 
@@ -130,7 +130,7 @@ impl Identity {
 #[derive(Default)]
 pub struct UplinkEntry {
     /// The state bits and our TEID.
-    pub(super) near_end: Word64,
+    pub(super) state: Word64,
     pub identity: Identity,
     pub meter: Meter,
     pub(super) bucket: Word64,
@@ -143,50 +143,50 @@ pub struct UplinkEntry {
 impl UplinkEntry {
     #[inline(always)]
     pub fn answers_to_teid(&self, teid: Teid) -> bool {
-        self.near_end.get()
+        self.state.get()
             & !(ORDERED | TRACED | FILTERED | SECOND_BANK | VISITOR | REVERSED | 3 << PAYLOAD_SHIFT)
             == LIVE | GTP_V1 | u64::from(teid.0)
     }
 
     /// Our TEID, or `None` if the entry is not live.
     pub fn teid(&self) -> Option<Teid> {
-        Some(self.near_end.get()).filter(|word| word & LIVE != 0).map(|word| Teid(word as u32))
+        Some(self.state.get()).filter(|word| word & LIVE != 0).map(|word| Teid(word as u32))
     }
 
     #[inline(always)]
     pub fn answers_to_tid(&self, tid: Tid) -> bool {
-        self.near_end.get() & (LIVE | GTP_V1) == LIVE && self.identity.tid() == tid
+        self.state.get() & (LIVE | GTP_V1) == LIVE && self.identity.tid() == tid
     }
 
     #[inline(always)]
     pub fn is_ordered(&self) -> bool {
-        self.near_end.get() & ORDERED != 0
+        self.state.get() & ORDERED != 0
     }
 
     #[inline(always)]
     pub fn is_traced(&self) -> bool {
-        self.near_end.get() & TRACED != 0
+        self.state.get() & TRACED != 0
     }
 
     #[inline(always)]
     pub fn is_visitor(&self) -> bool {
-        self.near_end.get() & VISITOR != 0
+        self.state.get() & VISITOR != 0
     }
 
     #[inline(always)]
     pub fn is_reversed(&self, family: Family) -> bool {
-        self.near_end.get() & REVERSED != 0 && family == Family::V4
+        self.state.get() & REVERSED != 0 && family == Family::V4
     }
 
     /// The bank that has the context's uplink filters, if it has any.
     #[inline(always)]
     pub fn bank(&self) -> Option<Bank> {
-        bank(self.near_end.get())
+        bank(self.state.get())
     }
 
     #[inline(always)]
     pub fn payload(&self) -> Payload {
-        payload(self.near_end.get())
+        payload(self.state.get())
     }
 
     #[inline(always)]

@@ -17,7 +17,7 @@ pub use write::{FarEnd, Forwarding, Service, Visit};
 
 use crate::{
     classify::{Page, PageKey, RuleEntry, RuleRow},
-    domain::Intake,
+    domain::DomainIngress,
     flow_counters::Accuracy,
     gpdu::Tunnel,
     ids::{Address, ApnId, Family, FlowLabel, PathId, Slot, Teid, Tid},
@@ -53,7 +53,8 @@ pub trait Tables {
     fn home(&self, slot: Slot) -> Option<&HomeEntry>;
     fn cells(&self, row: u32) -> Option<&Cells>;
     fn regions(&self, row: u32) -> Option<&Word64>;
-    fn board(&self) -> Option<&Board>;
+    /// The row of the map `BOARD`. Callers use [`Self::globals`].
+    fn board(&self) -> Option<&Globals>;
     fn ranges(&self, row: u32) -> Option<&Ranges>;
     fn spilled(&self, key: &Key) -> Option<Slot>;
     /// The value of the longest matching prefix.
@@ -67,6 +68,11 @@ pub trait Tables {
     /// The sequence counter of an ordered tunnel, if this run has the array of those. Each run
     /// hands the array to the next, so that their programs never use a number twice.
     fn sequence(&self, slot: Slot) -> Option<&Word64>;
+
+    #[inline(always)]
+    fn globals(&self) -> Option<&Globals> {
+        self.board()
+    }
 
     /// [`Self::prefix`], for a list of peers or destinations.
     #[inline(always)]
@@ -165,14 +171,14 @@ pub struct Settings {
 /// `BOARD`.
 #[repr(C)]
 #[derive(Default)]
-pub struct Board {
+pub struct Globals {
     /// Not 0 if a route may have several next hops.
     pub has_multipath: Word64,
     /// Not 0 if there is a list of the backbone's addresses.
     pub has_backbone: Word64,
     /// Until this time, signalling that is not urgent is dropped.
     pub overloaded_until: Word64,
-    /// A [`crate::ranges::Edition`].
+    /// A [`crate::ranges::Generation`].
     pub edition: Word64,
     /// The ranges expire at this time, since the daemon that watches the routes may have ended.
     pub lease: Word64,
@@ -197,7 +203,7 @@ pub struct Board {
     /// Until this time, a daemon is keeping XDP informed of which members of a bond are active.
     pub links_followed_until: Word64,
     /// Keeps the counters that XDP writes off the cache lines that every packet reads.
-    _apart: [Word64; 8],
+    _padding: [Word64; 8],
     /// The frames of traced subscribers that have found the ring full.
     pub captures_lost: Word64,
     /// The frames that an XDP program of this host has forwarded, and a driver has not sent.
@@ -260,8 +266,8 @@ impl HomeEntry {
     }
 
     #[inline(always)]
-    pub fn tunnel(&self) -> Intake {
-        Intake::tunnel(self.ends().map(u32::to_be), false, None)
+    pub fn tunnel(&self) -> DomainIngress {
+        DomainIngress::tunnel(self.ends().map(u32::to_be), false, None)
     }
 }
 
@@ -286,3 +292,6 @@ impl PathEntry {
 }
 
 const _: () = assert!(size_of::<Settings>() == 64 + 36 + 4 * MAX_CPUS, "no padding");
+
+/// Another name of [`Globals`], which stays for those who use it.
+pub type Board = Globals;

@@ -112,21 +112,21 @@ impl UplinkEntry {
     pub fn publish(&self, context: &Forwarding) {
         context.publish(&self.identity);
         police::set_rate(&self.rate, &self.bucket, context.service.uplink);
-        let kept = self.near_end.get() & (FILTERED | SECOND_BANK | TRACED);
+        let kept = self.state.get() & (FILTERED | SECOND_BANK | TRACED);
         let reversed = flag(context.visit.is_some_and(|visit| visit.is_reversed), REVERSED);
-        self.near_end.set(context.state() | reversed | kept | u64::from(context.teid.0));
+        self.state.set(context.state() | reversed | kept | u64::from(context.teid.0));
     }
 
     pub fn set_bank(&self, bank: Option<Bank>) {
-        set_bank(&self.near_end, bank);
+        set_bank(&self.state, bank);
     }
 
     pub fn set_traced(&self, is_traced: bool) {
-        self.near_end.set(self.near_end.get() & !TRACED | flag(is_traced, TRACED));
+        self.state.set(self.state.get() & !TRACED | flag(is_traced, TRACED));
     }
 
     pub fn withdraw(&self) {
-        self.near_end.set(0);
+        self.state.set(0);
     }
 }
 
@@ -175,8 +175,8 @@ impl Meter {
     /// both adds a count and notes that it is added, so a kill can neither lose nor repeat it.
     pub fn complete(&self, before: Volume) {
         for (word, count) in [(&self.packets, before.packets), (&self.octets, before.octets)] {
-            if word.get() & WHOLE == 0 {
-                word.add(count | WHOLE);
+            if word.get() & COMPLETE == 0 {
+                word.add(count | COMPLETE);
             }
         }
     }
@@ -185,11 +185,11 @@ impl Meter {
     /// first.
     pub fn total<'m>(meters: impl Iterator<Item = &'m Self>) -> Volume {
         let add = |sum: u64, word: &Word64| {
-            if sum & WHOLE == 0 { sum.wrapping_add(word.get()) } else { sum }
+            if sum & COMPLETE == 0 { sum.wrapping_add(word.get()) } else { sum }
         };
         let sums = meters
             .fold((0, 0), |sums, meter| (add(sums.0, &meter.packets), add(sums.1, &meter.octets)));
-        Volume { packets: sums.0 & !WHOLE, octets: sums.1 & !WHOLE }
+        Volume { packets: sums.0 & !COMPLETE, octets: sums.1 & !COMPLETE }
     }
 }
 
@@ -229,7 +229,7 @@ mod tests {
             for (word, count) in
                 [(&second.packets, 1), (&second.octets, 100)].into_iter().take(words)
             {
-                word.add(count | WHOLE);
+                word.add(count | COMPLETE);
             }
             third.count(3);
             (0..2).for_each(|_| third.complete(Meter::total([&second, &first].into_iter())));

@@ -10,11 +10,11 @@ pub const RING_OCTETS: u32 = 2 << 20;
 
 /// Stands for the TID of signalling that XDP drops. Only the daemon can tell which subscriber the
 /// message is about.
-pub const ANYONE: Tid = Tid(u64::MAX);
+pub const UNKNOWN_TID: Tid = Tid(u64::MAX);
 
 /// A traced subscriber's role in a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
+pub enum Role {
     Sender = 0,
     /// The receiver of a frame from Gi.
     Receiver = 1,
@@ -26,7 +26,7 @@ pub enum Part {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CaptureHeader {
-    /// [`crate::layout::Board::tracing`] while the frame is being handled, and 0 afterwards.
+    /// [`crate::layout::Globals::tracing`] while the frame is being handled, and 0 afterwards.
     pub trace: u64,
     /// `CLOCK_MONOTONIC`, in nanoseconds.
     pub time: u64,
@@ -48,3 +48,9 @@ pub struct Capture {
 }
 
 const _: () = assert!(size_of::<CaptureHeader>() == 48, "no padding");
+
+/// Another name of [`Role`], which stays for those who use it.
+pub use self::Role as Part;
+
+/// Another name of [`UNKNOWN_TID`], which stays for those who use it.
+pub use self::UNKNOWN_TID as ANYONE;

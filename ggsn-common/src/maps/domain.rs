@@ -23,12 +23,12 @@ const MUST_BE_ZERO: u16 = 0x4c07;
 /// A tunnel or a TUN device by which an APN's downlink comes. It is the key of the map that leads to the APN.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Intake {
+pub struct DomainIngress {
     kind: u32,
     words: [u32; 3],
 }
 
-impl Intake {
+impl DomainIngress {
     const IN_IP: u32 = 1;
     const GRE: u32 = 2;
     const KEYED_GRE: u32 = 3;
@@ -116,7 +116,7 @@ pub const fn ether_type(family: Family) -> u16 {
 
 /// A packet that has come by a tunnel.
 pub struct Tunnelled {
-    pub intake: Intake,
+    pub intake: DomainIngress,
     pub inner: Span,
     /// The GRE header has a checksum, which is not verified yet.
     pub has_checksum: bool,
@@ -134,7 +134,7 @@ impl Tunnelled {
         match outer.protocol {
             IPV4_IN_IP | IPV6_IN_IP => {
                 return Some(Self {
-                    intake: Intake::tunnel(ends, false, None),
+                    intake: DomainIngress::tunnel(ends, false, None),
                     inner,
                     has_checksum: false,
                 });
@@ -153,7 +153,7 @@ impl Tunnelled {
         inner.start += 4 + field(HAS_CHECKSUM);
         let key = u32::from_be(packet.at::<Window<4>>(inner.start)?.u32::<0>());
         inner.start += field(HAS_KEY) + field(HAS_SEQUENCE);
-        let intake = Intake::tunnel(ends, true, (flags & HAS_KEY != 0).then_some(key));
+        let intake = DomainIngress::tunnel(ends, true, (flags & HAS_KEY != 0).then_some(key));
         Some(Self { intake, inner, has_checksum: flags & HAS_CHECKSUM != 0 })
     }
 
@@ -169,12 +169,18 @@ impl Tunnelled {
 /// How the uplink of a private domain leaves.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Outlet {
+pub struct DomainEgress {
     /// The device that the domain's routes leave by: its interface, or the TUN device that stands
     /// for its tunnel.
     pub device: u32,
     /// The domain's tunnel, or the default value if it has none.
-    pub way: Intake,
+    pub way: DomainIngress,
 }
 
-const _: () = assert!(size_of::<Outlet>() == 20, "no padding");
+const _: () = assert!(size_of::<DomainEgress>() == 20, "no padding");
+
+/// Another name of [`DomainIngress`], which stays for those who use it.
+pub type Intake = DomainIngress;
+
+/// Another name of [`DomainEgress`], which stays for those who use it.
+pub type Outlet = DomainEgress;

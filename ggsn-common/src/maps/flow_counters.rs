@@ -33,7 +33,7 @@ impl Accuracy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum Direction {
     Uplink = 0,
     Downlink = 1,
 }
@@ -44,7 +44,7 @@ pub type Counter = [Meter; 2];
 /// The key of a flow counter.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct TallyKey {
+pub struct FlowCounterKey {
     pub slot: u32,
     /// The number of a class, or the IP version of the addresses.
     pub tag: u32,
@@ -55,7 +55,7 @@ pub struct TallyKey {
 /// The key of the `n`th item in the list of a context's counters. The daemon finds the counters by
 /// that list.
 #[inline(always)]
-pub const fn place(slot: Slot, n: u32) -> u64 {
+pub const fn list_key(slot: Slot, n: u32) -> u64 {
     (slot.0 as u64) << 32 | n as u64
 }
 
@@ -70,22 +70,22 @@ fn masked(address: Address, len: u8) -> [u64; 2] {
 #[inline(always)]
 pub fn key(
     tables: &impl Tables,
-    (slot, way): (Slot, Way),
+    (slot, direction): (Slot, Direction),
     family: Family,
     [source, destination]: [Address; 2],
-) -> Option<TallyKey> {
+) -> Option<FlowCounterKey> {
     let apn = tables.downlink(slot)?.identity.apn();
     let (local, remote) =
-        if way == Way::Uplink { (source, destination) } else { (destination, source) };
+        if direction == Direction::Uplink { (source, destination) } else { (destination, source) };
     match tables.apn(apn)?.rules().accuracy {
         Accuracy::TOTAL => None,
         Accuracy::CLASS => {
             let tag = tables.prefix(&PrefixKey::host(List::classes(apn, family), remote))?;
-            Some(TallyKey { slot: slot.0, tag, ends: [[0; 2]; 2] })
+            Some(FlowCounterKey { slot: slot.0, tag, ends: [[0; 2]; 2] })
         }
         subnets => {
             let len = subnets.subnet_length(family);
-            Some(TallyKey {
+            Some(FlowCounterKey {
                 slot: slot.0,
                 tag: family as u32,
                 ends: [masked(local, len), masked(remote, len)],
@@ -93,3 +93,12 @@ pub fn key(
         }
     }
 }
+
+/// Another name of [`Direction`], which stays for those who use it.
+pub use self::Direction as Way;
+
+/// Another name of [`FlowCounterKey`], which stays for those who use it.
+pub type TallyKey = FlowCounterKey;
+
+/// Another name of [`list_key`], which stays for those who use it.
+pub use self::list_key as place;

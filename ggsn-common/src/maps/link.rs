@@ -7,9 +7,9 @@ use crate::{ids::Domain, index::GOLDEN, word::Word64};
 
 /// The rows of the array of links, and of the device map. The first is the netfilter veth's.
 pub const LINK_ROWS: u32 = 512;
-pub const CONDUIT_ROW: u32 = 0;
+pub const NETFILTER_VETH_ROW: u32 = 0;
 /// The first eight octets of each frame in the netfilter veth. The index of the TUN device follows.
-pub const CONDUIT_MAGIC: u64 = 0x0267_6773_0000_0000;
+pub const NETFILTER_VETH_MAGIC: u64 = 0x0267_6773_0000_0000;
 
 const INGRESS_BITS: u32 = 11;
 pub const INGRESS_ROWS: u32 = 1 << INGRESS_BITS;
@@ -170,28 +170,31 @@ pub struct IngressRow([[Word64; 2]; 4]);
 impl IngressRow {
     #[inline(always)]
     pub fn find(&self, key: IngressKey) -> Option<Ingress> {
-        self.0.iter().find_map(|[place, rest]| {
-            let (place, rest) = (place.get(), rest.get());
-            ((place ^ key.word()) | (rest >> 16 ^ key.address) == 0).then_some(Ingress(rest as u16))
+        self.0.iter().find_map(|[device_and_tags, rest]| {
+            let (device_and_tags, rest) = (device_and_tags.get(), rest.get());
+            ((device_and_tags ^ key.word()) | (rest >> 16 ^ key.address) == 0)
+                .then_some(Ingress(rest as u16))
         })
     }
 
     #[cfg(not(target_arch = "bpf"))]
     fn entry(&self, key: IngressKey) -> Option<&[Word64; 2]> {
-        self.0
-            .iter()
-            .find(|[place, rest]| (place.get(), rest.get() >> 16) == (key.word(), key.address))
+        self.0.iter().find(|[device_and_tags, rest]| {
+            (device_and_tags.get(), rest.get() >> 16) == (key.word(), key.address)
+        })
     }
 
     /// Returns whether there was room.
     #[cfg(not(target_arch = "bpf"))]
     pub fn insert(&self, key: IngressKey, Sides(sides): Sides, is_backup: bool) -> bool {
         let sides = sides | if is_backup { Ingress::BACKUP } else { 0 };
-        let entry = self.entry(key).or_else(|| self.0.iter().find(|[place, _]| place.get() == 0));
+        let entry = self
+            .entry(key)
+            .or_else(|| self.0.iter().find(|[device_and_tags, _]| device_and_tags.get() == 0));
         entry
-            .inspect(|[place, rest]| {
+            .inspect(|[device_and_tags, rest]| {
                 rest.set(key.address << 16 | u64::from(key.tags.count() << Sides::BITS | sides));
-                place.set(key.word());
+                device_and_tags.set(key.word());
             })
             .is_some()
     }
@@ -285,6 +288,12 @@ impl LinkEntry {
         self.interface.set(interface.into());
     }
 }
+
+/// Another name of [`NETFILTER_VETH_ROW`], which stays for those who use it.
+pub use self::NETFILTER_VETH_ROW as CONDUIT_ROW;
+
+/// Another name of [`NETFILTER_VETH_MAGIC`], which stays for those who use it.
+pub use self::NETFILTER_VETH_MAGIC as CONDUIT_MAGIC;
 
 #[cfg(test)]
 mod tests {

@@ -13,7 +13,7 @@ use crate::{
 #[inline(always)]
 pub fn is_backbone(tables: &impl Tables, sender: &Identity, family: Family, to: Address) -> bool {
     sender.domain() == Domain::SHARED
-        && tables.board().is_some_and(|board| board.has_backbone.get() != 0)
+        && tables.globals().is_some_and(|globals| globals.has_backbone.get() != 0)
         && tables.prefix(&PrefixKey::host(List::backbone(family), to)).is_some()
 }
 

@@ -40,8 +40,8 @@ pub struct Ranges([Word64; MAX_RANGES]);
 
 impl Ranges {
     #[inline(always)]
-    pub const fn row(edition: Edition, family: Family, of_sources: bool) -> u32 {
-        (edition.0 as u32 & 1) << 2 | (family as u32) << 1 | of_sources as u32
+    pub const fn row(generation: Generation, family: Family, of_sources: bool) -> u32 {
+        (generation.0 as u32 & 1) << 2 | (family as u32) << 1 | of_sources as u32
     }
 
     /// The number of the range that has `point`, and its [`Depends`]. The binary search is
@@ -74,9 +74,9 @@ impl Ranges {
 /// version whether the source matters. Bits 3 to 15 are a counter, so that cached next hops of
 /// older ranges do not match.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Edition(pub u64);
+pub struct Generation(pub u64);
 
-impl Edition {
+impl Generation {
     /// No ranges are in force.
     pub const NONE: Self = Self(0);
 
@@ -93,9 +93,9 @@ impl Edition {
 /// The key of the next-hop cache: all packets of one class have the same route.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Class(pub [u64; 3]);
+pub struct RouteClass(pub [u64; 3]);
 
-impl Class {
+impl RouteClass {
     /// The class of an uplink packet that is routed as if it had come in on `ifindex`. `ends` are
     /// its source and its destination in the form of [`crate::ip::IpPacket::source`]. The class is
     /// valid only while the lease of the ranges lasts.
@@ -106,22 +106,24 @@ impl Class {
         (family, ends): (Family, [u64; 2]),
         destination: impl FnOnce() -> Option<Address>,
     ) -> Option<Self> {
-        let edition = Edition(tables.board()?.edition.get());
-        if edition == Edition::NONE {
+        let generation = Generation(tables.globals()?.edition.get());
+        if generation == Generation::NONE {
             return None;
         }
-        let mut last =
-            u64::from(ifindex) << 32 | edition.0 << 16 | u64::from(tos >> 2) << 8 | family as u64;
-        if edition.0 & 2 << family as u64 != 0 {
+        let mut last = u64::from(ifindex) << 32
+            | generation.0 << 16
+            | u64::from(tos >> 2) << 8
+            | family as u64;
+        if generation.0 & 2 << family as u64 != 0 {
             let (range, depends) =
-                tables.ranges(Ranges::row(edition, family, true))?.find(point(family, ends[0]));
+                tables.ranges(Ranges::row(generation, family, true))?.find(point(family, ends[0]));
             if depends != Depends::OnNothing as u64 {
                 return None;
             }
             last |= range << 2;
         }
         let (range, depends) =
-            tables.ranges(Ranges::row(edition, family, false))?.find(point(family, ends[1]));
+            tables.ranges(Ranges::row(generation, family, false))?.find(point(family, ends[1]));
         if depends == Depends::OnNothing as u64 {
             Some(Self([range, 0, last]))
         } else if depends == Depends::OnAddress as u64 {
@@ -157,3 +159,9 @@ impl Class {
         self.0[2] >> 16 & 0xffff != 0
     }
 }
+
+/// Another name of [`Generation`], which stays for those who use it.
+pub use self::Generation as Edition;
+
+/// Another name of [`RouteClass`], which stays for those who use it.
+pub use self::RouteClass as Class;

@@ -108,7 +108,7 @@ const _: () = {
     // SAFETY: see above.
     unsafe impl Shared for HomeEntry {}
     // SAFETY: see above.
-    unsafe impl Shared for Board {}
+    unsafe impl Shared for Globals {}
     // SAFETY: see above.
     unsafe impl Shared for Ranges {}
     // SAFETY: see above.

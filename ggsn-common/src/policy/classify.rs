@@ -152,7 +152,7 @@ impl Filter {
 /// A filter without its addresses.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
-struct Front {
+struct FilterFields {
     fields: u64,
     fields_mask: u64,
     ports: [[u16; 2]; 2],
@@ -166,8 +166,8 @@ struct Front {
 #[derive(Clone, Copy, Debug)]
 pub struct Page {
     /// Not 0 if another page follows.
-    goes_on: u64,
-    fronts: [Front; PAGE_FILTERS],
+    has_next: u64,
+    filter_fields: [FilterFields; PAGE_FILTERS],
     /// The remote and the local address, each with its mask.
     addresses: [[[Address; 2]; 2]; PAGE_FILTERS],
 }
@@ -176,15 +176,15 @@ const _: () = assert!(size_of::<Page>() == 8 + 96 * PAGE_FILTERS, "no padding");
 
 impl Page {
     /// A page with the first [`PAGE_FILTERS`] of `filters`.
-    pub fn new(filters: &[Filter], goes_on: bool) -> Self {
+    pub fn new(filters: &[Filter], has_next: bool) -> Self {
         // Unused places get a filter that matches nothing, since its port range is empty.
         let nothing = Filter { ports: [[1, 0]; 2], ..Filter::default() };
         let filters: [_; PAGE_FILTERS] =
             core::array::from_fn(|n| filters.get(n).copied().unwrap_or(nothing));
-        let front =
+        let filter =
             |Filter { fields, fields_mask, ports, target, remote_mask, local_mask, .. }| {
                 let has_addresses = [remote_mask, local_mask] != [Address::default(); 2];
-                Front {
+                FilterFields {
                     fields,
                     fields_mask,
                     ports,
@@ -194,8 +194,8 @@ impl Page {
             };
         let addresses = |f: Filter| [[f.remote, f.remote_mask], [f.local, f.local_mask]];
         Self {
-            goes_on: goes_on.into(),
-            fronts: filters.map(front),
+            has_next: has_next.into(),
+            filter_fields: filters.map(filter),
             addresses: filters.map(addresses),
         }
     }
@@ -206,16 +206,17 @@ impl Page {
         let differs = |a: Address, [b, mask]: &[Address; 2]| {
             (a.0[0] ^ b.0[0]) & mask.0[0] | (a.0[1] ^ b.0[1]) & mask.0[1]
         };
-        for (front, [remote, local]) in self.fronts.iter().zip(&self.addresses) {
-            let within =
-                |n: usize| front.ports[n][0] <= flow.ports[n] && flow.ports[n] <= front.ports[n][1];
+        for (filter, [remote, local]) in self.filter_fields.iter().zip(&self.addresses) {
+            let within = |n: usize| {
+                filter.ports[n][0] <= flow.ports[n] && flow.ports[n] <= filter.ports[n][1]
+            };
             if within(1)
                 && within(0)
-                && (flow.fields ^ front.fields) & front.fields_mask == 0
-                && (front.has_addresses == 0
+                && (flow.fields ^ filter.fields) & filter.fields_mask == 0
+                && (filter.has_addresses == 0
                     || differs(flow.remote, remote) | differs(flow.local, local) == 0)
             {
-                return Some(Target(front.target));
+                return Some(Target(filter.target));
             }
         }
         None
@@ -302,7 +303,7 @@ pub fn search(
 pub fn on_page(tables: &impl Tables, flow: &Flow, key: PageKey) -> Result<Option<Target>, Outcome> {
     let page = tables.page(&key).ok_or(Outcome::FiltersChanging)?;
     match page.find(flow) {
-        None if page.goes_on == 0 => Err(Outcome::NoFilter),
+        None if page.has_next == 0 => Err(Outcome::NoFilter),
         found => Ok(found),
     }
 }

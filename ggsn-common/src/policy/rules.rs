@@ -42,7 +42,7 @@ pub struct ToMobile<'t> {
 
 /// Where an uplink packet goes. This is not an enum, since its variants would overlay a pointer
 /// with integers.
-pub struct Onward<'t> {
+pub struct UplinkTarget<'t> {
     pub apn: ApnRules,
     /// `None` stands for Gi.
     pub mobile: Option<ToMobile<'t>>,
@@ -109,7 +109,7 @@ impl<'t> FromMobile<'t> {
         tables: &'t impl Tables,
         packet: &P,
         outer_tos: u8,
-    ) -> Result<Onward<'t>, Outcome> {
+    ) -> Result<UplinkTarget<'t>, Outcome> {
         let IpPacket { family, source, destination, .. } = self.ip;
         let assigned = self.entry.identity.address(family);
         if self.entry.is_visitor() && family == Family::V4 {
@@ -159,17 +159,17 @@ impl<'t> FromMobile<'t> {
         }
         self.ip.tos = ip::decapsulated_tos(self.ip.tos, outer_tos)?;
         if self.entry.is_reversed(family) {
-            return Ok(Onward { apn: rules, mobile: None });
+            return Ok(UplinkTarget { apn: rules, mobile: None });
         }
         let owner = match router::<DESTINATION, _>(tables, (domain, family), packet, start) {
             None if !index::may_have(tables, family, destination) => None,
-            router => by_own_or(tables, (domain, family), destination, || router),
+            router => by_address_or_network(tables, (domain, family), destination, || router),
         };
-        let Some(head) = owner else { return Ok(Onward { apn: rules, mobile: None }) };
+        let Some(head) = owner else { return Ok(UplinkTarget { apn: rules, mobile: None }) };
         if !rules.mobile_to_mobile || head.1.identity.apn() != apn {
             return Err(Outcome::Isolated);
         }
-        Ok(Onward {
+        Ok(UplinkTarget {
             apn: rules,
             mobile: Some(ToMobile::choose(tables, head, packet, self.start, &self.ip)?),
         })
@@ -188,7 +188,7 @@ fn router<const END: usize, P: Octets + ?Sized>(
     packet: &P,
     start: usize,
 ) -> Option<u64> {
-    if tables.board()?.has_networks.get() == 0 {
+    if tables.globals()?.has_networks.get() == 0 {
         return None;
     }
     tables.router(&NetworkKey::host(domain, family, ip::addresses(packet, start, family)?[END]))
@@ -204,18 +204,20 @@ pub fn by_destination<'t, P: Octets + ?Sized>(
     start: usize,
 ) -> Option<(Slot, &'t DownlinkEntry)> {
     let address = ip::destination(packet, start, family).filter(|&to| !ip::is_alias(family, to))?;
-    by_own_or(tables, space, address, || router::<DESTINATION, _>(tables, space, packet, start))
+    by_address_or_network(tables, space, address, || {
+        router::<DESTINATION, _>(tables, space, packet, start)
+    })
 }
 
 #[inline(always)]
-fn by_own_or(
+fn by_address_or_network(
     tables: &impl Tables,
     space: (Domain, Family),
     address: u64,
     router: impl FnOnce() -> Option<u64>,
 ) -> Option<(Slot, &DownlinkEntry)> {
-    match by_own_address(tables, space, address) {
-        None => by_own_address(tables, space, router()?),
+    match by_mobile_address(tables, space, address) {
+        None => by_mobile_address(tables, space, router()?),
         found => found,
     }
 }
@@ -223,7 +225,7 @@ fn by_own_or(
 /// Finds the first context of the mobile that has `address`, which is in the form of
 /// [`IpPacket::destination`].
 #[inline(always)]
-pub fn by_own_address(
+pub fn by_mobile_address(
     tables: &impl Tables,
     (domain, family): (Domain, Family),
     address: u64,
@@ -373,3 +375,9 @@ impl<'t> ToMobile<'t> {
         Some(())
     }
 }
+
+/// Another name of [`UplinkTarget`], which stays for those who use it.
+pub use self::UplinkTarget as Onward;
+
+/// Another name of [`by_mobile_address`], which stays for those who use it.
+pub use self::by_mobile_address as by_own_address;

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use ggsn_common::domain::Intake;
+use ggsn_common::domain::DomainIngress;
 use serde::Deserialize;
 
 use crate::{
@@ -50,13 +50,13 @@ impl DomainConfig {
         Some([self.local?, self.remote?])
     }
 
-    pub fn tunnel(&self) -> Option<Intake> {
+    pub fn tunnel(&self) -> Option<DomainIngress> {
         let ends = self.ends()?.map(|end| u32::from_ne_bytes(end.octets()));
-        Some(Intake::tunnel(ends, self.tunnel? == TunnelKind::Gre, self.key))
+        Some(DomainIngress::tunnel(ends, self.tunnel? == TunnelKind::Gre, self.key))
     }
 
     /// The settings that only a restart can change.
-    pub(crate) fn identity(&self) -> (Table, Option<&InterfaceName>, Option<Intake>) {
+    pub(crate) fn identity(&self) -> (Table, Option<&InterfaceName>, Option<DomainIngress>) {
         (self.table, self.interface.as_ref(), self.tunnel())
     }
 

@@ -14,18 +14,20 @@ use ggsn_common::{
     outcome::Outcome,
 };
 
-use crate::kernel::{
-    frame::Frame,
-    global_functions::{family, pack, span, unpack},
-    hook::Xdp,
-    maps::{self, Maps},
+use crate::{
+    kernel::{
+        frame::Frame,
+        hook::Xdp,
+        maps::{self, Maps},
+    },
+    programs::global_functions::{family, pack, span, unpack},
 };
 
 /// If the IPv4 packet at `start`, from Gi, belongs to a domain's tunnel, returns the domain, the
 /// inner IP version and where the user's packet starts.
 #[inline(always)]
-pub fn intake(frame: &Frame, start: usize) -> Option<((Domain, Family), usize)> {
-    if Maps.board()?.has_domains.get() == 0 {
+pub fn decapsulate(frame: &Frame, start: usize) -> Option<((Domain, Family), usize)> {
+    if Maps.globals()?.has_domains.get() == 0 {
         return None;
     }
     cold_path();
@@ -50,6 +52,6 @@ fn by_tunnel(frame: &Frame, start: usize) -> Option<(Domain, Family, usize)> {
         IpPacket::parse(frame, span(start as u32, u32::MAX)).ok().filter(IpPacket::is_plain_v4)?;
     let Tunnelled { intake, inner: inner @ Span { start, .. }, has_checksum } =
         Tunnelled::parse(frame, start, &outer)?;
-    let apn = maps::intake(&intake).filter(|_| !has_checksum)?;
+    let apn = maps::domain_ingress(&intake).filter(|_| !has_checksum)?;
     Some((Domain::of(apn, true), IpPacket::parse(frame, inner).ok()?.family, start))
 }

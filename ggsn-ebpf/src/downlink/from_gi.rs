@@ -3,7 +3,7 @@
 use core::hint::cold_path;
 
 use ggsn_common::{
-    capture::Part,
+    capture::Role,
     ids::{Domain, Family},
     ip::{IpPacket, Scope},
     layout::Tables,
@@ -32,11 +32,11 @@ pub fn handle<H: Hook>(
         Some(head) => (head, start),
         None => {
             cold_path();
-            from_home_agent::arrive(frame, start, space).ok_or(Outcome::OtherTraffic)?
+            from_home_agent::decapsulate(frame, start, space).ok_or(Outcome::OtherTraffic)?
         }
     };
     if entry.state().is_traced() {
-        trace::notice(frame, Part::Receiver, entry.identity.tid());
+        trace::capture_frame(frame, Role::Receiver, entry.identity.tid());
     }
     if H::IS_XDP && Maps.apn(entry.identity.apn()).is_none_or(|apn| apn.rules().kernel_egress) {
         return Err(Outcome::KernelEgress);
@@ -49,7 +49,7 @@ pub fn handle<H: Hook>(
     if H::IS_XDP && Scope::of(family, ip.source) != Scope::Routable {
         return Err(Outcome::MartianAddress);
     }
-    let ip = if H::IS_XDP { next_hop::one_hop_on(ip)? } else { ip };
+    let ip = if H::IS_XDP { next_hop::decrement_ttl(ip)? } else { ip };
     let to = ToMobile::choose(&Maps, head, frame, start, &ip)?;
-    to_gn::enter(frame, (start, &ip), &to, None).map(|(link, _)| link)
+    to_gn::send(frame, (start, &ip), &to, None).map(|(link, _)| link)
 }

@@ -12,22 +12,25 @@ use ggsn_common::{
 };
 use network_types::ip::Ipv4Hdr;
 
-use crate::kernel::{
-    frame::Frame,
-    global_functions::{pack, span, unpack},
-    hook::{Hook, Xdp},
-    maps::Maps,
+use crate::{
+    kernel::{
+        frame::Frame,
+        hook::{Hook, Xdp},
+        maps::Maps,
+    },
+    programs::global_functions::{pack, span, unpack},
 };
 
 /// If the packet at `start` has come from a home agent, returns the visitor's context and where the
 /// user's packet starts.
 #[inline(always)]
-pub fn arrive<H: Hook>(
+pub fn decapsulate<H: Hook>(
     frame: &Frame<H>,
     start: usize,
     space: (Domain, Family),
 ) -> Option<((Slot, &'static DownlinkEntry), usize)> {
-    if !H::IS_XDP || Maps.board()?.has_agents.get() == 0 || space != (Domain::SHARED, Family::V4) {
+    if !H::IS_XDP || Maps.globals()?.has_agents.get() == 0 || space != (Domain::SHARED, Family::V4)
+    {
         return None;
     }
     let found = unpack(ggsn_visitor(frame.context(), start as u32), [], Outcome::OtherTraffic);

@@ -1,5 +1,5 @@
 //! Encapsulates a user's packet in GTP and sends it to Gn. The code is inlined only for the plain
-//! downlink. Otherwise it runs as a [global function](crate::kernel::global_functions), since
+//! downlink. Otherwise it runs as a [global function](crate::programs::global_functions), since
 //! Linux 6.1 would verify it again for each of the many paths that lead to it.
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
@@ -8,7 +8,7 @@ use core::hint::cold_path;
 
 use ggsn_common::{
     classify::RuleRow,
-    flow_counters::Way,
+    flow_counters::Direction,
     ids::{Payload, Slot},
     ip::IpPacket,
     layout::{DownlinkState, Tables},
@@ -25,18 +25,18 @@ use crate::{
         udp_checksum,
     },
     kernel::{
-        frame::{CUT_SHORT, Frame},
-        global_functions::{self, family, pack, unpack},
-        hook::{Hook, routine},
+        frame::{Frame, TRUNCATED},
+        hook::{Hook, global_function},
         maps::Maps,
         settings::family_of,
     },
+    programs::global_functions::{self, family, pack, unpack},
     routing::{cache::NextHop, next_hop},
 };
 
 /// The arguments of the global function, as plain data without padding.
 #[repr(C)]
-struct Passage {
+struct EncapArgs {
     state: DownlinkState,
     next: NextHop,
     slot: Slot,
@@ -58,7 +58,7 @@ const FROM_GI: Slot = Slot(u32::MAX);
 /// policed too, once the frame can no longer be passed up. Returns the link that it is to leave
 /// by, and where the packet then starts.
 #[inline(always)]
-pub fn enter<H: Hook>(
+pub fn send<H: Hook>(
     frame: &mut Frame<H>,
     (start, ip): (usize, &IpPacket),
     to: &ToMobile,
@@ -76,7 +76,7 @@ pub fn enter<H: Hook>(
     {
         let inner =
             encapsulate(frame, (start, ip), to, (&next, &source_port), |_| Ok(()))? as usize;
-        global_functions::tally(frame, inner, (to.slot, Way::Downlink), ip);
+        global_functions::count_flow(frame, inner, (to.slot, Direction::Downlink), ip);
         return Ok((next.link, inner));
     }
     cold_path();
@@ -87,7 +87,7 @@ pub fn enter<H: Hook>(
         sender.map_or((FROM_GI, RuleRow::NONE), |from| (from.slot, from.rule)),
     );
     let (sender, rules) = (sender.0, [sender.1, to.rule]);
-    let passage = Passage {
+    let args = EncapArgs {
         state,
         next,
         slot,
@@ -100,9 +100,9 @@ pub fn enter<H: Hook>(
         ttl,
         protocol,
     };
-    let packed = pass(frame, &passage, start as u32, len.into(), header_len.into());
-    let inner = unpack(packed, [Outcome::Policed, Outcome::NoHeadroom], CUT_SHORT)? as usize;
-    global_functions::tally(frame, inner, (slot, Way::Downlink), ip);
+    let packed = encapsulate_global(frame, &args, start as u32, len.into(), header_len.into());
+    let inner = unpack(packed, [Outcome::Policed, Outcome::NoHeadroom], TRUNCATED)? as usize;
+    global_functions::count_flow(frame, inner, (slot, Direction::Downlink), ip);
     Ok((next.link, inner))
 }
 
@@ -118,33 +118,33 @@ fn headers(to: &ToMobile, ip: &IpPacket, source_port: u16) -> Result<Headers, Ou
     Ok(Headers { family, peer, port, source_port, tos, len: len as u16, identification: 0 })
 }
 
-routine! {
-    fn pass[ggsn_encapsulate, ggsn_tc_encapsulate](frame, passage: *const Passage, start: u32, len: u32, header_len: u32) -> i32 {
+global_function! {
+    fn encapsulate_global[ggsn_encapsulate, ggsn_tc_encapsulate](frame, args: *const EncapArgs, start: u32, len: u32, header_len: u32) -> i32 {
         // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
-        let Some(passage) = (unsafe { passage.as_ref() }) else { return pack(Err(CUT_SHORT)) };
-        let &Passage { fragment, tos, ttl, protocol, .. } = passage;
-        let (family, len, header_len) = (family(passage.family.into()), len as u16, header_len as u8);
+        let Some(args) = (unsafe { args.as_ref() }) else { return pack(Err(TRUNCATED)) };
+        let &EncapArgs { fragment, tos, ttl, protocol, .. } = args;
+        let (family, len, header_len) = (family(args.family.into()), len as u16, header_len as u8);
         let ip = IpPacket { family, len, header_len, tos, ttl, protocol, fragment, source: 0, destination: 0 };
-        pack(follow(frame, passage, start as usize, &ip))
+        pack(encapsulate_with_args(frame, args, start as usize, &ip))
     }
 }
 
 #[inline(always)]
-fn follow<H: Hook>(
+fn encapsulate_with_args<H: Hook>(
     frame: &mut Frame<H>,
-    passage: &Passage,
+    args: &EncapArgs,
     start: usize,
     ip: &IpPacket,
 ) -> Result<u32, Outcome> {
-    let &Passage { state, slot, .. } = passage;
-    let (entry, peer) = Maps.downlink(slot).zip(Maps.path(state.path())).ok_or(CUT_SHORT)?;
-    let to = ToMobile { slot, entry, peer, state, rule: passage.rules[1] };
-    encapsulate(frame, (start, ip), &to, (&passage.next, &passage.source_port), |frame| {
-        if passage.sender == FROM_GI {
+    let &EncapArgs { state, slot, .. } = args;
+    let (entry, peer) = Maps.downlink(slot).zip(Maps.path(state.path())).ok_or(TRUNCATED)?;
+    let to = ToMobile { slot, entry, peer, state, rule: args.rules[1] };
+    encapsulate(frame, (start, ip), &to, (&args.next, &args.source_port), |frame| {
+        if args.sender == FROM_GI {
             return Ok(());
         }
-        frame.police_rule(&Maps, passage.rules[0], ip.len)?;
-        Maps.uplink(passage.sender).ok_or(CUT_SHORT)?.police(&Maps, ip.len)
+        frame.police_rule(&Maps, args.rules[0], ip.len)?;
+        Maps.uplink(args.sender).ok_or(TRUNCATED)?.police(&Maps, ip.len)
     })
 }
 
@@ -166,7 +166,7 @@ fn encapsulate<H: Hook>(
     ip.rewrite(frame, inner, entry.identity.mtu());
     police_sender(frame)?;
     to.police(&Maps, frame, ip.len)?;
-    to.write_header(&Maps, frame, gtp, (ip.family, ip.len)).ok_or(CUT_SHORT)?;
+    to.write_header(&Maps, frame, gtp, (ip.family, ip.len)).ok_or(TRUNCATED)?;
 
     // The identification counts the tunnel's packets, from a start that depends on the tunnel.
     let first = (state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;

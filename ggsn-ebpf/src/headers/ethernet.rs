@@ -14,7 +14,7 @@ use network_types::eth::EtherType;
 
 use crate::{
     kernel::{
-        frame::{CUT_SHORT, Frame},
+        frame::{Frame, TRUNCATED},
         helpers::opaque,
         hook::Hook,
         maps::{self, Maps},
@@ -24,7 +24,7 @@ use crate::{
 
 const ADDRESSES_LEN: usize = 12;
 /// The minimum length of an Ethernet frame without its check sequence.
-const LEAST_FRAME_LEN: usize = 60;
+const MIN_FRAME_LEN: usize = 60;
 
 /// Finds the link that a frame has come in on. The frame must have exactly that link's tags and be
 /// addressed to this host: a bridge floods other hosts' frames, and a router forwards no link-layer
@@ -54,7 +54,7 @@ fn find(key: IngressKey) -> Option<Ingress> {
     // they are accepted, since the member may have become active.
     if link.is_backup() {
         cold_path();
-        Maps.board().filter(|board| Maps.now() >= board.links_followed_until.get())?;
+        Maps.globals().filter(|globals| Maps.now() >= globals.links_followed_until.get())?;
     }
     Some(link)
 }
@@ -75,7 +75,7 @@ pub fn header_len<H: Hook>(next: NextHop) -> usize {
 /// The length to give a frame of `len` octets for `next`.
 #[inline(always)]
 pub fn padded(next: NextHop, len: usize) -> usize {
-    if next.link.pads() { len.max(LEAST_FRAME_LEN) } else { len }
+    if next.link.pads() { len.max(MIN_FRAME_LEN) } else { len }
 }
 
 #[inline(always)]
@@ -84,22 +84,22 @@ pub fn write_header<H: Hook>(
     next: NextHop,
     family: Family,
 ) -> Result<(), Outcome> {
-    let addresses: &mut Window<ADDRESSES_LEN> = frame.at_mut(0).ok_or(CUT_SHORT)?;
+    let addresses: &mut Window<ADDRESSES_LEN> = frame.at_mut(0).ok_or(TRUNCATED)?;
     addresses.set_u64::<0>(next.front);
     addresses.set_u32::<8>(next.rest);
     let len = header_len::<H>(next);
     if len != ETHERNET_LEN {
         cold_path();
-        let mut tags = maps::link(next.link.row()).ok_or(CUT_SHORT)?.tags();
+        let mut tags = maps::link(next.link.row()).ok_or(TRUNCATED)?.tags();
         for n in 0..2 {
             let Some((tag, rest)) = tags.pop() else { break };
             let place: &mut Window<4> =
-                frame.at_mut(ADDRESSES_LEN + TAG_LEN * n).ok_or(CUT_SHORT)?;
+                frame.at_mut(ADDRESSES_LEN + TAG_LEN * n).ok_or(TRUNCATED)?;
             place.set_u32::<0>(tag.word().to_be());
             tags = rest;
         }
     }
-    frame.at_mut::<Window<2>>(len - 2).ok_or(CUT_SHORT)?.set_u16::<0>(ether_type(family).to_be());
+    frame.at_mut::<Window<2>>(len - 2).ok_or(TRUNCATED)?.set_u16::<0>(ether_type(family).to_be());
     Ok(())
 }
 

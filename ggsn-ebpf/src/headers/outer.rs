@@ -17,8 +17,8 @@ use network_types::{
 
 use super::udp_checksum;
 use crate::kernel::{
-    frame::{CUT_SHORT, Frame},
-    helpers::settled,
+    frame::{Frame, TRUNCATED},
+    helpers::opaque_flag,
     hook::Hook,
     maps::Maps,
     settings::{carries_gtp, constant, control_address, settings, user_address},
@@ -72,7 +72,7 @@ pub fn read(
         return Err(Outcome::OtherTraffic);
     }
     let [source, destination] = addresses(frame, start, family).ok_or(Outcome::OtherTraffic)?;
-    if checks_peer && Maps.board().is_some_and(|board| board.screens_peers.get() != 0) {
+    if checks_peer && Maps.globals().is_some_and(|globals| globals.screens_peers.get() != 0) {
         Maps.listed(&PrefixKey::host(List::peers(family), source)).ok_or(Outcome::UnknownPeer)?;
     }
     if port == GTP_C_PORT || destination != user_address(family) {
@@ -82,7 +82,7 @@ pub fn read(
         return Err(Outcome::MalformedGtp);
     }
     frame.reaches(start + ip_len, Outcome::MalformedGtp)?;
-    let version = if settled(port == V0_PORT) { Version::V0 } else { Version::V1 };
+    let version = if opaque_flag(port == V0_PORT) { Version::V0 } else { Version::V1 };
     Ok(Datagram { version, payload: Span { start: udp_start + UdpHdr::LEN, end }, tos })
 }
 
@@ -152,17 +152,17 @@ impl Headers {
     pub fn write(&self, frame: &mut Frame<impl Hook>, start: usize) -> Result<(), Outcome> {
         let (local, ip_len) = (user_address(self.family), headers_len(self.family) - UdpHdr::LEN);
         let udp_len = self.len - ip_len as u16;
-        let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
+        let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(TRUNCATED)?;
         udp.set_u32::<0>(pair(self.source_port, self.port));
         udp.set_u32::<4>(pair(udp_len, 0));
         if self.family == Family::V4 {
             let &Self { tos, len, identification, peer, .. } = self;
             OuterV4 { tos, len, identification, protocol: UDP, ends: [local.word(), peer.word()] }
-                .write(frame.at_mut(start).ok_or(CUT_SHORT)?);
+                .write(frame.at_mut(start).ok_or(TRUNCATED)?);
             return Ok(());
         }
 
-        let ip: &mut Window<{ Ipv6Hdr::LEN }> = frame.at_mut(start).ok_or(CUT_SHORT)?;
+        let ip: &mut Window<{ Ipv6Hdr::LEN }> = frame.at_mut(start).ok_or(TRUNCATED)?;
         ip.set_u32::<0>(pair(6 << 12 | u16::from(self.tos) << 4, 0));
         ip.set_u32::<4>(pair(udp_len, u16::from_be_bytes([UDP, OUTER_TTL])));
         ip.set_u64::<8>(local.0[0]);
@@ -173,7 +173,7 @@ impl Headers {
         let sum =
             udp_checksum::of(frame, Span { start: start + 8, end: start + usize::from(self.len) });
         let check = !checksum::fold(u32::from(sum) + u32::from(udp_len) + u32::from(UDP));
-        let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(CUT_SHORT)?;
+        let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(TRUNCATED)?;
         udp.set_u16::<6>(not_zero(check).to_be());
         Ok(())
     }

@@ -1,5 +1,5 @@
 //! The sum over a whole G-PDU, for the UDP checksum. The loops are [global
-//! functions](crate::kernel::global_functions).
+//! functions](crate::programs::global_functions).
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
@@ -8,11 +8,13 @@ use ggsn_common::{
     octets::{Octets, Span, Window},
 };
 
-use crate::kernel::{
-    frame::Frame,
-    global_functions::span,
-    hook::{Hook, routine},
-    maps,
+use crate::{
+    kernel::{
+        frame::Frame,
+        hook::{Hook, global_function},
+        maps,
+    },
+    programs::global_functions::span,
 };
 
 const CHUNK: usize = 64;
@@ -29,7 +31,7 @@ pub struct Scratch([[u32; CHUNK / 4]; SCRATCH_LEN / CHUNK]);
 pub fn of(frame: &Frame<impl Hook>, span: Span) -> u16 {
     let whole = span.start + (span.end - span.start) / CHUNK * CHUNK;
     let sum = if span.end > frame.len() {
-        of_chain(frame, span.start as u32, span.end as u32)
+        of_multi_buffer(frame, span.start as u32, span.end as u32)
     } else {
         of_chunks(frame, span.start as u32, whole as u32)
             + of_rest(frame, whole as u32, span.end as u32)
@@ -52,7 +54,7 @@ fn narrow(sum: Option<u64>) -> u32 {
     })
 }
 
-routine! {
+global_function! {
     fn of_chunks[ggsn_sum_chunks, ggsn_tc_sum_chunks](frame, start: u32, end: u32) -> u32 {
         let span = span(start, end);
         let offsets = (0..MAX_SUMMED / CHUNK).map(|n| span.start + n * CHUNK);
@@ -61,16 +63,16 @@ routine! {
     }
 }
 
-routine! {
+global_function! {
     /// Sums a span that is shorter than a chunk.
     fn of_rest[ggsn_sum_rest, ggsn_tc_sum_rest](frame, start: u32, end: u32) -> u32 {
         narrow(sum_rest(frame, span(start, end)))
     }
 }
 
-routine! {
+global_function! {
     /// Sums a span that extends beyond the first buffer.
-    fn of_chain[ggsn_sum_chain, ggsn_tc_sum_chain](frame, start: u32, end: u32) -> u32 {
+    fn of_multi_buffer[ggsn_sum_chain, ggsn_tc_sum_chain](frame, start: u32, end: u32) -> u32 {
         let span = span(start, end);
         let Some(Scratch(scratch)) = maps::scratch() else { return 0 };
         // The length is masked so that the verifier sees its bounds.

@@ -26,11 +26,11 @@ use super::{
 
 /// The outcome of a resized frame that is shorter than its headers said. It cannot happen, since
 /// the lengths are checked before any change, but the verifier does not know that.
-pub const CUT_SHORT: Outcome = Outcome::MalformedIp;
+pub const TRUNCATED: Outcome = Outcome::MalformedIp;
 
 /// The shortest first buffer that holds all headers that the rules read. A driver that fills its
 /// first buffer has more.
-const LEAST_FIRST_BUFFER: usize = 512;
+const MIN_FIRST_BUFFER: usize = 512;
 
 pub struct Frame<H = Xdp>(*mut (), PhantomData<H>);
 
@@ -85,17 +85,13 @@ impl<H: Hook> Frame<H> {
         if len > self.whole_len() {
             return Err(otherwise);
         }
-        let can_send = Maps.board().is_some_and(|board| board.sends_chains.get() != 0);
-        if can_send && self.len() >= LEAST_FIRST_BUFFER {
-            Ok(())
-        } else {
-            Err(Outcome::MultiBuffer)
-        }
+        let can_send = Maps.globals().is_some_and(|globals| globals.sends_chains.get() != 0);
+        if can_send && self.len() >= MIN_FIRST_BUFFER { Ok(()) } else { Err(Outcome::MultiBuffer) }
     }
 
     /// Whether even the outermost headers may lie beyond the first buffer.
     #[inline(always)]
-    pub fn is_headless(&self) -> bool {
+    pub fn lacks_headers(&self) -> bool {
         self.len() < 64 && self.whole_len() > self.len()
     }
 
@@ -167,11 +163,11 @@ impl<H: Hook> Frame<H> {
         if head != 0 && unsafe { call2::<XDP_ADJUST_HEAD>(context, head as usize) } as i32 != 0 {
             return Err(Outcome::NoHeadroom);
         }
-        let is_exact = len == self.len() && len < LEAST_FIRST_BUFFER;
+        let is_exact = len == self.len() && len < MIN_FIRST_BUFFER;
         let tail = if is_exact { 0 } else { len as i32 - self.whole_len() as i32 };
         // SAFETY: as above.
         if tail != 0 && unsafe { call2::<XDP_ADJUST_TAIL>(context, tail as usize) } as i32 != 0 {
-            return Err(CUT_SHORT);
+            return Err(TRUNCATED);
         }
         Ok(())
     }

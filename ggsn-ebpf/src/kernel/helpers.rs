@@ -100,7 +100,7 @@ pub fn define_scratch_registers() {
 /// computed from. Linux 6.1 would forget the result of the earlier comparison, and follow a path on
 /// which some values are undefined.
 #[inline(always)]
-pub fn settled(flag: bool) -> bool {
+pub fn opaque_flag(flag: bool) -> bool {
     let mut word = u64::from(flag);
     // SAFETY: it leaves the word as it is.
     unsafe { asm!("{0} &= 1", inout(reg) word, options(nostack, nomem, pure)) };

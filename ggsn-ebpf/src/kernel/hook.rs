@@ -28,7 +28,7 @@ impl Hook for Tc {
 
 /// Defines a function on a frame that calls one of two global functions, with the names given. The
 /// verifier knows a context by its type, so each hook needs its own global function.
-macro_rules! routine {
+macro_rules! global_function {
     (
         $(#[doc = $doc:literal])*
         fn $name:ident[$xdp:ident, $tc:ident]($frame:ident $(, $argument:ident: $kind:ty)* $(,)?) -> $result:ty $body:block
@@ -63,4 +63,4 @@ macro_rules! routine {
         }
     };
 }
-pub(crate) use routine;
+pub(crate) use global_function;

@@ -10,12 +10,12 @@ use aya_ebpf::{
 use ggsn_common::{
     capture::{Capture, CaptureHeader, RING_OCTETS},
     classify::{FRAGMENT_ROWS, Page, PageKey, RuleEntry, RuleRow},
-    domain::{Intake, Outlet},
-    flow_counters::{self, Counter, TallyKey},
+    domain::{DomainEgress, DomainIngress},
+    flow_counters::{self, Counter, FlowCounterKey},
     ids::{ApnId, Domain, PathId, Slot},
     index::{Cells, Key, REGION_ROWS},
     layout::{
-        ApnEntry, Board, DownlinkEntry, Geometry, HomeEntry, MAX_APNS, MAX_PATHS, PathEntry,
+        ApnEntry, DownlinkEntry, Geometry, Globals, HomeEntry, MAX_APNS, MAX_PATHS, PathEntry,
         Tables, UplinkEntry,
     },
     link::{Egress, INGRESS_ROWS, IngressRow, LINK_ROWS, LinkEntry},
@@ -37,7 +37,7 @@ use super::{
 };
 use crate::{
     headers::udp_checksum::Scratch,
-    routing::cache::{self, Hop},
+    routing::cache::{self, CacheEntry},
 };
 
 #[map]
@@ -64,29 +64,29 @@ static RULES: Array<RuleEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 static FRAGMENTS: Array<Word64> = Array::with_max_entries(FRAGMENT_ROWS, BPF_F_MMAPABLE);
 #[map]
 static NETWORKS: LpmTrie<NetworkData, u64> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
-#[map]
-static TALLIES: HashMap<TallyKey, Counter> = HashMap::with_max_entries(1, 0);
+#[map(name = "TALLIES")]
+static FLOW_COUNTERS: HashMap<FlowCounterKey, Counter> = HashMap::with_max_entries(1, 0);
 /// The list of each context's flow counters. The next map has the length of each list.
-#[map]
-static TALLY_LISTS: HashMap<u64, TallyKey> = HashMap::with_max_entries(1, 0);
-#[map]
-static TALLY_LENGTHS: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
-#[map]
-static BOARD: Array<Board> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map(name = "TALLY_LISTS")]
+static FLOW_COUNTER_LISTS: HashMap<u64, FlowCounterKey> = HashMap::with_max_entries(1, 0);
+#[map(name = "TALLY_LENGTHS")]
+static FLOW_COUNTER_LIST_LENGTHS: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map(name = "BOARD")]
+static GLOBALS: Array<Globals> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static REGIONS: Array<Word64> = Array::with_max_entries(REGION_ROWS, BPF_F_MMAPABLE);
 #[map]
 static RANGES: Array<Ranges> = Array::with_max_entries(ranges::ROWS, BPF_F_MMAPABLE);
-#[map]
-static HOPS: PerCpuArray<Hop> = PerCpuArray::with_max_entries(cache::ROWS, 0);
+#[map(name = "HOPS")]
+static NEXT_HOPS: PerCpuArray<CacheEntry> = PerCpuArray::with_max_entries(cache::ROWS, 0);
 #[map]
 static SCRATCH: PerCpuArray<Scratch> = PerCpuArray::with_max_entries(1, 0);
 /// The APN that a tunnel or a TUN device belongs to.
-#[map]
-static INTAKES: HashMap<Intake, u32> = HashMap::with_max_entries(4 * MAX_APNS, 0);
+#[map(name = "INTAKES")]
+static DOMAIN_INGRESS: HashMap<DomainIngress, u32> = HashMap::with_max_entries(4 * MAX_APNS, 0);
 /// The egress of each APN's private domain.
-#[map]
-static OUTLETS: Array<Outlet> = Array::with_max_entries(MAX_APNS, 0);
+#[map(name = "OUTLETS")]
+static DOMAIN_EGRESS: Array<DomainEgress> = Array::with_max_entries(MAX_APNS, 0);
 #[map]
 static INGRESS: Array<IngressRow> = Array::with_max_entries(INGRESS_ROWS, BPF_F_MMAPABLE);
 /// Keyed by interface index.
@@ -118,7 +118,7 @@ static CAPTURES: RingBuf = RingBuf::with_byte_size(RING_OCTETS, 0);
 /// This CPU's row. The caller holds no other reference to it.
 #[expect(clippy::mut_from_ref, reason = "the map is only a name for the kernel's memory")]
 #[inline(always)]
-fn own_row<T>(array: &'static PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
+fn per_cpu_row<T>(array: &'static PerCpuArray<T>, index: u32) -> Option<&'static mut T> {
     // SAFETY: the types are the map's, and neither hook preempts the other or itself.
     unsafe { look_up::<T>(array, &index).as_mut() }
 }
@@ -131,21 +131,21 @@ pub fn count<H: Hook>(outcome: Outcome) {
 /// Returns whether there is such a row.
 #[inline(always)]
 pub fn count_in_row(index: u32) -> bool {
-    own_row(&COUNTERS, index).map(|counter| *counter += 1).is_some()
+    per_cpu_row(&COUNTERS, index).map(|counter| *counter += 1).is_some()
 }
 
 #[inline(always)]
-pub fn intake(key: &Intake) -> Option<ApnId> {
+pub fn domain_ingress(key: &DomainIngress) -> Option<ApnId> {
     // SAFETY: the types are the map's, and the value is copied at once.
-    unsafe { look_up::<u32>(&INTAKES, key).as_ref() }.map(|&apn| ApnId(apn as u16))
+    unsafe { look_up::<u32>(&DOMAIN_INGRESS, key).as_ref() }.map(|&apn| ApnId(apn as u16))
 }
 
 /// The egress of a private domain, or `None` for the shared domain.
 #[inline(always)]
-pub fn outlet(domain: Domain) -> Option<&'static Outlet> {
+pub fn domain_egress(domain: Domain) -> Option<&'static DomainEgress> {
     // SAFETY: the types are the map's, and its rows are never freed. Under contexts, only the
     // device changes.
-    unsafe { look_up::<Outlet>(&OUTLETS, &u32::from(domain.apn()?.0)).as_ref() }
+    unsafe { look_up::<DomainEgress>(&DOMAIN_EGRESS, &u32::from(domain.apn()?.0)).as_ref() }
 }
 
 #[inline(always)]
@@ -172,18 +172,18 @@ pub fn jump_to_program(context: *mut xdp_md) {
 }
 
 #[inline(always)]
-pub fn hop(index: u32) -> Option<&'static mut Hop> {
-    own_row(&HOPS, index)
+pub fn next_hop(index: u32) -> Option<&'static mut CacheEntry> {
+    per_cpu_row(&NEXT_HOPS, index)
 }
 
 #[inline(always)]
 pub fn scratch() -> Option<&'static mut Scratch> {
-    own_row(&SCRATCH, 0)
+    per_cpu_row(&SCRATCH, 0)
 }
 
 #[inline(always)]
 pub fn capture() -> Option<&'static mut Capture> {
-    own_row(&CAPTURE, 0)
+    per_cpu_row(&CAPTURE, 0)
 }
 
 /// Hands the header and `len` octets to the daemon, which polls. Returns whether there was room.
@@ -231,20 +231,24 @@ fn insert<K, V>(map: &'static HashMap<K, V>, key: &K, value: &V) -> bool {
 
 /// Finds a counter, or makes it.
 #[inline(always)]
-pub fn counter(key: &TallyKey) -> Option<&'static Counter> {
+pub fn counter(key: &FlowCounterKey) -> Option<&'static Counter> {
     // SAFETY: the types are the map's, and a counter goes only after its context's last packet.
-    let find = || unsafe { look_up::<Counter>(&TALLIES, key).as_ref() };
+    let find = || unsafe { look_up::<Counter>(&FLOW_COUNTERS, key).as_ref() };
     if let found @ Some(_) = find() {
         return found;
     }
-    let length = row(&TALLY_LENGTHS, key.slot)?;
+    let length = row(&FLOW_COUNTER_LIST_LENGTHS, key.slot)?;
     if length.get() >= constant(&settings().counters_per_context).into() {
         return None;
     }
     // If two CPUs race, only the one that has created the counter lists it. The list has room for
     // every counter.
-    if insert(&TALLIES, key, &Counter::default()) {
-        insert(&TALLY_LISTS, &flow_counters::place(Slot(key.slot), length.add(1) as u32), key);
+    if insert(&FLOW_COUNTERS, key, &Counter::default()) {
+        insert(
+            &FLOW_COUNTER_LISTS,
+            &flow_counters::list_key(Slot(key.slot), length.add(1) as u32),
+            key,
+        );
     }
     find()
 }
@@ -315,8 +319,8 @@ impl Tables for Maps {
     }
 
     #[inline(always)]
-    fn board(&self) -> Option<&Board> {
-        only_row(&BOARD)
+    fn board(&self) -> Option<&Globals> {
+        only_row(&GLOBALS)
     }
 
     #[inline(always)]

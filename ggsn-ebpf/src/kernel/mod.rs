@@ -1,7 +1,6 @@
 //! Access to frames, maps and helpers, in the forms that the verifier accepts.
 
 pub mod frame;
-pub mod global_functions;
 pub mod helpers;
 pub mod hook;
 pub mod maps;

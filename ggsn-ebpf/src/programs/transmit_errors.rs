@@ -11,9 +11,9 @@ use crate::kernel::maps::Maps;
 #[inline(always)]
 fn count(frames: i32) -> i32 {
     if frames > 0
-        && let Some(board) = Maps.board()
+        && let Some(globals) = Maps.globals()
     {
-        board.transmit_errors.add(frames as u64);
+        globals.transmit_errors.add(frames as u64);
     }
     0
 }

@@ -17,15 +17,16 @@ use aya_ebpf::{
     programs::TcContext,
 };
 use ggsn_common::{
-    domain::{Intake, ether_type},
+    domain::{DomainIngress, ether_type},
     ids::{Domain, Family},
     layout::Tables,
-    link::CONDUIT_MAGIC as MAGIC,
+    link::NETFILTER_VETH_MAGIC as MAGIC,
     octets::{Octets, Window},
     outcome::{Action, Outcome},
 };
 use network_types::eth::EthHdr;
 
+use super::verdict;
 use crate::{
     downlink::from_gi,
     headers::ethernet,
@@ -36,7 +37,6 @@ use crate::{
         maps::{self, Maps},
     },
     routing::cache::NextHop,
-    verdict,
 };
 
 #[inline(always)]
@@ -59,8 +59,8 @@ fn read_header(frame: &Frame<Tc>) -> Option<u32> {
 /// earlier run, with other APN numbers, may have written the frame.
 #[inline(always)]
 fn domain_of(device: u32) -> Option<Domain> {
-    let apn = maps::intake(&Intake::device(device))?;
-    Some(Domain::of(apn, maps::outlet(Domain::of(apn, true))?.device != 0))
+    let apn = maps::domain_ingress(&DomainIngress::device(device))?;
+    Some(Domain::of(apn, maps::domain_egress(Domain::of(apn, true))?.device != 0))
 }
 
 #[inline(always)]
@@ -85,7 +85,7 @@ pub fn ggsn_divert(context: TcContext) -> i32 {
 fn divert(frame: &mut Frame<Tc>) -> Option<i32> {
     // SAFETY: the context is the kernel's.
     let &__sk_buff { ifindex, ingress_ifindex, protocol, .. } = unsafe { &*frame.context() };
-    let [near, far] = Maps.board()?.conduit.each_ref().map(|end| end.get() as u32);
+    let [near, far] = Maps.globals()?.conduit.each_ref().map(|end| end.get() as u32);
     let family = [Family::V4, Family::V6]
         .into_iter()
         .find(|&family| protocol as u16 == ether_type(family).to_be())?;

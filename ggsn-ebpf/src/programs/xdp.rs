@@ -12,6 +12,7 @@ use ggsn_common::{
     overload,
 };
 
+use super::verdict::{self, Handled, Sent};
 use crate::{
     downlink::{from_domain, from_gi},
     headers::{ethernet, outer},
@@ -25,7 +26,6 @@ use crate::{
     signalling::{error_to_host, from_unknown_peer},
     trace,
     uplink::from_gn,
-    verdict::{self, Handled, Sent},
 };
 
 #[unsafe(link_section = "license")]
@@ -75,25 +75,25 @@ pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
 #[inline(always)]
 fn handle(frame: &mut Frame) -> Handled {
     let unclaimed = |frame: &Frame| {
-        Err(if frame.is_headless() { Outcome::MultiBuffer } else { Outcome::OtherTraffic })
+        Err(if frame.lacks_headers() { Outcome::MultiBuffer } else { Outcome::OtherTraffic })
     };
     // Later look-ups of the globals reuse this one.
-    Maps.board().ok_or(Outcome::OtherTraffic)?;
+    Maps.globals().ok_or(Outcome::OtherTraffic)?;
     let Some((sides, packet @ (start, family))) = ethernet::ingress(frame) else {
         return unclaimed(frame);
     };
     if sides.has(Sides::GN) && outer::is_for_gateway(frame, start, family) {
         return match from_gn::handle(frame, packet, true) {
-            Err(Outcome::OtherTraffic) if error_to_host::take(frame, packet) => {
+            Err(Outcome::OtherTraffic) if error_to_host::rewrite(frame, packet) => {
                 Err(Outcome::StrayError)
             }
             Err(Outcome::Signalling) if is_shed(frame, packet) => {
-                trace::notice_unread(frame, packet);
+                trace::capture_dropped(frame, packet);
                 Err(Outcome::Overload)
             }
             Err(Outcome::UnknownPeer) => {
                 from_unknown_peer::note(frame, packet);
-                trace::notice_unread(frame, packet);
+                trace::capture_dropped(frame, packet);
                 Err(Outcome::UnknownPeer)
             }
             handled => handled,
@@ -104,7 +104,7 @@ fn handle(frame: &mut Frame) -> Handled {
     }
     let space = (sides.domain(), family);
     let tunnelled =
-        (space == (Domain::SHARED, Family::V4)).then(|| from_domain::intake(frame, start));
+        (space == (Domain::SHARED, Family::V4)).then(|| from_domain::decapsulate(frame, start));
     let (space, start) = tunnelled.flatten().unwrap_or((space, start));
     from_gi::handle(frame, opaque(start), space).map(|link| Sent::across(link, Outcome::Downlink))
 }
@@ -116,5 +116,5 @@ fn is_shed(frame: &Frame, (start, family): (usize, Family)) -> bool {
     frame
         .at::<[u8; 2]>(start + outer::headers_len(family))
         .is_some_and(|&[_, kind]| !overload::is_urgent(kind))
-        && Maps.board().is_some_and(|board| Maps.now() < board.overloaded_until.get())
+        && Maps.globals().is_some_and(|globals| Maps.now() < globals.overloaded_until.get())
 }

@@ -5,7 +5,7 @@
 
 #![expect(unsafe_code, reason = "the helper that reads the ticks")]
 
-use ggsn_common::{layout::Tables, link::LinkId, ranges::Class};
+use ggsn_common::{layout::Tables, link::LinkId, ranges::RouteClass};
 
 use crate::kernel::{
     helpers::{JIFFIES64, call2},
@@ -28,8 +28,8 @@ pub struct NextHop {
 }
 
 #[repr(C)]
-pub struct Hop {
-    class: Class,
+pub struct CacheEntry {
+    class: RouteClass,
     tick: u64,
     next: NextHop,
 }
@@ -40,38 +40,38 @@ fn tick() -> u64 {
     unsafe { call2::<JIFFIES64>(0, 0) as u64 }
 }
 
-impl Hop {
+impl CacheEntry {
     #[inline(always)]
-    fn is_of(&self, Class([first, second, last]): Class) -> bool {
+    fn is_of(&self, RouteClass([first, second, last]): RouteClass) -> bool {
         (self.class.0[0] ^ first) | (self.class.0[1] ^ second) | (self.class.0[2] ^ last) == 0
     }
 }
 
 #[inline(always)]
-fn place(Class([first, second, last]): Class) -> Option<&'static mut Hop> {
+fn entry_for(RouteClass([first, second, last]): RouteClass) -> Option<&'static mut CacheEntry> {
     let mixed = first ^ second ^ last << 7;
-    maps::hop(((mixed ^ mixed >> 32) as u32).wrapping_mul(0x9e37_79b9) >> (32 - ROW_BITS))
+    maps::next_hop(((mixed ^ mixed >> 32) as u32).wrapping_mul(0x9e37_79b9) >> (32 - ROW_BITS))
 }
 
 /// The cached next hop of `class`, if it is valid for a packet of `len` octets.
 #[inline(always)]
-pub fn recall(class: Class, len: u16) -> Option<NextHop> {
-    let (now, hop) = (tick(), place(class)?);
-    (hop.is_of(class) && hop.tick == now && len <= hop.next.mtu).then_some(hop.next)
+pub fn get(class: RouteClass, len: u16) -> Option<NextHop> {
+    let (now, entry) = (tick(), entry_for(class)?);
+    (entry.is_of(class) && entry.tick == now && len <= entry.next.mtu).then_some(entry.next)
 }
 
 #[inline(always)]
-pub fn remember(class: Class, next: NextHop) {
-    let is_leased = || Maps.board().is_some_and(|board| Maps.now() < board.lease.get());
+pub fn insert(class: RouteClass, next: NextHop) {
+    let is_leased = || Maps.globals().is_some_and(|globals| Maps.now() < globals.lease.get());
     if class.needs_lease() && !is_leased() {
         return;
     }
-    let (now, Some(hop)) = (tick(), place(class)) else { return };
+    let (now, Some(entry)) = (tick(), entry_for(class)) else { return };
     // A different next hop for the same range may come from a new route that the daemon has not
     // seen yet, and be wrong for the rest of the range. So it is not cached until the next
     // generation.
-    let is_another = hop.next.front != next.front || hop.next.link != next.link;
-    if !(class.needs_lease() && hop.is_of(class) && is_another) {
-        *hop = Hop { class, tick: now, next };
+    let is_another = entry.next.front != next.front || entry.next.link != next.link;
+    if !(class.needs_lease() && entry.is_of(class) && is_another) {
+        *entry = CacheEntry { class, tick: now, next };
     }
 }

@@ -1,14 +1,14 @@
 //! FIB look-ups in the kernel's routing and neighbour tables, as [global
-//! functions](crate::kernel::global_functions).
+//! functions](crate::programs::global_functions).
 
 #![expect(unsafe_code, reason = "the look-up helper and its parameter block")]
 
 use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS,
-    bpf_fib_lookup as Query, xdp_md,
+    bpf_fib_lookup as FibParams, xdp_md,
 };
 use ggsn_common::{
-    domain::Intake,
+    domain::DomainIngress,
     flow::{Flow, field},
     ids::{Address, Domain, Family, Slot},
     ip::IpPacket,
@@ -17,18 +17,20 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
     prefix_lists,
-    ranges::Class,
+    ranges::RouteClass,
 };
 use network_types::ip::IpProto;
 
 use super::cache::{self, NextHop};
-use crate::kernel::{
-    frame::Frame,
-    global_functions::{pack, span, unpack},
-    helpers::{FIB_LOOKUP, call4},
-    hook::{Hook, Xdp, routine},
-    maps::{self, Maps},
-    settings::user_address,
+use crate::{
+    kernel::{
+        frame::Frame,
+        helpers::{FIB_LOOKUP, call4},
+        hook::{Hook, Xdp, global_function},
+        maps::{self, Maps},
+        settings::user_address,
+    },
+    programs::global_functions::{pack, span, unpack},
 };
 
 const AF_INET: u8 = 2;
@@ -36,24 +38,24 @@ const AF_INET6: u8 = 10;
 /// Routing rules see the packets that a host sends itself as coming in on its loopback device.
 const LOOPBACK_IFINDEX: u32 = 1;
 /// The class of a look-up whose result is not cached.
-const NO_CLASS: Class = Class([0; 3]);
+const NO_CLASS: RouteClass = RouteClass([0; 3]);
 
 /// The argument of a global function that finds a next hop: the class to cache the result under,
 /// and room for the result.
 #[repr(C)]
-struct Inquiry(Class, NextHop);
+struct RouteRequest(RouteClass, NextHop);
 
-impl Inquiry {
+impl RouteRequest {
     #[inline(always)]
-    fn make(class: Class, ask: impl FnOnce(*mut Self) -> i32) -> Result<NextHop, Outcome> {
+    fn run(class: RouteClass, call: impl FnOnce(*mut Self) -> i32) -> Result<NextHop, Outcome> {
         use Outcome::{NoNeighbour, NotRouted, OtherInterface, ToBackbone, TooBig};
-        let mut inquiry = Self(class, NextHop::default());
-        unpack(ask(&mut inquiry), [NoNeighbour, OtherInterface, ToBackbone, TooBig], NotRouted)
-            .map(|_| inquiry.1)
+        let mut request = Self(class, NextHop::default());
+        unpack(call(&mut request), [NoNeighbour, OtherInterface, ToBackbone, TooBig], NotRouted)
+            .map(|_| request.1)
     }
 
     #[inline(always)]
-    fn answer(this: *mut Self, find: impl FnOnce(Class) -> Result<NextHop, Outcome>) -> i32 {
+    fn fill(this: *mut Self, find: impl FnOnce(RouteClass) -> Result<NextHop, Outcome>) -> i32 {
         // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
         let Some(Self(class, next)) = (unsafe { this.as_mut() }) else {
             return pack(Err(Outcome::NotRouted));
@@ -61,7 +63,7 @@ impl Inquiry {
         pack(find(*class).map(|found| {
             *next = found;
             if class.0[2] != NO_CLASS.0[2] {
-                cache::remember(*class, found);
+                cache::insert(*class, found);
             }
             0
         }))
@@ -73,19 +75,19 @@ impl Inquiry {
 #[inline(always)]
 pub fn of_packet(
     frame: &Frame,
-    class: Option<Class>,
+    class: Option<RouteClass>,
     start: usize,
     slot: Slot,
 ) -> Result<NextHop, Outcome> {
-    Inquiry::make(class.unwrap_or(NO_CLASS), |inquiry| {
-        ggsn_route_packet(frame.context(), inquiry, start as u32, slot.0)
+    RouteRequest::run(class.unwrap_or(NO_CLASS), |request| {
+        ggsn_route_packet(frame.context(), request, start as u32, slot.0)
     })
 }
 
 /// The next hop toward the peer that `class` names.
 #[inline(always)]
-pub fn of_peer(frame: &Frame<impl Hook>, class: Class, len: u16) -> Result<NextHop, Outcome> {
-    Inquiry::make(class, |inquiry| route_peer(frame, inquiry, len.into()))
+pub fn of_peer(frame: &Frame<impl Hook>, class: RouteClass, len: u16) -> Result<NextHop, Outcome> {
+    RouteRequest::run(class, |request| route_peer(frame, request, len.into()))
 }
 
 /// Adds the link to the kernel's answer for a packet of `len` octets.
@@ -110,12 +112,12 @@ fn egress(out: u32, side: Sides) -> Option<Egress> {
 #[inline(never)]
 extern "C" fn ggsn_route_packet(
     context: *mut xdp_md,
-    inquiry: *mut Inquiry,
+    request: *mut RouteRequest,
     start: u32,
     slot: u32,
 ) -> i32 {
     let (frame, span @ Span { start, .. }) = (Frame::<Xdp>::enter(context), span(start, u32::MAX));
-    Inquiry::answer(inquiry, |_| {
+    RouteRequest::fill(request, |_| {
         let sender = &Maps.uplink(Slot(slot)).ok_or(Outcome::NotRouted)?.identity;
         let ifindex = Maps.apn(sender.apn()).ok_or(Outcome::NotRouted)?.rules().ifindex;
         let ip = IpPacket::parse(&frame, span)?;
@@ -124,8 +126,8 @@ extern "C" fn ggsn_route_packet(
         // No fragment has ports, as in the kernel's flow dissector.
         let has_ports = flow.fields & field::HAS_PORTS != 0 && flow.fragment == 0;
         let ports = if has_ports { flow.ports } else { [0; 2] };
-        let mut question = Question::new(ip.family, [flow.remote, flow.local], ports, flow.fields);
-        let (out, next) = question.ask(&frame, ip.len, ifindex)?;
+        let mut params = FibLookup::new(ip.family, [flow.remote, flow.local], ports, flow.fields);
+        let (out, next) = params.look_up(&frame, ip.len, ifindex)?;
         let link = maps::egress(out);
         let is_by_gn = link.is_some_and(|link| link.sides == Sides::GN);
         if is_by_gn || prefix_lists::is_backbone(&Maps, sender, ip.family, flow.local) {
@@ -137,14 +139,21 @@ extern "C" fn ggsn_route_packet(
             let link = link.filter(|link| link.sides.has(Sides::GI));
             return by_link(link, next, ip.len).map(|next| NextHop { mtu: 0, ..next });
         }
-        match maps::outlet(sender.domain()) {
+        match maps::domain_egress(sender.domain()) {
             None if sender.domain() == Domain::SHARED => {
                 by_link(link.filter(|link| link.sides.has(Sides::GI)), next, ip.len)
             }
-            Some(outlet) if out == outlet.device => match outlet.way.overhead() {
-                0 => by_link(link, next, ip.len),
-                _ => of_tunnel(&frame, &mut question, &outlet.way, (ip.family, ip.tos, ip.len)),
-            },
+            Some(domain_egress) if out == domain_egress.device => {
+                match domain_egress.way.overhead() {
+                    0 => by_link(link, next, ip.len),
+                    _ => of_tunnel(
+                        &frame,
+                        &mut params,
+                        &domain_egress.way,
+                        (ip.family, ip.tos, ip.len),
+                    ),
+                }
+            }
             _ => Err(Outcome::OtherInterface),
         }
     })
@@ -154,58 +163,58 @@ extern "C" fn ggsn_route_packet(
 #[inline(always)]
 pub fn of_home_agent(
     frame: &Frame,
-    way: &Intake,
+    tunnel: &DomainIngress,
     (tos, len): (u8, u16),
 ) -> Result<NextHop, Outcome> {
-    let [_, far] = way.ends().ok_or(Outcome::NotRouted)?.map(Address::v4_word);
+    let [_, far] = tunnel.ends().ok_or(Outcome::NotRouted)?.map(Address::v4_word);
     // No peer has port 0, so this class cannot collide with a peer's.
-    let class = Class::of_peer((Family::V4, far), [0; 2], tos);
-    if let Some(next) = cache::recall(class, len) {
+    let class = RouteClass::of_peer((Family::V4, far), [0; 2], tos);
+    if let Some(next) = cache::get(class, len) {
         return Ok(next);
     }
-    let mut question = Question::new(Family::V4, [far; 2], [0; 2], 0);
-    of_tunnel(frame, &mut question, way, (Family::V4, tos, len))
-        .inspect(|&next| cache::remember(class, next))
+    let mut params = FibLookup::new(Family::V4, [far; 2], [0; 2], 0);
+    of_tunnel(frame, &mut params, tunnel, (Family::V4, tos, len))
+        .inspect(|&next| cache::insert(class, next))
 }
 
 /// The next hop on Gi of a tunnel around a packet. `params` is overwritten; reusing it saves stack.
 #[inline(always)]
 fn of_tunnel(
     frame: &Frame,
-    question: &mut Question,
-    way: &Intake,
+    params: &mut FibLookup,
+    tunnel: &DomainIngress,
     (family, tos, len): (Family, u8, u16),
 ) -> Result<NextHop, Outcome> {
-    let (ends, overhead) = (way.ends().ok_or(Outcome::NotRouted)?, way.overhead() as u16);
-    let fields = u64::from(way.protocol(family)) << field::PROTOCOL_SHIFT
+    let (ends, overhead) = (tunnel.ends().ok_or(Outcome::NotRouted)?, tunnel.overhead() as u16);
+    let fields = u64::from(tunnel.protocol(family)) << field::PROTOCOL_SHIFT
         | u64::from(tos) << field::TOS_SHIFT;
-    *question = Question::new(Family::V4, ends.map(Address::v4_word), [0; 2], fields);
+    *params = FibLookup::new(Family::V4, ends.map(Address::v4_word), [0; 2], fields);
     let len = len.saturating_add(overhead);
-    let (out, next) = question.ask(frame, len, LOOPBACK_IFINDEX)?;
+    let (out, next) = params.look_up(frame, len, LOOPBACK_IFINDEX)?;
     let next = by_link(egress(out, Sides::GI), next, len)?;
     Ok(NextHop { mtu: next.mtu.saturating_sub(overhead), ..next })
 }
 
-routine! {
-    fn route_peer[ggsn_route_peer, ggsn_tc_route_peer](frame, inquiry: *mut Inquiry, len: u32) -> i32 {
-        Inquiry::answer(inquiry, |class| {
+global_function! {
+    fn route_peer[ggsn_route_peer, ggsn_tc_route_peer](frame, request: *mut RouteRequest, len: u32) -> i32 {
+        RouteRequest::fill(request, |class| {
             let ((family, peer), ports, tos) = class.peer();
             // IPv6 multipath hashes either the ports or the flow label, so the label is derived
             // from the ports.
             let fields = (IpProto::Udp as u64) << field::PROTOCOL_SHIFT
                 | u64::from(tos) << field::TOS_SHIFT
                 | u64::from(ports[0] ^ ports[1]);
-            let mut question = Question::new(family, [user_address(family), peer], ports, fields);
-            let (out, next) = question.ask(frame, len as u16, LOOPBACK_IFINDEX)?;
+            let mut params = FibLookup::new(family, [user_address(family), peer], ports, fields);
+            let (out, next) = params.look_up(frame, len as u16, LOOPBACK_IFINDEX)?;
             by_link(egress(out, Sides::GN), next, len as u16)
         })
     }
 }
 
 #[repr(align(8))]
-struct Question(Query);
+struct FibLookup(FibParams);
 
-impl Question {
+impl FibLookup {
     /// `fields` are those of a [`Flow`].
     #[inline(always)]
     fn new(
@@ -215,31 +224,31 @@ impl Question {
         fields: u64,
     ) -> Self {
         // SAFETY: the block is made of integers.
-        let mut query: Query = unsafe { core::mem::zeroed() };
+        let mut params: FibParams = unsafe { core::mem::zeroed() };
         // SAFETY: the sizes are equal, and every bit pattern is valid.
         let words = |address| unsafe { core::mem::transmute::<Address, [u32; 4]>(address) };
         // An IPv4 address is the first word of either union.
-        query.__bindgen_anon_3.ipv6_src = words(source);
-        query.__bindgen_anon_4.ipv6_dst = words(destination);
-        (query.sport, query.dport) = (ports[0].to_be(), ports[1].to_be());
-        query.l4_protocol = (fields >> field::PROTOCOL_SHIFT) as u8;
+        params.__bindgen_anon_3.ipv6_src = words(source);
+        params.__bindgen_anon_4.ipv6_dst = words(destination);
+        (params.sport, params.dport) = (ports[0].to_be(), ports[1].to_be());
+        params.l4_protocol = (fields >> field::PROTOCOL_SHIFT) as u8;
         match family {
             Family::V4 => {
-                (query.family, query.__bindgen_anon_2.tos) =
+                (params.family, params.__bindgen_anon_2.tos) =
                     (AF_INET, (fields >> field::TOS_SHIFT) as u8)
             }
             Family::V6 => {
-                (query.family, query.__bindgen_anon_2.flowinfo) =
+                (params.family, params.__bindgen_anon_2.flowinfo) =
                     (AF_INET6, (fields as u32).to_be())
             }
         }
-        Self(query)
+        Self(params)
     }
 
     /// Runs `bpf_fib_lookup`. Returns the egress interface, and the next hop if its link address is
     /// known.
     #[inline(always)]
-    fn ask(
+    fn look_up(
         &mut self,
         frame: &Frame<impl Hook>,
         len: u16,
@@ -247,9 +256,9 @@ impl Question {
     ) -> Result<(u32, Option<NextHop>), Outcome> {
         self.0.__bindgen_anon_1.tot_len = len;
         self.0.ifindex = ifindex;
-        let (context, query) = (frame.context::<()>() as usize, &raw mut self.0 as usize);
+        let (context, params) = (frame.context::<()>() as usize, &raw mut self.0 as usize);
         // SAFETY: the context is the kernel's, and the block has the size given.
-        match unsafe { call4::<FIB_LOOKUP>(context, query, size_of::<Query>(), 0) } as u32 {
+        match unsafe { call4::<FIB_LOOKUP>(context, params, size_of::<FibParams>(), 0) } as u32 {
             BPF_FIB_LKUP_RET_SUCCESS => {}
             BPF_FIB_LKUP_RET_NO_NEIGH => return Ok((self.0.ifindex, None)),
             BPF_FIB_LKUP_RET_FRAG_NEEDED => return Err(Outcome::TooBig),

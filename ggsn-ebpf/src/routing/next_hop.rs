@@ -2,7 +2,7 @@
 
 use core::hint::cold_path;
 
-use ggsn_common::{ids::Slot, ip::IpPacket, layout::Tables, outcome::Outcome, ranges::Class};
+use ggsn_common::{ids::Slot, ip::IpPacket, layout::Tables, outcome::Outcome, ranges::RouteClass};
 
 use super::{
     cache::{self, NextHop},
@@ -15,7 +15,7 @@ use crate::{
 
 /// Decrements the TTL. Fails if the packet is one that only the kernel can route.
 #[inline(always)]
-pub fn one_hop_on(ip: IpPacket) -> Result<IpPacket, Outcome> {
+pub fn decrement_ttl(ip: IpPacket) -> Result<IpPacket, Outcome> {
     if ip.has_options() {
         return Err(Outcome::IpOptions);
     }
@@ -35,9 +35,13 @@ pub fn of_packet(
     (ifindex, slot): (u32, Slot),
 ) -> Result<NextHop, Outcome> {
     let destination = || ip.addresses(frame, start).ok().map(|[_, destination]| destination);
-    let class =
-        Class::of(&Maps, (ifindex, ip.tos), (ip.family, [ip.source, ip.destination]), destination);
-    match class.and_then(|class| cache::recall(class, ip.len)) {
+    let class = RouteClass::of(
+        &Maps,
+        (ifindex, ip.tos),
+        (ip.family, [ip.source, ip.destination]),
+        destination,
+    );
+    match class.and_then(|class| cache::get(class, ip.len)) {
         Some(next) => Ok(next),
         None => {
             cold_path();
@@ -53,13 +57,13 @@ const FLOW_GROUPS: u16 = 64;
 #[inline(always)]
 pub fn of_peer(frame: &Frame<impl Hook>, headers: &Headers) -> Result<NextHop, Outcome> {
     let &Headers { family, peer, port, source_port, tos, len, .. } = headers;
-    let is_by_flow = || Maps.board().is_some_and(|board| board.has_multipath.get() != 0);
+    let is_by_flow = || Maps.globals().is_some_and(|globals| globals.has_multipath.get() != 0);
     let from = match source_port != port && is_by_flow() {
         true => FIRST_SOURCE_PORT | (source_port % FLOW_GROUPS),
         false => port,
     };
-    let class = Class::of_peer((family, peer), [from, port], tos);
-    match cache::recall(class, len) {
+    let class = RouteClass::of_peer((family, peer), [from, port], tos);
+    match cache::get(class, len) {
         Some(next) => Ok(next),
         None => {
             cold_path();

@@ -25,7 +25,7 @@ const ICMPV6: u8 = IpProto::Ipv6Icmp as u8;
 /// Rewrites the packet at `start`, which is for the gateway, if it is such an error. Returns
 /// whether it was.
 #[inline(always)]
-pub fn take(frame: &mut Frame, (start, family): (usize, Family)) -> bool {
+pub fn rewrite(frame: &mut Frame, (start, family): (usize, Family)) -> bool {
     if constant(&settings().varies_source_port) == 0 {
         return false;
     }

@@ -8,9 +8,8 @@ use network_types::udp::UdpHdr;
 
 use crate::{
     headers::outer,
-    kernel::{
-        frame::Frame, global_functions, helpers::define_scratch_registers, hook::Xdp, maps::Maps,
-    },
+    kernel::{frame::Frame, helpers::define_scratch_registers, hook::Xdp, maps::Maps},
+    programs::global_functions,
 };
 
 /// Records a sample of the packet at `start`, which is UDP for a GTP port.

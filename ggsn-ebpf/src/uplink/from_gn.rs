@@ -3,15 +3,15 @@
 use core::hint::cold_path;
 
 use ggsn_common::{
-    capture::Part,
-    flow_counters::Way,
+    capture::Role,
+    flow_counters::Direction,
     gpdu::{self, Tunnel},
     ids::{Domain, Family},
     ip::IpPacket,
     layout::{ApnRules, Tables},
     octets::Span,
     outcome::Outcome,
-    rules::{self, FromMobile, Onward},
+    rules::{self, FromMobile, UplinkTarget},
 };
 
 use super::{to_domain, to_home_agent};
@@ -20,14 +20,16 @@ use crate::{
     headers::{ethernet, outer},
     kernel::{
         frame::Frame,
-        global_functions,
         helpers::opaque,
         maps::Maps,
         settings::{constant, settings},
     },
+    programs::{
+        global_functions,
+        verdict::{Handled, Sent},
+    },
     routing::next_hop,
     trace,
-    verdict::{Handled, Sent},
 };
 
 /// Handles a frame from Gn that is for the gateway. `packet` is the offset and the IP version of
@@ -41,7 +43,7 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
     }
     let context @ (_, entry) = rules::by_tunnel(&Maps, tunnel)?;
     if entry.is_traced() {
-        trace::notice(frame, Part::Sender, entry.identity.tid());
+        trace::capture_frame(frame, Role::Sender, entry.identity.tid());
     }
     if entry.is_ordered() {
         return Err(Outcome::Reordering);
@@ -58,7 +60,7 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
     {
         return Err(Outcome::Dhcp);
     }
-    let Onward { apn, mobile } = match from.screen(&Maps, frame, datagram.tos) {
+    let UplinkTarget { apn, mobile } = match from.screen(&Maps, frame, datagram.tos) {
         // The daemon knows who the subscriber is, and writes the security log.
         Err(Outcome::SpoofedSource) if entry.report_is_due(&Maps) => {
             return Err(Outcome::SpoofReported);
@@ -66,9 +68,9 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
         screened => screened?,
     };
     if let Some(to) = mobile.filter(|to| to.state.is_traced()) {
-        trace::notice(frame, Part::Neighbour, to.entry.identity.tid());
+        trace::capture_frame(frame, Role::Neighbour, to.entry.identity.tid());
     }
-    let mut ip = next_hop::one_hop_on(from.ip)?;
+    let mut ip = next_hop::decrement_ttl(from.ip)?;
     let (sent, inner) = match mobile {
         None => {
             let (sent, inner) = match entry.is_reversed(ip.family) {
@@ -81,12 +83,12 @@ pub fn handle(frame: &mut Frame, packet: (usize, Family), may_move: bool) -> Han
         }
         Some(to) => {
             cold_path();
-            let (link, inner) = to_gn::enter(frame, (from.start, &ip), &to, Some(&from))?;
+            let (link, inner) = to_gn::send(frame, (from.start, &ip), &to, Some(&from))?;
             (Sent::by(link.row(), Outcome::MobileToMobile), inner)
         }
     };
     entry.meter.count(ip.len);
-    global_functions::tally(frame, inner, (from.slot, Way::Uplink), &ip);
+    global_functions::count_flow(frame, inner, (from.slot, Direction::Uplink), &ip);
     Ok(sent)
 }
 
@@ -121,7 +123,7 @@ fn leave(
 #[inline(always)]
 fn cpu_of(tunnel: Tunnel) -> Option<u32> {
     let count = constant(&settings().cpu_count);
-    if count == 0 || Maps.board()?.may_spread.get() == 0 {
+    if count == 0 || Maps.globals()?.may_spread.get() == 0 {
         return None;
     }
     settings().cpus.get(tunnel.share(count) as usize).map(constant)

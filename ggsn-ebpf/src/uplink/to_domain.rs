@@ -7,7 +7,7 @@ use ggsn_common::{
     ids::{Family, Slot},
     ip::IpPacket,
     layout::{Tables, UplinkEntry},
-    link::CONDUIT_ROW,
+    link::NETFILTER_VETH_ROW,
     outcome::Outcome,
 };
 use network_types::eth::EthHdr;
@@ -15,14 +15,16 @@ use network_types::eth::EthHdr;
 use crate::{
     headers::ethernet,
     kernel::{
-        frame::{CUT_SHORT, Frame},
-        global_functions::{family, pack, unpack},
+        frame::{Frame, TRUNCATED},
         hook::Xdp,
         maps::{self, Maps},
     },
-    programs::via_netfilter,
+    programs::{
+        global_functions::{family, pack, unpack},
+        verdict::Sent,
+        via_netfilter,
+    },
     routing::cache::NextHop,
-    verdict::Sent,
 };
 
 /// Gives the user's packet at `start` the headers for its domain, or for netfilter. Also returns
@@ -36,7 +38,7 @@ pub fn leave(
 ) -> Result<(Sent, usize), Outcome> {
     let packet = u32::from(ip.len) << 16 | u32::from(ip.tos) << 8 | ip.family as u32;
     let packed = ggsn_leave(frame.context(), &next, slot.0, start as u32, packet);
-    let left = unpack(packed, [Outcome::KernelEgress, Outcome::NoHeadroom], CUT_SHORT)?;
+    let left = unpack(packed, [Outcome::KernelEgress, Outcome::NoHeadroom], TRUNCATED)?;
     Ok((Sent::by(left >> 16, Outcome::Uplink), usize::from(left as u8)))
 }
 
@@ -51,7 +53,7 @@ extern "C" fn ggsn_leave(
 ) -> i32 {
     let mut frame = Frame::<Xdp>::enter(context);
     // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
-    let Some(&next) = (unsafe { next.as_ref() }) else { return pack(Err(CUT_SHORT)) };
+    let Some(&next) = (unsafe { next.as_ref() }) else { return pack(Err(TRUNCATED)) };
     let packet = (family(packet), (packet >> 8) as u8, (packet >> 16) as u16);
     pack(rewrite(&mut frame, (Slot(slot), next), start, packet))
 }
@@ -63,22 +65,28 @@ fn rewrite(
     start: u32,
     packet @ (family, _, len): (Family, u8, u16),
 ) -> Result<u32, Outcome> {
-    let entry = Maps.uplink(slot).ok_or(CUT_SHORT)?;
-    let rules = Maps.apn(entry.identity.apn()).ok_or(CUT_SHORT)?.rules();
+    let entry = Maps.uplink(slot).ok_or(TRUNCATED)?;
+    let rules = Maps.apn(entry.identity.apn()).ok_or(TRUNCATED)?.rules();
     if rules.kernel_egress {
-        Maps.board().filter(|board| board.has_conduit.get() != 0).ok_or(Outcome::KernelEgress)?;
+        Maps.globals()
+            .filter(|globals| globals.has_conduit.get() != 0)
+            .ok_or(Outcome::KernelEgress)?;
         frame.resize(start as i32 - EthHdr::LEN as i32, EthHdr::LEN + usize::from(len))?;
         via_netfilter::write_header(frame, rules.ifindex, family)?;
-        return Ok(CONDUIT_ROW << 16 | EthHdr::LEN as u32);
+        return Ok(NETFILTER_VETH_ROW << 16 | EthHdr::LEN as u32);
     }
     // A reload may have changed the egress just now.
-    let outlet = maps::outlet(entry.identity.domain()).ok_or(Outcome::KernelEgress)?;
-    let (outer, overhead) = (next.link.header_len(), outlet.way.overhead());
+    let domain_egress =
+        maps::domain_egress(entry.identity.domain()).ok_or(Outcome::KernelEgress)?;
+    let (outer, overhead) = (next.link.header_len(), domain_egress.way.overhead());
     let inner = outer + overhead;
     frame.resize(start as i32 - inner as i32, ethernet::padded(next, inner + usize::from(len)))?;
     ethernet::write_header(frame, next, if overhead == 0 { family } else { Family::V4 })?;
     if overhead != 0 {
-        outlet.way.write(frame, outer, packet, identification(slot, entry)).ok_or(CUT_SHORT)?;
+        domain_egress
+            .way
+            .write(frame, outer, packet, identification(slot, entry))
+            .ok_or(TRUNCATED)?;
     }
     Ok(next.link.row() << 16 | inner as u32)
 }

@@ -15,13 +15,15 @@ use super::to_domain;
 use crate::{
     headers::ethernet,
     kernel::{
-        frame::{CUT_SHORT, Frame},
-        global_functions::{pack, unpack},
+        frame::{Frame, TRUNCATED},
         hook::Xdp,
         maps::Maps,
     },
+    programs::{
+        global_functions::{pack, unpack},
+        verdict::Sent,
+    },
     routing::fib,
-    verdict::Sent,
 };
 
 /// Puts the user's packet at `start` into its reverse tunnel. Also returns where it then starts.
@@ -52,14 +54,15 @@ fn reverse(
     start: u32,
     (tos, len): (u8, u16),
 ) -> Result<u32, Outcome> {
-    let (way, entry) =
-        (Maps.home(slot).ok_or(CUT_SHORT)?.tunnel(), Maps.uplink(slot).ok_or(CUT_SHORT)?);
-    let next = fib::of_home_agent(frame, &way, (tos, len))?;
+    let (tunnel, entry) =
+        (Maps.home(slot).ok_or(TRUNCATED)?.tunnel(), Maps.uplink(slot).ok_or(TRUNCATED)?);
+    let next = fib::of_home_agent(frame, &tunnel, (tos, len))?;
     let outer = next.link.header_len();
     let inner = outer + Ipv4Hdr::LEN;
     frame.resize(start as i32 - inner as i32, ethernet::padded(next, inner + usize::from(len)))?;
     ethernet::write_header(frame, next, Family::V4)?;
-    way.write(frame, outer, (Family::V4, tos, len), to_domain::identification(slot, entry))
-        .ok_or(CUT_SHORT)?;
+    tunnel
+        .write(frame, outer, (Family::V4, tos, len), to_domain::identification(slot, entry))
+        .ok_or(TRUNCATED)?;
     Ok(next.link.row() << 16 | inner as u32)
 }

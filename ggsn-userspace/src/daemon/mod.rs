@@ -170,7 +170,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let reloader = Reloader { api: api.clone(), host: host.clone(), core: changer, file, running };
 
     let mut tasks = JoinSet::new();
-    dataplane.slow_path.stand_in_for_echoes(restart_counter);
+    dataplane.slow_path.start_answering_echoes(restart_counter);
     dataplane.spawn(&mut tasks)?;
     let inputs = Inputs { datagrams, user_events, radius, diameter, servers, inspections };
     // The core waits for the disk. On one of the runtime's threads, that could leave all sockets unwatched.

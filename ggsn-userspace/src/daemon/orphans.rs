@@ -18,7 +18,7 @@ use super::{
 use crate::{
     aaa::Volumes,
     charging::{Account, Accountant},
-    dataplane::Leftovers,
+    dataplane::PreviousMaps,
     gateway::ReleaseReason,
     store::Database,
 };
@@ -63,8 +63,8 @@ fn page(database: &Database, after: &mut ChargingId) -> Result<Option<Vec<Accoun
     }))
 }
 
-fn counted(leftovers: &Leftovers, account: &Account) -> Option<Volumes> {
-    leftovers.volumes(Teid(account.teid?), account.attrs.imsi.tid(account.attrs.nsapi))
+fn counted(previous_maps: &PreviousMaps, account: &Account) -> Option<Volumes> {
+    previous_maps.volumes(Teid(account.teid?), account.attrs.imsi.tid(account.attrs.nsapi))
 }
 
 /// Runs `remove`, which may remove the maps in `pin_dir`, and keeps what they have counted. That is
@@ -74,22 +74,26 @@ pub async fn with_volumes_saved<T>(
     pin_dir: &Path,
     remove: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    let leftovers = Leftovers::open(pin_dir);
+    let previous_maps = PreviousMaps::open(pin_dir);
     let path = database.path.display().to_string();
-    catch_up(database, &leftovers, true).with_context(|| {
+    catch_up(database, &previous_maps, true).with_context(|| {
         format!("the maps are left as they are: cannot save their volumes in {path}")
     })?;
     let removed = remove.await;
     tokio::time::sleep(GRACE).await;
-    catch_up(database, &leftovers, false).with_context(|| format!("cannot write {path}"))?;
+    catch_up(database, &previous_maps, false).with_context(|| format!("cannot write {path}"))?;
     removed
 }
 
-pub fn catch_up(database: &mut Database, leftovers: &Leftovers, idle_too: bool) -> Result<()> {
+pub fn catch_up(
+    database: &mut Database,
+    previous_maps: &PreviousMaps,
+    idle_too: bool,
+) -> Result<()> {
     let (time, mut after) = (wall_time(), ChargingId(0));
     while let Some(accounts) = page(database, &mut after)? {
         for mut account in accounts {
-            let volumes = counted(leftovers, &account);
+            let volumes = counted(previous_maps, &account);
             if let Some(volumes) =
                 volumes.filter(|&volumes| idle_too || volumes != account.reading.volumes)
             {
@@ -116,7 +120,11 @@ pub fn stored<'a>(
 }
 
 /// Gives each its Stop and its last record.
-pub fn close(billing: &mut Billing, leftovers: &Leftovers, orphans: Vec<Account>) -> Result<()> {
+pub fn close(
+    billing: &mut Billing,
+    previous_maps: &PreviousMaps,
+    orphans: Vec<Account>,
+) -> Result<()> {
     let session = |Account { attrs, .. }: &Account| {
         (
             attrs.imsi,
@@ -131,7 +139,7 @@ pub fn close(billing: &mut Billing, leftovers: &Leftovers, orphans: Vec<Account>
 
     let (time, mut closed, mut kept) = (wall_time(), 0, 0);
     for mut account in orphans {
-        if let Some(volumes) = counted(leftovers, &account) {
+        if let Some(volumes) = counted(previous_maps, &account) {
             account.catch_up(time, volumes);
         }
         let is_last = last_of_session.get(&session(&account)) == Some(&account.attrs.charging_id);

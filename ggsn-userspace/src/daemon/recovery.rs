@@ -18,7 +18,7 @@ use super::{billing::wall_time, orphans};
 use crate::{
     aaa::{Authority, DiameterSession, SessionAttributes},
     charging::Account,
-    dataplane::Leftovers,
+    dataplane::PreviousMaps,
     gateway::{Assigned, ReleaseReason},
     store::{CdrWriter, Database},
 };
@@ -39,9 +39,11 @@ pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
     }
     read?;
 
-    let (leftovers, mut last, mut found) =
-        (Leftovers::open(&config.pin_dir), database.reserved_charging_ids()?, 0);
-    for (teid, tid, apn, addresses) in leftovers.live().filter(|(teid, ..)| known.insert(teid.0)) {
+    let (previous_maps, mut last, mut found) =
+        (PreviousMaps::open(&config.pin_dir), database.reserved_charging_ids()?, 0);
+    for (teid, tid, apn, addresses) in
+        previous_maps.live().filter(|(teid, ..)| known.insert(teid.0))
+    {
         found += 1;
         last = ChargingId(last.0.checked_add(1).unwrap_or(1));
         let Some((apn, attrs)) = attrs(config, (tid, last), apn, addresses) else { continue };

@@ -16,7 +16,7 @@ use tracing::{info, warn};
 
 use super::{core::Core, net::server_sockets, service, warn_if_peers_unrestricted};
 use crate::{
-    dataplane::{Groundwork, Host, Interfaces, Obsolete},
+    dataplane::{Host, Interfaces, ObsoleteDevices, PreparedReload},
     gateway::Usage,
     manage::{
         api::{Api, ReloadRequest},
@@ -29,13 +29,13 @@ use crate::{
 const CLEANUP_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The config that now runs, and what is left to clear away of the old one.
-type Changed = (Arc<Config>, Obsolete);
+type Changed = (Arc<Config>, ObsoleteDevices);
 
 /// A request to the core to run with `file`.
 pub struct Change {
     file: Arc<Config>,
-    ahead: Groundwork,
-    result: oneshot::Sender<(Result<Changed>, Groundwork)>,
+    ahead: PreparedReload,
+    result: oneshot::Sender<(Result<Changed>, PreparedReload)>,
 }
 
 /// What the reloader asks of the core.
@@ -86,7 +86,7 @@ impl Core {
                     .map_err(|all| anyhow!(all.join(". ")))?,
             );
             if config == old {
-                return Ok((old, Obsolete::default()));
+                return Ok((old, ObsoleteDevices::default()));
             }
             let prepared = self.billing.prepare(&config)?;
             self.servers.open_all(&config)?;
@@ -128,7 +128,7 @@ impl Reloader {
                 },
                 _ = hangups.recv() => drop(self.reload().await),
                 () = tokio::time::sleep(CLEANUP_INTERVAL), if self.running.has_remnants() => {
-                    let tidied = self.tidy().await;
+                    let tidied = self.finish_reload().await;
                     if let (Err(why), false) = (&tidied, std::mem::replace(&mut has_warned, tidied.is_err())) {
                         warn!("cannot yet remove what the last reload has retired: {why:#}");
                     }
@@ -137,7 +137,7 @@ impl Reloader {
         }
     }
 
-    async fn tidy(&mut self) -> Result<()> {
+    async fn finish_reload(&mut self) -> Result<()> {
         match self.plan(&self.file).await?.config.map_err(|all| anyhow!(all.join(". ")))? {
             next if next == *self.running => Ok(()),
             next => self.apply(self.file.clone(), &next).await,
@@ -264,7 +264,7 @@ impl Reloader {
     /// `planned` is what the config was to be a moment ago. Its new APNs have their final numbers.
     async fn apply(&mut self, file: Arc<Config>, planned: &Config) -> Result<()> {
         let ((result, changed), ahead) =
-            (oneshot::channel(), self.api.dataplane.lay_groundwork(planned).await?);
+            (oneshot::channel(), self.api.dataplane.prepare_reload(planned).await?);
         let _ = self
             .core
             .send(ReloadCommand::Change(Change { file: file.clone(), ahead, result }.into()))
@@ -272,9 +272,9 @@ impl Reloader {
         let (changed, ahead) = changed.await.ok().context("the gateway is stopping")?;
         let (running, obsolete) = match changed {
             Ok((running, obsolete)) => (Ok(running), obsolete),
-            Err(why) => (Err(why), Obsolete::default()),
+            Err(why) => (Err(why), ObsoleteDevices::default()),
         };
-        self.api.dataplane.tidy(ahead, obsolete).await;
+        self.api.dataplane.finish_reload(ahead, obsolete).await;
         let running = running?;
         for (_, apn) in self.running.numbered_apns().filter(|&(id, apn)| {
             apn.standing == Standing::Retiring && running.apn(id).standing == Standing::Vacant

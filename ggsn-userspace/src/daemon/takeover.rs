@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     charging::{Account, RecoveredAccounts},
-    dataplane::{ContextTables, Dataplane, Interfaces, Leftovers, Mode, conntrack},
+    dataplane::{ContextTables, Dataplane, Interfaces, Mode, PreviousMaps, conntrack},
     gateway::{Action, Gateway},
     store::Startup,
 };
@@ -96,21 +96,21 @@ pub async fn take_over(
     })?;
     debug!(orphans = orphans.len(), "the sessions and the accounts are restored");
 
-    let leftovers = Leftovers::open(&config.pin_dir);
+    let previous_maps = PreviousMaps::open(&config.pin_dir);
     // Contexts are to keep their routes if the start fails. With none, it is to leave no program.
     if !is_warm {
         dataplane.set_routes(config, &networks).await?;
     }
-    leftovers.prepare(&tables, |slot| billing.accountant.last_read(slot));
+    previous_maps.prepare(&tables, |slot| billing.accountant.last_read(slot));
     dataplane.take_over(config, interfaces).await?;
     // Also for those that only XDP has a use for.
     dataplane.set_routes(config, &networks).await?;
-    if !leftovers.is_empty() {
+    if !previous_maps.is_empty() {
         tokio::time::sleep(GRACE).await;
-        leftovers.finish(&tables, |slot| billing.accountant.last_read(slot));
+        previous_maps.finish(&tables, |slot| billing.accountant.last_read(slot));
         if dataplane.mode() == Mode::Userspace {
             // No pinned map will have these counts.
-            orphans::catch_up(&mut billing.database, &leftovers, false)?;
+            orphans::catch_up(&mut billing.database, &previous_maps, false)?;
         }
     }
     debug!("the new tables forward, and have the counts");
@@ -120,10 +120,10 @@ pub async fn take_over(
     }
     // A session that is given up leaves the store no later than its account.
     billing.note_changes(Instant::now(), gateway);
-    orphans::close(billing, &leftovers, orphans)?;
+    orphans::close(billing, &previous_maps, orphans)?;
     billing.begin(is_warm)?;
     billing.database.begin_run(config, restart_counter, epoch)?;
-    dataplane.discard_leftovers()?;
+    dataplane.discard_previous_maps()?;
     if is_warm {
         info!(contexts = gateway.context_count(), "resumed where the last run stopped");
     }

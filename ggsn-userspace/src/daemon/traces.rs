@@ -6,7 +6,7 @@ use ggsn_wire::identity::Imsi;
 use super::core::Core;
 use crate::{
     access::ServerDatagram,
-    dataplane::recorder::{Direction, Recorder, Seen, Side},
+    dataplane::recorder::{Direction, Recorder, Side, TraceItem},
     gateway::Datagram,
 };
 
@@ -39,7 +39,7 @@ impl Core {
 
     pub(super) fn record_notes(&mut self) {
         for (imsi, note) in self.gateway.take_notes() {
-            self.dataplane.recorder.record(Recorder::now(), imsi, Seen::Note(note));
+            self.dataplane.recorder.record(Recorder::now(), imsi, TraceItem::Note(note));
         }
     }
 }

@@ -11,7 +11,7 @@ use super::{
     Dataplane, Interface, Interfaces,
     domains::Domains,
     packet_io::tun::Tun,
-    slow_path::{Devices, Exit, Zones},
+    slow_path::{ApnEgress, Devices, Zones},
 };
 
 /// `addresses` are the host's, each with its interface.
@@ -20,13 +20,13 @@ fn zones(
     interfaces: &Interfaces,
     addresses: &[(u32, IpAddr)],
 ) -> Zones {
-    let exit = |(apn, tun): (&ApnConfig, &Option<Arc<Tun>>)| match (
-        tun.as_ref().and_then(|tun| tun.outlet.as_ref()),
+    let egress = |(apn, tun): (&ApnConfig, &Option<Arc<Tun>>)| match (
+        tun.as_ref().and_then(|tun| tun.tunnel_device.as_ref()),
         interfaces.of_domain(apn),
     ) {
-        _ if apn.domain.is_none() => Exit::Shared,
-        (Some(outlet), _) => Exit::Own(outlet.ifindex),
-        (None, link) => Exit::Own(link.map_or(0, |link| link.index)),
+        _ if apn.domain.is_none() => ApnEgress::Shared,
+        (Some(tunnel_device), _) => ApnEgress::Private(tunnel_device.ifindex),
+        (None, link) => ApnEgress::Private(link.map_or(0, |link| link.index)),
     };
     let indexes = |side| {
         let mut all: Vec<&Interface> = interfaces.of(side).collect();
@@ -36,7 +36,7 @@ fn zones(
     let mut zones = Zones {
         gn: indexes(Sides::GN),
         gi: indexes(Sides::GI),
-        exits: config.apns.iter().zip(devices).map(exit).collect(),
+        egresses: config.apns.iter().zip(devices).map(egress).collect(),
         local_name_servers: Vec::new(),
     };
     let is_in_domain = |id: ApnId, device: u32| {
@@ -62,7 +62,7 @@ fn zones(
 impl Dataplane {
     /// Updates the zones, the domains and XDP's links for `interfaces`. `is_new` says that the
     /// config has changed since the last call.
-    pub(super) async fn join(
+    pub(super) async fn connect_apns(
         &self,
         domains: &mut Domains,
         apns @ (config, _): (&Config, &Devices),
@@ -79,11 +79,11 @@ impl Dataplane {
             false => Ok(()),
         };
         if let (Some(xdp), Some(pins)) = (&self.xdp, &self.pins) {
-            xdp.follow(pins, apns, interfaces)?;
-            self.tables.board().sends_chains.set(xdp.sends_chains(interfaces).into());
+            xdp.sync_links(pins, apns, interfaces)?;
+            self.tables.globals().sends_chains.set(xdp.sends_multi_buffer(interfaces).into());
         }
         applied?;
-        if is_new && let Err(why) = self.set_conduit(apns, &self.owner, interfaces).await {
+        if is_new && let Err(why) = self.set_netfilter_veth(apns, &self.owner, interfaces).await {
             warn!("APNs with egress = \"kernel\" take the slow path: {why:#}");
         }
         Ok(())

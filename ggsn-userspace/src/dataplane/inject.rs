@@ -11,7 +11,7 @@ use ggsn_common::{
     domain::ether_type,
     gpdu,
     ids::{Family, Teid},
-    link::{CONDUIT_MAGIC, Sides},
+    link::{NETFILTER_VETH_MAGIC, Sides},
     octets::Octets,
 };
 use ggsn_wire::{gtp::Port, udp::Datagram};
@@ -56,12 +56,12 @@ impl Dataplane {
             .filter(|link| link.sides.has(Sides::GN) && link.interface.is_up);
         let first = links.clone().next().context("no interface of Gn is up")?;
         let is_active =
-            |way: &&(u32, _)| interfaces.get(way.0).is_some_and(|device| !device.is_backup);
+            |ingress: &&(u32, _)| interfaces.get(ingress.0).is_some_and(|device| !device.is_backup);
         let ingress = links.find_map(|link| {
             Some((link, *link.stack.as_ref().ok()?.ingress.iter().find(is_active)?))
         });
         // A test run cannot hand a frame to another CPU.
-        let xdp = self.xdp.as_ref().filter(|_| self.tables.board().may_spread.get() == 0);
+        let xdp = self.xdp.as_ref().filter(|_| self.tables.globals().may_spread.get() == 0);
         if let Some((xdp, (link, (device, tags)))) = xdp.zip(ingress) {
             let mut frame = [link.interface.mac; 2].concat();
             frame.extend(tags.octets().chain(ether_type(family).to_be_bytes()));
@@ -89,8 +89,8 @@ impl Dataplane {
             let is_ip = Family::BOTH.map(ether_type).contains(&u16::from_be_bytes(*kind));
             is_ip.then_some((device.index, Some(link.interface.index)))
         };
-        let (device, link) = match frame.starts_with(&CONDUIT_MAGIC.to_be_bytes()) {
-            true => (self.tables.board().conduit[1].get() as u32, None),
+        let (device, link) = match frame.starts_with(&NETFILTER_VETH_MAGIC.to_be_bytes()) {
+            true => (self.tables.globals().conduit[1].get() as u32, None),
             false => interfaces
                 .links()
                 .iter()
@@ -117,7 +117,7 @@ pub(super) enum Verdict {
 }
 
 /// A packet that the kernel has sent or received on an interface.
-pub struct Crossing {
+pub struct SniffedPacket {
     pub interface: u32,
     pub is_outgoing: bool,
     pub source: IpAddr,
@@ -146,7 +146,7 @@ impl Sniffer {
     }
 
     /// The packets that have been captured since the last call.
-    pub fn take(&self) -> io::Result<Vec<Crossing>> {
+    pub fn take(&self) -> io::Result<Vec<SniffedPacket>> {
         let (mut all, mut header) = (Vec::new(), [0; 40]);
         for _ in 0..4096 {
             let from = match recvfrom::<LinkAddr>(self.0.as_raw_fd(), &mut header) {
@@ -154,7 +154,7 @@ impl Sniffer {
                 received => received?.1,
             };
             let ends = ggsn_common::ip::addresses(&header[..], 0, self.1);
-            all.extend(from.zip(ends).map(|(from, [source, destination])| Crossing {
+            all.extend(from.zip(ends).map(|(from, [source, destination])| SniffedPacket {
                 interface: from.ifindex() as u32,
                 is_outgoing: from.pkttype() == libc::PACKET_OUTGOING,
                 source: source.to_ip(self.1),

@@ -54,16 +54,16 @@ pub use self::{
     },
     packet_io::{
         socket::Sockets,
-        tun::{name as device_name, outlet_name, queue_count},
+        tun::{name as device_name, queue_count, tunnel_device_name},
     },
-    reload::{Groundwork, Obsolete},
+    reload::{ObsoleteDevices, PreparedReload},
     slow_path::{Queues, SlowPath, UserEvent},
     sys::release_freed_memory,
     tables::{ContextTables, Sample},
     topology::Interfaces,
     xdp::{
-        foreseen_problems as foreseen_xdp_problems, may_give_way as xdp_may_give_way, pins::Pins,
-        previous_maps::Leftovers, rehearse as rehearse_xdp,
+        dry_run as dry_run_xdp, may_fall_back as xdp_may_fall_back, pins::Pins,
+        predict_problems as predict_xdp_problems, previous_maps::PreviousMaps,
     },
 };
 
@@ -99,7 +99,7 @@ pub struct Dataplane {
     pub slow_path: Arc<SlowPath>,
     pub recorder: Arc<Recorder>,
     pub conntrack: conntrack::Conntrack,
-    resources: Arc<ArcSwap<routing::Own>>,
+    resources: Arc<ArcSwap<routing::GatewayResources>>,
     /// This lock also keeps a reload and the host monitor from running at the same time.
     domains: Arc<tokio::sync::Mutex<Domains>>,
     routes: PoolRoutes,
@@ -124,7 +124,7 @@ impl Dataplane {
             Datapath::Userspace => None,
             wanted => or_user_space(
                 Xdp::load(config, interfaces, Plan::new(config, geometry)),
-                xdp::may_give_way(wanted, interfaces),
+                xdp::may_fall_back(wanted, interfaces),
             )?,
         };
         let (mut loaded, tables, pins) = match loaded {
@@ -138,7 +138,7 @@ impl Dataplane {
         tun::remove_unwanted(&host, config, owner).await?;
         let apns: Vec<_> = config.apns.iter().collect();
         let devices =
-            tun::open_all(&host, (config, &apns), owner, interfaces, tun::OPENERS).await?;
+            tun::open_all(&host, (config, &apns), owner, interfaces, tun::OPEN_THREADS).await?;
         tables.configure(config, |apn| devices[usize::from(apn.0)].ifindex)?;
         let (tables, devices): (_, Vec<_>) =
             (Arc::new(tables), devices.into_iter().map(Some).collect());
@@ -182,8 +182,8 @@ impl Dataplane {
         self.slow_path.open_tunnels(config)?;
         self.slow_path.open_listeners(config)?;
         self.attach(apns, interfaces)?;
-        self.join(&mut *self.domains.lock().await, apns, interfaces, true).await?;
-        self.tell_routing(interfaces);
+        self.connect_apns(&mut *self.domains.lock().await, apns, interfaces, true).await?;
+        self.update_route_watcher(interfaces);
         Ok(())
     }
 
@@ -200,12 +200,12 @@ impl Dataplane {
             )?;
         }
         self.tables
-            .board()
+            .globals()
             .may_spread
             .set(cpumap::may_spread(&config.gn.uplink_cpus, self.mode(), interfaces).into());
         match &self.xdp {
             Some(_) => {
-                self.routes.outlive_daemon();
+                self.routes.enable_blackholes();
                 self.persist_devices()
             }
             None => Ok(pins.unpin(|name| name.starts_with(pins::LINK))?),
@@ -231,10 +231,10 @@ impl Dataplane {
         Some(self.slow_path.setup().device(apn)?.name.clone())
     }
 
-    fn tell_routing(&self, interfaces: &Interfaces) {
+    fn update_route_watcher(&self, interfaces: &Interfaces) {
         let setup = self.slow_path.setup();
         let links = interfaces.links().iter().filter(|link| link.sides != Sides::GN);
-        let resources = routing::Own {
+        let resources = routing::GatewayResources {
             links: links.map(|link| link.interface.index).collect(),
             devices: setup.tuns().map(|tun| tun.ifindex).collect(),
             prefixes: (setup.config.apns.iter().flat_map(ApnConfig::prefixes))
@@ -247,7 +247,7 @@ impl Dataplane {
     }
 
     /// Unpins the earlier runs' maps. Call this once their counts are stored elsewhere.
-    pub fn discard_leftovers(&mut self) -> Result<()> {
+    pub fn discard_previous_maps(&mut self) -> Result<()> {
         if let Some(pins) = &self.pins {
             pins.unpin(|name| self.xdp.is_none() || name.starts_with(pins::OLD))?;
         }
@@ -262,7 +262,7 @@ impl Dataplane {
         if self.xdp.is_some() {
             tasks.spawn(neighbours::refresh(self.host.clone(), self.slow_path.clone()));
         }
-        tasks.spawn(self.clone().follow_host(Notifications::subscribe()?));
+        tasks.spawn(self.clone().monitor_host(Notifications::subscribe()?));
         Ok(())
     }
 
@@ -287,7 +287,7 @@ impl Dataplane {
 
     /// The frames that XDP has forwarded on this host, and that were not sent.
     pub fn transmit_errors(&self) -> u64 {
-        self.tables.board().transmit_errors.get()
+        self.tables.globals().transmit_errors.get()
     }
 
     /// For each link without native XDP, the reason and the fix.
@@ -328,18 +328,18 @@ impl Dataplane {
             let mut packets = self.slow_path.count(outcome);
             if outcome == Outcome::QueueFull {
                 let setup = self.slow_path.setup();
-                let conduit = self
+                let veth_ends = self
                     .tables
-                    .board()
+                    .globals()
                     .conduit
                     .iter()
                     .map(|end| end.get() as u32)
                     .filter(|&end| end != 0);
                 for device in setup
                     .tuns()
-                    .flat_map(|tun| tun.with_outlet())
+                    .flat_map(|tun| tun.with_tunnel_device())
                     .map(|tun| tun.ifindex)
-                    .chain(conduit)
+                    .chain(veth_ends)
                     .collect::<Vec<_>>()
                 {
                     packets += self.host.interface(device).await.map_or(0, |device| device.dropped);
@@ -352,10 +352,10 @@ impl Dataplane {
 }
 
 /// Returns `None` if XDP is unavailable and the config lets the slow path do all the forwarding.
-fn or_user_space<T>(result: Result<T, xdp::Error>, may_give_way: bool) -> Result<Option<T>> {
+fn or_user_space<T>(result: Result<T, xdp::Error>, may_fall_back: bool) -> Result<Option<T>> {
     match result {
         Ok(value) => Ok(Some(value)),
-        Err(xdp::Error::Unavailable(why)) if may_give_way => {
+        Err(xdp::Error::Unavailable(why)) if may_fall_back => {
             warn!("forwarding in user space, which is slower: {why}");
             Ok(None)
         }

@@ -24,7 +24,7 @@ const MTU: u32 = 65_000;
 impl Dataplane {
     /// Creates the pair, or takes over an earlier run's, if any APN needs it, and otherwise removes
     /// it. If this fails, the slow path forwards instead.
-    pub(super) async fn set_conduit(
+    pub(super) async fn set_netfilter_veth(
         &self,
         (config, devices): (&Config, &Devices),
         owner: &Path,
@@ -42,9 +42,10 @@ impl Dataplane {
             .map(|(_, device)| device)
             .collect();
         let opened = match &self.xdp {
-            Some(xdp) if !wanted.is_empty() => {
-                self.open_conduit(xdp, (config, owner), &wanted, interfaces).await.map(|()| true)
-            }
+            Some(xdp) if !wanted.is_empty() => self
+                .open_netfilter_veth(xdp, (config, owner), &wanted, interfaces)
+                .await
+                .map(|()| true),
             _ => Ok(false),
         };
         let is_open = matches!(opened, Ok(true));
@@ -65,11 +66,11 @@ impl Dataplane {
             self.host.detach_filter(device, Side::Egress).await;
         }
         if !is_open {
-            let board = self.tables.board();
-            let was_open = board.conduit[0].get() != 0;
-            board.conduit.iter().chain([&board.has_conduit]).for_each(|word| word.set(0));
+            let globals = self.tables.globals();
+            let was_open = globals.conduit[0].get() != 0;
+            globals.conduit.iter().chain([&globals.has_conduit]).for_each(|word| word.set(0));
             // A pair that was in use until now stays, since billed packets may still be in it.
-            let [near, _] = tun::conduit_names(config);
+            let [near, _] = tun::netfilter_veth_names(config);
             if let Some(device) =
                 interfaces.named(&near).filter(|device| tun::belongs_to(device, owner) && !was_open)
             {
@@ -79,15 +80,15 @@ impl Dataplane {
         opened.map(drop)
     }
 
-    async fn open_conduit(
+    async fn open_netfilter_veth(
         &self,
         xdp: &Xdp,
         (config, owner): (&Config, &Path),
         devices: &[u32],
         interfaces: &Interfaces,
     ) -> Result<()> {
-        let (board, names) = (self.tables.board(), tun::conduit_names(config));
-        if board.conduit[0].get() == 0 {
+        let (globals, names) = (self.tables.globals(), tun::netfilter_veth_names(config));
+        if globals.conduit[0].get() == 0 {
             let ends @ [near, far] = self
                 .make_pair(&names, owner)
                 .await
@@ -98,8 +99,8 @@ impl Dataplane {
                     .await
                     .context("cannot attach a TC program")?;
             }
-            xdp.open_conduit(far)?;
-            board.conduit.iter().zip(ends).for_each(|(word, end)| word.set(end.into()));
+            xdp.open_netfilter_veth(far)?;
+            globals.conduit.iter().zip(ends).for_each(|(word, end)| word.set(end.into()));
             // A veth is not asked: it reports no redirect support whenever its peer would not take
             // the frames.
             let redirects = xdp.mode == Mode::Generic
@@ -108,7 +109,7 @@ impl Dataplane {
                         || device.is_veth
                         || features::redirects(device.index) != Some(false)
                 });
-            board.has_conduit.set(redirects.into());
+            globals.has_conduit.set(redirects.into());
         }
         let divert = xdp.classifier("ggsn_divert")?;
         for &device in devices {
@@ -138,7 +139,7 @@ impl Dataplane {
                 "{name} is not this gateway's"
             );
             *end = device.index;
-            tun::set_label(&self.host, *end, (owner, "(all with kernel egress)")).await?;
+            tun::set_owner_alias(&self.host, *end, (owner, "(all with kernel egress)")).await?;
             // The host must not send IPv6 packets of its own on the pair.
             let _ = fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "1");
             links()

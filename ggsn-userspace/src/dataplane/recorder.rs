@@ -11,7 +11,7 @@ use std::{
 use aya::maps::{MapData, RingBuf};
 use etherparse::{LaxNetSlice, LaxSlicedPacket, TransportSlice};
 use ggsn_common::{
-    capture::{ANYONE, CaptureHeader, Part},
+    capture::{CaptureHeader, Role, UNKNOWN_TID},
     ids::Tid,
     outcome::{Action, Outcome},
 };
@@ -23,7 +23,7 @@ use ggsn_wire::{
 use super::{ContextTables, sys, tables::now};
 use crate::sync;
 
-/// The limit on the events that wait to be collected. Each counts as its octets plus [`OVERHEAD`].
+/// The limit on the records that wait to be collected. Each counts as its octets plus [`OVERHEAD`].
 const MAX_OCTETS: usize = 4 << 20;
 const OVERHEAD: usize = 128;
 
@@ -59,22 +59,22 @@ pub struct Packet {
     pub direction: Direction,
     pub framing: Framing,
     /// What became of a user's packet. `None` for signalling.
-    pub fate: Option<(Action, Outcome)>,
+    pub result: Option<(Action, Outcome)>,
     pub octets: Vec<u8>,
 }
 
 #[derive(Clone, Debug)]
-pub enum Seen {
+pub enum TraceItem {
     Packet(Packet),
     Note(String),
 }
 
 #[derive(Clone, Debug)]
-pub struct Sighting {
+pub struct TraceRecord {
     /// `CLOCK_MONOTONIC`, in nanoseconds.
     pub time: u64,
     pub imsi: Imsi,
-    pub seen: Seen,
+    pub item: TraceItem,
 }
 
 #[derive(Default)]
@@ -83,7 +83,7 @@ struct State {
     subscribers: Vec<(Imsi, bool)>,
     /// How often tracing has been switched on.
     traces: u64,
-    waiting: Vec<Sighting>,
+    waiting: Vec<TraceRecord>,
     octets: usize,
     lost: u64,
 }
@@ -111,7 +111,7 @@ impl Recorder {
     pub fn set_subscribers(&self, subscribers: Vec<(Imsi, bool)>) {
         let (mut state, is_on) = (self.lock(), !subscribers.is_empty());
         state.traces += u64::from(is_on && state.subscribers.is_empty());
-        self.tables.board().tracing.set(if is_on { state.traces } else { 0 });
+        self.tables.globals().tracing.set(if is_on { state.traces } else { 0 });
         self.is_on.store(is_on, Relaxed);
         state.subscribers = subscribers;
     }
@@ -128,27 +128,27 @@ impl Recorder {
         self.is_on() && self.lock().subscribers.contains(&(imsi, true))
     }
 
-    /// The clock for the times of events.
+    /// The clock for the times of records.
     pub fn now() -> u64 {
         now()
     }
 
     /// Does nothing unless the subscriber is traced.
-    pub fn record(&self, time: u64, imsi: Imsi, seen: Seen) {
-        let weight =
-            OVERHEAD + if let Seen::Packet(packet) = &seen { packet.octets.len() } else { 0 };
+    pub fn record(&self, time: u64, imsi: Imsi, item: TraceItem) {
+        let cost =
+            OVERHEAD + if let TraceItem::Packet(packet) = &item { packet.octets.len() } else { 0 };
         let mut state = self.lock();
         // User packets may fill only half of the room, so that a flood of them does not crowd out
         // signalling.
-        let is_users = matches!(seen, Seen::Packet(Packet { fate: Some(_), .. }));
+        let is_users = matches!(item, TraceItem::Packet(Packet { result: Some(_), .. }));
         if state.subscribers.iter().all(|&(traced, _)| traced != imsi) {
             return;
         }
-        if state.octets + weight > if is_users { MAX_OCTETS / 2 } else { MAX_OCTETS } {
+        if state.octets + cost > if is_users { MAX_OCTETS / 2 } else { MAX_OCTETS } {
             state.lost += 1;
         } else {
-            state.octets += weight;
-            state.waiting.push(Sighting { time, imsi, seen });
+            state.octets += cost;
+            state.waiting.push(TraceRecord { time, imsi, item });
         }
     }
 
@@ -178,21 +178,27 @@ impl Recorder {
         self.record(
             now(),
             imsi,
-            Seen::Packet(Packet { side, direction, framing, fate: None, octets: octets.into() }),
+            TraceItem::Packet(Packet {
+                side,
+                direction,
+                framing,
+                result: None,
+                octets: octets.into(),
+            }),
         );
     }
 
     /// Records signalling that has come to `port`, and that the slow path drops.
     pub fn record_dropped(&self, (from, port): (IpAddr, Port), datagram: &[u8], outcome: Outcome) {
-        if let Some(Sighting { time, imsi, seen }) =
+        if let Some(TraceRecord { time, imsi, item }) =
             dropped_signalling(now(), (from, port.number()), datagram, outcome)
         {
-            self.record(time, imsi, seen);
+            self.record(time, imsi, item);
         }
     }
 
-    /// Returns the events since the last call, unordered, and how many were lost for lack of room.
-    pub fn collect(&self) -> (Vec<Sighting>, u64) {
+    /// Returns the records since the last call, unordered, and how many were lost for lack of room.
+    pub fn collect(&self) -> (Vec<TraceRecord>, u64) {
         let mut state = self.lock();
         let (mut all, mut lost) =
             (std::mem::take(&mut state.waiting), std::mem::take(&mut state.lost));
@@ -203,13 +209,13 @@ impl Recorder {
             // The loop is bounded, since XDP may fill the ring as fast as it is read.
             while let Some(item) = ring.next() {
                 sys::split_capture(&item)
-                    .and_then(|(header, frame)| add_sightings(&mut all, header, frame));
+                    .and_then(|(header, frame)| add_records(&mut all, header, frame));
                 octets += item.len();
                 if octets >= MAX_OCTETS {
                     break;
                 }
             }
-            let in_all = self.tables.board().captures_lost.get();
+            let in_all = self.tables.globals().captures_lost.get();
             lost += in_all - std::mem::replace(known, in_all);
         }
         (all, lost)
@@ -222,19 +228,19 @@ fn dropped_signalling(
     (from, port): (IpAddr, u16),
     datagram: &[u8],
     outcome: Outcome,
-) -> Option<Sighting> {
+) -> Option<TraceRecord> {
     let version = Port::version_at(port);
     let message = Message::decode(datagram, version).ok()?;
     let (name, imsi) = (message.header.kind.name(version)?, Request::new(message, from).imsi()?);
     let note = format!("dropped {name} from {from} as {}: {}", outcome.name(), outcome.meaning());
-    Some(Sighting { time, imsi, seen: Seen::Note(note) })
+    Some(TraceRecord { time, imsi, item: TraceItem::Note(note) })
 }
 
-/// Adds an event for each traced subscriber that the frame belongs to.
-fn add_sightings(all: &mut Vec<Sighting>, header: CaptureHeader, frame: &[u8]) -> Option<()> {
+/// Adds a record for each traced subscriber that the frame belongs to.
+fn add_records(all: &mut Vec<TraceRecord>, header: CaptureHeader, frame: &[u8]) -> Option<()> {
     let (outcome, CaptureHeader { time, mut tids, .. }) =
         (*Outcome::ALL.get(usize::from(header.outcome))?, header);
-    if tids[Part::Sender as usize] == ANYONE.0 {
+    if tids[Role::Sender as usize] == UNKNOWN_TID.0 {
         let LaxSlicedPacket { net, transport, .. } = LaxSlicedPacket::from_ethernet(frame).ok()?;
         let from = match net? {
             LaxNetSlice::Ipv4(ip) => ip.header().source().into(),
@@ -246,16 +252,16 @@ fn add_sightings(all: &mut Vec<Sighting>, header: CaptureHeader, frame: &[u8]) -
         return Some(());
     }
     let (side, direction) = match (header.is_leaving, outcome) {
-        (0, _) if tids[Part::Receiver as usize] != 0 => (Side::Gi, Direction::In),
+        (0, _) if tids[Role::Receiver as usize] != 0 => (Side::Gi, Direction::In),
         (0, _) => (Side::Gn, Direction::In),
         (_, Outcome::Uplink) => (Side::Gi, Direction::Out),
         (_, _) => (Side::Gn, Direction::Out),
     };
     if outcome == Outcome::MobileToMobile {
         // Each of the two subscribers sees only the frame in its own tunnel.
-        tids[if direction == Direction::In { Part::Neighbour } else { Part::Sender } as usize] = 0;
+        tids[if direction == Direction::In { Role::Neighbour } else { Role::Sender } as usize] = 0;
     }
-    let fate = Some((outcome.in_xdp()?, outcome));
+    let result = Some((outcome.in_xdp()?, outcome));
     let mut subscribers: Vec<_> =
         tids.into_iter().filter(|&tid| tid != 0).map(|tid| Imsi::from_tid(Tid(tid)).0).collect();
     subscribers.dedup();
@@ -264,10 +270,10 @@ fn add_sightings(all: &mut Vec<Sighting>, header: CaptureHeader, frame: &[u8]) -
             side,
             direction,
             framing: Framing::Ethernet(header.len, if header.is_in_tc == 0 { "xdp" } else { "tc" }),
-            fate,
+            result,
             octets: frame.into(),
         };
-        Sighting { time, imsi, seen: Seen::Packet(packet) }
+        TraceRecord { time, imsi, item: TraceItem::Packet(packet) }
     }));
     Some(())
 }

@@ -18,7 +18,7 @@ use super::{
 
 /// What has been created ahead of a reload, while signalling went on. The host monitor is paused as
 /// long as this exists.
-pub struct Groundwork {
+pub struct PreparedReload {
     domains: OwnedMutexGuard<Domains>,
     interfaces: Interfaces,
     /// The devices of the new APNs.
@@ -29,7 +29,7 @@ pub struct Groundwork {
 /// for each.
 #[must_use]
 #[derive(Default)]
-pub struct Obsolete(Vec<Arc<Tun>>);
+pub struct ObsoleteDevices(Vec<Arc<Tun>>);
 
 fn has_device_of(one: &ApnConfig, other: &ApnConfig) -> bool {
     (one.mtu, &one.gateway_address) == (other.mtu, &other.gateway_address)
@@ -39,14 +39,14 @@ fn has_device_of(one: &ApnConfig, other: &ApnConfig) -> bool {
 impl Dataplane {
     /// Does the slow part of a reload. Pass the result to [`Self::reconfigure`], and then to
     /// [`Self::finish_reload`].
-    pub async fn lay_groundwork(&self, config: &Config) -> Result<Groundwork> {
+    pub async fn prepare_reload(&self, config: &Config) -> Result<PreparedReload> {
         let (domains, old) = (self.domains.clone().lock_owned().await, self.slow_path.setup());
         let interfaces = Interfaces::read(config, &self.host).await?;
         let (ids, apns): (Vec<_>, Vec<_>) =
             config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()).unzip();
         // The kernel may not be interrupted while it makes a device, so one core is left to signalling.
         let cores = available_parallelism().map_or(1, usize::from);
-        let threads = (cores - 1).clamp(1, tun::OPENERS);
+        let threads = (cores - 1).clamp(1, tun::OPEN_THREADS);
         let devices =
             tun::open_all(&self.host, (config, &apns), &self.owner, &interfaces, threads).await?;
         let interfaces = if devices.is_empty() {
@@ -61,7 +61,7 @@ impl Dataplane {
         for (apn, tun) in apns.iter().zip(&devices) {
             self.routes.add_ahead(tun, apn.prefixes().filter(is_free)).await;
         }
-        Ok(Groundwork { domains, interfaces, devices: ids.into_iter().zip(devices).collect() })
+        Ok(PreparedReload { domains, interfaces, devices: ids.into_iter().zip(devices).collect() })
     }
 
     /// Switches to `config`. If this fails, nothing has changed. `networks` are those behind
@@ -69,18 +69,18 @@ impl Dataplane {
     pub async fn reconfigure(
         &self,
         config: &Arc<Config>,
-        ahead: &mut Groundwork,
+        prepared: &mut PreparedReload,
         networks: &[(ApnId, IpNet)],
-    ) -> Result<Obsolete> {
-        let (Groundwork { domains, interfaces, devices: new }, old) =
-            (ahead, self.slow_path.setup());
+    ) -> Result<ObsoleteDevices> {
+        let (PreparedReload { domains, interfaces, devices: new }, old) =
+            (prepared, self.slow_path.setup());
         let mut devices = old.devices.clone();
         devices.resize(config.apns.len(), None);
         new.iter().for_each(|(id, tun)| devices[usize::from(id.0)] = Some(tun.clone()));
         let index = |id: ApnId| devices[usize::from(id.0)].as_ref().map_or(0, |tun| tun.ifindex);
         let applied = async {
             self.set_devices([&old.config, config], &devices, (interfaces, networks)).await?;
-            self.join(domains, (config, &devices), interfaces, true).await?;
+            self.connect_apns(domains, (config, &devices), interfaces, true).await?;
             self.tables.configure(config, index)
         };
         if let Err(why) = applied.await {
@@ -88,7 +88,7 @@ impl Dataplane {
                 self.set_devices([config, &old.config], &old.devices, (interfaces, networks))
                     .await?;
                 let interfaces = Interfaces::read(&old.config, &self.host).await?;
-                self.join(domains, (&old.config, &old.devices), &interfaces, true).await
+                self.connect_apns(domains, (&old.config, &old.devices), &interfaces, true).await
             };
             if let Err(stuck) = undone.await {
                 error!(
@@ -98,7 +98,7 @@ impl Dataplane {
             return Err(why);
         }
 
-        let mut obsolete = Obsolete::default();
+        let mut obsolete = ObsoleteDevices::default();
         for ((id, apn), device) in (0..).map(ApnId).zip(&config.apns).zip(&mut devices) {
             if let Some(tun) = device.take_if(|_| apn.standing == Standing::Vacant) {
                 self.tables.forget_total(id);
@@ -106,7 +106,7 @@ impl Dataplane {
             }
         }
         self.slow_path.replace_setup(Setup::new(config.clone(), devices).into());
-        self.tell_routing(interfaces);
+        self.update_route_watcher(interfaces);
 
         Ok(obsolete)
     }
@@ -138,15 +138,20 @@ impl Dataplane {
     }
 
     /// Cleans up after a reload, whether it has succeeded or not.
-    pub async fn tidy(&self, ahead: Groundwork, Obsolete(mut devices): Obsolete) {
+    pub async fn finish_reload(
+        &self,
+        prepared: PreparedReload,
+        ObsoleteDevices(mut devices): ObsoleteDevices,
+    ) {
         if let Err(why) = block_in_place(|| self.persist_devices()) {
             error!("{why:#}; XDP forwards for its APN only while the daemon runs");
         }
         let setup = self.slow_path.setup();
-        devices.extend(ahead.devices.into_iter().map(|(_, tun)| tun).filter(|tun| !setup.has(tun)));
+        devices
+            .extend(prepared.devices.into_iter().map(|(_, tun)| tun).filter(|tun| !setup.has(tun)));
         self.routes.drop_spare().await;
-        drop(ahead.domains);
-        for tun in devices.iter().flat_map(|tun| tun.with_outlet()) {
+        drop(prepared.domains);
+        for tun in devices.iter().flat_map(|tun| tun.with_tunnel_device()) {
             if let Err(why) = self.host.delete_interface(tun.ifindex).await {
                 error!("cannot delete {0}: {why}; run `ip link delete {0}`", tun.name);
             }

@@ -16,8 +16,8 @@ use std::{
 use ggsn_common::{
     capture::CaptureHeader,
     classify::Page,
-    domain::{Intake, Outlet},
-    flow_counters::TallyKey,
+    domain::{DomainEgress, DomainIngress},
+    flow_counters::FlowCounterKey,
     layout::Settings,
     link::Egress,
     word::Shared,
@@ -72,11 +72,11 @@ unsafe impl aya::Pod for Plain<Settings> {}
 // SAFETY: so is a `Page`.
 unsafe impl aya::Pod for Plain<Page> {}
 // SAFETY: and so is this.
-unsafe impl aya::Pod for Plain<TallyKey> {}
+unsafe impl aya::Pod for Plain<FlowCounterKey> {}
 // SAFETY: and this.
-unsafe impl aya::Pod for Plain<Intake> {}
+unsafe impl aya::Pod for Plain<DomainIngress> {}
 // SAFETY: and this.
-unsafe impl aya::Pod for Plain<Outlet> {}
+unsafe impl aya::Pod for Plain<DomainEgress> {}
 // SAFETY: and this.
 unsafe impl aya::Pod for Plain<Egress> {}
 

@@ -12,7 +12,7 @@ pub async fn check(env: &Environment<'_>, findings: &mut Findings) {
         .into_iter()
         .for_each(|message| findings.add("interfaces", Level::Warning, message));
     carriers(env, findings);
-    if let Some(message) = interfaces.deafness(config) {
+    if let Some(message) = interfaces.gn_unreachable_warning(config) {
         findings.add("interfaces", Level::blocks_if(!has_only_local_peers(env).await), message);
     }
     let owner = config.state_dir.canonicalize().unwrap_or_else(|_| config.state_dir.clone());
@@ -25,8 +25,8 @@ pub async fn check(env: &Environment<'_>, findings: &mut Findings) {
         Ok(overlaps) => overlaps.into_iter().for_each(|overlap| {
             findings.add(
                 "pools",
-                if overlap.may_be_meant { Level::Note } else { Level::Warning },
-                overlap.words,
+                if overlap.may_be_intended { Level::Note } else { Level::Warning },
+                overlap.message,
             )
         }),
         Err(why) => findings.add("interfaces", Level::Blocks, why),
@@ -65,7 +65,7 @@ async fn has_only_local_peers(Environment { config, host, live, .. }: &Environme
 }
 
 fn mtu(&Environment { config, interfaces, .. }: &Environment, findings: &mut Findings) {
-    interfaces.misfits(config).for_each(|message| findings.add("mtu", Level::Warning, message));
+    interfaces.mtu_warnings(config).for_each(|message| findings.add("mtu", Level::Warning, message));
     let all = config.apns.iter().map(|apn| apn.effective_mtu(&config.gn, interfaces.gn_mtu()).0);
     let largest = u32::from(all.max().unwrap_or(0));
     if let Some(Interface { name, mtu, .. }) =

@@ -87,16 +87,16 @@ fn dry_run(env: &Environment, is_in_user_space: bool, findings: &mut Findings) {
             findings.add("xdp", Level::Blocks, message);
         }
     }
-    if let Err(why) = dataplane::rehearse_xdp(config, interfaces) {
+    if let Err(why) = dataplane::dry_run_xdp(config, interfaces) {
         // That this user lacks a permission says nothing about the daemon.
         let level = match live.is_some() && !is_in_user_space {
             true => Level::Note,
-            false => Level::blocks_if(!dataplane::xdp_may_give_way(config.datapath, interfaces)),
+            false => Level::blocks_if(!dataplane::xdp_may_fall_back(config.datapath, interfaces)),
         };
         let lead = if level == Level::Warning { "the slow path does all the work: " } else { "" };
         return findings.add("xdp", level, format!("{lead}{why}"));
     }
-    for (message, decides_mode) in dataplane::foreseen_xdp_problems(interfaces, config.datapath) {
+    for (message, decides_mode) in dataplane::predict_xdp_problems(interfaces, config.datapath) {
         findings.add(
             "xdp",
             Level::blocks_if(decides_mode && config.datapath == Datapath::Native),

@@ -71,7 +71,8 @@ async fn other_networks(
     };
     let routes = host.routes_in(RouteFilter { limit: Some(MAX_ROUTES), ..RouteFilter::MAIN }).await;
     let mut networks = BTreeMap::<&str, Vec<String>>::new();
-    for route in routes.iter().flatten().filter(|route| !route.is_gateways && is_open(route.prefix))
+    for route in
+        routes.iter().flatten().filter(|route| !route.is_added_by_gateway && is_open(route.prefix))
     {
         let devices = route.next_hops.iter().filter_map(|hop| interfaces.get(hop.interface));
         for device in devices

@@ -30,14 +30,14 @@ use super::{
     trace::Event,
 };
 use crate::{
-    dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side, Sighting},
+    dataplane::recorder::{Direction, Framing, Packet, Recorder, Side, TraceItem, TraceRecord},
     sync,
 };
 
 pub fn event(event: Event) -> TraceEvent {
     let blank = |time, kind, summary| TraceEvent { time, kind, summary, packet: None, lost: None };
-    let Sighting { time, seen, .. } = match event {
-        Event::Seen(sighting) => sighting,
+    let TraceRecord { time, item, .. } = match event {
+        Event::Seen(record) => record,
         Event::Lost(count) => {
             let summary = format!("{count} events are lost: they came faster than they were read");
             return TraceEvent {
@@ -47,9 +47,9 @@ pub fn event(event: Event) -> TraceEvent {
         }
     };
     let time = wall_time(time);
-    let Packet { side, direction, framing, fate, mut octets } = match seen {
-        Seen::Note(note) => return blank(time, EventKind::Note, note),
-        Seen::Packet(packet) => packet,
+    let Packet { side, direction, framing, result: fate, mut octets } = match item {
+        TraceItem::Note(note) => return blank(time, EventKind::Note, note),
+        TraceItem::Packet(packet) => packet,
     };
     let (kind, mut summary) = match (framing, fate) {
         (Framing::Tcp(from, to, numbers), _) => {

@@ -22,7 +22,7 @@ use super::{
     routes::query,
     server::Connection,
 };
-use crate::dataplane::recorder::{Packet, Recorder, Seen, Sighting};
+use crate::dataplane::recorder::{Packet, Recorder, TraceItem, TraceRecord};
 
 pub const CONTENT_TYPE: &str = "application/x-ndjson";
 const MAX_TRACES: usize = 8;
@@ -35,7 +35,7 @@ const TICK: Duration = Duration::from_millis(10);
 const LAG: u64 = 5_000_000;
 
 pub enum Event {
-    Seen(Sighting),
+    Seen(TraceRecord),
     Lost(u64),
 }
 
@@ -50,13 +50,12 @@ pub struct Listener {
 }
 
 impl Listener {
-    fn offer(&mut self, sighting: &Sighting) {
-        let is_users = matches!(sighting.seen, Seen::Packet(Packet { fate: Some(_), .. }));
-        if sighting.imsi == self.imsi && !(is_users && self.signalling_only) {
+    fn offer(&mut self, record: &TraceRecord) {
+        let is_users = matches!(record.item, TraceItem::Packet(Packet { result: Some(_), .. }));
+        if record.imsi == self.imsi && !(is_users && self.signalling_only) {
             let has_room = !is_users || self.events.capacity() > QUEUE / 4;
-            self.lost += u64::from(
-                !has_room || self.events.try_send(Event::Seen(sighting.clone())).is_err(),
-            );
+            self.lost +=
+                u64::from(!has_room || self.events.try_send(Event::Seen(record.clone())).is_err());
         }
     }
 
@@ -152,7 +151,11 @@ pub async fn run(api: Arc<Api>, mut new_listeners: mpsc::Receiver<Listener>) -> 
                 1 => format!("tracing {imsi}, who has 1 context"),
                 more => format!("tracing {imsi}, who has {more} contexts"),
             };
-            listener.offer(&Sighting { time: Recorder::now(), imsi, seen: Seen::Note(note) });
+            listener.offer(&TraceRecord {
+                time: Recorder::now(),
+                imsi,
+                item: TraceItem::Note(note),
+            });
             listeners.push(listener);
         }
         if listeners.is_empty() {
@@ -162,13 +165,13 @@ pub async fn run(api: Arc<Api>, mut new_listeners: mpsc::Receiver<Listener>) -> 
     }
 }
 
-fn dispatch(recorder: &Recorder, early: &mut Vec<Sighting>, listeners: &mut [Listener]) {
+fn dispatch(recorder: &Recorder, early: &mut Vec<TraceRecord>, listeners: &mut [Listener]) {
     let until = Recorder::now() - LAG;
-    let (sightings, lost) = recorder.collect();
-    early.extend(sightings);
-    early.sort_by_key(|sighting| sighting.time);
-    for sighting in early.drain(..early.partition_point(|sighting| sighting.time <= until)) {
-        listeners.iter_mut().for_each(|listener| listener.offer(&sighting));
+    let (records, lost) = recorder.collect();
+    early.extend(records);
+    early.sort_by_key(|record| record.time);
+    for record in early.drain(..early.partition_point(|record| record.time <= until)) {
+        listeners.iter_mut().for_each(|listener| listener.offer(&record));
     }
     for listener in listeners {
         listener.lost += if listener.signalling_only { 0 } else { lost };

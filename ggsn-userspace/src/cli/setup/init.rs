@@ -87,7 +87,7 @@ fn free_pool(host: &HostNetwork) -> Option<IpNet> {
     let taken = || {
         host.routes
             .iter()
-            .filter(|route| route.prefix.prefix_len() > 1 && !route.is_gateways)
+            .filter(|route| route.prefix.prefix_len() > 1 && !route.is_added_by_gateway)
             .map(|route| route.prefix)
     };
     pools.find(|&pool| {

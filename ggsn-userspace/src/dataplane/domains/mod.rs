@@ -22,7 +22,7 @@ use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use self::rules::{Rule, Selector};
 use super::{
     Interface, Interfaces,
-    host::{Host, OwnRoute, Target, routes::RouteFilter, tc::Side},
+    host::{GatewayRoute, Host, Target, routes::RouteFilter, tc::Side},
     packet_io::tun::{self, Tun},
     slow_path::Devices,
     sys,
@@ -32,14 +32,14 @@ use super::{
 #[derive(Default)]
 struct Plan {
     rules: HashSet<Rule>,
-    routes: HashSet<OwnRoute>,
+    routes: HashSet<GatewayRoute>,
     /// The mark of each device, which is the number of its domain's table.
     marks: HashMap<u32, Table>,
     /// The host's addresses in each domain.
     sources: HashSet<(IpAddr, Table)>,
     /// The devices that are neither Gn, Gi, a domain's nor the gateway's. One that once was a
     /// domain's keeps its unreachable rule.
-    strangers: HashSet<String>,
+    other_devices: HashSet<String>,
 }
 
 fn everything(family: Family) -> IpNet {
@@ -55,7 +55,7 @@ impl Plan {
         subnets: &[(u32, IpNet)],
     ) {
         let table = domain.table;
-        let route = |prefix, interface, router| OwnRoute {
+        let route = |prefix, interface, router| GatewayRoute {
             table,
             prefix,
             target: Target::Link { interface, router },
@@ -66,10 +66,11 @@ impl Plan {
             .copied()
             .chain(Family::BOTH.into_iter().filter_map(|family| apn.relay_address(family)))
             .collect();
-        if let Some(outlet) = &tun.outlet {
+        if let Some(tunnel_device) = &tun.tunnel_device {
             let families = Family::BOTH.into_iter().filter(|&family| apn.routes(family));
-            self.routes
-                .extend(families.map(|family| route(everything(family), outlet.ifindex, None)));
+            self.routes.extend(
+                families.map(|family| route(everything(family), tunnel_device.ifindex, None)),
+            );
         }
         if let Some(link) = link {
             for &(_, subnet) in subnets
@@ -86,12 +87,13 @@ impl Plan {
                     .map(|&router| route(everything(Family::of(router)), link.index, Some(router))),
             );
         }
-        let devices = tun.with_outlet().map(|tun| tun.ifindex).chain(link.map(|link| link.index));
+        let devices =
+            tun.with_tunnel_device().map(|tun| tun.ifindex).chain(link.map(|link| link.index));
         self.marks.extend(devices.map(|device| (device, table)));
         // The rules name the devices, so that they still hold for an interface that is deleted and
         // comes back.
         let names = tun
-            .with_outlet()
+            .with_tunnel_device()
             .map(|tun| tun.name.clone())
             .chain(domain.interface.as_ref().map(ToString::to_string));
         let for_both = names
@@ -103,7 +105,8 @@ impl Plan {
     }
 
     fn add_rules(&mut self, table: Table, family: Family, selector: Selector) {
-        let rule = |is_barrier| Rule { table, family, selector: selector.clone(), is_barrier };
+        let rule =
+            |is_unreachable| Rule { table, family, selector: selector.clone(), is_unreachable };
         self.rules.extend([true, false].map(rule));
     }
 
@@ -133,7 +136,7 @@ impl Plan {
 #[derive(Default)]
 pub struct Domains {
     /// `None` until the routes of earlier runs have been listed.
-    routes: Option<HashSet<OwnRoute>>,
+    routes: Option<HashSet<GatewayRoute>>,
     marks: HashMap<u32, Table>,
 }
 
@@ -164,24 +167,28 @@ impl Domains {
             .map(|(_, subnet)| subnet.addr())
             .chain(locals);
         plan.add_sources(config, &shared.collect::<Vec<_>>())?;
-        let is_stranger = |device: &&Interface| {
+        let is_other_device = |device: &&Interface| {
             !is_main(device.index)
                 && !plan.marks.contains_key(&device.index)
                 && !tun::belongs_to(device, owner)
         };
-        plan.strangers =
-            interfaces.all().iter().filter(is_stranger).map(|device| device.name.clone()).collect();
-        self.follow(host, plan, owner, interfaces.all()).await
+        plan.other_devices = interfaces
+            .all()
+            .iter()
+            .filter(is_other_device)
+            .map(|device| device.name.clone())
+            .collect();
+        self.install(host, plan, owner, interfaces.all()).await
     }
 
     /// Removes all that any run of the gateway has left. Returns whether there was anything.
     pub async fn remove(host: &Host, owner: &Path) -> Result<bool> {
         let before = host.rules().await?.len();
-        Self::default().follow(host, Plan::default(), owner, &host.interfaces().await?).await?;
+        Self::default().install(host, Plan::default(), owner, &host.interfaces().await?).await?;
         Ok(host.rules().await?.len() < before)
     }
 
-    async fn follow(
+    async fn install(
         &mut self,
         host: &Host,
         plan: Plan,
@@ -238,13 +245,13 @@ impl Domains {
                             .iter()
                             .any(|device| device.index == index && tun::belongs_to(device, owner))
                 };
-                let filter = RouteFilter { of_gateways: true, ..RouteFilter::default() };
+                let filter = RouteFilter { added_by_gateways: true, ..RouteFilter::default() };
                 let mut left = host.routes_in(filter).await?;
                 left.retain(|route| {
                     present.iter().any(|rule| rule.table == route.table)
                         && (route.prefix.prefix_len() == 0 || !is_apns(route.interface))
                 });
-                left.iter().map(OwnRoute::from).collect()
+                left.iter().map(GatewayRoute::from).collect()
             }
         };
         for route in known.difference(&plan.routes) {
@@ -267,15 +274,15 @@ impl Domains {
         }
 
         for rule in plan.rules.difference(&present) {
-            let cure =
+            let fix =
                 "cannot add a routing rule; a domain needs a kernel with CONFIG_IP_MULTIPLE_TABLES";
-            host.add_rule(rule).await.context(cure)?;
+            host.add_rule(rule).await.context(fix)?;
         }
         // Without its unreachable rule, a former domain's intranet would reach the shared domain's
         // subscribers who have its addresses.
         let stays = |rule: &Rule| {
-            rule.is_barrier
-                && matches!(&rule.selector, Selector::Device(name) if plan.strangers.contains(name))
+            rule.is_unreachable
+                && matches!(&rule.selector, Selector::Device(name) if plan.other_devices.contains(name))
         };
         for rule in present.difference(&plan.rules).filter(|rule| !stays(rule)) {
             host.delete_rule(rule).await.context("cannot delete a routing rule")?;

@@ -13,7 +13,7 @@ use rtnetlink::{
     },
 };
 
-use crate::dataplane::host::{Host, OWN_ROUTES, netlink};
+use crate::dataplane::host::{GATEWAY_PROTOCOL, Host, netlink};
 
 /// The priority of the first rule. Rules by source come last, since a device or a mark is more
 /// specific.
@@ -36,7 +36,7 @@ pub struct Rule {
     pub selector: Selector,
     /// An unreachable rule. It follows the table's look-up rule, so that a packet without a route
     /// there does not fall through to other tables.
-    pub is_barrier: bool,
+    pub is_unreachable: bool,
 }
 
 impl Rule {
@@ -45,14 +45,14 @@ impl Rule {
         message.header.family =
             if self.family == Family::V4 { AddressFamily::Inet } else { AddressFamily::Inet6 };
         message.header.action =
-            if self.is_barrier { RuleAction::Unreachable } else { RuleAction::ToTable };
+            if self.is_unreachable { RuleAction::Unreachable } else { RuleAction::ToTable };
         let priority = FIRST_PRIORITY
             + 2 * u32::from(matches!(self.selector, Selector::Source(_)))
-            + u32::from(self.is_barrier);
+            + u32::from(self.is_unreachable);
         message.attributes = vec![
             RuleAttribute::Priority(priority),
             RuleAttribute::Table(self.table.0),
-            RuleAttribute::Protocol(OWN_ROUTES),
+            RuleAttribute::Protocol(GATEWAY_PROTOCOL),
         ];
         match &self.selector {
             Selector::Device(name) => message.attributes.push(RuleAttribute::Iifname(name.clone())),
@@ -69,21 +69,29 @@ impl Rule {
 
     /// Parses a rule. Returns `None` unless a gateway has added it.
     fn read(family: Family, message: RuleMessage) -> Option<Self> {
-        let (mut table, mut device, mut source, mut is_own) = (None, None, None, false);
+        let (mut table, mut device, mut source, mut is_added_by_gateway) =
+            (None, None, None, false);
         for attribute in message.attributes {
             match attribute {
                 RuleAttribute::Table(number) => table = Some(Table(number)),
                 RuleAttribute::Iifname(name) => device = Some(Selector::Device(name)),
                 RuleAttribute::Source(address) => source = Some(Selector::Source(address)),
-                RuleAttribute::Protocol(protocol) => is_own = protocol == OWN_ROUTES,
+                RuleAttribute::Protocol(protocol) => {
+                    is_added_by_gateway = protocol == GATEWAY_PROTOCOL
+                }
                 _ => {}
             }
         }
-        let (selector, is_barrier) = (
+        let (selector, is_unreachable) = (
             source.or(device).unwrap_or(Selector::Mark),
             message.header.action != RuleAction::ToTable,
         );
-        Some(Self { table: table.filter(|_| is_own)?, family, selector, is_barrier })
+        Some(Self {
+            table: table.filter(|_| is_added_by_gateway)?,
+            family,
+            selector,
+            is_unreachable,
+        })
     }
 }
 

@@ -41,7 +41,7 @@ impl Driver {
 
     /// The fix for the driver's refusal of a native program. `message` is the driver's error
     /// message, if any.
-    pub fn cure(&self, device: &str, message: &str) -> String {
+    pub fn fix(&self, device: &str, message: &str) -> String {
         let message = message.to_lowercase();
         let says = |words: &[&str]| words.iter().any(|word| message.contains(word));
         if says(&["gro", "lro"]) {
@@ -71,8 +71,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_refusal_gets_its_own_cure() {
-        for (driver, message, cure) in [
+    fn each_refusal_gets_its_own_fix() {
+        for (driver, message, fix) in [
             (
                 "mlx5_core",
                 "can't set XDP while HW-GRO/LRO is on, disable them first",
@@ -92,7 +92,7 @@ mod tests {
             ("bonding", "No native XDP support for the current bonding mode", "active-backup"),
             ("e1000", "Underlying driver does not support XDP in native mode", "use a card"),
         ] {
-            assert!(Driver(driver.into()).cure("e", message).contains(cure), "{message}");
+            assert!(Driver(driver.into()).fix("e", message).contains(fix), "{message}");
         }
     }
 

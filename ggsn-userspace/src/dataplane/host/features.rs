@@ -26,7 +26,7 @@ pub fn redirects(ifindex: u32) -> Option<bool> {
 }
 
 /// Whether the device sends a frame of several buffers that is redirected to it. Before Linux 6.3 none does.
-pub fn sends_chains(ifindex: u32) -> bool {
+pub fn sends_multi_buffer(ifindex: u32) -> bool {
     const NDO_XMIT_SG: u64 = 64;
     has_xdp_features(ifindex, NDO_XMIT_SG) == Some(true)
 }

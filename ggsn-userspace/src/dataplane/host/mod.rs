@@ -40,7 +40,7 @@ use self::{
 
 /// The protocol number that marks the routes and the rules that a gateway has added. No routing
 /// daemon is registered for it.
-pub const OWN_ROUTES: RouteProtocol = RouteProtocol::Other(152);
+pub const GATEWAY_PROTOCOL: RouteProtocol = RouteProtocol::Other(152);
 
 pub struct Neighbour {
     pub interface: u32,
@@ -207,18 +207,18 @@ impl Host {
         self.0.address().del(message).execute().await.map_err(errno)
     }
 
-    pub async fn add_route(&self, route: &OwnRoute) -> io::Result<()> {
+    pub async fn add_route(&self, route: &GatewayRoute) -> io::Result<()> {
         self.0.route().add(route.message()?).execute().await.map_err(errno)
     }
 
-    pub async fn delete_route(&self, route: &OwnRoute) -> io::Result<()> {
+    pub async fn delete_route(&self, route: &GatewayRoute) -> io::Result<()> {
         self.0.route().del(route.message()?).execute().await.map_err(errno)
     }
 }
 
 /// A route that a gateway adds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct OwnRoute {
+pub struct GatewayRoute {
     pub table: Table,
     pub prefix: IpNet,
     pub target: Target,
@@ -236,7 +236,7 @@ pub enum Target {
     },
 }
 
-impl From<&Route> for OwnRoute {
+impl From<&Route> for GatewayRoute {
     fn from(&Route { table, prefix, interface, router, metric, .. }: &Route) -> Self {
         let target = match interface {
             0 => Target::Blackhole { metric },
@@ -246,7 +246,7 @@ impl From<&Route> for OwnRoute {
     }
 }
 
-impl OwnRoute {
+impl GatewayRoute {
     fn message(&self) -> io::Result<RouteMessage> {
         let route = RouteMessageBuilder::<IpAddr>::new()
             .destination_prefix(self.prefix.addr(), self.prefix.prefix_len())
@@ -267,7 +267,7 @@ impl OwnRoute {
             Target::Link { interface, .. } => route.output_interface(interface),
             Target::Blackhole { metric } => route.kind(RouteType::BlackHole).priority(metric),
         };
-        Ok(route.table_id(self.table.0).protocol(OWN_ROUTES).build())
+        Ok(route.table_id(self.table.0).protocol(GATEWAY_PROTOCOL).build())
     }
 }
 

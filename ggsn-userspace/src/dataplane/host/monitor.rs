@@ -19,7 +19,7 @@ use socket2::{SockFilter, SockRef};
 use tokio::{net::UdpSocket, time::timeout};
 use tracing::{info, warn};
 
-use super::OWN_ROUTES;
+use super::GATEWAY_PROTOCOL;
 use crate::dataplane::{Dataplane, Interfaces, Route, tables};
 
 /// The interval between retries after a failure, and between checks of the domains' rules.
@@ -27,9 +27,9 @@ const INTERVAL: Duration = Duration::from_secs(2);
 /// XDP trusts the state of the bonds for this long after a round has begun.
 const LEASE: Duration = Duration::from_secs(5);
 /// The shortest pause between two rounds, since one change produces many notifications.
-const LEAST_PAUSE: Duration = Duration::from_millis(20);
+const MIN_PAUSE: Duration = Duration::from_millis(20);
 /// After a round, the task pauses this many times as long, to limit its share of a core.
-const THRIFT: u32 = 10;
+const PAUSE_FACTOR: u32 = 10;
 
 /// What the notifications since the last round call for.
 #[derive(Clone, Copy, Default)]
@@ -65,7 +65,7 @@ impl Notifications {
             is(libc::RTM_NEWROUTE.to_be().into(), [4, 0]),
             is(libc::RTM_DELROUTE.to_be().into(), [0, 2]),
             step(libc::BPF_LD | libc::BPF_B | libc::BPF_ABS, [0; 2], PROTOCOL),
-            is(u8::from(OWN_ROUTES).into(), [0, 1]),
+            is(u8::from(GATEWAY_PROTOCOL).into(), [0, 1]),
             step(libc::BPF_RET, [0; 2], u32::MAX),
             step(libc::BPF_RET, [0; 2], 0),
         ])?;
@@ -104,7 +104,7 @@ impl Notifications {
 
 impl Dataplane {
     /// Ends only if the notifications break.
-    pub(in crate::dataplane) async fn follow_host(
+    pub(in crate::dataplane) async fn monitor_host(
         self: Arc<Self>,
         notifications: Notifications,
     ) -> Result<()> {
@@ -113,14 +113,14 @@ impl Dataplane {
         let mut problems = None;
         loop {
             let (start, until) = (Instant::now(), tables::now() + LEASE.as_nanos() as u64);
-            self.tables.board().links_followed_until.set(until);
-            let done = self.round(changes, &mut problems).await;
+            self.tables.globals().links_followed_until.set(until);
+            let done = self.sync(changes, &mut problems).await;
             match (&done, std::mem::replace(&mut has_failed, done.is_err())) {
                 (Err(why), false) => warn!("the host is not as the gateway needs it: {why:#}"),
                 (Ok(()), _) => changes = Changes::default(),
                 _ => {}
             }
-            tokio::time::sleep((start.elapsed() * THRIFT).clamp(LEAST_PAUSE, INTERVAL)).await;
+            tokio::time::sleep((start.elapsed() * PAUSE_FACTOR).clamp(MIN_PAUSE, INTERVAL)).await;
             match timeout(INTERVAL, notifications.take()).await {
                 Ok(messages) => {
                     for message in messages.context("cannot watch the interfaces")? {
@@ -139,8 +139,9 @@ impl Dataplane {
 
     async fn note(&self, message: Option<Message>, changes: &mut Changes) {
         let setup = self.slow_path.setup();
-        let is_own =
-            |index| setup.tuns().flat_map(|tun| tun.with_outlet()).any(|tun| tun.ifindex == index);
+        let is_tun_device = |index| {
+            setup.tuns().flat_map(|tun| tun.with_tunnel_device()).any(|tun| tun.ifindex == index)
+        };
         changes.links |= !matches!(message, Some(Message::DelRoute(_)));
         changes.tun_devices |= match message {
             Some(Message::DelRoute(route)) => match Route::new(&route) {
@@ -149,9 +150,9 @@ impl Dataplane {
             },
             // A device loses its routes without a notification when it goes down or loses its last
             // IPv4 address.
-            Some(Message::DelAddress(address)) => is_own(address.header.index),
+            Some(Message::DelAddress(address)) => is_tun_device(address.header.index),
             Some(Message::NewLink(link)) => {
-                is_own(link.header.index) && !super::interface::Interface::from(link).is_up
+                is_tun_device(link.header.index) && !super::interface::Interface::from(link).is_up
             }
             Some(_) => false,
             None => true,
@@ -159,7 +160,7 @@ impl Dataplane {
     }
 
     /// `known` are the problems of Gn and Gi that have been logged.
-    async fn round(&self, changes: Changes, known: &mut Option<Vec<String>>) -> Result<()> {
+    async fn sync(&self, changes: Changes, known: &mut Option<Vec<String>>) -> Result<()> {
         if !(changes.links || changes.tun_devices) {
             return Ok(());
         }
@@ -176,9 +177,10 @@ impl Dataplane {
             restored = restored.and(self.routes.restore().await);
         }
         let interfaces = Interfaces::read(&setup.config, &self.host).await?;
-        let joined =
-            self.join(&mut domains, (&setup.config, &setup.devices), &interfaces, false).await;
-        self.tell_routing(&interfaces);
+        let connected = self
+            .connect_apns(&mut domains, (&setup.config, &setup.devices), &interfaces, false)
+            .await;
+        self.update_route_watcher(&interfaces);
 
         let problems = interfaces.problems(&setup.config);
         if let Some(known) =
@@ -191,6 +193,6 @@ impl Dataplane {
                 None => info!("an interface of Gn or Gi is back"),
             }
         }
-        restored.and(joined)
+        restored.and(connected)
     }
 }

@@ -57,13 +57,14 @@ impl Interfaces {
         let interfaces = Self::find(config, host).await?;
         interfaces.check_addresses(config, owner, &host.addresses().await?)?;
         check_forwarding(config).collect::<Result<()>>()?;
-        let misfits = interfaces.misfits(config).chain(interfaces.deafness(config));
-        misfits.chain(interfaces.problems(config)).for_each(|words| warn!("{words}"));
+        let mtu_warnings =
+            interfaces.mtu_warnings(config).chain(interfaces.gn_unreachable_warning(config));
+        mtu_warnings.chain(interfaces.problems(config)).for_each(|message| warn!("{message}"));
         Ok(interfaces)
     }
 
     /// A warning with its fix, if only a peer on this same host could reach Gn.
-    pub fn deafness(&self, config: &Config) -> Option<String> {
+    pub fn gn_unreachable_warning(&self, config: &Config) -> Option<String> {
         let is_deaf = self.of(Sides::GN).all(Interface::is_virtual_only)
             && !config.gn.address().is_loopback();
         is_deaf.then(|| {
@@ -97,7 +98,7 @@ impl Interfaces {
     }
 
     /// A warning for each APN whose MTU is too large for Gn.
-    pub fn misfits(&self, config: &Config) -> impl Iterator<Item = String> {
+    pub fn mtu_warnings(&self, config: &Config) -> impl Iterator<Item = String> {
         config.apns.iter().filter_map(move |apn| {
             let Interface { name, mtu, .. } = self.narrowest(Sides::GN)?;
             let apn_mtu = apn.effective_mtu(&config.gn, *mtu).0;
@@ -150,7 +151,7 @@ impl Interfaces {
     /// of the routes that overlap a pool.
     pub async fn check_devices(&self, config: &Config, owner: &Path, host: &Host) -> Result<()> {
         let overlaps = self.check_pools(config, owner, host, Some(MAX_ROUTES_AT_START)).await?;
-        overlaps.iter().for_each(|overlap| warn!("{}", overlap.words));
+        overlaps.iter().for_each(|overlap| warn!("{}", overlap.message));
         Ok(())
     }
 
@@ -206,9 +207,9 @@ impl Interfaces {
 #[derive(PartialEq)]
 pub struct Overlap {
     /// The warning, with its fix.
-    pub words: String,
+    pub message: String,
     /// The pool only takes a part of a wide route, where there may be no hosts.
-    pub may_be_meant: bool,
+    pub may_be_intended: bool,
 }
 
 impl Overlap {
@@ -219,21 +220,21 @@ impl Overlap {
     ) -> Option<Self> {
         let (name, prefix) = (&apn.name, route.prefix);
         let by = device.map_or("nowhere".into(), |device| format!("by {}", device.name));
-        if prefix.prefix_len() > pool.prefix_len() && !route.is_gateways {
-            let words = format!(
+        if prefix.prefix_len() > pool.prefix_len() && !route.is_added_by_gateway {
+            let message = format!(
                 "{prefix} lies in {pool} of APN \"{name}\" and is routed {by}, so its subscribers lose \
                  what XDP does not forward; choose another pool, or run `ip route delete {prefix}`"
             );
-            return Some(Self { words, may_be_meant: false });
+            return Some(Self { message, may_be_intended: false });
         }
         // A /1 is not reported, since two of them are a common form of default route.
         let is_around = (2..pool.prefix_len()).contains(&prefix.prefix_len()) && device.is_some();
         is_around.then(|| Self {
-            words: format!(
+            message: format!(
                 "{pool} of APN \"{name}\" lies in {prefix}, which is routed {by}, so this host reaches \
                  no one there in that part; choose another pool"
             ),
-            may_be_meant: route.router.is_some(),
+            may_be_intended: route.router.is_some(),
         })
     }
 }

@@ -21,7 +21,7 @@ use rtnetlink::{
     },
 };
 
-use super::{Host, OWN_ROUTES, errno, netlink};
+use super::{GATEWAY_PROTOCOL, Host, errno, netlink};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NextHop {
@@ -42,7 +42,7 @@ pub struct Route {
     /// The route leads to this host.
     pub is_local: bool,
     /// A gateway has added the route.
-    pub is_gateways: bool,
+    pub is_added_by_gateway: bool,
 }
 
 /// Which routes to list. The kernel applies the filter, which is quick even among a million routes.
@@ -51,22 +51,22 @@ pub struct RouteFilter {
     pub table: Option<Table>,
     pub interface: Option<u32>,
     /// Only those that a gateway has added.
-    pub of_gateways: bool,
+    pub added_by_gateways: bool,
     /// The most routes to list for each IP version.
     pub limit: Option<usize>,
 }
 
 impl RouteFilter {
     pub const MAIN: Self =
-        Self { table: Some(Table::MAIN), interface: None, of_gateways: false, limit: None };
+        Self { table: Some(Table::MAIN), interface: None, added_by_gateways: false, limit: None };
 
     fn list(self) -> io::Result<Vec<Route>> {
         let mut found = Vec::new();
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let (mut request, before) = (RouteMessage::default(), found.len());
             request.header.address_family = family;
-            if self.of_gateways {
-                request.header.protocol = OWN_ROUTES;
+            if self.added_by_gateways {
+                request.header.protocol = GATEWAY_PROTOCOL;
             }
             request.attributes.extend(self.table.map(|table| RouteAttribute::Table(table.0)));
             request.attributes.extend(self.interface.map(RouteAttribute::Oif));
@@ -137,7 +137,7 @@ impl Route {
             next_hops,
             metric,
             is_local: kind == RouteType::Local,
-            is_gateways: protocol == OWN_ROUTES,
+            is_added_by_gateway: protocol == GATEWAY_PROTOCOL,
         })
     }
 }

@@ -12,16 +12,16 @@ pub const COUNT: usize = 64;
 pub const LEN: usize = 65_536 + 192;
 
 thread_local! {
-    static ROOM: RefCell<Option<MmapMut>> = const { RefCell::new(None) };
+    static BUFFERS: RefCell<Option<MmapMut>> = const { RefCell::new(None) };
 }
 
 /// Gives `work` [`COUNT`] buffers of [`LEN`] octets, end to end. `work` must not call this function
 /// again.
 pub fn with<T>(work: impl FnOnce(&mut [u8]) -> T) -> io::Result<T> {
-    ROOM.with_borrow_mut(|room| {
-        let memory = match room {
+    BUFFERS.with_borrow_mut(|cached| {
+        let memory = match cached {
             Some(memory) => memory,
-            None => room.insert(MmapMut::map_anon(COUNT * LEN)?),
+            None => cached.insert(MmapMut::map_anon(COUNT * LEN)?),
         };
         Ok(work(memory))
     })

@@ -35,7 +35,7 @@ const SIGNALLING_PRIORITY: libc::c_int = 6;
 pub struct Received {
     len: usize,
     /// With UDP GRO, the length of each datagram but the last.
-    each: Option<NonZeroUsize>,
+    segment_len: Option<NonZeroUsize>,
     pub from: SocketAddr,
     pub tos: u8,
     pub ifindex: u32,
@@ -44,7 +44,7 @@ pub struct Received {
 impl Received {
     /// Describes an injected datagram, which has not come from a socket.
     pub fn new(from: SocketAddr, ifindex: u32) -> Self {
-        Self { len: 0, each: None, from, tos: 0, ifindex }
+        Self { len: 0, segment_len: None, from, tos: 0, ifindex }
     }
 }
 
@@ -95,7 +95,7 @@ impl Sockets {
         let socket = self.get(port)?;
         socket
             .async_io(Interest::READABLE, || {
-                buffers::with(|room| receive(socket, room, &mut take))?
+                buffers::with(|memory| receive(socket, memory, &mut take))?
             })
             .await
     }
@@ -107,9 +107,9 @@ impl Sockets {
         from: Port,
         (to, tos): (SocketAddr, u8),
         parts: &[IoSlice],
-        each: Option<u16>,
+        segment_len: Option<u16>,
     ) -> io::Result<()> {
-        let (class, len) = (i32::from(tos), each.unwrap_or(0));
+        let (class, len) = (i32::from(tos), segment_len.unwrap_or(0));
         let marking = if to.is_ipv4() {
             ControlMessage::Ipv4Tos(&tos)
         } else {
@@ -117,7 +117,7 @@ impl Sockets {
         };
         let controls = [marking, ControlMessage::UdpGsoSegments(&len)];
         // A TOS of 0 is left out, since any TOS would override the socket's priority.
-        let controls = &controls[usize::from(tos == 0)..1 + usize::from(each.is_some())];
+        let controls = &controls[usize::from(tos == 0)..1 + usize::from(segment_len.is_some())];
         let (socket, to) = (self.get((from, Family::of(to.ip())))?, SockaddrStorage::from(to));
         Ok(sendmsg(socket.as_raw_fd(), parts, controls, MsgFlags::empty(), Some(&to)).map(drop)?)
     }
@@ -158,20 +158,20 @@ fn open(local: SocketAddr) -> io::Result<UdpSocket> {
 
 fn receive(
     socket: &UdpSocket,
-    room: &mut [u8],
+    memory: &mut [u8],
     take: &mut impl FnMut(&Received, &mut [u8]),
 ) -> io::Result<()> {
     let mut parts: Vec<_> =
-        room.chunks_exact_mut(buffers::LEN).map(|one| [IoSliceMut::new(one)]).collect();
+        memory.chunks_exact_mut(buffers::LEN).map(|one| [IoSliceMut::new(one)]).collect();
     let mut headers = MultiHeaders::preallocate(parts.len(), Some(vec![0; 128]));
     let messages = recvmmsg(socket.as_raw_fd(), &mut headers, &mut parts, MsgFlags::empty(), None)?;
     let all = messages.map(describe).collect::<io::Result<Vec<_>>>()?;
-    for (received, buffer) in all.iter().zip(room.chunks_exact_mut(buffers::LEN)) {
+    for (received, buffer) in all.iter().zip(memory.chunks_exact_mut(buffers::LEN)) {
         let octets = &mut buffer[..received.len];
-        match received.each {
+        match received.segment_len {
             None => take(received, octets),
-            Some(each) => {
-                octets.chunks_mut(each.get()).for_each(|datagram| take(received, datagram))
+            Some(segment_len) => {
+                octets.chunks_mut(segment_len.get()).for_each(|datagram| take(received, datagram))
             }
         }
     }
@@ -187,8 +187,8 @@ fn describe(message: RecvMsg<SockaddrStorage>) -> io::Result<Received> {
         Received { len: message.bytes, ..Received::new(from.ok_or(ErrorKind::InvalidData)?, 0) };
     for control in message.cmsgs()? {
         match control {
-            ControlMessageOwned::UdpGroSegments(each) => {
-                received.each = NonZeroUsize::new(each as usize)
+            ControlMessageOwned::UdpGroSegments(segment_len) => {
+                received.segment_len = NonZeroUsize::new(segment_len as usize)
             }
             ControlMessageOwned::Ipv4Tos(tos) => received.tos = tos,
             ControlMessageOwned::Ipv6TClass(class) => received.tos = class as u8,

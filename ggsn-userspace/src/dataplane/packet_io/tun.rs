@@ -23,7 +23,7 @@ use crate::dataplane::{Interface, Interfaces, host::Host, sys};
 /// Packets that wait for the daemon, in each queue.
 const QUEUE_LEN: u32 = 4096;
 /// The number of threads that open devices at a start. Each mostly waits for the kernel.
-pub const OPENERS: usize = 16;
+pub const OPEN_THREADS: usize = 16;
 
 /// The number of queues of each device, which is also the number of the slow path's workers.
 pub fn queue_count(config: &Config) -> usize {
@@ -38,14 +38,14 @@ pub struct Tun {
     /// If there are several queues, each has a detached twin that is only written to. For a write
     /// to an attached queue, the kernel would record the flow's queue, which takes time, and move
     /// the flow's downlink there.
-    inlets: Vec<OwnedFd>,
+    write_queues: Vec<OwnedFd>,
     pub ifindex: u32,
     pub name: String,
     /// The routing table of the device's routes.
     pub table: Table,
     /// If the APN's domain is a tunnel, the TUN device that stands for the tunnel in the domain's
     /// table.
-    pub outlet: Option<Arc<Tun>>,
+    pub tunnel_device: Option<Arc<Tun>>,
 }
 
 /// Opens or creates the devices of `apns`, each with its addresses. A new device is deleted when it
@@ -89,8 +89,9 @@ impl Tun {
         if let Some(tunnel) = apn.domain.as_ref().and_then(DomainConfig::tunnel) {
             let gi = interfaces.narrowest(Sides::GI).map_or(1500, |gi| gi.mtu);
             let mtu = gi.saturating_sub(tunnel.overhead() as u32).clamp(1280, 65_000);
-            tun.outlet =
-                Some(Self::create(outlet_name(config, apn), mtu as u16, 1, apn.table())?.into());
+            tun.tunnel_device = Some(
+                Self::create(tunnel_device_name(config, apn), mtu as u16, 1, apn.table())?.into(),
+            );
         }
         Ok(tun)
     }
@@ -111,23 +112,31 @@ impl Tun {
             anyhow!("cannot create TUN device {name}: {error}; run `modprobe tun`, and allow /dev/net/tun")
         })?;
         let count = if has_queues && queues > 1 { queues } else { 0 };
-        let inlet = |_| {
-            let inlet = device.try_clone()?.as_fd().try_clone_to_owned()?;
-            sys::detach_tun_queue(&inlet).map(|()| inlet)
+        let write_queue = |_| {
+            let write_queue = device.try_clone()?.as_fd().try_clone_to_owned()?;
+            sys::detach_tun_queue(&write_queue).map(|()| write_queue)
         };
-        let cure = || format!("cannot add a queue to {name}; lower slow-path-queues");
-        let inlets = (0..count).map(inlet).collect::<io::Result<_>>().with_context(cure)?;
+        let fix = || format!("cannot add a queue to {name}; lower slow-path-queues");
+        let write_queues =
+            (0..count).map(write_queue).collect::<io::Result<_>>().with_context(fix)?;
         let mut queues = (1..count)
             .map(|_| device.try_clone())
             .collect::<io::Result<Vec<_>>>()
-            .with_context(cure)?;
+            .with_context(fix)?;
         queues.insert(0, device);
-        Ok(Self { ifindex: queues[0].if_index()?, queues, inlets, name, table, outlet: None })
+        Ok(Self {
+            ifindex: queues[0].if_index()?,
+            queues,
+            write_queues,
+            name,
+            table,
+            tunnel_device: None,
+        })
     }
 
     /// This device, and its tunnel device if it has one.
-    pub fn with_outlet(&self) -> impl Iterator<Item = &Self> {
-        [self].into_iter().chain(self.outlet.as_deref())
+    pub fn with_tunnel_device(&self) -> impl Iterator<Item = &Self> {
+        [self].into_iter().chain(self.tunnel_device.as_deref())
     }
 
     /// Changes the device from the settings `old` to those of `apn`. If it loses its last address,
@@ -158,7 +167,7 @@ impl Tun {
 
     async fn bring_up(&self, host: &Host, label: (&Path, &str), has_ipv6: bool) -> Result<()> {
         let name = &self.name;
-        set_label(host, self.ifindex, label)
+        set_owner_alias(host, self.ifindex, label)
             .await
             .with_context(|| format!("cannot label {name}"))?;
         // The device needs no link-local address. Where /proc/sys is read-only, as in most
@@ -183,8 +192,8 @@ impl Tun {
         let (name, has_ipv6) =
             (&self.name, apn.routes(Family::V6) || apn.gateway_address.iter().any(|a| a.is_ipv6()));
         self.bring_up(host, (owner, apn.name.as_str()), has_ipv6).await?;
-        if let Some(outlet) = &self.outlet {
-            outlet.bring_up(host, (owner, &format!("{} tunnel", apn.name)), true).await?;
+        if let Some(tunnel_device) = &self.tunnel_device {
+            tunnel_device.bring_up(host, (owner, &format!("{} tunnel", apn.name)), true).await?;
         }
         for &address in apn
             .gateway_address
@@ -199,8 +208,8 @@ impl Tun {
 
     /// Hands a packet to the kernel, which takes it at once or not at all.
     pub fn write(&self, queue: usize, packet: &[u8]) -> io::Result<()> {
-        let inlet = self.inlets.get(queue).map_or(self.queues[0].as_fd(), AsFd::as_fd);
-        Ok(nix::unistd::write(inlet, packet).map(drop)?)
+        let write_queue = self.write_queues.get(queue).map_or(self.queues[0].as_fd(), AsFd::as_fd);
+        Ok(nix::unistd::write(write_queue, packet).map(drop)?)
     }
 
     pub fn queues(&self) -> usize {
@@ -216,9 +225,9 @@ impl Tun {
     ) -> io::Result<()> {
         let device = &self.queues[queue];
         device.readable().await?;
-        buffers::with(|room| {
+        buffers::with(|memory| {
             let mut packets = Vec::with_capacity(buffers::COUNT);
-            for buffer in room.chunks_exact_mut(buffers::LEN) {
+            for buffer in memory.chunks_exact_mut(buffers::LEN) {
                 match device.try_recv(&mut buffer[headroom..]) {
                     Ok(len) => packets.push(&mut buffer[..headroom + len]),
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
@@ -232,7 +241,7 @@ impl Tun {
 
     /// Keeps the device when the daemon ends.
     pub fn persist(&self) -> Result<()> {
-        self.with_outlet().try_for_each(|tun| {
+        self.with_tunnel_device().try_for_each(|tun| {
             tun.queues[0].persist().with_context(|| format!("cannot make {} persistent", tun.name))
         })
     }
@@ -250,12 +259,12 @@ pub fn name(config: &Config, apn: &ApnConfig) -> String {
     apn.tun_device.as_ref().map_or_else(derived, ToString::to_string)
 }
 
-pub fn outlet_name(config: &Config, apn: &ApnConfig) -> String {
+pub fn tunnel_device_name(config: &Config, apn: &ApnConfig) -> String {
     format!("ggsnt{:08x}", digest(format!("{} {}", config.gn.address(), apn.name)))
 }
 
 /// The near and the far end of the netfilter veth.
-pub fn conduit_names(config: &Config) -> [String; 2] {
+pub fn netfilter_veth_names(config: &Config) -> [String; 2] {
     ['n', 'f'].map(|end| format!("ggsn{end}{:08x}", digest(config.gn.address().to_string())))
 }
 
@@ -275,7 +284,11 @@ pub fn owner_digest(owner: &Path) -> u32 {
     digest(owner.as_os_str().as_encoded_bytes())
 }
 
-pub async fn set_label(host: &Host, device: u32, (owner, what): (&Path, &str)) -> io::Result<()> {
+pub async fn set_owner_alias(
+    host: &Host,
+    device: u32,
+    (owner, what): (&Path, &str),
+) -> io::Result<()> {
     host.set_alias(device, &format!("{}{what}", alias_prefix(owner))).await
 }
 
@@ -303,8 +316,8 @@ pub async fn remove_unwanted(host: &Host, config: &Config, owner: &Path) -> Resu
                 .apns
                 .iter()
                 .filter(has_tunnel)
-                .any(|apn| outlet_name(config, apn) == device.name)
-            || conduit_names(config).contains(&device.name)
+                .any(|apn| tunnel_device_name(config, apn) == device.name)
+            || netfilter_veth_names(config).contains(&device.name)
     };
     remove(host, |device| belongs_to(device, owner) && !is_wanted(device)).await.map(drop)
 }
@@ -318,9 +331,9 @@ pub async fn remove_all(host: &Host, owner: &Path) -> Result<bool> {
     remove(host, |device| belongs_to(device, owner)).await
 }
 
-async fn remove(host: &Host, is_meant: impl Fn(&Interface) -> bool) -> Result<bool> {
+async fn remove(host: &Host, matches: impl Fn(&Interface) -> bool) -> Result<bool> {
     let mut devices = host.interfaces().await?;
-    devices.retain(is_meant);
+    devices.retain(matches);
     for device in &devices {
         match host.delete_interface(device.index).await {
             // One end of a veth pair takes the other with it.

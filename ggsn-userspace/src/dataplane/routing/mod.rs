@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use ggsn_common::{
     ids::Family,
-    ranges::{Edition, Ranges},
+    ranges::{Generation, Ranges},
 };
 use ipnet::IpNet;
 use nix::{
@@ -27,20 +27,20 @@ use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use self::snapshot::Survey;
+use self::snapshot::RouteSnapshot;
 use super::tables::{self, ContextTables};
 
 /// Should the daemon end, the ranges are trusted no longer than this.
 const LEASE: Duration = Duration::from_secs(1);
 const RENEWAL_MS: u8 = 250;
 /// The shortest time between two snapshots. By then, no packet is still reading the old bank.
-const LEAST_PAUSE: Duration = Duration::from_millis(20);
+const MIN_PAUSE: Duration = Duration::from_millis(20);
 /// After a snapshot, the thread waits this many times as long, to limit its share of a core.
-const THRIFT: u32 = 100;
+const PAUSE_FACTOR: u32 = 100;
 
 /// The gateway's links, devices and prefixes.
 #[derive(Default, PartialEq)]
-pub struct Own {
+pub struct GatewayResources {
     /// Gi, and the interfaces of the domains.
     pub links: Vec<u32>,
     /// The TUN devices. Their routes come and go with the mobiles' networks, which are never looked up.
@@ -67,7 +67,7 @@ fn subscribe() -> io::Result<Socket> {
 }
 
 /// Reads the pending notifications. Returns whether they may change the ranges.
-fn has_news(socket: &Socket, resources: &Own) -> bool {
+fn has_changes(socket: &Socket, resources: &GatewayResources) -> bool {
     let (mut buffer, mut matters) = ([0; 8192], false);
     // The loop is bounded, since a routing daemon may never fall silent.
     for _ in 0..4096 {
@@ -84,30 +84,34 @@ fn has_news(socket: &Socket, resources: &Own) -> bool {
 }
 
 /// Ends only on a failure. The work runs on its own thread, so that load does not delay it.
-pub async fn watch(tables: Arc<ContextTables>, resources: Arc<ArcSwap<Own>>) -> Result<()> {
-    let (news, (alive, broken)) =
+pub async fn watch(
+    tables: Arc<ContextTables>,
+    resources: Arc<ArcSwap<GatewayResources>>,
+) -> Result<()> {
+    let (notifications, (alive, broken)) =
         (subscribe().context("cannot watch the routes")?, oneshot::channel::<()>());
     thread::Builder::new()
         .name("watching routes".into())
-        .spawn(move || follow(&tables, &resources, &news, || !alive.is_closed()))?;
+        .spawn(move || update_ranges(&tables, &resources, &notifications, || !alive.is_closed()))?;
     broken.await.context("the routes are no longer watched")
 }
 
 /// Keeps the ranges up to date. While none are in force, each uplink packet needs a FIB look-up.
-fn follow(
+fn update_ranges(
     tables: &ContextTables,
-    latest: &ArcSwap<Own>,
-    news: &Socket,
-    goes_on: impl Fn() -> bool,
+    latest: &ArcSwap<GatewayResources>,
+    notifications: &Socket,
+    is_wanted: impl Fn() -> bool,
 ) {
-    let (board, mut count, mut is_second_bank, mut has_failed) = (tables.board(), 0, false, false);
-    while goes_on() {
+    let (globals, mut count, mut is_second_bank, mut has_failed) =
+        (tables.globals(), 0, false, false);
+    while is_wanted() {
         let resources = &latest.load_full();
-        has_news(news, resources);
+        has_changes(notifications, resources);
         let start = Instant::now();
-        let survey = Survey::take(resources);
-        let next = Instant::now() + (start.elapsed() * THRIFT).max(LEAST_PAUSE);
-        match (&survey, std::mem::replace(&mut has_failed, survey.is_err())) {
+        let snapshot = RouteSnapshot::take(resources);
+        let next = Instant::now() + (start.elapsed() * PAUSE_FACTOR).max(MIN_PAUSE);
+        match (&snapshot, std::mem::replace(&mut has_failed, snapshot.is_err())) {
             (Err(why), false) => {
                 warn!("the route of each uplink packet is looked up, which is slower: {why}")
             }
@@ -115,34 +119,37 @@ fn follow(
             _ => {}
         }
         if let Some(found) =
-            survey.as_ref().map_or(Some(true), |taken| Some(taken.as_ref()?.has_multipath))
+            snapshot.as_ref().map_or(Some(true), |taken| Some(taken.as_ref()?.has_multipath))
         {
-            board.has_multipath.set(found.into());
+            globals.has_multipath.set(found.into());
         }
-        if let Ok(Some(survey)) = survey {
+        if let Ok(Some(snapshot)) = snapshot {
             is_second_bank ^= true;
-            let by_source = write(tables, &survey, is_second_bank);
-            while goes_on() && !has_news(news, resources) && Arc::ptr_eq(resources, &latest.load())
+            let by_source = write(tables, &snapshot, is_second_bank);
+            while is_wanted()
+                && !has_changes(notifications, resources)
+                && Arc::ptr_eq(resources, &latest.load())
             {
                 count += 1;
-                board.lease.set(tables::now() + LEASE.as_nanos() as u64);
-                board.edition.set(Edition::new(count, is_second_bank, by_source).0);
+                globals.lease.set(tables::now() + LEASE.as_nanos() as u64);
+                globals.edition.set(Generation::new(count, is_second_bank, by_source).0);
                 // If it is interrupted, the lease is renewed early.
-                let _ = poll(&mut [PollFd::new(news.as_fd(), PollFlags::POLLIN)], RENEWAL_MS);
+                let _ =
+                    poll(&mut [PollFd::new(notifications.as_fd(), PollFlags::POLLIN)], RENEWAL_MS);
             }
-            board.edition.set(Edition::NONE.0);
+            globals.edition.set(Generation::NONE.0);
         }
         thread::sleep(next.saturating_duration_since(Instant::now()));
     }
 }
 
 /// Returns for each IP version whether sources matter.
-fn write(tables: &ContextTables, survey: &Survey, is_second_bank: bool) -> [bool; 2] {
-    let edition = Edition::new(0, is_second_bank, [false; 2]);
+fn write(tables: &ContextTables, snapshot: &RouteSnapshot, is_second_bank: bool) -> [bool; 2] {
+    let generation = Generation::new(0, is_second_bank, [false; 2]);
     [Family::V4, Family::V6].map(|family| {
-        let [destinations, sources] = &survey.partitions[family as usize];
-        tables.ranges(Ranges::row(edition, family, false)).write(&destinations.ranges());
-        tables.ranges(Ranges::row(edition, family, true)).write(&sources.ranges());
+        let [destinations, sources] = &snapshot.partitions[family as usize];
+        tables.ranges(Ranges::row(generation, family, false)).write(&destinations.ranges());
+        tables.ranges(Ranges::row(generation, family, true)).write(&sources.ranges());
         !sources.is_empty()
     })
 }

@@ -72,7 +72,7 @@ mod tests {
 
     use ggsn_common::{
         layout::Geometry,
-        ranges::{Class, Edition, Ranges},
+        ranges::{Generation, Ranges, RouteClass},
     };
     use ggsn_config::Config;
     use proptest::{collection::vec, prelude::*};
@@ -110,12 +110,12 @@ mod tests {
             prop_assert!(partition.ranges().len() < MAX_RANGES);
 
             let tables = ContextTables::in_memory(Plan::new(&Config::example(""), Geometry::new(1))).unwrap();
-            let (edition, family) = (Edition::new(0, true, [false; 2]), unit(address(is_ipv6, 0)).0);
-            tables.ranges(Ranges::row(edition, family, false)).write(&partition.ranges());
-            tables.board().edition.set(edition.0);
+            let (generation, family) = (Generation::new(0, true, [false; 2]), unit(address(is_ipv6, 0)).0);
+            tables.ranges(Ranges::row(generation, family, false)).write(&partition.ranges());
+            tables.globals().edition.set(generation.0);
             let mut seen = std::collections::HashMap::new();
             for probe in probes.into_iter().map(|bits| address(is_ipv6, bits)) {
-                let class = Class::of(&tables.view(), (7, 0), (family, [0, unit(probe).1]), || Some(probe.into()));
+                let class = RouteClass::of(&tables.view(), (7, 0), (family, [0, unit(probe).1]), || Some(probe.into()));
                 let within: Vec<_> = prefixes.iter().filter(|(prefix, _)| prefix.contains(&probe)).collect();
                 let depends = within.iter().map(|(_, depends)| *depends).max();
                 prop_assert!(class.is_some() || prefixes.iter().any(|(_, depends)| *depends == Depends::OnFlow));

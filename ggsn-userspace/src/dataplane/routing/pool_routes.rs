@@ -13,7 +13,7 @@ use ipnet::IpNet;
 use tokio::sync::Mutex;
 
 use crate::dataplane::{
-    host::{Host, OwnRoute, Target, routes::RouteFilter},
+    host::{GatewayRoute, Host, Target, routes::RouteFilter},
     packet_io::tun::{self, Tun},
     slow_path::Devices,
 };
@@ -24,10 +24,10 @@ pub struct PoolRoutes {
     blackhole: Target,
     has_blackholes: bool,
     /// The routes that the kernel should have. `None` until those of earlier runs have been listed.
-    wanted: Mutex<Option<HashSet<OwnRoute>>>,
+    wanted: Mutex<Option<HashSet<GatewayRoute>>>,
     /// The other routes that the kernel has: added ahead of a reload, or left from the config
     /// before one.
-    spare: Mutex<HashSet<OwnRoute>>,
+    spare: Mutex<HashSet<GatewayRoute>>,
 }
 
 impl PoolRoutes {
@@ -44,31 +44,31 @@ impl PoolRoutes {
     }
 
     /// Backs each route with a blackhole, from the next [`Self::set`] on.
-    pub fn outlive_daemon(&mut self) {
+    pub fn enable_blackholes(&mut self) {
         self.has_blackholes = true;
     }
 
-    fn routes(&self, tun: &Tun, prefix: IpNet) -> impl Iterator<Item = OwnRoute> + use<> {
+    fn routes(&self, tun: &Tun, prefix: IpNet) -> impl Iterator<Item = GatewayRoute> + use<> {
         let (table, link) = (tun.table, Target::Link { interface: tun.ifindex, router: None });
         let targets = [link].into_iter().chain(self.has_blackholes.then_some(self.blackhole));
-        targets.map(move |target| OwnRoute { table, prefix, target })
+        targets.map(move |target| GatewayRoute { table, prefix, target })
     }
 
-    async fn left_over(&self, devices: &Devices) -> Result<HashSet<OwnRoute>> {
+    async fn list_installed(&self, devices: &Devices) -> Result<HashSet<GatewayRoute>> {
         let all = self
             .host
-            .routes_in(RouteFilter { of_gateways: true, ..RouteFilter::default() })
+            .routes_in(RouteFilter { added_by_gateways: true, ..RouteFilter::default() })
             .await?;
-        let is_own = |route: &OwnRoute| match route.target {
+        let is_ours = |route: &GatewayRoute| match route.target {
             Target::Link { interface, .. } => {
                 devices.iter().flatten().any(|tun| tun.ifindex == interface)
             }
             target => target == self.blackhole,
         };
-        Ok(all.iter().map(OwnRoute::from).filter(is_own).collect())
+        Ok(all.iter().map(GatewayRoute::from).filter(is_ours).collect())
     }
 
-    async fn add(&self, route: &OwnRoute) -> io::Result<()> {
+    async fn add(&self, route: &GatewayRoute) -> io::Result<()> {
         match self.host.add_route(route).await {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
             added => added,
@@ -94,12 +94,12 @@ impl PoolRoutes {
         let mut guard = self.wanted.lock().await;
         let known = match &mut *guard {
             Some(known) => known,
-            unknown => unknown.insert(self.left_over(devices).await?),
+            unknown => unknown.insert(self.list_installed(devices).await?),
         };
         // New routes are added before old ones go, so a prefix that grows or shrinks stays routed.
         // Only a prefix that moves to another device has to be deleted first.
         let prefixes: HashSet<_> = new.iter().map(|route| route.prefix).collect();
-        let (moved, gone): (Vec<OwnRoute>, Vec<_>) =
+        let (moved, gone): (Vec<GatewayRoute>, Vec<_>) =
             known.difference(&new).partition(|route| prefixes.contains(&route.prefix));
         let added: Vec<_> = new.difference(known).copied().collect();
         for route in moved {
@@ -158,7 +158,7 @@ impl PoolRoutes {
         Ok(())
     }
 
-    pub async fn wants(&self, route: &OwnRoute) -> bool {
+    pub async fn wants(&self, route: &GatewayRoute) -> bool {
         self.wanted.lock().await.as_ref().is_some_and(|known| known.contains(route))
     }
 
@@ -179,7 +179,7 @@ impl PoolRoutes {
 
     /// Removes the blackholes of any run. Returns whether there were any.
     pub async fn remove_blackholes(&self) -> Result<bool> {
-        let routes = self.left_over(&Vec::new()).await?;
+        let routes = self.list_installed(&Vec::new()).await?;
         for route in &routes {
             let deleted = self.host.delete_route(route).await;
             deleted.with_context(|| format!("cannot delete the route for {}", route.prefix))?;

@@ -17,31 +17,31 @@ use rtnetlink::{
     },
 };
 
-use super::{Own, partition::Partition};
-use crate::dataplane::host::{OWN_ROUTES, netlink};
+use super::{GatewayResources, partition::Partition};
+use crate::dataplane::host::{GATEWAY_PROTOCOL, netlink};
 
 /// The most routes that are read for each IP version. A full internet table has too few wide ranges
 /// to be worth reading.
 const MAX_ROUTES: usize = 50_000;
 
 #[derive(Default, PartialEq, Eq)]
-pub struct Survey {
+pub struct RouteSnapshot {
     /// By IP version: the destinations, and the sources.
     pub partitions: [[Partition; 2]; 2],
     pub has_multipath: bool,
 }
 
-fn is_own(route: &RouteMessage, resources: &Own) -> bool {
-    let is_own_device = |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Oif(out) if resources.devices.contains(out));
-    route.header.protocol == OWN_ROUTES
-        && (route.header.kind == RouteType::BlackHole || route.attributes.iter().any(is_own_device))
+fn is_pool_route(route: &RouteMessage, resources: &GatewayResources) -> bool {
+    let is_tun_device = |attribute: &RouteAttribute| matches!(attribute, RouteAttribute::Oif(out) if resources.devices.contains(out));
+    route.header.protocol == GATEWAY_PROTOCOL
+        && (route.header.kind == RouteType::BlackHole || route.attributes.iter().any(is_tun_device))
 }
 
 /// Whether a notification may change a snapshot.
-pub fn matters(octets: &[u8], resources: &Own) -> bool {
+pub fn matters(octets: &[u8], resources: &GatewayResources) -> bool {
     match NetlinkMessage::deserialize(octets).map(|message| message.payload) {
         Ok(NetlinkPayload::InnerMessage(Message::NewRoute(route) | Message::DelRoute(route))) => {
-            !is_own(&route, resources)
+            !is_pool_route(&route, resources)
         }
         _ => true,
     }
@@ -80,33 +80,33 @@ impl Ends {
     }
 }
 
-impl Survey {
+impl RouteSnapshot {
     /// Dumps the routes twice, since a dump may skip a route while others change. Returns `None` if
     /// the two differ.
-    pub fn take(resources: &Own) -> Result<Option<Self>> {
+    pub fn take(resources: &GatewayResources) -> Result<Option<Self>> {
         let first = Self::list(resources)?;
         Ok((first == Self::list(resources)?).then_some(first))
     }
 
-    fn list(resources: &Own) -> Result<Self> {
-        let mut survey = Self::default();
+    fn list(resources: &GatewayResources) -> Result<Self> {
+        let mut snapshot = Self::default();
         for &pool in &resources.prefixes {
-            survey.partitions[Family::of(pool.addr()) as usize][0].add(pool, Depends::OnNothing);
+            snapshot.partitions[Family::of(pool.addr()) as usize][0].add(pool, Depends::OnNothing);
         }
         for family in [AddressFamily::Inet, AddressFamily::Inet6] {
             let (mut routes, mut rules) = (RouteMessage::default(), RuleMessage::default());
             (routes.header.address_family, rules.header.family) = (family, family);
             for request in [Message::GetRoute(routes), Message::GetRule(rules)] {
                 dump(request, |message| match message {
-                    Message::NewRoute(route) if !is_own(&route, resources) => {
-                        survey.add_route(&route, &resources.links)
+                    Message::NewRoute(route) if !is_pool_route(&route, resources) => {
+                        snapshot.add_route(&route, &resources.links)
                     }
-                    Message::NewRule(rule) => survey.add_rule(&rule),
+                    Message::NewRule(rule) => snapshot.add_rule(&rule),
                     _ => {}
                 })?;
             }
         }
-        Ok(survey)
+        Ok(snapshot)
     }
 
     fn add(&mut self, Ends(addresses, lengths): Ends, depends: Depends) {

@@ -3,7 +3,7 @@
 use std::{cell::Cell, io::IoSlice, net::SocketAddr, time::Instant};
 
 use ggsn_common::{
-    flow_counters::Way,
+    flow_counters::Direction,
     gpdu,
     ids::{Domain, Family, Slot},
     ip::{IpPacket, Scope},
@@ -29,13 +29,13 @@ const HOLDING_RATE: Rate = Rate { per_second: 2000, burst: 500 };
 /// The room before each packet from a TUN device, for the GTP and PPP headers.
 pub const HEADROOM: usize = gpdu::V0_HEADER_LEN + ppp::MAX_HEADER_LEN;
 /// A GSO batch is one packet until it is segmented, so it has to fit a packet's length field.
-const MAX_TRAIN_OCTETS: usize = 65_000;
+const MAX_GSO_OCTETS: usize = 65_000;
 
 /// A G-PDU that is ready to be sent, and has not been counted.
 pub struct Ready<'a> {
     pub to: ToMobile<'a>,
     ip: IpPacket,
-    way: Route,
+    route: Route,
     g_pdu: &'a [u8],
     arrival: Cell<Option<Arrival>>,
 }
@@ -86,7 +86,7 @@ fn prepare<'t>(
 
 /// Decrements the TTL of a packet that the kernel does not route. Fails if a router may not forward
 /// the packet.
-pub fn one_hop_on(ip: IpPacket, packet: &[u8]) -> Result<IpPacket, Outcome> {
+pub fn decrement_ttl(ip: IpPacket, packet: &[u8]) -> Result<IpPacket, Outcome> {
     match () {
         () if !ip.options_are_sound(packet) => Err(Outcome::MalformedIp),
         () if Scope::of(ip.family, ip.source) != Scope::Routable => Err(Outcome::MartianAddress),
@@ -110,8 +110,8 @@ impl SlowPath {
         match ip.and_then(|ip| prepare(tables, head, ip, buffer)) {
             Ok(prepared) => Some(self.ready(prepared, buffer, arrival)),
             Err(outcome) => {
-                self.witness(arrival, Err(outcome));
-                self.note(Err(outcome));
+                self.trace_arrival(arrival, Err(outcome));
+                self.count_outcome(Err(outcome));
                 None
             }
         }
@@ -123,15 +123,15 @@ impl SlowPath {
         let mut ready = Vec::with_capacity(packets.len());
         for buffer in packets {
             let packet = &buffer[HEADROOM..];
-            let arrival = self.packet_arrives(&tables, domain, packet);
+            let arrival = self.copy_if_traced(&tables, domain, packet);
             let prepared = find(&tables, domain, packet)
                 .and_then(|(head, ip)| prepare(&tables, head, ip, buffer));
             match prepared {
                 Ok(prepared) => ready.push(self.ready(prepared, buffer, arrival)),
                 Err(outcome) => {
                     let handled = self.hold(outcome, domain, &buffer[HEADROOM..]);
-                    self.witness(arrival, handled);
-                    self.note(handled);
+                    self.trace_arrival(arrival, handled);
+                    self.count_outcome(handled);
                 }
             }
         }
@@ -145,42 +145,42 @@ impl SlowPath {
         arrival: Option<Arrival>,
     ) -> Ready<'a> {
         let g_pdu = &buffer[HEADROOM - to.header_len()..HEADROOM + usize::from(ip.len)];
-        Ready { way: self.route(&to, ip.tos), to, ip, g_pdu, arrival: Cell::new(arrival) }
+        Ready { route: self.route(&to, ip.tos), to, ip, g_pdu, arrival: Cell::new(arrival) }
     }
 
     /// Sends the G-PDUs, and counts each as `outcome` and for its context.
     pub(super) fn send_all(&self, tables: &impl Tables, ready: &[Ready], outcome: Outcome) {
-        for alike in
-            ready.chunk_by(|one, next| (one.way, one.g_pdu.len()) == (next.way, next.g_pdu.len()))
+        for alike in ready
+            .chunk_by(|one, next| (one.route, one.g_pdu.len()) == (next.route, next.g_pdu.len()))
         {
-            for train in alike.chunks((MAX_TRAIN_OCTETS / alike[0].g_pdu.len()).max(1)) {
-                self.send_train(tables, train, outcome);
+            for batch in alike.chunks((MAX_GSO_OCTETS / alike[0].g_pdu.len()).max(1)) {
+                self.send_batch(tables, batch, outcome);
             }
         }
     }
 
-    fn send_train(&self, tables: &impl Tables, train: &[Ready], outcome: Outcome) {
+    fn send_batch(&self, tables: &impl Tables, batch: &[Ready], outcome: Outcome) {
         let (parts, (port, to)): (Vec<_>, _) =
-            (train.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), train[0].way);
-        let time = time_if_traced(train.iter().map(|one| &one.to));
-        let has_left = self.try_train(port, to, &parts);
-        for (Ready { to: mobile, ip, g_pdu, arrival, .. }, part) in train.iter().zip(parts) {
+            (batch.iter().map(|one| IoSlice::new(one.g_pdu)).collect(), batch[0].route);
+        let time = time_if_traced(batch.iter().map(|one| &one.to));
+        let has_left = self.try_send_gso(port, to, &parts);
+        for (Ready { to: mobile, ip, g_pdu, arrival, .. }, part) in batch.iter().zip(parts) {
             let sent = if has_left { Ok(()) } else { self.send(port, to, &[part]) };
             let sent = sent.inspect(|()| {
                 self.count_delivered(tables, mobile, ip, &g_pdu[mobile.header_len()..])
             });
             let handled = sent.map(|()| outcome);
-            self.witness(arrival.take(), handled);
+            self.trace_arrival(arrival.take(), handled);
             if handled.is_ok() {
-                self.witness_g_pdu((time, mobile), train[0].way, &[g_pdu], handled);
+                self.trace_g_pdu((time, mobile), batch[0].route, &[g_pdu], handled);
             }
-            self.note(handled);
+            self.count_outcome(handled);
         }
     }
 
     fn count_delivered(&self, tables: &impl Tables, to: &ToMobile, ip: &IpPacket, packet: &[u8]) {
         to.entry.meter.count(ip.len);
-        self.tally(tables, (to.slot, Way::Downlink), ip, packet);
+        self.count_flow(tables, (to.slot, Direction::Downlink), ip, packet);
     }
 
     fn route(&self, to: &ToMobile, inner_tos: u8) -> Route {
@@ -202,7 +202,7 @@ impl SlowPath {
             return Err(Outcome::QueueFull);
         }
         let [_, destination] = ip.addresses(packet, 0)?;
-        self.tell(UserEvent::Held((domain, destination.to_ip(ip.family)), packet.into()))?;
+        self.send_to_core(UserEvent::Held((domain, destination.to_ip(ip.family)), packet.into()))?;
         Err(Outcome::Held)
     }
 
@@ -212,7 +212,7 @@ impl SlowPath {
         // an address while its NCP is closed.
         let family = IpPacket::parse(packet, Span::of(packet)).map_or(Family::V4, |ip| ip.family);
         if rules::by_destination(&self.tables.view(), (domain, family), packet, 0).is_none() {
-            return self.note(Err(Outcome::NoContext));
+            return self.count_outcome(Err(Outcome::NoContext));
         }
         self.downlink(domain, vec![&mut [&[0; HEADROOM], packet].concat()]);
     }
@@ -232,7 +232,7 @@ impl SlowPath {
         Ok(())
     }
 
-    fn witness_g_pdu(
+    fn trace_g_pdu(
         &self,
         (time, to): (u64, &ToMobile),
         (port, (peer, _)): Route,
@@ -241,7 +241,7 @@ impl SlowPath {
     ) {
         if to.state.is_traced() {
             let framing = Framing::Udp(self.local(port, peer), peer);
-            self.witness_leaving(
+            self.trace_departure(
                 (time, imsi_of(&to.entry.identity)),
                 (Side::Gn, framing),
                 parts,
@@ -267,24 +267,24 @@ impl SlowPath {
             (if is_ipv4 { Family::V4 } else { Family::V6 }, packet.len() as u16),
         )
         .ok_or(Outcome::SendFailed)?;
-        let ((port, way), header) = (self.route(to, tos), &header[..to.header_len()]);
+        let ((port, route), header) = (self.route(to, tos), &header[..to.header_len()]);
         let time = time_if_traced([to].into_iter());
-        let sent = self.send(port, way, &[IoSlice::new(header), IoSlice::new(packet)]);
-        self.witness_g_pdu((time, to), (port, way), &[header, packet], sent.map(|()| outcome));
+        let sent = self.send(port, route, &[IoSlice::new(header), IoSlice::new(packet)]);
+        self.trace_g_pdu((time, to), (port, route), &[header, packet], sent.map(|()| outcome));
         sent
     }
 
     /// Sends a packet of the gateway's own on a mobile's link. The subscriber is not charged for it.
     pub fn send_to_mobile(&self, slot: Slot, packet: &[u8]) {
-        self.send_own(slot, packet, Outcome::LinkLocal);
+        self.send_unbilled(slot, packet, Outcome::LinkLocal);
     }
 
     /// Like [`Self::send_to_mobile`], for a whole PPP frame.
     pub fn send_frame(&self, slot: Slot, frame: &[u8]) {
-        self.send_own(slot, frame, Outcome::PppControl);
+        self.send_unbilled(slot, frame, Outcome::PppControl);
     }
 
-    fn send_own(&self, slot: Slot, octets: &[u8], kind: Outcome) {
+    fn send_unbilled(&self, slot: Slot, octets: &[u8], kind: Outcome) {
         let tables = self.tables.view();
         let to = tables.downlink(slot).and_then(|entry| ToMobile::new(&tables, (slot, entry)));
         let to = to.map(|to| {
@@ -298,7 +298,7 @@ impl SlowPath {
             .ok_or(Outcome::NoContext)
             .and_then(|to| self.encapsulate((&tables, &to), 0, octets, kind))
         {
-            self.note(Err(outcome));
+            self.count_outcome(Err(outcome));
         }
     }
 }

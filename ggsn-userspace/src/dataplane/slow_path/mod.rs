@@ -25,7 +25,7 @@ use std::{
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
 use ggsn_common::{
-    flow_counters::{self, Way},
+    flow_counters::{self, Direction},
     ids::{ApnId, Domain, Family, Slot},
     ip::IpPacket,
     layout::Tables,
@@ -39,13 +39,13 @@ use tracing::warn;
 
 use self::{
     multicast::{Listeners, Members, upstream::Upstream},
-    signalling::{echoes::Echoes, rate_limits::Admission},
+    signalling::{echoes::Echoes, rate_limits::PeerLimits},
     tunnels::{TunnelSockets, l2tp::Calls},
-    uplink::{reorder::Reorderer, route_cache::Routes, workers::Lane},
+    uplink::{reorder::Reorderer, route_cache::RouteCache, workers::Worker},
 };
 pub(super) use self::{
     setup::{Devices, Setup},
-    uplink::zones::{Exit, Zones},
+    uplink::zones::{ApnEgress, Zones},
 };
 use super::{
     packet_io::{
@@ -80,8 +80,8 @@ pub enum UserEvent {
 
 /// The number of rate limiters for what mobiles send to the core. Slots that are equal modulo this
 /// number share one.
-const TALKERS: usize = 4096;
-const TALKER_RATE: Rate = Rate { per_second: 100, burst: 200 };
+const SLOT_LIMITERS: usize = 4096;
+const SLOT_RATE: Rate = Rate { per_second: 100, burst: 200 };
 
 /// The queues to the signalling core. They are separate so that users cannot crowd out SGSNs.
 pub struct Queues {
@@ -100,15 +100,15 @@ pub struct SlowPath {
     tables: Arc<ContextTables>,
     sockets: Sockets,
     queues: Queues,
-    has_tallies: bool,
+    has_flow_counters: bool,
     counters: [AtomicU64; Outcome::ALL.len()],
-    admission: Mutex<Admission>,
+    peer_limits: Mutex<PeerLimits>,
     echoes: Echoes,
     /// One worker, and one route cache, for each queue.
-    lanes: Vec<Lane>,
-    routes: Vec<Mutex<Routes>>,
+    workers: Vec<Worker>,
+    routes: Vec<Mutex<RouteCache>>,
     /// The route cache for the outer packets of tunnels on Gi.
-    own_routes: Mutex<Routes>,
+    gi_routes: Mutex<RouteCache>,
     zones: ArcSwap<Zones>,
     tunnel_sockets: OnceLock<TunnelSockets>,
     calls: RwLock<Calls>,
@@ -116,14 +116,14 @@ pub struct SlowPath {
     members: Mutex<Members>,
     pub upstream: Arc<Upstream>,
     /// The kernel or the device does not support UDP GSO.
-    refuses_trains: AtomicBool,
+    lacks_gso: AtomicBool,
     reorderer: Mutex<Reorderer<uplink::Waiting>>,
     /// Wakes the task that ends the wait for a missing G-PDU.
     has_gap: Notify,
     /// Limits the packets that anyone on Gi can make the core hold.
     holding: Mutex<Limiter>,
     /// Limits each slot's events, so that no mobile crowds the others out of the queue.
-    talkers: Vec<Mutex<Limiter>>,
+    slot_limiters: Vec<Mutex<Limiter>>,
     failures: Mutex<LogLimit>,
 }
 
@@ -134,19 +134,19 @@ impl SlowPath {
         (sockets, devices): (Sockets, Devices),
         queues: Queues,
     ) -> Result<Self> {
-        let routes = (0..queue_count(&config)).map(|_| Routes::new().map(Mutex::new));
+        let routes = (0..queue_count(&config)).map(|_| RouteCache::new().map(Mutex::new));
         Ok(Self {
-            has_tallies: config.has_tallies(),
-            lanes: (0..queue_count(&config)).map(|_| Lane::default()).collect(),
+            has_flow_counters: config.has_tallies(),
+            workers: (0..queue_count(&config)).map(|_| Worker::default()).collect(),
             routes: routes.collect::<Result<_, _>>().context("cannot open netlink")?,
-            own_routes: Routes::new().context("cannot open netlink")?.into(),
+            gi_routes: RouteCache::new().context("cannot open netlink")?.into(),
             zones: ArcSwap::default(),
             tunnel_sockets: OnceLock::new(),
             calls: RwLock::default(),
             listeners: OnceLock::new(),
             members: Mutex::default(),
             upstream: Arc::default(),
-            refuses_trains: AtomicBool::new(false),
+            lacks_gso: AtomicBool::new(false),
             setup: ArcSwap::from_pointee(Setup::new(config, devices)),
             has_new_setup: Notify::new(),
             recorder,
@@ -154,12 +154,12 @@ impl SlowPath {
             sockets,
             queues,
             counters: [const { AtomicU64::new(0) }; _],
-            admission: Mutex::default(),
+            peer_limits: Mutex::default(),
             echoes: Echoes::default(),
             reorderer: Mutex::default(),
             has_gap: Notify::new(),
             holding: Mutex::default(),
-            talkers: (0..TALKERS).map(|_| Mutex::default()).collect(),
+            slot_limiters: (0..SLOT_LIMITERS).map(|_| Mutex::default()).collect(),
             failures: Mutex::default(),
         })
     }
@@ -170,17 +170,17 @@ impl SlowPath {
         for port in self.sockets.ports() {
             tasks.spawn(self.clone().read_socket(port));
         }
-        for lane in 0..self.lanes.len() {
-            tasks.spawn(self.clone().work_lane(lane));
+        for worker in 0..self.workers.len() {
+            tasks.spawn(self.clone().run_worker(worker));
         }
-        tasks.spawn(self.clone().tend_devices());
+        tasks.spawn(self.clone().spawn_readers());
         tasks.spawn(self.clone().release_overdue());
         tasks.spawn(self.clone().answer_echoes());
     }
 
     /// Starts the readers of each device and socket that a setup adds. Ends only if one of them
     /// fails.
-    async fn tend_devices(self: Arc<Self>) -> Result<()> {
+    async fn spawn_readers(self: Arc<Self>) -> Result<()> {
         let (mut tasks, mut known) = (JoinSet::new(), None::<Arc<Setup>>);
         let (mut has_tunnels, mut has_groups) = (false, false);
         loop {
@@ -197,10 +197,10 @@ impl SlowPath {
                         self.clone().read_device(tun.clone(), (setup.config.domain(apn), queue)),
                     );
                 }
-                if let Some(way) =
+                if let Some(tunnel) =
                     setup.config.apn(apn).domain.as_ref().and_then(DomainConfig::tunnel)
                 {
-                    tasks.spawn(self.clone().read_outlet(tun.clone(), way));
+                    tasks.spawn(self.clone().read_tunnel_device(tun.clone(), tunnel));
                 }
             }
             if self.tunnel_sockets.get().is_some() && !std::mem::replace(&mut has_tunnels, true) {
@@ -212,7 +212,7 @@ impl SlowPath {
                 [Family::V4, Family::V6]
                     .into_iter()
                     .for_each(|family| drop(tasks.spawn(self.clone().copy_groups(family))));
-                tasks.spawn(self.upstream.clone().tend());
+                tasks.spawn(self.upstream.clone().run());
             }
             known = Some(setup);
             tokio::select! {
@@ -239,7 +239,7 @@ impl SlowPath {
         self.upstream.set_gi(zones.gi.first().copied());
         self.zones.store(zones.into());
         // A remembered route may name a device that is gone, or lead to what is now the host's own address.
-        self.routes.iter().chain([&self.own_routes]).for_each(|routes| lock(routes).forget());
+        self.routes.iter().chain([&self.gi_routes]).for_each(|routes| lock(routes).forget());
     }
 
     pub(super) fn count(&self, outcome: Outcome) -> u64 {
@@ -253,7 +253,7 @@ impl SlowPath {
         self.counters[outcome as usize].load(Relaxed) + in_sockets
     }
 
-    fn note(&self, handled: Handled) {
+    fn count_outcome(&self, handled: Handled) {
         self.counters[handled.unwrap_or_else(|outcome| outcome) as usize].fetch_add(1, Relaxed);
     }
 
@@ -276,18 +276,25 @@ impl SlowPath {
     }
 
     /// Adds a user's packet to its flow counter.
-    fn tally(&self, tables: &impl Tables, (slot, way): (Slot, Way), ip: &IpPacket, packet: &[u8]) {
-        if self.has_tallies
+    fn count_flow(
+        &self,
+        tables: &impl Tables,
+        (slot, direction): (Slot, Direction),
+        ip: &IpPacket,
+        packet: &[u8],
+    ) {
+        if self.has_flow_counters
             && let Ok(addresses) = ip.addresses(packet, 0)
-            && let Some(key) = flow_counters::key(tables, (slot, way), ip.family, addresses)
+            && let Some(key) = flow_counters::key(tables, (slot, direction), ip.family, addresses)
         {
-            self.tables.tally(key, way, ip.len);
+            self.tables.count_flow(key, direction, ip.len);
         }
     }
 
-    fn tell(&self, event: UserEvent) -> Result<(), Outcome> {
+    fn send_to_core(&self, event: UserEvent) -> Result<(), Outcome> {
         if let UserEvent::Link(slot, _) | UserEvent::Frame(slot, _) = event
-            && !lock(&self.talkers[slot.0 as usize % TALKERS]).admits(TALKER_RATE, Instant::now())
+            && !lock(&self.slot_limiters[slot.0 as usize % SLOT_LIMITERS])
+                .admits(SLOT_RATE, Instant::now())
         {
             return Err(Outcome::QueueFull);
         }
@@ -296,13 +303,13 @@ impl SlowPath {
 
     /// Tries to send datagrams of one length to one peer in a single call, by UDP GSO. The kernel
     /// refuses if they need fragments. Returns whether they were sent.
-    fn try_train(&self, from: Port, to: (SocketAddr, u8), parts: &[IoSlice]) -> bool {
-        if parts.len() < 2 || self.refuses_trains.load(Relaxed) {
+    fn try_send_gso(&self, from: Port, to: (SocketAddr, u8), parts: &[IoSlice]) -> bool {
+        if parts.len() < 2 || self.lacks_gso.load(Relaxed) {
             return false;
         }
         let sent = self.sockets.send(from, to, parts, Some(parts[0].len() as u16));
         if sent.as_ref().is_err_and(|error| error.raw_os_error() == Some(nix::libc::EIO)) {
-            self.refuses_trains.store(true, Relaxed);
+            self.lacks_gso.store(true, Relaxed);
         }
         sent.is_ok()
     }

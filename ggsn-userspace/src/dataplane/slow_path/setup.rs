@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc};
 
 use ggsn_common::{
-    domain::Intake,
+    domain::DomainIngress,
     ids::{ApnId, Domain, Family},
 };
 use ggsn_config::{Config, unit};
@@ -20,7 +20,7 @@ pub struct Setup {
     /// The addresses of the subscribers with `network-activation`.
     pub callable: HashMap<(Domain, (Family, u64)), Imsi>,
     /// The APN of each tunnel.
-    pub tunnels: HashMap<Intake, ApnId>,
+    pub tunnels: HashMap<DomainIngress, ApnId>,
 }
 
 impl Setup {

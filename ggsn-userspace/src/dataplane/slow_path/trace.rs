@@ -13,7 +13,7 @@ use ggsn_common::{
 use ggsn_wire::{gtp::Port, identity::Imsi};
 
 use super::{Handled, SlowPath, uplink};
-use crate::dataplane::recorder::{Direction, Framing, Packet, Recorder, Seen, Side};
+use crate::dataplane::recorder::{Direction, Framing, Packet, Recorder, Side, TraceItem};
 
 /// A copy of a packet as it arrived, kept until its outcome is known.
 pub struct Arrival {
@@ -40,7 +40,7 @@ impl SlowPath {
         self.setup.load().config.gn.socket_address(port, Family::of(peer.ip()))
     }
 
-    pub(super) fn g_pdu_arrives(
+    pub(super) fn copy_g_pdu(
         &self,
         imsi: Imsi,
         (port, from): (Port, SocketAddr),
@@ -50,7 +50,7 @@ impl SlowPath {
     }
 
     /// `None` unless the packet is for a traced subscriber, online or callable.
-    pub(super) fn packet_arrives(
+    pub(super) fn copy_if_traced(
         &self,
         tables: &impl Tables,
         domain: Domain,
@@ -73,16 +73,16 @@ impl SlowPath {
         Some(Arrival::new(imsi, (Side::Gi, Framing::Ip), packet))
     }
 
-    pub(super) fn witness(&self, arrival: Option<Arrival>, handled: Handled) {
+    pub(super) fn trace_arrival(&self, arrival: Option<Arrival>, handled: Handled) {
         if let Some(Arrival { time, imsi, side, framing, octets }) = arrival {
             let packet =
-                Packet { side, direction: Direction::In, framing, fate: fate(handled), octets };
-            self.recorder.record(time, imsi, Seen::Packet(packet));
+                Packet { side, direction: Direction::In, framing, result: result(handled), octets };
+            self.recorder.record(time, imsi, TraceItem::Packet(packet));
         }
     }
 
     /// Traces a datagram that is dropped before its context has been looked up.
-    pub(super) fn witness_unread(
+    pub(super) fn trace_dropped(
         &self,
         tables: &impl Tables,
         ends @ (port, from): (Port, SocketAddr),
@@ -95,8 +95,8 @@ impl SlowPath {
         match uplink::parse(port, datagram).and_then(|(tunnel, _)| rules::by_tunnel(tables, tunnel))
         {
             Ok((_, entry)) if entry.is_traced() => {
-                self.witness(
-                    Some(self.g_pdu_arrives(imsi_of(&entry.identity), ends, datagram)),
+                self.trace_arrival(
+                    Some(self.copy_g_pdu(imsi_of(&entry.identity), ends, datagram)),
                     Err(outcome),
                 );
             }
@@ -107,7 +107,7 @@ impl SlowPath {
         }
     }
 
-    pub(super) fn witness_leaving(
+    pub(super) fn trace_departure(
         &self,
         (time, imsi): (u64, Imsi),
         (side, framing): (Side, Framing),
@@ -118,14 +118,14 @@ impl SlowPath {
             side,
             direction: Direction::Out,
             framing,
-            fate: fate(handled),
+            result: result(handled),
             octets: parts.concat(),
         };
-        self.recorder.record(time, imsi, Seen::Packet(packet));
+        self.recorder.record(time, imsi, TraceItem::Packet(packet));
     }
 }
 
-fn fate(handled: Handled) -> Option<(Action, Outcome)> {
+fn result(handled: Handled) -> Option<(Action, Outcome)> {
     let outcome = handled.unwrap_or_else(|outcome| outcome);
     Some((outcome.in_slow_path().unwrap_or(Action::Drop), outcome))
 }

@@ -27,7 +27,7 @@ struct State {
     reading: Option<(usize, Totals)>,
 }
 
-pub struct Ledger {
+pub struct ApnTotals {
     state: Mutex<State>,
     /// One reading at a time.
     reader: Mutex<()>,
@@ -45,7 +45,7 @@ fn add(total: &mut Volumes, more: Volumes) {
     *total = total.combine(more, u64::wrapping_add);
 }
 
-impl Ledger {
+impl ApnTotals {
     pub fn new(slots: u32) -> Self {
         let (open, closed) =
             (vec![0; slots.div_ceil(64) as usize], vec![Volumes::default(); MAX_APNS as usize]);
@@ -63,9 +63,9 @@ impl Ledger {
 
 /// The open slots of the stride that starts at the word `first`.
 fn stride(open: &[u64], first: usize) -> impl Iterator<Item = Slot> {
-    let words =
+    let message =
         (first as u32..).zip(open.iter().skip(first).take(STRIDE)).filter(|&(_, &bits)| bits != 0);
-    words.flat_map(|(word, bits)| {
+    message.flat_map(|(word, bits)| {
         (0..64).filter(move |n| bits >> n & 1 != 0).map(move |n| Slot(word * 64 + n))
     })
 }
@@ -76,10 +76,10 @@ impl ContextTables {
     }
 
     /// Moves the final counts of the context in `slot` to its APN's total.
-    pub(super) fn close_in_ledger(&self, slot: Slot) {
+    pub(super) fn close_in_totals(&self, slot: Slot) {
         let (apn, volumes, word) =
             (self.apn_in(slot), self.volumes(slot).into(), slot.0 as usize / 64);
-        let mut state = self.ledger.lock();
+        let mut state = self.apn_totals.lock();
         state.open[word] &= !(1 << (slot.0 % 64));
         add(&mut state.closed[apn], volumes);
         if let Some((_, totals)) = state.reading.as_mut().filter(|(next, _)| word >= *next) {
@@ -89,11 +89,11 @@ impl ContextTables {
 
     /// Each APN's traffic since [`Self::start_totals`]. It takes some 20 ms for a million contexts.
     pub fn totals(&self) -> Totals {
-        let _turn = sync::lock(&self.ledger.reader);
+        let _turn = sync::lock(&self.apn_totals.reader);
         loop {
             // The lock is not fair, so yield to let a waiting thread have it.
             std::thread::yield_now();
-            let State { open, closed, reading } = &mut *self.ledger.lock();
+            let State { open, closed, reading } = &mut *self.apn_totals.lock();
             let (next, mut totals) = reading.take().unwrap_or_else(|| (0, closed.clone()));
             for slot in stride(open, next) {
                 add(&mut totals[self.apn_in(slot)], self.volumes(slot).into());
@@ -108,21 +108,21 @@ impl ContextTables {
     /// Counts from zero, whatever the contexts have brought from earlier runs.
     pub fn start_totals(&self) {
         let totals = self.totals();
-        for (closed, total) in self.ledger.lock().closed.iter_mut().zip(totals) {
+        for (closed, total) in self.apn_totals.lock().closed.iter_mut().zip(totals) {
             *closed = closed.combine(total, u64::wrapping_sub);
         }
     }
 
     /// The APN has gone, and its number may be another's.
     pub fn forget_total(&self, ApnId(apn): ApnId) {
-        self.ledger.lock().closed[usize::from(apn)] = Volumes::default();
+        self.apn_totals.lock().closed[usize::from(apn)] = Volumes::default();
     }
 
     /// Every context that has carried traffic, in the order of the slots.
     pub fn samples(&self) -> impl Iterator<Item = Sample> {
         let firsts = (0..self.geometry.slots.div_ceil(64) as usize).step_by(STRIDE);
-        let slots =
-            firsts.flat_map(|first| stride(&self.ledger.lock().open, first).collect::<Vec<_>>());
+        let slots = firsts
+            .flat_map(|first| stride(&self.apn_totals.lock().open, first).collect::<Vec<_>>());
         let sample = |slot| Sample {
             slot,
             tid: self.entries(slot).0.identity.tid(),

@@ -24,10 +24,10 @@ impl ContextTables {
         }
         // The slow path sees the switches and its own copy change together.
         let mut copies = self.lock();
-        self.board().screens_peers.set(config.gn.screens_peers().into());
-        self.board().has_backbone.set(config.gn.backbone().next().is_some().into());
-        self.board().has_domains.set(config.apns.iter().any(|apn| apn.domain.is_some()).into());
-        self.board()
+        self.globals().screens_peers.set(config.gn.screens_peers().into());
+        self.globals().has_backbone.set(config.gn.backbone().next().is_some().into());
+        self.globals().has_domains.set(config.apns.iter().any(|apn| apn.domain.is_some()).into());
+        self.globals()
             .has_agents
             .set(config.apns.iter().any(|apn| apn.foreign_agent.is_some()).into());
         for (id, apn) in config.numbered_apns() {

@@ -20,14 +20,14 @@ use std::{
 use anyhow::{Context, Result, bail};
 pub use apn_totals::Sample;
 use aya::{Ebpf, maps::Map};
-pub use flow_counters::Room;
+pub use flow_counters::CounterLimits;
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Filter, Page, PageKey, RuleEntry, RuleRow},
-    flow_counters::{TallyKey, Way},
+    flow_counters::{Direction, FlowCounterKey},
     ids::{ApnId, Domain, Family, PathId, Slot, Teid, Version},
     index::{Cells, Key, REGION_ROWS, region},
     layout::{
-        ApnEntry, Board, DownlinkEntry, Forwarding, Geometry, HomeEntry, MAX_APNS, MAX_PATHS,
+        ApnEntry, DownlinkEntry, Forwarding, Geometry, Globals, HomeEntry, MAX_APNS, MAX_PATHS,
         PathEntry, Tables, UplinkEntry, Volume,
     },
     network::NetworkKey,
@@ -43,9 +43,9 @@ use nix::time::{ClockId, clock_gettime};
 use ggsn_config::Config;
 
 use self::{
-    apn_totals::Ledger,
+    apn_totals::ApnTotals,
     filters::Filters,
-    flow_counters::Tallies,
+    flow_counters::FlowCounters,
     index::Spill,
     networks::Networks,
     prefixes::{MAX_PREFIXES, Prefixes, Trie},
@@ -72,7 +72,7 @@ pub struct ContextTables {
     homes: SharedArray<HomeEntry>,
     rules: SharedArray<RuleEntry>,
     fragments: SharedArray<Word64>,
-    board: SharedArray<Board>,
+    globals: SharedArray<Globals>,
     regions: SharedArray<Word64>,
     ranges: SharedArray<Ranges>,
     unknown_peers: SharedArray<SampleRow>,
@@ -80,16 +80,16 @@ pub struct ContextTables {
     /// The array of sequence counters is shared with the earlier run.
     shares_sequences: bool,
     trie: Mutex<Option<Trie>>,
-    ledger: Ledger,
+    apn_totals: ApnTotals,
     /// The slow path holds this for a whole batch, so the writer takes it only to change a copy.
     copies: RwLock<Copies>,
-    tallies: Mutex<Tallies>,
+    flow_counters: Mutex<FlowCounters>,
 }
 
 /// The sizes of the maps, which follow from the config.
 pub struct Plan {
     pub geometry: Geometry,
-    pub room: Room,
+    pub counter_limits: CounterLimits,
     /// How many networks there may be behind mobiles.
     pub networks: u32,
     pub rule_rates: u32,
@@ -103,7 +103,7 @@ impl Plan {
             config.apns.iter().any(|apn| apn.reordering_required || apn.qos.delivery_order);
         Self {
             geometry,
-            room: Room::new(config),
+            counter_limits: CounterLimits::new(config),
             networks: config.max_networks(),
             rule_rates: config.max_rule_rates(),
             sequences: if may_order { geometry.slots } else { 0 },
@@ -111,7 +111,7 @@ impl Plan {
     }
 
     pub fn map_sizes(&self) -> [(&'static str, u32); 13] {
-        let Self { geometry, room, networks, rule_rates, sequences } = self;
+        let Self { geometry, counter_limits, networks, rule_rates, sequences } = self;
         [
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
@@ -125,9 +125,9 @@ impl Plan {
             ("SEQUENCES", *sequences),
             ("PREFIXES", MAX_PREFIXES),
             ("NETWORKS", *networks),
-            ("TALLIES", room.in_all),
-            ("TALLY_LISTS", room.in_all),
-            ("TALLY_LENGTHS", room.lists(geometry.slots)),
+            ("TALLIES", counter_limits.in_all),
+            ("TALLY_LISTS", counter_limits.in_all),
+            ("TALLY_LENGTHS", counter_limits.lists(geometry.slots)),
         ]
         .map(|(name, rows)| (name, rows.max(1)))
     }
@@ -185,8 +185,9 @@ impl ContextTables {
     }
 
     fn new(plan: Plan, mut ebpf: Option<&mut Ebpf>, copies: Copies) -> Result<Self> {
-        let Plan { geometry, room, rule_rates, sequences, .. } = plan;
-        let tallies = Mutex::new(Tallies::new(room, geometry.slots, ebpf.as_deref_mut())?);
+        let Plan { geometry, counter_limits, rule_rates, sequences, .. } = plan;
+        let flow_counters =
+            Mutex::new(FlowCounters::new(counter_limits, geometry.slots, ebpf.as_deref_mut())?);
         let ebpf = ebpf.as_deref();
         Ok(Self {
             geometry,
@@ -198,16 +199,16 @@ impl ContextTables {
             homes: array(ebpf, "HOMES", geometry.slots)?,
             rules: array(ebpf, "RULES", rule_rates)?,
             fragments: array(ebpf, "FRAGMENTS", FRAGMENT_ROWS)?,
-            board: array(ebpf, "BOARD", 1)?,
+            globals: array(ebpf, "BOARD", 1)?,
             regions: array(ebpf, "REGIONS", REGION_ROWS)?,
             ranges: array(ebpf, "RANGES", ranges::ROWS)?,
             unknown_peers: array(ebpf, "UNKNOWN_PEERS", unknown_peer::ROWS)?,
             sequences: (sequences != 0).then(|| array(ebpf, "SEQUENCES", sequences)).transpose()?,
             shares_sequences: false,
             trie: Mutex::default(),
-            ledger: Ledger::new(geometry.slots),
+            apn_totals: ApnTotals::new(geometry.slots),
             copies: RwLock::new(copies),
-            tallies,
+            flow_counters,
         })
     }
 
@@ -233,8 +234,8 @@ impl ContextTables {
         self.paths.rows()[usize::from(path.0)].write(address);
     }
 
-    pub(super) fn board(&self) -> &Board {
-        &self.board.rows()[0]
+    pub(super) fn globals(&self) -> &Globals {
+        &self.globals.rows()[0]
     }
 
     pub(super) fn ranges(&self, row: u32) -> &Ranges {
@@ -248,7 +249,7 @@ impl ContextTables {
 
     /// Makes the sequence numbers of an earlier run's context continue from `count`. A counter that
     /// is shared with that run's program is left alone.
-    pub(super) fn follow_sequence(&self, slot: Slot, count: u32) {
+    pub(super) fn resume_sequence(&self, slot: Slot, count: u32) {
         self.entries(slot).1.set_sequence(count);
         if let Some(word) = self.sequence(slot).filter(|_| !self.shares_sequences) {
             word.set(count.into());
@@ -261,7 +262,7 @@ impl ContextTables {
 
     /// Has XDP drop the signalling that is not urgent, for `time` from now.
     pub fn shed_signalling(&self, time: Duration) {
-        self.board().overloaded_until.set(now() + time.as_nanos() as u64);
+        self.globals().overloaded_until.set(now() + time.as_nanos() as u64);
     }
 
     pub fn install(&self, context: &Forwarding) {
@@ -277,7 +278,7 @@ impl ContextTables {
         let (uplink, downlink) = self.entries(context.slot);
         uplink.prepare(context);
         downlink.prepare(context);
-        self.ledger.open(context.slot);
+        self.apn_totals.open(context.slot);
         self.publish(context);
     }
 
@@ -375,26 +376,26 @@ impl ContextTables {
     pub fn set_network(&self, domain: Domain, network: IpNet, router: Option<u64>) {
         let networks = &mut self.lock().networks;
         networks.set(domain, network, router);
-        self.board().has_networks.set((!networks.is_empty()).into());
+        self.globals().has_networks.set((!networks.is_empty()).into());
     }
 
-    fn lock_tallies(&self) -> MutexGuard<'_, Tallies> {
-        sync::lock(&self.tallies)
+    fn lock_flow_counters(&self) -> MutexGuard<'_, FlowCounters> {
+        sync::lock(&self.flow_counters)
     }
 
     /// Adds a packet of the slow path to its flow counter.
-    pub fn tally(&self, key: TallyKey, way: Way, octets: u16) {
-        self.lock_tallies().count(key, way, octets);
+    pub fn count_flow(&self, key: FlowCounterKey, direction: Direction, octets: u16) {
+        self.lock_flow_counters().count(key, direction, octets);
     }
 
     /// Makes a slot ready for its next context.
     pub fn close(&self, slot: Slot) {
-        self.close_in_ledger(slot);
-        self.clear_tallies(slot);
+        self.close_in_totals(slot);
+        self.clear_flow_counters(slot);
     }
 
-    pub fn clear_tallies(&self, slot: Slot) {
-        self.lock_tallies().clear(slot);
+    pub fn clear_flow_counters(&self, slot: Slot) {
+        self.lock_flow_counters().clear(slot);
     }
 
     /// Every context, in the order of the rows.
@@ -424,8 +425,8 @@ impl charging::Meters for ContextTables {
         self.volumes(slot).into()
     }
 
-    fn tallies(&self, slot: Slot) -> BTreeMap<TallyKey, Volumes> {
-        self.lock_tallies().read(slot)
+    fn tallies(&self, slot: Slot) -> BTreeMap<FlowCounterKey, Volumes> {
+        self.lock_flow_counters().read(slot)
     }
 }
 
@@ -467,8 +468,8 @@ impl Tables for View<'_> {
         self.tables.regions.rows().get(row as usize)
     }
 
-    fn board(&self) -> Option<&Board> {
-        Some(self.tables.board())
+    fn board(&self) -> Option<&Globals> {
+        Some(self.tables.globals())
     }
 
     fn ranges(&self, row: u32) -> Option<&Ranges> {

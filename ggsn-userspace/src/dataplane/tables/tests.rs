@@ -55,7 +55,7 @@ proptest! {
                 let Forwarding { ipv4, prefix, .. } = context(n, false, Version::V0);
                 let ipv4 = ipv4.map(|address| (Family::V4, address.to_bits().into()));
                 for (family, address) in ipv4.into_iter().chain(prefix.map(|address| (Family::V6, address))) {
-                    prop_assert_eq!(rules::by_own_address(&view, (Domain::SHARED, family), address).map(|(slot, _)| slot), slot);
+                    prop_assert_eq!(rules::by_mobile_address(&view, (Domain::SHARED, family), address).map(|(slot, _)| slot), slot);
                 }
                 for Forwarding { tid, .. } in [false, true].map(|second| context(n, second, Version::V0)) {
                     let found = index::find(&view, Key::tid(tid), |slot| view.uplink(slot)?.answers_to_tid(tid).then_some(slot));

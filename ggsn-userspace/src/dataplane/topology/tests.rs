@@ -33,8 +33,8 @@ fn vlan(id: u16) -> Stacking {
 }
 
 /// Describes the ingress devices and the egress device of the last interface.
-fn ways(all: &[Interface]) -> String {
-    let way = |&(index, tags): &(u32, Tags)| {
+fn describe(all: &[Interface]) -> String {
+    let describe_port = |&(index, tags): &(u32, Tags)| {
         let ids = std::iter::successors(tags.pop(), |(_, rest)| rest.pop());
         ids.fold(all[index as usize - 1].name.clone(), |text, (tag, _)| {
             format!("{text}.{}", tag.vlan())
@@ -42,15 +42,15 @@ fn ways(all: &[Interface]) -> String {
     };
     match Stack::of(&all[all.len() - 1], all) {
         Ok(Stack { ingress, egress: (device, tags), .. }) => {
-            let ingress: Vec<_> = ingress.iter().map(way).collect();
-            format!("{} -> {}", ingress.join(" "), way(&(device.index, tags)))
+            let ingress: Vec<_> = ingress.iter().map(describe_port).collect();
+            format!("{} -> {}", ingress.join(" "), describe_port(&(device.index, tags)))
         }
         Err(why) => why,
     }
 }
 
 #[test]
-fn frames_come_in_at_the_bottom_and_leave_where_the_way_is_still_one() {
+fn frames_come_in_at_the_lowest_devices_and_leave_by_the_lowest_common_one() {
     let bond = [("a", CARD, ">bond"), ("b", CARD, ">bond")];
     for (more, expected) in [
         (&[("bond", BOND, ""), ("v", vlan(7), "bond")][..], "a.7 b.7 -> bond.7"),
@@ -76,7 +76,7 @@ fn frames_come_in_at_the_bottom_and_leave_where_the_way_is_still_one() {
         (&[("v", vlan(2), "")], "the device under v is in another network namespace"),
         (&[("vx", CARD, ">bond"), ("bond", BOND, "")], "vx is a vxlan device"),
     ] {
-        let found = ways(&host(&[&bond[..], more].concat()));
+        let found = describe(&host(&[&bond[..], more].concat()));
         assert!(
             found == expected || (!expected.contains("->") && found.starts_with(expected)),
             "{found}"
@@ -101,7 +101,7 @@ fn a_bridge_is_entered_only_by_the_ports_that_it_would_take_the_frame_from() {
     {
         device.bridge_vlans = vlans;
     }
-    assert_eq!(ways(&all), "a.7 b.7 b -> br.7");
+    assert_eq!(describe(&all), "a.7 b.7 b -> br.7");
     all[0].is_blocked = true;
-    assert_eq!(ways(&all[..4]), "c.1 c -> br");
+    assert_eq!(describe(&all[..4]), "c.1 c -> br");
 }

@@ -15,7 +15,7 @@ pub struct Counters {
     rows: PerCpuArray<MapData, u64>,
     lost_to_cpus: AtomicU64,
     /// How many frames may be on their way to other CPUs.
-    queue_room: u64,
+    max_in_flight: u64,
 }
 
 impl Counters {
@@ -23,7 +23,11 @@ impl Counters {
     pub fn new(ebpf: &mut Ebpf, cpus: &[u32]) -> anyhow::Result<Self> {
         let rows =
             ebpf.take_map("COUNTERS").context("the kernel program has no COUNTERS")?.try_into()?;
-        Ok(Self { rows, lost_to_cpus: AtomicU64::new(0), queue_room: cpumap::room(cpus) })
+        Ok(Self {
+            rows,
+            lost_to_cpus: AtomicU64::new(0),
+            max_in_flight: cpumap::max_in_flight(cpus),
+        })
     }
 
     pub async fn count(&self, outcome: Outcome) -> anyhow::Result<u64> {
@@ -36,7 +40,7 @@ impl Counters {
         let before @ (handed, taken) = counts()?;
         if handed > taken + self.lost_to_cpus.load(Relaxed) {
             tokio::time::sleep(cpumap::LONGEST_WAIT).await;
-            let queued = if counts()? == before { 0 } else { self.queue_room };
+            let queued = if counts()? == before { 0 } else { self.max_in_flight };
             self.lost_to_cpus.fetch_max((handed - taken).saturating_sub(queued), Relaxed);
         }
         Ok(self.lost_to_cpus.load(Relaxed))

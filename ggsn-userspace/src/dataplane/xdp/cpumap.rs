@@ -41,7 +41,7 @@ pub fn open_cpus(ebpf: &mut Ebpf, program: &str, cpus: &[u32]) -> Result<()> {
 }
 
 /// How many frames may be in flight to `cpus`: their queues, and the batches on each side of them.
-pub fn room(cpus: &[u32]) -> u64 {
+pub fn max_in_flight(cpus: &[u32]) -> u64 {
     cpus.len() as u64 * u64::from(QUEUE_LEN + 256)
 }
 

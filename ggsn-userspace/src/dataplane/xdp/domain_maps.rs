@@ -8,7 +8,7 @@ use aya::{
     Ebpf,
     maps::{self, Array},
 };
-use ggsn_common::domain::{Intake, Outlet};
+use ggsn_common::domain::{DomainEgress, DomainIngress};
 use ggsn_config::{Config, DomainConfig, Egress};
 
 use super::map;
@@ -22,33 +22,35 @@ pub fn write(
     (config, devices): (&Config, &Devices),
     interfaces: &Interfaces,
 ) -> Result<()> {
-    let mut intakes = HashMap::new();
+    let mut ingresses = HashMap::new();
     for (id, apn) in config.numbered_apns() {
         let (Some(Some(tun)), number) = (devices.get(usize::from(id.0)), u32::from(id.0)) else {
             continue;
         };
         let tunnel = apn.domain.as_ref().and_then(DomainConfig::tunnel);
-        let netfilter = (apn.egress == Egress::Kernel).then_some(Intake::device(tun.ifindex));
-        intakes.extend(netfilter.into_iter().chain(tunnel).map(|intake| (intake, number)));
-        let device = match (&tun.outlet, &apn.domain) {
-            (Some(outlet), _) => outlet.ifindex,
+        let netfilter =
+            (apn.egress == Egress::Kernel).then_some(DomainIngress::device(tun.ifindex));
+        ingresses.extend(netfilter.into_iter().chain(tunnel).map(|ingress| (ingress, number)));
+        let device = match (&tun.tunnel_device, &apn.domain) {
+            (Some(tunnel_device), _) => tunnel_device.ifindex,
             (None, Some(_)) => interfaces.of_domain(apn).map_or(MISSING, |link| link.index),
             (None, None) => 0,
         };
-        let outlet = Outlet { device, way: tunnel.unwrap_or_default() };
-        Array::try_from(map(ebpf, "OUTLETS")?)?.set(number, Plain(outlet), 0)?;
+        let egress = DomainEgress { device, way: tunnel.unwrap_or_default() };
+        Array::try_from(map(ebpf, "OUTLETS")?)?.set(number, Plain(egress), 0)?;
     }
-    let mut kernel = maps::HashMap::<_, Plain<Intake>, u32>::try_from(map(ebpf, "INTAKES")?)?;
+    let mut kernel =
+        maps::HashMap::<_, Plain<DomainIngress>, u32>::try_from(map(ebpf, "INTAKES")?)?;
     let present: Vec<_> = kernel.keys().collect::<Result<_, _>>()?;
     present
         .iter()
-        .filter(|Plain(old)| !intakes.contains_key(old))
+        .filter(|Plain(old)| !ingresses.contains_key(old))
         .try_for_each(|old| kernel.remove(old))?;
-    for (intake, apn) in intakes {
+    for (ingress, apn) in ingresses {
         // An unchanged entry is not written again: a packet could read the replaced element while
         // it is being reused.
-        if kernel.get(&Plain(intake), 0).ok() != Some(apn) {
-            kernel.insert(Plain(intake), apn, 0)?;
+        if kernel.get(&Plain(ingress), 0).ok() != Some(apn) {
+            kernel.insert(Plain(ingress), apn, 0)?;
         }
     }
     Ok(())

@@ -65,11 +65,11 @@ impl LinkMaps {
             let address = u64::from_be_bytes([0, 0, a, b, c, d, e, f]);
             // A port that can no longer be used keeps the program, which must then pass all its
             // frames up.
-            let unfit = stack.ports.iter().filter(|port| !is_attached(port.device.index));
-            let unfit: Vec<_> =
-                unfit.flat_map(|port| &port.members).map(|device| device.index).collect();
+            let failed = stack.ports.iter().filter(|port| !is_attached(port.device.index));
+            let failed: Vec<_> =
+                failed.flat_map(|port| &port.members).map(|device| device.index).collect();
             for &(device, tags) in
-                stack.ingress.iter().filter(|(device, _)| !unfit.contains(device))
+                stack.ingress.iter().filter(|(device, _)| !failed.contains(device))
             {
                 let known: &mut Sides =
                     keys.entry(IngressKey { device, tags, address }).or_default();

@@ -31,7 +31,7 @@ use crate::dataplane::{
 
 /// The suffix of a link that has the root program. Links of layout 3 and earlier have the whole
 /// program.
-const OF_ROOT: &str = "-root";
+const ROOT_SUFFIX: &str = "-root";
 
 /// The devices that get the program for `port`. A bond hands only a native one to its members.
 pub fn devices(port: &Port, mode: Mode) -> &[Interface] {
@@ -40,12 +40,12 @@ pub fn devices(port: &Port, mode: Mode) -> &[Interface] {
 
 /// A BPF link does not report its device and its mode, so the name of its pin does.
 fn pin_name(mode: Mode, device: &Interface) -> String {
-    format!("{LINK}{}-{}{OF_ROOT}", device.index, mode.name())
+    format!("{LINK}{}-{}{ROOT_SUFFIX}", device.index, mode.name())
 }
 
 /// Whether a failure on a port of `link` changes the mode or fails the start. That is not so for a
 /// bridge with several ports, which may be of any kind.
-fn is_vital(link: &Link) -> bool {
+fn is_required(link: &Link) -> bool {
     link.is_listed && link.stack.as_ref().is_ok_and(|stack| stack.ports.len() == 1)
 }
 
@@ -68,7 +68,10 @@ pub fn obstacle_to_native(interfaces: &Interfaces) -> Option<String> {
         ));
     }
     let ports = interfaces.ports();
-    ports.iter().filter(|(link, _)| is_vital(link)).find_map(|(_, port)| obstacle(port, interfaces))
+    ports
+        .iter()
+        .filter(|(link, _)| is_required(link))
+        .find_map(|(_, port)| obstacle(port, interfaces))
 }
 
 /// Like [`obstacle_to_native`], for one port.
@@ -76,9 +79,9 @@ pub fn obstacle(port: &Port, interfaces: &Interfaces) -> Option<String> {
     port.members.iter().find_map(|device @ Interface { name, index, .. }| {
         let driver = Driver::of(device);
         if features::runs_xdp(*index) == Some(false) {
-            let words = format!("{name} ({}) has no native XDP; {}", driver.name(), driver.cure(name, ""));
+            let message = format!("{name} ({}) has no native XDP; {}", driver.name(), driver.fix(name, ""));
             // Such a driver says which setting is in the way only on an attempt to attach.
-            return (!driver.withdraws_xdp()).then_some(words);
+            return (!driver.withdraws_xdp()).then_some(message);
         }
         interfaces.far_end_drops_xdp(device).then(|| {
             format!(
@@ -93,13 +96,13 @@ pub struct Links<'a> {
     pub root: &'a mut programs::Xdp,
     pub pins: &'a Pins,
     pub interfaces: &'a Interfaces,
-    pub unfit: &'a mut Unfit,
+    pub failed: &'a mut FailedPorts,
 }
 
 /// The ports that have refused the program, with the reason. They are not tried again until their
 /// MTU or members change, since an attempt may reset the NIC. The key is a port's index, MTU and
 /// number of members.
-pub type Unfit = HashMap<(u32, u32, usize), String>;
+pub type FailedPorts = HashMap<(u32, u32, usize), String>;
 
 impl Links<'_> {
     /// Gives the links of earlier runs a root program that tail-calls through this run's map. With
@@ -109,12 +112,15 @@ impl Links<'_> {
         let bare = self.interfaces.all().iter().filter(|device| !device.has_xdp_program);
         let dead: Vec<_> = bare.map(|device| format!("{LINK}{}-", device.index)).collect();
         self.pins.unpin(|name| {
-            name.ends_with(OF_ROOT) && dead.iter().any(|prefix| name.starts_with(prefix))
+            name.ends_with(ROOT_SUFFIX) && dead.iter().any(|prefix| name.starts_with(prefix))
         })?;
-        for name in self.pins.links().iter().filter(|name| !(shares_map && name.ends_with(OF_ROOT)))
+        for name in
+            self.pins.links().iter().filter(|name| !(shares_map && name.ends_with(ROOT_SUFFIX)))
         {
-            let (pin, new) =
-                (self.pins.path(name), format!("{}{OF_ROOT}", name.trim_end_matches(OF_ROOT)));
+            let (pin, new) = (
+                self.pins.path(name),
+                format!("{}{ROOT_SUFFIX}", name.trim_end_matches(ROOT_SUFFIX)),
+            );
             let link =
                 PinnedLink::from_pin(&pin).ok().and_then(|link| FdLink::from(link).try_into().ok());
             // A link that cannot be updated has lost its device.
@@ -136,16 +142,16 @@ impl Links<'_> {
         let native = match (wanted, obstacle_to_native(self.interfaces)) {
             (Datapath::Generic, _) => None,
             (_, Some(why)) => Some(Err(Error::Unavailable(why))),
-            (_, None) => Some(self.attach_vital(Mode::Native)),
+            (_, None) => Some(self.attach_required(Mode::Native)),
         };
         let installed = match native {
             Some(Ok(())) => Ok((Mode::Native, None)),
             Some(Err(Error::Unavailable(why))) if wanted == Datapath::Auto => {
                 warn!("falling back to generic XDP, which is slower: {why}");
-                self.attach_vital(Mode::Generic).map(|()| (Mode::Generic, Some(why)))
+                self.attach_required(Mode::Generic).map(|()| (Mode::Generic, Some(why)))
             }
             Some(Err(error)) => Err(error),
-            None => self.attach_vital(Mode::Generic).map(|()| (Mode::Generic, None)),
+            None => self.attach_required(Mode::Generic).map(|()| (Mode::Generic, None)),
         };
         installed.inspect_err(|_| {
             // The start may fail now, so restore the earlier mode to keep the contexts forwarded.
@@ -156,10 +162,10 @@ impl Links<'_> {
         })
     }
 
-    fn attach_vital(&mut self, mode: Mode) -> Result<(), Error> {
+    fn attach_required(&mut self, mode: Mode) -> Result<(), Error> {
         self.detach_others(mode).context("cannot detach the old program")?;
         let interfaces = self.interfaces;
-        let ports = interfaces.ports().into_iter().filter(|(link, _)| is_vital(link));
+        let ports = interfaces.ports().into_iter().filter(|(link, _)| is_required(link));
         ports.into_iter().try_for_each(|(_, port)| self.attach_port(port, mode))
     }
 
@@ -169,7 +175,7 @@ impl Links<'_> {
         // A program that cannot be detached is harmless: it passes every frame up.
         let _ = self.detach_others(mode);
         let interfaces = self.interfaces;
-        self.unfit.retain(|&(index, ..), _| interfaces.get(index).is_some());
+        self.failed.retain(|&(index, ..), _| interfaces.get(index).is_some());
         let failures = interfaces.ports().into_iter().filter_map(|(_, port)| {
             Some((port.device.index, self.attach_port(port, mode).err()?.to_string()))
         });
@@ -184,7 +190,7 @@ impl Links<'_> {
     }
 
     fn attach_port(&mut self, port: &Port, mode: Mode) -> Result<(), Error> {
-        show_tags(port, self.interfaces.expects_tags(&port.device))?;
+        disable_tag_stripping(port, self.interfaces.expects_tags(&port.device))?;
         let key = (port.device.index, port.device.mtu, port.members.len());
         for device in devices(port, mode) {
             let name = pin_name(mode, device);
@@ -196,17 +202,17 @@ impl Links<'_> {
             }
             if mode == Mode::Native
                 && let Some(why) =
-                    self.unfit.get(&key).cloned().or_else(|| obstacle(port, self.interfaces))
+                    self.failed.get(&key).cloned().or_else(|| obstacle(port, self.interfaces))
             {
                 return Err(Error::Unavailable(why));
             }
             let link = self.attach(device, mode).inspect_err(|error| {
                 if let (Mode::Native, Error::Unavailable(why)) = (mode, error) {
-                    self.unfit.insert(key, why.clone());
+                    self.failed.insert(key, why.clone());
                 }
             })?;
             if let Err(why) = self.check_redirects(port, mode) {
-                return Err(Error::Unavailable(self.unfit.entry(key).or_insert(why).clone()));
+                return Err(Error::Unavailable(self.failed.entry(key).or_insert(why).clone()));
             }
             link.pin(self.pins.path(&name)).context("cannot pin a link")?;
             debug!("{} XDP is attached to {}", mode.name(), device.name);
@@ -221,11 +227,11 @@ impl Links<'_> {
         if mode == Mode::Generic || self.interfaces.ports().len() == 1 {
             return Ok(());
         }
-        let unfit = port.members.iter().find(|device| {
+        let failed = port.members.iter().find(|device| {
             features::redirects(device.index) == Some(false)
                 || self.interfaces.far_end_drops_xdp(device)
         });
-        unfit.map_or(Ok(()), |Interface { name, .. }| {
+        failed.map_or(Ok(()), |Interface { name, .. }| {
             Err(obstacle(port, self.interfaces).unwrap_or_else(|| {
                 format!("the driver of {name} cannot redirect XDP frames; use one that can")
             }))
@@ -250,11 +256,12 @@ impl Links<'_> {
             }
             Err(error) => {
                 let cause = os_error(&error).map_or_else(|| error.to_string(), ToString::to_string);
-                let words = (mode == Mode::Native).then(|| self.drivers_message(device)).flatten();
-                let cause = words.unwrap_or(cause).replace(';', ",");
-                let cure = Driver::of(device).cure(name, &cause);
+                let message =
+                    (mode == Mode::Native).then(|| self.drivers_message(device)).flatten();
+                let cause = message.unwrap_or(cause).replace(';', ",");
+                let fix = Driver::of(device).fix(name, &cause);
                 return Err(Error::Unavailable(format!(
-                    "the driver of {name} refuses the XDP program: {cause}; {cure}"
+                    "the driver of {name} refuses the XDP program: {cause}; {fix}"
                 )));
             }
         };
@@ -289,15 +296,15 @@ impl Links<'_> {
 /// Turns VLAN tag stripping off, or XDP would take every VLAN's frames for untagged ones. A bond
 /// does not pass the setting on to its members. A failure matters only if `is_needed`; otherwise
 /// the NIC may filter tagged frames.
-fn show_tags(port: &Port, is_needed: bool) -> Result<(), Error> {
+fn disable_tag_stripping(port: &Port, is_needed: bool) -> Result<(), Error> {
     for Interface { name, index, .. } in &port.members {
         // This flag does not cover the tags of IEEE 802.1ad.
         let strips = features::strips_vlan_tags(name);
         if (strips || is_needed) && features::keep_vlan_tags(*index).is_ok_and(|done| done) {
             strips.then(|| info!("VLAN tag stripping is off on {name}, so that XDP sees the tags"));
         } else if is_needed {
-            let cure = format!("run `ethtool -K {name} rxvlan off`, or use another device");
-            return Err(Error::Unavailable(format!("{name} hides its VLAN tags from XDP; {cure}")));
+            let fix = format!("run `ethtool -K {name} rxvlan off`, or use another device");
+            return Err(Error::Unavailable(format!("{name} hides its VLAN tags from XDP; {fix}")));
         }
     }
     Ok(())

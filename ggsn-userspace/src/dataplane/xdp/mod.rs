@@ -28,7 +28,7 @@ use aya::{
 use ggsn_common::{
     ids::Family,
     layout::{Geometry, Settings},
-    link::{CONDUIT_ROW, Sides},
+    link::{NETFILTER_VETH_ROW, Sides},
 };
 use ggsn_config::{Config, Datapath};
 use nix::libc;
@@ -93,7 +93,7 @@ pub struct Xdp {
 struct State {
     ebpf: Ebpf,
     link_maps: LinkMaps,
-    unfit: links::Unfit,
+    failed: links::FailedPorts,
     /// Why links or ports are left to the slow path.
     problems: Vec<String>,
     lacks_a_port: bool,
@@ -132,7 +132,7 @@ impl Xdp {
         interfaces: &Interfaces,
     ) -> Result<Self, Error> {
         let Loaded { mut ebpf, counters, shares_root } = loaded;
-        let (mut link_maps, mut unfit) = (LinkMaps::new(&ebpf)?, HashMap::new());
+        let (mut link_maps, mut failed) = (LinkMaps::new(&ebpf)?, HashMap::new());
         domain_maps::write(&mut ebpf, apns, interfaces)?;
         if let Some(mode) = links::pinned_mode(pins) {
             let is_attached =
@@ -147,7 +147,7 @@ impl Xdp {
         jump.set(0, &new.map_err(anyhow::Error::from)?, 0).context("cannot replace the program")?;
 
         let root = program(&mut ebpf, ROOT_PROGRAM)?;
-        let mut links = Links { root, pins, interfaces, unfit: &mut unfit };
+        let mut links = Links { root, pins, interfaces, failed: &mut failed };
         links.take_over(shares_root).context("cannot take over the links")?;
         let (mode, why_not_native) = links.install(config.datapath)?;
         for port in interfaces
@@ -165,9 +165,9 @@ impl Xdp {
         if let Err(why) = count_transmit_errors(&mut ebpf) {
             warn!("frames that a driver does not send are not counted: {why:#}");
         }
-        let state = State { ebpf, link_maps, unfit, problems: Vec::new(), lacks_a_port: false };
+        let state = State { ebpf, link_maps, failed, problems: Vec::new(), lacks_a_port: false };
         let xdp = Self { mode, counters, why_not_native, state: state.into() };
-        xdp.follow(pins, apns, interfaces)?;
+        xdp.sync_links(pins, apns, interfaces)?;
         Ok(xdp)
     }
 
@@ -177,15 +177,15 @@ impl Xdp {
 
     /// Attaches the program to the ports that are new, detaches it from those that are gone, and
     /// tells it of the links as they are now.
-    pub fn follow(
+    pub fn sync_links(
         &self,
         pins: &Pins,
         apns: (&Config, &Devices),
         interfaces: &Interfaces,
     ) -> anyhow::Result<()> {
-        let State { ebpf, link_maps, unfit, problems: known, lacks_a_port } = &mut *self.lock();
+        let State { ebpf, link_maps, failed, problems: known, lacks_a_port } = &mut *self.lock();
         let root = program(ebpf, ROOT_PROGRAM)?;
-        let failures = Links { root, pins, interfaces, unfit }.attach_all(self.mode);
+        let failures = Links { root, pins, interfaces, failed }.attach_all(self.mode);
         *lacks_a_port = !failures.is_empty();
         domain_maps::write(ebpf, apns, interfaces)?;
         let is_attached = |port| failures.iter().all(|(failed, _)| *failed != port);
@@ -238,9 +238,9 @@ impl Xdp {
     }
 
     /// Has XDP redirect to the far end of the netfilter veth.
-    pub fn open_conduit(&self, far: u32) -> anyhow::Result<()> {
+    pub fn open_netfilter_veth(&self, far: u32) -> anyhow::Result<()> {
         Ok(DevMap::try_from(map(&mut self.lock().ebpf, "PORTS")?)?.set(
-            CONDUIT_ROW,
+            NETFILTER_VETH_ROW,
             far,
             None,
             0,
@@ -259,10 +259,10 @@ impl Xdp {
     }
 
     /// Whether a frame of several buffers can leave by every device.
-    pub fn sends_chains(&self, interfaces: &Interfaces) -> bool {
+    pub fn sends_multi_buffer(&self, interfaces: &Interfaces) -> bool {
         self.mode == Mode::Generic
             || interfaces.ports().iter().flat_map(|(_, port)| &port.members).all(|device| {
-                features::sends_chains(device.index)
+                features::sends_multi_buffer(device.index)
                     && !Driver::of(device).sends_first_buffer_only()
             })
     }
@@ -277,7 +277,7 @@ fn with_effect(problem: &str, effect: &str) -> String {
 
 /// The obstacles to native XDP that a start would find, as far as they are known without attaching.
 /// Each comes with whether it decides the mode.
-pub fn foreseen_problems(interfaces: &Interfaces, wanted: Datapath) -> Vec<(String, bool)> {
+pub fn predict_problems(interfaces: &Interfaces, wanted: Datapath) -> Vec<(String, bool)> {
     let why_generic = links::obstacle_to_native(interfaces).filter(|_| wanted != Datapath::Generic);
     let is_native = wanted != Datapath::Generic && why_generic.is_none();
     let stacks = interfaces.links().iter().filter_map(|link| link.stack.as_ref().err().cloned());
@@ -295,14 +295,14 @@ pub fn foreseen_problems(interfaces: &Interfaces, wanted: Datapath) -> Vec<(Stri
 }
 
 /// Whether a start would get as far as attaching the program. This leaves nothing behind.
-pub fn rehearse(config: &Config, interfaces: &Interfaces) -> Result<(), Error> {
+pub fn dry_run(config: &Config, interfaces: &Interfaces) -> Result<(), Error> {
     check(interfaces).and_then(|()| Pins::check(&config.pin_dir)).map_err(Error::Unavailable)?;
     load(config, &Plan::new(config, Geometry::new(1)), Vec::new()).map(drop)
 }
 
 /// Whether to fall back to the slow path if XDP fails. Generic XDP is chosen to suit any device, so
 /// it also falls back if Gn or Gi has no device that XDP could serve.
-pub fn may_give_way(wanted: Datapath, interfaces: &Interfaces) -> bool {
+pub fn may_fall_back(wanted: Datapath, interfaces: &Interfaces) -> bool {
     wanted == Datapath::Auto || (wanted == Datapath::Generic && check_devices(interfaces).is_err())
 }
 
@@ -362,7 +362,7 @@ fn load(
         geometry: plan.geometry,
         carries_gtp: Family::BOTH.map(|family| gn.carries(family).into()),
         has_sequences: (plan.sequences != 0).into(),
-        counters_per_context: plan.room.each_context,
+        counters_per_context: plan.counter_limits.each_context,
         varies_source_port: config.gn.vary_source_port.into(),
         cpu_count: cpus.len() as u32,
         cpus: std::array::from_fn(|n| cpus.get(n).copied().unwrap_or(0)),
@@ -415,14 +415,14 @@ const CREATE_MAPS: &str = "create the maps";
 
 fn refused(what: &str, error: &(dyn StdError + 'static)) -> Error {
     let cause = os_error(error).map_or_else(|| error.to_string(), ToString::to_string);
-    let cure = match os_error(error).and_then(io::Error::raw_os_error) {
+    let fix = match os_error(error).and_then(io::Error::raw_os_error) {
         Some(libc::EPERM) => "run as root, outside any container or sandbox that forbids bpf()",
         Some(libc::ENOMEM) => "lower max-contexts, or free memory",
         // From the verifier it means a program that is too complex.
         Some(libc::E2BIG) if what == CREATE_MAPS => "lower max-contexts",
         _ => "run Linux 6.1 or later, built with CONFIG_BPF_SYSCALL (--log-level debug says more)",
     };
-    Error::Unavailable(format!("cannot {what}: {cause}; {cure}"))
+    Error::Unavailable(format!("cannot {what}: {cause}; {fix}"))
 }
 
 fn os_error<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a io::Error> {

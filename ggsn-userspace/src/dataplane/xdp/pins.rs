@@ -99,8 +99,8 @@ impl Pins {
     }
 
     /// Removes the pins whose names match, and detaches those that are links.
-    pub fn unpin(&self, is_meant: impl Fn(&str) -> bool) -> io::Result<()> {
-        unpin(&self.versioned, is_meant)
+    pub fn unpin(&self, matches: impl Fn(&str) -> bool) -> io::Result<()> {
+        unpin(&self.versioned, matches)
     }
 
     pub fn links(&self) -> Vec<String> {
@@ -212,8 +212,8 @@ fn lock(pin_dir: &Path) -> Result<File> {
     }
 }
 
-fn unpin(versioned: &Path, is_meant: impl Fn(&str) -> bool) -> io::Result<()> {
-    for name in names(versioned).iter().filter(|name| is_meant(name)) {
+fn unpin(versioned: &Path, matches: impl Fn(&str) -> bool) -> io::Result<()> {
+    for name in names(versioned).iter().filter(|name| matches(name)) {
         if name.starts_with(LINK) {
             sys::detach_pinned_link(&versioned.join(name))?;
         }

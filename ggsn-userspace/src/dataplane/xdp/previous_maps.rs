@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// The arrays of earlier runs, the latest first.
-pub struct Leftovers {
+pub struct PreviousMaps {
     uplinks: Vec<SharedArray<UplinkEntry>>,
     downlinks: Vec<SharedArray<DownlinkEntry>>,
     /// The sequence counters of the last run, if it has had ordered tunnels.
@@ -51,7 +51,7 @@ fn rows<T: Shared>(
     rows.filter(move |row| identity(row).tid() == tid)
 }
 
-impl Leftovers {
+impl PreviousMaps {
     pub fn open(pin_dir: &Path) -> Self {
         let sequences = arrays(pin_dir, "sequences").pop().filter(|array| array.rows().len() > 1);
         Self {
@@ -104,7 +104,7 @@ impl Leftovers {
             let Some(in_row) = old.map(DownlinkEntry::sequence).max() else { continue };
             let apart = self.sequences.as_ref().filter(|_| new.state().is_ordered());
             let apart = apart.and_then(|counts| row(counts, teid)).map(|count| count.get() as u32);
-            tables.follow_sequence(slot, apart.unwrap_or(in_row));
+            tables.resume_sequence(slot, apart.unwrap_or(in_row));
         }
     }
 

@@ -26,7 +26,7 @@ use self::{
 use ggsn_config::{ApnConfig, Config, Datapath, Egress};
 
 use super::{Environment, Findings, Level};
-use crate::dataplane::{device_name, outlet_name};
+use crate::dataplane::{device_name, tunnel_device_name};
 
 /// The tables of nftables and of iptables.
 pub struct Rules(Vec<Table>);
@@ -130,7 +130,7 @@ pub(super) async fn exits(env: &Environment<'_>, apn: &ApnConfig, flow: Flow) ->
     let Environment { config, interfaces, .. } = env;
     if let Some(domain) = &apn.domain {
         let interface = domain.interface.as_ref().map(ToString::to_string);
-        return vec![interface.unwrap_or_else(|| outlet_name(config, apn))];
+        return vec![interface.unwrap_or_else(|| tunnel_device_name(config, apn))];
     }
     let from = interfaces.device_of(config, apn).map(|device| (flow.source.addr(), device.index));
     let routed = routed_by(env, flow.destination.addr(), from).await;

@@ -126,7 +126,7 @@ pub async fn check_source(
     let Some(domain) = &apn.domain else { return Ok(()) };
     let routes = env.host.routes_in(RouteFilter {
         table: Some(domain.table),
-        of_gateways: true,
+        added_by_gateways: true,
         ..RouteFilter::default()
     });
     let is_filled = routes.await.is_ok_and(|routes| !routes.is_empty());

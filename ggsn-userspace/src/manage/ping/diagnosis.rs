@@ -8,7 +8,7 @@ use super::probe::{Probe, Reply};
 use crate::{
     dataplane::{
         Interface, Interfaces,
-        inject::Crossing,
+        inject::SniffedPacket,
         recorder::{Direction, Framing, Packet, Side},
     },
     manage::model::{Loss, Ping, Place},
@@ -57,7 +57,7 @@ impl<'a> ProbeTrace<'a> {
     }
 
     pub fn add_packet(&mut self, time: u64, packet: &Packet) {
-        let (Direction::In, Some((action, outcome))) = (packet.direction, packet.fate) else {
+        let (Direction::In, Some((action, outcome))) = (packet.direction, packet.result) else {
             return;
         };
         let path = match packet.framing {
@@ -75,17 +75,17 @@ impl<'a> ProbeTrace<'a> {
     }
 
     /// `sent_by` is where XDP has sent the packet itself.
-    pub fn add_crossings(
+    pub fn add_sniffed(
         &mut self,
         sent_by: Option<u32>,
-        all: &[Crossing],
-        is_gateways: impl Fn(&Interface) -> bool,
+        all: &[SniffedPacket],
+        is_added_by_gateway: impl Fn(&Interface) -> bool,
     ) {
         let ([source, destination], interfaces) = (self.probe.ends, self.interfaces);
         // A domain's tunnel is a device of the gateway's too, and is as good as the wire.
-        let outside = |crossing: &Crossing| {
+        let outside = |crossing: &SniffedPacket| {
             let device = interfaces.get(crossing.interface)?;
-            (!is_gateways(device) || device.alias.ends_with(" tunnel"))
+            (!is_added_by_gateway(device) || device.alias.ends_with(" tunnel"))
                 .then_some(device.name.as_str())
         };
         let mut out = all.iter().filter(|one| one.is_outgoing && one.destination == destination);

@@ -27,7 +27,7 @@ use crate::{
     dataplane::{
         Interfaces,
         inject::Sniffer,
-        recorder::{Seen, Sighting},
+        recorder::{TraceItem, TraceRecord},
     },
     gateway::{Loan, Refusal},
 };
@@ -96,7 +96,7 @@ async fn give_back(api: &Api, (config, loan): (&Config, Loan)) -> Answer<()> {
     if config.apn(context.apn).owns_conntrack_entries() {
         api.dataplane.conntrack.release(loan.prefix(), None).await;
     }
-    api.dataplane.tables.clear_tallies(context.slot);
+    api.dataplane.tables.clear_flow_counters(context.slot);
     api.inspect(move |gateway, _| gateway.take_back(loan)).await
 }
 
@@ -118,11 +118,11 @@ async fn exchange(
         while !probe_trace.has_ended()
             && let Ok(Some(event)) = timeout_at(deadline, events.recv()).await
         {
-            if let Event::Seen(Sighting { time, seen: Seen::Packet(packet), .. }) = event {
+            if let Event::Seen(TraceRecord { time, item: TraceItem::Packet(packet), .. }) = event {
                 probe_trace.add_packet(time, &packet);
             }
         }
-        probe_trace.add_crossings(sent_by, &sniffer.take()?, |device| dataplane.owns(device));
+        probe_trace.add_sniffed(sent_by, &sniffer.take()?, |device| dataplane.owns(device));
         probe_trace.silent_hop =
             silent_hop(api, (config, &interfaces), loan.forwarding.apn, probe.ends).await;
         let ping = probe_trace.diagnose();

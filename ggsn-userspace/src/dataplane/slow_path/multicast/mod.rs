@@ -30,7 +30,7 @@ use tokio::{io::Interest, net::UdpSocket, task::yield_now};
 
 use super::{
     SlowPath,
-    downlink::{HEADROOM, one_hop_on},
+    downlink::{HEADROOM, decrement_ttl},
     lock,
 };
 use crate::{
@@ -114,13 +114,13 @@ impl SlowPath {
     /// one batch of copies, and yields after each.
     pub(super) async fn copy_groups(self: Arc<Self>, family: Family) -> Result<()> {
         let Some(Listeners(sockets)) = self.listeners.get() else { return Ok(()) };
-        let (mut buffer, mut room) = (vec![0; buffers::LEN], Vec::new());
+        let (mut buffer, mut storage) = (vec![0; buffers::LEN], Vec::new());
         loop {
             let socket = &sockets[family as usize];
             let receive = || self.receive_originals(socket, &mut buffer);
             // An error says that some interface has gone down.
             let originals = socket.async_io(Interest::READABLE, receive).await.unwrap_or_default();
-            let mut batch = Batch(Vec::new(), room);
+            let mut batch = Batch(Vec::new(), storage);
             for original in &originals {
                 let (mut next, mut is_wanted) = (Some(ChargingId(0)), false);
                 while let Some(from) = next {
@@ -133,11 +133,11 @@ impl SlowPath {
                     }
                 }
                 if !is_wanted {
-                    self.note(Err(Outcome::NoMember));
+                    self.count_outcome(Err(Outcome::NoMember));
                 }
             }
             self.send_copies(&mut batch);
-            room = batch.1;
+            storage = batch.1;
             yield_now().await;
         }
     }
@@ -171,7 +171,9 @@ impl SlowPath {
         // The link's own reports and queries go to the groups too.
         let is_for_link = ip.ttl == 1 && (ip.protocol == IGMP || ip.has_options());
         (is_routed(group) && !is_for_link).then_some(())?;
-        let ip = one_hop_on(ip, packet).inspect_err(|&outcome| self.note(Err(outcome))).ok()?;
+        let ip = decrement_ttl(ip, packet)
+            .inspect_err(|&outcome| self.count_outcome(Err(outcome)))
+            .ok()?;
         Some(Original {
             group: (domain, group),
             source,
@@ -190,25 +192,25 @@ impl SlowPath {
     ) -> Option<ChargingId> {
         let all = lock(&self.members);
         let mut members = all.get(&original.group)?.range(from..);
-        let wishes = members.by_ref().take(buffers::COUNT - batch.0.len()).map(|(_, wish)| wish);
+        let filters = members.by_ref().take(buffers::COUNT - batch.0.len()).map(|(_, wish)| wish);
         batch.0.extend(
-            wishes
+            filters
                 .filter(|(_, filter)| filter.wants(original.source))
                 .map(|&(slot, _)| (original, slot)),
         );
         members.next().map(|(&id, _)| id)
     }
 
-    fn send_copies(&self, Batch(copies, room): &mut Batch) {
-        room.resize(buffers::COUNT, Vec::new());
+    fn send_copies(&self, Batch(copies, storage): &mut Batch) {
+        storage.resize(buffers::COUNT, Vec::new());
         let (tables, mut ready) = (self.tables.view(), Vec::with_capacity(copies.len()));
-        for ((original, slot), buffer) in copies.drain(..).zip(room) {
+        for ((original, slot), buffer) in copies.drain(..).zip(storage) {
             // Its link may be closed for this IP version, or have ended just now.
             let is_open = |entry: &&DownlinkEntry| {
                 entry.state().is_live() && entry.identity.address(original.ip.family) != 0
             };
             let Some(entry) = tables.downlink(slot).filter(is_open) else {
-                self.note(Err(Outcome::NoContext));
+                self.count_outcome(Err(Outcome::NoContext));
                 continue;
             };
             buffer.resize(HEADROOM, 0);

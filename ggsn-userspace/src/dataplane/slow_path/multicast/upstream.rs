@@ -27,20 +27,20 @@ use crate::{access::multicast::GroupKey, dataplane::sys, limit::LogLimit, sync::
 
 /// The most joins on one socket, and the most sources that one join blocks. Linux allows 20 and 10
 /// by default.
-const EACH: usize = 8;
+const PER_SOCKET: usize = 8;
 /// The interval between checks of the interfaces, and between retries after a failure.
 const INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Upstream {
-    wishes: Mutex<Wishes>,
-    has_news: Notify,
+    demand: Mutex<Demand>,
+    has_changed: Notify,
     /// The domain of each upstream interface, by its index.
     domains: ArcSwap<HashMap<u32, Domain>>,
 }
 
 #[derive(Default)]
-struct Wishes {
+struct Demand {
     /// The upstream interface of each domain. `None` stands for Gi.
     interfaces: HashMap<Domain, Option<InterfaceName>>,
     /// A proxy has one upstream interface (RFC 4605), so this is the first of Gi that has a carrier.
@@ -51,14 +51,14 @@ struct Wishes {
 
 impl Upstream {
     pub fn want(&self, group: GroupKey, filter: SourceFilter) {
-        let mut wishes = lock(&self.wishes);
+        let mut demand = lock(&self.demand);
         if filter.is_empty() {
-            wishes.groups.remove(&group)
+            demand.groups.remove(&group)
         } else {
-            wishes.groups.insert(group, filter)
+            demand.groups.insert(group, filter)
         };
-        wishes.changed.insert(group);
-        self.has_news.notify_one();
+        demand.changed.insert(group);
+        self.has_changed.notify_one();
     }
 
     pub(in crate::dataplane) fn reconfigure(&self, config: &Config) {
@@ -66,13 +66,13 @@ impl Upstream {
         let interfaces = apns.map(|(id, apn)| {
             (config.domain(id), apn.domain.as_ref().and_then(|domain| domain.interface.clone()))
         });
-        lock(&self.wishes).interfaces = interfaces.collect();
-        self.has_news.notify_one();
+        lock(&self.demand).interfaces = interfaces.collect();
+        self.has_changed.notify_one();
     }
 
     pub(in crate::dataplane) fn set_gi(&self, gi: Option<u32>) {
-        if std::mem::replace(&mut lock(&self.wishes).gi, gi) != gi {
-            self.has_news.notify_one();
+        if std::mem::replace(&mut lock(&self.demand).gi, gi) != gi {
+            self.has_changed.notify_one();
         }
     }
 
@@ -80,7 +80,7 @@ impl Upstream {
         self.domains.load().get(&ifindex).copied()
     }
 
-    pub(in crate::dataplane) async fn tend(self: Arc<Self>) -> Result<()> {
+    pub(in crate::dataplane) async fn run(self: Arc<Self>) -> Result<()> {
         // Raise the limit on open files, since every few joins need a socket. If that fails, the
         // joins beyond the limit fail and are logged.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
@@ -88,8 +88,8 @@ impl Upstream {
         let (mut joins, mut failures) = (Joins::default(), LogLimit::default());
         loop {
             let (names, gi) = {
-                let wishes = lock(&self.wishes);
-                (wishes.interfaces.clone(), wishes.gi)
+                let demand = lock(&self.demand);
+                (demand.interfaces.clone(), demand.gi)
             };
             let index = |name: Option<InterfaceName>| {
                 name.map_or(gi, |name| if_nametoindex(name.as_str()).ok())
@@ -101,7 +101,7 @@ impl Upstream {
             let domains: HashMap<_, _> =
                 indexes.iter().map(|(&domain, &index)| (index, domain)).collect();
             let changed: Vec<_> = {
-                let Wishes { groups, changed, .. } = &mut *lock(&self.wishes);
+                let Demand { groups, changed, .. } = &mut *lock(&self.demand);
                 if **self.domains.load() != domains {
                     self.domains.store(domains.into());
                     changed.extend(groups.keys());
@@ -116,11 +116,11 @@ impl Upstream {
                     failures.log(Instant::now(), |suppressed| {
                         warn!(suppressed, "cannot join {address} upstream: {error}")
                     });
-                    lock(&self.wishes).changed.insert(group);
+                    lock(&self.demand).changed.insert(group);
                 }
                 yield_now().await;
             }
-            let _ = timeout(INTERVAL, self.has_news.notified()).await;
+            let _ = timeout(INTERVAL, self.has_changed.notified()).await;
         }
     }
 }
@@ -195,8 +195,10 @@ impl Joins {
             };
             // It is enough to block only some sources, since each member's copies are filtered
             // anyway.
-            let (socket, new): (_, BTreeSet<_>) =
-                (&self.sockets[*socket].0, filter.sources.iter().copied().take(EACH).collect());
+            let (socket, new): (_, BTreeSet<_>) = (
+                &self.sockets[*socket].0,
+                filter.sources.iter().copied().take(PER_SOCKET).collect(),
+            );
             for source in &*blocked - &new {
                 change(socket, libc::MCAST_UNBLOCK_SOURCE, group, (channel.0, Some(source)))?;
                 blocked.remove(&source);
@@ -231,7 +233,7 @@ impl Joins {
         let index = self
             .sockets
             .iter()
-            .position(|&(_, its_kind, count)| its_kind == kind && count < EACH)
+            .position(|&(_, its_kind, count)| its_kind == kind && count < PER_SOCKET)
             .unwrap_or(self.sockets.len());
         if index == self.sockets.len() {
             // The socket has no port, so nothing is delivered to it.

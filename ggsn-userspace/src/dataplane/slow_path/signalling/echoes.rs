@@ -16,7 +16,7 @@ use crate::{dataplane::slow_path::SlowPath, gateway::Datagram, sync::lock};
 
 /// How long the core has to answer. Normally the core answers, so that the response follows those
 /// to earlier requests.
-const PATIENCE: Duration = Duration::from_millis(15);
+const CORE_TIMEOUT: Duration = Duration::from_millis(15);
 /// A core that has not handled an Echo for this long is stuck. Answers then stop, so that peers
 /// notice.
 const STUCK: Duration = Duration::from_secs(10);
@@ -38,7 +38,7 @@ struct Pending {
 pub struct Echoes {
     restart_counter: OnceLock<RestartCounter>,
     pending: Mutex<Pending>,
-    has_come: Notify,
+    has_request: Notify,
 }
 
 fn identify(datagram: &Datagram, kind: MessageType) -> Option<(Key, Header)> {
@@ -49,20 +49,20 @@ fn identify(datagram: &Datagram, kind: MessageType) -> Option<(Key, Header)> {
 
 impl Echoes {
     /// Starts watching `request` if it is an Echo Request. It must be certain to reach the core.
-    pub fn note(&self, request: &Datagram) {
+    pub fn watch(&self, request: &Datagram) {
         let Some((key, header)) = identify(request, MessageType::ECHO_REQUEST) else { return };
         let (mut pending, now) = (lock(&self.pending), Instant::now());
         if pending.all.len().max(pending.due.len()) < MAX_PENDING && !pending.all.contains_key(&key)
         {
             pending.all.insert(key, (now, false));
-            pending.due.push_back((now + PATIENCE, key, header));
-            self.has_come.notify_one();
+            pending.due.push_back((now + CORE_TIMEOUT, key, header));
+            self.has_request.notify_one();
         }
     }
 
     /// Whether a message from the core is to be sent. It is not if it is an Echo Response that has
     /// already been sent from here.
-    pub fn is_news(&self, response: &Datagram) -> bool {
+    pub fn should_send(&self, response: &Datagram) -> bool {
         let Some((key, _)) = identify(response, MessageType::ECHO_REQUEST.response()) else {
             return true;
         };
@@ -82,7 +82,7 @@ impl Echoes {
 }
 
 impl SlowPath {
-    pub fn stand_in_for_echoes(&self, restart_counter: RestartCounter) {
+    pub fn start_answering_echoes(&self, restart_counter: RestartCounter) {
         let _ = self.echoes.restart_counter.set(restart_counter);
     }
 
@@ -91,7 +91,7 @@ impl SlowPath {
         loop {
             let next = lock(&self.echoes.pending).due.front().map(|&(at, ..)| at);
             match next {
-                None => self.echoes.has_come.notified().await,
+                None => self.echoes.has_request.notified().await,
                 Some(at) => {
                     tokio::time::sleep_until(at.into()).await;
                     self.echoes

@@ -29,7 +29,7 @@ impl SlowPath {
     pub(super) fn signal(&self, datagram: Datagram) -> Handled {
         let kind = MessageType(datagram.payload.get(1).copied().unwrap_or_default());
         if let Some((sender, rate)) = self.setup.load().config.gn.rate_of(datagram.peer.ip())
-            && !lock(&self.admission).admits_signalling(Instant::now(), sender, kind, rate)
+            && !lock(&self.peer_limits).admits_signalling(Instant::now(), sender, kind, rate)
         {
             return Err(Outcome::PeerRateLimited);
         }
@@ -40,7 +40,7 @@ impl SlowPath {
             return Err(Outcome::Overload);
         }
         let place = queue.try_reserve().map_err(|_| Outcome::QueueFull)?;
-        self.echoes.note(&datagram);
+        self.echoes.watch(&datagram);
         place.send(datagram);
         Err(Outcome::Signalling)
     }
@@ -48,10 +48,10 @@ impl SlowPath {
     /// Tells a peer why its G-PDU was rejected, if the standard asks for that. `Ok` is a tunnel
     /// that does not exist. The message is sent from here and not by the core, so that it cannot be
     /// delayed until after a Create.
-    pub(super) fn object(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
+    pub(super) fn send_error(&self, port: Port, peer: IpAddr, parsed: Result<Tunnel, Outcome>) {
         let label = TunnelId::new(port.version(), 0);
         let own = self.setup.load().config.gn.advertised(Family::of(peer)).user;
-        let (notice, tid) = match parsed {
+        let (message, tid) = match parsed {
             Ok(Tunnel::V0(tid, _)) => (Outgoing::ErrorIndication { teid: Teid(0), own }, tid),
             // TS 29.281 7.3.1 has none for TEID 0.
             Ok(Tunnel::V1(teid)) if teid != Teid(0) => {
@@ -60,35 +60,38 @@ impl SlowPath {
             Err(Outcome::UnknownExtension) => (Outgoing::SupportedExtensions, Tid(0)),
             _ => return,
         };
-        if lock(&self.admission).admits_notice(Instant::now(), peer) {
+        if lock(&self.peer_limits).admits_error(Instant::now(), peer) {
             self.send_signalling(&Datagram {
                 port,
                 peer: (peer, port.number()).into(),
-                payload: notice.encode(label, tid, 0),
+                payload: message.encode(label, tid, 0),
             });
         }
     }
 
     pub(super) fn send_signalling(&self, Datagram { port, peer, payload }: &Datagram) {
         if let Err(outcome) = self.send(*port, (*peer, 0), &[IoSlice::new(payload)]) {
-            self.note(Err(outcome));
+            self.count_outcome(Err(outcome));
         }
     }
 
     /// Sends the datagrams in order. GSO is used only for long runs, since a capture on this host
     /// shows a GSO batch as one packet.
     pub fn send_all_signalling(&self, datagrams: &mut Vec<Datagram>) {
-        const STORM: usize = 8;
-        datagrams.retain(|datagram| self.echoes.is_news(datagram));
-        let way = |datagram: &Datagram| (datagram.port, datagram.peer, datagram.payload.len());
-        for train in datagrams
-            .chunk_by(|one, next| way(one) == way(next))
+        const MIN_GSO_BATCH: usize = 8;
+        datagrams.retain(|datagram| self.echoes.should_send(datagram));
+        let batch_key =
+            |datagram: &Datagram| (datagram.port, datagram.peer, datagram.payload.len());
+        for batch in datagrams
+            .chunk_by(|one, next| batch_key(one) == batch_key(next))
             .flat_map(|alike| alike.chunks(buffers::COUNT))
         {
             let parts =
-                || train.iter().map(|datagram| IoSlice::new(&datagram.payload)).collect::<Vec<_>>();
-            if train.len() < STORM || !self.try_train(train[0].port, (train[0].peer, 0), &parts()) {
-                train.iter().for_each(|datagram| self.send_signalling(datagram));
+                || batch.iter().map(|datagram| IoSlice::new(&datagram.payload)).collect::<Vec<_>>();
+            if batch.len() < MIN_GSO_BATCH
+                || !self.try_send_gso(batch[0].port, (batch[0].peer, 0), &parts())
+            {
+                batch.iter().for_each(|datagram| self.send_signalling(datagram));
             }
         }
     }

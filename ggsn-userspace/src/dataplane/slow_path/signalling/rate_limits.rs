@@ -15,7 +15,7 @@ use crate::limit::{Limiter, Rate};
 const MAX_LIMITS: usize = 65_536;
 const SWEEP: Duration = Duration::from_secs(1);
 
-const OWN_REQUESTS: [MessageType; 7] = [
+const GATEWAY_REQUESTS: [MessageType; 7] = [
     MessageType::ECHO_REQUEST,
     MessageType::UPDATE_REQUEST,
     MessageType::DELETE_REQUEST,
@@ -26,8 +26,8 @@ const OWN_REQUESTS: [MessageType; 7] = [
 ];
 
 const ECHO_RATE: Rate = Rate { per_second: 10, burst: 20 };
-const NOTICES_TO_EACH: Rate = Rate { per_second: 100, burst: 100 };
-const NOTICES_TO_ALL: Rate = Rate { per_second: 1000, burst: 1000 };
+const ERRORS_PER_PEER: Rate = Rate { per_second: 100, burst: 100 };
+const ERRORS_IN_TOTAL: Rate = Rate { per_second: 1000, burst: 1000 };
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Kind {
@@ -37,22 +37,22 @@ enum Kind {
     /// Responses to the gateway's requests have their own limit, so that the gateway does not
     /// conclude that either.
     Response,
-    Notice,
+    ErrorMessage,
 }
 
 #[derive(Default)]
-pub struct Admission {
+pub struct PeerLimits {
     limits: HashMap<(IpAddr, Kind), Limiter>,
     shared: Limiter,
-    notices: Limiter,
+    errors: Limiter,
     swept: Option<Instant>,
 }
 
 fn is_response(message: MessageType) -> bool {
-    OWN_REQUESTS.iter().any(|request| request.response() == message)
+    GATEWAY_REQUESTS.iter().any(|request| request.response() == message)
 }
 
-impl Admission {
+impl PeerLimits {
     /// A second's worth of messages may come at once.
     pub fn admits_signalling(
         &mut self,
@@ -71,9 +71,9 @@ impl Admission {
         self.admits(now, (peer, kind), rate)
     }
 
-    pub fn admits_notice(&mut self, now: Instant, peer: IpAddr) -> bool {
-        self.admits(now, (peer, Kind::Notice), NOTICES_TO_EACH)
-            && self.notices.admits(NOTICES_TO_ALL, now)
+    pub fn admits_error(&mut self, now: Instant, peer: IpAddr) -> bool {
+        self.admits(now, (peer, Kind::ErrorMessage), ERRORS_PER_PEER)
+            && self.errors.admits(ERRORS_IN_TOTAL, now)
     }
 
     fn admits(&mut self, now: Instant, key: (IpAddr, Kind), rate: Rate) -> bool {
@@ -81,8 +81,8 @@ impl Admission {
             self.limits.retain(|_, limiter| !limiter.is_at_rest(now));
             self.swept = Some(now);
         }
-        let has_own = self.limits.len() < MAX_LIMITS || self.limits.contains_key(&key);
-        if has_own { self.limits.entry(key).or_default() } else { &mut self.shared }
+        let has_limiter = self.limits.len() < MAX_LIMITS || self.limits.contains_key(&key);
+        if has_limiter { self.limits.entry(key).or_default() } else { &mut self.shared }
             .admits(rate, now)
     }
 }
@@ -93,9 +93,9 @@ mod tests {
 
     #[test]
     fn a_peer_over_its_limit_may_still_answer_and_ask_for_an_echo() {
-        let (mut admission, now) = (Admission::default(), Instant::now());
+        let (mut peer_limits, now) = (PeerLimits::default(), Instant::now());
         let mut admits = |kind| {
-            admission.admits_signalling(
+            peer_limits.admits_signalling(
                 now,
                 [192, 0, 2, 2].into(),
                 MessageType(kind),
@@ -123,10 +123,10 @@ mod tests {
 
     #[test]
     fn a_flood_from_many_addresses_is_bounded_and_spares_a_known_peer() {
-        let (mut admission, now, rate) =
-            (Admission::default(), Instant::now(), NonZeroU32::new(10).unwrap());
+        let (mut peer_limits, now, rate) =
+            (PeerLimits::default(), Instant::now(), NonZeroU32::new(10).unwrap());
         let mut admits = |n: u32, at| {
-            admission.admits_signalling(
+            peer_limits.admits_signalling(
                 at,
                 std::net::Ipv4Addr::from_bits(n).into(),
                 MessageType::CREATE_REQUEST,
@@ -136,6 +136,6 @@ mod tests {
         assert_eq!((0..200_000).filter(|&n| admits(n, now)).count(), MAX_LIMITS + 10);
         assert_eq!((0..100).filter(|_| admits(7, now)).count(), 9);
         assert!(admits(300_000, now + SWEEP));
-        assert_eq!(admission.limits.len(), 1);
+        assert_eq!(peer_limits.limits.len(), 1);
     }
 }

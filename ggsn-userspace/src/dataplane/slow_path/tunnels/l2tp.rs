@@ -89,7 +89,7 @@ impl SlowPath {
         if (is_lcp || !is_bare) && call.is_bare.swap(is_bare, Relaxed) != is_bare {
             // The core stores the framing. If this event is lost, a restart forgets it until the
             // mobile's next LCP frame.
-            let _ = self.tell(UserEvent::Frame(slot, frame.into()));
+            let _ = self.send_to_core(UserEvent::Frame(slot, frame.into()));
         }
         let (Circuit { socket, lns, remote: (tunnel, number), .. }, front) =
             (call.circuit, if is_bare { &ADDRESS_AND_CONTROL[..] } else { &[] });
@@ -100,7 +100,7 @@ impl SlowPath {
         entry.meter.count(frame.len() as u16);
         if entry.is_traced() {
             let subject = (Recorder::now(), imsi_of(&entry.identity));
-            self.witness_leaving(
+            self.trace_departure(
                 subject,
                 (Side::Gi, Framing::Udp(socket, lns)),
                 &[&message],
@@ -115,7 +115,7 @@ impl SlowPath {
     pub fn relay_down(&self, ends: (SocketAddr, SocketAddr), datagram: &[u8]) -> bool {
         match Header::try_decode(datagram) {
             Ok((header @ Header { is_control: false, .. }, frame)) => {
-                self.note(self.deliver_frame(ends, datagram, header, frame))
+                self.count_outcome(self.deliver_frame(ends, datagram, header, frame))
             }
             _ => return false,
         }
@@ -158,7 +158,7 @@ impl SlowPath {
             to.entry.meter.count(frame.len() as u16);
             Outcome::Downlink
         });
-        self.witness(arrival, handled);
+        self.trace_arrival(arrival, handled);
         handled
     }
 }

@@ -11,7 +11,7 @@ use ggsn_common::{
 
 use crate::dataplane::slow_path::{
     SlowPath,
-    downlink::{HEADROOM, one_hop_on},
+    downlink::{HEADROOM, decrement_ttl},
 };
 
 impl SlowPath {
@@ -26,7 +26,7 @@ impl SlowPath {
         let head = rules::by_home_agent(&tables, packet, 0, outer).ok_or(Outcome::ForeignTunnel)?;
         let inner = &packet[outer.header_len.into()..];
         let ip = IpPacket::parse(inner, Span::of(inner)).and_then(|ip| {
-            one_hop_on(IpPacket { tos: decapsulated_tos(ip.tos, outer.tos)?, ..ip }, inner)
+            decrement_ttl(IpPacket { tos: decapsulated_tos(ip.tos, outer.tos)?, ..ip }, inner)
         });
         let mut buffer = [&[0; HEADROOM], inner].concat();
         self.send_all(

@@ -15,7 +15,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::{
-    domain::{GRE, IPV4_IN_IP, IPV6_IN_IP, Intake, MAX_TUNNEL_HEADERS, Tunnelled},
+    domain::{DomainIngress, GRE, IPV4_IN_IP, IPV6_IN_IP, MAX_TUNNEL_HEADERS, Tunnelled},
     ids::Mtu,
     ip::{IpPacket, Scope, decapsulated_tos},
     octets::Span,
@@ -54,11 +54,11 @@ impl TunnelSockets {
     /// kernel writes the outer header, and fragments if need be.
     pub fn send_in_ip(
         &self,
-        way: ([Ipv4Addr; 2], Option<u32>),
+        path: ([Ipv4Addr; 2], Option<u32>),
         tos: u8,
         packet: &[u8],
     ) -> io::Result<()> {
-        send(&self.0[1], way, tos & !0b11, packet)
+        send(&self.0[1], path, tos & !0b11, packet)
     }
 }
 
@@ -130,22 +130,28 @@ impl SlowPath {
 
     /// Forwards from the APN's tunnel device into the tunnel. These packets have already been
     /// counted.
-    pub(super) async fn read_outlet(self: Arc<Self>, tun: Arc<Tun>, way: Intake) -> Result<()> {
-        let (Some(outlet), Some(TunnelSockets(sockets)), Some(ends)) =
-            (&tun.outlet, self.tunnel_sockets.get(), way.ends())
+    pub(super) async fn read_tunnel_device(
+        self: Arc<Self>,
+        tun: Arc<Tun>,
+        tunnel: DomainIngress,
+    ) -> Result<()> {
+        let (Some(tunnel_device), Some(TunnelSockets(sockets)), Some(ends)) =
+            (&tun.tunnel_device, self.tunnel_sockets.get(), tunnel.ends())
         else {
             return Ok(());
         };
         let ends @ [_, remote] = ends.map(|end| Ipv4Addr::from(end.to_ne_bytes()));
         let encapsulate = |buffer: &mut [u8]| {
             let (start, packet) =
-                (MAX_TUNNEL_HEADERS - way.overhead(), &buffer[MAX_TUNNEL_HEADERS..]);
+                (MAX_TUNNEL_HEADERS - tunnel.overhead(), &buffer[MAX_TUNNEL_HEADERS..]);
             let ip = IpPacket::parse(packet, Span::of(packet))?;
             if Scope::of(ip.family, ip.destination) != Scope::Routable {
                 return Err(Outcome::OtherTraffic);
             }
             // The kernel fills in the identification.
-            way.write(buffer, start, (ip.family, ip.tos, ip.len), 0).ok_or(Outcome::SendFailed)?;
+            tunnel
+                .write(buffer, start, (ip.family, ip.tos, ip.len), 0)
+                .ok_or(Outcome::SendFailed)?;
             send(&sockets[0], (ends, self.gi_toward(remote.into())), 0, &buffer[start..])
                 .map_err(|error| self.failed(&remote, &error))
         };
@@ -154,12 +160,14 @@ impl SlowPath {
                 packets
                     .into_iter()
                     .filter_map(|buffer| encapsulate(buffer).err())
-                    .for_each(|outcome| self.note(Err(outcome)))
+                    .for_each(|outcome| self.count_outcome(Err(outcome)))
             };
-            match outlet.read(0, MAX_TUNNEL_HEADERS, take).await {
+            match tunnel_device.read(0, MAX_TUNNEL_HEADERS, take).await {
                 // A reload has removed it.
                 Err(_) if !self.setup().has(&tun) => return Ok(()),
-                read => read.with_context(|| format!("the TUN device {} is gone", outlet.name))?,
+                read => {
+                    read.with_context(|| format!("the TUN device {} is gone", tunnel_device.name))?
+                }
             }
             yield_now().await;
         }
@@ -180,7 +188,7 @@ impl SlowPath {
                 && self.is_gi(interface)
             {
                 self.decapsulate(&mut buffer[..len])
-                    .unwrap_or_else(|outcome| self.note(Err(outcome)));
+                    .unwrap_or_else(|outcome| self.count_outcome(Err(outcome)));
             }
         }
     }
@@ -190,10 +198,10 @@ impl SlowPath {
         let tunnelled = Tunnelled::parse(packet, 0, &outer)
             .filter(|parsed| parsed.is_intact(packet, &outer))
             .ok_or(Outcome::ForeignTunnel)?;
-        let Some(outlet) = setup
+        let Some(tunnel_device) = setup
             .tunnels
             .get(&tunnelled.intake)
-            .and_then(|&apn| setup.device(apn)?.outlet.as_ref())
+            .and_then(|&apn| setup.device(apn)?.tunnel_device.as_ref())
         else {
             return self.to_visitor(packet, &outer);
         };
@@ -203,8 +211,8 @@ impl SlowPath {
             start,
             Mtu(u16::MAX),
         );
-        outlet
+        tunnel_device
             .write(0, &packet[start..start + usize::from(inner.len)])
-            .map_err(|error| self.failed(&outlet.name, &error))
+            .map_err(|error| self.failed(&tunnel_device.name, &error))
     }
 }

@@ -10,7 +10,7 @@ use std::{sync::Arc, time::Instant};
 use anyhow::Result;
 use ggsn_common::{
     flow::{self, Flow},
-    flow_counters::Way,
+    flow_counters::Direction,
     gpdu::{self, Tunnel},
     ids::{ApnId, Family, Payload, Slot},
     ip::{IpPacket, dhcp_server_port},
@@ -24,7 +24,7 @@ use ggsn_common::{
 };
 use ggsn_wire::gtp::Port;
 
-use super::{Handled, SlowPath, UserEvent, downlink::one_hop_on, lock, trace::imsi_of};
+use super::{Handled, SlowPath, UserEvent, downlink::decrement_ttl, lock, trace::imsi_of};
 use crate::{
     dataplane::{
         packet_io::socket::Received,
@@ -50,7 +50,7 @@ pub fn parse(port: Port, datagram: &[u8]) -> Result<(Tunnel, Span), Outcome> {
 }
 
 impl SlowPath {
-    pub(super) fn arrive(
+    pub(super) fn handle_datagram(
         &self,
         (port, queue): (Port, usize),
         received: &Received,
@@ -66,7 +66,7 @@ impl SlowPath {
         let handled = match (found, gpdu::sequence(datagram, version)) {
             (Ok(((slot, entry), _)), Some(number)) if entry.is_ordered() => {
                 let arrival = entry.is_traced().then(|| {
-                    self.g_pdu_arrives(imsi_of(&entry.identity), (port, received.from), datagram)
+                    self.copy_g_pdu(imsi_of(&entry.identity), (port, received.from), datagram)
                 });
                 drop(tables);
                 let g_pdu = Waiting { queue, port, received: *received, datagram: datagram.into() };
@@ -81,15 +81,15 @@ impl SlowPath {
                     return;
                 }
                 drop(reorderer);
-                self.witness(arrival, Err(Outcome::OutOfSequence));
-                return self.note(Err(Outcome::OutOfSequence));
+                self.trace_arrival(arrival, Err(Outcome::OutOfSequence));
+                return self.count_outcome(Err(Outcome::OutOfSequence));
             }
             (Ok(found), _) => self.uplink((&tables, queue), found, (port, received), datagram),
             (Err(Outcome::Signalling), _) => {
                 self.signal(Datagram { port, peer: received.from, payload: datagram.into() })
             }
             (Err(outcome), _) => {
-                self.object(port, peer, parsed.map(|(tunnel, _)| tunnel));
+                self.send_error(port, peer, parsed.map(|(tunnel, _)| tunnel));
                 Err(outcome)
             }
         };
@@ -102,14 +102,14 @@ impl SlowPath {
         ) = handled
             && found.is_err()
         {
-            self.witness_unread(&tables, (port, received.from), datagram, outcome);
+            self.trace_dropped(&tables, (port, received.from), datagram, outcome);
         }
-        self.note(handled);
+        self.count_outcome(handled);
     }
 
     /// Handles a GTPv1 G-PDU that the gateway has made itself.
     pub(in crate::dataplane) fn inject(&self, received: &Received, g_pdu: &mut [u8]) {
-        self.arrive((Port::User, 0), received, g_pdu);
+        self.handle_datagram((Port::User, 0), received, g_pdu);
     }
 
     fn screen_peer(
@@ -121,7 +121,7 @@ impl SlowPath {
         let (family, source) = (Family::of(received.from.ip()), received.from.ip().into());
         let (outcome, interface) = if !self.zones.load().gn.contains(&received.ifindex) {
             (Outcome::NotFromGn, received.ifindex)
-        } else if tables.board().is_some_and(|board| board.screens_peers.get() != 0)
+        } else if tables.globals().is_some_and(|globals| globals.screens_peers.get() != 0)
             && tables.listed(&PrefixKey::host(List::peers(family), source)).is_none()
         {
             (Outcome::UnknownPeer, 0)
@@ -147,7 +147,7 @@ impl SlowPath {
                 )
             },
         );
-        self.note(handled);
+        self.count_outcome(handled);
     }
 
     pub(super) async fn release_overdue(self: Arc<Self>) -> Result<()> {
@@ -165,7 +165,7 @@ impl SlowPath {
     pub fn forget(&self, slot: Slot) {
         self.stop_relaying(slot);
         let waiting = lock(&self.reorderer).remove(slot);
-        (0..waiting).for_each(|_| self.note(Err(Outcome::UnknownTunnel)));
+        (0..waiting).for_each(|_| self.count_outcome(Err(Outcome::UnknownTunnel)));
     }
 
     fn uplink<'t>(
@@ -179,10 +179,10 @@ impl SlowPath {
             return self.forward(tables, found, datagram, received.tos);
         }
         let imsi = imsi_of(&entry.identity);
-        let arrival = self.g_pdu_arrives(imsi, (port, received.from), datagram);
+        let arrival = self.copy_g_pdu(imsi, (port, received.from), datagram);
         let handled = self.forward(tables, found, datagram, received.tos);
         let time = arrival.time;
-        self.witness(Some(arrival), handled);
+        self.trace_arrival(Some(arrival), handled);
         if handled == Ok(Outcome::Uplink) && entry.payload() != Payload::Relayed {
             let start = if entry.payload() == Payload::Ip {
                 None
@@ -190,7 +190,7 @@ impl SlowPath {
                 ppp::skip_header(datagram, payload).ok()
             };
             // The time is that of the arrival, since the answer may have been traced by now.
-            self.witness_leaving(
+            self.trace_departure(
                 (time + 1, imsi),
                 (Side::Gi, Framing::Ip),
                 &[&datagram[start.unwrap_or(payload.start)..payload.end]],
@@ -238,7 +238,7 @@ impl SlowPath {
                 return self.relay_up(tables, context, &datagram[payload.start..payload.end]);
             }
             Err(Outcome::PppControl) => {
-                self.tell(UserEvent::Frame(
+                self.send_to_core(UserEvent::Frame(
                     context.0,
                     datagram[payload.start..payload.end].into(),
                 ))?;
@@ -253,34 +253,34 @@ impl SlowPath {
         if from.ip.may_be_dhcp(datagram, from.start)
             && self.is_dhcp(tables, from.entry.identity.apn(), &from.ip, &datagram[span.clone()])
         {
-            self.tell(UserEvent::Link(from.slot, datagram[span].into()))?;
+            self.send_to_core(UserEvent::Link(from.slot, datagram[span].into()))?;
             return Err(Outcome::Dhcp);
         }
-        let onward = from.screen(tables, datagram, outer_tos);
+        let target = from.screen(tables, datagram, outer_tos);
         let (FromMobile { slot, entry, ip, .. }, packet) = (from, &mut datagram[span]);
         let addresses @ [source, destination] =
             ip.addresses(packet, 0)?.map(|address| address.to_ip(ip.family));
-        match onward {
-            Err(Outcome::LinkLocal) => self.tell(UserEvent::Link(slot, packet.into()))?,
+        match target {
+            Err(Outcome::LinkLocal) => self.send_to_core(UserEvent::Link(slot, packet.into()))?,
             // The packet is counted as spoofed whether or not there is room to log it.
             Err(Outcome::SpoofedSource) if entry.log_is_due(tables) => {
-                let _ = self.tell(UserEvent::Spoofed { slot, source, destination });
+                let _ = self.send_to_core(UserEvent::Spoofed { slot, source, destination });
             }
             _ => {}
         }
-        let (onward, apn) = (onward?, entry.identity.apn());
+        let (target, apn) = (target?, entry.identity.apn());
         let outcome = if entry.is_reversed(ip.family) {
-            let ip = one_hop_on(ip, packet)?;
+            let ip = decrement_ttl(ip, packet)?;
             from.police(tables, packet)?;
             ip.rewrite(packet, 0, entry.identity.mtu());
             self.to_home_agent(tables, slot, ip.tos, packet).map(|()| Outcome::Uplink)?
         } else if let Some(refusal) =
-            self.check_route((tables, queue), (&from, &onward), addresses, packet)?
+            self.check_route((tables, queue), (&from, &target), addresses, packet)?
         {
             // The kernel drops it, and sends ICMP at the rate that it allows.
             self.write((apn, queue), packet)?;
             return Err(refusal);
-        } else if let Some(to) = onward.mobile {
+        } else if let Some(to) = target.mobile {
             from.police(tables, packet)?;
             self.deliver(tables, &to, &IpPacket { ttl: ip.ttl - 1, ..ip }, packet)?;
             Outcome::MobileToMobile
@@ -290,7 +290,7 @@ impl SlowPath {
             self.write((apn, queue), packet).map(|()| Outcome::Uplink)?
         };
         entry.meter.count(ip.len);
-        self.tally(tables, (slot, Way::Uplink), &ip, packet);
+        self.count_flow(tables, (slot, Direction::Uplink), &ip, packet);
         Ok(outcome)
     }
 }

@@ -11,7 +11,7 @@ use ggsn_common::ids::Slot;
 /// expected one has been delivered or given up, which makes the annex's set 'A' of recent numbers.
 const WINDOW: u16 = 1024;
 /// A missing G-PDU is taken for lost after this time, or when this many wait for it.
-const PATIENCE: Duration = Duration::from_millis(100);
+const GAP_TIMEOUT: Duration = Duration::from_millis(100);
 const MAX_WAITING_EACH: usize = 32;
 /// The limit for all tunnels together. Beyond it, a gap is not waited for.
 const MAX_WAITING: usize = 4096;
@@ -88,13 +88,13 @@ impl<T> Reorderer<T> {
         let place =
             tunnel.waiting.partition_point(|(other, ..)| distance(*other) < distance(number));
         let has_to_wait = distance(number) > 0;
-        tunnel.waiting.insert(place, (number, now + PATIENCE, item));
+        tunnel.waiting.insert(place, (number, now + GAP_TIMEOUT, item));
         if tunnel.waiting.len() > MAX_WAITING_EACH || self.waiting >= MAX_WAITING {
             tunnel.skip(&mut deliver);
         }
         tunnel.drain(&mut deliver);
         self.waiting = self.waiting - before + tunnel.waiting.len();
-        self.deadlines.extend(has_to_wait.then_some((now + PATIENCE, slot)));
+        self.deadlines.extend(has_to_wait.then_some((now + GAP_TIMEOUT, slot)));
         true
     }
 
@@ -136,7 +136,7 @@ mod tests {
         for number in numbers {
             reorderer.accept(now, Slot(1), number, number, |number| first.push(number));
         }
-        reorderer.expire(now + PATIENCE, |number| later.push(number));
+        reorderer.expire(now + GAP_TIMEOUT, |number| later.push(number));
         assert_eq!(reorderer.waiting, 0);
         [first, later]
     }

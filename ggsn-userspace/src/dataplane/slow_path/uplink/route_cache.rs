@@ -7,7 +7,7 @@ use std::{
 };
 
 use foldhash::HashMap;
-use ggsn_common::ranges::Class;
+use ggsn_common::ranges::RouteClass;
 use nix::libc;
 use rtnetlink::{
     packet_route::{
@@ -39,23 +39,23 @@ pub enum Routed {
 }
 
 /// The device that the packet comes in on, its source and destination, and its TOS.
-type Question = (u32, [IpAddr; 2], u8);
+type RouteQuery = (u32, [IpAddr; 2], u8);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Key {
-    Packet(Question),
+    Packet(RouteQuery),
     /// A whole class. Only results that leave by a device are cached by class.
-    Class(Class),
+    Class(RouteClass),
     FromHost(IpAddr),
 }
 
-pub struct Routes {
+pub struct RouteCache {
     socket: Socket,
     cache: HashMap<Key, Routed>,
     emptied: Instant,
 }
 
-impl Routes {
+impl RouteCache {
     pub fn new() -> io::Result<Self> {
         let socket = Socket::new(NETLINK_ROUTE)?;
         socket.set_non_blocking(true)?;
@@ -76,8 +76,8 @@ impl Routes {
     pub fn of_uplink(
         &mut self,
         now: Instant,
-        class: Option<Class>,
-        (ifindex, addresses, tos): Question,
+        class: Option<RouteClass>,
+        (ifindex, addresses, tos): RouteQuery,
     ) -> &Routed {
         self.expire(now);
         let ([source, destination], tos) = (addresses, tos & !0b11);

@@ -27,52 +27,52 @@ const MAX_OCTETS: usize = 2 << 20;
 const OVERHEAD: usize = 128;
 /// Up to this many G-PDUs are handled by the reading task, since they are not worth waking another
 /// thread.
-const FEW: usize = 4;
+const MAX_INLINE: usize = 4;
 /// A worker yields after this many G-PDUs.
-const TURN: usize = 64;
+const YIELD_AFTER: usize = 64;
 
 /// G-PDUs for one worker that were received together.
-struct Parcel {
+struct Batch {
     port: Port,
     octets: Vec<u8>,
-    each: Vec<(Received, usize)>,
+    datagrams: Vec<(Received, usize)>,
 }
 
-impl Parcel {
+impl Batch {
     fn new(port: Port) -> Self {
-        Self { port, octets: Vec::new(), each: Vec::new() }
+        Self { port, octets: Vec::new(), datagrams: Vec::new() }
     }
 
-    fn weight(&self) -> usize {
-        self.octets.len() + self.each.len() * OVERHEAD
+    fn cost(&self) -> usize {
+        self.octets.len() + self.datagrams.len() * OVERHEAD
     }
 
     fn g_pdus(&mut self) -> impl Iterator<Item = (&Received, &mut [u8])> {
         let mut rest = &mut self.octets[..];
-        self.each
+        self.datagrams
             .iter()
             .filter_map(move |(received, len)| Some((received, rest.split_off_mut(..*len)?)))
     }
 }
 
-pub struct Lane {
-    sender: UnboundedSender<Parcel>,
-    receiver: Mutex<UnboundedReceiver<Parcel>>,
+pub struct Worker {
+    sender: UnboundedSender<Batch>,
+    receiver: Mutex<UnboundedReceiver<Batch>>,
     /// The total cost of the batches that are queued or in progress.
-    weight: AtomicUsize,
+    cost: AtomicUsize,
 }
 
-impl Default for Lane {
+impl Default for Worker {
     fn default() -> Self {
         let (sender, receiver) = mpsc::unbounded_channel();
-        Self { sender, receiver: receiver.into(), weight: AtomicUsize::new(0) }
+        Self { sender, receiver: receiver.into(), cost: AtomicUsize::new(0) }
     }
 }
 
 /// The worker for a datagram, or `None` unless it is a well-formed G-PDU.
-fn lane_of(port: Port, datagram: &[u8], lanes: usize) -> Option<usize> {
+fn worker_of(port: Port, datagram: &[u8], workers: usize) -> Option<usize> {
     let (tunnel, _) = uplink::parse(port, datagram).ok()?;
-    Some(tunnel.share(lanes as u32) as usize)
+    Some(tunnel.share(workers as u32) as usize)
 }
 
 impl SlowPath {
@@ -82,36 +82,37 @@ impl SlowPath {
         self: Arc<Self>,
         socket @ (port, _): (Port, Family),
     ) -> Result<()> {
-        let mut parcels: Vec<_> = self.lanes.iter().map(|_| Parcel::new(port)).collect();
+        let mut batches: Vec<_> = self.workers.iter().map(|_| Batch::new(port)).collect();
         loop {
             let read = self.sockets.receive(socket, |received, datagram| {
-                let Some(n) = lane_of(port, datagram, parcels.len()) else {
-                    return self.arrive((port, 0), received, datagram);
+                let Some(n) = worker_of(port, datagram, batches.len()) else {
+                    return self.handle_datagram((port, 0), received, datagram);
                 };
-                if self.lanes[n].weight.load(SeqCst) + parcels[n].weight() >= MAX_OCTETS {
-                    self.witness_unread(
+                if self.workers[n].cost.load(SeqCst) + batches[n].cost() >= MAX_OCTETS {
+                    self.trace_dropped(
                         &self.tables.view(),
                         (port, received.from),
                         datagram,
                         Outcome::QueueFull,
                     );
-                    return self.note(Err(Outcome::QueueFull));
+                    return self.count_outcome(Err(Outcome::QueueFull));
                 }
-                parcels[n].octets.extend_from_slice(datagram);
-                parcels[n].each.push((*received, datagram.len()));
+                batches[n].octets.extend_from_slice(datagram);
+                batches[n].datagrams.push((*received, datagram.len()));
             });
             read.await.with_context(|| format!("cannot read UDP port {}", port.number()))?;
-            let are_few = parcels.iter().map(|parcel| parcel.each.len()).sum::<usize>() <= FEW;
-            for (n, (lane, parcel)) in self.lanes.iter().zip(&mut parcels).enumerate() {
-                let mut parcel = std::mem::replace(parcel, Parcel::new(port));
-                if are_few && lane.weight.load(SeqCst) == 0 {
-                    parcel
-                        .g_pdus()
-                        .for_each(|(received, g_pdu)| self.arrive((port, n), received, g_pdu));
-                } else if !parcel.each.is_empty() {
-                    lane.weight.fetch_add(parcel.weight(), SeqCst);
+            let are_few =
+                batches.iter().map(|batch| batch.datagrams.len()).sum::<usize>() <= MAX_INLINE;
+            for (n, (worker, batch)) in self.workers.iter().zip(&mut batches).enumerate() {
+                let mut batch = std::mem::replace(batch, Batch::new(port));
+                if are_few && worker.cost.load(SeqCst) == 0 {
+                    batch.g_pdus().for_each(|(received, g_pdu)| {
+                        self.handle_datagram((port, n), received, g_pdu)
+                    });
+                } else if !batch.datagrams.is_empty() {
+                    worker.cost.fetch_add(batch.cost(), SeqCst);
                     // The receiver lives as long as the sender.
-                    let _ = lane.sender.send(parcel);
+                    let _ = worker.sender.send(batch);
                 }
             }
             // A worker that has just been woken cannot run until this task yields.
@@ -119,17 +120,17 @@ impl SlowPath {
         }
     }
 
-    pub(in crate::dataplane) async fn work_lane(self: Arc<Self>, n: usize) -> Result<()> {
-        let mut receiver = self.lanes[n].receiver.lock().await;
-        while let Some(mut parcel) = receiver.recv().await {
-            let which = (parcel.port, n);
-            for (count, (received, g_pdu)) in (1..).zip(parcel.g_pdus()) {
-                self.arrive(which, received, g_pdu);
-                if count % TURN == 0 {
+    pub(in crate::dataplane) async fn run_worker(self: Arc<Self>, n: usize) -> Result<()> {
+        let mut receiver = self.workers[n].receiver.lock().await;
+        while let Some(mut batch) = receiver.recv().await {
+            let which = (batch.port, n);
+            for (count, (received, g_pdu)) in (1..).zip(batch.g_pdus()) {
+                self.handle_datagram(which, received, g_pdu);
+                if count % YIELD_AFTER == 0 {
                     yield_now().await;
                 }
             }
-            self.lanes[n].weight.fetch_sub(parcel.weight(), SeqCst);
+            self.workers[n].cost.fetch_sub(batch.cost(), SeqCst);
         }
         Ok(())
     }

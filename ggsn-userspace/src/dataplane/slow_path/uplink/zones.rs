@@ -9,8 +9,8 @@ use ggsn_common::{
     octets::Span,
     outcome::Outcome,
     prefix_lists,
-    ranges::Class,
-    rules::{FromMobile, Onward},
+    ranges::RouteClass,
+    rules::{FromMobile, UplinkTarget},
 };
 
 use super::route_cache::Routed;
@@ -18,10 +18,10 @@ use crate::dataplane::slow_path::{SlowPath, lock};
 
 /// What an APN's uplink may leave by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Exit {
+pub enum ApnEgress {
     /// Any device that is no domain's.
     Shared,
-    Own(u32),
+    Private(u32),
 }
 
 /// The interface indexes of each zone. Interfaces that have a carrier come first.
@@ -30,7 +30,7 @@ pub struct Zones {
     pub gn: Vec<u32>,
     pub gi: Vec<u32>,
     /// The egress of each APN.
-    pub exits: Vec<Exit>,
+    pub egresses: Vec<ApnEgress>,
     /// The name servers on the host whose addresses are in their APN's own domain.
     pub local_name_servers: Vec<(ApnId, IpAddr)>,
 }
@@ -38,29 +38,29 @@ pub struct Zones {
 impl Zones {
     /// The interfaces of Gn, Gi and the domains.
     pub fn links(&self) -> impl Iterator<Item = u32> {
-        let private = self.exits.iter().filter_map(|&exit| {
-            if let Exit::Own(exit_device) = exit { Some(exit_device) } else { None }
+        let private = self.egresses.iter().filter_map(|&egress| {
+            if let ApnEgress::Private(egress_device) = egress { Some(egress_device) } else { None }
         });
         self.gn.iter().chain(&self.gi).copied().chain(private)
     }
 
     /// Whether `device` is of the routing domain of `apn`.
     pub fn is_in_domain(&self, apn: ApnId, device: u32) -> bool {
-        match self.exits.get(usize::from(apn.0)) {
-            Some(&Exit::Own(exit_device)) => exit_device == device,
-            _ => !self.exits.contains(&Exit::Own(device)),
+        match self.egresses.get(usize::from(apn.0)) {
+            Some(&ApnEgress::Private(egress_device)) => egress_device == device,
+            _ => !self.egresses.contains(&ApnEgress::Private(device)),
         }
     }
 
     /// Whether the uplink of `apn` may leave by `device`.
     fn check(&self, apn: ApnId, device: u32, is_exclusive: bool) -> Result<(), Outcome> {
         let is_gi = self.gi.contains(&device);
-        match self.exits.get(usize::from(apn.0)) {
-            Some(&Exit::Own(exit_device)) if exit_device == device => Ok(()),
+        match self.egresses.get(usize::from(apn.0)) {
+            Some(&ApnEgress::Private(egress_device)) if egress_device == device => Ok(()),
             _ if !is_gi && self.gn.contains(&device) => Err(Outcome::ToBackbone),
-            Some(Exit::Own(_)) => Err(Outcome::Isolated),
+            Some(ApnEgress::Private(_)) => Err(Outcome::Isolated),
             _ if is_gi => Ok(()),
-            _ if self.exits.contains(&Exit::Own(device)) => Err(Outcome::Isolated),
+            _ if self.egresses.contains(&ApnEgress::Private(device)) => Err(Outcome::Isolated),
             _ if is_exclusive => Err(Outcome::NotByGi),
             _ => Ok(()),
         }
@@ -73,21 +73,21 @@ impl SlowPath {
     pub(in crate::dataplane) fn check_route(
         &self,
         (tables, queue): (&impl Tables, usize),
-        (&FromMobile { entry, ip, .. }, onward): (&FromMobile, &Onward),
+        (&FromMobile { entry, ip, .. }, target): (&FromMobile, &UplinkTarget),
         addresses @ [_, destination]: [IpAddr; 2],
         packet: &[u8],
     ) -> Result<Option<Outcome>, Outcome> {
         let (config, sender) = (&self.setup.load().config, &entry.identity);
         let for_gateway = config.apn(sender.apn()).gateway_address.contains(&destination);
         let expired = (ip.ttl <= 1 && !for_gateway).then_some(Outcome::TtlExpired);
-        if onward.mobile.is_some() || for_gateway {
+        if target.mobile.is_some() || for_gateway {
             return Ok(expired);
         }
-        let (ifindex, ends) = (onward.apn.ifindex, (ip.family, [ip.source, ip.destination]));
+        let (ifindex, ends) = (target.apn.ifindex, (ip.family, [ip.source, ip.destination]));
         // Without a source check the class is not used, since the kernel may refuse some sources of
         // a class and accept others.
-        let class = Class::of(tables, (ifindex, ip.tos), ends, || Some(destination.into()))
-            .filter(|_| onward.apn.check_source && !entry.is_visitor());
+        let class = RouteClass::of(tables, (ifindex, ip.tos), ends, || Some(destination.into()))
+            .filter(|_| target.apn.check_source && !entry.is_visitor());
         let mut routes = lock(&self.routes[queue]);
         let zones = self.zones.load();
         let routed = routes.of_uplink(Instant::now(), class, (ifindex, addresses, ip.tos));
@@ -98,7 +98,7 @@ impl SlowPath {
             }
             _ if config.apn_in(sender.domain(), destination).is_some() => Err(Outcome::NoContext),
             // Netfilter may yet give it another destination or a mark.
-            Routed::Unreachable if onward.apn.kernel_egress => Ok(expired),
+            Routed::Unreachable if target.apn.kernel_egress => Ok(expired),
             Routed::Unreachable => Ok(Some(Outcome::NotRouted)),
             Routed::Refused => Err(Outcome::NotRouted),
             // The kernel may choose any of them.
@@ -132,8 +132,7 @@ impl SlowPath {
     /// no other, since a mobile may have chosen the address.
     pub fn gi_toward(&self, address: IpAddr) -> Option<u32> {
         let gi = &self.zones.load().gi;
-        let routed =
-            (gi.len() > 1).then(|| lock(&self.own_routes).of_host(Instant::now(), address));
+        let routed = (gi.len() > 1).then(|| lock(&self.gi_routes).of_host(Instant::now(), address));
         routed.flatten().filter(|device| gi.contains(device)).or(gi.first().copied())
     }
 

@@ -2,11 +2,7 @@
 
 #![expect(unsafe_code, reason = "only a function with an exported name is verified on its own")]
 
-use aya_ebpf::{
-    bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX},
-    programs::XdpContext,
-};
-use aya_log_ebpf::debug;
+use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS, XDP_TX};
 use ggsn_common::{
     link::LinkId,
     outcome::{Action, Outcome},
@@ -19,6 +15,7 @@ use crate::{
         hook::{Hook, Xdp},
         maps,
     },
+    logging::log,
     trace,
 };
 
@@ -101,17 +98,4 @@ pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32
 extern "C" fn ggsn_count_unsent(outcome: u32) -> i32 {
     define_scratch_registers();
     maps::count_in_row(outcome).into()
-}
-
-/// The log level is a constant of the loaded program: below debug, the verifier removes this.
-/// The daemon puts the outcome's name in place of the leading number.
-#[inline(always)]
-fn log(frame: &Frame, outcome: Outcome) {
-    debug!(
-        &XdpContext::new(frame.context()),
-        "{} frame of {} octets on interface {}",
-        outcome as u32,
-        frame.len() as u32,
-        frame.ingress()
-    );
 }

@@ -6,7 +6,7 @@
 use ggsn_common::{
     classify::{self, PageKey, RuleRow, Target},
     flow::Flow,
-    flow_counters::{self, Way},
+    flow_counters::{self, Direction},
     gpdu,
     ids::{Family, Slot},
     ip::{self, IpPacket},
@@ -18,10 +18,10 @@ use ggsn_common::{
     ppp,
 };
 
-use super::{
+use crate::kernel::{
     frame::Frame,
     helpers::define_scratch_registers,
-    hook::{Hook, routine},
+    hook::{Hook, global_function},
     maps::{self, Maps},
     settings::{constant, settings},
 };
@@ -106,30 +106,41 @@ impl<H: Hook> Packet for Frame<H> {
 
 /// Adds the user's packet at `start` to its flow counter.
 #[inline(always)]
-pub fn tally(frame: &Frame<impl Hook>, start: usize, (slot, way): (Slot, Way), ip: &IpPacket) {
+pub fn count_flow(
+    frame: &Frame<impl Hook>,
+    start: usize,
+    (slot, direction): (Slot, Direction),
+    ip: &IpPacket,
+) {
     if constant(&settings().counters_per_context) != 0 {
-        count(frame, start as u32, slot.0, (way as u32) << 1 | ip.family as u32, ip.len.into());
+        count(
+            frame,
+            start as u32,
+            slot.0,
+            (direction as u32) << 1 | ip.family as u32,
+            ip.len.into(),
+        );
     }
 }
 
-routine! {
+global_function! {
     fn count[ggsn_tally, ggsn_tc_tally](frame, start: u32, slot: u32, kind: u32, len: u32) -> i32 {
-        let way = if kind >> 1 == Way::Uplink as u32 { Way::Uplink } else { Way::Downlink };
+        let direction = if kind >> 1 == Direction::Uplink as u32 { Direction::Uplink } else { Direction::Downlink };
         let Some(addresses) = ip::addresses(frame, start as usize, family(kind)) else { return 0 };
-        let Some(key) = flow_counters::key(&Maps, (Slot(slot), way), family(kind), addresses) else { return 0 };
+        let Some(key) = flow_counters::key(&Maps, (Slot(slot), direction), family(kind), addresses) else { return 0 };
         let Some([uplink, downlink]) = maps::counter(&key) else { return 0 };
-        if way == Way::Uplink { uplink } else { downlink }.count(len as u16);
+        if direction == Direction::Uplink { uplink } else { downlink }.count(len as u16);
         1
     }
 }
 
-routine! {
+global_function! {
     fn skip_extensions[ggsn_skip_extensions, ggsn_tc_skip_extensions](frame, start: u32, end: u32) -> i32 {
         pack(gpdu::skip_extensions(frame, span(start, end), MAX_EXTENSIONS).map(|start| start as u32))
     }
 }
 
-routine! {
+global_function! {
     /// This has no loop, but inline, each of its results would make the verifier follow the uplink
     /// again.
     fn skip_ppp_header[ggsn_skip_ppp_header, ggsn_tc_skip_ppp_header](frame, start: u32, end: u32) -> i32 {
@@ -137,14 +148,14 @@ routine! {
     }
 }
 
-routine! {
+global_function! {
     /// The result is unused, but the verifier requires one.
     fn clamp_mss[ggsn_clamp_mss, ggsn_tc_clamp_mss](frame, start: u32, end: u32, limit: u32) -> i32 {
         mss::clamp(frame, span(start, end), limit as u16).is_some().into()
     }
 }
 
-routine! {
+global_function! {
     fn classify[ggsn_classify, ggsn_tc_classify](frame, start: u32, end: u32, version: u32, key: u64) -> i32 {
         // The first page is nearly always the only one, so it is searched inline, which saves two
         // calls.
