@@ -1,6 +1,6 @@
 //! Takes the user plane from one config to the next, while it forwards.
 
-use std::{sync::Arc, thread::available_parallelism};
+use std::sync::Arc;
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
@@ -45,8 +45,7 @@ impl Dataplane {
         let (ids, apns): (Vec<_>, Vec<_>) =
             config.numbered_apns().filter(|&(id, _)| old.device(id).is_none()).unzip();
         // The kernel may not be interrupted while it makes a device, so one core is left to signalling.
-        let cores = available_parallelism().map_or(1, usize::from);
-        let threads = (cores - 1).clamp(1, tun::OPEN_THREADS);
+        let threads = (tun::cpu_count() - 1).clamp(1, tun::OPEN_THREADS);
         let devices =
             tun::open_all(&self.host, (config, &apns), &self.owner, &interfaces, threads).await?;
         let interfaces = if devices.is_empty() {

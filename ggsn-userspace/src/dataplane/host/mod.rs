@@ -56,27 +56,27 @@ pub struct Neighbour {
 #[derive(Clone)]
 pub struct Host(pub(super) Handle);
 
+/// Opens a connection, sends its handle to `opened`, and runs it until every handle is dropped.
+fn serve(opened: &mpsc::Sender<io::Result<Handle>>) -> io::Result<()> {
+    Builder::new_current_thread().enable_io().build()?.block_on(async {
+        let (connection, handle, _) = new_connection()?;
+        let _ = opened.send(Ok(handle));
+        connection.await;
+        Ok(())
+    })
+}
+
 impl Host {
     /// The kernel carries out a request within the call that sends it, and deleting a device takes
     /// tens of milliseconds. So the connection has its own thread: on one of tokio's, it could keep
     /// the signalling sockets from being polled.
     pub fn connect() -> Result<Self> {
-        let (result, opened) = mpsc::channel();
-        let serve = move || {
-            let open = || {
-                let runtime = Builder::new_current_thread().enable_io().build()?;
-                let (connection, handle, _) = runtime.block_on(async { new_connection() })?;
-                io::Result::Ok((runtime, connection, handle))
-            };
-            match open() {
-                Ok((runtime, connection, handle)) => {
-                    let _ = result.send(Ok(handle));
-                    runtime.block_on(connection);
-                }
-                Err(error) => drop(result.send(Err(error))),
+        let (sender, opened) = mpsc::channel();
+        thread::Builder::new().name("netlink".into()).spawn(move || {
+            if let Err(error) = serve(&sender) {
+                let _ = sender.send(Err(error));
             }
-        };
-        thread::Builder::new().name("netlink".into()).spawn(serve)?;
+        })?;
         Ok(Self(opened.recv()?.context("cannot open netlink")?))
     }
 

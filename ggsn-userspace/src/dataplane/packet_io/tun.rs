@@ -27,9 +27,14 @@ pub const OPEN_THREADS: usize = 16;
 
 /// The number of queues of each device, which is also the number of the slow path's workers.
 pub fn queue_count(config: &Config) -> usize {
+    config.slow_path_queues.unwrap_or(cpu_count().min(4))
+}
+
+/// The CPUs are counted only once, so that the numbers of queues and of workers always agree.
+pub fn cpu_count() -> usize {
     static CPUS: LazyLock<usize> =
         LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
-    config.slow_path_queues.unwrap_or(CPUS.min(4))
+    *CPUS
 }
 
 pub struct Tun {
