@@ -2,6 +2,8 @@
 
 use core::net::IpAddr;
 
+use zerocopy::{FromBytes, IntoBytes};
+
 /// A GTP version, with the UDP port of its user plane.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Version {
@@ -134,7 +136,7 @@ pub struct Dscp(pub u8);
 
 /// The octets of an IP address as they lie in memory. An IPv4 address is the first four.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 pub struct Address(pub [u64; 2]);
 
 impl Address {

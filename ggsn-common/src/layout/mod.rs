@@ -15,6 +15,8 @@ pub use context::{DownlinkEntry, DownlinkState, Identity, Meter, UplinkEntry, Vo
 #[cfg(not(target_arch = "bpf"))]
 pub use write::{FarEnd, Forwarding, Service, Visit};
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::{
     classify::{Page, PageKey, RuleEntry, RuleRow},
     domain::DomainIngress,
@@ -83,7 +85,7 @@ pub trait Tables {
 
 /// The sizes of the arrays, which all follow from `max-contexts`.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes)]
 pub struct Geometry {
     pub slots: u32,
     /// The bits of a TEID that are its slot. The others are random.
@@ -149,7 +151,7 @@ impl Geometry {
 
 /// The program's constants. They are fixed at load, so the verifier removes what they rule out.
 #[repr(C)]
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes)]
 pub struct Settings {
     /// The addresses for signalling and for user traffic, by IP version.
     pub addresses: [[Address; 2]; 2],
@@ -290,8 +292,6 @@ impl PathEntry {
         if self.is_ipv6.get() == 0 { Family::V4 } else { Family::V6 }
     }
 }
-
-const _: () = assert!(size_of::<Settings>() == 64 + 36 + 4 * MAX_CPUS, "no padding");
 
 /// Another name of [`Globals`], which stays for those who use it.
 pub type Board = Globals;

@@ -1,5 +1,7 @@
 //! What XDP tells the daemon of a traced subscriber's frames.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::ids::Tid;
 
 /// The most octets that are copied from a frame: a whole jumbo frame.
@@ -24,7 +26,7 @@ pub enum Role {
 
 /// The header of a record in the ring buffer. The octets of the frame follow it.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes)]
 pub struct CaptureHeader {
     /// [`crate::layout::Globals::tracing`] while the frame is being handled, and 0 afterwards.
     pub trace: u64,
@@ -46,8 +48,6 @@ pub struct Capture {
     pub header: CaptureHeader,
     pub octets: [u8; SNAP_LEN],
 }
-
-const _: () = assert!(size_of::<CaptureHeader>() == 48, "no padding");
 
 /// Another name of [`Role`], which stays for those who use it.
 pub use self::Role as Part;

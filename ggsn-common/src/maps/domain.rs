@@ -1,6 +1,8 @@
 //! Private routing domains: how a packet is known to come from one, and how one is reached.
 //! A tunnel is IP in IPv4 (RFC 2003, RFC 4213) or GRE over IPv4 (RFC 2784, RFC 2890).
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::{
     checksum,
     ids::Family,
@@ -22,7 +24,7 @@ const MUST_BE_ZERO: u16 = 0x4c07;
 
 /// A tunnel or a TUN device by which an APN's downlink comes. It is the key of the map that leads to the APN.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, FromBytes, IntoBytes)]
 pub struct DomainIngress {
     kind: u32,
     words: [u32; 3],
@@ -168,7 +170,7 @@ impl Tunnelled {
 
 /// How the uplink of a private domain leaves.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes)]
 pub struct DomainEgress {
     /// The device that the domain's routes leave by: its interface, or the TUN device that stands
     /// for its tunnel.
@@ -176,8 +178,6 @@ pub struct DomainEgress {
     /// The domain's tunnel, or the default value if it has none.
     pub way: DomainIngress,
 }
-
-const _: () = assert!(size_of::<DomainEgress>() == 20, "no padding");
 
 /// Another name of [`DomainIngress`], which stays for those who use it.
 pub type Intake = DomainIngress;

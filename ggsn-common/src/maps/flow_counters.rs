@@ -3,6 +3,8 @@
 //! The first packet of a flow creates its counter. If there is no room for one, the packet still
 //! counts toward the context's totals.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::{
     ids::{Address, Family, Slot},
     layout::{Meter, Tables},
@@ -43,7 +45,7 @@ pub type Counter = [Meter; 2];
 
 /// The key of a flow counter.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, FromBytes, IntoBytes)]
 pub struct FlowCounterKey {
     pub slot: u32,
     /// The number of a class, or the IP version of the addresses.

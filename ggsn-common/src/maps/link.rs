@@ -3,6 +3,8 @@
 //! A link is an interface that routes refer to, such as a VLAN on a bond. XDP runs on the lowest
 //! devices under it, so it identifies a link by a device, the VLAN tags and the Ethernet address.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::{ids::Domain, index::GOLDEN, word::Word64};
 
 /// The rows of the array of links, and of the device map. The first is the netfilter veth's.
@@ -85,7 +87,7 @@ impl Tags {
 
 /// What a link leads to: Gn, Gi, both of them, or a private domain.
 #[repr(transparent)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 pub struct Sides(u16);
 
 impl Sides {
@@ -207,7 +209,7 @@ impl IngressRow {
 
 /// A link's row, with the flags and the number of tags that determine the length of a frame.
 #[repr(transparent)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
 pub struct LinkId(u16);
 
 impl LinkId {
@@ -248,7 +250,7 @@ impl LinkId {
 
 /// How XDP sends by the interface of a route. An interface that XDP cannot send by has no entry.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes)]
 pub struct Egress {
     pub link: LinkId,
     pub sides: Sides,

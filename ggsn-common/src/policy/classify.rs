@@ -8,6 +8,8 @@
 //! The filters include those of a PCRF's rules and the static filters of IMS. For these, a context
 //! also has pages for its uplink.
 
+use zerocopy::{FromBytes, IntoBytes};
+
 use crate::{
     flow::{Flow, field},
     ids::{Address, Family, Slot},
@@ -151,7 +153,7 @@ impl Filter {
 
 /// A filter without its addresses.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes)]
 struct FilterFields {
     fields: u64,
     fields_mask: u64,
@@ -163,7 +165,7 @@ struct FilterFields {
 /// A page of filters. Their addresses are stored separately, so that a search reads few cache
 /// lines.
 #[repr(C)]
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes)]
 pub struct Page {
     /// Not 0 if another page follows.
     has_next: u64,
@@ -171,8 +173,6 @@ pub struct Page {
     /// The remote and the local address, each with its mask.
     addresses: [[[Address; 2]; 2]; PAGE_FILTERS],
 }
-
-const _: () = assert!(size_of::<Page>() == 8 + 96 * PAGE_FILTERS, "no padding");
 
 impl Page {
     /// A page with the first [`PAGE_FILTERS`] of `filters`.

@@ -19,8 +19,9 @@ use ggsn_wire::{
     gtp::{Message, Port, Request},
     identity::Imsi,
 };
+use zerocopy::FromBytes;
 
-use super::{ContextTables, sys, tables::now};
+use super::{ContextTables, tables::now};
 use crate::sync;
 
 /// The limit on the records that wait to be collected. Each counts as its octets plus [`OVERHEAD`].
@@ -208,7 +209,8 @@ impl Recorder {
             let mut octets = 0;
             // The loop is bounded, since XDP may fill the ring as fast as it is read.
             while let Some(item) = ring.next() {
-                sys::split_capture(&item)
+                CaptureHeader::read_from_prefix(&item)
+                    .ok()
                     .and_then(|(header, frame)| add_records(&mut all, header, frame));
                 octets += item.len();
                 if octets >= MAX_OCTETS {

@@ -13,17 +13,10 @@ use std::{
     path::Path,
 };
 
-use ggsn_common::{
-    capture::CaptureHeader,
-    classify::Page,
-    domain::{DomainEgress, DomainIngress},
-    flow_counters::FlowCounterKey,
-    layout::Settings,
-    link::Egress,
-    word::Shared,
-};
+use ggsn_common::word::Shared;
 use memmap2::{MmapOptions, MmapRaw};
 use nix::{errno::Errno, libc};
+use zerocopy::{FromBytes, IntoBytes};
 
 /// An array that the kernel, or another thread, may be using at the same time.
 pub struct SharedArray<T> {
@@ -67,25 +60,8 @@ impl<T: Shared> SharedArray<T> {
 #[derive(Clone, Copy)]
 pub struct Plain<T>(pub T);
 
-// SAFETY: `Settings` is `repr(C)`, and made of integers with no padding.
-unsafe impl aya::Pod for Plain<Settings> {}
-// SAFETY: so is a `Page`.
-unsafe impl aya::Pod for Plain<Page> {}
-// SAFETY: and so is this.
-unsafe impl aya::Pod for Plain<FlowCounterKey> {}
-// SAFETY: and this.
-unsafe impl aya::Pod for Plain<DomainIngress> {}
-// SAFETY: and this.
-unsafe impl aya::Pod for Plain<DomainEgress> {}
-// SAFETY: and this.
-unsafe impl aya::Pod for Plain<Egress> {}
-
-/// An item of the ring of captures, as its header and its frame.
-pub fn split_capture(item: &[u8]) -> Option<(CaptureHeader, &[u8])> {
-    let (header, frame) = item.split_at_checked(size_of::<CaptureHeader>())?;
-    // SAFETY: there are octets enough, and the header is made of integers.
-    Some((unsafe { header.as_ptr().cast::<CaptureHeader>().read_unaligned() }, frame))
-}
+// SAFETY: the bounds promise that `T` has no padding, and that every bit pattern is valid.
+unsafe impl<T: FromBytes + IntoBytes + Copy + 'static> aya::Pod for Plain<T> {}
 
 /// Detaches the link pinned at `path` at once. Unpinning detaches it only some time later, and
 /// until then the interface accepts no other program.

@@ -227,11 +227,11 @@ impl Links<'_> {
         if mode == Mode::Generic || self.interfaces.ports().len() == 1 {
             return Ok(());
         }
-        let failed = port.members.iter().find(|device| {
+        let incapable = port.members.iter().find(|device| {
             features::redirects(device.index) == Some(false)
                 || self.interfaces.far_end_drops_xdp(device)
         });
-        failed.map_or(Ok(()), |Interface { name, .. }| {
+        incapable.map_or(Ok(()), |Interface { name, .. }| {
             Err(obstacle(port, self.interfaces).unwrap_or_else(|| {
                 format!("the driver of {name} cannot redirect XDP frames; use one that can")
             }))
