@@ -65,7 +65,9 @@ async fn has_only_local_peers(Environment { config, host, live, .. }: &Environme
 }
 
 fn mtu(&Environment { config, interfaces, .. }: &Environment, findings: &mut Findings) {
-    interfaces.mtu_warnings(config).for_each(|message| findings.add("mtu", Level::Warning, message));
+    interfaces
+        .mtu_warnings(config)
+        .for_each(|message| findings.add("mtu", Level::Warning, message));
     let all = config.apns.iter().map(|apn| apn.effective_mtu(&config.gn, interfaces.gn_mtu()).0);
     let largest = u32::from(all.max().unwrap_or(0));
     if let Some(Interface { name, mtu, .. }) =

@@ -46,7 +46,10 @@ pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
 /// `None` unless it is a registration of Mobile IP.
 pub fn registration(payload: &[u8]) -> Option<String> {
     let request = mip::Request::decode(payload).ok().map(|request| {
-        format!("Request, {} with {} for {} s", request.home_address, request.home_agent, request.lifetime)
+        format!(
+            "Request, {} with {} for {} s",
+            request.home_address, request.home_agent, request.lifetime
+        )
     });
     let reply = || {
         mip::Reply::decode(payload).ok().map(|reply| {

@@ -187,7 +187,9 @@ impl Validator<'_> {
                 Err(Denial::BadReply)
             }
             Some(_) if request.lifetime.min(reply.lifetime) == 0 => Ok(()),
-            Some(extensions) if request.home_address.is_unspecified() && extensions.nai.is_none() => {
+            Some(extensions)
+                if request.home_address.is_unspecified() && extensions.nai.is_none() =>
+            {
                 Err(Denial::NoNai)
             }
             Some(_) if reply.home_agent.is_unspecified() => Err(Denial::NoHomeAgent),
