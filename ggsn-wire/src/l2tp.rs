@@ -60,13 +60,8 @@ fn take(octets: &mut &[u8]) -> Option<u16> {
 }
 
 impl Header {
-    /// [`Self::try_decode`] for a caller that does not need the reason.
-    pub fn decode(datagram: &[u8]) -> Option<(Self, &[u8])> {
-        Self::try_decode(datagram).ok()
-    }
-
     /// Decodes the header of a UDP payload, and also returns the AVPs or the PPP frame after it.
-    pub fn try_decode(datagram: &[u8]) -> Result<(Self, &[u8]), Error> {
+    pub fn decode(datagram: &[u8]) -> Result<(Self, &[u8]), Error> {
         let word = |rest: &mut &[u8]| take(rest).ok_or(Error::Truncated);
         let mut rest = datagram;
         let flags = word(&mut rest)?;
@@ -207,13 +202,8 @@ impl Message {
         self
     }
 
-    /// [`Self::try_decode`] for a caller that does not need the reason.
-    pub fn decode(body: &[u8], secret: &Secret) -> Option<Self> {
-        Self::try_decode(body, secret).ok()
-    }
-
     /// Decodes the AVPs of a control message. `secret` is needed only for hidden AVPs.
-    pub fn try_decode(mut rest: &[u8], secret: &Secret) -> Result<Self, Error> {
+    pub fn decode(mut rest: &[u8], secret: &Secret) -> Result<Self, Error> {
         let word = |rest: &mut &[u8]| take(rest).ok_or(Error::AvpLength);
         let mut message: Option<Self> = None;
         while !rest.is_empty() {
@@ -306,8 +296,8 @@ mod tests {
             .with(avp::ASSIGNED_CALL, [0, 7])
             .with(avp::CALL_SERIAL_NUMBER, [0, 0, 0, 1]);
         assert_eq!(header.encode(&[&message.encode()]), wire);
-        assert_eq!(Header::try_decode(&wire), Ok((header, &wire[12..])));
-        assert_eq!(Message::try_decode(&wire[12..], &Secret::default()), Ok(message));
+        assert_eq!(Header::decode(&wire), Ok((header, &wire[12..])));
+        assert_eq!(Message::decode(&wire[12..], &Secret::default()), Ok(message));
     }
 
     #[test]
@@ -318,7 +308,7 @@ mod tests {
         let plain = "0002 0009 0007 c223 03090004";
         assert_eq!(header.encode(&[&frame]), octets(plain));
         for wire in [plain, "4202 0012 0009 0007 0002 0000 c223 03090004"] {
-            assert_eq!(Header::try_decode(&octets(wire)), Ok((header, &frame[..])));
+            assert_eq!(Header::decode(&octets(wire)), Ok((header, &frame[..])));
         }
     }
 
@@ -336,7 +326,7 @@ mod tests {
             ("c002 0008 0009 0000", Error::ControlFlags),
             ("ca02 000e 0009 0000 0002 0001 0000", Error::ControlFlags),
         ] {
-            assert_eq!(Header::try_decode(&octets(wire)), Err(error), "{wire}");
+            assert_eq!(Header::decode(&octets(wire)), Err(error), "{wire}");
         }
         for (wire, error) in [
             ("", Error::NoMessageType),
@@ -347,11 +337,7 @@ mod tests {
             ("8009 0000 0000 0006", Error::AvpLength),
             ("8008 0000 0000 0006 80", Error::AvpLength),
         ] {
-            assert_eq!(
-                Message::try_decode(&octets(wire), &Secret::default()),
-                Err(error),
-                "{wire}"
-            );
+            assert_eq!(Message::decode(&octets(wire), &Secret::default()), Err(error), "{wire}");
         }
     }
 
@@ -370,9 +356,8 @@ mod tests {
             "800a00000024 01020304",
             "c02200000007 af514a3c97d50f193845c6d94b34c8ef8c5abb01477c9625c758671a",
         );
-        let read = |text: String, secret| {
-            Message::try_decode(&octets(&text), &Secret::new(secret)).unwrap()
-        };
+        let read =
+            |text: String, secret| Message::decode(&octets(&text), &Secret::new(secret)).unwrap();
         let whole = format!("{hello} {vector} {hidden}");
         assert_eq!(
             read(whole.clone(), "sesame").get(avp::HOST_NAME),
@@ -396,10 +381,10 @@ mod tests {
             let header = Header { is_control, tunnel: TunnelId(tunnel), call: CallId(call), sequence };
             let message = Message { avps, ..Message::new(Kind(kind)) };
             let datagram = header.encode(&[&message.encode()]);
-            let (read, body) = Header::try_decode(&datagram).unwrap();
-            prop_assert_eq!((read, Message::try_decode(body, &Secret::default())), (header, Ok(message)));
+            let (read, body) = Header::decode(&datagram).unwrap();
+            prop_assert_eq!((read, Message::decode(body, &Secret::default())), (header, Ok(message)));
             if is_control {
-                prop_assert_eq!(Header::try_decode(&datagram[..datagram.len() - 1]), Err(Error::Length));
+                prop_assert_eq!(Header::decode(&datagram[..datagram.len() - 1]), Err(Error::Length));
             }
         }
     }

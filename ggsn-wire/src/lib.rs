@@ -25,8 +25,7 @@
 //! # Conventions
 //!
 //! - Decoding never panics, whatever the octets are.
-//! - The decoder of a message returns a typed error. In [`dhcp`], [`l2tp`] and [`udp`] it is named
-//!   `try_decode`, and `decode` is the same without the reason.
+//! - The decoder of a message returns a typed error.
 //! - The decoder of one value, such as an APN, returns an `Option`: the message around the value
 //!   decides whether that is an error.
 //! - Encoding cannot fail. The caller keeps each value within the size of its length field.

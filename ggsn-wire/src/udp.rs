@@ -28,13 +28,8 @@ pub struct Datagram<'a> {
 }
 
 impl<'a> Datagram<'a> {
-    /// [`Self::try_decode`] for a caller that does not need the reason.
-    pub fn decode(packet: &'a [u8]) -> Option<Self> {
-        Self::try_decode(packet).ok()
-    }
-
     /// Decodes a whole IPv4 or IPv6 packet, and checks the UDP checksum.
-    pub fn try_decode(packet: &'a [u8]) -> Result<Self, Error> {
+    pub fn decode(packet: &'a [u8]) -> Result<Self, Error> {
         let sliced = SlicedPacket::from_ip(packet).map_err(|_| Error::Malformed)?;
         if sliced.is_ip_payload_fragmented() {
             return Err(Error::Fragment);
@@ -105,7 +100,7 @@ mod tests {
         ] {
             let datagram =
                 Datagram { from: from.parse().unwrap(), to: to.parse().unwrap(), payload: b"abc" };
-            assert_eq!(Datagram::try_decode(&octets(wire)), Ok(datagram));
+            assert_eq!(Datagram::decode(&octets(wire)), Ok(datagram));
             assert_eq!(datagram.encode(), octets(wire));
         }
     }
@@ -115,8 +110,8 @@ mod tests {
         let (mut ipv4, mut ipv6) = (octets(IPV4), octets(IPV6));
         ipv4[26..28].fill(0);
         ipv6[46..48].fill(0);
-        assert_eq!(Datagram::try_decode(&ipv4).unwrap().payload, b"abc");
-        assert_eq!(Datagram::try_decode(&ipv6), Err(Error::Checksum));
+        assert_eq!(Datagram::decode(&ipv4).unwrap().payload, b"abc");
+        assert_eq!(Datagram::decode(&ipv6), Err(Error::Checksum));
     }
 
     #[test]
@@ -131,11 +126,11 @@ mod tests {
             (with_octet(&ipv4, 25, 7), Error::Malformed),
             (with_octet(&ipv4, 25, 12), Error::Malformed),
         ] {
-            assert_eq!(Datagram::try_decode(&packet), Err(error), "{packet:02x?}");
+            assert_eq!(Datagram::decode(&packet), Err(error), "{packet:02x?}");
         }
         for packet in [ipv4, ipv6] {
             for len in 0..packet.len() {
-                assert_eq!(Datagram::try_decode(&packet[..len]), Err(Error::Malformed), "{len}");
+                assert_eq!(Datagram::decode(&packet[..len]), Err(Error::Malformed), "{len}");
             }
         }
     }
@@ -151,7 +146,7 @@ mod tests {
             let end = |n: usize| SocketAddr::new(if is_ipv4 { ipv4[n].into() } else { ipv6[n].into() }, ports[n]);
             let datagram = Datagram { from: end(0), to: end(1), payload: &payload };
             let packet = datagram.encode();
-            prop_assert_eq!(Datagram::try_decode(&packet), Ok(datagram));
+            prop_assert_eq!(Datagram::decode(&packet), Ok(datagram));
         }
     }
 }

@@ -16,11 +16,9 @@ use super::{
 
 /// `None` if the packet is no such request.
 pub fn answer(link: Link, packet: &[u8]) -> Option<Vec<u8>> {
-    let (port, Datagram { from, to, payload }) = (
-        dhcp_server_port(Family::V6),
-        link.apn.ims().and_then(|_| Datagram::try_decode(packet).ok())?,
-    );
-    let request = Message::try_decode(payload)
+    let (port, Datagram { from, to, payload }) =
+        (dhcp_server_port(Family::V6), link.apn.ims().and_then(|_| Datagram::decode(packet).ok())?);
+    let request = Message::decode(payload)
         .ok()
         .filter(|_| to.is_ipv6() && to.port() == port && !from.ip().is_unspecified())?;
     let is_for_us = request.options.get(option::SERVER_ID).is_none_or(|id| *id == server_duid());

@@ -38,10 +38,9 @@ impl Latest {
             _ => return,
         };
         let index = if sent.service == Service::L2tp { 2 } else { sent.server.is_ipv6().into() };
-        let body =
-            Header::try_decode(&sent.payload).ok().filter(|_| index == 2).map(|(_, body)| body);
+        let body = Header::decode(&sent.payload).ok().filter(|_| index == 2).map(|(_, body)| body);
         if let Some(message) =
-            body.and_then(|body| l2tp::Message::try_decode(body, &Secret::default()).ok())
+            body.and_then(|body| l2tp::Message::decode(body, &Secret::default()).ok())
         {
             self.tunnel = message.number(avp::ASSIGNED_TUNNEL).map_or(self.tunnel, l2tp::TunnelId);
             self.call = message.number(avp::ASSIGNED_CALL).map_or(self.call, CallId);
@@ -54,10 +53,10 @@ impl Latest {
         let payload = match index {
             0 => v4_message([&[2], &asked.payload[1..]].concat(), 16, given)?,
             1 => {
-                let mut relayed = v6::Relayed::try_decode(&asked.payload).ok()?;
+                let mut relayed = v6::Relayed::decode(&asked.payload).ok()?;
                 let (&kind, options) = given.split_first()?;
                 let mut message =
-                    v6::Message::try_decode(&[&[kind, 0, 0, 0], options].concat()).ok()?;
+                    v6::Message::decode(&[&[kind, 0, 0, 0], options].concat()).ok()?;
                 message.xid = relayed.message.xid;
                 message.options.put(
                     v6::option::CLIENT_ID,
@@ -67,7 +66,7 @@ impl Latest {
                 relayed.encode()
             }
             _ => {
-                let [number, next] = Header::try_decode(&asked.payload).ok()?.0.sequence?;
+                let [number, next] = Header::decode(&asked.payload).ok()?.0.sequence?;
                 let sequence = Some([next, number.wrapping_add(1)]);
                 Header { is_control: true, tunnel: self.tunnel, call: self.call, sequence }
                     .encode(&[given])
@@ -102,8 +101,7 @@ fn from_client(is_v4: bool, given: &[u8]) -> Option<Vec<u8>> {
 pub fn links(mut input: &[u8]) {
     let (mut gateway, mut now, mut latest) =
         (gateway(Geometry::new(4)), Instant::now(), Latest::default());
-    let _ =
-        (v4::Message::try_decode(input), v6::Relayed::try_decode(input), Header::try_decode(input));
+    let _ = (v4::Message::decode(input), v6::Relayed::decode(input), Header::decode(input));
     for (nsapi, pdp_type, apn) in
         [(5, "f18d", "cli"), (6, "f001", "cli"), (7, "f18d", "rel"), (8, "f001", "rel")]
     {

@@ -100,9 +100,7 @@ pub fn event(event: Event) -> TraceEvent {
             ) if side == Side::Gi => {
                 format!(
                     "{}, in L2TP {from} > {to}",
-                    carried(
-                        l2tp::Header::try_decode(udp.payload()).map_or(&[], |(_, frame)| frame)
-                    )
+                    carried(l2tp::Header::decode(udp.payload()).map_or(&[], |(_, frame)| frame))
                 )
             }
             (Some(sliced), _) => user(sliced, side == Side::Gn, direction),

@@ -18,7 +18,7 @@ use crate::dataplane::recorder::{Framing, Side};
 pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
     match port {
         67 | v4::CLIENT_PORT => {
-            let message = v4::Message::try_decode(payload).ok()?;
+            let message = v4::Message::decode(payload).ok()?;
             let address = [message.yours, message.client]
                 .into_iter()
                 .find(|address| !address.is_unspecified());
@@ -28,9 +28,9 @@ pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {
             Some(format!("DHCP {}{}", message.kind().name(), address.unwrap_or_default()))
         }
         547 | v6::CLIENT_PORT => {
-            let message = v6::Message::try_decode(payload)
+            let message = v6::Message::decode(payload)
                 .ok()
-                .or_else(|| Some(v6::Relayed::try_decode(payload).ok()?.message))?;
+                .or_else(|| Some(v6::Relayed::decode(payload).ok()?.message))?;
             let leases =
                 message.associations()?.into_iter().flat_map(|association| association.leases);
             Some(format!(
@@ -75,8 +75,8 @@ pub fn membership(protocol: u8, message: &[u8]) -> Option<&'static str> {
 /// A message between the gateway and a DHCP server, an LNS or a home agent, for `port`.
 pub fn with_server(port: u16, payload: &[u8]) -> String {
     let control = || {
-        let (Header { tunnel, call, .. }, body) = Header::try_decode(payload).ok()?;
-        let message = l2tp::Message::try_decode(body, &Secret::default()).ok()?;
+        let (Header { tunnel, call, .. }, body) = Header::decode(payload).ok()?;
+        let message = l2tp::Message::decode(body, &Secret::default()).ok()?;
         let result = matches!(message.kind, Kind::CDN | Kind::STOP_CCN)
             .then(|| format!(", {}", message.result()));
         Some(format!(
@@ -144,7 +144,7 @@ pub fn mask_passwords(octets: &mut [u8], side: Side, framing: Framing) -> Option
                 gpdu::parse(payload, Span::of(payload), Port::version_at(port)).ok()?;
             payload.get(start..end)?
         }
-        _ => Header::try_decode(payload).ok()?.1,
+        _ => Header::decode(payload).ok()?.1,
     };
     let start = octets.element_offset(frame.first()?)?;
     let end = start + frame.len();

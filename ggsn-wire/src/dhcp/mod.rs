@@ -96,7 +96,7 @@ mod tests {
         message.options.put(v4::option::DNS, [192, 0, 2, 53, 192, 0, 2, 54]);
         assert_eq!(message.encode(), wire);
         assert_eq!(message.times(), Some(Times { valid: 3600, renew: 1800, rebind: 3150 }));
-        assert_eq!(v4::Message::try_decode(&wire), Ok(message));
+        assert_eq!(v4::Message::decode(&wire), Ok(message));
     }
 
     #[test]
@@ -115,7 +115,7 @@ mod tests {
             (bootreply("ff 350105"), v4::Error::NoMessageType),
             (bootreply("35020505"), v4::Error::NoMessageType),
         ] {
-            assert_eq!(v4::Message::try_decode(&wire), Err(error));
+            assert_eq!(v4::Message::decode(&wire), Err(error));
         }
     }
 
@@ -156,7 +156,7 @@ mod tests {
         };
         assert_eq!(relayed.encode(), wire);
         assert_eq!(relayed.message.associations(), Some(associations));
-        assert_eq!(v6::Relayed::try_decode(&wire), Ok(relayed));
+        assert_eq!(v6::Relayed::decode(&wire), Ok(relayed));
     }
 
     #[test]
@@ -168,7 +168,7 @@ mod tests {
             0019 0029 00000002 00000000 00000000
             001a 0019 00000003 00000004 38 20010db8000001000000000000000000",
         );
-        let associations = v6::Message::try_decode(&wire).unwrap().associations().unwrap();
+        let associations = v6::Message::decode(&wire).unwrap().associations().unwrap();
         let valid: Vec<_> =
             associations.iter().map(|association| association.leases[0].1.valid).collect();
         assert_eq!(valid, [2, 4]);
@@ -183,7 +183,7 @@ mod tests {
             ("07 010203 0001 00", v6::Error::TruncatedOption),
             ("07 010203 0001 0002 aa", v6::Error::TruncatedOption),
         ] {
-            assert_eq!(v6::Message::try_decode(&octets(wire)), Err(error), "{wire}");
+            assert_eq!(v6::Message::decode(&octets(wire)), Err(error), "{wire}");
         }
         let header = format!("0d 00 {}", "00".repeat(32));
         for (wire, error) in [
@@ -192,10 +192,10 @@ mod tests {
             (format!("{header} 0012 0001 61"), v6::Error::NoRelayMessage),
             (format!("{header} 0009 0022 {header}"), v6::Error::UnexpectedType(13)),
         ] {
-            assert_eq!(v6::Relayed::try_decode(&octets(&wire)), Err(error), "{wire}");
+            assert_eq!(v6::Relayed::decode(&octets(&wire)), Err(error), "{wire}");
         }
         let short_association = octets("07 010203 0003 0004 00000001");
-        assert_eq!(v6::Message::try_decode(&short_association).unwrap().associations(), None);
+        assert_eq!(v6::Message::decode(&short_association).unwrap().associations(), None);
     }
 
     #[test]
@@ -205,7 +205,7 @@ mod tests {
         message.options.put(v4::option::OVERLOAD, [3]);
         message.names[..3].copy_from_slice(&[v4::option::MESSAGE, 1, b'c']);
         message.names[64..67].copy_from_slice(&[v4::option::MESSAGE, 1, b'b']);
-        let read = v4::Message::try_decode(&message.encode()).unwrap();
+        let read = v4::Message::decode(&message.encode()).unwrap();
         assert_eq!(
             (read.options.get(v4::option::MESSAGE), read.names),
             (Some(&b"abc"[..]), [0; _])
@@ -222,7 +222,7 @@ mod tests {
         ) {
             let mut message = v4::Message { yours: yours.into(), ..v4::Message::request(v4::Kind(kind), xid, mac.into()) };
             message.options.0.extend(options);
-            prop_assert_eq!(v4::Message::try_decode(&message.encode()), Ok(message));
+            prop_assert_eq!(v4::Message::decode(&message.encode()), Ok(message));
         }
 
         #[test]
@@ -240,7 +240,7 @@ mod tests {
             let relayed = v6::Relayed { kind, link_address: link, peer_address: link, options: Options(others), message };
             let octets = relayed.encode();
             prop_assert_eq!(relayed.message.associations(), Some(vec![association]));
-            prop_assert_eq!((v6::Relayed::try_decode(&octets), v6::Relayed::try_decode(&octets[..octets.len() - 1])), (Ok(relayed), Err(v6::Error::TruncatedOption)));
+            prop_assert_eq!((v6::Relayed::decode(&octets), v6::Relayed::decode(&octets[..octets.len() - 1])), (Ok(relayed), Err(v6::Error::TruncatedOption)));
         }
     }
 }

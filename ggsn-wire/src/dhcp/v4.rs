@@ -171,13 +171,8 @@ impl Message {
         }
     }
 
-    /// [`Self::try_decode`] for a caller that does not need the reason.
-    pub fn decode(octets: &[u8]) -> Option<Self> {
-        Self::try_decode(octets).ok()
-    }
-
     /// Decodes a UDP payload. Options that overload `file` or `sname` are moved to `options`.
-    pub fn try_decode(octets: &[u8]) -> Result<Self, Error> {
+    pub fn decode(octets: &[u8]) -> Result<Self, Error> {
         let (fixed, rest) = octets.split_first_chunk::<FIXED_LEN>().ok_or(Error::Truncated)?;
         let mut fields = &fixed[..];
         let [op, htype, hlen, hops] = fields.get_u32().to_be_bytes();

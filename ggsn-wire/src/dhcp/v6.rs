@@ -137,13 +137,8 @@ pub struct Message {
 }
 
 impl Message {
-    /// [`Self::try_decode`] for a caller that does not need the reason.
-    pub fn decode(octets: &[u8]) -> Option<Self> {
-        Self::try_decode(octets).ok()
-    }
-
     /// Decodes a UDP payload. For the two relay messages, see [`Relayed`].
-    pub fn try_decode(octets: &[u8]) -> Result<Self, Error> {
+    pub fn decode(octets: &[u8]) -> Result<Self, Error> {
         let (&[kind, a, b, c], rest) = octets.split_first_chunk().ok_or(Error::Truncated)?;
         if !(Kind::SOLICIT.0..=Kind::INFORMATION_REQUEST.0).contains(&kind) {
             return Err(Error::UnexpectedType(kind));
@@ -200,13 +195,8 @@ pub struct Relayed {
 }
 
 impl Relayed {
-    /// [`Self::try_decode`] for a caller that does not need the reason.
-    pub fn decode(octets: &[u8]) -> Option<Self> {
-        Self::try_decode(octets).ok()
-    }
-
     /// Decodes a UDP payload. The message inside may not be another relay message.
-    pub fn try_decode(octets: &[u8]) -> Result<Self, Error> {
+    pub fn decode(octets: &[u8]) -> Result<Self, Error> {
         let (&[kind, _hop_count], rest) = octets.split_first_chunk().ok_or(Error::Truncated)?;
         if !matches!(Kind(kind), Kind::RELAY_FORWARD | Kind::RELAY_REPLY) {
             return Err(Error::UnexpectedType(kind));
@@ -220,7 +210,7 @@ impl Relayed {
             link_address: link.into(),
             peer_address: peer.into(),
             options,
-            message: Message::try_decode(&inner)?,
+            message: Message::decode(&inner)?,
         })
     }
 

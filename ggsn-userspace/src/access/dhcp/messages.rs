@@ -66,11 +66,11 @@ pub enum Answer {
 impl Answer {
     pub fn decode(family: Family, payload: &[u8]) -> Option<Self> {
         match family {
-            Family::V4 => v4::Message::try_decode(payload)
+            Family::V4 => v4::Message::decode(payload)
                 .ok()
                 .filter(|message| message.is_reply)
                 .map(|message| Self::V4(message.into())),
-            Family::V6 => v6::Relayed::try_decode(payload)
+            Family::V6 => v6::Relayed::decode(payload)
                 .ok()
                 .filter(|relayed| relayed.kind == v6::Kind::RELAY_REPLY)
                 .map(|relayed| Self::V6(relayed.message)),

@@ -90,7 +90,7 @@ impl Dhcp {
         mobile: Mobile,
         packet: &[u8],
     ) -> bool {
-        let Ok(datagram) = Datagram::try_decode(packet) else { return false };
+        let Ok(datagram) = Datagram::decode(packet) else { return false };
         let family = Family::of(datagram.to.ip());
         let handled = self.with_session(now, (id, family), |session| {
             if !session.client.is_relayed
@@ -202,7 +202,7 @@ impl Session<'_> {
         assigned: Ipv4Addr,
         Datagram { to, payload, .. }: Datagram,
     ) -> Result<(), LinkEvent> {
-        let mut message = v4::Message::try_decode(payload)
+        let mut message = v4::Message::decode(payload)
             .ok()
             .filter(|message| !message.is_reply)
             .ok_or(LinkEvent::Invalid)?;

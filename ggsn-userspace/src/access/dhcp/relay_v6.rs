@@ -22,7 +22,7 @@ impl Session<'_> {
         assigned: Ipv6Addr,
         Datagram { from, payload, .. }: Datagram,
     ) -> Result<(), LinkEvent> {
-        let (Some(mut message), IpAddr::V6(peer)) = (Message::try_decode(payload).ok(), from.ip())
+        let (Some(mut message), IpAddr::V6(peer)) = (Message::decode(payload).ok(), from.ip())
         else {
             return Err(LinkEvent::Invalid);
         };

@@ -297,7 +297,7 @@ impl Lac {
         ServerDatagram { own: local, server, payload, .. }: &ServerDatagram,
     ) -> Option<Option<Imsi>> {
         let (Header { is_control: true, tunnel: id, call, sequence: Some([number, next]) }, body) =
-            Header::try_decode(payload).ok()?
+            Header::decode(payload).ok()?
         else {
             return None;
         };
@@ -308,7 +308,7 @@ impl Lac {
         let message = if body.is_empty() {
             None
         } else {
-            Some(Message::try_decode(body, &tunnel.secret()).ok()?)
+            Some(Message::decode(body, &tunnel.secret()).ok()?)
         };
         match tunnel.state {
             State::Opening(_) => tunnel.peer = *server,

@@ -68,7 +68,7 @@ impl Agent {
         id: ChargingId,
         packet: &[u8],
     ) -> Option<()> {
-        let Datagram { from, payload, .. } = Datagram::try_decode(packet)
+        let Datagram { from, payload, .. } = Datagram::decode(packet)
             .ok()
             .filter(|datagram| datagram.to.is_ipv4() && datagram.to.port() == mip::PORT)?;
         let visitor = self.visitors.get_mut(&id)?;

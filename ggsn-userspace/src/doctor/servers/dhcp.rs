@@ -172,7 +172,7 @@ impl Client<'_> {
 
     /// `None` if it is no answer to this client.
     fn read_v4(&self, payload: &[u8]) -> Option<Answer> {
-        let message = v4::Message::try_decode(payload).ok()?;
+        let message = v4::Message::decode(payload).ok()?;
         let is_offer =
             message.kind() == v4::Kind::OFFER && message.hardware.starts_with(self.hardware());
         is_offer.then(|| Answer::Offer(IpAddr::V4(message.yours).into()))
@@ -180,7 +180,7 @@ impl Client<'_> {
 
     /// `None` if it is no answer to this client.
     fn read_v6(&self, payload: &[u8]) -> Option<Answer> {
-        let v6::Relayed { kind, message, .. } = v6::Relayed::try_decode(payload).ok()?;
+        let v6::Relayed { kind, message, .. } = v6::Relayed::decode(payload).ok()?;
         if kind != v6::Kind::RELAY_REPLY
             || message.options.get(v6::option::CLIENT_ID)? != self.duid()
         {

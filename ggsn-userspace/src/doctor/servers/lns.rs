@@ -75,7 +75,7 @@ impl ControlConnection<'_> {
         let (request, secret) = (sccrq(ppp, self.lns, self.own_id, challenge), &self.lns.secret);
         let is_reply = |reply: &Message| matches!(reply.kind, Kind::SCCRP | Kind::STOP_CCN);
         self.exchange([0, 0], &request, |_, body| {
-            Message::try_decode(body, secret).ok().filter(is_reply)
+            Message::decode(body, secret).ok().filter(is_reply)
         })
         .await
     }
@@ -123,7 +123,7 @@ impl ControlConnection<'_> {
         loop {
             let (len, from) = self.socket.recv_from(&mut buffer).await?;
             if from.ip() == self.peer.ip()
-                && let Ok((header, body)) = Header::try_decode(&buffer[..len])
+                && let Ok((header, body)) = Header::decode(&buffer[..len])
                 && header.is_control
                 && header.tunnel == self.own_id
                 && let Some(answer) = read(header, body)

@@ -44,7 +44,7 @@ impl Lns {
             self.first += 1;
         }
         if let Some(message) =
-            l2tp::Message::decode(body, &Secret::default()).filter(|_| number == self.expected)
+            l2tp::Message::decode(body, &Secret::default()).ok().filter(|_| number == self.expected)
         {
             self.expected += 1;
             self.heard.push(message.kind);

@@ -113,7 +113,7 @@ impl SlowPath {
     /// Relays a datagram from an LNS. `ends` are the local and the remote address. Returns false
     /// for a control message.
     pub fn relay_down(&self, ends: (SocketAddr, SocketAddr), datagram: &[u8]) -> bool {
-        match Header::try_decode(datagram) {
+        match Header::decode(datagram) {
             Ok((header @ Header { is_control: false, .. }, frame)) => {
                 self.count_outcome(self.deliver_frame(ends, datagram, header, frame))
             }
