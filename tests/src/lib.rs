@@ -2,29 +2,18 @@
 //!
 //! It needs root. All traffic stays inside the namespaces, which have no way out.
 
-pub mod dhcp;
-pub mod diameter;
 pub mod disk;
 pub mod fixtures;
-pub mod freeradius;
 pub mod gateway;
 pub mod gtp;
-pub mod lab;
 pub mod manual;
-pub mod mobile;
-pub mod namespace;
-pub mod osmo_sgsn;
+mod network;
 pub mod package;
 pub mod packet;
-pub mod ppp;
+mod peers;
 pub mod process;
-pub mod python;
 pub mod seeds;
 pub mod sgsn;
-pub mod sgsnemu;
-pub mod tap;
-pub mod topologies;
-pub mod transfer;
 pub mod vm;
 
 use std::{
@@ -34,6 +23,11 @@ use std::{
 
 use anyhow::{Result, ensure};
 use proptest::test_runner::{Config, RngSeed};
+
+pub use self::{
+    network::{lab, namespace, tap, topologies, transfer},
+    peers::{dhcp, diameter, freeradius, mobile, osmo_sgsn, ppp, python, sgsnemu},
+};
 
 /// How long anything may take. Only a failure waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(20);

@@ -13,7 +13,7 @@ use ggsn_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::authentication::detailed;
+use crate::radius::authentication::detailed;
 
 fn start(lab: &Lab, top: &str, more: &str) -> Result<(Gateway, Sgsn)> {
     lab.resolve_neighbours()?;

@@ -12,7 +12,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::accounting::settings;
+use crate::radius::accounting::settings;
 
 /// The place of each field, such as `/apns/name`.
 fn fields(value: &Value, place: &str, all: &mut BTreeSet<String>) {

@@ -1,0 +1,10 @@
+//! The servers, SGSNs and mobiles that the gateway talks to.
+
+pub mod dhcp;
+pub mod diameter;
+pub mod freeradius;
+pub mod mobile;
+pub mod osmo_sgsn;
+pub mod ppp;
+pub mod python;
+pub mod sgsnemu;

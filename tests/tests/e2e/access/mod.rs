@@ -1,0 +1,9 @@
+//! How a mobile gets its address and its link.
+
+pub mod dhcp_client;
+mod dhcp_relay;
+mod ipv6;
+mod l2tp;
+mod mobile_ip;
+mod multicast;
+mod ppp;

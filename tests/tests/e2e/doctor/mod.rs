@@ -1,0 +1,5 @@
+//! `ggsn doctor`.
+
+pub mod firewall;
+pub mod host;
+mod servers;

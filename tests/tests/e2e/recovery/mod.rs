@@ -1,0 +1,8 @@
+//! Restarts, kills, and failures of the disk and of the host.
+
+mod chaos;
+mod disk;
+mod fault_injection;
+mod host_failures;
+mod restart;
+mod stress;
