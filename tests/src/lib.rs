@@ -30,12 +30,14 @@ pub use self::{
 };
 
 /// How long anything may take. Only a failure waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const TIMEOUT: Duration = Duration::from_secs(20);
+/// The name that the benchmark uses for [`TIMEOUT`].
+pub const PATIENCE: Duration = TIMEOUT;
 
 /// Polls `probe` until it has a value.
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     // Emulation is slow.
-    let deadline = Instant::now() + PATIENCE * if vm::is_guest() { 10 } else { 1 };
+    let deadline = Instant::now() + TIMEOUT * if vm::is_guest() { 10 } else { 1 };
     loop {
         if let Some(value) = probe()? {
             return Ok(value);

@@ -52,7 +52,7 @@ struct State {
     plan: Option<(Fault, u64)>,
     calls: u64,
     /// The first call that has met the fault.
-    victim: Option<String>,
+    failed_call: Option<String>,
     stalled: Vec<Call>,
     /// What each file has had at its last sync, by inode.
     synced: HashMap<u64, Vec<u8>>,
@@ -72,7 +72,7 @@ impl Disk {
             directory: directory.into(),
             plan: None,
             calls: 0,
-            victim: None,
+            failed_call: None,
             stalled: Vec::new(),
             synced: HashMap::new(),
             rng: StdRng::seed_from_u64(seed),
@@ -94,10 +94,10 @@ impl Disk {
     /// Lets `calls` more writes and syncs pass, and then has `fault`.
     pub fn fail_after(&self, calls: u64, fault: Fault) {
         let mut state = self.state();
-        (state.plan, state.victim) = (Some((fault, state.calls + calls)), None);
+        (state.plan, state.failed_call) = (Some((fault, state.calls + calls)), None);
     }
 
-    pub fn mend(&self) {
+    pub fn repair(&self) {
         let mut state = self.state();
         state.plan = None;
         state.stalled.drain(..).for_each(Call::proceed);
@@ -109,8 +109,8 @@ impl Disk {
     }
 
     /// The write or sync at which the fault has come, if it has.
-    pub fn victim(&self) -> Option<String> {
-        self.state().victim.clone()
+    pub fn failed_call(&self) -> Option<String> {
+        self.state().failed_call.clone()
     }
 
     /// For once the process has ended: takes from each file some of the pages that were not synced.
@@ -153,11 +153,11 @@ impl State {
             Fault::NoSpace => call.grows_file(),
             Fault::SyncError => call.is_sync(),
             Fault::LastingIoError | Fault::Stall | Fault::LostTail | Fault::TornWrite => true,
-            Fault::IoError => self.victim.is_none(),
-            Fault::WrongBit => self.victim.is_none() && !call.is_sync() && !is_record,
+            Fault::IoError => self.failed_call.is_none(),
+            Fault::WrongBit => self.failed_call.is_none() && !call.is_sync() && !is_record,
         });
         if fault.is_some() {
-            self.victim.get_or_insert_with(|| format!("{call} of {}", path.display()));
+            self.failed_call.get_or_insert_with(|| format!("{call} of {}", path.display()));
         }
         match fault {
             None if call.is_sync() => {

@@ -35,11 +35,11 @@ pub struct Spawner(mpsc::Sender<(Command, mpsc::Sender<Result<Process>>)>);
 
 impl Spawner {
     pub fn new() -> Result<(Self, Listener)> {
-        let ((commands, orders), (installed, listener)) = (mpsc::channel(), mpsc::channel());
+        let ((commands, received), (installed, listener)) = (mpsc::channel(), mpsc::channel());
         let this = Self(commands);
         thread::spawn(move || {
             let _ = installed.send(install());
-            for (mut command, result) in orders {
+            for (mut command, result) in received {
                 let _ = result.send(Process::spawn(&mut command));
             }
         });

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Result, ensure};
 use socket2::SockRef;
 
-use crate::{PATIENCE, namespace::Namespace, packet::PORT};
+use crate::{TIMEOUT, namespace::Namespace, packet::PORT};
 
 /// If it is set, the tests that are cut short for CI run at full length.
 pub const LARGE_VARIABLE: &str = "GGSN_LARGE";
@@ -32,12 +32,12 @@ impl Connection {
     ) -> Result<Self> {
         let address = SocketAddr::new(address.into(), PORT);
         let listener = server.enter(|| Ok(TcpListener::bind(address)?))?;
-        let client = client.enter(|| Ok(TcpStream::connect_timeout(&address, PATIENCE)?))?;
-        SockRef::from(&listener).set_read_timeout(Some(PATIENCE))?;
+        let client = client.enter(|| Ok(TcpStream::connect_timeout(&address, TIMEOUT)?))?;
+        SockRef::from(&listener).set_read_timeout(Some(TIMEOUT))?;
         let (server, _) = listener.accept()?;
         for end in [&client, &server] {
-            end.set_read_timeout(Some(PATIENCE))?;
-            end.set_write_timeout(Some(PATIENCE))?;
+            end.set_read_timeout(Some(TIMEOUT))?;
+            end.set_write_timeout(Some(TIMEOUT))?;
         }
         Ok(Self { client, server })
     }

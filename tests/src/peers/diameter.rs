@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 
 use crate::{
-    PATIENCE,
+    TIMEOUT,
     gateway::Gateway,
     lab::{GI, Lab, SERVER},
     process::Process,
@@ -68,7 +68,7 @@ impl Server {
     fn offering(lab: &Lab, host: &str, address: Ipv4Addr, applications: &str) -> Result<Self> {
         lab.net.run(&format!("ip address replace {address}/24 dev eth0"))?;
         let (own, its) = UnixStream::pair()?;
-        own.set_read_timeout(Some(PATIENCE))?;
+        own.set_read_timeout(Some(TIMEOUT))?;
         let mut command = python::command(&lab.net, "diameter_server.py");
         command.args([host, &address.to_string(), applications]);
         command.args(["ggsn.example.net", "relay.example.net"]);
@@ -93,8 +93,8 @@ impl Server {
         }
     }
 
-    fn order(&self, order: &Value) -> Result<Avps> {
-        writeln!(self.channel.borrow_mut().get_mut(), "{order}")?;
+    fn instruct(&self, instruction: &Value) -> Result<Avps> {
+        writeln!(self.channel.borrow_mut().get_mut(), "{instruction}")?;
         self.take("done")
     }
 
@@ -113,13 +113,13 @@ impl Server {
 
     /// From now on. Null is silence.
     pub fn answer(&self, name: &str, avps: Value) -> Result<()> {
-        self.order(&json!({ "answer": name, "avps": avps })).map(drop)
+        self.instruct(&json!({ "answer": name, "avps": avps })).map(drop)
     }
 
     /// Sends an "ASR" or an "RAR" in the session of `earlier`, and returns the answer.
     pub fn ask(&self, name: &str, earlier: &Avps, mut avps: Value) -> Result<Avps> {
         avps["Session-Id"] = earlier.session().clone();
-        self.order(&json!({ "ask": name, "avps": avps }))
+        self.instruct(&json!({ "ask": name, "avps": avps }))
     }
 }
 

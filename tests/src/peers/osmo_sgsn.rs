@@ -88,17 +88,17 @@ pub struct GbMobile {
     /// Has the device `tun0`, with an MTU of 1500.
     pub host: Namespace,
     process: Process,
-    orders: PipeWriter,
+    commands: PipeWriter,
     reports_read: usize,
 }
 
 impl GbMobile {
     pub fn start(lab: &Lab) -> Result<Self> {
-        let (host, (input, orders)) = (Namespace::new()?, io::pipe()?);
+        let (host, (input, commands)) = (Namespace::new()?, io::pipe()?);
         let mut command = python::command(&lab.sgsn, "gb_mobile.py");
         command.args([&GB.ip().to_string(), &GB.port().to_string(), IMEI]).stdin(input);
         let mut mobile =
-            Self { host, process: Process::spawn(&mut command)?, orders, reports_read: 0 };
+            Self { host, process: Process::spawn(&mut command)?, commands, reports_read: 0 };
         mobile.expect("ready")?;
         // The context has IPv4 only, and the host is not to send anything else into it.
         mobile.host.set("ipv6/conf/default/disable_ipv6", "1")?;
@@ -121,20 +121,20 @@ impl GbMobile {
         Ok(report)
     }
 
-    fn order(&mut self, order: &str, answer: &str) -> Result<Value> {
-        writeln!(self.orders, "{order}")?;
+    fn command(&mut self, command: &str, answer: &str) -> Result<Value> {
+        writeln!(self.commands, "{command}")?;
         self.expect(answer)
     }
 
     /// Brings Gb up first, as an SGSN that has just started needs it.
     pub fn attach(&mut self, imsi: &str) -> Result<()> {
-        self.order("reset", "BVC-RESET-ACK")?;
-        self.order(&format!("attach {imsi}"), "Attach Accept").map(drop)
+        self.command("reset", "BVC-RESET-ACK")?;
+        self.command(&format!("attach {imsi}"), "Attach Accept").map(drop)
     }
 
     /// Activates an IPv4 context, and gives the host its address. Returns the report of the Accept.
     pub fn activate(&mut self, apn: &str) -> Result<Value> {
-        let accept = self.order(&format!("activate {apn}"), "Activate PDP Context Accept")?;
+        let accept = self.command(&format!("activate {apn}"), "Activate PDP Context Accept")?;
         let address = accept["address"].as_str().context("no address")?;
         self.host.script(&format!(
             "ip address flush dev tun0
@@ -146,15 +146,15 @@ impl GbMobile {
 
     /// Asks for a context that is to be rejected, and returns the SM cause.
     pub fn rejection(&mut self, apn: &str) -> Result<u64> {
-        let reject = self.order(&format!("activate {apn}"), "Activate PDP Context Reject")?;
+        let reject = self.command(&format!("activate {apn}"), "Activate PDP Context Reject")?;
         reject["cause"].as_u64().context("no cause")
     }
 
     pub fn deactivate(&mut self) -> Result<()> {
-        self.order("deactivate", "Deactivate PDP Context Accept").map(drop)
+        self.command("deactivate", "Deactivate PDP Context Accept").map(drop)
     }
 
     pub fn detach(&mut self) -> Result<()> {
-        self.order("detach", "Detach Accept").map(drop)
+        self.command("detach", "Detach Accept").map(drop)
     }
 }

@@ -143,7 +143,7 @@ impl<'a> Terminal<'a> {
         let started = std::time::Instant::now();
         while self.ppp.status().phase != Phase::Open {
             ensure!(
-                started.elapsed() < 2 * crate::PATIENCE,
+                started.elapsed() < 2 * crate::TIMEOUT,
                 "the link is still in {:?}",
                 self.ppp.status().phase
             );

@@ -14,7 +14,7 @@ use nix::sys::socket::{setsockopt, sockopt};
 
 pub use self::{context::Context, requests::*};
 use crate::{
-    PATIENCE,
+    TIMEOUT,
     gtp::{self, Message, ie},
     lab::{GN, GN_V6, Lab},
     packet::icmp_type,
@@ -44,7 +44,7 @@ impl Sgsn {
         lab.sgsn.enter(|| {
             let bind = |port| {
                 let socket = UdpSocket::bind((address, port))?;
-                socket.set_read_timeout(Some(PATIENCE))?;
+                socket.set_read_timeout(Some(TIMEOUT))?;
                 setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
                 anyhow::Ok(socket)
             };
@@ -189,7 +189,7 @@ impl Sgsn {
         let socket = self.user_plane(context.version).0;
         socket.set_read_timeout(Some(Duration::from_millis(500)))?;
         let is_answered = self.ping(context, to, 100).is_ok();
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(TIMEOUT))?;
         Ok(is_answered)
     }
 }
@@ -204,6 +204,6 @@ pub fn receive(socket: &UdpSocket) -> Result<(Message, SocketAddr)> {
 pub fn is_silent(socket: &UdpSocket) -> Result<bool> {
     socket.set_read_timeout(Some(Duration::from_millis(200)))?;
     let silent = socket.peek(&mut [0; 1]).is_err();
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     Ok(silent)
 }

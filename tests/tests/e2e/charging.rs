@@ -13,7 +13,7 @@ use ggsn_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::radius::authentication::detailed;
+use crate::radius::authentication::detailed_request;
 
 fn start(lab: &Lab, top: &str, more: &str) -> Result<(Gateway, Sgsn)> {
     lab.resolve_neighbours()?;
@@ -31,7 +31,7 @@ fn list(value: &Value) -> &[Value] {
 fn a_record_has_the_identities_and_a_container_for_each_change() -> Result<()> {
     let lab = Lab::new()?;
     let ((gateway, sgsn), other) = (start(&lab, "", "")?, Sgsn::new(&lab, OTHER_SGSN)?);
-    let mut context = sgsn.activate(&detailed(&sgsn, 1, IPV4V6))?;
+    let mut context = sgsn.activate(&detailed_request(&sgsn, 1, IPV4V6))?;
     sgsn.ping(&context, SERVER, 100)?;
     other.request(&other.update_request(&context, 9))?;
     context.own_data = 9;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::Result;
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     diameter::SPARE,
     gateway::Gateway,
     gtp::ie,
@@ -37,7 +37,7 @@ fn join(mobile: &Mobile, group: impl Into<IpAddr>, source: Option<Ipv4Addr>) -> 
         (IpAddr::V4(group), None) => socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED),
         (IpAddr::V6(group), _) => socket.join_multicast_v6(&group, device),
     }?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     Ok(socket)
 }
 

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Result;
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     freeradius::{self, FreeRadius},
     gtp,
     lab::{INTERNET, Lab, SERVER, SERVER_V6, SGSN},
@@ -51,7 +51,7 @@ impl Nat {
         lab.gateway.script(MASQUERADE)?;
         lab.resolve_neighbours()?;
         let server = lab.net.enter(|| Ok(UdpSocket::bind((Ipv6Addr::UNSPECIFIED, PORT))?))?;
-        server.set_read_timeout(Some(PATIENCE))?;
+        server.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self { sgsn: Sgsn::new(&lab, SGSN)?, lab, server })
     }
 

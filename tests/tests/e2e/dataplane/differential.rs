@@ -10,7 +10,7 @@ use std::{
 use anyhow::Result;
 use etherparse::{NetSlice, SlicedPacket, TransportSlice, defrag::IpDefragPool};
 use ggsn_tests::{
-    fixtures::{HOST, HOST_V6, Scene, Side, from_gi, from_sgsn},
+    fixtures::{HOST, HOST_V6, Side, Testbed, from_gi, from_sgsn},
     gateway::Volume,
     gtp::{self, G_PDU, Message},
     lab::{GN, Lab, SGSN, SGSN_V6},
@@ -32,16 +32,16 @@ struct Observed {
 
 type Frames = Vec<(Side, Vec<u8>)>;
 
-fn observe(datapath: &str, sgsn: IpAddr, input: impl Fn(&Scene) -> Frames) -> Result<Observed> {
-    let scene = Scene::on(Lab::new()?, &format!("datapath = '{datapath}'"), sgsn)?;
+fn observe(datapath: &str, sgsn: IpAddr, input: impl Fn(&Testbed) -> Frames) -> Result<Observed> {
+    let testbed = Testbed::on(Lab::new()?, &format!("datapath = '{datapath}'"), sgsn)?;
     // Whether an ICMP error is sent must not depend on timing.
-    scene.lab.gateway.set("ipv4/icmp_ratemask", "0")?;
-    scene.lab.gateway.set("ipv6/icmp/ratemask", "\n")?;
+    testbed.lab.gateway.set("ipv4/icmp_ratemask", "0")?;
+    testbed.lab.gateway.set("ipv6/icmp/ratemask", "\n")?;
     for device in ["gn", "gi"] {
-        scene.lab.gateway.set(&format!("ipv4/neigh/{device}/retrans_time_ms"), "600000")?;
+        testbed.lab.gateway.set(&format!("ipv4/neigh/{device}/retrans_time_ms"), "600000")?;
     }
-    let taps = [scene.lab.tap_gn()?, scene.lab.tap_gi()?];
-    for (number, (side, frame)) in input(&scene).into_iter().enumerate() {
+    let taps = [testbed.lab.tap_gn()?, testbed.lab.tap_gi()?];
+    for (number, (side, frame)) in input(&testbed).into_iter().enumerate() {
         taps[side as usize].send(&frame)?;
         if number % 64 == 63 {
             // A veth's ring holds 256 frames.
@@ -51,12 +51,12 @@ fn observe(datapath: &str, sgsn: IpAddr, input: impl Fn(&Scene) -> Frames) -> Re
     let mut last = None;
     wait_until("the gateway to be idle", || {
         thread::sleep(Duration::from_millis(300));
-        let mut counters = scene.gateway.counters()?;
+        let mut counters = testbed.gateway.counters()?;
         counters.retain(|name, _| !name.ends_with("other-traffic"));
         Ok(last.replace(counters.clone()) == Some(counters))
     })?;
 
-    let mut observed = Observed { volumes: scene.gateway.all_volumes()?, ..Observed::default() };
+    let mut observed = Observed { volumes: testbed.gateway.all_volumes()?, ..Observed::default() };
     for (name, count) in last.unwrap_or_default() {
         match name.split_once(' ') {
             Some(("xdp" | "tc", rest)) if rest.starts_with("pass") => {}
@@ -143,7 +143,7 @@ fn describe_gn(tap: &Tap) -> Result<Vec<String>> {
     Ok(packets)
 }
 
-fn compare(sgsn: IpAddr, input: impl Fn(&Scene) -> Frames, least_forwarded: u64) -> Result<()> {
+fn compare(sgsn: IpAddr, input: impl Fn(&Testbed) -> Frames, least_forwarded: u64) -> Result<()> {
     let reference = observe("userspace", sgsn, &input)?;
     assert_eq!(reference.forwarded_in_xdp, 0);
     for datapath in ["native", "generic"] {
@@ -171,8 +171,8 @@ fn compare(sgsn: IpAddr, input: impl Fn(&Scene) -> Frames, least_forwarded: u64)
 
 #[test]
 fn both_paths_agree_on_the_fixtures() -> Result<()> {
-    let fixtures = |scene: &Scene| {
-        let fixtures = scene.fixtures().into_iter().filter(|fixture| !fixture.invalid_for_linux);
+    let fixtures = |testbed: &Testbed| {
+        let fixtures = testbed.fixtures().into_iter().filter(|fixture| !fixture.invalid_for_linux);
         fixtures.map(|fixture| (fixture.side, fixture.input)).collect()
     };
     compare(SGSN.into(), fixtures, 90)?;
@@ -181,15 +181,15 @@ fn both_paths_agree_on_the_fixtures() -> Result<()> {
 
 #[test]
 fn both_paths_agree_on_random_packets() -> Result<()> {
-    let random = |scene: &Scene| {
+    let random = |testbed: &Testbed| {
         let mut rng = StdRng::seed_from_u64(3386);
-        (0..3000).map(|_| random_frame(scene, &mut rng)).collect()
+        (0..3000).map(|_| random_frame(testbed, &mut rng)).collect()
     };
     compare(SGSN.into(), random, 1000)
 }
 
-fn random_frame(scene: &Scene, rng: &mut StdRng) -> (Side, Vec<u8>) {
-    let contexts = &scene.contexts;
+fn random_frame(testbed: &Testbed, rng: &mut StdRng) -> (Side, Vec<u8>) {
+    let contexts = &testbed.contexts;
     let all = [
         &contexts.v0,
         &contexts.v0_ipv6,

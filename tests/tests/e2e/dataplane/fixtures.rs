@@ -14,7 +14,7 @@ use aya::{
 };
 use aya_obj::programs::XdpAttachType;
 use ggsn_tests::{
-    fixtures::{Fixture, HOST, Scene, Side, Verdict, from_gi, name_of, tunnelled},
+    fixtures::{Fixture, HOST, Side, Testbed, Verdict, from_gi, name_of, tunnelled},
     gateway::Volume,
     gtp::{ECHO, Message},
     lab::{GN, GN_MAC, Lab, SGSN, SGSN_MAC, SGSN_V6},
@@ -74,49 +74,49 @@ fn hash_map<K: Pod, V: Pod>(name: &str) -> Result<HashMap<MapData, K, V>> {
 }
 
 /// Places in the one row of the map `board`.
-pub enum BoardWord {
+pub enum Global {
     OverloadedUntil = 2,
     Edition = 3,
     SendsChains = 5,
     Tracing = 9,
 }
 
-pub fn board() -> Result<Array<MapData, [u64; 26]>> {
+pub fn globals() -> Result<Array<MapData, [u64; 26]>> {
     Ok(Map::Array(pinned("board")?).try_into()?)
 }
 
-pub fn set_board(word: BoardWord, value: u64) -> Result<()> {
-    let mut words = board()?.get(&0, 0)?;
+pub fn set_global(word: Global, value: u64) -> Result<()> {
+    let mut words = globals()?.get(&0, 0)?;
     words[word as usize] = value;
-    Ok(board()?.set(0, words, 0)?)
+    Ok(globals()?.set(0, words, 0)?)
 }
 
-/// Checks all the fixtures of a scene, and returns them.
-pub fn check_all(scene: &Scene) -> Result<Vec<Fixture>> {
+/// Checks all the fixtures of a testbed, and returns them.
+pub fn check_all(testbed: &Testbed) -> Result<Vec<Fixture>> {
     // The hosts' own ARP and MLD would move the counters.
-    for host in [&scene.lab.sgsn, &scene.lab.net] {
+    for host in [&testbed.lab.sgsn, &testbed.lab.net] {
         host.set("ipv6/conf/all/disable_ipv6", "1")?;
         host.run("ip link set eth0 arp off")?;
     }
-    let fixtures = scene.fixtures();
-    scene.lab.gateway.enter(|| check(scene, &Runner::new(PROGRAM)?, &fixtures))?;
+    let fixtures = testbed.fixtures();
+    testbed.lab.gateway.enter(|| check(testbed, &Runner::new(PROGRAM)?, &fixtures))?;
     Ok(fixtures)
 }
 
 fn check<'a>(
-    scene: &Scene,
+    testbed: &Testbed,
     runner: &Runner,
     all: impl IntoIterator<Item = &'a Fixture>,
 ) -> Result<()> {
-    let mut counts = (scene.gateway.counters()?, scene.gateway.all_volumes()?);
-    all.into_iter().try_for_each(|fixture| check_one(scene, runner, fixture, &mut counts))
+    let mut counts = (testbed.gateway.counters()?, testbed.gateway.all_volumes()?);
+    all.into_iter().try_for_each(|fixture| check_one(testbed, runner, fixture, &mut counts))
 }
 
 /// The counters and the volumes, as they are to be.
 type Counts = (BTreeMap<String, u64>, BTreeMap<String, [Volume; 2]>);
 
 fn check_one(
-    scene: &Scene,
+    testbed: &Testbed,
     runner: &Runner,
     fixture: &Fixture,
     (counters, volumes): &mut Counts,
@@ -144,7 +144,7 @@ fn check_one(
         let volume = &mut volumes.get_mut(name).unwrap()[*direction as usize];
         *volume = (volume.0 + 1, volume.1 + *octets as u64);
     }
-    let mut wrong = scene.gateway.counters()?;
+    let mut wrong = testbed.gateway.counters()?;
     wrong.retain(|name, count| name.starts_with("xdp") && counters[name] != *count);
     assert_eq!(wrong, BTreeMap::new(), "{}", fixture.description);
     assert_eq!(
@@ -153,14 +153,14 @@ fn check_one(
         "{}",
         fixture.description
     );
-    assert_eq!(scene.gateway.all_volumes()?, *volumes, "{}", fixture.description);
+    assert_eq!(testbed.gateway.all_volumes()?, *volumes, "{}", fixture.description);
     Ok(())
 }
 
 #[test]
 fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
-    let scene = Scene::new("datapath = 'native'")?;
-    let mut fixtures = check_all(&scene)?;
+    let testbed = Testbed::new("datapath = 'native'")?;
+    let mut fixtures = check_all(&testbed)?;
     let passed = |description: &str, context: &Context, reason| Fixture {
         description: description.into(),
         side: Side::Gi,
@@ -170,26 +170,30 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
         invalid_for_linux: false,
         counted: Vec::new(),
     };
-    let cramped = passed("no room for the headers", &scene.contexts.v0, "no-headroom");
-    let late = passed("the filters are gone", &scene.contexts.primary, "filters-changing");
+    let cramped = passed("no room for the headers", &testbed.contexts.v0, "no-headroom");
+    let late = passed("the filters are gone", &testbed.contexts.primary, "filters-changing");
     let signalling = |description, request: Message, reason, verdict| Fixture {
         side: Side::Gn,
         input: frame(SGSN_MAC, GN_MAC, &ip(SGSN, GN).udp_between(2123, 2123, &request.encode())),
         verdict,
-        ..passed(description, &scene.contexts.v0, reason)
+        ..passed(description, &testbed.contexts.v0, reason)
     };
     let shed = signalling(
         "a Create in a flood",
-        scene.sgsn.create_request(1, 99, IPV4),
+        testbed.sgsn.create_request(1, 99, IPV4),
         "overload",
         Verdict::Drop,
     );
-    let urgent =
-        signalling("an Echo in a flood", scene.sgsn.message(1, ECHO), "signalling", Verdict::Pass);
-    scene.lab.gateway.enter(|| {
+    let urgent = signalling(
+        "an Echo in a flood",
+        testbed.sgsn.message(1, ECHO),
+        "signalling",
+        Verdict::Pass,
+    );
+    testbed.lab.gateway.enter(|| {
         let runner = Runner::new(PROGRAM)?;
         let _map = headroom::pin(runner.program.fd()?, 64, Path::new("/sys/fs/bpf/headroom"))?;
-        check(&scene, &Runner::new("/sys/fs/bpf/headroom")?, [&cramped])?;
+        check(&testbed, &Runner::new("/sys/fs/bpf/headroom")?, [&cramped])?;
 
         // As a packet finds it that has read the context's entry just before its filters changed.
         let mut pages = hash_map::<u64, [u8; 776]>("filters")?;
@@ -198,14 +202,14 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
             .collect::<Result<Vec<_>, _>>()?
             .iter()
             .try_for_each(|key| pages.remove(key))?;
-        check(&scene, &runner, [&late])?;
+        check(&testbed, &runner, [&late])?;
 
-        set_board(BoardWord::OverloadedUntil, u64::MAX)?;
-        check(&scene, &runner, [&shed, &urgent])
+        set_global(Global::OverloadedUntil, u64::MAX)?;
+        check(&testbed, &runner, [&shed, &urgent])
     })?;
     fixtures.extend([cramped, late, shed]);
 
-    let counters = scene.gateway.counters()?;
+    let counters = testbed.gateway.counters()?;
     let known = counters
         .keys()
         .filter(|name| name.starts_with("xdp"))
@@ -227,7 +231,7 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
 
 #[test]
 fn the_fixtures_over_ipv6() -> Result<()> {
-    let fixtures = check_all(&Scene::on(Lab::new()?, "datapath = 'native'", SGSN_V6.into())?)?;
+    let fixtures = check_all(&Testbed::on(Lab::new()?, "datapath = 'native'", SGSN_V6.into())?)?;
     Capture::new(&forwarded(fixtures))?.check()
 }
 
@@ -236,7 +240,7 @@ fn the_fixtures_on_vlans() -> Result<()> {
     if !vm::kernel_has_vlans() {
         return vm::run_this_test();
     }
-    check_all(&Scene::on(Lab::on_vlans()?, "datapath = 'native'", SGSN.into())?).map(drop)
+    check_all(&Testbed::on(Lab::on_vlans()?, "datapath = 'native'", SGSN.into())?).map(drop)
 }
 
 fn forwarded(fixtures: impl IntoIterator<Item = Fixture>) -> Vec<Vec<u8>> {
@@ -255,15 +259,15 @@ fn tshark_agrees_with_the_expected_frames() -> Result<()> {
             .iter()
             .any(|words| fixture.description.contains(words))
     };
-    let fixtures = Scene::new("")?.fixtures().into_iter().filter(|fixture| !as_sent(fixture));
+    let fixtures = Testbed::new("")?.fixtures().into_iter().filter(|fixture| !as_sent(fixture));
     Capture::new(&forwarded(fixtures))?.check()
 }
 
 #[test]
 fn counts_and_sequence_numbers_are_exact_across_cpus() -> Result<()> {
     const ROUNDS: u64 = 32_768;
-    let scene = Scene::new("datapath = 'native'")?;
-    let context = &scene.contexts.v0;
+    let testbed = Testbed::new("datapath = 'native'")?;
+    let context = &testbed.contexts.v0;
     let up = tunnelled(context, &ip(context.v4(), HOST).udp(100));
     let down = from_gi(&ip(HOST, context.v4()).udp(200));
 
@@ -272,7 +276,7 @@ fn counts_and_sequence_numbers_are_exact_across_cpus() -> Result<()> {
     let cpus: Vec<_> =
         (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
     let on_cpu = |cpu| {
-        scene.lab.gateway.enter(|| {
+        testbed.lab.gateway.enter(|| {
             let (mut only, runner) = (CpuSet::new(), Runner::new(PROGRAM)?);
             only.set(cpu)?;
             sched_setaffinity(this, &only)?;
@@ -293,13 +297,13 @@ fn counts_and_sequence_numbers_are_exact_across_cpus() -> Result<()> {
 
     let packets = 2 * ROUNDS;
     assert_eq!(
-        scene.gateway.all_volumes()?[&name_of(context)],
+        testbed.gateway.all_volumes()?[&name_of(context)],
         [(packets, packets * 100), (packets, packets * 200)]
     );
-    assert_eq!(scene.gateway.counter("xdp forward uplink")?, packets);
+    assert_eq!(testbed.gateway.counter("xdp forward uplink")?, packets);
     sequences.sort_unstable();
     assert!(sequences.into_iter().eq(0..=u16::MAX));
-    let (_, wrapped) = scene.lab.gateway.enter(|| Runner::new(PROGRAM)?.run(Side::Gi, &down))?;
+    let (_, wrapped) = testbed.lab.gateway.enter(|| Runner::new(PROGRAM)?.run(Side::Gi, &down))?;
     assert_eq!(wrapped[46..48], [0, 0]);
     Ok(())
 }
@@ -307,13 +311,14 @@ fn counts_and_sequence_numbers_are_exact_across_cpus() -> Result<()> {
 #[test]
 fn xdp_finds_keys_that_collide_in_the_index() -> Result<()> {
     // Some 50 TIDs for 128 cells.
-    let scene = Scene::new("datapath = 'native'\nmax-contexts = 64")?;
-    let contexts = (100..148).map(|n| scene.sgsn.create(0, n, IPV4)).collect::<Result<Vec<_>>>()?;
+    let testbed = Testbed::new("datapath = 'native'\nmax-contexts = 64")?;
+    let contexts =
+        (100..148).map(|n| testbed.sgsn.create(0, n, IPV4)).collect::<Result<Vec<_>>>()?;
     let (gone, kept) = contexts.split_at(20);
     gone.iter().try_for_each(|context| {
-        scene.sgsn.request(&scene.sgsn.delete_request(context)).map(drop)
+        testbed.sgsn.request(&testbed.sgsn.delete_request(context)).map(drop)
     })?;
-    scene.lab.gateway.enter(|| {
+    testbed.lab.gateway.enter(|| {
         assert!(hash_map::<[u64; 2], u32>("spill")?.keys().count() > 0);
         let runner = Runner::new(PROGRAM)?;
         for (contexts, verdict) in [(gone, XDP_PASS), (kept, XDP_REDIRECT)] {
@@ -332,7 +337,7 @@ fn xdp_finds_keys_that_collide_in_the_index() -> Result<()> {
         }
         Ok(())
     })?;
-    let volumes = scene.gateway.all_volumes()?;
+    let volumes = testbed.gateway.all_volumes()?;
     assert!(kept.iter().all(|context| volumes[&name_of(context)] == [(1, 60), (1, 70)]));
     Ok(())
 }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, UdpSocket};
 
 use anyhow::Result;
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     gateway::Gateway,
     gtp::{self, ie},
     lab::{GI, GN, GN_V6, INTERNET, Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN, SGSN_V6},
@@ -99,7 +99,7 @@ fn a_missing_neighbour_delays_a_packet_that_is_counted_once() -> Result<()> {
     let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
     let context = sgsn.create(0, 1, IPV4)?;
     let server = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, PORT))?))?;
-    server.set_read_timeout(Some(PATIENCE))?;
+    server.set_read_timeout(Some(TIMEOUT))?;
 
     for round in 0..2 {
         sgsn.send_up(&context, &ip(context.v4(), SERVER).udp(128))?;
@@ -278,7 +278,7 @@ fn the_uplink_is_put_in_order_where_that_is_required() -> Result<()> {
     let (gateway, sgsn) =
         (lab.start(&format!("{INTERNET}reordering-required = true"))?, Sgsn::new(&lab, SGSN)?);
     let server = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, PORT))?))?;
-    server.set_read_timeout(Some(PATIENCE))?;
+    server.set_read_timeout(Some(TIMEOUT))?;
     for version in [0, 1] {
         let context = sgsn.create(version, version.into(), IPV4)?;
         assert_eq!(context.response.get(ie::REORDERING), Some(&[0xff][..]));

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use ggsn_tests::{
-    fixtures::Scene,
+    fixtures::Testbed,
     lab::{GN, GN_V6, INTERNET, Lab, SERVER, SGSN, SGSN_V6},
     sgsn::{IPV4, Sgsn},
     vm,
@@ -24,8 +24,8 @@ fn the_fixtures() -> Result<()> {
     if !vm::is_guest() {
         return vm::run_this_test();
     }
-    check_all(&Scene::on(Lab::new()?, "datapath = 'native'", SGSN.into())?)?;
-    check_all(&Scene::on(Lab::new()?, "datapath = 'native'", SGSN_V6.into())?)?;
+    check_all(&Testbed::on(Lab::new()?, "datapath = 'native'", SGSN.into())?)?;
+    check_all(&Testbed::on(Lab::new()?, "datapath = 'native'", SGSN_V6.into())?)?;
     // The largest program that there is.
     let gn = format!(
         "[gn]\naddress = ['{GN}', '{GN_V6}']\npeers = '2001:db8:200::/64'\nuplink-cpus = [0]"

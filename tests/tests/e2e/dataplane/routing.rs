@@ -14,7 +14,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::dataplane::fixtures::{BoardWord, PROGRAM, Runner, XDP_REDIRECT, board, pinned};
+use crate::dataplane::fixtures::{Global, PROGRAM, Runner, XDP_REDIRECT, globals, pinned};
 
 const DESTINATIONS: [&str; 12] = [
     "8.8.8.8",
@@ -101,7 +101,7 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
             mac_text(mac_of(hop.parse()?))
         ))?;
     }
-    let edition = || lab.gateway.enter(|| Ok(board()?.get(&0, 0)?[BoardWord::Edition as usize]));
+    let edition = || lab.gateway.enter(|| Ok(globals()?.get(&0, 0)?[Global::Edition as usize]));
     for change in CHANGES {
         lab.gateway.script(change)?;
         let probes = probes(&lab, &contexts)?;

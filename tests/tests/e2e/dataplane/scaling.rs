@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     fixtures::{Side, from_gi, tunnelled},
     gateway::Gateway,
     gtp::{self, ERROR_INDICATION, Message, ie},
@@ -21,7 +21,7 @@ use nix::sys::{
     socket::{setsockopt, sockopt},
 };
 
-use crate::dataplane::fixtures::{BoardWord, PROGRAM, Runner, XDP_PASS, set_board};
+use crate::dataplane::fixtures::{Global, PROGRAM, Runner, XDP_PASS, set_global};
 
 const PEERS: [IpAddr; 2] = [IpAddr::V4(SGSN), IpAddr::V6(SGSN_V6)];
 
@@ -35,7 +35,7 @@ fn start(lab: &Lab, peer: IpAddr, top: &str, gn: &str) -> Result<(Gateway, Sgsn)
 
 fn server(lab: &Lab, port: u16) -> Result<UdpSocket> {
     let socket = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, port))?))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     setsockopt(&socket, sockopt::RcvBufForce, &(16 << 20))?;
     Ok(socket)
 }
@@ -137,7 +137,7 @@ fn what_no_driver_could_send_is_passed_up_and_what_no_cpu_takes_is_counted() -> 
     let context = sgsn.create(1, 1, IPV4)?;
     lab.gateway.enter(|| {
         let (runner, jumbo) = (Runner::new(PROGRAM)?, from_gi(&ip(SERVER, context.v4()).udp(6000)));
-        set_board(BoardWord::SendsChains, 0)?;
+        set_global(Global::SendsChains, 0)?;
         assert_eq!(runner.run(Side::Gi, &jumbo)?, (XDP_PASS, jumbo));
         runner.run(Side::Gn, &tunnelled(&context, &ip(context.v4(), SERVER).udp(60)))
     })?;

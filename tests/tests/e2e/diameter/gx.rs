@@ -59,7 +59,7 @@ impl<'a> Probe<'a> {
         socket.set_nonblocking(true)?;
         while socket.recv(&mut [0]).is_ok() {}
         socket.set_nonblocking(false)?;
-        socket.set_read_timeout(Some(ggsn_tests::PATIENCE))?;
+        socket.set_read_timeout(Some(ggsn_tests::TIMEOUT))?;
         Ok(socket)
     }
 

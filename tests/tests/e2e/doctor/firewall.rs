@@ -4,7 +4,7 @@ use std::{cell::Cell, fs, process::Command, time::Duration};
 
 use anyhow::{Context as _, Result, ensure};
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     gateway::{Gateway, binary},
     lab::{GI, Lab, SERVER, SERVER_V6, SGSN},
     manual,
@@ -13,7 +13,7 @@ use ggsn_tests::{
 };
 use serde_json::Value;
 
-use crate::doctor::host::{assert_troubles, sound_lab};
+use crate::doctor::host::{assert_problems, healthy_lab};
 
 const APN: &str = "[[apn]]\nname = 'internet'\ntun-device = 'internet'\nipv4-pool = '10.45.0.0/16'\nipv6-pool = '2001:db8:45::/48'\n";
 const KERNEL: &str = "egress = 'kernel'\n";
@@ -99,8 +99,8 @@ impl Network {
         let context = self.sgsn.create(1, self.subscribers.get(), IPV4V6)?;
         let servers: [std::net::IpAddr; 2] = [SERVER.into(), SERVER_V6.into()];
         for (server, passes) in servers.into_iter().zip(expected) {
-            let patience = if passes { PATIENCE } else { Duration::from_millis(200) };
-            self.sgsn.user.set_read_timeout(Some(patience))?;
+            let timeout = if passes { TIMEOUT } else { Duration::from_millis(200) };
+            self.sgsn.user.set_read_timeout(Some(timeout))?;
             let result = self.sgsn.ping(&context, server, 100);
             ensure!(result.is_ok() == passes, "the ping to {server} gives {result:?}");
         }
@@ -129,7 +129,7 @@ impl Network {
 
 #[test]
 fn what_the_kernel_lets_through_is_no_finding() -> Result<()> {
-    let network = Network::start(sound_lab()?, &format!("{APN}{KERNEL}"))?;
+    let network = Network::start(healthy_lab()?, &format!("{APN}{KERNEL}"))?;
     let closed = |rules: &str, more: &str| {
         forward(&format!("policy drop; ct state established,related accept; {rules}"), more)
     };
@@ -162,7 +162,7 @@ fn what_the_kernel_lets_through_is_no_finding() -> Result<()> {
 
 #[test]
 fn a_chain_that_drops_is_named_and_its_cure_works() -> Result<()> {
-    let network = Network::start(sound_lab()?, &format!("{APN}{KERNEL}"))?;
+    let network = Network::start(healthy_lab()?, &format!("{APN}{KERNEL}"))?;
     let replies = "blocks: chain inet t c drops the replies to the packets";
     let zones =
         "chain public { meta l4proto { udp, sctp } accept; reject with icmpx admin-prohibited; }
@@ -195,7 +195,7 @@ fn a_chain_that_drops_is_named_and_its_cure_works() -> Result<()> {
 
 #[test]
 fn a_cure_leaves_the_earlier_rules_in_force() -> Result<()> {
-    let network = Network::start(sound_lab()?, &format!("{APN}{KERNEL}"))?;
+    let network = Network::start(healthy_lab()?, &format!("{APN}{KERNEL}"))?;
     load(&network.lab, &forward("icmp type echo-request drop; reject", ""))?;
     follow_cures(&network.lab, &assert_findings(&network.lab, "firewall", DROPS_ALL)?)?;
     assert_findings(&network.lab, "firewall", "ok")?;
@@ -207,7 +207,7 @@ fn a_drop_blocks_only_where_all_packets_pass_netfilter() -> Result<()> {
     let direct = "warning: chain inet t c drops...only those that XDP passes up";
     for (datapath, expected, passes) in [("native", direct, true), ("userspace", DROPS_ALL, false)]
     {
-        let network = Network::start(sound_lab()?, &format!("datapath = '{datapath}'\n{APN}"))?;
+        let network = Network::start(healthy_lab()?, &format!("datapath = '{datapath}'\n{APN}"))?;
         network.assert_rulesets(&[(forward("policy drop;", ""), expected, [passes; 2])])?;
     }
     Ok(())
@@ -217,7 +217,7 @@ fn a_drop_blocks_only_where_all_packets_pass_netfilter() -> Result<()> {
 fn the_tables_of_iptables_are_mended_with_iptables() -> Result<()> {
     for (backend, chain) in [("nft", "ip filter FORWARD"), ("legacy", "ip filter FORWARD (legacy)")]
     {
-        let network = Network::start(sound_lab()?, &format!("{APN}{KERNEL}"))?;
+        let network = Network::start(healthy_lab()?, &format!("{APN}{KERNEL}"))?;
         let (lab, iptables) = (&network.lab, format!("iptables-{backend}"));
         let run = |rules: &str| {
             rules
@@ -261,7 +261,7 @@ fn the_tables_of_iptables_are_mended_with_iptables() -> Result<()> {
 
 #[test]
 fn the_manuals_masquerade_with_a_wrong_interface() -> Result<()> {
-    let network = Network::start(sound_lab()?, &format!("{APN}{KERNEL}"))?;
+    let network = Network::start(healthy_lab()?, &format!("{APN}{KERNEL}"))?;
     let lab = &network.lab;
     lab.net.script("ip route delete 10.0.0.0/8 \n ip route delete 2001:db8::/32")?;
     lab.gateway.run("ip link add side type veth peer far")?;
@@ -279,7 +279,7 @@ fn the_manuals_masquerade_with_a_wrong_interface() -> Result<()> {
 
 #[test]
 fn only_the_apns_own_nat_spares_it_a_route_back() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     lab.write_config(&format!("{APN}{KERNEL}{PEERS}"))?;
     lab.net.script("ip route delete 10.0.0.0/8 \n ip route delete 2001:db8::/32")?;
     let (ipv4, ipv6) =
@@ -290,14 +290,14 @@ fn only_the_apns_own_nat_spares_it_a_route_back() -> Result<()> {
         ("meta mark 7 masquerade", String::new()),
     ] {
         load(&lab, &table("postrouting priority srcnat", rule, "").replace("filter", "nat"))?;
-        assert_troubles(&lab, &expected)?;
+        assert_problems(&lab, &expected)?;
     }
     Ok(())
 }
 
 #[test]
 fn gtp_that_is_shut_out_blocks() -> Result<()> {
-    let network = Network::start(sound_lab()?, APN)?;
+    let network = Network::start(healthy_lab()?, APN)?;
     let (lab, sgsn) = (&network.lab, &network.sgsn);
     let input = |rules| table("input priority 0", rules, "");
     // The version of GTP is one whose signalling is dropped.
@@ -333,7 +333,7 @@ fn gtp_that_is_shut_out_blocks() -> Result<()> {
 
 #[test]
 fn a_domain_leaves_by_its_own_interface() -> Result<()> {
-    let (lab, intranet) = (sound_lab()?, Namespace::new()?);
+    let (lab, intranet) = (healthy_lab()?, Namespace::new()?);
     lab.connect("acme", [2, 0, 0, 0, 4, 1], &intranet, [2, 0, 0, 0, 4, 2])?;
     lab.gateway.script(
         "ip address add 172.16.0.1/24 dev acme \n ip address add fd00::1/64 dev acme nodad",
@@ -355,7 +355,7 @@ fn a_domain_leaves_by_its_own_interface() -> Result<()> {
 
 #[test]
 fn rules_that_may_not_be_read_are_a_note() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     lab.write_config(APN)?;
     let found = findings(&mut doctor_without(&lab, "net_admin"), "firewall")?;
     assert!(

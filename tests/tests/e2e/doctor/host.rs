@@ -1,4 +1,4 @@
-//! `ggsn doctor`, on a sound host and with one fault at a time.
+//! `ggsn doctor`, on a healthy host and with one fault at a time.
 
 use std::process::Command;
 
@@ -19,7 +19,7 @@ const INTERNET: &str =
     "[[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/16'\nipv6-pool = '2001:db8:45::/48'\n";
 const PEERS: &str = "[gn]\npeers = '192.0.2.2'";
 
-pub fn sound_lab() -> Result<Lab> {
+pub fn healthy_lab() -> Result<Lab> {
     let lab = Lab::new()?;
     lab.gateway.script(&format!(
         "ip route add default via {SERVER} \n ip route add default via {SERVER_V6}"
@@ -28,7 +28,7 @@ pub fn sound_lab() -> Result<Lab> {
 }
 
 /// The warnings and what blocks, each as `level check: finding; cure`.
-pub fn troubles(doctor: &mut Command) -> Result<Vec<String>> {
+pub fn problems(doctor: &mut Command) -> Result<Vec<String>> {
     let output = doctor.output()?;
     let report: Value = serde_json::from_slice(&output.stdout)?;
     let findings = report["findings"].as_array().context("no findings")?;
@@ -49,10 +49,10 @@ pub fn troubles(doctor: &mut Command) -> Result<Vec<String>> {
     Ok(findings.iter().filter_map(words).collect())
 }
 
-/// Just so many troubles, each with all the parts of its line of `expected` between the dots.
+/// Just so many problems, each with all the parts of its line of `expected` between the dots.
 #[track_caller]
-pub fn assert_troubles(lab: &Lab, expected: &str) -> Result<()> {
-    let found = troubles(&mut lab.ggsn("doctor --json"))?;
+pub fn assert_problems(lab: &Lab, expected: &str) -> Result<()> {
+    let found = problems(&mut lab.ggsn("doctor --json"))?;
     let agree = found
         .iter()
         .zip(expected.lines())
@@ -78,7 +78,7 @@ impl Cure {
     fn follow(&self, lab: &Lab) -> Result<()> {
         match self {
             Self::Printed(router) => {
-                let found = troubles(&mut lab.ggsn("doctor --json"))?;
+                let found = problems(&mut lab.ggsn("doctor --json"))?;
                 let command = found[0].split('`').nth(1).context("the cure has no command")?;
                 follow_cures(lab, &[format!("`{}`", command.replace("ROUTER", router))])
             }
@@ -259,13 +259,13 @@ fn each_fault_of_the_host_is_named_and_goes_when_its_cure_is_followed() -> Resul
             Printed(""),
         ),
     ] {
-        let lab = sound_lab()?;
+        let lab = healthy_lab()?;
         lab.write_config(&format!("{INTERNET}{settings}"))?;
         lab.gateway.script(own).and_then(|()| lab.net.script(net))?;
-        assert_troubles(&lab, expected).with_context(|| format!("{own}{net}"))?;
+        assert_problems(&lab, expected).with_context(|| format!("{own}{net}"))?;
         cure.follow(&lab).with_context(|| expected)?;
         assert_eq!(
-            troubles(&mut lab.ggsn("doctor --json"))?,
+            problems(&mut lab.ggsn("doctor --json"))?,
             [""; 0],
             "after the cure of {expected}"
         );
@@ -275,19 +275,19 @@ fn each_fault_of_the_host_is_named_and_goes_when_its_cure_is_followed() -> Resul
 
 #[test]
 fn an_apn_with_a_router_of_its_own_is_not_tried_at_the_others() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     lab.net.run("ip address add 198.51.100.3/24 dev eth0")?;
     lab.gateway.run("ip route add 192.168.0.0/16 via 198.51.100.3")?;
     let apn = "[[apn]]\nname = 'corp'\nipv4-pool = '172.16.0.0/24'\nallow-destinations = '192.168.0.0/16'";
     lab.write_config(&format!("{INTERNET}{apn}"))?;
-    assert_troubles(&lab, "warning route back: 198.51.100.3...172.16.0.0/24")
+    assert_problems(&lab, "warning route back: 198.51.100.3...172.16.0.0/24")
 }
 
 #[test]
 fn a_bad_config_and_missing_privileges() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     let config = lab.write_config(&format!("{INTERNET}mut = 1"))?;
-    assert_troubles(&lab, "blocks config: ...did you mean `mtu`?")?;
+    assert_problems(&lab, "blocks config: ...did you mean `mtu`?")?;
     lab.write_config(&format!("{INTERNET}{PEERS}"))?;
     for (lacking, expected) in [
         ("-net_admin", "blocks privileges"),
@@ -299,7 +299,7 @@ fn a_bad_config_and_missing_privileges() -> Result<()> {
             .arg(binary())
             .args(["doctor", "--json", "--config"])
             .arg(&config);
-        let found = troubles(&mut doctor)?;
+        let found = problems(&mut doctor)?;
         assert!(found[0].starts_with(expected), "{found:#?}");
     }
     Ok(())
@@ -307,7 +307,7 @@ fn a_bad_config_and_missing_privileges() -> Result<()> {
 
 #[test]
 fn each_radius_server_is_asked() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     let _radius = FreeRadius::start(&lab, ANYONE)?;
     let server = |port: u16, secret: &str| {
         format!("{{ address = '{SERVER}:{port}', secret = \"{secret}\" }}")
@@ -333,17 +333,17 @@ fn each_radius_server_is_asked() -> Result<()> {
         lab.write_config(&format!(
             "{INTERNET}[apn.radius]\nauth = {auth}\naccounting = {accounting}\n{PEERS}"
         ))?;
-        assert_troubles(&lab, expected)?;
+        assert_problems(&lab, expected)?;
     }
     Ok(())
 }
 
 #[test]
 fn a_running_gateway_is_asked_too() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     let settings = format!("[[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/30'\n{PEERS}");
     let (gateway, sgsn) = (lab.start(&settings)?, Sgsn::new(&lab, SGSN)?);
-    assert_troubles(&lab, "")?;
+    assert_problems(&lab, "")?;
     assert!(gateway.cli("doctor")?.contains("native on gn (veth) and gi (veth)"));
 
     let context = sgsn.create(1, 1, IPV4)?;
@@ -351,13 +351,13 @@ fn a_running_gateway_is_asked_too() -> Result<()> {
     lab.net.run("ip route delete 10.0.0.0/8")?;
     sgsn.send_up(&context, &ip(context.v4(), SERVER).ping(60))?;
     wait_until("the packet", || Ok(gateway.volumes(&context.imsi)?[0].0 == 1))?;
-    assert_troubles(&lab, "blocks route back \n blocks gateway: ...2 of 2 of its ipv4-pool \n warning gateway: ...had none back".replace(" \n", "\n").as_str())?;
+    assert_problems(&lab, "blocks route back \n blocks gateway: ...2 of 2 of its ipv4-pool \n warning gateway: ...had none back".replace(" \n", "\n").as_str())?;
 
     lab.net.run(&format!("ip route add 10.0.0.0/8 via {GI}"))?;
     lab.write_config(&settings.replace("'10.45.0.0/30'", "['10.45.0.0/30', '10.46.0.0/24']"))?;
     gateway.cli("reload")?;
     sgsn.ping(&context, SERVER, 60)?;
-    assert_troubles(&lab, "")
+    assert_problems(&lab, "")
 }
 
 #[test]
@@ -371,7 +371,7 @@ fn domains_and_their_servers() -> Result<()> {
     };
     let check = |apns: String, expected: &str| {
         lab.write_config(&format!("{PEERS}\n{}", apns.replace("external-prefixes", "ipv4-pool")))?;
-        assert_troubles(&lab, expected)
+        assert_problems(&lab, expected)
     };
     check(apn("a", &gre(&SERVER.to_string())), "")?;
     check(apn("a", &gre("203.0.113.9")), "blocks domains: 203.0.113.9...is not routed by Gi")?;

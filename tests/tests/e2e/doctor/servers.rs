@@ -4,7 +4,7 @@ use std::{net::UdpSocket, thread};
 
 use anyhow::Result;
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     dhcp::Server,
     gtp,
     lab::{GI, Lab, SERVER, SGSN},
@@ -201,7 +201,7 @@ fn answer_once(socket: &UdpSocket, avps: &str) -> Result<Vec<u8>> {
 fn an_lns_that_refuses_or_asks_for_a_secret() -> Result<()> {
     let lab = Lab::new()?;
     let socket = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 1701))?))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     let settings = manual::config("l2tp.md", 0)?;
     lab.write_config(&settings.replace(&format!(", secret = \"{SECRET}\""), ""))?;
     let tunnel = "8008 0000 0009 0007";

@@ -12,7 +12,7 @@ use ggsn_tests::{
 
 use crate::{
     gn::paths::error_indication,
-    radius::{accounting::settings, authentication::detailed},
+    radius::{accounting::settings, authentication::detailed_request},
 };
 
 #[test]
@@ -153,7 +153,7 @@ fn the_last_location_comes_with_the_delete() -> Result<()> {
     let lab = Lab::new()?;
     let radius = FreeRadius::start(&lab, ANYONE)?;
     let (gateway, sgsn) = (lab.start(&settings("", ""))?, Sgsn::new(&lab, SGSN)?);
-    let context = sgsn.activate(&detailed(&sgsn, 1, IPV4))?;
+    let context = sgsn.activate(&detailed_request(&sgsn, 1, IPV4))?;
     let delete = sgsn.delete_request(&context).and(ie::LOCATION, octets("01 130062 0009 0008"));
     sgsn.request(&delete.and(ie::TIME_ZONE, [0x80, 0]))?;
     radius.wait_for("Stop", 1)?[0]

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     gateway::{Gateway, Volume, volumes_in},
     lab::{GN, Lab, SERVER},
     mobile::device_volumes,
@@ -50,7 +50,7 @@ fn volumes_of(exchanges: u64) -> [Volume; 2] {
 
 fn socket(host: &Namespace) -> Result<UdpSocket> {
     let socket = host.enter(|| Ok(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, PORT))?))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     Ok(socket)
 }
 
@@ -180,8 +180,8 @@ fn a_disconnect_reaches_the_mobile() -> Result<()> {
 #[test]
 fn a_lower_rate_is_policed_though_the_update_is_unanswered() -> Result<()> {
     let mut network = Network::online(NOT_IN_THE_TEST)?;
-    let order = format!("modify --imsi {IMSI} --max-downlink-kbit 64 --json");
-    let mut modify = Process::spawn(&mut network.lab.ggsn(&order))?;
+    let command = format!("modify --imsi {IMSI} --max-downlink-kbit 64 --json");
+    let mut modify = Process::spawn(&mut network.lab.ggsn(&command))?;
     let discarded = "Unexpected GTPv1 Signalling Message 'Update PDP Context Request'";
     network.sgsn.process.wait_for_output(discarded)?;
     assert_eq!(network.gateway.sessions()?[0]["max_downlink_kbit"], 64);

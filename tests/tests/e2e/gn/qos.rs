@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ggsn_tests::{
-    fixtures::{HOST, Scene, Side, from_gi, tunnelled},
+    fixtures::{HOST, Side, Testbed, from_gi, tunnelled},
     gateway::Gateway,
     gtp::{self, ie, octets},
     lab::{INTERNET, Lab, SERVER, SGSN},
@@ -103,17 +103,17 @@ fn the_operator_changes_the_rates_of_a_live_context() -> Result<()> {
 
 #[test]
 fn xdp_holds_both_directions_to_the_rate() -> Result<()> {
-    let scene = Scene::new("datapath = 'native'")?;
+    let testbed = Testbed::new("datapath = 'native'")?;
     for (n, code, kbit) in [(100, 0x08, 8.0), (101, 0x40, 64.0), (102, 0xfe, 8640.0)] {
         let qos = [&QOS[..6], &[code; 2], &QOS[8..]].concat();
         let context =
-            scene.sgsn.activate(&scene.sgsn.create_request(1, n, IPV4).with(ie::QOS, qos))?;
+            testbed.sgsn.activate(&testbed.sgsn.create_request(1, n, IPV4).with(ie::QOS, qos))?;
         let len = if kbit < 100.0 { 28 } else { 1000 };
         let frames = [
             tunnelled(&context, &ip(context.v4(), HOST).udp(len)),
             from_gi(&ip(HOST, context.v4()).udp(len)),
         ];
-        let elapsed = scene.lab.gateway.enter(|| {
+        let elapsed = testbed.lab.gateway.enter(|| {
             let (runner, start) = (Runner::new(PROGRAM)?, Instant::now());
             let flood = || {
                 (0..400).try_for_each(|_| {
@@ -127,7 +127,7 @@ fn xdp_holds_both_directions_to_the_rate() -> Result<()> {
         })?;
         let rate: f64 = kbit * 1000.0 / 8.0;
         let burst = (rate / 4.0).max(3000.0);
-        for (_, octets) in scene.gateway.volumes(&context.imsi)? {
+        for (_, octets) in testbed.gateway.volumes(&context.imsi)? {
             let after_burst = octets as f64 - burst;
             assert!(
                 (0.95 * rate..=1.05 * rate * elapsed).contains(&after_burst),
@@ -135,7 +135,7 @@ fn xdp_holds_both_directions_to_the_rate() -> Result<()> {
             );
         }
     }
-    assert!(scene.gateway.counter("xdp drop policed")? > 1000);
+    assert!(testbed.gateway.counter("xdp drop policed")? > 1000);
     Ok(())
 }
 

@@ -22,7 +22,7 @@ use crate::{
         fixtures::{PROGRAM, Runner, pinned},
         forwarding::carries_traffic,
     },
-    doctor::{firewall::assert_findings, host::sound_lab},
+    doctor::{firewall::assert_findings, host::healthy_lab},
     network::{
         stacked_devices::on_masters,
         topologies::{in_the_kernel, wait_for_xdp},
@@ -188,7 +188,7 @@ fn a_restart_leaves_the_devices_program_in_place() -> Result<()> {
 
 #[test]
 fn frames_that_a_driver_does_not_send_are_counted() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     lab.resolve_neighbours()?;
     let (gateway, sgsn) = (lab.start(APN)?, Sgsn::new(&lab, SGSN)?);
     let context = sgsn.create(1, 1, IPV4)?;
@@ -219,7 +219,7 @@ fn with_two_tags_no_packet_is_billed_and_lost() -> Result<()> {
     let context = sgsn.create(1, 1, IPV4)?;
     wait_for_xdp(&gateway, &sgsn, &context)?;
     let server = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, PORT))?))?;
-    server.set_read_timeout(Some(ggsn_tests::PATIENCE))?;
+    server.set_read_timeout(Some(ggsn_tests::TIMEOUT))?;
     for len in 1495..=1500 {
         sgsn.send_up(&context, &ip(context.v4(), SERVER).udp(len))?;
         assert_eq!(server.recv(&mut [0; 2000])?, len - 28);

@@ -15,7 +15,7 @@ use nix::sys::signal::Signal;
 use crate::{
     doctor::{
         firewall::{assert_findings, follow_cures},
-        host::{assert_troubles, sound_lab},
+        host::{assert_problems, healthy_lab},
     },
     network::{
         devices::{APN, PEERS},
@@ -25,7 +25,7 @@ use crate::{
 
 #[test]
 fn what_a_tun_device_loses_is_put_back() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     let _gateway = lab.start(&format!("{INTERNET}tun-device = 'apn0'"))?;
     let state = || {
         let routes = lab.gateway.run("ip -4 route show dev apn0")?
@@ -95,7 +95,7 @@ fn a_pool_that_overlaps_a_route_is_named() -> Result<()> {
         ("ip route add 10.45.8.0/22 via 198.51.100.2", "10.45.8.0/22"),
         ("ip address add 10.0.0.1/8 dev gi", "10.0.0.0/8"),
     ] {
-        let lab = sound_lab()?;
+        let lab = healthy_lab()?;
         lab.gateway.run(route)?;
         let gateway = lab.start(APN)?;
         assert!(
@@ -114,7 +114,7 @@ fn a_pool_that_overlaps_a_route_is_named() -> Result<()> {
 
 #[test]
 fn the_cures_for_ecmp_can_be_followed() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     cable((&lab.gateway, "second"), (&lab.sgsn, "eth1"))?;
     lab.sgsn.run("ip address add 172.16.0.2/30 dev eth1")?;
     lab.gateway.script(&format!(
@@ -127,14 +127,14 @@ fn the_cures_for_ecmp_can_be_followed() -> Result<()> {
         &lab,
         &assert_findings(&lab, "ecmp", "warning...hash_policy=1\nwarning...linkdown=1")?,
     )?;
-    assert_troubles(&lab, "")
+    assert_problems(&lab, "")
 }
 
 #[test]
 fn kernel_egress_needs_its_routes_without_a_carrier() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     lab.write_config(&format!("{APN}egress = 'kernel'\n{PEERS}"))?;
     lab.gateway.set("ipv4/conf/all/ignore_routes_with_linkdown", "1")?;
     follow_cures(&lab, &assert_findings(&lab, "routes", "warning...while the daemon is stopped")?)?;
-    assert_troubles(&lab, "")
+    assert_problems(&lab, "")
 }

@@ -25,7 +25,7 @@ use nix::sys::signal::Signal;
 use crate::{
     doctor::{
         firewall::{assert_findings, follow_cures},
-        host::assert_troubles,
+        host::assert_problems,
     },
     network::devices::program_on,
     operations::ping::NameServer,
@@ -55,7 +55,7 @@ fn serves(topology: Topology) -> Result<(Site, Gateway)> {
     let _server = NameServer::start(host, address)?;
     let gateway = lab.start(config)?;
     assert_eq!(gateway.status()?["datapath"], "native");
-    assert_troubles(lab, "")?;
+    assert_problems(lab, "")?;
     let before = in_the_kernel(&gateway)?;
     // With the same NSAPI, a later sgsnemu's request would be this one's over again, and get its response.
     let mut sgsnemu = Sgsnemu::start(

@@ -15,7 +15,7 @@ use ggsn_tests::{
 use crate::{
     doctor::{
         firewall::assert_findings,
-        host::{assert_troubles, sound_lab},
+        host::{assert_problems, healthy_lab},
     },
     network::devices::{APN, PEERS},
 };
@@ -23,7 +23,7 @@ use crate::{
 #[test]
 fn no_subscriber_reaches_a_peer_that_another_link_leads_to() -> Result<()> {
     for datapath in ["native", "userspace"] {
-        let lab = sound_lab()?;
+        let lab = healthy_lab()?;
         let gateway =
             lab.start(&format!("datapath = '{datapath}'\n{APN}[gn]\npeers = '192.0.2.0/24'"))?;
         let (sgsn, partner) = (Sgsn::new(&lab, SGSN)?, Namespace::new()?);
@@ -56,7 +56,7 @@ fn no_subscriber_reaches_a_peer_that_another_link_leads_to() -> Result<()> {
 #[test]
 fn an_sgsn_that_is_not_listed_is_named_once() -> Result<()> {
     for datapath in ["native", "userspace"] {
-        let lab = sound_lab()?;
+        let lab = healthy_lab()?;
         let gateway = lab.start(&format!("datapath = '{datapath}'\n{APN}{PEERS}"))?;
         let stranger = Sgsn::new(&lab, OTHER_SGSN)?;
         (0..50)
@@ -83,7 +83,7 @@ fn an_sgsn_that_is_not_listed_is_named_once() -> Result<()> {
 #[test]
 fn a_management_network_is_named_until_gi_is_exclusive() -> Result<()> {
     for datapath in ["native", "userspace"] {
-        let (lab, office) = (sound_lab()?, Namespace::new()?);
+        let (lab, office) = (healthy_lab()?, Namespace::new()?);
         cable((&lab.gateway, "office"), (&office, "eth0"))?;
         lab.gateway.run("ip address add 172.20.0.1/24 dev office")?;
         office.script(
@@ -112,11 +112,11 @@ fn a_management_network_is_named_until_gi_is_exclusive() -> Result<()> {
 
 #[test]
 fn the_name_server_may_be_on_the_gn_address() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     let _server = crate::operations::ping::NameServer::start(&lab.gateway, GN)?;
     let (_gateway, sgsn) =
         (lab.start(&format!("{APN}dns = '{GN}'\n{PEERS}"))?, Sgsn::new(&lab, SGSN)?);
-    assert_troubles(&lab, "")?;
+    assert_problems(&lab, "")?;
     let context = sgsn.create(1, 1, IPV4)?;
     sgsn.send_up(
         &context,
@@ -168,7 +168,7 @@ fn a_name_server_on_the_host_serves_only_its_own_domain() -> Result<()> {
     let (_gateway, sgsn) =
         (lab.start(&format!("{APN}{dns}\n{corp}\n{dns}"))?, Sgsn::new(&lab, SGSN)?);
     let server = lab.gateway.enter(|| Ok(UdpSocket::bind("0.0.0.0:53")?))?;
-    server.set_read_timeout(Some(ggsn_tests::PATIENCE))?;
+    server.set_read_timeout(Some(ggsn_tests::TIMEOUT))?;
     for (n, apn, expected) in
         [(1, "internet", [true, false, false]), (2, "corp", [false, true, true])]
     {
@@ -187,7 +187,7 @@ fn a_name_server_on_the_host_serves_only_its_own_domain() -> Result<()> {
 
 #[test]
 fn gtp_on_a_link_that_is_not_listed_is_named_until_it_is() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     cable((&lab.gateway, "second"), (&lab.sgsn, "eth1"))?;
     lab.gateway.run("ip address add 172.16.0.1/24 dev second")?;
     lab.sgsn
@@ -207,7 +207,7 @@ fn gtp_on_a_link_that_is_not_listed_is_named_until_it_is() -> Result<()> {
 
 #[test]
 fn lo_is_refused_as_gn_and_the_uplink_serves_its_address() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     lab.gateway.script("ip address delete 192.0.2.1/24 dev gn \n ip address add 192.0.2.9/24 dev gn \n ip address add 192.0.2.1/32 dev lo")?;
     let gn = |interface| {
         format!(

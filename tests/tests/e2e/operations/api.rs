@@ -17,7 +17,7 @@ use ggsn_tests::{
 };
 use serde_json::{Value, json};
 
-use crate::radius::authentication::{detailed, pap};
+use crate::radius::authentication::{detailed_request, pap};
 
 /// Holds each answer, and each body that was taken, against the description.
 const VALIDATE: &str = r#"
@@ -63,7 +63,11 @@ fn every_route_answers_as_it_is_described() -> Result<()> {
     let _radius = FreeRadius::start(&lab, ANYONE)?;
     let (_gateway, sgsn) =
         (lab.start(&format!("{INTERNET}{}", freeradius::settings()))?, Sgsn::new(&lab, SGSN)?);
-    sgsn.activate_secondary(&sgsn.activate(&detailed(&sgsn, 1, IPV4V6))?, 6, "21 01 01 02 3011")?;
+    sgsn.activate_secondary(
+        &sgsn.activate(&detailed_request(&sgsn, 1, IPV4V6))?,
+        6,
+        "21 01 01 02 3011",
+    )?;
     sgsn.request(&sgsn.create_request(0, 2, IPV4).with(ie::APN, gtp::apn("none")))?;
 
     let (one, mut calls) = (imsi(1), Vec::new());
@@ -168,7 +172,7 @@ fn a_context_and_a_refusal_in_words_that_cannot_steer_a_terminal() -> Result<()>
         Sgsn::new(&lab, SGSN)?,
     );
     let context =
-        sgsn.activate(&detailed(&sgsn, 1, IPV4).and(ie::PCO, pap("a\x1b[2J\u{9b}", "x")))?;
+        sgsn.activate(&detailed_request(&sgsn, 1, IPV4).and(ie::PCO, pap("a\x1b[2J\u{9b}", "x")))?;
     sgsn.activate_secondary(&context, 6, "21 01 07 05 3011 4013c4")?;
     sgsn.ping(&context, SERVER, 100)?;
     sgsn.request(&sgsn.create_request(1, 2, IPV4))?;

@@ -89,12 +89,12 @@ fn prometheus_has_data_for_every_panel_and_every_rule() -> Result<()> {
 
     // Something for each panel: traffic, drops, the slow path, activations and endings.
     let context = sgsn.create(1, 1, IPV4)?;
-    let stir = || {
+    let make_traffic = || {
         sgsn.ping(&context, SERVER, 1500)?;
         sgsn.send_up(&context, &ip(context.v4(), [127, 0, 0, 1]).udp(60))?;
         sgsn.create(1, 2, IPV4).map(drop)
     };
-    stir().and_then(|()| stir())?;
+    make_traffic().and_then(|()| make_traffic())?;
     let dashboard: Value =
         serde_json::from_slice(&fs::read(workspace().join("monitoring/dashboard.json"))?)?;
     let targets = dashboard["panels"]
@@ -112,7 +112,7 @@ fn prometheus_has_data_for_every_panel_and_every_rule() -> Result<()> {
         let series = wait_for(&expression, || {
             let first = query(&lab, &expression)?.into_iter().next();
             if first.is_none() {
-                stir()?;
+                make_traffic()?;
                 std::thread::sleep(std::time::Duration::from_millis(200));
             }
             Ok(first)

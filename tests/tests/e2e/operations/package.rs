@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     gateway::{Gateway, workspace},
     gtp,
     lab::{GI, INTERNET, Lab, SERVER, SERVER_V6, SGSN},
@@ -73,7 +73,7 @@ fn the_unpacked_binary_does_all_with_the_units_capabilities() -> Result<()> {
     let notices = lab.directory().join("notify");
     let manager = UnixDatagram::bind(&notices)?;
     chown(&notices, Some(NOBODY), None)?;
-    manager.set_read_timeout(Some(PATIENCE))?;
+    manager.set_read_timeout(Some(TIMEOUT))?;
     let expect = |wanted: &str| {
         let mut buffer = [0; 256];
         while !manager

@@ -18,7 +18,7 @@ use ggsn_tests::{
 };
 use serde_json::Value;
 
-use crate::doctor::{firewall::assert_findings, host::sound_lab};
+use crate::doctor::{firewall::assert_findings, host::healthy_lab};
 
 /// Answers every query with no records.
 pub struct NameServer(Arc<AtomicBool>);
@@ -75,7 +75,7 @@ fn it_takes_the_subscribers_path_and_leaves_no_bill() -> Result<()> {
         ("datapath = 'userspace'", "", "slow path forwards the packet...slow path has the answer"),
         ("", "egress = 'kernel'", "XDP forwards the packet...TC has the answer"),
     ] {
-        let lab = sound_lab()?;
+        let lab = healthy_lab()?;
         lab.resolve_neighbours()?;
         let apn = INTERNET.replace("10.45.0.0/16", "10.45.0.0/30");
         let gateway = lab.start(&format!("{top}\ncharging.file-interval = 1{apn}{more}"))?;
@@ -106,7 +106,7 @@ fn it_takes_the_subscribers_path_and_leaves_no_bill() -> Result<()> {
 
 #[test]
 fn it_says_where_the_packet_or_its_answer_was_lost() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     lab.resolve_neighbours()?;
     let more = "egress = 'kernel'\ndeny-destinations = '203.0.113.0/24'\n[gn]\npeers = '192.0.2.2'";
     let gateway = lab.start(&format!("{INTERNET}{more}"))?;
@@ -136,7 +136,7 @@ fn it_says_where_the_packet_or_its_answer_was_lost() -> Result<()> {
 
 #[test]
 fn the_doctor_sends_a_packet_and_so_finds_what_no_table_shows() -> Result<()> {
-    let lab = sound_lab()?;
+    let lab = healthy_lab()?;
     let apn = "[[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/16'\ndns = '198.51.100.2'";
     let _gateway = lab.start(apn)?;
     let _server = NameServer::start(&lab.net, SERVER)?;

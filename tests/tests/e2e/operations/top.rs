@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     gateway::binary,
     lab::{INTERNET, Lab, SERVER, SGSN},
     packet::ip,
@@ -29,7 +29,7 @@ fn tmux(lab: &Lab) -> Command {
     command
 }
 
-fn tell(lab: &Lab, arguments: &[&str]) -> Result<String> {
+fn run_tmux(lab: &Lab, arguments: &[&str]) -> Result<String> {
     let output = tmux(lab).args(arguments).output()?;
     ensure!(output.status.success(), "tmux: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?)
@@ -38,7 +38,7 @@ fn tell(lab: &Lab, arguments: &[&str]) -> Result<String> {
 fn wait_for_screen(lab: &Lab, parts: &[&str]) -> Result<String> {
     let mut screen = String::new();
     let waited = wait_until(&format!("{parts:?}"), || {
-        screen = tell(lab, &["capture-pane", "-p"])?;
+        screen = run_tmux(lab, &["capture-pane", "-p"])?;
         Ok(parts.iter().all(|part| screen.contains(part)))
     });
     waited.context(screen.clone()).map(|()| screen)
@@ -60,12 +60,12 @@ fn it_shows_rates_drops_pools_and_talkers_and_outlasts_a_restart() -> Result<()>
         lab.directory().display()
     );
     wait_until("tmux", || Ok(lab.directory().join("tmux").exists()))?;
-    tell(&lab, &["new-session", "-d", "-x", "80", "-y", "24", &top])?;
+    run_tmux(&lab, &["new-session", "-d", "-x", "80", "-y", "24", &top])?;
 
     let (is_done, start) = (AtomicBool::new(false), Instant::now());
     let (screen, rates) = thread::scope(|scope| {
         scope.spawn(|| {
-            while !is_done.load(Relaxed) && start.elapsed() < 2 * PATIENCE {
+            while !is_done.load(Relaxed) && start.elapsed() < 2 * TIMEOUT {
                 for (context, to, len) in [
                     (&light, SERVER, 100),
                     (&heavy, SERVER, 1000),
@@ -103,11 +103,11 @@ fn it_shows_rates_drops_pools_and_talkers_and_outlasts_a_restart() -> Result<()>
     let gateway = lab.start(INTERNET)?;
     gateway.cli("drain internet")?;
     for (width, height) in [("3", "2"), ("200", "60")] {
-        tell(&lab, &["resize-window", "-x", width, "-y", height])?;
+        run_tmux(&lab, &["resize-window", "-x", width, "-y", height])?;
         thread::sleep(Duration::from_millis(100));
     }
     wait_for_screen(&lab, &["internet is drained"])?;
-    tell(&lab, &["send-keys", "q"])?;
+    run_tmux(&lab, &["send-keys", "q"])?;
     assert!(!wait_for_screen(&lab, &["ended with 0"])?.contains("talkers"));
     Ok(())
 }

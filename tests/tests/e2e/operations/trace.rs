@@ -17,7 +17,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::{
-    dataplane::fixtures::{BoardWord, board},
+    dataplane::fixtures::{Global, globals},
     radius::authentication::pap,
 };
 
@@ -166,7 +166,7 @@ fn tshark_follows_a_pipe_and_the_last_trace_leaves_no_mark() -> Result<()> {
     writer.kill().and_then(|()| writer.wait())?;
     gateway.process.wait_for_output("a trace has ended")?;
     wait_until("XDP to be told", || {
-        lab.gateway.enter(|| Ok(board()?.get(&0, 0)?[BoardWord::Tracing as usize] == 0))
+        lab.gateway.enter(|| Ok(globals()?.get(&0, 0)?[Global::Tracing as usize] == 0))
     })?;
 
     let _traces = (0..8).map(|n| trace(&lab, n, "")).collect::<Result<Vec<_>>>()?;

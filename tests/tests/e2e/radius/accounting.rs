@@ -17,7 +17,7 @@ use ggsn_tests::{
 };
 use nix::sys::signal::Signal;
 
-use crate::radius::authentication::detailed;
+use crate::radius::authentication::detailed_request;
 
 /// Accounting alone, and charging records that are filed at once.
 pub fn settings(top: &str, more: &str) -> String {
@@ -37,7 +37,7 @@ fn a_session_is_accounted_from_on_to_off() -> Result<()> {
     let lab = Lab::new()?;
     let (radius, taps) = (FreeRadius::start(&lab, ANYONE)?, [lab.tap_gn()?, lab.tap_gi()?]);
     let ((gateway, sgsn), other) = (start(&lab, "")?, Sgsn::new(&lab, OTHER_SGSN)?);
-    let mut first = sgsn.activate(&detailed(&sgsn, 1, IPV4V6))?;
+    let mut first = sgsn.activate(&detailed_request(&sgsn, 1, IPV4V6))?;
     let second = sgsn.activate_secondary(
         &first,
         6,

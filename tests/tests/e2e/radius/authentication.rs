@@ -36,7 +36,7 @@ pub fn named(sgsn: &Sgsn, n: u32, pdp_type: u8, name: &str) -> Message {
 }
 
 /// A Create with every element that a server is told of.
-pub fn detailed(sgsn: &Sgsn, n: u32, pdp_type: u8) -> Message {
+pub fn detailed_request(sgsn: &Sgsn, n: u32, pdp_type: u8) -> Message {
     (sgsn.create_request(1, n, pdp_type))
         .and(ie::ROUTEING_AREA, octets("130062 0001 01"))
         .and(ie::CHARGING_CHARACTERISTICS, [0x0a, 0x00])
@@ -113,7 +113,8 @@ fn the_access_request_has_every_attribute() -> Result<()> {
         .start(&format!("plmns = ['26201', '001010']{INTERNET}{}{more}", freeradius::settings()))?;
     let (sgsn, gn) = (Sgsn::new(&lab, SGSN)?, lab.tap_gn()?);
     let address = octets("f18d 0a2d0063 20010db8004500070000000000000009");
-    let context = sgsn.activate(&detailed(&sgsn, 1, IPV4V6).with(ie::END_USER_ADDRESS, address))?;
+    let context =
+        sgsn.activate(&detailed_request(&sgsn, 1, IPV4V6).with(ie::END_USER_ADDRESS, address))?;
     let id = context.charging_id();
     radius.asked()[0].assert_has(&format!("NAS-Port = {id} \n 3GPP-Charging-ID = {id}"));
     radius.asked()[0].assert_has(

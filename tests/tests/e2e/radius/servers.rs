@@ -107,7 +107,7 @@ fn thousands_wait_for_one_server_while_another_apn_works() -> Result<()> {
 fn silence_and_a_forged_accept_are_a_refusal() -> Result<()> {
     let lab = Lab::new()?;
     let forger = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 1812))?))?;
-    forger.set_read_timeout(Some(ggsn_tests::PATIENCE))?;
+    forger.set_read_timeout(Some(ggsn_tests::TIMEOUT))?;
     let (gateway, sgsn) = start(&lab, "timeout = 0.5")?;
     sgsn.send(1, &sgsn.create_request(1, 1, IPV4).encode())?;
     let mut request = [0; 4096];

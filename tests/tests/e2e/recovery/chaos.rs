@@ -26,7 +26,7 @@ use crate::radius::accounting::settings;
 const PING: u64 = 200;
 
 /// Sends a request until it is answered, as an SGSN does.
-pub fn insist(sgsn: &Sgsn, request: &Message) -> Result<Message> {
+pub fn request_with_retries(sgsn: &Sgsn, request: &Message) -> Result<Message> {
     sgsn.control.set_read_timeout(Some(Duration::from_millis(50)))?;
     wait_for("a response", || {
         sgsn.send(1, &request.encode())?;
@@ -44,11 +44,12 @@ fn churn(sgsn: &Sgsn, stop: &AtomicBool) -> Result<(u32, Vec<Context>)> {
     let (mut live, mut made) = (Vec::new(), 0);
     while !stop.load(Relaxed) && made < 30_000 {
         let request = sgsn.create_request(1, 100 + made, IPV4);
-        live.push(Context::new(&request, insist(sgsn, &request)?)?);
+        live.push(Context::new(&request, request_with_retries(sgsn, &request)?)?);
         made += 1;
         sgsn.ping(&live[live.len() - 1], SERVER, PING as usize)?;
         if live.len() > 20 {
-            let response = insist(sgsn, &sgsn.delete_request(&live.remove(made as usize % 20)))?;
+            let response =
+                request_with_retries(sgsn, &sgsn.delete_request(&live.remove(made as usize % 20)))?;
             ensure!(response.cause() == 128, "a context was lost");
         }
         thread::sleep(Duration::from_millis(2));
@@ -118,7 +119,10 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
         held,
         live.iter().chain(&contexts).map(|context| Some(context.imsi.clone())).collect()
     );
-    assert_eq!(insist(&steady, &steady.message(1, gtp::ECHO))?.elements[0].1, [counter]);
+    assert_eq!(
+        request_with_retries(&steady, &steady.message(1, gtp::ECHO))?.elements[0].1,
+        [counter]
+    );
     gateway.wait_for_empty_spools()?;
     gateway.cli("unload")?;
 

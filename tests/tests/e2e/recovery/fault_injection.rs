@@ -1,4 +1,4 @@
-//! A failure at each write and sync of a seeded workload in turn, and then a start on a sound disk.
+//! A failure at each write and sync of a seeded workload in turn, and then a start on a healthy disk.
 //!
 //! Each time, either all that the SGSN was told holds, or the start says that it is cold and the restart
 //! counter is new. No bill is too high, and no address or charging ID is given twice.
@@ -217,7 +217,9 @@ impl Run<'_> {
         let started =
             Gateway::of(disk.spawn(self.command())?, &self.lab.gateway, self.config.clone());
         let mut gateway = match started {
-            Err(why) if disk.victim().is_some() && !format!("{why:#}").contains("panicked") => {
+            Err(why)
+                if disk.failed_call().is_some() && !format!("{why:#}").contains("panicked") =>
+            {
                 return Ok(false);
             }
             other => other?,
@@ -242,7 +244,7 @@ impl Run<'_> {
         Ok(lasts.is_some() && has_stopped)
     }
 
-    /// Starts on a sound disk, uses every context and makes one more, and ends them all.
+    /// Starts on a healthy disk, uses every context and makes one more, and ends them all.
     fn recover(&mut self) -> Result<Gateway> {
         let process = Process::spawn(&mut self.command())?;
         let mut gateway = Gateway::of(process, &self.lab.gateway, self.config.clone())?;
@@ -338,7 +340,7 @@ fn run(
         run.check_bills(&gateway, radius)
     })();
     checked.with_context(|| {
-        format!("{SEED_VARIABLE}={}: {case:?}, at {:?}", case.seed, disk.victim())
+        format!("{SEED_VARIABLE}={}: {case:?}, at {:?}", case.seed, disk.failed_call())
     })?;
     fs::remove_dir_all(state)?;
     Ok((disk.calls(), run.known.cold_starts > 0))

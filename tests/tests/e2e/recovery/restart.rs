@@ -93,8 +93,8 @@ fn every_context_goes_on_through_kills_stops_and_other_sizes_and_datapaths() -> 
     sgsn.ping(&behind, SERVER, 1500)?;
     assert_eq!(sgsn.create(1, 3, IPV4)?.v4().octets(), [10, 45, 0, 4]);
 
-    let order = format!("NAS-Port = {}, 3GPP-Teardown-Indicator = 1", first.charging_id());
-    assert_eq!(radclient(&lab, "disconnect", SECRET, &order)?, "Disconnect-ACK");
+    let attributes = format!("NAS-Port = {}, 3GPP-Teardown-Indicator = 1", first.charging_id());
+    assert_eq!(radclient(&lab, "disconnect", SECRET, &attributes)?, "Disconnect-ACK");
     let stops = radius.wait_for("Stop", 2)?;
     assert_eq!(
         [stops[0].volumes()?, stops[1].volumes()?],

@@ -134,7 +134,7 @@ fn a_stop_leaves_only_after_the_sync() -> Result<()> {
     assert_eq!(sgsn.request(&sgsn.delete_request(&context))?.cause(), 128);
     wait_until("failures", || Ok(gateway.status()?["store_sync_failures"].as_u64() > Some(10)))?;
     assert_eq!(radius.statuses(), ["Accounting-On", "Start"]);
-    disk.mend();
+    disk.repair();
     assert_eq!(radius.wait_for("Stop", 1)?[0].volumes()?, [(1, 100); 2]);
     Ok(())
 }
@@ -151,7 +151,7 @@ fn echo_is_answered_while_the_disk_hangs() -> Result<()> {
         let response = sgsn.request(&sgsn.message(version, gtp::ECHO))?;
         assert_eq!(response.get(ie::RECOVERY), Some(&[counter][..]));
     }
-    disk.mend();
+    disk.repair();
     sgsn.ping(&Context::new(&request, sgsn.response(1)?)?, SERVER, 100)
 }
 
