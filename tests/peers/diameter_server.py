@@ -3,7 +3,8 @@
 Usage: diameter_server.py HOST ADDRESS APPLICATION,... PEER...
 
 Standard input is a socket with a JSON object on each line. The test sends
-{"answer": "AAR", "avps": {...}}, where null is silence, or {"ask": "RAR", "avps": {...}}.
+{"answer": "AAR", "avps": {...}}, where null is silence, or {"ask": "RAR", "avps": {...}},
+or {"strict": false}, after which a CCR need not name the subscriber as real PCRFs want it.
 It gets {"name": ..., "avps": {...}} for each of those, and for each request that has come.
 Octets that are no text are written "0x...", and an AVP that is repeated is a list.
 """
@@ -97,7 +98,7 @@ class Server(Application):
         given = answers.get(name, {})
         # The library holds a CCR against Gy, which has one more.
         missing = [avp.name for avp in validate_message_avps(request) if avp.name != "Service-Context-Id"]
-        if name.startswith("CCR") and not names_the_subscriber(asked):
+        if is_strict and name.startswith("CCR") and not names_the_subscriber(asked):
             given, missing = {"Result-Code": 5005}, missing + ["the IMSI first, and the APN"]
         of_header = {"retransmitted": header.is_retransmit, "end-to-end": header.end_to_end_identifier}
         tell(name, asked | of_header | {"missing": missing})
@@ -112,6 +113,7 @@ class Server(Application):
         self.send_answer(Message(MessageHeader(1, 0, flags, header.command_code, *ids), write(avps)))
 
 
+is_strict = True
 Message.from_bytes = keeping_the_original
 host, address, offered, *peer_names = sys.argv[1:]
 realm = host.split(".", 1)[1]
@@ -127,14 +129,18 @@ node.start()
 tell("ready", {})
 
 for line in channel:
-    order = json.loads(line)
-    if "answer" in order:
-        answers[order["answer"]] = order["avps"]
+    command = json.loads(line)
+    if "strict" in command:
+        is_strict = command["strict"]
         tell("done", {})
         continue
-    id = GX if order["avps"]["Session-Id"].endswith(";gx") else 1
+    if "answer" in command:
+        answers[command["answer"]] = command["avps"]
+        tell("done", {})
+        continue
+    id = GX if command["avps"]["Session-Id"].endswith(";gx") else 1
     avps = origin | {"Destination-Realm": realm, "Destination-Host": "ggsn.example.net", "Auth-Application-Id": id}
-    avps |= ({"Re-Auth-Request-Type": 0} if order["ask"] == "RAR" else {}) | order["avps"]
-    request = Message(MessageHeader(1, 0, 0xC0, COMMANDS[order["ask"]], id), write(avps))
+    avps |= ({"Re-Auth-Request-Type": 0} if command["ask"] == "RAR" else {}) | command["avps"]
+    request = Message(MessageHeader(1, 0, 0xC0, COMMANDS[command["ask"]], id), write(avps))
     tell("done", read(applications[id].send_request(request, timeout=15).original))
 os._exit(0)

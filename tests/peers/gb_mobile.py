@@ -2,7 +2,7 @@
 
 Usage: gb_mobile.py SGSN-ADDRESS PORT IMEI
 
-The mobile's packets pass through the TUN device tun0. Each line of input is an order:
+The mobile's packets pass through the TUN device tun0. Each line of input is a command:
 
     reset           the BSS resets its NS-VC and its BVCs
     attach IMSI
@@ -288,17 +288,17 @@ def main(address, port, imei):
     mobile = Mobile(bss, device, imei)
     procedures = [bss.reset, mobile.attach, mobile.activate, mobile.deactivate, mobile.detach]
     procedures = {procedure.__name__: procedure for procedure in procedures}
-    # A buffer would hide orders from select.
-    orders = open(0, "rb", buffering=0)
+    # A buffer would hide commands from select.
+    commands = open(0, "rb", buffering=0)
     report("ready")
     while True:
-        ready = select.select([bss.socket, device, orders], [], [])[0]
+        ready = select.select([bss.socket, device, commands], [], [])[0]
         if bss.socket in ready:
             mobile.on_downlink()
         if device in ready:
             mobile.on_uplink()
-        if orders in ready:
-            if not (words := orders.readline().decode().split()):
+        if commands in ready:
+            if not (words := commands.readline().decode().split()):
                 return
             procedures[words[0]](*words[1:])
 

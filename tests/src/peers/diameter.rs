@@ -116,6 +116,11 @@ impl Server {
         self.instruct(&json!({ "answer": name, "avps": avps })).map(drop)
     }
 
+    /// Whether it refuses a CCR that lacks the APN, or whose first Subscription-Id is not the IMSI. It does at first.
+    pub fn set_strict(&self, is_strict: bool) -> Result<()> {
+        self.instruct(&json!({ "strict": is_strict })).map(drop)
+    }
+
     /// Sends an "ASR" or an "RAR" in the session of `earlier`, and returns the answer.
     pub fn ask(&self, name: &str, earlier: &Avps, mut avps: Value) -> Result<Avps> {
         avps["Session-Id"] = earlier.session().clone();

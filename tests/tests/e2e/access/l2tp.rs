@@ -18,11 +18,11 @@ use nix::sys::signal::Signal;
 
 use crate::operations::trace::{assert_in_order, stop, trace};
 
-const SECRET: &str = "the tunnel's secret";
-const USERS: &str = "alice Cleartext-Password := sesame\n Framed-IP-Address = 10.99.0.2\nbob Cleartext-Password := sesame\n Framed-IP-Address = 10.99.0.3";
+pub const SECRET: &str = "the tunnel's secret";
+pub const USERS: &str = "alice Cleartext-Password := sesame\n Framed-IP-Address = 10.99.0.2\nbob Cleartext-Password := sesame\n Framed-IP-Address = 10.99.0.3";
 
 /// Its tunnels and its calls.
-fn in_use(gateway: &Gateway, n: usize) -> Result<[Option<u64>; 2]> {
+pub fn in_use(gateway: &Gateway, n: usize) -> Result<[Option<u64>; 2]> {
     let status = gateway.status()?;
     Ok(["tunnels", "calls"].map(|field| status["lns"][n][field].as_u64()))
 }

@@ -3,7 +3,7 @@
 pub mod dhcp_client;
 mod dhcp_relay;
 mod ipv6;
-mod l2tp;
+pub mod l2tp;
 mod mobile_ip;
 mod multicast;
-mod ppp;
+pub mod ppp;

@@ -21,8 +21,8 @@ use crate::{
     operations::trace::{assert_in_order, stop, trace},
 };
 
-const USERS: &str = "alice Cleartext-Password := sesame\ntwice Cleartext-Password := sesame\n Framed-IP-Address = 10.45.7.7";
-const ALICE: (&str, &str) = ("alice", "sesame");
+pub const USERS: &str = "alice Cleartext-Password := sesame\ntwice Cleartext-Password := sesame\n Framed-IP-Address = 10.45.7.7";
+pub const ALICE: (&str, &str) = ("alice", "sesame");
 
 #[test]
 fn a_link_opens_takes_the_fast_path_and_outlasts_a_restart() -> Result<()> {
