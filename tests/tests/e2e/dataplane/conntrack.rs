@@ -3,8 +3,6 @@
 use std::{
     fs,
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
-    thread,
-    time::Duration,
 };
 
 use anyhow::Result;
@@ -29,6 +27,9 @@ gateway-address = '10.45.0.1'
 ";
 const GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 45, 0, 1);
 const KERNEL_EGRESS: &str = "egress = 'kernel'\n";
+/// For [`Nat::wait_for_earlier_flushes`].
+const MARKER_APN: &str =
+    "\n[[apn]]\nname = 'marker'\nipv4-pool = '10.46.0.0/24'\negress = 'kernel'\n";
 
 const MASQUERADE: &str = "
 nft add table inet lab
@@ -85,6 +86,21 @@ impl Nat {
         Ok(())
     }
 
+    /// Ends sessions on [`MARKER_APN`], and waits until their entries are gone. Addresses are flushed in
+    /// batches, in the order of their release, so the second shows that the batch of the first is done.
+    fn wait_for_earlier_flushes(&self) -> Result<()> {
+        for n in [101, 102] {
+            let request =
+                self.sgsn.create_request(1, n, IPV4).with(gtp::ie::APN, gtp::apn("marker"));
+            let marker = self.sgsn.activate(&request)?;
+            self.open(&marker, marker.v4(), 5000)?;
+            assert!(self.tracks(marker.v4())?);
+            self.delete(&marker)?;
+            wait_until("the flush of the marker", || Ok(!self.tracks(marker.v4())?))?;
+        }
+        Ok(())
+    }
+
     /// Whether an entry has `address` as the source of either direction.
     fn tracks(&self, address: Ipv4Addr) -> Result<bool> {
         let read = || Ok(fs::read_to_string("/proc/thread-self/net/nf_conntrack")?);
@@ -100,7 +116,7 @@ fn the_next_subscriber_gets_no_packet_of_the_last_and_keeps_its_own_entries() ->
     ] {
         let nat = Nat::new()?;
         nat.lab.gateway.script(rules)?;
-        let gateway = nat.lab.start(&settings)?;
+        let gateway = nat.lab.start(&(settings + MARKER_APN))?;
         let mut closed = Vec::new();
         for n in 1..=5 {
             let (context, port) = (nat.sgsn.create(1, n, IPV4V6)?, 6000 + n as u16);
@@ -109,8 +125,7 @@ fn the_next_subscriber_gets_no_packet_of_the_last_and_keeps_its_own_entries() ->
             open.iter().try_for_each(|&open| nat.assert_only_open(&context, &closed, open))?;
             closed.extend(open);
             if n == 5 {
-                // Any flush that was still due has been made by now.
-                thread::sleep(Duration::from_millis(500));
+                nat.wait_for_earlier_flushes()?;
                 nat.assert_only_open(&context, &closed[..8], open[0])?;
             }
             nat.delete(&context)?;
@@ -214,14 +229,14 @@ fn a_session_in_a_private_domain_leaves_the_entries_of_its_twin_alone() -> Resul
     let nat = Nat::new()?;
     nat.lab.gateway.run("ip link add corp up type veth")?;
     let corp = "[[apn]]\nname = 'corp'\nipv4-pool = '10.45.0.2/32'\ndomain = { table = 7, interface = 'corp' }";
-    let _gateway = nat.lab.start(&format!("{ONE_ADDRESS}{KERNEL_EGRESS}{corp}"))?;
+    let _gateway = nat.lab.start(&format!("{ONE_ADDRESS}{KERNEL_EGRESS}{corp}{MARKER_APN}"))?;
     let public = nat.sgsn.create(1, 1, IPV4)?;
     let open = nat.open(&public, public.v4(), 7000)?;
     let request = nat.sgsn.create_request(1, 2, IPV4).with(gtp::ie::APN, gtp::apn("corp"));
     let private = nat.sgsn.activate(&request)?;
     assert_eq!(private.v4(), public.v4());
     nat.sgsn.request(&nat.sgsn.delete_request(&private))?;
-    thread::sleep(Duration::from_millis(500));
+    nat.wait_for_earlier_flushes()?;
     nat.server.send_to(b"still open", open)?;
     assert!(nat.sgsn.receive_down(1)?.payload.ends_with(b"still open"));
     Ok(())

@@ -48,6 +48,8 @@ fn observe(datapath: &str, sgsn: IpAddr, input: impl Fn(&Testbed) -> Frames) -> 
             thread::sleep(Duration::from_millis(2));
         }
     }
+    // No later packet can mark the end: the slow path has several queues, and the kernel's own ICMP
+    // errors come back through them. So the counters have to stand still for a while.
     let mut last = None;
     wait_until("the gateway to be idle", || {
         thread::sleep(Duration::from_millis(300));

@@ -4,6 +4,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     path::Path,
     thread,
+    time::Duration,
 };
 
 use anyhow::Result;
@@ -75,6 +76,7 @@ fn hash_map<K: Pod, V: Pod>(name: &str) -> Result<HashMap<MapData, K, V>> {
 
 /// Places in the one row of the map `board`.
 pub enum Global {
+    HasMultipath = 0,
     OverloadedUntil = 2,
     Edition = 3,
     SendsChains = 5,
@@ -89,6 +91,21 @@ pub fn set_global(word: Global, value: u64) -> Result<()> {
     let mut words = globals()?.get(&0, 0)?;
     words[word as usize] = value;
     Ok(globals()?.set(0, words, 0)?)
+}
+
+pub fn global(lab: &Lab, word: Global) -> Result<u64> {
+    lab.gateway.enter(|| Ok(globals()?.get(&0, 0)?[word as usize]))
+}
+
+/// XDP's row for each link that it sends by, by ifindex: the link's ID, its sides, and the two halves of its MTU.
+pub fn egress_links() -> Result<HashMap<MapData, u32, [u16; 4]>> {
+    hash_map("egress")
+}
+
+/// XDP caches a next hop until the kernel's next tick, which is 10 ms away at most. Nothing else
+/// expires it, so this time has to pass.
+pub fn let_next_hops_expire() {
+    thread::sleep(Duration::from_millis(50));
 }
 
 /// Checks all the fixtures of a testbed, and returns them.

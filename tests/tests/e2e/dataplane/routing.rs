@@ -14,7 +14,9 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::dataplane::fixtures::{Global, PROGRAM, Runner, XDP_REDIRECT, globals, pinned};
+use crate::dataplane::fixtures::{
+    Global, PROGRAM, Runner, XDP_REDIRECT, global, let_next_hops_expire, pinned,
+};
 
 const DESTINATIONS: [&str; 12] = [
     "8.8.8.8",
@@ -76,6 +78,14 @@ fn probes(lab: &Lab, contexts: &[Context]) -> Result<Vec<Probe>> {
     Ok(probes)
 }
 
+/// Runs `script`, and waits until XDP has address ranges that were worked out after it.
+fn change_routes(lab: &Lab, script: &str) -> Result<()> {
+    lab.gateway.script(script)?;
+    // The daemon publishes or renews ranges only while no notification of a route or a rule waits.
+    let stale = [0, global(lab, Global::Edition)?];
+    wait_until("new ranges", || Ok(!stale.contains(&global(lab, Global::Edition)?)))
+}
+
 /// Many follow each other within a tick of the kernel.
 fn check(lab: &Lab, probes: &[Probe], change: &str) -> Result<()> {
     lab.gateway.enter(|| {
@@ -101,15 +111,12 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
             mac_text(mac_of(hop.parse()?))
         ))?;
     }
-    let edition = || lab.gateway.enter(|| Ok(globals()?.get(&0, 0)?[Global::Edition as usize]));
     for change in CHANGES {
-        lab.gateway.script(change)?;
-        let probes = probes(&lab, &contexts)?;
-        wait_until("the ranges", || Ok(edition()? != 0))?;
-        check(&lab, &probes, change)?;
+        change_routes(&lab, change)?;
+        check(&lab, &probes(&lab, &contexts)?, change)?;
     }
     // A rule sees the protocol and the ports behind an extension header.
-    lab.gateway.run("ip -6 rule add ipproto udp dport 25 prohibit")?;
+    change_routes(&lab, "ip -6 rule add ipproto udp dport 25 prohibit")?;
     let behind_options = |port: u16| {
         let payload =
             [&[17, 0, 1, 4, 0, 0, 0, 0, 0, 9][..], &port.to_be_bytes(), &[0, 8, 0, 0]].concat();
@@ -119,7 +126,6 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
         )
     };
     let hop = mac_of("2001:db8:100::11".parse()?);
-    thread::sleep(Duration::from_millis(100));
     check(
         &lab,
         &[
@@ -135,6 +141,7 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
     assert!(remembered > 10, "only {remembered} next hops were ever remembered");
 
     gateway.end(Signal::SIGKILL)?;
+    // This timeout has to pass: XDP trusts the ranges of a daemon that is gone for one second.
     thread::sleep(Duration::from_millis(1100));
     let change = "ip route add 203.0.112.255/32 via 198.51.100.11 \n ip rule add from 10.45.0.2 to 203.0.113.0/25 table 7";
     lab.gateway.script(change)?;
@@ -153,7 +160,7 @@ fn the_downlink_follows_each_peers_route_and_its_mtu() -> Result<()> {
             "ip neighbour replace 192.0.2.{hop} lladdr {} dev gn \n ip route replace 192.0.2.3 via 192.0.2.{hop} mtu lock {mtu}",
             mac_text(mac)
         ))?;
-        thread::sleep(Duration::from_millis(20));
+        let_next_hops_expire();
         lab.gateway.enter(|| {
             let runner = Runner::new(PROGRAM)?;
             for (n, len) in [(0, 100), (1, 100), (1, 1200), (0, 1200)].into_iter().cycle().take(200)

@@ -21,7 +21,7 @@ use nix::sys::{
     socket::{setsockopt, sockopt},
 };
 
-use crate::dataplane::fixtures::{Global, PROGRAM, Runner, XDP_PASS, set_global};
+use crate::dataplane::fixtures::{Global, PROGRAM, Runner, XDP_PASS, egress_links, set_global};
 
 const PEERS: [IpAddr; 2] = [IpAddr::V4(SGSN), IpAddr::V6(SGSN_V6)];
 
@@ -102,8 +102,11 @@ fn jumbo_frames_stay_in_xdp() -> Result<()> {
         [&lab.sgsn, &lab.net]
             .iter()
             .try_for_each(|host| host.run("ip link set eth0 mtu 9000").map(drop))?;
-        // The daemon takes a moment to hear of it.
-        std::thread::sleep(std::time::Duration::from_millis(500));
+        for device in ["gn", "gi"] {
+            let index = lab.gateway.ifindex(device)?;
+            let mtu = || lab.gateway.enter(|| Ok(egress_links()?.get(&index, 0)?[2]));
+            wait_until("XDP to have the new MTU", || Ok(mtu()? == 9000))?;
+        }
         let (context, lengths) =
             (sgsn.create(1, 1, IPV4V6)?, [3000, 3400, 3500, 4097, 6001, 8190, 8900]);
         for len in lengths {

@@ -104,7 +104,9 @@ fn a_request_whose_meaning_is_clear_is_served_and_counted() -> Result<()> {
     // The first may have overtaken the Create of a secondary context. One that is sent again has not.
     let delete = sgsn.delete_request(&sgsn.create(1, 7, IPV4)?).without(ie::TEARDOWN);
     sgsn.send(1, &delete.encode())?;
-    assert!(is_silent(&sgsn.control)?);
+    // A later request is answered first.
+    assert_eq!(sgsn.request(&sgsn.delete_request(&context))?.cause(), 192);
+    assert!(is_silent(&sgsn.control)? && gateway.sessions()?.len() == 6);
     is_counted("no-teardown", &delete)?;
     assert_eq!(gateway.sessions()?.len(), 5);
     Ok(())

@@ -3,7 +3,6 @@
 use std::{fs, net::UdpSocket};
 
 use anyhow::{Context as _, Result};
-use aya::maps::{HashMap, Map};
 use ggsn_tests::{
     fixtures::{Side, from_gi, tunnelled},
     lab::{GN, GN_MAC, INTERNET, Lab, OTHER_SGSN, SERVER, SGSN, SGSN_MAC, cable},
@@ -19,7 +18,7 @@ use serde_json::Value;
 
 use crate::{
     dataplane::{
-        fixtures::{PROGRAM, Runner, pinned},
+        fixtures::{PROGRAM, Runner, egress_links, let_next_hops_expire},
         forwarding::carries_traffic,
     },
     doctor::{firewall::assert_findings, host::healthy_lab},
@@ -265,10 +264,10 @@ fn a_short_frame_is_padded_for_a_driver_that_would_not() -> Result<()> {
             || anyhow::Ok(Runner::new(PROGRAM)?.run(Side::Gn, &tunnelled(&context, &packet))?.1);
         let bare = sent()?;
         // As the daemon marks the link of such a driver.
-        let mut links = HashMap::<_, u32, [u16; 4]>::try_from(Map::HashMap(pinned("egress")?))?;
+        let mut links = egress_links()?;
         let [link, sides, low, high] = links.get(&gi, 0)?;
         links.insert(gi, [link | PADS, sides, low, high], 0)?;
-        std::thread::sleep(std::time::Duration::from_millis(50));
+        let_next_hops_expire();
         assert_eq!((bare.len(), sent()?), (44, [&bare[..], &[0; 16]].concat()));
         Ok(())
     })

@@ -54,8 +54,8 @@ fn bird_goes_on_announcing_the_pool_while_xdp_forwards() -> Result<()> {
         let file = lab.directory().join(format!("bird-{own}"));
         let [as_own, as_other] = [own, other].map(|address| 64512 + u32::from(address.octets()[3]));
         let text = format!(
-            "router id {own}; protocol device {{ scan time 1; }}
-             protocol kernel {{ learn; scan time 1; ipv4 {{ {kernel} }}; }}
+            "router id {own}; log stderr all; protocol device {{ scan time 1; }}
+             protocol kernel {{ learn; scan time 1; debug {{ events }}; ipv4 {{ {kernel} }}; }}
              protocol bgp {{ local {own} as {as_own}; neighbor {other} as {as_other}; connect delay time 1;
                ipv4 {{ import all; export where net = 10.45.0.0/16; }}; }}"
         );
@@ -68,7 +68,7 @@ fn bird_goes_on_announcing_the_pool_while_xdp_forwards() -> Result<()> {
                 .arg(file.with_extension(own.octets()[3].to_string() + "ctl")),
         )
     };
-    let _birds = [
+    let [own_bird, _far_bird] = [
         bird(&lab.gateway, [GI, SERVER], "import all;")?,
         bird(&lab.net, [SERVER, GI], "export all;")?,
     ];
@@ -79,8 +79,11 @@ fn bird_goes_on_announcing_the_pool_while_xdp_forwards() -> Result<()> {
     wait_for_xdp(&gateway, &sgsn, &context)?;
 
     gateway.end(Signal::SIGTERM)?;
-    // Three scans of the kernel's table.
-    std::thread::sleep(std::time::Duration::from_secs(3));
+    // BIRD would withdraw the route at its next scan of the kernel's table.
+    let scans = || own_bird.output().matches("Scanning routing table").count();
+    let before = scans();
+    wait_until("three more scans", || Ok(scans() >= before + 3))?;
+    assert!(is_announced()?);
     let route = lab.gateway.run("ip route show 10.45.0.0/16")?;
     assert!(route.lines().any(|line| !line.contains("linkdown")), "{route}");
     sgsn.ping(&context, SERVER, 100)?;

@@ -3,8 +3,6 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::{IpAddr, Ipv4Addr, UdpSocket},
-    thread,
-    time::Duration,
 };
 
 use anyhow::{Context as _, Result};
@@ -23,6 +21,7 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 
 use crate::{
+    dataplane::fixtures::{Global, global, let_next_hops_expire},
     doctor::{
         firewall::{assert_findings, follow_cures},
         host::assert_problems,
@@ -145,8 +144,6 @@ fn spread<const N: usize>(
     Ok(std::array::from_fn(|link| ways.values().filter(|links| links.contains(&link)).count()))
 }
 
-/// XDP remembers a next hop for less than this.
-const TICK: Duration = Duration::from_millis(50);
 /// A host beyond the routers on Gi.
 const FAR: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 
@@ -163,7 +160,8 @@ fn a_roaming_link_and_ecmp_on_both_sides() -> Result<()> {
     let server = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
     let up = |port| home.send_up(&context, &ip(context.v4(), FAR).udp_between(9, port, b"flow"));
     let down = |port| Ok(server.send_to(b"flow", (context.v4(), port)).map(drop)?);
-    thread::sleep(TICK);
+    wait_until("XDP to spread flows", || Ok(global(&lab, Global::HasMultipath)? != 0))?;
+    let_next_hops_expire();
     let before = in_the_kernel(&gateway)?;
     let flows = [
         spread(&lab.net, ["eth2", "eth3"], 36, up)?,
@@ -176,7 +174,7 @@ fn a_roaming_link_and_ecmp_on_both_sides() -> Result<()> {
     lab.sgsn.run("ip link set eth1 down")?;
     lab.net.run("ip link set eth3 down")?;
     wait_until("the routes", || Ok(lab.gateway.run("ip route")?.matches("dead").count() >= 3))?;
-    thread::sleep(TICK);
+    let_next_hops_expire();
     assert_eq!(
         [spread(&lab.net, ["eth2"], 36, up)?, spread(&lab.sgsn, ["eth0"], 72, down)?],
         [[64]; 2]

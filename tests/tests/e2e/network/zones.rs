@@ -10,6 +10,7 @@ use ggsn_tests::{
     namespace::Namespace,
     packet::{Ip, PORT, frame, ip},
     sgsn::{IPV4, Sgsn, is_silent},
+    wait_until,
 };
 
 use crate::{
@@ -36,13 +37,14 @@ fn no_subscriber_reaches_a_peer_that_another_link_leads_to() -> Result<()> {
         // This one is routed by Gi.
         lab.net.run("ip address add 192.0.2.77/32 dev lo")?;
         lab.gateway.script(&format!("ip route add 192.0.2.77 via {SERVER} \n ping -c1 -W5 192.0.2.130 \n ping -c1 -W5 192.0.2.77"))?;
-        for (host, peer) in [(&partner, [192, 0, 2, 130]), (&lab.net, [192, 0, 2, 77])] {
+        let path = if datapath == "native" { "xdp" } else { "slow" };
+        for (drops, host, peer) in [(1, &partner, [192, 0, 2, 130]), (2, &lab.net, [192, 0, 2, 77])]
+        {
             let socket = host.enter(|| Ok(UdpSocket::bind((Ipv4Addr::from(peer), 2123))?))?;
             sgsn.send_up(&context, &ip(context.v4(), peer).udp_between(2123, 2123, b"no"))?;
+            gateway.wait_for_counter(&format!("{path} drop to-backbone"), drops)?;
             assert!(is_silent(&socket)?, "{datapath}: {peer:?}");
         }
-        let path = if datapath == "native" { "xdp" } else { "slow" };
-        gateway.wait_for_counter(&format!("{path} drop to-backbone"), 2)?;
 
         // Its GTP is not taken there, and that is said.
         let socket = partner.enter(|| Ok(UdpSocket::bind("192.0.2.130:2123")?))?;
@@ -114,7 +116,7 @@ fn a_management_network_is_named_until_gi_is_exclusive() -> Result<()> {
 fn the_name_server_may_be_on_the_gn_address() -> Result<()> {
     let lab = healthy_lab()?;
     let _server = crate::operations::ping::NameServer::start(&lab.gateway, GN)?;
-    let (_gateway, sgsn) =
+    let (gateway, sgsn) =
         (lab.start(&format!("{APN}dns = '{GN}'\n{PEERS}"))?, Sgsn::new(&lab, SGSN)?);
     assert_problems(&lab, "")?;
     let context = sgsn.create(1, 1, IPV4)?;
@@ -124,6 +126,7 @@ fn the_name_server_may_be_on_the_gn_address() -> Result<()> {
     )?;
     sgsn.send_up(&context, &ip(context.v4(), GN).udp_between(PORT, 53, b"a query"))?;
     assert_eq!(sgsn.receive_down(1)?.payload[20..22], [0, 53]);
+    gateway.wait_for_counter("slow drop to-host", 1)?;
     assert!(is_silent(&sgsn.user)?);
     Ok(())
 }
@@ -152,6 +155,8 @@ fn a_g_pdu_without_a_udp_checksum_over_ipv6_is_taken_on_both_paths() -> Result<(
         let mut echo = ip(SGSN_V6, GN_V6).udp_between(2123, 2123, &sgsn.message(1, 1).encode());
         echo[46..48].fill(0);
         gn.send(&frame(SGSN_MAC, GN_MAC, &echo))?;
+        // A later Echo is answered first.
+        sgsn.restart_counter()?;
         assert!(is_silent(&sgsn.control)?);
     }
     Ok(())
@@ -165,19 +170,31 @@ fn a_name_server_on_the_host_serves_only_its_own_domain() -> Result<()> {
     let servers = [GI, [172, 30, 0, 1].into(), [10, 46, 0, 1].into()];
     let dns = format!("dns = {:?}", servers.map(|server| server.to_string()));
     let corp = "[[apn]]\nname = 'corp'\nipv4-pool = '10.46.0.0/24'\ngateway-address = '10.46.0.1'\ndomain = { table = 7, interface = 'corp' }";
-    let (_gateway, sgsn) =
+    let (gateway, sgsn) =
         (lab.start(&format!("{APN}{dns}\n{corp}\n{dns}"))?, Sgsn::new(&lab, SGSN)?);
     let server = lab.gateway.enter(|| Ok(UdpSocket::bind("0.0.0.0:53")?))?;
     server.set_read_timeout(Some(ggsn_tests::TIMEOUT))?;
+    let drops = || {
+        let counters = gateway.counters()?.into_iter();
+        anyhow::Ok(
+            counters
+                .filter(|(name, _)| name.contains(" drop "))
+                .map(|(_, count)| count)
+                .sum::<u64>(),
+        )
+    };
     for (n, apn, expected) in
         [(1, "internet", [true, false, false]), (2, "corp", [false, true, true])]
     {
         let context =
             sgsn.activate(&sgsn.create_request(1, n, IPV4).with(gtp::ie::APN, gtp::apn(apn)))?;
         for (address, is_reached) in servers.into_iter().zip(expected) {
+            let before = drops()?;
             sgsn.send_up(&context, &ip(context.v4(), address).udp_between(PORT, 53, b"a query"))?;
             if is_reached {
                 server.recv(&mut [0; 100])?;
+            } else {
+                wait_until("the query to be dropped", || Ok(drops()? > before))?;
             }
             assert!(is_silent(&server)?, "{apn} reaches {address}");
         }

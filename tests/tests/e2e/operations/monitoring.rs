@@ -113,6 +113,7 @@ fn prometheus_has_data_for_every_panel_and_every_rule() -> Result<()> {
             let first = query(&lab, &expression)?.into_iter().next();
             if first.is_none() {
                 make_traffic()?;
+                // This paces the traffic and the queries between two scrapes.
                 std::thread::sleep(std::time::Duration::from_millis(200));
             }
             Ok(first)

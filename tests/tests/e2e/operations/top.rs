@@ -1,6 +1,7 @@
 //! `ggsn top`, in a real terminal.
 
 use std::{
+    fs,
     process::Command,
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     thread,
@@ -73,6 +74,7 @@ fn it_shows_rates_drops_pools_and_talkers_and_outlasts_a_restart() -> Result<()>
                 ] {
                     let _ = sgsn.send_up(context, &ip(context.v4(), to).udp(len));
                 }
+                // This paces the traffic.
                 thread::sleep(Duration::from_millis(10));
             }
         });
@@ -102,9 +104,16 @@ fn it_shows_rates_drops_pools_and_talkers_and_outlasts_a_restart() -> Result<()>
     wait_for_screen(&lab, &["no gateway is listening"])?;
     let gateway = lab.start(INTERNET)?;
     gateway.cli("drain internet")?;
+    // `top` clears the screen each time that it draws in a new size.
+    let output = lab.directory().join("output");
+    fs::write(&output, "")?;
+    run_tmux(&lab, &["pipe-pane", &format!("cat >> {}", output.display())])?;
+    let clears =
+        || anyhow::Ok(String::from_utf8_lossy(&fs::read(&output)?).matches("\x1b[2J").count());
     for (width, height) in [("3", "2"), ("200", "60")] {
+        let before = clears()?;
         run_tmux(&lab, &["resize-window", "-x", width, "-y", height])?;
-        thread::sleep(Duration::from_millis(100));
+        wait_until("a screen of the new size", || Ok(clears()? > before))?;
     }
     wait_for_screen(&lab, &["internet is drained"])?;
     run_tmux(&lab, &["send-keys", "q"])?;

@@ -163,6 +163,7 @@ fn records_outlast_an_outage_and_kill_9_in_order() -> Result<()> {
     gateway.end(Signal::SIGKILL)?;
     // XDP goes on forwarding, and that is billed too.
     sgsn.ping(&contexts[0], SERVER, 500)?;
+    // A second has to pass, for Acct-Delay-Time to show it.
     std::thread::sleep(std::time::Duration::from_secs(1));
 
     let radius = FreeRadius::start(&lab, ANYONE)?;
@@ -236,6 +237,8 @@ fn data_or_the_response_waits_for_the_start() -> Result<()> {
     let request = sgsn.create_request(1, 2, IPV4).with(ie::APN, gtp::apn("other"));
     sgsn.send(1, &request.encode())?;
     sgsn.send(1, &request.encode())?;
+    // A later request is answered first.
+    sgsn.create(1, 3, IPV4)?;
     assert!(sgsn::is_silent(&sgsn.control)?);
 
     radius.process.signal(Signal::SIGCONT)?;

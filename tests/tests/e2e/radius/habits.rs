@@ -84,6 +84,7 @@ impl Proxy {
                     let Some(delay) = rule.lock().unwrap()(&buffer[..len]) else { continue };
                     let front = front.clone();
                     thread::spawn(move || {
+                        // This is the slow server's delay.
                         thread::sleep(delay);
                         let back = UdpSocket::bind((SERVER, 0))?;
                         back.set_read_timeout(Some(Duration::from_secs(5)))?;
@@ -135,7 +136,11 @@ fn a_slow_accounting_server_is_given_longer_and_gets_later_bills_once() -> Resul
     sgsn.request(&sgsn.delete_request(&context))?;
     radius.wait_for("Stop", 1)?;
     gateway.wait_for_empty_spools()?;
-    thread::sleep(Duration::from_secs(1));
+    // The proxy delays all requests alike, so a second copy of the Stop would come before this Start.
+    let later = sgsn.create(1, 2, IPV4)?;
+    wait_until("a later Start", || {
+        Ok(radius.accounted().iter().any(|request| request.get("3GPP-IMSI") == later.imsi))
+    })?;
     assert_eq!(radius.wait_for("Stop", 1)?.len(), 1);
     Ok(())
 }

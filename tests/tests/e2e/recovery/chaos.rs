@@ -52,6 +52,7 @@ fn churn(sgsn: &Sgsn, stop: &AtomicBool) -> Result<(u32, Vec<Context>)> {
                 request_with_retries(sgsn, &sgsn.delete_request(&live.remove(made as usize % 20)))?;
             ensure!(response.cause() == 128, "a context was lost");
         }
+        // This paces the churn.
         thread::sleep(Duration::from_millis(2));
     }
     Ok((made, live))
@@ -93,6 +94,7 @@ fn no_context_no_packet_and_no_octet_is_lost() -> Result<()> {
         });
         let churning = scope.spawn(|| churn(&busy, &stop));
         let killed = (0..kills).try_for_each(|_| {
+            // The two pauses choose the moments of the kills.
             thread::sleep(Duration::from_millis(rng.random_range(0..300)));
             gateway.end(Signal::SIGKILL)?;
             gateway.quiet = true;

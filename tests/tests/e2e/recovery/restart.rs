@@ -351,6 +351,7 @@ fn a_busy_ordered_tunnel_repeats_no_sequence_number_at_a_takeover() -> Result<()
             server.send_to(b"numbered", (context.v4(), 9))?;
             let message = sgsn.receive_down(0)?;
             numbers.extend((message.kind == ggsn_tests::gtp::G_PDU).then_some(message.sequence));
+            // This paces the traffic, so that its 16-bit numbers last through the restarts.
             std::thread::sleep(std::time::Duration::from_micros(100));
         }
         restarts.join().expect("a restart has panicked")

@@ -146,6 +146,7 @@ fn echo_is_answered_while_the_disk_hangs() -> Result<()> {
     let (counter, request) = (sgsn.restart_counter()?, sgsn.create_request(1, 1, IPV4));
     disk.fail_after(0, Fault::Stall);
     sgsn.send(1, &request.encode())?;
+    wait_until("a write that hangs", || Ok(disk.failed_call().is_some()))?;
     assert!(is_silent(&sgsn.control)?);
     for version in [0, 1] {
         let response = sgsn.request(&sgsn.message(version, gtp::ECHO))?;
@@ -214,6 +215,7 @@ fn a_kill_leaves_at_most_a_batch_of_the_slow_path_unbilled() -> Result<()> {
         scope.spawn(|| {
             for n in (0..200_000).take_while(|_| !stop.load(Relaxed)) {
                 let _ = sgsn.send_up(&context, &packet);
+                // This paces the traffic.
                 thread::sleep(Duration::from_millis((n % 20 == 0).into()));
             }
         });
