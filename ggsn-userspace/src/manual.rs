@@ -2,6 +2,16 @@
 
 use ggsn_common::outcome::{Action, Outcome};
 use ggsn_config::known_keys;
+use strum::VariantNames;
+
+use crate::{
+    aaa::{diameter, radius},
+    access::LinkEvent,
+    gtpv1::Discard,
+    output::EventCounter,
+    refusal::RefusalKind,
+    session::ReleaseReason,
+};
 
 #[test]
 fn every_packet_counter_is_listed_with_its_actions() {
@@ -56,24 +66,17 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("../../docs/mobile-ip.md"),
     ]
     .concat();
-    let sources = [
-        include_str!("gateway/refusal.rs"),
-        include_str!("gateway/release_reason.rs"),
-        include_str!("aaa/radius/servers.rs"),
-        include_str!("aaa/radius/coa.rs"),
-        include_str!("aaa/diameter/server_requests.rs"),
-        include_str!("gateway/counters.rs"),
-        include_str!("access/event.rs"),
-    ];
-    let is_name = |text: &&str| {
-        !text.is_empty() && text.chars().all(|c| c.is_ascii_lowercase() || "-0".contains(c))
-    };
-    let names: Vec<_> = sources
-        .iter()
-        .flat_map(|source| source.split('"').skip(1).step_by(2))
-        .filter(is_name)
-        .collect();
-    assert!(names.len() > 50);
+    let names = [
+        RefusalKind::VARIANTS,
+        Discard::VARIANTS,
+        ReleaseReason::VARIANTS,
+        EventCounter::VARIANTS,
+        LinkEvent::VARIANTS,
+        radius::ServerEvent::VARIANTS,
+        &radius::coa_result_names(),
+        diameter::ServerRequestName::VARIANTS,
+    ]
+    .concat();
     for name in names {
         assert!(manual.contains(&format!("`{name}`")), "{name}");
     }

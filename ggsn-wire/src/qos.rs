@@ -6,7 +6,7 @@ use serde::Deserialize;
 /// A profile in the GTPv1 form: the allocation and retention priority, then the octets of
 /// TS 24.008 from its third on. Each release has added some; GTPv0 has the first three only.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Qos(Box<[u8]>);
+pub struct QosProfile(Box<[u8]>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -22,6 +22,22 @@ pub enum TrafficClass {
     Streaming = 2,
     Interactive = 3,
     Background = 4,
+}
+
+/// What a profile says, of all that the gateway judges.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QosValues {
+    pub class: TrafficClass,
+    /// From 1 to 3. It counts only in the interactive class.
+    pub handling_priority: u8,
+    /// Uplink and downlink. `None` before Release 99, and for "subscribed", which names no rate.
+    pub maximum: [Option<BitRate>; 2],
+    pub guaranteed: [Option<BitRate>; 2],
+    /// Packets are to be delivered in order.
+    pub delivery_order: bool,
+    pub signalling_indication: bool,
+    /// The source statistics descriptor.
+    pub is_speech: bool,
 }
 
 const V0_LEN: usize = 3;
@@ -55,7 +71,7 @@ impl Qci {
         self.0.into()
     }
 
-    /// As [`Qos::traffic_class`] has it.
+    /// Its traffic class, and for the interactive one the traffic handling priority.
     pub fn class(self) -> (TrafficClass, u8) {
         match self.0 {
             ..=2 => (TrafficClass::Conversational, 0),
@@ -65,6 +81,8 @@ impl Qci {
         }
     }
 }
+
+pub const DIRECTIONS: [Direction; 2] = [Direction::Uplink, Direction::Downlink];
 
 /// Where the octets of a bit rate lie: the first, the extended and the second extended.
 type Field = [usize; 3];
@@ -105,7 +123,7 @@ fn kbit(octet: usize, code: u8) -> u32 {
     }
 }
 
-impl Qos {
+impl QosProfile {
     pub fn decode(value: &[u8], version: Version) -> Option<Self> {
         match (version, value.len()) {
             (Version::V0, V0_LEN) => Some(Self([&[0], value].concat().into())),
@@ -125,9 +143,14 @@ impl Qos {
         self.0.len() >= RELEASE_99_LEN
     }
 
-    /// `None` before Release 99, and for "subscribed", which names no rate.
-    pub fn maximum(&self, direction: Direction) -> Option<BitRate> {
-        self.rate(direction.maximum())
+    /// The octets of TS 24.008 10.5.6.5, from the third on.
+    pub fn octets(&self) -> &[u8] {
+        &self.0[1..]
+    }
+
+    /// Those of them that Release 97 has.
+    pub fn release_97_octets(&self) -> &[u8] {
+        self.encode(Version::V0)
     }
 
     fn rate(&self, field: Field) -> Option<BitRate> {
@@ -151,98 +174,57 @@ impl Qos {
         }
     }
 
-    /// Sets a maximum bit rate, up or down, and keeps the guaranteed one within it.
-    pub fn set_maximum(&mut self, direction: Direction, rate: BitRate) {
-        if self.is_release_99() {
-            self.set_rate(direction.maximum(), rate);
-            if self.rate(direction.guaranteed()) > Some(rate) {
-                self.set_rate(direction.guaranteed(), rate);
+    pub fn values(&self) -> QosValues {
+        let (class, handling_priority) = self.traffic_class();
+        let source = self.0.get(SOURCE).copied().unwrap_or(0);
+        QosValues {
+            class,
+            handling_priority,
+            maximum: DIRECTIONS.map(|direction| self.rate(direction.maximum())),
+            guaranteed: DIRECTIONS.map(|direction| self.rate(direction.guaranteed())),
+            delivery_order: self.is_release_99() && self.0[TRAFFIC_CLASS] & ORDER == WITH_ORDER,
+            signalling_indication: source & SIGNALLING != 0,
+            is_speech: source & 0x0f == SPEECH,
+        }
+    }
+
+    /// Writes those of `new` that differ from its own, as far as its octets can say them. A rate is
+    /// rounded down. Its length and all other fields stay as they are.
+    pub fn set_values(&mut self, new: &QosValues) {
+        const BEST_EFFORT: u8 = 4;
+        let old = self.values();
+        if new.class == TrafficClass::Background && old.class != new.class {
+            self.0[DELAY_CLASS] = self.0[DELAY_CLASS] & !0x38 | BEST_EFFORT << 3;
+        }
+        if !self.is_release_99() {
+            return;
+        }
+        if (new.class, new.handling_priority) != (old.class, old.handling_priority) {
+            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & 0x1f | (new.class as u8) << 5;
+            if new.class == TrafficClass::Interactive {
+                self.0[HANDLING_PRIORITY] =
+                    self.0[HANDLING_PRIORITY] & !3 | new.handling_priority & 3;
             }
         }
-    }
-
-    pub fn guaranteed(&self, direction: Direction) -> Option<BitRate> {
-        self.rate(direction.guaranteed())
-            .filter(|_| self.traffic_class().0 < TrafficClass::Interactive)
-    }
-
-    /// No higher than the maximum.
-    pub fn set_guaranteed(&mut self, direction: Direction, rate: BitRate) {
-        if self.is_release_99() {
-            self.set_rate(
-                direction.guaranteed(),
-                rate.min(self.maximum(direction).unwrap_or(rate)),
-            );
-        }
-    }
-
-    /// Whether it asks that packets be delivered in order. A profile from before Release 99 cannot.
-    pub fn has_delivery_order(&self) -> bool {
-        self.is_release_99() && self.0[TRAFFIC_CLASS] & ORDER == WITH_ORDER
-    }
-
-    pub fn clear_delivery_order(&mut self) {
-        if self.has_delivery_order() {
-            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & !ORDER | WITHOUT_ORDER;
-        }
-    }
-
-    /// The Signalling Indication, which counts only in the interactive class.
-    pub fn is_for_signalling(&self) -> bool {
-        self.traffic_class().0 == TrafficClass::Interactive
-            && self.0.get(SOURCE).is_some_and(|octet| octet & SIGNALLING != 0)
-    }
-
-    pub fn clear_signalling_indication(&mut self) {
-        self.0.get_mut(SOURCE).into_iter().for_each(|octet| *octet &= !SIGNALLING);
-    }
-
-    pub fn qci(&self) -> Qci {
-        let is_other = u8::from(self.0.get(SOURCE).is_none_or(|octet| octet & 0x0f != SPEECH));
-        Qci(match self.traffic_class() {
-            (TrafficClass::Conversational, _) => 1 + is_other,
-            (TrafficClass::Streaming, _) => 3 + is_other,
-            (TrafficClass::Interactive, 1) if self.is_for_signalling() => 5,
-            (TrafficClass::Interactive, priority) => 5 + priority,
-            (TrafficClass::Background, _) => 9,
-        })
-    }
-
-    /// Gives it the class of `qci`, up or down.
-    pub fn set_qci(&mut self, qci: Qci) {
-        let (class, priority) = qci.class();
-        self.limit_traffic_class(class);
-        if self.is_release_99() {
-            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & 0x1f | (class as u8) << 5;
-            if class == TrafficClass::Interactive {
-                self.0[HANDLING_PRIORITY] = self.0[HANDLING_PRIORITY] & !3 | priority;
+        for (way, direction) in DIRECTIONS.into_iter().enumerate() {
+            let rates = [
+                (direction.maximum(), new.maximum[way], old.maximum[way]),
+                (direction.guaranteed(), new.guaranteed[way], old.guaranteed[way]),
+            ];
+            for (field, new, old) in rates {
+                new.filter(|_| new != old).into_iter().for_each(|rate| self.set_rate(field, rate));
             }
         }
-        if qci != Qci(5) {
-            self.clear_signalling_indication();
+        if new.delivery_order != old.delivery_order {
+            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & !ORDER
+                | if new.delivery_order { WITH_ORDER } else { WITHOUT_ORDER };
         }
-    }
-
-    /// Likewise, but only down.
-    pub fn limit_qci(&mut self, most: Qci) {
-        if self.traffic_class() <= most.class() {
-            self.set_qci(most);
-        }
-    }
-
-    /// Takes away what it has more of than `most`: bit rates, class and delivery order.
-    pub fn limit_to(&mut self, most: &Self) {
-        for way in [Direction::Uplink, Direction::Downlink] {
-            let is_exceeded = |&rate: &BitRate| self.maximum(way).is_none_or(|own| own > rate);
-            if let Some(rate) = most.maximum(way).filter(is_exceeded) {
-                self.set_maximum(way, rate);
+        if let Some(source) = self.0.get_mut(SOURCE) {
+            *source =
+                *source & !SIGNALLING | if new.signalling_indication { SIGNALLING } else { 0 };
+            if new.is_speech != old.is_speech {
+                *source = *source & !0x0f | if new.is_speech { SPEECH } else { 0 };
             }
-        }
-        if self.traffic_class() < most.traffic_class() {
-            self.set_qci(most.qci());
-        }
-        if !most.has_delivery_order() {
-            self.clear_delivery_order();
         }
     }
 
@@ -256,39 +238,34 @@ impl Qos {
         }
     }
 
-    /// The class, and for the interactive one its traffic handling priority from 1 to 3. Where the
-    /// profile names none, it follows from the delay class as in TS 23.107 9.1.2.2.
-    pub fn traffic_class(&self) -> (TrafficClass, u8) {
-        let named = self
-            .is_release_99()
-            .then(|| (self.0[TRAFFIC_CLASS] >> 5, self.0[HANDLING_PRIORITY] & 3));
-        match (named, self.0[DELAY_CLASS] >> 3 & 7) {
-            (Some((1, _)), _) => (TrafficClass::Conversational, 0),
-            (Some((2, _)), _) => (TrafficClass::Streaming, 0),
-            (Some((3, 0)), _) => (TrafficClass::Interactive, 3),
-            (Some((3, priority)), _) => (TrafficClass::Interactive, priority),
-            (Some((4, _)), _) => (TrafficClass::Background, 0),
-            (_, delay @ 1..=3) => (TrafficClass::Interactive, delay),
-            _ => (TrafficClass::Background, 0),
+    /// The class and the traffic handling priority. Where the profile names no class, both follow from
+    /// the delay class as in TS 23.107 9.1.2.2.
+    fn traffic_class(&self) -> (TrafficClass, u8) {
+        let (class, priority) = if self.is_release_99() {
+            (self.0[TRAFFIC_CLASS] >> 5, self.0[HANDLING_PRIORITY] & 3)
+        } else {
+            (0, 0)
+        };
+        match (class, self.0[DELAY_CLASS] >> 3 & 7) {
+            (1, _) => (TrafficClass::Conversational, priority),
+            (2, _) => (TrafficClass::Streaming, priority),
+            (3, _) => (TrafficClass::Interactive, if priority == 0 { 3 } else { priority }),
+            (0 | 5.., delay @ 1..=3) => (TrafficClass::Interactive, delay),
+            _ => (TrafficClass::Background, priority),
         }
     }
+}
 
-    /// Lowers the traffic class to `most` if it is more demanding.
-    pub fn limit_traffic_class(&mut self, most: TrafficClass) {
-        const BEST_EFFORT: u8 = 4;
-        if self.traffic_class().0 >= most {
-            return;
-        }
-        if most == TrafficClass::Background {
-            self.0[DELAY_CLASS] = self.0[DELAY_CLASS] & !0x38 | BEST_EFFORT << 3;
-        }
-        if self.is_release_99() {
-            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & 0x1f | (most as u8) << 5;
-            // The interactive class needs a priority, where 0 is reserved.
-            if most == TrafficClass::Interactive && self.0[HANDLING_PRIORITY] & 3 == 0 {
-                self.0[HANDLING_PRIORITY] |= 1;
-            }
-        }
+/// A profile with the octets for every rate. In the fields that [`QosValues`] lacks, it has what an SGSN
+/// commonly asks for a packet bearer: SDUs of 1,500 octets, and no delivery of erroneous ones.
+impl From<&QosValues> for QosProfile {
+    fn from(values: &QosValues) -> Self {
+        let mut profile = Self(
+            [2, 0x23, 0x92, 0x1f, 0x93, 0x96, 0, 0, 0x74, 0x4b, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]
+                .into(),
+        );
+        profile.set_values(values);
+        profile
     }
 }
 
@@ -298,17 +275,21 @@ mod tests {
 
     use super::*;
 
-    fn profile(len: usize) -> Qos {
+    fn profile(len: usize) -> QosProfile {
         let octets = hex::decode("020b921f2396fefe7448fefe00fafafafaf6f6f6f6").unwrap();
-        Qos::decode(&octets[..len], Version::V1).unwrap()
+        QosProfile::decode(&octets[..len], Version::V1).unwrap()
+    }
+
+    fn changed(len: usize, change: impl FnOnce(&mut QosValues)) -> QosProfile {
+        let (mut qos, mut values) = (profile(len), profile(len).values());
+        change(&mut values);
+        qos.set_values(&values);
+        qos
     }
 
     #[test]
     fn each_release_has_its_highest_rate() {
-        let highest = |len| {
-            [Direction::Uplink, Direction::Downlink]
-                .map(|way| profile(len).maximum(way).map(|r| r.kbit))
-        };
+        let highest = |len| profile(len).values().maximum.map(|rate| Some(rate?.kbit));
         assert_eq!(highest(4), [None; 2]);
         assert_eq!(highest(12), [Some(8640); 2]);
         assert_eq!(highest(15), [Some(8640), Some(256_000)]);
@@ -328,35 +309,31 @@ mod tests {
             (259_999, 256_000),
             (1_234_567, 1_230_000),
         ] {
-            let mut qos = profile(21);
-            qos.set_maximum(Direction::Uplink, BitRate { kbit: asked });
-            assert_eq!(qos.maximum(Direction::Uplink), Some(BitRate { kbit: granted }));
+            let qos = changed(21, |values| values.maximum[0] = Some(BitRate { kbit: asked }));
+            assert_eq!(qos.values().maximum[0], Some(BitRate { kbit: granted }));
         }
-    }
-
-    #[test]
-    fn a_lowered_class_has_no_reserved_value() {
-        let mut qos = profile(12);
-        qos.limit_traffic_class(TrafficClass::Interactive);
-        assert_eq!(hex::encode(qos.encode(Version::V1)), "020b921f6396fefe7449fefe");
-        let mut qos = profile(4);
-        qos.limit_traffic_class(TrafficClass::Background);
-        qos.limit_peak_throughput(BitRate { kbit: 100 });
-        assert_eq!(hex::encode(qos.encode(Version::V0)), "23421f");
     }
 
     proptest! {
         #![proptest_config(ggsn_tests::seeded())]
+        #[test]
+        fn a_rate_changes_no_other_value_and_no_length(len in 12..=21usize, shift in 0..24u32, kbit in 1..10_000_000u32) {
+            let (limit, old) = (BitRate { kbit: (kbit >> shift).max(1) }, profile(len).values());
+            let qos = changed(len, |values| values.maximum[1] = Some(limit));
+            let (granted, top) = (qos.values().maximum[1].unwrap(), old.maximum[1].unwrap());
+            prop_assert!(granted <= limit && u64::from(granted.kbit) * 9 / 8 >= limit.min(top).kbit.into());
+            prop_assert_eq!(qos.values(), QosValues { maximum: [old.maximum[0], Some(granted)], ..old });
+            prop_assert_eq!(qos.encode(Version::V1).len(), len);
+        }
 
         #[test]
-        fn a_limit_changes_one_direction_and_no_length(len in 12..=21usize, shift in 0..24u32, kbit in 1..10_000_000u32) {
-            let (mut qos, limit) = (profile(len), BitRate { kbit: (kbit >> shift).max(1) });
-            qos.set_maximum(Direction::Downlink, limit);
-            let (granted, top) = (qos.maximum(Direction::Downlink).unwrap(), profile(len).maximum(Direction::Downlink).unwrap());
-            prop_assert!(granted <= limit && u64::from(granted.kbit) * 9 / 8 >= limit.min(top).kbit.into());
-            prop_assert!(qos.rate(Direction::Downlink.guaranteed()) <= Some(limit));
-            prop_assert_eq!(qos.maximum(Direction::Uplink), profile(len).maximum(Direction::Uplink));
-            prop_assert_eq!(qos.encode(Version::V1).len(), len);
+        fn its_own_values_change_no_octet_and_fit_a_new_profile(octets in proptest::collection::vec(any::<u8>(), 4..24)) {
+            let old = QosProfile::decode(&octets, Version::V1).unwrap();
+            let (mut new, values) = (old.clone(), old.values());
+            new.set_values(&values);
+            prop_assert_eq!(new, old);
+            let copy = QosProfile::from(&values).values();
+            prop_assert_eq!((copy.class, copy.maximum, copy.guaranteed), (values.class, values.maximum, values.guaranteed));
         }
     }
 }

@@ -72,8 +72,10 @@ pub fn seeds() -> Result<[(&'static str, Seeds); 9]> {
             create.clone(),
             secondary,
             about(gtp::UPDATE),
-            about(gtp::ERROR_INDICATION),
             about(gtp::DELETE),
+            // In GTPv0 the Error Indication ends the context too, so it gets one of its own.
+            Message { sequence: create.sequence.wrapping_add(1), ..create.clone() },
+            about(gtp::ERROR_INDICATION),
         ];
         messages.iter().map(Message::encode).flat_map(|datagram| step(version, datagram)).collect()
     };

@@ -8,7 +8,7 @@ use std::{
 use ggsn_common::{ids::Version, police::BitRate};
 use ggsn_config::AaaSettings;
 use ggsn_wire::{
-    qos::{Direction, Qos},
+    qos::QosProfile,
     radius::{Attributes, kind::*},
 };
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
@@ -90,8 +90,8 @@ fn route(value: &[u8]) -> Option<IpNet> {
 /// The maximum bit rates of a profile in the form of sub-attribute 5.
 fn rates_of_profile(value: &[u8]) -> Option<[Option<BitRate>; 2]> {
     let octets = hex::decode(text(value)?.split_once('-')?.1).ok()?;
-    let profile = Qos::decode(&[&[0], &octets[..]].concat(), Version::V1)?;
-    Some([Direction::Uplink, Direction::Downlink].map(|direction| profile.maximum(direction)))
+    let profile = QosProfile::decode(&[&[0], &octets[..]].concat(), Version::V1)?;
+    Some(profile.values().maximum)
 }
 
 /// The Filter-Id. Several different ones are joined into a name that matches no filter.

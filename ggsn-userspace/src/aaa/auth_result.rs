@@ -123,6 +123,19 @@ impl Authorization {
         }
     }
 
+    /// Adds what a DHCP server has `provided`. What an AAA server has said outranks its name servers and MTU.
+    pub fn add_provided(&mut self, provided: &Self) {
+        (self.ipv4, self.ipv6) = (provided.ipv4.or(self.ipv4), provided.ipv6.or(self.ipv6));
+        self.networks.extend(&provided.networks);
+        let lacks =
+            |server: &&IpAddr| self.dns.iter().all(|known| known.is_ipv4() != server.is_ipv4());
+        self.dns.extend(provided.dns.iter().filter(lacks).collect::<Vec<_>>());
+        if self.nbns.is_empty() {
+            self.nbns.clone_from(&provided.nbns);
+        }
+        self.mtu = self.mtu.or(provided.mtu);
+    }
+
     pub fn pool(&self, family: Family) -> Option<&str> {
         if family == Family::V4 { &self.ipv4_pool } else { &self.ipv6_pool }.as_deref()
     }

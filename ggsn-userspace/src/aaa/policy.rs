@@ -5,11 +5,12 @@ use std::{sync::Arc, time::Duration};
 use ggsn_common::{ids::ApnId, police::BitRate};
 use ggsn_wire::{
     identity::Nsapi,
-    qos::{Qci, Qos},
+    qos::Qci,
     tft::{Components, PacketFilter},
 };
 
 use super::SessionAttributes;
+use crate::qos::Qos;
 
 /// The limit on a session's rules, and on the rule reports in one message.
 pub const MAX_RULES: usize = 64;

@@ -1,8 +1,12 @@
-//! Services on the link between a mobile and the gateway, and the clients of the servers behind them.
+//! The access types, and the services on the link between a mobile and the gateway.
+//!
+//! Each service is a folder: a state machine that implements [`Machine`], and a `sessions.rs` that joins it
+//! to the sessions by [`AccessService`]. `kind.rs` lists the types, and `services.rs` the services.
 
 pub mod dhcp;
 mod event;
 mod information;
+mod kind;
 pub mod l2tp;
 pub mod mobile_ip;
 pub mod multicast;
@@ -10,16 +14,23 @@ pub mod names;
 pub mod options;
 pub mod ppp;
 pub mod router;
+mod service;
+mod services;
 
 use std::{net::SocketAddr, sync::Arc, time::Instant};
+
+use crate::BATCH;
 
 pub use event::LinkEvent;
 
 use ggsn_config::Config;
 use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
-/// The most timers that one call deals with.
-const BATCH: usize = 256;
+pub use self::{
+    kind::Access,
+    service::{AccessService, ProvisionRequest},
+    services::{AccessServices, OUTPUTS_AT_ONCE},
+};
 
 /// Between the gateway and a DHCP server, an LNS or a home agent.
 #[derive(Clone, Debug, PartialEq, Eq)]

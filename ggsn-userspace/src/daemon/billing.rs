@@ -24,9 +24,11 @@ use super::{
 use crate::{
     aaa::{AaaEvent, spool::Group},
     charging::{self, Accountant, Environment},
-    gateway::{Epoch, Gateway},
+    gateway::Gateway,
+    journal::CommitId,
     manage::api::BillingState,
     store::{CdrWriter, Database, Destination, Lengths, SetAside, Startup},
+    time::Epoch,
 };
 
 /// So many charging IDs are noted as used ahead of time: more than are given out between two syncs.
@@ -299,14 +301,17 @@ impl Billing {
     }
 
     /// They go with the next commit.
-    pub fn note_changes(&mut self, now: Instant, gateway: &mut Gateway) {
-        self.database.sessions.add(self.epoch.stamp(now), gateway.take_changes(now, self.epoch));
+    pub fn note_changes(&mut self, now: Instant, gateway: &mut Gateway) -> CommitId {
+        let commit = gateway.take_commit(now, self.epoch);
+        let id = commit.id;
+        self.database.sessions.add(self.epoch.stamp(now), commit);
+        id
     }
 
     /// Stores what has changed, starts the records that may go, and tells the gateway which APNs can
     /// be billed. If the store fails, the changes stay in memory, and no new context adds to them.
-    pub fn commit(&mut self, now: Instant, gateway: &mut Gateway) {
-        self.note_changes(now, gateway);
+    pub fn commit(&mut self, now: Instant, gateway: &mut Gateway) -> CommitId {
+        let id = self.note_changes(now, gateway);
         let last = gateway.last_charging_id().0;
         if !(RESERVED_IDS / 2..=RESERVED_IDS).contains(&self.reserved.0.wrapping_sub(last)) {
             self.reserved = ChargingId(last.wrapping_add(RESERVED_IDS));
@@ -335,6 +340,7 @@ impl Billing {
             self.look_for_room(gateway);
         }
         self.tell_billable(now, gateway);
+        id
     }
 
     /// Acknowledgements wait a moment for others that are on their way. A crash meanwhile only

@@ -26,9 +26,12 @@ use crate::{
     access::{Outgoing, ServerDatagram},
     charging::Environment,
     dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
-    gateway::{Action, Closed, Datagram, Gateway, ReleaseReason},
+    gateway::Gateway,
     limit::LogLimit,
     manage::api::Inspection,
+    output::{Action, Closed},
+    session::ReleaseReason,
+    transport::Datagram,
 };
 
 /// So many datagrams that are there already share one commit of the store.
@@ -64,7 +67,7 @@ pub struct Core {
     pub(super) servers: ServerSockets,
     /// What the takeover has left to do.
     inherited: Vec<Action>,
-    /// Sent once the store has what they promise.
+    /// The messages of the commits that have completed. They are sent together.
     outbox: Vec<Datagram>,
     for_servers: Vec<Outgoing>,
     closings: LogLimit,
@@ -263,14 +266,15 @@ impl Core {
     /// Carries out all that the events have led to.
     async fn settle(&mut self) {
         self.drain().await;
-        self.billing.commit(Instant::now(), &mut self.gateway);
-        if self.billing.commit_has_failed() {
-            self.gateway.handle_store_failure(Instant::now(), &mut self.outbox);
+        if !self.commit() {
+            // What the rollback leads to goes with the next commit.
             self.drain().await;
-            self.billing.commit(Instant::now(), &mut self.gateway);
+            self.commit();
             self.billing.database.note_failure();
         }
-        self.gateway.handle_stored();
+        while let Some(message) = self.gateway.poll_action() {
+            self.perform(message).await;
+        }
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         self.record_notes();
@@ -287,6 +291,16 @@ impl Core {
         }
         self.dataplane.slow_path.send_all_signalling(&mut self.outbox);
         self.outbox.clear();
+    }
+
+    /// Writes what has changed, and tells the gateway how that has ended. Returns whether the store has it.
+    fn commit(&mut self) -> bool {
+        let id = self.billing.commit(Instant::now(), &mut self.gateway);
+        match self.billing.commit_has_failed() {
+            false => self.gateway.handle_committed(id),
+            true => self.gateway.handle_commit_failure(Instant::now(), id),
+        }
+        !self.billing.commit_has_failed()
     }
 
     async fn drain(&mut self) {
@@ -309,7 +323,7 @@ impl Core {
         if let Action::Route { head, is_new: true, .. } = &action
             && let Some((session, _)) = self.gateway.context(head.slot)
         {
-            self.dataplane.conntrack.claim(session.prefixes(), session.imsi).await;
+            self.dataplane.conntrack.claim(session.prefixes(), session.identity.imsi).await;
         }
         let is_programmed = program(tables, &action);
         match action {
@@ -351,7 +365,7 @@ impl Core {
             Action::Abandon(attrs) => {
                 clients.diameter.abandon((Instant::now(), wall_time()), &attrs)
             }
-            Action::State(accounting_update) => {
+            Action::Account(accounting_update) => {
                 accountant.handle_update(&environment(tables), *accounting_update)
             }
             Action::Ended(slot, end) => accountant.handle_ended(&environment(tables), slot, end),

@@ -41,8 +41,9 @@ use self::{
     reload::Reloader,
 };
 use crate::{
+    boot::Boot,
     dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
-    gateway::{Boot, Gateway},
+    gateway::Gateway,
     manage::{api::Api, routes, server, trace},
     store::{Store, drained},
 };

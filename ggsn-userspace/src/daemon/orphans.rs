@@ -19,7 +19,7 @@ use crate::{
     aaa::Volumes,
     charging::{Account, Accountant},
     dataplane::PreviousMaps,
-    gateway::ReleaseReason,
+    session::ReleaseReason,
     store::Database,
 };
 

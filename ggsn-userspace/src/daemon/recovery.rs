@@ -19,7 +19,7 @@ use crate::{
     aaa::{Authority, DiameterSession, SessionAttributes},
     charging::Account,
     dataplane::PreviousMaps,
-    gateway::{Assigned, ReleaseReason},
+    session::{Assigned, ReleaseReason},
     store::{CdrWriter, Database},
 };
 

@@ -98,7 +98,7 @@ impl Core {
         };
         let changed = changed.await;
         self.billing.clients.sockets.close_others(self.gateway.config());
-        self.servers.close_others(self.gateway.config(), self.gateway.services().l2tp.sockets());
+        self.servers.close_others(self.gateway.config(), self.gateway.services().l2tp().sockets());
         let _ = result.send((changed, ahead));
     }
 }

@@ -23,7 +23,8 @@ use super::{
 use crate::{
     charging::{Account, RecoveredAccounts},
     dataplane::{ContextTables, Dataplane, Interfaces, Mode, PreviousMaps, conntrack},
-    gateway::{Action, Gateway},
+    gateway::Gateway,
+    output::Action,
     store::Startup,
 };
 
@@ -54,7 +55,7 @@ fn rebuild(
     for action in actions {
         match action {
             Action::Install(context) => tables.reinstall(&context),
-            Action::State(accounting_update) => {
+            Action::Account(accounting_update) => {
                 recovered.settle(&mut billing.accountant, &environment, *accounting_update)
             }
 

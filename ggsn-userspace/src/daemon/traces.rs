@@ -7,7 +7,7 @@ use super::core::Core;
 use crate::{
     access::ServerDatagram,
     dataplane::recorder::{Direction, Recorder, Side, TraceItem},
-    gateway::Datagram,
+    transport::Datagram,
 };
 
 impl Core {

@@ -12,9 +12,9 @@ use ggsn_wire::gtp::{MessageType, Port};
 
 use crate::{
     dataplane::Host,
-    gateway::Refusal,
     limit::{Limiter, Rate},
     manage::api::Api,
+    refusal::Refusal,
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);

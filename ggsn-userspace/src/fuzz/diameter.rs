@@ -1,28 +1,26 @@
 //! Diameter. The input is a whole message, and the AVPs of a genuine answer or request.
 
-use std::time::Instant;
-
-use ggsn_common::layout::Geometry;
 use ggsn_wire::{
     diameter::{Application, Avps, Command, Message, code::*, mask_passwords},
     gtp::Port,
 };
 use jiff::Timestamp;
 
-use super::{CONFIG, create, gateway, receive, restart};
+use super::{CONFIG, bench::Bench, create};
 use crate::{
     aaa::{
         AaaEvent,
         diameter::{ConnectionId, Diameter, Output},
     },
-    gateway::Action,
+    output::Action,
 };
 
 /// The first octet has a bit for each message that gets the rest: CEA, AAA, CCA, RAR and ASR.
 pub fn diameter(input: &[u8]) {
     mask_passwords(&mut input.to_vec());
     let [chosen, given @ ..] = input else { return };
-    let (now, mut gateway) = ((Instant::now(), Timestamp::UNIX_EPOCH), gateway(Geometry::new(4)));
+    let mut bench = Bench::new();
+    let now = (bench.now, Timestamp::UNIX_EPOCH);
     let (mut client, connection) =
         (Diameter::new(now, CONFIG.clone(), 1, [0; 32]), ConnectionId(1));
     let more = |bit: u8| {
@@ -30,7 +28,7 @@ pub fn diameter(input: &[u8]) {
     };
     client.handle_timeout(now.0);
     client.handle_connected(now.0, connection, [198, 51, 100, 1].into());
-    let mut actions = receive(&mut gateway, now.0, Port::Control, create(5, "f121", "dia"));
+    let mut actions = bench.receive(Port::Control, create(5, "f121", "dia"));
     let mut inbox = Vec::new();
     for _ in 0..12 {
         for action in actions {
@@ -45,17 +43,17 @@ pub fn diameter(input: &[u8]) {
         for octets in std::mem::take(&mut inbox) {
             let octets: Vec<u8> = octets;
             client.handle_message(now, connection, &octets, |id, request| {
-                gateway.handle_server_request(now.0, id, request)
+                bench.gateway.handle_server_request(now.0, id, request)
             });
         }
         while let Some(output) = client.poll_output(now.0, || now.1) {
             let sent = match output {
                 Output::Event(AaaEvent::AuthResult(id, auth_result)) => {
-                    gateway.handle_auth_result(now.0, id, auth_result);
+                    bench.gateway.handle_auth_result(now.0, id, auth_result);
                     continue;
                 }
                 Output::Event(AaaEvent::Cca(id, cca)) => {
-                    gateway.handle_cca(now.0, id, cca);
+                    bench.gateway.handle_cca(now.0, id, cca);
                     continue;
                 }
                 Output::Send(_, octets, _) => Message::decode(&octets).expect("it is ours"),
@@ -81,7 +79,7 @@ pub fn diameter(input: &[u8]) {
                 inbox.push(input.into());
             }
         }
-        actions = std::iter::from_fn(|| gateway.poll_action()).collect();
+        actions = bench.settle();
     }
-    restart(gateway, now.0);
+    bench.restart();
 }

@@ -2,10 +2,9 @@
 
 use std::{
     net::{Ipv6Addr, SocketAddr},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
-use ggsn_common::layout::Geometry;
 use ggsn_wire::{
     dhcp::{v4, v6},
     gtp::Port,
@@ -14,10 +13,10 @@ use ggsn_wire::{
     udp,
 };
 
-use super::{Idle, create, gateway, receive, restart};
+use super::{bench::Bench, create};
 use crate::{
     access::{ServerDatagram, Service},
-    gateway::Action,
+    output::Action,
 };
 
 /// What the gateway has sent last.
@@ -99,19 +98,25 @@ fn from_client(is_v4: bool, given: &[u8]) -> Option<Vec<u8>> {
 
 /// Messages for a context of each mode, each after an octet for who sends it and one for its length.
 pub fn links(mut input: &[u8]) {
-    let (mut gateway, mut now, mut latest) =
-        (gateway(Geometry::new(4)), Instant::now(), Latest::default());
+    let (mut bench, mut latest) = (Bench::new(), Latest::default());
     let _ = (v4::Message::decode(input), v6::Relayed::decode(input), Header::decode(input));
     for (nsapi, pdp_type, apn) in
         [(5, "f18d", "cli"), (6, "f001", "cli"), (7, "f18d", "rel"), (8, "f001", "rel")]
     {
-        receive(&mut gateway, now, Port::Control, create(nsapi, pdp_type, apn))
+        bench
+            .receive(Port::Control, create(nsapi, pdp_type, apn))
             .into_iter()
             .for_each(|action| latest.note(action));
     }
-    assert!(gateway.context_count() == 2 && latest.datagrams.iter().all(Option::is_some));
+    assert!(bench.gateway.context_count() == 2 && latest.datagrams.iter().all(Option::is_some));
     let [link, relayed] = [6, 7].map(|nsapi| {
-        gateway.contexts().find(|(_, own)| own.nsapi.value() == nsapi).expect("it is up").1.slot
+        bench
+            .gateway
+            .contexts()
+            .find(|(_, own)| own.nsapi.value() == nsapi)
+            .expect("it is up")
+            .1
+            .slot
     });
     while let [who, len, rest @ ..] = input {
         let given;
@@ -119,8 +124,8 @@ pub fn links(mut input: &[u8]) {
         match who & 7 {
             3 | 4 => from_client(who & 7 == 3, given)
                 .iter()
-                .for_each(|packet| gateway.handle_link_packet(now, relayed, packet)),
-            5 => gateway.handle_frame(now, link, given),
+                .for_each(|packet| bench.gateway.handle_link_packet(bench.now, relayed, packet)),
+            5 => bench.gateway.handle_frame(bench.now, link, given),
             // The gateway's own frame, with another code.
             6 => {
                 let mut frame = latest.frame.clone();
@@ -129,16 +134,15 @@ pub fn links(mut input: &[u8]) {
                     .skip(if latest.frame.first() == Some(&0xff) { 4 } else { 2 })
                     .zip(given)
                     .for_each(|(octet, new)| *octet = *new);
-                gateway.handle_frame(now, link, &frame);
+                bench.gateway.handle_frame(bench.now, link, &frame);
             }
             index => latest
                 .answer(index.into(), given)
                 .iter()
-                .for_each(|answer| _ = gateway.handle_server(now, answer)),
+                .for_each(|answer| _ = bench.gateway.handle_server(bench.now, answer)),
         }
-        now += Duration::from_secs((who >> 3).into());
-        gateway.handle_timeout(now, &Idle);
-        std::iter::from_fn(|| gateway.poll_action()).for_each(|action| latest.note(action));
+        bench.now += Duration::from_secs((who >> 3).into());
+        bench.settle().into_iter().for_each(|action| latest.note(action));
     }
-    restart(gateway, now);
+    bench.restart();
 }

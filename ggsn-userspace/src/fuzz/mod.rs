@@ -1,6 +1,7 @@
 //! The bodies of the targets in `fuzz`: every parser that we wrote, with the code that it feeds.
 //! None may panic, whatever the input.
 
+mod bench;
 mod diameter;
 mod links;
 mod visitor;
@@ -11,13 +12,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use self::bench::Bench;
+
 pub use diameter::diameter;
 use ggsn_common::{
     flow::Flow,
     gpdu,
-    ids::{ApnId, Mtu, Slot, Version},
+    ids::{ApnId, Mtu, Version},
     ip::IpPacket,
-    layout::Geometry,
     octets::Span,
 };
 use jiff::Timestamp;
@@ -27,9 +29,8 @@ pub use visitor::visitor;
 use ggsn_config::Config;
 use ggsn_wire::{
     credentials::Credentials,
-    gtp::{Port, RestartCounter},
+    gtp::Port,
     pco::Pco,
-    pdp::ChargingId,
     radius::{Attributes, Authenticator, Code, Packet, Secret},
     tft::Tft,
 };
@@ -44,7 +45,7 @@ use crate::{
         options::{self, Offer},
         router::{Link, Router},
     },
-    gateway::{Action, Boot, Datagram, Epoch, Gateway, Meters, Stamp, StoredSessions},
+    output::Action,
 };
 
 static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
@@ -76,68 +77,29 @@ fn create(nsapi: u8, pdp_type: &str, apn: &str) -> Vec<u8> {
     create
 }
 
-struct Idle;
-
-impl Meters for Idle {
-    fn packets(&self, _: Slot) -> u64 {
-        0
-    }
+/// Datagrams, each after an octet for its port and one for its length. They come to a gateway that has a
+/// session already, so that even a short input can change one. A TEID of all ones stands for that of a
+/// session. What they leave has to survive a restart.
+pub fn gtp(input: &[u8]) {
+    send_gtp(input).restart();
 }
 
-fn gateway(geometry: Geometry) -> Gateway {
-    let (restart_counter, charging_id) = (RestartCounter(1), ChargingId(0));
-    Gateway::new(
-        CONFIG.clone(),
-        Boot {
-            restart_counter,
-            gn_mtu: 1500,
-            geometry,
-            charging_id,
-            host_prefixes: Vec::new(),
-            seed: [0; 32],
-        },
-    )
-}
-
-fn receive(gateway: &mut Gateway, now: Instant, port: Port, payload: Vec<u8>) -> Vec<Action> {
-    gateway.handle_datagram(
-        now,
-        &Datagram { port, peer: ([192, 0, 2, 2], port.number()).into(), payload },
-    );
-    gateway.handle_timeout(now, &Idle);
-    std::iter::from_fn(|| gateway.poll_action()).collect()
-}
-
-/// Datagrams, each after an octet for its port and one for its length. A TEID of all ones stands
-/// for that of a session. What they leave has to survive a restart.
-pub fn gtp(mut input: &[u8]) {
-    let (mut first, mut now) = (gateway(Geometry::new(4)), Instant::now());
+fn send_gtp(mut input: &[u8]) -> Bench {
+    let mut bench = Bench::new();
+    bench.receive(Port::Control, create(15, "f18d", "any"));
+    assert_eq!(bench.gateway.context_count(), 1);
     while let [port, len, rest @ ..] = input {
         let datagram;
         (datagram, input) = rest.split_at(rest.len().min((*len).into()));
         let mut payload = datagram.to_vec();
-        if let (Some(teid @ [255, 255, 255, 255]), Some(id)) =
-            (payload.get_mut(4..8), first.contexts().map(|(s, _)| s.id).min())
-        {
-            teid.copy_from_slice(&id.0.0.to_be_bytes());
+        let newest = bench.gateway.contexts().map(|(session, _)| session.key()).max();
+        if let (Some(teid @ [255, 255, 255, 255]), Some(newest)) = (payload.get_mut(4..8), newest) {
+            teid.copy_from_slice(&newest.id.0.to_be_bytes());
         }
-        now += Duration::from_secs((port >> 2).into());
-        receive(&mut first, now, Port::ALL[usize::from(port & 3)], payload);
+        bench.now += Duration::from_secs((port >> 2).into());
+        bench.receive(Port::ALL[usize::from(port & 3)], payload);
     }
-    restart(first, now);
-}
-
-fn restart(mut first: Gateway, now: Instant) {
-    let epoch = Epoch(now, Stamp(1 << 40));
-    let changes = first.take_changes(now, epoch);
-    let mut sessions = StoredSessions::default();
-    sessions.tunnels.extend(changes.tunnels.into_iter().filter_map(|(_, tunnel)| tunnel));
-    for session in changes.sessions.into_iter().filter_map(|(_, session)| session) {
-        sessions.add(&postcard::to_stdvec(&session).unwrap()).unwrap();
-    }
-    let mut second = gateway(sessions.geometry(4));
-    second.restore((now, epoch), sessions, changes.answers, |_| ());
-    assert_eq!(second.context_count(), first.context_count());
+    bench
 }
 
 pub fn pco(input: &[u8]) {
@@ -182,18 +144,19 @@ pub fn packet(input: &[u8]) {
 
 /// As a datagram, and as the attributes of a genuine Access-Accept, CoA-Request and Disconnect-Request.
 pub fn radius(input: &[u8]) {
-    let (secret, now) = (Secret::new("s"), Instant::now());
+    let secret = Secret::new("s");
     let _ =
         Packet::decode(input).map(|packet| packet.verify(&secret, Authenticator::default(), true));
     let Some(attributes) = Attributes::decode(input).ok().filter(|_| input.len() < 4000) else {
         return;
     };
-    let (mut gateway, client) =
-        (gateway(Geometry::new(4)), Client::new(CONFIG.clone(), "host".into(), [0; 32], |_| None));
+    let (mut bench, client) =
+        (Bench::new(), Client::new(CONFIG.clone(), "host".into(), [0; 32], |_| None));
+    let now = bench.now;
     let mut radius = Radius::new(CONFIG.clone(), client);
 
     let Some(Action::Authenticate(auth_request)) =
-        receive(&mut gateway, now, Port::Control, create(5, "f18d", "aaa")).pop()
+        bench.receive(Port::Control, create(5, "f18d", "aaa")).pop()
     else {
         panic!("no question")
     };
@@ -207,7 +170,7 @@ pub fn radius(input: &[u8]) {
     let Some(Output::Event(AaaEvent::AuthResult(id, auth_result))) = radius.poll_output(now) else {
         panic!("no verdict")
     };
-    gateway.handle_auth_result(now, id, auth_result);
+    bench.gateway.handle_auth_result(now, id, auth_result);
 
     let at = SocketAddr::from(([198, 51, 100, 1], 3799));
     for code in [Code::COA_REQUEST, Code::DISCONNECT_REQUEST] {
@@ -215,7 +178,7 @@ pub fn radius(input: &[u8]) {
             .seal(&secret);
         let datagram = CoaDatagram { at, to: at.ip(), from: server, octets };
         radius.handle_coa_datagram((now, Timestamp::UNIX_EPOCH), &datagram, |order| {
-            gateway.handle_coa(now, order)
+            bench.gateway.handle_coa(now, order)
         });
     }
 }
@@ -231,7 +194,9 @@ pub fn config(input: &[u8]) {
 
 #[cfg(test)]
 mod tests {
-    use proptest::{collection::vec, prelude::*};
+    use std::sync::LazyLock;
+
+    use proptest::{collection::vec, prelude::*, sample::Index};
 
     /// In the order of their names.
     const TARGETS: [fn(&[u8]); 9] = [
@@ -256,12 +221,47 @@ mod tests {
         }
     }
 
+    /// The seeds are worth their name: they get past the parser, and make, change and end sessions.
+    #[test]
+    fn the_seeds_of_gtp_reach_each_procedure_in_both_versions() {
+        let (_, seeds) = ggsn_tests::seeds::seeds()
+            .unwrap()
+            .into_iter()
+            .find(|(name, _)| *name == "gtp")
+            .unwrap();
+        let counted =
+            seeds.iter().flat_map(|seed| super::send_gtp(seed).gateway.counters().messages.clone());
+        let accepted: Vec<_> = counted
+            .filter(|(key, _)| key.result == "accepted")
+            .map(|(key, _)| (key.protocol.version_number(), key.message))
+            .collect();
+        for expected in [0, 1].into_iter().flat_map(|version| {
+            [
+                "create-pdp-context-request",
+                "update-pdp-context-request",
+                "delete-pdp-context-request",
+            ]
+            .map(|message| (version, message))
+        }) {
+            assert!(accepted.contains(&expected), "{expected:?} is not among {accepted:?}");
+        }
+    }
+
     proptest! {
         #![proptest_config(ggsn_tests::seeded())]
-
+        /// Random octets alone would hardly get past the first check of any parser.
         #[test]
-        fn no_target_fails_its_own_checks(input in vec(prop_oneof![0..9u8, any::<u8>()], 0..24)) {
-            TARGETS.iter().for_each(|target| target(&input));
+        fn no_target_fails_its_own_checks_on_a_seed_with_wrong_octets(
+            which in any::<Index>(),
+            changes in vec((any::<Index>(), prop_oneof![0..9u8, any::<u8>()]), 1..4),
+        ) {
+            static SEEDS: LazyLock<Vec<Vec<Vec<u8>>>> =
+                LazyLock::new(|| ggsn_tests::seeds::seeds().unwrap().into_iter().map(|(_, seeds)| seeds).collect());
+            for (target, seeds) in TARGETS.iter().zip(&*SEEDS) {
+                let mut input = which.get(seeds).clone();
+                changes.iter().for_each(|(place, octet)| *place.get_mut(&mut input) = *octet);
+                target(&input);
+            }
         }
     }
 }

@@ -1,19 +1,18 @@
 //! Mobile IP, IGMP and MLD. The headers and the checksums are filled in.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use etherparse::{IpNumber, PacketBuilder, checksum::Sum16BitWords};
-use ggsn_common::layout::Geometry;
 use ggsn_wire::{gtp::Port, mip, udp};
 
-use super::{Idle, create, gateway, receive, restart};
+use super::{bench::Bench, create};
 use crate::access::{ServerDatagram, Service};
 
 /// Messages, each after an octet for its kind and the time, and one for its length.
 pub fn visitor(mut input: &[u8]) {
-    let (mut gateway, mut now) = (gateway(Geometry::new(4)), Instant::now());
-    receive(&mut gateway, now, Port::Control, create(5, "f18d", "vis"));
-    let slot = gateway.contexts().next().expect("it is admitted").1.slot;
+    let mut bench = Bench::new();
+    bench.receive(Port::Control, create(5, "f18d", "vis"));
+    let slot = bench.gateway.contexts().next().expect("it is admitted").1.slot;
     let (own, server) =
         (([198, 51, 100, 1], mip::PORT).into(), ([198, 51, 100, 2], mip::PORT).into());
     while let [kind, len, rest @ ..] = input {
@@ -25,8 +24,8 @@ pub fn visitor(mut input: &[u8]) {
         match kind & 3 {
             0 => packet = udp::Datagram { from: server, to: own, payload: given }.encode(),
             1 => {
-                _ = gateway.handle_server(
-                    now,
+                _ = bench.gateway.handle_server(
+                    bench.now,
                     &ServerDatagram {
                         service: Service::MobileIp,
                         own,
@@ -53,10 +52,9 @@ pub fn visitor(mut input: &[u8]) {
                     .write(&mut packet, after_checksum)
             }
         }
-        gateway.handle_link_packet(now, slot, &packet);
-        now += Duration::from_secs((kind >> 2).into());
-        gateway.handle_timeout(now, &Idle);
-        while gateway.poll_action().is_some() {}
+        bench.gateway.handle_link_packet(bench.now, slot, &packet);
+        bench.now += Duration::from_secs((kind >> 2).into());
+        bench.settle();
     }
-    restart(gateway, now);
+    bench.restart();
 }

@@ -19,10 +19,7 @@ use super::{
         Reloaded, Resume, Selection, SgsnAnswer, UpdateResult,
     },
 };
-use crate::{
-    gateway::{Gateway, Receipt},
-    store::drained,
-};
+use crate::{gateway::Gateway, lifecycle::Receipt, store::drained};
 
 /// How long `modify` waits for the SGSN.
 const SGSN_TIMEOUT: Duration = Duration::from_secs(2);
@@ -71,10 +68,10 @@ pub async fn modify(api: Arc<Api>, new: NewRates) -> Answer<Modified> {
             (None, _) => UpdateResult::NotAsked,
             (_, None) => UpdateResult::Unanswered,
             (_, Some(reply)) if reply.is_lowered => UpdateResult::Lowered,
-            (_, Some(reply)) if reply.cause.is_acceptance() => UpdateResult::Accepted,
+            (_, Some(reply)) if reply.is_accepted => UpdateResult::Accepted,
             _ => UpdateResult::Refused,
         };
-        SgsnAnswer { nsapi: nsapi.value(), result, cause: reply.map(|reply| reply.cause.0) }
+        SgsnAnswer { nsapi: nsapi.value(), result, cause: reply.map(|reply| reply.code) }
     };
     Ok(Modified { contexts: receipts.len(), answers: receipts.iter().map(answer).collect() })
 }

@@ -23,7 +23,7 @@ use super::{
 use crate::{
     aaa::Volumes,
     dataplane::{ContextTables, Sample},
-    gateway::{Context, Session},
+    session::{Bearer, Session},
 };
 
 /// A page ends at the first of three limits: contexts returned, contexts examined and slots
@@ -40,13 +40,13 @@ struct Filter {
 }
 
 impl Filter {
-    fn admits(&self, (session, context): (&Session, &Context)) -> bool {
+    fn admits(&self, (session, context): (&Session, &Bearer)) -> bool {
         let mut prefixes = session.addresses().prefixes().chain(session.networks().iter().copied());
-        self.msisdn.is_none_or(|msisdn| session.msisdn == Some(msisdn))
+        self.msisdn.is_none_or(|msisdn| session.identity.msisdn == Some(msisdn))
             && self.apn.is_none_or(|apn| session.apn == apn)
             && self.address.is_none_or(|wanted| prefixes.any(|prefix| overlap(prefix, wanted)))
             && self.peer.is_none_or(|peer| {
-                peer.contains(&session.peer) || peer.contains(&context.user_address)
+                peer.contains(&session.peer.address) || peer.contains(&context.peer.address)
             })
     }
 }
@@ -70,7 +70,7 @@ pub async fn sessions(api: Arc<Api>, search: Search) -> Answer<Page> {
         let apn = apn.map(|name| apn_named(gateway, &name)).transpose()?;
         let (filter, now, slots) =
             (Filter { msisdn, apn, address, peer }, Instant::now(), gateway.geometry().slots);
-        let row = |found: (&Session, &Context)| {
+        let row = |found: (&Session, &Bearer)| {
             filter.admits(found).then(|| {
                 ContextRow::new(now, gateway.config(), found, tables.volumes(found.1.slot))
             })
@@ -94,7 +94,7 @@ pub async fn details(api: Arc<Api>, selection: Selection) -> Answer<Details> {
     let ((imsi, nsapi), tables) = (selected(&selection)?, api.dataplane.tables.clone());
     tables.settle();
     api.inspect(move |gateway, _| {
-        let detail = |found: (&Session, &Context)| {
+        let detail = |found: (&Session, &Bearer)| {
             ContextDetail::new(Instant::now(), gateway, found, tables.volumes(found.1.slot))
         };
         Details { contexts: gateway.contexts_of(imsi, nsapi).map(detail).collect() }
@@ -138,7 +138,7 @@ pub async fn talkers(api: Arc<Api>, Sampling { milliseconds, count }: Sampling) 
         let talkers = top.into_iter().filter_map(|Sample { slot, tid, volumes }| {
             let found = gateway
                 .context(slot)
-                .filter(|(session, context)| session.imsi.tid(context.nsapi) == tid)?;
+                .filter(|(session, context)| session.identity.imsi.tid(context.nsapi) == tid)?;
             Some(Talker {
                 context: ContextRow::new(
                     Instant::now(),

@@ -32,8 +32,8 @@ use super::{
     sessions,
 };
 use crate::{
-    gateway::{Epoch, Stamp, StoredSessions},
-    journal::record,
+    journal::{StoredSessions, record},
+    time::{Epoch, Stamp},
 };
 
 /// As [`IDENTITY`], for the addresses of a second IP version. 0 if there are none.

@@ -8,8 +8,9 @@ use rusqlite::{Connection, types::ValueRef};
 
 use super::rows::{self, number};
 use crate::{
-    gateway::{Changes, SessionKey, Stamp, StoredSessions},
-    journal::record,
+    journal::{Commit, StoredSessions, record},
+    session::SessionKey,
+    time::Stamp,
 };
 
 /// What is not committed yet. Only the last state of a session counts.
@@ -22,10 +23,10 @@ pub struct Sessions {
 }
 
 impl Sessions {
-    pub fn add(&mut self, now: Stamp, changes: Changes) {
+    pub fn add(&mut self, now: Stamp, changes: Commit) {
         self.changed.extend(changes.sessions);
         self.tunnels.extend(changes.tunnels);
-        self.answers.extend(changes.answers);
+        self.answers.extend(changes.responses);
         self.now = Some(now);
     }
 
@@ -40,19 +41,22 @@ impl Sessions {
 
     /// Whether a session that the store has is among the changes, or it cannot be told.
     pub(super) fn has_changed_any_in(&self, connection: &Connection) -> bool {
-        let is_stored = |SessionKey(key): &SessionKey| {
-            connection.prepare_cached("SELECT 1 FROM sessions WHERE key = ?")?.exists([key])
+        let is_stored = |&key: &SessionKey| {
+            connection
+                .prepare_cached("SELECT 1 FROM sessions WHERE key = ?")?
+                .exists([i64::from(key)])
         };
         self.changed.keys().any(|key| is_stored(key) != Ok(false))
     }
 
     pub(super) fn write(&self, connection: &Connection) -> Result<()> {
         let prepare = |sql| connection.prepare_cached(sql);
-        for (SessionKey(key), session) in &self.changed {
+        for (&key, session) in &self.changed {
+            let key = i64::from(key);
             match session {
                 Some(session) => {
                     let row =
-                        [ValueRef::Integer(*key), ValueRef::Blob(&postcard::to_stdvec(session)?)];
+                        [ValueRef::Integer(key), ValueRef::Blob(&postcard::to_stdvec(session)?)];
                     rows::put(connection, "REPLACE INTO sessions VALUES (?, ?, ?)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM sessions WHERE key = ?")?.execute([key])?),

@@ -9,7 +9,7 @@ use super::{
     element::{Elements, Ie},
     values::{DIRECT_TUNNEL, decode_gsn_address, decode_tunnel_id, flag},
 };
-use crate::{location::AccessNetworkInfo, qos::Qos};
+use crate::{location::AccessNetworkInfo, qos::QosProfile};
 
 /// The elements of any response to a request of the gateway's, or of an Error Indication.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,7 +20,7 @@ pub struct Incoming {
     pub data_tunnel_id: Option<TunnelId>,
     /// The GSN Address. In the response to an Update, it is the address for user traffic.
     pub address: Option<IpAddr>,
-    pub qos: Option<Qos>,
+    pub qos: Option<QosProfile>,
     /// The user plane ends at an RNC.
     pub direct_tunnel: bool,
     /// The HLR knows that the mobile cannot be reached, and will say when it can.
@@ -69,7 +69,7 @@ impl Incoming {
             address,
             access_network: AccessNetworkInfo::decode(&elements),
             deviations,
-            qos: elements.optional(Ie::QOS_V1, |value| Qos::decode(value, Version::V1)),
+            qos: elements.optional(Ie::QOS_V1, |value| QosProfile::decode(value, Version::V1)),
             direct_tunnel: elements.optional(Ie::DIRECT_TUNNEL_FLAGS, flag(DIRECT_TUNNEL))
                 == Some(true),
             not_reachable: octet(reason).is_some()

@@ -16,7 +16,7 @@ use crate::{
     apn::Apn,
     identity::{Imsi, Nsapi},
     pdp::EndUserAddress,
-    qos::Qos,
+    qos::QosProfile,
 };
 
 /// A request or a notification from the gateway to an SGSN, or to the GSN that speaks to the HLR.
@@ -39,7 +39,7 @@ pub enum Outgoing {
         recovery: RestartCounter,
         nsapi: Nsapi,
         address: Option<EndUserAddress>,
-        qos: Qos,
+        qos: QosProfile,
         /// The gateway's TEID for data, and its addresses for signalling and for user traffic.
         own: (Teid, [IpAddr; 2]),
         /// An RNC has sent an Error Indication.

@@ -15,7 +15,7 @@ use crate::{
     location::AccessNetworkInfo,
     pco::{ContainerId, Pco},
     pdp::{EndUserAddress, SelectionMode},
-    qos::Qos,
+    qos::QosProfile,
     tft::{Tft, TftError},
 };
 
@@ -83,7 +83,7 @@ pub struct SgsnEnd {
 pub struct Create {
     pub nsapi: Nsapi,
     pub sgsn: SgsnEnd,
-    pub qos: Qos,
+    pub qos: QosProfile,
     pub tft: Option<Result<Tft, TftError>>,
     /// Its PCO has the IM CN Subsystem Signalling Flag.
     pub asks_for_signalling: bool,
@@ -130,7 +130,7 @@ pub struct Update {
     pub nsapi: Nsapi,
     pub sgsn: SgsnEnd,
     /// `None` leaves the context's profile as it is.
-    pub qos: Option<Qos>,
+    pub qos: Option<QosProfile>,
     /// False if the SGSN cannot take another profile in the response.
     pub may_negotiate: bool,
     pub tft: Option<Result<Tft, TftError>>,
@@ -368,9 +368,9 @@ impl<'a> Request<'a> {
         if self.header.version() == Version::V0 { Ie::QOS_V0 } else { Ie::QOS_V1 }
     }
 
-    fn qos(&self) -> Result<Qos, Fault> {
+    fn qos(&self) -> Result<QosProfile, Fault> {
         let version = self.header.version();
-        self.elements.mandatory(self.qos_element(), |value| Qos::decode(value, version))
+        self.elements.mandatory(self.qos_element(), |value| QosProfile::decode(value, version))
     }
 
     fn sgsn_end(&self) -> Result<SgsnEnd, Fault> {

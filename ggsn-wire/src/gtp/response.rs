@@ -12,7 +12,7 @@ use super::{
 use crate::{
     pco::Pco,
     pdp::{ChargingId, EndUserAddress},
-    qos::Qos,
+    qos::QosProfile,
 };
 
 /// The gateway's end of a context, as the responses to Create and Update both give it.
@@ -26,7 +26,7 @@ pub struct Grant {
     pub alternative_addresses: Option<[IpAddr; 2]>,
     pub data_tunnel_id: TunnelId,
     pub charging_id: ChargingId,
-    pub qos: Qos,
+    pub qos: QosProfile,
 }
 
 /// The elements of a response. Which of them are present depends on the request, and on whether it

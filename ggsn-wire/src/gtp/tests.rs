@@ -10,7 +10,7 @@ use proptest::{collection::vec, prelude::*};
 use super::*;
 use crate::{
     pdp::{ChargingId, EndUserAddress},
-    qos::Qos,
+    qos::QosProfile,
 };
 
 fn create(version: u8) -> lab::Message {
@@ -157,7 +157,7 @@ fn a_create_response_is_emitted_in_both_versions() {
             alternative_addresses: None,
             data_tunnel_id: TunnelId::new(version, 1),
             charging_id: ChargingId(4),
-            qos: Qos::decode(&octets("020b921f"), Version::V1).unwrap(),
+            qos: QosProfile::decode(&octets("020b921f"), Version::V1).unwrap(),
         };
         let response = Response {
             recovery: Some(RestartCounter(3)),

@@ -351,3 +351,6 @@ impl Diameter {
         }
     }
 }
+
+#[cfg(test)]
+pub use self::server_requests::Handled as ServerRequestName;

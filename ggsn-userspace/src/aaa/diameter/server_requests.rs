@@ -10,13 +10,26 @@ use jiff::Timestamp;
 use super::{ConnectionId, Diameter, decision, gx};
 use crate::aaa::{DiameterSession, ServerRequest, ServerRequestResult};
 
+/// What a request is counted under.
+#[derive(Clone, Copy, strum::IntoStaticStr, strum::VariantNames)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Handled {
+    Aborted,
+    Applied,
+    Malformed,
+    Misdirected,
+    RuleFailed,
+    UnknownSession,
+    Unsupported,
+}
+
 enum RequestError {
     Avp(AvpError),
-    Other(ResultCode, &'static str),
+    Other(ResultCode, Handled),
 }
 
 const UNKNOWN_SESSION: RequestError =
-    RequestError::Other(ResultCode::UNKNOWN_SESSION, "unknown-session");
+    RequestError::Other(ResultCode::UNKNOWN_SESSION, Handled::UnknownSession);
 
 impl From<AvpError> for RequestError {
     fn from(error: AvpError) -> Self {
@@ -44,7 +57,7 @@ fn read(
 ) -> Result<(String, ServerRequest), RequestError> {
     let (avps, is_gx) = (&request.avps, request.application == Application::GX);
     if avps.get(DESTINATION_HOST).is_some_and(|host| !origin_host.is(host)) {
-        return Err(RequestError::Other(ResultCode::UNABLE_TO_DELIVER, "misdirected"));
+        return Err(RequestError::Other(ResultCode::UNABLE_TO_DELIVER, Handled::Misdirected));
     }
     // RFC 4005 has the base application in an ASR.
     if !is_gx
@@ -53,7 +66,7 @@ fn read(
             Application::BASE | Application::NASREQ | Application::ACCOUNTING
         )
     {
-        return Err(RequestError::Other(ResultCode::APPLICATION_UNSUPPORTED, "unsupported"));
+        return Err(RequestError::Other(ResultCode::APPLICATION_UNSUPPORTED, Handled::Unsupported));
     }
     let request = match request.command {
         Command::ABORT => {
@@ -61,9 +74,11 @@ fn read(
         }
         Command::RE_AUTH if is_gx => ServerRequest::Policy(decision::read(avps, now)?.into()),
         Command::RE_AUTH => {
-            return Err(RequestError::Other(ResultCode::UNABLE_TO_COMPLY, "unsupported"));
+            return Err(RequestError::Other(ResultCode::UNABLE_TO_COMPLY, Handled::Unsupported));
         }
-        _ => return Err(RequestError::Other(ResultCode::COMMAND_UNSUPPORTED, "unsupported")),
+        _ => {
+            return Err(RequestError::Other(ResultCode::COMMAND_UNSUPPORTED, Handled::Unsupported));
+        }
     };
     let id = avps.text(SESSION_ID).ok_or(AvpError::Missing(SESSION_ID))?;
     Ok((
@@ -94,23 +109,23 @@ impl Diameter {
                     EXPERIMENTAL_RESULT_CODE,
                     (request.application != Application::GX).then_some(deleted),
                 );
-                (ResultCode::SUCCESS, "aborted")
+                (ResultCode::SUCCESS, Handled::Aborted)
             }
-            Ok((_, failed)) if failed.is_empty() => (ResultCode::SUCCESS, "applied"),
+            Ok((_, failed)) if failed.is_empty() => (ResultCode::SUCCESS, Handled::Applied),
             Ok((_, failed)) => {
                 more = gx::reports(&failed);
-                (ResultCode::RULE_EVENT, "rule-failed")
+                (ResultCode::RULE_EVENT, Handled::RuleFailed)
             }
             Err(RequestError::Avp(error)) => {
                 let (result, failed) = (error.result_code(), error.failed_avp());
                 more.put(ERROR_MESSAGE, error.to_string());
                 // RFC 6733 7.5: the value of the failed AVP is filled with zeros.
                 more.put_some(FAILED_AVP, failed.map(|code| Avps::of(code, [0; 4])));
-                (result, "malformed")
+                (result, Handled::Malformed)
             }
             Err(RequestError::Other(result, name)) => (result, name),
         };
-        *self.server_requests.entry(name).or_default() += 1;
+        *self.server_requests.entry(name.into()).or_default() += 1;
         node.answer(asked, result, &more, subscriber);
         subscriber
     }

@@ -65,7 +65,10 @@ const CHANGEABLE: [Kind; 7] = [
 ];
 
 /// Why a request is not carried out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, strum::IntoStaticStr, strum::VariantNames,
+)]
+#[strum(serialize_all = "kebab-case")]
 enum Failure {
     #[error("it is no Disconnect-Request or CoA-Request")]
     Malformed,
@@ -76,13 +79,13 @@ enum Failure {
     #[error("its Event-Timestamp is more than five minutes off; check both clocks")]
     Stale,
     #[error("{0} is not supported")]
-    Unsupported(Kind),
+    UnsupportedAttribute(Kind),
     #[error("it names no session, subscriber or address, or asks for no change")]
-    Missing,
+    MissingAttribute,
     #[error("it names another gateway")]
     OtherGateway,
     #[error("{0} has a value that cannot be used")]
-    Invalid(Kind),
+    InvalidAttribute(Kind),
     #[error("no context of the sender's APNs matches all its attributes")]
     NoContext,
     #[error("several sessions match it; name one by Acct-Session-Id")]
@@ -94,27 +97,42 @@ impl From<RequestError> for Failure {
         match error {
             RequestError::NoContext => Self::NoContext,
             RequestError::Ambiguous => Self::Ambiguous,
-            RequestError::UnknownFilter => Self::Invalid(FILTER_ID),
+            RequestError::UnknownFilter => Self::InvalidAttribute(FILTER_ID),
         }
     }
 }
 
 impl Failure {
-    /// The name of its counter, and its Error-Cause if it is answered.
-    const fn describe(self) -> (&'static str, Option<u32>) {
+    /// `None` if it gets no answer.
+    const fn error_cause(self) -> Option<u32> {
         match self {
-            Self::Malformed => ("malformed", None),
-            Self::UnknownSender => ("unknown-sender", None),
-            Self::WrongAuthenticator => ("wrong-authenticator", None),
-            Self::Stale => ("stale", None),
-            Self::Unsupported(_) => ("unsupported-attribute", Some(401)),
-            Self::Missing => ("missing-attribute", Some(402)),
-            Self::OtherGateway => ("other-gateway", Some(403)),
-            Self::Invalid(_) => ("invalid-attribute", Some(407)),
-            Self::NoContext => ("no-context", Some(503)),
-            Self::Ambiguous => ("ambiguous", Some(508)),
+            Self::Malformed => None,
+            Self::UnknownSender => None,
+            Self::WrongAuthenticator => None,
+            Self::Stale => None,
+            Self::UnsupportedAttribute(_) => Some(401),
+            Self::MissingAttribute => Some(402),
+            Self::OtherGateway => Some(403),
+            Self::InvalidAttribute(_) => Some(407),
+            Self::NoContext => Some(503),
+            Self::Ambiguous => Some(508),
         }
     }
+}
+
+/// The results that are counted besides those of [`Failure`].
+#[derive(Clone, Copy, strum::IntoStaticStr, strum::VariantNames)]
+#[strum(serialize_all = "kebab-case")]
+enum Success {
+    Disconnected,
+    Changed,
+    Retransmission,
+}
+
+#[cfg(test)]
+pub fn result_names() -> Vec<&'static str> {
+    use strum::VariantNames;
+    [Success::VARIANTS, Failure::VARIANTS].concat()
 }
 
 /// A datagram at one of the `disconnect-listen` addresses.
@@ -158,7 +176,7 @@ impl CoaServer {
         }
         let key = (datagram.from, request.identifier, request.authenticator);
         if let Some(answer) = self.answers.get(&key) {
-            *self.results.entry("retransmission").or_default() += 1;
+            *self.results.entry(Success::Retransmission.into()).or_default() += 1;
             return Some(answer.clone());
         }
 
@@ -184,9 +202,9 @@ impl CoaServer {
         result: Result<Command, Failure>,
     ) -> Option<u32> {
         let (name, cause) = match result {
-            Ok(Command::Disconnect { .. }) => ("disconnected", None),
-            Ok(Command::Change(_)) => ("changed", None),
-            Err(failure) => failure.describe(),
+            Ok(Command::Disconnect { .. }) => (Success::Disconnected.into(), None),
+            Ok(Command::Change(_)) => (Success::Changed.into(), None),
+            Err(failure) => (failure.into(), failure.error_cause()),
         };
         *self.results.entry(name).or_default() += 1;
         self.log.log(now, |suppressed| match result {
@@ -244,9 +262,14 @@ fn decode_request(
 ) -> Result<CoaRequest, Failure> {
     let list = &request.attributes;
     let name = list.get(NAS_IDENTIFIER);
-    let ipv4 = list.fixed::<4, Ipv4Addr>(NAS_IP_ADDRESS).map_err(Failure::Invalid)?.map(IpAddr::V4);
-    let ipv6 =
-        list.fixed::<16, Ipv6Addr>(NAS_IPV6_ADDRESS).map_err(Failure::Invalid)?.map(IpAddr::V6);
+    let ipv4 = list
+        .fixed::<4, Ipv4Addr>(NAS_IP_ADDRESS)
+        .map_err(Failure::InvalidAttribute)?
+        .map(IpAddr::V4);
+    let ipv6 = list
+        .fixed::<16, Ipv6Addr>(NAS_IPV6_ADDRESS)
+        .map_err(Failure::InvalidAttribute)?
+        .map(IpAddr::V6);
     apns.retain(|&apn| {
         let (own_name, nas_addresses) = client.identity(apn);
         // A server fills in a missing address from the datagram.
@@ -258,38 +281,38 @@ fn decode_request(
         return Err(Failure::OtherGateway);
     }
     if let Some(&kind) = FOREIGN.iter().find(|&&kind| list.get(kind).is_some()) {
-        return Err(Failure::Unsupported(kind));
+        return Err(Failure::UnsupportedAttribute(kind));
     }
     if list.get(SERVICE_TYPE).is_some_and(|service| service != FRAMED.to_be_bytes()) {
-        return Err(Failure::Unsupported(SERVICE_TYPE));
+        return Err(Failure::UnsupportedAttribute(SERVICE_TYPE));
     }
     let command = if request.code == Code::COA_REQUEST {
         // RFC 5176 2.3: all of a change is made, or none of it.
         if let Some((kind, _)) =
             list.iter().find(|(kind, _)| !IDENTIFYING.contains(kind) && !CHANGEABLE.contains(kind))
         {
-            return Err(Failure::Unsupported(kind));
+            return Err(Failure::UnsupportedAttribute(kind));
         }
         // The rate that the mobile had asked for is not kept, so zero cannot bring it back.
         if let Some(kind) = [BANDWIDTH_MAX_UP, BANDWIDTH_MAX_DOWN]
             .into_iter()
             .find(|&kind| list.integer(kind) == Ok(Some(0)))
         {
-            return Err(Failure::Invalid(kind));
+            return Err(Failure::InvalidAttribute(kind));
         }
-        list.integer(ACCT_INTERIM_INTERVAL).map_err(Failure::Invalid)?;
-        Command::Change(accept::limits(list).map_err(Failure::Invalid)?)
+        list.integer(ACCT_INTERIM_INTERVAL).map_err(Failure::InvalidAttribute)?;
+        Command::Change(accept::limits(list).map_err(Failure::InvalidAttribute)?)
     } else {
         // Some dictionaries make an integer of the indicator.
         let indicator = list.get(TEARDOWN_INDICATOR).and_then(<[u8]>::last);
         Command::Disconnect { teardown: indicator.is_some_and(|octet| octet & 1 == 1) }
     };
-    let target = target(list).map_err(Failure::Invalid)?;
+    let target = target(list).map_err(Failure::InvalidAttribute)?;
     let filter = accept::filter(list).filter(|_| request.code == Code::COA_REQUEST);
     if !target.names_any()
         || (command == Command::Change(SessionLimits::default()) && filter.is_none())
     {
-        return Err(Failure::Missing);
+        return Err(Failure::MissingAttribute);
     }
     Ok(CoaRequest { apns, target, command, filter })
 }

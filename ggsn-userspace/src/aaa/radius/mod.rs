@@ -366,3 +366,9 @@ fn auth_result_of(answer: &Packet, server: u8, radius: &RadiusConfig) -> AuthRes
         )),
     }
 }
+
+#[cfg(test)]
+pub use self::coa::result_names as coa_result_names;
+
+#[cfg(test)]
+pub use self::servers::Event as ServerEvent;

@@ -10,7 +10,10 @@ use std::{
 const MAX_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What happens to requests. Each server has a counter for each event.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, strum::IntoStaticStr, strum::VariantNames,
+)]
+#[strum(serialize_all = "kebab-case")]
 pub enum Event {
     Sent,
     Retransmitted,
@@ -24,17 +27,8 @@ pub enum Event {
 }
 
 impl Event {
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Sent => "sent",
-            Self::Retransmitted => "retransmitted",
-            Self::Answered => "answered",
-            Self::Unanswered => "unanswered",
-            Self::Late => "late",
-            Self::WrongAuthenticator => "wrong-authenticator",
-            Self::NoMessageAuthenticator => "no-message-authenticator",
-            Self::WrongCode => "wrong-code",
-        }
+    pub fn name(self) -> &'static str {
+        self.into()
     }
 }
 

@@ -9,6 +9,7 @@ mod lease;
 mod messages;
 mod relay;
 mod relay_v6;
+mod sessions;
 
 use std::{
     collections::VecDeque,

@@ -4,6 +4,7 @@
 mod call;
 mod channel;
 mod saved;
+mod sessions;
 mod tunnel;
 
 use std::{

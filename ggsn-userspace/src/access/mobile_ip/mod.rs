@@ -2,6 +2,9 @@
 
 mod checks;
 mod relay;
+mod sessions;
+
+pub use sessions::Visitor;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -59,7 +62,7 @@ pub enum Output {
     Note(LinkEvent),
 }
 
-struct Visitor {
+struct VisitorEntry {
     apn: ApnId,
     imsi: Imsi,
     filter: Option<Box<str>>,
@@ -78,7 +81,7 @@ struct Visitor {
 pub struct Agent {
     config: Arc<Config>,
     host: Arc<[IpNet]>,
-    visitors: ShardedMap<ChargingId, Box<Visitor>>,
+    visitors: ShardedMap<ChargingId, Box<VisitorEntry>>,
     /// By home agent and home address.
     bound: ShardedMap<[Ipv4Addr; 2], ChargingId>,
     pub registered: usize,
@@ -91,7 +94,7 @@ pub struct Agent {
 fn validator<'a>(
     config: &'a Config,
     host: &'a [IpNet],
-    visitor: &'a Visitor,
+    visitor: &'a VisitorEntry,
 ) -> Option<Validator<'a>> {
     let (apn, filter) = (visitor.apn, visitor.filter.as_deref());
     Some(Validator { config, apn, settings: config.apn(apn).foreign_agent.as_ref()?, filter, host })
@@ -118,7 +121,7 @@ impl Agent {
         let (sequence, binding, pending, answers, denials, relays, due) = Default::default();
         self.visitors.insert(
             id,
-            Visitor {
+            VisitorEntry {
                 apn,
                 imsi,
                 filter: None,

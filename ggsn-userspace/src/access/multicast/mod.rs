@@ -4,6 +4,9 @@
 //! follows a leave brings the others back.
 
 mod database;
+mod sessions;
+
+pub use sessions::GroupMember;
 
 use std::{
     collections::{BTreeMap, VecDeque},

@@ -4,6 +4,9 @@ mod authentication;
 mod automaton;
 mod options;
 mod phases;
+mod sessions;
+
+pub use sessions::Ppp;
 
 use std::{collections::VecDeque, net::Ipv4Addr, sync::Arc, time::Instant};
 

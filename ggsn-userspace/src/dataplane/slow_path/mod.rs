@@ -56,9 +56,9 @@ use super::{
     tables::ContextTables,
 };
 use crate::{
-    gateway::Datagram,
     limit::{Limiter, LogLimit, Rate},
     sync::lock,
+    transport::Datagram,
 };
 use ggsn_config::{Config, DomainConfig};
 use ggsn_wire::gtp::Port;

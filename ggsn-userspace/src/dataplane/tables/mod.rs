@@ -51,7 +51,7 @@ use self::{
     prefixes::{MAX_PREFIXES, Prefixes, Trie},
 };
 use super::sys::SharedArray;
-use crate::{aaa::Volumes, charging, gateway::Meters, sync};
+use crate::{aaa::Volumes, charging, output::Meters, sync};
 
 /// The daemon's copies of the maps that cannot be shared as memory.
 #[derive(Default)]

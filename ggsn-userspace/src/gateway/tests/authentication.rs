@@ -54,7 +54,7 @@ fn an_sgsn_that_has_restarted_meanwhile_gets_no_context() {
 fn charging_ids_go_round_past_zero_and_past_those_in_use() {
     let mut bench = Bench::new("", "");
     bench.create(1, 1, IPV4);
-    bench.gateway.last_charging_id = ChargingId(u32::MAX - 1);
+    bench.gateway.sessions.resources_mut().skip_to(ChargingId(u32::MAX - 1));
     let ids = [2, 3].map(|n| bench.create(1, n, IPV4).response.number(ie::CHARGING_ID));
     assert_eq!(ids, [Some(u32::MAX), Some(2)]);
 }
@@ -137,7 +137,8 @@ fn a_filter_that_l2tp_cannot_apply_is_never_ignored() {
     );
     let check = |name: &str| {
         let mut name = Some(name.into());
-        crate::gateway::screening::check_filter(config.apn(ApnId(0)), Access::L2tp, &mut name)
+        crate::access::Access::L2tp
+            .check_filter(config.apn(ApnId(0)), &mut name)
             .map(|()| name)
             .map_err(|refusal| refusal.to_string())
     };

@@ -1,13 +1,10 @@
 //! The core in virtual time.
 
+mod access;
 mod activation;
 mod authentication;
 mod books;
-mod calls;
 mod field;
-mod groups;
-mod leases;
-mod links;
 mod model;
 mod network_activation;
 mod paths;
@@ -16,23 +13,43 @@ mod reload;
 mod restart;
 mod roaming;
 mod timing;
-mod visitors;
 
 use std::{
-    collections::{BTreeMap, HashMap},
-    net::Ipv4Addr,
+    collections::{BTreeMap, HashMap, VecDeque},
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    time::Duration,
 };
 
-use ggsn_common::ids::Family;
+use ggsn_common::{
+    classify::Filter,
+    ids::{ApnId, Domain, Family, PathId, Slot},
+    layout::{Forwarding, Geometry},
+};
 use ggsn_tests::{
     gtp::{self, Message},
     sgsn::{self, Requests},
 };
-use ggsn_wire::l2tp::TunnelId;
+use ggsn_wire::{
+    gtp::{Port, RestartCounter},
+    l2tp::TunnelId,
+    membership::SourceFilter,
+    pdp::ChargingId,
+};
+use ipnet::IpNet;
 
 use self::books::Books;
 use super::*;
-use crate::{access::ServerDatagram, charging::Accountant, journal::record};
+use crate::{
+    GRACE,
+    aaa::{AuthRequest, policy::Ccr},
+    access::{ServerDatagram, l2tp::Circuit},
+    charging::{Accountant, AccountingUpdate},
+    journal::{Commit, CommitId, StoredSessions, record},
+    output::EventCounter,
+    session::{ReleaseReason, Session, SessionKey},
+    time::{Epoch, Stamp},
+    transport::Datagram,
+};
 
 const QUIET: &str = "[gn]\npaths.echo-interval = 0";
 
@@ -83,28 +100,19 @@ fn keys(head: &Forwarding) -> impl Iterator<Item = (Domain, Family, u64)> {
     ipv4.into_iter().chain(head.prefix.map(|own| (head.domain, Family::V6, own)))
 }
 
-impl Meters for u64 {
-    fn packets(&self, _: Slot) -> u64 {
-        *self
-    }
-}
-
 impl Bench {
     /// The arguments are those of [`Config::example_with`].
     fn new(top: &str, more: &str) -> Self {
-        Self::with(Config::example_with(top, more).into(), &StoredSessions::default())
+        Self::with(
+            Config::example_with(top, more).into(),
+            &StoredSessions::default(),
+            ChargingId(0),
+        )
     }
 
     /// Its tables have room for `sessions`.
-    fn with(config: Arc<Config>, sessions: &StoredSessions) -> Self {
-        let boot = Boot {
-            restart_counter: RestartCounter(7),
-            gn_mtu: 1500,
-            geometry: sessions.geometry(config.max_contexts),
-            charging_id: ChargingId(0),
-            host_prefixes: vec!["198.51.100.1/32".parse().unwrap()],
-            seed: [1; 32],
-        };
+    fn with(config: Arc<Config>, sessions: &StoredSessions, charging_id: ChargingId) -> Self {
+        let boot = Boot { charging_id, ..Boot::example(sessions.geometry(config.max_contexts)) };
         Self {
             books: Books::new(config.clone()),
             gateway: Gateway::new(config, boot),
@@ -137,7 +145,7 @@ impl Bench {
     }
 
     fn has_services(&self) -> bool {
-        self.gateway.config.apns.iter().any(|apn| {
+        self.gateway.config().apns.iter().any(|apn| {
             apn.dhcp.is_some()
                 || apn.ppp.is_some()
                 || apn.domain.is_some()
@@ -147,6 +155,12 @@ impl Bench {
 
     /// Carries out the actions, and returns the datagrams among them.
     fn settle(&mut self) -> Vec<Datagram> {
+        let id = self.store();
+        self.gateway.handle_committed(id);
+        self.carry_out()
+    }
+
+    fn carry_out(&mut self) -> Vec<Datagram> {
         let mut sent = Vec::new();
         while let Some(action) = self.gateway.poll_action() {
             match action {
@@ -219,7 +233,7 @@ impl Bench {
                 }
                 Action::Released(..) => {}
                 Action::Authenticate(auth_request) => self.auth_requests.push(*auth_request),
-                Action::State(accounting_update) => {
+                Action::Account(accounting_update) => {
                     assert!(self.installed.contains_key(&accounting_update.slot));
                     let id = accounting_update.attrs.charging_id;
                     assert_eq!(*self.accounts.entry(accounting_update.slot).or_insert(id), id);
@@ -232,7 +246,7 @@ impl Bench {
                         accountant.handle_ended(environment, slot, end)
                     });
                     let (is_accounted, config) =
-                        (self.accounts.remove(&slot).is_some(), &self.gateway.config);
+                        (self.accounts.remove(&slot).is_some(), self.gateway.config());
                     assert!(self.resting.contains_key(&slot));
                     assert!(
                         is_accounted
@@ -269,8 +283,13 @@ impl Bench {
                 }
             }
         }
-        let Changes { sessions, answers, tunnels } =
-            self.gateway.take_changes(self.now, self.epoch);
+        sent
+    }
+
+    /// Writes the next commit, and leaves it to complete.
+    fn store(&mut self) -> CommitId {
+        let Commit { id, sessions, responses, tunnels } =
+            self.gateway.take_commit(self.now, self.epoch);
         for (id, tunnel) in tunnels {
             match tunnel {
                 Some(tunnel) => self.tunnels.insert(id, postcard::to_stdvec(&tunnel).unwrap()),
@@ -283,9 +302,8 @@ impl Bench {
                 None => self.stored.remove(&key),
             };
         }
-        self.answers.extend(answers);
-        self.gateway.handle_stored();
-        sent
+        self.answers.extend(responses);
+        id
     }
 
     /// Another gateway takes over from what the store has. Returns what it sends.
@@ -295,23 +313,23 @@ impl Bench {
         sessions
             .tunnels
             .extend(self.tunnels.values().map(|saved| postcard::from_bytes(saved).unwrap()));
-        let mut next = Self::with(config, &sessions);
-        next.gateway.last_charging_id = self.gateway.last_charging_id;
+        let mut next = Self::with(config, &sessions, self.gateway.last_charging_id());
         next.gateway.restore((self.now, self.epoch), sessions, self.answers.clone(), |_| ());
         (self.gateway, self.installed, self.paths, self.resting) =
             (next.gateway, next.installed, next.paths, next.resting);
         (self.routes, self.reachable, self.networks, self.auth_requests, self.circuits) =
             Default::default();
         (self.ccrs, self.members, self.upstream) = Default::default();
-        let (mut restored, actions) = (Vec::new(), std::mem::take(&mut self.gateway.actions));
+        let (mut restored, actions) =
+            (Vec::new(), crate::testing::actions(&mut self.gateway.sessions));
         for action in actions {
             match action {
-                Action::State(accounting_update) => restored.push(*accounting_update),
-                other => self.gateway.actions.push_back(other),
+                Action::Account(accounting_update) => restored.push(*accounting_update),
+                other => self.gateway.sessions.out().push(other),
             }
         }
         self.accounts = restored.iter().map(|one| (one.slot, one.attrs.charging_id)).collect();
-        self.books.take_over(self.now, self.gateway.config.clone(), restored);
+        self.books.take_over(self.now, self.gateway.config().clone(), restored);
         self.settle()
     }
 
@@ -378,16 +396,26 @@ impl Bench {
 
     /// Why contexts have ended.
     fn endings(&self) -> Vec<&'static str> {
-        self.gateway.counters.endings.keys().map(|release_reason| release_reason.name()).collect()
+        self.gateway.counters().endings.keys().map(|release_reason| release_reason.name()).collect()
     }
 
     fn counted(&self, result: &str) -> u64 {
         self.gateway
-            .counters
+            .counters()
             .messages
             .iter()
             .filter(|(key, _)| key.result == result)
             .map(|(_, n)| n)
             .sum()
+    }
+}
+
+impl Gateway {
+    /// Completes a commit that nothing stores, and returns all actions.
+    pub(crate) fn take_actions(&mut self) -> Vec<Action> {
+        self.sessions.take_changes();
+        let id = self.journal.begin(Vec::new(), self.sessions.out().take_held());
+        self.handle_committed(id);
+        crate::testing::actions(&mut self.sessions)
     }
 }

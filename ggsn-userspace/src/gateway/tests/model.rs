@@ -102,7 +102,7 @@ fn check(bench: &Bench) {
         values.len() as u64
     };
     let gateway = &bench.gateway;
-    assert_eq!(gateway.sessions.contexts(), bench.installed.len());
+    assert_eq!(gateway.context_count(), bench.installed.len());
     assert!(bench.installed.len() <= 8);
     let live = gateway.contexts().map(|(_, context)| (context.slot, context.charging_id));
     assert_eq!(bench.accounts, live.collect());
@@ -111,20 +111,22 @@ fn check(bench: &Bench) {
     assert!(bench.accounts.values().all(|id| bench.books.reported.get(id) != Some(&true)));
     for (&slot, installed) in &bench.installed {
         let (session, context) = gateway.context(slot).unwrap();
-        assert_eq!(session.forwarding(context, &gateway.config), *installed);
-        let route =
-            (session.contexts[0].slot, session.downlink_filters(gateway.config.apn(session.apn)));
+        assert_eq!(session.forwarding(context, gateway.config()), *installed);
+        let route = (
+            session.bearers.default_bearer().slot,
+            session.downlink_filters(gateway.config().apn(session.apn)),
+        );
         assert_eq!(bench.routes[&(installed.ipv4, installed.prefix)], route);
-        assert!(session.contexts.iter().filter(|context| context.filters.is_empty()).count() <= 1);
+        assert!(session.bearers.iter().filter(|context| context.filters.is_empty()).count() <= 1);
         distinct(
             session
-                .contexts
+                .bearers
                 .iter()
                 .flat_map(|context| &context.filters)
                 .map(|f| f.precedence.into())
                 .collect(),
         );
-        assert_eq!(bench.paths[&installed.far_end.path], context.user_address);
+        assert_eq!(bench.paths[&installed.far_end.path], context.peer.address);
     }
     let installed = || bench.installed.values();
     distinct(installed().map(|context| context.teid.0.into()).collect());
@@ -202,7 +204,7 @@ proptest! {
                         (bench.installed.values().map(one).collect::<HashMap<_, _>>(), bench.routes.clone(), bench.accounts.clone())
                     };
                     let before = state(&bench);
-                    bench.crash(bench.gateway.config.clone());
+                    bench.crash(bench.gateway.config().clone());
                     prop_assert_eq!(state(&bench), before);
                     last = answered.filter(|(_, response)| response.cause() < 192 && response.types().len() > 1);
                     None
@@ -233,7 +235,7 @@ proptest! {
             bench.sgsn = Requests::new(if request.is_some() { sgsn.address } else { bench.sgsn.address });
             if let Some(request) = &request && std::mem::take(&mut is_doomed) {
                 bench.deliver(request.version, request.encode());
-                bench.crash(bench.gateway.config.clone());
+                bench.crash(bench.gateway.config().clone());
                 check(&bench);
             }
             if let Some(request) = request && let Some(response) = bench.send(request.version, request.encode())
@@ -251,8 +253,9 @@ proptest! {
         }
 
         for slot in bench.installed.keys().copied().collect::<Vec<_>>() {
-            if let Some(id) = bench.gateway.sessions.in_slot(slot) {
-                bench.gateway.end_session(bench.now, id, ReleaseReason::Deleted);
+            if let Some(id) = bench.gateway.context(slot).map(|(session, _)| session.id) {
+                bench.gateway.sessions.release(bench.now, id, ReleaseReason::Deleted);
+                bench.gateway.settle(bench.now);
             }
         }
         bench.settle();

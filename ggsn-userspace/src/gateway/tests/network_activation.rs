@@ -103,7 +103,7 @@ fn a_mobile_that_refuses_or_never_comes_is_backed_off_from() {
     let notification = call(&mut bench).unwrap();
     bench.answer(&notification, |request| request.answer(128));
     bench.pass(Duration::from_secs(45 + 60));
-    assert_eq!(bench.gateway.counters.events[&counters::Event::HeldUnreachable], 2);
+    assert_eq!(bench.gateway.counters().events[&EventCounter::HeldPacketUnreachable], 2);
     assert!(call(&mut bench).is_some());
 }
 

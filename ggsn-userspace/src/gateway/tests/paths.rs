@@ -131,30 +131,31 @@ fn half_a_million_contexts_are_purged_between_other_requests() {
             payload: request.clone(),
         };
         bench.gateway.handle_datagram(bench.now, &datagram);
-        bench.gateway.actions.clear();
+        bench.gateway.take_actions();
     }
     let gateway = &mut bench.gateway;
-    assert_eq!(gateway.sessions.contexts(), COUNT as usize);
+    assert_eq!(gateway.context_count(), COUNT as usize);
 
     let other = Requests::new([192, 0, 2, 3]);
     let mut answered = 0;
-    let path = supervision::PathKey { address: bench.sgsn.address, port: Port::Control };
-    gateway.recovery(bench.now, path, Some(RestartCounter(2)), None);
-    while gateway.purges.due(&gateway.transactions).is_some() {
-        let before = gateway.sessions.contexts();
+    gateway.sessions.note_restart_counter(bench.now, bench.sgsn.address, RestartCounter(2), None);
+    while gateway.sessions.poll_timeout(false).is_some_and(|due| due <= bench.now) {
+        let before = gateway.context_count();
         gateway.handle_timeout(bench.now, &0);
-        assert!(before - gateway.sessions.contexts() <= BATCH);
+        assert!(before - gateway.context_count() <= BATCH);
         let payload = other.create_request(1, 70_000_000 + answered, IPV4).encode();
         gateway.handle_datagram(
             bench.now,
             &Datagram { port: Port::Control, peer: (other.address, 2123).into(), payload },
         );
-        answered +=
-            gateway.actions.drain(..).filter(|action| matches!(action, Action::Send(_))).count()
-                as u32;
+        answered += gateway
+            .take_actions()
+            .into_iter()
+            .filter(|action| matches!(action, Action::Send(_)))
+            .count() as u32;
     }
     assert!(answered >= COUNT / BATCH as u32 - 1);
-    assert_eq!(gateway.sessions.contexts(), answered as usize);
+    assert_eq!(gateway.context_count(), answered as usize);
 }
 
 #[test]
@@ -173,7 +174,9 @@ fn the_deletes_for_a_failed_user_plane_wait_for_their_answers() {
         gateway.poll_timeout().filter(|&due| due <= bench.now + Duration::from_secs(16))
     {
         gateway.handle_timeout(due, &0);
-        deletes += std::iter::from_fn(|| gateway.poll_action())
+        deletes += gateway
+            .take_actions()
+            .into_iter()
             .filter(|action| matches!(action, Action::Send(sent) if sent.payload[1] == gtp::DELETE))
             .count();
     }

@@ -124,7 +124,7 @@ proptest! {
     #[test]
     fn nothing_waits_for_ever_and_no_policer_is_lost(steps in vec((0..8u8, 0..4u8), 0..40)) {
         let (mut bench, first) = Bench::under_pcrf(sgsn::IPV4);
-        let rows = bench.gateway.rule_rows.left();
+        let rows = bench.gateway.pcef.policers_left();
         for (step, n) in steps {
             let install = Install {
                 name: [n].into(),
@@ -138,7 +138,7 @@ proptest! {
                 2 => bench.delete_one(&first, 5 + n),
                 3 | 4 => drop(bench.rule(decision(Decision { installs: vec![install], removals: vec![[3 - n].into()], ..Decision::default() }))),
                 5 => drop(bench.rule(if n == 0 { Err(Failure::Refused(String::new())) } else { silence() })),
-                6 => drop(bench.crash(bench.gateway.config.clone())),
+                6 => drop(bench.crash(bench.gateway.config().clone())),
                 _ => drop(bench.pass(Duration::from_secs(u64::from(n) * 20))),
             }
         }
@@ -147,6 +147,6 @@ proptest! {
         prop_assert!(bench.gateway.contexts().all(|(session, context)| !session.awaits_policy(context)));
         bench.gateway.wind_down(bench.now);
 bench.pass(Duration::from_secs(60));
-        prop_assert_eq!((bench.gateway.sessions.contexts(), bench.gateway.rule_rows.left()), (0, rows));
+        prop_assert_eq!((bench.gateway.context_count(), bench.gateway.pcef.policers_left()), (0, rows));
     }
 }

@@ -57,8 +57,8 @@ impl Bench {
     fn reload(&mut self, file: &Config) -> Result<(), String> {
         let next = self
             .gateway
-            .config
-            .succeeded_by(file, &crate::gateway::Usage(&self.gateway, |_| false))
+            .config()
+            .succeeded_by(file, &Usage(&self.gateway, |_| false))
             .map_err(|all| all.join("\n"))?;
         self.gateway.reconfigure(self.now, next.into());
         Ok(())
@@ -67,14 +67,18 @@ impl Bench {
 
 /// No two sessions hold the same, each address leads to its own APN, and the pools count right.
 fn check(Bench { gateway, .. }: &Bench) {
-    let config = &gateway.config;
+    let config = gateway.config();
     let held = |session: &Session| {
         session.assigned.prefixes().chain(session.networks().iter().copied()).collect::<Vec<_>>()
     };
-    for session in gateway.sessions.all() {
+    for session in gateway.sessions.table().all() {
         for own in held(session) {
-            let mut others =
-                gateway.sessions.all().filter(|other| other.id != session.id).flat_map(held);
+            let mut others = gateway
+                .sessions
+                .table()
+                .all()
+                .filter(|other| other.id != session.id)
+                .flat_map(held);
             assert!(!others.any(|other| overlap(own, other)), "{own}");
             let mut owners = config
                 .numbered_apns()
@@ -91,6 +95,7 @@ fn check(Bench { gateway, .. }: &Bench) {
         };
         let used = gateway
             .sessions
+            .table()
             .all()
             .filter(|session| is_dynamic(session.assigned.ipv4.unwrap().into()))
             .count();
@@ -104,7 +109,7 @@ proptest! {
     #[test]
     fn no_reload_ends_a_session_or_gives_an_address_twice(steps in vec(step(), 0..80)) {
         let mut current = file(&[None, Some((0, 0)), Some((1, 1)), None]).unwrap();
-        let mut bench = Bench::with(current.clone().into(), &StoredSessions::default());
+        let mut bench = Bench::with(current.clone().into(), &StoredSessions::default(), ChargingId(0));
         for step in steps {
             match step {
                 Step::Create { n, apn, address, network, is_gold } => {
@@ -128,7 +133,7 @@ proptest! {
                     if let Some(new) = file(&places).filter(|new| bench.reload(new).is_ok()) {
                         current = new;
                     }
-                    prop_assert!(bench.gateway.actions.is_empty());
+                    prop_assert!(bench.gateway.take_actions().is_empty());
                 }
                 Step::Pass => {
                     bench.pass(Duration::from_secs(1));
@@ -142,8 +147,8 @@ proptest! {
         bench.gateway.wind_down(bench.now);
         bench.pass(Duration::from_secs(60));
         bench.reload(&current).unwrap();
-        prop_assert!(!bench.gateway.config.has_remnants());
-        prop_assert!(bench.gateway.addresses.iter().all(|addresses| !addresses.uses(IpNet::default(), &[])));
+        prop_assert!(!bench.gateway.config().has_remnants());
+        prop_assert!(bench.gateway.config().numbered_apns().all(|(apn, _)| !bench.gateway.sessions.resources().addresses(apn).uses(IpNet::default(), &[])));
     }
 }
 
@@ -176,7 +181,7 @@ fn a_disconnection_that_is_called_off_does_not_go_on_with_the_next_drain() {
     bench.gateway.set_drained(Default::default());
     bench.gateway.set_drained(drained);
     bench.pass(Duration::from_secs(20));
-    assert_eq!(bench.gateway.sessions.contexts(), 8);
+    assert_eq!(bench.gateway.context_count(), 8);
 }
 
 #[test]
@@ -184,13 +189,9 @@ fn a_restart_is_a_risk_to_the_contexts_of_a_peer_that_is_shut_out() {
     let mut bench = Bench::new("", "");
     bench.create(1, 1, IPV4);
     let risk = |peers: &str| {
-        let mut file = Config::clone(&bench.gateway.config);
+        let mut file = Config::clone(bench.gateway.config());
         file.gn.peers = vec![peers.parse().unwrap()];
-        bench.gateway.config.risk_of_restart(
-            &file,
-            ApnId(0),
-            &crate::gateway::Usage(&bench.gateway, |_| false),
-        )
+        bench.gateway.config().risk_of_restart(&file, ApnId(0), &Usage(&bench.gateway, |_| false))
     };
     assert_eq!(risk("192.0.2.2/32"), None);
     assert!(risk("192.0.2.3/32").unwrap().starts_with("192.0.2.2 has contexts, and is in neither"));

@@ -74,17 +74,20 @@ fn teids_outlast_any_change_of_max_contexts_and_the_tables_shrink_once_they_may(
 fn a_session_of_format_1_opens() {
     let saved = hex::decode(include_str!("session-1.hex").replace('\n', "")).unwrap();
     let mut bench = Bench::new(QUIET, "");
-    bench.stored.insert(SessionKey(1), saved);
+    bench.stored.insert(
+        SessionKey { first_charging_id: ChargingId(0), id: crate::session::SessionId(1) },
+        saved,
+    );
     bench.crash(config("charging = {}", ""));
     let (session, context) =
         bench.gateway.contexts().find(|(_, context)| !context.filters.is_empty()).unwrap();
-    let attrs = session.attrs_of(context, &bench.gateway.config).unwrap();
+    let attrs = session.attrs_of(context, bench.gateway.config()).unwrap();
     assert_eq!(
         (attrs.imsi.to_string(), attrs.nsapi.value(), attrs.qos_text()),
         (sgsn::imsi(1), 6, "99-0b921f7396000074fbffff".into())
     );
     assert_eq!(
-        (session.assigned.ipv4, context.far_end.label.value()),
+        (session.assigned.ipv4, context.peer.tunnel_id.value()),
         (Some([10, 45, 0, 1].into()), 0x0600_0102)
     );
 }
@@ -128,10 +131,9 @@ fn a_context_that_the_store_does_not_take_is_refused_now_and_when_asked_again() 
         for _ in 0..2 {
             bench.deliver(request.version, request.encode());
         }
-        let unstored = std::mem::take(&mut bench.gateway.unstored);
-        let mut unsent = bench.settle();
-        bench.gateway.unstored = unstored;
-        bench.gateway.handle_store_failure(bench.now, &mut unsent);
+        let commit = bench.store();
+        bench.gateway.handle_commit_failure(bench.now, commit);
+        let unsent = bench.carry_out();
         assert_eq!((bench.settle(), bench.installed.len(), bench.stored.len()), (Vec::new(), 1, 1));
         let again = bench.request(&request);
         assert!(
@@ -143,4 +145,58 @@ fn a_context_that_the_store_does_not_take_is_refused_now_and_when_asked_again() 
         );
     }
     assert_eq!((bench.counted("accepted"), bench.counted("not-billable")), (1, 2));
+}
+
+#[test]
+fn responses_wait_for_their_own_commit_while_later_requests_are_served() {
+    let mut bench = Bench::new(QUIET, "");
+    let kept = bench.create(1, 1, IPV4);
+    let commits =
+        [bench.sgsn.create_request(1, 2, IPV4), bench.sgsn.delete_request(&kept)].map(|request| {
+            bench.deliver(1, request.encode());
+            bench.store()
+        });
+    assert_eq!((bench.carry_out(), bench.installed.len()), (Vec::new(), 1));
+    for (commit, request) in commits.into_iter().zip([gtp::CREATE, gtp::DELETE]) {
+        bench.gateway.handle_committed(commit);
+        assert_eq!(
+            Vec::from_iter(bench.carry_out().iter().map(|sent| sent.payload[1])),
+            [request + 1]
+        );
+    }
+}
+
+#[test]
+fn an_acceptance_that_waits_for_a_later_commit_is_revoked_with_its_bearer() {
+    let accounting = "radius = { accounting = [{ address = '198.51.100.2:1813', secret = 's' }], wait-for-start = 'response' }";
+    for is_taken in [false, true] {
+        let mut bench = Bench::new(QUIET, accounting);
+        bench.deliver(1, bench.sgsn.create_request(1, 1, IPV4).encode());
+        let first = bench.store();
+        bench.gateway.handle_started(bench.now, ChargingId(1));
+        is_taken.then(|| bench.store());
+        bench.gateway.handle_commit_failure(bench.now, first);
+        let causes: Vec<_> =
+            bench.settle().iter().map(|sent| Message::decode(&sent.payload).cause()).collect();
+        assert_eq!((causes, bench.gateway.context_count(), bench.stored.len()), (vec![199], 0, 0));
+    }
+}
+
+#[test]
+fn records_are_taken_over_one_at_a_time_by_a_gateway_that_has_sessions() {
+    let mut first = Bench::new(QUIET, "");
+    let contexts = [1, 2, 3].map(|n| first.create(1, n, IPV4));
+    let mut second = Bench::new(QUIET, "");
+    for (count, saved) in (1..).zip(first.stored.values()) {
+        let mut stored = StoredSessions::default();
+        stored.add(saved).unwrap();
+        second.gateway.restore((second.now, first.epoch), stored, Vec::new(), |_| ());
+        assert_eq!((second.settle(), second.installed.len()), (Vec::new(), count));
+    }
+    assert_eq!(second.installed, first.installed);
+    assert!(
+        contexts
+            .iter()
+            .all(|context| second.request(&first.sgsn.delete_request(context)).cause() == 128)
+    );
 }

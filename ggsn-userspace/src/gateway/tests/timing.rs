@@ -28,7 +28,7 @@ fn an_answer_is_repeated_for_the_same_request_and_for_a_time() {
     let mut bench = Bench::new("", "");
     let request = bench.sgsn.create_request(1, 1, IPV4);
     let first = bench.request(&request);
-    bench.pass(answers::LIFETIME - Duration::from_secs(1));
+    bench.pass(Duration::from_secs(30) - Duration::from_secs(1));
     assert_eq!(bench.request(&request), first);
     bench.pass(Duration::from_secs(1));
     assert_ne!(bench.request(&request), first);

@@ -8,7 +8,7 @@ use super::{Digits, Octets, Policy, Prefix, SourceFilter};
 use crate::time::Stamp;
 
 /// A plain IP session has none.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Services {
     pub access: Access,
     pub leases: Option<Leases>,
@@ -27,8 +27,9 @@ pub struct Services {
     pub filter: Option<Box<str>>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
 pub enum Access {
+    #[default]
     Ip,
     Ppp(PppLink),
     L2tp,

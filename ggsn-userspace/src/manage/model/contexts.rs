@@ -15,7 +15,8 @@ use serde::{Deserialize, Serialize};
 use super::{filters, wall_time};
 use crate::{
     aaa::{SessionAttributes, Volume},
-    gateway::{Context, Gateway, Session},
+    gateway::Gateway,
+    session::{Bearer, Session},
 };
 
 /// A context has to match all that is given.
@@ -81,7 +82,7 @@ impl ContextRow {
     pub fn new(
         now: Instant,
         config: &Config,
-        (session, context): (&Session, &Context),
+        (session, context): (&Session, &Bearer),
         (uplink, downlink): (layout::Volume, layout::Volume),
     ) -> Self {
         let attrs = session.attrs_of(context, config).filter(|attrs| !attrs.user_name.is_empty());
@@ -92,22 +93,22 @@ impl ContextRow {
             .map(link_prefix)
             .or(session.ipv6_address().map(Into::into));
         Self {
-            imsi: session.imsi.to_string(),
+            imsi: session.identity.imsi.to_string(),
             nsapi: context.nsapi.value(),
-            msisdn: session.msisdn.map(|digits| digits.to_string()),
-            imei: session.imei.map(|digits| digits.to_string()),
+            msisdn: session.identity.msisdn.map(|digits| digits.to_string()),
+            imei: session.identity.imei.map(|digits| digits.to_string()),
             apn: config.apn(session.apn).name.to_string(),
             pdp_type: session.end_user_address().pdp_type.name().into(),
             ipv4: session.addresses().granted().ipv4,
             ipv6_prefix: prefix.map(|prefix| prefix.to_string()),
-            gtp_version: session.version() as u8,
-            sgsn_control_address: session.peer,
-            sgsn_user_address: context.user_address,
-            direct_tunnel: context.is_direct,
-            anonymous: session.is_anonymous,
+            gtp_version: session.peer.protocol.version_number(),
+            sgsn_control_address: session.peer.address,
+            sgsn_user_address: context.peer.address,
+            direct_tunnel: context.peer.is_direct,
+            anonymous: session.identity.is_anonymous,
             packet_filters: context.filters.len(),
-            max_uplink_kbit: context.qos.rates[0].map(|rate| rate.kbit),
-            max_downlink_kbit: context.qos.rates[1].map(|rate| rate.kbit),
+            max_uplink_kbit: context.qos.policed[0].map(|rate| rate.kbit),
+            max_downlink_kbit: context.qos.policed[1].map(|rate| rate.kbit),
             charging_id: context.charging_id.0,
             user_name: attrs.as_ref().map(|attrs| String::from_utf8_lossy(&attrs.user_name).into()),
             session_id: attrs.as_deref().map(SessionAttributes::session_id),
@@ -204,22 +205,22 @@ impl ContextDetail {
     pub fn new(
         now: Instant,
         gateway: &Gateway,
-        (session, context): (&Session, &Context),
+        (session, context): (&Session, &Bearer),
         volumes: (layout::Volume, layout::Volume),
     ) -> Self {
         let (config, [control_up, user_up]) =
             (gateway.config(), gateway.paths_are_up(session, context));
         let (apn, [own_control, own_user]) =
-            (config.apn(session.apn), session.own_tunnel_ids(context, gateway.geometry()));
-        let (_, idle, end) = session.watch.terms();
+            (config.apn(session.apn), gateway.own_tunnel_ids(session, context));
+        let (idle, end) = (session.timeouts.idle(), session.timeouts.end());
         let given =
             session.subscription.as_ref().map(|own| &own.names.dns).filter(|dns| !dns.is_empty());
         let access_network = session.attrs.as_ref().map(|attrs| &attrs.access_network);
         let mut filters: Vec<_> = context.filters.iter().collect();
         filters.sort_by_key(|filter| filter.precedence);
         let state = match context {
-            Context { awaits_start: Some(_), .. } => "awaiting-start",
-            Context { is_suspended: true, .. } => "tunnel-lost",
+            Bearer { awaits_start: Some(_), .. } => "awaiting-start",
+            Bearer { is_suspended: true, .. } => "tunnel-lost",
             _ if !session.access.carries(Family::V4) && !session.access.carries(Family::V6) => {
                 "negotiating-ppp"
             }
@@ -234,31 +235,31 @@ impl ContextDetail {
             started: wall_time(context.started),
             mtu: session.access.limit(session.mtu).0,
             control: TunnelEnds {
-                own_label: own_control.value(),
-                peer_label: session.peer_tunnel_id.value(),
+                own_label: own_control,
+                peer_label: session.peer.tunnel_id,
                 path_up: control_up,
             },
             user: TunnelEnds {
-                own_label: own_user.value(),
-                peer_label: context.far_end.label.value(),
+                own_label: own_user,
+                peer_label: context.peer.tunnel_id.value(),
                 path_up: user_up,
             },
-            qos_profile: hex::encode(context.qos.profile.encode(session.version())),
-            traffic_class: format!("{:?}", context.qos.profile.traffic_class().0).to_lowercase(),
+            qos_profile: hex::encode(gateway.qos_profile(session, context)),
+            traffic_class: format!("{:?}", context.qos.granted.traffic_class().0).to_lowercase(),
             dscp: context.qos.service(apn).dscp.map(|dscp| dscp.0),
             filters: filters.into_iter().map(filters::describe).collect(),
             dns: given.unwrap_or(&apn.dns).clone(),
             idle_timeout_seconds: (!idle.is_zero()).then_some(idle.as_secs()),
             ends_in_seconds: end.map(|end| end.saturating_duration_since(now).as_secs()),
             radio: access_network.and_then(|known| known.rat_type).map(|rat| radio(rat.0)),
-            leases: (gateway.services().dhcp.leases(session.first_charging_id))
+            leases: (gateway.services().dhcp().leases(session.first_charging_id))
                 .map(|(prefix, server, end)| Lease {
                     prefix,
                     server,
                     ends_in_seconds: end.map(|end| end.saturating_duration_since(now).as_secs()),
                 })
                 .collect(),
-            call: gateway.services().l2tp.circuit(session.first_charging_id).map(|own| Call {
+            call: gateway.services().l2tp().circuit(session.first_charging_id).map(|own| Call {
                 lns: own.lns,
                 tunnel: own.remote.0.0,
                 session: own.remote.1.0,

@@ -11,7 +11,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{ApnStatus, wall_time};
-use crate::gateway::{Gateway, PeerUse, Refused};
+use crate::{
+    gateway::{Gateway, PeerUse},
+    output::Refused,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
@@ -189,11 +192,11 @@ impl From<Refused> for RefusalRow {
         Self {
             time: wall_time(refused.at),
             peer: refused.peer,
-            gtp_version: refused.version as u8,
+            gtp_version: refused.protocol.version_number(),
             message: refused.message.into(),
             imsi: refused.imsi.map(|imsi| imsi.to_string()),
             apn: refused.apn.map(|apn| apn.to_string()),
-            cause: refused.cause.0,
+            cause: refused.code,
             result: refused.refusal.name().into(),
             reason: refused.refusal.to_string(),
         }

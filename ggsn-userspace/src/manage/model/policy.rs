@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::filters;
-use crate::gateway::{Context, Session};
+use crate::session::{Bearer, Session};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct DiameterSession {
@@ -30,7 +30,7 @@ pub struct PolicyRule {
 }
 
 impl DiameterSession {
-    pub(super) fn of(session: &Session, context: &Context) -> Option<Self> {
+    pub(super) fn of(session: &Session, context: &Bearer) -> Option<Self> {
         let diameter_session = session.attrs.as_ref()?.diameter_session()?;
         let rules = session.bound_rules().filter(|(_, bearer)| bearer.nsapi == context.nsapi).map(
             |(rule, _)| {

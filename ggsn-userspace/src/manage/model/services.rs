@@ -8,7 +8,7 @@ use std::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::gateway::{Gateway, Session};
+use crate::{gateway::Gateway, session::Session};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Membership {
@@ -20,7 +20,7 @@ pub struct Membership {
 
 impl Membership {
     pub(super) fn all(gateway: &Gateway, session: &Session) -> Vec<Self> {
-        let groups = gateway.services().querier.groups(session.first_charging_id);
+        let groups = gateway.services().querier().groups(session.first_charging_id);
         groups
             .map(|((_, group), own)| Self {
                 group,
@@ -42,7 +42,7 @@ impl Registration {
     pub(super) fn of(now: Instant, gateway: &Gateway, session: &Session) -> Option<Self> {
         let (binding, end) = (
             session.access.visitor()?.binding()?,
-            gateway.services().agent.end_of(session.first_charging_id)?,
+            gateway.services().agent().end_of(session.first_charging_id)?,
         );
         Some(Self {
             home_agent: binding.home_agent,

@@ -160,7 +160,7 @@ impl LnsStatus {
         });
         let row = |(id, apn, address): (_, &ApnConfig, _)| {
             let (tunnels, calls, is_down) =
-                gateway.services().l2tp.use_of(Instant::now(), id, address);
+                gateway.services().l2tp().use_of(Instant::now(), id, address);
             Self {
                 apn: apn.name.to_string(),
                 address,
@@ -198,7 +198,7 @@ impl Status {
         });
         let counters = gateway.counters();
         let messages = counters.messages.iter().map(|(key, &count)| Messages {
-            gtp_version: key.version as u8,
+            gtp_version: key.protocol.version_number(),
             message: key.message.into(),
             result: key.result.into(),
             count,
@@ -212,9 +212,9 @@ impl Status {
             apns,
             events: counters.events.iter().map(|(event, n)| named(event.name(), n)).collect(),
             paths_down: gateway.paths_down(),
-            multicast_groups: gateway.services().querier.database.groups() as u64,
-            multicast_members: gateway.services().querier.database.members as u64,
-            visitors: gateway.services().agent.registered as u64,
+            multicast_groups: gateway.services().querier().database.groups() as u64,
+            multicast_members: gateway.services().querier().database.members as u64,
+            visitors: gateway.services().agent().registered as u64,
             radius: RadiusStatus::new(config, billing.radius),
             diameter: DiameterStatus::new(config, billing.diameter),
             lns: LnsStatus::all(gateway),

@@ -29,7 +29,8 @@ use crate::{
         inject::Sniffer,
         recorder::{TraceItem, TraceRecord},
     },
-    gateway::{Loan, Refusal},
+    refusal::Refusal,
+    resources::Loan,
 };
 
 const TRIES: usize = 3;

@@ -34,9 +34,8 @@ use super::{
     lock,
 };
 use crate::{
-    access::multicast::{GroupKey, is_routed},
+    access::multicast::{GroupKey, GroupMember, is_routed},
     dataplane::{packet_io::buffers, sys},
-    gateway::GroupMember,
 };
 
 const BUFFER_OCTETS: usize = 4 << 20;

@@ -12,7 +12,7 @@ use anyhow::Result;
 use ggsn_wire::gtp::{Header, Message, MessageType, Port, Response, RestartCounter};
 use tokio::sync::Notify;
 
-use crate::{dataplane::slow_path::SlowPath, gateway::Datagram, sync::lock};
+use crate::{dataplane::slow_path::SlowPath, sync::lock, transport::Datagram};
 
 /// How long the core has to answer. Normally the core answers, so that the response follows those
 /// to earlier requests.

@@ -18,7 +18,7 @@ use ggsn_common::{
 use ggsn_wire::gtp::{MessageType, Outgoing, Port};
 
 use super::{Handled, SlowPath};
-use crate::{dataplane::packet_io::buffers, gateway::Datagram, sync::lock};
+use crate::{dataplane::packet_io::buffers, sync::lock, transport::Datagram};
 
 /// How long XDP drops signalling in an overload. It is much less than the core takes to empty its
 /// queue.

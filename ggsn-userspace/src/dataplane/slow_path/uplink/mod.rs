@@ -30,7 +30,7 @@ use crate::{
         packet_io::socket::Received,
         recorder::{Framing, Side},
     },
-    gateway::Datagram,
+    transport::Datagram,
 };
 
 /// A G-PDU that waits for reordering.

@@ -1,0 +1,116 @@
+//! The access types: what a session's tunnels carry, and how its mobile gets an address.
+
+use ggsn_common::{
+    ids::{Family, Mtu, Payload},
+    ppp::MAX_HEADER_LEN,
+};
+use ggsn_config::{ApnConfig, PppMode, UnknownFilter};
+use ggsn_wire::pdp::PdpType;
+
+use super::ppp::View;
+use crate::{
+    access::mobile_ip::Visitor,
+    journal::record::{self, stored_variants},
+    refusal::Refusal,
+    session::Assigned,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Ip,
+    /// PPP that ends in the gateway.
+    Ppp(View),
+    /// PPP that is relayed to an LNS.
+    L2tp,
+    /// IP, with the IPv4 address from a home agent.
+    Visitor(Visitor),
+}
+
+stored_variants!(Access => record::Access { Ip, Ppp(link), L2tp, Visitor(visitor) });
+
+impl Access {
+    /// For a mobile that asks for this PDP type.
+    pub fn of(apn: &ApnConfig, asked: PdpType) -> Result<Self, Refusal> {
+        match (asked, apn.ppp.as_ref().map(|ppp| ppp.mode)) {
+            (PdpType::PPP, Some(PppMode::Terminate)) => Ok(Self::Ppp(View::default())),
+            (PdpType::PPP, Some(PppMode::L2tp)) => Ok(Self::L2tp),
+            (PdpType::PPP, None) => Err(Refusal::NoPpp),
+            _ => Ok(Self::Ip),
+        }
+    }
+
+    /// What it becomes once the mobile is `assigned` its addresses. With a foreign agent, 0.0.0.0 makes it a visitor.
+    pub fn with_addresses(self, apn: &ApnConfig, assigned: Assigned) -> Self {
+        let agent = apn
+            .foreign_agent
+            .as_ref()
+            .filter(|_| assigned.ipv4.is_some_and(|address| address.is_unspecified()));
+        agent.map_or(self, |agent| Self::Visitor(Visitor::new(agent.care_of_address)))
+    }
+
+    /// The PDP type of its sessions, unless that follows from their IP addresses.
+    pub fn pdp_type(self) -> Option<PdpType> {
+        match self {
+            Self::Ip | Self::Visitor(_) => None,
+            Self::Ppp(_) | Self::L2tp => Some(PdpType::PPP),
+        }
+    }
+
+    pub fn payload(self) -> Payload {
+        match self {
+            Self::Ip | Self::Visitor(_) => Payload::Ip,
+            Self::Ppp(View { is_bare: true, .. }) => Payload::BarePpp,
+            Self::Ppp(_) => Payload::Ppp,
+            Self::L2tp => Payload::Relayed,
+        }
+    }
+
+    /// Whether the gateway relays its frames without looking for IP packets in them.
+    pub fn is_relayed(self) -> bool {
+        self.payload() == Payload::Relayed
+    }
+
+    /// Whether the answer to the activation has the mobile's addresses.
+    pub fn has_address_at_once(self) -> bool {
+        self.pdp_type().is_none()
+    }
+
+    /// TS 29.061 16.3.2: PPP that ends here authenticates after the activation is answered.
+    pub fn authenticates_later(self) -> bool {
+        matches!(self, Self::Ppp(_))
+    }
+
+    /// Whether the link is open for packets of `family`.
+    pub fn carries(self, family: Family) -> bool {
+        if let Self::Ppp(view) = self { view.is_open[family as usize] } else { true }
+    }
+
+    /// What its headers leave of the APN's MTU, unless the operator has set that.
+    pub fn fit(self, apn: &ApnConfig, mtu: Mtu) -> Mtu {
+        match (self, apn.mtu) {
+            (Self::Ppp(_), None) => Mtu((mtu.0 - MAX_HEADER_LEN as u16).max(apn.min_mtu())),
+            _ => mtu,
+        }
+    }
+
+    /// The session's MTU, or less if the mobile has asked for that.
+    pub fn limit(self, mtu: Mtu) -> Mtu {
+        if let Self::Ppp(View { mru: Some(mru), .. }) = self { mtu.min(Mtu(mru)) } else { mtu }
+    }
+
+    pub fn visitor(self) -> Option<Visitor> {
+        if let Self::Visitor(visitor) = self { Some(visitor) } else { None }
+    }
+
+    /// Checks the Filter-Id that a server has given, and takes it away if it is to be ignored.
+    pub fn check_filter(self, apn: &ApnConfig, name: &mut Option<Box<str>>) -> Result<(), Refusal> {
+        let unknown = name.take_if(|name| !apn.filters.contains_key(&**name));
+        if let Some(name) = name.take_if(|_| self.is_relayed()) {
+            return Err(Refusal::FilterOnL2tp(name));
+        }
+        match (unknown, apn.namer().map(|settings| settings.unknown_filter)) {
+            (None, _) | (_, Some(UnknownFilter::Ignore)) => Ok(()),
+            (Some(name), _) => Err(Refusal::UnknownFilter(name)),
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! A gateway with a store in memory.
+
+use std::{collections::BTreeMap, time::Instant};
+
+use ggsn_common::{ids::Slot, layout::Geometry};
+use ggsn_wire::gtp::Port;
+
+use super::CONFIG;
+use crate::{
+    boot::Boot,
+    gateway::Gateway,
+    journal::{StoredSessions, record},
+    output::{Action, Meters},
+    session::SessionKey,
+    time::{Epoch, Stamp},
+    transport::Datagram,
+};
+
+struct Idle;
+
+impl Meters for Idle {
+    fn packets(&self, _: Slot) -> u64 {
+        0
+    }
+}
+
+pub struct Bench {
+    pub gateway: Gateway,
+    pub now: Instant,
+    epoch: Epoch,
+    sessions: BTreeMap<SessionKey, Option<record::Session>>,
+    tunnels: BTreeMap<ggsn_wire::l2tp::TunnelId, Option<record::Tunnel>>,
+    responses: Vec<record::Response>,
+}
+
+impl Bench {
+    pub fn new() -> Self {
+        let (now, (sessions, tunnels, responses)) = (Instant::now(), Default::default());
+        let gateway = Gateway::new(CONFIG.clone(), Boot::example(Geometry::new(4)));
+        Self { gateway, now, epoch: Epoch(now, Stamp(1 << 40)), sessions, tunnels, responses }
+    }
+
+    /// Runs the timers that are due, commits, and returns all actions.
+    pub fn settle(&mut self) -> Vec<Action> {
+        self.gateway.handle_timeout(self.now, &Idle);
+        let commit = self.gateway.take_commit(self.now, self.epoch);
+        self.sessions.extend(commit.sessions);
+        self.tunnels.extend(commit.tunnels);
+        self.responses.extend(commit.responses);
+        self.gateway.handle_committed(commit.id);
+        std::iter::from_fn(|| self.gateway.poll_action()).collect()
+    }
+
+    pub fn receive(&mut self, port: Port, payload: Vec<u8>) -> Vec<Action> {
+        self.gateway.handle_datagram(
+            self.now,
+            &Datagram { port, peer: ([192, 0, 2, 2], port.number()).into(), payload },
+        );
+        self.settle()
+    }
+
+    /// Panics unless another gateway takes over every bearer from the store.
+    pub fn restart(mut self) {
+        self.settle();
+        let mut stored = StoredSessions::default();
+        stored.tunnels.extend(self.tunnels.into_values().flatten());
+        for session in self.sessions.into_values().flatten() {
+            stored.add(&postcard::to_stdvec(&session).expect("it is ours")).expect("it is ours");
+        }
+        let mut second = Gateway::new(CONFIG.clone(), Boot::example(stored.geometry(4)));
+        second.restore((self.now, self.epoch), stored, self.responses, |_| ());
+        assert_eq!(second.context_count(), self.gateway.context_count());
+    }
+}

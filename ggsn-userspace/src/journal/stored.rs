@@ -1,0 +1,96 @@
+//! The sessions that an earlier run has left. They stay encoded until they are restored, which
+//! takes a third of the memory.
+
+use std::net::IpAddr;
+
+use foldhash::HashMap;
+use ggsn_common::layout::Geometry;
+use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
+
+use crate::{journal::record, time::Stamp};
+
+const PIECE: usize = 60 << 10;
+
+#[derive(Default)]
+pub struct StoredSessions {
+    /// In pieces, so that the memory of those that are restored serves for the next.
+    pieces: Vec<Vec<u8>>,
+    teids: Vec<u32>,
+    pub tunnels: Vec<record::Tunnel>,
+    /// The latest that is known of each SGSN's restart counter.
+    counters: HashMap<IpAddr, (Stamp, ChargingId, u8)>,
+}
+
+impl StoredSessions {
+    /// `octets` are a [`record::Session`], of either format.
+    pub fn add(&mut self, octets: &[u8]) -> postcard::Result<()> {
+        let completed;
+        let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
+        if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
+            // An older one lacks some of the last fields of `record::Services`, or all of it. Each zero stands for one, empty.
+            completed = [octets, &[0; 5]].concat();
+            (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
+        }
+        let (session, rest): (record::Session, _) = decoded?;
+        let octets = &octets[..octets.len() - rest.len()];
+        match self.pieces.last_mut().filter(|piece| piece.len() + octets.len() <= PIECE) {
+            Some(piece) => piece.extend_from_slice(octets),
+            None => self.pieces.push_mut(Vec::with_capacity(PIECE)).extend_from_slice(octets),
+        }
+        self.teids.extend(session.bearers.iter().map(|context| context.teid));
+        if let Some(counter) = session.peer_restart_counter {
+            let known = (session.written_at, ChargingId(session.first_charging_id), counter);
+            let latest = self.counters.entry(session.peer).or_insert(known);
+            *latest = known.max(*latest);
+        }
+        Ok(())
+    }
+
+    pub fn contexts(&self) -> usize {
+        self.teids.len()
+    }
+
+    pub fn restart_counters(&self) -> impl Iterator<Item = (IpAddr, RestartCounter)> {
+        self.counters.iter().map(|(&peer, &(.., counter))| (peer, RestartCounter(counter)))
+    }
+
+    /// Each with whether its SGSN has restarted since.
+    pub fn sessions(self) -> impl Iterator<Item = (record::Session, bool)> {
+        let decode = |piece: Vec<u8>| {
+            let mut start = 0;
+            std::iter::from_fn(move || {
+                let (session, rest) =
+                    postcard::take_from_bytes::<record::Session>(&piece[start..]).ok()?;
+                start = piece.len() - rest.len();
+                Some(session)
+            })
+        };
+        self.pieces.into_iter().flat_map(decode).map(move |session| {
+            let latest = self.counters.get(&session.peer).map(|&(.., counter)| counter);
+            let is_forgotten = session.peer_restart_counter.is_some_and(|own| Some(own) != latest);
+            (session, is_forgotten)
+        })
+    }
+
+    /// The geometry for `max_contexts`, made as much larger as the TEIDs need: each holds
+    /// its slot, and the SGSNs go on using them.
+    pub fn geometry(&self, max_contexts: u32) -> Geometry {
+        let teids = || self.teids.iter();
+        let mut geometry = Geometry::new(
+            max_contexts.max(self.contexts().min(Geometry::MAX_CONTEXTS as usize) as u32),
+        );
+        let are_apart = |mask: u32| {
+            let mut is_taken = vec![false; mask as usize + 1];
+            teids().all(|teid| !std::mem::replace(&mut is_taken[(teid & mask) as usize], true))
+        };
+        while geometry.slot_mask < Geometry::new(Geometry::MAX_CONTEXTS).slot_mask
+            && !are_apart(geometry.slot_mask)
+        {
+            geometry.slot_mask = geometry.slot_mask << 1 | 1;
+        }
+        let needed = teids().map(|teid| (teid & geometry.slot_mask) + 1).max().unwrap_or(0);
+        // The next run tells the mask from the number of rows.
+        geometry.slots = geometry.slots.max(needed).max(geometry.slot_mask / 2 + 2);
+        geometry
+    }
+}

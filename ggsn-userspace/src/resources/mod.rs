@@ -1,0 +1,169 @@
+//! What sessions take and give back: slots with their TEIDs, addresses, framed routes and charging IDs.
+
+mod addresses;
+mod loan;
+mod networks;
+mod pool;
+mod slots;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use ggsn_common::{
+    ids::{ApnId, Slot, Teid, Tid},
+    layout::Geometry,
+};
+use ggsn_config::Config;
+use ggsn_wire::{identity::Imsi, pdp::ChargingId};
+use ipnet::IpNet;
+use rand::rngs::StdRng;
+
+use self::{addresses::Addresses, networks::Networks, slots::Slots};
+use crate::{aaa::Authorization, boot::Boot, cause::Cause, refusal::Refusal, session::Assigned};
+
+pub use self::{addresses::AddressRequest, loan::Loan};
+
+/// The addresses that a session has taken, and the networks behind its mobile.
+#[derive(Clone, Debug, Default)]
+pub struct Allocation {
+    pub assigned: Assigned,
+    pub networks: Vec<IpNet>,
+}
+
+pub struct Resources {
+    config: Arc<Config>,
+    geometry: Geometry,
+    slots: Slots,
+    /// By APN.
+    addresses: Vec<Addresses>,
+    networks: Networks,
+    last_charging_id: ChargingId,
+    /// The APN that has lent an address to `ggsn ping`.
+    lender: Option<ApnId>,
+    rng: StdRng,
+}
+
+impl Resources {
+    pub fn new(config: Arc<Config>, boot: &Boot, mut rng: StdRng) -> Self {
+        Self {
+            geometry: boot.geometry,
+            slots: Slots::new(boot.geometry, Geometry::new(config.max_contexts).slots, &mut rng),
+            addresses: config.apns.iter().map(Addresses::new).collect(),
+            networks: Networks::new(boot.host_prefixes.clone()),
+            last_charging_id: boot.charging_id,
+            lender: None,
+            rng,
+            config,
+        }
+    }
+
+    /// Goes on with the pools of `config`. What is taken stays so.
+    pub fn reconfigure(&mut self, config: Arc<Config>) {
+        for (number, apn) in config.apns.iter().enumerate() {
+            match self.config.apns.get(number) {
+                None => self.addresses.push(Addresses::new(apn)),
+                Some(old) if old.has_addresses_of(apn) => {}
+                Some(old) => {
+                    self.addresses[number].reconfigure(apn, old.named_pools == apn.named_pools)
+                }
+            }
+        }
+        self.config = config;
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.geometry
+    }
+
+    pub fn addresses(&self, apn: ApnId) -> &Addresses {
+        &self.addresses[usize::from(apn.0)]
+    }
+
+    pub fn networks(&self) -> &Networks {
+        &self.networks
+    }
+
+    pub fn has_free_slot(&self) -> bool {
+        !self.slots.is_empty()
+    }
+
+    /// With the `tid` of a GTPv0 tunnel, the slot is one that the packet paths find from it without the index.
+    pub fn take_slot(&mut self, tid: Option<Tid>) -> Result<(Slot, Teid), Refusal> {
+        self.slots.take(tid, &mut self.rng).ok_or(Refusal::TableFull)
+    }
+
+    pub fn release_slot(&mut self, teid: Teid) {
+        self.slots.release(teid);
+    }
+
+    /// Takes the slots of restored bearers, which have brought their TEIDs with them.
+    pub fn take_slots_in_use(&mut self, is_in_use: impl Fn(Slot) -> bool) {
+        self.slots.retain(|slot| !is_in_use(slot));
+    }
+
+    pub fn last_charging_id(&self) -> ChargingId {
+        self.last_charging_id
+    }
+
+    #[cfg(test)]
+    pub fn skip_to(&mut self, last: ChargingId) {
+        self.last_charging_id = last;
+    }
+
+    /// Never 0, and never one that has stayed in use while the count went round.
+    pub fn new_charging_id(&mut self, is_in_use: impl Fn(ChargingId) -> bool) -> ChargingId {
+        loop {
+            self.last_charging_id = ChargingId(self.last_charging_id.0.checked_add(1).unwrap_or(1));
+            if !is_in_use(self.last_charging_id) {
+                return self.last_charging_id;
+            }
+        }
+    }
+
+    /// Takes all that a mobile is due, or nothing. It keeps its `previous` addresses if it can.
+    pub fn allocate(
+        &mut self,
+        apn: ApnId,
+        request: AddressRequest,
+        given: &Authorization,
+        previous: Assigned,
+    ) -> Result<(Allocation, Cause), Refusal> {
+        let addresses = &mut self.addresses[usize::from(apn.0)];
+        let (assigned, cause) =
+            addresses.assign(self.config.apn(apn), (request, given), previous, &mut self.rng)?;
+        Ok((
+            Allocation { assigned, networks: self.claim_networks(apn, assigned, &given.networks)? },
+            cause,
+        ))
+    }
+
+    /// Takes just these addresses, all or none: those of a stored session, or one that a mobile has leased.
+    /// [`Self::claim_networks`] has to follow.
+    pub fn retake(
+        &mut self,
+        apn: ApnId,
+        imsi: Option<Imsi>,
+        assigned: Assigned,
+    ) -> Result<(), Refusal> {
+        self.addresses[usize::from(apn.0)].retake(self.config.apn(apn), imsi, assigned)
+    }
+
+    /// Takes the networks behind a mobile that has just been `assigned` its addresses. If that fails, or
+    /// the addresses lie in another session's network, they are released.
+    pub fn claim_networks(
+        &mut self,
+        apn: ApnId,
+        assigned: Assigned,
+        networks: &[IpNet],
+    ) -> Result<Vec<IpNet>, Refusal> {
+        let addresses = &mut self.addresses[usize::from(apn.0)];
+        let claimed = self.networks.claim((&self.config, apn), (assigned, addresses), networks);
+        claimed.inspect_err(|_| addresses.release(assigned))
+    }
+
+    pub fn release(&mut self, apn: ApnId, assigned: Assigned, networks: &[IpNet]) {
+        self.addresses[usize::from(apn.0)].release(assigned);
+        self.networks.release(self.config.domain(apn), networks);
+    }
+}

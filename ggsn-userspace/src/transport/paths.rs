@@ -1,0 +1,86 @@
+//! The peers' user-plane addresses, and the tunnels to each. An address has a number, so that a
+//! bearer can name it in two octets.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    net::IpAddr,
+    ops::RangeInclusive,
+    time::Instant,
+};
+
+use foldhash::HashMap;
+use ggsn_common::{
+    ids::{PathId, Slot, TunnelId, Version},
+    layout::MAX_PATHS,
+};
+
+use crate::{
+    GRACE,
+    output::{Action, Outbox},
+    refusal::Refusal,
+};
+
+struct Path {
+    id: PathId,
+    /// By the peer's label. An SGSN that has lost a bearer may give its label to another.
+    tunnels: BTreeSet<(Version, u32, Slot)>,
+}
+
+#[derive(Default)]
+pub struct Paths {
+    in_use: HashMap<IpAddr, Path>,
+    /// Released numbers, oldest first, with the end of their grace.
+    resting: VecDeque<(Instant, PathId)>,
+}
+
+impl Paths {
+    pub fn acquire(
+        &mut self,
+        now: Instant,
+        (address, tunnel_id): (IpAddr, TunnelId),
+        slot: Slot,
+        out: &mut Outbox,
+    ) -> Result<PathId, Refusal> {
+        let tunnel = (tunnel_id.version(), tunnel_id.value(), slot);
+        if let Some(path) = self.in_use.get_mut(&address) {
+            path.tunnels.insert(tunnel);
+            return Ok(path.id);
+        }
+        let numbered = self.in_use.len() + self.resting.len();
+        let id = match self.resting.pop_front_if(|(rested, _)| *rested <= now) {
+            Some((_, id)) => id,
+            None if numbered < MAX_PATHS as usize => PathId(numbered as u16),
+            None => return Err(Refusal::TooManyPeers),
+        };
+        self.in_use.insert(address, Path { id, tunnels: [tunnel].into() });
+        out.push(Action::SetPath(id, address));
+        Ok(id)
+    }
+
+    pub fn release(&mut self, now: Instant, (address, tunnel_id): (IpAddr, TunnelId), slot: Slot) {
+        let Some(path) = self.in_use.get_mut(&address) else { return };
+        path.tunnels.remove(&(tunnel_id.version(), tunnel_id.value(), slot));
+        if path.tunnels.is_empty() {
+            self.resting.push_back((now + GRACE, path.id));
+            self.in_use.remove(&address);
+        }
+    }
+
+    /// Each address, and how many tunnels lead there.
+    pub fn all(&self) -> impl Iterator<Item = (IpAddr, usize)> {
+        self.in_use.iter().map(|(&address, path)| (address, path.tunnels.len()))
+    }
+
+    /// The bearers whose downlink goes to `address` with one of `labels`.
+    pub fn tunnels(
+        &self,
+        address: IpAddr,
+        version: Version,
+        tunnel_ids: RangeInclusive<u32>,
+    ) -> impl Iterator<Item = Slot> {
+        let range =
+            (version, *tunnel_ids.start(), Slot(0))..=(version, *tunnel_ids.end(), Slot(u32::MAX));
+        let tunnels = self.in_use.get(&address).map(|path| path.tunnels.range(range));
+        tunnels.into_iter().flatten().map(|&(_, _, slot)| slot)
+    }
+}
