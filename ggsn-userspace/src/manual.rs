@@ -2,16 +2,6 @@
 
 use ggsn_common::outcome::{Action, Outcome};
 use ggsn_config::known_keys;
-use strum::VariantNames;
-
-use crate::{
-    aaa::{diameter, radius},
-    access::LinkEvent,
-    gtpv1::Discard,
-    output::EventCounter,
-    refusal::RefusalKind,
-    session::ReleaseReason,
-};
 
 #[test]
 fn every_packet_counter_is_listed_with_its_actions() {
@@ -46,39 +36,6 @@ fn every_config_key_is_listed() {
     assert!(listed.len() > 80);
     for part in listed.into_iter().flat_map(|key| key.split('.')) {
         assert!(known.iter().any(|key| key == part), "{part}");
-    }
-}
-
-#[test]
-fn every_message_result_ending_and_event_is_listed() {
-    let manual = [
-        include_str!("../../docs/signalling.md"),
-        include_str!("../../docs/operations.md"),
-        include_str!("../../docs/radius.md"),
-        include_str!("../../docs/dhcp-client.md"),
-        include_str!("../../docs/dhcp-relay.md"),
-        include_str!("../../docs/ppp.md"),
-        include_str!("../../docs/l2tp.md"),
-        include_str!("../../docs/diameter.md"),
-        include_str!("../../docs/gx.md"),
-        include_str!("../../docs/ims.md"),
-        include_str!("../../docs/multicast.md"),
-        include_str!("../../docs/mobile-ip.md"),
-    ]
-    .concat();
-    let names = [
-        RefusalKind::VARIANTS,
-        Discard::VARIANTS,
-        ReleaseReason::VARIANTS,
-        EventCounter::VARIANTS,
-        LinkEvent::VARIANTS,
-        radius::ServerEvent::VARIANTS,
-        &radius::coa_result_names(),
-        diameter::ServerRequestName::VARIANTS,
-    ]
-    .concat();
-    for name in names {
-        assert!(manual.contains(&format!("`{name}`")), "{name}");
     }
 }
 

@@ -9,6 +9,13 @@ use std::{
 use anyhow::{Context, Result};
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, Role};
+use ggsn_core::{
+    aaa::{AaaEvent, spool::Group},
+    charging::{self, Accountant, Environment},
+    gateway::Gateway,
+    journal::CommitId,
+    time::Epoch,
+};
 use ggsn_wire::pdp::ChargingId;
 use jiff::Timestamp;
 use tracing::{error, info, warn};
@@ -22,13 +29,8 @@ use super::{
     orphans::KeptStops,
 };
 use crate::{
-    aaa::{AaaEvent, spool::Group},
-    charging::{self, Accountant, Environment},
-    gateway::Gateway,
-    journal::CommitId,
     manage::api::BillingState,
     store::{CdrWriter, Database, Destination, Lengths, SetAside, Startup},
-    time::Epoch,
 };
 
 /// So many charging IDs are noted as used ahead of time: more than are given out between two syncs.

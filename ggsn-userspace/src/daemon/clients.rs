@@ -4,6 +4,15 @@ use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 use anyhow::Result;
 use ggsn_config::{Config, Role};
+use ggsn_core::{
+    aaa::{
+        AaaEvent, AuthRequest, Report,
+        diameter::{self, ConnectionId, Diameter},
+        radius::{self, Client, CoaDatagram, Radius, SocketId},
+        spool::{Group, LoadRequest, Queue, Queues, Record, RecordId},
+    },
+    gateway::Gateway,
+};
 use ggsn_wire::identity::Imsi;
 
 use super::{
@@ -14,16 +23,7 @@ use super::{
         radius_sockets::{self, Incoming, RadiusSockets},
     },
 };
-use crate::{
-    aaa::{
-        AaaEvent, AuthRequest, Report,
-        diameter::{self, ConnectionId, Diameter},
-        radius::{self, Client, CoaDatagram, Radius, SocketId},
-        spool::{Group, LoadRequest, Queue, Queues, Record, RecordId},
-    },
-    dataplane::recorder::{Direction, Recorder, Side},
-    gateway::Gateway,
-};
+use crate::dataplane::recorder::{Direction, Recorder, Side};
 
 /// The outputs that the caller must handle: events and changes to the store.
 pub enum Output {

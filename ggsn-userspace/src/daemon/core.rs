@@ -7,6 +7,16 @@ use std::{
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
+use ggsn_core::{
+    aaa::{AaaEvent, diameter::ConnectionId},
+    access::{Outgoing, ServerDatagram},
+    charging::Environment,
+    gateway::Gateway,
+    limit::LogLimit,
+    output::{Action, Closed},
+    session::ReleaseReason,
+    transport::Datagram,
+};
 use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use ipnet::IpNet;
 use tokio::{
@@ -22,16 +32,8 @@ use super::{
     reload::ReloadCommand,
 };
 use crate::{
-    aaa::{AaaEvent, diameter::ConnectionId},
-    access::{Outgoing, ServerDatagram},
-    charging::Environment,
     dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
-    gateway::Gateway,
-    limit::LogLimit,
     manage::api::Inspection,
-    output::{Action, Closed},
-    session::ReleaseReason,
-    transport::Datagram,
 };
 
 /// So many datagrams that are there already share one commit of the store.

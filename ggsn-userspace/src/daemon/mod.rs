@@ -20,6 +20,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use ggsn_config::Config;
+use ggsn_core::{boot::Boot, gateway::Gateway};
 pub use net::radius_sockets::local_address;
 use tokio::{
     runtime::Runtime,
@@ -41,9 +42,7 @@ use self::{
     reload::Reloader,
 };
 use crate::{
-    boot::Boot,
     dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
-    gateway::Gateway,
     manage::{api::Api, routes, server, trace},
     store::{Store, drained},
 };

@@ -8,6 +8,11 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_common::ids::Teid;
+use ggsn_core::{
+    aaa::Volumes,
+    charging::{Account, Accountant},
+    session::ReleaseReason,
+};
 use ggsn_wire::pdp::ChargingId;
 use tracing::warn;
 
@@ -15,13 +20,7 @@ use super::{
     billing::{Billing, wall_time},
     takeover::GRACE,
 };
-use crate::{
-    aaa::Volumes,
-    charging::{Account, Accountant},
-    dataplane::PreviousMaps,
-    session::ReleaseReason,
-    store::Database,
-};
+use crate::{dataplane::PreviousMaps, store::Database};
 
 const PAGE: usize = 4096;
 

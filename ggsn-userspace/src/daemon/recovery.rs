@@ -11,15 +11,17 @@ use ggsn_common::{
     ip::is_alias,
 };
 use ggsn_config::Config;
+use ggsn_core::{
+    aaa::{Authority, DiameterSession, SessionAttributes},
+    charging::Account,
+    session::{Assigned, ReleaseReason},
+};
 use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use tracing::warn;
 
 use super::{billing::wall_time, orphans};
 use crate::{
-    aaa::{Authority, DiameterSession, SessionAttributes},
-    charging::Account,
     dataplane::PreviousMaps,
-    session::{Assigned, ReleaseReason},
     store::{CdrWriter, Database},
 };
 

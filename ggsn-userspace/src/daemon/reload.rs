@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 use ggsn_config::{ApnConfig, Config, Standing};
+use ggsn_core::{gateway::Usage, sync};
 use tokio::{
     signal::unix::Signal,
     sync::{mpsc, oneshot},
@@ -17,12 +18,10 @@ use tracing::{info, warn};
 use super::{core::Core, net::server_sockets, service, warn_if_peers_unrestricted};
 use crate::{
     dataplane::{Host, Interfaces, ObsoleteDevices, PreparedReload},
-    gateway::Usage,
     manage::{
         api::{Api, ReloadRequest},
         model::{AtRisk, DryRun, Reloaded},
     },
-    sync,
 };
 
 /// How often to check whether retiring APNs, prefixes and servers can be removed.

@@ -12,6 +12,11 @@ use std::{
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
 use ggsn_config::Config;
+use ggsn_core::{
+    charging::{Account, RecoveredAccounts},
+    gateway::Gateway,
+    output::Action,
+};
 use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
@@ -21,10 +26,7 @@ use super::{
     orphans,
 };
 use crate::{
-    charging::{Account, RecoveredAccounts},
     dataplane::{ContextTables, Dataplane, Interfaces, Mode, PreviousMaps, conntrack},
-    gateway::Gateway,
-    output::Action,
     store::Startup,
 };
 

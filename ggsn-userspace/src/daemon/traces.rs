@@ -1,14 +1,11 @@
 //! Tells the recorder what the core sees of a traced subscriber.
 
 use ggsn_common::ids::Family;
+use ggsn_core::{access::ServerDatagram, transport::Datagram};
 use ggsn_wire::identity::Imsi;
 
 use super::core::Core;
-use crate::{
-    access::ServerDatagram,
-    dataplane::recorder::{Direction, Recorder, Side, TraceItem},
-    transport::Datagram,
-};
+use crate::dataplane::recorder::{Direction, Recorder, Side, TraceItem};
 
 impl Core {
     pub(super) fn trace(

@@ -8,14 +8,13 @@ use std::{
 
 use anyhow::Result;
 use ggsn_common::unknown_peer::Sample;
-use ggsn_wire::gtp::{MessageType, Port};
-
-use crate::{
-    dataplane::Host,
+use ggsn_core::{
     limit::{Limiter, Rate},
-    manage::api::Api,
     refusal::Refusal,
 };
+use ggsn_wire::gtp::{MessageType, Port};
+
+use crate::{dataplane::Host, manage::api::Api};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// A sender is reported again after this time.

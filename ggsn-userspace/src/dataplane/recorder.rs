@@ -15,6 +15,7 @@ use ggsn_common::{
     ids::Tid,
     outcome::{Action, Outcome},
 };
+use ggsn_core::sync;
 use ggsn_wire::{
     gtp::{Message, Port, Request},
     identity::Imsi,
@@ -22,7 +23,6 @@ use ggsn_wire::{
 use zerocopy::FromBytes;
 
 use super::{ContextTables, tables::now};
-use crate::sync;
 
 /// The limit on the records that wait to be collected. Each counts as its octets plus [`OVERHEAD`].
 const MAX_OCTETS: usize = 4 << 20;

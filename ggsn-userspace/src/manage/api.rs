@@ -10,6 +10,10 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
+use ggsn_core::{
+    aaa::{diameter::Diameter, radius::Radius},
+    gateway::Gateway,
+};
 use jiff::Timestamp;
 use tokio::sync::{Notify, mpsc, oneshot};
 
@@ -17,12 +21,7 @@ use super::{
     model::{DryRun, Problem, Reloaded},
     trace::Listener,
 };
-use crate::{
-    aaa::{diameter::Diameter, radius::Radius},
-    dataplane::Dataplane,
-    gateway::Gateway,
-    store::Database,
-};
+use crate::{dataplane::Dataplane, store::Database};
 
 /// A query or command that the signalling core runs between two events.
 pub type Inspection = Box<dyn FnOnce(&mut Gateway, BillingState) + Send>;

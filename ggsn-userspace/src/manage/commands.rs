@@ -8,6 +8,7 @@ use std::{
 
 use axum::http::StatusCode;
 use ggsn_common::{ids::ApnId, police::BitRate};
+use ggsn_core::{gateway::Gateway, lifecycle::Receipt};
 use ggsn_wire::identity::{Imsi, Nsapi};
 use tokio::sync::oneshot;
 use tracing::info;
@@ -19,7 +20,7 @@ use super::{
         Reloaded, Resume, Selection, SgsnAnswer, UpdateResult,
     },
 };
-use crate::{gateway::Gateway, lifecycle::Receipt, store::drained};
+use crate::store::drained;
 
 /// How long `modify` waits for the SGSN.
 const SGSN_TIMEOUT: Duration = Duration::from_secs(2);

@@ -9,6 +9,10 @@ use std::{
 
 use ggsn_common::ids::{ApnId, Slot};
 use ggsn_config::overlap;
+use ggsn_core::{
+    aaa::Volumes,
+    session::{Bearer, Session},
+};
 use ggsn_wire::identity::{Imsi, Msisdn};
 use ipnet::IpNet;
 
@@ -20,11 +24,7 @@ use super::{
         Talkers,
     },
 };
-use crate::{
-    aaa::Volumes,
-    dataplane::{ContextTables, Sample},
-    session::{Bearer, Session},
-};
+use crate::dataplane::{ContextTables, Sample};
 
 /// A page ends at the first of three limits: contexts returned, contexts examined and slots
 /// scanned. That keeps a listing from delaying signalling by more than about a millisecond.

@@ -15,6 +15,7 @@ use ggsn_common::{
     outcome::Action,
     ppp,
 };
+use ggsn_core::sync;
 use ggsn_wire::{
     diameter,
     gtp::{self, Incoming, Message, Port, Request},
@@ -29,9 +30,8 @@ use super::{
     model::{EventKind, TraceEvent, TracedPacket},
     trace::Event,
 };
-use crate::{
-    dataplane::recorder::{Direction, Framing, Packet, Recorder, Side, TraceItem, TraceRecord},
-    sync,
+use crate::dataplane::recorder::{
+    Direction, Framing, Packet, Recorder, Side, TraceItem, TraceRecord,
 };
 
 pub fn event(event: Event) -> TraceEvent {

@@ -3,6 +3,7 @@
 use std::{cmp::Reverse, sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
+use ggsn_core::{aaa::Volumes, sync};
 use ggsn_wire::identity::Imsi;
 
 use super::{
@@ -12,7 +13,6 @@ use super::{
         RefusalSearch, Refusals, Status,
     },
 };
-use crate::{aaa::Volumes, sync};
 
 const MAX_PEERS: usize = 4096;
 /// A core that takes longer than this to answer is stuck.

@@ -3,6 +3,7 @@
 use std::{collections::HashSet, sync::Arc};
 
 use ggsn_config::{Config, Role};
+use ggsn_core::aaa::spool::{RecordId, Summary};
 use ggsn_wire::pdp::ChargingId;
 use tracing::info;
 
@@ -10,10 +11,7 @@ use super::{
     api::{Answer, Api, Failure},
     model::{Discard, Recalled, RecordPage, RecordSearch, Resend},
 };
-use crate::{
-    aaa::spool::{RecordId, Summary},
-    store::{Database, SetAside},
-};
+use crate::store::{Database, SetAside};
 
 /// The records in one page. Signalling waits while a page is read.
 const PAGE: usize = 256;

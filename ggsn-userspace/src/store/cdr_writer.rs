@@ -18,6 +18,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use ggsn_config::Config;
+use ggsn_core::charging::Filed;
 use jiff::Timestamp;
 use nix::unistd::{AccessFlags, access};
 use rusqlite::{Connection, params};
@@ -32,7 +33,6 @@ use super::{
     syncing,
     worker::{TICK, Worker},
 };
-use crate::charging::Filed;
 
 /// How many of the latest files are read after the store has lost commits.
 const LATEST_FILES: usize = 16;

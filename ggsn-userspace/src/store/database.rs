@@ -11,6 +11,10 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_core::{
+    aaa::spool::{Record, RecordId},
+    charging::{self, Account},
+};
 use ggsn_wire::pdp::ChargingId;
 use rusqlite::{
     Connection, Transaction, TransactionBehavior, config::DbConfig, params, types::ValueRef,
@@ -27,10 +31,6 @@ use super::{
     sessions::Sessions,
     spool::{self, Destination, SetAside},
     syncing::Syncing,
-};
-use crate::{
-    aaa::spool::{Record, RecordId},
-    charging::{self, Account},
 };
 
 pub(super) const FILE: &str = "store.db";

@@ -10,6 +10,10 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_config::{Config, GsnAddresses};
+use ggsn_core::{
+    journal::{StoredSessions, record},
+    time::{Epoch, Stamp},
+};
 use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
@@ -30,10 +34,6 @@ use super::{
     },
     schema::{CHARGING_IDS, HAS_LOST, IDENTITY, LAST_SPOOLED, counter, set_counter},
     sessions,
-};
-use crate::{
-    journal::{StoredSessions, record},
-    time::{Epoch, Stamp},
 };
 
 /// As [`IDENTITY`], for the addresses of a second IP version. 0 if there are none.

@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use ggsn_wire::l2tp::TunnelId;
-use rusqlite::{Connection, types::ValueRef};
-
-use super::rows::{self, number};
-use crate::{
+use ggsn_core::{
     journal::{Commit, StoredSessions, record},
     session::SessionKey,
     time::Stamp,
 };
+use ggsn_wire::l2tp::TunnelId;
+use rusqlite::{Connection, types::ValueRef};
+
+use super::rows::{self, number};
 
 /// What is not committed yet. Only the last state of a session counts.
 #[derive(Default)]

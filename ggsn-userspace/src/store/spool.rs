@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use ggsn_config::Role;
+use ggsn_core::aaa::spool::{LoadRequest, Record, RecordId};
 use ggsn_wire::{diameter::Message, identity::Imsi, pdp::ChargingId, radius::Attributes};
 use jiff::Timestamp;
 use rusqlite::{Connection, Row, params, types::ValueRef};
@@ -11,7 +12,6 @@ use super::{
     database::Change,
     rows::{self, number},
 };
-use crate::aaa::spool::{LoadRequest, Record, RecordId};
 
 /// An APN's name, and that of a role of its servers.
 pub type Destination = (String, String);

@@ -13,6 +13,7 @@ use std::{
 };
 
 use anyhow::Result;
+use ggsn_core::sync::lock;
 use rusqlite::Connection;
 
 use super::{
@@ -20,7 +21,6 @@ use super::{
     disk::reserve::{DiskReserve, Purpose},
     worker::{TICK, Worker},
 };
-use crate::sync::lock;
 
 /// The least time between two syncs that are asked for.
 const PAUSE: Duration = Duration::from_millis(10);

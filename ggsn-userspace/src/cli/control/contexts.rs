@@ -4,9 +4,9 @@ use std::io::{self, BufWriter, Write};
 
 use anyhow::{Result, ensure};
 use clap::Args;
+use ggsn_core::aaa::Volume;
 
 use crate::{
-    aaa::Volume,
     cli::{
         arguments::{Contexts, Output},
         print::{self, or_dash},

@@ -10,15 +10,15 @@ use std::{
 
 use anyhow::{Result, anyhow};
 use ggsn_config::{Config, Role};
+use ggsn_core::{
+    aaa::radius::{CoaDatagram, SocketId},
+    limit::LogLimit,
+};
 use ggsn_wire::radius::MAX_LEN;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
 
 use super::udp::{ListeningSocket, Received, Udp};
-use crate::{
-    aaa::radius::{CoaDatagram, SocketId},
-    limit::LogLimit,
-};
 
 /// Beyond this, datagrams wait in their sockets.
 const QUEUE: usize = 1024;

@@ -11,6 +11,10 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
 use ggsn_config::Config;
+use ggsn_core::{
+    access::{ServerDatagram, Service},
+    limit::LogLimit,
+};
 use ggsn_wire::mip;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
@@ -19,11 +23,7 @@ use super::{
     radius_sockets::local_address,
     udp::{ListeningSocket, Received, Udp},
 };
-use crate::{
-    access::{ServerDatagram, Service},
-    dataplane::SlowPath,
-    limit::LogLimit,
-};
+use crate::dataplane::SlowPath;
 
 /// Beyond this, datagrams wait in their sockets.
 const QUEUE: usize = 1024;

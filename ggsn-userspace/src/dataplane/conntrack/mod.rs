@@ -18,6 +18,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ggsn_config::{ApnConfig, Config};
+use ggsn_core::{limit::LogLimit, sync::lock};
 use ggsn_wire::identity::Imsi;
 use ipnet::IpNet;
 use tokio::{sync::Notify, time::timeout};
@@ -27,7 +28,6 @@ use self::{
     prefixes::PrefixSet,
     queue::{GRACE, Queue},
 };
-use crate::{limit::LogLimit, sync::lock};
 
 /// How long signalling waits for the flush of an address that goes to another subscriber. An SGSN
 /// repeats its request after about 3 s.

@@ -13,16 +13,14 @@ use ggsn_common::{
     ppp,
     rules::{self, ToMobile},
 };
+use ggsn_core::limit::Rate;
 use ggsn_wire::gtp::Port;
 
 use super::{
     Handled, SlowPath, UserEvent, lock,
     trace::{Arrival, imsi_of},
 };
-use crate::{
-    dataplane::recorder::{Framing, Recorder, Side},
-    limit::Rate,
-};
+use crate::dataplane::recorder::{Framing, Recorder, Side};
 
 const HOLDING_RATE: Rate = Rate { per_second: 2000, burst: 500 };
 

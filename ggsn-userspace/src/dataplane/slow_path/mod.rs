@@ -47,6 +47,14 @@ pub(super) use self::{
     setup::{Devices, Setup},
     uplink::zones::{ApnEgress, Zones},
 };
+use ggsn_config::{Config, DomainConfig};
+use ggsn_core::{
+    limit::{Limiter, LogLimit, Rate},
+    sync::lock,
+    transport::Datagram,
+};
+use ggsn_wire::gtp::Port;
+
 use super::{
     packet_io::{
         socket::Sockets,
@@ -55,13 +63,6 @@ use super::{
     recorder::Recorder,
     tables::ContextTables,
 };
-use crate::{
-    limit::{Limiter, LogLimit, Rate},
-    sync::lock,
-    transport::Datagram,
-};
-use ggsn_config::{Config, DomainConfig};
-use ggsn_wire::gtp::Port;
 
 /// What the signalling core is told of the users' traffic.
 pub enum UserEvent {

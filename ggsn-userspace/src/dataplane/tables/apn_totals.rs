@@ -8,9 +8,9 @@ use ggsn_common::{
     ids::{ApnId, Slot, Tid},
     layout::MAX_APNS,
 };
+use ggsn_core::{aaa::Volumes, sync};
 
 use super::ContextTables;
-use crate::{aaa::Volumes, sync};
 
 /// The words, of 64 slots each, that are read under one lock.
 const STRIDE: usize = 16;

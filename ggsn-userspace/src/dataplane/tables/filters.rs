@@ -2,8 +2,9 @@
 
 use aya::maps::{self, MapData};
 use ggsn_common::classify::{Bank, Filter, PAGE_FILTERS, Page, PageKey};
+use ggsn_core::sharded::ShardedMap;
 
-use crate::{dataplane::sys::Plain, sharded::ShardedMap};
+use crate::dataplane::sys::Plain;
 
 #[derive(Default)]
 pub struct Filters {

@@ -15,12 +15,10 @@ use ggsn_common::{
     word::Word64,
 };
 use ggsn_config::Config;
+use ggsn_core::aaa::Volumes;
 
 use super::array;
-use crate::{
-    aaa::Volumes,
-    dataplane::sys::{Plain, SharedArray},
-};
+use crate::dataplane::sys::{Plain, SharedArray};
 
 /// How many counters each path may have. Both are 0 if no APN wants any.
 #[derive(Clone, Copy, Default)]

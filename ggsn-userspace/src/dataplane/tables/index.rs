@@ -6,9 +6,9 @@ use ggsn_common::{
     index::{Cell, Cells, Key},
     layout::Tables,
 };
+use ggsn_core::sharded::ShardedMap;
 
 use super::ContextTables;
-use crate::sharded::ShardedMap;
 
 /// The keys that found their cell taken.
 #[derive(Default)]

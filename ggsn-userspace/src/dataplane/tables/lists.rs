@@ -3,9 +3,9 @@
 use anyhow::{Context, Result};
 use ggsn_common::{ids::ApnId, layout::ApnRules};
 use ggsn_config::{Config, Egress};
+use ggsn_core::sync;
 
 use super::{ContextTables, prefixes::Prefixes};
-use crate::sync;
 
 impl ContextTables {
     /// `devices` has the index of each APN's TUN device. If this fails, it has changed nothing.

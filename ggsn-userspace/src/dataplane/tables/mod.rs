@@ -37,10 +37,10 @@ use ggsn_common::{
     unknown_peer::{self, SampleRow},
     word::{Shared, Word64},
 };
+use ggsn_config::Config;
+use ggsn_core::{aaa::Volumes, charging, output::Meters, sync};
 use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
-
-use ggsn_config::Config;
 
 use self::{
     apn_totals::ApnTotals,
@@ -51,7 +51,6 @@ use self::{
     prefixes::{MAX_PREFIXES, Prefixes, Trie},
 };
 use super::sys::SharedArray;
-use crate::{aaa::Volumes, charging, output::Meters, sync};
 
 /// The daemon's copies of the maps that cannot be shared as memory.
 #[derive(Default)]

@@ -9,9 +9,8 @@ use anyhow::Result;
 use aya::Ebpf;
 use aya_log::EbpfLogger;
 use ggsn_common::outcome::Outcome;
+use ggsn_core::{limit::LogLimit, sync};
 use tracing::{Level, debug};
-
-use crate::{limit::LogLimit, sync};
 
 pub fn is_wanted() -> bool {
     tracing::enabled!(Level::DEBUG)

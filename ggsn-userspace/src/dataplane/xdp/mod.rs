@@ -31,6 +31,7 @@ use ggsn_common::{
     link::{NETFILTER_VETH_ROW, Sides},
 };
 use ggsn_config::{Config, Datapath};
+use ggsn_core::sync;
 use nix::libc;
 use tracing::{debug, warn};
 
@@ -43,7 +44,6 @@ use super::{
     sys::{Plain, release_freed_memory},
     tables::{ContextTables, Plan},
 };
-use crate::sync;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const PROGRAM: &str = "ggsn";

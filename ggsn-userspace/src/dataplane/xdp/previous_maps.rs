@@ -10,12 +10,10 @@ use ggsn_common::{
     layout::{DownlinkEntry, Geometry, Identity, Meter, UplinkEntry, Volume},
     word::{Shared, Word64},
 };
+use ggsn_core::aaa::{self, Volumes};
 
 use super::pins;
-use crate::{
-    aaa::{self, Volumes},
-    dataplane::{ContextTables, sys::SharedArray},
-};
+use crate::dataplane::{ContextTables, sys::SharedArray};
 
 /// The arrays of earlier runs, the latest first.
 pub struct PreviousMaps {

@@ -8,17 +8,14 @@ use std::{
 
 use ggsn_common::{ids::Family, ip::dhcp_server_port};
 use ggsn_config::{ApnConfig, DhcpConfig, DhcpMode};
+use ggsn_core::access::dhcp::{DUID_START, IGNORED_XID};
 use ggsn_wire::dhcp::{Options, v4, v6};
 use ipnet::{IpNet, Ipv6Net};
 use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{ATTEMPTS, Failure, MAX_TIMEOUT, Probed, check_source, raw_udp::RawUdp};
-use crate::{
-    access::dhcp::{DUID_START, IGNORED_XID},
-    daemon::local_address,
-    doctor::Environment,
-};
+use crate::{daemon::local_address, doctor::Environment};
 
 /// The link-local address of the client that a Solicit is relayed for.
 const PEER: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 2);

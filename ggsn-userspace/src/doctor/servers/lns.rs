@@ -4,14 +4,12 @@
 use std::{io, net::SocketAddr, time::Duration};
 
 use ggsn_config::{ApnConfig, Lns, PppConfig};
+use ggsn_core::access::l2tp::{sccrq, stop};
 use ggsn_wire::l2tp::{self, CallId, Header, Kind, Message, TunnelId, avp};
 use tokio::{net::UdpSocket, time::timeout};
 
 use super::{ATTEMPTS, Failure, MAX_TIMEOUT, Probed, check_source};
-use crate::{
-    access::l2tp::{sccrq, stop},
-    doctor::Environment,
-};
+use crate::doctor::Environment;
 
 pub async fn probe(env: &Environment<'_>, apn: &ApnConfig, ppp: &PppConfig, lns: &Lns) -> Probed {
     let local = ppp.local_toward(lns.address).ip();

@@ -3,15 +3,13 @@
 use std::{io::ErrorKind, net::SocketAddr, time::Duration};
 
 use ggsn_config::{Config, RadiusConfig, Role, Server};
+use ggsn_core::aaa::radius::SocketId;
 use ggsn_wire::radius::{
     Attributes, Authenticator, Code, MAX_LEN, Packet, Secret, VerifyError, kind,
 };
 use tokio::{net::UdpSocket, task::JoinSet, time::timeout};
 
-use crate::{
-    aaa::radius::SocketId,
-    doctor::{Findings, Level},
-};
+use crate::doctor::{Findings, Level};
 
 /// Servers hold a rejection back for a second.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);

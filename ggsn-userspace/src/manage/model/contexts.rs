@@ -7,17 +7,17 @@ use std::{
 
 use ggsn_common::{ids::Family, layout};
 use ggsn_config::{Config, link_prefix};
+use ggsn_core::{
+    aaa::{SessionAttributes, Volume},
+    gateway::Gateway,
+    session::{Bearer, Session},
+};
 use ipnet::IpNet;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{filters, wall_time};
-use crate::{
-    aaa::{SessionAttributes, Volume},
-    gateway::Gateway,
-    session::{Bearer, Session},
-};
 
 /// A context has to match all that is given.
 #[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]

@@ -2,10 +2,9 @@
 
 use std::net::IpAddr;
 
+use ggsn_core::aaa::policy::Flow;
 use ggsn_wire::tft::{Components, PacketFilter};
 use ipnet::IpNet;
-
-use crate::aaa::policy::Flow;
 
 pub fn describe(filter: &PacketFilter) -> String {
     let first = [

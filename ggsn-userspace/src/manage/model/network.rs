@@ -4,6 +4,10 @@ use std::net::IpAddr;
 
 use ggsn_common::ids::{ApnId, Family};
 use ggsn_config::{Gn, Standing};
+use ggsn_core::{
+    gateway::{Gateway, PeerUse},
+    output::Refused,
+};
 use ggsn_wire::gtp::Port;
 use ipnet::IpNet;
 use jiff::Timestamp;
@@ -11,10 +15,6 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{ApnStatus, wall_time};
-use crate::{
-    gateway::{Gateway, PeerUse},
-    output::Refused,
-};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]

@@ -1,10 +1,10 @@
 //! What Diameter and IMS add to a context.
 
+use ggsn_core::session::{Bearer, Session};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::filters;
-use crate::session::{Bearer, Session};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct DiameterSession {

@@ -3,15 +3,15 @@
 use std::net::SocketAddr;
 
 use ggsn_config::Config;
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
-use super::Named;
-use crate::aaa::{
+use ggsn_core::aaa::{
     diameter::Diameter,
     radius::Radius,
     spool::{Group, Queues},
 };
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::Named;
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct RadiusStatus {

@@ -5,10 +5,9 @@ use std::{
     time::Instant,
 };
 
+use ggsn_core::{gateway::Gateway, session::Session};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
-use crate::{gateway::Gateway, session::Session};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Membership {

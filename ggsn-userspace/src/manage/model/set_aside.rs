@@ -1,10 +1,11 @@
 //! The accounting records that no server would take.
 
+use ggsn_core::aaa::spool::Summary;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{aaa::spool::Summary, store::SetAside};
+use crate::store::SetAside;
 
 #[derive(Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[serde(deny_unknown_fields)]

@@ -4,15 +4,17 @@ use std::{net::SocketAddr, path::PathBuf, time::Instant};
 
 use ggsn_common::ids::ApnId;
 use ggsn_config::ApnConfig;
+use ggsn_core::{
+    aaa::{Volume, Volumes},
+    gateway::Gateway,
+};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{ApnState, DiameterStatus, RadiusStatus, servers::named};
 use crate::{
-    aaa::{Volume, Volumes},
     dataplane::{Mode, PacketCount},
-    gateway::Gateway,
     manage::api::{BillingState, Reloads},
 };
 

@@ -11,6 +11,7 @@ use ggsn_common::{
     rules,
 };
 use ggsn_config::{Config, is_routable};
+use ggsn_core::{refusal::Refusal, resources::Loan};
 use tokio::{
     sync::mpsc::Receiver,
     time::{Instant, sleep, timeout_at},
@@ -23,14 +24,10 @@ use super::{
     model::{Ping, PingRequest, Place},
     trace::{self, Event},
 };
-use crate::{
-    dataplane::{
-        Interfaces,
-        inject::Sniffer,
-        recorder::{TraceItem, TraceRecord},
-    },
-    refusal::Refusal,
-    resources::Loan,
+use crate::dataplane::{
+    Interfaces,
+    inject::Sniffer,
+    recorder::{TraceItem, TraceRecord},
 };
 
 const TRIES: usize = 3;

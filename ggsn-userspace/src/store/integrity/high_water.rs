@@ -11,9 +11,10 @@ use std::{
     sync::Mutex,
 };
 
+use ggsn_core::sync;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{store::disk::ownership, sync};
+use crate::store::disk::ownership;
 
 const FILE: &str = "high-water";
 const FORMAT: u64 = 1;

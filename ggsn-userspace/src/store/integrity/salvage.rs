@@ -7,18 +7,16 @@ use std::{
 };
 
 use anyhow::Result;
+use ggsn_core::charging::Account;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Row, params_from_iter, types::Value};
 use tracing::error;
 
 use super::{damage, loss};
-use crate::{
-    charging::Account,
-    store::{
-        database::{self, FILE},
-        rows,
-        schema::{self, COMMITS, HAS_LOST, IDENTITY, counter, set_counter},
-        spool,
-    },
+use crate::store::{
+    database::{self, FILE},
+    rows,
+    schema::{self, COMMITS, HAS_LOST, IDENTITY, counter, set_counter},
+    spool,
 };
 
 /// The names of the new store while it is being filled, and once it is complete. After a crash at
@@ -268,7 +266,8 @@ mod tests {
         for steps in 0..4 {
             let directory = tempfile::tempdir().unwrap();
             let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
-            let account = include_str!("../../charging/account-1.hex").replace('\n', "");
+            let account =
+                include_str!("../../../../ggsn-core/src/charging/account-1.hex").replace('\n', "");
             let rows = format!(
                 "INSERT INTO accounts (charging_id, account) VALUES (1, x'ff'), (7, x'{account}')"
             );

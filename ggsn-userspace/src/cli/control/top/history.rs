@@ -2,14 +2,12 @@
 
 use std::{collections::VecDeque, time::Instant};
 
+use ggsn_core::aaa::Volumes;
 use jiff::Timestamp;
 use serde::Serialize;
 
 use super::Reading;
-use crate::{
-    aaa::Volumes,
-    manage::model::{PoolUse, Rate, Status, Talker},
-};
+use crate::manage::model::{PoolUse, Rate, Status, Talker};
 
 /// How many seconds are remembered.
 const MEMORY: usize = 600;

@@ -20,6 +20,7 @@ use ggsn_common::{
     outcome::Outcome,
 };
 use ggsn_config::Config;
+use ggsn_core::access::multicast::{GroupKey, GroupMember, is_routed};
 use ggsn_wire::{membership::SourceFilter, pdp::ChargingId};
 use nix::{
     libc,
@@ -33,10 +34,7 @@ use super::{
     downlink::{HEADROOM, decrement_ttl},
     lock,
 };
-use crate::{
-    access::multicast::{GroupKey, GroupMember, is_routed},
-    dataplane::{packet_io::buffers, sys},
-};
+use crate::dataplane::{packet_io::buffers, sys};
 
 const BUFFER_OCTETS: usize = 4 << 20;
 

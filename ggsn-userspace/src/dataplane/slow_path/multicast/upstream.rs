@@ -13,6 +13,7 @@ use anyhow::Result;
 use arc_swap::ArcSwap;
 use ggsn_common::ids::Domain;
 use ggsn_config::{Config, InterfaceName};
+use ggsn_core::{access::multicast::GroupKey, limit::LogLimit, sync::lock};
 use ggsn_wire::membership::SourceFilter;
 use nix::{
     libc,
@@ -23,7 +24,7 @@ use socket2::{Socket, Type};
 use tokio::{sync::Notify, task::yield_now, time::timeout};
 use tracing::warn;
 
-use crate::{access::multicast::GroupKey, dataplane::sys, limit::LogLimit, sync::lock};
+use crate::dataplane::sys;
 
 /// The most joins on one socket, and the most sources that one join blocks. Linux allows 20 and 10
 /// by default.

@@ -9,10 +9,11 @@ use std::{
 };
 
 use anyhow::Result;
+use ggsn_core::{sync::lock, transport::Datagram};
 use ggsn_wire::gtp::{Header, Message, MessageType, Port, Response, RestartCounter};
 use tokio::sync::Notify;
 
-use crate::{dataplane::slow_path::SlowPath, sync::lock, transport::Datagram};
+use crate::dataplane::slow_path::SlowPath;
 
 /// How long the core has to answer. Normally the core answers, so that the response follows those
 /// to earlier requests.

@@ -15,10 +15,11 @@ use ggsn_common::{
     outcome::Outcome,
     overload,
 };
+use ggsn_core::{sync::lock, transport::Datagram};
 use ggsn_wire::gtp::{MessageType, Outgoing, Port};
 
 use super::{Handled, SlowPath};
-use crate::{dataplane::packet_io::buffers, sync::lock, transport::Datagram};
+use crate::dataplane::packet_io::buffers;
 
 /// How long XDP drops signalling in an overload. It is much less than the core takes to empty its
 /// queue.

@@ -7,9 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_core::limit::{Limiter, Rate};
 use ggsn_wire::gtp::MessageType;
-
-use crate::limit::{Limiter, Rate};
 
 /// While this many limiters are active, all further addresses share one.
 const MAX_LIMITS: usize = 65_536;

@@ -15,22 +15,18 @@ use ggsn_common::{
     ppp::ADDRESS_AND_CONTROL,
     rules::ToMobile,
 };
+use ggsn_core::{access::l2tp::Circuit, sharded::ShardedMap, sync};
 use ggsn_wire::{
     l2tp::{CallId, Header, TunnelId},
     ppp::{Frame, Protocol},
 };
 
-use crate::{
-    access::l2tp::Circuit,
-    dataplane::{
-        recorder::{Framing, Recorder, Side},
-        slow_path::{
-            Handled, SlowPath, UserEvent,
-            trace::{Arrival, imsi_of},
-        },
+use crate::dataplane::{
+    recorder::{Framing, Recorder, Side},
+    slow_path::{
+        Handled, SlowPath, UserEvent,
+        trace::{Arrival, imsi_of},
     },
-    sharded::ShardedMap,
-    sync,
 };
 
 struct Call {

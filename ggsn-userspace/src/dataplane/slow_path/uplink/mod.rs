@@ -22,15 +22,13 @@ use ggsn_common::{
     rules::{self, FromMobile},
     unknown_peer::Sample,
 };
+use ggsn_core::transport::Datagram;
 use ggsn_wire::gtp::Port;
 
 use super::{Handled, SlowPath, UserEvent, downlink::decrement_ttl, lock, trace::imsi_of};
-use crate::{
-    dataplane::{
-        packet_io::socket::Received,
-        recorder::{Framing, Side},
-    },
-    transport::Datagram,
+use crate::dataplane::{
+    packet_io::socket::Received,
+    recorder::{Framing, Side},
 };
 
 /// A G-PDU that waits for reordering.

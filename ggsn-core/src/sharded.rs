@@ -49,7 +49,6 @@ impl<K: Eq + Hash, V> ShardedMap<K, V> {
         value
     }
 
-    #[cfg(test)]
     pub fn is_empty(&self) -> bool {
         self.values().next().is_none()
     }
