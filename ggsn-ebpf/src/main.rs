@@ -1,5 +1,5 @@
 //! The XDP program, and the TC programs that connect it to netfilter. The build script of
-//! `ggsn-userspace` compiles them for BPF and embeds them.
+//! `ggsn-dataplane` compiles them for BPF and embeds them.
 //!
 //! XDP decides before it rewrites: a frame that it passes up is untouched and uncounted, so that
 //! the slow path can handle it from the start.

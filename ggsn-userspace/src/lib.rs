@@ -6,7 +6,6 @@
 
 pub mod cli;
 mod daemon;
-mod dataplane;
 mod doctor;
 mod log_queue;
 mod manage;

@@ -14,7 +14,7 @@ mod release;
 mod setup;
 mod shell;
 mod test;
-#[path = "../../ggsn-userspace/build/toolchain.rs"]
+#[path = "../../ggsn-dataplane/build/toolchain.rs"]
 mod toolchain;
 mod unload;
 

@@ -19,6 +19,7 @@ use std::{
 use anyhow::Result;
 use clap::Parser;
 use ggsn_config::Config;
+use ggsn_dataplane as dataplane;
 use tokio::runtime::{Builder, Runtime};
 
 use self::{
@@ -26,7 +27,7 @@ use self::{
     control::{change, contexts, network, ping, set_aside, status, top, trace},
     setup::{init, osmo},
 };
-use crate::{daemon, dataplane, log_queue, manage::client::Client};
+use crate::{daemon, log_queue, manage::client::Client};
 
 /// Huge pages make large tables quicker. For small ones they would mostly lie empty.
 const HUGE_PAGES_FROM: u32 = 200_000;

@@ -9,10 +9,11 @@ use std::{
 
 use anyhow::{Result, bail};
 use ggsn_config::Config;
+use ggsn_dataplane as dataplane;
+use ggsn_dataplane::{Dataplane, Host, conntrack};
 
 use crate::{
     daemon::{self, orphans},
-    dataplane::{self, Dataplane, Host, conntrack},
     manage::client::Client,
     store::Store,
 };

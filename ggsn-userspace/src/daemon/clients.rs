@@ -13,6 +13,7 @@ use ggsn_core::{
     },
     gateway::Gateway,
 };
+use ggsn_dataplane::recorder::{Direction, Recorder, Side};
 use ggsn_wire::identity::Imsi;
 
 use super::{
@@ -23,7 +24,6 @@ use super::{
         radius_sockets::{self, Incoming, RadiusSockets},
     },
 };
-use crate::dataplane::recorder::{Direction, Recorder, Side};
 
 /// The outputs that the caller must handle: events and changes to the store.
 pub enum Output {

@@ -17,6 +17,7 @@ use ggsn_core::{
     session::ReleaseReason,
     transport::Datagram,
 };
+use ggsn_dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction};
 use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use ipnet::IpNet;
 use tokio::{
@@ -31,10 +32,7 @@ use super::{
     net::{diameter_connections::Event, radius_sockets::Incoming, server_sockets::ServerSockets},
     reload::ReloadCommand,
 };
-use crate::{
-    dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction},
-    manage::api::Inspection,
-};
+use crate::manage::api::Inspection;
 
 /// So many datagrams that are there already share one commit of the store.
 const BATCH: usize = 64;

@@ -21,6 +21,8 @@ use std::{
 use anyhow::{Context, Result, anyhow};
 use ggsn_config::Config;
 use ggsn_core::{boot::Boot, gateway::Gateway};
+use ggsn_dataplane as dataplane;
+use ggsn_dataplane::{Dataplane, Host, Interfaces, Mode, Queues, Sockets};
 pub use net::radius_sockets::local_address;
 use tokio::{
     runtime::Runtime,
@@ -42,7 +44,6 @@ use self::{
     reload::Reloader,
 };
 use crate::{
-    dataplane::{self, Dataplane, Host, Interfaces, Mode, Queues, Sockets},
     manage::{api::Api, routes, server, trace},
     store::{Store, drained},
 };

@@ -13,6 +13,7 @@ use ggsn_core::{
     charging::{Account, Accountant},
     session::ReleaseReason,
 };
+use ggsn_dataplane::PreviousMaps;
 use ggsn_wire::pdp::ChargingId;
 use tracing::warn;
 
@@ -20,7 +21,7 @@ use super::{
     billing::{Billing, wall_time},
     takeover::GRACE,
 };
-use crate::{dataplane::PreviousMaps, store::Database};
+use crate::store::Database;
 
 const PAGE: usize = 4096;
 

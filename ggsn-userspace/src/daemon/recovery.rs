@@ -16,14 +16,12 @@ use ggsn_core::{
     charging::Account,
     session::{Assigned, ReleaseReason},
 };
+use ggsn_dataplane::PreviousMaps;
 use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use tracing::warn;
 
 use super::{billing::wall_time, orphans};
-use crate::{
-    dataplane::PreviousMaps,
-    store::{CdrWriter, Database},
-};
+use crate::store::{CdrWriter, Database};
 
 /// Brings the accounts up to date in one commit. The takeover then closes them, as after any cold start.
 pub fn recover(config: &Config, database: &mut Database) -> Result<()> {

@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail};
 use ggsn_config::{ApnConfig, Config, Standing};
 use ggsn_core::{gateway::Usage, sync};
+use ggsn_dataplane::{Host, Interfaces, ObsoleteDevices, PreparedReload};
 use tokio::{
     signal::unix::Signal,
     sync::{mpsc, oneshot},
@@ -16,12 +17,9 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::{core::Core, net::server_sockets, service, warn_if_peers_unrestricted};
-use crate::{
-    dataplane::{Host, Interfaces, ObsoleteDevices, PreparedReload},
-    manage::{
-        api::{Api, ReloadRequest},
-        model::{AtRisk, DryRun, Reloaded},
-    },
+use crate::manage::{
+    api::{Api, ReloadRequest},
+    model::{AtRisk, DryRun, Reloaded},
 };
 
 /// How often to check whether retiring APNs, prefixes and servers can be removed.

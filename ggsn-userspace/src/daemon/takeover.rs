@@ -17,6 +17,7 @@ use ggsn_core::{
     gateway::Gateway,
     output::Action,
 };
+use ggsn_dataplane::{ContextTables, Dataplane, Interfaces, Mode, PreviousMaps, conntrack};
 use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
@@ -25,10 +26,7 @@ use super::{
     core::{environment, program},
     orphans,
 };
-use crate::{
-    dataplane::{ContextTables, Dataplane, Interfaces, Mode, PreviousMaps, conntrack},
-    store::Startup,
-};
+use crate::store::Startup;
 
 /// A packet that was in the old program when it was replaced, or waited for one of its CPUs, has
 /// been counted by then.

@@ -2,10 +2,10 @@
 
 use ggsn_common::ids::Family;
 use ggsn_core::{access::ServerDatagram, transport::Datagram};
+use ggsn_dataplane::recorder::{Direction, Recorder, Side, TraceItem};
 use ggsn_wire::identity::Imsi;
 
 use super::core::Core;
-use crate::dataplane::recorder::{Direction, Recorder, Side, TraceItem};
 
 impl Core {
     pub(super) fn trace(

@@ -12,9 +12,10 @@ use ggsn_core::{
     limit::{Limiter, Rate},
     refusal::Refusal,
 };
+use ggsn_dataplane::Host;
 use ggsn_wire::gtp::{MessageType, Port};
 
-use crate::{dataplane::Host, manage::api::Api};
+use crate::manage::api::Api;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// A sender is reported again after this time.

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use ggsn_common::{ids::Family, link::Sides};
 use ggsn_config::{ApnConfig, DomainConfig};
+use ggsn_dataplane::{Interface, Route, RouteFilter};
 
 use super::{Environment, Findings, Level, hops::Hop, routes::route_by};
-use crate::dataplane::{Interface, Route, RouteFilter};
 
 /// Returns the next hops.
 pub async fn check<'a>(env: &Environment<'a>, findings: &mut Findings) -> Vec<Hop<'a>> {

@@ -1,9 +1,9 @@
 //! Gn and Gi: their state, addresses and MTU.
 
 use ggsn_common::link::Sides;
+use ggsn_dataplane::{Interface, Stacking, topology::list};
 
 use super::{Environment, Findings, Level, live::Live};
-use crate::dataplane::{Interface, Stacking, topology::list};
 
 pub async fn check(env: &Environment<'_>, findings: &mut Findings) {
     let Environment { config, host, interfaces, .. } = *env;

@@ -4,16 +4,14 @@ use std::net::IpAddr;
 
 use ggsn_common::outcome::Outcome;
 use ggsn_config::{ApnConfig, Config};
+use ggsn_dataplane::Pins;
 use jiff::{SignedDuration, Timestamp};
 
 use super::{Findings, Level};
-use crate::{
-    dataplane::Pins,
-    manage::{
-        client::{Client, Unreachable},
-        model::{
-            ApnState, Page, Peers, Ping, PingRequest, PoolUse, RefusalRow, Refusals, Search, Status,
-        },
+use crate::manage::{
+    client::{Client, Unreachable},
+    model::{
+        ApnState, Page, Peers, Ping, PingRequest, PoolUse, RefusalRow, Refusals, Search, Status,
     },
 };
 

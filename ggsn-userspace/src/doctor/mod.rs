@@ -17,6 +17,7 @@ use std::{fmt::Display, net::IpAddr, path::Path};
 
 use etherparse::IpNumber;
 use ggsn_config::Config;
+use ggsn_dataplane::{Host, Interfaces};
 use serde::Serialize;
 
 use self::{
@@ -24,10 +25,7 @@ use self::{
     live::Live,
     servers::{diameter, radius},
 };
-use crate::{
-    dataplane::{Host, Interfaces},
-    manage::model::PingRequest,
-};
+use crate::manage::model::PingRequest;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]

@@ -9,13 +9,12 @@ use std::{
 
 use etherparse::PacketBuilder;
 use ggsn_common::ids::Family;
+use ggsn_dataplane::{Interface, inject::Sniffer};
 use nix::{
     ifaddrs::getifaddrs,
     sys::socket::{AddressFamily, SockFlag, SockType, bind, socket},
 };
 use socket2::Socket;
-
-use crate::dataplane::{Interface, inject::Sniffer};
 
 const TRIES: usize = 3;
 const REPLY_TIMEOUT: Duration = Duration::from_millis(400);

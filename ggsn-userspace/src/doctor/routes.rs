@@ -9,10 +9,10 @@ use std::{
 
 use ggsn_common::{ids::Family, link::Sides};
 use ggsn_config::{ApnConfig, Egress};
+use ggsn_dataplane::{Host, Interface, NextHop, Route, RouteFilter};
 use ipnet::IpNet;
 
 use super::{Environment, Findings, Level, hops::Hop, live::Live};
-use crate::dataplane::{Host, Interface, NextHop, Route, RouteFilter};
 
 /// How many peers, and how many destinations of each APN, are checked.
 const MAX_TARGETS: usize = 64;

@@ -3,9 +3,10 @@
 use std::{fs, path::Path};
 
 use ggsn_config::Config;
+use ggsn_dataplane as dataplane;
+use ggsn_dataplane::Sockets;
 
 use super::{Findings, Level, live::Live};
-use crate::dataplane::{self, Sockets};
 
 const OLDEST: [u32; 2] = [6, 1];
 

@@ -2,12 +2,11 @@
 
 use ggsn_common::link::Sides;
 use ggsn_config::{Datapath, Egress};
+use ggsn_dataplane as dataplane;
+use ggsn_dataplane::{Interface, Pins, Stacking, drivers::Driver, features, topology::Link};
 use rtnetlink::packet_route::link::BondXmitHashPolicy;
 
 use super::{Environment, Findings, Level, live::Live};
-use crate::dataplane::{
-    self, Interface, Pins, Stacking, drivers::Driver, features, topology::Link,
-};
 
 pub fn check(env: &Environment, findings: &mut Findings) {
     if env.config.datapath == Datapath::Userspace {

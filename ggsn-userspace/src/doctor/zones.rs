@@ -4,10 +4,10 @@ use std::{collections::BTreeMap, net::IpAddr};
 
 use ggsn_common::ids::{Domain, Family};
 use ggsn_config::{ApnConfig, is_routable, overlap};
+use ggsn_dataplane::RouteFilter;
 use ipnet::IpNet;
 
 use super::{Environment, Findings, Level};
-use crate::dataplane::RouteFilter;
 
 /// How many routes of each IP version are checked, and how many networks of each interface are
 /// named.

@@ -14,6 +14,7 @@ use ggsn_core::{
     aaa::{diameter::Diameter, radius::Radius},
     gateway::Gateway,
 };
+use ggsn_dataplane::Dataplane;
 use jiff::Timestamp;
 use tokio::sync::{Notify, mpsc, oneshot};
 
@@ -21,7 +22,7 @@ use super::{
     model::{DryRun, Problem, Reloaded},
     trace::Listener,
 };
-use crate::{dataplane::Dataplane, store::Database};
+use crate::store::Database;
 
 /// A query or command that the signalling core runs between two events.
 pub type Inspection = Box<dyn FnOnce(&mut Gateway, BillingState) + Send>;

@@ -13,6 +13,7 @@ use ggsn_core::{
     aaa::Volumes,
     session::{Bearer, Session},
 };
+use ggsn_dataplane::{ContextTables, Sample};
 use ggsn_wire::identity::{Imsi, Msisdn};
 use ipnet::IpNet;
 
@@ -24,7 +25,6 @@ use super::{
         Talkers,
     },
 };
-use crate::dataplane::{ContextTables, Sample};
 
 /// A page ends at the first of three limits: contexts returned, contexts examined and slots
 /// scanned. That keeps a listing from delaying signalling by more than about a millisecond.

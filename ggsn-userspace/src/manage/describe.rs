@@ -16,6 +16,9 @@ use ggsn_common::{
     ppp,
 };
 use ggsn_core::sync;
+use ggsn_dataplane::recorder::{
+    Direction, Framing, Packet, Recorder, Side, TraceItem, TraceRecord,
+};
 use ggsn_wire::{
     diameter,
     gtp::{self, Incoming, Message, Port, Request},
@@ -29,9 +32,6 @@ use super::{
     describe_diameter, describe_links as links,
     model::{EventKind, TraceEvent, TracedPacket},
     trace::Event,
-};
-use crate::dataplane::recorder::{
-    Direction, Framing, Packet, Recorder, Side, TraceItem, TraceRecord,
 };
 
 pub fn event(event: Event) -> TraceEvent {

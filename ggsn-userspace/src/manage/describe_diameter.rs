@@ -5,12 +5,11 @@ use std::{
     net::{Ipv4Addr, SocketAddr},
 };
 
+use ggsn_dataplane::recorder::Direction;
 use ggsn_wire::{
     diameter::{Message, code::*},
     udp,
 };
-
-use crate::dataplane::recorder::Direction;
 
 /// Wireshark recognizes Diameter by this port. On the TLS port it would try to decode the plain
 /// text as TLS.

@@ -2,6 +2,7 @@
 
 use etherparse::{LaxSlicedPacket, TransportSlice};
 use ggsn_common::{gpdu, octets::Span};
+use ggsn_dataplane::recorder::{Framing, Side};
 use ggsn_wire::{
     credentials,
     dhcp::{v4, v6},
@@ -11,8 +12,6 @@ use ggsn_wire::{
     ppp::{Frame, Packet, Protocol},
     radius::Secret,
 };
-
-use crate::dataplane::recorder::{Framing, Side};
 
 /// `None` unless it is DHCP, for `port`.
 pub fn dhcp(port: u16, payload: &[u8]) -> Option<String> {

@@ -11,6 +11,7 @@ use axum::{
     response::IntoResponse,
 };
 use futures_util::stream;
+use ggsn_dataplane::recorder::{Packet, Recorder, TraceItem, TraceRecord};
 use ggsn_wire::identity::Imsi;
 use tokio::sync::{mpsc, oneshot};
 use tracing::info;
@@ -22,7 +23,6 @@ use super::{
     routes::query,
     server::Connection,
 };
-use crate::dataplane::recorder::{Packet, Recorder, TraceItem, TraceRecord};
 
 pub const CONTENT_TYPE: &str = "application/x-ndjson";
 const MAX_TRACES: usize = 8;

@@ -5,11 +5,9 @@ use std::net::IpAddr;
 
 use anyhow::{Context, Result, bail};
 use ggsn_config::is_routable;
+use ggsn_dataplane::{Host, Interface, Route, RouteFilter};
 
-use crate::{
-    cli::print,
-    dataplane::{Host, Interface, Route, RouteFilter},
-};
+use crate::cli::print;
 
 pub struct HostNetwork {
     pub interfaces: Vec<Interface>,

@@ -10,13 +10,14 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use ggsn_config::{Config, is_routable, overlap};
+use ggsn_dataplane::Interface;
 use ipnet::IpNet;
 
 use super::{
     config_file::{self, array, one_or_array, quoted},
     host_network::{HostNetwork, is_kind, names},
 };
-use crate::{cli::print, dataplane::Interface};
+use crate::cli::print;
 
 #[derive(Args)]
 pub struct Options {

@@ -4,6 +4,7 @@ use std::{collections::HashMap, io, net::SocketAddr, time::Duration};
 
 use ggsn_config::Peer;
 use ggsn_core::aaa::diameter::{ConnectionId, MAX_IN_FLIGHT};
+use ggsn_dataplane::recorder::{Direction, Framing};
 use ggsn_wire::diameter::{self, MAX_LEN};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufReader, BufWriter},
@@ -12,7 +13,6 @@ use tokio::{
 };
 
 use super::diameter_transport::{Dialer, Stream, explain};
-use crate::dataplane::recorder::{Direction, Framing};
 
 /// Beyond this, messages wait in their sockets.
 const QUEUE: usize = 256;

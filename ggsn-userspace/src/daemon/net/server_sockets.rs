@@ -15,6 +15,7 @@ use ggsn_core::{
     access::{ServerDatagram, Service},
     limit::LogLimit,
 };
+use ggsn_dataplane::SlowPath;
 use ggsn_wire::mip;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;
@@ -23,7 +24,6 @@ use super::{
     radius_sockets::local_address,
     udp::{ListeningSocket, Received, Udp},
 };
-use crate::dataplane::SlowPath;
 
 /// Beyond this, datagrams wait in their sockets.
 const QUEUE: usize = 1024;

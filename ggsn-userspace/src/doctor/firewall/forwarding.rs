@@ -5,6 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use etherparse::IpNumber;
 use ggsn_common::ids::Family;
 use ggsn_config::{ApnConfig, Config};
+use ggsn_dataplane::device_name;
 use ipnet::IpNet;
 
 use super::{
@@ -15,10 +16,7 @@ use super::{
     report,
     traversal::DroppingChain,
 };
-use crate::{
-    dataplane::device_name,
-    doctor::{Environment, Findings, Level},
-};
+use crate::doctor::{Environment, Findings, Level};
 
 /// How many flows of each APN are tried.
 const MAX_FLOWS: usize = 64;

@@ -18,15 +18,15 @@ use std::{collections::BTreeSet, fmt::Display, net::IpAddr, process::Command};
 use ggsn_common::{ids::Family, link::Sides};
 
 pub use self::{packet::Flow, traversal::DroppingChain};
+use ggsn_config::{ApnConfig, Config, Datapath, Egress};
+use ggsn_dataplane::{device_name, tunnel_device_name};
+
 use self::{
     packet::Packet,
     remedy::NewRule,
     ruleset::{Table, Tool},
 };
-use ggsn_config::{ApnConfig, Config, Datapath, Egress};
-
 use super::{Environment, Findings, Level};
-use crate::dataplane::{device_name, tunnel_device_name};
 
 /// The tables of nftables and of iptables.
 pub struct Rules(Vec<Table>);

@@ -2,6 +2,7 @@
 
 use ggsn_common::link::Sides;
 use ggsn_config::ApnConfig;
+use ggsn_dataplane::device_name;
 
 use super::{
     Rules,
@@ -13,10 +14,7 @@ use super::{
     ternary::Ternary,
     traversal,
 };
-use crate::{
-    dataplane::device_name,
-    doctor::{Environment, Findings, Level},
-};
+use crate::doctor::{Environment, Findings, Level};
 
 pub fn check(
     env: &Environment,

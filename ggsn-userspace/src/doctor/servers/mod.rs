@@ -10,9 +10,9 @@ use std::{io, net::IpAddr, time::Duration};
 
 use futures_util::future::{join, join_all};
 use ggsn_config::ApnConfig;
+use ggsn_dataplane::RouteFilter;
 
 use super::{Environment, Findings, Level};
-use crate::dataplane::RouteFilter;
 
 /// How many times a request is sent.
 pub const ATTEMPTS: usize = 3;

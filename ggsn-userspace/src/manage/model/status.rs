@@ -8,15 +8,13 @@ use ggsn_core::{
     aaa::{Volume, Volumes},
     gateway::Gateway,
 };
+use ggsn_dataplane::{Mode, PacketCount};
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{ApnState, DiameterStatus, RadiusStatus, servers::named};
-use crate::{
-    dataplane::{Mode, PacketCount},
-    manage::api::{BillingState, Reloads},
-};
+use crate::manage::api::{BillingState, Reloads};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
 pub struct Status {

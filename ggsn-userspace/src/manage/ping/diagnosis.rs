@@ -3,16 +3,14 @@
 use std::net::IpAddr;
 
 use ggsn_common::outcome::{Action, Outcome};
+use ggsn_dataplane::{
+    Interface, Interfaces,
+    inject::SniffedPacket,
+    recorder::{Direction, Framing, Packet, Side},
+};
 
 use super::probe::{Probe, Reply};
-use crate::{
-    dataplane::{
-        Interface, Interfaces,
-        inject::SniffedPacket,
-        recorder::{Direction, Framing, Packet, Side},
-    },
-    manage::model::{Loss, Ping, Place},
-};
+use crate::manage::model::{Loss, Ping, Place};
 
 /// What one packet path did with a packet.
 #[derive(Clone, Copy)]

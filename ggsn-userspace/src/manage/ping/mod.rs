@@ -12,6 +12,11 @@ use ggsn_common::{
 };
 use ggsn_config::{Config, is_routable};
 use ggsn_core::{refusal::Refusal, resources::Loan};
+use ggsn_dataplane::{
+    Interfaces,
+    inject::Sniffer,
+    recorder::{TraceItem, TraceRecord},
+};
 use tokio::{
     sync::mpsc::Receiver,
     time::{Instant, sleep, timeout_at},
@@ -23,11 +28,6 @@ use super::{
     commands::apn_named,
     model::{Ping, PingRequest, Place},
     trace::{self, Event},
-};
-use crate::dataplane::{
-    Interfaces,
-    inject::Sniffer,
-    recorder::{TraceItem, TraceRecord},
 };
 
 const TRIES: usize = 3;

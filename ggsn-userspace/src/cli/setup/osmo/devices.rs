@@ -4,10 +4,11 @@
 
 use std::{fs, path::PathBuf};
 
+use ggsn_dataplane::Interface;
 use nix::libc;
 
 use super::settings::{Apn, Remark};
-use crate::{cli::setup::host_network::HostNetwork, dataplane::Interface};
+use crate::cli::setup::host_network::HostNetwork;
 
 const NETWORKD_DIRECTORY: &str = "/etc/systemd/network";
 

@@ -1,0 +1,52 @@
+//! Writes the pages of packet filters.
+
+use aya::maps::{self, MapData};
+use ggsn_common::classify::{Bank, Filter, PAGE_FILTERS, Page, PageKey};
+use ggsn_core::sharded::ShardedMap;
+
+use crate::sys::Plain;
+
+#[derive(Default)]
+pub struct Filters {
+    pub pages: ShardedMap<PageKey, Box<Page>>,
+    pub kernel: Option<maps::HashMap<MapData, u64, Plain<Page>>>,
+}
+
+impl Filters {
+    /// Replaces the filters in the bank `old` with `filters`, or with none. `first` gives the key
+    /// of a bank's first page, and `flip` switches the entry to a bank.
+    pub fn set(
+        &mut self,
+        (old, first): (Option<Bank>, impl Fn(Bank) -> PageKey),
+        filters: Option<&[Filter]>,
+        flip: impl FnOnce(Option<Bank>),
+    ) {
+        flip(filters.map(|filters| {
+            let bank = Bank(old == Some(Bank(false)));
+            self.write(first(bank), filters);
+            bank
+        }));
+        let Some(mut key) = old.map(first) else { return };
+        while self.pages.remove(&key).is_some() {
+            if let Some(kernel) = &mut self.kernel {
+                // It is absent only if it could not be inserted.
+                let _ = kernel.remove(&key.0);
+            }
+            key = key.next();
+        }
+    }
+
+    fn write(&mut self, mut key: PageKey, filters: &[Filter]) {
+        // Even an empty list has a page, which marks its end.
+        let pages = filters.len().div_ceil(PAGE_FILTERS).max(1);
+        for n in 0..pages {
+            let page = Page::new(&filters[n * PAGE_FILTERS..], n + 1 < pages);
+            if let Some(kernel) = &mut self.kernel {
+                // Should the map be full, XDP passes up what it cannot classify.
+                let _ = kernel.insert(key.0, Plain(page), 0);
+            }
+            self.pages.insert(key, Box::new(page));
+            key = key.next();
+        }
+    }
+}
