@@ -200,11 +200,7 @@ impl QosProfile {
             return;
         }
         if (new.class, new.handling_priority) != (old.class, old.handling_priority) {
-            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & 0x1f | (new.class as u8) << 5;
-            if new.class == TrafficClass::Interactive {
-                self.0[HANDLING_PRIORITY] =
-                    self.0[HANDLING_PRIORITY] & !3 | new.handling_priority & 3;
-            }
+            self.name_class(new.class, new.handling_priority);
         }
         for (way, direction) in DIRECTIONS.into_iter().enumerate() {
             let rates = [
@@ -224,6 +220,17 @@ impl QosProfile {
                 *source & !SIGNALLING | if new.signalling_indication { SIGNALLING } else { 0 };
             if new.is_speech != old.is_speech {
                 *source = *source & !0x0f | if new.is_speech { SPEECH } else { 0 };
+            }
+        }
+    }
+
+    /// Writes a class, and for the interactive one its priority, even over a "subscribed" that comes to the same.
+    /// Toward the mobile that value is reserved. A profile from before Release 99 has neither field.
+    pub fn name_class(&mut self, class: TrafficClass, handling_priority: u8) {
+        if self.is_release_99() {
+            self.0[TRAFFIC_CLASS] = self.0[TRAFFIC_CLASS] & 0x1f | (class as u8) << 5;
+            if class == TrafficClass::Interactive {
+                self.0[HANDLING_PRIORITY] = self.0[HANDLING_PRIORITY] & !3 | handling_priority & 3;
             }
         }
     }

@@ -7,7 +7,7 @@ use ggsn_wire::{pdp::ChargingId, qos::DIRECTIONS};
 use tracing::warn;
 
 use super::{
-    Pcef, Timer, policy_of, post,
+    Pcef, Timer, policy_of,
     state::{AuthorizedQos, PendingBearer, PendingUpdate},
 };
 use crate::{
@@ -66,8 +66,11 @@ impl Pcef {
                 new.into_iter().for_each(|key| let_through(now, sessions, key));
                 // A PCRF may repeat its rules in every answer.
                 let was_report = update.bearer.is_none() && update.triggers == Triggers::default();
-                if !reports.is_empty() && !was_report {
-                    post(sessions, id, PendingUpdate { reports, ..PendingUpdate::default() });
+                if !reports.is_empty()
+                    && !was_report
+                    && let Some(policy) = policy_of(sessions, id)
+                {
+                    policy.post(PendingUpdate { reports, ..PendingUpdate::default() });
                 }
             }
             Err(failure @ (Failure::Unreachable(_) | Failure::Forgotten))
@@ -106,7 +109,7 @@ impl Pcef {
                 }
             },
         }
-        // After the events, since those of a refused bearer take its updates out of the queue.
+        // The next CCR goes after the events, since the release of a bearer takes its updates out of the queue.
         sessions.out().emit(Event::CcaHandled(id));
     }
 

@@ -136,6 +136,7 @@ impl Qos {
             }
             values.signalling_indication &= qci.number() == IMS_SIGNALLING;
         });
+        self.profile.iter_mut().for_each(|profile| profile.name_class(class, priority));
     }
 
     /// Gives it the class of `most`, unless its own is less demanding.

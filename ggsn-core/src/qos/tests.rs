@@ -61,3 +61,16 @@ fn a_peer_can_only_lower_a_proposal() {
     );
     assert_eq!(granted.maximum(Direction::Downlink), kbit(10_000));
 }
+
+#[test]
+fn a_qci_takes_the_place_of_a_subscribed_class_or_priority_that_comes_to_the_same() {
+    for (asked, qci, granted) in [
+        ("0223921f0396fefe7448fefe", 9, "0223921f8396fefe7448fefe"),
+        ("020b921f6396fefe7448fefe", 8, "020b921f6396fefe744bfefe"),
+    ] {
+        let mut qos =
+            Qos::from(QosProfile::decode(&hex::decode(asked).unwrap(), Version::V1).unwrap());
+        qos.set_qci(Qci::new(qci).unwrap());
+        assert_eq!(hex::encode(qos.profile().encode(Version::V1)), granted);
+    }
+}

@@ -151,7 +151,8 @@ impl Session {
         }
         // To send by another bearer must not get round a gate or a bit rate.
         let is_strict = self.is_strict(apn);
-        let shuts = |rule: &Rule, bearer: &Bearer| match is_strict && bearer.slot != bearer.slot {
+        let shuts = |rule: &Rule, bound_to: &Bearer| match is_strict && bound_to.slot != bearer.slot
+        {
             true => (!rule.gates[UPLINK] || rule.rows[UPLINK].is_some()).then_some(true),
             false => Some(false),
         };
