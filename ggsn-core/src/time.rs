@@ -5,10 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use serde::{Deserialize, Serialize};
+use jiff::Timestamp;
+use serde::Deserialize;
 
 /// Milliseconds on a clock that is never set, and that goes on from one run to the next.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 pub struct Stamp(pub u64);
 
 /// One moment on both clocks.
@@ -22,11 +23,41 @@ impl Epoch {
         Stamp((stamp + after).saturating_sub(before))
     }
 
+    /// What to add to a stamp to get the milliseconds since 1970, if the wall clock says `time` just `now`.
+    pub fn clock_offset_ms(self, now: Instant, time: Timestamp) -> i64 {
+        time.as_millisecond().saturating_sub_unsigned(self.stamp(now).0)
+    }
+
     pub fn instant(self, Stamp(at): Stamp) -> Instant {
         let Self(instant, Stamp(stamp)) = self;
         let [after, before] =
             [at.saturating_sub(stamp), stamp.saturating_sub(at)].map(Duration::from_millis);
         instant.checked_add(after).and_then(|later| later.checked_sub(before)).unwrap_or(instant)
+    }
+}
+
+/// How the stamps of stored records are read.
+///
+/// Stamps are on a clock of their store's own, so that setting the host's clock changes no timeout. Each
+/// record also has the offset from that clock to the wall clock, as it was when the record was written.
+#[derive(Clone, Copy, Debug)]
+pub enum Clock {
+    /// The records are from this node's own store.
+    Own(Epoch),
+    /// They are from another node. This is one moment by our own clock and by the wall clock.
+    Wall(Instant, Timestamp),
+}
+
+impl Clock {
+    /// `None` for another node's record that has no offset, as those before format 4 have not.
+    pub fn epoch(self, clock_offset_ms: Option<i64>) -> Option<Epoch> {
+        match self {
+            Self::Own(epoch) => Some(epoch),
+            Self::Wall(now, time) => Some(Epoch(
+                now,
+                Stamp(time.as_millisecond().checked_sub(clock_offset_ms?)?.try_into().ok()?),
+            )),
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::record::{Breakdown, Container, Filed, Record};
 use crate::{
     aaa::{Audience, Report, SessionAttributes, Status, Termination, Volumes},
-    journal::record::{self, Stored, stored_as, stored_fields},
+    journal::record::{self, Row, Stored, stored_as, stored_fields},
 };
 
 /// One reading of a context's volume counters.
@@ -78,15 +78,14 @@ stored_as! {
 }
 
 impl Account {
-    pub fn encode(&self) -> postcard::Result<Vec<u8>> {
-        postcard::to_stdvec(&self.save())
+    /// Its row in the store.
+    pub fn encode(&self) -> Vec<u8> {
+        Stored::<record::Account>::save(self).to_row()
     }
 
     /// From the store, in any format.
-    pub fn decode(octets: &[u8]) -> postcard::Result<Self> {
-        postcard::from_bytes(octets)
-            .or_else(|_| postcard::from_bytes(&[octets, &[0; 3]].concat()))
-            .map(Self::load)
+    pub fn decode(octets: &[u8]) -> Result<Self, record::Error> {
+        record::Account::from_row(octets).map(Self::load)
     }
 
     pub fn new(

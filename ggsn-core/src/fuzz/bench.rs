@@ -4,15 +4,19 @@ use std::{collections::BTreeMap, time::Instant};
 
 use ggsn_common::{ids::Slot, layout::Geometry};
 use ggsn_wire::gtp::Port;
+use jiff::Timestamp;
 
 use super::CONFIG;
 use crate::{
     boot::Boot,
     gateway::Gateway,
-    journal::{StoredSessions, record},
+    journal::{
+        StoredSessions,
+        record::{self, Row},
+    },
     output::{Action, Meters},
     session::SessionKey,
-    time::{Epoch, Stamp},
+    time::{Clock, Epoch, Stamp},
     transport::Datagram,
 };
 
@@ -43,7 +47,7 @@ impl Bench {
     /// Runs the timers that are due, commits, and returns all actions.
     pub fn settle(&mut self) -> Vec<Action> {
         self.gateway.handle_timeout(self.now, &Idle);
-        let commit = self.gateway.take_commit(self.now, self.epoch);
+        let commit = self.gateway.take_commit(self.now, self.epoch, Timestamp::UNIX_EPOCH);
         self.sessions.extend(commit.sessions);
         self.tunnels.extend(commit.tunnels);
         self.responses.extend(commit.responses);
@@ -65,10 +69,10 @@ impl Bench {
         let mut stored = StoredSessions::default();
         stored.tunnels.extend(self.tunnels.into_values().flatten());
         for session in self.sessions.into_values().flatten() {
-            stored.add(&postcard::to_stdvec(&session).expect("it is ours")).expect("it is ours");
+            stored.add(&session.to_row()).expect("it is ours");
         }
         let mut second = Gateway::new(CONFIG.clone(), Boot::example(stored.geometry(4)));
-        second.restore((self.now, self.epoch), stored, self.responses, |_| ());
+        second.restore(self.now, Clock::Own(self.epoch), stored, self.responses, |_| ());
         assert_eq!(second.context_count(), self.gateway.context_count());
     }
 }

@@ -1,9 +1,14 @@
 //! Hands the store what has changed, rolls back what it could not take, and takes back what is in it.
 
-use std::{collections::HashMap, mem, time::Instant};
+use std::{
+    collections::{BTreeSet, HashMap},
+    mem,
+    time::Instant,
+};
 
 use ggsn_config::Billing;
-use ggsn_wire::identity::Nsapi;
+use ggsn_wire::{identity::Nsapi, pdp::ChargingId};
+use jiff::Timestamp;
 use tracing::warn;
 
 use super::Gateway;
@@ -17,18 +22,28 @@ use crate::{
     output::{Action, EventCounter, HeldMessage, Log},
     refusal::Refusal,
     session::{ReleaseReason, SessionKey},
-    time::Epoch,
+    time::{Clock, Epoch},
 };
 
 impl Gateway {
-    /// All that has changed since the last commit was taken.
-    pub fn take_commit(&mut self, now: Instant, epoch: Epoch) -> Commit {
+    /// All that has changed since the last commit was taken. `time` is `now` by the wall clock.
+    pub fn take_commit(&mut self, now: Instant, epoch: Epoch, time: Timestamp) -> Commit {
+        let clock_offset_ms = Some(epoch.clock_offset_ms(now, time));
         let (changed, created) = self.sessions.take_changes();
-        let sessions = changed.into_iter().map(|key| (key, self.save(now, epoch, key))).collect();
+        let sessions = changed
+            .into_iter()
+            .map(|key| {
+                (
+                    key,
+                    self.save(now, epoch, key)
+                        .map(|saved| record::Session { clock_offset_ms, ..saved }),
+                )
+            })
+            .collect();
         Commit {
             id: self.journal.begin(created, self.sessions.out().take_held()),
             sessions,
-            responses: self.gtpv1.cache_mut().take_unsaved(epoch),
+            responses: self.gtpv1.cache_mut().take_unsaved(epoch, clock_offset_ms),
             tunnels: self.access.l2tp_mut().take_changes(),
         }
     }
@@ -62,7 +77,15 @@ impl Gateway {
     /// stands, and its messages are among the actions now, since a full disk must not cost a subscriber
     /// its session. The caller keeps those changes, and writes them when it can.
     pub fn handle_commit_failure(&mut self, now: Instant, id: CommitId) {
-        let (created, refusal) = (self.journal.created_up_to(id), Refusal::NotBillable);
+        let created = self.journal.created_up_to(id);
+        if !created.is_empty() {
+            self.roll_back(now, created);
+        }
+        self.handle_committed(id);
+    }
+
+    fn roll_back(&mut self, now: Instant, created: BTreeSet<ChargingId>) {
+        let refusal = Refusal::NotBillable;
         // An acceptance may wait for a later commit than its bearer's, or for one that has not been taken.
         let mut untaken = self.sessions.out().take_held();
         let mut refusals = HashMap::<Vec<u8>, Vec<u8>>::new();
@@ -92,28 +115,30 @@ impl Gateway {
             }
         }
         self.settle(now);
-        self.handle_committed(id);
     }
 
     /// Takes over stored sessions, beside any that it has. Its geometry has to fit them. The actions rebuild the
     /// maps and bring the accounts up to date; `carry_out` is called whenever some are waiting.
     pub fn restore(
         &mut self,
-        (now, epoch): (Instant, Epoch),
+        now: Instant,
+        clock: Clock,
         mut stored: StoredSessions,
         responses: Vec<record::Response>,
         mut carry_out: impl FnMut(&mut Self),
     ) {
-        responses
-            .into_iter()
-            .for_each(|response| self.gtpv1.cache_mut().restore(now, epoch, response));
+        for response in responses {
+            if let Some(epoch) = clock.epoch(response.clock_offset_ms) {
+                self.gtpv1.cache_mut().restore(now, epoch, response);
+            }
+        }
         mem::take(&mut stored.tunnels)
             .into_iter()
             .for_each(|tunnel| self.access.l2tp_mut().restore_tunnel(now, tunnel));
         self.sessions.prepare_restore(stored.contexts(), stored.restart_counters());
         let mut lost = Vec::new();
         for (saved, is_forgotten) in stored.sessions() {
-            if let Err(why) = self.restore_session(now, epoch, &saved, is_forgotten) {
+            if let Err(why) = self.restore_session(now, clock, &saved, is_forgotten) {
                 // If it is forgotten, the last run was ending the sessions of a peer that had restarted.
                 if !is_forgotten {
                     self.give_up(now, &saved, why);
@@ -132,11 +157,14 @@ impl Gateway {
     fn restore_session(
         &mut self,
         now: Instant,
-        epoch: Epoch,
+        clock: Clock,
         saved: &record::Session,
         is_forgotten: bool,
     ) -> Result<(), &'static str> {
         let (config, billing) = (self.config().clone(), Billing::load(saved.billing));
+        let epoch = clock
+            .epoch(saved.clock_offset_ms)
+            .ok_or("its record does not say when it was written")?;
         let mut session = load_session(now, epoch, &config, self.geometry(), saved)?;
         // First, so that what a lost session holds at a server is released.
         saved.services.iter().try_for_each(|services| {

@@ -123,6 +123,7 @@ pub fn save_session(
         subscription,
         bearers: session.bearers.iter().map(|bearer| save_bearer(epoch, bearer)).collect(),
         services,
+        clock_offset_ms: None,
     }
 }
 

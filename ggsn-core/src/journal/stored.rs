@@ -7,13 +7,16 @@ use foldhash::HashMap;
 use ggsn_common::layout::Geometry;
 use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
 
-use crate::{journal::record, time::Stamp};
+use crate::{
+    journal::record::{self, Row},
+    time::Stamp,
+};
 
 const PIECE: usize = 60 << 10;
 
 #[derive(Default)]
 pub struct StoredSessions {
-    /// In pieces, so that the memory of those that are restored serves for the next.
+    /// The rows, each after its length. They are in pieces, so that the memory of those that are restored serves for the next.
     pieces: Vec<Vec<u8>>,
     teids: Vec<u32>,
     pub tunnels: Vec<record::Tunnel>,
@@ -22,21 +25,16 @@ pub struct StoredSessions {
 }
 
 impl StoredSessions {
-    /// `octets` are a [`record::Session`], of either format.
-    pub fn add(&mut self, octets: &[u8]) -> postcard::Result<()> {
-        let completed;
-        let (mut octets, mut decoded) = (octets, postcard::take_from_bytes(octets));
-        if matches!(decoded, Err(postcard::Error::DeserializeUnexpectedEnd)) {
-            // An older one lacks some of the last fields of `record::Services`, or all of it. Each zero stands for one, empty.
-            completed = [octets, &[0; 5]].concat();
-            (octets, decoded) = (&completed, postcard::take_from_bytes(&completed));
-        }
-        let (session, rest): (record::Session, _) = decoded?;
-        let octets = &octets[..octets.len() - rest.len()];
-        match self.pieces.last_mut().filter(|piece| piece.len() + octets.len() <= PIECE) {
-            Some(piece) => piece.extend_from_slice(octets),
-            None => self.pieces.push_mut(Vec::with_capacity(PIECE)).extend_from_slice(octets),
-        }
+    /// `row` is that of a [`record::Session`], of any format.
+    pub fn add(&mut self, row: &[u8]) -> Result<(), record::Error> {
+        let session = record::Session::from_row(row)?;
+        let (len, needed) = ((row.len() as u32).to_ne_bytes(), size_of::<u32>() + row.len());
+        let piece = match self.pieces.last_mut().filter(|piece| piece.len() + needed <= PIECE) {
+            Some(piece) => piece,
+            None => self.pieces.push_mut(Vec::with_capacity(PIECE)),
+        };
+        piece.extend_from_slice(&len);
+        piece.extend_from_slice(row);
         self.teids.extend(session.bearers.iter().map(|context| context.teid));
         if let Some(counter) = session.peer_restart_counter {
             let known = (session.written_at, ChargingId(session.first_charging_id), counter);
@@ -59,10 +57,10 @@ impl StoredSessions {
         let decode = |piece: Vec<u8>| {
             let mut start = 0;
             std::iter::from_fn(move || {
-                let (session, rest) =
-                    postcard::take_from_bytes::<record::Session>(&piece[start..]).ok()?;
-                start = piece.len() - rest.len();
-                Some(session)
+                let (len, rest) = piece[start..].split_first_chunk()?;
+                let row = &rest[..u32::from_ne_bytes(*len) as usize];
+                start += len.len() + row.len();
+                record::Session::from_row(row).ok()
             })
         };
         self.pieces.into_iter().flat_map(decode).map(move |session| {

@@ -102,7 +102,11 @@ impl ResponseCache {
         self.responses.insert(key, cached);
     }
 
-    pub fn take_unsaved(&mut self, epoch: Epoch) -> Vec<record::Response> {
+    pub fn take_unsaved(
+        &mut self,
+        epoch: Epoch,
+        clock_offset_ms: Option<i64>,
+    ) -> Vec<record::Response> {
         let save = |key: Key| {
             let Cached { digest, expires, response } = self.responses.get(&key)?;
             Some(record::Response {
@@ -112,6 +116,7 @@ impl ResponseCache {
                 digest: *digest,
                 expires: epoch.stamp(*expires),
                 payload: response.save(),
+                clock_offset_ms,
             })
         };
         self.unsaved.drain(..).filter_map(save).collect()
@@ -122,7 +127,7 @@ impl ResponseCache {
         &mut self,
         now: Instant,
         epoch: Epoch,
-        record::Response { peer, port, sequence, digest, expires, payload }: record::Response,
+        record::Response { peer, port, sequence, digest, expires, payload, .. }: record::Response,
     ) {
         let (key, response) =
             (Key { peer, port: Port::load(port), sequence: Sequence(sequence) }, payload.0);

@@ -304,7 +304,7 @@ impl Billing {
 
     /// They go with the next commit.
     pub fn note_changes(&mut self, now: Instant, gateway: &mut Gateway) -> CommitId {
-        let commit = gateway.take_commit(now, self.epoch);
+        let commit = gateway.take_commit(now, self.epoch, wall_time());
         let id = commit.id;
         self.database.sessions.add(self.epoch.stamp(now), commit);
         id

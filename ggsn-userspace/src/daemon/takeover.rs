@@ -16,6 +16,7 @@ use ggsn_core::{
     charging::{Account, RecoveredAccounts},
     gateway::Gateway,
     output::Action,
+    time::Clock,
 };
 use ggsn_dataplane::{ContextTables, Dataplane, Interfaces, Mode, PreviousMaps, conntrack};
 use ipnet::IpNet;
@@ -85,7 +86,7 @@ pub async fn take_over(
         let ((batches, received), mut batch) = (mpsc::sync_channel(64), Vec::new());
         let rebuilt = scope.spawn(|| rebuild(received.into_iter().flatten(), &tables, billing));
         // A send fails only after a panic, which the join reports.
-        gateway.restore((Instant::now(), epoch), sessions, answers, |gateway| {
+        gateway.restore(Instant::now(), Clock::Own(epoch), sessions, answers, |gateway| {
             batch.extend(std::iter::from_fn(|| gateway.poll_action()));
             if batch.len() >= BATCH {
                 let _ = batches.send(std::mem::replace(&mut batch, Vec::with_capacity(2 * BATCH)));

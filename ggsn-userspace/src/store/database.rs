@@ -245,7 +245,7 @@ impl Database {
         for (&ChargingId(id), account) in &self.accounts {
             match account {
                 Some(account) => {
-                    let row = [number(id.into()), ValueRef::Blob(&account.encode()?)];
+                    let row = [number(id.into()), ValueRef::Blob(&account.encode())];
                     rows::put(connection, "REPLACE INTO accounts VALUES (?, ?, ?)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM accounts WHERE charging_id = ?")?.execute([id])?),

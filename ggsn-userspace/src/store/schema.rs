@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::{integrity::damage::Damaged, rows};
 
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
 
 /// What takes a store from each format to the next, from 0 for an empty file. The sessions and accounts
 /// of an earlier format lack their last fields, and are read without.
@@ -30,6 +30,8 @@ const STEPS: [&str; FORMAT as usize] = [
          imsi BLOB, starts INTEGER, time_ms INTEGER NOT NULL, attributes BLOB NOT NULL,
          reason TEXT NOT NULL, digest INTEGER
      );",
+    // From here on, records are written in CBOR. The older rows stay as they are until they next change.
+    "",
 ];
 
 /// No charging ID beyond this one has been given out.

@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use ggsn_core::{
-    journal::{Commit, StoredSessions, record},
+    journal::{
+        Commit, StoredSessions,
+        record::{self, Row},
+    },
     session::SessionKey,
     time::Stamp,
 };
@@ -55,8 +58,7 @@ impl Sessions {
             let key = i64::from(key);
             match session {
                 Some(session) => {
-                    let row =
-                        [ValueRef::Integer(key), ValueRef::Blob(&postcard::to_stdvec(session)?)];
+                    let row = [ValueRef::Integer(key), ValueRef::Blob(&session.to_row())];
                     rows::put(connection, "REPLACE INTO sessions VALUES (?, ?, ?)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM sessions WHERE key = ?")?.execute([key])?),
@@ -65,7 +67,7 @@ impl Sessions {
         for (TunnelId(id), tunnel) in &self.tunnels {
             match tunnel {
                 Some(tunnel) => {
-                    let row = [number((*id).into()), ValueRef::Blob(&postcard::to_stdvec(tunnel)?)];
+                    let row = [number((*id).into()), ValueRef::Blob(&tunnel.to_row())];
                     rows::put(connection, "REPLACE INTO tunnels VALUES (?, ?, ?)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM tunnels WHERE id = ?")?.execute([id])?),
@@ -75,8 +77,7 @@ impl Sessions {
         if let (Some(last), Some(Stamp(now))) = (self.answers.last(), self.now) {
             let sql = "DELETE FROM answers WHERE id IN (SELECT id FROM answers ORDER BY id LIMIT 4) AND expires < ?";
             prepare(sql)?.execute([now])?;
-            let row =
-                [number(last.expires.0), ValueRef::Blob(&postcard::to_stdvec(&self.answers)?)];
+            let row = [number(last.expires.0), ValueRef::Blob(&self.answers.to_row())];
             rows::put(
                 connection,
                 "INSERT INTO answers (expires, answers, digest) VALUES (?, ?, ?)",
@@ -98,7 +99,7 @@ pub(super) fn read_sessions(connection: &Connection) -> Result<StoredSessions> {
     let mut rows = query.query([])?;
     while let Some(row) = rows.next()? {
         rows::check(row)?;
-        stored.tunnels.push(postcard::from_bytes(row.get_ref(1)?.as_blob()?)?);
+        stored.tunnels.push(Row::from_row(row.get_ref(1)?.as_blob()?)?);
     }
     Ok(stored)
 }
@@ -113,7 +114,7 @@ pub(super) fn read_answers(
     let (mut rows, mut answers) = (query.query([now])?, Vec::new());
     while let Some(row) = rows.next()? {
         rows::check(row)?;
-        answers.extend(postcard::from_bytes::<Vec<record::Response>>(row.get_ref(1)?.as_blob()?)?);
+        answers.extend(Vec::<record::Response>::from_row(row.get_ref(1)?.as_blob()?)?);
     }
     Ok(answers)
 }

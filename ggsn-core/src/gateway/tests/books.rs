@@ -33,7 +33,7 @@ impl Books {
         while let Some(output) = self.accountant.poll_output() {
             match output {
                 Output::Save(account) => {
-                    self.stored.insert(account.attrs.charging_id, account.encode().unwrap());
+                    self.stored.insert(account.attrs.charging_id, account.encode());
                 }
                 Output::Forget(id) => assert!(self.stored.remove(&id).is_some()),
                 Output::Report(report) => {

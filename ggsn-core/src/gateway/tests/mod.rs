@@ -36,6 +36,7 @@ use ggsn_wire::{
     pdp::ChargingId,
 };
 use ipnet::IpNet;
+use jiff::Timestamp;
 
 use self::books::Books;
 use super::*;
@@ -44,10 +45,13 @@ use crate::{
     aaa::{AuthRequest, policy::Ccr},
     access::{ServerDatagram, l2tp::Circuit},
     charging::{Accountant, AccountingUpdate},
-    journal::{Commit, CommitId, StoredSessions, record},
+    journal::{
+        Commit, CommitId, StoredSessions,
+        record::{self, Row},
+    },
     output::EventCounter,
     session::{ReleaseReason, Session, SessionKey},
-    time::{Epoch, Stamp},
+    time::{Clock, Epoch, Stamp},
     transport::Datagram,
 };
 
@@ -289,16 +293,16 @@ impl Bench {
     /// Writes the next commit, and leaves it to complete.
     fn store(&mut self) -> CommitId {
         let Commit { id, sessions, responses, tunnels } =
-            self.gateway.take_commit(self.now, self.epoch);
+            self.gateway.take_commit(self.now, self.epoch, Timestamp::UNIX_EPOCH);
         for (id, tunnel) in tunnels {
             match tunnel {
-                Some(tunnel) => self.tunnels.insert(id, postcard::to_stdvec(&tunnel).unwrap()),
+                Some(tunnel) => self.tunnels.insert(id, tunnel.to_row()),
                 None => self.tunnels.remove(&id),
             };
         }
         for (key, session) in sessions {
             match session {
-                Some(session) => self.stored.insert(key, postcard::to_stdvec(&session).unwrap()),
+                Some(session) => self.stored.insert(key, session.to_row()),
                 None => self.stored.remove(&key),
             };
         }
@@ -310,11 +314,15 @@ impl Bench {
     fn crash(&mut self, config: Arc<Config>) -> Vec<Datagram> {
         let mut sessions = StoredSessions::default();
         self.stored.values().for_each(|saved| sessions.add(saved).unwrap());
-        sessions
-            .tunnels
-            .extend(self.tunnels.values().map(|saved| postcard::from_bytes(saved).unwrap()));
+        sessions.tunnels.extend(self.tunnels.values().map(|saved| Row::from_row(saved).unwrap()));
         let mut next = Self::with(config, &sessions, self.gateway.last_charging_id());
-        next.gateway.restore((self.now, self.epoch), sessions, self.answers.clone(), |_| ());
+        next.gateway.restore(
+            self.now,
+            Clock::Own(self.epoch),
+            sessions,
+            self.answers.clone(),
+            |_| (),
+        );
         (self.gateway, self.installed, self.paths, self.resting) =
             (next.gateway, next.installed, next.paths, next.resting);
         (self.routes, self.reachable, self.networks, self.auth_requests, self.circuits) =

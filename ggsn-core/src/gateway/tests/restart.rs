@@ -182,21 +182,22 @@ fn an_acceptance_that_waits_for_a_later_commit_is_revoked_with_its_bearer() {
     }
 }
 
+/// The other node's clock has nothing to do with ours, and it has written its records 40 s ago.
 #[test]
-fn records_are_taken_over_one_at_a_time_by_a_gateway_that_has_sessions() {
-    let mut first = Bench::new(QUIET, "");
+fn another_nodes_records_are_taken_over_one_at_a_time_with_their_timeouts() {
+    let [mut first, mut second] = [(); 2].map(|()| Bench::new(QUIET, "absolute-timeout = 100"));
     let contexts = [1, 2, 3].map(|n| first.create(1, n, IPV4));
-    let mut second = Bench::new(QUIET, "");
+    let clock = Clock::Wall(second.now, Timestamp::UNIX_EPOCH + Duration::from_secs(40));
     for (count, saved) in (1..).zip(first.stored.values()) {
         let mut stored = StoredSessions::default();
         stored.add(saved).unwrap();
-        second.gateway.restore((second.now, first.epoch), stored, Vec::new(), |_| ());
+        second.gateway.restore(second.now, clock, stored, Vec::new(), |_| ());
         assert_eq!((second.settle(), second.installed.len()), (Vec::new(), count));
     }
     assert_eq!(second.installed, first.installed);
-    assert!(
-        contexts
-            .iter()
-            .all(|context| second.request(&first.sgsn.delete_request(context)).cause() == 128)
-    );
+    assert_eq!(second.request(&first.sgsn.delete_request(&contexts[0])).cause(), 128);
+    for (seconds, left) in [(59, 2), (2, 0)] {
+        second.pass(Duration::from_secs(seconds));
+        assert_eq!(second.installed.len(), left);
+    }
 }

@@ -5,53 +5,72 @@ use std::net::IpAddr;
 use ggsn_common::police::BitRate;
 use ggsn_wire::{identity, membership, pdp, qos::Qci, tft};
 use ipnet::{IpNet, Ipv6Net};
-use serde::{Deserialize, Serialize};
+use minicbor::{Decode, Encode};
+use serde::Deserialize;
 
 use super::{Stored, stored_as, stored_fields};
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 pub struct Octets(pub Box<[u8]>);
 
 /// The packed digits of an IMSI, an MSISDN or an IMEI, filled up with ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub struct Digits(pub [u8; 8]);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub struct Prefix(pub IpNet);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 pub struct Ipv6Prefix(pub Ipv6Net);
 
 /// Maximum bit rates, in kbit/s.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[cbor(map)]
 pub struct Rates {
+    #[n(0)]
     pub uplink: Option<u32>,
+    #[n(1)]
     pub downlink: Option<u32>,
 }
 
 /// A flag for each direction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[cbor(map)]
 pub struct Directions {
+    #[n(0)]
     pub uplink: bool,
+    #[n(1)]
     pub downlink: bool,
 }
 
 /// What a packet filter compares. An address comes with its mask, and a port range with both ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[cbor(map)]
 pub struct Components {
+    #[n(0)]
     pub remote: Option<(IpAddr, IpAddr)>,
+    #[n(1)]
     pub local: Option<(IpAddr, IpAddr)>,
+    #[n(2)]
     pub protocol: Option<u8>,
+    #[n(3)]
     pub local_ports: Option<[u16; 2]>,
+    #[n(4)]
     pub remote_ports: Option<[u16; 2]>,
+    #[n(5)]
     pub spi: Option<[u16; 2]>,
+    #[n(6)]
     pub tos: Option<[u8; 2]>,
+    #[n(7)]
     pub flow_label: Option<u32>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[cbor(map)]
 pub struct SourceFilter {
+    #[n(0)]
     pub excludes: bool,
+    #[n(1)]
     pub sources: Vec<IpAddr>,
 }
 

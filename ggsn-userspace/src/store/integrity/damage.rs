@@ -13,7 +13,7 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
     matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
         || error.is::<Damaged>()
-        || error.is::<postcard::Error>()
+        || error.is::<ggsn_core::journal::record::Error>()
         || error.is::<FromSqlError>()
         || matches!(
             error.downcast_ref(),

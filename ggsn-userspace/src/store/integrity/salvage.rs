@@ -236,12 +236,12 @@ mod tests {
 
     #[test]
     fn a_store_of_an_earlier_format_is_converted_and_not_taken_for_damaged() {
-        for format in [1, 2] {
+        for format in [1, 2, 3] {
             let directory = tempfile::tempdir().unwrap();
             let (path, store) = (directory.path(), Store::open(directory.path()).unwrap().unwrap());
             let older = Connection::open(path.join(FILE)).unwrap();
             schema::write(&older, format).unwrap();
-            older.execute_batch("INSERT INTO records VALUES (1, 'kept'); INSERT INTO counters VALUES ('charging-ids', 7)").unwrap();
+            older.execute_batch("INSERT INTO records (sequence, line) VALUES (1, 'kept'); INSERT INTO counters (name, value) VALUES ('charging-ids', 7)").unwrap();
             drop(older);
             let (database, _) = store.inherit(&Config::example("")).unwrap();
             let sql = "SELECT line, (SELECT count(*) FROM tunnels), user_version FROM records, pragma_user_version";
@@ -249,7 +249,7 @@ mod tests {
                 database.connection.query_row(sql, [], |row| <(String, u32, u32)>::try_from(row));
             assert_eq!(
                 (found.unwrap(), database.reserved_charging_ids().unwrap()),
-                (("kept".into(), 0, 3), ChargingId(7))
+                (("kept".into(), 0, 4), ChargingId(7))
             );
             assert!(
                 fs::read_dir(path).unwrap().all(|file| !file
