@@ -28,7 +28,7 @@ pub use apn::multicast::MulticastConfig;
 pub use apn::ppp::{Authentication, Lns, PppConfig, PppMode};
 pub use apn::qos::QosConfig;
 pub use apn::radius::{RadiusConfig, Server};
-pub use apn::{ApnConfig, Egress, Provider, RouterAdvertisements, Standing, Subscriber};
+pub use apn::{ApnConfig, Egress, Presence, Provider, RouterAdvertisements, Subscriber};
 pub use charging::{ApnCharging, Billing, Charging, Plmn};
 pub use diameter::{
     ApnDiameter, DiameterConfig, DiameterUses, GxFailure, Identity, Peer, Tls, Unmatched,
@@ -188,7 +188,7 @@ impl Config {
     pub fn billing_of(&self, id: ApnId) -> Billing {
         Billing {
             has_accounts: self.keeps_accounts(id),
-            has_accounting_server: self.apn(id).accounter().is_some(),
+            has_accounting_server: self.apn(id).accounting_settings().is_some(),
             has_charging_records: self.charging_of(id).is_some(),
         }
     }
@@ -205,11 +205,11 @@ impl Config {
 
     /// The APNs, each with the number that the maps know it by.
     pub fn numbered_apns(&self) -> impl Iterator<Item = (ApnId, &ApnConfig)> {
-        (0..).map(ApnId).zip(&self.apns).filter(|(_, apn)| apn.standing != Standing::Vacant)
+        (0..).map(ApnId).zip(&self.apns).filter(|(_, apn)| apn.presence != Presence::Vacant)
     }
 
     /// Each address whose subscriber is asked to come online when a packet comes for it.
-    pub fn callable(&self) -> impl Iterator<Item = (ApnId, &Subscriber, IpAddr)> {
+    pub fn activatable_addresses(&self) -> impl Iterator<Item = (ApnId, &Subscriber, IpAddr)> {
         let subscribers =
             self.numbered_apns().flat_map(|(id, apn)| apn.subscribers.iter().map(move |s| (id, s)));
         let subscribers = subscribers.filter(|(_, subscriber)| subscriber.network_activation);

@@ -9,7 +9,7 @@ use ggsn_common::{
 };
 use ipnet::IpNet;
 
-use super::{ApnConfig, Config, DomainConfig, Role, Standing, overlap};
+use super::{ApnConfig, Config, DomainConfig, Presence, Role, overlap};
 
 /// What the running gateway has.
 pub trait InUse {
@@ -36,12 +36,12 @@ macro_rules! differing {
 
 impl ApnConfig {
     /// A copy of the APN that assigns no addresses.
-    fn retired(&self, standing: Standing) -> Self {
+    fn retired(&self, presence: Presence) -> Self {
         let mut apn = self.clone();
-        apn.standing = standing;
+        apn.presence = presence;
         (apn.ipv4_pool, apn.ipv6_pool, apn.named_pools, apn.subscribers) = Default::default();
         (apn.static_prefixes, apn.external_prefixes, apn.retiring_prefixes) = Default::default();
-        if standing == Standing::Vacant {
+        if presence == Presence::Vacant {
             (apn.radius, apn.gateway_address, apn.tun_device) = Default::default();
             (apn.dhcp, apn.ppp, apn.domain, apn.diameter) = Default::default();
             (apn.multicast, apn.foreign_agent, apn.retiring_accounting) = Default::default();
@@ -148,12 +148,12 @@ impl Config {
 
     /// The config to run with once the file has become `new`. Each APN keeps its number. `Err`
     /// lists the changes that live contexts prevent.
-    pub fn succeeded_by(&self, new: &Self, live: &impl InUse) -> Result<Self, Vec<String>> {
+    pub fn merged_with(&self, new: &Self, live: &impl InUse) -> Result<Self, Vec<String>> {
         let mut apns: Vec<_> =
             (0..).map(ApnId).zip(&self.apns).map(|old| successor(old, new, live)).collect();
         // A number that has come free only now may still be in the maps and the queues.
         let mut vacant =
-            (0..self.apns.len()).filter(|&n| self.apns[n].standing == Standing::Vacant);
+            (0..self.apns.len()).filter(|&n| self.apns[n].presence == Presence::Vacant);
         for apn in new.apns.iter().filter(|apn| self.apn_named(apn.name.as_str()).is_none()) {
             match vacant.next() {
                 Some(number) => apns[number] = apn.clone(),
@@ -218,7 +218,7 @@ impl Config {
             Some("state-dir or an advertised address has changed".into())
         } else if let Some(peer) = live.peers().find(|&peer| !new.gn.allows(peer)) {
             Some(format!("{peer} has contexts, and is in neither gn.peers nor gn.roaming-peers"))
-        } else if old.accounter().is_some() && apn.accounter().is_none() {
+        } else if old.accounting_settings().is_some() && apn.accounting_settings().is_none() {
             Some("it has no accounting server any more; make that change by a reload first".into())
         } else if let Some(why) = old.changes_of_mode(apn).first() {
             Some(format!("it has contexts {why}"))
@@ -273,7 +273,7 @@ impl Config {
         {
             let holds = |other: &ApnConfig| {
                 let gateways =
-                    other.gateway_address.iter().filter(|_| other.standing == Standing::Retiring);
+                    other.gateway_address.iter().filter(|_| other.presence == Presence::Retiring);
                 other
                     .retiring_prefixes
                     .iter()
@@ -320,9 +320,9 @@ impl Config {
     }
 
     /// Whether any APN, prefix or accounting server is retiring.
-    pub fn has_remnants(&self) -> bool {
+    pub fn has_retiring(&self) -> bool {
         self.apns.iter().any(|apn| {
-            apn.standing == Standing::Retiring
+            apn.presence == Presence::Retiring
                 || !apn.retiring_prefixes.is_empty()
                 || apn.retiring_accounting.is_some()
         })
@@ -342,15 +342,15 @@ fn drain_hint(apn: &ApnConfig) -> String {
 fn successor((id, old): (ApnId, &ApnConfig), new: &Config, live: &impl InUse) -> ApnConfig {
     let listed = new.apn_named(old.name.as_str()).map(|(_, apn)| apn.clone());
     let mut apn = match listed {
-        _ if old.standing == Standing::Vacant => return old.clone(),
+        _ if old.presence == Presence::Vacant => return old.clone(),
         Some(apn) => apn,
-        None if live.has_contexts(id) => old.retired(Standing::Retiring),
+        None if live.has_contexts(id) => old.retired(Presence::Retiring),
         None if live.has_records(id) => {
-            let mut apn = old.retired(Standing::Retiring);
+            let mut apn = old.retired(Presence::Retiring);
             apn.gateway_address.clear();
             apn
         }
-        None => return old.retired(Standing::Vacant),
+        None => return old.retired(Presence::Vacant),
     };
     if apn.radius_for(Role::Accounting).is_none() {
         apn.retiring_accounting = match old.radius_for(Role::Accounting) {

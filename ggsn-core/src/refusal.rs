@@ -274,7 +274,7 @@ impl Refusal {
                 RefusalKind::AaaRejected
             }
             Self::Denied(AuthFailure::Challenged(_), _) => RefusalKind::AaaChallenged,
-            Self::Denied(AuthFailure::Silence | AuthFailure::Unreachable(_), _) => {
+            Self::Denied(AuthFailure::Timeout | AuthFailure::Unreachable(_), _) => {
                 RefusalKind::AaaSilent
             }
             Self::Denied(AuthFailure::Busy, _) => RefusalKind::AaaBusy,
@@ -290,13 +290,13 @@ impl Refusal {
             Self::Abandoned => RefusalKind::Abandoned,
             Self::Drained => RefusalKind::Drained,
             Self::ApnRemoved => RefusalKind::UnknownApn,
-            Self::Dhcp(dhcp::Problem::Silence) => RefusalKind::DhcpSilent,
+            Self::Dhcp(dhcp::Problem::Timeout) => RefusalKind::DhcpSilent,
             Self::Dhcp(dhcp::Problem::Busy) => RefusalKind::DhcpBusy,
             Self::Dhcp(dhcp::Problem::Refused(_)) => RefusalKind::DhcpNoAddress,
             Self::Dhcp(dhcp::Problem::Foreign(_)) => RefusalKind::AddressNotAllowed,
             Self::Ppp(ppp::Problem::NoMethod | ppp::Problem::NoName) => RefusalKind::PppNoMethod,
             Self::Ppp(_) => RefusalKind::PppUnfinished,
-            Self::L2tp(l2tp::Problem::Silence(_)) => RefusalKind::LnsSilent,
+            Self::L2tp(l2tp::Problem::Timeout(_)) => RefusalKind::LnsSilent,
             Self::L2tp(l2tp::Problem::Busy) => RefusalKind::LnsBusy,
             Self::L2tp(l2tp::Problem::WrongSecret(_)) => RefusalKind::LnsSecret,
             Self::L2tp(_) => RefusalKind::LnsRefused,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use ggsn_common::ids::ApnId;
-use ggsn_config::{ApnConfig, Config, Standing, overlap};
+use ggsn_config::{ApnConfig, Config, Presence, overlap};
 use ipnet::IpNet;
 use tokio::{sync::OwnedMutexGuard, task::block_in_place};
 use tracing::error;
@@ -99,7 +99,7 @@ impl Dataplane {
 
         let mut obsolete = ObsoleteDevices::default();
         for ((id, apn), device) in (0..).map(ApnId).zip(&config.apns).zip(&mut devices) {
-            if let Some(tun) = device.take_if(|_| apn.standing == Standing::Vacant) {
+            if let Some(tun) = device.take_if(|_| apn.presence == Presence::Vacant) {
                 self.tables.forget_total(id);
                 obsolete.0.push(tun);
             }
@@ -125,7 +125,7 @@ impl Dataplane {
             if let (Some(tun), [Some(old), Some(apn)]) =
                 (tun, configs.map(|config| config.apns.get(n)))
                 // The device of a vacant APN number is about to be deleted.
-                && apn.standing != Standing::Vacant
+                && apn.presence != Presence::Vacant
                 && !has_device_of(old, apn)
             {
                 tun.reconfigure(&self.host, to, [old, apn], &self.owner, interfaces).await?;

@@ -169,7 +169,7 @@ impl crate::ApnConfig {
     }
 
     /// The settings of the APN's accounting servers.
-    pub fn accounter(&self) -> Option<AaaSettings<'_>> {
+    pub fn accounting_settings(&self) -> Option<AaaSettings<'_>> {
         let diameter = self
             .diameter
             .as_ref()
@@ -179,9 +179,9 @@ impl crate::ApnConfig {
     }
 
     /// The settings that determine a subscriber's User-Name.
-    pub fn namer(&self) -> Option<AaaSettings<'_>> {
+    pub fn user_name_settings(&self) -> Option<AaaSettings<'_>> {
         self.authenticator()
-            .or(self.accounter())
+            .or(self.accounting_settings())
             .or(self.radius.as_ref().map(|radius| radius.aaa()))
     }
 

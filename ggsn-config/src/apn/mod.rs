@@ -114,7 +114,7 @@ pub struct ApnConfig {
     pub(super) charging: Option<ApnCharging>,
 
     #[serde(skip)]
-    pub standing: Standing,
+    pub presence: Presence,
     /// Prefixes that a reload has removed. They stay routed to the APN for the contexts that have
     /// addresses in them, and no more addresses are assigned from them.
     #[serde(skip)]
@@ -135,7 +135,7 @@ pub enum Provider {
 
 /// Whether an APN is still in the config file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Standing {
+pub enum Presence {
     #[default]
     Listed,
     /// The file has it no more, and it lasts as long as its contexts and their records.
@@ -263,7 +263,7 @@ impl ApnConfig {
     }
 
     /// Who obtains the addresses of `family`, if they do not come from the APN's pools.
-    pub fn leaves(&self, family: Family) -> Option<Provider> {
+    pub fn address_provider(&self, family: Family) -> Option<Provider> {
         match self.dhcp.as_ref().filter(|dhcp| dhcp.assigns(family)) {
             Some(dhcp) if dhcp.mode == DhcpMode::Client => Some(Provider::Lease),
             Some(_) => Some(Provider::Mobile),

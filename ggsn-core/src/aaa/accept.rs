@@ -208,6 +208,6 @@ pub fn authorization(list: &Attributes, settings: AaaSettings) -> Result<Authori
         ignored: list.iter().filter(is_ignored).map(|(kind, _)| kind).collect(),
         limits: limits(list)?,
     };
-    ipv6.into_iter().for_each(|prefix| given.give(prefix.into()));
+    ipv6.into_iter().for_each(|prefix| given.assign_prefix(prefix.into()));
     Ok(given)
 }

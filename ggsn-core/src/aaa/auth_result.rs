@@ -42,7 +42,7 @@ pub enum AuthFailure {
     #[error("no Diameter server has answered: {0}")]
     Unreachable(String),
     #[error("no AAA server gave a valid answer")]
-    Silence,
+    Timeout,
     #[error("too many requests wait for the APN's AAA servers")]
     Busy,
     #[error("the AAA server's answer cannot be applied: {0}")]
@@ -113,7 +113,7 @@ impl Authorization {
     }
 
     /// The link takes the first /64 of a shorter prefix, and the rest lies behind the mobile.
-    pub fn give(&mut self, prefix: IpNet) {
+    pub fn assign_prefix(&mut self, prefix: IpNet) {
         match prefix {
             IpNet::V4(prefix) => self.ipv4 = Some(prefix.addr()),
             IpNet::V6(prefix) => {

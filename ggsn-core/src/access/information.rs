@@ -11,7 +11,7 @@ use ggsn_wire::{
 
 use super::{
     dhcp::server_duid,
-    router::{Link, own_address},
+    router::{Link, link_local_address},
 };
 
 /// `None` if the packet is no such request.
@@ -49,6 +49,7 @@ pub fn answer(link: Link, packet: &[u8]) -> Option<Vec<u8>> {
                 .put(code, servers.iter().flat_map(|server| server.octets()).collect::<Vec<_>>());
         }
     }
-    let (from, to) = ((own_address(link.mobile), port).into(), (from.ip(), v6::CLIENT_PORT).into());
+    let (from, to) =
+        ((link_local_address(link.mobile), port).into(), (from.ip(), v6::CLIENT_PORT).into());
     Some(Datagram { from, to, payload: &reply.encode() }.encode())
 }

@@ -7,7 +7,7 @@ use ggsn_common::{
 use ggsn_config::{ApnConfig, PppMode, UnknownFilter};
 use ggsn_wire::pdp::PdpType;
 
-use super::ppp::View;
+use super::ppp::LinkState;
 use crate::{
     access::mobile_ip::Visitor,
     journal::record::{self, stored_variants},
@@ -19,7 +19,7 @@ use crate::{
 pub enum Access {
     Ip,
     /// PPP that ends in the gateway.
-    Ppp(View),
+    Ppp(LinkState),
     /// PPP that is relayed to an LNS.
     L2tp,
     /// IP, with the IPv4 address from a home agent.
@@ -32,7 +32,7 @@ impl Access {
     /// For a mobile that asks for this PDP type.
     pub fn of(apn: &ApnConfig, asked: PdpType) -> Result<Self, Refusal> {
         match (asked, apn.ppp.as_ref().map(|ppp| ppp.mode)) {
-            (PdpType::PPP, Some(PppMode::Terminate)) => Ok(Self::Ppp(View::default())),
+            (PdpType::PPP, Some(PppMode::Terminate)) => Ok(Self::Ppp(LinkState::default())),
             (PdpType::PPP, Some(PppMode::L2tp)) => Ok(Self::L2tp),
             (PdpType::PPP, None) => Err(Refusal::NoPpp),
             _ => Ok(Self::Ip),
@@ -59,7 +59,7 @@ impl Access {
     pub fn payload(self) -> Payload {
         match self {
             Self::Ip | Self::Visitor(_) => Payload::Ip,
-            Self::Ppp(View { is_bare: true, .. }) => Payload::BarePpp,
+            Self::Ppp(LinkState { is_bare: true, .. }) => Payload::BarePpp,
             Self::Ppp(_) => Payload::Ppp,
             Self::L2tp => Payload::Relayed,
         }
@@ -82,7 +82,7 @@ impl Access {
 
     /// Whether the link is open for packets of `family`.
     pub fn carries(self, family: Family) -> bool {
-        if let Self::Ppp(view) = self { view.is_open[family as usize] } else { true }
+        if let Self::Ppp(link_state) = self { link_state.is_open[family as usize] } else { true }
     }
 
     /// What its headers leave of the APN's MTU, unless the operator has set that.
@@ -95,7 +95,7 @@ impl Access {
 
     /// The session's MTU, or less if the mobile has asked for that.
     pub fn limit(self, mtu: Mtu) -> Mtu {
-        if let Self::Ppp(View { mru: Some(mru), .. }) = self { mtu.min(Mtu(mru)) } else { mtu }
+        if let Self::Ppp(LinkState { mru: Some(mru), .. }) = self { mtu.min(Mtu(mru)) } else { mtu }
     }
 
     pub fn visitor(self) -> Option<Visitor> {
@@ -108,7 +108,7 @@ impl Access {
         if let Some(name) = name.take_if(|_| self.is_relayed()) {
             return Err(Refusal::FilterOnL2tp(name));
         }
-        match (unknown, apn.namer().map(|settings| settings.unknown_filter)) {
+        match (unknown, apn.user_name_settings().map(|settings| settings.unknown_filter)) {
             (None, _) | (_, Some(UnknownFilter::Ignore)) => Ok(()),
             (Some(name), _) => Err(Refusal::UnknownFilter(name)),
         }

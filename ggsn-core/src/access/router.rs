@@ -28,7 +28,7 @@ pub struct Link<'a> {
 }
 
 /// `fe80::1`, unless the mobile's static address took that identifier (11.2.1.3.1).
-pub fn own_address(mobile: Ipv6Addr) -> Ipv6Addr {
+pub fn link_local_address(mobile: Ipv6Addr) -> Ipv6Addr {
     Ipv6Addr::from_bits(LINK_LOCAL | if mobile.to_bits() as u64 == 1 { 2 } else { 1 })
 }
 
@@ -49,7 +49,7 @@ impl Link<'_> {
             mtu: self.mtu,
             dns: &dns,
         };
-        Reply::RouterAdvertisement(advertisement).encode(own_address(self.mobile), ALL_NODES)
+        Reply::RouterAdvertisement(advertisement).encode(link_local_address(self.mobile), ALL_NODES)
     }
 }
 
@@ -98,7 +98,7 @@ impl Router {
             Err(ndp::Error::Other) => return (LinkEvent::Unhandled, None),
             Err(ndp::Error::Invalid) => return (LinkEvent::Invalid, None),
         };
-        let router = own_address(link.mobile);
+        let router = link_local_address(link.mobile);
         let has_source = !source.is_unspecified();
         let (event, answer) = match request {
             Request::RouterSolicitation => (LinkEvent::RouterSolicitation, link.advertisement()),

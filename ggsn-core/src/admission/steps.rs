@@ -338,7 +338,7 @@ fn answer(sessions: &mut SessionManager, accepted: Accepted) -> Result<Next, Ref
         (accepted.bearer, sessions.config().clone());
     let session = sessions.get_mut(key.session).ok_or(Refusal::Abandoned)?;
     let bearer = session.bearers.get(charging_id).ok_or(Refusal::Abandoned)?;
-    let accounting = config.apn(session.apn).accounter();
+    let accounting = config.apn(session.apn).accounting_settings();
     if bearer.awaits_start.is_some()
         && accounting.is_some_and(|settings| settings.wait_for_start == WaitForStart::Response)
     {

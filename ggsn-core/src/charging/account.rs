@@ -57,7 +57,7 @@ pub struct Account {
     /// Set once the context has ended, which it did at the time of `reading`.
     pub end: Option<Box<End>>,
     /// `None` on an APN without charging records.
-    pub draft: Option<Box<OpenRecord>>,
+    pub open_record: Option<Box<OpenRecord>>,
     /// How many reports the context has had.
     reports: u32,
     /// The reading at the Start, if accounting was switched on while the context was active.
@@ -67,7 +67,7 @@ pub struct Account {
 }
 
 stored_fields!(Account => record::Account {
-    teid, attrs, reading, is_announced, is_reported, end, draft, reports, baseline, records
+    teid, attrs, reading, is_announced, is_reported, end, open_record, reports, baseline, records
 });
 stored_fields!(Reading => record::Reading { time, age_ms, volumes });
 stored_fields!(End => record::End { name, cause, is_last });
@@ -96,7 +96,7 @@ impl Account {
         has_records: bool,
     ) -> Self {
         let reading = Reading { time, age_ms: 0, volumes: Volumes::default() };
-        let draft = has_records
+        let open_record = has_records
             .then(|| Box::new(OpenRecord { number: 1, opened: reading, containers: Vec::new() }));
         Self {
             teid: Some(teid),
@@ -105,7 +105,7 @@ impl Account {
             is_announced: false,
             is_reported,
             end: None,
-            draft,
+            open_record,
             reports: 0,
             baseline: None,
             records: 0,
@@ -154,10 +154,10 @@ impl Account {
     /// Switches charging records on or off as of the latest reading. To switch them off, close the
     /// open record first.
     pub fn set_recorded(&mut self, has_records: bool) {
-        match (self.draft.take(), has_records) {
-            (Some(draft), false) => self.records = draft.number - 1,
+        match (self.open_record.take(), has_records) {
+            (Some(open_record), false) => self.records = open_record.number - 1,
             (None, true) => {
-                self.draft = Some(
+                self.open_record = Some(
                     OpenRecord {
                         number: self.records + 1,
                         opened: self.reading,
@@ -166,7 +166,7 @@ impl Account {
                     .into(),
                 )
             }
-            (same, _) => self.draft = same,
+            (same, _) => self.open_record = same,
         }
     }
 
@@ -174,21 +174,25 @@ impl Account {
     pub fn start_from(&mut self, volumes: Volumes) {
         self.reading.volumes = volumes;
         self.baseline = Some(self.reading.into());
-        self.draft.iter_mut().for_each(|draft| draft.opened = self.reading);
+        self.open_record.iter_mut().for_each(|open_record| open_record.opened = self.reading);
     }
 
     /// Advances an account that the store has rolled back past a record that is already in a file.
     /// Returns whether the account changed.
     pub fn skip(&mut self, filed: &Filed) -> bool {
-        let Some(draft) = self.draft.take_if(|draft| draft.number <= filed.record_number) else {
+        let Some(open_record) =
+            self.open_record.take_if(|open_record| open_record.number <= filed.record_number)
+        else {
             return false;
         };
-        let (age_ms, volumes) =
-            (draft.opened.age_ms + filed.duration_ms, draft.opened.volumes.plus(filed.volumes));
+        let (age_ms, volumes) = (
+            open_record.opened.age_ms + filed.duration_ms,
+            open_record.opened.volumes.plus(filed.volumes),
+        );
         let opened = Reading { time: filed.closed, age_ms, volumes };
         self.reading =
             Reading { volumes: volumes.combine(self.reading.volumes, u64::max), ..opened };
-        self.draft = (!filed.is_final).then(|| {
+        self.open_record = (!filed.is_final).then(|| {
             OpenRecord { number: filed.record_number + 1, opened, containers: Vec::new() }.into()
         });
         true
@@ -196,7 +200,7 @@ impl Account {
 
     /// For a Stop that is kept until there is a server for it.
     pub fn without_context(self) -> Self {
-        Self { teid: None, draft: None, ..self }
+        Self { teid: None, open_record: None, ..self }
     }
 
     /// Takes the volumes that the kernel has counted up to `time` while no daemon was running.
@@ -211,10 +215,12 @@ impl Account {
 
     /// Puts what has passed since the last container, up to the latest reading, in a new one.
     pub fn close_container(&mut self) {
-        let Some(draft) = &mut self.draft else { return };
-        let before =
-            draft.containers.iter().fold(draft.opened.volumes, |sum, one| sum.plus(one.volumes()));
-        draft.containers.push(Container::new(
+        let Some(open_record) = &mut self.open_record else { return };
+        let before = open_record
+            .containers
+            .iter()
+            .fold(open_record.opened.volumes, |sum, one| sum.plus(one.volumes()));
+        open_record.containers.push(Container::new(
             &self.attrs,
             self.reading.time,
             self.reading.volumes.minus(before),
@@ -228,9 +234,10 @@ impl Account {
         is_final: bool,
         breakdown: Option<Breakdown>,
     ) -> Option<Record> {
-        let (draft, closed) = (self.draft.as_deref_mut()?, self.reading);
-        let next = OpenRecord { number: draft.number + 1, opened: closed, containers: Vec::new() };
-        let OpenRecord { number, opened, containers } = mem::replace(draft, next);
+        let (open_record, closed) = (self.open_record.as_deref_mut()?, self.reading);
+        let next =
+            OpenRecord { number: open_record.number + 1, opened: closed, containers: Vec::new() };
+        let OpenRecord { number, opened, containers } = mem::replace(open_record, next);
         let mut sgsn_addresses: Vec<_> = containers.iter().map(|one| one.sgsn_address).collect();
         sgsn_addresses.dedup();
         let volumes = closed.volumes.minus(opened.volumes);

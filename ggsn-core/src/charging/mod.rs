@@ -187,7 +187,7 @@ impl Accountant {
             if !self.config.keeps_accounts(apn) {
                 return;
             }
-            let is_reported = self.config.apn(apn).accounter().is_some();
+            let is_reported = self.config.apn(apn).accounting_settings().is_some();
             let mut account = Account::new(
                 teid,
                 attrs,
@@ -213,7 +213,11 @@ impl Accountant {
             self.announce(&mut open.account);
             open.read(environment);
             let container = |attrs| Container::new(attrs, environment.time, Volumes::default());
-            let containers = open.account.draft.as_ref().map_or(0, |draft| draft.containers.len());
+            let containers = open
+                .account
+                .open_record
+                .as_ref()
+                .map_or(0, |open_record| open_record.containers.len());
             if open.account.attrs.loses_address_to(&attrs) && !self.is_paused {
                 self.close_record(environment, &mut open, "address-change".into(), false);
             } else if container(&open.account.attrs) != container(&attrs) {
@@ -224,7 +228,11 @@ impl Accountant {
                 }
             }
             open.account.attrs = attrs.clone();
-            if self.config.apn(apn).accounter().is_some_and(|settings| settings.interim_on_update)
+            if self
+                .config
+                .apn(apn)
+                .accounting_settings()
+                .is_some_and(|settings| settings.interim_on_update)
                 && reason != UpdateReason::Delete
                 && !self.is_paused
             {
@@ -247,7 +255,9 @@ impl Accountant {
             has_charging_records: has_records,
             ..
         } = self.config.billing_of(open.apn);
-        if (open.account.is_reported, open.account.draft.is_some()) == (is_reported, has_records) {
+        if (open.account.is_reported, open.account.open_record.is_some())
+            == (is_reported, has_records)
+        {
             return false;
         }
         open.read(environment);
@@ -305,7 +315,8 @@ impl Accountant {
             .filter(|charging| charging.accuracy() != Accuracy::TOTAL);
         let breakdown = charging.map(|charging| {
             let tallies = environment.meters.tallies(open.slot);
-            let in_records = open.account.draft.as_ref().map(|draft| draft.opened.volumes);
+            let in_records =
+                open.account.open_record.as_ref().map(|open_record| open_record.opened.volumes);
             let first = || Itemised::after(in_records.unwrap_or_default()).into();
             open.itemised.get_or_insert_with(first).advance(
                 open.account.reading.volumes,
@@ -357,9 +368,9 @@ impl Accountant {
         let limit = self.config.charging_of(open.apn).and_then(|charging| charging.partial_octets);
         let used = open
             .account
-            .draft
+            .open_record
             .as_ref()
-            .map_or(0, |draft| volumes.minus(draft.opened.volumes).octets());
+            .map_or(0, |open_record| volumes.minus(open_record.opened.volumes).octets());
         let by_volume = limit.filter(|limit| used >= limit.get()).map(|_| "volume-limit");
         let cause = by_volume
             .or(open.partial_due(&self.config).filter(|&due| due <= now).map(|_| "time-limit"));
@@ -427,7 +438,8 @@ impl Accountant {
         let apn = self.config.apn_named(&account.attrs.apn);
         let has_server = |apn: &ApnConfig| {
             apn.radius_for(Role::Accounting).is_some()
-                || (apn.accounter().is_some() && account.attrs.diameter_session().is_some())
+                || (apn.accounting_settings().is_some()
+                    && account.attrs.diameter_session().is_some())
         };
         if account.is_reported && !apn.is_some_and(|(_, apn)| has_server(apn)) {
             let account = account.without_context();

@@ -52,7 +52,7 @@ impl OpenAccount {
     }
 
     pub fn interim_due(&self, config: &Config) -> Option<Instant> {
-        let settings = config.apn(self.apn).accounter()?;
+        let settings = config.apn(self.apn).accounting_settings()?;
         let interval =
             [self.interim_interval, settings.interim_interval].into_iter().find(|i| !i.is_zero());
         Some(self.last_interim + interval?)
@@ -61,6 +61,6 @@ impl OpenAccount {
     pub fn partial_due(&self, config: &Config) -> Option<Instant> {
         let interval =
             Some(config.charging_of(self.apn)?.partial_interval).filter(|i| !i.is_zero());
-        Some(self.started + self.account.draft.as_ref()?.opened.age() + interval?)
+        Some(self.started + self.account.open_record.as_ref()?.opened.age() + interval?)
     }
 }

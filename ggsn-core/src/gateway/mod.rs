@@ -99,7 +99,7 @@ impl Gateway {
         self.settle(now);
     }
 
-    /// `config` comes from [`Config::succeeded_by`], with no input since.
+    /// `config` comes from [`Config::merged_with`], with no input since.
     pub fn reconfigure(&mut self, now: Instant, config: Arc<Config>) {
         let old = self.sessions.config().clone();
         self.sessions.reconfigure(now, config.clone());

@@ -76,7 +76,7 @@ impl SessionManager {
     pub(super) fn await_start(&mut self, now: Instant, key: BearerKey) -> Option<()> {
         let mut session = self.table.get_mut(key.session)?;
         let apn = self.config.apn(session.apn);
-        apn.accounter().filter(|settings| settings.wait_for_start != WaitForStart::No)?;
+        apn.accounting_settings().filter(|settings| settings.wait_for_start != WaitForStart::No)?;
         let until = Some(now + self.config.accounting_timeout(apn));
         self.timers.set(
             Timer::AccountingStart(key.charging_id),
@@ -108,8 +108,9 @@ impl SessionManager {
     pub(super) fn start_is_overdue(&mut self, now: Instant, charging_id: ChargingId) {
         let Some(key) = self.table.with_charging_id(charging_id) else { return };
         self.out.count(EventCounter::StartUnanswered);
-        let settings =
-            self.get(key.session).and_then(|session| self.config.apn(session.apn).accounter());
+        let settings = self
+            .get(key.session)
+            .and_then(|session| self.config.apn(session.apn).accounting_settings());
         if !settings.is_some_and(|settings| settings.require_start) {
             self.handle_started(now, charging_id);
         } else if !self.refuse(now, key, &Refusal::StartUnanswered, ReleaseReason::StartUnanswered)

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, net::IpAddr, time::Instant};
 
 use ggsn_common::ids::{ApnId, Domain, Family, Slot};
-use ggsn_config::Standing;
+use ggsn_config::Presence;
 use ggsn_wire::identity::{Imsi, Nsapi};
 use ipnet::IpNet;
 use tracing::warn;
@@ -34,10 +34,10 @@ impl SessionManager {
 
     /// Whether the APN takes new sessions.
     pub fn check_open(&self, apn: ApnId) -> Result<(), Refusal> {
-        match self.config.apn(apn).standing {
-            Standing::Listed if self.is_drained(apn) => Err(Refusal::Drained),
-            Standing::Listed => Ok(()),
-            Standing::Retiring | Standing::Vacant => Err(Refusal::ApnRemoved),
+        match self.config.apn(apn).presence {
+            Presence::Listed if self.is_drained(apn) => Err(Refusal::Drained),
+            Presence::Listed => Ok(()),
+            Presence::Retiring | Presence::Vacant => Err(Refusal::ApnRemoved),
         }
     }
 

@@ -91,7 +91,7 @@ impl NetworkActivation {
 
     /// Adds those of `config` that are not there yet.
     fn add(&mut self, config: &Config) {
-        for (apn, &Subscriber { imsi, sgsn, .. }, address) in config.callable() {
+        for (apn, &Subscriber { imsi, sgsn, .. }, address) in config.activatable_addresses() {
             let std::collections::hash_map::Entry::Vacant(place) =
                 self.by_address.entry((config.domain(apn), unit(address)))
             else {
@@ -120,8 +120,10 @@ impl NetworkActivation {
         let key = |(apn, subscriber, address): (ApnId, &Subscriber, IpAddr)| {
             (apn, subscriber.imsi, address, subscriber.sgsn.map(Node::from))
         };
-        let wanted: HashSet<_> = new.callable().map(key).collect();
-        for (apn, imsi, address, _) in old.callable().map(key).filter(|had| !wanted.contains(had)) {
+        let wanted: HashSet<_> = new.activatable_addresses().map(key).collect();
+        for (apn, imsi, address, _) in
+            old.activatable_addresses().map(key).filter(|had| !wanted.contains(had))
+        {
             let Some(id) = self.by_address.remove(&(old.domain(apn), unit(address))) else {
                 continue;
             };

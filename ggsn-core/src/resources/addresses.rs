@@ -56,15 +56,18 @@ struct Source {
 
 impl Source {
     fn new(apn: &ApnConfig, family: Family) -> Self {
-        let own =
+        let unit_in_family =
             |address: IpAddr| Some(unit(address)).filter(|(f, _)| *f == family).map(|(_, u)| u);
         let listed: HashMap<_, _> = (apn.subscribers.iter())
-            .filter_map(|subscriber| Some((subscriber.imsi, subscriber.addresses().find_map(own)?)))
+            .filter_map(|subscriber| {
+                Some((subscriber.imsi, subscriber.addresses().find_map(unit_in_family)?))
+            })
             .collect();
-        let gateway = apn.gateway_address.iter().copied().filter_map(own);
+        let gateway = apn.gateway_address.iter().copied().filter_map(unit_in_family);
         let reserved: HashSet<_> = gateway.chain(listed.values().copied()).collect();
         let pool = |prefixes: &mut dyn Iterator<Item = IpNet>| {
-            let ranges = prefixes.filter(|prefix| own(prefix.addr()).is_some()).map(units);
+            let ranges =
+                prefixes.filter(|prefix| unit_in_family(prefix.addr()).is_some()).map(units);
             Pool::new(ranges.collect(), reserved.clone())
         };
         let named = apn
@@ -87,14 +90,14 @@ impl Source {
     /// Whether the mobile can be given an address that it did not name.
     fn serves(&self, apn: &ApnConfig, imsi: Option<Imsi>, given: &Authorization) -> bool {
         self.pool.exists()
-            || apn.leaves(self.family).is_some()
+            || apn.address_provider(self.family).is_some()
             || imsi.is_some_and(|imsi| self.listed.contains_key(&imsi))
             || given.address(self.family).is_some()
             || given.pool(self.family).is_some_and(|name| self.named.contains_key(name))
     }
 
     /// Whether the address is to come from `provider`, since nothing else says which it is.
-    fn leaves_to(
+    fn is_provided_by(
         &self,
         apn: &ApnConfig,
         provider: Provider,
@@ -105,7 +108,7 @@ impl Source {
         } else {
             request.address.ipv6.is_some()
         };
-        apn.leaves(self.family) == Some(provider)
+        apn.address_provider(self.family) == Some(provider)
             && !is_named
             && request.imsi.is_none_or(|imsi| !self.listed.contains_key(&imsi))
             && given.address(self.family).is_none()
@@ -185,12 +188,12 @@ impl Addresses {
         for source in [&mut self.ipv4, &mut self.ipv6] {
             let old = std::mem::replace(source, Source::new(apn, source.family));
             if has_same_named_pools {
-                source.pool.succeed(old.pool);
+                source.pool.take_over_from(old.pool);
                 source
                     .named
                     .values_mut()
                     .zip(old.named.into_values())
-                    .for_each(|(pool, old)| pool.succeed(old));
+                    .for_each(|(pool, old)| pool.take_over_from(old));
             } else {
                 for unit in old.taken_in(0..=u64::MAX) {
                     source.pool_of(unit).take(unit);
@@ -269,7 +272,7 @@ impl Addresses {
     ) -> Result<[bool; 2], Refusal> {
         let (pdp_type, _) = self.negotiate(apn, asked)?;
         Ok([&self.ipv4, &self.ipv6].map(|source| {
-            pdp_type.has(source.family) && source.leaves_to(apn, Provider::Lease, asked)
+            pdp_type.has(source.family) && source.is_provided_by(apn, Provider::Lease, asked)
         }))
     }
 
@@ -285,7 +288,7 @@ impl Addresses {
         let (imsi, asked) = (request.imsi, request.address);
         let mut assigned = Assigned::default();
         let is_relayed = [&self.ipv4, &self.ipv6]
-            .map(|source| source.leaves_to(apn, Provider::Mobile, (request, given)));
+            .map(|source| source.is_provided_by(apn, Provider::Mobile, (request, given)));
         if pdp_type.has(Family::V4) && is_relayed[0] {
             assigned.ipv4 = Some(Ipv4Addr::UNSPECIFIED);
         } else if pdp_type.has(Family::V4) {
@@ -309,9 +312,11 @@ impl Addresses {
             };
             let prefix = prefix.inspect_err(|_| self.release(assigned))?;
             // Clear of the gateway's own identifier, and of those that RFC 5453 reserves.
-            let own = asked.ipv6.map(|address| address.to_bits() as u64).filter(|&id| id != 0);
-            let identifier =
-                given.interface_id.or(own).unwrap_or_else(|| rng.random_range(1 << 16..1 << 56));
+            let asked_id = asked.ipv6.map(|address| address.to_bits() as u64).filter(|&id| id != 0);
+            let identifier = given
+                .interface_id
+                .or(asked_id)
+                .unwrap_or_else(|| rng.random_range(1 << 16..1 << 56));
             assigned.ipv6 =
                 Some(Ipv6Addr::from_bits(u128::from(prefix) << 64 | u128::from(identifier)));
         }

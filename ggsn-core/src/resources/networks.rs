@@ -56,7 +56,7 @@ impl Networks {
         // A network of an IP version that the context lacks has nowhere to go.
         let is_routed = |network: &IpNet| {
             assigned.has(Family::of(network.addr()))
-                && !assigned.prefixes().any(|own| own.contains(network))
+                && !assigned.prefixes().any(|prefix| prefix.contains(network))
         };
         let mut networks: Vec<_> = given.iter().copied().filter(is_routed).collect();
         networks.sort();
@@ -90,7 +90,7 @@ impl Networks {
             .copied()
             .find(|&network| self.overlaps(domain, network) || has_others(network));
         if let Some(taken) =
-            taken.or_else(|| assigned.prefixes().find(|&own| self.overlaps(domain, own)))
+            taken.or_else(|| assigned.prefixes().find(|&prefix| self.overlaps(domain, prefix)))
         {
             return Err(Refusal::NetworkInUse(taken));
         }

@@ -84,7 +84,7 @@ impl Pool {
 
     /// Takes over from the pool that this new one replaces: what is taken, what rests, and how far
     /// each range that stays has been used.
-    pub fn succeed(&mut self, old: Self) {
+    pub fn take_over_from(&mut self, old: Self) {
         let rest = |range: &RangeInclusive<u64>| match old.ranges.contains(range) {
             true => old.unused.iter().find(|rest| rest.end() == range.end()).cloned(),
             false => Some(range.clone()),
@@ -226,7 +226,7 @@ mod tests {
                     4 => {
                         let old = pool;
                         (pool, dynamic) = new(unit);
-                        pool.succeed(old);
+                        pool.take_over_from(old);
                     }
                     _ => {
                         pool.release(unit);

@@ -28,10 +28,14 @@ fn digests(
     fn digest(value: Option<impl Hash>) -> Option<u64> {
         Some(FixedState::default().hash_one(value?) >> 48)
     }
-    let all =
-        [digest(name), digest(msisdn), digest(ipv4), digest(ipv6.map(|own| own.to_bits() >> 64))];
-    all.into_iter().fold((0, 0), |(bits, mask), own| {
-        (bits << 16 | own.unwrap_or(0), mask << 16 | own.map_or(0, |_| 0xffff))
+    let all = [
+        digest(name),
+        digest(msisdn),
+        digest(ipv4),
+        digest(ipv6.map(|address| address.to_bits() >> 64)),
+    ];
+    all.into_iter().fold((0, 0), |(bits, mask), one| {
+        (bits << 16 | one.unwrap_or(0), mask << 16 | one.map_or(0, |_| 0xffff))
     })
 }
 
@@ -49,11 +53,11 @@ impl Aliases {
             target.user_name.as_deref(),
             msisdn,
             target.ipv4,
-            target.ipv6.map(|own| own.addr()),
+            target.ipv6.map(|prefix| prefix.addr()),
         );
         (0..)
             .zip(&self.0)
-            .filter(move |&(_, own)| mask != 0 && own & mask == bits)
+            .filter(move |&(_, one)| mask != 0 && one & mask == bits)
             .map(|(slot, _)| Slot(slot))
     }
 }

@@ -33,7 +33,7 @@ pub fn credentials(
     msisdn: Option<Msisdn>,
     offered: impl FnOnce() -> Option<Credentials>,
 ) -> Option<Credentials> {
-    let settings = apn.namer()?;
+    let settings = apn.user_name_settings()?;
     let imsi = imsi.map_or("anonymous".into(), |imsi| imsi.to_string());
     let msisdn = msisdn.map_or("unknown".into(), |msisdn| msisdn.to_string());
     let password = Proof::Password(Secret::new(settings.password.fill(&imsi, &msisdn)));

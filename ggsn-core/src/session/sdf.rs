@@ -63,7 +63,7 @@ impl Session {
         for (prefix, is_allowed) in named.entries() {
             let Some(far) = filter(&to(prefix), way, Target::CLOSED) else { continue };
             match is_allowed {
-                true => all.extend(open.iter().filter_map(|own| narrowed(own, &far))),
+                true => all.extend(open.iter().filter_map(|filter| narrowed(filter, &far))),
                 false => all.push(far),
             }
         }
@@ -76,12 +76,18 @@ impl Session {
     /// What a signalling bearer in `slot` may carry. DHCP passes the relay, and needs none.
     fn static_filters(&self, apn: &ApnConfig, way: usize, slot: Slot) -> Vec<Filter> {
         let more = apn.ims().into_iter().flat_map(|ims| &ims.signalling_servers).copied();
-        let servers = apn.p_cscf.iter().map(|&own| own.into()).chain(more).map(to);
+        let servers = apn.p_cscf.iter().map(|&address| address.into()).chain(more).map(to);
         let names = self.name_servers();
-        let ipv4 =
-            names.ipv4_dns(apn).into_iter().take(MAX_NAME_SERVERS).map(|own| IpNet::V4(own.into()));
-        let ipv6 =
-            names.ipv6_dns(apn).into_iter().take(MAX_NAME_SERVERS).map(|own| IpNet::V6(own.into()));
+        let ipv4 = names
+            .ipv4_dns(apn)
+            .into_iter()
+            .take(MAX_NAME_SERVERS)
+            .map(|server| IpNet::V4(server.into()));
+        let ipv6 = names
+            .ipv6_dns(apn)
+            .into_iter()
+            .take(MAX_NAME_SERVERS)
+            .map(|server| IpNet::V6(server.into()));
         let dns =
             ipv4.chain(ipv6).map(|server| Components { remote_ports: Some([53; 2]), ..to(server) });
         servers
@@ -118,7 +124,7 @@ impl Session {
     /// Whether only what a rule allows may pass.
     fn is_strict(&self, apn: &ApnConfig) -> bool {
         self.policy.as_ref().is_some_and(|policy| policy.has_pcrf_to_follow())
-            && apn.gx().is_some_and(|own| own.gx_unmatched == Unmatched::Drop)
+            && apn.gx().is_some_and(|settings| settings.gx_unmatched == Unmatched::Drop)
     }
 
     /// `None` if there is nothing to choose.
@@ -129,8 +135,9 @@ impl Session {
     fn choices(&self, apn: &ApnConfig) -> Option<Vec<Filter>> {
         let allowed = self.bearers.iter().filter(|bearer| !self.awaits_policy(bearer));
         let signalling = allowed.clone().find(|bearer| bearer.is_signalling);
-        let mut filters =
-            signalling.map(|own| self.static_filters(apn, DOWNLINK, own.slot)).unwrap_or_default();
+        let mut filters = signalling
+            .map(|bearer| self.static_filters(apn, DOWNLINK, bearer.slot))
+            .unwrap_or_default();
         filters.extend(self.rule_filters(DOWNLINK, |_, _| Some(false)));
         if !self.is_strict(apn) {
             if !self.bearers.has_dedicated()

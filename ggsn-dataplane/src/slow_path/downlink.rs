@@ -192,7 +192,11 @@ impl SlowPath {
     fn hold(&self, outcome: Outcome, domain: Domain, packet: &[u8]) -> Handled {
         let ip = IpPacket::parse(packet, Span::of(packet))?;
         if outcome != Outcome::NoContext
-            || !self.setup.load().callable.contains_key(&(domain, (ip.family, ip.destination)))
+            || !self
+                .setup
+                .load()
+                .activatable_addresses
+                .contains_key(&(domain, (ip.family, ip.destination)))
         {
             return Err(outcome);
         }

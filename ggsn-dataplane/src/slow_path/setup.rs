@@ -18,21 +18,22 @@ pub struct Setup {
     pub config: Arc<Config>,
     pub devices: Devices,
     /// The addresses of the subscribers with `network-activation`.
-    pub callable: HashMap<(Domain, (Family, u64)), Imsi>,
+    pub activatable_addresses: HashMap<(Domain, (Family, u64)), Imsi>,
     /// The APN of each tunnel.
     pub tunnels: HashMap<DomainIngress, ApnId>,
 }
 
 impl Setup {
     pub fn new(config: Arc<Config>, devices: Devices) -> Self {
-        let callable = config.callable().map(|(apn, subscriber, address)| {
-            ((config.domain(apn), unit(address)), subscriber.imsi)
-        });
+        let activatable_addresses =
+            config.activatable_addresses().map(|(apn, subscriber, address)| {
+                ((config.domain(apn), unit(address)), subscriber.imsi)
+            });
         let tunnels = config
             .numbered_apns()
             .filter_map(|(id, apn)| Some((apn.domain.as_ref()?.tunnel()?, id)))
             .collect();
-        Self { callable: callable.collect(), tunnels, config, devices }
+        Self { activatable_addresses: activatable_addresses.collect(), tunnels, config, devices }
     }
 
     pub fn device(&self, apn: ApnId) -> Option<&Arc<Tun>> {

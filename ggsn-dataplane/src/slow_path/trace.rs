@@ -66,7 +66,7 @@ impl SlowPath {
             None => *self
                 .setup
                 .load()
-                .callable
+                .activatable_addresses
                 .get(&(domain, (family, destination)))
                 .filter(|&&imsi| self.recorder.wants_packets(imsi))?,
         };

@@ -352,7 +352,7 @@ impl Core {
                 self.dataplane.conntrack.release(prefix, Some(imsi)).await
             }
             Action::Member(member) => slow_path.set_member(*member),
-            Action::Upstream(wish) => slow_path.upstream.want(wish.0, wish.1),
+            Action::Upstream(wanted) => slow_path.upstream.want(wanted.0, wanted.1),
             Action::Downlink(domain, packet) => slow_path.send_held(domain, &packet),
             Action::Network((apn, _), network, router) => {
                 self.route(apn, network, router.map(|(_, context)| context)).await

@@ -101,7 +101,7 @@ fn attrs(
         ipv4: assigned.ipv4,
         ipv6: assigned.ipv6,
         user_name: apn
-            .namer()
+            .user_name_settings()
             .map(|settings| {
                 settings.user_name.fill(&imsi.to_string(), "unknown").into_bytes().into()
             })

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
-use ggsn_config::{ApnConfig, Config, Standing};
+use ggsn_config::{ApnConfig, Config, Presence};
 use ggsn_core::{gateway::Usage, sync};
 use ggsn_dataplane::{Host, Interfaces, ObsoleteDevices, PreparedReload};
 use tokio::{
@@ -68,7 +68,7 @@ impl Core {
             })
         };
         Plan {
-            config: running.succeeded_by(file, &live),
+            config: running.merged_with(file, &live),
             at_risk: running.numbered_apns().filter_map(risk).collect(),
         }
     }
@@ -79,7 +79,7 @@ impl Core {
             let old = self.gateway.config().clone();
 
             let config = Arc::new(
-                old.succeeded_by(&file, &Usage(&self.gateway, |apn| self.billing.has_records(apn)))
+                old.merged_with(&file, &Usage(&self.gateway, |apn| self.billing.has_records(apn)))
                     .map_err(|all| anyhow!(all.join(". ")))?,
             );
             if config == old {
@@ -124,7 +124,7 @@ impl Reloader {
                     ReloadRequest::DryRun(result) => drop(result.send(self.dry_run().await)),
                 },
                 _ = hangups.recv() => drop(self.reload().await),
-                () = tokio::time::sleep(CLEANUP_INTERVAL), if self.running.has_remnants() => {
+                () = tokio::time::sleep(CLEANUP_INTERVAL), if self.running.has_retiring() => {
                     let tidied = self.finish_reload().await;
                     if let (Err(why), false) = (&tidied, std::mem::replace(&mut has_warned, tidied.is_err())) {
                         warn!("cannot yet remove what the last reload has retired: {why:#}");
@@ -274,7 +274,7 @@ impl Reloader {
         self.api.dataplane.finish_reload(ahead, obsolete).await;
         let running = running?;
         for (_, apn) in self.running.numbered_apns().filter(|&(id, apn)| {
-            apn.standing == Standing::Retiring && running.apn(id).standing == Standing::Vacant
+            apn.presence == Presence::Retiring && running.apn(id).presence == Presence::Vacant
         }) {
             info!(apn = %apn.name, "the APN has had its last context, and is gone");
         }
@@ -304,8 +304,8 @@ fn warnings(running: &Config, peers: impl Iterator<Item = IpAddr>) -> Vec<String
     let mut warnings = Vec::new();
     for (_, apn) in running.numbered_apns() {
         let (name, prefixes) = (&apn.name, apn.retiring_prefixes.iter());
-        match apn.standing {
-            Standing::Retiring => warnings
+        match apn.presence {
+            Presence::Retiring => warnings
                 .push(format!("APN \"{name}\" stays for its contexts and their records; {UNTIL}, and keep the records until the APN is back")),
             _ => warnings.extend(prefixes.map(|prefix| {
                 format!("{prefix} stays routed to APN \"{name}\" for its contexts; {UNTIL}")

@@ -157,7 +157,7 @@ impl Diameter {
         ) else {
             return self.outputs.push_back(Output::Event(AaaEvent::AuthResult(
                 auth_request.attrs.charging_id,
-                Err(AuthFailure::Silence),
+                Err(AuthFailure::Timeout),
             )));
         };
         let message = nasreq::auth_request(
@@ -293,7 +293,7 @@ impl Diameter {
         let (answer, config) = (outcome.map_err(AuthFailure::Unreachable)?, self.config.clone());
         let (opened, settings) = (
             nasreq::opened(&answer, attrs),
-            config.apn(apn).diameter.as_ref().ok_or(AuthFailure::Silence)?,
+            config.apn(apn).diameter.as_ref().ok_or(AuthFailure::Timeout)?,
         );
         nasreq::auth_result(&answer, opened.clone(), settings.aaa()).inspect_err(|_| {
             opened.iter().for_each(|attrs| self.end_sessions(now, attrs, Cause::BadAnswer, false))

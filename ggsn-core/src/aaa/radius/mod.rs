@@ -114,7 +114,7 @@ impl Radius {
             // A reload removed the servers while the request was deferred.
             return self.outputs.push_back(Output::Event(AaaEvent::AuthResult(
                 auth_request.attrs.charging_id,
-                Err(AuthFailure::Silence),
+                Err(AuthFailure::Timeout),
             )));
         };
         let request = Request {
@@ -242,7 +242,7 @@ impl Radius {
                 auth_result_of(&answer, server, radius)
             }
             (Outcome::Busy, _) => Err(AuthFailure::Busy),
-            _ => Err(AuthFailure::Silence),
+            _ => Err(AuthFailure::Timeout),
         };
         auth_result.inspect(|given| self.note_accept(now, apn, given))
     }
@@ -262,8 +262,9 @@ impl Radius {
                 .limits
                 .interim_interval
                 .into_iter()
-                .chain(apn.accounter().map(|settings| settings.interim_interval));
-            if apn.accounter().is_none() || intervals.into_iter().all(|interval| interval.is_zero())
+                .chain(apn.accounting_settings().map(|settings| settings.interim_interval));
+            if apn.accounting_settings().is_none()
+                || intervals.into_iter().all(|interval| interval.is_zero())
             {
                 warn!(apn = %apn.name, "the RADIUS server gives addresses, and gets no Interim-Updates. If it leases them, as sqlippool does, it will give them out again while they are in use; set interim-interval below its lease time");
             }
@@ -281,7 +282,7 @@ impl Radius {
         let spool = &mut self.queues.of(group).spool;
         let failure = match outcome {
             Outcome::Answer(..) => return self.acknowledge(now, group, id),
-            Outcome::Silence => SendFailure::Timeout,
+            Outcome::Timeout => SendFailure::Timeout,
             Outcome::Busy => SendFailure::NotSent,
         };
         // A RADIUS server can reject a record only by not answering.

@@ -173,7 +173,7 @@ fn a_forged_answer_or_one_of_the_wrong_kind_leaves_the_request_waiting() {
     bench.answer(&Sent(sent[0].0, "198.51.100.3:1812".parse().unwrap(), sent[0].2.clone()));
     assert_eq!((bench.pass(7).len(), bench.auth_results.len()), (3, 0));
     bench.pass(1);
-    assert_eq!(bench.auth_results, [Err(AuthFailure::Silence)]);
+    assert_eq!(bench.auth_results, [Err(AuthFailure::Timeout)]);
 }
 
 #[test]

@@ -260,10 +260,10 @@ impl Session<'_> {
                 self.send_request(MessageType::Request, xid, Some(&offer));
             }
             Step::Discover(_, last_problem) => {
-                let problem = last_problem.take().unwrap_or(Problem::Silence);
+                let problem = last_problem.take().unwrap_or(Problem::Timeout);
                 self.give_up(problem);
             }
-            Step::Request(..) => self.give_up(Problem::Silence),
+            Step::Request(..) => self.give_up(Problem::Timeout),
             Step::Renew => self.renew(),
         }
     }

@@ -50,7 +50,7 @@ const ASSOCIATION: u32 = 1;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("no DHCP server gave a valid answer; one with no address left may be silent too")]
-    Silence,
+    Timeout,
     /// Holds the server's message.
     #[error("the DHCP server gives no address{}", .0.as_ref().map(|text| format!(", saying {text:?}")).unwrap_or_default())]
     Refused(Option<String>),
@@ -91,7 +91,7 @@ pub enum Output {
     /// The mobile's own client has leased an address or a prefix.
     Bound(ChargingId, IpNet),
     /// The mobile's own client gets no lease.
-    Stuck(ChargingId, Problem),
+    NoLease(ChargingId, Problem),
     Renewed(ChargingId),
     Lost(ChargingId, IpNet, Loss),
     Note(LinkEvent),

@@ -147,7 +147,7 @@ impl Session<'_> {
 
     pub(super) fn relay_timeout(&mut self) {
         if matches!(self.finish(), Some(Initiator::Mobile(Relayed { is_answered: false, .. }))) {
-            self.put(Output::Stuck(self.id, Problem::Silence));
+            self.put(Output::NoLease(self.id, Problem::Timeout));
         }
     }
 

@@ -35,7 +35,7 @@ impl Session<'_> {
         }
         let associations = message.associations().ok_or(LinkEvent::Invalid)?;
         let ends: (SocketAddr, SocketAddr) = (
-            (router::own_address(assigned), dhcp_server_port(Family::V6)).into(),
+            (router::link_local_address(assigned), dhcp_server_port(Family::V6)).into(),
             (peer, v6::CLIENT_PORT).into(),
         );
         if let Err(why) = self.admit(assigned, &message, &associations) {
@@ -162,7 +162,7 @@ impl Session<'_> {
         if is_new && given.iter().all(|(leases, _)| leases.is_empty()) {
             let failure =
                 given.iter().find_map(|(_, ia)| ia.failure.clone()).or(message.options.failure());
-            self.put(Output::Stuck(
+            self.put(Output::NoLease(
                 self.id,
                 Problem::Refused(failure.map(|status| status.message)),
             ));

@@ -26,7 +26,7 @@ const MESSAGE: &str = "dhcp";
 impl From<Settings> for Authorization {
     fn from(Settings { prefixes, dns, nbns, mtu }: Settings) -> Self {
         let mut provided = Self { dns, nbns, mtu: mtu.map(Into::into), ..Self::default() };
-        prefixes.into_iter().for_each(|prefix| provided.give(prefix));
+        prefixes.into_iter().for_each(|prefix| provided.assign_prefix(prefix));
         provided
     }
 }
@@ -43,7 +43,7 @@ impl AccessService for Dhcp {
                     .out()
                     .emit(Event::Provided(id, settings.map(Into::into).map_err(Into::into).into()));
             }
-            Output::Stuck(id, problem) => sessions.note_failure(id, MESSAGE, problem.into()),
+            Output::NoLease(id, problem) => sessions.note_failure(id, MESSAGE, problem.into()),
             Output::Renewed(id) => sessions.mark_served(id),
             Output::Bound(id, prefix) => {
                 if let Some(session) = sessions.served(id).map(|session| session.id)
@@ -182,8 +182,10 @@ fn bind(
                 return Err(Refusal::GivenAddress(prefix.addr()));
             }
             // The claim is for this alone: the session's own /64 may lie in a network that it has.
-            let link =
-                Assigned { ipv4: None, ipv6: had.ipv6.map(|_| router::own_address(leased.addr())) };
+            let link = Assigned {
+                ipv4: None,
+                ipv6: had.ipv6.map(|_| router::link_local_address(leased.addr())),
+            };
             let claimed = sessions.resources_mut().claim_networks(apn, link, &[prefix])?;
             sessions.readdress(now, id, |session| {
                 session.subscription.get_or_insert_default().networks.extend(claimed);

@@ -190,7 +190,7 @@ impl Lac {
             self.fail(
                 now,
                 id,
-                if awaits_icrq { Problem::Busy } else { Problem::Silence(tunnel.lns) },
+                if awaits_icrq { Problem::Busy } else { Problem::Timeout(tunnel.lns) },
             );
         }
     }

@@ -35,7 +35,7 @@ use crate::{sharded::ShardedMap, time::Timers};
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("the LNS {0} does not answer")]
-    Silence(SocketAddr),
+    Timeout(SocketAddr),
     #[error("the LNS {0} and the gateway do not have the same secret")]
     WrongSecret(SocketAddr),
     #[error("the LNS {0} has closed the tunnel, with {1}")]

@@ -247,7 +247,7 @@ impl Lac {
             };
             let has_served =
                 was == State::Open && (calls.is_empty() || !calls.values().all(is_connecting));
-            if !has_served || matches!(problem, Problem::Silence(_)) {
+            if !has_served || matches!(problem, Problem::Timeout(_)) {
                 self.dead.insert((tunnel.apn, tunnel.lns), now + tunnel.settings.dead_time);
             }
             self.outputs.push_back(Output::TunnelFailed(tunnel.apn, problem.clone()));
@@ -263,7 +263,7 @@ impl Lac {
             tunnel.retransmission.is_some_and(|at| at <= now),
         );
         let (is_spent, silence) =
-            (is_due && tunnel.attempts >= tunnel.settings.attempts(), Problem::Silence(tunnel.lns));
+            (is_due && tunnel.attempts >= tunnel.settings.attempts(), Problem::Timeout(tunnel.lns));
         match tunnel.state {
             State::Closed if is_over || is_spent => return drop(self.tunnels.remove(&id)),
             State::Open if is_over => return self.close_tunnel(now, id, Some(stop::CLEAR), None),

@@ -156,7 +156,7 @@ impl Agent {
     }
 
     /// The session is behind this filter from now on. A binding that it rules out ends.
-    pub fn confine(&mut self, id: ChargingId, filter: &str) -> Option<()> {
+    pub fn set_filter(&mut self, id: ChargingId, filter: &str) -> Option<()> {
         let visitor = self.visitors.get_mut(&id)?;
         visitor.filter = Some(filter.into());
         let home_agent = visitor.binding?.0.home_agent;

@@ -103,7 +103,7 @@ impl AccessService for Agent {
             && let Some(session) = sessions.get(*id)
             && let Some(filter) = session.filter()
         {
-            self.confine(session.first_charging_id, filter);
+            self.set_filter(session.first_charging_id, filter);
         }
     }
 

@@ -34,7 +34,7 @@ pub struct GroupMember {
     /// The session's first charging ID.
     pub id: ChargingId,
     /// Its default bearer, and the sources that it wants. `None` is a leave.
-    pub wish: Option<(Slot, SourceFilter)>,
+    pub wanted: Option<(Slot, SourceFilter)>,
 }
 
 impl AccessService for Querier {
@@ -44,9 +44,9 @@ impl AccessService for Querier {
             Output::Query(id, query) => _ = send_query(sessions, id, &query),
             Output::Member(id, group, filter) => {
                 let slot = sessions.served(id).map(|session| session.bearers.default_bearer().slot);
-                let wish = slot.filter(|_| !filter.is_empty()).map(|slot| (slot, filter));
+                let wanted = slot.filter(|_| !filter.is_empty()).map(|slot| (slot, filter));
                 sessions.mark_served(id);
-                sessions.out().push(Action::Member(GroupMember { group, id, wish }.into()));
+                sessions.out().push(Action::Member(GroupMember { group, id, wanted }.into()));
             }
             Output::Upstream(group, filter) => {
                 sessions.out().push(Action::Upstream((group, filter).into()))
@@ -99,7 +99,7 @@ impl AccessService for Querier {
             let members = self.groups(id).map(|(group, filter)| GroupMember {
                 group,
                 id,
-                wish: Some((slot, filter.clone())),
+                wanted: Some((slot, filter.clone())),
             });
             sessions.out().extend(members.map(|member| Action::Member(member.into())));
         }
@@ -143,7 +143,7 @@ fn send_query(sessions: &mut SessionManager, id: ChargingId, query: &Query) -> O
         .unwrap_or(Ipv4Addr::UNSPECIFIED.into());
     let sources = [
         session.addresses().granted().ipv4.map(|_| ipv4),
-        session.assigned.ipv6.map(|mobile| router::own_address(mobile).into()),
+        session.assigned.ipv6.map(|mobile| router::link_local_address(mobile).into()),
     ];
     let groups = &apn.multicast.as_ref()?.groups;
     let is_wanted = |family: Family| {

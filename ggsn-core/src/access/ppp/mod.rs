@@ -37,7 +37,7 @@ const MAX_DATA_LEN: usize = 1400;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("the mobile has sent no PPP")]
-    Silence,
+    Timeout,
     #[error("PPP has not got past {0}")]
     Unfinished(&'static str),
     #[error("the mobile accepts none of the APN's methods of PPP authentication")]
@@ -65,7 +65,7 @@ pub enum End {
 
 /// What the packet paths have to know of a link.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct View {
+pub struct LinkState {
     /// The mobile's LCP has no address and control fields, so the gateway sends none either.
     pub is_bare: bool,
     /// IPCP and IPV6CP.
@@ -74,8 +74,8 @@ pub struct View {
 }
 
 stored_as! {
-    View => record::PppLink:
-        |&View { is_bare, is_open: [is_ipcp_open, is_ipv6cp_open], mru }| {
+    LinkState => record::PppLink:
+        |&LinkState { is_bare, is_open: [is_ipcp_open, is_ipv6cp_open], mru }| {
             record::PppLink { is_bare, is_ipcp_open, is_ipv6cp_open, mru }
         },
         |record::PppLink { is_bare, is_ipcp_open, is_ipv6cp_open, mru }| {
@@ -85,7 +85,7 @@ stored_as! {
 
 /// What the NCPs negotiate.
 pub struct Addresses {
-    pub own_ipv4: Option<Ipv4Addr>,
+    pub local_ipv4: Option<Ipv4Addr>,
     pub ipv4: IpcpValues,
     /// The gateway's and the mobile's.
     pub interface_ids: Option<[u64; 2]>,
@@ -98,7 +98,7 @@ pub enum Output {
     /// Holds the mobile's credentials, and the state of a server's challenge. Answer with
     /// [`Links::accept`], [`Links::refuse`] or [`Links::challenge`].
     Authenticate(ChargingId, Option<Credentials>, Option<ChallengeState>),
-    Changed(ChargingId, View),
+    Changed(ChargingId, LinkState),
     Ended(ChargingId, End),
     Note(LinkEvent),
 }
@@ -106,7 +106,7 @@ pub enum Output {
 #[derive(Default)]
 struct Link {
     phases: Phases,
-    view: View,
+    link_state: LinkState,
     /// The last identifier that the gateway used for anything but a Configure-Request.
     identifier: u8,
     limiter: Limiter,
@@ -183,9 +183,9 @@ impl Links {
         work: impl FnOnce(&mut Phases, &mut Io) -> T,
     ) -> Option<T> {
         let (apn, link) = self.links.get_mut(&id)?;
-        let Link { phases, view, identifier, due, .. } = &mut **link;
+        let Link { phases, link_state, identifier, due, .. } = &mut **link;
         let (settings, is_bare, first) =
-            (self.config.apn(*apn).ppp.as_ref()?, view.is_bare, self.outputs.len());
+            (self.config.apn(*apn).ppp.as_ref()?, link_state.is_bare, self.outputs.len());
         let result = work(
             phases,
             &mut Io {
@@ -198,10 +198,10 @@ impl Links {
                 rng: &mut self.rng,
             },
         );
-        if std::mem::replace(view, phases.view(is_bare)) != *view {
+        if std::mem::replace(link_state, phases.link_state(is_bare)) != *link_state {
             // The change goes before the frames, because the mobile's first IP packet follows the
             // last frame at once.
-            self.outputs.insert(first, Output::Changed(id, *view));
+            self.outputs.insert(first, Output::Changed(id, *link_state));
         }
         self.timers.set(id, due, phases.due());
         Some(result)
@@ -211,22 +211,28 @@ impl Links {
         &mut self,
         id: ChargingId,
         (apn, Mtu(mtu)): (ApnId, Mtu),
-        view: View,
+        link_state: LinkState,
         magic: Option<u32>,
     ) -> Lcp {
-        self.links.insert(id, (apn, Box::new(Link { view, ..Link::default() })));
+        self.links.insert(id, (apn, Box::new(Link { link_state, ..Link::default() })));
         Lcp {
             mru: Some(mtu),
             magic,
             methods: self.config.apn(apn).ppp_authentication().into(),
-            peer_mru: view.mru,
+            peer_mru: link_state.mru,
         }
     }
 
     /// `view` is that of an earlier run, if it has left the link half open.
-    pub fn open(&mut self, now: Instant, id: ChargingId, terms: (ApnId, Mtu), view: View) {
+    pub fn open(
+        &mut self,
+        now: Instant,
+        id: ChargingId,
+        terms: (ApnId, Mtu),
+        link_state: LinkState,
+    ) {
         let magic = self.rng.random_range(1..=u32::MAX);
-        let options = self.add(id, terms, view, Some(magic));
+        let options = self.add(id, terms, link_state, Some(magic));
         self.step(now, id, |phases, io| *phases = Phases::new(io, options));
     }
 
@@ -236,14 +242,14 @@ impl Links {
         now: Instant,
         id: ChargingId,
         terms: (ApnId, Mtu),
-        (view, magic): (View, Option<u32>),
+        (link_state, magic): (LinkState, Option<u32>),
         addresses: Addresses,
     ) {
-        let options = self.add(id, terms, view, magic);
+        let options = self.add(id, terms, link_state, magic);
         self.step(now, id, |phases, io| {
             // At random, so that the links do not stay in step.
             let first_echo = io.next_echo().map(|last| now + (last - now).mul_f32(io.rng.random()));
-            *phases = Phases::resume(options, addresses, view.is_open, first_echo);
+            *phases = Phases::resume(options, addresses, link_state.is_open, first_echo);
         });
     }
 
@@ -252,14 +258,14 @@ impl Links {
     }
 
     /// The LCP Terminate-Request that ends the link, if the link is up.
-    pub fn farewell(&self, id: ChargingId) -> Option<Vec<u8>> {
+    pub fn terminate_request(&self, id: ChargingId) -> Option<Vec<u8>> {
         let (_, link) = self.links.get(&id).filter(|(_, link)| link.phases.is_up())?;
         let request = Packet {
             code: ppp::TERMINATE_REQUEST,
             identifier: link.identifier.wrapping_add(1),
             data: &[],
         };
-        Some(frame(link.view.is_bare, Protocol::LCP, request))
+        Some(frame(link.link_state.is_bare, Protocol::LCP, request))
     }
 
     pub fn handle_frame(&mut self, now: Instant, id: ChargingId, octets: &[u8]) {
@@ -274,7 +280,7 @@ impl Links {
                     if frame.protocol == Protocol::LCP
                         && frame.information.first() == Some(&ppp::CONFIGURE_REQUEST)
                     {
-                        link.view.is_bare = frame.is_bare;
+                        link.link_state.is_bare = frame.is_bare;
                     }
                     Ok(frame)
                 }

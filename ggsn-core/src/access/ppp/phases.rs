@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use ggsn_wire::ppp::{self, Frame, Packet, Protocol, lcp};
 
 use super::{
-    Addresses, End, Io, Output, Problem, View,
+    Addresses, End, Io, LinkState, Output, Problem,
     authentication::Authenticator,
     automaton::Automaton,
     options::{Ipcp, Ipv6cp, Lcp},
@@ -74,8 +74,8 @@ impl Phases {
         this
     }
 
-    fn take(&mut self, Addresses { own_ipv4, ipv4, interface_ids }: Addresses) {
-        self.ipcp.options = Ipcp { local: own_ipv4, values: ipv4 };
+    fn take(&mut self, Addresses { local_ipv4, ipv4, interface_ids }: Addresses) {
+        self.ipcp.options = Ipcp { local: local_ipv4, values: ipv4 };
         self.ipv6cp.options = interface_ids.map_or_else(Ipv6cp::default, |[local, mobile]| {
             Ipv6cp { local, mobile: Some(mobile), is_rejected: false }
         });
@@ -89,8 +89,8 @@ impl Phases {
         self.lcp.is_open()
     }
 
-    pub fn view(&self, is_bare: bool) -> View {
-        View {
+    pub fn link_state(&self, is_bare: bool) -> LinkState {
+        LinkState {
             is_bare,
             is_open: [self.ipcp.is_open(), self.ipv6cp.is_open()],
             mru: self.lcp.options.peer_mru,
@@ -187,7 +187,7 @@ impl Phases {
         if self.deadline.is_some_and(|deadline| deadline <= io.now) {
             return match self.phase {
                 Phase::Terminate(_) => self.finish(io),
-                _ if !self.has_heard => self.close(io, End::Failed(Problem::Silence)),
+                _ if !self.has_heard => self.close(io, End::Failed(Problem::Timeout)),
                 _ => self.close(io, End::Failed(Problem::Unfinished(self.name()))),
             };
         }

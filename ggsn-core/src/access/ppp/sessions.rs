@@ -40,14 +40,13 @@ pub struct Ppp {
 
 fn addresses_of(session: &Session, apn: &ApnConfig) -> Addresses {
     Addresses {
-        own_ipv4: apn.gateway_address.iter().find_map(|address| {
+        local_ipv4: apn.gateway_address.iter().find_map(|address| {
             if let IpAddr::V4(address) = address { Some(*address) } else { None }
         }),
         ipv4: session.offer(apn).ipcp(),
-        interface_ids: session
-            .assigned
-            .ipv6
-            .map(|mobile| [router::own_address(mobile), mobile].map(|end| end.to_bits() as u64)),
+        interface_ids: session.assigned.ipv6.map(|mobile| {
+            [router::link_local_address(mobile), mobile].map(|end| end.to_bits() as u64)
+        }),
     }
 }
 
@@ -84,9 +83,11 @@ impl AccessService for Ppp {
             Output::Authenticate(id, offered, state) => {
                 self.authenticate(now, sessions, id, offered, state)
             }
-            Output::Changed(id, view) => {
+            Output::Changed(id, link_state) => {
                 if let Some(session) = sessions.served(id).map(|session| session.id) {
-                    sessions.readdress(now, session, |session| session.access = Access::Ppp(view));
+                    sessions.readdress(now, session, |session| {
+                        session.access = Access::Ppp(link_state)
+                    });
                 }
             }
             Output::Ended(id, end) => {
@@ -108,8 +109,8 @@ impl AccessService for Ppp {
     }
 
     fn open(&mut self, now: Instant, session: &Session, _: &ApnConfig) -> bool {
-        let Access::Ppp(view) = session.access else { return false };
-        self.links.open(now, session.first_charging_id, (session.apn, session.mtu), view);
+        let Access::Ppp(link_state) = session.access else { return false };
+        self.links.open(now, session.first_charging_id, (session.apn, session.mtu), link_state);
         true
     }
 
@@ -137,7 +138,7 @@ impl AccessService for Ppp {
                 }
             }
             Event::SessionReleased { session, is_peer_told: true } => {
-                if let Some(frame) = self.links.farewell(session.first_charging_id) {
+                if let Some(frame) = self.links.terminate_request(session.first_charging_id) {
                     let slot = session.link_slot();
                     sessions.out().push_before_withdrawal(slot, Action::FrameToMobile(slot, frame));
                 }
@@ -174,12 +175,12 @@ impl AccessService for Ppp {
         record: &record::Services,
     ) {
         match session.access {
-            Access::Ppp(view) if view.is_open != [false; 2] => {
+            Access::Ppp(link_state) if link_state.is_open != [false; 2] => {
                 self.links.resume(
                     now,
                     session.first_charging_id,
                     (session.apn, session.mtu),
-                    (view, record.magic),
+                    (link_state, record.magic),
                     addresses_of(session, apn),
                 );
             }

@@ -263,11 +263,11 @@ impl Bench {
                     assert!(self.installed.contains_key(&slot))
                 }
                 Action::SendCcr(ccr) => self.ccrs.push_back(*ccr),
-                Action::Member(member) => match member.wish {
+                Action::Member(member) => match member.wanted {
                     Some((slot, _)) => drop(self.members.insert((member.id, member.group.1), slot)),
                     None => drop(self.members.remove(&(member.id, member.group.1))),
                 },
-                Action::Upstream(wish) => drop(self.upstream.insert(wish.0.1, wish.1)),
+                Action::Upstream(wanted) => drop(self.upstream.insert(wanted.0.1, wanted.1)),
                 Action::Abandon(_) => self.abandoned += 1,
                 Action::Downlink(..) => self.released += 1,
                 Action::Withdraw(context) => {

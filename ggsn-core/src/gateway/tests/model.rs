@@ -186,7 +186,7 @@ proptest! {
                 }
                 (Step::AuthResult { auth_request, accepts }, _) if !bench.auth_requests.is_empty() => {
                     let id = bench.auth_requests.remove(auth_request % bench.auth_requests.len()).attrs.charging_id;
-                    bench.gateway.handle_auth_result(bench.now, id, accepts.then(Box::default).ok_or(AuthFailure::Silence));
+                    bench.gateway.handle_auth_result(bench.now, id, accepts.then(Box::default).ok_or(AuthFailure::Timeout));
                     if let Some(sent) = bench.settle().pop() {
                         let response = Message::decode(&sent.payload);
                         let request = asked.iter().find(|(from, request): &&(IpAddr, Message)| (*from, request.sequence) == (sent.peer.ip(), response.sequence));

@@ -58,7 +58,7 @@ impl Bench {
         let next = self
             .gateway
             .config()
-            .succeeded_by(file, &Usage(&self.gateway, |_| false))
+            .merged_with(file, &Usage(&self.gateway, |_| false))
             .map_err(|all| all.join("\n"))?;
         self.gateway.reconfigure(self.now, next.into());
         Ok(())
@@ -147,7 +147,7 @@ proptest! {
         bench.gateway.wind_down(bench.now);
         bench.pass(Duration::from_secs(60));
         bench.reload(&current).unwrap();
-        prop_assert!(!bench.gateway.config().has_remnants());
+        prop_assert!(!bench.gateway.config().has_retiring());
         prop_assert!(bench.gateway.config().numbered_apns().all(|(apn, _)| !bench.gateway.sessions.resources().addresses(apn).uses(IpNet::default(), &[])));
     }
 }

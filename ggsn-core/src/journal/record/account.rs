@@ -24,7 +24,7 @@ pub struct Account {
     #[n(5)]
     pub end: Option<End>,
     #[n(6)]
-    pub draft: Option<OpenRecord>,
+    pub open_record: Option<OpenRecord>,
     #[n(7)]
     pub reports: u32,
     #[n(8)]

@@ -133,7 +133,8 @@ fn each_value_of_a_released_session_lands_in_its_own_field() {
 #[test]
 fn a_released_account_has_its_counts_and_loses_nothing_as_a_live_one() {
     let all: Vec<Account> = records(FORMAT_2, "account");
-    let Account { reading, end, draft, reports, is_announced, is_reported, .. } = all[0].clone();
+    let Account { reading, end, open_record, reports, is_announced, is_reported, .. } =
+        all[0].clone();
     let volume = |packets, octets| Volume { packets, octets };
     assert_eq!(
         reading.volumes,
@@ -147,7 +148,7 @@ fn a_released_account_has_its_counts_and_loses_nothing_as_a_live_one() {
         (end.unwrap().cause, reports, is_announced, is_reported),
         (Termination::NasReboot, 4, true, false)
     );
-    assert_eq!(draft.unwrap().containers[0].until.0.to_string(), "2026-01-01T00:00:30.5Z");
+    assert_eq!(open_record.unwrap().containers[0].until.0.to_string(), "2026-01-01T00:00:30.5Z");
     for account in all {
         assert_eq!(charging::Account::load(account.clone()).encode(), account.to_row());
     }

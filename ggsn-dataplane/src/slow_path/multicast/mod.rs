@@ -95,11 +95,11 @@ impl SlowPath {
         Ok(())
     }
 
-    pub fn set_member(&self, GroupMember { group, id, wish }: GroupMember) {
+    pub fn set_member(&self, GroupMember { group, id, wanted }: GroupMember) {
         let mut all = lock(&self.members);
         let members = all.entry(group).or_default();
-        match wish {
-            Some(wish) => members.insert(id, wish),
+        match wanted {
+            Some(wanted) => members.insert(id, wanted),
             None => members.remove(&id),
         };
         if members.is_empty() {
@@ -189,7 +189,8 @@ impl SlowPath {
     ) -> Option<ChargingId> {
         let all = lock(&self.members);
         let mut members = all.get(&original.group)?.range(from..);
-        let filters = members.by_ref().take(buffers::COUNT - batch.0.len()).map(|(_, wish)| wish);
+        let filters =
+            members.by_ref().take(buffers::COUNT - batch.0.len()).map(|(_, wanted)| wanted);
         batch.0.extend(
             filters
                 .filter(|(_, filter)| filter.wants(original.source))

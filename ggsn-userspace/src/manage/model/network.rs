@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use ggsn_common::ids::{ApnId, Family};
-use ggsn_config::{Gn, Standing};
+use ggsn_config::{Gn, Presence};
 use ggsn_core::{
     gateway::{Gateway, PeerUse},
     output::Refused,
@@ -28,10 +28,10 @@ pub enum ApnState {
 
 impl ApnState {
     pub fn of(gateway: &Gateway, apn: ApnId) -> Self {
-        match gateway.config().apn(apn).standing {
-            Standing::Listed if gateway.is_drained(apn) => Self::Drained,
-            Standing::Listed => Self::Open,
-            Standing::Retiring | Standing::Vacant => Self::Retiring,
+        match gateway.config().apn(apn).presence {
+            Presence::Listed if gateway.is_drained(apn) => Self::Drained,
+            Presence::Listed => Self::Open,
+            Presence::Retiring | Presence::Vacant => Self::Retiring,
         }
     }
 

@@ -65,7 +65,7 @@ pub struct Request {
 pub enum Outcome {
     /// Holds the answer, and the index of the server that sent it.
     Answer(Packet, u8),
-    Silence,
+    Timeout,
     Busy,
 }
 
@@ -338,7 +338,7 @@ impl Client {
         let exchange = self.take(key)?;
         self.await_late_answer(now, key, &exchange);
         let Exchange { request, tried, .. } = exchange;
-        self.try_next(now, request, tried, Outcome::Silence);
+        self.try_next(now, request, tried, Outcome::Timeout);
         Some(())
     }
 

@@ -59,7 +59,7 @@ impl Client {
                 false if request.group.role == Role::Auth => self.outputs.push_back(Output::Done(
                     request.group,
                     request.tag,
-                    Outcome::Silence,
+                    Outcome::Timeout,
                 )),
                 // Its record stays in the store.
                 false => {}

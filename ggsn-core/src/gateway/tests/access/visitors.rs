@@ -92,7 +92,7 @@ fn a_filter_rules_out_a_home_agent_at_any_time() {
         let context = sgsn::Context::new(&request, bench.authorize(given).unwrap()).unwrap();
         (bench, context)
     };
-    let confine = |bench: &mut Bench| {
+    let set_filter = |bench: &mut Bench| {
         let target = Target { imsi: sgsn::imsi(1).parse().ok(), ..Target::default() };
         let (command, filter) = (Command::Change(SessionLimits::default()), Some("garden".into()));
         let order = CoaRequest { apns: vec![ApnId(0)], target, command, filter };
@@ -108,13 +108,13 @@ fn a_filter_rules_out_a_home_agent_at_any_time() {
 
     let (mut bench, context) = start("wide");
     bench.ask_agent(&context, REQUEST);
-    confine(&mut bench);
+    set_filter(&mut bench);
     assert_eq!((bench.reply(2, REPLY), bench.registered()), (Some(65), vec![]));
 
     let (mut bench, context) = start("wide");
     bench.ask_agent(&context, REQUEST);
     assert_eq!((bench.reply(2, REPLY), bench.registered().len()), (Some(0), 1));
-    confine(&mut bench);
+    set_filter(&mut bench);
     assert_eq!(bench.registered(), []);
 }
 
