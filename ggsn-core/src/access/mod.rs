@@ -16,6 +16,8 @@ pub mod ppp;
 pub mod router;
 mod service;
 mod services;
+#[cfg(test)]
+mod tests;
 
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 

@@ -41,11 +41,13 @@ pub struct AccessServices {
     backlog_since: Option<Instant>,
 }
 
-/// Every service of `$services`, by `&` or by `&mut`.
+/// Every service, borrowed as `$services` is. The pattern has no `..`, so a new field has to be named here.
 macro_rules! each {
-    ($($borrow:tt)+) => {
-        [$($borrow)+.dhcp, $($borrow)+.ppp, $($borrow)+.querier, $($borrow)+.agent, $($borrow)+.l2tp]
-    };
+    ($services:expr) => {{
+        let AccessServices { dhcp, ppp, querier, agent, l2tp, unclaimed: _, backlog_since: _ } =
+            $services;
+        [dhcp, ppp, querier, agent, l2tp]
+    }};
 }
 
 impl AccessServices {
@@ -62,12 +64,12 @@ impl AccessServices {
     }
 
     fn all(&self) -> impl Iterator<Item = &dyn AccessService> {
-        let all: [&dyn AccessService; _] = each!(&self);
+        let all: [&dyn AccessService; _] = each!(self);
         all.into_iter()
     }
 
     fn all_mut(&mut self) -> impl Iterator<Item = &mut dyn AccessService> {
-        let all: [&mut dyn AccessService; _] = each!(&mut self);
+        let all: [&mut dyn AccessService; _] = each!(self);
         all.into_iter()
     }
 

@@ -89,7 +89,10 @@ pub fn save_session(
         .filter(|bearer| bearer.is_signalling)
         .map(|bearer| bearer.nsapi.save())
         .collect();
-    let has_services = session.has_services || !signalling.is_empty() || given.filter.is_some();
+    let has_services = session.has_services
+        || session.access != Access::Ip
+        || !signalling.is_empty()
+        || given.filter.is_some();
     let services = has_services.then(|| {
         Box::new(record::Services {
             access: session.access.save(),

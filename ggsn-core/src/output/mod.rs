@@ -3,6 +3,8 @@
 mod action;
 mod counters;
 mod refusals;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, VecDeque},

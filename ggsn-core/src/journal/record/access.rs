@@ -40,6 +40,7 @@ pub struct Services {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[cfg_attr(test, derive(strum::EnumCount))]
 #[cbor(flat)]
 pub enum Access {
     #[default]

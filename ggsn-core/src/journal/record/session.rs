@@ -70,6 +70,7 @@ pub struct Session {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[cfg_attr(test, derive(strum::EnumCount))]
 #[cbor(index_only)]
 pub enum ControlProtocol {
     #[n(0)]

@@ -171,3 +171,11 @@ fn a_row_that_is_cut_or_goes_on_is_an_error() {
         assert!(matches!(Session::from_row(&[&row[..], &[0]].concat()), Err(Error::TooLong)));
     }
 }
+
+/// An older gateway would take a row with a new variant for damaged, and start cold. With a new format it
+/// refuses the store and leaves it whole. So raise `FORMAT` in the store's `schema.rs` with these counts.
+#[test]
+fn the_access_types_and_protocols_are_those_of_format_4() {
+    use strum::EnumCount;
+    assert_eq!((Access::COUNT, ControlProtocol::COUNT), (4, 2));
+}
