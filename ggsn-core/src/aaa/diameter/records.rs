@@ -299,7 +299,7 @@ mod tests {
                 (Spool::default(), Record { subscriber, starts: None, time, body });
             let load_request = LoadRequest { after: RecordId(0), subscriber: None, limit: 1 };
             spool.load((Instant::now(), time), load_request, vec![(RecordId(5), record)]);
-            let (id, entry) = spool.next().unwrap();
+            let (id, entry) = spool.next_to_send().unwrap();
             assert_eq!(stored_request(id, entry).unwrap().end_to_end, identifier);
         }
     }

@@ -211,7 +211,7 @@ impl Spool {
     }
 
     /// The next of a subscriber's records to send.
-    pub fn next(&mut self) -> Option<(RecordId, &SpoolEntry)> {
+    pub fn next_to_send(&mut self) -> Option<(RecordId, &SpoolEntry)> {
         loop {
             let (id, attempt) = self.ready.pop_front_if(|_| self.in_flight < MAX_IN_FLIGHT)?;
             self.untried -= usize::from(attempt == Attempt::First);

@@ -173,7 +173,7 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
                     }
                 }
             }
-            while let Some((id, entry)) = spool.next() {
+            while let Some((id, entry)) = spool.next_to_send() {
                 send(group, id, entry);
             }
         }

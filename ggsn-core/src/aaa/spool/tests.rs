@@ -17,7 +17,7 @@ fn run(takes: impl Fn(u32, RecordId) -> bool) -> (u64, Vec<RecordId>) {
                 let ids = (load_request.after.0 + 1..=COUNT).take(load_request.limit);
                 spool.load((now, time), load_request, ids.map(record).collect());
             }
-            match spool.next() {
+            match spool.next_to_send() {
                 Some((id, _)) if takes(round, id) => drop(spool.acknowledge(id)),
                 Some((id, _)) => ignored.push(id),
                 None => break,
