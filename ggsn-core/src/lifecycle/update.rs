@@ -3,6 +3,7 @@
 use std::{mem, time::Instant};
 
 use ggsn_wire::{location::AccessNetworkInfo, tft::Tft};
+use thin_vec::ThinVec;
 
 use super::{SessionManager, Timer};
 use crate::{
@@ -59,7 +60,7 @@ impl SessionManager {
         }
         bearer.qos = Negotiated::new(apn, bearer.limits, qos, may_negotiate);
         let filters = match tft {
-            _ if bearer.is_signalling || is_alone => Box::default(),
+            _ if bearer.is_signalling || is_alone => ThinVec::new(),
             Some(tft) => crate::session::tft::changed(&bearer.filters, tft).into(),
             None => bearer.filters.clone(),
         };

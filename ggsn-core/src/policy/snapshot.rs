@@ -16,7 +16,7 @@ pub struct Snapshot {
     peer: IpAddr,
     access_network: AccessNetworkInfo,
     qos: Qos,
-    filters: Box<[PacketFilter]>,
+    filters: Vec<PacketFilter>,
 }
 
 impl Snapshot {
@@ -51,7 +51,7 @@ impl Session {
             peer: self.peer.address,
             access_network: attrs.access_network.clone(),
             qos: bearer.qos.granted.clone(),
-            filters: bearer.filters.clone(),
+            filters: bearer.filters.to_vec(),
         }))
     }
 }

@@ -4,6 +4,7 @@ use std::{mem, time::Instant};
 
 use ggsn_common::ids::{PathId, Slot, Teid};
 use ggsn_wire::{identity::Nsapi, pdp::ChargingId, tft::PacketFilter};
+use thin_vec::ThinVec;
 
 use super::SessionId;
 use crate::{
@@ -30,7 +31,7 @@ pub struct Bearer {
     /// The maximum bit rates that the operator or a server has set for this bearer.
     pub limits: Rates,
     /// Its Traffic Flow Template. It has none if this is empty.
-    pub filters: Box<[PacketFilter]>,
+    pub filters: ThinVec<PacketFilter>,
     /// It is dedicated to IMS signalling: the static filters take the place of a TFT.
     pub is_signalling: bool,
     pub peer: UserEndpoint,
@@ -56,17 +57,13 @@ impl Bearer {
 #[derive(Debug)]
 pub struct Bearers {
     default: Bearer,
-    /// Most sessions have none, and spend one word on that.
-    dedicated: Option<Box<Dedicated>>,
+    /// The oldest first. Most sessions have none, and spend one word on that.
+    dedicated: ThinVec<Bearer>,
 }
-
-/// The oldest first. It is never empty.
-#[derive(Debug, Default)]
-struct Dedicated(Vec<Bearer>);
 
 impl Bearers {
     pub fn new(default: Bearer) -> Self {
-        Self { default, dedicated: None }
+        Self { default, dedicated: ThinVec::new() }
     }
 
     /// The session's addresses lead to it in the maps. It is the one that came with the session. GPRS lets a
@@ -76,18 +73,16 @@ impl Bearers {
     }
 
     pub fn has_dedicated(&self) -> bool {
-        self.dedicated.is_some()
+        !self.dedicated.is_empty()
     }
 
     /// The oldest first.
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Bearer> + Clone {
-        std::iter::once(&self.default)
-            .chain(self.dedicated.as_ref().map_or(&[][..], |dedicated| &dedicated.0))
+        std::iter::once(&self.default).chain(&self.dedicated)
     }
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Bearer> {
-        std::iter::once(&mut self.default)
-            .chain(self.dedicated.iter_mut().flat_map(|dedicated| &mut dedicated.0))
+        std::iter::once(&mut self.default).chain(&mut self.dedicated)
     }
 
     pub fn get(&self, id: ChargingId) -> Option<&Bearer> {
@@ -104,19 +99,21 @@ impl Bearers {
 
     /// For a session that is in the table, only [`SessionTable::add_bearer`] may call this.
     pub fn push(&mut self, bearer: Bearer) {
-        let Dedicated(dedicated) = &mut **self.dedicated.get_or_insert_default();
-        dedicated.reserve_exact(1);
-        dedicated.push(bearer);
+        self.dedicated.reserve_exact(1);
+        self.dedicated.push(bearer);
     }
 
     /// `None` if it has no such bearer, or no other.
     pub(super) fn remove(&mut self, id: ChargingId) -> Option<Bearer> {
-        let place = self.iter().position(|bearer| bearer.charging_id == id)?;
-        let mut removed = self.dedicated.as_mut()?.0.remove(place.saturating_sub(1));
+        let place = self
+            .iter()
+            .position(|bearer| bearer.charging_id == id)
+            .filter(|_| self.has_dedicated())?;
+        let mut removed = self.dedicated.remove(place.saturating_sub(1));
         if place == 0 {
             mem::swap(&mut removed, &mut self.default);
         }
-        self.dedicated.take_if(|dedicated| dedicated.0.is_empty());
+        self.dedicated.shrink_to_fit();
         Some(removed)
     }
 }

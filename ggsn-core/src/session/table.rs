@@ -158,7 +158,10 @@ impl SessionTable {
 
     /// Whether a bearer has this ID, or servers still know a session by it.
     pub fn uses_charging_id(&self, id: ChargingId) -> bool {
-        self.by_charging_id.contains_key(&id) || self.by_first_charging_id.get(&id).is_some()
+        // Until the count has gone round, a new ID is above all others, and the tree need not be searched.
+        let is_above_all = self.by_charging_id.last_key_value().is_none_or(|(&last, _)| last < id);
+        (!is_above_all && self.by_charging_id.contains_key(&id))
+            || self.by_first_charging_id.get(&id).is_some()
     }
 
     pub fn is_slot_taken(&self, slot: Slot) -> bool {

@@ -55,8 +55,8 @@ fn the_key_of_a_bearer_does_not_lead_to_the_next_with_its_nsapi() {
     assert_eq!([old, new].map(|key| sessions.table().bearer(key).is_some()), [false, true]);
 }
 
-/// The allocator's next size is 64 octets more, for each of a million sessions.
+/// A million blocks of 384 octets cost mimalloc 448 each, and those of 376 cost it 384.
 #[test]
-fn a_session_with_its_default_bearer_fits_384_octets() {
-    assert!(size_of::<Session>() <= 384, "{}", size_of::<Session>());
+fn a_session_with_its_default_bearer_fits_376_octets() {
+    assert!(size_of::<Session>() <= 376, "{}", size_of::<Session>());
 }

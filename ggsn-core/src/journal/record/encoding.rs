@@ -1,6 +1,9 @@
 //! The octets of a row.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::{
+    convert::Infallible,
+    net::{IpAddr, Ipv6Addr},
+};
 
 use ipnet::{IpNet, Ipv6Net};
 use jiff::Timestamp;
@@ -30,17 +33,37 @@ pub enum Error {
     TooLong,
 }
 
+/// The encoder writes one or two octets at a time. minicbor's own `Write` for a vector is not inlined, and
+/// its calls would take longer than all the rest of the encoding.
+struct Buffer(Vec<u8>);
+
+impl encode::Write for Buffer {
+    type Error = Infallible;
+
+    #[inline(always)]
+    fn write_all(&mut self, octets: &[u8]) -> Result<(), Infallible> {
+        self.0.extend_from_slice(octets);
+        Ok(())
+    }
+}
+
+/// A field with `#[cbor(skip_if = "is_default")]` is left out of a row if this holds. That keeps the row of a
+/// plain session short, and the length of the rows decides how fast sessions can be stored.
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 /// A record that has a row of the store to itself.
 pub trait Row: Encode<()> + for<'a> Decode<'a, ()> + DeserializeOwned {
     /// How many of the last fields of format 3 a row of format 1 or 2 may lack.
     const LATER_FIELDS: usize = 0;
 
     fn to_row(&self) -> Vec<u8> {
-        let mut row = Vec::with_capacity(512);
-        row.extend(CBOR);
+        let mut row = Buffer(Vec::with_capacity(512));
+        row.0.extend(CBOR);
         minicbor::encode(self, &mut row)
-            .expect("a vector takes all octets, and every value has an encoding");
-        row
+            .expect("a buffer takes all octets, and every value has an encoding");
+        row.0
     }
 
     /// Reads a row of any format.

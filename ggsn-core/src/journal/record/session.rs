@@ -8,7 +8,9 @@ use std::{
 use minicbor::{Decode, Encode};
 use serde::Deserialize;
 
-use super::{Attributes, Components, Digits, Octets, Prefix, Rates, Services};
+use super::{
+    Attributes, Components, Digits, Octets, Prefix, Rates, Services, encoding::is_default,
+};
 use crate::time::Stamp;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
@@ -24,6 +26,7 @@ pub struct Session {
     #[n(3)]
     pub imsi: Digits,
     #[n(4)]
+    #[cbor(skip_if = "is_default")]
     pub is_anonymous: bool,
     #[n(5)]
     pub msisdn: Option<Digits>,
@@ -50,11 +53,13 @@ pub struct Session {
     pub started: Stamp,
     /// Zero is none.
     #[n(16)]
+    #[cbor(skip_if = "is_default")]
     pub idle_timeout: Duration,
     /// When the absolute timeout ends it.
     #[n(17)]
     pub end: Option<Stamp>,
     #[n(18)]
+    #[cbor(skip_if = "is_default")]
     pub billing: Billing,
     #[n(19)]
     pub subscription: Option<Subscription>,
@@ -90,7 +95,7 @@ pub enum UserPlaneVersion {
 }
 
 /// What its APN did for billing when the record was written.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Encode, Decode)]
 #[cbor(map)]
 pub struct Billing {
     #[n(0)]
@@ -108,14 +113,19 @@ pub struct Subscription {
     #[n(0)]
     pub attributes: Attributes,
     #[n(1)]
+    #[cbor(skip_if = "is_default")]
     pub dns: Vec<IpAddr>,
     #[n(2)]
+    #[cbor(skip_if = "is_default")]
     pub nbns: Vec<Ipv4Addr>,
     #[n(3)]
+    #[cbor(skip_if = "is_default")]
     pub networks: Vec<Prefix>,
     #[n(4)]
+    #[cbor(skip_if = "is_default")]
     pub rates: Rates,
     #[n(5)]
+    #[cbor(skip_if = "is_default")]
     pub interim_interval: Duration,
 }
 
@@ -134,11 +144,14 @@ pub struct Bearer {
     pub qos_profile: Octets,
     /// Those that are policed.
     #[n(4)]
+    #[cbor(skip_if = "is_default")]
     pub rates: Rates,
     /// Those that the operator or a server has set.
     #[n(5)]
+    #[cbor(skip_if = "is_default")]
     pub limits: Rates,
     #[n(6)]
+    #[cbor(skip_if = "is_default")]
     pub filters: Vec<PacketFilter>,
     #[n(7)]
     pub peer: IpAddr,
@@ -147,10 +160,13 @@ pub struct Bearer {
     #[n(9)]
     pub peer_tunnel_id: u32,
     #[n(10)]
+    #[cbor(skip_if = "is_default")]
     pub is_direct: bool,
     #[n(11)]
+    #[cbor(skip_if = "is_default")]
     pub is_suspended: bool,
     #[n(12)]
+    #[cbor(skip_if = "is_default")]
     pub awaits_start: bool,
     #[n(13)]
     pub started: Stamp,

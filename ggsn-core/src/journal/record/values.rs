@@ -24,7 +24,7 @@ pub struct Prefix(pub IpNet);
 pub struct Ipv6Prefix(pub Ipv6Net);
 
 /// Maximum bit rates, in kbit/s.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Encode, Decode)]
 #[cbor(map)]
 pub struct Rates {
     #[n(0)]
