@@ -72,7 +72,8 @@ impl Bench {
             stored.add(&session.to_row()).expect("it is ours");
         }
         let mut second = Gateway::new(CONFIG.clone(), Boot::example(stored.geometry(4)));
-        second.restore(self.now, Clock::Own(self.epoch), stored, self.responses, |_| ());
+        let records = stored.take_sessions();
+        second.restore(self.now, Clock::Own(self.epoch), stored, records, self.responses, |_| ());
         assert_eq!(second.context_count(), self.gateway.context_count());
     }
 }

@@ -117,13 +117,16 @@ impl Gateway {
         self.settle(now);
     }
 
-    /// Takes over stored sessions, beside any that it has. Its geometry has to fit them. The actions rebuild the
+    /// Takes over stored sessions, beside any that it has. `sessions` are from
+    /// [`StoredSessions::take_sessions`], and its geometry has to fit them.
+    /// The actions rebuild the
     /// maps and bring the accounts up to date; `carry_out` is called whenever some are waiting.
     pub fn restore(
         &mut self,
         now: Instant,
         clock: Clock,
         mut stored: StoredSessions,
+        sessions: impl Iterator<Item = (record::Session, bool)>,
         responses: Vec<record::Response>,
         mut carry_out: impl FnMut(&mut Self),
     ) {
@@ -137,7 +140,7 @@ impl Gateway {
             .for_each(|tunnel| self.access.l2tp_mut().restore_tunnel(now, tunnel));
         self.sessions.prepare_restore(stored.contexts(), stored.restart_counters());
         let mut lost = Vec::new();
-        for (saved, is_forgotten) in stored.sessions() {
+        for (saved, is_forgotten) in sessions {
             if let Err(why) = self.restore_session(now, clock, &saved, is_forgotten) {
                 // If it is forgotten, the last run was ending the sessions of a peer that had restarted.
                 if !is_forgotten {

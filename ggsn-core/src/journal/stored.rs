@@ -52,8 +52,11 @@ impl StoredSessions {
         self.counters.iter().map(|(&peer, &(.., counter))| (peer, RestartCounter(counter)))
     }
 
-    /// Each with whether its SGSN has restarted since.
-    pub fn sessions(self) -> impl Iterator<Item = (record::Session, bool)> {
+    /// Decodes each as it is asked for, which another thread may do. Each comes with whether its SGSN has restarted since.
+    pub fn take_sessions(
+        &mut self,
+    ) -> impl Iterator<Item = (record::Session, bool)> + Send + use<> {
+        let counters = self.counters.clone();
         let decode = |piece: Vec<u8>| {
             let mut start = 0;
             std::iter::from_fn(move || {
@@ -63,8 +66,8 @@ impl StoredSessions {
                 record::Session::from_row(row).ok()
             })
         };
-        self.pieces.into_iter().flat_map(decode).map(move |session| {
-            let latest = self.counters.get(&session.peer).map(|&(.., counter)| counter);
+        std::mem::take(&mut self.pieces).into_iter().flat_map(decode).map(move |session| {
+            let latest = counters.get(&session.peer).map(|&(.., counter)| counter);
             let is_forgotten = session.peer_restart_counter.is_some_and(|own| Some(own) != latest);
             (session, is_forgotten)
         })

@@ -72,6 +72,23 @@ fn rebuild(
     result.map(|()| rest)
 }
 
+/// Runs `items` on a thread of its own, a little ahead of their use. Decoding the records would otherwise
+/// add a tenth to the pause of a restart.
+fn prefetch<'scope, T: Send + 'scope>(
+    scope: &'scope thread::Scope<'scope, '_>,
+    mut items: impl Iterator<Item = T> + Send + 'scope,
+) -> impl Iterator<Item = T> {
+    const BATCH: usize = 256;
+    let (batches, received) = mpsc::sync_channel(16);
+    scope.spawn(move || {
+        let next_batch =
+            || Some(Vec::from_iter(items.by_ref().take(BATCH))).filter(|batch| !batch.is_empty());
+        // A send fails only if the receiver has panicked, which the scope reports.
+        std::iter::from_fn(next_batch).try_for_each(|batch| batches.send(batch).ok())
+    });
+    received.into_iter().flatten()
+}
+
 /// Returns what is left for the core to do, such as requests to peers.
 pub async fn take_over(
     (config, interfaces): (&Config, &Interfaces),
@@ -80,13 +97,14 @@ pub async fn take_over(
     dataplane: &mut Dataplane,
     billing: &mut Billing,
 ) -> Result<Vec<Action>> {
-    let Startup { restart_counter, epoch, is_warm, sessions, answers } = startup;
+    let Startup { restart_counter, epoch, is_warm, mut sessions, answers } = startup;
     let tables = dataplane.tables.clone();
     let Rest { networks, requests, orphans } = thread::scope(|scope| {
         let ((batches, received), mut batch) = (mpsc::sync_channel(64), Vec::new());
         let rebuilt = scope.spawn(|| rebuild(received.into_iter().flatten(), &tables, billing));
+        let records = prefetch(scope, sessions.take_sessions());
         // A send fails only after a panic, which the join reports.
-        gateway.restore(Instant::now(), Clock::Own(epoch), sessions, answers, |gateway| {
+        gateway.restore(Instant::now(), Clock::Own(epoch), sessions, records, answers, |gateway| {
             batch.extend(std::iter::from_fn(|| gateway.poll_action()));
             if batch.len() >= BATCH {
                 let _ = batches.send(std::mem::replace(&mut batch, Vec::with_capacity(2 * BATCH)));

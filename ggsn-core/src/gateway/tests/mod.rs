@@ -316,10 +316,12 @@ impl Bench {
         self.stored.values().for_each(|saved| sessions.add(saved).unwrap());
         sessions.tunnels.extend(self.tunnels.values().map(|saved| Row::from_row(saved).unwrap()));
         let mut next = Self::with(config, &sessions, self.gateway.last_charging_id());
+        let records = sessions.take_sessions();
         next.gateway.restore(
             self.now,
             Clock::Own(self.epoch),
             sessions,
+            records,
             self.answers.clone(),
             |_| (),
         );

@@ -191,7 +191,8 @@ fn another_nodes_records_are_taken_over_one_at_a_time_with_their_timeouts() {
     for (count, saved) in (1..).zip(first.stored.values()) {
         let mut stored = StoredSessions::default();
         stored.add(saved).unwrap();
-        second.gateway.restore(second.now, clock, stored, Vec::new(), |_| ());
+        let records = stored.take_sessions();
+        second.gateway.restore(second.now, clock, stored, records, Vec::new(), |_| ());
         assert_eq!((second.settle(), second.installed.len()), (Vec::new(), count));
     }
     assert_eq!(second.installed, first.installed);
