@@ -14,7 +14,7 @@ use std::{
 /// So many lines wait for standard error. Any more are dropped.
 const MAX_LINES: usize = 4096;
 /// How long the end of the process waits for them.
-const PATIENCE: Duration = Duration::from_secs(1);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
 static QUEUE: OnceLock<SyncSender<Vec<u8>>> = OnceLock::new();
 static WAITING: AtomicU64 = AtomicU64::new(0);
@@ -39,7 +39,7 @@ pub fn dropped() -> u64 {
 
 /// Gives the lines that wait a moment to be written.
 pub fn flush() {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + FLUSH_TIMEOUT;
     while WAITING.load(Relaxed) > 0 && Instant::now() < deadline {
         thread::sleep(Duration::from_millis(1));
     }

@@ -31,8 +31,6 @@ pub use self::{
 
 /// How long anything may take. Only a failure waits this long.
 pub const TIMEOUT: Duration = Duration::from_secs(20);
-/// The name that the benchmark uses for [`TIMEOUT`].
-pub const PATIENCE: Duration = TIMEOUT;
 
 /// Polls `probe` until it has a value.
 pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context as _, Result, ensure};
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     gtp::Message,
     lab::{GN, Lab, SGSN},
     sgsn::{Context, Sgsn},
@@ -47,7 +47,7 @@ pub fn exchange(lab: &Lab, requests: &[Message]) -> Result<Exchange> {
     let (first, socket) = (&requests[0], lab.sgsn.enter(|| Ok(UdpSocket::bind((SGSN, 0))?))?);
     let (port, at) = if first.version == 0 { (3386, 4) } else { (2123, 8) };
     socket.connect((GN, port))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     enable_gso(&socket, first.encode().len())?;
     let batches: Vec<Vec<u8>> = requests
         .chunks(BATCH)

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::Result;
 use ggsn_tests::{
-    PATIENCE,
+    TIMEOUT,
     lab::{GN, Lab, SERVER, SGSN},
     mobile::{Mobile, device_volumes},
     namespace::Namespace,
@@ -186,7 +186,7 @@ impl Path<'_> {
 
 fn bind(host: &Namespace, address: (Ipv4Addr, u16)) -> Result<UdpSocket> {
     let socket = host.enter(|| Ok(UdpSocket::bind(address)?))?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     Ok(socket)
 }
 

@@ -36,7 +36,7 @@ use super::{
 pub(super) const FILE: &str = "store.db";
 
 /// For the other connection's transactions, which are short and never sync.
-const PATIENCE: Duration = Duration::from_millis(200);
+const BUSY_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub(super) enum Change {
     Spool(Destination, RecordId, Record),
@@ -70,7 +70,7 @@ pub struct Database {
 
 pub(super) fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let connection = Connection::open(path)?;
-    connection.busy_timeout(PATIENCE)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
     // The log stays, with its blocks: on a full disk there might be none for a new one.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     Ok(connection)
@@ -193,7 +193,11 @@ impl Database {
         }
         let committed = self.transact(|| self.write());
         // Signalling waits for this, so a lock that someone else holds is waited for only once.
-        self.connection.busy_timeout(if committed.is_ok() { PATIENCE } else { Duration::ZERO })?;
+        self.connection.busy_timeout(if committed.is_ok() {
+            BUSY_TIMEOUT
+        } else {
+            Duration::ZERO
+        })?;
         self.last_record = committed.inspect_err(|_| self.sessions.drop_answers())?;
         self.commits += 1;
         self.syncing.note_commit(self.commits);

@@ -21,7 +21,7 @@ fn silence() -> Cca {
 }
 
 impl Bench {
-    /// Answers the oldest inquiry. Returns that, and the GTP that follows.
+    /// Answers the oldest CCR. Returns that, and the GTP that follows.
     fn rule(&mut self, cca: Cca) -> Option<(Ccr, Vec<Message>)> {
         let ccr = self.ccrs.pop_front()?;
         self.gateway.handle_cca(

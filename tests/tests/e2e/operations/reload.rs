@@ -244,7 +244,7 @@ fn servers_are_replaced_under_requests_and_records() -> Result<()> {
     assert_eq!(sgsn.receive_down(1)?.payload.len(), 60);
     assert_eq!(gateway.counter("xdp forward downlink")?, 2);
 
-    // An APN that is gone from the file still obeys, and still delivers its last Stop.
+    // An APN that is gone from the file still takes Disconnect-Requests, and still delivers its last Stop.
     reload(&lab, &gateway, IOT)?;
     assert_eq!(
         radclient(&lab, "disconnect", SECRET, &format!("3GPP-IMSI = {}", new.imsi))?,
