@@ -67,10 +67,10 @@ pub struct Accepted {
 
 /// What is to be done next for an activation.
 enum Step {
-    /// Ends the session that it replaces.
-    Replace(Box<ActivationRequest>),
+    /// Ends the session that it replaces. A dedicated bearer is then added at once.
+    Begin(Box<ActivationRequest>),
     /// With the addresses of that session, if the new one should keep them.
-    Screen(Box<ActivationRequest>, Option<(ApnId, Assigned)>),
+    Screen(Box<ActivationRequest>, SessionRequest, Option<(ApnId, Assigned)>),
     /// Has a lease or a call made, if it needs one.
     Provide(Box<Admitted>, Box<Authorization>),
     Establish(Box<Admitted>, Box<Authorization>),
@@ -129,7 +129,7 @@ impl Admission {
     pub fn submit(&mut self, request: ActivationRequest) -> ActivationId {
         self.submitted += 1;
         let id = ActivationId { protocol: request.node.protocol, number: self.submitted };
-        self.ready.push_back((Progress { id, has_waited: false }, Step::Replace(request.into())));
+        self.ready.push_back((Progress { id, has_waited: false }, Step::Begin(request.into())));
         id
     }
 

@@ -40,7 +40,7 @@ pub struct ActivationRequest {
     pub target: ActivationTarget,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub enum ActivationTarget {
     NewSession(SessionRequest),
     /// A dedicated bearer, which shares the address and the APN of this session.

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::ids::ApnId;
-use ggsn_config::{ApnConfig, WaitForStart};
+use ggsn_config::WaitForStart;
 use ggsn_wire::{
     identity::{Imsi, Nsapi},
     pco::{Container, ContainerId},
@@ -25,7 +25,7 @@ use crate::{
     output::{Action, Log},
     refusal::Refusal,
     resources::Allocation,
-    session::{Assigned, BearerKey, Bearers, ReleaseReason, SessionId},
+    session::{Assigned, BearerKey, ReleaseReason, Session, SessionId},
     transport::{ControlEndpoint, Node},
 };
 
@@ -52,8 +52,15 @@ impl Admission {
             _ => None,
         };
         let next = match step {
-            Step::Replace(request) => self.replace(now, sessions, request),
-            Step::Screen(request, replaced) => self.screen(now, sessions, *request, replaced),
+            Step::Begin(request) => match request.target.clone() {
+                ActivationTarget::NewSession(session) => {
+                    self.begin_session(now, sessions, request, session)
+                }
+                ActivationTarget::Session(id) => self.add_bearer(now, sessions, id, *request),
+            },
+            Step::Screen(request, session, replaced) => {
+                self.screen(sessions, *request, session, replaced)
+            }
             Step::Provide(admitted, given) => provide(now, sessions, access, admitted, given),
             Step::Establish(admitted, given) => establish(now, sessions, access, admitted, given),
             Step::Accept(accepted) => accept(now, sessions, accepted),
@@ -76,54 +83,85 @@ impl Admission {
         true
     }
 
-    /// Ends the session of the peer's network that has a bearer with the request's IMSI and NSAPI. The peer
-    /// knows it no more, so it goes even if the new bearer is refused.
-    fn replace(
+    fn begin_session(
         &mut self,
         now: Instant,
         sessions: &mut SessionManager,
         request: Box<ActivationRequest>,
+        session: SessionRequest,
     ) -> Result<Next, Refusal> {
+        let holder = sessions.table().with_nsapi(session.identity.imsi, request.bearer.nsapi);
+        if session.identity.is_anonymous
+            && holder.is_some_and(|holder| !holder.identity.is_anonymous)
+        {
+            return Err(Refusal::NsapiInUse);
+        }
+        let replaced = self.replace(now, sessions, session.identity.imsi, &request);
+        Ok(Next::Step(Step::Screen(request, session, replaced)))
+    }
+
+    /// Ends the session of the peer's network that has a bearer with this IMSI and the request's NSAPI. The peer
+    /// knows it no more, so it goes even if the new bearer is refused. Returns its APN and addresses.
+    fn replace(
+        &mut self,
+        now: Instant,
+        sessions: &mut SessionManager,
+        imsi: Imsi,
+        request: &ActivationRequest,
+    ) -> Option<(ApnId, Assigned)> {
         let (nsapi, peer) = (request.bearer.nsapi, request.node.address);
-        let imsi = match &request.target {
-            ActivationTarget::NewSession(SessionRequest { identity, .. }) => {
-                let holder = sessions.table().with_nsapi(identity.imsi, nsapi);
-                if identity.is_anonymous
-                    && holder.is_some_and(|session| !session.identity.is_anonymous)
-                {
-                    return Err(Refusal::NsapiInUse);
-                }
-                identity.imsi
-            }
-            ActivationTarget::Session(id) => {
-                let session = sessions.get(*id).ok_or(Refusal::NoLinkedContext)?;
-                if session.access.is_relayed() {
-                    return Err(Refusal::SecondaryOfRelayed);
-                }
-                // A request that is refused for its TFT replaces nothing.
-                check_tft(sessions.config().apn(session.apn), &request, &session.bearers)?;
-                session.identity.imsi
-            }
-        };
         self.abandon(&sessions.config().gn, imsi, nsapi, peer);
-        let replaced = sessions
-            .with_nsapi(imsi, nsapi, peer)
-            .map(|session| (session.id, (session.apn, session.assigned)));
-        replaced.into_iter().for_each(|(id, _)| sessions.release(now, id, ReleaseReason::Replaced));
-        Ok(Next::Step(Step::Screen(request, replaced.map(|(_, had)| had))))
+        let &Session { id, apn, assigned, .. } = sessions.with_nsapi(imsi, nsapi, peer)?;
+        sessions.release(now, id, ReleaseReason::Replaced);
+        Some((apn, assigned))
+    }
+
+    fn add_bearer(
+        &mut self,
+        now: Instant,
+        sessions: &mut SessionManager,
+        id: SessionId,
+        mut request: ActivationRequest,
+    ) -> Result<Next, Refusal> {
+        let config = sessions.config().clone();
+        let session = sessions.get(id).ok_or(Refusal::NoLinkedContext)?;
+        let (apn, settings, imsi) = (session.apn, config.apn(session.apn), session.identity.imsi);
+        if session.access.is_relayed() {
+            return Err(Refusal::SecondaryOfRelayed);
+        }
+        let filters = screen_bearer(settings, &mut request, Some(&session.bearers))?;
+        let Node { protocol, address } = request.node;
+        let peer = ControlEndpoint {
+            protocol,
+            address,
+            tunnel_id: request.tunnel_id.unwrap_or(session.peer.tunnel_id),
+        };
+        // TS 29.061 13a.2.2.1: any request may ask for the P-CSCFs.
+        let pco = settings
+            .ims()
+            .and(request.pco.as_ref())
+            .and_then(|asked| session.offer(settings).answer(asked));
+        self.replace(now, sessions, imsi, &request);
+        displace(now, sessions, (imsi, request.bearer.nsapi));
+        sessions.check_room(apn)?;
+        let new =
+            NewBearer { charging_id: sessions.new_charging_id(), request: request.bearer, filters };
+        let bearer = sessions.add_bearer(now, id, peer, request.access_network, new)?;
+        Ok(Next::Step(Step::Accept(Accepted {
+            bearer,
+            cause: Cause::Accepted,
+            address: None,
+            pco,
+        })))
     }
 
     fn screen(
         &mut self,
-        now: Instant,
         sessions: &mut SessionManager,
         mut request: ActivationRequest,
+        session: SessionRequest,
         replaced: Option<(ApnId, Assigned)>,
     ) -> Result<Next, Refusal> {
-        let session = match &request.target {
-            ActivationTarget::NewSession(session) => session.clone(),
-            &ActivationTarget::Session(id) => return add_bearer(now, sessions, id, request),
-        };
         let config = sessions.config().clone();
         let apn = find_apn(&config, &session.apn)?;
         let settings = config.apn(apn);
@@ -159,17 +197,6 @@ impl Admission {
             filters,
         });
         authenticate(sessions, admitted)
-    }
-}
-
-fn check_tft(
-    apn: &ApnConfig,
-    request: &ActivationRequest,
-    others: &Bearers,
-) -> Result<(), Refusal> {
-    match request.bearer.is_signalling && apn.ims().is_some_and(|ims| ims.signalling_contexts) {
-        true => Ok(()),
-        false => crate::session::tft::for_new_bearer(request.tft.clone(), Some(others)).map(drop),
     }
 }
 
@@ -273,33 +300,6 @@ fn establish(
         address: Some(session.end_user_address()),
         pco,
     })))
-}
-
-fn add_bearer(
-    now: Instant,
-    sessions: &mut SessionManager,
-    id: SessionId,
-    mut request: ActivationRequest,
-) -> Result<Next, Refusal> {
-    let config = sessions.config().clone();
-    let session = sessions.get(id).ok_or(Refusal::NoLinkedContext)?;
-    let (apn, settings, imsi) = (session.apn, config.apn(session.apn), session.identity.imsi);
-    let filters = screen_bearer(settings, &mut request, Some(&session.bearers))?;
-    let Node { protocol, address } = request.node;
-    let peer = ControlEndpoint {
-        protocol,
-        address,
-        tunnel_id: request.tunnel_id.unwrap_or(session.peer.tunnel_id),
-    };
-    // TS 29.061 13a.2.2.1: any request may ask for the P-CSCFs.
-    let pco =
-        settings.ims().and(request.pco).and_then(|asked| session.offer(settings).answer(&asked));
-    displace(now, sessions, (imsi, request.bearer.nsapi));
-    sessions.check_room(apn)?;
-    let new =
-        NewBearer { charging_id: sessions.new_charging_id(), request: request.bearer, filters };
-    let bearer = sessions.add_bearer(now, id, peer, request.access_network, new)?;
-    Ok(Next::Step(Step::Accept(Accepted { bearer, cause: Cause::Accepted, address: None, pco })))
 }
 
 fn accept(
