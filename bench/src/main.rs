@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
 
 use self::{
-    parts::{against, apns, idle, multicast, routes, signalling, wire, xdp},
+    parts::{against, apns, idle, multicast, next_hops, routes, signalling, wire, xdp},
     report::Report,
 };
 
@@ -20,6 +20,8 @@ use self::{
 enum Part {
     /// The time of the XDP program for a packet
     Xdp,
+    /// What a packet takes more with ECMP, with VLANs, and with as many routes as --contexts says
+    NextHops,
     /// Activations, memory and the restart
     Signalling,
     /// The cost of contexts that carry nothing
@@ -40,8 +42,8 @@ enum Part {
 struct Options {
     /// Run only these parts
     parts: Vec<Part>,
-    /// The most contexts to measure with. A million need 4 GiB of memory
-    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=1_000_000))]
+    /// The most contexts to measure with. A million need 4 GiB of memory, and ten million 16
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1000..=10_000_000))]
     contexts: u32,
     /// Only compare with another `ggsn`, such as the last release
     #[arg(long, value_name = "BINARY", conflicts_with = "parts")]
@@ -71,6 +73,7 @@ fn run(Options { parts, contexts, against, output, baselines }: &Options) -> Res
         against::run(&mut report, &fs::read(baselines)?, other, *contexts)?;
         report.save(&output.join("results.json"))?;
     }
+    let routes = (*contexts).min(1_000_000);
     let is_wanted = |part: &&Part| parts.contains(part) || (parts.is_empty() && against.is_none());
     for part in Part::value_variants().iter().filter(is_wanted) {
         match part {
@@ -78,11 +81,12 @@ fn run(Options { parts, contexts, against, output, baselines }: &Options) -> Res
                 let curves = xdp::run(&mut report, &fs::read(baselines)?, *contexts)?;
                 chart::draw(&output.join("chart.svg"), &curves)?;
             }
+            Part::NextHops => next_hops::run(&mut report, &fs::read(baselines)?, routes)?,
             Part::Signalling => signalling::run(&mut report, *contexts)?,
             Part::Idle => idle::run(&mut report, *contexts)?,
             Part::Wire => wire::run(&mut report)?,
             Part::Multicast => multicast::run(&mut report, *contexts)?,
-            Part::Routes => routes::run(&mut report, *contexts)?,
+            Part::Routes => routes::run(&mut report, routes)?,
             Part::Apns => apns::run(&mut report)?,
         }
         report.save(&output.join("results.json"))?;

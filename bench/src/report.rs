@@ -53,6 +53,11 @@ impl Report {
         self.check(name, value, unit, None);
     }
 
+    /// For a figure that this machine cannot give.
+    pub fn skip(&self, name: &str, why: &str) {
+        self.progress.suspend(|| println!("{name:<66}   skipped: {why}"));
+    }
+
     pub fn check(
         &mut self,
         name: impl Into<String>,

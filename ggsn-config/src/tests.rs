@@ -97,7 +97,7 @@ fn a_wrong_value_is_named_by_line_and_key() {
             "4: gn.paths.t3-response: must be a number of seconds",
         ),
         ("[gi]", "paths.n3-requests = 0\n[gi]", "4: gn.paths.n3-requests: must be 1 to 16"),
-        ("[gn]", "max-contexts = 0\n[gn]", "1: max-contexts: must be 1 to 4194304"),
+        ("[gn]", "max-contexts = 0\n[gn]", "1: max-contexts: must be 1 to 14000000"),
         ("[gn]", "default-apn = 'web'\n[gn]", "1: default-apn: no [[apn]] is named \"web\""),
     ] {
         assert_error(&MINIMAL.replace(from, to), expected);

@@ -5,6 +5,7 @@
 pub mod disk;
 pub mod fixtures;
 pub mod gateway;
+pub mod globals;
 pub mod gtp;
 pub mod manual;
 mod network;

@@ -10,8 +10,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Result;
-use ggsn_tests::lab::{Lab, SERVER};
+use anyhow::{Result, ensure};
+use ggsn_tests::{
+    gateway::Gateway,
+    lab::{Lab, SERVER},
+};
 use md5::{Digest, Md5};
 
 const SECRET: &str = "benchmark";
@@ -44,6 +47,20 @@ impl AccountingServer {
     /// The config line that makes an APN use this server.
     pub fn setting() -> String {
         format!("radius.accounting = [{{ address = '{SERVER}:1813', secret = '{SECRET}' }}]\n")
+    }
+
+    /// Waits until the gateway has no record left for the server.
+    pub fn wait_for_spool(gateway: &Gateway) -> Result<()> {
+        let mut waiting = u64::MAX;
+        while waiting > 0 {
+            thread::sleep(Duration::from_secs(1));
+            let now = gateway.status()?["radius"]["spools"][0]["waiting"].as_u64().unwrap_or(0);
+            ensure!(
+                std::mem::replace(&mut waiting, now) > now,
+                "the Starts are not being answered"
+            );
+        }
+        Ok(())
     }
 
     pub fn answered(&self) -> u64 {

@@ -99,3 +99,9 @@ pub fn creates(
 pub fn activate(lab: &Lab, requests: &[Message]) -> Result<Vec<Context>> {
     contexts(requests, exchange(lab, requests)?)
 }
+
+/// The subscribers up to `count`, in parts whose requests and responses fit into memory.
+pub fn chunks(count: u32) -> impl Iterator<Item = Range<u32>> {
+    const MOST: u32 = 1_000_000;
+    (0..count).step_by(MOST as usize).map(move |first| first..count.min(first + MOST))
+}

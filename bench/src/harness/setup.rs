@@ -10,21 +10,41 @@ use ggsn_tests::{
     sgsn::Sgsn,
 };
 
-/// The APN's config, to which more keys may be appended. Each subscriber gets a single
-/// advertisement, so none falls into a measurement.
-pub const APN: &str = "[[apn]]
+macro_rules! apn {
+    ($more:literal) => {
+        concat!(
+            "[[apn]]
 name = 'internet'
-ipv4-pool = '10.0.0.0/11'
+ipv4-pool = '10.0.0.0/8'
 ipv6-pool = '2001:db8:1000::/40'
 router-advertisements.initial-count = 1
-";
+",
+            $more
+        )
+    };
+}
 
-/// A key to append to [`APN`], so that each packet is policed.
-pub const RATES: &str = "qos = { max-uplink-kbit = 1000000, max-downlink-kbit = 1000000 }";
+/// The APN's config, to which more keys may be appended. Each subscriber gets a single
+/// advertisement, so none falls into a measurement. Each packet is policed, since real SGSNs always
+/// send a bit rate, but the rate is never reached.
+pub const APN: &str = apn!(
+    "qos = { max-uplink-kbit = 10000000, max-downlink-kbit = 10000000 }
+"
+);
+pub const UNPOLICED_APN: &str = apn!("");
+
+/// Two more routers on Gi. Only their link addresses exist.
+pub const ROUTERS: [&str; 2] = ["198.51.100.11", "198.51.100.12"];
 
 /// A lab whose default routes lead to the server, and an SGSN in it.
 pub fn lab() -> Result<(Lab, Sgsn)> {
-    let lab = Lab::new()?;
+    prepare(Lab::new()?)
+}
+
+pub fn prepare(lab: Lab) -> Result<(Lab, Sgsn)> {
+    for (n, router) in ROUTERS.iter().enumerate() {
+        lab.gateway.run(&format!("ip neighbour add {router} lladdr 02:00:00:09:00:0{n} dev gi"))?;
+    }
     lab.gateway.script(&format!(
         "ip route add default via {SERVER} \n ip route add default via {SERVER_V6}"
     ))?;

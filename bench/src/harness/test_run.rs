@@ -10,6 +10,7 @@ use nix::net::if_::if_nametoindex;
 
 const MAX_FRAME_LEN: usize = 128;
 const XDP_PASS: u32 = 2;
+const XDP_TX: u32 = 3;
 const XDP_REDIRECT: u32 = 4;
 
 /// Nanoseconds of a test run of `program` on a frame that is not IP.
@@ -33,9 +34,22 @@ pub struct TestRun {
 impl TestRun {
     /// The frames have one length, and come in on `device`.
     pub fn new(baselines: &[u8], device: &str, frames: &[Vec<u8>]) -> Result<Self> {
+        Self::with_rows(baselines, device, frames, 1)
+    }
+
+    /// With room for so many contexts of the floor.
+    pub fn with_rows(
+        baselines: &[u8],
+        device: &str,
+        frames: &[Vec<u8>],
+        rows: u32,
+    ) -> Result<Self> {
         let (count, first) = (frames.len() as u32, frames[0].clone());
-        let mut ebpf =
-            EbpfLoader::new().btf(None).map_max_entries("FRAMES", count).load(baselines)?;
+        let mut ebpf = EbpfLoader::new()
+            .btf(None)
+            .map_max_entries("FRAMES", count)
+            .map_max_entries("ROWS", rows)
+            .load(baselines)?;
         for (_, program) in ebpf.programs_mut() {
             <&mut Xdp>::try_from(program)?.load()?;
         }
@@ -59,9 +73,18 @@ impl TestRun {
         Ok(Self {
             ebpf,
             first,
-            ingress: if_nametoindex(device)?,
-            packets: (3 * count).max(200_000),
+            ingress: if_nametoindex("trunk").or(if_nametoindex(device))?,
+            packets: (2 * count).max(200_000),
         })
+    }
+
+    /// Gives rows of the floor their TEID and their address.
+    pub fn set_rows(&mut self, mut rows: impl Iterator<Item = (u32, [u32; 2])>) -> Result<()> {
+        let mut map =
+            Array::<_, [u32; 16]>::try_from(self.ebpf.map_mut("ROWS").context("no ROWS")?)?;
+        Ok(rows.try_for_each(|(index, words)| {
+            map.set(index, std::array::from_fn(|n| words.get(n).copied().unwrap_or(0)), 0)
+        })?)
     }
 
     fn program(&self, name: &str) -> Result<&Xdp> {
@@ -73,7 +96,7 @@ impl TestRun {
     }
 
     /// Nanoseconds per packet, including the feeder's.
-    fn run(&mut self, subject: &ProgramFd, verdict: u32) -> Result<f64> {
+    fn run(&mut self, subject: &ProgramFd, verdicts: &[u32]) -> Result<f64> {
         ProgramArray::try_from(self.ebpf.map_mut("SUBJECT").context("no SUBJECT")?)?
             .set(0, subject, 0)?;
         let context =
@@ -86,8 +109,8 @@ impl TestRun {
         };
         let result = self.program("feeder")?.test_run(options)?;
         ensure!(
-            result.return_value == verdict,
-            "the verdict is {}, and not {verdict}",
+            verdicts.contains(&result.return_value),
+            "the verdict is {}, and not among {verdicts:?}",
             result.return_value
         );
         Ok(result.duration.as_nanos() as f64)
@@ -95,12 +118,12 @@ impl TestRun {
 
     /// Nanoseconds a packet of the feeder with an empty program.
     pub fn overhead(&mut self) -> Result<f64> {
-        self.run(&self.baseline("empty")?, XDP_PASS)
+        self.run(&self.baseline("empty")?, &[XDP_PASS])
     }
 
-    /// Nanoseconds a packet of the feeder with `subject`, which has to redirect.
+    /// Nanoseconds a packet of the feeder with `subject`, which has to forward.
     pub fn total(&mut self, subject: &ProgramFd) -> Result<f64> {
-        self.run(subject, XDP_REDIRECT)
+        self.run(subject, &[XDP_TX, XDP_REDIRECT])
     }
 
     pub fn time(&mut self, subject: &ProgramFd) -> Result<f64> {

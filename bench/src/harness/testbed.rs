@@ -7,12 +7,13 @@ use std::{
     thread,
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use aya::programs::{ProgramFd, Xdp};
 use aya_obj::programs::XdpAttachType;
 use ggsn_tests::{
     fixtures::{from_gi, tunnelled},
     gateway::{Gateway, binary},
+    globals::{Global, Globals},
     lab::{GN_MAC, Lab, SGSN_MAC},
     packet::{PORT, frame, ip},
     process::Process,
@@ -22,15 +23,29 @@ use ggsn_tests::{
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use super::{
-    load, machine,
-    setup::{self, APN},
+    floor, load, machine, setup,
     test_run::{TestRun, time_to_pass},
 };
 use crate::report::median;
 
 const ROUNDS: usize = 9;
-const INNER_LEN: usize = 64;
+pub const INNER_LEN: usize = 64;
 pub const FEW: u32 = 1000;
+
+/// Of this many contexts, one gets packets. A million rows are already far more than a CPU caches.
+pub fn stride(count: u32) -> usize {
+    count.div_ceil(1_000_000) as usize
+}
+
+/// The time of a packet.
+#[derive(Clone, Copy)]
+pub struct Cost {
+    pub nanoseconds: f64,
+    /// As a multiple of the plain router's.
+    pub of_router: f64,
+    /// As a multiple of the floor's, if that has been timed.
+    pub of_floor: f64,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -55,15 +70,17 @@ fn remote(rng: &mut StdRng, is_ipv4: bool) -> IpAddr {
 }
 
 /// One frame for each context, in shuffled order.
-fn frames(contexts: &[Context], direction: Direction) -> Vec<Vec<u8>> {
+fn frames(lab: &Lab, contexts: &[Context], direction: Direction) -> Vec<Vec<u8>> {
     let mut rng = StdRng::seed_from_u64(6);
     let one = |context: &Context| {
         let mobile = context.ipv4.map_or_else(|| context.v6().into(), IpAddr::from);
         let remote = remote(&mut rng, mobile.is_ipv4());
-        match direction {
+        let mut frame = match direction {
             Direction::Up => tunnelled(context, &ip(mobile, remote).udp(INNER_LEN)),
             Direction::Down => from_gi(&ip(remote, mobile).udp(INNER_LEN)),
-        }
+        };
+        frame.splice(12..12, lab.tags[direction as usize].iter().copied());
+        frame
     };
     let mut frames: Vec<_> = contexts.iter().map(one).collect();
     frames.shuffle(&mut rng);
@@ -86,86 +103,133 @@ fn jump() -> Result<f64> {
     Ok(median(extras.collect::<Result<_>>()?).max(0.))
 }
 
+/// Waits until the daemon has read the host's routes.
+fn wait_for_routes() -> Result<()> {
+    let globals = Globals::open(&machine::pins()?)?;
+    let mut waits = (0..6)
+        .map(|_| wait_until("the routes to be read", || Ok(globals.get(Global::Edition) != 0)));
+    waits.find(Result::is_ok).context("the daemon has not read the routes")?
+}
+
 pub struct Testbed<'y> {
     baselines: &'y [u8],
     pub gateway: Gateway,
+    /// Those that get packets, and how many there are in all.
     pub contexts: Vec<Context>,
+    count: u32,
     /// Nanoseconds that the root program adds to a packet.
     pub jump: f64,
     sgsn: Sgsn,
-    lab: Lab,
+    pub lab: Lab,
 }
 
 impl<'y> Testbed<'y> {
-    /// `kind` is the GTP version and the PDP type, and `more` has keys of the APN.
-    pub fn new(baselines: &'y [u8], kind: (u8, u8), count: u32, more: &str) -> Result<Self> {
-        Self::of(binary(), baselines, kind, (count, more))
+    /// `kind` is the GTP version and the PDP type, and `apn` the APN's config.
+    pub fn new(baselines: &'y [u8], kind: (u8, u8), count: u32, apn: &str) -> Result<Self> {
+        Self::on(setup::lab()?, binary(), baselines, kind, (count, apn))
     }
 
-    pub fn of(
+    pub fn on(
+        (lab, sgsn): (Lab, Sgsn),
         binary: &Path,
         baselines: &'y [u8],
         kind: (u8, u8),
-        (count, more): (u32, &str),
+        (count, apn): (u32, &str),
     ) -> Result<Self> {
-        let (lab, sgsn) = setup::lab()?;
-        let gateway =
-            setup::start_as(binary, &lab, count, &format!("datapath = 'native'\n{APN}{more}"))?;
-        let contexts = load::activate(&lab, &load::creates(&sgsn, kind, 0..count))?;
+        let gateway = setup::start_as(
+            binary,
+            &lab,
+            count,
+            &format!(
+                "datapath = 'native'
+{apn}"
+            ),
+        )?;
+        let mut contexts = Vec::new();
+        for subscribers in load::chunks(count) {
+            let activated = load::activate(&lab, &load::creates(&sgsn, kind, subscribers))?;
+            contexts.extend(activated.into_iter().step_by(stride(count)));
+        }
         let advertisements = if kind.1 == IPV6 { count } else { 0 };
         gateway.wait_for_counter("link router-advertised", advertisements.into())?;
         lab.resolve_neighbours()?;
-        let jump = lab.gateway.enter(jump)?;
-        Ok(Self { baselines, gateway, contexts, jump, sgsn, lab })
+        let jump = lab.gateway.enter(|| wait_for_routes().and_then(|()| jump()))?;
+        Ok(Self { baselines, gateway, contexts, count, jump, sgsn, lab })
     }
 
     fn test_run(&self, contexts: &[Context], direction: Direction) -> Result<(TestRun, ProgramFd)> {
         let program = pinned("program")?;
         let device = if direction == Direction::Up { "gn" } else { "gi" };
         Ok((
-            TestRun::new(self.baselines, device, &frames(contexts, direction))?,
+            TestRun::new(self.baselines, device, &frames(&self.lab, contexts, direction))?,
             program.fd()?.try_clone()?,
         ))
     }
 
-    fn plain_test_run(&self) -> Result<TestRun> {
+    fn plain_test_run(&self, baseline: &str) -> Result<(TestRun, ProgramFd)> {
         let mut rng = StdRng::seed_from_u64(6);
         let one =
             |n: u32| ip(Ipv4Addr::from_bits(10 << 24 | n), remote(&mut rng, true)).udp(INNER_LEN);
         let frames: Vec<_> =
             (0..FEW).map(one).map(|packet| frame(SGSN_MAC, GN_MAC, &packet)).collect();
-        TestRun::new(self.baselines, "gn", &frames)
+        let runner = TestRun::new(self.baselines, "gn", &frames)?;
+        let program = runner.baseline(baseline)?;
+        Ok((runner, program))
     }
 
     /// The nanoseconds per packet of the baseline program `name`.
     pub fn baseline(&self, name: &str) -> Result<f64> {
         self.lab.gateway.enter(|| {
-            let mut runner = self.plain_test_run()?;
-            let program = runner.baseline(name)?;
+            let (mut runner, program) = self.plain_test_run(name)?;
             Ok(median((0..ROUNDS).map(|_| runner.time(&program)).collect::<Result<_>>()?))
         })
     }
 
-    /// The gateway's time per packet, as a multiple of the plain router's. The router is timed in
-    /// each round, so that changes in the machine's speed cancel out.
-    pub fn cost(&self, direction: Direction) -> Result<f64> {
+    pub fn cost(&self, direction: Direction) -> Result<Cost> {
+        self.measure(direction, [true, false])
+    }
+
+    pub fn cost_and_floor(&self, direction: Direction) -> Result<Cost> {
+        self.measure(direction, [true, true])
+    }
+
+    /// The nanoseconds alone.
+    pub fn time(&self, direction: Direction) -> Result<f64> {
+        Ok(self.measure(direction, [false, false])?.nanoseconds)
+    }
+
+    /// The router and the floor, if wanted, are timed in each round, so that changes in the machine's
+    /// speed cancel out.
+    fn measure(&self, direction: Direction, [with_router, with_floor]: [bool; 2]) -> Result<Cost> {
         let forwarded = || self.gateway.counter(&format!("xdp forward {}", direction.name()));
         let before = forwarded()?;
-        let (ratios, packets) = self.lab.gateway.enter(|| {
+        let (rounds, packets) = self.lab.gateway.enter(|| {
             machine::stay_on(machine::cpus()?[0])?;
-            let ((mut runner, program), mut plain) =
-                (self.test_run(&self.contexts, direction)?, self.plain_test_run()?);
-            let router = plain.baseline("router")?;
-            let ratios = (0..ROUNDS)
-                .map(|_| Ok((runner.time(&program)? + self.jump) / plain.time(&router)?));
-            Ok((ratios.collect::<Result<_>>()?, u64::from(runner.packets) * ROUNDS as u64))
+            let (mut runner, program) = self.test_run(&self.contexts, direction)?;
+            let mut router = with_router.then(|| self.plain_test_run("router")).transpose()?;
+            let mut floor = with_floor
+                .then(|| floor::test_run(self.baselines, self.count, direction))
+                .transpose()?;
+            let time = |baseline: &mut Option<(TestRun, ProgramFd)>| {
+                baseline.as_mut().map_or(Ok(f64::NAN), |(runner, program)| runner.time(program))
+            };
+            let round = |_| {
+                let gateway = runner.time(&program)? + self.jump;
+                Ok([gateway, gateway / time(&mut router)?, gateway / time(&mut floor)?])
+            };
+            Ok((
+                (0..ROUNDS).map(round).collect::<Result<Vec<_>>>()?,
+                u64::from(runner.packets) * ROUNDS as u64,
+            ))
         })?;
         ensure!(
             forwarded()? - before == packets,
             "not every packet was forwarded: {:?}",
             self.gateway.counters()?
         );
-        Ok(median(ratios))
+        let [nanoseconds, of_router, of_floor] =
+            [0, 1, 2].map(|n| median(rounds.iter().map(|round| round[n]).collect()));
+        Ok(Cost { nanoseconds, of_router, of_floor })
     }
 
     pub fn extra_for_trace(&self, direction: Direction) -> Result<f64> {
@@ -176,7 +240,7 @@ impl<'y> Testbed<'y> {
         let traced = self.cost(direction)?;
         drop(trace);
         wait_until("the trace to end", || Ok(count_of("a trace has ended") > ended))?;
-        Ok(traced - plain)
+        Ok(traced.of_router - plain.of_router)
     }
 
     /// The packet rate of two cores, each with its share of the contexts, divided by that of one

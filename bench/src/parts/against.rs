@@ -11,7 +11,7 @@ use super::signalling::idle_memory;
 use crate::{
     harness::{
         load, machine,
-        setup::{self, APN, RATES},
+        setup::{self, APN, UNPOLICED_APN},
         testbed::{Direction, FEW, Testbed},
     },
     report::{Report, Target, median},
@@ -59,19 +59,22 @@ pub fn run(report: &mut Report, baselines: &[u8], other: &Path, most: u32) -> Re
         ])
     })?;
 
-    for (count, more) in
-        [(FEW, ""), (FEW, RATES)].into_iter().chain((most > FEW).then_some((most, "")))
+    for (count, apn) in
+        [(FEW, UNPOLICED_APN), (FEW, APN)].into_iter().chain((most > FEW).then_some((most, APN)))
     {
-        let what = format!("{count} {}contexts", if more.is_empty() { "" } else { "policed " });
-        let testbed = |binary| Testbed::of(binary, baselines, (1, IPV4), (count, more));
+        let what = format!("{count} {}contexts", if apn == APN { "" } else { "unpoliced " });
+        let testbed =
+            |binary| Testbed::on(setup::lab()?, binary, baselines, (1, IPV4), (count, apn));
         let testbeds = [testbed(binaries[0])?, testbed(other)?];
         let mut time = |name: String, direction| {
-            compare(report, [(&name, "x router")], |which| Ok([testbeds[which].cost(direction)?]))
+            compare(report, [(&name, "x router")], |which| {
+                Ok([testbeds[which].cost(direction)?.of_router])
+            })
         };
         for direction in Direction::BOTH {
             time(format!("{}, {what}", direction.name()), direction)?;
         }
-        if (count, more) == (FEW, "") {
+        if (count, apn) == (FEW, APN) {
             testbeds.iter().try_for_each(Testbed::add_templates)?;
             time(format!("downlink, {what} with a TFT"), Direction::Down)?;
         }

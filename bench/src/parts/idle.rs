@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use ggsn_tests::{
     gtp::{self, ECHO, ie},
     sgsn::{IPV4, IPV4V6},
@@ -45,25 +45,28 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
         "{APN}{accounting}radius.interim-interval = {INTERIM_SECONDS}
         [[apn]]
         name = 'stand-in'
-        ipv4-pool = '10.32.0.0/16'
+        ipv4-pool = '172.16.0.0/16'
         ipv6-pool = '2001:db8:2000::/48'
         router-advertisements = {{ initial-count = 1, max-interval = {advertisement} }}
         {accounting}radius.interim-interval = {CYCLE_SECONDS}"
     );
     let gateway = setup::start(&lab, count, &settings)?;
-    load::exchange(&lab, &load::creates(&sgsn, (1, IPV4V6), stand_ins..count))?;
-    let mut waiting = u64::MAX;
-    while waiting > 0 {
-        thread::sleep(Duration::from_secs(1));
-        let now = gateway.status()?["radius"]["spools"][0]["waiting"].as_u64().unwrap_or(0);
-        ensure!(std::mem::replace(&mut waiting, now) > now, "the Starts are not being answered");
+    for subscribers in load::chunks(count) {
+        let subscribers = subscribers.start.max(stand_ins)..subscribers.end;
+        load::exchange(&lab, &load::creates(&sgsn, (1, IPV4V6), subscribers))?;
     }
+    AccountingServer::wait_for_spool(&gateway)?;
 
     report.progress("letting them idle".into());
     let start = Instant::now();
     for n in 0..stand_ins {
         thread::sleep((cycle * n / stand_ins).saturating_sub(start.elapsed()));
-        let pdp_type = if n * ipv6_share % stand_ins < ipv6_share { IPV4V6 } else { IPV4 };
+        let pdp_type =
+            if u64::from(n) * u64::from(ipv6_share) % u64::from(stand_ins) < ipv6_share.into() {
+                IPV4V6
+            } else {
+                IPV4
+            };
         sgsn.activate(&sgsn.create_request(1, n, pdp_type).with(ie::APN, gtp::apn("stand-in")))?;
     }
     thread::sleep(cycle / 3);

@@ -5,6 +5,7 @@ pub mod apns;
 pub mod commands;
 pub mod idle;
 pub mod multicast;
+pub mod next_hops;
 pub mod routes;
 pub mod signalling;
 pub mod wire;

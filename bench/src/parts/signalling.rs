@@ -15,6 +15,7 @@ use nix::sys::signal::Signal;
 use super::commands;
 use crate::{
     harness::{
+        accounting_server::AccountingServer,
         load, machine,
         setup::{self, APN},
     },
@@ -53,10 +54,9 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
     report.check("memory of an idle default gateway", all, "MiB", Target::AtMost(50.));
     report.note("  of which in the maps", maps, "MiB");
 
-    for (top, with) in [("", ""), ("charging = {}\n", ", with charging records")] {
-        report.progress(format!("activating {count} contexts{with}"));
-        let (lab, sgsn) = setup::lab()?;
-        fill_and_restart(report, (&lab, &sgsn), count, (&format!("{top}{APN}"), with), baseline)?;
+    for billing in [Billing::None, Billing::Charging, Billing::ChargingAndAccounting] {
+        report.progress(format!("activating {count} contexts{}", billing.suffix()));
+        fill_and_restart(report, count, billing, baseline)?;
     }
 
     report.progress("activating contexts with FreeRADIUS".into());
@@ -73,57 +73,103 @@ pub fn run(report: &mut Report, count: u32) -> Result<()> {
     Ok(())
 }
 
-/// `with` is a suffix for the names of the figures. The targets apply only when it is empty.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Billing {
+    None,
+    Charging,
+    ChargingAndAccounting,
+}
+
+impl Billing {
+    /// For the names of the figures.
+    fn suffix(self) -> &'static str {
+        match self {
+            Self::None => "",
+            Self::Charging => ", with charging records",
+            Self::ChargingAndAccounting => ", with accounting too",
+        }
+    }
+
+    fn settings(self) -> String {
+        match self {
+            Self::None => APN.into(),
+            Self::Charging => format!(
+                "charging = {{}}
+{APN}"
+            ),
+            Self::ChargingAndAccounting => format!(
+                "charging = {{}}
+{APN}{}",
+                AccountingServer::setting()
+            ),
+        }
+    }
+}
+
+/// The seconds that all activations take and that the last tenth take, and their latencies.
+fn fill((lab, sgsn): (&Lab, &Sgsn), count: u32) -> Result<([f64; 2], Vec<f64>)> {
+    let (mut all, mut last, mut latencies) = (0., 0., Vec::new());
+    for subscribers in load::chunks(count) {
+        let exchange = load::exchange(lab, &load::creates(sgsn, (1, IPV4), subscribers.clone()))?;
+        let seconds = |from: u32| {
+            let part = (from.saturating_sub(subscribers.start) as usize)..subscribers.len();
+            if part.is_empty() { 0. } else { part.len() as f64 / exchange.rate(part) }
+        };
+        (all, last) = (all + seconds(0), last + seconds(count - count / 10));
+        latencies.extend(exchange.latencies);
+    }
+    Ok(([all, last], latencies))
+}
+
 fn fill_and_restart(
     report: &mut Report,
-    (lab, sgsn): (&Lab, &Sgsn),
     count: u32,
-    (settings, with): (&str, &str),
+    billing: Billing,
     baseline: f64,
 ) -> Result<()> {
-    let aim = |target| with.is_empty().then_some(target);
-    let mut gateway = setup::start(lab, count, settings)?;
-    let exchange = load::exchange(lab, &load::creates(sgsn, (1, IPV4), 0..count))?;
-    let (all, tenth) = (count as usize, count as usize / 10);
-    let (rate, last) = (exchange.rate(0..all), exchange.rate(all - tenth..all));
+    let ((lab, sgsn), settings, with) = (setup::lab()?, billing.settings(), billing.suffix());
+    let _server = AccountingServer::start(&lab)?;
+    let aim = |wanted, target| (billing == wanted && count >= 1_000_000).then_some(target);
+    let mut gateway = setup::start(&lab, count, &settings)?;
+    let ([all, last], latencies) = fill((&lab, &sgsn), count)?;
+    let (rate, last) = (f64::from(count) / all, f64::from(count / 10) / last);
     report.note(format!("activations up to {count}{with}"), rate, "a second");
-    report.check(
-        format!("  all of them{with}"),
-        rate / baseline,
-        "x osmo-ggsn",
-        aim(Target::AtLeast(4.)),
-    );
-    report.check(
-        format!("  the last tenth{with}"),
-        last / baseline,
-        "x osmo-ggsn",
-        aim(Target::AtLeast(4.)),
-    );
+    for (name, rate) in [("all of them", rate), ("the last tenth", last)] {
+        report.check(
+            format!("  {name}{with}"),
+            rate / baseline,
+            "x osmo-ggsn",
+            aim(Billing::Charging, Target::AtLeast(8.)),
+        );
+    }
     report.note(
         format!("  their latency, 99th percentile{with}"),
-        quantile(exchange.latencies, 0.99) * 1e3,
+        quantile(latencies, 0.99) * 1e3,
         "ms",
     );
 
-    let (daemon, maps) = machine::memory(lab, &gateway.process)?;
-    let is_full = count == 1_000_000;
+    if billing == Billing::ChargingAndAccounting {
+        AccountingServer::wait_for_spool(&gateway)?;
+    }
+    let (daemon, maps) = machine::memory(&lab, &gateway.process)?;
     report.check(
         format!("memory a context{with}"),
         (daemon + maps) / f64::from(count),
         "octets",
-        aim(Target::AtMost(1024.)).filter(|_| is_full),
+        aim(Billing::ChargingAndAccounting, Target::AtMost(768.)),
     );
     report.note(format!("  of which in the maps{with}"), maps / f64::from(count), "octets");
 
-    if with.is_empty() {
-        commands::run(report, lab, sgsn, count)?;
+    match billing {
+        Billing::None => commands::run(report, &lab, &sgsn, count)?,
+        Billing::Charging => {}
+        Billing::ChargingAndAccounting => return Ok(()),
     }
-
     let mut pauses = Vec::new();
     for _ in 0..3 {
         gateway.end(Signal::SIGKILL)?;
         let start = Instant::now();
-        gateway = setup::start(lab, count, settings)?;
+        gateway = setup::start(&lab, count, &settings)?;
         sgsn.request(&sgsn.message(1, ECHO))?;
         pauses.push(start.elapsed().as_secs_f64());
         anyhow::ensure!(gateway.status()?["contexts"] == count, "the restart has lost contexts");
@@ -132,7 +178,7 @@ fn fill_and_restart(
         format!("from a start after a kill to an Echo Response{with}"),
         median(pauses),
         "s",
-        aim(Target::AtMost(5.)),
+        aim(Billing::Charging, Target::AtMost(1.)),
     );
     Ok(())
 }

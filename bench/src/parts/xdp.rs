@@ -7,8 +7,8 @@ use crate::{
     chart::Curve,
     harness::{
         machine,
-        setup::RATES,
-        testbed::{Direction, FEW, Testbed},
+        setup::{APN, UNPOLICED_APN},
+        testbed::{Cost, Direction, FEW, Testbed},
     },
     report::{Report, Target, median},
 };
@@ -16,47 +16,59 @@ use crate::{
 pub fn run(report: &mut Report, baselines: &[u8], most: u32) -> Result<Vec<Curve>> {
     features(report, baselines)?;
     let mut curves = Vec::new();
+    let mut floors = Direction::BOTH.map(|direction| Curve {
+        label: format!("{} floor", direction.name()),
+        points: Vec::new(),
+    });
     for (version, pdp_type, family) in [(1, IPV4, 4), (1, IPV6, 6), (0, IPV4, 4), (0, IPV6, 6)] {
         let label =
             |direction: Direction| format!("{} GTPv{version} IPv{family}", direction.name());
         let mut both =
             Direction::BOTH.map(|direction| Curve { label: label(direction), points: Vec::new() });
-        for count in [FEW, 10_000, 100_000, 1_000_000].into_iter().filter(|&count| count <= most) {
+        for count in
+            [FEW, 10_000, 100_000, 1_000_000, 10_000_000].into_iter().filter(|&count| count <= most)
+        {
             report.progress(format!("timing {count} GTPv{version} IPv{family} contexts"));
-            let testbed = Testbed::new(baselines, (version, pdp_type), count, "")?;
-            let target = [(FEW, 1.), (1_000_000, 2.)].into_iter().find(|&(at, _)| at == count);
+            let testbed = Testbed::new(baselines, (version, pdp_type), count, APN)?;
             for (direction, curve) in Direction::BOTH.into_iter().zip(&mut both) {
-                let cost = testbed.cost(direction)?;
+                let Cost { of_router, of_floor, .. } = testbed.cost_and_floor(direction)?;
+                let name = format!("{}, {count} contexts", curve.label);
                 report.check(
-                    format!("{}, {count} contexts", curve.label),
-                    cost,
+                    &name,
+                    of_router,
                     "x router",
-                    target.map(|(_, most)| Target::AtMost(most)),
+                    (count == FEW).then_some(Target::AtMost(0.5)),
                 );
-                curve.points.push((count, cost));
+                report.check(
+                    "  against the floor",
+                    of_floor,
+                    "x floor",
+                    (count >= 1_000_000).then_some(Target::AtMost(1.2)),
+                );
+                curve.points.push((count, of_router));
+                if (version, family) == (1, 4) {
+                    report.note("  the floor", of_router / of_floor, "x router");
+                    floors[direction as usize].points.push((count, of_router / of_floor));
+                }
             }
         }
         curves.extend(both);
     }
+    curves.extend(floors);
     Ok(curves)
 }
 
 /// With a thousand GTPv1 IPv4 contexts.
 fn features(report: &mut Report, baselines: &[u8]) -> Result<()> {
     report.progress("timing the baselines, the policer, the filters and two cores".into());
-    let testbed = Testbed::new(baselines, (1, IPV4), FEW, "")?;
+    let testbed = Testbed::new(baselines, (1, IPV4), FEW, APN)?;
     report.note("a bare redirect", testbed.baseline("redirect")?, "ns");
     report.note("the router", testbed.baseline("router")?, "ns");
     report.note("the root program's jump", testbed.jump, "ns");
-    let policed = Testbed::new(baselines, (1, IPV4), FEW, RATES)?;
+    let unpoliced = Testbed::new(baselines, (1, IPV4), FEW, UNPOLICED_APN)?;
     for direction in Direction::BOTH {
-        let extra = policed.cost(direction)? - testbed.cost(direction)?;
-        report.check(
-            format!("extra for policing, {}", direction.name()),
-            extra,
-            "x router",
-            Target::AtMost(0.4),
-        );
+        let cost = unpoliced.cost(direction)?.of_router;
+        report.note(format!("{} without a bit rate", direction.name()), cost, "x router");
     }
     for direction in Direction::BOTH {
         let extra =
@@ -86,13 +98,13 @@ fn features(report: &mut Report, baselines: &[u8]) -> Result<()> {
             );
         }
     }
-    let plain = testbed.cost(Direction::Down)?;
+    let plain = testbed.cost(Direction::Down)?.of_router;
     testbed.add_templates()?;
     report.check(
         "extra for a TFT of 8 filters",
-        testbed.cost(Direction::Down)? - plain,
+        testbed.cost(Direction::Down)?.of_router - plain,
         "x router",
-        Target::AtMost(0.4),
+        Target::AtMost(0.3),
     );
     let volumes = testbed.gateway.all_volumes()?;
     ensure!(

@@ -5,6 +5,7 @@ use network_types::ip::{Ipv4Hdr, Ipv6Hdr};
 
 use crate::{
     ids::{Address, Family},
+    ip::{IpPacket, addresses},
     octets::{Octets, Span, Window},
 };
 
@@ -33,6 +34,15 @@ const MAX_IPV6_HEADERS: usize = 5;
 pub const fn has_ports(protocol: u8) -> bool {
     matches!(protocol, 6 | 17 | 33 | 132 | 136)
 }
+
+/// Whether an IPv6 extension header hides the upper layer.
+#[inline(always)]
+pub const fn is_extension(protocol: u8) -> bool {
+    matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS)
+}
+
+/// How many random keys XDP needs for the digest of a flow.
+pub const FLOW_KEYS: usize = 14;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flow {
@@ -70,11 +80,39 @@ impl Flow {
             _ => return None,
         };
         if start + 4 <= span.end {
-            let ports: &Window<4> = packet.at(start)?;
-            self.ports = [u16::from_be(ports.u16::<0>()), u16::from_be(ports.u16::<2>())];
-            self.fields |= kind;
+            self.read_ports(packet.at(start)?, kind);
         }
         Some(())
+    }
+
+    /// As [`Self::read`], for the packet `ip` at `start`, which has no extension header. `None` if it
+    /// is a fragment, is IPsec or lacks its ports.
+    #[inline(always)]
+    pub fn of_plain<P: Octets + ?Sized>(packet: &P, start: usize, ip: &IpPacket) -> Option<Self> {
+        let header_len = usize::from(ip.header_len);
+        if ip.fragment != 0
+            || matches!(ip.protocol, ESP | AH)
+            || usize::from(ip.len) < header_len + 4
+        {
+            return None;
+        }
+        let [remote, local] = addresses(packet, start, ip.family)?;
+        let fields = u64::from(ip.protocol) << field::PROTOCOL_SHIFT
+            | match ip.family {
+                Family::V4 => u64::from(ip.tos) << field::TOS_SHIFT,
+                Family::V6 => fields_of_v6(packet.at(start)?),
+            };
+        let mut flow = Self { remote, local, fields, ..Self::default() };
+        if has_ports(ip.protocol) {
+            flow.read_ports(packet.at(start + header_len)?, field::HAS_PORTS);
+        }
+        Some(flow)
+    }
+
+    #[inline(always)]
+    fn read_ports(&mut self, ports: &Window<4>, kind: u64) {
+        self.ports = [u16::from_be(ports.u16::<0>()), u16::from_be(ports.u16::<2>())];
+        self.fields |= kind;
     }
 
     #[inline(always)]
@@ -87,8 +125,7 @@ impl Flow {
     #[inline(always)]
     pub const fn hides_its_ports(&self) -> bool {
         let protocol = (self.fields >> field::PROTOCOL_SHIFT) as u8;
-        let is_extension = self.fields & field::IS_IPV6 != 0
-            && matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS);
+        let is_extension = self.fields & field::IS_IPV6 != 0 && is_extension(protocol);
         !self.is_later_fragment()
             && self.fields & field::HAS_PORTS == 0
             && (is_extension || has_ports(protocol))
@@ -113,13 +150,10 @@ impl Flow {
         let header: &Window<{ Ipv6Hdr::LEN }> = packet.at(span.start)?;
         self.remote = Address([header.u64::<8>(), header.u64::<16>()]);
         self.local = Address([header.u64::<24>(), header.u64::<32>()]);
-        // The traffic class and the flow label have the same bits in `fields` as in the header.
-        self.fields = field::IS_IPV6 | u64::from(u32::from_be(header.u32::<0>()) & 0x0fff_ffff);
+        self.fields = fields_of_v6(header);
         let (mut protocol, mut start) = (header[6], span.start + Ipv6Hdr::LEN);
         for _ in 0..MAX_IPV6_HEADERS {
-            let is_extension =
-                matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS);
-            if !is_extension || start + 8 > span.end || self.is_later_fragment() {
+            if !is_extension(protocol) || start + 8 > span.end || self.is_later_fragment() {
                 break;
             }
             let &[next, units, high, low, identification @ ..] = packet.at::<[u8; 8]>(start)?;
@@ -134,4 +168,10 @@ impl Flow {
         }
         Some((protocol, start))
     }
+}
+
+/// The traffic class and the flow label have the same bits in [`Flow::fields`] as in the header.
+#[inline(always)]
+fn fields_of_v6(header: &Window<{ Ipv6Hdr::LEN }>) -> u64 {
+    field::IS_IPV6 | u64::from(u32::from_be(header.u32::<0>()) & 0x0fff_ffff)
 }

@@ -152,25 +152,36 @@ impl IpPacket {
         }
     }
 
+    /// As [`Self::parse`], for a header that has been checked.
+    #[inline(always)]
+    pub fn read<P: Octets + ?Sized>(packet: &P, start: usize, family: Family) -> Option<Self> {
+        match family {
+            Family::V4 => packet.at(start).map(Self::of_v4),
+            Family::V6 => Self::parse_v6(packet, start),
+        }
+    }
+
     #[inline(always)]
     fn parse_v4<P: Octets + ?Sized>(packet: &P, start: usize) -> Option<Self> {
         let header: &Ipv4 = packet.at(start)?;
-        let (header_len, len) = ((header[0] & 0x0f) * 4, u16::from_be(header.u16::<2>()));
-        let is_damaged = header_len == 20 && checksum::of_short_header(header) != 0;
-        if header_len < 20 || len < header_len.into() || is_damaged {
-            return None;
-        }
-        Some(Self {
+        let ip @ Self { header_len, len, .. } = Self::of_v4(header);
+        let is_damaged = header_len == 20 && !checksum::is_right(header);
+        (header_len >= 20 && len >= header_len.into() && !is_damaged).then_some(ip)
+    }
+
+    #[inline(always)]
+    fn of_v4(header: &Ipv4) -> Self {
+        Self {
             family: Family::V4,
-            len,
-            header_len,
+            len: u16::from_be(header.u16::<2>()),
+            header_len: (header[0] & 0x0f) * 4,
             tos: header[1],
             ttl: header[8],
             protocol: header[9],
             fragment: u16::from_be(header.u16::<6>()) & (MORE_FRAGMENTS | FRAGMENT_OFFSET),
             source: u32::from_be(header.u32::<12>()).into(),
             destination: u32::from_be(header.u32::<16>()).into(),
-        })
+        }
     }
 
     #[inline(always)]

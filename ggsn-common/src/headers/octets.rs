@@ -66,11 +66,26 @@ access!(u32, set_u32, u32, wreg, "{} = *(u32 *)({} + {})", "*(u32 *)({} + {}) = 
 access!(u64, set_u64, u64, reg, "{} = *(u64 *)({} + {})", "*(u64 *)({} + {}) = {}");
 
 impl<const N: usize> Window<N> {
+    /// The `M` octets from `AT` on.
+    #[inline(always)]
+    pub fn part<const AT: usize, const M: usize>(&mut self) -> &mut Window<M> {
+        const { assert!(AT + M <= N) };
+        // SAFETY: they lie within the window, and a window is its octets.
+        unsafe { &mut *self.0.as_mut_ptr().add(AT).cast() }
+    }
+
     /// Iterates over the window, four octets at a time.
     #[inline(always)]
     pub fn words(&self) -> impl Iterator<Item = &Window<4>> {
         // SAFETY: a window is its octets.
         self.0.as_chunks::<4>().0.iter().map(|word| unsafe { &*word.as_ptr().cast() })
+    }
+}
+
+impl<const N: usize> AsRef<[u8]> for Window<N> {
+    #[inline(always)]
+    fn as_ref(&self) -> &[u8] {
+        &self.0
     }
 }
 
@@ -96,6 +111,7 @@ pub trait Octets {
 }
 
 impl Octets for [u8] {
+    #[inline(always)]
     fn at<T: Header>(&self, offset: usize) -> Option<&T> {
         const { assert!(align_of::<T>() == 1) };
         let octets = self.get(offset..)?.get(..size_of::<T>())?;

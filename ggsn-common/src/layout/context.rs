@@ -2,6 +2,7 @@
 
 use crate::{
     classify::Bank,
+    gpdu::Tunnel,
     ids::{ApnId, Domain, Family, Mtu, PathId, Payload, Teid, Tid, TunnelId, Version},
     layout::Tables,
     outcome::Outcome,
@@ -34,6 +35,12 @@ pub(super) const DSCP_SHIFT: u32 = 58;
 
 /// In a profile: the APN has a routing domain of its own.
 pub(super) const PRIVATE: u32 = 1 << 31;
+/// In a downlink entry's profile: the mobile's IPv4 address leads to this entry. The next bit says
+/// the same of its prefix. The five bits from there to [`PRIVATE`] are free.
+pub(super) const HAS_ADDRESS: u32 = 1 << 24;
+
+/// The bits of a state that the fast path compares, and of which a plain context has only [`LIVE`].
+const FAST_PATH_BITS: u64 = LIVE | ORDERED | TRACED | VISITOR | 3 << PAYLOAD_SHIFT;
 
 #[inline(always)]
 const fn payload(word: u64) -> Payload {
@@ -90,7 +97,7 @@ pub struct Identity {
     pub(super) prefix: Word64,
     /// The mobile's IPv4 address, or 0.
     pub(super) ipv4: Word32,
-    /// The APN and a flag in the upper half, the MTU in the lower.
+    /// From the top: an octet of flags, the APN, and the MTU.
     pub(super) profile: Word32,
 }
 
@@ -111,12 +118,18 @@ impl Identity {
 
     #[inline(always)]
     pub fn apn(&self) -> ApnId {
-        ApnId(((self.profile.get() & !PRIVATE) >> 16) as u16)
+        ApnId(u16::from((self.profile.get() >> 16) as u8))
     }
 
     #[inline(always)]
     pub fn domain(&self) -> Domain {
         Domain::of(self.apn(), self.profile.get() & PRIVATE != 0)
+    }
+
+    /// Whether both are contexts of one mobile. A stale filter may lead to another subscriber's.
+    #[inline(always)]
+    pub fn shares_address(&self, other: &Self, family: Family) -> bool {
+        self.address(family) == other.address(family) && self.apn() == other.apn()
     }
 
     #[inline(always)]
@@ -129,7 +142,7 @@ impl Identity {
 #[repr(C, align(64))]
 #[derive(Default)]
 pub struct UplinkEntry {
-    /// The state bits and our TEID.
+    /// The state bits, the path and our TEID.
     pub(super) state: Word64,
     pub identity: Identity,
     pub meter: Meter,
@@ -143,9 +156,26 @@ pub struct UplinkEntry {
 impl UplinkEntry {
     #[inline(always)]
     pub fn answers_to_teid(&self, teid: Teid) -> bool {
-        self.state.get()
-            & !(ORDERED | TRACED | FILTERED | SECOND_BANK | VISITOR | REVERSED | 3 << PAYLOAD_SHIFT)
+        self.state.get() & (LIVE | GTP_V1 | u64::from(u32::MAX))
             == LIVE | GTP_V1 | u64::from(teid.0)
+    }
+
+    /// Whether this is the context of `tunnel`, and has no feature that the fast path leaves out.
+    #[inline(always)]
+    pub fn is_plain_for(&self, tunnel: Tunnel) -> bool {
+        const BITS: u64 = FAST_PATH_BITS | FILTERED | GTP_V1;
+        let state = self.state.get();
+        let is_it = match tunnel {
+            Tunnel::V0(tid, _) => state & BITS == LIVE && self.identity.tid() == tid,
+            Tunnel::V1(teid) => state & BITS == LIVE | GTP_V1 && state as u32 == teid.0,
+        };
+        is_it && self.identity.profile.get() & PRIVATE == 0
+    }
+
+    /// The path of the context's downlink. The uplink usually comes from the same address.
+    #[inline(always)]
+    pub fn path(&self) -> PathId {
+        PathId((self.state.get() >> PATH_SHIFT) as u16)
     }
 
     /// Our TEID, or `None` if the entry is not live.
@@ -191,7 +221,12 @@ impl UplinkEntry {
 
     #[inline(always)]
     pub fn police(&self, tables: &impl Tables, octets: u16) -> Result<(), Outcome> {
-        police(&self.rate, &self.bucket, || tables.now(), octets)
+        self.police_at(|| tables.now(), octets)
+    }
+
+    #[inline(always)]
+    pub fn police_at(&self, now: impl FnOnce() -> u64, octets: u16) -> Result<(), Outcome> {
+        police(&self.rate, &self.bucket, now, octets)
     }
 
     /// Whether XDP is to pass this spoofed packet up for the security log. That is so about once a
@@ -237,6 +272,20 @@ impl DownlinkEntry {
         DownlinkState(self.state.get())
     }
 
+    /// Whether `address` leads to this entry. The other contexts of a mobile have the same address,
+    /// but it does not lead to them.
+    #[inline(always)]
+    pub fn has_address(&self, (domain, family): (Domain, Family), address: u64) -> bool {
+        let (bit, profile) = (HAS_ADDRESS << family as u32, self.identity.profile.get());
+        let is_in_domain = match domain.apn() {
+            None => profile & (bit | PRIVATE) == bit,
+            Some(apn) => {
+                profile & (bit | PRIVATE | 0xff << 16) == bit | PRIVATE | u32::from(apn.0) << 16
+            }
+        };
+        is_in_domain && self.identity.address(family) == address
+    }
+
     /// Takes a sequence number. They start at 0 and wrap after 65535 (GSM 09.60 8.1.1.1).
     #[inline(always)]
     pub fn next_sequence(&self) -> u16 {
@@ -245,7 +294,12 @@ impl DownlinkEntry {
 
     #[inline(always)]
     pub fn police(&self, tables: &impl Tables, octets: u16) -> Result<(), Outcome> {
-        police(&self.rate, &self.bucket, || tables.now(), octets)
+        self.police_at(|| tables.now(), octets)
+    }
+
+    #[inline(always)]
+    pub fn police_at(&self, now: impl FnOnce() -> u64, octets: u16) -> Result<(), Outcome> {
+        police(&self.rate, &self.bucket, now, octets)
     }
 }
 
@@ -258,6 +312,12 @@ impl DownlinkState {
     #[inline(always)]
     pub const fn is_live(self) -> bool {
         self.0 & LIVE != 0
+    }
+
+    /// Whether the context is live, and has no feature that the fast path leaves out.
+    #[inline(always)]
+    pub const fn is_plain(self) -> bool {
+        self.0 & FAST_PATH_BITS == LIVE
     }
 
     #[inline(always)]

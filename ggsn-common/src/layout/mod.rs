@@ -22,17 +22,20 @@ use crate::{
     domain::DomainIngress,
     flow_counters::Accuracy,
     gpdu::Tunnel,
-    ids::{Address, ApnId, Family, FlowLabel, PathId, Slot, Teid, Tid},
-    index::{Cells, Key},
+    ids::{Address, ApnId, Domain, Family, FlowLabel, PathId, Slot, Teid, Tid},
+    index::{Cells, Key, REGION_ROWS},
+    link::{INGRESS_ROWS, IngressRow},
     network::NetworkKey,
+    placement::{self, DIRECTORY_CELLS, DownlinkRow},
     prefix_lists::{Listed, PrefixKey},
     ranges::Ranges,
+    route_trie::{Node, NodeId, ROOT_NODES},
     unknown_peer::SampleRow,
-    word::Word64,
+    word::{Word32, Word64},
 };
 
 /// Names the directory of the pins. It changes with any change to a map's keys or values.
-pub const LAYOUT_VERSION: u32 = 4;
+pub const LAYOUT_VERSION: u32 = 5;
 
 /// The rows of the APN array.
 pub const MAX_APNS: u32 = 256;
@@ -55,7 +58,7 @@ pub trait Tables {
     fn home(&self, slot: Slot) -> Option<&HomeEntry>;
     fn cells(&self, row: u32) -> Option<&Cells>;
     fn regions(&self, row: u32) -> Option<&Word64>;
-    /// The row of the map `BOARD`. Callers use [`Self::globals`].
+    /// Callers use [`Self::globals`].
     fn board(&self) -> Option<&Globals>;
     fn ranges(&self, row: u32) -> Option<&Ranges>;
     fn spilled(&self, key: &Key) -> Option<Slot>;
@@ -70,6 +73,42 @@ pub trait Tables {
     /// The sequence counter of an ordered tunnel, if this run has the array of those. Each run
     /// hands the array to the next, so that their programs never use a number twice.
     fn sequence(&self, slot: Slot) -> Option<&Word64>;
+
+    /// Tables that do not [place](crate::placement) their downlink rows have each in its slot.
+    #[inline(always)]
+    fn downlink_row(&self, row: DownlinkRow) -> Option<&DownlinkEntry> {
+        self.downlink(Slot(row.0))
+    }
+
+    #[inline(always)]
+    fn slot_of(&self, row: DownlinkRow) -> Option<Slot> {
+        Some(Slot(row.0))
+    }
+
+    /// [`placement::find_row`], which XDP runs as a global function.
+    #[inline(always)]
+    fn find_row(&self, space: (Domain, Family), address: u64) -> Option<DownlinkRow>
+    where
+        Self: Sized,
+    {
+        placement::find_row(self, space, address)
+    }
+
+    #[inline(always)]
+    fn directory(&self, _cell: u32) -> Option<&Word32> {
+        None
+    }
+
+    /// Tables without a [trie of the routes](crate::route_trie) have no classes of destinations.
+    #[inline(always)]
+    fn route_root(&self, _row: u32) -> Option<&Node> {
+        None
+    }
+
+    #[inline(always)]
+    fn route_node(&self, _node: NodeId) -> Option<&Node> {
+        None
+    }
 
     #[inline(always)]
     fn globals(&self) -> Option<&Globals> {
@@ -95,8 +134,8 @@ pub struct Geometry {
 }
 
 impl Geometry {
-    /// Leaves nine random bits in a TEID.
-    pub const MAX_CONTEXTS: u32 = 4_194_304;
+    /// Leaves eight bits of a TEID beside its slot.
+    pub const MAX_CONTEXTS: u32 = 14_000_000;
 
     pub const fn new(max_contexts: u32) -> Self {
         // The spare slots let a full gateway accept a new context while the slots of deleted ones
@@ -105,7 +144,9 @@ impl Geometry {
         Self {
             slots,
             slot_mask: Self::mask_of(slots),
-            index_bits: (2 * max_contexts).next_power_of_two().trailing_zeros(),
+            index_bits: (max_contexts + max_contexts.div_ceil(2))
+                .next_power_of_two()
+                .trailing_zeros(),
         }
     }
 
@@ -169,8 +210,20 @@ pub struct Settings {
     pub cpus: [u32; MAX_CPUS],
 }
 
-/// The global variables that the daemon and the programs share at run time. Their map is named
-/// `BOARD`.
+/// The tables that have a fixed size and that most packets read. They are the one row of the map
+/// `BOARD`, so that a packet needs one look-up for all.
+#[repr(C)]
+pub struct SmallTables {
+    pub globals: Globals,
+    pub apns: [ApnEntry; MAX_APNS as usize],
+    pub regions: [Word64; REGION_ROWS as usize],
+    pub route_roots: [Node; ROOT_NODES as usize],
+    pub ingress: [IngressRow; INGRESS_ROWS as usize],
+    pub paths: [PathEntry; MAX_PATHS as usize],
+    pub directory: [Word32; DIRECTORY_CELLS as usize],
+}
+
+/// The global variables that the daemon and the programs share at run time.
 #[repr(C)]
 #[derive(Default)]
 pub struct Globals {
@@ -240,6 +293,21 @@ impl ApnEntry {
     const GUARDS_DHCP: u64 = 1 << 36;
     const ACCURACY_SHIFT: u32 = 40;
 
+    /// The APN's TUN device, if its packets need none of the checks and counts that the fast path
+    /// leaves out.
+    #[inline(always)]
+    pub fn device_if_plain(&self) -> Option<u32> {
+        const NOT_PLAIN: u64 = ApnEntry::KERNEL_EGRESS | u64::MAX << ApnEntry::ACCURACY_SHIFT;
+        let word = self.0.get();
+        (word & NOT_PLAIN == 0).then_some(word as u32)
+    }
+
+    /// Whether the uplink has destinations or ports to check.
+    #[inline(always)]
+    pub fn screens_uplink(&self) -> bool {
+        self.0.get() & (Self::SCREENS_DESTINATIONS | Self::GUARDS_DHCP) != 0
+    }
+
     #[inline(always)]
     pub fn rules(&self) -> ApnRules {
         let word = self.0.get();
@@ -279,12 +347,20 @@ impl HomeEntry {
 pub struct PathEntry {
     address: [Word64; 2],
     is_ipv6: Word64,
+    /// Not 0 if the address is in the list of peers.
+    is_listed: Word64,
 }
 
 impl PathEntry {
     #[inline(always)]
     pub fn address(&self) -> Address {
         Address([self.address[0].get(), self.address[1].get()])
+    }
+
+    /// Whether `source` is this peer, and in the list of peers. It saves a look-up in that list.
+    #[inline(always)]
+    pub fn vouches_for(&self, family: Family, source: Address) -> bool {
+        self.is_listed.get() != 0 && self.family() == family && self.address() == source
     }
 
     #[inline(always)]

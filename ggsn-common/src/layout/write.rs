@@ -5,7 +5,10 @@ use core::net::{IpAddr, Ipv4Addr};
 use super::{ApnEntry, ApnRules, HomeEntry, PathEntry, context::*};
 use crate::{
     classify::{Bank, RuleEntry},
-    ids::{Address, ApnId, Domain, Dscp, Mtu, PathId, Payload, Slot, Teid, Tid, TunnelId, Version},
+    ids::{
+        Address, ApnId, Domain, Dscp, Family, Mtu, PathId, Payload, Slot, Teid, Tid, TunnelId,
+        Version,
+    },
     police::{self, BitRate},
     word::Word64,
 };
@@ -84,10 +87,12 @@ impl Forwarding {
             | flag(self.service.ordered, ORDERED)
             | flag(self.visit.is_some(), VISITOR)
             | (self.payload as u64) << PAYLOAD_SHIFT
+            | u64::from(self.far_end.path.0) << PATH_SHIFT
     }
 
     fn prepare(&self, identity: &Identity, meter: &Meter) {
         identity.tid.set(self.tid.0);
+        identity.profile.set(0);
         meter.packets.set(0);
         meter.octets.set(0);
     }
@@ -95,7 +100,8 @@ impl Forwarding {
     /// Each word is valid by itself, so the entry may be live meanwhile.
     fn publish(&self, identity: &Identity) {
         let private = if self.domain == Domain::SHARED { 0 } else { PRIVATE };
-        identity.profile.set(private | u32::from(self.apn.0) << 16 | u32::from(self.mtu.0));
+        let kept = identity.profile.get() & (3 * HAS_ADDRESS);
+        identity.profile.set(kept | private | u32::from(self.apn.0) << 16 | u32::from(self.mtu.0));
         identity.prefix.set(self.prefix.unwrap_or(0));
         identity.ipv4.set(self.ipv4.map_or(0, Ipv4Addr::to_bits));
     }
@@ -141,15 +147,20 @@ impl DownlinkEntry {
     pub fn publish(&self, context: &Forwarding) {
         context.publish(&self.identity);
         police::set_rate(&self.rate, &self.bucket, context.service.downlink);
-        let FarEnd { path, label } = context.far_end;
-        let place = u64::from(path.0) << PATH_SHIFT | u64::from(label.value());
+        let label = u64::from(context.far_end.label.value());
         let mark = context.service.dscp.map_or(0, |dscp| MARKED | u64::from(dscp.0) << DSCP_SHIFT);
         let kept = self.state.get() & (FILTERED | SECOND_BANK | TRACED);
-        self.state.set(context.state() | place | mark | kept);
+        self.state.set(context.state() | label | mark | kept);
     }
 
     pub fn set_traced(&self, is_traced: bool) {
         self.state.set(self.state.get() & !TRACED | flag(is_traced, TRACED));
+    }
+
+    /// Sets what [`Self::has_address`] says.
+    pub fn set_has_address(&self, family: Family, has_it: bool) {
+        let (profile, bit) = (&self.identity.profile, HAS_ADDRESS << family as u32);
+        profile.set(if has_it { profile.get() | bit } else { profile.get() & !bit });
     }
 
     /// How many sequence numbers have been taken from this row.
@@ -208,7 +219,12 @@ impl ApnEntry {
 }
 
 impl PathEntry {
+    pub fn set_listed(&self, is_listed: bool) {
+        self.is_listed.set(is_listed.into());
+    }
+
     pub fn write(&self, address: IpAddr) {
+        self.set_listed(false);
         self.address.iter().zip(Address::from(address).0).for_each(|(word, half)| word.set(half));
         self.is_ipv6.set(address.is_ipv6().into());
     }

@@ -1,4 +1,5 @@
-//! Finds the slot of an end-user address or a TID. A TEID needs no index: it contains its slot.
+//! Finds the slot of a TID, or the downlink row of an end-user address. A TEID needs no index: it
+//! contains its slot. Most addresses need none either, since their rows are [placed](crate::placement).
 //!
 //! The index is an array of four-octet cells, and a key has exactly one cell. Neighbouring
 //! addresses have neighbouring cells, so a pool does not collide with itself and a million
@@ -8,6 +9,7 @@
 use crate::{
     ids::{Domain, Family, Slot, Tid},
     layout::{Geometry, Tables},
+    placement::DownlinkRow,
     word::Word32,
 };
 
@@ -88,6 +90,7 @@ impl Key {
 /// The contents of a cell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cell {
+    /// For an address, this has the number of a [`DownlinkRow`].
     pub slot: Option<Slot>,
     /// Other keys of this cell are in the spill.
     pub spills: bool,
@@ -107,15 +110,20 @@ impl Cells {
     }
 
     #[inline(always)]
+    fn word(&self, position: u32) -> &Word32 {
+        &self.0[position as usize % 2]
+    }
+
+    #[inline(always)]
     pub fn get(&self, position: u32) -> Cell {
-        let word = self.0[position as usize % 2].get();
+        let word = self.word(position).get();
         Cell { slot: (word & !SPILLS).checked_sub(1).map(Slot), spills: word & SPILLS != 0 }
     }
 
     #[cfg(not(target_arch = "bpf"))]
     pub fn set(&self, position: u32, cell: Cell) {
         let slot = cell.slot.map_or(0, |slot| slot.0 + 1);
-        self.0[position as usize % 2].set(if cell.spills { slot | SPILLS } else { slot });
+        self.word(position).set(if cell.spills { slot | SPILLS } else { slot });
     }
 }
 
@@ -132,7 +140,7 @@ pub const fn region(family: Family, address: u64) -> (u32, u64) {
     ((number / 64) as u32, 1 << (number % 64))
 }
 
-/// False if no mobile has ever had an address near this one. It spares most of the uplink a cache miss.
+/// False if no mobile has ever had an address or a network near this one. It spares most of the uplink a cache miss.
 #[inline(always)]
 pub fn may_have(tables: &impl Tables, family: Family, address: u64) -> bool {
     let (row, bit) = region(family, address);
@@ -142,6 +150,28 @@ pub fn may_have(tables: &impl Tables, family: Family, address: u64) -> bool {
 /// Finds `key`. A cell does not store its key, so `confirm` checks the candidate's entry.
 #[inline(always)]
 pub fn find<T>(tables: &impl Tables, key: Key, confirm: impl Fn(Slot) -> Option<T>) -> Option<T> {
+    match key.kind {
+        Kind::Tid => find_number(tables, key, confirm),
+        _ => find_row(tables, key, |row| confirm(tables.slot_of(row)?)),
+    }
+}
+
+/// As [`find`], for the key of an address or a visitor.
+#[inline(always)]
+pub fn find_row<T>(
+    tables: &impl Tables,
+    key: Key,
+    confirm: impl Fn(DownlinkRow) -> Option<T>,
+) -> Option<T> {
+    find_number(tables, key, |Slot(number)| confirm(DownlinkRow(number)))
+}
+
+#[inline(always)]
+fn find_number<T>(
+    tables: &impl Tables,
+    key: Key,
+    confirm: impl Fn(Slot) -> Option<T>,
+) -> Option<T> {
     let position = key.position(tables.geometry());
     let cell = tables.cells(Cells::row(position))?.get(position);
     if let Some(slot) = cell.slot

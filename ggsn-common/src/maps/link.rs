@@ -78,6 +78,15 @@ impl Tags {
         (self.0 != 0) as u16 + (self.0 >> 16 != 0) as u16
     }
 
+    /// The eight octets before the EtherType of a frame with these tags, as they lie in memory. Those
+    /// that no tag fills are 0.
+    #[inline(always)]
+    pub fn last_octets(self) -> u64 {
+        let Some((outer, rest)) = self.pop() else { return 0 };
+        let outer = u64::from(outer.word());
+        rest.pop().map_or(outer, |(inner, _)| outer << 32 | u64::from(inner.word())).to_be()
+    }
+
     /// The tags as they appear in a frame.
     pub fn octets(self) -> impl Iterator<Item = u8> {
         core::iter::successors(self.pop(), |(_, rest)| rest.pop())
@@ -148,6 +157,12 @@ impl Ingress {
     #[inline(always)]
     pub const fn is_backup(self) -> bool {
         self.0 & Self::BACKUP != 0
+    }
+
+    /// `None` for a backup member.
+    #[inline(always)]
+    pub const fn active_sides(self) -> Option<Sides> {
+        if self.is_backup() { None } else { Some(self.sides()) }
     }
 
     #[inline(always)]

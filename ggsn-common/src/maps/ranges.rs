@@ -1,13 +1,15 @@
 //! Groups the uplink packets that the kernel routes alike, so that one FIB look-up serves a whole
 //! group.
 //!
-//! The daemon cuts the address space into ranges wherever a route or a rule has an edge. It does
-//! not say where a range leads: that always comes from the kernel. The ranges are double-buffered:
-//! the daemon writes the inactive bank, and then the generation.
+//! A packet's class has the class of its destination, from [a trie](crate::route_trie), and the range
+//! of its source. The daemon cuts the sources into ranges wherever a route or a rule has an edge. It
+//! does not say where a class leads: that always comes from the kernel. The ranges are
+//! double-buffered: the daemon writes the inactive bank, and then the generation.
 
 use crate::{
     ids::{Address, Family},
     layout::Tables,
+    route_trie,
     word::{Word64, plain_sum},
 };
 
@@ -22,7 +24,7 @@ pub const ROWS: u32 = 8;
 pub enum Depends {
     OnNothing = 0,
     OnAddress = 1,
-    /// For example, a multipath route. Each packet needs its own FIB look-up.
+    /// For example, a multipath route. Each flow needs its own FIB look-up.
     OnFlow = 2,
 }
 
@@ -92,20 +94,56 @@ impl Generation {
 
 /// The key of the next-hop cache: all packets of one class have the same route.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct RouteClass(pub [u64; 3]);
 
 impl RouteClass {
+    const HAS_DIGEST: u64 = 1 << 14;
+
     /// The class of an uplink packet that is routed as if it had come in on `ifindex`. `ends` are
     /// its source and its destination in the form of [`crate::ip::IpPacket::source`]. The class is
-    /// valid only while the lease of the ranges lasts.
+    /// valid only while the lease of the ranges lasts. A packet whose route depends on its flow has
+    /// none.
     #[inline(always)]
     pub fn of(
         tables: &impl Tables,
-        (ifindex, tos): (u32, u8),
-        (family, ends): (Family, [u64; 2]),
+        device_and_tos: (u32, u8),
+        ends: (Family, [u64; 2]),
         destination: impl FnOnce() -> Option<Address>,
     ) -> Option<Self> {
+        match Self::of_range(tables, device_and_tos, ends)? {
+            (class, Depends::OnNothing) => Some(class),
+            (class, Depends::OnAddress) => Some(class.with_destination(destination()?)),
+            (_, Depends::OnFlow) => None,
+        }
+    }
+
+    /// The part of a class that depends on its destination.
+    #[inline(always)]
+    pub const fn with_destination(self, Address([first, second]): Address) -> Self {
+        Self([first, second, self.0[2] | 2])
+    }
+
+    /// The part of a class that has this digest: that of a flow, or of the next hop that the kernel
+    /// has chosen for some flows.
+    #[inline(always)]
+    pub const fn with_digest(self, digest: u64) -> Self {
+        Self([self.0[0], digest, self.0[2] | Self::HAS_DIGEST])
+    }
+
+    /// Undoes [`Self::with_digest`].
+    #[inline(always)]
+    pub const fn digest(self) -> Option<u64> {
+        if self.0[2] & Self::HAS_DIGEST == 0 { None } else { Some(self.0[1]) }
+    }
+
+    /// As [`Self::of`], but leaves it to the caller to tell addresses and flows apart.
+    #[inline(always)]
+    pub fn of_range(
+        tables: &impl Tables,
+        (ifindex, tos): (u32, u8),
+        (family, ends): (Family, [u64; 2]),
+    ) -> Option<(Self, Depends)> {
         let generation = Generation(tables.globals()?.edition.get());
         if generation == Generation::NONE {
             return None;
@@ -114,23 +152,18 @@ impl RouteClass {
             | generation.0 << 16
             | u64::from(tos >> 2) << 8
             | family as u64;
+        let leaf = route_trie::find(tables, family, ends[1])?;
+        let mut depends = leaf.depends();
         if generation.0 & 2 << family as u64 != 0 {
-            let (range, depends) =
+            core::hint::cold_path();
+            let (range, by_source) =
                 tables.ranges(Ranges::row(generation, family, true))?.find(point(family, ends[0]));
-            if depends != Depends::OnNothing as u64 {
-                return None;
+            if by_source != Depends::OnNothing as u64 {
+                depends = Depends::OnFlow;
             }
             last |= range << 2;
         }
-        let (range, depends) =
-            tables.ranges(Ranges::row(generation, family, false))?.find(point(family, ends[1]));
-        if depends == Depends::OnNothing as u64 {
-            Some(Self([range, 0, last]))
-        } else if depends == Depends::OnAddress as u64 {
-            destination().map(|Address([first, second])| Self([first, second, last | 2]))
-        } else {
-            None
-        }
+        Some((Self([leaf.0.into(), 0, last]), depends))
     }
 
     /// The class of the datagrams to a peer with these source and destination ports. It differs

@@ -84,6 +84,13 @@ pub fn plain_sum(mut sum: u64, more: u64) -> u64 {
     sum
 }
 
+/// Hides the number of a loop's turns from the optimiser, which would unroll the loop. The verifier
+/// still sees it.
+#[inline(always)]
+pub fn not_unrolled(turns: u32) -> u64 {
+    plain_sum(turns.into(), 0)
+}
+
 /// A type that may be laid over a memory-mapped array.
 ///
 /// # Safety
@@ -94,8 +101,8 @@ pub unsafe trait Shared: Sync {}
 // SAFETY: each of these is `repr(C)` and made of words, directly or through such a struct.
 const _: () = {
     use crate::{
-        classify::RuleEntry, index::Cells, layout::*, link::*, ranges::Ranges,
-        unknown_peer::SampleRow,
+        classify::RuleEntry, index::Cells, layout::*, link::*, placement::Place, ranges::Ranges,
+        route_trie::Node, unknown_peer::SampleRow,
     };
     // SAFETY: see above.
     unsafe impl Shared for UplinkEntry {}
@@ -121,6 +128,12 @@ const _: () = {
     unsafe impl Shared for LinkEntry {}
     // SAFETY: see above.
     unsafe impl Shared for SampleRow {}
+    // SAFETY: see above.
+    unsafe impl Shared for SmallTables {}
+    // SAFETY: see above.
+    unsafe impl Shared for Place {}
+    // SAFETY: see above.
+    unsafe impl Shared for Node {}
     // SAFETY: see above.
     unsafe impl Shared for Word64 {}
 };

@@ -17,8 +17,9 @@ use crate::{
     layout::Tables,
     octets::{Octets, Span},
     outcome::Outcome,
+    placement::DownlinkRow,
     police::police,
-    word::{Word32, Word64},
+    word::{Word32, Word64, not_unrolled},
 };
 
 pub const PAGE_FILTERS: usize = 8;
@@ -78,12 +79,12 @@ pub struct RuleEntry {
     pub slot: Word32,
 }
 
-/// What a filter leads to, in 24 bits: a context, a rule's row that names one, or a closed gate.
+/// What a filter leads to, in 26 bits: a context, a rule's row that names one, or a closed gate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Target(pub u32);
 
 impl Target {
-    const IS_RULE: u32 = 1 << 23;
+    const IS_RULE: u32 = 1 << 25;
     pub const CLOSED: Self = Self(Self::IS_RULE | RuleRow::MAX);
 
     pub const fn context(slot: Slot) -> Self {
@@ -151,27 +152,29 @@ impl Filter {
     }
 }
 
-/// A filter without its addresses.
+/// A filter without its ports and its addresses.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes)]
 struct FilterFields {
     fields: u64,
     fields_mask: u64,
-    ports: [[u16; 2]; 2],
     target: u32,
-    has_addresses: u32,
+    /// The downlink row of the target, if the page has [rows](Page::with_rows) and that is a context.
+    row: u32,
+    has_addresses: u64,
 }
 
-/// A page of filters. Their addresses are stored separately, so that a search reads few cache
-/// lines.
+/// A page of filters. Their ports come first and their addresses last, so that a search reads few
+/// cache lines.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, FromBytes, IntoBytes)]
 pub struct Page {
-    /// Not 0 if another page follows.
-    has_next: u64,
+    ports: [[[u16; 2]; 2]; PAGE_FILTERS],
     filter_fields: [FilterFields; PAGE_FILTERS],
     /// The remote and the local address, each with its mask.
     addresses: [[[Address; 2]; 2]; PAGE_FILTERS],
+    /// Not 0 if another page follows.
+    has_next: u64,
 }
 
 impl Page {
@@ -181,42 +184,59 @@ impl Page {
         let nothing = Filter { ports: [[1, 0]; 2], ..Filter::default() };
         let filters: [_; PAGE_FILTERS] =
             core::array::from_fn(|n| filters.get(n).copied().unwrap_or(nothing));
-        let filter =
-            |Filter { fields, fields_mask, ports, target, remote_mask, local_mask, .. }| {
-                let has_addresses = [remote_mask, local_mask] != [Address::default(); 2];
-                FilterFields {
-                    fields,
-                    fields_mask,
-                    ports,
-                    target: target.0,
-                    has_addresses: has_addresses.into(),
-                }
-            };
+        let filter = |Filter { fields, fields_mask, target, remote_mask, local_mask, .. }| {
+            let has_addresses = ([remote_mask, local_mask] != [Address::default(); 2]).into();
+            FilterFields { fields, fields_mask, target: target.0, row: u32::MAX, has_addresses }
+        };
         let addresses = |f: Filter| [[f.remote, f.remote_mask], [f.local, f.local_mask]];
         Self {
-            has_next: has_next.into(),
+            ports: filters.map(|filter| filter.ports),
             filter_fields: filters.map(filter),
             addresses: filters.map(addresses),
+            has_next: has_next.into(),
         }
+    }
+
+    /// Notes the downlink row of each context that a filter leads to.
+    pub fn with_rows(mut self, row_of: impl Fn(Slot) -> DownlinkRow) -> Self {
+        for filter in
+            self.filter_fields.iter_mut().filter(|filter| !Target(filter.target).follows_a_rule())
+        {
+            filter.row = row_of(Slot(filter.target)).0;
+        }
+        self
     }
 
     /// The target of the first filter that `flow` matches.
     #[inline(always)]
     pub fn find(&self, flow: &Flow) -> Option<Target> {
+        self.first_match(flow).map(|filter| Target(filter.target))
+    }
+
+    /// As [`Self::find`]. If the target is a rule, the row lies beyond the array.
+    #[inline(always)]
+    pub fn find_row(&self, flow: &Flow) -> Option<DownlinkRow> {
+        self.first_match(flow).map(|filter| DownlinkRow(filter.row))
+    }
+
+    #[inline(always)]
+    fn first_match(&self, flow: &Flow) -> Option<&FilterFields> {
         let differs = |a: Address, [b, mask]: &[Address; 2]| {
             (a.0[0] ^ b.0[0]) & mask.0[0] | (a.0[1] ^ b.0[1]) & mask.0[1]
         };
-        for (filter, [remote, local]) in self.filter_fields.iter().zip(&self.addresses) {
-            let within = |n: usize| {
-                filter.ports[n][0] <= flow.ports[n] && flow.ports[n] <= filter.ports[n][1]
+        for n in (0..not_unrolled(PAGE_FILTERS as u32)).map(|n| n as usize % PAGE_FILTERS) {
+            let within = |end: usize| {
+                let [lowest, highest] = &self.ports[n][end];
+                *lowest <= flow.ports[end] && flow.ports[end] <= *highest
             };
+            let (filter, [remote, local]) = (&self.filter_fields[n], &self.addresses[n]);
             if within(1)
                 && within(0)
                 && (flow.fields ^ filter.fields) & filter.fields_mask == 0
                 && (filter.has_addresses == 0
                     || differs(flow.remote, remote) | differs(flow.local, local) == 0)
             {
-                return Some(Target(filter.target));
+                return Some(filter);
             }
         }
         None
@@ -270,7 +290,7 @@ pub fn classify<P: Octets + ?Sized>(
 }
 
 /// The low bits of a row of the fragment array. All ones says that no filter matched.
-const TARGET_BITS: u64 = 0xff_ffff;
+const TARGET_BITS: u64 = 2 * Target::IS_RULE as u64 - 1;
 
 /// A hash of what the fragments of a datagram have in common. It is never 0, and has none of
 /// [`TARGET_BITS`] set.
@@ -279,7 +299,7 @@ fn digest(flow: &Flow, key: PageKey) -> u64 {
     let mix = |digest: u64, word: u64| (digest.rotate_left(29) ^ word).wrapping_mul(GOLDEN);
     let digest = mix(mix(mix(key.0, flow.remote.0[0]), flow.remote.0[1]), flow.local.0[0]);
     let digest = mix(digest, flow.local.0[1]);
-    (mix(digest, flow.identification.into()) | 1 << 24) & !TARGET_BITS
+    (mix(digest, flow.identification.into()) | (TARGET_BITS + 1)) & !TARGET_BITS
 }
 
 /// Finds the first filter that matches. `on_page` is [`on_page`]; it is a parameter so that XDP can

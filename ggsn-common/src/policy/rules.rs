@@ -161,9 +161,11 @@ impl<'t> FromMobile<'t> {
         if self.entry.is_reversed(family) {
             return Ok(UplinkTarget { apn: rules, mobile: None });
         }
-        let owner = match router::<DESTINATION, _>(tables, (domain, family), packet, start) {
-            None if !index::may_have(tables, family, destination) => None,
-            router => by_address_or_network(tables, (domain, family), destination, || router),
+        let owner = match index::may_have(tables, family, destination) {
+            false => None,
+            true => by_address_or_network(tables, (domain, family), destination, || {
+                router::<DESTINATION, _>(tables, (domain, family), packet, start)
+            }),
         };
         let Some(head) = owner else { return Ok(UplinkTarget { apn: rules, mobile: None }) };
         if !rules.mobile_to_mobile || head.1.identity.apn() != apn {
@@ -230,15 +232,8 @@ pub fn by_mobile_address(
     (domain, family): (Domain, Family),
     address: u64,
 ) -> Option<(Slot, &DownlinkEntry)> {
-    // In an entry, 0 stands for no address.
-    if address == 0 {
-        return None;
-    }
-    index::find(tables, Key::address(domain, family, address), |slot| {
-        let entry = tables.downlink(slot)?;
-        let is_it = entry.identity.address(family) == address && entry.identity.domain() == domain;
-        (is_it && entry.state().is_live()).then_some((slot, entry))
-    })
+    let row = tables.find_row((domain, family), address)?;
+    Some((tables.slot_of(row)?, tables.downlink_row(row).filter(|entry| entry.state().is_live())?))
 }
 
 /// Finds the first context of the visitor that the IPv4 packet at `start` is for, if that is IP in IP
@@ -257,8 +252,9 @@ pub fn by_home_agent<'t, P: Octets + ?Sized>(
         return None;
     }
     let (care_of, home_agent) = (outer.destination as u32, outer.source as u32);
-    index::find(tables, Key::visitor(home_agent, inner.destination as u32), |slot| {
-        let (entry, [local, far]) = (tables.downlink(slot)?, tables.home(slot)?.ends());
+    index::find_row(tables, Key::visitor(home_agent, inner.destination as u32), |row| {
+        let slot = tables.slot_of(row)?;
+        let (entry, [local, far]) = (tables.downlink_row(row)?, tables.home(slot)?.ends());
         let is_it = entry.identity.address(Family::V4) == inner.destination
             && local == care_of
             && far == home_agent;
@@ -293,12 +289,9 @@ impl<'t> ToMobile<'t> {
             (slot, rule) = packet
                 .classify(tables, span, ip.family, PageKey::first(slot, bank))?
                 .follow(tables)?;
-            // Check the result, so that a stale page or fragment row never sends a packet to
-            // another subscriber.
-            let chosen = tables.downlink(slot).filter(|chosen| {
-                chosen.identity.address(ip.family) == entry.identity.address(ip.family)
-                    && chosen.identity.apn() == entry.identity.apn()
-            });
+            let chosen = tables
+                .downlink(slot)
+                .filter(|chosen| chosen.identity.shares_address(&entry.identity, ip.family));
             entry = chosen.ok_or(Outcome::FiltersChanging)?;
         }
         match Self::new(tables, (slot, entry)) {

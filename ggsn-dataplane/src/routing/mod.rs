@@ -1,8 +1,10 @@
 //! Watches the host's routes and rules, and tells the packet paths which packets are routed alike.
 
+mod classes;
+mod mirror;
 mod partition;
 pub mod pool_routes;
-mod snapshot;
+mod trie;
 
 use std::{
     io,
@@ -27,16 +29,25 @@ use rtnetlink::sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
 use tokio::sync::oneshot;
 use tracing::{info, warn};
 
-use self::snapshot::RouteSnapshot;
-use super::tables::{self, ContextTables};
+use self::{
+    mirror::{Mirror, State},
+    trie::Trie,
+};
+use super::{
+    sys,
+    tables::{self, ContextTables},
+};
 
 /// Should the daemon end, the ranges are trusted no longer than this.
 const LEASE: Duration = Duration::from_secs(1);
 const RENEWAL_MS: u8 = 250;
-/// The shortest time between two snapshots. By then, no packet is still reading the old bank.
+/// The shortest time between two readings of the routes. By then, no packet is still in the old
+/// bank of the ranges, or in a node that has left the trie.
 const MIN_PAUSE: Duration = Duration::from_millis(20);
-/// After a snapshot, the thread waits this many times as long, to limit its share of a core.
-const PAUSE_FACTOR: u32 = 100;
+/// After a reading, the next waits this many times as long, to limit the thread's share of a core.
+const PAUSE_FACTOR: u32 = 10;
+/// Room for the notifications that come while the routes are read.
+const SOCKET_OCTETS: libc::c_int = 16 << 20;
 
 /// The gateway's links, devices and prefixes.
 #[derive(Default, PartialEq)]
@@ -45,7 +56,7 @@ pub struct GatewayResources {
     pub links: Vec<u32>,
     /// The TUN devices. Their routes come and go with the mobiles' networks, which are never looked up.
     pub devices: Vec<u32>,
-    /// The pools and the backbone. They get ranges of their own, whatever the routes say.
+    /// The pools and the backbone. They get classes of their own, whatever the routes say.
     pub prefixes: Vec<IpNet>,
 }
 
@@ -54,7 +65,11 @@ fn subscribe() -> io::Result<Socket> {
     let mut socket = Socket::new(NETLINK_ROUTE)?;
     socket.bind(&SocketAddr::new(0, 0))?;
     socket.set_non_blocking(true)?;
+    // Without the privilege, an overflow only has the routes read again.
+    let _ = sys::set_option(&socket, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, SOCKET_OCTETS);
     for group in [
+        libc::RTNLGRP_LINK,
+        libc::RTNLGRP_IPV4_IFADDR,
         libc::RTNLGRP_IPV4_ROUTE,
         libc::RTNLGRP_IPV6_ROUTE,
         libc::RTNLGRP_IPV4_RULE,
@@ -66,21 +81,23 @@ fn subscribe() -> io::Result<Socket> {
     Ok(socket)
 }
 
-/// Reads the pending notifications. Returns whether they may change the ranges.
-fn has_changes(socket: &Socket, resources: &GatewayResources) -> bool {
-    let (mut buffer, mut matters) = ([0; 8192], false);
+/// Waits up to `milliseconds` for a notification. Returns whether there is one.
+fn wait(socket: &Socket, milliseconds: u8) -> bool {
+    poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], milliseconds) != Ok(0)
+}
+
+/// Gives `take` the pending notifications, until it or their loss makes the copy of the routes outdated.
+fn receive(socket: &Socket, mut take: impl FnMut(&[u8]) -> State) -> State {
+    let mut buffer = [0; 8192];
     // The loop is bounded, since a routing daemon may never fall silent.
     for _ in 0..4096 {
         match socket.recv(&mut &mut buffer[..], 0) {
-            Ok(len) => {
-                matters = matters || snapshot::matters(&buffer[..len.min(buffer.len())], resources)
-            }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return matters,
-            // Notifications have been lost.
-            Err(_) => matters = true,
+            Ok(len) if take(&buffer[..len.min(buffer.len())]) == State::Current => {}
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+            _ => return State::Outdated,
         }
     }
-    true
+    State::Current
 }
 
 /// Ends only on a failure. The work runs on its own thread, so that load does not delay it.
@@ -90,65 +107,70 @@ pub async fn watch(
 ) -> Result<()> {
     let (notifications, (alive, broken)) =
         (subscribe().context("cannot watch the routes")?, oneshot::channel::<()>());
-    thread::Builder::new()
-        .name("watching routes".into())
-        .spawn(move || update_ranges(&tables, &resources, &notifications, || !alive.is_closed()))?;
+    thread::Builder::new().name("watching routes".into()).spawn(move || {
+        update_classes(&tables, &resources, &notifications, || !alive.is_closed())
+    })?;
     broken.await.context("the routes are no longer watched")
 }
 
-/// Keeps the ranges up to date. While none are in force, each uplink packet needs a FIB look-up.
-fn update_ranges(
+/// Keeps the classes up to date. While none are in force, each uplink packet needs a FIB look-up.
+fn update_classes(
     tables: &ContextTables,
     latest: &ArcSwap<GatewayResources>,
     notifications: &Socket,
     is_wanted: impl Fn() -> bool,
 ) {
-    let (globals, mut count, mut is_second_bank, mut has_failed) =
-        (tables.globals(), 0, false, false);
+    let (globals, mut trie) = (tables.globals(), Trie::new(tables));
+    let (mut count, mut is_second_bank, mut has_failed) = (0, false, false);
     while is_wanted() {
         let resources = &latest.load_full();
-        has_changes(notifications, resources);
+        for _ in (0..16).take_while(|_| wait(notifications, 0)) {
+            receive(notifications, |_| State::Current);
+        }
         let start = Instant::now();
-        let snapshot = RouteSnapshot::take(resources);
-        let next = Instant::now() + (start.elapsed() * PAUSE_FACTOR).max(MIN_PAUSE);
-        match (&snapshot, std::mem::replace(&mut has_failed, snapshot.is_err())) {
+        let mirror = Mirror::read(resources, &mut trie, || wait(notifications, 0));
+        let next = Instant::now() + start.elapsed() * PAUSE_FACTOR;
+        match (&mirror, std::mem::replace(&mut has_failed, mirror.is_err())) {
             (Err(why), false) => {
-                warn!("the route of each uplink packet is looked up, which is slower: {why}")
+                warn!("the route of each uplink packet is looked up, which is slower: {why:#}")
             }
             (Ok(_), true) => info!("the routes of the uplink are remembered again"),
             _ => {}
         }
-        if let Some(found) =
-            snapshot.as_ref().map_or(Some(true), |taken| Some(taken.as_ref()?.has_multipath))
-        {
-            globals.has_multipath.set(found.into());
-        }
-        if let Ok(Some(snapshot)) = snapshot {
+        if let Ok(mut mirror) = mirror {
+            sys::release_freed_memory();
             is_second_bank ^= true;
-            let by_source = write(tables, &snapshot, is_second_bank);
+            let by_source = write_sources(tables, &mirror, is_second_bank);
+            let mut renewal = Instant::now();
             while is_wanted()
-                && !has_changes(notifications, resources)
+                && receive(notifications, |octets| mirror.apply(octets, &mut trie))
+                    == State::Current
                 && Arc::ptr_eq(resources, &latest.load())
             {
-                count += 1;
-                globals.lease.set(tables::now() + LEASE.as_nanos() as u64);
-                globals.edition.set(Generation::new(count, is_second_bank, by_source).0);
-                // If it is interrupted, the lease is renewed early.
-                let _ =
-                    poll(&mut [PollFd::new(notifications.as_fd(), PollFlags::POLLIN)], RENEWAL_MS);
+                globals.has_multipath.set(mirror.has_multipath().into());
+                // A mirror that lags behind the kernel loses its lease.
+                if renewal <= Instant::now() && !wait(notifications, 0) {
+                    count += 1;
+                    renewal = Instant::now() + Duration::from_millis(RENEWAL_MS.into());
+                    globals.lease.set(tables::now() + LEASE.as_nanos() as u64);
+                    globals.edition.set(Generation::new(count, is_second_bank, by_source).0);
+                }
+                let left = renewal.saturating_duration_since(Instant::now());
+                wait(notifications, left.as_millis() as u8 + 1);
             }
             globals.edition.set(Generation::NONE.0);
+        } else {
+            globals.has_multipath.set(1);
         }
-        thread::sleep(next.saturating_duration_since(Instant::now()));
+        thread::sleep(next.saturating_duration_since(Instant::now()).max(MIN_PAUSE));
     }
 }
 
 /// Returns for each IP version whether sources matter.
-fn write(tables: &ContextTables, snapshot: &RouteSnapshot, is_second_bank: bool) -> [bool; 2] {
+fn write_sources(tables: &ContextTables, mirror: &Mirror, is_second_bank: bool) -> [bool; 2] {
     let generation = Generation::new(0, is_second_bank, [false; 2]);
-    [Family::V4, Family::V6].map(|family| {
-        let [destinations, sources] = &snapshot.partitions[family as usize];
-        tables.ranges(Ranges::row(generation, family, false)).write(&destinations.ranges());
+    Family::BOTH.map(|family| {
+        let sources = &mirror.sources[family as usize];
         tables.ranges(Ranges::row(generation, family, true)).write(&sources.ranges());
         !sources.is_empty()
     })

@@ -1,4 +1,4 @@
-//! Cuts the addresses of one IP version at the edges of prefixes.
+//! Cuts the source addresses of one IP version at the edges of prefixes.
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
@@ -110,18 +110,18 @@ mod tests {
             prop_assert!(partition.ranges().len() < MAX_RANGES);
 
             let tables = ContextTables::in_memory(Plan::new(&Config::example(""), Geometry::new(1))).unwrap();
-            let (generation, family) = (Generation::new(0, true, [false; 2]), unit(address(is_ipv6, 0)).0);
-            tables.ranges(Ranges::row(generation, family, false)).write(&partition.ranges());
+            let (generation, family) = (Generation::new(0, true, [true; 2]), unit(address(is_ipv6, 0)).0);
+            tables.ranges(Ranges::row(generation, family, true)).write(&partition.ranges());
             tables.globals().edition.set(generation.0);
             let mut seen = std::collections::HashMap::new();
             for probe in probes.into_iter().map(|bits| address(is_ipv6, bits)) {
-                let class = RouteClass::of(&tables.view(), (7, 0), (family, [0, unit(probe).1]), || Some(probe.into()));
+                let class = RouteClass::of(&tables.view(), (7, 0), (family, [unit(probe).1, 0]), || None);
                 let within: Vec<_> = prefixes.iter().filter(|(prefix, _)| prefix.contains(&probe)).collect();
                 let depends = within.iter().map(|(_, depends)| *depends).max();
-                prop_assert!(class.is_some() || prefixes.iter().any(|(_, depends)| *depends == Depends::OnFlow));
-                prop_assert!(class.is_none() || depends != Some(Depends::OnFlow));
-                if let Some((other, its)) = class.and_then(|class| seen.insert(class, (probe, within.clone()))) {
-                    prop_assert!(its == within && (other == probe || depends != Some(Depends::OnAddress)));
+                prop_assert!(class.is_some() || prefixes.len() > 8 || prefixes.iter().any(|(prefix, depends)| *depends != Depends::OnNothing || prefix.prefix_len() > 61));
+                prop_assert!(class.is_none() || depends <= Some(Depends::OnNothing));
+                if let Some(others) = class.and_then(|class| seen.insert(class, within.clone())) {
+                    prop_assert_eq!(others, within);
                 }
             }
         }

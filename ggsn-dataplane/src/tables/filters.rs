@@ -2,6 +2,7 @@
 
 use aya::maps::{self, MapData};
 use ggsn_common::classify::{Bank, Filter, PAGE_FILTERS, Page, PageKey};
+use ggsn_common::placement::Place;
 use ggsn_core::sharded::ShardedMap;
 
 use crate::sys::Plain;
@@ -18,12 +19,12 @@ impl Filters {
     pub fn set(
         &mut self,
         (old, first): (Option<Bank>, impl Fn(Bank) -> PageKey),
-        filters: Option<&[Filter]>,
+        (filters, places): (Option<&[Filter]>, &[Place]),
         flip: impl FnOnce(Option<Bank>),
     ) {
         flip(filters.map(|filters| {
             let bank = Bank(old == Some(Bank(false)));
-            self.write(first(bank), filters);
+            self.write(first(bank), filters, places);
             bank
         }));
         let Some(mut key) = old.map(first) else { return };
@@ -36,11 +37,12 @@ impl Filters {
         }
     }
 
-    fn write(&mut self, mut key: PageKey, filters: &[Filter]) {
+    fn write(&mut self, mut key: PageKey, filters: &[Filter], places: &[Place]) {
         // Even an empty list has a page, which marks its end.
         let pages = filters.len().div_ceil(PAGE_FILTERS).max(1);
         for n in 0..pages {
-            let page = Page::new(&filters[n * PAGE_FILTERS..], n + 1 < pages);
+            let page = Page::new(&filters[n * PAGE_FILTERS..], n + 1 < pages)
+                .with_rows(|slot| places[slot.0 as usize].row());
             if let Some(kernel) = &mut self.kernel {
                 // Should the map be full, XDP passes up what it cannot classify.
                 let _ = kernel.insert(key.0, Plain(page), 0);

@@ -1,7 +1,10 @@
 //! Writes what the config says: the lists of prefixes, and each APN's rules.
 
 use anyhow::{Context, Result};
-use ggsn_common::{ids::ApnId, layout::ApnRules};
+use ggsn_common::{
+    ids::{Address, ApnId},
+    layout::ApnRules,
+};
 use ggsn_config::{Config, Egress};
 use ggsn_core::sync;
 
@@ -31,7 +34,7 @@ impl ContextTables {
             .has_agents
             .set(config.apns.iter().any(|apn| apn.foreign_agent.is_some()).into());
         for (id, apn) in config.numbered_apns() {
-            self.apns.rows()[usize::from(id.0)].write(ApnRules {
+            self.small().apns[usize::from(id.0)].write(ApnRules {
                 ifindex: devices(id),
                 check_source: apn.check_source,
                 mobile_to_mobile: apn.mobile_to_mobile,
@@ -40,6 +43,9 @@ impl ContextTables {
                 guards_dhcp: config.guards_dhcp(id),
                 accuracy: config.accuracy_of(id),
             });
+        }
+        for path in self.small().paths.iter().filter(|path| path.address() != Address::default()) {
+            path.set_listed(new.has_peer(path));
         }
         let old = std::mem::replace(&mut copies.prefixes, new);
         drop(copies);

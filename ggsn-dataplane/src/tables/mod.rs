@@ -6,7 +6,9 @@ mod flow_counters;
 mod index;
 mod lists;
 mod networks;
+mod placement;
 mod prefixes;
+mod route_nodes;
 #[cfg(test)]
 mod tests;
 
@@ -24,23 +26,26 @@ pub use flow_counters::CounterLimits;
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Filter, Page, PageKey, RuleEntry, RuleRow},
     flow_counters::{Direction, FlowCounterKey},
-    ids::{ApnId, Domain, Family, PathId, Slot, Teid, Version},
-    index::{Cells, Key, REGION_ROWS, region},
+    ids::{ApnId, Domain, PathId, Slot, Teid, Version},
+    index::{Cells, Key},
     layout::{
-        ApnEntry, DownlinkEntry, Forwarding, Geometry, Globals, HomeEntry, MAX_APNS, MAX_PATHS,
-        PathEntry, Tables, UplinkEntry, Volume,
+        ApnEntry, DownlinkEntry, Forwarding, Geometry, Globals, HomeEntry, PathEntry, SmallTables,
+        Tables, UplinkEntry, Volume,
     },
     network::NetworkKey,
+    placement::{DownlinkRow, Place},
     police::BitRate,
     prefix_lists::PrefixKey,
     ranges::{self, Ranges},
+    route_trie::{Node, NodeId},
     unknown_peer::{self, SampleRow},
-    word::{Shared, Word64},
+    word::{Shared, Word32, Word64},
 };
 use ggsn_config::Config;
 use ggsn_core::{aaa::Volumes, charging, output::Meters, sync};
 use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
+pub use route_nodes::RouteNodes;
 
 use self::{
     apn_totals::ApnTotals,
@@ -48,6 +53,7 @@ use self::{
     flow_counters::FlowCounters,
     index::Spill,
     networks::Networks,
+    placement::Placement,
     prefixes::{MAX_PREFIXES, Prefixes, Trie},
 };
 use super::sys::SharedArray;
@@ -65,15 +71,15 @@ pub struct ContextTables {
     geometry: Geometry,
     uplink: SharedArray<UplinkEntry>,
     downlink: SharedArray<DownlinkEntry>,
+    places: SharedArray<Place>,
+    placement: Mutex<Placement>,
     index: SharedArray<Cells>,
-    apns: SharedArray<ApnEntry>,
-    paths: SharedArray<PathEntry>,
     homes: SharedArray<HomeEntry>,
     rules: SharedArray<RuleEntry>,
     fragments: SharedArray<Word64>,
-    globals: SharedArray<Globals>,
-    regions: SharedArray<Word64>,
+    small: SharedArray<SmallTables>,
     ranges: SharedArray<Ranges>,
+    route_nodes: RouteNodes,
     unknown_peers: SharedArray<SampleRow>,
     sequences: Option<SharedArray<Word64>>,
     /// The array of sequence counters is shared with the earlier run.
@@ -109,11 +115,12 @@ impl Plan {
         }
     }
 
-    pub fn map_sizes(&self) -> [(&'static str, u32); 13] {
+    pub fn map_sizes(&self) -> [(&'static str, u32); 14] {
         let Self { geometry, counter_limits, networks, rule_rates, sequences } = self;
         [
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
+            ("PLACES", geometry.slots + 1),
             ("HOMES", geometry.slots),
             ("INDEX", index_rows(*geometry)),
             // An empty hash map takes 16 octets for each entry. What does not fit takes the slow path.
@@ -155,19 +162,6 @@ pub(super) fn array<T: Shared>(
     .with_context(|| format!("cannot map {name}; lower max-contexts"))
 }
 
-/// The index keys of a context, each with the row and the bit of its region. A visitor's home
-/// address has no region.
-fn keys(context: &Forwarding) -> impl Iterator<Item = (Key, Option<(u32, u64)>)> {
-    let address_key = |family, address| {
-        (Key::address(context.domain, family, address), Some(region(family, address)))
-    };
-    let ipv4 = context.ipv4.map(|address| match context.visit {
-        Some(visit) => (Key::visitor(visit.home_agent.to_bits(), address.to_bits()), None),
-        None => address_key(Family::V4, address.to_bits().into()),
-    });
-    ipv4.into_iter().chain(context.prefix.map(|prefix| address_key(Family::V6, prefix)))
-}
-
 impl ContextTables {
     pub fn in_memory(plan: Plan) -> Result<Self> {
         Self::new(plan, None, Copies::default())
@@ -180,26 +174,31 @@ impl ContextTables {
         copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
         copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
         copies.networks.kernel = Some(ebpf.take_map("NETWORKS").context(missing)?.try_into()?);
-        Ok(Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? })
+        let tables = Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? };
+        // A row after the last tells a later run which downlink array these are the places of.
+        let Some(Map::Array(downlink)) = ebpf.map("DOWNLINK") else { bail!(missing) };
+        tables.places.rows()[tables.geometry.slots as usize].row.set(downlink.info()?.id());
+        Ok(tables)
     }
 
     fn new(plan: Plan, mut ebpf: Option<&mut Ebpf>, copies: Copies) -> Result<Self> {
         let Plan { geometry, counter_limits, rule_rates, sequences, .. } = plan;
         let flow_counters =
             Mutex::new(FlowCounters::new(counter_limits, geometry.slots, ebpf.as_deref_mut())?);
+        let route_nodes = RouteNodes::new(ebpf.as_deref_mut())?;
         let ebpf = ebpf.as_deref();
         Ok(Self {
             geometry,
             uplink: array(ebpf, "UPLINK", geometry.slots)?,
             downlink: array(ebpf, "DOWNLINK", geometry.slots)?,
+            places: array(ebpf, "PLACES", geometry.slots + 1)?,
+            placement: Placement::new(geometry.slots).into(),
+            route_nodes,
             index: array(ebpf, "INDEX", index_rows(geometry))?,
-            apns: array(ebpf, "APNS", MAX_APNS)?,
-            paths: array(ebpf, "PATHS", MAX_PATHS)?,
             homes: array(ebpf, "HOMES", geometry.slots)?,
             rules: array(ebpf, "RULES", rule_rates)?,
             fragments: array(ebpf, "FRAGMENTS", FRAGMENT_ROWS)?,
-            globals: array(ebpf, "BOARD", 1)?,
-            regions: array(ebpf, "REGIONS", REGION_ROWS)?,
+            small: array(ebpf, "BOARD", 1)?,
             ranges: array(ebpf, "RANGES", ranges::ROWS)?,
             unknown_peers: array(ebpf, "UNKNOWN_PEERS", unknown_peer::ROWS)?,
             sequences: (sequences != 0).then(|| array(ebpf, "SEQUENCES", sequences)).transpose()?,
@@ -226,15 +225,47 @@ impl ContextTables {
     }
 
     pub(super) fn entries(&self, slot: Slot) -> (&UplinkEntry, &DownlinkEntry) {
-        (&self.uplink.rows()[slot.0 as usize], &self.downlink.rows()[slot.0 as usize])
+        (&self.uplink.rows()[slot.0 as usize], &self.downlink.rows()[self.row_of(slot).0 as usize])
+    }
+
+    fn row_of(&self, slot: Slot) -> DownlinkRow {
+        self.places.rows()[slot.0 as usize].row()
+    }
+
+    /// Gives a new context its downlink row, and fills both its rows.
+    fn prepare(&self, context: &Forwarding) {
+        let row = sync::lock(&self.placement).take(index::first_address(context));
+        let (row, places) =
+            (row.expect("there is a downlink row for each slot"), self.places.rows());
+        places[context.slot.0 as usize].row.set(row.0);
+        places[row.0 as usize].slot.set(context.slot.0);
+        let (uplink, downlink) = self.entries(context.slot);
+        uplink.prepare(context);
+        downlink.prepare(context);
+    }
+
+    /// Lets new contexts have the downlink rows of those that are closed. Call this once the final
+    /// counts of those are in the store.
+    pub fn reuse_closed_rows(&self) {
+        sync::lock(&self.placement).free_resting();
+    }
+
+    pub(super) fn route_nodes(&self) -> &RouteNodes {
+        &self.route_nodes
     }
 
     pub fn set_path(&self, path: PathId, address: IpAddr) {
-        self.paths.rows()[usize::from(path.0)].write(address);
+        let (entry, view) = (&self.small().paths[usize::from(path.0)], self.view());
+        entry.write(address);
+        entry.set_listed(view.copies.prefixes.has_peer(entry));
     }
 
     pub(super) fn globals(&self) -> &Globals {
-        &self.globals.rows()[0]
+        &self.small().globals
+    }
+
+    pub(super) fn small(&self) -> &SmallTables {
+        &self.small.rows()[0]
     }
 
     pub(super) fn ranges(&self, row: u32) -> &Ranges {
@@ -274,18 +305,14 @@ impl ContextTables {
 
     /// Installs a context of an earlier run. Its meters still lack what it has used so far.
     pub fn reinstall(&self, context: &Forwarding) {
-        let (uplink, downlink) = self.entries(context.slot);
-        uplink.prepare(context);
-        downlink.prepare(context);
+        self.prepare(context);
         self.apn_totals.open(context.slot);
         self.publish(context);
     }
 
     /// Installs the context of `ggsn ping`, which is traced, and is left out of its APN's traffic.
     pub fn install_ping(&self, context: &Forwarding) {
-        let (uplink, downlink) = self.entries(context.slot);
-        uplink.prepare(context);
-        downlink.prepare(context);
+        self.prepare(context);
         self.publish(context);
         self.set_traced(context.slot, true);
         self.route(context, None, true);
@@ -302,8 +329,8 @@ impl ContextTables {
         uplink.publish(context);
         downlink.publish(context);
         match (was_v0, context.far_end.label.version()) {
-            (false, Version::V0) => self.link(Key::tid(context.tid), context.slot, false),
-            (true, Version::V1) => self.unlink(Key::tid(context.tid)),
+            (false, Version::V0) => _ = self.link(Key::tid(context.tid), context.slot, false),
+            (true, Version::V1) => _ = self.unlink(Key::tid(context.tid)),
             _ => {}
         }
     }
@@ -312,19 +339,7 @@ impl ContextTables {
     /// Unless `is_new`, they already lead to one of these contexts.
     pub fn route(&self, head: &Forwarding, filters: Option<&[Filter]>, is_new: bool) {
         self.set_filters(head.slot, filters);
-        for (key, region) in keys(head) {
-            if let Some((bits, bit)) =
-                region.map(|(row, bit)| (&self.regions.rows()[row as usize], bit))
-                && bits.get() & bit == 0
-            {
-                bits.set(bits.get() | bit);
-            }
-            self.link(key, head.slot, !is_new);
-        }
-    }
-
-    pub fn unroute(&self, head: &Forwarding) {
-        keys(head).for_each(|(key, _)| self.unlink(key));
+        self.lead(head, is_new);
     }
 
     /// Switches the trace of a live context on or off.
@@ -343,7 +358,7 @@ impl ContextTables {
         let old = (uplink.bank(), |bank| PageKey::first_of_uplink(context.slot, bank));
         uplink.withdraw();
         if old.0.is_some() {
-            self.lock().filters.set(old, None, drop);
+            self.lock().filters.set(old, (None, self.places.rows()), drop);
         }
         self.set_filters(context.slot, None);
         downlink.withdraw();
@@ -353,7 +368,9 @@ impl ContextTables {
         let entry = self.entries(head).1;
         let old = (entry.state().bank(), |bank| PageKey::first(head, bank));
         if filters.is_some() || old.0.is_some() {
-            self.lock().filters.set(old, filters, |bank| entry.set_bank(bank));
+            self.lock()
+                .filters
+                .set(old, (filters, self.places.rows()), |bank| entry.set_bank(bank));
         }
     }
 
@@ -363,7 +380,9 @@ impl ContextTables {
         let entry = self.entries(slot).0;
         let old = (entry.bank(), |bank| PageKey::first_of_uplink(slot, bank));
         if filters.is_some() || old.0.is_some() {
-            self.lock().filters.set(old, filters, |bank| entry.set_bank(bank));
+            self.lock()
+                .filters
+                .set(old, (filters, self.places.rows()), |bank| entry.set_bank(bank));
         }
     }
 
@@ -373,6 +392,9 @@ impl ContextTables {
 
     /// Leads `network` to the mobile with the address `router`, or nowhere.
     pub fn set_network(&self, domain: Domain, network: IpNet, router: Option<u64>) {
+        if router.is_some() {
+            self.mark_regions(network);
+        }
         let networks = &mut self.lock().networks;
         networks.set(domain, network, router);
         self.globals().has_networks.set((!networks.is_empty()).into());
@@ -390,7 +412,13 @@ impl ContextTables {
     /// Makes a slot ready for its next context.
     pub fn close(&self, slot: Slot) {
         self.close_in_totals(slot);
+        self.close_ping(slot);
+    }
+
+    /// As [`Self::close`], for the context of `ggsn ping`.
+    pub fn close_ping(&self, slot: Slot) {
         self.clear_flow_counters(slot);
+        sync::lock(&self.placement).release(self.row_of(slot));
     }
 
     pub fn clear_flow_counters(&self, slot: Slot) {
@@ -399,10 +427,10 @@ impl ContextTables {
 
     /// Every context, in the order of the rows.
     pub(super) fn live(&self) -> impl Iterator<Item = (Slot, Teid, &UplinkEntry, &DownlinkEntry)> {
-        let rows = (0..).zip(self.uplink.rows().iter().zip(self.downlink.rows()));
-        rows.filter_map(|(slot, (uplink, downlink))| {
-            Some((Slot(slot), uplink.teid()?, uplink, downlink))
-        })
+        (0..)
+            .map(Slot)
+            .zip(self.uplink.rows())
+            .filter_map(|(slot, uplink)| Some((slot, uplink.teid()?, uplink, self.entries(slot).1)))
     }
 
     /// A context's uplink and downlink volumes, over both paths.
@@ -444,15 +472,36 @@ impl Tables for View<'_> {
     }
 
     fn downlink(&self, slot: Slot) -> Option<&DownlinkEntry> {
-        self.tables.downlink.rows().get(slot.0 as usize)
+        let row = self.tables.places.rows().get(slot.0 as usize)?.row();
+        self.downlink_row(row).filter(|_| self.slot_of(row) == Some(slot))
+    }
+
+    fn downlink_row(&self, DownlinkRow(row): DownlinkRow) -> Option<&DownlinkEntry> {
+        self.tables.downlink.rows().get(row as usize)
+    }
+
+    fn slot_of(&self, DownlinkRow(row): DownlinkRow) -> Option<Slot> {
+        self.tables.places.rows().get(row as usize).map(Place::slot)
+    }
+
+    fn directory(&self, cell: u32) -> Option<&Word32> {
+        self.tables.small().directory.get(cell as usize)
+    }
+
+    fn route_root(&self, row: u32) -> Option<&Node> {
+        self.tables.small().route_roots.get(row as usize)
+    }
+
+    fn route_node(&self, node: NodeId) -> Option<&Node> {
+        self.tables.route_nodes.get(node)
     }
 
     fn apn(&self, apn: ApnId) -> Option<&ApnEntry> {
-        self.tables.apns.rows().get(usize::from(apn.0))
+        self.tables.small().apns.get(usize::from(apn.0))
     }
 
     fn path(&self, path: PathId) -> Option<&PathEntry> {
-        self.tables.paths.rows().get(usize::from(path.0))
+        self.tables.small().paths.get(usize::from(path.0))
     }
 
     fn home(&self, slot: Slot) -> Option<&HomeEntry> {
@@ -464,7 +513,7 @@ impl Tables for View<'_> {
     }
 
     fn regions(&self, row: u32) -> Option<&Word64> {
-        self.tables.regions.rows().get(row as usize)
+        self.tables.small().regions.get(row as usize)
     }
 
     fn board(&self) -> Option<&Globals> {

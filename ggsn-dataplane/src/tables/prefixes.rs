@@ -9,6 +9,7 @@ use anyhow::Result;
 use aya::maps::{LpmTrie, MapData, lpm_trie::Key};
 use ggsn_common::{
     ids::{ApnId, Family},
+    layout::PathEntry,
     prefix_lists::{List, Listed, PrefixKey},
 };
 use ggsn_config::{ApnCharging, ApnConfig, Config, Egress};
@@ -80,6 +81,10 @@ impl Prefixes {
         [Family::V4, Family::V6]
             .iter()
             .any(|&family| self.lengths.contains_key(&List::destinations(apn, family)))
+    }
+
+    pub fn has_peer(&self, peer: &PathEntry) -> bool {
+        self.get(&PrefixKey::host(List::peers(peer.family()), peer.address())).is_some()
     }
 
     pub fn get(&self, key: &PrefixKey) -> Option<u32> {

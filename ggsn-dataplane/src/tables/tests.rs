@@ -1,7 +1,7 @@
 use std::collections::HashMap;
 
 use ggsn_common::{
-    ids::{Mtu, Teid, Tid, TunnelId},
+    ids::{Family, Mtu, Teid, Tid, TunnelId},
     index::{self, Cell},
     layout::{FarEnd, Service},
     rules,
@@ -47,7 +47,8 @@ proptest! {
                 tables.route(&new, (filters % 2 == 0).then_some(&vec![Filter::any(new.slot); filters]), old.is_none());
                 live.insert(n, new);
             }
-            old.iter().filter(|old| operation == 2 || old.slot != new.slot).for_each(|old| tables.withdraw(old));
+            old.iter().filter(|old| operation == 2 || old.slot != new.slot).for_each(|old| { tables.withdraw(old); tables.close(old.slot) });
+            if second { tables.reuse_closed_rows() }
 
             let view = tables.view();
             for n in 0..12 {

@@ -7,9 +7,8 @@ use aya::{
     Ebpf,
     maps::{self, DevMap},
 };
-use ggsn_common::link::{
-    Egress, INGRESS_ROWS, IngressKey, IngressRow, LINK_ROWS, LinkEntry, LinkId, Sides, TAG_LEN,
-};
+use ggsn_common::layout::SmallTables;
+use ggsn_common::link::{Egress, IngressKey, LINK_ROWS, LinkEntry, LinkId, Sides, TAG_LEN};
 
 use super::map;
 use crate::{
@@ -21,7 +20,7 @@ use crate::{
 };
 
 pub struct LinkMaps {
-    ingress: SharedArray<IngressRow>,
+    small: SharedArray<SmallTables>,
     links: SharedArray<LinkEntry>,
     keys: HashMap<IngressKey, Sides>,
     /// For each interface, its entry in the egress map and the device that XDP sends on.
@@ -34,7 +33,7 @@ pub struct LinkMaps {
 impl LinkMaps {
     pub fn new(ebpf: &Ebpf) -> Result<Self> {
         Ok(Self {
-            ingress: array(Some(ebpf), "INGRESS", INGRESS_ROWS)?,
+            small: array(Some(ebpf), "BOARD", 1)?,
             links: array(Some(ebpf), "LINKS", LINK_ROWS)?,
             keys: HashMap::new(),
             egress: HashMap::new(),
@@ -96,11 +95,11 @@ impl LinkMaps {
         }
         self.close_others(ebpf, egress)?;
         for key in self.keys.keys().filter(|key| !keys.contains_key(key)) {
-            self.ingress.rows()[key.row() as usize].remove(*key);
+            self.small.rows()[0].ingress[key.row() as usize].remove(*key);
         }
         keys.retain(|key, sides| {
             let (name, is_backup) = interfaces.get(key.device).map_or(("", false), |device| (&device.name, device.is_backup));
-            let fits = self.ingress.rows()[key.row() as usize].insert(*key, *sides, is_backup);
+            let fits = self.small.rows()[0].ingress[key.row() as usize].insert(*key, *sides, is_backup);
             problems.extend((!fits).then(|| {
                 format!("XDP has no room for one of the links on {name}; give that another Ethernet address")
             }));

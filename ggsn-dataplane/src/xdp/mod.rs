@@ -26,6 +26,7 @@ use aya::{
     },
 };
 use ggsn_common::{
+    flow::FLOW_KEYS,
     ids::Family,
     layout::{Geometry, Settings},
     link::{NETFILTER_VETH_ROW, Sides},
@@ -46,12 +47,17 @@ use super::{
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
-const PROGRAM: &str = "ggsn";
+const GENERAL_PROGRAM: &str = "ggsn_general";
 const PROGRAM_ON_CPU: &str = "ggsn_on_cpu";
 const ROOT_PROGRAM: &str = "ggsn_root";
 /// Where the kernel tells of a frame that was not sent.
 const TRACEPOINTS: [&str; 4] =
     ["xdp_redirect_err", "xdp_devmap_xmit", "xdp_bulk_tx", "xdp_exception"];
+
+/// The fast path, which every frame enters.
+fn fast_program(config: &Config) -> &'static str {
+    if config.gn.carries(Family::V6) { "ggsn_with_ipv6" } else { "ggsn" }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -86,6 +92,7 @@ pub struct Xdp {
     pub counters: Counters,
     /// Why the mode is generic, unless the config says so.
     why_not_native: Option<String>,
+    program: &'static str,
     state: Mutex<State>,
 }
 
@@ -115,7 +122,7 @@ impl Xdp {
         let shares_sequences = inherited.iter().any(|(name, _)| *name == "SEQUENCES");
         let mut ebpf = load(config, &plan, inherited)?;
         let pins = Pins::create(&config.pin_dir)?;
-        stage(&pins, &mut ebpf)?;
+        stage(&pins, &mut ebpf, config)?;
         if debug_log::is_wanted() {
             debug_log::forward(&mut ebpf)?;
         }
@@ -141,10 +148,7 @@ impl Xdp {
         }
         pins.promote().context("cannot rename the pins")?;
         // One store gives every port the new program.
-        let new = program(&mut ebpf, PROGRAM)?.fd().and_then(|fd| Ok(fd.try_clone()?));
-        let mut jump =
-            ProgramArray::try_from(map(&mut ebpf, "ROOT")?).map_err(anyhow::Error::from)?;
-        jump.set(0, &new.map_err(anyhow::Error::from)?, 0).context("cannot replace the program")?;
+        set_jump(&mut ebpf, "ROOT", fast_program(config)).context("cannot replace the program")?;
 
         let root = program(&mut ebpf, ROOT_PROGRAM)?;
         let mut links = Links { root, pins, interfaces, failed: &mut failed };
@@ -166,7 +170,13 @@ impl Xdp {
             warn!("frames that a driver does not send are not counted: {why:#}");
         }
         let state = State { ebpf, link_maps, failed, problems: Vec::new(), lacks_a_port: false };
-        let xdp = Self { mode, counters, why_not_native, state: state.into() };
+        let xdp = Self {
+            mode,
+            counters,
+            why_not_native,
+            program: fast_program(config),
+            state: state.into(),
+        };
         xdp.sync_links(pins, apns, interfaces)?;
         Ok(xdp)
     }
@@ -227,8 +237,9 @@ impl Xdp {
             ctx_in: Some(&context),
             ..TestRunOptions::default()
         };
-        let result =
-            program(&mut self.lock().ebpf, PROGRAM)?.test_run(options).context("cannot run XDP")?;
+        let result = program(&mut self.lock().ebpf, self.program)?
+            .test_run(options)
+            .context("cannot run XDP")?;
         output.truncate(result.data_size_out as usize);
         Ok(match result.return_value {
             TX | REDIRECT => Verdict::Send(output),
@@ -367,6 +378,7 @@ fn load(
         cpu_count: cpus.len() as u32,
         cpus: std::array::from_fn(|n| cpus.get(n).copied().unwrap_or(0)),
     });
+    let flow_keys: [u64; FLOW_KEYS] = rand::random();
     let level = debug_log::level();
     let mut loader = EbpfLoader::new();
     // The program reads no kernel structure, so it needs no relocation.
@@ -379,6 +391,7 @@ fn load(
         &level,
         true,
     );
+    loader.override_global("KEYS", &flow_keys, true);
     for (name, rows) in plan.map_sizes() {
         loader.map_max_entries(name, rows);
     }
@@ -387,7 +400,9 @@ fn load(
     }
     loader.map_max_entries("CPUS", cpumap::rows_for(cpus)?);
     let mut ebpf = loader.load(OBJECT).map_err(|error| refused(CREATE_MAPS, &error))?;
-    verify(program(&mut ebpf, PROGRAM)?)?;
+    verify(program(&mut ebpf, fast_program(config))?)?;
+    verify(program(&mut ebpf, GENERAL_PROGRAM)?)?;
+    set_jump(&mut ebpf, "JUMPS", GENERAL_PROGRAM)?;
     let root = program(&mut ebpf, ROOT_PROGRAM)?.load();
     root.map_err(|error| unverified("load the XDP program", &error))?;
     if !cpus.is_empty() {
@@ -395,6 +410,12 @@ fn load(
         cpumap::open_cpus(&mut ebpf, PROGRAM_ON_CPU, cpus)?;
     }
     Ok(ebpf)
+}
+
+/// Makes the program `name` the target of the tail calls by the map `jumps`.
+fn set_jump(ebpf: &mut Ebpf, jumps: &str, name: &str) -> anyhow::Result<()> {
+    let target = program(ebpf, name)?.fd()?.try_clone()?;
+    Ok(ProgramArray::try_from(map(ebpf, jumps)?)?.set(0, &target, 0)?)
 }
 
 fn verify(program: &mut programs::Xdp) -> Result<(), Error> {
@@ -438,11 +459,14 @@ fn map<'e>(ebpf: &'e mut Ebpf, name: &str) -> anyhow::Result<&'e mut Map> {
     ebpf.map_mut(name).with_context(|| format!("the kernel program has no {name}"))
 }
 
-fn stage(pins: &Pins, ebpf: &mut Ebpf) -> anyhow::Result<()> {
-    program(ebpf, PROGRAM)?.pin(pins.staged("program")).context("cannot pin the program")?;
-    program(ebpf, ROOT_PROGRAM)?
-        .pin(pins.staged("root_program"))
-        .context("cannot pin the program")?;
+fn stage(pins: &Pins, ebpf: &mut Ebpf, config: &Config) -> anyhow::Result<()> {
+    for (name, pin) in [
+        (fast_program(config), "program"),
+        (GENERAL_PROGRAM, "general_program"),
+        (ROOT_PROGRAM, "root_program"),
+    ] {
+        program(ebpf, name)?.pin(pins.staged(pin)).context("cannot pin the program")?;
+    }
     // The others are the program's constants and its debug events.
     for (name, map) in
         ebpf.maps().filter(|(name, _)| !name.starts_with('.') && !name.starts_with("AYA"))

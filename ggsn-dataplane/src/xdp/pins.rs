@@ -25,7 +25,9 @@ const USUAL_MOUNT: &str = "/sys/fs/bpf";
 pub const LINK: &str = "link-";
 pub const OLD: &str = "old-";
 const NEW: &str = "new-";
-const METERS: [&str; 2] = ["uplink", "downlink"];
+/// What a run keeps of the run before until it has taken over: the meters, and the jump to the
+/// general program, which the kernel clears when its pin goes.
+const KEPT: [&str; 4] = ["uplink", "downlink", "places", "jumps"];
 
 pub struct Pins {
     versioned: PathBuf,
@@ -76,8 +78,8 @@ impl Pins {
         fs::create_dir_all(&found)
             .with_context(|| format!("cannot create {}; run as root", found.display()))?;
         let pins = Self { _lock: lock(pin_dir)?, versioned };
-        // Only the links and the meters of another layout version are used, and they are the same
-        // in all versions.
+        // Only the links and the meters of another layout version are used, and they have the same
+        // form in all versions.
         fs::rename(&found, &pins.versioned)
             .with_context(|| format!("cannot take over {}", found.display()))?;
         pins.unpin(|name| name.starts_with(NEW))?;
@@ -115,7 +117,7 @@ impl Pins {
         for name in
             names.iter().filter(|name| ![LINK, NEW, OLD].iter().any(|kind| name.starts_with(kind)))
         {
-            match METERS.contains(&name.as_str()) {
+            match KEPT.contains(&name.as_str()) {
                 true => fs::rename(self.path(name), self.path(&format!("{OLD}{next}-{name}")))?,
                 false => fs::remove_file(self.path(name))?,
             }
@@ -190,7 +192,7 @@ fn versioned(pin_dir: &Path) -> PathBuf {
     let is_layout =
         |name: &String| name.strip_prefix('v').is_some_and(|number| number.parse::<u32>().is_ok());
     let is_a_gateways =
-        |name: &String| names(&pin_dir.join(name)).iter().any(|pin| pin.ends_with(METERS[0]));
+        |name: &String| names(&pin_dir.join(name)).iter().any(|pin| pin.ends_with(KEPT[0]));
     let found = names(pin_dir).into_iter().filter(is_layout).find(is_a_gateways);
     pin_dir.join(found.unwrap_or_else(|| format!("v{LAYOUT_VERSION}")))
 }

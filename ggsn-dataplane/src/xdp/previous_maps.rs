@@ -2,12 +2,13 @@
 //! if one was killed while it took over. They stay readable after they are unpinned, and are never
 //! written.
 
-use std::path::Path;
+use std::{collections::HashMap, path::Path};
 
 use aya::maps::MapData;
 use ggsn_common::{
     ids::{ApnId, Family, Slot, Teid, Tid},
-    layout::{DownlinkEntry, Geometry, Identity, Meter, UplinkEntry, Volume},
+    layout::{DownlinkEntry, Geometry, Meter, UplinkEntry, Volume},
+    placement::Place,
     word::{Shared, Word64},
 };
 use ggsn_core::aaa::{self, Volumes};
@@ -18,45 +19,74 @@ use crate::{ContextTables, sys::SharedArray};
 /// The arrays of earlier runs, the latest first.
 pub struct PreviousMaps {
     uplinks: Vec<SharedArray<UplinkEntry>>,
-    downlinks: Vec<SharedArray<DownlinkEntry>>,
+    downlinks: Vec<Downlinks>,
     /// The sequence counters of the last run, if it has had ordered tunnels.
     sequences: Option<SharedArray<Word64>>,
 }
 
-fn arrays<T: Shared>(pin_dir: &Path, name: &str) -> Vec<SharedArray<T>> {
+struct Downlinks {
+    rows: SharedArray<DownlinkEntry>,
+    /// Before layout 5, each context has the row of its slot.
+    places: Option<SharedArray<Place>>,
+}
+
+impl Downlinks {
+    fn row(&self, teid: Teid) -> Option<&DownlinkEntry> {
+        let slot = slot_in(&self.rows, teid);
+        let Some(places) = self.places.as_ref().map(SharedArray::rows) else {
+            return self.rows.rows().get(slot);
+        };
+        let row = places.get(slot)?.row().0 as usize;
+        self.rows
+            .rows()
+            .get(row)
+            .filter(|_| places.get(row).is_some_and(|place| place.slot().0 as usize == slot))
+    }
+}
+
+/// Each array with the ID of its map.
+fn arrays<T: Shared>(pin_dir: &Path, name: &str) -> impl Iterator<Item = (u32, SharedArray<T>)> {
     let open = |pin| {
         let map = MapData::from_pin(pin).ok()?;
         let info = map.info().ok().filter(|info| info.value_size() as usize == size_of::<T>())?;
-        SharedArray::of_map(map.fd(), info.max_entries()).ok()
+        Some((info.id(), SharedArray::of_map(map.fd(), info.max_entries()).ok()?))
     };
-    pins::meters(pin_dir, name).into_iter().filter_map(open).collect()
+    pins::meters(pin_dir, name).into_iter().filter_map(open)
 }
 
 /// The low bits of a TEID are its slot.
-fn row<T: Shared>(array: &SharedArray<T>, Teid(place): Teid) -> Option<&T> {
-    array.rows().get((place & Geometry::mask_of(array.rows().len() as u32)) as usize)
+fn slot_in<T: Shared>(array: &SharedArray<T>, Teid(teid): Teid) -> usize {
+    (teid & Geometry::mask_of(array.rows().len() as u32)) as usize
 }
 
-/// The row of the context with `teid` and `tid` in each array, unless another context has reused
-/// it.
-fn rows<T: Shared>(
-    arrays: &[SharedArray<T>],
-    teid: Teid,
-    tid: Tid,
-    identity: fn(&T) -> &Identity,
-) -> impl Iterator<Item = &T> {
-    let rows = arrays.iter().filter_map(move |array| row(array, teid));
-    rows.filter(move |row| identity(row).tid() == tid)
+fn row<T: Shared>(array: &SharedArray<T>, teid: Teid) -> Option<&T> {
+    array.rows().get(slot_in(array, teid))
 }
 
 impl PreviousMaps {
     pub fn open(pin_dir: &Path) -> Self {
-        let sequences = arrays(pin_dir, "sequences").pop().filter(|array| array.rows().len() > 1);
+        let sequences = arrays(pin_dir, "sequences").map(|(_, array)| array).last();
+        let of_downlink =
+            |(_, places): (_, SharedArray<Place>)| Some((places.rows().last()?.row().0, places));
+        let mut places: HashMap<_, _> = arrays(pin_dir, "places").filter_map(of_downlink).collect();
+        let with_places = |(id, rows)| Downlinks { rows, places: places.remove(&id) };
         Self {
-            uplinks: arrays(pin_dir, "uplink"),
-            downlinks: arrays(pin_dir, "downlink"),
-            sequences,
+            uplinks: arrays(pin_dir, "uplink").map(|(_, array)| array).collect(),
+            downlinks: arrays(pin_dir, "downlink").map(with_places).collect(),
+            sequences: sequences.filter(|array| array.rows().len() > 1),
         }
+    }
+
+    /// The row of the context with `teid` and `tid` in each uplink array, unless another context has
+    /// reused it.
+    fn uplink_rows(&self, teid: Teid, tid: Tid) -> impl Iterator<Item = &UplinkEntry> {
+        let rows = self.uplinks.iter().filter_map(move |array| row(array, teid));
+        rows.filter(move |row| row.identity.tid() == tid)
+    }
+
+    fn downlink_rows(&self, teid: Teid, tid: Tid) -> impl Iterator<Item = &DownlinkEntry> {
+        let rows = self.downlinks.iter().filter_map(move |array| array.row(teid));
+        rows.filter(move |row| row.identity.tid() == tid)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -79,8 +109,8 @@ impl PreviousMaps {
     /// A context's uplink and downlink totals. Each is `None` if no map has a meter for it.
     fn totals(&self, teid: Teid, tid: Tid) -> [Option<Volume>; 2] {
         [
-            total(rows(&self.uplinks, teid, tid, |row| &row.identity).map(|row| &row.meter)),
-            total(rows(&self.downlinks, teid, tid, |row| &row.identity).map(|row| &row.meter)),
+            total(self.uplink_rows(teid, tid).map(|row| &row.meter)),
+            total(self.downlink_rows(teid, tid).map(|row| &row.meter)),
         ]
     }
 
@@ -98,7 +128,7 @@ impl PreviousMaps {
     pub fn prepare(&self, tables: &ContextTables, saved: impl Fn(Slot) -> Option<Volumes>) {
         self.complete(tables, saved, false);
         for (slot, teid, _, new) in tables.live() {
-            let old = rows(&self.downlinks, teid, new.identity.tid(), |row| &row.identity);
+            let old = self.downlink_rows(teid, new.identity.tid());
             let Some(in_row) = old.map(DownlinkEntry::sequence).max() else { continue };
             let apart = self.sequences.as_ref().filter(|_| new.state().is_ordered());
             let apart = apart.and_then(|counts| row(counts, teid)).map(|count| count.get() as u32);

@@ -11,7 +11,7 @@ use ggsn_common::{
     flow_counters::Direction,
     ids::{Payload, Slot},
     ip::IpPacket,
-    layout::{DownlinkState, Tables},
+    layout::{DownlinkEntry, DownlinkState, Tables},
     link::LinkId,
     outcome::Outcome,
     packet::Packet,
@@ -152,7 +152,7 @@ fn encapsulate_with_args<H: Hook>(
 fn encapsulate<H: Hook>(
     frame: &mut Frame<H>,
     (start, ip): (usize, &IpPacket),
-    to @ &ToMobile { state, entry, .. }: &ToMobile,
+    to @ &ToMobile { entry, .. }: &ToMobile,
     (next, source_port): (&NextHop, &u16),
     police_sender: impl FnOnce(&Frame<H>) -> Result<(), Outcome>,
 ) -> Result<u32, Outcome> {
@@ -168,9 +168,15 @@ fn encapsulate<H: Hook>(
     to.police(&Maps, frame, ip.len)?;
     to.write_header(&Maps, frame, gtp, (ip.family, ip.len)).ok_or(TRUNCATED)?;
 
-    // The identification counts the tunnel's packets, from a start that depends on the tunnel.
-    let first = (state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
-    let identification = first.wrapping_add(entry.meter.count(ip.len) as u16);
+    let identification = count((entry, to.state), ip.len);
     Headers { identification, ..headers(to, ip, *source_port)? }.write(frame, outer)?;
     Ok(inner as u32)
+}
+
+/// Counts a packet, and returns the IPv4 identification for it. That counts the tunnel's packets,
+/// from a start that depends on the tunnel.
+#[inline(always)]
+pub fn count((entry, state): (&DownlinkEntry, DownlinkState), len: u16) -> u16 {
+    let first = (state.label_value().wrapping_mul(0x9e37_79b9) >> 16) as u16;
+    first.wrapping_add(entry.meter.count(len) as u16)
 }

@@ -48,8 +48,13 @@ pub fn ingress(frame: &Frame) -> Option<(Sides, (usize, Family))> {
 }
 
 #[inline(always)]
+pub fn link(key: IngressKey) -> Option<Ingress> {
+    maps::ingress(key.row())?.find(key)
+}
+
+#[inline(always)]
 fn find(key: IngressKey) -> Option<Ingress> {
-    let link = maps::ingress(key.row())?.find(key)?;
+    let link = link(key)?;
     // A switch also floods frames to a bond's backup member, so those are ignored. Without a daemon
     // they are accepted, since the member may have become active.
     if link.is_backup() {

@@ -3,3 +3,4 @@
 pub mod ethernet;
 pub mod outer;
 pub mod udp_checksum;
+pub mod plain;

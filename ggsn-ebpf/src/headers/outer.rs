@@ -100,7 +100,7 @@ fn read_v4(frame: &Frame, start: usize) -> Result<(usize, u8, bool), Outcome> {
     if ip[0] != 0x45 {
         return Err(Outcome::IpOptions);
     }
-    Ok((u16::from_be(ip.u16::<2>()).into(), ip[1], checksum::of_short_header(ip) == 0))
+    Ok((u16::from_be(ip.u16::<2>()).into(), ip[1], checksum::is_right(ip)))
 }
 
 #[inline(always)]
@@ -126,10 +126,10 @@ pub const fn not_zero(check: u16) -> u16 {
 /// is the same for a whole flow, and lets the receiver spread flows over its queues (TS 29.060
 /// 10.1.1.3).
 #[inline(always)]
-pub fn source_port(frame: &Frame<impl Hook>, start: usize, ip: &IpPacket) -> Option<u16> {
+pub fn source_port<P: Octets + ?Sized>(packet: &P, start: usize, ip: &IpPacket) -> Option<u16> {
     (constant(&settings().varies_source_port) != 0).then(|| {
         let flow =
-            ip.source.rotate_left(32) ^ ip.destination ^ u64::from(ip.ports(frame, start)) << 16;
+            ip.source.rotate_left(32) ^ ip.destination ^ u64::from(ip.ports(packet, start)) << 16;
         FIRST_SOURCE_PORT | ((flow ^ flow >> 29).wrapping_mul(GOLDEN) >> 50) as u16
     })
 }
@@ -147,21 +147,29 @@ pub struct Headers {
 }
 
 impl Headers {
+    #[inline(always)]
+    fn write_udp(&self, udp: &mut Window<{ UdpHdr::LEN }>, len: u16) {
+        udp.set_u32::<0>(pair(self.source_port, self.port));
+        udp.set_u32::<4>(pair(len, 0));
+    }
+
+    #[inline(always)]
+    pub fn write_v4(&self, headers: &mut Window<{ Ipv4Hdr::LEN + UdpHdr::LEN }>) {
+        let &Self { tos, len, identification, peer, .. } = self;
+        let ends = [user_address(Family::V4).word(), peer.word()];
+        self.write_udp(headers.part::<{ Ipv4Hdr::LEN }, _>(), len - Ipv4Hdr::LEN as u16);
+        OuterV4 { tos, len, identification, protocol: UDP, ends }.write(headers.part::<0, _>());
+    }
+
     /// Writes the headers at `start`. Everything after them must be final, for the checksum.
     #[inline(always)]
     pub fn write(&self, frame: &mut Frame<impl Hook>, start: usize) -> Result<(), Outcome> {
-        let (local, ip_len) = (user_address(self.family), headers_len(self.family) - UdpHdr::LEN);
-        let udp_len = self.len - ip_len as u16;
-        let udp: &mut Window<{ UdpHdr::LEN }> = frame.at_mut(start + ip_len).ok_or(TRUNCATED)?;
-        udp.set_u32::<0>(pair(self.source_port, self.port));
-        udp.set_u32::<4>(pair(udp_len, 0));
         if self.family == Family::V4 {
-            let &Self { tos, len, identification, peer, .. } = self;
-            OuterV4 { tos, len, identification, protocol: UDP, ends: [local.word(), peer.word()] }
-                .write(frame.at_mut(start).ok_or(TRUNCATED)?);
-            return Ok(());
+            return frame.at_mut(start).map(|headers| self.write_v4(headers)).ok_or(TRUNCATED);
         }
-
+        let (local, ip_len) = (user_address(Family::V6), Ipv6Hdr::LEN);
+        let udp_len = self.len - ip_len as u16;
+        self.write_udp(frame.at_mut(start + ip_len).ok_or(TRUNCATED)?, udp_len);
         let ip: &mut Window<{ Ipv6Hdr::LEN }> = frame.at_mut(start).ok_or(TRUNCATED)?;
         ip.set_u32::<0>(pair(6 << 12 | u16::from(self.tos) << 4, 0));
         ip.set_u32::<4>(pair(udp_len, u16::from_be_bytes([UDP, OUTER_TTL])));

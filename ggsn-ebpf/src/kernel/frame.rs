@@ -158,18 +158,39 @@ impl<H: Hook> Frame<H> {
     /// In XDP: moves the start of the frame by `head` octets, and trims or pads it to `len` octets.
     #[inline(always)]
     pub fn resize(&mut self, head: i32, len: usize) -> Result<(), Outcome> {
-        let context = self.0 as usize;
-        // SAFETY: the context is the kernel's, and `&mut self` ends all references to the frame.
-        if head != 0 && unsafe { call2::<XDP_ADJUST_HEAD>(context, head as usize) } as i32 != 0 {
-            return Err(Outcome::NoHeadroom);
+        if head != 0 {
+            self.move_head(head)?;
         }
-        let is_exact = len == self.len() && len < MIN_FIRST_BUFFER;
-        let tail = if is_exact { 0 } else { len as i32 - self.whole_len() as i32 };
-        // SAFETY: as above.
-        if tail != 0 && unsafe { call2::<XDP_ADJUST_TAIL>(context, tail as usize) } as i32 != 0 {
+        self.trim(self.len(), len)
+    }
+
+    /// In XDP. The verifier refuses any use of an earlier reference to the frame.
+    #[inline(always)]
+    pub fn move_head(&self, head: i32) -> Result<(), Outcome> {
+        // SAFETY: the context is the kernel's.
+        let result = unsafe { call2::<XDP_ADJUST_HEAD>(self.0 as usize, head as usize) };
+        if result as i32 == 0 { Ok(()) } else { Err(Outcome::NoHeadroom) }
+    }
+
+    /// As [`Self::move_head`]: trims or pads a frame, whose first buffer has `first_len` octets, to `len`.
+    #[inline(always)]
+    pub fn trim(&self, first_len: usize, len: usize) -> Result<(), Outcome> {
+        if len == first_len && len < MIN_FIRST_BUFFER {
+            return Ok(());
+        }
+        core::hint::cold_path();
+        let tail = len as i32 - self.whole_len() as i32;
+        // SAFETY: the context is the kernel's.
+        if tail != 0 && unsafe { call2::<XDP_ADJUST_TAIL>(self.0 as usize, tail as usize) } as i32 != 0 {
             return Err(TRUNCATED);
         }
         Ok(())
+    }
+
+    /// Another handle, by which code that has only a shared one can write.
+    #[inline(always)]
+    pub fn again(&self) -> Self {
+        Self(self.0, PhantomData)
     }
 
     /// A pointer to a `T` at `offset`, or null if the frame ends before the `T` does.

@@ -121,3 +121,17 @@ pub fn opaque(mut offset: usize) -> usize {
     }
     offset
 }
+
+/// `index` modulo `N`, which is a power of two. The compiler would leave the mask out where it knows
+/// the bounds, by reasoning that the verifier may not follow.
+#[inline(always)]
+pub fn masked<const N: usize>(index: u32) -> usize {
+    const { assert!(N.is_power_of_two()) };
+    let mut index = index as usize;
+    // SAFETY: it only masks, which bounds the index.
+    unsafe {
+        asm!("{} &= {}", inout(reg) index, const N - 1, options(nostack, nomem, pure));
+        core::hint::assert_unchecked(index < N);
+    }
+    index
+}

@@ -4,7 +4,8 @@
 
 use aya_ebpf::{
     bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP, xdp_md},
-    macros::map,
+    btf_maps::{self, ArrayOfMaps},
+    macros::{btf_map, map},
     maps::{Array, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray, ProgramArray, RingBuf},
 };
 use ggsn_common::{
@@ -12,32 +13,35 @@ use ggsn_common::{
     classify::{FRAGMENT_ROWS, Page, PageKey, RuleEntry, RuleRow},
     domain::{DomainEgress, DomainIngress},
     flow_counters::{self, Counter, FlowCounterKey},
-    ids::{ApnId, Domain, PathId, Slot},
-    index::{Cells, Key, REGION_ROWS},
+    ids::{ApnId, Domain, Family, PathId, Slot},
+    index::{Cells, Key},
     layout::{
-        ApnEntry, DownlinkEntry, Geometry, Globals, HomeEntry, MAX_APNS, MAX_PATHS, PathEntry,
+        ApnEntry, DownlinkEntry, Geometry, Globals, HomeEntry, MAX_APNS, SmallTables, PathEntry,
         Tables, UplinkEntry,
     },
-    link::{Egress, INGRESS_ROWS, IngressRow, LINK_ROWS, LinkEntry},
+    link::{Egress, IngressRow, LINK_ROWS, LinkEntry},
     network::{NetworkData, NetworkKey},
     outcome::{COUNTER_ROWS, Outcome},
+    placement::{DownlinkRow, Place},
+    route_trie::{MAX_SEGMENTS, NODE_CELLS, Node, NodeId, SEGMENT_NODES},
     prefix_lists::PrefixKey,
     ranges::{self, Ranges},
     unknown_peer::{self, SampleRow},
-    word::{Shared, Word64},
+    word::{Shared, Word32, Word64},
 };
 
 use super::{
     helpers::{
         KTIME_GET_COARSE_NS, MAP_LOOKUP_ELEM, MAP_UPDATE_ELEM, REDIRECT_MAP, RINGBUF_OUTPUT,
-        TAIL_CALL, call2, call4, look_up_fixed,
+        TAIL_CALL, call2, call4, look_up_fixed, masked,
     },
     hook::Hook,
     settings::{constant, settings},
 };
 use crate::{
     headers::udp_checksum::Scratch,
-    routing::cache::{self, CacheEntry},
+    programs::global_functions,
+    routing::{cache::{self, CacheEntry}, flows::{self, FlowRow}},
 };
 
 #[map]
@@ -47,13 +51,11 @@ static DOWNLINK: Array<DownlinkEntry> = Array::with_max_entries(1, BPF_F_MMAPABL
 #[map]
 static INDEX: Array<Cells> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
+static PLACES: Array<Place> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[map]
 static SPILL: HashMap<Key, u32> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
-static APNS: Array<ApnEntry> = Array::with_max_entries(MAX_APNS, BPF_F_MMAPABLE);
-#[map]
 static HOMES: Array<HomeEntry> = Array::with_max_entries(1, BPF_F_MMAPABLE);
-#[map]
-static PATHS: Array<PathEntry> = Array::with_max_entries(MAX_PATHS, BPF_F_MMAPABLE);
 #[map]
 static PREFIXES: LpmTrie<[u8; 20], u32> = LpmTrie::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
@@ -72,11 +74,15 @@ static FLOW_COUNTER_LISTS: HashMap<u64, FlowCounterKey> = HashMap::with_max_entr
 #[map(name = "TALLY_LENGTHS")]
 static FLOW_COUNTER_LIST_LENGTHS: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map(name = "BOARD")]
-static GLOBALS: Array<Globals> = Array::with_max_entries(1, BPF_F_MMAPABLE);
-#[map]
-static REGIONS: Array<Word64> = Array::with_max_entries(REGION_ROWS, BPF_F_MMAPABLE);
+static SMALL_TABLES: Array<SmallTables> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 #[map]
 static RANGES: Array<Ranges> = Array::with_max_entries(ranges::ROWS, BPF_F_MMAPABLE);
+/// The segments that have the other nodes of the trie.
+#[btf_map]
+static ROUTE_NODES: ArrayOfMaps<Segment, { MAX_SEGMENTS as usize }> = ArrayOfMaps::new();
+type Segment = btf_maps::Array<[u32; NODE_CELLS], { SEGMENT_NODES as usize }, { BPF_F_MMAPABLE as usize }>;
+#[map]
+static FLOWS: PerCpuArray<FlowRow> = PerCpuArray::with_max_entries(flows::ROWS, 0);
 #[map(name = "HOPS")]
 static NEXT_HOPS: PerCpuArray<CacheEntry> = PerCpuArray::with_max_entries(cache::ROWS, 0);
 #[map]
@@ -87,8 +93,6 @@ static DOMAIN_INGRESS: HashMap<DomainIngress, u32> = HashMap::with_max_entries(4
 /// The egress of each APN's private domain.
 #[map(name = "OUTLETS")]
 static DOMAIN_EGRESS: Array<DomainEgress> = Array::with_max_entries(MAX_APNS, 0);
-#[map]
-static INGRESS: Array<IngressRow> = Array::with_max_entries(INGRESS_ROWS, BPF_F_MMAPABLE);
 /// Keyed by interface index.
 #[map]
 static EGRESS: HashMap<u32, Egress> = HashMap::with_max_entries(LINK_ROWS, BPF_F_NO_PREALLOC);
@@ -106,6 +110,9 @@ static SEQUENCES: Array<Word64> = Array::with_max_entries(1, BPF_F_MMAPABLE);
 /// The program that the root program jumps to.
 #[map]
 static ROOT: ProgramArray = ProgramArray::with_max_entries(1, 0);
+/// The general program, which the fast path jumps to.
+#[map]
+static JUMPS: ProgramArray = ProgramArray::with_max_entries(1, 0);
 #[map]
 static CPUS: CpuMap = CpuMap::with_max_entries(1, 0);
 #[map]
@@ -150,7 +157,7 @@ pub fn domain_egress(domain: Domain) -> Option<&'static DomainEgress> {
 
 #[inline(always)]
 pub fn ingress(index: u32) -> Option<&'static IngressRow> {
-    row(&INGRESS, index)
+    item(&only_row(&SMALL_TABLES)?.ingress, index)
 }
 
 #[inline(always)]
@@ -169,6 +176,18 @@ pub fn link(index: u32) -> Option<&'static LinkEntry> {
 pub fn jump_to_program(context: *mut xdp_md) {
     // SAFETY: the context is the kernel's, and the map is of the kind that the helper takes.
     unsafe { call4::<TAIL_CALL>(context as usize, &raw const ROOT as usize, 0, 0) };
+}
+
+/// Returns only if there is no such program.
+#[inline(always)]
+pub fn jump_to_general_program(context: *mut xdp_md) {
+    // SAFETY: as in `jump_to_program`.
+    unsafe { call4::<TAIL_CALL>(context as usize, &raw const JUMPS as usize, 0, 0) };
+}
+
+#[inline(always)]
+pub fn flows(index: u32) -> Option<&'static mut FlowRow> {
+    per_cpu_row(&FLOWS, index)
 }
 
 #[inline(always)]
@@ -269,6 +288,12 @@ fn only_row<T: Shared>(array: &'static Array<T>) -> Option<&'static T> {
     }
 }
 
+/// As `table.get(index)`, in a form whose bounds the verifier sees.
+#[inline(always)]
+fn item<T, const N: usize>(table: &[T; N], index: u32) -> Option<&T> {
+    ((index as usize) < N).then(|| &table[masked::<N>(index)])
+}
+
 pub struct Maps;
 
 impl Tables for Maps {
@@ -295,17 +320,51 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn downlink(&self, slot: Slot) -> Option<&DownlinkEntry> {
-        row(&DOWNLINK, slot.0)
+        self.downlink_row(row(&PLACES, slot.0)?.row())
+    }
+
+    #[inline(always)]
+    fn downlink_row(&self, DownlinkRow(index): DownlinkRow) -> Option<&DownlinkEntry> {
+        row(&DOWNLINK, index)
+    }
+
+    #[inline(always)]
+    fn slot_of(&self, DownlinkRow(index): DownlinkRow) -> Option<Slot> {
+        row(&PLACES, index).map(Place::slot)
+    }
+
+    #[inline(always)]
+    fn find_row(&self, space: (Domain, Family), address: u64) -> Option<DownlinkRow> {
+        global_functions::find_row(space, address)
+    }
+
+    #[inline(always)]
+    fn directory(&self, cell: u32) -> Option<&Word32> {
+        item(&only_row(&SMALL_TABLES)?.directory, cell)
+    }
+
+    #[inline(always)]
+    fn route_root(&self, index: u32) -> Option<&Node> {
+        item(&only_row(&SMALL_TABLES)?.route_roots, index)
+    }
+
+    #[inline(always)]
+    fn route_node(&self, NodeId(node): NodeId) -> Option<&Node> {
+        // SAFETY: the outer map yields a segment, which is a map of nodes, and is never removed.
+        unsafe {
+            let segment = look_up::<Segment>(&ROUTE_NODES, &(node / SEGMENT_NODES)).as_ref()?;
+            look_up::<Node>(segment, &(node % SEGMENT_NODES)).as_ref()
+        }
     }
 
     #[inline(always)]
     fn apn(&self, apn: ApnId) -> Option<&ApnEntry> {
-        row(&APNS, apn.0.into())
+        item(&only_row(&SMALL_TABLES)?.apns, apn.0.into())
     }
 
     #[inline(always)]
     fn path(&self, path: PathId) -> Option<&PathEntry> {
-        row(&PATHS, path.0.into())
+        item(&only_row(&SMALL_TABLES)?.paths, path.0.into())
     }
 
     #[inline(always)]
@@ -315,12 +374,12 @@ impl Tables for Maps {
 
     #[inline(always)]
     fn regions(&self, index: u32) -> Option<&Word64> {
-        row(&REGIONS, index)
+        item(&only_row(&SMALL_TABLES)?.regions, index)
     }
 
     #[inline(always)]
     fn board(&self) -> Option<&Globals> {
-        only_row(&GLOBALS)
+        only_row(&SMALL_TABLES).map(|tables| &tables.globals)
     }
 
     #[inline(always)]

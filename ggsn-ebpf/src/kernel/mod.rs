@@ -5,3 +5,4 @@ pub mod helpers;
 pub mod hook;
 pub mod maps;
 pub mod settings;
+pub mod cursor;

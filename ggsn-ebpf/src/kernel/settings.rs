@@ -3,6 +3,7 @@
 #![expect(unsafe_code, reason = "the loader finds the symbol by name, and changes its value")]
 
 use ggsn_common::{
+    flow::FLOW_KEYS,
     ids::{Address, Family},
     layout::{PathEntry, Settings},
 };
@@ -10,6 +11,16 @@ use ggsn_common::{
 // SAFETY: the settings are made of integers.
 #[unsafe(no_mangle)]
 static SETTINGS: Settings = unsafe { core::mem::zeroed() };
+
+/// Random numbers.
+#[unsafe(no_mangle)]
+static KEYS: [u64; FLOW_KEYS] = [0; _];
+
+/// Read each with [`constant`].
+#[inline(always)]
+pub fn flow_keys() -> &'static [u64; FLOW_KEYS] {
+    &KEYS
+}
 
 /// Read each field with [`constant`], or the compiler assumes the zero that it was built with.
 #[inline(always)]

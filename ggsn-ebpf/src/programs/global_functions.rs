@@ -8,13 +8,14 @@ use ggsn_common::{
     flow::Flow,
     flow_counters::{self, Direction},
     gpdu,
-    ids::{Family, Slot},
+    ids::{Domain, Family, Slot},
     ip::{self, IpPacket},
     layout::Tables,
     mss,
     octets::Span,
     outcome::Outcome,
     packet::Packet,
+    placement::{self, DownlinkRow},
     ppp,
 };
 
@@ -173,6 +174,19 @@ global_function! {
 extern "C" fn ggsn_police_rule(row: u32, len: u32) -> i32 {
     define_scratch_registers();
     pack(Maps.rule(RuleRow(row)).map_or(Ok(()), |rule| rule.police(&Maps, len as u16)).map(|()| 0))
+}
+
+#[inline(always)]
+pub fn find_row((Domain(domain), family): (Domain, Family), address: u64) -> Option<DownlinkRow> {
+    unpack(ggsn_find_row(domain, family as u32, address), [], Outcome::OtherTraffic).ok().map(DownlinkRow)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_find_row(domain: u32, version: u32, address: u64) -> i32 {
+    define_scratch_registers();
+    let found = placement::find_row(&Maps, (Domain(domain), family(version)), address);
+    pack(found.map(|row| row.0).ok_or(Outcome::OtherTraffic))
 }
 
 /// What `ggsn_on_page` returns if the search goes on.

@@ -5,3 +5,4 @@ pub mod transmit_errors;
 pub mod verdict;
 pub mod via_netfilter;
 pub mod xdp;
+pub mod fast_path;

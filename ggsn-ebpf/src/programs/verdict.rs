@@ -64,8 +64,19 @@ pub fn note<H: Hook>(frame: &Frame<H>, outcome: Outcome, leaves: bool) -> Option
 #[inline(always)]
 pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32 {
     match handled {
+        Ok(Sent { outcome, .. }) => trace::conclude(frame, outcome, true),
+        Err(Outcome::OtherTraffic) => {}
+        Err(outcome) => trace::conclude(frame, outcome, false),
+    }
+    conclude_untraced(frame, handled, is_in_driver)
+}
+
+/// As [`conclude`], for a frame that no trace has a copy of.
+#[inline(always)]
+pub fn conclude_untraced(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32 {
+    match handled {
         Ok(Sent { outcome, to, may_return }) => {
-            note(frame, outcome, true);
+            maps::count::<Xdp>(outcome);
             match outcome {
                 Outcome::ToCpu => maps::redirect_to_cpu(to),
                 _ if is_in_driver
@@ -81,7 +92,6 @@ pub fn conclude(frame: &Frame<Xdp>, handled: Handled, is_in_driver: bool) -> u32
             ggsn_count_unsent(outcome as u32);
             define_scratch_registers();
             if outcome != Outcome::OtherTraffic {
-                trace::conclude(frame, outcome, false);
                 log(frame, outcome);
             }
             if outcome.in_xdp() == Some(Action::Pass) { XDP_PASS } else { XDP_DROP }

@@ -12,7 +12,7 @@ use ggsn_common::{
     overload,
 };
 
-use super::verdict::{self, Handled, Sent};
+use super::{fast_path, verdict::{self, Handled, Sent}};
 use crate::{
     downlink::{from_domain, from_gi},
     headers::{ethernet, outer},
@@ -47,11 +47,37 @@ pub fn ggsn_root(context: XdpContext) -> u32 {
     XDP_PASS
 }
 
+/// The program that every frame enters, if Gn has only IPv4. The verifier would remove the code for
+/// IPv6, but not the spills and the branches that the compiler has made for it.
+#[xdp(frags)]
+#[inline(always)]
+pub fn ggsn(context: XdpContext) -> u32 {
+    enter::<false>(context)
+}
+
+/// As [`ggsn`], if Gn has IPv6.
+#[xdp(frags)]
+#[inline(always)]
+pub fn ggsn_with_ipv6(context: XdpContext) -> u32 {
+    enter::<true>(context)
+}
+
+#[inline(always)]
+fn enter<const HAS_IPV6: bool>(context: XdpContext) -> u32 {
+    let frame = Frame::<Xdp>::enter(context.ctx);
+    if let Some(handled) = fast_path::handle::<HAS_IPV6>(&frame, true) {
+        return verdict::conclude_untraced(&frame, handled, true);
+    }
+    maps::jump_to_general_program(context.ctx);
+    XDP_PASS
+}
+
+/// Handles any frame.
 // The `xdp` macro wraps each program in a function. Unless the program is inlined there, its stack
 // frame costs 32 more octets.
 #[xdp(frags)]
 #[inline(always)]
-pub fn ggsn(context: XdpContext) -> u32 {
+pub fn ggsn_general(context: XdpContext) -> u32 {
     let mut frame = Frame::<Xdp>::enter(context.ctx);
     let handled = handle(&mut frame);
     verdict::conclude(&frame, handled, true)
@@ -63,6 +89,9 @@ pub fn ggsn(context: XdpContext) -> u32 {
 pub fn ggsn_on_cpu(context: XdpContext) -> u32 {
     let mut frame = Frame::<Xdp>::enter(context.ctx);
     maps::count::<Xdp>(Outcome::CpuQueueFull);
+    if let Some(handled) = fast_path::handle::<true>(&frame, false) {
+        return verdict::conclude_untraced(&frame, handled, false);
+    }
     let handled = match ethernet::ingress(&frame) {
         Some((_, packet @ (_, family))) if carries_gtp(family) => {
             from_gn::handle(&mut frame, packet, false)

@@ -5,8 +5,11 @@
 
 #![expect(unsafe_code, reason = "the helper that reads the ticks")]
 
-use ggsn_common::{layout::Tables, link::LinkId, ranges::RouteClass};
+use core::hint::cold_path;
 
+use ggsn_common::{index::GOLDEN, layout::Tables, link::LinkId, ranges::RouteClass};
+
+use super::flows;
 use crate::kernel::{
     helpers::{JIFFIES64, call2},
     maps::{self, Maps},
@@ -27,11 +30,23 @@ pub struct NextHop {
     pub link: LinkId,
 }
 
+impl NextHop {
+    #[inline(always)]
+    fn digest(self) -> u64 {
+        let rest = u64::from(self.rest) << 32 | u64::from(self.mtu) << 16 | u64::from(self.link.row());
+        self.front ^ rest.wrapping_mul(GOLDEN)
+    }
+}
+
 #[repr(C)]
 pub struct CacheEntry {
     class: RouteClass,
     tick: u64,
-    next: NextHop,
+    pub next: NextHop,
+    /// The time of the tick, which saves the policer a call to the kernel.
+    pub now: u64,
+    /// The link's [tags](ggsn_common::link::Tags::last_octets).
+    pub tags: u64,
 }
 
 #[inline(always)]
@@ -56,22 +71,37 @@ fn entry_for(RouteClass([first, second, last]): RouteClass) -> Option<&'static m
 /// The cached next hop of `class`, if it is valid for a packet of `len` octets.
 #[inline(always)]
 pub fn get(class: RouteClass, len: u16) -> Option<NextHop> {
-    let (now, entry) = (tick(), entry_for(class)?);
-    (entry.is_of(class) && entry.tick == now && len <= entry.next.mtu).then_some(entry.next)
+    entry(class, len).map(|entry| entry.next)
+}
+
+/// As [`get`].
+#[inline(always)]
+pub fn entry(mut class: RouteClass, len: u16) -> Option<&'static CacheEntry> {
+    if let Some(flow) = class.digest() {
+        cold_path();
+        class = class.with_digest(flows::get(flow)?);
+    }
+    let entry = entry_for(class)?;
+    (entry.is_of(class) && len <= entry.next.mtu && entry.tick == tick()).then_some(entry)
 }
 
 #[inline(always)]
-pub fn insert(class: RouteClass, next: NextHop) {
-    let is_leased = || Maps.globals().is_some_and(|globals| Maps.now() < globals.lease.get());
-    if class.needs_lease() && !is_leased() {
+pub fn insert(mut class: RouteClass, next: NextHop) {
+    let now = Maps.now();
+    if class.needs_lease() && Maps.globals().is_none_or(|globals| now >= globals.lease.get()) {
         return;
     }
-    let (now, Some(entry)) = (tick(), entry_for(class)) else { return };
-    // A different next hop for the same range may come from a new route that the daemon has not
-    // seen yet, and be wrong for the rest of the range. So it is not cached until the next
+    if let Some(flow) = class.digest() {
+        flows::insert(flow, next.digest());
+        class = class.with_digest(next.digest());
+    }
+    let (tick, Some(entry)) = (tick(), entry_for(class)) else { return };
+    // A different next hop for the same class may come from a new route that the daemon has not
+    // seen yet, and be wrong for the rest of the class. So it is not cached until the next
     // generation.
     let is_another = entry.next.front != next.front || entry.next.link != next.link;
     if !(class.needs_lease() && entry.is_of(class) && is_another) {
-        *entry = CacheEntry { class, tick: now, next };
+        let Some(link) = maps::link(next.link.row()) else { return };
+        *entry = CacheEntry { class, tick, next, now, tags: link.tags().last_octets() };
     }
 }

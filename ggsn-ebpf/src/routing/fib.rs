@@ -37,32 +37,33 @@ const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
 /// Routing rules see the packets that a host sends itself as coming in on its loopback device.
 const LOOPBACK_IFINDEX: u32 = 1;
-/// The class of a look-up whose result is not cached.
-const NO_CLASS: RouteClass = RouteClass([0; 3]);
 
-/// The argument of a global function that finds a next hop: the class to cache the result under,
-/// and room for the result.
+/// The argument of a global function that finds a next hop.
 #[repr(C)]
-struct RouteRequest(RouteClass, NextHop);
+#[derive(Default)]
+pub struct RouteRequest {
+    /// The class to cache the result under. With the default, it is not cached.
+    pub class: RouteClass,
+    pub next: NextHop,
+}
 
 impl RouteRequest {
     #[inline(always)]
-    fn run(class: RouteClass, call: impl FnOnce(*mut Self) -> i32) -> Result<NextHop, Outcome> {
+    fn run(&mut self, call: impl FnOnce(*mut Self) -> i32) -> Result<NextHop, Outcome> {
         use Outcome::{NoNeighbour, NotRouted, OtherInterface, ToBackbone, TooBig};
-        let mut request = Self(class, NextHop::default());
-        unpack(call(&mut request), [NoNeighbour, OtherInterface, ToBackbone, TooBig], NotRouted)
-            .map(|_| request.1)
+        unpack(call(self), [NoNeighbour, OtherInterface, ToBackbone, TooBig], NotRouted)
+            .map(|_| self.next)
     }
 
     #[inline(always)]
     fn fill(this: *mut Self, find: impl FnOnce(RouteClass) -> Result<NextHop, Outcome>) -> i32 {
         // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
-        let Some(Self(class, next)) = (unsafe { this.as_mut() }) else {
+        let Some(Self { class, next }) = (unsafe { this.as_mut() }) else {
             return pack(Err(Outcome::NotRouted));
         };
         pack(find(*class).map(|found| {
             *next = found;
-            if class.0[2] != NO_CLASS.0[2] {
+            if class.0[2] != 0 {
                 cache::insert(*class, found);
             }
             0
@@ -75,11 +76,11 @@ impl RouteRequest {
 #[inline(always)]
 pub fn of_packet(
     frame: &Frame,
-    class: Option<RouteClass>,
+    request: &mut RouteRequest,
     start: usize,
     slot: Slot,
 ) -> Result<NextHop, Outcome> {
-    RouteRequest::run(class.unwrap_or(NO_CLASS), |request| {
+    request.run(|request| {
         ggsn_route_packet(frame.context(), request, start as u32, slot.0)
     })
 }
@@ -87,7 +88,7 @@ pub fn of_packet(
 /// The next hop toward the peer that `class` names.
 #[inline(always)]
 pub fn of_peer(frame: &Frame<impl Hook>, class: RouteClass, len: u16) -> Result<NextHop, Outcome> {
-    RouteRequest::run(class, |request| route_peer(frame, request, len.into()))
+    RouteRequest { class, next: NextHop::default() }.run(|request| route_peer(frame, request, len.into()))
 }
 
 /// Adds the link to the kernel's answer for a packet of `len` octets.

@@ -3,3 +3,4 @@
 pub mod cache;
 pub mod fib;
 pub mod next_hop;
+pub mod flows;

@@ -121,7 +121,7 @@ fn leave(
 /// The CPU for a tunnel, if the uplink is spread. A whole tunnel goes to one CPU, and so stays in
 /// order.
 #[inline(always)]
-fn cpu_of(tunnel: Tunnel) -> Option<u32> {
+pub fn cpu_of(tunnel: Tunnel) -> Option<u32> {
     let count = constant(&settings().cpu_count);
     if count == 0 || Maps.globals()?.may_spread.get() == 0 {
         return None;

@@ -297,7 +297,10 @@ impl Core {
     fn commit(&mut self) -> bool {
         let id = self.billing.commit(Instant::now(), &mut self.gateway);
         match self.billing.commit_has_failed() {
-            false => self.gateway.handle_committed(id),
+            false => {
+                self.dataplane.tables.reuse_closed_rows();
+                self.gateway.handle_committed(id);
+            }
             true => self.gateway.handle_commit_failure(Instant::now(), id),
         }
         !self.billing.commit_has_failed()

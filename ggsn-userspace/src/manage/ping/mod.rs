@@ -94,7 +94,7 @@ async fn give_back(api: &Api, (config, loan): (&Config, Loan)) -> Answer<()> {
     if config.apn(context.apn).owns_conntrack_entries() {
         api.dataplane.conntrack.release(loan.prefix(), None).await;
     }
-    api.dataplane.tables.clear_flow_counters(context.slot);
+    api.dataplane.tables.close_ping(context.slot);
     api.inspect(move |gateway, _| gateway.take_back(loan)).await
 }
 

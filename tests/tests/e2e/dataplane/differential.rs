@@ -190,7 +190,7 @@ fn both_paths_agree_on_random_packets() -> Result<()> {
     compare(SGSN.into(), random, 1000)
 }
 
-fn random_frame(testbed: &Testbed, rng: &mut StdRng) -> (Side, Vec<u8>) {
+pub fn random_frame(testbed: &Testbed, rng: &mut StdRng) -> (Side, Vec<u8>) {
     let contexts = &testbed.contexts;
     let all = [
         &contexts.v0,

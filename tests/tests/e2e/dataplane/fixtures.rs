@@ -10,13 +10,15 @@ use std::{
 use anyhow::Result;
 use aya::{
     Pod,
-    maps::{Array, HashMap, Map, MapData},
+    maps::{HashMap, Map, MapData},
     programs::{TestRun, TestRunOptions, Xdp},
 };
 use aya_obj::programs::XdpAttachType;
+pub use ggsn_tests::globals::Global;
 use ggsn_tests::{
     fixtures::{Fixture, HOST, Side, Testbed, Verdict, from_gi, name_of, tunnelled},
     gateway::Volume,
+    globals::Globals,
     gtp::{ECHO, Message},
     lab::{GN, GN_MAC, Lab, SGSN, SGSN_MAC, SGSN_V6},
     packet::{frame, ip},
@@ -32,8 +34,10 @@ use nix::{
 
 use crate::dataplane::headroom;
 
-pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v4/program";
-const XDP_DROP: u32 = 1;
+pub const PINS: &str = "/sys/fs/bpf/ggsn/v5";
+pub const PROGRAM: &str = "/sys/fs/bpf/ggsn/v5/program";
+pub const GENERAL_PROGRAM: &str = "/sys/fs/bpf/ggsn/v5/general_program";
+pub const XDP_DROP: u32 = 1;
 pub const XDP_PASS: u32 = 2;
 const XDP_TX: u32 = 3;
 pub const XDP_REDIRECT: u32 = 4;
@@ -67,34 +71,24 @@ impl Runner {
 }
 
 pub fn pinned(name: &str) -> Result<MapData> {
-    Ok(MapData::from_pin(Path::new(PROGRAM).with_file_name(name))?)
+    Ok(MapData::from_pin(Path::new(PINS).join(name))?)
 }
 
 fn hash_map<K: Pod, V: Pod>(name: &str) -> Result<HashMap<MapData, K, V>> {
     Ok(Map::HashMap(pinned(name)?).try_into()?)
 }
 
-/// Places in the one row of the map `board`.
-pub enum Global {
-    HasMultipath = 0,
-    OverloadedUntil = 2,
-    Edition = 3,
-    SendsChains = 5,
-    Tracing = 9,
-}
-
-pub fn globals() -> Result<Array<MapData, [u64; 26]>> {
-    Ok(Map::Array(pinned("board")?).try_into()?)
-}
-
 pub fn set_global(word: Global, value: u64) -> Result<()> {
-    let mut words = globals()?.get(&0, 0)?;
-    words[word as usize] = value;
-    Ok(globals()?.set(0, words, 0)?)
+    Globals::open(Path::new(PINS)).map(|globals| globals.set(word, value))
 }
 
 pub fn global(lab: &Lab, word: Global) -> Result<u64> {
-    lab.gateway.enter(|| Ok(globals()?.get(&0, 0)?[word as usize]))
+    lab.gateway.enter(|| Ok(Globals::open(Path::new(PINS))?.get(word)))
+}
+
+/// Until the daemon has read the routes, XDP caches no next hop of the uplink.
+pub fn wait_for_routes(lab: &Lab) -> Result<()> {
+    ggsn_tests::wait_until("the routes to be read", || Ok(global(lab, Global::Edition)? != 0))
 }
 
 /// XDP's row for each link that it sends by, by ifindex: the link's ID, its sides, and the two halves of its MTU.
@@ -213,7 +207,7 @@ fn every_outcome_has_a_byte_exact_fixture() -> Result<()> {
         check(&testbed, &Runner::new("/sys/fs/bpf/headroom")?, [&cramped])?;
 
         // As a packet finds it that has read the context's entry just before its filters changed.
-        let mut pages = hash_map::<u64, [u8; 776]>("filters")?;
+        let mut pages = hash_map::<u64, [u8; 840]>("filters")?;
         pages
             .keys()
             .collect::<Result<Vec<_>, _>>()?

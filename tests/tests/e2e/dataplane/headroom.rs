@@ -1,4 +1,5 @@
-//! A program that uses up a frame's headroom and then calls the gateway's, as a stingy driver would.
+//! Bare BPF instructions: those of a pinned program, and a program that uses up a frame's headroom and
+//! then calls the gateway's, as a stingy driver would.
 
 #![expect(unsafe_code, reason = "aya cannot load bare instructions")]
 
@@ -9,15 +10,17 @@ use std::{
 };
 
 use anyhow::Result;
+use aya::programs::ProgramInfo;
 use nix::libc;
 
 /// Of the 216 octets that a test run offers.
 const TAKEN: i32 = 200;
 
 fn bpf(command: i32, attributes: &[u64]) -> io::Result<i32> {
-    // SAFETY: the kernel reads the attributes, and what they point to outlives the call.
+    let mut attributes = attributes.to_vec();
+    // SAFETY: the kernel may read and write the attributes, and what they point to outlives the call.
     let result = unsafe {
-        libc::syscall(libc::SYS_bpf, command, attributes.as_ptr(), size_of_val(attributes))
+        libc::syscall(libc::SYS_bpf, command, attributes.as_mut_ptr(), size_of_val(&attributes[..]))
     };
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
 }
@@ -29,6 +32,19 @@ fn open(command: i32, attributes: &[u64]) -> io::Result<OwnedFd> {
 
 fn pair(low: u32, high: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)
+}
+
+/// The instructions of the program that is pinned at `path`, as the verifier has left them.
+pub fn instructions(path: &Path) -> Result<Vec<[u8; 8]>> {
+    const GET_INFO: i32 = 15;
+    let program = ProgramInfo::from_pin(path)?;
+    let mut instructions = vec![[0; 8]; program.size_translated().unwrap_or(0) as usize / 8];
+    // The type and the ID, the tag, the lengths of the two forms, and where each is to go.
+    let mut info =
+        [0, 0, pair(0, 8 * instructions.len() as u32), 0, instructions.as_mut_ptr() as u64];
+    let program = program.fd()?;
+    bpf(GET_INFO, &[pair(program.as_fd().as_raw_fd() as u32, 40), info.as_mut_ptr() as u64])?;
+    Ok(instructions)
 }
 
 /// Pins the feeder for frames of `len` octets at `path`. It works while the returned map is open.

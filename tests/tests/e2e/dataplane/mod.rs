@@ -2,6 +2,7 @@
 
 mod conntrack;
 mod differential;
+mod fast_path;
 pub mod fixtures;
 pub mod forwarding;
 pub mod headroom;

@@ -1,6 +1,7 @@
 //! Debian's Linux 6.1, in QEMU.
 
 use anyhow::Result;
+use aya::programs::ProgramInfo;
 use ggsn_tests::{
     fixtures::Testbed,
     lab::{GN, GN_V6, INTERNET, Lab, SERVER, SGSN, SGSN_V6},
@@ -9,7 +10,10 @@ use ggsn_tests::{
 };
 use nix::sys::signal::Signal;
 
-use crate::dataplane::{fixtures::check_all, forwarding::carries_traffic};
+use crate::dataplane::{
+    fixtures::{GENERAL_PROGRAM, PROGRAM, check_all},
+    forwarding::carries_traffic,
+};
 
 /// With these, and a list of peers, no part of the program is left out as dead code.
 const ALL: &str = "charging.accuracy = 'pair'
@@ -19,18 +23,31 @@ ipv4-pool = '10.46.0.0/24'
 radius.auth = [{ address = '198.51.100.2:1812', secret = 's' }]
 ";
 
+/// Of the million instructions that the verifier follows at most. The rest is room for new features.
+const VERIFIER_BUDGET: u32 = 700_000;
+
 #[test]
 fn the_fixtures() -> Result<()> {
     if !vm::is_guest() {
         return vm::run_this_test();
     }
-    check_all(&Testbed::on(Lab::new()?, "datapath = 'native'", SGSN.into())?)?;
-    check_all(&Testbed::on(Lab::new()?, "datapath = 'native'", SGSN_V6.into())?)?;
+    for sgsn in [SGSN.into(), SGSN_V6.into()] {
+        let testbed = Testbed::on(Lab::new()?, "datapath = 'native'", sgsn)?;
+        check_all(&testbed)?;
+    }
     // The largest program that there is.
     let gn = format!(
         "[gn]\naddress = ['{GN}', '{GN_V6}']\npeers = '2001:db8:200::/64'\nuplink-cpus = [0]"
     );
-    Lab::new()?.start(&format!("datapath = 'native'{INTERNET}{ALL}{gn}")).map(drop)
+    let lab = Lab::new()?;
+    let _gateway = lab.start(&format!("datapath = 'native'{INTERNET}{ALL}{gn}"))?;
+    for program in [PROGRAM, GENERAL_PROGRAM] {
+        let info = lab.gateway.enter(|| Ok(ProgramInfo::from_pin(program)?))?;
+        let followed = info.verified_instruction_count();
+        println!("{program}: {followed:?}");
+        assert!(followed.is_some_and(|count| count <= VERIFIER_BUDGET), "{program}: {followed:?}");
+    }
+    Ok(())
 }
 
 #[test]

@@ -14,8 +14,12 @@ use ggsn_tests::{
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::dataplane::fixtures::{
-    Global, PROGRAM, Runner, XDP_REDIRECT, global, let_next_hops_expire, pinned,
+use crate::dataplane::{
+    fast_path::cut_off_general_program,
+    fixtures::{
+        GENERAL_PROGRAM, Global, PROGRAM, Runner, XDP_REDIRECT, global, let_next_hops_expire,
+        pinned, wait_for_routes,
+    },
 };
 
 const DESTINATIONS: [&str; 12] = [
@@ -34,7 +38,7 @@ const DESTINATIONS: [&str; 12] = [
 ];
 
 /// Each comes on top of those before it.
-const CHANGES: [&str; 12] = [
+const CHANGES: [&str; 18] = [
     "ip route add default via 198.51.100.11 \n ip route add default via 2001:db8:100::11",
     "ip route add 203.0.113.0/24 via 198.51.100.12 \n ip route add 2001:db8:9::2/128 via 2001:db8:100::12",
     "ip route add blackhole 203.0.113.9 \n ip route add prohibit 2001:db8:a::/48",
@@ -47,6 +51,13 @@ const CHANGES: [&str; 12] = [
     "ip route replace default via 198.51.100.12 \n ip address add 8.8.8.8/32 dev lo",
     "ip rule add ipproto udp dport 53 table 7",
     "ip rule delete ipproto udp dport 53 table 7 \n ip route replace default via 198.51.100.13",
+    "ip route append 203.0.113.0/24 via 198.51.100.11 \n ip route add 203.0.112.0/24 via 198.51.100.12",
+    "ip route delete 203.0.113.0/24 via 198.51.100.12",
+    "ip route append 2001:db8:9::2/128 via 2001:db8:100::11 \n ip route delete 2001:db8:9::2/128 via 2001:db8:100::12",
+    "ip route add 203.0.112.0/23 via 198.51.100.13 table 8 \n ip route add default via 198.51.100.13 table 8 \n ip route replace default via 198.51.100.11 \n ip route delete 203.0.112.0/24 \n ip rule add table 8 suppress_prefixlength 0",
+    "ip address add 198.51.100.99/32 dev lo \n ip route add 203.0.112.0/24 via 198.51.100.12 src 198.51.100.99 table 8",
+    // The route goes without a notification.
+    "ip address delete 198.51.100.99/32 dev lo",
 ];
 
 fn mac_of(hop: IpAddr) -> Mac {
@@ -135,7 +146,7 @@ fn the_uplink_follows_routes_rules_and_several_next_hops_with_and_without_a_daem
         "a rule",
     )?;
     let remembered = lab.gateway.enter(|| {
-        let hops = PerCpuArray::<_, [u64; 6]>::try_from(Map::PerCpuArray(pinned("hops")?))?;
+        let hops = PerCpuArray::<_, [u64; 8]>::try_from(Map::PerCpuArray(pinned("hops")?))?;
         Ok(hops.iter().flatten().filter(|row| row.iter().any(|hop| hop[3] != 0)).count())
     })?;
     assert!(remembered > 10, "only {remembered} next hops were ever remembered");
@@ -183,10 +194,16 @@ fn the_downlink_follows_each_peers_route_and_its_mtu() -> Result<()> {
 }
 
 #[test]
-fn with_more_routes_than_the_daemon_reads_each_packet_still_follows_its_own() -> Result<()> {
+fn a_large_table_and_its_changes_are_followed_without_a_look_up_for_each_packet() -> Result<()> {
     let lab = Lab::new()?;
     let routes = (0..60_000).map(|n| {
-        format!("route add 32.{}.{}.0/24 via 198.51.100.{}\n", n >> 8, n & 255, 11 + n % 2)
+        format!(
+            "route add 32.{}.{}.0/24 via 198.51.100.{}
+",
+            n >> 8,
+            n & 255,
+            11 + n % 2
+        )
     });
     let path = lab.directory().join("routes");
     std::fs::write(&path, routes.collect::<String>())?;
@@ -199,9 +216,63 @@ fn with_more_routes_than_the_daemon_reads_each_packet_still_follows_its_own() ->
     let (gateway, sgsn) = (lab.start(INTERNET)?, Sgsn::new(&lab, SGSN)?);
     let context = sgsn.create(1, 1, IPV4V6)?;
     gateway.cli("reload")?;
-    let probe = |n: u8| {
+    let probe = |n: u8, hop: u8| {
         let frame = tunnelled(&context, &ip(context.v4(), [32, 230, n, 1]).udp(60));
-        (n.to_string(), frame, Some(mac_of(hops[usize::from(n % 2)])))
+        (n.to_string(), frame, Some(mac_of(hops[usize::from(hop % 2)])))
     };
-    check(&lab, &(0..20).map(probe).collect::<Vec<_>>(), "many routes")
+    let mut probes: Vec<_> = (0..20).map(|n| probe(n, n)).collect();
+    check(&lab, &probes, "many routes")?;
+    change_routes(
+        &lab,
+        "ip route replace 32.230.4.0/24 via 198.51.100.12 
+ ip route delete 32.230.5.0/24 
+ ip route add 32.230.0.0/16 via 198.51.100.11",
+    )?;
+    (probes[4], probes[5]) = (probe(4, 1), probe(5, 0));
+    check(&lab, &probes, "a few changes")?;
+    lab.gateway.enter(cut_off_general_program)?;
+    // One look-up for each of the two next hops serves all the destinations.
+    wait_until("the fast path to forward them all", || are_cached(&lab, &probes[..2], &probes))
+}
+
+/// Whether the fast path alone sends the `probes` their way, once the general program has seen `known`.
+fn are_cached(lab: &Lab, known: &[Probe], probes: &[Probe]) -> Result<bool> {
+    lab.gateway.enter(|| {
+        let (fast, general) = (Runner::new(PROGRAM)?, Runner::new(GENERAL_PROGRAM)?);
+        known.iter().try_for_each(|(_, frame, _)| general.run(Side::Gn, frame).map(drop))?;
+        probes.iter().try_fold(true, |all, (_, frame, expected)| {
+            let (verdict, sent) = fast.run(Side::Gn, frame)?;
+            Ok(all && verdict == XDP_REDIRECT && sent.first_chunk() == expected.as_ref())
+        })
+    })
+}
+
+#[test]
+fn under_ecmp_each_flow_keeps_the_next_hop_that_the_kernel_has_chosen() -> Result<()> {
+    let lab = Lab::new()?;
+    for n in [11, 12] {
+        let mac = mac_text(mac_of([198, 51, 100, n].into()));
+        lab.gateway.run(&format!("ip neighbour add 198.51.100.{n} lladdr {mac} dev gi"))?;
+    }
+    lab.gateway.set("ipv4/fib_multipath_hash_policy", "1")?;
+    lab.gateway.run("ip route add default nexthop via 198.51.100.11 nexthop via 198.51.100.12")?;
+    let (_gateway, sgsn) =
+        (lab.start(&format!("{INTERNET}tun-device = 'apn0'"))?, Sgsn::new(&lab, SGSN)?);
+    let context = sgsn.create(1, 1, IPV4V6)?;
+    let probe = |port: u16| {
+        let question =
+            format!("8.8.8.8 from {} iif apn0 ipproto udp sport {port} dport 80", context.v4());
+        let route: Value =
+            serde_json::from_str(&lab.gateway.run(&format!("ip -json route get {question}"))?)?;
+        let hop = route[0]["gateway"].as_str().context("no gateway")?.parse()?;
+        let frame =
+            tunnelled(&context, &ip(context.v4(), [8, 8, 8, 8]).udp_between(port, 80, b"probe"));
+        Ok((question, frame, Some(mac_of(hop))))
+    };
+    let probes = (1000..1024).map(probe).collect::<Result<Vec<Probe>>>()?;
+    assert!(probes.iter().any(|probe| probe.2 != probes[0].2), "all flows have one next hop");
+    wait_for_routes(&lab)?;
+    check(&lab, &probes, "ECMP")?;
+    lab.gateway.enter(cut_off_general_program)?;
+    wait_until("the fast path to forward them all", || are_cached(&lab, &probes, &probes))
 }

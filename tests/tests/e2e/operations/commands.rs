@@ -86,8 +86,9 @@ fn debug_events_come_from_xdp_and_are_not_in_the_program_when_off() -> Result<()
     let lab = Lab::new()?;
     let sgsn = Sgsn::new(&lab, SGSN)?;
     let size = || {
-        lab.gateway
-            .enter(|| Ok(ProgramInfo::from_pin("/sys/fs/bpf/ggsn/v4/program")?.size_translated()))
+        lab.gateway.enter(|| {
+            Ok(ProgramInfo::from_pin("/sys/fs/bpf/ggsn/v5/general_program")?.size_translated())
+        })
     };
     let quiet = lab.start(INTERNET)?;
     let size_when_off = size()?.unwrap();

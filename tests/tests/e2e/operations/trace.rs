@@ -17,7 +17,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 
 use crate::{
-    dataplane::fixtures::{Global, globals},
+    dataplane::fixtures::{Global, global},
     radius::authentication::pap,
 };
 
@@ -165,9 +165,7 @@ fn tshark_follows_a_pipe_and_the_last_trace_leaves_no_mark() -> Result<()> {
     tshark.wait_for_output("Router Advertisement")?;
     writer.kill().and_then(|()| writer.wait())?;
     gateway.process.wait_for_output("a trace has ended")?;
-    wait_until("XDP to be told", || {
-        lab.gateway.enter(|| Ok(globals()?.get(&0, 0)?[Global::Tracing as usize] == 0))
-    })?;
+    wait_until("XDP to be told", || Ok(global(&lab, Global::Tracing)? == 0))?;
 
     let _traces = (0..8).map(|n| trace(&lab, n, "")).collect::<Result<Vec<_>>>()?;
     assert!(
