@@ -231,7 +231,7 @@ pub fn run(report: &mut Report) -> Result<()> {
                 format!("{name}: {direction}"),
                 delivered / baseline,
                 "x osmo-ggsn",
-                daemon.map(|_| Target::AtLeast(1.5)),
+                daemon.map(|_| Target::AtLeast(2.)),
             );
         }
     }

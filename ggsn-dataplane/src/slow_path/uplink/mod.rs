@@ -5,7 +5,10 @@ pub mod route_cache;
 pub mod workers;
 pub mod zones;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
 use anyhow::Result;
 use ggsn_common::{
@@ -105,27 +108,64 @@ impl SlowPath {
         self.count_outcome(handled);
     }
 
+    /// As [`Self::handle_datagram`]. The usual G-PDUs share one view of the tables and one addition to
+    /// their counter, for which the workers would otherwise contend.
+    fn handle_g_pdus<'a>(
+        &self,
+        (port, queue): (Port, usize),
+        g_pdus: impl Iterator<Item = (&'a Received, &'a mut [u8])>,
+    ) {
+        let (mut view, mut forwarded) = (None, 0);
+        let count = |forwarded: &mut u64| {
+            self.counters[Outcome::Uplink as usize].fetch_add(std::mem::take(forwarded), Relaxed)
+        };
+        for (received, g_pdu) in g_pdus {
+            let tables = view.get_or_insert_with(|| self.tables.view());
+            let found = parse(port, g_pdu)
+                .and_then(|(tunnel, payload)| Ok((rules::by_tunnel(tables, tunnel)?, payload)));
+            match found.ok().filter(|((_, entry), _)| {
+                !entry.is_ordered() && self.check_peer(tables, received).is_ok()
+            }) {
+                Some(found) => match self.uplink((tables, queue), found, (port, received), g_pdu) {
+                    Ok(Outcome::Uplink) => forwarded += 1,
+                    handled => self.count_outcome(handled),
+                },
+                None => {
+                    count(&mut forwarded);
+                    view = None;
+                    self.handle_datagram((port, queue), received, g_pdu);
+                }
+            }
+        }
+        // While the view is held, so that whoever waits for the slow path to settle sees them.
+        count(&mut forwarded);
+    }
+
     /// Handles a GTPv1 G-PDU that the gateway has made itself.
     pub(crate) fn inject(&self, received: &Received, g_pdu: &mut [u8]) {
         self.handle_datagram((Port::User, 0), received, g_pdu);
     }
 
+    fn check_peer(&self, tables: &impl Tables, received: &Received) -> Result<(), Outcome> {
+        let (family, source) = (Family::of(received.from.ip()), received.from.ip().into());
+        if !self.zones.load().gn.contains(&received.ifindex) {
+            return Err(Outcome::NotFromGn);
+        }
+        let is_unknown = tables.globals().is_some_and(|globals| globals.screens_peers.get() != 0)
+            && tables.listed(&PrefixKey::host(List::peers(family), source)).is_none();
+        if is_unknown { Err(Outcome::UnknownPeer) } else { Ok(()) }
+    }
+
+    /// As [`Self::check_peer`], and notes a sample of what is refused.
     fn screen_peer(
         &self,
         tables: &impl Tables,
         (port, received): (Port, &Received),
         datagram: &[u8],
     ) -> Result<(), Outcome> {
+        let Err(outcome) = self.check_peer(tables, received) else { return Ok(()) };
         let (family, source) = (Family::of(received.from.ip()), received.from.ip().into());
-        let (outcome, interface) = if !self.zones.load().gn.contains(&received.ifindex) {
-            (Outcome::NotFromGn, received.ifindex)
-        } else if tables.globals().is_some_and(|globals| globals.screens_peers.get() != 0)
-            && tables.listed(&PrefixKey::host(List::peers(family), source)).is_none()
-        {
-            (Outcome::UnknownPeer, 0)
-        } else {
-            return Ok(());
-        };
+        let interface = if outcome == Outcome::NotFromGn { received.ifindex } else { 0 };
         if let Some(&message_type) = datagram.get(1) {
             Sample { family, source, port: port.number(), message_type, interface }.note(tables);
         }

@@ -123,13 +123,15 @@ impl SlowPath {
     pub(crate) async fn run_worker(self: Arc<Self>, n: usize) -> Result<()> {
         let mut receiver = self.workers[n].receiver.lock().await;
         while let Some(mut batch) = receiver.recv().await {
-            let which = (batch.port, n);
-            for (count, (received, g_pdu)) in (1..).zip(batch.g_pdus()) {
-                self.handle_datagram(which, received, g_pdu);
-                if count % YIELD_AFTER == 0 {
+            let (which, len) = ((batch.port, n), batch.datagrams.len());
+            let mut g_pdus = batch.g_pdus();
+            for done in (0..len).step_by(YIELD_AFTER) {
+                if done > 0 {
                     yield_now().await;
                 }
+                self.handle_g_pdus(which, g_pdus.by_ref().take(YIELD_AFTER));
             }
+            drop(g_pdus);
             self.workers[n].cost.fetch_sub(batch.cost(), SeqCst);
         }
         Ok(())
