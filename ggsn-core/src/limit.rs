@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 /// So many events a second, after a first burst.
 #[derive(Clone, Copy, Debug)]
 pub struct Rate {
@@ -10,8 +12,8 @@ pub struct Rate {
 }
 
 /// The state of one limit: the time at which its bucket is full again.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Limiter(Option<Instant>);
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+pub struct Limiter(#[serde(with = "crate::time::optional_moment")] Option<Instant>);
 
 impl Limiter {
     /// Whether it is as good as new.

@@ -2,11 +2,12 @@
 
 use std::{
     collections::BTreeSet,
+    sync::OnceLock,
     time::{Duration, Instant},
 };
 
 use jiff::Timestamp;
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// Milliseconds on a clock that is never set, and that goes on from one run to the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -33,6 +34,50 @@ impl Epoch {
         let [after, before] =
             [at.saturating_sub(stamp), stamp.saturating_sub(at)].map(Duration::from_millis);
         instant.checked_add(after).and_then(|later| later.checked_sub(before)).unwrap_or(instant)
+    }
+}
+
+/// An instant that can be serialized exactly, for this process alone to read.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment(pub Instant);
+
+/// The first moment that was serialized. Each is written as the nanoseconds since.
+static ORIGIN: OnceLock<Instant> = OnceLock::new();
+
+impl Serialize for Moment {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let origin = *ORIGIN.get_or_init(|| self.0);
+        let [after, before] =
+            [self.0 - origin, origin - self.0].map(|span| span.as_nanos() as i128);
+        (after - before).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Moment {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let nanoseconds = i128::deserialize(deserializer)?;
+        let origin =
+            *ORIGIN.get().ok_or_else(|| serde::de::Error::custom("no moment was serialized"))?;
+        let span = Duration::from_nanos_u128(nanoseconds.unsigned_abs());
+        Ok(Self(if nanoseconds < 0 { origin - span } else { origin + span }))
+    }
+}
+
+/// For `#[serde(with)]` on an `Option<Instant>`, which is then a [`Moment`].
+pub mod optional_moment {
+    use super::*;
+
+    pub fn serialize<S: Serializer>(
+        at: &Option<Instant>,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        at.map(Moment).serialize(serializer)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Instant>, D::Error> {
+        Ok(Option::deserialize(deserializer)?.map(|Moment(at)| at))
     }
 }
 

@@ -66,7 +66,11 @@ pub fn start(lab: &Lab, contexts: u32, settings: &str) -> Result<Gateway> {
 
 pub fn start_as(binary: &Path, lab: &Lab, contexts: u32, settings: &str) -> Result<Gateway> {
     let path = lab.write_config(&config(contexts, settings))?;
-    let mut gateway = Gateway::start_as(binary, &lab.gateway, path, &[])?;
+    let mut process =
+        Process::spawn(lab.gateway.command(binary).arg("run").arg("--config").arg(&path))?;
+    // With millions of contexts, a start takes longer than the lab waits.
+    (0..contexts / 1_000_000).any(|_| process.wait_for_output("INFO ready").is_ok());
+    let mut gateway = Gateway::of(process, &lab.gateway, path)?;
     gateway.quiet = true;
     Ok(gateway)
 }

@@ -140,7 +140,12 @@ impl Geometry {
     pub const fn new(max_contexts: u32) -> Self {
         // The spare slots let a full gateway accept a new context while the slots of deleted ones
         // cannot be reused yet.
-        let slots = max_contexts + max_contexts / 8 + 1024;
+        let spare = match max_contexts {
+            0..=262_144 => max_contexts / 8,
+            262_145..=1_048_576 => 32_768,
+            _ => max_contexts / 32,
+        };
+        let slots = max_contexts + spare + 1024;
         Self {
             slots,
             slot_mask: Self::mask_of(slots),

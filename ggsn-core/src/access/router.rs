@@ -54,7 +54,7 @@ impl Link<'_> {
 }
 
 /// The router's state for one link.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Deserialize, serde::Serialize)]
 pub struct Router {
     advertised: u8,
     answers: Limiter,

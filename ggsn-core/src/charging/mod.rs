@@ -6,12 +6,13 @@ mod open;
 mod record;
 mod recovered;
 mod shares;
+mod table;
 #[cfg(test)]
 mod tests;
 
 use std::{
     borrow::Cow,
-    collections::{BTreeMap, BTreeSet, VecDeque, btree_map::Entry},
+    collections::{BTreeMap, VecDeque, btree_map::Entry},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -32,6 +33,7 @@ use self::{
     open::OpenAccount,
     record::Container,
     shares::{Itemised, Tallies},
+    table::Accounts,
 };
 use crate::aaa::{Report, SessionAttributes, Status, Volumes};
 
@@ -64,10 +66,17 @@ pub struct Environment<'a> {
 /// All outputs of one event must reach the store in one commit.
 #[derive(Debug)]
 pub enum Output {
-    Save(Account),
+    /// The row of an [`Account`].
+    Save(ChargingId, Vec<u8>),
     Forget(ChargingId),
     Report(Report),
     Record(Box<Record>),
+}
+
+impl Output {
+    fn save(account: &Account) -> Self {
+        Self::Save(account.attrs.charging_id, account.encode())
+    }
 }
 
 /// What the gateway says of a context, when it starts and when it changes.
@@ -98,10 +107,7 @@ pub enum UpdateReason {
 
 pub struct Accountant {
     config: Arc<Config>,
-    /// By slot.
-    open: Vec<Option<Box<OpenAccount>>>,
-    /// With the charging ID, so that those of a restart are added in order.
-    timers: BTreeSet<(Instant, ChargingId, Slot)>,
+    accounts: Accounts,
     /// How many of each subscriber's contexts have ended, and wait for their last packets.
     closing: BTreeMap<Imsi, u32>,
     outputs: VecDeque<Output>,
@@ -114,8 +120,7 @@ impl Accountant {
     pub fn new(config: Arc<Config>) -> Self {
         Self {
             config,
-            open: Vec::new(),
-            timers: BTreeSet::new(),
+            accounts: Accounts::default(),
             closing: BTreeMap::new(),
             outputs: VecDeque::new(),
             next_batch_at: None,
@@ -133,26 +138,15 @@ impl Accountant {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.timers.first().map(|&(at, ..)| self.next_batch_at.map_or(at, |until| at.max(until)))
+        self.accounts.next_due().map(|(at, _)| self.next_batch_at.map_or(at, |until| at.max(until)))
     }
 
-    /// Takes an account out of the tables. It goes back by [`Self::keep`].
-    fn take(&mut self, slot: Slot) -> Option<Box<OpenAccount>> {
-        let mut open = self.open.get_mut(slot.0 as usize)?.take()?;
-        open.due.take().map(|due| self.timers.remove(&(due, open.account.attrs.charging_id, slot)));
-        Some(open)
-    }
-
-    fn put(&mut self, open: Box<OpenAccount>) {
-        let index = open.slot.0 as usize;
-        self.open.resize_with(self.open.len().max(index + 1), || None);
-        self.open[index] = Some(open);
-    }
-
+    /// Puts an account back that has been taken out of the table.
     fn keep(&mut self, now: Instant, mut open: Box<OpenAccount>, has_changed: bool) {
         let octets = open.account.reading.volumes.octets();
-        if has_changed || (open.saved.0 + CHECKPOINT <= now && open.saved.1 != octets) {
-            self.outputs.push_back(Output::Save(open.account.clone()));
+        let is_due = has_changed || (open.saved.0 + CHECKPOINT <= now && open.saved.1 != octets);
+        let row = is_due.then(|| open.account.encode());
+        if is_due {
             open.saved = (now, octets);
         } else if open.saved.0 + CHECKPOINT <= now {
             open.saved.0 = now;
@@ -168,8 +162,9 @@ impl Accountant {
         let due = due.into_iter().flatten().fold(open.saved.0 + CHECKPOINT, Instant::min);
         // While paused, overdue work stays overdue, so do not spin on it.
         let due = if self.is_paused { due.max(now + MIN_POLL_INTERVAL) } else { due };
-        self.timers.insert((*open.due.insert(due), open.account.attrs.charging_id, open.slot));
-        self.put(open);
+        let id = open.account.attrs.charging_id;
+        self.accounts.put_until(now, due, open, row.as_deref());
+        self.outputs.extend(row.map(|row| Output::Save(id, row)));
     }
 
     /// Opens a context's account, or changes it.
@@ -183,7 +178,7 @@ impl Accountant {
             now,
         ) = (accounting_update, environment.now);
         let is_update = reason == UpdateReason::Update;
-        let Some(mut open) = self.take(slot) else {
+        let Some(mut open) = self.accounts.take(slot) else {
             if !self.config.keeps_accounts(apn) {
                 return;
             }
@@ -334,8 +329,8 @@ impl Accountant {
             return;
         }
         for _ in 0..BATCH {
-            let due = self.timers.first().filter(|(at, ..)| *at <= environment.now);
-            let Some(mut open) = due.copied().and_then(|(.., slot)| self.take(slot)) else {
+            let due = self.accounts.next_due().filter(|(at, _)| *at <= environment.now);
+            let Some(mut open) = due.and_then(|(_, slot)| self.accounts.take(slot)) else {
                 self.next_batch_at = Some(environment.now + BATCH_INTERVAL);
                 return;
             };
@@ -384,23 +379,23 @@ impl Accountant {
     }
 
     /// The volumes of the context in `slot` as they were last read, if it has an account.
-    pub fn last_read(&self, Slot(slot): Slot) -> Option<Volumes> {
-        Some(self.open.get(slot as usize)?.as_ref()?.account.reading.volumes)
+    pub fn last_read(&self, slot: Slot) -> Option<Volumes> {
+        self.accounts.volumes(slot)
     }
 
     /// The context in `slot` has ended. [`Self::handle_closed`] follows, when its counts are final.
     pub fn handle_ended(&mut self, environment: &Environment, slot: Slot, end: End) {
-        let Some(mut open) = self.take(slot) else { return };
+        let Some(mut open) = self.accounts.take(slot) else { return };
         *self.closing.entry(open.account.attrs.imsi).or_default() += 1;
         self.announce(&mut open.account);
         open.read(environment);
         open.account.end = Some(end.into());
-        self.outputs.push_back(Output::Save(open.account.clone()));
-        self.put(open);
+        self.outputs.push_back(Output::save(&open.account));
+        self.accounts.put(open);
     }
 
     pub fn handle_closed(&mut self, environment: &Environment, slot: Slot) {
-        let Some(mut open) = self.take(slot) else { return };
+        let Some(mut open) = self.accounts.take(slot) else { return };
         let Some(end) = open.account.end.clone() else { return };
         if let Entry::Occupied(mut count) = self.closing.entry(open.account.attrs.imsi) {
             *count.get_mut() -= 1;
@@ -416,16 +411,16 @@ impl Accountant {
     /// Saves up to `limit` accounts as they stand now, for the next run. Returns whether there are
     /// more.
     pub fn leave(&mut self, environment: &Environment, limit: usize) -> bool {
-        for mut open in std::iter::from_fn(|| self.open.pop()).flatten().take(limit) {
+        for mut open in std::iter::from_fn(|| self.accounts.pop()).take(limit) {
             match open.account.end {
                 Some(_) => {
                     open.account.catch_up(environment.time, environment.meters.volumes(open.slot))
                 }
                 None => open.read(environment),
             }
-            self.outputs.push_back(Output::Save(open.account));
+            self.outputs.push_back(Output::save(&open.account));
         }
-        !self.open.is_empty()
+        !self.accounts.is_empty()
     }
 
     /// Closes an account that an earlier run has left open, at its latest reading, with `otherwise`
@@ -443,7 +438,7 @@ impl Accountant {
         };
         if account.is_reported && !apn.is_some_and(|(_, apn)| has_server(apn)) {
             let account = account.without_context();
-            self.outputs.push_back(Output::Save(account.clone()));
+            self.outputs.push_back(Output::save(&account));
             return Some(account);
         }
         self.announce(&mut account);

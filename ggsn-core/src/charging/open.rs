@@ -19,7 +19,8 @@ pub struct OpenAccount {
     /// Seconds until the meters are read again.
     pub poll_seconds: u8,
     pub itemised: Option<Box<Itemised>>,
-    pub due: Option<Instant>,
+    /// Its timer, as the table of accounts counts.
+    pub due_ms: Option<u64>,
 }
 
 impl OpenAccount {
@@ -38,7 +39,7 @@ impl OpenAccount {
             saved: (now, account.reading.volumes.octets()),
             poll_seconds: 1,
             itemised: None,
-            due: None,
+            due_ms: None,
             account,
         })
     }

@@ -41,7 +41,7 @@ impl Bench {
         event(&mut self.accountant, &Environment { now: self.now, time, meters: &self.volumes });
         while let Some(output) = self.accountant.poll_output() {
             match output {
-                Output::Save(account) => self.saved = Some(account.encode()),
+                Output::Save(_, row) => self.saved = Some(row),
                 Output::Forget(_) => self.saved = None,
                 Output::Report(report) => self.reports.push(report),
                 Output::Record(record) => self.records.push(*record),

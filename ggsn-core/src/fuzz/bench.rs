@@ -12,7 +12,7 @@ use crate::{
     gateway::Gateway,
     journal::{
         StoredSessions,
-        record::{self, Row},
+        record::{self},
     },
     output::{Action, Meters},
     session::SessionKey,
@@ -32,7 +32,7 @@ pub struct Bench {
     pub gateway: Gateway,
     pub now: Instant,
     epoch: Epoch,
-    sessions: BTreeMap<SessionKey, Option<record::Session>>,
+    sessions: BTreeMap<SessionKey, Option<Vec<u8>>>,
     tunnels: BTreeMap<ggsn_wire::l2tp::TunnelId, Option<record::Tunnel>>,
     responses: Vec<record::Response>,
 }
@@ -69,7 +69,7 @@ impl Bench {
         let mut stored = StoredSessions::default();
         stored.tunnels.extend(self.tunnels.into_values().flatten());
         for session in self.sessions.into_values().flatten() {
-            stored.add(&session.to_row()).expect("it is ours");
+            stored.add(&session).expect("it is ours");
         }
         let mut second = Gateway::new(CONFIG.clone(), Boot::example(stored.geometry(4)));
         let records = stored.take_sessions();

@@ -93,9 +93,10 @@ impl Gateway {
     /// Every bearer, in no order.
     #[cfg(any(test, fuzzing))]
     pub fn contexts(&self) -> impl Iterator<Item = (&Session, &Bearer)> {
-        self.sessions
-            .table()
-            .all()
+        let table = self.sessions.table();
+        table
+            .map(|session| session.id)
+            .filter_map(|id| table.get(id))
             .flat_map(|session| session.bearers.iter().map(move |bearer| (session, bearer)))
     }
 
@@ -120,7 +121,7 @@ impl Gateway {
 
     /// What all sessions hold: their addresses, and the networks behind their mobiles.
     pub fn prefixes_in_use(&self) -> impl Iterator<Item = IpNet> {
-        self.sessions.table().all().flat_map(Session::prefixes)
+        self.sessions.table().map(|session| Vec::from_iter(session.prefixes())).flatten()
     }
 
     pub fn networks_behind_mobiles(&self) -> impl Iterator<Item = (ApnId, IpNet)> {

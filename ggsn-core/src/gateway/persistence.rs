@@ -16,7 +16,7 @@ use crate::{
     event::{Deactivation, Event},
     journal::{
         Commit, CommitId, StoredSessions, load_session,
-        record::{self, Stored},
+        record::{self, Row, Stored},
         save_session,
     },
     output::{Action, EventCounter, HeldMessage, Log},
@@ -30,16 +30,13 @@ impl Gateway {
     pub fn take_commit(&mut self, now: Instant, epoch: Epoch, time: Timestamp) -> Commit {
         let clock_offset_ms = Some(epoch.clock_offset_ms(now, time));
         let (changed, created) = self.sessions.take_changes();
-        let sessions = changed
-            .into_iter()
-            .map(|key| {
-                (
-                    key,
-                    self.save(now, epoch, key)
-                        .map(|saved| record::Session { clock_offset_ms, ..saved }),
-                )
-            })
-            .collect();
+        let row = |key| {
+            self.save(now, epoch, key)
+                .map(|saved| record::Session { clock_offset_ms, ..saved }.to_row())
+        };
+        let sessions: Vec<_> = changed.into_iter().map(|key| (key, row(key))).collect();
+        let rows = sessions.iter().filter_map(|(key, row)| Some((key.id, row.as_deref()?)));
+        self.sessions.pack_idle(now, epoch, rows);
         Commit {
             id: self.journal.begin(created, self.sessions.out().take_held()),
             sessions,
@@ -151,6 +148,9 @@ impl Gateway {
             }
             self.dispatch(now);
             carry_out(self);
+            if let Clock::Own(epoch) = clock {
+                self.sessions.pack_idle(now, epoch, []);
+            }
         }
         self.sessions.finish_restore(lost);
         self.settle(now);

@@ -18,8 +18,8 @@ pub struct CommitId(u64);
 #[derive(Debug, Default)]
 pub struct Commit {
     pub id: CommitId,
-    /// `None` has ended.
-    pub sessions: Vec<(SessionKey, Option<record::Session>)>,
+    /// The rows of [`record::Session`]s. `None` has ended.
+    pub sessions: Vec<(SessionKey, Option<Vec<u8>>)>,
     pub responses: Vec<record::Response>,
     pub tunnels: Vec<(ggsn_wire::l2tp::TunnelId, Option<record::Tunnel>)>,
 }

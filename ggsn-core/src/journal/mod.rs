@@ -1,12 +1,14 @@
 //! What outlasts the daemon: the records of the store, and the commits that change them.
 
 mod commit;
+mod packer;
 pub mod record;
 mod session;
 mod stored;
 
 pub use self::{
     commit::{Commit, CommitId, Journal},
-    session::{load_session, save_session},
+    packer::{Packed, Packer},
+    session::{load_session, load_session_of, save_session},
     stored::StoredSessions,
 };

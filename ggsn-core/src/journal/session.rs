@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use ggsn_common::{
-    ids::{Mtu, PathId, Teid, TunnelId, Version},
+    ids::{ApnId, Mtu, PathId, Teid, TunnelId, Version},
     layout::Geometry,
 };
 use ggsn_config::{Billing, Config};
@@ -164,6 +164,17 @@ pub fn load_session(
     saved: &record::Session,
 ) -> Result<Session, &'static str> {
     let (apn, _) = config.apn_named(&saved.apn).ok_or("its APN is gone")?;
+    load_session_of(apn, now, epoch, geometry, saved)
+}
+
+/// As [`load_session`], if the number of its APN is known.
+pub fn load_session_of(
+    apn: ApnId,
+    now: Instant,
+    epoch: Epoch,
+    geometry: Geometry,
+    saved: &record::Session,
+) -> Result<Session, &'static str> {
     let services = saved.services.as_deref();
     let mut all = saved.bearers.iter().map(|bearer| {
         let is_signalling =

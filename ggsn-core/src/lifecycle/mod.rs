@@ -38,11 +38,12 @@ use crate::{
     BATCH,
     boot::Boot,
     event::{Event, LateFailure},
+    journal::{record::Row, save_session},
     output::{Closed, Meters, Outbox},
     refusal::Refusal,
     resources::Resources,
     session::{Session, SessionId, SessionKey, SessionMut, SessionTable},
-    time::Timers,
+    time::{Epoch, Timers},
     transport::Transport,
 };
 
@@ -177,6 +178,20 @@ impl SessionManager {
     /// The sessions that have changed and the bearers that are new, since the last call.
     pub fn take_changes(&mut self) -> (BTreeSet<SessionKey>, Vec<ChargingId>) {
         (self.table.take_changed(), mem::take(&mut self.created))
+    }
+
+    /// Packs the idle sessions. `rows` are the records that are at hand, by the clock of `epoch`.
+    pub fn pack_idle<'r>(
+        &mut self,
+        now: Instant,
+        epoch: Epoch,
+        rows: impl IntoIterator<Item = (SessionId, &'r [u8])>,
+    ) {
+        let slab = self.table.slab_mut();
+        rows.into_iter().for_each(|(id, row)| slab.pack(id, epoch, row));
+        slab.pack_idle(epoch, |session| {
+            save_session(now, epoch, &self.config, session, None).to_row()
+        });
     }
 
     pub fn resources(&self) -> &Resources {

@@ -50,6 +50,11 @@ impl Qos {
         self.profile.as_ref().map_or_else(|| Cow::Owned((&self.values).into()), Cow::Borrowed)
     }
 
+    /// Whether [`Self::profile`] has all of it. A profile that is made of the values may round them.
+    pub fn is_from_profile(&self) -> bool {
+        self.profile.is_some()
+    }
+
     /// After this the values are what the mobile will be told, so a rate may have been rounded down.
     fn change(&mut self, change: impl FnOnce(&mut QosValues)) {
         let before = self.values;

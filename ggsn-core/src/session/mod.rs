@@ -8,6 +8,7 @@ mod forwarding;
 mod identity;
 mod release_reason;
 mod sdf;
+mod slab;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ggsn_common::{
-    ids::{ApnId, Slot, Tid},
+    ids::{ApnId, Slot},
     layout::{Geometry, MAX_APNS},
 };
 use ggsn_wire::{
@@ -20,15 +20,25 @@ use super::{
     Session, SessionId, SessionKey,
     aliases::Aliases,
     bearer::{Bearer, BearerKey},
+    slab::Slab,
 };
 use crate::sharded::ShardedMap;
 
 const NONE: SessionId = SessionId(0);
 
+/// An IMSI and an NSAPI. As one word, it would make each entry of the index a third larger.
+#[derive(PartialEq, Eq, Hash)]
+struct NsapiKey([u8; 8]);
+
+impl NsapiKey {
+    fn new(imsi: Imsi, nsapi: Nsapi) -> Self {
+        Self(imsi.tid(nsapi).0.to_ne_bytes())
+    }
+}
+
 pub struct SessionTable {
-    by_id: ShardedMap<SessionId, Box<Session>>,
-    /// By an IMSI and an NSAPI, packed into one word.
-    by_nsapi: ShardedMap<Tid, SessionId>,
+    by_id: Slab,
+    by_nsapi: ShardedMap<NsapiKey, SessionId>,
     by_slot: Vec<SessionId>,
     /// A tree, since these come in order.
     by_charging_id: BTreeMap<ChargingId, SessionId>,
@@ -86,7 +96,7 @@ impl DerefMut for SessionMut<'_> {
 impl SessionTable {
     pub fn new(geometry: Geometry) -> Self {
         Self {
-            by_id: ShardedMap::default(),
+            by_id: Slab::new(geometry),
             by_nsapi: ShardedMap::default(),
             by_slot: vec![NONE; geometry.slots as usize],
             by_charging_id: BTreeMap::new(),
@@ -114,22 +124,32 @@ impl SessionTable {
     pub fn new_id(&self, rng: &mut impl Rng) -> SessionId {
         loop {
             let id = SessionId(rng.random());
-            if id != NONE && self.by_id.get(&id).is_none() {
+            if id != NONE && !self.by_id.contains(id) {
                 return id;
             }
         }
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &Session> {
-        self.by_id.values().map(Box::as_ref)
+    /// What `read` returns for each session.
+    pub fn map<T>(&self, read: impl Fn(&Session) -> T) -> impl Iterator<Item = T> {
+        self.by_id.map(read)
+    }
+
+    #[cfg(test)]
+    pub fn unpacked(&self) -> usize {
+        self.by_id.unpacked()
+    }
+
+    pub fn slab_mut(&mut self) -> &mut Slab {
+        &mut self.by_id
     }
 
     pub fn get(&self, id: SessionId) -> Option<&Session> {
-        self.by_id.get(&id).map(Box::as_ref)
+        self.by_id.get(id)
     }
 
     pub fn get_mut(&mut self, id: SessionId) -> Option<SessionMut<'_>> {
-        Some(SessionMut { session: self.by_id.get_mut(&id)?, changed: Some(&mut self.changed) })
+        Some(SessionMut { session: self.by_id.get_mut(id)?, changed: Some(&mut self.changed) })
     }
 
     pub fn bearer(&self, key: BearerKey) -> Option<(&Session, &Bearer)> {
@@ -144,7 +164,7 @@ impl SessionTable {
 
     /// The session that has a bearer with this IMSI and NSAPI.
     pub fn with_nsapi(&self, imsi: Imsi, nsapi: Nsapi) -> Option<&Session> {
-        self.get(*self.by_nsapi.get(&imsi.tid(nsapi))?)
+        self.get(*self.by_nsapi.get(&NsapiKey::new(imsi, nsapi))?)
     }
 
     pub fn with_charging_id(&self, charging_id: ChargingId) -> Option<BearerKey> {
@@ -197,7 +217,7 @@ impl SessionTable {
 
     /// For after a change to the User-Name or the addresses in a session's attributes.
     pub fn index_aliases(&mut self, id: SessionId) {
-        if let Some(session) = self.by_id.get(&id)
+        if let Some(session) = self.by_id.get(id)
             && let Some(attrs) = &session.attrs
         {
             session.bearers.iter().for_each(|bearer| self.aliases.set(bearer.slot, attrs));
@@ -206,7 +226,7 @@ impl SessionTable {
 
     /// From now on the session is found by its first charging ID.
     pub fn index_for_services(&mut self, id: SessionId) {
-        if let Some(session) = self.by_id.get_mut(&id) {
+        if let Some(session) = self.by_id.get_mut(id) {
             session.has_services = true;
             self.by_first_charging_id.insert(session.first_charging_id, id);
         }
@@ -215,11 +235,11 @@ impl SessionTable {
     pub fn insert(&mut self, session: Session) {
         session.bearers.iter().for_each(|bearer| self.index(&session, bearer));
         self.changed.insert(session.key());
-        self.by_id.insert(session.id, Box::new(session));
+        self.by_id.insert(Box::new(session));
     }
 
     pub fn remove(&mut self, id: SessionId) -> Option<Box<Session>> {
-        let session = self.by_id.remove(&id)?;
+        let session = self.by_id.remove(id)?;
         session.bearers.iter().for_each(|bearer| self.unindex(&session, bearer));
         if session.has_services {
             self.by_first_charging_id.remove(&session.first_charging_id);
@@ -229,28 +249,28 @@ impl SessionTable {
     }
 
     pub fn add_bearer(&mut self, id: SessionId, bearer: Bearer) {
-        let Some(mut session) = self.by_id.remove(&id) else { return };
+        let Some(mut session) = self.by_id.remove(id) else { return };
         self.index(&session, &bearer);
         session.bearers.push(bearer);
         self.changed.insert(session.key());
-        self.by_id.insert(id, session);
+        self.by_id.insert(session);
     }
 
     /// `None` if there is no such bearer, or it is its session's last.
     pub fn remove_bearer(&mut self, key: BearerKey) -> Option<Bearer> {
-        let mut session = self.by_id.remove(&key.session)?;
+        let mut session = self.by_id.remove(key.session)?;
         let bearer = session
             .bearers
             .remove(key.charging_id)
             .inspect(|bearer| self.unindex(&session, bearer));
         self.changed.insert(session.key());
-        self.by_id.insert(key.session, session);
+        self.by_id.insert(session);
         bearer
     }
 
     fn index(&mut self, session: &Session, bearer: &Bearer) {
         self.by_charging_id.insert(bearer.charging_id, session.id);
-        self.by_nsapi.insert(session.identity.imsi.tid(bearer.nsapi), session.id);
+        self.by_nsapi.insert(NsapiKey::new(session.identity.imsi, bearer.nsapi), session.id);
         self.by_slot[bearer.slot.0 as usize] = session.id;
         self.by_apn[usize::from(session.apn.0)] += 1;
         session.attrs.iter().for_each(|attrs| self.aliases.set(bearer.slot, attrs));
@@ -258,7 +278,7 @@ impl SessionTable {
 
     fn unindex(&mut self, session: &Session, bearer: &Bearer) {
         self.by_charging_id.remove(&bearer.charging_id);
-        self.by_nsapi.remove(&session.identity.imsi.tid(bearer.nsapi));
+        self.by_nsapi.remove(&NsapiKey::new(session.identity.imsi, bearer.nsapi));
         self.by_slot[bearer.slot.0 as usize] = NONE;
         self.by_apn[usize::from(session.apn.0)] -= 1;
     }

@@ -1,9 +1,13 @@
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ggsn_common::ids::{ApnId, Mtu};
 
 use super::{Session, release_reason::ReleaseReason};
-use crate::testing::{add_bearer, establish, identity, manager};
+use crate::{
+    lifecycle::SessionManager,
+    testing::{add_bearer, establish, identity, manager},
+    time::{Epoch, Stamp},
+};
 
 #[test]
 fn writing_marks_a_session_for_the_store_and_reading_does_not() {
@@ -59,4 +63,33 @@ fn the_key_of_a_bearer_does_not_lead_to_the_next_with_its_nsapi() {
 #[test]
 fn a_session_with_its_default_bearer_fits_376_octets() {
     assert!(size_of::<Session>() <= 376, "{}", size_of::<Session>());
+}
+
+#[test]
+fn an_idle_session_is_packed_and_comes_back_with_what_the_store_does_not_keep() {
+    let (now, mut sessions) = (Instant::now(), manager("", ""));
+    let (id, epoch) = (establish(now, &mut sessions, 1).session, Epoch(now, Stamp(1 << 40)));
+    let unpacked = |sessions: &mut SessionManager| {
+        sessions.pack_idle(now, epoch, []);
+        sessions.table().unpacked()
+    };
+    assert_eq!(unpacked(&mut sessions), 1, "its activation is not answered yet");
+
+    let (session, at) =
+        (sessions.get_mut(id).unwrap().into_unmarked(), now + Duration::from_nanos(1_234_567));
+    for bearer in session.bearers.iter_mut() {
+        (bearer.is_unanswered, bearer.qos.granted) =
+            (false, bearer.qos.granted.profile().into_owned().into());
+    }
+    session.next_advertisement = Some(at);
+    let before = format!("{session:?}");
+    assert_eq!(unpacked(&mut sessions), 0);
+    assert_eq!(format!("{:?}", sessions.get(id).unwrap()), before);
+    assert_eq!(unpacked(&mut sessions), 0);
+
+    sessions.get_mut(id).unwrap().mtu = Mtu(1400);
+    assert_eq!(unpacked(&mut sessions), 0);
+    assert_eq!(Vec::from_iter(sessions.table().map(|session| session.mtu)), [Mtu(1400)]);
+    sessions.serve(id);
+    assert_eq!(unpacked(&mut sessions), 1, "a service may add to its record");
 }

@@ -3,9 +3,13 @@
 use std::time::{Duration, Instant};
 
 use ggsn_config::ApnConfig;
+use serde::{Deserialize, Serialize};
 
 use super::release_reason::ReleaseReason;
-use crate::{aaa::SessionLimits, time::Timers};
+use crate::{
+    aaa::SessionLimits,
+    time::{Moment, Timers, optional_moment},
+};
 
 /// The packet paths keep no time, so the counts are read this often within the idle timeout. A
 /// session ends between one timeout and one and a quarter after its last packet.
@@ -13,19 +17,21 @@ const IDLE_CHECKS: u32 = 4;
 
 #[derive(Debug)]
 pub struct Timeouts {
-    started: Instant,
+    pub(super) started: Instant,
     /// Most sessions have no timeout, and take no memory for one.
-    running: Option<Box<Running>>,
+    pub(super) running: Option<Box<Running>>,
 }
 
-#[derive(Debug)]
-struct Running {
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(super) struct Running {
     /// Zero is none.
     idle: Duration,
+    #[serde(with = "optional_moment")]
     end: Option<Instant>,
     /// The packets of all the session's bearers, and when that sum was first seen.
     packets: u64,
-    since: Instant,
+    since: Moment,
+    #[serde(with = "optional_moment")]
     next_check: Option<Instant>,
 }
 
@@ -35,7 +41,7 @@ fn after(from: Instant, timeout: Duration) -> Option<Instant> {
 
 impl Running {
     fn new(now: Instant, idle: Duration, end: Option<Instant>) -> Box<Self> {
-        Box::new(Self { idle, end, packets: 0, since: now, next_check: None })
+        Box::new(Self { idle, end, packets: 0, since: Moment(now), next_check: None })
     }
 }
 
@@ -72,7 +78,7 @@ impl Timeouts {
         let running = self.running.get_or_insert_with(|| Running::new(now, Duration::ZERO, None));
         if let Some(idle) = limits.idle_timeout {
             (running.idle, running.since) =
-                (if idle.is_zero() { apn.idle_timeout } else { idle }, now);
+                (if idle.is_zero() { apn.idle_timeout } else { idle }, Moment(now));
         }
         if let Some(timeout) = limits.session_timeout {
             running.end = after(now, timeout).or(after(self.started, apn.absolute_timeout));
@@ -82,7 +88,7 @@ impl Timeouts {
     /// Sets `timer` to when [`Self::check`] is next due.
     pub fn schedule<T: Copy + Ord>(&mut self, now: Instant, timers: &mut Timers<T>, timer: T) {
         let Some(running) = &mut self.running else { return };
-        let idle = after(running.since, running.idle)
+        let idle = after(running.since.0, running.idle)
             .map(|idle| idle.min(now + running.idle / IDLE_CHECKS));
         timers.set(timer, &mut running.next_check, idle.into_iter().chain(running.end).min());
     }
@@ -97,11 +103,11 @@ impl Timeouts {
     pub fn check(&mut self, now: Instant, packets: u64) -> Option<ReleaseReason> {
         let running = self.running.as_mut()?;
         if packets != running.packets {
-            (running.packets, running.since) = (packets, now);
+            (running.packets, running.since) = (packets, Moment(now));
         }
         let timeouts = [
             (running.end, ReleaseReason::AbsoluteTimeout),
-            (after(running.since, running.idle), ReleaseReason::IdleTimeout),
+            (after(running.since.0, running.idle), ReleaseReason::IdleTimeout),
         ];
         timeouts
             .into_iter()

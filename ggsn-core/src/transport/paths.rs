@@ -23,7 +23,23 @@ use crate::{
 struct Path {
     id: PathId,
     /// By the peer's label. An SGSN that has lost a bearer may give its label to another.
-    tunnels: BTreeSet<(Version, u32, Slot)>,
+    tunnels: BTreeSet<Tunnel>,
+}
+
+/// From the top of one word: the GTP version, the peer's label and the slot.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Tunnel(u64);
+
+impl Tunnel {
+    const LAST_SLOT: Slot = Slot(u32::MAX >> 1);
+
+    fn new(version: Version, label: u32, Slot(slot): Slot) -> Self {
+        Self((version as u64) << 63 | u64::from(label) << 31 | u64::from(slot))
+    }
+
+    fn slot(self) -> Slot {
+        Slot(self.0 as u32 & Self::LAST_SLOT.0)
+    }
 }
 
 #[derive(Default)]
@@ -41,7 +57,7 @@ impl Paths {
         slot: Slot,
         out: &mut Outbox,
     ) -> Result<PathId, Refusal> {
-        let tunnel = (tunnel_id.version(), tunnel_id.value(), slot);
+        let tunnel = Tunnel::new(tunnel_id.version(), tunnel_id.value(), slot);
         if let Some(path) = self.in_use.get_mut(&address) {
             path.tunnels.insert(tunnel);
             return Ok(path.id);
@@ -59,7 +75,7 @@ impl Paths {
 
     pub fn release(&mut self, now: Instant, (address, tunnel_id): (IpAddr, TunnelId), slot: Slot) {
         let Some(path) = self.in_use.get_mut(&address) else { return };
-        path.tunnels.remove(&(tunnel_id.version(), tunnel_id.value(), slot));
+        path.tunnels.remove(&Tunnel::new(tunnel_id.version(), tunnel_id.value(), slot));
         if path.tunnels.is_empty() {
             self.resting.push_back((now + GRACE, path.id));
             self.in_use.remove(&address);
@@ -78,9 +94,9 @@ impl Paths {
         version: Version,
         tunnel_ids: RangeInclusive<u32>,
     ) -> impl Iterator<Item = Slot> {
-        let range =
-            (version, *tunnel_ids.start(), Slot(0))..=(version, *tunnel_ids.end(), Slot(u32::MAX));
+        let range = Tunnel::new(version, *tunnel_ids.start(), Slot(0))
+            ..=Tunnel::new(version, *tunnel_ids.end(), Tunnel::LAST_SLOT);
         let tunnels = self.in_use.get(&address).map(|path| path.tunnels.range(range));
-        tunnels.into_iter().flatten().map(|&(_, _, slot)| slot)
+        tunnels.into_iter().flatten().map(|tunnel| tunnel.slot())
     }
 }

@@ -124,7 +124,7 @@ impl Plan {
             ("HOMES", geometry.slots),
             ("INDEX", index_rows(*geometry)),
             // An empty hash map takes 16 octets for each entry. What does not fit takes the slow path.
-            ("SPILL", geometry.slots / 8 * 7),
+            ("SPILL", geometry.slots / 16 * 7),
             // A session with rules has pages for both directions.
             ("FILTERS", (geometry.slots / 8 * 7).max(rule_rates / 8 * 15)),
             ("RULES", *rule_rates),

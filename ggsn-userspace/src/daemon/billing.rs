@@ -207,7 +207,7 @@ impl Billing {
         self.database.last_record().saturating_sub(self.cdr_writer.progress.last_filed())
     }
 
-    fn store_fails(&self) -> bool {
+    pub fn store_fails(&self) -> bool {
         self.commit_has_failed() || !self.has_room
     }
 
@@ -241,7 +241,7 @@ impl Billing {
         self.kept_stops.step(&mut self.accountant);
         while let Some(output) = self.accountant.poll_output() {
             match output {
-                charging::Output::Save(account) => self.database.save(account),
+                charging::Output::Save(id, row) => self.database.save_row(id, row),
                 charging::Output::Forget(id) => self.database.forget(id),
                 charging::Output::Report(report) => self.clients.report(now, &report),
                 charging::Output::Record(record) => self.database.add_record(record),
@@ -310,15 +310,20 @@ impl Billing {
         id
     }
 
-    /// Stores what has changed, starts the records that may go, and tells the gateway which APNs can
-    /// be billed. If the store fails, the changes stay in memory, and no new context adds to them.
-    pub fn commit(&mut self, now: Instant, gateway: &mut Gateway) -> CommitId {
+    /// Takes what has changed. [`Self::write_commit`] and [`Self::end_commit`] follow.
+    pub fn begin_commit(&mut self, now: Instant, gateway: &mut Gateway) -> CommitId {
         let id = self.note_changes(now, gateway);
         let last = gateway.last_charging_id().0;
         if !(RESERVED_IDS / 2..=RESERVED_IDS).contains(&self.reserved.0.wrapping_sub(last)) {
             self.reserved = ChargingId(last.wrapping_add(RESERVED_IDS));
             self.database.reserve_charging_ids(self.reserved);
         }
+        id
+    }
+
+    /// Stores the changes, and starts the records that may go. If the store fails, the changes stay in
+    /// memory, and no new context adds to them.
+    pub fn write_commit(&mut self, now: Instant) {
         if self.failing_until.is_none_or(|until| until <= now) {
             let committed = if self.may_put_off(now) { Ok(()) } else { self.try_commit() };
             self.poll_sync(now);
@@ -336,13 +341,16 @@ impl Billing {
         } else {
             self.poll_sync(now);
         }
+    }
+
+    /// Tells the gateway which APNs can be billed.
+    pub fn end_commit(&mut self, now: Instant, gateway: &mut Gateway) {
         // The last of the disk is for the ends of contexts.
         self.accountant.is_paused = self.commit_has_failed() || !self.has_room;
         if self.next_look.is_some_and(|look| look <= now) {
             self.look_for_room(gateway);
         }
         self.tell_billable(now, gateway);
-        id
     }
 
     /// Acknowledgements wait a moment for others that are on their way. A crash meanwhile only

@@ -12,14 +12,19 @@ use ggsn_core::{
     access::{Outgoing, ServerDatagram},
     charging::Environment,
     gateway::Gateway,
+    journal::CommitId,
     limit::LogLimit,
     output::{Action, Closed},
     session::ReleaseReason,
     transport::Datagram,
 };
-use ggsn_dataplane::{ContextTables, Dataplane, UserEvent, recorder::Direction};
+use ggsn_dataplane::{
+    ContextTables, Dataplane, UserEvent,
+    recorder::{Direction, Recorder},
+};
 use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use ipnet::IpNet;
+use rayon_core::{ThreadPool, ThreadPoolBuilder};
 use tokio::{
     sync::{mpsc::Receiver, oneshot},
     task::coop,
@@ -31,11 +36,14 @@ use super::{
     billing::{Billing, wall_time},
     net::{diameter_connections::Event, radius_sockets::Incoming, server_sockets::ServerSockets},
     reload::ReloadCommand,
+    traces,
 };
 use crate::manage::api::Inspection;
 
 /// So many datagrams that are there already share one commit of the store.
 const BATCH: usize = 64;
+/// After so many overlapping commits in a row, a reload or a stop gets its turn.
+const MAX_OVERLAPS: usize = 16;
 /// At the end, how long the accounting servers get. What they have not answered stays in the store.
 const LAST_CALL: Duration = Duration::from_secs(3);
 
@@ -65,6 +73,8 @@ pub struct Core {
     pub(super) billing: Billing,
     pub(super) dataplane: Arc<Dataplane>,
     pub(super) servers: ServerSockets,
+    /// One thread, which writes the commits that overlap.
+    writer: ThreadPool,
     /// What the takeover has left to do.
     inherited: Vec<Action>,
     /// The messages of the commits that have completed. They are sent together.
@@ -103,11 +113,16 @@ impl Core {
         mut billing: Billing,
         (dataplane, servers): (Arc<Dataplane>, ServerSockets),
         inherited: Vec<Action>,
-    ) -> Self {
+    ) -> Result<Self> {
+        let writer = ThreadPoolBuilder::new()
+            .num_threads(1)
+            .thread_name(|_| "writing the store".into())
+            .build()?;
         let (outbox, for_servers, closings, route_failures) = Default::default();
         billing.clients.recorder = Some(dataplane.recorder.clone());
-        Self {
+        Ok(Self {
             gateway,
+            writer,
             billing,
             dataplane,
             servers,
@@ -116,7 +131,7 @@ impl Core {
             for_servers,
             closings,
             route_failures,
-        }
+        })
     }
 
     pub async fn run(
@@ -129,6 +144,11 @@ impl Core {
             self.perform(action).await;
         }
         let stop = loop {
+            for _ in 0..MAX_OVERLAPS {
+                if !self.overlap(&mut inputs).await {
+                    break;
+                }
+            }
             self.settle().await;
             tokio::select! {
                 () = self.take_events(&mut inputs) => {}
@@ -188,21 +208,56 @@ impl Core {
         self.settle().await;
     }
 
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.gateway.poll_timeout().into_iter().chain(self.billing.poll_timeout()).min()
+    }
+
+    /// If many requests wait and nothing else does, handles the next batch of them while another
+    /// thread writes the commit for the last. Returns whether it has. Their own commit is still to come.
+    async fn overlap(&mut self, inputs: &mut Inputs) -> bool {
+        let Inputs { datagrams, user_events, radius, diameter, servers, inspections } = inputs;
+        let are_others_idle = user_events.is_empty()
+            && radius.is_empty()
+            && diameter.is_empty()
+            && servers.is_empty()
+            && inspections.is_empty();
+        self.drain().await;
+        let now = Instant::now();
+        if datagrams.len() < BATCH / 4
+            || !are_others_idle
+            || self.billing.store_fails()
+            || self.poll_timeout().is_some_and(|due| due <= now)
+        {
+            return false;
+        }
+        let Self { gateway, billing, dataplane, writer, .. } = self;
+        billing.look_for_room(gateway);
+        let id = billing.begin_commit(now, gateway);
+        writer.in_place_scope(|scope| {
+            scope.spawn(|_| billing.write_commit(now));
+            handle_datagrams(
+                gateway,
+                &dataplane.recorder,
+                std::iter::from_fn(|| datagrams.try_recv().ok()).take(BATCH),
+            );
+        });
+        if !self.end_commit(id) {
+            // That commit fails too, and has the loss noted before any response leaves.
+            return false;
+        }
+        self.drain().await;
+        self.send();
+        true
+    }
+
     /// If it is cancelled, it has taken none.
     async fn take_events(&mut self, inputs: &mut Inputs) {
-        let deadline =
-            self.gateway.poll_timeout().into_iter().chain(self.billing.poll_timeout()).min();
+        let deadline = self.poll_timeout();
         // The choice among ready branches is random, so no source starves another.
         tokio::select! {
             Some(first) = inputs.datagrams.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
-                for datagram in batch(first, &mut inputs.datagrams) {
-                    if let Some(imsi) = self.gateway.traced_in(&datagram) {
-                        self.trace(imsi, Direction::In, &datagram);
-                    }
-                    self.gateway.handle_datagram(Instant::now(), &datagram);
-                    self.record_notes();
-                }
+                handle_datagrams(&mut self.gateway, &self.dataplane.recorder, batch(first, &mut inputs.datagrams));
             }
             Some(first) = inputs.radius.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
@@ -278,6 +333,11 @@ impl Core {
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         self.record_notes();
+        self.send();
+    }
+
+    /// Sends the messages of the commits that have completed.
+    fn send(&mut self) {
         self.billing.clients.send_to_peers(Instant::now());
         // First, so that a call is connected before its mobile can send anything.
         for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
@@ -286,7 +346,13 @@ impl Core {
         }
         for datagram in &self.outbox {
             if let Some(imsi) = self.gateway.traced_out(datagram) {
-                self.trace(imsi, Direction::Out, datagram);
+                traces::record(
+                    &self.gateway,
+                    &self.dataplane.recorder,
+                    imsi,
+                    Direction::Out,
+                    datagram,
+                );
             }
         }
         self.dataplane.slow_path.send_all_signalling(&mut self.outbox);
@@ -295,7 +361,13 @@ impl Core {
 
     /// Writes what has changed, and tells the gateway how that has ended. Returns whether the store has it.
     fn commit(&mut self) -> bool {
-        let id = self.billing.commit(Instant::now(), &mut self.gateway);
+        let id = self.billing.begin_commit(Instant::now(), &mut self.gateway);
+        self.billing.write_commit(Instant::now());
+        self.end_commit(id)
+    }
+
+    fn end_commit(&mut self, id: CommitId) -> bool {
+        self.billing.end_commit(Instant::now(), &mut self.gateway);
         match self.billing.commit_has_failed() {
             false => {
                 self.dataplane.tables.reuse_closed_rows();
@@ -414,6 +486,20 @@ impl Core {
                 "context ended"
             );
         });
+    }
+}
+
+fn handle_datagrams(
+    gateway: &mut Gateway,
+    recorder: &Recorder,
+    datagrams: impl Iterator<Item = Datagram>,
+) {
+    for datagram in datagrams {
+        if let Some(imsi) = gateway.traced_in(&datagram) {
+            traces::record(gateway, recorder, imsi, Direction::In, &datagram);
+        }
+        gateway.handle_datagram(Instant::now(), &datagram);
+        traces::record_notes(gateway, recorder);
     }
 }
 

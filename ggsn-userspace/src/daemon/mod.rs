@@ -147,7 +147,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     // Loading alone has taken tens of megabytes.
     dataplane::release_freed_memory();
     let dataplane = Arc::new(dataplane);
-    let core = Core::new(gateway, billing, (dataplane.clone(), server_sockets), requests);
+    let core = Core::new(gateway, billing, (dataplane.clone(), server_sockets), requests)?;
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let (stop_core, core_stops) = oneshot::channel();
     let (changer, changes) = mpsc::channel(1);

@@ -1,23 +1,30 @@
 //! Tells the recorder what the core sees of a traced subscriber.
 
 use ggsn_common::ids::Family;
-use ggsn_core::{access::ServerDatagram, transport::Datagram};
+use ggsn_core::{access::ServerDatagram, gateway::Gateway, transport::Datagram};
 use ggsn_dataplane::recorder::{Direction, Recorder, Side, TraceItem};
 use ggsn_wire::identity::Imsi;
 
 use super::core::Core;
 
-impl Core {
-    pub(super) fn trace(
-        &self,
-        imsi: Imsi,
-        direction: Direction,
-        Datagram { port, peer, payload }: &Datagram,
-    ) {
-        let ends = (self.gateway.config().gn.socket_address(*port, Family::of(peer.ip())), *peer);
-        self.dataplane.recorder.record_datagram(imsi, (Side::Gn, direction), ends, payload);
-    }
+pub fn record(
+    gateway: &Gateway,
+    recorder: &Recorder,
+    imsi: Imsi,
+    direction: Direction,
+    Datagram { port, peer, payload }: &Datagram,
+) {
+    let ends = (gateway.config().gn.socket_address(*port, Family::of(peer.ip())), *peer);
+    recorder.record_datagram(imsi, (Side::Gn, direction), ends, payload);
+}
 
+pub fn record_notes(gateway: &mut Gateway, recorder: &Recorder) {
+    for (imsi, note) in gateway.take_notes() {
+        recorder.record(Recorder::now(), imsi, TraceItem::Note(note));
+    }
+}
+
+impl Core {
     pub(super) fn trace_server(
         &self,
         direction: Direction,
@@ -35,8 +42,6 @@ impl Core {
     }
 
     pub(super) fn record_notes(&mut self) {
-        for (imsi, note) in self.gateway.take_notes() {
-            self.dataplane.recorder.record(Recorder::now(), imsi, TraceItem::Note(note));
-        }
+        record_notes(&mut self.gateway, &self.dataplane.recorder);
     }
 }

@@ -58,7 +58,7 @@ pub struct Database {
     reserve: DiskReserve,
     pub sessions: Sessions,
     /// Not yet committed. Only the last state of an account counts; `None` removes it.
-    accounts: BTreeMap<ChargingId, Option<Account>>,
+    accounts: BTreeMap<ChargingId, Option<Vec<u8>>>,
     pub(super) changes: Vec<Change>,
     /// Each with whether it is resent.
     pub(super) recalled: Vec<(Destination, bool)>,
@@ -154,7 +154,11 @@ impl Database {
     }
 
     pub fn save(&mut self, account: Account) {
-        self.accounts.insert(account.attrs.charging_id, Some(account));
+        self.save_row(account.attrs.charging_id, account.encode());
+    }
+
+    pub fn save_row(&mut self, id: ChargingId, row: Vec<u8>) {
+        self.accounts.insert(id, Some(row));
     }
 
     pub fn forget(&mut self, id: ChargingId) {
@@ -249,7 +253,7 @@ impl Database {
         for (&ChargingId(id), account) in &self.accounts {
             match account {
                 Some(account) => {
-                    let row = [number(id.into()), ValueRef::Blob(&account.encode())];
+                    let row = [number(id.into()), ValueRef::Blob(account)];
                     rows::put(connection, "REPLACE INTO accounts VALUES (?, ?, ?)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM accounts WHERE charging_id = ?")?.execute([id])?),

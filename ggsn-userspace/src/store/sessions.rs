@@ -19,7 +19,7 @@ use super::rows::{self, number};
 /// What is not committed yet. Only the last state of a session counts.
 #[derive(Default)]
 pub struct Sessions {
-    changed: BTreeMap<SessionKey, Option<record::Session>>,
+    changed: BTreeMap<SessionKey, Option<Vec<u8>>>,
     tunnels: BTreeMap<TunnelId, Option<record::Tunnel>>,
     answers: Vec<record::Response>,
     now: Option<Stamp>,
@@ -58,7 +58,7 @@ impl Sessions {
             let key = i64::from(key);
             match session {
                 Some(session) => {
-                    let row = [ValueRef::Integer(key), ValueRef::Blob(&session.to_row())];
+                    let row = [ValueRef::Integer(key), ValueRef::Blob(session)];
                     rows::put(connection, "REPLACE INTO sessions VALUES (?, ?, ?)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM sessions WHERE key = ?")?.execute([key])?),

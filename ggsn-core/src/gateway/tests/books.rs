@@ -32,8 +32,8 @@ impl Books {
         );
         while let Some(output) = self.accountant.poll_output() {
             match output {
-                Output::Save(account) => {
-                    self.stored.insert(account.attrs.charging_id, account.encode());
+                Output::Save(id, row) => {
+                    self.stored.insert(id, row);
                 }
                 Output::Forget(id) => assert!(self.stored.remove(&id).is_some()),
                 Output::Report(report) => {

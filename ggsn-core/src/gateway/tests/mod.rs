@@ -302,7 +302,7 @@ impl Bench {
         }
         for (key, session) in sessions {
             match session {
-                Some(session) => self.stored.insert(key, session.to_row()),
+                Some(session) => self.stored.insert(key, session),
                 None => self.stored.remove(&key),
             };
         }

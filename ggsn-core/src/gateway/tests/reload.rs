@@ -71,14 +71,10 @@ fn check(Bench { gateway, .. }: &Bench) {
     let held = |session: &Session| {
         session.assigned.prefixes().chain(session.networks().iter().copied()).collect::<Vec<_>>()
     };
-    for session in gateway.sessions.table().all() {
+    for session in sessions(gateway) {
         for own in held(session) {
-            let mut others = gateway
-                .sessions
-                .table()
-                .all()
-                .filter(|other| other.id != session.id)
-                .flat_map(held);
+            let mut others =
+                sessions(gateway).filter(|other| other.id != session.id).flat_map(held);
             assert!(!others.any(|other| overlap(own, other)), "{own}");
             let mut owners = config
                 .numbered_apns()
@@ -93,10 +89,7 @@ fn check(Bench { gateway, .. }: &Bench) {
                 pool.contains(&address) && ![pool.network(), pool.broadcast()].contains(&address)
             })
         };
-        let used = gateway
-            .sessions
-            .table()
-            .all()
+        let used = sessions(gateway)
             .filter(|session| is_dynamic(session.assigned.ipv4.unwrap().into()))
             .count();
         assert_eq!(gateway.pool_use(id, None, Family::V4).map_or(0, |(used, _)| used), used as u64);
@@ -195,4 +188,9 @@ fn a_restart_is_a_risk_to_the_contexts_of_a_peer_that_is_shut_out() {
     };
     assert_eq!(risk("192.0.2.2/32"), None);
     assert!(risk("192.0.2.3/32").unwrap().starts_with("192.0.2.2 has contexts, and is in neither"));
+}
+
+fn sessions(gateway: &Gateway) -> impl Iterator<Item = &Session> {
+    let table = gateway.sessions.table();
+    table.map(|session| session.id).filter_map(|id| table.get(id))
 }
