@@ -133,7 +133,7 @@ fn it_agrees_on_random_packets_and_on_damaged_ones() -> Result<()> {
     })
 }
 
-/// The budget that docs/performance.md states, for a config without optional features.
+/// The budget that docs/development.md states, for a config without optional features.
 #[test]
 fn it_stays_within_its_budget() -> Result<()> {
     const MAX_INSTRUCTIONS: usize = 4400;
