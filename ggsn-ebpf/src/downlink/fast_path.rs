@@ -28,12 +28,19 @@ use crate::{
         settings::family_of,
     },
     programs::verdict::{Handled, Sent},
-    routing::{cache::{self, CacheEntry}, next_hop},
+    routing::{
+        cache::{self, CacheEntry},
+        next_hop,
+    },
 };
 
 /// The `packet` has come by a link of `domain`.
 #[inline(always)]
-pub fn handle<I: Ip, const HAS_IPV6: bool>(frame: &Frame, packet: Cursor, domain: Domain) -> Option<Handled> {
+pub fn handle<I: Ip, const HAS_IPV6: bool>(
+    frame: &Frame,
+    packet: Cursor,
+    domain: Domain,
+) -> Option<Handled> {
     let destination = ip::destination(I::start(packet)?.as_ref(), 0, I::FAMILY)?;
     if ip::is_alias(I::FAMILY, destination) {
         return None;
@@ -82,7 +89,11 @@ fn route<I: Ip>(
     let (port, gtp_len) = (version.user_port(), gpdu::header_len(version));
     let headers = Headers {
         family,
-        peer: if family == Family::V4 { Address::v4_word(peer.address().word()) } else { peer.address() },
+        peer: if family == Family::V4 {
+            Address::v4_word(peer.address().word())
+        } else {
+            peer.address()
+        },
         port,
         source_port: outer::source_port(plain.octets(), 0, ip).unwrap_or(port),
         tos: state.outer_tos(ip.tos),
@@ -127,7 +138,13 @@ fn write_gtp(gtp: Cursor, (entry, state, version): Context, len: u16) -> Option<
     match version {
         Version::V1 => gtp.change(|header| gpdu::write_v1(header, len, Teid(label))),
         Version::V0 => gtp.change(|header| {
-            gpdu::write_v0(header, len, entry.next_sequence(), FlowLabel(label as u16), entry.identity.tid())
+            gpdu::write_v0(
+                header,
+                len,
+                entry.next_sequence(),
+                FlowLabel(label as u16),
+                entry.identity.tid(),
+            )
         }),
     }
 }
@@ -135,8 +152,13 @@ fn write_gtp(gtp: Cursor, (entry, state, version): Context, len: u16) -> Option<
 /// The context that the first page of the `head`'s filters chooses, unless a rule's gate or bit rate
 /// applies.
 #[inline(always)]
-fn choose<I: Ip>(plain: &Plain<I>, (row, head): (DownlinkRow, &DownlinkEntry), bank: Bank) -> Option<&'static DownlinkEntry> {
+fn choose<I: Ip>(
+    plain: &Plain<I>,
+    (row, head): (DownlinkRow, &DownlinkEntry),
+    bank: Bank,
+) -> Option<&'static DownlinkEntry> {
     let page = Maps.page(&PageKey::first(Maps.slot_of(row)?, bank))?;
     let flow = Flow::of_plain(plain.octets(), 0, &plain.ip()?)?;
-    Maps.downlink_row(page.find_row(&flow)?).filter(|chosen| chosen.identity.shares_address(&head.identity, I::FAMILY))
+    Maps.downlink_row(page.find_row(&flow)?)
+        .filter(|chosen| chosen.identity.shares_address(&head.identity, I::FAMILY))
 }

@@ -68,7 +68,7 @@ pub fn send<H: Hook>(
     // An ordered tunnel keeps one source port, so that the receiver puts it into one queue.
     let source_port = outer::source_port(frame, start, ip).filter(|_| !to.state.is_ordered());
     let source_port = source_port.unwrap_or(to.state.version().user_port());
-    let next = next_hop::of_peer(frame, &headers(to, ip, source_port)?)?;
+    let next = next_hop::of_peer(frame, to.state.path(), &headers(to, ip, source_port)?)?;
     if H::IS_XDP
         && sender.is_none()
         && to.rule == RuleRow::NONE

@@ -2,5 +2,5 @@
 
 pub mod ethernet;
 pub mod outer;
-pub mod udp_checksum;
 pub mod plain;
+pub mod udp_checksum;

@@ -83,7 +83,12 @@ impl<'f, I: Ip> Plain<'f, I> {
         const SYN: u8 = 2;
         let plain = Self(I::start(packet).filter(|start| I::is_plain(start))?);
         let IpPacket { ttl, protocol, .. } = plain.ip()?;
-        let is_syn = || packet.advanced(size_of::<I::Start>()).window::<6>().is_none_or(|rest| rest[5] & SYN != 0);
+        let is_syn = || {
+            packet
+                .advanced(size_of::<I::Start>())
+                .window::<6>()
+                .is_none_or(|rest| rest[5] & SYN != 0)
+        };
         (ttl > 1 && !(protocol == TCP && is_syn())).then_some(plain)
     }
 
@@ -113,15 +118,19 @@ pub fn is_routable(family: Family, address: u64) -> bool {
         return true;
     }
     if family == Family::V4 {
- cold_path();
-}
+        cold_path();
+    }
     Scope::of(family, address) == Scope::Routable
 }
 
 /// Writes the Ethernet header of `hop`, with its [`tags_len`], before `packet`. Returns where the
 /// frame then starts.
 #[inline(always)]
-pub fn write_ethernet<'f>(packet: Cursor<'f>, (hop, tags_len): (&CacheEntry, usize), family: Family) -> Option<Cursor<'f>> {
+pub fn write_ethernet<'f>(
+    packet: Cursor<'f>,
+    (hop, tags_len): (&CacheEntry, usize),
+    family: Family,
+) -> Option<Cursor<'f>> {
     // The addresses then take the place of any tag that the link lacks.
     packet.back(10).change(|end: &mut Window<10>| {
         end.set_u64::<0>(hop.tags);

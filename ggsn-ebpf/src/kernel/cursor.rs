@@ -61,6 +61,7 @@ impl<'f> Cursor<'f> {
     }
 
     #[inline(always)]
+    #[expect(clippy::pointers_in_nomem_asm_block, reason = "the pointers are only compared")]
     fn pointer<const N: usize>(self) -> Option<*mut Window<N>> {
         // SAFETY: it only compares. As assembly, the comparison keeps the form that the verifier
         // takes for a bounds check.
@@ -97,6 +98,8 @@ impl<'f> Cursor<'f> {
 fn distance(from: *mut u8, to: *mut u8) -> usize {
     let len;
     // SAFETY: it only subtracts.
-    unsafe { core::arch::asm!("{} -= {}", inout(reg) to as usize => len, in(reg) from as usize, options(nostack, nomem, pure)) };
+    unsafe {
+        core::arch::asm!("{} -= {}", inout(reg) to as usize => len, in(reg) from as usize, options(nostack, nomem, pure))
+    };
     len
 }

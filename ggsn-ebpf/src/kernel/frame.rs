@@ -180,8 +180,10 @@ impl<H: Hook> Frame<H> {
         }
         core::hint::cold_path();
         let tail = len as i32 - self.whole_len() as i32;
-        // SAFETY: the context is the kernel's.
-        if tail != 0 && unsafe { call2::<XDP_ADJUST_TAIL>(self.0 as usize, tail as usize) } as i32 != 0 {
+        if tail != 0
+            // SAFETY: the context is the kernel's.
+            && unsafe { call2::<XDP_ADJUST_TAIL>(self.0 as usize, tail as usize) } as i32 != 0
+        {
             return Err(TRUNCATED);
         }
         Ok(())

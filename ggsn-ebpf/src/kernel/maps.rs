@@ -16,16 +16,16 @@ use ggsn_common::{
     ids::{ApnId, Domain, Family, PathId, Slot},
     index::{Cells, Key},
     layout::{
-        ApnEntry, DownlinkEntry, Geometry, Globals, HomeEntry, MAX_APNS, SmallTables, PathEntry,
+        ApnEntry, DownlinkEntry, Geometry, Globals, HomeEntry, MAX_APNS, PathEntry, SmallTables,
         Tables, UplinkEntry,
     },
     link::{Egress, IngressRow, LINK_ROWS, LinkEntry},
     network::{NetworkData, NetworkKey},
     outcome::{COUNTER_ROWS, Outcome},
     placement::{DownlinkRow, Place},
-    route_trie::{MAX_SEGMENTS, NODE_CELLS, Node, NodeId, SEGMENT_NODES},
     prefix_lists::PrefixKey,
     ranges::{self, Ranges},
+    route_trie::{MAX_SEGMENTS, NODE_CELLS, Node, NodeId, SEGMENT_NODES},
     unknown_peer::{self, SampleRow},
     word::{Shared, Word32, Word64},
 };
@@ -41,7 +41,10 @@ use super::{
 use crate::{
     headers::udp_checksum::Scratch,
     programs::global_functions,
-    routing::{cache::{self, CacheEntry}, flows::{self, FlowRow}},
+    routing::{
+        cache::{self, CacheEntry},
+        flows::{self, FlowRow},
+    },
 };
 
 #[map]
@@ -80,7 +83,8 @@ static RANGES: Array<Ranges> = Array::with_max_entries(ranges::ROWS, BPF_F_MMAPA
 /// The segments that have the other nodes of the trie.
 #[btf_map]
 static ROUTE_NODES: ArrayOfMaps<Segment, { MAX_SEGMENTS as usize }> = ArrayOfMaps::new();
-type Segment = btf_maps::Array<[u32; NODE_CELLS], { SEGMENT_NODES as usize }, { BPF_F_MMAPABLE as usize }>;
+type Segment =
+    btf_maps::Array<[u32; NODE_CELLS], { SEGMENT_NODES as usize }, { BPF_F_MMAPABLE as usize }>;
 #[map]
 static FLOWS: PerCpuArray<FlowRow> = PerCpuArray::with_max_entries(flows::ROWS, 0);
 #[map(name = "HOPS")]

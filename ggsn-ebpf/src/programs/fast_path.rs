@@ -48,7 +48,8 @@ impl Link<'_> {
     #[inline(always)]
     pub fn sides(self, frame: &Frame) -> Option<Sides> {
         let address = u64::from_be(self.header.u64::<0>()) >> 16;
-        ethernet::link(IngressKey { device: frame.ingress(), tags: self.tags, address })?.active_sides()
+        ethernet::link(IngressKey { device: frame.ingress(), tags: self.tags, address })?
+            .active_sides()
     }
 
     /// `None` for a link of Gn alone.
@@ -66,22 +67,28 @@ pub fn handle<const HAS_IPV6: bool>(frame: &Frame, is_in_driver: bool) -> Option
     let start = Cursor::new(frame);
     // Any frame for the fast path is at least this long.
     let header: &Window<{ ETHERNET_LEN + 20 }> = start.window()?;
-    let (mut tags, mut kind, mut packet) = (Tags::NONE, header.u16::<12>(), start.advanced(ETHERNET_LEN));
+    let (mut tags, mut kind, mut packet) =
+        (Tags::NONE, header.u16::<12>(), start.advanced(ETHERNET_LEN));
     if kind != IPV4 && kind != IPV6 {
         cold_path();
-        let tag = |word: u32| Tag::new((u32::from_be(word) >> 16) as u16, u32::from_be(word) as u16);
+        let tag =
+            |word: u32| Tag::new((u32::from_be(word) >> 16) as u16, u32::from_be(word) as u16);
         (kind, packet) = (header.u16::<16>(), packet.advanced(TAG_LEN));
         if let Some(inner) = tag(header.u32::<16>()) {
-            (tags, kind, packet) = (tags.push(inner)?, header.u16::<20>(), packet.advanced(TAG_LEN));
+            (tags, kind, packet) =
+                (tags.push(inner)?, header.u16::<20>(), packet.advanced(TAG_LEN));
         }
         tags = tags.push(tag(header.u32::<12>())?)?;
     }
     let link = Link { header, tags };
     let is_for_gateway = if kind == IPV4 {
-        (!HAS_IPV6 || carries_gtp(Family::V4)) && packet.window::<20>()?.u32::<16>() == user_address(Family::V4).word()
+        (!HAS_IPV6 || carries_gtp(Family::V4))
+            && packet.window::<20>()?.u32::<16>() == user_address(Family::V4).word()
     } else {
         let ip = packet.window::<40>().filter(|_| kind == IPV6)?;
-        HAS_IPV6 && carries_gtp(Family::V6) && [ip.u64::<24>(), ip.u64::<32>()] == user_address(Family::V6).0
+        HAS_IPV6
+            && carries_gtp(Family::V6)
+            && [ip.u64::<24>(), ip.u64::<32>()] == user_address(Family::V6).0
     };
     let family = if kind == IPV4 { Family::V4 } else { Family::V6 };
     if is_for_gateway {

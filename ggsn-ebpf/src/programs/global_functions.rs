@@ -178,7 +178,9 @@ extern "C" fn ggsn_police_rule(row: u32, len: u32) -> i32 {
 
 #[inline(always)]
 pub fn find_row((Domain(domain), family): (Domain, Family), address: u64) -> Option<DownlinkRow> {
-    unpack(ggsn_find_row(domain, family as u32, address), [], Outcome::OtherTraffic).ok().map(DownlinkRow)
+    unpack(ggsn_find_row(domain, family as u32, address), [], Outcome::OtherTraffic)
+        .ok()
+        .map(DownlinkRow)
 }
 
 #[unsafe(no_mangle)]

@@ -12,7 +12,10 @@ use ggsn_common::{
     overload,
 };
 
-use super::{fast_path, verdict::{self, Handled, Sent}};
+use super::{
+    fast_path,
+    verdict::{self, Handled, Sent},
+};
 use crate::{
     downlink::{from_domain, from_gi},
     headers::{ethernet, outer},

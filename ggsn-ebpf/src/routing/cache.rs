@@ -33,7 +33,8 @@ pub struct NextHop {
 impl NextHop {
     #[inline(always)]
     fn digest(self) -> u64 {
-        let rest = u64::from(self.rest) << 32 | u64::from(self.mtu) << 16 | u64::from(self.link.row());
+        let rest =
+            u64::from(self.rest) << 32 | u64::from(self.mtu) << 16 | u64::from(self.link.row());
         self.front ^ rest.wrapping_mul(GOLDEN)
     }
 }

@@ -80,15 +80,17 @@ pub fn of_packet(
     start: usize,
     slot: Slot,
 ) -> Result<NextHop, Outcome> {
-    request.run(|request| {
-        ggsn_route_packet(frame.context(), request, start as u32, slot.0)
-    })
+    request.run(|request| ggsn_route_packet(frame.context(), request, start as u32, slot.0))
 }
 
-/// The next hop toward the peer that `class` names.
+/// The next hop toward the peer that the class of `request` names.
 #[inline(always)]
-pub fn of_peer(frame: &Frame<impl Hook>, class: RouteClass, len: u16) -> Result<NextHop, Outcome> {
-    RouteRequest { class, next: NextHop::default() }.run(|request| route_peer(frame, request, len.into()))
+pub fn of_peer(
+    frame: &Frame<impl Hook>,
+    request: &mut RouteRequest,
+    len: u16,
+) -> Result<NextHop, Outcome> {
+    request.run(|request| route_peer(frame, request, len.into()))
 }
 
 /// Adds the link to the kernel's answer for a packet of `len` octets.

@@ -29,11 +29,15 @@ pub struct FlowRow([[u64; 2]; 2]);
 /// with secret keys, so a subscriber cannot make one flow pass for another. A packet with IPv6
 /// extension headers has none.
 #[inline(always)]
-pub fn digest<P: Octets + ?Sized>(packet: &P, start: usize, ip: &IpPacket, class: RouteClass) -> Option<u64> {
+pub fn digest<P: Octets + ?Sized>(
+    packet: &P,
+    start: usize,
+    ip: &IpPacket,
+    class: RouteClass,
+) -> Option<u64> {
     let term = |n: usize, word: u32| u64::from(word).wrapping_mul(constant(&flow_keys()[n]));
-    let has_ports = flow::has_ports(ip.protocol)
-        && ip.fragment == 0
-        && ip.len >= u16::from(ip.header_len) + 4;
+    let has_ports =
+        flow::has_ports(ip.protocol) && ip.fragment == 0 && ip.len >= u16::from(ip.header_len) + 4;
     let ports = match has_ports {
         true => packet.at::<Window<4>>(start + usize::from(ip.header_len))?.u32::<0>(),
         false => 0,
@@ -43,7 +47,10 @@ pub fn digest<P: Octets + ?Sized>(packet: &P, start: usize, ip: &IpPacket, class
         .wrapping_add(term(2, (class.0[0] as u32) << 8 | u32::from(ip.protocol)))
         .wrapping_add(term(3, ports));
     if ip.family == Family::V4 {
-        return Some(sum.wrapping_add(term(4, ip.source as u32)).wrapping_add(term(5, ip.destination as u32)));
+        return Some(
+            sum.wrapping_add(term(4, ip.source as u32))
+                .wrapping_add(term(5, ip.destination as u32)),
+        );
     }
     if flow::is_extension(ip.protocol) {
         return None;

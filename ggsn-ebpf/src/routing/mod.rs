@@ -2,5 +2,5 @@
 
 pub mod cache;
 pub mod fib;
-pub mod next_hop;
 pub mod flows;
+pub mod next_hop;

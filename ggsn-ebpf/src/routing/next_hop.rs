@@ -5,7 +5,14 @@
 use core::hint::cold_path;
 
 use aya_ebpf::bindings::xdp_md;
-use ggsn_common::{ids::Slot, ip::IpPacket, layout::Tables, octets::Octets, outcome::Outcome, ranges::{Depends, RouteClass}};
+use ggsn_common::{
+    ids::{PathId, Slot},
+    ip::IpPacket,
+    layout::Tables,
+    octets::Octets,
+    outcome::Outcome,
+    ranges::{Depends, RouteClass},
+};
 
 use super::{
     cache::{self, NextHop},
@@ -14,7 +21,13 @@ use super::{
 };
 use crate::{
     headers::outer::{FIRST_SOURCE_PORT, Headers},
-    kernel::{frame::Frame, helpers::define_scratch_registers, hook::{Hook, Xdp}, maps::Maps},
+    kernel::{
+        frame::Frame,
+        helpers::define_scratch_registers,
+        hook::{Hook, Xdp},
+        maps::Maps,
+        settings::family_of,
+    },
     programs::global_functions::family,
 };
 
@@ -41,7 +54,8 @@ pub fn of_packet(
 ) -> Result<NextHop, Outcome> {
     let mut request = RouteRequest::default();
     let packet = u32::from(ip.len) << 16 | u32::from(ip.tos) << 8 | ip.family as u32;
-    let is_cached = ggsn_cached_hop(frame.context(), &mut request, start as u32, packet, ifindex) != 0;
+    let is_cached =
+        ggsn_cached_hop(frame.context(), &mut request, start as u32, packet, ifindex) != 0;
     define_scratch_registers();
     if is_cached {
         return Ok(request.next);
@@ -54,7 +68,13 @@ pub fn of_packet(
 /// and the IP version.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn ggsn_cached_hop(context: *mut xdp_md, request: *mut RouteRequest, start: u32, packet: u32, ifindex: u32) -> i32 {
+extern "C" fn ggsn_cached_hop(
+    context: *mut xdp_md,
+    request: *mut RouteRequest,
+    start: u32,
+    packet: u32,
+    ifindex: u32,
+) -> i32 {
     let (frame, start) = (Frame::<Xdp>::enter(context), start as usize);
     let find = || {
         // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
@@ -69,7 +89,12 @@ extern "C" fn ggsn_cached_hop(context: *mut xdp_md, request: *mut RouteRequest, 
 
 /// The class of the user's packet at `start`, as if it had come in on the device `ifindex`.
 #[inline(always)]
-pub fn class_of<P: Octets + ?Sized>(packet: &P, start: usize, ip: &IpPacket, ifindex: u32) -> Option<RouteClass> {
+pub fn class_of<P: Octets + ?Sized>(
+    packet: &P,
+    start: usize,
+    ip: &IpPacket,
+    ifindex: u32,
+) -> Option<RouteClass> {
     let ends = (ip.family, [ip.source, ip.destination]);
     let (class, depends) = RouteClass::of_range(&Maps, (ifindex, ip.tos), ends)?;
     if depends == Depends::OnNothing {
@@ -96,15 +121,52 @@ pub fn class_of_peer(headers: &Headers) -> RouteClass {
     RouteClass::of_peer((family, peer), [from, port], tos)
 }
 
-/// The next hop on Gn of a G-PDU.
+/// The next hop on Gn of a G-PDU to the peer at the end of `path`.
 #[inline(always)]
-pub fn of_peer(frame: &Frame<impl Hook>, headers: &Headers) -> Result<NextHop, Outcome> {
-    let class = class_of_peer(headers);
-    match cache::get(class, headers.len) {
-        Some(next) => Ok(next),
-        None => {
-            cold_path();
-            fib::of_peer(frame, class, headers.len)
-        }
+pub fn of_peer(
+    frame: &Frame<impl Hook>,
+    path: PathId,
+    headers: &Headers,
+) -> Result<NextHop, Outcome> {
+    let (mut request, &Headers { port, source_port, tos, len, .. }) =
+        (RouteRequest::default(), headers);
+    let ports = u32::from(source_port) << 16 | u32::from(port);
+    let is_cached =
+        ggsn_cached_peer_hop(&mut request, path.0.into(), ports, tos.into(), len.into()) != 0;
+    define_scratch_registers();
+    if is_cached {
+        return Ok(request.next);
     }
+    cold_path();
+    fib::of_peer(frame, &mut request, len)
+}
+
+/// As [`ggsn_cached_hop`]. Inline, Linux 6.1 would follow it for each of thousands of kinds of header.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn ggsn_cached_peer_hop(
+    request: *mut RouteRequest,
+    path: u32,
+    ports: u32,
+    tos: u32,
+    len: u32,
+) -> i32 {
+    let find = || {
+        // SAFETY: the verifier makes sure that it is null or valid. It insists on the check for null.
+        let request = unsafe { request.as_mut() }?;
+        let (path, port, source_port) =
+            (Maps.path(PathId(path as u16))?, ports as u16, (ports >> 16) as u16);
+        let (family, peer, tos, len) = (family_of(path), path.address(), tos as u8, len as u16);
+        request.class = class_of_peer(&Headers {
+            family,
+            peer,
+            port,
+            source_port,
+            tos,
+            len,
+            identification: 0,
+        });
+        cache::get(request.class, len).map(|next| request.next = next)
+    };
+    find().is_some().into()
 }

@@ -27,8 +27,14 @@ use crate::{
         frame::{Frame, TRUNCATED},
         maps::Maps,
     },
-    programs::{fast_path::Link, verdict::{Handled, Sent}},
-    routing::{cache::{self, CacheEntry}, next_hop},
+    programs::{
+        fast_path::Link,
+        verdict::{Handled, Sent},
+    },
+    routing::{
+        cache::{self, CacheEntry},
+        next_hop,
+    },
 };
 
 const UDP_LEN: usize = 8;
@@ -36,15 +42,24 @@ const UDP_LEN: usize = 8;
 /// The outer packet is of `family`, and for the user plane. With `may_move`, the frame may be
 /// redirected to another CPU instead.
 #[inline(always)]
-pub fn handle(frame: &Frame, link: Link, outer @ (ip, family): (Cursor, Family), may_move: bool) -> Option<Handled> {
+pub fn handle(
+    frame: &Frame,
+    link: Link,
+    outer @ (ip, family): (Cursor, Family),
+    may_move: bool,
+) -> Option<Handled> {
     let udp = ip.advanced(outer::headers_len(family) - UDP_LEN);
     let (tunnel, packet) = read_tunnel(udp)?;
     if may_move && let Some(cpu) = cpu_of(tunnel) {
         return check_outer(frame, link, outer, None).map(|_| Ok(Sent::to_cpu(cpu)));
     }
     let entry = match tunnel {
-        Tunnel::V1(teid) => Maps.uplink(Maps.geometry().slot_of(teid)).filter(|entry| entry.is_plain_for(tunnel)),
-        Tunnel::V0(tid, label) => Maps.uplink(Maps.geometry().likely_slot(tid, label)).filter(|entry| entry.is_plain_for(tunnel)),
+        Tunnel::V1(teid) => {
+            Maps.uplink(Maps.geometry().slot_of(teid)).filter(|entry| entry.is_plain_for(tunnel))
+        }
+        Tunnel::V0(tid, label) => Maps
+            .uplink(Maps.geometry().likely_slot(tid, label))
+            .filter(|entry| entry.is_plain_for(tunnel)),
     }?;
     // The row may be a cache miss away. What does not depend on it comes next, since the processor
     // does that meanwhile.
@@ -58,7 +73,12 @@ pub fn handle(frame: &Frame, link: Link, outer @ (ip, family): (Cursor, Family),
 /// Checks that the outer packet has come by Gn from a peer, is a whole datagram, and fills the frame.
 /// Returns an octet with its ECN field.
 #[inline(always)]
-fn check_outer(frame: &Frame, link: Link, (outer, family): (Cursor, Family), entry: Option<&UplinkEntry>) -> Option<u8> {
+fn check_outer(
+    frame: &Frame,
+    link: Link,
+    (outer, family): (Cursor, Family),
+    entry: Option<&UplinkEntry>,
+) -> Option<u8> {
     const MORE_FRAGMENTS_OR_OFFSET: u16 = 0x3fff;
     link.sides(frame).filter(|sides| sides.has(Sides::GN))?;
     let screens_peers = Maps.globals()?.screens_peers.get() != 0;
@@ -85,7 +105,8 @@ fn check_outer(frame: &Frame, link: Link, (outer, family): (Cursor, Family), ent
 fn read_tunnel(udp: Cursor<'_>) -> Option<(Tunnel, Cursor<'_>)> {
     const GTP_V1: u8 = 0x30;
     const S_OR_PN: u8 = 0b011;
-    let (headers, len): (&Window<{ UDP_LEN + gpdu::V0_HEADER_LEN }>, _) = (udp.window()?, udp.rest());
+    let (headers, len): (&Window<{ UDP_LEN + gpdu::V0_HEADER_LEN }>, _) =
+        (udp.window()?, udp.rest());
     if usize::from(u16::from_be(headers.u16::<4>())) != len || headers[9] != G_PDU {
         return None;
     }
@@ -96,7 +117,8 @@ fn read_tunnel(udp: Cursor<'_>) -> Option<(Tunnel, Cursor<'_>)> {
         if flags == GTP_V1 {
             return Some((Tunnel::V1(Teid(teid)), gtp.advanced(gpdu::V1_HEADER_LEN)));
         }
-        return (flags & !S_OR_PN == GTP_V1).then_some((Tunnel::V1(Teid(teid)), gtp.advanced(gpdu::V1_NUMBERED_HEADER_LEN)));
+        return (flags & !S_OR_PN == GTP_V1)
+            .then_some((Tunnel::V1(Teid(teid)), gtp.advanced(gpdu::V1_NUMBERED_HEADER_LEN)));
     }
     cold_path();
     let tunnel = Tunnel::V0(Tid(u64::from_be(headers.u64::<20>())), FlowLabel(teid as u16));
@@ -113,7 +135,12 @@ fn is_peer(family: Family, source: Address, entry: Option<&UplinkEntry>) -> bool
 }
 
 #[inline(always)]
-fn forward<I: Ip>(frame: &Frame, packet: Cursor, entry: &UplinkEntry, outer_tos: u8) -> Option<Handled> {
+fn forward<I: Ip>(
+    frame: &Frame,
+    packet: Cursor,
+    entry: &UplinkEntry,
+    outer_tos: u8,
+) -> Option<Handled> {
     let plain = Plain::<I>::new(packet)?;
     let ip = plain.ip()?;
     let keeps_tos = outer_tos & 1 == 0 || (outer_tos ^ ip.tos) & 3 == 0;
@@ -143,9 +170,15 @@ fn forward<I: Ip>(frame: &Frame, packet: Cursor, entry: &UplinkEntry, outer_tos:
 }
 
 #[inline(always)]
-fn send<I: Ip>(frame: &Frame, packet: Cursor, (entry, len): (&UplinkEntry, u16), hop: &CacheEntry) -> Handled {
+fn send<I: Ip>(
+    frame: &Frame,
+    packet: Cursor,
+    (entry, len): (&UplinkEntry, u16),
+    hop: &CacheEntry,
+) -> Handled {
     I::decrement_ttl(packet).ok_or(TRUNCATED)?;
-    let start = plain::write_ethernet(packet, (hop, plain::tags_len(hop)), I::FAMILY).ok_or(TRUNCATED)?;
+    let start =
+        plain::write_ethernet(packet, (hop, plain::tags_len(hop)), I::FAMILY).ok_or(TRUNCATED)?;
     let (head, frame_len) = (start.since(Cursor::new(frame)), start.rest());
     frame.move_head(head as i32)?;
     frame.trim(frame_len, ethernet::padded(hop.next, frame_len))?;
@@ -155,7 +188,11 @@ fn send<I: Ip>(frame: &Frame, packet: Cursor, (entry, len): (&UplinkEntry, u16),
 
 /// The checks of an APN that has a list of destinations, or a DHCP relay to guard.
 #[inline(always)]
-fn screen<I: Ip>(plain: &Plain<I>, ip: &IpPacket, (entry, apn): (&UplinkEntry, &ApnEntry)) -> Option<()> {
+fn screen<I: Ip>(
+    plain: &Plain<I>,
+    ip: &IpPacket,
+    (entry, apn): (&UplinkEntry, &ApnEntry),
+) -> Option<()> {
     let rules = apn.rules();
     if rules.guards_dhcp && ip.may_be_dhcp(plain.octets(), 0) {
         return None;
@@ -163,6 +200,8 @@ fn screen<I: Ip>(plain: &Plain<I>, ip: &IpPacket, (entry, apn): (&UplinkEntry, &
     if !rules.screens_destinations {
         return Some(());
     }
-    let (list, [_, destination]) = (List::destinations(entry.identity.apn(), I::FAMILY), plain.addresses()?);
-    matches!(Maps.listed(&PrefixKey::host(list, destination)), None | Some(Listed::Allowed)).then_some(())
+    let (list, [_, destination]) =
+        (List::destinations(entry.identity.apn(), I::FAMILY), plain.addresses()?);
+    matches!(Maps.listed(&PrefixKey::host(list, destination)), None | Some(Listed::Allowed))
+        .then_some(())
 }

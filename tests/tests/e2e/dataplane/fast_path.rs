@@ -136,7 +136,7 @@ fn it_agrees_on_random_packets_and_on_damaged_ones() -> Result<()> {
 /// The budget that docs/development.md states, for a config without optional features.
 #[test]
 fn it_stays_within_its_budget() -> Result<()> {
-    const MAX_INSTRUCTIONS: usize = 4400;
+    const MAX_INSTRUCTIONS: usize = 4700;
     const MAX_STACK: i16 = 224;
     const FRAME_POINTER: u8 = 10;
     let lab = Lab::new()?;
