@@ -128,6 +128,13 @@ fn dump(request: Message, mut take: impl FnMut(Message)) -> Result<()> {
     Ok(())
 }
 
+/// The kernel reports a change to a device or an address first, and then deletes the routes that
+/// depended on it. A listing of the devices waits for the lock that it holds meanwhile.
+fn wait_for_devices() {
+    // Only the wait matters.
+    let _ = netlink::dump(Message::GetLink(Default::default()), |_| ControlFlow::Break(()));
+}
+
 impl Reader<'_> {
     /// The routes to the pools and to the mobiles' networks come and go, and are never looked up.
     fn is_pool_route(&self, route: &RouteMessage) -> bool {
@@ -189,6 +196,7 @@ impl Reader<'_> {
             {
                 Depends::OnAddress
             }
+            (RouteType::Local, _) => Depends::OnAddress,
             _ => Depends::OnNothing,
         };
         if let Some(device) = out {
@@ -196,7 +204,10 @@ impl Reader<'_> {
         }
         let len =
             self.suppressed_len.filter(|&most| u32::from(lengths[0]) <= most).map(|_| lengths[0]);
-        let digest = self.hasher.hash_one((digest, u8::from(header.kind), header.tos, source, len));
+        // Two routes may differ in no more than this, and the deletion of one leaves the other.
+        let kind = [header.kind.into(), header.protocol.into(), header.scope.into(), header.tos];
+        let is_onlink = header.flags.contains(RouteFlags::Onlink);
+        let digest = self.hasher.hash_one((digest, kind, is_onlink, source, len));
         let hides = is_always_used && header.tos == 0 && lengths[1] == 0 && lengths[0] <= 64;
         let rest = self.hasher.hash_one((destination, source, header.tos, metric));
         let target = Target::new(digest, at_least(depends, destination), hides);
@@ -296,6 +307,7 @@ impl<'r> Mirror<'r> {
         trie: &mut Trie,
         has_changed: impl Fn() -> bool,
     ) -> Result<Self> {
+        wait_for_devices();
         let (hasher, devices, buffer) = Default::default();
         let mut reader = Reader { resources, hasher, suppressed_len: None, devices, buffer };
         let mut sources: [Partition; 2] = Default::default();
@@ -356,7 +368,6 @@ impl<'r> Mirror<'r> {
             (Some(old), _) if old == target => flags.map(|_| target),
             (Some(Target::UNKNOWN), _) => old,
             (_, Some(flags)) if flags & NLM_F_REPLACE != 0 => Some(target),
-            (Some(old), None) if old.depends() != Depends::OnFlow => None,
             // A route beside another with its key, or one of the next hops of an IPv6 route.
             _ => Some(Target::UNKNOWN),
         };

@@ -143,8 +143,11 @@ fn update_classes(
             let by_source = write_sources(tables, &mirror, is_second_bank);
             let mut renewal = Instant::now();
             while is_wanted()
-                && receive(notifications, |octets| mirror.apply(octets, &mut trie))
-                    == State::Current
+                && receive(notifications, |octets| {
+                    // Until the trie has a change, a packet may cache a new next hop under its old class.
+                    renewal = Instant::now();
+                    mirror.apply(octets, &mut trie)
+                }) == State::Current
                 && Arc::ptr_eq(resources, &latest.load())
             {
                 globals.has_multipath.set(mirror.has_multipath().into());

@@ -38,7 +38,7 @@ const DESTINATIONS: [&str; 12] = [
 ];
 
 /// Each comes on top of those before it.
-const CHANGES: [&str; 18] = [
+const CHANGES: [&str; 20] = [
     "ip route add default via 198.51.100.11 \n ip route add default via 2001:db8:100::11",
     "ip route add 203.0.113.0/24 via 198.51.100.12 \n ip route add 2001:db8:9::2/128 via 2001:db8:100::12",
     "ip route add blackhole 203.0.113.9 \n ip route add prohibit 2001:db8:a::/48",
@@ -58,6 +58,9 @@ const CHANGES: [&str; 18] = [
     "ip address add 198.51.100.99/32 dev lo \n ip route add 203.0.112.0/24 via 198.51.100.12 src 198.51.100.99 table 8",
     // The route goes without a notification.
     "ip address delete 198.51.100.99/32 dev lo",
+    // These differ only in who has added them.
+    "ip route add 203.0.112.0/24 via 198.51.100.12 table 8 proto static \n ip route append 203.0.112.0/24 via 198.51.100.12 table 8 proto bird",
+    "ip route delete 203.0.112.0/24 table 8 proto static",
 ];
 
 fn mac_of(hop: IpAddr) -> Mac {
