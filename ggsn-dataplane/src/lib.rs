@@ -112,9 +112,10 @@ pub struct Dataplane {
 
 impl Dataplane {
     /// Makes new tables, and opens the devices of the gateway whose state is in `owner`. Any earlier
-    /// run's program goes on forwarding until [`Self::take_over`].
+    /// run's program goes on forwarding until [`Self::take_over`]. With `may_share`, the tables have that
+    /// run's rows if they fit.
     pub async fn prepare(
-        (config, geometry): (&Arc<Config>, Geometry),
+        (config, geometry, may_share): (&Arc<Config>, Geometry, bool),
         owner: &Path,
         host: Host,
         interfaces: &Interfaces,
@@ -123,7 +124,7 @@ impl Dataplane {
         let loaded = match config.datapath {
             Datapath::Userspace => None,
             wanted => or_user_space(
-                Xdp::load(config, interfaces, Plan::new(config, geometry)),
+                Xdp::load(config, interfaces, Plan::new(config, geometry), may_share),
                 xdp::may_fall_back(wanted, interfaces),
             )?,
         };
@@ -142,7 +143,7 @@ impl Dataplane {
         tables.configure(config, |apn| devices[usize::from(apn.0)].ifindex)?;
         let (tables, devices): (_, Vec<_>) =
             (Arc::new(tables), devices.into_iter().map(Some).collect());
-        let captures = loaded.as_mut().map(Loaded::take_captures).transpose()?;
+        let captures = loaded.as_mut().and_then(|loaded| loaded.captures.take());
         let recorder = Arc::new(Recorder::new(tables.clone(), captures));
         let slow_path = Arc::new(SlowPath::new(
             config.clone(),

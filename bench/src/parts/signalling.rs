@@ -1,12 +1,15 @@
 //! Activations a second, the memory of a context, and the pause of a restart.
 
-use std::{path::Path, time::Instant};
+use std::{
+    path::Path,
+    thread,
+    time::{Duration, Instant},
+};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ggsn_tests::{
     freeradius::{self, ANYONE, FreeRadius},
     gateway::binary,
-    gtp::ECHO,
     lab::Lab,
     sgsn::{IPV4, Sgsn},
 };
@@ -23,6 +26,7 @@ use crate::{
 };
 
 const MIB: f64 = (1 << 20) as f64;
+const MAX_LOADING: Duration = Duration::from_secs(600);
 
 /// Activations a second from none to a thousand contexts, and the 99th percentile of their latency.
 fn osmo() -> Result<(f64, f64)> {
@@ -165,20 +169,37 @@ fn fill_and_restart(
         Billing::Charging => {}
         Billing::ChargingAndAccounting => return Ok(()),
     }
-    let mut pauses = Vec::new();
+    // It takes the place of the last context, and is the last that a start would load unasked.
+    let context = sgsn.create(1, count - 1, IPV4)?;
+    let (mut pauses, mut loadings, mut waits) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..3 {
         gateway.end(Signal::SIGKILL)?;
         let start = Instant::now();
         gateway = setup::start(&lab, count, &settings)?;
-        sgsn.request(&sgsn.message(1, ECHO))?;
+        let update = || {
+            let (sent, response) =
+                (Instant::now(), sgsn.request(&sgsn.update_request(&context, 9))?);
+            ensure!(response.cause() == 128, "the restart has lost a context");
+            Ok(sent.elapsed().as_secs_f64())
+        };
+        update()?;
         pauses.push(start.elapsed().as_secs_f64());
-        anyhow::ensure!(gateway.status()?["contexts"] == count, "the restart has lost contexts");
+        while !gateway.process.output().contains("all sessions are loaded") {
+            ensure!(start.elapsed() < MAX_LOADING, "the sessions are not loaded");
+            waits.push(update()?);
+            thread::sleep(Duration::from_millis(10));
+        }
+        loadings.push(start.elapsed().as_secs_f64());
+        ensure!(gateway.status()?["contexts"] == count, "the restart has lost contexts");
     }
     report.check(
-        format!("from a start after a kill to an Echo Response{with}"),
+        format!("from a start after a kill to the response to an Update{with}"),
         median(pauses),
         "s",
-        aim(Billing::Charging, Target::AtMost(1.)),
+        aim(Billing::Charging, Target::AtMost(f64::from(count) / 1e6)),
     );
+    report.note(format!("  until all sessions are loaded{with}"), median(loadings), "s");
+    let longest = waits.into_iter().fold(0., f64::max);
+    report.note(format!("  the longest wait for an Update meanwhile{with}"), longest * 1e3, "ms");
     Ok(())
 }

@@ -262,6 +262,8 @@ pub struct Globals {
     pub has_agents: Word64,
     /// Until this time, a daemon is keeping XDP informed of which members of a bond are active.
     pub links_followed_until: Word64,
+    /// A digest of what the contexts' rows mean. A run that has the same may go on with these rows.
+    pub rows_digest: Word64,
     /// Keeps the counters that XDP writes off the cache lines that every packet reads.
     _padding: [Word64; 8],
     /// The frames of traced subscribers that have found the ring full.

@@ -192,6 +192,11 @@ impl Meter {
         }
     }
 
+    /// Whether [`Self::complete`] has been done.
+    pub fn is_complete(&self) -> bool {
+        self.packets.get() & self.octets.get() & COMPLETE != 0
+    }
+
     /// A context's total usage, from its meters in the maps of several runs. The latest run comes
     /// first.
     pub fn total<'m>(meters: impl Iterator<Item = &'m Self>) -> Volume {

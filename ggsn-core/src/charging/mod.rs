@@ -269,7 +269,7 @@ impl Accountant {
 
     /// Goes on with the account of a context that has outlasted the last run. Its meters are not
     /// read before the next event.
-    fn resume(
+    pub fn resume(
         &mut self,
         environment: &Environment,
         mut account: Account,

@@ -48,7 +48,8 @@ impl Bench {
     pub fn settle(&mut self) -> Vec<Action> {
         self.gateway.handle_timeout(self.now, &Idle);
         let commit = self.gateway.take_commit(self.now, self.epoch, Timestamp::UNIX_EPOCH);
-        self.sessions.extend(commit.sessions);
+        self.sessions
+            .extend(commit.sessions.into_iter().map(|(key, row)| (key, row.map(|row| row.record))));
         self.tunnels.extend(commit.tunnels);
         self.responses.extend(commit.responses);
         self.gateway.handle_committed(commit.id);

@@ -1,6 +1,7 @@
 //! Joins the parts of the core. No other module knows them all.
 
 mod inputs;
+mod loading;
 mod operator;
 mod overview;
 mod persistence;

@@ -121,7 +121,10 @@ impl Gateway {
 
     /// What all sessions hold: their addresses, and the networks behind their mobiles.
     pub fn prefixes_in_use(&self) -> impl Iterator<Item = IpNet> {
-        self.sessions.table().map(|session| Vec::from_iter(session.prefixes())).flatten()
+        let resources = self.sessions.resources();
+        let addresses =
+            self.config().numbered_apns().flat_map(|(apn, _)| resources.addresses(apn).taken());
+        addresses.chain(resources.networks().all().map(|(_, network)| network))
     }
 
     pub fn networks_behind_mobiles(&self) -> impl Iterator<Item = (ApnId, IpNet)> {
@@ -157,18 +160,19 @@ impl Gateway {
         self.sessions.is_drained(apn)
     }
 
-    /// The listed subscribers whose address another has: one that it got before they were listed.
-    pub fn displaced(&self) -> impl Iterator<Item = (Imsi, IpAddr)> {
+    /// The listed subscribers whose address another has: one that it got before they were listed. `holder` says who
+    /// has an address. The maps can tell that without a session being unpacked.
+    pub fn displaced(
+        &self,
+        holder: impl Fn(Domain, IpAddr) -> Option<Imsi> + Copy,
+    ) -> impl Iterator<Item = (Imsi, IpAddr)> {
         self.config().numbered_apns().flat_map(move |(id, apn)| {
             let all = apn.subscribers.iter().flat_map(|subscriber| {
                 subscriber.addresses().map(|address| (subscriber.imsi, address))
             });
             all.filter(move |&(imsi, address)| {
-                let has_it = |(session, _): (&Session, _)| {
-                    session.assigned.prefixes().any(|prefix| prefix.contains(&address))
-                };
                 self.sessions.resources().addresses(id).is_taken(address)
-                    && !self.contexts_of(imsi, None).any(has_it)
+                    && holder(self.config().domain(id), address) != Some(imsi)
             })
         })
     }

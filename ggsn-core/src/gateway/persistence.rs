@@ -9,17 +9,16 @@ use std::{
 use ggsn_config::Billing;
 use ggsn_wire::{identity::Nsapi, pdp::ChargingId};
 use jiff::Timestamp;
-use tracing::warn;
 
 use super::Gateway;
 use crate::{
     event::{Deactivation, Event},
     journal::{
-        Commit, CommitId, StoredSessions, load_session,
+        Commit, CommitId, SessionRow, StoredSessions, load_session,
         record::{self, Row, Stored},
         save_session,
     },
-    output::{Action, EventCounter, HeldMessage, Log},
+    output::{Action, HeldMessage},
     refusal::Refusal,
     session::{ReleaseReason, SessionKey},
     time::{Clock, Epoch},
@@ -31,11 +30,12 @@ impl Gateway {
         let clock_offset_ms = Some(epoch.clock_offset_ms(now, time));
         let (changed, created) = self.sessions.take_changes();
         let row = |key| {
-            self.save(now, epoch, key)
-                .map(|saved| record::Session { clock_offset_ms, ..saved }.to_row())
+            let saved = record::Session { clock_offset_ms, ..self.save(now, epoch, key)? };
+            Some(SessionRow { record: saved.to_row(), summary: saved.summary() })
         };
         let sessions: Vec<_> = changed.into_iter().map(|key| (key, row(key))).collect();
-        let rows = sessions.iter().filter_map(|(key, row)| Some((key.id, row.as_deref()?)));
+        let rows =
+            sessions.iter().filter_map(|(key, row)| Some((key.id, &row.as_ref()?.record[..])));
         self.sessions.pack_idle(now, epoch, rows);
         Commit {
             id: self.journal.begin(created, self.sessions.out().take_held()),
@@ -152,7 +152,7 @@ impl Gateway {
                 self.sessions.pack_idle(now, epoch, []);
             }
         }
-        self.sessions.finish_restore(lost);
+        self.sessions.finish_restore(now, lost);
         self.settle(now);
     }
 
@@ -179,7 +179,7 @@ impl Gateway {
         self.sessions.claim(now, &mut session, billing)?;
         self.pcef.resume(now, &mut session);
         let id = session.id;
-        self.sessions.resume(now, session, billing);
+        self.sessions.resume(now, session, billing, true);
         saved
             .services
             .iter()
@@ -192,13 +192,9 @@ impl Gateway {
         let (identity, peer) = (saved.identity(), saved.peer());
         let bearer =
             saved.bearers.first().filter(|_| self.sessions.check_peer(peer.address).is_ok());
-        let out = self.sessions.out();
-        out.count(EventCounter::NotRestored);
-        out.log(now, Log::Refusals, |suppressed| {
-            warn!(imsi = %identity.imsi, apn = ?saved.apn, suppressed, "a session of the last run ends: {why}");
-        });
+        self.sessions.note_not_restored(now, identity.imsi, &saved.apn, why);
         if let Some(bearer) = bearer {
-            out.emit(Event::Deactivate(Deactivation {
+            self.sessions.out().emit(Event::Deactivate(Deactivation {
                 peer,
                 identity,
                 nsapi: Nsapi::load(bearer.nsapi),

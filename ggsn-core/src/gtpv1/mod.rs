@@ -5,6 +5,7 @@
 
 mod cause;
 mod create;
+mod deferred;
 mod delete;
 mod discard;
 mod notification;
@@ -29,6 +30,7 @@ use ggsn_wire::{
 };
 use rand::{RngExt, rngs::StdRng};
 
+pub use self::deferred::deferred_for;
 use self::{create::PendingCreates, requests::Sent, trace::TracedExchanges};
 use crate::{
     event::Event,

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use ggsn_wire::pdp::ChargingId;
 
 use crate::{
-    journal::record,
+    journal::{Summary, record},
     output::{Action, HeldMessage},
     session::SessionKey,
 };
@@ -18,10 +18,17 @@ pub struct CommitId(u64);
 #[derive(Debug, Default)]
 pub struct Commit {
     pub id: CommitId,
-    /// The rows of [`record::Session`]s. `None` has ended.
-    pub sessions: Vec<(SessionKey, Option<Vec<u8>>)>,
+    /// `None` has ended.
+    pub sessions: Vec<(SessionKey, Option<SessionRow>)>,
     pub responses: Vec<record::Response>,
     pub tunnels: Vec<(ggsn_wire::l2tp::TunnelId, Option<record::Tunnel>)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct SessionRow {
+    /// An encoded [`record::Session`].
+    pub record: Vec<u8>,
+    pub summary: Option<Summary>,
 }
 
 struct InFlight {

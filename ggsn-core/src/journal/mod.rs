@@ -5,10 +5,12 @@ mod packer;
 pub mod record;
 mod session;
 mod stored;
+mod summary;
 
 pub use self::{
-    commit::{Commit, CommitId, Journal},
+    commit::{Commit, CommitId, Journal, SessionRow},
     packer::{Packed, Packer},
     session::{load_session, load_session_of, save_session},
     stored::StoredSessions,
+    summary::Summary,
 };

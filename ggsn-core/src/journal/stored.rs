@@ -3,12 +3,16 @@
 
 use std::net::IpAddr;
 
-use foldhash::HashMap;
-use ggsn_common::layout::Geometry;
+use foldhash::{HashMap, HashSet};
+use ggsn_common::{ids::Teid, layout::Geometry};
 use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
 
 use crate::{
-    journal::record::{self, Row},
+    journal::{
+        Summary,
+        record::{self, Row},
+    },
+    session::SessionKey,
     time::Stamp,
 };
 
@@ -20,6 +24,10 @@ pub struct StoredSessions {
     pieces: Vec<Vec<u8>>,
     teids: Vec<u32>,
     pub tunnels: Vec<record::Tunnel>,
+    /// Those whose rows have not been read, in the order of the store.
+    pub unread: Vec<(SessionKey, Teid)>,
+    /// The digests of the peers that have come up in a summary.
+    peers: HashSet<u32>,
     /// The latest that is known of each SGSN's restart counter.
     counters: HashMap<IpAddr, (Stamp, ChargingId, u8)>,
 }
@@ -44,6 +52,14 @@ impl StoredSessions {
         Ok(())
     }
 
+    /// Returns whether the session's row may stay unread. One of each peer has to be added, for its restart counter.
+    pub fn skip(&mut self, key: SessionKey, summary: Summary) -> bool {
+        let may_skip = !self.peers.insert(summary.peer());
+        self.unread.extend(may_skip.then_some((key, summary.teid())));
+        may_skip
+    }
+
+    /// Of the rows that have been added.
     pub fn contexts(&self) -> usize {
         self.teids.len()
     }
@@ -76,9 +92,9 @@ impl StoredSessions {
     /// The geometry for `max_contexts`, made as much larger as the TEIDs need: each holds
     /// its slot, and the SGSNs go on using them.
     pub fn geometry(&self, max_contexts: u32) -> Geometry {
-        let teids = || self.teids.iter();
+        let teids = || self.teids.iter().chain(self.unread.iter().map(|(_, teid)| &teid.0));
         let mut geometry = Geometry::new(
-            max_contexts.max(self.contexts().min(Geometry::MAX_CONTEXTS as usize) as u32),
+            max_contexts.max(teids().count().min(Geometry::MAX_CONTEXTS as usize) as u32),
         );
         let are_apart = |mask: u32| {
             let mut is_taken = vec![false; mask as usize + 1];

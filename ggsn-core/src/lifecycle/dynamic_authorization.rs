@@ -12,6 +12,9 @@ use crate::{
     session::{Bearer, BearerKey, ReleaseReason, Session, SessionMut},
 };
 
+/// Each bearer that a request may be about has to be unpacked. One that fits more than these is ambiguous.
+const MAX_CANDIDATES: usize = 4096;
+
 impl SessionManager {
     /// Whom a request is meant for, even if it does not match.
     pub fn subject_of(&self, request @ CoaRequest { target, .. }: &CoaRequest) -> Option<Imsi> {
@@ -40,11 +43,15 @@ impl SessionManager {
                 found.extend(self.table.of_subscriber(imsi, None).filter_map(matching))
             }
             (None, None) => {
-                for key in self.table.candidates(target).filter_map(matching) {
+                let mut candidates = self.table.candidates(target);
+                for key in candidates.by_ref().take(MAX_CANDIDATES).filter_map(matching) {
                     if found.first().is_some_and(|first: &BearerKey| first.session != key.session) {
                         return Err(RequestError::Ambiguous);
                     }
                     found.push(key);
+                }
+                if candidates.next().is_some() {
+                    return Err(RequestError::Ambiguous);
                 }
             }
         }
@@ -88,10 +95,11 @@ impl SessionManager {
             return;
         };
         session.timeouts.set(now, self.config.apn(session.apn), &limits);
-        let subscription = session.subscription.get_or_insert_default();
+        let mut subscription = *session.subscription.take().unwrap_or_default();
         subscription.interim_interval =
             limits.interim_interval.unwrap_or(subscription.interim_interval);
         subscription.rates = either(limits.rates, subscription.rates);
+        session.subscription = subscription.boxed();
         self.schedule_timeouts(now, key.session);
         if limits.rates != [None; 2] {
             self.change_rates(key, limits.rates);

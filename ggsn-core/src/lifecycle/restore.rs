@@ -1,19 +1,22 @@
 //! Takes back a session that an earlier run has had.
 
-use std::{mem, net::IpAddr, time::Instant};
+use std::{collections::BTreeMap, mem, net::IpAddr, time::Instant};
 
-use ggsn_common::ids::Family;
+use ggsn_common::ids::{Family, PathId};
 use ggsn_config::Billing;
-use ggsn_wire::gtp::RestartCounter;
+use ggsn_wire::{gtp::RestartCounter, identity::Imsi};
+use tracing::warn;
 
 use super::{SessionManager, Timer};
 use crate::{
     access::router::Router,
     event::Event,
-    output::Action,
+    output::{Action, EventCounter, Log},
     refusal::Refusal,
-    session::{Bearer, BearerKey, Session, SessionKey, Subscription},
+    session::{Bearer, BearerKey, ReleaseReason, Session, SessionKey, Stub},
 };
+
+const NO_PATH: &str = "the table of the peers' user-plane addresses is full";
 
 impl SessionManager {
     /// Makes room for so many stored bearers, and takes the restart counters that their peers had.
@@ -28,14 +31,74 @@ impl SessionManager {
         }
     }
 
-    /// Takes the addresses, networks and paths of a stored session, which had this `billing`. `Err` says why
-    /// there is no place for it now. Otherwise [`Self::resume`] has to follow.
-    pub fn claim(
+    /// Takes the addresses of sessions that are loaded later, and the numbers of the `paths` that the maps use.
+    /// Returns those whose addresses the config no longer allows.
+    pub fn defer(
         &mut self,
         now: Instant,
-        session: &mut Session,
+        mut stubs: Vec<Stub>,
+        paths: &BTreeMap<IpAddr, PathId>,
+    ) -> Vec<Stub> {
+        let refused = stubs.extract_if(.., |stub| {
+            let imsi = Some(Imsi::from_tid(stub.tid).0);
+            self.resources.retake(stub.apn, imsi, stub.assigned).is_err()
+        });
+        let refused = refused.collect();
+        self.table.reserve(stubs.len());
+        self.table.defer(stubs, self.resources.geometry());
+        self.transport.paths_mut().hold(now, paths, &mut self.out);
+        refused
+    }
+
+    /// Puts a deferred session into the table, and ends it if it cannot go on. `Err` says why the record is
+    /// not that of the context in the maps.
+    pub fn load(
+        &mut self,
+        now: Instant,
+        mut session: Session,
         billing: Billing,
+        counter: Option<RestartCounter>,
     ) -> Result<(), &'static str> {
+        let (key, peer, imsi) = (session.key(), session.peer.address, session.identity.imsi);
+        let (bearer, apn) = (session.bearers.default_bearer(), session.apn);
+        let is_it = |stub: &&Stub| {
+            (stub.teid, stub.tid, stub.apn) == (bearer.teid, imsi.tid(bearer.nsapi), apn)
+                && stub.assigned.prefixes().eq(session.assigned.prefixes())
+        };
+        self.table.deferred().get(key.id).filter(is_it).ok_or("the maps have another context")?;
+        let allowed = self.check_allowed(&session, billing);
+        self.claim_paths(now, &mut session).map_err(|_| NO_PATH)?;
+        self.table.take_deferred(key.id);
+        self.resume(now, session, billing, false);
+        if self.transport.peers_mut().join_late(peer, key, counter) {
+            self.release(now, key.id, ReleaseReason::PeerRestarted);
+        } else if let Err(why) = allowed {
+            self.note_not_restored(now, imsi, self.config.clone().apn(apn).name.as_str(), why);
+            match self.check_peer(peer) {
+                Ok(()) => self.deactivate(now, key.id, ReleaseReason::Restarted),
+                Err(_) => self.release(now, key.id, ReleaseReason::Restarted),
+            }
+        }
+        self.finish_loading(now);
+        Ok(())
+    }
+
+    fn finish_loading(&mut self, now: Instant) {
+        if self.table.deferred().count() == 0 {
+            self.transport.paths_mut().let_go(now);
+        }
+    }
+
+    /// Tells the operator that a stored session has ended.
+    pub fn note_not_restored(&mut self, now: Instant, imsi: Imsi, apn: &str, why: &str) {
+        self.out.count(EventCounter::NotRestored);
+        self.out.log(now, Log::Refusals, |suppressed| {
+            warn!(%imsi, ?apn, suppressed, "a session of the last run ends: {why}");
+        });
+    }
+
+    /// Whether the config allows a stored session, which had this `billing`.
+    fn check_allowed(&self, session: &Session, billing: Billing) -> Result<(), &'static str> {
         if billing.has_accounting_server
             && !self.config.billing_of(session.apn).has_accounting_server
         {
@@ -52,7 +115,18 @@ impl SessionManager {
         if peers.any(|address| self.check_peer(address).is_err()) {
             return Err("its SGSN is no longer allowed");
         }
-        drop(peers);
+        Ok(())
+    }
+
+    /// Takes the addresses, networks and paths of a stored session, which had this `billing`. `Err` says why
+    /// there is no place for it now. Otherwise [`Self::resume`] has to follow.
+    pub fn claim(
+        &mut self,
+        now: Instant,
+        session: &mut Session,
+        billing: Billing,
+    ) -> Result<(), &'static str> {
+        self.check_allowed(session, billing)?;
         let is_free = |bearer: &Bearer| {
             !self.table.is_slot_taken(bearer.slot)
                 && self.closing.iter().all(|(_, closed)| closed.slot != bearer.slot)
@@ -71,12 +145,11 @@ impl SessionManager {
             .map_err(|_| "a network behind it is no longer allowed")?;
         if self.claim_paths(now, session).is_err() {
             self.resources.release(apn, assigned, &networks);
-            return Err("the table of the peers' user-plane addresses is full");
+            return Err(NO_PATH);
         }
         if let Some(mut subscription) = session.subscription.take() {
             subscription.networks = networks;
-            session.subscription =
-                Some(subscription).filter(|given| **given != Subscription::default());
+            session.subscription = subscription.boxed();
         }
         Ok(())
     }
@@ -100,7 +173,8 @@ impl SessionManager {
     }
 
     /// Puts a session that has been claimed into the table and the maps, and goes on with its accounts and timers.
-    pub fn resume(&mut self, now: Instant, mut session: Session, billing: Billing) {
+    /// Unless `is_new`, the maps have its rows and lead its addresses to them.
+    pub fn resume(&mut self, now: Instant, mut session: Session, billing: Billing, is_new: bool) {
         let (id, apn) = (session.id, session.apn);
         let (router, pause) =
             Router::resume(&self.config.apn(apn).router_advertisements, &mut self.rng);
@@ -136,12 +210,9 @@ impl SessionManager {
             self.await_start(now, bearer);
         }
         if let Some(session) = self.table.get(id) {
-            self.out.extend(
-                session
-                    .bearers
-                    .iter()
-                    .map(|bearer| Action::Install(session.forwarding(bearer, &self.config))),
-            );
+            let rows =
+                session.bearers.iter().map(|bearer| session.forwarding(bearer, &self.config));
+            self.out.extend(rows.map(if is_new { Action::Install } else { Action::Change }));
         }
         if billing.has_accounts {
             self.update_accounts(id);
@@ -149,12 +220,13 @@ impl SessionManager {
         if billing != self.config.billing_of(apn) {
             self.note_new_billing(now, apn, billing.has_accounts);
         }
-        self.route(id, true);
+        self.route(id, is_new);
         self.table.mark_stored(key);
     }
 
     /// For after the last [`Self::resume`]. The next commit takes the `lost` sessions out of the store.
-    pub fn finish_restore(&mut self, lost: Vec<SessionKey>) {
+    pub fn finish_restore(&mut self, now: Instant, lost: Vec<SessionKey>) {
+        self.finish_loading(now);
         self.table.mark_changed(lost);
         self.resources.take_slots_in_use(|slot| self.table.is_slot_taken(slot));
     }

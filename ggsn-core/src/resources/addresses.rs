@@ -165,10 +165,14 @@ impl Source {
         };
         match self.pool_of(wanted).take(wanted) {
             true => Ok(wanted),
-            false => Err(Refusal::AddressInUse(match self.family {
-                Family::V4 => Ipv4Addr::from_bits(wanted as u32).into(),
-                Family::V6 => Ipv6Addr::from_bits(u128::from(wanted) << 64).into(),
-            })),
+            false => Err(Refusal::AddressInUse(self.prefix(wanted).addr())),
+        }
+    }
+
+    fn prefix(&self, unit: u64) -> IpNet {
+        match self.family {
+            Family::V4 => IpNet::V4(Ipv4Addr::from_bits(unit as u32).into()),
+            Family::V6 => link_prefix(Ipv6Addr::from_bits(u128::from(unit) << 64)).into(),
         }
     }
 }
@@ -200,6 +204,11 @@ impl Addresses {
                 }
             }
         }
+    }
+
+    pub fn taken(&self) -> impl Iterator<Item = IpNet> {
+        let sources = [&self.ipv4, &self.ipv6].into_iter();
+        sources.flat_map(|source| source.taken_in(0..=u64::MAX).map(|unit| source.prefix(unit)))
     }
 
     /// Whether an address is taken in `prefix`, and in none of `except`.

@@ -4,6 +4,7 @@ mod address;
 mod aliases;
 mod attributes;
 mod bearer;
+mod deferred;
 mod forwarding;
 mod identity;
 mod release_reason;
@@ -44,6 +45,7 @@ pub use self::{
     address::Assigned,
     attributes::qos_octets,
     bearer::{Bearer, BearerKey, Bearers},
+    deferred::{Deferred, Stub},
     identity::{MobileIdentity, credentials},
     release_reason::ReleaseReason,
     table::{SessionMut, SessionTable},
@@ -65,6 +67,12 @@ pub struct SessionKey {
 impl From<SessionKey> for i64 {
     fn from(SessionKey { first_charging_id, id }: SessionKey) -> Self {
         Self::from(first_charging_id.0) << 32 | Self::from(id.0)
+    }
+}
+
+impl From<i64> for SessionKey {
+    fn from(key: i64) -> Self {
+        Self { first_charging_id: ChargingId((key >> 32) as u32), id: SessionId(key as u32) }
     }
 }
 

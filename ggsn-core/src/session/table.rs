@@ -17,7 +17,7 @@ use ggsn_wire::{
 use rand::{Rng, RngExt};
 
 use super::{
-    Session, SessionId, SessionKey,
+    Deferred, Session, SessionId, SessionKey, Stub,
     aliases::Aliases,
     bearer::{Bearer, BearerKey},
     slab::Slab,
@@ -45,6 +45,8 @@ pub struct SessionTable {
     /// Only the sessions with `has_services`.
     by_first_charging_id: ShardedMap<ChargingId, SessionId>,
     aliases: Aliases,
+    /// These are also in `by_nsapi`, `by_slot` and `by_apn`.
+    deferred: Deferred,
     /// How many bearers each APN has.
     by_apn: Vec<u64>,
     /// The sessions that are new, have changed or have ended since the store was last told.
@@ -102,6 +104,7 @@ impl SessionTable {
             by_charging_id: BTreeMap::new(),
             by_first_charging_id: ShardedMap::default(),
             aliases: Aliases::default(),
+            deferred: Deferred::default(),
             by_apn: vec![0; MAX_APNS as usize],
             changed: BTreeSet::new(),
         }
@@ -113,7 +116,34 @@ impl SessionTable {
     }
 
     pub fn bearer_count(&self) -> usize {
-        self.by_charging_id.len()
+        self.by_charging_id.len() + self.deferred.count()
+    }
+
+    /// Holds the places of sessions that are loaded later. No method finds those but the `deferred` ones.
+    pub fn defer(&mut self, stubs: Vec<Stub>, geometry: Geometry) {
+        for &Stub { key, teid, tid, apn, .. } in &stubs {
+            self.by_nsapi.insert(NsapiKey(tid.0.to_ne_bytes()), key.id);
+            self.by_slot[geometry.slot_of(teid).0 as usize] = key.id;
+            self.by_apn[usize::from(apn.0)] += 1;
+        }
+        self.deferred = Deferred::new(stubs);
+    }
+
+    pub fn deferred(&self) -> &Deferred {
+        &self.deferred
+    }
+
+    pub fn deferred_with_nsapi(&self, imsi: Imsi, nsapi: Nsapi) -> Option<&Stub> {
+        self.deferred.get(*self.by_nsapi.get(&NsapiKey::new(imsi, nsapi))?)
+    }
+
+    pub fn deferred_in_slot(&self, slot: Slot) -> Option<&Stub> {
+        self.deferred.get(*self.by_slot.get(slot.0 as usize)?)
+    }
+
+    /// Its session has to be inserted next.
+    pub fn take_deferred(&mut self, id: SessionId) -> Option<Stub> {
+        self.deferred.remove(id).inspect(|stub| self.by_apn[usize::from(stub.apn.0)] -= 1)
     }
 
     pub fn bearers_in(&self, apn: ApnId) -> u64 {
@@ -124,7 +154,7 @@ impl SessionTable {
     pub fn new_id(&self, rng: &mut impl Rng) -> SessionId {
         loop {
             let id = SessionId(rng.random());
-            if id != NONE && !self.by_id.contains(id) {
+            if id != NONE && !self.by_id.contains(id) && self.deferred.get(id).is_none() {
                 return id;
             }
         }
@@ -182,6 +212,7 @@ impl SessionTable {
         let is_above_all = self.by_charging_id.last_key_value().is_none_or(|(&last, _)| last < id);
         (!is_above_all && self.by_charging_id.contains_key(&id))
             || self.by_first_charging_id.get(&id).is_some()
+            || self.deferred.has_charging_id(id)
     }
 
     pub fn is_slot_taken(&self, slot: Slot) -> bool {

@@ -53,6 +53,10 @@ impl Transport {
         &self.paths
     }
 
+    pub fn paths_mut(&mut self) -> &mut Paths {
+        &mut self.paths
+    }
+
     pub fn supervisor(&self) -> &Supervisor {
         &self.supervisor
     }

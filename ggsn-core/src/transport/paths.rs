@@ -2,7 +2,7 @@
 //! bearer can name it in two octets.
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     net::IpAddr,
     ops::RangeInclusive,
     time::Instant,
@@ -47,9 +47,29 @@ pub struct Paths {
     in_use: HashMap<IpAddr, Path>,
     /// Released numbers, oldest first, with the end of their grace.
     resting: VecDeque<(Instant, PathId)>,
+    /// Rows that are not known yet may name any of those in use.
+    are_held: bool,
 }
 
 impl Paths {
+    /// Starts from the numbers that the last run has given, and keeps them all until [`Self::let_go`].
+    pub fn hold(&mut self, now: Instant, numbers: &BTreeMap<IpAddr, PathId>, out: &mut Outbox) {
+        for (&address, &id) in numbers {
+            self.in_use.insert(address, Path { id, tunnels: BTreeSet::new() });
+            out.push(Action::SetPath(id, address));
+        }
+        let taken: BTreeSet<_> = numbers.values().map(|id| id.0).collect();
+        let gaps = (0..taken.last().copied().unwrap_or(0)).filter(|id| !taken.contains(id));
+        self.resting.extend(gaps.map(|id| (now + GRACE, PathId(id))));
+        self.are_held = true;
+    }
+
+    pub fn let_go(&mut self, now: Instant) {
+        let unused = self.in_use.extract_if(|_, path| path.tunnels.is_empty());
+        self.resting.extend(unused.map(|(_, path)| (now + GRACE, path.id)));
+        self.are_held = false;
+    }
+
     pub fn acquire(
         &mut self,
         now: Instant,
@@ -76,7 +96,7 @@ impl Paths {
     pub fn release(&mut self, now: Instant, (address, tunnel_id): (IpAddr, TunnelId), slot: Slot) {
         let Some(path) = self.in_use.get_mut(&address) else { return };
         path.tunnels.remove(&Tunnel::new(tunnel_id.version(), tunnel_id.value(), slot));
-        if path.tunnels.is_empty() {
+        if path.tunnels.is_empty() && !self.are_held {
             self.resting.push_back((now + GRACE, path.id));
             self.in_use.remove(&address);
         }

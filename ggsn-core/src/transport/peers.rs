@@ -99,6 +99,20 @@ impl Peers {
         peer.doubt.iter_mut().for_each(|doubt| _ = doubt.confirmed.insert(session));
     }
 
+    /// For a session of the last run that has joined late, and was stored with the restart counter `stored`. Returns
+    /// whether the peer has restarted since.
+    pub fn join_late(
+        &mut self,
+        address: IpAddr,
+        session: SessionKey,
+        stored: Option<RestartCounter>,
+    ) -> bool {
+        let peer = self.peers.entry(address).or_default();
+        peer.doubt.iter_mut().for_each(|doubt| _ = doubt.confirmed.remove(&session));
+        peer.previous.is_some()
+            || stored.is_some_and(|stored| *peer.restart_counter.get_or_insert(stored) != stored)
+    }
+
     pub fn leave(&mut self, address: IpAddr, session: SessionKey) {
         let Some(peer) = self.peers.get_mut(&address) else { return };
         peer.doubt.iter_mut().for_each(|doubt| _ = doubt.confirmed.remove(&session));

@@ -56,6 +56,11 @@ impl ApnTotals {
         sync::lock(&self.state)
     }
 
+    pub fn not_open(&self, slots: impl Iterator<Item = Slot>) -> Vec<Slot> {
+        let open = &self.lock().open;
+        slots.filter(|&Slot(slot)| open[slot as usize / 64] >> (slot % 64) & 1 == 0).collect()
+    }
+
     pub fn open(&self, Slot(slot): Slot) {
         self.lock().open[slot as usize / 64] |= 1 << (slot % 64);
     }
@@ -111,6 +116,12 @@ impl ContextTables {
         for (closed, total) in self.apn_totals.lock().closed.iter_mut().zip(totals) {
             *closed = closed.combine(total, u64::wrapping_sub);
         }
+    }
+
+    /// As [`Self::start_totals`], for the context in `slot`.
+    pub(super) fn leave_out_of_totals(&self, slot: Slot) {
+        let closed = &mut self.apn_totals.lock().closed[self.apn_in(slot)];
+        *closed = closed.combine(self.volumes(slot).into(), u64::wrapping_sub);
     }
 
     /// The APN has gone, and its number may be another's.

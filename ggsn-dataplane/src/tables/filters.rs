@@ -22,12 +22,14 @@ impl Filters {
         (filters, places): (Option<&[Filter]>, &[Place]),
         flip: impl FnOnce(Option<Bank>),
     ) {
+        // An earlier run's program may still read that bank, in its own map.
+        let inherited = old.filter(|&bank| self.pages.get(&first(bank)).is_none());
         flip(filters.map(|filters| {
-            let bank = Bank(old == Some(Bank(false)));
+            let bank = inherited.unwrap_or(Bank(old == Some(Bank(false))));
             self.write(first(bank), filters, places);
             bank
         }));
-        let Some(mut key) = old.map(first) else { return };
+        let Some(mut key) = old.filter(|_| inherited.is_none()).map(first) else { return };
         while self.pages.remove(&key).is_some() {
             if let Some(kernel) = &mut self.kernel {
                 // It is absent only if it could not be inserted.

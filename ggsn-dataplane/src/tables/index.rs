@@ -1,15 +1,18 @@
 //! Leads addresses and TIDs to their contexts: writes the index, its spill, the directory and the
 //! regions.
 
+use std::net::IpAddr;
+
 use aya::maps::{self, MapData};
 use ggsn_common::{
-    ids::{Family, Slot},
+    ids::{Domain, Family, Slot},
     index::{Cell, Cells, Key, REGION_ROWS, region},
     layout::{Forwarding, Tables},
     placement::{DownlinkRow, InBlock},
 };
 use ggsn_config::unit;
 use ggsn_core::{sharded::ShardedMap, sync};
+use ggsn_wire::identity::Imsi;
 use ipnet::IpNet;
 
 use super::ContextTables;
@@ -87,6 +90,20 @@ impl ContextTables {
         }
         old.into_iter()
             .for_each(|old| self.downlink.rows()[old.0 as usize].set_has_address(family, false));
+    }
+
+    /// The subscriber that `address` leads to.
+    pub fn holder(&self, domain: Domain, address: IpAddr) -> Option<Imsi> {
+        let (family, address) = unit(address);
+        let Slot(row) = self.linked(Key::address(domain, family, address))?;
+        let row = &self.downlink.rows()[row as usize];
+        row.has_address((domain, family), address).then(|| Imsi::from_tid(row.identity.tid()).0)
+    }
+
+    /// Where `key` leads, if it is in the index. Otherwise this may be where another key leads.
+    pub(super) fn linked(&self, key: Key) -> Option<Slot> {
+        let (.., cell) = self.cell(key);
+        cell.spills.then(|| self.view().spilled(&key)).flatten().or(cell.slot)
     }
 
     fn mark_region(&self, family: Family, address: u64) {

@@ -27,6 +27,7 @@ impl ContextTables {
         }
         // The slow path sees the switches and its own copy change together.
         let mut copies = self.lock();
+        self.globals().rows_digest.set(super::rows_digest(config));
         self.globals().screens_peers.set(config.gn.screens_peers().into());
         self.globals().has_backbone.set(config.gn.backbone().next().is_some().into());
         self.globals().has_domains.set(config.apns.iter().any(|apn| apn.domain.is_some()).into());

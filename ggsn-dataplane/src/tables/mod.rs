@@ -1,5 +1,6 @@
 //! The daemon's side of the maps. Without BPF the same tables lie in ordinary memory.
 
+mod adoption;
 mod apn_totals;
 mod filters;
 mod flow_counters;
@@ -19,6 +20,7 @@ use std::{
     time::Duration,
 };
 
+pub use adoption::rows_digest;
 use anyhow::{Context, Result, bail};
 pub use apn_totals::Sample;
 use aya::{Ebpf, maps::Map};
@@ -84,6 +86,8 @@ pub struct ContextTables {
     sequences: Option<SharedArray<Word64>>,
     /// The array of sequence counters is shared with the earlier run.
     shares_sequences: bool,
+    /// Set if the rows are shared with the earlier run: the paths that they name.
+    last_paths: Option<BTreeMap<IpAddr, PathId>>,
     trie: Mutex<Option<Trie>>,
     apn_totals: ApnTotals,
     /// The slow path holds this for a whole batch, so the writer takes it only to change a copy.
@@ -167,17 +171,24 @@ impl ContextTables {
         Self::new(plan, None, Copies::default())
     }
 
-    pub fn in_kernel(plan: Plan, ebpf: &mut Ebpf, shares_sequences: bool) -> Result<Self> {
+    /// `last` are the small tables of the earlier run, if its rows are shared.
+    pub fn in_kernel(
+        plan: Plan,
+        ebpf: &mut Ebpf,
+        shares_sequences: bool,
+        last: Option<&SmallTables>,
+    ) -> Result<Self> {
         let missing = "a map is missing from the kernel program";
         let trie = Mutex::new(Some(ebpf.take_map("PREFIXES").context(missing)?.try_into()?));
         let mut copies = Copies::default();
         copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
         copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
         copies.networks.kernel = Some(ebpf.take_map("NETWORKS").context(missing)?.try_into()?);
-        let tables = Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? };
+        let mut tables = Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? };
         // A row after the last tells a later run which downlink array these are the places of.
         let Some(Map::Array(downlink)) = ebpf.map("DOWNLINK") else { bail!(missing) };
         tables.places.rows()[tables.geometry.slots as usize].row.set(downlink.info()?.id());
+        last.into_iter().for_each(|last| tables.share_rows(last));
         Ok(tables)
     }
 
@@ -203,6 +214,7 @@ impl ContextTables {
             unknown_peers: array(ebpf, "UNKNOWN_PEERS", unknown_peer::ROWS)?,
             sequences: (sequences != 0).then(|| array(ebpf, "SEQUENCES", sequences)).transpose()?,
             shares_sequences: false,
+            last_paths: None,
             trie: Mutex::default(),
             apn_totals: ApnTotals::new(geometry.slots),
             copies: RwLock::new(copies),
@@ -297,14 +309,21 @@ impl ContextTables {
 
     pub fn install(&self, context: &Forwarding) {
         self.sequence(context.slot).into_iter().for_each(|count| count.set(0));
-        self.reinstall(context);
+        self.open(context);
         let (uplink, downlink) = self.entries(context.slot);
         uplink.meter.complete(Volume::default());
         downlink.meter.complete(Volume::default());
     }
 
-    /// Installs a context of an earlier run. Its meters still lack what it has used so far.
+    /// Installs a context of an earlier run. Unless it keeps its rows, its meters still lack what it has used so far.
     pub fn reinstall(&self, context: &Forwarding) {
+        match self.shares_rows() && self.reuse_rows(context) {
+            true => self.publish(context),
+            false => self.open(context),
+        }
+    }
+
+    fn open(&self, context: &Forwarding) {
         self.prepare(context);
         self.apn_totals.open(context.slot);
         self.publish(context);

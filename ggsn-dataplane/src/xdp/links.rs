@@ -20,7 +20,8 @@ use rtnetlink::packet_route::{
 use tracing::{debug, info, warn};
 
 use super::{
-    Error, os_error,
+    Error,
+    load::os_error,
     pins::{LINK, Pins},
 };
 use crate::{

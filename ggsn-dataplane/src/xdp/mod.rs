@@ -6,50 +6,53 @@ mod debug_log;
 mod domain_maps;
 mod link_maps;
 mod links;
+mod load;
 pub mod pins;
 pub mod previous_maps;
 
 use std::{
     collections::HashMap,
-    error::Error as StdError,
-    io,
+    panic::resume_unwind,
     path::PathBuf,
-    sync::{Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard},
+    thread::{self, JoinHandle},
 };
 
 use anyhow::Context;
 use aya::{
-    Ebpf, EbpfLoader,
-    maps::{DevMap, Map, MapData, ProgramArray, RingBuf},
-    programs::{
-        self, ProgramError, ProgramFd, RawTracePoint, SchedClassifier, TestRun, TestRunOptions,
-    },
+    Ebpf,
+    maps::{DevMap, Map, MapData, RingBuf},
+    programs::{self, ProgramFd, RawTracePoint, SchedClassifier, TestRun, TestRunOptions},
 };
 use ggsn_common::{
-    flow::FLOW_KEYS,
     ids::Family,
-    layout::{Geometry, Settings},
+    layout::Geometry,
     link::{NETFILTER_VETH_ROW, Sides},
 };
 use ggsn_config::{Config, Datapath};
 use ggsn_core::sync;
-use nix::libc;
-use tracing::{debug, warn};
+use tracing::warn;
 
-use self::{counters::Counters, link_maps::LinkMaps, links::Links, pins::Pins};
+use self::{
+    counters::Counters,
+    link_maps::LinkMaps,
+    links::Links,
+    load::{create_maps, load_programs, set_jump, unverified},
+    pins::Pins,
+};
 use super::{
     Interfaces, Mode,
     host::{drivers::Driver, features, preflight::may_load_bpf},
     inject::Verdict,
     slow_path::Devices,
-    sys::{Plain, release_freed_memory},
     tables::{ContextTables, Plan},
 };
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/ggsn-ebpf.o"));
 const GENERAL_PROGRAM: &str = "ggsn_general";
 const PROGRAM_ON_CPU: &str = "ggsn_on_cpu";
 const ROOT_PROGRAM: &str = "ggsn_root";
+/// The maps that hold the contexts' rows.
+const ROW_MAPS: [&str; 3] = ["UPLINK", "DOWNLINK", "PLACES"];
 /// Where the kernel tells of a frame that was not sent.
 const TRACEPOINTS: [&str; 4] =
     ["xdp_redirect_err", "xdp_devmap_xmit", "xdp_bulk_tx", "xdp_exception"];
@@ -68,23 +71,15 @@ pub enum Error {
     Failed(#[from] anyhow::Error),
 }
 
-/// A program that the verifier has accepted. It is attached to nothing.
+/// Programs that are attached to nothing.
 pub struct Loaded {
-    ebpf: Ebpf,
+    /// The thread in which the verifier checks them.
+    verifying: JoinHandle<Result<Ebpf, Error>>,
     counters: Counters,
+    /// The ring by which the frames of traced subscribers come.
+    pub captures: Option<RingBuf<MapData>>,
     /// The root program's tail-call map is shared with the earlier run.
     shares_root: bool,
-}
-
-impl Loaded {
-    /// The ring by which the frames of traced subscribers come.
-    pub fn take_captures(&mut self) -> anyhow::Result<RingBuf<MapData>> {
-        Ok(self
-            .ebpf
-            .take_map("CAPTURES")
-            .context("the kernel program has no CAPTURES")?
-            .try_into()?)
-    }
 }
 
 pub struct Xdp {
@@ -108,27 +103,50 @@ struct State {
 
 impl Xdp {
     /// Loads the program. It and its maps are pinned beside those of any earlier run, which goes on
-    /// forwarding.
+    /// forwarding. With `may_share`, it goes on with that run's rows if it can.
     pub fn load(
-        config: &Config,
+        config: &Arc<Config>,
         interfaces: &Interfaces,
         plan: Plan,
+        may_share: bool,
     ) -> Result<(Loaded, ContextTables, Pins), Error> {
         check(interfaces)
             .and_then(|()| Pins::prepare(&config.pin_dir))
             .map_err(Error::Unavailable)?;
-        let inherited = inherited_maps(config, &plan);
+        let mut inherited = fitting_pins(config, [("ROOT", 1), ("SEQUENCES", plan.sequences)]);
         let shares_root = inherited.iter().any(|(name, _)| *name == "ROOT");
         let shares_sequences = inherited.iter().any(|(name, _)| *name == "SEQUENCES");
-        let mut ebpf = load(config, &plan, inherited)?;
+        let rows = fitting_pins(
+            config,
+            plan.map_sizes().into_iter().filter(|(name, _)| ROW_MAPS.contains(name)),
+        );
+        let fits = rows.len() == ROW_MAPS.len() && (shares_sequences || plan.sequences == 0);
+        let last = (may_share && fits).then(|| previous_maps::to_share(config)).flatten();
+        inherited.extend(rows.into_iter().filter(|_| last.is_some()));
+        let mut ebpf = create_maps(config, &plan, inherited)?;
+        // The verifier takes most of a second. A run that has the last one's rows reads those meanwhile. Any other
+        // waits for it, since it may be about to end the last run's contexts.
+        let is_verified = last.is_none();
+        if is_verified {
+            load_programs(&mut ebpf, config)?;
+        }
         let pins = Pins::create(&config.pin_dir)?;
-        stage(&pins, &mut ebpf, config)?;
+        stage_maps(&pins, &ebpf)?;
         if debug_log::is_wanted() {
             debug_log::forward(&mut ebpf)?;
         }
         let counters = Counters::new(&mut ebpf, &config.gn.uplink_cpus)?;
-        let tables = ContextTables::in_kernel(plan, &mut ebpf, shares_sequences)?;
-        Ok((Loaded { ebpf, counters, shares_root }, tables, pins))
+        let last = last.as_ref().map(|small| &small.rows()[0]);
+        let tables = ContextTables::in_kernel(plan, &mut ebpf, shares_sequences, last)?;
+        let captures = ebpf.take_map("CAPTURES").context("the kernel program has no CAPTURES")?;
+        let (captures, config) = (Some(captures.try_into().context("CAPTURES")?), config.clone());
+        let verifying =
+            thread::Builder::new().name("loading XDP".into()).spawn(move || match is_verified {
+                true => Ok(ebpf),
+                false => load_programs(&mut ebpf, &config).map(|()| ebpf),
+            });
+        let verifying = verifying.context("cannot start a thread")?;
+        Ok((Loaded { verifying, counters, captures, shares_root }, tables, pins))
     }
 
     /// Puts the program in the place of the earlier run's.
@@ -138,7 +156,9 @@ impl Xdp {
         apns @ (config, _): (&Config, &Devices),
         interfaces: &Interfaces,
     ) -> Result<Self, Error> {
-        let Loaded { mut ebpf, counters, shares_root } = loaded;
+        let Loaded { verifying, counters, shares_root, .. } = loaded;
+        let mut ebpf = verifying.join().unwrap_or_else(|panic| resume_unwind(panic))?;
+        stage_programs(pins, &mut ebpf, config)?;
         let (mut link_maps, mut failed) = (LinkMaps::new(&ebpf)?, HashMap::new());
         domain_maps::write(&mut ebpf, apns, interfaces)?;
         if let Some(mode) = links::pinned_mode(pins) {
@@ -308,7 +328,10 @@ pub fn predict_problems(interfaces: &Interfaces, wanted: Datapath) -> Vec<(Strin
 /// Whether a start would get as far as attaching the program. This leaves nothing behind.
 pub fn dry_run(config: &Config, interfaces: &Interfaces) -> Result<(), Error> {
     check(interfaces).and_then(|()| Pins::check(&config.pin_dir)).map_err(Error::Unavailable)?;
-    load(config, &Plan::new(config, Geometry::new(1)), Vec::new()).map(drop)
+    load_programs(
+        &mut create_maps(config, &Plan::new(config, Geometry::new(1)), Vec::new())?,
+        config,
+    )
 }
 
 /// Whether to fall back to the slow path if XDP fails. Generic XDP is chosen to suit any device, so
@@ -339,13 +362,16 @@ fn check(interfaces: &Interfaces) -> Result<(), String> {
     Ok(())
 }
 
-/// The pins of the earlier run's maps that this run goes on with.
-fn inherited_maps(config: &Config, plan: &Plan) -> Vec<(&'static str, PathBuf)> {
+/// The pins of those of the earlier run's `maps` that have so many rows.
+fn fitting_pins(
+    config: &Config,
+    maps: impl IntoIterator<Item = (&'static str, u32)>,
+) -> Vec<(&'static str, PathBuf)> {
     let fitting = |(name, rows): (&'static str, u32)| {
         let pin = pins::current(&config.pin_dir, &name.to_lowercase());
         (MapData::from_pin(&pin).ok()?.info().ok()?.max_entries() == rows).then_some((name, pin))
     };
-    [("ROOT", 1), ("SEQUENCES", plan.sequences)].into_iter().filter_map(fitting).collect()
+    maps.into_iter().filter_map(fitting).collect()
 }
 
 /// The programs stay attached as long as the daemon runs.
@@ -360,97 +386,6 @@ fn count_transmit_errors(ebpf: &mut Ebpf) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn load(
-    config: &Config,
-    plan: &Plan,
-    inherited: Vec<(&'static str, PathBuf)>,
-) -> Result<Ebpf, Error> {
-    let (gn, cpus) = (&config.gn, &config.gn.uplink_cpus);
-    let settings = Plain(Settings {
-        addresses: Family::BOTH
-            .map(|family| gn.local(family))
-            .map(|local| [local.control.into(), local.user.into()]),
-        geometry: plan.geometry,
-        carries_gtp: Family::BOTH.map(|family| gn.carries(family).into()),
-        has_sequences: (plan.sequences != 0).into(),
-        counters_per_context: plan.counter_limits.each_context,
-        varies_source_port: config.gn.vary_source_port.into(),
-        cpu_count: cpus.len() as u32,
-        cpus: std::array::from_fn(|n| cpus.get(n).copied().unwrap_or(0)),
-    });
-    let flow_keys: [u64; FLOW_KEYS] = rand::random();
-    let level = debug_log::level();
-    let mut loader = EbpfLoader::new();
-    // The program reads no kernel structure, so it needs no relocation.
-    loader.btf(None);
-    // aya has read the kernel's BTF all the same. Free it now, or later allocations would keep its
-    // pages in memory.
-    release_freed_memory();
-    loader.override_global("SETTINGS", &settings, true).override_global(
-        aya_log::LEVEL,
-        &level,
-        true,
-    );
-    loader.override_global("KEYS", &flow_keys, true);
-    for (name, rows) in plan.map_sizes() {
-        loader.map_max_entries(name, rows);
-    }
-    for (name, pin) in inherited {
-        loader.map_pin_path(name, pin);
-    }
-    loader.map_max_entries("CPUS", cpumap::rows_for(cpus)?);
-    let mut ebpf = loader.load(OBJECT).map_err(|error| refused(CREATE_MAPS, &error))?;
-    verify(program(&mut ebpf, fast_program(config))?)?;
-    verify(program(&mut ebpf, GENERAL_PROGRAM)?)?;
-    set_jump(&mut ebpf, "JUMPS", GENERAL_PROGRAM)?;
-    let root = program(&mut ebpf, ROOT_PROGRAM)?.load();
-    root.map_err(|error| unverified("load the XDP program", &error))?;
-    if !cpus.is_empty() {
-        verify(program(&mut ebpf, PROGRAM_ON_CPU)?)?;
-        cpumap::open_cpus(&mut ebpf, PROGRAM_ON_CPU, cpus)?;
-    }
-    Ok(ebpf)
-}
-
-/// Makes the program `name` the target of the tail calls by the map `jumps`.
-fn set_jump(ebpf: &mut Ebpf, jumps: &str, name: &str) -> anyhow::Result<()> {
-    let target = program(ebpf, name)?.fd()?.try_clone()?;
-    Ok(ProgramArray::try_from(map(ebpf, jumps)?)?.set(0, &target, 0)?)
-}
-
-fn verify(program: &mut programs::Xdp) -> Result<(), Error> {
-    program.load().map_err(|error| unverified("load the XDP program", &error))?;
-    let verified = program.info().ok().and_then(|info| info.verified_instruction_count());
-    debug!(instructions = verified, "the verifier has accepted the XDP program");
-    Ok(())
-}
-
-fn unverified(what: &str, error: &ProgramError) -> Error {
-    if let ProgramError::LoadError { verifier_log, .. } = error {
-        debug!("the verifier says: {verifier_log}");
-    }
-    refused(what, error)
-}
-
-const CREATE_MAPS: &str = "create the maps";
-
-fn refused(what: &str, error: &(dyn StdError + 'static)) -> Error {
-    let cause = os_error(error).map_or_else(|| error.to_string(), ToString::to_string);
-    let fix = match os_error(error).and_then(io::Error::raw_os_error) {
-        Some(libc::EPERM) => "run as root, outside any container or sandbox that forbids bpf()",
-        Some(libc::ENOMEM) => "lower max-contexts, or free memory",
-        // From the verifier it means a program that is too complex.
-        Some(libc::E2BIG) if what == CREATE_MAPS => "lower max-contexts",
-        _ => "run Linux 6.1 or later, built with CONFIG_BPF_SYSCALL (--log-level debug says more)",
-    };
-    Error::Unavailable(format!("cannot {what}: {cause}; {fix}"))
-}
-
-fn os_error<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a io::Error> {
-    std::iter::successors(Some(error), |error| (*error).source())
-        .find_map(|error| error.downcast_ref())
-}
-
 pub(super) fn program<'e>(ebpf: &'e mut Ebpf, name: &str) -> anyhow::Result<&'e mut programs::Xdp> {
     Ok(ebpf.program_mut(name).context("the object has no program")?.try_into()?)
 }
@@ -459,7 +394,7 @@ fn map<'e>(ebpf: &'e mut Ebpf, name: &str) -> anyhow::Result<&'e mut Map> {
     ebpf.map_mut(name).with_context(|| format!("the kernel program has no {name}"))
 }
 
-fn stage(pins: &Pins, ebpf: &mut Ebpf, config: &Config) -> anyhow::Result<()> {
+fn stage_programs(pins: &Pins, ebpf: &mut Ebpf, config: &Config) -> anyhow::Result<()> {
     for (name, pin) in [
         (fast_program(config), "program"),
         (GENERAL_PROGRAM, "general_program"),
@@ -467,6 +402,10 @@ fn stage(pins: &Pins, ebpf: &mut Ebpf, config: &Config) -> anyhow::Result<()> {
     ] {
         program(ebpf, name)?.pin(pins.staged(pin)).context("cannot pin the program")?;
     }
+    Ok(())
+}
+
+fn stage_maps(pins: &Pins, ebpf: &Ebpf) -> anyhow::Result<()> {
     // The others are the program's constants and its debug events.
     for (name, map) in
         ebpf.maps().filter(|(name, _)| !name.starts_with('.') && !name.starts_with("AYA"))

@@ -160,6 +160,10 @@ pub fn meters(pin_dir: &Path, name: &str) -> Vec<PathBuf> {
     pins.into_iter().map(|pin| versioned.join(pin)).collect()
 }
 
+pub fn has_old(pin_dir: &Path) -> bool {
+    names(&versioned(pin_dir)).iter().any(|name| name.starts_with(OLD))
+}
+
 /// Where the last run has pinned `name`, if it has.
 pub fn current(pin_dir: &Path, name: &str) -> PathBuf {
     versioned(pin_dir).join(name)

@@ -1,20 +1,20 @@
 //! Reads the meters in the maps that earlier runs have left pinned. There are maps of several runs
-//! if one was killed while it took over. They stay readable after they are unpinned, and are never
-//! written.
+//! if one was killed while it took over. They stay readable after they are unpinned.
 
 use std::{collections::HashMap, path::Path};
 
 use aya::maps::MapData;
 use ggsn_common::{
     ids::{ApnId, Family, Slot, Teid, Tid},
-    layout::{DownlinkEntry, Geometry, Meter, UplinkEntry, Volume},
+    layout::{DownlinkEntry, Geometry, Meter, SmallTables, UplinkEntry, Volume},
     placement::Place,
     word::{Shared, Word64},
 };
+use ggsn_config::{Config, Datapath};
 use ggsn_core::aaa::{self, Volumes};
 
 use super::pins;
-use crate::{ContextTables, sys::SharedArray};
+use crate::{ContextTables, sys::SharedArray, tables::rows_digest};
 
 /// The arrays of earlier runs, the latest first.
 pub struct PreviousMaps {
@@ -63,7 +63,26 @@ fn row<T: Shared>(array: &SharedArray<T>, teid: Teid) -> Option<&T> {
     array.rows().get(slot_in(array, teid))
 }
 
+/// The small tables of the last run, if a run with `config` can go on with its rows.
+pub(super) fn to_share(config: &Config) -> Option<SharedArray<SmallTables>> {
+    let (_, small) = arrays::<SmallTables>(&config.pin_dir, "board").next()?;
+    let fits = small.rows()[0].globals.rows_digest.get() == rows_digest(config);
+    // After a start that was cut short, the counts may lie in the maps of several runs.
+    (fits && !pins::has_old(&config.pin_dir)).then_some(small)
+}
+
 impl PreviousMaps {
+    /// Whether a run with `config` may go on with the rows of the last run, if their size is right too.
+    pub fn can_be_shared(config: &Config) -> bool {
+        config.datapath != Datapath::Userspace && to_share(config).is_some()
+    }
+
+    /// Has the next run fill new maps from the store.
+    pub fn forbid_sharing(pin_dir: &Path) {
+        arrays::<SmallTables>(pin_dir, "board")
+            .for_each(|(_, small)| small.rows()[0].globals.rows_digest.set(0));
+    }
+
     pub fn open(pin_dir: &Path) -> Self {
         let sequences = arrays(pin_dir, "sequences").map(|(_, array)| array).last();
         let of_downlink =

@@ -26,7 +26,7 @@ use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 use ipnet::IpNet;
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 use tokio::{
-    sync::{mpsc::Receiver, oneshot},
+    sync::{mpsc::Receiver, oneshot, watch},
     task::coop,
     time::sleep_until,
 };
@@ -34,6 +34,7 @@ use tracing::{info, warn};
 
 use super::{
     billing::{Billing, wall_time},
+    loading::{Loading, Waiting},
     net::{diameter_connections::Event, radius_sockets::Incoming, server_sockets::ServerSockets},
     reload::ReloadCommand,
     traces,
@@ -73,6 +74,8 @@ pub struct Core {
     pub(super) billing: Billing,
     pub(super) dataplane: Arc<Dataplane>,
     pub(super) servers: ServerSockets,
+    /// Set while sessions of the last run are deferred.
+    pub(super) loading: Option<Loading>,
     /// One thread, which writes the commits that overlap.
     writer: ThreadPool,
     /// What the takeover has left to do.
@@ -113,6 +116,7 @@ impl Core {
         mut billing: Billing,
         (dataplane, servers): (Arc<Dataplane>, ServerSockets),
         inherited: Vec<Action>,
+        is_loading: watch::Sender<()>,
     ) -> Result<Self> {
         let writer = ThreadPoolBuilder::new()
             .num_threads(1)
@@ -121,6 +125,7 @@ impl Core {
         let (outbox, for_servers, closings, route_failures) = Default::default();
         billing.clients.recorder = Some(dataplane.recorder.clone());
         Ok(Self {
+            loading: (gateway.deferred().count() > 0).then(|| Loading::new(is_loading)),
             gateway,
             writer,
             billing,
@@ -150,15 +155,19 @@ impl Core {
                 }
             }
             self.settle().await;
+            if self.has_too_many_waiting() {
+                self.load_all().await?;
+            }
             tokio::select! {
-                () = self.take_events(&mut inputs) => {}
+                taken = self.take_events(&mut inputs) => taken?,
                 Some(command) = reload_commands.recv() => self.handle_reload_command(command).await,
                 stop = &mut stop => break stop.unwrap_or(Stop::Leave),
             }
         };
         drop(reload_commands);
+        self.load_all().await?;
         if stop == Stop::WindDown {
-            self.wind_down(&mut inputs).await;
+            self.wind_down(&mut inputs).await?;
         }
         self.take_leave(&mut inputs).await;
         self.dataplane.conntrack.drain().await;
@@ -172,10 +181,18 @@ impl Core {
         }
     }
 
-    async fn wind_down(&mut self, inputs: &mut Inputs) {
+    async fn load_all(&mut self) -> Result<()> {
+        while self.loading.is_some() {
+            self.load_batch()?;
+            self.settle().await;
+        }
+        Ok(())
+    }
+
+    async fn wind_down(&mut self, inputs: &mut Inputs) -> Result<()> {
         self.gateway.wind_down(Instant::now());
         while !self.gateway.is_empty() {
-            self.take_events(inputs).await;
+            self.take_events(inputs).await?;
             self.settle().await;
         }
         self.gateway.close_tunnels(Instant::now());
@@ -187,10 +204,12 @@ impl Core {
                 || deadline <= Instant::now()
             {
                 self.settle().await;
-                return warn!("accounting records wait in the store for the next `ggsn run`");
+                warn!("accounting records wait in the store for the next `ggsn run`");
+                break;
             }
             self.settle().await;
         }
+        Ok(())
     }
 
     async fn take_leave(&mut self, inputs: &mut Inputs) {
@@ -225,6 +244,7 @@ impl Core {
         let now = Instant::now();
         if datagrams.len() < BATCH / 4
             || !are_others_idle
+            || self.loading.is_some()
             || self.billing.store_fails()
             || self.poll_timeout().is_some_and(|due| due <= now)
         {
@@ -245,23 +265,34 @@ impl Core {
             // That commit fails too, and has the loss noted before any response leaves.
             return false;
         }
+        // Before the drain, whose Diameter messages have to wait for the next commit.
+        self.billing.clients.send_to_peers(Instant::now());
         self.drain().await;
         self.send();
         true
     }
 
     /// If it is cancelled, it has taken none.
-    async fn take_events(&mut self, inputs: &mut Inputs) {
+    async fn take_events(&mut self, inputs: &mut Inputs) -> Result<()> {
         let deadline = self.poll_timeout();
         // The choice among ready branches is random, so no source starves another.
         tokio::select! {
             Some(first) = inputs.datagrams.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
-                handle_datagrams(&mut self.gateway, &self.dataplane.recorder, batch(first, &mut inputs.datagrams));
+                let mut datagrams = batch(first, &mut inputs.datagrams);
+                match self.loading {
+                    None => handle_datagrams(&mut self.gateway, &self.dataplane.recorder, datagrams),
+                    Some(_) => datagrams.try_for_each(|datagram| self.load_and_handle(datagram))?,
+                }
             }
             Some(first) = inputs.radius.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
-                batch(first, &mut inputs.radius).for_each(|incoming| self.billing.clients.handle_radius(&mut self.gateway, incoming));
+                for incoming in batch(first, &mut inputs.radius) {
+                    match (&incoming, &mut self.loading) {
+                        (Incoming::Coa(_), Some(loading)) => loading.waiting.push(Waiting::Coa(incoming)),
+                        _ => self.billing.clients.handle_radius(&mut self.gateway, incoming),
+                    }
+                }
             }
             Some(first) = inputs.diameter.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
@@ -278,7 +309,8 @@ impl Core {
                     self.trace_server(Direction::In, &datagram, subscriber);
                 }
             }
-            Some(event) = inputs.user_events.recv() => self.handle_user_event(event),
+            Some(event) = inputs.user_events.recv() => self.handle_user_event(event)?,
+            () = coop::consume_budget(), if self.loading.is_some() => self.load_batch()?,
             Some(inspection) = inputs.inspections.recv() => inspection(&mut self.gateway, self.billing.state()),
             () = wait(deadline) => {
                 let environment = environment(&self.dataplane.tables);
@@ -287,6 +319,7 @@ impl Core {
                 self.billing.clients.handle_timeout(environment.now);
             }
         }
+        Ok(())
     }
 
     /// Returns whether the AAA clients have had any for the gateway.
@@ -306,7 +339,13 @@ impl Core {
         has_told
     }
 
-    fn handle_user_event(&mut self, event: UserEvent) {
+    fn handle_user_event(&mut self, event: UserEvent) -> Result<()> {
+        if let UserEvent::Link(slot, _)
+        | UserEvent::Frame(slot, _)
+        | UserEvent::Spoofed { slot, .. } = event
+        {
+            self.load(self.gateway.deferred_in(slot).as_slice())?;
+        }
         let (gateway, now) = (&mut self.gateway, Instant::now());
         match event {
             UserEvent::Link(slot, packet) => gateway.handle_link_packet(now, slot, &packet),
@@ -316,6 +355,7 @@ impl Core {
                 gateway.handle_spoofing(now, slot, source, destination)
             }
         }
+        Ok(())
     }
 
     /// Carries out all that the events have led to.
@@ -333,12 +373,12 @@ impl Core {
         // The commit has only let accounting records go.
         self.billing.carry_out(Instant::now(), drop);
         self.record_notes();
+        self.billing.clients.send_to_peers(Instant::now());
         self.send();
     }
 
-    /// Sends the messages of the commits that have completed.
+    /// Sends the datagrams of the commits that have completed.
     fn send(&mut self) {
-        self.billing.clients.send_to_peers(Instant::now());
         // First, so that a call is connected before its mobile can send anything.
         for (datagram, subscriber) in std::mem::take(&mut self.for_servers) {
             self.trace_server(Direction::Out, &datagram, subscriber);
@@ -441,7 +481,11 @@ impl Core {
                 clients.diameter.abandon((Instant::now(), wall_time()), &attrs)
             }
             Action::Account(accounting_update) => {
-                accountant.handle_update(&environment(tables), *accounting_update)
+                let (id, environment) = (accounting_update.attrs.charging_id, environment(tables));
+                match self.loading.as_mut().and_then(|loading| loading.accounts.remove(&id)) {
+                    Some(stored) => accountant.resume(&environment, stored, *accounting_update),
+                    None => accountant.handle_update(&environment, *accounting_update),
+                }
             }
             Action::Ended(slot, end) => accountant.handle_ended(&environment(tables), slot, end),
             Action::Closed(closed) => {
@@ -489,7 +533,7 @@ impl Core {
     }
 }
 
-fn handle_datagrams(
+pub(super) fn handle_datagrams(
     gateway: &mut Gateway,
     recorder: &Recorder,
     datagrams: impl Iterator<Item = Datagram>,

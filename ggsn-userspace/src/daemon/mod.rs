@@ -3,6 +3,7 @@
 mod billing;
 mod clients;
 mod core;
+mod loading;
 pub mod net;
 pub mod orphans;
 mod recovery;
@@ -22,12 +23,12 @@ use anyhow::{Context, Result, anyhow};
 use ggsn_config::Config;
 use ggsn_core::{boot::Boot, gateway::Gateway};
 use ggsn_dataplane as dataplane;
-use ggsn_dataplane::{Dataplane, Host, Interfaces, Mode, Queues, Sockets};
+use ggsn_dataplane::{Dataplane, Host, Interfaces, Mode, PreviousMaps, Queues, Sockets};
 pub use net::radius_sockets::local_address;
 use tokio::{
     runtime::Runtime,
     signal::unix::{SignalKind, signal},
-    sync::{Notify, mpsc, oneshot},
+    sync::{Notify, mpsc, oneshot, watch},
     task::JoinSet,
 };
 use tracing::{debug, info, warn};
@@ -45,7 +46,7 @@ use self::{
 };
 use crate::{
     manage::{api::Api, routes, server, trace},
-    store::{Store, drained},
+    store::{Store, drained, is_damage},
 };
 
 /// The capacities of the queues to the core. What does not fit is counted as `queue-full`.
@@ -78,6 +79,23 @@ pub async fn wind_down(config: Config, file: &Path, store: &Store) -> Result<()>
 }
 
 async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: bool) -> Result<()> {
+    let pin_dir = config.pin_dir.clone();
+    match start_and_serve((config, file), store, ends_at_once).await {
+        Err(error) if is_damage(&error) => {
+            PreviousMaps::forbid_sharing(&pin_dir);
+            Err(anyhow!(
+                "{error:#}; start the gateway again, which then checks the store first and salvages it"
+            ))
+        }
+        ended => ended,
+    }
+}
+
+async fn start_and_serve(
+    (config, file): (Config, &Path),
+    store: &Store,
+    ends_at_once: bool,
+) -> Result<()> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
     let (hangups, started) = (signal(SignalKind::hangup())?, billing::wall_time());
@@ -96,12 +114,14 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let (radius_sockets, radius) = RadiusSockets::bind(&config)?;
     let (connections, diameter) =
         Connections::new(config.diameter.as_ref().map(Dialer::new).transpose()?);
-    let (mut database, startup) = store.inherit(&config)?;
+    let may_share = !ends_at_once && PreviousMaps::can_be_shared(&config);
+    let (mut database, startup) = store.inherit(&config, may_share)?;
     if database.has_lost()? {
         recovery::recover(&config, &mut database)?;
     }
-    debug!(contexts = startup.sessions.contexts(), "the store is checked and read");
-    let restart_counter = startup.restart_counter;
+    debug!(contexts = startup.sessions.contexts(), "the store is read");
+    let (restart_counter, is_checked) = (startup.restart_counter, startup.is_checked);
+    let (may_share, store_file) = (may_share && startup.is_warm, database.path.clone());
     let (mut billing, charging_id) =
         Billing::new(config.clone(), database, (radius_sockets, connections), &startup)?;
     let mut host_prefixes: Vec<_> =
@@ -115,9 +135,14 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let (users, user_events) = mpsc::channel(USER_QUEUE);
     let (geometry, ends) =
         (startup.sessions.geometry(config.max_contexts), (sockets, Queues { signalling, users }));
-    let mut dataplane =
-        Dataplane::prepare((&config, geometry), store.path(), host.clone(), &interfaces, ends)
-            .await?;
+    let mut dataplane = Dataplane::prepare(
+        (&config, geometry, may_share),
+        store.path(),
+        host.clone(),
+        &interfaces,
+        ends,
+    )
+    .await?;
     debug!("the maps and the devices are made");
     let (server_sockets, servers) = ServerSockets::bind(&config, dataplane.slow_path.clone())?;
     if !startup.is_warm {
@@ -143,11 +168,12 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
         &mut billing,
     )
     .await?;
-    dataplane.tables.start_totals();
     // Loading alone has taken tens of megabytes.
     dataplane::release_freed_memory();
     let dataplane = Arc::new(dataplane);
-    let core = Core::new(gateway, billing, (dataplane.clone(), server_sockets), requests)?;
+    let (is_loading, loading) = watch::channel(());
+    let core =
+        Core::new(gateway, billing, (dataplane.clone(), server_sockets), requests, is_loading)?;
     let (inspector, inspections) = mpsc::channel(INSPECTION_QUEUE);
     let (stop_core, core_stops) = oneshot::channel();
     let (changer, changes) = mpsc::channel(1);
@@ -155,6 +181,7 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let api = Arc::new(Api {
         dataplane: dataplane.clone(),
         core: inspector,
+        loading,
         reloader,
         tracer,
         stop: Notify::new(),
@@ -179,6 +206,9 @@ async fn serve((config, file): (Config, &Path), store: &Store, ends_at_once: boo
     let mut core = tokio::task::spawn_blocking(move || {
         runtime.block_on(core.run(inputs, changes, core_stops))
     });
+    if !is_checked {
+        tasks.spawn(loading::check_store(store_file));
+    }
     tasks.spawn(unknown_peers::report(api.clone(), host));
     if let Some(listener) = metrics {
         tasks.spawn(server::serve(

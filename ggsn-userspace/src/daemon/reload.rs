@@ -116,6 +116,7 @@ impl Reloader {
         mut requests: mpsc::Receiver<ReloadRequest>,
         mut hangups: Signal,
     ) -> Result<()> {
+        self.api.loaded().await;
         let mut has_warned = false;
         loop {
             tokio::select! {
@@ -246,8 +247,11 @@ impl Reloader {
         for name in drained.iter().filter(|name| file.apn_named(name).is_some()) {
             warnings.push(format!("APN \"{name}\" is drained until `ggsn resume {name}`"));
         }
-        let displaced =
-            self.api.inspect(|gateway, _| gateway.displaced().take(16).collect::<Vec<_>>());
+        let tables = self.api.dataplane.tables.clone();
+        let displaced = self.api.inspect(move |gateway, _| {
+            let holder = |domain, address| tables.holder(domain, address);
+            gateway.displaced(holder).take(16).collect::<Vec<_>>()
+        });
         warnings.extend(displaced.await.unwrap_or_default().into_iter().map(|(imsi, address)| {
             format!("{imsi} gets {address} only once the context that has it ends, as it would at a restart")
         }));

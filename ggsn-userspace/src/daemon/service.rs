@@ -30,7 +30,7 @@ pub fn stopping() {
 /// Feeds systemd's watchdog as long as the signalling core responds. Never returns.
 pub async fn feed_watchdog(api: Arc<Api>) -> Result<()> {
     if let Some(timeout) = sd_notify::watchdog_enabled() {
-        while let Ok(contexts) = api.inspect(|gateway, _| gateway.context_count()).await {
+        while let Ok(contexts) = api.inspect_at_once(|gateway, _| gateway.context_count()).await {
             let status = format!("datapath {}, contexts: {contexts}", api.dataplane.mode().name());
             notify(&[NotifyState::Watchdog, NotifyState::Status(&status)]);
             tokio::time::sleep(timeout / 4).await;

@@ -1,6 +1,7 @@
-//! A run takes over from the last: it fills new maps from the store, swaps the program, and moves
-//! the counts across. To make the maps anew each time covers a crash, an upgrade, another
-//! `max-contexts` and lost pins alike. Wherever this is cut short, the next start can do it again.
+//! A run takes over from the last. If it can, it goes on with that run's rows, and defers the sessions that
+//! those show. Otherwise it fills new maps from the store, swaps the program, and moves the counts across:
+//! that covers an upgrade, another `max-contexts` and lost pins alike. Wherever this is cut short, the next
+//! start can do it again.
 
 use std::{
     panic::resume_unwind,
@@ -10,15 +11,17 @@ use std::{
 };
 
 use anyhow::Result;
-use ggsn_common::ids::ApnId;
+use ggsn_common::ids::{ApnId, Slot};
 use ggsn_config::Config;
 use ggsn_core::{
     charging::{Account, RecoveredAccounts},
     gateway::Gateway,
+    journal::StoredSessions,
     output::Action,
     time::Clock,
 };
 use ggsn_dataplane::{ContextTables, Dataplane, Interfaces, Mode, PreviousMaps, conntrack};
+use ggsn_wire::pdp::ChargingId;
 use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
@@ -27,7 +30,7 @@ use super::{
     core::{environment, program},
     orphans,
 };
-use crate::store::Startup;
+use crate::store::{Database, Startup};
 
 /// A packet that was in the old program when it was replaced, or waited for one of its CPUs, has
 /// been counted by then.
@@ -43,19 +46,61 @@ struct Rest {
     /// For the core, once it runs.
     requests: Vec<Action>,
     orphans: Vec<Account>,
+    /// Those of the restored contexts, if the rows are shared.
+    slots: Vec<Slot>,
 }
 
-/// Carries out the actions of a gateway that restores its sessions.
+/// Defers the unread sessions that the maps have whole, and reads the others. Returns the charging IDs of the
+/// `accounts` that no deferred session has.
+fn defer(
+    gateway: &mut Gateway,
+    tables: &ContextTables,
+    database: &Database,
+    (sessions, mut accounts): (&mut StoredSessions, Vec<ChargingId>),
+) -> Result<Vec<ChargingId>> {
+    let (unread, mut others) = (std::mem::take(&mut sessions.unread), Vec::new());
+    if let Some(paths) = tables.last_paths() {
+        let stubs = tables.adopt(gateway.config(), &unread, &mut others);
+        let refused = gateway.defer(Instant::now(), stubs, paths);
+        refused.iter().for_each(|stub| tables.disown(stub));
+        others.extend(refused.iter().map(|stub| stub.key));
+        let mut deferred = Vec::from_iter(
+            gateway.deferred().stubs().iter().map(|stub| stub.key.first_charging_id),
+        );
+        deferred.sort_unstable();
+        let mut deferred = deferred.into_iter().peekable();
+        accounts.retain(|id| {
+            while deferred.next_if(|next| next < id).is_some() {}
+            deferred.peek() != Some(id)
+        });
+    } else {
+        others.extend(unread.into_iter().map(|(key, _)| key));
+    }
+    database.read_deferred(&others, |row, _| Ok(sessions.add(row)?))?;
+    Ok(accounts)
+}
+
+/// Carries out the actions of a gateway that restores its sessions. `accounts` are those to read, unless all are.
 fn rebuild(
     actions: impl Iterator<Item = Action>,
     tables: &ContextTables,
     billing: &mut Billing,
+    accounts: Option<Vec<ChargingId>>,
 ) -> Result<Rest> {
     let (mut rest, mut result, environment) = (Rest::default(), Ok(()), environment(tables));
-    let mut recovered = RecoveredAccounts::new(orphans::stored(&billing.database, &mut result));
+    let stored: Box<dyn Iterator<Item = Account>> = match accounts {
+        None => Box::new(orphans::stored(&billing.database, &mut result)),
+        Some(ids) => Box::new(ids.into_iter().filter_map(|id| {
+            billing.database.account(id).map_err(|error| result = Err(error)).ok()?
+        })),
+    };
+    let mut recovered = RecoveredAccounts::new(stored);
     for action in actions {
         match action {
-            Action::Install(context) => tables.reinstall(&context),
+            Action::Install(context) => {
+                tables.reinstall(&context);
+                rest.slots.extend(tables.shares_rows().then_some(context.slot));
+            }
             Action::Account(accounting_update) => {
                 recovered.settle(&mut billing.accountant, &environment, *accounting_update)
             }
@@ -97,11 +142,15 @@ pub async fn take_over(
     dataplane: &mut Dataplane,
     billing: &mut Billing,
 ) -> Result<Vec<Action>> {
-    let Startup { restart_counter, epoch, is_warm, mut sessions, answers } = startup;
-    let tables = dataplane.tables.clone();
-    let Rest { networks, requests, orphans } = thread::scope(|scope| {
+    let Startup { restart_counter, epoch, is_warm, mut sessions, answers, accounts, .. } = startup;
+    let (tables, has_unread) = (dataplane.tables.clone(), !sessions.unread.is_empty());
+    let accounts = defer(gateway, &tables, &billing.database, (&mut sessions, accounts))?;
+    let accounts = has_unread.then_some(accounts);
+    debug!(deferred = gateway.deferred().count(), "the rows of the last run are read");
+    let Rest { networks, requests, orphans, slots } = thread::scope(|scope| {
         let ((batches, received), mut batch) = (mpsc::sync_channel(64), Vec::new());
-        let rebuilt = scope.spawn(|| rebuild(received.into_iter().flatten(), &tables, billing));
+        let rebuilt =
+            scope.spawn(|| rebuild(received.into_iter().flatten(), &tables, billing, accounts));
         let records = prefetch(scope, sessions.take_sessions());
         // A send fails only after a panic, which the join reports.
         gateway.restore(Instant::now(), Clock::Own(epoch), sessions, records, answers, |gateway| {
@@ -110,6 +159,7 @@ pub async fn take_over(
                 let _ = batches.send(std::mem::replace(&mut batch, Vec::with_capacity(2 * BATCH)));
             }
         });
+        batch.extend(std::iter::from_fn(|| gateway.poll_action()));
         let _ = batches.send(batch);
         drop(batches);
         rebuilt.join().unwrap_or_else(|panic| resume_unwind(panic))
@@ -121,17 +171,27 @@ pub async fn take_over(
     if !is_warm {
         dataplane.set_routes(config, &networks).await?;
     }
-    previous_maps.prepare(&tables, |slot| billing.accountant.last_read(slot));
+    let saved = |slot| billing.accountant.last_read(slot);
+    match tables.shares_rows() {
+        true => slots
+            .into_iter()
+            .for_each(|slot| tables.tidy_rows(slot, saved(slot).unwrap_or_default())),
+        false => previous_maps.prepare(&tables, saved),
+    }
     dataplane.take_over(config, interfaces).await?;
     // Also for those that only XDP has a use for.
     dataplane.set_routes(config, &networks).await?;
-    if !previous_maps.is_empty() {
-        tokio::time::sleep(GRACE).await;
-        previous_maps.finish(&tables, |slot| billing.accountant.last_read(slot));
-        if dataplane.mode() == Mode::Userspace {
-            // No pinned map will have these counts.
-            orphans::catch_up(&mut billing.database, &previous_maps, false)?;
+    if tables.shares_rows() {
+        if tables.discard_unknown() {
+            tokio::time::sleep(GRACE).await;
         }
+    } else if !previous_maps.is_empty() {
+        tokio::time::sleep(GRACE).await;
+        previous_maps.finish(&tables, saved);
+    }
+    if dataplane.mode() == Mode::Userspace && !previous_maps.is_empty() {
+        // No pinned map will have these counts.
+        orphans::catch_up(&mut billing.database, &previous_maps, false)?;
     }
     debug!("the new tables forward, and have the counts");
     // Only now, since the old program has forwarded for sessions that are not restored.
@@ -144,8 +204,15 @@ pub async fn take_over(
     billing.begin(is_warm)?;
     billing.database.begin_run(config, restart_counter, epoch)?;
     dataplane.discard_previous_maps()?;
+    if !tables.shares_rows() {
+        tables.start_totals();
+    }
     if is_warm {
-        info!(contexts = gateway.context_count(), "resumed where the last run stopped");
+        info!(
+            contexts = gateway.context_count(),
+            to_load = gateway.deferred().count(),
+            "resumed where the last run stopped"
+        );
     }
     Ok(requests)
 }

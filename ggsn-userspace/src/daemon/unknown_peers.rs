@@ -47,7 +47,9 @@ pub async fn report(api: Arc<Api>, host: Host) -> Result<()> {
             let message = (Port::version_at(port), MessageType(message_type));
             // It fails only while the gateway stops.
             let _ = api
-                .inspect(move |gateway, _| gateway.note_dropped(now, peer, message, refusal))
+                .inspect_at_once(move |gateway, _| {
+                    gateway.note_dropped(now, peer, message, refusal)
+                })
                 .await;
         }
     }

@@ -3,6 +3,7 @@
 use std::{
     path::PathBuf,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use axum::{
@@ -16,7 +17,7 @@ use ggsn_core::{
 };
 use ggsn_dataplane::Dataplane;
 use jiff::Timestamp;
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 use super::{
     model::{DryRun, Problem, Reloaded},
@@ -53,6 +54,8 @@ pub struct Reloads {
 pub struct Api {
     pub dataplane: Arc<Dataplane>,
     pub core: mpsc::Sender<Inspection>,
+    /// It closes when the core has loaded all sessions of the last run.
+    pub loading: watch::Receiver<()>,
     pub reloader: mpsc::Sender<ReloadRequest>,
     pub tracer: mpsc::Sender<Listener>,
     pub stop: Notify,
@@ -96,7 +99,27 @@ impl IntoResponse for Failure {
 }
 
 impl Api {
+    /// Waits until the core has loaded all sessions of the last run.
+    pub async fn loaded(&self) {
+        // Nothing is ever sent.
+        let _ = self.loading.clone().changed().await;
+    }
+
     pub async fn inspect<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&mut Gateway, BillingState) -> T + Send + 'static,
+    ) -> Answer<T> {
+        /// Less than a command waits for its answer.
+        const LOADING_TIMEOUT: Duration = Duration::from_secs(9);
+        let why =
+            "the gateway is still loading the sessions of its last run; try again in a moment";
+        let loaded = tokio::time::timeout(LOADING_TIMEOUT, self.loaded()).await;
+        loaded.map_err(|_| Failure(StatusCode::SERVICE_UNAVAILABLE, why.into()))?;
+        self.inspect_at_once(query).await
+    }
+
+    /// For a query that is about no session, and so need not wait for those to be loaded.
+    pub async fn inspect_at_once<T: Send + 'static>(
         &self,
         query: impl FnOnce(&mut Gateway, BillingState) -> T + Send + 'static,
     ) -> Answer<T> {

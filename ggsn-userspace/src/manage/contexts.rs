@@ -29,7 +29,7 @@ use super::{
 /// A page ends at the first of three limits: contexts returned, contexts examined and slots
 /// scanned. That keeps a listing from delaying signalling by more than about a millisecond.
 const PAGE_CONTEXTS: usize = 500;
-const PAGE_EXAMINED: usize = 2048;
+const PAGE_EXAMINED: usize = 512;
 const PAGE_SLOTS: u32 = 65_536;
 
 struct Filter {

@@ -35,12 +35,12 @@ pub async fn status(api: Arc<Api>, _: Nothing) -> Answer<Status> {
         started: api.started,
         reloads,
     };
-    api.inspect(move |gateway, billing| Status::new(gateway, &billing, outside)).await
+    api.inspect_at_once(move |gateway, billing| Status::new(gateway, &billing, outside)).await
 }
 
 pub async fn apns(api: Arc<Api>, _: Nothing) -> Answer<Apns> {
     let (totals, dataplane) = (totals(&api).await?, api.dataplane.clone());
-    api.inspect(move |gateway, _| {
+    api.inspect_at_once(move |gateway, _| {
         let config = gateway.config();
         let apns = config.numbered_apns().map(|(id, apn)| ApnDetail {
             status: ApnStatus::new(gateway, id, &totals),
@@ -70,7 +70,7 @@ pub async fn refusals(
 ) -> Answer<Refusals> {
     let imsi: Option<Imsi> =
         imsi.map(|digits| digits.parse()).transpose().map_err(Failure::invalid)?;
-    let latest = api.inspect(move |gateway, _| {
+    let latest = api.inspect_at_once(move |gateway, _| {
         let found = gateway
             .refusals()
             .iter()
@@ -86,14 +86,14 @@ fn unavailable(why: &str) -> Failure {
 }
 
 pub async fn health(api: Arc<Api>, _: Nothing) -> Answer<Health> {
-    let answered = tokio::time::timeout(HEALTH_TIMEOUT, api.inspect(|_, _| ())).await;
+    let answered = tokio::time::timeout(HEALTH_TIMEOUT, api.inspect_at_once(|_, _| ())).await;
     answered.map_err(|_| unavailable("the signalling core does not answer"))??;
     Ok(Health { status: "ok".into() })
 }
 
 pub async fn readiness(api: Arc<Api>, nothing: Nothing) -> Answer<Health> {
     let health = health(api.clone(), nothing).await?;
-    let obstacle = api.inspect(|gateway, billing| {
+    let obstacle = api.inspect_at_once(|gateway, billing| {
         let mut open = gateway
             .config()
             .numbered_apns()

@@ -107,6 +107,7 @@ pub async fn follow(
 
 /// Never ends.
 pub async fn run(api: Arc<Api>, mut new_listeners: mpsc::Receiver<Listener>) -> Result<()> {
+    api.loaded().await;
     let (mut listeners, mut early) = (Vec::<Listener>::new(), Vec::new());
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);

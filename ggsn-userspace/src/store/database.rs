@@ -97,6 +97,13 @@ pub(super) fn prepare(path: &Path) -> Result<(Connection, bool)> {
     Ok((connection, is_new))
 }
 
+/// The charging IDs of the open accounts, in order.
+pub(super) fn account_ids(connection: &Connection) -> Result<Vec<ChargingId>> {
+    let mut query = connection.prepare("SELECT charging_id FROM accounts ORDER BY charging_id")?;
+    let ids = query.query_map([], |row| row.get(0).map(ChargingId))?;
+    Ok(ids.collect::<rusqlite::Result<_>>()?)
+}
+
 impl Database {
     pub fn exists(state_dir: &Path) -> bool {
         state_dir.join(FILE).exists()
@@ -308,6 +315,15 @@ impl Database {
     /// Makes all that is committed survive a loss of power.
     pub fn sync(&self) -> Result<()> {
         self.syncing.sync().inspect(|()| self.high_water.sync())
+    }
+
+    pub fn account(&self, ChargingId(id): ChargingId) -> Result<Option<Account>> {
+        let mut query =
+            self.connection.prepare_cached("SELECT * FROM accounts WHERE charging_id = ?")?;
+        let mut rows = query.query([id])?;
+        let Some(row) = rows.next()? else { return Ok(None) };
+        rows::check(row)?;
+        Ok(Some(Account::decode(row.get_ref(1)?.as_blob()?).context("an account")?))
     }
 
     /// Up to `most` open accounts, from the one after `after`.

@@ -22,6 +22,7 @@ use std::{
 use anyhow::{Result, anyhow};
 pub use cdr_writer::CdrWriter;
 pub use database::Database;
+pub use integrity::damage::{Damaged, check, is_damage};
 pub use restart::Startup;
 use serde::{Deserialize, Serialize};
 pub use spool::{Destination, Lengths, SetAside};
@@ -128,7 +129,7 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         std::fs::write(directory.path().join(State::NAME), contents).unwrap();
         let store = Store::open(directory.path()).unwrap().unwrap();
-        let inherited = store.inherit(&ggsn_config::Config::example(""));
+        let inherited = store.inherit(&ggsn_config::Config::example(""), false);
         inherited.map(|(_, startup)| startup.restart_counter.0).map_err(|error| error.to_string())
     }
 

@@ -4,7 +4,7 @@ use std::{
     fs,
     panic::resume_unwind,
     path::PathBuf,
-    thread,
+    thread::{self, ScopedJoinHandle},
     time::{Duration, Instant},
 };
 
@@ -23,13 +23,13 @@ use tracing::{info, warn};
 
 use super::{
     Database, State, Store,
-    database::connect,
+    database::{account_ids, connect},
     disk::{
         reserve::{DiskReserve, Purpose},
         toml_file::TomlFile,
     },
     integrity::{
-        damage::{check_pages, check_rows, is_damage},
+        damage::{check, check_pages, check_rows, is_damage},
         salvage,
     },
     schema::{CHARGING_IDS, HAS_LOST, IDENTITY, LAST_SPOOLED, counter, set_counter},
@@ -51,6 +51,9 @@ const ORIGIN_STATE: &str = "origin-state";
 /// Longer than any host has been up, so that no offset is negative.
 const FIRST_OFFSET: u64 = 1 << 50;
 
+/// With fewer unread sessions than these, checking the store takes so little time that a start does it first.
+const MIN_UNCHECKED: usize = 20_000;
+
 /// What a run starts from.
 pub struct Startup {
     pub restart_counter: RestartCounter,
@@ -59,6 +62,10 @@ pub struct Startup {
     pub is_warm: bool,
     pub sessions: StoredSessions,
     pub answers: Vec<record::Response>,
+    /// The charging IDs of all accounts, if any session is unread.
+    pub accounts: Vec<ChargingId>,
+    /// Otherwise [`check`] is still to be done.
+    pub is_checked: bool,
 }
 
 /// Never 0, and within what SQLite takes for an integer.
@@ -89,8 +96,9 @@ fn wall_ms() -> u64 {
 }
 
 impl Store {
-    /// Opens the database. One that is damaged is put aside, and a new one takes its place.
-    pub fn inherit(&self, config: &Config) -> Result<(Database, Startup)> {
+    /// Opens the database. One that is damaged is put aside, and a new one takes its place. With `may_defer`, a
+    /// warm start leaves unread the sessions that can be loaded later.
+    pub fn inherit(&self, config: &Config, may_defer: bool) -> Result<(Database, Startup)> {
         self.replace_damaged()?;
         let last = match self.last_restart_counter() {
             Err(error) if is_damage(&error) => Some(self.recover_restart_counter(&error)?),
@@ -98,15 +106,10 @@ impl Store {
         };
         let open = || {
             let mut database = self.database()?;
-            let startup = thread::scope(|scope| {
-                let path = &database.path;
-                let checks = [check_pages, check_rows]
-                    .map(|check| scope.spawn(move || check(&connect(path)?)));
-                let inherited = inherit(&database.connection, config, last);
-                let checked =
-                    checks.map(|check| check.join().unwrap_or_else(|panic| resume_unwind(panic)));
-                checked.into_iter().collect::<Result<()>>().and(inherited)
-            })?;
+            let startup = match may_defer {
+                true => inherit_lazily(&database, config, last)?,
+                false => inherit_checked(&database, config, last)?,
+            };
             if !startup.is_warm {
                 database.seed(last.is_some())?;
             }
@@ -184,10 +187,45 @@ fn first_restart_counter() -> RestartCounter {
     RestartCounter(16 + (wall_ms() / 100 % 240) as u8)
 }
 
+fn join<T>(thread: ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| resume_unwind(panic))
+}
+
+fn inherit_checked(
+    Database { path, connection, .. }: &Database,
+    config: &Config,
+    last: Option<RestartCounter>,
+) -> Result<Startup> {
+    thread::scope(|scope| {
+        let checks =
+            [check_pages, check_rows].map(|check| scope.spawn(move || check(&connect(path)?)));
+        let inherited = inherit(connection, config, last, false);
+        checks.map(join).into_iter().collect::<Result<()>>().and(inherited)
+    })
+}
+
+fn inherit_lazily(
+    Database { path, connection, .. }: &Database,
+    config: &Config,
+    last: Option<RestartCounter>,
+) -> Result<Startup> {
+    let startup = thread::scope(|scope| {
+        let accounts = scope.spawn(|| account_ids(&connect(path)?));
+        let inherited = inherit(connection, config, last, true);
+        anyhow::Ok(Startup { accounts: join(accounts)?, ..inherited? })
+    })?;
+    let is_checked = startup.sessions.unread.len() < MIN_UNCHECKED;
+    if is_checked {
+        check(path)?;
+    }
+    Ok(Startup { is_checked, ..startup })
+}
+
 fn inherit(
     connection: &Connection,
     config: &Config,
     last: Option<RestartCounter>,
+    may_defer: bool,
 ) -> Result<Startup> {
     let get = |name| counter(connection, name);
     let (known_as, left_at, is_same_boot) =
@@ -207,6 +245,8 @@ fn inherit(
         is_warm: false,
         sessions: StoredSessions::default(),
         answers: Vec::new(),
+        accounts: Vec::new(),
+        is_checked: true,
     };
     // An IP version may be added, since no SGSN depends on that yet.
     let stored = [known_as, get(SECOND_IDENTITY)?];
@@ -220,7 +260,8 @@ fn inherit(
         }
         None => "the addresses on Gn, or state.toml, are not those of the last run",
         Some(last) => {
-            startup.sessions = sessions::read_sessions(connection).context("a session")?;
+            startup.sessions =
+                sessions::read_sessions(connection, may_defer).context("a session")?;
             startup.answers =
                 sessions::read_answers(connection, Stamp(stamp)).context("an answer")?;
             return Ok(Startup { restart_counter: last, is_warm: true, ..startup });

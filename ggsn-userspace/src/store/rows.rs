@@ -1,4 +1,4 @@
-//! Each row ends with a digest of its other columns. SQLite has none on its pages, so a wrong bit in a
+//! Each row has a digest of its other columns. SQLite has none on its pages, so a wrong bit in a
 //! bill or an address would go unnoticed. A row from before format 3 has null there.
 
 use anyhow::{Result, ensure};
@@ -25,11 +25,13 @@ pub fn put(connection: &Connection, sql: &str, values: &[ValueRef]) -> rusqlite:
     connection.prepare_cached(sql)?.execute(params_from_iter(all)).map(drop)
 }
 
-/// For a row with all its columns, in their order.
+/// For a row with all its columns, in their order. A column that was added after the digest counts unless it is null.
 pub fn check(row: &Row) -> Result<()> {
     let mut values = (0..).map_while(|column| row.get_ref(column).ok());
-    let last = row.as_ref().column_count().saturating_sub(1);
-    let (computed, stored) = (digest(values.by_ref().take(last)), values.next());
+    let is_digest = |&column: &usize| row.as_ref().column_name(column) == Ok("digest");
+    let at = (0..row.as_ref().column_count()).rfind(is_digest).unwrap_or(0);
+    let later = values.clone().skip(at + 1).filter(|&value| value != ValueRef::Null);
+    let (computed, stored) = (digest(values.by_ref().take(at).chain(later)), values.next());
     ensure!(
         stored == Some(computed) || stored == Some(ValueRef::Null),
         Damaged("a row does not match its digest".into())

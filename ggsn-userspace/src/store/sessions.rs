@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use ggsn_core::{
+    charging::Account,
     journal::{
-        Commit, StoredSessions,
+        Commit, SessionRow, StoredSessions, Summary,
         record::{self, Row},
     },
     session::SessionKey,
@@ -14,12 +15,15 @@ use ggsn_core::{
 use ggsn_wire::l2tp::TunnelId;
 use rusqlite::{Connection, types::ValueRef};
 
-use super::rows::{self, number};
+use super::{
+    Damaged, Database,
+    rows::{self, number},
+};
 
 /// What is not committed yet. Only the last state of a session counts.
 #[derive(Default)]
 pub struct Sessions {
-    changed: BTreeMap<SessionKey, Option<Vec<u8>>>,
+    changed: BTreeMap<SessionKey, Option<SessionRow>>,
     tunnels: BTreeMap<TunnelId, Option<record::Tunnel>>,
     answers: Vec<record::Response>,
     now: Option<Stamp>,
@@ -57,9 +61,22 @@ impl Sessions {
         for (&key, session) in &self.changed {
             let key = i64::from(key);
             match session {
-                Some(session) => {
-                    let row = [ValueRef::Integer(key), ValueRef::Blob(session)];
-                    rows::put(connection, "REPLACE INTO sessions VALUES (?, ?, ?)", &row)?;
+                Some(SessionRow { record, summary: Some(Summary(summary)) }) => {
+                    let sql =
+                        "REPLACE INTO sessions (key, session, summary, digest) VALUES (?, ?, ?, ?)";
+                    rows::put(
+                        connection,
+                        sql,
+                        &[
+                            ValueRef::Integer(key),
+                            ValueRef::Blob(record),
+                            ValueRef::Integer(*summary),
+                        ],
+                    )?;
+                }
+                Some(SessionRow { record, summary: None }) => {
+                    let row = [ValueRef::Integer(key), ValueRef::Blob(record)];
+                    rows::put(connection, "REPLACE INTO sessions VALUES (?, ?, ?, NULL)", &row)?;
                 }
                 None => drop(prepare("DELETE FROM sessions WHERE key = ?")?.execute([key])?),
             }
@@ -88,10 +105,37 @@ impl Sessions {
     }
 }
 
-pub(super) fn read_sessions(connection: &Connection) -> Result<StoredSessions> {
+impl Database {
+    /// Gives `take` the record of each session in `keys`, and the account of its first bearer.
+    pub fn read_deferred(
+        &self,
+        keys: &[SessionKey],
+        mut take: impl FnMut(&[u8], Option<Account>) -> Result<()>,
+    ) -> Result<()> {
+        // Without it, each query would take and drop a file lock.
+        let _transaction = self.connection.unchecked_transaction()?;
+        let mut query = self.connection.prepare_cached("SELECT * FROM sessions WHERE key = ?")?;
+        for &key in keys {
+            let mut rows = query.query([i64::from(key)])?;
+            let row = rows.next()?.ok_or_else(|| Damaged("a session is missing".into()))?;
+            rows::check(row)?;
+            take(row.get_ref(1)?.as_blob()?, self.account(key.first_charging_id)?)?;
+        }
+        Ok(())
+    }
+}
+
+/// With `may_skip`, those that can be deferred stay unread.
+pub(super) fn read_sessions(connection: &Connection, may_skip: bool) -> Result<StoredSessions> {
     let mut query = connection.prepare("SELECT * FROM sessions ORDER BY key")?;
     let (mut rows, mut stored) = (query.query([])?, StoredSessions::default());
     while let Some(row) = rows.next()? {
+        if may_skip
+            && let ValueRef::Integer(summary) = row.get_ref(3)?
+            && stored.skip(row.get::<_, i64>(0)?.into(), Summary(summary))
+        {
+            continue;
+        }
         rows::check(row)?;
         stored.add(row.get_ref(1)?.as_blob()?)?;
     }

@@ -105,6 +105,19 @@ proptest! {
 }
 
 #[test]
+fn a_change_of_timeouts_alone_leaves_a_session_that_can_be_packed() {
+    let mut bench = bench();
+    bench.send(1, bench.sgsn.create_request(1, 1, IPV4).encode());
+    bench.authorize(Authorization::default());
+    let target = Target { imsi: ggsn_tests::sgsn::imsi(1).parse().ok(), ..Target::default() };
+    let command = Command::Change(SessionLimits::default());
+    let order = CoaRequest { apns: vec![ApnId(0)], target, command, filter: None };
+    assert!(bench.gateway.handle_coa(bench.now, &order).is_ok());
+    bench.settle();
+    assert_eq!(bench.gateway.sessions.table().unpacked(), 0);
+}
+
+#[test]
 fn a_late_response_does_not_undo_a_later_change_of_rates() {
     let mut bench = bench();
     bench.send(1, bench.sgsn.create_request(1, 1, IPV4).encode());

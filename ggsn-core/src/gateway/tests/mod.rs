@@ -5,6 +5,7 @@ mod activation;
 mod authentication;
 mod books;
 mod field;
+mod loading;
 mod model;
 mod network_activation;
 mod paths;
@@ -116,7 +117,11 @@ impl Bench {
 
     /// Its tables have room for `sessions`.
     fn with(config: Arc<Config>, sessions: &StoredSessions, charging_id: ChargingId) -> Self {
-        let boot = Boot { charging_id, ..Boot::example(sessions.geometry(config.max_contexts)) };
+        // No run draws the identifiers that the last has drawn.
+        let mut seed = Boot::example(Geometry::new(1)).seed;
+        seed[0] ^= charging_id.0 as u8;
+        let boot =
+            Boot { charging_id, seed, ..Boot::example(sessions.geometry(config.max_contexts)) };
         Self {
             books: Books::new(config.clone()),
             gateway: Gateway::new(config, boot),
@@ -302,7 +307,7 @@ impl Bench {
         }
         for (key, session) in sessions {
             match session {
-                Some(session) => self.stored.insert(key, session),
+                Some(session) => self.stored.insert(key, session.record),
                 None => self.stored.remove(&key),
             };
         }
@@ -347,7 +352,9 @@ impl Bench {
     fn deliver(&mut self, version: u8, payload: Vec<u8>) -> (Port, SocketAddr) {
         let port = if version == 0 { Port::V0 } else { Port::Control };
         let peer = SocketAddr::new(self.sgsn.address, port.number());
-        self.gateway.handle_datagram(self.now, &Datagram { port, peer, payload });
+        let datagram = Datagram { port, peer, payload };
+        self.load(self.gateway.deferred_for(&datagram).unwrap_or_default());
+        self.gateway.handle_datagram(self.now, &datagram);
         (port, peer)
     }
 

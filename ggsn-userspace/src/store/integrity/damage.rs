@@ -1,13 +1,16 @@
 //! Tells a damaged store from a sound one, and damage from other failures.
 
+use std::path::Path;
+
 use anyhow::{Result, bail, ensure};
 use rusqlite::{Connection, ErrorCode, types::FromSqlError};
 
 use super::salvage;
+use crate::store::database::connect;
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(in crate::store) struct Damaged(pub String);
+pub struct Damaged(pub String);
 
 pub fn is_damage(error: &anyhow::Error) -> bool {
     let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
@@ -23,6 +26,14 @@ pub fn is_damage(error: &anyhow::Error) -> bool {
                     | rusqlite::Error::Utf8Error(..)
             )
         )
+}
+
+/// Checks all of the store at `path`.
+pub fn check(path: &Path) -> Result<()> {
+    let connection = connect(path)?;
+    check_pages(&connection)?;
+    check_rows(&connection)?;
+    check_table(&connection, "sessions")
 }
 
 pub(in crate::store) fn check_pages(connection: &Connection) -> Result<()> {

@@ -205,7 +205,7 @@ mod tests {
         let mut octets = fs::read(path.join(FILE)).unwrap();
         octets[20 * 4096..][..100].fill(0x55);
         fs::write(path.join(FILE), octets).unwrap();
-        let (database, _) = store.inherit(&Config::example("")).unwrap();
+        let (database, _) = store.inherit(&Config::example(""), false).unwrap();
         let sql = "SELECT count(*), max(sequence), sum(sequence = 2) FROM records";
         let found =
             database.connection.query_row(sql, [], |row| <(u32, u32, u32)>::try_from(row)).unwrap();
@@ -243,7 +243,7 @@ mod tests {
             schema::write(&older, format).unwrap();
             older.execute_batch("INSERT INTO records (sequence, line) VALUES (1, 'kept'); INSERT INTO counters (name, value) VALUES ('charging-ids', 7)").unwrap();
             drop(older);
-            let (database, _) = store.inherit(&Config::example("")).unwrap();
+            let (database, _) = store.inherit(&Config::example(""), false).unwrap();
             let sql = "SELECT line, (SELECT count(*) FROM tunnels), user_version FROM records, pragma_user_version";
             let found =
                 database.connection.query_row(sql, [], |row| <(String, u32, u32)>::try_from(row));
@@ -280,7 +280,7 @@ mod tests {
             if steps == 3 {
                 fs::remove_file(path.join(FILE)).unwrap();
             }
-            let (database, startup) = store.inherit(&Config::example("")).unwrap();
+            let (database, startup) = store.inherit(&Config::example(""), false).unwrap();
             let accounts = database.accounts(ChargingId(0), 9).unwrap();
             assert!(
                 !startup.is_warm && accounts.len() == 1 && accounts[0].attrs.charging_id.0 == 7

@@ -4,5 +4,6 @@ mod chaos;
 mod disk;
 mod fault_injection;
 mod host_failures;
+mod loading;
 mod restart;
 mod stress;

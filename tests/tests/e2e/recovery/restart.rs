@@ -84,7 +84,7 @@ fn every_context_goes_on_through_kills_stops_and_other_sizes_and_datapaths() -> 
         gateway.end(signal)?;
         if rounds == 2 {
             // As a binary with another layout would have left them.
-            lab.gateway.run("mv /sys/fs/bpf/ggsn/v4 /sys/fs/bpf/ggsn/v1")?;
+            lab.gateway.run("mv /sys/fs/bpf/ggsn/v5 /sys/fs/bpf/ggsn/v1")?;
         }
         gateway = start(top)?;
         assert_eq!((listing(&gateway)?, cold_starts(&sgsn, &first)?), (before, 0), "{top}");
