@@ -36,6 +36,8 @@ pub enum RequestError {
     /// The request has no session identifier, and several sessions match it.
     Ambiguous,
     UnknownFilter,
+    /// It has no session identifier, and sessions of the last run are still to be loaded.
+    StillLoading,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

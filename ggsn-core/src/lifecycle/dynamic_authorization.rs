@@ -42,6 +42,9 @@ impl SessionManager {
             (None, Some(imsi)) => {
                 found.extend(self.table.of_subscriber(imsi, None).filter_map(matching))
             }
+            (None, None) if self.table.deferred().count() > 0 => {
+                return Err(RequestError::StillLoading);
+            }
             (None, None) => {
                 let mut candidates = self.table.candidates(target);
                 for key in candidates.by_ref().take(MAX_CANDIDATES).filter_map(matching) {

@@ -128,7 +128,14 @@ impl SessionManager {
         network: IpNet,
         new_peers: &[IpAddr],
     ) -> Result<(), Refusal> {
-        let mut peers = self.transport.supervisor().addresses().chain(new_peers.iter().copied());
+        // The paths of deferred sessions are not supervised yet.
+        let user_plane = self.transport.paths().all().map(|(address, _)| address);
+        let mut peers = self
+            .transport
+            .supervisor()
+            .addresses()
+            .chain(user_plane)
+            .chain(new_peers.iter().copied());
         let has_peer = self.config.domain(apn) == Domain::SHARED
             && peers.any(|address| network.contains(&address));
         if has_peer { Err(Refusal::NetworkNotAllowed(network)) } else { Ok(()) }

@@ -81,6 +81,11 @@ pub struct NetworkActivation {
 }
 
 impl NetworkActivation {
+    /// Whom a packet for this address is to bring online.
+    pub fn subscriber_at(&self, (domain, address): (Domain, IpAddr)) -> Option<Imsi> {
+        Some(self.entries.get(self.by_address.get(&(domain, unit(address)))?)?.imsi)
+    }
+
     pub fn new(config: &Config, rng: StdRng) -> Self {
         let (entries, by_address, by_imsi, timers) = Default::default();
         let mut new =

@@ -49,10 +49,12 @@ impl Deferred {
         self.by_id.get(&id).map(|&at| &self.stubs[at as usize])
     }
 
-    pub fn has_charging_id(&self, ChargingId(id): ChargingId) -> bool {
+    pub fn with_charging_id(&self, ChargingId(id): ChargingId) -> Option<&Stub> {
         // The store sorts its keys as signed numbers.
         let signed = |stub: &Stub| stub.key.first_charging_id.0.cast_signed();
-        self.stubs.binary_search_by_key(&id.cast_signed(), signed).is_ok()
+        self.get(
+            self.stubs[self.stubs.binary_search_by_key(&id.cast_signed(), signed).ok()?].key.id,
+        )
     }
 
     /// In the order of the store.

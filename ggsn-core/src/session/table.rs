@@ -133,8 +133,10 @@ impl SessionTable {
         &self.deferred
     }
 
-    pub fn deferred_with_nsapi(&self, imsi: Imsi, nsapi: Nsapi) -> Option<&Stub> {
-        self.deferred.get(*self.by_nsapi.get(&NsapiKey::new(imsi, nsapi))?)
+    pub fn deferred_of(&self, imsi: Imsi) -> impl Iterator<Item = SessionKey> {
+        let ids =
+            Nsapi::all().filter_map(move |nsapi| self.by_nsapi.get(&NsapiKey::new(imsi, nsapi)));
+        ids.filter_map(|&id| Some(self.deferred.get(id)?.key))
     }
 
     pub fn deferred_in_slot(&self, slot: Slot) -> Option<&Stub> {
@@ -212,7 +214,7 @@ impl SessionTable {
         let is_above_all = self.by_charging_id.last_key_value().is_none_or(|(&last, _)| last < id);
         (!is_above_all && self.by_charging_id.contains_key(&id))
             || self.by_first_charging_id.get(&id).is_some()
-            || self.deferred.has_charging_id(id)
+            || self.deferred.with_charging_id(id).is_some()
     }
 
     pub fn is_slot_taken(&self, slot: Slot) -> bool {

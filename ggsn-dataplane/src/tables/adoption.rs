@@ -9,7 +9,7 @@ use std::{
 
 use ggsn_common::{
     classify::PageKey,
-    ids::{Family, PathId, Payload, Slot, Teid, Tid},
+    ids::{Address, Family, PathId, Payload, Slot, Teid, Tid},
     index::Key,
     layout::{FarEnd, Forwarding, LAYOUT_VERSION, Service, SmallTables, Tables, Volume},
 };
@@ -44,7 +44,7 @@ impl ContextTables {
     }
 
     /// Takes the downlink rows that are live, and notes their paths. `last` are the last run's small tables.
-    pub(super) fn share_rows(&mut self, last: &SmallTables) {
+    pub(crate) fn share_rows(&mut self, last: &SmallTables) {
         let (mut is_used, mut placement) =
             (vec![false; last.paths.len()], sync::lock(&self.placement));
         for (slot, ..) in self.live() {
@@ -56,9 +56,14 @@ impl ContextTables {
             is_used.get_mut(usize::from(state.path().0)).into_iter().for_each(|used| *used = true);
         }
         drop(placement);
-        let paths = (0..).map(PathId).zip(&last.paths).zip(is_used).filter(|&(_, is_used)| is_used);
-        self.last_paths =
-            Some(paths.map(|((id, path), _)| (path.address().to_ip(path.family()), id)).collect());
+        // Another may have been in use just before the run ended. Of two numbers for an address, the one in use wins.
+        let mut paths = Vec::from_iter(is_used.into_iter().zip((0..).map(PathId).zip(&last.paths)));
+        paths.retain(|(_, (_, path))| path.address() != Address::default());
+        paths.sort_by_key(|&(is_used, _)| is_used);
+        let numbers = self.last_paths.insert(BTreeMap::new());
+        numbers.extend(
+            paths.into_iter().map(|(_, (id, path))| (path.address().to_ip(path.family()), id)),
+        );
     }
 
     /// Whether the last run has left both rows of the context with `tid` in `slot`, live or not.
@@ -133,10 +138,13 @@ impl ContextTables {
         is_whole.then_some(Stub { key, teid, tid: identity.tid(), apn: identity.apn(), assigned })
     }
 
-    /// Undoes [`Self::adopt`]. The rows stay live.
+    /// Undoes [`Self::adopt`]. The last run's program goes on forwarding by the rows.
     pub fn disown(&self, stub: &Stub) {
         let context = self.forwarding(stub);
         self.unroute(&context);
+        for family in Family::BOTH {
+            self.entries(context.slot).1.set_has_address(family, stub.assigned.has(family));
+        }
         if self.entries(context.slot).0.answers_to_tid(context.tid) {
             self.unlink(Key::tid(context.tid));
         }
@@ -221,6 +229,7 @@ impl ContextTables {
     fn discard(&self, slot: Slot) {
         let (uplink, downlink) = self.entries(slot);
         if uplink.teid().is_some() {
+            Family::BOTH.into_iter().for_each(|family| downlink.set_has_address(family, false));
             uplink.withdraw();
             downlink.withdraw();
             sync::lock(&self.placement).release(self.row_of(slot));

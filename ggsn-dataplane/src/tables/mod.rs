@@ -171,24 +171,17 @@ impl ContextTables {
         Self::new(plan, None, Copies::default())
     }
 
-    /// `last` are the small tables of the earlier run, if its rows are shared.
-    pub fn in_kernel(
-        plan: Plan,
-        ebpf: &mut Ebpf,
-        shares_sequences: bool,
-        last: Option<&SmallTables>,
-    ) -> Result<Self> {
+    pub fn in_kernel(plan: Plan, ebpf: &mut Ebpf, shares_sequences: bool) -> Result<Self> {
         let missing = "a map is missing from the kernel program";
         let trie = Mutex::new(Some(ebpf.take_map("PREFIXES").context(missing)?.try_into()?));
         let mut copies = Copies::default();
         copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
         copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
         copies.networks.kernel = Some(ebpf.take_map("NETWORKS").context(missing)?.try_into()?);
-        let mut tables = Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? };
+        let tables = Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? };
         // A row after the last tells a later run which downlink array these are the places of.
         let Some(Map::Array(downlink)) = ebpf.map("DOWNLINK") else { bail!(missing) };
         tables.places.rows()[tables.geometry.slots as usize].row.set(downlink.info()?.id());
-        last.into_iter().for_each(|last| tables.share_rows(last));
         Ok(tables)
     }
 

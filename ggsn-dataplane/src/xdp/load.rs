@@ -1,6 +1,6 @@
 //! Creates the maps of the embedded object, and has the verifier accept its programs.
 
-use std::{error::Error as StdError, io, path::PathBuf};
+use std::{error::Error as StdError, io, panic::resume_unwind, path::PathBuf, thread};
 
 use aya::{
     Ebpf, EbpfLoader,
@@ -67,13 +67,23 @@ pub(super) fn create_maps(
 
 pub(super) fn load_programs(ebpf: &mut Ebpf, config: &Config) -> Result<(), Error> {
     let cpus = &config.gn.uplink_cpus;
-    verify(program(ebpf, fast_program(config))?)?;
-    verify(program(ebpf, GENERAL_PROGRAM)?)?;
+    let is_wanted = |name: &str| {
+        [fast_program(config), GENERAL_PROGRAM].contains(&name)
+            || (name == PROGRAM_ON_CPU && !cpus.is_empty())
+    };
+    thread::scope(|scope| {
+        let wanted = ebpf.programs_mut().filter(|(name, _)| is_wanted(name));
+        let threads = wanted.map(|(_, program)| {
+            scope.spawn(|| verify(program.try_into().map_err(anyhow::Error::from)?))
+        });
+        Vec::from_iter(threads)
+            .into_iter()
+            .try_for_each(|thread| thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
+    })?;
     set_jump(ebpf, "JUMPS", GENERAL_PROGRAM)?;
     let root = program(ebpf, ROOT_PROGRAM)?.load();
     root.map_err(|error| unverified("load the XDP program", &error))?;
     if !cpus.is_empty() {
-        verify(program(ebpf, PROGRAM_ON_CPU)?)?;
         cpumap::open_cpus(ebpf, PROGRAM_ON_CPU, cpus)?;
     }
     Ok(())

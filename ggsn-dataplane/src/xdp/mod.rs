@@ -116,13 +116,8 @@ impl Xdp {
         let mut inherited = fitting_pins(config, [("ROOT", 1), ("SEQUENCES", plan.sequences)]);
         let shares_root = inherited.iter().any(|(name, _)| *name == "ROOT");
         let shares_sequences = inherited.iter().any(|(name, _)| *name == "SEQUENCES");
-        let rows = fitting_pins(
-            config,
-            plan.map_sizes().into_iter().filter(|(name, _)| ROW_MAPS.contains(name)),
-        );
-        let fits = rows.len() == ROW_MAPS.len() && (shares_sequences || plan.sequences == 0);
-        let last = (may_share && fits).then(|| previous_maps::to_share(config)).flatten();
-        inherited.extend(rows.into_iter().filter(|_| last.is_some()));
+        let last = may_share.then(|| previous_maps::to_share(config, &plan)).flatten();
+        inherited.extend(last.iter().flat_map(|_| row_pins(config, &plan)));
         let mut ebpf = create_maps(config, &plan, inherited)?;
         // The verifier takes most of a second. A run that has the last one's rows reads those meanwhile. Any other
         // waits for it, since it may be about to end the last run's contexts.
@@ -136,8 +131,7 @@ impl Xdp {
             debug_log::forward(&mut ebpf)?;
         }
         let counters = Counters::new(&mut ebpf, &config.gn.uplink_cpus)?;
-        let last = last.as_ref().map(|small| &small.rows()[0]);
-        let tables = ContextTables::in_kernel(plan, &mut ebpf, shares_sequences, last)?;
+        let mut tables = ContextTables::in_kernel(plan, &mut ebpf, shares_sequences)?;
         let captures = ebpf.take_map("CAPTURES").context("the kernel program has no CAPTURES")?;
         let (captures, config) = (Some(captures.try_into().context("CAPTURES")?), config.clone());
         let verifying =
@@ -146,6 +140,7 @@ impl Xdp {
                 false => load_programs(&mut ebpf, &config).map(|()| ebpf),
             });
         let verifying = verifying.context("cannot start a thread")?;
+        last.into_iter().for_each(|small| tables.share_rows(&small.rows()[0]));
         Ok((Loaded { verifying, counters, captures, shares_root }, tables, pins))
     }
 
@@ -372,6 +367,17 @@ fn fitting_pins(
         (MapData::from_pin(&pin).ok()?.info().ok()?.max_entries() == rows).then_some((name, pin))
     };
     maps.into_iter().filter_map(fitting).collect()
+}
+
+/// The pins of the earlier run's rows, if all have the sizes in `plan`. Otherwise none.
+fn row_pins(config: &Config, plan: &Plan) -> Vec<(&'static str, PathBuf)> {
+    let pins = fitting_pins(
+        config,
+        plan.map_sizes().into_iter().filter(|(name, _)| ROW_MAPS.contains(name)),
+    );
+    let has_sequences =
+        plan.sequences == 0 || !fitting_pins(config, [("SEQUENCES", plan.sequences)]).is_empty();
+    if pins.len() == ROW_MAPS.len() && has_sequences { pins } else { Vec::new() }
 }
 
 /// The programs stay attached as long as the daemon runs.

@@ -14,7 +14,11 @@ use ggsn_config::{Config, Datapath};
 use ggsn_core::aaa::{self, Volumes};
 
 use super::pins;
-use crate::{ContextTables, sys::SharedArray, tables::rows_digest};
+use crate::{
+    ContextTables,
+    sys::SharedArray,
+    tables::{Plan, rows_digest},
+};
 
 /// The arrays of earlier runs, the latest first.
 pub struct PreviousMaps {
@@ -64,17 +68,19 @@ fn row<T: Shared>(array: &SharedArray<T>, teid: Teid) -> Option<&T> {
 }
 
 /// The small tables of the last run, if a run with `config` can go on with its rows.
-pub(super) fn to_share(config: &Config) -> Option<SharedArray<SmallTables>> {
+pub(super) fn to_share(config: &Config, plan: &Plan) -> Option<SharedArray<SmallTables>> {
     let (_, small) = arrays::<SmallTables>(&config.pin_dir, "board").next()?;
-    let fits = small.rows()[0].globals.rows_digest.get() == rows_digest(config);
+    let fits = small.rows()[0].globals.rows_digest.get() == rows_digest(config)
+        && !super::row_pins(config, plan).is_empty();
     // After a start that was cut short, the counts may lie in the maps of several runs.
     (fits && !pins::has_old(&config.pin_dir)).then_some(small)
 }
 
 impl PreviousMaps {
-    /// Whether a run with `config` may go on with the rows of the last run, if their size is right too.
+    /// Whether a run with `config` may go on with the rows of the last run.
     pub fn can_be_shared(config: &Config) -> bool {
-        config.datapath != Datapath::Userspace && to_share(config).is_some()
+        config.datapath != Datapath::Userspace
+            && to_share(config, &Plan::new(config, Geometry::new(config.max_contexts))).is_some()
     }
 
     /// Has the next run fill new maps from the store.

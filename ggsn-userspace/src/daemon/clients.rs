@@ -6,7 +6,7 @@ use anyhow::Result;
 use ggsn_config::{Config, Role};
 use ggsn_core::{
     aaa::{
-        AaaEvent, AuthRequest, Report,
+        AaaEvent, AuthRequest, CoaRequest, Report,
         diameter::{self, ConnectionId, Diameter},
         radius::{self, Client, CoaDatagram, Radius, SocketId},
         spool::{Group, LoadRequest, Queue, Queues, Record, RecordId},
@@ -169,7 +169,13 @@ impl Clients {
         }
     }
 
-    pub fn handle_radius(&mut self, gateway: &mut Gateway, incoming: Incoming) {
+    /// `load` is called before the gateway gets a request.
+    pub fn handle_radius(
+        &mut self,
+        gateway: &mut Gateway,
+        incoming: Incoming,
+        load: impl FnOnce(&mut Gateway, &CoaRequest),
+    ) {
         let now = Instant::now();
         let datagram = match incoming {
             Incoming::Coa(datagram) => datagram,
@@ -180,6 +186,7 @@ impl Clients {
         };
         let mut subject = None;
         let answer = self.radius.handle_coa_datagram((now, wall_time()), &datagram, |request| {
+            load(gateway, request);
             subject = gateway.subject_of(request);
             gateway.handle_coa(now, request)
         });

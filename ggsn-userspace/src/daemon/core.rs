@@ -34,7 +34,7 @@ use tracing::{info, warn};
 
 use super::{
     billing::{Billing, wall_time},
-    loading::{Loading, Waiting},
+    loading::Loading,
     net::{diameter_connections::Event, radius_sockets::Incoming, server_sockets::ServerSockets},
     reload::ReloadCommand,
     traces,
@@ -155,9 +155,6 @@ impl Core {
                 }
             }
             self.settle().await;
-            if self.has_too_many_waiting() {
-                self.load_all().await?;
-            }
             tokio::select! {
                 taken = self.take_events(&mut inputs) => taken?,
                 Some(command) = reload_commands.recv() => self.handle_reload_command(command).await,
@@ -165,7 +162,10 @@ impl Core {
             }
         };
         drop(reload_commands);
-        self.load_all().await?;
+        while self.loading.is_some() {
+            self.load_batch()?;
+            self.settle().await;
+        }
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await?;
         }
@@ -179,14 +179,6 @@ impl Core {
             }
             Stop::WindDown => self.billing.database.end_run(),
         }
-    }
-
-    async fn load_all(&mut self) -> Result<()> {
-        while self.loading.is_some() {
-            self.load_batch()?;
-            self.settle().await;
-        }
-        Ok(())
     }
 
     async fn wind_down(&mut self, inputs: &mut Inputs) -> Result<()> {
@@ -255,11 +247,9 @@ impl Core {
         let id = billing.begin_commit(now, gateway);
         writer.in_place_scope(|scope| {
             scope.spawn(|_| billing.write_commit(now));
-            handle_datagrams(
-                gateway,
-                &dataplane.recorder,
-                std::iter::from_fn(|| datagrams.try_recv().ok()).take(BATCH),
-            );
+            for datagram in std::iter::from_fn(|| datagrams.try_recv().ok()).take(BATCH) {
+                handle_datagram(gateway, &dataplane.recorder, &datagram);
+            }
         });
         if !self.end_commit(id) {
             // That commit fails too, and has the loss noted before any response leaves.
@@ -279,20 +269,14 @@ impl Core {
         tokio::select! {
             Some(first) = inputs.datagrams.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
-                let mut datagrams = batch(first, &mut inputs.datagrams);
-                match self.loading {
-                    None => handle_datagrams(&mut self.gateway, &self.dataplane.recorder, datagrams),
-                    Some(_) => datagrams.try_for_each(|datagram| self.load_and_handle(datagram))?,
+                for datagram in batch(first, &mut inputs.datagrams) {
+                    self.load(|gateway| gateway.deferred_for(&datagram))?;
+                    handle_datagram(&mut self.gateway, &self.dataplane.recorder, &datagram);
                 }
             }
             Some(first) = inputs.radius.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
-                for incoming in batch(first, &mut inputs.radius) {
-                    match (&incoming, &mut self.loading) {
-                        (Incoming::Coa(_), Some(loading)) => loading.waiting.push(Waiting::Coa(incoming)),
-                        _ => self.billing.clients.handle_radius(&mut self.gateway, incoming),
-                    }
-                }
+                batch(first, &mut inputs.radius).try_for_each(|incoming| self.handle_radius(incoming))?;
             }
             Some(first) = inputs.diameter.recv() => {
                 self.billing.look_for_room(&mut self.gateway);
@@ -340,12 +324,12 @@ impl Core {
     }
 
     fn handle_user_event(&mut self, event: UserEvent) -> Result<()> {
-        if let UserEvent::Link(slot, _)
-        | UserEvent::Frame(slot, _)
-        | UserEvent::Spoofed { slot, .. } = event
-        {
-            self.load(self.gateway.deferred_in(slot).as_slice())?;
-        }
+        self.load(|gateway| match event {
+            UserEvent::Link(slot, _)
+            | UserEvent::Frame(slot, _)
+            | UserEvent::Spoofed { slot, .. } => Vec::from_iter(gateway.deferred_in(slot)),
+            UserEvent::Held(destination, _) => gateway.deferred_for_held(destination),
+        })?;
         let (gateway, now) = (&mut self.gateway, Instant::now());
         match event {
             UserEvent::Link(slot, packet) => gateway.handle_link_packet(now, slot, &packet),
@@ -533,18 +517,12 @@ impl Core {
     }
 }
 
-pub(super) fn handle_datagrams(
-    gateway: &mut Gateway,
-    recorder: &Recorder,
-    datagrams: impl Iterator<Item = Datagram>,
-) {
-    for datagram in datagrams {
-        if let Some(imsi) = gateway.traced_in(&datagram) {
-            traces::record(gateway, recorder, imsi, Direction::In, &datagram);
-        }
-        gateway.handle_datagram(Instant::now(), &datagram);
-        traces::record_notes(gateway, recorder);
+fn handle_datagram(gateway: &mut Gateway, recorder: &Recorder, datagram: &Datagram) {
+    if let Some(imsi) = gateway.traced_in(datagram) {
+        traces::record(gateway, recorder, imsi, Direction::In, datagram);
     }
+    gateway.handle_datagram(Instant::now(), datagram);
+    traces::record_notes(gateway, recorder);
 }
 
 fn batch<T>(first: T, more: &mut Receiver<T>) -> impl Iterator<Item = T> {

@@ -3,34 +3,21 @@
 use std::{collections::BTreeMap, path::PathBuf, thread, time::Instant};
 
 use anyhow::{Context, Result};
-use ggsn_core::{charging::Account, session::SessionKey, transport::Datagram};
+use ggsn_core::{charging::Account, gateway::Gateway, session::SessionKey, time::Epoch};
 use ggsn_dataplane::PreviousMaps;
 use ggsn_wire::pdp::ChargingId;
 use tokio::sync::{oneshot, watch};
 use tracing::{debug, info};
 
-use super::{
-    core::{Core, handle_datagrams},
-    net::radius_sockets::Incoming,
-    orphans,
-};
-use crate::store::{self, Damaged};
+use super::{core::Core, net::radius_sockets::Incoming, orphans};
+use crate::store::{self, Damaged, Database};
 
 /// So many sessions are loaded between two inputs, in about a millisecond.
 const BATCH: usize = 128;
-/// If so many inputs wait, all others wait too, until every session is loaded.
-const MAX_WAITING: usize = 4096;
-
-/// An input that may be about any session.
-pub enum Waiting {
-    ErrorIndication(Datagram),
-    Coa(Incoming),
-}
 
 pub struct Loading {
     /// Those of the sessions that have just been loaded, until the gateway asks for them.
     pub accounts: BTreeMap<ChargingId, Account>,
-    pub waiting: Vec<Waiting>,
     since: Instant,
     /// The API waits until this is dropped.
     _is_loading: watch::Sender<()>,
@@ -38,8 +25,21 @@ pub struct Loading {
 
 impl Loading {
     pub fn new(is_loading: watch::Sender<()>) -> Self {
-        let (accounts, waiting) = Default::default();
-        Self { accounts, waiting, since: Instant::now(), _is_loading: is_loading }
+        Self { accounts: BTreeMap::new(), since: Instant::now(), _is_loading: is_loading }
+    }
+
+    fn load(
+        &mut self,
+        gateway: &mut Gateway,
+        (database, epoch): (&Database, Epoch),
+        keys: &[SessionKey],
+    ) -> Result<()> {
+        let now = Instant::now();
+        let loaded = database.read_deferred(keys, |row, account| {
+            self.accounts.extend(account.map(|account| (account.attrs.charging_id, account)));
+            Ok(gateway.load(now, epoch, row).map_err(|why| Damaged(why.into()))?)
+        });
+        loaded.context("cannot load a session of the last run")
     }
 }
 
@@ -55,55 +55,33 @@ pub async fn check_store(path: PathBuf) -> Result<()> {
 }
 
 impl Core {
-    pub(super) fn load(&mut self, keys: &[SessionKey]) -> Result<()> {
+    /// Loads the sessions that `wanted` returns, unless all are loaded.
+    pub(super) fn load(&mut self, wanted: impl FnOnce(&Gateway) -> Vec<SessionKey>) -> Result<()> {
         let Self { gateway, billing, loading: Some(loading), .. } = self else { return Ok(()) };
-        let now = Instant::now();
-        let loaded = billing.database.read_deferred(keys, |row, account| {
-            loading.accounts.extend(account.map(|account| (account.attrs.charging_id, account)));
-            Ok(gateway.load(now, billing.epoch, row).map_err(|why| Damaged(why.into()))?)
-        });
-        loaded.context("cannot load a session of the last run")
+        let keys = wanted(gateway);
+        loading.load(gateway, (&billing.database, billing.epoch), &keys)
     }
 
-    pub(super) fn load_and_handle(&mut self, datagram: Datagram) -> Result<()> {
-        match (self.gateway.deferred_for(&datagram), &mut self.loading) {
-            (None, Some(loading)) => loading.waiting.push(Waiting::ErrorIndication(datagram)),
-            (keys, _) => {
-                self.load(&keys.unwrap_or_default())?;
-                handle_datagrams(
-                    &mut self.gateway,
-                    &self.dataplane.recorder,
-                    [datagram].into_iter(),
-                );
+    pub(super) fn handle_radius(&mut self, incoming: Incoming) -> Result<()> {
+        let (Self { gateway, billing, loading, .. }, mut loaded) = (self, Ok(()));
+        billing.clients.handle_radius(gateway, incoming, |gateway, request| {
+            if let Some(loading) = loading {
+                let keys = gateway.deferred_for_coa(request);
+                loaded = loading.load(gateway, (&billing.database, billing.epoch), &keys);
             }
-        }
-        Ok(())
-    }
-
-    pub(super) fn has_too_many_waiting(&self) -> bool {
-        self.loading.as_ref().is_some_and(|loading| loading.waiting.len() >= MAX_WAITING)
+        });
+        loaded
     }
 
     /// The actions of the last batch must have been carried out.
     pub(super) fn load_batch(&mut self) -> Result<()> {
-        let keys = Vec::from_iter(self.gateway.deferred().keys().take(BATCH));
-        self.load(&keys)?;
-        let Some(Loading { accounts, waiting, since, .. }) =
-            self.loading.take_if(|_| keys.is_empty())
-        else {
-            return Ok(());
+        let is_done = self.gateway.deferred().count() == 0;
+        let Some(Loading { accounts, since, .. }) = self.loading.take_if(|_| is_done) else {
+            return self.load(|gateway| gateway.deferred().keys().take(BATCH).collect());
         };
         if !accounts.is_empty() {
             let maps = PreviousMaps::open(&self.gateway.config().pin_dir);
             orphans::close(&mut self.billing, &maps, accounts.into_values().collect())?;
-        }
-        for input in waiting {
-            match input {
-                Waiting::ErrorIndication(datagram) => self.load_and_handle(datagram)?,
-                Waiting::Coa(request) => {
-                    self.billing.clients.handle_radius(&mut self.gateway, request)
-                }
-            }
         }
         ggsn_dataplane::release_freed_memory();
         info!(milliseconds = since.elapsed().as_millis(), "all sessions are loaded");

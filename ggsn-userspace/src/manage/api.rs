@@ -105,16 +105,21 @@ impl Api {
         let _ = self.loading.clone().changed().await;
     }
 
-    pub async fn inspect<T: Send + 'static>(
-        &self,
-        query: impl FnOnce(&mut Gateway, BillingState) -> T + Send + 'static,
-    ) -> Answer<T> {
+    /// As [`Self::loaded`], for a client's request.
+    pub async fn loaded_in_time(&self) -> Answer<()> {
         /// Less than a command waits for its answer.
         const LOADING_TIMEOUT: Duration = Duration::from_secs(9);
         let why =
             "the gateway is still loading the sessions of its last run; try again in a moment";
         let loaded = tokio::time::timeout(LOADING_TIMEOUT, self.loaded()).await;
-        loaded.map_err(|_| Failure(StatusCode::SERVICE_UNAVAILABLE, why.into()))?;
+        loaded.map_err(|_| Failure(StatusCode::SERVICE_UNAVAILABLE, why.into()))
+    }
+
+    pub async fn inspect<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&mut Gateway, BillingState) -> T + Send + 'static,
+    ) -> Answer<T> {
+        self.loaded_in_time().await?;
         self.inspect_at_once(query).await
     }
 

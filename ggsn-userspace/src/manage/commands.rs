@@ -159,6 +159,7 @@ async fn ask_reloader<T>(
     api: &Api,
     request: fn(oneshot::Sender<Result<T, String>>) -> ReloadRequest,
 ) -> Answer<T> {
+    api.loaded_in_time().await?;
     let (sender, result) = oneshot::channel();
     api.reloader.send(request(sender)).await.map_err(Failure::stopping)?;
     result.await.map_err(Failure::stopping)?.map_err(|why| Failure(StatusCode::CONFLICT, why))

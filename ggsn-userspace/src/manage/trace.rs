@@ -71,6 +71,7 @@ impl Listener {
 
 /// The trace lasts until the receiver is dropped.
 pub async fn listen(api: &Api, imsi: Imsi, signalling_only: bool) -> Answer<mpsc::Receiver<Event>> {
+    api.loaded_in_time().await?;
     let ((events, receiver), (admitted, admission)) = (mpsc::channel(QUEUE), oneshot::channel());
     let listener = Listener { imsi, signalling_only, events, admitted: Some(admitted), lost: 0 };
     api.tracer.send(listener).await.map_err(Failure::stopping)?;
@@ -107,7 +108,6 @@ pub async fn follow(
 
 /// Never ends.
 pub async fn run(api: Arc<Api>, mut new_listeners: mpsc::Receiver<Listener>) -> Result<()> {
-    api.loaded().await;
     let (mut listeners, mut early) = (Vec::<Listener>::new(), Vec::new());
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);

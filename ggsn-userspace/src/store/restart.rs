@@ -18,7 +18,6 @@ use ggsn_wire::{gtp::RestartCounter, pdp::ChargingId};
 use jiff::Timestamp;
 use md5::{Digest, Md5};
 use nix::time::{ClockId, clock_gettime};
-use rusqlite::Connection;
 use tracing::{info, warn};
 
 use super::{
@@ -192,26 +191,26 @@ fn join<T>(thread: ScopedJoinHandle<T>) -> T {
 }
 
 fn inherit_checked(
-    Database { path, connection, .. }: &Database,
+    database @ Database { path, .. }: &Database,
     config: &Config,
     last: Option<RestartCounter>,
 ) -> Result<Startup> {
     thread::scope(|scope| {
         let checks =
             [check_pages, check_rows].map(|check| scope.spawn(move || check(&connect(path)?)));
-        let inherited = inherit(connection, config, last, false);
+        let inherited = inherit(database, config, last, false);
         checks.map(join).into_iter().collect::<Result<()>>().and(inherited)
     })
 }
 
 fn inherit_lazily(
-    Database { path, connection, .. }: &Database,
+    database @ Database { path, .. }: &Database,
     config: &Config,
     last: Option<RestartCounter>,
 ) -> Result<Startup> {
     let startup = thread::scope(|scope| {
         let accounts = scope.spawn(|| account_ids(&connect(path)?));
-        let inherited = inherit(connection, config, last, true);
+        let inherited = inherit(database, config, last, true);
         anyhow::Ok(Startup { accounts: join(accounts)?, ..inherited? })
     })?;
     let is_checked = startup.sessions.unread.len() < MIN_UNCHECKED;
@@ -222,7 +221,7 @@ fn inherit_lazily(
 }
 
 fn inherit(
-    connection: &Connection,
+    Database { path, connection, .. }: &Database,
     config: &Config,
     last: Option<RestartCounter>,
     may_defer: bool,
@@ -260,10 +259,12 @@ fn inherit(
         }
         None => "the addresses on Gn, or state.toml, are not those of the last run",
         Some(last) => {
-            startup.sessions =
-                sessions::read_sessions(connection, may_defer).context("a session")?;
-            startup.answers =
-                sessions::read_answers(connection, Stamp(stamp)).context("an answer")?;
+            thread::scope(|scope| {
+                let answers = scope.spawn(|| sessions::read_answers(&connect(path)?, Stamp(stamp)));
+                startup.sessions =
+                    sessions::read_sessions(connection, may_defer).context("a session")?;
+                join(answers).map(|answers| startup.answers = answers).context("an answer")
+            })?;
             return Ok(Startup { restart_counter: last, is_warm: true, ..startup });
         }
     };

@@ -112,6 +112,9 @@ impl Database {
         keys: &[SessionKey],
         mut take: impl FnMut(&[u8], Option<Account>) -> Result<()>,
     ) -> Result<()> {
+        if keys.is_empty() {
+            return Ok(());
+        }
         // Without it, each query would take and drop a file lock.
         let _transaction = self.connection.unchecked_transaction()?;
         let mut query = self.connection.prepare_cached("SELECT * FROM sessions WHERE key = ?")?;

@@ -90,12 +90,17 @@ enum Failure {
     NoContext,
     #[error("several sessions match it; name one by Acct-Session-Id")]
     Ambiguous,
+    #[error(
+        "the sessions of the last run are still being loaded; send it again, or name one by Acct-Session-Id"
+    )]
+    StillLoading,
 }
 
 impl From<RequestError> for Failure {
     fn from(error: RequestError) -> Self {
         match error {
             RequestError::NoContext => Self::NoContext,
+            RequestError::StillLoading => Self::StillLoading,
             RequestError::Ambiguous => Self::Ambiguous,
             RequestError::UnknownFilter => Self::InvalidAttribute(FILTER_ID),
         }
@@ -115,6 +120,7 @@ impl Failure {
             Self::OtherGateway => Some(403),
             Self::InvalidAttribute(_) => Some(407),
             Self::NoContext => Some(503),
+            Self::StillLoading => Some(506),
             Self::Ambiguous => Some(508),
         }
     }

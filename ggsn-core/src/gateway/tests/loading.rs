@@ -7,7 +7,10 @@ use ggsn_tests::{
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::session::{Assigned, Stub};
+use crate::{
+    aaa::{CoaRequest, Command, RequestError, Target},
+    session::{Assigned, Stub},
+};
 
 impl Bench {
     /// As [`Self::crash`], but the maps stay as they are, and all sessions are deferred.
@@ -77,6 +80,28 @@ fn a_deferred_session_ends_when_it_is_loaded_if_its_sgsn_is_no_longer_allowed() 
     assert_eq!(
         (bench.installed.len(), bench.stored.len(), bench.endings()),
         (0, 0, vec!["restarted"])
+    );
+}
+
+#[test]
+fn a_disconnect_request_names_a_deferred_session_or_is_refused() {
+    let settings = || Config::example_with(&format!("charging = {{}}\n{QUIET}"), "").into();
+    let mut bench = Bench::with(settings(), &StoredSessions::default(), ChargingId(0));
+    let contexts = [1, 2].map(|n| bench.create(1, n, IPV4));
+    bench.crash_and_defer(settings());
+    let mut disconnect = |target| {
+        let command = Command::Disconnect { teardown: true };
+        let request = CoaRequest { apns: vec![ApnId(0)], target, command, filter: None };
+        bench.load(bench.gateway.deferred_for_coa(&request));
+        bench.gateway.handle_coa(bench.now, &request)
+    };
+    let by_address = Target { ipv4: contexts[1].ipv4, ..Target::default() };
+    assert_eq!(disconnect(by_address), Err(RequestError::StillLoading));
+    let charging_id = Some(ChargingId(contexts[0].charging_id()));
+    assert_eq!(disconnect(Target { charging_id, ..Target::default() }), Ok(()));
+    assert_eq!(
+        disconnect(Target { imsi: sgsn::imsi(2).parse().ok(), ..Target::default() }),
+        Ok(())
     );
 }
 

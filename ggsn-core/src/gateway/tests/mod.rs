@@ -353,7 +353,7 @@ impl Bench {
         let port = if version == 0 { Port::V0 } else { Port::Control };
         let peer = SocketAddr::new(self.sgsn.address, port.number());
         let datagram = Datagram { port, peer, payload };
-        self.load(self.gateway.deferred_for(&datagram).unwrap_or_default());
+        self.load(self.gateway.deferred_for(&datagram));
         self.gateway.handle_datagram(self.now, &datagram);
         (port, peer)
     }

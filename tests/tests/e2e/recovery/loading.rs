@@ -25,7 +25,8 @@ fn full_gateway() -> Result<(Lab, Sgsn, Gateway, Vec<Context>)> {
     lab.resolve_neighbours()?;
     let (sgsn, mut gateway) = (Sgsn::new(&lab, SGSN)?, lab.start(&config())?);
     gateway.quiet = true;
-    let contexts = (0..CONTEXTS).map(|n| sgsn.create(u8::from(n % 1000 != 998), n, IPV4));
+    let contexts =
+        (0..CONTEXTS).map(|n| sgsn.create(u8::from(![996, 998].contains(&(n % 1000))), n, IPV4));
     let contexts = contexts.collect::<Result<_>>()?;
     Ok((lab, sgsn, gateway, contexts))
 }
