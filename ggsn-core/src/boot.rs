@@ -16,7 +16,7 @@ pub struct Boot {
     pub seed: [u8; 32],
 }
 
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "testing"))]
 impl Boot {
     pub fn example(geometry: Geometry) -> Self {
         Self {

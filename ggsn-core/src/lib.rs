@@ -1,4 +1,4 @@
-//! The signalling core of the gateway: sessions and their procedures, AAA, charging and access services.
+//! The signalling core of the gateway: sessions and their procedures, charging and access services.
 //!
 //! Everything here is a state machine: inputs and the time go in, and actions come out. Nothing opens a
 //! socket, reads a clock or starts a task. Begin with [`gateway::Gateway`].
@@ -33,7 +33,7 @@ pub mod resources;
 pub mod session;
 pub mod transport;
 
-// The RADIUS and Diameter clients and the accountant, which the daemon runs beside the gateway.
+// What is exchanged with AAA servers, and the accountant, which the daemon runs beside the gateway.
 pub mod aaa;
 pub mod charging;
 
@@ -48,7 +48,7 @@ pub mod sharded;
 pub mod sync;
 pub mod time;
 
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "testing"))]
 pub mod fuzz;
 #[cfg(test)]
 mod manual;

@@ -3,11 +3,7 @@
 use strum::VariantNames;
 
 use crate::{
-    aaa::{diameter, radius},
-    access::LinkEvent,
-    gtpv1::Discard,
-    output::EventCounter,
-    refusal::RefusalKind,
+    access::LinkEvent, gtpv1::Discard, output::EventCounter, refusal::RefusalKind,
     session::ReleaseReason,
 };
 
@@ -34,9 +30,6 @@ fn every_message_result_ending_and_event_is_listed() {
         ReleaseReason::VARIANTS,
         EventCounter::VARIANTS,
         LinkEvent::VARIANTS,
-        radius::ServerEvent::VARIANTS,
-        &radius::coa_result_names(),
-        diameter::ServerRequestName::VARIANTS,
     ]
     .concat();
     for name in names {

@@ -14,4 +14,4 @@ mod manual;
 mod store;
 
 #[cfg(fuzzing)]
-pub use ggsn_core::fuzz;
+pub use ggsn_aaa::fuzz;

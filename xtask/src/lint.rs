@@ -19,7 +19,7 @@ pub fn run() -> Result<()> {
     shell::run(&mut shell::cargo("clippy --workspace --all-targets --locked -- -D warnings"))?;
     // As the fuzz targets see the library.
     shell::run(&mut shell::cargo(
-        "clippy --package ggsn-core --lib --locked -- --cfg fuzzing -D warnings",
+        "clippy --package ggsn-aaa --features testing --lib --locked -- -D warnings",
     ))?;
 
     // The kernel program is linted for its own target, by its own toolchain.

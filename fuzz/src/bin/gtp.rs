@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| ggsn_core::fuzz::gtp(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| ggsn_aaa::fuzz::gtp(input));

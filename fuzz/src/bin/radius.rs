@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|input: &[u8]| ggsn_core::fuzz::radius(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| ggsn_aaa::fuzz::radius(input));

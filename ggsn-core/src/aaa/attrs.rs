@@ -246,7 +246,7 @@ impl SessionAttributes {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, feature = "testing"))]
 impl SessionAttributes {
     /// Of subscriber `n`.
     pub fn example(n: u8) -> Self {

@@ -1,24 +1,19 @@
 //! Authentication, authorization, accounting and policy: what servers are told, and what they decide,
-//! whichever protocol carries it.
+//! whichever protocol carries it. The clients are in the crate `ggsn-aaa`.
 
-mod accept;
-mod attributes;
 mod attrs;
 mod auth_result;
-mod deferral;
-pub mod diameter;
+mod filter;
 pub mod policy;
-pub mod radius;
 mod saved;
 mod server_request;
-pub mod spool;
 mod usage;
 
-pub use attributes::packet_filter;
 pub use attrs::{Authority, DiameterSession, Origin, Pcrf, Relayed, SessionAttributes};
 pub use auth_result::{
     AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState, SessionLimits,
 };
+pub use filter::packet_filter;
 pub use server_request::{
     CoaRequest, Command, RequestError, ServerRequest, ServerRequestResult, Target,
 };

@@ -1,20 +1,17 @@
 //! The bodies of the targets in `fuzz`: every parser that we wrote, with the code that it feeds.
-//! None may panic, whatever the input.
+//! None may panic, whatever the input. Those for RADIUS and Diameter are in `ggsn-aaa`.
 
 mod bench;
-mod diameter;
 mod links;
 mod visitor;
 
 use std::{
-    net::SocketAddr,
     sync::{Arc, LazyLock},
     time::{Duration, Instant},
 };
 
-use self::bench::Bench;
+pub use self::bench::Bench;
 
-pub use diameter::diameter;
 use ggsn_common::{
     flow::Flow,
     gpdu,
@@ -22,33 +19,19 @@ use ggsn_common::{
     ip::IpPacket,
     octets::Span,
 };
-use jiff::Timestamp;
 pub use links::links;
 pub use visitor::visitor;
 
 use ggsn_config::Config;
-use ggsn_wire::{
-    credentials::Credentials,
-    gtp::Port,
-    pco::Pco,
-    radius::{Attributes, Authenticator, Code, Packet, Secret},
-    tft::Tft,
+use ggsn_wire::{credentials::Credentials, gtp::Port, pco::Pco, tft::Tft};
+
+use crate::access::{
+    names::NONE_GIVEN,
+    options::{self, Offer},
+    router::{Link, Router},
 };
 
-use crate::{
-    aaa::{
-        AaaEvent,
-        radius::{Client, CoaDatagram, Output, Radius},
-    },
-    access::{
-        names::NONE_GIVEN,
-        options::{self, Offer},
-        router::{Link, Router},
-    },
-    output::Action,
-};
-
-static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
+pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     let text = "max-contexts = 4\ncharging = {}\ndefault-apn = 'internet'
         gn = { interface = 'gn', address = '192.0.2.1' }\ngi.interface = 'gi'
         diameter = { origin-host = 'a.b', origin-realm = 'b', peers = { address = '198.51.100.2:3868', host = 'c.b' } }
@@ -66,7 +49,7 @@ static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
 });
 
 /// For an APN of three letters.
-fn create(nsapi: u8, pdp_type: &str, apn: &str) -> Vec<u8> {
+pub fn create(nsapi: u8, pdp_type: &str, apn: &str) -> Vec<u8> {
     let text = format!(
         "3210000000000000 00{nsapi:02x}0000 0200010100000000f1 10000000{nsapi:02x} 1100000002 14{nsapi:02x} 800002{pdp_type} 83000403{} \
          850004c0000202 850004c0000202 87000c020b921f7396000074fbffff 94000180",
@@ -142,47 +125,6 @@ pub fn packet(input: &[u8]) {
     Router::default().handle_packet(Instant::now(), link, input);
 }
 
-/// As a datagram, and as the attributes of a genuine Access-Accept, CoA-Request and Disconnect-Request.
-pub fn radius(input: &[u8]) {
-    let secret = Secret::new("s");
-    let _ =
-        Packet::decode(input).map(|packet| packet.verify(&secret, Authenticator::default(), true));
-    let Some(attributes) = Attributes::decode(input).ok().filter(|_| input.len() < 4000) else {
-        return;
-    };
-    let (mut bench, client) =
-        (Bench::new(), Client::new(CONFIG.clone(), "host".into(), [0; 32], |_| None));
-    let now = bench.now;
-    let mut radius = Radius::new(CONFIG.clone(), client);
-
-    let Some(Action::Authenticate(auth_request)) =
-        bench.receive(Port::Control, create(5, "f18d", "aaa")).pop()
-    else {
-        panic!("no question")
-    };
-    radius.authenticate(now, *auth_request, false);
-    let Some(Output::Send(socket_id, server, request)) = radius.poll_output(now) else {
-        panic!("no request")
-    };
-    let request = Packet::decode(&request).expect("it is ours");
-    let accept = Packet { code: Code::ACCESS_ACCEPT, attributes, ..request };
-    radius.client.handle_datagram(now, socket_id, server, &accept.seal(&secret));
-    let Some(Output::Event(AaaEvent::AuthResult(id, auth_result))) = radius.poll_output(now) else {
-        panic!("no verdict")
-    };
-    bench.gateway.handle_auth_result(now, id, auth_result);
-
-    let at = SocketAddr::from(([198, 51, 100, 1], 3799));
-    for code in [Code::COA_REQUEST, Code::DISCONNECT_REQUEST] {
-        let octets = Packet { code, authenticator: Authenticator::default(), ..accept.clone() }
-            .seal(&secret);
-        let datagram = CoaDatagram { at, to: at.ip(), from: server, octets };
-        radius.handle_coa_datagram((now, Timestamp::UNIX_EPOCH), &datagram, |order| {
-            bench.gateway.handle_coa(now, order)
-        });
-    }
-}
-
 /// An error is one line.
 pub fn config(input: &[u8]) {
     if let Ok(text) = ggsn_config::decode(input)
@@ -194,33 +136,6 @@ pub fn config(input: &[u8]) {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::LazyLock;
-
-    use proptest::{collection::vec, prelude::*, sample::Index};
-
-    /// In the order of their names.
-    const TARGETS: [fn(&[u8]); 9] = [
-        super::config,
-        super::diameter,
-        super::gtp,
-        super::links,
-        super::packet,
-        super::pco,
-        super::radius,
-        super::tft,
-        super::visitor,
-    ];
-
-    #[test]
-    fn no_target_fails_its_own_checks_on_a_seed_or_its_start() {
-        for (target, (name, seeds)) in TARGETS.iter().zip(ggsn_tests::seeds::seeds().unwrap()) {
-            assert!(!seeds.is_empty(), "{name}");
-            for seed in &seeds {
-                (1..=8).for_each(|eighths| target(&seed[..seed.len() * eighths / 8]));
-            }
-        }
-    }
-
     /// The seeds are worth their name: they get past the parser, and make, change and end sessions.
     #[test]
     fn the_seeds_of_gtp_reach_each_procedure_in_both_versions() {
@@ -244,24 +159,6 @@ mod tests {
             .map(|message| (version, message))
         }) {
             assert!(accepted.contains(&expected), "{expected:?} is not among {accepted:?}");
-        }
-    }
-
-    proptest! {
-        #![proptest_config(ggsn_tests::seeded())]
-        /// Random octets alone would hardly get past the first check of any parser.
-        #[test]
-        fn no_target_fails_its_own_checks_on_a_seed_with_wrong_octets(
-            which in any::<Index>(),
-            changes in vec((any::<Index>(), prop_oneof![0..9u8, any::<u8>()]), 1..4),
-        ) {
-            static SEEDS: LazyLock<Vec<Vec<Vec<u8>>>> =
-                LazyLock::new(|| ggsn_tests::seeds::seeds().unwrap().into_iter().map(|(_, seeds)| seeds).collect());
-            for (target, seeds) in TARGETS.iter().zip(&*SEEDS) {
-                let mut input = which.get(seeds).clone();
-                changes.iter().for_each(|(place, octet)| *place.get_mut(&mut input) = *octet);
-                target(&input);
-            }
         }
     }
 }

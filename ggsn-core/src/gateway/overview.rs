@@ -91,7 +91,7 @@ impl Gateway {
     }
 
     /// Every bearer, in no order.
-    #[cfg(any(test, fuzzing))]
+    #[cfg(any(test, feature = "testing"))]
     pub fn contexts(&self) -> impl Iterator<Item = (&Session, &Bearer)> {
         let table = self.sessions.table();
         table

@@ -7,10 +7,11 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use ggsn_aaa::spool::Group;
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, Role};
 use ggsn_core::{
-    aaa::{AaaEvent, spool::Group},
+    aaa::AaaEvent,
     charging::{self, Accountant, Environment},
     gateway::Gateway,
     journal::CommitId,

@@ -3,14 +3,14 @@
 use std::{net::SocketAddr, sync::Arc, time::Instant};
 
 use anyhow::Result;
+use ggsn_aaa::{
+    diameter::{self, ConnectionId, Diameter},
+    radius::{self, Client, CoaDatagram, Radius, SocketId},
+    spool::{Group, LoadRequest, Queue, Queues, Record, RecordId},
+};
 use ggsn_config::{Config, Role};
 use ggsn_core::{
-    aaa::{
-        AaaEvent, AuthRequest, CoaRequest, Report,
-        diameter::{self, ConnectionId, Diameter},
-        radius::{self, Client, CoaDatagram, Radius, SocketId},
-        spool::{Group, LoadRequest, Queue, Queues, Record, RecordId},
-    },
+    aaa::{AaaEvent, AuthRequest, CoaRequest, Report},
     gateway::Gateway,
 };
 use ggsn_dataplane::recorder::{Direction, Recorder, Side};

@@ -6,9 +6,10 @@ use std::{
 };
 
 use anyhow::Result;
+use ggsn_aaa::diameter::ConnectionId;
 use ggsn_common::ids::ApnId;
 use ggsn_core::{
-    aaa::{AaaEvent, diameter::ConnectionId},
+    aaa::AaaEvent,
     access::{Outgoing, ServerDatagram},
     charging::Environment,
     gateway::Gateway,

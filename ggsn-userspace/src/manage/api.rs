@@ -11,10 +11,8 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use ggsn_core::{
-    aaa::{diameter::Diameter, radius::Radius},
-    gateway::Gateway,
-};
+use ggsn_aaa::{diameter::Diameter, radius::Radius};
+use ggsn_core::gateway::Gateway;
 use ggsn_dataplane::Dataplane;
 use jiff::Timestamp;
 use tokio::sync::{Notify, mpsc, oneshot, watch};

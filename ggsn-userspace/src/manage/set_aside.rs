@@ -2,8 +2,8 @@
 
 use std::{collections::HashSet, sync::Arc};
 
+use ggsn_aaa::spool::{RecordId, Summary};
 use ggsn_config::{Config, Role};
-use ggsn_core::aaa::spool::{RecordId, Summary};
 use ggsn_wire::pdp::ChargingId;
 use tracing::info;
 

@@ -11,10 +11,8 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use ggsn_core::{
-    aaa::spool::{Record, RecordId},
-    charging::{self, Account},
-};
+use ggsn_aaa::spool::{Record, RecordId};
+use ggsn_core::charging::{self, Account};
 use ggsn_wire::pdp::ChargingId;
 use rusqlite::{
     Connection, Transaction, TransactionBehavior, config::DbConfig, params, types::ValueRef,

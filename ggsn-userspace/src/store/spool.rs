@@ -1,8 +1,8 @@
 //! The accounting records in the store: those that wait for a server, and those that are set aside.
 
 use anyhow::{Result, ensure};
+use ggsn_aaa::spool::{LoadRequest, Record, RecordId};
 use ggsn_config::Role;
-use ggsn_core::aaa::spool::{LoadRequest, Record, RecordId};
 use ggsn_wire::{diameter::Message, identity::Imsi, pdp::ChargingId, radius::Attributes};
 use jiff::Timestamp;
 use rusqlite::{Connection, Row, params, types::ValueRef};

@@ -2,8 +2,8 @@
 
 use std::{collections::HashMap, io, net::SocketAddr, time::Duration};
 
+use ggsn_aaa::diameter::{ConnectionId, MAX_IN_FLIGHT};
 use ggsn_config::Peer;
-use ggsn_core::aaa::diameter::{ConnectionId, MAX_IN_FLIGHT};
 use ggsn_dataplane::recorder::{Direction, Framing};
 use ggsn_wire::diameter::{self, MAX_LEN};
 use tokio::{

@@ -9,11 +9,9 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
+use ggsn_aaa::radius::{CoaDatagram, SocketId};
 use ggsn_config::{Config, Role};
-use ggsn_core::{
-    aaa::radius::{CoaDatagram, SocketId},
-    limit::LogLimit,
-};
+use ggsn_core::limit::LogLimit;
 use ggsn_wire::radius::MAX_LEN;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tracing::warn;

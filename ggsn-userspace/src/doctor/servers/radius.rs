@@ -2,8 +2,8 @@
 
 use std::{io::ErrorKind, net::SocketAddr, time::Duration};
 
+use ggsn_aaa::radius::SocketId;
 use ggsn_config::{Config, RadiusConfig, Role, Server};
-use ggsn_core::aaa::radius::SocketId;
 use ggsn_wire::radius::{
     Attributes, Authenticator, Code, MAX_LEN, Packet, Secret, VerifyError, kind,
 };

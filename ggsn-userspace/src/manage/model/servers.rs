@@ -2,12 +2,12 @@
 
 use std::net::SocketAddr;
 
-use ggsn_config::Config;
-use ggsn_core::aaa::{
+use ggsn_aaa::{
     diameter::Diameter,
     radius::Radius,
     spool::{Group, Queues},
 };
+use ggsn_config::Config;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 

@@ -1,6 +1,6 @@
 //! The accounting records that no server would take.
 
-use ggsn_core::aaa::spool::Summary;
+use ggsn_aaa::spool::Summary;
 use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};

@@ -19,6 +19,14 @@ use std::{
 };
 
 use ggsn_common::ids::ApnId;
+use ggsn_core::{
+    aaa::{
+        AaaEvent, AuthFailure, AuthRequest, AuthResult, DiameterSession, Pcrf, ServerRequest,
+        ServerRequestResult, SessionAttributes,
+        policy::{Cca, Ccr, Decision, Failure},
+    },
+    limit::LogLimit,
+};
 use jiff::Timestamp;
 pub use node::{ConnectionId, MAX_IN_FLIGHT};
 
@@ -35,14 +43,10 @@ use self::{
     nasreq::Cause,
     node::{Node, Request},
 };
-use super::{
-    AaaEvent, AuthFailure, AuthRequest, AuthResult, DiameterSession, Pcrf, ServerRequest,
-    ServerRequestResult, SessionAttributes,
+use crate::{
     deferral::Deferrals,
-    policy::{Cca, Ccr, Decision, Failure},
     spool::{Group, Queues, Record, RecordId},
 };
-use crate::limit::LogLimit;
 
 #[derive(Debug)]
 pub enum Output {

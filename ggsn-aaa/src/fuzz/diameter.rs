@@ -1,19 +1,14 @@
 //! Diameter. The input is a whole message, and the AVPs of a genuine answer or request.
 
+use ggsn_core::{aaa::AaaEvent, output::Action};
 use ggsn_wire::{
     diameter::{Application, Avps, Command, Message, code::*, mask_passwords},
     gtp::Port,
 };
 use jiff::Timestamp;
 
-use super::{CONFIG, bench::Bench, create};
-use crate::{
-    aaa::{
-        AaaEvent,
-        diameter::{ConnectionId, Diameter, Output},
-    },
-    output::Action,
-};
+use super::{Bench, CONFIG, create};
+use crate::diameter::{ConnectionId, Diameter, Output};
 
 /// The first octet has a bit for each message that gets the rest: CEA, AAA, CCA, RAR and ASR.
 pub fn diameter(input: &[u8]) {

@@ -14,7 +14,7 @@ use ggsn_wire::radius::{Attributes, kind};
 use jiff::Timestamp;
 
 use super::{Output, Radius, accounting_request, requests, status_of};
-use crate::aaa::spool::{Group, Record, SendFailure, Spool};
+use crate::spool::{Group, Record, SendFailure, Spool};
 
 /// How long an On or Off may block the records behind it before it is dropped. Some servers never
 /// answer them, and each context has its own Stop anyway.

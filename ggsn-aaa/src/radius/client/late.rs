@@ -10,7 +10,7 @@ use ggsn_wire::radius::{Authenticator, Code, Packet};
 use tracing::warn;
 
 use super::{Client, Exchange, Key, Outcome, Output};
-use crate::aaa::{radius::servers::Event, spool::Group};
+use crate::{radius::servers::Event, spool::Group};
 
 /// How many timed-out requests keep their identifiers, and for how long if there is room.
 const MAX_LATE: usize = 4096;

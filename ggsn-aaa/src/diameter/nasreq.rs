@@ -3,15 +3,18 @@
 use std::{sync::Arc, time::Duration};
 
 use ggsn_config::{AaaSettings, Plmn};
+use ggsn_core::aaa::{
+    AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
+    DiameterSession, Report, SessionAttributes, Status, Termination,
+};
 use ggsn_wire::{
     credentials::Proof,
     diameter::{Application, AvpError, Avps, Command, Message, ResultCode, code::*},
     radius::{Attributes, kind::Kind},
 };
 
-use crate::aaa::{
-    AuthFailure, AuthRequest, AuthResult, Authorization, Challenge, ChallengeState,
-    DiameterSession, Report, SessionAttributes, Status, Termination, accept,
+use crate::{
+    accept,
     attributes::{common_attributes, put_accounting_attributes, put_initial_attributes},
 };
 

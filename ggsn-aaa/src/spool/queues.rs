@@ -7,11 +7,11 @@ use std::{
 
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, Role};
+use ggsn_core::limit::LogLimit;
 use jiff::Timestamp;
 use tracing::warn;
 
 use super::{LoadRequest, Record, RecordId, Spool, SpoolEntry};
-use crate::limit::LogLimit;
 
 /// Once this many commits wait for a sync, the records of a new commit are merged into the last
 /// entry.
@@ -36,7 +36,7 @@ impl Group {
 
 #[derive(Default)]
 pub struct Queue {
-    pub(in crate::aaa) spool: Spool,
+    pub(crate) spool: Spool,
     /// How many records were dropped, because the queue was full or they were given up.
     pub dropped: u64,
     /// How many records are set aside in the store, because no server accepted them.
@@ -106,16 +106,16 @@ impl Queues {
         }
     }
 
-    pub(in crate::aaa) fn poll_timeout(&self) -> Option<Instant> {
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         self.0.values().filter_map(|queue| Some(queue.spool.delayed.front()?.0)).min()
     }
 
-    pub(in crate::aaa) fn handle_timeout(&mut self, now: Instant) {
+    pub(crate) fn handle_timeout(&mut self, now: Instant) {
         self.0.values_mut().for_each(|queue| queue.spool.wake(now));
     }
 
     /// Sets aside a record that no server accepts, unless `max-spooled` are set aside already.
-    pub(in crate::aaa) fn set_aside(
+    pub(crate) fn set_aside(
         &mut self,
         (now, config): (Instant, &Config),
         (group, id): (Group, RecordId),
@@ -132,7 +132,7 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
         Some(record)
     }
 
-    pub(in crate::aaa) fn note_dropped(
+    pub(crate) fn note_dropped(
         &mut self,
         (now, config): (Instant, &Config),
         group: Group,
@@ -151,7 +151,7 @@ warn!(apn = %apn.name, imsi = record.subscriber.map(display), suppressed, "a rec
 
     /// Passes the ready records of each group that `is_served` to `send`. `load` reads them from
     /// the store; if it fails for one group, the others go on.
-    pub(in crate::aaa) fn feed<E>(
+    pub(crate) fn feed<E>(
         &mut self,
         now: (Instant, Timestamp),
         mut load: impl FnMut(Group, LoadRequest) -> Result<Vec<(RecordId, Record)>, E>,

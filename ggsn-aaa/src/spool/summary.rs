@@ -7,7 +7,7 @@ use ggsn_wire::{
     radius::{Attributes, kind},
 };
 
-use crate::aaa::accept::text;
+use crate::accept::text;
 
 pub struct Summary {
     /// "start", "interim" or "stop".

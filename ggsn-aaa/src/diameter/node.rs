@@ -7,6 +7,7 @@ use std::{
 
 use ggsn_config as config;
 use ggsn_config::{DiameterConfig, Identity};
+use ggsn_core::{limit::LogLimit, time::Timers};
 use ggsn_wire::{
     diameter::{Avps, Command, Message, ResultCode, code::*, flag},
     identity::Imsi,
@@ -14,7 +15,6 @@ use ggsn_wire::{
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::peer::{Event, Peer, State};
-use crate::{limit::LogLimit, time::Timers};
 
 /// The limit on pending requests, over all applications.
 pub const MAX_IN_FLIGHT: usize = 16_384;

@@ -8,6 +8,10 @@ use std::{
 
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, Role, link_prefix};
+use ggsn_core::{
+    aaa::{CoaRequest, Command, RequestError, SessionLimits, Target},
+    limit::LogLimit,
+};
 use ggsn_wire::{
     pdp::ChargingId,
     radius::{Attributes, Authenticator, Code, Packet, Secret, kind::*},
@@ -16,10 +20,7 @@ use jiff::Timestamp;
 use tracing::{info, warn};
 
 use super::{accept, client::Client};
-use crate::{
-    aaa::{CoaRequest, Command, RequestError, SessionLimits, Target, attributes::FRAMED},
-    limit::LogLimit,
-};
+use crate::attributes::FRAMED;
 
 /// RFC 5176 6.4: a request with a time stamp further off than this may be a replay.
 const MAX_SKEW_SECONDS: u64 = 300;

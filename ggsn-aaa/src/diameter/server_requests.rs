@@ -1,6 +1,7 @@
 //! The requests of a server: ASR (TS 29.061 16a.4.7), and RAR on Gx.
 
 use ggsn_config::Identity;
+use ggsn_core::aaa::{DiameterSession, ServerRequest, ServerRequestResult};
 use ggsn_wire::{
     diameter::{Application, AvpError, Avps, Command, Message, ResultCode, code::*},
     identity::{Imsi, Nsapi},
@@ -8,7 +9,6 @@ use ggsn_wire::{
 use jiff::Timestamp;
 
 use super::{ConnectionId, Diameter, decision, gx};
-use crate::aaa::{DiameterSession, ServerRequest, ServerRequestResult};
 
 /// What a request is counted under.
 #[derive(Clone, Copy, strum::IntoStaticStr, strum::VariantNames)]

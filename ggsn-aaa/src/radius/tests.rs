@@ -6,11 +6,11 @@ use std::{
     time::Duration,
 };
 
+use ggsn_core::aaa::{SessionAttributes, Termination, Volume, Volumes};
 use ggsn_wire::radius::{Attributes, Code, Packet, Secret, kind};
 use proptest::{collection::vec, prelude::*};
 
 use super::*;
-use crate::aaa::{SessionAttributes, Termination, Volume, Volumes};
 
 const SERVERS: &str = "[{ address = '198.51.100.2:1812', secret = 's' }, { address = '198.51.100.3:1812', secret = 's' }]";
 const ACCOUNTING: Group = Group { apn: ApnId(0), role: Role::Accounting };

@@ -20,6 +20,10 @@ pub use client::{Client, SocketId};
 pub use coa::CoaDatagram;
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, RadiusConfig, Role};
+use ggsn_core::aaa::{
+    AaaEvent, Audience, AuthFailure, AuthRequest, AuthResult, Authorization, Challenge,
+    ChallengeState, CoaRequest, Report, RequestError, Status,
+};
 use ggsn_wire::{
     credentials::Proof,
     pdp::ChargingId,
@@ -32,9 +36,8 @@ use self::{
     client::{Outcome, Request},
     coa::CoaServer,
 };
-use super::{
-    AaaEvent, Audience, AuthFailure, AuthRequest, AuthResult, Authorization, Challenge,
-    ChallengeState, CoaRequest, Report, RequestError, Status, accept,
+use crate::{
+    accept,
     deferral::Deferrals,
     spool::{Group, LoadRequest, Queues, Record, RecordId, SendFailure, SpoolEntry},
 };

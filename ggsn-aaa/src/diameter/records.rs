@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use ggsn_config::Role;
+use ggsn_core::aaa::{AaaEvent, Report, SessionAttributes, Status};
 use ggsn_wire::diameter::{Application, Command, Message, ResultCode, code, flag};
 use jiff::Timestamp;
 use tracing::warn;
@@ -12,10 +13,7 @@ use super::{
     nasreq::{self, Cause},
     node::{MaybeDelivered, STORED},
 };
-use crate::aaa::{
-    AaaEvent, Report, SessionAttributes, Status,
-    spool::{Group, LoadRequest, Record, RecordId, SendFailure, SpoolEntry},
-};
+use crate::spool::{Group, LoadRequest, Record, RecordId, SendFailure, SpoolEntry};
 
 /// The End-to-End Identifier of a stored request. It is the same in each attempt and each run, so
 /// that a server can detect a duplicate (RFC 6733 clause 3). A record that may have been delivered
@@ -286,7 +284,7 @@ mod tests {
     use ggsn_wire::diameter::Avps;
 
     use super::*;
-    use crate::aaa::spool::Spool;
+    use crate::spool::Spool;
 
     #[test]
     fn a_record_that_was_set_aside_unanswered_keeps_its_identifier_under_a_new_id() {

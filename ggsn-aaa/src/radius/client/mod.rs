@@ -12,6 +12,7 @@ use std::{
 
 use ggsn_common::ids::ApnId;
 use ggsn_config::{Config, RadiusConfig, Role};
+use ggsn_core::limit::LogLimit;
 use ggsn_wire::{
     identity::Imsi,
     radius::{Attributes, Authenticator, Code, Packet, Secret, VerifyError, kind},
@@ -24,7 +25,7 @@ use super::{
     identifiers::{RequestId, RequestIds},
     servers::{self, Event, Health},
 };
-use crate::{aaa::spool::Group, limit::LogLimit};
+use crate::spool::Group;
 
 /// The limit on pending requests, for each APN and role.
 const MAX_IN_FLIGHT: usize = 8192;

@@ -1,17 +1,15 @@
 //! The attributes of the gateway's requests: TS 29.061 16.4, tables 1 and 3 to 8.
 
 use ggsn_config::{Plmn, RadiusConfig, Role};
+use ggsn_core::aaa::{AuthRequest, Report, Status};
 use ggsn_wire::{
     credentials::Proof,
     radius::{Attributes, kind::*},
 };
 use jiff::Timestamp;
 
-use crate::aaa::{
-    AuthRequest, Report, Status,
-    attributes::{
-        common_attributes, put_accounting_attributes, put_addresses, put_initial_attributes,
-    },
+use crate::attributes::{
+    common_attributes, put_accounting_attributes, put_addresses, put_initial_attributes,
 };
 
 pub const STOP: u32 = 2;

@@ -3,6 +3,9 @@
 use std::time::Duration;
 
 use ggsn_common::police::BitRate;
+use ggsn_core::aaa::policy::{
+    Decision, Flow, Grant, Install, MAX_FLOWS, MAX_RULES, RuleFailure, RuleReport, Triggers,
+};
 use ggsn_wire::{
     diameter::{AvpError, Avps, code::*, flow},
     identity::Nsapi,
@@ -10,10 +13,6 @@ use ggsn_wire::{
     tft::Components,
 };
 use jiff::Timestamp;
-
-use crate::aaa::policy::{
-    Decision, Flow, Grant, Install, MAX_FLOWS, MAX_RULES, RuleFailure, RuleReport, Triggers,
-};
 
 const MAX_NAME_LEN: usize = 128;
 /// The value of Flow-Status that takes a rule away.
@@ -94,46 +93,44 @@ fn install(list: &Avps, definition: &Avps, mut rule: Install) -> Result<Install,
     }
 }
 
-impl Decision {
-    fn fail(&mut self, name: &[u8], is_base_name: bool, failure: RuleFailure) {
-        let name = name[..name.len().min(2 * MAX_NAME_LEN)].into();
-        let report = RuleReport { name, is_base_name, failure, is_active: false };
-        self.failures.extend((self.failures.len() < MAX_RULES).then_some(report));
-    }
+fn fail(decision: &mut Decision, name: &[u8], is_base_name: bool, failure: RuleFailure) {
+    let name = name[..name.len().min(2 * MAX_NAME_LEN)].into();
+    let report = RuleReport { name, is_base_name, failure, is_active: false };
+    decision.failures.extend((decision.failures.len() < MAX_RULES).then_some(report));
+}
 
-    /// Reads one Charging-Rule-Install AVP.
-    fn read_rules(&mut self, list: &Avps) -> Result<(), AvpError> {
-        for code in [RULE_NAME, RULE_BASE_NAME] {
-            list.all(code)
-                .for_each(|name| self.fail(name, code == RULE_BASE_NAME, RuleFailure::UnknownName));
-        }
-        for definition in list.groups(RULE_DEFINITION) {
-            let name = definition.get(RULE_NAME).ok_or(AvpError::Missing(RULE_NAME))?;
-            let gates = match definition.integer(FLOW_STATUS)? {
-                None => None,
-                Some(REMOVED) => {
-                    self.removals.push(name.into());
-                    continue;
-                }
-                Some(status @ 0..=3) => Some([matches!(status, 0 | 2), matches!(status, 1 | 2)]),
-                Some(_) => return Err(AvpError::Value(FLOW_STATUS)),
-            };
-            let qos =
-                definition.groups(QOS_INFORMATION).next().map(|qos| grant(&qos)).transpose()?;
-            let rule = Install {
-                name: name.into(),
-                precedence: definition.integer(PRECEDENCE)?,
-                gates,
-                qos,
-                ..Install::default()
-            };
-            match install(list, &definition, rule) {
-                Ok(rule) => self.installs.push(rule),
-                Err(failure) => self.fail(name, false, failure),
-            }
-        }
-        Ok(())
+/// Reads one Charging-Rule-Install AVP.
+fn read_rules(decision: &mut Decision, list: &Avps) -> Result<(), AvpError> {
+    for code in [RULE_NAME, RULE_BASE_NAME] {
+        list.all(code).for_each(|name| {
+            fail(decision, name, code == RULE_BASE_NAME, RuleFailure::UnknownName)
+        });
     }
+    for definition in list.groups(RULE_DEFINITION) {
+        let name = definition.get(RULE_NAME).ok_or(AvpError::Missing(RULE_NAME))?;
+        let gates = match definition.integer(FLOW_STATUS)? {
+            None => None,
+            Some(REMOVED) => {
+                decision.removals.push(name.into());
+                continue;
+            }
+            Some(status @ 0..=3) => Some([matches!(status, 0 | 2), matches!(status, 1 | 2)]),
+            Some(_) => return Err(AvpError::Value(FLOW_STATUS)),
+        };
+        let qos = definition.groups(QOS_INFORMATION).next().map(|qos| grant(&qos)).transpose()?;
+        let rule = Install {
+            name: name.into(),
+            precedence: definition.integer(PRECEDENCE)?,
+            gates,
+            qos,
+            ..Install::default()
+        };
+        match install(list, &definition, rule) {
+            Ok(rule) => decision.installs.push(rule),
+            Err(failure) => fail(decision, name, false, failure),
+        }
+    }
+    Ok(())
 }
 
 pub fn read(avps: &Avps, now: Timestamp) -> Result<Decision, AvpError> {
@@ -142,7 +139,7 @@ pub fn read(avps: &Avps, now: Timestamp) -> Result<Decision, AvpError> {
     for list in avps.groups(RULE_REMOVE) {
         decision.removals.extend(list.all(RULE_NAME).map(Into::into));
     }
-    avps.groups(RULE_INSTALL).try_for_each(|list| decision.read_rules(&list))?;
+    avps.groups(RULE_INSTALL).try_for_each(|list| read_rules(&mut decision, &list))?;
     decision.default_grant = grant(&avps.groups(DEFAULT_BEARER_QOS).next().unwrap_or_default())?;
     for qos in avps.groups(QOS_INFORMATION) {
         let session = rates(&qos, [APN_MAX_UP, APN_MAX_DOWN])?;

@@ -7,13 +7,14 @@ use std::{
 
 use ggsn_common::{ids::Version, police::BitRate};
 use ggsn_config::AaaSettings;
+use ggsn_core::aaa::{Authorization, SessionLimits};
 use ggsn_wire::{
     qos::QosProfile,
     radius::{Attributes, kind::*},
 };
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
-use crate::aaa::{Authorization, SessionLimits, attributes::FRAMED};
+use crate::attributes::FRAMED;
 
 /// The limit on all Class attributes together. More might not fit in an accounting request.
 const MAX_CLASS_OCTETS: usize = 1024;

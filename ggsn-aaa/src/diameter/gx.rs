@@ -3,6 +3,10 @@
 use std::net::IpAddr;
 
 use ggsn_config::AaaSettings;
+use ggsn_core::aaa::{
+    DiameterSession, SessionAttributes,
+    policy::{Bearer, Ccr, Operation, RuleReport, Trigger},
+};
 use ggsn_wire::{
     diameter::{Application, Avps, Command, Message, code::*, flag, flow},
     location::RatType,
@@ -11,10 +15,6 @@ use ggsn_wire::{
 };
 
 use super::nasreq::Cause;
-use crate::aaa::{
-    DiameterSession, SessionAttributes,
-    policy::{Bearer, Ccr, Operation, RuleReport, Trigger},
-};
 
 /// The values of CC-Request-Type.
 const INITIAL: u32 = 1;

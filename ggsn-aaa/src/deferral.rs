@@ -7,9 +7,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ggsn_core::aaa::AuthRequest;
 use ggsn_wire::identity::Imsi;
-
-use crate::aaa::AuthRequest;
 
 /// The longest wait. A Stop is normally made 100 ms after its context ends.
 const MAX_DELAY: Duration = Duration::from_secs(1);
