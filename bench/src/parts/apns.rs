@@ -21,7 +21,7 @@ pub fn run(report: &mut Report) -> Result<()> {
     sgsn.create(1, 1, IPV4)?;
     let apn = |n| {
         format!(
-            "[[apn]]\nname = 'a{n}'\nipv4-pool = '10.64.{n}.0/24'\nipv6-pool = '2001:db8:2000:{n:x}00::/56'\n"
+            "[[apn]]\nname = 'a{n}'\nipv4-pool = '100.64.{n}.0/24'\nipv6-pool = '2001:db8:2000:{n:x}00::/56'\n"
         )
     };
     let all = APN.to_owned() + &(0..COUNT).map(apn).collect::<String>();

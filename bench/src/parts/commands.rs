@@ -34,8 +34,8 @@ pub fn run(report: &mut Report, lab: &Lab, sgsn: &Sgsn, count: u32) -> Result<()
     let path = lab.directory().join("ggsn.toml");
     let config = fs::read_to_string(&path)?;
     // Another APN, and another pool for the one that is full.
-    let grown = config.replace("'10.0.0.0/11'", "['10.0.0.0/11', '10.32.0.0/16']");
-    fs::write(&path, format!("{grown}\n[[apn]]\nname = 'b'\nipv4-pool = '10.33.0.0/16'"))?;
+    let grown = config.replace("'10.0.0.0/8'", "['10.0.0.0/8', '100.64.0.0/16']");
+    fs::write(&path, format!("{grown}\n[[apn]]\nname = 'b'\nipv4-pool = '100.65.0.0/16'"))?;
     for arguments in
         ["sessions --json", "sessions --msisdn 1", "status", "top --json -n 2", "reload"]
     {

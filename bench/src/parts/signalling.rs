@@ -165,7 +165,14 @@ fn fill_and_restart(
     report.note(format!("  of which in the maps{with}"), maps / f64::from(count), "octets");
 
     match billing {
-        Billing::None => commands::run(report, &lab, &sgsn, count)?,
+        Billing::None => {
+            commands::run(report, &lab, &sgsn, count)?;
+            // Their reload has added an APN, which this start takes away again.
+            gateway.end(Signal::SIGKILL)?;
+            let start = Instant::now();
+            gateway = setup::start(&lab, count, &settings)?;
+            report.note("a start that fills new maps", start.elapsed().as_secs_f64(), "s");
+        }
         Billing::Charging => {}
         Billing::ChargingAndAccounting => return Ok(()),
     }
@@ -185,6 +192,7 @@ fn fill_and_restart(
         update()?;
         pauses.push(start.elapsed().as_secs_f64());
         while !gateway.process.output().contains("all sessions are loaded") {
+            ensure!(!gateway.process.output().contains("to_load=0"), "the start has loaded all");
             ensure!(start.elapsed() < MAX_LOADING, "the sessions are not loaded");
             waits.push(update()?);
             thread::sleep(Duration::from_millis(10));
