@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::{integrity::damage::Damaged, rows};
 
-const FORMAT: u32 = 5;
+pub(super) const FORMAT: u32 = 5;
 
 /// What takes a store from each format to the next, from 0 for an empty file. The sessions and accounts
 /// of an earlier format lack their last fields, and are read without.

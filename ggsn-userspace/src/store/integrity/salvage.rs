@@ -249,7 +249,7 @@ mod tests {
                 database.connection.query_row(sql, [], |row| <(String, u32, u32)>::try_from(row));
             assert_eq!(
                 (found.unwrap(), database.reserved_charging_ids().unwrap()),
-                (("kept".into(), 0, 4), ChargingId(7))
+                (("kept".into(), 0, schema::FORMAT), ChargingId(7))
             );
             assert!(
                 fs::read_dir(path).unwrap().all(|file| !file

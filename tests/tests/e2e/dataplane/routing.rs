@@ -55,8 +55,8 @@ const CHANGES: [&str; 20] = [
     "ip route delete 203.0.113.0/24 via 198.51.100.12",
     "ip route append 2001:db8:9::2/128 via 2001:db8:100::11 \n ip route delete 2001:db8:9::2/128 via 2001:db8:100::12",
     "ip route add 203.0.112.0/23 via 198.51.100.13 table 8 \n ip route add default via 198.51.100.13 table 8 \n ip route replace default via 198.51.100.11 \n ip route delete 203.0.112.0/24 \n ip rule add table 8 suppress_prefixlength 0",
-    "ip address add 198.51.100.99/32 dev lo \n ip route add 203.0.112.0/24 via 198.51.100.12 src 198.51.100.99 table 8",
-    // The route goes without a notification.
+    "ip address add 198.51.100.99/32 dev lo \n ip route add 0.0.0.0/1 via 198.51.100.12 src 198.51.100.99 \n ip route add 128.0.0.0/1 via 198.51.100.12 src 198.51.100.99",
+    // The routes go without a notification.
     "ip address delete 198.51.100.99/32 dev lo",
     // These differ only in who has added them.
     "ip route add 203.0.112.0/24 via 198.51.100.12 table 8 proto static \n ip route append 203.0.112.0/24 via 198.51.100.12 table 8 proto bird",
