@@ -136,7 +136,7 @@ pub struct Dscp(pub u8);
 
 /// The octets of an IP address as they lie in memory. An IPv4 address is the first four.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, zerocopy::Immutable)]
 pub struct Address(pub [u64; 2]);
 
 impl Address {

@@ -17,8 +17,8 @@ mod policy;
 pub use self::{
     headers::{checksum, flow, gpdu, ip, mss, octets, packet, ppp},
     maps::{
-        capture, domain, flow_counters, index, link, network, placement, prefix_lists, ranges,
-        route_trie, unknown_peer, word,
+        capture, domain, flow_counters, groups, index, link, network, placement, prefix_lists,
+        ranges, route_trie, unknown_peer, word,
     },
     policy::{classify, outcome, overload, police, rules},
 };

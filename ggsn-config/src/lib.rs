@@ -24,6 +24,7 @@ pub use apn::domain::{DomainConfig, Table};
 pub use apn::filters::{FilterConfig, UnknownFilter};
 pub use apn::foreign_agent::{AgentConfig, ReverseTunnel};
 pub use apn::ims::{ImsConfig, Indication};
+pub use apn::mbms::MbmsConfig;
 pub use apn::multicast::MulticastConfig;
 pub use apn::ppp::{Authentication, Lns, PppConfig, PppMode};
 pub use apn::qos::QosConfig;

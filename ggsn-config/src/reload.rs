@@ -44,7 +44,8 @@ impl ApnConfig {
         if presence == Presence::Vacant {
             (apn.radius, apn.gateway_address, apn.tun_device) = Default::default();
             (apn.dhcp, apn.ppp, apn.domain, apn.diameter) = Default::default();
-            (apn.multicast, apn.foreign_agent, apn.retiring_accounting) = Default::default();
+            (apn.multicast, apn.mbms, apn.foreign_agent, apn.retiring_accounting) =
+                Default::default();
         }
         apn
     }

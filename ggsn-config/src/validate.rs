@@ -88,6 +88,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         apn.radius.iter().try_for_each(|radius| radius.check(&format!("{key}.radius")))?;
         apn.dhcp.iter().try_for_each(|dhcp| dhcp.check(apn, &format!("{key}.dhcp")))?;
         apn.ppp.iter().try_for_each(|ppp| ppp.check(apn, &format!("{key}.ppp")))?;
+        apn.mbms.iter().try_for_each(|mbms| mbms.check(config, apn, &format!("{key}.mbms")))?;
         apn.multicast
             .iter()
             .try_for_each(|multicast| multicast.check(apn, &format!("{key}.multicast")))?;

@@ -4,20 +4,25 @@
 //! event. The gateway offers each event to every part, in the order of their emission, before the call that
 //! has caused them returns. By then a session that the event names may have ended.
 
+use std::net::IpAddr;
+
 use ggsn_wire::{
     apn::Apn,
+    gtp::Incoming,
     identity::{Imsi, Nsapi},
+    membership::GroupRecord,
     pdp::ChargingId,
 };
 
 use crate::{
     aaa::Authorization,
     lifecycle::Modification,
+    mbms,
     network_activation::{Attempt, Query, QueryAnswer, Rejection},
     policy::Snapshot,
     refusal::Refusal,
     session::{Bearer, BearerKey, MobileIdentity, Session, SessionId},
-    transport::{ControlEndpoint, Node},
+    transport::{ControlEndpoint, Node, PathKey},
 };
 
 #[derive(Debug)]
@@ -66,6 +71,17 @@ pub enum Event {
     QueryAnswered(Attempt, QueryAnswer),
     /// The SGSN says that a mobile that was asked to activate a context has not.
     ActivationRejected(Box<Rejection>),
+
+    /// The peer at this address has restarted.
+    PeerRestarted(IpAddr),
+    /// The path has been down for `failure-hold`.
+    PathFailed(PathKey),
+    /// The front end is to send a message of MBMS.
+    Mbms(Box<mbms::Output>),
+    /// The response to a request of MBMS, unless none has come.
+    MbmsAnswered(Box<(mbms::Purpose, Option<Incoming>)>),
+    /// The querier is to take this as a report of the session with this first charging ID.
+    MulticastReport(ChargingId, Box<GroupRecord>),
 }
 
 /// The bearers that the gateway has ended of its own accord.

@@ -20,6 +20,7 @@ mod admission;
 
 // What acts on sessions for a server or a mobile.
 pub mod access;
+pub mod mbms;
 mod network_activation;
 pub mod policy;
 

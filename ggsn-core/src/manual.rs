@@ -21,6 +21,7 @@ fn every_message_result_ending_and_event_is_listed() {
         include_str!("../../docs/gx.md"),
         include_str!("../../docs/ims.md"),
         include_str!("../../docs/multicast.md"),
+        include_str!("../../docs/mbms.md"),
         include_str!("../../docs/mobile-ip.md"),
     ]
     .concat();
@@ -30,6 +31,8 @@ fn every_message_result_ending_and_event_is_listed() {
         ReleaseReason::VARIANTS,
         EventCounter::VARIANTS,
         LinkEvent::VARIANTS,
+        crate::mbms::Ending::VARIANTS,
+        crate::mbms::MbmsEvent::VARIANTS,
     ]
     .concat();
     for name in names {

@@ -117,6 +117,8 @@ pub enum Refusal {
     NoPpp,
     #[error("the frames of a session that L2TP relays are not classified, so it has one context")]
     SecondaryOfRelayed,
+    #[error(transparent)]
+    Mbms(#[from] crate::mbms::Problem),
 }
 
 /// What a refusal is counted under.
@@ -175,6 +177,11 @@ pub enum RefusalKind {
     PcrfSilent,
     SecondaryOfRelayed,
     Stopping,
+    MbmsUnknownService,
+    MbmsFull,
+    MbmsNotActivated,
+    BmscRefused,
+    BmscSilent,
 }
 
 impl RefusalKind {
@@ -188,9 +195,10 @@ impl RefusalKind {
             Self::UnknownExtension => Cause::UnknownMandatoryExtension,
             Self::InvalidFormat => Cause::InvalidMessageFormat,
             Self::UnknownApn => Cause::UnknownApn,
-            Self::PdpType | Self::AddressNotAllowed | Self::AddressInUse => {
-                Cause::UnknownAddressOrType
-            }
+            Self::PdpType
+            | Self::MbmsUnknownService
+            | Self::AddressNotAllowed
+            | Self::AddressInUse => Cause::UnknownAddressOrType,
             Self::PoolEmpty | Self::DhcpNoAddress => Cause::AllAddressesOccupied,
             Self::TableFull
             | Self::TooManyPeers
@@ -207,10 +215,14 @@ impl RefusalKind {
             | Self::LnsRefused
             | Self::PcrfUnusable
             | Self::PcrfSilent
+            | Self::MbmsFull
+            | Self::BmscSilent
             | Self::Stopping => Cause::NoResources,
-            Self::PeerFamily | Self::Anonymous | Self::PppUnfinished | Self::SecondaryOfRelayed => {
-                Cause::ServiceNotSupported
-            }
+            Self::PeerFamily
+            | Self::MbmsNotActivated
+            | Self::Anonymous
+            | Self::PppUnfinished
+            | Self::SecondaryOfRelayed => Cause::ServiceNotSupported,
             Self::UnknownPeer | Self::NotFromGn => Cause::Unanswered,
             Self::NoContext => Cause::NonExistent,
             Self::NoLinkedContext => Cause::LinkedBearerNotFound,
@@ -227,6 +239,7 @@ impl RefusalKind {
             | Self::UnknownFilter
             | Self::PppNoMethod
             | Self::LnsSecret
+            | Self::BmscRefused
             | Self::MipDenied => Cause::AuthenticationFailed,
         }
     }
@@ -305,6 +318,7 @@ impl Refusal {
             Self::Group(_) => RefusalKind::MulticastRefused,
             Self::Registration(_) => RefusalKind::MipDenied,
             Self::Policy(_) => RefusalKind::PcrfSilent,
+            Self::Mbms(problem) => problem.kind(),
             Self::NoPpp => RefusalKind::PdpType,
             Self::SecondaryOfRelayed => RefusalKind::SecondaryOfRelayed,
             Self::Stopping => RefusalKind::Stopping,

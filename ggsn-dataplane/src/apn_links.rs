@@ -82,6 +82,10 @@ impl Dataplane {
             xdp.sync_links(pins, apns, interfaces)?;
             self.tables.globals().sends_chains.set(xdp.sends_multi_buffer(interfaces).into());
         }
+        match self.set_copier(config, interfaces).await {
+            Err(why) if is_new => warn!("multicast and MBMS are copied in user space: {why:#}"),
+            _ => {}
+        }
         applied?;
         if is_new && let Err(why) = self.set_netfilter_veth(apns, &self.owner, interfaces).await {
             warn!("APNs with egress = \"kernel\" take the slow path: {why:#}");

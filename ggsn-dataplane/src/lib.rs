@@ -2,6 +2,7 @@
 
 mod apn_links;
 pub mod conntrack;
+mod copier;
 mod domains;
 mod host;
 pub mod inject;
@@ -57,7 +58,7 @@ pub use self::{
         tun::{name as device_name, queue_count, tunnel_device_name},
     },
     reload::{ObsoleteDevices, PreparedReload},
-    slow_path::{Queues, SlowPath, UserEvent},
+    slow_path::{Queues, SlowPath, UserEvent, keeper::hold_joins},
     sys::release_freed_memory,
     tables::{ContextTables, Sample},
     topology::Interfaces,
@@ -258,6 +259,10 @@ impl Dataplane {
 
     /// Starts the tasks of the user plane. None of them ends unless something breaks.
     pub fn spawn(self: &Arc<Self>, tasks: &mut JoinSet<Result<()>>) -> Result<()> {
+        if !self.slow_path.setup().config.apns.iter().any(ApnConfig::has_groups) {
+            slow_path::keeper::dismiss(&self.owner, |_| true);
+        }
+        self.slow_path.upstream.keep_joins(&self.owner, self.xdp.is_some());
         self.slow_path.spawn(tasks);
         tasks.spawn(routing::watch(self.tables.clone(), self.resources.clone()));
         if self.xdp.is_some() {
@@ -277,6 +282,7 @@ impl Dataplane {
     /// Removes all that a gateway leaves in the kernel. Returns whether there was anything.
     pub async fn unload(config: &Config, owner: &Path, host: &Host) -> Result<bool> {
         let pins = Pins::remove(&config.pin_dir)?;
+        Self::remove_copier(config, owner, host).await;
         let devices = tun::remove_all(host, owner).await?;
         let routes = PoolRoutes::new(host.clone(), owner).remove_blackholes().await?;
         Ok(Domains::remove(host, owner).await? || devices || pins || routes)
@@ -301,7 +307,9 @@ impl Dataplane {
         self.tables.settle();
         let mut counts = Vec::new();
         for &outcome in Outcome::ALL {
-            if let (Some(xdp), Some(action)) = (&self.xdp, outcome.in_xdp()) {
+            if let (Some(xdp), Some(action)) = (&self.xdp, outcome.in_xdp())
+                && !Outcome::ONLY_IN_TC.contains(&outcome)
+            {
                 counts.push(PacketCount {
                     path: "xdp",
                     action,
@@ -311,10 +319,17 @@ impl Dataplane {
             }
         }
         if let Some(xdp) = self.xdp.as_ref().filter(|_| {
-            self.slow_path.setup().config.apns.iter().any(|apn| apn.egress == Egress::Kernel)
+            self.slow_path
+                .setup()
+                .config
+                .apns
+                .iter()
+                .any(|apn| apn.egress == Egress::Kernel || apn.has_groups())
         }) {
-            for (outcome, action) in
-                Outcome::IN_TC.iter().filter_map(|&outcome| Some((outcome, outcome.in_xdp()?)))
+            for (outcome, action) in Outcome::IN_TC
+                .iter()
+                .chain(Outcome::ONLY_IN_TC)
+                .filter_map(|&outcome| Some((outcome, outcome.in_xdp()?)))
             {
                 counts.push(PacketCount {
                     path: "tc",

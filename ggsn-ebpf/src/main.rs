@@ -1,4 +1,4 @@
-//! The XDP program, and the TC programs that connect it to netfilter. The build script of
+//! The XDP program, and the TC programs for netfilter and multicast. The build script of
 //! `ggsn-dataplane` compiles them for BPF and embeds them.
 //!
 //! XDP decides before it rewrites: a frame that it passes up is untouched and uncounted, so that
@@ -12,6 +12,7 @@ cfg_select! {
         mod headers;
         mod kernel;
         mod logging;
+        mod multicast;
         mod programs;
         mod routing;
         mod signalling;

@@ -33,6 +33,19 @@ impl Apn {
             .then(|| Self::normalised(text))
     }
 
+    /// Reads a name that is only passed on to an SGSN, and so keeps any operator identifier.
+    pub fn with_operator(text: &str) -> Option<Self> {
+        let is_whole = text.split('.').all(|label| (1..64).contains(&label.len()))
+            && text.len() < Self::MAX_ENCODED_LEN;
+        Self::decode_text(text.as_bytes())
+            .filter(|_| is_whole)
+            .map(|_| Self(text.to_ascii_lowercase().into_bytes().into()))
+    }
+
+    pub fn without_operator(&self) -> Self {
+        Self::normalised(&self.0)
+    }
+
     /// The name as text. It is empty if a name from the network is not UTF-8.
     pub fn as_str(&self) -> &str {
         str::from_utf8(&self.0).unwrap_or_default()

@@ -1,4 +1,4 @@
-"""A NASREQ, accounting and Gx server on python-diameter, which a test steers.
+"""A NASREQ, accounting, Gx and Gmb server on python-diameter, which a test steers.
 
 Usage: diameter_server.py HOST ADDRESS APPLICATION,... PEER...
 
@@ -22,7 +22,8 @@ from diameter.node import Node
 from diameter.node._helpers import validate_message_avps
 from diameter.node.application import Application
 
-GX = 16777238
+# By the end of a Session-Id.
+APPLICATIONS = {"gx": 16777238, "gmb": 16777223}
 COMMANDS = {"RAR": 258, "AAR": 265, "ACR": 271, "CCR": 272, "ASR": 274, "STR": 275}
 CODES = {entry["name"]: (code, 10415) for code, entry in dictionary.AVP_VENDOR_DICTIONARY[10415].items()}
 CODES |= {entry["name"]: (code, 0) for code, entry in dictionary.AVP_DICTIONARY.items()}
@@ -61,10 +62,13 @@ def write_one(name, value):
     if name == "Unknown":
         return Avp(7, vendor_id=9, payload=b"?", flags=0xC0 if value == "mandatory" else 0x80)
     avp = Avp.new(*CODES[name])
+    if isinstance(value, str) and value.startswith("0x"):
+        avp.payload = bytes.fromhex(value[2:])
+        return avp
     if isinstance(avp, AvpGrouped):
         value = write(value)
     elif isinstance(avp, AvpOctetString):
-        value = bytes.fromhex(value[2:]) if value.startswith("0x") else value.encode()
+        value = value.encode()
     elif isinstance(avp, AvpTime):
         value = datetime.datetime.now() + datetime.timedelta(seconds=value)
     avp.value = value
@@ -138,7 +142,7 @@ for line in channel:
         answers[command["answer"]] = command["avps"]
         tell("done", {})
         continue
-    id = GX if command["avps"]["Session-Id"].endswith(";gx") else 1
+    id = APPLICATIONS.get(command["avps"]["Session-Id"].rsplit(";")[-1], 1)
     avps = origin | {"Destination-Realm": realm, "Destination-Host": "ggsn.example.net", "Auth-Application-Id": id}
     avps |= ({"Re-Auth-Request-Type": 0} if command["ask"] == "RAR" else {}) | command["avps"]
     request = Message(MessageHeader(1, 0, 0xC0, COMMANDS[command["ask"]], id), write(avps))

@@ -212,6 +212,10 @@ impl Gateway {
                 );
             }
         }
+        for row in status["mbms"]["events"].as_array().into_iter().flatten() {
+            let name = format!("mbms {}", row["name"].as_str().context("name")?);
+            counters.insert(name, row["count"].as_u64().context("count")?);
+        }
         Ok(counters)
     }
 

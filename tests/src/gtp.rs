@@ -16,6 +16,16 @@ pub const SUPPORTED_EXTENSIONS: u8 = 31;
 pub const SEND_ROUTEING_INFORMATION: u8 = 32;
 pub const FAILURE_REPORT: u8 = 34;
 pub const NOTE_MS_PRESENT: u8 = 36;
+pub const MBMS_NOTIFICATION: u8 = 96;
+pub const MBMS_NOTIFICATION_REJECT: u8 = 98;
+pub const CREATE_MBMS: u8 = 100;
+pub const UPDATE_MBMS: u8 = 102;
+pub const DELETE_MBMS: u8 = 104;
+pub const MBMS_REGISTRATION: u8 = 112;
+pub const MBMS_DE_REGISTRATION: u8 = 114;
+pub const SESSION_START: u8 = 116;
+pub const SESSION_STOP: u8 = 118;
+pub const SESSION_UPDATE: u8 = 120;
 pub const G_PDU: u8 = 255;
 
 pub mod ie {
@@ -47,6 +57,11 @@ pub mod ie {
     pub const TIME_ZONE: u8 = 153;
     pub const IMEI: u8 = 154;
     pub const CAMEL: u8 = 155;
+    pub const TMGI: u8 = 157;
+    pub const SERVICE_AREA: u8 = 160;
+    pub const ENHANCED_NSAPI: u8 = 167;
+    pub const SESSION_DURATION: u8 = 168;
+    pub const MBMS_TRACE_INFO: u8 = 169;
     pub const DIRECT_TUNNEL: u8 = 182;
 }
 

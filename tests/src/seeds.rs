@@ -32,6 +32,10 @@ const LINKS: [&str; 5] = [
     "02 8008000000000002 8008000000090009, 02 800800000000000b 80080000000e0009, 02 800800000000000e",
 ];
 
+/// For the target `diameter`: the start of a broadcast, with an MBMS-Service-Area and a duration.
+const SERVICE_AREA: &str =
+    "20 00000387 c0000011 000028af 0100010002000000 00000388 c000000f 000028af 07080000";
+
 /// For the target `diameter`: a CCA and an RAR that install a rule with a flow and a bit rate.
 const RULE: &str = "0c 000003e9c0000070000028af000003ebc0000064000028af000003edc0000010000028af72756c65000001fb \
     c000002c000028af7065726d6974206f757420362066726f6d203a3a2f3020383020746f20616e79000003f8 \
@@ -79,6 +83,14 @@ pub fn seeds() -> Result<[(&'static str, Seeds); 9]> {
         ];
         messages.iter().map(Message::encode).flat_map(|datagram| step(version, datagram)).collect()
     };
+    let mbms = [98, 100, 102, 104, 112, 114, 118].map(|kind| {
+        let request = Message { kind, ..sgsn.create_request(1, 1, IPV4V6) }
+            .with(ie::END_USER_ADDRESS, octets("f121 e8010101"))
+            .and(ie::ROUTEING_AREA, octets("00f110123456"))
+            .and(ie::ENHANCED_NSAPI, [128])
+            .and(ie::MBMS_TRACE_INFO, octets("000001000201000101"));
+        step(1, request.encode())
+    });
     let (ipv4, ipv6) = (
         ip([10, 45, 0, 2], [198, 51, 100, 2]),
         ip([0xfe80, 0, 0, 0, 0, 0, 0, 9u16], [0xfe80, 0, 0, 0, 0, 0, 0, 1u16]),
@@ -94,12 +106,16 @@ pub fn seeds() -> Result<[(&'static str, Seeds); 9]> {
     let accept = "0806 0a430005 160d 31302e37372e302e302f38 610c 003820010db800670100 1b06 00000009 1a0c000028af 0206 00000001";
     Ok([
         ("config", vec![fs::read(manual::file("ggsn.toml"))?]),
-        ("diameter", vec![octets("02 00000008 4000000c 0a2f0005"), octets(RULE)]),
+        (
+            "diameter",
+            vec![octets("02 00000008 4000000c 0a2f0005"), octets(RULE), octets(SERVICE_AREA)],
+        ),
         (
             "gtp",
             [0, 1]
                 .into_iter()
                 .flat_map(|v| [life(v), step(v, octets(CAPTURED[usize::from(v)]))])
+                .chain(mbms)
                 .collect(),
         ),
         ("links", LINKS.map(steps).into()),

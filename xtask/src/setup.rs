@@ -51,7 +51,7 @@ const TESTS: &[Package] = &[
     Package::new("openssl", "makes the certificates of the tests"),
     Package::new(
         "python3-pip",
-        "fetches python-diameter, which the tests' Diameter servers are built on",
+        "fetches python-diameter and pycrate, which the tests' scripted peers are built on",
     ),
     Package::new("python3-scapy", "makes the home agent and the mobile node of the tests"),
     Package::new(
@@ -129,12 +129,22 @@ fn install_compiler() -> Result<Toolchain> {
 /// Into the target directory, and not for the whole machine.
 fn install_python_packages() -> Result<()> {
     let directory = python::packages();
-    if directory.join("diameter").exists() {
+    if ["diameter", "pycrate_mobile"].iter().all(|name| directory.join(name).exists()) {
         return Ok(());
     }
-    println!("Fetching python-diameter into {}.", directory.display());
+    println!("Fetching python-diameter and pycrate into {}.", directory.display());
     let mut pip = Command::new(python::PYTHON);
-    pip.args(["-m", "pip", "install", "--quiet", "--require-hashes", "--target"]).arg(directory);
+    pip.args([
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-compile",
+        "--upgrade",
+        "--require-hashes",
+        "--target",
+    ])
+    .arg(directory);
     shell::run(
         pip.arg("--requirement").arg(shell::workspace().join("tests/peers/requirements.txt")),
     )

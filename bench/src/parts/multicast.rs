@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ggsn_tests::{
     gtp::ECHO,
     lab::{Lab, SERVER, SGSN},
@@ -55,46 +55,74 @@ fn delivered(lab: &Lab) -> Result<f64> {
     Ok(count.context("nft shows no counter")?.parse()?)
 }
 
+/// What a flood of packets for the group has led to.
+struct Flood {
+    /// Copies a second.
+    rate: f64,
+    /// The daemon's CPU time for each copy, in nanoseconds.
+    cpu: f64,
+    /// The round trips of Echoes, before and meanwhile.
+    calm: Vec<f64>,
+    busy: Vec<f64>,
+}
+
+fn flood(members: u32, datapath: &str) -> Result<Flood> {
+    let (lab, sgsn) = setup::lab()?;
+    let settings = format!(
+        "datapath = '{datapath}'
+{APN}multicast.groups = '{GROUP}'"
+    );
+    let gateway = setup::start(&lab, members, &settings)?;
+    let contexts = load::activate(&lab, &load::creates(&sgsn, (1, IPV4), 0..members))?;
+    for (count, context) in (1..).zip(contexts) {
+        sgsn.send_up(&context, &ip(context.v4(), GROUP).igmp_report(GROUP))?;
+        if count % 500 == 0 || count == members {
+            wait_until("the members", || Ok(gateway.status()?["multicast_members"] == count))?;
+        }
+    }
+    let sender = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
+    sender.set_multicast_ttl_v4(8)?;
+    sender.set_multicast_loop_v4(false)?;
+    load::enable_gso(&sender, PAYLOAD)?;
+    // This is a NIC's default qdisc. Without a queue, a veth drops what its peer is not ready for.
+    lab.gateway.run("tc qdisc add dev gn root pfifo_fast")?;
+    // The SGSN's host counts and drops the copies at ingress, to spend little time on them.
+    lab.sgsn.run(&format!("nft add table netdev sink {{ chain in {{ type filter hook ingress device eth0 priority 0 ; ip daddr {SGSN} udp dport 2152 counter drop ; }} ; }}"))?;
+    // A real SGSN has cores of its own. Without a thread, it would take its frames on the core that sends them.
+    let threaded = "echo 1 > /sys/class/net/eth0/threaded";
+    ensure!(lab.sgsn.command("sh").args(["-c", threaded]).status()?.success(), "{threaded}");
+    let calm = echoes(&sgsn, FLOOD / 3)?;
+
+    let (start, cpu) = (Instant::now(), machine::cpu_time(&gateway.process)?);
+    let busy = thread::scope(|scope| {
+        scope.spawn(|| {
+            for sent in (0u32..).step_by(BATCH).take_while(|_| start.elapsed() < FLOOD) {
+                let due = f64::from(sent) * f64::from(members) / OFFERED;
+                thread::sleep(Duration::from_secs_f64(due).saturating_sub(start.elapsed()));
+                let _ = sender.send_to(&[0; BATCH * PAYLOAD], (GROUP, PORT));
+            }
+        });
+        echoes(&sgsn, FLOOD)
+    })?;
+    let (copies, seconds) = (delivered(&lab)?, start.elapsed().as_secs_f64());
+    let cpu = (machine::cpu_time(&gateway.process)? - cpu).as_nanos() as f64;
+    Ok(Flood { rate: copies / seconds, cpu: cpu / copies, calm, busy })
+}
+
 pub fn run(report: &mut Report, most: u32) -> Result<()> {
-    let mut single = None;
     for members in [1, 100, 10_000].into_iter().filter(|&members| members <= most) {
         report.progress(format!("copying for {members} members"));
-        let (lab, sgsn) = setup::lab()?;
-        let gateway = setup::start(&lab, members, &format!("{APN}multicast.groups = '{GROUP}'"))?;
-        let contexts = load::activate(&lab, &load::creates(&sgsn, (1, IPV4), 0..members))?;
-        for (count, context) in (1..).zip(contexts) {
-            sgsn.send_up(&context, &ip(context.v4(), GROUP).igmp_report(GROUP))?;
-            if count % 500 == 0 || count == members {
-                wait_until("the members", || Ok(gateway.status()?["multicast_members"] == count))?;
-            }
-        }
-        let sender = lab.net.enter(|| Ok(UdpSocket::bind((SERVER, 0))?))?;
-        sender.set_multicast_ttl_v4(8)?;
-        sender.set_multicast_loop_v4(false)?;
-        load::enable_gso(&sender, PAYLOAD)?;
-        // This is a NIC's default qdisc. Without a queue, a veth drops what its peer is not ready
-        // for.
-        lab.gateway.run("tc qdisc add dev gn root pfifo_fast")?;
-        // The SGSN's host counts and drops the copies at ingress, to spend little time on them.
-        lab.sgsn.run(&format!("nft add table netdev sink {{ chain in {{ type filter hook ingress device eth0 priority 0 ; ip daddr {SGSN} udp dport 2152 counter drop ; }} ; }}"))?;
-        let calm = echoes(&sgsn, FLOOD / 3)?;
-
-        let (start, cpu) = (Instant::now(), machine::cpu_time(&gateway.process)?);
-        let busy = thread::scope(|scope| {
-            scope.spawn(|| {
-                for sent in (0u32..).step_by(BATCH).take_while(|_| start.elapsed() < FLOOD) {
-                    let due = f64::from(sent) * f64::from(members) / OFFERED;
-                    thread::sleep(Duration::from_secs_f64(due).saturating_sub(start.elapsed()));
-                    let _ = sender.send_to(&[0; BATCH * PAYLOAD], (GROUP, PORT));
-                }
-            });
-            echoes(&sgsn, FLOOD)
-        })?;
-        let (copies, seconds) = (delivered(&lab)?, start.elapsed().as_secs_f64());
-        let (rate, cpu) = (copies / seconds, machine::cpu_time(&gateway.process)? - cpu);
+        let (slow, Flood { rate, cpu, calm, busy }) =
+            (flood(members, "userspace")?, flood(members, "native")?);
         report.note(format!("copies for {members} members"), rate, "a second");
-        report.note("  against those for one", rate / *single.get_or_insert(rate), "x");
-        report.note("  the daemon's time for each", cpu.as_nanos() as f64 / copies, "ns");
+        report.note("  in user space", slow.rate, "a second");
+        let (name, ratio) = ("  against user space", rate / slow.rate);
+        match members {
+            100 => report.check(name, ratio, "x", Target::AtLeast(3.)),
+            _ => report.note(name, ratio, "x"),
+        }
+        report.note("  the daemon's time for each", cpu, "ns");
+        report.note("  the daemon's time for each in user space", slow.cpu, "ns");
         report.check(
             "  an Echo meanwhile, median",
             median(busy.clone()) / median(calm.clone()),

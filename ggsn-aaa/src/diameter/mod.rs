@@ -1,6 +1,7 @@
 //! The Diameter client of TS 29.061 16a and TS 29.212: a state machine with no socket and no clock.
 
 mod decision;
+mod gmb;
 mod gx;
 mod nasreq;
 mod node;
@@ -26,7 +27,9 @@ use ggsn_core::{
         policy::{Cca, Ccr, Decision, Failure},
     },
     limit::LogLimit,
+    mbms::gmb::{GmbSession, RequestId},
 };
+pub use gmb::is_gmb_request;
 use jiff::Timestamp;
 pub use node::{ConnectionId, MAX_IN_FLIGHT};
 
@@ -67,6 +70,9 @@ enum Tag {
     AuthRequest(ApnId, Box<SessionAttributes>),
     Ccr(Arc<SessionAttributes>),
     Record(Group, RecordId),
+    /// With the session that the request is to open, if any.
+    Gmb(RequestId, Option<Box<GmbSession>>),
+    Nothing,
 }
 
 pub struct Diameter {
@@ -274,6 +280,10 @@ impl Diameter {
                         .and_then(|session| DiameterSession::first_charging_id(&session.id));
                     id.map(|id| AaaEvent::Cca(id, self.cca((now, time()), &attrs, outcome)))
                 }
+                node::Output::Done(Tag::Gmb(id, opened), outcome, _) => {
+                    Some(AaaEvent::Gmb(id, self.gmb_answer(now, opened, outcome)))
+                }
+                node::Output::Done(Tag::Nothing, ..) => None,
                 node::Output::Late(answer) => {
                     self.handle_late_answer(now, &answer);
                     None

@@ -474,7 +474,7 @@ impl<T> Node<T> {
             request.avps.get(SESSION_ID).filter(|id| id.len() <= MAX_PROXY_OCTETS),
         );
         match result {
-            ResultCode::RULE_EVENT => avps.put(
+            _ if result.is_experimental() => avps.put(
                 EXPERIMENTAL_RESULT,
                 Avps::default()
                     .with_integer(VENDOR_ID, TGPP)

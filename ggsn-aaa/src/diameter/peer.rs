@@ -85,6 +85,8 @@ pub struct Peer {
     pub realm: Option<Box<[u8]>>,
     pub applications: Vec<Application>,
     pub(super) connection: ConnectionId,
+    /// The gateway's address on that connection.
+    pub(super) local_address: Option<IpAddr>,
     pub(super) due: Option<Instant>,
     pub(super) last_heard: Instant,
     /// The failures since the connection was last stable.
@@ -106,6 +108,7 @@ impl Peer {
             realm,
             applications,
             connection,
+            local_address: None,
             due: Some(now),
             last_heard: now,
             failures: 0,
@@ -136,7 +139,13 @@ fn applications(answer: &Avps) -> Vec<Application> {
                 .collect::<Vec<_>>()
         })
         .collect();
-    let known = [Application::NASREQ, Application::ACCOUNTING, Application::GX, Application::RELAY];
+    let known = [
+        Application::NASREQ,
+        Application::ACCOUNTING,
+        Application::GX,
+        Application::GMB,
+        Application::RELAY,
+    ];
     known.into_iter().filter(|application| offered.contains(&application.0)).collect()
 }
 
@@ -177,9 +186,10 @@ impl<T> Node<T> {
         let Some(index) = self.peer_on(connection) else { return };
         let mut avps = Avps::default();
         avps.put_address(HOST_IP_ADDRESS, local);
-        let gx = Avps::default()
-            .with_integer(VENDOR_ID, TGPP)
-            .with_integer(AUTH_APPLICATION_ID, Application::GX.0);
+        self.peers[index].local_address = Some(local);
+        let of_3gpp = |Application(id)| {
+            Avps::default().with_integer(VENDOR_ID, TGPP).with_integer(AUTH_APPLICATION_ID, id)
+        };
         // Advertise all applications, because a reload may change which ones the APNs use.
         let avps = avps
             .with_integer(VENDOR_ID, 0)
@@ -188,8 +198,10 @@ impl<T> Node<T> {
             .with_integer(SUPPORTED_VENDOR_ID, TGPP)
             .with_integer(AUTH_APPLICATION_ID, Application::NASREQ.0)
             .with_integer(AUTH_APPLICATION_ID, Application::GX.0)
+            .with_integer(AUTH_APPLICATION_ID, Application::GMB.0)
             .with_integer(ACCT_APPLICATION_ID, Application::ACCOUNTING.0)
-            .with(VENDOR_SPECIFIC_APPLICATION_ID, gx);
+            .with(VENDOR_SPECIFIC_APPLICATION_ID, of_3gpp(Application::GX))
+            .with(VENDOR_SPECIFIC_APPLICATION_ID, of_3gpp(Application::GMB));
         self.send_base_request(index, Command::CAPABILITIES, &avps);
         self.enter(index, State::Greeting, now + self.settings().connect_timeout());
     }

@@ -91,7 +91,7 @@ impl<T> Node<T> {
         for avp in
             original.avps.iter().filter(|avp| !matches!(avp.code, SESSION_ID | DESTINATION_HOST))
         {
-            avps.put(avp.code, avp.value);
+            avps.put_avp(avp);
         }
         Message { application, avps, ..*original }
     }

@@ -18,6 +18,7 @@ pub enum Handled {
     Applied,
     Malformed,
     Misdirected,
+    Refused,
     RuleFailed,
     UnknownSession,
     Unsupported,

@@ -181,6 +181,18 @@ impl DownlinkEntry {
     }
 }
 
+impl crate::groups::StreamEntry {
+    /// Gives the row to the session `owner`, with what that has `counted`, unless it has the row already.
+    pub fn claim(&self, owner: u32, counted: Volume) {
+        if self.owner.get() != owner.into() {
+            self.meter.packets.set(counted.packets);
+            self.meter.octets.set(counted.octets);
+            self.bucket.set(0);
+            self.owner.set(owner.into());
+        }
+    }
+}
+
 impl Meter {
     /// Adds what was counted `before` this meter was made, unless that has been done. One atomic step
     /// both adds a count and notes that it is added, so a kill can neither lose nor repeat it.

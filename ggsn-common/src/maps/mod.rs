@@ -3,6 +3,7 @@
 pub mod capture;
 pub mod domain;
 pub mod flow_counters;
+pub mod groups;
 pub mod index;
 pub mod link;
 pub mod network;

@@ -132,6 +132,8 @@ const _: () = {
     unsafe impl Shared for SmallTables {}
     // SAFETY: see above.
     unsafe impl Shared for Place {}
+    // SAFETY: as above.
+    unsafe impl Shared for crate::groups::StreamEntry {}
     // SAFETY: see above.
     unsafe impl Shared for Node {}
     // SAFETY: see above.

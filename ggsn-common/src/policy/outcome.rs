@@ -78,7 +78,11 @@ macro_rules! outcomes {
 }
 
 impl Outcome {
-    /// The outcomes that the TC program can have. It takes the same actions as XDP.
+    /// The outcomes that a TC program can have, and XDP itself cannot.
+    pub const ONLY_IN_TC: &[Self] =
+        &[Self::Multicast, Self::Mbms, Self::NoMember, Self::SendFailed];
+
+    /// The outcomes that the TC programs share with XDP. They take the same actions.
     pub const IN_TC: &[Self] = &[
         Self::Downlink,
         Self::OtherTraffic,
@@ -166,7 +170,7 @@ outcomes! {
     /// A TUN device or a queue to the signalling core was full.
     QueueFull = "queue-full", Never, Drop;
     /// The kernel did not take the packet.
-    SendFailed = "send-failed", Never, Drop;
+    SendFailed = "send-failed", Drop, Drop;
 
     /// GTP from an address that is not among the peers.
     UnknownPeer = "unknown-peer", Drop, Drop;
@@ -217,11 +221,13 @@ outcomes! {
     /// It matches a rule whose gate the PCRF has closed.
     GateClosed = "gate-closed", Drop, Drop;
     /// A member's copy of a multicast packet.
-    Multicast = "multicast", Never, Forward;
+    Multicast = "multicast", Forward, Forward;
     /// Multicast that no mobile wants from its source.
-    NoMember = "no-member", Never, Drop;
+    NoMember = "no-member", Drop, Drop;
     /// Routed by an interface that is not Gi, while `gi.exclusive` is set.
     NotByGi = "not-by-gi", Never, Drop;
     /// For the address that `ggsn ping` has borrowed. It ends here, where a subscriber's would enter the tunnel.
     ForPing = "for-ping", Drop, Drop;
+    /// An SGSN's copy of a packet of an MBMS session.
+    Mbms = "mbms", Forward, Forward;
 }

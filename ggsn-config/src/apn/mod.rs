@@ -6,6 +6,7 @@ pub(crate) mod domain;
 pub(crate) mod filters;
 pub(crate) mod foreign_agent;
 pub(crate) mod ims;
+pub(crate) mod mbms;
 pub(crate) mod multicast;
 pub(crate) mod ppp;
 pub(crate) mod qos;
@@ -28,7 +29,7 @@ use serde::Deserialize;
 
 use super::{
     AgentConfig, ApnCharging, ApnDiameter, DhcpConfig, DhcpMode, DomainConfig, FilterConfig, Gn,
-    Gsn, ImsConfig, MulticastConfig, PppConfig, QosConfig, RadiusConfig, Role, Table,
+    Gsn, ImsConfig, MbmsConfig, MulticastConfig, PppConfig, QosConfig, RadiusConfig, Role, Table,
     parse::values::{
         InterfaceName, PrefixList, addresses, hosts_or_prefixes, list, one_or_more, parsed,
         parsed_option, prefix_option, prefixes, seconds, some_or_more, yes,
@@ -110,6 +111,7 @@ pub struct ApnConfig {
     pub ppp: Option<PppConfig>,
     pub domain: Option<DomainConfig>,
     pub multicast: Option<MulticastConfig>,
+    pub mbms: Option<MbmsConfig>,
     pub foreign_agent: Option<AgentConfig>,
     pub(super) charging: Option<ApnCharging>,
 

@@ -46,25 +46,35 @@ impl MulticastConfig {
 
     pub(crate) fn check(&self, apn: &ApnConfig, table: &str) -> Result<(), Invalid> {
         let key = |name: &str| format!("{table}.{name}");
-        require!((1..=256).contains(&self.groups.len()), key("groups"), "list 1 to 256");
-        for (index, prefix) in self.groups.iter().enumerate() {
-            require!(
-                prefix.network().is_multicast() && prefix.broadcast().is_multicast(),
-                key(&format!("groups[{index}]")),
-                "{prefix} is not within 224.0.0.0/4 or ff00::/8"
-            );
-        }
+        check_groups(&self.groups, table)?;
         require!((1..=256).contains(&self.max_groups), key("max-groups"), "must be 1 to 256");
         require!(
             (1..=31_744).contains(&self.query_interval.as_secs()),
             key("query-interval"),
             "must be 1 to 31744"
         );
-        require!(
-            apn.domain.as_ref().is_none_or(|domain| domain.tunnel().is_none()),
-            table,
-            "no group can be joined through the domain's tunnel; give the domain an interface"
-        );
-        Ok(())
+        check_upstream(apn, table)
     }
+}
+
+pub(super) fn check_groups(groups: &[IpNet], table: &str) -> Result<(), Invalid> {
+    let key = |name: &str| format!("{table}.{name}");
+    require!((1..=256).contains(&groups.len()), key("groups"), "list 1 to 256");
+    for (index, prefix) in groups.iter().enumerate() {
+        require!(
+            prefix.network().is_multicast() && prefix.broadcast().is_multicast(),
+            key(&format!("groups[{index}]")),
+            "{prefix} is not within 224.0.0.0/4 or ff00::/8"
+        );
+    }
+    Ok(())
+}
+
+pub(super) fn check_upstream(apn: &ApnConfig, table: &str) -> Result<(), Invalid> {
+    require!(
+        apn.domain.as_ref().is_none_or(|domain| domain.tunnel().is_none()),
+        table,
+        "no group can be joined through the domain's tunnel; give the domain an interface"
+    );
+    Ok(())
 }

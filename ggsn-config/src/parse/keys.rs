@@ -3,7 +3,7 @@
 use crate::Config;
 
 /// Each table as a user writes it, and the lines that lead into it.
-const TABLES: [(&str, &str); 27] = [
+const TABLES: [(&str, &str); 28] = [
     ("the top of the file, before any table", ""),
     ("[gn]", "[gn]"),
     ("[gn.paths]", "[gn.paths]"),
@@ -28,6 +28,7 @@ const TABLES: [(&str, &str); 27] = [
     ("an lns of [apn.ppp]", "[apn.ppp.lns]"),
     ("[apn.domain]", "[apn.domain]"),
     ("[apn.multicast]", "[apn.multicast]"),
+    ("[apn.mbms]", "[apn.mbms]"),
     ("[apn.foreign-agent]", "[apn.foreign-agent]"),
     ("[[apn.subscriber]]", "[apn.subscriber]"),
     ("[apn.router-advertisements]", "[apn.router-advertisements]"),

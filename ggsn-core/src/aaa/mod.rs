@@ -29,4 +29,5 @@ pub enum AaaEvent {
     Started(ChargingId),
     /// For the session with this first charging ID.
     Cca(ChargingId, policy::Cca),
+    Gmb(crate::mbms::gmb::RequestId, crate::mbms::gmb::Answer),
 }

@@ -81,6 +81,10 @@ impl AccessServices {
         &self.querier
     }
 
+    pub(crate) fn querier_mut(&mut self) -> &mut Querier {
+        &mut self.querier
+    }
+
     pub fn agent(&self) -> &Agent {
         &self.agent
     }

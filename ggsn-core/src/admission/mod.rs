@@ -38,6 +38,7 @@ use crate::{
 };
 
 pub use self::request::{ActivationRequest, ActivationTarget, SessionRequest};
+pub use self::screening::check_identity;
 
 /// Names an activation from its submission to its outcome.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

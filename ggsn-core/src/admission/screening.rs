@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use ggsn_common::ids::ApnId;
 use ggsn_config::{ApnConfig, Config, Presence};
-use ggsn_wire::{apn::Apn, tft::PacketFilter};
+use ggsn_wire::{apn::Apn, pdp::SelectionMode, tft::PacketFilter};
 
 use super::request::{ActivationRequest, SessionRequest};
 use crate::{
@@ -35,6 +35,15 @@ pub(super) fn check_subscriber(apn: &ApnConfig, request: &SessionRequest) -> Res
     if let Some(address) = named.filter(|_| is_anonymous) {
         return Err(Refusal::AddressNotAllowed(address));
     }
+    check_identity(apn, request.identity, request.selection_mode)
+}
+
+/// Whether the APN's lists let the subscriber in.
+pub fn check_identity(
+    apn: &ApnConfig,
+    MobileIdentity { imsi, .. }: MobileIdentity,
+    selection_mode: Option<SelectionMode>,
+) -> Result<(), Refusal> {
     if !apn.imsi_prefixes.is_empty()
         && !apn.imsi_prefixes.iter().any(|prefix| imsi.starts_with(prefix))
     {
@@ -42,7 +51,7 @@ pub(super) fn check_subscriber(apn: &ApnConfig, request: &SessionRequest) -> Res
     }
     // A request that names no mode has none of those that are allowed.
     match &apn.selection_modes {
-        Some(modes) if request.selection_mode.is_none_or(|mode| !modes.contains(&mode)) => {
+        Some(modes) if selection_mode.is_none_or(|mode| !modes.contains(&mode)) => {
             Err(Refusal::SelectionMode)
         }
         _ => Ok(()),

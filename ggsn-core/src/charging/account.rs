@@ -253,6 +253,7 @@ impl Account {
             sgsn_addresses,
             containers,
             breakdown,
+            mbms: None,
         })
     }
 }

@@ -23,7 +23,7 @@ use ggsn_common::{
     tally::Accuracy,
 };
 use jiff::Timestamp;
-pub use record::{Filed, Record};
+pub use record::{Container, Filed, Identities, Record};
 pub use recovered::RecoveredAccounts;
 
 use ggsn_config::{ApnConfig, Config, Role};
@@ -31,7 +31,6 @@ use ggsn_wire::{identity::Imsi, pdp::ChargingId};
 
 use self::{
     open::OpenAccount,
-    record::Container,
     shares::{Itemised, Tallies},
     table::Accounts,
 };

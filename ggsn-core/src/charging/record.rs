@@ -98,6 +98,8 @@ pub struct Record {
     pub sgsn_addresses: Vec<IpAddr>,
     pub containers: Vec<Container>,
     pub breakdown: Option<Breakdown>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mbms: Option<Box<crate::mbms::Details>>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -119,6 +121,13 @@ pub struct Identities {
     ipv6_address: Option<Ipv6Addr>,
     delegated_prefix: Option<Ipv6Net>,
     static_address: bool,
+}
+
+impl Identities {
+    /// For MBMS, whose NSAPIs have eight bits.
+    pub(crate) fn with_nsapi(self, nsapi: u8) -> Self {
+        Self { nsapi, ..self }
+    }
 }
 
 impl From<&SessionAttributes> for Identities {

@@ -14,6 +14,7 @@ use crate::{
         StoredSessions,
         record::{self},
     },
+    mbms::record::Row,
     output::{Action, Meters},
     session::SessionKey,
     time::{Clock, Epoch, Stamp},
@@ -32,16 +33,34 @@ pub struct Bench {
     pub gateway: Gateway,
     pub now: Instant,
     epoch: Epoch,
+    /// Each run has another seed.
+    runs: u8,
     sessions: BTreeMap<SessionKey, Option<Vec<u8>>>,
     tunnels: BTreeMap<ggsn_wire::l2tp::TunnelId, Option<record::Tunnel>>,
     responses: Vec<record::Response>,
+    pub mbms: BTreeMap<i64, Option<Vec<u8>>>,
+}
+
+impl Default for Bench {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Bench {
     pub fn new() -> Self {
-        let (now, (sessions, tunnels, responses)) = (Instant::now(), Default::default());
+        let (now, (sessions, tunnels, responses, mbms)) = (Instant::now(), Default::default());
         let gateway = Gateway::new(CONFIG.clone(), Boot::example(Geometry::new(4)));
-        Self { gateway, now, epoch: Epoch(now, Stamp(1 << 40)), sessions, tunnels, responses }
+        Self {
+            gateway,
+            now,
+            epoch: Epoch(now, Stamp(1 << 40)),
+            runs: 1,
+            sessions,
+            tunnels,
+            responses,
+            mbms,
+        }
     }
 
     /// Runs the timers that are due, commits, and returns all actions.
@@ -51,6 +70,7 @@ impl Bench {
         self.sessions
             .extend(commit.sessions.into_iter().map(|(key, row)| (key, row.map(|row| row.record))));
         self.tunnels.extend(commit.tunnels);
+        self.mbms.extend(commit.mbms.rows);
         self.responses.extend(commit.responses);
         self.gateway.handle_committed(commit.id);
         std::iter::from_fn(|| self.gateway.poll_action()).collect()
@@ -65,16 +85,24 @@ impl Bench {
     }
 
     /// Panics unless another gateway takes over every bearer from the store.
-    pub fn restart(mut self) {
+    pub fn restart(&mut self) {
         self.settle();
+        self.runs += 1;
         let mut stored = StoredSessions::default();
-        stored.tunnels.extend(self.tunnels.into_values().flatten());
-        for session in self.sessions.into_values().flatten() {
-            stored.add(&session).expect("it is ours");
+        stored.tunnels.extend(self.tunnels.values().flatten().cloned());
+        for session in self.sessions.values().flatten() {
+            stored.add(session).expect("it is ours");
         }
-        let mut second = Gateway::new(CONFIG.clone(), Boot::example(stored.geometry(4)));
-        let records = stored.take_sessions();
-        second.restore(self.now, Clock::Own(self.epoch), stored, records, self.responses, |_| ());
+        let mut second = Gateway::new(
+            CONFIG.clone(),
+            Boot { seed: [self.runs; 32], ..Boot::example(stored.geometry(4)) },
+        );
+        let (records, responses) = (stored.take_sessions(), std::mem::take(&mut self.responses));
+        second.restore(self.now, Clock::Own(self.epoch), stored, records, responses, |_| ());
+        let rows = self.mbms.values().flatten().map(|row| Row::decode(row).expect("it is ours"));
+        second.restore_mbms(self.now, Timestamp::UNIX_EPOCH, rows.collect());
         assert_eq!(second.context_count(), self.gateway.context_count());
+        assert_eq!(second.mbms().ue_context_count(), self.gateway.mbms().ue_context_count());
+        self.gateway = second;
     }
 }

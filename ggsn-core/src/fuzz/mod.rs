@@ -35,11 +35,11 @@ pub static CONFIG: LazyLock<Arc<Config>> = LazyLock::new(|| {
     let text = "max-contexts = 4\ncharging = {}\ndefault-apn = 'internet'
         gn = { interface = 'gn', address = '192.0.2.1' }\ngi.interface = 'gi'
         diameter = { origin-host = 'a.b', origin-realm = 'b', peers = { address = '198.51.100.2:3868', host = 'c.b' } }
-        [[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/29'\nipv6-pool = '2001:db8:45::/62'\ndns = '198.51.100.53'
+        [[apn]]\nname = 'internet'\nipv4-pool = '10.45.0.0/29'\nipv6-pool = '2001:db8:45::/62'\ndns = '198.51.100.53'\nmbms.groups = '232.0.0.0/8'
         [[apn]]\nname = 'aaa'\nipv4-pool = '10.46.0.0/29'\nexternal-prefixes = ['10.67.0.0/24', '2001:db8:67::/48']
         radius = { auth = [{ address = '198.51.100.2:1812', secret = 's' }], disconnect-listen = '198.51.100.1:3799' }
         filters.a.allow-destinations = '198.51.100.0/24'
-        [[apn]]\nname = 'dia'\nipv4-pool = '10.47.0.0/29'\ndiameter = { auth = true, gx = true }
+        [[apn]]\nname = 'dia'\nipv4-pool = '10.47.0.0/29'\ndiameter = { auth = true, gx = true }\nmbms.groups = '232.0.0.0/8'
         [[apn]]\nname = 'vis'\nipv6-pool = '2001:db8:48::/62'\nforeign-agent.care-of-address = '198.51.100.1'\nmulticast.groups = ['224.0.0.0/4', 'ff00::/8']
         [[apn]]\nname = 'cli'\nexternal-prefixes = ['10.68.0.0/24', '2001:db8:68::/48']\nppp.mode = 'terminate'
         dhcp = { mode = 'client', servers = ['198.51.100.2', '2001:db8::2'], relay-address = ['198.51.100.1', '2001:db8::1'] }
@@ -58,6 +58,16 @@ pub fn create(nsapi: u8, pdp_type: &str, apn: &str) -> Vec<u8> {
     let mut create = hex::decode(text.replace(' ', "")).expect("it is hexadecimal");
     create[3] = create.len() as u8 - 8;
     create
+}
+
+/// A GTPv1 message of type `kind` about the MBMS service of the APN `dia` and the group 232.1.1.`group`. `more` has
+/// the elements before the service's, a bar, and the elements after them, in hexadecimal.
+pub fn about_service(kind: u8, (teid, sequence): (u32, u16), group: u8, more: &str) -> Vec<u8> {
+    let body = more.replace('|', &format!("800006f121e80101{group:02x} 83000403646961"));
+    let text = format!("32{kind:02x}0000 {teid:08x} {sequence:04x}0000 {body}");
+    let mut message = hex::decode(text.replace(' ', "")).expect("it is hexadecimal");
+    message[3] = message.len() as u8 - 8;
+    message
 }
 
 /// Datagrams, each after an octet for its port and one for its length. They come to a gateway that has a

@@ -21,17 +21,23 @@ use crate::{
 impl Gateway {
     /// Takes a signalling message from a peer.
     pub fn handle_datagram(&mut self, now: Instant, datagram: &Datagram) {
-        let response =
-            self.gtpv1.handle_datagram(now, &mut self.sessions, &mut self.admission, datagram);
+        let response = self.gtpv1.handle_datagram(
+            now,
+            &mut self.sessions,
+            (&mut self.admission, &mut self.mbms),
+            datagram,
+        );
         self.settle(now);
         response.into_iter().for_each(|response| self.sessions.out().send(response));
     }
 
     /// Takes an IP packet that the mobile of the bearer in `slot` has sent to its link.
     pub fn handle_link_packet(&mut self, now: Instant, slot: Slot, packet: &[u8]) {
-        let id = self.context(slot).map(|(session, _)| session.id);
-        if !id.is_some_and(|id| self.access.handle_link_packet(now, &mut self.sessions, id, packet))
-        {
+        let context = self.context(slot).map(|(session, bearer)| (session.id, bearer.nsapi));
+        if !context.is_some_and(|context @ (id, _)| {
+            self.handle_mbms_report(now, context, packet)
+                || self.access.handle_link_packet(now, &mut self.sessions, id, packet)
+        }) {
             self.sessions.handle_router_packet(now, slot, packet);
         }
         self.settle(now);

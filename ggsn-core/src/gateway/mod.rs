@@ -2,6 +2,7 @@
 
 mod inputs;
 mod loading;
+mod mbms;
 mod operator;
 mod overview;
 mod persistence;
@@ -21,6 +22,7 @@ use crate::{
     gtpv1::Gtpv1,
     journal::Journal,
     lifecycle::SessionManager,
+    mbms::Mbms,
     network_activation::NetworkActivation,
     output::{Action, Meters},
     policy::Pcef,
@@ -45,6 +47,7 @@ pub struct Gateway {
     access: AccessServices,
     pcef: Pcef,
     network_activation: NetworkActivation,
+    mbms: Mbms,
     gtpv1: Gtpv1,
     journal: Journal,
 }
@@ -60,6 +63,7 @@ impl Gateway {
             gtpv1: Gtpv1::new(&config, boot.restart_counter, &mut rng),
             journal: Journal::default(),
             sessions: SessionManager::new(config, &boot, &mut rng),
+            mbms: Mbms::new(boot.restart_counter, StdRng::from_rng(&mut rng)),
         }
     }
 
@@ -75,6 +79,7 @@ impl Gateway {
             self.access.poll_timeout(),
             self.pcef.poll_timeout(),
             self.network_activation.poll_timeout(),
+            self.mbms.poll_timeout(),
             self.gtpv1.poll_timeout(),
         ];
         deadlines.into_iter().flatten().min()
@@ -92,6 +97,7 @@ impl Gateway {
         self.gtpv1.handle_timeout(now, &mut self.sessions);
         self.dispatch(now);
         self.network_activation.handle_timeout(now, &mut self.sessions);
+        self.mbms.handle_timeout(now, &mut self.sessions, meters);
         self.pcef.handle_timeout(now, &mut self.sessions);
         self.sessions.handle_timeout(now, meters, self.gtpv1.is_busy());
         // First, so that no service acts for a session that has just ended.
@@ -106,18 +112,20 @@ impl Gateway {
         self.sessions.reconfigure(now, config.clone());
         self.network_activation.reconfigure(&old, &config, self.sessions.out());
         self.access.reconfigure(now, &config);
+        self.mbms.reconfigure(now, &mut self.sessions);
         self.settle(now);
     }
 
     /// Offers each event to every part, until there is none.
     fn dispatch(&mut self, now: Instant) {
-        let Self { sessions, admission, access, pcef, network_activation, gtpv1, .. } = self;
+        let Self { sessions, admission, access, pcef, network_activation, mbms, gtpv1, .. } = self;
         while let Some(event) = sessions.out().poll_event() {
             gtpv1.handle_event(now, sessions, &event);
             pcef.handle_event(sessions, &event);
             admission.handle_event(&event);
             access.handle_event(now, sessions, &event);
             network_activation.handle_event(now, sessions, &event);
+            mbms.handle_event(now, sessions, &event);
         }
     }
 

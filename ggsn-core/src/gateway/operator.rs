@@ -25,8 +25,10 @@ impl Gateway {
                 if nsapi.is_some() { Scope::Bearer(key) } else { Scope::Session(key.session) };
             self.sessions.deactivate(now, scope, ReleaseReason::Disconnected);
         }
+        let of_mbms =
+            if nsapi.is_none() { self.mbms.disconnect(now, &mut self.sessions, imsi) } else { 0 };
         self.settle(now);
-        keys.len()
+        keys.len() + of_mbms
     }
 
     /// Sets new maximum bit rates for a subscriber's bearer with `nsapi`, or for all of them. A rate that
@@ -57,11 +59,13 @@ impl Gateway {
 
     /// Deactivates the bearers of `apns`, `rate` a second, for as long as each APN is closed to new ones.
     pub fn disconnect_apns(&mut self, now: Instant, apns: Vec<ApnId>, rate: NonZeroU32) {
+        self.mbms.disconnect_apns(now, &self.sessions, &apns);
         self.sessions.disconnect_apns(now, apns, rate);
     }
 
     /// Deactivates every session, and takes no new one.
     pub fn wind_down(&mut self, now: Instant) {
+        self.mbms.wind_down(now, &self.sessions);
         self.sessions.wind_down(now);
     }
 
@@ -98,7 +102,7 @@ impl Gateway {
 
     /// The traced subscriber that a datagram from a peer is about. It is for before the datagram is handled.
     pub fn traced_in(&mut self, datagram: &Datagram) -> Option<Imsi> {
-        self.gtpv1.traced_in(&self.sessions, datagram)
+        self.gtpv1.traced_in(&self.sessions, &self.mbms, datagram)
     }
 
     /// The traced subscriber that one of the gateway's own datagrams is about.

@@ -82,7 +82,7 @@ impl Gateway {
 
     /// Whether there is no bearer, nor one whose counts are not final.
     pub fn is_empty(&self) -> bool {
-        self.sessions.is_empty()
+        self.sessions.is_empty() && self.mbms.is_empty()
     }
 
     /// The bearer in `slot`.

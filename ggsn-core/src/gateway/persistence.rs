@@ -42,6 +42,7 @@ impl Gateway {
             sessions,
             responses: self.gtpv1.cache_mut().take_unsaved(epoch, clock_offset_ms),
             tunnels: self.access.l2tp_mut().take_changes(),
+            mbms: self.mbms.take_changes(now, time),
         }
     }
 

@@ -3,7 +3,7 @@
 
 use std::{net::IpAddr, time::Instant};
 
-use ggsn_common::ids::{Slot, Version};
+use ggsn_common::ids::{Slot, Teid, Version};
 use ggsn_wire::{
     gtp::{self, Delete, Header, Incoming, Message, Outgoing, Request, Response},
     identity::Imsi,
@@ -22,6 +22,7 @@ use crate::{
     admission::Admission,
     event::Deactivation,
     lifecycle::{Scope, SessionManager},
+    mbms::Mbms,
     output::EventCounter,
     refusal::Refusal,
     session::ReleaseReason,
@@ -86,6 +87,7 @@ impl Gtpv1 {
 pub(super) fn error_indication(
     now: Instant,
     sessions: &mut SessionManager,
+    mbms: &mut Mbms,
     datagram: &Datagram,
     message: &Message,
 ) -> Result<(), Discard> {
@@ -101,7 +103,23 @@ pub(super) fn error_indication(
             None => {}
         }
     }
-    if slots.is_empty() { Err(Discard::NoContext) } else { Ok(()) }
+    let tunnel = tunnel(sessions, datagram.peer.ip(), &message.header, &indication);
+    let is_of_mbms =
+        tunnel.is_some_and(|tunnel| mbms.handle_error_indication(now, sessions, tunnel));
+    if slots.is_empty() && !is_of_mbms { Err(Discard::NoContext) } else { Ok(()) }
+}
+
+/// The peer's end of the tunnel that a GTPv1 Error Indication is about.
+fn tunnel(
+    sessions: &SessionManager,
+    source: IpAddr,
+    header: &Header,
+    indication: &Incoming,
+) -> Option<(IpAddr, Teid)> {
+    let teid = indication.data_tunnel_id.filter(|_| header.version() == Version::V1)?;
+    let peer =
+        indication.address.filter(|&named| sessions.config().gn.may_speak_for(source, named));
+    Some((peer.unwrap_or(source), Teid(teid.value())))
 }
 
 /// The bearers that an Error Indication is about. Only the peer that a tunnel leads to is believed.
@@ -111,16 +129,9 @@ pub(super) fn indicated(
     header: &Header,
     indication: &Incoming,
 ) -> Vec<Slot> {
-    match indication.data_tunnel_id.filter(|_| header.version() == Version::V1) {
-        Some(teid) => {
-            let peer = indication
-                .address
-                .filter(|&named| sessions.config().gn.may_speak_for(source, named));
-            sessions
-                .transport()
-                .paths()
-                .tunnels(peer.unwrap_or(source), Version::V1, teid.value()..=teid.value())
-                .collect()
+    match tunnel(sessions, source, header, indication) {
+        Some((peer, Teid(teid))) => {
+            sessions.transport().paths().tunnels(peer, Version::V1, teid..=teid).collect()
         }
         None => {
             let session = addressed_in_version(sessions, header, source)

@@ -8,6 +8,7 @@ mod create;
 mod deferred;
 mod delete;
 mod discard;
+mod mbms;
 mod notification;
 mod receive;
 mod requests;
@@ -49,6 +50,7 @@ pub struct Gtpv1 {
     cache: ResponseCache,
     transactions: Transactions<Sent>,
     creates: PendingCreates,
+    mbms_requests: mbms::PendingRequests,
     traced: TracedExchanges,
     /// For what any stranger can make the gateway send.
     notices: Limiter,
@@ -63,6 +65,7 @@ impl Gtpv1 {
             ),
             transactions: Transactions::new(rng.random(), u16::MAX.into()),
             creates: PendingCreates::default(),
+            mbms_requests: mbms::PendingRequests::default(),
             traced: TracedExchanges::default(),
             notices: Limiter::default(),
         }
@@ -98,6 +101,7 @@ impl Gtpv1 {
             Event::Deactivate(deactivation) => self.send_delete(now, sessions, deactivation),
             Event::Modify(modification) => self.send_update(now, sessions, modification),
             Event::Query(query) => self.send_query(now, sessions, query),
+            Event::Mbms(output) => self.send_mbms(now, sessions, output),
             Event::Failed(failure) => cause::note_late_failure(now, sessions.out(), failure),
             _ => {}
         }

@@ -18,6 +18,7 @@ use crate::{
     admission::Admission,
     lifecycle::SessionManager,
     limit::Rate,
+    mbms::Mbms,
     output::{Log, MessageKey, Outbox},
     transport::{Datagram, Sequence},
 };
@@ -72,13 +73,15 @@ impl Gtpv1 {
         &mut self,
         now: Instant,
         sessions: &mut SessionManager,
-        admission: &mut Admission,
+        (admission, mbms): (&mut Admission, &mut Mbms),
         datagram: &Datagram,
     ) -> Option<Datagram> {
         let version = datagram.port.version();
         let (name, handled) = match Message::decode(&datagram.payload, version) {
             Ok(message) => match message.header.kind.name(version) {
-                Some(name) => (name, self.dispatch(now, sessions, admission, datagram, message)),
+                Some(name) => {
+                    (name, self.dispatch(now, sessions, (admission, mbms), datagram, message))
+                }
                 None => ("unknown", Err(Discard::UnknownType)),
             },
             Err(HeaderError::TooShort) => ("unknown", Err(Discard::TooShort)),
@@ -110,7 +113,7 @@ impl Gtpv1 {
             sessions.out().log(now, Log::Discards, |suppressed| {
                 warn!(peer = %datagram.peer, port = datagram.port.number(), suppressed, "discarded {name} message: {why}");
             });
-            if let Some(imsi) = self.traced_in(sessions, datagram) {
+            if let Some(imsi) = self.traced_in(sessions, mbms, datagram) {
                 sessions.out().trace(imsi, || format!("discarded {name}: {why}"));
             }
             Handled { result: Some(why.into()), response: None }
@@ -129,7 +132,7 @@ impl Gtpv1 {
         &mut self,
         now: Instant,
         sessions: &mut SessionManager,
-        admission: &mut Admission,
+        (admission, mbms): (&mut Admission, &mut Mbms),
         datagram: &Datagram,
         message: Message,
     ) -> Result<Handled, Discard> {
@@ -149,6 +152,9 @@ impl Gtpv1 {
         if let Some(procedure) = Procedure::of(kind, datagram.port) {
             return self.serve(now, sessions, admission, datagram, message, procedure);
         }
+        if kind.is_mbms_request() && datagram.port == Port::Control {
+            return Ok(self.serve_mbms(now, sessions, mbms, datagram, message));
+        }
         match kind {
             MessageType::ECHO_REQUEST => {
                 return Ok(Handled::accepted(Some(Response::echo(
@@ -158,7 +164,7 @@ impl Gtpv1 {
                 ))));
             }
             MessageType::ERROR_INDICATION if datagram.port != Port::Control => {
-                delete::error_indication(now, sessions, datagram, &message)?
+                delete::error_indication(now, sessions, mbms, datagram, &message)?
             }
             // The gateway sends no extension header, so there is nothing to stop sending.
             MessageType::SUPPORTED_EXTENSION_HEADERS => {}

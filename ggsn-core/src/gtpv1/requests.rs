@@ -29,6 +29,8 @@ pub(super) enum Purpose {
     Modify(Box<Modification>),
     Locate(Attempt),
     Notify(Attempt),
+    /// With the subscriber that it is about, if any.
+    Mbms(Box<crate::mbms::Purpose>, Option<Imsi>),
 }
 
 /// An outstanding request.
@@ -51,6 +53,7 @@ impl Gtpv1 {
         purpose: Purpose,
     ) -> bool {
         let imsi = match request {
+            _ if let Purpose::Mbms(_, subscriber) = purpose => subscriber,
             Outgoing::Echo => None,
             Outgoing::SendRouteingInformation(imsi) | Outgoing::FailureReport(imsi) => Some(*imsi),
             _ => Some(Imsi::from_tid(tid).0),
@@ -164,6 +167,9 @@ pub(super) fn conclude(
             response.and_then(|response| response.recovery),
         ),
         Purpose::Inform => {}
+        Purpose::Mbms(purpose, _) => {
+            sessions.out().emit(Event::MbmsAnswered((*purpose, response).into()))
+        }
         Purpose::Modify(modification) => {
             sessions.modified(now, path, *modification, response.and_then(update::read_answer))
         }

@@ -53,15 +53,24 @@ fn a_refusal_gets_the_code_that_the_requests_version_has_for_it() {
     for (refusal, codes) in cases {
         for (version, port) in [(0, Port::V0), (1, Port::Control)] {
             let (now, (mut gtp, mut sessions, mut admission)) = (Instant::now(), front_end());
+            let mut mbms = crate::mbms::Mbms::new(RestartCounter(7), rng());
             let payload = Requests::new([192, 0, 2, 2]).create_request(version, 1, IPV4).encode();
             let datagram = Datagram { port, peer: (PEER.address, port.number()).into(), payload };
-            assert_eq!(gtp.handle_datagram(now, &mut sessions, &mut admission, &datagram), None);
+            assert_eq!(
+                gtp.handle_datagram(now, &mut sessions, (&mut admission, &mut mbms), &datagram),
+                None
+            );
             let id = gtp.creates.only();
             // A retransmission of a pending request gets no response of its own, and a later one the same octets.
             gtp.handle_outcome(now, &mut sessions, id, Outcome::Pending);
-            assert_eq!(gtp.handle_datagram(now, &mut sessions, &mut admission, &datagram), None);
+            assert_eq!(
+                gtp.handle_datagram(now, &mut sessions, (&mut admission, &mut mbms), &datagram),
+                None
+            );
             gtp.handle_outcome(now, &mut sessions, id, Outcome::Refused(refusal.clone()));
-            let again = gtp.handle_datagram(now, &mut sessions, &mut admission, &datagram).unwrap();
+            let again = gtp
+                .handle_datagram(now, &mut sessions, (&mut admission, &mut mbms), &datagram)
+                .unwrap();
             let responses = sent(&mut sessions);
             assert_eq!(responses, [lab::Message::decode(&again.payload)]);
             assert_eq!(

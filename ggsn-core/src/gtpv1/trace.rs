@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, net::SocketAddr};
 
+use ggsn_common::ids::Teid;
 use ggsn_wire::{
     gtp::{Header, Incoming, Message, MessageType, Port, Request},
     identity::Imsi,
@@ -11,6 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Gtpv1, addressed, delete::indicated};
 use crate::{
     lifecycle::SessionManager,
+    mbms::Mbms,
     transport::{Datagram, Sequence},
 };
 
@@ -53,7 +55,12 @@ impl Gtpv1 {
     }
 
     /// The traced subscriber that a datagram from a peer is about. It is for before the datagram is handled.
-    pub fn traced_in(&mut self, sessions: &SessionManager, datagram: &Datagram) -> Option<Imsi> {
+    pub fn traced_in(
+        &mut self,
+        sessions: &SessionManager,
+        mbms: &Mbms,
+        datagram: &Datagram,
+    ) -> Option<Imsi> {
         let traced = sessions.outbox().traced();
         let (message, source) = (decode(traced, datagram)?, datagram.peer.ip());
         let header = message.header;
@@ -67,6 +74,11 @@ impl Gtpv1 {
             }
             _ if let Some(imsi) = self.subject(datagram, &header, true) => {
                 return Some(imsi).filter(|imsi| traced.contains(imsi));
+            }
+            kind if kind.is_mbms_request() => {
+                let known =
+                    || mbms.tunnel(sessions, Teid(header.tunnel_id.value())).map(|(imsi, _)| imsi);
+                Request::new(message, source).imsi().or_else(known)
             }
             _ => Request::new(message, source).imsi(),
         };

@@ -22,6 +22,7 @@ pub struct Commit {
     pub sessions: Vec<(SessionKey, Option<SessionRow>)>,
     pub responses: Vec<record::Response>,
     pub tunnels: Vec<(ggsn_wire::l2tp::TunnelId, Option<record::Tunnel>)>,
+    pub mbms: crate::mbms::Changes,
 }
 
 #[derive(Clone, Debug)]

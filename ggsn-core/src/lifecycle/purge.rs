@@ -15,6 +15,7 @@ use tracing::{info, warn};
 use super::SessionManager;
 use crate::{
     BATCH,
+    event::Event,
     output::{EventCounter, Log},
     session::{ReleaseReason, Session, SessionId, SessionKey},
     transport::{PathKey, Recovery},
@@ -106,6 +107,7 @@ impl SessionManager {
 
     fn peer_has_restarted(&mut self, now: Instant, peer: IpAddr, sessions: BTreeSet<SessionKey>) {
         self.out.count(EventCounter::PeerRestarted);
+        self.out.emit(Event::PeerRestarted(peer));
         self.out.log(now, Log::Peers, |suppressed| {
             warn!(%peer, sessions = sessions.len(), suppressed, "the SGSN has restarted, so its sessions end");
         });
@@ -140,6 +142,7 @@ impl SessionManager {
 
     /// The path has been down for `failure-hold`.
     pub fn path_has_failed(&mut self, now: Instant, path: PathKey) {
+        self.out.emit(Event::PathFailed(path));
         if path.port != Port::User {
             let sessions: Vec<_> = self.transport.peers().sessions(path.address).collect();
             self.purges.0.push_back((now, Job::Sessions(path, sessions.into_iter())));
@@ -152,6 +155,10 @@ impl SessionManager {
                 .collect();
             self.purges.0.push_back((now, Job::Tunnels(path, slots.into_iter())));
         }
+    }
+
+    pub fn is_winding_down(&self) -> bool {
+        self.is_winding_down
     }
 
     /// Deactivates every session, and takes no new one.

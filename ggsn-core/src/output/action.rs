@@ -4,6 +4,7 @@ use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use ggsn_common::{
     classify::{Filter, RuleRow},
+    groups::StreamRow,
     ids::{ApnId, Domain, PathId, Slot, Teid},
     layout::Forwarding,
     police::BitRate,
@@ -16,13 +17,14 @@ use ggsn_wire::{
 use ipnet::IpNet;
 
 use crate::{
-    aaa::{AuthRequest, SessionAttributes, policy::Ccr},
+    aaa::{AuthRequest, SessionAttributes, Volume, policy::Ccr},
     access::{
         Outgoing,
         l2tp::Circuit,
         multicast::{GroupKey, GroupMember},
     },
     charging::{AccountingUpdate, End},
+    mbms::{StreamForwarding, gmb},
     session::ReleaseReason,
     transport::Datagram,
 };
@@ -69,6 +71,10 @@ pub enum Action {
     Member(Box<GroupMember>),
     /// Set the sources that we join for this group on Gi.
     Upstream(Box<(GroupKey, SourceFilter)>),
+    /// Forward the stream of an MBMS session for this group, or no longer.
+    Stream(Box<GroupKey>, Option<Arc<StreamForwarding>>),
+    /// Ask the BM-SC, and then call [`Gateway::handle_gmb_answer`].
+    Gmb(Box<gmb::Request>),
     /// Ask the APN's servers, and then call [`Gateway::handle_auth_result`].
     Authenticate(Box<AuthRequest>),
     /// Ask the APN's PCRF, and then call [`Gateway::handle_cca`].
@@ -88,6 +94,11 @@ pub enum Action {
 pub trait Meters {
     /// Both ways together.
     fn packets(&self, slot: Slot) -> u64;
+
+    /// What the MBMS session with the charging ID `id` has carried, if `row` has its counts.
+    fn stream(&self, _row: StreamRow, _id: ChargingId) -> Option<Volume> {
+        None
+    }
 }
 
 /// What is left of a bearer that has ended.

@@ -65,6 +65,16 @@ impl Transport {
         &mut self.supervisor
     }
 
+    /// Has Echo sent on a path that is in use for something other than a session.
+    pub fn supervise(&mut self, now: Instant, path: PathKey) {
+        self.supervisor.add_user(now, path);
+    }
+
+    /// Undoes one call of [`Self::supervise`].
+    pub fn stop_supervising(&mut self, path: PathKey) {
+        self.supervisor.remove_user(path);
+    }
+
     pub fn add_session(&mut self, now: Instant, session: SessionKey, peer: ControlEndpoint) {
         self.peers.join(peer.address, session);
         self.supervisor.add_user(now, peer.path());

@@ -5,6 +5,7 @@ use std::{cell::Cell, io::IoSlice, net::SocketAddr, time::Instant};
 use ggsn_common::{
     flow_counters::Direction,
     gpdu,
+    groups::Target,
     ids::{Domain, Family, Slot},
     ip::{IpPacket, Scope},
     layout::{DownlinkEntry, Tables},
@@ -120,6 +121,10 @@ impl SlowPath {
         let tables = self.tables.view();
         let mut ready = Vec::with_capacity(packets.len());
         for buffer in packets {
+            if let Some((target, _)) = Target::of_copy(&buffer[HEADROOM..]) {
+                self.finish_copy(&tables, target, &mut buffer[Target::LEN..]);
+                continue;
+            }
             let packet = &buffer[HEADROOM..];
             let arrival = self.copy_if_traced(&tables, domain, packet);
             let prepared = find(&tables, domain, packet)

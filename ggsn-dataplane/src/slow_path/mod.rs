@@ -37,15 +37,16 @@ use tokio::{
 };
 use tracing::warn;
 
+pub(super) use self::{
+    multicast::keeper,
+    setup::{Devices, Setup},
+    uplink::zones::{ApnEgress, Zones},
+};
 use self::{
-    multicast::{Listeners, Members, upstream::Upstream},
+    multicast::{Listeners, unicast::UnicastSockets, upstream::Upstream},
     signalling::{echoes::Echoes, rate_limits::PeerLimits},
     tunnels::{TunnelSockets, l2tp::Calls},
     uplink::{reorder::Reorderer, route_cache::RouteCache, workers::Worker},
-};
-pub(super) use self::{
-    setup::{Devices, Setup},
-    uplink::zones::{ApnEgress, Zones},
 };
 use ggsn_config::{Config, DomainConfig};
 use ggsn_core::{
@@ -114,7 +115,7 @@ pub struct SlowPath {
     tunnel_sockets: OnceLock<TunnelSockets>,
     calls: RwLock<Calls>,
     listeners: OnceLock<Listeners>,
-    members: Mutex<Members>,
+    unicast_sockets: OnceLock<UnicastSockets>,
     pub upstream: Arc<Upstream>,
     /// The kernel or the device does not support UDP GSO.
     lacks_gso: AtomicBool,
@@ -145,7 +146,7 @@ impl SlowPath {
             tunnel_sockets: OnceLock::new(),
             calls: RwLock::default(),
             listeners: OnceLock::new(),
-            members: Mutex::default(),
+            unicast_sockets: OnceLock::new(),
             upstream: Arc::default(),
             lacks_gso: AtomicBool::new(false),
             setup: ArcSwap::from_pointee(Setup::new(config, devices)),
@@ -183,7 +184,7 @@ impl SlowPath {
     /// fails.
     async fn spawn_readers(self: Arc<Self>) -> Result<()> {
         let (mut tasks, mut known) = (JoinSet::new(), None::<Arc<Setup>>);
-        let (mut has_tunnels, mut has_groups) = (false, false);
+        let (mut has_tunnels, mut has_groups, mut has_mbms) = (false, false, false);
         loop {
             let setup = self.setup();
             for (apn, _) in setup.config.numbered_apns() {
@@ -214,6 +215,10 @@ impl SlowPath {
                     .into_iter()
                     .for_each(|family| drop(tasks.spawn(self.clone().copy_groups(family))));
                 tasks.spawn(self.upstream.clone().run());
+            }
+            if self.unicast_sockets.get().is_some() && !std::mem::replace(&mut has_mbms, true) {
+                (0..UnicastSockets::COUNT)
+                    .for_each(|socket| drop(tasks.spawn(self.clone().copy_unicast(socket))));
             }
             known = Some(setup);
             tokio::select! {
@@ -247,6 +252,7 @@ impl SlowPath {
         let in_sockets = if outcome == Outcome::SocketDropped {
             self.sockets.dropped()
                 + self.listeners.get().map_or(0, Listeners::dropped)
+                + self.unicast_sockets.get().map_or(0, UnicastSockets::dropped)
                 + self.tunnel_sockets.get().map_or(0, TunnelSockets::dropped)
         } else {
             0

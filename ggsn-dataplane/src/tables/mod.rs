@@ -4,6 +4,7 @@ mod adoption;
 mod apn_totals;
 mod filters;
 mod flow_counters;
+mod groups;
 mod index;
 mod lists;
 mod networks;
@@ -28,6 +29,7 @@ pub use flow_counters::CounterLimits;
 use ggsn_common::{
     classify::{FRAGMENT_ROWS, Filter, Page, PageKey, RuleEntry, RuleRow},
     flow_counters::{Direction, FlowCounterKey},
+    groups::{STREAM_ROWS, StreamEntry, StreamRow},
     ids::{ApnId, Domain, PathId, Slot, Teid, Version},
     index::{Cells, Key},
     layout::{
@@ -44,7 +46,13 @@ use ggsn_common::{
     word::{Shared, Word32, Word64},
 };
 use ggsn_config::Config;
-use ggsn_core::{aaa::Volumes, charging, output::Meters, sync};
+use ggsn_core::{
+    aaa::{self, Volumes},
+    charging,
+    output::Meters,
+    sync,
+};
+use ggsn_wire::pdp::ChargingId;
 use ipnet::IpNet;
 use nix::time::{ClockId, clock_gettime};
 pub use route_nodes::RouteNodes;
@@ -53,6 +61,7 @@ use self::{
     apn_totals::ApnTotals,
     filters::Filters,
     flow_counters::FlowCounters,
+    groups::Groups,
     index::Spill,
     networks::Networks,
     placement::Placement,
@@ -93,6 +102,8 @@ pub struct ContextTables {
     /// The slow path holds this for a whole batch, so the writer takes it only to change a copy.
     copies: RwLock<Copies>,
     flow_counters: Mutex<FlowCounters>,
+    groups: Mutex<Groups>,
+    streams: SharedArray<StreamEntry>,
 }
 
 /// The sizes of the maps, which follow from the config.
@@ -104,6 +115,8 @@ pub struct Plan {
     pub rule_rates: u32,
     /// A row for each slot if an APN requires reordering or grants delivery order, or else none.
     pub sequences: u32,
+    /// How many multicast groups the kernel can copy, and to how many receivers in all.
+    pub groups: [u32; 2],
 }
 
 impl Plan {
@@ -116,11 +129,12 @@ impl Plan {
             networks: config.max_networks(),
             rule_rates: config.max_rule_rates(),
             sequences: if may_order { geometry.slots } else { 0 },
+            groups: groups::map_sizes(config),
         }
     }
 
-    pub fn map_sizes(&self) -> [(&'static str, u32); 14] {
-        let Self { geometry, counter_limits, networks, rule_rates, sequences } = self;
+    pub fn map_sizes(&self) -> [(&'static str, u32); 16] {
+        let Self { geometry, counter_limits, networks, rule_rates, sequences, groups } = self;
         [
             ("UPLINK", geometry.slots),
             ("DOWNLINK", geometry.slots),
@@ -133,6 +147,8 @@ impl Plan {
             ("FILTERS", (geometry.slots / 8 * 7).max(rule_rates / 8 * 15)),
             ("RULES", *rule_rates),
             ("SEQUENCES", *sequences),
+            ("GROUPS", groups[0]),
+            ("RECEIVERS", groups[1]),
             ("PREFIXES", MAX_PREFIXES),
             ("NETWORKS", *networks),
             ("TALLIES", counter_limits.in_all),
@@ -178,7 +194,9 @@ impl ContextTables {
         copies.spill.kernel = Some(ebpf.take_map("SPILL").context(missing)?.try_into()?);
         copies.filters.kernel = Some(ebpf.take_map("FILTERS").context(missing)?.try_into()?);
         copies.networks.kernel = Some(ebpf.take_map("NETWORKS").context(missing)?.try_into()?);
-        let tables = Self { trie, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? };
+        let groups = Groups::in_kernel(ebpf)?.into();
+        let tables =
+            Self { trie, groups, shares_sequences, ..Self::new(plan, Some(ebpf), copies)? };
         // A row after the last tells a later run which downlink array these are the places of.
         let Some(Map::Array(downlink)) = ebpf.map("DOWNLINK") else { bail!(missing) };
         tables.places.rows()[tables.geometry.slots as usize].row.set(downlink.info()?.id());
@@ -212,6 +230,8 @@ impl ContextTables {
             apn_totals: ApnTotals::new(geometry.slots),
             copies: RwLock::new(copies),
             flow_counters,
+            groups: Mutex::default(),
+            streams: array(ebpf, "STREAMS", STREAM_ROWS)?,
         })
     }
 
@@ -456,6 +476,10 @@ impl Meters for ContextTables {
     fn packets(&self, slot: Slot) -> u64 {
         let (uplink, downlink) = self.volumes(slot);
         uplink.packets + downlink.packets
+    }
+
+    fn stream(&self, row: StreamRow, id: ChargingId) -> Option<aaa::Volume> {
+        self.stream_volume(row, id).map(Into::into)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Loads the kernel programs, attaches them to the ports of the links, and pins them.
 
+mod copier;
 mod counters;
 pub mod cpumap;
 mod debug_log;
@@ -25,6 +26,7 @@ use aya::{
     programs::{self, ProgramFd, RawTracePoint, SchedClassifier, TestRun, TestRunOptions},
 };
 use ggsn_common::{
+    groups::STREAM_ROWS,
     ids::Family,
     layout::Geometry,
     link::{NETFILTER_VETH_ROW, Sides},
@@ -99,6 +101,8 @@ struct State {
     /// Why links or ports are left to the slow path.
     problems: Vec<String>,
     lacks_a_port: bool,
+    /// The program that copies multicast is in the map of its jump.
+    has_copier: bool,
 }
 
 impl Xdp {
@@ -113,7 +117,10 @@ impl Xdp {
         check(interfaces)
             .and_then(|()| Pins::prepare(&config.pin_dir))
             .map_err(Error::Unavailable)?;
-        let mut inherited = fitting_pins(config, [("ROOT", 1), ("SEQUENCES", plan.sequences)]);
+        let mut inherited = fitting_pins(
+            config,
+            [("ROOT", 1), ("SEQUENCES", plan.sequences), ("STREAMS", STREAM_ROWS)],
+        );
         let shares_root = inherited.iter().any(|(name, _)| *name == "ROOT");
         let shares_sequences = inherited.iter().any(|(name, _)| *name == "SEQUENCES");
         let last = may_share.then(|| previous_maps::to_share(config, &plan)).flatten();
@@ -184,7 +191,14 @@ impl Xdp {
         if let Err(why) = count_transmit_errors(&mut ebpf) {
             warn!("frames that a driver does not send are not counted: {why:#}");
         }
-        let state = State { ebpf, link_maps, failed, problems: Vec::new(), lacks_a_port: false };
+        let state = State {
+            ebpf,
+            link_maps,
+            failed,
+            problems: Vec::new(),
+            lacks_a_port: false,
+            has_copier: false,
+        };
         let xdp = Self {
             mode,
             counters,
@@ -208,7 +222,8 @@ impl Xdp {
         apns: (&Config, &Devices),
         interfaces: &Interfaces,
     ) -> anyhow::Result<()> {
-        let State { ebpf, link_maps, failed, problems: known, lacks_a_port } = &mut *self.lock();
+        let State { ebpf, link_maps, failed, problems: known, lacks_a_port, .. } =
+            &mut *self.lock();
         let root = program(ebpf, ROOT_PROGRAM)?;
         let failures = Links { root, pins, interfaces, failed }.attach_all(self.mode);
         *lacks_a_port = !failures.is_empty();

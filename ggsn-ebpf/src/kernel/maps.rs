@@ -3,7 +3,9 @@
 #![expect(unsafe_code, reason = "map values are raw memory")]
 
 use aya_ebpf::{
-    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP, xdp_md},
+    bindings::{
+        __sk_buff, BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, BPF_RB_NO_WAKEUP, xdp_md,
+    },
     btf_maps::{self, ArrayOfMaps},
     macros::{btf_map, map},
     maps::{Array, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray, ProgramArray, RingBuf},
@@ -13,6 +15,7 @@ use ggsn_common::{
     classify::{FRAGMENT_ROWS, Page, PageKey, RuleEntry, RuleRow},
     domain::{DomainEgress, DomainIngress},
     flow_counters::{self, Counter, FlowCounterKey},
+    groups::{GroupAddress, GroupEntry, Receiver, STREAM_ROWS, StreamEntry, Upstream},
     ids::{ApnId, Domain, Family, PathId, Slot},
     index::{Cells, Key},
     layout::{
@@ -40,6 +43,7 @@ use super::{
 };
 use crate::{
     headers::udp_checksum::Scratch,
+    multicast::Original,
     programs::global_functions,
     routing::{
         cache::{self, CacheEntry},
@@ -126,6 +130,21 @@ static CAPTURE: PerCpuArray<Capture> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static CAPTURES: RingBuf = RingBuf::with_byte_size(RING_OCTETS, 0);
 
+#[map]
+static GROUPS: HashMap<GroupAddress, GroupEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+#[map]
+static RECEIVERS: HashMap<u64, Receiver> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
+/// Keyed by interface index.
+#[map]
+static UPSTREAMS: HashMap<u32, Upstream> = HashMap::with_max_entries(LINK_ROWS, BPF_F_NO_PREALLOC);
+#[map]
+static STREAMS: Array<StreamEntry> = Array::with_max_entries(STREAM_ROWS, BPF_F_MMAPABLE);
+#[map]
+static ORIGINAL: PerCpuArray<Original> = PerCpuArray::with_max_entries(1, 0);
+/// The program that copies multicast.
+#[map]
+static COPIER: ProgramArray = ProgramArray::with_max_entries(1, 0);
+
 /// This CPU's row. The caller holds no other reference to it.
 #[expect(clippy::mut_from_ref, reason = "the map is only a name for the kernel's memory")]
 #[inline(always)]
@@ -187,6 +206,42 @@ pub fn jump_to_program(context: *mut xdp_md) {
 pub fn jump_to_general_program(context: *mut xdp_md) {
     // SAFETY: as in `jump_to_program`.
     unsafe { call4::<TAIL_CALL>(context as usize, &raw const JUMPS as usize, 0, 0) };
+}
+
+/// Returns only if there is no such program.
+#[inline(always)]
+pub fn jump_to_copier(context: *mut __sk_buff) {
+    // SAFETY: as in `jump_to_program`.
+    unsafe { call4::<TAIL_CALL>(context as usize, &raw const COPIER as usize, 0, 0) };
+}
+
+#[inline(always)]
+pub fn upstream(interface: u32) -> Option<Upstream> {
+    // SAFETY: the types are the map's, and the value is copied at once.
+    unsafe { look_up::<Upstream>(&UPSTREAMS, &interface).as_ref() }.copied()
+}
+
+/// The caller copies it at once.
+#[inline(always)]
+pub fn group(key: &GroupAddress) -> Option<&'static GroupEntry> {
+    // SAFETY: the types are the map's.
+    unsafe { look_up::<GroupEntry>(&GROUPS, key).as_ref() }
+}
+
+#[inline(always)]
+pub fn receiver(key: &u64) -> Option<&'static Receiver> {
+    // SAFETY: the types are the map's. Should the element be reused while it is read, it has another key.
+    unsafe { look_up::<Receiver>(&RECEIVERS, key).as_ref() }
+}
+
+#[inline(always)]
+pub fn stream(index: u32) -> Option<&'static StreamEntry> {
+    row(&STREAMS, index)
+}
+
+#[inline(always)]
+pub fn original() -> Option<&'static mut Original> {
+    per_cpu_row(&ORIGINAL, 0)
 }
 
 #[inline(always)]

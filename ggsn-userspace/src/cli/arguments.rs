@@ -7,7 +7,7 @@ use ggsn_config as config;
 use ggsn_wire::identity::Imsi;
 
 use super::{
-    control::{change, contexts, network, ping, set_aside, top, trace},
+    control::{change, contexts, mbms, network, ping, set_aside, top, trace},
     logging,
     setup::{init, osmo},
 };
@@ -60,6 +60,9 @@ pub enum Command {
     /// Write the man pages
     #[command(hide = true)]
     Man { directory: PathBuf },
+    /// Keep the host in its multicast groups while the daemon is down; the daemon starts this
+    #[command(hide = true)]
+    HoldJoins,
     /// Print the OpenAPI description of the control socket
     Openapi,
 }
@@ -80,6 +83,8 @@ pub enum ControlCommand {
     Apns(Output),
     /// List the SGSNs and RNCs
     Peers(Output),
+    /// List the MBMS bearers, their SGSNs and their users
+    Mbms(mbms::Options),
     /// List the latest refused requests, each with its reason
     Refusals(network::RefusalOptions),
     /// Follow one subscriber's signalling, AAA and packets, in XDP too

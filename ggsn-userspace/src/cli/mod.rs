@@ -24,7 +24,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use self::{
     arguments::{Arguments, Command, ControlCommand},
-    control::{change, contexts, network, ping, set_aside, status, top, trace},
+    control::{change, contexts, mbms, network, ping, set_aside, status, top, trace},
     setup::{init, osmo},
 };
 use crate::{daemon, log_queue, manage::client::Client};
@@ -80,6 +80,7 @@ fn execute(Arguments { config: path, command }: Arguments) -> Result<()> {
         }
         Command::Completions { shell } => pages::completions(shell),
         Command::Man { directory } => pages::manual(&directory),
+        Command::HoldJoins => Ok(dataplane::hold_joins()?),
         Command::Openapi => pages::openapi(),
     }
 }
@@ -92,6 +93,7 @@ async fn run_control_command(client: &Client, path: &Path, command: ControlComma
         ControlCommand::Context(contexts) => contexts::detail(client, contexts).await,
         ControlCommand::Apns(output) => network::apns(client, output).await,
         ControlCommand::Peers(output) => network::peers(client, output).await,
+        ControlCommand::Mbms(options) => mbms::run(client, options).await,
         ControlCommand::Refusals(options) => network::refusals(client, options).await,
         ControlCommand::Trace(options) => trace::run(client, options).await,
         ControlCommand::Ping(options) => ping::run(client, path, options).await,

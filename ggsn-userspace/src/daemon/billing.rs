@@ -305,8 +305,9 @@ impl Billing {
 
     /// They go with the next commit.
     pub fn note_changes(&mut self, now: Instant, gateway: &mut Gateway) -> CommitId {
-        let commit = gateway.take_commit(now, self.epoch, wall_time());
+        let mut commit = gateway.take_commit(now, self.epoch, wall_time());
         let id = commit.id;
+        commit.mbms.records.drain(..).for_each(|record| self.database.add_record(record.into()));
         self.database.sessions.add(self.epoch.stamp(now), commit);
         id
     }

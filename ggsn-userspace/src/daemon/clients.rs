@@ -210,6 +210,11 @@ impl Clients {
                 self.connections.set_local_address(id, local);
             }
             Event::Closed(why) => self.diameter.handle_closed(now, id, why),
+            Event::Message(octets) if diameter::is_gmb_request(&octets) => {
+                let handle = |request| gateway.handle_gmb_request(now, request);
+                let subscriber = self.diameter.handle_gmb_request(now, id, &octets, handle);
+                self.trace_diameter((id, Direction::In), &octets, subscriber);
+            }
             Event::Message(octets) => {
                 let handle_coa =
                     |session: &str, request| gateway.handle_server_request(now, session, request);

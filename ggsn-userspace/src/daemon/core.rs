@@ -102,6 +102,8 @@ pub fn program(tables: &ContextTables, action: &Action) -> bool {
             tables.set_network(*domain, *network, router.map(|(address, _)| address))
         }
         Action::Withdraw(context) => tables.withdraw(context),
+        Action::Member(member) => tables.set_member(member),
+        Action::Stream(group, stream) => tables.set_stream(**group, stream.as_ref()),
         _ => return false,
     }
     true
@@ -170,6 +172,7 @@ impl Core {
         if stop == Stop::WindDown {
             self.wind_down(&mut inputs).await?;
         }
+        self.gateway.save_mbms_counts(Instant::now(), &*self.dataplane.tables);
         self.take_leave(&mut inputs).await;
         self.dataplane.conntrack.drain().await;
         self.billing
@@ -316,6 +319,7 @@ impl Core {
                 AaaEvent::AuthResult(id, auth_result) => {
                     gateway.handle_auth_result(now, id, auth_result)
                 }
+                AaaEvent::Gmb(id, answer) => gateway.handle_gmb_answer(now, id, answer),
                 AaaEvent::Started(id) => gateway.handle_started(now, id),
                 AaaEvent::Cca(id, cca) => gateway.handle_cca(now, id, cca),
             }
@@ -447,11 +451,15 @@ impl Core {
             | Action::Screen(..)
             | Action::Limit(..)
             | Action::Unroute(_)
+            | Action::Member(_)
             | Action::Withdraw(_) => debug_assert!(is_programmed),
             Action::Released(prefix, imsi) => {
                 self.dataplane.conntrack.release(prefix, Some(imsi)).await
             }
-            Action::Member(member) => slow_path.set_member(*member),
+            Action::Stream(group, stream) => slow_path
+                .upstream
+                .want_stream(*group, stream.and_then(|stream| stream.delivery.source())),
+            Action::Gmb(request) => clients.diameter.send_gmb(Instant::now(), &request),
             Action::Upstream(wanted) => slow_path.upstream.want(wanted.0, wanted.1),
             Action::Downlink(domain, packet) => slow_path.send_held(domain, &packet),
             Action::Network((apn, _), network, router) => {

@@ -38,6 +38,12 @@ pub fn recover(config: &Config, database: &mut Database) -> Result<()> {
         }
     }
     read?;
+    for (key, mut row) in database.mbms_rows()? {
+        if let Some(records) = row.charging_id().and_then(|id| filed.get(&id)) {
+            records.iter().for_each(|record| row.skip(record));
+            database.save_mbms_row(key, &row);
+        }
+    }
 
     let (previous_maps, mut last, mut found) =
         (PreviousMaps::open(&config.pin_dir), database.reserved_charging_ids()?, 0);

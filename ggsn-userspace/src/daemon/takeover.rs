@@ -26,7 +26,7 @@ use ipnet::IpNet;
 use tracing::{debug, info, warn};
 
 use super::{
-    billing::Billing,
+    billing::{Billing, wall_time},
     core::{environment, program},
     orphans,
 };
@@ -109,6 +109,8 @@ fn rebuild(
                 program(tables, &action);
                 rest.networks.push((apn, network));
             }
+            // The core has yet to join its group.
+            Action::Stream(..) if program(tables, &action) => rest.requests.push(action),
             _ if program(tables, &action) => {}
             _ => rest.requests.push(action),
         }
@@ -146,6 +148,7 @@ pub async fn take_over(
     let (tables, has_unread) = (dataplane.tables.clone(), !sessions.unread.is_empty());
     let accounts = defer(gateway, &tables, &billing.database, (&mut sessions, accounts))?;
     let accounts = has_unread.then_some(accounts);
+    let mbms = billing.database.mbms_rows()?.into_iter().map(|(_, row)| row).collect();
     debug!(deferred = gateway.deferred().count(), "the rows of the last run are read");
     let Rest { networks, requests, orphans, slots } = thread::scope(|scope| {
         let ((batches, received), mut batch) = (mpsc::sync_channel(64), Vec::new());
@@ -159,6 +162,7 @@ pub async fn take_over(
                 let _ = batches.send(std::mem::replace(&mut batch, Vec::with_capacity(2 * BATCH)));
             }
         });
+        gateway.restore_mbms(Instant::now(), wall_time(), mbms);
         batch.extend(std::iter::from_fn(|| gateway.poll_action()));
         let _ = batches.send(batch);
         drop(batches);

@@ -95,6 +95,8 @@ pub fn render(status: &Status, format: Format) -> String {
     let named = |label, row: &Named| (vec![(label, row.name.clone())], row.count);
     let events = status.link_events.iter().map(|row| named("event", row));
     metrics.counter("link_events", "Events on the subscribers' links", events);
+    let events = status.mbms.events.iter().map(|row| named("event", row));
+    metrics.counter("mbms_events", "What has happened in MBMS", events);
     let ended = status.contexts_ended.iter().map(|row| named("reason", row));
     metrics.counter("contexts_ended", "PDP contexts that have ended", ended);
 
@@ -111,6 +113,11 @@ pub fn render(status: &Status, format: Format) -> String {
     for (name, help, value) in [
         ("multicast_groups", "Groups that any mobile wants", status.multicast_groups),
         ("multicast_members", "Memberships of all mobiles", status.multicast_members),
+        ("mbms_bearers", "MBMS bearer contexts", status.mbms.bearers),
+        ("mbms_sessions", "MBMS sessions that are running", status.mbms.sessions),
+        ("mbms_tunnels", "SGSNs that get the stream of an MBMS session", status.mbms.tunnels),
+        ("mbms_ue_contexts", "MBMS UE contexts", status.mbms.ue_contexts),
+        ("mbms_joins", "MBMS groups that mobiles have joined", status.mbms.joins),
         ("visitors", "Mobiles that are registered by Mobile IP", status.visitors),
     ] {
         metrics.gauge(name, help, [(Vec::new(), value)]);

@@ -9,8 +9,8 @@ use ggsn_wire::identity::Imsi;
 use super::{
     api::{Answer, Api, Failure, run_blocking},
     model::{
-        ApnDetail, ApnState, ApnStatus, Apns, Health, Nothing, Outside, Peer, Peers, Pool,
-        RefusalSearch, Refusals, Status,
+        ApnDetail, ApnState, ApnStatus, Apns, Health, MbmsBearer, MbmsListing, MbmsSearch, Nothing,
+        Outside, Peer, Peers, Pool, RefusalSearch, Refusals, Status,
     },
 };
 
@@ -62,6 +62,41 @@ pub async fn peers(api: Arc<Api>, _: Nothing) -> Answer<Peers> {
     let omitted = peers.len().saturating_sub(MAX_PEERS);
     peers.truncate(MAX_PEERS);
     Ok(Peers { peers, omitted })
+}
+
+pub async fn mbms(api: Arc<Api>, MbmsSearch { imsi }: MbmsSearch) -> Answer<MbmsListing> {
+    const MAX_ROWS: usize = 1000;
+    let imsi: Option<Imsi> =
+        imsi.map(|digits| digits.parse()).transpose().map_err(Failure::invalid)?;
+    let tables = api.dataplane.tables.clone();
+    api.inspect_at_once(move |gateway, _| {
+        let (mbms, is_wanted) = (gateway.mbms(), |own| imsi.is_none_or(|imsi| imsi == own));
+        let contexts: Vec<_> = mbms
+            .ue_contexts(imsi)
+            .take_while(|own| is_wanted(own.identity.imsi))
+            .take(MAX_ROWS)
+            .collect();
+        let joins: Vec<_> = mbms
+            .joins(imsi)
+            .take_while(|join| is_wanted(join.imsi))
+            .take(MAX_ROWS)
+            .map(Into::into)
+            .collect();
+        let bearers = mbms.bearers().filter(|bearer| {
+            imsi.is_none() || contexts.iter().any(|own| own.service == bearer.service)
+        });
+        let mut bearers: Vec<_> =
+            bearers.map(|bearer| MbmsBearer::new(mbms, bearer, &*tables)).collect();
+        bearers.sort_by(|one, other| (&one.apn, one.group).cmp(&(&other.apn, other.group)));
+        let omitted = mbms.ue_context_count() + mbms.join_count() - contexts.len() - joins.len();
+        MbmsListing {
+            bearers,
+            ue_contexts: contexts.into_iter().map(Into::into).collect(),
+            joins,
+            omitted: if imsi.is_some() { 0 } else { omitted as u64 },
+        }
+    })
+    .await
 }
 
 pub async fn refusals(

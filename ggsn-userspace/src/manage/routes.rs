@@ -117,6 +117,7 @@ impl Routes {
                 contexts::sessions,
             )
             .get("/v1/contexts", "A subscriber's contexts in detail", contexts::details)
+            .get("/v1/mbms", "The MBMS bearers, UE contexts and joins", overview::mbms)
             .get("/v1/talkers", "Measures, and then lists the busiest contexts", contexts::talkers)
             .get("/v1/set-aside", "A page of the accounting records that no server would take. It may be empty; go on until `next` is null", set_aside::list)
 .get("/v1/openapi.json", "This description", |_, _: Nothing| async {

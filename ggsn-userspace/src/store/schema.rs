@@ -5,7 +5,7 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::{integrity::damage::Damaged, rows};
 
-pub(super) const FORMAT: u32 = 5;
+pub(super) const FORMAT: u32 = 6;
 
 /// What takes a store from each format to the next, from 0 for an empty file. The sessions and accounts
 /// of an earlier format lack their last fields, and are read without.
@@ -33,6 +33,7 @@ const STEPS: [&str; FORMAT as usize] = [
     // From here on, records are written in CBOR. The older rows stay as they are until they next change.
     "",
     "ALTER TABLE sessions ADD summary INTEGER;",
+    "CREATE TABLE mbms (key INTEGER PRIMARY KEY, row BLOB NOT NULL, digest INTEGER);",
 ];
 
 /// No charging ID beyond this one has been given out.

@@ -1,4 +1,4 @@
-//! The sessions, their L2TP tunnels and the latest answers in the store.
+//! The sessions, their L2TP tunnels, the tables of MBMS and the latest answers in the store.
 
 use std::collections::BTreeMap;
 
@@ -9,6 +9,7 @@ use ggsn_core::{
         Commit, SessionRow, StoredSessions, Summary,
         record::{self, Row},
     },
+    mbms,
     session::SessionKey,
     time::Stamp,
 };
@@ -25,6 +26,7 @@ use super::{
 pub struct Sessions {
     changed: BTreeMap<SessionKey, Option<SessionRow>>,
     tunnels: BTreeMap<TunnelId, Option<record::Tunnel>>,
+    mbms: BTreeMap<i64, Option<Vec<u8>>>,
     answers: Vec<record::Response>,
     now: Option<Stamp>,
 }
@@ -33,12 +35,16 @@ impl Sessions {
     pub fn add(&mut self, now: Stamp, changes: Commit) {
         self.changed.extend(changes.sessions);
         self.tunnels.extend(changes.tunnels);
+        self.mbms.extend(changes.mbms.rows);
         self.answers.extend(changes.responses);
         self.now = Some(now);
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.changed.is_empty() && self.tunnels.is_empty() && self.answers.is_empty()
+        self.changed.is_empty()
+            && self.tunnels.is_empty()
+            && self.mbms.is_empty()
+            && self.answers.is_empty()
     }
 
     /// They would pile up while the store fails, and be out of date by the time that it works.
@@ -90,6 +96,16 @@ impl Sessions {
                 None => drop(prepare("DELETE FROM tunnels WHERE id = ?")?.execute([id])?),
             }
         }
+        for (&key, row) in &self.mbms {
+            match row {
+                Some(row) => rows::put(
+                    connection,
+                    "REPLACE INTO mbms VALUES (?, ?, ?)",
+                    &[ValueRef::Integer(key), ValueRef::Blob(row)],
+                )?,
+                None => drop(prepare("DELETE FROM mbms WHERE key = ?")?.execute([key])?),
+            }
+        }
         // One row has those of a whole commit. More rows go than come, so the table stays short.
         if let (Some(last), Some(Stamp(now))) = (self.answers.last(), self.now) {
             let sql = "DELETE FROM answers WHERE id IN (SELECT id FROM answers ORDER BY id LIMIT 4) AND expires < ?";
@@ -106,6 +122,21 @@ impl Sessions {
 }
 
 impl Database {
+    /// The rows of MBMS, by their keys. Those from before a cold start are there too, so that they are billed.
+    pub fn mbms_rows(&self) -> Result<Vec<(i64, mbms::record::Row)>> {
+        let mut query = self.connection.prepare("SELECT * FROM mbms")?;
+        let (mut rows, mut all) = (query.query([])?, Vec::new());
+        while let Some(row) = rows.next()? {
+            rows::check(row)?;
+            all.push((row.get(0)?, mbms::record::Row::decode(row.get_ref(1)?.as_blob()?)?));
+        }
+        Ok(all)
+    }
+
+    pub fn save_mbms_row(&mut self, key: i64, row: &mbms::record::Row) {
+        self.sessions.mbms.insert(key, Some(row.encode()));
+    }
+
     /// Gives `take` the record of each session in `keys`, and the account of its first bearer.
     pub fn read_deferred(
         &self,

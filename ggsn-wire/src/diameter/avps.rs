@@ -86,9 +86,19 @@ impl Avps {
 
     /// Appends an AVP. Its V and M flags follow from `code`.
     pub fn put(&mut self, code: Code, value: impl AsRef<[u8]>) {
-        let (value, has_vendor) = (value.as_ref(), code.vendor != 0);
-        let flags = if has_vendor { HAS_VENDOR } else { 0 }
-            | if code.is_mandatory() { MANDATORY } else { 0 };
+        self.put_avp(Avp { code, is_mandatory: code.is_mandatory(), value: value.as_ref() });
+    }
+
+    /// Appends an AVP with the M flag, for an application that wants it where others do not.
+    pub fn put_mandatory(&mut self, code: Code, value: impl AsRef<[u8]>) {
+        self.put_avp(Avp { code, is_mandatory: true, value: value.as_ref() });
+    }
+
+    /// Appends an AVP of another list, with its M flag.
+    pub fn put_avp(&mut self, Avp { code, is_mandatory, value }: Avp) {
+        let has_vendor = code.vendor != 0;
+        let flags =
+            if has_vendor { HAS_VENDOR } else { 0 } | if is_mandatory { MANDATORY } else { 0 };
         self.0.put_u32(code.number);
         self.0.put_u32(
             u32::from(flags) << 24 | (8 + 4 * usize::from(has_vendor) + value.len()) as u32,

@@ -28,10 +28,12 @@ codes! { 0:
     STATE = 24,
     CLASS = 25,
     CALLED_STATION_ID = 30,
+    CALLING_STATION_ID = 31,
     ACCT_AUTHENTIC = 45,
     ACCT_SESSION_TIME = 46,
     EVENT_TIMESTAMP = 55,
     CHAP_CHALLENGE = 60,
+    FRAMED_INTERFACE_ID = 96,
     FRAMED_IPV6_PREFIX = 97,
     HOST_IP_ADDRESS = 257,
     AUTH_APPLICATION_ID = 258,
@@ -135,6 +137,32 @@ codes! { TGPP:
     FLOW_DIRECTION = 1080,
 }
 
+// TS 29.061 17.7.
+codes! { TGPP:
+    TGPP_IMSI = 1,
+    TGPP_IMEISV = 20,
+    TMGI = 900,
+    BEARER_CAPABILITIES = 901,
+    START_STOP_INDICATION = 902,
+    SERVICE_AREA = 903,
+    SESSION_DURATION = 904,
+    ALTERNATIVE_APN = 905,
+    MBMS_SERVICE_TYPE = 906,
+    INDICATOR_2G_3G = 907,
+    SESSION_IDENTITY = 908,
+    RAI = 909,
+    MBMS_TRACE_INFO = 910,
+    TIME_TO_DATA_TRANSFER = 911,
+    SESSION_REPETITION_NUMBER = 912,
+    REQUIRED_QOS = 913,
+    COUNTING_INFORMATION = 914,
+    USER_DATA_MODE = 915,
+    MBMS_GGSN_ADDRESS = 916,
+    MBMS_GGSN_IPV6_ADDRESS = 917,
+    SSM_ADDRESS = 918,
+    SSM_IPV6_ADDRESS = 919,
+}
+
 /// The codes that those standards define, by vendor. One that has no name above does not concern
 /// the gateway, and is ignored even if it is mandatory.
 const KNOWN: [(u32, RangeInclusive<u32>); 11] = [
@@ -146,7 +174,7 @@ const KNOWN: [(u32, RangeInclusive<u32>); 11] = [
     (TGPP, 500..=529),
     (TGPP, 618..=622),
     (TGPP, 628..=630),
-    (TGPP, 909..=909),
+    (TGPP, 900..=919),
     (TGPP, 1000..=1099),
     // Microsoft's name servers.
     (311, 28..=31),
@@ -180,7 +208,7 @@ impl Code {
         match self {
             PRODUCT_NAME | ERROR_MESSAGE | RAT_TYPE | CHARGING_ADDRESS => false,
             Self { vendor: 0, number } => !(458..=460).contains(&number),
-            Self { number, .. } => (503..=516).contains(&number) || (1000..=1031).contains(&number),
+            Self { number, .. } => matches!(number, 503..=516 | 900..=919 | 1000..=1031),
         }
     }
 }

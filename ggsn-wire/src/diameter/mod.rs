@@ -63,6 +63,7 @@ impl Application {
     pub const BASE: Self = Self(0);
     pub const NASREQ: Self = Self(1);
     pub const ACCOUNTING: Self = Self(3);
+    pub const GMB: Self = Self(16_777_223);
     pub const GX: Self = Self(16_777_238);
     pub const RELAY: Self = Self(u32::MAX);
 }
@@ -88,6 +89,17 @@ impl ResultCode {
     pub const INVALID_LENGTH: Self = Self(5014);
     /// TS 29.212 5.5.3: some rules have failed.
     pub const RULE_EVENT: Self = Self(5142);
+    /// These five are Gmb's: TS 29.061 17.8.
+    pub const OUT_OF_RESOURCES: Self = Self(4121);
+    pub const START_INDICATION: Self = Self(5120);
+    pub const STOP_INDICATION: Self = Self(5121);
+    pub const UNKNOWN_MBMS_SERVICE: Self = Self(5122);
+    pub const SERVICE_AREA: Self = Self(5123);
+
+    /// Whether it is one of 3GPP's that go into an Experimental-Result.
+    pub fn is_experimental(self) -> bool {
+        matches!(self.0, 4121 | 5120..=5123 | 5142)
+    }
 
     pub fn is_success(self) -> bool {
         self.0 / 1000 == 2
@@ -127,6 +139,7 @@ impl fmt::Display for ResultCode {
             5012 => "unable to comply",
             5017 => "no common security",
             5030 => "user unknown",
+            5122 => "unknown MBMS bearer service",
             5143 => "bearer not authorized",
             number => return write!(f, "result {number}"),
         };

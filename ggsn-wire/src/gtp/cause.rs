@@ -35,6 +35,7 @@ impl Cause {
     pub const UNKNOWN_ADDRESS_OR_TYPE: Self = Self(220);
     pub const CONTEXT_WITHOUT_TFT: Self = Self(221);
     pub const NO_SUBSCRIPTION: Self = Self(222);
+    pub const MBMS_BEARER_SUPERSEDED: Self = Self(226);
 
     /// Whether it is in the range of the causes that accept a request, 128 to 191.
     pub fn is_acceptance(self) -> bool {

@@ -62,6 +62,16 @@ elements! {
     TIME_ZONE = 153, "MS Time Zone";
     IMEI = 154, "IMEI(SV)";
     CAMEL = 155, "CAMEL Charging Information Container";
+    TMGI = 157, "TMGI";
+    MBMS_SERVICE_AREA = 160, "MBMS Service Area";
+    MBMS_SESSION_IDENTIFIER = 165, "MBMS Session Identifier";
+    MBMS_COVERAGE = 166, "MBMS 2G/3G Indicator";
+    ENHANCED_NSAPI = 167, "Enhanced NSAPI";
+    MBMS_SESSION_DURATION = 168, "MBMS Session Duration";
+    MBMS_TRACE_INFO = 169, "Additional MBMS Trace Info";
+    MBMS_REPETITION_NUMBER = 170, "MBMS Session Repetition Number";
+    MBMS_TIME_TO_DATA = 171, "MBMS Time To Data Transfer";
+    MBMS_BEARER_CAPABILITIES = 177, "Required MBMS Bearer Capabilities";
     DIRECT_TUNNEL_FLAGS = 182, "Direct Tunnel Flags";
 }
 

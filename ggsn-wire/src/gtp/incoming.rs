@@ -18,6 +18,9 @@ pub struct Incoming {
     pub cause: Option<Cause>,
     pub recovery: Option<RestartCounter>,
     pub data_tunnel_id: Option<TunnelId>,
+    pub control_tunnel_id: Option<TunnelId>,
+    /// The first three GSN Addresses, in their order.
+    pub addresses: Vec<IpAddr>,
     /// The GSN Address. In the response to an Update, it is the address for user traffic.
     pub address: Option<IpAddr>,
     pub qos: Option<QosProfile>,
@@ -66,6 +69,10 @@ impl Incoming {
             cause: octet(Ie::CAUSE).map(Cause),
             recovery: octet(Ie::RECOVERY).map(RestartCounter),
             data_tunnel_id: elements.optional(Ie::DATA_TUNNEL_ID, decode_tunnel_id),
+            control_tunnel_id: elements.optional(Ie::CONTROL_TUNNEL_ID, decode_tunnel_id),
+            addresses: (0..3)
+                .map_while(|n| elements.nth(Ie::GSN_ADDRESS, n).and_then(decode_gsn_address))
+                .collect(),
             address,
             access_network: AccessNetworkInfo::decode(&elements),
             deviations,

@@ -22,6 +22,21 @@ impl MessageType {
     pub const SEND_ROUTEING_INFORMATION_REQUEST: Self = Self(32);
     pub const FAILURE_REPORT_REQUEST: Self = Self(34);
     pub const NOTE_MS_PRESENT_REQUEST: Self = Self(36);
+    pub const MBMS_NOTIFICATION_REQUEST: Self = Self(96);
+    pub const MBMS_NOTIFICATION_REJECT_REQUEST: Self = Self(98);
+    pub const CREATE_MBMS_CONTEXT_REQUEST: Self = Self(100);
+    pub const UPDATE_MBMS_CONTEXT_REQUEST: Self = Self(102);
+    pub const DELETE_MBMS_CONTEXT_REQUEST: Self = Self(104);
+    pub const MBMS_REGISTRATION_REQUEST: Self = Self(112);
+    pub const MBMS_DE_REGISTRATION_REQUEST: Self = Self(114);
+    pub const MBMS_SESSION_START_REQUEST: Self = Self(116);
+    pub const MBMS_SESSION_STOP_REQUEST: Self = Self(118);
+    pub const MBMS_SESSION_UPDATE_REQUEST: Self = Self(120);
+
+    /// Whether it is one of the MBMS requests that an SGSN sends to a GGSN.
+    pub const fn is_mbms_request(self) -> bool {
+        matches!(self.0, 98 | 100 | 102 | 104 | 112 | 114 | 118)
+    }
 
     /// The type of the response to this request.
     pub const fn response(self) -> Self {
@@ -75,8 +90,27 @@ impl MessageType {
             (61, V1) => "ue-registration-query-request",
             (62, V1) => "ue-registration-query-response",
             (70, V1) => "ran-information-relay",
+            (96, V1) => "mbms-notification-request",
+            (97, V1) => "mbms-notification-response",
+            (98, V1) => "mbms-notification-reject-request",
+            (99, V1) => "mbms-notification-reject-response",
+            (100, V1) => "create-mbms-context-request",
+            (101, V1) => "create-mbms-context-response",
+            (102, V1) => "update-mbms-context-request",
+            (103, V1) => "update-mbms-context-response",
+            (104, V1) => "delete-mbms-context-request",
+            (105, V1) => "delete-mbms-context-response",
+            (112, V1) => "mbms-registration-request",
+            (113, V1) => "mbms-registration-response",
+            (114, V1) => "mbms-de-registration-request",
+            (115, V1) => "mbms-de-registration-response",
+            (116, V1) => "mbms-session-start-request",
+            (117, V1) => "mbms-session-start-response",
+            (118, V1) => "mbms-session-stop-request",
+            (119, V1) => "mbms-session-stop-response",
+            (120, V1) => "mbms-session-update-request",
+            (121, V1) => "mbms-session-update-response",
             // Of features that the gateway never offers.
-            (96..=105 | 112..=121, V1) => "mbms",
             (128, V1) => "ms-info-change-notification-request",
             (129, V1) => "ms-info-change-notification-response",
             (253, V1) => "tunnel-status",

@@ -13,6 +13,7 @@ mod element;
 mod header;
 mod incoming;
 mod mask;
+pub mod mbms;
 mod message_type;
 mod outgoing;
 mod request;

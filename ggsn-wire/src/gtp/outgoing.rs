@@ -63,6 +63,8 @@ pub enum Outgoing {
     },
     SendRouteingInformation(Imsi),
     FailureReport(Imsi),
+    /// GTPv1 only.
+    Mbms(Box<super::mbms::Outgoing>),
 }
 
 impl Outgoing {
@@ -88,6 +90,7 @@ impl Outgoing {
             Self::PduNotification { .. } => MessageType::PDU_NOTIFICATION_REQUEST,
             Self::SendRouteingInformation(_) => MessageType::SEND_ROUTEING_INFORMATION_REQUEST,
             Self::FailureReport(_) => MessageType::FAILURE_REPORT_REQUEST,
+            Self::Mbms(request) => request.kind(),
         }
     }
 
@@ -134,6 +137,7 @@ impl Outgoing {
                 writer.put(Ie::TEARDOWN, [0xfe | u8::from(*teardown)]);
                 writer.put(Ie::NSAPI, [nsapi.value()]);
             }
+            (Self::Mbms(request), _) => request.write(&mut writer),
             (Self::DeleteAnonymous, _) => writer.put(Ie::CAUSE, [Cause::NO_IDENTITY_NEEDED.0]),
             (Self::PduNotification { imsi, teid, address, apn, own }, version) => {
                 writer.put(Ie::END_USER_ADDRESS, address.encode());

@@ -56,7 +56,7 @@ pub struct Request<'a> {
     pub header: Header,
     /// The address that it came from.
     pub source: IpAddr,
-    elements: Elements<'a>,
+    pub(super) elements: Elements<'a>,
     fault: Option<Fault>,
     /// The deviations in its order and its padding.
     deviations: Vec<Deviation>,
@@ -340,7 +340,7 @@ impl<'a> Request<'a> {
     }
 
     /// Runs `decode` after the checks that outrank an incorrect element.
-    fn checked<T>(
+    pub(super) fn checked<T>(
         &self,
         mandatory: &[&[Ie]],
         decode: impl FnOnce() -> Result<T, Fault>,

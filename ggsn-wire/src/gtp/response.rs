@@ -39,6 +39,7 @@ pub struct Response {
     pub grant: Option<Grant>,
     pub address: Option<EndUserAddress>,
     pub pco: Option<Pco>,
+    pub mbms: Option<Box<super::mbms::Grant>>,
 }
 
 impl Response {
@@ -90,6 +91,7 @@ impl Response {
         if let Some(pco) = &self.pco {
             writer.put(Ie::PCO, pco.encode());
         }
+        self.mbms.iter().for_each(|grant| grant.write(&mut writer));
         header.encode(&writer.finish())
     }
 }

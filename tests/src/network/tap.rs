@@ -108,12 +108,14 @@ impl Capture {
     }
 
     /// Fails if tshark finds a malformed frame or a wrong checksum, warns of anything else, or
-    /// finds no GTP at all.
+    /// finds no GTP at all. A message with a TMGI needs another decoder.
     pub fn check(&self) -> Result<()> {
         // Linux sends some segments twice, and writes a checksum of zero as 0xffff.
         let wrong = "_ws.malformed || (_ws.expert.severity >= warning && !tcp.options.sack.dsack && !tcp.checksum.ffff)";
+        // tshark reads a TMGI as a mobile's identity, and cuts three octets off an MBMS Service Area.
+        let wrong = format!("({wrong}) && !gtp.tmgi");
         let complaints =
-            self.fields(wrong, &["frame.number", "_ws.col.Info", "_ws.expert.message"])?;
+            self.fields(&wrong, &["frame.number", "_ws.col.Info", "_ws.expert.message"])?;
         ensure!(complaints.is_empty(), "tshark complains:\n{}", complaints.join("\n"));
         ensure!(!self.fields("gtp", &["frame.number"])?.is_empty(), "the capture has no GTP");
         Ok(())

@@ -61,6 +61,11 @@ impl Server {
         Self::offering(lab, "aaa.example.net", SERVER, "3")
     }
 
+    /// It offers Gmb and nothing else.
+    pub fn as_bmsc(lab: &Lab) -> Result<Self> {
+        Self::offering(lab, "bmsc.example.net", SERVER, "16777223")
+    }
+
     pub fn start_at(lab: &Lab, host: &str, address: Ipv4Addr) -> Result<Self> {
         Self::offering(lab, host, address, "1,3,16777238")
     }

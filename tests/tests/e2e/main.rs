@@ -6,6 +6,7 @@ mod dataplane;
 mod diameter;
 mod doctor;
 mod gn;
+mod mbms;
 mod network;
 mod operations;
 mod radius;

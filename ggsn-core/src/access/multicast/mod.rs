@@ -6,7 +6,7 @@
 mod database;
 mod sessions;
 
-pub use sessions::GroupMember;
+pub use sessions::{GroupMember, read_report};
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -32,7 +32,7 @@ use crate::{
 };
 
 /// The limit on the sources of all a link's groups together.
-const MAX_SOURCES: usize = 64;
+pub(crate) const MAX_SOURCES: usize = 64;
 /// Limits a link's joins and changes of sources, because each costs a write to the store.
 const CHANGE_RATE: Rate = Rate { per_second: 10, burst: 256 };
 /// RFC 3376 8.7 and 8.8.
@@ -101,7 +101,7 @@ fn is_source_specific(group: IpAddr) -> bool {
     }
 }
 
-fn changed(mut filter: SourceFilter, change: Change) -> SourceFilter {
+pub(crate) fn changed(mut filter: SourceFilter, change: Change) -> SourceFilter {
     match (change, filter.excludes) {
         (Change::To(new), _) => filter = new,
         (Change::Allow(sources), false) | (Change::Block(sources), true) => {

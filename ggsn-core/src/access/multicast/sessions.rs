@@ -8,7 +8,7 @@ use std::{
 use ggsn_common::ids::{Family, Slot};
 use ggsn_config::ApnConfig;
 use ggsn_wire::{
-    membership::{self, Query, SourceFilter},
+    membership::{self, GroupRecord, Query, SourceFilter},
     ndp,
     pdp::ChargingId,
 };
@@ -35,6 +35,46 @@ pub struct GroupMember {
     pub id: ChargingId,
     /// Its default bearer, and the sources that it wants. `None` is a leave.
     pub wanted: Option<(Slot, SourceFilter)>,
+}
+
+/// The records of a mobile's report, if `packet` is one and the APN `listens` for them. A mobile that has no account
+/// yet joins nothing.
+pub fn read_report(
+    sessions: &mut SessionManager,
+    id: SessionId,
+    packet: &[u8],
+    listens: impl FnOnce(&ApnConfig) -> bool,
+) -> Option<Vec<GroupRecord>> {
+    sessions
+        .get(id)
+        .filter(|session| listens(sessions.config().apn(session.apn)) && session.is_provided())?;
+    match membership::decode(packet) {
+        Err(ndp::Error::Other) => return None,
+        Err(ndp::Error::Invalid) => sessions.out().count_link(LinkEvent::Invalid),
+        Ok(records) => return Some(records),
+    }
+    Some(Vec::new())
+}
+
+impl Querier {
+    /// Does nothing unless the session's APN has multicast.
+    pub(crate) fn take_report(
+        &mut self,
+        now: Instant,
+        sessions: &mut SessionManager,
+        id: SessionId,
+        records: Vec<GroupRecord>,
+    ) {
+        if let Some(&Session { first_charging_id: first, apn, .. }) = sessions.get(id)
+            && sessions.config().apn(apn).multicast.is_some()
+            && !records.is_empty()
+        {
+            // The session may be older than the reload that has given its APN multicast.
+            sessions.serve(id);
+            self.open(now, first, apn);
+            self.handle_report(now, first, records);
+        }
+    }
 }
 
 impl AccessService for Querier {
@@ -65,7 +105,6 @@ impl AccessService for Querier {
         has_multicast
     }
 
-    /// A mobile that has no account yet joins nothing.
     fn handle_link_packet(
         &mut self,
         now: Instant,
@@ -73,25 +112,20 @@ impl AccessService for Querier {
         id: SessionId,
         packet: &[u8],
     ) -> bool {
-        let session = sessions.get(id).filter(|session| {
-            sessions.config().apn(session.apn).multicast.is_some() && session.is_provided()
-        });
-        let Some(&Session { first_charging_id: first, apn, .. }) = session else { return false };
-        match membership::decode(packet) {
-            Err(ndp::Error::Other) => return false,
-            Err(ndp::Error::Invalid) => sessions.out().count_link(LinkEvent::Invalid),
-            Ok(records) => {
-                // The session may be older than the reload that has given its APN multicast.
-                sessions.serve(id);
-                Self::open(self, now, first, apn);
-                self.handle_report(now, first, records);
-            }
-        }
+        let Some(records) = read_report(sessions, id, packet, |apn| apn.multicast.is_some()) else {
+            return false;
+        };
+        self.take_report(now, sessions, id, records);
         true
     }
 
     /// The copies go by the default bearer, which may be another when a bearer has been released.
-    fn handle_event(&mut self, _: Instant, sessions: &mut SessionManager, event: &Event) {
+    fn handle_event(&mut self, now: Instant, sessions: &mut SessionManager, event: &Event) {
+        if let Event::MulticastReport(first, record) = event
+            && let Some(id) = sessions.served(*first).map(|session| session.id)
+        {
+            self.take_report(now, sessions, id, vec![(**record).clone()]);
+        }
         if let Event::BearerReleased(id, _) = event
             && let Some(session) = sessions.get(*id)
         {

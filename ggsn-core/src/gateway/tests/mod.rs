@@ -187,6 +187,7 @@ impl Bench {
                     assert!(self.installed.contains_key(&slot));
                     self.frames.push((slot, frame));
                 }
+                Action::Stream(..) | Action::Gmb(_) => panic!("no APN has MBMS"),
                 Action::ToServer(outgoing) => self.to_servers.push(outgoing.0),
                 Action::Relay(slot, circuit) => {
                     assert_eq!(self.circuits.insert(slot, *circuit), None)
@@ -297,7 +298,7 @@ impl Bench {
 
     /// Writes the next commit, and leaves it to complete.
     fn store(&mut self) -> CommitId {
-        let Commit { id, sessions, responses, tunnels } =
+        let Commit { id, sessions, responses, tunnels, .. } =
             self.gateway.take_commit(self.now, self.epoch, Timestamp::UNIX_EPOCH);
         for (id, tunnel) in tunnels {
             match tunnel {

@@ -1,27 +1,28 @@
-//! Gives each member of a group its own copy of the group's packets. XDP cannot copy a frame.
+//! Copies a group's packets for its members and for the SGSNs of its MBMS bearer, where the kernel has not.
 
+pub mod keeper;
+mod stream;
+pub mod unicast;
 pub mod upstream;
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    io,
-    net::IpAddr,
-    os::fd::AsRawFd,
-    sync::Arc,
-};
+use std::{io, net::IpAddr, os::fd::AsRawFd, sync::Arc};
 
 use anyhow::{Result, anyhow};
 use ggsn_common::{
     domain::ether_type,
-    ids::{Family, Slot},
+    groups::Target,
+    ids::{self, Family, Slot},
     ip::IpPacket,
     layout::{DownlinkEntry, Tables},
     octets::Span,
     outcome::Outcome,
 };
-use ggsn_config::Config;
-use ggsn_core::access::multicast::{GroupKey, GroupMember, is_routed};
-use ggsn_wire::{membership::SourceFilter, pdp::ChargingId};
+use ggsn_config::{ApnConfig, Config};
+use ggsn_core::{
+    access::multicast::{GroupKey, is_routed},
+    mbms::Delivery,
+};
+use ggsn_wire::pdp::ChargingId;
 use nix::{
     libc,
     sys::socket::{LinkAddr, recvfrom, setsockopt, sockopt},
@@ -31,14 +32,11 @@ use tokio::{io::Interest, net::UdpSocket, task::yield_now};
 
 use super::{
     SlowPath,
-    downlink::{HEADROOM, decrement_ttl},
-    lock,
+    downlink::{HEADROOM, Ready, decrement_ttl},
 };
 use crate::{packet_io::buffers, sys};
 
 const BUFFER_OCTETS: usize = 4 << 20;
-
-pub type Members = HashMap<GroupKey, BTreeMap<ChargingId, (Slot, SourceFilter)>>;
 
 /// A packet socket for each IP version, which gets the multicast frames of every interface. Each is
 /// wrapped as a UDP socket so that tokio can poll it.
@@ -81,9 +79,9 @@ struct Original {
 struct Batch<'a>(Vec<(&'a Original, Slot)>, Vec<Vec<u8>>);
 
 impl SlowPath {
-    /// Opens the sockets, if `config` is the first with multicast.
+    /// Opens the sockets, if `config` is the first with multicast or MBMS.
     pub(crate) fn open_listeners(&self, config: &Config) -> Result<()> {
-        if self.listeners.get().is_none() && config.apns.iter().any(|apn| apn.multicast.is_some()) {
+        if self.listeners.get().is_none() && config.apns.iter().any(ApnConfig::has_groups) {
             let open = |family| {
                 open(family).map_err(|error| {
                     anyhow!("cannot listen for multicast: {error}; grant CAP_NET_RAW and AF_PACKET")
@@ -92,19 +90,7 @@ impl SlowPath {
             let sockets = [open(Family::V4)?, open(Family::V6)?];
             self.listeners.get_or_init(|| Listeners(sockets));
         }
-        Ok(())
-    }
-
-    pub fn set_member(&self, GroupMember { group, id, wanted }: GroupMember) {
-        let mut all = lock(&self.members);
-        let members = all.entry(group).or_default();
-        match wanted {
-            Some(wanted) => members.insert(id, wanted),
-            None => members.remove(&id),
-        };
-        if members.is_empty() {
-            all.remove(&group);
-        }
+        self.open_unicast_sockets(config)
     }
 
     /// Copies each multicast packet to the members of its group. It holds no lock for longer than
@@ -119,7 +105,11 @@ impl SlowPath {
             let originals = socket.async_io(Interest::READABLE, receive).await.unwrap_or_default();
             let mut batch = Batch(Vec::new(), storage);
             for original in &originals {
-                let (mut next, mut is_wanted) = (Some(ChargingId(0)), false);
+                let is_it = |delivery: &Delivery, _: &[IpAddr]| {
+                    *delivery == Delivery::Multicast { source: original.source }
+                };
+                let (mut next, mut is_wanted) =
+                    (Some(ChargingId(0)), self.copy_to_tunnels(original, is_it));
                 while let Some(from) = next {
                     let before = batch.0.len();
                     next = self.gather(original, from, &mut batch);
@@ -151,19 +141,19 @@ impl SlowPath {
                 Err(_) if count > 0 => break,
                 received => received?,
             };
-            originals.extend(
-                self.original(from.map_or(0, |from| from.ifindex() as u32), &buffer[..len]),
-            );
+            originals.extend(self.original(
+                from.and_then(|from| self.upstream.domain_at(from.ifindex() as u32)),
+                &buffer[..len],
+            ));
         }
         Ok(originals)
     }
 
     /// Parses a packet. Returns `None` unless it has come by an upstream interface and is to be
     /// forwarded.
-    fn original(&self, ifindex: u32, packet: &[u8]) -> Option<Original> {
+    fn original(&self, domain: Option<ids::Domain>, packet: &[u8]) -> Option<Original> {
         const IGMP: u8 = 2;
-        let (domain, ip) =
-            (self.upstream.domain_at(ifindex)?, IpPacket::parse(packet, Span::of(packet)).ok()?);
+        let (domain, ip) = (domain?, IpPacket::parse(packet, Span::of(packet)).ok()?);
         let [source, group] = ip.addresses(packet, 0).ok()?.map(|address| address.to_ip(ip.family));
         // The link's own reports and queries go to the groups too.
         let is_for_link = ip.ttl == 1 && (ip.protocol == IGMP || ip.has_options());
@@ -187,35 +177,60 @@ impl SlowPath {
         from: ChargingId,
         batch: &mut Batch<'a>,
     ) -> Option<ChargingId> {
-        let all = lock(&self.members);
-        let mut members = all.get(&original.group)?.range(from..);
-        let filters =
-            members.by_ref().take(buffers::COUNT - batch.0.len()).map(|(_, wanted)| wanted);
-        batch.0.extend(
-            filters
-                .filter(|(_, filter)| filter.wants(original.source))
-                .map(|&(slot, _)| (original, slot)),
-        );
-        members.next().map(|(&id, _)| id)
+        self.tables.with_group(&original.group, |group| {
+            let mut members = group.members.range(from..);
+            let filters =
+                members.by_ref().take(buffers::COUNT - batch.0.len()).map(|(_, wanted)| wanted);
+            batch.0.extend(
+                filters
+                    .filter(|(_, filter)| filter.wants(original.source))
+                    .map(|&(slot, _)| (original, slot)),
+            );
+            members.next().map(|(&id, _)| id)
+        })
     }
 
     fn send_copies(&self, Batch(copies, storage): &mut Batch) {
         storage.resize(buffers::COUNT, Vec::new());
         let (tables, mut ready) = (self.tables.view(), Vec::with_capacity(copies.len()));
         for ((original, slot), buffer) in copies.drain(..).zip(storage) {
-            // Its link may be closed for this IP version, or have ended just now.
-            let is_open = |entry: &&DownlinkEntry| {
-                entry.state().is_live() && entry.identity.address(original.ip.family) != 0
-            };
-            let Some(entry) = tables.downlink(slot).filter(is_open) else {
-                self.count_outcome(Err(Outcome::NoContext));
-                continue;
-            };
             buffer.resize(HEADROOM, 0);
             buffer.extend_from_slice(&original.octets);
-            ready.extend(self.admit(&tables, (slot, entry), Ok(original.ip), buffer));
+            ready.extend(self.admit_copy(&tables, slot, original.ip, buffer));
         }
         ready.sort_by_key(|copy| copy.to.state.path().0);
         self.send_all(&tables, &ready, Outcome::Multicast);
+    }
+
+    fn admit_copy<'a>(
+        &self,
+        tables: &'a impl Tables,
+        slot: Slot,
+        ip: IpPacket,
+        buffer: &'a mut [u8],
+    ) -> Option<Ready<'a>> {
+        // Its link may be closed for this IP version, or have ended just now.
+        let is_open = |entry: &&DownlinkEntry| {
+            entry.state().is_live() && entry.identity.address(ip.family) != 0
+        };
+        let Some(entry) = tables.downlink(slot).filter(is_open) else {
+            self.count_outcome(Err(Outcome::NoContext));
+            return None;
+        };
+        self.admit(tables, (slot, entry), Ok(ip), buffer)
+    }
+
+    /// Sends a copy that the kernel has handed over. It comes after [`HEADROOM`], and its TTL is decremented.
+    pub(super) fn finish_copy(&self, tables: &impl Tables, target: Target, buffer: &mut [u8]) {
+        let packet = &buffer[HEADROOM..];
+        match (IpPacket::parse(packet, Span::of(packet)), target.slot()) {
+            (Err(outcome), _) => self.count_outcome(Err(outcome)),
+            (Ok(ip), Some(slot)) => self.send_all(
+                tables,
+                self.admit_copy(tables, slot, ip, buffer).as_slice(),
+                Outcome::Multicast,
+            ),
+            (Ok(ip), None) => _ = self.send_to_tunnel(&target, &ip, packet),
+        }
     }
 }

@@ -5,6 +5,7 @@ use std::{
     collections::{BTreeSet, HashMap, HashSet, hash_map::Entry},
     io,
     net::{IpAddr, SocketAddr},
+    path::{Path, PathBuf},
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -24,6 +25,7 @@ use socket2::{Socket, Type};
 use tokio::{sync::Notify, task::yield_now, time::timeout};
 use tracing::warn;
 
+use super::keeper::{self, Keeper};
 use crate::sys;
 
 /// The most joins on one socket, and the most sources that one join blocks. Linux allows 20 and 10
@@ -46,8 +48,24 @@ struct Demand {
     interfaces: HashMap<Domain, Option<InterfaceName>>,
     /// A proxy has one upstream interface (RFC 4605), so this is the first of Gi that has a carrier.
     gi: Option<u32>,
+    /// What the members want, and the source of each MBMS stream that comes as IP multicast.
     groups: HashMap<GroupKey, SourceFilter>,
+    streams: HashMap<GroupKey, IpAddr>,
     changed: HashSet<GroupKey>,
+    /// The state directory, and whether the joins are to outlast the daemon.
+    keeping: Option<(PathBuf, bool)>,
+}
+
+impl Demand {
+    fn filter(&self, group: &GroupKey) -> SourceFilter {
+        let mut filter = self.groups.get(group).cloned().unwrap_or_default();
+        match (self.streams.get(group), filter.excludes) {
+            (Some(source), true) => _ = filter.sources.remove(source),
+            (Some(&source), false) => _ = filter.sources.insert(source),
+            (None, _) => {}
+        }
+        filter
+    }
 }
 
 impl Upstream {
@@ -62,8 +80,26 @@ impl Upstream {
         self.has_changed.notify_one();
     }
 
+    /// Joins the group of an MBMS stream from `source`, or no longer.
+    pub fn want_stream(&self, group: GroupKey, source: Option<IpAddr>) {
+        let mut demand = lock(&self.demand);
+        let old = match source {
+            Some(source) => demand.streams.insert(group, source),
+            None => demand.streams.remove(&group),
+        };
+        if old != source {
+            demand.changed.insert(group);
+            self.has_changed.notify_one();
+        }
+    }
+
+    /// For before [`Self::run`]. The joins outlast the daemon if the kernel `has_copier`.
+    pub(crate) fn keep_joins(&self, state_dir: &Path, has_copier: bool) {
+        lock(&self.demand).keeping = Some((state_dir.into(), has_copier));
+    }
+
     pub(crate) fn reconfigure(&self, config: &Config) {
-        let apns = config.numbered_apns().filter(|(_, apn)| apn.multicast.is_some());
+        let apns = config.numbered_apns().filter(|(_, apn)| apn.has_groups());
         let interfaces = apns.map(|(id, apn)| {
             (config.domain(id), apn.domain.as_ref().and_then(|domain| domain.interface.clone()))
         });
@@ -86,7 +122,11 @@ impl Upstream {
         // joins beyond the limit fail and are logged.
         let _ = getrlimit(Resource::RLIMIT_NOFILE)
             .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
-        let (mut joins, mut failures) = (Joins::default(), LogLimit::default());
+        let (keeping, started) = (lock(&self.demand).keeping.clone(), Instant::now());
+        let state_dir = keeping.clone().filter(|(_, has_copier)| *has_copier).map(|(path, _)| path);
+        let (mut joins, mut failures) =
+            (Joins { state_dir, ..Joins::default() }, LogLimit::default());
+        let mut of_last_run = keeping.map(|(path, _)| path);
         loop {
             let (names, gi) = {
                 let demand = lock(&self.demand);
@@ -102,15 +142,13 @@ impl Upstream {
             let domains: HashMap<_, _> =
                 indexes.iter().map(|(&domain, &index)| (index, domain)).collect();
             let changed: Vec<_> = {
-                let Demand { groups, changed, .. } = &mut *lock(&self.demand);
+                let demand = &mut *lock(&self.demand);
                 if **self.domains.load() != domains {
                     self.domains.store(domains.into());
-                    changed.extend(groups.keys());
+                    demand.changed.extend(demand.groups.keys().chain(demand.streams.keys()));
                 }
-                changed
-                    .drain()
-                    .map(|group| (group, groups.get(&group).cloned().unwrap_or_default()))
-                    .collect()
+                let changed = std::mem::take(&mut demand.changed);
+                changed.into_iter().map(|group| (group, demand.filter(&group))).collect()
             };
             for (group @ (domain, address), filter) in changed {
                 if let Err(error) = joins.set(group, indexes.get(&domain).copied(), &filter) {
@@ -120,6 +158,12 @@ impl Upstream {
                     lock(&self.demand).changed.insert(group);
                 }
                 yield_now().await;
+            }
+            // By now this run has all the joins that the last had.
+            if let Some(state_dir) = of_last_run.take_if(|_| started.elapsed() >= INTERVAL) {
+                keeper::dismiss(&state_dir, |name| {
+                    joins.keeper.as_ref().is_none_or(|own| own.file_name != name)
+                });
             }
             let _ = timeout(INTERVAL, self.has_changed.notified()).await;
         }
@@ -136,6 +180,9 @@ struct Joins {
     /// Each socket with its kind (IPv4, source-specific) and its number of joins. Different kinds
     /// cannot share a socket.
     sockets: Vec<(Socket, [bool; 2], usize)>,
+    /// Set if the joins are to outlast the daemon.
+    state_dir: Option<PathBuf>,
+    keeper: Option<Keeper>,
 }
 
 /// Sets a multicast socket option. Its value is a `struct group_source_req`, which begins as
@@ -228,6 +275,14 @@ impl Joins {
         result
     }
 
+    fn keep(&mut self, socket: &Socket) -> io::Result<()> {
+        match (&self.state_dir, &self.keeper) {
+            (None, _) => Ok(()),
+            (_, Some(keeper)) => keeper.keep(socket),
+            (Some(state_dir), None) => self.keeper.insert(Keeper::start(state_dir)?).keep(socket),
+        }
+    }
+
     /// Joins a channel, and returns the index of its socket.
     fn join(&mut self, group: IpAddr, channel: Channel) -> io::Result<usize> {
         let kind = [group.is_ipv4(), channel.1.is_some()];
@@ -239,7 +294,14 @@ impl Joins {
         if index == self.sockets.len() {
             // The socket has no port, so nothing is delivered to it.
             let family = socket2::Domain::for_address(SocketAddr::new(group, 0));
-            self.sockets.push((Socket::new(family, Type::DGRAM, None)?, kind, 0));
+            let socket = Socket::new(family, Type::DGRAM, None)?;
+            if let Err(error) = self.keep(&socket) {
+                warn!(
+                    "the host will leave its multicast groups whenever the daemon is down: {error}"
+                );
+                self.state_dir = None;
+            }
+            self.sockets.push((socket, kind, 0));
         }
         let (socket, _, count) = &mut self.sockets[index];
         change(

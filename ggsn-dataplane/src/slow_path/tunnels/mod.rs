@@ -32,7 +32,7 @@ use nix::{
 use socket2::{Domain, Protocol, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket, task::yield_now};
 
-use super::SlowPath;
+use super::{SlowPath, multicast::unicast::is_for_group};
 use crate::{
     packet_io::{buffers, tun::Tun},
     sys,
@@ -203,6 +203,12 @@ impl SlowPath {
             .get(&tunnelled.intake)
             .and_then(|&apn| setup.device(apn)?.tunnel_device.as_ref())
         else {
+            // An MBMS stream has sockets of its own, which have the packet too.
+            if self.unicast_sockets.get().is_some()
+                && is_for_group(&packet[tunnelled.inner.start..])
+            {
+                return Ok(());
+            }
             return self.to_visitor(packet, &outer);
         };
         let (start, inner) = (tunnelled.inner.start, IpPacket::parse(packet, tunnelled.inner)?);

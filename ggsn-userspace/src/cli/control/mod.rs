@@ -2,6 +2,7 @@
 
 pub mod change;
 pub mod contexts;
+pub mod mbms;
 pub mod network;
 pub mod pcapng;
 pub mod ping;

@@ -49,6 +49,13 @@ pub async fn run(client: &Client, Output { json }: Output) -> Result<()> {
             status.multicast_groups, status.multicast_members
         )?;
     }
+    if status.mbms.bearers > 0 {
+        let (bearers, sessions) = (status.mbms.bearers, status.mbms.sessions);
+        writeln!(
+            out,
+            "MBMS bearers: {bearers}, of which {sessions} are active (`ggsn mbms` lists them)"
+        )?;
+    }
     if status.visitors > 0 {
         writeln!(out, "registered by Mobile IP: {}", status.visitors)?;
     }

@@ -2,6 +2,7 @@
 
 mod contexts;
 mod filters;
+mod mbms;
 mod network;
 mod orders;
 mod ping;
@@ -13,6 +14,7 @@ mod status;
 mod trace;
 
 pub use contexts::*;
+pub use mbms::*;
 pub use network::*;
 pub use orders::*;
 pub use ping::*;

@@ -13,7 +13,7 @@ use jiff::Timestamp;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{ApnState, DiameterStatus, RadiusStatus, servers::named};
+use super::{ApnState, DiameterStatus, MbmsStatus, RadiusStatus, servers::named};
 use crate::manage::api::{BillingState, Reloads};
 
 #[derive(Debug, Deserialize, Serialize, JsonSchema)]
@@ -36,6 +36,8 @@ pub struct Status {
     pub multicast_groups: u64,
     #[serde(default)]
     pub multicast_members: u64,
+    #[serde(default)]
+    pub mbms: MbmsStatus,
     /// The mobiles that are registered by Mobile IP.
     #[serde(default)]
     pub visitors: u64,
@@ -214,6 +216,7 @@ impl Status {
             paths_down: gateway.paths_down(),
             multicast_groups: gateway.services().querier().database.groups() as u64,
             multicast_members: gateway.services().querier().database.members as u64,
+            mbms: MbmsStatus::new(gateway.mbms()),
             visitors: gateway.services().agent().registered as u64,
             radius: RadiusStatus::new(config, billing.radius),
             diameter: DiameterStatus::new(config, billing.diameter),

@@ -25,7 +25,7 @@ const PARTIAL: &str = "draft.db";
 const SALVAGED: &str = "salvaged.db";
 
 /// The tables with accounting and charging data that has not been delivered yet.
-pub const BILLING_TABLES: [&str; 4] = ["accounts", "spool", "set_aside", "records"];
+pub const BILLING_TABLES: [&str; 5] = ["accounts", "spool", "set_aside", "records", "mbms"];
 
 /// Whether the daemon could use a row of `table`.
 pub fn is_readable(table: &str, row: &Row) -> bool {
@@ -36,6 +36,7 @@ pub fn is_readable(table: &str, row: &Row) -> bool {
         "accounts" => blob(1).is_some_and(|account| Account::decode(account).is_ok()),
         "spool" | "set_aside" => is_text(0) && is_text(1) && spool::read(row).is_ok(),
         "records" => is_text(1),
+        "mbms" => blob(1).is_some_and(|row| ggsn_core::mbms::record::Row::decode(row).is_ok()),
         _ => true,
     }
 }
@@ -158,7 +159,8 @@ pub fn salvage(state_dir: &Path) -> Result<Vec<&'static str>> {
     let (transaction, mut complete) = (new.unchecked_transaction()?, Vec::new());
     for table in ["counters"].into_iter().chain(BILLING_TABLES) {
         // Without the counters, it is not known which records are in a file already.
-        let is_wanted = table != "records" || complete.contains(&"counters");
+        let is_wanted = (table != "records" || complete.contains(&"counters"))
+            && new.table_exists(None, table)?;
         let Some(old) = old.as_ref().ok().filter(|_| is_wanted) else { continue };
         let Copied { is_complete, damaged_rows } = copy(old, &new, table)?;
         if is_complete {

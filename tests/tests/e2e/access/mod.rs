@@ -5,5 +5,5 @@ mod dhcp_relay;
 mod ipv6;
 pub mod l2tp;
 mod mobile_ip;
-mod multicast;
+pub mod multicast;
 pub mod ppp;

@@ -27,7 +27,11 @@ const CHANNEL: Ipv4Addr = Ipv4Addr::new(232, 1, 1, 1);
 const GROUP_V6: Ipv6Addr = Ipv6Addr::new(0xff1e, 0, 0, 0, 0, 0, 0, 0x123);
 
 /// It is a member until it is dropped.
-fn join(mobile: &Mobile, group: impl Into<IpAddr>, source: Option<Ipv4Addr>) -> Result<UdpSocket> {
+pub fn join(
+    mobile: &Mobile,
+    group: impl Into<IpAddr>,
+    source: Option<Ipv4Addr>,
+) -> Result<UdpSocket> {
     let (group, device) = (group.into(), mobile.host.ifindex("tun0")?);
     let socket = mobile.host.enter(|| Ok(UdpSocket::bind((group, PORT))?))?;
     match (group, source) {
@@ -41,7 +45,7 @@ fn join(mobile: &Mobile, group: impl Into<IpAddr>, source: Option<Ipv4Addr>) -> 
     Ok(socket)
 }
 
-fn send(
+pub fn send(
     host: &Namespace,
     from: impl Into<IpAddr>,
     group: impl Into<IpAddr>,
@@ -109,8 +113,18 @@ fn each_member_gets_its_own_copy_in_every_version_and_after_a_restart() -> Resul
         }
         assert_in_order(&stop(traced)?, &["IGMP query", "IGMP report", "239.1.2.3:5001 UDP"]);
 
-        // Nothing has asked the mobiles again.
+        // The copies for the traced subscriber take the slow path.
+        assert_eq!(
+            gateway.counter("tc forward multicast")?,
+            if datapath == "native" { 2 } else { 0 }
+        );
+
         gateway.end(Signal::SIGKILL)?;
+        if datapath == "native" {
+            send(&lab.net, SERVER, GROUP, 90)?;
+            assert_eq!([receive(&new[0])?, receive(&old[0])?], [90; 2]);
+        }
+        // Nothing has asked the mobiles again.
         let gateway = lab.start(&settings)?;
         broadcast(&gateway, &[&new, &old], 100)?;
         assert!(
@@ -162,7 +176,7 @@ fn sources_lists_limits_and_ageing_hold() -> Result<()> {
     let channel = join(&mobile, CHANNEL, Some(SPARE))?;
     wait(&lab, &gateway, 1, (CHANNEL.into(), true), "gi")?;
     send(&lab.net, SERVER, CHANNEL, 10).and(send(&lab.net, SPARE, CHANNEL, 20))?;
-    assert_eq!((receive(&channel)?, gateway.counter("slow drop no-member")?), (20, 1));
+    assert_eq!((receive(&channel)?, gateway.counter("tc drop no-member")?), (20, 1));
 
     let outside = join(&mobile, [238, 1, 1, 1], None)?;
     assert!(gateway.wait_for_refusal("multicast-refused")?.contains("238.1.1.1 is not among"));
@@ -213,7 +227,8 @@ fn a_copy_follows_its_members_templates_and_bit_rate_in_its_own_domain() -> Resu
     (0..20).try_for_each(|_| send(&lab.net, SERVER, GROUP, 972))?;
     send(&intranet, [172, 16, 0, 2], GROUP, 22)?;
     wait_until("41 copies", || {
-        Ok(gateway.counter("slow forward multicast")? + gateway.counter("slow drop policed")? == 41)
+        let counts = ["tc forward multicast", "tc drop policed"].map(|name| gateway.counter(name));
+        Ok(counts.into_iter().sum::<Result<u64>>()? == 41)
     })?;
     let downlink = |context: &Context| {
         anyhow::Ok(gateway.all_volumes()?[&format!("{}/{}", context.imsi, context.nsapi)][1])
