@@ -82,7 +82,7 @@ impl Dataplane {
             xdp.sync_links(pins, apns, interfaces)?;
             self.tables.globals().sends_chains.set(xdp.sends_multi_buffer(interfaces).into());
         }
-        match self.set_copier(config, interfaces).await {
+        match self.set_copier(config, interfaces, is_new).await {
             Err(why) if is_new => warn!("multicast and MBMS are copied in user space: {why:#}"),
             _ => {}
         }

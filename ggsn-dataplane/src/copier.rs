@@ -30,18 +30,41 @@ fn upstreams(
     all
 }
 
+/// The interfaces on which a run with another config may have left the filter.
+fn candidates<'a>(
+    config: &'a Config,
+    interfaces: &'a Interfaces,
+) -> impl Iterator<Item = u32> + 'a {
+    let of_domains = config.apns.iter().filter_map(|apn| interfaces.of_domain(apn));
+    interfaces.of(Sides::GI).chain(of_domains).map(|device| device.index)
+}
+
 impl Dataplane {
-    /// If this fails, the slow path makes the copies.
-    pub(super) async fn set_copier(&self, config: &Config, interfaces: &Interfaces) -> Result<()> {
+    /// If this fails, the slow path makes the copies. `is_new` says that this is a start or a reload.
+    pub(super) async fn set_copier(
+        &self,
+        config: &Config,
+        interfaces: &Interfaces,
+        is_new: bool,
+    ) -> Result<()> {
+        let mut wanted = upstreams(config, interfaces, self.slow_path.zones().gi.first().copied());
+        wanted.retain(|_, _| self.xdp.is_some());
+        for device in Vec::from_iter(
+            candidates(config, interfaces).filter(|device| is_new && !wanted.contains_key(device)),
+        ) {
+            self.host.detach_filter(device, Side::LateIngress).await;
+        }
         let Some(xdp) = &self.xdp else { return Ok(()) };
-        let wanted = upstreams(config, interfaces, self.slow_path.zones().gi.first().copied());
         for device in xdp.set_upstreams(&wanted)? {
-            self.host.detach_filter(device, Side::Ingress).await;
+            self.host.detach_filter(device, Side::LateIngress).await;
         }
         for &device in wanted.keys() {
             let program = xdp.copier()?;
-            let attached =
-                self.host.attach_filter(device, Side::Ingress, ("ggsn_groups", program.as_fd()));
+            let attached = self.host.attach_filter(
+                device,
+                Side::LateIngress,
+                ("ggsn_groups", program.as_fd()),
+            );
             attached.await.context("cannot attach a TC program")?;
         }
         Ok(())
@@ -51,8 +74,8 @@ impl Dataplane {
     pub(super) async fn remove_copier(config: &Config, owner: &Path, host: &Host) {
         keeper::dismiss(owner, |_| true);
         if let Ok(interfaces) = Interfaces::read(config, host).await {
-            for device in upstreams(config, &interfaces, None).into_keys() {
-                host.detach_filter(device, Side::Ingress).await;
+            for device in Vec::from_iter(candidates(config, &interfaces)) {
+                host.detach_filter(device, Side::LateIngress).await;
             }
         }
     }

@@ -18,21 +18,27 @@ use rtnetlink::{
 
 use super::Host;
 
-/// The priority of the gateway's single filter on each side of a device.
+/// The priority of the gateway's filter on each side of a device.
 const PRIORITY: u32 = 152;
 
 #[derive(Clone, Copy)]
 pub enum Side {
     Ingress,
+    /// A second filter at the ingress, which runs after the first.
+    LateIngress,
     Egress,
 }
 
 fn filter(device: u32, side: Side) -> TcMessage {
     const ALL_PROTOCOLS: u16 = 3;
     let mut message = TcMessage::with_index(device as i32);
-    let minor = if let Side::Ingress = side { TcHandle::MIN_INGRESS } else { TcHandle::MIN_EGRESS };
+    let (minor, priority) = match side {
+        Side::Ingress => (TcHandle::MIN_INGRESS, PRIORITY),
+        Side::LateIngress => (TcHandle::MIN_INGRESS, PRIORITY + 1),
+        Side::Egress => (TcHandle::MIN_EGRESS, PRIORITY),
+    };
     message.header.parent = TcHandle { major: u16::MAX, minor };
-    message.header.info = PRIORITY << 16 | u32::from(ALL_PROTOCOLS.to_be());
+    message.header.info = priority << 16 | u32::from(ALL_PROTOCOLS.to_be());
     message.attributes.push(TcAttribute::Kind("bpf".into()));
     message
 }

@@ -25,9 +25,9 @@ const USUAL_MOUNT: &str = "/sys/fs/bpf";
 pub const LINK: &str = "link-";
 pub const OLD: &str = "old-";
 const NEW: &str = "new-";
-/// What a run keeps of the run before until it has taken over: the meters, and the jump to the
-/// general program, which the kernel clears when its pin goes.
-const KEPT: [&str; 4] = ["uplink", "downlink", "places", "jumps"];
+/// What a run keeps of the run before until it has taken over: the meters, and the jumps to the
+/// general program and to the copier, which the kernel clears when their pins go.
+const KEPT: [&str; 5] = ["uplink", "downlink", "places", "jumps", "copier"];
 
 pub struct Pins {
     versioned: PathBuf,

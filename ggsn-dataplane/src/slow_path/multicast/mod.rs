@@ -97,6 +97,7 @@ impl SlowPath {
     /// one batch of copies, and yields after each.
     pub(super) async fn copy_groups(self: Arc<Self>, family: Family) -> Result<()> {
         let Some(Listeners(sockets)) = self.listeners.get() else { return Ok(()) };
+        self.upstream.is_ready.wait().await;
         let (mut buffer, mut storage) = (vec![0; buffers::LEN], Vec::new());
         loop {
             let socket = &sockets[family as usize];

@@ -40,6 +40,8 @@ pub struct Upstream {
     has_changed: Notify,
     /// The domain of each upstream interface, by its index.
     domains: ArcSwap<HashMap<u32, Domain>>,
+    /// Set once `domains` has been filled.
+    pub(super) is_ready: tokio::sync::SetOnce<()>,
 }
 
 #[derive(Default)]
@@ -147,6 +149,7 @@ impl Upstream {
                     self.domains.store(domains.into());
                     demand.changed.extend(demand.groups.keys().chain(demand.streams.keys()));
                 }
+                let _ = self.is_ready.set(());
                 let changed = std::mem::take(&mut demand.changed);
                 changed.into_iter().map(|group| (group, demand.filter(&group))).collect()
             };

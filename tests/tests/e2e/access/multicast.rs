@@ -8,7 +8,7 @@ use ggsn_tests::{
     diameter::SPARE,
     gateway::Gateway,
     gtp::ie,
-    lab::{Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN},
+    lab::{INTERNET, Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN},
     manual,
     mobile::Mobile,
     namespace::Namespace,
@@ -208,7 +208,7 @@ fn a_copy_follows_its_members_templates_and_bit_rate_in_its_own_domain() -> Resu
     intranet.run("ip address add 172.16.0.2/24 dev eth0")?;
     lab.resolve_neighbours()?;
     let own = "[[apn]]\nname = 'corp'\nipv4-pool = '10.45.0.0/24'\nmulticast.groups = '239.0.0.0/8'\ndomain = { table = 7, interface = 'corp' }";
-    let (gateway, sgsn) =
+    let (mut gateway, sgsn) =
         (lab.start(&(manual::config("multicast.md", 0)? + own))?, Sgsn::new(&lab, SGSN)?);
     let slow = [&QOS[..6], &[8; 2], &QOS[8..]].concat();
     let first = sgsn.create(1, 1, IPV4)?;
@@ -235,5 +235,15 @@ fn a_copy_follows_its_members_templates_and_bit_rate_in_its_own_domain() -> Resu
     };
     assert_eq!([downlink(&second)?, downlink(&private)?], [(20, 20_000), (1, 50)]);
     assert!((3..10).contains(&downlink(&limited)?.0) && !is_silent(&sgsn.user)?);
+
+    // The domain keeps its own filter, and a start without multicast takes the copier's away.
+    let filters = |device| {
+        let shown = lab.gateway.run(&format!("tc filter show dev {device} ingress"))?;
+        anyhow::Ok(["ggsn_mark", "ggsn_groups"].map(|name| shown.contains(name)))
+    };
+    assert_eq!([filters("gi")?, filters("corp")?], [[false, true], [true, true]]);
+    gateway.end(Signal::SIGKILL)?;
+    let _gateway = lab.start(&format!("{INTERNET}{}", own.replace("multicast.", "# ")))?;
+    assert_eq!([filters("gi")?, filters("corp")?], [[false, false], [true, false]]);
     Ok(())
 }
