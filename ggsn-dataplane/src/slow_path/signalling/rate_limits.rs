@@ -14,7 +14,7 @@ use ggsn_wire::gtp::MessageType;
 const MAX_LIMITS: usize = 65_536;
 const SWEEP: Duration = Duration::from_secs(1);
 
-const GATEWAY_REQUESTS: [MessageType; 7] = [
+const GATEWAY_REQUESTS: [MessageType; 13] = [
     MessageType::ECHO_REQUEST,
     MessageType::UPDATE_REQUEST,
     MessageType::DELETE_REQUEST,
@@ -22,6 +22,12 @@ const GATEWAY_REQUESTS: [MessageType; 7] = [
     MessageType::PDU_NOTIFICATION_REQUEST,
     MessageType::SEND_ROUTEING_INFORMATION_REQUEST,
     MessageType::FAILURE_REPORT_REQUEST,
+    MessageType::MBMS_NOTIFICATION_REQUEST,
+    MessageType::DELETE_MBMS_CONTEXT_REQUEST,
+    MessageType::MBMS_DE_REGISTRATION_REQUEST,
+    MessageType::MBMS_SESSION_START_REQUEST,
+    MessageType::MBMS_SESSION_STOP_REQUEST,
+    MessageType::MBMS_SESSION_UPDATE_REQUEST,
 ];
 
 const ECHO_RATE: Rate = Rate { per_second: 10, burst: 20 };
@@ -113,6 +119,9 @@ mod tests {
             MessageType::ECHO_REQUEST,
             MessageType::DELETE_REQUEST,
             MessageType::DELETE_AA_REQUEST,
+            MessageType::DELETE_MBMS_CONTEXT_REQUEST,
+            MessageType::MBMS_DE_REGISTRATION_REQUEST,
+            MessageType::MBMS_SESSION_STOP_REQUEST,
         ];
         for kind in (0..=u8::MAX).map(MessageType) {
             let is_urgent = requests.contains(&kind) || is_response(kind);
