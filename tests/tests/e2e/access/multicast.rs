@@ -8,7 +8,7 @@ use ggsn_tests::{
     diameter::SPARE,
     gateway::Gateway,
     gtp::ie,
-    lab::{INTERNET, Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN},
+    lab::{Lab, OTHER_SGSN, SERVER, SERVER_V6, SGSN},
     manual,
     mobile::Mobile,
     namespace::Namespace,
@@ -119,6 +119,7 @@ fn each_member_gets_its_own_copy_in_every_version_and_after_a_restart() -> Resul
             if datapath == "native" { 2 } else { 0 }
         );
 
+        gateway.process.wait_for_output("a trace has ended")?;
         gateway.end(Signal::SIGKILL)?;
         if datapath == "native" {
             send(&lab.net, SERVER, GROUP, 90)?;
@@ -243,7 +244,7 @@ fn a_copy_follows_its_members_templates_and_bit_rate_in_its_own_domain() -> Resu
     };
     assert_eq!([filters("gi")?, filters("corp")?], [[false, true], [true, true]]);
     gateway.end(Signal::SIGKILL)?;
-    let _gateway = lab.start(&format!("{INTERNET}{}", own.replace("multicast.", "# ")))?;
+    let _gateway = lab.start(&own.replace("multicast.", "# "))?;
     assert_eq!([filters("gi")?, filters("corp")?], [[false, false], [true, false]]);
     Ok(())
 }

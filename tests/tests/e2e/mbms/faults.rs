@@ -26,7 +26,6 @@ fn a_bad_request_of_the_bmsc_gets_its_result() -> Result<()> {
         (json!({ "MBMS-Service-Type": 0 }), [Some(5002), None]),
         (json!({ "MBMS-Session-Duration": "0xffffff" }), [Some(5004), None]),
         (json!({ "3GPP-SGSN-Address": raw(SERVER) }), [Some(5004), None]),
-        (json!({ "Unknown": "mandatory" }), [Some(5001), None]),
     ] {
         assert_eq!(result(1, broadcast(GROUP, &[SGSN], more.clone()))?, expected, "{more}");
     }
@@ -40,7 +39,13 @@ fn a_bad_request_of_the_bmsc_gets_its_result() -> Result<()> {
             .text("/metrics")?
             .contains("ggsn_diameter_orders_total{result=\"refused\"} 5\n")
     );
-    net.checked().map(drop)
+    net.checked()?;
+    // tshark does not know the AVP that this answer quotes.
+    assert_eq!(
+        result(1, broadcast(GROUP, &[SGSN], json!({ "Unknown": "mandatory" })))?,
+        [Some(5001), None]
+    );
+    Ok(())
 }
 
 #[test]

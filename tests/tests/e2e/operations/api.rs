@@ -77,6 +77,8 @@ fn every_route_answers_as_it_is_described() -> Result<()> {
         200 get /v1/status
         200 get /v1/apns
         200 get /v1/peers
+        200 get /v1/mbms?imsi={one}
+        422 get /v1/mbms?imsi=1
         200 get /v1/refusals?count=5
         200 get /v1/sessions?apn=internet
         404 get /v1/sessions?apn=none

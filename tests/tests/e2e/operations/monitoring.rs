@@ -147,7 +147,7 @@ fn prometheus_has_data_for_every_panel_and_every_rule() -> Result<()> {
         !metrics.contains("00101") && !metrics.contains("10.45."),
         "a subscriber is named in {metrics}"
     );
-    let manual = ["operations", "radius", "diameter", "multicast", "mobile-ip", "charging"]
+    let manual = ["operations", "radius", "diameter", "multicast", "mbms", "mobile-ip", "charging"]
         .map(|page| {
             fs::read_to_string(workspace().join(format!("docs/{page}.md"))).unwrap_or_default()
         })
