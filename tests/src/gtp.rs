@@ -62,6 +62,7 @@ pub mod ie {
     pub const ENHANCED_NSAPI: u8 = 167;
     pub const SESSION_DURATION: u8 = 168;
     pub const MBMS_TRACE_INFO: u8 = 169;
+    pub const BEARER_CAPABILITIES: u8 = 177;
     pub const DIRECT_TUNNEL: u8 = 182;
 }
 

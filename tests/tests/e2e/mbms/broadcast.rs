@@ -172,3 +172,14 @@ fn an_update_changes_the_sgsns_and_a_silent_session_ends() -> Result<()> {
         .assert_has(json!({ "Session-Id": session.session(), "Termination-Cause": 8 }));
     net.checked().map(drop)
 }
+
+#[test]
+fn unicast_only_declines_ip_multicast_and_an_sgsn_may_stop_its_own_copy() -> Result<()> {
+    let net = Network::new("", "unicast-only = true")?;
+    start_at_both(&net, &own_session(1), GROUP, by_multicast())?
+        .assert_has(json!({ "MBMS-User-Data-Mode-Indication": 0, "MBMS-GGSN-Address": raw(GI) }));
+    accepted(&net.sgsns[0], &about(&net.sgsns[0], gtp::SESSION_STOP, GROUP))?;
+    net.assert_streams((GROUP, true), 100, &net.sgsns[1..])?;
+    assert!(is_silent(&net.sgsns[0].user)?);
+    net.checked().map(drop)
+}

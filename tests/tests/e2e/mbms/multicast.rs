@@ -221,3 +221,17 @@ fn a_mobile_without_mbms_falls_back_to_ip_multicast() -> Result<()> {
     net.wait(json!({ "joins": 0 }))?;
     net.checked().map(drop)
 }
+
+#[test]
+fn an_sgsn_gets_the_bearer_capabilities_and_a_trace_shows_gmb() -> Result<()> {
+    let net = Network::new("", "")?;
+    let avps =
+        json!({ "TMGI": format!("0x{TMGI}"), "Required-MBMS-Bearer-Capabilities": "0x4000" });
+    net.bmsc.answer("AAR", avps)?;
+    let (traced, sgsn) = (trace(&net.lab, 1, "")?, &net.sgsns[0]);
+    accepted(sgsn, &create(sgsn, 1, GROUP))?;
+    let response = accepted(sgsn, &registration(sgsn, GROUP))?;
+    assert_eq!(response.get(ie::BEARER_CAPABILITIES), Some(&[0x40, 0][..]));
+    assert_in_order(&trace::stop(traced)?, &["AAR", "create-mbms-context-response"]);
+    net.checked().map(drop)
+}
